@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can go wrong, and where.
+
+use crate::format::{BlockNo, GroupNo, InodeNo, LaneNo};
+use core::fmt;
+
+/// The result of an engine call.
+pub type Result<T = ()> = core::result::Result<T, Error>;
+
+/// Why a call failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// No such name or inode.
+    NotFound,
+    /// The name is taken.
+    Exists,
+    /// The call needs a directory.
+    NotDirectory,
+    /// The call does not apply to a directory.
+    IsDirectory,
+    /// The directory has entries.
+    NotEmpty,
+    /// A name or a symlink target is too long.
+    NameTooLong,
+    /// The file has as many links as it can have.
+    TooManyLinks,
+    /// The offset is past the largest file size.
+    FileTooBig,
+    /// An argument makes no sense, for the given reason.
+    Invalid(&'static str),
+    /// The device is full.
+    NoSpace,
+    /// Memory could not be allocated.
+    NoMemory,
+    /// The filesystem is open for reading only.
+    ReadOnly,
+    /// The medium failed.
+    Io,
+    /// The change does not fit in a journal lane. Nothing was changed.
+    TransactionTooLarge,
+    /// A structure on the medium is damaged.
+    Corrupt(Corruption),
+    /// The device cannot be opened as a grainfs filesystem.
+    Refused(Refusal),
+}
+
+/// Damage to one structure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Corruption {
+    /// What is damaged.
+    pub structure: Structure,
+    /// How.
+    pub fault: Fault,
+}
+
+/// A structure on the medium.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Structure {
+    /// The superblock.
+    Superblock,
+    /// A journal lane.
+    Lane(LaneNo),
+    /// A group's part of the block bitmap.
+    BlockBitmap(GroupNo),
+    /// A block of the sub-block table.
+    SubBlockTable(BlockNo),
+    /// A lane's part of the inode translation table.
+    InodeTable(LaneNo),
+    /// An inode.
+    Inode(InodeNo),
+    /// The file map of an inode.
+    FileMap(InodeNo),
+    /// The entries of a directory.
+    Directory(InodeNo),
+    /// The target of a symlink.
+    Symlink(InodeNo),
+}
+
+/// The way in which a structure is damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Its checksum does not match.
+    Checksum,
+    /// It breaks the given rule of the format.
+    Invalid(&'static str),
+}
+
+/// Why a device cannot be opened or formatted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// It has no grainfs superblock.
+    NotGrainfs,
+    /// Its format version is unknown.
+    Version(u32),
+    /// It uses these unknown features, without which it cannot be read.
+    IncompatibleFeatures(u64),
+    /// It uses these unknown features, without which it cannot be written.
+    ReadOnlyFeatures(u64),
+    /// The device is shorter than the filesystem.
+    Truncated {
+        /// Bytes of the filesystem.
+        filesystem: u64,
+        /// Bytes of the device.
+        device: u64,
+    },
+    /// A transaction must be rolled back, and the device is write-protected.
+    NeedsRecovery,
+}
+
+impl Structure {
+    /// The error for a checksum of this structure that does not match.
+    pub fn bad_checksum(self) -> Error {
+        Error::Corrupt(Corruption { structure: self, fault: Fault::Checksum })
+    }
+
+    /// The error for this structure having `flaw`.
+    pub fn invalid(self, flaw: &'static str) -> Error {
+        Error::Corrupt(Corruption { structure: self, fault: Fault::Invalid(flaw) })
+    }
+
+    /// Fails with `flaw` unless `holds`.
+    pub fn require(self, holds: bool, flaw: &'static str) -> Result {
+        holds.then_some(()).ok_or_else(|| self.invalid(flaw))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotFound => "no such file or directory",
+            Self::Exists => "the name exists",
+            Self::NotDirectory => "not a directory",
+            Self::IsDirectory => "is a directory",
+            Self::NotEmpty => "the directory is not empty",
+            Self::NameTooLong => "the name is too long",
+            Self::TooManyLinks => "too many links",
+            Self::FileTooBig => "the file is too large",
+            Self::Invalid(reason) => reason,
+            Self::NoSpace => "no space left on the device",
+            Self::NoMemory => "out of memory",
+            Self::ReadOnly => "the filesystem is read-only",
+            Self::Io => "input/output error",
+            Self::TransactionTooLarge => "the change does not fit in the journal",
+            Self::Corrupt(corruption) => return corruption.fmt(f),
+            Self::Refused(refusal) => return refusal.fmt(f),
+        })
+    }
+}
+
+impl core::error::Error for Error {}
+
+impl fmt::Display for Corruption {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let flaw = match self.fault {
+            Fault::Checksum => "bad checksum",
+            Fault::Invalid(flaw) => flaw,
+        };
+        write!(f, "{} is corrupt: {flaw}", self.structure)
+    }
+}
+
+impl fmt::Display for Structure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Superblock => f.write_str("the superblock"),
+            Self::Lane(lane) => write!(f, "journal lane {}", lane.0),
+            Self::BlockBitmap(group) => write!(f, "the block bitmap of group {}", group.0),
+            Self::SubBlockTable(block) => write!(f, "the sub-block table in block {}", block.0),
+            Self::InodeTable(lane) => write!(f, "the inode translation table of lane {}", lane.0),
+            Self::Inode(inode) => write!(f, "inode {inode}"),
+            Self::FileMap(inode) => write!(f, "the file map of inode {inode}"),
+            Self::Directory(inode) => write!(f, "directory {inode}"),
+            Self::Symlink(inode) => write!(f, "the target of symlink {inode}"),
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotGrainfs => f.write_str("not a grainfs filesystem"),
+            Self::Version(version) => write!(f, "format version {version} needs a newer grainfs"),
+            Self::IncompatibleFeatures(bits) => {
+                write!(f, "features {bits:#x} need a newer grainfs")
+            }
+            Self::ReadOnlyFeatures(bits) => {
+                write!(f, "features {bits:#x} need a newer grainfs for writing; mount read-only")
+            }
+            Self::Truncated { filesystem, device } => write!(
+                f,
+                "truncated: the filesystem has {filesystem} bytes and the device only {device}"
+            ),
+            Self::NeedsRecovery => {
+                f.write_str("needs recovery after a crash, but the device is write-protected")
+            }
+        }
+    }
+}

@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checksums that cover a structure's identity as well as its bytes, so that one which is intact
+//! but in the wrong place, or from another filesystem, does not pass.
+
+use crate::{Result, Structure};
+
+/// Continues a CRC-32C state over some bytes, with no inversion before or after.
+pub type Crc32c = fn(u32, &[u8]) -> u32;
+
+/// The kind of a structure, as it enters the checksum.
+#[derive(Clone, Copy)]
+pub(super) enum Tag {
+    Head = 1,
+    Log = 2,
+    Group = 3,
+    TableHeader = 4,
+    DividedBlock = 5,
+    Owners = 6,
+    Inode = 7,
+    Node = 8,
+    Symlink = 9,
+}
+
+/// A checksum in the making.
+#[derive(Clone, Copy)]
+pub struct Checksum {
+    crc32c: Crc32c,
+    state: u32,
+}
+
+impl Checksum {
+    /// The start of every checksum of the filesystem with `uuid`.
+    pub(super) fn seed(crc32c: Crc32c, uuid: &[u8]) -> Self {
+        Self { crc32c, state: u32::MAX }.over(uuid)
+    }
+
+    /// The start of the checksum of one structure.
+    pub(super) fn of(mut self, tag: Tag, identity: u64) -> Self {
+        let mixed = (identity << 4 | tag as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        self.state ^= (mixed >> 32) as u32;
+        self
+    }
+
+    /// Takes in `bytes`.
+    #[must_use]
+    pub fn over(mut self, bytes: &[u8]) -> Self {
+        self.state = (self.crc32c)(self.state, bytes);
+        self
+    }
+
+    /// The checksum so far.
+    pub fn value(self) -> u32 {
+        self.state
+    }
+
+    /// Writes the checksum of the rest of `bytes` into their first four.
+    pub(super) fn seal(self, bytes: &mut [u8]) {
+        if let Some((field, rest)) = bytes.split_first_chunk_mut() {
+            *field = self.over(rest).value().to_le_bytes();
+        }
+    }
+
+    /// Checks what [`Self::seal`] wrote.
+    pub(super) fn verify(self, bytes: &[u8], structure: Structure) -> Result {
+        match bytes.split_first_chunk() {
+            Some((field, rest)) if u32::from_le_bytes(*field) == self.over(rest).value() => Ok(()),
+            _ => Err(structure.bad_checksum()),
+        }
+    }
+}

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The items of a directory.
+//!
+//! An entry's key, which is also its `readdir` position, is a keyed hash of its name. The key is
+//! not stored: that would make an entry with a short name half as large again.
+
+use super::packed::Packed;
+use super::{FileKind, InodeNo, Node, Schema, Volume};
+use crate::{Error, Result, Structure};
+use core::hash::Hasher;
+use core::ops::Range;
+use zerocopy::{FromBytes, IntoBytes};
+use zerocopy_derive::*;
+
+/// The longest name, in bytes.
+pub const MAX_NAME: usize = 255;
+/// The least position of an entry. Those below are for `.` and `..`.
+pub const FIRST_POSITION: u64 = 2;
+/// The position after the last must still be a valid file offset.
+const LAST_POSITION: u64 = i64::MAX as u64 - 1;
+
+/// The name follows.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Raw {
+    name_len: u8,
+    kind: u8,
+    inode: Packed<5>,
+}
+
+/// A name that a directory can hold: 1 to 255 bytes, without `/` or NUL, and not `.` or `..`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Name<'a>(&'a [u8]);
+
+impl<'a> Name<'a> {
+    /// Checks `bytes`.
+    pub fn new(bytes: &'a [u8]) -> Result<Self> {
+        if bytes.len() > MAX_NAME {
+            return Err(Error::NameTooLong);
+        }
+        if matches!(bytes, b"" | b"." | b"..") || bytes.iter().any(|byte| matches!(byte, b'/' | 0))
+        {
+            return Err(Error::Invalid("not a possible file name"));
+        }
+        Ok(Self(bytes))
+    }
+
+    /// The bytes.
+    pub fn as_bytes(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// Its position in any directory of `volume`.
+    pub fn position(self, volume: &Volume) -> u64 {
+        let [k0, k1] = volume.superblock.name_seed;
+        // Deprecated in favour of a hasher that may change. This one is SipHash-2-4 for good.
+        #[allow(deprecated)]
+        let mut hasher = core::hash::SipHasher::new_with_keys(k0, k1);
+        hasher.write(self.0);
+        (hasher.finish() >> 1).clamp(FIRST_POSITION, LAST_POSITION)
+    }
+
+    /// Whether `item` is the entry of this name.
+    pub fn is_in(self, item: &[u8]) -> bool {
+        self == Self::unchecked(item)
+    }
+
+    fn unchecked(item: &[u8]) -> Name<'_> {
+        Name(item.get(size_of::<Raw>()..).unwrap_or_default())
+    }
+}
+
+/// The schema of a directory.
+pub struct Entries;
+
+impl Schema for Entries {
+    const ID: u8 = 2;
+    const KEY_BYTES: usize = 8;
+    const ROOT_BYTES: usize = 38;
+
+    fn item_len(bytes: &[u8]) -> usize {
+        size_of::<Raw>() + bytes.first().map_or(0, |&name_len| name_len.into())
+    }
+
+    fn key(item: &[u8], volume: &Volume) -> u64 {
+        Name::unchecked(item).position(volume)
+    }
+
+    fn structure(owner: InodeNo) -> Structure {
+        Structure::Directory(owner)
+    }
+}
+
+/// A name and what it stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DirEntry<'a> {
+    /// The name.
+    pub name: Name<'a>,
+    /// The file.
+    pub inode: InodeNo,
+    /// The file's kind.
+    pub kind: FileKind,
+}
+
+impl<'a> DirEntry<'a> {
+    /// Decodes an item of directory `owner`.
+    pub fn decode(item: &'a [u8], owner: InodeNo) -> Result<Self> {
+        let this = Structure::Directory(owner);
+        let (raw, name) =
+            Raw::read_from_prefix(item).map_err(|_| this.invalid("an entry is cut short"))?;
+        let inode = InodeNo(raw.inode.get());
+        let possible = inode.is_valid() && inode != owner && inode != InodeNo::ROOT;
+        this.require(possible, "an entry has an impossible inode number")?;
+        Ok(Self {
+            name: Name::new(name).map_err(|_| this.invalid("an entry has an impossible name"))?,
+            inode,
+            kind: FileKind::from_code(raw.kind)
+                .ok_or(this.invalid("an entry has an unknown type"))?,
+        })
+    }
+
+    /// The size of its item.
+    pub fn size(self) -> usize {
+        size_of::<Raw>() + self.name.0.len()
+    }
+
+    /// Puts its item in place of the bytes at `range` of `leaf`.
+    pub fn splice_into(self, leaf: &mut Node, range: Range<usize>) -> Result {
+        let raw = Raw {
+            name_len: self.name.0.len() as u8,
+            kind: self.kind as u8,
+            inode: Packed::new(self.inode.0),
+        };
+        leaf.splice(range, &[raw.as_bytes(), self.name.0])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_that_could_leave_a_directory_are_refused() {
+        for name in [&b""[..], b".", b"..", b"a/b", b"/", b"a\0"] {
+            assert!(matches!(Name::new(name), Err(Error::Invalid(_))), "{name:?}");
+        }
+        assert!(Name::new(b"...").is_ok());
+    }
+
+    #[test]
+    fn a_name_has_at_most_255_bytes() {
+        assert!(Name::new(&[0xff; 255]).is_ok());
+        assert_eq!(Name::new(&[b'a'; 256]), Err(Error::NameTooLong));
+    }
+}

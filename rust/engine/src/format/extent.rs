@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The items of a file map. A range of a file that no extent covers is a hole.
+
+use super::grain::Pointer;
+use super::node::ROOT_BYTES;
+use super::packed::Packed;
+use super::{FileOffset, Grain, InodeNo, Schema, Volume, BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
+use crate::{Result, Structure};
+use zerocopy::FromBytes;
+use zerocopy_derive::*;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Raw {
+    /// In sub-blocks.
+    offset: Packed<5>,
+    pointer: Pointer,
+}
+
+/// The schema of a file map.
+pub struct Extents;
+
+impl Schema for Extents {
+    const ID: u8 = 1;
+    const KEY_BYTES: usize = 5;
+    const ROOT_BYTES: usize = ROOT_BYTES;
+
+    fn item_len(_bytes: &[u8]) -> usize {
+        size_of::<Raw>()
+    }
+
+    fn structure(owner: InodeNo) -> Structure {
+        Structure::FileMap(owner)
+    }
+}
+
+/// A range of a file, and the grain that holds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Where it starts in the file.
+    pub offset: FileOffset,
+    /// Where it is on the medium.
+    pub grain: Grain,
+}
+
+impl Extent {
+    /// The key of an extent that starts in the sub-block of `offset`.
+    pub fn key(offset: FileOffset) -> u64 {
+        offset.0 / SUB_BLOCK
+    }
+
+    /// Where it ends in the file.
+    pub fn end(self) -> FileOffset {
+        self.offset.plus(self.grain.bytes())
+    }
+
+    /// The address of the file's byte at `offset`, which it must cover.
+    pub fn address_of(self, offset: FileOffset) -> u64 {
+        self.grain.address() + offset.since(self.offset)
+    }
+
+    /// Decodes an item of the map of `owner`.
+    pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
+        let this = Structure::FileMap(owner);
+        let extent = Raw::read_from_bytes(item).ok().and_then(|raw| {
+            let grain = Grain::decode(raw.pointer, &volume.superblock)?;
+            Some(Self { offset: FileOffset(raw.offset.get() * SUB_BLOCK), grain })
+        });
+        let extent = extent.ok_or(this.invalid("a pointer is impossible"))?;
+        let aligned = match extent.grain {
+            Grain::Run(_) => extent.end() <= extent.offset.block_start().plus(BLOCK),
+            Grain::Blocks(_) => extent.offset == extent.offset.block_start(),
+        };
+        this.require(aligned && extent.end().0 <= MAX_FILE_SIZE, "an extent is misplaced")?;
+        Ok(extent)
+    }
+
+    /// The item.
+    pub fn encode(self) -> [u8; 12] {
+        zerocopy::transmute!(Raw {
+            offset: Packed::new(Self::key(self.offset)),
+            pointer: self.grain.encode(),
+        })
+    }
+}

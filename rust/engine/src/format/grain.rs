@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Pointers to grains: a run of sub-blocks, a block or a large block.
+//!
+//! A pointer has 56 bits, of which the lowest three give its kind. The kinds that version 1 does
+//! not use are set aside for preallocated blocks, for a data device and for wider entries.
+
+use super::packed::Packed;
+use super::{BlockNo, SubBlockNo, Superblock, TableSlot, BLOCK, PER_BLOCK, SUB_BLOCK};
+
+pub(super) type Pointer = Packed<7>;
+
+const KIND_RUN: u64 = 1;
+const KIND_BLOCKS: u64 = 2;
+
+/// Consecutive blocks of one group: a block, or a large block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Blocks {
+    /// The first block.
+    pub first: BlockNo,
+    /// How many, at least one.
+    pub count: u32,
+}
+
+impl Blocks {
+    /// Just `block`.
+    pub fn one(block: BlockNo) -> Self {
+        Self { first: block, count: 1 }
+    }
+
+    /// The block after the last.
+    pub fn end(self) -> BlockNo {
+        self.first.plus(self.count)
+    }
+}
+
+/// Consecutive sub-blocks of one divided block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// The first sub-block.
+    pub first: SubBlockNo,
+    /// How many, at least one.
+    pub count: u32,
+    /// The divided block's entry in the sub-block table.
+    pub slot: TableSlot,
+}
+
+impl Run {
+    /// The position in the block after the last sub-block.
+    pub fn end_in_block(self) -> u32 {
+        self.first.in_block() + self.count
+    }
+
+    /// The `count` sub-blocks that start `skip` after this run's first.
+    pub fn at(self, skip: u32, count: u32) -> Self {
+        let first = self.first.block().sub_block(self.first.in_block() + skip);
+        Self { first, count, ..self }
+    }
+}
+
+/// What a pointer names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grain {
+    /// Sub-blocks.
+    Run(Run),
+    /// Whole blocks.
+    Blocks(Blocks),
+}
+
+impl Grain {
+    /// The address of the first byte.
+    pub fn address(self) -> u64 {
+        match self {
+            Self::Run(run) => run.first.address(),
+            Self::Blocks(blocks) => blocks.first.address(),
+        }
+    }
+
+    /// The size in sub-blocks.
+    pub fn sub_blocks(self) -> u32 {
+        match self {
+            Self::Run(run) => run.count,
+            Self::Blocks(blocks) => blocks.count * PER_BLOCK,
+        }
+    }
+
+    /// The size in bytes.
+    pub fn bytes(self) -> u64 {
+        u64::from(self.sub_blocks()) * SUB_BLOCK
+    }
+
+    /// The blocks that it lies in.
+    pub fn blocks(self) -> Blocks {
+        match self {
+            Self::Run(run) => Blocks::one(run.first.block()),
+            Self::Blocks(blocks) => blocks,
+        }
+    }
+
+    /// Splits it into the least that holds its first `bytes`, and the rest, if there is any.
+    pub fn split(self, bytes: u64) -> Option<(Self, Self)> {
+        let bytes = bytes.clamp(1, self.bytes());
+        match self {
+            Self::Run(run) => {
+                let keep = bytes.div_ceil(SUB_BLOCK) as u32;
+                (keep < run.count).then(|| {
+                    (Self::Run(run.at(0, keep)), Self::Run(run.at(keep, run.count - keep)))
+                })
+            }
+            Self::Blocks(Blocks { first, count }) => {
+                let keep = bytes.div_ceil(BLOCK) as u32;
+                let part = |first, count| Self::Blocks(Blocks { first, count });
+                (keep < count).then(|| (part(first, keep), part(first.plus(keep), count - keep)))
+            }
+        }
+    }
+
+    pub(super) fn encode(self) -> Pointer {
+        let (kind, detail) = match self {
+            Self::Run(run) => {
+                let detail = run.first.in_block() | (run.count - 1) << 5 | run.slot.number() << 10;
+                (KIND_RUN, detail)
+            }
+            Self::Blocks(blocks) => (KIND_BLOCKS, blocks.count - 1),
+        };
+        Pointer::new(kind | u64::from(detail) << 3 | u64::from(self.blocks().first.0) << 24)
+    }
+
+    /// `None` unless the pointer is well-formed and points where grains can be.
+    pub(super) fn decode(pointer: Pointer, superblock: &Superblock) -> Option<Self> {
+        let pointer = pointer.get();
+        let block = BlockNo((pointer >> 24) as u32);
+        let detail = (pointer as u32 & 0xff_ffff) >> 3;
+        let grain = match pointer & 7 {
+            KIND_RUN => {
+                let run = Run {
+                    first: block.sub_block(detail & 31),
+                    count: (detail >> 5 & 31) + 1,
+                    slot: TableSlot::from_number(detail >> 10)?,
+                };
+                (run.end_in_block() <= PER_BLOCK).then_some(Self::Run(run))?
+            }
+            KIND_BLOCKS => Self::Blocks(Blocks { first: block, count: detail + 1 }),
+            _ => return None,
+        };
+        superblock.is_allocatable(grain.blocks()).then_some(grain)
+    }
+}

@@ -1,0 +1,290 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inode, of 128 bytes. It names itself, and a freed slot is made invalid, so a live inode can
+//! be told from old bytes without the translation table.
+
+use super::checksum::Tag;
+use super::node::ROOT_BYTES;
+use super::packed::{copy_prefix, read_integer, Packed};
+use super::volume::{load_sealed, save_sealed};
+use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
+use super::{View, Volume, MAX_FILE_SIZE};
+use crate::{Result, Structure};
+use zerocopy::little_endian::{I64, U16, U32};
+use zerocopy_derive::*;
+
+/// The most names that a file can have.
+pub const MAX_LINKS: u16 = 65_000;
+/// The bits of a mode that are not the file's kind.
+pub const PERMISSION_BITS: u16 = 0o7777;
+
+const FLAG_TRIMMING: u16 = 1;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Raw {
+    checksum: U32,
+    mode: U16,
+    flags: U16,
+    number: Packed<5>,
+    policy: u8,
+    root_level: u8,
+    root_len: u8,
+    size: Packed<6>,
+    links: U16,
+    modified: I64,
+    changed: I64,
+    accessed: I64,
+    sub_blocks: Packed<5>,
+    xattrs: Packed<7>,
+    generation: U32,
+    born: I64,
+    uid: U32,
+    gid: U32,
+    body: [u8; ROOT_BYTES],
+}
+const _: () = assert!(size_of::<Raw>() == 128);
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawDirectory {
+    entries: [u8; Entries::ROOT_BYTES],
+    parent: Packed<5>,
+    subdirectories: Packed<5>,
+}
+
+/// The kind of a file. The values are those of `d_type`, and of the top four bits of a mode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileKind {
+    /// A named pipe.
+    Fifo = 1,
+    /// A character device.
+    CharDevice = 2,
+    /// A directory.
+    Directory = 4,
+    /// A block device.
+    BlockDevice = 6,
+    /// A regular file.
+    Regular = 8,
+    /// A symbolic link.
+    Symlink = 10,
+    /// A socket.
+    Socket = 12,
+}
+
+impl FileKind {
+    pub(super) fn from_code(code: u8) -> Option<Self> {
+        use FileKind::*;
+        let kinds = [Regular, Directory, Symlink, Fifo, CharDevice, BlockDevice, Socket];
+        kinds.into_iter().find(|&kind| kind as u8 == code)
+    }
+
+    /// The kind that `mode` gives.
+    pub fn of_mode(mode: u16) -> Option<Self> {
+        Self::from_code((mode >> 12) as u8)
+    }
+
+    /// The mode of a file of this kind with `permissions`.
+    pub fn mode(self, permissions: u16) -> u16 {
+        (self as u16) << 12 | permissions & PERMISSION_BITS
+    }
+}
+
+/// What only a directory has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Directory {
+    /// The tree of its entries.
+    pub entries: Root,
+    /// The directory that names it. The root is its own parent.
+    pub parent: InodeNo,
+    /// How many of its entries are directories.
+    pub subdirectories: u64,
+}
+
+/// The part of an inode that depends on its kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Body {
+    /// A regular file, with the root of its file map.
+    Regular(Root),
+    /// A directory.
+    Directory(Directory),
+    /// A symbolic link.
+    Symlink(Target),
+    /// A pipe, socket or device node.
+    Special {
+        /// Which of those.
+        kind: FileKind,
+        /// The major number above the low 20 bits, and the minor in them.
+        device: u32,
+    },
+}
+
+/// An inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Inode {
+    /// Its number.
+    pub number: InodeNo,
+    /// Tells it from earlier files of the same number.
+    pub generation: u32,
+    /// The [`PERMISSION_BITS`] of its mode.
+    pub permissions: u16,
+    /// How many entries name it. The root counts as named once.
+    pub links: u16,
+    /// Its owner.
+    pub uid: u32,
+    /// Its group.
+    pub gid: u32,
+    /// The bytes of a file or a symlink target, or of a directory's entries.
+    pub size: u64,
+    /// The space of all its grains.
+    pub sub_blocks: u64,
+    /// When it was last read.
+    pub accessed: Timestamp,
+    /// When its contents last changed.
+    pub modified: Timestamp,
+    /// When it last changed in any way.
+    pub changed: Timestamp,
+    /// When it was made.
+    pub born: Timestamp,
+    /// Whether a truncation has yet to free the grains past `size`.
+    pub trimming: bool,
+    /// Its kind and contents.
+    pub body: Body,
+}
+
+impl Inode {
+    /// Its kind.
+    pub fn kind(&self) -> FileKind {
+        match self.body {
+            Body::Regular(_) => FileKind::Regular,
+            Body::Directory(_) => FileKind::Directory,
+            Body::Symlink(_) => FileKind::Symlink,
+            Body::Special { kind, .. } => kind,
+        }
+    }
+
+    /// Whether it belongs in its lane's set of orphans.
+    pub fn is_orphan(&self) -> bool {
+        self.links == 0 || self.trimming
+    }
+
+    /// Reads inode `number` from `slot`.
+    pub fn load(view: &impl View, slot: InodeSlot, number: InodeNo) -> Result<Self> {
+        let this = Structure::Inode(number);
+        let raw: Raw = load_sealed(view, Tag::Inode, slot.0.address(), this)?;
+        this.require(raw.number.get() == number.0, "its slot holds another inode")?;
+        let kind = FileKind::of_mode(raw.mode.get()).ok_or(this.invalid("unknown file type"))?;
+        let inode = Self {
+            number,
+            generation: raw.generation.get(),
+            permissions: raw.mode.get() & PERMISSION_BITS,
+            links: raw.links.get(),
+            uid: raw.uid.get(),
+            gid: raw.gid.get(),
+            size: raw.size.get(),
+            sub_blocks: raw.sub_blocks.get(),
+            accessed: Timestamp(raw.accessed.get()),
+            modified: Timestamp(raw.modified.get()),
+            changed: Timestamp(raw.changed.get()),
+            born: Timestamp(raw.born.get()),
+            trimming: raw.flags.get() & FLAG_TRIMMING != 0,
+            body: raw
+                .decode_body(kind, view.volume())
+                .ok_or(this.invalid("its contents are malformed"))?,
+        };
+        let max_links = if kind == FileKind::Directory { 1 } else { MAX_LINKS };
+        this.require(inode.links <= max_links, "too many links")?;
+        this.require(inode.size <= MAX_FILE_SIZE, "impossible size")?;
+        this.require(!inode.trimming || kind == FileKind::Regular, "only a file can be truncated")?;
+        // Their features would be flagged in the superblock, and keep this code from writing.
+        let extended =
+            raw.flags.get() & !FLAG_TRIMMING != 0 || raw.policy != 0 || raw.xattrs.get() != 0;
+        let allowed = view.volume().superblock.features.read_only_compat != 0;
+        this.require(!extended || allowed, "it uses a feature that the filesystem lacks")?;
+        Ok(inode)
+    }
+
+    /// Saves the inode in `slot`.
+    pub fn save(&self, stage: &mut impl Stage, slot: InodeSlot) -> Result {
+        let mut body = [0; ROOT_BYTES];
+        let root = self.body.encode(&mut body);
+        let raw = Raw {
+            checksum: U32::ZERO,
+            mode: self.kind().mode(self.permissions).into(),
+            flags: if self.trimming { FLAG_TRIMMING } else { 0 }.into(),
+            number: Packed::new(self.number.0),
+            policy: 0,
+            root_level: root.level,
+            root_len: root.len,
+            size: Packed::new(self.size),
+            links: self.links.into(),
+            modified: self.modified.0.into(),
+            changed: self.changed.0.into(),
+            accessed: self.accessed.0.into(),
+            sub_blocks: Packed::new(self.sub_blocks),
+            xattrs: Packed::new(0),
+            generation: self.generation.into(),
+            born: self.born.0.into(),
+            uid: self.uid.into(),
+            gid: self.gid.into(),
+            body,
+        };
+        save_sealed(stage, Tag::Inode, slot.0.address(), raw)
+    }
+
+    /// Makes `slot` invalid, by clearing its checksum and mode.
+    pub fn erase(stage: &mut impl Stage, slot: InodeSlot) -> Result {
+        stage.stage(slot.0.address(), &[0; 8])
+    }
+
+    /// Whether `slot` is as [`Self::erase`] leaves it.
+    pub fn is_erased(view: &impl View, slot: InodeSlot) -> Result<bool> {
+        let mut first = [0; 8];
+        view.read(slot.0.address(), &mut first)?;
+        Ok(first == [0; 8])
+    }
+}
+
+impl Raw {
+    fn decode_body(&self, kind: FileKind, volume: &Volume) -> Option<Body> {
+        let root = self.body.get(..self.root_len.into())?;
+        Some(match kind {
+            FileKind::Regular => Body::Regular(Root::new::<Extents>(self.root_level, root)?),
+            FileKind::Directory => {
+                let raw: RawDirectory = zerocopy::transmute!(self.body);
+                Body::Directory(Directory {
+                    entries: Root::new::<Entries>(self.root_level, root)?,
+                    parent: Some(InodeNo(raw.parent.get())).filter(|parent| parent.is_valid())?,
+                    subdirectories: raw.subdirectories.get(),
+                })
+            }
+            FileKind::Symlink => Body::Symlink(Target::decode(self.body, self.size.get(), volume)?),
+            kind => Body::Special { kind, device: read_integer(&self.body, 4) as u32 },
+        })
+    }
+}
+
+impl Body {
+    /// Fills `body`, and returns the root that stands at its start.
+    fn encode(&self, body: &mut [u8; ROOT_BYTES]) -> &Root {
+        match self {
+            Self::Regular(root) => {
+                *body = root.bytes;
+                return root;
+            }
+            Self::Directory(directory) => {
+                let mut raw = RawDirectory {
+                    entries: [0; Entries::ROOT_BYTES],
+                    parent: Packed::new(directory.parent.0),
+                    subdirectories: Packed::new(directory.subdirectories),
+                };
+                copy_prefix(&mut raw.entries, directory.entries.items());
+                *body = zerocopy::transmute!(raw);
+                return &directory.entries;
+            }
+            Self::Symlink(target) => target.encode(body),
+            Self::Special { device, .. } => copy_prefix(body, &device.to_le_bytes()),
+        }
+        &Root::EMPTY
+    }
+}

@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every structure on the medium. `Documentation/format.md` gives the bytes.
+//!
+//! Each structure has a raw form, little-endian and unaligned, and a typed form. Loading verifies
+//! all that the structure can tell about itself, so the layers above never see raw bytes.
+
+mod checksum;
+mod dir_entry;
+mod extent;
+mod grain;
+mod group;
+mod inode;
+mod inode_table;
+mod lane;
+mod node;
+mod packed;
+mod sub_block_table;
+mod superblock;
+mod symlink;
+mod units;
+mod volume;
+
+pub use checksum::Crc32c;
+pub use dir_entry::{DirEntry, Entries, Name, FIRST_POSITION, MAX_NAME};
+pub use extent::{Extent, Extents};
+pub use grain::{Blocks, Grain, Run};
+pub use group::{BlockBitmap, Group};
+pub use inode::{Body, Directory, FileKind, Inode, MAX_LINKS, PERMISSION_BITS};
+pub use inode_table::{InodeTable, TableEntry};
+pub use lane::{Head, HeadSlot, LaneState, UndoSpan, LOG_BYTES};
+pub use node::{items, Child, Node, Root, Schema, MAX_LEVEL, MAX_NODE, SPLIT_NODE};
+pub use sub_block_table::{DividedBlock, TableHeader, TableSlot, TABLES_PER_GROUP};
+pub use superblock::{Features, Label, Superblock, MAGIC, MAX_BYTES, MIN_BYTES, VERSION};
+pub use symlink::{Target, MAX_TARGET};
+pub use units::*;
+pub use volume::{Stage, View, Volume};

@@ -1,0 +1,368 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sub-block table: one cache line for each divided block.
+//!
+//! A group has up to eight table blocks, each a header and 63 entries. A pointer to a run names
+//! its entry, so freeing needs no search. An entry has room for the owners of ten runs; a block
+//! with more gives one of its own sub-blocks to the rest.
+
+use super::checksum::Tag;
+use super::packed::Packed;
+use super::volume::{load_sealed, save_sealed};
+use super::{bit_range, bits, BlockNo, Blocks, InodeNo, Run, Stage, View};
+use super::{GROUP_BLOCKS, PER_BLOCK};
+use crate::{Result, Structure};
+use core::ops::Range;
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy_derive::*;
+
+/// The most blocks that a group's sub-block table can have.
+pub const TABLES_PER_GROUP: usize = 8;
+
+const LINE: u64 = 64;
+const LINES: u32 = 64;
+const ENTRY_OWNERS: usize = 10;
+const SPILLED_OWNERS: usize = 24;
+
+type Owner = Packed<5>;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawHeader {
+    checksum: U32,
+    reserved: U32,
+    present: U64,
+    partial: U64,
+    growing: U64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawEntry {
+    checksum: U32,
+    used: U32,
+    starts: U32,
+    /// The block's position in its group; above its 9 bits, the sub-block of the spilled owners.
+    place: U16,
+    owners: [Owner; ENTRY_OWNERS],
+}
+const _: () = assert!(size_of::<RawEntry>() as u64 == LINE);
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawSpill {
+    checksum: U32,
+    owners: [Owner; SPILLED_OWNERS],
+    reserved: U32,
+}
+const _: () = assert!(size_of::<RawSpill>() == 128);
+
+/// The place of an entry in its group's sub-block table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TableSlot(u16);
+
+impl TableSlot {
+    /// The entry in `line`, from 1 to 63, of the table block at `table`.
+    pub fn new(table: usize, line: u32) -> Self {
+        Self(((table % TABLES_PER_GROUP) as u32 * LINES + line % LINES) as u16)
+    }
+
+    pub(super) fn from_number(number: u32) -> Option<Self> {
+        (number < TABLES_PER_GROUP as u32 * LINES && number % LINES != 0)
+            .then_some(Self(number as u16))
+    }
+
+    pub(super) fn number(self) -> u32 {
+        self.0.into()
+    }
+
+    /// Which of the group's table blocks it is in.
+    pub fn table(self) -> usize {
+        (self.number() / LINES) as usize
+    }
+
+    /// Its line in that block.
+    pub fn line(self) -> u32 {
+        self.number() % LINES
+    }
+
+    /// Its bit in the masks of the [`TableHeader`].
+    pub fn bit(self) -> u64 {
+        1 << self.line()
+    }
+}
+
+/// The first line of a table block. Each mask has one bit for each line.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TableHeader {
+    /// The lines that hold an entry.
+    pub present: u64,
+    /// Those of them whose block has room for another run.
+    pub partial: u64,
+    /// Those of the partial ones whose room is left to a growing tail, until space runs short.
+    pub growing: u64,
+}
+
+impl TableHeader {
+    /// The lines that can hold an entry.
+    pub const ENTRY_LINES: u64 = !1;
+
+    /// Reads the header of `table`.
+    pub fn load(view: &impl View, table: BlockNo) -> Result<Self> {
+        let this = Structure::SubBlockTable(table);
+        let raw: RawHeader = load_sealed(view, Tag::TableHeader, table.address(), this)?;
+        let (present, partial, growing) = (raw.present.get(), raw.partial.get(), raw.growing.get());
+        let stray = present & !Self::ENTRY_LINES | partial & !present | growing & !partial;
+        this.require(present != 0 && stray == 0, "the masks of its header disagree")?;
+        Ok(Self { present, partial, growing })
+    }
+
+    /// Saves the header of `table`.
+    pub fn save(&self, stage: &mut impl Stage, table: BlockNo) -> Result {
+        let raw = RawHeader {
+            checksum: U32::ZERO,
+            reserved: U32::ZERO,
+            present: self.present.into(),
+            partial: self.partial.into(),
+            growing: self.growing.into(),
+        };
+        save_sealed(stage, Tag::TableHeader, table.address(), raw)
+    }
+}
+
+/// An entry of the sub-block table. The paper's free count is the number of clear bits in `used`.
+#[derive(Clone, Debug)]
+pub struct DividedBlock {
+    /// The block that is divided.
+    pub block: BlockNo,
+    table: BlockNo,
+    slot: TableSlot,
+    used: u32,
+    /// The first sub-block of each run.
+    starts: u32,
+    /// The sub-block that holds the owners past the tenth.
+    spill: Option<u32>,
+    /// In the order of the runs.
+    owners: [Owner; ENTRY_OWNERS + SPILLED_OWNERS],
+}
+
+impl DividedBlock {
+    /// The entry at `slot`, in block `table`, for a `block` that has no run yet.
+    pub fn empty(table: BlockNo, slot: TableSlot, block: BlockNo) -> Self {
+        let owners = [Owner::new(0); ENTRY_OWNERS + SPILLED_OWNERS];
+        Self { block, table, slot, used: 0, starts: 0, spill: None, owners }
+    }
+
+    /// Reads the entry at `slot`, in block `table`.
+    pub fn load(view: &impl View, table: BlockNo, slot: TableSlot) -> Result<Self> {
+        let this = Structure::SubBlockTable(table);
+        let raw: RawEntry = load_sealed(view, Tag::DividedBlock, Self::address(table, slot), this)?;
+        let place = u32::from(raw.place.get());
+        let mut entry = Self::empty(table, slot, table.group().block(place % GROUP_BLOCKS));
+        (entry.used, entry.starts) = (raw.used.get(), raw.starts.get());
+        entry.spill =
+            (entry.run_count() > ENTRY_OWNERS).then_some(place / GROUP_BLOCKS % PER_BLOCK);
+
+        let placed = view.volume().superblock.is_allocatable(Blocks::one(entry.block));
+        this.require(placed && entry.block != table, "a divided block is misplaced")?;
+        let in_runs = entry.in_runs();
+        let stray = entry.starts & !in_runs
+            | in_runs & !(in_runs << 1) & !entry.starts
+            | entry.spill_bit() & !entry.used;
+        this.require(in_runs != 0 && stray == 0, "the runs of an entry disagree with its bitmap")?;
+
+        let (inline, spilled) = entry.owners.split_at_mut(ENTRY_OWNERS);
+        inline.copy_from_slice(&raw.owners);
+        if let Some(at) = entry.spill {
+            let raw: RawSpill =
+                load_sealed(view, Tag::Owners, entry.block.sub_block(at).address(), this)?;
+            spilled.copy_from_slice(&raw.owners);
+        }
+        Ok(entry)
+    }
+
+    /// Saves the entry.
+    pub fn save(&self, stage: &mut impl Stage) -> Result {
+        let (inline, spilled) = self.owners.split_at(ENTRY_OWNERS);
+        if let Some(at) = self.spill {
+            let mut raw = RawSpill {
+                checksum: U32::ZERO,
+                owners: [Owner::new(0); SPILLED_OWNERS],
+                reserved: U32::ZERO,
+            };
+            raw.owners.copy_from_slice(spilled);
+            save_sealed(stage, Tag::Owners, self.block.sub_block(at).address(), raw)?;
+        }
+        let place = self.block.in_group() + self.spill.unwrap_or(0) * GROUP_BLOCKS;
+        let mut raw = RawEntry {
+            checksum: U32::ZERO,
+            used: self.used.into(),
+            starts: self.starts.into(),
+            place: (place as u16).into(),
+            owners: [Owner::new(0); ENTRY_OWNERS],
+        };
+        raw.owners.copy_from_slice(inline);
+        save_sealed(stage, Tag::DividedBlock, Self::address(self.table, self.slot), raw)
+    }
+
+    fn address(table: BlockNo, slot: TableSlot) -> u64 {
+        table.address() + u64::from(slot.line()) * LINE
+    }
+
+    fn run_count(&self) -> usize {
+        self.starts.count_ones() as usize
+    }
+
+    fn spill_bit(&self) -> u32 {
+        self.spill.map_or(0, |at| 1 << at)
+    }
+
+    fn in_runs(&self) -> u32 {
+        self.used & !self.spill_bit()
+    }
+
+    /// The number of runs that start before position `at`.
+    fn rank(&self, at: u32) -> usize {
+        (u64::from(self.starts) & bit_range(0, at)).count_ones() as usize
+    }
+
+    /// The sub-blocks at `range`, as a run.
+    pub fn run(&self, range: Range<u32>) -> Run {
+        Run { first: self.block.sub_block(range.start), count: range.len() as u32, slot: self.slot }
+    }
+
+    /// Each run, with its owner.
+    pub fn runs(&self) -> impl Iterator<Item = (Run, InodeNo)> + '_ {
+        let continued = u64::from(self.in_runs() & !self.starts);
+        bits(self.starts.into()).zip(self.owners).map(move |(start, owner)| {
+            let count = 1 + (continued >> (start + 1)).trailing_ones();
+            (self.run(start..start + count), InodeNo(owner.get()))
+        })
+    }
+
+    /// The number of free sub-blocks.
+    pub fn free(&self) -> u32 {
+        self.used.count_zeros()
+    }
+
+    /// Whether it has no run left.
+    pub fn is_empty(&self) -> bool {
+        self.starts == 0
+    }
+
+    /// Whether the positions of `range` exist and are free.
+    pub fn is_free(&self, range: Range<u32>) -> bool {
+        range.end <= PER_BLOCK
+            && u64::from(self.used) & bit_range(range.start, range.len() as u32) == 0
+    }
+
+    /// The stretches that one new run may take. If that run would be the eleventh, a sub-block is
+    /// held back for its owner.
+    pub fn gaps(&self) -> impl Iterator<Item = Range<u32>> {
+        let mut free = u64::from(!self.used);
+        if self.run_count() == ENTRY_OWNERS {
+            free &= free.wrapping_sub(1);
+        }
+        bits(free & !(free << 1)).map(move |start| start..start + (free >> start).trailing_ones())
+    }
+
+    /// Whether it has room for another run.
+    pub fn is_partial(&self) -> bool {
+        self.gaps().next().is_some()
+    }
+
+    fn take(&mut self, run: Run) -> Result {
+        let free = run.first.block() == self.block
+            && self.is_free(run.first.in_block()..run.end_in_block());
+        Structure::SubBlockTable(self.table).require(free, "a sub-block is taken twice")?;
+        self.used |= bit_range(run.first.in_block(), run.count) as u32;
+        Ok(())
+    }
+
+    /// The run of `owner` whose last sub-block is just before position `end`.
+    fn run_ending_at(&self, end: u32, owner: InodeNo) -> Result<Run> {
+        let found = self.runs().find(|&(run, its)| run.end_in_block() == end && its == owner);
+        let this = Structure::SubBlockTable(self.table);
+        found.map(|(run, _)| run).ok_or(this.invalid("a run in use is not its owner's"))
+    }
+
+    /// Records a new run of `owner`.
+    pub fn add(&mut self, run: Run, owner: InodeNo) -> Result {
+        self.take(run)?;
+        let rank = self.rank(run.first.in_block());
+        self.starts |= 1 << run.first.in_block();
+        let later = self.owners.split_at_mut(rank).1;
+        later.rotate_right(1);
+        later.iter_mut().take(1).for_each(|first| *first = Owner::new(owner.0));
+        if self.spill.is_none() && self.run_count() > ENTRY_OWNERS {
+            let at = self.used.trailing_ones();
+            self.take(self.run(at..at + 1))?;
+            self.spill = Some(at);
+        }
+        Ok(())
+    }
+
+    /// Joins `more` to the run of `owner` that it follows.
+    pub fn extend(&mut self, more: Run, owner: InodeNo) -> Result {
+        self.run_ending_at(more.first.in_block(), owner)?;
+        self.take(more)
+    }
+
+    /// Frees `part`, which is a run of `owner` or the end of one.
+    pub fn remove(&mut self, part: Run, owner: InodeNo) -> Result {
+        let run = self.run_ending_at(part.end_in_block(), owner)?;
+        let within = part.first.block() == self.block && part.count <= run.count;
+        Structure::SubBlockTable(self.table).require(within, "a run in use is not its owner's")?;
+        self.used &= !(bit_range(part.first.in_block(), part.count) as u32);
+        if part.count == run.count {
+            let rank = self.rank(run.first.in_block());
+            self.starts &= !(1 << run.first.in_block());
+            let later = self.owners.split_at_mut(rank).1;
+            later.iter_mut().take(1).for_each(|first| *first = Owner::new(0));
+            later.rotate_left(1);
+        }
+        if self.run_count() <= ENTRY_OWNERS {
+            self.used &= !self.spill_bit();
+            self.spill = None;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_runs(count: u32) -> DividedBlock {
+        let mut entry = DividedBlock::empty(BlockNo(9), TableSlot::new(0, 1), BlockNo(7));
+        for owner in 0..count {
+            let at = entry.gaps().next().unwrap().start;
+            entry.add(entry.run(at..at + 1), InodeNo((100 + owner).into())).unwrap();
+        }
+        entry
+    }
+
+    #[test]
+    fn a_block_holds_31_runs_with_their_owners() {
+        let entry = with_runs(31);
+        assert!(entry.runs().map(|(_, owner)| owner.0).eq(100..131));
+        assert!(!entry.is_partial());
+    }
+
+    #[test]
+    fn the_eleventh_owner_costs_a_sub_block_while_it_is_there() {
+        let mut entry = with_runs(11);
+        assert_eq!(entry.free(), 20);
+        entry.remove(entry.run(3..4), InodeNo(103)).unwrap();
+        assert_eq!(entry.free(), 22);
+    }
+
+    #[test]
+    fn a_run_is_freed_only_by_its_owner_and_only_once() {
+        let mut entry = with_runs(2);
+        assert!(entry.remove(entry.run(0..1), InodeNo(101)).is_err());
+        assert!(entry.remove(entry.run(0..2), InodeNo(101)).is_err());
+        entry.remove(entry.run(0..1), InodeNo(100)).unwrap();
+        assert!(entry.remove(entry.run(0..1), InodeNo(100)).is_err());
+    }
+}

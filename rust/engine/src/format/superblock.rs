@@ -1,0 +1,293 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The superblock, and the places of the fixed structures. Normal operation never writes it.
+
+use super::checksum::{Checksum, Crc32c};
+use super::packed::copy_prefix;
+use super::{BlockNo, Blocks, GroupNo, LaneNo, Timestamp};
+use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
+use crate::platform::Medium;
+use crate::{Error, Refusal, Result, Structure};
+use core::ops::Range;
+use zerocopy::little_endian::{I64, U32, U64};
+use zerocopy::{FromZeros, IntoBytes};
+use zerocopy_derive::*;
+
+/// The first bytes of a grainfs device.
+pub const MAGIC: [u8; 8] = *b"GRAINFS\0";
+/// The format version that this code reads and writes.
+pub const VERSION: u32 = 1;
+/// The smallest filesystem.
+pub const MIN_BYTES: u64 = 4 << 20;
+/// The largest filesystem: as many whole groups as 32-bit block numbers can count.
+pub const MAX_BYTES: u64 = (u32::MAX - (GROUP_BLOCKS - 1)) as u64 * BLOCK;
+
+const LANE_BLOCKS: u32 = 8;
+const MAX_LABEL: usize = 64;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Raw {
+    magic: [u8; 8],
+    version: U32,
+    checksum: U32,
+    compat: U64,
+    read_only_compat: U64,
+    incompat: U64,
+    uuid: [u8; 16],
+    name_seed: [U64; 2],
+    created: I64,
+    blocks: U32,
+    reserve_blocks: U32,
+    lanes: U32,
+    first_descriptor: U32,
+    label: [u8; MAX_LABEL],
+    reserved: [u8; 352],
+}
+const _: () = assert!(size_of::<Raw>() == 512);
+
+impl Raw {
+    fn compute_checksum(&mut self, crc32c: Crc32c) -> u32 {
+        let stored = core::mem::replace(&mut self.checksum, U32::ZERO);
+        let checksum = Checksum::seed(crc32c, self.as_bytes()).value();
+        self.checksum = stored;
+        checksum
+    }
+}
+
+/// Additions to the format. Version 1 defines none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Code that does not know these may read and write.
+    pub compat: u64,
+    /// Code that does not know these may only read.
+    pub read_only_compat: u64,
+    /// Code that does not know these must keep out.
+    pub incompat: u64,
+}
+
+/// The user's name for a filesystem: up to 64 bytes, any but NUL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label([u8; MAX_LABEL]);
+
+impl Label {
+    /// Checks `text`.
+    pub fn new(text: &[u8]) -> Result<Self> {
+        if text.len() > MAX_LABEL || text.contains(&0) {
+            return Err(Error::Invalid("a label has at most 64 bytes, and no NUL"));
+        }
+        let mut padded = [0; MAX_LABEL];
+        copy_prefix(&mut padded, text);
+        Ok(Self(padded))
+    }
+
+    /// The text.
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+}
+
+/// The identity and geometry of a filesystem.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    /// Its additions to the format.
+    pub features: Features,
+    /// Its UUID, which seeds all other checksums.
+    pub uuid: [u8; 16],
+    /// The key of the hash of names.
+    pub name_seed: [u64; 2],
+    /// When it was made.
+    pub created: Timestamp,
+    /// Its label.
+    pub label: Label,
+    blocks: u32,
+    reserve_blocks: u32,
+    lanes: u32,
+    first_descriptor: BlockNo,
+}
+
+impl Superblock {
+    /// Where the superblock is.
+    pub const PRIMARY: BlockNo = BlockNo(0);
+    /// Where its copy is. The place is fixed so that it can be found without the original.
+    pub const SPARE: BlockNo = BlockNo(256);
+    const FIRST_LANE: BlockNo = BlockNo(257);
+
+    /// Lays out a filesystem of `bytes`.
+    pub fn new(
+        bytes: u64,
+        uuid: [u8; 16],
+        name_seed: [u64; 2],
+        label: Label,
+        created: Timestamp,
+    ) -> Result<Self> {
+        if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
+            return Err(Error::Invalid("a filesystem has from 4 MiB to just under 16 TiB"));
+        }
+        // A lane costs 32 KiB, which a small device feels.
+        let lanes = (bytes >> 24).clamp(2, 8).max(bytes >> 30).min(MAX_LANES.into()) as u32;
+        Ok(Self {
+            features: Features::default(),
+            uuid,
+            name_seed,
+            created,
+            label,
+            blocks: (bytes / BLOCK) as u32,
+            reserve_blocks: 4 * lanes,
+            lanes,
+            first_descriptor: Self::FIRST_LANE.plus(lanes * LANE_BLOCKS),
+        })
+    }
+
+    /// Reads the copy in block `at`.
+    pub fn load(medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result<Self> {
+        let mut raw = Raw::new_zeroed();
+        if medium.size() >= at.address() + size_of::<Raw>() as u64 {
+            medium.read(at.address(), raw.as_mut_bytes())?;
+        }
+        if raw.magic != MAGIC {
+            return Err(Error::Refused(Refusal::NotGrainfs));
+        }
+        // A later version may place or compute its checksum differently.
+        if raw.version.get() > VERSION {
+            return Err(Error::Refused(Refusal::Version(raw.version.get())));
+        }
+        if raw.checksum.get() != raw.compute_checksum(crc32c) {
+            return Err(Structure::Superblock.bad_checksum());
+        }
+        if raw.incompat.get() != 0 {
+            return Err(Error::Refused(Refusal::IncompatibleFeatures(raw.incompat.get())));
+        }
+        Structure::Superblock.require(raw.version.get() == VERSION, "version 0")?;
+        let superblock = Self {
+            features: Features {
+                compat: raw.compat.get(),
+                read_only_compat: raw.read_only_compat.get(),
+                incompat: raw.incompat.get(),
+            },
+            uuid: raw.uuid,
+            name_seed: raw.name_seed.map(U64::get),
+            created: Timestamp(raw.created.get()),
+            label: Label(raw.label),
+            blocks: raw.blocks.get(),
+            reserve_blocks: raw.reserve_blocks.get(),
+            lanes: raw.lanes.get(),
+            first_descriptor: BlockNo(raw.first_descriptor.get()),
+        };
+        superblock.verify(medium.size())?;
+        Ok(superblock)
+    }
+
+    fn verify(&self, device: u64) -> Result {
+        let this = Structure::Superblock;
+        this.require((MIN_BYTES..=MAX_BYTES).contains(&self.bytes()), "impossible size")?;
+        this.require((1..=MAX_LANES).contains(&self.lanes), "impossible number of lanes")?;
+        this.require(self.reserve_blocks < self.blocks, "the reserve exceeds the device")?;
+        let [_, journal, descriptors] = self.fixed_ranges();
+        this.require(
+            journal.end <= descriptors.start && descriptors.end <= self.blocks,
+            "the block bitmap is misplaced",
+        )?;
+        if device < self.bytes() {
+            let filesystem = self.bytes();
+            return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
+        }
+        Ok(())
+    }
+
+    /// Stores and flushes the copy in block `at`.
+    pub fn save(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
+        let mut raw = Raw {
+            magic: MAGIC,
+            version: VERSION.into(),
+            checksum: U32::ZERO,
+            compat: self.features.compat.into(),
+            read_only_compat: self.features.read_only_compat.into(),
+            incompat: self.features.incompat.into(),
+            uuid: self.uuid,
+            name_seed: self.name_seed.map(U64::new),
+            created: self.created.0.into(),
+            blocks: self.blocks.into(),
+            reserve_blocks: self.reserve_blocks.into(),
+            lanes: self.lanes.into(),
+            first_descriptor: self.first_descriptor.0.into(),
+            label: self.label.0,
+            reserved: [0; 352],
+        };
+        raw.checksum = raw.compute_checksum(crc32c).into();
+        medium.write(at.address(), raw.as_bytes())
+    }
+
+    /// Fails unless this code may change the filesystem on `medium`.
+    pub fn check_writable(&self, medium: &impl Medium) -> Result {
+        match self.features.read_only_compat {
+            0 if medium.is_writable() => Ok(()),
+            0 => Err(Error::ReadOnly),
+            unknown => Err(Error::Refused(Refusal::ReadOnlyFeatures(unknown))),
+        }
+    }
+
+    /// The size in blocks.
+    pub fn blocks(&self) -> u32 {
+        self.blocks
+    }
+
+    /// The size in bytes.
+    pub fn bytes(&self) -> u64 {
+        BlockNo(self.blocks).address()
+    }
+
+    /// The free blocks that file contents may not take.
+    pub fn reserve_blocks(&self) -> u32 {
+        self.reserve_blocks
+    }
+
+    /// The number of journal lanes, which the compiler can see is safe to divide by.
+    #[inline]
+    pub fn lanes(&self) -> u32 {
+        self.lanes.max(1)
+    }
+
+    /// The number of groups, likewise. The last one may be short.
+    #[inline]
+    pub fn groups(&self) -> u32 {
+        self.blocks.div_ceil(GROUP_BLOCKS).max(1)
+    }
+
+    /// The blocks of the superblock, of its spare with the journal, and of the group descriptors.
+    pub fn fixed_ranges(&self) -> [Range<u32>; 3] {
+        let descriptors = (u64::from(self.groups()) * SUB_BLOCK).div_ceil(BLOCK) as u32;
+        [
+            Self::PRIMARY.0..Self::PRIMARY.0 + 1,
+            Self::SPARE.0..Self::FIRST_LANE.0 + self.lanes * LANE_BLOCKS,
+            self.first_descriptor.0..self.first_descriptor.plus(descriptors).0,
+        ]
+    }
+
+    /// Whether `blocks` lie on the device, in one group, and clear of the fixed structures.
+    pub fn is_allocatable(&self, blocks: Blocks) -> bool {
+        let (start, end) = (blocks.first.0, blocks.end().0);
+        let clear = |fixed: &Range<u32>| end <= fixed.start || fixed.end <= start;
+        end <= self.blocks
+            && blocks.first.in_group() + blocks.count <= GROUP_BLOCKS
+            && self.fixed_ranges().iter().all(clear)
+    }
+
+    /// Whether a transaction may change the bytes of `range`.
+    pub fn is_journaled(&self, range: Range<u64>) -> bool {
+        let [primary, journal, _] = self.fixed_ranges();
+        let clear = |fixed: Range<u32>| {
+            range.end <= BlockNo(fixed.start).address()
+                || BlockNo(fixed.end).address() <= range.start
+        };
+        range.end <= self.bytes() && clear(primary) && clear(journal)
+    }
+
+    pub(super) fn lane_address(&self, lane: LaneNo) -> u64 {
+        Self::FIRST_LANE.plus(lane.0 * LANE_BLOCKS).address()
+    }
+
+    pub(super) fn descriptor_address(&self, group: GroupNo) -> u64 {
+        self.first_descriptor.address() + u64::from(group.0) * SUB_BLOCK
+    }
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The facts that decoding needs, and the traits through which structures are loaded and saved.
+
+use super::checksum::{Checksum, Crc32c, Tag};
+use super::Superblock;
+use crate::{Result, Structure};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// What never changes while a filesystem is open.
+pub struct Volume {
+    /// The superblock.
+    pub superblock: Superblock,
+    seed: Checksum,
+}
+
+impl Volume {
+    /// The volume that `superblock` describes.
+    pub fn new(superblock: Superblock, crc32c: Crc32c) -> Self {
+        let seed = Checksum::seed(crc32c, &superblock.uuid);
+        Self { superblock, seed }
+    }
+
+    pub(super) fn checksum(&self, tag: Tag, identity: u64) -> Checksum {
+        self.seed.of(tag, identity)
+    }
+}
+
+/// A way to read structures: the medium as it is, or as a transaction would leave it.
+pub trait View {
+    /// The filesystem that is being read.
+    fn volume(&self) -> &Volume;
+
+    /// Fills `buffer` with the structure that starts at `address`.
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
+}
+
+/// A way to save structures.
+pub trait Stage: View {
+    /// Replaces the structure that starts at `address`. Both are in whole 8-byte words.
+    fn stage(&mut self, address: u64, bytes: &[u8]) -> Result;
+}
+
+/// Reads and verifies a raw structure whose identity is its address.
+pub(super) fn load_sealed<T: FromBytes + IntoBytes + Immutable>(
+    view: &impl View,
+    tag: Tag,
+    address: u64,
+    structure: Structure,
+) -> Result<T> {
+    let mut raw = T::new_zeroed();
+    view.read(address, raw.as_mut_bytes())?;
+    view.volume().checksum(tag, address).verify(raw.as_bytes(), structure)?;
+    Ok(raw)
+}
+
+/// Saves what [`load_sealed`] reads.
+pub(super) fn save_sealed<T: FromBytes + IntoBytes + Immutable>(
+    stage: &mut impl Stage,
+    tag: Tag,
+    address: u64,
+    mut raw: T,
+) -> Result {
+    stage.volume().checksum(tag, address).seal(raw.as_mut_bytes());
+    stage.stage(address, raw.as_bytes())
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Atomic, durable transactions, by undo logging in independent lanes.
+//!
+//! A transaction gathers new versions of structures in memory, so dropping it changes nothing. Its
+//! commit takes three fences:
+//!
+//! 1. The old contents of every word that will change go to the lane's log, under a live head. This
+//!    fence also covers whatever was written to grains that nothing points to yet.
+//! 2. The words are changed in place.
+//! 3. The head is marked done.
+//!
+//! The caller holds the lock of every structure that it staged until the commit returns. So no two
+//! live transactions share a word, and recovery rolls the lanes back in any order.
+
+mod device;
+mod recovery;
+mod staging;
+mod transaction;
+
+pub use device::Device;
+pub use transaction::Transaction;
+
+use crate::format::{Head, LaneNo, LaneState, View};
+use crate::platform::{LockClass, Medium, Mutex, Platform, Vector};
+use crate::{Error, Result};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use staging::Staging;
+
+/// The journal of one device. Each lane lends its transactions a `Scratch` of the layer above.
+pub struct Journal<P: Platform, Scratch: Send> {
+    device: Device<P>,
+    lanes: P::Vector<P::Mutex<Lane<P, Scratch>>>,
+    writable: AtomicBool,
+    /// A commit was cut short by the medium, and only recovery can finish it.
+    failed: AtomicBool,
+}
+
+struct Lane<P: Platform, Scratch> {
+    /// The last head that is done.
+    head: Head,
+    staging: Staging<P>,
+    scratch: Scratch,
+}
+
+/// Writes the heads of an unused journal, with `used_blocks` on the first lane's account.
+pub fn format<P: Platform>(device: &Device<P>, used_blocks: u32) -> Result {
+    for lane in (0..device.volume().superblock.lanes()).map(LaneNo) {
+        let used_blocks = if lane.0 == 0 { used_blocks } else { 0 };
+        let state = LaneState { used_blocks, ..LaneState::EMPTY };
+        for sequence in 0..Head::RING {
+            let head = Head { sequence, log_start: 0, log_len: 0, log_checksum: 0, state };
+            let mut bytes = head.encode(device.volume(), lane);
+            let done = Head::done_word(&bytes);
+            bytes.split_at_mut(done.len()).0.copy_from_slice(&done);
+            device.medium().write(Head::address(device.volume(), lane, sequence), &bytes)?;
+        }
+    }
+    Ok(())
+}
+
+impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
+    /// Opens the journal for reading, and rolls back what a crash left unfinished.
+    pub fn open(device: Device<P>, scratch: impl Fn() -> Result<Scratch>) -> Result<Self> {
+        let count = device.volume().superblock.lanes() as usize;
+        // Every lane is checked before any is rolled back, so a refusal writes nothing.
+        let found =
+            P::Vector::from_fn(count, |lane| recovery::examine(&device, LaneNo(lane as u32)))?;
+        let lanes = P::Vector::from_fn(count, |lane| {
+            let head = found.shard(lane as u64)?.done;
+            P::Mutex::new(
+                Lane { head, staging: Staging::new()?, scratch: scratch()? },
+                LockClass::Lane,
+            )
+        })?;
+        for lane in found.iter() {
+            lane.roll_back(&device)?;
+        }
+        Ok(Self { device, lanes, writable: AtomicBool::new(false), failed: AtomicBool::new(false) })
+    }
+
+    /// The device.
+    pub fn device(&self) -> &Device<P> {
+        &self.device
+    }
+
+    /// Allows transactions, or stops new ones.
+    pub fn set_writable(&self, writable: bool) -> Result {
+        if writable {
+            self.device.volume().superblock.check_writable(self.device.medium())?;
+        }
+        self.writable.store(writable, Relaxed);
+        Ok(())
+    }
+
+    /// Fails unless the medium may be changed.
+    pub fn check_writable(&self) -> Result {
+        match (self.failed.load(Relaxed), self.writable.load(Relaxed)) {
+            (true, _) => Err(Error::Io),
+            (false, false) => Err(Error::ReadOnly),
+            (false, true) => Ok(()),
+        }
+    }
+
+    /// Every lane.
+    pub fn lanes(&self) -> impl Iterator<Item = LaneNo> {
+        (0..self.lanes.len() as u32).map(LaneNo)
+    }
+
+    /// Calls `read` with the state of `lane`, which stays locked meanwhile.
+    pub fn with_lane<T>(
+        &self,
+        lane: LaneNo,
+        read: impl FnOnce(&LaneState) -> Result<T>,
+    ) -> Result<T> {
+        read(&self.lanes.shard(lane.0.into())?.lock().head.state)
+    }
+
+    /// Starts a transaction, which keeps `lane` locked.
+    pub fn begin(&self, lane: LaneNo) -> Result<Transaction<'_, P, Scratch>> {
+        let guard = self.lanes.shard(lane.0.into())?.lock();
+        self.check_writable()?;
+        Ok(Transaction::new(self, lane, guard))
+    }
+}

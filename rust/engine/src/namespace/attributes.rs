@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `stat` shows, and what `chmod`, `chown`, `utimes` and `truncate` change.
+
+use super::Filesystem;
+use crate::format::{Body, FileKind, Inode, InodeNo, Timestamp, PERMISSION_BITS, SUB_BLOCK};
+use crate::platform::Platform;
+use crate::Result;
+
+/// The attributes of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attributes {
+    /// Its number.
+    pub number: InodeNo,
+    /// Tells it from earlier files of the same number.
+    pub generation: u32,
+    /// Its kind.
+    pub kind: FileKind,
+    /// The rest of its mode.
+    pub permissions: u16,
+    /// Its names. For a directory these include `.` and each `..`; if they are too many to count,
+    /// this is 1, as on ext4.
+    pub links: u32,
+    /// Its owner.
+    pub uid: u32,
+    /// Its group.
+    pub gid: u32,
+    /// The bytes of a file or a symlink target, or of a directory's entries.
+    pub size: u64,
+    /// The bytes of its grains, with those of its file map or index.
+    pub allocated: u64,
+    /// For a device node, the major number above the low 20 bits, and the minor in them.
+    pub device: u32,
+    /// When it was last read.
+    pub accessed: Timestamp,
+    /// When its contents last changed.
+    pub modified: Timestamp,
+    /// When it last changed in any way.
+    pub changed: Timestamp,
+    /// When it was made.
+    pub born: Timestamp,
+}
+
+impl From<&Inode> for Attributes {
+    fn from(inode: &Inode) -> Self {
+        Self {
+            number: inode.number,
+            generation: inode.generation,
+            kind: inode.kind(),
+            permissions: inode.permissions,
+            links: match inode.body {
+                Body::Directory(directory) if inode.links > 0 => {
+                    u32::try_from(directory.subdirectories + 2).unwrap_or(1)
+                }
+                _ => inode.links.into(),
+            },
+            uid: inode.uid,
+            gid: inode.gid,
+            size: inode.size,
+            allocated: inode.sub_blocks * SUB_BLOCK,
+            device: match inode.body {
+                Body::Special { device, .. } => device,
+                _ => 0,
+            },
+            accessed: inode.accessed,
+            modified: inode.modified,
+            changed: inode.changed,
+            born: inode.born,
+        }
+    }
+}
+
+/// New values for some of a file's [`Attributes`].
+#[derive(Clone, Copy, Debug, Default)]
+#[allow(missing_docs)]
+pub struct Changes {
+    pub permissions: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+    pub changed: Option<Timestamp>,
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// The attributes of `file`.
+    pub fn attributes(&self, file: InodeNo) -> Result<Attributes> {
+        self.objects.with_shared(file, |object| Ok((&object.inode).into()))
+    }
+
+    /// Makes all of `changes` at once.
+    ///
+    /// After a truncation, an error can also come from freeing the space, when the changes stand.
+    pub fn set_attributes(&self, file: InodeNo, changes: &Changes) -> Result<Attributes> {
+        let inode = self.objects.update(file, changes.size, |inode| {
+            inode.permissions = changes.permissions.unwrap_or(inode.permissions) & PERMISSION_BITS;
+            inode.uid = changes.uid.unwrap_or(inode.uid);
+            inode.gid = changes.gid.unwrap_or(inode.gid);
+            inode.accessed = changes.accessed.unwrap_or(inode.accessed);
+            inode.modified = changes.modified.unwrap_or(inode.modified);
+            inode.changed = changes.changed.unwrap_or(inode.changed);
+        })?;
+        Ok((&inode).into())
+    }
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making a file of any kind.
+
+use super::{directory, Changed, Filesystem};
+use crate::format::{
+    Body, Directory, FileKind, Inode, InodeNo, Name, Root, Target, Timestamp, PERMISSION_BITS,
+};
+use crate::platform::Platform;
+use crate::{Error, Result};
+
+/// The kind of a new file, and what it starts with.
+#[derive(Clone, Copy, Debug)]
+pub enum NewContent<'a> {
+    /// An empty regular file.
+    Regular,
+    /// An empty directory.
+    Directory,
+    /// A symlink with this target.
+    Symlink(&'a [u8]),
+    /// A pipe, a socket or a device node.
+    Special {
+        /// Which of those.
+        kind: FileKind,
+        /// As in [`super::Attributes::device`].
+        device: u32,
+    },
+}
+
+/// A file to be made.
+#[derive(Clone, Copy, Debug)]
+pub struct NewFile<'a> {
+    /// Its kind and contents.
+    pub content: NewContent<'a>,
+    /// The rest of its mode.
+    pub permissions: u16,
+    /// Its owner.
+    pub uid: u32,
+    /// Its group.
+    pub gid: u32,
+}
+
+/// The inode of `new`, with one link. A symlink is an empty file until it gets its target.
+pub(super) fn new_inode(
+    number: InodeNo,
+    generation: u32,
+    new: &NewFile<'_>,
+    parent: InodeNo,
+    now: Timestamp,
+) -> Inode {
+    Inode {
+        number,
+        generation,
+        permissions: new.permissions & PERMISSION_BITS,
+        links: 1,
+        uid: new.uid,
+        gid: new.gid,
+        size: 0,
+        sub_blocks: 0,
+        accessed: now,
+        modified: now,
+        changed: now,
+        born: now,
+        trimming: false,
+        body: match new.content {
+            NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
+            NewContent::Directory => {
+                Body::Directory(Directory { entries: Root::EMPTY, parent, subdirectories: 0 })
+            }
+            NewContent::Special { kind, device } => Body::Special { kind, device },
+        },
+    }
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// Makes `new`, as `name` in `directory`.
+    pub fn create(
+        &self,
+        directory: InodeNo,
+        name: Name<'_>,
+        new: &NewFile<'_>,
+        now: Timestamp,
+    ) -> Result<Changed> {
+        match new.content {
+            NewContent::Symlink(text) => Target::check(text)?,
+            NewContent::Special {
+                kind: FileKind::Regular | FileKind::Directory | FileKind::Symlink,
+                ..
+            } => {
+                return Err(Error::Invalid("not a special file"));
+            }
+            _ => {}
+        }
+        let _lock = self.objects.locks().exclusive([directory])?;
+        let mut parent = self.objects.load(directory)?;
+        let make = |number, generation| new_inode(number, generation, new, directory, now);
+        let (mut transaction, mut file) = self.objects.create(self.objects.local_lane(), make)?;
+        if let NewContent::Symlink(text) = new.content {
+            file.set_target(&mut transaction, text)?;
+        }
+        directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
+        self.commit_link(transaction, parent, file)
+    }
+}

@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Names and attributes. Nothing here knows an address.
+//!
+//! Permissions are the caller's business. Calls are safe from any number of threads, and each change
+//! is durable when its call returns.
+
+mod attributes;
+mod contents;
+mod create;
+mod directory;
+mod link;
+mod mount;
+mod orphans;
+mod rename;
+
+pub use attributes::{Attributes, Changes};
+pub use create::{NewContent, NewFile};
+pub use directory::Entry;
+pub use mount::{FormatOptions, Space};
+pub use rename::{Destination, Renamed};
+
+use crate::format::{InodeNo, Name};
+use crate::object::Objects;
+use crate::platform::Platform;
+
+/// An open grainfs filesystem.
+pub struct Filesystem<P: Platform> {
+    objects: Objects<P>,
+    /// Keeps directories from changing parents while one is checked for moving into itself.
+    directory_moves: P::Mutex<()>,
+    inherited: orphans::Inherited<P>,
+}
+
+/// A name in a directory, and the file that the caller found there or wants there.
+#[derive(Clone, Copy, Debug)]
+pub struct Link<'a> {
+    /// The directory.
+    pub directory: InodeNo,
+    /// The name.
+    pub name: Name<'a>,
+    /// The file.
+    pub file: InodeNo,
+}
+
+/// The two inodes of a [`Link`], after it was added or removed.
+#[derive(Clone, Copy, Debug)]
+pub struct Changed {
+    /// The directory.
+    pub directory: Attributes,
+    /// The file.
+    pub file: Attributes,
+}

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making and opening a filesystem, and what concerns it as a whole.
+
+use super::create::new_inode;
+use super::orphans::Inherited;
+use super::{Filesystem, NewContent, NewFile};
+use crate::format::{InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK, PER_BLOCK, SUB_BLOCK};
+use crate::object::Objects;
+use crate::platform::{LockClass, Medium, Mutex, Platform};
+use crate::store::{Priority, Store};
+use crate::{Error, Refusal, Result, Structure};
+
+/// What a new filesystem is made with.
+#[derive(Clone, Debug)]
+pub struct FormatOptions {
+    /// Its size. It is rounded down to whole blocks.
+    pub bytes: u64,
+    /// Its UUID.
+    pub uuid: [u8; 16],
+    /// The key of the hash of names. Users who know it can make names collide.
+    pub name_seed: [u64; 2],
+    /// Its label.
+    pub label: Label,
+    /// The time.
+    pub now: Timestamp,
+}
+
+/// How full a filesystem is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    /// The bytes of the filesystem.
+    pub total: u64,
+    /// The bytes of free blocks and free sub-blocks.
+    pub free: u64,
+    /// The bytes of the free blocks outside the reserve.
+    pub available: u64,
+    /// The number of files.
+    pub inodes: u64,
+    /// How many more inodes the free slots and the available blocks would hold.
+    pub free_inodes: u64,
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// Makes a filesystem with an empty root, and opens it for writing.
+    ///
+    /// The medium has no superblock until [`Self::publish`], so one that is left half filled is not
+    /// taken for a filesystem.
+    pub fn format(medium: P::Medium, options: &FormatOptions) -> Result<Self> {
+        let FormatOptions { bytes, uuid, name_seed, label, now } = *options;
+        let superblock = Superblock::new(bytes, uuid, name_seed, label, now)?;
+        if medium.size() < superblock.bytes() {
+            let (filesystem, device) = (superblock.bytes(), medium.size());
+            return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
+        }
+        for block in [Superblock::PRIMARY, Superblock::SPARE] {
+            (0..BLOCK)
+                .step_by(256)
+                .try_for_each(|at| medium.write(block.address() + at, &[0; 256]))?;
+        }
+        medium.fence()?;
+
+        let objects = Objects::format(medium, superblock)?;
+        let root = NewFile { content: NewContent::Directory, permissions: 0o755, uid: 0, gid: 0 };
+        let make = |number, generation| new_inode(number, generation, &root, InodeNo::ROOT, now);
+        let (transaction, mut object) = objects.create(LaneNo(0), make)?;
+        objects.commit(transaction, &mut object)?;
+        Self::on(objects)
+    }
+
+    /// Writes the superblock and its spare.
+    pub fn publish(&self) -> Result {
+        let medium = self.store().device().medium();
+        for block in [Superblock::SPARE, Superblock::PRIMARY] {
+            self.superblock().save(medium, block, P::crc32c)?;
+            medium.fence()?;
+        }
+        Ok(())
+    }
+
+    /// Opens the filesystem on `medium`, after rolling back what a crash left unfinished.
+    ///
+    /// It reads the superblock, the journal's heads and the root, however much the filesystem holds.
+    pub fn open(medium: P::Medium, writable: bool) -> Result<Self> {
+        let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
+        Self::open_with(medium, superblock, writable)
+    }
+
+    /// Like [`Self::open`], with a superblock that the caller has loaded.
+    pub fn open_with(medium: P::Medium, superblock: Superblock, writable: bool) -> Result<Self> {
+        if writable {
+            superblock.check_writable(&medium)?;
+        }
+        let filesystem = Self::on(Objects::open(medium, superblock)?)?;
+        let this = Structure::Inode(InodeNo::ROOT);
+        match filesystem
+            .objects
+            .with_shared(InodeNo::ROOT, |root| Ok((root.directory()?.parent, root.inode.links)))
+        {
+            Ok((InodeNo::ROOT, 1)) => {}
+            Ok(_) | Err(Error::NotFound | Error::NotDirectory) => {
+                return Err(this.invalid("it is not a root directory"))
+            }
+            Err(error) => return Err(error),
+        }
+        filesystem.set_writable(writable)?;
+        Ok(filesystem)
+    }
+
+    fn on(objects: Objects<P>) -> Result<Self> {
+        Ok(Self {
+            objects,
+            directory_moves: Mutex::new((), LockClass::DirectoryMoves)?,
+            inherited: Inherited::new()?,
+        })
+    }
+
+    /// Allows changes, or makes them fail with [`Error::ReadOnly`].
+    pub fn set_writable(&self, writable: bool) -> Result {
+        self.store().journal().set_writable(writable)
+    }
+
+    /// The superblock.
+    pub fn superblock(&self) -> &Superblock {
+        &self.objects.volume().superblock
+    }
+
+    /// The layers below the objects, for tools that examine them.
+    pub fn store(&self) -> &Store<P> {
+        self.objects.store()
+    }
+
+    /// How full it is.
+    pub fn space(&self) -> Result<Space> {
+        let (counts, superblock) = (self.store().counts()?, self.superblock());
+        let free_blocks = u64::from(self.store().free_blocks().min(superblock.blocks()));
+        let available =
+            u64::from(self.store().grains(Priority::Contents).available()).min(free_blocks);
+        // The lanes are read one after the other, so their sum can be briefly below zero.
+        let free_sub_blocks = (counts.free_sub_blocks as i64).max(0) as u64;
+        let free = (free_blocks * BLOCK).saturating_add(free_sub_blocks.saturating_mul(SUB_BLOCK));
+        let slots = (counts.inode_blocks + available) * u64::from(PER_BLOCK);
+        Ok(Space {
+            total: superblock.bytes(),
+            free: free.min(superblock.bytes()),
+            available: available * BLOCK,
+            inodes: counts.inodes,
+            free_inodes: slots.saturating_sub(counts.inodes + 1),
+        })
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finishing the deletions and truncations that a crash left, beside other work.
+//!
+//! On the medium, a file that was open at the crash looks like one that is open now. So the orphans
+//! are listed once, when they are first wanted or just before a file can lose its last link, and only
+//! those are finished here. Mounting does not wait for either.
+
+use super::Filesystem;
+use crate::format::InodeNo;
+use crate::platform::{LockClass, Mutex, Platform, Vector};
+use crate::{Error, Result};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+#[derive(Clone, Copy)]
+enum Unfinished {
+    Deletion(InodeNo),
+    Truncation(InodeNo),
+}
+
+/// The orphans from before the filesystem was opened.
+pub(super) struct Inherited<P: Platform> {
+    listed: AtomicBool,
+    left: P::Mutex<P::Vector<Unfinished>>,
+}
+
+impl<P: Platform> Inherited<P> {
+    pub(super) fn new() -> Result<Self> {
+        let left = Mutex::new(Vector::with_capacity(0)?, LockClass::InheritedOrphans)?;
+        Ok(Self { listed: AtomicBool::new(false), left })
+    }
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// The files that have no link or are being truncated.
+    pub fn orphans(&self) -> Result<P::Vector<InodeNo>> {
+        self.objects.orphans()
+    }
+
+    /// Finishes one orphan from before the filesystem was opened. Returns false if none was left.
+    ///
+    /// If it fails, that orphan is left to the next mount, and another call goes on with the rest.
+    pub fn recover_orphan(&self) -> Result<bool> {
+        self.list_inherited_orphans()?;
+        let next = {
+            let mut left = self.inherited.left.lock();
+            let (next, rest) = (left.last().copied(), left.len().saturating_sub(1));
+            left.truncate(rest);
+            next
+        };
+        let outcome = match next {
+            Some(Unfinished::Deletion(file)) => self.objects.delete(file),
+            Some(Unfinished::Truncation(file)) => self.objects.finish_trimming(file),
+            None => return Ok(false),
+        };
+        match outcome {
+            // A file that had a name can have been deleted since.
+            Ok(()) | Err(Error::NotFound) => Ok(true),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Must be called, with no lock held, before a file is left without a link.
+    pub(super) fn list_inherited_orphans(&self) -> Result {
+        if self.inherited.listed.load(Acquire) {
+            return Ok(());
+        }
+        let mut left = self.inherited.left.lock();
+        if self.inherited.listed.load(Acquire) {
+            return Ok(());
+        }
+        let listed = self.orphans().and_then(|orphans| {
+            P::Vector::from_fn(orphans.len(), |index| {
+                let file = *orphans.shard(index as u64)?;
+                // An inode that cannot be read gives its error when its turn comes.
+                let unlinked = self.attributes(file).is_ok_and(|file| file.links == 0);
+                Ok(if unlinked { Unfinished::Deletion(file) } else { Unfinished::Truncation(file) })
+            })
+        });
+        // A broken list is reported once, and does not stop every later deletion.
+        self.inherited.listed.store(!matches!(listed, Err(Error::NoMemory)), Release);
+        *left = listed?;
+        Ok(())
+    }
+}

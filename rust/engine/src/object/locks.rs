@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The locks of inodes, found by number.
+//!
+//! They are a table, not a part of some inode in memory, so an inode can be locked without being
+//! instantiated. Two numbers may share a lock. That is harmless because no holder waits for a user:
+//! see [`crate::platform::Source`].
+
+use crate::format::InodeNo;
+use crate::platform::{Platform, RwLock, Vector};
+use crate::Result;
+
+/// A prime, so that the numbers of different lanes do not fall in step.
+const LOCKS: u64 = 509;
+
+type Shared<'a, P> = <<P as Platform>::RwLock as RwLock>::Shared<'a>;
+pub(crate) type Exclusive<'a, P, const N: usize> =
+    [Option<<<P as Platform>::RwLock as RwLock>::Exclusive<'a>>; N];
+
+pub(crate) struct InodeLocks<P: Platform>(P::Vector<P::RwLock>);
+
+impl<P: Platform> InodeLocks<P> {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self(Vector::from_fn(LOCKS as usize, |_| RwLock::new())?))
+    }
+
+    /// Locks `number` for reading. The caller holds no other inode's lock.
+    pub(crate) fn shared(&self, number: InodeNo) -> Result<Shared<'_, P>> {
+        Ok(self.0.shard(number.0 % LOCKS)?.shared())
+    }
+
+    /// Locks all of `numbers`, which may repeat, in the order of the table.
+    pub(crate) fn exclusive<const N: usize>(
+        &self,
+        numbers: [InodeNo; N],
+    ) -> Result<Exclusive<'_, P, N>> {
+        let indexes = numbers.map(|number| number.0 % LOCKS);
+        let (mut guards, mut least) = ([const { None }; N], 0);
+        for (nesting, guard) in guards.iter_mut().enumerate() {
+            let Some(index) = indexes.into_iter().filter(|&index| index >= least).min() else {
+                break;
+            };
+            *guard = Some(self.0.shard(index)?.exclusive(nesting));
+            least = index + 1;
+        }
+        Ok(guards)
+    }
+}

@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Objects: inodes and their contents, found by number. Nothing here knows a name.
+//!
+//! The engine keeps no inode in memory. A call locks the inode's number, loads the inode, changes
+//! its copy, and saves that in a transaction. Loading may take a lane's lock, so a call loads all
+//! that it needs before it begins a transaction.
+
+mod file_map;
+mod inode_table;
+mod locks;
+mod orphans;
+mod read;
+mod records;
+mod slot_cache;
+mod symlink;
+mod tail;
+mod truncate;
+mod write;
+
+pub(crate) use crate::store::tree::{position, Leaf};
+pub(crate) use crate::store::Transaction;
+
+use crate::format::{
+    Body, Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume,
+};
+use crate::journal::Device;
+use crate::platform::{Platform, Vector};
+use crate::store::{Account, Store};
+use crate::{Error, Result};
+use inode_table::Cursor;
+use locks::InodeLocks;
+use slot_cache::SlotCache;
+
+/// An inode as it was loaded, and as its holder has changed it since.
+pub(crate) struct Object {
+    pub(crate) inode: Inode,
+    slot: InodeSlot,
+    /// Whether it is in its lane's set of orphans.
+    listed: bool,
+}
+
+impl Object {
+    /// Runs `change`, and records the space that it takes and frees.
+    fn with_account<T>(
+        &mut self,
+        change: impl FnOnce(&mut Body, &mut Account) -> Result<T>,
+    ) -> Result<T> {
+        let mut account = Account { owner: self.inode.number, sub_blocks: self.inode.sub_blocks };
+        let result = change(&mut self.inode.body, &mut account)?;
+        self.inode.sub_blocks = account.sub_blocks;
+        Ok(result)
+    }
+}
+
+/// The objects of one filesystem.
+pub(crate) struct Objects<P: Platform> {
+    store: Store<P>,
+    locks: InodeLocks<P>,
+    slots: SlotCache<P>,
+    cursors: P::Vector<Cursor>,
+}
+
+impl<P: Platform> Objects<P> {
+    /// Makes an empty store on `medium`, and opens it for writing.
+    pub(crate) fn format(medium: P::Medium, superblock: Superblock) -> Result<Self> {
+        let mut device = Device::new(medium, superblock);
+        Store::format(&mut device)?;
+        let objects = Self::on(device)?;
+        objects.store.journal().set_writable(true)?;
+        Ok(objects)
+    }
+
+    /// Recovers the store on `medium`, and opens it for reading.
+    pub(crate) fn open(medium: P::Medium, superblock: Superblock) -> Result<Self> {
+        Self::on(Device::new(medium, superblock))
+    }
+
+    fn on(device: Device<P>) -> Result<Self> {
+        let lanes = device.volume().superblock.lanes() as usize;
+        Ok(Self {
+            locks: InodeLocks::new()?,
+            slots: SlotCache::new()?,
+            cursors: Vector::from_fn(lanes, |_| Ok(Cursor::default()))?,
+            store: Store::open(device)?,
+        })
+    }
+
+    pub(crate) fn store(&self) -> &Store<P> {
+        &self.store
+    }
+
+    pub(crate) fn volume(&self) -> &Volume {
+        self.store.device().volume()
+    }
+
+    pub(crate) fn locks(&self) -> &InodeLocks<P> {
+        &self.locks
+    }
+
+    /// Loads `number`, whose lock the caller holds.
+    pub(crate) fn load(&self, number: InodeNo) -> Result<Object> {
+        let slot = match self.slots.get(number) {
+            Some(slot) => slot,
+            None => {
+                let slot = self.translate(number)?;
+                self.slots.put(number, slot);
+                slot
+            }
+        };
+        let inode = Inode::load(self.store.device(), slot, number)?;
+        Ok(Object { inode, slot, listed: inode.is_orphan() })
+    }
+
+    /// Locks and loads `number` for the time of `read`.
+    pub(crate) fn with_shared<T>(
+        &self,
+        number: InodeNo,
+        read: impl FnOnce(&Object) -> Result<T>,
+    ) -> Result<T> {
+        let _lock = self.locks.shared(number)?;
+        read(&self.load(number)?)
+    }
+
+    /// Starts a transaction that may make `object` an orphan, or end that.
+    pub(crate) fn begin(&self, object: &Object) -> Result<Transaction<'_, P>> {
+        self.store.begin(self.lane_of(object.inode.number))
+    }
+
+    /// Stages `object`, and its entry into or out of the set of orphans.
+    pub(crate) fn save(&self, transaction: &mut Transaction<'_, P>, object: &mut Object) -> Result {
+        if object.listed != object.inode.is_orphan() {
+            object.listed = !object.listed;
+            orphans::set(transaction, object.inode.number, object.listed)?;
+        }
+        object.inode.save(transaction, object.slot)
+    }
+
+    /// Saves `object`, and commits.
+    pub(crate) fn commit(
+        &self,
+        mut transaction: Transaction<'_, P>,
+        object: &mut Object,
+    ) -> Result {
+        self.save(&mut transaction, object)?;
+        transaction.commit()
+    }
+
+    /// Starts a transaction that makes an object. `make` gets its number and its generation.
+    ///
+    /// The object needs no lock: nothing can find it before the commit.
+    pub(crate) fn create(
+        &self,
+        lane: LaneNo,
+        make: impl FnOnce(InodeNo, u32) -> Inode,
+    ) -> Result<(Transaction<'_, P>, Object)> {
+        let lanes = self.volume().superblock.lanes();
+        // With no block left for inodes, another lane may still have a free slot.
+        for lane in (lane.0..lane.0 + lanes).map(|lane| LaneNo(lane % lanes)) {
+            let mut transaction = self.store.begin(lane)?;
+            let (number, slot) = match self.allocate(&mut transaction) {
+                Err(Error::NoSpace) => continue,
+                allocated => allocated?,
+            };
+            let inode = make(number, transaction.sequence() as u32);
+            return Ok((transaction, Object { inode, slot, listed: false }));
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// The lane for the objects that this CPU makes.
+    pub(crate) fn local_lane(&self) -> LaneNo {
+        LaneNo((P::cpu() % self.cursors.len().max(1)) as u32)
+    }
+
+    fn lane_of(&self, number: InodeNo) -> LaneNo {
+        TableEntry::locate(number, &self.volume().superblock).0
+    }
+}

@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The contents of a symlink, which are written once.
+
+use super::{Object, Objects, Transaction};
+use crate::format::{sub_blocks_for, Body, InodeNo, Target, View};
+use crate::platform::{Medium, Platform};
+use crate::store::Priority;
+use crate::{Error, Result};
+
+impl Object {
+    /// Makes a new object a symlink to `text`.
+    pub(crate) fn set_target<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+        text: &[u8],
+    ) -> Result {
+        self.inode.size = text.len() as u64;
+        self.with_account(|body, account| {
+            *body = Body::Symlink(match Target::inline(text) {
+                Some(target) => target,
+                None => {
+                    let room = transaction
+                        .grains(Priority::Contents)
+                        .piece(sub_blocks_for(text.len() as u64))?;
+                    let grain = transaction.claim(account, room)?;
+                    transaction.device().medium().write(grain.address(), text)?;
+                    Target::outside(text, grain, account.owner, transaction.volume())
+                }
+            });
+            Ok(())
+        })
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    /// Reads the target of symlink `number` into the start of `buffer`.
+    pub(crate) fn read_target<'b>(
+        &self,
+        number: InodeNo,
+        buffer: &'b mut [u8],
+    ) -> Result<&'b [u8]> {
+        self.with_shared(number, |object| {
+            let Body::Symlink(target) = object.inode.body else {
+                return Err(Error::Invalid("not a symlink"));
+            };
+            let text = buffer.get_mut(..object.inode.size as usize).ok_or(Error::NameTooLong)?;
+            target.load(self.store.device(), number, text)?;
+            Ok(&*text)
+        })
+    }
+}

@@ -1,0 +1,226 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the packed end of a file goes: the large-space extension.
+//!
+//! A tail grows in place if it can, and otherwise gains a run. A file that keeps growing gets its
+//! tail at the start of an empty block, so that filling the block only changes a pointer. In every
+//! other case a full tail is merged into a block by copying, and that is the only copy of growth.
+
+use super::file_map::FileMap;
+use super::{Object, Objects};
+use crate::format::{
+    sub_blocks_for, BlockNo, FileOffset, Grain, Inode, InodeNo, Run, View, BLOCK, PER_BLOCK,
+};
+use crate::journal::Device;
+use crate::platform::Platform;
+use crate::store::{Grains, Priority, Reservation};
+use crate::{Error, Result};
+
+/// The runs that a tail should have at most, so that a small file's map stays in its inode.
+const USUAL_RUNS: usize = 3;
+/// The runs that it may have when free sub-blocks are scattered and no block is left.
+pub(super) const MAX_RUNS: usize = 8;
+
+/// Grains that follow one another in a file.
+pub(super) type Pieces<'a, P> = [Option<Reservation<'a, P>>; MAX_RUNS];
+
+fn one_piece<P: Platform>(room: Reservation<'_, P>) -> Pieces<'_, P> {
+    let mut room = Some(room);
+    core::array::from_fn(|_| room.take())
+}
+
+/// The runs at the start of one block of a file. There may be none.
+pub(super) struct Tail {
+    pub(super) start: FileOffset,
+    /// Where the runs end.
+    pub(super) end: FileOffset,
+    runs: usize,
+    last: Option<Run>,
+}
+
+/// How a tail gets longer.
+#[expect(clippy::large_enum_variant, reason = "a write does not allocate memory")]
+pub(super) enum Growth<'a, P: Platform> {
+    /// These follow its runs.
+    Append(Pieces<'a, P>),
+    /// Its only run is already at the start of this block.
+    Promote(Reservation<'a, P>),
+    /// This replaces its runs, whose bytes must be copied.
+    Move(Reservation<'a, P>),
+}
+
+impl Tail {
+    /// Looks at the block that starts at `start`, which must not be in an extent of whole blocks.
+    pub(super) fn of<V: View>(map: &FileMap<'_, V>, start: FileOffset) -> Result<Self> {
+        let mut tail = Self { start, end: start, runs: 0, last: None };
+        let mut before = start.plus(BLOCK);
+        while let Some(extent) = map.before(before)?.filter(|extent| start < extent.end()) {
+            match (extent.grain, tail.last) {
+                (Grain::Run(run), None) => (tail.last, tail.end) = (Some(run), extent.end()),
+                (Grain::Run(_), Some(_)) if extent.end() == before => {}
+                _ => {
+                    return Err(map.invalid("its extents overlap or leave a gap in a packed block"))
+                }
+            }
+            (tail.runs, before) = (tail.runs + 1, extent.offset);
+            if before == start {
+                return Ok(tail);
+            }
+        }
+        tail.last.map_or(Ok(tail), |_| Err(map.invalid("a packed block starts with a hole")))
+    }
+
+    fn sub_blocks(&self) -> u32 {
+        sub_blocks_for(self.end.since(self.start))
+    }
+
+    /// The runs that it should have at most. After a body, one of the inode's pointers is taken.
+    fn usual_runs(&self) -> usize {
+        USUAL_RUNS - usize::from(self.start.0 > 0)
+    }
+
+    /// Reserves what makes it `count` sub-blocks long, or a whole block.
+    ///
+    /// `goal` is the block that would continue the file's body, and `growing` says that the file
+    /// has had an earlier write.
+    pub(super) fn grow<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        count: u32,
+        goal: Option<BlockNo>,
+        growing: bool,
+    ) -> Result<Growth<'a, P>> {
+        if count < PER_BLOCK {
+            match self.grow_packed(grains, count, goal, growing) {
+                // A block can be free where there is no room for its entry in the sub-block table.
+                Err(Error::NoSpace) => {}
+                other => return other,
+            }
+        }
+        if let Some(run) = self.last.filter(|run| self.runs == 1 && run.first.in_block() == 0) {
+            if let Some(block) = grains.whole_block_of(run)? {
+                return Ok(Growth::Promote(block));
+            }
+        }
+        Ok(Growth::Move(grains.blocks(goal, 1)?))
+    }
+
+    fn grow_packed<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        count: u32,
+        goal: Option<BlockNo>,
+        growing: bool,
+    ) -> Result<Growth<'a, P>> {
+        let more = count.saturating_sub(self.sub_blocks());
+        if let Some(room) = self.last.map(|run| grains.extension(run, more)).transpose()?.flatten()
+        {
+            return Ok(Growth::Append(one_piece(room)));
+        }
+        let crowded = self.runs >= self.usual_runs();
+        if crowded || (growing && self.runs == 0 && self.start.0 > 0) {
+            if let Some(room) = grains.growing_run(goal, count)? {
+                return Ok(Growth::Move(room));
+            }
+        }
+        if self.runs >= MAX_RUNS {
+            return Ok(Growth::Move(grains.run(count, count)?));
+        }
+        let usual = self.usual_runs().saturating_sub(self.runs);
+        Ok(Growth::Append(scatter(grains, more, usual, MAX_RUNS - self.runs)?))
+    }
+}
+
+/// Reserves `count` sub-blocks among those of other files, in the `usual` number of runs at most,
+/// or on a full device in up to `most`.
+fn scatter<'a, P: Platform>(
+    grains: &Grains<'a, P>,
+    mut count: u32,
+    usual: usize,
+    most: usize,
+) -> Result<Pieces<'a, P>> {
+    let mut pieces = [const { None }; MAX_RUNS];
+    for (piece, number) in pieces.iter_mut().zip(1..=most) {
+        let least = |last: usize| if number < last { 1 } else { count };
+        let room = match grains.ready_run(least(usual), count)? {
+            Some(room) => room,
+            None => grains.last_run(least(most), count)?.ok_or(Error::NoSpace)?,
+        };
+        count -= room.grain().sub_blocks();
+        *piece = Some(room);
+        if count == 0 {
+            return Ok(pieces);
+        }
+    }
+    Err(Error::NoSpace)
+}
+
+/// Copies the file's bytes from `start` to `end`, which are all mapped, to `address`.
+pub(super) fn copy_out<P: Platform>(
+    device: &Device<P>,
+    object: &Object,
+    start: FileOffset,
+    end: FileOffset,
+    address: u64,
+) -> Result {
+    let map = object.map(device)?;
+    let mut position = start;
+    while position < end {
+        let extent = map.extent_at(position)?.ok_or(map.invalid("a packed block has a gap"))?;
+        let until = extent.end().min(end);
+        device.copy(
+            extent.address_of(position),
+            address + position.since(start),
+            until.since(position),
+        )?;
+        position = until;
+    }
+    Ok(())
+}
+
+impl<P: Platform> Objects<P> {
+    /// Moves the end of a file in among other tails, if it has a block to itself that it does not
+    /// fill, and returns its inode. Does nothing if there is no room.
+    pub(crate) fn pack_tail(&self, number: InodeNo) -> Result<Inode> {
+        self.store.journal().check_writable()?;
+        let (_lock, mut object) = self.lock_trimmed(number)?;
+        let unpacked = object.inode;
+        match self.pack(&mut object) {
+            Err(Error::NoSpace) => Ok(unpacked),
+            packed => packed.map(|()| object.inode),
+        }
+    }
+
+    fn pack(&self, object: &mut Object) -> Result {
+        let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
+        let start = object.end().block_start();
+        let map = object.map(device)?;
+        let Some(extent) = map.extent_at(start)?.filter(|_| start < object.end()) else {
+            return Ok(());
+        };
+        let tail = match extent.grain {
+            Grain::Blocks(_) => Tail { start, end: object.end(), runs: 0, last: None },
+            Grain::Run(run) if run.first.in_block() == 0 && grains.is_growing(run)? => {
+                Tail::of(&map, start)?
+            }
+            Grain::Run(_) => return Ok(()),
+        };
+        if tail.sub_blocks() == PER_BLOCK || object.inode.links == 0 {
+            return Ok(());
+        }
+
+        let pieces = scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS)?;
+        let mut position = start;
+        for grain in pieces.iter().flatten().map(Reservation::grain) {
+            let until = position.plus(grain.bytes());
+            copy_out(device, object, position, until.min(object.end()), grain.address())?;
+            position = until;
+        }
+        let mut transaction = self.begin(object)?;
+        object.edit_map(&mut transaction, |map| {
+            map.unmap(start, start.plus(BLOCK))?;
+            map.map_all(start, pieces)
+        })?;
+        self.commit(transaction, object)
+    }
+}

@@ -1,0 +1,282 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing to a file.
+//!
+//! Bytes that are mapped already are overwritten in place. For the others, grains are reserved and
+//! filled, and one transaction then maps them and sets the size. A long write is several such
+//! steps, so a crash leaves a prefix of it.
+
+use super::file_map::Mapping;
+use super::tail::{copy_out, Growth, Pieces, Tail};
+use super::{Object, Objects};
+use crate::format::{sub_blocks_for, BlockNo, FileOffset, Grain, Inode, InodeNo, Timestamp};
+use crate::format::{BLOCK, GROUP_BLOCKS, MAX_FILE_SIZE, PER_BLOCK};
+use crate::journal::Device;
+use crate::platform::{Platform, Source};
+use crate::store::{Grains, Priority, Reservation};
+use crate::{Error, Result, Structure};
+
+const LARGEST_BLOCK: u64 = GROUP_BLOCKS as u64 * BLOCK;
+/// A read or a write lets go of the inode's lock after about this much.
+pub(super) const STEP_BYTES: u64 = LARGEST_BLOCK;
+/// The extents that one step may add, besides more runs for its tail.
+const STEP_EXTENTS: usize = 4;
+
+/// The grains that one step has filled and must still map.
+struct Filled<'a, P: Platform> {
+    /// Each with its offset, and whether it replaces a packed block.
+    grains: [Option<(FileOffset, bool, Reservation<'a, P>)>; STEP_EXTENTS],
+    /// The runs that lengthen the packed block at the end of the write.
+    runs: Option<(FileOffset, Pieces<'a, P>)>,
+}
+
+/// One step of a write.
+struct Step<'s, 'a, P: Platform, S> {
+    device: &'a Device<P>,
+    grains: Grains<'a, P>,
+    object: &'s Object,
+    source: &'s mut S,
+    position: FileOffset,
+    /// Where the whole write ends.
+    end: FileOffset,
+    /// Whether the file had contents before the whole write.
+    growing: bool,
+    /// The block after the last that this step reserved.
+    goal: Option<BlockNo>,
+    filled: Filled<'a, P>,
+}
+
+impl<P: Platform> Objects<P> {
+    /// Writes up to `len` bytes of `source` at `offset`. Returns how many, and the inode after it.
+    pub(crate) fn write(
+        &self,
+        number: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        source: &mut impl Source<P::Medium>,
+        now: Timestamp,
+    ) -> Result<(usize, Inode)> {
+        self.store.journal().check_writable()?;
+        if offset.0 >= MAX_FILE_SIZE && len > 0 {
+            return Err(Error::FileTooBig);
+        }
+        let end = offset.plus(len as u64).min(FileOffset(MAX_FILE_SIZE));
+        let (mut position, mut growing) = (offset, None);
+        let (mut inode, mut more) =
+            self.write_step(number, &mut position, end, &mut growing, source, now)?;
+        while more {
+            P::relax();
+            // An error comes again when the caller writes the rest.
+            (inode, more) = self
+                .write_step(number, &mut position, end, &mut growing, source, now)
+                .unwrap_or((inode, false));
+        }
+        Ok((position.since(offset) as usize, inode))
+    }
+
+    /// Writes for one transaction. Returns the inode after it, and whether to go on.
+    fn write_step(
+        &self,
+        number: InodeNo,
+        position: &mut FileOffset,
+        end: FileOffset,
+        growing: &mut Option<bool>,
+        source: &mut impl Source<P::Medium>,
+        now: Timestamp,
+    ) -> Result<(Inode, bool)> {
+        let (_lock, mut object) = self.lock_trimmed(number)?;
+        self.zero_slack(&object, *position)?;
+        let mut step = Step {
+            device: self.store.device(),
+            grains: self.store.grains(Priority::Contents),
+            object: &object,
+            source,
+            position: *position,
+            end,
+            growing: *growing.get_or_insert(object.inode.size > 0),
+            goal: None,
+            filled: Filled { grains: [const { None }; STEP_EXTENTS], runs: None },
+        };
+        let outcome = step.fill();
+        let Step { position: reached, filled, .. } = step;
+        if reached == *position {
+            return outcome.map(|_| (object.inode, false));
+        }
+
+        let mut transaction = self.begin(&object)?;
+        object.edit_map(&mut transaction, |map| {
+            for (offset, replaces, room) in filled.grains.into_iter().flatten() {
+                if replaces {
+                    map.unmap(offset, offset.plus(BLOCK))?;
+                }
+                map.map(offset, room)?;
+            }
+            filled.runs.map_or(Ok(()), |(offset, pieces)| map.map_all(offset, pieces))
+        })?;
+        object.inode.size = object.inode.size.max(reached.0);
+        (object.inode.modified, object.inode.changed) = (now, now);
+        self.commit(transaction, &mut object)?;
+        *position = reached;
+        Ok((object.inode, outcome == Ok(true) && reached < end))
+    }
+
+    /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
+    pub(super) fn zero_slack(&self, object: &Object, until: FileOffset) -> Result {
+        let (device, end) = (self.store.device(), object.end());
+        let map = object.map(device)?;
+        match (until > end).then(|| map.extent_at(end)).transpose()?.flatten() {
+            Some(extent) => device.zero(extent.address_of(end), extent.end().min(until).since(end)),
+            None => Ok(()),
+        }
+    }
+}
+
+impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
+    /// Copies the source until the step is full. Returns false if the source stopped short.
+    fn fill(&mut self) -> Result<bool> {
+        let pause = self.end.min(self.position.plus(STEP_BYTES));
+        while self.position < pause && self.filled.grains.iter().any(Option::is_none) {
+            let whole = match self.object.map(self.device)?.at(self.position)? {
+                Mapping::Data(extent) => {
+                    self.overwrite(extent.address_of(self.position), extent.end())?
+                }
+                Mapping::Hole { until } => self.fill_hole(until)?,
+            };
+            if !whole {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn overwrite(&mut self, address: u64, until: FileOffset) -> Result<bool> {
+        let len = until.min(self.end).since(self.position) as usize;
+        let copied = self.source.copy_to(self.device.medium(), address, len)?;
+        self.position = self.position.plus(copied as u64);
+        Ok(copied == len)
+    }
+
+    /// Where the part of the write that goes into whole blocks ends. Only the last block of the
+    /// file is packed, and only if that saves a sub-block.
+    fn body_end(&self) -> FileOffset {
+        let last = self.end.block_start();
+        let packed = self.object.end() < last.plus(BLOCK)
+            && sub_blocks_for(self.end.since(last)) < PER_BLOCK;
+        if packed {
+            last
+        } else {
+            self.end.round_up(BLOCK)
+        }
+    }
+
+    /// The block that would continue the extent that ends at `start`.
+    fn goal(&self, start: FileOffset) -> Result<Option<BlockNo>> {
+        if self.goal.is_some() {
+            return Ok(self.goal);
+        }
+        Ok(match self.object.map(self.device)?.before(start)?.map(|extent| extent.grain) {
+            Some(Grain::Blocks(blocks)) => Some(blocks.end()),
+            _ => None,
+        })
+    }
+
+    fn fill_hole(&mut self, until: FileOffset) -> Result<bool> {
+        let start = self.position.block_start();
+        let tail = Tail::of(&self.object.map(self.device)?, start)?;
+        let in_order = tail.end <= self.position && start.plus(BLOCK) <= until;
+        Structure::FileMap(self.object.inode.number)
+            .require(in_order, "its items are out of order")?;
+        let (goal, body_end) = (self.goal(start)?, self.body_end());
+        if tail.end == start && start < body_end {
+            let room = self.reserve_body(start, body_end.min(until.block_start()), goal)?;
+            return self.add_grain(start, start, room);
+        }
+
+        let count =
+            if start < body_end { PER_BLOCK } else { sub_blocks_for(self.end.since(start)) };
+        match tail.grow(&self.grains, count, goal, self.growing)? {
+            Growth::Promote(block) => self.add_grain(start, tail.end, block),
+            Growth::Move(room) => {
+                copy_out(self.device, self.object, start, tail.end, room.grain().address())?;
+                self.add_grain(start, tail.end, room)
+            }
+            Growth::Append(pieces) => {
+                let whole = self.copy_into(
+                    tail.end,
+                    tail.end,
+                    pieces.iter().flatten().map(Reservation::grain),
+                )?;
+                self.filled.runs = whole.then_some((tail.end, pieces));
+                Ok(whole)
+            }
+        }
+    }
+
+    /// Reserves blocks for as much as it can of the file from `start` to `end`.
+    ///
+    /// Past its first 2 MiB, or if it fills them at once, a file goes to empty groups. There its
+    /// large blocks are aligned alike in the file and on the device, and can be mapped as huge pages.
+    fn reserve_body(
+        &self,
+        start: FileOffset,
+        end: FileOffset,
+        goal: Option<BlockNo>,
+    ) -> Result<Reservation<'a, P>> {
+        let count = (end.min(start.plus(1).round_up(LARGEST_BLOCK)).since(start) / BLOCK) as u32;
+        let continues = goal.is_some() && start.0 > 0;
+        if start.0 % LARGEST_BLOCK == 0 && (count == GROUP_BLOCKS || continues) {
+            if let Some(room) = self.grains.aligned_blocks(count)? {
+                return Ok(room);
+            }
+        }
+        self.grains.blocks(goal, count)
+    }
+
+    /// Fills `room`, which holds the file from `start` and is ready up to `ready`, and notes it.
+    fn add_grain(
+        &mut self,
+        start: FileOffset,
+        ready: FileOffset,
+        room: Reservation<'a, P>,
+    ) -> Result<bool> {
+        if !self.copy_into(start, ready, [room.grain()])? {
+            return Ok(false);
+        }
+        self.goal = Some(room.grain().blocks().end());
+        if let Some(place) = self.filled.grains.iter_mut().find(|place| place.is_none()) {
+            *place = Some((start, start < ready, room));
+        }
+        Ok(true)
+    }
+
+    /// Fills `pieces`, which hold the file from `start` and are ready up to `ready`: with the source
+    /// where the write falls, and with zeros wherever else they are inside the file. If the source
+    /// stops short, nothing counts as written.
+    fn copy_into(
+        &mut self,
+        mut start: FileOffset,
+        ready: FileOffset,
+        pieces: impl IntoIterator<Item = Grain>,
+    ) -> Result<bool> {
+        let size = self.object.end().max(self.end);
+        for grain in pieces {
+            let end = start.plus(grain.bytes());
+            let clip = |from: FileOffset, to: FileOffset| {
+                let from = from.max(start).min(end);
+                (grain.address() + from.since(start), to.min(end).since(from))
+            };
+            for (address, len) in [clip(ready, self.position), clip(self.end, size)] {
+                self.device.zero(address, len)?;
+            }
+            let (address, len) = clip(self.position, self.end);
+            if len > 0
+                && self.source.copy_to(self.device.medium(), address, len as usize)? < len as usize
+            {
+                return Ok(false);
+            }
+            start = end;
+        }
+        self.position = start.min(self.end);
+        Ok(true)
+    }
+}

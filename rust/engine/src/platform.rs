@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the engine needs from its surroundings.
+
+use crate::{Error, Result};
+use core::ops::DerefMut;
+
+/// Persistent memory, addressed in bytes.
+///
+/// The engine assumes only this: an aligned 8-byte store is atomic, and after a power cut any
+/// subset of the stores that were not both flushed and fenced survives, in program order within a
+/// cache line. An access outside the medium is an error.
+pub trait Medium: Send + Sync {
+    /// The size in bytes.
+    fn size(&self) -> u64;
+
+    /// Whether stores are allowed.
+    fn is_writable(&self) -> bool;
+
+    /// Fills `buffer` from `address`.
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
+
+    /// Stores `bytes` at `address`. Eight aligned bytes are one atomic store.
+    fn store(&self, address: u64, bytes: &[u8]) -> Result;
+
+    /// Starts writing back the cache lines of a range.
+    fn flush(&self, address: u64, len: usize) -> Result;
+
+    /// Waits until all that this thread flushed is durable.
+    fn fence(&self) -> Result;
+
+    /// Stores and flushes `bytes`, in no particular order.
+    fn write(&self, address: u64, bytes: &[u8]) -> Result {
+        self.store(address, bytes)?;
+        self.flush(address, bytes.len())
+    }
+}
+
+/// The bytes of a write.
+pub trait Source<M> {
+    /// Stores and flushes the next `len` bytes at `address`, and returns how many there were.
+    ///
+    /// It runs under an inode's lock, so it must stop short rather than wait for a page fault.
+    fn copy_to(&mut self, medium: &M, address: u64, len: usize) -> Result<usize>;
+}
+
+/// Where the bytes of a read go. Like a [`Source`], it stops short rather than wait.
+pub trait Sink<M> {
+    /// Takes `len` bytes from `address`, and returns how many it took.
+    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize>;
+
+    /// Takes `len` zeros, and returns how many it took.
+    fn zeros(&mut self, len: usize) -> usize;
+}
+
+impl<M: Medium> Source<M> for &[u8] {
+    fn copy_to(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
+        let (now, later) = self.split_at(len.min(self.len()));
+        medium.write(address, now)?;
+        *self = later;
+        Ok(now.len())
+    }
+}
+
+#[allow(clippy::mut_mut, reason = "it shortens the caller's slice")]
+fn take_front<'a>(buffer: &mut &'a mut [u8], len: usize) -> &'a mut [u8] {
+    let whole = core::mem::take(buffer);
+    let (front, rest) = whole.split_at_mut(len.min(whole.len()));
+    *buffer = rest;
+    front
+}
+
+impl<M: Medium> Sink<M> for &mut [u8] {
+    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
+        let front = take_front(self, len);
+        medium.read(address, front)?;
+        Ok(front.len())
+    }
+
+    fn zeros(&mut self, len: usize) -> usize {
+        let front = take_front(self, len);
+        front.fill(0);
+        front.len()
+    }
+}
+
+/// A growable array whose allocations can fail.
+pub trait Vector<T>: DerefMut<Target = [T]> + Sized {
+    /// An empty array that takes `capacity` values without allocating again.
+    fn with_capacity(capacity: usize) -> Result<Self>;
+
+    /// Appends `value`.
+    fn push(&mut self, value: T) -> Result;
+
+    /// Drops the values from index `len` on.
+    fn truncate(&mut self, len: usize);
+
+    /// An array of `make(0)` to `make(len - 1)`.
+    fn from_fn(len: usize, mut make: impl FnMut(usize) -> Result<T>) -> Result<Self> {
+        let mut vector = Self::with_capacity(len)?;
+        for index in 0..len {
+            vector.push(make(index)?)?;
+        }
+        Ok(vector)
+    }
+
+    /// The value at `index` modulo the length, for arrays of shards.
+    fn shard(&self, index: u64) -> Result<&T> {
+        let index = index.checked_rem(self.len() as u64);
+        let shard = index.and_then(|index| self.get(index as usize));
+        shard.ok_or(Error::Invalid("an array of shards is empty"))
+    }
+}
+
+/// How many locks the groups are spread over.
+pub const GROUP_LOCKS: usize = 16;
+
+/// The place of a mutex in the lock order, for a lock validator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LockClass {
+    /// The list of orphans from before the mount; before the inode locks.
+    InheritedOrphans,
+    /// Moves of a directory to another parent; before the inode locks.
+    DirectoryMoves,
+    /// A journal lane; after the inode locks, and one at a time.
+    Lane,
+    /// One of the [`GROUP_LOCKS`]; last, and in rising order.
+    Groups(usize),
+}
+
+/// A sleeping lock around a value.
+pub trait Mutex<T>: Sized {
+    /// Access to the value, until it is dropped.
+    type Guard<'a>: DerefMut<Target = T>
+    where
+        Self: 'a;
+
+    /// Puts `value` under a new lock.
+    fn new(value: T, class: LockClass) -> Result<Self>;
+
+    /// Waits for the lock.
+    fn lock(&self) -> Self::Guard<'_>;
+}
+
+/// A sleeping lock for many readers or one writer.
+pub trait RwLock: Sized + Send + Sync {
+    /// Shared ownership, until it is dropped.
+    type Shared<'a>
+    where
+        Self: 'a;
+
+    /// Sole ownership, until it is dropped.
+    type Exclusive<'a>
+    where
+        Self: 'a;
+
+    /// A new lock.
+    fn new() -> Result<Self>;
+
+    /// Waits for shared ownership.
+    fn shared(&self) -> Self::Shared<'_>;
+
+    /// Waits for sole ownership. The caller already holds `nesting` locks of this type.
+    fn exclusive(&self, nesting: usize) -> Self::Exclusive<'_>;
+}
+
+/// The types and services of one environment.
+pub trait Platform: Sized + 'static {
+    /// The persistent memory.
+    type Medium: Medium;
+    /// Memory.
+    type Vector<T: Send + Sync>: Vector<T> + Send + Sync;
+    /// Locks with a value.
+    type Mutex<T: Send>: Mutex<T> + Send + Sync;
+    /// Locks for inodes.
+    type RwLock: RwLock;
+
+    /// Continues the CRC-32C `state` over `bytes`, with no inversion before or after.
+    fn crc32c(state: u32, bytes: &[u8]) -> u32;
+
+    /// A small number that tends to differ between threads that run at the same time.
+    fn cpu() -> usize;
+
+    /// Lets other threads run. Long loops call it.
+    fn relax();
+}
+
+/// The guard of a platform's mutex.
+pub(crate) type Guard<'a, P, T> = <<P as Platform>::Mutex<T> as Mutex<T>>::Guard<'a>;

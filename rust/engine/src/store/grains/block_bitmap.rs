@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Searching the block bitmap for blocks and large blocks.
+
+use super::reservation::{Hold, Holds, Placement};
+use super::{Grains, Reservation};
+use crate::format::{BlockBitmap, BlockNo, Blocks, Grain, Group, GroupNo, View, GROUP_BLOCKS};
+use crate::platform::Platform;
+use crate::{Error, Result};
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+/// The groups that one search for an empty group looks at.
+const EMPTY_GROUP_TRIES: usize = 16;
+
+/// The first free stretch of `count` blocks, or else the longest.
+fn first_fit(taken: &BlockBitmap, count: u32) -> Option<Range<u32>> {
+    let mut longest: Option<Range<u32>> = None;
+    for free in taken.free_ranges() {
+        if free.len() >= count as usize {
+            return Some(free);
+        }
+        longest = longest.filter(|longest| longest.len() >= free.len()).or(Some(free));
+    }
+    longest
+}
+
+impl<'a, P: Platform> Grains<'a, P> {
+    /// Reserves from one to `count` consecutive blocks for file contents, at `goal` if that is free.
+    pub fn blocks(&self, goal: Option<BlockNo>, count: u32) -> Result<Reservation<'a, P>> {
+        let groups = self.device.volume().superblock.groups();
+        if let Some(goal) = goal.filter(|goal| goal.group().0 < groups) {
+            let from = goal.in_group();
+            let at_goal = |taken: &BlockBitmap| Some(from..taken.next(from, true));
+            if let Some(found) = self.blocks_in(goal.group(), count, at_goal)? {
+                return Ok(found);
+            }
+        }
+        self.blocks_from(&self.cursors()?.large, count)
+    }
+
+    /// Reserves up to `count` blocks at the start of an empty group, if one is quickly found.
+    pub fn aligned_blocks(&self, count: u32) -> Result<Option<Reservation<'a, P>>> {
+        // The cursor stays behind, where smaller files can fill what this one skips.
+        let cursor = AtomicU32::new(self.cursors()?.large.load(Relaxed));
+        Self::search(&self.allocator.empty, &cursor, EMPTY_GROUP_TRIES, |group| {
+            self.blocks_in(group, count, |taken| {
+                (taken.free() == GROUP_BLOCKS).then_some(0..GROUP_BLOCKS)
+            })
+        })
+    }
+
+    /// Reserves one block among the small grains.
+    pub fn small_block(&self) -> Result<Reservation<'a, P>> {
+        self.blocks_from(&self.cursors()?.small, 1)
+    }
+
+    fn blocks_from(&self, cursor: &AtomicU32, count: u32) -> Result<Reservation<'a, P>> {
+        let found = self.search_free_blocks(cursor, |group| {
+            self.blocks_in(group, count, |taken| first_fit(taken, count))
+        })?;
+        found.ok_or(Error::NoSpace)
+    }
+
+    /// Tries every group that has a free block, for as long as this purpose may take one.
+    pub(super) fn search_free_blocks<T>(
+        &self,
+        cursor: &AtomicU32,
+        mut try_group: impl FnMut(GroupNo) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let found =
+            Self::search(&self.allocator.with_blocks, cursor, usize::MAX, |group| {
+                match self.available() {
+                    0 => Ok(Some(None)),
+                    _ => Ok(try_group(group)?.map(Some)),
+                }
+            })?;
+        Ok(found.flatten())
+    }
+
+    /// Reserves up to `count` blocks from the start of the stretch of `no` that `choose` picks.
+    fn blocks_in(
+        &self,
+        no: GroupNo,
+        count: u32,
+        choose: impl FnOnce(&BlockBitmap) -> Option<Range<u32>>,
+    ) -> Result<Option<Reservation<'a, P>>> {
+        let mut holds = self.allocator.lock(no)?;
+        let (_, taken) = self.load_group(&holds, no)?;
+        let Some(free) = choose(&taken) else { return Ok(None) };
+        loop {
+            let count = count.min(free.len() as u32).min(self.available());
+            if count == 0 {
+                return Ok(None);
+            }
+            let grain = Grain::Blocks(Blocks { first: no.block(free.start), count });
+            let hold = Hold { grain, table: None, placement: Placement::Shared, charge: count };
+            // It fails only if another thread took blocks since they were counted.
+            if let Some(reservation) = self.grant(&mut holds, hold)? {
+                return Ok(Some(reservation));
+            }
+        }
+    }
+
+    /// Reads group `no` and which of its blocks are used or held, and corrects the hints about it.
+    pub(super) fn load_group(&self, holds: &Holds<P>, no: GroupNo) -> Result<(Group, BlockBitmap)> {
+        let group = Group::load(self.device, no)?;
+        if group.bitmap.all(0..GROUP_BLOCKS, true) {
+            self.allocator.with_blocks.remove(no);
+        }
+        if !group.bitmap.all(0..GROUP_BLOCKS, false) {
+            self.allocator.empty.remove(no);
+        }
+        let taken = holds.taken(&group);
+        Ok((group, taken))
+    }
+}

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sets of groups that are worth searching.
+//!
+//! A set starts with every group, so mounting reads none. A search that finds a group useless takes
+//! it out, and a commit that makes it useful puts it back, both under the group's lock. A second
+//! level of bits lets a search skip 4,096 absent groups at a time.
+
+use crate::format::{bit_range, bits, GroupNo};
+use crate::platform::{Platform, Vector};
+use crate::Result;
+use core::ops::Range;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+pub(super) struct GroupSet<P: Platform> {
+    groups: u32,
+    words: P::Vector<AtomicU64>,
+    /// Set for at least each of the `words` that is not zero.
+    summary: P::Vector<AtomicU64>,
+}
+
+/// The set bits of `words` within `range`.
+fn set_bits(words: &[AtomicU64], range: Range<u32>) -> impl Iterator<Item = u32> + '_ {
+    (range.start / 64..range.end.div_ceil(64)).flat_map(move |index| {
+        let word = words.get(index as usize).map_or(0, |word| word.load(SeqCst));
+        let start = range.start.saturating_sub(index * 64);
+        let end = range.end - index * 64;
+        bits(word & bit_range(start, end.saturating_sub(start))).map(move |bit| index * 64 + bit)
+    })
+}
+
+/// Changes one bit, and returns its word. It only reads if there is nothing to change.
+fn put(words: &[AtomicU64], bit: u32, set: bool) -> u64 {
+    let Some(word) = words.get(bit as usize / 64) else { return 0 };
+    let (mask, now) = (1 << (bit % 64), word.load(SeqCst));
+    match (now & mask != 0, set) {
+        (false, true) => word.fetch_or(mask, SeqCst) | mask,
+        (true, false) => word.fetch_and(!mask, SeqCst) & !mask,
+        _ => now,
+    }
+}
+
+impl<P: Platform> GroupSet<P> {
+    pub(super) fn full(groups: u32) -> Result<Self> {
+        let ones = |count: u32| {
+            let word = |index| Ok(AtomicU64::new(bit_range(0, count - index as u32 * 64)));
+            P::Vector::from_fn(count.div_ceil(64) as usize, word)
+        };
+        Ok(Self { groups, words: ones(groups)?, summary: ones(groups.div_ceil(64))? })
+    }
+
+    pub(super) fn insert(&self, group: GroupNo) {
+        put(&self.words, group.0, true);
+        put(&self.summary, group.0 / 64, true);
+    }
+
+    pub(super) fn remove(&self, group: GroupNo) {
+        let index = group.0 / 64;
+        if put(&self.words, group.0, false) == 0 {
+            put(&self.summary, index, false);
+            // Another group of the same word, under another lock, may just have been inserted.
+            if set_bits(&self.words, index * 64..index * 64 + 64).next().is_some() {
+                put(&self.summary, index, true);
+            }
+        }
+    }
+
+    /// Its groups from `from` to the last, and then those before.
+    pub(super) fn cycle(&self, from: GroupNo) -> impl Iterator<Item = GroupNo> + '_ {
+        let from = from.0.min(self.groups);
+        [from..self.groups, 0..from].into_iter().flat_map(move |range| {
+            set_bits(&self.summary, range.start / 64..range.end.div_ceil(64)).flat_map(
+                move |index| {
+                    let within = range.start.max(index * 64)..range.end.min(index * 64 + 64);
+                    set_bits(&self.words, within).map(GroupNo)
+                },
+            )
+        })
+    }
+}

@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The allocator of sub-blocks, blocks and large blocks.
+//!
+//! All its lasting state is on the medium. Memory holds only the reservations, the next-fit cursors,
+//! and hints that start out knowing nothing. A group's lock covers its descriptor, its part of the
+//! sub-block table and its reservations, and a search holds one such lock at a time.
+
+mod block_bitmap;
+mod commit;
+mod hints;
+mod reservation;
+mod sub_block_table;
+
+pub(super) use commit::{commit, Intent};
+pub use reservation::Reservation;
+
+use crate::format::{GroupNo, Superblock, View};
+use crate::journal::Device;
+use crate::platform::{Guard, LockClass, Mutex, Platform, Vector, GROUP_LOCKS};
+use crate::{Error, Result};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use hints::GroupSet;
+use reservation::{Hold, Holds};
+
+/// How much of the reserve an allocation may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    /// None of it: file contents and inodes.
+    Contents,
+    /// Half: tree nodes, so that contents which found room can also be recorded.
+    Index,
+    /// All: changes that give back more than they take.
+    Freeing,
+}
+
+/// Where one CPU's searches go on. Small grains and large ones start in different groups, so that
+/// divided blocks do not break up large blocks.
+#[repr(align(64))]
+struct Cursors {
+    /// The group for file contents.
+    large: AtomicU32,
+    /// The group for divided blocks and inode blocks.
+    small: AtomicU32,
+    /// The next group to look in for free sub-blocks, when the one for small grains has none.
+    roaming: AtomicU32,
+    /// The table block and the line of the last entry that was looked at.
+    line: AtomicU32,
+}
+
+pub(super) struct Allocator<P: Platform> {
+    holds: P::Vector<P::Mutex<Holds<P>>>,
+    cursors: P::Vector<Cursors>,
+    /// Blocks that are neither used nor held.
+    free_blocks: AtomicU32,
+    /// Groups that may have a free block.
+    with_blocks: GroupSet<P>,
+    /// Groups that may have no used block.
+    empty: GroupSet<P>,
+    /// Groups that may have room in a divided block.
+    with_gaps: GroupSet<P>,
+}
+
+impl<P: Platform> Allocator<P> {
+    pub(super) fn new(superblock: &Superblock, free_blocks: u32) -> Result<Self> {
+        let (groups, shards) = (superblock.groups(), superblock.lanes());
+        let cursors = |shard: usize| {
+            let start = groups / shards * shard as u32;
+            let [large, small, roaming, line] =
+                [(start + 1) % groups, start, start, 0].map(AtomicU32::new);
+            Ok(Cursors { large, small, roaming, line })
+        };
+        Ok(Self {
+            holds: Vector::from_fn(GROUP_LOCKS, |lock| {
+                Mutex::new(Holds::new()?, LockClass::Groups(lock))
+            })?,
+            cursors: Vector::from_fn(shards as usize, cursors)?,
+            free_blocks: AtomicU32::new(free_blocks),
+            with_blocks: GroupSet::full(groups)?,
+            empty: GroupSet::full(groups)?,
+            with_gaps: GroupSet::full(groups)?,
+        })
+    }
+
+    pub(super) fn free_blocks(&self) -> u32 {
+        self.free_blocks.load(Relaxed)
+    }
+
+    fn lock(&self, group: GroupNo) -> Result<Guard<'_, P, Holds<P>>> {
+        Ok(self.holds.shard(group.0.into())?.lock())
+    }
+
+    /// Ends `hold` without using it.
+    pub(super) fn release(&self, hold: &Hold) {
+        if let Ok(mut holds) = self.lock(hold.group()) {
+            holds.remove(hold);
+        }
+        self.free_blocks.fetch_add(hold.charge, Relaxed);
+    }
+}
+
+/// The allocator, as one purpose sees it.
+pub struct Grains<'a, P: Platform> {
+    allocator: &'a Allocator<P>,
+    device: &'a Device<P>,
+    /// The free blocks that it must leave.
+    floor: u32,
+}
+
+impl<'a, P: Platform> Grains<'a, P> {
+    pub(super) fn new(
+        allocator: &'a Allocator<P>,
+        device: &'a Device<P>,
+        priority: Priority,
+    ) -> Self {
+        let reserve = device.volume().superblock.reserve_blocks();
+        let floor = match priority {
+            Priority::Contents => reserve,
+            Priority::Index => reserve / 2,
+            Priority::Freeing => 0,
+        };
+        Self { allocator, device, floor }
+    }
+
+    /// Reserves one grain of at least `count` sub-blocks: a run, or failing that a block.
+    pub fn piece(&self, count: u32) -> Result<Reservation<'a, P>> {
+        match self.run(count, count) {
+            Err(Error::NoSpace) => self.small_block(),
+            other => other,
+        }
+    }
+
+    /// The blocks that this purpose may still take.
+    pub fn available(&self) -> u32 {
+        self.allocator.free_blocks().saturating_sub(self.floor)
+    }
+
+    fn cursors(&self) -> Result<&'a Cursors> {
+        self.allocator.cursors.shard(P::cpu() as u64)
+    }
+
+    /// Turns `hold` into a reservation, if its charge leaves the floor untouched.
+    fn grant(&self, holds: &mut Holds<P>, hold: Hold) -> Result<Option<Reservation<'a, P>>> {
+        holds.add(hold)?;
+        let charge = |free: u32| free.checked_sub(hold.charge).filter(|&left| left >= self.floor);
+        if hold.charge > 0
+            && self.allocator.free_blocks.fetch_update(Relaxed, Relaxed, charge).is_err()
+        {
+            holds.remove(&hold);
+            return Ok(None);
+        }
+        Ok(Some(Reservation::new(self.allocator, hold)))
+    }
+
+    /// Next-fit: tries up to `limit` groups of `set` from `cursor` on, and leaves it where it stops.
+    fn search<T>(
+        set: &GroupSet<P>,
+        cursor: &AtomicU32,
+        limit: usize,
+        mut try_group: impl FnMut(GroupNo) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        for group in set.cycle(GroupNo(cursor.load(Relaxed))).take(limit) {
+            if let Some(found) = try_group(group)? {
+                cursor.store(group.0, Relaxed);
+                return Ok(Some(found));
+            }
+            cursor.store(group.0 + 1, Relaxed);
+            P::relax();
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Grains that are set aside in memory, until a commit marks them on the medium.
+//!
+//! A hold on a run is the only one on its block, and it also keeps the block's entry and the table
+//! block of that entry from other use. So the run can be claimed whatever is freed meanwhile: if the
+//! block has gone back to the bitmap, the commit divides it again.
+
+use super::{Allocator, Intent};
+use crate::format::{BlockBitmap, BlockNo, Grain, Group, GroupNo, InodeNo};
+use crate::platform::{Platform, Vector};
+use crate::Result;
+
+/// How a run stands to the rest of its block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Placement {
+    /// It is one grain among others.
+    Shared,
+    /// It starts an empty block, whose rest is left for it to grow into.
+    Growing,
+    /// It lengthens the run before it.
+    Extension,
+}
+
+/// A grain that no search may hand out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::store) struct Hold {
+    pub(super) grain: Grain,
+    /// For a run, the table block of its entry.
+    pub(super) table: Option<BlockNo>,
+    pub(super) placement: Placement,
+    /// The free blocks that it stands for.
+    pub(super) charge: u32,
+}
+
+impl Hold {
+    pub(super) fn group(&self) -> GroupNo {
+        self.grain.blocks().first.group()
+    }
+}
+
+/// The holds in the groups of one lock.
+pub(super) struct Holds<P: Platform>(P::Vector<Hold>);
+
+impl<P: Platform> Holds<P> {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self(Vector::with_capacity(8)?))
+    }
+
+    pub(super) fn add(&mut self, hold: Hold) -> Result {
+        self.0.push(hold)
+    }
+
+    pub(super) fn remove(&mut self, hold: &Hold) {
+        if let Some(index) = self.0.iter().position(|other| other == hold) {
+            let last = self.0.len() - 1;
+            self.0.swap(index, last);
+            self.0.truncate(last);
+        }
+    }
+
+    pub(super) fn in_group(&self, group: GroupNo) -> impl Iterator<Item = &Hold> {
+        self.0.iter().filter(move |hold| hold.group() == group)
+    }
+
+    /// Whether a hold starts in `block`.
+    pub(super) fn cover(&self, block: BlockNo) -> bool {
+        self.0.iter().any(|hold| hold.grain.blocks().first == block)
+    }
+
+    /// The blocks of `group` that are used or held.
+    pub(super) fn taken(&self, group: &Group) -> BlockBitmap {
+        let mut taken = group.bitmap;
+        for hold in self.in_group(group.no) {
+            let blocks = hold.grain.blocks();
+            taken.set(blocks.first.in_group()..blocks.first.in_group() + blocks.count, true);
+            if let Some(table) = hold.table {
+                taken.set(table.in_group()..table.in_group() + 1, true);
+            }
+        }
+        taken
+    }
+}
+
+/// A grain that its holder may fill. It is free again when dropped, unless it was claimed.
+#[must_use]
+pub struct Reservation<'a, P: Platform> {
+    allocator: &'a Allocator<P>,
+    hold: Hold,
+}
+
+impl<'a, P: Platform> Reservation<'a, P> {
+    pub(super) fn new(allocator: &'a Allocator<P>, hold: Hold) -> Self {
+        Self { allocator, hold }
+    }
+
+    /// The grain.
+    pub fn grain(&self) -> Grain {
+        self.hold.grain
+    }
+
+    /// Whether it becomes part of the run before it.
+    pub fn is_extension(&self) -> bool {
+        self.hold.placement == Placement::Extension
+    }
+
+    pub(in crate::store) fn intent(&self, owner: InodeNo) -> Intent {
+        Intent::Claim { hold: self.hold, owner }
+    }
+
+    /// Leaves the hold to the transaction that has noted its intent.
+    pub(in crate::store) fn hand_over(self) {
+        core::mem::forget(self);
+    }
+}
+
+impl<P: Platform> Drop for Reservation<'_, P> {
+    fn drop(&mut self) {
+        self.allocator.release(&self.hold);
+    }
+}

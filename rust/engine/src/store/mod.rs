@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Space on the persistent memory, and the trees that are built in it. A store never sees a name.
+//!
+//! Space is taken in two steps. A [`Reservation`] sets a grain aside in memory, and its holder
+//! fills it with no lock of this layer held. A [`Transaction`] then claims it, and the commit marks
+//! it in the block bitmap and the sub-block table. A crash in between leaves nothing to clean up.
+
+mod grains;
+mod transaction;
+pub mod tree;
+
+pub use grains::{Grains, Priority, Reservation};
+pub use transaction::{Account, Transaction};
+
+use crate::format::{Group, GroupNo, LaneNo, View};
+use crate::journal::{self, Device, Journal};
+use crate::platform::{Platform, Vector};
+use crate::{Result, Structure};
+use grains::Intent;
+
+/// The sums of the lanes' counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// The blocks that are marked used.
+    pub used_blocks: u32,
+    /// The free sub-blocks in divided blocks.
+    pub free_sub_blocks: u64,
+    /// The inode blocks.
+    pub inode_blocks: u64,
+    /// The inodes.
+    pub inodes: u64,
+}
+
+type IntentJournal<P> = Journal<P, <P as Platform>::Vector<Intent>>;
+
+/// The space of one device.
+pub struct Store<P: Platform> {
+    journal: IntentJournal<P>,
+    allocator: grains::Allocator<P>,
+}
+
+impl<P: Platform> Store<P> {
+    /// Writes an empty block bitmap and journal.
+    pub fn format(device: &mut Device<P>) -> Result {
+        let superblock = device.volume().superblock.clone();
+        let mut free = 0;
+        for no in (0..superblock.groups()).map(GroupNo) {
+            let group = Group::empty(no, &superblock);
+            group.save(device)?;
+            free += group.bitmap.free();
+        }
+        journal::format(device, superblock.blocks() - free)
+    }
+
+    /// Recovers the device, and opens it for reading.
+    pub fn open(device: Device<P>) -> Result<Self> {
+        let journal = Journal::open(device, || Vector::with_capacity(transaction::MAX_INTENTS))?;
+        let superblock = &journal.device().volume().superblock;
+        let free = superblock.blocks().checked_sub(counts(&journal)?.used_blocks);
+        let free =
+            free.ok_or(Structure::Lane(LaneNo(0)).invalid("more blocks are used than exist"))?;
+        let allocator = grains::Allocator::new(superblock, free)?;
+        Ok(Self { journal, allocator })
+    }
+
+    /// The journal.
+    pub fn journal(&self) -> &Journal<P, impl Send> {
+        &self.journal
+    }
+
+    /// The device.
+    pub fn device(&self) -> &Device<P> {
+        self.journal.device()
+    }
+
+    /// Where grains are reserved, for a purpose of `priority`.
+    pub fn grains(&self, priority: Priority) -> Grains<'_, P> {
+        Grains::new(&self.allocator, self.device(), priority)
+    }
+
+    /// Starts a transaction, which keeps `lane` locked.
+    pub fn begin(&self, lane: LaneNo) -> Result<Transaction<'_, P>> {
+        Ok(Transaction::new(self, self.journal.begin(lane)?))
+    }
+
+    /// The counts. They are exact while nothing else is running.
+    pub fn counts(&self) -> Result<Counts> {
+        counts(&self.journal)
+    }
+
+    /// The blocks that are neither used nor reserved.
+    pub fn free_blocks(&self) -> u32 {
+        self.allocator.free_blocks()
+    }
+}
+
+fn counts<P: Platform>(journal: &IntentJournal<P>) -> Result<Counts> {
+    let mut sum = Counts::default();
+    for lane in journal.lanes() {
+        let state = journal.with_lane(lane, |state| Ok(*state))?;
+        sum.used_blocks = sum.used_blocks.wrapping_add(state.used_blocks);
+        sum.free_sub_blocks = sum.free_sub_blocks.wrapping_add(state.free_sub_blocks);
+        sum.inode_blocks += u64::from(state.inode_blocks);
+        sum.inodes += state.inodes;
+    }
+    Ok(sum)
+}

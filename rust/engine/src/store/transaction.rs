@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A transaction that also takes and frees grains.
+//!
+//! It only notes these as intents. The commit locks the groups that they fall in, in order, and
+//! stages the changes to the bitmap and the sub-block table, so those locks are held briefly.
+
+use super::grains::{self, Intent};
+use super::{Grains, Priority, Reservation, Store};
+use crate::format::{Grain, InodeNo, LaneNo, LaneState, Stage, View, Volume, LOG_BYTES};
+use crate::journal::{self, Device};
+use crate::platform::{Platform, Vector};
+use crate::{Error, Result};
+
+pub(super) const MAX_INTENTS: usize = 96;
+
+/// Whose grains these are, and how much they add up to.
+#[derive(Clone, Copy, Debug)]
+pub struct Account {
+    /// The owner.
+    pub owner: InodeNo,
+    /// The space of all its grains.
+    pub sub_blocks: u64,
+}
+
+impl Account {
+    /// The account of the nodes and inode blocks of `lane`'s table, whose sum is not kept.
+    pub fn of_lane(lane: LaneNo) -> Self {
+        Self { owner: InodeNo::of_lane(lane), sub_blocks: 0 }
+    }
+}
+
+/// Changes to structures and to space, which happen together or not at all.
+pub struct Transaction<'a, P: Platform> {
+    store: &'a Store<P>,
+    inner: journal::Transaction<'a, P, P::Vector<Intent>>,
+}
+
+impl<'a, P: Platform> Transaction<'a, P> {
+    pub(super) fn new(
+        store: &'a Store<P>,
+        inner: journal::Transaction<'a, P, P::Vector<Intent>>,
+    ) -> Self {
+        Self { store, inner }
+    }
+
+    /// Its lane.
+    pub fn lane(&self) -> LaneNo {
+        self.inner.lane()
+    }
+
+    /// Its number, which rises with each commit in its lane.
+    pub fn sequence(&self) -> u64 {
+        self.inner.sequence()
+    }
+
+    /// Its lane as the commit will leave it.
+    pub fn state(&mut self) -> &mut LaneState {
+        &mut self.inner.state
+    }
+
+    /// The device, for filling grains that this transaction will be the first to point to.
+    pub fn device(&self) -> &'a Device<P> {
+        self.store.device()
+    }
+
+    /// Where grains are reserved, for a purpose of `priority`.
+    pub fn grains(&self, priority: Priority) -> Grains<'a, P> {
+        self.store.grains(priority)
+    }
+
+    /// Whether it can take one more edit of a tree, however deep, and still be committed.
+    pub fn has_room(&mut self) -> bool {
+        self.inner.scratch().len() < MAX_INTENTS / 6 && self.inner.log_bound() < LOG_BYTES / 8
+    }
+
+    /// Gives the reserved grain to `account`.
+    pub fn claim(
+        &mut self,
+        account: &mut Account,
+        reservation: Reservation<'a, P>,
+    ) -> Result<Grain> {
+        let grain = reservation.grain();
+        self.note(reservation.intent(account.owner))?;
+        reservation.hand_over();
+        account.sub_blocks += u64::from(grain.sub_blocks());
+        Ok(grain)
+    }
+
+    /// Frees a grain of `account`, or the end of one.
+    pub fn free(&mut self, account: &mut Account, grain: Grain) -> Result {
+        account.sub_blocks = account.sub_blocks.saturating_sub(grain.sub_blocks().into());
+        self.note(Intent::Free { grain, owner: account.owner })
+    }
+
+    fn note(&mut self, intent: Intent) -> Result {
+        match self.inner.scratch() {
+            intents if intents.len() < MAX_INTENTS => intents.push(intent),
+            _ => Err(Error::TransactionTooLarge),
+        }
+    }
+
+    /// Makes the changes, and the caller's earlier writes to the device, durable.
+    pub fn commit(mut self) -> Result {
+        grains::commit(&self.store.allocator, &mut self.inner)
+    }
+}
+
+impl<P: Platform> Drop for Transaction<'_, P> {
+    fn drop(&mut self) {
+        let intents = self.inner.scratch();
+        intents.iter().filter_map(Intent::hold).for_each(|hold| self.store.allocator.release(hold));
+        intents.truncate(0);
+    }
+}
+
+impl<P: Platform> View for Transaction<'_, P> {
+    fn volume(&self) -> &Volume {
+        self.inner.volume()
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        self.inner.read(address, buffer)
+    }
+}
+
+impl<P: Platform> Stage for Transaction<'_, P> {
+    fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
+        self.inner.stage(address, bytes)
+    }
+}

@@ -1,0 +1,269 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing a leaf, and then whatever that calls for on the way up.
+//!
+//! Making a tree smaller never needs space: nodes shrink where they are, and a merge that finds no
+//! room is left out.
+
+use super::{Step, Tree};
+use crate::format::{items, sub_blocks_for, Child, Grain, Node, Root, Schema, Stage, View};
+use crate::format::{MAX_LEVEL, SPLIT_NODE, SUB_BLOCK};
+use crate::platform::{Medium, Platform};
+use crate::store::{Account, Priority, Reservation, Transaction};
+use crate::{Error, Result};
+use core::marker::PhantomData;
+
+/// A node that shrinks to this size looks for a sibling to merge with.
+const MERGE_BELOW: usize = SPLIT_NODE / 4;
+/// The most that a merge may give, so that it is not soon split again.
+const MERGE_UP_TO: usize = SPLIT_NODE * 3 / 4;
+
+/// Lets `change` alter the leaf for `key`. It may add only items with that key.
+#[inline(never)]
+pub fn edit<S: Schema, P: Platform, T>(
+    transaction: &mut Transaction<'_, P>,
+    account: &mut Account,
+    root: &mut Root,
+    key: u64,
+    change: impl FnOnce(&mut Node) -> Result<T>,
+) -> Result<T> {
+    let mut node = Node::EMPTY;
+    let mut path = [None; MAX_LEVEL as usize];
+    Tree::<S>::new(root, account.owner).descend(transaction, key, &mut node, |level, step| {
+        path.iter_mut().skip(level.into()).take(1).for_each(|place| *place = Some(step));
+    })?;
+    let size = node.size();
+    let result = change(&mut node)?;
+    Editor::<S, P> { transaction, account, root, schema: PhantomData }
+        .climb(&path, &mut node, size)?;
+    Ok(result)
+}
+
+/// What a parent must record about a child.
+enum Outcome {
+    Moved(Grain),
+    Split(Grain, Child),
+    Removed,
+}
+
+struct Editor<'e, 'a, S, P: Platform> {
+    transaction: &'e mut Transaction<'a, P>,
+    account: &'e mut Account,
+    root: &'e mut Root,
+    schema: PhantomData<S>,
+}
+
+impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
+    const CHILD: usize = Child::len::<S>();
+
+    /// Saves `node`, which had `size`, and each ancestor that changes. `path` is by level.
+    fn climb(&mut self, path: &[Option<Step>], node: &mut Node, mut size: usize) -> Result {
+        for (level, step) in path.iter().map_while(|step| *step).enumerate() {
+            let parent = path.get(level + 1).copied().flatten().map(|step| step.grain);
+            let thin =
+                (node.size() < size && node.size() <= MERGE_BELOW) && !node.items().is_empty();
+            // The root's only child may now fit in the root.
+            if thin && parent.is_none() && self.root.items().len() == Self::CHILD {
+                if let Some(root) = Root::new::<S>(node.level(), node.items()) {
+                    self.transaction.free(self.account, step.grain)?;
+                    *self.root = root;
+                    return self.lower_root(node);
+                }
+            }
+            if thin && self.merge(node, step, parent)? {
+                size = node.size() + Self::CHILD;
+                continue;
+            }
+            let outcome = self.save(node, step.grain)?;
+            if matches!(outcome, Outcome::Moved(grain) if grain == step.grain) {
+                return Ok(());
+            }
+            self.load(node, parent, level as u8 + 1)?;
+            size = node.size();
+            self.record(node, step.at, outcome)?;
+        }
+        self.save_root(node)
+    }
+
+    /// Loads the node in `grain`, or the root.
+    fn load(&self, node: &mut Node, grain: Option<Grain>, level: u8) -> Result {
+        match grain {
+            Some(grain) => node.load::<S>(self.transaction, grain, self.account.owner, level),
+            None => node.assign(self.root.level(), self.root.items()),
+        }
+    }
+
+    fn child(&self, items: &[u8], at: usize) -> Result<Child> {
+        Child::decode::<S>(items, at, self.account.owner, self.transaction.volume())
+    }
+
+    /// Changes the item at `at` of `parent`.
+    fn record(&self, parent: &mut Node, at: usize, outcome: Outcome) -> Result {
+        let (key, end) = (self.child(parent.items(), at)?.key, at + Self::CHILD);
+        match outcome {
+            Outcome::Removed => parent.splice(at..end, &[]),
+            Outcome::Moved(grain) => Child { key, grain }.splice_into::<S>(parent, at..end),
+            Outcome::Split(grain, right) => {
+                Child { key, grain }.splice_into::<S>(parent, at..end)?;
+                right.splice_into::<S>(parent, end..end)
+            }
+        }
+    }
+
+    /// Saves `node`, which was in `grain`.
+    fn save(&mut self, node: &mut Node, grain: Grain) -> Result<Outcome> {
+        if node.items().is_empty() {
+            self.transaction.free(self.account, grain)?;
+            return Ok(Outcome::Removed);
+        }
+        let right = if node.size() > SPLIT_NODE { self.split(node, grain)? } else { None };
+        let grain = match self.room_for(node.size(), grain, Priority::Index)? {
+            Some(room) => self.relocate(node, grain, room)?,
+            None => self.rewrite(node, grain)?,
+        };
+        Ok(right.map_or(Outcome::Moved(grain), |right| Outcome::Split(grain, right)))
+    }
+
+    /// A new place for a node of `size`, if it has outgrown `grain`.
+    fn room_for(
+        &self,
+        size: usize,
+        grain: Grain,
+        priority: Priority,
+    ) -> Result<Option<Reservation<'a, P>>> {
+        let reserve = || self.transaction.grains(priority).piece(sub_blocks_for(size as u64));
+        (size as u64 > grain.bytes()).then(reserve).transpose()
+    }
+
+    /// Saves `node` in place. It keeps one spare sub-block, so as not to move back and forth.
+    fn rewrite(&mut self, node: &mut Node, mut grain: Grain) -> Result<Grain> {
+        if let Some((kept, spare)) =
+            grain.split(node.size() as u64).filter(|(_, spare)| spare.bytes() > SUB_BLOCK)
+        {
+            self.transaction.free(self.account, spare)?;
+            grain = kept;
+        }
+        let bytes = node.seal::<S>(self.transaction.volume(), grain, self.account.owner);
+        self.transaction.stage(grain.address(), bytes)?;
+        Ok(grain)
+    }
+
+    fn relocate(&mut self, node: &mut Node, old: Grain, room: Reservation<'a, P>) -> Result<Grain> {
+        self.transaction.free(self.account, old)?;
+        self.fill(node, room)
+    }
+
+    /// Saves `node` in a new grain.
+    fn place(&mut self, node: &mut Node) -> Result<Grain> {
+        let room =
+            self.transaction.grains(Priority::Index).piece(sub_blocks_for(node.size() as u64))?;
+        self.fill(node, room)
+    }
+
+    /// Nothing points to `room` before the commit, so it is written at once, and not logged.
+    fn fill(&mut self, node: &mut Node, room: Reservation<'a, P>) -> Result<Grain> {
+        let grain = self.transaction.claim(self.account, room)?;
+        let device = self.transaction.device();
+        let bytes = node.seal::<S>(device.volume(), grain, self.account.owner);
+        device.medium().write(grain.address(), bytes)?;
+        Ok(grain)
+    }
+
+    /// Moves the upper half of `node` to a new one. Items with equal keys stay together.
+    #[inline(never)]
+    fn split(&mut self, node: &mut Node, grain: Grain) -> Result<Option<Child>> {
+        let (level, len) = (node.level(), node.items().len());
+        let keyed = items::<S>(node.items(), level).map(|(at, item)| match level {
+            0 => (at.start, S::key(item, self.transaction.volume())),
+            _ => (at.start, Child::key_of::<S>(item)),
+        });
+        let mut previous = None;
+        let boundaries =
+            keyed.filter(|&(_, key)| previous.replace(key).is_some_and(|previous| previous != key));
+        let Some((at, key)) = boundaries.min_by_key(|&(at, _)| at.abs_diff(len / 2)) else {
+            return Ok(None);
+        };
+
+        let mut right = Node::EMPTY;
+        right.assign(level, node.items().split_at(at).1)?;
+        let grain = match self.place(&mut right) {
+            // Splitting can wait while the node fits where it is, so no removal needs space.
+            Err(Error::NoSpace) if node.size() as u64 <= grain.bytes() => return Ok(None),
+            placed => placed?,
+        };
+        node.splice(at..len, &[])?;
+        Ok(Some(Child { key, grain }))
+    }
+
+    /// Merges `node` with a sibling if they are small. If so, `node` becomes their changed parent.
+    #[inline(never)]
+    fn merge(&mut self, node: &mut Node, step: Step, parent_grain: Option<Grain>) -> Result<bool> {
+        let level = node.level();
+        let (mut parent, mut merged) = (Node::EMPTY, Node::EMPTY);
+        self.load(&mut parent, parent_grain, level + 1)?;
+        let left_at = step.at.saturating_sub(Self::CHILD);
+        let right_at = left_at + Self::CHILD;
+        if right_at >= parent.items().len() {
+            return Ok(false);
+        }
+        let (left, right) =
+            (self.child(parent.items(), left_at)?, self.child(parent.items(), right_at)?);
+        let node_is_left = step.at == left_at;
+        let sibling = if node_is_left { right } else { left };
+        self.load(&mut merged, Some(sibling.grain), level)?;
+        if merged.size() + node.items().len() > MERGE_UP_TO {
+            return Ok(false);
+        }
+
+        let insert_at = if node_is_left { 0 } else { merged.items().len() };
+        let seam = if node_is_left { node.items().len() } else { insert_at };
+        merged.splice(insert_at..insert_at, &[node.items()])?;
+        if level > 0 {
+            // The right node's first key meant nothing until now.
+            let grain = self.child(merged.items(), seam)?.grain;
+            Child { key: right.key, grain }
+                .splice_into::<S>(&mut merged, seam..seam + Self::CHILD)?;
+        }
+        let grain = match self.room_for(merged.size(), sibling.grain, Priority::Freeing) {
+            Err(Error::NoSpace) => return Ok(false),
+            Err(error) => return Err(error),
+            Ok(Some(room)) => self.relocate(&mut merged, sibling.grain, room)?,
+            Ok(None) => self.rewrite(&mut merged, sibling.grain)?,
+        };
+        self.transaction.free(self.account, step.grain)?;
+        Child { key: left.key, grain }
+            .splice_into::<S>(&mut parent, left_at..right_at + Self::CHILD)?;
+        node.assign(level + 1, parent.items())?;
+        Ok(true)
+    }
+
+    /// Makes `node` the root, or if it is too large, the root's only child.
+    fn save_root(&mut self, node: &mut Node) -> Result {
+        if node.items().is_empty() {
+            *self.root = Root::EMPTY;
+            return Ok(());
+        }
+        if let Some(root) = Root::new::<S>(node.level(), node.items()) {
+            let shrank = root.items().len() < self.root.items().len();
+            *self.root = root;
+            return if shrank { self.lower_root(node) } else { Ok(()) };
+        }
+        let grain = self.place(node)?;
+        node.assign(node.level() + 1, &[])?;
+        Child { key: 0, grain }.splice_into::<S>(node, 0..0)?;
+        *self.root = Root::new::<S>(node.level(), node.items()).ok_or(Error::NoSpace)?;
+        Ok(())
+    }
+
+    /// Pulls the root's only child up into it, for as long as there is one that fits.
+    fn lower_root(&mut self, scratch: &mut Node) -> Result {
+        while self.root.level() > 0 && self.root.items().len() == Self::CHILD {
+            let grain = self.child(self.root.items(), 0)?.grain;
+            self.load(scratch, Some(grain), self.root.level() - 1)?;
+            let Some(root) = Root::new::<S>(scratch.level(), scratch.items()) else { break };
+            self.transaction.free(self.account, grain)?;
+            *self.root = root;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The pass over the inode translation table, the inodes and the sets of orphans.
+
+use super::names::Names;
+use super::space::Claims;
+use super::{contents, Report};
+use grainfs_engine::format::{
+    bits, Blocks, Body, Grain, Inode, InodeSlot, InodeTable, LaneNo, TableEntry, View,
+};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::store::tree::{Tree, Visit};
+use grainfs_engine::{Filesystem, InodeNo, Result, Structure};
+use std::collections::BTreeSet;
+
+struct Pass<'a, V> {
+    view: &'a V,
+    claims: &'a mut Claims,
+    names: &'a mut Names,
+    report: &'a mut Report,
+    orphans: BTreeSet<InodeNo>,
+}
+
+pub(super) fn check<P: Platform>(
+    filesystem: &Filesystem<P>,
+    claims: &mut Claims,
+    names: &mut Names,
+    report: &mut Report,
+) {
+    let journal = filesystem.store().journal();
+    let mut pass = Pass { view: journal.device(), claims, names, report, orphans: BTreeSet::new() };
+    for lane in journal.lanes() {
+        let outcome = journal.with_lane(lane, |state| {
+            let (blocks, inodes) =
+                pass.check_table(lane, Tree::new(&state.table, InodeNo::of_lane(lane)))?;
+            pass.report.compare(
+                format_args!("the count of inode blocks in lane {}", lane.0),
+                state.inode_blocks,
+                blocks,
+            );
+            pass.report.compare(
+                format_args!("the count of inodes in lane {}", lane.0),
+                state.inodes,
+                inodes,
+            );
+            Ok(())
+        });
+        pass.report.note(outcome);
+    }
+    pass.report.orphans = pass.orphans.len() as u64;
+    if let Some(listed) = pass.report.note(filesystem.orphans()) {
+        for orphan in pass.orphans.difference(&listed.iter().copied().collect()) {
+            pass.report.problem(format_args!("inode {orphan} is an orphan that no list leads to"));
+        }
+    }
+}
+
+impl<V: View> Pass<'_, V> {
+    /// Returns the numbers of inode blocks and of inodes in `table`.
+    fn check_table(&mut self, lane: LaneNo, table: Tree<'_, InodeTable>) -> Result<(u32, u64)> {
+        let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
+        let (mut blocks, mut inodes, mut previous) = (0, 0, None);
+        table.walk(self.view, |visit| match visit {
+            Visit::Node(grain) => self.claims.add(grain, owner, this),
+            Visit::Item(item) => {
+                let entry = TableEntry::decode(item, lane, self.view.volume())?;
+                this.require(
+                    previous.replace(entry.index) != Some(entry.index),
+                    "an entry is there twice",
+                )?;
+                let links = entry.orphans != 0 || (entry.previous, entry.next) == (None, None);
+                this.require(links, "an entry without orphans is on their list")?;
+                (blocks, inodes) = (blocks + 1, inodes + u64::from(entry.taken.count_ones()));
+                self.claims.add(Grain::Blocks(Blocks::one(entry.block)), owner, this)?;
+                self.check_block(&entry)
+            }
+        })?;
+        Ok((blocks, inodes))
+    }
+
+    fn check_block(&mut self, entry: &TableEntry) -> Result {
+        for position in bits((!entry.filled).into()) {
+            if !Inode::is_erased(self.view, InodeSlot(entry.block.sub_block(position)))? {
+                self.report.problem(format_args!(
+                    "free slot {position} of inode block {} is not erased",
+                    entry.block.0
+                ));
+            }
+        }
+        for number in entry.numbers(entry.taken, &self.view.volume().superblock) {
+            let loaded = entry.slot(number).map(|slot| Inode::load(self.view, slot, number));
+            match loaded.and_then(|loaded| self.report.note(loaded)) {
+                Some(inode) => {
+                    self.check_inode(&inode, entry.orphans & TableEntry::bit(number) != 0)
+                }
+                None => self.names.add_unreadable(number),
+            }
+        }
+        Ok(())
+    }
+
+    fn check_inode(&mut self, inode: &Inode, listed: bool) {
+        self.report.inodes += 1;
+        if let Body::Regular(_) = inode.body {
+            self.report.file_bytes = self.report.file_bytes.saturating_add(inode.size);
+        }
+        self.report.compare(
+            format_args!("the orphan mark of inode {}", inode.number),
+            listed,
+            inode.is_orphan(),
+        );
+        if listed {
+            self.orphans.insert(inode.number);
+        }
+        self.names.add_inode(inode);
+        let outcome = contents::check(self.view, inode, self.claims, self.names, self.report);
+        self.report.note(outcome);
+    }
+}

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checking the block bitmap, the sub-block table and the free counts against the grains in use.
+
+use super::Report;
+use grainfs_engine::format::{
+    bits, BlockBitmap, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run,
+};
+use grainfs_engine::format::{Superblock, TableHeader, TableSlot, View, GROUP_BLOCKS};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::store::Store;
+use grainfs_engine::{InodeNo, Result, Structure};
+use std::collections::HashMap;
+
+/// The grains that something points to.
+pub(super) struct Claims {
+    /// By group.
+    blocks: Vec<BlockBitmap>,
+    /// By divided block.
+    runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
+}
+
+impl Claims {
+    pub(super) fn new(superblock: &Superblock) -> Self {
+        let groups =
+            (0..superblock.groups()).map(|no| Group::empty(GroupNo(no), superblock).bitmap);
+        Self { blocks: groups.collect(), runs: HashMap::new() }
+    }
+
+    /// Notes that `structure`, of `owner`, points to `grain`. Failing for a grain that is taken ends
+    /// the caller's walk, so no image can make a check visit more than the device holds.
+    pub(super) fn add(&mut self, grain: Grain, owner: InodeNo, structure: Structure) -> Result {
+        let Grain::Run(run) = grain else { return self.add_blocks(grain.blocks(), structure) };
+        if !self.runs.contains_key(&run.first.block()) {
+            self.add_blocks(grain.blocks(), structure)?;
+        }
+        let runs = self.runs.entry(run.first.block()).or_default();
+        let apart = |other: &Run| {
+            other.end_in_block() <= run.first.in_block()
+                || run.end_in_block() <= other.first.in_block()
+        };
+        structure.require(
+            runs.iter().all(|(other, _)| apart(other)),
+            "it shares a sub-block with something else",
+        )?;
+        runs.push((run, owner));
+        Ok(())
+    }
+
+    fn add_blocks(&mut self, blocks: Blocks, structure: Structure) -> Result {
+        let bitmap = &mut self.blocks[blocks.first.group().0 as usize];
+        let range = blocks.first.in_group()..blocks.first.in_group() + blocks.count;
+        structure
+            .require(bitmap.all(range.clone(), false), "it shares a block with something else")?;
+        bitmap.set(range, true);
+        Ok(())
+    }
+
+    pub(super) fn check<P: Platform>(mut self, store: &Store<P>, report: &mut Report) {
+        let (view, superblock) = (store.device(), &store.device().volume().superblock);
+        let (mut free_blocks, mut free_sub_blocks) = (0, 0);
+        for no in (0..superblock.groups()).map(GroupNo) {
+            let Some(group) = report.note(Group::load(view, no)) else { continue };
+            for (index, table) in group
+                .tables
+                .iter()
+                .enumerate()
+                .filter_map(|(index, table)| Some((index, (*table)?)))
+            {
+                let outcome = self.check_table(view, index, table, report);
+                free_sub_blocks += report.note(outcome).unwrap_or(0);
+            }
+            self.check_bitmap(&group, report);
+            free_blocks += group.bitmap.free();
+        }
+        let mut unlisted: Vec<BlockNo> = self.runs.into_keys().collect();
+        unlisted.sort_unstable();
+        for block in unlisted {
+            report.problem(format_args!(
+                "block {} holds runs, but is not in the sub-block table",
+                block.0
+            ));
+        }
+        if let Some(counts) = report.note(store.counts()) {
+            report.compare(
+                "the count of used blocks",
+                counts.used_blocks,
+                superblock.blocks() - free_blocks,
+            );
+            report.compare("the count of free sub-blocks", counts.free_sub_blocks, free_sub_blocks);
+        }
+    }
+
+    /// Returns the free sub-blocks of the divided blocks of `table`, its group's at `index`.
+    fn check_table(
+        &mut self,
+        view: &impl View,
+        index: usize,
+        table: BlockNo,
+        report: &mut Report,
+    ) -> Result<u64> {
+        self.add_blocks(Blocks::one(table), Structure::SubBlockTable(table))?;
+        let header = TableHeader::load(view, table)?;
+        let mut free = 0;
+        for slot in bits(header.present).map(|line| TableSlot::new(index, line)) {
+            let Some(entry) = report.note(DividedBlock::load(view, table, slot)) else { continue };
+            let block = entry.block.0;
+            let marked = header.partial & slot.bit() != 0;
+            report.compare(
+                format_args!("the mark for room in divided block {block}"),
+                marked,
+                entry.is_partial(),
+            );
+            let mut claimed = self.runs.remove(&entry.block).unwrap_or_default();
+            claimed.sort_unstable_by_key(|(run, _)| run.first);
+            if !entry.runs().eq(claimed) {
+                report.problem(format_args!(
+                    "the runs and owners listed for divided block {block} are not those in use"
+                ));
+            }
+            free += u64::from(entry.free());
+        }
+        Ok(free)
+    }
+
+    fn check_bitmap(&self, group: &Group, report: &mut Report) {
+        let claimed = &self.blocks[group.no.0 as usize];
+        if *claimed == group.bitmap {
+            return;
+        }
+        for (marked, problem) in
+            [(true, "marked used, but nothing points to them"), (false, "in use, but marked free")]
+        {
+            let mut wrong = (0..GROUP_BLOCKS).filter(|&at| {
+                group.bitmap.all(at..at + 1, marked) && claimed.all(at..at + 1, !marked)
+            });
+            if let Some(first) = wrong.next() {
+                let (count, first) = (1 + wrong.count(), group.no.block(first).0);
+                report.problem(format_args!("{count} blocks from block {first} on are {problem}"));
+            }
+        }
+    }
+}

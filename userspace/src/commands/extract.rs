@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `grainfs extract`.
+
+use crate::extract::extract;
+use anyhow::bail;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// Copy all files out of a filesystem, without mounting it
+#[derive(clap::Parser)]
+pub struct Extract {
+    /// A block device or an image file
+    pub device: PathBuf,
+    /// A new or empty directory
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+impl Extract {
+    pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let problems = extract(&super::examine(&self.device)?, &self.directory)?;
+        for problem in &problems {
+            eprintln!("{problem}");
+        }
+        if !problems.is_empty() {
+            bail!("files that could not be extracted whole: {}", problems.len());
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

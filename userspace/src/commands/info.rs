@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `grainfs info`.
+
+use crate::size::human;
+use crate::text::escaped;
+use grainfs_engine::format::{BLOCK, SUB_BLOCK, VERSION};
+use serde::Serialize;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// Show a filesystem's identity, geometry and free space
+#[derive(clap::Parser)]
+pub struct Info {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// A block device or an image file
+    pub device: PathBuf,
+}
+
+#[derive(Serialize)]
+struct Facts {
+    label: String,
+    uuid: String,
+    created: String,
+    version: u32,
+    compat_features: u64,
+    read_only_compat_features: u64,
+    incompat_features: u64,
+    block_size: u64,
+    sub_block_size: u64,
+    journal_lanes: u32,
+    total_bytes: u64,
+    free_bytes: u64,
+    available_bytes: u64,
+    reserve_bytes: u64,
+    inodes: u64,
+    orphans: usize,
+    needs_recovery: bool,
+}
+
+impl Info {
+    pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let filesystem = super::examine(&self.device)?;
+        let (superblock, space) = (filesystem.superblock(), filesystem.space()?);
+        let facts = Facts {
+            label: String::from_utf8_lossy(superblock.label.as_bytes()).into_owned(),
+            uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
+            created: jiff::Timestamp::from_second(superblock.created.seconds())?.to_string(),
+            version: VERSION,
+            compat_features: superblock.features.compat,
+            read_only_compat_features: superblock.features.read_only_compat,
+            incompat_features: superblock.features.incompat,
+            block_size: BLOCK,
+            sub_block_size: SUB_BLOCK,
+            journal_lanes: superblock.lanes(),
+            total_bytes: space.total,
+            free_bytes: space.free,
+            available_bytes: space.available,
+            reserve_bytes: u64::from(superblock.reserve_blocks()) * BLOCK,
+            inodes: space.inodes,
+            orphans: filesystem.orphans()?.len(),
+            needs_recovery: filesystem.store().device().medium().needs_recovery(),
+        };
+        let mut out = std::io::stdout().lock();
+        if self.json {
+            writeln!(out, "{}", serde_json::to_string_pretty(&facts)?)?;
+            return Ok(ExitCode::SUCCESS);
+        }
+        let features =
+            [facts.compat_features, facts.read_only_compat_features, facts.incompat_features];
+        for (name, value) in [
+            ("Label", escaped(superblock.label.as_bytes())),
+            ("UUID", facts.uuid),
+            ("Created", facts.created),
+            ("Format version", facts.version.to_string()),
+            (
+                "Features",
+                format!(
+                    "compat {:#x}, read-only {:#x}, incompat {:#x}",
+                    features[0], features[1], features[2]
+                ),
+            ),
+            ("Size", human(facts.total_bytes)),
+            ("Free", human(facts.free_bytes)),
+            ("Available", human(facts.available_bytes)),
+            ("Reserve", human(facts.reserve_bytes)),
+            ("Journal lanes", facts.journal_lanes.to_string()),
+            ("Inodes", facts.inodes.to_string()),
+            ("Orphans", facts.orphans.to_string()),
+            ("Needs recovery", if facts.needs_recovery { "yes" } else { "no" }.to_owned()),
+        ] {
+            writeln!(out, "{:16}{value}", format!("{name}:"))?;
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command lines.
+
+mod extract;
+mod fsck;
+mod info;
+mod mkfs;
+
+use crate::image::{Image, ImageFilesystem};
+use crate::text::shown;
+use anyhow::anyhow;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use grainfs_engine::{Corruption, Error, Filesystem, Structure};
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::process::ExitCode;
+
+/// Make, check and examine grainfs filesystems, on devices or in image files
+#[derive(Parser)]
+#[command(name = "grainfs", version)]
+enum Command {
+    Mkfs(mkfs::Mkfs),
+    Fsck(fsck::Fsck),
+    Info(info::Info),
+    Extract(extract::Extract),
+}
+
+/// Runs the command that the program's name and arguments give.
+pub fn main() -> ExitCode {
+    let program = std::env::args_os().next().unwrap_or_default();
+    let (name, parsed) = match Path::new(&program).file_name().and_then(OsStr::to_str) {
+        Some("mkfs.grainfs") => ("mkfs.grainfs", parse("mkfs.grainfs").map(Command::Mkfs)),
+        Some("fsck.grainfs") => ("fsck.grainfs", parse("fsck.grainfs").map(Command::Fsck)),
+        _ => ("grainfs", parse("grainfs")),
+    };
+    let is_fsck = name == "fsck.grainfs"
+        || (name == "grainfs" && std::env::args_os().nth(1).is_some_and(|word| word == "fsck"));
+    let command = match parsed {
+        Ok(command) => command,
+        Err(usage) if is_fsck && usage.use_stderr() => {
+            let _ = usage.print();
+            return fsck::USAGE_ERROR.into();
+        }
+        Err(usage) => usage.exit(),
+    };
+    let (device, outcome) = match &command {
+        Command::Mkfs(command) => (&command.device, command.run()),
+        Command::Fsck(command) => (&command.device, command.run()),
+        Command::Info(command) => (&command.device, command.run()),
+        Command::Extract(command) => (&command.device, command.run()),
+    };
+    outcome.unwrap_or_else(|error| {
+        if error
+            .downcast_ref::<io::Error>()
+            .is_none_or(|error| error.kind() != ErrorKind::BrokenPipe)
+        {
+            eprintln!("{name}: {}: {error:#}", shown(device));
+        }
+        if is_fsck {
+            fsck::OPERATIONAL_ERROR.into()
+        } else {
+            ExitCode::FAILURE
+        }
+    })
+}
+
+fn parse<T: CommandFactory + FromArgMatches>(name: &'static str) -> Result<T, clap::Error> {
+    let command = T::command().name(name).bin_name(name).version(env!("CARGO_PKG_VERSION"));
+    T::from_arg_matches(&command.try_get_matches()?)
+}
+
+/// Opens the filesystem on `device` without ever writing to it.
+fn examine(device: &Path) -> anyhow::Result<ImageFilesystem> {
+    Filesystem::open(Image::for_reading(device)?, false).map_err(|error| match error {
+        Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
+            anyhow!("{error}; fsck.grainfs can check it with the spare")
+        }
+        _ => error.into(),
+    })
+}

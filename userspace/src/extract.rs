@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Copying a filesystem out into a directory.
+//!
+//! The image is not trusted. Every file is made by one validated name, in a directory that this
+//! run made and holds open, by a call that fails if the name exists. So no symlink from the image is
+//! ever followed, and nothing lands outside the target.
+
+use crate::populate::open_directory;
+use crate::text::shown;
+use anyhow::{bail, Context};
+use grainfs_engine::format::MAX_TARGET;
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{Attributes, FileKind, FileOffset, Filesystem, InodeNo, Timestamp};
+use rustix::fd::OwnedFd;
+use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
+use std::collections::{HashMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+/// A directory that is being filled. It is open to its owner alone until then.
+struct Level {
+    attributes: Attributes,
+    entries: Vec<(OsString, InodeNo)>,
+}
+
+/// Extra links to the files that have names still to come, so those need no path to the first.
+struct Spares {
+    name: String,
+    directory: OwnedFd,
+    /// How many names each file still lacks.
+    missing: HashMap<InodeNo, u32>,
+}
+
+struct Extractor<'a, P: Platform> {
+    filesystem: &'a Filesystem<P>,
+    /// The files that were made, so that a crafted image cannot have one made without end.
+    seen: HashSet<InodeNo>,
+    spares: Spares,
+    buffer: Vec<u8>,
+    /// What is being extracted.
+    path: PathBuf,
+    problems: Vec<String>,
+}
+
+/// Copies all of `filesystem` into `target`, which must be empty or absent. Owners are kept if the
+/// caller is root. Returns one line for each file that could not be copied whole.
+pub fn extract<P: Platform>(
+    filesystem: &Filesystem<P>,
+    target: &Path,
+) -> anyhow::Result<Vec<String>> {
+    let root =
+        open_target(target).with_context(|| format!("cannot extract into {}", shown(target)))?;
+    let name = format!(".grainfs-{}", uuid::Uuid::new_v4());
+    rustix::fs::mkdirat(&root, &name, Mode::RWXU)
+        .with_context(|| format!("cannot write in {}", shown(target)))?;
+    let spares = Spares { directory: open_directory(&root, &name)?, name, missing: HashMap::new() };
+    let mut extractor = Extractor {
+        filesystem,
+        seen: HashSet::from([InodeNo::ROOT]),
+        spares,
+        buffer: vec![0; 1 << 20],
+        path: target.to_owned(),
+        problems: Vec::new(),
+    };
+    extractor.extract_tree(root)?;
+    Ok(extractor.problems)
+}
+
+fn open_target(target: &Path) -> anyhow::Result<OwnedFd> {
+    std::fs::create_dir_all(target)?;
+    if std::fs::read_dir(target)?.next().is_some() {
+        bail!("it is not empty; name a new or an empty directory");
+    }
+    Ok(File::open(target)?.into())
+}
+
+fn timespec(time: Timestamp) -> Timespec {
+    Timespec { tv_sec: time.seconds(), tv_nsec: time.nanoseconds().into() }
+}
+
+/// Gives `name`, which this run made in `directory`, its owner, mode and times.
+fn set_attributes(
+    directory: &OwnedFd,
+    name: &OsStr,
+    attributes: &Attributes,
+) -> anyhow::Result<()> {
+    if rustix::process::geteuid().is_root() {
+        // To chown, the highest number means "no change".
+        let uid = (attributes.uid != u32::MAX).then(|| Uid::from_raw(attributes.uid));
+        let gid = (attributes.gid != u32::MAX).then(|| Gid::from_raw(attributes.gid));
+        rustix::fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
+            .context("cannot set its owner")?;
+    }
+    let times = Timestamps {
+        last_access: timespec(attributes.accessed),
+        last_modification: timespec(attributes.modified),
+    };
+    rustix::fs::utimensat(directory, name, &times, AtFlags::SYMLINK_NOFOLLOW)
+        .context("cannot set its times")?;
+    if attributes.kind != FileKind::Symlink {
+        let mode = Mode::from_raw_mode(attributes.permissions.into());
+        rustix::fs::chmodat(directory, name, mode, AtFlags::empty())
+            .context("cannot set its mode")?;
+    }
+    Ok(())
+}
+
+impl<P: Platform> Extractor<'_, P> {
+    fn extract_tree(&mut self, mut directory: OwnedFd) -> anyhow::Result<()> {
+        let mut levels = vec![self.level(self.filesystem.attributes(InodeNo::ROOT)?)];
+        while let Some(level) = levels.last_mut() {
+            let Some((name, file)) = level.entries.pop() else {
+                let attributes = level.attributes;
+                levels.pop();
+                // Go up first: the mode may forbid it.
+                let parent =
+                    (!levels.is_empty()).then(|| open_directory(&directory, c"..")).transpose()?;
+                if parent.is_none() {
+                    self.spares.remove(&directory)?;
+                }
+                let outcome = set_attributes(&directory, OsStr::new("."), &attributes);
+                self.note(outcome);
+                self.path.pop();
+                directory = parent.unwrap_or(directory);
+                continue;
+            };
+            self.path.push(&name);
+            let outcome = self.extract_entry(&directory, &name, file);
+            match self.note(outcome).flatten() {
+                Some(attributes) => {
+                    directory = open_directory(&directory, &name)?;
+                    levels.push(self.level(attributes));
+                }
+                None => _ = self.path.pop(),
+            }
+        }
+        Ok(())
+    }
+
+    fn note<T>(&mut self, outcome: anyhow::Result<T>) -> Option<T> {
+        outcome
+            .map_err(|error| self.problems.push(format!("{}: {error:#}", shown(&self.path))))
+            .ok()
+    }
+
+    /// Lists a directory, as far as it can be read.
+    fn level(&mut self, attributes: Attributes) -> Level {
+        let mut entries = Vec::new();
+        let outcome = self.filesystem.read_directory(attributes.number, 0, |entry| {
+            entries.push((OsStr::from_bytes(entry.name.as_bytes()).to_owned(), entry.file));
+            true
+        });
+        self.note(outcome.map_err(Into::into));
+        Level { attributes, entries }
+    }
+
+    /// Makes one entry. If it is a directory, returns its attributes, which are not yet set.
+    fn extract_entry(
+        &mut self,
+        directory: &OwnedFd,
+        name: &OsStr,
+        file: InodeNo,
+    ) -> anyhow::Result<Option<Attributes>> {
+        if !self.seen.insert(file) {
+            return self.spares.link(file, directory, name).map(|()| None);
+        }
+        let attributes = self.filesystem.attributes(file)?;
+        let private = Mode::RUSR | Mode::WUSR;
+        match attributes.kind {
+            FileKind::Directory => {
+                rustix::fs::mkdirat(directory, name, Mode::RWXU)?;
+                return Ok(Some(attributes));
+            }
+            FileKind::Regular => {
+                let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+                self.copy_contents(
+                    &attributes,
+                    &rustix::fs::openat(directory, name, flags, private)?.into(),
+                )?;
+            }
+            FileKind::Symlink => {
+                let target = self.filesystem.read_link(file, &mut self.buffer[..MAX_TARGET])?;
+                rustix::fs::symlinkat(target, directory, name)?;
+            }
+            kind => {
+                let device =
+                    rustix::fs::makedev(attributes.device >> 20, attributes.device & 0xf_ffff);
+                rustix::fs::mknodat(
+                    directory,
+                    name,
+                    FileType::from_raw_mode(kind.mode(0).into()),
+                    private,
+                    device,
+                )?;
+            }
+        }
+        if attributes.links > 1 {
+            self.spares.keep(file, attributes.links - 1, directory, name)?;
+        }
+        set_attributes(directory, name, &attributes).map(|()| None)
+    }
+
+    fn copy_contents(&mut self, attributes: &Attributes, copy: &File) -> anyhow::Result<()> {
+        let mut position = FileOffset(0);
+        while let Some(data) = self.filesystem.next_data(attributes.number, position)? {
+            let len = data.end.since(data.start).min(self.buffer.len() as u64) as usize;
+            let read = self.filesystem.read(
+                attributes.number,
+                data.start,
+                len,
+                &mut &mut self.buffer[..],
+            )?;
+            copy.write_all_at(&self.buffer[..read], data.start.0)?;
+            position = data.start.plus(read.max(1) as u64);
+        }
+        Ok(copy.set_len(attributes.size)?)
+    }
+}
+
+impl Spares {
+    fn keep(
+        &mut self,
+        file: InodeNo,
+        missing: u32,
+        directory: &OwnedFd,
+        name: &OsStr,
+    ) -> anyhow::Result<()> {
+        rustix::fs::linkat(directory, name, &self.directory, file.to_string(), AtFlags::empty())?;
+        self.missing.insert(file, missing);
+        Ok(())
+    }
+
+    fn link(&mut self, file: InodeNo, directory: &OwnedFd, name: &OsStr) -> anyhow::Result<()> {
+        let spare = file.to_string();
+        match self.missing.get_mut(&file) {
+            None => bail!("inode {file} has more names than links, or its first name failed"),
+            // The spare becomes the last name, so a file never has more links than in the image.
+            Some(1) => {
+                rustix::fs::renameat_with(
+                    &self.directory,
+                    spare,
+                    directory,
+                    name,
+                    RenameFlags::NOREPLACE,
+                )?;
+                self.missing.remove(&file);
+            }
+            Some(missing) => {
+                rustix::fs::linkat(&self.directory, spare, directory, name, AtFlags::empty())?;
+                *missing -= 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, root: &OwnedFd) -> anyhow::Result<()> {
+        for (file, _) in self.missing.drain() {
+            rustix::fs::unlinkat(&self.directory, file.to_string(), AtFlags::empty())?;
+        }
+        Ok(rustix::fs::unlinkat(root, &self.name, AtFlags::REMOVEDIR)?)
+    }
+}

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A block device or an image file, as the engine's medium.
+//!
+//! It goes through the page cache, so fences do nothing, and a tool syncs once when it is done.
+
+use crate::host::Host;
+use crate::text::shown;
+use anyhow::{bail, Context};
+use grainfs_engine::platform::Medium;
+use grainfs_engine::{Error, Filesystem, Result};
+use parking_lot::{Mutex, RwLock};
+use rustix::fs::{Advice, FlockOperation, OFlags};
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+/// A filesystem on an [`Image`].
+pub type ImageFilesystem = Filesystem<Host<Image>>;
+
+/// An open device or image file.
+pub struct Image {
+    file: File,
+    size: u64,
+    /// For an image that is only examined, the bytes that recovery has stored.
+    overlay: Option<RwLock<BTreeMap<u64, u8>>>,
+    /// The engine's error has no room for the cause.
+    failure: Mutex<Option<io::Error>>,
+}
+
+fn open(path: &Path, write: bool, flags: OFlags) -> io::Result<File> {
+    // Without NONBLOCK, opening a pipe would wait for a writer before it could be refused.
+    let flags = (flags | OFlags::NONBLOCK).bits() as i32;
+    let file = File::options().read(true).write(write).custom_flags(flags).open(path)?;
+    let kind = file.metadata()?.file_type();
+    if !kind.is_file() && !kind.is_block_device() {
+        return Err(io::Error::other("not a block device or a regular file"));
+    }
+    Ok(file)
+}
+
+/// Opens `path` for this process alone. Gives `None` if it is mounted or otherwise in use.
+fn claim(path: &Path, write: bool) -> io::Result<Option<File>> {
+    let file = match open(path, write, OFlags::EXCL) {
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::BUSY) => return Ok(None),
+        file => file?,
+    };
+    if file.metadata()?.is_file() {
+        let lock = if write {
+            FlockOperation::NonBlockingLockExclusive
+        } else {
+            FlockOperation::NonBlockingLockShared
+        };
+        if rustix::fs::flock(&file, lock) == Err(Errno::WOULDBLOCK) || backs_a_loop_device(&file)? {
+            return Ok(None);
+        }
+    }
+    Ok(Some(file))
+}
+
+fn backs_a_loop_device(file: &File) -> io::Result<bool> {
+    let this = file.metadata()?;
+    let devices = std::fs::read_dir("/sys/block").into_iter().flatten().flatten();
+    let names = devices
+        .filter_map(|device| std::fs::read_to_string(device.path().join("loop/backing_file")).ok());
+    let mut backing = names.filter_map(|name| std::fs::metadata(name.trim_end_matches('\n')).ok());
+    Ok(backing.any(|other| (other.dev(), other.ino()) == (this.dev(), this.ino())))
+}
+
+impl Image {
+    /// Opens `path` for writing, unless it is in use.
+    pub fn for_writing(path: &Path) -> anyhow::Result<Self> {
+        match claim(path, true).context("cannot open it")? {
+            Some(file) => Self::new(file, None),
+            None => bail!("it is mounted or otherwise in use; unmount it first"),
+        }
+    }
+
+    /// Opens `path` for reading. Stores, which recovery makes, stay in memory.
+    pub fn for_reading(path: &Path) -> anyhow::Result<Self> {
+        let file = match claim(path, false).context("cannot open it")? {
+            Some(file) => file,
+            None => {
+                eprintln!(
+                    "warning: {} is in use, so what is read from it may be inconsistent",
+                    shown(path)
+                );
+                let file = open(path, false, OFlags::empty()).context("cannot open it")?;
+                // A mounted filesystem stores past the device's page cache.
+                rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
+                file
+            }
+        };
+        Self::new(file, Some(RwLock::default()))
+    }
+
+    fn new(mut file: File, overlay: Option<RwLock<BTreeMap<u64, u8>>>) -> anyhow::Result<Self> {
+        let size = file.seek(SeekFrom::End(0)).context("cannot find its size")?;
+        Ok(Self { file, size, overlay, failure: Mutex::new(None) })
+    }
+
+    /// The open file.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Makes an image file at least `size` bytes long.
+    pub fn grow(&mut self, size: u64) -> io::Result<()> {
+        if size > self.size {
+            self.file.set_len(size)?;
+            self.size = size;
+        }
+        Ok(())
+    }
+
+    /// Whether a crash left a transaction that was rolled back in memory only.
+    pub fn needs_recovery(&self) -> bool {
+        self.overlay.as_ref().is_some_and(|overlay| !overlay.read().is_empty())
+    }
+
+    /// What the system said when this image last gave [`Error::Io`].
+    pub fn take_failure(&self) -> Option<io::Error> {
+        self.failure.lock().take()
+    }
+
+    fn within(&self, address: u64, len: usize) -> Result {
+        address.checked_add(len as u64).filter(|&end| end <= self.size).map(drop).ok_or(Error::Io)
+    }
+
+    fn failed(&self, cause: io::Error) -> Error {
+        *self.failure.lock() = Some(cause);
+        Error::Io
+    }
+}
+
+impl Medium for Image {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        self.within(address, buffer.len())?;
+        self.file.read_exact_at(buffer, address).map_err(|cause| self.failed(cause))?;
+        if let Some(overlay) = &self.overlay {
+            for (at, &byte) in overlay.read().range(address..address + buffer.len() as u64) {
+                buffer[(at - address) as usize] = byte;
+            }
+        }
+        Ok(())
+    }
+
+    fn store(&self, address: u64, bytes: &[u8]) -> Result {
+        self.within(address, bytes.len())?;
+        match &self.overlay {
+            Some(overlay) => overlay.write().extend((address..).zip(bytes.iter().copied())),
+            None => self.file.write_all_at(bytes, address).map_err(|cause| self.failed(cause))?,
+        }
+        Ok(())
+    }
+
+    fn flush(&self, _address: u64, _len: usize) -> Result {
+        Ok(())
+    }
+
+    fn fence(&self) -> Result {
+        Ok(())
+    }
+}

@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The grainfs tools, on the engine that the kernel module uses.
+
+#![forbid(unsafe_code)]
+#![deny(missing_docs)]
+
+pub mod check;
+pub mod commands;
+pub mod extract;
+pub mod host;
+pub mod image;
+pub mod populate;
+pub mod signature;
+pub mod size;
+pub mod text;

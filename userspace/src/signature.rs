@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding and erasing the marks of whatever a device held before.
+
+use crate::image::Image;
+use anyhow::{bail, Context};
+use grainfs_engine::format::{Superblock, MAGIC};
+use grainfs_engine::platform::Medium;
+use std::io::ErrorKind;
+use std::process::Command;
+
+/// Other formats keep their signatures this close to either end of a device.
+const MARGIN: u64 = 1 << 20;
+
+/// What `image` holds, such as `ext4` or `gpt partition table`, if anything.
+pub fn find(image: &Image) -> anyhow::Result<Option<String>> {
+    let has_magic = |at: u64| {
+        let mut magic = [0; MAGIC.len()];
+        image.read(at, &mut magic).is_ok() && magic == MAGIC
+    };
+    if has_magic(Superblock::PRIMARY.address()) {
+        return Ok(Some("grainfs".to_owned()));
+    }
+    let damaged = has_magic(Superblock::SPARE.address()).then(|| "damaged grainfs".to_owned());
+    Ok(probe(image)?.or(damaged))
+}
+
+/// Asks util-linux, which knows every other signature.
+fn probe(image: &Image) -> anyhow::Result<Option<String>> {
+    for program in ["blkid", "/usr/sbin/blkid", "/sbin/blkid"] {
+        let mut command = Command::new(program);
+        command.args(["-p", "-o", "export", "-s", "TYPE", "-s", "PTTYPE", "/dev/stdin"]);
+        let output = match command.stdin(image.file().try_clone()?).output() {
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            output => output.context("cannot run blkid")?,
+        };
+        let text = String::from_utf8_lossy(&output.stdout);
+        let value = |key: &str| text.lines().find_map(|line| line.strip_prefix(key));
+        let table = value("PTTYPE=").map(|kind| format!("{kind} partition table"));
+        return match output.status.code() {
+            Some(0) => Ok(value("TYPE=").map(str::to_owned).or(table)),
+            Some(2) if output.stderr.is_empty() => Ok(None),
+            Some(8) => Ok(Some("more than one format".to_owned())),
+            _ => bail!("blkid failed: {}", String::from_utf8_lossy(&output.stderr).trim()),
+        };
+    }
+    bail!("cannot tell whether it holds a filesystem: install blkid (util-linux), or use -f")
+}
+
+/// Zeroes both ends of `image`, so that nothing takes it for what it was.
+pub fn erase(image: &Image) -> grainfs_engine::Result {
+    let len = MARGIN.min(image.size());
+    let mut bytes = vec![0; len as usize];
+    for address in [0, image.size() - len] {
+        // Reading first keeps a new image file sparse.
+        if image.read(address, &mut bytes).is_err() || bytes.iter().any(|&byte| byte != 0) {
+            bytes.fill(0);
+            image.write(address, &bytes)?;
+        }
+    }
+    Ok(())
+}

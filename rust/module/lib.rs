@@ -1,0 +1,59 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! grainfs: a filesystem for persistent memory that stores files in grains of 128 bytes and up.
+//!
+//! This crate only translates between the VFS and the engine.
+
+mod convert;
+mod files;
+mod inodes;
+mod mount;
+mod platform;
+
+use engine::Filesystem;
+use kernel::prelude::*;
+
+module! {
+    type: GrainModule,
+    name: "grainfs",
+    authors: ["The grainfs developers"],
+    description: "A multi-grained filesystem for persistent memory",
+    license: "GPL",
+    alias: ["fs-grainfs"],
+}
+
+#[pin_data]
+struct GrainModule {
+    #[pin]
+    registration: vfs::Registration<Grainfs>,
+}
+
+impl kernel::InPlaceModule for GrainModule {
+    fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self { registration <- vfs::Registration::new(module) })
+    }
+}
+
+/// One mount.
+struct Grainfs {
+    engine: Filesystem<platform::Kernel>,
+}
+
+type SuperBlock = vfs::SuperBlock<Grainfs>;
+type Inode = vfs::Inode<Grainfs>;
+
+/// Calls the engine of `sb`, and logs an error that means damage.
+fn call<T>(
+    sb: &SuperBlock,
+    action: impl FnOnce(&Filesystem<platform::Kernel>) -> engine::Result<T>,
+) -> Result<T> {
+    action(&sb.data().engine).map_err(|error| {
+        if matches!(
+            error,
+            engine::Error::Corrupt(_) | engine::Error::Io | engine::Error::TransactionTooLarge
+        ) {
+            sb.log_error(format_args!("{error}"));
+        }
+        convert::errno(error)
+    })
+}

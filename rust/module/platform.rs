@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's platform in the kernel.
+
+#![forbid(unsafe_code)]
+
+use core::ops::{Deref, DerefMut};
+use engine::platform::{self, LockClass, Medium, Platform};
+use engine::{Error, Result};
+use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
+use kernel::cpu::CpuId;
+use kernel::prelude::{InPlaceInit, Pin};
+use vfs::library::without_fs_reclaim;
+use vfs::sync::{lock_class, RwGuard, RwSemaphore};
+use vfs::{DaxRegion, UserSink, UserSource};
+
+pub(crate) struct Kernel;
+
+impl Platform for Kernel {
+    type Medium = Pmem;
+    type Vector<T: Send + Sync> = Vector<T>;
+    type Mutex<T: Send> = Mutex<T>;
+    type RwLock = RwLock;
+
+    fn crc32c(state: u32, bytes: &[u8]) -> u32 {
+        vfs::library::crc32c(state, bytes)
+    }
+
+    fn cpu() -> usize {
+        CpuId::current().as_u32() as usize
+    }
+
+    fn relax() {
+        vfs::library::cond_resched();
+    }
+}
+
+pub(crate) struct Pmem(pub(crate) DaxRegion);
+
+fn io<T>(result: kernel::error::Result<T>) -> Result<T> {
+    result.map_err(|_| Error::Io)
+}
+
+impl Medium for Pmem {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn is_writable(&self) -> bool {
+        !self.0.is_read_only()
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        io(self.0.read(address, buffer))
+    }
+
+    fn store(&self, address: u64, bytes: &[u8]) -> Result {
+        io(self.0.store(address, bytes))
+    }
+
+    fn flush(&self, address: u64, len: usize) -> Result {
+        io(self.0.flush(address, len))
+    }
+
+    fn fence(&self) -> Result {
+        io(self.0.fence())
+    }
+
+    fn write(&self, address: u64, bytes: &[u8]) -> Result {
+        io(self.0.store_uncached(address, bytes))
+    }
+}
+
+impl platform::Source<Pmem> for UserSource {
+    fn copy_to(&mut self, medium: &Pmem, address: u64, len: usize) -> Result<usize> {
+        io(UserSource::copy_to(self, &medium.0, address, len))
+    }
+}
+
+impl platform::Sink<Pmem> for UserSink {
+    fn copy_from(&mut self, medium: &Pmem, address: u64, len: usize) -> Result<usize> {
+        io(UserSink::copy_from(self, &medium.0, address, len))
+    }
+
+    fn zeros(&mut self, len: usize) -> usize {
+        UserSink::zeros(self, len)
+    }
+}
+
+/// The engine allocates under its locks, which reclaim would need if it evicted an inode.
+pub(crate) struct Vector<T>(KVVec<T>);
+
+impl<T> Deref for Vector<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Vector<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+impl<T> platform::Vector<T> for Vector<T> {
+    fn with_capacity(capacity: usize) -> Result<Self> {
+        without_fs_reclaim(|| KVVec::with_capacity(capacity, GFP_KERNEL))
+            .map(Self)
+            .map_err(|_| Error::NoMemory)
+    }
+
+    fn push(&mut self, value: T) -> Result {
+        let Err(full) = self.0.push_within_capacity(value) else { return Ok(()) };
+        without_fs_reclaim(|| self.0.push(full.0, GFP_KERNEL)).map_err(|_| Error::NoMemory)
+    }
+
+    fn truncate(&mut self, len: usize) {
+        self.0.truncate(len);
+    }
+}
+
+/// The kernel's mutex pins its value, which the engine has no use for.
+struct Movable<T>(T);
+
+impl<T> Unpin for Movable<T> {}
+
+pub(crate) struct Mutex<T>(Pin<KBox<kernel::sync::Mutex<Movable<T>>>>);
+
+impl<T> platform::Mutex<T> for Mutex<T> {
+    type Guard<'a>
+        = Guard<'a, T>
+    where
+        T: 'a;
+
+    fn new(value: T, class: LockClass) -> Result<Self> {
+        let (name, index) = match class {
+            LockClass::InheritedOrphans => (c"grainfs_orphans", 0),
+            LockClass::DirectoryMoves => (c"grainfs_moves", 1),
+            LockClass::Lane => (c"grainfs_lane", 2),
+            LockClass::Groups(lock) => (c"grainfs_groups", 3 + lock),
+        };
+        let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
+        KBox::pin_init(kernel::sync::Mutex::new(Movable(value), name, key), GFP_KERNEL)
+            .map(Self)
+            .map_err(|_| Error::NoMemory)
+    }
+
+    fn lock(&self) -> Self::Guard<'_> {
+        Guard(self.0.lock())
+    }
+}
+
+pub(crate) struct Guard<'a, T>(kernel::sync::MutexGuard<'a, Movable<T>>);
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0 .0
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0 .0
+    }
+}
+
+pub(crate) struct RwLock(Pin<KBox<RwSemaphore>>);
+
+impl platform::RwLock for RwLock {
+    type Shared<'a> = RwGuard<'a, false>;
+    type Exclusive<'a> = RwGuard<'a, true>;
+
+    fn new() -> Result<Self> {
+        RwSemaphore::new().map(Self).map_err(|_| Error::NoMemory)
+    }
+
+    fn shared(&self) -> Self::Shared<'_> {
+        self.0.read()
+    }
+
+    fn exclusive(&self, nesting: usize) -> Self::Exclusive<'_> {
+        self.0.write(nesting)
+    }
+}

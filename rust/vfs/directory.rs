@@ -1,0 +1,303 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The callbacks of a directory.
+
+use crate::{bindings, inode_operations, status, FileSystem, Inode};
+use core::marker::PhantomData;
+use core::ptr;
+use kernel::error::from_result;
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+
+/// A file to be made.
+pub struct NewInode<'a> {
+    /// Its type and permissions.
+    pub mode: u16,
+    /// Its owner.
+    pub uid: u32,
+    /// Its group.
+    pub gid: u32,
+    /// For a device node, a `dev_t` of the kernel.
+    pub device: u32,
+    /// For a symlink, its target.
+    pub target: &'a [u8],
+}
+
+/// What a rename does to the file that has the new name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RenameMode {
+    /// It loses that name.
+    Replace,
+    /// It gets the old name.
+    Exchange,
+}
+
+/// A `readdir` in progress. Positions are below `i64::MAX`, and `.` and `..` have 0 and 1.
+pub struct Listing<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
+
+impl Listing<'_> {
+    /// The position of the first entry that is wanted.
+    pub fn position(&self) -> u64 {
+        // SAFETY: the context is valid, and this task's.
+        unsafe { (*self.0).pos as u64 }
+    }
+
+    fn set_position(&mut self, position: u64) {
+        // SAFETY: the context is valid, and this task's.
+        unsafe { (*self.0).pos = position.min(i64::MAX as u64) as i64 };
+    }
+
+    /// Adds an entry, whose file has the type of `mode`. Returns false if there was no room for it.
+    pub fn emit(&mut self, position: u64, name: &[u8], number: u64, mode: u16) -> bool {
+        self.set_position(position);
+        let (len, kind) =
+            (name.len().min(bindings::NAME_MAX as usize) as c_int, u32::from(mode >> 12));
+        // SAFETY: the context is valid, and `name` has at least `len` bytes.
+        let taken = unsafe { bindings::helper_dir_emit(self.0, name.as_ptr(), len, number, kind) };
+        self.set_position(position.saturating_add(taken.into()));
+        taken
+    }
+
+    /// Tells that there are no more entries.
+    pub fn finish(&mut self) {
+        self.set_position(u64::MAX);
+    }
+}
+
+/// # Safety
+///
+/// `dentry` must be valid, and its parent locked, for `'a`.
+unsafe fn name_of<'a>(dentry: *mut bindings::dentry) -> &'a [u8] {
+    // SAFETY: the parent's lock keeps the name from changing.
+    unsafe {
+        let name = &(*dentry).__bindgen_anon_1.d_name;
+        core::slice::from_raw_parts(name.name, name.__bindgen_anon_1.__bindgen_anon_1.len as usize)
+    }
+}
+
+/// The callbacks. The VFS calls each with valid arguments of `T`, with the parent of each dentry
+/// locked, and with a dentry that is positive or negative as the operation needs.
+pub(crate) struct Tables<T>(PhantomData<T>);
+
+impl<T: FileSystem> Tables<T> {
+    pub(crate) const INODE: &'static bindings::inode_operations = &bindings::inode_operations {
+        lookup: Some(Self::lookup),
+        create: Some(Self::create),
+        mkdir: Some(Self::mkdir),
+        mknod: Some(Self::mknod),
+        symlink: Some(Self::symlink),
+        link: Some(Self::link),
+        unlink: Some(Self::unlink),
+        rmdir: Some(Self::unlink),
+        rename: Some(Self::rename),
+        ..*inode_operations::Tables::<T>::PLAIN
+    };
+
+    pub(crate) const FILE: &'static bindings::file_operations = &bindings::file_operations {
+        llseek: Some(Self::seek),
+        read: Some(bindings::generic_read_dir),
+        iterate_shared: Some(Self::iterate),
+        fsync: Some(bindings::noop_fsync),
+        ..pin_init::zeroed()
+    };
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn lookup(
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        _flags: c_uint,
+    ) -> *mut bindings::dentry {
+        // SAFETY: by the contract of the callbacks. `d_splice_alias` takes the reference, or null.
+        unsafe {
+            match T::lookup(Inode::from_raw(directory), name_of(dentry)) {
+                Ok(found) => bindings::d_splice_alias(
+                    found.map_or(ptr::null_mut(), |inode| ARef::into_raw(inode).as_ptr().cast()),
+                    dentry,
+                ),
+                Err(error) => error.to_ptr(),
+            }
+        }
+    }
+
+    /// Makes a file for `dentry`, owned as the caller and the directory's set-group-ID bit ask.
+    ///
+    /// # Safety
+    ///
+    /// The pointers must be the arguments of a callback that makes a file.
+    unsafe fn make(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mut mode: u32,
+        device: u32,
+        target: &[u8],
+    ) -> Result {
+        // SAFETY: by the contract of the callbacks.
+        let (parent, uid, mut gid) = unsafe {
+            (
+                Inode::<T>::from_raw(directory),
+                bindings::helper_mapped_fsuid(idmap, directory),
+                bindings::helper_mapped_fsgid(idmap, directory),
+            )
+        };
+        if u32::from(parent.mode()) & bindings::S_ISGID != 0 {
+            // SAFETY: the directory is valid.
+            gid = unsafe { bindings::helper_i_gid_read(directory) };
+            if mode & bindings::S_IFMT == bindings::S_IFDIR {
+                mode |= bindings::S_ISGID;
+            }
+        }
+        let new = NewInode { mode: mode as u16, uid, gid, device, target };
+        // SAFETY: by the contract of the callbacks. `d_instantiate` takes the reference.
+        unsafe {
+            // After an error the name may exist all the same, so the dentry must not say it does not.
+            let inode = T::create(parent, name_of(dentry), &new)
+                .inspect_err(|_| bindings::d_drop(dentry))?;
+            bindings::d_instantiate(dentry, ARef::into_raw(inode).as_ptr().cast());
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn create(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+    ) -> c_int {
+        // SAFETY: these are the arguments of such a callback.
+        unsafe { Self::mknod(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn mknod(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+        device: bindings::dev_t,
+    ) -> c_int {
+        // SAFETY: these are the arguments of such a callback.
+        status(unsafe { Self::make(idmap, directory, dentry, mode.into(), device, b"") })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn mkdir(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+    ) -> *mut bindings::dentry {
+        // SAFETY: these are the arguments of such a callback.
+        let made = unsafe {
+            Self::make(idmap, directory, dentry, u32::from(mode) | bindings::S_IFDIR, 0, b"")
+        };
+        made.map_or_else(Error::to_ptr, |()| ptr::null_mut())
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn symlink(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        target: *const c_char,
+    ) -> c_int {
+        let mode = bindings::S_IFLNK | 0o777;
+        // SAFETY: `target` is a C string.
+        let target = unsafe { CStr::from_char_ptr(target) }.to_bytes();
+        // SAFETY: these are the arguments of such a callback.
+        status(unsafe { Self::make(idmap, directory, dentry, mode, 0, target) })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn link(
+        old: *mut bindings::dentry,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+    ) -> c_int {
+        // SAFETY: by the contract of the callbacks. The new dentry gets a reference of its own.
+        from_result(|| unsafe {
+            let file = (*old).d_inode;
+            T::link(Inode::from_raw(directory), name_of(dentry), Inode::from_raw(file))?;
+            bindings::ihold(file);
+            bindings::d_instantiate(dentry, file);
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn unlink(
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+    ) -> c_int {
+        // SAFETY: by the contract of the callbacks.
+        let (directory, name, file) = unsafe {
+            (Inode::from_raw(directory), name_of(dentry), Inode::from_raw((*dentry).d_inode))
+        };
+        status(T::unlink(directory, name, file))
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`].
+    unsafe extern "C" fn rename(
+        _idmap: *mut bindings::mnt_idmap,
+        from: *mut bindings::inode,
+        old: *mut bindings::dentry,
+        to: *mut bindings::inode,
+        new: *mut bindings::dentry,
+        flags: c_uint,
+    ) -> c_int {
+        let mode = match flags {
+            // The VFS has refused to replace, if it was asked not to.
+            0 | bindings::RENAME_NOREPLACE => RenameMode::Replace,
+            bindings::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return EINVAL.to_errno(),
+        };
+        // SAFETY: by the contract of the callbacks. The new dentry may be negative.
+        from_result(|| unsafe {
+            let other = (!(*new).d_inode.is_null()).then(|| Inode::from_raw((*new).d_inode));
+            let (from, to) =
+                ((Inode::from_raw(from), name_of(old)), (Inode::from_raw(to), name_of(new)));
+            T::rename(from, to, Inode::from_raw((*old).d_inode), other, mode).map(|()| 0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::FILE`].
+    unsafe extern "C" fn seek(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
+        // SAFETY: the file is valid.
+        unsafe { bindings::generic_file_llseek_size(file, offset, whence, i64::MAX, i64::MAX) }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::FILE`].
+    unsafe extern "C" fn iterate(
+        file: *mut bindings::file,
+        context: *mut bindings::dir_context,
+    ) -> c_int {
+        // SAFETY: the file is an open directory of `T`, and the context is valid and this task's.
+        from_result(|| unsafe {
+            if bindings::helper_dir_emit_dots(file, context) {
+                T::list(Inode::from_raw((*file).f_inode), &mut Listing(context, PhantomData))?;
+            }
+            Ok(0)
+        })
+    }
+}

@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The kernel's inline functions and macros, which Rust cannot call, as functions and constants.
+ * bindgen reads this file too, so its includes decide what bindings.rs can name.
+ */
+
+#include <linux/blkdev.h>
+#include <linux/crc32.h>
+#include <linux/dax.h>
+#include <linux/filelock.h>
+#include <linux/fs.h>
+#include <linux/fs_context.h>
+#include <linux/ratelimit.h>
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/statfs.h>
+#include <linux/uaccess.h>
+#include <linux/uio.h>
+
+const unsigned int HELPER_SB_RDONLY = SB_RDONLY;
+const unsigned int HELPER_SB_SILENT = SB_SILENT;
+
+/* Memory and scheduling */
+unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
+void helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
+void helper_cond_resched(void) { cond_resched(); }
+bool helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
+void helper_pagefault_disable(void) { pagefault_disable(); }
+void helper_pagefault_enable(void) { pagefault_enable(); }
+void helper_init_rwsem(struct rw_semaphore *sem) { init_rwsem(sem); }
+void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_write_nested(sem, subclass); }
+void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }
+void helper_queue_long_work(struct work_struct *work) { queue_work(system_long_wq, work); }
+void helper_ratelimit_default_init(struct ratelimit_state *state) { ratelimit_default_init(state); }
+
+/* Devices */
+u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
+bool helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+void helper_memcpy_flushcache(void *to, const void *from, size_t len) { memcpy_flushcache(to, from, len); }
+void helper_pmem_wmb(void) { pmem_wmb(); }
+
+/* Superblocks */
+void helper_super_set_uuid(struct super_block *sb, const u8 *uuid) { super_set_uuid(sb, uuid, 16); }
+__kernel_fsid_t helper_sb_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
+void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
+bool helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
+void helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
+
+/* Inodes */
+struct kmem_cache *helper_kmem_cache_create(const char *name, unsigned int size, unsigned int align, void (*ctor)(void *)) { return kmem_cache_create(name, size, align, SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT, ctor); }
+void *helper_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
+bool helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
+loff_t helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
+void helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
+void helper_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
+void helper_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
+gid_t helper_i_gid_read(const struct inode *inode) { return i_gid_read(inode); }
+uid_t helper_mapped_fsuid(struct mnt_idmap *idmap, const struct inode *dir) { return from_kuid(i_user_ns(dir), mapped_fsuid(idmap, i_user_ns(dir))); }
+gid_t helper_mapped_fsgid(struct mnt_idmap *idmap, const struct inode *dir) { return from_kgid(i_user_ns(dir), mapped_fsgid(idmap, i_user_ns(dir))); }
+uid_t helper_iattr_uid(struct mnt_idmap *idmap, const struct inode *inode, const struct iattr *attr) { return from_kuid(i_user_ns(inode), from_vfsuid(idmap, i_user_ns(inode), attr->ia_vfsuid)); }
+gid_t helper_iattr_gid(struct mnt_idmap *idmap, const struct inode *inode, const struct iattr *attr) { return from_kgid(i_user_ns(inode), from_vfsgid(idmap, i_user_ns(inode), attr->ia_vfsgid)); }
+struct timespec64 helper_inode_get_atime(const struct inode *inode) { return inode_get_atime(inode); }
+struct timespec64 helper_inode_get_mtime(const struct inode *inode) { return inode_get_mtime(inode); }
+struct timespec64 helper_inode_get_ctime(const struct inode *inode) { return inode_get_ctime(inode); }
+void helper_inode_set_atime(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
+void helper_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
+
+/* Files */
+bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
+void helper_file_accessed(struct file *file) { file_accessed(file); }
+bool helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
+bool helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }
+size_t helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
+size_t helper_copy_from_iter_flushcache(void *to, size_t len, struct iov_iter *iter) { return _copy_from_iter_flushcache(to, len, iter); }
+size_t helper_copy_mc_to_iter(const void *from, size_t len, struct iov_iter *iter) { return _copy_mc_to_iter(from, len, iter); }
+unsigned long helper_copy_mc_to_kernel(void *to, const void *from, size_t len) { return copy_mc_to_kernel(to, from, len); }

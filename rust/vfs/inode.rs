@@ -1,0 +1,298 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode in memory, from its allocation to its eviction.
+
+use crate::sync::RwSemaphore;
+use crate::{bindings, directory, file, inode_operations, FileSystem, Registration, SuperBlock};
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::ptr::{self, NonNull};
+use kernel::prelude::*;
+use kernel::sync::aref::{ARef, AlwaysRefCounted};
+use kernel::types::Opaque;
+
+/// A time, as seconds and nanoseconds since 1970.
+#[derive(Clone, Copy)]
+pub struct Time {
+    /// The whole seconds, rounded down.
+    pub seconds: i64,
+    /// Less than a second more.
+    pub nanoseconds: u32,
+}
+
+impl From<bindings::timespec64> for Time {
+    fn from(time: bindings::timespec64) -> Self {
+        Self { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
+    }
+}
+
+impl From<Time> for bindings::timespec64 {
+    fn from(time: Time) -> Self {
+        Self { tv_sec: time.seconds, tv_nsec: (time.nanoseconds % 1_000_000_000) as c_long }
+    }
+}
+
+/// What the VFS keeps of a file.
+#[allow(missing_docs)]
+pub struct InodeState {
+    pub mode: u16,
+    pub links: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub size: u64,
+    pub generation: u32,
+    /// A `dev_t` of the kernel.
+    pub device: u32,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+}
+
+/// An object of the slab cache.
+#[repr(C)]
+struct Slot<T: FileSystem> {
+    inode: Opaque<bindings::inode>,
+    /// Initialized from [`allocate`] to [`destroy`].
+    data: MaybeUninit<T::InodeData>,
+}
+
+/// A `struct inode` of the filesystem `T`.
+///
+/// # Invariants
+///
+/// It starts a [`Slot`] that [`allocate`] has made and [`destroy`] has not had yet, and its
+/// superblock is a [`SuperBlock<T>`].
+#[repr(transparent)]
+pub struct Inode<T>(Opaque<bindings::inode>, PhantomData<T>);
+
+// SAFETY: `ihold` and `iput` keep an inode alive, and `Self` is a transparent wrapper of one.
+unsafe impl<T> AlwaysRefCounted for Inode<T> {
+    fn inc_ref(&self) {
+        // SAFETY: the inode is valid, and has a reference: `evict` does not share the one it has.
+        unsafe { bindings::ihold(self.0.get()) }
+    }
+
+    unsafe fn dec_ref(this: NonNull<Self>) {
+        // SAFETY: the caller gives up a reference.
+        unsafe { bindings::iput(this.as_ptr().cast()) }
+    }
+}
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// The inode `number`. If it is not in memory, `load` gives its state.
+    pub fn inode(
+        &self,
+        number: u64,
+        load: impl FnOnce() -> Result<InodeState>,
+    ) -> Result<ARef<Inode<T>>> {
+        // SAFETY: the superblock is valid, and its operations allocate a `Slot<T>`.
+        let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
+        let raw = NonNull::new(raw).ok_or(ENOMEM)?;
+        // SAFETY: `iget_locked` has given us a reference, and a new inode is ours until it is unlocked.
+        unsafe {
+            if bindings::helper_inode_is_new(raw.as_ptr()) {
+                let state = load().inspect_err(|_| bindings::iget_failed(raw.as_ptr()))?;
+                Inode::<T>::from_raw(raw.as_ptr()).initialize(&state);
+                bindings::unlock_new_inode(raw.as_ptr());
+            }
+            Ok(ARef::from_raw(raw.cast()))
+        }
+    }
+}
+
+impl<T: FileSystem> Inode<T> {
+    /// # Safety
+    ///
+    /// `raw` must meet the type invariant for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::inode {
+        self.0.get()
+    }
+
+    /// # Safety
+    ///
+    /// The inode must be new, and not yet unlocked.
+    unsafe fn initialize(&self, state: &InodeState) {
+        let raw = self.as_raw();
+        // SAFETY: nothing else can see the inode yet, and the tables are static.
+        unsafe {
+            ((*raw).i_mode, (*raw).i_generation) = (state.mode, state.generation);
+            bindings::helper_i_uid_write(raw, state.uid);
+            bindings::helper_i_gid_write(raw, state.gid);
+            bindings::helper_inode_set_atime(raw, state.accessed.into());
+            (*raw).i_op = inode_operations::Tables::<T>::PLAIN;
+            match u32::from(state.mode) & bindings::S_IFMT {
+                bindings::S_IFREG => (*raw).__bindgen_anon_3.i_fop = file::Table::<T>::REGULAR,
+                bindings::S_IFDIR => {
+                    (*raw).i_op = directory::Tables::<T>::INODE;
+                    (*raw).__bindgen_anon_3.i_fop = directory::Tables::<T>::FILE;
+                }
+                bindings::S_IFLNK => (*raw).i_op = inode_operations::Tables::<T>::SYMLINK,
+                _ => bindings::init_special_inode(raw, state.mode, state.device),
+            }
+        }
+        self.set_contents(state);
+        self.set_links(state);
+    }
+
+    /// Its number.
+    pub fn number(&self) -> u64 {
+        // SAFETY: the inode is valid, and its number never changes.
+        unsafe { (*self.as_raw()).i_ino }
+    }
+
+    /// Its generation.
+    pub fn generation(&self) -> u32 {
+        // SAFETY: the inode is valid, and its generation never changes.
+        unsafe { (*self.as_raw()).i_generation }
+    }
+
+    /// Its mode.
+    pub fn mode(&self) -> u16 {
+        // SAFETY: the inode is valid. `chmod` may change the mode, hence the volatile read.
+        unsafe { (&raw const (*self.as_raw()).i_mode).read_volatile() }
+    }
+
+    /// Whether it is a directory.
+    pub fn is_directory(&self) -> bool {
+        u32::from(self.mode()) & bindings::S_IFMT == bindings::S_IFDIR
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        // SAFETY: the inode is valid.
+        unsafe { bindings::helper_i_size_read(self.as_raw()) as u64 }
+    }
+
+    /// Its superblock.
+    pub fn super_block(&self) -> &SuperBlock<T> {
+        // SAFETY: by the type invariant.
+        unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
+    }
+
+    /// What the filesystem keeps with it.
+    pub fn data(&self) -> &T::InodeData {
+        // SAFETY: by the type invariant.
+        unsafe { (*self.as_raw().cast::<Slot<T>>()).data.assume_init_ref() }
+    }
+
+    /// The time to give to a change of it.
+    pub fn now(&self) -> Time {
+        // SAFETY: the inode is valid.
+        unsafe { bindings::current_time(self.as_raw()) }.into()
+    }
+
+    pub(crate) fn lock(&self) -> &RwSemaphore {
+        // SAFETY: the semaphore is initialized with the inode, and lives as long.
+        unsafe { RwSemaphore::from_raw(&raw mut (*self.as_raw()).i_rwsem) }
+    }
+
+    /// Takes over the size and the modification and change times. The inode should be locked.
+    pub fn set_contents(&self, state: &InodeState) {
+        // SAFETY: the inode is valid. Readers of these fields expect them to change.
+        unsafe {
+            bindings::helper_i_size_write(self.as_raw(), state.size.min(i64::MAX as u64) as i64);
+            bindings::helper_inode_set_mtime(self.as_raw(), state.modified.into());
+        }
+        self.set_changed(state.changed);
+    }
+
+    /// Takes over the count of links and the change time. The inode should be locked.
+    pub fn set_links(&self, state: &InodeState) {
+        // SAFETY: the inode is valid. Readers of the count expect it to change.
+        unsafe { bindings::set_nlink(self.as_raw(), state.links) };
+        self.set_changed(state.changed);
+    }
+
+    /// Sets the change time.
+    pub fn set_changed(&self, time: Time) {
+        // SAFETY: the inode is valid. Readers of the time expect it to change.
+        unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };
+    }
+}
+
+pub(crate) fn create_cache<T: FileSystem>() -> Result<NonNull<bindings::kmem_cache>> {
+    /// # Safety
+    ///
+    /// `slot` must be a new object of the cache.
+    unsafe extern "C" fn construct(slot: *mut c_void) {
+        // SAFETY: a slot starts with an inode.
+        unsafe { bindings::inode_init_once(slot.cast()) }
+    }
+    let (size, align) = (size_of::<Slot<T>>().try_into()?, align_of::<Slot<T>>().try_into()?);
+    // SAFETY: the name is static, and the constructor fits objects of this size.
+    NonNull::new(unsafe {
+        bindings::helper_kmem_cache_create(
+            T::INODE_CACHE.as_char_ptr(),
+            size,
+            align,
+            Some(construct),
+        )
+    })
+    .ok_or(ENOMEM)
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, for a superblock of `T`.
+pub(crate) unsafe extern "C" fn allocate<T: FileSystem>(
+    sb: *mut bindings::super_block,
+) -> *mut bindings::inode {
+    // SAFETY: the cache is that of `Slot<T>`, and a new object is ours.
+    unsafe {
+        let slot = bindings::helper_alloc_inode_sb(sb, Registration::<T>::cache_of((*sb).s_type))
+            .cast::<Slot<T>>();
+        if !slot.is_null() {
+            (*slot).data.write(T::InodeData::default());
+            // `free` looks at the mode even if the VFS fails to initialize the inode.
+            (*slot.cast::<bindings::inode>()).i_mode = 0;
+        }
+        slot.cast()
+    }
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, for an inode of `T` that has no reference left.
+pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) {
+    // SAFETY: the inode is ours, and meets the invariant until `destroy`.
+    let (inode, links) = unsafe {
+        bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
+        (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink)
+    };
+    let sb = inode.super_block();
+    if links == 0 && !sb.is_read_only() {
+        sb.thawed(|| T::delete(sb, inode.number()));
+    }
+    // SAFETY: the inode is being evicted, and has no pages.
+    unsafe { bindings::clear_inode(raw) };
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, once, for an inode that [`allocate`] made.
+pub(crate) unsafe extern "C" fn destroy<T: FileSystem>(raw: *mut bindings::inode) {
+    // SAFETY: the data is initialized. Only an RCU path walk can still see the inode, and the
+    // operations that it calls do not use the data.
+    unsafe { (*raw.cast::<Slot<T>>()).data.assume_init_drop() }
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, a grace period after [`destroy`].
+pub(crate) unsafe extern "C" fn free(raw: *mut bindings::inode) {
+    // SAFETY: nothing can see the inode. A symlink's target is null or was allocated for it alone,
+    // and `kfree` takes an object of any slab cache.
+    unsafe {
+        if u32::from((*raw).i_mode) & bindings::S_IFMT == bindings::S_IFLNK {
+            bindings::kfree(
+                ptr::replace(&raw mut (*raw).__bindgen_anon_5.i_link, ptr::null_mut()).cast(),
+            );
+        }
+        bindings::kfree(raw.cast());
+    }
+}

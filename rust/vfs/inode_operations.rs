@@ -1,0 +1,235 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations on an inode, and the callbacks for attributes and symlinks.
+
+use crate::{bindings, FileSystem, Inode, Listing, NewInode, RenameMode, SuperBlock, Time};
+use core::marker::PhantomData;
+use core::ptr;
+use core::sync::atomic::{AtomicPtr, Ordering};
+use kernel::error::{from_result, to_result};
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+
+/// What a filesystem does for an inode. The VFS has checked the permissions, and holds the locks
+/// that `Documentation/filesystems/locking.rst` lists. A change is durable when it returns, and the
+/// filesystem has brought the inodes in memory up to date.
+pub trait InodeOperations: Sized + 'static {
+    /// The file that `name` stands for in `directory`, if there is one.
+    fn lookup(directory: &Inode<Self>, name: &[u8]) -> Result<Option<ARef<Inode<Self>>>>;
+
+    /// Gives `listing` the entries of `directory` from its position on, but for `.` and `..`.
+    fn list(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
+
+    /// Makes a file of any kind.
+    fn create(
+        directory: &Inode<Self>,
+        name: &[u8],
+        new: &NewInode<'_>,
+    ) -> Result<ARef<Inode<Self>>>;
+
+    /// Gives `file` another name.
+    fn link(directory: &Inode<Self>, name: &[u8], file: &Inode<Self>) -> Result;
+
+    /// Removes the name of `file`, which may be a directory.
+    fn unlink(directory: &Inode<Self>, name: &[u8], file: &Inode<Self>) -> Result;
+
+    /// Moves the name of `file`. `other` has the new name now.
+    fn rename(
+        from: (&Inode<Self>, &[u8]),
+        to: (&Inode<Self>, &[u8]),
+        file: &Inode<Self>,
+        other: Option<&Inode<Self>>,
+        mode: RenameMode,
+    ) -> Result;
+
+    /// Frees the file `number`, which has no link and no user left.
+    fn delete(sb: &SuperBlock<Self>, number: u64);
+
+    /// Fills `target`, which has the size of `symlink`.
+    fn read_link(symlink: &Inode<Self>, target: &mut [u8]) -> Result;
+
+    /// What `stat` shows beyond the inode in memory.
+    fn extra(inode: &Inode<Self>) -> Result<Extra>;
+
+    /// Stores `changes`. It brings only the size in memory up to date, and the caller the rest.
+    fn change(inode: &Inode<Self>, changes: &Changes) -> Result;
+}
+
+/// The attributes that an inode in memory does not keep.
+pub struct Extra {
+    /// The bytes that the file takes.
+    pub allocated: u64,
+    /// When it was made.
+    pub born: Time,
+}
+
+/// New values for some attributes.
+#[derive(Default)]
+#[allow(missing_docs)]
+pub struct Changes {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Time>,
+    pub modified: Option<Time>,
+    pub changed: Option<Time>,
+}
+
+pub(crate) struct Tables<T>(PhantomData<T>);
+
+impl<T: FileSystem> Tables<T> {
+    /// The operations that every inode has.
+    pub(crate) const PLAIN: &'static bindings::inode_operations = &bindings::inode_operations {
+        setattr: Some(Self::setattr),
+        getattr: Some(Self::getattr),
+        update_time: Some(Self::update_time),
+        ..pin_init::zeroed()
+    };
+
+    pub(crate) const SYMLINK: &'static bindings::inode_operations =
+        &bindings::inode_operations { get_link: Some(Self::get_link), ..*Self::PLAIN };
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, for a locked inode of `T`.
+    unsafe extern "C" fn setattr(
+        idmap: *mut bindings::mnt_idmap,
+        dentry: *mut bindings::dentry,
+        attr: *mut bindings::iattr,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: the arguments are valid, and the dentry is positive.
+            to_result(unsafe { bindings::setattr_prepare(idmap, dentry, attr) })?;
+            // SAFETY: as above, and `attr` is this task's.
+            let (inode, attr) = unsafe { (Inode::<T>::from_raw((*dentry).d_inode), &mut *attr) };
+            // `truncate` leaves the times to the filesystem.
+            if attr.ia_valid & bindings::ATTR_SIZE != 0 && attr.ia_valid & bindings::ATTR_MTIME == 0
+            {
+                attr.ia_valid |= bindings::ATTR_MTIME | bindings::ATTR_CTIME;
+                attr.ia_mtime = attr.ia_ctime;
+            }
+            let has = |bit: u32| attr.ia_valid & bit != 0;
+            let changes = Changes {
+                mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode),
+                uid: has(bindings::ATTR_UID).then(|| {
+                    // SAFETY: the arguments are valid, and `attr` has this id.
+                    unsafe { bindings::helper_iattr_uid(idmap, inode.as_raw(), attr) }
+                }),
+                gid: has(bindings::ATTR_GID).then(|| {
+                    // SAFETY: as above.
+                    unsafe { bindings::helper_iattr_gid(idmap, inode.as_raw(), attr) }
+                }),
+                size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
+                accessed: has(bindings::ATTR_ATIME).then(|| attr.ia_atime.into()),
+                modified: has(bindings::ATTR_MTIME).then(|| attr.ia_mtime.into()),
+                changed: has(bindings::ATTR_CTIME).then(|| attr.ia_ctime.into()),
+            };
+            T::change(inode, &changes)?;
+            // SAFETY: the arguments are valid, and the inode is locked.
+            unsafe { bindings::setattr_copy(idmap, inode.as_raw(), attr) };
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, for an inode of `T`.
+    unsafe extern "C" fn getattr(
+        idmap: *mut bindings::mnt_idmap,
+        path: *const bindings::path,
+        stat: *mut bindings::kstat,
+        wanted: u32,
+        _flags: c_uint,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: the arguments are valid, the dentry is positive, and `stat` is this task's.
+            let (inode, stat) = unsafe {
+                let inode = Inode::<T>::from_raw((*(*path).dentry).d_inode);
+                bindings::generic_fillattr(idmap, wanted, inode.as_raw(), stat);
+                (inode, &mut *stat)
+            };
+            let extra = T::extra(inode)?;
+            (stat.blocks, stat.btime) = (extra.allocated.div_ceil(512), extra.born.into());
+            stat.result_mask |= bindings::STATX_BTIME;
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, for an inode of `T`.
+    unsafe extern "C" fn update_time(
+        raw: *mut bindings::inode,
+        kind: bindings::fs_update_time,
+        flags: c_uint,
+    ) -> c_int {
+        from_result(|| {
+            // The only flag asks not to wait, and storing a time takes locks.
+            if flags != 0 {
+                return Err(EAGAIN);
+            }
+            // SAFETY: the inode is valid.
+            let changes = unsafe {
+                match bindings::inode_update_time(raw, kind, flags) {
+                    unchanged_or_error @ ..=0 => return Ok(unchanged_or_error),
+                    _ if kind == bindings::fs_update_time_FS_UPD_ATIME => Changes {
+                        accessed: Some(bindings::helper_inode_get_atime(raw).into()),
+                        ..Changes::default()
+                    },
+                    _ => Changes {
+                        modified: Some(bindings::helper_inode_get_mtime(raw).into()),
+                        changed: Some(bindings::helper_inode_get_ctime(raw).into()),
+                        ..Changes::default()
+                    },
+                }
+            };
+            // SAFETY: the caller holds a reference to the inode.
+            T::change(unsafe { Inode::from_raw(raw) }, &changes).map(|()| 0)
+        })
+    }
+
+    /// Reads the target once, and leaves it in `i_link`, where path walks find it from then on.
+    ///
+    /// # Safety
+    ///
+    /// Only the VFS may call this, for a symlink of `T`.
+    unsafe extern "C" fn get_link(
+        dentry: *mut bindings::dentry,
+        raw: *mut bindings::inode,
+        _: *mut bindings::delayed_call,
+    ) -> *const c_char {
+        if dentry.is_null() {
+            return ECHILD.to_ptr();
+        }
+        // SAFETY: outside an RCU walk the caller holds a reference. The field is aligned, and the
+        // VFS only reads it, with `READ_ONCE`.
+        let (inode, link) = unsafe {
+            (
+                Inode::<T>::from_raw(raw),
+                AtomicPtr::from_ptr(&raw mut (*raw).__bindgen_anon_5.i_link),
+            )
+        };
+        let read = || {
+            let len = usize::try_from(inode.size())
+                .ok()
+                .filter(|&len| len < bindings::PATH_MAX as usize)
+                .ok_or(ENAMETOOLONG)?;
+            let mut target = KVec::from_elem(0u8, len + 1, GFP_KERNEL_ACCOUNT)?;
+            T::read_link(inode, target.split_at_mut(len).0)?;
+            Ok(
+                match link.compare_exchange(
+                    ptr::null_mut(),
+                    target.as_mut_ptr(),
+                    Ordering::AcqRel,
+                    Ordering::Acquire,
+                ) {
+                    // The inode frees it.
+                    Ok(_) => target.into_raw_parts().0,
+                    Err(earlier) => earlier,
+                },
+            )
+        };
+        read().unwrap_or_else(Error::to_ptr)
+    }
+}

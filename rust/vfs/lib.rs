@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers over the VFS and DAX, for a filesystem that keeps nothing in the page cache.
+//!
+//! A filesystem implements [`FileSystem`], [`InodeOperations`] and [`FileOperations`], and makes a
+//! [`Registration`]. The C callbacks and their constant tables are private to this crate.
+
+mod bindings;
+mod dax;
+mod directory;
+mod file;
+mod inode;
+mod inode_operations;
+pub mod library;
+mod mount;
+mod registration;
+mod super_block;
+pub mod sync;
+mod user;
+
+pub use dax::DaxRegion;
+pub use directory::{Listing, NewInode, RenameMode};
+pub use file::FileOperations;
+pub use inode::{Inode, InodeState, Time};
+pub use inode_operations::{Changes, Extra, InodeOperations};
+pub use mount::{Description, MountContext, NewSuperBlock};
+pub use registration::Registration;
+pub use super_block::{FileSystem, Statistics, SuperBlock};
+pub use user::{UserSink, UserSource};
+
+/// What a callback returns for `result`.
+fn status(result: kernel::error::Result) -> ffi::c_int {
+    result.map_or_else(kernel::error::Error::to_errno, |()| 0)
+}

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small services of the kernel that the kernel crate does not wrap.
+
+use crate::bindings;
+
+/// Continues the CRC-32C `state` over `bytes`, with no inversion before or after.
+#[inline]
+pub fn crc32c(state: u32, bytes: &[u8]) -> u32 {
+    // SAFETY: the pointer and the length are those of a slice.
+    unsafe { bindings::crc32c(state, bytes.as_ptr().cast(), bytes.len()) }
+}
+
+/// Lets other tasks run, if any is waiting.
+#[inline]
+pub fn cond_resched() {
+    // SAFETY: it has no precondition but that the caller may sleep, like any that takes a mutex.
+    unsafe { bindings::helper_cond_resched() }
+}
+
+/// Runs `action` such that memory reclaim for its allocations does not enter a filesystem.
+pub fn without_fs_reclaim<T>(action: impl FnOnce() -> T) -> T {
+    // SAFETY: it only changes the flags of the current task.
+    let flags = unsafe { bindings::helper_memalloc_nofs_save() };
+    let result = action();
+    // SAFETY: `flags` come from the matching call above, in the same task.
+    unsafe { bindings::helper_memalloc_nofs_restore(flags) };
+    result
+}
+
+/// Whether the current task is being killed.
+pub fn fatal_signal_pending() -> bool {
+    // SAFETY: it only reads the state of the current task.
+    unsafe { bindings::helper_fatal_signal_pending() }
+}

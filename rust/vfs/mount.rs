@@ -1,0 +1,295 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mounting, remounting and unmounting.
+
+use crate::super_block::{log_error, Mounted};
+use crate::{bindings, DaxRegion, FileSystem, SuperBlock};
+use core::fmt::Arguments;
+use core::marker::PhantomData;
+use core::ops::RangeInclusive;
+use core::ptr;
+use kernel::error::{from_result, to_result};
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+use kernel::types::Opaque;
+
+/// A `struct fs_context`, which the current task has to itself.
+#[repr(transparent)]
+pub struct MountContext(Opaque<bindings::fs_context>);
+
+/// A superblock whose block device is open, and which has no filesystem yet.
+pub struct NewSuperBlock<'a> {
+    raw: *mut bindings::super_block,
+    /// The mount that is making it.
+    pub context: &'a MountContext,
+}
+
+/// What the VFS must know about a filesystem. Its block size is the page size.
+pub struct Description {
+    /// The number that `statfs` gives for its type.
+    pub magic: u32,
+    /// Its UUID.
+    pub uuid: [u8; 16],
+    /// The largest size of a file.
+    pub max_file_size: u64,
+    /// The seconds of the times that it can store, each with any nanoseconds.
+    pub seconds: RangeInclusive<i64>,
+}
+
+impl MountContext {
+    /// # Safety
+    ///
+    /// `raw` must be the argument of an operation on a context, for `'a`.
+    unsafe fn from_raw<'a>(raw: *mut bindings::fs_context) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        unsafe { &*raw.cast() }
+    }
+
+    /// Whether the kernel is trying one type after another, and wants no word from the wrong ones.
+    pub fn is_probing(&self) -> bool {
+        // SAFETY: the context is valid, and ours.
+        unsafe { (*self.0.get()).sb_flags & bindings::HELPER_SB_SILENT != 0 }
+    }
+
+    /// Tells the kernel's log, and `mount` if it listens, why the mount fails.
+    pub fn log_error(&self, message: Arguments<'_>) {
+        // SAFETY: the context is valid, and ours, and so is its type.
+        let (name, source, log) = unsafe {
+            ((*(*self.0.get()).fs_type).name, (*self.0.get()).source, (*self.0.get()).log.log)
+        };
+        log_error(name, if source.is_null() { c"mount".as_char_ptr() } else { source }, message);
+        if !log.is_null() {
+            // SAFETY: the log is the context's, the strings are C strings, and `%pA` takes `Arguments`.
+            unsafe {
+                bindings::logfc(log, name, b'e', c"%pA".as_char_ptr(), ptr::from_ref(&message))
+            };
+        }
+    }
+}
+
+impl NewSuperBlock<'_> {
+    /// Whether the mount is read-only.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: the superblock is valid, and locked by this task.
+        unsafe { (*self.raw).s_flags & bindings::HELPER_SB_RDONLY as c_ulong != 0 }
+    }
+
+    /// Maps the device. Gives `EOPNOTSUPP` if it has no DAX.
+    pub fn map_device(&self) -> Result<DaxRegion> {
+        // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table
+        // of descriptors.
+        unsafe { DaxRegion::map(kernel::fs::File::from_raw_file((*self.raw).s_bdev_file)) }
+    }
+}
+
+/// Writes out and drops the device's own page cache, which tools use and the direct mapping bypasses.
+///
+/// # Safety
+///
+/// `sb` must be valid, with its block device open.
+unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
+    // SAFETY: the caller promises an open device.
+    unsafe {
+        let synced = to_result(bindings::sync_blockdev((*sb).s_bdev));
+        bindings::invalidate_bdev((*sb).s_bdev);
+        synced
+    }
+}
+
+/// The operations of a context, whose `fs_private` is a boxed `T::Options`.
+struct Operations<T>(PhantomData<T>);
+
+/// # Safety
+///
+/// Only the VFS may call this, for a new context of `T`.
+pub(crate) unsafe extern "C" fn init_context<T: FileSystem>(
+    raw: *mut kernel::bindings::fs_context,
+) -> c_int {
+    from_result(|| {
+        let options = KBox::new(T::Options::default(), GFP_KERNEL)?;
+        let raw = raw.cast::<bindings::fs_context>();
+        // SAFETY: the context is valid, and ours.
+        unsafe {
+            ((*raw).fs_private, (*raw).ops) =
+                (KBox::into_raw(options).cast(), Operations::<T>::TABLE)
+        };
+        Ok(0)
+    })
+}
+
+impl<T: FileSystem> Operations<T> {
+    const TABLE: &'static bindings::fs_context_operations = &bindings::fs_context_operations {
+        free: Some(Self::free),
+        dup: None,
+        parse_param: Some(Self::parse),
+        parse_monolithic: None,
+        get_tree: Some(Self::get_tree),
+        reconfigure: Some(Self::reconfigure),
+    };
+
+    /// # Safety
+    ///
+    /// `raw` must be the argument of one of these operations, which has not called this yet.
+    unsafe fn parts<'a>(raw: *mut bindings::fs_context) -> (&'a MountContext, &'a mut T::Options) {
+        // SAFETY: `init_context` has set the options, and operations on one context do not overlap.
+        unsafe { (MountContext::from_raw(raw), &mut *(*raw).fs_private.cast()) }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::TABLE`].
+    unsafe extern "C" fn free(raw: *mut bindings::fs_context) {
+        // SAFETY: `init_context` has boxed the options, and this is the context's last operation.
+        drop(unsafe { KBox::<T::Options>::from_raw((*raw).fs_private.cast()) });
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::TABLE`].
+    unsafe extern "C" fn parse(
+        raw: *mut bindings::fs_context,
+        parameter: *mut bindings::fs_parameter,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: this is an operation on the context, and the parameter is valid during it.
+            let ((context, options), parameter) = unsafe { (Self::parts(raw), &*parameter) };
+            // SAFETY: the VFS has checked that there is a key, which is a C string.
+            let key = unsafe { CStr::from_char_ptr(parameter.key) }.to_bytes();
+            let value = match parameter.type_() {
+                _ if key == b"source" => return Err(ENOPARAM),
+                bindings::fs_value_type_fs_value_is_flag => None,
+                bindings::fs_value_type_fs_value_is_string => {
+                    // SAFETY: a parameter of this type holds a C string.
+                    let value = unsafe { CStr::from_char_ptr(parameter.__bindgen_anon_1.string) };
+                    Some(value.to_bytes())
+                }
+                _ => return Err(EINVAL),
+            };
+            T::parse_option(context, options, key, value).map(|()| 0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::TABLE`].
+    unsafe extern "C" fn get_tree(raw: *mut bindings::fs_context) -> c_int {
+        // SAFETY: the context is valid, and `fill` fits it.
+        unsafe { bindings::get_tree_bdev(raw, Some(Self::fill)) }
+    }
+
+    /// # Safety
+    ///
+    /// Only `get_tree_bdev` may call this. If it fails, [`kill`] undoes what it did.
+    unsafe extern "C" fn fill(
+        sb: *mut bindings::super_block,
+        raw: *mut bindings::fs_context,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: this is within an operation on the context.
+            let (context, options) = unsafe { Self::parts(raw) };
+            // SAFETY: the superblock is ours, and its device is open.
+            unsafe { drop_device_cache(sb) }?;
+            let (data, description) = T::mount(&NewSuperBlock { raw: sb, context }, options)?;
+            // SAFETY: the superblock is ours.
+            let this = unsafe { Self::attach(sb, data, &description) }?;
+
+            let root = ARef::into_raw(T::root(this)?);
+            // SAFETY: the reference to the inode goes to the dentry, or is dropped if there is none.
+            let root = unsafe { bindings::d_make_root(root.as_ptr().cast()) };
+            if root.is_null() {
+                return Err(ENOMEM);
+            }
+            // SAFETY: the superblock is still ours.
+            unsafe { (*sb).s_root = root };
+            if !this.is_read_only() {
+                this.start_background();
+            }
+            Ok(0)
+        })
+    }
+
+    /// Makes `sb` a superblock of `data`.
+    ///
+    /// # Safety
+    ///
+    /// `sb` must be new, and the caller's for `'a`.
+    unsafe fn attach<'a>(
+        sb: *mut bindings::super_block,
+        data: T,
+        description: &Description,
+    ) -> Result<&'a SuperBlock<T>> {
+        let mounted = Mounted { data, sb, work: Opaque::zeroed(), log_limit: Opaque::zeroed() };
+        let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);
+        // SAFETY: both are valid and ours, and `mounted` stays where it is until `kill` frees it.
+        // INVARIANT: this initializes the rest of it, and sets `s_fs_info`.
+        unsafe {
+            bindings::helper_init_work(
+                (*mounted).work.get(),
+                Some(SuperBlock::<T>::run_background),
+            );
+            bindings::helper_ratelimit_default_init((*mounted).log_limit.get());
+            (*sb).s_fs_info = mounted.cast();
+            (*sb).s_op = SuperBlock::<T>::OPERATIONS;
+            (*sb).s_magic = description.magic as c_ulong;
+            (*sb).s_maxbytes = description.max_file_size.try_into()?;
+            (*sb).s_time_gran = 1;
+            ((*sb).s_time_min, (*sb).s_time_max) =
+                (*description.seconds.start(), *description.seconds.end());
+            bindings::helper_super_set_uuid(sb, description.uuid.as_ptr());
+            if bindings::sb_set_blocksize(sb, PAGE_SIZE as c_int) == 0 {
+                return Err(EINVAL);
+            }
+            Ok(SuperBlock::from_raw(sb))
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::TABLE`].
+    unsafe extern "C" fn reconfigure(raw: *mut bindings::fs_context) -> c_int {
+        from_result(|| {
+            // SAFETY: this is an operation on the context, whose root is of a mounted `T`.
+            let ((context, options), this) =
+                unsafe { (Self::parts(raw), SuperBlock::<T>::from_raw((*(*raw).root).d_sb)) };
+            // SAFETY: the context is valid, and ours.
+            let (flags, mask) = unsafe { ((*raw).sb_flags, (*raw).sb_flags_mask) };
+            let read_only = match mask & bindings::HELPER_SB_RDONLY {
+                0 => this.is_read_only(),
+                _ => flags & bindings::HELPER_SB_RDONLY != 0,
+            };
+            this.stop_background();
+            // SAFETY: the filesystem is mounted, so its device is open.
+            let outcome = unsafe { drop_device_cache(this.as_raw()) }
+                .and_then(|()| T::remount(this, context, options, read_only));
+            if !outcome.map_or(this.is_read_only(), |()| read_only) {
+                this.start_background();
+            }
+            outcome.map(|()| 0)
+        })
+    }
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, when it is done with a superblock of `T`, mounted or not.
+pub(crate) unsafe extern "C" fn kill<T: FileSystem>(sb: *mut bindings::super_block) {
+    // SAFETY: the superblock is ours. If it has `s_fs_info`, `attach` has set that, and it meets the
+    // invariant of `SuperBlock` until its inodes are gone. The device's file is kept past that, so
+    // that no other mount can have the device before `T` has let go of it.
+    unsafe {
+        let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
+        if !mounted.is_null() {
+            SuperBlock::<T>::from_raw(sb).stop_background();
+        }
+        bindings::generic_shutdown_super(sb);
+        if !mounted.is_null() {
+            (*sb).s_fs_info = ptr::null_mut();
+            drop(KBox::from_raw(mounted));
+        }
+        if !(*sb).s_bdev.is_null() {
+            _ = drop_device_cache(sb);
+            bindings::fs_bdev_file_release((*sb).s_bdev_file, sb);
+        }
+    }
+}

@@ -1,0 +1,233 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted filesystem, and the operations on it as a whole.
+
+use crate::{
+    bindings, inode, Description, FileOperations, InodeOperations, MountContext, NewSuperBlock,
+};
+use core::fmt::Arguments;
+use core::marker::PhantomData;
+use core::ptr;
+use kernel::error::from_result;
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+use kernel::types::Opaque;
+
+/// A type of filesystem. A value of it is one mount.
+pub trait FileSystem: InodeOperations + FileOperations + Send + Sync {
+    /// The name that `mount -t` takes.
+    const NAME: &'static CStr;
+    /// The name of the slab cache of its inodes.
+    const INODE_CACHE: &'static CStr;
+
+    /// Its mount options, before any is parsed.
+    type Options: Default + Send;
+    /// What it keeps with each inode in memory.
+    type InodeData: Default + Send + Sync;
+
+    /// Takes in one mount option.
+    fn parse_option(
+        context: &MountContext,
+        options: &mut Self::Options,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result;
+
+    /// Opens the filesystem.
+    fn mount(new: &NewSuperBlock<'_>, options: &Self::Options) -> Result<(Self, Description)>;
+
+    /// Its root directory.
+    fn root(sb: &SuperBlock<Self>) -> Result<ARef<crate::Inode<Self>>>;
+
+    /// Changes the options. If it becomes read-only, no writer and no background work is running.
+    fn remount(
+        sb: &SuperBlock<Self>,
+        context: &MountContext,
+        options: &Self::Options,
+        read_only: bool,
+    ) -> Result;
+
+    /// Its options as `/proc/mounts` shows them, each after a comma.
+    fn options(sb: &SuperBlock<Self>) -> &'static str;
+
+    /// How full it is.
+    fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
+
+    /// Does one step of the work that follows a writable mount. Returns whether there is more.
+    fn background_step(sb: &SuperBlock<Self>) -> bool;
+}
+
+/// What `statfs` reports.
+#[allow(missing_docs)]
+pub struct Statistics {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub available_bytes: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+    pub longest_name: usize,
+}
+
+/// What a superblock's `s_fs_info` points to.
+pub(crate) struct Mounted<T> {
+    pub(crate) data: T,
+    pub(crate) sb: *mut bindings::super_block,
+    pub(crate) work: Opaque<bindings::work_struct>,
+    pub(crate) log_limit: Opaque<bindings::ratelimit_state>,
+}
+
+/// A `struct super_block` of the filesystem `T`.
+///
+/// # Invariants
+///
+/// Its `s_fs_info` is an initialized `Mounted<T>`, which lives until the last inode is evicted and
+/// the background work has stopped.
+#[repr(transparent)]
+pub struct SuperBlock<T>(Opaque<bindings::super_block>, PhantomData<T>);
+
+/// Writes `message` to the kernel's log as an error of the filesystem `name` on `device`.
+pub(crate) fn log_error(name: *const c_char, device: *const c_char, message: Arguments<'_>) {
+    let format = c"\x013%s (%s): %pA\n";
+    // SAFETY: printk checks the pointers for `%s`, and `%pA` takes a pointer to `Arguments`.
+    unsafe { bindings::_printk(format.as_char_ptr(), name, device, ptr::from_ref(&message)) };
+}
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// # Safety
+    ///
+    /// `raw` must meet the type invariant for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::super_block {
+        self.0.get()
+    }
+
+    fn mounted(&self) -> &Mounted<T> {
+        // SAFETY: by the type invariant.
+        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// The filesystem's own value.
+    pub fn data(&self) -> &T {
+        &self.mounted().data
+    }
+
+    /// Whether it is mounted read-only.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: the superblock is valid. A remount may change the flags, hence the volatile read.
+        let flags = unsafe { (&raw const (*self.as_raw()).s_flags).read_volatile() };
+        flags & bindings::HELPER_SB_RDONLY as c_ulong != 0
+    }
+
+    /// Writes one line to the kernel's log, unless there have been many lately.
+    pub fn log_error(&self, message: Arguments<'_>) {
+        // SAFETY: the state is initialized, by the type invariant, and the name is a C string.
+        if unsafe { bindings::___ratelimit(self.mounted().log_limit.get(), T::NAME.as_char_ptr()) }
+            != 0
+        {
+            // SAFETY: the superblock is valid.
+            let device = unsafe { &raw const (*self.as_raw()).s_id };
+            log_error(T::NAME.as_char_ptr(), device.cast(), message);
+        }
+    }
+
+    /// Runs `change`, which no system call has announced, once the filesystem is not frozen.
+    pub(crate) fn thawed<R>(&self, change: impl FnOnce() -> R) -> R {
+        // SAFETY: the superblock is valid.
+        unsafe { bindings::helper_sb_start_intwrite(self.as_raw()) };
+        let result = change();
+        // SAFETY: it matches the call above.
+        unsafe { bindings::helper_sb_end_intwrite(self.as_raw()) };
+        result
+    }
+
+    /// Runs `change` unless the filesystem is frozen or read-only.
+    pub fn if_writable<R>(&self, change: impl FnOnce() -> R) -> Option<R> {
+        // SAFETY: the superblock is valid.
+        if !unsafe { bindings::helper_sb_start_intwrite_trylock(self.as_raw()) } {
+            return None;
+        }
+        let result = (!self.is_read_only()).then(change);
+        // SAFETY: it matches the call above.
+        unsafe { bindings::helper_sb_end_intwrite(self.as_raw()) };
+        result
+    }
+
+    pub(crate) fn start_background(&self) {
+        // SAFETY: the work is initialized, and is stopped before it is freed.
+        unsafe { bindings::helper_queue_long_work(self.mounted().work.get()) };
+    }
+
+    pub(crate) fn stop_background(&self) {
+        // SAFETY: the work is initialized. This also stops it from queueing itself again.
+        unsafe { bindings::cancel_work_sync(self.mounted().work.get()) };
+    }
+
+    /// # Safety
+    ///
+    /// `work` must be that of the `Mounted<T>` of a superblock.
+    pub(crate) unsafe extern "C" fn run_background(work: *mut bindings::work_struct) {
+        // SAFETY: the caller promises the container, and that outlives its work.
+        let this = unsafe {
+            Self::from_raw((*kernel::container_of!(Opaque::cast_from(work), Mounted<T>, work)).sb)
+        };
+        if this.thawed(|| T::background_step(this)) {
+            this.start_background();
+        }
+    }
+
+    pub(crate) const OPERATIONS: &'static bindings::super_operations =
+        &bindings::super_operations {
+            alloc_inode: Some(inode::allocate::<T>),
+            destroy_inode: Some(inode::destroy::<T>),
+            free_inode: Some(inode::free),
+            evict_inode: Some(inode::evict::<T>),
+            statfs: Some(Self::statfs),
+            show_options: Some(Self::show_options),
+            ..pin_init::zeroed()
+        };
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn statfs(
+        dentry: *mut bindings::dentry,
+        out: *mut kernel::bindings::kstatfs,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: the dentry is of a mounted `T`, and `out` is ours to fill.
+            let (this, out) =
+                unsafe { (Self::from_raw((*dentry).d_sb), &mut *out.cast::<bindings::kstatfs>()) };
+            let statistics = T::statistics(this)?;
+            // SAFETY: the superblock is valid, and these do not change after the mount.
+            let (magic, fsid) =
+                unsafe { ((*this.as_raw()).s_magic, bindings::helper_sb_fsid(this.as_raw())) };
+            (out.f_type, out.f_bsize, out.f_fsid) = (magic as c_long, PAGE_SIZE as c_long, fsid);
+            out.f_blocks = statistics.total_bytes / PAGE_SIZE as u64;
+            out.f_bfree = statistics.free_bytes / PAGE_SIZE as u64;
+            out.f_bavail = statistics.available_bytes / PAGE_SIZE as u64;
+            out.f_files = statistics.inodes.saturating_add(statistics.free_inodes);
+            out.f_ffree = statistics.free_inodes;
+            out.f_namelen = statistics.longest_name as c_long;
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn show_options(
+        file: *mut bindings::seq_file,
+        root: *mut bindings::dentry,
+    ) -> c_int {
+        // SAFETY: the dentry is of a mounted `T`.
+        let options = T::options(unsafe { Self::from_raw((*root).d_sb) });
+        // SAFETY: `file` is being shown by this task, and the rest is a slice.
+        unsafe { bindings::seq_write(file, options.as_ptr().cast(), options.len()) };
+        0
+    }
+}

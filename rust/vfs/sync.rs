@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The locks that the kernel crate lacks.
+
+use crate::bindings;
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use kernel::prelude::*;
+use kernel::sync::LockClassKey;
+use kernel::types::{NotThreadSafe, Opaque};
+
+/// A `struct rw_semaphore` that protects no value of its own.
+///
+/// # Invariants
+///
+/// The semaphore is initialized.
+#[repr(transparent)]
+pub struct RwSemaphore(Opaque<bindings::rw_semaphore>);
+
+// SAFETY: a semaphore is made to be used from any thread.
+unsafe impl Send for RwSemaphore {}
+// SAFETY: as above.
+unsafe impl Sync for RwSemaphore {}
+
+/// Ownership of an [`RwSemaphore`].
+///
+/// # Invariants
+///
+/// The current task holds `semaphore`, for writing exactly if `EXCLUSIVE`.
+pub struct RwGuard<'a, const EXCLUSIVE: bool> {
+    semaphore: &'a RwSemaphore,
+    _task: NotThreadSafe,
+}
+
+impl RwSemaphore {
+    /// A new semaphore. All that are made here are of one class to lockdep.
+    pub fn new() -> Result<Pin<KBox<Self>>> {
+        let semaphore = KBox::pin(Self(Opaque::uninit()), GFP_KERNEL)?;
+        // SAFETY: the memory is valid and pinned, and nothing else refers to it yet.
+        // INVARIANT: this initializes it.
+        unsafe { bindings::helper_init_rwsem(semaphore.0.get()) };
+        Ok(semaphore)
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be initialized, and stay valid for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::rw_semaphore) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        unsafe { &*raw.cast() }
+    }
+
+    /// Waits for shared ownership.
+    #[inline]
+    pub fn read(&self) -> RwGuard<'_, false> {
+        // SAFETY: the semaphore is initialized, by the type invariant.
+        unsafe { bindings::down_read(self.0.get()) };
+        // INVARIANT: it was just taken for reading.
+        RwGuard { semaphore: self, _task: PhantomData }
+    }
+
+    /// Waits for sole ownership. The caller already holds `nesting` semaphores of this class.
+    #[inline]
+    pub fn write(&self, nesting: usize) -> RwGuard<'_, true> {
+        let subclass = nesting.min(bindings::MAX_LOCKDEP_SUBCLASSES as usize - 1) as c_int;
+        // SAFETY: the semaphore is initialized, by the type invariant.
+        unsafe { bindings::helper_down_write_nested(self.0.get(), subclass) };
+        // INVARIANT: it was just taken for writing.
+        RwGuard { semaphore: self, _task: PhantomData }
+    }
+}
+
+impl<const EXCLUSIVE: bool> Drop for RwGuard<'_, EXCLUSIVE> {
+    #[inline]
+    fn drop(&mut self) {
+        let release = if EXCLUSIVE { bindings::up_write } else { bindings::up_read };
+        // SAFETY: this task holds it in that mode, by the type invariant.
+        unsafe { release(self.semaphore.0.get()) }
+    }
+}
+
+/// One of a few classes for lockdep, for locks that are made in a loop and held together.
+pub fn lock_class(index: usize) -> Option<Pin<&'static LockClassKey>> {
+    static KEYS: [ManuallyDrop<LockClassKey>; 32] = [const {
+        // SAFETY: the key is in static memory, and is never dropped.
+        ManuallyDrop::new(unsafe { LockClassKey::new_static() })
+    }; 32];
+    KEYS.get(index).map(|key| Pin::static_ref(&**key))
+}

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Copying between a user's buffer and a [`DaxRegion`].
+//!
+//! A copy never waits for a page fault, so the filesystem may hold any lock during it, even one that
+//! the fault would need. It stops short instead. [`transfer`] then faults the pages in, with no
+//! such lock held, and asks the filesystem for the rest.
+
+use crate::library::fatal_signal_pending;
+use crate::{bindings, DaxRegion};
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+
+/// The most that the filesystem is asked for at once, so that a task can be killed in between.
+const CHUNK: u64 = 8 << 20;
+
+/// A buffer of a read or a write.
+///
+/// # Invariants
+///
+/// `iter` is valid and not used elsewhere while this lives. It is a source exactly if `SOURCE`.
+pub struct UserBuffer<const SOURCE: bool> {
+    iter: *mut bindings::iov_iter,
+    /// Whether a copy has stopped short.
+    faulted: bool,
+}
+
+/// The bytes of a write.
+pub type UserSource = UserBuffer<true>;
+/// The room for the bytes of a read.
+pub type UserSink = UserBuffer<false>;
+
+impl<const SOURCE: bool> UserBuffer<SOURCE> {
+    /// # Safety
+    ///
+    /// `iter` must meet the type invariant.
+    pub(crate) unsafe fn new(iter: *mut bindings::iov_iter) -> Self {
+        Self { iter, faulted: false }
+    }
+
+    fn left(&self) -> usize {
+        // SAFETY: `iter` is valid, by the type invariant.
+        unsafe { bindings::helper_iov_iter_count(self.iter) }
+    }
+
+    /// Runs `copy`, which is asked for `len` bytes, with page faults disabled.
+    fn without_faults(
+        &mut self,
+        len: usize,
+        copy: impl FnOnce(*mut bindings::iov_iter) -> usize,
+    ) -> usize {
+        // SAFETY: it only changes a count of the current task, which the call below restores.
+        unsafe { bindings::helper_pagefault_disable() };
+        let copied = copy(self.iter);
+        // SAFETY: it matches the call above.
+        unsafe { bindings::helper_pagefault_enable() };
+        self.faulted |= copied < len;
+        copied
+    }
+
+    /// Faults in up to `len` bytes, and returns how many are there now.
+    fn fault_in(&mut self, len: usize) -> usize {
+        let fault_in = if SOURCE {
+            bindings::fault_in_iov_iter_readable
+        } else {
+            bindings::fault_in_iov_iter_writeable
+        };
+        // SAFETY: `iter` is valid, and of that direction, by the type invariant.
+        len.saturating_sub(unsafe { fault_in(self.iter, len) })
+    }
+}
+
+impl UserSource {
+    /// Stores the next `len` bytes at `address`, past the cache. Returns how many it could.
+    pub fn copy_to(&mut self, region: &DaxRegion, address: u64, len: usize) -> Result<usize> {
+        region.with_range(address, len, |to| {
+            // SAFETY: `to` is valid for `len` bytes, and `iter` is a valid source.
+            self.without_faults(len, |iter| unsafe {
+                bindings::helper_copy_from_iter_flushcache(to.cast(), len, iter)
+            })
+        })
+    }
+}
+
+impl UserSink {
+    /// Takes `len` bytes from `address`. Returns how many it could.
+    pub fn copy_from(&mut self, region: &DaxRegion, address: u64, len: usize) -> Result<usize> {
+        let copied = region.with_range(address, len, |from| {
+            // SAFETY: `from` is valid for `len` bytes, and `iter` is a valid destination.
+            self.without_faults(len, |iter| unsafe {
+                bindings::helper_copy_mc_to_iter(from.cast(), len, iter)
+            })
+        })?;
+        if copied == 0 {
+            // Poisoned memory stops a copy too, and no page fault would cure that.
+            region.read(address, [0; 64].split_at_mut(len.min(64)).0)?;
+        }
+        Ok(copied)
+    }
+
+    /// Takes `len` zeros. Returns how many it could.
+    pub fn zeros(&mut self, len: usize) -> usize {
+        // SAFETY: `iter` is a valid destination.
+        self.without_faults(len, |iter| unsafe { bindings::iov_iter_zero(len, iter) })
+    }
+}
+
+/// Moves all of `buffer` from `position` on, with calls of `step`, which gets an offset and a
+/// length and returns how much it has moved. Returns the total, or the error if that is nothing.
+pub(crate) fn transfer<const SOURCE: bool>(
+    buffer: &mut UserBuffer<SOURCE>,
+    position: u64,
+    mut step: impl FnMut(u64, usize, &mut UserBuffer<SOURCE>) -> Result<usize>,
+) -> Result<usize> {
+    let (mut done, mut limit) = (0, usize::MAX);
+    let outcome = loop {
+        let (offset, left) = (position + done as u64, buffer.left());
+        let len = left.min(limit).min((CHUNK - offset % CHUNK) as usize);
+        buffer.faulted = false;
+        let moved = step(offset, len, buffer);
+        let consumed = left - buffer.left();
+        let kept = moved.unwrap_or(0).min(consumed);
+        // SAFETY: `iter` is valid, and has just been advanced by at least this much.
+        unsafe { bindings::iov_iter_revert(buffer.iter, consumed - kept) };
+        done += kept;
+        if moved.is_err() || kept == left || (kept < len && !buffer.faulted) {
+            break moved.map(drop);
+        }
+        if fatal_signal_pending() {
+            break Err(EINTR);
+        }
+        // Pages that were faulted in and then gave no progress have been reclaimed: try fewer.
+        let wanted = if kept == 0 && limit != usize::MAX {
+            (len / 2).max(PAGE_SIZE).min(len)
+        } else {
+            len - kept
+        };
+        limit = if buffer.faulted { buffer.fault_in(wanted) } else { usize::MAX };
+        if limit == 0 {
+            break Err(EFAULT);
+        }
+    };
+    if done > 0 {
+        Ok(done)
+    } else {
+        outcome.map(|()| 0)
+    }
+}

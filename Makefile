@@ -1,0 +1,110 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# "make help" lists the targets. All that is built goes to target/, and all that is fetched to $(CACHE).
+
+MAKEFLAGS += --no-print-directory
+SHELL := /bin/bash
+.SHELLFLAGS := -eo pipefail -c
+.DEFAULT_GOAL := $(if $(KDIR),module,all)
+.DELETE_ON_ERROR:
+
+include qemu/toolchain/rules.mk
+
+OUT := $(CURDIR)/target
+VM := $(OUT)/vm
+export CARGO_TARGET_DIR := $(OUT)
+PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
+CARGO_FLAGS := --release --locked
+MODULE_SOURCES := Kbuild $(shell find rust -type f)
+SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
+
+.PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long clean
+
+all: ## Build the module for the VM's kernel, and the tools
+	@$(MAKE) $(PARALLEL) module tools
+
+help: ## List the targets
+	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' Makefile | expand -t 12
+	@echo
+	@echo 'KDIR=DIR             build the module against the kernel in DIR; nothing is set up'
+	@echo 'GRAINFS_CACHE=DIR    keep the toolchain in DIR (now $(CACHE))'
+	@echo "DEBIAN_MIRROR=URL    fetch from URL, not from apt's mirror"
+
+# Kbuild for the stock kernel, in the toolchain's root: $(call kbuild,OUTPUT FOLDER).
+kbuild = mkdir -p $(1) && $(IN_ROOT) make -s -C $(KERNEL)/build M=$(CURDIR) MO=$(1) \
+	KERNELRELEASE=$$(cat $(KERNEL)/release) -j2 CONFIG_DEBUG_INFO_BTF_MODULES= modules
+
+module: ## Build grainfs.ko: in target/module, or with KDIR in the top folder
+ifdef KDIR
+	@test -e '$(KDIR)/rust/libkernel.rmeta' || { echo '$(KDIR) has no rust/libkernel.rmeta:' \
+		'it must be a kernel with CONFIG_RUST on which "make modules_prepare" has run.' >&2; exit 1; }
+	@mkdir -p $(OUT)/kdir
+	$(MAKE) -C '$(KDIR)' M=$(CURDIR) MO=$(OUT)/kdir modules
+	cp $(OUT)/kdir/grainfs.ko .
+else
+module: $(OUT)/module/grainfs.ko
+endif
+
+$(OUT)/module/grainfs.ko: $(MODULE_SOURCES) $(KERNEL)/prepared
+	$(call step,Building the module)
+	@$(call kbuild,$(@D))
+	@touch $@
+
+tools: | host-packages ## Build grainfs, mkfs.grainfs and fsck.grainfs in target/release
+	@cargo build $(CARGO_FLAGS) $(if $(wildcard $(OUT)/release/grainfs),--quiet) --workspace
+	@for name in mkfs fsck; do ln -sfn grainfs $(OUT)/release/$$name.grainfs; done
+
+setup: ## Fetch and prepare the kernel toolchain and the guest; this resumes if interrupted
+	@mkdir -p $(CACHE)
+	@flock $(CACHE)/lock $(MAKE) -s $(PARALLEL) $(KERNEL)/prepared $(GUEST).done
+
+# All that qemu/run needs. A file is replaced in one step, because a VM may be starting.
+vm: | host-packages
+	@$(MAKE) -s $(PARALLEL) setup tools
+	@$(MAKE) -s $(VM)/guest/grainfs.ko $(VM)/guest/start $(VM)/launcher \
+		$(addprefix $(VM)/guest/bin/,grainfs grainfs-workload)
+	@for name in mkfs fsck; do ln -sfn grainfs $(VM)/guest/bin/$$name.grainfs; done
+	@for item in $(GUEST)/{root.erofs,initramfs.cpio} $(KERNEL)/vmlinuz $(SETUP)/enter; do \
+		ln -sfn $$item $(VM)/; done
+	@ln -sfn $(ROOT) $(VM)/root
+
+replace = mkdir -p $(@D) && $(1) $< $(OUT)/$(@F).new && mv $(OUT)/$(@F).new $@
+$(VM)/guest/grainfs.ko: $(OUT)/module/grainfs.ko
+	@$(call replace,objcopy --strip-debug)
+$(VM)/guest/start: qemu/guest/start
+	@$(call replace,cp)
+$(VM)/guest/bin/%: $(OUT)/release/%
+	@$(call replace,cp)
+$(VM)/launcher: $(OUT)/release/grainfs-launcher
+	@$(call replace,cp)
+
+demo: vm ## Store real small files on grainfs and on ext4 in the VM, reboot, and compare
+	@qemu/demo $(KERNEL)/source
+
+test: ## Run the linters and all but the long tests
+	@$(MAKE) vm
+	@$(MAKE) lint test-host test-guest test-vm
+
+lint: setup ## Run rustfmt, Clippy and ShellCheck
+	@$(SETUP)/host-packages shellcheck
+	cargo fmt --all --check
+	rustfmt --check rust/vfs/lib.rs rust/module/lib.rs
+	cargo clippy --locked --workspace --all-targets --test '*' -- -D warnings
+	@echo 'Clippy, for the kernel'
+	@$(call kbuild,$(OUT)/clippy) CLIPPY=1 KRUSTFLAGS=-Dwarnings
+	shellcheck $(SHELL_SOURCES)
+
+test-host: tools ## Test the engine and the tools on this machine
+	cargo test $(CARGO_FLAGS) --workspace
+
+test-guest: vm ## Test the module through system calls, in one VM
+	cargo test $(CARGO_FLAGS) --workspace --test guest --config "target.'cfg(unix)'.runner='tests/guest/runner'"
+
+test-vm: vm ## Test what takes a reboot, and qemu/run itself
+	cargo test $(CARGO_FLAGS) --workspace --test vm
+
+test-long: vm ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
+	LINUX_ARCHIVE=$(KERNEL)/source.tar.xz cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
+
+clean: ## Remove what was built, and keep the cache
+	rm -rf $(OUT) grainfs.ko

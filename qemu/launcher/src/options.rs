@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line.
+
+use grainfs_tools::size;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+/// Boot a VM with grainfs loaded and its tools on PATH, and run COMMAND in it as root
+///
+/// COMMAND's input, output and exit status are this program's own. A kernel warning, oops or hang
+/// gives status 125, and a time-out 124; either shows the kernel's log.
+#[derive(clap::Parser)]
+#[command(
+    name = "qemu/run",
+    bin_name = "qemu/run",
+    after_help = "Example:\n  qemu/run --pmem 64M -- sh -c 'mkfs.grainfs /dev/pmem0 && mount -t grainfs /dev/pmem0 /mnt && df /mnt'"
+)]
+pub struct Options {
+    /// Add the next /dev/pmemN. A FILE keeps its bytes; either must be a multiple of 2 MiB
+    #[arg(long, value_name = "SIZE|FILE")]
+    pub pmem: Vec<Backing>,
+    /// Add the next /dev/disk/by-id/virtio-dataN
+    #[arg(long, value_name = "SIZE|FILE")]
+    pub disk: Vec<Backing>,
+    /// Add 128 MiB of simulated NAND as /dev/mtd0
+    #[arg(long)]
+    pub nand: bool,
+    /// Show DIR, writable, as /share
+    #[arg(long, value_name = "DIR")]
+    pub share: Option<PathBuf>,
+    /// The number of CPUs [default: 2, or 1 with --icount]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    pub cpus: Option<u8>,
+    /// Make each guest instruction take one nanosecond of guest time
+    #[arg(long)]
+    pub icount: bool,
+    /// Stop the VM after this long
+    #[arg(long, value_name = "SECONDS")]
+    pub timeout: Option<u64>,
+    /// The command [default: a shell]
+    #[arg(last = true)]
+    pub command: Vec<OsString>,
+}
+
+/// What holds the bytes of a device.
+#[derive(Clone)]
+pub enum Backing {
+    /// Zeros, which last for one run.
+    Size(u64),
+    File(PathBuf),
+}
+
+impl From<OsString> for Backing {
+    /// A file with a name like a size is written `./64M`.
+    fn from(text: OsString) -> Self {
+        match text.to_str().map(size::parse) {
+            Some(Ok(bytes)) => Self::Size(bytes),
+            _ => Self::File(text.into()),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+# Sets up the kernel toolchain and the guest's images in $(CACHE).
+#
+# Each step leaves a stamp when it is complete, so an interrupted set-up resumes at that step.
+# A cached item's name holds a digest of its inputs: checkouts of any age can share the cache.
+
+CACHE ?= $(or $(GRAINFS_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/grainfs)
+DEBIAN_SUITE := trixie
+KERNEL_SERIES ?= 7.3
+
+SETUP := $(CURDIR)/qemu/toolchain
+digest = $(shell cat $(1) | md5sum | cut -c1-8)
+step = @echo '==> $(1)' >&2
+
+ROOT_PACKAGES := $(shell grep -v '^\#' $(SETUP)/packages)
+ROOT := $(CACHE)/root-$(DEBIAN_SUITE)-$(call digest,$(SETUP)/packages)
+KERNEL := $(CACHE)/linux-$(KERNEL_SERIES)
+GUEST := $(KERNEL)/guest-$(call digest,$(SETUP)/packages $(SETUP)/make-guest qemu/guest/init)
+IN_ROOT := $(SETUP)/enter $(ROOT) $(CACHE) $(CURDIR) --
+
+.PHONY: host-packages
+host-packages:
+	@$(SETUP)/host-packages bubblewrap debian-archive-keyring gcc libc6-dev mmdebstrap uidmap \
+		$(if $(shell command -v cargo),,cargo rust-clippy rustfmt)
+
+$(ROOT).done: | host-packages
+	$(call step,Installing Debian $(DEBIAN_SUITE) in $(ROOT) with: $(ROOT_PACKAGES))
+	@$(SETUP)/make-root $(ROOT) $(DEBIAN_SUITE) $(ROOT_PACKAGES)
+	@touch $@
+
+$(KERNEL)/release: | $(ROOT).done
+	$(call step,Fetching the stock Linux $(KERNEL_SERIES) kernel and its source)
+	@$(IN_ROOT) $(SETUP)/fetch-kernel $(KERNEL) $(KERNEL_SERIES)
+
+$(KERNEL)/prepared: | $(KERNEL)/release $(ROOT).done
+	$(call step,Preparing the kernel for Rust modules (2 to 5 minutes))
+	@$(IN_ROOT) $(SETUP)/prepare-kernel $(KERNEL)
+	@touch $@
+
+$(GUEST).done: | $(KERNEL)/release $(ROOT).done
+	$(call step,Making the root image and initramfs of the guest)
+	@$(IN_ROOT) $(SETUP)/make-guest $(GUEST) $(ROOT) $(KERNEL) $(CURDIR)/qemu/guest/init
+	@touch $@

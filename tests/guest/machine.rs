@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The VM's devices, and a mounted filesystem that is checked when the test is done.
+
+use grainfs_tests::vm::{bash, success, text};
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+use std::ffi::CString;
+use std::io;
+use std::path::PathBuf;
+
+/// 64 MiB.
+pub const LARGE: &str = "/dev/pmem0";
+/// 8 MiB.
+pub const SMALL: &str = "/dev/pmem1";
+/// 8 MiB, without DAX.
+pub const DISK: &str = "/dev/disk/by-id/virtio-data0";
+
+#[track_caller]
+pub fn sh(script: &str) -> String {
+    assert!(
+        std::path::Path::new("/run/launcher/grainfs.ko").exists(),
+        "these tests format devices: run them with make test-guest"
+    );
+    success(bash(script).output().unwrap())
+}
+
+/// The error output of a `script` that must fail.
+#[track_caller]
+pub fn failure(script: &str) -> String {
+    let output = bash(script).output().unwrap();
+    assert!(!output.status.success(), "{script} succeeded");
+    text(&output.stderr)
+}
+
+pub fn errno<T>(result: io::Result<T>) -> Option<Errno> {
+    result.err().and_then(|error| Errno::from_io_error(&error))
+}
+
+/// The lines that grainfs has logged since the last call.
+pub fn take_log() -> Vec<String> {
+    sh("dmesg -ct")
+        .lines()
+        .filter(|line| line.starts_with("grainfs ("))
+        .map(str::to_owned)
+        .collect()
+}
+
+pub fn at(path: &str) -> PathBuf {
+    PathBuf::from("/mnt").join(path)
+}
+
+pub fn mount(device: &str, flags: MountFlags, options: &str) -> Result<(), Errno> {
+    rustix::mount::mount(
+        device,
+        "/mnt",
+        "grainfs",
+        flags,
+        CString::new(options).unwrap().as_c_str(),
+    )
+}
+
+pub fn unmount() {
+    rustix::mount::unmount("/mnt", UnmountFlags::empty()).unwrap();
+}
+
+/// The bytes that are free on `/mnt`.
+pub fn free() -> u64 {
+    let statistics = rustix::fs::statvfs("/mnt").unwrap();
+    statistics.f_bfree * statistics.f_frsize
+}
+
+/// A filesystem on `/mnt`. Dropping it unmounts it, and fails unless fsck and the log are clean.
+pub struct Mounted(&'static str);
+
+impl Mounted {
+    pub fn new(device: &'static str) -> Self {
+        sh(&format!("mkfs.grainfs -qf {device}"));
+        Self::existing(device)
+    }
+
+    pub fn existing(device: &'static str) -> Self {
+        take_log();
+        mount(device, MountFlags::empty(), "").unwrap();
+        Self(device)
+    }
+
+    /// Unmounts, checks and mounts again, so that nothing is cached.
+    pub fn cycle(&self) {
+        unmount();
+        sh(&format!("fsck.grainfs -n {}", self.0));
+        mount(self.0, MountFlags::empty(), "").unwrap();
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            _ = rustix::mount::unmount("/mnt", UnmountFlags::DETACH);
+            return;
+        }
+        unmount();
+        assert!(!sh(&format!("fsck.grainfs -n {}", self.0)).contains("orphans"));
+        assert_eq!(take_log(), [""; 0]);
+    }
+}

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Random system calls against the model that the engine is tested with.
+
+use crate::machine::{sh, Mounted, LARGE, SMALL};
+use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::Model;
+use grainfs_tests::operation::Subject;
+use grainfs_tests::syscalls::Syscalls;
+use rustix::io::Errno;
+
+/// Runs four rounds of `operations`, with `remount` after each. Returns how many found no space.
+fn run(
+    root: &str,
+    profile: Profile,
+    operations: usize,
+    may_fill: bool,
+    remount: impl Fn(),
+) -> usize {
+    let (mut model, mut generator, mut refused) = (Model::default(), Generator::new(7, profile), 0);
+    for _ in 0..4 {
+        let mut subject = Syscalls::new(root);
+        assert_eq!(subject.snapshot().difference(&model.snapshot()), None);
+        for _ in 0..operations {
+            let operation = generator.next(&model);
+            refused +=
+                usize::from(model.check(&mut subject, &operation, may_fill) == Err(Errno::NOSPC));
+        }
+        assert_eq!(subject.snapshot().difference(&model.snapshot()), None);
+        drop(subject);
+        model.close_all();
+        remount();
+    }
+    refused
+}
+
+#[test]
+fn the_model_does_what_ext4_does() {
+    sh(&format!("mkfs.ext4 -qF -b 4096 {LARGE}; mount -o dax {LARGE} /mnt; mkdir /mnt/root"));
+    run("/mnt/root", Profile::MIXED, 1000, false, || {});
+    sh("umount /mnt");
+}
+
+#[test]
+fn mixed_calls_match_the_model() {
+    let mounted = Mounted::new(LARGE);
+    run("/mnt", Profile::MIXED, 3000, false, || mounted.cycle());
+}
+
+#[test]
+fn large_directories_match_the_model() {
+    let mounted = Mounted::new(LARGE);
+    run("/mnt", Profile { paths: 400, ..Profile::NAMES }, 2000, false, || mounted.cycle());
+}
+
+#[test]
+fn a_device_that_keeps_filling_up_matches_the_model() {
+    let mounted = Mounted::new(SMALL);
+    let refused =
+        run("/mnt", Profile { paths: 40, data_percent: 85, ..Profile::DATA }, 1500, true, || {
+            mounted.cycle()
+        });
+    assert!(refused > 20, "the device was full only {refused} times");
+}
+
+#[test]
+fn two_cpus_share_directories_on_a_small_device() {
+    let _mounted = Mounted::new(SMALL);
+    let result: serde_json::Value =
+        serde_json::from_str(&sh("grainfs-workload stress /mnt 15")).unwrap();
+    assert!(result["succeeded"].as_u64() > Some(0));
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Trees into and out of a filesystem, and images that try to write outside the target.
+
+use crate::corruption::{crafted, varied, Credulous};
+use grainfs_engine::platform::Medium;
+use grainfs_engine::{InodeNo, NewContent, NewFile};
+use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
+use grainfs_tests::simulated::Simulated;
+use grainfs_tests::vm::{Bench, DESCRIBE, MAKE_TREE};
+use grainfs_tools::extract::extract;
+use grainfs_tools::populate::populate;
+use std::os::unix::ffi::OsStrExt;
+
+#[test]
+fn a_tree_comes_out_as_it_went_in() {
+    let (bench, engine) = (Bench::default(), Engine::new(16 * MIB));
+    let source =
+        bench.host(&format!("{DESCRIBE} mkdir tree; (cd tree; {MAKE_TREE}); describe tree"));
+    populate(&engine.fs, &bench.path("tree"), None).unwrap();
+    engine.assert_clean();
+    assert!(
+        engine.attributes("sparse").allocated <= 4096 && engine.attributes("hole").allocated == 0
+    );
+    assert_eq!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
+    assert_eq!(bench.host(&format!("{DESCRIBE} describe out; chmod -R u+w .")), source);
+}
+
+#[test]
+fn a_tree_deeper_than_any_path_goes_out_and_in_again() {
+    let (bench, engine) = (Bench::default(), Engine::new(4 * MIB));
+    (0..3000).fold(InodeNo::ROOT, |parent, _| {
+        engine.fs.create(parent, name("down"), &DIRECTORY, NOW).unwrap().file.number
+    });
+    assert_eq!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
+    let copy = Engine::new(4 * MIB);
+    populate(&copy.fs, &bench.path("out"), None).unwrap();
+    assert_eq!(copy.fs.space().unwrap().inodes, 3001);
+    bench.host("rm -r out");
+}
+
+/// A bench with `outside/victim`, and a check that all but `out` is still as it was.
+fn guarded() -> (Bench, impl Fn(&Bench)) {
+    let bench = Bench::default();
+    let describe = |bench: &Bench| {
+        bench.host(&format!("{DESCRIBE} chmod -R u+rwx out; rm -r out; describe outside; ls -A"))
+    };
+    bench.host("mkdir out outside; echo untouched > outside/victim");
+    let before = describe(&bench);
+    (bench, move |bench: &Bench| assert_eq!(describe(bench), before))
+}
+
+/// Replaces `from` with `to` wherever it stands on the medium.
+fn rewrite(engine: &Engine<Credulous>, from: &[u8], to: &[u8]) {
+    let bytes = engine.medium.bytes().to_vec();
+    for (at, _) in bytes.windows(from.len()).enumerate().filter(|(_, window)| *window == from) {
+        engine.medium.store(at as u64, to).unwrap();
+    }
+}
+
+#[test]
+fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
+    let (bench, assert_untouched) = guarded();
+    let (outside, victim) = (bench.path("outside"), bench.path("outside/victim"));
+    // Entries are in the order of their hashes, so each trick is tried under several names.
+    for round in 0..8 {
+        let [link, other, long] =
+            [format!("link-{round}"), format!("twin-{round}"), format!("placeholder-{round:05}")];
+        for (target, twin, from, to) in [
+            (&outside, DIRECTORY, &other, link.as_bytes()),
+            (&victim, REGULAR, &other, link.as_bytes()),
+            (&victim, REGULAR, &long, b"../outside/victim"),
+            (&victim, REGULAR, &long, b"../outside/newone"),
+        ] {
+            let engine = Engine::<Credulous>::format(Simulated::new(4 * MIB), 4 * MIB);
+            engine
+                .create(
+                    &link,
+                    &NewFile {
+                        content: NewContent::Symlink(target.as_os_str().as_bytes()),
+                        ..REGULAR
+                    },
+                )
+                .unwrap();
+            let twin = engine.create(&other, &twin).unwrap();
+            let inner = engine.create(&format!("{other}/victim"), &REGULAR).unwrap_or(twin);
+            for file in [inner, engine.create(&long, &REGULAR).unwrap()] {
+                engine.write(file, 0, b"overwritten").unwrap();
+            }
+            rewrite(&engine, from.as_bytes(), to);
+            assert_ne!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
+            assert_untouched(&bench);
+        }
+    }
+}
+
+#[test]
+fn extracting_a_randomly_damaged_image_ends_and_stays_inside_the_target() {
+    let (bench, assert_untouched) = guarded();
+    let (engine, _, metadata) = varied::<Credulous>();
+    let mut noticed = 0;
+    for seed in 0..150 {
+        let medium = crafted(&engine, &metadata, &mut fastrand::Rng::with_seed(seed));
+        let Ok(damaged) = Engine::<Credulous>::try_mount(medium) else { continue };
+        noticed += usize::from(!extract(&damaged.fs, &bench.path("out")).unwrap().is_empty());
+        assert_untouched(&bench);
+    }
+    assert!(noticed > 10);
+}

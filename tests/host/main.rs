@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine and the tools' library, on the host.
+
+mod corruption;
+mod directories;
+mod extraction;
+mod files;
+mod model;
+mod mounting;
+mod power_cuts;
+mod space;
+mod threads;

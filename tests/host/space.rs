@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much fits, and what comes back.
+
+use grainfs_engine::{Error, InodeNo};
+use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
+use grainfs_tests::fill::{fill, normal_sizes, utilization};
+use grainfs_tests::operation::pattern;
+
+#[test]
+fn small_files_fill_most_of_the_device_and_give_it_back() {
+    for (mean, least) in [(750, 74.0), (1250, 82.0), (1750, 86.0)] {
+        let mut engine = Engine::new(64 * MIB);
+        let fresh = engine.free();
+        let percent = utilization(&fill(&mut engine, normal_sizes(mean)), 64 * MIB);
+        println!("mean {mean}: {percent:.2}%");
+        assert!(percent >= least, "files of {mean} bytes fill {percent:.2}%");
+        engine.assert_clean();
+        engine.clear(InodeNo::ROOT).unwrap();
+        assert!(fresh - engine.free() <= 64 << 10);
+    }
+}
+
+#[test]
+fn one_file_takes_all_that_is_available() {
+    let engine = Engine::new(64 * MIB);
+    let file = engine.create("large", &REGULAR).unwrap();
+    let (available, piece) = (engine.fs.space().unwrap().available, pattern(0, 100_000));
+    let mut size = 0;
+    while let Ok(written) = engine.write(file, size, &piece) {
+        size += written as u64;
+    }
+    assert_eq!(engine.write(file, size, &piece), Err(Error::NoSpace));
+    assert!(size >= available - 16384 && size > 64 * MIB * 99 / 100, "{size} of {available} bytes");
+    engine.assert_clean();
+}
+
+#[test]
+fn a_full_device_refuses_more_and_still_deletes_and_truncates() {
+    let mut engine = Engine::new(4 * MIB);
+    let files = fill(&mut engine, normal_sizes(3000)).len();
+    let extra =
+        (0..).take_while(|index| engine.create(&format!("e{index}"), &DIRECTORY).is_ok()).count();
+    assert_eq!(engine.create("one-more", &REGULAR), Err(Error::NoSpace));
+    assert_eq!(engine.fs.space().unwrap().available, 0);
+    for index in 0..files {
+        let path = grainfs_tests::fill::path(index);
+        engine.truncate(engine.resolve(&path).unwrap(), 129).unwrap();
+        engine.remove(&path).unwrap();
+    }
+    (0..extra).for_each(|index| engine.remove(&format!("e{index}")).unwrap());
+    engine.assert_clean();
+    assert!(engine.fs.space().unwrap().available > 3 * MIB);
+}
+
+#[test]
+fn inode_blocks_come_and_go_with_their_inodes() {
+    let engine = Engine::new(4 * MIB);
+    let inode_blocks = || engine.fs.store().counts().unwrap().inode_blocks;
+    assert_eq!(inode_blocks(), 1);
+    (0..3200).for_each(|index| _ = engine.create(&index.to_string(), &REGULAR).unwrap());
+    assert!((101..=102).contains(&inode_blocks()));
+    engine.clear(InodeNo::ROOT).unwrap();
+    assert_eq!(inode_blocks(), 1);
+}
+
+#[test]
+fn freed_inode_slots_are_used_again() {
+    let engine = Engine::new(4 * MIB);
+    for index in 0..20_000 {
+        let number = engine.create(&index.to_string(), &REGULAR).unwrap();
+        assert!(number.0 < 2000, "file {index} has the number {number}");
+        if index >= 300 {
+            engine.remove(&(index - 300).to_string()).unwrap();
+        }
+    }
+    assert!(engine.fs.store().counts().unwrap().inode_blocks <= 13);
+}

@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filling a filesystem with small, incompressible files, 1,000 to a directory, with 8-byte names.
+
+use crate::operation::{File, Kind, Operation, Path, Subject};
+use rustix::io::Errno;
+
+const FILES_PER_DIRECTORY: usize = 1000;
+
+/// Sizes that are normal around `mean`, with a deviation of a tenth of it.
+pub fn normal_sizes(mean: usize) -> impl Iterator<Item = usize> {
+    let mut rng = fastrand::Rng::with_seed(mean as u64);
+    std::iter::repeat_with(move || {
+        // Box and Muller's transform.
+        let normal =
+            (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
+        (mean as f64 * (1.0 + normal / 10.0)).round().max(1.0) as usize
+    })
+}
+
+/// The path of the file at `index`. Its contents are the pattern with that seed.
+pub fn path(index: usize) -> Path {
+    format!("d{:07}/f{index:07}", index / FILES_PER_DIRECTORY)
+}
+
+/// Writes files of `sizes` until the first `ENOSPC`. Returns the sizes of those that are whole.
+pub fn fill(subject: &mut impl Subject, sizes: impl Iterator<Item = usize>) -> Vec<usize> {
+    let mut written = Vec::new();
+    for (index, len) in sizes.enumerate() {
+        let path = path(index);
+        let directory = (index % FILES_PER_DIRECTORY == 0)
+            .then(|| Operation::Create(path[..8].to_owned(), Kind::Directory));
+        let write = Operation::Write {
+            file: File::Named(path.clone()),
+            offset: 0,
+            len,
+            seed: index as u64,
+        };
+        let mut steps =
+            directory.into_iter().chain([Operation::Create(path, Kind::Regular), write]);
+        match steps.try_fold(0, |_, step| subject.apply(&step)) {
+            Ok(done) if done == len => written.push(len),
+            Ok(_) | Err(Errno::NOSPC) => break,
+            Err(error) => panic!("file {index}: {error}"),
+        }
+    }
+    written
+}
+
+/// The bytes of files of `sizes`, as a percentage of a `device` of that many bytes.
+pub fn utilization(sizes: &[usize], device: u64) -> f64 {
+    100.0 * sizes.iter().sum::<usize>() as f64 / device as f64
+}

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Random operations, mostly valid, with sizes that cluster where a file changes form.
+
+use crate::model::Model;
+use crate::operation::{join, File, Kind, Operation, Path, RenameMode};
+use fastrand::Rng;
+use grainfs_engine::FileKind;
+
+/// What a sequence of operations is like.
+#[derive(Clone, Copy, Debug)]
+pub struct Profile {
+    /// The number of paths that it hovers around.
+    pub paths: usize,
+    /// One new file in this many is a directory.
+    pub directory_odds: u32,
+    /// No file gets larger.
+    pub max_size: u64,
+    /// The share of writes and truncations, in percent.
+    pub data_percent: u32,
+}
+
+impl Profile {
+    /// A bit of everything.
+    pub const MIXED: Self =
+        Self { paths: 60, directory_odds: 6, max_size: 40_000, data_percent: 45 };
+    /// Directories with many entries.
+    pub const NAMES: Self =
+        Self { paths: 1500, directory_odds: 300, max_size: 600, data_percent: 10 };
+    /// A few large files with many holes.
+    pub const DATA: Self =
+        Self { paths: 8, directory_odds: 20, max_size: 3_000_000, data_percent: 93 };
+}
+
+pub struct Generator {
+    rng: Rng,
+    profile: Profile,
+}
+
+impl Generator {
+    pub fn new(seed: u64, profile: Profile) -> Self {
+        Self { rng: Rng::with_seed(seed), profile }
+    }
+
+    /// An operation for a filesystem in the state of `model`.
+    pub fn next(&mut self, model: &Model) -> Operation {
+        loop {
+            let operation = if self.rng.u32(..100) < self.profile.data_percent {
+                self.on_data(model)
+            } else {
+                self.on_names(model)
+            };
+            if let Some(operation) =
+                operation.or_else(|| self.rng.bool().then(|| self.create(model)))
+            {
+                return operation;
+            }
+        }
+    }
+
+    fn pick(&mut self, model: &Model, wanted: impl Fn(&Path, FileKind) -> bool) -> Option<Path> {
+        let paths: Vec<&Path> = model
+            .paths()
+            .filter(|(path, state)| wanted(path, state.kind))
+            .map(|(path, _)| path)
+            .collect();
+        self.rng.choice(paths).cloned()
+    }
+
+    fn existing(&mut self, model: &Model) -> Option<Path> {
+        self.pick(model, |path, _| !path.is_empty())
+    }
+
+    /// A path in an existing directory, which is sometimes taken.
+    fn new_path(&mut self, model: &Model) -> Path {
+        // Short enough that no chain of renames is likely to pass the longest path.
+        let directory = self
+            .pick(model, |path, kind| kind == FileKind::Directory && path.len() < 600)
+            .unwrap_or_default();
+        let number = self.rng.usize(..4 * self.profile.paths);
+        let width = match number % 16 {
+            0 => 255,
+            1 | 2 => 20 + number % 200,
+            _ => 0,
+        };
+        join(&directory, &format!("{number:_>width$}"))
+    }
+
+    fn create(&mut self, model: &Model) -> Operation {
+        let kind = match self.rng.u32(..12) {
+            _ if self.rng.u32(..self.profile.directory_odds) == 0 => Kind::Directory,
+            0 => Kind::Fifo,
+            1 => Kind::Symlink(
+                "t".repeat(self.rng.choice([1, 48, 49, 300, 3968, 3969, 4095]).unwrap()),
+            ),
+            _ => Kind::Regular,
+        };
+        Operation::Create(self.new_path(model), kind)
+    }
+
+    fn on_names(&mut self, model: &Model) -> Option<Operation> {
+        let crowded = model.paths().count() > self.profile.paths;
+        Some(match self.rng.u32(..100) {
+            0..30 if !crowded => self.create(model),
+            0..42 => Operation::Unlink(self.existing(model)?),
+            42..46 => Operation::RemoveDirectory(self.existing(model)?),
+            46..52 => Operation::RemoveDirectory(
+                self.pick(model, |path, kind| kind == FileKind::Directory && !path.is_empty())?,
+            ),
+            52..60 => Operation::Link { from: self.existing(model)?, to: self.new_path(model) },
+            60..84 => {
+                let to = if self.rng.u32(..3) == 0 {
+                    self.existing(model)?
+                } else {
+                    self.new_path(model)
+                };
+                let modes = [
+                    RenameMode::Replace,
+                    RenameMode::Replace,
+                    RenameMode::NoReplace,
+                    RenameMode::Exchange,
+                ];
+                Operation::Rename { from: self.existing(model)?, to, mode: self.rng.choice(modes)? }
+            }
+            84..88 => Operation::Chmod(
+                self.pick(model, |_, kind| kind != FileKind::Symlink)?,
+                self.rng.u16(..=0o777),
+            ),
+            88..91 => Operation::Chown(
+                self.existing(model)?,
+                self.rng.u32(..100_000),
+                self.rng.u32(..100_000),
+            ),
+            91..96 if model.open_files() < 6 => {
+                Operation::Open(self.pick(model, |_, kind| kind == FileKind::Regular)?)
+            }
+            _ => Operation::Close(self.rng.choice(0..model.open_files())?),
+        })
+    }
+
+    /// A number up to `most`: often small, and often at or beside a multiple of a grain.
+    fn size(&mut self, most: u64) -> u64 {
+        let scale = self.rng.choice([200, 200, 1500, 5000, 20_000, most]).unwrap();
+        let size = self.rng.u64(..=scale.min(most));
+        let near = |unit: u64, rng: &mut Rng| {
+            (size.next_multiple_of(unit) + rng.u64(..3)).saturating_sub(1)
+        };
+        match self.rng.u32(..4) {
+            0 => near(128, &mut self.rng).min(most),
+            1 => near(4096, &mut self.rng).min(most),
+            _ => size,
+        }
+    }
+
+    fn on_data(&mut self, model: &Model) -> Option<Operation> {
+        let file = match self.rng.choice(0..model.open_files()).filter(|_| self.rng.u32(..4) == 0) {
+            Some(index) => File::Open(index),
+            None => File::Named(self.pick(model, |_, kind| kind == FileKind::Regular)?),
+        };
+        let (size, most) = (model.contents(&file).len() as u64, self.profile.max_size);
+        let offset = match self.rng.u32(..20) {
+            0 => return Some(Operation::Truncate { file, size: self.size(most) }),
+            1 | 2 => {
+                return Some(Operation::Truncate { file, size: size - self.size(size.min(20_000)) })
+            }
+            3..11 => size,
+            11..13 => (size + self.size(9000)).min(most),
+            13..16 => self.rng.u64(..=size),
+            _ => self.rng.u64(..most),
+        };
+        let limit = if self.rng.u32(..10) == 0 { most } else { 20_000 };
+        let len = self.size(most.saturating_sub(offset).min(limit)) as usize;
+        (len > 0).then(|| Operation::Write { file, offset, len, seed: self.rng.u64(..) })
+    }
+}

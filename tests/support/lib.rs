@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the tests share: a model of a filesystem, random operations on it, two ways to run those on
+//! grainfs (the engine, and system calls), and a simulated medium that can lose power.
+
+#![forbid(unsafe_code)]
+
+pub mod engine;
+pub mod fill;
+pub mod generate;
+pub mod model;
+pub mod operation;
+pub mod simulated;
+pub mod snapshot;
+pub mod syscalls;
+pub mod vm;

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that a user can see of a filesystem, but for times and inode numbers.
+
+use crate::operation::Path;
+use grainfs_engine::FileKind;
+use std::collections::{BTreeMap, HashMap};
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct State {
+    pub kind: FileKind,
+    pub permissions: u16,
+    pub owner: (u32, u32),
+    pub links: u32,
+    /// The bytes of a file, or the target of a symlink.
+    pub contents: Vec<u8>,
+}
+
+impl std::fmt::Debug for State {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { kind, permissions, owner, links, contents } = self;
+        write!(f, "{kind:?} {permissions:o} {owner:?}, {links} links, {} bytes", contents.len())
+    }
+}
+
+/// Each path with its file's state and its file's first path. Open files are at `<index>`.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Snapshot(pub BTreeMap<Path, (State, Path)>);
+
+impl Snapshot {
+    /// Takes each path with a number for its file.
+    pub fn of(files: impl IntoIterator<Item = (Path, u64, State)>) -> Self {
+        let sorted: BTreeMap<Path, (u64, State)> =
+            files.into_iter().map(|(path, id, state)| (path, (id, state))).collect();
+        let mut first = HashMap::new();
+        let with_first = |(path, (id, state)): (Path, (u64, State))| {
+            let first: &mut Path = first.entry(id).or_insert_with(|| path.clone());
+            (path, (state, first.clone()))
+        };
+        Self(sorted.into_iter().map(with_first).collect())
+    }
+
+    pub fn open_path(index: usize) -> Path {
+        format!("<{index}>")
+    }
+
+    /// The first way in which it differs from `expected`.
+    pub fn difference(&self, expected: &Self) -> Option<String> {
+        let path = self
+            .0
+            .keys()
+            .chain(expected.0.keys())
+            .find(|path| self.0.get(*path) != expected.0.get(*path))?;
+        let (found, expected) = (self.0.get(path), expected.0.get(path));
+        let byte = found.zip(expected).and_then(|((found, _), (expected, _))| {
+            found
+                .contents
+                .iter()
+                .zip(&expected.contents)
+                .position(|(found, expected)| found != expected)
+        });
+        Some(format!("{path:?} is {found:?}, not {expected:?}; first wrong byte: {byte:?}"))
+    }
+}

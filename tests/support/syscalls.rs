@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A directory of a mounted filesystem as a [`Subject`]. The caller is root, with a umask of 022.
+
+use crate::model::initial;
+use crate::operation::{join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
+use crate::snapshot::{Snapshot, State};
+use grainfs_engine::FileKind;
+use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD};
+use rustix::io::Errno;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+
+pub struct Syscalls {
+    root: PathBuf,
+    open: Vec<std::fs::File>,
+}
+
+fn state(metadata: &std::fs::Metadata, contents: impl FnOnce(FileKind) -> Vec<u8>) -> State {
+    let kind = FileKind::of_mode(metadata.mode() as u16).unwrap();
+    let (permissions, owner) = (metadata.mode() as u16 & 0o7777, (metadata.uid(), metadata.gid()));
+    State { kind, permissions, owner, links: metadata.nlink() as u32, contents: contents(kind) }
+}
+
+impl Syscalls {
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into(), open: Vec::new() }
+    }
+
+    fn open(&self, path: &str) -> Result<std::fs::File, Errno> {
+        Ok(fs::open(self.root.join(path), OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?.into())
+    }
+
+    fn with_file(&self, file: &File, action: impl FnOnce(&std::fs::File) -> Outcome) -> Outcome {
+        match file {
+            File::Named(path) => action(&self.open(path)?),
+            File::Open(index) => action(&self.open[*index]),
+        }
+    }
+}
+
+impl Subject for Syscalls {
+    fn apply(&mut self, operation: &Operation) -> Outcome {
+        let at = |path: &Path| self.root.join(path);
+        match operation {
+            Operation::Create(path, kind) => {
+                let mode = Mode::from_raw_mode(initial(kind).permissions.into());
+                match kind {
+                    Kind::Regular => drop(fs::open(
+                        at(path),
+                        OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC,
+                        mode,
+                    )?),
+                    Kind::Directory => fs::mkdir(at(path), mode)?,
+                    Kind::Fifo => fs::mknodat(CWD, at(path), FileType::Fifo, mode, 0)?,
+                    Kind::Symlink(target) => fs::symlink(target, at(path))?,
+                }
+            }
+            Operation::Link { from, to } => fs::link(at(from), at(to))?,
+            Operation::Unlink(path) => fs::unlink(at(path))?,
+            Operation::RemoveDirectory(path) => fs::rmdir(at(path))?,
+            Operation::Rename { from, to, mode } => {
+                let flags = match mode {
+                    RenameMode::Replace => RenameFlags::empty(),
+                    RenameMode::NoReplace => RenameFlags::NOREPLACE,
+                    RenameMode::Exchange => RenameFlags::EXCHANGE,
+                };
+                fs::renameat_with(CWD, at(from), CWD, at(to), flags)?;
+            }
+            Operation::Write { file, offset, len, seed } => {
+                return self.with_file(file, |file| {
+                    rustix::io::pwrite(file, &pattern(*seed, *len), *offset)
+                });
+            }
+            Operation::Truncate { file, size } => {
+                return self.with_file(file, |file| fs::ftruncate(file, *size).map(|()| 0))
+            }
+            Operation::Chmod(path, permissions) => {
+                fs::chmod(at(path), Mode::from_raw_mode((*permissions).into()))?
+            }
+            Operation::Chown(path, uid, gid) => {
+                fs::chownat(
+                    CWD,
+                    at(path),
+                    Some(Uid::from_raw(*uid)),
+                    Some(Gid::from_raw(*gid)),
+                    AtFlags::SYMLINK_NOFOLLOW,
+                )?;
+            }
+            Operation::Open(path) => self.open.push(self.open(path)?),
+            Operation::Close(index) => drop(self.open.remove(*index)),
+        }
+        Ok(0)
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let mut files = Vec::new();
+        for (index, file) in self.open.iter().enumerate() {
+            let metadata = file.metadata().unwrap();
+            let mut contents = vec![0; metadata.len() as usize];
+            file.read_exact_at(&mut contents, 0).unwrap();
+            files.push((
+                Snapshot::open_path(index),
+                metadata.ino(),
+                state(&metadata, |_| contents),
+            ));
+        }
+        let mut pending = vec![Path::new()];
+        while let Some(path) = pending.pop() {
+            let at = self.root.join(&path);
+            let metadata = at.symlink_metadata().unwrap();
+            let state = state(&metadata, |kind| match kind {
+                FileKind::Regular => std::fs::read(&at).unwrap(),
+                FileKind::Symlink => at.read_link().unwrap().into_os_string().into_vec(),
+                FileKind::Directory => {
+                    let names = at.read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+                    pending.extend(names.map(|name| join(&path, &name.to_string_lossy())));
+                    Vec::new()
+                }
+                _ => Vec::new(),
+            });
+            files.push((path, metadata.ino(), state));
+        }
+        Snapshot::of(files)
+    }
+}

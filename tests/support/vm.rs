@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Running commands for a test: on this machine, or in a VM.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+/// The top of the checkout.
+pub fn top() -> &'static Path {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+/// Returns the standard output of a command that must succeed.
+#[track_caller]
+pub fn success(output: Output) -> String {
+    assert!(
+        output.status.success(),
+        "{}\n{}{}",
+        output.status,
+        text(&output.stdout),
+        text(&output.stderr)
+    );
+    text(&output.stdout)
+}
+
+/// `script`, for a bash that stops at the first failure.
+pub fn bash(script: &str) -> Command {
+    let mut command = Command::new("bash");
+    command.args(["-euo", "pipefail", "-c", script]).stdin(Stdio::null());
+    command
+}
+
+/// A folder for one test's images, which its VMs see as `/share`.
+pub struct Bench(tempfile::TempDir);
+
+impl Default for Bench {
+    fn default() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+}
+
+impl Bench {
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Runs `script` on this machine, in the folder, with the tools on its path.
+    #[track_caller]
+    pub fn host(&self, script: &str) -> String {
+        let path = format!(
+            "{}:{}",
+            top().join("target/release").display(),
+            std::env::var("PATH").unwrap()
+        );
+        success(bash(script).current_dir(self.0.path()).env("PATH", path).output().unwrap())
+    }
+
+    /// `qemu/run` with `options`, started in the folder.
+    pub fn launcher(&self, options: &str) -> Command {
+        let mut command = Command::new(top().join("qemu/run"));
+        command.current_dir(self.0.path()).args(options.split_whitespace()).stdin(Stdio::null());
+        command
+    }
+
+    /// Runs `script` in a new VM.
+    #[track_caller]
+    pub fn guest(&self, options: &str, script: &str) -> String {
+        let script = bash(script);
+        let mut launcher = self.launcher(options);
+        launcher.args(["--share", ".", "--"]).arg(script.get_program()).args(script.get_args());
+        success(launcher.output().unwrap())
+    }
+}
+
+/// Shell functions for comparing trees. `describe DIR` prints all that a copy must keep.
+pub const DESCRIBE: &str = r#"
+describe() (
+    cd "$1"
+    find . -printf '%p %y %m %U:%G %T@ ' \( -type d -printf '\n' -o -printf '%n %s %l\n' \) | LC_ALL=C sort
+    find . -type f -size -64M -print0 | LC_ALL=C sort -z | xargs -0r md5sum
+    find . \( -type b -o -type c \) -print0 | LC_ALL=C sort -z | xargs -0r stat -c '%n %t:%T'
+)
+"#;
+
+/// A script that makes a tree with every kind of file in the current directory.
+pub const MAKE_TREE: &str = r#"
+mkdir -p empty deep/a/b/c many
+for size in 0 1 127 128 129 750 4095 4096 4097 70000 3000000; do head -c $size /dev/urandom > size-$size; done
+for i in $(seq 300); do echo $i > many/entry-$i; done
+printf tail | dd of=sparse bs=1 seek=9000000 status=none
+truncate -s 5G hole
+ln size-750 deep/a/second-name; ln size-750 third-name
+ln -s size-1 short-link; ln -s "$(printf 'x/%.0s' $(seq 2000))" long-link; ln -s /etc/passwd absolute-link
+mkfifo pipe
+echo odd > "$(printf 'new\nline \xff"quote')"; echo long > "$(printf 'n%.0s' $(seq 255))"; echo dash > ./-rf
+chmod 4751 size-128; chmod 1777 empty; chmod 500 deep/a/b
+touch -d '1955-11-05 06:15:00.123456789' size-129; touch -h -d '2200-01-01' short-link
+"#;

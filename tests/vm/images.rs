@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Images that go between the tools and the kernel, and from one boot to the next.
+
+use grainfs_tests::vm::{text, Bench, DESCRIBE, MAKE_TREE};
+
+const OPTIONS: &str = "--pmem image --timeout 300";
+
+#[test]
+fn an_image_made_by_mkfs_mounts_identical_to_its_source() {
+    let bench = Bench::default();
+    let source = bench.host(&format!("{DESCRIBE} mkdir tree; (cd tree; {MAKE_TREE}); mkfs.grainfs -q -d tree image 16M; describe tree"));
+    assert_eq!(
+        bench
+            .guest(OPTIONS, &format!("{DESCRIBE} mount -t grainfs /dev/pmem0 /mnt; describe /mnt")),
+        source
+    );
+    bench.host("chmod -R u+w tree");
+}
+
+#[test]
+fn an_image_written_by_the_kernel_survives_a_reboot_and_extracts_identical() {
+    let bench = Bench::default();
+    // Owners that the host's user can give to the copies.
+    let owner = bench.host("truncate -s 16M image; echo -n $(id -u):$(id -g)");
+    let make = format!("mkdir /tmp/tree; (cd /tmp/tree; {MAKE_TREE}); chown -hR {owner} /tmp/tree; chmod u+s /tmp/tree/size-128");
+    let copy =
+        "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; cp -a /tmp/tree/. /mnt";
+    let source = bench.guest(OPTIONS, &format!("{DESCRIBE} {make}; {copy}; describe /tmp/tree"));
+    assert_eq!(
+        bench
+            .guest(OPTIONS, &format!("{DESCRIBE} mount -t grainfs /dev/pmem0 /mnt; describe /mnt")),
+        source
+    );
+    assert_eq!(bench.host(&format!("{DESCRIBE} fsck.grainfs -n image >&2; grainfs extract image out; describe out; chmod -R u+w out")), source);
+}
+
+#[test]
+fn a_crash_keeps_what_had_returned_and_the_next_mount_frees_open_deleted_files() {
+    let bench = Bench::default();
+    bench.host("mkfs.grainfs -q image 16M");
+    let script = "mount -t grainfs /dev/pmem0 /mnt; cd /mnt; echo durable > kept; exec 3> gone; rm gone; head -c 10M /dev/zero >&3
+        echo c > /proc/sysrq-trigger";
+    let crashed = bench.launcher(OPTIONS).args(["--", "bash", "-ec", script]).output().unwrap();
+    assert_eq!(crashed.status.code(), Some(125));
+    assert!(text(&crashed.stderr).contains("Kernel panic"));
+    assert!(bench
+        .host("fsck.grainfs -n image")
+        .contains("orphans for the next mount to finish: 1"));
+
+    let script = "mount -t grainfs -o ro /dev/pmem0 /mnt; cat /mnt/kept; used() { df -m --output=used /mnt | tail -1; }
+        echo $(used); mount -o remount,rw /mnt; until [ $(used) = 1 ]; do sleep 0.1; done";
+    assert_eq!(bench.guest(OPTIONS, script), "durable\n11\n");
+    assert!(!bench.host("fsck.grainfs -n image").contains("orphans"));
+}
+
+#[test]
+fn removing_the_device_gives_eio_and_no_crash() {
+    let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; echo x > /mnt/file; exec 3<> /mnt/file
+        echo namespace0.0 > /sys/bus/nd/drivers/nd_pmem/unbind
+        cat <&3 2>&1 || true; exec 3>&-; umount /mnt; rmmod grainfs";
+    assert!(Bench::default()
+        .guest("--pmem 16M --timeout 300", script)
+        .contains("Input/output error"));
+}

@@ -1,0 +1,6 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What takes more than one boot, or both the host and the guest.
+
+mod images;
+mod launcher;

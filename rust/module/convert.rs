@@ -24,6 +24,7 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         NoSpace | TransactionTooLarge => ENOSPC,
         NoMemory => ENOMEM,
         ReadOnly | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_)) => EROFS,
+        Interrupted => EINTR,
         Io => EIO,
         Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
         Corrupt(_) => EUCLEAN,

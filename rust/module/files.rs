@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, state, timestamp};
-use crate::{call, Grainfs, Inode};
+use crate::{call, File, Grainfs, Inode};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use engine::FileOffset;
 use kernel::prelude::*;
@@ -39,6 +39,10 @@ impl vfs::FileOperations for Grainfs {
         })?;
         file.set_contents(&state(&attributes));
         Ok(written)
+    }
+
+    fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
+        crate::ioctl::dispatch(file, command, argument)
     }
 
     fn writer_closed(file: &Inode) {

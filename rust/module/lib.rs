@@ -7,6 +7,7 @@
 mod convert;
 mod files;
 mod inodes;
+mod ioctl;
 mod mount;
 mod platform;
 
@@ -40,6 +41,7 @@ struct Grainfs {
 }
 
 type SuperBlock = vfs::SuperBlock<Grainfs>;
+type File = vfs::File<Grainfs>;
 type Inode = vfs::Inode<Grainfs>;
 
 /// Calls the engine of `sb`, and logs an error that means damage.

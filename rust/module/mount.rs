@@ -9,13 +9,10 @@ use crate::files::Growth;
 use crate::platform::Pmem;
 use crate::{call, inodes, Grainfs, Inode, SuperBlock};
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
-use engine::{Filesystem, InodeNo, Refusal, Timestamp};
+use engine::{Counter, Filesystem, InodeNo, Refusal, Timestamp};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use vfs::{Description, MountContext, NewSuperBlock, Statistics};
-
-/// What `statfs` gives as the type.
-const MAGIC: u32 = u32::from_be_bytes(*b"GRAN");
 
 fn refuse(context: &MountContext, error: engine::Error) -> Error {
     if !(context.is_probing() && error == engine::Error::Refused(Refusal::NotGrainfs)) {
@@ -64,7 +61,7 @@ impl vfs::FileSystem for Grainfs {
         let engine = Filesystem::open(Pmem(region), !new.is_read_only())
             .map_err(|error| refuse(new.context, error))?;
         let description = Description {
-            magic: MAGIC,
+            magic: engine::ioctl::STATFS_MAGIC,
             uuid: engine.superblock().uuid,
             max_file_size: MAX_FILE_SIZE,
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
@@ -94,6 +91,14 @@ impl vfs::FileSystem for Grainfs {
             free_inodes: space.free_inodes,
             longest_name: MAX_NAME,
         })
+    }
+
+    fn counter_names() -> impl Iterator<Item = &'static CStr> {
+        Counter::ALL.into_iter().map(|(_, name)| name)
+    }
+
+    fn counter(&self, index: usize) -> u64 {
+        Counter::ALL.get(index).map_or(0, |&(counter, _)| self.engine.counter(counter))
     }
 
     fn background_step(sb: &SuperBlock) -> bool {

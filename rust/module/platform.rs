@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::ops::{Deref, DerefMut};
+use core::ops::{Deref, DerefMut, Range};
 use engine::platform::{self, LockClass, Medium, Platform};
 use engine::{Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
@@ -32,6 +32,10 @@ impl Platform for Kernel {
 
     fn relax() {
         vfs::library::cond_resched();
+    }
+
+    fn is_interrupted() -> bool {
+        vfs::library::fatal_signal_pending()
     }
 }
 
@@ -72,8 +76,8 @@ impl Medium for Pmem {
 }
 
 impl platform::Source<Pmem> for UserSource {
-    fn copy_to(&mut self, medium: &Pmem, address: u64, len: usize) -> Result<usize> {
-        io(UserSource::copy_to(self, &medium.0, address, len))
+    fn copy_to(&mut self, range: Range<usize>, medium: &Pmem, address: u64) -> Result<usize> {
+        io(UserSource::copy_to(self, range, &medium.0, address))
     }
 }
 
@@ -139,7 +143,8 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::InheritedOrphans => (c"grainfs_orphans", 0),
             LockClass::DirectoryMoves => (c"grainfs_moves", 1),
             LockClass::Lane => (c"grainfs_lane", 2),
-            LockClass::Groups(lock) => (c"grainfs_groups", 3 + lock),
+            LockClass::Reclamation => (c"grainfs_reclamation", 3),
+            LockClass::Groups(lock) => (c"grainfs_groups", 4 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(kernel::sync::Mutex::new(Movable(value), name, key), GFP_KERNEL)

@@ -2,7 +2,7 @@
 
 //! The callbacks of a directory.
 
-use crate::{bindings, inode_operations, status, FileSystem, Inode};
+use crate::{bindings, file, inode_operations, status, FileSystem, Inode};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::error::from_result;
@@ -97,6 +97,8 @@ impl<T: FileSystem> Tables<T> {
         llseek: Some(Self::seek),
         read: Some(bindings::generic_read_dir),
         iterate_shared: Some(Self::iterate),
+        unlocked_ioctl: Some(file::ioctl::<T>),
+        compat_ioctl: Some(bindings::helper_compat_ptr_ioctl),
         fsync: Some(bindings::noop_fsync),
         ..pin_init::zeroed()
     };

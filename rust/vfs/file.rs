@@ -3,10 +3,11 @@
 //! The callbacks of a regular file.
 
 use crate::user::transfer;
-use crate::{bindings, FileSystem, Inode, UserSink, UserSource};
+use crate::{bindings, status, FileSystem, Inode, UserSink, UserSource};
 use core::marker::PhantomData;
 use kernel::error::{from_result, to_result};
 use kernel::prelude::*;
+use kernel::uaccess::UserPtr;
 
 /// What a filesystem does for an open regular file.
 pub trait FileOperations: Sized + 'static {
@@ -20,6 +21,46 @@ pub trait FileOperations: Sized + 'static {
 
     /// Tells that a file which was open for writing has been closed.
     fn writer_closed(file: &Inode<Self>);
+
+    /// Does the ioctl `command` on a regular file or a directory.
+    fn ioctl(file: &File<Self>, command: u32, argument: UserPtr) -> Result;
+}
+
+/// An open file of `T`, during a call on it.
+///
+/// # Invariants
+///
+/// The file is valid, and its inode is an [`Inode<T>`].
+pub struct File<T>(*mut bindings::file, PhantomData<T>);
+
+impl<T: FileSystem> File<T> {
+    /// Its inode.
+    pub fn inode(&self) -> &Inode<T> {
+        // SAFETY: by the type invariant.
+        unsafe { Inode::from_raw((*self.0).f_inode) }
+    }
+
+    /// Runs `change` if the mount is writable, and keeps it so, and unfrozen, meanwhile.
+    pub fn with_write_access<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
+        // SAFETY: the file is valid.
+        to_result(unsafe { bindings::mnt_want_write_file(self.0) })?;
+        let result = change();
+        // SAFETY: it matches the call above.
+        unsafe { bindings::mnt_drop_write_file(self.0) };
+        result
+    }
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, for a file of `T`.
+pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
+    file: *mut bindings::file,
+    command: c_uint,
+    argument: c_ulong,
+) -> c_long {
+    // INVARIANT: the caller holds the file during the call.
+    status(T::ioctl(&File(file, PhantomData), command, UserPtr::from_addr(argument))) as c_long
 }
 
 pub(crate) struct Table<T>(PhantomData<T>);
@@ -31,6 +72,8 @@ impl<T: FileSystem> Table<T> {
         write_iter: Some(Self::write),
         open: Some(bindings::generic_file_open),
         release: Some(Self::release),
+        unlocked_ioctl: Some(ioctl::<T>),
+        compat_ioctl: Some(bindings::helper_compat_ptr_ioctl),
         fsync: Some(bindings::noop_fsync),
         splice_read: Some(bindings::copy_splice_read),
         splice_write: Some(bindings::iter_file_splice_write),

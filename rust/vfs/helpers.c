@@ -5,6 +5,7 @@
  */
 
 #include <linux/blkdev.h>
+#include <linux/compat.h>
 #include <linux/crc32.h>
 #include <linux/dax.h>
 #include <linux/filelock.h>
@@ -14,6 +15,7 @@
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/statfs.h>
+#include <linux/sysfs.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
 
@@ -40,6 +42,7 @@ void helper_memcpy_flushcache(void *to, const void *from, size_t len) { memcpy_f
 void helper_pmem_wmb(void) { pmem_wmb(); }
 
 /* Superblocks */
+void helper_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
 void helper_super_set_uuid(struct super_block *sb, const u8 *uuid) { super_set_uuid(sb, uuid, 16); }
 __kernel_fsid_t helper_sb_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
 void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
@@ -67,6 +70,7 @@ void helper_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode
 
 /* Files */
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
+long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
 void helper_file_accessed(struct file *file) { file_accessed(file); }
 bool helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }

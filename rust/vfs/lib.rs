@@ -16,11 +16,12 @@ mod mount;
 mod registration;
 mod super_block;
 pub mod sync;
+mod sysfs;
 mod user;
 
 pub use dax::DaxRegion;
 pub use directory::{Listing, NewInode, RenameMode};
-pub use file::FileOperations;
+pub use file::{File, FileOperations};
 pub use inode::{Inode, InodeState, Time};
 pub use inode_operations::{Changes, Extra, InodeOperations};
 pub use mount::{Description, MountContext, NewSuperBlock};

@@ -33,3 +33,10 @@ pub fn fatal_signal_pending() -> bool {
     // SAFETY: it only reads the state of the current task.
     unsafe { bindings::helper_fatal_signal_pending() }
 }
+
+/// Fails unless the current task has `CAP_SYS_ADMIN`.
+pub fn require_admin() -> kernel::error::Result {
+    // SAFETY: it only reads the credentials of the current task.
+    let capable = unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as i32) };
+    capable.then_some(()).ok_or(kernel::error::code::EPERM)
+}

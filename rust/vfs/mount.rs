@@ -3,7 +3,8 @@
 //! Mounting, remounting and unmounting.
 
 use crate::super_block::{log_error, Mounted};
-use crate::{bindings, DaxRegion, FileSystem, SuperBlock};
+use crate::sysfs::Counters;
+use crate::{bindings, DaxRegion, FileSystem, Registration, SuperBlock};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ops::RangeInclusive;
@@ -219,7 +220,13 @@ impl<T: FileSystem> Operations<T> {
         data: T,
         description: &Description,
     ) -> Result<&'a SuperBlock<T>> {
-        let mounted = Mounted { data, sb, work: Opaque::zeroed(), log_limit: Opaque::zeroed() };
+        let mounted = Mounted {
+            counters: None,
+            data,
+            sb,
+            work: Opaque::zeroed(),
+            log_limit: Opaque::zeroed(),
+        };
         let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);
         // SAFETY: both are valid and ours, and `mounted` stays where it is until `kill` frees it.
         // INVARIANT: this initializes the rest of it, and sets `s_fs_info`.
@@ -240,6 +247,8 @@ impl<T: FileSystem> Operations<T> {
             if bindings::sb_set_blocksize(sb, PAGE_SIZE as c_int) == 0 {
                 return Err(EINVAL);
             }
+            let (folder, name) = (Registration::<T>::folder_of((*sb).s_type), (*sb).s_id.as_ptr());
+            (*mounted).counters = Some(Counters::new(folder, name, &raw const (*mounted).data)?);
             Ok(SuperBlock::from_raw(sb))
         }
     }

@@ -2,6 +2,7 @@
 
 //! Making a type of filesystem known to the kernel.
 
+use crate::sysfs::Folder;
 use crate::{bindings, inode, mount, FileSystem};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
@@ -34,6 +35,7 @@ impl Drop for InodeCache {
 #[pin_data(PinnedDrop)]
 pub struct Registration<T: FileSystem> {
     cache: InodeCache,
+    folder: Folder,
     #[pin]
     kind: Opaque<bindings::file_system_type>,
     filesystem: PhantomData<T>,
@@ -51,6 +53,7 @@ impl<T: FileSystem> Registration<T> {
     pub fn new(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             cache: InodeCache(inode::create_cache::<T>()?),
+            folder: Folder::of_filesystem(T::NAME)?,
             kind <- Opaque::try_ffi_init(|kind: *mut bindings::file_system_type| {
                 // SAFETY: `kind` is valid for writing, and pinned until it is unregistered.
                 to_result(unsafe {
@@ -79,6 +82,16 @@ impl<T: FileSystem> Registration<T> {
     ) -> *mut bindings::kmem_cache {
         // SAFETY: such a type is the field of a live `Self`, whose cache was made before it.
         unsafe { (*kernel::container_of!(Opaque::cast_from(kind), Self, kind)).cache.0.as_ptr() }
+    }
+
+    /// The directory in sysfs of the filesystem of `kind`.
+    ///
+    /// # Safety
+    ///
+    /// `kind` must be the type of a superblock of `T` that is live for `'a`.
+    pub(crate) unsafe fn folder_of<'a>(kind: *mut bindings::file_system_type) -> &'a Folder {
+        // SAFETY: such a type is the field of a live `Self`, whose folder was made before it.
+        unsafe { &(*kernel::container_of!(Opaque::cast_from(kind), Self, kind)).folder }
     }
 }
 

@@ -2,6 +2,7 @@
 
 //! A mounted filesystem, and the operations on it as a whole.
 
+use crate::sysfs::Counters;
 use crate::{
     bindings, inode, Description, FileOperations, InodeOperations, MountContext, NewSuperBlock,
 };
@@ -54,6 +55,12 @@ pub trait FileSystem: InodeOperations + FileOperations + Send + Sync {
     /// How full it is.
     fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
 
+    /// The names of the numbers that it shows in sysfs.
+    fn counter_names() -> impl Iterator<Item = &'static CStr>;
+
+    /// The number whose name is at `index`.
+    fn counter(&self, index: usize) -> u64;
+
     /// Does one step of the work that follows a writable mount. Returns whether there is more.
     fn background_step(sb: &SuperBlock<Self>) -> bool;
 }
@@ -71,6 +78,8 @@ pub struct Statistics {
 
 /// What a superblock's `s_fs_info` points to.
 pub(crate) struct Mounted<T> {
+    /// It points to `data`, so it is dropped first.
+    pub(crate) counters: Option<Counters<T>>,
     pub(crate) data: T,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,

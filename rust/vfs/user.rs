@@ -8,6 +8,7 @@
 
 use crate::library::fatal_signal_pending;
 use crate::{bindings, DaxRegion};
+use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 
@@ -21,6 +22,8 @@ const CHUNK: u64 = 8 << 20;
 /// `iter` is valid and not used elsewhere while this lives. It is a source exactly if `SOURCE`.
 pub struct UserBuffer<const SOURCE: bool> {
     iter: *mut bindings::iov_iter,
+    /// What was left of it when the filesystem was last called.
+    base: usize,
     /// Whether a copy has stopped short.
     faulted: bool,
 }
@@ -35,12 +38,25 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
     ///
     /// `iter` must meet the type invariant.
     pub(crate) unsafe fn new(iter: *mut bindings::iov_iter) -> Self {
-        Self { iter, faulted: false }
+        Self { iter, base: 0, faulted: false }
     }
 
     fn left(&self) -> usize {
         // SAFETY: `iter` is valid, by the type invariant.
         unsafe { bindings::helper_iov_iter_count(self.iter) }
+    }
+
+    /// Goes to `skip` bytes after the start of this call of the filesystem.
+    fn seek(&mut self, skip: usize) {
+        let done = self.base.saturating_sub(self.left());
+        // SAFETY: `iter` is valid. It has been advanced by `done`, and stops at its end.
+        unsafe {
+            match done.checked_sub(skip) {
+                Some(0) => {}
+                Some(back) => bindings::iov_iter_revert(self.iter, back),
+                None => bindings::iov_iter_advance(self.iter, skip - done),
+            }
+        }
     }
 
     /// Runs `copy`, which is asked for `len` bytes, with page faults disabled.
@@ -71,8 +87,15 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
 }
 
 impl UserSource {
-    /// Stores the next `len` bytes at `address`, past the cache. Returns how many it could.
-    pub fn copy_to(&mut self, region: &DaxRegion, address: u64, len: usize) -> Result<usize> {
+    /// Stores its bytes of `range` at `address`, past the cache. Returns how many it could.
+    pub fn copy_to(
+        &mut self,
+        range: Range<usize>,
+        region: &DaxRegion,
+        address: u64,
+    ) -> Result<usize> {
+        let len = range.len();
+        self.seek(range.start);
         region.with_range(address, len, |to| {
             // SAFETY: `to` is valid for `len` bytes, and `iter` is a valid source.
             self.without_faults(len, |iter| unsafe {
@@ -116,12 +139,10 @@ pub(crate) fn transfer<const SOURCE: bool>(
     let outcome = loop {
         let (offset, left) = (position + done as u64, buffer.left());
         let len = left.min(limit).min((CHUNK - offset % CHUNK) as usize);
-        buffer.faulted = false;
+        (buffer.base, buffer.faulted) = (left, false);
         let moved = step(offset, len, buffer);
-        let consumed = left - buffer.left();
-        let kept = moved.unwrap_or(0).min(consumed);
-        // SAFETY: `iter` is valid, and has just been advanced by at least this much.
-        unsafe { bindings::iov_iter_revert(buffer.iter, consumed - kept) };
+        let kept = moved.unwrap_or(0).min(len);
+        buffer.seek(kept);
         done += kept;
         if moved.is_err() || kept == left || (kept < len && !buffer.faulted) {
             break moved.map(drop);

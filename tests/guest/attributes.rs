@@ -2,11 +2,9 @@
 
 //! Owners, modes and times.
 
-use crate::machine::{at, sh, Mounted, LARGE};
+use crate::machine::{at, sh, Mounted, AS_USER, LARGE};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
-
-const AS_USER: &str = "setpriv --reuid 1000 --regid 1001 --clear-groups";
 
 #[test]
 fn every_attribute_survives_a_remount() {

@@ -16,6 +16,9 @@ pub const SMALL: &str = "/dev/pmem1";
 /// 8 MiB, without DAX.
 pub const DISK: &str = "/dev/disk/by-id/virtio-data0";
 
+/// Runs the command that follows without privilege.
+pub const AS_USER: &str = "setpriv --reuid 1000 --regid 1001 --clear-groups";
+
 #[track_caller]
 pub fn sh(script: &str) -> String {
     assert!(
@@ -31,6 +34,10 @@ pub fn failure(script: &str) -> String {
     let output = bash(script).output().unwrap();
     assert!(!output.status.success(), "{script} succeeded");
     text(&output.stderr)
+}
+
+pub fn json(script: &str) -> serde_json::Value {
+    serde_json::from_str(&sh(script)).unwrap()
 }
 
 pub fn errno<T>(result: io::Result<T>) -> Option<Errno> {

@@ -9,3 +9,4 @@ mod files;
 mod machine;
 mod model;
 mod mounting;
+mod reclamation;

@@ -2,7 +2,7 @@
 
 //! Random system calls against the model that the engine is tested with.
 
-use crate::machine::{sh, Mounted, LARGE, SMALL};
+use crate::machine::{json, sh, Mounted, LARGE, SMALL};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
 use grainfs_tests::operation::Subject;
@@ -66,7 +66,7 @@ fn a_device_that_keeps_filling_up_matches_the_model() {
 #[test]
 fn two_cpus_share_directories_on_a_small_device() {
     let _mounted = Mounted::new(SMALL);
-    let result: serde_json::Value =
-        serde_json::from_str(&sh("grainfs-workload stress /mnt 15")).unwrap();
+    let result = json("grainfs-workload stress /mnt 15");
     assert!(result["succeeded"].as_u64() > Some(0));
+    assert_ne!(sh("cat /sys/fs/grainfs/pmem1/inodes_moved"), "0\n");
 }

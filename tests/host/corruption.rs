@@ -47,7 +47,7 @@ pub fn varied<P: Platform<Medium = Simulated>>() -> (Engine<P>, Model, Vec<(u64,
     }
     model.close_all();
     let engine = Engine::<P>::try_mount(engine.medium).unwrap();
-    let read = engine.medium.reads_of(|| engine.assert_clean());
+    let read = engine.medium.reads_of(|| assert_eq!(check(&engine.fs).problems, [""; 0]));
     (engine, model, read)
 }
 

@@ -4,10 +4,14 @@
 
 use grainfs_engine::format::{MAX_FILE_SIZE, MAX_LINKS};
 use grainfs_engine::platform::{Medium, Source};
-use grainfs_engine::{Changes, Error, FileOffset, InodeNo, Link, NewContent, NewFile, Timestamp};
+use grainfs_engine::{
+    Changes, Counter, Error, FileOffset, InodeNo, Link, NewContent, NewFile, Timestamp,
+};
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
 use grainfs_tests::operation::pattern;
+use grainfs_tests::paper;
 use grainfs_tests::simulated::Simulated;
+use std::ops::Range;
 
 fn with_file() -> (Engine, InodeNo) {
     let engine = Engine::new(32 * MIB);
@@ -45,21 +49,74 @@ fn append_across_a_block_boundary_copies_only_the_tail() {
     assert!(engine.medium.take_traffic().bytes_stored < 3000 + 4096);
 }
 
+fn copied(engine: &Engine) -> u64 {
+    engine.fs.counter(Counter::BytesCopiedByGrowth)
+        + engine.fs.counter(Counter::BytesCopiedByPacking)
+}
+
 #[test]
-fn logs_that_grow_in_turn_are_hardly_copied() {
-    let engine = Engine::new(32 * MIB);
-    let logs: Vec<InodeNo> =
-        (0..20).map(|log| engine.create(&log.to_string(), &REGULAR).unwrap()).collect();
-    let mut moves = 0;
-    for offset in (0..60_000).step_by(100) {
-        for &log in &logs {
-            engine.medium.take_traffic();
-            engine.write(log, offset, &[7; 100]).unwrap();
-            moves += usize::from(engine.medium.take_traffic().bytes_stored > 3000);
+fn logs_that_grow_in_turn_copy_a_small_part_of_what_whole_form_conversion_does() {
+    for longest in [100, 1000, 6000] {
+        let (engine, mut rng) = (Engine::new(32 * MIB), fastrand::Rng::with_seed(1));
+        let mut logs: Vec<(InodeNo, u64)> =
+            (0..100).map(|log| (engine.create(&log.to_string(), &REGULAR).unwrap(), 0)).collect();
+        while logs.iter().any(|&(_, size)| size < 256 << 10) {
+            for (log, size) in &mut logs {
+                let len = rng.u64(1..=longest).min((256 << 10) - *size);
+                *size += engine.write(*log, *size, &vec![7; len as usize]).unwrap() as u64;
+            }
         }
+        let saved = 100.0 - copied(&engine) as f64 / paper::converted(256 << 10) as f64;
+        assert!(saved >= 91.6, "appends of up to {longest} bytes save {saved}%");
+        engine.assert_clean();
     }
-    assert!(moves <= logs.len(), "{moves} appends copied a tail");
-    engine.assert_clean();
+}
+
+#[test]
+fn a_log_of_100_byte_appends_copies_at_most_a_tenth_of_its_size() {
+    // Its neighbours leave it no room to grow in place.
+    let (engine, log) = with_file();
+    for size in (0..300_000).step_by(100) {
+        engine.write(log, size, &[7; 100]).unwrap();
+        engine.write(engine.create(&size.to_string(), &REGULAR).unwrap(), 0, b"x").unwrap();
+        assert!(size < 4096 || copied(&engine) <= size / 10, "{} of {size}", copied(&engine));
+    }
+}
+
+#[test]
+fn a_write_over_many_packed_blocks_copies_only_what_comes_before_it() {
+    let (engine, file) = with_file();
+    for block in 0..20 {
+        engine.write(file, block * 4096, &[1; 3000]).unwrap();
+        engine.write(engine.create(&block.to_string(), &REGULAR).unwrap(), 0, b"x").unwrap();
+    }
+    let before = copied(&engine);
+    assert_eq!(engine.write(file, 2000, &[2; 80_000]), Ok(80_000));
+    assert!(copied(&engine) - before <= 2000);
+    assert!(engine.read(file, 0, 90_000).unwrap() == [vec![1; 2000], vec![2; 80_000]].concat());
+}
+
+#[test]
+fn the_counters_agree_with_the_medium() {
+    let (engine, file) = with_file();
+    let counts = || {
+        [Counter::BytesRequested, Counter::BytesWritten, Counter::Fences]
+            .map(|counter| engine.fs.counter(counter))
+    };
+    let before = counts();
+    engine.medium.take_traffic();
+    for (offset, len) in [(0, 750), (9000, 100), (850, 40_000)] {
+        engine.write(file, offset, &pattern(1, len)).unwrap();
+    }
+    engine.truncate(file, 5000).unwrap();
+    engine
+        .create("link", &NewFile { content: NewContent::Symlink(&[b't'; 99]), ..REGULAR })
+        .unwrap();
+    let traffic = engine.medium.take_traffic();
+    assert_eq!(
+        counts(),
+        [before[0] + 40_850, before[1] + traffic.bytes_stored, before[2] + traffic.fences]
+    );
 }
 
 #[test]
@@ -126,12 +183,11 @@ struct Faulting(usize);
 impl Source<Simulated> for Faulting {
     fn copy_to(
         &mut self,
+        range: Range<usize>,
         medium: &Simulated,
         address: u64,
-        len: usize,
     ) -> grainfs_engine::Result<usize> {
-        let len = len.min(self.0);
-        self.0 -= len;
+        let len = range.end.min(self.0).saturating_sub(range.start);
         medium.write(address, &vec![9; len]).map(|()| len)
     }
 }

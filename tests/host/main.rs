@@ -9,5 +9,6 @@ mod files;
 mod model;
 mod mounting;
 mod power_cuts;
+mod reclamation;
 mod space;
 mod threads;

@@ -2,12 +2,13 @@
 
 //! Seeded random operations against the model, with checks and remounts on the way.
 
-use grainfs_engine::InodeNo;
+use grainfs_engine::{Counter, InodeNo};
 use grainfs_tests::engine::{Engine, MIB};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::Subject;
+use grainfs_tests::operation::{File, Subject};
 use rustix::io::Errno;
+use std::collections::HashMap;
 
 /// Returns how many operations found the device full.
 fn run(seed: u64, profile: Profile, device: u64, operations: usize, may_fill: bool) -> usize {
@@ -72,5 +73,31 @@ fn a_device_that_keeps_filling_up_matches_the_model() {
     for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
         let refused = run(seed as u64, profile, 4 * MIB, 10_000, true);
         assert!(refused > 100, "the device was full only {refused} times");
+    }
+}
+
+#[test]
+fn files_keep_their_numbers_while_their_count_swings_and_reclamation_is_forced() {
+    for seed in 0..4 {
+        let profile =
+            Profile { max_size: 6000, data_percent: 25, compact_odds: 15, ..Profile::MIXED };
+        let (mut engine, mut model) = (Engine::new(8 * MIB), Model::default());
+        let (mut generator, mut numbers) = (Generator::new(seed, profile), HashMap::new());
+        for round in 0..40 {
+            generator.aim_at(if round % 8 < 5 { 600 } else { 10 });
+            for _ in 0..1000 {
+                let operation = generator.next(&model);
+                _ = model.check(&mut engine, &operation, false);
+            }
+            assert_eq!(engine.snapshot().difference(&model.snapshot()), None);
+            engine.assert_clean();
+            for (path, _) in model.paths() {
+                let (id, number) = (model.id(&File::Named(path.clone())), engine.resolve(path));
+                assert_eq!(*numbers.entry(id.unwrap()).or_insert(number), number, "{path}");
+            }
+        }
+        let work = [Counter::InodesMoved, Counter::BytesCopiedByCompaction]
+            .map(|counter| engine.fs.counter(counter));
+        assert!(work[0] > 100 && work[1] > 100_000, "{work:?}");
     }
 }

@@ -2,7 +2,7 @@
 
 //! A power cut at every fence of every operation, and after each has returned.
 
-use grainfs_engine::InodeNo;
+use grainfs_engine::{Counter, InodeNo};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
@@ -182,4 +182,52 @@ fn a_long_append_leaves_a_prefix() {
         });
     }
     assert_eq!(run.engine.attributes("log").size, 5_000_100);
+}
+
+/// A full device of which two thirds of the small files were deleted.
+fn thinned() -> Run {
+    let mut run = Run::new(0, 4 * MIB);
+    let write = |name: &str, len| Operation::Write {
+        file: File::Named(name.to_owned()),
+        offset: 0,
+        len,
+        seed: 1,
+    };
+    for index in 0..240 {
+        let name = format!("{index:_>30}");
+        let kind = if index % 7 == 0 { Kind::Symlink("t".repeat(300)) } else { Kind::Regular };
+        run.prepare(&Operation::Create(name.clone(), kind));
+        if index % 7 != 0 {
+            run.prepare(&write(&name, 100 + index * 9));
+        }
+    }
+    run.prepare(&Operation::Open(format!("{:_>30}", 239)));
+    run.prepare(&Operation::Create("ballast".to_owned(), Kind::Regular));
+    run.prepare(&write("ballast", 4 << 20));
+    (0..240)
+        .filter(|index| index % 3 != 0)
+        .for_each(|index| run.prepare(&Operation::Unlink(format!("{index:_>30}"))));
+    run.engine.medium.record();
+    run
+}
+
+#[test]
+fn cuts_in_reclamation_lose_nothing() {
+    let end = thinned().engine.attributes("ballast").size;
+    let append = Operation::Write {
+        file: File::Named("ballast".to_owned()),
+        offset: end,
+        len: 200_000,
+        seed: 2,
+    };
+    for operation in [Operation::Compact, append] {
+        let mut run = thinned();
+        let before = run.engine.fs.counter(Counter::BytesCopiedByCompaction);
+        run.explore(&operation);
+        assert!(run.engine.fs.counter(Counter::InodesMoved) > 10, "{operation:?}");
+        assert!(
+            run.engine.fs.counter(Counter::BytesCopiedByCompaction) > before + 10_000,
+            "{operation:?}"
+        );
+    }
 }

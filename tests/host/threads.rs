@@ -2,11 +2,12 @@
 
 //! The engine under several threads, with no VFS to keep them apart.
 
-use grainfs_engine::{Error, InodeNo};
+use grainfs_engine::{Counter, Error, InodeNo};
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
 use grainfs_tests::operation::{pattern, Operation, Subject};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 #[test]
 fn threads_that_share_blocks_and_a_directory_keep_their_own_bytes() {
@@ -68,5 +69,46 @@ fn threads_that_race_for_the_same_names_leave_a_sound_tree() {
         assert!(done > 1000, "only {done} operations succeeded");
     };
     std::thread::scope(|scope| (0..4).for_each(|thread| _ = scope.spawn(move || work(thread))));
+    engine.assert_clean();
+}
+
+#[test]
+fn files_are_used_while_another_thread_moves_them() {
+    let (engine, done) = (Engine::new(8 * MIB), AtomicBool::new(false));
+    let work = |thread: u64| {
+        let mut rng = fastrand::Rng::with_seed(thread);
+        let mut files: Vec<(String, InodeNo, Vec<u8>)> = Vec::new();
+        for round in 0..60 {
+            for index in 0..300 {
+                let (path, bytes) =
+                    (format!("{thread}-{round}-{index}"), pattern(rng.u64(..), rng.usize(1..2000)));
+                let file = engine.create(&path, &REGULAR).unwrap();
+                assert_eq!(engine.write(file, 0, &bytes), Ok(bytes.len()));
+                files.push((path, file, bytes));
+            }
+            rng.shuffle(&mut files);
+            files.drain(60..).for_each(|(path, ..)| engine.remove(&path).unwrap());
+            for (path, file, bytes) in &mut files {
+                assert_eq!(engine.write(*file, bytes.len() as u64, b"more"), Ok(4));
+                bytes.extend(b"more");
+                assert!(
+                    engine.resolve(path) == Ok(*file)
+                        && engine.read(*file, 0, 9999).unwrap() == *bytes
+                );
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                engine.fs.compact().unwrap();
+            }
+        });
+        let outcomes =
+            [0, 1, 2].map(|thread| scope.spawn(move || work(thread))).map(|thread| thread.join());
+        done.store(true, Relaxed);
+        assert!(outcomes.iter().all(Result::is_ok));
+    });
+    assert!(engine.fs.counter(Counter::InodesMoved) > 100);
     engine.assert_clean();
 }

@@ -11,6 +11,7 @@ use crate::simulated::Simulated;
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::format::{Label, MAX_TARGET};
 use grainfs_engine::platform::Platform;
+use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
     Attributes, Changes, Destination, Error, FileKind, FileOffset, Filesystem, FormatOptions,
 };
@@ -74,10 +75,29 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
         Ok(Self { fs, medium, open: Mutex::default() })
     }
 
-    /// Fails unless fsck finds nothing.
+    /// Fails unless fsck finds nothing, and a survey accounts for every byte.
     #[track_caller]
     pub fn assert_clean(&self) {
         assert_eq!(grainfs_tools::check::check(&self.fs).problems, [""; 0]);
+        let (mut cursor, mut bytes) = (Cursor::default(), 0);
+        let mut add = |piece: Piece| {
+            bytes += u64::from(piece.bytes);
+            Ok(())
+        };
+        while self.fs.survey(&mut cursor, &mut add).unwrap() {}
+        assert_eq!(bytes, self.fs.superblock().bytes(), "the survey does not add up");
+    }
+
+    /// Reclaims all that can be, and returns the blocks gained.
+    pub fn compact_fully(&self) -> u64 {
+        let mut gained = 0;
+        loop {
+            let step = self.fs.compact().unwrap();
+            gained += step.reclaimed_blocks;
+            if step.finished != 0 {
+                return gained;
+            }
+        }
     }
 
     pub fn free(&self) -> u64 {
@@ -232,6 +252,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             Operation::Chown(path, uid, gid) => {
                 change(path, Changes { uid: Some(*uid), gid: Some(*gid), ..Changes::default() })?
             }
+            Operation::Compact => _ = self.fs.compact()?,
             Operation::Open(path) => self.open.lock().push(self.resolve(path)?),
             Operation::Close(index) => {
                 let file = self.file(&File::Open(*index))?;

@@ -18,6 +18,36 @@ pub fn normal_sizes(mean: usize) -> impl Iterator<Item = usize> {
     })
 }
 
+/// Sizes like those of network packets: uniform from 40 to 1,500 bytes.
+pub fn packet_sizes() -> impl Iterator<Item = usize> {
+    let mut rng = fastrand::Rng::with_seed(1500);
+    std::iter::repeat_with(move || rng.usize(40..=1500))
+}
+
+/// Deletes a random nine tenths of the `count` files of a [`fill`]. Returns the indexes of the rest.
+pub fn decimate(subject: &mut impl Subject, count: usize) -> Vec<usize> {
+    let mut indexes: Vec<usize> = (0..count).collect();
+    fastrand::Rng::with_seed(90).shuffle(&mut indexes);
+    for index in indexes.drain(count / 10..) {
+        subject.apply(&Operation::Unlink(path(index))).unwrap();
+    }
+    indexes
+}
+
+/// Makes the file `name`, and writes to it until the device is full. Returns its size.
+pub fn fill_one(subject: &mut impl Subject, name: &str) -> u64 {
+    subject.apply(&Operation::Create(name.to_owned(), Kind::Regular)).unwrap();
+    let mut offset = 0;
+    loop {
+        let file = File::Named(name.to_owned());
+        match subject.apply(&Operation::Write { file, offset, len: 1 << 20, seed: offset }) {
+            Ok(written) => offset += written as u64,
+            Err(Errno::NOSPC) => return offset,
+            Err(error) => panic!("at {offset}: {error}"),
+        }
+    }
+}
+
 /// The path of the file at `index`. Its contents are the pattern with that seed.
 pub fn path(index: usize) -> Path {
     format!("d{:07}/f{index:07}", index / FILES_PER_DIRECTORY)

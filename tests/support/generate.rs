@@ -18,18 +18,30 @@ pub struct Profile {
     pub max_size: u64,
     /// The share of writes and truncations, in percent.
     pub data_percent: u32,
+    /// One operation in this many asks for reclamation.
+    pub compact_odds: u32,
 }
 
 impl Profile {
     /// A bit of everything.
     pub const MIXED: Self =
-        Self { paths: 60, directory_odds: 6, max_size: 40_000, data_percent: 45 };
+        Self { paths: 60, directory_odds: 6, max_size: 40_000, data_percent: 45, compact_odds: 40 };
     /// Directories with many entries.
-    pub const NAMES: Self =
-        Self { paths: 1500, directory_odds: 300, max_size: 600, data_percent: 10 };
+    pub const NAMES: Self = Self {
+        paths: 1500,
+        directory_odds: 300,
+        max_size: 600,
+        data_percent: 10,
+        compact_odds: 100,
+    };
     /// A few large files with many holes.
-    pub const DATA: Self =
-        Self { paths: 8, directory_odds: 20, max_size: 3_000_000, data_percent: 93 };
+    pub const DATA: Self = Self {
+        paths: 8,
+        directory_odds: 20,
+        max_size: 3_000_000,
+        data_percent: 93,
+        compact_odds: 40,
+    };
 }
 
 pub struct Generator {
@@ -42,8 +54,16 @@ impl Generator {
         Self { rng: Rng::with_seed(seed), profile }
     }
 
+    /// Makes the number of paths hover around `paths` from now on. It falls quickly.
+    pub fn aim_at(&mut self, paths: usize) {
+        self.profile.paths = paths;
+    }
+
     /// An operation for a filesystem in the state of `model`.
     pub fn next(&mut self, model: &Model) -> Operation {
+        if self.rng.u32(..self.profile.compact_odds) == 0 {
+            return Operation::Compact;
+        }
         loop {
             let operation = if self.rng.u32(..100) < self.profile.data_percent {
                 self.on_data(model)

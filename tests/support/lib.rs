@@ -5,11 +5,13 @@
 
 #![forbid(unsafe_code)]
 
+pub mod ageing;
 pub mod engine;
 pub mod fill;
 pub mod generate;
 pub mod model;
 pub mod operation;
+pub mod paper;
 pub mod simulated;
 pub mod snapshot;
 pub mod syscalls;

@@ -220,6 +220,7 @@ impl Subject for Model {
             }
             Operation::Open(path) => self.open.push(self.find(path)?),
             Operation::Close(index) => _ = self.open.remove(*index),
+            Operation::Compact => {}
         }
         if self.files.len() > 2 * self.paths.len() + self.open.len() {
             self.collect_garbage();

@@ -81,6 +81,8 @@ pub enum Operation {
     /// Opens a regular file, as the last of the open files.
     Open(Path),
     Close(usize),
+    /// Asks for a bounded amount of reclamation, which changes nothing that a user can see.
+    Compact,
 }
 
 /// How an operation ended: with the bytes that it wrote, or 0 if it is no write.

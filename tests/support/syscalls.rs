@@ -6,6 +6,7 @@ use crate::model::initial;
 use crate::operation::{join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::FileKind;
+use grainfs_tools::mount::Mount;
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD};
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStringExt;
@@ -87,6 +88,11 @@ impl Subject for Syscalls {
                     Some(Gid::from_raw(*gid)),
                     AtFlags::SYMLINK_NOFOLLOW,
                 )?;
+            }
+            Operation::Compact => {
+                if let Ok(mount) = Mount::open(&self.root) {
+                    mount.compact()?;
+                }
             }
             Operation::Open(path) => self.open.push(self.open(path)?),
             Operation::Close(index) => drop(self.open.remove(*index)),

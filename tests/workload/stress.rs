@@ -6,6 +6,7 @@
 //! given inode, so a byte that is neither that nor zero has come from another file or from free space.
 
 use fastrand::Rng;
+use grainfs_tools::mount::Mount;
 use rustix::fs::{RenameFlags, CWD};
 use rustix::io::Errno;
 use serde_json::{json, Value};
@@ -82,6 +83,27 @@ impl Worker<'_> {
         }
     }
 
+    /// Leaves a few files, open, in otherwise empty blocks, and has them moved if this is grainfs.
+    fn thin_out(&mut self) -> io::Result<()> {
+        let prefix = self.root.join(format!("{:x}", self.rng.u64(..)));
+        let paths: Vec<PathBuf> =
+            (0..100).map(|index| prefix.with_extension(index.to_string())).collect();
+        let made = paths.iter().try_for_each(|path| {
+            let file = File::create_new(path)?;
+            self.use_file(&file)?;
+            if self.rng.u8(..12) == 0 {
+                self.open.insert(0, file);
+                _ = fs::hard_link(path, self.file());
+            }
+            Ok(())
+        });
+        paths.iter().for_each(|path| _ = fs::remove_file(path));
+        if let Ok(mount) = Mount::open(self.root) {
+            mount.compact()?;
+        }
+        made
+    }
+
     fn step(&mut self) -> io::Result<()> {
         let flags = self
             .rng
@@ -123,6 +145,7 @@ impl Worker<'_> {
                     .map(drop)?)
             }
             97 => Ok(rustix::fs::statfs(self.root).map(drop)?),
+            98 if self.rng.u8(..4) == 0 => self.thin_out(),
             _ => fs::read_dir(self.directory())?.try_for_each(|entry| entry.map(drop)),
         }
     }

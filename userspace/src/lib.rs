@@ -2,15 +2,19 @@
 
 //! The grainfs tools, on the engine that the kernel module uses.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![deny(missing_docs)]
 
 pub mod check;
 pub mod commands;
+pub mod estimate;
 pub mod extract;
 pub mod host;
 pub mod image;
+pub mod mount;
+pub mod picture;
 pub mod populate;
 pub mod signature;
 pub mod size;
 pub mod text;
+pub mod usage;

@@ -5,16 +5,18 @@
 use crate::host::now;
 use crate::text::shown;
 use anyhow::{anyhow, bail, Context};
-use grainfs_engine::platform::Platform;
+use grainfs_engine::format::{BLOCK, SUB_BLOCK};
+use grainfs_engine::platform::{Platform, Source};
 use grainfs_engine::{
     Changes, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile, Timestamp,
 };
 use rustix::fd::{AsFd, OwnedFd};
-use rustix::fs::{AtFlags, Dir, Mode, OFlags, SeekFrom, Stat};
+use rustix::fs::{Access, AtFlags, Dir, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, OsStr};
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -62,14 +64,39 @@ impl Level {
     }
 }
 
+/// What a tree holds.
+#[derive(Debug, Default)]
+pub struct Totals {
+    /// Its files of every kind.
+    pub files: u64,
+    /// The sizes of its regular files.
+    pub file_bytes: u64,
+    /// What its contents, directories and 128-byte inodes come to if a 4 KiB block is the least grain.
+    pub block_bytes: u64,
+    /// One line for each file that could not be read.
+    pub problems: Vec<String>,
+}
+
+/// The bytes of a file that is only measured. They are never read, and nothing is stored.
+struct Unread;
+
+impl<M> Source<M> for Unread {
+    fn copy_to(&mut self, range: Range<usize>, _: &M, _: u64) -> grainfs_engine::Result<usize> {
+        Ok(range.len())
+    }
+}
+
 struct Copier<'a, P: Platform> {
     filesystem: &'a Filesystem<P>,
     image: Option<Identity>,
+    /// Whether it leaves out the contents, and goes on after a file that it cannot read.
+    measuring: bool,
     /// The copies of the files that have several names.
     linked: HashMap<Identity, InodeNo>,
     buffer: Vec<u8>,
     /// What is being copied.
     path: PathBuf,
+    totals: Totals,
 }
 
 /// Copies all that is in `source` into the root of `filesystem`, which lies in the file `image`.
@@ -78,18 +105,35 @@ pub fn populate<P: Platform>(
     source: &Path,
     image: Option<Identity>,
 ) -> anyhow::Result<()> {
-    let buffer = vec![0; PIECE as usize];
-    let mut copier =
-        Copier { filesystem, image, linked: HashMap::new(), buffer, path: source.to_owned() };
+    let mut copier = Copier { image, ..Copier::new(filesystem, source) };
     copier.copy_tree().with_context(|| format!("cannot copy {}", shown(&copier.path)))
 }
 
-impl<P: Platform> Copier<'_, P> {
+/// Like [`populate`], but the files get their space and not their bytes.
+pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
+    let mut copier = Copier { measuring: true, ..Copier::new(filesystem, source) };
+    copier.copy_tree().with_context(|| format!("cannot read {}", shown(&copier.path)))?;
+    Ok(copier.totals)
+}
+
+impl<'a, P: Platform> Copier<'a, P> {
+    fn new(filesystem: &'a Filesystem<P>, source: &Path) -> Self {
+        Self {
+            filesystem,
+            image: None,
+            measuring: false,
+            linked: HashMap::new(),
+            buffer: vec![0; PIECE as usize],
+            path: source.to_owned(),
+            totals: Totals::default(),
+        }
+    }
+
     fn copy_tree(&mut self) -> anyhow::Result<()> {
         let mut directory =
             rustix::fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let mut levels =
-            vec![Level::new(&directory, InodeNo::ROOT, rustix::fs::fstat(&directory)?)?];
+            vec![self.level(&directory, InodeNo::ROOT, rustix::fs::fstat(&directory)?)?];
         while let Some(level) = levels.last_mut() {
             let Some(name) = level.names.pop() else {
                 self.set_attributes(level.copy, &level.stat)?;
@@ -104,21 +148,49 @@ impl<P: Platform> Copier<'_, P> {
                 continue;
             };
             self.path.push(OsStr::from_bytes(name.to_bytes()));
-            let stat = rustix::fs::statat(&directory, &name, AtFlags::SYMLINK_NOFOLLOW)?;
-            if let Some(copy) = self.copy_entry(&directory, level.copy, &name, &stat)? {
-                let below = open_directory(&directory, &name)?;
-                let level = Level::new(&below, copy, stat)?;
-                // An empty directory need not be searchable, and then has no way back up.
-                if !level.names.is_empty() {
+            match self.enter(&directory, level.copy, &name) {
+                Ok(Some((below, level))) => {
                     levels.push(level);
                     directory = below;
                     continue;
                 }
-                self.set_attributes(copy, &stat)?;
+                Ok(None) => {}
+                Err(error) if self.measuring && !error.is::<grainfs_engine::Error>() => {
+                    self.totals.problems.push(format!("{}: {error:#}", shown(&self.path)));
+                }
+                Err(error) => return Err(error),
             }
             self.path.pop();
         }
         Ok(())
+    }
+
+    fn level(&mut self, directory: &OwnedFd, copy: InodeNo, stat: Stat) -> anyhow::Result<Level> {
+        let level = Level::new(directory, copy, stat)?;
+        // As ext4 lays entries out, after those for . and ..
+        let entries =
+            level.names.iter().map(|name| 8 + name.count_bytes().next_multiple_of(4) as u64);
+        self.totals.block_bytes += (24 + entries.sum::<u64>()).next_multiple_of(BLOCK);
+        Ok(level)
+    }
+
+    /// Copies `name`. If it is a directory with entries, returns it with those still to be copied.
+    fn enter(
+        &mut self,
+        from: &OwnedFd,
+        directory: InodeNo,
+        name: &CStr,
+    ) -> anyhow::Result<Option<(OwnedFd, Level)>> {
+        let stat = rustix::fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let Some(copy) = self.copy_entry(from, directory, name, &stat)? else { return Ok(None) };
+        let below = open_directory(from, name)?;
+        let level = self.level(&below, copy, stat)?;
+        if level.names.is_empty() {
+            return self.set_attributes(copy, &stat).map(|()| None);
+        }
+        // A directory that cannot be searched has no way back up.
+        rustix::fs::accessat(&below, c".", Access::EXEC_OK, AtFlags::EACCESS)?;
+        Ok(Some((below, level)))
     }
 
     /// Copies one entry. If it is a directory, returns the copy, which is still empty.
@@ -158,8 +230,12 @@ impl<P: Platform> Copier<'_, P> {
             gid: stat.st_gid,
         };
         let copy = self.filesystem.create(directory, new_name, &new, now())?.file.number;
+        self.totals.files += 1;
+        self.totals.block_bytes += SUB_BLOCK;
         match kind {
             FileKind::Directory => return Ok(Some(copy)),
+            // As on ext4, a shorter target is in the inode.
+            FileKind::Symlink if stat.st_size >= 60 => self.totals.block_bytes += BLOCK,
             FileKind::Regular => {
                 let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
                 let file = File::from(rustix::fs::openat(from, name, flags, Mode::empty())?);
@@ -183,17 +259,34 @@ impl<P: Platform> Copier<'_, P> {
             };
             let hole = rustix::fs::seek(file, SeekFrom::Hole(start))?;
             position = hole.min(size).min((start + 1).next_multiple_of(PIECE));
-            let piece = &mut self.buffer[..position.saturating_sub(start) as usize];
-            file.read_exact_at(piece, start).context("it shrank meanwhile, or cannot be read")?;
-            let mut done = 0;
-            while done < piece.len() {
-                let (offset, mut rest) = (FileOffset(start + done as u64), &piece[done..]);
-                done += self.filesystem.write(copy, offset, rest.len(), &mut rest, now())?.0;
-            }
+            self.copy_piece(file, start..position, copy)?;
+            self.totals.block_bytes += position.next_multiple_of(BLOCK) - start / BLOCK * BLOCK;
         }
+        self.totals.file_bytes = self.totals.file_bytes.saturating_add(size);
         self.filesystem
             .set_attributes(copy, &Changes { size: Some(size), ..Changes::default() })?;
         self.filesystem.pack_tail(copy)?;
+        Ok(())
+    }
+
+    fn copy_piece(
+        &mut self,
+        file: &File,
+        Range { mut start, end }: Range<u64>,
+        copy: InodeNo,
+    ) -> anyhow::Result<()> {
+        while start < end {
+            let (offset, len) = (FileOffset(start), (end - start) as usize);
+            let (written, _) = if self.measuring {
+                self.filesystem.write(copy, offset, len, &mut Unread, now())?
+            } else {
+                let piece = &mut self.buffer[..len];
+                file.read_exact_at(piece, start)
+                    .context("it shrank meanwhile, or cannot be read")?;
+                self.filesystem.write(copy, offset, len, &mut &*piece, now())?
+            };
+            start += written as u64;
+        }
         Ok(())
     }
 

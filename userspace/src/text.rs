@@ -12,7 +12,9 @@ pub fn escaped(bytes: &[u8]) -> String {
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
             match character {
-                _ if character.is_control() || character == '\\' => {
+                _ if character.is_control()
+                    || matches!(character, '\\' | '\u{fffe}' | '\u{ffff}') =>
+                {
                     text.extend(character.escape_default())
                 }
                 _ => text.push(character),

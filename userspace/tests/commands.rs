@@ -3,7 +3,7 @@
 //! The tools as a user runs them, on image files.
 
 use std::fs;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -50,8 +50,25 @@ impl Folder {
             .unwrap();
     }
 
+    fn json(&self, words: &[&str]) -> serde_json::Value {
+        serde_json::from_str(&self.expect(0, &[&["grainfs"], words, &["--json"]].concat(), ""))
+            .unwrap()
+    }
+
+    /// A folder with `tree`, and that in `image`.
+    fn with_tree() -> Self {
+        let folder = Self::new();
+        fs::create_dir_all(folder.path("tree/many")).unwrap();
+        (0..3000).for_each(|index| {
+            fs::write(folder.path(&format!("tree/many/{index}")), vec![1; index]).unwrap()
+        });
+        fs::write(folder.path("tree/large"), vec![1; 3 * 4096 + 200]).unwrap();
+        folder.expect(0, &["mkfs.grainfs", "-d", "tree", "image", "8M"], "");
+        folder
+    }
+
     fn info(&self) -> serde_json::Value {
-        serde_json::from_str(&self.expect(0, &["grainfs", "info", "--json", "image"], "")).unwrap()
+        self.json(&["info", "image"])
     }
 }
 
@@ -151,7 +168,12 @@ fn fsck_has_the_usual_exit_codes_and_writes_nothing() {
 fn each_tool_says_when_it_is_not_looking_at_grainfs() {
     let folder = Folder::new();
     fs::write(folder.path("text"), "hello").unwrap();
-    folder.expect(1, &["grainfs", "info", "text"], "text: not a grainfs filesystem");
+    for tool in ["info", "usage", "map", "compact"] {
+        folder.expect(1, &["grainfs", tool, "text"], "text: not a grainfs filesystem");
+    }
+    for tool in ["usage", "map", "compact"] {
+        folder.expect(1, &["grainfs", tool, "."], ".: not on a grainfs filesystem");
+    }
     folder.expect(1, &["grainfs", "extract", "text", "out"], "text: not a grainfs filesystem");
     assert!(!folder.path("out").exists());
 }
@@ -160,4 +182,110 @@ fn each_tool_says_when_it_is_not_looking_at_grainfs() {
 fn extract_refuses_a_target_that_is_not_empty() {
     let folder = Folder::with_image();
     folder.expect(1, &["grainfs", "extract", "image", "."], "not empty");
+}
+
+#[test]
+fn usage_adds_up_to_the_device_and_counts_each_byte_of_data() {
+    let folder = Folder::with_tree();
+    let usage = folder.json(&["usage", "image"]);
+    let bytes = |name: &str| usage["uses"][name]["bytes"].as_u64().unwrap();
+    assert_eq!(
+        usage["uses"].as_object().unwrap().keys().map(|name| bytes(name)).sum::<u64>(),
+        8 << 20
+    );
+    assert_eq!((bytes("data"), bytes("inodes")), (2999 * 1500 + 3 * 4096 + 200, 3003 * 128));
+    assert_eq!(usage["uses"]["data"]["large_block"], 3 * 4096);
+    assert_eq!(folder.info()["free_bytes"], bytes("free") + bytes("free_inode_slots"));
+    folder.expect(0, &["grainfs", "usage", "image"], "8388608 100.00%");
+}
+
+#[test]
+fn map_covers_the_device_and_lists_the_grains_of_a_file() {
+    let folder = Folder::with_tree();
+    let map = folder.json(&["map", "image"]);
+    let cells = map["cells"].as_array().unwrap();
+    let sum = |cell: &serde_json::Value| {
+        cell.as_object().unwrap().values().filter_map(|bytes| bytes.as_u64()).sum::<u64>()
+    };
+    assert!(cells.len() == 1024 && cells.iter().all(|cell| sum(cell) == 8192));
+    folder.expect(0, &["grainfs", "map", "image"], "Each character is 8 KiB");
+
+    let (found, image) = (
+        folder.json(&["map", "image", "--file", "/many/../large"]),
+        fs::read(folder.path("image")).unwrap(),
+    );
+    let grains = found["grains"].as_array().unwrap();
+    let number = |grain: &serde_json::Value, key: &str| grain[key].as_u64().unwrap() as usize;
+    let bytes = grains
+        .iter()
+        .flat_map(|grain| &image[number(grain, "address")..][..number(grain, "used_bytes")]);
+    assert!(bytes.eq(&[1; 3 * 4096 + 200]) && grains[0]["grain"] == "large_block");
+    folder.expect(1, &["grainfs", "map", "image", "--file", "missing"], "missing: no such file");
+}
+
+#[test]
+fn a_name_stays_text_in_a_drawing() {
+    let (folder, name) = (Folder::new(), "<script>&\u{1}\u{ffff}");
+    folder.expect(0, &["mkfs.grainfs", name, "4M"], "");
+    folder.expect(0, &["grainfs", "map", name, "--svg", "map.svg"], "");
+    let drawing = fs::read_to_string(folder.path("map.svg")).unwrap();
+    assert!(drawing.contains(r"&lt;script&gt;&amp;\u{1}\u{ffff}") && !drawing.contains("<script"));
+}
+
+#[test]
+fn a_device_of_the_estimated_size_holds_the_tree() {
+    let folder = Folder::with_tree();
+    let estimate = folder.json(&["estimate", "tree"]);
+    folder.expect(
+        0,
+        &["mkfs.grainfs", "-d", "tree", "exact", &estimate["device_bytes"].to_string()],
+        "",
+    );
+    let info = folder.json(&["info", "exact"]);
+    let used = info["total_bytes"].as_f64().unwrap() - info["free_bytes"].as_f64().unwrap();
+    assert!(
+        (estimate["used_bytes"].as_f64().unwrap() / used - 1.0).abs() < 0.01,
+        "{estimate} {info}"
+    );
+    // A block for each file that is not empty, and for each 4 KiB of the directories.
+    assert_eq!(estimate["bytes_with_4k_blocks"], (2999 + 4 + 1 + 9) * 4096 + 3002 * 128);
+}
+
+#[test]
+fn estimate_names_each_file_that_it_cannot_read() {
+    let folder = Folder::new();
+    for name in ["tree/closed/", "tree/unsearchable/x/"] {
+        fs::create_dir_all(folder.path(name)).unwrap();
+    }
+    ["secret", "open"]
+        .map(|name| fs::write(folder.path("tree").join(name), "x"))
+        .into_iter()
+        .for_each(Result::unwrap);
+    let set = |name: &str, mode| {
+        fs::set_permissions(folder.path(name), fs::Permissions::from_mode(mode)).unwrap()
+    };
+    [("", 0o755), ("tree/closed", 0), ("tree/secret", 0), ("tree/unsearchable", 0o444)]
+        .into_iter()
+        .for_each(|(name, mode)| set(name, mode));
+    // Root reads anything, and another user may not be able to reach the program where it is.
+    assert!(Command::new("cp")
+        .arg(env!("CARGO_BIN_EXE_grainfs"))
+        .arg(folder.path(""))
+        .status()
+        .unwrap()
+        .success());
+    let mut command = Command::new("sh");
+    if rustix::process::geteuid().is_root() {
+        command.uid(65_534);
+    }
+    let output = command
+        .args(["-c", "./grainfs estimate tree"])
+        .current_dir(folder.path(""))
+        .output()
+        .unwrap();
+    ["tree/closed", "tree/unsearchable"].into_iter().for_each(|name| set(name, 0o755));
+    let said = String::from_utf8(output.stderr).unwrap();
+    let named: Vec<&str> = said.lines().filter_map(|line| line.split(':').next()).collect();
+    assert_eq!(named, ["tree/closed", "tree/secret", "tree/unsearchable", "grainfs"], "{said}");
+    assert!(output.status.code() == Some(1) && output.stdout.is_empty());
 }

@@ -35,6 +35,8 @@ pub enum Error {
     NoMemory,
     /// The filesystem is open for reading only.
     ReadOnly,
+    /// The caller is being killed.
+    Interrupted,
     /// The medium failed.
     Io,
     /// The change does not fit in a journal lane. Nothing was changed.
@@ -140,6 +142,7 @@ impl fmt::Display for Error {
             Self::NoSpace => "no space left on the device",
             Self::NoMemory => "out of memory",
             Self::ReadOnly => "the filesystem is read-only",
+            Self::Interrupted => "interrupted",
             Self::Io => "input/output error",
             Self::TransactionTooLarge => "the change does not fit in the journal",
             Self::Corrupt(corruption) => return corruption.fmt(f),

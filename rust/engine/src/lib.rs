@@ -30,14 +30,18 @@
     )
 )]
 
+mod counters;
 mod error;
 pub mod format;
+pub mod ioctl;
 pub mod journal;
 mod namespace;
 mod object;
 pub mod platform;
 pub mod store;
+pub mod survey;
 
+pub use counters::{Counter, Counters};
 pub use error::{Corruption, Error, Fault, Refusal, Result, Structure};
 pub use format::{FileKind, FileOffset, InodeNo, Name, Timestamp};
 pub use namespace::{

@@ -3,7 +3,7 @@
 //! What the engine needs from its surroundings.
 
 use crate::{Error, Result};
-use core::ops::DerefMut;
+use core::ops::{DerefMut, Range};
 
 /// Persistent memory, addressed in bytes.
 ///
@@ -38,10 +38,11 @@ pub trait Medium: Send + Sync {
 
 /// The bytes of a write.
 pub trait Source<M> {
-    /// Stores and flushes the next `len` bytes at `address`, and returns how many there were.
+    /// Stores and flushes its bytes of `range` at `address`, and returns how many it could. A range
+    /// can be asked for again.
     ///
     /// It runs under an inode's lock, so it must stop short rather than wait for a page fault.
-    fn copy_to(&mut self, medium: &M, address: u64, len: usize) -> Result<usize>;
+    fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize>;
 }
 
 /// Where the bytes of a read go. Like a [`Source`], it stops short rather than wait.
@@ -54,11 +55,9 @@ pub trait Sink<M> {
 }
 
 impl<M: Medium> Source<M> for &[u8] {
-    fn copy_to(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
-        let (now, later) = self.split_at(len.min(self.len()));
-        medium.write(address, now)?;
-        *self = later;
-        Ok(now.len())
+    fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize> {
+        let bytes = self.get(range.start..range.end.min(self.len())).unwrap_or_default();
+        medium.write(address, bytes).map(|()| bytes.len())
     }
 }
 
@@ -118,6 +117,8 @@ pub const GROUP_LOCKS: usize = 16;
 /// The place of a mutex in the lock order, for a lock validator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockClass {
+    /// The state of reclamation; first.
+    Reclamation,
     /// The list of orphans from before the mount; before the inode locks.
     InheritedOrphans,
     /// Moves of a directory to another parent; before the inode locks.
@@ -183,6 +184,11 @@ pub trait Platform: Sized + 'static {
 
     /// Lets other threads run. Long loops call it.
     fn relax();
+
+    /// Whether the current thread is being killed, so that long work for it should stop.
+    fn is_interrupted() -> bool {
+        false
+    }
 }
 
 /// The guard of a platform's mutex.

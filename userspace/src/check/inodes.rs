@@ -59,41 +59,70 @@ impl<V: View> Pass<'_, V> {
     /// Returns the numbers of inode blocks and of inodes in `table`.
     fn check_table(&mut self, lane: LaneNo, table: Tree<'_, InodeTable>) -> Result<(u32, u64)> {
         let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
-        let (mut blocks, mut inodes, mut previous) = (0, 0, None);
-        table.walk(self.view, |visit| match visit {
+        let mut entries: Vec<TableEntry> = Vec::new();
+        let walked = table.walk(self.view, |visit| match visit {
             Visit::Node(grain) => self.claims.add(grain, owner, this),
             Visit::Item(item) => {
                 let entry = TableEntry::decode(item, lane, self.view.volume())?;
-                this.require(
-                    previous.replace(entry.index) != Some(entry.index),
-                    "an entry is there twice",
-                )?;
+                let is_new = entries.last().is_none_or(|last| last.index != entry.index);
+                this.require(is_new, "an entry is there twice")?;
                 let links = entry.orphans != 0 || (entry.previous, entry.next) == (None, None);
                 this.require(links, "an entry without orphans is on their list")?;
-                (blocks, inodes) = (blocks + 1, inodes + u64::from(entry.taken.count_ones()));
-                self.claims.add(Grain::Blocks(Blocks::one(entry.block)), owner, this)?;
-                self.check_block(&entry)
+                if let Some(block) = entry.block {
+                    self.claims.add(Grain::Blocks(Blocks::one(block)), owner, this)?;
+                }
+                entries.push(entry);
+                Ok(())
             }
-        })?;
-        Ok((blocks, inodes))
-    }
+        });
 
-    fn check_block(&mut self, entry: &TableEntry) -> Result {
-        for position in bits((!entry.filled).into()) {
-            if !Inode::is_erased(self.view, InodeSlot(entry.block.sub_block(position)))? {
-                self.report.problem(format_args!(
-                    "free slot {position} of inode block {} is not erased",
-                    entry.block.0
-                ));
+        // The slots that some number leads to, by entry.
+        let mut found = vec![0u32; entries.len()];
+        for entry in &entries {
+            for number in entry.numbers(entry.taken, &self.view.volume().superblock) {
+                let slot = entry.place(number).and_then(|place| {
+                    let host =
+                        entries.binary_search_by_key(&place.index, |host| host.index).ok()?;
+                    let slot = entries[host].slot(place.position)?;
+                    found[host] |= 1 << place.position;
+                    Some(slot)
+                });
+                let lost =
+                    Structure::Inode(number).invalid("the indirection map names a free slot");
+                match self
+                    .report
+                    .note(slot.ok_or(lost).and_then(|slot| Inode::load(self.view, slot, number)))
+                {
+                    Some(inode) => {
+                        self.check_inode(&inode, entry.orphans & TableEntry::bit(number) != 0)
+                    }
+                    None => self.names.add_unreadable(number),
+                }
             }
         }
-        for number in entry.numbers(entry.taken, &self.view.volume().superblock) {
-            let loaded = entry.slot(number).map(|slot| Inode::load(self.view, slot, number));
-            match loaded.and_then(|loaded| self.report.note(loaded)) {
-                Some(inode) => {
-                    self.check_inode(&inode, entry.orphans & TableEntry::bit(number) != 0)
-                }
-                None => self.names.add_unreadable(number),
+        walked?;
+        for (entry, found) in entries.iter().zip(found) {
+            self.check_block(entry, found)?;
+        }
+        let blocks = entries.iter().filter(|entry| entry.block.is_some()).count() as u32;
+        Ok((blocks, entries.iter().map(|entry| u64::from(entry.taken.count_ones())).sum()))
+    }
+
+    /// Checks the slots of the block of `entry`. Some number leads to those in `found`.
+    fn check_block(&mut self, entry: &TableEntry, found: u32) -> Result {
+        let Some(block) = entry.block else { return Ok(()) };
+        for position in bits((entry.filled & !found).into()) {
+            self.report.problem(format_args!(
+                "no number leads to slot {position} of inode block {}",
+                block.0
+            ));
+        }
+        for position in bits(entry.free_slots().into()) {
+            if !Inode::is_erased(self.view, InodeSlot(block.sub_block(position)))? {
+                self.report.problem(format_args!(
+                    "free slot {position} of inode block {} is not erased",
+                    block.0
+                ));
             }
         }
         Ok(())

@@ -58,7 +58,7 @@ impl Claims {
 
     pub(super) fn check<P: Platform>(mut self, store: &Store<P>, report: &mut Report) {
         let (view, superblock) = (store.device(), &store.device().volume().superblock);
-        let (mut free_blocks, mut free_sub_blocks) = (0, 0);
+        let (mut free_blocks, mut free_sub_blocks, mut divided_blocks) = (0, 0, 0);
         for no in (0..superblock.groups()).map(GroupNo) {
             let Some(group) = report.note(Group::load(view, no)) else { continue };
             for (index, table) in group
@@ -68,7 +68,9 @@ impl Claims {
                 .filter_map(|(index, table)| Some((index, (*table)?)))
             {
                 let outcome = self.check_table(view, index, table, report);
-                free_sub_blocks += report.note(outcome).unwrap_or(0);
+                let (divided, free) = report.note(outcome).unwrap_or_default();
+                divided_blocks += divided;
+                free_sub_blocks += free;
             }
             self.check_bitmap(&group, report);
             free_blocks += group.bitmap.free();
@@ -87,18 +89,19 @@ impl Claims {
                 counts.used_blocks,
                 superblock.blocks() - free_blocks,
             );
+            report.compare("the count of divided blocks", counts.divided_blocks, divided_blocks);
             report.compare("the count of free sub-blocks", counts.free_sub_blocks, free_sub_blocks);
         }
     }
 
-    /// Returns the free sub-blocks of the divided blocks of `table`, its group's at `index`.
+    /// Returns the divided blocks of `table`, its group's at `index`, and their free sub-blocks.
     fn check_table(
         &mut self,
         view: &impl View,
         index: usize,
         table: BlockNo,
         report: &mut Report,
-    ) -> Result<u64> {
+    ) -> Result<(u32, u64)> {
         self.add_blocks(Blocks::one(table), Structure::SubBlockTable(table))?;
         let header = TableHeader::load(view, table)?;
         let mut free = 0;
@@ -120,7 +123,7 @@ impl Claims {
             }
             free += u64::from(entry.free());
         }
-        Ok(free)
+        Ok((header.present.count_ones(), free))
     }
 
     fn check_bitmap(&self, group: &Group, report: &mut Report) {

@@ -10,6 +10,9 @@ use std::process::ExitCode;
 /// Copy all files out of a filesystem, without mounting it
 #[derive(clap::Parser)]
 pub struct Extract {
+    /// Print one JSON object, with the files that could not be extracted
+    #[arg(long)]
+    json: bool,
     /// A block device or an image file
     pub device: PathBuf,
     /// A new or empty directory
@@ -20,6 +23,9 @@ pub struct Extract {
 impl Extract {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let problems = extract(&super::examine(&self.device)?, &self.directory)?;
+        if self.json {
+            super::print_json(&serde_json::json!({ "problems": problems }))?;
+        }
         for problem in &problems {
             eprintln!("{problem}");
         }

@@ -64,11 +64,10 @@ impl Info {
             orphans: filesystem.orphans()?.len(),
             needs_recovery: filesystem.store().device().medium().needs_recovery(),
         };
-        let mut out = std::io::stdout().lock();
         if self.json {
-            writeln!(out, "{}", serde_json::to_string_pretty(&facts)?)?;
-            return Ok(ExitCode::SUCCESS);
+            return super::print_json(&facts);
         }
+        let mut out = std::io::stdout().lock();
         let features =
             [facts.compat_features, facts.read_only_compat_features, facts.incompat_features];
         for (name, value) in [

@@ -2,10 +2,15 @@
 
 //! The command lines.
 
+mod compact;
+mod estimate;
 mod extract;
 mod fsck;
 mod info;
+mod map;
 mod mkfs;
+mod target;
+mod usage;
 
 use crate::image::{Image, ImageFilesystem};
 use crate::text::shown;
@@ -13,7 +18,7 @@ use anyhow::anyhow;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use grainfs_engine::{Corruption, Error, Filesystem, Structure};
 use std::ffi::OsStr;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -25,6 +30,10 @@ enum Command {
     Fsck(fsck::Fsck),
     Info(info::Info),
     Extract(extract::Extract),
+    Usage(usage::Usage),
+    Map(map::Map),
+    Estimate(estimate::Estimate),
+    Compact(compact::Compact),
 }
 
 /// Runs the command that the program's name and arguments give.
@@ -50,6 +59,10 @@ pub fn main() -> ExitCode {
         Command::Fsck(command) => (&command.device, command.run()),
         Command::Info(command) => (&command.device, command.run()),
         Command::Extract(command) => (&command.device, command.run()),
+        Command::Usage(command) => (&command.target, command.run()),
+        Command::Map(command) => (&command.target, command.run()),
+        Command::Estimate(command) => (&command.directory, command.run()),
+        Command::Compact(command) => (&command.target, command.run()),
     };
     outcome.unwrap_or_else(|error| {
         if error
@@ -69,6 +82,11 @@ pub fn main() -> ExitCode {
 fn parse<T: CommandFactory + FromArgMatches>(name: &'static str) -> Result<T, clap::Error> {
     let command = T::command().name(name).bin_name(name).version(env!("CARGO_PKG_VERSION"));
     T::from_arg_matches(&command.try_get_matches()?)
+}
+
+fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
+    writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// Opens the filesystem on `device` without ever writing to it.

@@ -237,6 +237,14 @@ impl Inode {
         stage.stage(slot.0.address(), &[0; 8])
     }
 
+    /// The number that `slot` holds, unverified. No change of an inode touches it, so it can be read
+    /// without the inode's lock.
+    pub fn number_in(view: &impl View, slot: InodeSlot) -> Result<InodeNo> {
+        let mut number = [0; 5];
+        view.read(slot.0.address() + core::mem::offset_of!(Raw, number) as u64, &mut number)?;
+        Ok(InodeNo(read_integer(&number, 5)))
+    }
+
     /// Whether `slot` is as [`Self::erase`] leaves it.
     pub fn is_erased(view: &impl View, slot: InodeSlot) -> Result<bool> {
         let mut first = [0; 8];

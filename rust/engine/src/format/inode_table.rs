@@ -1,29 +1,41 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of the inode translation table.
+//! The items of the inode translation table, with the indirection map.
 //!
 //! An entry covers 32 consecutive inode numbers. The entries are dealt to the lanes in turn, and
 //! each lane keeps those that it uses in a tree of its own.
+//!
+//! An inode starts in the slot that matches its number. If it is moved, the entry of its number
+//! records where to. So the indirection map needs no search of its own, has no chains, and shrinks
+//! with the table.
 
-use super::{
-    bits, BlockNo, Blocks, InodeNo, InodeSlot, LaneNo, Schema, Superblock, Volume, PER_BLOCK,
-};
+use super::packed::{read_integer, Packed};
+use super::{bits, BlockNo, Blocks, InodeNo, InodeSlot, LaneNo, Node, Schema, Superblock};
+use super::{Volume, PER_BLOCK};
 use crate::{Result, Structure};
+use core::mem::offset_of;
+use core::ops::Range;
 use zerocopy::little_endian::U32;
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, IntoBytes};
 use zerocopy_derive::*;
 
+/// A [`RawPlace`] follows for each bit of `moved`.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
     index: U32,
+    /// 0 for none.
     block: U32,
     taken: U32,
     filled: U32,
     orphans: U32,
     previous: U32,
     next: U32,
+    moved: U32,
 }
+
+/// An index, above 8 bits for a position.
+type RawPlace = Packed<5>;
 
 /// Encodes a link of the list of entries with orphans.
 pub(super) fn encode_link(index: Option<u32>) -> U32 {
@@ -43,13 +55,23 @@ impl Schema for InodeTable {
     const KEY_BYTES: usize = 4;
     const ROOT_BYTES: usize = 11;
 
-    fn item_len(_bytes: &[u8]) -> usize {
-        size_of::<Raw>()
+    fn item_len(bytes: &[u8]) -> usize {
+        let moved = read_integer(bytes.get(offset_of!(Raw, moved)..).unwrap_or_default(), 4);
+        size_of::<Raw>() + moved.count_ones() as usize * size_of::<RawPlace>()
     }
 
     fn structure(owner: InodeNo) -> Structure {
-        Structure::InodeTable(LaneNo(owner.0.saturating_sub(InodeNo::LIMIT.0) as u32))
+        Structure::InodeTable(owner.lane().unwrap_or(LaneNo(0)))
     }
+}
+
+/// A slot, as a lane's table knows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// The entry whose inode block it is in.
+    pub index: u32,
+    /// Its position in that block.
+    pub position: u32,
 }
 
 /// An entry of the table. The paper's free count is the number of clear bits in `filled`.
@@ -59,12 +81,11 @@ pub struct TableEntry {
     pub lane: LaneNo,
     /// Its key in that lane's tree.
     pub index: u32,
-    /// Its inode block.
-    pub block: BlockNo,
+    /// Its inode block, unless all its inodes have moved out.
+    pub block: Option<BlockNo>,
     /// The numbers that belong to a file.
     pub taken: u32,
-    /// The slots of the block that hold an inode. Only moved inodes, which version 1 does not have
-    /// without a feature flag, make this differ from `taken`.
+    /// The slots of the block that hold an inode, of its own numbers or of others.
     pub filled: u32,
     /// The numbers whose file is to be deleted or trimmed.
     pub orphans: u32,
@@ -72,6 +93,10 @@ pub struct TableEntry {
     pub previous: Option<u32>,
     /// The entry after it.
     pub next: Option<u32>,
+    /// The numbers whose inode is not in the matching slot.
+    moved: u32,
+    /// Where those are, in order.
+    places: [RawPlace; PER_BLOCK as usize],
 }
 
 impl TableEntry {
@@ -81,17 +106,19 @@ impl TableEntry {
         (LaneNo((entry % lanes) as u32), u32::try_from(entry / lanes).unwrap_or(u32::MAX))
     }
 
-    /// An entry with no number taken, if `index` covers numbers that files can have.
-    pub fn new(lane: LaneNo, index: u32, block: BlockNo, superblock: &Superblock) -> Option<Self> {
+    /// An entry with no number taken and no block, if `index` covers numbers that files can have.
+    pub fn new(lane: LaneNo, index: u32, superblock: &Superblock) -> Option<Self> {
         let entry = Self {
             lane,
             index,
-            block,
+            block: None,
             taken: 0,
             filled: 0,
             orphans: 0,
             previous: None,
             next: None,
+            moved: 0,
+            places: [RawPlace::new(0); PER_BLOCK as usize],
         };
         (index != u32::MAX && entry.number(PER_BLOCK - 1, superblock).is_valid()).then_some(entry)
     }
@@ -116,10 +143,61 @@ impl TableEntry {
         1 << inode.in_entry()
     }
 
-    /// The slot of `inode`, which it must cover, if that number is taken.
-    pub fn slot(&self, inode: InodeNo) -> Option<InodeSlot> {
-        (self.taken & Self::bit(inode) != 0)
-            .then(|| InodeSlot(self.block.sub_block(inode.in_entry())))
+    /// The number of its inodes that the indirection map finds.
+    pub fn moved(&self) -> u32 {
+        self.moved.count_ones()
+    }
+
+    fn home(&self, inode: InodeNo) -> Place {
+        Place { index: self.index, position: inode.in_entry() }
+    }
+
+    /// The number of its moved inodes that come before `inode`.
+    fn rank(&self, inode: InodeNo) -> usize {
+        (self.moved & (Self::bit(inode) - 1)).count_ones() as usize
+    }
+
+    /// Where `inode` is, which it must cover, if that number is taken.
+    pub fn place(&self, inode: InodeNo) -> Option<Place> {
+        if self.moved & Self::bit(inode) == 0 {
+            return (self.taken & Self::bit(inode) != 0).then(|| self.home(inode));
+        }
+        let raw = self.places.get(self.rank(inode))?.get();
+        Some(Place { index: (raw >> 8) as u32, position: raw as u32 & 0xff })
+    }
+
+    /// Records where `inode` is, or with `None` gives its number up.
+    pub fn set_place(&mut self, inode: InodeNo, place: Option<Place>) {
+        let (bit, rank, home) = (Self::bit(inode), self.rank(inode), self.home(inode));
+        let later = self.places.split_at_mut(rank).1;
+        if self.moved & bit != 0 {
+            later.iter_mut().take(1).for_each(|first| *first = RawPlace::new(0));
+            later.rotate_left(1);
+        }
+        self.taken = if place.is_some() { self.taken | bit } else { self.taken & !bit };
+        self.moved &= !bit;
+        if let Some(Place { index, position }) = place.filter(|&place| place != home) {
+            self.moved |= bit;
+            later.rotate_right(1);
+            let raw = RawPlace::new(u64::from(index) << 8 | u64::from(position));
+            later.iter_mut().take(1).for_each(|first| *first = raw);
+        }
+    }
+
+    /// The slot at `position` of its block, if that holds an inode.
+    pub fn slot(&self, position: u32) -> Option<InodeSlot> {
+        let filled = self.filled.checked_shr(position)? & 1 != 0;
+        self.block.filter(|_| filled).map(|block| InodeSlot(block.sub_block(position)))
+    }
+
+    /// The slots of its block that hold no inode.
+    pub fn free_slots(&self) -> u32 {
+        self.block.map_or(0, |_| !self.filled)
+    }
+
+    /// Whether it has neither a number nor an inode left.
+    pub fn is_unused(&self) -> bool {
+        self.taken | self.filled == 0
     }
 
     /// The position of the number 0, if it covers that.
@@ -129,41 +207,75 @@ impl TableEntry {
 
     /// The positions at which both the number and the slot are free.
     pub fn vacant(&self) -> u32 {
-        !(self.taken | self.filled | self.unusable())
+        self.free_slots() & !(self.taken | self.unusable())
     }
 
     /// Decodes an item of the table of `lane`.
     pub fn decode(item: &[u8], lane: LaneNo, volume: &Volume) -> Result<Self> {
         let this = Structure::InodeTable(lane);
-        let raw = Raw::read_from_bytes(item).map_err(|_| this.invalid("an entry is cut short"))?;
-        let empty = Self::new(lane, raw.index.get(), BlockNo(raw.block.get()), &volume.superblock);
-        let entry = Self {
+        let cut_short = this.invalid("an entry is cut short");
+        let (raw, places) = Raw::read_from_prefix(item).map_err(|_| cut_short)?;
+        let empty = Self::new(lane, raw.index.get(), &volume.superblock);
+        let mut entry = Self {
+            block: Some(BlockNo(raw.block.get())).filter(|block| block.0 != 0),
             taken: raw.taken.get(),
             filled: raw.filled.get(),
             orphans: raw.orphans.get(),
             previous: decode_link(raw.previous),
             next: decode_link(raw.next),
+            moved: raw.moved.get(),
             ..empty.ok_or(this.invalid("an entry covers impossible numbers"))?
         };
-        let placed = volume.superblock.is_allocatable(Blocks::one(entry.block));
-        this.require(placed, "an inode block is misplaced")?;
-        let stray = entry.taken ^ entry.filled
-            | entry.orphans & !entry.taken
+        let moved = entry.moved() as usize;
+        let room = entry.places.split_at_mut(moved).0.as_mut_bytes();
+        room.copy_from_slice(places.get(..room.len()).ok_or(cut_short)?);
+
+        let placed = |block| volume.superblock.is_allocatable(Blocks::one(block));
+        this.require(entry.block.is_none_or(placed), "an inode block is misplaced")?;
+        let stray = entry.taken & !entry.moved & !entry.filled
+            | (entry.orphans | entry.moved) & !entry.taken
             | entry.taken & entry.unusable();
-        this.require(entry.taken != 0 && stray == 0, "the masks of an entry disagree")?;
+        let agree = stray == 0 && entry.block.is_some() == (entry.filled != 0);
+        this.require(agree && !entry.is_unused(), "the masks of an entry disagree")?;
         Ok(entry)
     }
 
-    /// The item.
-    pub fn encode(&self) -> [u8; 28] {
-        zerocopy::transmute!(Raw {
+    /// Puts its item in place of the bytes at `range` of `leaf`.
+    pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
+        let raw = Raw {
             index: self.index.into(),
-            block: self.block.0.into(),
+            block: self.block.map_or(0, |block| block.0).into(),
             taken: self.taken.into(),
             filled: self.filled.into(),
             orphans: self.orphans.into(),
             previous: encode_link(self.previous),
             next: encode_link(self.next),
-        })
+            moved: self.moved.into(),
+        };
+        let places = self.places.split_at(self.moved() as usize).0;
+        leaf.splice(range, &[raw.as_bytes(), places.as_bytes()])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::{Label, Timestamp};
+
+    #[test]
+    fn a_second_move_rewrites_the_place_and_a_move_home_removes_it() {
+        let label = Label::new(b"").unwrap();
+        let superblock = Superblock::new(4 << 20, [0; 16], [0; 2], label, Timestamp(0)).unwrap();
+        let mut entry = TableEntry::new(LaneNo(0), 0, &superblock).unwrap();
+        let place = |index, position| Some(Place { index, position });
+        for (inode, to) in [(31, place(7, 1)), (2, place(8, 2)), (9, place(9, 3)), (2, place(5, 4))]
+        {
+            entry.set_place(InodeNo(inode), to);
+        }
+        let places = |entry: &TableEntry| [2, 9, 31].map(|inode| entry.place(InodeNo(inode)));
+        assert_eq!((places(&entry), entry.moved()), ([place(5, 4), place(9, 3), place(7, 1)], 3));
+        entry.set_place(InodeNo(9), place(0, 9));
+        entry.set_place(InodeNo(2), None);
+        assert_eq!((places(&entry), entry.moved()), ([None, place(0, 9), place(7, 1)], 1));
     }
 }

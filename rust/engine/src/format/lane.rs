@@ -38,7 +38,8 @@ struct Raw {
     table_pointer: [u8; 7],
     first_orphans: U32,
     inodes: Packed<5>,
-    reserved: [u8; 7],
+    divided_blocks: U32,
+    reserved: [u8; 3],
 }
 const _: () = assert!(size_of::<Raw>() == 64);
 
@@ -56,6 +57,8 @@ pub struct LaneState {
     pub used_blocks: u32,
     /// Likewise, the free sub-blocks in divided blocks.
     pub free_sub_blocks: u64,
+    /// Likewise, the divided blocks.
+    pub divided_blocks: u32,
     /// The inode blocks in its table.
     pub inode_blocks: u32,
     /// The inodes in its table.
@@ -71,6 +74,7 @@ impl LaneState {
     pub const EMPTY: Self = Self {
         used_blocks: 0,
         free_sub_blocks: 0,
+        divided_blocks: 0,
         inode_blocks: 0,
         inodes: 0,
         table: Root::EMPTY,
@@ -157,6 +161,7 @@ impl Head {
             state: LaneState {
                 used_blocks: raw.used_blocks.get(),
                 free_sub_blocks: raw.free_sub_blocks.get(),
+                divided_blocks: raw.divided_blocks.get(),
                 inode_blocks: raw.inode_blocks.get(),
                 inodes: raw.inodes.get(),
                 table: table.ok_or(this.invalid("its inode translation table is too deep"))?,
@@ -187,7 +192,8 @@ impl Head {
             table_pointer: [0; 7],
             first_orphans: encode_link(self.state.first_orphans),
             inodes: Packed::new(self.state.inodes),
-            reserved: [0; 7],
+            divided_blocks: self.state.divided_blocks.into(),
+            reserved: [0; 3],
         };
         copy_prefix(
             &mut raw.table_pointer,

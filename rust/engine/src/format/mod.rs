@@ -27,7 +27,7 @@ pub use extent::{Extent, Extents};
 pub use grain::{Blocks, Grain, Run};
 pub use group::{BlockBitmap, Group};
 pub use inode::{Body, Directory, FileKind, Inode, MAX_LINKS, PERMISSION_BITS};
-pub use inode_table::{InodeTable, TableEntry};
+pub use inode_table::{InodeTable, Place, TableEntry};
 pub use lane::{Head, HeadSlot, LaneState, UndoSpan, LOG_BYTES};
 pub use node::{items, Child, Node, Root, Schema, MAX_LEVEL, MAX_NODE, SPLIT_NODE};
 pub use sub_block_table::{DividedBlock, TableHeader, TableSlot, TABLES_PER_GROUP};

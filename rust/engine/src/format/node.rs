@@ -15,7 +15,7 @@ use super::{Grain, InodeNo, View, Volume};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 use zerocopy_derive::*;
 
 /// The most bytes in a node, with its header.
@@ -215,6 +215,13 @@ impl Node {
             at += part.len();
         }
         Ok(())
+    }
+
+    /// The level that a node in `grain` claims, unverified.
+    pub fn level_in(view: &impl View, grain: Grain) -> Result<u8> {
+        let mut header = RawHeader::new_zeroed();
+        view.read(grain.address(), header.as_mut_bytes())?;
+        Ok(header.kind & 0xf)
     }
 
     /// Reads the node in `grain`, which must be at `level` in the tree of `owner`.

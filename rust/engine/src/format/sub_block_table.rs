@@ -72,7 +72,8 @@ impl TableSlot {
             .then_some(Self(number as u16))
     }
 
-    pub(super) fn number(self) -> u32 {
+    /// Its rank among the lines of the group's table.
+    pub fn number(self) -> u32 {
         self.0.into()
     }
 
@@ -264,6 +265,16 @@ impl DividedBlock {
             free &= free.wrapping_sub(1);
         }
         bits(free & !(free << 1)).map(move |start| start..start + (free >> start).trailing_ones())
+    }
+
+    /// The sub-block that holds the owners past the tenth, if there are any.
+    pub fn spill(&self) -> Option<Run> {
+        self.spill.map(|at| self.run(at..at + 1))
+    }
+
+    /// The most sub-blocks that one new run may take.
+    pub fn widest_gap(&self) -> u32 {
+        self.gaps().map(|gap| gap.len() as u32).max().unwrap_or(0)
     }
 
     /// Whether it has room for another run.

@@ -105,6 +105,11 @@ impl InodeNo {
         Self(Self::LIMIT.0 + u64::from(lane.0))
     }
 
+    /// The lane that this stands for, if it does.
+    pub fn lane(self) -> Option<LaneNo> {
+        self.0.checked_sub(Self::LIMIT.0).map(|lane| LaneNo(lane as u32))
+    }
+
     /// Whether a file can have this number.
     pub fn is_valid(self) -> bool {
         (Self::ROOT..Self::LIMIT).contains(&self)

@@ -2,6 +2,8 @@
 
 //! The medium with its superblock.
 
+use super::Writer;
+use crate::counters::Counters;
 use crate::format::{Stage, Superblock, View, Volume, BLOCK};
 use crate::platform::{Medium, Platform};
 use crate::Result;
@@ -14,12 +16,24 @@ use crate::Result;
 pub struct Device<P: Platform> {
     medium: P::Medium,
     volume: Volume,
+    counters: Counters<P>,
 }
 
 impl<P: Platform> Device<P> {
     /// The filesystem that `superblock` describes, on `medium`.
-    pub fn new(medium: P::Medium, superblock: Superblock) -> Self {
-        Self { medium, volume: Volume::new(superblock, P::crc32c) }
+    pub fn new(medium: P::Medium, superblock: Superblock) -> Result<Self> {
+        let counters = Counters::new(superblock.lanes() as usize)?;
+        Ok(Self { medium, volume: Volume::new(superblock, P::crc32c), counters })
+    }
+
+    /// The counts of its work.
+    pub fn counters(&self) -> &Counters<P> {
+        &self.counters
+    }
+
+    /// The way to change the medium.
+    pub fn writer(&self) -> Writer<'_, P> {
+        Writer::new(self)
     }
 
     /// The medium.
@@ -30,9 +44,10 @@ impl<P: Platform> Device<P> {
     /// Writes `len` zeros at `address`.
     pub fn zero(&self, address: u64, len: u64) -> Result {
         static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
+        let mut writer = self.writer();
         for done in (0..len).step_by(ZEROS.len()) {
             let zeros = ZEROS.split_at((len - done).min(BLOCK) as usize).0;
-            self.medium.write(address + done, zeros)?;
+            writer.write(address + done, zeros)?;
         }
         Ok(())
     }
@@ -40,11 +55,11 @@ impl<P: Platform> Device<P> {
     /// Copies `len` bytes between ranges that do not overlap.
     pub fn copy(&self, from: u64, to: u64, len: u64) -> Result {
         const PIECE: u64 = 512;
-        let mut buffer = [0; PIECE as usize];
+        let (mut buffer, mut writer) = ([0; PIECE as usize], self.writer());
         for done in (0..len).step_by(buffer.len()) {
             let piece = buffer.split_at_mut((len - done).min(PIECE) as usize).0;
             self.medium.read(from + done, piece)?;
-            self.medium.write(to + done, piece)?;
+            writer.write(to + done, piece)?;
         }
         Ok(())
     }

@@ -17,9 +17,11 @@ mod device;
 mod recovery;
 mod staging;
 mod transaction;
+mod writer;
 
 pub use device::Device;
 pub use transaction::Transaction;
+pub use writer::Writer;
 
 use crate::format::{Head, LaneNo, LaneState, View};
 use crate::platform::{LockClass, Medium, Mutex, Platform, Vector};

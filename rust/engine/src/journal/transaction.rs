@@ -2,9 +2,9 @@
 
 //! One transaction, and the order of its stores, flushes and fences.
 
-use super::{Device, Journal, Lane};
+use super::{Device, Journal, Lane, Writer};
 use crate::format::{Head, LaneNo, LaneState, Stage, UndoSpan, View, Volume, LOG_BYTES, MAX_NODE};
-use crate::platform::{Guard, Medium, Platform};
+use crate::platform::{Guard, Platform};
 use crate::Result;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -50,11 +50,13 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     /// Makes the staged changes, and the caller's earlier writes to the device, durable.
     pub fn commit(&mut self) -> Result {
         self.journal.check_writable()?;
-        let head = self.write_log()?;
+        let mut writer = self.device().writer();
+        let head = self.write_log(&mut writer)?;
         if head.log_len == 0 && head.state == self.lane.head.state {
-            return self.device().medium().fence();
+            return writer.fence();
         }
-        self.publish(&head).inspect_err(|_| self.journal.failed.store(true, Relaxed))?;
+        self.publish(&mut writer, &head)
+            .inspect_err(|_| self.journal.failed.store(true, Relaxed))?;
         self.lane.head = head;
         self.lane.staging.clear();
         Ok(())
@@ -66,8 +68,8 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
 
     /// Finds the words that change, and logs their old contents.
     #[inline(never)]
-    fn write_log(&mut self) -> Result<Head> {
-        let (volume, medium) = (self.device().volume(), self.device().medium());
+    fn write_log(&mut self, writer: &mut Writer<'_, P>) -> Result<Head> {
+        let (device, volume) = (self.device(), self.device().volume());
         let after_last = (self.lane.head.log_start + self.lane.head.log_len).next_multiple_of(64);
         let mut head = Head {
             sequence: self.sequence(),
@@ -83,7 +85,7 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         let mut buffer = [0; 8 + MAX_NODE];
         for (unit, new) in self.lane.staging.units() {
             let old = buffer.split_at_mut(8).1.split_at_mut(new.len()).0;
-            medium.read(unit.address, old)?;
+            device.read(unit.address, old)?;
             let words = old.chunks_exact(8).zip(new.chunks_exact(8));
             unit.changed =
                 words.rev().fold(0, |mask, (old, new)| mask << 1 | u128::from(old != new));
@@ -92,45 +94,45 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
                 let word = UndoSpan { address: unit.address + span.start as u64, len: span.len() }
                     .encode();
                 piece.split_at_mut(8).0.copy_from_slice(&word);
-                medium.store(log + head.log_len as u64, piece)?;
+                writer.store(log + head.log_len as u64, piece)?;
                 checksum = checksum.over(piece);
                 head.log_len += piece.len();
             }
         }
-        medium.flush(log, head.log_len)?;
+        writer.flush(log, head.log_len)?;
         head.log_checksum = checksum.value();
         Ok(head)
     }
 
-    fn publish(&mut self, head: &Head) -> Result {
-        let (volume, medium) = (self.device().volume(), self.device().medium());
+    fn publish(&mut self, writer: &mut Writer<'_, P>, head: &Head) -> Result {
+        let volume = self.device().volume();
         let address = Head::address(volume, self.lane_no, head.sequence);
         let encoded = head.encode(volume, self.lane_no);
 
         let (status, rest) = encoded.split_at(8);
-        medium.store(address, status)?;
-        medium.store(address + 8, rest)?;
-        medium.flush(address, encoded.len())?;
-        medium.fence()?;
+        writer.store(address, status)?;
+        writer.store(address + 8, rest)?;
+        writer.flush(address, encoded.len())?;
+        writer.fence()?;
 
         for (unit, new) in self.lane.staging.units() {
             let mut changed = None;
             for span in unit.spans() {
-                medium.store(
+                writer.store(
                     unit.address + span.start as u64,
                     new.get(span.clone()).unwrap_or_default(),
                 )?;
                 changed.get_or_insert(span.clone()).end = span.end;
             }
             if let Some(range) = changed {
-                medium.flush(unit.address + range.start as u64, range.len())?;
+                writer.flush(unit.address + range.start as u64, range.len())?;
             }
         }
-        medium.fence()?;
+        writer.fence()?;
 
-        medium.store(address, &Head::done_word(&encoded))?;
-        medium.flush(address, 8)?;
-        medium.fence()
+        writer.store(address, &Head::done_word(&encoded))?;
+        writer.flush(address, 8)?;
+        writer.fence()
     }
 }
 

@@ -31,7 +31,7 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Writes up to `len` bytes of `source` at `offset`, and returns how many. That is fewer if the
-    /// source stops short, or before an error, and more than that may have been taken from it.
+    /// source stops short, or before an error.
     pub fn write(
         &self,
         file: InodeNo,

@@ -91,6 +91,17 @@ impl<P: Platform> Filesystem<P> {
             }
             _ => {}
         }
+        self.objects.with_space(1, || self.try_create(directory, name, new, now))
+    }
+
+    #[inline(never)]
+    fn try_create(
+        &self,
+        directory: InodeNo,
+        name: Name<'_>,
+        new: &NewFile<'_>,
+        now: Timestamp,
+    ) -> Result<Changed> {
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;
         let make = |number, generation| new_inode(number, generation, new, directory, now);

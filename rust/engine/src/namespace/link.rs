@@ -25,6 +25,11 @@ pub(super) fn drop_link(file: &mut Object, as_directory: bool, now: Timestamp) -
 impl<P: Platform> Filesystem<P> {
     /// Adds `link`, to a file that is not a directory and has a name already.
     pub fn link(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
+        self.objects.with_space(1, || self.try_link(link, now))
+    }
+
+    #[inline(never)]
+    fn try_link(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
         let _locks = self.objects.locks().exclusive([link.directory, link.file])?;
         let (mut parent, mut file) = self.load_link(link)?;
         match file.inode.links {

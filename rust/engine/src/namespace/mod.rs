@@ -13,12 +13,14 @@ mod link;
 mod mount;
 mod orphans;
 mod rename;
+mod space;
 
 pub use attributes::{Attributes, Changes};
 pub use create::{NewContent, NewFile};
 pub use directory::Entry;
-pub use mount::{FormatOptions, Space};
+pub use mount::FormatOptions;
 pub use rename::{Destination, Renamed};
+pub use space::Space;
 
 use crate::format::{InodeNo, Name};
 use crate::object::Objects;

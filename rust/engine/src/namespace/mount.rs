@@ -5,10 +5,10 @@
 use super::create::new_inode;
 use super::orphans::Inherited;
 use super::{Filesystem, NewContent, NewFile};
-use crate::format::{InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK, PER_BLOCK, SUB_BLOCK};
+use crate::format::{InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
 use crate::object::Objects;
 use crate::platform::{LockClass, Medium, Mutex, Platform};
-use crate::store::{Priority, Store};
+use crate::store::Store;
 use crate::{Error, Refusal, Result, Structure};
 
 /// What a new filesystem is made with.
@@ -24,21 +24,6 @@ pub struct FormatOptions {
     pub label: Label,
     /// The time.
     pub now: Timestamp,
-}
-
-/// How full a filesystem is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Space {
-    /// The bytes of the filesystem.
-    pub total: u64,
-    /// The bytes of free blocks and free sub-blocks.
-    pub free: u64,
-    /// The bytes of the free blocks outside the reserve.
-    pub available: u64,
-    /// The number of files.
-    pub inodes: u64,
-    /// How many more inodes the free slots and the available blocks would hold.
-    pub free_inodes: u64,
 }
 
 impl<P: Platform> Filesystem<P> {
@@ -128,24 +113,5 @@ impl<P: Platform> Filesystem<P> {
     /// The layers below the objects, for tools that examine them.
     pub fn store(&self) -> &Store<P> {
         self.objects.store()
-    }
-
-    /// How full it is.
-    pub fn space(&self) -> Result<Space> {
-        let (counts, superblock) = (self.store().counts()?, self.superblock());
-        let free_blocks = u64::from(self.store().free_blocks().min(superblock.blocks()));
-        let available =
-            u64::from(self.store().grains(Priority::Contents).available()).min(free_blocks);
-        // The lanes are read one after the other, so their sum can be briefly below zero.
-        let free_sub_blocks = (counts.free_sub_blocks as i64).max(0) as u64;
-        let free = (free_blocks * BLOCK).saturating_add(free_sub_blocks.saturating_mul(SUB_BLOCK));
-        let slots = (counts.inode_blocks + available) * u64::from(PER_BLOCK);
-        Ok(Space {
-            total: superblock.bytes(),
-            free: free.min(superblock.bytes()),
-            available: available * BLOCK,
-            inodes: counts.inodes,
-            free_inodes: slots.saturating_sub(counts.inodes + 1),
-        })
     }
 }

@@ -60,6 +60,15 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Renamed> {
         self.list_inherited_orphans()?;
+        self.objects.with_space(1, || self.try_rename(source, destination, now))
+    }
+
+    fn try_rename(
+        &self,
+        source: Link<'_>,
+        destination: Destination<'_>,
+        now: Timestamp,
+    ) -> Result<Renamed> {
         let (target, _, other) = destination.parts();
         let exchanged = other.filter(|_| matches!(destination, Destination::Exchange(_)));
         let mut moves_lock = None;

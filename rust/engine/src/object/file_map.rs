@@ -63,11 +63,11 @@ impl Object {
 }
 
 impl<V: View> FileMap<'_, V> {
-    fn tree(&self) -> Tree<'_, Extents> {
+    pub(super) fn tree(&self) -> Tree<'_, Extents> {
         Tree::new(self.root, self.owner)
     }
 
-    fn decode(&self, item: &[u8]) -> Result<Extent> {
+    pub(super) fn decode(&self, item: &[u8]) -> Result<Extent> {
         Extent::decode(item, self.owner, self.view.volume())
     }
 
@@ -185,7 +185,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         Ok(true)
     }
 
-    /// Makes a hole of the one block of the file from `start` to `end`.
+    /// Makes a hole from `start` to `end`, within one block of the file. No extent may reach past `end`.
     pub(super) fn unmap(&mut self, start: FileOffset, end: FileOffset) -> Result {
         while self.unmap_last(start, end)? {}
         Ok(())

@@ -8,7 +8,8 @@
 
 use super::{Objects, Transaction};
 use crate::format::{items, Blocks, Grain, Inode, InodeNo, InodeSlot, InodeTable, LaneNo};
-use crate::format::{LaneState, Root, TableEntry, View, BLOCK, PER_BLOCK};
+use crate::format::{Place, Root, TableEntry, View, BLOCK, PER_BLOCK};
+use crate::journal::Device;
 use crate::platform::{Platform, Vector};
 use crate::store::tree::{self, Tree};
 use crate::store::{Account, Priority};
@@ -16,7 +17,7 @@ use crate::{Error, Result, Structure};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// The leaves that a bounded search looks at.
-const LEAF_TRIES: usize = 4;
+pub(super) const LEAF_TRIES: usize = 4;
 
 /// Where the searches of one lane go on. Its lock covers them.
 #[derive(Default)]
@@ -26,6 +27,10 @@ pub(super) struct Cursor {
     vacant: AtomicU32,
     /// No index below this one is unused.
     gap: AtomicU32,
+    /// The entry to look at first for a thinly used inode block.
+    pub(super) victim: AtomicU32,
+    /// The entry to look at first for a slot to move an inode to.
+    pub(super) host: AtomicU32,
 }
 
 /// One lane's table, to be read.
@@ -40,11 +45,11 @@ impl<'a, V: View> Table<'a, V> {
         Self { view, lane, root }
     }
 
-    fn tree(&self) -> Tree<'_, InodeTable> {
+    pub(super) fn tree(&self) -> Tree<'_, InodeTable> {
         Tree::new(&self.root, InodeNo::of_lane(self.lane))
     }
 
-    fn decode(&self, item: &[u8]) -> Result<TableEntry> {
+    pub(super) fn decode(&self, item: &[u8]) -> Result<TableEntry> {
         TableEntry::decode(item, self.lane, self.view.volume())
     }
 
@@ -59,8 +64,22 @@ impl<'a, V: View> Table<'a, V> {
         })
     }
 
+    /// Where inode `number` of this lane is.
+    pub(super) fn find(&self, number: InodeNo) -> Result<(Place, InodeSlot)> {
+        let (_, index) = TableEntry::locate(number, &self.view.volume().superblock);
+        let home = self.get(index)?.ok_or(Error::NotFound)?;
+        let place = home.place(number).ok_or(Error::NotFound)?;
+        let slot = match place.index == index {
+            true => home.slot(place.position),
+            false => self.get(place.index)?.and_then(|host| host.slot(place.position)),
+        };
+        let lost =
+            Structure::InodeTable(self.lane).invalid("the indirection map names a free slot");
+        Ok((place, slot.ok_or(lost)?))
+    }
+
     /// Shows `accept` the entries from index `from` on, in up to `leaves` leaves, until it takes one.
-    fn scan(
+    pub(super) fn scan<P: Platform>(
         &self,
         from: u32,
         leaves: usize,
@@ -84,14 +103,20 @@ impl<'a, V: View> Table<'a, V> {
                 (None, Some(next)) => key = next,
                 (None, None) => return Ok(Scan::End),
             }
+            P::relax();
         }
         Ok(Scan::Paused(key as u32))
     }
 
-    /// An entry with a free slot, in up to `leaves` leaves from `cursor` on or from the start.
-    fn vacant_entry(&self, cursor: &AtomicU32, leaves: usize) -> Result<Option<TableEntry>> {
+    /// Next-fit: an entry that is `wanted`, in up to `leaves` leaves from `cursor` on or from the start.
+    pub(super) fn next_fit<P: Platform>(
+        &self,
+        cursor: &AtomicU32,
+        leaves: usize,
+        wanted: impl Fn(&TableEntry) -> bool,
+    ) -> Result<Option<TableEntry>> {
         for from in [cursor.load(Relaxed), 0] {
-            match self.scan(from, leaves, |entry| entry.vacant() != 0)? {
+            match self.scan::<P>(from, leaves, &wanted)? {
                 Scan::Found(entry) => return Ok(Some(entry)),
                 Scan::Paused(next) => {
                     cursor.store(next, Relaxed);
@@ -104,9 +129,9 @@ impl<'a, V: View> Table<'a, V> {
     }
 
     /// An index without an entry: the lowest, if that is quickly found, so numbers stay small.
-    fn unused_index(&self, gap: &AtomicU32) -> Result<u32> {
+    fn unused_index<P: Platform>(&self, gap: &AtomicU32) -> Result<u32> {
         let mut expected = gap.load(Relaxed);
-        let scan = self.scan(expected, LEAF_TRIES, |entry| {
+        let scan = self.scan::<P>(expected, LEAF_TRIES, |entry| {
             let follows = entry.index == expected;
             expected += u32::from(follows);
             !follows
@@ -120,7 +145,8 @@ impl<'a, V: View> Table<'a, V> {
     }
 }
 
-enum Scan {
+#[expect(clippy::large_enum_variant, reason = "it is matched at once")]
+pub(super) enum Scan {
     Found(TableEntry),
     /// The leaves ran out before this index.
     Paused(u32),
@@ -128,14 +154,14 @@ enum Scan {
 }
 
 /// The table of the lane of `transaction`, as that would leave it.
-fn staged<'t, 'a, P: Platform>(
+pub(super) fn staged<'t, 'a, P: Platform>(
     transaction: &'t mut Transaction<'a, P>,
 ) -> Table<'t, Transaction<'a, P>> {
     let root = transaction.state().table;
     Table::new(transaction, transaction.lane(), root)
 }
 
-/// Adds `entry` or replaces it, or removes it if it has no number left.
+/// Adds `entry` or replaces it, or removes it if it is unused.
 fn put<P: Platform>(transaction: &mut Transaction<'_, P>, entry: &TableEntry) -> Result {
     let (key, volume) = (entry.index.into(), transaction.device().volume());
     let mut root = transaction.state().table;
@@ -146,9 +172,9 @@ fn put<P: Platform>(transaction: &mut Transaction<'_, P>, entry: &TableEntry) ->
         key,
         |leaf| {
             let at = tree::position::<InodeTable>(leaf.items(), key, volume);
-            match entry.taken {
-                0 => leaf.splice(at, &[]),
-                _ => leaf.splice(at, &[&entry.encode()]),
+            match entry.is_unused() {
+                true => leaf.splice(at, &[]),
+                false => entry.splice_into(leaf, at),
             }
         },
     )?;
@@ -186,11 +212,17 @@ impl<P: Platform> Objects<P> {
         if !number.is_valid() {
             return Err(Error::NotFound);
         }
-        let (lane, index) = TableEntry::locate(number, &self.volume().superblock);
-        let lookup =
-            |state: &LaneState| Table::new(self.store.device(), lane, state.table).get(index);
-        let entry = self.store.journal().with_lane(lane, lookup)?;
-        entry.and_then(|entry| entry.slot(number)).ok_or(Error::NotFound)
+        self.with_table(self.lane_of(number), |table| Ok(table.find(number)?.1))
+    }
+
+    /// Calls `read` with the table of `lane`, which stays locked meanwhile.
+    pub(super) fn with_table<T>(
+        &self,
+        lane: LaneNo,
+        read: impl FnOnce(Table<'_, Device<P>>) -> Result<T>,
+    ) -> Result<T> {
+        let device = self.store.device();
+        self.store.journal().with_lane(lane, |state| read(Table::new(device, lane, state.table)))
     }
 
     /// Takes a number and its slot from the transaction's lane.
@@ -214,10 +246,8 @@ impl<P: Platform> Objects<P> {
         put(transaction, &entry)?;
         transaction.state().inodes += 1;
         cursor.vacant.store(entry.index, Relaxed);
-        Ok((
-            entry.number(position, &self.volume().superblock),
-            InodeSlot(entry.block.sub_block(position)),
-        ))
+        let slot = entry.slot(position).ok_or(Error::NoSpace)?;
+        Ok((entry.number(position, &self.volume().superblock), slot))
     }
 
     fn vacancy(
@@ -231,7 +261,7 @@ impl<P: Platform> Objects<P> {
         if u64::from(state.inode_blocks) * u64::from(PER_BLOCK) <= state.inodes + unusable {
             return Ok(None);
         }
-        staged(transaction).vacant_entry(&cursor.vacant, leaves)
+        staged(transaction).next_fit::<P>(&cursor.vacant, leaves, |entry| entry.vacant() != 0)
     }
 
     /// Takes a block for 32 more inodes, and returns its entry, which is not in the table yet.
@@ -241,10 +271,11 @@ impl<P: Platform> Objects<P> {
     ) -> Result<TableEntry> {
         let (lane, device) = (transaction.lane(), transaction.device());
         let room = transaction.grains(Priority::Contents).small_block()?;
-        let index = staged(transaction).unused_index(&cursor.gap)?;
+        let index = staged(transaction).unused_index::<P>(&cursor.gap)?;
         let block = room.grain().blocks().first;
-        let entry = TableEntry::new(lane, index, block, &device.volume().superblock)
-            .ok_or(Error::NoSpace)?;
+        let mut entry =
+            TableEntry::new(lane, index, &device.volume().superblock).ok_or(Error::NoSpace)?;
+        entry.block = Some(block);
         device.zero(block.address(), BLOCK)?;
         transaction.claim(&mut Account::of_lane(lane), room)?;
         let blocks = &mut transaction.state().inode_blocks;
@@ -252,28 +283,56 @@ impl<P: Platform> Objects<P> {
         Ok(entry)
     }
 
-    /// Frees `number` and its `slot`, and the inode block if that empties it.
+    /// Frees `number` and its slot.
     pub(super) fn deallocate(
         &self,
         transaction: &mut Transaction<'_, P>,
         number: InodeNo,
-        slot: InodeSlot,
     ) -> Result {
+        self.reassign(transaction, number, None)?;
+        let inodes = &mut transaction.state().inodes;
+        *inodes = inodes.saturating_sub(1);
+        Ok(())
+    }
+
+    /// Records that `number` is at `to`, whose slot is marked filled, or nowhere. Frees the slot that
+    /// it had, and the inode block if that empties it.
+    pub(super) fn reassign(
+        &self,
+        transaction: &mut Transaction<'_, P>,
+        number: InodeNo,
+        to: Option<Place>,
+    ) -> Result {
+        let (lane, index) = (transaction.lane(), index_of(transaction, number)?);
+        let (from, slot) = staged(transaction).find(number)?;
         self.slots.forget(number);
         Inode::erase(transaction, slot)?;
-        let entry = update(transaction, index_of(transaction, number)?, |entry| {
-            entry.taken &= !TableEntry::bit(number);
-            entry.filled &= !TableEntry::bit(number);
+
+        let cursor = self.cursors.shard(lane.0.into())?;
+        if from.index != index
+            && update(transaction, index, |home| home.set_place(number, to))?.is_unused()
+        {
+            cursor.gap.fetch_min(index, Relaxed);
+        }
+        let host = update(transaction, from.index, |host| {
+            if from.index == index {
+                host.set_place(number, to);
+            }
+            host.filled &= !(1 << from.position);
+            host.block = host.block.filter(|_| host.filled != 0);
         })?;
-        let state = transaction.state();
-        state.inodes = state.inodes.saturating_sub(1);
-        let cursor = self.cursors.shard(entry.lane.0.into())?;
-        if entry.filled != 0 {
-            cursor.vacant.store(entry.index, Relaxed);
+        if host.is_unused() {
+            cursor.gap.fetch_min(host.index, Relaxed);
+        }
+        if host.block.is_some() {
+            // A block that is being emptied should not draw new inodes.
+            if to.is_none() {
+                cursor.vacant.store(host.index, Relaxed);
+            }
             return Ok(());
         }
-        state.inode_blocks = state.inode_blocks.saturating_sub(1);
-        cursor.gap.fetch_min(entry.index, Relaxed);
-        transaction.free(&mut Account::of_lane(entry.lane), Grain::Blocks(Blocks::one(entry.block)))
+        let blocks = &mut transaction.state().inode_blocks;
+        *blocks = blocks.saturating_sub(1);
+        transaction.free(&mut Account::of_lane(lane), Grain::Blocks(Blocks::one(slot.0.block())))
     }
 }

@@ -11,8 +11,10 @@ mod inode_table;
 mod locks;
 mod orphans;
 mod read;
+mod reclaim;
 mod records;
 mod slot_cache;
+mod survey;
 mod symlink;
 mod tail;
 mod truncate;
@@ -20,16 +22,19 @@ mod write;
 
 pub(crate) use crate::store::tree::{position, Leaf};
 pub(crate) use crate::store::Transaction;
+pub(crate) use reclaim::Slack;
 
 use crate::format::{
     Body, Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume,
 };
 use crate::journal::Device;
-use crate::platform::{Platform, Vector};
+use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::{Account, Store};
 use crate::{Error, Result};
+use core::sync::atomic::AtomicU32;
 use inode_table::Cursor;
 use locks::InodeLocks;
+use reclaim::Reclamation;
 use slot_cache::SlotCache;
 
 /// An inode as it was loaded, and as its holder has changed it since.
@@ -59,12 +64,15 @@ pub(crate) struct Objects<P: Platform> {
     locks: InodeLocks<P>,
     slots: SlotCache<P>,
     cursors: P::Vector<Cursor>,
+    reclamation: P::Mutex<Reclamation>,
+    /// Changes whenever reclamation has gained a block.
+    gains: AtomicU32,
 }
 
 impl<P: Platform> Objects<P> {
     /// Makes an empty store on `medium`, and opens it for writing.
     pub(crate) fn format(medium: P::Medium, superblock: Superblock) -> Result<Self> {
-        let mut device = Device::new(medium, superblock);
+        let mut device = Device::new(medium, superblock)?;
         Store::format(&mut device)?;
         let objects = Self::on(device)?;
         objects.store.journal().set_writable(true)?;
@@ -73,7 +81,7 @@ impl<P: Platform> Objects<P> {
 
     /// Recovers the store on `medium`, and opens it for reading.
     pub(crate) fn open(medium: P::Medium, superblock: Superblock) -> Result<Self> {
-        Self::on(Device::new(medium, superblock))
+        Self::on(Device::new(medium, superblock)?)
     }
 
     fn on(device: Device<P>) -> Result<Self> {
@@ -82,6 +90,8 @@ impl<P: Platform> Objects<P> {
             locks: InodeLocks::new()?,
             slots: SlotCache::new()?,
             cursors: Vector::from_fn(lanes, |_| Ok(Cursor::default()))?,
+            reclamation: Mutex::new(Reclamation::default(), LockClass::Reclamation)?,
+            gains: AtomicU32::new(0),
             store: Store::open(device)?,
         })
     }

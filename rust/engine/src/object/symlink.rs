@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The contents of a symlink, which are written once.
+//!
+//! A target cannot be split over runs. One that is larger than a node takes a block, so that
+//! compaction can always pack divided blocks nearly full.
 
 use super::{Object, Objects, Transaction};
-use crate::format::{sub_blocks_for, Body, InodeNo, Target, View};
-use crate::platform::{Medium, Platform};
+use crate::format::{sub_blocks_for, Body, InodeNo, Target, View, SPLIT_NODE};
+use crate::platform::Platform;
 use crate::store::Priority;
 use crate::{Error, Result};
 
@@ -20,11 +23,13 @@ impl Object {
             *body = Body::Symlink(match Target::inline(text) {
                 Some(target) => target,
                 None => {
-                    let room = transaction
-                        .grains(Priority::Contents)
-                        .piece(sub_blocks_for(text.len() as u64))?;
+                    let grains = transaction.grains(Priority::Contents);
+                    let room = match text.len() {
+                        len @ ..=SPLIT_NODE => grains.piece(sub_blocks_for(len as u64))?,
+                        _ => grains.small_block()?,
+                    };
                     let grain = transaction.claim(account, room)?;
-                    transaction.device().medium().write(grain.address(), text)?;
+                    transaction.device().writer().write(grain.address(), text)?;
                     Target::outside(text, grain, account.owner, transaction.volume())
                 }
             });

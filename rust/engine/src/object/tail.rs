@@ -7,14 +7,15 @@
 //! other case a full tail is merged into a block by copying, and that is the only copy of growth.
 
 use super::file_map::FileMap;
-use super::{Object, Objects};
+use super::{Object, Objects, Transaction};
 use crate::format::{
     sub_blocks_for, BlockNo, FileOffset, Grain, Inode, InodeNo, Run, View, BLOCK, PER_BLOCK,
 };
 use crate::journal::Device;
 use crate::platform::Platform;
 use crate::store::{Grains, Priority, Reservation};
-use crate::{Error, Result};
+use crate::{Counter, Error, Result};
+use core::ops::Range;
 
 /// The runs that a tail should have at most, so that a small file's map stays in its inode.
 const USUAL_RUNS: usize = 3;
@@ -24,7 +25,7 @@ pub(super) const MAX_RUNS: usize = 8;
 /// Grains that follow one another in a file.
 pub(super) type Pieces<'a, P> = [Option<Reservation<'a, P>>; MAX_RUNS];
 
-fn one_piece<P: Platform>(room: Reservation<'_, P>) -> Pieces<'_, P> {
+pub(super) fn one_piece<P: Platform>(room: Reservation<'_, P>) -> Pieces<'_, P> {
     let mut room = Some(room);
     core::array::from_fn(|_| room.take())
 }
@@ -34,7 +35,7 @@ pub(super) struct Tail {
     pub(super) start: FileOffset,
     /// Where the runs end.
     pub(super) end: FileOffset,
-    runs: usize,
+    pub(super) runs: usize,
     last: Option<Run>,
 }
 
@@ -70,12 +71,12 @@ impl Tail {
         tail.last.map_or(Ok(tail), |_| Err(map.invalid("a packed block starts with a hole")))
     }
 
-    fn sub_blocks(&self) -> u32 {
+    pub(super) fn sub_blocks(&self) -> u32 {
         sub_blocks_for(self.end.since(self.start))
     }
 
     /// The runs that it should have at most. After a body, one of the inode's pointers is taken.
-    fn usual_runs(&self) -> usize {
+    pub(super) fn usual_runs(&self) -> usize {
         USUAL_RUNS - usize::from(self.start.0 > 0)
     }
 
@@ -135,17 +136,29 @@ impl Tail {
 /// or on a full device in up to `most`.
 fn scatter<'a, P: Platform>(
     grains: &Grains<'a, P>,
-    mut count: u32,
+    count: u32,
     usual: usize,
     most: usize,
 ) -> Result<Pieces<'a, P>> {
+    gather(count, most, |number, count| {
+        let least = |last: usize| if number < last { 1 } else { count };
+        match grains.ready_run(least(usual), count)? {
+            Some(room) => Ok(room),
+            None => grains.last_run(least(most), count)?.ok_or(Error::NoSpace),
+        }
+    })
+}
+
+/// Reserves `count` sub-blocks in up to `most` runs. `reserve` gets the number of a run, from 1, and
+/// how much is still missing.
+pub(super) fn gather<'a, P: Platform>(
+    mut count: u32,
+    most: usize,
+    mut reserve: impl FnMut(usize, u32) -> Result<Reservation<'a, P>>,
+) -> Result<Pieces<'a, P>> {
     let mut pieces = [const { None }; MAX_RUNS];
     for (piece, number) in pieces.iter_mut().zip(1..=most) {
-        let least = |last: usize| if number < last { 1 } else { count };
-        let room = match grains.ready_run(least(usual), count)? {
-            Some(room) => room,
-            None => grains.last_run(least(most), count)?.ok_or(Error::NoSpace)?,
-        };
+        let room = reserve(number, count)?;
         count -= room.grain().sub_blocks();
         *piece = Some(room);
         if count == 0 {
@@ -155,14 +168,15 @@ fn scatter<'a, P: Platform>(
     Err(Error::NoSpace)
 }
 
-/// Copies the file's bytes from `start` to `end`, which are all mapped, to `address`.
+/// Copies a range of the file, which is all mapped, to `address`, and counts it for `purpose`.
 pub(super) fn copy_out<P: Platform>(
     device: &Device<P>,
     object: &Object,
-    start: FileOffset,
-    end: FileOffset,
+    Range { start, end }: Range<FileOffset>,
     address: u64,
+    purpose: Counter,
 ) -> Result {
+    device.counters().add([(purpose, end.since(start))]);
     let map = object.map(device)?;
     let mut position = start;
     while position < end {
@@ -210,17 +224,35 @@ impl<P: Platform> Objects<P> {
         }
 
         let pieces = scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS)?;
-        let mut position = start;
+        let transaction =
+            self.repack(object, start..start.plus(BLOCK), pieces, Counter::BytesCopiedByPacking)?;
+        self.commit(transaction, object)
+    }
+
+    /// Copies the start of `range`, which is within one block of the file, into `pieces`. Returns a
+    /// transaction in which they replace the extents of `range`.
+    pub(super) fn repack<'a>(
+        &'a self,
+        object: &mut Object,
+        range: Range<FileOffset>,
+        pieces: Pieces<'a, P>,
+        purpose: Counter,
+    ) -> Result<Transaction<'a, P>> {
+        let mut position = range.start;
         for grain in pieces.iter().flatten().map(Reservation::grain) {
             let until = position.plus(grain.bytes());
-            copy_out(device, object, position, until.min(object.end()), grain.address())?;
+            let copied = position..until.min(object.end());
+            copy_out(self.store.device(), object, copied, grain.address(), purpose)?;
             position = until;
         }
         let mut transaction = self.begin(object)?;
+        if purpose == Counter::BytesCopiedByCompaction {
+            transaction = transaction.for_freeing();
+        }
         object.edit_map(&mut transaction, |map| {
-            map.unmap(start, start.plus(BLOCK))?;
-            map.map_all(start, pieces)
+            map.unmap(range.start, range.end)?;
+            map.map_all(range.start, pieces)
         })?;
-        self.commit(transaction, object)
+        Ok(transaction)
     }
 }

@@ -82,7 +82,7 @@ impl<P: Platform> Objects<P> {
             Self::empty(&mut transaction, &mut object)?;
             if !object.inode.trimming {
                 orphans::set(&mut transaction, number, false)?;
-                self.deallocate(&mut transaction, number, object.slot)?;
+                self.deallocate(&mut transaction, number)?;
                 return transaction.commit();
             }
             self.commit(transaction, &mut object)?;

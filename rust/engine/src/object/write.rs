@@ -9,12 +9,14 @@
 use super::file_map::Mapping;
 use super::tail::{copy_out, Growth, Pieces, Tail};
 use super::{Object, Objects};
-use crate::format::{sub_blocks_for, BlockNo, FileOffset, Grain, Inode, InodeNo, Timestamp};
+use crate::format::{
+    sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Inode, InodeNo, Timestamp,
+};
 use crate::format::{BLOCK, GROUP_BLOCKS, MAX_FILE_SIZE, PER_BLOCK};
 use crate::journal::Device;
 use crate::platform::{Platform, Source};
 use crate::store::{Grains, Priority, Reservation};
-use crate::{Error, Result, Structure};
+use crate::{Counter, Error, Result, Structure};
 
 const LARGEST_BLOCK: u64 = GROUP_BLOCKS as u64 * BLOCK;
 /// A read or a write lets go of the inode's lock after about this much.
@@ -30,12 +32,26 @@ struct Filled<'a, P: Platform> {
     runs: Option<(FileOffset, Pieces<'a, P>)>,
 }
 
+/// A write, between its steps.
+struct Request<'s, S> {
+    source: &'s mut S,
+    start: FileOffset,
+    /// All before this is durable.
+    position: FileOffset,
+    end: FileOffset,
+    /// Whether the file had contents before it, once that is known.
+    growing: Option<bool>,
+    now: Timestamp,
+}
+
 /// One step of a write.
 struct Step<'s, 'a, P: Platform, S> {
     device: &'a Device<P>,
     grains: Grains<'a, P>,
     object: &'s Object,
     source: &'s mut S,
+    /// Where the whole write starts.
+    start: FileOffset,
     position: FileOffset,
     /// Where the whole write ends.
     end: FileOffset,
@@ -61,39 +77,42 @@ impl<P: Platform> Objects<P> {
             return Err(Error::FileTooBig);
         }
         let end = offset.plus(len as u64).min(FileOffset(MAX_FILE_SIZE));
-        let (mut position, mut growing) = (offset, None);
-        let (mut inode, mut more) =
-            self.write_step(number, &mut position, end, &mut growing, source, now)?;
+        let mut request =
+            Request { source, start: offset, position: offset, end, growing: None, now };
+        let mut step = || {
+            let blocks = end.since(request.position).div_ceil(BLOCK);
+            self.with_space(blocks, || self.write_step(number, &mut request))
+        };
+        let (mut inode, mut more) = step()?;
         while more {
             P::relax();
             // An error comes again when the caller writes the rest.
-            (inode, more) = self
-                .write_step(number, &mut position, end, &mut growing, source, now)
-                .unwrap_or((inode, false));
+            (inode, more) = step().unwrap_or((inode, false));
         }
-        Ok((position.since(offset) as usize, inode))
+        let written = request.position.since(offset);
+        self.store.device().counters().add([(Counter::BytesRequested, written)]);
+        Ok((written as usize, inode))
     }
 
     /// Writes for one transaction. Returns the inode after it, and whether to go on.
-    fn write_step(
+    #[inline(never)]
+    fn write_step<S: Source<P::Medium>>(
         &self,
         number: InodeNo,
-        position: &mut FileOffset,
-        end: FileOffset,
-        growing: &mut Option<bool>,
-        source: &mut impl Source<P::Medium>,
-        now: Timestamp,
+        request: &mut Request<'_, S>,
     ) -> Result<(Inode, bool)> {
+        let Request { start, ref mut position, end, now, .. } = *request;
         let (_lock, mut object) = self.lock_trimmed(number)?;
         self.zero_slack(&object, *position)?;
         let mut step = Step {
             device: self.store.device(),
             grains: self.store.grains(Priority::Contents),
             object: &object,
-            source,
+            source: &mut *request.source,
+            start,
             position: *position,
             end,
-            growing: *growing.get_or_insert(object.inode.size > 0),
+            growing: *request.growing.get_or_insert(object.inode.size > 0),
             goal: None,
             filled: Filled { grains: [const { None }; STEP_EXTENTS], runs: None },
         };
@@ -117,7 +136,7 @@ impl<P: Platform> Objects<P> {
         (object.inode.modified, object.inode.changed) = (now, now);
         self.commit(transaction, &mut object)?;
         *position = reached;
-        Ok((object.inode, outcome == Ok(true) && reached < end))
+        Ok((object.inode, outcome != Ok(false) && reached < end))
     }
 
     /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
@@ -137,9 +156,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         let pause = self.end.min(self.position.plus(STEP_BYTES));
         while self.position < pause && self.filled.grains.iter().any(Option::is_none) {
             let whole = match self.object.map(self.device)?.at(self.position)? {
-                Mapping::Data(extent) => {
-                    self.overwrite(extent.address_of(self.position), extent.end())?
-                }
+                Mapping::Data(Extent { grain: Grain::Run(_), .. }) => self.fill_packed()?,
+                Mapping::Data(extent) => self.overwrite(extent)?,
                 Mapping::Hole { until } => self.fill_hole(until)?,
             };
             if !whole {
@@ -149,11 +167,46 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         Ok(true)
     }
 
-    fn overwrite(&mut self, address: u64, until: FileOffset) -> Result<bool> {
-        let len = until.min(self.end).since(self.position) as usize;
-        let copied = self.source.copy_to(self.device.medium(), address, len)?;
-        self.position = self.position.plus(copied as u64);
-        Ok(copied == len)
+    /// Stores `len` bytes of the source, from file offset `from`, at `address`. Returns how many it could.
+    fn store(&mut self, from: FileOffset, address: u64, len: u64) -> Result<u64> {
+        let skip = from.since(self.start) as usize;
+        let stored =
+            self.device.writer().write_from(address, skip..skip + len as usize, self.source)?;
+        Ok(stored as u64)
+    }
+
+    fn overwrite(&mut self, extent: Extent) -> Result<bool> {
+        let len = extent.end().min(self.end).since(self.position);
+        let stored = self.store(self.position, extent.address_of(self.position), len)?;
+        self.position = self.position.plus(stored);
+        Ok(stored == len)
+    }
+
+    /// Overwrites the runs of `tail`, as far as the write goes.
+    fn overwrite_runs(&mut self, tail: &Tail) -> Result<bool> {
+        while self.position < tail.end.min(self.end) {
+            let map = self.object.map(self.device)?;
+            let extent =
+                map.extent_at(self.position)?.ok_or(map.invalid("a packed block has a gap"))?;
+            if !self.overwrite(extent)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Writes to a packed block, from within its runs.
+    fn fill_packed(&mut self) -> Result<bool> {
+        let tail = Tail::of(&self.object.map(self.device)?, self.position.block_start())?;
+        Structure::FileMap(self.object.inode.number)
+            .require(self.position < tail.end, "its items are out of order")?;
+        if self.end <= tail.end {
+            return self.overwrite_runs(&tail);
+        }
+        match self.grow(&tail) {
+            Err(Error::NoSpace) => self.overwrite_runs(&tail),
+            other => other,
+        }
     }
 
     /// Where the part of the write that goes into whole blocks ends. Only the last block of the
@@ -186,26 +239,40 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         let in_order = tail.end <= self.position && start.plus(BLOCK) <= until;
         Structure::FileMap(self.object.inode.number)
             .require(in_order, "its items are out of order")?;
-        let (goal, body_end) = (self.goal(start)?, self.body_end());
+        let body_end = self.body_end();
         if tail.end == start && start < body_end {
-            let room = self.reserve_body(start, body_end.min(until.block_start()), goal)?;
-            return self.add_grain(start, start, room);
+            let room =
+                self.reserve_body(start, body_end.min(until.block_start()), self.goal(start)?)?;
+            return self.add_grain(&tail, start, room);
         }
+        self.grow(&tail)
+    }
 
-        let count =
-            if start < body_end { PER_BLOCK } else { sub_blocks_for(self.end.since(start)) };
-        match tail.grow(&self.grains, count, goal, self.growing)? {
-            Growth::Promote(block) => self.add_grain(start, tail.end, block),
+    /// Makes `tail` as long as the write needs, and writes to all of it. Of a tail that must move,
+    /// only what comes before the write is copied, so a write copies at most in its first block.
+    fn grow(&mut self, tail: &Tail) -> Result<bool> {
+        let start = tail.start;
+        let count = match start < self.body_end() {
+            true => PER_BLOCK,
+            false => sub_blocks_for(self.end.since(start)),
+        };
+        match tail.grow(&self.grains, count, self.goal(start)?, self.growing)? {
+            Growth::Promote(block) => self.add_grain(tail, tail.end, block),
             Growth::Move(room) => {
-                copy_out(self.device, self.object, start, tail.end, room.grain().address())?;
-                self.add_grain(start, tail.end, room)
+                let (kept, address) = (start..tail.end.min(self.position), room.grain().address());
+                copy_out(
+                    self.device,
+                    self.object,
+                    kept.clone(),
+                    address,
+                    Counter::BytesCopiedByGrowth,
+                )?;
+                self.add_grain(tail, kept.end, room)
             }
             Growth::Append(pieces) => {
-                let whole = self.copy_into(
-                    tail.end,
-                    tail.end,
-                    pieces.iter().flatten().map(Reservation::grain),
-                )?;
+                let grains = pieces.iter().flatten().map(Reservation::grain);
+                let whole =
+                    self.overwrite_runs(tail)? && self.copy_into(tail.end, tail.end, grains)?;
                 self.filled.runs = whole.then_some((tail.end, pieces));
                 Ok(whole)
             }
@@ -232,19 +299,19 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         self.grains.blocks(goal, count)
     }
 
-    /// Fills `room`, which holds the file from `start` and is ready up to `ready`, and notes it.
+    /// Fills `room`, which takes the place of `tail` and is ready up to `ready`, and notes it.
     fn add_grain(
         &mut self,
-        start: FileOffset,
+        tail: &Tail,
         ready: FileOffset,
         room: Reservation<'a, P>,
     ) -> Result<bool> {
-        if !self.copy_into(start, ready, [room.grain()])? {
+        if !self.copy_into(tail.start, ready, [room.grain()])? {
             return Ok(false);
         }
         self.goal = Some(room.grain().blocks().end());
         if let Some(place) = self.filled.grains.iter_mut().find(|place| place.is_none()) {
-            *place = Some((start, start < ready, room));
+            *place = Some((tail.start, tail.runs > 0, room));
         }
         Ok(true)
     }
@@ -269,9 +336,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
                 self.device.zero(address, len)?;
             }
             let (address, len) = clip(self.position, self.end);
-            if len > 0
-                && self.source.copy_to(self.device.medium(), address, len as usize)? < len as usize
-            {
+            if len > 0 && self.store(self.position.max(start), address, len)? < len {
                 return Ok(false);
             }
             start = end;

@@ -10,7 +10,7 @@ mod grains;
 mod transaction;
 pub mod tree;
 
-pub use grains::{Grains, Priority, Reservation};
+pub use grains::{Grains, Packer, Priority, Reservation, Victim};
 pub use transaction::{Account, Transaction};
 
 use crate::format::{Group, GroupNo, LaneNo, View};
@@ -26,6 +26,8 @@ pub struct Counts {
     pub used_blocks: u32,
     /// The free sub-blocks in divided blocks.
     pub free_sub_blocks: u64,
+    /// The divided blocks.
+    pub divided_blocks: u32,
     /// The inode blocks.
     pub inode_blocks: u64,
     /// The inodes.
@@ -101,6 +103,7 @@ fn counts<P: Platform>(journal: &IntentJournal<P>) -> Result<Counts> {
         let state = journal.with_lane(lane, |state| Ok(*state))?;
         sum.used_blocks = sum.used_blocks.wrapping_add(state.used_blocks);
         sum.free_sub_blocks = sum.free_sub_blocks.wrapping_add(state.free_sub_blocks);
+        sum.divided_blocks = sum.divided_blocks.wrapping_add(state.divided_blocks);
         sum.inode_blocks += u64::from(state.inode_blocks);
         sum.inodes += state.inodes;
     }

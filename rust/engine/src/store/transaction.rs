@@ -34,6 +34,7 @@ impl Account {
 pub struct Transaction<'a, P: Platform> {
     store: &'a Store<P>,
     inner: journal::Transaction<'a, P, P::Vector<Intent>>,
+    freeing: bool,
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
@@ -41,7 +42,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         store: &'a Store<P>,
         inner: journal::Transaction<'a, P, P::Vector<Intent>>,
     ) -> Self {
-        Self { store, inner }
+        Self { store, inner, freeing: false }
     }
 
     /// Its lane.
@@ -66,7 +67,13 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Where grains are reserved, for a purpose of `priority`.
     pub fn grains(&self, priority: Priority) -> Grains<'a, P> {
-        self.store.grains(priority)
+        self.store.grains(if self.freeing { Priority::Freeing } else { priority })
+    }
+
+    /// Lets all that it reserves use all of the reserve, because its purpose is to free space.
+    pub fn for_freeing(mut self) -> Self {
+        self.freeing = true;
+        self
     }
 
     /// Whether it can take one more edit of a tree, however deep, and still be committed.
@@ -101,7 +108,12 @@ impl<'a, P: Platform> Transaction<'a, P> {
     }
 
     /// Makes the changes, and the caller's earlier writes to the device, durable.
-    pub fn commit(mut self) -> Result {
+    pub fn commit(self) -> Result {
+        self.commit_counting().map(drop)
+    }
+
+    /// Commits, and returns the blocks that it has freed, less those that it has taken.
+    pub fn commit_counting(mut self) -> Result<i32> {
         grains::commit(&self.store.allocator, &mut self.inner)
     }
 }

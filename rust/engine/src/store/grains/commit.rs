@@ -46,10 +46,11 @@ impl Intent {
 }
 
 /// Commits `transaction` with its intents. On success they are gone, and their holds ended.
+/// Returns the blocks that it has freed, less those that it has taken.
 pub(in crate::store) fn commit<P: Platform>(
     allocator: &Allocator<P>,
     transaction: &mut Transaction<'_, P>,
-) -> Result {
+) -> Result<i32> {
     let needed =
         transaction.scratch().iter().fold(0u32, |locks, intent| locks | 1 << intent.lock());
     let mut guards: [Option<Guard<'_, P, Holds<P>>>; GROUP_LOCKS] = [const { None }; GROUP_LOCKS];
@@ -69,7 +70,8 @@ pub(in crate::store) fn commit<P: Platform>(
     }
     transaction.commit()?;
 
-    let mut returned = used_before.wrapping_sub(transaction.state.used_blocks);
+    let freed = used_before.wrapping_sub(transaction.state.used_blocks);
+    let mut returned = freed;
     for intent in transaction.scratch().iter() {
         if let (Some(hold), Some(Some(holds))) = (intent.hold(), guards.get_mut(intent.lock())) {
             holds.remove(hold);
@@ -80,7 +82,7 @@ pub(in crate::store) fn commit<P: Platform>(
     if returned != 0 {
         allocator.free_blocks.fetch_add(returned, Relaxed);
     }
-    Ok(())
+    Ok(freed as i32)
 }
 
 #[inline(never)]
@@ -94,8 +96,10 @@ fn apply<P: Platform>(
     match intent.grain() {
         Grain::Blocks(blocks) => group.mark(blocks, intent.hold().is_some())?,
         Grain::Run(run) => {
-            if apply_to_run(transaction, &mut group, run, intent)? {
+            let gap = apply_to_run(transaction, &mut group, run, intent)?;
+            if gap > 0 {
                 allocator.with_gaps.insert(group.no);
+                allocator.widest_gaps.set(group.no, gap.max(allocator.widest_gaps.get(group.no)));
             }
         }
     }
@@ -115,13 +119,13 @@ fn apply<P: Platform>(
 }
 
 /// Changes the entry of `run`, adding or removing the entry and its table block as needed. Returns
-/// whether the block is left with room.
+/// the widest gap that the block is left with.
 fn apply_to_run<P: Platform>(
     transaction: &mut Transaction<'_, P>,
     group: &mut Group,
     run: Run,
     intent: Intent,
-) -> Result<bool> {
+) -> Result<u32> {
     let (index, bit, block) = (run.slot.table(), run.slot.bit(), run.first.block());
     let (table, before) = match (group.table(index), intent.hold().and_then(|hold| hold.table)) {
         (Some(table), _) => (table, TableHeader::load(transaction, table)?),
@@ -156,7 +160,8 @@ fn apply_to_run<P: Platform>(
     }?;
 
     let present = !entry.is_empty();
-    let partial = present && entry.is_partial();
+    let gap = if present { entry.widest_gap() } else { 0 };
+    let partial = gap > 0;
     let put = |mask: u64, set: bool| if set { mask | bit } else { mask & !bit };
     let header = TableHeader {
         present: put(before.present, present),
@@ -177,5 +182,8 @@ fn apply_to_run<P: Platform>(
     let free = if present { entry.free() } else { 0 };
     let count = &mut transaction.state.free_sub_blocks;
     *count = count.wrapping_add(free.into()).wrapping_sub(free_before.into());
-    Ok(partial)
+    let divided = &mut transaction.state.divided_blocks;
+    *divided =
+        divided.wrapping_add(present.into()).wrapping_sub((before.present & bit != 0).into());
+    Ok(gap)
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sets of groups that are worth searching.
+//! Which groups are worth searching.
 //!
 //! A set starts with every group, so mounting reads none. A search that finds a group useless takes
 //! it out, and a commit that makes it useful puts it back, both under the group's lock. A second
@@ -10,7 +10,7 @@ use crate::format::{bit_range, bits, GroupNo};
 use crate::platform::{Platform, Vector};
 use crate::Result;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed, Ordering::SeqCst};
 
 pub(super) struct GroupSet<P: Platform> {
     groups: u32,
@@ -76,5 +76,25 @@ impl<P: Platform> GroupSet<P> {
                 },
             )
         })
+    }
+}
+
+/// For each group, a size that no gap in its divided blocks exceeds. A search that has seen them all
+/// lowers it, and a commit raises it, both under the group's lock.
+pub(super) struct WidestGaps<P: Platform>(P::Vector<AtomicU8>);
+
+impl<P: Platform> WidestGaps<P> {
+    pub(super) fn unknown(groups: u32) -> Result<Self> {
+        Ok(Self(Vector::from_fn(groups as usize, |_| Ok(AtomicU8::new(u8::MAX)))?))
+    }
+
+    pub(super) fn get(&self, group: GroupNo) -> u32 {
+        self.0.get(group.0 as usize).map_or(0, |widest| widest.load(Relaxed).into())
+    }
+
+    pub(super) fn set(&self, group: GroupNo, sub_blocks: u32) {
+        if let Some(widest) = self.0.get(group.0 as usize) {
+            widest.store(sub_blocks as u8, Relaxed);
+        }
     }
 }

@@ -8,11 +8,14 @@
 
 mod block_bitmap;
 mod commit;
+mod evacuation;
 mod hints;
 mod reservation;
 mod sub_block_table;
+mod survey;
 
 pub(super) use commit::{commit, Intent};
+pub use evacuation::{Packer, Victim};
 pub use reservation::Reservation;
 
 use crate::format::{GroupNo, Superblock, View};
@@ -20,7 +23,7 @@ use crate::journal::Device;
 use crate::platform::{Guard, LockClass, Mutex, Platform, Vector, GROUP_LOCKS};
 use crate::{Error, Result};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use hints::GroupSet;
+use hints::{GroupSet, WidestGaps};
 use reservation::{Hold, Holds};
 
 /// How much of the reserve an allocation may use.
@@ -59,6 +62,7 @@ pub(super) struct Allocator<P: Platform> {
     empty: GroupSet<P>,
     /// Groups that may have room in a divided block.
     with_gaps: GroupSet<P>,
+    widest_gaps: WidestGaps<P>,
 }
 
 impl<P: Platform> Allocator<P> {
@@ -79,6 +83,7 @@ impl<P: Platform> Allocator<P> {
             with_blocks: GroupSet::full(groups)?,
             empty: GroupSet::full(groups)?,
             with_gaps: GroupSet::full(groups)?,
+            widest_gaps: WidestGaps::unknown(groups)?,
         })
     }
 

@@ -7,7 +7,7 @@
 //! block has gone back to the bitmap, the commit divides it again.
 
 use super::{Allocator, Intent};
-use crate::format::{BlockBitmap, BlockNo, Grain, Group, GroupNo, InodeNo};
+use crate::format::{BlockBitmap, BlockNo, Blocks, Grain, Group, GroupNo, InodeNo};
 use crate::platform::{Platform, Vector};
 use crate::Result;
 
@@ -34,6 +34,12 @@ pub(in crate::store) struct Hold {
 }
 
 impl Hold {
+    /// A hold on all of `block`, which is divided now.
+    pub(super) fn on_divided(block: BlockNo) -> Self {
+        let grain = Grain::Blocks(Blocks::one(block));
+        Self { grain, table: None, placement: Placement::Shared, charge: 0 }
+    }
+
     pub(super) fn group(&self) -> GroupNo {
         self.grain.blocks().first.group()
     }

@@ -7,7 +7,7 @@
 
 use super::reservation::{Hold, Holds, Placement};
 use super::{Grains, Reservation};
-use crate::format::{bits, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run};
+use crate::format::{bits, BlockNo, DividedBlock, Grain, Group, GroupNo, Run};
 use crate::format::{TableHeader, TableSlot, View, PER_BLOCK, TABLES_PER_GROUP};
 use crate::platform::Platform;
 use crate::{Error, Result, Structure};
@@ -22,11 +22,11 @@ const GROWING_HEADROOM: u32 = 16;
 
 /// What a search is for.
 #[derive(Clone, Copy)]
-struct Wanted {
-    least: u32,
-    most: u32,
+pub(super) struct Wanted {
+    pub(super) least: u32,
+    pub(super) most: u32,
     /// Whether the device is short of blocks.
-    pressed: bool,
+    pub(super) pressed: bool,
 }
 
 impl Wanted {
@@ -66,8 +66,13 @@ impl<'a, P: Platform> Grains<'a, P> {
         {
             return Ok(Some(found));
         }
-        self.search_free_blocks(&cursors.small, |group| {
-            self.divide(group, None, most, Placement::Shared)
+        self.fresh_run(most)
+    }
+
+    /// Divides a block among the small grains, and reserves its first `count` sub-blocks.
+    pub(super) fn fresh_run(&self, count: u32) -> Result<Option<Reservation<'a, P>>> {
+        self.search_free_blocks(&self.cursors()?.small, |group| {
+            self.divide(group, None, count, Placement::Shared)
         })
     }
 
@@ -117,12 +122,7 @@ impl<'a, P: Platform> Grains<'a, P> {
     /// Reserves the block of `run` as a whole, if `run` starts it and is alone in it. The
     /// transaction that claims the block must free the run.
     pub fn whole_block_of(&self, run: Run) -> Result<Option<Reservation<'a, P>>> {
-        self.grow_in_place(run, PER_BLOCK - run.count, |_| Hold {
-            grain: Grain::Blocks(Blocks::one(run.first.block())),
-            table: None,
-            placement: Placement::Shared,
-            charge: 0,
-        })
+        self.grow_in_place(run, PER_BLOCK - run.count, |_| Hold::on_divided(run.first.block()))
     }
 
     /// Whether the rest of the block of `run` is being left for it to grow into.
@@ -160,21 +160,27 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     /// Looks for a gap in the divided blocks of group `no`.
     fn gap_in(&self, no: GroupNo, wanted: Wanted) -> Result<Option<Reservation<'a, P>>> {
+        if self.allocator.widest_gaps.get(no) < wanted.least {
+            return Ok(None);
+        }
         let mut holds = self.allocator.lock(no)?;
         let group = Group::load(self.device, no)?;
         let cursor = &self.cursors()?.line;
         let start = cursor.load(Relaxed);
         let (first_table, first_line) = (start as usize / 64, start % 64);
         let mut tries = if wanted.pressed { usize::MAX } else { ENTRY_TRIES };
-        let mut any_partial = false;
+        let mut widest = 0;
         for index in
             (first_table..first_table + TABLES_PER_GROUP).map(|index| index % TABLES_PER_GROUP)
         {
             let Some(table) = group.table(index) else { continue };
             let header = TableHeader::load(self.device, table)?;
-            any_partial |= header.partial != 0;
+
             let lines =
                 if wanted.pressed { header.partial } else { header.partial & !header.growing };
+            if lines != header.partial {
+                widest = PER_BLOCK;
+            }
             for line in bits(lines.rotate_right(first_line)).map(|line| (line + first_line) % 64) {
                 cursor.store(index as u32 * 64 + line, Relaxed);
                 if tries == 0 {
@@ -182,19 +188,32 @@ impl<'a, P: Platform> Grains<'a, P> {
                 }
                 tries -= 1;
                 let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
-                if let Some(run) = wanted.run_in(&entry).filter(|_| !holds.cover(entry.block)) {
-                    let (grain, placement) = (Grain::Run(run), Placement::Shared);
-                    return self.grant(
-                        &mut holds,
-                        Hold { grain, table: Some(table), placement, charge: 0 },
-                    );
+                if let Some(found) = self.gap_of(&mut holds, table, &entry, wanted)? {
+                    return Ok(Some(found));
                 }
+                widest = entry.widest_gap().max(widest);
             }
         }
-        if !any_partial {
+        self.allocator.widest_gaps.set(no, widest);
+        if widest == 0 {
             self.allocator.with_gaps.remove(no);
         }
         Ok(None)
+    }
+
+    /// Reserves a gap of `entry`, which is in `table`, unless its block is held.
+    pub(super) fn gap_of(
+        &self,
+        holds: &mut Holds<P>,
+        table: BlockNo,
+        entry: &DividedBlock,
+        wanted: Wanted,
+    ) -> Result<Option<Reservation<'a, P>>> {
+        let Some(run) = wanted.run_in(entry).filter(|_| !holds.cover(entry.block)) else {
+            return Ok(None);
+        };
+        let (grain, placement) = (Grain::Run(run), Placement::Shared);
+        self.grant(holds, Hold { grain, table: Some(table), placement, charge: 0 })
     }
 
     /// Reserves the first `count` sub-blocks of a free block of group `no`, which must be `at` if

@@ -5,10 +5,10 @@
 //! Making a tree smaller never needs space: nodes shrink where they are, and a merge that finds no
 //! room is left out.
 
-use super::{Step, Tree};
+use super::{Path, Step, Tree};
 use crate::format::{items, sub_blocks_for, Child, Grain, Node, Root, Schema, Stage, View};
-use crate::format::{MAX_LEVEL, SPLIT_NODE, SUB_BLOCK};
-use crate::platform::{Medium, Platform};
+use crate::format::{SPLIT_NODE, SUB_BLOCK};
+use crate::platform::Platform;
 use crate::store::{Account, Priority, Reservation, Transaction};
 use crate::{Error, Result};
 use core::marker::PhantomData;
@@ -28,15 +28,44 @@ pub fn edit<S: Schema, P: Platform, T>(
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
     let mut node = Node::EMPTY;
-    let mut path = [None; MAX_LEVEL as usize];
-    Tree::<S>::new(root, account.owner).descend(transaction, key, &mut node, |level, step| {
-        path.iter_mut().skip(level.into()).take(1).for_each(|place| *place = Some(step));
-    })?;
+    let (path, _) = Tree::<S>::new(root, account.owner).path(transaction, key, &mut node)?;
     let size = node.size();
     let result = change(&mut node)?;
-    Editor::<S, P> { transaction, account, root, schema: PhantomData }
-        .climb(&path, &mut node, size)?;
+    Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
+        .climb(&path, 0, &mut node, size)?;
     Ok(result)
+}
+
+/// Moves the node in `grain` to the sub-blocks that `reserve` gives. Returns the bytes that it has
+/// copied, or `None` if the tree has no such node.
+#[inline(never)]
+pub fn move_node<'a, S: Schema, P: Platform>(
+    transaction: &mut Transaction<'a, P>,
+    account: &mut Account,
+    root: &mut Root,
+    grain: Grain,
+    reserve: impl FnOnce(u32) -> Result<Reservation<'a, P>>,
+) -> Result<Option<usize>> {
+    let (mut node, tree) = (Node::EMPTY, Tree::<S>::new(root, account.owner));
+    let Some(key) = tree.key_below(transaction, grain, &mut node) else { return Ok(None) };
+    let (path, _) = tree.path(transaction, key, &mut node)?;
+    let mut steps = path.iter().map_while(|step| *step).enumerate();
+    let Some((level, step)) = steps.find(|(_, step)| step.grain == grain) else { return Ok(None) };
+
+    let mut editor = Editor::<S, P> { transaction, account, root, key, schema: PhantomData };
+    editor.load(&mut node, Some(grain), level as u8)?;
+    let copied = node.size();
+    let moved = editor.relocate(&mut node, grain, reserve(sub_blocks_for(copied as u64))?)?;
+    editor.load(&mut node, parent_of(&path, level), level as u8 + 1)?;
+    editor.record(&mut node, step.at, Outcome::Moved(moved))?;
+    let size = node.size();
+    editor.climb(&path, level + 1, &mut node, size)?;
+    Ok(Some(copied))
+}
+
+/// The node above the one at `level`, unless that is the root.
+fn parent_of(path: &Path, level: usize) -> Option<Grain> {
+    path.get(level + 1).copied().flatten().map(|step| step.grain)
 }
 
 /// What a parent must record about a child.
@@ -50,16 +79,18 @@ struct Editor<'e, 'a, S, P: Platform> {
     transaction: &'e mut Transaction<'a, P>,
     account: &'e mut Account,
     root: &'e mut Root,
+    /// The key that the change is at.
+    key: u64,
     schema: PhantomData<S>,
 }
 
 impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     const CHILD: usize = Child::len::<S>();
 
-    /// Saves `node`, which had `size`, and each ancestor that changes. `path` is by level.
-    fn climb(&mut self, path: &[Option<Step>], node: &mut Node, mut size: usize) -> Result {
-        for (level, step) in path.iter().map_while(|step| *step).enumerate() {
-            let parent = path.get(level + 1).copied().flatten().map(|step| step.grain);
+    /// Saves `node`, which is at level `from` and had `size`, and each ancestor that changes.
+    fn climb(&mut self, path: &Path, from: usize, node: &mut Node, mut size: usize) -> Result {
+        for (level, step) in path.iter().map_while(|step| *step).enumerate().skip(from) {
+            let parent = parent_of(path, level);
             let thin =
                 (node.size() < size && node.size() <= MERGE_BELOW) && !node.items().is_empty();
             // The root's only child may now fit in the root.
@@ -165,11 +196,12 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let grain = self.transaction.claim(self.account, room)?;
         let device = self.transaction.device();
         let bytes = node.seal::<S>(device.volume(), grain, self.account.owner);
-        device.medium().write(grain.address(), bytes)?;
+        device.writer().write(grain.address(), bytes)?;
         Ok(grain)
     }
 
-    /// Moves the upper half of `node` to a new one. Items with equal keys stay together.
+    /// Moves the upper half of `node` to a new one, or only its last item if the change is there:
+    /// what is filled in order then leaves full nodes behind. Items with equal keys stay together.
     #[inline(never)]
     fn split(&mut self, node: &mut Node, grain: Grain) -> Result<Option<Child>> {
         let (level, len) = (node.level(), node.items().len());
@@ -180,10 +212,15 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let mut previous = None;
         let boundaries =
             keyed.filter(|&(_, key)| previous.replace(key).is_some_and(|previous| previous != key));
-        let Some((at, key)) = boundaries.min_by_key(|&(at, _)| at.abs_diff(len / 2)) else {
-            return Ok(None);
-        };
-
+        let (mut middle, mut last) = (None::<(usize, u64)>, None);
+        for (at, key) in boundaries {
+            let closer = |(best, _): (usize, u64)| best.abs_diff(len / 2) <= at.abs_diff(len / 2);
+            middle = middle.filter(|&best| closer(best)).or(Some((at, key)));
+            last = Some((at, key));
+        }
+        let appended =
+            |&(at, key): &(usize, u64)| key <= self.key && node.size() - (len - at) <= SPLIT_NODE;
+        let Some((at, key)) = last.filter(appended).or(middle) else { return Ok(None) };
         let mut right = Node::EMPTY;
         right.assign(level, node.items().split_at(at).1)?;
         let grain = match self.place(&mut right) {

@@ -12,10 +12,10 @@
 mod edit;
 mod walk;
 
-pub use edit::edit;
+pub use edit::{edit, move_node};
 pub use walk::Visit;
 
-use crate::format::{items, Child, Grain, InodeNo, Node, Root, Schema, View, Volume};
+use crate::format::{items, Child, Grain, InodeNo, Node, Root, Schema, View, Volume, MAX_LEVEL};
 use crate::Result;
 use core::marker::PhantomData;
 use core::ops::Range;
@@ -49,6 +49,9 @@ struct Step {
     at: usize,
     grain: Grain,
 }
+
+/// The steps from the root to a leaf, by the level that each leads to.
+type Path = [Option<Step>; MAX_LEVEL as usize];
 
 /// Picks the child that holds `key` from a node's `bytes`, and narrows `keys` to that child's.
 fn choose<S: Schema>(bytes: &[u8], key: u64, keys: &mut Range<u64>) -> usize {
@@ -101,6 +104,27 @@ impl<'a, S: Schema> Tree<'a, S> {
             visit(level, Step { at, grain });
         }
         Ok(keys)
+    }
+
+    /// Loads the leaf for `key` into `node`, and returns the way there and the leaf's keys.
+    fn path(&self, view: &impl View, key: u64, node: &mut Node) -> Result<(Path, Range<u64>)> {
+        let mut path = [None; MAX_LEVEL as usize];
+        let keys = self.descend(view, key, node, |level, step| {
+            path.iter_mut().skip(level.into()).take(1).for_each(|place| *place = Some(step));
+        })?;
+        Ok((path, keys))
+    }
+
+    /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold
+    /// a user's bytes instead, the answer is only a guess until that path is followed.
+    fn key_below(&self, view: &impl View, mut grain: Grain, node: &mut Node) -> Option<u64> {
+        for level in (0..=Node::level_in(view, grain).ok()?).rev() {
+            node.load::<S>(view, grain, self.owner, level).ok()?;
+            if level > 0 {
+                grain = Child::decode::<S>(node.items(), 0, self.owner, view.volume()).ok()?.grain;
+            }
+        }
+        items::<S>(node.items(), 0).next().map(|(_, item)| S::key(item, view.volume()))
     }
 
     /// Loads the leaf for `key` into `node`.

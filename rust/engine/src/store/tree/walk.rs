@@ -9,7 +9,7 @@ use core::ops::Range;
 
 /// Something that a walk meets.
 pub enum Visit<'a> {
-    /// A node other than the root, before all that is below it.
+    /// A node other than the root, before the items below it.
     Node(Grain),
     /// An item, in key order.
     Item(&'a [u8]),
@@ -67,6 +67,29 @@ impl<S: Schema> Tree<'_, S> {
             }
         }
         Ok(())
+    }
+
+    /// One step of a walk that can pause: visits the items of the leaf for `key`, after the nodes
+    /// that it is the first leaf of. Returns the key of the next leaf.
+    #[inline(never)]
+    pub fn walk_leaf(
+        &self,
+        view: &impl View,
+        key: u64,
+        mut visit: impl FnMut(Visit<'_>) -> Result,
+    ) -> Result<Option<u64>> {
+        let mut node = Node::EMPTY;
+        let (path, keys) = self.path(view, key.min(u64::MAX - 1), &mut node)?;
+        for step in path.iter().flatten() {
+            visit(Visit::Node(step.grain))?;
+            if step.at > 0 {
+                break;
+            }
+        }
+        let leaf = Leaf { items: node.items(), keys };
+        let next = leaf.next();
+        self.visit_leaf(view, leaf, &mut visit)?;
+        Ok(next)
     }
 
     fn visit_leaf(

@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls of a mounted grainfs: the one definition for the module and for the tools.
+//!
+//! Integers are in the machine's order, and no structure has padding or depends on its word size.
+
+use crate::survey::Cursor;
+use zerocopy_derive::*;
+
+/// What `statfs` gives as the type.
+pub const STATFS_MAGIC: u32 = u32::from_be_bytes(*b"GRAN");
+
+const READ: u32 = 2;
+const READ_WRITE: u32 = 3;
+
+const fn request<T>(direction: u32, number: u32) -> u32 {
+    direction << 30 | (size_of::<T>() as u32) << 16 | 0xbf << 8 | number
+}
+
+/// Does a bounded amount of reclamation. It needs `CAP_SYS_ADMIN` and a writable mount.
+pub const COMPACT: u32 = request::<Compacted>(READ, 1);
+/// Gives the next pieces of the whole device. It needs `CAP_SYS_ADMIN`.
+pub const SURVEY: u32 = request::<Survey>(READ_WRITE, 2);
+/// Gives the next pieces of the open file or directory.
+pub const SURVEY_FILE: u32 = request::<Survey>(READ_WRITE, 3);
+
+/// The result of [`COMPACT`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Compacted {
+    /// The blocks that this call has gained.
+    pub reclaimed_blocks: u64,
+    /// The blocks that the remaining free sub-blocks and inode slots add up to.
+    pub loose_blocks: u64,
+    /// 1 if another call would gain nothing.
+    pub finished: u64,
+}
+
+/// The argument of [`SURVEY`] and [`SURVEY_FILE`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Survey {
+    /// Where to go on. The call advances it.
+    pub cursor: Cursor,
+    /// The address of an array of [`crate::survey::Piece`].
+    pub pieces: u64,
+    /// The length of that array, at least [`crate::survey::MAX_STEP_PIECES`].
+    pub capacity: u32,
+    /// How many pieces the call has given, which may be none.
+    pub count: u32,
+    /// 1 if those were the last.
+    pub finished: u64,
+}

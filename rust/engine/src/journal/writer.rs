@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the medium, and counting what that costs.
+
+use super::Device;
+use crate::platform::{Medium, Platform, Source};
+use crate::{Counter, Result};
+use core::ops::Range;
+
+const LINE: u64 = 64;
+
+/// The calls of [`Medium`] that change it. The counts are handed in at the end, because an atomic
+/// addition between two flushes would make the second wait for the first.
+pub struct Writer<'a, P: Platform> {
+    device: &'a Device<P>,
+    bytes: u64,
+    lines: u64,
+    fences: u64,
+}
+
+impl<'a, P: Platform> Writer<'a, P> {
+    pub(super) fn new(device: &'a Device<P>) -> Self {
+        Self { device, bytes: 0, lines: 0, fences: 0 }
+    }
+
+    fn count_lines(&mut self, address: u64, len: usize) {
+        if len > 0 {
+            self.lines += (address % LINE + len as u64).div_ceil(LINE);
+        }
+    }
+
+    /// See [`Medium::store`].
+    pub fn store(&mut self, address: u64, bytes: &[u8]) -> Result {
+        self.bytes += bytes.len() as u64;
+        self.device.medium().store(address, bytes)
+    }
+
+    /// See [`Medium::flush`].
+    pub fn flush(&mut self, address: u64, len: usize) -> Result {
+        self.count_lines(address, len);
+        self.device.medium().flush(address, len)
+    }
+
+    /// See [`Medium::fence`].
+    pub fn fence(&mut self) -> Result {
+        self.fences += 1;
+        self.device.medium().fence()
+    }
+
+    /// See [`Medium::write`].
+    pub fn write(&mut self, address: u64, mut bytes: &[u8]) -> Result {
+        self.write_from(address, 0..bytes.len(), &mut bytes).map(drop)
+    }
+
+    /// See [`Source::copy_to`].
+    pub fn write_from(
+        &mut self,
+        address: u64,
+        range: Range<usize>,
+        source: &mut impl Source<P::Medium>,
+    ) -> Result<usize> {
+        let len = source.copy_to(range, self.device.medium(), address)?;
+        self.bytes += len as u64;
+        self.count_lines(address, len);
+        Ok(len)
+    }
+}
+
+impl<P: Platform> Drop for Writer<'_, P> {
+    fn drop(&mut self) {
+        self.device.counters().add([
+            (Counter::BytesWritten, self.bytes),
+            (Counter::Flushes, self.lines),
+            (Counter::Fences, self.fences),
+        ]);
+    }
+}

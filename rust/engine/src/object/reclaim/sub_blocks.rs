@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sub-block compaction: emptying a thinly used divided block, by moving its runs.
+//!
+//! The sub-block table names the owner of each run, so no inode is searched for. The runs go into
+//! blocks that are filled one after the other, and a tail is split where a block ends.
+
+use super::{Reclamation, Slack};
+use crate::format::{Body, Entries, Extent, Extents, Grain, GroupNo, InodeNo};
+use crate::format::{InodeTable, LaneNo, Root, Run, Schema, Target, BLOCK, PER_BLOCK};
+use crate::journal::Device;
+use crate::object::file_map::{FileMap, END_OF_MAP};
+use crate::object::tail::{gather, one_piece, Tail, MAX_RUNS};
+use crate::object::{Object, Objects, Transaction};
+use crate::platform::Platform;
+use crate::store::tree::{self, Visit};
+use crate::store::{Account, Packer, Priority, Victim};
+use crate::{Counter, Error, Result, Structure};
+
+/// Moving a block with fewer free sub-blocks is not worth the wear.
+const LEAST_FREE: u32 = 2;
+
+/// The next-fit search through the sub-block table.
+#[derive(Default)]
+pub(super) struct Sweep {
+    group: u32,
+    slot: u32,
+    /// The groups that it has passed since the last gain.
+    fruitless: u64,
+    /// The free sub-blocks that were left when it last gave up.
+    settled: u64,
+    packer: Packer,
+}
+
+impl Sweep {
+    /// Whether enough has been freed since it last gave up. On a full device, most calls end here.
+    pub(super) fn is_worthwhile(&mut self, slack: Slack) -> bool {
+        self.settled = self.settled.min(slack.free);
+        // What `statfs` has promised is always worth a try.
+        let margin = if slack.reclaimable(0) > 0 { 0 } else { self.settled / 8 };
+        slack.free >= self.settled + margin + u64::from(PER_BLOCK)
+    }
+
+    pub(super) fn note_gain(&mut self) {
+        (self.fruitless, self.settled) = (0, 0);
+    }
+
+    /// Goes on to the start of `group`, which is further on, or past the last.
+    fn advance(&mut self, group: u32, groups: u32) {
+        self.fruitless += u64::from(group - self.group);
+        (self.group, self.slot) = (if group < groups { group } else { 0 }, 0);
+    }
+}
+
+fn not_its_own(owner: InodeNo) -> Error {
+    let structure = owner.lane().map_or(Structure::Inode(owner), Structure::InodeTable);
+    structure.invalid("the sub-block table gives it a run that it does not have")
+}
+
+/// The extent that lies in `run` among the last few of `map`, where a tail is.
+fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option<Extent>> {
+    let mut before = END_OF_MAP;
+    for _ in 0..MAX_RUNS {
+        match map.before(before)? {
+            Some(extent) if extent.grain == Grain::Run(run) => return Ok(Some(extent)),
+            Some(Extent { offset, grain: Grain::Run(_) }) => before = offset,
+            _ => break,
+        }
+    }
+    Ok(None)
+}
+
+impl<P: Platform> Objects<P> {
+    /// Looks for a thin block in one group, and empties it.
+    ///
+    /// It wants one that is no fuller than the average. After a round of the device without a gain it
+    /// takes any, and after another it gives up.
+    #[inline(never)]
+    pub(super) fn reclaim_divided_block(&self, state: &mut Reclamation, slack: Slack) -> Result {
+        let (grains, sweep) = (self.store.grains(Priority::Freeing), &mut state.sweep);
+        let groups = self.volume().superblock.groups();
+        let choosy = slack.average() > LEAST_FREE;
+        let rounds = sweep.fruitless / (u64::from(groups) + 1);
+        if rounds > u64::from(choosy) {
+            (sweep.fruitless, sweep.settled) = (0, slack.free);
+            return Ok(());
+        }
+        let least = if choosy && rounds == 0 { slack.average() } else { LEAST_FREE };
+        let (group, slot) = (GroupNo(sweep.group), sweep.slot);
+        let victim = match grains.victim(group, slot, least, &sweep.packer) {
+            Ok(Some(victim)) => victim,
+            none_or_damage => {
+                let next = grains.group_with_gaps(GroupNo(group.0 + 1));
+                sweep.advance(next.map_or(groups, |next| next.0), groups);
+                return none_or_damage.map(drop);
+            }
+        };
+        sweep.slot = victim.next_slot();
+        // Each move takes a run out, and nothing puts one in.
+        for _ in 0..2 * PER_BLOCK {
+            let Some((_, owner)) = grains.first_run(&victim)? else { break };
+            let moved = match owner.lane() {
+                Some(lane) => self.move_run_of_lane(state, &victim, lane),
+                None => self.move_run_of_inode(state, &victim, owner),
+            };
+            match moved {
+                Ok(()) | Err(Error::NotFound) => {}
+                Err(Error::NoSpace) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// The first run of `victim`, if it is still of `owner`, which the caller has locked.
+    fn run_of(&self, victim: &Victim<'_, P>, owner: InodeNo) -> Result<Run> {
+        let first = self.store.grains(Priority::Freeing).first_run(victim)?;
+        first.filter(|&(_, its)| its == owner).map(|(run, _)| run).ok_or(Error::NotFound)
+    }
+
+    fn move_run_of_lane(
+        &self,
+        state: &mut Reclamation,
+        victim: &Victim<'_, P>,
+        lane: LaneNo,
+    ) -> Result {
+        let mut account = Account::of_lane(lane);
+        let mut transaction = self.store.begin(lane)?.for_freeing();
+        let (run, mut root) = (self.run_of(victim, account.owner)?, transaction.state().table);
+        let packer = &mut state.sweep.packer;
+        if !self.move_node::<InodeTable>(&mut transaction, &mut account, &mut root, run, packer)? {
+            return Err(not_its_own(account.owner));
+        }
+        transaction.state().table = root;
+        state.commit(transaction)
+    }
+
+    fn move_run_of_inode(
+        &self,
+        state: &mut Reclamation,
+        victim: &Victim<'_, P>,
+        owner: InodeNo,
+    ) -> Result {
+        let (_lock, mut object) = self.lock_trimmed(owner)?;
+        let (run, packer) = (self.run_of(victim, owner)?, &mut state.sweep.packer);
+        let device = self.store.device();
+        let in_tail = object.map(device).map_or(Ok(None), |map| in_tail(&map, run))?;
+        let mut transaction = match in_tail {
+            Some(extent) => self.move_extent(&mut object, extent, packer)?,
+            None => match self.move_metadata(&mut object, run, packer)? {
+                Some(transaction) => transaction,
+                None => {
+                    let extent = self.search_map(&object, run)?.ok_or(not_its_own(owner))?;
+                    self.move_extent(&mut object, extent, packer)?
+                }
+            },
+        };
+        self.save(&mut transaction, &mut object)?;
+        state.commit(transaction)
+    }
+
+    /// The extent that lies in `run`. Only a packed block with a hole after it needs this search.
+    fn search_map(&self, object: &Object, run: Run) -> Result<Option<Extent>> {
+        let Ok(map) = object.map(self.store.device()) else { return Ok(None) };
+        let (mut found, mut next) = (None, Some(0));
+        while let Some(key) = next.filter(|_| found.is_none()) {
+            next = map.tree().walk_leaf(self.store.device(), key, |visit| {
+                if let Visit::Item(item) = visit {
+                    found =
+                        found.or(Some(map.decode(item)?).filter(|it| it.grain == Grain::Run(run)));
+                }
+                Ok(())
+            })?;
+            P::relax();
+        }
+        Ok(found)
+    }
+
+    /// Moves the run of `extent`. If that would split a tail that has its usual number of runs
+    /// already, the whole tail moves instead, into two runs at most.
+    #[inline(never)]
+    fn move_extent(
+        &self,
+        object: &mut Object,
+        extent: Extent,
+        packer: &mut Packer,
+    ) -> Result<Transaction<'_, P>> {
+        const PURPOSE: Counter = Counter::BytesCopiedByCompaction;
+        let (grains, count) = (self.store.grains(Priority::Freeing), extent.grain.sub_blocks());
+        let first = packer.run(&grains, 1, count)?;
+        if first.grain().sub_blocks() == count {
+            return self.repack(object, extent.offset..extent.end(), one_piece(first), PURPOSE);
+        }
+        drop(first);
+        let tail = Tail::of(&object.map(self.store.device())?, extent.offset.block_start())?;
+        let (range, count, most) = match tail.runs < tail.usual_runs() {
+            true => (extent.offset..extent.end(), count, MAX_RUNS + 1 - tail.runs),
+            false => (tail.start..tail.start.plus(BLOCK), tail.sub_blocks(), MAX_RUNS),
+        };
+        let pieces = gather(count, most, |number, count| {
+            packer.run(&grains, if number < most { 1 } else { count }, count)
+        })?;
+        self.repack(object, range, pieces, PURPOSE)
+    }
+
+    /// Moves `run`, if it is a node of `object` or its target.
+    #[inline(never)]
+    fn move_metadata(
+        &self,
+        object: &mut Object,
+        run: Run,
+        packer: &mut Packer,
+    ) -> Result<Option<Transaction<'_, P>>> {
+        let mut transaction = self.begin(object)?.for_freeing();
+        let (size, staged) = (object.inode.size, &mut transaction);
+        let moved = object.with_account(|body, account| match body {
+            Body::Regular(root) => self.move_node::<Extents>(staged, account, root, run, packer),
+            Body::Directory(directory) => {
+                self.move_node::<Entries>(staged, account, &mut directory.entries, run, packer)
+            }
+            Body::Symlink(Target::Outside { grain, .. }) if *grain == Grain::Run(run) => {
+                let room = packer.run(&staged.grains(Priority::Freeing), run.count, run.count)?;
+                staged.device().copy(grain.address(), room.grain().address(), size)?;
+                staged.device().counters().add([(Counter::BytesCopiedByCompaction, size)]);
+                staged.free(account, *grain)?;
+                *grain = staged.claim(account, room)?;
+                Ok(true)
+            }
+            _ => Ok(false),
+        })?;
+        Ok(moved.then_some(transaction))
+    }
+
+    /// Moves `run`, if it is a node of the tree at `root`.
+    fn move_node<'a, S: Schema>(
+        &'a self,
+        transaction: &mut Transaction<'a, P>,
+        account: &mut Account,
+        root: &mut Root,
+        run: Run,
+        packer: &mut Packer,
+    ) -> Result<bool> {
+        let reserve = |count| packer.run(&self.store.grains(Priority::Freeing), count, count);
+        let copied = tree::move_node::<S, P>(transaction, account, root, Grain::Run(run), reserve)?;
+        let bytes = copied.unwrap_or(0) as u64;
+        self.store.device().counters().add([(Counter::BytesCopiedByCompaction, bytes)]);
+        Ok(copied.is_some())
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The allocator's part in sub-block compaction: finding thinly used divided blocks, and places for
+//! their runs.
+
+use super::reservation::Hold;
+use super::sub_block_table::Wanted;
+use super::{Grains, Reservation};
+use crate::format::{bit_range, bits, BlockNo, DividedBlock, Grain, Group, GroupNo, InodeNo, Run};
+use crate::format::{TableHeader, TableSlot, TABLES_PER_GROUP};
+use crate::platform::Platform;
+use crate::{Error, Result};
+
+/// A divided block that is being emptied. Nothing new is put into it meanwhile.
+pub struct Victim<'a, P: Platform> {
+    /// Any run of the block.
+    sample: Run,
+    _hold: Reservation<'a, P>,
+}
+
+impl<P: Platform> Victim<'_, P> {
+    /// The slot after its own in the sub-block table.
+    pub fn next_slot(&self) -> u32 {
+        self.sample.slot.number() + 1
+    }
+}
+
+/// Gives out runs one after the other, so that each block is filled before the next is begun.
+#[derive(Default)]
+pub struct Packer {
+    /// The first run of the block that is being filled.
+    open: Option<Run>,
+}
+
+impl Packer {
+    /// Reserves `most` sub-blocks, or as few as `least` if that ends a block. With no block to
+    /// divide, it takes gaps wherever they are.
+    pub fn run<'a, P: Platform>(
+        &mut self,
+        grains: &Grains<'a, P>,
+        least: u32,
+        most: u32,
+    ) -> Result<Reservation<'a, P>> {
+        let wanted = Wanted { least, most, pressed: true };
+        if let Some(room) = self.open.map(|open| grains.beside(open, wanted)).transpose()?.flatten()
+        {
+            return Ok(room);
+        }
+        if let Some(room) = grains.fresh_run(most)? {
+            if let Grain::Run(run) = room.grain() {
+                self.open = Some(run);
+            }
+            return Ok(room);
+        }
+        match grains.last_run(most, most)? {
+            Some(room) => Ok(room),
+            None => grains.last_run(least, most)?.ok_or(Error::NoSpace),
+        }
+    }
+}
+
+impl<'a, P: Platform> Grains<'a, P> {
+    /// The first group from `from` on that may have free sub-blocks.
+    pub fn group_with_gaps(&self, from: GroupNo) -> Option<GroupNo> {
+        self.allocator.with_gaps.cycle(from).next().filter(|&found| found >= from)
+    }
+
+    /// Holds the first block of group `no`, from table slot `from` on, that has `least_free` free
+    /// sub-blocks and is not being filled by `packer`.
+    pub fn victim(
+        &self,
+        no: GroupNo,
+        from: u32,
+        least_free: u32,
+        packer: &Packer,
+    ) -> Result<Option<Victim<'a, P>>> {
+        let mut holds = self.allocator.lock(no)?;
+        let group = Group::load(self.device, no)?;
+        let open = packer.open.map(|run| run.first.block());
+        for index in from as usize / 64..TABLES_PER_GROUP {
+            let Some(table) = group.table(index) else { continue };
+            let ahead = bit_range(from.saturating_sub(index as u32 * 64), 64);
+            for line in bits(TableHeader::load(self.device, table)?.partial & ahead) {
+                let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
+                let busy = holds.cover(entry.block) || open == Some(entry.block);
+                if entry.free() >= least_free && !busy {
+                    let hold = self.grant(&mut holds, Hold::on_divided(entry.block))?;
+                    return Ok(hold.map(|_hold| Victim { sample: entry.run(0..1), _hold }));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The first run that is left in `victim`, with its owner. It stays as it is only for a caller
+    /// that holds the owner's lock.
+    pub fn first_run(&self, victim: &Victim<'_, P>) -> Result<Option<(Run, InodeNo)>> {
+        let _holds = self.allocator.lock(victim.sample.first.block().group())?;
+        Ok(self.entry_of(victim.sample)?.and_then(|(_, entry)| entry.runs().next()))
+    }
+
+    /// Reserves a gap in the block of `run`, if that is still divided.
+    fn beside(&self, run: Run, wanted: Wanted) -> Result<Option<Reservation<'a, P>>> {
+        let mut holds = self.allocator.lock(run.first.block().group())?;
+        let Some((table, entry)) = self.entry_of(run)? else { return Ok(None) };
+        self.gap_of(&mut holds, table, &entry, wanted)
+    }
+
+    /// The table block and the entry of the block of `run`, which may have been freed since.
+    fn entry_of(&self, run: Run) -> Result<Option<(BlockNo, DividedBlock)>> {
+        let group = Group::load(self.device, run.first.block().group())?;
+        let Some(table) = group.table(run.slot.table()) else { return Ok(None) };
+        if TableHeader::load(self.device, table)?.present & run.slot.bit() == 0 {
+            return Ok(None);
+        }
+        let entry = DividedBlock::load(self.device, table, run.slot)?;
+        Ok((entry.block == run.first.block()).then_some((table, entry)))
+    }
+}

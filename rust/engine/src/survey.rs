@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a survey of a filesystem reports: each stretch of the device, and what it is for.
+//!
+//! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
+
+use crate::format::{FileOffset, Grain};
+use zerocopy_derive::*;
+
+/// The most pieces that one step of a survey gives.
+pub const MAX_STEP_PIECES: usize = 1280;
+
+/// What a [`Piece`] is for. The numbers never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Nothing.
+    Free = 0,
+    /// The contents of a file or a symlink.
+    Data = 1,
+    /// Inodes.
+    Inodes = 2,
+    /// A node of a file map.
+    FileMap = 3,
+    /// A node of a directory.
+    Directory = 4,
+    /// The block bitmap, the sub-block table, or the inode translation table with its map.
+    Tables = 5,
+    /// The superblocks and the journal.
+    Journal = 6,
+}
+
+impl Purpose {
+    const ALL: [Self; 7] = [
+        Self::Free,
+        Self::Data,
+        Self::Inodes,
+        Self::FileMap,
+        Self::Directory,
+        Self::Tables,
+        Self::Journal,
+    ];
+}
+
+/// The size class of a grain. The numbers never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GrainSize {
+    /// A run of sub-blocks.
+    SubBlock = 0,
+    /// One block.
+    Block = 1,
+    /// Several blocks.
+    LargeBlock = 2,
+}
+
+impl GrainSize {
+    /// From small to large.
+    pub const ALL: [Self; 3] = [Self::SubBlock, Self::Block, Self::LargeBlock];
+}
+
+/// A grain. All the free sub-blocks of a block count as one, at the address of that block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Piece {
+    /// Where it is on the device.
+    pub address: u64,
+    /// For data, where it is in its file.
+    pub offset: u64,
+    /// Its size.
+    pub bytes: u32,
+    /// How much of that is in use. It is less only for data and for inodes.
+    pub used: u32,
+    purpose: u32,
+    size: u32,
+}
+
+impl Piece {
+    pub(crate) fn new(grain: Grain, purpose: Purpose) -> Self {
+        let size = match grain {
+            Grain::Run(_) => GrainSize::SubBlock,
+            Grain::Blocks(blocks) if blocks.count == 1 => GrainSize::Block,
+            Grain::Blocks(_) => GrainSize::LargeBlock,
+        };
+        let (address, bytes) = (grain.address(), grain.bytes() as u32);
+        Self { address, offset: 0, bytes, used: bytes, purpose: purpose as u32, size: size as u32 }
+    }
+
+    /// The `grain` at `offset` of a file that ends at `end`.
+    pub(crate) fn data(grain: Grain, offset: FileOffset, end: FileOffset) -> Self {
+        let used = end.since(offset).min(grain.bytes()) as u32;
+        Self { offset: offset.0, used, ..Self::new(grain, Purpose::Data) }
+    }
+
+    pub(crate) fn with_used(self, used: u32) -> Self {
+        Self { used, ..self }
+    }
+
+    /// What it is for, unless a newer grainfs has reported it.
+    pub fn purpose(&self) -> Option<Purpose> {
+        Purpose::ALL.get(self.purpose as usize).copied()
+    }
+
+    /// Its size class, likewise.
+    pub fn size(&self) -> Option<GrainSize> {
+        GrainSize::ALL.get(self.size as usize).copied()
+    }
+}
+
+/// How far a survey has got. It starts as all zeros, and any value is safe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Cursor {
+    pub(crate) stage: u32,
+    pub(crate) lane: u32,
+    /// A group, or the rank of an inode number in its lane.
+    pub(crate) item: u64,
+    /// The key of the next leaf.
+    pub(crate) key: u64,
+}

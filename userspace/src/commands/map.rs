@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `grainfs map`.
+
+use super::target::Target;
+use crate::mount::Mount;
+use crate::picture::{self, SVG_COLUMNS, TEXT_COLUMNS};
+use crate::text::shown;
+use crate::usage::{grain_key, Cells, Use};
+use anyhow::Context;
+use grainfs_engine::survey::{GrainSize, Piece, Purpose};
+use grainfs_engine::{Error, Refusal};
+use serde_json::{json, Value};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+const TEXT_ROWS: usize = 16;
+const SVG_ROWS: usize = 64;
+
+/// Draw a picture of a filesystem, or list the grains of one file
+#[derive(clap::Parser)]
+#[command(
+    after_help = "Examples:\n  grainfs map /mnt --svg map.svg\n  grainfs map /mnt/notes.txt\n  grainfs map linux.img --file kernel/fork.c"
+)]
+pub struct Map {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Also draw the picture into this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Show only this file of the filesystem
+    #[arg(long, value_name = "PATH")]
+    file: Option<PathBuf>,
+    /// A mount point, a block device, an image file, or a file on a mounted grainfs
+    pub target: PathBuf,
+}
+
+impl Map {
+    pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let (target, file) = self.open()?;
+        let cells = |most: usize| target.size().map(|bytes| Cells::new(bytes, most as u64));
+        let (mut coarse, mut fine) =
+            (cells(TEXT_COLUMNS * TEXT_ROWS)?, cells(SVG_COLUMNS * SVG_ROWS)?);
+        let mut grains = Vec::new();
+        target.survey(file, |piece| {
+            coarse.add(piece);
+            fine.add(piece);
+            grains.extend(file.map(|_| piece));
+        })?;
+        if let Some(path) = &self.svg {
+            let title = shown(self.file.as_ref().unwrap_or(&self.target));
+            svg::save(path, &picture::svg(&fine, &title))
+                .with_context(|| format!("cannot write {}", shown(path)))?;
+        }
+        match (file, self.json) {
+            (Some(_), true) => super::print_json(
+                &json!({ "grains": grains.iter().map(grain_json).collect::<Value>() }),
+            ),
+            (Some(_), false) => print_grains(&grains),
+            (None, true) => super::print_json(&cells_json(&coarse)),
+            (None, false) => Ok(write!(std::io::stdout(), "{}", picture::text(&coarse))
+                .map(|()| ExitCode::SUCCESS)?),
+        }
+    }
+
+    /// The filesystem, and the file in it that is asked for.
+    fn open(&self) -> anyhow::Result<(Target, Option<&Path>)> {
+        match Target::open(&self.target) {
+            Err(error)
+                if self.file.is_none()
+                    && error.downcast_ref() == Some(&Error::Refused(Refusal::NotGrainfs)) =>
+            {
+                let file = Mount::open(&self.target).map_err(|_| error)?;
+                let directory = self.target.parent().unwrap_or(&self.target).to_owned();
+                Ok((Target::Mounted(file, directory), self.target.file_name().map(Path::new)))
+            }
+            target => Ok((target?, self.file.as_deref())),
+        }
+    }
+}
+
+fn cells_json(cells: &Cells) -> Value {
+    let cell = |usage: &crate::usage::Usage| {
+        let uses = Use::ALL.into_iter().map(|(purpose, key)| (key, usage.of(purpose)));
+        uses.filter(|&(_, bytes)| bytes > 0).collect::<Value>()
+    };
+    json!({ "cell_bytes": cells.cell_bytes, "cells": cells.cells.iter().map(cell).collect::<Value>() })
+}
+
+fn offset(piece: &Piece) -> Option<u64> {
+    (piece.purpose() == Some(Purpose::Data)).then_some(piece.offset)
+}
+
+fn grain_json(piece: &Piece) -> Value {
+    json!({
+        "use": Use::of(piece)[0].0.key(),
+        "grain": piece.size().map(grain_key),
+        "offset": offset(piece),
+        "address": piece.address,
+        "bytes": piece.bytes,
+        "used_bytes": piece.used,
+    })
+}
+
+fn print_grains(grains: &[Piece]) -> anyhow::Result<ExitCode> {
+    let mut out = std::io::stdout().lock();
+    writeln!(
+        out,
+        "{:>14}{:>16}{:>10}{:>10}  {:14}Use",
+        "Offset", "Address", "Bytes", "Used", "Grain"
+    )?;
+    for piece in grains {
+        let grain = match piece.size() {
+            Some(GrainSize::SubBlock) => "sub-blocks",
+            Some(GrainSize::LargeBlock) => "large block",
+            _ => "block",
+        };
+        let offset = offset(piece).map_or("-".to_owned(), |offset| offset.to_string());
+        let (Piece { address, bytes, used, .. }, purpose) =
+            (piece, Use::of(piece)[0].0.key().replace('_', " "));
+        writeln!(out, "{offset:>14}{address:>16}{bytes:>10}{used:>10}  {grain:14}{purpose}")?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `grainfs usage`.
+
+use super::target::Target;
+use crate::size::human;
+use crate::usage::{self, grain_key, Use};
+use grainfs_engine::survey::GrainSize;
+use serde_json::{json, Map, Value};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// Show where the bytes of a filesystem have gone
+#[derive(clap::Parser)]
+#[command(after_help = "Examples:\n  grainfs usage /mnt\n  grainfs usage --json linux.img")]
+pub struct Usage {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// A mount point, a block device or an image file
+    pub target: PathBuf,
+}
+
+/// The bytes of each use, in all and by grain.
+fn to_json(usage: &usage::Usage) -> Map<String, Value> {
+    let row = |purpose: Use| {
+        let sizes = GrainSize::ALL.map(|size| (grain_key(size), usage.get(purpose, size)));
+        sizes.into_iter().chain([("bytes", usage.of(purpose))]).collect::<Value>()
+    };
+    Use::ALL.into_iter().map(|(purpose, key)| (key.to_owned(), row(purpose))).collect()
+}
+
+impl Usage {
+    pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let target = Target::open(&self.target)?;
+        let (mut usage, device) = (usage::Usage::default(), target.size()?);
+        target.survey(None, |piece| usage.add(&piece))?;
+        let unaccounted = device as i64 - usage.total() as i64;
+        if self.json {
+            let uses = to_json(&usage);
+            return super::print_json(
+                &json!({ "total_bytes": device, "unaccounted_bytes": unaccounted, "uses": uses }),
+            );
+        }
+
+        let mut out = std::io::stdout().lock();
+        writeln!(
+            out,
+            "{:18}{:>12}{:>12}{:>14}{:>16}{:>8}",
+            "", "Sub-blocks", "Blocks", "Large blocks", "Bytes", "Share"
+        )?;
+        let mut row = |name: &str, sizes: [u64; 3]| {
+            let bytes: u64 = sizes.iter().sum();
+            let [small, middle, large] =
+                sizes.map(|bytes| if bytes == 0 { "-".to_owned() } else { human(bytes) });
+            let share = 100.0 * bytes as f64 / device as f64;
+            writeln!(out, "{name:18}{small:>12}{middle:>12}{large:>14}{bytes:>16}{share:>7.2}%")
+        };
+        for (purpose, key) in
+            Use::ALL.into_iter().filter(|&(it, _)| it != Use::Other || usage.of(it) > 0)
+        {
+            let name = key[..1].to_uppercase() + &key[1..].replace('_', " ");
+            row(&name, GrainSize::ALL.map(|size| usage.get(purpose, size)))?;
+        }
+        row(
+            "Total",
+            GrainSize::ALL.map(|size| Use::ALL.iter().map(|&(it, _)| usage.get(it, size)).sum()),
+        )?;
+        if unaccounted != 0 {
+            writeln!(
+                out,
+                "The device has {device} bytes: it has changed meanwhile, or it is damaged."
+            )?;
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Adding up the pieces of a survey: by what they are for, and by where they are.
+
+use grainfs_engine::format::BLOCK;
+use grainfs_engine::survey::{GrainSize, Piece, Purpose};
+
+/// What a byte of the device is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Use {
+    Data,
+    /// In a file's grain, past its end.
+    Slack,
+    Inodes,
+    FileMaps,
+    Directories,
+    Tables,
+    Journal,
+    FreeInodeSlots,
+    Free,
+    /// Something that only a newer grainfs knows.
+    Other,
+}
+
+impl Use {
+    /// Every use, with its key in JSON.
+    pub const ALL: [(Self, &'static str); 10] = [
+        (Self::Data, "data"),
+        (Self::Slack, "slack"),
+        (Self::Inodes, "inodes"),
+        (Self::FileMaps, "file_maps"),
+        (Self::Directories, "directories"),
+        (Self::Tables, "tables"),
+        (Self::Journal, "journal"),
+        (Self::FreeInodeSlots, "free_inode_slots"),
+        (Self::Free, "free"),
+        (Self::Other, "other"),
+    ];
+
+    /// Its key in JSON.
+    pub fn key(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    /// The uses of the start of `piece`, and of the rest.
+    pub fn of(piece: &Piece) -> [(Self, u64); 2] {
+        let (used, rest) = match piece.purpose() {
+            Some(Purpose::Data) => (Self::Data, Self::Slack),
+            Some(Purpose::Inodes) => (Self::Inodes, Self::FreeInodeSlots),
+            Some(Purpose::FileMap) => (Self::FileMaps, Self::Slack),
+            Some(Purpose::Directory) => (Self::Directories, Self::Slack),
+            Some(Purpose::Tables) => (Self::Tables, Self::Slack),
+            Some(Purpose::Journal) => (Self::Journal, Self::Slack),
+            Some(Purpose::Free) => (Self::Free, Self::Free),
+            None => (Self::Other, Self::Other),
+        };
+        [(used, piece.used.into()), (rest, piece.bytes.saturating_sub(piece.used).into())]
+    }
+}
+
+/// The key in JSON of a size of grain.
+pub fn grain_key(size: GrainSize) -> &'static str {
+    ["sub_block", "block", "large_block"][size as usize]
+}
+
+/// Bytes by use and by size of grain.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage([[u64; GrainSize::ALL.len()]; Use::ALL.len()]);
+
+impl Usage {
+    /// Counts `piece`.
+    pub fn add(&mut self, piece: &Piece) {
+        for (purpose, bytes) in Use::of(piece) {
+            self.0[purpose as usize][piece.size().unwrap_or(GrainSize::Block) as usize] += bytes;
+        }
+    }
+
+    /// The bytes of `purpose` in grains of `size`.
+    pub fn get(&self, purpose: Use, size: GrainSize) -> u64 {
+        self.0[purpose as usize][size as usize]
+    }
+
+    /// The bytes of `purpose`.
+    pub fn of(&self, purpose: Use) -> u64 {
+        self.0[purpose as usize].iter().sum()
+    }
+
+    /// All its bytes.
+    pub fn total(&self) -> u64 {
+        self.0.as_flattened().iter().sum()
+    }
+}
+
+/// The device as a row of equal cells.
+pub struct Cells {
+    /// The bytes of a cell: a power of two, and at least a block.
+    pub cell_bytes: u64,
+    /// What is in each.
+    pub cells: Vec<Usage>,
+}
+
+impl Cells {
+    /// Up to `most` empty cells for a device of `bytes`.
+    pub fn new(bytes: u64, most: u64) -> Self {
+        let cell_bytes = bytes.div_ceil(most).next_power_of_two().max(BLOCK);
+        Self { cell_bytes, cells: vec![Usage::default(); bytes.div_ceil(cell_bytes) as usize] }
+    }
+
+    /// Counts `piece`, in each cell that it reaches into.
+    pub fn add(&mut self, mut piece: Piece) {
+        while piece.bytes > 0 {
+            let room = self.cell_bytes - piece.address % self.cell_bytes;
+            let mut part = piece;
+            part.bytes = u64::from(piece.bytes).min(room) as u32;
+            part.used = piece.used.min(part.bytes);
+            if let Some(cell) = self.cells.get_mut((piece.address / self.cell_bytes) as usize) {
+                cell.add(&part);
+            }
+            piece.address += room;
+            (piece.bytes, piece.used) = (piece.bytes - part.bytes, piece.used - part.used);
+        }
+    }
+}

@@ -13,18 +13,22 @@ include qemu/toolchain/rules.mk
 OUT := $(CURDIR)/target
 VM := $(OUT)/vm
 export CARGO_TARGET_DIR := $(OUT)
+# Real trees, for the long tests and the benchmarks.
+export LINUX_ARCHIVE := $(KERNEL)/source.tar.xz
+export GUEST_ROOT := $(ROOT)
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
 CARGO_FLAGS := --release --locked
 MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
-.PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long clean
+.PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
+	bench-space clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
 
 help: ## List the targets
-	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' Makefile | expand -t 12
+	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' Makefile | expand -t 14
 	@echo
 	@echo 'KDIR=DIR             build the module against the kernel in DIR; nothing is set up'
 	@echo 'GRAINFS_CACHE=DIR    keep the toolchain in DIR (now $(CACHE))'
@@ -104,7 +108,10 @@ test-vm: vm ## Test what takes a reboot, and qemu/run itself
 	cargo test $(CARGO_FLAGS) --workspace --test vm
 
 test-long: vm ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
-	LINUX_ARCHIVE=$(KERNEL)/source.tar.xz cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
+	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
+
+bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about half an hour)
+	$(OUT)/release/grainfs-bench space
 
 clean: ## Remove what was built, and keep the cache
 	rm -rf $(OUT) grainfs.ko

@@ -2,7 +2,7 @@
 
 //! The VM's devices, and a mounted filesystem that is checked when the test is done.
 
-use grainfs_tests::vm::{bash, success, text};
+use grainfs_tests::vm::{assert_in_guest, bash, success, text};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 use std::ffi::CString;
@@ -21,10 +21,7 @@ pub const AS_USER: &str = "setpriv --reuid 1000 --regid 1001 --clear-groups";
 
 #[track_caller]
 pub fn sh(script: &str) -> String {
-    assert!(
-        std::path::Path::new("/run/launcher/grainfs.ko").exists(),
-        "these tests format devices: run them with make test-guest"
-    );
+    assert_in_guest();
     success(bash(script).output().unwrap())
 }
 

@@ -57,7 +57,7 @@ fn large_directories_match_the_model() {
 fn a_device_that_keeps_filling_up_matches_the_model() {
     let mounted = Mounted::new(SMALL);
     let refused =
-        run("/mnt", Profile { paths: 40, data_percent: 85, ..Profile::DATA }, 1500, true, || {
+        run("/mnt", Profile { paths: 80, data_percent: 75, ..Profile::DATA }, 1500, true, || {
             mounted.cycle()
         });
     assert!(refused > 20, "the device was full only {refused} times");

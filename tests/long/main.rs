@@ -11,9 +11,9 @@ const FORMAT: &str = "mkfs.grainfs -qf /dev/pmem0; mount -t grainfs /dev/pmem0 /
 const CHECK: &str = "umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
 const FREE: &str = "echo $(( $(stat -f -c '%f * %S' /mnt) ))";
 
-/// The JSON values that a script prints, one to a line.
+/// The JSON values that a script prints.
 fn values(output: &str) -> Vec<Value> {
-    output.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    serde_json::Deserializer::from_str(output).into_iter().map(Result::unwrap).collect()
 }
 
 fn number(value: &Value) -> u64 {
@@ -24,41 +24,79 @@ fn percent(part: u64, whole: u64) -> f64 {
     100.0 * part as f64 / whole as f64
 }
 
+/// Unpacks `archive` in the VM onto a filesystem of the size that `grainfs estimate` gives for it, and
+/// compares it after a reboot. Returns the bytes of its files, and of the device.
+fn store_tree(bench: &Bench, archive: &str) -> (u64, u64) {
+    let estimate = bench.host(&format!(
+        "mkdir tree; tar -xf {archive} -C tree; grainfs estimate --json tree; rm -r tree"
+    ));
+    let estimate: Value = serde_json::from_str(&estimate).unwrap();
+    let [bytes, size, expected] =
+        ["file_bytes", "device_bytes", "used_bytes"].map(|key| number(&estimate[key]));
+    let device = size.next_multiple_of(2 * MIB);
+    bench.host(&format!("rm -f image; truncate -s {device} image"));
+
+    let options = format!("--pmem image --disk {archive} --cpus 1 --timeout 3000");
+    let tar = "tar -C /mnt -f /dev/disk/by-id/virtio-data0";
+    let store = format!("mkfs.grainfs -q /dev/pmem0 {size}; mount -t grainfs /dev/pmem0 /mnt; {tar} -x; {FREE}; grainfs usage --json /mnt");
+    let found = values(&bench.guest(&options, &store));
+    let compare = format!("fsck.grainfs -n /dev/pmem0 >&2; mount -t grainfs /dev/pmem0 /mnt; {tar} -d; find /mnt -mindepth 1 | wc -l");
+    assert_eq!(values(&bench.guest(&options, &compare))[0], estimate["files"]);
+
+    let used = size - number(&found[0]);
+    let errors = [expected, size].map(|estimated| percent(estimated, used) - 100.0);
+    println!("{archive}: {estimate}; {used} bytes used, so the estimates are off by {errors:.2?}%");
+    assert!(errors.iter().all(|error| error.abs() <= 1.0) && found[1]["unaccounted_bytes"] == 0);
+    (bytes, device)
+}
+
 #[test]
 fn the_linux_tree_fits_a_device_that_it_fills_to_97_9_percent() {
     let bench = Bench::default();
-    let archive = std::env::var("LINUX_ARCHIVE").expect("run this with make test-long");
-    let listing = bench.host(&format!("xz -dcT0 '{archive}' > linux.tar; tar -tvf linux.tar"));
-    let sizes: Vec<u64> = listing
-        .lines()
-        .filter(|line| line.starts_with('-'))
-        .map(|line| line.split_whitespace().nth(2).unwrap().parse().unwrap())
-        .collect();
-    let bytes: u64 = sizes.iter().sum();
-    let device = (bytes as f64 / 0.979) as u64 / (2 * MIB) * (2 * MIB);
-    bench.host(&format!("truncate -s {device} image"));
+    bench.linux_archive();
+    let (bytes, device) = store_tree(&bench, "linux.tar");
+    println!("on {} MiB: {:.2}%", device / MIB, percent(bytes, device));
+    assert!(percent(bytes, device) >= 97.9);
+}
 
-    let (options, tar) = (
-        "--pmem image --disk linux.tar --timeout 3000",
-        "tar -C /mnt -f /dev/disk/by-id/virtio-data0",
-    );
-    let free = number(&values(&bench.guest(options, &format!("{FORMAT}; {tar} -x; {FREE}")))[0]);
-    let compare = format!("fsck.grainfs -n /dev/pmem0 >&2; mount -t grainfs /dev/pmem0 /mnt; {tar} -d; find /mnt -mindepth 1 | wc -l; {CHECK}");
-    assert_eq!(number(&values(&bench.guest(options, &compare))[0]), listing.lines().count() as u64);
+#[test]
+fn other_real_trees_fit_their_estimates() {
+    let bench = Bench::default();
+    for (name, folder) in [("headers", "usr/include"), ("python", "usr/lib/python3*")] {
+        bench.host(&format!("(cd \"$GUEST_ROOT\"; tar -c {folder}) > {name}.tar"));
+        store_tree(&bench, &format!("{name}.tar"));
+    }
+}
+
+#[test]
+fn one_file_takes_85_percent_after_nine_tenths_of_the_small_ones_are_deleted() {
+    let script = format!("{FORMAT}; grainfs-workload regain /mnt; {CHECK}");
+    let found = &values(&Bench::default().guest("--pmem 64M --cpus 1 --timeout 3000", &script))[0];
+    let [large, promised] = ["large", "promised"].map(|key| percent(number(&found[key]), 64 * MIB));
     println!(
-        "{} files, {bytes} bytes, on {} MiB: {:.2}%, with {free} bytes free",
-        sizes.len(),
-        device / MIB,
-        percent(bytes, device)
+        "{} survivors; df promised {promised:.2}%, and one file took {large:.2}%",
+        found["survivors"]
     );
-    println!("file bytes are {:.2}% of the space in use", percent(bytes, device - free));
+    assert!(large >= promised.max(85.0));
+}
+
+#[test]
+fn an_aged_device_refills_within_three_points_of_a_fresh_one() {
+    let script = format!(
+        "for load in fill age; do {FORMAT}; grainfs-workload $load /mnt 1250; {CHECK}; done"
+    );
+    let found = values(&Bench::default().guest("--pmem 16M --cpus 1 --timeout 3000", &script));
+    let [fresh, aged] = [0, 1].map(|index| percent(number(&found[index]["bytes"]), 16 * MIB));
+    println!("{fresh:.2}% fresh, {aged:.2}% aged");
+    assert!(aged >= fresh - 3.0);
 }
 
 fn small_files_fill(mib: u64) {
     for (mean, least) in [(750, 74.0), (1250, 82.0), (1750, 86.0)] {
         let script = format!("{FORMAT}; {FREE}; grainfs-workload fill /mnt {mean}; {CHECK}; mount -t grainfs /dev/pmem0 /mnt; rm -r /mnt/*; {FREE}; {CHECK}");
-        let found =
-            values(&Bench::default().guest(&format!("--pmem {mib}M --timeout 3000"), &script));
+        let found = values(
+            &Bench::default().guest(&format!("--pmem {mib}M --cpus 1 --timeout 3000"), &script),
+        );
         let (filled, lost) =
             (percent(number(&found[1]["bytes"]), mib * MIB), number(&found[0]) - number(&found[2]));
         println!("{mib} MiB, mean {mean}: {} files, {filled:.2}%; {lost} bytes fewer are free after deleting them", found[1]["files"]);
@@ -108,8 +146,10 @@ fn a_lookup_among_a_million_takes_at_most_twice_the_instructions_of_one_among_a_
 
 #[test]
 fn two_cpus_share_directories_for_ten_minutes() {
-    let script = format!("{FORMAT}; grainfs-workload stress /mnt 600; {CHECK}");
-    let found = &values(&Bench::default().guest("--pmem 16M --cpus 2 --timeout 900", &script))[0];
-    println!("{found}");
-    assert!(number(&found["succeeded"]) > 0);
+    let script = format!("{FORMAT}; grainfs-workload stress /mnt 600; cd /sys/fs/grainfs/pmem0; cat inodes_moved blocks_reclaimed; {CHECK}");
+    let found = values(&Bench::default().guest("--pmem 16M --cpus 2 --timeout 900", &script));
+    println!("{}, with {} inodes moved and {} blocks reclaimed", found[0], found[1], found[2]);
+    assert!([&found[0]["succeeded"], &found[1], &found[2]]
+        .into_iter()
+        .all(|count| number(count) > 0));
 }

@@ -9,12 +9,17 @@ const FILES_PER_DIRECTORY: usize = 1000;
 
 /// Sizes that are normal around `mean`, with a deviation of a tenth of it.
 pub fn normal_sizes(mean: usize) -> impl Iterator<Item = usize> {
+    spread_sizes(mean, 10)
+}
+
+/// Sizes that are normal around `mean`, with a deviation of one part in `parts` of it.
+pub fn spread_sizes(mean: usize, parts: u32) -> impl Iterator<Item = usize> {
     let mut rng = fastrand::Rng::with_seed(mean as u64);
     std::iter::repeat_with(move || {
         // Box and Muller's transform.
         let normal =
             (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
-        (mean as f64 * (1.0 + normal / 10.0)).round().max(1.0) as usize
+        (mean as f64 * (1.0 + normal / f64::from(parts))).round().max(1.0) as usize
     })
 }
 
@@ -22,6 +27,12 @@ pub fn normal_sizes(mean: usize) -> impl Iterator<Item = usize> {
 pub fn packet_sizes() -> impl Iterator<Item = usize> {
     let mut rng = fastrand::Rng::with_seed(1500);
     std::iter::repeat_with(move || rng.usize(40..=1500))
+}
+
+/// Appends of 1 to 300 bytes, each to a random one of `files`.
+pub fn modifications(files: usize) -> impl Iterator<Item = (usize, usize)> {
+    let mut rng = fastrand::Rng::with_seed(23);
+    std::iter::repeat_with(move || (rng.usize(..files), rng.usize(1..=300)))
 }
 
 /// Deletes a random nine tenths of the `count` files of a [`fill`]. Returns the indexes of the rest.

@@ -27,6 +27,15 @@ pub fn success(output: Output) -> String {
     text(&output.stdout)
 }
 
+/// Fails anywhere but in a VM of `qemu/run`.
+#[track_caller]
+pub fn assert_in_guest() {
+    assert!(
+        Path::new("/run/launcher/grainfs.ko").exists(),
+        "this formats devices: run it through make"
+    );
+}
+
 /// `script`, for a bash that stops at the first failure.
 pub fn bash(script: &str) -> Command {
     let mut command = Command::new("bash");
@@ -57,6 +66,15 @@ impl Bench {
             std::env::var("PATH").unwrap()
         );
         success(bash(script).current_dir(self.0.path()).env("PATH", path).output().unwrap())
+    }
+
+    /// Unpacks the source archive of the VM's kernel to `linux.tar`. Returns the number of its
+    /// entries, and the sizes of its regular files.
+    pub fn linux_archive(&self) -> (usize, Vec<u64>) {
+        let listing = self.host("xz -dcT0 \"$LINUX_ARCHIVE\" > linux.tar; tar -tvf linux.tar");
+        let files = listing.lines().filter(|line| line.starts_with('-'));
+        let sizes = files.map(|line| line.split_whitespace().nth(2).unwrap().parse().unwrap());
+        (listing.lines().count(), sizes.collect())
     }
 
     /// `qemu/run` with `options`, started in the folder.

@@ -1,17 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Loads that the long tests run in the VM, on any mounted filesystem. Each prints one JSON object.
+//! Loads that the long tests and the benchmarks run in the VM. Each prints one JSON object.
 
 #![forbid(unsafe_code)]
 
 mod lookups;
+mod space;
 mod stress;
 
 use clap::Parser;
-use grainfs_tests::fill::{fill, normal_sizes, path};
+use grainfs_tests::ageing::Ageing;
+use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path};
 use grainfs_tests::operation::pattern;
+use grainfs_tests::peers::Peer;
 use grainfs_tests::syscalls::Syscalls;
 use serde_json::{json, Value};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -19,6 +23,15 @@ use std::time::Duration;
 enum Workload {
     /// Write files of normally distributed sizes until the device is full, and read them back
     Fill { directory: PathBuf, mean: usize },
+    /// Fill the device with files of about 750 bytes, delete nine tenths, and fill it with one file
+    Regain { directory: PathBuf },
+    /// Write ten times the device's size at 90% full, and then fill it
+    Age { directory: PathBuf, mean: usize },
+    /// Format /dev/pmem0 as PEER, and measure its space
+    Space {
+        #[arg(value_parser = Peer::named)]
+        peer: Peer,
+    },
     /// Make COUNT empty files
     Names { directory: PathBuf, count: usize },
     /// Time lookups of a thousand of those files, none of them cached
@@ -27,18 +40,52 @@ enum Workload {
     Stress { directory: PathBuf, seconds: u64 },
 }
 
+fn verify(directory: &Path, index: usize, len: usize) -> anyhow::Result<()> {
+    let contents = std::fs::read(directory.join(path(index)))?;
+    anyhow::ensure!(contents == pattern(index as u64, len), "{} has wrong bytes", path(index));
+    Ok(())
+}
+
 fn fill_and_verify(directory: &Path, mean: usize) -> anyhow::Result<Value> {
     let sizes = fill(&mut Syscalls::new(directory), normal_sizes(mean));
-    for (index, &len) in sizes.iter().enumerate() {
-        let contents = std::fs::read(directory.join(path(index)))?;
-        anyhow::ensure!(contents == pattern(index as u64, len), "{} has wrong bytes", path(index));
-    }
+    sizes.iter().enumerate().try_for_each(|(index, &len)| verify(directory, index, len))?;
     Ok(json!({ "files": sizes.len(), "bytes": sizes.iter().sum::<usize>() }))
+}
+
+fn regain(directory: &Path) -> anyhow::Result<Value> {
+    let mut subject = Syscalls::new(directory);
+    let sizes = fill(&mut subject, normal_sizes(750));
+    let left = decimate(&mut subject, sizes.len());
+    let numbers = || {
+        left.iter()
+            .map(|&index| Ok(directory.join(path(index)).metadata()?.ino()))
+            .collect::<anyhow::Result<Vec<u64>>>()
+    };
+    let (before, statistics) = (numbers()?, rustix::fs::statvfs(directory)?);
+    let large = fill_one(&mut subject, "large");
+    std::fs::write("/proc/sys/vm/drop_caches", "3")?;
+    anyhow::ensure!(numbers()? == before, "an inode number has changed");
+    left.iter().try_for_each(|&index| verify(directory, index, sizes[index]))?;
+    Ok(
+        json!({ "survivors": left.len(), "promised": statistics.f_bavail * statistics.f_frsize, "large": large }),
+    )
+}
+
+fn age(directory: &Path, mean: usize) -> anyhow::Result<Value> {
+    let (mut subject, mut ageing) = (Syscalls::new(directory), Ageing::new(mean));
+    let device = rustix::fs::statvfs(directory).map(|it| it.f_blocks * it.f_frsize)?;
+    ageing.run(&mut subject, device, |_| {
+        rustix::fs::statvfs(directory).map_or(0, |it| it.f_bfree * it.f_frsize)
+    });
+    Ok(json!({ "bytes": ageing.refill(&mut subject) }))
 }
 
 fn main() -> anyhow::Result<()> {
     let result = match Workload::parse() {
         Workload::Fill { directory, mean } => fill_and_verify(&directory, mean),
+        Workload::Regain { directory } => regain(&directory),
+        Workload::Age { directory, mean } => age(&directory, mean),
+        Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),
         Workload::Stress { directory, seconds } => {

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The filesystems that the benchmarks compare, and how each is made and mounted.
+
+use crate::vm::{bash, success};
+
+/// A filesystem with its options.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub name: &'static str,
+    mkfs: &'static str,
+    kind: &'static str,
+    options: &'static str,
+    dax: bool,
+    /// The size of an inode, if mkfs sets inodes aside, so that using one takes no free space.
+    pub fixed_inode: u64,
+}
+
+const PLAIN: Peer = Peer { name: "", mkfs: "", kind: "", options: "rw", dax: true, fixed_inode: 0 };
+
+pub const GRAINFS: Peer =
+    Peer { name: "grainfs", mkfs: "mkfs.grainfs -qf", kind: "grainfs", ..PLAIN };
+
+/// grainfs, and its peers for space.
+pub const ALL: [Peer; 6] = [
+    GRAINFS,
+    Peer {
+        name: "ext4",
+        mkfs: "mkfs.ext4 -qF -b4096 -T default -E lazy_itable_init,lazy_journal_init",
+        kind: "ext4",
+        options: "noinit_itable",
+        fixed_inode: 256,
+        ..PLAIN
+    },
+    Peer {
+        name: "ext4 tuned",
+        mkfs: "mkfs.ext4 -qF -b4096 -I128 -i4096 -m0 -O ^has_journal",
+        kind: "ext4",
+        options: "noinit_itable",
+        fixed_inode: 128,
+        ..PLAIN
+    },
+    Peer { name: "XFS", mkfs: "mkfs.xfs -qf -m reflink=0", kind: "xfs", ..PLAIN },
+    Peer {
+        name: "Btrfs",
+        mkfs: "mkfs.btrfs -qf -M -d single -m single",
+        kind: "btrfs",
+        options: "max_inline=4096",
+        dax: false,
+        ..PLAIN
+    },
+    Peer { name: "F2FS", mkfs: "mkfs.f2fs -qf", kind: "f2fs", dax: false, ..PLAIN },
+];
+
+impl Peer {
+    pub fn named(name: &str) -> Result<Self, String> {
+        ALL.into_iter().find(|peer| peer.name == name).ok_or(format!("no peer is named {name}"))
+    }
+
+    pub fn is_grainfs(&self) -> bool {
+        self.kind == GRAINFS.kind
+    }
+
+    /// The same, but with all its I/O going through the block layer, if it can do that.
+    pub fn without_dax(self) -> Self {
+        Self { dax: false, ..self }
+    }
+
+    fn mount_command(&self) -> String {
+        let dax = if self.dax { ",dax" } else { "" };
+        format!("mount -t {} -o {}{dax} /dev/pmem0 /mnt", self.kind, self.options)
+    }
+
+    /// Formats the VM's first device, and mounts it on `/mnt`.
+    pub fn format(&self) {
+        crate::vm::assert_in_guest();
+        let script = format!(
+            "! mountpoint -q /mnt || umount /mnt; {} /dev/pmem0; {}",
+            self.mkfs,
+            self.mount_command()
+        );
+        success(bash(&script).output().unwrap());
+    }
+
+    /// Unmounts and mounts, so that nothing is cached or pending.
+    pub fn cycle(&self) {
+        success(bash(&format!("umount /mnt; {}", self.mount_command())).output().unwrap());
+    }
+}

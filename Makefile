@@ -16,13 +16,14 @@ export CARGO_TARGET_DIR := $(OUT)
 # Real trees, for the long tests and the benchmarks.
 export LINUX_ARCHIVE := $(KERNEL)/source.tar.xz
 export GUEST_ROOT := $(ROOT)
+export SUITES
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
 CARGO_FLAGS := --release --locked
 MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
 .PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
-	bench-space clean
+	bench-space xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
@@ -104,14 +105,20 @@ test-host: tools ## Test the engine and the tools on this machine
 test-guest: vm ## Test the module through system calls, in one VM
 	cargo test $(CARGO_FLAGS) --workspace --test guest --config "target.'cfg(unix)'.runner='tests/guest/runner'"
 
-test-vm: vm ## Test what takes a reboot, and qemu/run itself
+suites: $(SUITES)/bin/pjdfstest $(SUITES)/bin/fsx
+
+test-vm: vm suites ## Test what takes a reboot, other people's programs and suites, and qemu/run itself
 	cargo test $(CARGO_FLAGS) --workspace --test vm
 
-test-long: vm ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
+test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
 	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
 
 bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about half an hour)
 	$(OUT)/release/grainfs-bench space
+
+xfstests: vm ## Run XFSTESTS=<a built tree> on grainfs and ext4; TESTS="quick generic/001", ARGS=--help
+	@test -x '$(XFSTESTS)/check' || { echo 'Set XFSTESTS to a built xfstests tree.' >&2; exit 1; }
+	$(OUT)/release/grainfs-xfstests --tree '$(XFSTESTS)' $(ARGS) $(or $(TESTS),quick)
 
 clean: ## Remove what was built, and keep the cache
 	rm -rf $(OUT) grainfs.ko

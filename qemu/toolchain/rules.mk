@@ -15,11 +15,14 @@ ROOT_PACKAGES := $(shell grep -v '^\#' $(SETUP)/packages)
 ROOT := $(CACHE)/root-$(DEBIAN_SUITE)-$(call digest,$(SETUP)/packages)
 KERNEL := $(CACHE)/linux-$(KERNEL_SERIES)
 GUEST := $(KERNEL)/guest-$(call digest,$(SETUP)/packages $(SETUP)/make-guest qemu/guest/init)
+PJDFSTEST := 0.2
+FSX := 0.3
+SUITES := $(CACHE)/suites-$(PJDFSTEST)-$(FSX)
 IN_ROOT := $(SETUP)/enter $(ROOT) $(CACHE) $(CURDIR) --
 
 .PHONY: host-packages
 host-packages:
-	@$(SETUP)/host-packages bubblewrap debian-archive-keyring gcc libc6-dev mmdebstrap uidmap \
+	@$(SETUP)/host-packages bubblewrap debian-archive-keyring gcc libc6-dev mmdebstrap python3 uidmap \
 		$(if $(shell command -v cargo),,cargo rust-clippy rustfmt)
 
 $(ROOT).done: | host-packages
@@ -40,3 +43,12 @@ $(GUEST).done: | $(KERNEL)/release $(ROOT).done
 	$(call step,Making the root image and initramfs of the guest)
 	@$(IN_ROOT) $(SETUP)/make-guest $(GUEST) $(ROOT) $(KERNEL) $(CURDIR)/qemu/guest/init
 	@touch $@
+
+# Packaged for Cargo, not for Debian. Optimizing them would take longer than it saves.
+$(SUITES)/bin/pjdfstest: VERSION := $(PJDFSTEST)
+$(SUITES)/bin/fsx: VERSION := $(FSX)
+$(SUITES)/bin/%: | host-packages
+	$(call step,Installing $* $(VERSION) with Cargo)
+	@$(SETUP)/host-packages libacl1-dev
+	@CARGO_TARGET_DIR=$(SUITES)/build CARGO_PROFILE_RELEASE_OPT_LEVEL=1 \
+		cargo install --quiet --locked --root $(SUITES) --version '^$(VERSION)' $*

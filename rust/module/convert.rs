@@ -5,9 +5,9 @@
 #![forbid(unsafe_code)]
 
 use crate::Inode;
-use engine::{Attributes, Corruption, Fault, InodeNo, Refusal, Timestamp};
+use engine::{Attributes, Corruption, Fault, Flags, InodeNo, Refusal, Timestamp};
 use kernel::prelude::*;
-use vfs::{InodeState, Time};
+use vfs::{flags, InodeState, Time};
 
 /// The one place where an error of the engine becomes an errno.
 pub(crate) fn errno(error: engine::Error) -> Error {
@@ -24,8 +24,10 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         NoSpace | TransactionTooLarge => ENOSPC,
         NoMemory => ENOMEM,
         ReadOnly | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_)) => EROFS,
+        NoAttribute => ENODATA,
+        OutOfRange => ERANGE,
         Interrupted => EINTR,
-        Io => EIO,
+        Io | ShutDown => EIO,
         Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
         Corrupt(_) => EUCLEAN,
         Invalid(_) | Refused(_) => EINVAL,
@@ -44,6 +46,32 @@ pub(crate) fn time(timestamp: Timestamp) -> Time {
     Time { seconds: timestamp.seconds(), nanoseconds: timestamp.nanoseconds() }
 }
 
+const FLAGS: [(u8, u32); 7] = [
+    (Flags::IMMUTABLE, flags::FS_IMMUTABLE_FL),
+    (Flags::APPEND, flags::FS_APPEND_FL),
+    (Flags::NO_ATIME, flags::FS_NOATIME_FL),
+    (Flags::NO_DUMP, flags::FS_NODUMP_FL),
+    (Flags::SYNC, flags::FS_SYNC_FL),
+    (Flags::DIRECTORY_SYNC, flags::FS_DIRSYNC_FL),
+    (Flags::DAX, flags::FS_DAX_FL),
+];
+
+pub(crate) fn flags_of(stored: Flags) -> u32 {
+    FLAGS.iter().filter(|(ours, _)| stored.0 & ours != 0).fold(0, |all, (_, theirs)| all | theirs)
+}
+
+/// Fails if `inode` cannot have all of `wanted`.
+pub(crate) fn stored_flags(inode: &Inode, wanted: u32) -> Result<Flags> {
+    let stored = Flags(
+        FLAGS
+            .iter()
+            .filter(|(_, theirs)| wanted & theirs != 0)
+            .fold(0, |all, (ours, _)| all | ours),
+    );
+    let fits = inode.is_directory() || stored.0 & Flags::DIRECTORY_SYNC == 0;
+    (fits && flags_of(stored) == wanted).then_some(stored).ok_or(EOPNOTSUPP)
+}
+
 pub(crate) fn state(file: &Attributes) -> InodeState {
     InodeState {
         mode: file.kind.mode(file.permissions),
@@ -56,5 +84,7 @@ pub(crate) fn state(file: &Attributes) -> InodeState {
         accessed: time(file.accessed),
         modified: time(file.modified),
         changed: time(file.changed),
+        flags: flags_of(file.flags),
+        has_xattrs: file.has_xattrs,
     }
 }

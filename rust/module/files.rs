@@ -6,19 +6,33 @@
 
 use crate::convert::{number, state, timestamp};
 use crate::{call, File, Grainfs, Inode};
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use engine::FileOffset;
+use engine::{Attributes, FileOffset};
 use kernel::prelude::*;
-use vfs::{UserSink, UserSource};
+use vfs::{Fallocate, UserSink, UserSource};
 
-/// Tells a file that is written once, in several pieces, from a log that is opened again and again.
-/// The tail of either gets room to grow, and the first gives that up when it is closed.
+/// Whether a file's tail is to be packed when a writer closes it.
+///
+/// The tail of a file that is written once, in several pieces, gets room to grow, like that of a log
+/// that is opened again and again. Only the first gives that up.
 #[derive(Default)]
-pub(crate) struct Growth {
+pub(crate) struct Tail {
     /// A write has found the file empty since it was last closed.
     from_empty: AtomicBool,
-    /// Another write has followed that one.
-    in_pieces: AtomicBool,
+    /// Another write has followed that one, or a mapping may have given the tail a block.
+    pub(crate) loose: AtomicBool,
+}
+
+/// Packs the tail of `file`, or if it is in use, leaves that to its next closing.
+pub(crate) fn pack(file: &Inode) {
+    let sb = file.super_block();
+    // A tail that stays where it is costs only space.
+    let pack = || _ = call(sb, |engine| engine.pack_tail(number(file)));
+    file.data().loose.store(false, Relaxed);
+    if sb.if_writable(|| file.with_tail_unmapped(pack)).flatten().is_none() {
+        file.data().loose.store(true, Relaxed);
+    }
 }
 
 impl vfs::FileOperations for Grainfs {
@@ -27,18 +41,43 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
-        let growth = file.data();
+        let tail = file.data();
         if file.size() == 0 {
-            growth.from_empty.store(true, Relaxed);
-        } else if growth.from_empty.load(Relaxed) {
-            growth.in_pieces.store(true, Relaxed);
+            tail.from_empty.store(true, Relaxed);
+        } else if tail.from_empty.load(Relaxed) {
+            tail.loose.store(true, Relaxed);
         }
         let now = timestamp(file.now());
-        let (written, attributes) = call(file.super_block(), |engine| {
+        let written = call(file.super_block(), |engine| {
             engine.write(number(file), FileOffset(offset), len, source, now)
         })?;
-        file.set_contents(&state(&attributes));
-        Ok(written)
+        file.set_contents(&state(&written.file));
+        file.written(offset..offset + written.len as u64, written.in_place);
+        Ok(written.len)
+    }
+
+    fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {
+        let mode = match mode {
+            Fallocate::Allocate { keep_size } => engine::Fallocate::Allocate { keep_size },
+            Fallocate::Zero { keep_size } => engine::Fallocate::Zero { keep_size },
+            Fallocate::Punch => engine::Fallocate::Punch,
+            Fallocate::Collapse => engine::Fallocate::Collapse,
+            Fallocate::Insert => engine::Fallocate::Insert,
+        };
+        let (range, now) = (FileOffset(range.start)..FileOffset(range.end), timestamp(file.now()));
+        resized(
+            file,
+            call(file.super_block(), |engine| engine.fallocate(number(file), mode, range, now)),
+        )
+    }
+
+    fn seek(file: &Inode, offset: u64, hole: bool) -> Result<Option<u64>> {
+        call(file.super_block(), |engine| match hole {
+            true => Ok(Some(engine.next_hole(number(file), FileOffset(offset))?.0)),
+            false => {
+                Ok(engine.next_data(number(file), FileOffset(offset))?.map(|data| data.start.0))
+            }
+        })
     }
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -46,11 +85,17 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn writer_closed(file: &Inode) {
-        let (growth, sb) = (file.data(), file.super_block());
-        growth.from_empty.store(false, Relaxed);
-        if growth.in_pieces.swap(false, Relaxed) {
-            // A tail that stays where it is costs only space.
-            _ = sb.if_writable(|| call(sb, |engine| engine.pack_tail(number(file))));
+        file.data().from_empty.store(false, Relaxed);
+        if file.data().loose.load(Relaxed) {
+            pack(file);
         }
     }
+}
+
+/// Takes over the size and the times after `outcome`. They can have changed even after an error.
+pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
+    let attributes =
+        outcome.or_else(|_| call(file.super_block(), |engine| engine.attributes(number(file))))?;
+    file.set_contents(&state(&attributes));
+    outcome.map(drop)
 }

@@ -4,18 +4,40 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::{errno, number, state, time, timestamp};
-use crate::{call, Grainfs, Inode, SuperBlock};
+use crate::convert::{errno, flags_of, number, state, stored_flags, time, timestamp};
+use crate::{call, files, mapping, Grainfs, Inode, SuperBlock};
 use engine::{
-    Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile,
+    Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
 };
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
-use vfs::{Changes, Extra, Listing, NewInode, RenameMode};
+use vfs::{Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
 
-/// The inode `file`. Its attributes are read while it is locked as new, so they cannot be stale.
-pub(crate) fn load(sb: &SuperBlock, file: InodeNo) -> Result<ARef<Inode>> {
-    sb.inode(file.0, || Ok(state(&call(sb, |engine| engine.attributes(file))?)))
+/// The inode `file`, which must have `generation` if that is given. Its attributes are read while it
+/// is locked as new, so they cannot be stale. A file without a link is found only while it is open.
+pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> Result<ARef<Inode>> {
+    let is_it = |its: u32| generation.is_none_or(|generation| generation == its);
+    let inode = sb.inode(file.0, || match call(sb, |engine| engine.attributes(file)) {
+        Ok(found) if found.links > 0 && is_it(found.generation) => Ok(state(&found)),
+        Err(error) if error != ENOENT => Err(error),
+        _ => Err(ESTALE),
+    })?;
+    is_it(inode.generation()).then_some(inode).ok_or(ESTALE)
+}
+
+/// Calls `make` with the engine's form of `new`.
+fn with_new_file<T>(new: &NewInode<'_>, make: impl FnOnce(&NewFile<'_>) -> Result<T>) -> Result<T> {
+    let content = match FileKind::of_mode(new.mode).ok_or(EINVAL)? {
+        FileKind::Regular => NewContent::Regular,
+        FileKind::Directory => NewContent::Directory,
+        FileKind::Symlink => NewContent::Symlink(new.target),
+        kind => NewContent::Special { kind, device: new.device },
+    };
+    let mut xattrs = KVec::new();
+    for (name, value) in new.xattrs {
+        xattrs.push((XattrName::new(name).map_err(errno)?, value.as_slice()), GFP_KERNEL)?;
+    }
+    make(&NewFile { content, permissions: new.mode, uid: new.uid, gid: new.gid, xattrs: &xattrs })
 }
 
 fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>> {
@@ -50,7 +72,7 @@ impl vfs::InodeOperations for Grainfs {
     fn lookup(directory: &Inode, name: &[u8]) -> Result<Option<ARef<Inode>>> {
         let sb = directory.super_block();
         match call(sb, |engine| engine.lookup(number(directory), Name::new(name)?)) {
-            Ok(file) => check_identity(load(sb, file.number)?, &file).map(Some),
+            Ok(file) => check_identity(load(sb, file.number, None)?, &file).map(Some),
             Err(error) if error == ENOENT => Ok(None),
             Err(error) => Err(error),
         }
@@ -73,19 +95,42 @@ impl vfs::InodeOperations for Grainfs {
         Ok(())
     }
 
-    fn create(directory: &Inode, name: &[u8], new: &NewInode<'_>) -> Result<ARef<Inode>> {
-        let content = match FileKind::of_mode(new.mode).ok_or(EINVAL)? {
-            FileKind::Regular => NewContent::Regular,
-            FileKind::Directory => NewContent::Directory,
-            FileKind::Symlink => NewContent::Symlink(new.target),
-            kind => NewContent::Special { kind, device: new.device },
-        };
-        let new = NewFile { content, permissions: new.mode, uid: new.uid, gid: new.gid };
+    fn create(
+        directory: &Inode,
+        name: Option<&[u8]>,
+        new: &NewInode<'_>,
+    ) -> Result<(u64, InodeState)> {
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
-        let made =
-            call(sb, |engine| engine.create(number(directory), Name::new(name)?, &new, now))?;
-        update_directory(directory, &made.directory);
-        check_identity(sb.inode(made.file.number.0, || Ok(state(&made.file)))?, &made.file)
+        let file = with_new_file(new, |new| match name {
+            Some(name) => {
+                let made = call(sb, |engine| {
+                    engine.create(number(directory), Name::new(name)?, new, now)
+                })?;
+                update_directory(directory, &made.directory);
+                Ok(made.file)
+            }
+            None => call(sb, |engine| engine.create_unnamed(number(directory), new, now)),
+        })?;
+        Ok((file.number.0, state(&file)))
+    }
+
+    fn by_handle(sb: &SuperBlock, number: u64, generation: u32) -> Result<ARef<Inode>> {
+        load(sb, InodeNo(number), Some(generation))
+    }
+
+    fn parent(directory: &Inode) -> Result<ARef<Inode>> {
+        let sb = directory.super_block();
+        directory.is_linked().then_some(()).ok_or(ENOENT)?;
+        load(sb, call(sb, |engine| engine.parent(number(directory)))?, None)
+    }
+
+    fn extents(
+        inode: &Inode,
+        of_xattrs: bool,
+        offset: u64,
+        emit: &mut dyn FnMut(Extent) -> Result<bool>,
+    ) -> Result {
+        mapping::extents(inode, of_xattrs, offset, emit)
     }
 
     fn link(directory: &Inode, name: &[u8], file: &Inode) -> Result {
@@ -93,7 +138,7 @@ impl vfs::InodeOperations for Grainfs {
         update_link(
             directory,
             file,
-            &call(directory.super_block(), |engine| engine.link(link, now))?,
+            &call(directory.super_block(), |engine| engine.link_unnamed(link, now))?,
         );
         Ok(())
     }
@@ -113,21 +158,29 @@ impl vfs::InodeOperations for Grainfs {
         to: (&Inode, &[u8]),
         file: &Inode,
         other: Option<&Inode>,
-        mode: RenameMode,
+        mode: RenameMode<'_>,
     ) -> Result {
         let destination = match (other, mode) {
             (None, _) => Destination::Vacant(number(to.0), Name::new(to.1).map_err(errno)?),
-            (Some(other), RenameMode::Replace) => Destination::Replace(link(to.0, to.1, other)?),
+            (Some(other), RenameMode::Replace(_)) => Destination::Replace(link(to.0, to.1, other)?),
             (Some(other), RenameMode::Exchange) => Destination::Exchange(link(to.0, to.1, other)?),
         };
         let (source, now) = (link(from.0, from.1, file)?, timestamp(file.now()));
-        let renamed = call(file.super_block(), |engine| engine.rename(source, destination, now))?;
+        let rename = |whiteout: Option<&NewFile<'_>>| {
+            call(file.super_block(), |engine| {
+                engine.rename_leaving(source, destination, whiteout, now)
+            })
+        };
+        let renamed = match mode {
+            RenameMode::Replace(Some(whiteout)) => with_new_file(whiteout, |new| rename(Some(new))),
+            _ => rename(None),
+        }?;
         update_directory(from.0, &renamed.from);
         update_directory(to.0, &renamed.to);
         // The VFS does not lock a directory that keeps its parent, so its links may have moved on.
         file.set_changed(time(renamed.file.changed));
         match (other.zip(renamed.other), mode) {
-            (Some((other, attributes)), RenameMode::Replace) => {
+            (Some((other, attributes)), RenameMode::Replace(_)) => {
                 other.set_links(&state(&attributes))
             }
             (Some((other, attributes)), RenameMode::Exchange) => {
@@ -149,7 +202,7 @@ impl vfs::InodeOperations for Grainfs {
 
     fn extra(inode: &Inode) -> Result<Extra> {
         let file = call(inode.super_block(), |engine| engine.attributes(number(inode)))?;
-        Ok(Extra { allocated: file.allocated, born: time(file.born) })
+        Ok(Extra { allocated: file.allocated, born: time(file.born), flags: flags_of(file.flags) })
     }
 
     fn change(inode: &Inode, changes: &Changes) -> Result {
@@ -161,15 +214,14 @@ impl vfs::InodeOperations for Grainfs {
             accessed: changes.accessed.map(timestamp),
             modified: changes.modified.map(timestamp),
             changed: changes.changed.map(timestamp),
+            flags: changes.flags.map(|wanted| stored_flags(inode, wanted)).transpose()?,
         };
-        let sb = inode.super_block();
-        let outcome = call(sb, |engine| engine.set_attributes(number(inode), &changes));
+        let outcome =
+            call(inode.super_block(), |engine| engine.set_attributes(number(inode), &changes));
         if changes.size.is_some() {
-            // The new size can stand even after an error.
-            inode.set_contents(&state(
-                &outcome.or_else(|_| call(sb, |engine| engine.attributes(number(inode))))?,
-            ));
+            files::resized(inode, outcome)
+        } else {
+            outcome.map(drop)
         }
-        outcome.map(drop)
     }
 }

@@ -6,12 +6,21 @@
 
 use crate::convert::number;
 use crate::{call, File};
+use engine::format::Label;
 use engine::ioctl::{Survey, COMPACT, SURVEY, SURVEY_FILE};
 use engine::survey::{Piece, MAX_STEP_PIECES};
+use kernel::ioctl::{_IOR, _IOW};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+// Those that other filesystems have too.
+const LABEL_BYTES: usize = 256;
+const GET_LABEL: u32 = _IOR::<[u8; LABEL_BYTES]>(0x94, 49);
+const SET_LABEL: u32 = _IOW::<[u8; LABEL_BYTES]>(0x94, 50);
+const GET_GENERATION: u32 = _IOR::<c_long>(b'v' as u32, 1);
+const SHUT_DOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
 
 /// The steps of one call of a survey.
 const SURVEY_STEPS: usize = 4096;
@@ -27,14 +36,38 @@ fn copy_out<T: IntoBytes + Immutable + ?Sized>(to: UserPtr, value: &T) -> Result
 }
 
 pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
+    let sb = file.inode().super_block();
     match command {
         COMPACT => {
             require_admin()?;
-            let compact = || call(file.inode().super_block(), |engine| engine.compact());
+            let compact = || call(sb, |engine| engine.compact());
             copy_out(argument, &file.with_write_access(compact)?)
         }
         SURVEY => require_admin().and_then(|()| survey(file, true, argument)),
         SURVEY_FILE => survey(file, false, argument),
+        GET_GENERATION => copy_out(argument, &file.inode().generation()),
+        GET_LABEL => {
+            let (label, mut padded) = (call(sb, |engine| engine.label())?, [0; LABEL_BYTES]);
+            padded.iter_mut().zip(label.as_bytes()).for_each(|(to, from)| *to = *from);
+            copy_out(argument, &padded)
+        }
+        SET_LABEL => {
+            require_admin()?;
+            let mut buffer = [0; LABEL_BYTES];
+            let text =
+                UserSlice::new(argument, LABEL_BYTES).reader().strcpy_into_buf(&mut buffer)?;
+            file.with_write_access(|| {
+                call(sb, |engine| engine.set_label(&Label::new(text.to_bytes())?))
+            })
+        }
+        SHUT_DOWN => {
+            require_admin()?;
+            // Its three modes differ in what they flush first, and here nothing is waiting for that.
+            (copy_in::<u32>(argument)? < 3).then_some(()).ok_or(EINVAL)?;
+            sb.data().engine.shut_down();
+            sb.log_error(format_args!("shut down on request"));
+            Ok(())
+        }
         _ => Err(ENOTTY),
     }
 }

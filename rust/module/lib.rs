@@ -8,8 +8,10 @@ mod convert;
 mod files;
 mod inodes;
 mod ioctl;
+mod mapping;
 mod mount;
 mod platform;
+mod xattrs;
 
 use engine::Filesystem;
 use kernel::prelude::*;
@@ -38,6 +40,7 @@ impl kernel::InPlaceModule for GrainModule {
 /// One mount.
 struct Grainfs {
     engine: Filesystem<platform::Kernel>,
+    options: mount::Options,
 }
 
 type SuperBlock = vfs::SuperBlock<Grainfs>;

@@ -5,14 +5,20 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::errno;
-use crate::files::Growth;
+use crate::files::{pack, Tail};
 use crate::platform::Pmem;
 use crate::{call, inodes, Grainfs, Inode, SuperBlock};
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
-use engine::{Counter, Filesystem, InodeNo, Refusal, Timestamp};
+use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use vfs::{Description, MountContext, NewSuperBlock, Statistics};
+
+/// The mount options.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Options {
+    no_recovery: bool,
+}
 
 fn refuse(context: &MountContext, error: engine::Error) -> Error {
     if !(context.is_probing() && error == engine::Error::Refused(Refusal::NotGrainfs)) {
@@ -25,17 +31,21 @@ impl vfs::FileSystem for Grainfs {
     const NAME: &'static CStr = c"grainfs";
     const INODE_CACHE: &'static CStr = c"grainfs_inode_cache";
 
-    type Options = ();
-    type InodeData = Growth;
+    type Options = Options;
+    type InodeData = Tail;
 
     fn parse_option(
         context: &MountContext,
-        (): &mut (),
+        options: &mut Options,
         key: &[u8],
         value: Option<&[u8]>,
     ) -> Result {
         match (key, value) {
-            (b"dax", None | Some(b"always")) => return Ok(()),
+            (b"dax", None | Some(b"always")) | (b"acl" | b"user_xattr", None) => return Ok(()),
+            (b"norecovery", None) => {
+                options.no_recovery = true;
+                return Ok(());
+            }
             (b"dax", Some(other)) => context.log_error(format_args!(
                 "\"dax={}\" is not possible: DAX is always on",
                 other.escape_ascii()
@@ -45,7 +55,11 @@ impl vfs::FileSystem for Grainfs {
         Err(EINVAL)
     }
 
-    fn mount(new: &NewSuperBlock<'_>, (): &()) -> Result<(Self, Description)> {
+    fn mount(new: &NewSuperBlock<'_>, &options: &Options) -> Result<(Self, Description)> {
+        if options.no_recovery && !new.is_read_only() {
+            new.context.log_error(format_args!("\"norecovery\" needs a read-only mount"));
+            return Err(EINVAL);
+        }
         let region = new.map_device().map_err(|error| {
             if error != EOPNOTSUPP {
                 new.context.log_error(format_args!("cannot map the device: {error:?}"));
@@ -58,27 +72,41 @@ impl vfs::FileSystem for Grainfs {
             }
             EINVAL
         })?;
-        let engine = Filesystem::open(Pmem(region), !new.is_read_only())
+        let medium = Pmem { region: region.clone(), protected: options.no_recovery };
+        let engine = Filesystem::open(medium, !new.is_read_only())
             .map_err(|error| refuse(new.context, error))?;
         let description = Description {
             magic: engine::ioctl::STATFS_MAGIC,
             uuid: engine.superblock().uuid,
             max_file_size: MAX_FILE_SIZE,
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
+            region,
         };
-        Ok((Self { engine }, description))
+        Ok((Self { engine, options }, description))
     }
 
     fn root(sb: &SuperBlock) -> Result<ARef<Inode>> {
-        inodes::load(sb, InodeNo::ROOT)
+        inodes::load(sb, InodeNo::ROOT, None)
     }
 
-    fn remount(sb: &SuperBlock, context: &MountContext, (): &(), read_only: bool) -> Result {
+    fn remount(sb: &SuperBlock, context: &MountContext, _: &Options, read_only: bool) -> Result {
         sb.data().engine.set_writable(!read_only).map_err(|error| refuse(context, error))
     }
 
-    fn options(_: &SuperBlock) -> &'static str {
-        ",dax=always"
+    fn options(sb: &SuperBlock) -> &'static str {
+        if sb.data().options.no_recovery {
+            ",dax=always,norecovery"
+        } else {
+            ",dax=always"
+        }
+    }
+
+    fn check(sb: &SuperBlock) -> Result {
+        call(sb, Filesystem::check_running)
+    }
+
+    fn shut_down(sb: &SuperBlock) {
+        sb.data().engine.shut_down();
     }
 
     fn statistics(sb: &SuperBlock) -> Result<Statistics> {
@@ -102,7 +130,15 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn background_step(sb: &SuperBlock) -> bool {
-        // An orphan that fails is passed over. Only a lack of memory could come again and again.
-        call(sb, Filesystem::recover_orphan).unwrap_or_else(|error| error != ENOMEM)
+        match sb.thawed(|| call(sb, Filesystem::recover_orphan)) {
+            Ok(Recovered::Unpacked { file, generation }) => {
+                // It may have been mapped again by now, which only its inode in memory knows.
+                _ = inodes::load(sb, file, Some(generation)).map(|inode| pack(&inode));
+                true
+            }
+            Ok(recovered) => recovered != Recovered::Nothing,
+            // An orphan that fails is passed over. Only a lack of memory could come again and again.
+            Err(error) => error != ENOMEM,
+        }
     }
 }

@@ -10,6 +10,7 @@ use engine::{Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
 use kernel::cpu::CpuId;
 use kernel::prelude::{InPlaceInit, Pin};
+use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::sync::{lock_class, RwGuard, RwSemaphore};
 use vfs::{DaxRegion, UserSink, UserSource};
@@ -39,7 +40,11 @@ impl Platform for Kernel {
     }
 }
 
-pub(crate) struct Pmem(pub(crate) DaxRegion);
+pub(crate) struct Pmem {
+    pub(crate) region: Arc<DaxRegion>,
+    /// Whether not even recovery may write to it.
+    pub(crate) protected: bool,
+}
 
 fn io<T>(result: kernel::error::Result<T>) -> Result<T> {
     result.map_err(|_| Error::Io)
@@ -47,43 +52,43 @@ fn io<T>(result: kernel::error::Result<T>) -> Result<T> {
 
 impl Medium for Pmem {
     fn size(&self) -> u64 {
-        self.0.size()
+        self.region.size()
     }
 
     fn is_writable(&self) -> bool {
-        !self.0.is_read_only()
+        !self.protected && !self.region.is_read_only()
     }
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        io(self.0.read(address, buffer))
+        io(self.region.read(address, buffer))
     }
 
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
-        io(self.0.store(address, bytes))
+        io(self.region.store(address, bytes))
     }
 
     fn flush(&self, address: u64, len: usize) -> Result {
-        io(self.0.flush(address, len))
+        io(self.region.flush(address, len))
     }
 
     fn fence(&self) -> Result {
-        io(self.0.fence())
+        io(self.region.fence())
     }
 
     fn write(&self, address: u64, bytes: &[u8]) -> Result {
-        io(self.0.store_uncached(address, bytes))
+        io(self.region.store_uncached(address, bytes))
     }
 }
 
 impl platform::Source<Pmem> for UserSource {
     fn copy_to(&mut self, range: Range<usize>, medium: &Pmem, address: u64) -> Result<usize> {
-        io(UserSource::copy_to(self, range, &medium.0, address))
+        io(UserSource::copy_to(self, range, &medium.region, address))
     }
 }
 
 impl platform::Sink<Pmem> for UserSink {
     fn copy_from(&mut self, medium: &Pmem, address: u64, len: usize) -> Result<usize> {
-        io(UserSink::copy_from(self, &medium.0, address, len))
+        io(UserSink::copy_from(self, &medium.region, address, len))
     }
 
     fn zeros(&mut self, len: usize) -> usize {

@@ -13,23 +13,18 @@ use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use kernel::sync::rcu;
 
-/// What the DAX driver's notifications reach. It has a fixed address.
-struct Holder {
-    /// The driver is being unbound, and the mapping goes with it.
-    gone: AtomicBool,
-}
-
 /// The memory of a DAX device.
 ///
 /// # Invariants
 ///
-/// - `dax` is a counted reference to the device, with `holder` as its holder.
-/// - `disk` is a counted reference to the open block device.
-/// - `base` is valid for `size` bytes in any RCU read section that finds `holder.gone` false.
+/// - `dax` is a counted reference to the device.
+/// - `disk` is a counted reference to the open block device, which starts at byte `start` of `dax`.
+/// - `base` is valid for `size` bytes in any RCU read section that finds `gone` false.
 pub struct DaxRegion {
     dax: NonNull<bindings::dax_device>,
     disk: kernel::sync::aref::ARef<kernel::fs::File>,
-    holder: KBox<Holder>,
+    start: u64,
+    gone: AtomicBool,
     base: *mut u8,
     size: u64,
     synchronous: bool,
@@ -40,84 +35,91 @@ unsafe impl Send for DaxRegion {}
 // SAFETY: as above.
 unsafe impl Sync for DaxRegion {}
 
-static HOLDER_OPERATIONS: bindings::dax_holder_operations =
-    bindings::dax_holder_operations { notify_failure: Some(notify_failure) };
-
-/// # Safety
-///
-/// Only the DAX core may call this, for a device that a [`DaxRegion`] took.
-unsafe extern "C" fn notify_failure(
-    dax: *mut bindings::dax_device,
-    _offset: u64,
-    _len: u64,
-    flags: c_int,
-) -> c_int {
-    if flags as u32 & bindings::mf_flags_MF_MEM_PRE_REMOVE == 0 {
-        // The memory failure code then deals with the page itself, and reads of it fail.
-        return EOPNOTSUPP.to_errno();
-    }
-    let section = rcu::read_lock();
-    // SAFETY: the caller keeps `dax` alive. Its holder is null or a `Holder`, which is freed only
-    // after it was taken out of the device and an RCU grace period has passed.
-    if let Some(holder) = unsafe { bindings::dax_holder(dax).cast::<Holder>().as_ref() } {
-        holder.gone.store(true, Relaxed);
-    }
-    drop(section);
-    // SAFETY: the caller may sleep. This waits for the accesses that found the region alive.
-    unsafe { bindings::synchronize_rcu() };
-    0
-}
-
 impl DaxRegion {
     /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX.
     ///
     /// # Safety
     ///
-    /// `disk` must be a block device, open for the caller's exclusive use.
+    /// `disk` must be a block device, open for the caller's exclusive use. If the device is removed
+    /// while the region is in use, the caller must [`Self::disconnect`] it before the removal ends.
     pub(crate) unsafe fn map(disk: &kernel::fs::File) -> Result<Self> {
-        let holder = KBox::new(Holder { gone: AtomicBool::new(false) }, GFP_KERNEL)?;
         // SAFETY: the caller promises a block device.
-        let bdev = unsafe { bindings::file_bdev(disk.as_ptr()) };
-        let (mut start, holder_address) = (0, ptr::from_ref::<Holder>(&holder).cast_mut().cast());
-        // SAFETY: `bdev` is open, the operations are static, and `Drop` withdraws the holder.
-        let dax = unsafe {
-            bindings::fs_dax_get_by_bdev(bdev, &mut start, holder_address, &HOLDER_OPERATIONS)
-        };
-        let dax = NonNull::new(dax).ok_or(EOPNOTSUPP)?;
-        // SAFETY: the reference was just taken.
-        let synchronous = unsafe { bindings::dax_synchronous(dax.as_ptr()) };
-        // INVARIANT: any pointer is valid for no bytes.
-        let mut region =
-            Self { dax, disk: disk.into(), holder, base: ptr::null_mut(), size: 0, synchronous };
-
+        let (bdev, mut start) = (unsafe { bindings::file_bdev(disk.as_ptr()) }, 0);
+        // A disk can have only one holder, which would keep its other partitions from being mounted.
         // SAFETY: `bdev` is open.
-        let pages = unsafe { bindings::helper_bdev_nr_bytes(bdev) } >> PAGE_SHIFT;
-        let (mut base, first_page) = (ptr::null_mut(), (start >> PAGE_SHIFT) as c_ulong);
+        let dax =
+            unsafe { bindings::fs_dax_get_by_bdev(bdev, &mut start, ptr::null_mut(), ptr::null()) };
+        let dax = NonNull::new(dax).ok_or(EOPNOTSUPP)?;
+        // SAFETY: the reference was just taken, and `bdev` is open.
+        let (synchronous, pages) = unsafe {
+            (
+                bindings::dax_synchronous(dax.as_ptr()),
+                bindings::helper_bdev_nr_bytes(bdev) >> PAGE_SHIFT,
+            )
+        };
+        let (gone, base) = (AtomicBool::new(false), ptr::null_mut());
+        // INVARIANT: any pointer is valid for no bytes.
+        let mut region = Self { dax, disk: disk.into(), start, gone, base, size: 0, synchronous };
+
+        let (base, mut done) = region.direct_access(0, pages)?;
+        while done < pages {
+            let (next, count) = region.direct_access(done, pages - done)?;
+            if next != base.wrapping_add((done << PAGE_SHIFT) as usize) {
+                return Err(EOPNOTSUPP);
+            }
+            done += count;
+        }
+        // INVARIANT: the driver keeps that mapping until the device has been removed.
+        (region.base, region.size) = (base, pages << PAGE_SHIFT);
+        Ok(region)
+    }
+
+    /// The address of page `first`, and how many of `pages` follow it there: at least one.
+    fn direct_access(&self, first: u64, pages: u64) -> Result<(*mut u8, u64)> {
+        let (mut address, first) =
+            (ptr::null_mut(), ((self.start >> PAGE_SHIFT) + first) as c_ulong);
+        // The ordinary mode refuses the whole range for one bad sector. Reads of that one fail later.
+        let mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
         // SAFETY: `dax` is referenced and read-locked, and the pages are those of the partition.
         let mapped = unsafe {
             let lock = bindings::dax_read_lock();
-            let mode = bindings::dax_access_mode_DAX_ACCESS;
             let mapped = bindings::dax_direct_access(
-                dax.as_ptr(),
-                first_page,
+                self.dax(),
+                first,
                 pages as c_long,
                 mode,
-                &mut base,
+                &mut address,
                 ptr::null_mut(),
             );
             bindings::dax_read_unlock(lock);
             mapped
         };
         to_result(mapped.min(0) as c_int)?;
-        if mapped as u64 != pages || base.is_null() {
-            return Err(EOPNOTSUPP);
-        }
-        // INVARIANT: the driver keeps that mapping until it has told the holder, which it had by now.
-        (region.base, region.size) = (base.cast(), pages << PAGE_SHIFT);
-        Ok(region)
+        (mapped > 0 && !address.is_null())
+            .then_some((address.cast(), mapped as u64))
+            .ok_or(EOPNOTSUPP)
     }
 
-    fn bdev(&self) -> *mut bindings::block_device {
+    /// Makes every access fail, and waits for those that have begun.
+    pub(crate) fn disconnect(&self) {
+        self.gone.store(true, Relaxed);
+        // SAFETY: it has no precondition but that the caller may sleep.
+        unsafe { bindings::synchronize_rcu() };
+    }
+
+    pub(crate) fn dax(&self) -> *mut bindings::dax_device {
+        self.dax.as_ptr()
+    }
+
+    /// Where `len` bytes at `address` are on the DAX device, if they are whole pages of the region.
+    pub(crate) fn device_offset(&self, address: u64, len: u64) -> Result<u64> {
+        let inside = address.checked_add(len).is_some_and(|end| end <= self.size);
+        (inside && (address | len) % (1 << PAGE_SHIFT) == 0)
+            .then_some(self.start + address)
+            .ok_or(EIO)
+    }
+
+    pub(crate) fn bdev(&self) -> *mut bindings::block_device {
         // SAFETY: `disk` is an open block device, by the type invariant.
         unsafe { bindings::file_bdev(self.disk.as_ptr()) }
     }
@@ -143,7 +145,7 @@ impl DaxRegion {
     ) -> Result<T> {
         let _rcu = rcu::read_lock();
         if address.checked_add(len as u64).is_none_or(|end| end > self.size)
-            || self.holder.gone.load(Relaxed)
+            || self.gone.load(Relaxed)
         {
             return Err(EIO);
         }
@@ -215,14 +217,7 @@ impl DaxRegion {
 
 impl Drop for DaxRegion {
     fn drop(&mut self) {
-        // SAFETY: this gives up the reference and the holder of the type invariant. The grace period
-        // lets a notification that has found the holder finish with it.
-        unsafe {
-            bindings::fs_put_dax(
-                self.dax.as_ptr(),
-                ptr::from_ref::<Holder>(&self.holder).cast_mut().cast(),
-            );
-            bindings::synchronize_rcu_expedited();
-        }
+        // SAFETY: this gives up the reference of the type invariant.
+        unsafe { bindings::fs_put_dax(self.dax(), ptr::null_mut()) };
     }
 }

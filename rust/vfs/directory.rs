@@ -2,49 +2,55 @@
 
 //! The callbacks of a directory.
 
-use crate::{bindings, file, inode_operations, status, FileSystem, Inode};
+use crate::creation::Draft;
+use crate::{bindings, file, inode_operations, status, FileSystem, Inode, NewInode};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::error::from_result;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
-/// A file to be made.
-pub struct NewInode<'a> {
-    /// Its type and permissions.
-    pub mode: u16,
-    /// Its owner.
-    pub uid: u32,
-    /// Its group.
-    pub gid: u32,
-    /// For a device node, a `dev_t` of the kernel.
-    pub device: u32,
-    /// For a symlink, its target.
-    pub target: &'a [u8],
-}
-
 /// What a rename does to the file that has the new name.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum RenameMode {
-    /// It loses that name.
-    Replace,
+#[derive(Clone, Copy)]
+pub enum RenameMode<'a> {
+    /// It loses that name. The old name goes to a new file, if one is given.
+    Replace(Option<&'a NewInode<'a>>),
     /// It gets the old name.
     Exchange,
 }
 
 /// A `readdir` in progress. Positions are below `i64::MAX`, and `.` and `..` have 0 and 1.
-pub struct Listing<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
+///
+/// A 32-bit program gets only their high halves, so it may see an entry again, and never misses one.
+pub struct Listing<'a> {
+    context: *mut bindings::dir_context,
+    shift: u32,
+    _call: PhantomData<&'a mut ()>,
+}
+
+/// The first position after the dots.
+const FIRST: u64 = 2;
 
 impl Listing<'_> {
     /// The position of the first entry that is wanted.
     pub fn position(&self) -> u64 {
         // SAFETY: the context is valid, and this task's.
-        unsafe { (*self.0).pos as u64 }
+        match unsafe { (*self.context).pos as u64 } {
+            FIRST => FIRST,
+            shown if shown >= i64::MAX as u64 >> self.shift => i64::MAX as u64,
+            shown => shown << self.shift,
+        }
     }
 
     fn set_position(&mut self, position: u64) {
+        let end = i64::MAX as u64 >> self.shift;
+        let shown = if position >= i64::MAX as u64 {
+            end
+        } else {
+            (position >> self.shift).clamp(FIRST, end - 1)
+        };
         // SAFETY: the context is valid, and this task's.
-        unsafe { (*self.0).pos = position.min(i64::MAX as u64) as i64 };
+        unsafe { (*self.context).pos = shown as i64 };
     }
 
     /// Adds an entry, whose file has the type of `mode`. Returns false if there was no room for it.
@@ -53,7 +59,8 @@ impl Listing<'_> {
         let (len, kind) =
             (name.len().min(bindings::NAME_MAX as usize) as c_int, u32::from(mode >> 12));
         // SAFETY: the context is valid, and `name` has at least `len` bytes.
-        let taken = unsafe { bindings::helper_dir_emit(self.0, name.as_ptr(), len, number, kind) };
+        let taken =
+            unsafe { bindings::helper_dir_emit(self.context, name.as_ptr(), len, number, kind) };
         self.set_position(position.saturating_add(taken.into()));
         taken
     }
@@ -90,6 +97,7 @@ impl<T: FileSystem> Tables<T> {
         unlink: Some(Self::unlink),
         rmdir: Some(Self::unlink),
         rename: Some(Self::rename),
+        tmpfile: Some(Self::tmpfile),
         ..*inode_operations::Tables::<T>::PLAIN
     };
 
@@ -99,7 +107,8 @@ impl<T: FileSystem> Tables<T> {
         iterate_shared: Some(Self::iterate),
         unlocked_ioctl: Some(file::ioctl::<T>),
         compat_ioctl: Some(bindings::helper_compat_ptr_ioctl),
-        fsync: Some(bindings::noop_fsync),
+        fsync: Some(file::sync::<T>),
+        setlease: Some(bindings::generic_setlease),
         ..pin_init::zeroed()
     };
 
@@ -123,7 +132,7 @@ impl<T: FileSystem> Tables<T> {
         }
     }
 
-    /// Makes a file for `dentry`, owned as the caller and the directory's set-group-ID bit ask.
+    /// Makes a file for `dentry`.
     ///
     /// # Safety
     ///
@@ -132,34 +141,41 @@ impl<T: FileSystem> Tables<T> {
         idmap: *mut bindings::mnt_idmap,
         directory: *mut bindings::inode,
         dentry: *mut bindings::dentry,
-        mut mode: u32,
+        mode: u32,
         device: u32,
         target: &[u8],
     ) -> Result {
-        // SAFETY: by the contract of the callbacks.
-        let (parent, uid, mut gid) = unsafe {
-            (
-                Inode::<T>::from_raw(directory),
-                bindings::helper_mapped_fsuid(idmap, directory),
-                bindings::helper_mapped_fsgid(idmap, directory),
-            )
-        };
-        if u32::from(parent.mode()) & bindings::S_ISGID != 0 {
-            // SAFETY: the directory is valid.
-            gid = unsafe { bindings::helper_i_gid_read(directory) };
-            if mode & bindings::S_IFMT == bindings::S_IFDIR {
-                mode |= bindings::S_ISGID;
-            }
-        }
-        let new = NewInode { mode: mode as u16, uid, gid, device, target };
-        // SAFETY: by the contract of the callbacks. `d_instantiate` takes the reference.
+        // SAFETY: by the contract of the callbacks. `d_instantiate_new` takes the reference.
         unsafe {
+            let (parent, name) =
+                (Inode::<T>::from_raw(directory), &raw const (*dentry).__bindgen_anon_1.d_name);
+            let draft = Draft::new(idmap, parent, name, mode as u16)?;
             // After an error the name may exist all the same, so the dentry must not say it does not.
-            let inode = T::create(parent, name_of(dentry), &new)
+            let inode = draft
+                .make(parent, Some(name_of(dentry)), device, target)
                 .inspect_err(|_| bindings::d_drop(dentry))?;
-            bindings::d_instantiate(dentry, ARef::into_raw(inode).as_ptr().cast());
+            bindings::d_instantiate_new(dentry, inode);
         }
         Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::INODE`]. The directory is not locked.
+    unsafe extern "C" fn tmpfile(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        file: *mut bindings::file,
+        mode: u16,
+    ) -> c_int {
+        // SAFETY: the arguments are valid. `d_tmpfile` takes the reference, and the one link.
+        from_result(|| unsafe {
+            let parent = Inode::<T>::from_raw(directory);
+            let inode = Draft::new(idmap, parent, ptr::null(), mode)?.make(parent, None, 0, b"")?;
+            bindings::d_tmpfile(file, inode);
+            bindings::unlock_new_inode(inode);
+            Ok(bindings::helper_finish_open_simple(file))
+        })
     }
 
     /// # Safety
@@ -257,21 +273,37 @@ impl<T: FileSystem> Tables<T> {
     ///
     /// Only the VFS may call this, through [`Self::INODE`].
     unsafe extern "C" fn rename(
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         from: *mut bindings::inode,
         old: *mut bindings::dentry,
         to: *mut bindings::inode,
         new: *mut bindings::dentry,
         flags: c_uint,
     ) -> c_int {
-        let mode = match flags {
-            // The VFS has refused to replace, if it was asked not to.
-            0 | bindings::RENAME_NOREPLACE => RenameMode::Replace,
-            bindings::RENAME_EXCHANGE => RenameMode::Exchange,
-            _ => return EINVAL.to_errno(),
-        };
+        if flags
+            & !(bindings::RENAME_NOREPLACE | bindings::RENAME_EXCHANGE | bindings::RENAME_WHITEOUT)
+            != 0
+        {
+            return EINVAL.to_errno();
+        }
         // SAFETY: by the contract of the callbacks. The new dentry may be negative.
         from_result(|| unsafe {
+            let draft = |()| {
+                Draft::new(
+                    idmap,
+                    Inode::<T>::from_raw(from),
+                    &raw const (*old).__bindgen_anon_1.d_name,
+                    bindings::S_IFCHR as u16,
+                )
+            };
+            let draft =
+                (flags & bindings::RENAME_WHITEOUT != 0).then_some(()).map(draft).transpose()?;
+            let whiteout = draft.as_ref().map(|draft| draft.describe(0, b""));
+            // The VFS has refused to replace, if it was asked not to.
+            let mode = match flags & bindings::RENAME_EXCHANGE {
+                0 => RenameMode::Replace(whiteout.as_ref()),
+                _ => RenameMode::Exchange,
+            };
             let other = (!(*new).d_inode.is_null()).then(|| Inode::from_raw((*new).d_inode));
             let (from, to) =
                 ((Inode::from_raw(from), name_of(old)), (Inode::from_raw(to), name_of(new)));
@@ -284,7 +316,20 @@ impl<T: FileSystem> Tables<T> {
     /// Only the VFS may call this, through [`Self::FILE`].
     unsafe extern "C" fn seek(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
         // SAFETY: the file is valid.
-        unsafe { bindings::generic_file_llseek_size(file, offset, whence, i64::MAX, i64::MAX) }
+        unsafe {
+            let end = i64::MAX >> Self::shift(file);
+            bindings::generic_file_llseek_size(file, offset, whence, end, end)
+        }
+    }
+
+    /// The low bits of a position that the user of `file` does not get.
+    ///
+    /// # Safety
+    ///
+    /// `file` must be valid.
+    unsafe fn shift(file: *mut bindings::file) -> u32 {
+        // SAFETY: by the caller's promise.
+        32 * u32::from(unsafe { bindings::helper_file_wants_short_hash(file) })
     }
 
     /// # Safety
@@ -297,7 +342,8 @@ impl<T: FileSystem> Tables<T> {
         // SAFETY: the file is an open directory of `T`, and the context is valid and this task's.
         from_result(|| unsafe {
             if bindings::helper_dir_emit_dots(file, context) {
-                T::list(Inode::from_raw((*file).f_inode), &mut Listing(context, PhantomData))?;
+                let mut listing = Listing { context, shift: Self::shift(file), _call: PhantomData };
+                T::list(Inode::from_raw((*file).f_inode), &mut listing)?;
             }
             Ok(0)
         })

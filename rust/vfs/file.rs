@@ -2,12 +2,26 @@
 
 //! The callbacks of a regular file.
 
+use crate::fault::Faults;
+use crate::layout::END;
 use crate::user::transfer;
 use crate::{bindings, status, FileSystem, Inode, UserSink, UserSource};
 use core::marker::PhantomData;
+use core::ops::Range;
 use kernel::error::{from_result, to_result};
 use kernel::prelude::*;
 use kernel::uaccess::UserPtr;
+
+/// The modes of `fallocate`.
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub enum Fallocate {
+    Allocate { keep_size: bool },
+    Zero { keep_size: bool },
+    Punch,
+    Collapse,
+    Insert,
+}
 
 /// What a filesystem does for an open regular file.
 pub trait FileOperations: Sized + 'static {
@@ -15,9 +29,16 @@ pub trait FileOperations: Sized + 'static {
     fn read(file: &Inode<Self>, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize>;
 
     /// Stores up to `len` bytes of `source` at `offset`, durably, and returns how many. The inode is
-    /// locked, and the filesystem brings its size and times up to date.
+    /// locked, and the filesystem brings its size and times up to date, and calls [`Inode::written`].
     fn write(file: &Inode<Self>, offset: u64, len: usize, source: &mut UserSource)
         -> Result<usize>;
+
+    /// Does `mode` to `range`, durably. The inode is locked, and the filesystem brings its size and
+    /// times up to date, even after an error.
+    fn fallocate(file: &Inode<Self>, mode: Fallocate, range: Range<u64>) -> Result;
+
+    /// The first offset from `offset` on that is in a `hole`, or in data. The end is in a hole.
+    fn seek(file: &Inode<Self>, offset: u64, hole: bool) -> Result<Option<u64>>;
 
     /// Tells that a file which was open for writing has been closed.
     fn writer_closed(file: &Inode<Self>);
@@ -63,18 +84,41 @@ pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
     status(T::ioctl(&File(file, PhantomData), command, UserPtr::from_addr(argument))) as c_long
 }
 
+/// Only stores through a mapping are not durable yet.
+///
+/// # Safety
+///
+/// Only the VFS may call this, for a file of `T`.
+pub(crate) unsafe extern "C" fn sync<T: FileSystem>(
+    file: *mut bindings::file,
+    first: i64,
+    last: i64,
+    _: c_int,
+) -> c_int {
+    // SAFETY: the file is valid, and of `T`.
+    from_result(|| unsafe {
+        T::check(Inode::<T>::from_raw((*file).f_inode).super_block())?;
+        Ok(bindings::file_write_and_wait_range(file, first, last))
+    })
+}
+
 pub(crate) struct Table<T>(PhantomData<T>);
 
 impl<T: FileSystem> Table<T> {
     pub(crate) const REGULAR: &'static bindings::file_operations = &bindings::file_operations {
-        llseek: Some(bindings::generic_file_llseek),
+        fop_flags: bindings::HELPER_FOP_MMAP_SYNC,
+        llseek: Some(Self::seek),
         read_iter: Some(Self::read),
         write_iter: Some(Self::write),
-        open: Some(bindings::generic_file_open),
+        mmap_prepare: Some(Faults::<T>::prepare),
+        get_unmapped_area: Some(bindings::thp_get_unmapped_area),
+        fallocate: Some(Self::fallocate),
+        setlease: Some(bindings::generic_setlease),
+        open: Some(Self::open),
         release: Some(Self::release),
         unlocked_ioctl: Some(ioctl::<T>),
         compat_ioctl: Some(bindings::helper_compat_ptr_ioctl),
-        fsync: Some(bindings::noop_fsync),
+        fsync: Some(sync::<T>),
         splice_read: Some(bindings::copy_splice_read),
         splice_write: Some(bindings::iter_file_splice_write),
         ..pin_init::zeroed()
@@ -93,8 +137,13 @@ impl<T: FileSystem> Table<T> {
             }
             let inode = Inode::<T>::from_raw((*file).f_inode);
             let read = {
-                let _lock = inode.lock().read();
-                transfer(&mut UserSink::new(iter), position, |offset, len, sink| {
+                let _lock = inode
+                    .lock()
+                    .take::<false>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
+                T::check(inode.super_block())?;
+                let most =
+                    usize::try_from(inode.size().saturating_sub(position)).unwrap_or(usize::MAX);
+                transfer(&mut UserSink::new(iter), position, most, |offset, len, sink| {
                     T::read(inode, offset, len, sink)
                 })
             };
@@ -113,16 +162,108 @@ impl<T: FileSystem> Table<T> {
         from_result(|| unsafe {
             let file = (*iocb).ki_filp;
             let inode = Inode::<T>::from_raw((*file).f_inode);
-            let _lock = inode.lock().write(0);
+            let _lock =
+                inode.lock().take::<true>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
+            if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
+                return Err(EPERM);
+            }
             if let nothing_or_error @ ..=0 = bindings::generic_write_checks(iocb, iter) {
                 return Ok(nothing_or_error);
             }
             to_result(bindings::file_remove_privs(file))?;
             let write = |offset, len, source: &mut UserSource| T::write(inode, offset, len, source);
-            let written = transfer(&mut UserSource::new(iter), (*iocb).ki_pos.try_into()?, write)?;
+            let written = transfer(
+                &mut UserSource::new(iter),
+                (*iocb).ki_pos.try_into()?,
+                usize::MAX,
+                write,
+            )?;
             (*iocb).ki_pos += written as i64;
             Ok(written as isize)
         })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::REGULAR`].
+    unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+        // SAFETY: both are valid and of `T`, and nothing else has the file yet.
+        from_result(|| unsafe {
+            T::check(Inode::<T>::from_raw(inode).super_block())?;
+            (*file).f_mode |= bindings::HELPER_FMODE_DIRECT;
+            Ok(bindings::generic_file_open(inode, file))
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::REGULAR`].
+    unsafe extern "C" fn seek(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
+        // SAFETY: the file is valid, and a regular one of `T`.
+        unsafe {
+            if !matches!(whence as u32, bindings::SEEK_DATA | bindings::SEEK_HOLE) {
+                return bindings::generic_file_llseek(file, offset, whence);
+            }
+            let inode = Inode::<T>::from_raw((*file).f_inode);
+            let _lock = inode.lock().read();
+            let from = u64::try_from(offset).ok().filter(|&from| from < inode.size()).ok_or(ENXIO);
+            match from.and_then(|from| {
+                T::seek(inode, from, whence as u32 == bindings::SEEK_HOLE)?.ok_or(ENXIO)
+            }) {
+                Ok(found) => bindings::vfs_setpos(
+                    file,
+                    found as i64,
+                    (*inode.super_block().as_raw()).s_maxbytes,
+                ),
+                Err(error) => error.to_errno().into(),
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::REGULAR`], with a range that it has checked.
+    unsafe extern "C" fn fallocate(
+        file: *mut bindings::file,
+        flags: c_int,
+        offset: i64,
+        len: i64,
+    ) -> c_long {
+        let keep_size = flags as u32 & bindings::FALLOC_FL_KEEP_SIZE != 0;
+        let mode = match flags as u32 & !bindings::FALLOC_FL_KEEP_SIZE {
+            0 => Fallocate::Allocate { keep_size },
+            bindings::FALLOC_FL_ZERO_RANGE => Fallocate::Zero { keep_size },
+            bindings::FALLOC_FL_PUNCH_HOLE => Fallocate::Punch,
+            bindings::FALLOC_FL_COLLAPSE_RANGE => Fallocate::Collapse,
+            bindings::FALLOC_FL_INSERT_RANGE => Fallocate::Insert,
+            _ => return EOPNOTSUPP.to_errno() as c_long,
+        };
+        // SAFETY: the file is valid, and a regular one of `T`.
+        let inode = unsafe { Inode::<T>::from_raw((*file).f_inode) };
+        let (_lock, range) = (inode.lock().write(0), offset as u64..offset as u64 + len as u64);
+        let change = || T::fallocate(inode, mode, range.clone());
+        let checked = || {
+            // SAFETY: both are valid, and the inode is locked.
+            unsafe {
+                if matches!(
+                    mode,
+                    Fallocate::Allocate { keep_size: false } | Fallocate::Zero { keep_size: false }
+                ) {
+                    to_result(bindings::inode_newsize_ok(inode.as_raw(), offset + len))?;
+                }
+                to_result(bindings::file_remove_privs(file))?;
+            }
+            match mode {
+                Fallocate::Allocate { .. } => change(),
+                Fallocate::Zero { .. } | Fallocate::Punch => {
+                    inode.with_range_unmapped(range.clone(), None, change)
+                }
+                Fallocate::Collapse | Fallocate::Insert => {
+                    inode.with_range_unmapped(range.start..END, Some(range.start), change)
+                }
+            }
+        };
+        status(checked()) as c_long
     }
 
     /// # Safety

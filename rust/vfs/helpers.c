@@ -8,9 +8,17 @@
 #include <linux/compat.h>
 #include <linux/crc32.h>
 #include <linux/dax.h>
+#include <linux/exportfs.h>
+#include <linux/falloc.h>
+#include <linux/fiemap.h>
+#include <linux/fileattr.h>
 #include <linux/filelock.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
+#include <linux/iomap.h>
+#include <linux/mm.h>
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
@@ -21,6 +29,11 @@
 
 const unsigned int HELPER_SB_RDONLY = SB_RDONLY;
 const unsigned int HELPER_SB_SILENT = SB_SILENT;
+const unsigned int HELPER_SB_POSIXACL = SB_POSIXACL;
+const unsigned int HELPER_FMODE_DIRECT = (__force unsigned int)(FMODE_CAN_ODIRECT | FMODE_NOWAIT);
+const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
+const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
+const unsigned int HELPER_GFP_FS = (__force unsigned int)__GFP_FS;
 
 /* Memory and scheduling */
 unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
@@ -38,6 +51,7 @@ void helper_ratelimit_default_init(struct ratelimit_state *state) { ratelimit_de
 /* Devices */
 u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+unsigned int helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
 void helper_memcpy_flushcache(void *to, const void *from, size_t len) { memcpy_flushcache(to, from, len); }
 void helper_pmem_wmb(void) { pmem_wmb(); }
 
@@ -58,8 +72,7 @@ void helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode,
 void helper_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
 void helper_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
 gid_t helper_i_gid_read(const struct inode *inode) { return i_gid_read(inode); }
-uid_t helper_mapped_fsuid(struct mnt_idmap *idmap, const struct inode *dir) { return from_kuid(i_user_ns(dir), mapped_fsuid(idmap, i_user_ns(dir))); }
-gid_t helper_mapped_fsgid(struct mnt_idmap *idmap, const struct inode *dir) { return from_kgid(i_user_ns(dir), mapped_fsgid(idmap, i_user_ns(dir))); }
+uid_t helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
 uid_t helper_iattr_uid(struct mnt_idmap *idmap, const struct inode *inode, const struct iattr *attr) { return from_kuid(i_user_ns(inode), from_vfsuid(idmap, i_user_ns(inode), attr->ia_vfsuid)); }
 gid_t helper_iattr_gid(struct mnt_idmap *idmap, const struct inode *inode, const struct iattr *attr) { return from_kgid(i_user_ns(inode), from_vfsgid(idmap, i_user_ns(inode), attr->ia_vfsgid)); }
 struct timespec64 helper_inode_get_atime(const struct inode *inode) { return inode_get_atime(inode); }
@@ -68,7 +81,24 @@ struct timespec64 helper_inode_get_ctime(const struct inode *inode) { return ino
 void helper_inode_set_atime(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
 void helper_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
 
+/* Extended attributes and flags */
+void helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
+void helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
+bool helper_fileattr_has_fsx(const struct file_kattr *attr) { return fileattr_has_fsx(attr); }
+
+/* Mappings */
+void helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
+void helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
+bool helper_daxdev_mapping_supported(struct vm_area_desc *desc, struct dax_device *dax) { return daxdev_mapping_supported(desc, file_inode(desc->file), dax); }
+void helper_vma_desc_allow_huge(struct vm_area_desc *desc) { vma_desc_set_flags(desc, VMA_HUGEPAGE_BIT); }
+bool helper_vma_is_shared(const struct vm_area_struct *vma) { return vma->vm_flags & VM_SHARED; }
+bool helper_vmf_pmd_is_huge(const struct vm_fault *vmf) { return pmd_trans_huge(pmdp_get_lockless(vmf->pmd)); }
+bool helper_mapping_writably_mapped(struct address_space *mapping) { return mapping_writably_mapped(mapping); }
+void *helper_page_address(struct page *page) { return page_address(page); }
+
 /* Files */
+bool helper_file_wants_short_hash(const struct file *file) { return file->f_mode & FMODE_32BITHASH || (!(file->f_mode & FMODE_64BITHASH) && (in_compat_syscall() || BITS_PER_LONG == 32)); }
+int helper_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
 void helper_file_accessed(struct file *file) { file_accessed(file); }

@@ -3,10 +3,12 @@
 //! An inode in memory, from its allocation to its eviction.
 
 use crate::sync::RwSemaphore;
-use crate::{bindings, directory, file, inode_operations, FileSystem, Registration, SuperBlock};
+use crate::{bindings, copies, directory, file, inode_operations, layout};
+use crate::{FileSystem, Registration, SuperBlock};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::AtomicBool;
 use kernel::prelude::*;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
 use kernel::types::Opaque;
@@ -46,6 +48,25 @@ pub struct InodeState {
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,
+    /// Of [`flags`].
+    pub flags: u32,
+    pub has_xattrs: bool,
+}
+
+/// The flags of `chattr` that this crate knows.
+pub mod flags {
+    pub use crate::bindings::{
+        FS_APPEND_FL, FS_DAX_FL, FS_DIRSYNC_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL,
+        FS_SYNC_FL,
+    };
+}
+
+/// What this crate keeps with an inode.
+#[derive(Default)]
+pub(crate) struct Shared {
+    /// Whether it has ever been mapped.
+    pub(crate) mapped: AtomicBool,
+    pub(crate) copies: copies::Count,
 }
 
 /// An object of the slab cache.
@@ -53,7 +74,7 @@ pub struct InodeState {
 struct Slot<T: FileSystem> {
     inode: Opaque<bindings::inode>,
     /// Initialized from [`allocate`] to [`destroy`].
-    data: MaybeUninit<T::InodeData>,
+    data: MaybeUninit<(Shared, T::InodeData)>,
 }
 
 /// A `struct inode` of the filesystem `T`.
@@ -116,7 +137,7 @@ impl<T: FileSystem> Inode<T> {
     /// # Safety
     ///
     /// The inode must be new, and not yet unlocked.
-    unsafe fn initialize(&self, state: &InodeState) {
+    pub(crate) unsafe fn initialize(&self, state: &InodeState) {
         let raw = self.as_raw();
         // SAFETY: nothing else can see the inode yet, and the tables are static.
         unsafe {
@@ -124,9 +145,16 @@ impl<T: FileSystem> Inode<T> {
             bindings::helper_i_uid_write(raw, state.uid);
             bindings::helper_i_gid_write(raw, state.gid);
             bindings::helper_inode_set_atime(raw, state.accessed.into());
+            if !state.has_xattrs {
+                bindings::helper_cache_no_acl(raw);
+            }
             (*raw).i_op = inode_operations::Tables::<T>::PLAIN;
             match u32::from(state.mode) & bindings::S_IFMT {
-                bindings::S_IFREG => (*raw).__bindgen_anon_3.i_fop = file::Table::<T>::REGULAR,
+                bindings::S_IFREG => {
+                    (*raw).__bindgen_anon_3.i_fop = file::Table::<T>::REGULAR;
+                    (*raw).i_data.a_ops = layout::Space::<T>::OPERATIONS;
+                    (*raw).i_flags |= bindings::S_DAX;
+                }
                 bindings::S_IFDIR => {
                     (*raw).i_op = directory::Tables::<T>::INODE;
                     (*raw).__bindgen_anon_3.i_fop = directory::Tables::<T>::FILE;
@@ -137,6 +165,23 @@ impl<T: FileSystem> Inode<T> {
         }
         self.set_contents(state);
         self.set_links(state);
+        self.set_flags(state.flags);
+    }
+
+    /// Makes the VFS enforce `flags`.
+    pub(crate) fn set_flags(&self, flags: u32) {
+        let enforced = [
+            (flags::FS_IMMUTABLE_FL, bindings::S_IMMUTABLE),
+            (flags::FS_APPEND_FL, bindings::S_APPEND),
+            (flags::FS_NOATIME_FL, bindings::S_NOATIME),
+            (flags::FS_SYNC_FL, bindings::S_SYNC),
+            (flags::FS_DIRSYNC_FL, bindings::S_DIRSYNC),
+        ];
+        let of = |flags: u32| {
+            enforced.iter().filter(|(flag, _)| flags & flag != 0).fold(0, |all, (_, bit)| all | bit)
+        };
+        // SAFETY: the inode is valid.
+        unsafe { bindings::inode_set_flags(self.as_raw(), of(flags), of(u32::MAX)) };
     }
 
     /// Its number.
@@ -155,6 +200,12 @@ impl<T: FileSystem> Inode<T> {
     pub fn mode(&self) -> u16 {
         // SAFETY: the inode is valid. `chmod` may change the mode, hence the volatile read.
         unsafe { (&raw const (*self.as_raw()).i_mode).read_volatile() }
+    }
+
+    /// Whether it has a name.
+    pub fn is_linked(&self) -> bool {
+        // SAFETY: the inode is valid. The count may change, hence the volatile read.
+        unsafe { (&raw const (*self.as_raw()).__bindgen_anon_1.i_nlink).read_volatile() > 0 }
     }
 
     /// Whether it is a directory.
@@ -176,6 +227,14 @@ impl<T: FileSystem> Inode<T> {
 
     /// What the filesystem keeps with it.
     pub fn data(&self) -> &T::InodeData {
+        &self.both().1
+    }
+
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.both().0
+    }
+
+    fn both(&self) -> &(Shared, T::InodeData) {
         // SAFETY: by the type invariant.
         unsafe { (*self.as_raw().cast::<Slot<T>>()).data.assume_init_ref() }
     }
@@ -247,7 +306,7 @@ pub(crate) unsafe extern "C" fn allocate<T: FileSystem>(
         let slot = bindings::helper_alloc_inode_sb(sb, Registration::<T>::cache_of((*sb).s_type))
             .cast::<Slot<T>>();
         if !slot.is_null() {
-            (*slot).data.write(T::InodeData::default());
+            (*slot).data.write(Default::default());
             // `free` looks at the mode even if the VFS fails to initialize the inode.
             (*slot.cast::<bindings::inode>()).i_mode = 0;
         }
@@ -260,10 +319,8 @@ pub(crate) unsafe extern "C" fn allocate<T: FileSystem>(
 /// Only the VFS may call this, for an inode of `T` that has no reference left.
 pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) {
     // SAFETY: the inode is ours, and meets the invariant until `destroy`.
-    let (inode, links) = unsafe {
-        bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
-        (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink)
-    };
+    let (inode, links) = unsafe { (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink) };
+    inode.release_mappings(links > 0);
     let sb = inode.super_block();
     if links == 0 && !sb.is_read_only() {
         sb.thawed(|| T::delete(sb, inode.number()));

@@ -2,7 +2,10 @@
 
 //! The operations on an inode, and the callbacks for attributes and symlinks.
 
-use crate::{bindings, FileSystem, Inode, Listing, NewInode, RenameMode, SuperBlock, Time};
+use crate::layout::END;
+use crate::xattr::Xattrs;
+use crate::{bindings, extents, Extent, FileSystem, Inode, InodeState, Listing, NewInode};
+use crate::{RenameMode, SuperBlock, Time};
 use core::marker::PhantomData;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering};
@@ -20,12 +23,27 @@ pub trait InodeOperations: Sized + 'static {
     /// Gives `listing` the entries of `directory` from its position on, but for `.` and `..`.
     fn list(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
 
-    /// Makes a file of any kind.
+    /// Makes a file of any kind, or without a `name` a regular one that has no link. Returns its number.
     fn create(
         directory: &Inode<Self>,
-        name: &[u8],
+        name: Option<&[u8]>,
         new: &NewInode<'_>,
-    ) -> Result<ARef<Inode<Self>>>;
+    ) -> Result<(u64, InodeState)>;
+
+    /// The file that has this `number` and `generation`, or else `ESTALE`.
+    fn by_handle(sb: &SuperBlock<Self>, number: u64, generation: u32) -> Result<ARef<Inode<Self>>>;
+
+    /// The directory that names `directory`.
+    fn parent(directory: &Inode<Self>) -> Result<ARef<Inode<Self>>>;
+
+    /// Calls `emit` in order with the extents of the contents, or `of_xattrs`, that end after `offset`,
+    /// until it returns false. No lock is held during `emit`.
+    fn extents(
+        inode: &Inode<Self>,
+        of_xattrs: bool,
+        offset: u64,
+        emit: &mut dyn FnMut(Extent) -> Result<bool>,
+    ) -> Result;
 
     /// Gives `file` another name.
     fn link(directory: &Inode<Self>, name: &[u8], file: &Inode<Self>) -> Result;
@@ -39,7 +57,7 @@ pub trait InodeOperations: Sized + 'static {
         to: (&Inode<Self>, &[u8]),
         file: &Inode<Self>,
         other: Option<&Inode<Self>>,
-        mode: RenameMode,
+        mode: RenameMode<'_>,
     ) -> Result;
 
     /// Frees the file `number`, which has no link and no user left.
@@ -61,6 +79,8 @@ pub struct Extra {
     pub allocated: u64,
     /// When it was made.
     pub born: Time,
+    /// Of [`crate::flags`].
+    pub flags: u32,
 }
 
 /// New values for some attributes.
@@ -74,6 +94,8 @@ pub struct Changes {
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
     pub changed: Option<Time>,
+    /// Any of `chattr`'s. The filesystem refuses those that it does not keep.
+    pub flags: Option<u32>,
 }
 
 pub(crate) struct Tables<T>(PhantomData<T>);
@@ -84,6 +106,12 @@ impl<T: FileSystem> Tables<T> {
         setattr: Some(Self::setattr),
         getattr: Some(Self::getattr),
         update_time: Some(Self::update_time),
+        listxattr: Some(Xattrs::<T>::list),
+        get_inode_acl: Some(Xattrs::<T>::get_acl),
+        set_acl: Some(Xattrs::<T>::set_acl),
+        fiemap: Some(extents::fiemap::<T>),
+        fileattr_get: Some(Self::get_flags),
+        fileattr_set: Some(Self::set_flags),
         ..pin_init::zeroed()
     };
 
@@ -124,10 +152,73 @@ impl<T: FileSystem> Tables<T> {
                 accessed: has(bindings::ATTR_ATIME).then(|| attr.ia_atime.into()),
                 modified: has(bindings::ATTR_MTIME).then(|| attr.ia_mtime.into()),
                 changed: has(bindings::ATTR_CTIME).then(|| attr.ia_ctime.into()),
+                flags: None,
             };
-            T::change(inode, &changes)?;
+            // A file can have become immutable since it was opened.
+            // SAFETY: the inode is valid and locked.
+            if unsafe { (*inode.as_raw()).i_flags } & bindings::S_IMMUTABLE != 0 {
+                return Err(EPERM);
+            }
+            match changes.size {
+                Some(size) => {
+                    inode.with_range_unmapped(size.min(inode.size())..END, Some(size), || {
+                        T::change(inode, &changes)
+                    })
+                }
+                None => T::change(inode, &changes),
+            }?;
             // SAFETY: the arguments are valid, and the inode is locked.
-            unsafe { bindings::setattr_copy(idmap, inode.as_raw(), attr) };
+            Ok(unsafe {
+                bindings::setattr_copy(idmap, inode.as_raw(), attr);
+                changes.mode.map_or(0, |_| bindings::posix_acl_chmod(idmap, dentry, inode.mode()))
+            })
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, for an inode of `T`.
+    unsafe extern "C" fn get_flags(
+        dentry: *mut bindings::dentry,
+        out: *mut kernel::bindings::file_kattr,
+    ) -> c_int {
+        // SAFETY: the dentry is positive, and `out` is ours to fill.
+        from_result(|| unsafe {
+            bindings::fileattr_fill_flags(
+                out.cast(),
+                T::extra(Inode::from_raw((*dentry).d_inode))?.flags,
+            );
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, for a locked inode of `T`.
+    unsafe extern "C" fn set_flags(
+        _: *mut bindings::mnt_idmap,
+        dentry: *mut bindings::dentry,
+        wanted: *mut kernel::bindings::file_kattr,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: the arguments are valid, and the dentry is positive.
+            let (inode, wanted) = unsafe {
+                (Inode::<T>::from_raw((*dentry).d_inode), &*wanted.cast::<bindings::file_kattr>())
+            };
+            // SAFETY: as above.
+            if unsafe { bindings::helper_fileattr_has_fsx(wanted) } {
+                return Err(EOPNOTSUPP);
+            }
+            let (old, now) = (T::extra(inode)?.flags, inode.now());
+            if old & wanted.flags & bindings::FS_IMMUTABLE_FL != 0 && old != wanted.flags {
+                return Err(EPERM);
+            }
+            T::change(
+                inode,
+                &Changes { flags: Some(wanted.flags), changed: Some(now), ..Changes::default() },
+            )?;
+            inode.set_flags(wanted.flags);
+            inode.set_changed(now);
             Ok(0)
         })
     }
@@ -152,6 +243,23 @@ impl<T: FileSystem> Tables<T> {
             let extra = T::extra(inode)?;
             (stat.blocks, stat.btime) = (extra.allocated.div_ceil(512), extra.born.into());
             stat.result_mask |= bindings::STATX_BTIME;
+            // These attributes have the values of their flags.
+            let shown = bindings::STATX_ATTR_IMMUTABLE
+                | bindings::STATX_ATTR_APPEND
+                | bindings::STATX_ATTR_NODUMP;
+            stat.attributes |= u64::from(extra.flags & shown);
+            stat.attributes_mask |= u64::from(shown);
+            if wanted & bindings::STATX_DIOALIGN != 0
+                && u32::from(stat.mode) & bindings::S_IFMT == bindings::S_IFREG
+            {
+                // Any alignment works. Programs expect that of a device.
+                // SAFETY: the device is open.
+                let sector = unsafe {
+                    bindings::helper_bdev_logical_block_size(inode.super_block().region().bdev())
+                };
+                (stat.dio_mem_align, stat.dio_offset_align) = (sector, sector);
+                stat.result_mask |= bindings::STATX_DIOALIGN;
+            }
             Ok(0)
         })
     }

@@ -2,15 +2,21 @@
 
 //! Safe wrappers over the VFS and DAX, for a filesystem that keeps nothing in the page cache.
 //!
-//! A filesystem implements [`FileSystem`], [`InodeOperations`] and [`FileOperations`], and makes a
+//! A filesystem implements [`FileSystem`] and the traits that it asks for, and makes a
 //! [`Registration`]. The C callbacks and their constant tables are private to this crate.
 
 mod bindings;
+mod copies;
+mod creation;
 mod dax;
 mod directory;
+mod export;
+mod extents;
+mod fault;
 mod file;
 mod inode;
 mod inode_operations;
+mod layout;
 pub mod library;
 mod mount;
 mod registration;
@@ -18,16 +24,21 @@ mod super_block;
 pub mod sync;
 mod sysfs;
 mod user;
+mod xattr;
 
+pub use creation::{NewInode, Xattr};
 pub use dax::DaxRegion;
-pub use directory::{Listing, NewInode, RenameMode};
-pub use file::{File, FileOperations};
-pub use inode::{Inode, InodeState, Time};
+pub use directory::{Listing, RenameMode};
+pub use extents::{Extent, ExtentKind};
+pub use fault::{Backing, MappingOperations};
+pub use file::{Fallocate, File, FileOperations};
+pub use inode::{flags, Inode, InodeState, Time};
 pub use inode_operations::{Changes, Extra, InodeOperations};
 pub use mount::{Description, MountContext, NewSuperBlock};
 pub use registration::Registration;
 pub use super_block::{FileSystem, Statistics, SuperBlock};
 pub use user::{UserSink, UserSource};
+pub use xattr::{XattrChange, XattrOperations};
 
 /// What a callback returns for `result`.
 fn status(result: kernel::error::Result) -> ffi::c_int {

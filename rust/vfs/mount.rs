@@ -2,8 +2,11 @@
 
 //! Mounting, remounting and unmounting.
 
+use crate::copies::{Copies, Shrinker};
+use crate::export::Export;
 use crate::super_block::{log_error, Mounted};
 use crate::sysfs::Counters;
+use crate::xattr::Xattrs;
 use crate::{bindings, DaxRegion, FileSystem, Registration, SuperBlock};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
@@ -13,6 +16,7 @@ use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 /// A `struct fs_context`, which the current task has to itself.
@@ -36,6 +40,8 @@ pub struct Description {
     pub max_file_size: u64,
     /// The seconds of the times that it can store, each with any nanoseconds.
     pub seconds: RangeInclusive<i64>,
+    /// What [`NewSuperBlock::map_device`] has given.
+    pub region: Arc<DaxRegion>,
 }
 
 impl MountContext {
@@ -77,10 +83,13 @@ impl NewSuperBlock<'_> {
     }
 
     /// Maps the device. Gives `EOPNOTSUPP` if it has no DAX.
-    pub fn map_device(&self) -> Result<DaxRegion> {
+    pub fn map_device(&self) -> Result<Arc<DaxRegion>> {
         // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table
-        // of descriptors.
-        unsafe { DaxRegion::map(kernel::fs::File::from_raw_file((*self.raw).s_bdev_file)) }
+        // of descriptors. Removing the device waits for the mount, and then disconnects the region of
+        // its description.
+        let region =
+            unsafe { DaxRegion::map(kernel::fs::File::from_raw_file((*self.raw).s_bdev_file)) }?;
+        Ok(Arc::new(region, GFP_KERNEL)?)
     }
 }
 
@@ -89,7 +98,7 @@ impl NewSuperBlock<'_> {
 /// # Safety
 ///
 /// `sb` must be valid, with its block device open.
-unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
+pub(crate) unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
     // SAFETY: the caller promises an open device.
     unsafe {
         let synced = to_result(bindings::sync_blockdev((*sb).s_bdev));
@@ -220,13 +229,12 @@ impl<T: FileSystem> Operations<T> {
         data: T,
         description: &Description,
     ) -> Result<&'a SuperBlock<T>> {
-        let mounted = Mounted {
-            counters: None,
-            data,
-            sb,
-            work: Opaque::zeroed(),
-            log_limit: Opaque::zeroed(),
-        };
+        let (copies, region) = (Copies::new()?, description.region.clone());
+        // SAFETY: the name is a C string, and `Mounted` drops the shrinker before the copies.
+        let _shrinker = unsafe { Shrinker::new(&copies, (*sb).s_id.as_ptr()) }?;
+        let (work, log_limit) = (Opaque::zeroed(), Opaque::zeroed());
+        let mounted =
+            Mounted { counters: None, data, _shrinker, copies, region, sb, work, log_limit };
         let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);
         // SAFETY: both are valid and ours, and `mounted` stays where it is until `kill` frees it.
         // INVARIANT: this initializes the rest of it, and sets `s_fs_info`.
@@ -238,6 +246,9 @@ impl<T: FileSystem> Operations<T> {
             bindings::helper_ratelimit_default_init((*mounted).log_limit.get());
             (*sb).s_fs_info = mounted.cast();
             (*sb).s_op = SuperBlock::<T>::OPERATIONS;
+            (*sb).s_xattr = Xattrs::<T>::HANDLERS.as_ptr();
+            (*sb).s_export_op = ptr::from_ref(Export::<T>::OPERATIONS).cast();
+            (*sb).s_flags |= bindings::HELPER_SB_POSIXACL as c_ulong;
             (*sb).s_magic = description.magic as c_ulong;
             (*sb).s_maxbytes = description.max_file_size.try_into()?;
             (*sb).s_time_gran = 1;

@@ -59,7 +59,7 @@ impl<T: FileSystem> Registration<T> {
                 to_result(unsafe {
                     kind.write(bindings::file_system_type {
                         name: T::NAME.as_char_ptr(),
-                        fs_flags: bindings::FS_REQUIRES_DEV as c_int,
+                        fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int,
                         init_fs_context: Some(mount::init_context::<T>),
                         kill_sb: Some(mount::kill::<T>),
                         owner: module.as_ptr(),

@@ -2,10 +2,10 @@
 
 //! A mounted filesystem, and the operations on it as a whole.
 
+use crate::copies::{Copies, Shrinker};
 use crate::sysfs::Counters;
-use crate::{
-    bindings, inode, Description, FileOperations, InodeOperations, MountContext, NewSuperBlock,
-};
+use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
+use crate::{MappingOperations, MountContext, NewSuperBlock, XattrOperations};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ptr;
@@ -13,10 +13,13 @@ use kernel::error::from_result;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 /// A type of filesystem. A value of it is one mount.
-pub trait FileSystem: InodeOperations + FileOperations + Send + Sync {
+pub trait FileSystem:
+    InodeOperations + FileOperations + MappingOperations + XattrOperations + Send + Sync
+{
     /// The name that `mount -t` takes.
     const NAME: &'static CStr;
     /// The name of the slab cache of its inodes.
@@ -52,6 +55,12 @@ pub trait FileSystem: InodeOperations + FileOperations + Send + Sync {
     /// Its options as `/proc/mounts` shows them, each after a comma.
     fn options(sb: &SuperBlock<Self>) -> &'static str;
 
+    /// Fails if it has been shut down.
+    fn check(sb: &SuperBlock<Self>) -> Result;
+
+    /// Makes it fail from now on, because its device is going away.
+    fn shut_down(sb: &SuperBlock<Self>);
+
     /// How full it is.
     fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
 
@@ -62,6 +71,7 @@ pub trait FileSystem: InodeOperations + FileOperations + Send + Sync {
     fn counter(&self, index: usize) -> u64;
 
     /// Does one step of the work that follows a writable mount. Returns whether there is more.
+    /// It makes its changes under [`SuperBlock::thawed`].
     fn background_step(sb: &SuperBlock<Self>) -> bool;
 }
 
@@ -81,6 +91,10 @@ pub(crate) struct Mounted<T> {
     /// It points to `data`, so it is dropped first.
     pub(crate) counters: Option<Counters<T>>,
     pub(crate) data: T,
+    /// It points to `copies`, so it is dropped first.
+    pub(crate) _shrinker: Shrinker,
+    pub(crate) copies: Pin<KBox<Copies>>,
+    pub(crate) region: Arc<DaxRegion>,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,
     pub(crate) log_limit: Opaque<bindings::ratelimit_state>,
@@ -125,6 +139,14 @@ impl<T: FileSystem> SuperBlock<T> {
         &self.mounted().data
     }
 
+    pub(crate) fn region(&self) -> &DaxRegion {
+        &self.mounted().region
+    }
+
+    pub(crate) fn copies(&self) -> &Copies {
+        &self.mounted().copies
+    }
+
     /// Whether it is mounted read-only.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: the superblock is valid. A remount may change the flags, hence the volatile read.
@@ -145,7 +167,7 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// Runs `change`, which no system call has announced, once the filesystem is not frozen.
-    pub(crate) fn thawed<R>(&self, change: impl FnOnce() -> R) -> R {
+    pub fn thawed<R>(&self, change: impl FnOnce() -> R) -> R {
         // SAFETY: the superblock is valid.
         unsafe { bindings::helper_sb_start_intwrite(self.as_raw()) };
         let result = change();
@@ -184,7 +206,7 @@ impl<T: FileSystem> SuperBlock<T> {
         let this = unsafe {
             Self::from_raw((*kernel::container_of!(Opaque::cast_from(work), Mounted<T>, work)).sb)
         };
-        if this.thawed(|| T::background_step(this)) {
+        if T::background_step(this) {
             this.start_background();
         }
     }
@@ -196,9 +218,40 @@ impl<T: FileSystem> SuperBlock<T> {
             free_inode: Some(inode::free),
             evict_inode: Some(inode::evict::<T>),
             statfs: Some(Self::statfs),
+            sync_fs: Some(Self::sync),
+            freeze_fs: Some(Self::freeze),
+            shutdown: Some(Self::lose_device),
             show_options: Some(Self::show_options),
             ..pin_init::zeroed()
         };
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn sync(sb: *mut bindings::super_block, _wait: c_int) -> c_int {
+        // SAFETY: the superblock is of a mounted `T`.
+        status(T::check(unsafe { Self::from_raw(sb) }))
+    }
+
+    /// The VFS has stopped the writers and written back the mappings, so the device is consistent.
+    ///
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn freeze(sb: *mut bindings::super_block) -> c_int {
+        // SAFETY: the filesystem is mounted, so its device is open.
+        status(unsafe { crate::mount::drop_device_cache(sb) })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn lose_device(sb: *mut bindings::super_block) {
+        // SAFETY: the superblock is of a mounted `T`.
+        let this = unsafe { Self::from_raw(sb) };
+        T::shut_down(this);
+        this.region().disconnect();
+    }
 
     /// # Safety
     ///

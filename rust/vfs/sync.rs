@@ -59,6 +59,25 @@ impl RwSemaphore {
         RwGuard { semaphore: self, _task: PhantomData }
     }
 
+    /// Takes shared or sole ownership. It waits for that only if it `may_wait`, and else gives `EAGAIN`.
+    pub(crate) fn take<const EXCLUSIVE: bool>(
+        &self,
+        may_wait: bool,
+    ) -> Result<RwGuard<'_, EXCLUSIVE>> {
+        // SAFETY: the semaphore is initialized, by the type invariant.
+        unsafe {
+            match (may_wait, EXCLUSIVE) {
+                (true, false) => bindings::down_read(self.0.get()),
+                (true, true) => bindings::down_write(self.0.get()),
+                (false, false) if bindings::down_read_trylock(self.0.get()) != 0 => {}
+                (false, true) if bindings::down_write_trylock(self.0.get()) != 0 => {}
+                (false, _) => return Err(EAGAIN),
+            }
+        }
+        // INVARIANT: it was just taken in that mode.
+        Ok(RwGuard { semaphore: self, _task: PhantomData })
+    }
+
     /// Waits for sole ownership. The caller already holds `nesting` semaphores of this class.
     #[inline]
     pub fn write(&self, nesting: usize) -> RwGuard<'_, true> {

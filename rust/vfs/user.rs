@@ -128,18 +128,19 @@ impl UserSink {
     }
 }
 
-/// Moves all of `buffer` from `position` on, with calls of `step`, which gets an offset and a
+/// Moves up to `most` bytes of `buffer` from `position` on, with calls of `step`, which gets an offset and a
 /// length and returns how much it has moved. Returns the total, or the error if that is nothing.
 pub(crate) fn transfer<const SOURCE: bool>(
     buffer: &mut UserBuffer<SOURCE>,
     position: u64,
+    most: usize,
     mut step: impl FnMut(u64, usize, &mut UserBuffer<SOURCE>) -> Result<usize>,
 ) -> Result<usize> {
     let (mut done, mut limit) = (0, usize::MAX);
     let outcome = loop {
-        let (offset, left) = (position + done as u64, buffer.left());
+        let (offset, left) = (position + done as u64, buffer.left().min(most - done));
         let len = left.min(limit).min((CHUNK - offset % CHUNK) as usize);
-        (buffer.base, buffer.faulted) = (left, false);
+        (buffer.base, buffer.faulted) = (buffer.left(), false);
         let moved = step(offset, len, buffer);
         let kept = moved.unwrap_or(0).min(len);
         buffer.seek(kept);

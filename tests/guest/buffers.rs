@@ -1,16 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Users' buffers that are bad, or not yet in memory. Python makes the calls that safe Rust cannot.
+//! Users' buffers that are bad, or not yet in memory.
 
-use crate::machine::{sh, Mounted, LARGE};
+use crate::machine::{self, Mounted, LARGE};
 
 /// Runs `code`, with `good` the address of a page of `g` that an unmapped page follows.
 fn python(code: &str) {
     let _mounted = Mounted::new(LARGE);
-    sh(&format!(
-        r#"python3 - <<'END'
-import ctypes, errno, mmap, os
-libc = ctypes.CDLL(None, use_errno=True)
+    machine::python(&format!(
+        r#"libc = ctypes.CDLL(None, use_errno=True)
 area = mmap.mmap(-1, 8192)
 area[:4096] = b'g' * 4096
 good = ctypes.addressof(ctypes.c_char.from_buffer(area))
@@ -22,8 +20,7 @@ with open('/mnt/secret', 'wb') as secret:
     secret.write(b'S' * 3000000)
 os.unlink('/mnt/secret')
 fd = os.open('/mnt/file', os.O_RDWR | os.O_CREAT)
-{code}
-END"#
+{code}"#
     ));
 }
 
@@ -66,5 +63,30 @@ os.unlink('/tmp/source')
 pieces = [mmap.mmap(-1, 7000000), mmap.mmap(-1, 13000001)]
 assert os.preadv(fd, pieces, 0) == len(data)
 assert pieces[0][:] + pieces[1][:] == data",
+    );
+}
+
+#[test]
+fn a_short_read_touches_only_the_start_of_a_large_buffer() {
+    python(
+        "os.write(fd, b'short')
+buffer = mmap.mmap(-1, 8 << 20)
+resident = lambda: int(open('/proc/self/statm').read().split()[1])
+before = resident()
+assert os.preadv(fd, [buffer], 0) == 5 and resident() - before < 600",
+    );
+}
+
+#[test]
+fn a_buffer_that_is_a_mapping_of_the_same_file_does_not_deadlock() {
+    python(
+        "for size in (700, 9000, 3000000):
+    data = os.urandom(size)
+    os.ftruncate(fd, 0)
+    os.pwrite(fd, data, 0)
+    assert os.pwrite(fd, mmap.mmap(fd, size), size) == size
+    os.ftruncate(fd, 3 * size)
+    assert os.preadv(fd, [memoryview(mmap.mmap(fd, 3 * size))[2 * size:]], size) == size
+    assert os.pread(fd, 4 * size, 0) == 3 * data",
     );
 }

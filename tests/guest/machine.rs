@@ -33,6 +33,17 @@ pub fn failure(script: &str) -> String {
     text(&output.stderr)
 }
 
+/// Runs Python `code` in `/mnt`, for the calls that safe Rust cannot make. `fails(f, ...)` gives the
+/// name of the errno that a call raises.
+#[track_caller]
+pub fn python(code: &str) -> String {
+    let prelude = "import ctypes, errno, fcntl, mmap, os, struct
+def fails(call, *arguments):
+    try: call(*arguments)
+    except OSError as error: return errno.errorcode[error.errno]";
+    sh(&format!("cd /mnt; python3 - <<'END'\n{prelude}\n{code}\nEND"))
+}
+
 pub fn json(script: &str) -> serde_json::Value {
     serde_json::from_str(&sh(script)).unwrap()
 }

@@ -5,8 +5,12 @@
 mod attributes;
 mod buffers;
 mod directories;
+mod extents;
 mod files;
+mod interfaces;
 mod machine;
+mod mappings;
 mod model;
 mod mounting;
 mod reclamation;
+mod xattrs;

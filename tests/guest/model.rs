@@ -37,7 +37,8 @@ fn run(
 #[test]
 fn the_model_does_what_ext4_does() {
     sh(&format!("mkfs.ext4 -qF -b 4096 {LARGE}; mount -o dax {LARGE} /mnt; mkdir /mnt/root"));
-    run("/mnt/root", Profile::MIXED, 1000, false, || {});
+    // Its extended attributes must fit in one block.
+    run("/mnt/root", Profile { max_xattr: 800, ..Profile::MIXED }, 1000, false, || {});
     sh("umount /mnt");
 }
 

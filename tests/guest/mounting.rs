@@ -107,6 +107,18 @@ fn a_partition_keeps_within_its_bounds() {
 }
 
 #[test]
+fn two_partitions_of_one_device_are_mounted_and_mapped_at_once() {
+    let script = format!(
+        "printf '2MiB,8MiB\\n10MiB,8MiB\\n' | sfdisk -q --wipe always {LARGE}
+        for part in 1 2; do
+            mkdir /mnt/$part; mkfs.grainfs -qf {LARGE}p$part; mount -t grainfs {LARGE}p$part /mnt/$part; cp /usr/bin/echo /mnt/$part
+        done
+        /mnt/1/echo one; /mnt/2/echo two; umount /mnt/*; rmdir /mnt/*; sfdisk -q --delete {LARGE}"
+    );
+    assert_eq!(sh(&script), "one\ntwo\n");
+}
+
+#[test]
 fn the_module_unloads_only_when_nothing_is_mounted() {
     let mounted = Mounted::new(SMALL);
     sh("ln -s target /mnt/link; readlink /mnt/link");

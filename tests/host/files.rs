@@ -5,7 +5,7 @@
 use grainfs_engine::format::{MAX_FILE_SIZE, MAX_LINKS};
 use grainfs_engine::platform::{Medium, Source};
 use grainfs_engine::{
-    Changes, Counter, Error, FileOffset, InodeNo, Link, NewContent, NewFile, Timestamp,
+    Changes, Counter, Error, FileOffset, Flags, InodeNo, Link, NewContent, NewFile, Timestamp,
 };
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
 use grainfs_tests::operation::pattern;
@@ -205,10 +205,11 @@ fn a_source_that_stops_short_exposes_nothing() {
         let (engine, file) = with_file();
         let mut expected = pattern(1, size);
         engine.write(file, 0, &expected).unwrap();
-        let (written, _) = engine
+        let written = engine
             .fs
             .write(file, FileOffset(offset as u64), 20_000, &mut Faulting(good), NOW)
-            .unwrap();
+            .unwrap()
+            .len;
         assert!(written <= good);
         expected.resize(30_000, 0);
         expected[offset..offset + written].fill(9);
@@ -257,6 +258,7 @@ fn every_attribute_survives_a_remount() {
         accessed: Some(Timestamp::new(-5_000_000_000, 1)),
         modified: Some(Timestamp::new(8_000_000_000, 999_999_999)),
         changed: Some(Timestamp::new(-1, 5)),
+        flags: Some(Flags(Flags::APPEND | Flags::DAX)),
     };
     let set = engine.fs.set_attributes(file, &changes).unwrap();
     assert_eq!(

@@ -5,10 +5,13 @@
 mod corruption;
 mod directories;
 mod extraction;
+mod fallocate;
 mod files;
+mod mappings;
 mod model;
 mod mounting;
 mod power_cuts;
 mod reclamation;
 mod space;
 mod threads;
+mod xattrs;

@@ -4,7 +4,7 @@
 
 use grainfs_engine::format::{Superblock, MAX_BYTES};
 use grainfs_engine::platform::Medium;
-use grainfs_engine::{Error, Filesystem, InodeNo, Refusal, Structure};
+use grainfs_engine::{Error, Filesystem, InodeNo, Recovered, Refusal, Structure};
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
 use grainfs_tests::fill::{fill, normal_sizes};
 use grainfs_tests::simulated::Simulated;
@@ -128,15 +128,14 @@ fn recovery_deletes_the_orphans_of_the_last_mount_and_not_those_of_this_one() {
     engine.fs.unlink(links[0], NOW).unwrap();
     let fs = Filesystem::<Host<Simulated>>::open(engine.medium.clone(), true).unwrap();
     fs.unlink(links[1], NOW).unwrap();
-    while fs.recover_orphan().unwrap() {}
+    while fs.recover_orphan().unwrap() != Recovered::Nothing {}
     assert_eq!([old, new].map(|file| fs.attributes(file).is_ok()), [false, true]);
 }
 
 #[test]
 fn the_largest_layout_is_sound() {
-    let label = grainfs_engine::format::Label::new(b"").unwrap();
-    let superblock = Superblock::new(MAX_BYTES, [1; 16], [1, 2], label, NOW).unwrap();
+    let superblock = Superblock::new(MAX_BYTES, [1; 16], [1, 2], NOW).unwrap();
     let last = grainfs_engine::format::GroupNo(superblock.groups() - 1);
     assert_eq!(grainfs_engine::format::Group::empty(last, &superblock).bitmap.free(), 512);
-    assert!(Superblock::new(MAX_BYTES + 1, [1; 16], [1, 2], label, NOW).is_err());
+    assert!(Superblock::new(MAX_BYTES + 1, [1; 16], [1, 2], NOW).is_err());
 }

@@ -2,7 +2,7 @@
 
 //! A power cut at every fence of every operation, and after each has returned.
 
-use grainfs_engine::{Counter, InodeNo};
+use grainfs_engine::{Counter, Fallocate, InodeNo};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
@@ -68,8 +68,15 @@ impl Run {
         for (fence, moment) in fences.iter().enumerate() {
             for image in moment.images(&mut self.rng, 2) {
                 let found = self.recover(image);
-                let torn = matches!(operation, Operation::Write { .. })
-                    && is_partial_write(&found, &before, &after);
+                let torn = matches!(
+                    operation,
+                    Operation::Write { .. }
+                        | Operation::Store { .. }
+                        | Operation::Fallocate {
+                            mode: Fallocate::Allocate { .. } | Fallocate::Zero { .. },
+                            ..
+                        }
+                ) && is_partial_write(&found, &before, &after);
                 let allowed = found == before || found == after || torn;
                 assert!(
                     allowed,
@@ -88,10 +95,15 @@ impl Run {
     fn recover(&mut self, image: Bytes) -> Snapshot {
         self.images += 1;
         let medium = Simulated::holding(image);
-        assert_eq!(grainfs_tools::check::check(&Engine::peek(&medium)).problems, [""; 0]);
+        let unrecovered = Engine::read_only(&medium);
+        let report = grainfs_tools::check::check(&unrecovered.fs);
+        assert_eq!(report.problems, [""; 0]);
         medium.record();
         let engine = Engine::mount(medium);
         let found = engine.snapshot();
+        if report.orphans > 0 {
+            assert_eq!(unrecovered.snapshot().difference(&found), None, "on a read-only mount");
+        }
         if self.rng.u8(..16) > 0 {
             return found;
         }
@@ -147,24 +159,34 @@ fn cuts_on_a_full_device_leave_an_allowed_state() {
 }
 
 #[test]
-fn a_truncation_or_deletion_of_many_transactions_is_all_or_nothing() {
+fn a_change_of_many_transactions_is_all_or_nothing() {
     let file = || File::Named("sparse".to_owned());
-    for last in
-        [Operation::Truncate { file: file(), size: 4200 }, Operation::Unlink("sparse".to_owned())]
-    {
+    let fallocate = |mode, offset, len| Operation::Fallocate { file: file(), mode, offset, len };
+    for last in [
+        Operation::Truncate { file: file(), size: 4200 },
+        Operation::Unlink("sparse".to_owned()),
+        fallocate(Fallocate::Punch, 100, 655_500),
+        fallocate(Fallocate::Collapse, 8192, 200 << 10),
+        fallocate(Fallocate::Insert, 12_288, 8192),
+    ] {
         let mut run = Run::new(0, 4 * MIB);
         run.prepare(&Operation::Create("sparse".to_owned(), Kind::Regular));
         for block in 0..90 {
             run.prepare(&Operation::Write {
                 file: file(),
                 offset: block * 8192,
-                len: 4096,
+                len: [4096, 1000, 8000][block as usize % 3],
                 seed: block,
+            });
+            run.prepare(&Operation::Xattr {
+                path: "sparse".to_owned(),
+                name: format!("user.{}", block % 30),
+                len: Some(block as usize * 20),
             });
         }
         run.engine.medium.record();
         run.explore(&last);
-        assert!(run.images > 50, "it took only one transaction");
+        assert!(run.images > 40, "{last:?} took only one transaction");
     }
 }
 

@@ -2,7 +2,8 @@
 
 //! Thinly used blocks turn back into whole ones, and no program notices.
 
-use grainfs_engine::{Counter, Error, InodeNo, NewContent, NewFile};
+use grainfs_engine::platform::Medium;
+use grainfs_engine::{Counter, Error, InodeNo, NewContent, NewFile, Structure};
 use grainfs_tests::ageing::Ageing;
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path, utilization};
@@ -176,4 +177,19 @@ fn a_read_only_filesystem_is_not_compacted() {
     let (engine, _) = decimated(4 * MIB, 750);
     engine.fs.set_writable(false).unwrap();
     assert_eq!(engine.fs.compact().err(), Some(Error::ReadOnly));
+}
+
+#[test]
+fn a_damaged_file_stays_where_it_is_and_fails_no_other() {
+    let (engine, survivors) = decimated(8 * MIB, 750);
+    let (_, _, damaged) = survivors[0];
+    let (slot, _) = *engine.medium.reads_of(|| _ = engine.fs.attributes(damaged)).last().unwrap();
+    engine.medium.store(slot + 72, b"damage").unwrap();
+    let mut engine = Engine::mount(engine.medium);
+    assert_eq!(
+        std::iter::repeat_with(|| engine.fs.compact().map(|it| it.finished))
+            .find(|it| *it != Ok(0)),
+        Some(Err(Structure::Inode(damaged).bad_checksum()))
+    );
+    assert!(fill_one(&mut engine, "large") > 8 * MIB * 85 / 100);
 }

@@ -57,7 +57,11 @@ fn threads_that_race_for_the_same_names_leave_a_sound_tree() {
             }
             let operation = generator.next(&model);
             _ = model.apply(&operation);
-            if !matches!(operation, Operation::Open(_) | Operation::Close(_)) {
+            // Only the VFS keeps a mapped block from being freed.
+            if !matches!(
+                operation,
+                Operation::Open(_) | Operation::Close(_) | Operation::Store { .. }
+            ) {
                 match engine.run(&operation) {
                     Err(error @ (Error::Corrupt(_) | Error::Io | Error::TransactionTooLarge)) => {
                         panic!("{operation:?}: {error}")

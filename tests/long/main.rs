@@ -3,7 +3,7 @@
 //! The space and scale results of `Documentation/results.md`, measured in the VM. Each test prints
 //! its figures.
 
-use grainfs_tests::vm::Bench;
+use grainfs_tests::vm::{fsx, on_grainfs, Bench};
 use serde_json::Value;
 
 const MIB: u64 = 1 << 20;
@@ -152,4 +152,23 @@ fn two_cpus_share_directories_for_ten_minutes() {
     assert!([&found[0]["succeeded"], &found[1], &found[2]]
         .into_iter()
         .all(|count| number(count) > 0));
+}
+
+#[test]
+fn fsx_runs_a_million_operations() {
+    assert_eq!(
+        on_grainfs("64M", &fsx(&[300, 3000, 9000, 70_000, 5_000_000], 200_000))
+            .matches("A-OK")
+            .count(),
+        5
+    );
+}
+
+#[test]
+fn fio_verifies_random_writes_over_128_mib() {
+    let job = "fio --name=random --size=128M --rw=randwrite --bs=4k --verify=crc32c --verify_fatal=1 --fallocate=none";
+    let script = format!(
+        "for engine in psync mmap libaio io_uring; do {job} --ioengine=$engine; rm random*; done"
+    );
+    assert_eq!(on_grainfs("256M", &script).matches("err= 0").count(), 4);
 }

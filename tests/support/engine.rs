@@ -10,21 +10,23 @@ use crate::operation::{
 use crate::simulated::Simulated;
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::format::{Label, MAX_TARGET};
-use grainfs_engine::platform::Platform;
+use grainfs_engine::platform::{Medium, Platform};
 use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
     Attributes, Changes, Destination, Error, FileKind, FileOffset, Filesystem, FormatOptions,
 };
+use grainfs_engine::{Backing, Fallocate, Recovered, XattrChange, XattrName};
 use grainfs_engine::{InodeNo, Link, Name, NewContent, NewFile, Result, Timestamp};
 use grainfs_tools::host::Host;
 use parking_lot::Mutex;
 use rustix::io::Errno;
+use std::collections::BTreeMap;
 
 pub const MIB: u64 = 1 << 20;
 /// The time of every operation.
 pub const NOW: Timestamp = Timestamp(1_700_000_000_000_000_000);
 pub const REGULAR: NewFile<'static> =
-    NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0 };
+    NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0, xattrs: &[] };
 pub const DIRECTORY: NewFile<'static> =
     NewFile { content: NewContent::Directory, permissions: 0o755, ..REGULAR };
 
@@ -49,6 +51,12 @@ impl Engine {
         Filesystem::open(Simulated::holding(medium.bytes()), false).unwrap()
     }
 
+    /// Like [`Self::peek`], as a subject.
+    pub fn read_only(medium: &Simulated) -> Self {
+        let fs = Self::peek(medium);
+        Self { medium: fs.store().device().medium().clone(), fs, open: Mutex::default() }
+    }
+
     /// Mounts `medium`, and finishes its orphans.
     pub fn mount(medium: Simulated) -> Self {
         Self::try_mount(medium).unwrap()
@@ -71,7 +79,13 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
 
     pub fn try_mount(medium: Simulated) -> Result<Self> {
         let fs = Filesystem::<P>::open(medium.clone(), true)?;
-        while fs.recover_orphan()? {}
+        loop {
+            match fs.recover_orphan()? {
+                Recovered::Nothing => break,
+                Recovered::Orphan => {}
+                Recovered::Unpacked { file, .. } => _ = fs.pack_tail(file)?,
+            }
+        }
         Ok(Self { fs, medium, open: Mutex::default() })
     }
 
@@ -121,7 +135,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     }
 
     pub fn write(&self, file: InodeNo, offset: u64, mut bytes: &[u8]) -> Result<usize> {
-        Ok(self.fs.write(file, FileOffset(offset), bytes.len(), &mut bytes, NOW)?.0)
+        Ok(self.fs.write(file, FileOffset(offset), bytes.len(), &mut bytes, NOW)?.len)
     }
 
     pub fn read(&self, file: InodeNo, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -129,6 +143,72 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
         let read = self.fs.read(file, FileOffset(offset), len, &mut &mut bytes[..])?;
         bytes.truncate(read);
         Ok(bytes)
+    }
+
+    pub fn fallocate(
+        &self,
+        file: InodeNo,
+        mode: Fallocate,
+        offset: u64,
+        len: u64,
+    ) -> Result<Attributes> {
+        self.fs.fallocate(file, mode, FileOffset(offset)..FileOffset(offset + len), NOW)
+    }
+
+    pub fn set_xattr(&self, file: InodeNo, name: &str, value: Option<&[u8]>) -> Result {
+        let change = XattrChange {
+            name: XattrName::new(name.as_bytes())?,
+            value,
+            exists: value.is_none().then_some(true),
+        };
+        self.fs.set_xattr(file, change, &Changes::default()).map(drop)
+    }
+
+    pub fn xattrs(&self, file: InodeNo) -> Result<BTreeMap<String, Vec<u8>>> {
+        let mut names = Vec::new();
+        self.fs.list_xattrs(file, |name| {
+            names.push(name.as_bytes().to_vec());
+            Ok(())
+        })?;
+        let with_value = |name: Vec<u8>| {
+            let mut value = vec![0; self.fs.xattr(file, XattrName::new(&name)?, None)?];
+            self.fs.xattr(file, XattrName::new(&name)?, Some(&mut value))?;
+            Ok((String::from_utf8_lossy(&name).into_owned(), value))
+        };
+        names.into_iter().map(with_value).collect()
+    }
+
+    /// Does what stores through a mapping and `msync` do. Nothing is stored unless all can be.
+    pub fn store(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
+        let end = offset + bytes.len() as u64;
+        let back = |page| match self.fs.backing(file, FileOffset(page), 4096, true)? {
+            Backing::Blocks { address, .. } => Ok((page, address)),
+            // Only a truncation by another thread explains this.
+            _ => Err(Error::NotFound),
+        };
+        for (page, address) in
+            (offset / 4096 * 4096..end).step_by(4096).map(back).collect::<Result<Vec<_>>>()?
+        {
+            let (from, to) = (page.max(offset), end.min(page + 4096));
+            self.medium.write(
+                address + from - page,
+                &bytes[(from - offset) as usize..(to - offset) as usize],
+            )?;
+        }
+        self.medium.fence()
+    }
+
+    /// What a mapping shows of the page at `offset`.
+    pub fn mapped_page(&self, file: InodeNo, offset: u64) -> Result<Vec<u8>> {
+        let mut page = vec![0; 4096];
+        match self.fs.backing(file, FileOffset(offset), 4096, false)? {
+            Backing::Hole { .. } => {}
+            Backing::Blocks { address, .. } => self.medium.read(address, &mut page)?,
+            Backing::Shared => {
+                _ = self.fs.read(file, FileOffset(offset), 4096, &mut &mut page[..])?
+            }
+        }
+        Ok(page)
     }
 
     pub fn truncate(&self, file: InodeNo, size: u64) -> Result<Attributes> {
@@ -246,6 +326,22 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
                 return self.write(self.file(file)?, *offset, &pattern(*seed, *len))
             }
             Operation::Truncate { file, size } => _ = self.truncate(self.file(file)?, *size)?,
+            Operation::Store { file, offset, len, seed } => {
+                let file = self.file(file)?;
+                let stored = self.store(file, *offset, &pattern(*seed, *len));
+                if !self.open.lock().contains(&file) {
+                    self.fs.pack_tail(file)?;
+                }
+                stored?;
+            }
+            Operation::Fallocate { file, mode, offset, len } => {
+                _ = self.fallocate(self.file(file)?, *mode, *offset, *len)?
+            }
+            Operation::Xattr { path, name, len } => self.set_xattr(
+                self.resolve(path)?,
+                name,
+                len.map(|len| pattern(len as u64, len)).as_deref(),
+            )?,
             Operation::Chmod(path, permissions) => {
                 change(path, Changes { permissions: Some(*permissions), ..Changes::default() })?
             }
@@ -272,7 +368,21 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             FileKind::Symlink => self.fs.read_link(file, &mut [0; MAX_TARGET])?.to_vec(),
             _ => Vec::new(),
         };
-        Ok(State { kind, permissions, owner: (uid, gid), links, contents })
+        if let Some(last) = contents.chunks(4096).last().filter(|_| kind == FileKind::Regular) {
+            let page = self.mapped_page(file, size - last.len() as u64)?;
+            assert!(
+                page == [last, &vec![0; 4096 - last.len()]].concat(),
+                "a mapping of inode {file} shows other bytes"
+            );
+        }
+        Ok(State {
+            kind,
+            permissions,
+            owner: (uid, gid),
+            links,
+            contents,
+            xattrs: self.xattrs(file)?,
+        })
     }
 }
 
@@ -286,6 +396,8 @@ impl<P: Platform<Medium = Simulated>> Subject for Engine<P> {
             Error::IsDirectory => Errno::ISDIR,
             Error::NotEmpty => Errno::NOTEMPTY,
             Error::Invalid("a directory cannot move into itself") => Errno::INVAL,
+            Error::Invalid(_) if matches!(operation, Operation::Fallocate { .. }) => Errno::INVAL,
+            Error::NoAttribute => Errno::NODATA,
             Error::NoSpace => Errno::NOSPC,
             other => panic!("{operation:?}: {other}"),
         })

@@ -5,7 +5,7 @@
 use crate::model::Model;
 use crate::operation::{join, File, Kind, Operation, Path, RenameMode};
 use fastrand::Rng;
-use grainfs_engine::FileKind;
+use grainfs_engine::{Fallocate, FileKind};
 
 /// What a sequence of operations is like.
 #[derive(Clone, Copy, Debug)]
@@ -20,12 +20,20 @@ pub struct Profile {
     pub data_percent: u32,
     /// One operation in this many asks for reclamation.
     pub compact_odds: u32,
+    /// The longest value of an extended attribute.
+    pub max_xattr: u64,
 }
 
 impl Profile {
     /// A bit of everything.
-    pub const MIXED: Self =
-        Self { paths: 60, directory_odds: 6, max_size: 40_000, data_percent: 45, compact_odds: 40 };
+    pub const MIXED: Self = Self {
+        paths: 60,
+        directory_odds: 6,
+        max_size: 40_000,
+        data_percent: 45,
+        compact_odds: 40,
+        max_xattr: 9000,
+    };
     /// Directories with many entries.
     pub const NAMES: Self = Self {
         paths: 1500,
@@ -33,6 +41,7 @@ impl Profile {
         max_size: 600,
         data_percent: 10,
         compact_odds: 100,
+        max_xattr: 100,
     };
     /// A few large files with many holes.
     pub const DATA: Self = Self {
@@ -41,6 +50,7 @@ impl Profile {
         max_size: 3_000_000,
         data_percent: 93,
         compact_odds: 40,
+        max_xattr: 65_536,
     };
 }
 
@@ -120,7 +130,13 @@ impl Generator {
 
     fn on_names(&mut self, model: &Model) -> Option<Operation> {
         let crowded = model.paths().count() > self.profile.paths;
-        Some(match self.rng.u32(..100) {
+        Some(match self.rng.u32(..110) {
+            100.. => {
+                let name = format!("trusted.{}", "x".repeat(self.rng.choice([1, 2, 30, 247])?));
+                let len =
+                    (self.rng.u32(..4) > 0).then(|| self.size(self.profile.max_xattr) as usize);
+                Operation::Xattr { path: self.existing(model)?, name, len }
+            }
             0..30 if !crowded => self.create(model),
             0..42 => Operation::Unlink(self.existing(model)?),
             42..46 => Operation::RemoveDirectory(self.existing(model)?),
@@ -172,13 +188,43 @@ impl Generator {
         }
     }
 
+    fn fallocate(&mut self, file: File, size: u64) -> Option<Operation> {
+        let (keep_size, most) = (self.rng.bool(), self.profile.max_size);
+        let modes = [
+            Fallocate::Allocate { keep_size },
+            Fallocate::Zero { keep_size },
+            Fallocate::Punch,
+            Fallocate::Collapse,
+            Fallocate::Insert,
+        ];
+        let mode = self.rng.choice(modes)?;
+        let mut offset = self.rng.u64(..=(size + 5000).min(most));
+        let mut len =
+            self.size(most.saturating_sub(if mode == Fallocate::Insert { size } else { offset }));
+        if matches!(mode, Fallocate::Collapse | Fallocate::Insert) && self.rng.u32(..10) > 0 {
+            (offset, len) = (offset / 4096 * 4096, len / 4096 * 4096);
+        }
+        (len > 0).then_some(Operation::Fallocate { file, mode, offset, len })
+    }
+
     fn on_data(&mut self, model: &Model) -> Option<Operation> {
         let file = match self.rng.choice(0..model.open_files()).filter(|_| self.rng.u32(..4) == 0) {
             Some(index) => File::Open(index),
             None => File::Named(self.pick(model, |_, kind| kind == FileKind::Regular)?),
         };
         let (size, most) = (model.contents(&file).len() as u64, self.profile.max_size);
-        let offset = match self.rng.u32(..20) {
+        let offset = match self.rng.u32(..26) {
+            20..24 => return self.fallocate(file, size),
+            24.. => {
+                let offset = size - self.size(size);
+                let len = self.size((size - offset).min(9000)) as usize;
+                return (len > 0).then(|| Operation::Store {
+                    file,
+                    offset,
+                    len,
+                    seed: self.rng.u64(..),
+                });
+            }
             0 => return Some(Operation::Truncate { file, size: self.size(most) }),
             1 | 2 => {
                 return Some(Operation::Truncate { file, size: size - self.size(size.min(20_000)) })

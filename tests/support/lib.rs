@@ -3,12 +3,13 @@
 //! What the tests share: a model of a filesystem, random operations on it, two ways to run those on
 //! grainfs (the engine, and system calls), and a simulated medium that can lose power.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 pub mod ageing;
 pub mod engine;
 pub mod fill;
 pub mod generate;
+pub mod mapping;
 pub mod model;
 pub mod operation;
 pub mod paper;

@@ -4,7 +4,7 @@
 
 use crate::operation::{pattern, split, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::snapshot::{Snapshot, State};
-use grainfs_engine::FileKind;
+use grainfs_engine::{Fallocate, FileKind};
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
@@ -28,7 +28,7 @@ pub fn initial(kind: &Kind) -> State {
         Kind::Fifo => (FileKind::Fifo, 0o600, Vec::new()),
         Kind::Symlink(target) => (FileKind::Symlink, 0o777, target.clone().into_bytes()),
     };
-    State { kind, permissions, owner: (0, 0), links: 0, contents }
+    State { kind, permissions, owner: (0, 0), links: 0, contents, xattrs: BTreeMap::new() }
 }
 
 fn is_inside(path: &str, directory: &str) -> bool {
@@ -82,12 +82,19 @@ impl Model {
     ) -> Outcome {
         let outcome = subject.apply(operation);
         match (outcome, operation) {
+            // It may have made the file longer first.
+            (Err(Errno::NOSPC), Operation::Fallocate { file, .. }) if may_fill => {
+                let size = self.contents(file).len() as u64;
+                subject.apply(&Operation::Truncate { file: file.clone(), size }).unwrap();
+            }
             (
                 Err(Errno::NOSPC),
                 Operation::Create(..)
                 | Operation::Link { .. }
                 | Operation::Rename { .. }
-                | Operation::Write { .. },
+                | Operation::Write { .. }
+                | Operation::Store { .. }
+                | Operation::Xattr { len: Some(_), .. },
             ) if may_fill => {}
             (Ok(written @ 1..), Operation::Write { file, offset, len, seed })
                 if may_fill && written < *len =>
@@ -179,6 +186,34 @@ impl Model {
         Ok(bytes.len())
     }
 
+    fn fallocate(
+        &mut self,
+        file: &File,
+        mode: Fallocate,
+        start: usize,
+        end: usize,
+    ) -> Result<(), Errno> {
+        let contents = &mut self.state(file)?.contents;
+        let (size, aligned) = (contents.len(), (start | end) % 4096 == 0);
+        match mode {
+            Fallocate::Collapse if aligned && end < size => _ = contents.drain(start..end),
+            Fallocate::Insert if aligned && start < size => {
+                _ = contents.splice(start..start, vec![0; end - start])
+            }
+            Fallocate::Collapse | Fallocate::Insert => return Err(Errno::INVAL),
+            Fallocate::Zero { .. } | Fallocate::Punch => {
+                contents[start.min(size)..end.min(size)].fill(0)
+            }
+            Fallocate::Allocate { .. } => {}
+        }
+        if let Fallocate::Allocate { keep_size: false } | Fallocate::Zero { keep_size: false } =
+            mode
+        {
+            contents.resize(size.max(end), 0);
+        }
+        Ok(())
+    }
+
     /// Drops the files that are neither named nor open.
     fn collect_garbage(&mut self) {
         let live: std::collections::BTreeSet<&Id> = self.paths.values().chain(&self.open).collect();
@@ -211,6 +246,19 @@ impl Subject for Model {
             }
             Operation::Truncate { file, size } => {
                 self.state(file)?.contents.resize(*size as usize, 0)
+            }
+            Operation::Store { file, offset, len, seed } => {
+                _ = self.write(file, *offset, &pattern(*seed, *len))?
+            }
+            Operation::Fallocate { file, mode, offset, len } => {
+                self.fallocate(file, *mode, *offset as usize, (offset + len) as usize)?
+            }
+            Operation::Xattr { path, name, len } => {
+                let xattrs = &mut self.state(&File::Named(path.clone()))?.xattrs;
+                match *len {
+                    Some(len) => _ = xattrs.insert(name.clone(), pattern(len as u64, len)),
+                    None => _ = xattrs.remove(name).ok_or(Errno::NODATA)?,
+                }
             }
             Operation::Chmod(path, permissions) => {
                 self.state(&File::Named(path.clone()))?.permissions = *permissions

@@ -3,6 +3,7 @@
 //! The operations that the model and the filesystems under test all understand.
 
 use crate::snapshot::Snapshot;
+use grainfs_engine::Fallocate;
 use rustix::io::Errno;
 
 /// Names joined by `/`, from the root, which is empty. No name on the way is a symlink.
@@ -75,6 +76,25 @@ pub enum Operation {
     Truncate {
         file: File,
         size: u64,
+    },
+    /// Stores [`pattern`] through a shared mapping, inside the file, and syncs it.
+    Store {
+        file: File,
+        offset: u64,
+        len: usize,
+        seed: u64,
+    },
+    Fallocate {
+        file: File,
+        mode: Fallocate,
+        offset: u64,
+        len: u64,
+    },
+    /// Sets an extended attribute to the [`pattern`] of this length, or removes it.
+    Xattr {
+        path: Path,
+        name: String,
+        len: Option<usize>,
     },
     Chmod(Path, u16),
     Chown(Path, u32, u32),

@@ -14,12 +14,18 @@ pub struct State {
     pub links: u32,
     /// The bytes of a file, or the target of a symlink.
     pub contents: Vec<u8>,
+    pub xattrs: BTreeMap<String, Vec<u8>>,
 }
 
 impl std::fmt::Debug for State {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { kind, permissions, owner, links, contents } = self;
-        write!(f, "{kind:?} {permissions:o} {owner:?}, {links} links, {} bytes", contents.len())
+        let Self { kind, permissions, owner, links, contents, xattrs } = self;
+        let xattrs: Vec<_> = xattrs.iter().map(|(name, value)| (name, value.len())).collect();
+        write!(
+            f,
+            "{kind:?} {permissions:o} {owner:?}, {links} links, {} bytes, {xattrs:?}",
+            contents.len()
+        )
     }
 }
 

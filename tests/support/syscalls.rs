@@ -2,12 +2,16 @@
 
 //! A directory of a mounted filesystem as a [`Subject`]. The caller is root, with a umask of 022.
 
+use crate::mapping::Mapping;
 use crate::model::initial;
 use crate::operation::{join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::snapshot::{Snapshot, State};
-use grainfs_engine::FileKind;
+use grainfs_engine::{Fallocate, FileKind};
 use grainfs_tools::mount::Mount;
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD};
+use grainfs_tools::xattrs::HostFile;
+use rustix::fs::{
+    self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD,
+};
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -18,10 +22,35 @@ pub struct Syscalls {
     open: Vec<std::fs::File>,
 }
 
-fn state(metadata: &std::fs::Metadata, contents: impl FnOnce(FileKind) -> Vec<u8>) -> State {
+fn state(
+    metadata: &std::fs::Metadata,
+    file: &HostFile,
+    contents: impl FnOnce(FileKind) -> Vec<u8>,
+) -> State {
     let kind = FileKind::of_mode(metadata.mode() as u16).unwrap();
     let (permissions, owner) = (metadata.mode() as u16 & 0o7777, (metadata.uid(), metadata.gid()));
-    State { kind, permissions, owner, links: metadata.nlink() as u32, contents: contents(kind) }
+    let xattrs = file.xattrs(&mut vec![0; 1 << 16]).unwrap().into_iter();
+    let xattrs = xattrs.map(|(name, value)| (String::from_utf8(name).unwrap(), value)).collect();
+    State {
+        kind,
+        permissions,
+        owner,
+        links: metadata.nlink() as u32,
+        contents: contents(kind),
+        xattrs,
+    }
+}
+
+fn flags_of(mode: Fallocate) -> FallocateFlags {
+    let keep =
+        |keep_size| if keep_size { FallocateFlags::KEEP_SIZE } else { FallocateFlags::empty() };
+    match mode {
+        Fallocate::Allocate { keep_size } => keep(keep_size),
+        Fallocate::Zero { keep_size } => FallocateFlags::ZERO_RANGE | keep(keep_size),
+        Fallocate::Punch => FallocateFlags::PUNCH_HOLE | keep(true),
+        Fallocate::Collapse => FallocateFlags::COLLAPSE_RANGE,
+        Fallocate::Insert => FallocateFlags::INSERT_RANGE,
+    }
 }
 
 impl Syscalls {
@@ -77,6 +106,25 @@ impl Subject for Syscalls {
             Operation::Truncate { file, size } => {
                 return self.with_file(file, |file| fs::ftruncate(file, *size).map(|()| 0))
             }
+            Operation::Store { file, offset, len, seed } => {
+                let range = *offset as usize..*offset as usize + len;
+                return self.with_file(file, |file| {
+                    let mapping = Mapping::shared(file, range.end);
+                    mapping.populate(range.clone(), true).map_err(|_| Errno::NOSPC)?;
+                    mapping.store(range.start, &pattern(*seed, *len));
+                    mapping.sync();
+                    Ok(0)
+                });
+            }
+            Operation::Fallocate { file, mode, offset, len } => {
+                return self.with_file(file, |file| {
+                    fs::fallocate(file, flags_of(*mode), *offset, *len).map(|()| 0)
+                });
+            }
+            Operation::Xattr { path, name, len: Some(len) } => {
+                HostFile::Named(at(path)).set_xattr(name.as_bytes(), &pattern(*len as u64, *len))?
+            }
+            Operation::Xattr { path, name, len: None } => fs::lremovexattr(at(path), name)?,
             Operation::Chmod(path, permissions) => {
                 fs::chmod(at(path), Mode::from_raw_mode((*permissions).into()))?
             }
@@ -109,14 +157,14 @@ impl Subject for Syscalls {
             files.push((
                 Snapshot::open_path(index),
                 metadata.ino(),
-                state(&metadata, |_| contents),
+                state(&metadata, &HostFile::Open(file.try_clone().unwrap().into()), |_| contents),
             ));
         }
         let mut pending = vec![Path::new()];
         while let Some(path) = pending.pop() {
             let at = self.root.join(&path);
             let metadata = at.symlink_metadata().unwrap();
-            let state = state(&metadata, |kind| match kind {
+            let state = state(&metadata, &HostFile::Named(at.clone()), |kind| match kind {
                 FileKind::Regular => std::fs::read(&at).unwrap(),
                 FileKind::Symlink => at.read_link().unwrap().into_os_string().into_vec(),
                 FileKind::Directory => {

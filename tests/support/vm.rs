@@ -94,6 +94,38 @@ impl Bench {
     }
 }
 
+/// Runs `script` in `/mnt` of a new filesystem of `size`, with the installed suites on its path, and
+/// then checks the filesystem.
+#[track_caller]
+pub fn on_grainfs(size: &str, script: &str) -> String {
+    let bench = Bench::default();
+    bench.host("cp \"$SUITES\"/bin/* .");
+    let before =
+        "PATH=$PATH:/share; mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; cd /mnt";
+    let after = "cd /; umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
+    bench.guest(&format!("--pmem {size} --timeout 3000"), &format!("{before}\n{script}\n{after}"))
+}
+
+/// A script that runs fsx with every kind of operation, `count` times on files of each of `sizes`.
+pub fn fsx(sizes: &[u64], count: u64) -> String {
+    let weights = "close_open read write mapread mapwrite invalidate truncate fsync posix_fallocate punch_hole sendfile copy_file_range";
+    let weights: String = weights
+        .split(' ')
+        .map(|name| {
+            format!(
+                "{name} = {}\n",
+                if name.contains("read") || name.contains("write") { 4 } else { 1 }
+            )
+        })
+        .collect();
+    let run = |size: &u64| {
+        let config =
+            format!("flen = {size}\n[opsize]\nmax = {}\n[weights]\n{weights}", size.min(&20_000));
+        format!("cat > /tmp/{size}.toml <<END\n{config}END\nfsx -f /tmp/{size}.toml -N {count} -S {size} -P /tmp file-{size}\n")
+    };
+    sizes.iter().map(run).collect()
+}
+
 /// Shell functions for comparing trees. `describe DIR` prints all that a copy must keep.
 pub const DESCRIBE: &str = r#"
 describe() (
@@ -101,6 +133,7 @@ describe() (
     find . -printf '%p %y %m %U:%G %T@ ' \( -type d -printf '\n' -o -printf '%n %s %l\n' \) | LC_ALL=C sort
     find . -type f -size -64M -print0 | LC_ALL=C sort -z | xargs -0r md5sum
     find . \( -type b -o -type c \) -print0 | LC_ALL=C sort -z | xargs -0r stat -c '%n %t:%T'
+    python3 -c 'import os; print([(name, key, os.getxattr(name, key)) for name in ["."] + sorted(os.listdir()) if name.startswith((".", "size", "many")) for key in os.listxattr(name) if key.startswith("user.")])'
 )
 "#;
 
@@ -115,6 +148,7 @@ ln size-750 deep/a/second-name; ln size-750 third-name
 ln -s size-1 short-link; ln -s "$(printf 'x/%.0s' $(seq 2000))" long-link; ln -s /etc/passwd absolute-link
 mkfifo pipe
 echo odd > "$(printf 'new\nline \xff"quote')"; echo long > "$(printf 'n%.0s' $(seq 255))"; echo dash > ./-rf
+python3 -c 'import os; [os.setxattr(name, "user.note", b"v" * size) for name, size in (("size-1", 0), ("size-750", 2000), ("many", 9), (".", 1))]'
 chmod 4751 size-128; chmod 1777 empty; chmod 500 deep/a/b
 touch -d '1955-11-05 06:15:00.123456789' size-129; touch -h -d '2200-01-01' short-link
 "#;

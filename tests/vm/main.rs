@@ -4,3 +4,5 @@
 
 mod images;
 mod launcher;
+mod programs;
+mod suites;

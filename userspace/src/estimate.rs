@@ -94,8 +94,8 @@ fn options(bytes: u64) -> Result<FormatOptions> {
 
 /// The bytes of the fixed structures of a filesystem of `bytes`, and those of its reserve.
 fn overhead(bytes: u64) -> Result<(u64, u64)> {
-    let FormatOptions { bytes, uuid, name_seed, label, now } = options(bytes)?;
-    let superblock = Superblock::new(bytes, uuid, name_seed, label, now)?;
+    let FormatOptions { bytes, uuid, name_seed, now, .. } = options(bytes)?;
+    let superblock = Superblock::new(bytes, uuid, name_seed, now)?;
     let fixed: usize = superblock.fixed_ranges().iter().map(ExactSizeIterator::len).sum();
     Ok((fixed as u64 * BLOCK, u64::from(superblock.reserve_blocks()) * BLOCK))
 }

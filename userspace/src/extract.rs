@@ -7,11 +7,12 @@
 //! ever followed, and nothing lands outside the target.
 
 use crate::populate::open_directory;
-use crate::text::shown;
+use crate::text::{escaped, shown};
+use crate::xattrs::HostFile;
 use anyhow::{bail, Context};
-use grainfs_engine::format::MAX_TARGET;
+use grainfs_engine::format::{MAX_TARGET, MAX_XATTR_VALUE};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::{Attributes, FileKind, FileOffset, Filesystem, InodeNo, Timestamp};
+use grainfs_engine::{Attributes, FileKind, FileOffset, Filesystem, InodeNo, Timestamp, XattrName};
 use rustix::fd::OwnedFd;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
 use std::collections::{HashMap, HashSet};
@@ -82,8 +83,32 @@ fn timespec(time: Timestamp) -> Timespec {
     Timespec { tv_sec: time.seconds(), tv_nsec: time.nanoseconds().into() }
 }
 
-/// Gives `name`, which this run made in `directory`, its owner, mode and times.
-fn set_attributes(
+/// Copies the extended attributes that the caller is entitled to set.
+fn copy_xattrs<P: Platform>(
+    filesystem: &Filesystem<P>,
+    file: InodeNo,
+    copy: &HostFile,
+) -> anyhow::Result<()> {
+    let (mut names, mut value) = (Vec::new(), vec![0; MAX_XATTR_VALUE]);
+    filesystem.list_xattrs(file, |name| {
+        names.push(name.as_bytes().to_owned());
+        Ok(())
+    })?;
+    let is_root = rustix::process::geteuid().is_root();
+    names.retain(|name| is_root || name.starts_with(b"user.") || name.starts_with(b"system."));
+    // An ACL can take away the permission to set the others.
+    names.sort_unstable_by_key(|name| name.starts_with(b"system."));
+    for name in names {
+        let len = filesystem.xattr(file, XattrName::new(&name)?, Some(&mut value))?;
+        copy.set_xattr(&name, &value[..len])
+            .with_context(|| format!("cannot set {}", escaped(&name)))?;
+    }
+    Ok(())
+}
+
+/// Gives `name`, which this run made in `directory`, its owner, extended attributes, mode and times.
+fn set_attributes<P: Platform>(
+    filesystem: &Filesystem<P>,
     directory: &OwnedFd,
     name: &OsStr,
     attributes: &Attributes,
@@ -95,6 +120,15 @@ fn set_attributes(
         rustix::fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
             .context("cannot set its owner")?;
     }
+    // A change of owner would drop file capabilities, and a failure here must not cost the mode.
+    let xattrs = attributes.has_xattrs.then(|| {
+        let copy = HostFile::new(
+            directory,
+            name,
+            FileType::from_raw_mode(attributes.kind.mode(0).into()),
+        )?;
+        copy_xattrs(filesystem, attributes.number, &copy)
+    });
     let times = Timestamps {
         last_access: timespec(attributes.accessed),
         last_modification: timespec(attributes.modified),
@@ -106,7 +140,7 @@ fn set_attributes(
         rustix::fs::chmodat(directory, name, mode, AtFlags::empty())
             .context("cannot set its mode")?;
     }
-    Ok(())
+    xattrs.unwrap_or(Ok(()))
 }
 
 impl<P: Platform> Extractor<'_, P> {
@@ -122,7 +156,8 @@ impl<P: Platform> Extractor<'_, P> {
                 if parent.is_none() {
                     self.spares.remove(&directory)?;
                 }
-                let outcome = set_attributes(&directory, OsStr::new("."), &attributes);
+                let outcome =
+                    set_attributes(self.filesystem, &directory, OsStr::new("."), &attributes);
                 self.note(outcome);
                 self.path.pop();
                 directory = parent.unwrap_or(directory);
@@ -201,7 +236,7 @@ impl<P: Platform> Extractor<'_, P> {
         if attributes.links > 1 {
             self.spares.keep(file, attributes.links - 1, directory, name)?;
         }
-        set_attributes(directory, name, &attributes).map(|()| None)
+        set_attributes(self.filesystem, directory, name, &attributes).map(|()| None)
     }
 
     fn copy_contents(&mut self, attributes: &Attributes, copy: &File) -> anyhow::Result<()> {

@@ -18,3 +18,4 @@ pub mod signature;
 pub mod size;
 pub mod text;
 pub mod usage;
+pub mod xattrs;

@@ -24,7 +24,7 @@ struct Shade {
 }
 
 fn data(usage: &Usage, size: GrainSize) -> u64 {
-    usage.get(Use::Data, size) + usage.get(Use::Slack, size)
+    [Use::Data, Use::Slack, Use::Preallocated].map(|purpose| usage.get(purpose, size)).iter().sum()
 }
 
 const SHADES: [Shade; 7] = [
@@ -48,10 +48,15 @@ const SHADES: [Shade; 7] = [
     },
     Shade { name: "inodes", letter: 'i', colour: "#009e73", bytes: |usage| usage.of(Use::Inodes) },
     Shade {
-        name: "directories and maps",
+        name: "directories, maps, xattrs",
         letter: 'd',
         colour: "#cc79a7",
-        bytes: |usage| usage.of(Use::Directories) + usage.of(Use::FileMaps) + usage.of(Use::Other),
+        bytes: |usage| {
+            [Use::Directories, Use::FileMaps, Use::Xattrs, Use::Other]
+                .map(|it| usage.of(it))
+                .iter()
+                .sum()
+        },
     },
     Shade {
         name: "tables and journal",

@@ -1,17 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Copying a directory tree into a filesystem, with its owners, modes, times, hard links and holes.
+//! Copying a directory tree into a filesystem, with its owners, modes, times, extended attributes,
+//! hard links and holes.
 
 use crate::host::now;
 use crate::text::shown;
+use crate::xattrs::HostFile;
 use anyhow::{anyhow, bail, Context};
 use grainfs_engine::format::{BLOCK, SUB_BLOCK};
 use grainfs_engine::platform::{Platform, Source};
 use grainfs_engine::{
     Changes, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile, Timestamp,
+    XattrChange, XattrName,
 };
 use rustix::fd::{AsFd, OwnedFd};
-use rustix::fs::{Access, AtFlags, Dir, Mode, OFlags, SeekFrom, Stat};
+use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, OsStr};
@@ -132,6 +135,7 @@ impl<'a, P: Platform> Copier<'a, P> {
     fn copy_tree(&mut self) -> anyhow::Result<()> {
         let mut directory =
             rustix::fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        self.copy_xattrs(&HostFile::Open(directory.try_clone()?), InodeNo::ROOT)?;
         let mut levels =
             vec![self.level(&directory, InodeNo::ROOT, rustix::fs::fstat(&directory)?)?];
         while let Some(level) = levels.last_mut() {
@@ -228,18 +232,23 @@ impl<'a, P: Platform> Copier<'a, P> {
             permissions: stat.st_mode as u16,
             uid: stat.st_uid,
             gid: stat.st_gid,
+            xattrs: &[],
         };
         let copy = self.filesystem.create(directory, new_name, &new, now())?.file.number;
+        let original = HostFile::new(
+            from,
+            OsStr::from_bytes(name.to_bytes()),
+            FileType::from_raw_mode(stat.st_mode),
+        )?;
+        self.copy_xattrs(&original, copy)?;
         self.totals.files += 1;
         self.totals.block_bytes += SUB_BLOCK;
-        match kind {
-            FileKind::Directory => return Ok(Some(copy)),
+        match (kind, original) {
+            (FileKind::Directory, _) => return Ok(Some(copy)),
             // As on ext4, a shorter target is in the inode.
-            FileKind::Symlink if stat.st_size >= 60 => self.totals.block_bytes += BLOCK,
-            FileKind::Regular => {
-                let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-                let file = File::from(rustix::fs::openat(from, name, flags, Mode::empty())?);
-                self.copy_contents(&file, stat.st_size as u64, copy)?;
+            (FileKind::Symlink, _) if stat.st_size >= 60 => self.totals.block_bytes += BLOCK,
+            (FileKind::Regular, HostFile::Open(file)) => {
+                self.copy_contents(&file.into(), stat.st_size as u64, copy)?
             }
             _ => {}
         }
@@ -248,6 +257,19 @@ impl<'a, P: Platform> Copier<'a, P> {
         }
         self.set_attributes(copy, stat)?;
         Ok(None)
+    }
+
+    fn copy_xattrs(&mut self, original: &HostFile, copy: InodeNo) -> anyhow::Result<()> {
+        let xattrs =
+            original.xattrs(&mut self.buffer).context("cannot read its extended attributes")?;
+        for (name, value) in &xattrs {
+            let change =
+                XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
+            self.filesystem.set_xattr(copy, change, &Changes::default())?;
+        }
+        let bytes: usize = xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        self.totals.block_bytes += (bytes as u64).next_multiple_of(BLOCK);
+        Ok(())
     }
 
     fn copy_contents(&mut self, file: &File, size: u64, copy: InodeNo) -> anyhow::Result<()> {
@@ -277,7 +299,7 @@ impl<'a, P: Platform> Copier<'a, P> {
     ) -> anyhow::Result<()> {
         while start < end {
             let (offset, len) = (FileOffset(start), (end - start) as usize);
-            let (written, _) = if self.measuring {
+            let written = if self.measuring {
                 self.filesystem.write(copy, offset, len, &mut Unread, now())?
             } else {
                 let piece = &mut self.buffer[..len];
@@ -285,7 +307,7 @@ impl<'a, P: Platform> Copier<'a, P> {
                     .context("it shrank meanwhile, or cannot be read")?;
                 self.filesystem.write(copy, offset, len, &mut &*piece, now())?
             };
-            start += written as u64;
+            start += written.len as u64;
         }
         Ok(())
     }

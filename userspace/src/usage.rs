@@ -12,9 +12,11 @@ pub enum Use {
     Data,
     /// In a file's grain, past its end.
     Slack,
+    Preallocated,
     Inodes,
     FileMaps,
     Directories,
+    Xattrs,
     Tables,
     Journal,
     FreeInodeSlots,
@@ -25,12 +27,14 @@ pub enum Use {
 
 impl Use {
     /// Every use, with its key in JSON.
-    pub const ALL: [(Self, &'static str); 10] = [
+    pub const ALL: [(Self, &'static str); 12] = [
         (Self::Data, "data"),
         (Self::Slack, "slack"),
+        (Self::Preallocated, "preallocated"),
         (Self::Inodes, "inodes"),
         (Self::FileMaps, "file_maps"),
         (Self::Directories, "directories"),
+        (Self::Xattrs, "xattrs"),
         (Self::Tables, "tables"),
         (Self::Journal, "journal"),
         (Self::FreeInodeSlots, "free_inode_slots"),
@@ -52,6 +56,8 @@ impl Use {
             Some(Purpose::Directory) => (Self::Directories, Self::Slack),
             Some(Purpose::Tables) => (Self::Tables, Self::Slack),
             Some(Purpose::Journal) => (Self::Journal, Self::Slack),
+            Some(Purpose::Xattrs) => (Self::Xattrs, Self::Slack),
+            Some(Purpose::Preallocated) => (Self::Preallocated, Self::Slack),
             Some(Purpose::Free) => (Self::Free, Self::Free),
             None => (Self::Other, Self::Other),
         };

@@ -29,6 +29,10 @@ pub enum Error {
     FileTooBig,
     /// An argument makes no sense, for the given reason.
     Invalid(&'static str),
+    /// The file has no such extended attribute.
+    NoAttribute,
+    /// The buffer is too small for the answer, or the value too large to store.
+    OutOfRange,
     /// The device is full.
     NoSpace,
     /// Memory could not be allocated.
@@ -37,6 +41,8 @@ pub enum Error {
     ReadOnly,
     /// The caller is being killed.
     Interrupted,
+    /// The filesystem was shut down, or a commit was cut short by the medium.
+    ShutDown,
     /// The medium failed.
     Io,
     /// The change does not fit in a journal lane. Nothing was changed.
@@ -61,6 +67,8 @@ pub struct Corruption {
 pub enum Structure {
     /// The superblock.
     Superblock,
+    /// The label.
+    Label,
     /// A journal lane.
     Lane(LaneNo),
     /// A group's part of the block bitmap.
@@ -77,6 +85,8 @@ pub enum Structure {
     Directory(InodeNo),
     /// The target of a symlink.
     Symlink(InodeNo),
+    /// The extended attributes of an inode.
+    Xattrs(InodeNo),
 }
 
 /// The way in which a structure is damaged.
@@ -139,10 +149,13 @@ impl fmt::Display for Error {
             Self::TooManyLinks => "too many links",
             Self::FileTooBig => "the file is too large",
             Self::Invalid(reason) => reason,
+            Self::NoAttribute => "no such attribute",
+            Self::OutOfRange => "the value is too large",
             Self::NoSpace => "no space left on the device",
             Self::NoMemory => "out of memory",
             Self::ReadOnly => "the filesystem is read-only",
             Self::Interrupted => "interrupted",
+            Self::ShutDown => "the filesystem is shut down",
             Self::Io => "input/output error",
             Self::TransactionTooLarge => "the change does not fit in the journal",
             Self::Corrupt(corruption) => return corruption.fmt(f),
@@ -167,6 +180,8 @@ impl fmt::Display for Structure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Superblock => f.write_str("the superblock"),
+            Self::Label => f.write_str("the label"),
+            Self::Xattrs(inode) => write!(f, "an extended attribute of inode {inode}"),
             Self::Lane(lane) => write!(f, "journal lane {}", lane.0),
             Self::BlockBitmap(group) => write!(f, "the block bitmap of group {}", group.0),
             Self::SubBlockTable(block) => write!(f, "the sub-block table in block {}", block.0),

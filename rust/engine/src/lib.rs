@@ -43,8 +43,9 @@ pub mod survey;
 
 pub use counters::{Counter, Counters};
 pub use error::{Corruption, Error, Fault, Refusal, Result, Structure};
-pub use format::{FileKind, FileOffset, InodeNo, Name, Timestamp};
+pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use namespace::{
-    Attributes, Changed, Changes, Destination, Entry, Filesystem, FormatOptions, Link, NewContent,
-    NewFile, Renamed, Space,
+    Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
+    NewContent, NewFile, Recovered, Renamed, Space, Written, XattrChange,
 };
+pub use object::{Backing, Stretch, StretchKind};

@@ -27,10 +27,14 @@ pub enum Purpose {
     Tables = 5,
     /// The superblocks and the journal.
     Journal = 6,
+    /// Extended attributes.
+    Xattrs = 7,
+    /// Blocks of a file that are only preallocated.
+    Preallocated = 8,
 }
 
 impl Purpose {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 9] = [
         Self::Free,
         Self::Data,
         Self::Inodes,
@@ -38,6 +42,8 @@ impl Purpose {
         Self::Directory,
         Self::Tables,
         Self::Journal,
+        Self::Xattrs,
+        Self::Preallocated,
     ];
 }
 
@@ -63,7 +69,7 @@ impl GrainSize {
 pub struct Piece {
     /// Where it is on the device.
     pub address: u64,
-    /// For data, where it is in its file.
+    /// For data and preallocated blocks, where it is in its file.
     pub offset: u64,
     /// Its size.
     pub bytes: u32,
@@ -88,6 +94,11 @@ impl Piece {
     pub(crate) fn data(grain: Grain, offset: FileOffset, end: FileOffset) -> Self {
         let used = end.since(offset).min(grain.bytes()) as u32;
         Self { offset: offset.0, used, ..Self::new(grain, Purpose::Data) }
+    }
+
+    /// The preallocated `grain` at `offset` of a file.
+    pub(crate) fn preallocated(grain: Grain, offset: FileOffset) -> Self {
+        Self { offset: offset.0, ..Self::new(grain, Purpose::Preallocated) }
     }
 
     pub(crate) fn with_used(self, used: u32) -> Self {
@@ -115,4 +126,6 @@ pub struct Cursor {
     pub(crate) item: u64,
     /// The key of the next leaf.
     pub(crate) key: u64,
+    /// Which tree of an inode that leaf is in.
+    pub(crate) part: u64,
 }

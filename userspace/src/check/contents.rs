@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checking what one inode points to: a file map, a directory's entries or a symlink's target.
+//! Checking what one inode points to: a file map, a directory's entries or a symlink's target, and
+//! extended attributes.
 
 use super::names::Names;
 use super::space::Claims;
@@ -8,8 +9,10 @@ use super::Report;
 use grainfs_engine::format::{
     Body, DirEntry, Directory, Entries, Extent, Extents, Grain, Inode, Root, Target, View,
 };
+use grainfs_engine::format::{Reshape, Xattr, XattrName, Xattrs, MAX_NAME};
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, Result, Structure};
+use std::collections::HashSet;
 
 pub(super) fn check(
     view: &impl View,
@@ -24,6 +27,7 @@ pub(super) fn check(
         sub_blocks += u64::from(grain.sub_blocks());
         claims.add(grain, number, Structure::Inode(number))
     };
+    check_xattrs(view, inode, &mut claim)?;
     match &inode.body {
         Body::Regular(root) => check_file_map(view, inode, root, &mut claim)?,
         Body::Directory(directory) => {
@@ -47,6 +51,34 @@ pub(super) fn check(
     Ok(())
 }
 
+fn check_xattrs(
+    view: &impl View,
+    inode: &Inode,
+    claim: &mut impl FnMut(Grain) -> Result,
+) -> Result {
+    let (this, mut names, mut reshape) = (Structure::Xattrs(inode.number), HashSet::new(), None);
+    Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |visit| match visit {
+        Visit::Node(grain) => claim(grain),
+        Visit::Item(item) => {
+            let (xattr, mut buffer) = (Xattr::decode(item, inode.number)?, [0; MAX_NAME]);
+            xattr.grains(view.volume()).try_for_each(|found| claim(found?.0))?;
+            let (name, mut value) = (xattr.name(view, &mut buffer)?, vec![0; xattr.value_len]);
+            xattr.value(view, &mut value)?;
+            if name == Reshape::NAME {
+                reshape = value.try_into().ok();
+            } else {
+                XattrName::new(name.as_bytes())
+                    .map_err(|_| this.invalid("it has an impossible name"))?;
+            }
+            this.require(names.insert(name.as_bytes().to_owned()), "its name is there twice")
+        }
+    })?;
+    // A deletion gives an unfinished change up before it frees the record.
+    let agree = inode.reshaping == reshape.is_some() || (inode.links == 0 && !inode.reshaping);
+    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
+    reshape.map_or(Ok(()), |value| Reshape::decode(value, inode.number).map(drop))
+}
+
 fn check_file_map(
     view: &impl View,
     inode: &Inode,
@@ -65,7 +97,11 @@ fn check_file_map(
             this.require(follows, "a packed block has a gap")?;
             let inside = FileOffset(inode.size).since(extent.offset);
             let needed = inside > 0 && extent.grain.split(inside).is_none();
-            this.require(needed || inode.trimming, "it has grains past the end of the file")?;
+            let unsettled = inode.trimming || inode.reshaping;
+            this.require(
+                needed || extent.unwritten || unsettled,
+                "it has grains past the end of the file",
+            )?;
             mapped_to = extent.end();
             claim(extent.grain)
         }

@@ -11,7 +11,7 @@ mod inodes;
 mod names;
 mod space;
 
-use grainfs_engine::format::Superblock;
+use grainfs_engine::format::{Label, Superblock};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::Filesystem;
 use std::fmt::Display;
@@ -23,7 +23,7 @@ pub struct Report {
     pub problems: Vec<String>,
     /// The inodes that could be read.
     pub inodes: u64,
-    /// Those of them that the next writable mount will delete or trim.
+    /// Those of them that the next writable mount will finish.
     pub orphans: u64,
     /// The bytes of the regular files.
     pub file_bytes: u64,
@@ -59,6 +59,11 @@ pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
             Ok(_) => report.problem(format_args!("the {name} differs from its twin")),
             Err(error) => report.problem(format_args!("the {name} is unusable ({error})")),
         }
+    }
+    let labels = [Superblock::PRIMARY, Superblock::SPARE]
+        .map(|block| report.note(Label::load(store.device(), block)));
+    if labels[0].zip(labels[1]).is_some_and(|(label, spare)| label != spare) {
+        report.problem("the label differs from its twin");
     }
     let mut claims = space::Claims::new(filesystem.superblock());
     let mut names = names::Names::default();

@@ -45,8 +45,9 @@ impl Info {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let filesystem = super::examine(&self.device)?;
         let (superblock, space) = (filesystem.superblock(), filesystem.space()?);
+        let label = filesystem.label()?;
         let facts = Facts {
-            label: String::from_utf8_lossy(superblock.label.as_bytes()).into_owned(),
+            label: String::from_utf8_lossy(label.as_bytes()).into_owned(),
             uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
             created: jiff::Timestamp::from_second(superblock.created.seconds())?.to_string(),
             version: VERSION,
@@ -71,7 +72,7 @@ impl Info {
         let features =
             [facts.compat_features, facts.read_only_compat_features, facts.incompat_features];
         for (name, value) in [
-            ("Label", escaped(superblock.label.as_bytes())),
+            ("Label", escaped(label.as_bytes())),
             ("UUID", facts.uuid),
             ("Created", facts.created),
             ("Format version", facts.version.to_string()),

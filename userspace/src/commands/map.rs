@@ -90,7 +90,7 @@ fn cells_json(cells: &Cells) -> Value {
 }
 
 fn offset(piece: &Piece) -> Option<u64> {
-    (piece.purpose() == Some(Purpose::Data)).then_some(piece.offset)
+    matches!(piece.purpose(), Some(Purpose::Data | Purpose::Preallocated)).then_some(piece.offset)
 }
 
 fn grain_json(piece: &Piece) -> Value {

@@ -20,6 +20,8 @@ pub(super) enum Tag {
     Inode = 7,
     Node = 8,
     Symlink = 9,
+    Xattr = 10,
+    Label = 11,
 }
 
 /// A checksum in the making.

@@ -8,7 +8,6 @@
 use super::packed::Packed;
 use super::{FileKind, InodeNo, Node, Schema, Volume};
 use crate::{Error, Result, Structure};
-use core::hash::Hasher;
 use core::ops::Range;
 use zerocopy::{FromBytes, IntoBytes};
 use zerocopy_derive::*;
@@ -53,12 +52,7 @@ impl<'a> Name<'a> {
 
     /// Its position in any directory of `volume`.
     pub fn position(self, volume: &Volume) -> u64 {
-        let [k0, k1] = volume.superblock.name_seed;
-        // Deprecated in favour of a hasher that may change. This one is SipHash-2-4 for good.
-        #[allow(deprecated)]
-        let mut hasher = core::hash::SipHasher::new_with_keys(k0, k1);
-        hasher.write(self.0);
-        (hasher.finish() >> 1).clamp(FIRST_POSITION, LAST_POSITION)
+        (volume.hash(self.0) >> 1).clamp(FIRST_POSITION, LAST_POSITION)
     }
 
     /// Whether `item` is the entry of this name.

@@ -2,7 +2,7 @@
 
 //! The items of a file map. A range of a file that no extent covers is a hole.
 
-use super::grain::Pointer;
+use super::grain::{Pointer, KIND_UNWRITTEN, UNWRITTEN_BIT};
 use super::node::ROOT_BYTES;
 use super::packed::Packed;
 use super::{FileOffset, Grain, InodeNo, Schema, Volume, BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
@@ -42,6 +42,8 @@ pub struct Extent {
     pub offset: FileOffset,
     /// Where it is on the medium.
     pub grain: Grain,
+    /// Whether its blocks are only preallocated. They read as zeros, whatever they hold.
+    pub unwritten: bool,
 }
 
 impl Extent {
@@ -60,12 +62,30 @@ impl Extent {
         self.grain.address() + offset.since(self.offset)
     }
 
+    /// Its parts before `offset` and from there on. It is cut only between blocks or sub-blocks: at
+    /// the first such place that is not before `offset`.
+    pub fn cut(self, offset: FileOffset) -> (Option<Self>, Option<Self>) {
+        if offset <= self.offset {
+            return (None, Some(self));
+        }
+        let Some((first, grain)) = self.grain.split(offset.since(self.offset)) else {
+            return (Some(self), None);
+        };
+        let before = Self { grain: first, ..self };
+        (Some(before), Some(Self { offset: before.end(), grain, ..self }))
+    }
+
+    fn marked(pointer: Pointer, unwritten: bool) -> Pointer {
+        Pointer::new(pointer.get() ^ if unwritten { UNWRITTEN_BIT } else { 0 })
+    }
+
     /// Decodes an item of the map of `owner`.
     pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
         let this = Structure::FileMap(owner);
         let extent = Raw::read_from_bytes(item).ok().and_then(|raw| {
-            let grain = Grain::decode(raw.pointer, &volume.superblock)?;
-            Some(Self { offset: FileOffset(raw.offset.get() * SUB_BLOCK), grain })
+            let unwritten = raw.pointer.get() & 7 == KIND_UNWRITTEN;
+            let grain = Grain::decode(Self::marked(raw.pointer, unwritten), &volume.superblock)?;
+            Some(Self { offset: FileOffset(raw.offset.get() * SUB_BLOCK), grain, unwritten })
         });
         let extent = extent.ok_or(this.invalid("a pointer is impossible"))?;
         let aligned = match extent.grain {
@@ -80,7 +100,7 @@ impl Extent {
     pub fn encode(self) -> [u8; 12] {
         zerocopy::transmute!(Raw {
             offset: Packed::new(Self::key(self.offset)),
-            pointer: self.grain.encode(),
+            pointer: Self::marked(self.grain.encode(), self.unwritten),
         })
     }
 }

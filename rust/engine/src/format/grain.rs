@@ -3,7 +3,7 @@
 //! Pointers to grains: a run of sub-blocks, a block or a large block.
 //!
 //! A pointer has 56 bits, of which the lowest three give its kind. The kinds that version 1 does
-//! not use are set aside for preallocated blocks, for a data device and for wider entries.
+//! not use are set aside for a data device and for wider entries.
 
 use super::packed::Packed;
 use super::{BlockNo, SubBlockNo, Superblock, TableSlot, BLOCK, PER_BLOCK, SUB_BLOCK};
@@ -12,6 +12,10 @@ pub(super) type Pointer = Packed<7>;
 
 const KIND_RUN: u64 = 1;
 const KIND_BLOCKS: u64 = 2;
+/// Like blocks, and only in a file map.
+pub(super) const KIND_UNWRITTEN: u64 = 3;
+/// What turns either of those kinds into the other.
+pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 
 /// Consecutive blocks of one group: a block, or a large block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,11 +4,12 @@
 //! be told from old bytes without the translation table.
 
 use super::checksum::Tag;
+use super::grain::Pointer;
 use super::node::ROOT_BYTES;
 use super::packed::{copy_prefix, read_integer, Packed};
 use super::volume::{load_sealed, save_sealed};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
-use super::{View, Volume, MAX_FILE_SIZE};
+use super::{View, Volume, Xattrs, MAX_FILE_SIZE};
 use crate::{Result, Structure};
 use zerocopy::little_endian::{I64, U16, U32};
 use zerocopy_derive::*;
@@ -18,17 +19,22 @@ pub const MAX_LINKS: u16 = 65_000;
 /// The bits of a mode that are not the file's kind.
 pub const PERMISSION_BITS: u16 = 0o7777;
 
-const FLAG_TRIMMING: u16 = 1;
+const TRIMMING: u8 = 1;
+const RESHAPING: u8 = 2;
+const UNPACKED: u8 = 4;
+const PREALLOCATED: u8 = 8;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
     checksum: U32,
     mode: U16,
-    flags: U16,
+    state: u8,
+    flags: u8,
     number: Packed<5>,
     policy: u8,
-    root_level: u8,
+    /// Of the body's root in the low half, and of the extended attributes in the high.
+    levels: u8,
     root_len: u8,
     size: Packed<6>,
     links: U16,
@@ -36,7 +42,7 @@ struct Raw {
     changed: I64,
     accessed: I64,
     sub_blocks: Packed<5>,
-    xattrs: Packed<7>,
+    xattrs: Pointer,
     generation: U32,
     born: I64,
     uid: U32,
@@ -87,6 +93,35 @@ impl FileKind {
     /// The mode of a file of this kind with `permissions`.
     pub fn mode(self, permissions: u16) -> u16 {
         (self as u16) << 12 | permissions & PERMISSION_BITS
+    }
+}
+
+/// The flags that `chattr` sets. The engine keeps them, and its caller enforces them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(pub u8);
+
+#[allow(missing_docs)]
+impl Flags {
+    pub const IMMUTABLE: u8 = 1;
+    pub const APPEND: u8 = 2;
+    pub const NO_ATIME: u8 = 4;
+    pub const NO_DUMP: u8 = 8;
+    pub const SYNC: u8 = 16;
+    pub const DIRECTORY_SYNC: u8 = 32;
+    pub const DAX: u8 = 64;
+    const ALL: u8 = 127;
+
+    /// Those that a new file of `kind` gets from a directory with these.
+    pub fn inherited(self, kind: FileKind) -> Self {
+        let by_all = Self::NO_ATIME | Self::NO_DUMP;
+        Self(
+            self.0
+                & match kind {
+                    FileKind::Directory => by_all | Self::SYNC | Self::DAX | Self::DIRECTORY_SYNC,
+                    FileKind::Regular => by_all | Self::SYNC | Self::DAX,
+                    _ => by_all,
+                },
+        )
     }
 }
 
@@ -148,6 +183,16 @@ pub struct Inode {
     pub born: Timestamp,
     /// Whether a truncation has yet to free the grains past `size`.
     pub trimming: bool,
+    /// Whether a [`super::Reshape`] of it is unfinished.
+    pub reshaping: bool,
+    /// Whether its tail has a block of its own only for a mapping, and is to be packed again.
+    pub unpacked: bool,
+    /// Whether space was preallocated for it since it was last empty, so its tail is never packed.
+    pub preallocated: bool,
+    /// Its flags.
+    pub flags: Flags,
+    /// The tree of its extended attributes.
+    pub xattrs: Root,
     /// Its kind and contents.
     pub body: Body,
 }
@@ -165,7 +210,7 @@ impl Inode {
 
     /// Whether it belongs in its lane's set of orphans.
     pub fn is_orphan(&self) -> bool {
-        self.links == 0 || self.trimming
+        self.links == 0 || self.trimming || self.reshaping || self.unpacked
     }
 
     /// Reads inode `number` from `slot`.
@@ -187,7 +232,13 @@ impl Inode {
             modified: Timestamp(raw.modified.get()),
             changed: Timestamp(raw.changed.get()),
             born: Timestamp(raw.born.get()),
-            trimming: raw.flags.get() & FLAG_TRIMMING != 0,
+            trimming: raw.state & TRIMMING != 0,
+            reshaping: raw.state & RESHAPING != 0,
+            unpacked: raw.state & UNPACKED != 0,
+            preallocated: raw.state & PREALLOCATED != 0,
+            flags: Flags(raw.flags & Flags::ALL),
+            xattrs: Root::of_pointer::<Xattrs>(raw.levels >> 4, raw.xattrs)
+                .ok_or(this.invalid("its extended attributes are too deep"))?,
             body: raw
                 .decode_body(kind, view.volume())
                 .ok_or(this.invalid("its contents are malformed"))?,
@@ -195,13 +246,20 @@ impl Inode {
         let max_links = if kind == FileKind::Directory { 1 } else { MAX_LINKS };
         this.require(inode.links <= max_links, "too many links")?;
         this.require(inode.size <= MAX_FILE_SIZE, "impossible size")?;
-        this.require(!inode.trimming || kind == FileKind::Regular, "only a file can be truncated")?;
+        this.require(inode.state() == 0 || kind == FileKind::Regular, "only a file has a map")?;
         // Their features would be flagged in the superblock, and keep this code from writing.
-        let extended =
-            raw.flags.get() & !FLAG_TRIMMING != 0 || raw.policy != 0 || raw.xattrs.get() != 0;
+        let extended = raw.state != inode.state() || raw.flags != inode.flags.0 || raw.policy != 0;
         let allowed = view.volume().superblock.features.read_only_compat != 0;
         this.require(!extended || allowed, "it uses a feature that the filesystem lacks")?;
         Ok(inode)
+    }
+
+    fn state(&self) -> u8 {
+        let bit = |set: bool, bit: u8| if set { bit } else { 0 };
+        bit(self.trimming, TRIMMING)
+            | bit(self.reshaping, RESHAPING)
+            | bit(self.unpacked, UNPACKED)
+            | bit(self.preallocated, PREALLOCATED)
     }
 
     /// Saves the inode in `slot`.
@@ -211,10 +269,11 @@ impl Inode {
         let raw = Raw {
             checksum: U32::ZERO,
             mode: self.kind().mode(self.permissions).into(),
-            flags: if self.trimming { FLAG_TRIMMING } else { 0 }.into(),
+            state: self.state(),
+            flags: self.flags.0 & Flags::ALL,
             number: Packed::new(self.number.0),
             policy: 0,
-            root_level: root.level,
+            levels: root.level | self.xattrs.level << 4,
             root_len: root.len,
             size: Packed::new(self.size),
             links: self.links.into(),
@@ -222,7 +281,7 @@ impl Inode {
             changed: self.changed.0.into(),
             accessed: self.accessed.0.into(),
             sub_blocks: Packed::new(self.sub_blocks),
-            xattrs: Packed::new(0),
+            xattrs: self.xattrs.pointer::<Xattrs>(),
             generation: self.generation.into(),
             born: self.born.0.into(),
             uid: self.uid.into(),
@@ -257,11 +316,11 @@ impl Raw {
     fn decode_body(&self, kind: FileKind, volume: &Volume) -> Option<Body> {
         let root = self.body.get(..self.root_len.into())?;
         Some(match kind {
-            FileKind::Regular => Body::Regular(Root::new::<Extents>(self.root_level, root)?),
+            FileKind::Regular => Body::Regular(Root::new::<Extents>(self.levels & 0xf, root)?),
             FileKind::Directory => {
                 let raw: RawDirectory = zerocopy::transmute!(self.body);
                 Body::Directory(Directory {
-                    entries: Root::new::<Entries>(self.root_level, root)?,
+                    entries: Root::new::<Entries>(self.levels & 0xf, root)?,
                     parent: Some(InodeNo(raw.parent.get())).filter(|parent| parent.is_valid())?,
                     subdirectories: raw.subdirectories.get(),
                 })

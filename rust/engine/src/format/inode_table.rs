@@ -260,12 +260,11 @@ impl TableEntry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::{Label, Timestamp};
+    use crate::format::Timestamp;
 
     #[test]
     fn a_second_move_rewrites_the_place_and_a_move_home_removes_it() {
-        let label = Label::new(b"").unwrap();
-        let superblock = Superblock::new(4 << 20, [0; 16], [0; 2], label, Timestamp(0)).unwrap();
+        let superblock = Superblock::new(4 << 20, [0; 16], [0; 2], Timestamp(0)).unwrap();
         let mut entry = TableEntry::new(LaneNo(0), 0, &superblock).unwrap();
         let place = |index, position| Some(Place { index, position });
         for (inode, to) in [(31, place(7, 1)), (2, place(8, 2)), (9, place(9, 3)), (2, place(5, 4))]

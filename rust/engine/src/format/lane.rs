@@ -6,9 +6,10 @@
 //! its inode translation table, so these move round the ring and wear no fixed line.
 
 use super::checksum::{Checksum, Tag};
+use super::grain::Pointer;
 use super::inode_table::{decode_link, encode_link};
-use super::packed::{copy_prefix, Packed};
-use super::{Child, InodeTable, LaneNo, Root, Schema, View, Volume, BLOCK};
+use super::packed::Packed;
+use super::{InodeTable, LaneNo, Root, View, Volume, BLOCK};
 use crate::{Result, Structure};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromZeros, IntoBytes};
@@ -35,7 +36,7 @@ struct Raw {
     inode_blocks: U32,
     free_sub_blocks: U64,
     table_level: u8,
-    table_pointer: [u8; 7],
+    table_pointer: Pointer,
     first_orphans: U32,
     inodes: Packed<5>,
     divided_blocks: U32,
@@ -147,12 +148,7 @@ impl Head {
 
     fn decode(raw: &Raw, lane: LaneNo, place: u64) -> Result<Self> {
         let this = Structure::Lane(lane);
-        let mut item = [0; Child::len::<InodeTable>()];
-        copy_prefix(item.split_at_mut(InodeTable::KEY_BYTES).1, &raw.table_pointer);
-        let table = match raw.table_level {
-            0 => Some(Root::EMPTY),
-            level => Root::new::<InodeTable>(level, &item),
-        };
+        let table = Root::of_pointer::<InodeTable>(raw.table_level, raw.table_pointer);
         let head = Self {
             sequence: raw.sequence.get(),
             log_start: raw.log_start.get().into(),
@@ -189,16 +185,12 @@ impl Head {
             inode_blocks: self.state.inode_blocks.into(),
             free_sub_blocks: self.state.free_sub_blocks.into(),
             table_level: self.state.table.level,
-            table_pointer: [0; 7],
+            table_pointer: self.state.table.pointer::<InodeTable>(),
             first_orphans: encode_link(self.state.first_orphans),
             inodes: Packed::new(self.state.inodes),
             divided_blocks: self.state.divided_blocks.into(),
             reserved: [0; 3],
         };
-        copy_prefix(
-            &mut raw.table_pointer,
-            self.state.table.bytes.split_at(InodeTable::KEY_BYTES).1,
-        );
         raw.checksum =
             raw.compute_checksum(volume, Self::address(volume, lane, self.sequence)).into();
         zerocopy::transmute!(raw)

@@ -148,6 +148,18 @@ impl Root {
             .then_some(root)
     }
 
+    /// The root of a tree whose owner has room for one pointer only. Level 0 is for an empty tree.
+    pub(super) fn of_pointer<S: Schema>(level: u8, pointer: Pointer) -> Option<Self> {
+        let mut item = [0; 8 + POINTER];
+        copy_prefix(item.split_at_mut(S::KEY_BYTES).1, pointer.as_bytes());
+        Self::new::<S>(level, item.split_at(if level == 0 { 0 } else { Child::len::<S>() }).0)
+    }
+
+    /// The pointer of what [`Self::of_pointer`] gives.
+    pub(super) fn pointer<S: Schema>(&self) -> Pointer {
+        Pointer::new(read_integer(self.bytes.split_at(S::KEY_BYTES).1, POINTER))
+    }
+
     /// The number of levels below it.
     pub fn level(&self) -> u8 {
         self.level

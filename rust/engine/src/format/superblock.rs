@@ -3,8 +3,7 @@
 //! The superblock, and the places of the fixed structures. Normal operation never writes it.
 
 use super::checksum::{Checksum, Crc32c};
-use super::packed::copy_prefix;
-use super::{BlockNo, Blocks, GroupNo, LaneNo, Timestamp};
+use super::{BlockNo, Blocks, GroupNo, Label, LaneNo, Timestamp};
 use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
 use crate::platform::Medium;
 use crate::{Error, Refusal, Result, Structure};
@@ -23,7 +22,6 @@ pub const MIN_BYTES: u64 = 4 << 20;
 pub const MAX_BYTES: u64 = (u32::MAX - (GROUP_BLOCKS - 1)) as u64 * BLOCK;
 
 const LANE_BLOCKS: u32 = 8;
-const MAX_LABEL: usize = 64;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -41,8 +39,7 @@ struct Raw {
     reserve_blocks: U32,
     lanes: U32,
     first_descriptor: U32,
-    label: [u8; MAX_LABEL],
-    reserved: [u8; 352],
+    reserved: [u8; 416],
 }
 const _: () = assert!(size_of::<Raw>() == 512);
 
@@ -66,27 +63,6 @@ pub struct Features {
     pub incompat: u64,
 }
 
-/// The user's name for a filesystem: up to 64 bytes, any but NUL.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Label([u8; MAX_LABEL]);
-
-impl Label {
-    /// Checks `text`.
-    pub fn new(text: &[u8]) -> Result<Self> {
-        if text.len() > MAX_LABEL || text.contains(&0) {
-            return Err(Error::Invalid("a label has at most 64 bytes, and no NUL"));
-        }
-        let mut padded = [0; MAX_LABEL];
-        copy_prefix(&mut padded, text);
-        Ok(Self(padded))
-    }
-
-    /// The text.
-    pub fn as_bytes(&self) -> &[u8] {
-        self.0.split(|&byte| byte == 0).next().unwrap_or_default()
-    }
-}
-
 /// The identity and geometry of a filesystem.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Superblock {
@@ -98,8 +74,7 @@ pub struct Superblock {
     pub name_seed: [u64; 2],
     /// When it was made.
     pub created: Timestamp,
-    /// Its label.
-    pub label: Label,
+
     blocks: u32,
     reserve_blocks: u32,
     lanes: u32,
@@ -118,7 +93,7 @@ impl Superblock {
         bytes: u64,
         uuid: [u8; 16],
         name_seed: [u64; 2],
-        label: Label,
+
         created: Timestamp,
     ) -> Result<Self> {
         if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
@@ -131,7 +106,6 @@ impl Superblock {
             uuid,
             name_seed,
             created,
-            label,
             blocks: (bytes / BLOCK) as u32,
             reserve_blocks: 4 * lanes,
             lanes,
@@ -168,7 +142,7 @@ impl Superblock {
             uuid: raw.uuid,
             name_seed: raw.name_seed.map(U64::get),
             created: Timestamp(raw.created.get()),
-            label: Label(raw.label),
+
             blocks: raw.blocks.get(),
             reserve_blocks: raw.reserve_blocks.get(),
             lanes: raw.lanes.get(),
@@ -211,8 +185,7 @@ impl Superblock {
             reserve_blocks: self.reserve_blocks.into(),
             lanes: self.lanes.into(),
             first_descriptor: self.first_descriptor.0.into(),
-            label: self.label.0,
-            reserved: [0; 352],
+            reserved: [0; 416],
         };
         raw.checksum = raw.compute_checksum(crc32c).into();
         medium.write(at.address(), raw.as_bytes())
@@ -280,7 +253,9 @@ impl Superblock {
             range.end <= BlockNo(fixed.start).address()
                 || BlockNo(fixed.end).address() <= range.start
         };
+        let in_label = |label: Range<u64>| label.start <= range.start && range.end <= label.end;
         range.end <= self.bytes() && clear(primary) && clear(journal)
+            || [Self::PRIMARY, Self::SPARE].map(Label::range).into_iter().any(in_label)
     }
 
     pub(super) fn lane_address(&self, lane: LaneNo) -> u64 {

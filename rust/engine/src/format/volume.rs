@@ -5,6 +5,7 @@
 use super::checksum::{Checksum, Crc32c, Tag};
 use super::Superblock;
 use crate::{Result, Structure};
+use core::hash::Hasher;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// What never changes while a filesystem is open.
@@ -19,6 +20,16 @@ impl Volume {
     pub fn new(superblock: Superblock, crc32c: Crc32c) -> Self {
         let seed = Checksum::seed(crc32c, &superblock.uuid);
         Self { superblock, seed }
+    }
+
+    /// The keyed hash of a name.
+    pub(super) fn hash(&self, name: &[u8]) -> u64 {
+        let [k0, k1] = self.superblock.name_seed;
+        // Deprecated in favour of a hasher that may change. This one is SipHash-2-4 for good.
+        #[allow(deprecated)]
+        let mut hasher = core::hash::SipHasher::new_with_keys(k0, k1);
+        hasher.write(name);
+        hasher.finish()
     }
 
     pub(super) fn checksum(&self, tag: Tag, identity: u64) -> Checksum {

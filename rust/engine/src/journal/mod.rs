@@ -34,7 +34,7 @@ pub struct Journal<P: Platform, Scratch: Send> {
     device: Device<P>,
     lanes: P::Vector<P::Mutex<Lane<P, Scratch>>>,
     writable: AtomicBool,
-    /// A commit was cut short by the medium, and only recovery can finish it.
+    /// It was shut down, or a commit was cut short by the medium and only recovery can finish it.
     failed: AtomicBool,
 }
 
@@ -95,13 +95,20 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         Ok(())
     }
 
+    /// Stops all further transactions, as a power cut would.
+    pub fn shut_down(&self) {
+        self.failed.store(true, Relaxed);
+    }
+
+    /// Fails if it is shut down.
+    pub fn check_running(&self) -> Result {
+        (!self.failed.load(Relaxed)).then_some(()).ok_or(Error::ShutDown)
+    }
+
     /// Fails unless the medium may be changed.
     pub fn check_writable(&self) -> Result {
-        match (self.failed.load(Relaxed), self.writable.load(Relaxed)) {
-            (true, _) => Err(Error::Io),
-            (false, false) => Err(Error::ReadOnly),
-            (false, true) => Ok(()),
-        }
+        self.check_running()?;
+        self.writable.load(Relaxed).then_some(()).ok_or(Error::ReadOnly)
     }
 
     /// Every lane.

@@ -6,7 +6,6 @@ use super::{Device, Journal, Lane, Writer};
 use crate::format::{Head, LaneNo, LaneState, Stage, UndoSpan, View, Volume, LOG_BYTES, MAX_NODE};
 use crate::platform::{Guard, Platform};
 use crate::Result;
-use core::sync::atomic::Ordering::Relaxed;
 
 /// Changes that happen together or not at all.
 pub struct Transaction<'a, P: Platform, Scratch: Send> {
@@ -55,8 +54,7 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         if head.log_len == 0 && head.state == self.lane.head.state {
             return writer.fence();
         }
-        self.publish(&mut writer, &head)
-            .inspect_err(|_| self.journal.failed.store(true, Relaxed))?;
+        self.publish(&mut writer, &head).inspect_err(|_| self.journal.shut_down())?;
         self.lane.head = head;
         self.lane.staging.clear();
         Ok(())

@@ -3,7 +3,7 @@
 //! What `stat` shows, and what `chmod`, `chown`, `utimes` and `truncate` change.
 
 use super::Filesystem;
-use crate::format::{Body, FileKind, Inode, InodeNo, Timestamp, PERMISSION_BITS, SUB_BLOCK};
+use crate::format::{Body, FileKind, Flags, Inode, InodeNo, Timestamp, PERMISSION_BITS, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::Result;
 
@@ -39,6 +39,12 @@ pub struct Attributes {
     pub changed: Timestamp,
     /// When it was made.
     pub born: Timestamp,
+    /// Its flags.
+    pub flags: Flags,
+    /// Whether it has any extended attribute.
+    pub has_xattrs: bool,
+    /// Whether its tail waits for [`Filesystem::pack_tail`] after a mapping.
+    pub unpacked: bool,
 }
 
 impl From<&Inode> for Attributes {
@@ -66,6 +72,9 @@ impl From<&Inode> for Attributes {
             modified: inode.modified,
             changed: inode.changed,
             born: inode.born,
+            flags: inode.flags,
+            has_xattrs: !inode.xattrs.is_empty(),
+            unpacked: inode.unpacked,
         }
     }
 }
@@ -81,6 +90,20 @@ pub struct Changes {
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
     pub changed: Option<Timestamp>,
+    pub flags: Option<Flags>,
+}
+
+impl Changes {
+    /// Applies all but the size.
+    pub(super) fn apply(&self, inode: &mut Inode) {
+        inode.permissions = self.permissions.unwrap_or(inode.permissions) & PERMISSION_BITS;
+        inode.uid = self.uid.unwrap_or(inode.uid);
+        inode.gid = self.gid.unwrap_or(inode.gid);
+        inode.accessed = self.accessed.unwrap_or(inode.accessed);
+        inode.modified = self.modified.unwrap_or(inode.modified);
+        inode.changed = self.changed.unwrap_or(inode.changed);
+        inode.flags = self.flags.unwrap_or(inode.flags);
+    }
 }
 
 impl<P: Platform> Filesystem<P> {
@@ -93,14 +116,7 @@ impl<P: Platform> Filesystem<P> {
     ///
     /// After a truncation, an error can also come from freeing the space, when the changes stand.
     pub fn set_attributes(&self, file: InodeNo, changes: &Changes) -> Result<Attributes> {
-        let inode = self.objects.update(file, changes.size, |inode| {
-            inode.permissions = changes.permissions.unwrap_or(inode.permissions) & PERMISSION_BITS;
-            inode.uid = changes.uid.unwrap_or(inode.uid);
-            inode.gid = changes.gid.unwrap_or(inode.gid);
-            inode.accessed = changes.accessed.unwrap_or(inode.accessed);
-            inode.modified = changes.modified.unwrap_or(inode.modified);
-            inode.changed = changes.changed.unwrap_or(inode.changed);
-        })?;
+        let inode = self.objects.update(file, changes.size, |inode| changes.apply(inode))?;
         Ok((&inode).into())
     }
 }

@@ -3,10 +3,33 @@
 //! The calls that need no name, and go straight to the object.
 
 use super::{Attributes, Filesystem};
-use crate::format::{FileOffset, InodeNo, Timestamp};
+use crate::format::{FileOffset, InodeNo, Timestamp, BLOCK};
+use crate::object::{Backing, Stretch, StretchKind};
 use crate::platform::{Platform, Sink, Source};
 use crate::Result;
 use core::ops::Range;
+
+/// What a write has done.
+#[derive(Clone, Copy, Debug)]
+pub struct Written {
+    /// The bytes that it wrote.
+    pub len: usize,
+    /// The file after it.
+    pub file: Attributes,
+    /// Whether all went into memory that can be mapped, and was there before.
+    pub in_place: bool,
+}
+
+/// The modes of `fallocate`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Fallocate {
+    Allocate { keep_size: bool },
+    Zero { keep_size: bool },
+    Punch,
+    Collapse,
+    Insert,
+}
 
 impl<P: Platform> Filesystem<P> {
     /// Gives `sink` up to `len` bytes from `offset`, and returns how many. That is fewer at the end
@@ -21,17 +44,46 @@ impl<P: Platform> Filesystem<P> {
         self.objects.read(file, offset, len, sink)
     }
 
-    /// The first stretch of `file` from `offset` on that is not a hole. Another may follow directly.
+    /// The first stretch of `file` that ends after `offset`.
+    pub fn stretch(&self, file: InodeNo, offset: FileOffset) -> Result<Option<Stretch>> {
+        Ok(self.objects.stretch(file, offset)?.0)
+    }
+
+    /// The first range of `file` from `offset` on that has been written. Another may follow directly.
+    /// A packed block counts as a whole.
     pub fn next_data(
         &self,
         file: InodeNo,
         offset: FileOffset,
     ) -> Result<Option<Range<FileOffset>>> {
-        self.objects.next_data(file, offset)
+        let mut position = offset.block_start();
+        loop {
+            match self.objects.stretch(file, position)? {
+                (Some(stretch), size) if stretch.start.max(offset) < size => {
+                    if stretch.kind != StretchKind::Unwritten {
+                        return Ok(Some(
+                            stretch.start.max(offset)..stretch.end.round_up(BLOCK).min(size),
+                        ));
+                    }
+                    position = stretch.end;
+                }
+                _ => return Ok(None),
+            }
+            P::relax();
+        }
     }
 
-    /// Writes up to `len` bytes of `source` at `offset`, and returns how many. That is fewer if the
-    /// source stops short, or before an error.
+    /// The first offset from `offset` on that [`Self::next_data`] does not count.
+    pub fn next_hole(&self, file: InodeNo, mut offset: FileOffset) -> Result<FileOffset> {
+        while let Some(data) = self.next_data(file, offset)?.filter(|data| data.start == offset) {
+            offset = data.end;
+            P::relax();
+        }
+        Ok(offset)
+    }
+
+    /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short, or
+    /// before an error.
     pub fn write(
         &self,
         file: InodeNo,
@@ -39,12 +91,56 @@ impl<P: Platform> Filesystem<P> {
         len: usize,
         source: &mut impl Source<P::Medium>,
         now: Timestamp,
-    ) -> Result<(usize, Attributes)> {
-        let (written, inode) = self.objects.write(file, offset, len, source, now)?;
-        Ok((written, (&inode).into()))
+    ) -> Result<Written> {
+        let (len, inode, in_place) = self.objects.write(file, offset, len, source, now)?;
+        Ok(Written { len, file: (&inode).into(), in_place })
     }
 
-    /// Tells that `file` has stopped growing, so the room that its tail had to grow in is given up.
+    /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done.
+    pub fn fallocate(
+        &self,
+        file: InodeNo,
+        mode: Fallocate,
+        range: Range<FileOffset>,
+        now: Timestamp,
+    ) -> Result<Attributes> {
+        let inode = match mode {
+            Fallocate::Allocate { keep_size } => self.objects.allocate(file, range, keep_size, now),
+            Fallocate::Zero { keep_size } => self.objects.zero_range(file, range, keep_size, now),
+            Fallocate::Punch => self.objects.punch(file, range, now),
+            Fallocate::Collapse => self.objects.collapse(file, range, now),
+            Fallocate::Insert => self.objects.insert(file, range, now),
+        }?;
+        Ok((&inode).into())
+    }
+
+    /// What backs a page of `len` bytes, 4 KiB or 2 MiB, at `offset` of `file`.
+    ///
+    /// For a page that is to be `writable`, it first tries to make that memory of the file's own, which
+    /// fails for a small page only with an error. The caller must unmap a block before any call that
+    /// can free it: a truncation, [`Self::pack_tail`], or [`Self::fallocate`] but for allocation.
+    pub fn backing(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: u64,
+        writable: bool,
+    ) -> Result<Backing> {
+        if writable {
+            self.store().journal().check_writable()?;
+        }
+        match self.objects.backing(file, offset, len)? {
+            Backing::Hole { .. } | Backing::Shared if writable && len == BLOCK => {
+                self.objects.back_block(file, offset)
+            }
+            Backing::Hole { .. } if writable => self.objects.back_large_block(file, offset),
+            backing => return Ok(backing),
+        }?;
+        self.objects.backing(file, offset, len)
+    }
+
+    /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block
+    /// that it had for either.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
         Ok((&self.objects.pack_tail(file)?).into())
     }

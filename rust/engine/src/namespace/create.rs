@@ -2,10 +2,12 @@
 
 //! Making a file of any kind.
 
-use super::{directory, Changed, Filesystem};
+use super::{directory, Attributes, Changed, Filesystem};
 use crate::format::{
-    Body, Directory, FileKind, Inode, InodeNo, Name, Root, Target, Timestamp, PERMISSION_BITS,
+    Body, Directory, FileKind, Flags, Inode, InodeNo, Name, Root, Target, Timestamp, XattrName,
+    PERMISSION_BITS,
 };
+use crate::object::{Object, Transaction};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -38,6 +40,37 @@ pub struct NewFile<'a> {
     pub uid: u32,
     /// Its group.
     pub gid: u32,
+    /// The extended attributes that it starts with.
+    pub xattrs: &'a [(XattrName<'a>, &'a [u8])],
+}
+
+impl NewFile<'_> {
+    fn check(&self) -> Result {
+        match self.content {
+            NewContent::Symlink(text) => Target::check(text),
+            NewContent::Special {
+                kind: FileKind::Regular | FileKind::Directory | FileKind::Symlink,
+                ..
+            } => Err(Error::Invalid("not a special file")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives `file`, which was just made from this in `parent`, what needs grains, and its flags.
+    pub(super) fn complete<P: Platform>(
+        &self,
+        transaction: &mut Transaction<'_, P>,
+        file: &mut Object,
+        parent: &Object,
+    ) -> Result {
+        if let NewContent::Symlink(text) = self.content {
+            file.set_target(transaction, text)?;
+        }
+        file.inode.flags = parent.inode.flags.inherited(file.inode.kind());
+        self.xattrs
+            .iter()
+            .try_for_each(|&(name, value)| file.put_xattr(transaction, name, Some(value)).map(drop))
+    }
 }
 
 /// The inode of `new`, with one link. A symlink is an empty file until it gets its target.
@@ -62,6 +95,11 @@ pub(super) fn new_inode(
         changed: now,
         born: now,
         trimming: false,
+        reshaping: false,
+        unpacked: false,
+        preallocated: false,
+        flags: Flags::default(),
+        xattrs: Root::EMPTY,
         body: match new.content {
             NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
             NewContent::Directory => {
@@ -81,16 +119,7 @@ impl<P: Platform> Filesystem<P> {
         new: &NewFile<'_>,
         now: Timestamp,
     ) -> Result<Changed> {
-        match new.content {
-            NewContent::Symlink(text) => Target::check(text)?,
-            NewContent::Special {
-                kind: FileKind::Regular | FileKind::Directory | FileKind::Symlink,
-                ..
-            } => {
-                return Err(Error::Invalid("not a special file"));
-            }
-            _ => {}
-        }
+        new.check()?;
         self.objects.with_space(1, || self.try_create(directory, name, new, now))
     }
 
@@ -106,10 +135,35 @@ impl<P: Platform> Filesystem<P> {
         let mut parent = self.objects.load(directory)?;
         let make = |number, generation| new_inode(number, generation, new, directory, now);
         let (mut transaction, mut file) = self.objects.create(self.objects.local_lane(), make)?;
-        if let NewContent::Symlink(text) = new.content {
-            file.set_target(&mut transaction, text)?;
-        }
+        new.complete(&mut transaction, &mut file, &parent)?;
         directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
         self.commit_link(transaction, parent, file)
+    }
+
+    /// Makes the regular file `new` for `directory`, as an orphan until [`Self::link_unnamed`].
+    pub fn create_unnamed(
+        &self,
+        directory: InodeNo,
+        new: &NewFile<'_>,
+        now: Timestamp,
+    ) -> Result<Attributes> {
+        if !matches!(new.content, NewContent::Regular) {
+            return Err(Error::Invalid("not a regular file"));
+        }
+        self.list_inherited_orphans()?;
+        let make = |number, generation| Inode {
+            links: 0,
+            ..new_inode(number, generation, new, directory, now)
+        };
+        self.objects.with_space(1, || {
+            self.objects.with_shared(directory, |parent| {
+                parent.directory()?;
+                let (mut transaction, mut file) =
+                    self.objects.create(self.objects.local_lane(), make)?;
+                new.complete(&mut transaction, &mut file, parent)?;
+                self.objects.commit(transaction, &mut file)?;
+                Ok((&file.inode).into())
+            })
+        })
     }
 }

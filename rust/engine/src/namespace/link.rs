@@ -25,16 +25,21 @@ pub(super) fn drop_link(file: &mut Object, as_directory: bool, now: Timestamp) -
 impl<P: Platform> Filesystem<P> {
     /// Adds `link`, to a file that is not a directory and has a name already.
     pub fn link(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
-        self.objects.with_space(1, || self.try_link(link, now))
+        self.objects.with_space(1, || self.try_link(link, false, now))
+    }
+
+    /// Adds `link`, to a file that may have no name yet, and that the caller keeps from being deleted.
+    pub fn link_unnamed(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
+        self.objects.with_space(1, || self.try_link(link, true, now))
     }
 
     #[inline(never)]
-    fn try_link(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
+    fn try_link(&self, link: Link<'_>, unnamed: bool, now: Timestamp) -> Result<Changed> {
         let _locks = self.objects.locks().exclusive([link.directory, link.file])?;
         let (mut parent, mut file) = self.load_link(link)?;
         match file.inode.links {
             _ if file.inode.kind() == FileKind::Directory => return Err(Error::IsDirectory),
-            0 => return Err(Error::NotFound),
+            0 if !unnamed => return Err(Error::NotFound),
             MAX_LINKS.. => return Err(Error::TooManyLinks),
             _ => file.inode.links += 1,
         }

@@ -14,13 +14,17 @@ mod mount;
 mod orphans;
 mod rename;
 mod space;
+mod xattrs;
 
 pub use attributes::{Attributes, Changes};
+pub use contents::{Fallocate, Written};
 pub use create::{NewContent, NewFile};
 pub use directory::Entry;
 pub use mount::FormatOptions;
+pub use orphans::Recovered;
 pub use rename::{Destination, Renamed};
 pub use space::Space;
+pub use xattrs::XattrChange;
 
 use crate::format::{InodeNo, Name};
 use crate::object::Objects;

@@ -33,7 +33,7 @@ impl<P: Platform> Filesystem<P> {
     /// taken for a filesystem.
     pub fn format(medium: P::Medium, options: &FormatOptions) -> Result<Self> {
         let FormatOptions { bytes, uuid, name_seed, label, now } = *options;
-        let superblock = Superblock::new(bytes, uuid, name_seed, label, now)?;
+        let superblock = Superblock::new(bytes, uuid, name_seed, now)?;
         if medium.size() < superblock.bytes() {
             let (filesystem, device) = (superblock.bytes(), medium.size());
             return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
@@ -46,9 +46,16 @@ impl<P: Platform> Filesystem<P> {
         medium.fence()?;
 
         let objects = Objects::format(medium, superblock)?;
-        let root = NewFile { content: NewContent::Directory, permissions: 0o755, uid: 0, gid: 0 };
+        let root = NewFile {
+            content: NewContent::Directory,
+            permissions: 0o755,
+            uid: 0,
+            gid: 0,
+            xattrs: &[],
+        };
         let make = |number, generation| new_inode(number, generation, &root, InodeNo::ROOT, now);
-        let (transaction, mut object) = objects.create(LaneNo(0), make)?;
+        let (mut transaction, mut object) = objects.create(LaneNo(0), make)?;
+        label.save(&mut transaction)?;
         objects.commit(transaction, &mut object)?;
         Self::on(objects)
     }
@@ -103,6 +110,29 @@ impl<P: Platform> Filesystem<P> {
     /// Allows changes, or makes them fail with [`Error::ReadOnly`].
     pub fn set_writable(&self, writable: bool) -> Result {
         self.store().journal().set_writable(writable)
+    }
+
+    /// Makes every later change fail, as if the power had.
+    pub fn shut_down(&self) {
+        self.store().journal().shut_down();
+    }
+
+    /// Fails if it was shut down, or a commit has failed.
+    pub fn check_running(&self) -> Result {
+        self.store().journal().check_running()
+    }
+
+    /// The label.
+    pub fn label(&self) -> Result<Label> {
+        let load = |_: &_| Label::load(self.store().device(), Superblock::PRIMARY);
+        self.store().journal().with_lane(LaneNo(0), load)
+    }
+
+    /// Changes the label. The first lane's lock covers it.
+    pub fn set_label(&self, label: &Label) -> Result {
+        let mut transaction = self.store().begin(LaneNo(0))?;
+        label.save(&mut transaction)?;
+        transaction.commit()
     }
 
     /// The superblock.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finishing the deletions and truncations that a crash left, beside other work.
+//! Finishing the deletions and other long changes that a crash left, beside other work.
 //!
 //! On the medium, a file that was open at the crash looks like one that is open now. So the orphans
 //! are listed once, when they are first wanted or just before a file can lose its last link, and only
@@ -16,7 +16,23 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 #[derive(Clone, Copy)]
 enum Unfinished {
     Deletion(InodeNo),
-    Truncation(InodeNo),
+    Change(InodeNo),
+}
+
+/// What [`Filesystem::recover_orphan`] has done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recovered {
+    /// Nothing: no orphan was left.
+    Nothing,
+    /// It has finished one.
+    Orphan,
+    /// This one still needs [`Filesystem::pack_tail`], at a time when it is not mapped.
+    Unpacked {
+        /// Its number.
+        file: InodeNo,
+        /// Its generation.
+        generation: u32,
+    },
 }
 
 /// The orphans from before the filesystem was opened.
@@ -33,15 +49,15 @@ impl<P: Platform> Inherited<P> {
 }
 
 impl<P: Platform> Filesystem<P> {
-    /// The files that have no link or are being truncated.
+    /// The files that have no link, an unfinished change, or a tail that waits to be packed.
     pub fn orphans(&self) -> Result<P::Vector<InodeNo>> {
         self.objects.orphans()
     }
 
-    /// Finishes one orphan from before the filesystem was opened. Returns false if none was left.
+    /// Finishes one orphan from before the filesystem was opened.
     ///
     /// If it fails, that orphan is left to the next mount, and another call goes on with the rest.
-    pub fn recover_orphan(&self) -> Result<bool> {
+    pub fn recover_orphan(&self) -> Result<Recovered> {
         self.list_inherited_orphans()?;
         let next = {
             let mut left = self.inherited.left.lock();
@@ -50,14 +66,24 @@ impl<P: Platform> Filesystem<P> {
             next
         };
         let outcome = match next {
-            Some(Unfinished::Deletion(file)) => self.objects.delete(file),
-            Some(Unfinished::Truncation(file)) => self.objects.finish_trimming(file),
-            None => return Ok(false),
+            Some(Unfinished::Deletion(file)) => {
+                self.objects.delete(file).map(|()| Recovered::Orphan)
+            }
+            Some(Unfinished::Change(file)) => {
+                self.objects.with_space(1, || self.objects.settle(file)).map(|inode| {
+                    if inode.unpacked {
+                        Recovered::Unpacked { file, generation: inode.generation }
+                    } else {
+                        Recovered::Orphan
+                    }
+                })
+            }
+            None => Ok(Recovered::Nothing),
         };
         match outcome {
             // A file that had a name can have been deleted since.
-            Ok(()) | Err(Error::NotFound) => Ok(true),
-            Err(error) => Err(error),
+            Err(Error::NotFound) => Ok(Recovered::Orphan),
+            outcome => outcome,
         }
     }
 
@@ -75,7 +101,7 @@ impl<P: Platform> Filesystem<P> {
                 let file = *orphans.shard(index as u64)?;
                 // An inode that cannot be read gives its error when its turn comes.
                 let unlinked = self.attributes(file).is_ok_and(|file| file.links == 0);
-                Ok(if unlinked { Unfinished::Deletion(file) } else { Unfinished::Truncation(file) })
+                Ok(if unlinked { Unfinished::Deletion(file) } else { Unfinished::Change(file) })
             })
         });
         // A broken list is reported once, and does not stop every later deletion.

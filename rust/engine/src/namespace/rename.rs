@@ -2,10 +2,11 @@
 
 //! Moving a name, in one transaction.
 
+use super::create::new_inode;
 use super::link::drop_link;
-use super::{directory, Attributes, Filesystem, Link};
+use super::{directory, Attributes, Filesystem, Link, NewContent, NewFile};
 use crate::format::{FileKind, InodeNo, Name, Timestamp};
-use crate::object::Object;
+use crate::object::{Object, Transaction};
 use crate::platform::{Mutex, Platform};
 use crate::{Error, Result, Structure};
 
@@ -59,14 +60,34 @@ impl<P: Platform> Filesystem<P> {
         destination: Destination<'_>,
         now: Timestamp,
     ) -> Result<Renamed> {
+        self.rename_leaving(source, destination, None, now)
+    }
+
+    /// Like [`Self::rename`], and at once makes `whiteout`, if that is given, under the old name.
+    pub fn rename_leaving(
+        &self,
+        source: Link<'_>,
+        destination: Destination<'_>,
+        whiteout: Option<&NewFile<'_>>,
+        now: Timestamp,
+    ) -> Result<Renamed> {
+        let is_special = |new: &NewFile<'_>| {
+            matches!(new.content, NewContent::Special { kind: FileKind::CharDevice, .. })
+        };
+        if whiteout
+            .is_some_and(|new| !is_special(new) || matches!(destination, Destination::Exchange(_)))
+        {
+            return Err(Error::Invalid("not a possible whiteout"));
+        }
         self.list_inherited_orphans()?;
-        self.objects.with_space(1, || self.try_rename(source, destination, now))
+        self.objects.with_space(1, || self.try_rename(source, destination, whiteout, now))
     }
 
     fn try_rename(
         &self,
         source: Link<'_>,
         destination: Destination<'_>,
+        whiteout: Option<&NewFile<'_>>,
         now: Timestamp,
     ) -> Result<Renamed> {
         let (target, _, other) = destination.parts();
@@ -81,7 +102,26 @@ impl<P: Platform> Filesystem<P> {
         }
         let all = [source.directory, source.file, target, other.unwrap_or(target)];
         let _locks = self.objects.locks().exclusive(all)?;
-        self.rename_locked(source, destination, now)
+        self.rename_locked(source, destination, whiteout, now)
+    }
+
+    /// Makes `new`, and gives it the `name` that `file` has in `parent`.
+    #[inline(never)]
+    fn leave_whiteout(
+        &self,
+        transaction: &mut Transaction<'_, P>,
+        parent: &mut Object,
+        name: Name<'_>,
+        file: &Object,
+        new: &NewFile<'_>,
+        now: Timestamp,
+    ) -> Result {
+        let make =
+            |number, generation| new_inode(number, generation, new, parent.inode.number, now);
+        let mut whiteout = self.objects.create_in(transaction, make)?;
+        new.complete(transaction, &mut whiteout, parent)?;
+        directory::replace(transaction, parent, name, Some(file), Some(&whiteout), now)?;
+        self.objects.save(transaction, &mut whiteout)
     }
 
     /// Fails if `directory` is `moving`, or lies below it.
@@ -108,6 +148,7 @@ impl<P: Platform> Filesystem<P> {
         &self,
         source: Link<'_>,
         destination: Destination<'_>,
+        whiteout: Option<&NewFile<'_>>,
         now: Timestamp,
     ) -> Result<Renamed> {
         let (target, name, other) = destination.parts();
@@ -124,14 +165,24 @@ impl<P: Platform> Filesystem<P> {
                 let mut transaction = self.objects.begin(other.as_ref().unwrap_or(&file))?;
                 let exchanged =
                     other.as_ref().filter(|_| matches!(destination, Destination::Exchange(_)));
-                directory::replace(
-                    &mut transaction,
-                    &mut from,
-                    source.name,
-                    Some(&file),
-                    exchanged,
-                    now,
-                )?;
+                match whiteout {
+                    Some(new) => self.leave_whiteout(
+                        &mut transaction,
+                        &mut from,
+                        source.name,
+                        &file,
+                        new,
+                        now,
+                    ),
+                    None => directory::replace(
+                        &mut transaction,
+                        &mut from,
+                        source.name,
+                        Some(&file),
+                        exchanged,
+                        now,
+                    ),
+                }?;
                 directory::replace(
                     &mut transaction,
                     to.as_mut().unwrap_or(&mut from),

@@ -226,7 +226,7 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Takes a number and its slot from the transaction's lane.
-    pub(super) fn allocate(
+    pub(super) fn take_number(
         &self,
         transaction: &mut Transaction<'_, P>,
     ) -> Result<(InodeNo, InodeSlot)> {
@@ -284,7 +284,7 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Frees `number` and its slot.
-    pub(super) fn deallocate(
+    pub(super) fn free_number(
         &self,
         transaction: &mut Transaction<'_, P>,
         number: InodeNo,

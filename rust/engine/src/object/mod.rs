@@ -6,27 +6,32 @@
 //! its copy, and saves that in a transaction. Loading may take a lane's lock, so a call loads all
 //! that it needs before it begins a transaction.
 
+mod allocate;
+mod fault;
 mod file_map;
 mod inode_table;
 mod locks;
+mod map_editor;
 mod orphans;
 mod read;
 mod reclaim;
 mod records;
+mod reshape;
 mod slot_cache;
 mod survey;
 mod symlink;
 mod tail;
 mod truncate;
 mod write;
+mod xattrs;
 
 pub(crate) use crate::store::tree::{position, Leaf};
 pub(crate) use crate::store::Transaction;
+pub use fault::Backing;
+pub use read::{Stretch, StretchKind};
 pub(crate) use reclaim::Slack;
 
-use crate::format::{
-    Body, Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume,
-};
+use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume};
 use crate::journal::Device;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::{Account, Store};
@@ -49,10 +54,10 @@ impl Object {
     /// Runs `change`, and records the space that it takes and frees.
     fn with_account<T>(
         &mut self,
-        change: impl FnOnce(&mut Body, &mut Account) -> Result<T>,
+        change: impl FnOnce(&mut Inode, &mut Account) -> Result<T>,
     ) -> Result<T> {
         let mut account = Account { owner: self.inode.number, sub_blocks: self.inode.sub_blocks };
-        let result = change(&mut self.inode.body, &mut account)?;
+        let result = change(&mut self.inode, &mut account)?;
         self.inode.sub_blocks = account.sub_blocks;
         Ok(result)
     }
@@ -162,20 +167,28 @@ impl<P: Platform> Objects<P> {
     pub(crate) fn create(
         &self,
         lane: LaneNo,
-        make: impl FnOnce(InodeNo, u32) -> Inode,
+        make: impl Fn(InodeNo, u32) -> Inode,
     ) -> Result<(Transaction<'_, P>, Object)> {
         let lanes = self.volume().superblock.lanes();
         // With no block left for inodes, another lane may still have a free slot.
         for lane in (lane.0..lane.0 + lanes).map(|lane| LaneNo(lane % lanes)) {
             let mut transaction = self.store.begin(lane)?;
-            let (number, slot) = match self.allocate(&mut transaction) {
-                Err(Error::NoSpace) => continue,
-                allocated => allocated?,
-            };
-            let inode = make(number, transaction.sequence() as u32);
-            return Ok((transaction, Object { inode, slot, listed: false }));
+            match self.create_in(&mut transaction, &make) {
+                Err(Error::NoSpace) => {}
+                made => return Ok((transaction, made?)),
+            }
         }
         Err(Error::NoSpace)
+    }
+
+    /// Like [`Self::create`], in a transaction that has begun.
+    pub(crate) fn create_in(
+        &self,
+        transaction: &mut Transaction<'_, P>,
+        make: impl Fn(InodeNo, u32) -> Inode,
+    ) -> Result<Object> {
+        let (number, slot) = self.take_number(transaction)?;
+        Ok(Object { inode: make(number, transaction.sequence() as u32), slot, listed: false })
     }
 
     /// The lane for the objects that this CPU makes.

@@ -2,13 +2,36 @@
 
 //! Reading a file.
 
-use super::file_map::Mapping;
+use super::file_map::{Mapping, END_OF_MAP};
 use super::write::STEP_BYTES;
 use super::Objects;
-use crate::format::{FileOffset, InodeNo};
+use crate::format::{FileOffset, Grain, InodeNo, BLOCK};
 use crate::platform::{Platform, Sink};
 use crate::Result;
-use core::ops::Range;
+
+/// A range of a file that one grain holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stretch {
+    /// Where it starts in the file.
+    pub start: FileOffset,
+    /// Where it ends, which can be past the end of the file.
+    pub end: FileOffset,
+    /// Where it starts on the medium.
+    pub address: u64,
+    /// What the grain is.
+    pub kind: StretchKind,
+}
+
+/// The kinds of [`Stretch`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StretchKind {
+    /// A run of sub-blocks.
+    Packed,
+    /// Whole blocks.
+    Blocks,
+    /// Whole blocks that are only preallocated.
+    Unwritten,
+}
 
 impl<P: Platform> Objects<P> {
     /// Gives `sink` up to `len` bytes from `offset`. Returns how many it took.
@@ -31,21 +54,35 @@ impl<P: Platform> Objects<P> {
         }
     }
 
-    /// The first stretch of the file, from `offset` on, that one grain holds.
-    pub(crate) fn next_data(
+    /// The first stretch of the file that ends after `offset`, and the file's size.
+    pub(crate) fn stretch(
         &self,
         number: InodeNo,
-        offset: FileOffset,
-    ) -> Result<Option<Range<FileOffset>>> {
+        mut offset: FileOffset,
+    ) -> Result<(Option<Stretch>, FileOffset)> {
         self.with_shared(number, |object| {
-            let map = object.map(self.store.device())?;
-            let extent = match map.at(offset.min(object.end()))? {
-                Mapping::Data(extent) => Some(extent),
-                Mapping::Hole { until } => map.extent_at(until)?,
-            };
-            let range =
-                extent.map(|extent| extent.offset.max(offset)..extent.end().min(object.end()));
-            Ok(range.filter(|range| !range.is_empty()))
+            // What a truncation has yet to free is not the file's any more.
+            let limit = if object.inode.trimming { object.end() } else { END_OF_MAP };
+            while offset < limit {
+                let extent = match self.mapping(object, offset)? {
+                    Mapping::Data(extent) => extent,
+                    Mapping::Hole { until } => {
+                        offset = until;
+                        continue;
+                    }
+                };
+                let kind = match extent.grain {
+                    Grain::Run(_) => StretchKind::Packed,
+                    Grain::Blocks(_) if extent.unwritten => StretchKind::Unwritten,
+                    Grain::Blocks(_) => StretchKind::Blocks,
+                };
+                let (start, end) = (extent.offset, extent.end().min(limit.round_up(BLOCK)));
+                return Ok((
+                    Some(Stretch { start, end, address: extent.grain.address(), kind }),
+                    object.end(),
+                ));
+            }
+            Ok((None, object.end()))
         })
     }
 
@@ -59,12 +96,15 @@ impl<P: Platform> Objects<P> {
     ) -> Result<bool> {
         self.with_shared(number, |object| {
             let device = self.store.device();
-            let map = object.map(device)?;
+            object.map(device)?;
             let end = end.min(object.end());
             let pause = end.min(position.plus(STEP_BYTES));
             while *position < pause {
                 let len_until = |until: FileOffset| until.min(pause).since(*position) as usize;
-                let (len, taken) = match map.at(*position)? {
+                let (len, taken) = match self.mapping(object, *position)? {
+                    Mapping::Data(extent) if extent.unwritten => {
+                        (len_until(extent.end()), sink.zeros(len_until(extent.end())))
+                    }
                     Mapping::Data(extent) => {
                         let len = len_until(extent.end());
                         (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)

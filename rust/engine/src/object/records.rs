@@ -34,11 +34,11 @@ impl Object {
         key: u64,
         change: impl FnOnce(&mut Node) -> Result<T>,
     ) -> Result<T> {
-        self.with_account(|body, account| {
+        self.with_account(|inode, account| {
             tree::edit::<Entries, P, T>(
                 transaction,
                 account,
-                &mut directory_mut(body)?.entries,
+                &mut directory_mut(&mut inode.body)?.entries,
                 key,
                 change,
             )

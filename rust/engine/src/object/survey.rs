@@ -8,7 +8,7 @@
 use super::inode_table::{Scan, LEAF_TRIES};
 use super::{Object, Objects};
 use crate::format::{bit_range, Blocks, Body, Entries, FileOffset, Grain, GroupNo, InodeNo};
-use crate::format::{LaneNo, TableEntry, Target, PER_BLOCK, SUB_BLOCK};
+use crate::format::{LaneNo, TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::tree::{Tree, Visit};
 use crate::store::Priority;
@@ -19,6 +19,9 @@ use crate::{Error, Result};
 const GROUPS: u32 = 0;
 const TABLES: u32 = 1;
 const INODES: u32 = 2;
+// The parts of an inode.
+const CONTENTS: u64 = 0;
+const XATTRS: u64 = 1;
 
 impl<P: Platform> Objects<P> {
     /// Reports the next pieces of the device. Returns whether there may be more.
@@ -27,7 +30,8 @@ impl<P: Platform> Objects<P> {
         cursor: &mut Cursor,
         report: &mut impl FnMut(Piece) -> Result,
     ) -> Result<bool> {
-        let (superblock, Cursor { stage, lane, item, key }) = (&self.volume().superblock, *cursor);
+        let (superblock, Cursor { stage, lane, item, key, .. }) =
+            (&self.volume().superblock, *cursor);
         let next_lane = Cursor { stage, lane: lane.wrapping_add(1), ..Cursor::default() };
         *cursor = match stage {
             GROUPS if item < superblock.groups().into() => {
@@ -53,10 +57,33 @@ impl<P: Platform> Objects<P> {
         cursor: &mut Cursor,
         report: &mut impl FnMut(Piece) -> Result,
     ) -> Result<bool> {
-        let next =
-            self.with_shared(number, |object| self.survey_contents(object, cursor.key, report))?;
-        cursor.key = next.unwrap_or(0);
+        let next = self.with_shared(number, |object| match cursor.part {
+            CONTENTS => {
+                let has_xattrs = !object.inode.xattrs.is_empty();
+                let next = self.survey_contents(object, cursor.key, report)?;
+                Ok(next.map(|key| (CONTENTS, key)).or(has_xattrs.then_some((XATTRS, 0))))
+            }
+            _ => Ok(self.survey_xattrs(object, cursor.key, report)?.map(|key| (XATTRS, key))),
+        })?;
+        (cursor.part, cursor.key) = next.unwrap_or_default();
         Ok(next.is_some())
+    }
+
+    fn survey_xattrs(
+        &self,
+        object: &Object,
+        key: u64,
+        report: &mut impl FnMut(Piece) -> Result,
+    ) -> Result<Option<u64>> {
+        let mut report = |grain| report(Piece::new(grain, Purpose::Xattrs));
+        object.xattrs().walk_leaf(self.store.device(), key, |visit| match visit {
+            Visit::Node(grain) => report(grain),
+            Visit::Item(item) => {
+                let xattr = Xattr::decode(item, object.inode.number)?;
+                let mut grains = xattr.grains(self.volume());
+                grains.try_for_each(|found| report(found?.0))
+            }
+        })
     }
 
     /// Reports a leaf of the table of `lane` with its inode blocks. Returns the key of the next.
@@ -99,12 +126,12 @@ impl<P: Platform> Objects<P> {
         let (entry, position) = match scan {
             Scan::Found(entry) => (entry, ahead(&entry).trailing_zeros()),
             Scan::Paused(next) => {
-                return Ok(Some(Cursor { item: rank(next, 0), key: 0, ..cursor }))
+                return Ok(Some(Cursor { item: rank(next, 0), key: 0, part: 0, ..cursor }))
             }
             Scan::End => return Ok(None),
         };
         if cursor.item != rank(entry.index, position) {
-            cursor = Cursor { item: rank(entry.index, position), key: 0, ..cursor };
+            cursor = Cursor { item: rank(entry.index, position), key: 0, part: 0, ..cursor };
         }
         match self.survey_file(
             entry.number(position, &self.volume().superblock),
@@ -113,7 +140,7 @@ impl<P: Platform> Objects<P> {
         ) {
             Ok(true) => Ok(Some(cursor)),
             Ok(false) | Err(Error::NotFound) => {
-                Ok(Some(Cursor { item: cursor.item + 1, key: 0, ..cursor }))
+                Ok(Some(Cursor { item: cursor.item + 1, key: 0, part: 0, ..cursor }))
             }
             Err(error) => Err(error),
         }
@@ -133,7 +160,10 @@ impl<P: Platform> Objects<P> {
                     Visit::Node(grain) => report(Piece::new(grain, Purpose::FileMap)),
                     Visit::Item(item) => {
                         let extent = map.decode(item)?;
-                        report(Piece::data(extent.grain, extent.offset, object.end()))
+                        report(match extent.unwritten {
+                            true => Piece::preallocated(extent.grain, extent.offset),
+                            false => Piece::data(extent.grain, extent.offset, object.end()),
+                        })
                     }
                 })
             }

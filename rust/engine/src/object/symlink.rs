@@ -19,8 +19,8 @@ impl Object {
         text: &[u8],
     ) -> Result {
         self.inode.size = text.len() as u64;
-        self.with_account(|body, account| {
-            *body = Body::Symlink(match Target::inline(text) {
+        self.with_account(|inode, account| {
+            inode.body = Body::Symlink(match Target::inline(text) {
                 Some(target) => target,
                 None => {
                     let grains = transaction.grains(Priority::Contents);

@@ -98,12 +98,22 @@ impl Tail {
                 other => return other,
             }
         }
+        let (block, in_place) = self.whole_block(grains, goal)?;
+        Ok(if in_place { Growth::Promote(block) } else { Growth::Move(block) })
+    }
+
+    /// Reserves a block for it, and tells whether its bytes are there already.
+    fn whole_block<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        goal: Option<BlockNo>,
+    ) -> Result<(Reservation<'a, P>, bool)> {
         if let Some(run) = self.last.filter(|run| self.runs == 1 && run.first.in_block() == 0) {
             if let Some(block) = grains.whole_block_of(run)? {
-                return Ok(Growth::Promote(block));
+                return Ok((block, true));
             }
         }
-        Ok(Growth::Move(grains.blocks(goal, 1)?))
+        Ok((grains.blocks(goal, 1)?, false))
     }
 
     fn grow_packed<'a, P: Platform>(
@@ -197,36 +207,66 @@ impl<P: Platform> Objects<P> {
     /// fill, and returns its inode. Does nothing if there is no room.
     pub(crate) fn pack_tail(&self, number: InodeNo) -> Result<Inode> {
         self.store.journal().check_writable()?;
-        let (_lock, mut object) = self.lock_trimmed(number)?;
-        let unpacked = object.inode;
+        let (_lock, mut object) = self.lock_settled(number)?;
+        let before = object.inode;
+        object.inode.unpacked = false;
         match self.pack(&mut object) {
-            Err(Error::NoSpace) => Ok(unpacked),
-            packed => packed.map(|()| object.inode),
+            Err(Error::NoSpace) => Ok(before),
+            Ok(false) if before.unpacked => {
+                self.commit(self.begin(&object)?, &mut object).map(|()| object.inode)
+            }
+            packed => packed.map(|_| object.inode),
         }
     }
 
-    fn pack(&self, object: &mut Object) -> Result {
+    /// Returns whether there was anything to pack.
+    fn pack(&self, object: &mut Object) -> Result<bool> {
         let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
         let start = object.end().block_start();
         let map = object.map(device)?;
-        let Some(extent) = map.extent_at(start)?.filter(|_| start < object.end()) else {
-            return Ok(());
+        let wanted = start < object.end() && object.inode.links > 0 && !object.inode.preallocated;
+        let Some(extent) = map.extent_at(start)?.filter(|extent| wanted && !extent.unwritten)
+        else {
+            return Ok(false);
         };
         let tail = match extent.grain {
             Grain::Blocks(_) => Tail { start, end: object.end(), runs: 0, last: None },
             Grain::Run(run) if run.first.in_block() == 0 && grains.is_growing(run)? => {
                 Tail::of(&map, start)?
             }
-            Grain::Run(_) => return Ok(()),
+            Grain::Run(_) => return Ok(false),
         };
-        if tail.sub_blocks() == PER_BLOCK || object.inode.links == 0 {
-            return Ok(());
+        if tail.sub_blocks() == PER_BLOCK {
+            return Ok(false);
         }
-
         let pieces = scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS)?;
         let transaction =
             self.repack(object, start..start.plus(BLOCK), pieces, Counter::BytesCopiedByPacking)?;
-        self.commit(transaction, object)
+        self.commit(transaction, object).map(|()| true)
+    }
+
+    /// Gives the packed block at `start` a whole block, padded with zeros. Returns the transaction.
+    pub(super) fn unpack(
+        &self,
+        object: &mut Object,
+        start: FileOffset,
+    ) -> Result<Transaction<'_, P>> {
+        let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
+        let map = object.map(device)?;
+        let tail = Tail::of(&map, start)?;
+        let kept = start..tail.end.min(object.end()).max(start);
+        let (room, in_place) = tail.whole_block(&grains, map.goal(start)?)?;
+        let (address, len) = (room.grain().address(), kept.end.since(start));
+        if !in_place {
+            copy_out(device, object, kept, address, Counter::BytesCopiedByGrowth)?;
+        }
+        device.zero(address + len, BLOCK.saturating_sub(len))?;
+        let mut transaction = self.begin(object)?;
+        object.edit_map(&mut transaction, |map| {
+            map.unmap(start, start.plus(BLOCK))?;
+            map.map(start, room, false)
+        })?;
+        Ok(transaction)
     }
 
     /// Copies the start of `range`, which is within one block of the file, into `pieces`. Returns a

@@ -6,6 +6,7 @@
 //! orphan marked as trimming, and whoever next locks the file for a change frees the rest. None of
 //! this needs free space.
 
+use super::file_map::END_OF_MAP;
 use super::locks::Exclusive;
 use super::{orphans, Object, Objects, Transaction};
 use crate::format::{Body, FileOffset, Inode, InodeNo, Target, MAX_FILE_SIZE};
@@ -15,30 +16,40 @@ use crate::{Error, Result, Structure};
 /// Frees grains past the size, and marks `object` if some are left.
 fn trim<P: Platform>(transaction: &mut Transaction<'_, P>, object: &mut Object) -> Result {
     let size = object.end();
-    object.inode.trimming = !object.edit_map(transaction, |map| map.trim(size))?;
+    object.inode.trimming =
+        !object.edit_map(transaction, |map| map.unmap_some(size, END_OF_MAP))?;
     Ok(())
 }
 
 impl<P: Platform> Objects<P> {
-    /// Locks and loads `number`, once any truncation of it is finished.
-    pub(super) fn lock_trimmed(&self, number: InodeNo) -> Result<(Exclusive<'_, P, 1>, Object)> {
+    /// Locks and loads `number`, once any truncation or reshaping of it is finished.
+    pub(super) fn lock_settled(&self, number: InodeNo) -> Result<(Exclusive<'_, P, 1>, Object)> {
         loop {
             let lock = self.locks.exclusive([number])?;
             let mut object = self.load(number)?;
-            if !object.inode.trimming {
+            if !object.inode.trimming && !object.inode.reshaping {
                 return Ok((lock, object));
             }
-            let mut transaction = self.begin(&object)?;
-            trim(&mut transaction, &mut object)?;
-            self.commit(transaction, &mut object)?;
+            self.settle_some(&mut object)?;
             drop(lock);
             P::relax();
         }
     }
 
-    /// Finishes any truncation of `number`.
-    pub(crate) fn finish_trimming(&self, number: InodeNo) -> Result {
-        self.lock_trimmed(number).map(drop)
+    #[inline(never)]
+    fn settle_some(&self, object: &mut Object) -> Result {
+        let reshape = self.reshape_of(object)?;
+        let mut transaction = self.begin(object)?.for_freeing();
+        match reshape {
+            Some(reshape) => object.reshape_some(&mut transaction, reshape)?,
+            None => trim(&mut transaction, object)?,
+        }
+        self.commit(transaction, object)
+    }
+
+    /// Finishes any truncation or reshaping of `number`, and returns its inode.
+    pub(crate) fn settle(&self, number: InodeNo) -> Result<Inode> {
+        self.lock_settled(number).map(|(_, object)| object.inode)
     }
 
     /// Applies `change` to the attributes of `number`, and sets its `size` if that is given, at once.
@@ -49,14 +60,16 @@ impl<P: Platform> Objects<P> {
         change: impl FnOnce(&mut Inode),
     ) -> Result<Inode> {
         self.store.journal().check_writable()?;
-        let (lock, mut object) = self.lock_trimmed(number)?;
-        let shrinks = size.is_some_and(|size| size < object.inode.size);
+        let (lock, mut object) = self.lock_settled(number)?;
+        // Keeping the size still frees what is preallocated past it.
+        let shrinks = size.is_some_and(|size| size <= object.inode.size);
         if let Some(size) = size {
             if size > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
             }
             self.zero_slack(&object, FileOffset(size))?;
             object.inode.size = size;
+            object.inode.preallocated &= size > 0;
         }
         change(&mut object.inode);
         let mut transaction = self.begin(&object)?;
@@ -74,28 +87,33 @@ impl<P: Platform> Objects<P> {
     /// Frees `number` and all its grains, if it has no link.
     pub(crate) fn delete(&self, number: InodeNo) -> Result {
         loop {
-            let (lock, mut object) = self.lock_trimmed(number)?;
+            let lock = self.locks.exclusive([number])?;
+            let mut object = self.load(number)?;
             if object.inode.links > 0 {
                 return Ok(());
             }
             let mut transaction = self.begin(&object)?;
-            Self::empty(&mut transaction, &mut object)?;
-            if !object.inode.trimming {
+            if Self::empty(&mut transaction, &mut object)? {
                 orphans::set(&mut transaction, number, false)?;
-                self.deallocate(&mut transaction, number)?;
+                self.free_number(&mut transaction, number)?;
                 return transaction.commit();
             }
             self.commit(transaction, &mut object)?;
             drop(lock);
+            P::relax();
         }
     }
 
-    fn empty(transaction: &mut Transaction<'_, P>, object: &mut Object) -> Result {
+    /// Frees the grains of `object`, as far as the transaction has room. Returns whether that was all.
+    fn empty(transaction: &mut Transaction<'_, P>, object: &mut Object) -> Result<bool> {
+        if let Body::Regular(_) = object.inode.body {
+            (object.inode.size, object.inode.reshaping) = (0, false);
+            trim(transaction, object)?;
+        }
+        if object.inode.trimming || !object.remove_some_xattrs(transaction)? {
+            return Ok(false);
+        }
         match object.inode.body {
-            Body::Regular(_) => {
-                object.inode.size = 0;
-                trim(transaction, object)
-            }
             Body::Directory(directory) => {
                 let this = Structure::Directory(object.inode.number);
                 this.require(directory.entries.is_empty(), "it has entries but no name")
@@ -103,7 +121,8 @@ impl<P: Platform> Objects<P> {
             Body::Symlink(Target::Outside { grain, .. }) => {
                 object.with_account(|_, account| transaction.free(account, grain))
             }
-            Body::Symlink(Target::Inline(_)) | Body::Special { .. } => Ok(()),
-        }
+            Body::Regular(_) | Body::Symlink(Target::Inline(_)) | Body::Special { .. } => Ok(()),
+        }?;
+        Ok(true)
     }
 }

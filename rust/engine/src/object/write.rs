@@ -2,10 +2,11 @@
 
 //! Writing to a file.
 //!
-//! Bytes that are mapped already are overwritten in place. For the others, grains are reserved and
-//! filled, and one transaction then maps them and sets the size. A long write is several such
+//! Bytes that are mapped already are overwritten in place. For the others, grains are reserved or
+//! preallocated, and filled, and one transaction then maps them and sets the size. A long write is several such
 //! steps, so a crash leaves a prefix of it.
 
+use super::allocate::reserve_body;
 use super::file_map::Mapping;
 use super::tail::{copy_out, Growth, Pieces, Tail};
 use super::{Object, Objects};
@@ -17,17 +18,25 @@ use crate::journal::Device;
 use crate::platform::{Platform, Source};
 use crate::store::{Grains, Priority, Reservation};
 use crate::{Counter, Error, Result, Structure};
+use core::ops::Range;
 
-const LARGEST_BLOCK: u64 = GROUP_BLOCKS as u64 * BLOCK;
+pub(super) const LARGEST_BLOCK: u64 = GROUP_BLOCKS as u64 * BLOCK;
 /// A read or a write lets go of the inode's lock after about this much.
 pub(super) const STEP_BYTES: u64 = LARGEST_BLOCK;
 /// The extents that one step may add, besides more runs for its tail.
 const STEP_EXTENTS: usize = 4;
 
-/// The grains that one step has filled and must still map.
+/// A range of the file that a step has filled and must still map.
+enum Fresh<'a, P: Platform> {
+    Hole(FileOffset, Reservation<'a, P>),
+    /// The grain replaces a packed block.
+    Packed(FileOffset, Reservation<'a, P>),
+    Preallocated(Range<FileOffset>),
+}
+
+/// All that one step must still map.
 struct Filled<'a, P: Platform> {
-    /// Each with its offset, and whether it replaces a packed block.
-    grains: [Option<(FileOffset, bool, Reservation<'a, P>)>; STEP_EXTENTS],
+    grains: [Option<Fresh<'a, P>>; STEP_EXTENTS],
     /// The runs that lengthen the packed block at the end of the write.
     runs: Option<(FileOffset, Pieces<'a, P>)>,
 }
@@ -42,6 +51,9 @@ struct Request<'s, S> {
     /// Whether the file had contents before it, once that is known.
     growing: Option<bool>,
     now: Timestamp,
+    /// Whether the device is so full that preallocated extents should not be split.
+    pressed: bool,
+    in_place: bool,
 }
 
 /// One step of a write.
@@ -57,13 +69,17 @@ struct Step<'s, 'a, P: Platform, S> {
     end: FileOffset,
     /// Whether the file had contents before the whole write.
     growing: bool,
+    pressed: bool,
+    /// Whether it has written to nothing but whole blocks that were written before.
+    in_place: bool,
     /// The block after the last that this step reserved.
     goal: Option<BlockNo>,
     filled: Filled<'a, P>,
 }
 
 impl<P: Platform> Objects<P> {
-    /// Writes up to `len` bytes of `source` at `offset`. Returns how many, and the inode after it.
+    /// Writes up to `len` bytes of `source` at `offset`. Returns how many, the inode after it, and
+    /// whether they all went into whole blocks that were written before.
     pub(crate) fn write(
         &self,
         number: InodeNo,
@@ -71,17 +87,30 @@ impl<P: Platform> Objects<P> {
         len: usize,
         source: &mut impl Source<P::Medium>,
         now: Timestamp,
-    ) -> Result<(usize, Inode)> {
+    ) -> Result<(usize, Inode, bool)> {
         self.store.journal().check_writable()?;
         if offset.0 >= MAX_FILE_SIZE && len > 0 {
             return Err(Error::FileTooBig);
         }
         let end = offset.plus(len as u64).min(FileOffset(MAX_FILE_SIZE));
-        let mut request =
-            Request { source, start: offset, position: offset, end, growing: None, now };
+        let mut request = Request {
+            source,
+            start: offset,
+            position: offset,
+            end,
+            growing: None,
+            now,
+            pressed: false,
+            in_place: true,
+        };
         let mut step = || {
             let blocks = end.since(request.position).div_ceil(BLOCK);
-            self.with_space(blocks, || self.write_step(number, &mut request))
+            match self.with_space(blocks, || self.write_step(number, &mut request)) {
+                Err(Error::NoSpace) if !core::mem::replace(&mut request.pressed, true) => {
+                    self.write_step(number, &mut request)
+                }
+                outcome => outcome,
+            }
         };
         let (mut inode, mut more) = step()?;
         while more {
@@ -91,7 +120,7 @@ impl<P: Platform> Objects<P> {
         }
         let written = request.position.since(offset);
         self.store.device().counters().add([(Counter::BytesRequested, written)]);
-        Ok((written as usize, inode))
+        Ok((written as usize, inode, request.in_place))
     }
 
     /// Writes for one transaction. Returns the inode after it, and whether to go on.
@@ -101,8 +130,8 @@ impl<P: Platform> Objects<P> {
         number: InodeNo,
         request: &mut Request<'_, S>,
     ) -> Result<(Inode, bool)> {
-        let Request { start, ref mut position, end, now, .. } = *request;
-        let (_lock, mut object) = self.lock_trimmed(number)?;
+        let Request { start, ref mut position, end, now, pressed, .. } = *request;
+        let (_lock, mut object) = self.lock_settled(number)?;
         self.zero_slack(&object, *position)?;
         let mut step = Step {
             device: self.store.device(),
@@ -113,22 +142,32 @@ impl<P: Platform> Objects<P> {
             position: *position,
             end,
             growing: *request.growing.get_or_insert(object.inode.size > 0),
+            pressed,
+            in_place: true,
             goal: None,
             filled: Filled { grains: [const { None }; STEP_EXTENTS], runs: None },
         };
         let outcome = step.fill();
-        let Step { position: reached, filled, .. } = step;
+        let Step { position: reached, filled, in_place, .. } = step;
+        request.in_place &= in_place;
         if reached == *position {
             return outcome.map(|_| (object.inode, false));
         }
 
         let mut transaction = self.begin(&object)?;
+        if pressed && matches!(filled.grains, [Some(Fresh::Preallocated(_)), None, ..]) {
+            transaction = transaction.for_freeing();
+        }
         object.edit_map(&mut transaction, |map| {
-            for (offset, replaces, room) in filled.grains.into_iter().flatten() {
-                if replaces {
-                    map.unmap(offset, offset.plus(BLOCK))?;
-                }
-                map.map(offset, room)?;
+            for fresh in filled.grains.into_iter().flatten() {
+                match fresh {
+                    Fresh::Hole(offset, room) => map.map(offset, room, false),
+                    Fresh::Packed(offset, room) => {
+                        map.unmap(offset, offset.plus(BLOCK))?;
+                        map.map(offset, room, false)
+                    }
+                    Fresh::Preallocated(range) => map.mark(range, false),
+                }?;
             }
             filled.runs.map_or(Ok(()), |(offset, pieces)| map.map_all(offset, pieces))
         })?;
@@ -144,8 +183,10 @@ impl<P: Platform> Objects<P> {
         let (device, end) = (self.store.device(), object.end());
         let map = object.map(device)?;
         match (until > end).then(|| map.extent_at(end)).transpose()?.flatten() {
-            Some(extent) => device.zero(extent.address_of(end), extent.end().min(until).since(end)),
-            None => Ok(()),
+            Some(extent) if !extent.unwritten => {
+                device.zero(extent.address_of(end), extent.end().min(until).since(end))
+            }
+            _ => Ok(()),
         }
     }
 }
@@ -154,8 +195,15 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     /// Copies the source until the step is full. Returns false if the source stopped short.
     fn fill(&mut self) -> Result<bool> {
         let pause = self.end.min(self.position.plus(STEP_BYTES));
-        while self.position < pause && self.filled.grains.iter().any(Option::is_none) {
-            let whole = match self.object.map(self.device)?.at(self.position)? {
+        let most = if self.pressed { 1 } else { STEP_EXTENTS };
+        while self.position < pause && self.filled.grains.iter().flatten().count() < most {
+            let mapping = self.object.map(self.device)?.at(self.position)?;
+            self.in_place &= matches!(
+                mapping,
+                Mapping::Data(Extent { grain: Grain::Blocks(_), unwritten: false, .. })
+            );
+            let whole = match mapping {
+                Mapping::Data(extent) if extent.unwritten => self.fill_preallocated(extent)?,
                 Mapping::Data(Extent { grain: Grain::Run(_), .. }) => self.fill_packed()?,
                 Mapping::Data(extent) => self.overwrite(extent)?,
                 Mapping::Hole { until } => self.fill_hole(until)?,
@@ -195,6 +243,29 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         Ok(true)
     }
 
+    /// Fills the blocks of `extent` that the write touches. If it is pressed, it fills all that are
+    /// inside the file, so that the map need not grow.
+    fn fill_preallocated(&mut self, extent: Extent) -> Result<bool> {
+        let (start, end) = match self.pressed {
+            true => (extent.offset, self.object.end().max(self.end)),
+            false => (self.position.block_start(), self.end),
+        };
+        let Some(part) = extent.cut(start).1.and_then(|rest| rest.cut(end).0) else {
+            return Ok(false);
+        };
+        let whole = self.copy_into(start, start, [part.grain])?;
+        if whole {
+            self.note(Fresh::Preallocated(start..part.end()));
+        }
+        Ok(whole)
+    }
+
+    fn note(&mut self, fresh: Fresh<'a, P>) {
+        if let Some(place) = self.filled.grains.iter_mut().find(|place| place.is_none()) {
+            *place = Some(fresh);
+        }
+    }
+
     /// Writes to a packed block, from within its runs.
     fn fill_packed(&mut self) -> Result<bool> {
         let tail = Tail::of(&self.object.map(self.device)?, self.position.block_start())?;
@@ -224,13 +295,10 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
 
     /// The block that would continue the extent that ends at `start`.
     fn goal(&self, start: FileOffset) -> Result<Option<BlockNo>> {
-        if self.goal.is_some() {
-            return Ok(self.goal);
+        match self.goal {
+            Some(goal) => Ok(Some(goal)),
+            None => self.object.map(self.device)?.goal(start),
         }
-        Ok(match self.object.map(self.device)?.before(start)?.map(|extent| extent.grain) {
-            Some(Grain::Blocks(blocks)) => Some(blocks.end()),
-            _ => None,
-        })
     }
 
     fn fill_hole(&mut self, until: FileOffset) -> Result<bool> {
@@ -241,8 +309,11 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
             .require(in_order, "its items are out of order")?;
         let body_end = self.body_end();
         if tail.end == start && start < body_end {
-            let room =
-                self.reserve_body(start, body_end.min(until.block_start()), self.goal(start)?)?;
+            let room = reserve_body(
+                &self.grains,
+                start..body_end.min(until.block_start()),
+                self.goal(start)?,
+            )?;
             return self.add_grain(&tail, start, room);
         }
         self.grow(&tail)
@@ -279,26 +350,6 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         }
     }
 
-    /// Reserves blocks for as much as it can of the file from `start` to `end`.
-    ///
-    /// Past its first 2 MiB, or if it fills them at once, a file goes to empty groups. There its
-    /// large blocks are aligned alike in the file and on the device, and can be mapped as huge pages.
-    fn reserve_body(
-        &self,
-        start: FileOffset,
-        end: FileOffset,
-        goal: Option<BlockNo>,
-    ) -> Result<Reservation<'a, P>> {
-        let count = (end.min(start.plus(1).round_up(LARGEST_BLOCK)).since(start) / BLOCK) as u32;
-        let continues = goal.is_some() && start.0 > 0;
-        if start.0 % LARGEST_BLOCK == 0 && (count == GROUP_BLOCKS || continues) {
-            if let Some(room) = self.grains.aligned_blocks(count)? {
-                return Ok(room);
-            }
-        }
-        self.grains.blocks(goal, count)
-    }
-
     /// Fills `room`, which takes the place of `tail` and is ready up to `ready`, and notes it.
     fn add_grain(
         &mut self,
@@ -310,9 +361,11 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
             return Ok(false);
         }
         self.goal = Some(room.grain().blocks().end());
-        if let Some(place) = self.filled.grains.iter_mut().find(|place| place.is_none()) {
-            *place = Some((tail.start, tail.runs > 0, room));
-        }
+        self.note(if tail.runs > 0 {
+            Fresh::Packed(tail.start, room)
+        } else {
+            Fresh::Hole(tail.start, room)
+        });
         Ok(true)
     }
 

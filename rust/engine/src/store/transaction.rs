@@ -7,10 +7,10 @@
 
 use super::grains::{self, Intent};
 use super::{Grains, Priority, Reservation, Store};
-use crate::format::{Grain, InodeNo, LaneNo, LaneState, Stage, View, Volume, LOG_BYTES};
+use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
 use crate::journal::{self, Device};
 use crate::platform::{Platform, Vector};
-use crate::{Error, Result};
+use crate::{Counter, Error, Result};
 
 pub(super) const MAX_INTENTS: usize = 96;
 
@@ -71,9 +71,33 @@ impl<'a, P: Platform> Transaction<'a, P> {
     }
 
     /// Lets all that it reserves use all of the reserve, because its purpose is to free space.
-    pub fn for_freeing(mut self) -> Self {
+    pub fn use_reserve(&mut self) {
         self.freeing = true;
+    }
+
+    /// The same, for a transaction that has just begun.
+    pub fn for_freeing(mut self) -> Self {
+        self.use_reserve();
         self
+    }
+
+    /// Zeroes `len` bytes of a file's contents at `address`, through the log. They must be at most a
+    /// block, and share no word with anything else that is staged.
+    #[inline(never)]
+    pub fn zero(&mut self, address: u64, len: u64) -> Result {
+        const PIECE: u64 = 512;
+        let (first, end) = (address - address % 8, address + len);
+        let mut buffer = [0; PIECE as usize];
+        for start in (first..end).step_by(buffer.len()) {
+            let words =
+                buffer.split_at_mut((end.next_multiple_of(8) - start).min(PIECE) as usize).0;
+            self.device().read(start, words)?;
+            let inside =
+                (start..).zip(words.iter_mut()).filter(|(at, _)| (address..end).contains(at));
+            inside.for_each(|(_, byte)| *byte = 0);
+            self.stage(start, words)?;
+        }
+        Ok(())
     }
 
     /// Whether it can take one more edit of a tree, however deep, and still be committed.
@@ -98,6 +122,20 @@ impl<'a, P: Platform> Transaction<'a, P> {
     pub fn free(&mut self, account: &mut Account, grain: Grain) -> Result {
         account.sub_blocks = account.sub_blocks.saturating_sub(grain.sub_blocks().into());
         self.note(Intent::Free { grain, owner: account.owner })
+    }
+
+    /// Copies `run` of `account` to `room`, which takes its place, for compaction.
+    pub fn move_run(
+        &mut self,
+        account: &mut Account,
+        run: Run,
+        room: Reservation<'a, P>,
+    ) -> Result<Grain> {
+        let (old, device) = (Grain::Run(run), self.device());
+        device.copy(old.address(), room.grain().address(), old.bytes())?;
+        device.counters().add([(Counter::BytesCopiedByCompaction, old.bytes())]);
+        self.free(account, old)?;
+        self.claim(account, room)
     }
 
     fn note(&mut self, intent: Intent) -> Result {

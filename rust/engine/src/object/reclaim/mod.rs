@@ -77,9 +77,20 @@ pub(super) struct Reclamation {
     barren_ends: u32,
     /// The blocks that were taken since the last gain, less those that were freed.
     debt: i64,
+    /// The last damage that kept a block from being emptied.
+    damage: Option<Error>,
 }
 
 impl Reclamation {
+    /// Notes damage instead of failing, because it is in a file that the caller has no part in.
+    fn tolerate(&mut self, outcome: Result) -> Result {
+        match outcome {
+            Err(error @ (Error::Corrupt(_) | Error::Io)) => self.damage = Some(error),
+            other => return other,
+        }
+        Ok(())
+    }
+
     fn commit<P: Platform>(&mut self, transaction: super::Transaction<'_, P>) -> Result {
         self.debt -= i64::from(transaction.commit_counting()?);
         Ok(())
@@ -115,13 +126,16 @@ impl<P: Platform> Objects<P> {
         Ok(gained > 0)
     }
 
-    /// Does a bounded amount of reclamation, though nobody is short of space.
+    /// Does a bounded amount of reclamation, though nobody is short of space. Damage that it has met
+    /// is reported once all else is done.
     pub(crate) fn compact(&self) -> Result<Compacted> {
         let mut result = Compacted::default();
         for _ in 0..REQUEST_STEPS {
-            match self.step(&mut self.reclamation.lock())? {
+            let mut state = self.reclamation.lock();
+            match self.step(&mut state)? {
                 Some(gain) => result.reclaimed_blocks += gain,
                 None => {
+                    state.damage.take().map_or(Ok(()), Err)?;
                     result.finished = 1;
                     break;
                 }
@@ -152,11 +166,16 @@ impl<P: Platform> Objects<P> {
                 if sub_blocks.is_none_or(|other| other.average() <= inodes.average()) =>
             {
                 state.stalled |= 1 << lane.0;
-                if self.reclaim_inode_block(state, lane, inodes)? {
+                let outcome = self.reclaim_inode_block(state, lane, inodes);
+                if outcome == Ok(true) {
                     state.stalled &= !(1 << lane.0);
                 }
+                state.tolerate(outcome.map(drop))?;
             }
-            (_, Some(slack)) => self.reclaim_divided_block(state, slack)?,
+            (_, Some(slack)) => {
+                let outcome = self.reclaim_divided_block(state, slack);
+                state.tolerate(outcome)?;
+            }
             (_, None) => {
                 (state.stalled, state.debt) = (0, 0);
                 return Ok(None);

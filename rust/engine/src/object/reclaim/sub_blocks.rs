@@ -7,7 +7,7 @@
 
 use super::{Reclamation, Slack};
 use crate::format::{Body, Entries, Extent, Extents, Grain, GroupNo, InodeNo};
-use crate::format::{InodeTable, LaneNo, Root, Run, Schema, Target, BLOCK, PER_BLOCK};
+use crate::format::{InodeTable, LaneNo, Root, Run, Schema, Target, Xattrs, BLOCK, PER_BLOCK};
 use crate::journal::Device;
 use crate::object::file_map::{FileMap, END_OF_MAP};
 use crate::object::tail::{gather, one_piece, Tail, MAX_RUNS};
@@ -63,7 +63,7 @@ fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option
     for _ in 0..MAX_RUNS {
         match map.before(before)? {
             Some(extent) if extent.grain == Grain::Run(run) => return Ok(Some(extent)),
-            Some(Extent { offset, grain: Grain::Run(_) }) => before = offset,
+            Some(Extent { offset, grain: Grain::Run(_), .. }) => before = offset,
             _ => break,
         }
     }
@@ -141,7 +141,7 @@ impl<P: Platform> Objects<P> {
         victim: &Victim<'_, P>,
         owner: InodeNo,
     ) -> Result {
-        let (_lock, mut object) = self.lock_trimmed(owner)?;
+        let (_lock, mut object) = self.lock_settled(owner)?;
         let (run, packer) = (self.run_of(victim, owner)?, &mut state.sweep.packer);
         let device = self.store.device();
         let in_tail = object.map(device).map_or(Ok(None), |map| in_tail(&map, run))?;
@@ -203,7 +203,7 @@ impl<P: Platform> Objects<P> {
         self.repack(object, range, pieces, PURPOSE)
     }
 
-    /// Moves `run`, if it is a node of `object` or its target.
+    /// Moves `run`, if it is a node of `object`, its target, or a piece of an extended attribute.
     #[inline(never)]
     fn move_metadata(
         &self,
@@ -212,22 +212,27 @@ impl<P: Platform> Objects<P> {
         packer: &mut Packer,
     ) -> Result<Option<Transaction<'_, P>>> {
         let mut transaction = self.begin(object)?.for_freeing();
-        let (size, staged) = (object.inode.size, &mut transaction);
-        let moved = object.with_account(|body, account| match body {
-            Body::Regular(root) => self.move_node::<Extents>(staged, account, root, run, packer),
-            Body::Directory(directory) => {
-                self.move_node::<Entries>(staged, account, &mut directory.entries, run, packer)
-            }
-            Body::Symlink(Target::Outside { grain, .. }) if *grain == Grain::Run(run) => {
-                let room = packer.run(&staged.grains(Priority::Freeing), run.count, run.count)?;
-                staged.device().copy(grain.address(), room.grain().address(), size)?;
-                staged.device().counters().add([(Counter::BytesCopiedByCompaction, size)]);
-                staged.free(account, *grain)?;
-                *grain = staged.claim(account, room)?;
-                Ok(true)
-            }
-            _ => Ok(false),
-        })?;
+        let (grains, staged) = (self.store.grains(Priority::Freeing), &mut transaction);
+        let moved = object.with_account(|inode, account| {
+            Ok(match &mut inode.body {
+                Body::Regular(root) => {
+                    self.move_node::<Extents>(staged, account, root, run, packer)?
+                }
+                Body::Directory(directory) => {
+                    self.move_node::<Entries>(staged, account, &mut directory.entries, run, packer)?
+                }
+                Body::Symlink(Target::Outside { grain, .. }) if *grain == Grain::Run(run) => {
+                    *grain = staged.move_run(
+                        account,
+                        run,
+                        packer.run(&grains, run.count, run.count)?,
+                    )?;
+                    true
+                }
+                _ => false,
+            } || self.move_node::<Xattrs>(staged, account, &mut inode.xattrs, run, packer)?)
+        })? || object
+            .move_xattr_piece(staged, run, || packer.run(&grains, run.count, run.count))?;
         Ok(moved.then_some(transaction))
     }
 

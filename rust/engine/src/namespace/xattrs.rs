@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes. What a name's prefix means is the caller's business.
+
+use super::{Attributes, Changes, Filesystem};
+use crate::format::{InodeNo, XattrName};
+use crate::platform::Platform;
+use crate::{Error, Result};
+
+/// A change of one extended attribute.
+#[derive(Clone, Copy, Debug)]
+pub struct XattrChange<'a> {
+    /// Its name.
+    pub name: XattrName<'a>,
+    /// Its new value, or `None` to remove it.
+    pub value: Option<&'a [u8]>,
+    /// Whether it must exist now, or must not, if that matters.
+    pub exists: Option<bool>,
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// The size of the value of `name`, which is also read if there is a `buffer`.
+    pub fn xattr(
+        &self,
+        file: InodeNo,
+        name: XattrName<'_>,
+        buffer: Option<&mut [u8]>,
+    ) -> Result<usize> {
+        self.objects.with_shared(file, |object| self.objects.read_xattr(object, name, buffer))
+    }
+
+    /// Calls `emit`, under a lock, with the name of each extended attribute.
+    pub fn list_xattrs(&self, file: InodeNo, emit: impl FnMut(XattrName<'_>) -> Result) -> Result {
+        self.objects.with_shared(file, |object| self.objects.list_xattrs(object, emit))
+    }
+
+    /// Makes `change`, and at once the `others`, which cannot include a size.
+    pub fn set_xattr(
+        &self,
+        file: InodeNo,
+        change: XattrChange<'_>,
+        others: &Changes,
+    ) -> Result<Attributes> {
+        if others.size.is_some() {
+            return Err(Error::Invalid("a size cannot change with an attribute"));
+        }
+        let blocks = change.value.map_or(0, |value| value.len() as u64 >> 12) + 1;
+        self.objects.with_space(blocks, || {
+            let _lock = self.objects.locks().exclusive([file])?;
+            let mut object = self.objects.load(file)?;
+            if let Some(wanted) = change.exists {
+                match self.objects.read_xattr(&object, change.name, None) {
+                    Ok(_) if !wanted => return Err(Error::Exists),
+                    Err(Error::NoAttribute) if !wanted => {}
+                    found => _ = found?,
+                }
+            }
+            let mut transaction = self.objects.begin(&object)?;
+
+            object.put_xattr(&mut transaction, change.name, change.value)?;
+            others.apply(&mut object.inode);
+            self.objects.commit(transaction, &mut object)?;
+            Ok((&object.inode).into())
+        })
+    }
+}

@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The extended attributes of an object.
+
+use super::{position, Object, Objects, Transaction};
+use crate::format::{items, sub_blocks_for, Grain, InodeNo, Node, Run, View, MAX_NAME};
+use crate::format::{Xattr, XattrItem, XattrName, Xattrs};
+use crate::platform::Platform;
+use crate::store::tree::{self, Tree, Visit};
+use crate::store::{Priority, Reservation};
+use crate::{Error, Result, Structure};
+use core::ops::Range;
+
+/// Where the item of `name` is in a `leaf` of `owner`, or else the empty place where it would go.
+fn find(
+    view: &impl View,
+    leaf: &[u8],
+    name: XattrName<'_>,
+    owner: InodeNo,
+) -> Result<Range<usize>> {
+    let same_key = position::<Xattrs>(leaf, name.key(view.volume()), view.volume());
+    for (at, item) in items::<Xattrs>(leaf, 0).filter(|(at, _)| same_key.contains(&at.start)) {
+        if Xattr::decode(item, owner)?.name(view, &mut [0; MAX_NAME])? == name {
+            return Ok(at);
+        }
+    }
+    Ok(same_key.end..same_key.end)
+}
+
+impl Object {
+    pub(super) fn xattrs(&self) -> Tree<'_, Xattrs> {
+        Tree::new(&self.inode.xattrs, self.inode.number)
+    }
+
+    /// Puts `new` in place of the bytes that `choose` picks in the leaf for `key`, and returns those.
+    fn replace_item<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+        key: u64,
+        choose: impl FnOnce(&[u8]) -> Result<Range<usize>>,
+        new: &[u8],
+    ) -> Result<XattrItem> {
+        self.with_account(|inode, account| {
+            tree::edit::<Xattrs, P, _>(
+                transaction,
+                account,
+                &mut inode.xattrs,
+                key,
+                |leaf: &mut Node| {
+                    let at = choose(leaf.items())?;
+                    let old = XattrItem::copy_of(leaf.items().get(at.clone()).unwrap_or_default());
+                    leaf.splice(at, &[new]).map(|()| old)
+                },
+            )
+        })
+    }
+
+    fn free_record<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+        item: &XattrItem,
+    ) -> Result {
+        let (xattr, volume) =
+            (Xattr::decode(item.as_bytes(), self.inode.number)?, transaction.device().volume());
+        self.with_account(|_, account| {
+            xattr.grains(volume).try_for_each(|found| transaction.free(account, found?.0))
+        })
+    }
+
+    /// Gives `name` a `value`, or removes it. Returns whether it had one.
+    #[inline(never)]
+    pub(crate) fn put_xattr<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+        name: XattrName<'_>,
+        value: Option<&[u8]>,
+    ) -> Result<bool> {
+        let (device, owner) = (transaction.device(), self.inode.number);
+        let store = |[first, second]: [&[u8]; 2]| {
+            let room = transaction
+                .grains(Priority::Contents)
+                .piece(sub_blocks_for((first.len() + second.len()) as u64))?;
+            let address = room.grain().address();
+            device.writer().write(address, first)?;
+            device.writer().write(address + first.len() as u64, second)?;
+            self.with_account(|_, account| transaction.claim(account, room))
+        };
+        let new =
+            value.map(|value| XattrItem::new(name, value, device.volume(), store)).transpose()?;
+        let new = new.as_ref().map_or(&[][..], XattrItem::as_bytes);
+        let old = self.replace_item(
+            transaction,
+            name.key(device.volume()),
+            |leaf| find(device, leaf, name, owner),
+            new,
+        )?;
+        if old.as_bytes().is_empty() {
+            return Ok(false);
+        }
+        self.free_record(transaction, &old).map(|()| true)
+    }
+
+    /// Removes attributes as far as the transaction has room. Returns whether none is left.
+    #[inline(never)]
+    pub(super) fn remove_some_xattrs<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+    ) -> Result<bool> {
+        while !self.inode.xattrs.is_empty() && transaction.has_room() {
+            let first =
+                |leaf: &[u8]| Ok(items::<Xattrs>(leaf, 0).next().map_or(0..0, |(at, _)| at));
+            let old = self.replace_item(transaction, 0, first, &[])?;
+            self.free_record(transaction, &old)?;
+        }
+        Ok(self.inode.xattrs.is_empty())
+    }
+
+    /// Calls `visit` with each item.
+    fn for_each_xattr<P: Platform>(
+        &self,
+        view: &impl View,
+        mut visit: impl FnMut(&[u8]) -> Result,
+    ) -> Result {
+        let mut next = Some(0);
+        while let Some(key) = next {
+            next = self.xattrs().walk_leaf(view, key, |found| match found {
+                Visit::Item(item) => visit(item),
+                Visit::Node(_) => Ok(()),
+            })?;
+            P::relax();
+        }
+        Ok(())
+    }
+
+    /// Moves `run` to what `reserve` gives, if it is a piece of a record. Returns whether it is.
+    #[inline(never)]
+    pub(super) fn move_xattr_piece<'a, P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        run: Run,
+        reserve: impl FnOnce() -> Result<Reservation<'a, P>>,
+    ) -> Result<bool> {
+        let (device, owner, mut found) = (transaction.device(), self.inode.number, None);
+        self.for_each_xattr::<P>(device, |item| {
+            let xattr = Xattr::decode(item, owner)?;
+            let is_it =
+                |piece: Result<(Grain, _)>| piece.is_ok_and(|(grain, _)| grain == Grain::Run(run));
+            if let Some(index) = xattr.grains(device.volume()).position(is_it) {
+                found = Some((xattr.key, index, XattrItem::copy_of(item)));
+            }
+            Ok(())
+        })?;
+        let Some((key, index, old)) = found else { return Ok(false) };
+        let mut new = XattrItem::copy_of(old.as_bytes());
+        new.repoint(
+            index,
+            self.with_account(|_, account| transaction.move_run(account, run, reserve()?))?,
+        );
+        let lost = Structure::Xattrs(owner).invalid("it is in the wrong node");
+        let same = |leaf: &[u8]| {
+            items::<Xattrs>(leaf, 0)
+                .find(|(_, item)| *item == old.as_bytes())
+                .map(|(at, _)| at)
+                .ok_or(lost)
+        };
+        self.replace_item(transaction, key, same, new.as_bytes()).map(|_| true)
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    /// The size of the value of `name`, which is also read if there is a `buffer`.
+    #[inline(never)]
+    pub(crate) fn read_xattr(
+        &self,
+        object: &Object,
+        name: XattrName<'_>,
+        buffer: Option<&mut [u8]>,
+    ) -> Result<usize> {
+        let (device, owner) = (self.store.device(), object.inode.number);
+        object.xattrs().with_leaf(device, name.key(self.volume()), |leaf| {
+            let item = leaf
+                .items
+                .get(find(device, leaf.items, name, owner)?)
+                .filter(|item| !item.is_empty());
+            let xattr = Xattr::decode(item.ok_or(Error::NoAttribute)?, owner)?;
+            buffer.map_or(Ok(()), |buffer| xattr.value(device, buffer))?;
+            Ok(xattr.value_len)
+        })
+    }
+
+    /// Calls `emit` with each name that a user can have given.
+    pub(crate) fn list_xattrs(
+        &self,
+        object: &Object,
+        mut emit: impl FnMut(XattrName<'_>) -> Result,
+    ) -> Result {
+        let (device, mut buffer) = (self.store.device(), [0; MAX_NAME]);
+        object.for_each_xattr::<P>(device, |item| {
+            let name = Xattr::decode(item, object.inode.number)?.name(device, &mut buffer)?;
+            XattrName::new(name.as_bytes()).map_or(Ok(()), &mut emit)
+        })
+    }
+}

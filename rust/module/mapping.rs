@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What stands behind a file: for mappings, and for `FIEMAP`.
+
+#![forbid(unsafe_code)]
+
+use crate::convert::number;
+use crate::{call, Grainfs, Inode};
+use core::sync::atomic::Ordering::Relaxed;
+use engine::format::BLOCK;
+use engine::survey::{Cursor, GrainSize, Piece, Purpose};
+use engine::{FileKind, FileOffset, StretchKind};
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+use vfs::library::{cond_resched, fatal_signal_pending};
+use vfs::{Backing, Extent, ExtentKind};
+
+const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB");
+
+impl vfs::MappingOperations for Grainfs {
+    fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
+        if writable {
+            file.data().loose.store(true, Relaxed);
+        }
+        Ok(
+            match call(file.super_block(), |engine| {
+                engine.backing(number(file), FileOffset(offset), len, writable)
+            })? {
+                engine::Backing::Hole { len } => Backing::Hole(len),
+                engine::Backing::Blocks { address, len } => Backing::Memory { address, len },
+                engine::Backing::Shared => Backing::Elsewhere,
+            },
+        )
+    }
+
+    fn read_page(file: &Inode, mut offset: u64, mut page: &mut [u8]) -> Result {
+        // A read stops short before an error, which only the next one gives.
+        loop {
+            match call(file.super_block(), |engine| {
+                engine.read(number(file), FileOffset(offset), page.len(), &mut page)
+            })? {
+                0 => return Ok(()),
+                read => offset += read as u64,
+            }
+        }
+    }
+}
+
+type Emit<'a> = &'a mut dyn FnMut(Extent) -> Result<bool>;
+
+/// See [`vfs::InodeOperations::extents`].
+pub(crate) fn extents(inode: &Inode, of_xattrs: bool, offset: u64, emit: Emit<'_>) -> Result {
+    match (of_xattrs, FileKind::of_mode(inode.mode())) {
+        (true, _) => nodes(inode, Purpose::Xattrs, offset, emit),
+        (false, Some(FileKind::Regular)) => contents(inode, FileOffset(offset), emit),
+        (false, _) => nodes(inode, Purpose::Directory, offset, emit),
+    }
+}
+
+fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
+    while let Some(stretch) =
+        call(file.super_block(), |engine| engine.stretch(number(file), offset))?
+    {
+        let kind = match stretch.kind {
+            StretchKind::Packed => ExtentKind::Packed,
+            StretchKind::Blocks => ExtentKind::Blocks,
+            StretchKind::Unwritten => ExtentKind::Unwritten,
+        };
+        let (address, len) = (stretch.address, stretch.end.since(stretch.start));
+        if !emit(Extent { offset: stretch.start.0, address, len, kind })? {
+            break;
+        }
+        offset = stretch.end;
+        pause()?;
+    }
+    Ok(())
+}
+
+/// The grains that are for `purpose`. They have no offsets, so they are shown one after the other.
+fn nodes(inode: &Inode, purpose: Purpose, from: u64, emit: Emit<'_>) -> Result {
+    let (mut cursor, mut offset, mut more) = (Cursor::default(), 0, true);
+    let mut pieces = KVVec::<Piece>::with_capacity(engine::survey::MAX_STEP_PIECES, GFP_KERNEL)?;
+    while more {
+        pieces.clear();
+        let report =
+            |piece| pieces.push_within_capacity(piece).map_err(|_| engine::Error::NoMemory);
+        more = call(inode.super_block(), |engine| {
+            engine.survey_file(number(inode), &mut cursor, report)
+        })?;
+        for piece in pieces.iter().filter(|piece| piece.purpose() == Some(purpose)) {
+            let kind = if piece.size() == Some(GrainSize::SubBlock) {
+                ExtentKind::Packed
+            } else {
+                ExtentKind::Blocks
+            };
+            let extent = Extent { offset, address: piece.address, len: piece.bytes.into(), kind };
+            offset += extent.len;
+            if offset > from && !emit(extent)? {
+                return Ok(());
+            }
+        }
+        pause()?;
+    }
+    Ok(())
+}
+
+fn pause() -> Result {
+    cond_resched();
+    (!fatal_signal_pending()).then_some(()).ok_or(EINTR)
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Telling users where a file's contents are: `FIEMAP` and `FIBMAP`.
+
+use crate::{bindings, FileSystem, Inode};
+use kernel::error::{from_result, to_result};
+use kernel::page::PAGE_SHIFT;
+use kernel::prelude::*;
+
+/// A range of a file that is in one place.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    /// Where it is in the file.
+    pub offset: u64,
+    /// Where it is on the device.
+    pub address: u64,
+    /// Its size in bytes.
+    pub len: u64,
+    /// What it is.
+    pub kind: ExtentKind,
+}
+
+/// The kinds of [`Extent`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ExtentKind {
+    /// Whole blocks.
+    Blocks,
+    /// Whole blocks that read as zeros.
+    Unwritten,
+    /// Part of a block that other files share.
+    Packed,
+}
+
+/// Adds `extent` to the answer. Returns whether there is room for more.
+///
+/// # Safety
+///
+/// `answer` must be that of the current `FIEMAP`.
+unsafe fn report(
+    answer: *mut bindings::fiemap_extent_info,
+    extent: Extent,
+    is_last: bool,
+) -> Result<bool> {
+    let flags = match extent.kind {
+        ExtentKind::Blocks => 0,
+        ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
+        ExtentKind::Packed => {
+            bindings::FIEMAP_EXTENT_DATA_TAIL | bindings::FIEMAP_EXTENT_NOT_ALIGNED
+        }
+    } | if is_last { bindings::FIEMAP_EXTENT_LAST } else { 0 };
+    // SAFETY: by the caller's promise.
+    let full = unsafe {
+        bindings::fiemap_fill_next_extent(answer, extent.offset, extent.address, extent.len, flags)
+    };
+    to_result(full).map(|()| full == 0)
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, for an inode of `T`.
+pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
+    raw: *mut bindings::inode,
+    answer: *mut kernel::bindings::fiemap_extent_info,
+    start: u64,
+    mut len: u64,
+) -> c_int {
+    from_result(|| {
+        let answer = answer.cast::<bindings::fiemap_extent_info>();
+        // SAFETY: the arguments are those of this call.
+        let (inode, of_xattrs) = unsafe {
+            to_result(bindings::fiemap_prep(
+                raw,
+                answer,
+                start,
+                &mut len,
+                bindings::FIEMAP_FLAG_XATTR,
+            ))?;
+            (Inode::<T>::from_raw(raw), (*answer).fi_flags & bindings::FIEMAP_FLAG_XATTR != 0)
+        };
+        // An extent is held back until the next shows whether it goes on, and whether it is the last.
+        let mut pending: Option<Extent> = None;
+        T::extents(inode, of_xattrs, start, &mut |next| {
+            let (wanted, Some(last)) = (next.offset < start.saturating_add(len), pending) else {
+                pending = Some(next).filter(|next| next.offset < start.saturating_add(len));
+                return Ok(pending.is_some());
+            };
+            if wanted
+                && (last.offset + last.len, last.address + last.len, last.kind)
+                    == (next.offset, next.address, next.kind)
+            {
+                pending = Some(Extent { len: last.len + next.len, ..last });
+                return Ok(true);
+            }
+            // SAFETY: this is that call.
+            let more = unsafe { report(answer, last, false) }? && wanted;
+            pending = more.then_some(next);
+            Ok(more)
+        })?;
+        // SAFETY: as above.
+        pending.map(|last| unsafe { report(answer, last, true) }).transpose().map(|_| 0)
+    })
+}
+
+/// # Safety
+///
+/// Only the VFS may call this, for the mapping of a regular file of `T`.
+pub(crate) unsafe extern "C" fn block_of<T: FileSystem>(
+    mapping: *mut bindings::address_space,
+    block: u64,
+) -> u64 {
+    // SAFETY: the caller keeps the inode alive.
+    let inode = unsafe { Inode::<T>::from_raw((*mapping).host) };
+    let (offset, mut found) = (block.saturating_mul(1 << PAGE_SHIFT), 0);
+    // The interface has no way to fail but to give 0, as for a hole.
+    _ = T::extents(inode, false, offset, &mut |extent| {
+        if extent.kind == ExtentKind::Blocks && extent.offset <= offset {
+            found = (extent.address + (offset - extent.offset)) >> PAGE_SHIFT;
+        }
+        Ok(false)
+    });
+    found
+}

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Other people's test suites.
+
+use grainfs_tests::vm::{fsx, on_grainfs};
+
+#[test]
+fn pjdfstest_has_no_failure() {
+    let output = on_grainfs(
+        "64M",
+        r#"for user in tests:3001 pjdfstest:3002; do
+    echo "${user%:*}:x:${user#*:}:${user#*:}::/:/bin/sh" >> /etc/passwd; echo "${user%:*}:x:${user#*:}:" >> /etc/group
+done
+cat > /tmp/config.toml <<END
+[features]
+posix_fallocate = {}
+rename_ctime = {}
+utime_now = {}
+utimensat = {}
+secondary_fs = "/tmp"
+[settings]
+naptime = 0.02
+allow_remount = true
+[dummy_auth]
+entries = [["nobody", "nogroup"], ["tests", "tests"], ["pjdfstest", "pjdfstest"]]
+END
+cp /share/pjdfstest /usr/local/bin/; pjdfstest -c /tmp/config.toml -p /mnt"#,
+    );
+    let summary = output.lines().last().unwrap();
+    println!("{summary}");
+    assert!(summary.contains(" 0 failed") && !summary.contains(" 0 passed"), "{output}");
+}
+
+#[test]
+fn fsx_finds_no_mismatch_in_tiny_files_or_large() {
+    assert_eq!(
+        on_grainfs("64M", &fsx(&[300, 5000, 70_000, 5_000_000], 3000)).matches("A-OK").count(),
+        4
+    );
+}
+
+#[test]
+fn the_filesystem_stressors_of_stress_ng_pass() {
+    let stressors = "access acl aio aiol chattr chdir chmod chown copy-file dentry dir dirdeep dirmany fallocate fiemap file-ioctl filename \
+        flock fpunch fsize getdent handle hdd io-uring iomix lease link lockf metamix mknod msync readahead rename seek splice symlink \
+        sync-file touch utime xattr";
+
+    let sizes: String =
+        ["copy-file", "fallocate", "fiemap", "hdd", "iomix", "msync", "readahead", "sync-file"]
+            .map(|name| format!(" --{name}-bytes 128M"))
+            .concat();
+    let output = on_grainfs(
+        "512M",
+        &format!(
+            "stress-ng --temp-path /mnt --verify --sequential 1 --with {} --timeout 1{sizes} 2>&1",
+            stressors.replace(' ', ",")
+        ),
+    );
+
+    assert!(output.contains("failed: 0") && output.contains("successful run"), "{output}");
+}

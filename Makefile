@@ -113,7 +113,7 @@ test-vm: vm suites ## Test what takes a reboot, other people's programs and suit
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
 	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
 
-bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about half an hour)
+bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about a quarter of an hour)
 	$(OUT)/release/grainfs-bench space
 
 xfstests: vm ## Run XFSTESTS=<a built tree> on grainfs and ext4; TESTS="quick generic/001", ARGS=--help

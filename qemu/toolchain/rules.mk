@@ -22,7 +22,7 @@ IN_ROOT := $(SETUP)/enter $(ROOT) $(CACHE) $(CURDIR) --
 
 .PHONY: host-packages
 host-packages:
-	@$(SETUP)/host-packages bubblewrap debian-archive-keyring gcc libc6-dev mmdebstrap python3 uidmap \
+	@$(SETUP)/host-packages attr bubblewrap debian-archive-keyring gcc libc6-dev mmdebstrap uidmap \
 		$(if $(shell command -v cargo),,cargo rust-clippy rustfmt)
 
 $(ROOT).done: | host-packages

@@ -133,7 +133,7 @@ describe() (
     find . -printf '%p %y %m %U:%G %T@ ' \( -type d -printf '\n' -o -printf '%n %s %l\n' \) | LC_ALL=C sort
     find . -type f -size -64M -print0 | LC_ALL=C sort -z | xargs -0r md5sum
     find . \( -type b -o -type c \) -print0 | LC_ALL=C sort -z | xargs -0r stat -c '%n %t:%T'
-    python3 -c 'import os; print([(name, key, os.getxattr(name, key)) for name in ["."] + sorted(os.listdir()) if name.startswith((".", "size", "many")) for key in os.listxattr(name) if key.startswith("user.")])'
+    find . -maxdepth 1 -print0 | LC_ALL=C sort -z | xargs -0 getfattr -hd
 )
 "#;
 
@@ -148,7 +148,8 @@ ln size-750 deep/a/second-name; ln size-750 third-name
 ln -s size-1 short-link; ln -s "$(printf 'x/%.0s' $(seq 2000))" long-link; ln -s /etc/passwd absolute-link
 mkfifo pipe
 echo odd > "$(printf 'new\nline \xff"quote')"; echo long > "$(printf 'n%.0s' $(seq 255))"; echo dash > ./-rf
-python3 -c 'import os; [os.setxattr(name, "user.note", b"v" * size) for name, size in (("size-1", 0), ("size-750", 2000), ("many", 9), (".", 1))]'
+for name in size-1 many .; do setfattr -n user.note -v "$name" $name; done; setfattr -n user.empty size-1
+setfattr -n user.long -v "$(printf 'v%.0s' $(seq 2000))" size-750
 chmod 4751 size-128; chmod 1777 empty; chmod 500 deep/a/b
 touch -d '1955-11-05 06:15:00.123456789' size-129; touch -h -d '2200-01-01' short-link
 "#;

@@ -176,23 +176,21 @@ impl<P: Platform> Objects<P> {
         Ok(found)
     }
 
-    /// Moves the run of `extent`. If that would split a tail that has its usual number of runs
-    /// already, the whole tail moves instead, into two runs at most.
+    /// Moves the run of `extent`, or its whole tail, which then has two runs at most.
+    ///
+    /// A tail of many runs costs a node and owners' entries, so it moves whole while blocks are at hand,
+    /// though that leaves gaps elsewhere. So does one that would otherwise be split once too often.
     #[inline(never)]
-    fn move_extent(
-        &self,
-        object: &mut Object,
-        extent: Extent,
-        packer: &mut Packer,
-    ) -> Result<Transaction<'_, P>> {
+    fn move_extent(&self, object: &mut Object, extent: Extent, packer: &mut Packer) -> Result<Transaction<'_, P>> {
         const PURPOSE: Counter = Counter::BytesCopiedByCompaction;
         let (grains, count) = (self.store.grains(Priority::Freeing), extent.grain.sub_blocks());
-        let first = packer.run(&grains, 1, count)?;
-        if first.grain().sub_blocks() == count {
-            return self.repack(object, extent.offset..extent.end(), one_piece(first), PURPOSE);
-        }
-        drop(first);
         let tail = Tail::of(&object.map(self.store.device())?, extent.offset.block_start())?;
+        if tail.runs <= 2 || self.store.grains(Priority::Index).available() == 0 {
+            let first = packer.run(&grains, 1, count)?;
+            if first.grain().sub_blocks() == count {
+                return self.repack(object, extent.offset..extent.end(), one_piece(first), PURPOSE);
+            }
+        }
         let (range, count, most) = match tail.runs < tail.usual_runs() {
             true => (extent.offset..extent.end(), count, MAX_RUNS + 1 - tail.runs),
             false => (tail.start..tail.start.plus(BLOCK), tail.sub_blocks(), MAX_RUNS),

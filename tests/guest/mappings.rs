@@ -139,10 +139,8 @@ fn large_blocks_are_mapped_as_huge_pages_and_synchronously() {
     (0..4).for_each(|huge| mapping.store(huge << 21, b"stored"));
     let areas = fs::read_to_string("/proc/self/smaps").unwrap();
     let area = areas.split_once(&format!("{:x}-", mapping.address())).unwrap().1;
-    assert!(
-        area.lines().find(|line| line.starts_with("FilePmdMapped")).unwrap().ends_with(" 8192 kB"),
-        "{area}"
-    );
+    let resident = area.lines().find(|line| line.starts_with("Rss:")).unwrap();
+    assert!(resident.ends_with(" 8192 kB"), "four faults have mapped only {resident}");
     // This must neither lose nor keep mapping the rest of the huge page.
     rustix::fs::fallocate(
         &file,

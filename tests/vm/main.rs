@@ -5,4 +5,5 @@
 mod images;
 mod launcher;
 mod programs;
+mod stack;
 mod suites;

@@ -38,6 +38,7 @@ pub mod journal;
 mod namespace;
 mod object;
 pub mod platform;
+mod stack;
 pub mod store;
 pub mod survey;
 

@@ -47,8 +47,8 @@ impl BlockBitmap {
 
     /// The first position from `from` on that is `used`, or else the size of a group.
     pub fn next(&self, from: u32, used: bool) -> u32 {
-        let words = (0..GROUP_BLOCKS).step_by(64).zip(self.0).skip(from as usize / 64);
-        for (base, word) in words {
+        for (index, &word) in self.0.iter().enumerate().skip(from as usize / 64) {
+            let base = index as u32 * 64;
             let found =
                 (if used { word } else { !word }) & bit_range(from.saturating_sub(base), 64);
             if found != 0 {

@@ -100,6 +100,9 @@ pub struct XattrItem {
 }
 
 impl XattrItem {
+    /// No item.
+    pub const EMPTY: Self = Self { len: 0, bytes: [0; HEADER + MAX_INLINE] };
+
     /// The item for `name` and `value`. `store` gets each piece that needs a grain, in two parts.
     pub fn new(
         name: XattrName<'_>,
@@ -134,7 +137,7 @@ impl XattrItem {
 
     /// A copy of `item`.
     pub fn copy_of(item: &[u8]) -> Self {
-        let mut copy = Self { len: 0, bytes: [0; HEADER + MAX_INLINE] };
+        let mut copy = Self::EMPTY;
         copy.push(item);
         copy
     }

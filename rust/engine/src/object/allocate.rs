@@ -64,6 +64,7 @@ impl<P: Platform> Objects<P> {
 
     /// Gives each block that `range` touches a whole block, so that no write to it needs space. Unless
     /// it is to `keep_size`, the file grows to the end of the range.
+    #[inline(never)]
     pub(crate) fn allocate(
         &self,
         number: InodeNo,

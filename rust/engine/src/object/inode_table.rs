@@ -250,6 +250,7 @@ impl<P: Platform> Objects<P> {
         Ok((entry.number(position, &self.volume().superblock), slot))
     }
 
+    #[inline(never)]
     fn vacancy(
         transaction: &mut Transaction<'_, P>,
         cursor: &Cursor,
@@ -265,6 +266,7 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Takes a block for 32 more inodes, and returns its entry, which is not in the table yet.
+    #[inline(never)]
     fn add_inode_block(
         transaction: &mut Transaction<'_, P>,
         cursor: &Cursor,

@@ -97,9 +97,9 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     pub(super) fn map_all(
         &mut self,
         mut offset: FileOffset,
-        pieces: impl IntoIterator<Item = Option<Reservation<'a, P>>>,
+        pieces: &mut [Option<Reservation<'a, P>>],
     ) -> Result {
-        for room in pieces.into_iter().flatten() {
+        for room in pieces.iter_mut().filter_map(Option::take) {
             let next = offset.plus(room.grain().bytes());
             self.map(offset, room, false)?;
             offset = next;

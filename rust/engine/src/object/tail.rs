@@ -220,6 +220,7 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Returns whether there was anything to pack.
+    #[inline(never)]
     fn pack(&self, object: &mut Object) -> Result<bool> {
         let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
         let start = object.end().block_start();
@@ -239,9 +240,13 @@ impl<P: Platform> Objects<P> {
         if tail.sub_blocks() == PER_BLOCK {
             return Ok(false);
         }
-        let pieces = scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS)?;
-        let transaction =
-            self.repack(object, start..start.plus(BLOCK), pieces, Counter::BytesCopiedByPacking)?;
+        let mut pieces = scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS)?;
+        let transaction = self.repack(
+            object,
+            start..start.plus(BLOCK),
+            &mut pieces,
+            Counter::BytesCopiedByPacking,
+        )?;
         self.commit(transaction, object).map(|()| true)
     }
 
@@ -275,7 +280,7 @@ impl<P: Platform> Objects<P> {
         &'a self,
         object: &mut Object,
         range: Range<FileOffset>,
-        pieces: Pieces<'a, P>,
+        pieces: &mut Pieces<'a, P>,
         purpose: Counter,
     ) -> Result<Transaction<'a, P>> {
         let mut position = range.start;

@@ -53,6 +53,7 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Applies `change` to the attributes of `number`, and sets its `size` if that is given, at once.
+    #[inline(never)]
     pub(crate) fn update(
         &self,
         number: InodeNo,

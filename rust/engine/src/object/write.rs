@@ -74,7 +74,7 @@ struct Step<'s, 'a, P: Platform, S> {
     in_place: bool,
     /// The block after the last that this step reserved.
     goal: Option<BlockNo>,
-    filled: Filled<'a, P>,
+    filled: &'s mut Filled<'a, P>,
 }
 
 impl<P: Platform> Objects<P> {
@@ -133,6 +133,7 @@ impl<P: Platform> Objects<P> {
         let Request { start, ref mut position, end, now, pressed, .. } = *request;
         let (_lock, mut object) = self.lock_settled(number)?;
         self.zero_slack(&object, *position)?;
+        let mut filled = Filled { grains: [const { None }; STEP_EXTENTS], runs: None };
         let mut step = Step {
             device: self.store.device(),
             grains: self.store.grains(Priority::Contents),
@@ -145,21 +146,34 @@ impl<P: Platform> Objects<P> {
             pressed,
             in_place: true,
             goal: None,
-            filled: Filled { grains: [const { None }; STEP_EXTENTS], runs: None },
+            filled: &mut filled,
         };
-        let outcome = step.fill();
-        let Step { position: reached, filled, in_place, .. } = step;
-        request.in_place &= in_place;
+        let (outcome, reached) = (step.fill(), step.position);
+        request.in_place &= step.in_place;
         if reached == *position {
             return outcome.map(|_| (object.inode, false));
         }
+        object.inode.size = object.inode.size.max(reached.0);
+        (object.inode.modified, object.inode.changed) = (now, now);
+        self.map_filled(&mut object, &mut filled, pressed)?;
+        *position = reached;
+        Ok((object.inode, outcome != Ok(false) && reached < end))
+    }
 
-        let mut transaction = self.begin(&object)?;
+    /// Maps all that is `filled`, and commits.
+    #[inline(never)]
+    fn map_filled<'a>(
+        &'a self,
+        object: &mut Object,
+        filled: &mut Filled<'a, P>,
+        pressed: bool,
+    ) -> Result {
+        let mut transaction = self.begin(object)?;
         if pressed && matches!(filled.grains, [Some(Fresh::Preallocated(_)), None, ..]) {
-            transaction = transaction.for_freeing();
+            transaction.use_reserve();
         }
         object.edit_map(&mut transaction, |map| {
-            for fresh in filled.grains.into_iter().flatten() {
+            for fresh in filled.grains.iter_mut().filter_map(Option::take) {
                 match fresh {
                     Fresh::Hole(offset, room) => map.map(offset, room, false),
                     Fresh::Packed(offset, room) => {
@@ -169,13 +183,9 @@ impl<P: Platform> Objects<P> {
                     Fresh::Preallocated(range) => map.mark(range, false),
                 }?;
             }
-            filled.runs.map_or(Ok(()), |(offset, pieces)| map.map_all(offset, pieces))
+            filled.runs.as_mut().map_or(Ok(()), |(offset, pieces)| map.map_all(*offset, pieces))
         })?;
-        object.inode.size = object.inode.size.max(reached.0);
-        (object.inode.modified, object.inode.changed) = (now, now);
-        self.commit(transaction, &mut object)?;
-        *position = reached;
-        Ok((object.inode, outcome != Ok(false) && reached < end))
+        self.commit(transaction, object)
     }
 
     /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
@@ -193,6 +203,7 @@ impl<P: Platform> Objects<P> {
 
 impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     /// Copies the source until the step is full. Returns false if the source stopped short.
+    #[inline(never)]
     fn fill(&mut self) -> Result<bool> {
         let pause = self.end.min(self.position.plus(STEP_BYTES));
         let most = if self.pressed { 1 } else { STEP_EXTENTS };

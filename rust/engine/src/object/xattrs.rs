@@ -3,9 +3,10 @@
 //! The extended attributes of an object.
 
 use super::{position, Object, Objects, Transaction};
-use crate::format::{items, sub_blocks_for, Grain, InodeNo, Node, Run, View, MAX_NAME};
+use crate::format::{items, sub_blocks_for, Grain, InodeNo, Run, View, MAX_NAME};
 use crate::format::{Xattr, XattrItem, XattrName, Xattrs};
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::store::tree::{self, Tree, Visit};
 use crate::store::{Priority, Reservation};
 use crate::{Error, Result, Structure};
@@ -32,29 +33,25 @@ impl Object {
         Tree::new(&self.inode.xattrs, self.inode.number)
     }
 
-    /// Puts `new` in place of the bytes that `choose` picks in the leaf for `key`, and returns those.
+    /// Puts `new` in place of the bytes that `choose` picks in the leaf for `key`, which go to `old`.
     fn replace_item<P: Platform>(
         &mut self,
         transaction: &mut Transaction<'_, P>,
         key: u64,
         choose: impl FnOnce(&[u8]) -> Result<Range<usize>>,
         new: &[u8],
-    ) -> Result<XattrItem> {
+        old: &mut XattrItem,
+    ) -> Result {
         self.with_account(|inode, account| {
-            tree::edit::<Xattrs, P, _>(
-                transaction,
-                account,
-                &mut inode.xattrs,
-                key,
-                |leaf: &mut Node| {
-                    let at = choose(leaf.items())?;
-                    let old = XattrItem::copy_of(leaf.items().get(at.clone()).unwrap_or_default());
-                    leaf.splice(at, &[new]).map(|()| old)
-                },
-            )
+            tree::edit::<Xattrs, P, _>(transaction, account, &mut inode.xattrs, key, |leaf| {
+                let at = choose(leaf.items())?;
+                *old = XattrItem::copy_of(leaf.items().get(at.clone()).unwrap_or_default());
+                leaf.splice(at, &[new])
+            })
         })
     }
 
+    #[inline(never)]
     fn free_record<P: Platform>(
         &mut self,
         transaction: &mut Transaction<'_, P>,
@@ -85,19 +82,16 @@ impl Object {
             device.writer().write(address + first.len() as u64, second)?;
             self.with_account(|_, account| transaction.claim(account, room))
         };
-        let new =
-            value.map(|value| XattrItem::new(name, value, device.volume(), store)).transpose()?;
-        let new = new.as_ref().map_or(&[][..], XattrItem::as_bytes);
-        let old = self.replace_item(
-            transaction,
-            name.key(device.volume()),
-            |leaf| find(device, leaf, name, owner),
-            new,
-        )?;
+        let [new, old] = &mut [XattrItem::EMPTY; 2];
+        if let Some(value) = value {
+            apart(|| XattrItem::new(name, value, device.volume(), store).map(|item| *new = item))?;
+        }
+        let choose = |leaf: &[u8]| find(device, leaf, name, owner);
+        self.replace_item(transaction, name.key(device.volume()), choose, new.as_bytes(), old)?;
         if old.as_bytes().is_empty() {
             return Ok(false);
         }
-        self.free_record(transaction, &old).map(|()| true)
+        self.free_record(transaction, old).map(|()| true)
     }
 
     /// Removes attributes as far as the transaction has room. Returns whether none is left.
@@ -109,7 +103,8 @@ impl Object {
         while !self.inode.xattrs.is_empty() && transaction.has_room() {
             let first =
                 |leaf: &[u8]| Ok(items::<Xattrs>(leaf, 0).next().map_or(0..0, |(at, _)| at));
-            let old = self.replace_item(transaction, 0, first, &[])?;
+            let mut old = XattrItem::EMPTY;
+            self.replace_item(transaction, 0, first, &[], &mut old)?;
             self.free_record(transaction, &old)?;
         }
         Ok(self.inode.xattrs.is_empty())
@@ -163,7 +158,8 @@ impl Object {
                 .map(|(at, _)| at)
                 .ok_or(lost)
         };
-        self.replace_item(transaction, key, same, new.as_bytes()).map(|_| true)
+        let mut replaced = XattrItem::EMPTY;
+        self.replace_item(transaction, key, same, new.as_bytes(), &mut replaced).map(|()| true)
     }
 }
 

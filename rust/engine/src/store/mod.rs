@@ -15,9 +15,9 @@ pub use transaction::{Account, Transaction};
 
 use crate::format::{Group, GroupNo, LaneNo, View};
 use crate::journal::{self, Device, Journal};
-use crate::platform::{Platform, Vector};
+use crate::platform::Platform;
 use crate::{Result, Structure};
-use grains::Intent;
+use transaction::Scratch;
 
 /// The sums of the lanes' counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,11 +34,9 @@ pub struct Counts {
     pub inodes: u64,
 }
 
-type IntentJournal<P> = Journal<P, <P as Platform>::Vector<Intent>>;
-
 /// The space of one device.
 pub struct Store<P: Platform> {
-    journal: IntentJournal<P>,
+    journal: Journal<P, Scratch<P>>,
     allocator: grains::Allocator<P>,
 }
 
@@ -57,7 +55,7 @@ impl<P: Platform> Store<P> {
 
     /// Recovers the device, and opens it for reading.
     pub fn open(device: Device<P>) -> Result<Self> {
-        let journal = Journal::open(device, || Vector::with_capacity(transaction::MAX_INTENTS))?;
+        let journal = Journal::open(device, Scratch::new)?;
         let superblock = &journal.device().volume().superblock;
         let free = superblock.blocks().checked_sub(counts(&journal)?.used_blocks);
         let free =
@@ -97,7 +95,7 @@ impl<P: Platform> Store<P> {
     }
 }
 
-fn counts<P: Platform>(journal: &IntentJournal<P>) -> Result<Counts> {
+fn counts<P: Platform>(journal: &Journal<P, Scratch<P>>) -> Result<Counts> {
     let mut sum = Counts::default();
     for lane in journal.lanes() {
         let state = journal.with_lane(lane, |state| Ok(*state))?;

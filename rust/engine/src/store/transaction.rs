@@ -7,12 +7,28 @@
 
 use super::grains::{self, Intent};
 use super::{Grains, Priority, Reservation, Store};
-use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
+use crate::format::{Grain, InodeNo, LaneNo, LaneState, Node, Run, Stage, View, Volume, LOG_BYTES};
 use crate::journal::{self, Device};
 use crate::platform::{Platform, Vector};
 use crate::{Counter, Error, Result};
 
-pub(super) const MAX_INTENTS: usize = 96;
+const MAX_INTENTS: usize = 96;
+/// A node, and for a merge its parent and its sibling.
+const EDIT_NODES: usize = 3;
+
+/// The memory that a lane lends its transactions, so that they need not allocate.
+pub(super) struct Scratch<P: Platform> {
+    pub(super) intents: P::Vector<Intent>,
+    /// For the edit of a tree, which takes them out meanwhile.
+    nodes: Option<P::Vector<Node>>,
+}
+
+impl<P: Platform> Scratch<P> {
+    pub(super) fn new() -> Result<Self> {
+        let nodes = Some(Vector::from_fn(EDIT_NODES, |_| Ok(Node::EMPTY))?);
+        Ok(Self { intents: Vector::with_capacity(MAX_INTENTS)?, nodes })
+    }
+}
 
 /// Whose grains these are, and how much they add up to.
 #[derive(Clone, Copy, Debug)]
@@ -33,15 +49,12 @@ impl Account {
 /// Changes to structures and to space, which happen together or not at all.
 pub struct Transaction<'a, P: Platform> {
     store: &'a Store<P>,
-    inner: journal::Transaction<'a, P, P::Vector<Intent>>,
+    inner: journal::Transaction<'a, P, Scratch<P>>,
     freeing: bool,
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
-    pub(super) fn new(
-        store: &'a Store<P>,
-        inner: journal::Transaction<'a, P, P::Vector<Intent>>,
-    ) -> Self {
+    pub(super) fn new(store: &'a Store<P>, inner: journal::Transaction<'a, P, Scratch<P>>) -> Self {
         Self { store, inner, freeing: false }
     }
 
@@ -100,9 +113,24 @@ impl<'a, P: Platform> Transaction<'a, P> {
         Ok(())
     }
 
+    /// Lends `edit` the lane's nodes, which are too large for a kernel stack.
+    pub(super) fn with_nodes<T>(
+        &mut self,
+        edit: impl FnOnce(&mut Self, &mut [Node; EDIT_NODES]) -> Result<T>,
+    ) -> Result<T> {
+        let mut nodes = self.inner.scratch().nodes.take();
+        let result = match nodes.as_mut().and_then(|nodes| nodes.first_chunk_mut()) {
+            Some(nodes) => edit(self, nodes),
+            None => Err(Error::Invalid("one edit of a tree is inside another")),
+        };
+        self.inner.scratch().nodes = nodes;
+        result
+    }
+
     /// Whether it can take one more edit of a tree, however deep, and still be committed.
     pub fn has_room(&mut self) -> bool {
-        self.inner.scratch().len() < MAX_INTENTS / 6 && self.inner.log_bound() < LOG_BYTES / 8
+        self.inner.scratch().intents.len() < MAX_INTENTS / 6
+            && self.inner.log_bound() < LOG_BYTES / 8
     }
 
     /// Gives the reserved grain to `account`.
@@ -139,7 +167,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
     }
 
     fn note(&mut self, intent: Intent) -> Result {
-        match self.inner.scratch() {
+        match &mut self.inner.scratch().intents {
             intents if intents.len() < MAX_INTENTS => intents.push(intent),
             _ => Err(Error::TransactionTooLarge),
         }
@@ -158,7 +186,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
 impl<P: Platform> Drop for Transaction<'_, P> {
     fn drop(&mut self) {
-        let intents = self.inner.scratch();
+        let intents = &mut self.inner.scratch().intents;
         intents.iter().filter_map(Intent::hold).for_each(|hold| self.store.allocator.release(hold));
         intents.truncate(0);
     }

@@ -16,6 +16,7 @@ use super::Objects;
 use crate::format::{LaneNo, PER_BLOCK};
 use crate::ioctl::Compacted;
 use crate::platform::{Mutex, Platform};
+use crate::stack::apart;
 use crate::store::Counts;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
@@ -107,7 +108,7 @@ impl<P: Platform> Objects<P> {
     ) -> Result<T> {
         loop {
             let gains = self.gains.load(Relaxed);
-            match attempt() {
+            match apart(&mut attempt) {
                 Err(Error::NoSpace) if self.reclaim(gains, blocks.clamp(1, BATCH))? => {}
                 outcome => return outcome,
             }

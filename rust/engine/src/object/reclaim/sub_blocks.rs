@@ -6,16 +6,17 @@
 //! blocks that are filled one after the other, and a tail is split where a block ends.
 
 use super::{Reclamation, Slack};
-use crate::format::{Body, Entries, Extent, Extents, Grain, GroupNo, InodeNo};
+use crate::format::{Body, Entries, Extent, Extents, FileOffset, Grain, GroupNo, InodeNo};
 use crate::format::{InodeTable, LaneNo, Root, Run, Schema, Target, Xattrs, BLOCK, PER_BLOCK};
 use crate::journal::Device;
 use crate::object::file_map::{FileMap, END_OF_MAP};
-use crate::object::tail::{gather, one_piece, Tail, MAX_RUNS};
+use crate::object::tail::{gather, one_piece, Pieces, Tail, MAX_RUNS};
 use crate::object::{Object, Objects, Transaction};
 use crate::platform::Platform;
 use crate::store::tree::{self, Visit};
 use crate::store::{Account, Packer, Priority, Victim};
 use crate::{Counter, Error, Result, Structure};
+use core::ops::Range;
 
 /// Moving a block with fewer free sub-blocks is not worth the wear.
 const LEAST_FREE: u32 = 2;
@@ -118,6 +119,7 @@ impl<P: Platform> Objects<P> {
         first.filter(|&(_, its)| its == owner).map(|(run, _)| run).ok_or(Error::NotFound)
     }
 
+    #[inline(never)]
     fn move_run_of_lane(
         &self,
         state: &mut Reclamation,
@@ -176,19 +178,35 @@ impl<P: Platform> Objects<P> {
         Ok(found)
     }
 
-    /// Moves the run of `extent`, or its whole tail, which then has two runs at most.
+    /// Moves the run of `extent`, or its whole tail.
+    #[inline(never)]
+    fn move_extent(
+        &self,
+        object: &mut Object,
+        extent: Extent,
+        packer: &mut Packer,
+    ) -> Result<Transaction<'_, P>> {
+        let (range, mut pieces) = self.new_place(object, extent, packer)?;
+        self.repack(object, range, &mut pieces, Counter::BytesCopiedByCompaction)
+    }
+
+    /// What to move for `extent`, and where to.
     ///
     /// A tail of many runs costs a node and owners' entries, so it moves whole while blocks are at hand,
     /// though that leaves gaps elsewhere. So does one that would otherwise be split once too often.
     #[inline(never)]
-    fn move_extent(&self, object: &mut Object, extent: Extent, packer: &mut Packer) -> Result<Transaction<'_, P>> {
-        const PURPOSE: Counter = Counter::BytesCopiedByCompaction;
+    fn new_place(
+        &self,
+        object: &Object,
+        extent: Extent,
+        packer: &mut Packer,
+    ) -> Result<(Range<FileOffset>, Pieces<'_, P>)> {
         let (grains, count) = (self.store.grains(Priority::Freeing), extent.grain.sub_blocks());
         let tail = Tail::of(&object.map(self.store.device())?, extent.offset.block_start())?;
         if tail.runs <= 2 || self.store.grains(Priority::Index).available() == 0 {
             let first = packer.run(&grains, 1, count)?;
             if first.grain().sub_blocks() == count {
-                return self.repack(object, extent.offset..extent.end(), one_piece(first), PURPOSE);
+                return Ok((extent.offset..extent.end(), one_piece(first)));
             }
         }
         let (range, count, most) = match tail.runs < tail.usual_runs() {
@@ -198,7 +216,7 @@ impl<P: Platform> Objects<P> {
         let pieces = gather(count, most, |number, count| {
             packer.run(&grains, if number < most { 1 } else { count }, count)
         })?;
-        self.repack(object, range, pieces, PURPOSE)
+        Ok((range, pieces))
     }
 
     /// Moves `run`, if it is a node of `object`, its target, or a piece of an extended attribute.

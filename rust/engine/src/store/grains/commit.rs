@@ -7,10 +7,11 @@ use super::Allocator;
 use crate::format::{Blocks, DividedBlock, Grain, Group, InodeNo, Run, TableHeader, GROUP_BLOCKS};
 use crate::journal;
 use crate::platform::{Guard, Mutex, Platform, Vector, GROUP_LOCKS};
+use crate::store::transaction::Scratch;
 use crate::{Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
 
-type Transaction<'a, P> = journal::Transaction<'a, P, <P as Platform>::Vector<Intent>>;
+type Transaction<'a, P> = journal::Transaction<'a, P, Scratch<P>>;
 
 /// Something that a commit will do to a grain.
 #[derive(Clone, Copy, Debug)]
@@ -52,7 +53,7 @@ pub(in crate::store) fn commit<P: Platform>(
     transaction: &mut Transaction<'_, P>,
 ) -> Result<i32> {
     let needed =
-        transaction.scratch().iter().fold(0u32, |locks, intent| locks | 1 << intent.lock());
+        transaction.scratch().intents.iter().fold(0u32, |locks, intent| locks | 1 << intent.lock());
     let mut guards: [Option<Guard<'_, P, Holds<P>>>; GROUP_LOCKS] = [const { None }; GROUP_LOCKS];
     for (index, (guard, lock)) in guards.iter_mut().zip(allocator.holds.iter()).enumerate() {
         *guard = (needed >> index & 1 != 0).then(|| lock.lock());
@@ -61,7 +62,7 @@ pub(in crate::store) fn commit<P: Platform>(
     let used_before = transaction.state.used_blocks;
     for phase in 0..4 {
         let mut index = 0;
-        while let Some(&intent) = transaction.scratch().get(index) {
+        while let Some(&intent) = transaction.scratch().intents.get(index) {
             if intent.phase() == phase {
                 apply(allocator, transaction, intent)?;
             }
@@ -72,13 +73,13 @@ pub(in crate::store) fn commit<P: Platform>(
 
     let freed = used_before.wrapping_sub(transaction.state.used_blocks);
     let mut returned = freed;
-    for intent in transaction.scratch().iter() {
+    for intent in transaction.scratch().intents.iter() {
         if let (Some(hold), Some(Some(holds))) = (intent.hold(), guards.get_mut(intent.lock())) {
             holds.remove(hold);
             returned = returned.wrapping_add(hold.charge);
         }
     }
-    transaction.scratch().truncate(0);
+    transaction.scratch().intents.truncate(0);
     if returned != 0 {
         allocator.free_blocks.fetch_add(returned, Relaxed);
     }

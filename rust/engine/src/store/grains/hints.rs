@@ -65,16 +65,25 @@ impl<P: Platform> GroupSet<P> {
         }
     }
 
+    /// Its first group in `range`.
+    #[inline(never)]
+    fn first_in(&self, range: Range<u32>) -> Option<u32> {
+        set_bits(&self.summary, range.start / 64..range.end.div_ceil(64)).find_map(|index| {
+            set_bits(&self.words, range.start.max(index * 64)..range.end.min(index * 64 + 64))
+                .next()
+        })
+    }
+
     /// Its groups from `from` to the last, and then those before.
     pub(super) fn cycle(&self, from: GroupNo) -> impl Iterator<Item = GroupNo> + '_ {
         let from = from.0.min(self.groups);
-        [from..self.groups, 0..from].into_iter().flat_map(move |range| {
-            set_bits(&self.summary, range.start / 64..range.end.div_ceil(64)).flat_map(
-                move |index| {
-                    let within = range.start.max(index * 64)..range.end.min(index * 64 + 64);
-                    set_bits(&self.words, within).map(GroupNo)
-                },
-            )
+        let mut ranges = [from..self.groups, 0..from];
+        core::iter::from_fn(move || {
+            ranges.iter_mut().find_map(|range| {
+                let found = self.first_in(range.clone());
+                range.start = found.map_or(range.end, |group| group + 1);
+                found.map(GroupNo)
+            })
         })
     }
 }

@@ -159,6 +159,7 @@ impl<'a, P: Platform> Grains<'a, P> {
     }
 
     /// Looks for a gap in the divided blocks of group `no`.
+    #[inline(never)]
     fn gap_in(&self, no: GroupNo, wanted: Wanted) -> Result<Option<Reservation<'a, P>>> {
         if self.allocator.widest_gaps.get(no) < wanted.least {
             return Ok(None);

@@ -9,6 +9,7 @@ use super::{Path, Step, Tree};
 use crate::format::{items, sub_blocks_for, Child, Grain, Node, Root, Schema, Stage, View};
 use crate::format::{SPLIT_NODE, SUB_BLOCK};
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::store::{Account, Priority, Reservation, Transaction};
 use crate::{Error, Result};
 use core::marker::PhantomData;
@@ -27,13 +28,15 @@ pub fn edit<S: Schema, P: Platform, T>(
     key: u64,
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
-    let mut node = Node::EMPTY;
-    let (path, _) = Tree::<S>::new(root, account.owner).path(transaction, key, &mut node)?;
-    let size = node.size();
-    let result = change(&mut node)?;
-    Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
-        .climb(&path, 0, &mut node, size)?;
-    Ok(result)
+    transaction.with_nodes(|transaction, [node, spare @ ..]| {
+        let mut path = Path::default();
+        Tree::<S>::new(root, account.owner).follow(transaction, key, node, &mut path)?;
+        let size = node.size();
+        let result = apart(|| change(node))?;
+        Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
+            .climb(&path, 0, node, spare, size)?;
+        Ok(result)
+    })
 }
 
 /// Moves the node in `grain` to the sub-blocks that `reserve` gives. Returns the bytes that it has
@@ -46,21 +49,25 @@ pub fn move_node<'a, S: Schema, P: Platform>(
     grain: Grain,
     reserve: impl FnOnce(u32) -> Result<Reservation<'a, P>>,
 ) -> Result<Option<usize>> {
-    let (mut node, tree) = (Node::EMPTY, Tree::<S>::new(root, account.owner));
-    let Some(key) = tree.key_below(transaction, grain, &mut node) else { return Ok(None) };
-    let (path, _) = tree.path(transaction, key, &mut node)?;
-    let mut steps = path.iter().map_while(|step| *step).enumerate();
-    let Some((level, step)) = steps.find(|(_, step)| step.grain == grain) else { return Ok(None) };
+    transaction.with_nodes(|transaction, [node, spare @ ..]| {
+        let (mut path, tree) = (Path::default(), Tree::<S>::new(root, account.owner));
+        let Some(key) = tree.key_below(transaction, grain, node) else { return Ok(None) };
+        tree.follow(transaction, key, node, &mut path)?;
+        let mut steps = path.iter().map_while(|step| *step).enumerate();
+        let Some((level, step)) = steps.find(|(_, step)| step.grain == grain) else {
+            return Ok(None);
+        };
 
-    let mut editor = Editor::<S, P> { transaction, account, root, key, schema: PhantomData };
-    editor.load(&mut node, Some(grain), level as u8)?;
-    let copied = node.size();
-    let moved = editor.relocate(&mut node, grain, reserve(sub_blocks_for(copied as u64))?)?;
-    editor.load(&mut node, parent_of(&path, level), level as u8 + 1)?;
-    editor.record(&mut node, step.at, Outcome::Moved(moved))?;
-    let size = node.size();
-    editor.climb(&path, level + 1, &mut node, size)?;
-    Ok(Some(copied))
+        let mut editor = Editor::<S, P> { transaction, account, root, key, schema: PhantomData };
+        editor.load(node, Some(grain), level as u8)?;
+        let copied = node.size();
+        let moved = editor.relocate(node, grain, reserve(sub_blocks_for(copied as u64))?)?;
+        editor.load(node, parent_of(&path, level), level as u8 + 1)?;
+        editor.record(node, step.at, Outcome::Moved(moved))?;
+        let size = node.size();
+        editor.climb(&path, level + 1, node, spare, size)?;
+        Ok(Some(copied))
+    })
 }
 
 /// The node above the one at `level`, unless that is the root.
@@ -88,7 +95,14 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     const CHILD: usize = Child::len::<S>();
 
     /// Saves `node`, which is at level `from` and had `size`, and each ancestor that changes.
-    fn climb(&mut self, path: &Path, from: usize, node: &mut Node, mut size: usize) -> Result {
+    fn climb(
+        &mut self,
+        path: &Path,
+        from: usize,
+        node: &mut Node,
+        spare: &mut [Node; 2],
+        mut size: usize,
+    ) -> Result {
         for (level, step) in path.iter().map_while(|step| *step).enumerate().skip(from) {
             let parent = parent_of(path, level);
             let thin =
@@ -101,11 +115,11 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
                     return self.lower_root(node);
                 }
             }
-            if thin && self.merge(node, step, parent)? {
+            if thin && self.merge(node, spare, step, parent)? {
                 size = node.size() + Self::CHILD;
                 continue;
             }
-            let outcome = self.save(node, step.grain)?;
+            let outcome = self.save(node, spare, step.grain)?;
             if matches!(outcome, Outcome::Moved(grain) if grain == step.grain) {
                 return Ok(());
             }
@@ -142,12 +156,17 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     }
 
     /// Saves `node`, which was in `grain`.
-    fn save(&mut self, node: &mut Node, grain: Grain) -> Result<Outcome> {
+    fn save(
+        &mut self,
+        node: &mut Node,
+        [right, _]: &mut [Node; 2],
+        grain: Grain,
+    ) -> Result<Outcome> {
         if node.items().is_empty() {
             self.transaction.free(self.account, grain)?;
             return Ok(Outcome::Removed);
         }
-        let right = if node.size() > SPLIT_NODE { self.split(node, grain)? } else { None };
+        let right = if node.size() > SPLIT_NODE { self.split(node, right, grain)? } else { None };
         let grain = match self.room_for(node.size(), grain, Priority::Index)? {
             Some(room) => self.relocate(node, grain, room)?,
             None => self.rewrite(node, grain)?,
@@ -203,7 +222,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     /// Moves the upper half of `node` to a new one, or only its last item if the change is there:
     /// what is filled in order then leaves full nodes behind. Items with equal keys stay together.
     #[inline(never)]
-    fn split(&mut self, node: &mut Node, grain: Grain) -> Result<Option<Child>> {
+    fn split(&mut self, node: &mut Node, right: &mut Node, grain: Grain) -> Result<Option<Child>> {
         let (level, len) = (node.level(), node.items().len());
         let keyed = items::<S>(node.items(), level).map(|(at, item)| match level {
             0 => (at.start, S::key(item, self.transaction.volume())),
@@ -221,9 +240,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let appended =
             |&(at, key): &(usize, u64)| key <= self.key && node.size() - (len - at) <= SPLIT_NODE;
         let Some((at, key)) = last.filter(appended).or(middle) else { return Ok(None) };
-        let mut right = Node::EMPTY;
         right.assign(level, node.items().split_at(at).1)?;
-        let grain = match self.place(&mut right) {
+        let grain = match self.place(right) {
             // Splitting can wait while the node fits where it is, so no removal needs space.
             Err(Error::NoSpace) if node.size() as u64 <= grain.bytes() => return Ok(None),
             placed => placed?,
@@ -234,10 +252,15 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
 
     /// Merges `node` with a sibling if they are small. If so, `node` becomes their changed parent.
     #[inline(never)]
-    fn merge(&mut self, node: &mut Node, step: Step, parent_grain: Option<Grain>) -> Result<bool> {
+    fn merge(
+        &mut self,
+        node: &mut Node,
+        [parent, merged]: &mut [Node; 2],
+        step: Step,
+        parent_grain: Option<Grain>,
+    ) -> Result<bool> {
         let level = node.level();
-        let (mut parent, mut merged) = (Node::EMPTY, Node::EMPTY);
-        self.load(&mut parent, parent_grain, level + 1)?;
+        self.load(parent, parent_grain, level + 1)?;
         let left_at = step.at.saturating_sub(Self::CHILD);
         let right_at = left_at + Self::CHILD;
         if right_at >= parent.items().len() {
@@ -247,7 +270,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             (self.child(parent.items(), left_at)?, self.child(parent.items(), right_at)?);
         let node_is_left = step.at == left_at;
         let sibling = if node_is_left { right } else { left };
-        self.load(&mut merged, Some(sibling.grain), level)?;
+        self.load(merged, Some(sibling.grain), level)?;
         if merged.size() + node.items().len() > MERGE_UP_TO {
             return Ok(false);
         }
@@ -258,18 +281,16 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         if level > 0 {
             // The right node's first key meant nothing until now.
             let grain = self.child(merged.items(), seam)?.grain;
-            Child { key: right.key, grain }
-                .splice_into::<S>(&mut merged, seam..seam + Self::CHILD)?;
+            Child { key: right.key, grain }.splice_into::<S>(merged, seam..seam + Self::CHILD)?;
         }
         let grain = match self.room_for(merged.size(), sibling.grain, Priority::Freeing) {
             Err(Error::NoSpace) => return Ok(false),
             Err(error) => return Err(error),
-            Ok(Some(room)) => self.relocate(&mut merged, sibling.grain, room)?,
-            Ok(None) => self.rewrite(&mut merged, sibling.grain)?,
+            Ok(Some(room)) => self.relocate(merged, sibling.grain, room)?,
+            Ok(None) => self.rewrite(merged, sibling.grain)?,
         };
         self.transaction.free(self.account, step.grain)?;
-        Child { key: left.key, grain }
-            .splice_into::<S>(&mut parent, left_at..right_at + Self::CHILD)?;
+        Child { key: left.key, grain }.splice_into::<S>(parent, left_at..right_at + Self::CHILD)?;
         node.assign(level + 1, parent.items())?;
         Ok(true)
     }

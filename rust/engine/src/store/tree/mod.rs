@@ -106,13 +106,17 @@ impl<'a, S: Schema> Tree<'a, S> {
         Ok(keys)
     }
 
-    /// Loads the leaf for `key` into `node`, and returns the way there and the leaf's keys.
-    fn path(&self, view: &impl View, key: u64, node: &mut Node) -> Result<(Path, Range<u64>)> {
-        let mut path = [None; MAX_LEVEL as usize];
-        let keys = self.descend(view, key, node, |level, step| {
+    /// Loads the leaf for `key` into `node`, notes the way there in `path`, and returns the leaf's keys.
+    fn follow(
+        &self,
+        view: &impl View,
+        key: u64,
+        node: &mut Node,
+        path: &mut Path,
+    ) -> Result<Range<u64>> {
+        self.descend(view, key, node, |level, step| {
             path.iter_mut().skip(level.into()).take(1).for_each(|place| *place = Some(step));
-        })?;
-        Ok((path, keys))
+        })
     }
 
     /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold

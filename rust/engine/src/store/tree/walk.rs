@@ -2,7 +2,7 @@
 
 //! Visiting a whole tree, and checking its order on the way.
 
-use super::{Leaf, Tree};
+use super::{Leaf, Path, Tree};
 use crate::format::{items, Child, Grain, Node, Schema, View, MAX_LEVEL};
 use crate::Result;
 use core::ops::Range;
@@ -78,8 +78,8 @@ impl<S: Schema> Tree<'_, S> {
         key: u64,
         mut visit: impl FnMut(Visit<'_>) -> Result,
     ) -> Result<Option<u64>> {
-        let mut node = Node::EMPTY;
-        let (path, keys) = self.path(view, key.min(u64::MAX - 1), &mut node)?;
+        let (mut node, mut path) = (Node::EMPTY, Path::default());
+        let keys = self.follow(view, key.min(u64::MAX - 1), &mut node, &mut path)?;
         for step in path.iter().flatten() {
             visit(Visit::Node(step.grain))?;
             if step.at > 0 {

@@ -50,10 +50,12 @@ impl vfs::FileOperations for Grainfs {
         let now = timestamp(file.now());
         let written = call(file.super_block(), |engine| {
             engine.write(number(file), FileOffset(offset), len, source, now)
-        })?;
-        file.set_contents(&state(&written.file));
-        file.written(offset..offset + written.len as u64, written.in_place);
-        Ok(written.len)
+        });
+        _ = written.inspect(|written| file.set_contents(&state(&written.file)));
+        // A write that fails can have stored more than it tells.
+        let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
+        file.written(offset..offset + len as u64, in_place);
+        Ok(written?.len)
     }
 
     fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {

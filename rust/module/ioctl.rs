@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::{call, File};
+use crate::{call, File, SuperBlock};
 use engine::format::Label;
 use engine::ioctl::{Survey, COMPACT, SURVEY, SURVEY_FILE};
 use engine::survey::{Piece, MAX_STEP_PIECES};
@@ -20,6 +20,7 @@ const LABEL_BYTES: usize = 256;
 const GET_LABEL: u32 = _IOR::<[u8; LABEL_BYTES]>(0x94, 49);
 const SET_LABEL: u32 = _IOW::<[u8; LABEL_BYTES]>(0x94, 50);
 const GET_GENERATION: u32 = _IOR::<c_long>(b'v' as u32, 1);
+const GET_GENERATION_32: u32 = _IOR::<c_int>(b'v' as u32, 1);
 const SHUT_DOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
 
 /// The steps of one call of a survey.
@@ -45,7 +46,7 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         }
         SURVEY => require_admin().and_then(|()| survey(file, true, argument)),
         SURVEY_FILE => survey(file, false, argument),
-        GET_GENERATION => copy_out(argument, &file.inode().generation()),
+        GET_GENERATION | GET_GENERATION_32 => copy_out(argument, &file.inode().generation()),
         GET_LABEL => {
             let (label, mut padded) = (call(sb, |engine| engine.label())?, [0; LABEL_BYTES]);
             padded.iter_mut().zip(label.as_bytes()).for_each(|(to, from)| *to = *from);
@@ -60,16 +61,22 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
                 call(sb, |engine| engine.set_label(&Label::new(text.to_bytes())?))
             })
         }
-        SHUT_DOWN => {
-            require_admin()?;
-            // Its three modes differ in what they flush first, and here nothing is waiting for that.
-            (copy_in::<u32>(argument)? < 3).then_some(()).ok_or(EINVAL)?;
-            sb.data().engine.shut_down();
-            sb.log_error(format_args!("shut down on request"));
-            Ok(())
-        }
+        SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
         _ => Err(ENOTTY),
     }
+}
+
+/// Only the first of the three modes flushes data, and there is never a log to flush.
+fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
+    let engine = &sb.data().engine;
+    match mode {
+        0..3 if engine.check_running().is_err() => return Ok(()),
+        0 => sb.while_frozen(|| engine.shut_down())?,
+        1 | 2 => engine.shut_down(),
+        _ => return Err(EINVAL),
+    }
+    sb.log_error(format_args!("shut down on request"));
+    Ok(())
 }
 
 /// A step reports under a lock, so its pieces go to the user only after it.

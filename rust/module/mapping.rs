@@ -19,18 +19,20 @@ const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB")
 
 impl vfs::MappingOperations for Grainfs {
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
-        if writable {
+        let (sb, offset) = (file.super_block(), FileOffset(offset));
+        let prepared = || call(sb, |engine| engine.backing(number(file), offset, len, writable));
+        let as_it_is = || call(sb, |engine| engine.backing_as_it_is(number(file), offset, len));
+        let backing = if writable {
             file.data().loose.store(true, Relaxed);
-        }
-        Ok(
-            match call(file.super_block(), |engine| {
-                engine.backing(number(file), FileOffset(offset), len, writable)
-            })? {
-                engine::Backing::Hole { len } => Backing::Hole(len),
-                engine::Backing::Blocks { address, len } => Backing::Memory { address, len },
-                engine::Backing::Shared => Backing::Elsewhere,
-            },
-        )
+            prepared()
+        } else {
+            sb.if_writable(prepared).unwrap_or_else(as_it_is)
+        };
+        Ok(match backing? {
+            engine::Backing::Hole { len } => Backing::Hole(len),
+            engine::Backing::Blocks { address, len } => Backing::Memory { address, len },
+            engine::Backing::Shared => Backing::Elsewhere,
+        })
     }
 
     fn read_page(file: &Inode, mut offset: u64, mut page: &mut [u8]) -> Result {

@@ -98,7 +98,7 @@ impl<T: FileSystem> Tables<T> {
         rmdir: Some(Self::unlink),
         rename: Some(Self::rename),
         tmpfile: Some(Self::tmpfile),
-        ..*inode_operations::Tables::<T>::PLAIN
+        ..*inode_operations::Tables::<T>::REGULAR
     };
 
     pub(crate) const FILE: &'static bindings::file_operations = &bindings::file_operations {

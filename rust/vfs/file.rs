@@ -97,8 +97,14 @@ pub(crate) unsafe extern "C" fn sync<T: FileSystem>(
 ) -> c_int {
     // SAFETY: the file is valid, and of `T`.
     from_result(|| unsafe {
-        T::check(Inode::<T>::from_raw((*file).f_inode).super_block())?;
-        Ok(bindings::file_write_and_wait_range(file, first, last))
+        let inode = Inode::<T>::from_raw((*file).f_inode);
+        T::check(inode.super_block())?;
+        to_result(bindings::file_write_and_wait_range(file, first, last))?;
+        // Another task can have cleaned the pages, and still be waiting for the device.
+        if inode.was_mapped() {
+            inode.super_block().region().fence()?;
+        }
+        Ok(0)
     })
 }
 

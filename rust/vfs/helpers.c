@@ -94,6 +94,7 @@ void helper_vma_desc_allow_huge(struct vm_area_desc *desc) { vma_desc_set_flags(
 bool helper_vma_is_shared(const struct vm_area_struct *vma) { return vma->vm_flags & VM_SHARED; }
 bool helper_vmf_pmd_is_huge(const struct vm_fault *vmf) { return pmd_trans_huge(pmdp_get_lockless(vmf->pmd)); }
 bool helper_mapping_writably_mapped(struct address_space *mapping) { return mapping_writably_mapped(mapping); }
+void helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 void *helper_page_address(struct page *page) { return page_address(page); }
 
 /* Files */

@@ -151,6 +151,7 @@ impl<T: FileSystem> Inode<T> {
             (*raw).i_op = inode_operations::Tables::<T>::PLAIN;
             match u32::from(state.mode) & bindings::S_IFMT {
                 bindings::S_IFREG => {
+                    (*raw).i_op = inode_operations::Tables::<T>::REGULAR;
                     (*raw).__bindgen_anon_3.i_fop = file::Table::<T>::REGULAR;
                     (*raw).i_data.a_ops = layout::Space::<T>::OPERATIONS;
                     (*raw).i_flags |= bindings::S_DAX;

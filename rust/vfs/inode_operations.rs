@@ -109,10 +109,15 @@ impl<T: FileSystem> Tables<T> {
         listxattr: Some(Xattrs::<T>::list),
         get_inode_acl: Some(Xattrs::<T>::get_acl),
         set_acl: Some(Xattrs::<T>::set_acl),
+        ..pin_init::zeroed()
+    };
+
+    /// Those of a regular file, which a directory has too.
+    pub(crate) const REGULAR: &'static bindings::inode_operations = &bindings::inode_operations {
         fiemap: Some(extents::fiemap::<T>),
         fileattr_get: Some(Self::get_flags),
         fileattr_set: Some(Self::set_flags),
-        ..pin_init::zeroed()
+        ..*Self::PLAIN
     };
 
     pub(crate) const SYMLINK: &'static bindings::inode_operations =

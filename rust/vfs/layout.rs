@@ -53,7 +53,7 @@ impl<T: FileSystem> Inode<T> {
         unsafe { copies::Owner::new(self.mapping(), &self.shared().copies) }
     }
 
-    fn was_mapped(&self) -> bool {
+    pub(crate) fn was_mapped(&self) -> bool {
         self.shared().mapped.load(SeqCst)
     }
 
@@ -164,6 +164,10 @@ impl<T: FileSystem> Space<T> {
             let region = Inode::<T>::from_raw((*mapping).host).super_block().region();
             (region, bindings::dax_writeback_mapping_range(mapping, region.dax(), control))
         };
-        status(to_result(flushed).and_then(|()| region.fence()))
+        let fenced = region.fence().inspect_err(|error| {
+            // SAFETY: the mapping is valid.
+            unsafe { bindings::helper_mapping_set_error(mapping, error.to_errno()) }
+        });
+        status(to_result(flushed).and(fenced))
     }
 }

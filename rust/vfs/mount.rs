@@ -278,6 +278,11 @@ impl<T: FileSystem> Operations<T> {
                 0 => this.is_read_only(),
                 _ => flags & bindings::HELPER_SB_RDONLY != 0,
             };
+            if read_only {
+                // Nothing writes back the mappings of a read-only filesystem.
+                // SAFETY: a remount holds `s_umount`.
+                to_result(unsafe { bindings::sync_filesystem(this.as_raw()) })?;
+            }
             this.stop_background();
             // SAFETY: the filesystem is mounted, so its device is open.
             let outcome = unsafe { drop_device_cache(this.as_raw()) }

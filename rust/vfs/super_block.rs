@@ -9,7 +9,7 @@ use crate::{MappingOperations, MountContext, NewSuperBlock, XattrOperations};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ptr;
-use kernel::error::from_result;
+use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
@@ -186,6 +186,15 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: it matches the call above.
         unsafe { bindings::helper_sb_end_intwrite(self.as_raw()) };
         result
+    }
+
+    /// Runs `action` with the filesystem frozen: no writer is left, and all stores are durable.
+    pub fn while_frozen(&self, action: impl FnOnce()) -> Result {
+        // SAFETY: the device is open.
+        to_result(unsafe { bindings::bdev_freeze(self.region().bdev()) })?;
+        action();
+        // SAFETY: it matches the call above.
+        to_result(unsafe { bindings::bdev_thaw(self.region().bdev()) })
     }
 
     pub(crate) fn start_background(&self) {

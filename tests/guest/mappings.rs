@@ -2,8 +2,8 @@
 
 //! mmap, above all of packed tails.
 
-use crate::machine::{at, failure, free, python, sh, Mounted, LARGE, SMALL};
-use grainfs_tests::fill::fill_one;
+use crate::machine::{at, failure, free, python, sh, take_log, Mounted, LARGE, SMALL};
+use grainfs_tests::fill::{fill, fill_one, normal_sizes};
 use grainfs_tests::mapping::Mapping;
 use grainfs_tests::operation::pattern;
 use grainfs_tests::syscalls::Syscalls;
@@ -224,4 +224,52 @@ fn faults_and_compaction_and_closing_run_side_by_side() {
         done.store(true, Relaxed);
         outcome.unwrap();
     });
+}
+
+#[test]
+fn a_write_shows_in_preallocated_space_that_a_full_device_has_converted_whole() {
+    let _mounted = Mounted::new(SMALL);
+    let file = holding("file", b"");
+    rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, 6 << 20).unwrap();
+    let mapping = Mapping::read_only(&file, 6 << 20);
+    fill(&mut Syscalls::new("/mnt"), normal_sizes(500));
+    // A huge page of zeros would go as a whole with the first write.
+    mapping.forbid_huge_pages();
+    mapping.populate(0..6 << 20, false).unwrap();
+    for block in (0..1536).step_by(2).chain((1..1536).step_by(2)) {
+        file.write_all_at(b"x", block as u64 * 4096).unwrap();
+        assert_eq!(mapping.load(block * 4096..block * 4096 + 1), b"x", "block {block}");
+    }
+}
+
+#[test]
+fn stores_are_written_back_before_the_filesystem_stops_writing() {
+    const SHUT_DOWN: &str =
+        "python3 -c \"import fcntl, os; fcntl.ioctl(os.open('/mnt', 0), 0x8004587d, bytes(4))\"";
+    for stop in ["mount -o remount,ro /mnt", SHUT_DOWN, "fsfreeze -f /mnt; fsfreeze -u /mnt"] {
+        let _mounted = Mounted::new(LARGE);
+        Mapping::shared(holding("file", &vec![1; 3 << 20]), 4096).store(0, b"stored");
+        let traced = sh(&format!(
+            "mkdir -p /tmp/trace; mount -t tracefs tracefs /tmp/trace; cd /tmp/trace; : > trace
+            echo 1 > events/fs_dax/dax_writeback_one/enable; {stop}; echo 0 > events/enable
+            cat trace; cd /; umount /tmp/trace"
+        ));
+        assert!(traced.contains("dax_writeback_one:"), "{stop}");
+        take_log();
+    }
+}
+
+#[test]
+fn reading_a_mapping_writes_nothing_to_a_frozen_device() {
+    let _mounted = Mounted::new(SMALL);
+    // The last block is whole, and has old bytes past the end.
+    let file = holding("file", &[1; 4096]);
+    file.set_len(4090).unwrap();
+    let written = "cat /sys/fs/grainfs/pmem1/bytes_written";
+    let before = sh(&format!("fsfreeze -f /mnt; {written}"));
+    let end = Mapping::read_only(&file, 4096).load(4089..4096);
+    assert_eq!(
+        (sh(&format!("{written}; fsfreeze -u /mnt")), end),
+        (before, vec![1, 0, 0, 0, 0, 0, 0])
+    );
 }

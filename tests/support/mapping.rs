@@ -59,6 +59,12 @@ impl Mapping {
         unsafe { rustix::mm::madvise(self.at(&pages).cast(), pages.len(), advice) }
     }
 
+    pub fn forbid_huge_pages(&self) {
+        // SAFETY: it is the whole mapping, and the advice changes no byte.
+        unsafe { rustix::mm::madvise(self.start.cast(), self.len, Advice::LinuxNoHugepage) }
+            .unwrap();
+    }
+
     pub fn load(&self, range: Range<usize>) -> Vec<u8> {
         let mut bytes = vec![0; range.len()];
         // SAFETY: the range is in the mapping, and the vector is not.

@@ -50,7 +50,9 @@ modprobe -a nfsd nfsv4; mount -t nfsd nfsd /proc/fs/nfsd; rpc.mountd -N 3; expor
 rpc.nfsd -N 3 -G 10 -L 10 -H 127.0.0.1 2; mkdir /tmp/client; mount -t nfs4 127.0.0.1:/ /tmp/client
 diff -r --no-dereference -x pipe there /tmp/client/there; cp there/size-70000 /tmp/client/copy; exec 3< /tmp/client/copy
 mv copy there/moved; echo 3 > /proc/sys/vm/drop_caches; cmp - there/size-70000 <&3; exec 3<&-; echo nfs
-umount /tmp/client; rpc.nfsd 0; exportfs -ua; exportfs -f"#
+umount /tmp/client; exportfs -ua; rpc.nfsd 0; pkill rpc.mountd; umount /proc/fs/nfsd
+# The server lets go of its export a little later.
+cd /; timeout 60 sh -c 'until umount /mnt; do sleep 0.2; done'; mount -t grainfs /dev/pmem0 /mnt"#
     );
     assert_eq!(
         on_grainfs("128M", &script),

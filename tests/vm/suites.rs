@@ -20,15 +20,18 @@ utimensat = {}
 secondary_fs = "/tmp"
 [settings]
 naptime = 0.02
-allow_remount = true
+allow_remount = false
 [dummy_auth]
 entries = [["nobody", "nogroup"], ["tests", "tests"], ["pjdfstest", "pjdfstest"]]
 END
-cp /share/pjdfstest /usr/local/bin/; pjdfstest -c /tmp/config.toml -p /mnt"#,
+cp /share/pjdfstest /usr/local/bin/; pjdfstest -c /tmp/config.toml -p /mnt
+# Other tests leave files open, which would keep these from remounting.
+sed -i /allow_remount/s/false/true/ /tmp/config.toml; pjdfstest -c /tmp/config.toml -p /mnt erofs"#,
     );
-    let summary = output.lines().last().unwrap();
-    println!("{summary}");
-    assert!(summary.contains(" 0 failed") && !summary.contains(" 0 passed"), "{output}");
+    let summaries: Vec<&str> = output.lines().filter(|line| line.starts_with("Summary")).collect();
+    println!("{summaries:#?}");
+    let is_clean = |summary: &&str| summary.contains(" 0 failed") && !summary.contains(" 0 passed");
+    assert!(summaries.len() == 2 && summaries.iter().all(is_clean), "{output}");
 }
 
 #[test]

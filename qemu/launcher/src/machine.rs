@@ -20,9 +20,10 @@ const PMEM_ALIGNMENT: u64 = 2 << 20;
 pub const PORTS: [&str; 3] = ["stdin", "stdout", "stderr"];
 
 /// Every kind of trouble stops the VM at once. Emulation on a busy host is slow, hence the patience.
+/// KASLR avoids only the first four `memmap=` ranges, and would put the kernel into a third device.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 panic_on_warn=1 oops=panic \
     hung_task_panic=1 softlockup_panic=1 watchdog_thresh=60 rcupdate.rcu_cpu_stall_timeout=120 \
-    numa=off no_timer_check cryptomgr.notests";
+    nokaslr numa=off no_timer_check cryptomgr.notests";
 
 /// A VM that is being put together.
 pub struct Machine {

@@ -16,7 +16,7 @@ pub struct Written {
     pub len: usize,
     /// The file after it.
     pub file: Attributes,
-    /// Whether all went into memory that can be mapped, and was there before.
+    /// Whether all went into memory that any mapping of it is sure to show.
     pub in_place: bool,
 }
 
@@ -137,6 +137,11 @@ impl<P: Platform> Filesystem<P> {
             backing => return Ok(backing),
         }?;
         self.objects.backing(file, offset, len)
+    }
+
+    /// Like [`Self::backing`] of a page that is only read, but it never writes to the medium.
+    pub fn backing_as_it_is(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
+        Ok(self.objects.clean_backing(file, offset, len)?.unwrap_or(Backing::Shared))
     }
 
     /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block

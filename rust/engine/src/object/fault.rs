@@ -33,13 +33,23 @@ pub enum Backing {
 }
 
 impl<P: Platform> Objects<P> {
-    /// What backs up to `len` bytes of `number` from `start`, which is that of a block.
-    pub(crate) fn backing(&self, number: InodeNo, start: FileOffset, len: u64) -> Result<Backing> {
-        let clean = self.with_shared(number, |object| {
+    /// What backs up to `len` bytes of `number` from `start`, which is that of a block, unless the
+    /// bytes past the end of the file must be zeroed first.
+    pub(crate) fn clean_backing(
+        &self,
+        number: InodeNo,
+        start: FileOffset,
+        len: u64,
+    ) -> Result<Option<Backing>> {
+        self.with_shared(number, |object| {
             let (backing, slack) = self.find_backing(object, start, len)?;
             Ok(slack.is_none().then_some(backing))
-        })?;
-        if let Some(backing) = clean {
+        })
+    }
+
+    /// The same, and it zeroes those bytes if it may.
+    pub(crate) fn backing(&self, number: InodeNo, start: FileOffset, len: u64) -> Result<Backing> {
+        if let Some(backing) = self.clean_backing(number, start, len)? {
             return Ok(backing);
         }
         if self.store.journal().check_writable().is_err() {

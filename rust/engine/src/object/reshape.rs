@@ -121,14 +121,15 @@ impl<P: Platform> Objects<P> {
         begin: impl Fn(&mut Transaction<'_, P>, &mut Object) -> Result,
     ) -> Result<Inode> {
         self.store.journal().check_writable()?;
-        self.with_space(1, || {
+        let inode = self.with_space(1, || {
             let (_lock, mut object) = self.lock_settled(number)?;
             let mut transaction = self.begin(&object)?;
             begin(&mut transaction, &mut object)?;
             (object.inode.modified, object.inode.changed) = (now, now);
-            self.commit(transaction, &mut object)
+            self.commit(transaction, &mut object).map(|()| object.inode)
         })?;
-        self.with_space(1, || self.settle(number))
+        // It has happened. An error in the rest comes again with the next change.
+        self.with_space(1, || self.settle(number)).or(Ok(inode))
     }
 
     /// Makes `range` read as zeros, and frees the blocks that are wholly in it. Like ext4, it leaves

@@ -82,7 +82,8 @@ impl<P: Platform> Objects<P> {
         if !shrinks {
             return Ok(object.inode);
         }
-        self.pack_tail(number)
+        // It has happened. An error in the rest comes again with the next change.
+        self.pack_tail(number).or(Ok(object.inode))
     }
 
     /// Frees `number` and all its grains, if it has no link.

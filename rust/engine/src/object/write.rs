@@ -149,7 +149,8 @@ impl<P: Platform> Objects<P> {
             filled: &mut filled,
         };
         let (outcome, reached) = (step.fill(), step.position);
-        request.in_place &= step.in_place;
+        // A block can stop being preallocated or packed without a write to it, and so unnoticed.
+        request.in_place &= step.in_place && !object.inode.preallocated;
         if reached == *position {
             return outcome.map(|_| (object.inode, false));
         }

@@ -41,7 +41,10 @@ impl vfs::FileSystem for Grainfs {
         value: Option<&[u8]>,
     ) -> Result {
         match (key, value) {
-            (b"dax", None | Some(b"always")) | (b"acl" | b"user_xattr", None) => return Ok(()),
+            // A file's DAX flag is advice, so "inode" is met by DAX for all.
+            (b"dax", None | Some(b"always" | b"inode")) | (b"acl" | b"user_xattr", None) => {
+                return Ok(())
+            }
             (b"norecovery", None) => {
                 options.no_recovery = true;
                 return Ok(());

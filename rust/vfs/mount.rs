@@ -87,9 +87,11 @@ impl NewSuperBlock<'_> {
         // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table
         // of descriptors. Removing the device waits for the mount, and then disconnects the region of
         // its description.
-        let region =
-            unsafe { DaxRegion::map(kernel::fs::File::from_raw_file((*self.raw).s_bdev_file)) }?;
-        Ok(Arc::new(region, GFP_KERNEL)?)
+        let region = unsafe {
+            let device = kernel::fs::File::from_raw_file((*self.raw).s_bdev_file);
+            DaxRegion::map(device)
+        };
+        Ok(Arc::new(region?, GFP_KERNEL)?)
     }
 }
 

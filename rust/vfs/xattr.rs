@@ -105,7 +105,7 @@ pub(crate) struct Xattrs<T>(PhantomData<T>);
 impl<T: FileSystem> Xattrs<T> {
     const fn handler(prefix: &'static CStr) -> bindings::xattr_handler {
         bindings::xattr_handler {
-            prefix: prefix.as_ptr().cast(),
+            prefix: kernel::str::as_char_ptr_in_const_context(prefix),
             get: Some(Self::get),
             set: Some(Self::set),
             ..pin_init::zeroed()

@@ -63,7 +63,7 @@ fn an_unknown_option_is_refused_by_name() {
     assert_refused(SMALL, "dax,tur\nbo=1", Errno::INVAL, r#"unknown option "tur\nbo""#);
     assert_refused(SMALL, "dax=never", Errno::INVAL, "DAX is always on");
     assert!(failure(&format!("mount -t grainfs -o turbo {SMALL} /mnt")).contains("unknown option"));
-    sh(&format!("mount -t grainfs -o dax,noatime {SMALL} /mnt; mount -o remount,dax=always /mnt; umount /mnt"));
+    sh(&format!("mount -t grainfs -o dax,noatime {SMALL} /mnt; mount -o remount,dax=always,dax=inode /mnt; umount /mnt"));
 }
 
 #[test]

@@ -63,3 +63,11 @@ fn removing_the_device_gives_eio_and_no_crash() {
         .guest("--pmem 16M --timeout 300", script)
         .contains("Input/output error"));
 }
+
+#[test]
+fn more_cpus_than_journal_lanes_work() {
+    let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt
+        for cpu in $(seq 0 11); do taskset -c $cpu sh -c \"mkdir /mnt/$cpu; echo $cpu > /mnt/$cpu/file; mv /mnt/$cpu/file /mnt/file-$cpu\"; done
+        cat /mnt/file-* | sort -u | wc -l; umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
+    assert_eq!(Bench::default().guest("--pmem 4M --cpus 12 --timeout 600", script), "12\n");
+}

@@ -45,6 +45,28 @@ impl<'a> Destination<'a> {
     }
 }
 
+/// The inodes that a rename changes.
+struct Parties {
+    from: Object,
+    file: Object,
+    /// The new directory, unless that is the old one.
+    to: Option<Object>,
+    /// The file that has the new name.
+    other: Option<Object>,
+}
+
+impl Parties {
+    #[inline(never)]
+    fn outcome(&self) -> Renamed {
+        Renamed {
+            from: (&self.from.inode).into(),
+            to: (&self.to.as_ref().unwrap_or(&self.from).inode).into(),
+            file: (&self.file.inode).into(),
+            other: self.other.as_ref().map(|other| (&other.inode).into()),
+        }
+    }
+}
+
 fn move_to(file: &mut Object, parent: InodeNo, now: Timestamp) {
     if let Ok(directory) = file.directory_mut() {
         directory.parent = parent;
@@ -151,70 +173,56 @@ impl<P: Platform> Filesystem<P> {
         whiteout: Option<&NewFile<'_>>,
         now: Timestamp,
     ) -> Result<Renamed> {
-        let (target, name, other) = destination.parts();
-        let (mut from, mut file) = self.load_link(source)?;
-        let mut to = (target != source.directory).then(|| self.objects.load(target)).transpose()?;
-        let mut other = other.map(|other| self.objects.load(other)).transpose()?;
-        match other.as_ref().map(|other| other.inode.number) {
-            Some(other) if other == source.directory || other == target => {
+        // It is borrowed where it is, because a move would double the frame.
+        let mut loaded = self.load_parties(source, destination);
+        let parties = loaded.as_mut().map_err(|error| *error)?;
+        match destination.parts() {
+            (target, _, Some(other)) if other == source.directory || other == target => {
                 return Err(Error::NotEmpty)
             }
-            Some(other) if other == source.file => {}
-            _ => {
-                // Only a replaced file can become an orphan.
-                let mut transaction = self.objects.begin(other.as_ref().unwrap_or(&file))?;
-                let exchanged =
-                    other.as_ref().filter(|_| matches!(destination, Destination::Exchange(_)));
-                match whiteout {
-                    Some(new) => self.leave_whiteout(
-                        &mut transaction,
-                        &mut from,
-                        source.name,
-                        &file,
-                        new,
-                        now,
-                    ),
-                    None => directory::replace(
-                        &mut transaction,
-                        &mut from,
-                        source.name,
-                        Some(&file),
-                        exchanged,
-                        now,
-                    ),
-                }?;
-                directory::replace(
-                    &mut transaction,
-                    to.as_mut().unwrap_or(&mut from),
-                    name,
-                    other.as_ref(),
-                    Some(&file),
-                    now,
-                )?;
-                move_to(&mut file, target, now);
-                match (&mut other, destination) {
-                    (Some(other), Destination::Exchange(_)) => {
-                        move_to(other, source.directory, now)
-                    }
-                    (Some(other), _) => {
-                        drop_link(other, file.inode.kind() == FileKind::Directory, now)?
-                    }
-                    (None, _) => {}
-                }
-                for object in [Some(&mut from), Some(&mut file), to.as_mut(), other.as_mut()]
-                    .into_iter()
-                    .flatten()
-                {
-                    self.objects.save(&mut transaction, object)?;
-                }
-                transaction.commit()?;
-            }
+            (_, _, Some(other)) if other == source.file => {}
+            _ => self.move_name(parties, source, destination, whiteout, now)?,
         }
-        Ok(Renamed {
-            from: (&from.inode).into(),
-            to: (&to.as_ref().unwrap_or(&from).inode).into(),
-            file: (&file.inode).into(),
-            other: other.map(|other| (&other.inode).into()),
-        })
+        Ok(parties.outcome())
+    }
+
+    #[inline(never)]
+    fn load_parties(&self, source: Link<'_>, destination: Destination<'_>) -> Result<Parties> {
+        let (target, _, other) = destination.parts();
+        let (from, file) = self.load_link(source)?;
+        let to = (target != source.directory).then(|| self.objects.load(target)).transpose()?;
+        let other = other.map(|other| self.objects.load(other)).transpose()?;
+        Ok(Parties { from, file, to, other })
+    }
+
+    fn move_name(
+        &self,
+        Parties { from, file, to, other }: &mut Parties,
+        source: Link<'_>,
+        destination: Destination<'_>,
+        whiteout: Option<&NewFile<'_>>,
+        now: Timestamp,
+    ) -> Result {
+        let (target, name, _) = destination.parts();
+        let is_exchange = matches!(destination, Destination::Exchange(_));
+        // Only a replaced file can become an orphan.
+        let mut transaction = self.objects.begin(other.as_ref().unwrap_or(file))?;
+        let (staged, exchanged) = (&mut transaction, other.as_ref().filter(|_| is_exchange));
+        match whiteout {
+            Some(new) => self.leave_whiteout(staged, from, source.name, file, new, now),
+            None => directory::replace(staged, from, source.name, Some(file), exchanged, now),
+        }?;
+        let parent = to.as_mut().unwrap_or(from);
+        directory::replace(staged, parent, name, other.as_ref(), Some(file), now)?;
+        move_to(file, target, now);
+        match other {
+            Some(other) if is_exchange => move_to(other, source.directory, now),
+            Some(other) => drop_link(other, file.inode.kind() == FileKind::Directory, now)?,
+            None => {}
+        }
+        for object in [Some(from), Some(file), to.as_mut(), other.as_mut()].into_iter().flatten() {
+            self.objects.save(staged, object)?;
+        }
+        transaction.commit()
     }
 }

@@ -88,7 +88,8 @@ demo: vm ## Store real small files on grainfs and on ext4 in the VM, reboot, and
 
 test: ## Run the linters and all but the long tests
 	@$(MAKE) vm
-	@$(MAKE) lint test-host test-guest test-vm
+	@$(MAKE) $(PARALLEL) --output-sync=target test-guest lint test-host suites
+	@$(MAKE) test-vm
 
 lint: setup ## Run rustfmt, Clippy and ShellCheck
 	@$(SETUP)/host-packages shellcheck

@@ -4,14 +4,16 @@
 
 use crate::outcome::{Outcome, Outcomes, Status};
 use anyhow::bail;
-use grainfs_tests::vm::{text, Bench};
+use grainfs_engine::Refusal;
+use grainfs_tests::vm::{text, top, Bench};
 use std::io::Read;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::sync::mpsc::{channel, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 /// The time for all that comes before the first test.
 const START_UP: Duration = Duration::from_secs(600);
+const DEVICE_BYTES: u64 = 2 << 30;
 
 /// One VM after another, with an archive of xfstests of its own.
 pub struct Worker<'a> {
@@ -35,17 +37,22 @@ impl Worker<'_> {
         tests: &'t [String],
         outcomes: &Outcomes,
     ) -> anyhow::Result<&'t [String]> {
-        let options =
-            format!("--pmem 2G --pmem 2G --disk {} --cpus {} --share", self.archive, self.cpus);
-        let log = self.bench.path(&format!("{}.log", self.archive));
+        let devices = ["test", "scratch"].map(|name| format!("{}.{name}", self.archive));
+        for device in &devices {
+            std::fs::File::create(self.bench.path(device))?.set_len(DEVICE_BYTES)?;
+        }
+        let (pmem, archive, cpus) = (devices.join(" --pmem "), &self.archive, self.cpus);
+        let options = format!("--pmem {pmem} --disk {archive} --cpus {cpus} --share");
         let mut launcher = self.bench.launcher(&options);
         launcher.arg(&outcomes.0).args(["--", "bash", "/share/guest", filesystem]).args(tests);
         // A launcher that is killed leaves its folder behind.
-        launcher
-            .env("TMPDIR", self.bench.path(""))
-            .stdout(Stdio::piped())
-            .stderr(std::fs::File::create(&log)?);
+        launcher.env("TMPDIR", self.bench.path("")).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut vm = launcher.spawn()?;
+        let mut stderr = vm.stderr.take().expect("it is piped");
+        let log = std::thread::spawn(move || {
+            let mut log = Vec::new();
+            stderr.read_to_end(&mut log).map(|_| text(&log))
+        });
         let (sender, pieces) = channel();
         let mut stdout = vm.stdout.take().expect("it is piped");
         std::thread::spawn(move || {
@@ -62,7 +69,7 @@ impl Worker<'_> {
             eprintln!("{test} on {filesystem}: {} ({} s)", outcome.summary(), outcome.seconds);
             outcomes.put(test, &outcome)
         };
-        let status = loop {
+        let mut status = loop {
             let left = current
                 .as_ref()
                 .map_or(START_UP, |it| self.limit.saturating_sub(it.since.elapsed()));
@@ -81,11 +88,31 @@ impl Worker<'_> {
             }
         };
         vm.wait()?;
-        let detail = printed + &text(&std::fs::read(log)?);
+        // QEMU shares that pipe, so at its end the devices are at rest.
+        let mut detail = printed + &log.join().expect("reading does not panic")?;
         if rest.len() == tests.len() {
             bail!("xfstests did not start:\n{detail}");
         }
+        if current.is_some() && filesystem == "grainfs" {
+            if let Some(damage) = self.damage(&devices)? {
+                (status, detail) = (Status::Corrupted, damage + &detail);
+            }
+        }
         end(current, &|seconds| Outcome { status, seconds, detail: detail.clone() })?;
         Ok(rest)
+    }
+
+    /// What fsck finds wrong with `devices`. xfstests cannot check them after a test that is cut off.
+    fn damage(&self, devices: &[String]) -> anyhow::Result<Option<String>> {
+        for device in devices {
+            let mut fsck = Command::new(top().join("target/release/fsck.grainfs"));
+            let output = fsck.arg("-n").arg(self.bench.path(device)).output()?;
+            // A device need not hold a filesystem yet.
+            let is_blank = text(&output.stderr).contains(&Refusal::NotGrainfs.to_string());
+            if !output.status.success() && !is_blank {
+                return Ok(Some(text(&output.stdout) + &text(&output.stderr)));
+            }
+        }
+        Ok(None)
     }
 }

@@ -15,6 +15,8 @@ pub enum Status {
     TimedOut,
     /// The VM has stopped, as it does for a kernel warning.
     Crashed,
+    /// The test was cut off, and fsck has found damage.
+    Corrupted,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,6 +53,7 @@ impl Outcome {
             Status::Failed => "FAILED".to_owned(),
             Status::TimedOut => "TIMED OUT".to_owned(),
             Status::Crashed => "CRASHED".to_owned(),
+            Status::Corrupted => "CORRUPTED".to_owned(),
         }
     }
 }

@@ -107,6 +107,7 @@ pub fn on_grainfs(size: &str, script: &str) -> String {
 }
 
 /// A script that runs fsx with every kind of operation, `count` times on files of each of `sizes`.
+/// No operation is empty: fsx takes the `EINVAL` of an empty `fallocate` for a missing feature.
 pub fn fsx(sizes: &[u64], count: u64) -> String {
     let weights = "close_open read write mapread mapwrite invalidate truncate fsync posix_fallocate punch_hole sendfile copy_file_range";
     let weights: String = weights
@@ -120,7 +121,7 @@ pub fn fsx(sizes: &[u64], count: u64) -> String {
         .collect();
     let run = |size: &u64| {
         let config =
-            format!("flen = {size}\n[opsize]\nmax = {}\n[weights]\n{weights}", size.min(&20_000));
+            format!("flen = {size}\n[opsize]\nmin = 1\nmax = {}\n[weights]\n{weights}", size.min(&20_000));
         format!("cat > /tmp/{size}.toml <<END\n{config}END\nfsx -f /tmp/{size}.toml -N {count} -S {size} -P /tmp file-{size}\n")
     };
     sizes.iter().map(run).collect()

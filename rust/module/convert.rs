@@ -23,13 +23,16 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         FileTooBig => EFBIG,
         NoSpace | TransactionTooLarge => ENOSPC,
         NoMemory => ENOMEM,
-        ReadOnly | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_)) => EROFS,
+        ReadOnly
+        | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_) | Refusal::Damaged) => {
+            EROFS
+        }
         NoAttribute => ENODATA,
         OutOfRange => ERANGE,
         Interrupted => EINTR,
         Io | ShutDown => EIO,
         Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
-        Corrupt(_) => EUCLEAN,
+        Corrupt(_) | Refused(Refusal::UnfinishedRepair) => EUCLEAN,
         Invalid(_) | Refused(_) => EINVAL,
     }
 }

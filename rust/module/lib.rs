@@ -5,6 +5,7 @@
 //! This crate only translates between the VFS and the engine.
 
 mod convert;
+mod errors;
 mod files;
 mod inodes;
 mod ioctl;
@@ -40,25 +41,21 @@ impl kernel::InPlaceModule for GrainModule {
 /// One mount.
 struct Grainfs {
     engine: Filesystem<platform::Kernel>,
-    options: mount::Options,
+    no_recovery: bool,
+    errors: errors::Setting,
 }
 
 type SuperBlock = vfs::SuperBlock<Grainfs>;
 type File = vfs::File<Grainfs>;
 type Inode = vfs::Inode<Grainfs>;
 
-/// Calls the engine of `sb`, and logs an error that means damage.
+/// Calls the engine of `sb`, and reports an error that means damage.
 fn call<T>(
     sb: &SuperBlock,
     action: impl FnOnce(&Filesystem<platform::Kernel>) -> engine::Result<T>,
 ) -> Result<T> {
     action(&sb.data().engine).map_err(|error| {
-        if matches!(
-            error,
-            engine::Error::Corrupt(_) | engine::Error::Io | engine::Error::TransactionTooLarge
-        ) {
-            sb.log_error(format_args!("{error}"));
-        }
+        errors::report(sb, error);
         convert::errno(error)
     })
 }

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::errno;
+use crate::errors::{Reaction, Setting};
 use crate::files::{pack, Tail};
 use crate::platform::Pmem;
 use crate::{call, inodes, Grainfs, Inode, SuperBlock};
@@ -18,6 +19,7 @@ use vfs::{Description, MountContext, NewSuperBlock, Statistics};
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Options {
     no_recovery: bool,
+    errors: Option<Reaction>,
 }
 
 fn refuse(context: &MountContext, error: engine::Error) -> Error {
@@ -44,6 +46,15 @@ impl vfs::FileSystem for Grainfs {
             // A file's DAX flag is advice, so "inode" is met by DAX for all.
             (b"dax", None | Some(b"always" | b"inode")) | (b"acl" | b"user_xattr", None) => {
                 return Ok(())
+            }
+            // It is only a state, which `mount -o remount` hands back.
+            (b"emergency_ro", None) => return Ok(()),
+            (b"errors", value) => {
+                options.errors = value.and_then(Reaction::named);
+                if options.errors.is_some() {
+                    return Ok(());
+                }
+                context.log_error(format_args!("\"errors\" takes remount-ro, continue or panic"));
             }
             (b"norecovery", None) => {
                 options.no_recovery = true;
@@ -85,22 +96,38 @@ impl vfs::FileSystem for Grainfs {
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
             region,
         };
-        Ok((Self { engine, options }, description))
+        let this = Self { engine, no_recovery: options.no_recovery, errors: Setting::default() };
+        this.set_reaction(options.errors.unwrap_or_default());
+        Ok((this, description))
     }
 
     fn root(sb: &SuperBlock) -> Result<ARef<Inode>> {
         inodes::load(sb, InodeNo::ROOT, None)
     }
 
-    fn remount(sb: &SuperBlock, context: &MountContext, _: &Options, read_only: bool) -> Result {
-        sb.data().engine.set_writable(!read_only).map_err(|error| refuse(context, error))
+    fn remount(
+        sb: &SuperBlock,
+        context: &MountContext,
+        options: &Options,
+        read_only: bool,
+    ) -> Result {
+        sb.data().engine.set_writable(!read_only).map_err(|error| refuse(context, error))?;
+        sb.data().set_reaction(options.errors.unwrap_or(sb.data().reaction()));
+        Ok(())
     }
 
-    fn options(sb: &SuperBlock) -> &'static str {
-        if sb.data().options.no_recovery {
-            ",dax=always,norecovery"
-        } else {
-            ",dax=always"
+    fn show_options(sb: &SuperBlock, mut show: impl FnMut(&str)) {
+        let this = sb.data();
+        show(",dax=always");
+        if this.no_recovery {
+            show(",norecovery");
+        }
+        if this.reaction() != Reaction::default() {
+            show(",errors=");
+            show(this.reaction().name());
+        }
+        if this.engine.is_halted() {
+            show(",emergency_ro");
         }
     }
 

@@ -13,13 +13,16 @@ use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use kernel::sync::rcu;
 
+const SECTOR: u64 = 512;
+
 /// The memory of a DAX device.
 ///
 /// # Invariants
 ///
 /// - `dax` is a counted reference to the device.
 /// - `disk` is a counted reference to the open block device, which starts at byte `start` of `dax`.
-/// - `base` is valid for `size` bytes in any RCU read section that finds `gone` false.
+/// - `base` is valid for `size` bytes in any RCU read section that finds `gone` false, and so is
+///   `bad_sectors`, the disk's list of them, unless it is null.
 pub struct DaxRegion {
     dax: NonNull<bindings::dax_device>,
     disk: kernel::sync::aref::ARef<kernel::fs::File>,
@@ -27,6 +30,7 @@ pub struct DaxRegion {
     gone: AtomicBool,
     base: *mut u8,
     size: u64,
+    bad_sectors: *mut bindings::badblocks,
     synchronous: bool,
 }
 
@@ -51,15 +55,17 @@ impl DaxRegion {
             unsafe { bindings::fs_dax_get_by_bdev(bdev, &mut start, ptr::null_mut(), ptr::null()) };
         let dax = NonNull::new(dax).ok_or(EOPNOTSUPP)?;
         // SAFETY: the reference was just taken, and `bdev` is open.
-        let (synchronous, pages) = unsafe {
+        let (synchronous, pages, bad_sectors) = unsafe {
             (
                 bindings::dax_synchronous(dax.as_ptr()),
                 bindings::helper_bdev_nr_bytes(bdev) >> PAGE_SHIFT,
+                (*(*bdev).bd_disk).bb.cast(),
             )
         };
         let (gone, base) = (AtomicBool::new(false), ptr::null_mut());
         // INVARIANT: any pointer is valid for no bytes.
-        let mut region = Self { dax, disk: disk.into(), start, gone, base, size: 0, synchronous };
+        let mut region =
+            Self { dax, disk: disk.into(), start, gone, base, size: 0, bad_sectors, synchronous };
 
         let (base, mut done) = region.direct_access(0, pages)?;
         while done < pages {
@@ -78,7 +84,7 @@ impl DaxRegion {
     fn direct_access(&self, first: u64, pages: u64) -> Result<(*mut u8, u64)> {
         let (mut address, first) =
             (ptr::null_mut(), ((self.start >> PAGE_SHIFT) + first) as c_ulong);
-        // The ordinary mode refuses the whole range for one bad sector. Reads of that one fail later.
+        // The ordinary mode refuses the whole range for one bad sector. Only its own accesses should fail.
         let mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
         // SAFETY: `dax` is referenced and read-locked, and the pages are those of the partition.
         let mapped = unsafe {
@@ -135,6 +141,25 @@ impl DaxRegion {
         unsafe { bindings::helper_bdev_read_only(self.bdev()) }
     }
 
+    /// Whether the driver knows of a bad sector in a range. Not every machine survives reading one, and
+    /// what is stored in one is lost.
+    ///
+    /// # Safety
+    ///
+    /// The caller must be in an RCU read section that has found `gone` false.
+    #[inline]
+    unsafe fn has_bad_sector(&self, address: u64, len: usize) -> bool {
+        let (list, start) = (self.bad_sectors, self.start + address);
+        // SAFETY: the list is valid, by the type invariant. The driver can add to it at any time.
+        if list.is_null() || len == 0 || unsafe { (&raw const (*list).count).read_volatile() } == 0
+        {
+            return false;
+        }
+        let (first, end) = (start / SECTOR, (start + len as u64).div_ceil(SECTOR));
+        // SAFETY: as above. It takes the list's own lock, and does not sleep.
+        unsafe { bindings::badblocks_check(list, first, end - first, &mut 0, &mut 0) != 0 }
+    }
+
     /// Calls `access`, which must not sleep, with a pointer that is valid for `len` bytes.
     #[inline]
     pub(crate) fn with_range<T>(
@@ -146,6 +171,8 @@ impl DaxRegion {
         let _rcu = rcu::read_lock();
         if address.checked_add(len as u64).is_none_or(|end| end > self.size)
             || self.gone.load(Relaxed)
+            // SAFETY: the section has just begun, and has found that.
+            || unsafe { self.has_bad_sector(address, len) }
         {
             return Err(EIO);
         }

@@ -77,6 +77,7 @@ impl<T: FileSystem> Faults<T> {
                 return Err(EOPNOTSUPP);
             }
             inode.shared().mapped.store(true, SeqCst);
+            inode.set_holds_pages(true);
             bindings::helper_file_accessed((*area).file);
             (*area).vm_ops = Self::VM;
             bindings::helper_vma_desc_allow_huge(area);

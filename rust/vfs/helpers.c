@@ -4,6 +4,7 @@
  * bindgen reads this file too, so its includes decide what bindings.rs can name.
  */
 
+#include <linux/badblocks.h>
 #include <linux/blkdev.h>
 #include <linux/compat.h>
 #include <linux/crc32.h>

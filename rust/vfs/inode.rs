@@ -66,6 +66,8 @@ pub mod flags {
 pub(crate) struct Shared {
     /// Whether it has ever been mapped.
     pub(crate) mapped: AtomicBool,
+    /// Whether it was, and has not dropped its pages since.
+    pub(crate) holds_pages: AtomicBool,
     pub(crate) copies: copies::Count,
 }
 
@@ -323,7 +325,8 @@ pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) 
     let (inode, links) = unsafe { (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink) };
     inode.release_mappings(links > 0);
     let sb = inode.super_block();
-    if links == 0 && !sb.is_read_only() {
+    // After a shutdown there is nothing to wait for a thaw for, and a removal would block that thaw.
+    if links == 0 && !sb.is_read_only() && T::check(sb).is_ok() {
         sb.thawed(|| T::delete(sb, inode.number()));
     }
     // SAFETY: the inode is being evicted, and has no pages.

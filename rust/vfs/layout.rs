@@ -124,20 +124,27 @@ impl<T: FileSystem> Inode<T> {
         (!writable && self.break_layout(&(self.size()..END), false).is_ok()).then(change)
     }
 
-    /// Makes the stores through mappings durable, if they are `wanted`, and drops all that is left of
-    /// the mappings, for eviction.
-    pub(crate) fn release_mappings(&self, wanted: bool) {
-        // SAFETY: the inode is valid, and has no user left.
+    /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and waits
+    /// for those that are pinned. No fault may map one meanwhile.
+    pub(crate) fn drop_pages(&self, wanted: bool) {
+        // SAFETY: the inode is valid.
         unsafe {
-            if self.was_mapped() {
-                if wanted {
-                    bindings::filemap_write_and_wait_range(self.mapping(), 0, i64::MAX);
-                }
-                self.super_block().copies().forget(self.owner(), 0..u64::MAX);
-                bindings::dax_break_layout_final(self.as_raw());
+            if wanted {
+                bindings::filemap_write_and_wait_range(self.mapping(), 0, i64::MAX);
             }
-            bindings::truncate_inode_pages_final(self.mapping());
+            self.super_block().copies().forget(self.owner(), 0..u64::MAX);
+            bindings::dax_break_layout_final(self.as_raw());
         }
+        self.set_holds_pages(false);
+    }
+
+    /// Does that for eviction, and drops all that is left of the mappings.
+    pub(crate) fn release_mappings(&self, wanted: bool) {
+        if self.was_mapped() {
+            self.drop_pages(wanted);
+        }
+        // SAFETY: the inode is valid, and has no user left.
+        unsafe { bindings::truncate_inode_pages_final(self.mapping()) };
     }
 }
 

@@ -20,6 +20,7 @@ mod layout;
 pub mod library;
 mod mount;
 mod registration;
+mod removal;
 mod super_block;
 pub mod sync;
 mod sysfs;

@@ -235,8 +235,17 @@ impl<T: FileSystem> Operations<T> {
         // SAFETY: the name is a C string, and `Mounted` drops the shrinker before the copies.
         let _shrinker = unsafe { Shrinker::new(&copies, (*sb).s_id.as_ptr()) }?;
         let (work, log_limit) = (Opaque::zeroed(), Opaque::zeroed());
-        let mounted =
-            Mounted { counters: None, data, _shrinker, copies, region, sb, work, log_limit };
+        let mounted = Mounted {
+            counters: None,
+            data,
+            _shrinker,
+            copies,
+            region,
+            page_holders: 0.into(),
+            sb,
+            work,
+            log_limit,
+        };
         let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);
         // SAFETY: both are valid and ours, and `mounted` stays where it is until `kill` frees it.
         // INVARIANT: this initializes the rest of it, and sets `s_fs_info`.

@@ -9,6 +9,7 @@ use crate::{MappingOperations, MountContext, NewSuperBlock, XattrOperations};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ptr;
+use core::sync::atomic::AtomicUsize;
 use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
@@ -52,8 +53,8 @@ pub trait FileSystem:
         read_only: bool,
     ) -> Result;
 
-    /// Its options as `/proc/mounts` shows them, each after a comma.
-    fn options(sb: &SuperBlock<Self>) -> &'static str;
+    /// Gives `show` the pieces of its options as `/proc/mounts` has them, each option after a comma.
+    fn show_options(sb: &SuperBlock<Self>, show: impl FnMut(&str));
 
     /// Fails if it has been shut down.
     fn check(sb: &SuperBlock<Self>) -> Result;
@@ -95,6 +96,8 @@ pub(crate) struct Mounted<T> {
     pub(crate) _shrinker: Shrinker,
     pub(crate) copies: Pin<KBox<Copies>>,
     pub(crate) region: Arc<DaxRegion>,
+    /// The inodes that may refer to pages of the region.
+    pub(crate) page_holders: AtomicUsize,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,
     pub(crate) log_limit: Opaque<bindings::ratelimit_state>,
@@ -147,6 +150,10 @@ impl<T: FileSystem> SuperBlock<T> {
         &self.mounted().copies
     }
 
+    pub(crate) fn page_holders(&self) -> &AtomicUsize {
+        &self.mounted().page_holders
+    }
+
     /// Whether it is mounted read-only.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: the superblock is valid. A remount may change the flags, hence the volatile read.
@@ -160,10 +167,25 @@ impl<T: FileSystem> SuperBlock<T> {
         if unsafe { bindings::___ratelimit(self.mounted().log_limit.get(), T::NAME.as_char_ptr()) }
             != 0
         {
-            // SAFETY: the superblock is valid.
-            let device = unsafe { &raw const (*self.as_raw()).s_id };
-            log_error(T::NAME.as_char_ptr(), device.cast(), message);
+            self.log_always(message);
         }
+    }
+
+    /// Writes one line to the kernel's log.
+    pub fn log_always(&self, message: Arguments<'_>) {
+        log_error(T::NAME.as_char_ptr(), self.device_name(), message);
+    }
+
+    /// Stops the machine, because its administrator has asked for that in this case.
+    pub fn panic(&self, message: Arguments<'_>) {
+        let (format, name) = (c"%s (%s): %pA".as_char_ptr(), T::NAME.as_char_ptr());
+        // SAFETY: both names are C strings, and `%pA` takes a pointer to `Arguments`.
+        unsafe { bindings::panic(format, name, self.device_name(), ptr::from_ref(&message)) };
+    }
+
+    fn device_name(&self) -> *const c_char {
+        // SAFETY: the superblock is valid.
+        unsafe { &raw const (*self.as_raw()).s_id }.cast()
     }
 
     /// Runs `change`, which no system call has announced, once the filesystem is not frozen.
@@ -259,6 +281,7 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: the superblock is of a mounted `T`.
         let this = unsafe { Self::from_raw(sb) };
         T::shut_down(this);
+        this.revoke_mappings();
         this.region().disconnect();
     }
 
@@ -296,9 +319,10 @@ impl<T: FileSystem> SuperBlock<T> {
         root: *mut bindings::dentry,
     ) -> c_int {
         // SAFETY: the dentry is of a mounted `T`.
-        let options = T::options(unsafe { Self::from_raw((*root).d_sb) });
-        // SAFETY: `file` is being shown by this task, and the rest is a slice.
-        unsafe { bindings::seq_write(file, options.as_ptr().cast(), options.len()) };
+        T::show_options(unsafe { Self::from_raw((*root).d_sb) }, |text| {
+            // SAFETY: `file` is being shown by this task, and the rest is a slice.
+            unsafe { bindings::seq_write(file, text.as_ptr().cast(), text.len()) };
+        });
         0
     }
 }

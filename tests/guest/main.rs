@@ -5,6 +5,7 @@
 mod attributes;
 mod buffers;
 mod directories;
+mod errors;
 mod extents;
 mod files;
 mod interfaces;

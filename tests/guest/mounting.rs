@@ -21,7 +21,7 @@ fn assert_refused(device: &str, options: &str, expected: Errno, cause: &str) {
     assert!(fs::read(device).unwrap() == before, "the device was written to");
 }
 
-fn poke(device: &str, offset: u64, bytes: &str) {
+pub fn poke(device: &str, offset: u64, bytes: &str) {
     sh(&format!("printf '{bytes}' | dd of={device} bs=1 seek={offset} conv=notrunc status=none"));
 }
 
@@ -61,6 +61,7 @@ fn a_damaged_superblock_is_refused() {
 fn an_unknown_option_is_refused_by_name() {
     sh(&format!("mkfs.grainfs -qf {SMALL}"));
     assert_refused(SMALL, "dax,tur\nbo=1", Errno::INVAL, r#"unknown option "tur\nbo""#);
+    assert_refused(SMALL, "errors=ignore", Errno::INVAL, "takes remount-ro, continue or panic");
     assert_refused(SMALL, "dax=never", Errno::INVAL, "DAX is always on");
     assert!(failure(&format!("mount -t grainfs -o turbo {SMALL} /mnt")).contains("unknown option"));
     sh(&format!("mount -t grainfs -o dax,noatime {SMALL} /mnt; mount -o remount,dax=always,dax=inode /mnt; umount /mnt"));
@@ -149,23 +150,4 @@ fn statfs_follows_the_files() {
     assert!((1 << 20..(1 << 20) + 20_000).contains(&(before - free())));
     let statistics = rustix::fs::statfs("/mnt").unwrap();
     assert_eq!(statistics.f_files - statistics.f_ffree, 2);
-}
-
-#[test]
-fn a_damaged_inode_gives_one_error_and_one_log_line() {
-    drop((Mounted::new(SMALL), sh("touch /mnt/good /mnt/bad; chown 1684234849 /mnt/bad")));
-    let is_bad = |slot: &[u8]| slot[4..6] == 0o100644u16.to_le_bytes() && slot[72..76] == *b"abcd";
-    let slot = fs::read(SMALL).unwrap().chunks(128).position(is_bad).unwrap();
-    poke(SMALL, slot as u64 * 128 + 72, "x");
-    mount(SMALL, MountFlags::empty(), "").unwrap();
-    let outcomes = ["bad", "good"].map(|name| errno(fs::metadata(at(name))));
-    unmount();
-    assert_eq!(outcomes, [Some(Errno::BADMSG), None]);
-    let log = take_log();
-    assert!(
-        log.len() == 1
-            && log[0].contains("(pmem1): inode")
-            && log[0].ends_with("is corrupt: bad checksum"),
-        "{log:?}"
-    );
 }

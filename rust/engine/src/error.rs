@@ -118,6 +118,10 @@ pub enum Refusal {
     },
     /// A transaction must be rolled back, and the device is write-protected.
     NeedsRecovery,
+    /// A repair was interrupted, so it cannot be written.
+    UnfinishedRepair,
+    /// Damage was found since it was opened, so it cannot be written.
+    Damaged,
 }
 
 impl Structure {
@@ -209,6 +213,10 @@ impl fmt::Display for Refusal {
                 f,
                 "truncated: the filesystem has {filesystem} bytes and the device only {device}"
             ),
+            Self::UnfinishedRepair => {
+                f.write_str("a repair was interrupted; run fsck.grainfs -y, or mount read-only")
+            }
+            Self::Damaged => f.write_str("damage was found; unmount, and run fsck.grainfs -y"),
             Self::NeedsRecovery => {
                 f.write_str("needs recovery after a crash, but the device is write-protected")
             }

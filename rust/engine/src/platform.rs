@@ -55,6 +55,7 @@ pub trait Sink<M> {
 }
 
 impl<M: Medium> Source<M> for &[u8] {
+    #[track_caller]
     fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize> {
         let bytes = self.get(range.start..range.end.min(self.len())).unwrap_or_default();
         medium.write(address, bytes).map(|()| bytes.len())

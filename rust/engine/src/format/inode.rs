@@ -249,7 +249,7 @@ impl Inode {
         this.require(inode.state() == 0 || kind == FileKind::Regular, "only a file has a map")?;
         // Their features would be flagged in the superblock, and keep this code from writing.
         let extended = raw.state != inode.state() || raw.flags != inode.flags.0 || raw.policy != 0;
-        let allowed = view.volume().superblock.features.read_only_compat != 0;
+        let allowed = view.volume().superblock.features.unknown_read_only() != 0;
         this.require(!extended || allowed, "it uses a feature that the filesystem lacks")?;
         Ok(inode)
     }

@@ -114,6 +114,8 @@ pub enum HeadSlot {
 impl Head {
     /// The number of heads in the ring.
     pub const RING: u64 = 64;
+    /// No sequence number is as high.
+    pub const LIMIT: u64 = 1 << 63;
 
     /// The address of the head with `sequence`.
     pub fn address(volume: &Volume, lane: LaneNo, sequence: u64) -> u64 {
@@ -164,7 +166,8 @@ impl Head {
                 first_orphans: decode_link(raw.first_orphans),
             },
         };
-        let placed = head.sequence % Self::RING == place % Self::RING && head.sequence < 1 << 63;
+        let placed =
+            head.sequence % Self::RING == place % Self::RING && head.sequence < Self::LIMIT;
         this.require(placed, "a head is out of sequence")?;
         let log_fits =
             head.log_start + head.log_len <= LOG_BYTES && (head.log_start | head.log_len) % 8 == 0;

@@ -299,18 +299,30 @@ impl DividedBlock {
 
     /// Records a new run of `owner`.
     pub fn add(&mut self, run: Run, owner: InodeNo) -> Result {
-        self.take(run)?;
-        let rank = self.rank(run.first.in_block());
-        self.starts |= 1 << run.first.in_block();
-        let later = self.owners.split_at_mut(rank).1;
-        later.rotate_right(1);
-        later.iter_mut().take(1).for_each(|first| *first = Owner::new(owner.0));
-        if self.spill.is_none() && self.run_count() > ENTRY_OWNERS {
+        self.add_all([(run, owner)])
+    }
+
+    /// Records new runs with their owners. No sub-block of them is taken for the owners.
+    pub fn add_all(&mut self, runs: impl IntoIterator<Item = (Run, InodeNo)>) -> Result {
+        for (run, owner) in runs {
+            self.take(run)?;
+            let rank = self.rank(run.first.in_block());
+            self.starts |= 1 << run.first.in_block();
+            let later = self.owners.split_at_mut(rank).1;
+            later.rotate_right(1);
+            later.iter_mut().take(1).for_each(|first| *first = Owner::new(owner.0));
+        }
+        if self.spill.is_none() && Self::spills(self.run_count()) {
             let at = self.used.trailing_ones();
             self.take(self.run(at..at + 1))?;
             self.spill = Some(at);
         }
         Ok(())
+    }
+
+    /// Whether a block with so many `runs` needs one more sub-block, for their owners.
+    pub fn spills(runs: usize) -> bool {
+        runs > ENTRY_OWNERS
     }
 
     /// Joins `more` to the run of `owner` that it follows.

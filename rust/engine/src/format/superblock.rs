@@ -52,7 +52,7 @@ impl Raw {
     }
 }
 
-/// Additions to the format. Version 1 defines none.
+/// Additions to the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     /// Code that does not know these may read and write.
@@ -61,6 +61,16 @@ pub struct Features {
     pub read_only_compat: u64,
     /// Code that does not know these must keep out.
     pub incompat: u64,
+}
+
+impl Features {
+    /// Read-only-compat: a repair has begun, and the allocator's state cannot be trusted.
+    pub const UNFINISHED_REPAIR: u64 = 1;
+
+    /// The read-only-compat features that this code does not know.
+    pub fn unknown_read_only(self) -> u64 {
+        self.read_only_compat & !Self::UNFINISHED_REPAIR
+    }
 }
 
 /// The identity and geometry of a filesystem.
@@ -93,7 +103,6 @@ impl Superblock {
         bytes: u64,
         uuid: [u8; 16],
         name_seed: [u64; 2],
-
         created: Timestamp,
     ) -> Result<Self> {
         if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
@@ -142,7 +151,6 @@ impl Superblock {
             uuid: raw.uuid,
             name_seed: raw.name_seed.map(U64::get),
             created: Timestamp(raw.created.get()),
-
             blocks: raw.blocks.get(),
             reserve_blocks: raw.reserve_blocks.get(),
             lanes: raw.lanes.get(),
@@ -196,7 +204,8 @@ impl Superblock {
         match self.features.read_only_compat {
             0 if medium.is_writable() => Ok(()),
             0 => Err(Error::ReadOnly),
-            unknown => Err(Error::Refused(Refusal::ReadOnlyFeatures(unknown))),
+            Features::UNFINISHED_REPAIR => Err(Error::Refused(Refusal::UnfinishedRepair)),
+            _ => Err(Error::Refused(Refusal::ReadOnlyFeatures(self.features.unknown_read_only()))),
         }
     }
 

@@ -25,7 +25,7 @@ pub use writer::Writer;
 
 use crate::format::{Head, LaneNo, LaneState, View};
 use crate::platform::{LockClass, Medium, Mutex, Platform, Vector};
-use crate::{Error, Result};
+use crate::{Error, Refusal, Result};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use staging::Staging;
 
@@ -36,6 +36,8 @@ pub struct Journal<P: Platform, Scratch: Send> {
     writable: AtomicBool,
     /// It was shut down, or a commit was cut short by the medium and only recovery can finish it.
     failed: AtomicBool,
+    /// Damage was found, and it is read-only for good.
+    halted: AtomicBool,
 }
 
 struct Lane<P: Platform, Scratch> {
@@ -47,18 +49,33 @@ struct Lane<P: Platform, Scratch> {
 
 /// Writes the heads of an unused journal, with `used_blocks` on the first lane's account.
 pub fn format<P: Platform>(device: &Device<P>, used_blocks: u32) -> Result {
-    for lane in (0..device.volume().superblock.lanes()).map(LaneNo) {
+    (0..device.volume().superblock.lanes()).map(LaneNo).try_for_each(|lane| {
         let used_blocks = if lane.0 == 0 { used_blocks } else { 0 };
-        let state = LaneState { used_blocks, ..LaneState::EMPTY };
-        for sequence in 0..Head::RING {
-            let head = Head { sequence, log_start: 0, log_len: 0, log_checksum: 0, state };
-            let mut bytes = head.encode(device.volume(), lane);
-            let done = Head::done_word(&bytes);
-            bytes.split_at_mut(done.len()).0.copy_from_slice(&done);
-            device.medium().write(Head::address(device.volume(), lane, sequence), &bytes)?;
-        }
+        format_lane(device, lane, 0, &LaneState { used_blocks, ..LaneState::EMPTY })
+    })
+}
+
+/// Replaces all heads of `lane` with complete ones of `state`, numbered from `first` on.
+pub fn format_lane<P: Platform>(
+    device: &Device<P>,
+    lane: LaneNo,
+    first: u64,
+    &state: &LaneState,
+) -> Result {
+    for sequence in first..first + Head::RING {
+        let head = Head { sequence, log_start: 0, log_len: 0, log_checksum: 0, state };
+        let mut bytes = head.encode(device.volume(), lane);
+        let done = Head::done_word(&bytes);
+        bytes.split_at_mut(done.len()).0.copy_from_slice(&done);
+        device.medium().write(Head::address(device.volume(), lane, sequence), &bytes)?;
     }
     Ok(())
+}
+
+/// Recovers `lane` alone, for a repair, and returns its newest complete head.
+pub fn recover_lane<P: Platform>(device: &Device<P>, lane: LaneNo) -> Result<Head> {
+    let found = recovery::examine(device, lane)?;
+    found.roll_back(device).map(|()| found.done)
 }
 
 impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
@@ -78,7 +95,8 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         for lane in found.iter() {
             lane.roll_back(&device)?;
         }
-        Ok(Self { device, lanes, writable: AtomicBool::new(false), failed: AtomicBool::new(false) })
+        let [writable, failed, halted] = [false; 3].map(AtomicBool::new);
+        Ok(Self { device, lanes, writable, failed, halted })
     }
 
     /// The device.
@@ -88,6 +106,9 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
 
     /// Allows transactions, or stops new ones.
     pub fn set_writable(&self, writable: bool) -> Result {
+        if writable && self.is_halted() {
+            return Err(Error::Refused(Refusal::Damaged));
+        }
         if writable {
             self.device.volume().superblock.check_writable(self.device.medium())?;
         }
@@ -100,6 +121,16 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         self.failed.store(true, Relaxed);
     }
 
+    /// Makes it read-only for good. Returns whether that is new.
+    pub fn halt(&self) -> bool {
+        !self.halted.swap(true, Relaxed)
+    }
+
+    /// Whether [`Self::halt`] was called.
+    pub fn is_halted(&self) -> bool {
+        self.halted.load(Relaxed)
+    }
+
     /// Fails if it is shut down.
     pub fn check_running(&self) -> Result {
         (!self.failed.load(Relaxed)).then_some(()).ok_or(Error::ShutDown)
@@ -108,7 +139,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     /// Fails unless the medium may be changed.
     pub fn check_writable(&self) -> Result {
         self.check_running()?;
-        self.writable.load(Relaxed).then_some(()).ok_or(Error::ReadOnly)
+        (self.writable.load(Relaxed) && !self.is_halted()).then_some(()).ok_or(Error::ReadOnly)
     }
 
     /// Every lane.

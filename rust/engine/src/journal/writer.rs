@@ -11,6 +11,8 @@ const LINE: u64 = 64;
 
 /// The calls of [`Medium`] that change it. The counts are handed in at the end, because an atomic
 /// addition between two flushes would make the second wait for the first.
+///
+/// A simulated medium tells flushes and fences apart by their callers, to leave out each in turn.
 pub struct Writer<'a, P: Platform> {
     device: &'a Device<P>,
     bytes: u64,
@@ -36,23 +38,27 @@ impl<'a, P: Platform> Writer<'a, P> {
     }
 
     /// See [`Medium::flush`].
+    #[track_caller]
     pub fn flush(&mut self, address: u64, len: usize) -> Result {
         self.count_lines(address, len);
         self.device.medium().flush(address, len)
     }
 
     /// See [`Medium::fence`].
+    #[track_caller]
     pub fn fence(&mut self) -> Result {
         self.fences += 1;
         self.device.medium().fence()
     }
 
     /// See [`Medium::write`].
+    #[track_caller]
     pub fn write(&mut self, address: u64, mut bytes: &[u8]) -> Result {
         self.write_from(address, 0..bytes.len(), &mut bytes).map(drop)
     }
 
     /// See [`Source::copy_to`].
+    #[track_caller]
     pub fn write_from(
         &mut self,
         address: u64,

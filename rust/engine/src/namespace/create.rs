@@ -71,42 +71,42 @@ impl NewFile<'_> {
             .iter()
             .try_for_each(|&(name, value)| file.put_xattr(transaction, name, Some(value)).map(drop))
     }
-}
 
-/// The inode of `new`, with one link. A symlink is an empty file until it gets its target.
-pub(super) fn new_inode(
-    number: InodeNo,
-    generation: u32,
-    new: &NewFile<'_>,
-    parent: InodeNo,
-    now: Timestamp,
-) -> Inode {
-    Inode {
-        number,
-        generation,
-        permissions: new.permissions & PERMISSION_BITS,
-        links: 1,
-        uid: new.uid,
-        gid: new.gid,
-        size: 0,
-        sub_blocks: 0,
-        accessed: now,
-        modified: now,
-        changed: now,
-        born: now,
-        trimming: false,
-        reshaping: false,
-        unpacked: false,
-        preallocated: false,
-        flags: Flags::default(),
-        xattrs: Root::EMPTY,
-        body: match new.content {
-            NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
-            NewContent::Directory => {
-                Body::Directory(Directory { entries: Root::EMPTY, parent, subdirectories: 0 })
-            }
-            NewContent::Special { kind, device } => Body::Special { kind, device },
-        },
+    /// Its inode, with one link. A symlink is an empty file until it gets its target.
+    pub fn inode(
+        &self,
+        number: InodeNo,
+        generation: u32,
+        parent: InodeNo,
+        now: Timestamp,
+    ) -> Inode {
+        Inode {
+            number,
+            generation,
+            permissions: self.permissions & PERMISSION_BITS,
+            links: 1,
+            uid: self.uid,
+            gid: self.gid,
+            size: 0,
+            sub_blocks: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: now,
+            trimming: false,
+            reshaping: false,
+            unpacked: false,
+            preallocated: false,
+            flags: Flags::default(),
+            xattrs: Root::EMPTY,
+            body: match self.content {
+                NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
+                NewContent::Directory => {
+                    Body::Directory(Directory { entries: Root::EMPTY, parent, subdirectories: 0 })
+                }
+                NewContent::Special { kind, device } => Body::Special { kind, device },
+            },
+        }
     }
 }
 
@@ -133,7 +133,7 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Changed> {
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;
-        let make = |number, generation| new_inode(number, generation, new, directory, now);
+        let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, mut file) = self.objects.create(self.objects.local_lane(), make)?;
         new.complete(&mut transaction, &mut file, &parent)?;
         directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
@@ -153,7 +153,7 @@ impl<P: Platform> Filesystem<P> {
         self.list_inherited_orphans()?;
         let make = |number, generation| Inode {
             links: 0,
-            ..new_inode(number, generation, new, directory, now)
+            ..new.inode(number, generation, directory, now)
         };
         self.objects.with_space(1, || {
             self.objects.with_shared(directory, |parent| {

@@ -2,7 +2,6 @@
 
 //! Making and opening a filesystem, and what concerns it as a whole.
 
-use super::create::new_inode;
 use super::orphans::Inherited;
 use super::{Filesystem, NewContent, NewFile};
 use crate::format::{InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
@@ -53,7 +52,7 @@ impl<P: Platform> Filesystem<P> {
             gid: 0,
             xattrs: &[],
         };
-        let make = |number, generation| new_inode(number, generation, &root, InodeNo::ROOT, now);
+        let make = |number, generation| root.inode(number, generation, InodeNo::ROOT, now);
         let (mut transaction, mut object) = objects.create(LaneNo(0), make)?;
         label.save(&mut transaction)?;
         objects.commit(transaction, &mut object)?;
@@ -115,6 +114,21 @@ impl<P: Platform> Filesystem<P> {
     /// Makes every later change fail, as if the power had.
     pub fn shut_down(&self) {
         self.store().journal().shut_down();
+    }
+
+    /// Makes it read-only until it is opened again, because damage was found. Returns whether that is new.
+    pub fn halt(&self) -> bool {
+        self.store().journal().halt()
+    }
+
+    /// Whether [`Self::halt`] was called.
+    pub fn is_halted(&self) -> bool {
+        self.store().journal().is_halted()
+    }
+
+    /// Sets whether reclamation passes over damage, as it does at first, or fails the call that it runs for.
+    pub fn pass_over_damage(&self, pass: bool) {
+        self.objects.pass_over_damage(pass);
     }
 
     /// Fails if it was shut down, or a commit has failed.

@@ -2,7 +2,6 @@
 
 //! Moving a name, in one transaction.
 
-use super::create::new_inode;
 use super::link::drop_link;
 use super::{directory, Attributes, Filesystem, Link, NewContent, NewFile};
 use crate::format::{FileKind, InodeNo, Name, Timestamp};
@@ -138,8 +137,7 @@ impl<P: Platform> Filesystem<P> {
         new: &NewFile<'_>,
         now: Timestamp,
     ) -> Result {
-        let make =
-            |number, generation| new_inode(number, generation, new, parent.inode.number, now);
+        let make = |number, generation| new.inode(number, generation, parent.inode.number, now);
         let mut whiteout = self.objects.create_in(transaction, make)?;
         new.complete(transaction, &mut whiteout, parent)?;
         directory::replace(transaction, parent, name, Some(file), Some(&whiteout), now)?;

@@ -58,8 +58,8 @@ impl<P: Platform> Objects<P> {
         let _lock = self.locks.exclusive([number])?;
         let (backing, slack) = self.find_backing(&self.load(number)?, start, len)?;
         if let Some((address, len)) = slack {
+            // They need not be durable: whatever makes the file longer zeroes them again.
             self.store.device().zero(address, len)?;
-            self.store.device().writer().fence()?;
         }
         Ok(backing)
     }

@@ -80,12 +80,15 @@ pub(super) struct Reclamation {
     debt: i64,
     /// The last damage that kept a block from being emptied.
     damage: Option<Error>,
+    /// Whether corruption ends it.
+    strict: bool,
 }
 
 impl Reclamation {
     /// Notes damage instead of failing, because it is in a file that the caller has no part in.
     fn tolerate(&mut self, outcome: Result) -> Result {
         match outcome {
+            Err(Error::Corrupt(_)) if self.strict => return outcome,
             Err(error @ (Error::Corrupt(_) | Error::Io)) => self.damage = Some(error),
             other => return other,
         }
@@ -113,6 +116,10 @@ impl<P: Platform> Objects<P> {
                 outcome => return outcome,
             }
         }
+    }
+
+    pub(crate) fn pass_over_damage(&self, pass: bool) {
+        self.reclamation.lock().strict = !pass;
     }
 
     /// Gains `wanted` blocks, unless there has been a gain since `gains`. Returns whether there is one.

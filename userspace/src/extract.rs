@@ -10,7 +10,7 @@ use crate::populate::open_directory;
 use crate::text::{escaped, shown};
 use crate::xattrs::HostFile;
 use anyhow::{bail, Context};
-use grainfs_engine::format::{MAX_TARGET, MAX_XATTR_VALUE};
+use grainfs_engine::format::{MAX_TARGET, MAX_XATTR_VALUE, PER_BLOCK};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Attributes, FileKind, FileOffset, Filesystem, InodeNo, Timestamp, XattrName};
 use rustix::fd::OwnedFd;
@@ -40,6 +40,8 @@ struct Extractor<'a, P: Platform> {
     filesystem: &'a Filesystem<P>,
     /// The files that were made, so that a crafted image cannot have one made without end.
     seen: HashSet<InodeNo>,
+    /// Likewise, the bytes that may still be copied. A packed block can be 32 times its run.
+    allowance: u64,
     spares: Spares,
     buffer: Vec<u8>,
     /// What is being extracted.
@@ -62,6 +64,7 @@ pub fn extract<P: Platform>(
     let mut extractor = Extractor {
         filesystem,
         seen: HashSet::from([InodeNo::ROOT]),
+        allowance: filesystem.superblock().bytes() * u64::from(PER_BLOCK),
         spares,
         buffer: vec![0; 1 << 20],
         path: target.to_owned(),
@@ -243,6 +246,10 @@ impl<P: Platform> Extractor<'_, P> {
         let mut position = FileOffset(0);
         while let Some(data) = self.filesystem.next_data(attributes.number, position)? {
             let len = data.end.since(data.start).min(self.buffer.len() as u64) as usize;
+            self.allowance = self
+                .allowance
+                .checked_sub(len as u64)
+                .context("the files are larger than the image can hold")?;
             let read = self.filesystem.read(
                 attributes.number,
                 data.start,

@@ -2,7 +2,8 @@
 
 //! A block device or an image file, as the engine's medium.
 //!
-//! It goes through the page cache, so fences do nothing, and a tool syncs once when it is done.
+//! It goes through the page cache. Unless it is opened for a repair, fences do nothing, and a tool syncs
+//! once when it is done.
 
 use crate::host::Host;
 use crate::text::shown;
@@ -27,6 +28,7 @@ pub struct Image {
     size: u64,
     /// For an image that is only examined, the bytes that recovery has stored.
     overlay: Option<RwLock<BTreeMap<u64, u8>>>,
+    syncs_at_fences: bool,
     /// The engine's error has no room for the cause.
     failure: Mutex<Option<io::Error>>,
 }
@@ -99,7 +101,12 @@ impl Image {
 
     fn new(mut file: File, overlay: Option<RwLock<BTreeMap<u64, u8>>>) -> anyhow::Result<Self> {
         let size = file.seek(SeekFrom::End(0)).context("cannot find its size")?;
-        Ok(Self { file, size, overlay, failure: Mutex::new(None) })
+        Ok(Self { file, size, overlay, syncs_at_fences: false, failure: Mutex::new(None) })
+    }
+
+    /// Another handle on an image that is open for writing, through which a crash does no harm.
+    pub fn durable(&self) -> anyhow::Result<Self> {
+        Ok(Self { syncs_at_fences: true, ..Self::new(self.file.try_clone()?, None)? })
     }
 
     /// The open file.
@@ -170,6 +177,9 @@ impl Medium for Image {
     }
 
     fn fence(&self) -> Result {
+        if self.syncs_at_fences {
+            self.file.sync_data().map_err(|cause| self.failed(cause))?;
+        }
         Ok(())
     }
 }

@@ -14,6 +14,7 @@ pub mod image;
 pub mod mount;
 pub mod picture;
 pub mod populate;
+pub mod repair;
 pub mod signature;
 pub mod size;
 pub mod text;

@@ -25,8 +25,8 @@ pub fn find(image: &Image) -> anyhow::Result<Option<String>> {
     Ok(probe(image)?.or(damaged))
 }
 
-/// Asks util-linux, which knows every other signature.
-fn probe(image: &Image) -> anyhow::Result<Option<String>> {
+/// What `image` holds other than grainfs. It asks util-linux, which knows every other signature.
+pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
     for program in ["blkid", "/usr/sbin/blkid", "/sbin/blkid"] {
         let mut command = Command::new(program);
         command.args(["-p", "-o", "export", "-s", "TYPE", "-s", "PTTYPE", "/dev/stdin"]);

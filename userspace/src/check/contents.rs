@@ -11,7 +11,7 @@ use grainfs_engine::format::{
 };
 use grainfs_engine::format::{Reshape, Xattr, XattrName, Xattrs, MAX_NAME};
 use grainfs_engine::store::tree::{Tree, Visit};
-use grainfs_engine::{FileKind, FileOffset, Result, Structure};
+use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
 use std::collections::HashSet;
 
 pub(super) fn check(
@@ -51,32 +51,75 @@ pub(super) fn check(
     Ok(())
 }
 
+/// Reads all of `xattr`, which is of `owner`, and returns its name.
+pub(crate) fn read_xattr(view: &impl View, xattr: &Xattr<'_>, owner: InodeNo) -> Result<Vec<u8>> {
+    let (mut buffer, mut value) = ([0; MAX_NAME], vec![0; xattr.value_len]);
+    let (this, name) = (Structure::Xattrs(owner), xattr.name(view, &mut buffer)?);
+    xattr.value(view, &mut value)?;
+    if name == Reshape::NAME {
+        Reshape::decode(
+            value.try_into().map_err(|_| this.invalid("it has an impossible size"))?,
+            owner,
+        )?;
+    } else {
+        XattrName::new(name.as_bytes()).map_err(|_| this.invalid("it has an impossible name"))?;
+    }
+    Ok(name.as_bytes().to_owned())
+}
+
 fn check_xattrs(
     view: &impl View,
     inode: &Inode,
     claim: &mut impl FnMut(Grain) -> Result,
 ) -> Result {
-    let (this, mut names, mut reshape) = (Structure::Xattrs(inode.number), HashSet::new(), None);
+    let (this, mut names) = (Structure::Xattrs(inode.number), HashSet::new());
     Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain),
         Visit::Item(item) => {
-            let (xattr, mut buffer) = (Xattr::decode(item, inode.number)?, [0; MAX_NAME]);
+            let xattr = Xattr::decode(item, inode.number)?;
             xattr.grains(view.volume()).try_for_each(|found| claim(found?.0))?;
-            let (name, mut value) = (xattr.name(view, &mut buffer)?, vec![0; xattr.value_len]);
-            xattr.value(view, &mut value)?;
-            if name == Reshape::NAME {
-                reshape = value.try_into().ok();
-            } else {
-                XattrName::new(name.as_bytes())
-                    .map_err(|_| this.invalid("it has an impossible name"))?;
-            }
-            this.require(names.insert(name.as_bytes().to_owned()), "its name is there twice")
+            this.require(
+                names.insert(read_xattr(view, &xattr, inode.number)?),
+                "its name is there twice",
+            )
         }
     })?;
     // A deletion gives an unfinished change up before it frees the record.
-    let agree = inode.reshaping == reshape.is_some() || (inode.links == 0 && !inode.reshaping);
-    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
-    reshape.map_or(Ok(()), |value| Reshape::decode(value, inode.number).map(drop))
+    let agree = inode.reshaping == names.contains(Reshape::NAME.as_bytes())
+        || (inode.links == 0 && !inode.reshaping);
+    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")
+}
+
+/// The rules for the extents of one file, which come in order.
+pub(crate) struct MapOrder {
+    this: Structure,
+    mapped_to: FileOffset,
+}
+
+impl MapOrder {
+    pub(crate) fn new(owner: InodeNo) -> Self {
+        Self { this: Structure::FileMap(owner), mapped_to: FileOffset(0) }
+    }
+
+    /// Fails unless `extent` can come next.
+    pub(crate) fn admit(&self, Extent { offset, .. }: Extent) -> Result {
+        self.this.require(self.mapped_to <= offset, "its extents overlap")?;
+        self.this.require(
+            offset == self.mapped_to || offset == offset.block_start(),
+            "a packed block has a gap",
+        )
+    }
+
+    pub(crate) fn advance(&mut self, extent: Extent) {
+        self.mapped_to = extent.end();
+    }
+
+    /// Whether `extent` has grains past the end of `inode` that nothing accounts for.
+    pub(crate) fn is_excess(extent: Extent, inode: &Inode) -> bool {
+        let inside = FileOffset(inode.size).since(extent.offset);
+        let needed = inside > 0 && extent.grain.split(inside).is_none();
+        !(needed || extent.unwritten || inode.trimming || inode.reshaping)
+    }
 }
 
 fn check_file_map(
@@ -85,24 +128,17 @@ fn check_file_map(
     root: &Root,
     claim: &mut impl FnMut(Grain) -> Result,
 ) -> Result {
-    let this = Structure::FileMap(inode.number);
-    let mut mapped_to = FileOffset(0);
+    let mut order = MapOrder::new(inode.number);
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain),
         Visit::Item(item) => {
             let extent = Extent::decode(item, inode.number, view.volume())?;
-            this.require(mapped_to <= extent.offset, "its extents overlap")?;
-            let follows =
-                extent.offset == mapped_to || extent.offset == extent.offset.block_start();
-            this.require(follows, "a packed block has a gap")?;
-            let inside = FileOffset(inode.size).since(extent.offset);
-            let needed = inside > 0 && extent.grain.split(inside).is_none();
-            let unsettled = inode.trimming || inode.reshaping;
-            this.require(
-                needed || extent.unwritten || unsettled,
+            order.admit(extent)?;
+            order.this.require(
+                !MapOrder::is_excess(extent, inode),
                 "it has grains past the end of the file",
             )?;
-            mapped_to = extent.end();
+            order.advance(extent);
             claim(extent.grain)
         }
     })

@@ -6,14 +6,16 @@
 //! know about itself: the passes work out what the bitmaps, tables and counts should say, and
 //! compare. Damage ends the walk of the structure that it is in, and the check goes on.
 
-mod contents;
+pub(crate) mod contents;
 mod inodes;
+pub(crate) mod journal;
 mod names;
 mod space;
 
-use grainfs_engine::format::{Label, Superblock};
-use grainfs_engine::platform::Platform;
-use grainfs_engine::Filesystem;
+use crate::host::crc32c;
+use grainfs_engine::format::{BlockNo, Features, Label, Superblock};
+use grainfs_engine::platform::{Medium, Platform};
+use grainfs_engine::{Error, Filesystem, Refusal};
 use std::fmt::Display;
 
 /// What a check found.
@@ -47,6 +49,19 @@ impl Report {
     }
 }
 
+/// The superblock of `medium`, or if that is damaged, the spare. Also returns which it is.
+pub fn find_superblock(medium: &impl Medium) -> grainfs_engine::Result<(Superblock, BlockNo)> {
+    let load =
+        |block| Superblock::load(medium, block, crc32c).map(|superblock| (superblock, block));
+    match load(Superblock::PRIMARY) {
+        // A later version changes the spare first, so beside an intact one, another version is damage.
+        Err(
+            error @ (Error::Corrupt(_) | Error::Refused(Refusal::NotGrainfs | Refusal::Version(_))),
+        ) => load(Superblock::SPARE).map_err(|_| error),
+        loaded => loaded,
+    }
+}
+
 /// Checks `filesystem`, which nothing else may be changing.
 pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
     let mut report = Report::default();
@@ -60,6 +75,13 @@ pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
             Err(error) => report.problem(format_args!("the {name} is unusable ({error})")),
         }
     }
+    if filesystem.superblock().features.read_only_compat & Features::UNFINISHED_REPAIR != 0 {
+        report.problem("a repair was interrupted");
+    }
+    store
+        .journal()
+        .lanes()
+        .for_each(|lane| _ = report.note(journal::check_heads(store.device(), lane)));
     let labels = [Superblock::PRIMARY, Superblock::SPARE]
         .map(|block| report.note(Label::load(store.device(), block)));
     if labels[0].zip(labels[1]).is_some_and(|(label, spare)| label != spare) {

@@ -2,29 +2,45 @@
 
 //! `fsck.grainfs`.
 
-use crate::check::check;
-use crate::host::crc32c;
+use crate::check::{check, find_superblock};
+use crate::host::{self, Host};
 use crate::image::{Image, ImageFilesystem};
+use crate::repair::Repair;
+use crate::signature;
 use crate::size::human;
 use crate::text::shown;
+use anyhow::{anyhow, bail};
 use grainfs_engine::format::Superblock;
 use grainfs_engine::{Error, Filesystem, Refusal};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 // The exit codes of fsck(8).
+const REPAIRED: u8 = 1;
 const ERRORS_LEFT: u8 = 4;
 pub const OPERATIONAL_ERROR: u8 = 8;
 pub const USAGE_ERROR: u8 = 16;
 
-/// Check a grainfs filesystem
+/// Check a grainfs filesystem, or repair it
 #[derive(clap::Parser)]
-#[command(after_help = "Exit status: 0 clean, 4 errors found, 8 could not check, 16 wrong usage.")]
+#[command(
+    group(clap::ArgGroup::new("mode").args(["no_changes", "preen", "yes"])),
+    after_help = "A repair names each file that has lost something, and is safe to interrupt.\n\n\
+        Exit status: 0 clean, 1 repaired, 4 errors left, 8 could not check or repair, 16 wrong usage."
+)]
 pub struct Fsck {
     /// Change nothing (the default)
     #[arg(short)]
     no_changes: bool,
+    /// Repair it, as at boot, and list only the losses
+    #[arg(short, short_alias = 'a')]
+    preen: bool,
+    /// Repair it, and list every problem too
+    #[arg(short)]
+    yes: bool,
     /// Check all of it, even if it seems clean (the default)
     #[arg(short)]
     force: bool,
@@ -32,44 +48,97 @@ pub struct Fsck {
     pub device: PathBuf,
 }
 
-/// Opens `image` with its superblock, or if that is damaged, with the spare.
-fn open(image: Image) -> Result<ImageFilesystem, Error> {
-    let superblock = match Superblock::load(&image, Superblock::PRIMARY, crc32c) {
-        Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::NotGrainfs))) => {
-            Superblock::load(&image, Superblock::SPARE, crc32c).map_err(|_| error)?
+/// Adds the remedy to an error of a repair.
+fn explain(error: Error) -> anyhow::Error {
+    match error {
+        Error::NoSpace => anyhow!(
+            "there is no room for the repaired trees; \"grainfs extract\" can copy the files out"
+        ),
+        Error::Io => {
+            anyhow!("{error}; clear its bad sectors or copy it to a sound device, and repair that")
         }
-        loaded => loaded?,
-    };
-    Filesystem::open_with(image, superblock, false)
+        _ => error.into(),
+    }
 }
 
 impl Fsck {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let (device, mut out) = (shown(&self.device), std::io::stdout().lock());
-        let filesystem = match open(Image::for_reading(&self.device)?) {
+        if !self.preen && !self.yes {
+            let is_clean = self.check(Image::for_reading(&self.device)?)?;
+            return Ok(if is_clean { ExitCode::SUCCESS } else { ERRORS_LEFT.into() });
+        }
+        let image = Image::for_writing(&self.device)?;
+        if find_superblock(&image).is_ok_and(|(_, block)| block == Superblock::SPARE) {
+            // Another mkfs can have left the spare behind.
+            if let Some(other) = signature::probe(&image)? {
+                bail!("it holds {other} now, and only a trace of grainfs");
+            }
+        }
+        if self.check(image.durable()?)? {
+            return Ok(ExitCode::SUCCESS);
+        }
+        let Ok((superblock, _)) = find_superblock(&image) else { return Ok(ERRORS_LEFT.into()) };
+        self.repair(image.durable()?, superblock)?;
+        self.say("repaired; checking again")?;
+        Ok(if self.check(image.durable()?)? { REPAIRED } else { ERRORS_LEFT }.into())
+    }
+
+    /// A repair goes on if nobody listens.
+    fn say(&self, line: impl Display) -> std::io::Result<()> {
+        let said = writeln!(std::io::stdout(), "{}: {line}", shown(&self.device));
+        if self.preen || self.yes {
+            Ok(())
+        } else {
+            said
+        }
+    }
+
+    /// Returns whether `image` is clean.
+    fn check(&self, image: Image) -> anyhow::Result<bool> {
+        let opened = find_superblock(&image)
+            .and_then(|(superblock, _)| Filesystem::open_with(image, superblock, false));
+        let filesystem: ImageFilesystem = match opened {
             Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::Truncated { .. }))) => {
-                writeln!(out, "{device}: {error}")?;
-                return Ok(ERRORS_LEFT.into());
+                return Ok(self.say(error).map(|()| false)?);
             }
             opened => opened?,
         };
         if filesystem.store().device().medium().needs_recovery() {
-            writeln!(out, "{device}: a crash interrupted an operation; checking as the next mount will leave it")?;
+            self.say("a crash interrupted an operation; checking as the next mount will leave it")?;
         }
         let report = check(&filesystem);
-        for problem in &report.problems {
-            writeln!(out, "{device}: {problem}")?;
-        }
         if !report.problems.is_empty() {
-            writeln!(out, "{device}: problems found: {}", report.problems.len())?;
-            return Ok(ERRORS_LEFT.into());
+            report
+                .problems
+                .iter()
+                .filter(|_| !self.preen)
+                .try_for_each(|problem| self.say(problem))?;
+            self.say(format_args!("problems found: {}", report.problems.len()))?;
+            return Ok(false);
         }
         if report.orphans > 0 {
-            writeln!(out, "{device}: orphans for the next mount to finish: {}", report.orphans)?;
+            self.say(format_args!("orphans for the next mount to finish: {}", report.orphans))?;
         }
         let space = filesystem.space()?;
         let (used, total) = (human(space.total - space.free), human(space.total));
-        writeln!(out, "{device}: clean, {} inodes, {used} of {total} used", report.inodes)?;
-        Ok(ExitCode::SUCCESS)
+        self.say(format_args!("clean, {} inodes, {used} of {total} used", report.inodes))?;
+        Ok(true)
+    }
+
+    fn repair(&self, image: Image, superblock: Superblock) -> anyhow::Result<()> {
+        let style = ProgressStyle::with_template("{msg:24} {wide_bar} {percent:>3}%")?;
+        let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
+        let progress = |stage: &'static str, done: usize, all: usize| {
+            if done == 0 {
+                bar.set_message(stage);
+                bar.set_length(all as u64);
+            }
+            bar.set_position(done as u64);
+        };
+        let repair = Repair::<Host<Image>>::plan(image, superblock, host::now(), &progress)
+            .map_err(explain)?;
+        // Before anything is written, because a second run could no longer tell.
+        bar.suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
+        repair.apply(&progress).map_err(explain)
     }
 }

@@ -93,7 +93,7 @@ fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
 fn examine(device: &Path) -> anyhow::Result<ImageFilesystem> {
     Filesystem::open(Image::for_reading(device)?, false).map_err(|error| match error {
         Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
-            anyhow!("{error}; fsck.grainfs can check it with the spare")
+            anyhow!("{error}; fsck.grainfs -y can restore it from the spare")
         }
         _ => error.into(),
     })

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files that are kept, and as much of their maps and extended attributes as can be.
+
+use super::losses::Lost;
+use super::tree::{Damage, Tree};
+use super::Site;
+use crate::check::contents::{read_xattr, MapOrder};
+use grainfs_engine::format::{
+    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, Reshape, Target, View, Xattr, Xattrs,
+};
+use grainfs_engine::{FileKind, InodeNo, Result};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+pub(super) struct Trees {
+    map: Tree<Extents>,
+    pub(super) entries: Tree<Entries>,
+    xattrs: Tree<Xattrs>,
+    /// The space of the grains that are no nodes.
+    data: u64,
+}
+
+pub(super) struct File {
+    pub(super) inode: Inode,
+    /// `None` for a new one, until it is given a slot.
+    pub(super) slot: Option<InodeSlot>,
+    /// Only while they may still change.
+    pub(super) trees: Option<Box<Trees>>,
+}
+
+#[derive(Default)]
+pub(super) struct Files {
+    pub(super) all: BTreeMap<InodeNo, File>,
+    pub(super) losses: BTreeSet<(InodeNo, Lost)>,
+    /// The files whose inodes must be written together, and first.
+    pub(super) leading: Vec<InodeNo>,
+}
+
+impl Trees {
+    pub(super) fn empty(owner: InodeNo) -> Self {
+        Self {
+            map: Tree::empty(owner),
+            entries: Tree::empty(owner),
+            xattrs: Tree::empty(owner),
+            data: 0,
+        }
+    }
+
+    /// Gives `None` for a symlink whose target is lost.
+    fn salvage(site: &mut Site<'_>, inode: &Inode) -> Option<Box<Self>> {
+        let (number, mut trees) = (inode.number, Self::empty(inode.number));
+        match inode.body {
+            Body::Regular(root) => trees.map = Tree::salvage(site, number, Some(root)),
+            Body::Directory(directory) => {
+                trees.entries = Tree::salvage(site, number, Some(directory.entries))
+            }
+            Body::Symlink(target) => {
+                target.load(site.view, number, &mut vec![0; inode.size as usize]).ok()?;
+                if let Target::Outside { grain, .. } = target {
+                    trees.data =
+                        site.space.claim(grain, number).then_some(grain.sub_blocks())?.into();
+                }
+            }
+            Body::Special { .. } => {}
+        }
+        trees.xattrs = Tree::salvage(site, number, Some(inode.xattrs));
+        Some(Box::new(trees))
+    }
+
+    fn sub_blocks(&self) -> u64 {
+        self.data + self.map.sub_blocks() + self.entries.sub_blocks() + self.xattrs.sub_blocks()
+    }
+
+    /// Claims the extents that can stay. Returns whether all can.
+    fn keep_extents(&mut self, site: &mut Site<'_>, inode: &mut Inode) -> bool {
+        let (mut order, mut whole, searched) =
+            (MapOrder::new(inode.number), true, self.map.searched);
+        self.map.retain(site, |site, item| {
+            let extent =
+                Extent::decode(item, inode.number, site.view.volume()).ok().filter(|&extent| {
+                    order.admit(extent).is_ok()
+                        && (!searched || site.old.may_be_used(extent.grain.blocks()))
+                        && site.space.claim(extent.grain, inode.number)
+                });
+            if let Some(extent) = extent {
+                order.advance(extent);
+                self.data += u64::from(extent.grain.sub_blocks());
+                // The next mount frees it.
+                inode.trimming |= MapOrder::is_excess(extent, inode);
+            }
+            whole &= extent.is_some();
+            extent.is_some()
+        });
+        whole
+    }
+
+    /// Claims the extended attributes that can stay. Returns whether all of a user's can, and whether the
+    /// record of an unfinished change is among them.
+    fn keep_xattrs(&mut self, site: &mut Site<'_>, inode: &Inode) -> (bool, bool) {
+        let (mut names, mut whole) = (HashSet::new(), true);
+        self.xattrs.retain(site, |site, item| {
+            let grains = Xattr::decode(item, inode.number).and_then(|xattr| {
+                let name = read_xattr(site.view, &xattr, inode.number)?;
+                Ok((
+                    name,
+                    xattr
+                        .grains(site.view.volume())
+                        .map(|found| Ok(found?.0))
+                        .collect::<Result<Vec<Grain>>>()?,
+                ))
+            });
+            let Ok((name, grains)) = grains.inspect_err(|_| whole = false) else { return false };
+            if (name == Reshape::NAME.as_bytes() && !inode.reshaping) || names.contains(&name) {
+                return false;
+            }
+            let claimed =
+                grains.iter().take_while(|&&grain| site.space.claim(grain, inode.number)).count();
+            if claimed < grains.len() {
+                grains[..claimed].iter().for_each(|&grain| site.space.give_up(grain));
+                whole = false;
+                return false;
+            }
+            self.data += grains.iter().map(|grain| u64::from(grain.sub_blocks())).sum::<u64>();
+            names.insert(name)
+        });
+        (whole, names.contains(Reshape::NAME.as_bytes()))
+    }
+}
+
+impl Files {
+    /// Takes in `inodes`. All their nodes are claimed before any data, because only nodes can prove
+    /// whose they are.
+    pub(super) fn adopt(&mut self, site: &mut Site<'_>, inodes: Vec<(Inode, InodeSlot)>) {
+        let (count, mut kept) = (inodes.len(), Vec::new());
+        for (done, (inode, slot)) in inodes.into_iter().enumerate() {
+            (site.progress)("Reading the trees", done, count);
+            let is_plain = matches!(inode.body, Body::Regular(root) if root.level() == 0)
+                && inode.xattrs.is_empty();
+            if inode.number == InodeNo::ROOT && inode.kind() != FileKind::Directory {
+                continue;
+            }
+            match (!is_plain).then(|| Trees::salvage(site, &inode)) {
+                Some(None) => _ = self.losses.insert((inode.number, Lost::File)),
+                trees => kept.push(File { inode, slot: Some(slot), trees: trees.flatten() }),
+            }
+        }
+        kept.sort_by_key(|file| {
+            file.trees.as_ref().is_some_and(|trees| trees.map.searched || trees.xattrs.searched)
+        });
+        for (done, mut file) in kept.into_iter().enumerate() {
+            (site.progress)("Checking the files", done, count);
+            if let Some(trees) = file.trees.take().or_else(|| Trees::salvage(site, &file.inode)) {
+                file.trees = self.keep_contents(site, &mut file.inode, trees);
+                self.all.insert(file.inode.number, file);
+            }
+        }
+    }
+
+    /// Returns the `trees` if they must still be saved.
+    fn keep_contents(
+        &mut self,
+        site: &mut Site<'_>,
+        inode: &mut Inode,
+        mut trees: Box<Trees>,
+    ) -> Option<Box<Trees>> {
+        let (whole_xattrs, has_record) = trees.keep_xattrs(site, inode);
+        let half_reshaped = inode.reshaping && !has_record;
+        inode.reshaping &= has_record;
+        let whole_map = trees.keep_extents(site, inode) && !half_reshaped;
+
+        // If all its space is accounted for, a search has found every leaf.
+        let missing = trees.sub_blocks() < inode.sub_blocks;
+        let is_whole = |damage| damage == Damage::None || (damage == Damage::Index && !missing);
+        for (lost, whole) in [
+            (Lost::Contents, whole_map && is_whole(trees.map.damage)),
+            (Lost::Xattrs, whole_xattrs && is_whole(trees.xattrs.damage)),
+            (Lost::Entries, is_whole(trees.entries.damage)),
+        ] {
+            self.losses.extend((!whole && inode.links > 0).then_some((inode.number, lost)));
+        }
+        inode.sub_blocks = trees.sub_blocks();
+        if let Body::Special { .. } = inode.body {
+            inode.size = 0;
+        }
+        (matches!(inode.body, Body::Directory(_))
+            || trees.map.is_changed()
+            || trees.xattrs.is_changed())
+        .then_some(trees)
+    }
+
+    pub(super) fn save_trees(&mut self, site: &mut Site<'_>) -> Result {
+        for File { inode, trees, .. } in self.all.values_mut() {
+            let Some(Trees { map, entries, xattrs, data }) = trees.take().map(|trees| *trees)
+            else {
+                continue;
+            };
+            let (map, entries, xattrs) = (map.save(site)?, entries.save(site)?, xattrs.save(site)?);
+            match &mut inode.body {
+                Body::Regular(root) => *root = map.0,
+                Body::Directory(directory) => directory.entries = entries.0,
+                Body::Symlink(_) | Body::Special { .. } => {}
+            }
+            (inode.xattrs, inode.sub_blocks) = (xattrs.0, data + map.1 + entries.1 + xattrs.1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,287 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Each lane's inode translation table: finding inodes through the old one, and making the new one.
+
+use super::files::Files;
+use super::losses::Lost;
+use super::scan::inodes_in;
+use super::tree::{item, Damage, Tree};
+use super::Site;
+use crate::check::journal::check_heads;
+use grainfs_engine::format::{
+    BlockNo, Blocks, Grain, Head, HeadSlot, Inode, InodeSlot, InodeTable, LaneNo,
+};
+use grainfs_engine::format::{LaneState, Place, Schema, Superblock, TableEntry, View, BLOCK};
+use grainfs_engine::journal::{recover_lane, Device};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{Error, InodeNo, Result};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// A lane as it was found.
+pub(super) struct Lane {
+    pub(super) no: LaneNo,
+    state: Option<LaneState>,
+    /// If its heads must be written anew, the highest number that is left among them.
+    renumber_from: Option<u64>,
+    table: Tree<InodeTable>,
+    /// Whether its table can be trusted to list all its inodes.
+    pub(super) complete: bool,
+    /// The numbers that its table lists, and whose inodes are not where it says.
+    pub(super) unread: BTreeSet<InodeNo>,
+    /// Its inode blocks, each with the index of its entry if that is known.
+    pub(super) blocks: BTreeMap<BlockNo, Option<u32>>,
+}
+
+/// A lane as the repair leaves it.
+pub(super) struct NewLane {
+    pub(super) no: LaneNo,
+    pub(super) state: LaneState,
+    /// The number of the first of its new heads, if it needs them.
+    pub(super) first_head: Option<u64>,
+    /// Its inode blocks, each with the mask of its free slots.
+    pub(super) free_slots: Vec<(BlockNo, u32)>,
+}
+
+/// The lane that keeps `number`, if a table can hold that.
+pub(super) fn lane_of(number: InodeNo, superblock: &Superblock) -> Option<LaneNo> {
+    let (lane, index) = TableEntry::locate(number, superblock);
+    TableEntry::new(lane, index, superblock).filter(|_| number.is_valid()).map(|_| lane)
+}
+
+impl Lane {
+    /// If the repair is `resumed`, a table can be half old and half new.
+    pub(super) fn recover<P: Platform>(
+        device: &Device<P>,
+        no: LaneNo,
+        resumed: bool,
+    ) -> Result<Self> {
+        let newest = match recover_lane(device, no) {
+            Err(Error::Corrupt(_)) => None,
+            head => Some(head?),
+        };
+        let sequence = |place| match Head::load(device, no, place) {
+            Ok(HeadSlot::Done(head) | HeadSlot::Live(head)) if head.sequence < Head::LIMIT / 4 => {
+                head.sequence
+            }
+            _ => 0,
+        };
+        let damaged = newest.is_none_or(|head| head.sequence >= Head::LIMIT / 4)
+            || check_heads(device, no).is_err();
+        let renumber_from = damaged.then(|| (0..Head::RING).map(sequence).max().unwrap_or(0));
+        Ok(Self {
+            no,
+            state: newest.map(|head| head.state),
+            renumber_from,
+            table: Tree::empty(InodeNo::of_lane(no)),
+            complete: !resumed,
+            unread: BTreeSet::new(),
+            blocks: BTreeMap::new(),
+        })
+    }
+
+    /// The inodes that its table leads to. Those that cannot be read go to `losses`.
+    pub(super) fn list_inodes(
+        &mut self,
+        site: &mut Site<'_>,
+        losses: &mut BTreeSet<(InodeNo, Lost)>,
+    ) -> Vec<(Inode, InodeSlot)> {
+        let (owner, volume) = (InodeNo::of_lane(self.no), site.view.volume());
+        self.table = Tree::salvage(site, owner, self.state.map(|state| state.table));
+        let decoded = self.table.items().flat_map(|item| TableEntry::decode(item, self.no, volume));
+        let entries: BTreeMap<u32, TableEntry> =
+            decoded.map(|entry| (entry.index, entry)).collect();
+        for entry in entries.values() {
+            let holds_inodes = |&block: &BlockNo| inodes_in(site.view, block).next().is_some();
+            let block = entry
+                .block
+                .filter(holds_inodes)
+                .filter(|&block| site.space.claim(Grain::Blocks(Blocks::one(block)), owner));
+            self.blocks.extend(block.map(|block| (block, Some(entry.index))));
+        }
+
+        let (mut inodes, mut listed) = (Vec::new(), 0);
+        self.complete &=
+            self.table.damage == Damage::None && entries.len() == self.table.items().count();
+        for (done, entry) in entries.values().enumerate() {
+            (site.progress)("Reading the inodes", done, entries.len());
+            for number in entry.numbers(entry.taken, &volume.superblock) {
+                let slot = entry
+                    .place(number)
+                    .and_then(|place| entries.get(&place.index)?.slot(place.position));
+                self.complete &= slot.is_some();
+                let slot = slot.filter(|slot| self.blocks.contains_key(&slot.0.block()));
+                match slot.and_then(|slot| Some((Inode::load(site.view, slot, number).ok()?, slot)))
+                {
+                    Some(found) => inodes.push(found),
+                    None => {
+                        self.unread.insert(number);
+                        losses.extend(
+                            (entry.orphans & TableEntry::bit(number) == 0)
+                                .then_some((number, Lost::File)),
+                        );
+                    }
+                }
+                listed += 1;
+            }
+        }
+        self.complete &= self.state.is_some_and(|state| state.inodes == listed);
+        inodes
+    }
+
+    /// The filled slots of each of its blocks, once each of `members` has one.
+    fn seat(
+        &mut self,
+        site: &mut Site<'_>,
+        files: &mut Files,
+        members: &[InodeNo],
+    ) -> Result<BTreeMap<BlockNo, u32>> {
+        let mut filled: BTreeMap<BlockNo, u32> =
+            self.blocks.keys().map(|&block| (block, 0)).collect();
+        for InodeSlot(slot) in members.iter().filter_map(|number| files.all[number].slot) {
+            *filled.entry(slot.block()).or_default() |= 1 << slot.in_block();
+        }
+        let mut with_room: Vec<BlockNo> = filled.keys().rev().copied().collect();
+        for number in members {
+            let Some(file) = files.all.get_mut(number).filter(|file| file.slot.is_none()) else {
+                continue;
+            };
+            with_room.truncate(
+                with_room
+                    .iter()
+                    .rposition(|block| filled[block] != u32::MAX)
+                    .map_or(0, |at| at + 1),
+            );
+            if with_room.is_empty() {
+                let block = site.space.take_block(&site.old)?;
+                site.writes.fresh.push((block.address(), vec![0; BLOCK as usize]));
+                self.blocks.insert(block, None);
+                with_room.push(block);
+            }
+            let block = with_room[with_room.len() - 1];
+            let mask = filled.entry(block).or_default();
+            file.slot = Some(InodeSlot(block.sub_block(mask.trailing_ones())));
+            *mask |= 1 << mask.trailing_ones();
+        }
+        for (&block, _) in filled.iter().filter(|(_, &mask)| mask == 0) {
+            self.blocks.remove(&block);
+            site.space.give_up(Grain::Blocks(Blocks::one(block)));
+        }
+        filled.retain(|_, mask| *mask != 0);
+        Ok(filled)
+    }
+
+    /// The index of each block's entry. One that has none gets that of an inode at home in it, or any.
+    fn indexes(
+        &mut self,
+        homes: impl Iterator<Item = (InodeNo, InodeSlot)>,
+        superblock: &Superblock,
+    ) -> BTreeMap<BlockNo, u32> {
+        let mut taken: BTreeSet<u32> = self.blocks.values().flatten().copied().collect();
+        for (number, InodeSlot(slot)) in
+            homes.filter(|(number, slot)| number.in_entry() == slot.0.in_block())
+        {
+            let (index, known) = (
+                TableEntry::locate(number, superblock).1,
+                self.blocks.entry(slot.block()).or_default(),
+            );
+            if known.is_none() && taken.insert(index) {
+                *known = Some(index);
+            }
+        }
+        let mut unused = (0..).filter(|index| !taken.contains(index));
+        self.blocks
+            .iter()
+            .filter_map(|(&block, index)| Some((block, index.or_else(|| unused.next())?)))
+            .collect()
+    }
+
+    /// The entries that its table should have.
+    fn entries(
+        &mut self,
+        site: &mut Site<'_>,
+        files: &mut Files,
+        members: &[InodeNo],
+    ) -> Result<BTreeMap<u32, TableEntry>> {
+        let (filled, superblock) =
+            (self.seat(site, files, members)?, &site.view.volume().superblock);
+        let seated =
+            || members.iter().filter_map(|&number| Some((number, files.all[&number].slot?)));
+        let (indexes, mut entries) = (self.indexes(seated(), superblock), BTreeMap::new());
+        let empty = |index| TableEntry::new(self.no, index, superblock).ok_or(Error::NoSpace);
+        for (&block, &index) in &indexes {
+            let entry = entries.entry(index).or_insert(empty(index)?);
+            (entry.block, entry.filled) = (Some(block), filled[&block]);
+        }
+        for (number, InodeSlot(slot)) in seated() {
+            let index = TableEntry::locate(number, superblock).1;
+            let entry = entries.entry(index).or_insert(empty(index)?);
+            entry.set_place(
+                number,
+                Some(Place { index: indexes[&slot.block()], position: slot.in_block() }),
+            );
+            entry.orphans |=
+                if files.all[&number].inode.is_orphan() { TableEntry::bit(number) } else { 0 };
+        }
+        let mut listed: Vec<&mut TableEntry> =
+            entries.values_mut().filter(|entry| entry.orphans != 0).collect();
+        for at in 1..listed.len() {
+            (listed[at - 1].next, listed[at].previous) =
+                (Some(listed[at].index), Some(listed[at - 1].index));
+        }
+        Ok(entries)
+    }
+
+    fn rebuild(
+        mut self,
+        site: &mut Site<'_>,
+        files: &mut Files,
+        members: &[InodeNo],
+    ) -> Result<NewLane> {
+        let entries = self.entries(site, files, members)?;
+        let encoded = entries
+            .iter()
+            .map(|(&index, entry)| Ok((index.into(), item(|node| entry.splice_into(node, 0..0))?)));
+        let mut missing: BTreeMap<u64, Vec<u8>> = encoded.collect::<Result<_>>()?;
+        self.table.retain(site, |site, old| {
+            let key = InodeTable::key(old, site.view.volume());
+            let fits = missing.get(&key).is_some_and(|new| new.len() == old.len());
+            fits && missing.remove(&key).map(|new| old.copy_from_slice(&new)).is_some()
+        });
+        self.table.insert(site, missing.into_values().collect());
+
+        let free_slots: Vec<_> =
+            entries.values().filter_map(|entry| Some((entry.block?, entry.free_slots()))).collect();
+        let state = LaneState {
+            inode_blocks: free_slots.len() as u32,
+            inodes: members.len() as u64,
+            table: self.table.save(site)?.0,
+            first_orphans: entries
+                .values()
+                .find(|entry| entry.orphans != 0)
+                .map(|entry| entry.index),
+            ..LaneState::EMPTY
+        };
+        // Generations are the numbers of heads, and a new file should not repeat one.
+        let generations = members.iter().map(|number| files.all[number].inode.generation.into());
+        let first_head = self.renumber_from.map(|highest| generations.fold(highest, u64::max) + 1);
+        Ok(NewLane { no: self.no, state, first_head, free_slots })
+    }
+}
+
+/// Gives the new `files` slots, and makes each table list the files of its lane.
+pub(super) fn rebuild(
+    site: &mut Site<'_>,
+    lanes: Vec<Lane>,
+    files: &mut Files,
+) -> Result<Vec<NewLane>> {
+    let mut members = vec![Vec::new(); lanes.len()];
+    for &number in files.all.keys() {
+        members[TableEntry::locate(number, &site.view.volume().superblock).0 .0 as usize]
+            .push(number);
+    }
+    lanes
+        .into_iter()
+        .zip(members)
+        .map(|(lane, members)| lane.rebuild(site, files, &members))
+        .collect()
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Repairing a filesystem.
+//!
+//! Inodes and the leaves of their trees are the truth: each names itself under its checksum. All else is
+//! worked out from them again. A [`Repair`] is planned in memory, so one that cannot be made changes
+//! nothing, and is then written in an order that a later repair can take up at any point.
+
+mod files;
+mod lanes;
+mod losses;
+mod names;
+mod old_space;
+mod scan;
+mod space;
+mod tree;
+mod writes;
+
+pub use losses::{Loss, Lost};
+
+use files::Files;
+use grainfs_engine::format::{Features, Grain, Label, LaneNo, Superblock, View, Volume};
+use grainfs_engine::journal::Device;
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{Error, InodeNo, Refusal, Result, Timestamp};
+use lanes::{Lane, NewLane};
+use losses::Paths;
+use old_space::OldSpace;
+use space::Space;
+use std::cell::Cell;
+use writes::Writes;
+
+/// Is told the name of a stage, how much of it is done, and how much there is.
+pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
+
+/// The damaged filesystem. Most errors in reading it are taken for damage, but not those of the medium.
+struct Reader<'a> {
+    view: &'a dyn View,
+    failed: Cell<bool>,
+}
+
+impl View for Reader<'_> {
+    fn volume(&self) -> &Volume {
+        self.view.volume()
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        self.view.read(address, buffer).inspect_err(|_| self.failed.set(true))
+    }
+}
+
+/// What the stages of planning share.
+struct Site<'a> {
+    view: &'a Reader<'a>,
+    old: OldSpace,
+    space: Space,
+    /// The nodes above the leaves that could not be read, with their owners.
+    unreadable: Vec<(Grain, InodeNo)>,
+    writes: Writes,
+    progress: Progress<'a>,
+}
+
+/// All that it takes to make one filesystem consistent.
+pub struct Repair<P: Platform> {
+    device: Device<P>,
+    plan: Plan,
+}
+
+struct Plan {
+    label: Label,
+    files: Files,
+    lanes: Vec<NewLane>,
+    space: space::Layout,
+    writes: Writes,
+    paths: Paths,
+}
+
+impl<P: Platform> Repair<P> {
+    /// Rolls back what a crash left unfinished, as a mount would, and plans the rest. What it must make
+    /// gets the time `now`. Gives [`Error::NoSpace`] if the new trees do not fit.
+    pub fn plan(
+        medium: P::Medium,
+        mut superblock: Superblock,
+        now: Timestamp,
+        progress: Progress<'_>,
+    ) -> Result<Self> {
+        if let unknown @ 1.. = superblock.features.unknown_read_only() | superblock.features.compat
+        {
+            return Err(Error::Refused(Refusal::ReadOnlyFeatures(unknown)));
+        }
+        let resumed = superblock.features.read_only_compat & Features::UNFINISHED_REPAIR != 0;
+        superblock.features.read_only_compat = 0;
+        let device = Device::<P>::new(medium, superblock)?;
+        let lanes = (0..device.volume().superblock.lanes())
+            .map(|no| Lane::recover(&device, LaneNo(no), resumed));
+        let (lanes, view) =
+            (lanes.collect::<Result<_>>()?, Reader { view: &device, failed: Cell::new(false) });
+        let plan = plan(&view, lanes, now, progress);
+        if view.failed.get() {
+            return Err(Error::Io);
+        }
+        Ok(Self { plan: plan?, device })
+    }
+
+    /// The files that will not be as they were.
+    pub fn losses(&self) -> impl Iterator<Item = Loss> + '_ {
+        self.plan.files.losses.iter().map(|&(inode, lost)| Loss {
+            inode,
+            path: self.plan.paths.of(inode),
+            lost,
+        })
+    }
+
+    /// Writes it.
+    pub fn apply(self, progress: Progress<'_>) -> Result {
+        writes::apply(self.device, &self.plan, progress)
+    }
+}
+
+fn plan(
+    view: &Reader<'_>,
+    mut lanes: Vec<Lane>,
+    now: Timestamp,
+    progress: Progress<'_>,
+) -> Result<Plan> {
+    let space = Space::new(&view.volume().superblock);
+    let mut site = Site {
+        view,
+        old: OldSpace::read(view, progress),
+        space,
+        unreadable: Vec::new(),
+        writes: Writes::default(),
+        progress,
+    };
+    let mut files = Files::default();
+    let listed =
+        lanes.iter_mut().flat_map(|lane| lane.list_inodes(&mut site, &mut files.losses)).collect();
+    files.adopt(&mut site, listed);
+    let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files);
+    files.adopt(&mut site, unlisted);
+
+    let paths = names::reconnect(&mut site, &mut files, now)?;
+    // A new node in the place of one of these could be taken for it, if the repair is interrupted.
+    for (grain, owner) in std::mem::take(&mut site.unreadable) {
+        if site.space.claim(grain, owner) {
+            site.space.give_up(grain);
+        }
+    }
+    files.save_trees(&mut site)?;
+    let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
+    let label = Label::load(view, Superblock::PRIMARY)
+        .or(Label::load(view, Superblock::SPARE))
+        .or(Label::new(b""))?;
+    Ok(Plan {
+        label,
+        files,
+        lanes,
+        space: site.space.lay_out(&site.old)?,
+        writes: site.writes,
+        paths,
+    })
+}

@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Searching for the inodes that a damaged table does not lead to.
+//!
+//! A user can write the image of an inode into a file. So the search leaves out the blocks that were
+//! free, and those that are part of any file. An inode that may still be such an image keeps no privilege.
+
+use super::files::Files;
+use super::lanes::{lane_of, Lane};
+use super::losses::Lost;
+use super::Site;
+use grainfs_engine::format::{
+    BlockNo, Blocks, Body, Extent, Extents, Grain, GroupNo, Inode, InodeSlot, Root, View,
+};
+use grainfs_engine::format::{Xattr, Xattrs, PER_BLOCK};
+use grainfs_engine::store::tree::{Tree, Visit};
+use grainfs_engine::{Error, InodeNo};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+type Found = Vec<(Inode, InodeSlot)>;
+
+pub(super) fn inodes_in(
+    view: &impl View,
+    block: BlockNo,
+) -> impl Iterator<Item = (Inode, InodeSlot)> + '_ {
+    let load =
+        move |slot| Some((Inode::load(view, slot, Inode::number_in(view, slot).ok()?).ok()?, slot));
+    (0..PER_BLOCK).filter_map(move |position| load(InodeSlot(block.sub_block(position))))
+}
+
+/// Calls `visit` with the grains that hold a user's bytes of `inode`, but not below a node that was `seen`.
+fn for_each_grain(
+    view: &impl View,
+    inode: &Inode,
+    seen: &mut HashSet<(u64, InodeNo)>,
+    mut visit: impl FnMut(Grain),
+) {
+    let mut once = |node: Grain| {
+        seen.insert((node.address(), inode.number)).then_some(()).ok_or(Error::Exists)
+    };
+    if let Body::Regular(root) = &inode.body {
+        _ = Tree::<Extents>::new(root, inode.number).walk(view, |found| match found {
+            Visit::Item(item) => {
+                Extent::decode(item, inode.number, view.volume()).map(|extent| visit(extent.grain))
+            }
+            Visit::Node(node) => once(node),
+        });
+    }
+    _ = Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |found| match found {
+        Visit::Item(item) => Xattr::decode(item, inode.number)?
+            .grains(view.volume())
+            .try_for_each(|found| found.map(|(grain, _)| visit(grain))),
+        Visit::Node(node) => once(node),
+    });
+}
+
+/// Drops the blocks of `found` that are part of a file of another, which is itself part of no file. Returns
+/// those that are left though they claim each other.
+fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BTreeSet<BlockNo> {
+    let covered_by = |found: &BTreeMap<BlockNo, Found>, silent: &BTreeSet<BlockNo>| {
+        let (mut covered, mut seen) = (BTreeSet::new(), HashSet::new());
+        for (inode, _) in
+            found.iter().filter(|(block, _)| !silent.contains(block)).flat_map(|(_, inodes)| inodes)
+        {
+            for_each_grain(view, inode, &mut seen, |grain| {
+                covered.extend(
+                    found
+                        .range(grain.blocks().first..grain.blocks().end())
+                        .map(|(&block, _)| block),
+                );
+            });
+        }
+        covered
+    };
+    let imitations = covered_by(found, &covered_by(found, &BTreeSet::new()));
+    found.retain(|block, _| !imitations.contains(block));
+    covered_by(found, &BTreeSet::new())
+}
+
+/// Adds the inode blocks that no table lists to the incomplete `lanes`. Returns the doubtful ones.
+fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
+    let (superblock, mut found) = (&site.view.volume().superblock, BTreeMap::new());
+    for no in 0..superblock.groups() {
+        (site.progress)("Searching for inodes", no as usize, superblock.groups() as usize);
+        let blocks = site
+            .space
+            .unclaimed(GroupNo(no))
+            .filter(|&block| site.old.may_be_used(Blocks::one(block)));
+        let filled = blocks.map(|block| (block, inodes_in(site.view, block).collect::<Found>()));
+        found.extend(filled.filter(|(_, inodes)| !inodes.is_empty()));
+    }
+    let doubtful = drop_imitations(site.view, &mut found);
+    for (block, inodes) in found {
+        let lane = lane_of(inodes[0].0.number, superblock).map(|no| &mut lanes[no.0 as usize]);
+        if let Some(lane) = lane.filter(|lane| !lane.complete) {
+            if site.space.claim(Grain::Blocks(Blocks::one(block)), InodeNo::of_lane(lane.no)) {
+                lane.blocks.insert(block, None);
+            }
+        }
+    }
+    doubtful
+}
+
+/// The inodes of the `lanes` that are not among the `files`.
+pub(super) fn unlisted_inodes(site: &mut Site<'_>, lanes: &mut [Lane], files: &mut Files) -> Found {
+    let all_listed = lanes.iter().all(|lane| lane.complete);
+    let doubtful = if all_listed { BTreeSet::new() } else { find_blocks(site, lanes) };
+    let (superblock, mut unlisted) = (&site.view.volume().superblock, BTreeMap::new());
+    for lane in lanes.iter().filter(|lane| !lane.complete || !lane.unread.is_empty()) {
+        for (inode, slot) in lane.blocks.keys().flat_map(|&block| inodes_in(site.view, block)) {
+            let is_wanted = !lane.complete || lane.unread.contains(&inode.number);
+            if is_wanted
+                && lane_of(inode.number, superblock) == Some(lane.no)
+                && !files.all.contains_key(&inode.number)
+            {
+                let first = (inode, slot, doubtful.contains(&slot.0.block()));
+                unlisted
+                    .entry(inode.number)
+                    .and_modify(|(_, _, in_doubt)| *in_doubt = true)
+                    .or_insert(first);
+            }
+        }
+    }
+    let settle = |(inode, slot, in_doubt): (Inode, InodeSlot, bool)| {
+        files.losses.extend(in_doubt.then_some((inode.number, Lost::Attributes)));
+        let private = Inode {
+            uid: 0,
+            gid: 0,
+            permissions: inode.permissions & 0o700,
+            xattrs: Root::EMPTY,
+            ..inode
+        };
+        (if in_doubt { private } else { inode }, slot)
+    };
+    unlisted.into_values().map(settle).collect()
+}

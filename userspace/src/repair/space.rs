@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The grains that are kept, room for new ones, and the bitmap and sub-block table that follow from both.
+//!
+//! A grain that is given up stays taken until the end, because the old structures point to it until then.
+
+use super::old_space::OldSpace;
+use grainfs_engine::format::{
+    bit_range, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run, Stage,
+};
+use grainfs_engine::format::{
+    LaneState, Superblock, TableHeader, TableSlot, PER_BLOCK, TABLES_PER_GROUP,
+};
+use grainfs_engine::{Error, InodeNo, Result};
+use std::collections::{BTreeMap, HashMap};
+
+struct GroupSpace {
+    /// Its bitmap has no block of the sub-block table yet.
+    group: Group,
+    /// For each table block, the lines that pointers name.
+    lines: [u64; TABLES_PER_GROUP],
+}
+
+impl GroupSpace {
+    /// Whether it can give `blocks`, and the table line `slot`, and keep a block for each part of its table.
+    fn has_room(&self, Blocks { first, count }: Blocks, slot: Option<TableSlot>) -> bool {
+        let is_used = |(index, &lines): (usize, &u64)| {
+            lines != 0 || slot.is_some_and(|slot| slot.table() == index)
+        };
+        let tables = self.lines.iter().enumerate().filter(|&table| is_used(table)).count() as u32;
+        self.group.bitmap.all(first.in_group()..first.in_group() + count, false)
+            && self.group.bitmap.free() >= count + tables
+            && slot.is_none_or(|slot| self.lines[slot.table()] & slot.bit() == 0)
+    }
+
+    /// An unused line, in a table block that is needed anyway if there is one.
+    fn free_slot(&self) -> Option<TableSlot> {
+        let tables = self.lines.iter().map(|lines| !lines & TableHeader::ENTRY_LINES).enumerate();
+        let (index, free) =
+            tables.filter(|&(_, free)| free != 0).min_by_key(|(_, free)| free.count_ones())?;
+        Some(TableSlot::new(index, free.trailing_zeros()))
+    }
+}
+
+fn mask(run: Run) -> u64 {
+    bit_range(run.first.in_block(), run.count)
+}
+
+pub(super) struct Space {
+    groups: Vec<GroupSpace>,
+    /// The runs of each divided block, which all name one line of the table.
+    runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
+    divided: Vec<BlockNo>,
+    given_up: Vec<Grain>,
+    /// By the size of a run, the first of the `divided` blocks that may have a gap for it.
+    first_gap: [usize; PER_BLOCK as usize + 1],
+    /// The first group that may have a free block.
+    first_group: usize,
+}
+
+/// The allocator's state after the repair.
+pub(super) struct Layout {
+    groups: Vec<Group>,
+    headers: BTreeMap<BlockNo, TableHeader>,
+    entries: Vec<DividedBlock>,
+}
+
+impl Space {
+    pub(super) fn new(superblock: &Superblock) -> Self {
+        let group = |no| GroupSpace {
+            group: Group::empty(GroupNo(no), superblock),
+            lines: [0; TABLES_PER_GROUP],
+        };
+        Self {
+            groups: (0..superblock.groups()).map(group).collect(),
+            runs: HashMap::new(),
+            divided: Vec::new(),
+            given_up: Vec::new(),
+            first_gap: [0; PER_BLOCK as usize + 1],
+            first_group: 0,
+        }
+    }
+
+    /// The blocks of group `no` that nothing has claimed.
+    pub(super) fn unclaimed(&self, no: GroupNo) -> impl Iterator<Item = BlockNo> + '_ {
+        self.groups[no.0 as usize].group.bitmap.free_ranges().flatten().map(move |at| no.block(at))
+    }
+
+    /// Takes `grain` for `owner`, unless that is at odds with an earlier claim.
+    pub(super) fn claim(&mut self, grain: Grain, owner: InodeNo) -> bool {
+        let Grain::Run(run) = grain else { return self.claim_blocks(grain.blocks(), None) };
+        let block = run.first.block();
+        if !self.runs.contains_key(&block) {
+            if !self.claim_blocks(grain.blocks(), Some(run.slot)) {
+                return false;
+            }
+            self.divided.push(block);
+        }
+        let runs = self.runs.entry(block).or_default();
+        let used = runs.iter().fold(0, |used, &(other, _)| used | mask(other));
+        let leaves_room =
+            !DividedBlock::spills(runs.len() + 1) || (used | mask(run)).count_ones() < PER_BLOCK;
+        let fits = used & mask(run) == 0
+            && leaves_room
+            && runs.iter().all(|(other, _)| other.slot == run.slot);
+        runs.extend(fits.then_some((run, owner)));
+        fits
+    }
+
+    fn claim_blocks(&mut self, blocks: Blocks, slot: Option<TableSlot>) -> bool {
+        let space = &mut self.groups[blocks.first.group().0 as usize];
+        let fits = space.has_room(blocks, slot) && space.group.mark(blocks, true).is_ok();
+        if let Some(slot) = slot.filter(|_| fits) {
+            space.lines[slot.table()] |= slot.bit();
+        }
+        fits
+    }
+
+    /// Frees a claimed `grain` once the repair is complete.
+    pub(super) fn give_up(&mut self, grain: Grain) {
+        self.given_up.push(grain);
+    }
+
+    /// Takes a grain of at least `count` sub-blocks.
+    pub(super) fn take_piece(
+        &mut self,
+        old: &OldSpace,
+        count: u32,
+        owner: InodeNo,
+    ) -> Result<Grain> {
+        while let Some(&block) = self.divided.get(self.first_gap[count as usize]) {
+            let (slot, spill) = (self.runs[&block][0].0.slot, old.spill(block).map_or(0, mask));
+            let runs =
+                (0..=PER_BLOCK - count).map(|at| Run { first: block.sub_block(at), count, slot });
+            let mut grains = runs.filter(|&run| mask(run) & spill == 0).map(Grain::Run);
+            match grains.find(|&grain| self.claim(grain, owner)) {
+                Some(grain) => return Ok(grain),
+                None => self.first_gap[count as usize] += 1,
+            }
+        }
+        let block = self.free_block(old)?;
+        let slot = self.groups[block.group().0 as usize].free_slot();
+        let run = slot.map(|slot| Grain::Run(Run { first: block.sub_block(0), count, slot }));
+        let mut grains = run.into_iter().chain([Grain::Blocks(Blocks::one(block))]);
+        grains.find(|&grain| self.claim(grain, owner)).ok_or(Error::NoSpace)
+    }
+
+    pub(super) fn take_block(&mut self, old: &OldSpace) -> Result<BlockNo> {
+        let block = self.free_block(old)?;
+        self.claim_blocks(Blocks::one(block), None).then_some(block).ok_or(Error::NoSpace)
+    }
+
+    fn free_block(&mut self, old: &OldSpace) -> Result<BlockNo> {
+        while let Some(space) = self.groups.get(self.first_group) {
+            let is_free = |&block: &BlockNo| !old.is_table(block) && old.spill(block).is_none();
+            let found = self.unclaimed(space.group.no).find(is_free);
+            match found.filter(|&block| space.has_room(Blocks::one(block), None)) {
+                Some(block) => return Ok(block),
+                None => self.first_group += 1,
+            }
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// Frees what was given up, and gives the sub-block table its blocks: the old ones, where it can.
+    pub(super) fn lay_out(mut self, old: &OldSpace) -> Result<Layout> {
+        for grain in std::mem::take(&mut self.given_up) {
+            self.free(grain)?;
+        }
+        for GroupSpace { group, lines } in &mut self.groups {
+            for index in (0..TABLES_PER_GROUP).filter(|&index| lines[index] != 0) {
+                let is_free = |block: &BlockNo| {
+                    group.bitmap.all(block.in_group()..block.in_group() + 1, false)
+                };
+                let block = old.table(group.no, index).filter(is_free);
+                group.set_table(
+                    index,
+                    block.unwrap_or(group.no.block(group.bitmap.next(0, false))),
+                    true,
+                )?;
+            }
+        }
+        let groups: Vec<Group> = self.groups.into_iter().map(|space| space.group).collect();
+        let (mut headers, mut entries) = (BTreeMap::<BlockNo, TableHeader>::new(), Vec::new());
+        for (block, runs) in
+            self.divided.iter().filter_map(|&block| Some((block, self.runs.remove(&block)?)))
+        {
+            let slot = runs[0].0.slot;
+            let table =
+                groups[block.group().0 as usize].table(slot.table()).ok_or(Error::NoSpace)?;
+            let (mut entry, header) =
+                (DividedBlock::empty(table, slot, block), headers.entry(table).or_default());
+            entry.add_all(runs)?;
+            header.present |= slot.bit();
+            header.partial |= if entry.is_partial() { slot.bit() } else { 0 };
+            entries.push(entry);
+        }
+        Ok(Layout { groups, headers, entries })
+    }
+
+    fn free(&mut self, grain: Grain) -> Result {
+        let space = &mut self.groups[grain.blocks().first.group().0 as usize];
+        if let Grain::Run(run) = grain {
+            let runs = self.runs.entry(run.first.block()).or_default();
+            runs.retain(|&(other, _)| other != run);
+            if !runs.is_empty() {
+                return Ok(());
+            }
+            self.runs.remove(&run.first.block());
+            space.lines[run.slot.table()] &= !run.slot.bit();
+        }
+        space.group.mark(grain.blocks(), false)
+    }
+}
+
+impl Layout {
+    /// `state`, with the counts of the whole device on its account.
+    pub(super) fn counted_in(&self, state: LaneState, superblock: &Superblock) -> LaneState {
+        LaneState {
+            used_blocks: superblock.blocks()
+                - self.groups.iter().map(|group| group.bitmap.free()).sum::<u32>(),
+            free_sub_blocks: self.entries.iter().map(|entry| u64::from(entry.free())).sum(),
+            divided_blocks: self.entries.len() as u32,
+            ..state
+        }
+    }
+
+    pub(super) fn save(&self, stage: &mut impl Stage, progress: impl Fn(usize, usize)) -> Result {
+        for (done, entry) in self.entries.iter().enumerate() {
+            progress(done, self.entries.len());
+            entry.save(stage)?;
+        }
+        self.headers.iter().try_for_each(|(&table, header)| header.save(stage, table))?;
+        self.groups.iter().try_for_each(|group| group.save(stage))
+    }
+}

@@ -1,0 +1,316 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Salvaging a tree, changing its items, and saving it with as little new space as will do.
+//!
+//! A leaf stays where it is unless it gains items. If any leaf comes or goes, the nodes above the leaves
+//! are made anew.
+
+use super::Site;
+use grainfs_engine::format::{
+    items, sub_blocks_for, Child, Grain, Node, Root, Schema, View, SPLIT_NODE,
+};
+use grainfs_engine::store::tree;
+use grainfs_engine::{InodeNo, Result};
+use std::collections::BTreeMap;
+use std::marker::PhantomData;
+
+struct Leaf {
+    /// `None` if it is in the root, or has no place yet.
+    grain: Option<Grain>,
+    /// At least one.
+    items: Vec<u8>,
+    edited: bool,
+}
+
+/// What a tree was found to lack, from least to most certain.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Damage {
+    None,
+    /// A node above the leaves. Those below it were searched for.
+    Index,
+    Leaf,
+}
+
+pub(super) struct Tree<S> {
+    owner: InodeNo,
+    root: Root,
+    /// In the order of their keys.
+    leaves: Vec<Leaf>,
+    index: Vec<Grain>,
+    /// The space of the nodes above the leaves that are not in `index`.
+    unreadable: u64,
+    /// Whether `root` and `index` no longer fit the leaves.
+    reindex: bool,
+    pub(super) damage: Damage,
+    /// Whether some leaf was found by a search, so that it could be a user's imitation of one.
+    pub(super) searched: bool,
+    schema: PhantomData<S>,
+}
+
+/// The item that `splice` puts into an empty node.
+pub(super) fn item(splice: impl FnOnce(&mut Node) -> Result) -> Result<Vec<u8>> {
+    let mut node = Node::EMPTY;
+    splice(&mut node).map(|()| node.items().to_vec())
+}
+
+impl<S: Schema> Tree<S> {
+    pub(super) fn empty(owner: InodeNo) -> Self {
+        let (leaves, index, damage) = (Vec::new(), Vec::new(), Damage::None);
+        Self {
+            owner,
+            root: Root::EMPTY,
+            leaves,
+            index,
+            unreadable: 0,
+            reindex: false,
+            damage,
+            searched: false,
+            schema: PhantomData,
+        }
+    }
+
+    /// Claims and reads what there is of the tree of `owner`, whose `root` may be lost.
+    pub(super) fn salvage(site: &mut Site<'_>, owner: InodeNo, root: Option<Root>) -> Self {
+        let mut this = Self { root: root.unwrap_or(Root::EMPTY), ..Self::empty(owner) };
+        let sound = root.is_some()
+            && tree::Tree::<S>::new(&this.root, owner).walk(site.view, |_| Ok(())).is_ok();
+        if !this.descend(site) || root.is_none() {
+            this.damage = this.damage.max(Damage::Index);
+            this.search(site);
+        }
+        if !sound || this.damage != Damage::None {
+            this.reindex = true;
+            this.sort(site);
+        }
+        this
+    }
+
+    /// Returns whether every node above the leaves could be read.
+    fn descend(&mut self, site: &mut Site<'_>) -> bool {
+        let (mut node, mut whole) = (Node::EMPTY, true);
+        let mut pending = vec![(None, self.root.level(), self.root.items().to_vec())];
+        while let Some((grain, level, bytes)) = pending.pop() {
+            let Some(below) = level.checked_sub(1) else {
+                self.leaves.extend((!bytes.is_empty()).then_some(Leaf {
+                    grain,
+                    items: bytes,
+                    edited: false,
+                }));
+                continue;
+            };
+            self.index.extend(grain);
+            for at in (0..bytes.len()).step_by(Child::len::<S>()).rev() {
+                let Ok(Child { grain, .. }) =
+                    Child::decode::<S>(&bytes, at, self.owner, site.view.volume())
+                else {
+                    whole = false;
+                    continue;
+                };
+                match node.load::<S>(site.view, grain, self.owner, below) {
+                    Ok(()) if site.space.claim(grain, self.owner) => {
+                        pending.push((Some(grain), below, node.items().to_vec()))
+                    }
+                    Err(_) if below == 0 => self.damage = Damage::Leaf,
+                    _ => {
+                        site.unreadable.push((grain, self.owner));
+                        self.unreadable += u64::from(grain.sub_blocks());
+                        whole = false;
+                    }
+                }
+            }
+        }
+        whole
+    }
+
+    /// Takes in the nodes that the sub-block table gives its owner, and that nothing has led to.
+    fn search(&mut self, site: &mut Site<'_>) {
+        let mut node = Node::EMPTY;
+        for grain in site.old.runs_of(self.owner).map(Grain::Run) {
+            let loaded = Node::level_in(site.view, grain)
+                .and_then(|level| node.load::<S>(site.view, grain, self.owner, level));
+            if loaded.is_ok() && site.space.claim(grain, self.owner) {
+                match node.level() {
+                    0 => self.leaves.push(Leaf {
+                        grain: Some(grain),
+                        items: node.items().to_vec(),
+                        edited: false,
+                    }),
+                    _ => self.index.push(grain),
+                }
+                self.searched = true;
+            }
+        }
+    }
+
+    /// Puts the leaves in order, or if their keys are mixed up, the items.
+    fn sort(&mut self, site: &mut Site<'_>) {
+        let keys = |leaf: &Leaf| -> Vec<u64> {
+            items::<S>(&leaf.items, 0).map(|(_, item)| S::key(item, site.view.volume())).collect()
+        };
+        self.leaves.sort_by_cached_key(|leaf| keys(leaf)[0]);
+        let mut last = None;
+        let in_order = self.leaves.iter().map(keys).all(|keys| {
+            keys.is_sorted() && last.replace(keys[keys.len() - 1]).is_none_or(|last| last < keys[0])
+        });
+        if !in_order {
+            let all = self.items().map(<[u8]>::to_vec).collect();
+            self.leaves
+                .drain(..)
+                .filter_map(|leaf| leaf.grain)
+                .for_each(|grain| site.space.give_up(grain));
+            self.insert(site, all);
+        }
+    }
+
+    pub(super) fn items(&self) -> impl Iterator<Item = &[u8]> {
+        self.leaves.iter().flat_map(|leaf| items::<S>(&leaf.items, 0).map(|(_, item)| item))
+    }
+
+    /// The space of its nodes.
+    pub(super) fn sub_blocks(&self) -> u64 {
+        let grains =
+            self.leaves.iter().filter_map(|leaf| leaf.grain).chain(self.index.iter().copied());
+        self.unreadable + grains.map(|grain| u64::from(grain.sub_blocks())).sum::<u64>()
+    }
+
+    pub(super) fn is_changed(&self) -> bool {
+        self.reindex || self.leaves.iter().any(|leaf| leaf.edited)
+    }
+
+    /// Lets `keep` drop each item, or change it but for its key and its size.
+    pub(super) fn retain(
+        &mut self,
+        site: &mut Site<'_>,
+        mut keep: impl FnMut(&mut Site<'_>, &mut [u8]) -> bool,
+    ) {
+        for leaf in &mut self.leaves {
+            let mut kept = Vec::with_capacity(leaf.items.len());
+            for (_, item) in items::<S>(&leaf.items, 0) {
+                let start = kept.len();
+                kept.extend_from_slice(item);
+                if !keep(site, &mut kept[start..]) {
+                    kept.truncate(start);
+                }
+            }
+            if kept != leaf.items {
+                self.reindex |= kept.is_empty() || leaf.grain.is_none();
+                leaf.grain.filter(|_| kept.is_empty()).inspect(|&grain| site.space.give_up(grain));
+                (leaf.items, leaf.edited) = (kept, true);
+            }
+        }
+        self.leaves.retain(|leaf| !leaf.items.is_empty());
+    }
+
+    pub(super) fn insert(&mut self, site: &mut Site<'_>, new: Vec<Vec<u8>>) {
+        let key = |item: &[u8]| S::key(item, site.view.volume());
+        let first_key = |leaf: &Leaf| key(&leaf.items[..S::item_len(&leaf.items)]);
+        let mut by_leaf = BTreeMap::<usize, Vec<Vec<u8>>>::new();
+        for item in new {
+            let after = self.leaves.partition_point(|leaf| first_key(leaf) <= key(&item));
+            by_leaf.entry(after.saturating_sub(1)).or_default().push(item);
+        }
+        for (at, mut all) in by_leaf {
+            if self.leaves.is_empty() {
+                self.leaves.push(Leaf { grain: None, items: Vec::new(), edited: true });
+            }
+            let leaf = &mut self.leaves[at];
+            all.extend(items::<S>(&leaf.items, 0).map(|(_, item)| item.to_vec()));
+            all.sort_by_cached_key(|item| key(item));
+            leaf.grain.take().inspect(|&grain| site.space.give_up(grain));
+            (leaf.items, self.reindex) = (all.concat(), true);
+        }
+    }
+
+    /// Plans its writes. Returns its root, and the space of its nodes.
+    pub(super) fn save(mut self, site: &mut Site<'_>) -> Result<(Root, u64)> {
+        if self.reindex {
+            self.unreadable = 0;
+            self.index.drain(..).for_each(|grain| site.space.give_up(grain));
+            if let Some(root) = self.as_root() {
+                self.leaves
+                    .iter()
+                    .filter_map(|leaf| leaf.grain)
+                    .for_each(|grain| site.space.give_up(grain));
+                return Ok((root, 0));
+            }
+        }
+        let mut children = Vec::new();
+        for Leaf { grain, items, edited } in std::mem::take(&mut self.leaves) {
+            match grain {
+                Some(grain) => {
+                    if edited {
+                        site.writes
+                            .in_place
+                            .push((grain.address(), self.sealed(site, grain, 0, &items)?));
+                    }
+                    self.index.push(grain);
+                    children.push(Child {
+                        key: S::key(&items[..S::item_len(&items)], site.view.volume()),
+                        grain,
+                    });
+                }
+                None if self.reindex => children.extend(self.pack(site, 0, &items)?),
+                None => {}
+            }
+        }
+        let mut level = 1;
+        while self.reindex {
+            let encoded =
+                children.iter().map(|child| item(|node| child.splice_into::<S>(node, 0..0)));
+            let bytes = encoded.collect::<Result<Vec<_>>>()?.concat();
+            match Root::new::<S>(level, &bytes) {
+                Some(root) => (self.root, self.reindex) = (root, false),
+                None => (children, level) = (self.pack(site, level, &bytes)?, level + 1),
+            }
+        }
+        Ok((self.root, self.sub_blocks()))
+    }
+
+    /// The root that holds all its items, if they fit.
+    fn as_root(&self) -> Option<Root> {
+        match &self.leaves[..] {
+            [] => Some(Root::EMPTY),
+            [only] => Root::new::<S>(0, &only.items),
+            _ => None,
+        }
+    }
+
+    /// Puts the items in `bytes` into new nodes at `level`. Those with equal keys stay together.
+    fn pack(&mut self, site: &mut Site<'_>, level: u8, bytes: &[u8]) -> Result<Vec<Child>> {
+        let (header, mut nodes, mut previous) =
+            (Node::EMPTY.size(), Vec::<(u64, std::ops::Range<usize>)>::new(), None);
+        for (at, item) in items::<S>(bytes, level) {
+            let key = if level == 0 {
+                S::key(item, site.view.volume())
+            } else {
+                Child::key_of::<S>(item)
+            };
+            let same_key = previous.replace(key) == Some(key);
+            match nodes.last_mut() {
+                Some((_, range)) if same_key || header + at.end - range.start <= SPLIT_NODE => {
+                    range.end = at.end
+                }
+                _ => nodes.push((key, at)),
+            }
+        }
+        let place = |(key, range): (u64, std::ops::Range<usize>)| {
+            let grain = site.space.take_piece(
+                &site.old,
+                sub_blocks_for((header + range.len()) as u64),
+                self.owner,
+            )?;
+            site.writes
+                .fresh
+                .push((grain.address(), self.sealed(site, grain, level, &bytes[range])?));
+            self.index.push(grain);
+            Ok(Child { key, grain })
+        };
+        nodes.into_iter().map(place).collect()
+    }
+
+    fn sealed(&self, site: &Site<'_>, grain: Grain, level: u8, items: &[u8]) -> Result<Vec<u8>> {
+        let mut node = Node::EMPTY;
+        node.assign(level, items)?;
+        Ok(node.seal::<S>(site.view.volume(), grain, self.owner).to_vec())
+    }
+}

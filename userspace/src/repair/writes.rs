@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a repair, so that another can take over at any point and lose no more.
+//!
+//! 1. The superblocks are marked, which keeps the kernel from writing.
+//! 2. New nodes go where nothing that was salvaged lies.
+//! 3. The lanes' heads, leaves and inodes change, in transactions. After each, a file's inode leads to
+//!    its old trees or to its new ones, and both are intact.
+//! 4. The bitmap and the sub-block table follow. Until now they were hints for step 3.
+//! 5. The mark goes.
+
+use super::{Plan, Progress};
+use grainfs_engine::format::{
+    bits, Features, Inode, InodeSlot, LaneNo, Stage, Superblock, View, Volume, LOG_BYTES,
+};
+use grainfs_engine::journal::{format_lane, Device, Journal};
+use grainfs_engine::platform::{Medium, Platform};
+use grainfs_engine::Result;
+
+/// The structures in one transaction.
+const BATCH: usize = 128;
+
+type Write = (u64, Vec<u8>);
+
+#[derive(Default)]
+pub(super) struct Writes {
+    /// To grains that nothing points to yet.
+    pub(super) fresh: Vec<Write>,
+    pub(super) in_place: Vec<Write>,
+}
+
+/// Gathers the structures that differ from the medium.
+struct Changes<'a, V> {
+    view: &'a V,
+    writes: Vec<Write>,
+}
+
+impl<V: View> View for Changes<'_, V> {
+    fn volume(&self) -> &Volume {
+        self.view.volume()
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        self.view.read(address, buffer)
+    }
+}
+
+impl<V: View> Stage for Changes<'_, V> {
+    fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
+        let mut old = vec![0; bytes.len()];
+        self.view.read(address, &mut old)?;
+        self.writes.extend((old != bytes).then(|| (address, bytes.to_vec())));
+        Ok(())
+    }
+}
+
+pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progress<'_>) -> Result {
+    mark(&device, Features::UNFINISHED_REPAIR)?;
+    write_all(device.medium(), &plan.writes.fresh)?;
+    let journal = switch_lanes(device, plan)?;
+    commit_all(&journal, &changed_files(journal.device(), plan, progress)?)?;
+
+    let mut changes = Changes { view: journal.device(), writes: Vec::new() };
+    for &(block, free) in plan.lanes.iter().flat_map(|lane| &lane.free_slots) {
+        bits(free.into()).try_for_each(|position| {
+            Inode::erase(&mut changes, InodeSlot(block.sub_block(position)))
+        })?;
+    }
+    plan.space.save(&mut changes, |done, all| progress("Writing the tables", done, all))?;
+    write_all(journal.device().medium(), &changes.writes)?;
+    mark(journal.device(), 0)
+}
+
+/// Writes both superblocks with the read-only-compat `features`: one at a time, and a damaged one first.
+fn mark<P: Platform>(device: &Device<P>, features: u64) -> Result {
+    let (medium, mut superblock) = (device.medium(), device.volume().superblock.clone());
+    superblock.features.read_only_compat = features;
+    let mut blocks = [Superblock::SPARE, Superblock::PRIMARY];
+    blocks.sort_by_cached_key(|&block| Superblock::load(medium, block, P::crc32c).is_ok());
+    blocks.into_iter().try_for_each(|block| {
+        superblock.save(medium, block, P::crc32c).and_then(|()| medium.fence())
+    })
+}
+
+fn write_all(medium: &impl Medium, writes: &[Write]) -> Result {
+    writes.iter().try_for_each(|(address, bytes)| medium.write(*address, bytes))?;
+    medium.fence()
+}
+
+fn switch_lanes<P: Platform>(device: Device<P>, plan: &Plan) -> Result<Journal<P, ()>> {
+    let mut states: Vec<_> = plan.lanes.iter().map(|lane| lane.state).collect();
+    states[0] = plan.space.counted_in(states[0], &device.volume().superblock);
+    for (lane, state) in plan.lanes.iter().zip(&states) {
+        lane.first_head.map_or(Ok(()), |first| format_lane(&device, lane.no, first, state))?;
+    }
+    device.medium().fence()?;
+    let journal = Journal::open(device, || Ok(()))?;
+    journal.set_writable(true)?;
+    for (lane, state) in plan.lanes.iter().zip(states) {
+        let mut transaction = journal.begin(lane.no)?;
+        transaction.state = state;
+        transaction.commit()?;
+    }
+    Ok(journal)
+}
+
+fn changed_files(view: &impl View, plan: &Plan, progress: Progress<'_>) -> Result<Vec<Write>> {
+    let (mut changes, all, leading) =
+        (Changes { view, writes: Vec::new() }, &plan.files.all, &plan.files.leading);
+    let others = all.keys().filter(|number| !leading.contains(number));
+    for (done, file) in leading.iter().chain(others).map(|number| &all[number]).enumerate() {
+        progress("Writing the inodes", done, all.len());
+        file.slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot))?;
+    }
+    plan.label.save(&mut changes)?;
+    changes.writes.extend_from_slice(&plan.writes.in_place);
+    Ok(changes.writes)
+}
+
+fn commit_all<P: Platform>(journal: &Journal<P, ()>, mut writes: &[Write]) -> Result {
+    while !writes.is_empty() {
+        let (mut transaction, mut count) = (journal.begin(LaneNo(0))?, 0);
+        while count < writes.len().min(BATCH) && transaction.log_bound() < LOG_BYTES / 2 {
+            transaction.stage(writes[count].0, &writes[count].1)?;
+            count += 1;
+        }
+        transaction.commit()?;
+        writes = &writes[count..];
+    }
+    Ok(())
+}

@@ -11,10 +11,11 @@ SHELL := /bin/bash
 include qemu/toolchain/rules.mk
 
 OUT := $(CURDIR)/target
-VM := $(OUT)/vm
+VM := $(OUT)/vm$(FLAVOUR)
+MODULE := $(OUT)/module$(FLAVOUR)/grainfs.ko
 export CARGO_TARGET_DIR := $(OUT)
 # Real trees, for the long tests and the benchmarks.
-export LINUX_ARCHIVE := $(KERNEL)/source.tar.xz
+export LINUX_ARCHIVE := $(STOCK)/source.tar.xz
 export GUEST_ROOT := $(ROOT)
 export SUITES
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
@@ -23,7 +24,7 @@ MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
 .PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
-	bench-space xfstests suites clean
+	test-crash test-races test-debug fuzz bench-space bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
@@ -37,7 +38,7 @@ help: ## List the targets
 
 # Kbuild for the stock kernel, in the toolchain's root: $(call kbuild,OUTPUT FOLDER).
 kbuild = mkdir -p $(1) && $(IN_ROOT) make -s -C $(KERNEL)/build M=$(CURDIR) MO=$(1) \
-	KERNELRELEASE=$$(cat $(KERNEL)/release) -j2 CONFIG_DEBUG_INFO_BTF_MODULES= modules
+	KERNELRELEASE=$$(cat $(KERNEL)/release) $(KERNEL_FLAGS) -j2 CONFIG_DEBUG_INFO_BTF_MODULES= modules
 
 module: ## Build grainfs.ko: in target/module, or with KDIR in the top folder
 ifdef KDIR
@@ -47,10 +48,10 @@ ifdef KDIR
 	$(MAKE) -C '$(KDIR)' M=$(CURDIR) MO=$(OUT)/kdir modules
 	cp $(OUT)/kdir/grainfs.ko .
 else
-module: $(OUT)/module/grainfs.ko
+module: $(MODULE)
 endif
 
-$(OUT)/module/grainfs.ko: $(MODULE_SOURCES) $(KERNEL)/prepared
+$(MODULE): $(MODULE_SOURCES) $(KERNEL)/prepared
 	$(call step,Building the module)
 	@$(call kbuild,$(@D))
 	@touch $@
@@ -66,7 +67,7 @@ setup: ## Fetch and prepare the kernel toolchain and the guest; this resumes if 
 # All that qemu/run needs. A file is replaced in one step, because a VM may be starting.
 vm: | host-packages
 	@$(MAKE) -s $(PARALLEL) setup tools
-	@$(MAKE) -s $(VM)/guest/grainfs.ko $(VM)/guest/start $(VM)/launcher \
+	@$(MAKE) -s $(VM)/guest/grainfs.ko $(VM)/guest/start $(VM)/launcher $(VM)/tracer.so \
 		$(addprefix $(VM)/guest/bin/,grainfs grainfs-workload)
 	@for name in mkfs fsck; do ln -sfn grainfs $(VM)/guest/bin/$$name.grainfs; done
 	@for item in $(GUEST)/{root.erofs,initramfs.cpio} $(KERNEL)/vmlinuz $(SETUP)/enter; do \
@@ -74,7 +75,7 @@ vm: | host-packages
 	@ln -sfn $(ROOT) $(VM)/root
 
 replace = mkdir -p $(@D) && $(1) $< $(OUT)/$(@F).new && mv $(OUT)/$(@F).new $@
-$(VM)/guest/grainfs.ko: $(OUT)/module/grainfs.ko
+$(VM)/guest/grainfs.ko: $(MODULE)
 	@$(call replace,objcopy --strip-debug)
 $(VM)/guest/start: qemu/guest/start
 	@$(call replace,cp)
@@ -82,9 +83,11 @@ $(VM)/guest/bin/%: $(OUT)/release/%
 	@$(call replace,cp)
 $(VM)/launcher: $(OUT)/release/grainfs-launcher
 	@$(call replace,cp)
+$(VM)/tracer.so: $(OUT)/release/libgrainfs_tracer.so
+	@$(call replace,cp)
 
 demo: vm ## Store real small files on grainfs and on ext4 in the VM, reboot, and compare
-	@qemu/demo $(KERNEL)/source
+	@qemu/demo $(STOCK)/source
 
 test: ## Run the linters and all but the long tests
 	@$(MAKE) vm
@@ -95,7 +98,7 @@ lint: setup ## Run rustfmt, Clippy and ShellCheck
 	@$(SETUP)/host-packages shellcheck
 	cargo fmt --all --check
 	rustfmt --check rust/vfs/lib.rs rust/module/lib.rs
-	cargo clippy --locked --workspace --all-targets --test '*' -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test '*' --features grainfs-fuzz/targets -- -D warnings
 	@echo 'Clippy, for the kernel'
 	@$(call kbuild,$(OUT)/clippy) CLIPPY=1 KRUSTFLAGS=-Dwarnings
 	shellcheck $(SHELL_SOURCES)
@@ -113,6 +116,25 @@ test-vm: vm suites ## Test what takes a reboot, other people's programs and suit
 
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
 	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
+
+test-crash: tools ## Run every workload of the crash explorer, in shards that resume; ARGS=--help
+	$(OUT)/release/grainfs-crash $(ARGS)
+
+test-races: tools ## Explore fifty times as many interleavings as test-host does
+	RACE_SCALE=50 cargo test $(CARGO_FLAGS) --workspace --test host races
+
+test-debug: export GRAINFS_KERNEL := debug
+test-debug: ## Build a kernel with KASAN, lockdep, kmemleak and fault injection, and run the VM tests on it
+	@$(MAKE) test-guest
+	cargo test $(CARGO_FLAGS) --workspace --test debug -- --show-output
+	@$(MAKE) test-vm
+
+fuzz: $(FUZZER)/bin/cargo-fuzz ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds
+	@PATH=$(FUZZER)/bin:$$PATH tests/fuzz/run $(or $(DURATION),3600) $(or $(TARGETS),mount fsck ioctl)
+
+bench-fsck: tools ## Time fsck on up to a million files, beside e2fsck (needs 10 GB in TMPDIR)
+	@$(SETUP)/host-packages e2fsprogs time
+	$(OUT)/release/grainfs-bench fsck
 
 bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about a quarter of an hour)
 	$(OUT)/release/grainfs-bench space

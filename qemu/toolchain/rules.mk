@@ -13,11 +13,23 @@ step = @echo '==> $(1)' >&2
 
 ROOT_PACKAGES := $(shell grep -v '^\#' $(SETUP)/packages)
 ROOT := $(CACHE)/root-$(DEBIAN_SUITE)-$(call digest,$(SETUP)/packages)
-KERNEL := $(CACHE)/linux-$(KERNEL_SERIES)
+STOCK := $(CACHE)/linux-$(KERNEL_SERIES)
+DEBUG_KERNEL := $(STOCK)/debug-$(call digest,$(SETUP)/debug.config)
+ifeq ($(GRAINFS_KERNEL),debug)
+KERNEL := $(DEBUG_KERNEL)
+KERNEL_FLAGS := CC=clang
+FLAVOUR := -debug
+else ifeq ($(GRAINFS_KERNEL),)
+KERNEL := $(STOCK)
+else
+$(error GRAINFS_KERNEL can only be "debug")
+endif
 GUEST := $(KERNEL)/guest-$(call digest,$(SETUP)/packages $(SETUP)/make-guest qemu/guest/init)
 PJDFSTEST := 0.2
 FSX := 0.3
 SUITES := $(CACHE)/suites-$(PJDFSTEST)-$(FSX)
+CARGO_FUZZ := 0.13
+FUZZER := $(CACHE)/fuzzer-$(CARGO_FUZZ)
 IN_ROOT := $(SETUP)/enter $(ROOT) $(CACHE) $(CURDIR) --
 
 .PHONY: host-packages
@@ -30,13 +42,20 @@ $(ROOT).done: | host-packages
 	@$(SETUP)/make-root $(ROOT) $(DEBIAN_SUITE) $(ROOT_PACKAGES)
 	@touch $@
 
-$(KERNEL)/release: | $(ROOT).done
+$(STOCK)/release: | $(ROOT).done
 	$(call step,Fetching the stock Linux $(KERNEL_SERIES) kernel and its source)
-	@$(IN_ROOT) $(SETUP)/fetch-kernel $(KERNEL) $(KERNEL_SERIES)
+	@$(IN_ROOT) $(SETUP)/fetch-kernel $(STOCK) $(KERNEL_SERIES)
 
-$(KERNEL)/prepared: | $(KERNEL)/release $(ROOT).done
+$(STOCK)/prepared: | $(STOCK)/release $(ROOT).done
 	$(call step,Preparing the kernel for Rust modules (2 to 5 minutes))
-	@$(IN_ROOT) $(SETUP)/prepare-kernel $(KERNEL)
+	@$(IN_ROOT) $(SETUP)/prepare-kernel $(STOCK)
+	@touch $@
+
+$(DEBUG_KERNEL)/release: | $(STOCK)/prepared $(ROOT).done
+	$(call step,Building the debug kernel (about 20 minutes on two cores))
+	@$(IN_ROOT) $(SETUP)/build-debug-kernel $(DEBUG_KERNEL) $(STOCK)/source $(SETUP)/debug.config
+
+$(DEBUG_KERNEL)/prepared: | $(DEBUG_KERNEL)/release
 	@touch $@
 
 $(GUEST).done: | $(KERNEL)/release $(ROOT).done
@@ -52,3 +71,8 @@ $(SUITES)/bin/%: | host-packages
 	@$(SETUP)/host-packages libacl1-dev
 	@CARGO_TARGET_DIR=$(SUITES)/build CARGO_PROFILE_RELEASE_OPT_LEVEL=1 \
 		cargo install --quiet --locked --root $(SUITES) --version '^$(VERSION)' $*
+
+$(FUZZER)/bin/cargo-fuzz: | host-packages
+	$(call step,Installing cargo-fuzz $(CARGO_FUZZ) with Cargo)
+	@$(SETUP)/host-packages g++
+	@CARGO_TARGET_DIR=$(FUZZER)/build cargo install --quiet --locked --debug --root $(FUZZER) --version '^$(CARGO_FUZZ)' cargo-fuzz

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs a benchmark in VMs, and writes its tables and charts into `Documentation/`.
+//! Runs a benchmark, and gives its tables and charts for `Documentation/`.
 
 #![forbid(unsafe_code)]
 
 mod chart;
+mod fsck;
 mod page;
 mod space;
 
@@ -18,10 +19,13 @@ enum Benchmark {
         #[arg(long)]
         redraw: bool,
     },
+    /// The time and the memory of fsck, beside e2fsck
+    Fsck,
 }
 
 fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
         Benchmark::Space { redraw } => space::run(redraw),
+        Benchmark::Fsck => fsck::run(),
     }
 }

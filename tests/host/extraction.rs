@@ -2,10 +2,11 @@
 
 //! Trees into and out of a filesystem, and images that try to write outside the target.
 
-use crate::corruption::{crafted, varied, Credulous};
-use grainfs_engine::platform::Medium;
 use grainfs_engine::{InodeNo, NewContent, NewFile};
+use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
+use grainfs_tests::platform::Steered;
+use grainfs_tests::seals::Seals;
 use grainfs_tests::simulated::Simulated;
 use grainfs_tests::vm::{Bench, DESCRIBE, MAKE_TREE};
 use grainfs_tools::extract::extract;
@@ -50,12 +51,15 @@ fn guarded() -> (Bench, impl Fn(&Bench)) {
     (bench, move |bench: &Bench| assert_eq!(describe(bench), before))
 }
 
-/// Replaces `from` with `to` wherever it stands on the medium.
-fn rewrite(engine: &Engine<Credulous>, from: &[u8], to: &[u8]) {
-    let bytes = engine.medium.bytes().to_vec();
+/// A copy of `engine` with `to` wherever `from` stands on the medium.
+fn rewritten(engine: &Engine, from: &[u8], to: &[u8]) -> Engine {
+    let mut image = engine.medium.bytes();
+    let (seals, bytes) = (Seals::find(&image), image.to_vec());
     for (at, _) in bytes.windows(from.len()).enumerate().filter(|(_, window)| *window == from) {
-        engine.medium.store(at as u64, to).unwrap();
+        image.write(at as u64, to);
     }
+    seals.restore(&mut image);
+    Engine::mount(Simulated::holding(image))
 }
 
 #[test]
@@ -72,7 +76,7 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
             (&victim, REGULAR, &long, b"../outside/victim"),
             (&victim, REGULAR, &long, b"../outside/newone"),
         ] {
-            let engine = Engine::<Credulous>::format(Simulated::new(4 * MIB), 4 * MIB);
+            let engine = Engine::new(4 * MIB);
             engine
                 .create(
                     &link,
@@ -87,7 +91,7 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
             for file in [inner, engine.create(&long, &REGULAR).unwrap()] {
                 engine.write(file, 0, b"overwritten").unwrap();
             }
-            rewrite(&engine, from.as_bytes(), to);
+            let engine = rewritten(&engine, from.as_bytes(), to);
             assert_ne!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
             assert_untouched(&bench);
         }
@@ -97,11 +101,10 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
 #[test]
 fn extracting_a_randomly_damaged_image_ends_and_stays_inside_the_target() {
     let (bench, assert_untouched) = guarded();
-    let (engine, _, metadata) = varied::<Credulous>();
     let mut noticed = 0;
     for seed in 0..150 {
-        let medium = crafted(&engine, &metadata, &mut fastrand::Rng::with_seed(seed));
-        let Ok(damaged) = Engine::<Credulous>::try_mount(medium) else { continue };
+        let medium = Simulated::holding(VICTIMS[0].crafted(&mut fastrand::Rng::with_seed(seed)));
+        let Ok(damaged) = Engine::<Steered>::try_mount(medium) else { continue };
         noticed += usize::from(!extract(&damaged.fs, &bench.path("out")).unwrap().is_empty());
         assert_untouched(&bench);
     }

@@ -7,13 +7,14 @@ use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Filesystem, InodeNo, Recovered, Refusal, Structure};
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
 use grainfs_tests::fill::{fill, normal_sizes};
+use grainfs_tests::platform::Steered;
 use grainfs_tests::simulated::Simulated;
-use grainfs_tools::host::{crc32c, Host};
+use grainfs_tools::host::crc32c;
 
 /// The error of opening `medium`, which must not be written to.
 fn refusal(medium: &Simulated, writable: bool) -> Option<Error> {
     medium.take_traffic();
-    let error = Filesystem::<Host<Simulated>>::open(medium.clone(), writable).err();
+    let error = Filesystem::<Steered>::open(medium.clone(), writable).err();
     assert_eq!(medium.take_traffic().bytes_stored, 0);
     error
 }
@@ -31,7 +32,7 @@ fn mounting_reads_as_much_full_as_empty() {
     let mut engine = Engine::new(32 * MIB);
     let reads = |engine: &Engine| {
         engine.medium.take_traffic();
-        Filesystem::<Host<Simulated>>::open(engine.medium.clone(), true).unwrap();
+        Filesystem::<Steered>::open(engine.medium.clone(), true).unwrap();
         engine.medium.take_traffic().reads
     };
     let empty = reads(&engine);
@@ -126,7 +127,7 @@ fn recovery_deletes_the_orphans_of_the_last_mount_and_not_those_of_this_one() {
     let [old, new] = ["old", "new"].map(|path| engine.create(path, &REGULAR).unwrap());
     let links = ["old", "new"].map(|path| engine.link(path).unwrap());
     engine.fs.unlink(links[0], NOW).unwrap();
-    let fs = Filesystem::<Host<Simulated>>::open(engine.medium.clone(), true).unwrap();
+    let fs = Filesystem::<Steered>::open(engine.medium.clone(), true).unwrap();
     fs.unlink(links[1], NOW).unwrap();
     while fs.recover_orphan().unwrap() != Recovered::Nothing {}
     assert_eq!([old, new].map(|file| fs.attributes(file).is_ok()), [false, true]);

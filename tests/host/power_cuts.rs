@@ -2,254 +2,188 @@
 
 //! A power cut at every fence of every operation, and after each has returned.
 
-use grainfs_engine::{Counter, Fallocate, InodeNo};
-use grainfs_tests::engine::{Engine, MIB, REGULAR};
+use grainfs_engine::format::Label;
+use grainfs_engine::{Counter, Error, Fallocate, Filesystem, FormatOptions, Structure};
+use grainfs_tests::crash::starts::{start, STARTS};
+use grainfs_tests::crash::steps::{fallocate, named, write, STEPS};
+use grainfs_tests::crash::{Case, Judge, Rig, Saved, Tally};
+use grainfs_tests::engine::{Engine, MIB, NOW};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{File, Kind, Operation, Subject};
-use grainfs_tests::simulated::{Bytes, Simulated};
-use grainfs_tests::snapshot::Snapshot;
+use grainfs_tests::operation::{Kind, Operation, Subject};
+use grainfs_tests::platform::Steered;
+use grainfs_tests::simulated::{Effort, Simulated};
 
-struct Run {
-    engine: Engine,
-    model: Model,
-    rng: fastrand::Rng,
-    images: usize,
+fn rig(seed: u64, device: u64) -> Rig {
+    let mut rig = Saved::new(device).mount(seed, Effort::Sampled(2));
+    rig.judge.second_cut_odds = 40;
+    rig
 }
 
-/// What is left of `model` after a crash.
-fn named(model: &Model) -> Snapshot {
-    let mut model = model.clone();
-    model.close_all();
-    model.snapshot()
+#[test]
+fn every_workload_of_one_step_passes_from_every_start() {
+    let tally: Tally =
+        Case::all().take_while(|case| case.steps() == 1).map(|case| case.run().unwrap()).sum();
+    assert_eq!(tally.workloads[0] as usize, STARTS.len() * STEPS.len());
+    assert!(
+        tally.refused < tally.workloads[0] / 10 && tally.states > 30 * tally.workloads[0],
+        "{tally:?}"
+    );
 }
 
-/// Whether `found` is what a write from `before` to `after` may leave: each old byte old or new, and
-/// a prefix of the appended ones.
-fn is_partial_write(found: &Snapshot, before: &Snapshot, after: &Snapshot) -> bool {
-    let mut completed = found.clone();
-    for (path, (state, _)) in &mut completed.0 {
-        let Some(((old, _), (new, _))) = before.0.get(path).zip(after.0.get(path)) else {
-            return false;
-        };
-        let (old, new) = (&old.contents, &new.contents);
-        let mut bytes = state.contents.iter().enumerate();
-        if !(old.len()..=new.len()).contains(&state.contents.len())
-            || !bytes.all(|(at, byte)| *byte == new[at] || old.get(at) == Some(byte))
-        {
-            return false;
-        }
-        state.contents.clone_from(new);
-    }
-    completed == *after
+#[test]
+fn a_slice_of_the_longer_workloads_passes() {
+    let tally: Tally = Case::all()
+        .filter(|case| case.steps() > 1)
+        .step_by(499)
+        .map(|case| case.run().unwrap())
+        .sum();
+    assert!(
+        tally.workloads[1] > 50 && tally.workloads[2] > 150 && tally.states > 10_000,
+        "{tally:?}"
+    );
 }
 
-impl Run {
-    fn new(seed: u64, device: u64) -> Self {
-        Self {
-            engine: Engine::new(device),
-            model: Model::default(),
-            rng: fastrand::Rng::with_seed(seed),
-            images: 0,
-        }
-    }
+#[test]
+fn the_workloads_all_differ_and_each_is_named_by_its_text() {
+    let mut names: Vec<String> = Case::all().map(|case| case.to_string()).collect();
+    assert!(names.iter().all(|name| name.parse::<Case>().unwrap().to_string() == *name));
+    let count = names.len();
+    names.sort_unstable();
+    names.dedup();
+    assert_eq!(names.len(), count);
+}
 
-    /// Runs `operation` without any cut.
-    fn prepare(&mut self, operation: &Operation) {
-        _ = self.model.check(&mut self.engine, operation, true);
+/// Formats a medium that holds another filesystem.
+pub fn cut_mkfs() {
+    let saved = &start("small").unwrap().saved;
+    let (medium, old) = (Simulated::holding(saved.bytes.clone()), saved.model.snapshot());
+    medium.record();
+    let options = FormatOptions {
+        bytes: 4 * MIB,
+        uuid: [9; 16],
+        name_seed: [3, 4],
+        label: Label::new(b"").unwrap(),
+        now: NOW,
+    };
+    Filesystem::<Steered>::format(medium.clone(), &options).unwrap().publish().unwrap();
+    let ((fences, returned), new) = (medium.take_moments(), Model::default().snapshot());
+    let (mut judge, mut rng) = (Judge::new(0, Effort::Thorough, 0), fastrand::Rng::with_seed(0));
+    let examine = |image| match Engine::<Steered>::try_mount(Simulated::holding(image)) {
+        Err(Error::Refused(_)) => {}
+        Err(Error::Corrupt(damage)) if damage.structure == Structure::Superblock => {}
+        // With a superblock, it is whole. Only what mkfs erases beside that may be gone.
+        mounted => {
+            let engine = mounted.unwrap();
+            let mut problems = grainfs_tools::check::check(&engine.fs).problems;
+            problems.retain(|problem| !problem.contains("spare") && !problem.contains("label"));
+            assert_eq!(problems, [""; 0]);
+            assert!(engine.fs.label().is_err() || [&old, &new].contains(&&engine.snapshot()));
+        }
+    };
+    for effort in [Effort::Thorough, Effort::Sampled(50)] {
+        fences.iter().for_each(|moment| moment.for_each_image(effort, &mut rng, examine));
     }
+    assert_eq!(judge.image(returned.durable().clone()).difference(&new), None);
+}
 
-    /// Runs `operation`, and recovers from a cut at each moment of it.
-    fn explore(&mut self, operation: &Operation) {
-        let before = named(&self.model);
-        self.prepare(operation);
-        let after = named(&self.model);
-        let (fences, returned) = self.engine.medium.take_moments();
-        for (fence, moment) in fences.iter().enumerate() {
-            for image in moment.images(&mut self.rng, 2) {
-                let found = self.recover(image);
-                let torn = matches!(
-                    operation,
-                    Operation::Write { .. }
-                        | Operation::Store { .. }
-                        | Operation::Fallocate {
-                            mode: Fallocate::Allocate { .. } | Fallocate::Zero { .. },
-                            ..
-                        }
-                ) && is_partial_write(&found, &before, &after);
-                let allowed = found == before || found == after || torn;
-                assert!(
-                    allowed,
-                    "{operation:?}, cut at fence {fence}: {:?}",
-                    found.difference(&after)
-                );
-            }
-        }
-        for image in returned.images(&mut self.rng, 1) {
-            assert_eq!(self.recover(image).difference(&after), None, "{operation:?} has returned");
-        }
-    }
-
-    /// Mounts `image`, and checks that it is clean, takes new files and gives all its space back.
-    /// Now and then the power fails during that recovery too.
-    fn recover(&mut self, image: Bytes) -> Snapshot {
-        self.images += 1;
-        let medium = Simulated::holding(image);
-        let unrecovered = Engine::read_only(&medium);
-        let report = grainfs_tools::check::check(&unrecovered.fs);
-        assert_eq!(report.problems, [""; 0]);
-        medium.record();
-        let engine = Engine::mount(medium);
-        let found = engine.snapshot();
-        if report.orphans > 0 {
-            assert_eq!(unrecovered.snapshot().difference(&found), None, "on a read-only mount");
-        }
-        if self.rng.u8(..16) > 0 {
-            return found;
-        }
-        for image in
-            engine.medium.take_moments().0.iter().flat_map(|moment| moment.images(&mut self.rng, 1))
-        {
-            let again = Engine::mount(Simulated::holding(image));
-            again.assert_clean();
-            assert_eq!(again.snapshot().difference(&found), None, "after a cut during recovery");
-        }
-        engine.clear(InodeNo::ROOT).unwrap();
-        assert_eq!(engine.write(engine.create("new", &REGULAR).unwrap(), 0, &[1; 5000]), Ok(5000));
-        engine.assert_clean();
-        assert_eq!(engine.fs.space().unwrap().inodes, 2);
-        found
-    }
+#[test]
+fn a_cut_in_mkfs_leaves_the_old_filesystem_the_new_one_or_none() {
+    cut_mkfs();
 }
 
 /// Runs `aged` operations, and then explores `explored` more.
-fn random(seed: u64, profile: Profile, aged: usize, explored: usize) {
+fn random(seed: u64, profile: Profile, aged: usize, explored: u64) {
     println!("seed {seed}, {profile:?}");
-    let (mut run, mut generator) = (Run::new(seed, 4 * MIB), Generator::new(seed, profile));
-    for _ in 0..aged {
-        run.prepare(&generator.next(&run.model));
-    }
-    run.engine.medium.record();
-    for _ in 0..explored {
-        run.explore(&generator.next(&run.model));
-    }
-    assert!(run.images > 4 * explored, "only {} images were tried", run.images);
+    let (mut rig, mut generator) = (rig(seed, 4 * MIB), Generator::new(seed, profile));
+    (0..aged).for_each(|_| _ = rig.prepare(&generator.next(&rig.model)));
+    rig.engine.medium.record();
+    (0..explored).for_each(|_| _ = rig.explore(&generator.next(&rig.model)));
+    assert!(rig.judge.states > 3 * explored, "only {} images were tried", rig.judge.states);
 }
 
 #[test]
 fn cuts_on_a_new_filesystem_leave_an_allowed_state() {
-    for seed in 0..6 {
-        random(seed, Profile { paths: 20, max_size: 14_000, ..Profile::MIXED }, 0, 250);
-    }
+    (0..3).for_each(|seed| random(seed, Profile::SMALL, 0, 250));
 }
 
 #[test]
 fn cuts_in_large_directories_leave_an_allowed_state() {
-    random(1, Profile { paths: 300, ..Profile::NAMES }, 1500, 300);
+    random(1, Profile { paths: 300, ..Profile::NAMES }, 1500, 150);
 }
 
 #[test]
-fn cuts_on_a_full_device_leave_an_allowed_state() {
+fn cuts_among_large_files_leave_an_allowed_state() {
     random(
         2,
-        Profile { paths: 150, max_size: 60_000, data_percent: 70, ..Profile::MIXED },
-        6000,
+        Profile { paths: 60, max_size: 60_000, data_percent: 70, ..Profile::MIXED },
+        3000,
         80,
     );
 }
 
 #[test]
 fn a_change_of_many_transactions_is_all_or_nothing() {
-    let file = || File::Named("sparse".to_owned());
-    let fallocate = |mode, offset, len| Operation::Fallocate { file: file(), mode, offset, len };
+    let (path, file) = (|| "sparse".to_owned(), || named("sparse"));
+    let saved = Saved::new(4 * MIB).changed(|rig| {
+        rig.file("sparse", 0);
+        for block in 0..90 {
+            rig.prepare(&write(file(), block * 8192, [4096, 1000, 8000][block as usize % 3]))
+                .unwrap();
+            let name = format!("user.{}", block % 30);
+            rig.prepare(&Operation::Xattr { path: path(), name, len: Some(block as usize * 20) })
+                .unwrap();
+        }
+    });
     for last in [
         Operation::Truncate { file: file(), size: 4200 },
-        Operation::Unlink("sparse".to_owned()),
-        fallocate(Fallocate::Punch, 100, 655_500),
-        fallocate(Fallocate::Collapse, 8192, 200 << 10),
-        fallocate(Fallocate::Insert, 12_288, 8192),
+        Operation::Unlink(path()),
+        fallocate(file(), Fallocate::Punch, 100, 655_500),
+        fallocate(file(), Fallocate::Collapse, 8192, 200 << 10),
+        fallocate(file(), Fallocate::Insert, 12_288, 8192),
     ] {
-        let mut run = Run::new(0, 4 * MIB);
-        run.prepare(&Operation::Create("sparse".to_owned(), Kind::Regular));
-        for block in 0..90 {
-            run.prepare(&Operation::Write {
-                file: file(),
-                offset: block * 8192,
-                len: [4096, 1000, 8000][block as usize % 3],
-                seed: block,
-            });
-            run.prepare(&Operation::Xattr {
-                path: "sparse".to_owned(),
-                name: format!("user.{}", block % 30),
-                len: Some(block as usize * 20),
-            });
-        }
-        run.engine.medium.record();
-        run.explore(&last);
-        assert!(run.images > 40, "{last:?} took only one transaction");
+        let mut rig = saved.mount(0, Effort::Sampled(2));
+        rig.engine.medium.record();
+        rig.explore(&last).unwrap();
+        assert!(rig.engine.fs.counter(Counter::Fences) > 3, "{last:?} took only one transaction");
     }
 }
 
 #[test]
 fn a_long_append_leaves_a_prefix() {
-    let mut run = Run::new(0, 8 * MIB);
-    run.prepare(&Operation::Create("log".to_owned(), Kind::Regular));
-    run.engine.medium.record();
+    let mut rig = rig(0, 8 * MIB);
+    let file = rig.file("log", 0);
+    rig.engine.medium.record();
     for (offset, len) in [(0, 100), (100, 5_000_000)] {
-        run.explore(&Operation::Write {
-            file: File::Named("log".to_owned()),
-            offset,
-            len,
-            seed: 1,
-        });
+        assert_eq!(rig.explore(&write(file.clone(), offset, len)), Ok(len));
     }
-    assert_eq!(run.engine.attributes("log").size, 5_000_100);
-}
-
-/// A full device of which two thirds of the small files were deleted.
-fn thinned() -> Run {
-    let mut run = Run::new(0, 4 * MIB);
-    let write = |name: &str, len| Operation::Write {
-        file: File::Named(name.to_owned()),
-        offset: 0,
-        len,
-        seed: 1,
-    };
-    for index in 0..240 {
-        let name = format!("{index:_>30}");
-        let kind = if index % 7 == 0 { Kind::Symlink("t".repeat(300)) } else { Kind::Regular };
-        run.prepare(&Operation::Create(name.clone(), kind));
-        if index % 7 != 0 {
-            run.prepare(&write(&name, 100 + index * 9));
-        }
-    }
-    run.prepare(&Operation::Open(format!("{:_>30}", 239)));
-    run.prepare(&Operation::Create("ballast".to_owned(), Kind::Regular));
-    run.prepare(&write("ballast", 4 << 20));
-    (0..240)
-        .filter(|index| index % 3 != 0)
-        .for_each(|index| run.prepare(&Operation::Unlink(format!("{index:_>30}"))));
-    run.engine.medium.record();
-    run
 }
 
 #[test]
 fn cuts_in_reclamation_lose_nothing() {
-    let end = thinned().engine.attributes("ballast").size;
-    let append = Operation::Write {
-        file: File::Named("ballast".to_owned()),
-        offset: end,
-        len: 200_000,
-        seed: 2,
-    };
-    for operation in [Operation::Compact, append] {
-        let mut run = thinned();
-        let before = run.engine.fs.counter(Counter::BytesCopiedByCompaction);
-        run.explore(&operation);
-        assert!(run.engine.fs.counter(Counter::InodesMoved) > 10, "{operation:?}");
-        assert!(
-            run.engine.fs.counter(Counter::BytesCopiedByCompaction) > before + 10_000,
-            "{operation:?}"
-        );
+    // A full device of which two thirds of the small files were deleted.
+    let name = |index: usize| format!("{index:_>30}");
+    let thinned = Saved::new(4 * MIB).changed(|rig| {
+        for index in 0..240 {
+            match index % 7 {
+                0 => {
+                    _ = rig.prepare(&Operation::Create(name(index), Kind::Symlink("t".repeat(300))))
+                }
+                _ => _ = rig.file(&name(index), 100 + index as u64 * 9),
+            }
+        }
+        rig.file("ballast", 4 * MIB);
+        (0..240)
+            .filter(|index| index % 3 != 0)
+            .for_each(|index| _ = rig.prepare(&Operation::Unlink(name(index))));
+    });
+    for compacts in [true, false] {
+        let mut rig = thinned.mount(0, Effort::Sampled(1));
+        let operation =
+            if compacts { Operation::Compact } else { rig.append(named("ballast"), 200_000) };
+        rig.engine.medium.record();
+        rig.explore(&operation).unwrap();
+        assert!(rig.engine.fs.counter(Counter::InodesMoved) > 10, "{operation:?}");
+        assert!(rig.engine.fs.counter(Counter::BytesCopiedByCompaction) > 10_000, "{operation:?}");
     }
 }

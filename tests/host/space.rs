@@ -9,11 +9,14 @@ use grainfs_tests::operation::pattern;
 
 #[test]
 fn small_files_fill_most_of_the_device_and_give_it_back() {
-    for (mean, least) in [(750, 74.0), (1250, 82.0), (1750, 86.0)] {
-        let mut engine = Engine::new(64 * MIB);
+    let targets = [(750, 74.0), (1250, 82.0), (1750, 86.0)];
+    for (size, (mean, least)) in
+        [64, 320].into_iter().flat_map(|size| targets.map(|target| (size, target)))
+    {
+        let mut engine = Engine::new(size * MIB);
         let fresh = engine.free();
-        let percent = utilization(&fill(&mut engine, normal_sizes(mean)), 64 * MIB);
-        println!("mean {mean}: {percent:.2}%");
+        let percent = utilization(&fill(&mut engine, normal_sizes(mean)), size * MIB);
+        println!("{size} MiB, mean {mean}: {percent:.2}%");
         assert!(percent >= least, "files of {mean} bytes fill {percent:.2}%");
         engine.assert_clean();
         engine.clear(InodeNo::ROOT).unwrap();

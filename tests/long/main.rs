@@ -3,7 +3,9 @@
 //! The space and scale results of `Documentation/results.md`, measured in the VM. Each test prints
 //! its figures.
 
-use grainfs_tests::vm::{fsx, on_grainfs, Bench};
+use grainfs_tests::damage::{problems, VICTIMS};
+use grainfs_tests::kills::kill_rounds;
+use grainfs_tests::vm::{fsx, on_grainfs, walk_damaged, Bench};
 use serde_json::Value;
 
 const MIB: u64 = 1 << 20;
@@ -157,7 +159,7 @@ fn two_cpus_share_directories_for_ten_minutes() {
 #[test]
 fn fsx_runs_a_million_operations() {
     assert_eq!(
-        on_grainfs("64M", &fsx(&[300, 3000, 9000, 70_000, 5_000_000], 200_000))
+        on_grainfs("64M --cpus 1", &fsx(&[300, 3000, 9000, 70_000, 5_000_000], 200_000))
             .matches("A-OK")
             .count(),
         5
@@ -170,5 +172,40 @@ fn fio_verifies_random_writes_over_128_mib() {
     let script = format!(
         "for engine in psync mmap libaio io_uring; do {job} --ioengine=$engine; rm random*; done"
     );
-    assert_eq!(on_grainfs("256M", &script).matches("err= 0").count(), 4);
+    assert_eq!(on_grainfs("256M --cpus 1", &script).matches("err= 0").count(), 4);
+}
+
+#[test]
+fn a_vm_that_is_killed_a_hundred_times_keeps_all_that_had_returned() {
+    let (operations, rolled_back) = kill_rounds(100);
+    println!(
+        "{operations} operations had returned; {rolled_back} kills left a transaction to roll back"
+    );
+    assert!(rolled_back > 0);
+}
+
+#[test]
+fn a_hundred_damaged_images_are_mounted_and_used_before_their_repair() {
+    // The first of those that the host's test repairs.
+    let images = (0..).map(|seed| {
+        VICTIMS[[0, 0, 2, 3][seed % 4]].damaged(&mut fastrand::Rng::with_seed(seed as u64)).0
+    });
+    let mounted = walk_damaged(
+        images.filter(|image| !problems(image).is_empty()).take(140).map(|image| image.to_vec()),
+    );
+    println!("{mounted} of 140 could be mounted");
+    assert!(mounted >= 100);
+}
+
+#[test]
+fn a_hundred_crafted_images_are_mounted_and_used_before_their_repair() {
+    let images =
+        (0..).map(|seed| VICTIMS[seed % 2].crafted(&mut fastrand::Rng::with_seed(seed as u64)));
+    // With a superblock of another version or geometry, there is nothing to mount or to repair.
+    let images = images.filter(|image| {
+        image.get(0, 512) == VICTIMS[0].bytes.get(0, 512) && !problems(image).is_empty()
+    });
+    let mounted = walk_damaged(images.take(120).map(|image| image.to_vec()));
+    println!("{mounted} of 120 could be mounted");
+    assert!(mounted >= 100);
 }

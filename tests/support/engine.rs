@@ -4,9 +4,11 @@
 //! and deletes a file when its last name and its last opening are gone.
 
 use crate::model::initial;
+use crate::operation::SECURITY_LABEL;
 use crate::operation::{
     join, pattern, split, File, Kind, Operation, Outcome, Path, RenameMode, Subject,
 };
+use crate::platform::Steered;
 use crate::simulated::Simulated;
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::format::{Label, MAX_TARGET};
@@ -17,13 +19,12 @@ use grainfs_engine::{
 };
 use grainfs_engine::{Backing, Fallocate, Recovered, XattrChange, XattrName};
 use grainfs_engine::{InodeNo, Link, Name, NewContent, NewFile, Result, Timestamp};
-use grainfs_tools::host::Host;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
 pub const MIB: u64 = 1 << 20;
-/// The time of every operation.
+/// The time of every operation, unless a test sets another.
 pub const NOW: Timestamp = Timestamp(1_700_000_000_000_000_000);
 pub const REGULAR: NewFile<'static> =
     NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0, xattrs: &[] };
@@ -35,9 +36,10 @@ pub fn name(text: &str) -> Name<'_> {
 }
 
 /// The engine on a simulated medium.
-pub struct Engine<P: Platform = Host<Simulated>> {
+pub struct Engine<P: Platform = Steered> {
     pub fs: Filesystem<P>,
     pub medium: Simulated,
+    pub now: Timestamp,
     open: Mutex<Vec<InodeNo>>,
 }
 
@@ -47,14 +49,13 @@ impl Engine {
     }
 
     /// Opens a copy of `medium`, and leaves its orphans.
-    pub fn peek(medium: &Simulated) -> Filesystem<Host<Simulated>> {
+    pub fn peek(medium: &Simulated) -> Filesystem<Steered> {
         Filesystem::open(Simulated::holding(medium.bytes()), false).unwrap()
     }
 
     /// Like [`Self::peek`], as a subject.
     pub fn read_only(medium: &Simulated) -> Self {
-        let fs = Self::peek(medium);
-        Self { medium: fs.store().device().medium().clone(), fs, open: Mutex::default() }
+        Self::on(Self::peek(medium))
     }
 
     /// Mounts `medium`, and finishes its orphans.
@@ -72,21 +73,28 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             label: Label::new(b"").unwrap(),
             now: NOW,
         };
-        let fs = Filesystem::format(medium.clone(), &options).unwrap();
+        let fs = Filesystem::format(medium, &options).unwrap();
         fs.publish().unwrap();
-        Self { fs, medium, open: Mutex::default() }
+        Self::on(fs)
+    }
+
+    pub fn on(fs: Filesystem<P>) -> Self {
+        Self { medium: fs.store().device().medium().clone(), fs, now: NOW, open: Mutex::default() }
     }
 
     pub fn try_mount(medium: Simulated) -> Result<Self> {
-        let fs = Filesystem::<P>::open(medium.clone(), true)?;
+        let engine = Self::on(Filesystem::open(medium, true)?);
+        engine.finish_orphans().map(|()| engine)
+    }
+
+    pub fn finish_orphans(&self) -> Result {
         loop {
-            match fs.recover_orphan()? {
-                Recovered::Nothing => break,
+            match self.fs.recover_orphan()? {
+                Recovered::Nothing => return Ok(()),
                 Recovered::Orphan => {}
-                Recovered::Unpacked { file, .. } => _ = fs.pack_tail(file)?,
+                Recovered::Unpacked { file, .. } => _ = self.fs.pack_tail(file)?,
             }
         }
-        Ok(Self { fs, medium, open: Mutex::default() })
     }
 
     /// Fails unless fsck finds nothing, and a survey accounts for every byte.
@@ -131,11 +139,11 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
 
     pub fn create(&self, path: &str, new: &NewFile<'_>) -> Result<InodeNo> {
         let (directory, last) = split(path);
-        Ok(self.fs.create(self.resolve(directory)?, name(last), new, NOW)?.file.number)
+        Ok(self.fs.create(self.resolve(directory)?, name(last), new, self.now)?.file.number)
     }
 
     pub fn write(&self, file: InodeNo, offset: u64, mut bytes: &[u8]) -> Result<usize> {
-        Ok(self.fs.write(file, FileOffset(offset), bytes.len(), &mut bytes, NOW)?.len)
+        Ok(self.fs.write(file, FileOffset(offset), bytes.len(), &mut bytes, self.now)?.len)
     }
 
     pub fn read(&self, file: InodeNo, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -152,7 +160,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
         offset: u64,
         len: u64,
     ) -> Result<Attributes> {
-        self.fs.fallocate(file, mode, FileOffset(offset)..FileOffset(offset + len), NOW)
+        self.fs.fallocate(file, mode, FileOffset(offset)..FileOffset(offset + len), self.now)
     }
 
     pub fn set_xattr(&self, file: InodeNo, name: &str, value: Option<&[u8]>) -> Result {
@@ -254,19 +262,50 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     }
 
     fn remove_link(&self, link: Link<'_>, as_directory: bool) -> Result {
-        if as_directory { self.fs.remove_directory(link, NOW) } else { self.fs.unlink(link, NOW) }?;
+        if as_directory {
+            self.fs.remove_directory(link, self.now)
+        } else {
+            self.fs.unlink(link, self.now)
+        }?;
         self.release(link.file)
+    }
+
+    /// Keeps `file` from being deleted, as the VFS does during a call on it.
+    pub fn hold(&self, file: InodeNo) {
+        self.open.lock().push(file);
+    }
+
+    /// Ends one hold on `file`.
+    pub fn let_go(&self, file: InodeNo) -> Result {
+        let mut open = self.open.lock();
+        let index = open.iter().position(|&other| other == file).ok_or(Error::NotFound)?;
+        open.remove(index);
+        let is_last = !open.contains(&file);
+        drop(open);
+        if is_last {
+            self.delete(file)
+        } else {
+            Ok(())
+        }
     }
 
     fn release(&self, file: InodeNo) -> Result {
         if self.open.lock().contains(&file) {
             Ok(())
         } else {
-            self.fs.delete(file)
+            self.delete(file)
         }
     }
 
-    fn file(&self, file: &File) -> Result<InodeNo> {
+    /// One thread can take the last name while another ends the last hold, and then both get here.
+    fn delete(&self, file: InodeNo) -> Result {
+        match self.fs.delete(file) {
+            Err(Error::NotFound) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    pub fn file(&self, file: &File) -> Result<InodeNo> {
         match file {
             File::Named(path) => self.resolve(path),
             File::Open(index) => self.open.lock().get(*index).copied().ok_or(Error::NotFound),
@@ -276,16 +315,26 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     fn rename(&self, from: &str, to: &str, mode: RenameMode) -> Result {
         let source = self.link(from)?;
         let destination = match (self.link(to), mode) {
+            // Another thread has moved it there since it was looked up. The VFS's locks rule that out.
+            (Ok(link), _) if link.file == source.file && self.resolve(from) != Ok(link.file) => {
+                return Err(Error::NotFound)
+            }
             (Ok(_), RenameMode::Replace) if from.starts_with(&format!("{to}/")) => {
                 return Err(Error::NotEmpty)
             }
-            (Ok(link), RenameMode::Replace) => Destination::Replace(link),
+            (Ok(link), RenameMode::Replace | RenameMode::Whiteout) => Destination::Replace(link),
             (Ok(link), RenameMode::Exchange) => Destination::Exchange(link),
             (Ok(_), RenameMode::NoReplace) => return Err(Error::Exists),
             (Err(error), RenameMode::Exchange) => return Err(error),
             (Err(_), _) => Destination::Vacant(self.resolve(split(to).0)?, name(split(to).1)),
         };
-        let other = self.fs.rename(source, destination, NOW)?.other;
+        let content = NewContent::Special { kind: FileKind::CharDevice, device: 0 };
+        let whiteout = (mode == RenameMode::Whiteout).then_some(NewFile {
+            content,
+            permissions: 0,
+            ..REGULAR
+        });
+        let other = self.fs.rename_leaving(source, destination, whiteout.as_ref(), self.now)?.other;
         other.map_or(Ok(()), |other| self.release(other.number))
     }
 
@@ -297,14 +346,16 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
         match operation {
             Operation::Create(path, kind) => {
                 let content = match kind {
-                    Kind::Regular => NewContent::Regular,
+                    Kind::Regular | Kind::Secured => NewContent::Regular,
                     Kind::Directory => NewContent::Directory,
                     Kind::Fifo => NewContent::Special { kind: FileKind::Fifo, device: 0 },
                     Kind::Symlink(target) => NewContent::Symlink(target.as_bytes()),
                 };
+                let label = [(XattrName::new(SECURITY_LABEL.0.as_bytes())?, SECURITY_LABEL.1)];
+                let xattrs = if matches!(kind, Kind::Secured) { &label[..] } else { &[] };
                 self.create(
                     path,
-                    &NewFile { content, permissions: initial(kind).permissions, ..REGULAR },
+                    &NewFile { content, permissions: initial(kind).permissions, xattrs, ..REGULAR },
                 )?;
             }
             Operation::Link { to, .. } if self.resolve(to).is_ok() => return Err(Error::Exists),
@@ -316,7 +367,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
                         name: name(last),
                         file: self.resolve(from)?,
                     },
-                    NOW,
+                    self.now,
                 )?;
             }
             Operation::Unlink(path) => self.remove_link(self.link(path)?, false)?,
@@ -349,7 +400,25 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
                 change(path, Changes { uid: Some(*uid), gid: Some(*gid), ..Changes::default() })?
             }
             Operation::Compact => _ = self.fs.compact()?,
-            Operation::Open(path) => self.open.lock().push(self.resolve(path)?),
+            Operation::Open(path) => self.hold(self.resolve(path)?),
+            Operation::OpenUnnamed => {
+                self.hold(self.fs.create_unnamed(InodeNo::ROOT, &REGULAR, self.now)?.number)
+            }
+            Operation::Name(index, path) => {
+                let (file, (directory, last)) = (self.file(&File::Open(*index))?, split(path));
+                self.fs.link_unnamed(
+                    Link { directory: self.resolve(directory)?, name: name(last), file },
+                    self.now,
+                )?;
+            }
+            Operation::Map(file) => {
+                let file = self.file(file)?;
+                self.mapped_page(
+                    file,
+                    self.fs.attributes(file)?.size.saturating_sub(1) / 4096 * 4096,
+                )?;
+            }
+            Operation::Label(text) => self.fs.set_label(&Label::new(text.as_bytes())?)?,
             Operation::Close(index) => {
                 let file = self.file(&File::Open(*index))?;
                 self.open.lock().remove(*index);
@@ -360,12 +429,13 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
         Ok(0)
     }
 
-    fn state(&self, file: InodeNo) -> Result<State> {
+    pub fn state(&self, file: InodeNo) -> Result<State> {
         let Attributes { kind, permissions, uid, gid, links, size, .. } =
             self.fs.attributes(file)?;
         let contents = match kind {
             FileKind::Regular => self.read(file, 0, size as usize + 1)?,
             FileKind::Symlink => self.fs.read_link(file, &mut [0; MAX_TARGET])?.to_vec(),
+            _ if file == InodeNo::ROOT => self.fs.label()?.as_bytes().to_vec(),
             _ => Vec::new(),
         };
         if let Some(last) = contents.chunks(4096).last().filter(|_| kind == FileKind::Regular) {

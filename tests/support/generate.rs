@@ -34,6 +34,8 @@ impl Profile {
         compact_odds: 40,
         max_xattr: 9000,
     };
+    /// Few and small files, whose images are quick to judge.
+    pub const SMALL: Self = Self { paths: 20, max_size: 14_000, ..Self::MIXED };
     /// Directories with many entries.
     pub const NAMES: Self = Self {
         paths: 1500,

@@ -6,16 +6,24 @@
 #![deny(unsafe_code)]
 
 pub mod ageing;
+pub mod crash;
+pub mod damage;
 pub mod engine;
 pub mod fill;
+pub mod fuzz;
 pub mod generate;
+pub mod golden;
+pub mod kills;
 pub mod mapping;
 pub mod model;
 pub mod operation;
 pub mod paper;
 pub mod peers;
+pub mod platform;
+pub mod seals;
 pub mod simulated;
 pub mod snapshot;
 pub mod space;
+pub mod specimen;
 pub mod syscalls;
 pub mod vm;

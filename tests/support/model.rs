@@ -2,6 +2,7 @@
 
 //! What Linux does for each operation, on a filesystem that is never full.
 
+use crate::operation::SECURITY_LABEL;
 use crate::operation::{pattern, split, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::{Fallocate, FileKind};
@@ -22,13 +23,15 @@ pub struct Model {
 
 /// The state that `kind` of file starts in.
 pub fn initial(kind: &Kind) -> State {
+    let label = matches!(kind, Kind::Secured).then_some(SECURITY_LABEL);
+    let xattrs = label.map(|(name, value)| (name.to_owned(), value.to_vec())).into_iter().collect();
     let (kind, permissions, contents) = match kind {
-        Kind::Regular => (FileKind::Regular, 0o644, Vec::new()),
+        Kind::Regular | Kind::Secured => (FileKind::Regular, 0o644, Vec::new()),
         Kind::Directory => (FileKind::Directory, 0o755, Vec::new()),
         Kind::Fifo => (FileKind::Fifo, 0o600, Vec::new()),
         Kind::Symlink(target) => (FileKind::Symlink, 0o777, target.clone().into_bytes()),
     };
-    State { kind, permissions, owner: (0, 0), links: 0, contents, xattrs: BTreeMap::new() }
+    State { kind, permissions, owner: (0, 0), links: 0, contents, xattrs }
 }
 
 fn is_inside(path: &str, directory: &str) -> bool {
@@ -59,7 +62,7 @@ impl Model {
     pub fn id(&self, file: &File) -> Result<Id, Errno> {
         match file {
             File::Named(path) => self.find(path),
-            File::Open(index) => Ok(self.open[*index]),
+            File::Open(index) => self.open.get(*index).copied().ok_or(Errno::NOENT),
         }
     }
 
@@ -91,6 +94,8 @@ impl Model {
                 Err(Errno::NOSPC),
                 Operation::Create(..)
                 | Operation::Link { .. }
+                | Operation::OpenUnnamed
+                | Operation::Name(..)
                 | Operation::Rename { .. }
                 | Operation::Write { .. }
                 | Operation::Store { .. }
@@ -128,7 +133,14 @@ impl Model {
             .map(|(other, id)| (&other[path.len() + 1..], *id))
     }
 
+    fn make(&mut self, state: State) -> Id {
+        self.files.insert(self.next, state);
+        self.next += 1;
+        self.next - 1
+    }
+
     fn add(&mut self, path: &str, id: Id) -> Result<(), Errno> {
+        self.find(split(path).0)?;
         if self.paths.contains_key(path) {
             return Err(Errno::EXIST);
         }
@@ -160,6 +172,7 @@ impl Model {
 
     fn rename(&mut self, from: &str, to: &str, mode: RenameMode) -> Result<(), Errno> {
         let file = self.find(from)?;
+        self.find(split(to).0)?;
         match (self.find(to), mode) {
             (Ok(_), RenameMode::NoReplace) => return Err(Errno::EXIST),
             (Err(error), RenameMode::Exchange) => return Err(error),
@@ -167,13 +180,23 @@ impl Model {
             (_, RenameMode::Exchange) if is_inside(from, to) => return Err(Errno::INVAL),
             _ if is_inside(from, to) => return Err(Errno::NOTEMPTY),
             (Ok(other), _) if other == file => return Ok(()),
-            (Ok(_), RenameMode::Replace) => self.check_removable(to, self.is_directory(file))?,
+            (Ok(_), RenameMode::Replace | RenameMode::Whiteout) => {
+                self.check_removable(to, self.is_directory(file))?
+            }
             _ => {}
         }
         let (moved, other) = (self.detach(from), self.detach(to));
         self.attach(to, moved);
         if mode == RenameMode::Exchange {
             self.attach(from, other);
+        }
+        if mode == RenameMode::Whiteout {
+            let id = self.make(State {
+                kind: FileKind::CharDevice,
+                permissions: 0,
+                ..initial(&Kind::Fifo)
+            });
+            self.add(from, id)?;
         }
         Ok(())
     }
@@ -226,8 +249,7 @@ impl Subject for Model {
         match operation {
             Operation::Create(path, kind) => {
                 self.add(path, self.next)?;
-                self.files.insert(self.next, initial(kind));
-                self.next += 1;
+                self.make(initial(kind));
             }
             Operation::Link { from, to } => {
                 let id = self.find(from)?;
@@ -267,7 +289,19 @@ impl Subject for Model {
                 self.state(&File::Named(path.clone()))?.owner = (*uid, *gid)
             }
             Operation::Open(path) => self.open.push(self.find(path)?),
-            Operation::Close(index) => _ = self.open.remove(*index),
+            Operation::OpenUnnamed => {
+                let id = self.make(initial(&Kind::Regular));
+                self.open.push(id);
+            }
+            Operation::Name(index, path) => self.add(path, self.id(&File::Open(*index))?)?,
+            Operation::Close(index) => {
+                self.id(&File::Open(*index))?;
+                self.open.remove(*index);
+            }
+            Operation::Map(file) => _ = self.id(file)?,
+            Operation::Label(text) => {
+                self.state(&File::Named(Path::new()))?.contents = text.clone().into_bytes()
+            }
             Operation::Compact => {}
         }
         if self.files.len() > 2 * self.paths.len() + self.open.len() {

@@ -30,12 +30,20 @@ pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// The name and the value of an extended attribute.
+pub const SECURITY_LABEL: (&str, &[u8]) = (
+    "security.a_label_whose_name_fills_a_cache_line_and_so_needs_a_flush_of_its_own",
+    &[b'l'; 400],
+);
+
 #[derive(Clone, Debug)]
 pub enum Kind {
     Regular,
     Directory,
     Fifo,
     Symlink(String),
+    /// A regular file that is made with [`SECURITY_LABEL`]. Only the engine can be asked for one.
+    Secured,
 }
 
 /// A regular file: by its name, or as the open file at an index.
@@ -50,6 +58,7 @@ pub enum RenameMode {
     Replace,
     NoReplace,
     Exchange,
+    Whiteout,
 }
 
 #[derive(Clone, Debug)]
@@ -100,7 +109,15 @@ pub enum Operation {
     Chown(Path, u32, u32),
     /// Opens a regular file, as the last of the open files.
     Open(Path),
+    /// Likewise, a new file without a name.
+    OpenUnnamed,
+    /// Gives the open file at an index a name.
+    Name(usize, Path),
     Close(usize),
+    /// Reads the last page of a file through a mapping.
+    Map(File),
+    /// Sets the label. Only the engine can be asked for that.
+    Label(String),
     /// Asks for a bounded amount of reclamation, which changes nothing that a user can see.
     Compact,
 }

@@ -12,7 +12,7 @@ pub struct State {
     pub permissions: u16,
     pub owner: (u32, u32),
     pub links: u32,
-    /// The bytes of a file, or the target of a symlink.
+    /// The bytes of a file, the target of a symlink, or for the root, the label.
     pub contents: Vec<u8>,
     pub xattrs: BTreeMap<String, Vec<u8>>,
 }
@@ -44,6 +44,22 @@ impl Snapshot {
             (path, (state, first.clone()))
         };
         Self(sorted.into_iter().map(with_first).collect())
+    }
+
+    /// What it would be with `directory` as the root. No link may lead out of that.
+    pub fn below(&self, directory: &str) -> Self {
+        let inside = |path: &Path| match path.strip_prefix(directory)? {
+            "" => Some(Path::new()),
+            rest => rest.strip_prefix('/').map(str::to_owned),
+        };
+        Self(
+            self.0
+                .iter()
+                .filter_map(|(path, (state, first))| {
+                    Some((inside(path)?, (state.clone(), inside(first)?)))
+                })
+                .collect(),
+        )
     }
 
     pub fn open_path(index: usize) -> Path {

@@ -85,6 +85,7 @@ impl Subject for Syscalls {
                     Kind::Directory => fs::mkdir(at(path), mode)?,
                     Kind::Fifo => fs::mknodat(CWD, at(path), FileType::Fifo, mode, 0)?,
                     Kind::Symlink(target) => fs::symlink(target, at(path))?,
+                    Kind::Secured => panic!("no system call asks for {kind:?}"),
                 }
             }
             Operation::Link { from, to } => fs::link(at(from), at(to))?,
@@ -95,6 +96,7 @@ impl Subject for Syscalls {
                     RenameMode::Replace => RenameFlags::empty(),
                     RenameMode::NoReplace => RenameFlags::NOREPLACE,
                     RenameMode::Exchange => RenameFlags::EXCHANGE,
+                    RenameMode::Whiteout => RenameFlags::WHITEOUT,
                 };
                 fs::renameat_with(CWD, at(from), CWD, at(to), flags)?;
             }
@@ -143,6 +145,22 @@ impl Subject for Syscalls {
                 }
             }
             Operation::Open(path) => self.open.push(self.open(path)?),
+            Operation::OpenUnnamed => {
+                let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+                self.open.push(fs::open(&self.root, flags, Mode::from_raw_mode(0o644))?.into());
+            }
+            Operation::Name(index, path) => {
+                fs::linkat(&self.open[*index], "", CWD, at(path), AtFlags::EMPTY_PATH)?
+            }
+            Operation::Map(file) => {
+                return self.with_file(file, |file| {
+                    if let len @ 1.. = fs::fstat(file)?.st_size as usize {
+                        Mapping::read_only(file, len).populate(len - 1..len, false)?;
+                    }
+                    Ok(0)
+                });
+            }
+            Operation::Label(_) => panic!("{operation:?} is for the engine"),
             Operation::Close(index) => drop(self.open.remove(*index)),
         }
         Ok(0)

@@ -95,7 +95,7 @@ impl Bench {
 }
 
 /// Runs `script` in `/mnt` of a new filesystem of `size`, with the installed suites on its path, and
-/// then checks the filesystem.
+/// then checks the filesystem. More options of `qemu/run` can follow the size.
 #[track_caller]
 pub fn on_grainfs(size: &str, script: &str) -> String {
     let bench = Bench::default();
@@ -120,8 +120,10 @@ pub fn fsx(sizes: &[u64], count: u64) -> String {
         })
         .collect();
     let run = |size: &u64| {
-        let config =
-            format!("flen = {size}\n[opsize]\nmin = 1\nmax = {}\n[weights]\n{weights}", size.min(&20_000));
+        let config = format!(
+            "flen = {size}\n[opsize]\nmin = 1\nmax = {}\n[weights]\n{weights}",
+            size.min(&20_000)
+        );
         format!("cat > /tmp/{size}.toml <<END\n{config}END\nfsx -f /tmp/{size}.toml -N {count} -S {size} -P /tmp file-{size}\n")
     };
     sizes.iter().map(run).collect()
@@ -154,3 +156,24 @@ setfattr -n user.long -v "$(printf 'v%.0s' $(seq 2000))" size-750
 chmod 4751 size-128; chmod 1777 empty; chmod 500 deep/a/b
 touch -d '1955-11-05 06:15:00.123456789' size-129; touch -h -d '2200-01-01' short-link
 "#;
+
+/// Mounts each of the damaged `images` in one VM, and reads, changes and deletes what it can. Then repairs
+/// that there. Returns how many could be mounted.
+pub fn walk_damaged(images: impl Iterator<Item = Vec<u8>>) -> usize {
+    let bench = Bench::default();
+    images.enumerate().for_each(|(index, image)| {
+        std::fs::write(bench.path(&format!("{index}.img")), image).unwrap()
+    });
+    let script = r#"use() {
+    find . -type f -print0 | xargs -0r head -c 20000; getfattr -Rhdm - .; grainfs usage .
+    mkdir new; echo more >> size-750; mv outer wide/; truncate -s 1 sparse; grainfs compact .; rm -rf moved wide
+}
+for image in /share/*.img; do
+    dd if=$image of=/dev/pmem0 bs=4M status=none
+    if mount -t grainfs -o errors=continue /dev/pmem0 /mnt 2> /dev/null; then
+        (cd /mnt; set +e; use; true) &> /dev/null; umount /mnt; echo mounted
+    fi
+    fsck.grainfs -y /dev/pmem0 > /tmp/report || [ $? = 1 ] || { echo $image; cat /tmp/report; exit 1; }
+done"#;
+    bench.guest("--pmem 4M --cpus 1 --timeout 6000", script).matches("mounted").count()
+}

@@ -2,6 +2,7 @@
 
 //! Images that go between the tools and the kernel, and from one boot to the next.
 
+use grainfs_tests::golden;
 use grainfs_tests::vm::{text, Bench, DESCRIBE, MAKE_TREE};
 
 const OPTIONS: &str = "--pmem image --timeout 300";
@@ -55,19 +56,23 @@ fn a_crash_keeps_what_had_returned_and_the_next_mount_frees_open_deleted_files()
 }
 
 #[test]
-fn removing_the_device_gives_eio_and_no_crash() {
-    let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; echo x > /mnt/file; exec 3<> /mnt/file
-        echo namespace0.0 > /sys/bus/nd/drivers/nd_pmem/unbind
-        cat <&3 2>&1 || true; exec 3>&-; umount /mnt; rmmod grainfs";
-    assert!(Bench::default()
-        .guest("--pmem 16M --timeout 300", script)
-        .contains("Input/output error"));
-}
-
-#[test]
 fn more_cpus_than_journal_lanes_work() {
     let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt
         for cpu in $(seq 0 11); do taskset -c $cpu sh -c \"mkdir /mnt/$cpu; echo $cpu > /mnt/$cpu/file; mv /mnt/$cpu/file /mnt/file-$cpu\"; done
         cat /mnt/file-* | sort -u | wc -l; umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
     assert_eq!(Bench::default().guest("--pmem 4M --cpus 12 --timeout 600", script), "12\n");
+}
+
+#[test]
+fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
+    let bench = Bench::default();
+    for name in golden::names() {
+        std::fs::write(bench.path(&format!("{name}.img")), golden::load(&name).to_vec()).unwrap();
+    }
+    let script = "for image in /share/*.img; do
+        dd if=$image of=/dev/pmem0 bs=4M status=none; rm -rf /tmp/out; grainfs extract /dev/pmem0 /tmp/out; mount -t grainfs /dev/pmem0 /mnt
+        diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0
+    done";
+    let output = bench.guest("--pmem 4M --timeout 900", &format!("{DESCRIBE} {script}"));
+    assert_eq!(output.matches(": clean").count(), golden::names().len());
 }

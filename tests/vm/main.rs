@@ -2,6 +2,8 @@
 
 //! What takes more than one boot, or both the host and the guest.
 
+mod failures;
+mod flushes;
 mod images;
 mod launcher;
 mod programs;

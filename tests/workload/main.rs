@@ -6,14 +6,18 @@
 
 mod lookups;
 mod space;
+mod starve;
 mod stress;
 
 use clap::Parser;
 use grainfs_tests::ageing::Ageing;
 use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path};
+use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::Model;
 use grainfs_tests::operation::pattern;
 use grainfs_tests::peers::Peer;
 use grainfs_tests::syscalls::Syscalls;
+use grainfs_tests::{golden, kills};
 use serde_json::{json, Value};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -38,6 +42,14 @@ enum Workload {
     Lookups { directory: PathBuf, count: usize },
     /// Run mixed operations from several threads in shared directories
     Stress { directory: PathBuf, seconds: u64 },
+    /// Run seeded operations from two threads until the VM is killed, and count them on the device COUNTS
+    Endless { directory: PathBuf, counts: PathBuf, round: u64 },
+    /// Run seeded operations, with a mark for the tracer before and after each
+    Marked { directory: PathBuf, seed: u64, operations: u64 },
+    /// Mount DEVICE and run seeded operations, with each allocation of the kernel failing in turn
+    Starve { device: PathBuf, directory: PathBuf, operations: u64 },
+    /// Write the golden images of the present format
+    Golden { directory: PathBuf },
 }
 
 fn verify(directory: &Path, index: usize, len: usize) -> anyhow::Result<()> {
@@ -80,6 +92,20 @@ fn age(directory: &Path, mean: usize) -> anyhow::Result<Value> {
     Ok(json!({ "bytes": ageing.refill(&mut subject) }))
 }
 
+fn marked(directory: &Path, seed: u64, operations: u64) -> Value {
+    // The tracer looks for this call. No process has that number.
+    let mark = || _ = rustix::process::getsid(rustix::process::Pid::from_raw(i32::MAX));
+    let (mut subject, mut model) = (Syscalls::new(directory), Model::default());
+    let mut generator = Generator::new(seed, Profile::SMALL);
+    mark();
+    for _ in 0..operations {
+        let operation = generator.next(&model);
+        _ = model.check(&mut subject, &operation, false);
+        mark();
+    }
+    json!({ "operations": operations })
+}
+
 fn main() -> anyhow::Result<()> {
     let result = match Workload::parse() {
         Workload::Fill { directory, mean } => fill_and_verify(&directory, mean),
@@ -88,6 +114,16 @@ fn main() -> anyhow::Result<()> {
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),
+        Workload::Endless { directory, counts, round } => {
+            kills::load(&directory, &counts, round).map(|()| json!({}))
+        }
+        Workload::Marked { directory, seed, operations } => {
+            Ok(marked(&directory, seed, operations))
+        }
+        Workload::Starve { device, directory, operations } => {
+            starve::run(&device, &directory, operations)
+        }
+        Workload::Golden { directory } => golden::write(&directory).map(|()| json!({})),
         Workload::Stress { directory, seconds } => {
             stress::run(&directory, Duration::from_secs(seconds))
         }

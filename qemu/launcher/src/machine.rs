@@ -23,7 +23,7 @@ pub const PORTS: [&str; 3] = ["stdin", "stdout", "stderr"];
 /// KASLR avoids only the first four `memmap=` ranges, and would put the kernel into a third device.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 panic_on_warn=1 oops=panic \
     hung_task_panic=1 softlockup_panic=1 watchdog_thresh=60 rcupdate.rcu_cpu_stall_timeout=120 \
-    nokaslr numa=off no_timer_check cryptomgr.notests";
+    nokaslr numa=off no_timer_check cryptomgr.notests printk.devkmsg=on";
 
 /// A VM that is being put together.
 pub struct Machine {
@@ -84,6 +84,9 @@ impl Machine {
         if let Some(share) = &options.share {
             machine.add_share("share", share)?;
         }
+        if let Some(trace) = &options.trace {
+            machine.add_tracer(&images.join("tracer.so"), trace)?;
+        }
         machine.add_consoles(folder, terminal);
         for (option, name) in [("-kernel", "vmlinuz"), ("-initrd", "initramfs.cpio")] {
             let path = machine.expose(&images.join(name))?;
@@ -115,12 +118,18 @@ impl Machine {
     /// Adds `words`, the last of which ends with `path`.
     fn words_with_path(&mut self, words: &str, path: &Path) {
         self.words(words);
+        self.append_path("", path);
+    }
+
+    /// Lengthens the last word by `text` and `path`.
+    fn append_path(&mut self, text: &str, path: &Path) {
         let escaped = path
             .as_os_str()
             .as_bytes()
             .iter()
             .flat_map(|&byte| vec![byte; 1 + usize::from(byte == b',')]);
         if let Some(last) = self.arguments.last_mut() {
+            last.push(text);
             last.push(OsString::from_vec(escaped.collect()));
         }
     }
@@ -139,10 +148,13 @@ impl Machine {
     }
 
     fn add_processors(&mut self, options: &Options) {
-        self.words(&format!("-smp {}", options.cpus.unwrap_or(if options.icount { 1 } else { 2 })));
+        self.words(&format!(
+            "-smp {}",
+            options.cpus.unwrap_or(if options.icount || options.trace.is_some() { 1 } else { 2 })
+        ));
         if options.icount {
             self.words("-accel tcg -cpu max -icount shift=0,sleep=off");
-        } else if kvm_works() {
+        } else if kvm_works() && options.trace.is_none() {
             self.words("-accel kvm -cpu host");
         } else {
             // Emulated string instructions move a byte at a time, and mitigations protect nothing here.
@@ -208,6 +220,14 @@ impl Machine {
             &path,
         );
         self.words(&format!("-device virtio-9p-pci,fsdev={tag},mount_tag={tag}"));
+        Ok(())
+    }
+
+    fn add_tracer(&mut self, plugin: &Path, trace: &Path) -> anyhow::Result<()> {
+        File::create(trace).with_context(|| shown(trace))?;
+        let (plugin, trace) = (self.expose(plugin)?, self.expose(trace)?);
+        self.words_with_path("-plugin file=", &plugin);
+        self.append_path(",trace=", &trace);
         Ok(())
     }
 

@@ -35,6 +35,9 @@ pub struct Options {
     /// Make each guest instruction take one nanosecond of guest time
     #[arg(long)]
     pub icount: bool,
+    /// Record the stores, flushes and fences of one CPU to /dev/pmem0 in FILE
+    #[arg(long, value_name = "FILE", conflicts_with = "cpus")]
+    pub trace: Option<PathBuf>,
     /// Stop the VM after this long
     #[arg(long, value_name = "SECONDS")]
     pub timeout: Option<u64>,

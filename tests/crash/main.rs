@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs all of the crash explorer's workloads, in shards that are not run again once they have passed.
+
+#![forbid(unsafe_code)]
+
+use anyhow::anyhow;
+use clap::Parser;
+use grainfs_tests::crash::{Case, Tally};
+use grainfs_tests::vm::top;
+use grainfs_tools::host::crc32c;
+use std::fs;
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+/// Each has every 101st workload. That is a prime, so each has all kinds.
+const SHARDS: usize = 101;
+
+#[derive(Parser)]
+struct Options {
+    /// Run only the first N shards
+    #[arg(long, value_name = "N", default_value_t = SHARDS)]
+    shards: usize,
+    /// The number of threads [default: one for each CPU]
+    #[arg(long, value_name = "N")]
+    jobs: Option<std::num::NonZeroUsize>,
+    /// Run only this workload, such as small,append-1,unlink
+    #[arg(long, value_name = "CASE")]
+    replay: Option<String>,
+}
+
+fn run(case: &Case) -> anyhow::Result<Tally> {
+    case.run().map_err(|failure| anyhow!("{failure:?}"))
+}
+
+fn shard(number: usize, folder: &Path) -> anyhow::Result<Tally> {
+    let record = folder.join(format!("{number}.json"));
+    if let Some(tally) = fs::read(&record).ok().and_then(|text| serde_json::from_slice(&text).ok())
+    {
+        return Ok(tally);
+    }
+    let (start, cases) = (Instant::now(), Case::all().skip(number).step_by(SHARDS));
+    let tally: Tally = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
+    fs::write(record, serde_json::to_string(&tally)?)?;
+    eprintln!(
+        "shard {} of {SHARDS}: {} states in {} s",
+        number + 1,
+        tally.states,
+        start.elapsed().as_secs()
+    );
+    Ok(tally)
+}
+
+fn shards(count: usize, jobs: usize) -> anyhow::Result<Tally> {
+    // What another build has passed says nothing about this one.
+    let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
+    let (folder, next) = (top().join(format!("target/crash/{build:08x}")), AtomicUsize::new(0));
+    fs::create_dir_all(&folder)?;
+    let work = || {
+        let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
+            .take_while(|&number| number < count);
+        let outcome: anyhow::Result<Tally> = numbers.map(|number| shard(number, &folder)).sum();
+        outcome.inspect_err(|_| next.store(count, Relaxed))
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?)
+            .sum()
+    })
+}
+
+fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    let jobs = options.jobs.map_or_else(std::thread::available_parallelism, Ok)?;
+    let Tally { workloads: [one, two, three], refused, states } = match options.replay {
+        Some(case) => run(&case.parse()?)?,
+        None => shards(options.shards.min(SHARDS), jobs.get())?,
+    };
+    println!("Workloads of one, two and three steps: {one}, {two} and {three}; the last step was refused in {refused}");
+    println!("Crash states: {states}, none wrong");
+    Ok(())
+}

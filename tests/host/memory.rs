@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Each allocation of the engine fails in turn.
+
+use grainfs_engine::{Error, Result};
+use grainfs_tests::crash::starts::start;
+use grainfs_tests::crash::steps::STEPS;
+use grainfs_tests::crash::Allowed;
+use grainfs_tests::damage::VICTIMS;
+use grainfs_tests::engine::Engine;
+use grainfs_tests::operation::{Operation, Subject};
+use grainfs_tests::platform::failing_allocation;
+use grainfs_tests::simulated::{Effort, Simulated};
+
+#[test]
+fn a_mount_without_memory_fails_and_the_next_one_recovers() {
+    let image = &VICTIMS[1].bytes;
+    let expected = Engine::mount(Simulated::holding(image.clone())).snapshot();
+    for index in 0.. {
+        let medium = Simulated::holding(image.clone());
+        let (outcome, failed): (Result<Engine>, _) =
+            failing_allocation(index, || Engine::try_mount(medium.clone()));
+        if !failed {
+            assert!(outcome.is_ok() && index > 500);
+            break;
+        }
+        assert_eq!(outcome.err(), Some(Error::NoMemory), "allocation {index}");
+        if medium.bytes() != *image {
+            let engine = Engine::mount(medium);
+            engine.assert_clean();
+            assert_eq!(engine.snapshot().difference(&expected), None, "allocation {index}");
+        }
+    }
+}
+
+#[test]
+fn a_call_without_memory_fails_whole_and_can_be_made_again() {
+    let largest = |_: &mut _| Operation::Xattr {
+        path: "a".to_owned(),
+        name: "user.x".to_owned(),
+        len: Some(65_536),
+    };
+    let mut failures = 0;
+    for name in ["small", "deep", "thinned"] {
+        for (step, plan) in
+            STEPS.iter().copied().chain([("xattr-largest", largest as fn(&mut _) -> _)])
+        {
+            for index in 0.. {
+                let mut rig = start(name).unwrap().saved.mount(0, Effort::Thorough);
+                let (operation, before) = (plan(&mut rig), rig.model.clone());
+                let (outcome, failed) = failing_allocation(index, || rig.engine.run(&operation));
+                if !failed {
+                    break;
+                }
+                assert_eq!(outcome, Err(Error::NoMemory), "{name},{step}: allocation {index}");
+                rig.engine.assert_clean();
+                let found = Engine::mount(Simulated::holding(rig.engine.medium.bytes())).snapshot();
+                assert!(
+                    Allowed::new(&before, &operation, &before, None).admits(&found),
+                    "{name},{step}"
+                );
+                _ = rig.prepare(&operation);
+                rig.engine.assert_clean();
+                failures += 1;
+            }
+        }
+    }
+    assert!(failures > 0);
+}

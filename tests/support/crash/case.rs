@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Workloads, the list of all of them, and the short text that names one.
+
+use super::starts::{start, Start, STARTS};
+use super::steps::{Step, STEPS};
+use crate::simulated::Effort;
+use anyhow::Context;
+use grainfs_tools::host::crc32c;
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::str::FromStr;
+
+/// The workloads of three steps.
+const TRIPLES: usize = 120_000;
+/// A prime, so that its multiples visit each possible triple once.
+const STRIDE: usize = 1_000_003;
+
+/// A start, and the steps that follow it. Only the last is cut: the others are the last of shorter cases.
+#[derive(Clone)]
+pub struct Case {
+    start: &'static Start,
+    steps: Vec<&'static Step>,
+}
+
+/// What some cases came to.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Tally {
+    /// By their number of steps, from one.
+    pub workloads: [u64; 3],
+    /// Those whose last step was refused, mostly for lack of space.
+    pub refused: u64,
+    pub states: u64,
+}
+
+/// A case that went wrong.
+pub struct Failure {
+    pub case: Case,
+    pub cause: String,
+}
+
+impl Case {
+    /// Every workload of one and of two steps from every start, and a spread of those of three.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let numbered = |start, len: u32, number: usize| Self {
+            start,
+            steps: (0..len)
+                .map(|place| &STEPS[number / STEPS.len().pow(place) % STEPS.len()])
+                .collect(),
+        };
+        let short = (1..=2).flat_map(move |len| {
+            STARTS.iter().flat_map(move |start| {
+                (0..STEPS.len().pow(len)).map(move |number| numbered(start, len, number))
+            })
+        });
+        let light: Vec<&Start> = STARTS.iter().filter(|start| start.light).collect();
+        short.chain((0..TRIPLES).map(move |index| {
+            numbered(light[index % light.len()], 3, index * STRIDE % STEPS.len().pow(3))
+        }))
+    }
+
+    pub fn steps(&self) -> usize {
+        self.steps.len()
+    }
+
+    /// Runs it, with a second cut in one recovery out of `second_cut_odds`.
+    pub fn try_run(&self, second_cut_odds: Option<u32>) -> Result<Tally, Failure> {
+        let run = || {
+            let seed = crc32c(0, self.to_string().as_bytes());
+            let (mut rig, mut tally) =
+                (self.start.saved.mount(seed.into(), Effort::Thorough), Tally::default());
+            rig.judge.second_cut_odds = second_cut_odds.unwrap_or(rig.judge.second_cut_odds);
+            rig.engine.medium.record();
+            for (index, (_, plan)) in self.steps.iter().enumerate() {
+                let operation = plan(&mut rig);
+                match index + 1 == self.steps.len() {
+                    true => tally.refused = rig.explore(&operation).is_err().into(),
+                    false => _ = rig.prepare(&operation),
+                }
+            }
+            tally.workloads[self.steps.len().min(3) - 1] = 1;
+            Tally { states: rig.judge.states, ..tally }
+        };
+        catch_unwind(AssertUnwindSafe(run)).map_err(|panic| {
+            let text = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref::<&str>().copied());
+            Failure { case: self.clone(), cause: text.unwrap_or("a panic").to_owned() }
+        })
+    }
+
+    /// Runs it. If it fails, the failure is that of the fewest of its steps that still do.
+    pub fn run(&self) -> Result<Tally, Failure> {
+        self.try_run(None).map_err(|failure| {
+            let shorter = (0..self.steps.len() - 1).find_map(|dropped| {
+                let mut case = self.clone();
+                case.steps.remove(dropped);
+                case.run().err()
+            });
+            shorter.unwrap_or(failure)
+        })
+    }
+}
+
+impl std::iter::Sum for Tally {
+    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
+        tallies.fold(Self::default(), |sum, more| Self {
+            workloads: std::array::from_fn(|len| sum.workloads[len] + more.workloads[len]),
+            refused: sum.refused + more.refused,
+            states: sum.states + more.states,
+        })
+    }
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.start.name)?;
+        self.steps.iter().try_for_each(|(name, _)| write!(f, ",{name}"))
+    }
+}
+
+impl FromStr for Case {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> anyhow::Result<Self> {
+        let (first, steps) = text.split_once(',').context("a case is START,STEP[,STEP]...")?;
+        let step = |name| {
+            STEPS.iter().find(|(its, _)| *its == name).with_context(|| format!("no step {name:?}"))
+        };
+        Ok(Self {
+            start: start(first).with_context(|| format!("no start {first:?}"))?,
+            steps: steps.split(',').map(step).collect::<anyhow::Result<_>>()?,
+        })
+    }
+}
+
+impl fmt::Debug for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}\nTo replay it: make test-crash ARGS='--replay {}'", self.cause, self.case)
+    }
+}

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What must hold for each image that a power cut leaves.
+
+use super::starts::BALLAST;
+use super::Allowed;
+use crate::engine::{Engine, REGULAR};
+use crate::operation::{join, Subject};
+use crate::platform::{cpu, set_cpu};
+use crate::simulated::{Bytes, Effort, Moment, Simulated};
+use crate::snapshot::Snapshot;
+use fastrand::Rng;
+use grainfs_engine::{FileKind, Filesystem, InodeNo};
+use grainfs_tools::check::check;
+use std::collections::HashMap;
+
+/// The root's inode block, and the table that finds it, may end up in more blocks than mkfs gave them.
+const LEEWAY: u64 = 8192;
+
+pub struct Judge {
+    pub rng: Rng,
+    effort: Effort,
+    /// The free bytes of a new filesystem.
+    fresh: u64,
+    /// The power fails again in one recovery out of this many.
+    pub second_cut_odds: u32,
+    /// The images that were judged. Those of one operation all differ.
+    pub states: u64,
+}
+
+impl Judge {
+    pub fn new(seed: u64, effort: Effort, fresh: u64) -> Self {
+        Self { rng: Rng::with_seed(seed), effort, fresh, second_cut_odds: 64, states: 0 }
+    }
+
+    /// Goes to a CPU that has flushed nothing, in either journal lane.
+    pub fn change_cpu(&mut self) {
+        set_cpu((cpu() | 1) + self.rng.usize(1..3));
+    }
+
+    /// Judges the cuts at the `fences` of one operation, and the one after it has `returned`.
+    pub fn operation(&mut self, (fences, returned): &(Vec<Moment>, Moment), allowed: &Allowed) {
+        // Whether each image that was met is the finished operation.
+        let (mut finished, mut rng) = (HashMap::new(), self.rng.fork());
+        let base = fences.first().unwrap_or(returned).durable();
+        for (fence, moment) in fences.iter().chain([returned]).enumerate() {
+            moment.for_each_image(self.effort, &mut rng, |image| {
+                let is_finished = *finished.entry(image.fingerprint(base)).or_insert_with(|| {
+                    let found = self.image(image.clone());
+                    let difference = || found.difference(&allowed.after).unwrap_or_default();
+                    assert!(allowed.admits(&found), "cut at fence {fence}: {}", difference());
+                    found == allowed.after
+                });
+                if fence == fences.len() && !is_finished {
+                    panic!(
+                        "it has returned, but {}",
+                        self.image(image).difference(&allowed.after).unwrap_or_default()
+                    );
+                }
+            });
+        }
+    }
+
+    /// Returns what `image` holds, once it has recovered, passed fsck, taken a new file in each
+    /// directory, and given all its space back.
+    pub fn image(&mut self, image: Bytes) -> Snapshot {
+        let cut_again = self.rng.u32(..self.second_cut_odds) == 0;
+        self.recover(image, cut_again)
+    }
+
+    fn recover(&mut self, image: Bytes, cut_again: bool) -> Snapshot {
+        self.states += 1;
+        let medium = Simulated::holding(image);
+        if cut_again {
+            medium.record();
+        }
+        self.change_cpu();
+        let engine: Engine = Engine::on(Filesystem::open(medium, false).unwrap());
+        let (report, found) = (check(&engine.fs), engine.snapshot());
+        assert_eq!(report.problems, [""; 0]);
+        engine.fs.set_writable(true).unwrap();
+        if report.orphans > 0 {
+            self.change_cpu();
+            engine.finish_orphans().unwrap();
+            assert_eq!(
+                engine.snapshot().difference(&found),
+                None,
+                "after the orphans were finished"
+            );
+        }
+        if cut_again {
+            self.cut_recovery(&engine.medium, &found);
+        }
+
+        self.change_cpu();
+        add_files(&engine, &found, &format!("after-{}", self.states));
+        if cut_again {
+            // A recovery that is not durable itself would be done again, over the new files.
+            let again = self.recover(engine.medium.take_moments().1.durable().clone(), false);
+            assert_eq!(
+                again.difference(&engine.snapshot()),
+                None,
+                "after new files and a second cut"
+            );
+        }
+        engine.clear(InodeNo::ROOT).unwrap();
+        let report = check(&engine.fs);
+        assert_eq!((report.problems, report.inodes), (Vec::new(), 1));
+        assert!(engine.free() + LEEWAY >= self.fresh, "space is missing");
+        found
+    }
+
+    fn cut_recovery(&mut self, medium: &Simulated, found: &Snapshot) {
+        let ((fences, _), mut rng, mut images) =
+            (medium.take_moments(), self.rng.fork(), HashMap::new());
+        for moment in &fences {
+            moment.for_each_image(Effort::Sampled(2), &mut rng, |image| {
+                images.entry(image.fingerprint(fences[0].durable())).or_insert_with(|| {
+                    assert_eq!(
+                        self.recover(image, false).difference(found),
+                        None,
+                        "after a cut in recovery"
+                    );
+                });
+            });
+        }
+    }
+}
+
+/// Makes a file of `name` in each directory of `found`.
+fn add_files(engine: &Engine, found: &Snapshot, name: &str) {
+    if found.0.contains_key(BALLAST) {
+        engine.remove(BALLAST).unwrap();
+    }
+    let directories = found.0.iter().filter(|(_, (state, _))| state.kind == FileKind::Directory);
+    for (path, _) in directories {
+        let (file, bytes) = (engine.create(&join(path, name), &REGULAR).unwrap(), [1; 4300]);
+        let bytes = if path.is_empty() { &bytes[..] } else { &bytes[..200] };
+        assert_eq!(engine.write(file, 0, bytes), Ok(bytes.len()));
+        assert!(engine.read(file, 0, 5000).unwrap() == bytes);
+    }
+}

@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The crash explorer.
+//!
+//! A [`Case`] is a start and a few steps. Its last step is cut at every fence, and after it has returned.
+//! Each image that such a cut can leave goes to a [`Judge`]. Whatever is wrong is a panic.
+
+mod allowed;
+mod case;
+mod judge;
+mod rig;
+pub mod starts;
+pub mod steps;
+
+pub use allowed::Allowed;
+pub use case::{Case, Failure, Tally};
+pub use judge::Judge;
+pub use rig::{Rig, Saved};

@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine on a recording medium, beside its model.
+
+use super::{Allowed, Judge};
+use crate::engine::Engine;
+use crate::model::Model;
+use crate::operation::{File, Operation, Outcome};
+use crate::platform::set_cpu;
+use crate::simulated::{Bytes, Effort, Simulated};
+use grainfs_engine::{FileOffset, StretchKind};
+use std::ops::Range;
+
+pub struct Rig {
+    pub engine: Engine,
+    pub model: Model,
+    pub judge: Judge,
+}
+
+/// A filesystem that rigs start from.
+#[derive(Clone)]
+pub struct Saved {
+    pub bytes: Bytes,
+    pub model: Model,
+    fresh: u64,
+}
+
+impl Saved {
+    /// A new filesystem of `size`.
+    pub fn new(size: u64) -> Self {
+        set_cpu(0);
+        let engine = Engine::new(size);
+        Self { bytes: engine.medium.bytes(), model: Model::default(), fresh: engine.free() }
+    }
+
+    /// Mounts it. The same `seed` gives the same run.
+    pub fn mount(&self, seed: u64, effort: Effort) -> Rig {
+        set_cpu(0);
+        let engine = Engine::mount(Simulated::holding(self.bytes.clone()));
+        Rig { engine, model: self.model.clone(), judge: Judge::new(seed, effort, self.fresh) }
+    }
+
+    /// What `change` makes of it.
+    pub fn changed(&self, change: impl FnOnce(&mut Rig)) -> Self {
+        let mut rig = self.mount(0, Effort::Thorough);
+        change(&mut rig);
+        rig.model.close_all();
+        Self { bytes: Engine::mount(rig.engine.medium).medium.bytes(), model: rig.model, ..*self }
+    }
+}
+
+impl Rig {
+    /// Runs `operation` without any cut: on another CPU, and sometimes in the same tick of the clock.
+    pub fn prepare(&mut self, operation: &Operation) -> Outcome {
+        self.judge.change_cpu();
+        self.engine.now.0 += i64::from(self.judge.rng.u8(..4));
+        self.model.check(&mut self.engine, operation, true)
+    }
+
+    /// Runs `operation`, and judges a cut at each moment of it. The medium must be recording.
+    pub fn explore(&mut self, operation: &Operation) -> Outcome {
+        let written = match operation {
+            Operation::Write { file, .. } => Some(self.written(file)),
+            _ => None,
+        };
+        let before = self.model.clone();
+        self.engine.medium.take_moments();
+        let outcome = self.prepare(operation);
+        let allowed = Allowed::new(&before, operation, &self.model, written);
+        self.judge.operation(&self.engine.medium.take_moments(), &allowed);
+        outcome
+    }
+
+    /// The ranges of `file` that are neither holes nor only preallocated.
+    fn written(&self, file: &File) -> Vec<Range<u64>> {
+        let Ok(file) = self.engine.file(file) else { return Vec::new() };
+        let after = |offset| self.engine.fs.stretch(file, offset).unwrap();
+        let stretches = std::iter::successors(after(FileOffset(0)), |stretch| after(stretch.end));
+        stretches
+            .filter(|it| it.kind != StretchKind::Unwritten)
+            .map(|it| it.start.0..it.end.0)
+            .collect()
+    }
+}

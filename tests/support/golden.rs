@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The images that every later version must open, and the listings that they must give.
+
+use crate::engine::Engine;
+use crate::operation::Subject;
+use crate::simulated::{Bytes, Simulated};
+use crate::specimen;
+use crate::vm::{bash, success, top};
+use grainfs_engine::format::VERSION;
+use grainfs_tools::host::crc32c;
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+pub fn folder() -> PathBuf {
+    top().join("tests/golden")
+}
+
+/// The name of each image, which is `NAME.img.gz` and is listed in `NAME.txt`.
+pub fn names() -> Vec<String> {
+    let files =
+        folder().read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<String> =
+        files.filter_map(|file| Some(file.strip_suffix(".img.gz")?.to_owned())).collect();
+    names.sort();
+    assert!(names.len() >= 2);
+    names
+}
+
+pub fn load(name: &str) -> Bytes {
+    let output =
+        bash("gzip -dc \"$0\"").arg(folder().join(format!("{name}.img.gz"))).output().unwrap();
+    assert!(output.status.success());
+    Bytes::of(&output.stdout)
+}
+
+/// All that a user can see of `engine`, one line for each name.
+pub fn listing(engine: &Engine) -> String {
+    let mut text = String::new();
+    for (path, (state, _)) in engine.snapshot().0 {
+        let file = engine.attributes(&path);
+        let xattrs: Vec<_> =
+            state.xattrs.iter().map(|(name, value)| (name, crc32c(0, value))).collect();
+        let times = [file.accessed, file.modified, file.changed, file.born].map(|time| time.0);
+        let (mode, contents) = (file.kind.mode(file.permissions), crc32c(0, &state.contents));
+        write!(
+            text,
+            "/{path} {}.{} {mode:o} {} {}:{} ",
+            file.number, file.generation, file.links, file.uid, file.gid
+        )
+        .unwrap();
+        writeln!(
+            text,
+            "{} {contents:08x} {:x} {:x} {times:?} {xattrs:x?}",
+            file.size, file.device, file.flags.0
+        )
+        .unwrap();
+    }
+    text
+}
+
+/// Writes the images of the present version of the format into `folder`.
+pub fn write(folder: &Path) -> anyhow::Result<()> {
+    for (kind, bytes) in [("clean", specimen::clean(600)), ("crashed", specimen::crashed(0))] {
+        let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));
+        std::fs::write(path("txt"), listing(&Engine::mount(Simulated::holding(bytes.clone()))))?;
+        std::fs::write(path("img"), bytes.to_vec())?;
+        success(bash("gzip -9nf \"$0\"").arg(path("img")).output()?);
+    }
+    Ok(())
+}

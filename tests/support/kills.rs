@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Killing a VM under load, again and again, on one filesystem.
+//!
+//! Each of two threads runs seeded operations in a directory of its own, and after each has returned,
+//! stores their count on a second device. So the host can work out what the filesystem must hold.
+
+use crate::crash::Allowed;
+use crate::engine::Engine;
+use crate::generate::{Generator, Profile};
+use crate::model::Model;
+use crate::operation::{Operation, Subject};
+use crate::simulated::{Bytes, Simulated};
+use crate::syscalls::Syscalls;
+use crate::vm::{text, Bench};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+const THREADS: [u64; 2] = [0, 1];
+const COUNT_SPACING: u64 = 4096;
+
+/// The operations of one thread in one round, each with the model before it.
+fn operations(round: u64, thread: u64) -> impl Iterator<Item = (Model, Operation)> {
+    let profile = Profile { paths: 30, max_size: 200_000, ..Profile::MIXED };
+    let (mut model, mut generator) =
+        (Model::default(), Generator::new(2 * round + thread, profile));
+    std::iter::repeat_with(move || {
+        let (before, operation) = (model.clone(), generator.next(&model));
+        _ = model.apply(&operation);
+        (before, operation)
+    })
+}
+
+/// The guest's part, which never ends.
+pub fn load(root: &Path, counts: &Path, round: u64) -> anyhow::Result<()> {
+    let synchronous = rustix::fs::OFlags::DSYNC.bits() as i32;
+    let counts = std::fs::File::options().write(true).custom_flags(synchronous).open(counts)?;
+    let work = |thread: u64| {
+        let directory = root.join(format!("{round}-{thread}"));
+        std::fs::create_dir(&directory).unwrap();
+        let mut subject = Syscalls::new(directory);
+        for ((mut model, operation), count) in operations(round, thread).zip(1u64..) {
+            _ = model.check(&mut subject, &operation, false);
+            counts.write_all_at(&count.to_le_bytes(), thread * COUNT_SPACING).unwrap();
+        }
+    };
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("{panic}");
+        std::process::exit(1);
+    }));
+    std::thread::scope(|scope| THREADS.map(|thread| _ = scope.spawn(move || work(thread))));
+    anyhow::bail!("the load has ended")
+}
+
+fn counts(bench: &Bench) -> [u64; 2] {
+    let (file, mut count) = (std::fs::File::open(bench.path("counts")).unwrap(), [0; 8]);
+    THREADS.map(|thread| {
+        file.read_exact_at(&mut count, thread * COUNT_SPACING)
+            .map(|()| u64::from_le_bytes(count))
+            .unwrap()
+    })
+}
+
+/// Boots, mounts, and kills the VM soon after both threads have done `least` operations.
+fn kill(bench: &Bench, round: u64, least: u64) {
+    bench.host("rm -f counts; truncate -s 2M counts");
+    let script = format!("mount -t grainfs /dev/pmem0 /mnt; rm -rf /mnt/{}-*; grainfs-workload endless /mnt /dev/pmem1 {round}", round - 1);
+    let mut launcher = bench.launcher("--pmem image --pmem counts --cpus 2 --timeout 900");
+    launcher
+        .args(["--", "bash", "-ec", &script])
+        .env("TMPDIR", bench.path(""))
+        .stderr(Stdio::piped());
+    let mut launcher = launcher.spawn().unwrap();
+    while counts(bench).iter().any(|&count| count < least) && launcher.try_wait().unwrap().is_none()
+    {
+        std::thread::sleep(Duration::from_millis(30));
+    }
+    launcher.kill().unwrap();
+    // QEMU dies with the launcher, and has the same standard error until then.
+    let output = launcher.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), None, "{}", text(&output.stderr));
+}
+
+/// Returns the operations that had returned, and the kills that left a transaction to roll back.
+pub fn kill_rounds(rounds: u64) -> (u64, u64) {
+    let (bench, mut rng, mut totals) = (Bench::default(), fastrand::Rng::with_seed(1), (0, 0));
+    bench.host("mkfs.grainfs -q image 32M");
+    for round in 1..=rounds {
+        kill(&bench, round, rng.u64(20..300));
+        totals.1 += u64::from(bench.host("fsck.grainfs -n image").contains("a crash interrupted"));
+        let image = Bytes::of(&std::fs::read(bench.path("image")).unwrap());
+        let snapshot = Engine::mount(Simulated::holding(image)).snapshot();
+        for (thread, count) in THREADS.into_iter().zip(counts(&bench)) {
+            let mut next = operations(round, thread).skip(count as usize);
+            let ((before, operation), (after, _)) = (next.next().unwrap(), next.next().unwrap());
+            let (allowed, found) = (
+                Allowed::new(&before, &operation, &after, None),
+                snapshot.below(&format!("{round}-{thread}")),
+            );
+            assert!(
+                allowed.admits(&found),
+                "round {round}, {operation:?}: {:?}",
+                found.difference(&allowed.after)
+            );
+            totals.0 += count;
+        }
+    }
+    totals
+}

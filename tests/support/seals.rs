@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the checksums of a changed image right again, as whoever crafts one would.
+//!
+//! It follows `Documentation/format.md`, and uses none of the engine's code for them.
+
+use crate::engine::Engine;
+use crate::simulated::{Bytes, Simulated};
+use grainfs_engine::Filesystem;
+use grainfs_tools::check::check;
+use grainfs_tools::host::crc32c;
+
+const SUPERBLOCKS: [u64; 2] = [0, 256 * 4096];
+const FIRST_LANE: u64 = 257 * 4096;
+const LANE: u64 = 8 * 4096;
+const HEAD: u64 = 1;
+const LOG: u64 = 2;
+const NODE: u64 = 8;
+/// The tags of the structures whose identity is their address.
+const TAGS: [u64; 8] = [HEAD, 3, 4, 5, 6, 7, NODE, 11];
+
+#[derive(Clone, Copy)]
+struct Seal {
+    address: u64,
+    len: usize,
+    tag: u64,
+}
+
+/// Where the metadata of one image is.
+pub struct Seals {
+    seals: Vec<Seal>,
+    /// The address and the size of each structure, without the unused end of a node.
+    pub metadata: Vec<(u64, usize)>,
+}
+
+fn integer(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+}
+
+fn checksum(seed: u32, tag: u64, identity: u64, bytes: &[u8]) -> [u8; 4] {
+    let mix = (identity << 4 | tag).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    crc32c(seed ^ mix as u32, bytes).to_le_bytes()
+}
+
+fn seed(image: &Bytes) -> u32 {
+    crc32c(u32::MAX, &image.get(40, 16))
+}
+
+impl Seal {
+    /// Its bytes, and the checksum that they should start with.
+    fn compute(self, image: &Bytes, seed: u32) -> (Vec<u8>, [u8; 4]) {
+        let mut bytes = image.get(self.address, self.len);
+        if self.tag == NODE {
+            bytes.truncate(12 + integer(&bytes[10..12]) as usize);
+        }
+        let sum =
+            checksum(seed, self.tag, self.address, &bytes[if self.tag == HEAD { 8 } else { 4 }..]);
+        (bytes, sum)
+    }
+
+    /// For a live head, the address and the size of its undo log.
+    fn log(self, image: &Bytes) -> Option<(u64, usize)> {
+        let head = (self.tag == HEAD)
+            .then(|| image.get(self.address, 24))
+            .filter(|head| head[4..8] == *b"LIVE")?;
+        Some((
+            self.address / 4096 * 4096 + 4096 + integer(&head[20..22]),
+            integer(&head[22..24]) as usize,
+        ))
+    }
+}
+
+impl Seals {
+    /// Tries each tag on all that fsck reads of `image`.
+    pub fn find(image: &Bytes) -> Self {
+        let medium = Simulated::holding(image.clone());
+        let mut reads = medium.reads_of(|| {
+            let engine: Engine = Engine::on(Filesystem::open(medium.clone(), false).unwrap());
+            assert_eq!(check(&engine.fs).problems, [""; 0]);
+        });
+        reads.sort_unstable_by_key(|&(address, len)| (address, std::cmp::Reverse(len)));
+        reads.dedup_by_key(|&mut (address, _)| address);
+        let (mut this, seed) = (Self { seals: Vec::new(), metadata: Vec::new() }, seed(image));
+        for (address, len) in reads.into_iter().filter(|&(_, len)| len > 8) {
+            let candidates =
+                TAGS.into_iter().filter(|_| len >= 32).map(|tag| Seal { address, len, tag });
+            let found = candidates
+                .map(|seal| (seal, seal.compute(image, seed)))
+                .find(|(_, (bytes, sum))| bytes[..4] == *sum);
+            this.metadata
+                .push((address, found.as_ref().map_or(len, |(_, (bytes, _))| bytes.len())));
+            this.seals.extend(found.map(|(seal, _)| seal));
+        }
+        this
+    }
+
+    /// Makes the checksums of `image`, a changed copy of the one that was searched, match.
+    pub fn restore(&self, image: &mut Bytes) {
+        let seed = seed(image);
+        let put = |image: &mut Bytes, address, sum: [u8; 4]| {
+            if image.get(address, 4) != sum {
+                image.write(address, &sum);
+            }
+        };
+        for address in SUPERBLOCKS {
+            let mut bytes = image.get(address, 512);
+            bytes[12..16].fill(0);
+            put(image, address + 12, crc32c(u32::MAX, &bytes).to_le_bytes());
+        }
+        for &seal in &self.seals {
+            if let Some((log, len)) = seal.log(image) {
+                let identity = integer(&image.get(seal.address + 8, 8)) << 6
+                    | ((seal.address - FIRST_LANE) / LANE);
+                put(image, seal.address + 16, checksum(seed, LOG, identity, &image.get(log, len)));
+            }
+            put(image, seal.address, seal.compute(image, seed).1);
+        }
+    }
+}

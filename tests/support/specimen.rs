@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filesystems with every kind of structure in them, to be damaged, fuzzed, and kept as golden images.
+
+use crate::crash::steps::{fallocate, named, write};
+use crate::engine::{Engine, DIRECTORY, MIB, REGULAR};
+use crate::operation::{File, Kind, Operation};
+use crate::platform::set_cpu;
+use crate::simulated::{Bytes, Simulated};
+use grainfs_engine::{
+    Changes, Counter, Fallocate, FileKind, Filesystem, Flags, NewContent, NewFile, Timestamp,
+};
+
+const BLOCK: u64 = 4096;
+const KEEP_SIZE: Fallocate = Fallocate::Allocate { keep_size: true };
+/// The files whose long changes [`crashed`] cuts short.
+const LONG: [&str; 4] = ["truncated", "punched", "collapsed", "inserted"];
+
+fn run(engine: &Engine, operation: Operation) {
+    engine.run(&operation).unwrap();
+}
+
+/// Contents that compress well, and differ from file to file and from sub-block to sub-block.
+fn fill(engine: &Engine, path: &str, offset: u64, len: u64) {
+    let file = engine.resolve(path).or_else(|_| engine.create(path, &REGULAR)).unwrap();
+    let bytes: Vec<u8> =
+        (offset..offset + len).map(|at| ((file.0 * 7 + at / 100) % 255) as u8 + 1).collect();
+    assert_eq!(engine.write(file, offset, &bytes), Ok(bytes.len()));
+}
+
+/// Leaves moved inodes behind.
+fn thin_out(engine: &Engine) {
+    engine.create("moved", &DIRECTORY).unwrap();
+    (0..100).for_each(|index| fill(engine, &format!("moved/{index}"), 0, 1 + index * 3));
+    (0..100)
+        .filter(|index| index % 9 != 0)
+        .for_each(|index| engine.remove(&format!("moved/{index}")).unwrap());
+    engine.compact_fully();
+    assert!(engine.fs.counter(Counter::InodesMoved) > 0);
+}
+
+fn add_contents(engine: &Engine) {
+    for size in [0, 1, 750, 3968, BLOCK, 5000, 100_000] {
+        fill(engine, &format!("size-{size}"), 0, size);
+    }
+    for round in 0..3 {
+        ["runs", "more-runs"].into_iter().for_each(|path| fill(engine, path, round * 256, 256));
+    }
+    fill(engine, "log", 0, BLOCK);
+    fill(engine, "log", BLOCK, 100);
+    // A map of two levels, with blocks, packed blocks, holes and preallocated blocks.
+    for index in 0..200 {
+        match index {
+            ..12 => fill(engine, "sparse", index * 2 * BLOCK, [BLOCK, 300][index as usize % 2]),
+            _ => run(engine, fallocate(named("sparse"), KEEP_SIZE, index * 2 * BLOCK, BLOCK)),
+        }
+    }
+}
+
+fn add_kinds(engine: &Engine) {
+    for len in [5, 300, 4095] {
+        run(engine, Operation::Create(format!("symlink-{len}"), Kind::Symlink("t".repeat(len))));
+    }
+    for kind in [FileKind::Fifo, FileKind::Socket, FileKind::CharDevice, FileKind::BlockDevice] {
+        let device =
+            if matches!(kind, FileKind::Fifo | FileKind::Socket) { 0 } else { 240 << 20 | 5 };
+        engine
+            .create(
+                &format!("{kind:?}"),
+                &NewFile { content: NewContent::Special { kind, device }, ..REGULAR },
+            )
+            .unwrap();
+    }
+    for path in ["empty", "outer", "outer/inner", "wide"] {
+        engine.create(path, &DIRECTORY).unwrap();
+    }
+    fill(engine, "outer/inner/file", 0, 10);
+    // A directory of two levels, whose files crowd their divided blocks.
+    (0..24).for_each(|index| fill(engine, &format!("wide/{index:_>100}"), 0, 1 + index));
+    run(
+        engine,
+        Operation::Link { from: "size-750".to_owned(), to: "outer/second-name".to_owned() },
+    );
+}
+
+fn add_attributes(engine: &Engine) {
+    let set = |path, name: &str, len| {
+        engine.set_xattr(engine.resolve(path).unwrap(), name, Some(&vec![b'v'; len])).unwrap()
+    };
+    [("size-1", 0), ("outer", 20), ("size-750", 1000), ("size-5000", 9000)]
+        .into_iter()
+        .for_each(|(path, len)| set(path, "user.note", len));
+    (0..8).for_each(|index| set("runs", &format!("trusted.{index}"), 200));
+    let changes = Changes {
+        permissions: Some(0o4751),
+        uid: Some(1000),
+        gid: Some(4_000_000_000),
+        modified: Some(Timestamp::new(-446_000_000, 123_456_789)),
+        accessed: Some(Timestamp::new(7_300_000_000, 1)),
+        flags: Some(Flags(Flags::NO_DUMP | Flags::NO_ATIME)),
+        ..Changes::default()
+    };
+    engine.fs.set_attributes(engine.resolve("size-3968").unwrap(), &changes).unwrap();
+    run(engine, Operation::Label("specimen".to_owned()));
+}
+
+/// A clean filesystem. It has `extra` more files: 600 give an inode translation table a second level.
+pub fn clean(extra: u64) -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    thin_out(&engine);
+    add_contents(&engine);
+    engine.create("extra", &DIRECTORY).unwrap();
+    (0..extra).for_each(|index| fill(&engine, &format!("extra/{index}"), 0, index % 7 * 50));
+    set_cpu(1);
+    add_kinds(&engine);
+    add_attributes(&engine);
+    engine.assert_clean();
+    engine.medium.bytes()
+}
+
+/// What is durable before fence number `fence` of `operations`, which start with no orphan finished.
+fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
+    let engine: Engine = Engine::on(Filesystem::open(Simulated::holding(bytes), true).unwrap());
+    let (last, first) = operations.split_last().unwrap();
+    first.iter().for_each(|operation| run(&engine, operation.clone()));
+    engine.medium.record();
+    run(&engine, last.clone());
+    engine.medium.take_moments().0[fence].durable().clone()
+}
+
+/// The same after a crash, with an orphan of each kind and a transaction to roll back.
+pub fn crashed(extra: u64) -> Bytes {
+    let engine = Engine::mount(Simulated::holding(clean(extra)));
+    for path in LONG {
+        // Shifting a block takes no space, so those files need more extents to fill a transaction.
+        let blocks = if LONG[2..].contains(&path) { 330 } else { 24 };
+        (0..blocks).for_each(|index| fill(&engine, path, index * BLOCK, 40));
+    }
+    let (first_transaction, [truncated, punched, collapsed, inserted]) = (3, LONG.map(named));
+    let mut bytes = engine.medium.bytes();
+    for operation in [
+        Operation::Truncate { file: truncated, size: 5000 },
+        fallocate(punched, Fallocate::Punch, BLOCK, 22 * BLOCK),
+        fallocate(collapsed, Fallocate::Collapse, BLOCK, BLOCK),
+        fallocate(inserted, Fallocate::Insert, BLOCK, BLOCK),
+    ] {
+        bytes = cut(bytes, &[operation], first_transaction);
+    }
+    let last = [
+        Operation::Open("more-runs".to_owned()),
+        Operation::Store { file: named("more-runs"), offset: 700, len: 9, seed: 1 },
+        Operation::OpenUnnamed,
+        write(File::Open(1), 0, 200),
+        Operation::Unlink("size-100000".to_owned()),
+    ];
+    let bytes = cut(bytes, &last, first_transaction - 1);
+    assert_eq!(
+        Engine::peek(&Simulated::holding(bytes.clone())).orphans().unwrap().len(),
+        LONG.len() + 2
+    );
+    bytes
+}

@@ -8,6 +8,7 @@ use grainfs_tests::ageing::Ageing;
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path, utilization};
 use grainfs_tests::operation::{pattern, Subject};
+use grainfs_tests::platform::set_cpu;
 
 /// A device that was full of files of about `mean` bytes, of which a tenth are left.
 pub fn decimated(device: u64, mean: usize) -> (Engine, Vec<(usize, usize, InodeNo)>) {
@@ -78,12 +79,15 @@ fn reclamation_starts_with_no_block_free() {
 #[test]
 fn an_aged_device_refills_nearly_as_well_as_a_fresh_one() {
     let fresh = utilization(&fill(&mut Engine::new(8 * MIB), normal_sizes(1250)), 8 * MIB);
-    let (mut engine, mut ageing) = (Engine::new(8 * MIB), Ageing::new(1250));
-    ageing.run(&mut engine, 8 * MIB, Engine::free);
-    let aged = utilization(&[ageing.refill(&mut engine) as usize], 8 * MIB);
-    println!("{fresh:.2}% fresh, {aged:.2}% aged");
-    assert!(aged >= fresh - 3.0);
-    engine.assert_clean();
+    for cpu in [1, 0] {
+        set_cpu(cpu);
+        let (mut engine, mut ageing) = (Engine::new(8 * MIB), Ageing::new(1250));
+        ageing.run(&mut engine, 8 * MIB, Engine::free);
+        let aged = utilization(&[ageing.refill(&mut engine) as usize], 8 * MIB);
+        println!("{fresh:.2}% fresh, {aged:.2}% aged");
+        assert!(aged >= fresh - 3.0);
+        engine.assert_clean();
+    }
 }
 
 #[test]

@@ -10,14 +10,19 @@ use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-static THREADS: AtomicUsize = AtomicUsize::new(0);
+static THREADS: AtomicUsize = AtomicUsize::new(1);
 
 thread_local! {
-    static CPU: Cell<usize> = Cell::new(THREADS.fetch_add(1, Relaxed));
+    static CPU: Cell<usize> = Cell::new(first_cpu());
     static UNTIL_FAILURE: Cell<Option<u64>> = const { Cell::new(None) };
 }
 
-/// The CPU that this thread is on. Each starts on one of its own.
+/// A test's own thread has a name. It starts on CPU 0, whichever tests have run before it.
+fn first_cpu() -> usize {
+    std::thread::current().name().map_or_else(|| THREADS.fetch_add(1, Relaxed), |_| 0)
+}
+
+/// The CPU that this thread is on.
 pub fn cpu() -> usize {
     CPU.get()
 }

@@ -30,6 +30,8 @@ pub(super) struct Sweep {
     fruitless: u64,
     /// The free sub-blocks that were left when it last gave up.
     settled: u64,
+    /// Whether it is in its last round, in which no blocks are spent on joining tails up.
+    thrifty: bool,
     packer: Packer,
 }
 
@@ -75,18 +77,18 @@ impl<P: Platform> Objects<P> {
     /// Looks for a thin block in one group, and empties it.
     ///
     /// It wants one that is no fuller than the average. After a round of the device without a gain it
-    /// takes any, and after another it gives up.
+    /// takes any and joins no tails, and after another it gives up.
     #[inline(never)]
     pub(super) fn reclaim_divided_block(&self, state: &mut Reclamation, slack: Slack) -> Result {
         let (grains, sweep) = (self.store.grains(Priority::Freeing), &mut state.sweep);
         let groups = self.volume().superblock.groups();
-        let choosy = slack.average() > LEAST_FREE;
         let rounds = sweep.fruitless / (u64::from(groups) + 1);
-        if rounds > u64::from(choosy) {
+        if rounds > 1 {
             (sweep.fruitless, sweep.settled) = (0, slack.free);
             return Ok(());
         }
-        let least = if choosy && rounds == 0 { slack.average() } else { LEAST_FREE };
+        sweep.thrifty = rounds > 0;
+        let least = if sweep.thrifty { LEAST_FREE } else { slack.average().max(LEAST_FREE) };
         let (group, slot) = (GroupNo(sweep.group), sweep.slot);
         let victim = match grains.victim(group, slot, least, &sweep.packer) {
             Ok(Some(victim)) => victim,
@@ -144,16 +146,16 @@ impl<P: Platform> Objects<P> {
         owner: InodeNo,
     ) -> Result {
         let (_lock, mut object) = self.lock_settled(owner)?;
-        let (run, packer) = (self.run_of(victim, owner)?, &mut state.sweep.packer);
+        let (run, sweep) = (self.run_of(victim, owner)?, &mut state.sweep);
         let device = self.store.device();
         let in_tail = object.map(device).map_or(Ok(None), |map| in_tail(&map, run))?;
         let mut transaction = match in_tail {
-            Some(extent) => self.move_extent(&mut object, extent, packer)?,
-            None => match self.move_metadata(&mut object, run, packer)? {
+            Some(extent) => self.move_extent(&mut object, extent, sweep)?,
+            None => match self.move_metadata(&mut object, run, &mut sweep.packer)? {
                 Some(transaction) => transaction,
                 None => {
                     let extent = self.search_map(&object, run)?.ok_or(not_its_own(owner))?;
-                    self.move_extent(&mut object, extent, packer)?
+                    self.move_extent(&mut object, extent, sweep)?
                 }
             },
         };
@@ -184,9 +186,9 @@ impl<P: Platform> Objects<P> {
         &self,
         object: &mut Object,
         extent: Extent,
-        packer: &mut Packer,
+        sweep: &mut Sweep,
     ) -> Result<Transaction<'_, P>> {
-        let (range, mut pieces) = self.new_place(object, extent, packer)?;
+        let (range, mut pieces) = self.new_place(object, extent, sweep)?;
         self.repack(object, range, &mut pieces, Counter::BytesCopiedByCompaction)
     }
 
@@ -199,11 +201,12 @@ impl<P: Platform> Objects<P> {
         &self,
         object: &Object,
         extent: Extent,
-        packer: &mut Packer,
+        sweep: &mut Sweep,
     ) -> Result<(Range<FileOffset>, Pieces<'_, P>)> {
         let (grains, count) = (self.store.grains(Priority::Freeing), extent.grain.sub_blocks());
         let tail = Tail::of(&object.map(self.store.device())?, extent.offset.block_start())?;
-        if tail.runs <= 2 || self.store.grains(Priority::Index).available() == 0 {
+        let packer = &mut sweep.packer;
+        if tail.runs <= 2 || sweep.thrifty || self.store.grains(Priority::Index).available() == 0 {
             let first = packer.run(&grains, 1, count)?;
             if first.grain().sub_blocks() == count {
                 return Ok((extent.offset..extent.end(), one_piece(first)));

@@ -106,9 +106,11 @@ pub fn on_grainfs(size: &str, script: &str) -> String {
     bench.guest(&format!("--pmem {size} --timeout 3000"), &format!("{before}\n{script}\n{after}"))
 }
 
-/// A script that runs fsx with every kind of operation, `count` times on files of each of `sizes`.
-/// No operation is empty: fsx takes the `EINVAL` of an empty `fallocate` for a missing feature.
-pub fn fsx(sizes: &[u64], count: u64) -> String {
+/// A script that runs fsx with every kind of operation, `runs` times on a file of each of `sizes`.
+///
+/// A run has 2,500 operations: fsx never unmaps what it has mapped for reading, so a long one crawls. No
+/// operation is empty: it takes the `EINVAL` of an empty `fallocate` for a missing feature.
+pub fn fsx(sizes: &[u64], runs: u64) -> String {
     let weights = "close_open read write mapread mapwrite invalidate truncate fsync posix_fallocate punch_hole sendfile copy_file_range";
     let weights: String = weights
         .split(' ')
@@ -124,7 +126,7 @@ pub fn fsx(sizes: &[u64], count: u64) -> String {
             "flen = {size}\n[opsize]\nmin = 1\nmax = {}\n[weights]\n{weights}",
             size.min(&20_000)
         );
-        format!("cat > /tmp/{size}.toml <<END\n{config}END\nfsx -f /tmp/{size}.toml -N {count} -S {size} -P /tmp file-{size}\n")
+        format!("cat > /tmp/{size}.toml <<END\n{config}END\nfor run in $(seq {runs}); do fsx -f /tmp/{size}.toml -N 2500 -S $(({size} + run)) -P /tmp file-{size}; done\n")
     };
     sizes.iter().map(run).collect()
 }

@@ -117,20 +117,22 @@ test-vm: vm suites ## Test what takes a reboot, other people's programs and suit
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
 	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
 
-test-crash: tools ## Run every workload of the crash explorer, in shards that resume; ARGS=--help
-	$(OUT)/release/grainfs-crash $(ARGS)
+test-crash: | host-packages ## Run every workload of the crash explorer, in shards that resume; ARGS=--help
+	cargo run --quiet --locked --profile optimized --bin grainfs-crash -- $(ARGS)
 
 test-races: tools ## Explore fifty times as many interleavings as test-host does
 	RACE_SCALE=50 cargo test $(CARGO_FLAGS) --workspace --test host races
 
-test-debug: export GRAINFS_KERNEL := debug
-test-debug: ## Build a kernel with KASAN, lockdep, kmemleak and fault injection, and run the VM tests on it
-	@$(MAKE) test-guest
-	cargo test $(CARGO_FLAGS) --workspace --test debug -- --show-output
-	@$(MAKE) test-vm
+DEBUG := GRAINFS_KERNEL=debug GRAINFS_TIME_FACTOR=10
+test-debug: module ## Build a kernel with KASAN, lockdep, kmemleak and fault injection, and run the VM tests on it
+	@$(DEBUG) $(MAKE) test-guest
+	$(DEBUG) cargo test $(CARGO_FLAGS) --workspace --test debug -- --show-output
+	@$(DEBUG) $(MAKE) test-vm
 
-fuzz: $(FUZZER)/bin/cargo-fuzz ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds
-	@PATH=$(FUZZER)/bin:$$PATH tests/fuzz/run $(or $(DURATION),3600) $(or $(TARGETS),mount fsck ioctl)
+TARGETS := mount fsck ioctl
+fuzz: $(FUZZER)/bin/cargo-fuzz ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds, and report the coverage
+	@PATH=$(FUZZER)/bin:$$PATH tests/fuzz/run $(or $(DURATION),3600) $(TARGETS)
+	@tests/fuzz/coverage $(TARGETS)
 
 bench-fsck: tools ## Time fsck on up to a million files, beside e2fsck (needs 10 GB in TMPDIR)
 	@$(SETUP)/host-packages e2fsprogs time

@@ -4,6 +4,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: grainfs_tests::fuzz::prepare(), |data: &[u8]| {
     grainfs_tests::fuzz::mount(data);
 });

@@ -6,7 +6,7 @@ use crate::corruption::{flipped, slot_of};
 use fastrand::Rng;
 use grainfs_engine::format::{BlockNo, Inode, InodeSlot, Stage, Superblock, View, Volume};
 use grainfs_engine::format::{Blocks, Body, Extent, Extents, Grain, Root};
-use grainfs_engine::survey::{Cursor, Piece, Purpose};
+use grainfs_engine::survey::{Piece, Purpose};
 use grainfs_engine::{
     Attributes, Error, FileKind, FileOffset, Filesystem, InodeNo, Refusal, Result,
 };
@@ -29,16 +29,6 @@ struct Known {
     ranges: Vec<(Range<u64>, bool)>,
 }
 
-fn pieces(engine: &Engine, file: InodeNo) -> Vec<Piece> {
-    let (mut cursor, mut pieces) = (Cursor::default(), Vec::new());
-    let mut add = |piece| {
-        pieces.push(piece);
-        Ok(())
-    };
-    while engine.fs.survey_file(file, &mut cursor, &mut add).unwrap() {}
-    pieces
-}
-
 fn peek(image: &Bytes) -> Engine {
     Engine::read_only(&Simulated::holding(image.clone()))
 }
@@ -51,7 +41,7 @@ fn files_of(image: &Bytes) -> BTreeMap<InodeNo, Known> {
             let is_data = |piece: &Piece| {
                 piece.purpose() == Some(Purpose::Data) && attributes.kind == FileKind::Regular
             };
-            let grains = pieces(&engine, attributes.number).into_iter();
+            let grains = engine.pieces(Some(attributes.number)).into_iter();
             let grains = grains.map(|piece| {
                 (piece.address..piece.address + u64::from(piece.bytes), is_data(&piece))
             });
@@ -233,16 +223,12 @@ fn either_superblock_is_restored_from_the_other() {
 #[test]
 fn nothing_is_lost_with_all_heads_bitmaps_and_tables() {
     for victim in [&VICTIMS[2], &VICTIMS[3]] {
-        let (engine, mut cursor, mut derived) =
-            (peek(&victim.bytes), Cursor::default(), Vec::new());
-        let mut add = |piece: Piece| {
-            if matches!(piece.purpose(), Some(Purpose::Tables | Purpose::Journal)) {
-                derived.extend((piece.address..piece.address + u64::from(piece.bytes)).step_by(64));
-            }
-            Ok(())
-        };
-        while engine.fs.survey(&mut cursor, &mut add).unwrap() {}
-        assert_lossless(victim, derived.into_iter().filter(|&address| address >= 4096));
+        let mut pieces = peek(&victim.bytes).pieces(None);
+        pieces.retain(|piece| matches!(piece.purpose(), Some(Purpose::Tables | Purpose::Journal)));
+        let lines =
+            |piece: Piece| (piece.address..piece.address + u64::from(piece.bytes)).step_by(64);
+        let derived = pieces.into_iter().flat_map(lines);
+        assert_lossless(victim, derived.filter(|&address| address >= 4096));
     }
 }
 
@@ -254,7 +240,7 @@ fn the_leaves_below_a_damaged_index_are_found_again() {
             matches!(piece.purpose(), Some(Purpose::FileMap | Purpose::Directory | Purpose::Xattrs))
                 && VICTIMS[2].bytes.get(piece.address + 9, 1)[0] & 0xf > 0
         };
-        let nodes = pieces(&engine, engine.resolve(path).unwrap()).into_iter().filter(is_index);
+        let nodes = engine.pieces(Some(engine.resolve(path).unwrap())).into_iter().filter(is_index);
         assert_lossless(&VICTIMS[2], nodes.map(|piece| piece.address).take(1));
     }
 }
@@ -323,14 +309,8 @@ fn plant(engine: &Engine, path: &str, forge: impl FnOnce(&mut Inode)) {
 
 /// The address of the only node of the inode translation table.
 fn table_node(engine: &Engine) -> u64 {
-    let (mut cursor, mut node) = (Cursor::default(), None);
-    let mut add = |piece: Piece| {
-        node = node.or((piece.purpose() == Some(Purpose::Tables) && piece.bytes == 128)
-            .then_some(piece.address));
-        Ok(())
-    };
-    while engine.fs.survey(&mut cursor, &mut add).unwrap() {}
-    node.unwrap()
+    let is_node = |piece: &Piece| piece.purpose() == Some(Purpose::Tables) && piece.bytes == 128;
+    engine.pieces(None).into_iter().find(is_node).unwrap().address
 }
 
 #[test]

@@ -101,13 +101,23 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     #[track_caller]
     pub fn assert_clean(&self) {
         assert_eq!(grainfs_tools::check::check(&self.fs).problems, [""; 0]);
-        let (mut cursor, mut bytes) = (Cursor::default(), 0);
-        let mut add = |piece: Piece| {
-            bytes += u64::from(piece.bytes);
+        let bytes: u64 = self.pieces(None).iter().map(|piece| u64::from(piece.bytes)).sum();
+        assert_eq!(bytes, self.fs.superblock().bytes(), "the survey does not add up");
+    }
+
+    /// All that a survey reports of `file`, or of the device.
+    pub fn pieces(&self, file: Option<InodeNo>) -> Vec<Piece> {
+        let (mut cursor, mut pieces) = (Cursor::default(), Vec::new());
+        let mut add = |piece| {
+            pieces.push(piece);
             Ok(())
         };
-        while self.fs.survey(&mut cursor, &mut add).unwrap() {}
-        assert_eq!(bytes, self.fs.superblock().bytes(), "the survey does not add up");
+        let mut step = || match file {
+            Some(file) => self.fs.survey_file(file, &mut cursor, &mut add),
+            None => self.fs.survey(&mut cursor, &mut add),
+        };
+        while step().unwrap() {}
+        pieces
     }
 
     /// Reclaims all that can be, and returns the blocks gained.

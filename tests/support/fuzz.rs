@@ -25,6 +25,11 @@ static PATHS: LazyLock<Vec<Path>> = LazyLock::new(|| {
     snapshot.0.into_keys().skip(1).chain(new).collect()
 });
 
+/// Makes the images, so that the first input is not credited with that work.
+pub fn prepare() {
+    LazyLock::force(&PATHS);
+}
+
 /// The fuzzer's bytes. Zeros follow the last.
 struct Input<'a>(&'a [u8]);
 

@@ -44,6 +44,51 @@ umount /mnt; rmmod grainfs"#
     );
 }
 
+/// Python that maps a file. `pin()` puts a page of it into a pipe, and `remove()` starts the removal.
+const REMOVAL: &str = r#"import ctypes, mmap, os, subprocess, threading, time
+file = os.open("/mnt/file", os.O_RDWR | os.O_CREAT)
+os.write(file, bytes(8192))
+view = mmap.mmap(file, 0)
+view[0] = 1
+def pin():
+    pipe, vector = os.pipe(), (ctypes.c_size_t * 2)(ctypes.addressof(ctypes.c_char.from_buffer(view)), 4096)
+    assert ctypes.CDLL(None).vmsplice(pipe[1], vector, 1, 0) == 4096
+    return pipe
+def remove():
+    return subprocess.Popen("echo namespace0.0 > /sys/bus/nd/drivers/nd_pmem/unbind", shell=True)
+def is_shut_down():
+    return subprocess.run(["cat", "/mnt/other"], capture_output=True).returncode != 0
+"#;
+
+/// Runs `python` after [`REMOVAL`], and unloads the module.
+fn around_a_removal(python: &str) -> String {
+    let script = format!(
+        "{MOUNT}; echo x > other; cd /; python3 - <<'END'\n{REMOVAL}{python}\nEND\numount /mnt; rmmod grainfs"
+    );
+    Bench::default().guest("--pmem 16M --cpus 1 --timeout 600", &script)
+}
+
+#[test]
+fn a_removal_waits_for_a_pinned_page_even_if_its_file_is_being_evicted() {
+    let eviction = r#"os.unlink("/mnt/file"); os.close(file); threading.Thread(target=view.close).start(); time.sleep(1)"#;
+    for meanwhile in ["", eviction] {
+        let python = format!(
+            "pipe = pin()\n{meanwhile}\nremoval = remove()\nwhile not is_shut_down(): pass\ntime.sleep(1)
+print(removal.poll())\nfor end in pipe: os.close(end)\nprint(removal.wait())"
+        );
+        assert_eq!(around_a_removal(&python), "None\n0\n");
+    }
+}
+
+#[test]
+fn a_frozen_filesystem_with_a_mapping_can_lose_its_device() {
+    let python = r#"os.unlink("/mnt/file"); os.close(file)
+subprocess.run(["fsfreeze", "-f", "/mnt"], check=True)
+print(remove().wait()); view.close()
+subprocess.run(["fsfreeze", "-u", "/mnt"])"#;
+    assert_eq!(around_a_removal(python), "0\n");
+}
+
 #[test]
 fn a_bad_sector_gives_eio_to_its_own_file_alone() {
     let script = format!(

@@ -2,9 +2,11 @@
 
 //! The command line.
 
+use anyhow::Context;
 use grainfs_tools::size;
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 /// Boot a VM with grainfs loaded and its tools on PATH, and run COMMAND in it as root
 ///
@@ -38,12 +40,21 @@ pub struct Options {
     /// Record the stores, flushes and fences of one CPU to /dev/pmem0 in FILE
     #[arg(long, value_name = "FILE", conflicts_with = "cpus")]
     pub trace: Option<PathBuf>,
-    /// Stop the VM after this long
+    /// Stop the VM after this long, times GRAINFS_TIME_FACTOR if that is set
     #[arg(long, value_name = "SECONDS")]
     pub timeout: Option<u64>,
     /// The command [default: a shell]
     #[arg(last = true)]
     pub command: Vec<OsString>,
+}
+
+impl Options {
+    /// How long the VM may run.
+    pub fn time_limit(&self) -> anyhow::Result<Option<Duration>> {
+        let factor = std::env::var("GRAINFS_TIME_FACTOR").map_or(Ok(1), |text| text.parse());
+        let factor: u32 = factor.context("GRAINFS_TIME_FACTOR is not a whole number")?;
+        Ok(self.timeout.map(|seconds| Duration::from_secs(seconds).saturating_mul(factor)))
+    }
 }
 
 /// What holds the bytes of a device.

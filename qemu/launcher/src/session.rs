@@ -81,7 +81,7 @@ impl Session {
     }
 
     pub fn run(&self, options: &Options) -> anyhow::Result<Ending> {
-        let folder = self.temporary.path().canonicalize()?;
+        let (folder, limit) = (self.temporary.path().canonicalize()?, options.time_limit()?);
         let machine = Machine::new(options, &self.images, &folder, self.terminal)?;
         let mut command = machine.command(&self.images);
         let mut relays = Vec::new();
@@ -90,7 +90,7 @@ impl Session {
             command.stdin(Stdio::null()).stdout(io::stderr());
         }
         let mut qemu = command.spawn().context("cannot start QEMU")?;
-        let in_time = wait(&mut qemu, options.timeout.map(Duration::from_secs))?;
+        let in_time = wait(&mut qemu, limit)?;
         for (port, relay) in PORTS[1..].iter().zip(relays) {
             // If QEMU never connected, this ends the wait for it.
             _ = UnixStream::connect(folder.join(port));

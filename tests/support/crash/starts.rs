@@ -9,7 +9,7 @@ use crate::generate::{Generator, Profile};
 use crate::operation::{Kind, Operation, Path, RenameMode};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Effort, Simulated};
-use grainfs_engine::survey::{Cursor, Piece, Purpose};
+use grainfs_engine::survey::Purpose;
 use grainfs_engine::{Error, Fallocate, FileKind};
 use std::sync::LazyLock;
 
@@ -74,13 +74,8 @@ fn runs(rig: &mut Rig) {
 
 /// The grains of `path` that are for `purpose`.
 fn count(rig: &Rig, path: &str, purpose: Purpose) -> usize {
-    let (file, mut cursor, mut count) = (rig.engine.resolve(path).unwrap(), Cursor::default(), 0);
-    let mut add = |piece: Piece| {
-        count += usize::from(piece.purpose() == Some(purpose));
-        Ok(())
-    };
-    while rig.engine.fs.survey_file(file, &mut cursor, &mut add).unwrap() {}
-    count
+    let pieces = rig.engine.pieces(Some(rig.engine.resolve(path).unwrap()));
+    pieces.iter().filter(|piece| piece.purpose() == Some(purpose)).count()
 }
 
 /// Lets `grow` change `saved` until `is_next` holds for a copy of it.

@@ -161,8 +161,7 @@ impl DividedBlock {
         let place = u32::from(raw.place.get());
         let mut entry = Self::empty(table, slot, table.group().block(place % GROUP_BLOCKS));
         (entry.used, entry.starts) = (raw.used.get(), raw.starts.get());
-        entry.spill =
-            (entry.run_count() > ENTRY_OWNERS).then_some(place / GROUP_BLOCKS % PER_BLOCK);
+        entry.spill = Self::spills(entry.run_count()).then_some(place / GROUP_BLOCKS % PER_BLOCK);
 
         let placed = view.volume().superblock.is_allocatable(Blocks::one(entry.block));
         this.require(placed && entry.block != table, "a divided block is misplaced")?;
@@ -344,7 +343,7 @@ impl DividedBlock {
             later.iter_mut().take(1).for_each(|first| *first = Owner::new(0));
             later.rotate_left(1);
         }
-        if self.run_count() <= ENTRY_OWNERS {
+        if !Self::spills(self.run_count()) {
             self.used &= !self.spill_bit();
             self.spill = None;
         }

@@ -30,8 +30,6 @@ pub(super) struct Sweep {
     fruitless: u64,
     /// The free sub-blocks that were left when it last gave up.
     settled: u64,
-    /// Whether it is in its last round, in which no blocks are spent on joining tails up.
-    thrifty: bool,
     packer: Packer,
 }
 
@@ -46,6 +44,11 @@ impl Sweep {
 
     pub(super) fn note_gain(&mut self) {
         (self.fruitless, self.settled) = (0, 0);
+    }
+
+    /// Its whole rounds of the device since the last gain.
+    fn fruitless_rounds(&self, groups: u32) -> u64 {
+        self.fruitless / (u64::from(groups) + 1)
     }
 
     /// Goes on to the start of `group`, which is further on, or past the last.
@@ -82,13 +85,12 @@ impl<P: Platform> Objects<P> {
     pub(super) fn reclaim_divided_block(&self, state: &mut Reclamation, slack: Slack) -> Result {
         let (grains, sweep) = (self.store.grains(Priority::Freeing), &mut state.sweep);
         let groups = self.volume().superblock.groups();
-        let rounds = sweep.fruitless / (u64::from(groups) + 1);
+        let rounds = sweep.fruitless_rounds(groups);
         if rounds > 1 {
             (sweep.fruitless, sweep.settled) = (0, slack.free);
             return Ok(());
         }
-        sweep.thrifty = rounds > 0;
-        let least = if sweep.thrifty { LEAST_FREE } else { slack.average().max(LEAST_FREE) };
+        let least = if rounds > 0 { LEAST_FREE } else { slack.average().max(LEAST_FREE) };
         let (group, slot) = (GroupNo(sweep.group), sweep.slot);
         let victim = match grains.victim(group, slot, least, &sweep.packer) {
             Ok(Some(victim)) => victim,
@@ -205,8 +207,9 @@ impl<P: Platform> Objects<P> {
     ) -> Result<(Range<FileOffset>, Pieces<'_, P>)> {
         let (grains, count) = (self.store.grains(Priority::Freeing), extent.grain.sub_blocks());
         let tail = Tail::of(&object.map(self.store.device())?, extent.offset.block_start())?;
+        let is_last_round = sweep.fruitless_rounds(self.volume().superblock.groups()) > 0;
         let packer = &mut sweep.packer;
-        if tail.runs <= 2 || sweep.thrifty || self.store.grains(Priority::Index).available() == 0 {
+        if tail.runs <= 2 || is_last_round || self.store.grains(Priority::Index).available() == 0 {
             let first = packer.run(&grains, 1, count)?;
             if first.grain().sub_blocks() == count {
                 return Ok((extent.offset..extent.end(), one_piece(first)));

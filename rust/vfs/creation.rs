@@ -96,7 +96,7 @@ impl<T: FileSystem> Draft<T> {
                 }
             }
             let all = ptr::from_mut::<KVec<Xattr>>(&mut xattrs).cast();
-            to_result(bindings::security_inode_init_security(
+            to_result(bindings::helper_security_inode_init_security(
                 raw,
                 directory.as_raw(),
                 name,

@@ -23,6 +23,7 @@
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/security.h>
 #include <linux/statfs.h>
 #include <linux/sysfs.h>
 #include <linux/uaccess.h>
@@ -83,6 +84,7 @@ void helper_inode_set_atime(struct inode *inode, struct timespec64 time) { inode
 void helper_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
 
 /* Extended attributes and flags */
+int helper_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, int (*add)(struct inode *, const struct xattr *, void *), void *data) { return security_inode_init_security(inode, dir, name, add, data); }
 void helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 void helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 bool helper_fileattr_has_fsx(const struct file_kattr *attr) { return fileattr_has_fsx(attr); }

@@ -181,7 +181,7 @@ fn a_vm_that_is_killed_a_hundred_times_keeps_all_that_had_returned() {
     println!(
         "{operations} operations had returned; {rolled_back} kills left a transaction to roll back"
     );
-    assert!(rolled_back > 0);
+    assert!(rolled_back >= 10);
 }
 
 #[test]

@@ -10,16 +10,21 @@ use crate::engine::Engine;
 use crate::generate::{Generator, Profile};
 use crate::model::Model;
 use crate::operation::{Operation, Subject};
+use crate::seals::{FIRST_LANE, LANE};
 use crate::simulated::{Bytes, Simulated};
 use crate::syscalls::Syscalls;
 use crate::vm::{text, Bench};
+use rustix::process::{kill_process_group, Pid, Signal};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Child, Stdio};
 use std::time::Duration;
 
 const THREADS: [u64; 2] = [0, 1];
 const COUNT_SPACING: u64 = 4096;
+const LANES: u64 = 2;
+const AIMS: usize = 5000;
 
 /// The operations of one thread in one round, each with the model before it.
 fn operations(round: u64, thread: u64) -> impl Iterator<Item = (Model, Operation)> {
@@ -63,7 +68,35 @@ fn counts(bench: &Bench) -> [u64; 2] {
     })
 }
 
-/// Boots, mounts, and kills the VM soon after both threads have done `least` operations.
+/// Whether a head of the journal is live.
+fn is_committing(image: &std::fs::File) -> bool {
+    let mut ring = [0; 4096];
+    (0..LANES).any(|lane| {
+        image.read_exact_at(&mut ring, FIRST_LANE + lane * LANE).unwrap();
+        ring.chunks(64).any(|head| head[4..8] == *b"LIVE")
+    })
+}
+
+/// Pauses the VM of `launcher` again and again, and leaves it paused in a commit if it catches one. Few
+/// kills would hit one by chance.
+fn aim(bench: &Bench, launcher: &Child) {
+    let (group, image) =
+        (Pid::from_child(launcher), std::fs::File::open(bench.path("image")).unwrap());
+    let signal = |signal| {
+        kill_process_group(group, signal).unwrap();
+        std::thread::sleep(Duration::from_micros(300));
+    };
+    for _ in 0..AIMS {
+        signal(Signal::STOP);
+        if is_committing(&image) {
+            return;
+        }
+        signal(Signal::CONT);
+    }
+}
+
+/// Boots, mounts, and kills the VM soon after both threads have done `least` operations: in every
+/// second round, in a commit.
 fn kill(bench: &Bench, round: u64, least: u64) {
     bench.host("rm -f counts; truncate -s 2M counts");
     let script = format!("mount -t grainfs /dev/pmem0 /mnt; rm -rf /mnt/{}-*; grainfs-workload endless /mnt /dev/pmem1 {round}", round - 1);
@@ -71,14 +104,20 @@ fn kill(bench: &Bench, round: u64, least: u64) {
     launcher
         .args(["--", "bash", "-ec", &script])
         .env("TMPDIR", bench.path(""))
+        .process_group(0)
         .stderr(Stdio::piped());
     let mut launcher = launcher.spawn().unwrap();
     while counts(bench).iter().any(|&count| count < least) && launcher.try_wait().unwrap().is_none()
     {
         std::thread::sleep(Duration::from_millis(30));
     }
-    launcher.kill().unwrap();
-    // QEMU dies with the launcher, and has the same standard error until then.
+    if launcher.try_wait().unwrap().is_none() {
+        if round % 2 == 0 {
+            aim(bench, &launcher);
+        }
+        kill_process_group(Pid::from_child(&launcher), Signal::KILL).unwrap();
+    }
+    // QEMU has the same standard error until it is dead.
     let output = launcher.wait_with_output().unwrap();
     assert_eq!(output.status.code(), None, "{}", text(&output.stderr));
 }

@@ -11,8 +11,8 @@ use grainfs_tools::check::check;
 use grainfs_tools::host::crc32c;
 
 const SUPERBLOCKS: [u64; 2] = [0, 256 * 4096];
-const FIRST_LANE: u64 = 257 * 4096;
-const LANE: u64 = 8 * 4096;
+pub const FIRST_LANE: u64 = 257 * 4096;
+pub const LANE: u64 = 8 * 4096;
 const HEAD: u64 = 1;
 const LOG: u64 = 2;
 const NODE: u64 = 8;

@@ -5,7 +5,7 @@
 use grainfs_engine::format::Superblock;
 use grainfs_engine::{Changes, Error, InodeNo, Structure};
 use grainfs_tests::crash::starts::start;
-use grainfs_tests::damage::{problems, VICTIMS};
+use grainfs_tests::damage::{problems, repair, VICTIMS};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::fuzz;
 use grainfs_tests::operation::{pattern, Subject};
@@ -69,6 +69,36 @@ fn run(target: fn(&[u8]) -> bool, count: u64) -> usize {
 #[test]
 fn using_a_crafted_image_gives_errors_and_no_panic() {
     assert!((300..2700).contains(&run(fuzz::mount, 3000)));
+}
+
+#[test]
+fn a_map_or_a_size_at_odds_with_an_unfinished_change_is_found_and_repaired() {
+    let victim = &VICTIMS[1];
+    let engine = Engine::read_only(&Simulated::holding(victim.bytes.clone()));
+    for path in ["punched", "collapsed", "inserted"] {
+        let (size_at, mut image) =
+            (slot_of(&engine, engine.resolve(path).unwrap()) + 16, victim.bytes.clone());
+        image.write(size_at, &[9, 0, 0, 0, 0, 0]);
+        victim.seals.restore(&mut image);
+        assert!(fuzz::needs_repair(image), "{path}");
+    }
+    let mut rng = fastrand::Rng::with_seed(6);
+    let find = |&(start, len): &(u64, usize)| {
+        let at = victim.bytes.get(start, len).windows(8).position(|name| name == b"\0reshape");
+        at.map(|at| start + at as u64)
+    };
+    let records: Vec<u64> = victim.seals.metadata.iter().filter_map(find).collect();
+    assert_eq!(records.len(), 3);
+    for record in records.into_iter().cycle().take(90) {
+        let mut image = victim.bytes.clone();
+        image.write(record + 8 + 8 * rng.u64(1..4), &(4096 * rng.u64(..340)).to_le_bytes());
+        victim.seals.restore(&mut image);
+        let medium = Simulated::holding(image.clone());
+        if !problems(&image).is_empty() {
+            repair(&medium).unwrap();
+        }
+        Engine::mount(medium).assert_clean();
+    }
 }
 
 #[test]

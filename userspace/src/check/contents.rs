@@ -9,7 +9,7 @@ use super::Report;
 use grainfs_engine::format::{
     Body, DirEntry, Directory, Entries, Extent, Extents, Grain, Inode, Root, Target, View,
 };
-use grainfs_engine::format::{Reshape, Xattr, XattrName, Xattrs, MAX_NAME};
+use grainfs_engine::format::{Reshape, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME};
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
 use std::collections::HashSet;
@@ -27,9 +27,9 @@ pub(super) fn check(
         sub_blocks += u64::from(grain.sub_blocks());
         claims.add(grain, number, Structure::Inode(number))
     };
-    check_xattrs(view, inode, &mut claim)?;
+    let reshape = check_xattrs(view, inode, &mut claim)?;
     match &inode.body {
-        Body::Regular(root) => check_file_map(view, inode, root, &mut claim)?,
+        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim)?,
         Body::Directory(directory) => {
             check_directory(view, inode, directory, &mut claim, names, report)?
         }
@@ -51,63 +51,100 @@ pub(super) fn check(
     Ok(())
 }
 
-/// Reads all of `xattr`, which is of `owner`, and returns its name.
-pub(crate) fn read_xattr(view: &impl View, xattr: &Xattr<'_>, owner: InodeNo) -> Result<Vec<u8>> {
+/// Reads all of `xattr`, which is of `owner`. Returns its name, and the unfinished change if it is that.
+pub(crate) fn read_xattr(
+    view: &impl View,
+    xattr: &Xattr<'_>,
+    owner: InodeNo,
+) -> Result<(Vec<u8>, Option<Reshape>)> {
     let (mut buffer, mut value) = ([0; MAX_NAME], vec![0; xattr.value_len]);
     let (this, name) = (Structure::Xattrs(owner), xattr.name(view, &mut buffer)?);
     xattr.value(view, &mut value)?;
-    if name == Reshape::NAME {
-        Reshape::decode(
-            value.try_into().map_err(|_| this.invalid("it has an impossible size"))?,
-            owner,
-        )?;
+    let reshape = if name == Reshape::NAME {
+        let value = value.try_into().map_err(|_| this.invalid("it has an impossible size"))?;
+        Some(Reshape::decode(value, owner)?)
     } else {
         XattrName::new(name.as_bytes()).map_err(|_| this.invalid("it has an impossible name"))?;
-    }
-    Ok(name.as_bytes().to_owned())
+        None
+    };
+    Ok((name.as_bytes().to_owned(), reshape))
 }
 
+/// Returns the unfinished change of `inode`.
 fn check_xattrs(
     view: &impl View,
     inode: &Inode,
     claim: &mut impl FnMut(Grain) -> Result,
-) -> Result {
-    let (this, mut names) = (Structure::Xattrs(inode.number), HashSet::new());
+) -> Result<Option<Reshape>> {
+    let (this, mut names, mut record) = (Structure::Xattrs(inode.number), HashSet::new(), None);
     Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain),
         Visit::Item(item) => {
             let xattr = Xattr::decode(item, inode.number)?;
             xattr.grains(view.volume()).try_for_each(|found| claim(found?.0))?;
-            this.require(
-                names.insert(read_xattr(view, &xattr, inode.number)?),
-                "its name is there twice",
-            )
+            let (name, reshape) = read_xattr(view, &xattr, inode.number)?;
+            record = record.or(reshape);
+            this.require(names.insert(name), "its name is there twice")
         }
     })?;
     // A deletion gives an unfinished change up before it frees the record.
-    let agree = inode.reshaping == names.contains(Reshape::NAME.as_bytes())
-        || (inode.links == 0 && !inode.reshaping);
-    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")
+    let agree = inode.reshaping == record.is_some() || (inode.links == 0 && !inode.reshaping);
+    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
+    Ok(record.filter(|_| inode.reshaping))
 }
 
 /// The rules for the extents of one file, which come in order.
 pub(crate) struct MapOrder {
     this: Structure,
+    reshape: Option<Reshape>,
     mapped_to: FileOffset,
 }
 
 impl MapOrder {
-    pub(crate) fn new(owner: InodeNo) -> Self {
-        Self { this: Structure::FileMap(owner), mapped_to: FileOffset(0) }
+    pub(crate) fn new(owner: InodeNo, reshape: Option<Reshape>) -> Self {
+        Self { this: Structure::FileMap(owner), reshape, mapped_to: FileOffset(0) }
     }
 
     /// Fails unless `extent` can come next.
-    pub(crate) fn admit(&self, Extent { offset, .. }: Extent) -> Result {
+    pub(crate) fn admit(&self, extent: Extent) -> Result {
+        let offset = extent.offset;
         self.this.require(self.mapped_to <= offset, "its extents overlap")?;
         self.this.require(
             offset == self.mapped_to || offset == offset.block_start(),
             "a packed block has a gap",
-        )
+        )?;
+        self.finished(extent).map(drop)
+    }
+
+    /// What is left of `extent` when the unfinished change is finished.
+    fn finished(&self, extent: Extent) -> Result<Option<Extent>> {
+        let within =
+            |start: FileOffset, end: FileOffset| start <= extent.offset && extent.end() <= end;
+        let moved = |offset| Ok(Some(Extent { offset, ..extent }));
+        let (first, last) = (FileOffset(0), FileOffset(MAX_FILE_SIZE));
+        match self.reshape {
+            None => Ok(Some(extent)),
+            Some(
+                Reshape::Punch { start, .. }
+                | Reshape::Collapse { done: start, .. }
+                | Reshape::Insert { start, .. },
+            ) if within(first, start) => Ok(Some(extent)),
+            Some(Reshape::Punch { start, end }) if within(start, end) => Ok(None),
+            Some(Reshape::Punch { end, .. }) if within(end, last) => Ok(Some(extent)),
+            Some(Reshape::Collapse { done, len }) if within(done, done.plus(len)) => Ok(None),
+            Some(Reshape::Collapse { done, len }) if within(done.plus(len), last) => {
+                moved(FileOffset(extent.offset.0 - len))
+            }
+            Some(Reshape::Insert { start, left, len })
+                if within(start, left) && extent.end().plus(len) <= last =>
+            {
+                moved(extent.offset.plus(len))
+            }
+            Some(Reshape::Insert { left, len, .. }) if within(left.plus(len), last) => {
+                Ok(Some(extent))
+            }
+            Some(_) => Err(self.this.invalid("an extent is in the way of its unfinished change")),
+        }
     }
 
     pub(crate) fn advance(&mut self, extent: Extent) {
@@ -115,10 +152,11 @@ impl MapOrder {
     }
 
     /// Whether `extent` has grains past the end of `inode` that nothing accounts for.
-    pub(crate) fn is_excess(extent: Extent, inode: &Inode) -> bool {
+    pub(crate) fn is_excess(&self, extent: Extent, inode: &Inode) -> bool {
+        let Ok(Some(extent)) = self.finished(extent) else { return false };
         let inside = FileOffset(inode.size).since(extent.offset);
         let needed = inside > 0 && extent.grain.split(inside).is_none();
-        !(needed || extent.unwritten || inode.trimming || inode.reshaping)
+        !(needed || extent.unwritten || inode.trimming)
     }
 }
 
@@ -126,16 +164,17 @@ fn check_file_map(
     view: &impl View,
     inode: &Inode,
     root: &Root,
+    reshape: Option<Reshape>,
     claim: &mut impl FnMut(Grain) -> Result,
 ) -> Result {
-    let mut order = MapOrder::new(inode.number);
+    let mut order = MapOrder::new(inode.number, reshape);
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain),
         Visit::Item(item) => {
             let extent = Extent::decode(item, inode.number, view.volume())?;
             order.admit(extent)?;
             order.this.require(
-                !MapOrder::is_excess(extent, inode),
+                !order.is_excess(extent, inode),
                 "it has grains past the end of the file",
             )?;
             order.advance(extent);

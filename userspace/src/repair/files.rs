@@ -72,9 +72,14 @@ impl Trees {
     }
 
     /// Claims the extents that can stay. Returns whether all can.
-    fn keep_extents(&mut self, site: &mut Site<'_>, inode: &mut Inode) -> bool {
+    fn keep_extents(
+        &mut self,
+        site: &mut Site<'_>,
+        inode: &mut Inode,
+        reshape: Option<Reshape>,
+    ) -> bool {
         let (mut order, mut whole, searched) =
-            (MapOrder::new(inode.number), true, self.map.searched);
+            (MapOrder::new(inode.number, reshape), true, self.map.searched);
         self.map.retain(site, |site, item| {
             let extent =
                 Extent::decode(item, inode.number, site.view.volume()).ok().filter(|&extent| {
@@ -86,7 +91,7 @@ impl Trees {
                 order.advance(extent);
                 self.data += u64::from(extent.grain.sub_blocks());
                 // The next mount frees it.
-                inode.trimming |= MapOrder::is_excess(extent, inode);
+                inode.trimming |= order.is_excess(extent, inode);
             }
             whole &= extent.is_some();
             extent.is_some()
@@ -94,10 +99,10 @@ impl Trees {
         whole
     }
 
-    /// Claims the extended attributes that can stay. Returns whether all of a user's can, and whether the
-    /// record of an unfinished change is among them.
-    fn keep_xattrs(&mut self, site: &mut Site<'_>, inode: &Inode) -> (bool, bool) {
-        let (mut names, mut whole) = (HashSet::new(), true);
+    /// Claims the extended attributes that can stay. Returns whether all of a user's can, and the
+    /// unfinished change if its record is among them.
+    fn keep_xattrs(&mut self, site: &mut Site<'_>, inode: &Inode) -> (bool, Option<Reshape>) {
+        let (mut names, mut whole, mut record) = (HashSet::new(), true, None);
         self.xattrs.retain(site, |site, item| {
             let grains = Xattr::decode(item, inode.number).and_then(|xattr| {
                 let name = read_xattr(site.view, &xattr, inode.number)?;
@@ -109,8 +114,10 @@ impl Trees {
                         .collect::<Result<Vec<Grain>>>()?,
                 ))
             });
-            let Ok((name, grains)) = grains.inspect_err(|_| whole = false) else { return false };
-            if (name == Reshape::NAME.as_bytes() && !inode.reshaping) || names.contains(&name) {
+            let Ok(((name, reshape), grains)) = grains.inspect_err(|_| whole = false) else {
+                return false;
+            };
+            if (reshape.is_some() && !inode.reshaping) || names.contains(&name) {
                 return false;
             }
             let claimed =
@@ -121,9 +128,10 @@ impl Trees {
                 return false;
             }
             self.data += grains.iter().map(|grain| u64::from(grain.sub_blocks())).sum::<u64>();
+            record = record.or(reshape);
             names.insert(name)
         });
-        (whole, names.contains(Reshape::NAME.as_bytes()))
+        (whole, record)
     }
 }
 
@@ -163,10 +171,10 @@ impl Files {
         inode: &mut Inode,
         mut trees: Box<Trees>,
     ) -> Option<Box<Trees>> {
-        let (whole_xattrs, has_record) = trees.keep_xattrs(site, inode);
-        let half_reshaped = inode.reshaping && !has_record;
-        inode.reshaping &= has_record;
-        let whole_map = trees.keep_extents(site, inode) && !half_reshaped;
+        let (whole_xattrs, reshape) = trees.keep_xattrs(site, inode);
+        let half_reshaped = inode.reshaping && reshape.is_none();
+        inode.reshaping &= reshape.is_some();
+        let whole_map = trees.keep_extents(site, inode, reshape) && !half_reshaped;
 
         // If all its space is accounted for, a search has found every leaf.
         let missing = trees.sub_blocks() < inode.sub_blocks;

@@ -52,7 +52,7 @@ $(STOCK)/prepared: | $(STOCK)/release $(ROOT).done
 	@touch $@
 
 $(DEBUG_KERNEL)/release: | $(STOCK)/prepared $(ROOT).done
-	$(call step,Building the debug kernel (about 20 minutes on two cores))
+	$(call step,Building the debug kernel (about half an hour on two cores))
 	@$(IN_ROOT) $(SETUP)/build-debug-kernel $(DEBUG_KERNEL) $(STOCK)/source $(SETUP)/debug.config
 
 $(DEBUG_KERNEL)/prepared: | $(DEBUG_KERNEL)/release

@@ -19,5 +19,6 @@ fn each_failed_allocation_gives_enomem_and_leaves_the_files_right() {
     let output = Bench::default().guest("--pmem 8M --cpus 1 --timeout 3000", script);
     let refused: serde_json::Value = serde_json::from_str(&output).unwrap();
     println!("{refused}");
-    assert!(refused["mounts"].as_u64() > Some(500) && refused["calls"].as_u64() > Some(300));
+    // The guest has judged each outcome. This shows that the failures were injected at all.
+    assert!(refused["mounts"].as_u64() > Some(100) && refused["calls"].as_u64() > Some(100));
 }

@@ -245,7 +245,14 @@ impl<T: FileSystem> Tables<T> {
                 bindings::generic_fillattr(idmap, wanted, inode.as_raw(), stat);
                 (inode, &mut *stat)
             };
-            let extra = T::extra(inode)?;
+            let extra = match T::extra(inode) {
+                // As on ext4, it works without the device: programs that thaw or unmount start with it.
+                Err(_) if T::check(inode.super_block()).is_err() => {
+                    stat.result_mask &= !bindings::STATX_BLOCKS;
+                    return Ok(0);
+                }
+                extra => extra?,
+            };
             (stat.blocks, stat.btime) = (extra.allocated.div_ceil(512), extra.born.into());
             stat.result_mask |= bindings::STATX_BTIME;
             // These attributes have the values of their flags.

@@ -85,7 +85,7 @@ fn a_frozen_filesystem_with_a_mapping_can_lose_its_device() {
     let python = r#"os.unlink("/mnt/file"); os.close(file)
 subprocess.run(["fsfreeze", "-f", "/mnt"], check=True)
 print(remove().wait()); view.close()
-subprocess.run(["fsfreeze", "-u", "/mnt"])"#;
+subprocess.run(["fsfreeze", "-u", "/mnt"], check=True)"#;
     assert_eq!(around_a_removal(python), "0\n");
 }
 

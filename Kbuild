@@ -9,10 +9,13 @@ endif
 obj-m := grainfs.o
 grainfs-y := rust/module/lib.o rust/vfs/lib.o rust/vfs/helpers.o rust/engine/src/lib.o
 
+# The engine is generic, so most of its code is made in the module's crate. Let all of it be inlined there.
+inlining := -Zcross-crate-inline-threshold=always
+
 # Kbuild adds no_std itself.
 RUSTFLAGS_rust/engine/src/lib.o := --crate-name engine --emit=metadata=$(obj)/libengine.rmeta \
-	-Aunused_attributes -Aclippy::duplicated_attributes
-RUSTFLAGS_rust/vfs/lib.o := --crate-name vfs --emit=metadata=$(obj)/libvfs.rmeta --extern ffi
+	-Aunused_attributes -Aclippy::duplicated_attributes $(inlining)
+RUSTFLAGS_rust/vfs/lib.o := --crate-name vfs --emit=metadata=$(obj)/libvfs.rmeta --extern ffi $(inlining)
 RUSTFLAGS_rust/module/lib.o := --crate-name grainfs \
 	--extern engine=$(obj)/libengine.rmeta --extern vfs=$(obj)/libvfs.rmeta
 $(obj)/rust/module/lib.o: $(obj)/rust/engine/src/lib.o $(obj)/rust/vfs/lib.o

@@ -5,14 +5,17 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, state, timestamp};
-use crate::{call, File, Grainfs, Inode};
+use crate::{call, Engine, File, Grainfs, Inode};
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use engine::{Attributes, FileOffset};
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use engine::{Attributes, FileOffset, InodeNo, Pace, Written};
 use kernel::prelude::*;
 use vfs::{Fallocate, UserSink, UserSource};
 
-/// Whether a file's tail is to be packed when a writer closes it.
+/// From this many appends on without a closing, more are expected.
+const STREAMING_APPENDS: u8 = 4;
+
+/// What is to become of a file's tail when a writer closes it.
 ///
 /// The tail of a file that is written once, in several pieces, gets room to grow, like that of a log
 /// that is opened again and again. Only the first gives that up.
@@ -22,17 +25,40 @@ pub(crate) struct Tail {
     from_empty: AtomicBool,
     /// Another write has followed that one, or a mapping may have given the tail a block.
     pub(crate) loose: AtomicBool,
+    /// The appends since it was last closed, up to [`STREAMING_APPENDS`].
+    appends: AtomicU8,
 }
 
-/// Packs the tail of `file`, or if it is in use, leaves that to its next closing.
-pub(crate) fn pack(file: &Inode) {
+impl Tail {
+    /// Notes a write of `range` to a file of `size`, whose lock the caller holds.
+    fn pace(&self, range: Range<u64>, size: u64) -> Pace {
+        if size == 0 {
+            self.from_empty.store(true, Relaxed);
+        } else if self.from_empty.load(Relaxed) {
+            self.loose.store(true, Relaxed);
+        }
+        match self.appends.load(Relaxed) {
+            _ if range.end <= size || range.start > size => {}
+            STREAMING_APPENDS.. => return Pace::Streaming,
+            appends => self.appends.store(appends + 1, Relaxed),
+        }
+        Pace::Single
+    }
+}
+
+/// Runs `change` on the tail of `file`, or if it is in use, leaves packing it to its next closing.
+fn move_tail(file: &Inode, change: fn(&Engine, InodeNo) -> engine::Result<Attributes>) {
     let sb = file.super_block();
     // A tail that stays where it is costs only space.
-    let pack = || _ = call(sb, |engine| engine.pack_tail(number(file)));
+    let change = || _ = call(sb, |engine| change(engine, number(file)));
     file.data().loose.store(false, Relaxed);
-    if sb.if_writable(|| file.with_tail_unmapped(pack)).flatten().is_none() {
+    if sb.if_writable(|| file.with_tail_unmapped(change)).flatten().is_none() {
         file.data().loose.store(true, Relaxed);
     }
+}
+
+pub(crate) fn pack(file: &Inode) {
+    move_tail(file, Engine::pack_tail);
 }
 
 impl vfs::FileOperations for Grainfs {
@@ -41,17 +67,19 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
-        let tail = file.data();
-        if file.size() == 0 {
-            tail.from_empty.store(true, Relaxed);
-        } else if tail.from_empty.load(Relaxed) {
-            tail.loose.store(true, Relaxed);
-        }
-        let now = timestamp(file.now());
+        let (pace, now) = (file.data().pace(offset..offset + len as u64, file.size()), file.now());
         let written = call(file.super_block(), |engine| {
-            engine.write(number(file), FileOffset(offset), len, source, now)
+            engine.write_paced(number(file), FileOffset(offset), len, source, pace, timestamp(now))
         });
-        _ = written.inspect(|written| file.set_contents(&state(&written.file)));
+        if let Ok(Written { changed_inode: true, size, .. }) = written {
+            file.set_size(size);
+            file.set_modified(now);
+            file.set_changed(now);
+        }
+        if pace == Pace::Streaming {
+            // Another writer can have closed the file since the pace was chosen.
+            file.data().appends.store(STREAMING_APPENDS, Relaxed);
+        }
         // A write that fails can have stored more than it tells.
         let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
         file.written(offset..offset + len as u64, in_place);
@@ -88,8 +116,11 @@ impl vfs::FileOperations for Grainfs {
 
     fn writer_closed(file: &Inode) {
         file.data().from_empty.store(false, Relaxed);
+        let streamed = file.data().appends.swap(0, Relaxed) >= STREAMING_APPENDS;
         if file.data().loose.load(Relaxed) {
             pack(file);
+        } else if streamed {
+            move_tail(file, Engine::rest_tail);
         }
     }
 }

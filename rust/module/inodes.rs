@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{errno, flags_of, number, state, stored_flags, time, timestamp};
-use crate::{call, files, mapping, Grainfs, Inode, SuperBlock};
+use crate::{call, files, mapping, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
 };
@@ -49,8 +49,9 @@ fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>>
 }
 
 fn update_directory(directory: &Inode, attributes: &Attributes) {
-    directory.set_contents(&state(attributes));
-    directory.set_links(&state(attributes));
+    let state = state(attributes);
+    directory.set_contents(&state);
+    directory.set_link_count(state.links);
 }
 
 fn update_link(directory: &Inode, file: &Inode, changed: &Changed) {
@@ -69,9 +70,10 @@ fn check_identity(inode: ARef<Inode>, file: &Attributes) -> Result<ARef<Inode>> 
 }
 
 impl vfs::InodeOperations for Grainfs {
-    fn lookup(directory: &Inode, name: &[u8]) -> Result<Option<ARef<Inode>>> {
+    fn lookup(directory: &Inode, name: &[u8], creating: bool) -> Result<Option<ARef<Inode>>> {
         let sb = directory.super_block();
-        match call(sb, |engine| engine.lookup(number(directory), Name::new(name)?)) {
+        let lookup = if creating { Engine::lookup_for_creation } else { Engine::lookup };
+        match call(sb, |engine| lookup(engine, number(directory), Name::new(name)?)) {
             Ok(file) => check_identity(load(sb, file.number, None)?, &file).map(Some),
             Err(error) if error == ENOENT => Ok(None),
             Err(error) => Err(error),

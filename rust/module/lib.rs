@@ -40,20 +40,18 @@ impl kernel::InPlaceModule for GrainModule {
 
 /// One mount.
 struct Grainfs {
-    engine: Filesystem<platform::Kernel>,
+    engine: Engine,
     no_recovery: bool,
     errors: errors::Setting,
 }
 
+type Engine = Filesystem<platform::Kernel>;
 type SuperBlock = vfs::SuperBlock<Grainfs>;
 type File = vfs::File<Grainfs>;
 type Inode = vfs::Inode<Grainfs>;
 
 /// Calls the engine of `sb`, and reports an error that means damage.
-fn call<T>(
-    sb: &SuperBlock,
-    action: impl FnOnce(&Filesystem<platform::Kernel>) -> engine::Result<T>,
-) -> Result<T> {
+fn call<T>(sb: &SuperBlock, action: impl FnOnce(&Engine) -> engine::Result<T>) -> Result<T> {
     action(&sb.data().engine).map_err(|error| {
         errors::report(sb, error);
         convert::errno(error)

@@ -21,12 +21,14 @@ impl vfs::MappingOperations for Grainfs {
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
         let (sb, offset) = (file.super_block(), FileOffset(offset));
         let prepared = || call(sb, |engine| engine.backing(number(file), offset, len, writable));
-        let as_it_is = || call(sb, |engine| engine.backing_as_it_is(number(file), offset, len));
         let backing = if writable {
             file.data().loose.store(true, Relaxed);
             prepared()
         } else {
-            sb.if_writable(prepared).unwrap_or_else(as_it_is)
+            match call(sb, |engine| engine.backing_as_it_is(number(file), offset, len)) {
+                shared @ Ok(engine::Backing::Shared) => sb.if_writable(prepared).unwrap_or(shared),
+                found => found,
+            }
         };
         Ok(match backing? {
             engine::Backing::Hole { len } => Backing::Hole(len),

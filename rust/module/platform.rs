@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut, Range};
 use engine::platform::{self, LockClass, Medium, Platform};
 use engine::{Error, Result};
@@ -59,10 +60,22 @@ impl Medium for Pmem {
         !self.protected && !self.region.is_read_only()
     }
 
+    #[inline(always)]
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         io(self.region.read(address, buffer))
     }
 
+    #[inline(always)]
+    fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        io(self.region.fetch(address, len, room))
+    }
+
+    #[inline(always)]
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
         io(self.region.store(address, bytes))
     }
@@ -75,6 +88,12 @@ impl Medium for Pmem {
         io(self.region.fence())
     }
 
+    #[inline(always)]
+    fn store_and_flush(&self, address: u64, bytes: &[u8]) -> Result {
+        io(self.region.store_and_flush(address, bytes))
+    }
+
+    #[inline(always)]
     fn write(&self, address: u64, bytes: &[u8]) -> Result {
         io(self.region.store_uncached(address, bytes))
     }

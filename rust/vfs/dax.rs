@@ -6,6 +6,7 @@
 //! time. Bytes are only copied in and out, so a race gives wrong bytes and nothing worse.
 
 use crate::bindings;
+use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::error::to_result;
@@ -38,6 +39,22 @@ pub struct DaxRegion {
 unsafe impl Send for DaxRegion {}
 // SAFETY: as above.
 unsafe impl Sync for DaxRegion {}
+
+/// # Safety
+///
+/// `to` must be in a region, and valid for the length of `bytes`.
+#[inline(always)]
+unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
+    if to.cast::<u64>().is_aligned() && bytes.len() % 8 == 0 {
+        for (index, word) in bytes.chunks_exact(8).flat_map(<[u8; 8]>::try_from).enumerate() {
+            // SAFETY: the word is within the length, and aligned.
+            unsafe { to.cast::<u64>().add(index).write_volatile(u64::from_ne_bytes(word)) };
+        }
+    } else {
+        // SAFETY: both pointers are valid for the length, and a slice is never in a region.
+        unsafe { bindings::memcpy(to.cast(), bytes.as_ptr().cast(), bytes.len()) };
+    }
+}
 
 impl DaxRegion {
     /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX.
@@ -146,33 +163,35 @@ impl DaxRegion {
     ///
     /// # Safety
     ///
-    /// The caller must be in an RCU read section that has found `gone` false.
-    #[inline]
+    /// The caller must be in an RCU read section that has found `gone` false, and the list not null.
+    #[cold]
+    #[inline(never)]
     unsafe fn has_bad_sector(&self, address: u64, len: usize) -> bool {
-        let (list, start) = (self.bad_sectors, self.start + address);
-        // SAFETY: the list is valid, by the type invariant. The driver can add to it at any time.
-        if list.is_null() || len == 0 || unsafe { (&raw const (*list).count).read_volatile() } == 0
-        {
+        let start = self.start + address;
+        let (first, end) = (start / SECTOR, (start + len as u64).div_ceil(SECTOR));
+        if len == 0 {
             return false;
         }
-        let (first, end) = (start / SECTOR, (start + len as u64).div_ceil(SECTOR));
-        // SAFETY: as above. It takes the list's own lock, and does not sleep.
-        unsafe { bindings::badblocks_check(list, first, end - first, &mut 0, &mut 0) != 0 }
+        // SAFETY: the list is valid, by the type invariant. It takes its own lock, and does not sleep.
+        unsafe {
+            bindings::badblocks_check(self.bad_sectors, first, end - first, &mut 0, &mut 0) != 0
+        }
     }
 
     /// Calls `access`, which must not sleep, with a pointer that is valid for `len` bytes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn with_range<T>(
         &self,
         address: u64,
         len: usize,
         access: impl FnOnce(*mut u8) -> T,
     ) -> Result<T> {
-        let _rcu = rcu::read_lock();
+        let (_rcu, list) = (rcu::read_lock(), self.bad_sectors);
         if address.checked_add(len as u64).is_none_or(|end| end > self.size)
             || self.gone.load(Relaxed)
-            // SAFETY: the section has just begun, and has found that.
-            || unsafe { self.has_bad_sector(address, len) }
+            // SAFETY: the section has just begun, and has found that, so the list is valid. The driver
+            // can add to it at any time.
+            || !list.is_null() && unsafe { (&raw const (*list).count).read_volatile() != 0 && self.has_bad_sector(address, len) }
         {
             return Err(EIO);
         }
@@ -182,29 +201,52 @@ impl DaxRegion {
     /// Fills `buffer` from `address`. Poisoned memory gives `EIO`.
     #[inline]
     pub fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        let missed = self.with_range(address, buffer.len(), |from| {
-            // SAFETY: both pointers are valid for the length, and a slice is never in the region.
-            unsafe {
-                bindings::helper_copy_mc_to_kernel(
-                    buffer.as_mut_ptr().cast(),
-                    from.cast(),
-                    buffer.len(),
-                )
-            }
+        // SAFETY: a slice is valid for its length.
+        unsafe { self.read_to(address, buffer.as_mut_ptr(), buffer.len()) }
+    }
+
+    /// Likewise reads `len` bytes, or as many as fit, into `room`.
+    #[inline]
+    pub fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        let (to, len) = (room.as_mut_ptr().cast::<u8>(), len.min(N));
+        // SAFETY: the room has at least `len` bytes, and a read that succeeds has initialized them.
+        unsafe {
+            self.read_to(address, to, len)?;
+            Ok(core::slice::from_raw_parts_mut(to, len))
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `to` must be valid for writing `len` bytes, and not in the region.
+    #[inline(always)]
+    unsafe fn read_to(&self, address: u64, to: *mut u8, len: usize) -> Result {
+        let missed = self.with_range(address, len, |from| {
+            // SAFETY: both pointers are valid for the length, and apart.
+            unsafe { bindings::helper_copy_mc_to_kernel(to.cast(), from.cast(), len) }
         })?;
         (missed == 0).then_some(()).ok_or(EIO)
     }
 
-    /// Stores `bytes` through the cache. Eight aligned bytes are one atomic store.
-    #[inline]
+    /// Stores `bytes` through the cache. Aligned words are stored in order, each atomically.
+    #[inline(always)]
     pub fn store(&self, address: u64, bytes: &[u8]) -> Result {
-        self.with_range(address, bytes.len(), |to| match <[u8; 8]>::try_from(bytes) {
-            // SAFETY: `to` is valid for eight bytes, and aligned because the region starts on a page.
-            Ok(word) if address % 8 == 0 => unsafe {
-                to.cast::<u64>().write_volatile(u64::from_ne_bytes(word))
-            },
-            // SAFETY: both pointers are valid for the length, and a slice is never in the region.
-            _ => _ = unsafe { bindings::memcpy(to.cast(), bytes.as_ptr().cast(), bytes.len()) },
+        // SAFETY: `to` is valid for the length.
+        self.with_range(address, bytes.len(), |to| unsafe { store_at(to, bytes) })
+    }
+
+    /// Does a [`Self::store`] and then a [`Self::flush`] of its range.
+    #[inline(always)]
+    pub fn store_and_flush(&self, address: u64, bytes: &[u8]) -> Result {
+        // SAFETY: `to` is valid for the length, and `dax` is referenced.
+        self.with_range(address, bytes.len(), |to| unsafe {
+            store_at(to, bytes);
+            bindings::dax_flush(self.dax.as_ptr(), to.cast(), bytes.len());
         })
     }
 

@@ -118,11 +118,12 @@ impl<T: FileSystem> Tables<T> {
     unsafe extern "C" fn lookup(
         directory: *mut bindings::inode,
         dentry: *mut bindings::dentry,
-        _flags: c_uint,
+        flags: c_uint,
     ) -> *mut bindings::dentry {
+        let creating = flags & bindings::HELPER_LOOKUP_CREATE != 0;
         // SAFETY: by the contract of the callbacks. `d_splice_alias` takes the reference, or null.
         unsafe {
-            match T::lookup(Inode::from_raw(directory), name_of(dentry)) {
+            match T::lookup(Inode::from_raw(directory), name_of(dentry), creating) {
                 Ok(found) => bindings::d_splice_alias(
                     found.map_or(ptr::null_mut(), |inode| ARef::into_raw(inode).as_ptr().cast()),
                     dentry,

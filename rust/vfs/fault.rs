@@ -56,6 +56,7 @@ impl<T: FileSystem> Faults<T> {
     const VM: &'static bindings::vm_operations_struct = &bindings::vm_operations_struct {
         fault: Some(Self::small),
         huge_fault: Some(Self::any),
+        map_pages: Some(Self::around),
         page_mkwrite: Some(Self::small),
         pfn_mkwrite: Some(Self::small),
         ..pin_init::zeroed()
@@ -83,6 +84,16 @@ impl<T: FileSystem> Faults<T> {
             bindings::helper_vma_desc_allow_huge(area);
             Ok(0)
         })
+    }
+
+    /// There is no cache of pages to map around a fault. Having this tells the kernel that a fault
+    /// needs only the lock of its own area, and not that of all the task's mappings.
+    extern "C" fn around(
+        _: *mut bindings::vm_fault,
+        _: c_ulong,
+        _: c_ulong,
+    ) -> bindings::vm_fault_t {
+        0
     }
 
     /// # Safety

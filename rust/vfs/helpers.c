@@ -18,6 +18,7 @@
 #include <linux/fs_context.h>
 #include <linux/iomap.h>
 #include <linux/mm.h>
+#include <linux/namei.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/ratelimit.h>
@@ -35,6 +36,7 @@ const unsigned int HELPER_SB_POSIXACL = SB_POSIXACL;
 const unsigned int HELPER_FMODE_DIRECT = (__force unsigned int)(FMODE_CAN_ODIRECT | FMODE_NOWAIT);
 const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
+const unsigned int HELPER_LOOKUP_CREATE = LOOKUP_CREATE;
 const unsigned int HELPER_GFP_FS = (__force unsigned int)__GFP_FS;
 
 /* Memory and scheduling */
@@ -85,6 +87,7 @@ void helper_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode
 
 /* Extended attributes and flags */
 int helper_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, int (*add)(struct inode *, const struct xattr *, void *), void *data) { return security_inode_init_security(inode, dir, name, add, data); }
+void helper_inode_has_no_xattr(struct inode *inode) { inode_has_no_xattr(inode); }
 void helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 void helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 bool helper_fileattr_has_fsx(const struct file_kattr *attr) { return fileattr_has_fsx(attr); }

@@ -115,7 +115,7 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe {
             if bindings::helper_inode_is_new(raw.as_ptr()) {
                 let state = load().inspect_err(|_| bindings::iget_failed(raw.as_ptr()))?;
-                Inode::<T>::from_raw(raw.as_ptr()).initialize(&state);
+                Inode::<T>::from_raw(raw.as_ptr()).initialize_with_owner(&state);
                 bindings::unlock_new_inode(raw.as_ptr());
             }
             Ok(ARef::from_raw(raw.cast()))
@@ -139,16 +139,29 @@ impl<T: FileSystem> Inode<T> {
     /// # Safety
     ///
     /// The inode must be new, and not yet unlocked.
+    pub(crate) unsafe fn initialize_with_owner(&self, state: &InodeState) {
+        // SAFETY: nothing else can see the inode yet.
+        unsafe {
+            bindings::helper_i_uid_write(self.as_raw(), state.uid);
+            bindings::helper_i_gid_write(self.as_raw(), state.gid);
+            self.initialize(state);
+        }
+    }
+
+    /// Takes over all of `state` but the owner.
+    ///
+    /// # Safety
+    ///
+    /// The inode must be new, and not yet unlocked.
     pub(crate) unsafe fn initialize(&self, state: &InodeState) {
         let raw = self.as_raw();
         // SAFETY: nothing else can see the inode yet, and the tables are static.
         unsafe {
             ((*raw).i_mode, (*raw).i_generation) = (state.mode, state.generation);
-            bindings::helper_i_uid_write(raw, state.uid);
-            bindings::helper_i_gid_write(raw, state.gid);
             bindings::helper_inode_set_atime(raw, state.accessed.into());
             if !state.has_xattrs {
                 bindings::helper_cache_no_acl(raw);
+                bindings::helper_inode_has_no_xattr(raw);
             }
             (*raw).i_op = inode_operations::Tables::<T>::PLAIN;
             match u32::from(state.mode) & bindings::S_IFMT {
@@ -167,7 +180,7 @@ impl<T: FileSystem> Inode<T> {
             }
         }
         self.set_contents(state);
-        self.set_links(state);
+        self.set_link_count(state.links);
         self.set_flags(state.flags);
     }
 
@@ -255,19 +268,33 @@ impl<T: FileSystem> Inode<T> {
 
     /// Takes over the size and the modification and change times. The inode should be locked.
     pub fn set_contents(&self, state: &InodeState) {
-        // SAFETY: the inode is valid. Readers of these fields expect them to change.
-        unsafe {
-            bindings::helper_i_size_write(self.as_raw(), state.size.min(i64::MAX as u64) as i64);
-            bindings::helper_inode_set_mtime(self.as_raw(), state.modified.into());
-        }
+        self.set_size(state.size);
+        self.set_modified(state.modified);
         self.set_changed(state.changed);
+    }
+
+    /// Sets the size. The inode should be locked.
+    pub fn set_size(&self, size: u64) {
+        // SAFETY: the inode is valid. Readers of the size expect it to change.
+        unsafe { bindings::helper_i_size_write(self.as_raw(), size.min(i64::MAX as u64) as i64) };
+    }
+
+    /// Sets the modification time.
+    pub fn set_modified(&self, time: Time) {
+        // SAFETY: the inode is valid. Readers of the time expect it to change.
+        unsafe { bindings::helper_inode_set_mtime(self.as_raw(), time.into()) };
     }
 
     /// Takes over the count of links and the change time. The inode should be locked.
     pub fn set_links(&self, state: &InodeState) {
-        // SAFETY: the inode is valid. Readers of the count expect it to change.
-        unsafe { bindings::set_nlink(self.as_raw(), state.links) };
+        self.set_link_count(state.links);
         self.set_changed(state.changed);
+    }
+
+    /// Sets the count of links. The inode should be locked.
+    pub fn set_link_count(&self, links: u32) {
+        // SAFETY: the inode is valid. Readers of the count expect it to change.
+        unsafe { bindings::set_nlink(self.as_raw(), links) };
     }
 
     /// Sets the change time.

@@ -17,8 +17,13 @@ use kernel::sync::aref::ARef;
 /// that `Documentation/filesystems/locking.rst` lists. A change is durable when it returns, and the
 /// filesystem has brought the inodes in memory up to date.
 pub trait InodeOperations: Sized + 'static {
-    /// The file that `name` stands for in `directory`, if there is one.
-    fn lookup(directory: &Inode<Self>, name: &[u8]) -> Result<Option<ARef<Inode<Self>>>>;
+    /// The file that `name` stands for in `directory`, if there is one. If not, and the caller is
+    /// `creating`, that name is likely to be made next.
+    fn lookup(
+        directory: &Inode<Self>,
+        name: &[u8],
+        creating: bool,
+    ) -> Result<Option<ARef<Inode<Self>>>>;
 
     /// Gives `listing` the entries of `directory` from its position on, but for `.` and `..`.
     fn list(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;

@@ -2,7 +2,7 @@
 
 //! Damaged images: the damage is found, and nothing panics or hangs.
 
-use grainfs_engine::format::Superblock;
+use grainfs_engine::format::{LaneNo, Superblock};
 use grainfs_engine::{Changes, Error, InodeNo, Structure};
 use grainfs_tests::crash::starts::start;
 use grainfs_tests::damage::{problems, repair, VICTIMS};
@@ -99,6 +99,19 @@ fn a_map_or_a_size_at_odds_with_an_unfinished_change_is_found_and_repaired() {
         }
         Engine::mount(medium).assert_clean();
     }
+}
+
+#[test]
+fn a_free_number_named_as_an_orphan_does_not_spoil_its_neighbours() {
+    let engine = Engine::new(4 * MIB);
+    let file = engine.create("file", &REGULAR).unwrap();
+    let mut transaction = engine.fs.store().begin(LaneNo(0)).unwrap();
+    transaction.state().newest_orphan = Some(InodeNo(file.0 + 1));
+    transaction.commit().unwrap();
+    let refusal = engine.remove("file").unwrap_err().to_string();
+    assert!(refusal.ends_with("an orphan's number is free"), "{refusal}");
+    repair(&engine.medium).unwrap();
+    assert_eq!(Engine::mount(engine.medium.clone()).resolve("file"), Ok(file));
 }
 
 #[test]

@@ -2,8 +2,10 @@
 
 //! Directories in all their forms.
 
+use grainfs_engine::survey::Purpose;
 use grainfs_engine::{Error, InodeNo, Link};
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
+use grainfs_tests::platform::set_cpu;
 use std::collections::BTreeSet;
 
 /// Makes `directory` with `count` files.
@@ -74,18 +76,18 @@ fn a_lookup_among_a_million_reads_at_most_twice_what_one_among_a_thousand_does()
     let directories = [("small", 1000), ("large", 1_000_000)]
         .map(|(path, count)| (populate(&engine, path, count), count));
     let [small, large] = directories.map(|(directory, count)| {
-        let engine = Engine::mount(engine.medium.clone());
-        engine.medium.take_traffic();
-        for index in (0..count).step_by(count / 1000) {
+        (0..count).step_by(count / 100).fold((0, 0), |(reads, bytes), index| {
+            // Each starts with nothing cached but the directory's inode, which a path walk has read.
+            let engine = Engine::mount(engine.medium.clone());
+            engine.fs.attributes(directory).unwrap();
+            engine.medium.take_traffic();
             engine.fs.lookup(directory, name(&format!("f{index:07}"))).unwrap();
-        }
-        engine.medium.take_traffic()
+            let traffic = engine.medium.take_traffic();
+            (reads + traffic.reads, bytes + traffic.bytes_read)
+        })
     });
     println!("{small:?} {large:?}");
-    assert!(
-        large.reads <= 2 * small.reads && large.bytes_read <= 2 * small.bytes_read,
-        "{small:?} {large:?}"
-    );
+    assert!(large.0 <= 2 * small.0 && large.1 <= 2 * small.1, "{small:?} {large:?}");
     assert_eq!(engine.list(directories[1].0).unwrap().len(), 1_000_000);
     engine.assert_clean();
 }
@@ -108,4 +110,35 @@ fn a_directory_has_more_subdirectories_than_a_file_has_links() {
     let engine = Engine::new(16 * MIB);
     (0..66_000).for_each(|index| _ = engine.create(&index.to_string(), &DIRECTORY).unwrap());
     assert_eq!(engine.attributes("").links, 66_002);
+}
+
+#[test]
+fn a_creation_reuses_the_leaf_of_its_lookup_only_if_the_directory_is_unchanged() {
+    let engine = Engine::new(4 * MIB);
+    let (directory, other) = (populate(&engine, "d", 6), populate(&engine, "other", 6));
+    let make = |directory, text: &str| engine.fs.create(directory, name(text), &REGULAR, NOW);
+    let elsewhere = |change: &dyn Fn()| {
+        set_cpu(1);
+        change();
+        set_cpu(0);
+    };
+    let between: [(&dyn Fn(), bool); 5] = [
+        (&|| (), true),
+        (&|| elsewhere(&|| _ = make(directory, "rival").unwrap()), false),
+        (&|| elsewhere(&|| engine.remove("d/rival").unwrap()), false),
+        (&|| _ = make(other, "rival").unwrap(), false),
+        (&|| _ = engine.fs.lookup_for_creation(other, name("absent")), false),
+    ];
+    for (index, (change, reused)) in between.into_iter().enumerate() {
+        let new = index.to_string();
+        let missing = engine.fs.lookup_for_creation(directory, name(&new));
+        assert_eq!(missing.err(), Some(Error::NotFound));
+        change();
+        let pieces = engine.pieces(Some(directory));
+        let leaf = pieces.iter().find(|it| it.purpose() == Some(Purpose::Directory)).unwrap();
+        let reads = engine.medium.reads_of(|| _ = make(directory, &new).unwrap());
+        assert_eq!(reads.contains(&(leaf.address, leaf.bytes as usize)), !reused, "{index}");
+        engine.assert_clean();
+    }
+    assert_eq!(engine.list(directory).unwrap().len(), 6 + between.len());
 }

@@ -3,6 +3,7 @@
 //! The engine and the tools' library, on the host.
 
 mod corruption;
+mod costs;
 mod directories;
 mod extraction;
 mod fallocate;

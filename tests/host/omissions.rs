@@ -28,7 +28,7 @@ fn passes() -> bool {
 
 /// Each line of the engine that flushes or fences. Those that only pass such a call on are not among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
-    let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|fence|write|write_from)\(' rust/engine/src \
+    let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|store_and_flush|fence|write|write_from)\(' rust/engine/src \
         --exclude=writer.rs --exclude=platform.rs";
     let site = |line: &str| {
         let mut fields = line.split(':');

@@ -97,7 +97,8 @@ fn the_map_and_the_table_shrink_when_moved_inodes_go() {
     engine.clear(InodeNo::ROOT).unwrap();
     engine.compact_fully();
     engine.assert_clean();
-    assert_eq!(engine.free(), Engine::new(8 * MIB).free());
+    // The table's last leaf may keep a sub-block to grow into.
+    assert!([0, 128].contains(&(Engine::new(8 * MIB).free() - engine.free())));
 }
 
 #[test]

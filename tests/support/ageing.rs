@@ -71,8 +71,20 @@ impl Ageing {
     /// Ages `subject`, of `device` bytes, at 90% full until ten times that has been written. `free`
     /// gives its free bytes.
     pub fn run<S: Subject>(&mut self, subject: &mut S, device: u64, free: impl Fn(&S) -> u64) {
-        while self.written < 10 * device {
-            let grow = free(subject) > device / 10;
+        self.run_at(subject, device, 90, 10, free);
+    }
+
+    /// Likewise, at `percent` full, until the device has been written so many `times`.
+    pub fn run_at<S: Subject>(
+        &mut self,
+        subject: &mut S,
+        device: u64,
+        percent: u64,
+        times: u64,
+        free: impl Fn(&S) -> u64,
+    ) {
+        while self.written < times * device {
+            let grow = free(subject) > device * (100 - percent) / 100;
             (0..20).for_each(|_| self.step(subject, grow));
         }
     }

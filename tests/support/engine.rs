@@ -17,7 +17,7 @@ use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
     Attributes, Changes, Destination, Error, FileKind, FileOffset, Filesystem, FormatOptions,
 };
-use grainfs_engine::{Backing, Fallocate, Recovered, XattrChange, XattrName};
+use grainfs_engine::{Backing, Fallocate, Pace, Recovered, XattrChange, XattrName};
 use grainfs_engine::{InodeNo, Link, Name, NewContent, NewFile, Result, Timestamp};
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -33,6 +33,15 @@ pub const DIRECTORY: NewFile<'static> =
 
 pub fn name(text: &str) -> Name<'_> {
     Name::new(text.as_bytes()).unwrap()
+}
+
+/// A new filesystem, which is the same each time.
+pub fn format<P: Platform>(medium: P::Medium, bytes: u64) -> Filesystem<P> {
+    let label = Label::new(b"").unwrap();
+    let options = FormatOptions { bytes, uuid: [7; 16], name_seed: [1, 2], label, now: NOW };
+    let fs = Filesystem::format(medium, &options).unwrap();
+    fs.publish().unwrap();
+    fs
 }
 
 /// The engine on a simulated medium.
@@ -66,16 +75,7 @@ impl Engine {
 
 impl<P: Platform<Medium = Simulated>> Engine<P> {
     pub fn format(medium: Simulated, bytes: u64) -> Self {
-        let options = FormatOptions {
-            bytes,
-            uuid: [7; 16],
-            name_seed: [1, 2],
-            label: Label::new(b"").unwrap(),
-            now: NOW,
-        };
-        let fs = Filesystem::format(medium, &options).unwrap();
-        fs.publish().unwrap();
-        Self::on(fs)
+        Self::on(format(medium, bytes))
     }
 
     pub fn on(fs: Filesystem<P>) -> Self {
@@ -149,11 +149,20 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
 
     pub fn create(&self, path: &str, new: &NewFile<'_>) -> Result<InodeNo> {
         let (directory, last) = split(path);
-        Ok(self.fs.create(self.resolve(directory)?, name(last), new, self.now)?.file.number)
+        let directory = self.resolve(directory)?;
+        // As in the kernel. Any error of it comes again.
+        _ = self.fs.lookup_for_creation(directory, name(last));
+        Ok(self.fs.create(directory, name(last), new, self.now)?.file.number)
     }
 
     pub fn write(&self, file: InodeNo, offset: u64, mut bytes: &[u8]) -> Result<usize> {
         Ok(self.fs.write(file, FileOffset(offset), bytes.len(), &mut bytes, self.now)?.len)
+    }
+
+    /// Writes as the kernel does in a row of appends.
+    pub fn stream(&self, file: InodeNo, offset: u64, mut bytes: &[u8]) -> Result<usize> {
+        let (offset, len) = (FileOffset(offset), bytes.len());
+        Ok(self.fs.write_paced(file, offset, len, &mut bytes, Pace::Streaming, self.now)?.len)
     }
 
     pub fn read(&self, file: InodeNo, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -383,6 +392,9 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             Operation::Unlink(path) => self.remove_link(self.link(path)?, false)?,
             Operation::RemoveDirectory(path) => self.remove_link(self.link(path)?, true)?,
             Operation::Rename { from, to, mode } => self.rename(from, to, *mode)?,
+            Operation::Write { file: file @ File::Open(_), offset, len, seed } => {
+                return self.stream(self.file(file)?, *offset, &pattern(*seed, *len))
+            }
             Operation::Write { file, offset, len, seed } => {
                 return self.write(self.file(file)?, *offset, &pattern(*seed, *len))
             }
@@ -432,7 +444,11 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             Operation::Close(index) => {
                 let file = self.file(&File::Open(*index))?;
                 self.open.lock().remove(*index);
-                self.fs.pack_tail(file)?;
+                // The kernel does either, by how the file was written.
+                match self.fs.attributes(file)?.size % 3 {
+                    0 => self.fs.pack_tail(file),
+                    _ => self.fs.rest_tail(file),
+                }?;
                 self.release(file)?;
             }
         }

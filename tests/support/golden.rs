@@ -61,7 +61,11 @@ pub fn listing(engine: &Engine) -> String {
 
 /// Writes the images of the present version of the format into `folder`.
 pub fn write(folder: &Path) -> anyhow::Result<()> {
-    for (kind, bytes) in [("clean", specimen::clean(600)), ("crashed", specimen::crashed(0))] {
+    for (kind, bytes) in [
+        ("clean", specimen::clean(600)),
+        ("crashed", specimen::crashed(0)),
+        ("large", specimen::large()),
+    ] {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));
         std::fs::write(path("txt"), listing(&Engine::mount(Simulated::holding(bytes.clone()))))?;
         std::fs::write(path("img"), bytes.to_vec())?;

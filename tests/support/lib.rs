@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 pub mod ageing;
+pub mod calls;
 pub mod crash;
 pub mod damage;
 pub mod engine;
@@ -16,6 +17,7 @@ pub mod golden;
 pub mod kills;
 pub mod mapping;
 pub mod model;
+pub mod native;
 pub mod operation;
 pub mod paper;
 pub mod peers;
@@ -25,5 +27,7 @@ pub mod simulated;
 pub mod snapshot;
 pub mod space;
 pub mod specimen;
+pub mod speed;
 pub mod syscalls;
 pub mod vm;
+pub mod wear;

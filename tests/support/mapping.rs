@@ -72,6 +72,11 @@ impl Mapping {
         bytes
     }
 
+    pub fn byte(&self, offset: usize) -> u8 {
+        // SAFETY: it is in the mapping.
+        unsafe { self.at(&(offset..offset + 1)).read_volatile() }
+    }
+
     pub fn store(&self, offset: usize, bytes: &[u8]) {
         // SAFETY: the range is in the mapping, and no slice is.
         unsafe {

@@ -21,17 +21,24 @@ const PLAIN: Peer = Peer { name: "", mkfs: "", kind: "", options: "rw", dax: tru
 pub const GRAINFS: Peer =
     Peer { name: "grainfs", mkfs: "mkfs.grainfs -qf", kind: "grainfs", ..PLAIN };
 
+const EXT4: Peer = Peer {
+    name: "ext4",
+    mkfs: "mkfs.ext4 -qF -b4096 -T default -E lazy_itable_init,lazy_journal_init",
+    kind: "ext4",
+    options: "noinit_itable",
+    fixed_inode: 256,
+    ..PLAIN
+};
+const XFS: Peer = Peer { name: "XFS", mkfs: "mkfs.xfs -qf -m reflink=0", kind: "xfs", ..PLAIN };
+const TMPFS: Peer = Peer { name: "tmpfs", mkfs: "true", kind: "tmpfs", dax: false, ..PLAIN };
+
+/// grainfs, its peers for speed, and the limit.
+pub const FOR_SPEED: [Peer; 4] = [GRAINFS, EXT4, XFS, TMPFS];
+
 /// grainfs, and its peers for space.
 pub const ALL: [Peer; 6] = [
     GRAINFS,
-    Peer {
-        name: "ext4",
-        mkfs: "mkfs.ext4 -qF -b4096 -T default -E lazy_itable_init,lazy_journal_init",
-        kind: "ext4",
-        options: "noinit_itable",
-        fixed_inode: 256,
-        ..PLAIN
-    },
+    EXT4,
     Peer {
         name: "ext4 tuned",
         mkfs: "mkfs.ext4 -qF -b4096 -I128 -i4096 -m0 -O ^has_journal",
@@ -40,7 +47,7 @@ pub const ALL: [Peer; 6] = [
         fixed_inode: 128,
         ..PLAIN
     },
-    Peer { name: "XFS", mkfs: "mkfs.xfs -qf -m reflink=0", kind: "xfs", ..PLAIN },
+    XFS,
     Peer {
         name: "Btrfs",
         mkfs: "mkfs.btrfs -qf -M -d single -m single",
@@ -54,7 +61,10 @@ pub const ALL: [Peer; 6] = [
 
 impl Peer {
     pub fn named(name: &str) -> Result<Self, String> {
-        ALL.into_iter().find(|peer| peer.name == name).ok_or(format!("no peer is named {name}"))
+        ALL.into_iter()
+            .chain([TMPFS])
+            .find(|peer| peer.name == name)
+            .ok_or(format!("no peer is named {name}"))
     }
 
     pub fn is_grainfs(&self) -> bool {

@@ -7,6 +7,7 @@ use crate::engine::{Engine, DIRECTORY, MIB, REGULAR};
 use crate::operation::{File, Kind, Operation};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated};
+use grainfs_engine::format::GROUP_BYTES;
 use grainfs_engine::{
     Changes, Counter, Fallocate, FileKind, Filesystem, Flags, NewContent, NewFile, Timestamp,
 };
@@ -119,8 +120,18 @@ pub fn clean(extra: u64) -> Bytes {
     engine.medium.bytes()
 }
 
+/// A filesystem with one file, which has an extent across the border of two groups.
+pub fn large() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(8 * MIB);
+    fill(&engine, "large", 0, 5 * MIB);
+    let pieces = engine.pieces(Some(engine.resolve("large").unwrap()));
+    assert!(pieces.iter().any(|it| u64::from(it.bytes) > GROUP_BYTES), "{pieces:?}");
+    engine.medium.bytes()
+}
+
 /// What is durable before fence number `fence` of `operations`, which start with no orphan finished.
-fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
+pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
     let engine: Engine = Engine::on(Filesystem::open(Simulated::holding(bytes), true).unwrap());
     let (last, first) = operations.split_last().unwrap();
     first.iter().for_each(|operation| run(&engine, operation.clone()));

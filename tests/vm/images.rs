@@ -73,6 +73,6 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
         dd if=$image of=/dev/pmem0 bs=4M status=none; rm -rf /tmp/out; grainfs extract /dev/pmem0 /tmp/out; mount -t grainfs /dev/pmem0 /mnt
         diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0
     done";
-    let output = bench.guest("--pmem 4M --timeout 900", &format!("{DESCRIBE} {script}"));
+    let output = bench.guest("--pmem 8M --timeout 900", &format!("{DESCRIBE} {script}"));
     assert_eq!(output.matches(": clean").count(), golden::names().len());
 }

@@ -82,6 +82,7 @@ fn no_chain_of_calls_comes_near_the_end_of_the_kernel_stack() {
     let frames: String =
         chain.iter().map(|name| format!("\n{:6} {name}", functions[name].frame)).collect();
     println!("{bytes} bytes:{frames}");
-    assert!(chain.len() > 10, "the listing was not understood");
+    let longest = known.values().flatten().map(|(_, chain)| chain.len()).max();
+    assert!(longest > Some(10), "the listing was not understood");
     assert!(bytes <= LIMIT);
 }

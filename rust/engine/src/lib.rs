@@ -47,6 +47,6 @@ pub use error::{Corruption, Error, Fault, Refusal, Result, Structure};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use namespace::{
     Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
-    NewContent, NewFile, Recovered, Renamed, Space, Written, XattrChange,
+    NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
 };
-pub use object::{Backing, Stretch, StretchKind};
+pub use object::{Backing, Pace, Stretch, StretchKind, Written};

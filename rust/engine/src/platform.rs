@@ -3,6 +3,7 @@
 //! What the engine needs from its surroundings.
 
 use crate::{Error, Result};
+use core::mem::MaybeUninit;
 use core::ops::{DerefMut, Range};
 
 /// Persistent memory, addressed in bytes.
@@ -20,6 +21,16 @@ pub trait Medium: Send + Sync {
     /// Fills `buffer` from `address`.
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
 
+    /// Reads `len` bytes, or as many as fit, into a `room` that need not be cleared first.
+    fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        fetch_by_reading(len, room, |buffer| self.read(address, buffer))
+    }
+
     /// Stores `bytes` at `address`. Eight aligned bytes are one atomic store.
     fn store(&self, address: u64, bytes: &[u8]) -> Result;
 
@@ -29,11 +40,28 @@ pub trait Medium: Send + Sync {
     /// Waits until all that this thread flushed is durable.
     fn fence(&self) -> Result;
 
-    /// Stores and flushes `bytes`, in no particular order.
-    fn write(&self, address: u64, bytes: &[u8]) -> Result {
+    /// Does a [`Self::store`] and then a [`Self::flush`] of its range.
+    #[track_caller]
+    fn store_and_flush(&self, address: u64, bytes: &[u8]) -> Result {
         self.store(address, bytes)?;
         self.flush(address, bytes.len())
     }
+
+    /// Stores and flushes `bytes` that will not be read soon, in no particular order.
+    #[track_caller]
+    fn write(&self, address: u64, bytes: &[u8]) -> Result {
+        self.store_and_flush(address, bytes)
+    }
+}
+
+/// [`Medium::fetch`], as safe code can do it.
+pub(crate) fn fetch_by_reading<const N: usize>(
+    len: usize,
+    room: &mut MaybeUninit<[u8; N]>,
+    read: impl FnOnce(&mut [u8]) -> Result,
+) -> Result<&mut [u8]> {
+    let buffer = room.write([0; N]).split_at_mut(len.min(N)).0;
+    read(buffer).map(|()| buffer)
 }
 
 /// The bytes of a write.

@@ -58,6 +58,12 @@ pub const STEPS: &[Step] = &[
         rig.store_at_end(file)
     }),
     ("close", |rig| Close(rig.some_open())),
+    ("close-streamed", |rig| {
+        let index = rig.some_open();
+        let size = rig.model.contents(&File::Open(index)).len();
+        _ = rig.prepare(&rig.append(File::Open(index), 4204 - size % 3));
+        Close(index)
+    }),
     ("append-1", |rig| rig.append_to("a", 1)),
     ("append-140", |rig| rig.append_to("a", 140)),
     ("append-1024", |rig| rig.append_to("a", 1024)),

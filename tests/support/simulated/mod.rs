@@ -168,10 +168,4 @@ impl Medium for Simulated {
         }
         Ok(())
     }
-
-    #[track_caller]
-    fn write(&self, address: u64, bytes: &[u8]) -> Result {
-        self.store(address, bytes)?;
-        self.flush(address, bytes.len())
-    }
 }

@@ -6,7 +6,8 @@ use super::names::Names;
 use super::space::Claims;
 use super::{contents, Report};
 use grainfs_engine::format::{
-    bits, Blocks, Body, Grain, Inode, InodeSlot, InodeTable, LaneNo, TableEntry, View,
+    bits, Blocks, Body, Grain, Inode, InodeSlot, InodeTable, LaneNo, LaneState, MappedEntry,
+    TableEntry, View,
 };
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::tree::{Tree, Visit};
@@ -31,8 +32,7 @@ pub(super) fn check<P: Platform>(
     let mut pass = Pass { view: journal.device(), claims, names, report, orphans: BTreeSet::new() };
     for lane in journal.lanes() {
         let outcome = journal.with_lane(lane, |state| {
-            let (blocks, inodes) =
-                pass.check_table(lane, Tree::new(&state.table, InodeNo::of_lane(lane)))?;
+            let (blocks, inodes) = pass.check_table(lane, state)?;
             pass.report.compare(
                 format_args!("the count of inode blocks in lane {}", lane.0),
                 state.inode_blocks,
@@ -56,14 +56,16 @@ pub(super) fn check<P: Platform>(
 }
 
 impl<V: View> Pass<'_, V> {
-    /// Returns the numbers of inode blocks and of inodes in `table`.
-    fn check_table(&mut self, lane: LaneNo, table: Tree<'_, InodeTable>) -> Result<(u32, u64)> {
+    /// Returns the numbers of inode blocks and of inodes in the table of `lane`.
+    fn check_table(&mut self, lane: LaneNo, state: &LaneState) -> Result<(u32, u64)> {
         let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
-        let mut entries: Vec<TableEntry> = Vec::new();
+        let (table, mut newest) =
+            (Tree::<InodeTable>::new(&state.table, owner), state.newest_orphan);
+        let mut entries: Vec<MappedEntry> = Vec::new();
         let walked = table.walk(self.view, |visit| match visit {
             Visit::Node(grain) => self.claims.add(grain, owner, this),
             Visit::Item(item) => {
-                let entry = TableEntry::decode(item, lane, self.view.volume())?;
+                let entry = MappedEntry::decode(item, lane, self.view.volume())?;
                 let is_new = entries.last().is_none_or(|last| last.index != entry.index);
                 this.require(is_new, "an entry is there twice")?;
                 let links = entry.orphans != 0 || (entry.previous, entry.next) == (None, None);
@@ -87,20 +89,22 @@ impl<V: View> Pass<'_, V> {
                     found[host] |= 1 << place.position;
                     Some(slot)
                 });
+                let is_orphan = entry.orphans & TableEntry::bit(number) != 0
+                    || newest.take_if(|newest| *newest == number).is_some();
                 let lost =
                     Structure::Inode(number).invalid("the indirection map names a free slot");
                 match self
                     .report
                     .note(slot.ok_or(lost).and_then(|slot| Inode::load(self.view, slot, number)))
                 {
-                    Some(inode) => {
-                        self.check_inode(&inode, entry.orphans & TableEntry::bit(number) != 0)
-                    }
+                    Some(inode) => self.check_inode(&inode, is_orphan),
                     None => self.names.add_unreadable(number),
                 }
             }
         }
         walked?;
+        Structure::Lane(lane)
+            .require(newest.is_none(), "its newest orphan is free, or is in its table too")?;
         for (entry, found) in entries.iter().zip(found) {
             self.check_block(entry, found)?;
         }

@@ -48,11 +48,15 @@ impl Claims {
     }
 
     fn add_blocks(&mut self, blocks: Blocks, structure: Structure) -> Result {
-        let bitmap = &mut self.blocks[blocks.first.group().0 as usize];
-        let range = blocks.first.in_group()..blocks.first.in_group() + blocks.count;
-        structure
-            .require(bitmap.all(range.clone(), false), "it shares a block with something else")?;
-        bitmap.set(range, true);
+        for Blocks { first, count } in blocks.by_group() {
+            let bitmap = &mut self.blocks[first.group().0 as usize];
+            let range = first.in_group()..first.in_group() + count;
+            structure.require(
+                bitmap.all(range.clone(), false),
+                "it shares a block with something else",
+            )?;
+            bitmap.set(range, true);
+        }
         Ok(())
     }
 
@@ -62,7 +66,7 @@ impl Claims {
         for no in (0..superblock.groups()).map(GroupNo) {
             let Some(group) = report.note(Group::load(view, no)) else { continue };
             for (index, table) in group
-                .tables
+                .tables()
                 .iter()
                 .enumerate()
                 .filter_map(|(index, table)| Some((index, (*table)?)))

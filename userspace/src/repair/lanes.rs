@@ -11,7 +11,9 @@ use crate::check::journal::check_heads;
 use grainfs_engine::format::{
     BlockNo, Blocks, Grain, Head, HeadSlot, Inode, InodeSlot, InodeTable, LaneNo,
 };
-use grainfs_engine::format::{LaneState, Place, Schema, Superblock, TableEntry, View, BLOCK};
+use grainfs_engine::format::{
+    LaneState, MappedEntry, Place, Schema, Superblock, TableEntry, View, BLOCK,
+};
 use grainfs_engine::journal::{recover_lane, Device};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Result};
@@ -87,8 +89,9 @@ impl Lane {
     ) -> Vec<(Inode, InodeSlot)> {
         let (owner, volume) = (InodeNo::of_lane(self.no), site.view.volume());
         self.table = Tree::salvage(site, owner, self.state.map(|state| state.table));
-        let decoded = self.table.items().flat_map(|item| TableEntry::decode(item, self.no, volume));
-        let entries: BTreeMap<u32, TableEntry> =
+        let decoded =
+            self.table.items().flat_map(|item| MappedEntry::decode(item, self.no, volume));
+        let entries: BTreeMap<u32, MappedEntry> =
             decoded.map(|entry| (entry.index, entry)).collect();
         for entry in entries.values() {
             let holds_inodes = |&block: &BlockNo| inodes_in(site.view, block).next().is_some();
@@ -115,10 +118,9 @@ impl Lane {
                     Some(found) => inodes.push(found),
                     None => {
                         self.unread.insert(number);
-                        losses.extend(
-                            (entry.orphans & TableEntry::bit(number) == 0)
-                                .then_some((number, Lost::File)),
-                        );
+                        let is_orphan = entry.orphans & TableEntry::bit(number) != 0
+                            || self.state.is_some_and(|state| state.newest_orphan == Some(number));
+                        losses.extend((!is_orphan).then_some((number, Lost::File)));
                     }
                 }
                 listed += 1;
@@ -201,13 +203,13 @@ impl Lane {
         site: &mut Site<'_>,
         files: &mut Files,
         members: &[InodeNo],
-    ) -> Result<BTreeMap<u32, TableEntry>> {
+    ) -> Result<BTreeMap<u32, MappedEntry>> {
         let (filled, superblock) =
             (self.seat(site, files, members)?, &site.view.volume().superblock);
         let seated =
             || members.iter().filter_map(|&number| Some((number, files.all[&number].slot?)));
         let (indexes, mut entries) = (self.indexes(seated(), superblock), BTreeMap::new());
-        let empty = |index| TableEntry::new(self.no, index, superblock).ok_or(Error::NoSpace);
+        let empty = |index| MappedEntry::new(self.no, index, superblock).ok_or(Error::NoSpace);
         for (&block, &index) in &indexes {
             let entry = entries.entry(index).or_insert(empty(index)?);
             (entry.block, entry.filled) = (Some(block), filled[&block]);
@@ -222,7 +224,7 @@ impl Lane {
             entry.orphans |=
                 if files.all[&number].inode.is_orphan() { TableEntry::bit(number) } else { 0 };
         }
-        let mut listed: Vec<&mut TableEntry> =
+        let mut listed: Vec<&mut MappedEntry> =
             entries.values_mut().filter(|entry| entry.orphans != 0).collect();
         for at in 1..listed.len() {
             (listed[at - 1].next, listed[at].previous) =

@@ -26,7 +26,7 @@ impl OldSpace {
         for no in 0..count {
             progress("Reading the tables", no as usize, count as usize);
             let group = Group::load(view, GroupNo(no)).ok();
-            for (index, table) in group.iter().flat_map(|group| group.tables).enumerate() {
+            for (index, table) in group.iter().flat_map(|group| group.tables()).enumerate() {
                 table.inspect(|&table| old.read_table(view, index, table));
             }
             old.groups.push(group);
@@ -50,9 +50,11 @@ impl OldSpace {
     }
 
     /// Whether none of `blocks` is known to have been free.
-    pub(super) fn may_be_used(&self, Blocks { first, count }: Blocks) -> bool {
-        self.group(first.group())
-            .is_none_or(|group| group.bitmap.all(first.in_group()..first.in_group() + count, true))
+    pub(super) fn may_be_used(&self, blocks: Blocks) -> bool {
+        blocks.by_group().all(|Blocks { first, count }| {
+            let range = first.in_group()..first.in_group() + count;
+            self.group(first.group()).is_none_or(|group| group.bitmap.all(range, true))
+        })
     }
 
     pub(super) fn owners(&self) -> impl Iterator<Item = InodeNo> + '_ {
@@ -69,7 +71,7 @@ impl OldSpace {
     }
 
     pub(super) fn is_table(&self, block: BlockNo) -> bool {
-        self.group(block.group()).is_some_and(|group| group.tables.contains(&Some(block)))
+        self.group(block.group()).is_some_and(|group| group.tables().contains(&Some(block)))
     }
 
     pub(super) fn spill(&self, block: BlockNo) -> Option<Run> {

@@ -108,10 +108,13 @@ impl Space {
     }
 
     fn claim_blocks(&mut self, blocks: Blocks, slot: Option<TableSlot>) -> bool {
-        let space = &mut self.groups[blocks.first.group().0 as usize];
-        let fits = space.has_room(blocks, slot) && space.group.mark(blocks, true).is_ok();
+        let index = |part: Blocks| part.first.group().0 as usize;
+        let fits = blocks.by_group().all(|part| self.groups[index(part)].has_room(part, slot))
+            && blocks
+                .by_group()
+                .all(|part| self.groups[index(part)].group.mark(part, true).is_ok());
         if let Some(slot) = slot.filter(|_| fits) {
-            space.lines[slot.table()] |= slot.bit();
+            self.groups[index(blocks)].lines[slot.table()] |= slot.bit();
         }
         fits
     }
@@ -209,7 +212,9 @@ impl Space {
             self.runs.remove(&run.first.block());
             space.lines[run.slot.table()] &= !run.slot.bit();
         }
-        space.group.mark(grain.blocks(), false)
+        let free =
+            |part: Blocks| self.groups[part.first.group().0 as usize].group.mark(part, false);
+        grain.blocks().by_group().try_for_each(free)
     }
 }
 

@@ -98,7 +98,7 @@ fn switch_lanes<P: Platform>(device: Device<P>, plan: &Plan) -> Result<Journal<P
     journal.set_writable(true)?;
     for (lane, state) in plan.lanes.iter().zip(states) {
         let mut transaction = journal.begin(lane.no)?;
-        transaction.state = state;
+        *transaction.state() = state;
         transaction.commit()?;
     }
     Ok(journal)

@@ -6,7 +6,7 @@
 //! not stored: that would make an entry with a short name half as large again.
 
 use super::packed::Packed;
-use super::{FileKind, InodeNo, Node, Schema, Volume};
+use super::{FileKind, InodeNo, Node, Schema, Volume, SPLIT_NODE};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
 use zerocopy::{FromBytes, IntoBytes};
@@ -55,9 +55,16 @@ impl<'a> Name<'a> {
         (volume.hash(self.0) >> 1).clamp(FIRST_POSITION, LAST_POSITION)
     }
 
-    /// Whether `item` is the entry of this name.
-    pub fn is_in(self, item: &[u8]) -> bool {
-        self == Self::unchecked(item)
+    /// Where its entry is among the whole items of `bytes`.
+    pub fn find_in(self, bytes: &[u8]) -> Option<Range<usize>> {
+        let (mut rest, last) = (bytes, self.0.last()?);
+        loop {
+            let (item, after) = rest.split_at_checked(Entries::item_len(rest))?;
+            if item.last() == Some(last) && self == Self::unchecked(item) {
+                return Some(bytes.len() - rest.len()..bytes.len() - after.len());
+            }
+            rest = after;
+        }
     }
 
     fn unchecked(item: &[u8]) -> Name<'_> {
@@ -72,6 +79,7 @@ impl Schema for Entries {
     const ID: u8 = 2;
     const KEY_BYTES: usize = 8;
     const ROOT_BYTES: usize = 38;
+    const SPLIT_LEAF: usize = SPLIT_NODE / 2;
 
     fn item_len(bytes: &[u8]) -> usize {
         size_of::<Raw>() + bytes.first().map_or(0, |&name_len| name_len.into())

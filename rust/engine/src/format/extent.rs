@@ -5,8 +5,10 @@
 use super::grain::{Pointer, KIND_UNWRITTEN, UNWRITTEN_BIT};
 use super::node::ROOT_BYTES;
 use super::packed::Packed;
-use super::{FileOffset, Grain, InodeNo, Schema, Volume, BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{BlockNo, FileOffset, Grain, InodeNo, Schema, Volume};
+use super::{BLOCK, GROUP_BLOCKS, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
+use core::ops::Range;
 use zerocopy::FromBytes;
 use zerocopy_derive::*;
 
@@ -30,6 +32,15 @@ impl Schema for Extents {
         size_of::<Raw>()
     }
 
+    fn is_whole(bytes: &[u8]) -> bool {
+        bytes.len() % size_of::<Raw>() == 0
+    }
+
+    fn item_around(_bytes: &[u8], _from: usize, at: usize) -> Range<usize> {
+        let start = at - at % size_of::<Raw>();
+        start..start + size_of::<Raw>()
+    }
+
     fn structure(owner: InodeNo) -> Structure {
         Structure::FileMap(owner)
     }
@@ -50,6 +61,23 @@ impl Extent {
     /// The key of an extent that starts in the sub-block of `offset`.
     pub fn key(offset: FileOffset) -> u64 {
         offset.0 / SUB_BLOCK
+    }
+
+    /// The most blocks that an extent from `first` on can have: 1 GiB. An unwritten one may have to be
+    /// zeroed all at once, so it stays in its group.
+    pub fn most_blocks(first: BlockNo, unwritten: bool) -> u32 {
+        if unwritten {
+            GROUP_BLOCKS - first.in_group()
+        } else {
+            1 << 18
+        }
+    }
+
+    /// The range of the file that it has in one group with the byte at `offset`, which it must cover.
+    pub fn group_around(self, offset: FileOffset) -> Range<FileOffset> {
+        let inside = self.address_of(offset) % GROUP_BYTES;
+        let start = FileOffset(offset.0.saturating_sub(inside));
+        start.max(self.offset)..offset.plus(GROUP_BYTES - inside).min(self.end())
     }
 
     /// Where it ends in the file.
@@ -80,14 +108,20 @@ impl Extent {
     }
 
     /// Decodes an item of the map of `owner`.
+    #[inline(always)]
     pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
         let this = Structure::FileMap(owner);
-        let extent = Raw::read_from_bytes(item).ok().and_then(|raw| {
-            let unwritten = raw.pointer.get() & 7 == KIND_UNWRITTEN;
-            let grain = Grain::decode(Self::marked(raw.pointer, unwritten), &volume.superblock)?;
-            Some(Self { offset: FileOffset(raw.offset.get() * SUB_BLOCK), grain, unwritten })
-        });
-        let extent = extent.ok_or(this.invalid("a pointer is impossible"))?;
+        let impossible = this.invalid("a pointer is impossible");
+        let raw = Raw::read_from_bytes(item).map_err(|_| impossible)?;
+        let unwritten = raw.pointer.get() & 7 == KIND_UNWRITTEN;
+        let grain = Grain::anywhere(Self::marked(raw.pointer, unwritten)).ok_or(impossible)?;
+        let blocks = grain.blocks();
+        if blocks.count > Self::most_blocks(blocks.first, unwritten)
+            || !volume.superblock.is_clear(blocks)
+        {
+            return Err(impossible);
+        }
+        let extent = Self { offset: FileOffset(raw.offset.get() * SUB_BLOCK), grain, unwritten };
         let aligned = match extent.grain {
             Grain::Run(_) => extent.end() <= extent.offset.block_start().plus(BLOCK),
             Grain::Blocks(_) => extent.offset == extent.offset.block_start(),

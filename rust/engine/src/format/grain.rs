@@ -6,7 +6,9 @@
 //! not use are set aside for a data device and for wider entries.
 
 use super::packed::Packed;
-use super::{BlockNo, SubBlockNo, Superblock, TableSlot, BLOCK, PER_BLOCK, SUB_BLOCK};
+use super::{
+    BlockNo, SubBlockNo, Superblock, TableSlot, BLOCK, GROUP_BLOCKS, PER_BLOCK, SUB_BLOCK,
+};
 
 pub(super) type Pointer = Packed<7>;
 
@@ -17,7 +19,7 @@ pub(super) const KIND_UNWRITTEN: u64 = 3;
 /// What turns either of those kinds into the other.
 pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 
-/// Consecutive blocks of one group: a block, or a large block.
+/// Consecutive blocks: a block, or a large block. Only an extent of a file can cross groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blocks {
     /// The first block.
@@ -35,6 +37,15 @@ impl Blocks {
     /// The block after the last.
     pub fn end(self) -> BlockNo {
         self.first.plus(self.count)
+    }
+
+    /// Its part in each group.
+    pub fn by_group(mut self) -> impl Iterator<Item = Self> {
+        core::iter::from_fn(move || {
+            let part = Self { count: self.count.min(GROUP_BLOCKS - self.first.in_group()), ..self };
+            self = Self { first: part.end(), count: self.count - part.count };
+            (part.count > 0).then_some(part)
+        })
     }
 }
 
@@ -131,22 +142,28 @@ impl Grain {
     }
 
     /// `None` unless the pointer is well-formed and points where grains can be.
+    #[inline(always)]
     pub(super) fn decode(pointer: Pointer, superblock: &Superblock) -> Option<Self> {
+        Self::anywhere(pointer).filter(|grain| superblock.is_allocatable(grain.blocks()))
+    }
+
+    /// `None` unless the pointer is well-formed.
+    #[inline(always)]
+    pub(super) fn anywhere(pointer: Pointer) -> Option<Self> {
         let pointer = pointer.get();
         let block = BlockNo((pointer >> 24) as u32);
         let detail = (pointer as u32 & 0xff_ffff) >> 3;
-        let grain = match pointer & 7 {
+        match pointer & 7 {
             KIND_RUN => {
                 let run = Run {
                     first: block.sub_block(detail & 31),
                     count: (detail >> 5 & 31) + 1,
                     slot: TableSlot::from_number(detail >> 10)?,
                 };
-                (run.end_in_block() <= PER_BLOCK).then_some(Self::Run(run))?
+                (run.end_in_block() <= PER_BLOCK).then_some(Self::Run(run))
             }
-            KIND_BLOCKS => Self::Blocks(Blocks { first: block, count: detail + 1 }),
-            _ => return None,
-        };
-        superblock.is_allocatable(grain.blocks()).then_some(grain)
+            KIND_BLOCKS => Some(Self::Blocks(Blocks { first: block, count: detail + 1 })),
+            _ => None,
+        }
     }
 }

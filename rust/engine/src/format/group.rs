@@ -4,12 +4,13 @@
 //! of the sub-block table.
 
 use super::checksum::Tag;
-use super::volume::{load_sealed, save_sealed};
+use super::volume::load_sealed;
 use super::{bit_range, BlockNo, Blocks, GroupNo, Stage, Superblock, View};
 use super::{GROUP_BLOCKS, TABLES_PER_GROUP};
 use crate::{Result, Structure};
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::IntoBytes;
 use zerocopy_derive::*;
 
 const WORDS: usize = GROUP_BLOCKS as usize / 64;
@@ -30,37 +31,61 @@ const _: () = assert!(size_of::<Raw>() == 128);
 pub struct BlockBitmap([u64; WORDS]);
 
 impl BlockBitmap {
-    /// For each word, the bits of it that lie in `range`.
-    fn masks(range: Range<u32>) -> impl Iterator<Item = u64> {
-        (0..GROUP_BLOCKS).step_by(64).map(move |base| {
-            let (start, end) = (range.start.saturating_sub(base), range.end.saturating_sub(base));
-            bit_range(start, end.saturating_sub(start))
+    /// The words that `range` touches, each with its bits that lie in it.
+    fn masks(range: Range<u32>) -> impl Iterator<Item = (usize, u64)> {
+        let (mut start, end) = (range.start, range.end.min(GROUP_BLOCKS));
+        core::iter::from_fn(move || {
+            let count = end.checked_sub(start).filter(|&count| count > 0)?;
+            let word = (start as usize / 64, bit_range(start % 64, count));
+            start = (start | 63) + 1;
+            Some(word)
         })
     }
 
     /// Marks the positions of `range` used or free.
     pub fn set(&mut self, range: Range<u32>, used: bool) {
-        for (word, mask) in self.0.iter_mut().zip(Self::masks(range)) {
-            *word = if used { *word | mask } else { *word & !mask };
+        for (index, mask) in Self::masks(range) {
+            if let Some(word) = self.0.get_mut(index) {
+                *word = if used { *word | mask } else { *word & !mask };
+            }
         }
     }
 
     /// The first position from `from` on that is `used`, or else the size of a group.
     pub fn next(&self, from: u32, used: bool) -> u32 {
-        for (index, &word) in self.0.iter().enumerate().skip(from as usize / 64) {
-            let base = index as u32 * 64;
-            let found =
-                (if used { word } else { !word }) & bit_range(from.saturating_sub(base), 64);
-            if found != 0 {
-                return base + found.trailing_zeros();
+        self.next_before(from, GROUP_BLOCKS, used)
+    }
+
+    /// Like [`Self::next`], but it gives no more than `limit`.
+    pub fn next_before(&self, from: u32, limit: u32, used: bool) -> u32 {
+        let (limit, flip) = (limit.min(GROUP_BLOCKS), if used { 0 } else { u64::MAX });
+        let mut at = from;
+        while let Some(word) = self.0.get(at as usize / 64).filter(|_| at < limit) {
+            match (word ^ flip) >> (at % 64) {
+                0 => at = (at | 63) + 1,
+                found => return limit.min(at + found.trailing_zeros()),
             }
         }
-        GROUP_BLOCKS
+        limit
+    }
+
+    fn is_used(&self, at: u32) -> bool {
+        self.0.get(at as usize / 64).is_some_and(|word| word >> (at % 64) & 1 != 0)
+    }
+
+    /// Whether no position is used.
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|&word| word == 0)
+    }
+
+    /// Whether every position is used.
+    pub fn is_full(&self) -> bool {
+        self.0.iter().all(|&word| word == u64::MAX)
     }
 
     /// Whether every position of `range` is `used`.
     pub fn all(&self, range: Range<u32>, used: bool) -> bool {
-        self.next(range.start, !used) >= range.end
+        self.next_before(range.start, range.end, !used) >= range.end
     }
 
     /// The stretches of free positions, in order.
@@ -86,22 +111,27 @@ pub struct Group {
     pub no: GroupNo,
     /// Its part of the block bitmap.
     pub bitmap: BlockBitmap,
-    /// The blocks of its sub-block table, which lie in the group itself.
-    pub tables: [Option<BlockNo>; TABLES_PER_GROUP],
+    /// The blocks of its sub-block table, which lie in the group itself, as they are stored.
+    tables: [U16; TABLES_PER_GROUP],
 }
 
 impl Group {
     /// The group with only the fixed structures, and any blocks past the device's end, used.
     pub fn empty(no: GroupNo, superblock: &Superblock) -> Self {
-        let base = no.block(0).0;
         let mut bitmap = BlockBitmap::default();
-        let past_end = superblock.blocks()..u32::MAX;
-        for range in superblock.fixed_ranges().into_iter().chain([past_end]) {
-            if base < range.end && range.start < base + GROUP_BLOCKS {
-                bitmap.set(range.start.saturating_sub(base)..range.end - base, true);
-            }
-        }
-        Self { no, bitmap, tables: [None; TABLES_PER_GROUP] }
+        Self::fixed(no, superblock).for_each(|range| bitmap.set(range, true));
+        Self { no, bitmap, tables: [U16::ZERO; TABLES_PER_GROUP] }
+    }
+
+    /// The positions in group `no` that are never free.
+    fn fixed(no: GroupNo, superblock: &Superblock) -> impl Iterator<Item = Range<u32>> {
+        let (base, [first, second, third]) = (no.block(0).0, superblock.fixed_ranges());
+        [first, second, third, superblock.blocks()..u32::MAX]
+            .into_iter()
+            .filter(move |range| base < range.end && range.start < base + GROUP_BLOCKS)
+            .map(move |range| {
+                range.start.saturating_sub(base)..(range.end - base).min(GROUP_BLOCKS)
+            })
     }
 
     /// Reads the descriptor of group `no`.
@@ -110,35 +140,35 @@ impl Group {
         let this = Structure::BlockBitmap(no);
         this.require(no.0 < superblock.groups(), "no such group")?;
         let raw: Raw = load_sealed(view, Tag::Group, superblock.descriptor_address(no), this)?;
-        let bitmap = BlockBitmap(raw.bitmap.map(U64::get));
-        let fixed = Self::empty(no, superblock).bitmap;
-        this.require(
-            fixed.0.iter().zip(bitmap.0).all(|(fixed, used)| fixed & !used == 0),
-            "a fixed block is free",
-        )?;
-        let mut tables = [None; TABLES_PER_GROUP];
-        for (table, raw) in tables.iter_mut().zip(raw.tables) {
-            if let Some(at) = u32::from(raw.get()).checked_sub(1) {
-                let placed = bitmap.all(at..at + 1, true) && fixed.all(at..at + 1, false);
-                this.require(placed, "a block of the sub-block table is misplaced")?;
-                *table = Some(no.block(at));
-            }
+        let group = Self { no, bitmap: BlockBitmap(raw.bitmap.map(U64::get)), tables: raw.tables };
+        let is_plain =
+            superblock.is_allocatable(Blocks { first: no.block(0), count: GROUP_BLOCKS });
+        if !is_plain {
+            let is_used = |range| group.bitmap.all(range, true);
+            this.require(Self::fixed(no, superblock).all(is_used), "a fixed block is free")?;
         }
-        Ok(Self { no, bitmap, tables })
+        for at in raw.tables.iter().filter_map(|raw| u32::from(raw.get()).checked_sub(1)) {
+            let placed = group.bitmap.is_used(at)
+                && (is_plain || superblock.is_allocatable(Blocks::one(no.block(at))));
+            this.require(placed, "a block of the sub-block table is misplaced")?;
+        }
+        Ok(group)
     }
 
     /// Saves the descriptor.
     pub fn save(&self, stage: &mut impl Stage) -> Result {
-        let position =
-            |table: Option<BlockNo>| table.map_or(0, |block| block.in_group() as u16 + 1);
-        let raw = Raw {
+        let mut raw = Raw {
             checksum: U32::ZERO,
-            tables: self.tables.map(|table| position(table).into()),
+            tables: self.tables,
             reserved: [0; 44],
             bitmap: self.bitmap.0.map(U64::new),
         };
         let address = stage.volume().superblock.descriptor_address(self.no);
-        save_sealed(stage, Tag::Group, address, raw)
+        stage.volume().checksum(Tag::Group, address).seal(raw.as_mut_bytes());
+        // A line at a time, so that the reserved bytes between the changes are not logged.
+        let (front, bitmap) = raw.as_bytes().split_at(core::mem::offset_of!(Raw, bitmap));
+        stage.stage(address, front)?;
+        stage.stage(address + front.len() as u64, bitmap)
     }
 
     /// Turns `blocks` from free to `used`, or the other way round.
@@ -154,13 +184,18 @@ impl Group {
 
     /// The block of the sub-block table at `index`, if there is one.
     pub fn table(&self, index: usize) -> Option<BlockNo> {
-        self.tables.get(index).copied().flatten()
+        Some(self.no.block(u32::from(self.tables.get(index)?.get()).checked_sub(1)?))
+    }
+
+    /// Each index's block of the sub-block table.
+    pub fn tables(&self) -> [Option<BlockNo>; TABLES_PER_GROUP] {
+        core::array::from_fn(|index| self.table(index))
     }
 
     /// Adds the block of the sub-block table at `index`, or removes it, with its bit.
     pub fn set_table(&mut self, index: usize, block: BlockNo, present: bool) -> Result {
         if let Some(table) = self.tables.get_mut(index) {
-            *table = present.then_some(block);
+            table.set(if present { block.in_group() as u16 + 1 } else { 0 });
         }
         self.mark(Blocks::one(block), present)
     }

@@ -9,12 +9,11 @@
 //! records where to. So the indirection map needs no search of its own, has no chains, and shrinks
 //! with the table.
 
-use super::packed::{read_integer, Packed};
+use super::packed::Packed;
 use super::{bits, BlockNo, Blocks, InodeNo, InodeSlot, LaneNo, Node, Schema, Superblock};
-use super::{Volume, PER_BLOCK};
+use super::{Volume, PER_BLOCK, SPLIT_NODE};
 use crate::{Result, Structure};
-use core::mem::offset_of;
-use core::ops::Range;
+use core::ops::{Deref, DerefMut, Range};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, IntoBytes};
 use zerocopy_derive::*;
@@ -34,8 +33,17 @@ struct Raw {
     moved: U32,
 }
 
+const CUT_SHORT: &str = "an entry is cut short";
+
 /// An index, above 8 bits for a position.
 type RawPlace = Packed<5>;
+
+/// It is apart, because few entries have any, and counting bits is slow in a kernel.
+#[cold]
+#[inline(never)]
+fn places_len(moved: u32) -> usize {
+    moved.count_ones() as usize * size_of::<RawPlace>()
+}
 
 /// Encodes a link of the list of entries with orphans.
 pub(super) fn encode_link(index: Option<u32>) -> U32 {
@@ -54,10 +62,13 @@ impl Schema for InodeTable {
     const ID: u8 = 3;
     const KEY_BYTES: usize = 4;
     const ROOT_BYTES: usize = 11;
+    const SPLIT_LEAF: usize = SPLIT_NODE / 2;
 
     fn item_len(bytes: &[u8]) -> usize {
-        let moved = read_integer(bytes.get(offset_of!(Raw, moved)..).unwrap_or_default(), 4);
-        size_of::<Raw>() + moved.count_ones() as usize * size_of::<RawPlace>()
+        match Raw::read_from_prefix(bytes).map_or(0, |(raw, _)| raw.moved.get()) {
+            0 => size_of::<Raw>(),
+            moved => size_of::<Raw>() + places_len(moved),
+        }
     }
 
     fn structure(owner: InodeNo) -> Structure {
@@ -95,8 +106,6 @@ pub struct TableEntry {
     pub next: Option<u32>,
     /// The numbers whose inode is not in the matching slot.
     moved: u32,
-    /// Where those are, in order.
-    places: [RawPlace; PER_BLOCK as usize],
 }
 
 impl TableEntry {
@@ -118,7 +127,6 @@ impl TableEntry {
             previous: None,
             next: None,
             moved: 0,
-            places: [RawPlace::new(0); PER_BLOCK as usize],
         };
         (index != u32::MAX && entry.number(PER_BLOCK - 1, superblock).is_valid()).then_some(entry)
     }
@@ -148,40 +156,19 @@ impl TableEntry {
         self.moved.count_ones()
     }
 
-    fn home(&self, inode: InodeNo) -> Place {
+    /// Whether the indirection map finds `inode`, which it must cover.
+    pub fn has_moved(&self, inode: InodeNo) -> bool {
+        self.moved & Self::bit(inode) != 0
+    }
+
+    /// The slot that matches `inode`.
+    pub fn home(&self, inode: InodeNo) -> Place {
         Place { index: self.index, position: inode.in_entry() }
     }
 
-    /// The number of its moved inodes that come before `inode`.
-    fn rank(&self, inode: InodeNo) -> usize {
-        (self.moved & (Self::bit(inode) - 1)).count_ones() as usize
-    }
-
-    /// Where `inode` is, which it must cover, if that number is taken.
-    pub fn place(&self, inode: InodeNo) -> Option<Place> {
-        if self.moved & Self::bit(inode) == 0 {
-            return (self.taken & Self::bit(inode) != 0).then(|| self.home(inode));
-        }
-        let raw = self.places.get(self.rank(inode))?.get();
-        Some(Place { index: (raw >> 8) as u32, position: raw as u32 & 0xff })
-    }
-
-    /// Records where `inode` is, or with `None` gives its number up.
-    pub fn set_place(&mut self, inode: InodeNo, place: Option<Place>) {
-        let (bit, rank, home) = (Self::bit(inode), self.rank(inode), self.home(inode));
-        let later = self.places.split_at_mut(rank).1;
-        if self.moved & bit != 0 {
-            later.iter_mut().take(1).for_each(|first| *first = RawPlace::new(0));
-            later.rotate_left(1);
-        }
-        self.taken = if place.is_some() { self.taken | bit } else { self.taken & !bit };
-        self.moved &= !bit;
-        if let Some(Place { index, position }) = place.filter(|&place| place != home) {
-            self.moved |= bit;
-            later.rotate_right(1);
-            let raw = RawPlace::new(u64::from(index) << 8 | u64::from(position));
-            later.iter_mut().take(1).for_each(|first| *first = raw);
-        }
+    /// The numbers whose inode is in the matching slot.
+    pub fn at_home(&self) -> u32 {
+        self.taken & !self.moved
     }
 
     /// The slot at `position` of its block, if that holds an inode.
@@ -213,10 +200,9 @@ impl TableEntry {
     /// Decodes an item of the table of `lane`.
     pub fn decode(item: &[u8], lane: LaneNo, volume: &Volume) -> Result<Self> {
         let this = Structure::InodeTable(lane);
-        let cut_short = this.invalid("an entry is cut short");
-        let (raw, places) = Raw::read_from_prefix(item).map_err(|_| cut_short)?;
+        let (raw, _) = Raw::read_from_prefix(item).map_err(|_| this.invalid(CUT_SHORT))?;
         let empty = Self::new(lane, raw.index.get(), &volume.superblock);
-        let mut entry = Self {
+        let entry = Self {
             block: Some(BlockNo(raw.block.get())).filter(|block| block.0 != 0),
             taken: raw.taken.get(),
             filled: raw.filled.get(),
@@ -226,10 +212,6 @@ impl TableEntry {
             moved: raw.moved.get(),
             ..empty.ok_or(this.invalid("an entry covers impossible numbers"))?
         };
-        let moved = entry.moved() as usize;
-        let room = entry.places.split_at_mut(moved).0.as_mut_bytes();
-        room.copy_from_slice(places.get(..room.len()).ok_or(cut_short)?);
-
         let placed = |block| volume.superblock.is_allocatable(Blocks::one(block));
         this.require(entry.block.is_none_or(placed), "an inode block is misplaced")?;
         let stray = entry.taken & !entry.moved & !entry.filled
@@ -240,9 +222,18 @@ impl TableEntry {
         Ok(entry)
     }
 
-    /// Puts its item in place of the bytes at `range` of `leaf`.
+    /// Puts it in place of the entry at `range` of `leaf`, whose part of the indirection map stays.
+    /// With an empty range it is added, and if it is unused, the item goes.
     pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
-        let raw = Raw {
+        if self.is_unused() {
+            return leaf.splice(range, &[]);
+        }
+        let end = range.end.min(range.start + size_of::<Raw>());
+        leaf.splice(range.start..end, &[self.encode().as_bytes()])
+    }
+
+    fn encode(&self) -> Raw {
+        Raw {
             index: self.index.into(),
             block: self.block.map_or(0, |block| block.0).into(),
             taken: self.taken.into(),
@@ -251,9 +242,87 @@ impl TableEntry {
             previous: encode_link(self.previous),
             next: encode_link(self.next),
             moved: self.moved.into(),
-        };
+        }
+    }
+}
+
+/// An entry with its part of the indirection map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MappedEntry {
+    entry: TableEntry,
+    /// Where its moved inodes are, in order.
+    places: [RawPlace; PER_BLOCK as usize],
+}
+
+impl Deref for MappedEntry {
+    type Target = TableEntry;
+
+    fn deref(&self) -> &TableEntry {
+        &self.entry
+    }
+}
+
+impl DerefMut for MappedEntry {
+    fn deref_mut(&mut self) -> &mut TableEntry {
+        &mut self.entry
+    }
+}
+
+impl MappedEntry {
+    /// See [`TableEntry::new`].
+    pub fn new(lane: LaneNo, index: u32, superblock: &Superblock) -> Option<Self> {
+        TableEntry::new(lane, index, superblock).map(Self::without_places)
+    }
+
+    fn without_places(entry: TableEntry) -> Self {
+        Self { entry, places: [RawPlace::new(0); PER_BLOCK as usize] }
+    }
+
+    /// Decodes an item of the table of `lane`.
+    pub fn decode(item: &[u8], lane: LaneNo, volume: &Volume) -> Result<Self> {
+        let mut mapped = Self::without_places(TableEntry::decode(item, lane, volume)?);
+        let room = mapped.places.split_at_mut(mapped.entry.moved() as usize).0.as_mut_bytes();
+        let places = item.get(size_of::<Raw>()..size_of::<Raw>() + room.len());
+        room.copy_from_slice(places.ok_or(Structure::InodeTable(lane).invalid(CUT_SHORT))?);
+        Ok(mapped)
+    }
+
+    /// The number of its moved inodes that come before `inode`.
+    fn rank(&self, inode: InodeNo) -> usize {
+        (self.moved & (TableEntry::bit(inode) - 1)).count_ones() as usize
+    }
+
+    /// Where `inode` is, which it must cover, if that number is taken.
+    pub fn place(&self, inode: InodeNo) -> Option<Place> {
+        if !self.has_moved(inode) {
+            return (self.taken & TableEntry::bit(inode) != 0).then(|| self.home(inode));
+        }
+        let raw = self.places.get(self.rank(inode))?.get();
+        Some(Place { index: (raw >> 8) as u32, position: raw as u32 & 0xff })
+    }
+
+    /// Records where `inode` is, or with `None` gives its number up.
+    pub fn set_place(&mut self, inode: InodeNo, place: Option<Place>) {
+        let (bit, rank, home) = (TableEntry::bit(inode), self.rank(inode), self.home(inode));
+        let (entry, later) = (&mut self.entry, self.places.split_at_mut(rank).1);
+        if entry.has_moved(inode) {
+            later.iter_mut().take(1).for_each(|first| *first = RawPlace::new(0));
+            later.rotate_left(1);
+        }
+        entry.taken = if place.is_some() { entry.taken | bit } else { entry.taken & !bit };
+        entry.moved &= !bit;
+        if let Some(Place { index, position }) = place.filter(|&place| place != home) {
+            entry.moved |= bit;
+            later.rotate_right(1);
+            let raw = RawPlace::new(u64::from(index) << 8 | u64::from(position));
+            later.iter_mut().take(1).for_each(|first| *first = raw);
+        }
+    }
+
+    /// Puts its item in place of the bytes at `range` of `leaf`.
+    pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
         let places = self.places.split_at(self.moved() as usize).0;
-        leaf.splice(range, &[raw.as_bytes(), places.as_bytes()])
+        leaf.splice(range, &[self.encode().as_bytes(), places.as_bytes()])
     }
 }
 
@@ -265,13 +334,13 @@ mod tests {
     #[test]
     fn a_second_move_rewrites_the_place_and_a_move_home_removes_it() {
         let superblock = Superblock::new(4 << 20, [0; 16], [0; 2], Timestamp(0)).unwrap();
-        let mut entry = TableEntry::new(LaneNo(0), 0, &superblock).unwrap();
+        let mut entry = MappedEntry::new(LaneNo(0), 0, &superblock).unwrap();
         let place = |index, position| Some(Place { index, position });
         for (inode, to) in [(31, place(7, 1)), (2, place(8, 2)), (9, place(9, 3)), (2, place(5, 4))]
         {
             entry.set_place(InodeNo(inode), to);
         }
-        let places = |entry: &TableEntry| [2, 9, 31].map(|inode| entry.place(InodeNo(inode)));
+        let places = |entry: &MappedEntry| [2, 9, 31].map(|inode| entry.place(InodeNo(inode)));
         assert_eq!((places(&entry), entry.moved()), ([place(5, 4), place(9, 3), place(7, 1)], 3));
         entry.set_place(InodeNo(9), place(0, 9));
         entry.set_place(InodeNo(2), None);

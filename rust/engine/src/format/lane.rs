@@ -9,7 +9,7 @@ use super::checksum::{Checksum, Tag};
 use super::grain::Pointer;
 use super::inode_table::{decode_link, encode_link};
 use super::packed::Packed;
-use super::{InodeTable, LaneNo, Root, View, Volume, BLOCK};
+use super::{InodeNo, InodeTable, LaneNo, Root, TableEntry, View, Volume, BLOCK};
 use crate::{Result, Structure};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromZeros, IntoBytes};
@@ -34,13 +34,15 @@ struct Raw {
     log_len: U16,
     used_blocks: U32,
     inode_blocks: U32,
-    free_sub_blocks: U64,
+    free_sub_blocks: Packed<5>,
     table_level: u8,
     table_pointer: Pointer,
     first_orphans: U32,
     inodes: Packed<5>,
     divided_blocks: U32,
-    reserved: [u8; 3],
+    /// 0 for none.
+    newest_orphan: Packed<5>,
+    reserved: u8,
 }
 const _: () = assert!(size_of::<Raw>() == 64);
 
@@ -56,7 +58,7 @@ pub struct LaneState {
     /// Blocks taken less blocks freed through this lane. Only the wrapping sum over the lanes
     /// means anything.
     pub used_blocks: u32,
-    /// Likewise, the free sub-blocks in divided blocks.
+    /// Likewise, the free sub-blocks in divided blocks. Only the low 40 bits are kept.
     pub free_sub_blocks: u64,
     /// Likewise, the divided blocks.
     pub divided_blocks: u32,
@@ -68,6 +70,8 @@ pub struct LaneState {
     pub table: Root,
     /// The first of that table's entries with orphans.
     pub first_orphans: Option<u32>,
+    /// An orphan that the table does not mark.
+    pub newest_orphan: Option<InodeNo>,
 }
 
 impl LaneState {
@@ -80,6 +84,7 @@ impl LaneState {
         inodes: 0,
         table: Root::EMPTY,
         first_orphans: None,
+        newest_orphan: None,
     };
 }
 
@@ -141,14 +146,18 @@ impl Head {
         view.read(address, raw.as_mut_bytes())?;
         let intact = raw.checksum.get() == raw.compute_checksum(view.volume(), address);
         Ok(match (raw.status, intact) {
-            (STATUS_DONE, true) => HeadSlot::Done(Self::decode(&raw, lane, sequence)?),
-            (STATUS_LIVE, true) => HeadSlot::Live(Self::decode(&raw, lane, sequence)?),
+            (STATUS_DONE, true) => {
+                HeadSlot::Done(Self::decode(&raw, view.volume(), lane, sequence)?)
+            }
+            (STATUS_LIVE, true) => {
+                HeadSlot::Live(Self::decode(&raw, view.volume(), lane, sequence)?)
+            }
             (STATUS_LIVE | STATUS_VOID, _) => HeadSlot::Void,
             _ => HeadSlot::Damaged,
         })
     }
 
-    fn decode(raw: &Raw, lane: LaneNo, place: u64) -> Result<Self> {
+    fn decode(raw: &Raw, volume: &Volume, lane: LaneNo, place: u64) -> Result<Self> {
         let this = Structure::Lane(lane);
         let table = Root::of_pointer::<InodeTable>(raw.table_level, raw.table_pointer);
         let head = Self {
@@ -164,11 +173,20 @@ impl Head {
                 inodes: raw.inodes.get(),
                 table: table.ok_or(this.invalid("its inode translation table is too deep"))?,
                 first_orphans: decode_link(raw.first_orphans),
+                newest_orphan: Some(InodeNo(raw.newest_orphan.get()))
+                    .filter(|orphan| orphan.0 != 0),
             },
         };
         let placed =
             head.sequence % Self::RING == place % Self::RING && head.sequence < Self::LIMIT;
         this.require(placed, "a head is out of sequence")?;
+        let is_own = |orphan: InodeNo| {
+            orphan.is_valid() && TableEntry::locate(orphan, &volume.superblock).0 == lane
+        };
+        this.require(
+            head.state.newest_orphan.is_none_or(is_own),
+            "its newest orphan is not its own",
+        )?;
         let log_fits =
             head.log_start + head.log_len <= LOG_BYTES && (head.log_start | head.log_len) % 8 == 0;
         this.require(log_fits, "an undo log is misplaced")?;
@@ -186,13 +204,14 @@ impl Head {
             log_len: (self.log_len as u16).into(),
             used_blocks: self.state.used_blocks.into(),
             inode_blocks: self.state.inode_blocks.into(),
-            free_sub_blocks: self.state.free_sub_blocks.into(),
+            free_sub_blocks: Packed::new(self.state.free_sub_blocks),
             table_level: self.state.table.level,
             table_pointer: self.state.table.pointer::<InodeTable>(),
             first_orphans: encode_link(self.state.first_orphans),
             inodes: Packed::new(self.state.inodes),
             divided_blocks: self.state.divided_blocks.into(),
-            reserved: [0; 3],
+            newest_orphan: Packed::new(self.state.newest_orphan.map_or(0, |orphan| orphan.0)),
+            reserved: 0,
         };
         raw.checksum =
             raw.compute_checksum(volume, Self::address(volume, lane, self.sequence)).into();

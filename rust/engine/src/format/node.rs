@@ -11,8 +11,9 @@
 use super::checksum::Tag;
 use super::grain::Pointer;
 use super::packed::{copy_prefix, read_integer, Packed};
-use super::{Grain, InodeNo, View, Volume};
+use super::{Grain, InodeNo, Stage, View, Volume};
 use crate::{Error, Result, Structure};
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
@@ -48,9 +49,30 @@ pub trait Schema {
     const KEY_BYTES: usize;
     /// The room for items in the root.
     const ROOT_BYTES: usize;
+    /// The size past which a leaf is split. A change costs in proportion to it.
+    const SPLIT_LEAF: usize = SPLIT_NODE;
 
     /// The size of the item that `bytes` start with, from its first few bytes.
     fn item_len(bytes: &[u8]) -> usize;
+
+    /// Whether `bytes` end where an item does.
+    fn is_whole(mut bytes: &[u8]) -> bool {
+        while !bytes.is_empty() {
+            let Some(rest) = bytes.get(Self::item_len(bytes).max(1)..) else { return false };
+            bytes = rest;
+        }
+        true
+    }
+
+    /// Where the item is that holds byte `at` of `bytes`. One starts at `from`, which is no later.
+    fn item_around(bytes: &[u8], from: usize, at: usize) -> Range<usize> {
+        let mut item = from..from;
+        while item.end <= at {
+            let len = Self::item_len(bytes.get(item.end..).unwrap_or_default());
+            item = item.end..item.end.wrapping_add(len.max(1));
+        }
+        item
+    }
 
     /// The key of `item`.
     fn key(item: &[u8], _volume: &Volume) -> u64 {
@@ -79,7 +101,7 @@ pub fn items<S: Schema>(
 
 fn is_whole<S: Schema>(bytes: &[u8], level: u8) -> bool {
     match level {
-        0 => items::<S>(bytes, 0).last().map_or(0, |(at, _)| at.end) == bytes.len(),
+        0 => S::is_whole(bytes),
         _ => !bytes.is_empty() && bytes.len() % Child::len::<S>() == 0,
     }
 }
@@ -105,6 +127,7 @@ impl Child {
     }
 
     /// Decodes the item at byte `at` of `bytes`, in the tree of `owner`.
+    #[inline(always)]
     pub fn decode<S: Schema>(
         bytes: &[u8],
         at: usize,
@@ -129,11 +152,17 @@ impl Child {
 }
 
 /// The top of a tree.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Eq)]
 pub struct Root {
     pub(super) level: u8,
     pub(super) len: u8,
     pub(super) bytes: [u8; ROOT_BYTES],
+}
+
+impl PartialEq for Root {
+    fn eq(&self, other: &Self) -> bool {
+        self.level == other.level && self.items() == other.items()
+    }
 }
 
 impl Root {
@@ -148,11 +177,21 @@ impl Root {
             .then_some(root)
     }
 
+    /// Like [`Self::new`], for the first `len` of `bytes`. The rest stays as it is.
+    #[inline(always)]
+    pub(super) fn within<S: Schema>(level: u8, len: u8, bytes: [u8; ROOT_BYTES]) -> Option<Self> {
+        let items = bytes.get(..len.into()).filter(|items| items.len() <= S::ROOT_BYTES)?;
+        (level <= MAX_LEVEL && is_whole::<S>(items, level)).then_some(Self { level, len, bytes })
+    }
+
     /// The root of a tree whose owner has room for one pointer only. Level 0 is for an empty tree.
     pub(super) fn of_pointer<S: Schema>(level: u8, pointer: Pointer) -> Option<Self> {
-        let mut item = [0; 8 + POINTER];
-        copy_prefix(item.split_at_mut(S::KEY_BYTES).1, pointer.as_bytes());
-        Self::new::<S>(level, item.split_at(if level == 0 { 0 } else { Child::len::<S>() }).0)
+        if level == 0 {
+            return Some(Self::EMPTY);
+        }
+        let mut root = Self { level, len: Child::len::<S>() as u8, ..Self::EMPTY };
+        copy_prefix(root.bytes.split_at_mut(S::KEY_BYTES).1, pointer.as_bytes());
+        (level <= MAX_LEVEL).then_some(root)
     }
 
     /// The pointer of what [`Self::of_pointer`] gives.
@@ -182,11 +221,36 @@ pub struct Node {
     /// With the header.
     len: usize,
     bytes: [u8; MAX_NODE],
+    /// The bytes that may have changed since it was loaded. It can reach past the end.
+    changed: Range<usize>,
+}
+
+/// Memory for a node that is only read.
+pub type NodeRoom = MaybeUninit<[u8; MAX_NODE]>;
+
+/// The items of the node that was read from `grain`, which must be at `level` in the tree of `owner`.
+#[inline(always)]
+fn verify<'s, S: Schema>(
+    stored: &'s [u8],
+    volume: &Volume,
+    grain: Grain,
+    owner: InodeNo,
+    level: u8,
+) -> Result<&'s [u8]> {
+    let this = S::structure(owner);
+    let (header, _) = RawHeader::read_from_prefix(stored).map_err(|_| this.bad_checksum())?;
+    let sealed = stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
+    volume.checksum(Tag::Node, grain.address()).verify(sealed, this)?;
+    let expected = header.owner.get() == owner.0 && header.kind == S::ID << 4 | level;
+    this.require(expected, "a node belongs elsewhere")?;
+    let items = sealed.split_at(HEADER).1;
+    let whole = !items.is_empty() && is_whole::<S>(items, level);
+    this.require(whole, "a node is empty or ends inside an item").map(|()| items)
 }
 
 impl Node {
     /// A leaf without items.
-    pub const EMPTY: Self = Self { level: 0, len: HEADER, bytes: [0; MAX_NODE] };
+    pub const EMPTY: Self = Self { level: 0, len: HEADER, bytes: [0; MAX_NODE], changed: 0..0 };
 
     /// The number of levels below it.
     pub fn level(&self) -> u8 {
@@ -205,28 +269,54 @@ impl Node {
 
     /// Replaces its level and items.
     pub fn assign(&mut self, level: u8, items: &[u8]) -> Result {
-        (self.level, self.len) = (level, HEADER);
+        (self.level, self.len, self.changed) = (level, HEADER, 0..MAX_NODE);
         self.splice(0..0, &[items])
     }
 
     /// Replaces the bytes at `range` of its items with `parts`.
+    #[inline(always)]
     pub fn splice(&mut self, range: Range<usize>, parts: &[&[u8]]) -> Result {
-        let (mut at, end) = (HEADER + range.start, HEADER + range.end);
+        let mut room = self.resize(range, parts.iter().map(|part| part.len()).sum())?;
+        for part in parts {
+            let (this, rest) = room.split_at_mut(part.len());
+            this.copy_from_slice(part);
+            room = rest;
+        }
+        Ok(())
+    }
+
+    /// Makes `range` of its items `len` bytes long, and returns those to be filled.
+    #[inline(never)]
+    fn resize(&mut self, range: Range<usize>, len: usize) -> Result<&mut [u8]> {
+        let (at, end) = (HEADER + range.start, HEADER + range.end);
         if at > end || end > self.len {
             return Err(Error::Invalid("an edit lies outside its node"));
         }
-        let new_end = at + parts.iter().map(|part| part.len()).sum::<usize>();
-        let new_len = new_end + (self.len - end);
+        let (new_end, new_len) = (at + len, at + len + (self.len - end));
         if new_len > MAX_NODE {
             return Err(Error::NoSpace);
         }
-        self.bytes.copy_within(end..self.len, new_end);
-        self.len = new_len;
-        for part in parts {
-            copy_prefix(self.bytes.split_at_mut(at).1, part);
-            at += part.len();
+        if new_end != end {
+            self.bytes.copy_within(end..self.len, new_end);
         }
-        Ok(())
+        let until = if new_end == end { end } else { MAX_NODE };
+        self.changed = match self.is_changed() {
+            true => self.changed.start.min(at)..self.changed.end.max(until),
+            false => at..until,
+        };
+        self.len = new_len;
+        self.bytes.get_mut(at..new_end).ok_or(Error::NoSpace)
+    }
+
+    /// Whether it has been edited since it was loaded or saved, or made a copy of a root.
+    pub fn is_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    /// Makes it a copy of `root`.
+    pub fn assign_root(&mut self, root: &Root) {
+        copy_prefix(self.bytes.split_at_mut(HEADER).1, &root.bytes);
+        (self.level, self.len, self.changed) = (root.level, HEADER + root.items().len(), 0..0);
     }
 
     /// The level that a node in `grain` claims, unverified.
@@ -244,19 +334,44 @@ impl Node {
         owner: InodeNo,
         level: u8,
     ) -> Result {
-        let this = S::structure(owner);
-        (self.level, self.len) = (level, HEADER);
+        (self.level, self.len, self.changed) = (level, HEADER, 0..0);
         let stored = self.bytes.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0;
         view.read(grain.address(), stored)?;
-        let (header, _) = RawHeader::read_from_prefix(stored).map_err(|_| this.bad_checksum())?;
-        let sealed =
-            stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
-        view.volume().checksum(Tag::Node, grain.address()).verify(sealed, this)?;
-        self.len = sealed.len();
-        let expected = header.owner.get() == owner.0 && header.kind == S::ID << 4 | level;
-        this.require(expected, "a node belongs elsewhere")?;
-        let whole = self.len > HEADER && is_whole::<S>(self.items(), level);
-        this.require(whole, "a node is empty or ends inside an item")
+        self.len += verify::<S>(stored, view.volume(), grain, owner, level)?.len();
+        Ok(())
+    }
+
+    /// Like [`Self::load`], for reading only. Returns the items.
+    #[inline(always)]
+    pub fn fetch<'r, S: Schema>(
+        room: &'r mut NodeRoom,
+        view: &impl View,
+        grain: Grain,
+        owner: InodeNo,
+        level: u8,
+    ) -> Result<&'r [u8]> {
+        let stored = view.fetch(grain.address(), grain.bytes() as usize, room)?;
+        verify::<S>(stored, view.volume(), grain, owner, level)
+    }
+
+    /// Stages what has changed since it was loaded from `grain`.
+    pub fn save<S: Schema>(
+        &mut self,
+        stage: &mut impl Stage,
+        grain: Grain,
+        owner: InodeNo,
+    ) -> Result {
+        const FRONT: usize = HEADER.next_multiple_of(8);
+        let Range { start, end } = core::mem::take(&mut self.changed);
+        let words = self.seal::<S>(stage.volume(), grain, owner);
+        let (start, end) =
+            (start - start % 8, end.next_multiple_of(8).clamp(FRONT, words.len().max(FRONT)));
+        let part = |range| words.get(range).unwrap_or_default();
+        if start <= FRONT {
+            return stage.stage(grain.address(), part(0..end));
+        }
+        stage.stage(grain.address(), words.first_chunk::<FRONT>().map_or(&[], |front| front))?;
+        stage.stage(grain.address() + start as u64, part(start..end))
     }
 
     /// Its bytes as they must stand in `grain`, in whole words.
@@ -267,11 +382,14 @@ impl Node {
             kind: S::ID << 4 | self.level,
             len: (self.items().len() as u16).into(),
         };
-        let words = self.bytes.split_at_mut(self.len.next_multiple_of(8)).0;
-        let (sealed, padding) = words.split_at_mut(self.len);
-        copy_prefix(sealed, header.as_bytes());
-        padding.fill(0);
-        volume.checksum(Tag::Node, grain.address()).seal(sealed);
-        words
+        copy_prefix(&mut self.bytes, header.as_bytes());
+        if let Some(padding) = self.bytes.get_mut(self.len..) {
+            match padding.first_chunk_mut() {
+                Some(word) => *word = [0; 8],
+                None => padding.fill(0),
+            }
+        }
+        volume.checksum(Tag::Node, grain.address()).seal(self.bytes.split_at_mut(self.len).0);
+        self.bytes.split_at(self.len.next_multiple_of(8)).0
     }
 }

@@ -22,15 +22,19 @@ impl<const N: usize> Packed<N> {
 }
 
 /// The integer in the first `width` of `bytes`. Missing bytes count as zero.
-#[inline]
+#[inline(always)]
 pub(super) fn read_integer(bytes: &[u8], width: usize) -> u64 {
     let mut wide = [0; 8];
-    copy_prefix(&mut wide, bytes.get(..width).unwrap_or(bytes));
+    // The first arm has a constant size wherever the width is one.
+    match bytes.get(..width) {
+        Some(whole) => copy_prefix(&mut wide, whole),
+        None => return bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)),
+    }
     u64::from_le_bytes(wide)
 }
 
 /// Copies as much of `from` as fits to the start of `to`.
-#[inline]
+#[inline(always)]
 pub(super) fn copy_prefix(to: &mut [u8], from: &[u8]) {
     let len = to.len().min(from.len());
     to.split_at_mut(len).0.copy_from_slice(from.split_at(len).0);

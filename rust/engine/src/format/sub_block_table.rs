@@ -12,6 +12,7 @@ use super::volume::{load_sealed, save_sealed};
 use super::{bit_range, bits, BlockNo, Blocks, InodeNo, Run, Stage, View};
 use super::{GROUP_BLOCKS, PER_BLOCK};
 use crate::{Result, Structure};
+use core::num::NonZeroU16;
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy_derive::*;
@@ -57,24 +58,26 @@ struct RawSpill {
 }
 const _: () = assert!(size_of::<RawSpill>() == 128);
 
-/// The place of an entry in its group's sub-block table.
+/// The place of an entry in its group's sub-block table. It is kept plus one, which makes a
+/// [`super::Grain`] no larger than a [`Run`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TableSlot(u16);
+pub struct TableSlot(NonZeroU16);
 
 impl TableSlot {
     /// The entry in `line`, from 1 to 63, of the table block at `table`.
     pub fn new(table: usize, line: u32) -> Self {
-        Self(((table % TABLES_PER_GROUP) as u32 * LINES + line % LINES) as u16)
+        let number = (table % TABLES_PER_GROUP) as u32 * LINES + line % LINES;
+        Self(NonZeroU16::MIN.saturating_add(number as u16))
     }
 
     pub(super) fn from_number(number: u32) -> Option<Self> {
         (number < TABLES_PER_GROUP as u32 * LINES && number % LINES != 0)
-            .then_some(Self(number as u16))
+            .then(|| Self::new((number / LINES) as usize, number))
     }
 
     /// Its rank among the lines of the group's table.
     pub fn number(self) -> u32 {
-        self.0.into()
+        u32::from(self.0.get() - 1)
     }
 
     /// Which of the group's table blocks it is in.
@@ -155,30 +158,38 @@ impl DividedBlock {
     }
 
     /// Reads the entry at `slot`, in block `table`.
+    #[inline(always)]
     pub fn load(view: &impl View, table: BlockNo, slot: TableSlot) -> Result<Self> {
-        let this = Structure::SubBlockTable(table);
-        let raw: RawEntry = load_sealed(view, Tag::DividedBlock, Self::address(table, slot), this)?;
-        let place = u32::from(raw.place.get());
-        let mut entry = Self::empty(table, slot, table.group().block(place % GROUP_BLOCKS));
-        (entry.used, entry.starts) = (raw.used.get(), raw.starts.get());
-        entry.spill = Self::spills(entry.run_count()).then_some(place / GROUP_BLOCKS % PER_BLOCK);
+        let mut entry = Self::empty(table, slot, table);
+        entry.reload(view).map(|()| entry)
+    }
 
-        let placed = view.volume().superblock.is_allocatable(Blocks::one(entry.block));
-        this.require(placed && entry.block != table, "a divided block is misplaced")?;
-        let in_runs = entry.in_runs();
-        let stray = entry.starts & !in_runs
-            | in_runs & !(in_runs << 1) & !entry.starts
-            | entry.spill_bit() & !entry.used;
+    /// Makes an empty entry what is stored at its slot.
+    pub fn reload(&mut self, view: &impl View) -> Result {
+        let (this, address) =
+            (Structure::SubBlockTable(self.table), Self::address(self.table, self.slot));
+        let raw: RawEntry = load_sealed(view, Tag::DividedBlock, address, this)?;
+        let place = u32::from(raw.place.get());
+        self.block = self.table.group().block(place % GROUP_BLOCKS);
+        (self.used, self.starts) = (raw.used.get(), raw.starts.get());
+        self.spill = Self::spills(self.run_count()).then_some(place / GROUP_BLOCKS % PER_BLOCK);
+
+        let placed = view.volume().superblock.is_allocatable(Blocks::one(self.block));
+        this.require(placed && self.block != self.table, "a divided block is misplaced")?;
+        let in_runs = self.in_runs();
+        let stray = self.starts & !in_runs
+            | in_runs & !(in_runs << 1) & !self.starts
+            | self.spill_bit() & !self.used;
         this.require(in_runs != 0 && stray == 0, "the runs of an entry disagree with its bitmap")?;
 
-        let (inline, spilled) = entry.owners.split_at_mut(ENTRY_OWNERS);
+        let (inline, spilled) = self.owners.split_at_mut(ENTRY_OWNERS);
         inline.copy_from_slice(&raw.owners);
-        if let Some(at) = entry.spill {
+        if let Some(at) = self.spill {
             let raw: RawSpill =
-                load_sealed(view, Tag::Owners, entry.block.sub_block(at).address(), this)?;
+                load_sealed(view, Tag::Owners, self.block.sub_block(at).address(), this)?;
             spilled.copy_from_slice(&raw.owners);
         }
-        Ok(entry)
+        Ok(())
     }
 
     /// Saves the entry.
@@ -233,11 +244,13 @@ impl DividedBlock {
 
     /// Each run, with its owner.
     pub fn runs(&self) -> impl Iterator<Item = (Run, InodeNo)> + '_ {
+        let starts = bits(self.starts.into()).zip(&self.owners);
+        starts.map(|(start, owner)| (self.run_at(start), InodeNo(owner.get())))
+    }
+
+    fn run_at(&self, start: u32) -> Run {
         let continued = u64::from(self.in_runs() & !self.starts);
-        bits(self.starts.into()).zip(self.owners).map(move |(start, owner)| {
-            let count = 1 + (continued >> (start + 1)).trailing_ones();
-            (self.run(start..start + count), InodeNo(owner.get()))
-        })
+        self.run(start..start + 1 + (continued >> (start + 1)).trailing_ones())
     }
 
     /// The number of free sub-blocks.
@@ -291,9 +304,13 @@ impl DividedBlock {
 
     /// The run of `owner` whose last sub-block is just before position `end`.
     fn run_ending_at(&self, end: u32, owner: InodeNo) -> Result<Run> {
-        let found = self.runs().find(|&(run, its)| run.end_in_block() == end && its == owner);
+        let start = (u64::from(self.starts) & bit_range(0, end)).checked_ilog2();
+        let its =
+            |start: &u32| self.owners.get(self.rank(*start)).is_some_and(|it| it.get() == owner.0);
+        let run = start.filter(its).map(|start| self.run_at(start));
         let this = Structure::SubBlockTable(self.table);
-        found.map(|(run, _)| run).ok_or(this.invalid("a run in use is not its owner's"))
+        run.filter(|run| run.end_in_block() == end)
+            .ok_or(this.invalid("a run in use is not its owner's"))
     }
 
     /// Records a new run of `owner`.
@@ -306,10 +323,10 @@ impl DividedBlock {
         for (run, owner) in runs {
             self.take(run)?;
             let rank = self.rank(run.first.in_block());
+            let runs = self.run_count();
+            self.owners.copy_within(rank..runs, rank + 1);
             self.starts |= 1 << run.first.in_block();
-            let later = self.owners.split_at_mut(rank).1;
-            later.rotate_right(1);
-            later.iter_mut().take(1).for_each(|first| *first = Owner::new(owner.0));
+            self.set_owner(rank, owner);
         }
         if self.spill.is_none() && Self::spills(self.run_count()) {
             let at = self.used.trailing_ones();
@@ -317,6 +334,12 @@ impl DividedBlock {
             self.spill = Some(at);
         }
         Ok(())
+    }
+
+    fn set_owner(&mut self, rank: usize, owner: InodeNo) {
+        if let Some(place) = self.owners.get_mut(rank) {
+            *place = Owner::new(owner.0);
+        }
     }
 
     /// Whether a block with so many `runs` needs one more sub-block, for their owners.
@@ -339,9 +362,9 @@ impl DividedBlock {
         if part.count == run.count {
             let rank = self.rank(run.first.in_block());
             self.starts &= !(1 << run.first.in_block());
-            let later = self.owners.split_at_mut(rank).1;
-            later.iter_mut().take(1).for_each(|first| *first = Owner::new(0));
-            later.rotate_left(1);
+            let left = self.run_count();
+            self.owners.copy_within(rank + 1..=left, rank);
+            self.set_owner(left, InodeNo(0));
         }
         if !Self::spills(self.run_count()) {
             self.used &= !self.spill_bit();

@@ -88,7 +88,13 @@ pub struct Superblock {
     blocks: u32,
     reserve_blocks: u32,
     lanes: u32,
-    first_descriptor: BlockNo,
+    descriptors: Range<u32>,
+}
+
+/// The blocks of the group descriptors of a filesystem of `blocks`, from `first` on.
+fn descriptors(first: BlockNo, blocks: u32) -> Range<u32> {
+    let groups = blocks.div_ceil(GROUP_BLOCKS).max(1);
+    first.0..first.plus(groups.div_ceil((BLOCK / SUB_BLOCK) as u32)).0
 }
 
 impl Superblock {
@@ -108,8 +114,8 @@ impl Superblock {
         if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
             return Err(Error::Invalid("a filesystem has from 4 MiB to just under 16 TiB"));
         }
-        // A lane costs 32 KiB, which a small device feels.
-        let lanes = (bytes >> 24).clamp(2, 8).max(bytes >> 30).min(MAX_LANES.into()) as u32;
+        // A lane costs 32 KiB of the device and more of DRAM, which a small machine feels.
+        let lanes = (2 + (bytes >> 26)).min(8).max(bytes >> 30).min(MAX_LANES.into()) as u32;
         Ok(Self {
             features: Features::default(),
             uuid,
@@ -118,11 +124,15 @@ impl Superblock {
             blocks: (bytes / BLOCK) as u32,
             reserve_blocks: 4 * lanes,
             lanes,
-            first_descriptor: Self::FIRST_LANE.plus(lanes * LANE_BLOCKS),
+            descriptors: descriptors(
+                Self::FIRST_LANE.plus(lanes * LANE_BLOCKS),
+                (bytes / BLOCK) as u32,
+            ),
         })
     }
 
     /// Reads the copy in block `at`.
+    #[inline(never)]
     pub fn load(medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result<Self> {
         let mut raw = Raw::new_zeroed();
         if medium.size() >= at.address() + size_of::<Raw>() as u64 {
@@ -154,7 +164,7 @@ impl Superblock {
             blocks: raw.blocks.get(),
             reserve_blocks: raw.reserve_blocks.get(),
             lanes: raw.lanes.get(),
-            first_descriptor: BlockNo(raw.first_descriptor.get()),
+            descriptors: descriptors(BlockNo(raw.first_descriptor.get()), raw.blocks.get()),
         };
         superblock.verify(medium.size())?;
         Ok(superblock)
@@ -192,7 +202,7 @@ impl Superblock {
             blocks: self.blocks.into(),
             reserve_blocks: self.reserve_blocks.into(),
             lanes: self.lanes.into(),
-            first_descriptor: self.first_descriptor.0.into(),
+            first_descriptor: self.descriptors.start.into(),
             reserved: [0; 416],
         };
         raw.checksum = raw.compute_checksum(crc32c).into();
@@ -238,21 +248,28 @@ impl Superblock {
 
     /// The blocks of the superblock, of its spare with the journal, and of the group descriptors.
     pub fn fixed_ranges(&self) -> [Range<u32>; 3] {
-        let descriptors = (u64::from(self.groups()) * SUB_BLOCK).div_ceil(BLOCK) as u32;
         [
             Self::PRIMARY.0..Self::PRIMARY.0 + 1,
             Self::SPARE.0..Self::FIRST_LANE.0 + self.lanes * LANE_BLOCKS,
-            self.first_descriptor.0..self.first_descriptor.plus(descriptors).0,
+            self.descriptors.clone(),
         ]
     }
 
     /// Whether `blocks` lie on the device, in one group, and clear of the fixed structures.
+    #[inline(always)]
     pub fn is_allocatable(&self, blocks: Blocks) -> bool {
-        let (start, end) = (blocks.first.0, blocks.end().0);
-        let clear = |fixed: &Range<u32>| end <= fixed.start || fixed.end <= start;
-        end <= self.blocks
-            && blocks.first.in_group() + blocks.count <= GROUP_BLOCKS
-            && self.fixed_ranges().iter().all(clear)
+        blocks.count <= GROUP_BLOCKS - blocks.first.in_group() && self.is_clear(blocks)
+    }
+
+    /// Likewise, in any number of groups.
+    #[inline(always)]
+    pub(super) fn is_clear(&self, blocks: Blocks) -> bool {
+        let start = u64::from(blocks.first.0);
+        let end = start + u64::from(blocks.count);
+        let clear = |fixed: &Range<u32>| end <= fixed.start.into() || u64::from(fixed.end) <= start;
+        // No fixed structure follows the descriptors.
+        end <= self.blocks.into()
+            && (start >= self.descriptors.end.into() || self.fixed_ranges().iter().all(clear))
     }
 
     /// Whether a transaction may change the bytes of `range`.
@@ -272,6 +289,6 @@ impl Superblock {
     }
 
     pub(super) fn descriptor_address(&self, group: GroupNo) -> u64 {
-        self.first_descriptor.address() + u64::from(group.0) * SUB_BLOCK
+        BlockNo(self.descriptors.start).address() + u64::from(group.0) * SUB_BLOCK
     }
 }

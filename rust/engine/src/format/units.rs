@@ -10,8 +10,10 @@ pub const SUB_BLOCK: u64 = 128;
 pub const BLOCK: u64 = 4096;
 /// Sub-blocks in a block, and inodes in an inode block.
 pub const PER_BLOCK: u32 = 32;
-/// Blocks in a group. A large block is at most one group: 2 MiB, aligned.
+/// Blocks in a group. No more are taken or freed at once.
 pub const GROUP_BLOCKS: u32 = 512;
+/// Bytes in a group, and in a huge page: 2 MiB.
+pub const GROUP_BYTES: u64 = GROUP_BLOCKS as u64 * BLOCK;
 /// The most journal lanes that a filesystem can have.
 pub const MAX_LANES: u32 = 64;
 /// The largest size of a file: 64 TiB.

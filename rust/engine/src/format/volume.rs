@@ -4,8 +4,10 @@
 
 use super::checksum::{Checksum, Crc32c, Tag};
 use super::Superblock;
+use crate::platform::fetch_by_reading;
 use crate::{Result, Structure};
 use core::hash::Hasher;
+use core::mem::MaybeUninit;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// What never changes while a filesystem is open.
@@ -42,17 +44,31 @@ pub trait View {
     /// The filesystem that is being read.
     fn volume(&self) -> &Volume;
 
-    /// Fills `buffer` with the structure that starts at `address`.
+    /// Fills `buffer` from `address`.
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
+
+    /// See [`crate::platform::Medium::fetch`].
+    fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]>
+    where
+        Self: Sized,
+    {
+        fetch_by_reading(len, room, |buffer| self.read(address, buffer))
+    }
 }
 
 /// A way to save structures.
 pub trait Stage: View {
-    /// Replaces the structure that starts at `address`. Both are in whole 8-byte words.
+    /// Replaces the bytes at `address`. Both are in whole 8-byte words.
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result;
 }
 
 /// Reads and verifies a raw structure whose identity is its address.
+#[inline(always)]
 pub(super) fn load_sealed<T: FromBytes + IntoBytes + Immutable>(
     view: &impl View,
     tag: Tag,
@@ -60,12 +76,25 @@ pub(super) fn load_sealed<T: FromBytes + IntoBytes + Immutable>(
     structure: Structure,
 ) -> Result<T> {
     let mut raw = T::new_zeroed();
-    view.read(address, raw.as_mut_bytes())?;
-    view.volume().checksum(tag, address).verify(raw.as_bytes(), structure)?;
+    read_sealed(view, tag, address, raw.as_mut_bytes(), structure)?;
     Ok(raw)
 }
 
+/// Likewise, into `bytes`.
+#[inline(always)]
+pub(super) fn read_sealed(
+    view: &impl View,
+    tag: Tag,
+    address: u64,
+    bytes: &mut [u8],
+    structure: Structure,
+) -> Result {
+    view.read(address, bytes)?;
+    view.volume().checksum(tag, address).verify(bytes, structure)
+}
+
 /// Saves what [`load_sealed`] reads.
+#[inline(always)]
 pub(super) fn save_sealed<T: FromBytes + IntoBytes + Immutable>(
     stage: &mut impl Stage,
     tag: Tag,

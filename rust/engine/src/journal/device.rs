@@ -7,6 +7,7 @@ use crate::counters::Counters;
 use crate::format::{Stage, Superblock, View, Volume, BLOCK};
 use crate::platform::{Medium, Platform};
 use crate::Result;
+use core::mem::MaybeUninit;
 
 /// The medium of a filesystem.
 ///
@@ -44,22 +45,22 @@ impl<P: Platform> Device<P> {
     /// Writes `len` zeros at `address`.
     pub fn zero(&self, address: u64, len: u64) -> Result {
         static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
-        let mut writer = self.writer();
-        for done in (0..len).step_by(ZEROS.len()) {
-            let zeros = ZEROS.split_at((len - done).min(BLOCK) as usize).0;
-            writer.write(address + done, zeros)?;
+        let (mut writer, mut done) = (self.writer(), 0);
+        while done < len {
+            writer.write(address + done, ZEROS.split_at((len - done).min(BLOCK) as usize).0)?;
+            done += BLOCK;
         }
         Ok(())
     }
 
     /// Copies `len` bytes between ranges that do not overlap.
     pub fn copy(&self, from: u64, to: u64, len: u64) -> Result {
-        const PIECE: u64 = 512;
-        let (mut buffer, mut writer) = ([0; PIECE as usize], self.writer());
-        for done in (0..len).step_by(buffer.len()) {
-            let piece = buffer.split_at_mut((len - done).min(PIECE) as usize).0;
-            self.medium.read(from + done, piece)?;
+        let (mut room, mut writer) = (MaybeUninit::<[u8; 512]>::uninit(), self.writer());
+        let mut done = 0;
+        while done < len {
+            let piece = self.medium.fetch(from + done, (len - done) as usize, &mut room)?;
             writer.write(to + done, piece)?;
+            done += piece.len() as u64;
         }
         Ok(())
     }
@@ -72,6 +73,15 @@ impl<P: Platform> View for Device<P> {
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.medium.read(address, buffer)
+    }
+
+    fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        self.medium.fetch(address, len, room)
     }
 }
 

@@ -14,6 +14,7 @@
 //! live transactions share a word, and recovery rolls the lanes back in any order.
 
 mod device;
+mod log;
 mod recovery;
 mod staging;
 mod transaction;
@@ -26,8 +27,11 @@ pub use writer::Writer;
 use crate::format::{Head, LaneNo, LaneState, View};
 use crate::platform::{LockClass, Medium, Mutex, Platform, Vector};
 use crate::{Error, Refusal, Result};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use staging::Staging;
+
+/// After this many commits in one lane, every CPU moves on to the next, so that all wear alike.
+const TURN: u64 = 4096;
 
 /// The journal of one device. Each lane lends its transactions a `Scratch` of the layer above.
 pub struct Journal<P: Platform, Scratch: Send> {
@@ -38,11 +42,15 @@ pub struct Journal<P: Platform, Scratch: Send> {
     failed: AtomicBool,
     /// Damage was found, and it is read-only for good.
     halted: AtomicBool,
+    /// How far the CPUs have moved on.
+    turns: AtomicUsize,
 }
 
 struct Lane<P: Platform, Scratch> {
     /// The last head that is done.
     head: Head,
+    /// The lane as the current transaction will leave it.
+    state: LaneState,
     staging: Staging<P>,
     scratch: Scratch,
 }
@@ -80,6 +88,7 @@ pub fn recover_lane<P: Platform>(device: &Device<P>, lane: LaneNo) -> Result<Hea
 
 impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     /// Opens the journal for reading, and rolls back what a crash left unfinished.
+    #[inline(never)]
     pub fn open(device: Device<P>, scratch: impl Fn() -> Result<Scratch>) -> Result<Self> {
         let count = device.volume().superblock.lanes() as usize;
         // Every lane is checked before any is rolled back, so a refusal writes nothing.
@@ -87,16 +96,14 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
             P::Vector::from_fn(count, |lane| recovery::examine(&device, LaneNo(lane as u32)))?;
         let lanes = P::Vector::from_fn(count, |lane| {
             let head = found.shard(lane as u64)?.done;
-            P::Mutex::new(
-                Lane { head, staging: Staging::new()?, scratch: scratch()? },
-                LockClass::Lane,
-            )
+            let (staging, scratch) = (Staging::new()?, scratch()?);
+            P::Mutex::new(Lane { head, state: head.state, staging, scratch }, LockClass::Lane)
         })?;
         for lane in found.iter() {
             lane.roll_back(&device)?;
         }
         let [writable, failed, halted] = [false; 3].map(AtomicBool::new);
-        Ok(Self { device, lanes, writable, failed, halted })
+        Ok(Self { device, lanes, writable, failed, halted, turns: AtomicUsize::new(0) })
     }
 
     /// The device.
@@ -147,6 +154,23 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         (0..self.lanes.len() as u32).map(LaneNo)
     }
 
+    /// A lane that other CPUs are unlikely to be using.
+    pub fn local_lane(&self) -> LaneNo {
+        LaneNo((P::cpu().wrapping_add(self.turns.load(Relaxed)) % self.lanes.len().max(1)) as u32)
+    }
+
+    fn note_commit(&self, sequence: u64) {
+        if sequence % TURN == 0 {
+            self.turns.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Makes the caller's writes to the device durable, as a transaction without changes would.
+    pub fn commit_nothing(&self) -> Result {
+        self.check_writable()?;
+        self.device.writer().fence()
+    }
+
     /// Calls `read` with the state of `lane`, which stays locked meanwhile.
     pub fn with_lane<T>(
         &self,
@@ -154,6 +178,15 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         read: impl FnOnce(&LaneState) -> Result<T>,
     ) -> Result<T> {
         read(&self.lanes.shard(lane.0.into())?.lock().head.state)
+    }
+
+    /// Calls `work` with the memory that `lane` has for the layer above. The lane stays locked meanwhile.
+    pub fn with_scratch<T>(
+        &self,
+        lane: LaneNo,
+        work: impl FnOnce(&mut Scratch) -> Result<T>,
+    ) -> Result<T> {
+        work(&mut self.lanes.shard(lane.0.into())?.lock().scratch)
     }
 
     /// Starts a transaction, which keeps `lane` locked.

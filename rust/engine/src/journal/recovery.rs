@@ -21,6 +21,7 @@ pub(super) struct Found<P: Platform> {
 }
 
 /// Reads `lane`, and writes nothing.
+#[inline(never)]
 pub(super) fn examine<P: Platform>(device: &Device<P>, lane: LaneNo) -> Result<Found<P>> {
     let this = Structure::Lane(lane);
     let mut newest: Option<Head> = None;
@@ -86,8 +87,7 @@ impl<P: Platform> Found<P> {
         self.for_each_span(device, |address, old| medium.write(address, old))?;
         medium.fence()?;
         let head = Head::address(device.volume(), self.lane, self.done.sequence + 1);
-        medium.store(head, &Head::void_word())?;
-        medium.flush(head, 8)?;
+        medium.store_and_flush(head, &Head::void_word())?;
         medium.fence()
     }
 }

@@ -1,101 +1,188 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The new versions of structures that a transaction has gathered.
-//!
-//! A structure is always staged and read from its first byte, and a grain that a transaction frees
-//! is not used again by it. So two staged structures are either the same or apart.
+//! The changes that a transaction has gathered, as patches over the medium. Where two overlap, the
+//! later one counts.
 
-use crate::format::{LOG_BYTES, MAX_NODE};
+use super::log::Buffer;
+use crate::format::{BLOCK, LOG_BYTES};
 use crate::platform::{Platform, Vector};
 use crate::{Error, Result};
-use core::ops::Range;
 
-const MAX_UNITS: usize = 256;
-/// A unit's log is at most one word larger than the unit, so all that is staged can be logged.
-const MAX_BYTES: usize = LOG_BYTES - 8 * MAX_UNITS;
+/// The most bytes in a patch.
+pub(super) const MAX_PATCH: usize = 512;
+const MAX_PATCHES: usize = 256;
+/// A patch's log is at most one word larger than the patch, so all that is staged can be logged.
+const MAX_BYTES: usize = LOG_BYTES - 8 * MAX_PATCHES;
 
-/// One staged structure.
-pub(super) struct Unit {
+/// New bytes for a stretch of the medium.
+#[derive(Default)]
+pub(super) struct Patch {
     pub(super) address: u64,
     /// Where its bytes are in the arena.
-    at: Range<usize>,
-    /// The words that differ from the medium, once the commit has compared them.
-    pub(super) changed: u128,
+    at: u16,
+    len: u16,
+    /// Whether it overlaps an earlier one, whose changes it may undo.
+    covers: bool,
 }
-const _: () = assert!(MAX_NODE <= 8 * u128::BITS as usize);
 
 pub(super) struct Staging<P: Platform> {
-    units: P::Vector<Unit>,
-    arena: P::Vector<[u8; MAX_NODE]>,
+    patches: P::Vector<Patch>,
+    /// How many of those are in use.
+    count: usize,
+    /// The bytes of the patches, and after them the buffer for the log.
+    arena: P::Vector<[u8; MAX_PATCH]>,
     used: usize,
+    /// The [`filter`] of every patch.
+    filters: u64,
+}
+
+/// Bits that two stretches of the medium share if they overlap.
+fn filter(address: u64, len: usize) -> u64 {
+    match address % BLOCK + len as u64 {
+        ..=BLOCK => 1 << (address / BLOCK % 64),
+        _ => u64::MAX,
+    }
 }
 
 impl<P: Platform> Staging<P> {
+    #[inline(never)]
     pub(super) fn new() -> Result<Self> {
+        let pieces = (MAX_BYTES + size_of::<Buffer>()) / MAX_PATCH;
         Ok(Self {
-            units: P::Vector::with_capacity(MAX_UNITS)?,
-            arena: P::Vector::from_fn(MAX_BYTES / MAX_NODE, |_| Ok([0; MAX_NODE]))?,
+            patches: P::Vector::from_fn(MAX_PATCHES, |_| Ok(Patch::default()))?,
+            count: 0,
+            arena: P::Vector::from_fn(pieces, |_| Ok([0; MAX_PATCH]))?,
             used: 0,
+            filters: 0,
         })
     }
 
     pub(super) fn clear(&mut self) {
-        self.units.truncate(0);
-        self.used = 0;
+        (self.count, self.used, self.filters) = (0, 0, 0);
     }
 
     /// The most bytes that the undo log can take.
     pub(super) fn log_bound(&self) -> usize {
-        self.used + 8 * self.units.len()
+        self.used + 8 * self.count
     }
 
-    /// The staged version of the structure at `address`.
-    pub(super) fn get(&self, address: u64) -> Option<&[u8]> {
-        let unit = self.units.iter().find(|unit| unit.address == address)?;
-        self.arena.as_flattened().get(unit.at.clone())
-    }
-
-    pub(super) fn put(&mut self, address: u64, bytes: &[u8]) -> Result {
-        if address % 8 != 0 || bytes.len() % 8 != 0 || bytes.len() > MAX_NODE {
-            return Err(Error::Invalid("a staged structure is not in whole words"));
+    /// Lays the patches over `buffer`, which was read from `address`.
+    #[inline(always)]
+    pub(super) fn overlay(&self, address: u64, buffer: &mut [u8]) {
+        if self.filters & filter(address, buffer.len()) != 0 {
+            self.overlay_each(address, buffer);
         }
-        let count = self.units.len();
-        let earlier = self.units.iter_mut().find(|unit| unit.address == address);
-        let start = match &earlier {
-            Some(unit) if bytes.len() <= unit.at.len() => unit.at.start,
-            None if count == MAX_UNITS => return Err(Error::TransactionTooLarge),
-            _ => self.used,
-        };
-        let at = start..start + bytes.len();
-        let room = self.arena.as_flattened_mut().get_mut(at.clone());
-        room.ok_or(Error::TransactionTooLarge)?.copy_from_slice(bytes);
-        self.used = self.used.max(at.end);
-        match earlier {
-            Some(unit) => unit.at = at,
-            None => self.units.push(Unit { address, at, changed: 0 })?,
+    }
+
+    #[inline(never)]
+    fn overlay_each(&self, address: u64, buffer: &mut [u8]) {
+        let end = address + buffer.len() as u64;
+        for patch in self.staged().iter().filter(|patch| patch.overlaps(address, end)) {
+            let (first, end) = (patch.address.max(address), patch.end().min(end));
+            let from = self.arena.as_flattened().get(patch.place_of(first)..patch.place_of(end));
+            let to = buffer.get_mut((first - address) as usize..(end - address) as usize);
+            if let Some((to, from)) = to.zip(from) {
+                to.copy_from_slice(from);
+            }
+        }
+    }
+
+    /// It is inlined so that a structure of a known size is copied without a call.
+    #[inline(always)]
+    pub(super) fn put(&mut self, mut address: u64, mut bytes: &[u8]) -> Result {
+        while let Some((first, rest)) = bytes.split_first_chunk::<MAX_PATCH>() {
+            self.room(address, MAX_PATCH)?.copy_from_slice(first);
+            (address, bytes) = (address + MAX_PATCH as u64, rest);
+        }
+        if !bytes.is_empty() {
+            self.room(address, bytes.len())?.copy_from_slice(bytes);
         }
         Ok(())
     }
 
-    /// Each staged structure, with its bytes.
-    pub(super) fn units(&mut self) -> impl Iterator<Item = (&mut Unit, &[u8])> {
-        let arena = self.arena.as_flattened();
-        self.units.iter_mut().filter_map(|unit| {
-            let bytes = arena.get(unit.at.clone())?;
-            Some((unit, bytes))
-        })
+    /// Where the new version of `len` bytes at `address` goes.
+    #[inline(never)]
+    fn room(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
+        let filter = filter(address, len);
+        let last = (self.filters & filter != 0).then(|| self.last_over(address, len)).flatten();
+        let at = match last {
+            _ if (address | len as u64) % 8 != 0 => {
+                return Err(Error::Invalid("a staged structure is not in whole words"))
+            }
+            Some(last) if last.address <= address && address + len as u64 <= last.end() => {
+                last.place_of(address)
+            }
+            _ if self.count == MAX_PATCHES || self.used + len > MAX_BYTES => {
+                return Err(Error::TransactionTooLarge)
+            }
+            earlier => {
+                let (at, covers) = (self.used, earlier.is_some());
+                if let Some(patch) = self.patches.get_mut(self.count) {
+                    *patch = Patch { address, at: at as u16, len: len as u16, covers };
+                }
+                (self.count, self.used) = (self.count + 1, at + len);
+                self.filters |= filter;
+                at
+            }
+        };
+        self.arena.as_flattened_mut().get_mut(at..at + len).ok_or(Error::TransactionTooLarge)
+    }
+
+    fn staged(&self) -> &[Patch] {
+        self.patches.get(..self.count).unwrap_or_default()
+    }
+
+    fn last_over(&self, address: u64, len: usize) -> Option<&Patch> {
+        self.staged()
+            .iter()
+            .rfind(|patch| patch.overlaps(address, address.wrapping_add(len as u64)))
+    }
+
+    /// Each patch with its bytes, and a buffer for logging them.
+    #[inline(always)]
+    pub(super) fn patches(
+        &mut self,
+    ) -> Result<(impl Iterator<Item = (&mut Patch, &[u8])>, &mut Buffer)> {
+        let split = self.arena.as_flattened_mut().split_last_chunk_mut();
+        let (arena, buffer) = split.ok_or(Error::TransactionTooLarge)?;
+        let arena = &*arena;
+        let patches = self.patches.iter_mut().take(self.count).filter_map(move |patch| {
+            let bytes = arena.get(usize::from(patch.at)..)?.get(..patch.len.into())?;
+            Some((patch, bytes))
+        });
+        Ok((patches, buffer))
     }
 }
 
-impl Unit {
-    /// The stretches of changed words, as ranges of its bytes.
-    pub(super) fn spans(&self) -> impl Iterator<Item = Range<usize>> {
-        let mut changed = self.changed;
-        core::iter::from_fn(move || {
-            let start = (changed != 0).then(|| changed.trailing_zeros())?;
-            let end = start + (changed >> start).trailing_ones();
-            changed &= u128::MAX.checked_shl(end).unwrap_or(0);
-            Some(8 * start as usize..8 * end as usize)
-        })
+impl Patch {
+    fn end(&self) -> u64 {
+        self.address.wrapping_add(self.len.into())
+    }
+
+    fn overlaps(&self, first: u64, end: u64) -> bool {
+        self.address < end && first < self.end()
+    }
+
+    /// Where its byte for `address` is in the arena.
+    fn place_of(&self, address: u64) -> usize {
+        usize::from(self.at) + (address - self.address) as usize
+    }
+
+    /// Drops the words at its end in which `new` is as `old`, and returns the size that is left. Its
+    /// start is seldom unchanged: a structure begins with its checksum.
+    pub(super) fn trim(&mut self, old: &[u8], new: &[u8]) -> usize {
+        if !self.covers {
+            let (mut old, mut new) = (old, new);
+            while let (Some((before, was)), Some((rest, is))) =
+                (old.split_last_chunk::<8>(), new.split_last_chunk::<8>())
+            {
+                if was != is {
+                    break;
+                }
+                (old, new) = (before, rest);
+            }
+            self.len = new.len() as u16;
+        }
+        self.len.into()
     }
 }

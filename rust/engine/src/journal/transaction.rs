@@ -2,18 +2,18 @@
 
 //! One transaction, and the order of its stores, flushes and fences.
 
+use super::log::Log;
 use super::{Device, Journal, Lane, Writer};
-use crate::format::{Head, LaneNo, LaneState, Stage, UndoSpan, View, Volume, LOG_BYTES, MAX_NODE};
+use crate::format::{Head, LaneNo, LaneState, Stage, View, Volume, LOG_BYTES};
 use crate::platform::{Guard, Platform};
 use crate::Result;
+use core::mem::MaybeUninit;
 
 /// Changes that happen together or not at all.
 pub struct Transaction<'a, P: Platform, Scratch: Send> {
     journal: &'a Journal<P, Scratch>,
     lane_no: LaneNo,
     lane: Guard<'a, P, Lane<P, Scratch>>,
-    /// The lane as the commit will leave it.
-    pub state: LaneState,
 }
 
 impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
@@ -23,7 +23,13 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         mut lane: Guard<'a, P, Lane<P, Scratch>>,
     ) -> Self {
         lane.staging.clear();
-        Self { journal, lane_no, state: lane.head.state, lane }
+        lane.state = lane.head.state;
+        Self { journal, lane_no, lane }
+    }
+
+    /// Its lane as the commit will leave it.
+    pub fn state(&mut self) -> &mut LaneState {
+        &mut self.lane.state
     }
 
     /// Its lane.
@@ -47,16 +53,18 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     }
 
     /// Makes the staged changes, and the caller's earlier writes to the device, durable.
+    #[inline(never)]
     pub fn commit(&mut self) -> Result {
         self.journal.check_writable()?;
         let mut writer = self.device().writer();
         let head = self.write_log(&mut writer)?;
         if head.log_len == 0 && head.state == self.lane.head.state {
-            return writer.fence();
+            return self.journal.commit_nothing();
         }
         self.publish(&mut writer, &head).inspect_err(|_| self.journal.shut_down())?;
         self.lane.head = head;
         self.lane.staging.clear();
+        self.journal.note_commit(head.sequence);
         Ok(())
     }
 
@@ -64,8 +72,6 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         &self.journal.device
     }
 
-    /// Finds the words that change, and logs their old contents.
-    #[inline(never)]
     fn write_log(&mut self, writer: &mut Writer<'_, P>) -> Result<Head> {
         let (device, volume) = (self.device(), self.device().volume());
         let after_last = (self.lane.head.log_start + self.lane.head.log_len).next_multiple_of(64);
@@ -74,31 +80,15 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
             log_start: if after_last + self.log_bound() <= LOG_BYTES { after_last } else { 0 },
             log_len: 0,
             log_checksum: 0,
-            state: self.state,
+            state: self.lane.state,
         };
-        let log = head.log_address(volume, self.lane_no);
-        let mut checksum = head.log_seed(volume, self.lane_no);
-        // The spare word in front lets each span's first word go just before its old contents: it
-        // overwrites a word that does not change.
-        let mut buffer = [0; 8 + MAX_NODE];
-        for (unit, new) in self.lane.staging.units() {
-            let old = buffer.split_at_mut(8).1.split_at_mut(new.len()).0;
-            device.read(unit.address, old)?;
-            let words = old.chunks_exact(8).zip(new.chunks_exact(8));
-            unit.changed =
-                words.rev().fold(0, |mask, (old, new)| mask << 1 | u128::from(old != new));
-            for span in unit.spans() {
-                let piece = buffer.split_at_mut(8 + span.end).0.split_at_mut(span.start).1;
-                let word = UndoSpan { address: unit.address + span.start as u64, len: span.len() }
-                    .encode();
-                piece.split_at_mut(8).0.copy_from_slice(&word);
-                writer.store(log + head.log_len as u64, piece)?;
-                checksum = checksum.over(piece);
-                head.log_len += piece.len();
-            }
+        let address = head.log_address(volume, self.lane_no);
+        let (patches, buffer) = self.lane.staging.patches()?;
+        let mut log = Log::new(buffer, address, head.log_seed(volume, self.lane_no));
+        for (patch, new) in patches {
+            log.add(device, writer, patch, new)?;
         }
-        writer.flush(log, head.log_len)?;
-        head.log_checksum = checksum.value();
+        (head.log_len, head.log_checksum) = log.finish(writer)?;
         Ok(head)
     }
 
@@ -107,29 +97,18 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         let address = Head::address(volume, self.lane_no, head.sequence);
         let encoded = head.encode(volume, self.lane_no);
 
+        // A head is one cache line, so one flush covers both stores.
         let (status, rest) = encoded.split_at(8);
         writer.store(address, status)?;
-        writer.store(address + 8, rest)?;
-        writer.flush(address, encoded.len())?;
+        writer.store_and_flush(address + 8, rest)?;
         writer.fence()?;
 
-        for (unit, new) in self.lane.staging.units() {
-            let mut changed = None;
-            for span in unit.spans() {
-                writer.store(
-                    unit.address + span.start as u64,
-                    new.get(span.clone()).unwrap_or_default(),
-                )?;
-                changed.get_or_insert(span.clone()).end = span.end;
-            }
-            if let Some(range) = changed {
-                writer.flush(unit.address + range.start as u64, range.len())?;
-            }
+        for (patch, new) in self.lane.staging.patches()?.0.filter(|(_, new)| !new.is_empty()) {
+            writer.store_and_flush(patch.address, new)?;
         }
         writer.fence()?;
 
-        writer.store(address, &Head::done_word(&encoded))?;
-        writer.flush(address, 8)?;
+        writer.store_and_flush(address, &Head::done_word(&encoded))?;
         writer.fence()
     }
 }
@@ -140,14 +119,25 @@ impl<P: Platform, Scratch: Send> View for Transaction<'_, P, Scratch> {
     }
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        let staged = self.lane.staging.get(address).unwrap_or_default();
-        let (front, rest) = buffer.split_at_mut(staged.len().min(buffer.len()));
-        front.copy_from_slice(staged.split_at(front.len()).0);
-        self.device().read(address + front.len() as u64, rest)
+        self.device().read(address, buffer)?;
+        self.lane.staging.overlay(address, buffer);
+        Ok(())
+    }
+
+    fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        let bytes = self.device().fetch(address, len, room)?;
+        self.lane.staging.overlay(address, bytes);
+        Ok(bytes)
     }
 }
 
 impl<P: Platform, Scratch: Send> Stage for Transaction<'_, P, Scratch> {
+    #[inline(always)]
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
         self.lane.staging.put(address, bytes)
     }

@@ -25,23 +25,28 @@ impl<'a, P: Platform> Writer<'a, P> {
         Self { device, bytes: 0, lines: 0, fences: 0 }
     }
 
-    fn count_lines(&mut self, address: u64, len: usize) {
+    #[inline(always)]
+    fn count(&mut self, address: u64, len: usize) {
         if len > 0 {
-            self.lines += (address % LINE + len as u64).div_ceil(LINE);
+            let lines = (address % LINE).wrapping_add(len as u64).wrapping_add(LINE - 1) / LINE;
+            self.bytes = self.bytes.wrapping_add(len as u64);
+            self.lines = self.lines.wrapping_add(lines);
         }
     }
 
     /// See [`Medium::store`].
+    #[inline(always)]
     pub fn store(&mut self, address: u64, bytes: &[u8]) -> Result {
         self.bytes += bytes.len() as u64;
         self.device.medium().store(address, bytes)
     }
 
-    /// See [`Medium::flush`].
+    /// See [`Medium::store_and_flush`].
+    #[inline(always)]
     #[track_caller]
-    pub fn flush(&mut self, address: u64, len: usize) -> Result {
-        self.count_lines(address, len);
-        self.device.medium().flush(address, len)
+    pub fn store_and_flush(&mut self, address: u64, bytes: &[u8]) -> Result {
+        self.count(address, bytes.len());
+        self.device.medium().store_and_flush(address, bytes)
     }
 
     /// See [`Medium::fence`].
@@ -52,12 +57,15 @@ impl<'a, P: Platform> Writer<'a, P> {
     }
 
     /// See [`Medium::write`].
+    #[inline(always)]
     #[track_caller]
-    pub fn write(&mut self, address: u64, mut bytes: &[u8]) -> Result {
-        self.write_from(address, 0..bytes.len(), &mut bytes).map(drop)
+    pub fn write(&mut self, address: u64, bytes: &[u8]) -> Result {
+        self.count(address, bytes.len());
+        self.device.medium().write(address, bytes)
     }
 
     /// See [`Source::copy_to`].
+    #[inline(always)]
     #[track_caller]
     pub fn write_from(
         &mut self,
@@ -66,18 +74,19 @@ impl<'a, P: Platform> Writer<'a, P> {
         source: &mut impl Source<P::Medium>,
     ) -> Result<usize> {
         let len = source.copy_to(range, self.device.medium(), address)?;
-        self.bytes += len as u64;
-        self.count_lines(address, len);
+        self.count(address, len);
         Ok(len)
     }
 }
 
 impl<P: Platform> Drop for Writer<'_, P> {
     fn drop(&mut self) {
-        self.device.counters().add([
-            (Counter::BytesWritten, self.bytes),
-            (Counter::Flushes, self.lines),
-            (Counter::Fences, self.fences),
-        ]);
+        if self.bytes | self.lines | self.fences != 0 {
+            self.device.counters().add([
+                (Counter::BytesWritten, self.bytes),
+                (Counter::Flushes, self.lines),
+                (Counter::Fences, self.fences),
+            ]);
+        }
     }
 }

@@ -4,21 +4,10 @@
 
 use super::{Attributes, Filesystem};
 use crate::format::{FileOffset, InodeNo, Timestamp, BLOCK};
-use crate::object::{Backing, Stretch, StretchKind};
+use crate::object::{Backing, Pace, Stretch, StretchKind, Written};
 use crate::platform::{Platform, Sink, Source};
 use crate::Result;
 use core::ops::Range;
-
-/// What a write has done.
-#[derive(Clone, Copy, Debug)]
-pub struct Written {
-    /// The bytes that it wrote.
-    pub len: usize,
-    /// The file after it.
-    pub file: Attributes,
-    /// Whether all went into memory that any mapping of it is sure to show.
-    pub in_place: bool,
-}
 
 /// The modes of `fallocate`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,8 +81,20 @@ impl<P: Platform> Filesystem<P> {
         source: &mut impl Source<P::Medium>,
         now: Timestamp,
     ) -> Result<Written> {
-        let (len, inode, in_place) = self.objects.write(file, offset, len, source, now)?;
-        Ok(Written { len, file: (&inode).into(), in_place })
+        self.write_paced(file, offset, len, source, Pace::Single, now)
+    }
+
+    /// Like [`Self::write`], with what the caller knows of the writes that follow.
+    pub fn write_paced(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        source: &mut impl Source<P::Medium>,
+        pace: Pace,
+        now: Timestamp,
+    ) -> Result<Written> {
+        self.objects.write(file, offset, len, source, pace, now)
     }
 
     /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done.
@@ -147,7 +148,13 @@ impl<P: Platform> Filesystem<P> {
     /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block
     /// that it had for either.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
-        Ok((&self.objects.pack_tail(file)?).into())
+        Ok((&self.objects.pack_tail(file, false)?).into())
+    }
+
+    /// Like [`Self::pack_tail`], for a file that is likely to grow again. Its tail is not copied: the
+    /// rest of its block is freed, and left alone until space runs short.
+    pub fn rest_tail(&self, file: InodeNo) -> Result<Attributes> {
+        Ok((&self.objects.pack_tail(file, true)?).into())
     }
 
     /// Reads the target of symlink `file` into the start of `buffer`.

@@ -133,11 +133,14 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Changed> {
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;
+        self.objects.expect_leaf(&mut parent)?;
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, mut file) = self.objects.create(self.objects.local_lane(), make)?;
         new.complete(&mut transaction, &mut file, &parent)?;
         directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
-        self.commit_link(transaction, parent, file)
+        self.objects.save(&mut transaction, &mut parent)?;
+        self.objects.commit_new(transaction, &mut file)?;
+        Ok(Changed::of(&parent, &file))
     }
 
     /// Makes the regular file `new` for `directory`, as an orphan until [`Self::link_unnamed`].

@@ -6,8 +6,8 @@
 //! position means the same whatever is added or removed, and whatever form the directory takes.
 
 use super::{Attributes, Filesystem, Link};
-use crate::format::{items, DirEntry, Entries, FileKind, InodeNo, Name, Node, Timestamp, View};
-use crate::object::{position, Object, Transaction};
+use crate::format::{items, DirEntry, Entries, FileKind, InodeNo, Name, NodeRoom, Timestamp, View};
+use crate::object::{last_below, Object, Transaction};
 use crate::platform::Platform;
 use crate::{Error, Result, Structure};
 use core::ops::Range;
@@ -31,8 +31,9 @@ fn find<'l>(
     name: Name<'_>,
     directory: InodeNo,
 ) -> Result<Option<(Range<usize>, DirEntry<'l>)>> {
-    let found = items::<Entries>(leaf, 0).find(|(_, item)| name.is_in(item));
-    found.map(|(at, item)| Ok((at, DirEntry::decode(item, directory)?))).transpose()
+    let Some(at) = name.find_in(leaf) else { return Ok(None) };
+    let entry = DirEntry::decode(leaf.get(at.clone()).unwrap_or_default(), directory)?;
+    Ok(Some((at, entry)))
 }
 
 /// Makes `name` in `directory` stand for `new`, where it must stand for `old` now. `None` is for
@@ -59,7 +60,7 @@ pub(super) fn replace<P: Platform>(
             (Some(_), None) => return Err(Error::Exists),
             (_, Some(_)) => return Err(Error::NotFound),
             (None, None) => {
-                let end = position::<Entries>(leaf.items(), key, volume).end;
+                let end = last_below::<Entries>(leaf.items(), key + 1, volume).end;
                 end..end
             }
         };
@@ -101,12 +102,22 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
+    /// Like [`Self::lookup`], for a name that is about to be made. If this CPU's next change is
+    /// [`Self::create`] of it, that does not read the directory's nodes again.
+    pub fn lookup_for_creation(&self, directory: InodeNo, name: Name<'_>) -> Result<Attributes> {
+        let key = name.position(self.objects.volume());
+        match self.objects.prepare_leaf(directory, key, |leaf| name.find_in(leaf))? {
+            Some(_) => self.lookup(directory, name),
+            None => Err(Error::NotFound),
+        }
+    }
+
     #[inline(never)]
     fn entry(&self, directory: &Object, name: Name<'_>) -> Result<(InodeNo, FileKind)> {
-        let mut node = Node::EMPTY;
-        let leaf =
-            self.objects.load_leaf(directory, name.position(self.objects.volume()), &mut node)?;
-        let (_, entry) = find(leaf.items, name, directory.inode.number)?.ok_or(Error::NotFound)?;
+        let (number, key) = (directory.inode.number, name.position(self.objects.volume()));
+        let mut room = NodeRoom::uninit();
+        let leaf = self.objects.leaf(number, directory.directory()?, key, &mut room)?;
+        let (_, entry) = find(leaf.items, name, number)?.ok_or(Error::NotFound)?;
         Ok((entry.inode, entry.kind))
     }
 
@@ -124,12 +135,13 @@ impl<P: Platform> Filesystem<P> {
         mut emit: impl FnMut(Entry<'_>) -> bool,
     ) -> Result<bool> {
         let (this, volume) = (Structure::Directory(directory), self.objects.volume());
-        let mut node = Node::EMPTY;
+        let mut room = NodeRoom::uninit();
         let mut next = Some(from.min(u64::MAX - 1));
         while let Some(from) = next {
-            let leaf = self
-                .objects
-                .with_shared(directory, |object| self.objects.load_leaf(object, from, &mut node))?;
+            let lock = self.objects.locks().shared(directory)?;
+            let body = *self.objects.load(directory)?.directory()?;
+            let leaf = self.objects.leaf(directory, &body, from, &mut room)?;
+            drop(lock);
             let mut least = leaf.keys.start;
             for (_, item) in items::<Entries>(leaf.items, 0) {
                 let DirEntry { name, inode: file, kind } = DirEntry::decode(item, directory)?;
@@ -150,6 +162,7 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Loads the directory and the file of `link`, whose locks the caller holds.
+    #[inline(always)]
     pub(super) fn load_link(&self, link: Link<'_>) -> Result<(Object, Object)> {
         Ok((self.objects.load(link.directory)?, self.objects.load(link.file)?))
     }

@@ -44,9 +44,9 @@ impl<P: Platform> Filesystem<P> {
             _ => file.inode.links += 1,
         }
         file.inode.changed = now;
-        let mut transaction = self.objects.begin(&file)?;
+        let mut transaction = self.objects.begin_for(&file)?;
         directory::replace(&mut transaction, &mut parent, link.name, None, Some(&file), now)?;
-        self.commit_link(transaction, parent, file)
+        self.commit_link(transaction, &mut parent, &mut file)
     }
 
     /// Removes `link`, to a file that is not a directory. If that was its last, the file is an
@@ -67,17 +67,17 @@ impl<P: Platform> Filesystem<P> {
         let mut transaction = self.objects.begin(&file)?;
         directory::replace(&mut transaction, &mut parent, link.name, Some(&file), None, now)?;
         drop_link(&mut file, as_directory, now)?;
-        self.commit_link(transaction, parent, file)
+        self.commit_link(transaction, &mut parent, &mut file)
     }
 
-    pub(super) fn commit_link(
+    fn commit_link(
         &self,
         mut transaction: Transaction<'_, P>,
-        mut parent: Object,
-        mut file: Object,
+        parent: &mut Object,
+        file: &mut Object,
     ) -> Result<Changed> {
-        self.objects.save(&mut transaction, &mut parent)?;
-        self.objects.commit(transaction, &mut file)?;
-        Ok(Changed { directory: (&parent.inode).into(), file: (&file.inode).into() })
+        self.objects.save(&mut transaction, parent)?;
+        self.objects.commit(transaction, file)?;
+        Ok(Changed::of(parent, file))
     }
 }

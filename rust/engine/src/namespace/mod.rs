@@ -17,7 +17,7 @@ mod space;
 mod xattrs;
 
 pub use attributes::{Attributes, Changes};
-pub use contents::{Fallocate, Written};
+pub use contents::Fallocate;
 pub use create::{NewContent, NewFile};
 pub use directory::Entry;
 pub use mount::FormatOptions;
@@ -27,7 +27,7 @@ pub use space::Space;
 pub use xattrs::XattrChange;
 
 use crate::format::{InodeNo, Name};
-use crate::object::Objects;
+use crate::object::{Object, Objects};
 use crate::platform::Platform;
 
 /// An open grainfs filesystem.
@@ -56,4 +56,10 @@ pub struct Changed {
     pub directory: Attributes,
     /// The file.
     pub file: Attributes,
+}
+
+impl Changed {
+    fn of(directory: &Object, file: &Object) -> Self {
+        Self { directory: (&directory.inode).into(), file: (&file.inode).into() }
+    }
 }

@@ -78,6 +78,7 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Like [`Self::open`], with a superblock that the caller has loaded.
+    #[inline(never)]
     pub fn open_with(medium: P::Medium, superblock: Superblock, writable: bool) -> Result<Self> {
         if writable {
             superblock.check_writable(&medium)?;

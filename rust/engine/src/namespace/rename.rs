@@ -204,7 +204,10 @@ impl<P: Platform> Filesystem<P> {
         let (target, name, _) = destination.parts();
         let is_exchange = matches!(destination, Destination::Exchange(_));
         // Only a replaced file can become an orphan.
-        let mut transaction = self.objects.begin(other.as_ref().unwrap_or(file))?;
+        let mut transaction = match other {
+            Some(other) if !is_exchange => self.objects.begin(other),
+            _ => self.objects.begin_for(file),
+        }?;
         let (staged, exchanged) = (&mut transaction, other.as_ref().filter(|_| is_exchange));
         match whiteout {
             Some(new) => self.leave_whiteout(staged, from, source.name, file, new, now),

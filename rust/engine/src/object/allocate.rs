@@ -5,8 +5,8 @@
 //! Both go one extent to a transaction, so a crash or a full device leaves a prefix done.
 
 use super::file_map::Mapping;
-use super::write::LARGEST_BLOCK;
 use super::{Object, Objects};
+use crate::format::GROUP_BYTES;
 use crate::format::{BlockNo, Extent, FileOffset, Grain, Inode, InodeNo, Timestamp};
 use crate::format::{BLOCK, GROUP_BLOCKS, MAX_FILE_SIZE};
 use crate::platform::Platform;
@@ -23,10 +23,10 @@ pub(super) fn reserve_body<'a, P: Platform>(
     Range { start, end }: Range<FileOffset>,
     goal: Option<BlockNo>,
 ) -> Result<Reservation<'a, P>> {
-    let count = (end.min(start.plus(1).round_up(LARGEST_BLOCK)).since(start) / BLOCK) as u32;
+    let count = (end.min(start.plus(1).round_up(GROUP_BYTES)).since(start) / BLOCK) as u32;
     let continues = goal.is_some() && start.0 > 0;
-    if start.0 % LARGEST_BLOCK == 0 && (count == GROUP_BLOCKS || continues) {
-        if let Some(room) = grains.aligned_blocks(count)? {
+    if start.0 % GROUP_BYTES == 0 && (count == GROUP_BLOCKS || continues) {
+        if let Some(room) = grains.aligned_blocks(goal, count)? {
             return Ok(room);
         }
     }
@@ -119,7 +119,7 @@ impl<P: Platform> Objects<P> {
                 Mapping::Data(extent) => return Ok(extent.end()),
                 Mapping::Hole { until } => return Ok(until),
             };
-            let whole = position..extent.end().min(end.block_start());
+            let whole = position..extent.group_around(position).end.min(end.block_start());
             if position == position.block_start()
                 && matches!(extent.grain, Grain::Blocks(_))
                 && !whole.is_empty()

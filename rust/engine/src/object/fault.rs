@@ -6,9 +6,10 @@
 //! a block that it has mapped from being freed or packed; nothing else moves one.
 
 use super::file_map::Mapping;
-use super::write::LARGEST_BLOCK;
-use super::{Object, Objects};
-use crate::format::{sub_blocks_for, Extent, FileOffset, Grain, InodeNo, View, BLOCK, PER_BLOCK};
+use super::write::could_pack;
+use super::Objects;
+use crate::format::GROUP_BYTES;
+use crate::format::{Extent, FileOffset, Grain, InodeNo, View, BLOCK};
 use crate::platform::Platform;
 use crate::store::Priority;
 use crate::{Error, Result};
@@ -35,28 +36,34 @@ pub enum Backing {
 impl<P: Platform> Objects<P> {
     /// What backs up to `len` bytes of `number` from `start`, which is that of a block, unless the
     /// bytes past the end of the file must be zeroed first.
+    #[inline(always)]
     pub(crate) fn clean_backing(
         &self,
         number: InodeNo,
         start: FileOffset,
         len: u64,
     ) -> Result<Option<Backing>> {
-        self.with_shared(number, |object| {
-            let (backing, slack) = self.find_backing(object, start, len)?;
-            Ok(slack.is_none().then_some(backing))
-        })
+        let _lock = self.locks.shared(number)?;
+        let (backing, slack) = self.find_backing(number, start, len)?;
+        Ok(slack.is_none().then_some(backing))
     }
 
     /// The same, and it zeroes those bytes if it may.
+    #[inline(always)]
     pub(crate) fn backing(&self, number: InodeNo, start: FileOffset, len: u64) -> Result<Backing> {
-        if let Some(backing) = self.clean_backing(number, start, len)? {
-            return Ok(backing);
+        match self.clean_backing(number, start, len)? {
+            Some(backing) => Ok(backing),
+            None => self.zeroed_backing(number, start, len),
         }
+    }
+
+    #[inline(never)]
+    fn zeroed_backing(&self, number: InodeNo, start: FileOffset, len: u64) -> Result<Backing> {
         if self.store.journal().check_writable().is_err() {
             return Ok(Backing::Shared);
         }
         let _lock = self.locks.exclusive([number])?;
-        let (backing, slack) = self.find_backing(&self.load(number)?, start, len)?;
+        let (backing, slack) = self.find_backing(number, start, len)?;
         if let Some((address, len)) = slack {
             // They need not be durable: whatever makes the file longer zeroes them again.
             self.store.device().zero(address, len)?;
@@ -67,13 +74,14 @@ impl<P: Platform> Objects<P> {
     /// The backing, and the bytes of it past the end of the file, if they are not all zero.
     fn find_backing(
         &self,
-        object: &Object,
+        number: InodeNo,
         start: FileOffset,
         len: u64,
     ) -> Result<(Backing, Option<(u64, u64)>)> {
-        let (end, last) = (object.end(), object.end().round_up(BLOCK));
+        let layout = self.layout(number)?;
+        let (end, last) = (layout.end, layout.end.round_up(BLOCK));
         let len_until = |until: FileOffset| until.block_start().since(start).min(len);
-        let extent = match self.mapping(object, start)? {
+        let extent = match layout.at(self.store.device(), start)? {
             // What a truncation has yet to free is not the file's any more.
             _ if start >= last => return Ok((Backing::Hole { len }, None)),
             Mapping::Hole { until } => return Ok((Backing::Hole { len: len_until(until) }, None)),
@@ -117,7 +125,7 @@ impl<P: Platform> Objects<P> {
     /// and an empty group is at hand.
     pub(crate) fn back_large_block(&self, number: InodeNo, start: FileOffset) -> Result {
         self.store.journal().check_writable()?;
-        self.try_back(number, start, LARGEST_BLOCK, false)
+        self.try_back(number, start, GROUP_BYTES, false)
     }
 
     /// If it is `pressed`, it takes in all of a preallocated extent, so that the map need not grow.
@@ -147,7 +155,7 @@ impl<P: Platform> Objects<P> {
             Mapping::Hole { until } if end <= until => {
                 let room = match len {
                     BLOCK => Some(grains.blocks(map.goal(start)?, 1)?),
-                    _ => grains.aligned_blocks((len / BLOCK) as u32)?,
+                    _ => grains.aligned_blocks(map.goal(start)?, (len / BLOCK) as u32)?,
                 };
                 let Some(room) = room.filter(|room| room.grain().bytes() == len) else {
                     return Ok(());
@@ -159,8 +167,7 @@ impl<P: Platform> Objects<P> {
             }
             _ => return Ok(()),
         };
-        let is_tail =
-            end == last && (1..PER_BLOCK).contains(&sub_blocks_for(object.inode.size % BLOCK));
+        let is_tail = end == last && could_pack(object.end());
         object.inode.unpacked |= is_tail && !object.inode.preallocated;
         self.commit(transaction, &mut object)
     }

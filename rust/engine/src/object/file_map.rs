@@ -9,10 +9,10 @@
 
 use super::Object;
 use crate::format::{
-    BlockNo, Body, Extent, Extents, FileOffset, Grain, InodeNo, Root, View, MAX_FILE_SIZE,
-    SUB_BLOCK,
+    BlockNo, Body, Extent, Extents, FileOffset, Grain, InodeNo, NodeRoom, Root, View,
+    MAX_FILE_SIZE, SUB_BLOCK,
 };
-use crate::store::tree::Tree;
+use crate::store::tree::{last_below, Tree};
 use crate::{Error, Result, Structure};
 
 pub(super) const END_OF_MAP: FileOffset = FileOffset(MAX_FILE_SIZE);
@@ -37,6 +37,14 @@ pub(super) fn wrong_kind(body: &Body) -> Error {
     }
 }
 
+/// The block that would continue `extent`.
+pub(super) fn goal_after(extent: Option<Extent>) -> Option<BlockNo> {
+    match extent?.grain {
+        Grain::Blocks(blocks) => Some(blocks.end()),
+        Grain::Run(_) => None,
+    }
+}
+
 impl Object {
     pub(super) fn map<'a, V: View>(&'a self, view: &'a V) -> Result<FileMap<'a, V>> {
         match &self.inode.body {
@@ -55,7 +63,7 @@ impl<'a, V: View> FileMap<'a, V> {
         Self { view, root, owner }
     }
 
-    pub(super) fn tree(&self) -> Tree<'_, Extents> {
+    pub(super) fn tree(&self) -> Tree<'a, Extents> {
         Tree::new(self.root, self.owner)
     }
 
@@ -64,13 +72,10 @@ impl<'a, V: View> FileMap<'a, V> {
     }
 
     /// The last extent that starts before `offset`.
+    #[inline(never)]
     pub(super) fn before(&self, offset: FileOffset) -> Result<Option<Extent>> {
-        match offset.0.checked_sub(1) {
-            Some(last) => self
-                .tree()
-                .floor(self.view, Extent::key(FileOffset(last)), |item| self.decode(item)),
-            None => Ok(None),
-        }
+        let key = offset.0.div_ceil(SUB_BLOCK);
+        self.tree().below(self.view, key, |item| self.decode(item))
     }
 
     /// The extent that holds `offset`.
@@ -78,25 +83,53 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(self.before(offset.plus(1))?.filter(|extent| offset < extent.end()))
     }
 
+    /// What lies at `offset`.
+    #[inline(always)]
     pub(super) fn at(&self, offset: FileOffset) -> Result<Mapping> {
-        if let Some(extent) = self.extent_at(offset)? {
+        self.around(offset, &mut None)
+    }
+
+    /// Likewise, and if that is a hole, it sets `before` to the extent that it follows.
+    #[inline(never)]
+    pub(super) fn around(
+        &self,
+        offset: FileOffset,
+        before: &mut Option<Extent>,
+    ) -> Result<Mapping> {
+        let (key, volume, mut room) = (Extent::key(offset), self.view.volume(), NodeRoom::uninit());
+        let leaf = self.tree().leaf(self.view, key, &mut room)?;
+        let at = last_below::<Extents>(leaf.items, key + 1, volume);
+        let last = match leaf.items.get(at.clone()).unwrap_or_default() {
+            [] if leaf.keys.start == 0 => None,
+            [] => self.before(offset.plus(1))?,
+            item => {
+                let extent = Extent::decode(item, self.owner, volume)?;
+                if Extent::key(extent.offset) < leaf.keys.start {
+                    return Err(self.invalid("an item is in the wrong node"));
+                }
+                Some(extent)
+            }
+        };
+        if let Some(extent) = last.filter(|extent| offset < extent.end()) {
             return Ok(Mapping::Data(extent));
         }
-        let next = self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?;
+        *before = last;
+        let next = match at.end == leaf.items.len() && leaf.next().is_none() {
+            true => None,
+            false => self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?,
+        };
         Ok(Mapping::Hole { until: next.map_or(END_OF_MAP, |extent| extent.offset) })
     }
 
     /// The first extent that starts at `offset`, which is that of a sub-block, or later.
+    #[inline(never)]
     pub(super) fn from(&self, offset: FileOffset) -> Result<Option<Extent>> {
         self.tree().ceiling(self.view, Extent::key(offset), |item| self.decode(item))
     }
 
     /// The block that would continue the extent before `start`.
     pub(super) fn goal(&self, start: FileOffset) -> Result<Option<BlockNo>> {
-        Ok(match self.before(start)?.map(|extent| extent.grain) {
-            Some(Grain::Blocks(blocks)) => Some(blocks.end()),
-            _ => None,
-        })
+        Ok(goal_after(self.before(start)?))
     }
 
     pub(super) fn invalid(&self, flaw: &'static str) -> Error {

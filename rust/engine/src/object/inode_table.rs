@@ -6,14 +6,17 @@
 //! bounded: if a few leaves show no free slot, a new inode block is taken instead. Only when there
 //! is no block does a search go through the whole table.
 
+use super::orphans::Listing;
 use super::{Objects, Transaction};
 use crate::format::{items, Blocks, Grain, Inode, InodeNo, InodeSlot, InodeTable, LaneNo};
-use crate::format::{Place, Root, TableEntry, View, BLOCK, PER_BLOCK};
+use crate::format::{MappedEntry, Node, Place, Root, TableEntry, View, Volume, BLOCK, PER_BLOCK};
 use crate::journal::Device;
 use crate::platform::{Platform, Vector};
+use crate::stack::apart;
 use crate::store::tree::{self, Tree};
 use crate::store::{Account, Priority};
 use crate::{Error, Result, Structure};
+use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// The leaves that a bounded search looks at.
@@ -31,6 +34,18 @@ pub(super) struct Cursor {
     pub(super) victim: AtomicU32,
     /// The entry to look at first for a slot to move an inode to.
     pub(super) host: AtomicU32,
+}
+
+fn lost_slot(lane: LaneNo) -> Error {
+    Structure::InodeTable(lane).invalid("the indirection map names a free slot")
+}
+
+/// Where `number` is, by its entry `home`, which was decoded from `item`.
+fn place_of(number: InodeNo, home: &TableEntry, item: &[u8], volume: &Volume) -> Result<Place> {
+    if home.at_home() & TableEntry::bit(number) != 0 {
+        return Ok(home.home(number));
+    }
+    apart(|| MappedEntry::decode(item, home.lane, volume)?.place(number).ok_or(Error::NotFound))
 }
 
 /// One lane's table, to be read.
@@ -53,29 +68,31 @@ impl<'a, V: View> Table<'a, V> {
         TableEntry::decode(item, self.lane, self.view.volume())
     }
 
-    pub(super) fn get(&self, index: u32) -> Result<Option<TableEntry>> {
+    /// Calls `read` with the item of `index`, if there is one.
+    fn with_item<T>(&self, index: u32, read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
         self.tree().with_leaf(self.view, index.into(), |leaf| {
             let at = tree::position::<InodeTable>(leaf.items, index.into(), self.view.volume());
-            leaf.items
-                .get(at)
-                .filter(|item| !item.is_empty())
-                .map(|item| self.decode(item))
-                .transpose()
+            leaf.items.get(at).filter(|item| !item.is_empty()).map(read).transpose()
         })
     }
 
-    /// Where inode `number` of this lane is.
-    pub(super) fn find(&self, number: InodeNo) -> Result<(Place, InodeSlot)> {
+    pub(super) fn get(&self, index: u32) -> Result<Option<TableEntry>> {
+        self.with_item(index, |item| self.decode(item))
+    }
+
+    /// The entry of inode `number` of this lane, and where that inode is.
+    pub(super) fn find(&self, number: InodeNo) -> Result<(TableEntry, Place, InodeSlot)> {
         let (_, index) = TableEntry::locate(number, &self.view.volume().superblock);
-        let home = self.get(index)?.ok_or(Error::NotFound)?;
-        let place = home.place(number).ok_or(Error::NotFound)?;
+        let found = self.with_item(index, |item| {
+            let home = self.decode(item)?;
+            Ok((home, place_of(number, &home, item, self.view.volume())?))
+        })?;
+        let (home, place) = found.ok_or(Error::NotFound)?;
         let slot = match place.index == index {
             true => home.slot(place.position),
             false => self.get(place.index)?.and_then(|host| host.slot(place.position)),
         };
-        let lost =
-            Structure::InodeTable(self.lane).invalid("the indirection map names a free slot");
-        Ok((place, slot.ok_or(lost)?))
+        Ok((home, place, slot.ok_or(lost_slot(self.lane))?))
     }
 
     /// Shows `accept` the entries from index `from` on, in up to `leaves` leaves, until it takes one.
@@ -140,12 +157,11 @@ impl<'a, V: View> Table<'a, V> {
         if !matches!(scan, Scan::Paused(_)) {
             return Ok(expected);
         }
-        let last = self.tree().floor(self.view, u64::MAX, |item| self.decode(item))?;
+        let last = self.tree().below(self.view, u64::MAX, |item| self.decode(item))?;
         Ok(last.map_or(0, |entry| entry.index + 1))
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "it is matched at once")]
 pub(super) enum Scan {
     Found(TableEntry),
     /// The leaves ran out before this index.
@@ -161,38 +177,63 @@ pub(super) fn staged<'t, 'a, P: Platform>(
     Table::new(transaction, transaction.lane(), root)
 }
 
-/// Adds `entry` or replaces it, or removes it if it is unused.
-fn put<P: Platform>(transaction: &mut Transaction<'_, P>, entry: &TableEntry) -> Result {
-    let (key, volume) = (entry.index.into(), transaction.device().volume());
-    let mut root = transaction.state().table;
-    tree::edit::<InodeTable, P, _>(
-        transaction,
-        &mut Account::of_lane(entry.lane),
-        &mut root,
-        key,
-        |leaf| {
-            let at = tree::position::<InodeTable>(leaf.items(), key, volume);
-            match entry.is_unused() {
-                true => leaf.splice(at, &[]),
-                false => entry.splice_into(leaf, at),
-            }
-        },
-    )?;
+/// Lets `change` alter the leaf for `index`. It is told where the item of `index` is, or would go.
+fn edit<P: Platform, T>(
+    transaction: &mut Transaction<'_, P>,
+    index: u32,
+    change: impl FnOnce(&mut Node, Range<usize>) -> Result<T>,
+) -> Result<T> {
+    let (key, volume) = (index.into(), transaction.device().volume());
+    let (account, mut root) =
+        (&mut Account::of_lane(transaction.lane()), transaction.state().table);
+    let result =
+        tree::edit_again::<InodeTable, P, _>(transaction, account, &mut root, key, |leaf| {
+            change(leaf, tree::position::<InodeTable>(leaf.items(), key, volume))
+        })?;
     transaction.state().table = root;
-    Ok(())
+    Ok(result)
+}
+
+/// The entry at `at` of a `leaf` of `lane`, which must be there, and its item.
+fn entry_at<'l>(
+    leaf: &'l Node,
+    at: Range<usize>,
+    lane: LaneNo,
+    volume: &Volume,
+) -> Result<(TableEntry, &'l [u8])> {
+    let item = leaf.items().get(at).unwrap_or_default();
+    Structure::InodeTable(lane).require(!item.is_empty(), "an entry in use is missing")?;
+    Ok((TableEntry::decode(item, lane, volume)?, item))
 }
 
 /// Lets `change` alter the entry at `index` of the transaction's lane, and returns the result.
 pub(super) fn update<P: Platform>(
     transaction: &mut Transaction<'_, P>,
     index: u32,
-    change: impl FnOnce(&mut TableEntry),
+    change: &mut dyn FnMut(&mut TableEntry),
 ) -> Result<TableEntry> {
-    let missing = Structure::InodeTable(transaction.lane()).invalid("an entry in use is missing");
-    let mut entry = staged(transaction).get(index)?.ok_or(missing)?;
-    change(&mut entry);
-    put(transaction, &entry)?;
-    Ok(entry)
+    let (lane, volume) = (transaction.lane(), transaction.device().volume());
+    edit(transaction, index, |leaf, at| {
+        let (mut entry, _) = entry_at(leaf, at.clone(), lane, volume)?;
+        change(&mut entry);
+        entry.splice_into(leaf, at).map(|()| entry)
+    })
+}
+
+/// Takes the first vacant position of `entry`, and puts that in place of `at` of `leaf`.
+fn occupy(mut entry: TableEntry, leaf: &mut Node, at: Range<usize>) -> Result<(TableEntry, u32)> {
+    let position = entry.vacant().trailing_zeros() % PER_BLOCK;
+    entry.taken |= 1 << position;
+    entry.filled |= 1 << position;
+    entry.splice_into(leaf, at).map(|()| (entry, position))
+}
+
+/// Frees the slot at `position` of `host`, and returns it.
+fn vacate(host: &mut TableEntry, position: u32) -> Option<InodeSlot> {
+    let slot = host.slot(position)?;
+    host.filled &= !(1 << position);
+    host.block = host.block.filter(|_| host.filled != 0);
+    Some(slot)
 }
 
 /// The index of the entry of `number`, which must be in the transaction's lane.
@@ -207,12 +248,17 @@ pub(super) fn index_of<P: Platform>(
 }
 
 impl<P: Platform> Objects<P> {
-    /// Looks up the slot of `number`.
+    /// Looks up the slot of `number`, and caches it with those around it.
+    #[inline(never)]
     pub(super) fn translate(&self, number: InodeNo) -> Result<InodeSlot> {
         if !number.is_valid() {
             return Err(Error::NotFound);
         }
-        self.with_table(self.lane_of(number), |table| Ok(table.find(number)?.1))
+        self.with_table(self.lane_of(number), |table| {
+            let (home, _, slot) = table.find(number)?;
+            self.slots.put(number, &home);
+            Ok(slot)
+        })
     }
 
     /// Calls `read` with the table of `lane`, which stays locked meanwhile.
@@ -226,43 +272,56 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Takes a number and its slot from the transaction's lane.
+    #[inline(never)]
     pub(super) fn take_number(
         &self,
         transaction: &mut Transaction<'_, P>,
     ) -> Result<(InodeNo, InodeSlot)> {
         let cursor = self.cursors.shard(transaction.lane().0.into())?;
-        let mut entry = match Self::vacancy(transaction, cursor, LEAF_TRIES)? {
-            Some(entry) => entry,
-            None => match Self::add_inode_block(transaction, cursor) {
-                Err(Error::NoSpace) => {
-                    Self::vacancy(transaction, cursor, usize::MAX)?.ok_or(Error::NoSpace)?
-                }
-                added => added?,
-            },
+        // The paper's total count. The first lane also has the slot of the number 0.
+        let (lane, volume) = (transaction.lane(), self.volume());
+        let state = transaction.state();
+        let slots = u64::from(state.inode_blocks) * u64::from(PER_BLOCK);
+        let has_vacancy = slots > state.inodes + u64::from(lane.0 == 0);
+        let at_cursor = |leaf: &mut Node, at: Range<usize>| {
+            let entry = (!at.is_empty()).then(|| entry_at(leaf, at.clone(), lane, volume));
+            let entry = entry.transpose()?.map(|(entry, _)| entry).filter(|it| it.vacant() != 0);
+            entry.map(|entry| occupy(entry, leaf, at)).transpose()
         };
-        let position = entry.vacant().trailing_zeros() % PER_BLOCK;
-        entry.taken |= 1 << position;
-        entry.filled |= 1 << position;
-        put(transaction, &entry)?;
+        let quick = has_vacancy.then(|| edit(transaction, cursor.vacant.load(Relaxed), at_cursor));
+        let (entry, position) = match quick.transpose()?.flatten() {
+            Some(taken) => taken,
+            None => {
+                let entry = Self::entry_with_vacancy(transaction, cursor, has_vacancy)?;
+                cursor.vacant.store(entry.index, Relaxed);
+                edit(transaction, entry.index, |leaf, at| occupy(entry, leaf, at))?
+            }
+        };
         transaction.state().inodes += 1;
-        cursor.vacant.store(entry.index, Relaxed);
         let slot = entry.slot(position).ok_or(Error::NoSpace)?;
-        Ok((entry.number(position, &self.volume().superblock), slot))
+        Ok((entry.number(position, &volume.superblock), slot))
     }
 
+    /// An entry of the table if it `may_have` one, or a new one.
     #[inline(never)]
-    fn vacancy(
+    fn entry_with_vacancy(
         transaction: &mut Transaction<'_, P>,
         cursor: &Cursor,
-        leaves: usize,
-    ) -> Result<Option<TableEntry>> {
-        // The paper's total count. The first lane also has the slot of the number 0.
-        let unusable = u64::from(transaction.lane().0 == 0);
-        let state = transaction.state();
-        if u64::from(state.inode_blocks) * u64::from(PER_BLOCK) <= state.inodes + unusable {
-            return Ok(None);
+        may_have: bool,
+    ) -> Result<TableEntry> {
+        let search = |transaction: &mut Transaction<'_, P>, leaves| match may_have {
+            true => {
+                staged(transaction).next_fit::<P>(&cursor.vacant, leaves, |it| it.vacant() != 0)
+            }
+            false => Ok(None),
+        };
+        if let Some(entry) = search(transaction, LEAF_TRIES)? {
+            return Ok(entry);
         }
-        staged(transaction).next_fit::<P>(&cursor.vacant, leaves, |entry| entry.vacant() != 0)
+        match Self::add_inode_block(transaction, cursor) {
+            Err(Error::NoSpace) => search(transaction, usize::MAX)?.ok_or(Error::NoSpace),
+            added => added,
+        }
     }
 
     /// Takes a block for 32 more inodes, and returns its entry, which is not in the table yet.
@@ -285,13 +344,14 @@ impl<P: Platform> Objects<P> {
         Ok(entry)
     }
 
-    /// Frees `number` and its slot.
+    /// Frees `number` and its slot, and takes it out of the set of orphans.
     pub(super) fn free_number(
         &self,
         transaction: &mut Transaction<'_, P>,
         number: InodeNo,
     ) -> Result {
         self.reassign(transaction, number, None)?;
+        transaction.state().newest_orphan.take_if(|newest| *newest == number);
         let inodes = &mut transaction.state().inodes;
         *inodes = inodes.saturating_sub(1);
         Ok(())
@@ -306,23 +366,39 @@ impl<P: Platform> Objects<P> {
         to: Option<Place>,
     ) -> Result {
         let (lane, index) = (transaction.lane(), index_of(transaction, number)?);
-        let (from, slot) = staged(transaction).find(number)?;
+        let (volume, first_orphans) = (self.volume(), transaction.state().first_orphans);
         self.slots.forget(number);
-        Inode::erase(transaction, slot)?;
+        let (mut slot, mut listing) = (None, Listing::Unchanged);
+        let (home, from) = edit(transaction, index, |leaf, mut at| {
+            let (mut home, item) = entry_at(leaf, at.clone(), lane, volume)?;
+            let from = place_of(number, &home, item, volume)?;
+            if to.is_none() && !home.has_moved(number) {
+                home.taken &= !TableEntry::bit(number);
+            } else {
+                (home, at) = Self::remap(leaf, at, number, to, volume)?;
+            }
+            if to.is_none() {
+                listing = Listing::set(&mut home, number, false, first_orphans);
+            }
+            if from.index == index {
+                slot = vacate(&mut home, from.position);
+            }
+            home.splice_into(leaf, at).map(|()| (home, from))
+        })?;
+        listing.link(transaction, index)?;
 
         let cursor = self.cursors.shard(lane.0.into())?;
-        if from.index != index
-            && update(transaction, index, |home| home.set_place(number, to))?.is_unused()
-        {
+        if home.is_unused() {
             cursor.gap.fetch_min(index, Relaxed);
         }
-        let host = update(transaction, from.index, |host| {
-            if from.index == index {
-                host.set_place(number, to);
+        let host = match from.index == index {
+            true => home,
+            false => {
+                update(transaction, from.index, &mut |host| slot = vacate(host, from.position))?
             }
-            host.filled &= !(1 << from.position);
-            host.block = host.block.filter(|_| host.filled != 0);
-        })?;
+        };
+        let slot = slot.ok_or(lost_slot(lane))?;
+        Inode::erase(transaction, slot)?;
         if host.is_unused() {
             cursor.gap.fetch_min(host.index, Relaxed);
         }
@@ -336,5 +412,24 @@ impl<P: Platform> Objects<P> {
         let blocks = &mut transaction.state().inode_blocks;
         *blocks = blocks.saturating_sub(1);
         transaction.free(&mut Account::of_lane(lane), Grain::Blocks(Blocks::one(slot.0.block())))
+    }
+
+    /// Records in the item at `at` of `leaf` that `number` is at `to`. Returns the entry, and where the
+    /// item is now.
+    #[inline(never)]
+    fn remap(
+        leaf: &mut Node,
+        at: Range<usize>,
+        number: InodeNo,
+        to: Option<Place>,
+        volume: &Volume,
+    ) -> Result<(TableEntry, Range<usize>)> {
+        let (lane, rest) =
+            (TableEntry::locate(number, &volume.superblock).0, leaf.items().len() - at.end);
+        let mut entry =
+            MappedEntry::decode(leaf.items().get(at.clone()).unwrap_or_default(), lane, volume)?;
+        entry.set_place(number, to);
+        entry.splice_into(leaf, at.clone())?;
+        Ok((*entry, at.start..leaf.items().len() - rest))
     }
 }

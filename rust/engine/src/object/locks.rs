@@ -8,7 +8,9 @@
 
 use crate::format::InodeNo;
 use crate::platform::{Platform, RwLock, Vector};
+use crate::store::tree::Turn;
 use crate::Result;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A prime, so that the numbers of different lanes do not fall in step.
 const LOCKS: u64 = 509;
@@ -17,16 +19,29 @@ type Shared<'a, P> = <<P as Platform>::RwLock as RwLock>::Shared<'a>;
 pub(crate) type Exclusive<'a, P, const N: usize> =
     [Option<<<P as Platform>::RwLock as RwLock>::Exclusive<'a>>; N];
 
-pub(crate) struct InodeLocks<P: Platform>(P::Vector<P::RwLock>);
+struct Lock<P: Platform> {
+    lock: P::RwLock,
+    /// How often it has been taken exclusively. The lock covers this.
+    turns: AtomicU64,
+}
+
+pub(crate) struct InodeLocks<P: Platform>(P::Vector<Lock<P>>);
 
 impl<P: Platform> InodeLocks<P> {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self(Vector::from_fn(LOCKS as usize, |_| RwLock::new())?))
+        let lock = |_| Ok(Lock { lock: RwLock::new()?, turns: AtomicU64::new(0) });
+        Ok(Self(Vector::from_fn(LOCKS as usize, lock)?))
+    }
+
+    /// The latest exclusive hold of the lock of `owner`, which the caller holds in either way.
+    pub(super) fn turn(&self, owner: InodeNo) -> Result<Turn> {
+        Ok(Turn { owner, count: self.0.shard(owner.0 % LOCKS)?.turns.load(Relaxed) })
     }
 
     /// Locks `number` for reading. The caller holds no other inode's lock.
+    #[inline(always)]
     pub(crate) fn shared(&self, number: InodeNo) -> Result<Shared<'_, P>> {
-        Ok(self.0.shard(number.0 % LOCKS)?.shared())
+        Ok(self.0.shard(number.0 % LOCKS)?.lock.shared())
     }
 
     /// Locks all of `numbers`, which may repeat, in the order of the table.
@@ -40,7 +55,9 @@ impl<P: Platform> InodeLocks<P> {
             let Some(index) = indexes.into_iter().filter(|&index| index >= least).min() else {
                 break;
             };
-            *guard = Some(self.0.shard(index)?.exclusive(nesting));
+            let Lock { lock, turns } = self.0.shard(index)?;
+            *guard = Some(lock.exclusive(nesting));
+            turns.store(turns.load(Relaxed).wrapping_add(1), Relaxed);
             least = index + 1;
         }
         Ok(guards)

@@ -2,9 +2,12 @@
 
 //! Changing a file map in a transaction.
 
-use super::file_map::{wrong_kind, FileMap};
+use super::file_map::{wrong_kind, FileMap, END_OF_MAP};
 use super::{Object, Transaction};
-use crate::format::{Blocks, Body, Extent, Extents, FileOffset, Grain, Root, Run, View};
+use crate::format::{
+    items, Blocks, Body, Extent, Extents, FileOffset, Grain, Root, Run, View, BLOCK,
+};
+use crate::format::{GROUP_BYTES, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::tree;
 use crate::store::{Account, Reservation};
@@ -33,13 +36,15 @@ impl Object {
 
 /// The one extent that `next` makes with the `first` before it, if it does.
 fn join(first: Extent, next: Extent, is_extension: bool) -> Option<Extent> {
+    let unwritten = first.unwritten;
     let grain = match (first.grain, next.grain) {
         _ if first.end() != next.offset || first.unwritten != next.unwritten => return None,
         (Grain::Run(first), Grain::Run(next)) if is_extension => {
             Grain::Run(Run { count: first.count + next.count, ..first })
         }
         (Grain::Blocks(first), Grain::Blocks(next))
-            if first.end() == next.first && next.first.in_group() != 0 =>
+            if first.end() == next.first
+                && first.count + next.count <= Extent::most_blocks(first.first, unwritten) =>
         {
             Grain::Blocks(Blocks { count: first.count + next.count, ..first })
         }
@@ -75,6 +80,26 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
 
     /// Puts `extent` into a hole, as part of the extent before it if it can be.
     fn insert(&mut self, extent: Extent, is_extension: bool) -> Result {
+        let (key, owner) = (Extent::key(extent.offset), self.account.owner);
+        let (volume, is_only_leaf) = (self.transaction.device().volume(), self.root.level() == 0);
+        let in_leaf =
+            tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
+                let before = tree::last_below::<Extents>(leaf.items(), key, volume);
+                let joined = match leaf.items().get(before.clone()).unwrap_or_default() {
+                    // The extent before it can be in another leaf.
+                    [] if !is_only_leaf => return Ok(false),
+                    [] => None,
+                    item => join(Extent::decode(item, owner, volume)?, extent, is_extension),
+                };
+                match joined {
+                    Some(joined) => leaf.splice(before, &[&joined.encode()]),
+                    None => leaf.splice(before.end..before.end, &[&extent.encode()]),
+                }
+                .map(|()| true)
+            })?;
+        if in_leaf {
+            return Ok(());
+        }
         let previous = self.read().before(extent.offset)?;
         let extent =
             previous.and_then(|previous| join(previous, extent, is_extension)).unwrap_or(extent);
@@ -91,6 +116,12 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         let is_extension = room.is_extension();
         let grain = self.transaction.claim(self.account, room)?;
         self.insert(Extent { offset, grain, unwritten }, is_extension)
+    }
+
+    /// Makes the reserved grain take the place of the block of the file at `start`.
+    pub(super) fn replace_block(&mut self, start: FileOffset, room: Reservation<'a, P>) -> Result {
+        self.unmap(start, start.plus(BLOCK))?;
+        self.map(start, room, false)
     }
 
     /// Fills the hole at `offset` with `pieces`, one after the other.
@@ -137,10 +168,11 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     }
 
     /// Frees the last extent before `end`, as far back as the grain that holds the byte before
-    /// `start`. No extent may cross `end`. Returns whether there was anything to free.
+    /// `start`, or as the start of a group. No extent may cross `end`. Returns whether there was anything to free.
     fn unmap_last(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
         let Some(extent) = self.read().before(end)? else { return Ok(false) };
-        let (kept, Some(freed)) = extent.cut(start) else { return Ok(false) };
+        let last_group = extent.group_around(FileOffset(extent.end().0 - 1)).start;
+        let (kept, Some(freed)) = extent.cut(start.max(last_group)) else { return Ok(false) };
         self.transaction.free(self.account, freed.grain)?;
         self.put(extent.offset, kept)?;
         Ok(true)
@@ -152,9 +184,26 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         Ok(())
     }
 
+    /// Frees all of a small map that has nothing but its root.
+    fn unmap_root(&mut self) -> Result {
+        let root = core::mem::replace(self.root, Root::EMPTY);
+        for (_, item) in items::<Extents>(root.items(), 0) {
+            match self.read().decode(item)?.grain {
+                Grain::Blocks(blocks) => (blocks.by_group())
+                    .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
+                run => self.transaction.free(self.account, run),
+            }?;
+        }
+        Ok(())
+    }
+
     /// Like [`Self::unmap`], for any range, as far as the transaction has room. Returns whether that
     /// was all.
     pub(super) fn unmap_some(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
+        let is_small = self.root.level() == 0 && self.account.sub_blocks * SUB_BLOCK < GROUP_BYTES;
+        if (start, end) == (FileOffset(0), END_OF_MAP) && is_small && self.has_room() {
+            return self.unmap_root().map(|()| true);
+        }
         while self.has_room() {
             if !self.unmap_last(start, end)? {
                 return Ok(true);

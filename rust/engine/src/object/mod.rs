@@ -9,7 +9,9 @@
 mod allocate;
 mod fault;
 mod file_map;
+mod in_place;
 mod inode_table;
+mod layout;
 mod locks;
 mod map_editor;
 mod orphans;
@@ -25,17 +27,19 @@ mod truncate;
 mod write;
 mod xattrs;
 
-pub(crate) use crate::store::tree::{position, Leaf};
+pub(crate) use crate::store::tree::{last_below, position, Leaf};
 pub(crate) use crate::store::Transaction;
 pub use fault::Backing;
 pub use read::{Stretch, StretchKind};
 pub(crate) use reclaim::Slack;
+pub use write::{Pace, Written};
 
 use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume};
 use crate::journal::Device;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::{Account, Store};
 use crate::{Error, Result};
+use core::num::NonZeroU64;
 use core::sync::atomic::AtomicU32;
 use inode_table::Cursor;
 use locks::InodeLocks;
@@ -48,6 +52,8 @@ pub(crate) struct Object {
     slot: InodeSlot,
     /// Whether it is in its lane's set of orphans.
     listed: bool,
+    /// The count of the turn that its next edit is the first of, if that is known.
+    turn: Option<NonZeroU64>,
 }
 
 impl Object {
@@ -93,7 +99,7 @@ impl<P: Platform> Objects<P> {
         let lanes = device.volume().superblock.lanes() as usize;
         Ok(Self {
             locks: InodeLocks::new()?,
-            slots: SlotCache::new()?,
+            slots: SlotCache::new(&device.volume().superblock)?,
             cursors: Vector::from_fn(lanes, |_| Ok(Cursor::default()))?,
             reclamation: Mutex::new(Reclamation::default(), LockClass::Reclamation)?,
             gains: AtomicU32::new(0),
@@ -114,17 +120,16 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Loads `number`, whose lock the caller holds.
+    #[inline(always)]
     pub(crate) fn load(&self, number: InodeNo) -> Result<Object> {
-        let slot = match self.slots.get(number) {
-            Some(slot) => slot,
-            None => {
-                let slot = self.translate(number)?;
-                self.slots.put(number, slot);
-                slot
-            }
-        };
+        let slot = self.slot_of(number)?;
         let inode = Inode::load(self.store.device(), slot, number)?;
-        Ok(Object { inode, slot, listed: inode.is_orphan() })
+        Ok(Object { inode, slot, listed: inode.is_orphan(), turn: None })
+    }
+
+    #[inline(always)]
+    fn slot_of(&self, number: InodeNo) -> Result<InodeSlot> {
+        self.slots.get(number).map_or_else(|| self.translate(number), Ok)
     }
 
     /// Locks and loads `number` for the time of `read`.
@@ -140,6 +145,15 @@ impl<P: Platform> Objects<P> {
     /// Starts a transaction that may make `object` an orphan, or end that.
     pub(crate) fn begin(&self, object: &Object) -> Result<Transaction<'_, P>> {
         self.store.begin(self.lane_of(object.inode.number))
+    }
+
+    /// Starts a transaction for the changes that have been made to `object`, and for more that make
+    /// no orphan and end none. Unless the object needs its own lane, it takes this CPU's.
+    pub(crate) fn begin_for(&self, object: &Object) -> Result<Transaction<'_, P>> {
+        match object.listed == object.inode.is_orphan() {
+            true => self.store.begin(self.local_lane()),
+            false => self.begin(object),
+        }
     }
 
     /// Stages `object`, and its entry into or out of the set of orphans.
@@ -161,9 +175,20 @@ impl<P: Platform> Objects<P> {
         transaction.commit()
     }
 
+    /// Like [`Self::commit`], for an object that the transaction has made, and that will soon be loaded.
+    pub(crate) fn commit_new(
+        &self,
+        mut transaction: Transaction<'_, P>,
+        object: &mut Object,
+    ) -> Result {
+        self.save(&mut transaction, object)?;
+        transaction.commit_and(|| self.slots.add(object.inode.number, object.slot))
+    }
+
     /// Starts a transaction that makes an object. `make` gets its number and its generation.
     ///
     /// The object needs no lock: nothing can find it before the commit.
+    #[inline(always)]
     pub(crate) fn create(
         &self,
         lane: LaneNo,
@@ -182,18 +207,24 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Like [`Self::create`], in a transaction that has begun.
+    #[inline(always)]
     pub(crate) fn create_in(
         &self,
         transaction: &mut Transaction<'_, P>,
         make: impl Fn(InodeNo, u32) -> Inode,
     ) -> Result<Object> {
         let (number, slot) = self.take_number(transaction)?;
-        Ok(Object { inode: make(number, transaction.sequence() as u32), slot, listed: false })
+        Ok(Object {
+            inode: make(number, transaction.sequence() as u32),
+            slot,
+            listed: false,
+            turn: None,
+        })
     }
 
     /// The lane for the objects that this CPU makes.
     pub(crate) fn local_lane(&self) -> LaneNo {
-        LaneNo((P::cpu() % self.cursors.len().max(1)) as u32)
+        self.store.journal().local_lane()
     }
 
     fn lane_of(&self, number: InodeNo) -> LaneNo {

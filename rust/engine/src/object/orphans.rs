@@ -4,7 +4,8 @@
 //!
 //! An orphan is a bit in its entry of the inode translation table, and each lane keeps its entries
 //! with such bits in a doubly linked list. So adding or removing one takes constant time and no
-//! space, and touches no other inode.
+//! space, and touches no other inode. Most orphans are deleted at once, so a lane's newest is only
+//! named in its head, and gets its bit when another comes.
 
 use super::inode_table::{index_of, update, Table};
 use super::{Objects, Transaction};
@@ -12,45 +13,89 @@ use crate::format::{InodeNo, TableEntry};
 use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
 
+/// What a change of an entry's orphans means for the list.
+#[derive(Clone, Copy)]
+pub(super) enum Listing {
+    Unchanged,
+    Joined { next: Option<u32> },
+    Left { previous: Option<u32>, next: Option<u32> },
+}
+
+impl Listing {
+    /// Makes `number` an `orphan` in its `entry`, or ends that. The list starts at `first`.
+    pub(super) fn set(
+        entry: &mut TableEntry,
+        number: InodeNo,
+        orphan: bool,
+        first: Option<u32>,
+    ) -> Self {
+        let (was_listed, bit) = (entry.orphans != 0, TableEntry::bit(number));
+        entry.orphans = if orphan { entry.orphans | bit } else { entry.orphans & !bit };
+        match (was_listed, entry.orphans != 0) {
+            (false, true) => {
+                (entry.previous, entry.next) = (None, first);
+                Self::Joined { next: first }
+            }
+            (true, false) => {
+                Self::Left { previous: entry.previous.take(), next: entry.next.take() }
+            }
+            _ => Self::Unchanged,
+        }
+    }
+
+    /// Changes the neighbours of the entry at `index` to match.
+    pub(super) fn link<P: Platform>(
+        self,
+        transaction: &mut Transaction<'_, P>,
+        index: u32,
+    ) -> Result {
+        let (previous, next, after_previous, before_next) = match self {
+            Self::Unchanged => return Ok(()),
+            Self::Joined { next } => (None, next, Some(index), Some(index)),
+            Self::Left { previous, next } => (previous, next, next, previous),
+        };
+        match previous {
+            Some(previous) => {
+                _ = update(transaction, previous, &mut |it| it.next = after_previous)?
+            }
+            None => transaction.state().first_orphans = after_previous,
+        }
+        next.map_or(Ok(()), |next| {
+            update(transaction, next, &mut |it| it.previous = before_next).map(drop)
+        })
+    }
+}
+
 /// Puts `number` in the set of the transaction's lane, or takes it out.
 pub(super) fn set<P: Platform>(
     transaction: &mut Transaction<'_, P>,
     number: InodeNo,
     orphan: bool,
 ) -> Result {
-    let (index, bit) = (index_of(transaction, number)?, TableEntry::bit(number));
-    let first = transaction.state().first_orphans;
-    let (mut was_listed, mut old_links) = (false, (None, None));
-    let entry = update(transaction, index, |entry| {
-        (was_listed, old_links) = (entry.orphans != 0, (entry.previous, entry.next));
-        entry.orphans = if orphan { entry.orphans | bit } else { entry.orphans & !bit };
-        if was_listed != (entry.orphans != 0) {
-            (entry.previous, entry.next) = (None, first.filter(|_| orphan));
-        }
-    })?;
-    match (was_listed, entry.orphans != 0) {
-        (false, true) => {
-            transaction.state().first_orphans = Some(index);
-            link(transaction, first, |next| next.previous = Some(index))
-        }
-        (true, false) => {
-            let (previous, next) = old_links;
-            if previous.is_none() {
-                transaction.state().first_orphans = next;
-            }
-            link(transaction, previous, |entry| entry.next = next)?;
-            link(transaction, next, |entry| entry.previous = previous)
-        }
-        _ => Ok(()),
+    index_of(transaction, number)?;
+    let newest = &mut transaction.state().newest_orphan;
+    if orphan {
+        return newest.replace(number).map_or(Ok(()), |older| mark(transaction, older, true));
+    }
+    match newest.take_if(|newest| *newest == number) {
+        Some(_) => Ok(()),
+        None => mark(transaction, number, false),
     }
 }
 
-fn link<P: Platform>(
+#[inline(never)]
+fn mark<P: Platform>(
     transaction: &mut Transaction<'_, P>,
-    index: Option<u32>,
-    change: impl FnOnce(&mut TableEntry),
+    number: InodeNo,
+    orphan: bool,
 ) -> Result {
-    index.map_or(Ok(()), |index| update(transaction, index, change).map(drop))
+    let (index, first) = (index_of(transaction, number)?, transaction.state().first_orphans);
+    let mut listing = Listing::Unchanged;
+    let set = &mut |entry: &mut TableEntry| listing = Listing::set(entry, number, orphan, first);
+    let entry = update(transaction, index, set)?;
+    Structure::InodeTable(entry.lane)
+        .require(entry.orphans & !entry.taken == 0, "an orphan's number is free")?;
+    listing.link(transaction, index)
 }
 
 impl<P: Platform> Objects<P> {
@@ -61,6 +106,7 @@ impl<P: Platform> Objects<P> {
             let broken = Structure::InodeTable(lane).invalid("the list of orphans is broken");
             self.store.journal().with_lane(lane, |state| {
                 let table = Table::new(self.store.device(), lane, state.table);
+                state.newest_orphan.map_or(Ok(()), |newest| found.push(newest))?;
                 let (mut previous, mut next) = (None, state.first_orphans);
                 while let Some(index) = next {
                     // An entry has one predecessor, so this check also rules out a loop.

@@ -60,30 +60,28 @@ impl<P: Platform> Objects<P> {
         number: InodeNo,
         mut offset: FileOffset,
     ) -> Result<(Option<Stretch>, FileOffset)> {
-        self.with_shared(number, |object| {
-            // What a truncation has yet to free is not the file's any more.
-            let limit = if object.inode.trimming { object.end() } else { END_OF_MAP };
-            while offset < limit {
-                let extent = match self.mapping(object, offset)? {
-                    Mapping::Data(extent) => extent,
-                    Mapping::Hole { until } => {
-                        offset = until;
-                        continue;
-                    }
-                };
-                let kind = match extent.grain {
-                    Grain::Run(_) => StretchKind::Packed,
-                    Grain::Blocks(_) if extent.unwritten => StretchKind::Unwritten,
-                    Grain::Blocks(_) => StretchKind::Blocks,
-                };
-                let (start, end) = (extent.offset, extent.end().min(limit.round_up(BLOCK)));
-                return Ok((
-                    Some(Stretch { start, end, address: extent.grain.address(), kind }),
-                    object.end(),
-                ));
-            }
-            Ok((None, object.end()))
-        })
+        let _lock = self.locks.shared(number)?;
+        let layout = self.layout(number)?;
+        // What a truncation has yet to free is not the file's any more.
+        let limit = if layout.trimming { layout.end } else { END_OF_MAP };
+        while offset < limit {
+            let extent = match layout.at(self.store.device(), offset)? {
+                Mapping::Data(extent) => extent,
+                Mapping::Hole { until } => {
+                    offset = until;
+                    continue;
+                }
+            };
+            let kind = match extent.grain {
+                Grain::Run(_) => StretchKind::Packed,
+                Grain::Blocks(_) if extent.unwritten => StretchKind::Unwritten,
+                Grain::Blocks(_) => StretchKind::Blocks,
+            };
+            let (start, end) = (extent.offset, extent.end().min(limit.round_up(BLOCK)));
+            let address = extent.grain.address();
+            return Ok((Some(Stretch { start, end, address, kind }), layout.end));
+        }
+        Ok((None, layout.end))
     }
 
     /// Reads for one hold of the lock. Returns whether there is more to do.
@@ -94,29 +92,27 @@ impl<P: Platform> Objects<P> {
         end: FileOffset,
         sink: &mut impl Sink<P::Medium>,
     ) -> Result<bool> {
-        self.with_shared(number, |object| {
-            let device = self.store.device();
-            object.map(device)?;
-            let end = end.min(object.end());
-            let pause = end.min(position.plus(STEP_BYTES));
-            while *position < pause {
-                let len_until = |until: FileOffset| until.min(pause).since(*position) as usize;
-                let (len, taken) = match self.mapping(object, *position)? {
-                    Mapping::Data(extent) if extent.unwritten => {
-                        (len_until(extent.end()), sink.zeros(len_until(extent.end())))
-                    }
-                    Mapping::Data(extent) => {
-                        let len = len_until(extent.end());
-                        (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
-                    }
-                    Mapping::Hole { until } => (len_until(until), sink.zeros(len_until(until))),
-                };
-                *position = position.plus(taken as u64);
-                if taken < len {
-                    return Ok(false);
+        let _lock = self.locks.shared(number)?;
+        let (device, layout) = (self.store.device(), self.layout(number)?);
+        let end = end.min(layout.end);
+        let pause = end.min(position.plus(STEP_BYTES));
+        while *position < pause {
+            let len_until = |until: FileOffset| until.min(pause).since(*position) as usize;
+            let (len, taken) = match layout.at(device, *position)? {
+                Mapping::Data(extent) if extent.unwritten => {
+                    (len_until(extent.end()), sink.zeros(len_until(extent.end())))
                 }
+                Mapping::Data(extent) => {
+                    let len = len_until(extent.end());
+                    (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
+                }
+                Mapping::Hole { until } => (len_until(until), sink.zeros(len_until(until))),
+            };
+            *position = position.plus(taken as u64);
+            if taken < len {
+                return Ok(false);
             }
-            Ok(*position < end)
-        })
+        }
+        Ok(*position < end)
     }
 }

@@ -3,10 +3,11 @@
 //! The contents of a directory, as this layer sees them: leaves of items in key order.
 
 use super::{Leaf, Object, Objects, Transaction};
-use crate::format::{Body, Directory, Entries, Node};
+use crate::format::{Body, Directory, Entries, InodeNo, Node, NodeRoom};
 use crate::platform::Platform;
-use crate::store::tree::{self, Tree};
+use crate::store::tree::{self, Tree, Turn};
 use crate::{Error, Result};
+use core::num::NonZeroU64;
 
 fn directory_mut(body: &mut Body) -> Result<&mut Directory> {
     match body {
@@ -34,12 +35,15 @@ impl Object {
         key: u64,
         change: impl FnOnce(&mut Node) -> Result<T>,
     ) -> Result<T> {
+        let first =
+            self.turn.take().map(|count| Turn { owner: self.inode.number, count: count.get() });
         self.with_account(|inode, account| {
-            tree::edit::<Entries, P, T>(
+            tree::edit_prepared::<Entries, P, T>(
                 transaction,
                 account,
                 &mut directory_mut(&mut inode.body)?.entries,
                 key,
+                first,
                 change,
             )
         })
@@ -47,14 +51,34 @@ impl Object {
 }
 
 impl<P: Platform> Objects<P> {
-    /// Loads the leaf of `object` for `key` into `node`.
-    pub(crate) fn load_leaf<'n>(
+    /// Calls `read` with the items of the leaf of `directory` for `key`, and keeps that leaf at hand.
+    pub(crate) fn prepare_leaf<T>(
         &self,
-        object: &Object,
+        directory: InodeNo,
         key: u64,
-        node: &'n mut Node,
-    ) -> Result<Leaf<'n>> {
-        let tree = Tree::<Entries>::new(&object.directory()?.entries, object.inode.number);
-        tree.load_leaf(self.store.device(), key, node)
+        read: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
+        self.with_shared(directory, |object| {
+            let tree = Tree::<Entries>::new(&object.directory()?.entries, directory);
+            self.store.prepare_edit(&tree, key, self.locks.turn(directory)?, read)
+        })
+    }
+
+    /// Lets the next edit of `directory` use a leaf that is at hand. The caller has locked it exclusively,
+    /// and has changed nothing since.
+    pub(crate) fn expect_leaf(&self, directory: &mut Object) -> Result {
+        directory.turn = NonZeroU64::new(self.locks.turn(directory.inode.number)?.count);
+        Ok(())
+    }
+
+    /// The leaf of a `directory` of `owner` for `key`. The caller holds the owner's lock.
+    pub(crate) fn leaf<'r>(
+        &self,
+        owner: InodeNo,
+        directory: &'r Directory,
+        key: u64,
+        room: &'r mut NodeRoom,
+    ) -> Result<Leaf<'r>> {
+        Tree::<Entries>::new(&directory.entries, owner).leaf(self.store.device(), key, room)
     }
 }

@@ -6,10 +6,10 @@
 //! the inode an orphan with a [`Reshape`], through which readers see the finished file, and whoever
 //! next locks the file for a change does the rest.
 
-use super::file_map::{Mapping, END_OF_MAP};
+use super::file_map::END_OF_MAP;
 use super::map_editor::MapEditor;
 use super::{Object, Objects, Transaction};
-use crate::format::{Extent, FileOffset, Inode, InodeNo, Reshape, Timestamp, BLOCK, MAX_FILE_SIZE};
+use crate::format::{FileOffset, Inode, InodeNo, Reshape, Timestamp, BLOCK, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::{Error, Result, Structure};
 use core::ops::Range;
@@ -95,22 +95,6 @@ impl<P: Platform> Objects<P> {
             }
             read => read.and_then(|_| Reshape::decode(value, owner)).map(Some),
         }
-    }
-
-    /// What lies at `offset` of `object`, for a reader, who does not wait for a change to be finished.
-    pub(super) fn mapping(&self, object: &Object, offset: FileOffset) -> Result<Mapping> {
-        let map = object.map(self.store.device())?;
-        let Some(reshape) = self.reshape_of(object)? else { return map.at(offset) };
-        let (key, limit) = reshape.locate(offset);
-        let Some(key) = key else { return Ok(Mapping::Hole { until: limit }) };
-        let in_file = |other: FileOffset| FileOffset(other.plus(offset.0).since(key));
-        Ok(match map.at(key)? {
-            Mapping::Data(extent) => {
-                Mapping::Data(Extent { offset: in_file(extent.offset), ..extent })
-            }
-            Mapping::Hole { until } if until == END_OF_MAP => Mapping::Hole { until: limit },
-            Mapping::Hole { until } => Mapping::Hole { until: in_file(until).min(limit) },
-        })
     }
 
     /// Runs the first transaction of a change of `number`, and then the rest.

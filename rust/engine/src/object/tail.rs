@@ -25,6 +25,10 @@ pub(super) const MAX_RUNS: usize = 8;
 /// Grains that follow one another in a file.
 pub(super) type Pieces<'a, P> = [Option<Reservation<'a, P>>; MAX_RUNS];
 
+pub(super) fn no_pieces<'a, P: Platform>() -> Pieces<'a, P> {
+    [const { None }; MAX_RUNS]
+}
+
 pub(super) fn one_piece<P: Platform>(room: Reservation<'_, P>) -> Pieces<'_, P> {
     let mut room = Some(room);
     core::array::from_fn(|_| room.take())
@@ -40,10 +44,9 @@ pub(super) struct Tail {
 }
 
 /// How a tail gets longer.
-#[expect(clippy::large_enum_variant, reason = "a write does not allocate memory")]
 pub(super) enum Growth<'a, P: Platform> {
-    /// These follow its runs.
-    Append(Pieces<'a, P>),
+    /// More runs follow its own.
+    Append,
     /// Its only run is already at the start of this block.
     Promote(Reservation<'a, P>),
     /// This replaces its runs, whose bytes must be copied.
@@ -51,9 +54,14 @@ pub(super) enum Growth<'a, P: Platform> {
 }
 
 impl Tail {
+    /// That of a block that is a hole.
+    pub(super) fn empty(start: FileOffset) -> Self {
+        Self { start, end: start, runs: 0, last: None }
+    }
+
     /// Looks at the block that starts at `start`, which must not be in an extent of whole blocks.
     pub(super) fn of<V: View>(map: &FileMap<'_, V>, start: FileOffset) -> Result<Self> {
-        let mut tail = Self { start, end: start, runs: 0, last: None };
+        let mut tail = Self::empty(start);
         let mut before = start.plus(BLOCK);
         while let Some(extent) = map.before(before)?.filter(|extent| start < extent.end()) {
             match (extent.grain, tail.last) {
@@ -83,16 +91,17 @@ impl Tail {
     /// Reserves what makes it `count` sub-blocks long, or a whole block.
     ///
     /// `goal` is the block that would continue the file's body, and `growing` says that the file
-    /// has had an earlier write.
+    /// has had an earlier write. What is to be appended goes into `runs`.
     pub(super) fn grow<'a, P: Platform>(
         &self,
         grains: &Grains<'a, P>,
         count: u32,
         goal: Option<BlockNo>,
         growing: bool,
+        runs: &mut Pieces<'a, P>,
     ) -> Result<Growth<'a, P>> {
         if count < PER_BLOCK {
-            match self.grow_packed(grains, count, goal, growing) {
+            match self.grow_packed(grains, count, goal, growing, runs) {
                 // A block can be free where there is no room for its entry in the sub-block table.
                 Err(Error::NoSpace) => {}
                 other => return other,
@@ -122,11 +131,14 @@ impl Tail {
         count: u32,
         goal: Option<BlockNo>,
         growing: bool,
+        runs: &mut Pieces<'a, P>,
     ) -> Result<Growth<'a, P>> {
         let more = count.saturating_sub(self.sub_blocks());
         if let Some(room) = self.last.map(|run| grains.extension(run, more)).transpose()?.flatten()
         {
-            return Ok(Growth::Append(one_piece(room)));
+            let [first, ..] = runs;
+            *first = Some(room);
+            return Ok(Growth::Append);
         }
         let crowded = self.runs >= self.usual_runs();
         if crowded || (growing && self.runs == 0 && self.start.0 > 0) {
@@ -138,7 +150,7 @@ impl Tail {
             return Ok(Growth::Move(grains.run(count, count)?));
         }
         let usual = self.usual_runs().saturating_sub(self.runs);
-        Ok(Growth::Append(scatter(grains, more, usual, MAX_RUNS - self.runs)?))
+        scatter(grains, more, usual, MAX_RUNS - self.runs, runs).map(|()| Growth::Append)
     }
 }
 
@@ -149,8 +161,9 @@ fn scatter<'a, P: Platform>(
     count: u32,
     usual: usize,
     most: usize,
-) -> Result<Pieces<'a, P>> {
-    gather(count, most, |number, count| {
+    pieces: &mut Pieces<'a, P>,
+) -> Result {
+    gather(count, most, pieces, |number, count| {
         let least = |last: usize| if number < last { 1 } else { count };
         match grains.ready_run(least(usual), count)? {
             Some(room) => Ok(room),
@@ -159,23 +172,24 @@ fn scatter<'a, P: Platform>(
     })
 }
 
-/// Reserves `count` sub-blocks in up to `most` runs. `reserve` gets the number of a run, from 1, and
+/// Reserves `count` sub-blocks in up to `most` of `pieces`. `reserve` gets the number of a run, from 1, and
 /// how much is still missing.
 pub(super) fn gather<'a, P: Platform>(
     mut count: u32,
     most: usize,
+    pieces: &mut Pieces<'a, P>,
     mut reserve: impl FnMut(usize, u32) -> Result<Reservation<'a, P>>,
-) -> Result<Pieces<'a, P>> {
-    let mut pieces = [const { None }; MAX_RUNS];
-    for (piece, number) in pieces.iter_mut().zip(1..=most) {
-        let room = reserve(number, count)?;
-        count -= room.grain().sub_blocks();
-        *piece = Some(room);
-        if count == 0 {
-            return Ok(pieces);
+) -> Result {
+    let mut fill = || {
+        for (piece, number) in pieces.iter_mut().zip(1..most + 1) {
+            count -= piece.insert(reserve(number, count)?).grain().sub_blocks();
+            if count == 0 {
+                return Ok(());
+            }
         }
-    }
-    Err(Error::NoSpace)
+        Err(Error::NoSpace)
+    };
+    fill().inspect_err(|_| *pieces = no_pieces())
 }
 
 /// Copies a range of the file, which is all mapped, to `address`, and counts it for `purpose`.
@@ -204,13 +218,14 @@ pub(super) fn copy_out<P: Platform>(
 
 impl<P: Platform> Objects<P> {
     /// Moves the end of a file in among other tails, if it has a block to itself that it does not
-    /// fill, and returns its inode. Does nothing if there is no room.
-    pub(crate) fn pack_tail(&self, number: InodeNo) -> Result<Inode> {
+    /// fill, and returns its inode. If it `may_grow`, it stays where it is, as a growing run. Does
+    /// nothing if there is no room.
+    pub(crate) fn pack_tail(&self, number: InodeNo, may_grow: bool) -> Result<Inode> {
         self.store.journal().check_writable()?;
         let (_lock, mut object) = self.lock_settled(number)?;
         let before = object.inode;
         object.inode.unpacked = false;
-        match self.pack(&mut object) {
+        match self.pack(&mut object, may_grow) {
             Err(Error::NoSpace) => Ok(before),
             Ok(false) if before.unpacked => {
                 self.commit(self.begin(&object)?, &mut object).map(|()| object.inode)
@@ -221,7 +236,7 @@ impl<P: Platform> Objects<P> {
 
     /// Returns whether there was anything to pack.
     #[inline(never)]
-    fn pack(&self, object: &mut Object) -> Result<bool> {
+    fn pack(&self, object: &mut Object, may_grow: bool) -> Result<bool> {
         let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
         let start = object.end().block_start();
         let map = object.map(device)?;
@@ -232,7 +247,9 @@ impl<P: Platform> Objects<P> {
         };
         let tail = match extent.grain {
             Grain::Blocks(_) => Tail { start, end: object.end(), runs: 0, last: None },
-            Grain::Run(run) if run.first.in_block() == 0 && grains.is_growing(run)? => {
+            Grain::Run(run)
+                if !may_grow && run.first.in_block() == 0 && grains.is_growing(run)? =>
+            {
                 Tail::of(&map, start)?
             }
             Grain::Run(_) => return Ok(false),
@@ -240,7 +257,16 @@ impl<P: Platform> Objects<P> {
         if tail.sub_blocks() == PER_BLOCK {
             return Ok(false);
         }
-        let mut pieces = scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS)?;
+        let block = extent.cut(start).1.filter(|_| may_grow).map(|last| last.grain.blocks().first);
+        if let Some(room) =
+            block.map(|it| grains.start_of(it, tail.sub_blocks())).transpose()?.flatten()
+        {
+            let mut transaction = self.begin(object)?;
+            object.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
+            return self.commit(transaction, object).map(|()| true);
+        }
+        let mut pieces = no_pieces();
+        scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS, &mut pieces)?;
         let transaction = self.repack(
             object,
             start..start.plus(BLOCK),
@@ -267,10 +293,7 @@ impl<P: Platform> Objects<P> {
         }
         device.zero(address + len, BLOCK.saturating_sub(len))?;
         let mut transaction = self.begin(object)?;
-        object.edit_map(&mut transaction, |map| {
-            map.unmap(start, start.plus(BLOCK))?;
-            map.map(start, room, false)
-        })?;
+        object.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
         Ok(transaction)
     }
 

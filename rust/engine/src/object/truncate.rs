@@ -8,7 +8,7 @@
 
 use super::file_map::END_OF_MAP;
 use super::locks::Exclusive;
-use super::{orphans, Object, Objects, Transaction};
+use super::{Object, Objects, Transaction};
 use crate::format::{Body, FileOffset, Inode, InodeNo, Target, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::{Error, Result, Structure};
@@ -23,21 +23,24 @@ fn trim<P: Platform>(transaction: &mut Transaction<'_, P>, object: &mut Object) 
 
 impl<P: Platform> Objects<P> {
     /// Locks and loads `number`, once any truncation or reshaping of it is finished.
+    #[inline(always)]
     pub(super) fn lock_settled(&self, number: InodeNo) -> Result<(Exclusive<'_, P, 1>, Object)> {
         loop {
             let lock = self.locks.exclusive([number])?;
-            let mut object = self.load(number)?;
+            let object = self.load(number)?;
             if !object.inode.trimming && !object.inode.reshaping {
                 return Ok((lock, object));
             }
-            self.settle_some(&mut object)?;
+            self.settle_some(number)?;
             drop(lock);
             P::relax();
         }
     }
 
+    /// It loads the inode again, so that its caller's can stay in registers.
     #[inline(never)]
-    fn settle_some(&self, object: &mut Object) -> Result {
+    fn settle_some(&self, number: InodeNo) -> Result {
+        let object = &mut self.load(number)?;
         let reshape = self.reshape_of(object)?;
         let mut transaction = self.begin(object)?.for_freeing();
         match reshape {
@@ -73,7 +76,7 @@ impl<P: Platform> Objects<P> {
             object.inode.preallocated &= size > 0;
         }
         change(&mut object.inode);
-        let mut transaction = self.begin(&object)?;
+        let mut transaction = if shrinks { self.begin(&object) } else { self.begin_for(&object) }?;
         if shrinks {
             trim(&mut transaction, &mut object)?;
         }
@@ -83,7 +86,7 @@ impl<P: Platform> Objects<P> {
             return Ok(object.inode);
         }
         // It has happened. An error in the rest comes again with the next change.
-        self.pack_tail(number).or(Ok(object.inode))
+        self.pack_tail(number, false).or(Ok(object.inode))
     }
 
     /// Frees `number` and all its grains, if it has no link.
@@ -96,7 +99,6 @@ impl<P: Platform> Objects<P> {
             }
             let mut transaction = self.begin(&object)?;
             if Self::empty(&mut transaction, &mut object)? {
-                orphans::set(&mut transaction, number, false)?;
                 self.free_number(&mut transaction, number)?;
                 return transaction.commit();
             }

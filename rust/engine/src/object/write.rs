@@ -7,22 +7,20 @@
 //! steps, so a crash leaves a prefix of it.
 
 use super::allocate::reserve_body;
-use super::file_map::Mapping;
-use super::tail::{copy_out, Growth, Pieces, Tail};
-use super::{Object, Objects};
-use crate::format::{
-    sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Inode, InodeNo, Timestamp,
-};
-use crate::format::{BLOCK, GROUP_BLOCKS, MAX_FILE_SIZE, PER_BLOCK};
+use super::file_map::{goal_after, Mapping};
+use super::tail::{copy_out, no_pieces, Growth, Pieces, Tail};
+use super::{Object, Objects, Transaction};
+use crate::format::GROUP_BYTES;
+use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, InodeNo, Timestamp};
+use crate::format::{BLOCK, MAX_FILE_SIZE, PER_BLOCK};
 use crate::journal::Device;
 use crate::platform::{Platform, Source};
 use crate::store::{Grains, Priority, Reservation};
 use crate::{Counter, Error, Result, Structure};
 use core::ops::Range;
 
-pub(super) const LARGEST_BLOCK: u64 = GROUP_BLOCKS as u64 * BLOCK;
 /// A read or a write lets go of the inode's lock after about this much.
-pub(super) const STEP_BYTES: u64 = LARGEST_BLOCK;
+pub(super) const STEP_BYTES: u64 = GROUP_BYTES;
 /// The extents that one step may add, besides more runs for its tail.
 const STEP_EXTENTS: usize = 4;
 
@@ -37,8 +35,42 @@ enum Fresh<'a, P: Platform> {
 /// All that one step must still map.
 struct Filled<'a, P: Platform> {
     grains: [Option<Fresh<'a, P>>; STEP_EXTENTS],
+    /// How many of those there are.
+    count: usize,
     /// The runs that lengthen the packed block at the end of the write.
-    runs: Option<(FileOffset, Pieces<'a, P>)>,
+    runs: Pieces<'a, P>,
+    /// Where those start, once they are filled.
+    runs_at: Option<FileOffset>,
+}
+
+impl<P: Platform> Filled<'_, P> {
+    fn is_empty(&self) -> bool {
+        self.count == 0 && self.runs_at.is_none()
+    }
+}
+
+/// How a file is being written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// Nothing is known of what follows.
+    Single,
+    /// Append follows append. Its tail gets a whole block while those are plenty, so that most appends
+    /// take no space. The caller ends that with [`crate::Filesystem::pack_tail`] or
+    /// [`crate::Filesystem::rest_tail`], and after a crash, recovery does.
+    Streaming,
+}
+
+/// What a write has done.
+#[derive(Clone, Copy, Debug)]
+pub struct Written {
+    /// The bytes that it wrote. If there are any, the file's modification and change times are its time.
+    pub len: usize,
+    /// The size of the file after it.
+    pub size: u64,
+    /// Whether all went into memory that any mapping of it is sure to show.
+    pub in_place: bool,
+    /// Whether the size or the times can differ from those before it.
+    pub changed_inode: bool,
 }
 
 /// A write, between its steps.
@@ -53,7 +85,10 @@ struct Request<'s, S> {
     now: Timestamp,
     /// Whether the device is so full that preallocated extents should not be split.
     pressed: bool,
+    pace: Pace,
     in_place: bool,
+    /// The size of the file after the last step.
+    size: u64,
 }
 
 /// One step of a write.
@@ -70,6 +105,8 @@ struct Step<'s, 'a, P: Platform, S> {
     /// Whether the file had contents before the whole write.
     growing: bool,
     pressed: bool,
+    /// Whether the last block of the file may be packed.
+    packs: bool,
     /// Whether it has written to nothing but whole blocks that were written before.
     in_place: bool,
     /// The block after the last that this step reserved.
@@ -77,18 +114,42 @@ struct Step<'s, 'a, P: Platform, S> {
     filled: &'s mut Filled<'a, P>,
 }
 
+/// Whether packing the tail of a file that ends at `end` saves a sub-block.
+pub(super) fn could_pack(end: FileOffset) -> bool {
+    (1..PER_BLOCK).contains(&sub_blocks_for(end.0 % BLOCK))
+}
+
 impl<P: Platform> Objects<P> {
-    /// Writes up to `len` bytes of `source` at `offset`. Returns how many, the inode after it, and
-    /// whether they all went into whole blocks that were written before.
+    /// Writes up to `len` bytes of `source` at `offset`.
+    #[inline(always)]
     pub(crate) fn write(
         &self,
         number: InodeNo,
         offset: FileOffset,
         len: usize,
         source: &mut impl Source<P::Medium>,
+        pace: Pace,
         now: Timestamp,
-    ) -> Result<(usize, Inode, bool)> {
+    ) -> Result<Written> {
         self.store.journal().check_writable()?;
+        let written = match self.write_in_place(number, offset, len, source, now)? {
+            Some(written) => written,
+            None => self.write_in_steps(number, offset, len, source, pace, now)?,
+        };
+        self.store.device().counters().add([(Counter::BytesRequested, written.len as u64)]);
+        Ok(written)
+    }
+
+    #[inline(never)]
+    fn write_in_steps(
+        &self,
+        number: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        source: &mut impl Source<P::Medium>,
+        pace: Pace,
+        now: Timestamp,
+    ) -> Result<Written> {
         if offset.0 >= MAX_FILE_SIZE && len > 0 {
             return Err(Error::FileTooBig);
         }
@@ -101,7 +162,9 @@ impl<P: Platform> Objects<P> {
             growing: None,
             now,
             pressed: false,
+            pace,
             in_place: true,
+            size: 0,
         };
         let mut step = || {
             let blocks = end.since(request.position).div_ceil(BLOCK);
@@ -112,31 +175,45 @@ impl<P: Platform> Objects<P> {
                 outcome => outcome,
             }
         };
-        let (mut inode, mut more) = step()?;
+        let mut more = step()?;
         while more {
             P::relax();
             // An error comes again when the caller writes the rest.
-            (inode, more) = step().unwrap_or((inode, false));
+            more = step().unwrap_or(false);
         }
-        let written = request.position.since(offset);
-        self.store.device().counters().add([(Counter::BytesRequested, written)]);
-        Ok((written as usize, inode, request.in_place))
+        Ok(Written {
+            len: request.position.since(offset) as usize,
+            size: request.size,
+            in_place: request.in_place,
+            changed_inode: request.position > offset,
+        })
     }
 
-    /// Writes for one transaction. Returns the inode after it, and whether to go on.
+    /// Writes for one transaction. Returns whether to go on.
     #[inline(never)]
     fn write_step<S: Source<P::Medium>>(
         &self,
         number: InodeNo,
         request: &mut Request<'_, S>,
-    ) -> Result<(Inode, bool)> {
-        let Request { start, ref mut position, end, now, pressed, .. } = *request;
+    ) -> Result<bool> {
+        let Request { start, ref mut position, end, now, pressed, pace, .. } = *request;
         let (_lock, mut object) = self.lock_settled(number)?;
-        self.zero_slack(&object, *position)?;
-        let mut filled = Filled { grains: [const { None }; STEP_EXTENTS], runs: None };
+        request.size = object.inode.size;
+        if *position > object.end() {
+            self.zero_slack(&object, *position)?;
+        }
+        let grains = self.store.grains(Priority::Contents);
+        let streams =
+            pace == Pace::Streaming && !object.inode.preallocated && grains.has_headroom();
+        let mut filled = Filled {
+            grains: [const { None }; STEP_EXTENTS],
+            count: 0,
+            runs: no_pieces(),
+            runs_at: None,
+        };
         let mut step = Step {
             device: self.store.device(),
-            grains: self.store.grains(Priority::Contents),
+            grains,
             object: &object,
             source: &mut *request.source,
             start,
@@ -144,6 +221,7 @@ impl<P: Platform> Objects<P> {
             end,
             growing: *request.growing.get_or_insert(object.inode.size > 0),
             pressed,
+            packs: !streams,
             in_place: true,
             goal: None,
             filled: &mut filled,
@@ -152,41 +230,40 @@ impl<P: Platform> Objects<P> {
         // A block can stop being preallocated or packed without a write to it, and so unnoticed.
         request.in_place &= step.in_place && !object.inode.preallocated;
         if reached == *position {
-            return outcome.map(|_| (object.inode, false));
+            return outcome.map(|_| false);
         }
-        object.inode.size = object.inode.size.max(reached.0);
-        (object.inode.modified, object.inode.changed) = (now, now);
-        self.map_filled(&mut object, &mut filled, pressed)?;
-        *position = reached;
-        Ok((object.inode, outcome != Ok(false) && reached < end))
+        let inode = &mut object.inode;
+        inode.unpacked |=
+            streams && !filled.is_empty() && reached.0 > inode.size && could_pack(reached);
+        (inode.size, inode.modified, inode.changed) = (inode.size.max(reached.0), now, now);
+        let mut transaction = self.begin_for(&object)?;
+        Self::map_filled(&mut transaction, &mut object, &mut filled, pressed)?;
+        self.commit(transaction, &mut object)?;
+        (*position, request.size) = (reached, object.inode.size);
+        Ok(outcome != Ok(false) && reached < end)
     }
 
-    /// Maps all that is `filled`, and commits.
+    /// Maps all that is `filled`.
     #[inline(never)]
     fn map_filled<'a>(
-        &'a self,
+        transaction: &mut Transaction<'a, P>,
         object: &mut Object,
         filled: &mut Filled<'a, P>,
         pressed: bool,
     ) -> Result {
-        let mut transaction = self.begin(object)?;
         if pressed && matches!(filled.grains, [Some(Fresh::Preallocated(_)), None, ..]) {
             transaction.use_reserve();
         }
-        object.edit_map(&mut transaction, |map| {
+        object.edit_map(transaction, |map| {
             for fresh in filled.grains.iter_mut().filter_map(Option::take) {
                 match fresh {
                     Fresh::Hole(offset, room) => map.map(offset, room, false),
-                    Fresh::Packed(offset, room) => {
-                        map.unmap(offset, offset.plus(BLOCK))?;
-                        map.map(offset, room, false)
-                    }
+                    Fresh::Packed(offset, room) => map.replace_block(offset, room),
                     Fresh::Preallocated(range) => map.mark(range, false),
                 }?;
             }
-            filled.runs.as_mut().map_or(Ok(()), |(offset, pieces)| map.map_all(*offset, pieces))
-        })?;
-        self.commit(transaction, object)
+            filled.runs_at.map_or(Ok(()), |offset| map.map_all(offset, &mut filled.runs))
+        })
     }
 
     /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
@@ -208,8 +285,9 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     fn fill(&mut self) -> Result<bool> {
         let pause = self.end.min(self.position.plus(STEP_BYTES));
         let most = if self.pressed { 1 } else { STEP_EXTENTS };
-        while self.position < pause && self.filled.grains.iter().flatten().count() < most {
-            let mapping = self.object.map(self.device)?.at(self.position)?;
+        while self.position < pause && self.filled.count < most {
+            let mut before = None;
+            let mapping = self.object.map(self.device)?.around(self.position, &mut before)?;
             self.in_place &= matches!(
                 mapping,
                 Mapping::Data(Extent { grain: Grain::Blocks(_), unwritten: false, .. })
@@ -218,7 +296,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
                 Mapping::Data(extent) if extent.unwritten => self.fill_preallocated(extent)?,
                 Mapping::Data(Extent { grain: Grain::Run(_), .. }) => self.fill_packed()?,
                 Mapping::Data(extent) => self.overwrite(extent)?,
-                Mapping::Hole { until } => self.fill_hole(until)?,
+                Mapping::Hole { until } => self.fill_hole(before, until)?,
             };
             if !whole {
                 return Ok(false);
@@ -236,7 +314,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     }
 
     fn overwrite(&mut self, extent: Extent) -> Result<bool> {
-        let len = extent.end().min(self.end).since(self.position);
+        let len = extent.end().min(self.end).since(self.position).min(STEP_BYTES);
         let stored = self.store(self.position, extent.address_of(self.position), len)?;
         self.position = self.position.plus(stored);
         Ok(stored == len)
@@ -257,6 +335,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
 
     /// Fills the blocks of `extent` that the write touches. If it is pressed, it fills all that are
     /// inside the file, so that the map need not grow.
+    #[inline(never)]
     fn fill_preallocated(&mut self, extent: Extent) -> Result<bool> {
         let (start, end) = match self.pressed {
             true => (extent.offset, self.object.end().max(self.end)),
@@ -273,12 +352,14 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     }
 
     fn note(&mut self, fresh: Fresh<'a, P>) {
-        if let Some(place) = self.filled.grains.iter_mut().find(|place| place.is_none()) {
+        if let Some(place) = self.filled.grains.get_mut(self.filled.count) {
             *place = Some(fresh);
+            self.filled.count += 1;
         }
     }
 
     /// Writes to a packed block, from within its runs.
+    #[inline(never)]
     fn fill_packed(&mut self) -> Result<bool> {
         let tail = Tail::of(&self.object.map(self.device)?, self.position.block_start())?;
         Structure::FileMap(self.object.inode.number)
@@ -286,7 +367,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         if self.end <= tail.end {
             return self.overwrite_runs(&tail);
         }
-        match self.grow(&tail) {
+        match self.grow(&tail, self.goal(tail.start)?) {
             Err(Error::NoSpace) => self.overwrite_runs(&tail),
             other => other,
         }
@@ -296,9 +377,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     /// file is packed, and only if that saves a sub-block.
     fn body_end(&self) -> FileOffset {
         let last = self.end.block_start();
-        let packed = self.object.end() < last.plus(BLOCK)
-            && sub_blocks_for(self.end.since(last)) < PER_BLOCK;
-        if packed {
+        if self.packs && self.object.end() < last.plus(BLOCK) && could_pack(self.end) {
             last
         } else {
             self.end.round_up(BLOCK)
@@ -313,33 +392,42 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         }
     }
 
-    fn fill_hole(&mut self, until: FileOffset) -> Result<bool> {
+    /// Writes into the hole that follows the extent `before`.
+    #[inline(never)]
+    fn fill_hole(&mut self, before: Option<Extent>, until: FileOffset) -> Result<bool> {
         let start = self.position.block_start();
-        let tail = Tail::of(&self.object.map(self.device)?, start)?;
+        let tail = match before {
+            Some(extent) if extent.end() > start => {
+                Tail::of(&self.object.map(self.device)?, start)?
+            }
+            _ => Tail::empty(start),
+        };
+        let goal = (tail.runs == 0).then(|| self.goal.or(goal_after(before)));
         let in_order = tail.end <= self.position && start.plus(BLOCK) <= until;
         Structure::FileMap(self.object.inode.number)
             .require(in_order, "its items are out of order")?;
         let body_end = self.body_end();
-        if tail.end == start && start < body_end {
-            let room = reserve_body(
-                &self.grains,
-                start..body_end.min(until.block_start()),
-                self.goal(start)?,
-            )?;
-            return self.add_grain(&tail, start, room);
+        match goal {
+            Some(goal) if start < body_end => {
+                let room =
+                    reserve_body(&self.grains, start..body_end.min(until.block_start()), goal)?;
+                self.add_grain(&tail, start, room)
+            }
+            Some(goal) => self.grow(&tail, goal),
+            None => self.grow(&tail, self.goal(start)?),
         }
-        self.grow(&tail)
     }
 
     /// Makes `tail` as long as the write needs, and writes to all of it. Of a tail that must move,
     /// only what comes before the write is copied, so a write copies at most in its first block.
-    fn grow(&mut self, tail: &Tail) -> Result<bool> {
+    #[inline(never)]
+    fn grow(&mut self, tail: &Tail, goal: Option<BlockNo>) -> Result<bool> {
         let start = tail.start;
         let count = match start < self.body_end() {
             true => PER_BLOCK,
             false => sub_blocks_for(self.end.since(start)),
         };
-        match tail.grow(&self.grains, count, self.goal(start)?, self.growing)? {
+        match tail.grow(&self.grains, count, goal, self.growing, &mut self.filled.runs)? {
             Growth::Promote(block) => self.add_grain(tail, tail.end, block),
             Growth::Move(room) => {
                 let (kept, address) = (start..tail.end.min(self.position), room.grain().address());
@@ -352,11 +440,16 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
                 )?;
                 self.add_grain(tail, kept.end, room)
             }
-            Growth::Append(pieces) => {
-                let grains = pieces.iter().flatten().map(Reservation::grain);
-                let whole =
-                    self.overwrite_runs(tail)? && self.copy_into(tail.end, tail.end, grains)?;
-                self.filled.runs = whole.then_some((tail.end, pieces));
+            Growth::Append => {
+                let grains =
+                    self.filled.runs.each_ref().map(|it| it.as_ref().map(Reservation::grain));
+                let whole = self.overwrite_runs(tail)?
+                    && self.copy_into(
+                        tail.end,
+                        tail.end,
+                        grains.iter().map_while(|grain| *grain),
+                    )?;
+                self.filled.runs_at = whole.then_some(tail.end);
                 Ok(whole)
             }
         }

@@ -13,11 +13,12 @@ pub mod tree;
 pub use grains::{Grains, Packer, Priority, Reservation, Victim};
 pub use transaction::{Account, Transaction};
 
-use crate::format::{Group, GroupNo, LaneNo, View};
+use crate::format::{Group, GroupNo, LaneNo, Schema, View};
 use crate::journal::{self, Device, Journal};
 use crate::platform::Platform;
 use crate::{Result, Structure};
 use transaction::Scratch;
+use tree::{Tree, Turn};
 
 /// The sums of the lanes' counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -84,6 +85,20 @@ impl<P: Platform> Store<P> {
         Ok(Transaction::new(self, self.journal.begin(lane)?))
     }
 
+    /// Calls `read` with the items of the leaf of `tree` for `key`, and leaves that leaf in this CPU's
+    /// lane for [`tree::edit_prepared`]. The caller holds the owner's lock, shared, after its turn `last`.
+    pub fn prepare_edit<S: Schema, T>(
+        &self,
+        tree: &Tree<'_, S>,
+        key: u64,
+        last: Turn,
+        read: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
+        self.journal.with_scratch(self.journal.local_lane(), |scratch| {
+            scratch.finger()?.prepare(self.device(), tree, key, last).map(read)
+        })
+    }
+
     /// The counts. They are exact while nothing else is running.
     pub fn counts(&self) -> Result<Counts> {
         counts(&self.journal)
@@ -105,5 +120,7 @@ fn counts<P: Platform>(journal: &Journal<P, Scratch<P>>) -> Result<Counts> {
         sum.inode_blocks += u64::from(state.inode_blocks);
         sum.inodes += state.inodes;
     }
+    // As a number with a sign: a sum that is taken while others commit can be below zero.
+    sum.free_sub_blocks = ((sum.free_sub_blocks << 24) as i64 >> 24) as u64;
     Ok(sum)
 }

@@ -6,27 +6,35 @@
 //! stages the changes to the bitmap and the sub-block table, so those locks are held briefly.
 
 use super::grains::{self, Intent};
+use super::tree::{Finger, Workspace};
 use super::{Grains, Priority, Reservation, Store};
-use crate::format::{Grain, InodeNo, LaneNo, LaneState, Node, Run, Stage, View, Volume, LOG_BYTES};
+use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
 use crate::journal::{self, Device};
 use crate::platform::{Platform, Vector};
 use crate::{Counter, Error, Result};
+use core::mem::MaybeUninit;
 
 const MAX_INTENTS: usize = 96;
-/// A node, and for a merge its parent and its sibling.
-const EDIT_NODES: usize = 3;
+const NESTED_EDIT: Error = Error::Invalid("one edit of a tree is inside another");
 
 /// The memory that a lane lends its transactions, so that they need not allocate.
 pub(super) struct Scratch<P: Platform> {
     pub(super) intents: P::Vector<Intent>,
-    /// For the edit of a tree, which takes them out meanwhile.
-    nodes: Option<P::Vector<Node>>,
+    /// The edit of a tree takes it out meanwhile.
+    workspace: Option<P::Vector<Finger>>,
 }
 
 impl<P: Platform> Scratch<P> {
+    #[inline(never)]
     pub(super) fn new() -> Result<Self> {
-        let nodes = Some(Vector::from_fn(EDIT_NODES, |_| Ok(Node::EMPTY))?);
-        Ok(Self { intents: Vector::with_capacity(MAX_INTENTS)?, nodes })
+        let fingers = size_of::<Workspace>() / size_of::<Finger>();
+        let workspace = Some(Vector::from_fn(fingers, |_| Ok(Finger::EMPTY))?);
+        Ok(Self { intents: Vector::with_capacity(MAX_INTENTS)?, workspace })
+    }
+
+    /// The finger that the next edit of any tree uses.
+    pub(super) fn finger(&mut self) -> Result<&mut Finger> {
+        self.workspace.as_mut().and_then(|fingers| fingers.first_mut()).ok_or(NESTED_EDIT)
     }
 }
 
@@ -51,11 +59,12 @@ pub struct Transaction<'a, P: Platform> {
     store: &'a Store<P>,
     inner: journal::Transaction<'a, P, Scratch<P>>,
     freeing: bool,
+    committed: bool,
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
     pub(super) fn new(store: &'a Store<P>, inner: journal::Transaction<'a, P, Scratch<P>>) -> Self {
-        Self { store, inner, freeing: false }
+        Self { store, inner, freeing: false, committed: false }
     }
 
     /// Its lane.
@@ -70,7 +79,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Its lane as the commit will leave it.
     pub fn state(&mut self) -> &mut LaneState {
-        &mut self.inner.state
+        self.inner.state()
     }
 
     /// The device, for filling grains that this transaction will be the first to point to.
@@ -113,17 +122,17 @@ impl<'a, P: Platform> Transaction<'a, P> {
         Ok(())
     }
 
-    /// Lends `edit` the lane's nodes, which are too large for a kernel stack.
-    pub(super) fn with_nodes<T>(
+    /// Lends `edit` the lane's workspace.
+    pub(super) fn with_workspace<T>(
         &mut self,
-        edit: impl FnOnce(&mut Self, &mut [Node; EDIT_NODES]) -> Result<T>,
+        edit: impl FnOnce(&mut Self, &mut Workspace) -> Result<T>,
     ) -> Result<T> {
-        let mut nodes = self.inner.scratch().nodes.take();
-        let result = match nodes.as_mut().and_then(|nodes| nodes.first_chunk_mut()) {
-            Some(nodes) => edit(self, nodes),
-            None => Err(Error::Invalid("one edit of a tree is inside another")),
+        let mut workspace = self.inner.scratch().workspace.take();
+        let result = match workspace.as_mut().and_then(|fingers| fingers.first_chunk_mut()) {
+            Some(workspace) => edit(self, workspace),
+            None => Err(NESTED_EDIT),
         };
-        self.inner.scratch().nodes = nodes;
+        self.inner.scratch().workspace = workspace;
         result
     }
 
@@ -178,17 +187,40 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.commit_counting().map(drop)
     }
 
+    /// Commits, and calls `after` while the lane is still locked.
+    pub fn commit_and(mut self, after: impl FnOnce()) -> Result {
+        self.finish().map(|_| after())
+    }
+
     /// Commits, and returns the blocks that it has freed, less those that it has taken.
     pub fn commit_counting(mut self) -> Result<i32> {
-        grains::commit(&self.store.allocator, &mut self.inner)
+        self.finish()
+    }
+
+    #[inline(always)]
+    fn finish(&mut self) -> Result<i32> {
+        let freed = match self.inner.scratch().intents.is_empty() {
+            true => self.inner.commit().map(|()| 0),
+            false => grains::commit(&self.store.allocator, &mut self.inner),
+        };
+        self.committed = freed.is_ok();
+        freed
+    }
+
+    #[inline(never)]
+    fn abort(&mut self) {
+        let Scratch { intents, workspace } = self.inner.scratch();
+        intents.iter().filter_map(Intent::hold).for_each(|hold| self.store.allocator.release(hold));
+        intents.truncate(0);
+        workspace.iter_mut().flat_map(|fingers| fingers.iter_mut()).for_each(Finger::forget);
     }
 }
 
 impl<P: Platform> Drop for Transaction<'_, P> {
     fn drop(&mut self) {
-        let intents = &mut self.inner.scratch().intents;
-        intents.iter().filter_map(Intent::hold).for_each(|hold| self.store.allocator.release(hold));
-        intents.truncate(0);
+        if !self.committed {
+            self.abort();
+        }
     }
 }
 
@@ -200,9 +232,19 @@ impl<P: Platform> View for Transaction<'_, P> {
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.inner.read(address, buffer)
     }
+
+    fn fetch<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        self.inner.fetch(address, len, room)
+    }
 }
 
 impl<P: Platform> Stage for Transaction<'_, P> {
+    #[inline(always)]
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
         self.inner.stage(address, bytes)
     }

@@ -69,7 +69,7 @@ impl<P: Platform> Objects<P> {
         let _lock = self.locks.exclusive([number])?;
         let mut object = self.load(number)?;
         let mut transaction = self.begin(&object)?.for_freeing();
-        if transaction.lane() != lane || staged(&mut transaction).find(number)?.0.index != victim {
+        if transaction.lane() != lane || staged(&mut transaction).find(number)?.1.index != victim {
             return Ok(());
         }
         let cursor = &self.cursors.shard(lane.0.into())?.host;
@@ -81,7 +81,7 @@ impl<P: Platform> Objects<P> {
         cursor.store(place.index, Relaxed);
 
         let host =
-            update(&mut transaction, place.index, |host| host.filled |= 1 << place.position)?;
+            update(&mut transaction, place.index, &mut |host| host.filled |= 1 << place.position)?;
         object.slot = host.slot(place.position).ok_or(Error::NoSpace)?;
         self.reassign(&mut transaction, number, Some(place))?;
         self.save(&mut transaction, &mut object)?;

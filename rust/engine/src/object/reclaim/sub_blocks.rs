@@ -10,7 +10,7 @@ use crate::format::{Body, Entries, Extent, Extents, FileOffset, Grain, GroupNo, 
 use crate::format::{InodeTable, LaneNo, Root, Run, Schema, Target, Xattrs, BLOCK, PER_BLOCK};
 use crate::journal::Device;
 use crate::object::file_map::{FileMap, END_OF_MAP};
-use crate::object::tail::{gather, one_piece, Pieces, Tail, MAX_RUNS};
+use crate::object::tail::{gather, no_pieces, one_piece, Pieces, Tail, MAX_RUNS};
 use crate::object::{Object, Objects, Transaction};
 use crate::platform::Platform;
 use crate::store::tree::{self, Visit};
@@ -219,7 +219,8 @@ impl<P: Platform> Objects<P> {
             true => (extent.offset..extent.end(), count, MAX_RUNS + 1 - tail.runs),
             false => (tail.start..tail.start.plus(BLOCK), tail.sub_blocks(), MAX_RUNS),
         };
-        let pieces = gather(count, most, |number, count| {
+        let mut pieces = no_pieces();
+        gather(count, most, &mut pieces, |number, count| {
             packer.run(&grains, if number < most { 1 } else { count }, count)
         })?;
         Ok((range, pieces))

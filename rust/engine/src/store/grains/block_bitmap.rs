@@ -13,6 +13,9 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// The groups that one search for an empty group looks at.
 const EMPTY_GROUP_TRIES: usize = 16;
 
+/// The loose groups that one search for a block looks at.
+const LOOSE_TRIES: usize = 4;
+
 /// The first free stretch of `count` blocks, or else the longest.
 fn first_fit(taken: &BlockBitmap, count: u32) -> Option<Range<u32>> {
     let mut longest: Option<Range<u32>> = None;
@@ -31,7 +34,9 @@ impl<'a, P: Platform> Grains<'a, P> {
         let groups = self.device.volume().superblock.groups();
         if let Some(goal) = goal.filter(|goal| goal.group().0 < groups) {
             let from = goal.in_group();
-            let at_goal = |taken: &BlockBitmap| Some(from..taken.next(from, true));
+            let at_goal = |taken: &BlockBitmap| {
+                Some(from..taken.next_before(from, from + count.min(GROUP_BLOCKS), true))
+            };
             if let Some(found) = self.blocks_in(goal.group(), count, at_goal)? {
                 return Ok(found);
             }
@@ -39,14 +44,18 @@ impl<'a, P: Platform> Grains<'a, P> {
         self.blocks_from(&self.cursors()?.large, count)
     }
 
-    /// Reserves up to `count` blocks at the start of an empty group, if one is quickly found.
-    pub fn aligned_blocks(&self, count: u32) -> Result<Option<Reservation<'a, P>>> {
-        // The cursor stays behind, where smaller files can fill what this one skips.
-        let cursor = AtomicU32::new(self.cursors()?.large.load(Relaxed));
+    /// Reserves up to `count` blocks at the start of an empty group, if one is quickly found. The
+    /// search starts at `goal`.
+    pub fn aligned_blocks(
+        &self,
+        goal: Option<BlockNo>,
+        count: u32,
+    ) -> Result<Option<Reservation<'a, P>>> {
+        // The CPU's cursor stays behind, where smaller files can fill what this one skips.
+        let behind = self.cursors()?.large.load(Relaxed);
+        let cursor = AtomicU32::new(goal.map_or(behind, |goal| goal.group().0));
         Self::search(&self.allocator.empty, &cursor, EMPTY_GROUP_TRIES, |group| {
-            self.blocks_in(group, count, |taken| {
-                (taken.free() == GROUP_BLOCKS).then_some(0..GROUP_BLOCKS)
-            })
+            self.blocks_in(group, count, |taken| taken.is_empty().then_some(0..GROUP_BLOCKS))
         })
     }
 
@@ -62,20 +71,27 @@ impl<'a, P: Platform> Grains<'a, P> {
         found.ok_or(Error::NoSpace)
     }
 
-    /// Tries every group that has a free block, for as long as this purpose may take one.
+    /// Tries every group that has a free block, for as long as this purpose may take one. When the
+    /// cursor's is full, a few loose ones come first, so that empty groups are kept for large blocks.
     pub(super) fn search_free_blocks<T>(
         &self,
         cursor: &AtomicU32,
         mut try_group: impl FnMut(GroupNo) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        let found =
-            Self::search(&self.allocator.with_blocks, cursor, usize::MAX, |group| {
-                match self.available() {
-                    0 => Ok(Some(None)),
-                    _ => Ok(try_group(group)?.map(Some)),
-                }
-            })?;
-        Ok(found.flatten())
+        let mut attempt = |group| match self.available() {
+            0 => Ok(Some(None)),
+            _ => Ok(try_group(group)?.map(Some)),
+        };
+        let (at, allocator) = (GroupNo(cursor.load(Relaxed)), self.allocator);
+        let here = allocator.with_blocks.contains(at).then_some(at);
+        for group in here.into_iter().chain(allocator.loose.cycle(at).take(LOOSE_TRIES)) {
+            if let Some(found) = attempt(group)? {
+                cursor.store(group.0, Relaxed);
+                return Ok(found);
+            }
+            allocator.loose.remove(group);
+        }
+        Ok(Self::search(&allocator.with_blocks, cursor, usize::MAX, attempt)?.flatten())
     }
 
     /// Reserves up to `count` blocks from the start of the stretch of `no` that `choose` picks.
@@ -103,12 +119,13 @@ impl<'a, P: Platform> Grains<'a, P> {
     }
 
     /// Reads group `no` and which of its blocks are used or held, and corrects the hints about it.
+    #[inline(always)]
     pub(super) fn load_group(&self, holds: &Holds<P>, no: GroupNo) -> Result<(Group, BlockBitmap)> {
         let group = Group::load(self.device, no)?;
-        if group.bitmap.all(0..GROUP_BLOCKS, true) {
+        if group.bitmap.is_full() {
             self.allocator.with_blocks.remove(no);
         }
-        if !group.bitmap.all(0..GROUP_BLOCKS, false) {
+        if !group.bitmap.is_empty() {
             self.allocator.empty.remove(no);
         }
         let taken = holds.taken(&group);

@@ -4,7 +4,7 @@
 
 use super::reservation::{Hold, Holds, Placement};
 use super::Allocator;
-use crate::format::{Blocks, DividedBlock, Grain, Group, InodeNo, Run, TableHeader, GROUP_BLOCKS};
+use crate::format::{bits, BlockNo, Blocks, DividedBlock, Grain, Group, InodeNo, Run, TableHeader};
 use crate::journal;
 use crate::platform::{Guard, Mutex, Platform, Vector, GROUP_LOCKS};
 use crate::store::transaction::Scratch;
@@ -12,6 +12,9 @@ use crate::{Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
 
 type Transaction<'a, P> = journal::Transaction<'a, P, Scratch<P>>;
+
+/// With this many free blocks, a group is worth coming back to.
+const LOOSE: u32 = 32;
 
 /// Something that a commit will do to a grain.
 #[derive(Clone, Copy, Debug)]
@@ -40,38 +43,63 @@ impl Intent {
     }
 
     /// Claims go before frees, because a transaction may free what it took. But runs go before
-    /// blocks, because a tail that fills its block is freed and the block claimed whole.
+    /// blocks, because a tail that fills its block is freed and the block claimed whole. A run that
+    /// takes the place of a whole block goes last.
     fn phase(&self) -> u8 {
-        2 * u8::from(matches!(self.grain(), Grain::Blocks(_))) + u8::from(self.hold().is_none())
+        match (self.grain(), self.hold()) {
+            (_, Some(hold)) if hold.placement == Placement::Replacement => 4,
+            (grain, hold) => {
+                2 * u8::from(matches!(grain, Grain::Blocks(_))) + u8::from(hold.is_none())
+            }
+        }
     }
 }
 
 /// Commits `transaction` with its intents. On success they are gone, and their holds ended.
 /// Returns the blocks that it has freed, less those that it has taken.
+#[inline(never)]
 pub(in crate::store) fn commit<P: Platform>(
     allocator: &Allocator<P>,
     transaction: &mut Transaction<'_, P>,
 ) -> Result<i32> {
-    let needed =
-        transaction.scratch().intents.iter().fold(0u32, |locks, intent| locks | 1 << intent.lock());
+    let (needed, phases) = transaction
+        .scratch()
+        .intents
+        .iter()
+        .fold((0, 0), |(locks, phases), it| (locks | 1 << it.lock(), phases | 1 << it.phase()));
     let mut guards: [Option<Guard<'_, P, Holds<P>>>; GROUP_LOCKS] = [const { None }; GROUP_LOCKS];
-    for (index, (guard, lock)) in guards.iter_mut().zip(allocator.holds.iter()).enumerate() {
-        *guard = (needed >> index & 1 != 0).then(|| lock.lock());
-    }
-
-    let used_before = transaction.state.used_blocks;
-    for phase in 0..4 {
-        let mut index = 0;
-        while let Some(&intent) = transaction.scratch().intents.get(index) {
-            if intent.phase() == phase {
-                apply(allocator, transaction, intent)?;
-            }
-            index += 1;
+    for index in bits(needed).map(|index| index as usize) {
+        if let Some((guard, lock)) = guards.get_mut(index).zip(allocator.holds.get(index)) {
+            *guard = Some(lock.lock());
         }
     }
+
+    let used_before = transaction.state().used_blocks;
+    // The descriptor is saved once for a row of intents in one group.
+    let mut current: Option<Descriptor> = None;
+    for phase in bits(phases) {
+        let mut index = 0;
+        while let Some(&intent) = transaction.scratch().intents.get(index) {
+            index += 1;
+            if u32::from(intent.phase()) != phase {
+                continue;
+            }
+            let no = intent.grain().blocks().first.group();
+            if let Some(other) = current.as_ref().filter(|it| it.group.no != no) {
+                other.save(allocator, transaction)?;
+                current = None;
+            }
+            let descriptor = match &mut current {
+                Some(descriptor) => descriptor,
+                None => current.insert(Descriptor::of(Group::load(transaction, no)?)),
+            };
+            apply(allocator, transaction, descriptor, intent)?;
+        }
+    }
+    current.as_ref().map_or(Ok(()), |last| last.save(allocator, transaction))?;
     transaction.commit()?;
 
-    let freed = used_before.wrapping_sub(transaction.state.used_blocks);
+    let freed = used_before.wrapping_sub(transaction.state().used_blocks);
     let mut returned = freed;
     for intent in transaction.scratch().intents.iter() {
         if let (Some(hold), Some(Some(holds))) = (intent.hold(), guards.get_mut(intent.lock())) {
@@ -81,72 +109,108 @@ pub(in crate::store) fn commit<P: Platform>(
     }
     transaction.scratch().intents.truncate(0);
     if returned != 0 {
-        allocator.free_blocks.fetch_add(returned, Relaxed);
+        allocator.free_blocks.count.fetch_add(returned, Relaxed);
     }
     Ok(freed as i32)
+}
+
+/// A group descriptor that is being changed.
+struct Descriptor {
+    group: Group,
+    /// The blocks that were taken, less those that were freed, once any were.
+    taken: Option<i32>,
+}
+
+impl Descriptor {
+    fn of(group: Group) -> Self {
+        Self { group, taken: None }
+    }
+
+    fn count(&mut self, blocks: u32, used: bool) {
+        *self.taken.get_or_insert(0) += if used { blocks as i32 } else { -(blocks as i32) };
+    }
+
+    fn mark(&mut self, blocks: Blocks, used: bool) -> Result {
+        self.count(blocks.count, used);
+        self.group.mark(blocks, used)
+    }
+
+    fn set_table(&mut self, index: usize, block: BlockNo, present: bool) -> Result {
+        self.count(1, present);
+        self.group.set_table(index, block, present)
+    }
+
+    fn save<P: Platform>(
+        &self,
+        allocator: &Allocator<P>,
+        transaction: &mut Transaction<'_, P>,
+    ) -> Result {
+        let Some(taken) = self.taken else { return Ok(()) };
+        let used = &mut transaction.state().used_blocks;
+        *used = used.wrapping_add_signed(taken);
+        if taken < 0 {
+            allocator.with_blocks.insert(self.group.no);
+            if self.group.bitmap.is_empty() {
+                allocator.empty.insert(self.group.no);
+                allocator.loose.remove(self.group.no);
+            } else if !allocator.loose.contains(self.group.no) && self.group.bitmap.free() >= LOOSE
+            {
+                allocator.loose.insert(self.group.no);
+            }
+        }
+        self.group.save(transaction)
+    }
 }
 
 #[inline(never)]
 fn apply<P: Platform>(
     allocator: &Allocator<P>,
     transaction: &mut Transaction<'_, P>,
+    descriptor: &mut Descriptor,
     intent: Intent,
 ) -> Result {
-    let mut group = Group::load(transaction, intent.grain().blocks().first.group())?;
-    let before = group.clone();
     match intent.grain() {
-        Grain::Blocks(blocks) => group.mark(blocks, intent.hold().is_some())?,
+        Grain::Blocks(blocks) => descriptor.mark(blocks, intent.hold().is_some()),
         Grain::Run(run) => {
-            let gap = apply_to_run(transaction, &mut group, run, intent)?;
+            let (gap, no) =
+                (apply_to_run(transaction, descriptor, run, intent)?, descriptor.group.no);
             if gap > 0 {
-                allocator.with_gaps.insert(group.no);
-                allocator.widest_gaps.set(group.no, gap.max(allocator.widest_gaps.get(group.no)));
+                allocator.with_gaps.insert(no);
+                allocator.widest_gaps.raise(no, gap);
             }
+            Ok(())
         }
     }
-    if group == before {
-        return Ok(());
-    }
-    let (free_before, free) = (before.bitmap.free(), group.bitmap.free());
-    let used = &mut transaction.state.used_blocks;
-    *used = used.wrapping_add(free_before).wrapping_sub(free);
-    if free > free_before {
-        allocator.with_blocks.insert(group.no);
-    }
-    if free == GROUP_BLOCKS {
-        allocator.empty.insert(group.no);
-    }
-    group.save(transaction)
 }
 
 /// Changes the entry of `run`, adding or removing the entry and its table block as needed. Returns
 /// the widest gap that the block is left with.
 fn apply_to_run<P: Platform>(
     transaction: &mut Transaction<'_, P>,
-    group: &mut Group,
+    descriptor: &mut Descriptor,
     run: Run,
     intent: Intent,
 ) -> Result<u32> {
     let (index, bit, block) = (run.slot.table(), run.slot.bit(), run.first.block());
-    let (table, before) = match (group.table(index), intent.hold().and_then(|hold| hold.table)) {
-        (Some(table), _) => (table, TableHeader::load(transaction, table)?),
-        (None, Some(table)) => {
-            group.set_table(index, table, true)?;
-            (table, TableHeader::default())
-        }
-        (None, None) => {
-            return Err(
-                Structure::BlockBitmap(group.no).invalid("a run in use has no sub-block table")
-            );
-        }
-    };
-    let (mut entry, free_before) = if before.present & bit != 0 {
-        let entry = DividedBlock::load(transaction, table, run.slot)?;
-        let free = entry.free();
-        (entry, free)
+    let (table, before) =
+        match (descriptor.group.table(index), intent.hold().and_then(|hold| hold.table)) {
+            (Some(table), _) => (table, TableHeader::load(transaction, table)?),
+            (None, Some(table)) => {
+                descriptor.set_table(index, table, true)?;
+                (table, TableHeader::default())
+            }
+            (None, None) => {
+                return Err(Structure::BlockBitmap(descriptor.group.no)
+                    .invalid("a run in use has no sub-block table"));
+            }
+        };
+    let mut entry = DividedBlock::empty(table, run.slot, block);
+    let free_before = if before.present & bit != 0 {
+        entry.reload(transaction)?;
+        entry.free()
     } else {
-        group.mark(Blocks::one(block), true)?;
-        (DividedBlock::empty(table, run.slot, block), 0)
+        descriptor.mark(Blocks::one(block), true)?;
+        0
     };
 
     let was_growing = before.growing & bit != 0;
@@ -155,7 +219,7 @@ fn apply_to_run<P: Platform>(
             entry.extend(run, owner).map(|()| was_growing)
         }
         Intent::Claim { hold, owner } => {
-            entry.add(run, owner).map(|()| hold.placement == Placement::Growing)
+            entry.add(run, owner).map(|()| hold.placement != Placement::Shared)
         }
         Intent::Free { owner, .. } => entry.remove(run, owner).map(|()| was_growing),
     }?;
@@ -172,18 +236,18 @@ fn apply_to_run<P: Platform>(
     if present {
         entry.save(transaction)?;
     } else {
-        group.mark(Blocks::one(block), false)?;
+        descriptor.mark(Blocks::one(block), false)?;
     }
     if header.present == 0 {
-        group.set_table(index, table, false)?;
+        descriptor.set_table(index, table, false)?;
     } else if header != before {
         header.save(transaction, table)?;
     }
 
     let free = if present { entry.free() } else { 0 };
-    let count = &mut transaction.state.free_sub_blocks;
+    let count = &mut transaction.state().free_sub_blocks;
     *count = count.wrapping_add(free.into()).wrapping_sub(free_before.into());
-    let divided = &mut transaction.state.divided_blocks;
+    let divided = &mut transaction.state().divided_blocks;
     *divided =
         divided.wrapping_add(present.into()).wrapping_sub((before.present & bit != 0).into());
     Ok(gap)

@@ -2,7 +2,7 @@
 
 //! Which groups are worth searching.
 //!
-//! A set starts with every group, so mounting reads none. A search that finds a group useless takes
+//! A set starts with every group or with none, so mounting reads none. A search that finds a group useless takes
 //! it out, and a commit that makes it useful puts it back, both under the group's lock. A second
 //! level of bits lets a search skip 4,096 absent groups at a time.
 
@@ -42,11 +42,19 @@ fn put(words: &[AtomicU64], bit: u32, set: bool) -> u64 {
 
 impl<P: Platform> GroupSet<P> {
     pub(super) fn full(groups: u32) -> Result<Self> {
-        let ones = |count: u32| {
-            let word = |index| Ok(AtomicU64::new(bit_range(0, count - index as u32 * 64)));
+        Self::new(groups, u64::MAX)
+    }
+
+    pub(super) fn empty(groups: u32) -> Result<Self> {
+        Self::new(groups, 0)
+    }
+
+    fn new(groups: u32, mask: u64) -> Result<Self> {
+        let bits = |count: u32| {
+            let word = |index| Ok(AtomicU64::new(mask & bit_range(0, count - index as u32 * 64)));
             P::Vector::from_fn(count.div_ceil(64) as usize, word)
         };
-        Ok(Self { groups, words: ones(groups)?, summary: ones(groups.div_ceil(64))? })
+        Ok(Self { groups, words: bits(groups)?, summary: bits(groups.div_ceil(64))? })
     }
 
     pub(super) fn insert(&self, group: GroupNo) {
@@ -65,6 +73,11 @@ impl<P: Platform> GroupSet<P> {
         }
     }
 
+    pub(super) fn contains(&self, group: GroupNo) -> bool {
+        let word = self.words.get(group.0 as usize / 64);
+        word.is_some_and(|word| word.load(SeqCst) >> (group.0 % 64) & 1 != 0)
+    }
+
     /// Its first group in `range`.
     #[inline(never)]
     fn first_in(&self, range: Range<u32>) -> Option<u32> {
@@ -80,7 +93,11 @@ impl<P: Platform> GroupSet<P> {
         let mut ranges = [from..self.groups, 0..from];
         core::iter::from_fn(move || {
             ranges.iter_mut().find_map(|range| {
-                let found = self.first_in(range.clone());
+                let found = match range.start {
+                    start if start >= range.end => None,
+                    start if self.contains(GroupNo(start)) => Some(start),
+                    _ => self.first_in(range.clone()),
+                };
                 range.start = found.map_or(range.end, |group| group + 1);
                 found.map(GroupNo)
             })
@@ -99,6 +116,13 @@ impl<P: Platform> WidestGaps<P> {
 
     pub(super) fn get(&self, group: GroupNo) -> u32 {
         self.0.get(group.0 as usize).map_or(0, |widest| widest.load(Relaxed).into())
+    }
+
+    /// It only reads if there is nothing to change.
+    pub(super) fn raise(&self, group: GroupNo, sub_blocks: u32) {
+        if sub_blocks > self.get(group) {
+            self.set(group, sub_blocks);
+        }
     }
 
     pub(super) fn set(&self, group: GroupNo, sub_blocks: u32) {

@@ -51,13 +51,23 @@ struct Cursors {
     line: AtomicU32,
 }
 
+/// A count that every CPU changes, in a cache line that holds nothing else.
+#[repr(C)]
+struct Alone {
+    _before: [u32; 15],
+    count: AtomicU32,
+    _after: [u32; 15],
+}
+
 pub(super) struct Allocator<P: Platform> {
     holds: P::Vector<P::Mutex<Holds<P>>>,
     cursors: P::Vector<Cursors>,
     /// Blocks that are neither used nor held.
-    free_blocks: AtomicU32,
+    free_blocks: Alone,
     /// Groups that may have a free block.
     with_blocks: GroupSet<P>,
+    /// Groups in use that have had many blocks freed. They are filled before an empty one is begun.
+    loose: GroupSet<P>,
     /// Groups that may have no used block.
     empty: GroupSet<P>,
     /// Groups that may have room in a divided block.
@@ -69,7 +79,12 @@ impl<P: Platform> Allocator<P> {
     pub(super) fn new(superblock: &Superblock, free_blocks: u32) -> Result<Self> {
         let (groups, shards) = (superblock.groups(), superblock.lanes());
         let cursors = |shard: usize| {
-            let start = groups / shards * shard as u32;
+            // Where there is room, each starts under locks of its own.
+            let stride = match groups / shards {
+                wide @ 32.. => wide - wide % GROUP_LOCKS as u32 - (GROUP_LOCKS as u32 - 2),
+                narrow => narrow,
+            };
+            let start = stride * shard as u32;
             let [large, small, roaming, line] =
                 [(start + 1) % groups, start, start, 0].map(AtomicU32::new);
             Ok(Cursors { large, small, roaming, line })
@@ -79,7 +94,12 @@ impl<P: Platform> Allocator<P> {
                 Mutex::new(Holds::new()?, LockClass::Groups(lock))
             })?,
             cursors: Vector::from_fn(shards as usize, cursors)?,
-            free_blocks: AtomicU32::new(free_blocks),
+            free_blocks: Alone {
+                _before: [0; 15],
+                count: AtomicU32::new(free_blocks),
+                _after: [0; 15],
+            },
+            loose: GroupSet::empty(groups)?,
             with_blocks: GroupSet::full(groups)?,
             empty: GroupSet::full(groups)?,
             with_gaps: GroupSet::full(groups)?,
@@ -88,7 +108,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     pub(super) fn free_blocks(&self) -> u32 {
-        self.free_blocks.load(Relaxed)
+        self.free_blocks.count.load(Relaxed)
     }
 
     fn lock(&self, group: GroupNo) -> Result<Guard<'_, P, Holds<P>>> {
@@ -100,7 +120,7 @@ impl<P: Platform> Allocator<P> {
         if let Ok(mut holds) = self.lock(hold.group()) {
             holds.remove(hold);
         }
-        self.free_blocks.fetch_add(hold.charge, Relaxed);
+        self.free_blocks.count.fetch_add(hold.charge, Relaxed);
     }
 }
 
@@ -149,7 +169,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         holds.add(hold)?;
         let charge = |free: u32| free.checked_sub(hold.charge).filter(|&left| left >= self.floor);
         if hold.charge > 0
-            && self.allocator.free_blocks.fetch_update(Relaxed, Relaxed, charge).is_err()
+            && self.allocator.free_blocks.count.fetch_update(Relaxed, Relaxed, charge).is_err()
         {
             holds.remove(&hold);
             return Ok(None);

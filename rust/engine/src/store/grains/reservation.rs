@@ -18,6 +18,8 @@ pub(super) enum Placement {
     Shared,
     /// It starts an empty block, whose rest is left for it to grow into.
     Growing,
+    /// Likewise, in a block that the same transaction frees.
+    Replacement,
     /// It lengthens the run before it.
     Extension,
 }

@@ -96,7 +96,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         count: u32,
     ) -> Result<Option<Reservation<'a, P>>> {
         let superblock = &self.device.volume().superblock;
-        if self.available() <= superblock.blocks() / GROWING_HEADROOM {
+        if !self.has_headroom() {
             return Ok(None);
         }
         if let Some(goal) = goal.filter(|goal| goal.0 < superblock.blocks()) {
@@ -107,6 +107,17 @@ impl<'a, P: Platform> Grains<'a, P> {
         self.search_free_blocks(&self.cursors()?.large, |group| {
             self.divide(group, None, count, Placement::Growing)
         })
+    }
+
+    /// Whether there are so many free blocks that a growing tail may have one to itself.
+    pub fn has_headroom(&self) -> bool {
+        self.available() > self.device.volume().superblock.blocks() / GROWING_HEADROOM
+    }
+
+    /// Reserves the first `count` sub-blocks of the caller's own `block`, as a growing run. The
+    /// transaction that claims the run must free the block.
+    pub fn start_of(&self, block: BlockNo, count: u32) -> Result<Option<Reservation<'a, P>>> {
+        self.divide(block.group(), Some(block), count, Placement::Replacement)
     }
 
     /// Reserves the `count` sub-blocks after `run`, if they are free.
@@ -217,8 +228,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         self.grant(holds, Hold { grain, table: Some(table), placement, charge: 0 })
     }
 
-    /// Reserves the first `count` sub-blocks of a free block of group `no`, which must be `at` if
-    /// that is given.
+    /// Reserves the first `count` sub-blocks of a block of group `no`, which must be `at` if that is
+    /// given. It must be free, but for a replacement.
     fn divide(
         &self,
         no: GroupNo,
@@ -229,7 +240,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         let mut holds = self.allocator.lock(no)?;
         let (group, mut taken) = self.load_group(&holds, no)?;
         let position = at.map_or_else(|| taken.next(0, false), BlockNo::in_group);
-        if !taken.all(position..position + 1, false) {
+        let is_own = placement == Placement::Replacement;
+        if !is_own && !taken.all(position..position + 1, false) {
             return Ok(None);
         }
         taken.set(position..position + 1, true);
@@ -239,7 +251,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         let Some(table) = table.or_else(last_free) else { return Ok(None) };
 
         let grain = Grain::Run(Run { first: no.block(position).sub_block(0), count, slot });
-        let charge = 1 + u32::from(group.table(slot.table()).is_none());
+        let charge = u32::from(!is_own) + u32::from(group.table(slot.table()).is_none());
         self.grant(&mut holds, Hold { grain, table: Some(table), placement, charge })
     }
 

@@ -32,7 +32,7 @@ impl<P: Platform> Grains<'_, P> {
         for free in group.bitmap.free_ranges() {
             report(blocks(base + free.start..base + free.end, Purpose::Free))?;
         }
-        for (index, table) in group.tables.into_iter().enumerate() {
+        for (index, table) in group.tables().into_iter().enumerate() {
             let Some(table) = table else { continue };
             report(blocks(table.0..table.0 + 1, Purpose::Tables))?;
             for line in bits(TableHeader::load(self.device, table)?.present) {

@@ -6,21 +6,65 @@
 //! room is left out.
 
 use super::{Path, Step, Tree};
-use crate::format::{items, sub_blocks_for, Child, Grain, Node, Root, Schema, Stage, View};
-use crate::format::{SPLIT_NODE, SUB_BLOCK};
+use crate::format::{items, sub_blocks_for, Child, Grain, InodeNo, Node, Root, Schema, View};
+use crate::format::{MAX_LEVEL, SPLIT_NODE, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::stack::apart;
 use crate::store::{Account, Priority, Reservation, Transaction};
 use crate::{Error, Result};
 use core::marker::PhantomData;
+use core::ops::Range;
 
-/// A node that shrinks to this size looks for a sibling to merge with.
-const MERGE_BELOW: usize = SPLIT_NODE / 4;
-/// The most that a merge may give, so that it is not soon split again.
-const MERGE_UP_TO: usize = SPLIT_NODE * 3 / 4;
+/// One exclusive hold of the lock of a tree's owner. A tree changes only during those.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Turn {
+    /// The owner.
+    pub owner: InodeNo,
+    /// It rises by one from each hold to the next.
+    pub count: u64,
+}
+
+/// A node, with the way to it.
+pub(in crate::store) struct Finger {
+    node: Node,
+    path: Path,
+    /// The keys of the node, if it is a leaf as it is stored. Otherwise there are none.
+    keys: Range<u64>,
+    /// The turn at whose start the leaf is sure to be as it is stored.
+    awaits: Option<Turn>,
+}
+
+/// The memory for editing trees, which is too large for a kernel stack: one finger for any edit, one
+/// that [`edit_again`] keeps, and two spare ones for the parent and the sibling of a merge.
+pub(in crate::store) type Workspace = [Finger; 4];
+
+impl Finger {
+    pub(in crate::store) const EMPTY: Self =
+        Self { node: Node::EMPTY, path: [None; MAX_LEVEL as usize], keys: 0..0, awaits: None };
+
+    /// Makes the next edit with it start from the root.
+    pub(in crate::store) fn forget(&mut self) {
+        (self.keys, self.awaits) = (0..0, None);
+    }
+
+    /// Goes to the leaf of `tree` for `key`, and returns its items. `last` is its owner's latest turn,
+    /// and is over.
+    pub(in crate::store) fn prepare<S: Schema>(
+        &mut self,
+        view: &impl View,
+        tree: &Tree<'_, S>,
+        key: u64,
+        last: Turn,
+    ) -> Result<&[u8]> {
+        self.forget();
+        self.keys = tree.follow(view, key, &mut self.node, &mut self.path)?;
+        self.awaits = Some(Turn { count: last.count.wrapping_add(1), ..last });
+        Ok(self.node.items())
+    }
+}
 
 /// Lets `change` alter the leaf for `key`. It may add only items with that key.
-#[inline(never)]
+#[inline(always)]
 pub fn edit<S: Schema, P: Platform, T>(
     transaction: &mut Transaction<'_, P>,
     account: &mut Account,
@@ -28,14 +72,42 @@ pub fn edit<S: Schema, P: Platform, T>(
     key: u64,
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
-    transaction.with_nodes(|transaction, [node, spare @ ..]| {
-        let mut path = Path::default();
-        Tree::<S>::new(root, account.owner).follow(transaction, key, node, &mut path)?;
-        let size = node.size();
-        let result = apart(|| change(node))?;
+    edit_prepared::<S, P, T>(transaction, account, root, key, None, change)
+}
+
+/// Like [`edit`]. If it is the `first` change of a turn, and [`crate::store::Store::prepare_edit`] has
+/// read the leaf for that turn, it reads nothing.
+#[inline(never)]
+pub fn edit_prepared<S: Schema, P: Platform, T>(
+    transaction: &mut Transaction<'_, P>,
+    account: &mut Account,
+    root: &mut Root,
+    key: u64,
+    first: Option<Turn>,
+    change: impl FnOnce(&mut Node) -> Result<T>,
+) -> Result<T> {
+    transaction.with_workspace(|transaction, [any, _, spare @ ..]| {
+        if any.awaits.take().is_none_or(|turn| first != Some(turn)) {
+            any.forget();
+        }
         Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
-            .climb(&path, 0, node, spare, size)?;
-        Ok(result)
+            .edit(any, spare, change)
+    })
+}
+
+/// Like [`edit`], for the one tree that belongs to the transaction's lane. The lane keeps the leaf, so
+/// that the next edit of it reads nothing.
+#[inline(never)]
+pub fn edit_again<S: Schema, P: Platform, T>(
+    transaction: &mut Transaction<'_, P>,
+    account: &mut Account,
+    root: &mut Root,
+    key: u64,
+    change: impl FnOnce(&mut Node) -> Result<T>,
+) -> Result<T> {
+    transaction.with_workspace(|transaction, [_, kept, spare @ ..]| {
+        Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
+            .edit(kept, spare, change)
     })
 }
 
@@ -49,7 +121,10 @@ pub fn move_node<'a, S: Schema, P: Platform>(
     grain: Grain,
     reserve: impl FnOnce(u32) -> Result<Reservation<'a, P>>,
 ) -> Result<Option<usize>> {
-    transaction.with_nodes(|transaction, [node, spare @ ..]| {
+    transaction.with_workspace(|transaction, [any, kept, spare @ ..]| {
+        any.forget();
+        kept.forget();
+        let node = &mut any.node;
         let (mut path, tree) = (Path::default(), Tree::<S>::new(root, account.owner));
         let Some(key) = tree.key_below(transaction, grain, node) else { return Ok(None) };
         tree.follow(transaction, key, node, &mut path)?;
@@ -94,25 +169,56 @@ struct Editor<'e, 'a, S, P: Platform> {
 impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     const CHILD: usize = Child::len::<S>();
 
-    /// Saves `node`, which is at level `from` and had `size`, and each ancestor that changes.
+    #[inline(always)]
+    fn edit<T>(
+        &mut self,
+        Finger { node, path, keys, .. }: &mut Finger,
+        spare: &mut [Finger; 2],
+        change: impl FnOnce(&mut Node) -> Result<T>,
+    ) -> Result<T> {
+        let mut found = core::mem::take(keys);
+        if !found.contains(&self.key) {
+            let tree = Tree::<S>::new(self.root, self.account.owner);
+            found = tree.follow(self.transaction, self.key, node, path)?;
+        }
+        let size = node.size();
+        let result = apart(|| change(node))?;
+        if !node.is_changed() || self.climb(path, 0, node, spare, size)? == Some(0) {
+            *keys = found;
+        }
+        Ok(result)
+    }
+
+    /// The size past which `node` is split. At a quarter of that it looks for a sibling to merge with,
+    /// and a merge gives at most three quarters, so that it is not soon split again.
+    fn limit(node: &Node) -> usize {
+        if node.level() == 0 {
+            S::SPLIT_LEAF
+        } else {
+            SPLIT_NODE
+        }
+    }
+
+    /// Saves `node`, which is at level `from` and had `size`, and each ancestor that changes. Returns
+    /// the level at which that has ended, unless the root has changed.
     fn climb(
         &mut self,
         path: &Path,
         from: usize,
         node: &mut Node,
-        spare: &mut [Node; 2],
+        spare: &mut [Finger; 2],
         mut size: usize,
-    ) -> Result {
+    ) -> Result<Option<usize>> {
         for (level, step) in path.iter().map_while(|step| *step).enumerate().skip(from) {
             let parent = parent_of(path, level);
-            let thin =
-                (node.size() < size && node.size() <= MERGE_BELOW) && !node.items().is_empty();
+            let thin = (node.size() < size && node.size() <= Self::limit(node) / 4)
+                && !node.items().is_empty();
             // The root's only child may now fit in the root.
             if thin && parent.is_none() && self.root.items().len() == Self::CHILD {
                 if let Some(root) = Root::new::<S>(node.level(), node.items()) {
                     self.transaction.free(self.account, step.grain)?;
                     *self.root = root;
-                    return self.lower_root(node);
+                    return self.lower_root(node).map(|()| None);
                 }
             }
             if thin && self.merge(node, spare, step, parent)? {
@@ -121,20 +227,23 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             }
             let outcome = self.save(node, spare, step.grain)?;
             if matches!(outcome, Outcome::Moved(grain) if grain == step.grain) {
-                return Ok(());
+                return Ok(Some(level));
             }
             self.load(node, parent, level as u8 + 1)?;
             size = node.size();
             self.record(node, step.at, outcome)?;
         }
-        self.save_root(node)
+        self.save_root(node).map(|()| None)
     }
 
     /// Loads the node in `grain`, or the root.
     fn load(&self, node: &mut Node, grain: Option<Grain>, level: u8) -> Result {
         match grain {
             Some(grain) => node.load::<S>(self.transaction, grain, self.account.owner, level),
-            None => node.assign(self.root.level(), self.root.items()),
+            None => {
+                node.assign_root(self.root);
+                Ok(())
+            }
         }
     }
 
@@ -159,14 +268,15 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     fn save(
         &mut self,
         node: &mut Node,
-        [right, _]: &mut [Node; 2],
+        [Finger { node: right, .. }, _]: &mut [Finger; 2],
         grain: Grain,
     ) -> Result<Outcome> {
         if node.items().is_empty() {
             self.transaction.free(self.account, grain)?;
             return Ok(Outcome::Removed);
         }
-        let right = if node.size() > SPLIT_NODE { self.split(node, right, grain)? } else { None };
+        let right =
+            if node.size() > Self::limit(node) { self.split(node, right, grain)? } else { None };
         let grain = match self.room_for(node.size(), grain, Priority::Index)? {
             Some(room) => self.relocate(node, grain, room)?,
             None => self.rewrite(node, grain)?,
@@ -185,17 +295,14 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         (size as u64 > grain.bytes()).then(reserve).transpose()
     }
 
-    /// Saves `node` in place. It keeps one spare sub-block, so as not to move back and forth.
+    /// Saves `node` in place. If it is about to need it, it keeps a spare sub-block, so as not to move
+    /// back and forth.
     fn rewrite(&mut self, node: &mut Node, mut grain: Grain) -> Result<Grain> {
-        if let Some((kept, spare)) =
-            grain.split(node.size() as u64).filter(|(_, spare)| spare.bytes() > SUB_BLOCK)
-        {
+        if let Some((kept, spare)) = grain.split(node.size() as u64 + SUB_BLOCK / 2) {
             self.transaction.free(self.account, spare)?;
             grain = kept;
         }
-        let bytes = node.seal::<S>(self.transaction.volume(), grain, self.account.owner);
-        self.transaction.stage(grain.address(), bytes)?;
-        Ok(grain)
+        node.save::<S>(self.transaction, grain, self.account.owner).map(|()| grain)
     }
 
     fn relocate(&mut self, node: &mut Node, old: Grain, room: Reservation<'a, P>) -> Result<Grain> {
@@ -224,22 +331,25 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     #[inline(never)]
     fn split(&mut self, node: &mut Node, right: &mut Node, grain: Grain) -> Result<Option<Child>> {
         let (level, len) = (node.level(), node.items().len());
-        let keyed = items::<S>(node.items(), level).map(|(at, item)| match level {
-            0 => (at.start, S::key(item, self.transaction.volume())),
-            _ => (at.start, Child::key_of::<S>(item)),
-        });
-        let mut previous = None;
-        let boundaries =
-            keyed.filter(|&(_, key)| previous.replace(key).is_some_and(|previous| previous != key));
-        let (mut middle, mut last) = (None::<(usize, u64)>, None);
-        for (at, key) in boundaries {
-            let closer = |(best, _): (usize, u64)| best.abs_diff(len / 2) <= at.abs_diff(len / 2);
-            middle = middle.filter(|&best| closer(best)).or(Some((at, key)));
-            last = Some((at, key));
-        }
-        let appended =
-            |&(at, key): &(usize, u64)| key <= self.key && node.size() - (len - at) <= SPLIT_NODE;
-        let Some((at, key)) = last.filter(appended).or(middle) else { return Ok(None) };
+        let key_of = |item| match level {
+            0 => S::key(item, self.transaction.volume()),
+            _ => Child::key_of::<S>(item),
+        };
+        let all = items::<S>(node.items(), level);
+        let pairs =
+            all.clone().zip(all.skip(1)).map(|((_, before), (at, item))| (before, at, item));
+        let boundary = |(before, at, item): (_, Range<usize>, _)| {
+            Some((at.start, key_of(item))).filter(|&(_, key)| key != key_of(before))
+        };
+        let appended = |&(at, key): &(usize, u64)| {
+            key <= self.key && node.size() - (len - at) <= Self::limit(node)
+        };
+        let found = (pairs.clone().last().and_then(boundary).filter(appended))
+            .or_else(|| {
+                pairs.clone().filter(|(_, at, _)| at.start + at.end >= len).find_map(boundary)
+            })
+            .or_else(|| pairs.filter_map(boundary).last());
+        let Some((at, key)) = found else { return Ok(None) };
         right.assign(level, node.items().split_at(at).1)?;
         let grain = match self.place(right) {
             // Splitting can wait while the node fits where it is, so no removal needs space.
@@ -255,7 +365,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     fn merge(
         &mut self,
         node: &mut Node,
-        [parent, merged]: &mut [Node; 2],
+        [Finger { node: parent, .. }, Finger { node: merged, .. }]: &mut [Finger; 2],
         step: Step,
         parent_grain: Option<Grain>,
     ) -> Result<bool> {
@@ -271,7 +381,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let node_is_left = step.at == left_at;
         let sibling = if node_is_left { right } else { left };
         self.load(merged, Some(sibling.grain), level)?;
-        if merged.size() + node.items().len() > MERGE_UP_TO {
+        if merged.size() + node.items().len() > Self::limit(node) * 3 / 4 {
             return Ok(false);
         }
 

@@ -12,10 +12,12 @@
 mod edit;
 mod walk;
 
-pub use edit::{edit, move_node};
+pub use edit::{edit, edit_again, edit_prepared, move_node, Turn};
+pub(super) use edit::{Finger, Workspace};
 pub use walk::Visit;
 
-use crate::format::{items, Child, Grain, InodeNo, Node, Root, Schema, View, Volume, MAX_LEVEL};
+use crate::format::MAX_LEVEL;
+use crate::format::{items, Child, Grain, InodeNo, Node, NodeRoom, Root, Schema, View, Volume};
 use crate::Result;
 use core::marker::PhantomData;
 use core::ops::Range;
@@ -54,56 +56,58 @@ struct Step {
 type Path = [Option<Step>; MAX_LEVEL as usize];
 
 /// Picks the child that holds `key` from a node's `bytes`, and narrows `keys` to that child's.
+#[inline(always)]
 fn choose<S: Schema>(bytes: &[u8], key: u64, keys: &mut Range<u64>) -> usize {
-    let mut chosen = 0;
-    for item in bytes.chunks_exact(Child::len::<S>()).skip(1) {
-        let start = Child::key_of::<S>(item);
-        if start > key {
-            keys.end = keys.end.min(start);
-            break;
+    let size = Child::len::<S>();
+    let (mut low, mut high) = (0, bytes.len() / size);
+    while high - low > 1 {
+        let middle = (low + high) / 2;
+        match Child::key_of::<S>(bytes.get(middle * size..).unwrap_or_default()) {
+            start if start > key => (high, keys.end) = (middle, keys.end.min(start)),
+            start => (low, keys.start) = (middle, keys.start.max(start)),
         }
-        keys.start = keys.start.max(start);
-        chosen += item.len();
     }
-    chosen
+    low * size
+}
+
+/// The item at byte `at` of a `leaf`, or nothing at its end.
+fn item_at<S: Schema>(leaf: &[u8], at: usize) -> &[u8] {
+    let rest = leaf.get(at..).unwrap_or_default();
+    rest.get(..S::item_len(rest).max(1)).unwrap_or(rest)
+}
+
+/// Where the last item of a `leaf` is whose key is below `key`. Without one, it is `0..0`.
+///
+/// It halves the bytes, and not the items, whose sizes differ. Keys can be costly to work out.
+#[inline(always)]
+pub fn last_below<S: Schema>(leaf: &[u8], key: u64, volume: &Volume) -> Range<usize> {
+    let (mut found, mut high) = (0..0, leaf.len());
+    while found.end < high {
+        let at = S::item_around(leaf, found.end, (found.end + high) / 2);
+        match leaf.get(at.clone()) {
+            Some(item) if S::key(item, volume) < key => found = at,
+            _ => high = at.start,
+        }
+    }
+    found
 }
 
 /// Where the items with `key` are in a `leaf`, or where one would go.
 pub fn position<S: Schema>(leaf: &[u8], key: u64, volume: &Volume) -> Range<usize> {
-    let mut found = 0..0;
-    for (at, item) in items::<S>(leaf, 0) {
-        match S::key(item, volume) {
-            lower if lower < key => found = at.end..at.end,
-            equal if equal == key => found.end = at.end,
-            _ => break,
+    let start = last_below::<S>(leaf, key, volume).end;
+    let mut end = start;
+    loop {
+        match item_at::<S>(leaf, end) {
+            item if !item.is_empty() && S::key(item, volume) == key => end += item.len(),
+            _ => return start..end,
         }
     }
-    found
 }
 
 impl<'a, S: Schema> Tree<'a, S> {
     /// The tree of `owner` that starts at `root`.
     pub fn new(root: &'a Root, owner: InodeNo) -> Self {
         Self { root, owner, schema: PhantomData }
-    }
-
-    /// Loads the leaf for `key` into `node`, tells `visit` each step, and returns the leaf's keys.
-    fn descend(
-        &self,
-        view: &impl View,
-        key: u64,
-        node: &mut Node,
-        mut visit: impl FnMut(u8, Step),
-    ) -> Result<Range<u64>> {
-        let mut keys = 0..u64::MAX;
-        node.assign(self.root.level(), self.root.items())?;
-        while let Some(level) = node.level().checked_sub(1) {
-            let at = choose::<S>(node.items(), key, &mut keys);
-            let grain = Child::decode::<S>(node.items(), at, self.owner, view.volume())?.grain;
-            node.load::<S>(view, grain, self.owner, level)?;
-            visit(level, Step { at, grain });
-        }
-        Ok(keys)
     }
 
     /// Loads the leaf for `key` into `node`, notes the way there in `path`, and returns the leaf's keys.
@@ -114,9 +118,31 @@ impl<'a, S: Schema> Tree<'a, S> {
         node: &mut Node,
         path: &mut Path,
     ) -> Result<Range<u64>> {
-        self.descend(view, key, node, |level, step| {
-            path.iter_mut().skip(level.into()).take(1).for_each(|place| *place = Some(step));
-        })
+        let mut keys = 0..u64::MAX;
+        node.assign_root(self.root);
+        // Nothing reads past the first step that is missing.
+        path.iter_mut().skip(self.root.level().into()).take(1).for_each(|above| *above = None);
+        while let Some(level) = node.level().checked_sub(1) {
+            let step = self.step(view, node.items(), key, &mut keys)?;
+            node.load::<S>(view, step.grain, self.owner, level)?;
+            if let Some(place) = path.get_mut(usize::from(level)) {
+                *place = Some(step);
+            }
+        }
+        Ok(keys)
+    }
+
+    /// The step towards `key` from a node's `items`. It narrows `keys` to the child's.
+    #[inline(always)]
+    fn step(
+        &self,
+        view: &impl View,
+        items: &[u8],
+        key: u64,
+        keys: &mut Range<u64>,
+    ) -> Result<Step> {
+        let at = choose::<S>(items, key, keys);
+        Ok(Step { at, grain: Child::decode::<S>(items, at, self.owner, view.volume())?.grain })
     }
 
     /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold
@@ -131,40 +157,50 @@ impl<'a, S: Schema> Tree<'a, S> {
         items::<S>(node.items(), 0).next().map(|(_, item)| S::key(item, view.volume()))
     }
 
-    /// Loads the leaf for `key` into `node`.
-    pub fn load_leaf<'n>(
-        &self,
-        view: &impl View,
-        key: u64,
-        node: &'n mut Node,
-    ) -> Result<Leaf<'n>> {
-        let keys = self.descend(view, key, node, |_, _| {})?;
-        Ok(Leaf { items: node.items(), keys })
+    /// The leaf for `key`. It is in the root, or read into `room`.
+    #[inline(always)]
+    pub fn leaf<'r>(&self, view: &impl View, key: u64, room: &'r mut NodeRoom) -> Result<Leaf<'r>>
+    where
+        'a: 'r,
+    {
+        let mut keys = 0..u64::MAX;
+        if self.root.level() == 0 {
+            return Ok(Leaf { items: self.root.items(), keys });
+        }
+        let mut grain = self.step(view, self.root.items(), key, &mut keys)?.grain;
+        if self.root.level() > 1 {
+            grain = self.descend(view, grain, key, &mut keys, room)?;
+        }
+        Ok(Leaf { items: Node::fetch::<S>(room, view, grain, self.owner, 0)?, keys })
     }
 
-    /// Calls `read` with the leaf for `key`.
+    /// Goes from the root's child in `grain` down to the leaf for `key`, and returns that leaf's grain.
+    #[inline(never)]
+    fn descend(
+        &self,
+        view: &impl View,
+        mut grain: Grain,
+        key: u64,
+        keys: &mut Range<u64>,
+        room: &mut NodeRoom,
+    ) -> Result<Grain> {
+        for level in (1..self.root.level()).rev() {
+            let items = Node::fetch::<S>(room, view, grain, self.owner, level)?;
+            grain = self.step(view, items, key, keys)?.grain;
+        }
+        Ok(grain)
+    }
+
+    /// Calls `read` with the leaf for `key`. It is apart, so that the node takes stack only while it
+    /// is needed.
+    #[inline(never)]
     pub fn with_leaf<T>(
         &self,
         view: &impl View,
         key: u64,
         read: impl FnOnce(Leaf<'_>) -> Result<T>,
     ) -> Result<T> {
-        match self.root.level() {
-            0 => read(Leaf { items: self.root.items(), keys: 0..u64::MAX }),
-            _ => self.with_indirect_leaf(view, key, read),
-        }
-    }
-
-    /// Apart, so that the node takes stack only while it is needed.
-    #[inline(never)]
-    fn with_indirect_leaf<T>(
-        &self,
-        view: &impl View,
-        key: u64,
-        read: impl FnOnce(Leaf<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let mut node = Node::EMPTY;
-        read(self.load_leaf(view, key, &mut node)?)
+        read(self.leaf(view, key, &mut NodeRoom::uninit())?)
     }
 
     /// The key of `item`, which must belong in its `leaf`.
@@ -175,21 +211,38 @@ impl<'a, S: Schema> Tree<'a, S> {
         Ok(key)
     }
 
-    /// Decodes the last item whose key is at most `key`.
-    pub fn floor<T>(
+    /// Decodes `item` of `leaf`, unless it is empty.
+    fn decode_in<T>(
+        &self,
+        view: &impl View,
+        leaf: &Leaf<'_>,
+        item: &[u8],
+        decode: impl Fn(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        if item.is_empty() {
+            return Ok(None);
+        }
+        self.key_in(leaf, item, view.volume())?;
+        decode(item).map(Some)
+    }
+
+    /// Decodes the last item whose key is below `key`.
+    pub fn below<T>(
         &self,
         view: &impl View,
         key: u64,
         decode: impl Fn(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.nearest(
-            view,
-            key,
-            decode,
-            |found| found <= key,
-            |leaf| leaf.keys.start.checked_sub(1),
-            true,
-        )
+        let search = |leaf: Leaf<'_>| {
+            let item = leaf.items.get(last_below::<S>(leaf.items, key, view.volume()));
+            Ok((self.decode_in(view, &leaf, item.unwrap_or_default(), &decode)?, leaf.keys.start))
+        };
+        let Some(last) = key.checked_sub(1) else { return Ok(None) };
+        // No leaf is empty, so there is no need to look further than the one before.
+        match self.with_leaf(view, last, search)? {
+            (None, start @ 1..) => Ok(self.with_leaf(view, start - 1, search)?.0),
+            (found, _) => Ok(found),
+        }
     }
 
     /// Decodes the first item whose key is at least `key`.
@@ -199,28 +252,10 @@ impl<'a, S: Schema> Tree<'a, S> {
         key: u64,
         decode: impl Fn(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.nearest(view, key, decode, |found| found >= key, |leaf| leaf.next(), false)
-    }
-
-    /// Decodes the first or the `last` item that `matches`, in the leaf for `key` or its `neighbour`.
-    /// No leaf is empty, so there is no need to look further.
-    fn nearest<T>(
-        &self,
-        view: &impl View,
-        key: u64,
-        decode: impl Fn(&[u8]) -> Result<T>,
-        matches: impl Fn(u64) -> bool,
-        neighbour: impl Fn(&Leaf<'_>) -> Option<u64>,
-        last: bool,
-    ) -> Result<Option<T>> {
         let search = |leaf: Leaf<'_>| {
-            let mut found = None;
-            for (_, item) in items::<S>(leaf.items, 0) {
-                if matches(self.key_in(&leaf, item, view.volume())?) && (last || found.is_none()) {
-                    found = Some(item);
-                }
-            }
-            Ok((found.map(&decode).transpose()?, neighbour(&leaf)))
+            let item =
+                item_at::<S>(leaf.items, last_below::<S>(leaf.items, key, view.volume()).end);
+            Ok((self.decode_in(view, &leaf, item, &decode)?, leaf.next()))
         };
         match self.with_leaf(view, key.min(u64::MAX - 1), search)? {
             (None, Some(other)) => Ok(self.with_leaf(view, other, search)?.0),

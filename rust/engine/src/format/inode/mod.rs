@@ -3,6 +3,10 @@
 //! The inode, of 128 bytes. It names itself, and a freed slot is made invalid, so a live inode can
 //! be told from old bytes without the translation table.
 
+mod plain;
+
+pub use plain::PlainFile;
+
 use super::checksum::Tag;
 use super::grain::Pointer;
 use super::node::ROOT_BYTES;
@@ -80,9 +84,16 @@ pub enum FileKind {
 
 impl FileKind {
     pub(super) fn from_code(code: u8) -> Option<Self> {
-        use FileKind::*;
-        let kinds = [Regular, Directory, Symlink, Fifo, CharDevice, BlockDevice, Socket];
-        kinds.into_iter().find(|&kind| kind as u8 == code)
+        Some(match code {
+            1 => Self::Fifo,
+            2 => Self::CharDevice,
+            4 => Self::Directory,
+            6 => Self::BlockDevice,
+            8 => Self::Regular,
+            10 => Self::Symlink,
+            12 => Self::Socket,
+            _ => return None,
+        })
     }
 
     /// The kind that `mode` gives.
@@ -185,7 +196,7 @@ pub struct Inode {
     pub trimming: bool,
     /// Whether a [`super::Reshape`] of it is unfinished.
     pub reshaping: bool,
-    /// Whether its tail has a block of its own only for a mapping, and is to be packed again.
+    /// Whether its tail has a block of its own only for a mapping or a row of appends, and is to be packed again.
     pub unpacked: bool,
     /// Whether space was preallocated for it since it was last empty, so its tail is never packed.
     pub preallocated: bool,
@@ -214,6 +225,7 @@ impl Inode {
     }
 
     /// Reads inode `number` from `slot`.
+    #[inline(always)]
     pub fn load(view: &impl View, slot: InodeSlot, number: InodeNo) -> Result<Self> {
         let this = Structure::Inode(number);
         let raw: Raw = load_sealed(view, Tag::Inode, slot.0.address(), this)?;
@@ -313,14 +325,16 @@ impl Inode {
 }
 
 impl Raw {
+    #[inline(always)]
     fn decode_body(&self, kind: FileKind, volume: &Volume) -> Option<Body> {
-        let root = self.body.get(..self.root_len.into())?;
+        let (level, len) = (self.levels & 0xf, self.root_len);
+        (usize::from(len) <= ROOT_BYTES).then_some(())?;
         Some(match kind {
-            FileKind::Regular => Body::Regular(Root::new::<Extents>(self.levels & 0xf, root)?),
+            FileKind::Regular => Body::Regular(Root::within::<Extents>(level, len, self.body)?),
             FileKind::Directory => {
                 let raw: RawDirectory = zerocopy::transmute!(self.body);
                 Body::Directory(Directory {
-                    entries: Root::new::<Entries>(self.levels & 0xf, root)?,
+                    entries: Root::within::<Entries>(level, len, self.body)?,
                     parent: Some(InodeNo(raw.parent.get())).filter(|parent| parent.is_valid())?,
                     subdirectories: raw.subdirectories.get(),
                 })
@@ -345,7 +359,7 @@ impl Body {
                     parent: Packed::new(directory.parent.0),
                     subdirectories: Packed::new(directory.subdirectories),
                 };
-                copy_prefix(&mut raw.entries, directory.entries.items());
+                copy_prefix(&mut raw.entries, &directory.entries.bytes);
                 *body = zerocopy::transmute!(raw);
                 return &directory.entries;
             }

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inode of an ordinary file, as a read or a write in place needs it: verified, and not decoded.
+
+use super::{FileKind, Flags, Raw, MAX_LINKS, PREALLOCATED, UNPACKED};
+use crate::format::checksum::Tag;
+use crate::format::packed::Packed;
+use crate::format::volume::read_sealed;
+use crate::format::{Extents, FileOffset, InodeNo, InodeSlot, Root, Stage, Timestamp, View};
+use crate::format::{MAX_FILE_SIZE, MAX_LEVEL};
+use crate::{Result, Structure};
+use core::mem::offset_of;
+use zerocopy::{FromZeros, IntoBytes};
+
+/// What is expected to be a regular file with no unfinished change.
+pub struct PlainFile {
+    raw: Raw,
+    slot: InodeSlot,
+}
+
+impl PlainFile {
+    /// Room for what is in `slot`. It is filled where it is, because a move costs as much as the checksum.
+    #[inline(always)]
+    pub fn at(slot: InodeSlot) -> Self {
+        Self { raw: Raw::new_zeroed(), slot }
+    }
+
+    /// Reads what should be inode `number`, and returns the root of its map if it is such a file.
+    /// Otherwise [`super::Inode::load`] tells what it is.
+    #[inline(always)]
+    pub fn load(&mut self, view: &impl View, number: InodeNo) -> Result<Option<Root>> {
+        let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
+        read_sealed(view, Tag::Inode, address, bytes, Structure::Inode(number))?;
+        Ok(self.map(number))
+    }
+
+    #[inline(always)]
+    fn map(&self, number: InodeNo) -> Option<Root> {
+        let raw = &self.raw;
+        let is_plain = raw.number.get() == number.0
+            && FileKind::of_mode(raw.mode.get()) == Some(FileKind::Regular)
+            && raw.state & !(UNPACKED | PREALLOCATED) | raw.flags & !Flags::ALL | raw.policy == 0
+            && raw.size.get() <= MAX_FILE_SIZE
+            && raw.links.get() <= MAX_LINKS
+            && raw.levels >> 4 <= MAX_LEVEL;
+        is_plain.then(|| Root::within::<Extents>(raw.levels & 0xf, raw.root_len, raw.body))?
+    }
+
+    /// Its size.
+    pub fn end(&self) -> FileOffset {
+        FileOffset(self.raw.size.get())
+    }
+
+    /// See [`super::Inode::preallocated`].
+    pub fn is_preallocated(&self) -> bool {
+        self.raw.state & PREALLOCATED != 0
+    }
+
+    /// Records a write that has reached `end` at the time `now`. Returns whether that is a change.
+    pub fn note_write(&mut self, end: FileOffset, now: Timestamp) -> bool {
+        let is_new =
+            end > self.end() || self.raw.modified.get() != now.0 || self.raw.changed.get() != now.0;
+        self.raw.size = Packed::new(end.max(self.end()).0);
+        (self.raw.modified, self.raw.changed) = (now.0.into(), now.0.into());
+        is_new
+    }
+
+    /// Saves what [`Self::note_write`] has changed.
+    #[inline(always)]
+    pub fn save(&mut self, stage: &mut impl Stage) -> Result {
+        let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
+        stage.volume().checksum(Tag::Inode, address).seal(bytes);
+        stage.stage(address, bytes.split_at(offset_of!(Raw, accessed)).0)
+    }
+}

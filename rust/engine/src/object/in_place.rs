@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commonest write, and the cheapest: one that falls within a grain that the file has.
+
+use super::file_map::{FileMap, Mapping};
+use super::write::STEP_BYTES;
+use super::{Objects, Written};
+use crate::format::{FileOffset, Grain, InodeNo, PlainFile, Timestamp, BLOCK};
+use crate::platform::{Platform, Source};
+use crate::Result;
+
+impl<P: Platform> Objects<P> {
+    /// Writes up to `len` bytes of `source` at `offset`, if they leave no gap in the file and one
+    /// written grain holds them all. Otherwise it does nothing.
+    #[inline(always)]
+    pub(super) fn write_in_place(
+        &self,
+        number: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        source: &mut impl Source<P::Medium>,
+        now: Timestamp,
+    ) -> Result<Option<Written>> {
+        let (device, end) = (self.store.device(), offset.plus(len as u64));
+        let _lock = self.locks.exclusive([number])?;
+        let mut file = PlainFile::at(self.slot_of(number)?);
+        let Some(root) = file.load(device, number)? else { return Ok(None) };
+        if len as u64 > STEP_BYTES || offset > file.end() || end > file.end().round_up(BLOCK) {
+            return Ok(None);
+        }
+        let extent = match FileMap::new(device, &root, number).at(offset)? {
+            Mapping::Data(extent) if !extent.unwritten && end <= extent.end() => extent,
+            _ => return Ok(None),
+        };
+        let len = device.writer().write_from(extent.address_of(offset), 0..len, source)?;
+        let changed_inode = len > 0 && file.note_write(offset.plus(len as u64), now);
+        if changed_inode {
+            let mut transaction = self.store.begin(self.local_lane())?;
+            file.save(&mut transaction)?;
+            transaction.commit()?;
+        } else {
+            self.store.journal().commit_nothing()?;
+        }
+        let in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
+        Ok(Some(Written { len, size: file.end().0, in_place, changed_inode }))
+    }
+}

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What calls cost the medium and the allocator, in counts and never in time.
+
+use grainfs_engine::format::{BLOCK, GROUP_BYTES};
+use grainfs_engine::{Counter, FileOffset, InodeNo};
+use grainfs_tests::ageing::Ageing;
+use grainfs_tests::calls::Caller;
+use grainfs_tests::engine::{Engine, MIB, REGULAR};
+use grainfs_tests::operation::pattern;
+use grainfs_tests::platform::{failing_allocation, Steered};
+use grainfs_tests::simulated::Simulated;
+use grainfs_tests::wear;
+
+const CALLS: usize = 2000;
+
+#[test]
+fn a_common_call_is_one_transaction_and_allocates_no_memory() {
+    let engine = Engine::new(64 * MIB);
+    let mut caller = Caller::new(&engine.fs, "d", CALLS).unwrap();
+    engine.finish_orphans().unwrap();
+    for (name, call) in Caller::<Steered>::CALLS {
+        // A creation is followed by its write, and an unlink by the deletion.
+        let transactions = match name {
+            "create 750 B" | "unlink" => 2,
+            _ => u64::from(!name.contains("read")),
+        };
+        let mut bytes = 0;
+        for index in 0..CALLS {
+            engine.medium.take_traffic();
+            assert_eq!(
+                failing_allocation(0, || call(&mut caller, index)),
+                (Ok(()), false),
+                "{name}"
+            );
+            let traffic = engine.medium.take_traffic();
+            assert!(traffic.fences <= 3 * transactions, "{name}: {} fences", traffic.fences);
+            bytes += traffic.bytes_stored;
+        }
+        assert!(name != "create 750 B" || bytes <= 2560 * CALLS as u64, "{bytes} bytes");
+    }
+    engine.assert_clean();
+}
+
+#[test]
+fn an_overwrite_in_the_same_tick_of_the_clock_is_one_fence() {
+    let engine = Engine::new(4 * MIB);
+    let file = engine.create("file", &REGULAR).unwrap();
+    engine.write(file, 0, &[1; 9000]).unwrap();
+    engine.medium.take_traffic();
+    engine.write(file, 100, &[2; 5000]).unwrap();
+    let traffic = engine.medium.take_traffic();
+    assert_eq!((traffic.fences, traffic.bytes_stored), (1, 5000));
+}
+
+/// Appends 100 bytes `count` times.
+fn append(engine: &Engine, file: InodeNo, contents: &mut Vec<u8>, count: usize) {
+    for _ in 0..count {
+        let (size, piece) = (contents.len() as u64, pattern(contents.len() as u64, 100));
+        assert_eq!(engine.stream(file, size, &piece), Ok(100));
+        contents.extend(piece);
+    }
+}
+
+#[test]
+fn a_log_that_is_streamed_in_bursts_is_never_copied_and_rests_packed() {
+    let (engine, mut contents) = (Engine::new(4 * MIB), Vec::new());
+    let file = engine.create("log", &REGULAR).unwrap();
+    for _ in 0..100 {
+        append(&engine, file, &mut contents, 13);
+        let rested = engine.fs.rest_tail(file).unwrap();
+        assert!(!rested.unpacked && rested.allocated < rested.size + 3 * 128, "{rested:?}");
+    }
+    let copied = [Counter::BytesCopiedByGrowth, Counter::BytesCopiedByPacking];
+    assert_eq!(copied.map(|counter| engine.fs.counter(counter)), [0, 0]);
+    assert_eq!(engine.read(file, 0, 200_000).unwrap(), contents);
+    engine.assert_clean();
+}
+
+#[test]
+fn a_streamed_tail_is_packed_after_a_crash() {
+    let (engine, mut contents) = (Engine::new(4 * MIB), Vec::new());
+    let file = engine.create("log", &REGULAR).unwrap();
+    append(&engine, file, &mut contents, 42);
+    assert_eq!(engine.attributes("log").allocated, 2 * BLOCK);
+    let engine = Engine::mount(Simulated::holding(engine.medium.bytes()));
+    assert_eq!(engine.attributes("log").allocated, BLOCK + 128);
+    assert_eq!(engine.read(file, 0, 5000).unwrap(), contents);
+    engine.assert_clean();
+}
+
+#[test]
+fn a_large_file_has_few_extents_and_gives_them_back_piece_by_piece() {
+    let engine = Engine::new(64 * MIB);
+    let (file, contents) = (engine.create("large", &REGULAR).unwrap(), pattern(1, 50 << 20));
+    let free = engine.free();
+    for (piece, offset) in contents.chunks(1 << 20).zip((0..).step_by(1 << 20)) {
+        assert_eq!(engine.write(file, offset, piece), Ok(piece.len()));
+    }
+    assert!(engine.pieces(Some(file)).len() <= 3);
+    engine.assert_clean();
+    engine
+        .fallocate(file, grainfs_engine::Fallocate::Zero { keep_size: true }, 5 * MIB, 9 * MIB)
+        .unwrap();
+    engine.fallocate(file, grainfs_engine::Fallocate::Punch, 21 * MIB + 5, 7 * MIB).unwrap();
+    engine.truncate(file, 41 * MIB + 9).unwrap();
+    let mut expected = contents[..(41 << 20) + 9].to_vec();
+    expected[5 << 20..14 << 20].fill(0);
+    expected[(21 << 20) + 5..(28 << 20) + 5].fill(0);
+    assert!(engine.read(file, 0, 50 << 20).unwrap() == expected);
+    engine.assert_clean();
+    engine.truncate(file, 0).unwrap();
+    assert_eq!(engine.free(), free);
+}
+
+#[test]
+fn most_free_space_of_an_aged_device_still_makes_huge_pages() {
+    let (device, mut engine) = (128 * MIB, Engine::new(128 * MIB));
+    Ageing::new(20_000).run_at(&mut engine, device, 70, 6, Engine::free);
+    let (file, groups) = (engine.create("large", &REGULAR).unwrap(), engine.free() / GROUP_BYTES);
+    let is_huge = |&group: &u64| {
+        let offset = group * GROUP_BYTES;
+        engine.write(file, offset, &vec![1; GROUP_BYTES as usize]).is_ok()
+            && engine.fs.stretch(file, FileOffset(offset)).unwrap().is_some_and(|it| {
+                it.end.0 >= offset + GROUP_BYTES
+                    && it.address.abs_diff(it.start.0) % GROUP_BYTES == 0
+            })
+    };
+    let huge = (0..groups).take_while(is_huge).count() as u64;
+    println!("{huge} of {groups}");
+    assert!(2 * huge >= groups, "{huge} of {groups}");
+}
+
+#[test]
+fn no_line_takes_a_write_for_every_hundred_operations() {
+    let counts = wear::measure(384 * MIB, 20_000, 300_000).unwrap().counts;
+    assert!(counts.last() <= Some(&3000), "{:?}", counts.last());
+}

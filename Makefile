@@ -16,6 +16,7 @@ MODULE := $(OUT)/module$(FLAVOUR)/grainfs.ko
 export CARGO_TARGET_DIR := $(OUT)
 # Real trees, for the long tests and the benchmarks.
 export LINUX_ARCHIVE := $(STOCK)/source.tar.xz
+export LINUX_SOURCE := $(STOCK)/source
 export GUEST_ROOT := $(ROOT)
 export SUITES
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
@@ -24,7 +25,7 @@ MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
 .PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
-	test-crash test-races test-debug fuzz bench-space bench-fsck xfstests suites clean
+	test-crash test-races test-debug fuzz bench bench-space bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
@@ -133,6 +134,9 @@ TARGETS := mount fsck ioctl
 fuzz: $(FUZZER)/bin/cargo-fuzz ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds, and report the coverage
 	@PATH=$(FUZZER)/bin:$$PATH tests/fuzz/run $(or $(DURATION),3600) $(TARGETS)
 	@tests/fuzz/coverage $(TARGETS)
+
+bench: vm ## Measure speed beside the peers, into Documentation/speed.md (about an hour); ARGS=--help
+	cargo run --quiet --locked --profile optimized --bin grainfs-bench -- speed $(ARGS)
 
 bench-fsck: tools ## Time fsck on up to a million files, beside e2fsck (needs 10 GB in TMPDIR)
 	@$(SETUP)/host-packages e2fsprogs time

@@ -5,9 +5,14 @@
 #![forbid(unsafe_code)]
 
 mod chart;
+mod engine;
 mod fsck;
 mod page;
+mod peers;
+mod scale;
 mod space;
+mod speed;
+mod wear;
 
 use clap::Parser;
 
@@ -19,6 +24,8 @@ enum Benchmark {
         #[arg(long)]
         redraw: bool,
     },
+    /// Speed beside ext4, XFS and tmpfs, scaling, mounts and wear
+    Speed(speed::Options),
     /// The time and the memory of fsck, beside e2fsck
     Fsck,
 }
@@ -26,6 +33,7 @@ enum Benchmark {
 fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
         Benchmark::Space { redraw } => space::run(redraw),
+        Benchmark::Speed(options) => options.run(),
         Benchmark::Fsck => fsck::run(),
     }
 }

@@ -3,6 +3,7 @@
 //! A page of the manual whose tables are written by a benchmark.
 
 use anyhow::Context;
+use grainfs_tests::speed::Costs;
 use std::path::PathBuf;
 
 /// A Markdown page. A table stands after the line `<!-- NAME -->` and a blank one.
@@ -40,6 +41,20 @@ impl Page {
         Ok(())
     }
 
+    /// A table with a row for each workload, and a column for each subject.
+    pub fn costs(&mut self, name: &str, corner: &str, costs: &Costs) -> anyhow::Result<()> {
+        let subjects = costs.subjects();
+        let mut rows = vec![row(corner, &subjects)];
+        for workload in costs.workloads(subjects.first().context("nothing was measured")?) {
+            let cell = |subject: &&str| Ok(thousands(costs.get(workload, subject)?.median()));
+            rows.push(row(
+                workload,
+                subjects.iter().map(cell).collect::<anyhow::Result<Vec<_>>>()?,
+            ));
+        }
+        self.table(name, rows)
+    }
+
     pub fn save(self) -> anyhow::Result<()> {
         Ok(std::fs::write(self.path, self.text)?)
     }
@@ -48,4 +63,12 @@ impl Page {
 /// A row of a table.
 pub fn row(name: impl ToString, cells: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
     [name.to_string()].into_iter().chain(cells.into_iter().map(|cell| cell.to_string())).collect()
+}
+
+/// `value`, rounded, with its digits in threes.
+pub fn thousands(value: f64) -> String {
+    match value.round() as i64 {
+        small @ ..1000 => small.to_string(),
+        large => format!("{},{:03}", thousands((large / 1000) as f64), large % 1000),
+    }
 }

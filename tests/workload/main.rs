@@ -6,6 +6,7 @@
 
 mod lookups;
 mod space;
+mod speed;
 mod starve;
 mod stress;
 
@@ -36,6 +37,10 @@ enum Workload {
         #[arg(value_parser = Peer::named)]
         peer: Peer,
     },
+    /// Time calls and programs on grainfs and its peers
+    Speed(speed::Options),
+    /// Mount /dev/pmem0, measure that, and call it SUBJECT
+    Mount { subject: String },
     /// Make COUNT empty files
     Names { directory: PathBuf, count: usize },
     /// Time lookups of a thousand of those files, none of them cached
@@ -112,6 +117,8 @@ fn main() -> anyhow::Result<()> {
         Workload::Regain { directory } => regain(&directory),
         Workload::Age { directory, mean } => age(&directory, mean),
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
+        Workload::Speed(options) => Ok(serde_json::to_value(options.run()?)?),
+        Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),
         Workload::Endless { directory, counts, round } => {

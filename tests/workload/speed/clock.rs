@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Timing a stretch of work.
+
+use anyhow::Context;
+use std::time::{Duration, Instant};
+
+/// The nanoseconds for which tasks have run on the first CPU.
+fn busy() -> anyhow::Result<u64> {
+    // A task's time is added when it leaves the CPU.
+    std::thread::sleep(Duration::from_millis(1));
+    let statistics = std::fs::read_to_string("/proc/schedstat")?;
+    let fields = statistics.lines().find_map(|line| line.strip_prefix("cpu0 "));
+    Ok(fields
+        .and_then(|fields| fields.split(' ').nth(6))
+        .context("no run time is listed")?
+        .parse()?)
+}
+
+/// What is measured.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Clock {
+    /// The time for which the one CPU is busy. With `--icount`, that is its instructions.
+    Busy,
+    /// All time.
+    Wall,
+}
+
+impl Clock {
+    /// The nanoseconds of `work`.
+    pub fn time(self, work: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<f64> {
+        let (before, start) = (busy()?, Instant::now());
+        work()?;
+        let elapsed = start.elapsed().as_nanos() as f64;
+        Ok(match self {
+            Self::Busy => elapsed.min((busy()? - before) as f64),
+            Self::Wall => elapsed,
+        })
+    }
+
+    /// The mean nanoseconds of `operation`, for each of `items`.
+    pub fn each<T>(
+        self,
+        mut items: impl ExactSizeIterator<Item = T>,
+        operation: impl FnMut(T) -> anyhow::Result<()>,
+    ) -> anyhow::Result<f64> {
+        let count = items.len() as f64;
+        Ok(self.time(|| items.try_for_each(operation))? / count)
+    }
+}

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::Inode;
-use engine::{Attributes, Corruption, Fault, Flags, InodeNo, Refusal, Timestamp};
+use engine::{Attributes, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Timestamp};
 use kernel::prelude::*;
 use vfs::{flags, InodeState, Time};
 
@@ -24,13 +24,13 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         NoSpace | TransactionTooLarge => ENOSPC,
         NoMemory => ENOMEM,
         ReadOnly
-        | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_) | Refusal::Damaged) => {
-            EROFS
-        }
+        | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_) | Refusal::Damaged)
+        | Refused(Refusal::DataDevice(Mismatch::WriteProtected)) => EROFS,
         NoAttribute => ENODATA,
         OutOfRange => ERANGE,
         Interrupted => EINTR,
-        Io | ShutDown => EIO,
+        Busy => EBUSY,
+        Io | DataIo | ShutDown => EIO,
         Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
         Corrupt(_) | Refused(Refusal::UnfinishedRepair) => EUCLEAN,
         Invalid(_) | Refused(_) => EINVAL,

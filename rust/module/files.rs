@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, state, timestamp};
+use crate::mover::call_with_room;
 use crate::{call, Engine, File, Grainfs, Inode};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
@@ -68,7 +69,7 @@ impl vfs::FileOperations for Grainfs {
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
         let (pace, now) = (file.data().pace(offset..offset + len as u64, file.size()), file.now());
-        let written = call(file.super_block(), |engine| {
+        let written = call_with_room(file.super_block(), |engine| {
             engine.write_paced(number(file), FileOffset(offset), len, source, pace, timestamp(now))
         });
         if let Ok(Written { changed_inode: true, size, .. }) = written {

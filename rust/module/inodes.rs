@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{errno, flags_of, number, state, stored_flags, time, timestamp};
+use crate::mover::call_with_room;
 use crate::{call, files, mapping, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
@@ -105,13 +106,13 @@ impl vfs::InodeOperations for Grainfs {
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
         let file = with_new_file(new, |new| match name {
             Some(name) => {
-                let made = call(sb, |engine| {
+                let made = call_with_room(sb, |engine| {
                     engine.create(number(directory), Name::new(name)?, new, now)
                 })?;
                 update_directory(directory, &made.directory);
                 Ok(made.file)
             }
-            None => call(sb, |engine| engine.create_unnamed(number(directory), new, now)),
+            None => call_with_room(sb, |engine| engine.create_unnamed(number(directory), new, now)),
         })?;
         Ok((file.number.0, state(&file)))
     }

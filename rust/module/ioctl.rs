@@ -5,11 +5,13 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::{call, File, SuperBlock};
-use engine::format::Label;
-use engine::ioctl::{Survey, COMPACT, SURVEY, SURVEY_FILE};
+use crate::{call, mover, Engine, File, SuperBlock};
+use engine::format::{Label, BLOCK};
+use engine::ioctl::{DataInfo, Survey, COMPACT, DATA_INFO, SURVEY, SURVEY_FILE};
+use engine::ioctl::{MOVE, MOVE_ALL_OUT, MOVE_IN, MOVE_OUT};
 use engine::survey::{Piece, MAX_STEP_PIECES};
-use kernel::ioctl::{_IOR, _IOW};
+use engine::DataSpace;
+use kernel::ioctl::{_IOR, _IOW, _IOWR};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
@@ -22,6 +24,7 @@ const SET_LABEL: u32 = _IOW::<[u8; LABEL_BYTES]>(0x94, 50);
 const GET_GENERATION: u32 = _IOR::<c_long>(b'v' as u32, 1);
 const GET_GENERATION_32: u32 = _IOR::<c_int>(b'v' as u32, 1);
 const SHUT_DOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
+const TRIM: u32 = _IOWR::<[u64; 3]>(b'X' as u32, 121);
 
 /// The steps of one call of a survey.
 const SURVEY_STEPS: usize = 4096;
@@ -62,8 +65,62 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
             })
         }
         SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
+        MOVE => move_contents(file, copy_in(argument)?),
+        DATA_INFO => {
+            let DataSpace { total, used, promised, .. } =
+                sb.data().engine.data_space().unwrap_or_default();
+            copy_out(argument, &DataInfo { total, used, promised })
+        }
+        TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
     }
+}
+
+fn move_contents(file: &File, how: u64) -> Result {
+    let (inode, sb) = (file.inode(), file.inode().super_block());
+    sb.data().engine.data_space().ok_or(EOPNOTSUPP)?;
+    let step = |action: &dyn Fn() -> Result<bool>| {
+        file.with_write_access(|| {
+            let outcome = action();
+            mover::wake(sb);
+            outcome
+        })
+    };
+    match how {
+        MOVE_OUT | MOVE_IN if inode.is_directory() => return Err(EISDIR),
+        MOVE_OUT | MOVE_IN => file.require_owner(),
+        MOVE_ALL_OUT => require_admin(),
+        _ => Err(EINVAL),
+    }?;
+    let mut more = step(&|| match how {
+        MOVE_OUT => mover::move_out(inode).map(|()| false),
+        MOVE_IN => call(sb, |engine| engine.move_in(number(inode))).map(|()| false),
+        _ => {
+            mover::move_mapped_out(sb);
+            Ok(true)
+        }
+    })?;
+    while more {
+        more = step(&|| call(sb, Engine::drain_step))?;
+    }
+    Ok(())
+}
+
+/// `FITRIM`. Its range is one of the data device, because the persistent memory has no use for discards.
+fn trim(file: &File, argument: UserPtr) -> Result {
+    let sb = file.inode().super_block();
+    let data = sb.data().engine.store().data();
+    let data = data
+        .filter(|data| data.disk().is_some_and(|disk| disk.0.can_discard()))
+        .ok_or(EOPNOTSUPP)?;
+    let [start, len, least]: [u64; 3] = copy_in(argument)?;
+    let size = data.geometry().bytes();
+    if len < BLOCK || least > size || start >= size + sb.data().engine.superblock().bytes() {
+        return Err(EINVAL);
+    }
+    let range = start..start.saturating_add(len);
+    let discarded = file.with_write_access(|| call(sb, |engine| engine.trim(range, least)))?;
+    copy_out(argument, &[start, discarded, least])
 }
 
 /// Only the first of the three modes flushes data, and there is never a log to flush.

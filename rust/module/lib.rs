@@ -11,11 +11,14 @@ mod inodes;
 mod ioctl;
 mod mapping;
 mod mount;
+mod mover;
+mod options;
 mod platform;
 mod xattrs;
 
 use engine::Filesystem;
 use kernel::prelude::*;
+use kernel::str::CString;
 
 module! {
     type: GrainModule,
@@ -42,7 +45,10 @@ impl kernel::InPlaceModule for GrainModule {
 struct Grainfs {
     engine: Engine,
     no_recovery: bool,
+    /// The path of the data device, as it was given.
+    data_path: Option<CString>,
     errors: errors::Setting,
+    credits: mover::Credits,
 }
 
 type Engine = Filesystem<platform::Kernel>;

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::{call, Grainfs, Inode};
+use crate::{call, mover, Grainfs, Inode, SuperBlock};
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::BLOCK;
 use engine::survey::{Cursor, GrainSize, Piece, Purpose};
@@ -23,7 +23,7 @@ impl vfs::MappingOperations for Grainfs {
         let prepared = || call(sb, |engine| engine.backing(number(file), offset, len, writable));
         let backing = if writable {
             file.data().loose.store(true, Relaxed);
-            prepared()
+            prepared().inspect(|_| mover::wake(sb))
         } else {
             match call(sb, |engine| engine.backing_as_it_is(number(file), offset, len)) {
                 shared @ Ok(engine::Backing::Shared) => sb.if_writable(prepared).unwrap_or(shared),
@@ -48,6 +48,14 @@ impl vfs::MappingOperations for Grainfs {
             }
         }
     }
+
+    fn unmapped_for_good(file: &Inode) {
+        file.super_block().data().engine.note_unmapped(number(file));
+    }
+
+    fn make_room(sb: &SuperBlock) -> bool {
+        mover::make_room(sb)
+    }
 }
 
 type Emit<'a> = &'a mut dyn FnMut(Extent) -> Result<bool>;
@@ -69,6 +77,8 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
             StretchKind::Packed => ExtentKind::Packed,
             StretchKind::Blocks => ExtentKind::Blocks,
             StretchKind::Unwritten => ExtentKind::Unwritten,
+            StretchKind::Moved => ExtentKind::Elsewhere,
+            StretchKind::Promised => ExtentKind::Promised,
         };
         let (address, len) = (stretch.address, stretch.end.since(stretch.start));
         if !emit(Extent { offset: stretch.start.0, address, len, kind })? {

@@ -5,28 +5,39 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::errno;
-use crate::errors::{Reaction, Setting};
+use crate::errors::Setting;
 use crate::files::{pack, Tail};
-use crate::platform::Pmem;
-use crate::{call, inodes, Grainfs, Inode, SuperBlock};
+use crate::options::{self, Options};
+use crate::platform::{Disk, Pmem};
+use crate::{call, inodes, mover, Grainfs, Inode, SuperBlock};
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
 use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
 use kernel::prelude::*;
+use kernel::str::CString;
 use kernel::sync::aref::ARef;
 use vfs::{Description, MountContext, NewSuperBlock, Statistics};
 
-/// The mount options.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Options {
-    no_recovery: bool,
-    errors: Option<Reaction>,
-}
-
-fn refuse(context: &MountContext, error: engine::Error) -> Error {
-    if !(context.is_probing() && error == engine::Error::Refused(Refusal::NotGrainfs)) {
-        context.log_error(format_args!("{error}"));
+/// Logs why the filesystem, with the data device at `path`, cannot be opened.
+fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> Error {
+    use engine::Error::{DataIo, Refused};
+    match (error, path) {
+        (Refused(Refusal::NotGrainfs), _) if context.is_probing() => {}
+        (Refused(Refusal::DataDevice(_)) | DataIo, Some(path)) => {
+            context.log_error(format_args!("{}: {error}", path.to_bytes().escape_ascii()));
+        }
+        (Refused(Refusal::DataDeviceMissing), _) => {
+            context.log_error(format_args!("{error}; mount it with -o datadev=DEV"));
+        }
+        _ => context.log_error(format_args!("{error}")),
     }
     errno(error)
+}
+
+fn open_data_device(new: &NewSuperBlock<'_>, path: &CStr) -> Result<Disk> {
+    new.open_device(path).map(Disk).inspect_err(|error| {
+        let name = path.to_bytes().escape_ascii();
+        new.context.log_error(format_args!("{name}: cannot open the data device: {error:?}"));
+    })
 }
 
 impl vfs::FileSystem for Grainfs {
@@ -42,34 +53,11 @@ impl vfs::FileSystem for Grainfs {
         key: &[u8],
         value: Option<&[u8]>,
     ) -> Result {
-        match (key, value) {
-            // A file's DAX flag is advice, so "inode" is met by DAX for all.
-            (b"dax", None | Some(b"always" | b"inode")) | (b"acl" | b"user_xattr", None) => {
-                return Ok(())
-            }
-            // It is only a state, which `mount -o remount` hands back.
-            (b"emergency_ro", None) => return Ok(()),
-            (b"errors", value) => {
-                options.errors = value.and_then(Reaction::named);
-                if options.errors.is_some() {
-                    return Ok(());
-                }
-                context.log_error(format_args!("\"errors\" takes remount-ro, continue or panic"));
-            }
-            (b"norecovery", None) => {
-                options.no_recovery = true;
-                return Ok(());
-            }
-            (b"dax", Some(other)) => context.log_error(format_args!(
-                "\"dax={}\" is not possible: DAX is always on",
-                other.escape_ascii()
-            )),
-            _ => context.log_error(format_args!("unknown option \"{}\"", key.escape_ascii())),
-        }
-        Err(EINVAL)
+        options.parse(context, key, value)
     }
 
-    fn mount(new: &NewSuperBlock<'_>, &options: &Options) -> Result<(Self, Description)> {
+    fn mount(new: &NewSuperBlock<'_>, options: &Options) -> Result<(Self, Description)> {
+        options.check_mover(new.context, options.data_path.is_some())?;
         if options.no_recovery && !new.is_read_only() {
             new.context.log_error(format_args!("\"norecovery\" needs a read-only mount"));
             return Err(EINVAL);
@@ -87,8 +75,10 @@ impl vfs::FileSystem for Grainfs {
             EINVAL
         })?;
         let medium = Pmem { region: region.clone(), protected: options.no_recovery };
-        let engine = Filesystem::open(medium, !new.is_read_only())
-            .map_err(|error| refuse(new.context, error))?;
+        let path = options.data_path.as_deref();
+        let disk = path.map(|path| open_data_device(new, path)).transpose()?;
+        let engine = Filesystem::open_pair(medium, disk, !new.is_read_only())
+            .map_err(|error| refuse(new.context, error, path))?;
         let description = Description {
             magic: engine::ioctl::STATFS_MAGIC,
             uuid: engine.superblock().uuid,
@@ -96,8 +86,14 @@ impl vfs::FileSystem for Grainfs {
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
             region,
         };
-        let this = Self { engine, no_recovery: options.no_recovery, errors: Setting::default() };
-        this.set_reaction(options.errors.unwrap_or_default());
+        let this = Self {
+            engine,
+            no_recovery: options.no_recovery,
+            data_path: path.map(CString::try_from).transpose()?,
+            errors: Setting::default(),
+            credits: mover::Credits::default(),
+        };
+        options.apply(&this);
         Ok((this, description))
     }
 
@@ -111,24 +107,27 @@ impl vfs::FileSystem for Grainfs {
         options: &Options,
         read_only: bool,
     ) -> Result {
-        sb.data().engine.set_writable(!read_only).map_err(|error| refuse(context, error))?;
-        sb.data().set_reaction(options.errors.unwrap_or(sb.data().reaction()));
+        let (this, path) = (sb.data(), sb.data().data_path.as_deref());
+        if options.data_path.as_deref().is_some_and(|given| Some(given) != path) {
+            context.log_error(format_args!("a remount cannot change the data device"));
+            return Err(EINVAL);
+        }
+        options.check_mover(context, path.is_some())?;
+        if read_only {
+            Self::unmount(sb);
+        }
+        this.engine.set_writable(!read_only).map_err(|error| refuse(context, error, path))?;
+        options.apply(this);
         Ok(())
     }
 
-    fn show_options(sb: &SuperBlock, mut show: impl FnMut(&str)) {
-        let this = sb.data();
-        show(",dax=always");
-        if this.no_recovery {
-            show(",norecovery");
-        }
-        if this.reaction() != Reaction::default() {
-            show(",errors=");
-            show(this.reaction().name());
-        }
-        if this.engine.is_halted() {
-            show(",emergency_ro");
-        }
+    fn unmount(sb: &SuperBlock) {
+        // If it fails, the devices still fit each other.
+        _ = call(sb, Filesystem::rest_mover);
+    }
+
+    fn show_options(sb: &SuperBlock, show: impl FnMut(&[u8])) {
+        options::show(sb.data(), show);
     }
 
     fn check(sb: &SuperBlock) -> Result {
@@ -141,10 +140,11 @@ impl vfs::FileSystem for Grainfs {
 
     fn statistics(sb: &SuperBlock) -> Result<Statistics> {
         let space = call(sb, Filesystem::space)?;
+        let data = sb.data().engine.data_space().unwrap_or_default();
         Ok(Statistics {
-            total_bytes: space.total,
-            free_bytes: space.free,
-            available_bytes: space.available,
+            total_bytes: space.total + data.total,
+            free_bytes: space.free + data.free,
+            available_bytes: space.available + data.free,
             inodes: space.inodes,
             free_inodes: space.free_inodes,
             longest_name: MAX_NAME,
@@ -166,7 +166,8 @@ impl vfs::FileSystem for Grainfs {
                 _ = inodes::load(sb, file, Some(generation)).map(|inode| pack(&inode));
                 true
             }
-            Ok(recovered) => recovered != Recovered::Nothing,
+            Ok(Recovered::Nothing) => mover::step(sb),
+            Ok(Recovered::Orphan) => true,
             // An orphan that fails is passed over. Only a lack of memory could come again and again.
             Err(error) => error != ENOMEM,
         }

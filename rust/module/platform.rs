@@ -6,7 +6,7 @@
 
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut, Range};
-use engine::platform::{self, LockClass, Medium, Platform};
+use engine::platform::{self, DataDevice, LockClass, Medium, Platform};
 use engine::{Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
 use kernel::cpu::CpuId;
@@ -14,12 +14,13 @@ use kernel::prelude::{InPlaceInit, Pin};
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::sync::{lock_class, RwGuard, RwSemaphore};
-use vfs::{DaxRegion, UserSink, UserSource};
+use vfs::{BlockDevice, DaxRegion, UserSink, UserSource};
 
 pub(crate) struct Kernel;
 
 impl Platform for Kernel {
     type Medium = Pmem;
+    type DataDevice = Disk;
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
@@ -99,6 +100,35 @@ impl Medium for Pmem {
     }
 }
 
+pub(crate) struct Disk(pub(crate) BlockDevice);
+
+/// Requests are made under the engine's locks, which reclaim would need if it evicted an inode.
+impl DataDevice for Disk {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn is_writable(&self) -> bool {
+        !self.0.is_read_only()
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        io(without_fs_reclaim(|| self.0.read(address, buffer)))
+    }
+
+    fn write(&self, address: u64, bytes: &[u8]) -> Result {
+        io(without_fs_reclaim(|| self.0.write(address, bytes)))
+    }
+
+    fn flush(&self) -> Result {
+        io(without_fs_reclaim(|| self.0.flush()))
+    }
+
+    fn discard(&self, range: Range<u64>) -> Result {
+        io(without_fs_reclaim(|| self.0.discard(range)))
+    }
+}
+
 impl platform::Source<Pmem> for UserSource {
     fn copy_to(&mut self, range: Range<usize>, medium: &Pmem, address: u64) -> Result<usize> {
         io(UserSource::copy_to(self, range, &medium.region, address))
@@ -108,6 +138,10 @@ impl platform::Source<Pmem> for UserSource {
 impl platform::Sink<Pmem> for UserSink {
     fn copy_from(&mut self, medium: &Pmem, address: u64, len: usize) -> Result<usize> {
         io(UserSink::copy_from(self, &medium.region, address, len))
+    }
+
+    fn take(&mut self, bytes: &[u8]) -> usize {
+        UserSink::take(self, bytes)
     }
 
     fn zeros(&mut self, len: usize) -> usize {
@@ -168,7 +202,11 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::DirectoryMoves => (c"grainfs_moves", 1),
             LockClass::Lane => (c"grainfs_lane", 2),
             LockClass::Reclamation => (c"grainfs_reclamation", 3),
-            LockClass::Groups(lock) => (c"grainfs_groups", 4 + lock),
+            LockClass::Mover => (c"grainfs_mover", 4),
+            LockClass::DataTable => (c"grainfs_data_table", 5),
+            LockClass::Window => (c"grainfs_window", 6),
+            LockClass::Residents => (c"grainfs_residents", 7),
+            LockClass::Groups(lock) => (c"grainfs_groups", 8 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(kernel::sync::Mutex::new(Movable(value), name, key), GFP_KERNEL)

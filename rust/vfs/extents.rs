@@ -29,6 +29,10 @@ pub enum ExtentKind {
     Unwritten,
     /// Part of a block that other files share.
     Packed,
+    /// Whole blocks of another device.
+    Elsewhere,
+    /// Whole blocks that read as zeros, and have no place yet.
+    Promised,
 }
 
 /// Adds `extent` to the answer. Returns whether there is room for more.
@@ -42,7 +46,8 @@ unsafe fn report(
     is_last: bool,
 ) -> Result<bool> {
     let flags = match extent.kind {
-        ExtentKind::Blocks => 0,
+        ExtentKind::Blocks | ExtentKind::Elsewhere => 0,
+        ExtentKind::Promised => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
         ExtentKind::Packed => {
             bindings::FIEMAP_EXTENT_DATA_TAIL | bindings::FIEMAP_EXTENT_NOT_ALIGNED

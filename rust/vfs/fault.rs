@@ -6,7 +6,7 @@
 //! makes the filesystem give it a block. A fault holds the inode's invalidate lock, so whoever holds
 //! that exclusively sees no page being mapped.
 
-use crate::{bindings, status, FileSystem, Inode};
+use crate::{bindings, status, FileSystem, Inode, SuperBlock};
 use bindings::{
     vm_fault_reason_VM_FAULT_FALLBACK as FALLBACK, vm_fault_reason_VM_FAULT_NOPAGE as NOPAGE,
 };
@@ -33,18 +33,26 @@ pub enum Backing {
     Elsewhere,
 }
 
-/// What a filesystem does for a mapped file. It is called with the inode's invalidate lock held.
+/// What a filesystem does for a mapped file. The first two are called with the inode's invalidate lock held.
 pub trait MappingOperations: Sized + 'static {
     /// What backs up to `len` bytes at `offset`. A page that is to be `writable` must be memory, and so
     /// must a huge one, or it is mapped in small pages.
     ///
     /// Memory must stay the file's until it is given up in [`crate::InodeOperations::change`] of the
     /// size, in [`crate::FileOperations::fallocate`] but for allocation, under
-    /// [`Inode::with_tail_unmapped`], or by deletion.
+    /// [`Inode::with_tail_unmapped`] or [`Inode::with_all_unmapped`], or by
+    /// [`Self::unmapped_for_good`].
     fn backing(file: &Inode<Self>, offset: u64, len: u64, writable: bool) -> Result<Backing>;
 
     /// Reads the file from `offset` into `page`, which is zeroed.
     fn read_page(file: &Inode<Self>, offset: u64, page: &mut [u8]) -> Result;
+
+    /// Tells that `file`, which has been mapped, is being evicted, and has no page mapped or pinned.
+    fn unmapped_for_good(file: &Inode<Self>);
+
+    /// Is called, with no invalidate lock held, after [`Self::backing`] has found no space. Returns whether
+    /// the fault is worth another try, which must not be so for ever.
+    fn make_room(sb: &SuperBlock<Self>) -> bool;
 }
 
 /// What [`Faults::begin`] tells its caller, through the DAX code, about a page that needs a copy.
@@ -163,6 +171,9 @@ impl<T: FileSystem> Faults<T> {
             bindings::dax_iomap_fault(fault, order, ptr::null_mut(), &mut error, Self::IOMAP)
         };
         drop(lock);
+        if error == ENOSPC.to_errno() && T::make_room(inode.super_block()) {
+            return NOPAGE;
+        }
         if error != NEEDS_COPY.to_errno() {
             return result;
         }

@@ -61,6 +61,12 @@ impl<T: FileSystem> File<T> {
         unsafe { Inode::from_raw((*self.0).f_inode) }
     }
 
+    /// Fails unless the current task owns it, or may act as if it did.
+    pub fn require_owner(&self) -> Result {
+        // SAFETY: the file is valid.
+        unsafe { bindings::helper_file_owner_or_capable(self.0) }.then_some(()).ok_or(EPERM)
+    }
+
     /// Runs `change` if the mount is writable, and keeps it so, and unfrozen, meanwhile.
     pub fn with_write_access<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
         // SAFETY: the file is valid.

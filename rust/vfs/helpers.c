@@ -16,6 +16,7 @@
 #include <linux/filelock.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
+#include <linux/highmem.h>
 #include <linux/iomap.h>
 #include <linux/mm.h>
 #include <linux/namei.h>
@@ -38,6 +39,7 @@ const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
 const unsigned int HELPER_LOOKUP_CREATE = LOOKUP_CREATE;
 const unsigned int HELPER_GFP_FS = (__force unsigned int)__GFP_FS;
+const unsigned int HELPER_GFP_NOFS = (__force unsigned int)GFP_NOFS;
 
 /* Memory and scheduling */
 unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
@@ -49,13 +51,18 @@ void helper_pagefault_enable(void) { pagefault_enable(); }
 void helper_init_rwsem(struct rw_semaphore *sem) { init_rwsem(sem); }
 void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_write_nested(sem, subclass); }
 void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }
-void helper_queue_long_work(struct work_struct *work) { queue_work(system_long_wq, work); }
+void helper_queue_long_work(struct work_struct *work) { queue_work(system_dfl_long_wq, work); }
 void helper_ratelimit_default_init(struct ratelimit_state *state) { ratelimit_default_init(state); }
 
 /* Devices */
 u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 unsigned int helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
+bool helper_bdev_is_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
+unsigned int helper_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
+struct bio *helper_bio_alloc(struct block_device *bdev, unsigned short vectors, enum req_op op) { return bio_alloc(bdev, vectors, op, GFP_NOFS); }
+bool helper_virt_addr_valid(const void *address) { return virt_addr_valid(address); }
+void helper_invalidate_kernel_vmap_range(void *address, int len) { invalidate_kernel_vmap_range(address, len); }
 void helper_memcpy_flushcache(void *to, const void *from, size_t len) { memcpy_flushcache(to, from, len); }
 void helper_pmem_wmb(void) { pmem_wmb(); }
 
@@ -63,6 +70,7 @@ void helper_pmem_wmb(void) { pmem_wmb(); }
 void helper_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
 void helper_super_set_uuid(struct super_block *sb, const u8 *uuid) { super_set_uuid(sb, uuid, 16); }
 __kernel_fsid_t helper_sb_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
+blk_mode_t helper_sb_open_mode(struct super_block *sb) { return sb_open_mode(sb->s_flags); }
 void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
 bool helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
 void helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
@@ -99,6 +107,7 @@ bool helper_daxdev_mapping_supported(struct vm_area_desc *desc, struct dax_devic
 void helper_vma_desc_allow_huge(struct vm_area_desc *desc) { vma_desc_set_flags(desc, VMA_HUGEPAGE_BIT); }
 bool helper_vma_is_shared(const struct vm_area_struct *vma) { return vma->vm_flags & VM_SHARED; }
 bool helper_vmf_pmd_is_huge(const struct vm_fault *vmf) { return pmd_trans_huge(pmdp_get_lockless(vmf->pmd)); }
+bool helper_mapping_mapped(struct address_space *mapping) { return mapping_mapped(mapping); }
 bool helper_mapping_writably_mapped(struct address_space *mapping) { return mapping_writably_mapped(mapping); }
 void helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 void *helper_page_address(struct page *page) { return page_address(page); }
@@ -106,6 +115,7 @@ void *helper_page_address(struct page *page) { return page_address(page); }
 /* Files */
 bool helper_file_wants_short_hash(const struct file *file) { return file->f_mode & FMODE_32BITHASH || (!(file->f_mode & FMODE_64BITHASH) && (in_compat_syscall() || BITS_PER_LONG == 32)); }
 int helper_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
+bool helper_file_owner_or_capable(struct file *file) { return inode_owner_or_capable(file_mnt_idmap(file), file_inode(file)); }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
 void helper_file_accessed(struct file *file) { file_accessed(file); }

@@ -121,6 +121,34 @@ impl<T: FileSystem> SuperBlock<T> {
             Ok(ARef::from_raw(raw.cast()))
         }
     }
+
+    /// The inode `number`, if it is in memory, has been mapped, and is not being evicted. It waits for
+    /// nothing: an eviction can take as long as a user keeps a page pinned.
+    pub fn mapped_inode(&self, number: u64) -> Option<ARef<Inode<T>>> {
+        /// # Safety
+        ///
+        /// Only `find_inode_nowait` may call this, for a superblock of `T`.
+        unsafe extern "C" fn grab<T: FileSystem>(
+            raw: *mut bindings::inode,
+            number: u64,
+            _: *mut c_void,
+        ) -> c_int {
+            // SAFETY: the lock of the hash keeps a member from being destroyed, and is taken before the
+            // inode's own. Only an inode that is fully initialized gets mapped.
+            let is_it = unsafe {
+                (*raw).i_ino == number
+                    && Inode::<T>::from_raw(raw).was_mapped()
+                    && !bindings::igrab(raw).is_null()
+            };
+            is_it.into()
+        }
+        // SAFETY: the superblock is valid and of `T`, whose inodes are hashed by their numbers.
+        let raw = unsafe {
+            bindings::find_inode_nowait(self.as_raw(), number, Some(grab::<T>), ptr::null_mut())
+        };
+        // SAFETY: `grab` has taken a reference to the inode that it has accepted.
+        NonNull::new(raw).map(|raw| unsafe { ARef::from_raw(raw.cast()) })
+    }
 }
 
 impl<T: FileSystem> Inode<T> {
@@ -352,6 +380,9 @@ pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) 
     let (inode, links) = unsafe { (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink) };
     inode.release_mappings(links > 0);
     let sb = inode.super_block();
+    if inode.was_mapped() {
+        T::unmapped_for_good(inode);
+    }
     // After a shutdown there is nothing to wait for a thaw for, and a removal would block that thaw.
     if links == 0 && !sb.is_read_only() && T::check(sb).is_ok() {
         sb.thawed(|| T::delete(sb, inode.number()));

@@ -124,6 +124,17 @@ impl<T: FileSystem> Inode<T> {
         (!writable && self.break_layout(&(self.size()..END), false).is_ok()).then(change)
     }
 
+    /// Runs `change`, which may move any block, unless one is pinned. A file that is in some task's address
+    /// space is unmapped for that if it is `forced`, and is otherwise left alone.
+    pub fn with_all_unmapped<R>(&self, forced: bool, change: impl FnOnce() -> R) -> Option<R> {
+        // SAFETY: the mapping is valid. Without its lock the answer is a hint, which is all it is used as.
+        if !forced && unsafe { bindings::helper_mapping_mapped(self.mapping()) } {
+            return None;
+        }
+        let _lock = self.invalidate_lock().write(0);
+        self.break_layout(&(0..END), false).is_ok().then(change)
+    }
+
     /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and waits
     /// for those that are pinned. No fault may map one meanwhile.
     pub(crate) fn drop_pages(&self, wanted: bool) {

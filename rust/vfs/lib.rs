@@ -6,6 +6,7 @@
 //! [`Registration`]. The C callbacks and their constant tables are private to this crate.
 
 mod bindings;
+mod block;
 mod copies;
 mod creation;
 mod dax;
@@ -27,6 +28,7 @@ mod sysfs;
 mod user;
 mod xattr;
 
+pub use block::BlockDevice;
 pub use creation::{NewInode, Xattr};
 pub use dax::DaxRegion;
 pub use directory::{Listing, RenameMode};

@@ -7,7 +7,7 @@ use crate::export::Export;
 use crate::super_block::{log_error, Mounted};
 use crate::sysfs::Counters;
 use crate::xattr::Xattrs;
-use crate::{bindings, DaxRegion, FileSystem, Registration, SuperBlock};
+use crate::{bindings, block, BlockDevice, DaxRegion, FileSystem, Registration, SuperBlock};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ops::RangeInclusive;
@@ -82,6 +82,12 @@ impl NewSuperBlock<'_> {
         unsafe { (*self.raw).s_flags & bindings::HELPER_SB_RDONLY as c_ulong != 0 }
     }
 
+    /// Opens another block device for this filesystem alone.
+    pub fn open_device(&self, path: &CStr) -> Result<BlockDevice> {
+        // SAFETY: the superblock is being filled by this task.
+        unsafe { BlockDevice::open(self.raw, path) }
+    }
+
     /// Maps the device. Gives `EOPNOTSUPP` if it has no DAX.
     pub fn map_device(&self) -> Result<Arc<DaxRegion>> {
         // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table
@@ -95,18 +101,14 @@ impl NewSuperBlock<'_> {
     }
 }
 
-/// Writes out and drops the device's own page cache, which tools use and the direct mapping bypasses.
+/// See [`block::drop_cache`].
 ///
 /// # Safety
 ///
 /// `sb` must be valid, with its block device open.
 pub(crate) unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
     // SAFETY: the caller promises an open device.
-    unsafe {
-        let synced = to_result(bindings::sync_blockdev((*sb).s_bdev));
-        bindings::invalidate_bdev((*sb).s_bdev);
-        synced
-    }
+    unsafe { block::drop_cache((*sb).s_bdev) }
 }
 
 /// The operations of a context, whose `fs_private` is a boxed `T::Options`.
@@ -316,7 +318,7 @@ pub(crate) unsafe extern "C" fn kill<T: FileSystem>(sb: *mut bindings::super_blo
     unsafe {
         let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
         if !mounted.is_null() {
-            SuperBlock::<T>::from_raw(sb).stop_background();
+            SuperBlock::<T>::from_raw(sb).end_background();
         }
         bindings::generic_shutdown_super(sb);
         if !mounted.is_null() {

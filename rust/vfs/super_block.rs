@@ -54,7 +54,7 @@ pub trait FileSystem:
     ) -> Result;
 
     /// Gives `show` the pieces of its options as `/proc/mounts` has them, each option after a comma.
-    fn show_options(sb: &SuperBlock<Self>, show: impl FnMut(&str));
+    fn show_options(sb: &SuperBlock<Self>, show: impl FnMut(&[u8]));
 
     /// Fails if it has been shut down.
     fn check(sb: &SuperBlock<Self>) -> Result;
@@ -71,8 +71,11 @@ pub trait FileSystem:
     /// The number whose name is at `index`.
     fn counter(&self, index: usize) -> u64;
 
-    /// Does one step of the work that follows a writable mount. Returns whether there is more.
-    /// It makes its changes under [`SuperBlock::thawed`].
+    /// Is the last call of a mount that has succeeded. No inode and no background work is left.
+    fn unmount(sb: &SuperBlock<Self>);
+
+    /// Does one step of the work that follows a writable mount or [`SuperBlock::start_background`].
+    /// Returns whether there is more. It makes its changes under [`SuperBlock::thawed`].
     fn background_step(sb: &SuperBlock<Self>) -> bool;
 }
 
@@ -219,14 +222,21 @@ impl<T: FileSystem> SuperBlock<T> {
         to_result(unsafe { bindings::bdev_thaw(self.region().bdev()) })
     }
 
-    pub(crate) fn start_background(&self) {
-        // SAFETY: the work is initialized, and is stopped before it is freed.
+    /// Has [`FileSystem::background_step`] called soon, on another thread.
+    pub fn start_background(&self) {
+        // SAFETY: the work is initialized, and is disabled before it is freed.
         unsafe { bindings::helper_queue_long_work(self.mounted().work.get()) };
     }
 
     pub(crate) fn stop_background(&self) {
         // SAFETY: the work is initialized. This also stops it from queueing itself again.
         unsafe { bindings::cancel_work_sync(self.mounted().work.get()) };
+    }
+
+    /// Stops the work for good.
+    pub(crate) fn end_background(&self) {
+        // SAFETY: the work is initialized.
+        unsafe { bindings::disable_work_sync(self.mounted().work.get()) };
     }
 
     /// # Safety
@@ -251,6 +261,8 @@ impl<T: FileSystem> SuperBlock<T> {
             statfs: Some(Self::statfs),
             sync_fs: Some(Self::sync),
             freeze_fs: Some(Self::freeze),
+            put_super: Some(Self::unmount),
+            remove_bdev: Some(Self::lose_any_device),
             shutdown: Some(Self::lose_device),
             show_options: Some(Self::show_options),
             ..pin_init::zeroed()
@@ -262,6 +274,33 @@ impl<T: FileSystem> SuperBlock<T> {
     unsafe extern "C" fn sync(sb: *mut bindings::super_block, _wait: c_int) -> c_int {
         // SAFETY: the superblock is of a mounted `T`.
         status(T::check(unsafe { Self::from_raw(sb) }))
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn unmount(sb: *mut bindings::super_block) {
+        // SAFETY: the superblock is of a mounted `T`.
+        T::unmount(unsafe { Self::from_raw(sb) });
+    }
+
+    /// The requests to a [`crate::BlockDevice`] that has gone fail, and the rest goes on. An error makes the
+    /// VFS shut the filesystem down.
+    ///
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn lose_any_device(
+        sb: *mut bindings::super_block,
+        device: *mut bindings::block_device,
+    ) -> c_int {
+        // SAFETY: the superblock is of a mounted `T`.
+        let this = unsafe { Self::from_raw(sb) };
+        if device == this.region().bdev() {
+            return ENODEV.to_errno();
+        }
+        this.log_always(format_args!("its second device has been removed"));
+        0
     }
 
     /// The VFS has stopped the writers and written back the mappings, so the device is consistent.

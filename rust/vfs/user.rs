@@ -121,6 +121,14 @@ impl UserSink {
         Ok(copied)
     }
 
+    /// Takes `bytes`. Returns how many it could.
+    pub fn take(&mut self, bytes: &[u8]) -> usize {
+        // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid destination.
+        self.without_faults(bytes.len(), |iter| unsafe {
+            bindings::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), iter)
+        })
+    }
+
     /// Takes `len` zeros. Returns how many it could.
     pub fn zeros(&mut self, len: usize) -> usize {
         // SAFETY: `iter` is a valid destination.

@@ -22,6 +22,9 @@ struct Options {
     /// Run only the first N shards
     #[arg(long, value_name = "N", default_value_t = SHARDS)]
     shards: usize,
+    /// Run only the workloads with a data device
+    #[arg(long)]
+    pairs: bool,
     /// The number of threads [default: one for each CPU]
     #[arg(long, value_name = "N")]
     jobs: Option<std::num::NonZeroUsize>,
@@ -34,13 +37,14 @@ fn run(case: &Case) -> anyhow::Result<Tally> {
     case.run().map_err(|failure| anyhow!("{failure:?}"))
 }
 
-fn shard(number: usize, folder: &Path) -> anyhow::Result<Tally> {
-    let record = folder.join(format!("{number}.json"));
+fn shard(number: usize, pairs: bool, folder: &Path) -> anyhow::Result<Tally> {
+    let record = folder.join(format!("{number}{}.json", if pairs { "-pairs" } else { "" }));
     if let Some(tally) = fs::read(&record).ok().and_then(|text| serde_json::from_slice(&text).ok())
     {
         return Ok(tally);
     }
-    let (start, cases) = (Instant::now(), Case::all().skip(number).step_by(SHARDS));
+    let all = Case::with_data_device().chain((!pairs).then(Case::all).into_iter().flatten());
+    let (start, cases) = (Instant::now(), all.skip(number).step_by(SHARDS));
     let tally: Tally = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
     fs::write(record, serde_json::to_string(&tally)?)?;
     eprintln!(
@@ -52,7 +56,7 @@ fn shard(number: usize, folder: &Path) -> anyhow::Result<Tally> {
     Ok(tally)
 }
 
-fn shards(count: usize, jobs: usize) -> anyhow::Result<Tally> {
+fn shards(count: usize, pairs: bool, jobs: usize) -> anyhow::Result<Tally> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
     let (folder, next) = (top().join(format!("target/crash/{build:08x}")), AtomicUsize::new(0));
@@ -60,7 +64,8 @@ fn shards(count: usize, jobs: usize) -> anyhow::Result<Tally> {
     let work = || {
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
             .take_while(|&number| number < count);
-        let outcome: anyhow::Result<Tally> = numbers.map(|number| shard(number, &folder)).sum();
+        let outcome: anyhow::Result<Tally> =
+            numbers.map(|number| shard(number, pairs, &folder)).sum();
         outcome.inspect_err(|_| next.store(count, Relaxed))
     };
     std::thread::scope(|scope| {
@@ -75,11 +80,12 @@ fn shards(count: usize, jobs: usize) -> anyhow::Result<Tally> {
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     let jobs = options.jobs.map_or_else(std::thread::available_parallelism, Ok)?;
-    let Tally { workloads: [one, two, three], refused, states } = match options.replay {
-        Some(case) => run(&case.parse()?)?,
-        None => shards(options.shards.min(SHARDS), jobs.get())?,
-    };
+    let Tally { workloads: [one, two, three], refused, states, states_of_moves } =
+        match options.replay {
+            Some(case) => run(&case.parse()?)?,
+            None => shards(options.shards.min(SHARDS), options.pairs, jobs.get())?,
+        };
     println!("Workloads of one, two and three steps: {one}, {two} and {three}; the last step was refused in {refused}");
-    println!("Crash states: {states}, none wrong");
+    println!("Crash states: {states}, of which {states_of_moves} in moves between the devices; none wrong");
     Ok(())
 }

@@ -16,6 +16,9 @@ pub const SMALL: &str = "/dev/pmem1";
 /// 8 MiB, without DAX.
 pub const DISK: &str = "/dev/disk/by-id/virtio-data0";
 
+/// 96 MiB, for a data device.
+pub const DATA: &str = "/dev/disk/by-id/virtio-data1";
+
 /// Runs the command that follows without privilege.
 pub const AS_USER: &str = "setpriv --reuid 1000 --regid 1001 --clear-groups";
 
@@ -86,7 +89,10 @@ pub fn free() -> u64 {
 }
 
 /// A filesystem on `/mnt`. Dropping it unmounts it, and fails unless fsck and the log are clean.
-pub struct Mounted(&'static str);
+pub struct Mounted {
+    device: &'static str,
+    options: String,
+}
 
 impl Mounted {
     pub fn new(device: &'static str) -> Self {
@@ -94,17 +100,27 @@ impl Mounted {
         Self::existing(device)
     }
 
+    /// [`SMALL`] with [`DATA`] behind it. More `options` start with a comma.
+    pub fn pair(options: &str) -> Self {
+        sh(&format!("mkfs.grainfs -qf --datadev {DATA} {SMALL}"));
+        Self::with_options(SMALL, format!("datadev={DATA}{options}"))
+    }
+
     pub fn existing(device: &'static str) -> Self {
+        Self::with_options(device, String::new())
+    }
+
+    pub fn with_options(device: &'static str, options: String) -> Self {
         take_log();
-        mount(device, MountFlags::empty(), "").unwrap();
-        Self(device)
+        mount(device, MountFlags::empty(), &options).unwrap();
+        Self { device, options }
     }
 
     /// Unmounts, checks and mounts again, so that nothing is cached.
     pub fn cycle(&self) {
         unmount();
-        sh(&format!("fsck.grainfs -n {}", self.0));
-        mount(self.0, MountFlags::empty(), "").unwrap();
+        sh(&format!("fsck.grainfs -n {}", self.device));
+        mount(self.device, MountFlags::empty(), &self.options).unwrap();
     }
 }
 
@@ -115,7 +131,7 @@ impl Drop for Mounted {
             return;
         }
         unmount();
-        assert!(!sh(&format!("fsck.grainfs -n {}", self.0)).contains("orphans"));
+        assert!(!sh(&format!("fsck.grainfs -n {}", self.device)).contains("orphans"));
         assert_eq!(take_log(), [""; 0]);
     }
 }

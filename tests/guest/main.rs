@@ -4,6 +4,7 @@
 
 mod attributes;
 mod buffers;
+mod data_device;
 mod directories;
 mod errors;
 mod extents;

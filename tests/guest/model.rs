@@ -65,6 +65,15 @@ fn a_device_that_keeps_filling_up_matches_the_model() {
 }
 
 #[test]
+fn calls_on_files_that_keep_moving_between_the_devices_match_the_model() {
+    let mounted = Mounted::pair(",mover=eager");
+    run("/mnt", Profile { move_odds: 30, ..Profile::MIXED }, 800, false, || mounted.cycle());
+    drop(mounted);
+    let mounted = Mounted::pair("");
+    run("/mnt", Profile { paths: 25, ..Profile::DATA }, 400, false, || mounted.cycle());
+}
+
+#[test]
 fn two_cpus_share_directories_on_a_small_device() {
     let _mounted = Mounted::new(SMALL);
     let result = json("grainfs-workload stress /mnt 15");

@@ -122,8 +122,9 @@ fn any_arguments_of_the_ioctls_are_safe() {
 #[test]
 fn a_crafted_image_is_clean_after_one_repair() {
     assert!(run(fuzz::fsck, 1000) > 500);
-    let crafted =
-        |seed: u64| VICTIMS[seed as usize % 2].crafted(&mut fastrand::Rng::with_seed(seed));
+    let crafted = |seed: u64| {
+        VICTIMS[[0, 1, 4][seed as usize % 3]].crafted(&mut fastrand::Rng::with_seed(seed))
+    };
     assert!((0..1000).filter(|&seed| fuzz::needs_repair(crafted(seed))).count() > 400);
 }
 

@@ -5,6 +5,7 @@
 mod corruption;
 mod costs;
 mod directories;
+mod extents;
 mod extraction;
 mod fallocate;
 mod files;
@@ -13,6 +14,7 @@ mod mappings;
 mod memory;
 mod model;
 mod mounting;
+mod mover;
 mod omissions;
 mod power_cuts;
 mod races;

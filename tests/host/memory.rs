@@ -4,7 +4,7 @@
 
 use grainfs_engine::{Error, Result};
 use grainfs_tests::crash::starts::start;
-use grainfs_tests::crash::steps::STEPS;
+use grainfs_tests::crash::steps::{MOVES, STEPS};
 use grainfs_tests::crash::Allowed;
 use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::engine::Engine;
@@ -41,9 +41,13 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
         len: Some(65_536),
     };
     let mut failures = 0;
-    for name in ["small", "deep", "thinned"] {
-        for (step, plan) in
-            STEPS.iter().copied().chain([("xattr-largest", largest as fn(&mut _) -> _)])
+    for name in ["small", "deep", "thinned", "pair-mixed", "pair-short"] {
+        let moves = if name.starts_with("pair") { MOVES } else { &[] };
+        for (step, plan) in STEPS
+            .iter()
+            .chain(moves)
+            .copied()
+            .chain([("xattr-largest", largest as fn(&mut _) -> _)])
         {
             for index in 0.. {
                 let mut rig = start(name).unwrap().saved.mount(0, Effort::Thorough);
@@ -51,6 +55,14 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
                 let (outcome, failed) = failing_allocation(index, || rig.engine.run(&operation));
                 if !failed {
                     break;
+                }
+                // A write can end after its first step, and a read of the data device can do with less.
+                if outcome.is_ok() && !moves.is_empty() {
+                    let (mut after, found) = (before.clone(), rig.engine.snapshot());
+                    after.apply(&operation).unwrap();
+                    let allowed = Allowed::new(&before, &operation, &after, None);
+                    assert!(found == after.snapshot() || allowed.admits(&found), "{name},{step}");
+                    continue;
                 }
                 assert_eq!(outcome, Err(Error::NoMemory), "{name},{step}: allocation {index}");
                 rig.engine.assert_clean();

@@ -12,14 +12,26 @@ use std::collections::HashMap;
 
 /// Returns how many operations found the device full.
 fn run(seed: u64, profile: Profile, device: u64, operations: usize, may_fill: bool) -> usize {
+    run_on(Engine::new(device), seed, profile, operations, may_fill)
+}
+
+fn run_on(
+    mut engine: Engine,
+    seed: u64,
+    profile: Profile,
+    operations: usize,
+    may_fill: bool,
+) -> usize {
     println!("seed {seed}, {profile:?}");
-    let mut engine = Engine::new(device);
     let fresh = engine.free();
     let (mut model, mut generator, mut refused) =
         (Model::default(), Generator::new(seed, profile), 0);
     for count in 1..=operations {
         let operation = generator.next(&model);
         refused += usize::from(model.check(&mut engine, &operation, may_fill) == Err(Errno::NOSPC));
+        if seed % 2 == 0 {
+            engine.run_mover();
+        }
         if count % (operations / 5) == 0 {
             engine = Engine::mount(engine.medium.clone());
             model.close_all();
@@ -73,6 +85,32 @@ fn a_device_that_keeps_filling_up_matches_the_model() {
     for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
         let refused = run(seed as u64, profile, 4 * MIB, 10_000, true);
         assert!(refused > 100, "the device was full only {refused} times");
+    }
+}
+
+#[test]
+fn files_that_move_between_the_devices_match_the_model() {
+    for seed in 0..6 {
+        let profile = Profile { move_odds: 12, ..Profile::MIXED };
+        run_on(Engine::pair(16 * MIB, 16 * MIB), seed, profile, 5000, false);
+    }
+}
+
+#[test]
+fn files_far_larger_than_the_persistent_memory_match_the_model() {
+    for seed in 0..4 {
+        let profile = Profile { paths: 20, max_xattr: 2000, ..Profile::DATA };
+        run_on(Engine::pair(4 * MIB, 128 * MIB), seed, profile, 4000, false);
+    }
+}
+
+#[test]
+fn a_pair_that_keeps_filling_up_matches_the_model() {
+    let crowded = Profile { paths: 2000, max_size: 200_000, move_odds: 200, ..Profile::MIXED };
+    let large = Profile { paths: 30, move_odds: 50, ..Profile::DATA };
+    for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
+        let refused = run_on(Engine::pair(4 * MIB, 4 * MIB), seed as u64, profile, 10_000, true);
+        assert!(refused > 100, "the devices were full only {refused} times");
     }
 }
 

@@ -9,7 +9,7 @@ use grainfs_tests::vm::{bash, success, top};
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-const CASES: [&str; 8] = [
+const CASES: [&str; 11] = [
     "small,create-secured",
     "small,symlink-run",
     "small,rename-over",
@@ -18,6 +18,9 @@ const CASES: [&str; 8] = [
     "small,truncate-1,overwrite,overwrite",
     "tails,store",
     "tails,preallocate,truncate-1,map",
+    "pair-near,move-all",
+    "pair-moved,move-in",
+    "pair-moved,trim",
 ];
 
 /// Whether the explorer passes.
@@ -28,8 +31,8 @@ fn passes() -> bool {
 
 /// Each line of the engine that flushes or fences. Those that only pass such a call on are not among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
-    let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|store_and_flush|fence|write|write_from)\(' rust/engine/src \
-        --exclude=writer.rs --exclude=platform.rs";
+    let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|store_and_flush|fence|write|write_from)\(|(disk|self)\.flush\(\)' rust/engine/src \
+        --exclude=writer.rs --exclude=platform.rs --exclude=disk.rs";
     let site = |line: &str| {
         let mut fields = line.split(':');
         (fields.next().unwrap().to_owned(), fields.next().unwrap().parse().unwrap())

@@ -45,8 +45,17 @@ fn a_slice_of_the_longer_workloads_passes() {
 }
 
 #[test]
+fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_data_device() {
+    let cases = Case::with_data_device().enumerate();
+    let slice = cases.filter(|(index, case)| case.steps() == 1 || index % 211 == 0);
+    let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
+    assert!(tally.workloads[2] > 50 && tally.states_of_moves > 5000, "{tally:?}");
+}
+
+#[test]
 fn the_workloads_all_differ_and_each_is_named_by_its_text() {
-    let mut names: Vec<String> = Case::all().map(|case| case.to_string()).collect();
+    let mut names: Vec<String> =
+        Case::all().chain(Case::with_data_device()).map(|case| case.to_string()).collect();
     assert!(names.iter().all(|name| name.parse::<Case>().unwrap().to_string() == *name));
     let count = names.len();
     names.sort_unstable();

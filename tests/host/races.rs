@@ -4,15 +4,16 @@
 
 use fastrand::Rng;
 use grainfs_engine::platform::{self, LockClass, Platform};
-use grainfs_engine::{Error, Filesystem, InodeNo, Result};
+use grainfs_engine::{Error, InodeNo, Result};
+use grainfs_tests::crash::pairs::PAIRS;
 use grainfs_tests::crash::starts::start;
-use grainfs_tests::crash::steps::STEPS;
+use grainfs_tests::crash::steps::{MOVES, STEPS};
 use grainfs_tests::crash::{Judge, Saved};
-use grainfs_tests::engine::Engine;
+use grainfs_tests::engine::{open, Engine};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{split, File, Kind, Operation, RenameMode, Subject};
+use grainfs_tests::operation::{split, File, Kind, Movement, Operation, RenameMode, Subject};
 use grainfs_tests::platform::set_cpu;
-use grainfs_tests::simulated::{Effort, Simulated};
+use grainfs_tests::simulated::{Disk, Effort, Simulated};
 use grainfs_tests::snapshot::Snapshot;
 use grainfs_tools::host;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
@@ -23,6 +24,7 @@ struct Shuttle;
 
 impl Platform for Shuttle {
     type Medium = Simulated;
+    type DataDevice = Disk;
     type Vector<T: Send + Sync> = host::Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
@@ -91,9 +93,10 @@ fn paths(operation: &Operation) -> Option<Vec<&str>> {
         | Chown(path, ..) => vec![path],
         Write { file: File::Named(path), .. }
         | Truncate { file: File::Named(path), .. }
-        | Fallocate { file: File::Named(path), .. } => vec![path],
+        | Fallocate { file: File::Named(path), .. }
+        | Move(Movement::Out(File::Named(path)) | Movement::In(File::Named(path))) => vec![path],
         Link { from, to } | Rename { from, to, .. } => vec![from, to],
-        Label(_) | Compact => Vec::new(),
+        Label(_) | Compact | Move(_) => Vec::new(),
         _ => return None,
     })
 }
@@ -126,9 +129,8 @@ fn is_linearizable(model: &Model, operations: &[&Operation], found: &Snapshot) -
 /// Runs each of `operations` in a thread of its own, once.
 fn race(saved: &Saved, operations: &[Operation]) {
     let medium = Simulated::holding(saved.bytes.clone());
-    let engine = Arc::new(Engine::<Shuttle>::on(
-        Filesystem::open(medium.clone().with_hook(switch), true).unwrap(),
-    ));
+    let engine =
+        Arc::new(Engine::<Shuttle>::on(open(medium.clone().with_hook(switch), true).unwrap()));
     medium.record();
     let hold = |operation: &Operation| -> Vec<InodeNo> {
         let named = paths(operation).unwrap().into_iter().flat_map(|path| [path, split(path).0]);
@@ -147,7 +149,15 @@ fn race(saved: &Saved, operations: &[Operation]) {
     let (mut done, mut is_partial) = (Vec::new(), false);
     for (operation, thread) in operations.iter().zip(threads) {
         match (thread.join().unwrap(), operation) {
-            (Err(error @ (Error::Corrupt(_) | Error::Io | Error::TransactionTooLarge)), _) => {
+            (
+                Err(
+                    error @ (Error::Corrupt(_)
+                    | Error::Io
+                    | Error::DataIo
+                    | Error::TransactionTooLarge),
+                ),
+                _,
+            ) => {
                 panic!("{operation:?}: {error}")
             }
             (Err(Error::NoSpace), Operation::Fallocate { .. }) => is_partial = true,
@@ -199,6 +209,24 @@ fn any_three_steps_at_once_act_as_if_one_after_the_other() {
         if may_overlap(&operations) {
             operations.extend((name == "thinned").then_some(Operation::Compact));
             print!("{name}: ");
+            explore(saved, operations, scenarios, 6);
+            scenarios += 1;
+        }
+    }
+}
+
+#[test]
+fn a_move_beside_any_two_steps_changes_nothing_that_they_do() {
+    let (mut rng, mut scenarios) = (Rng::with_seed(2), 0);
+    while scenarios < 100 * scale() {
+        let (start, mut operations) = (rng.choice(PAIRS.iter()).unwrap(), Vec::new());
+        let saved = start.saved.changed(|rig| {
+            // The later steps are those on contents.
+            let steps = [&STEPS[STEPS.len() / 2..], STEPS, &MOVES[..5]];
+            operations.extend(steps.map(|steps| rng.choice(steps).unwrap().1(rig)));
+        });
+        if may_overlap(&operations) {
+            print!("{}: ", start.name);
             explore(saved, operations, scenarios, 6);
             scenarios += 1;
         }

@@ -17,6 +17,7 @@ use grainfs_tests::platform::{set_cpu, Steered};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::snapshot::{Snapshot, State};
 use grainfs_tools::repair::{Loss, Lost};
+use grainfs_tools::usage::is_near;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -41,7 +42,7 @@ fn files_of(image: &Bytes) -> BTreeMap<InodeNo, Known> {
             let is_data = |piece: &Piece| {
                 piece.purpose() == Some(Purpose::Data) && attributes.kind == FileKind::Regular
             };
-            let grains = engine.pieces(Some(attributes.number)).into_iter();
+            let grains = engine.pieces(Some(attributes.number)).into_iter().filter(is_near);
             let grains = grains.map(|piece| {
                 (piece.address..piece.address + u64::from(piece.bytes), is_data(&piece))
             });
@@ -133,7 +134,7 @@ fn assert_kept(
 #[test]
 fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
     // After a crash, the undo log is a part of the files that it covers. The fuzzer has those images.
-    let victims = [0, 0, 2, 3].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
+    let victims = [0, 0, 2, 3, 4].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
     let (mut images, mut kinds) = (0, BTreeMap::<Lost, u32>::new());
     for seed in 0.. {
         let (victim, files) = &victims[seed % victims.len()];
@@ -168,7 +169,7 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
     for seed in 0..36 {
         let mut rng = Rng::with_seed(seed);
         let medium =
-            Simulated::holding(VICTIMS[[0, 0, 1, 0, 0, 3][seed as usize % 6]].damaged(&mut rng).0);
+            Simulated::holding(VICTIMS[[0, 4, 1, 0, 0, 3][seed as usize % 6]].damaged(&mut rng).0);
         medium.record();
         repair(&medium).unwrap();
         let (expected, (fences, returned)) = (snapshot(&medium.bytes()), medium.take_moments());

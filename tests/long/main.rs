@@ -209,3 +209,68 @@ fn a_hundred_crafted_images_are_mounted_and_used_before_their_repair() {
     println!("{mounted} of 120 could be mounted");
     assert!(mounted >= 100);
 }
+
+const PAIR: &str = "mount -t grainfs -o datadev=/dev/disk/by-id/virtio-data0 /dev/pmem0 /mnt";
+
+/// Runs `store` on 64 MiB of persistent memory and a disk of `size`, and `compare` after a reboot.
+fn store_on_pair(bench: &Bench, size: &str, disks: &str, store: &str, compare: &str) -> Vec<Value> {
+    bench.host(&format!("mkfs.grainfs -q --datadev disk --datadev-size {size} image 64M"));
+    let options = format!("--pmem image --disk disk {disks} --timeout 3000");
+    let found = values(&bench.guest(&options, &format!("{PAIR}; {store}; umount /mnt")));
+    bench.host("fsck.grainfs -n --datadev disk image >&2");
+    bench.guest(&options, &format!("{PAIR}; {compare}"));
+    found
+}
+
+#[test]
+fn the_linux_tree_is_stored_on_64_mib_and_a_disk_as_the_estimate_says() {
+    let bench = Bench::default();
+    bench.linux_archive();
+    let estimate = bench.host("mkdir tree; tar -xf linux.tar -C tree; grainfs estimate --json --datadev-size 2G tree; rm -r tree");
+    let (estimate, tar) = (&values(&estimate)[0], "tar -C /mnt -f /dev/disk/by-id/virtio-data1");
+    let store = format!(
+        "{tar} -x; grainfs usage --json /mnt; grainfs move --all /mnt; grainfs usage --json /mnt"
+    );
+    let found = store_on_pair(&bench, "2G", "--disk linux.tar", &store, &format!("{tar} -d"));
+    let error =
+        percent(number(&estimate["metadata_bytes"]), number(&found[1]["metadata_bytes"])) - 100.0;
+    println!("{estimate}, off by {error:.2}%\nafter tar: {}\nall moved: {}", found[0], found[1]);
+    assert!(error.abs() <= 2.0);
+}
+
+#[test]
+fn files_of_a_hundred_times_the_persistent_memory_need_a_five_hundredth_of_their_size() {
+    let (bench, count) = (Bench::default(), 1678);
+    // Each file is another part of one random stream, and is written in one call.
+    let each = |action: &str| {
+        format!(
+            "python3 -c \"import random
+stream = random.Random(1).randbytes(8_000_000)
+for index in range({count}):
+    path, data = f'/mnt/{{index:016}}', stream[index * 2000:][:4_000_000]
+    {action}\""
+        )
+    };
+    let store = format!(
+        "{}; grainfs move --all /mnt; grainfs usage --json /mnt",
+        each("open(path, 'wb').write(data)")
+    );
+    let usage = &store_on_pair(
+        &bench,
+        "6410M",
+        "",
+        &store,
+        &each("assert open(path, 'rb').read() == data"),
+    )[0];
+    let estimate =
+        &values(&bench.host("grainfs estimate --json --datadev-size 6410M --file-size 4000000"))[0];
+    let free = ["free", "free_inode_slots"].map(|key| number(&usage["uses"][key]["bytes"]));
+    let (used, bytes) = (64 * MIB - free.iter().sum::<u64>(), count * 4_000_000);
+    let error =
+        percent(number(&estimate["metadata_bytes"]), number(&usage["metadata_bytes"])) - 100.0;
+    println!(
+        "{used} bytes used for {bytes}: {:.4}%; {estimate}, off by {error:.2}%\n{usage}",
+        percent(used, bytes)
+    );
+    assert!(bytes >= 100 * 64 * MIB && percent(used, bytes) <= 0.2 && error.abs() <= 2.0);
+}

@@ -9,13 +9,16 @@ use crate::simulated::{Bytes, Simulated};
 use crate::{crash, specimen};
 use fastrand::Rng;
 use grainfs_engine::format::Superblock;
+use grainfs_engine::journal::Device;
 use grainfs_engine::{Filesystem, Result};
 use grainfs_tools::check::{check, find_superblock};
-use grainfs_tools::repair::{Loss, Repair};
+use grainfs_tools::repair::{relabel, Loss, Repair};
 use std::ops::Range;
 use std::sync::LazyLock;
 
 const BLOCK: u64 = 4096;
+/// The persistent memory of each victim.
+const SIZE: u64 = 4 << 20;
 
 /// A sound image.
 pub struct Victim {
@@ -23,11 +26,18 @@ pub struct Victim {
     pub seals: Seals,
 }
 
-/// One that is clean, one after a crash, one with many files, and one that is full as well.
-pub static VICTIMS: LazyLock<[Victim; 4]> = LazyLock::new(|| {
+/// One that is clean, one after a crash, one with many files, one that is full as well, and one with a
+/// data device.
+pub static VICTIMS: LazyLock<[Victim; 5]> = LazyLock::new(|| {
     let large = specimen::clean(600);
-    [specimen::clean(0), specimen::crashed(0), large.clone(), crash::starts::filled(large)]
-        .map(Victim::new)
+    [
+        specimen::clean(0),
+        specimen::crashed(0),
+        large.clone(),
+        crash::starts::filled(large),
+        specimen::pair(),
+    ]
+    .map(Victim::new)
 });
 
 impl Victim {
@@ -44,14 +54,13 @@ impl Victim {
     }
 
     fn accident(&self, rng: &mut Rng) -> (u64, Vec<u8>) {
-        let (start, offset) =
-            if rng.u8(..8) == 0 { (rng.u64(..self.bytes.size()), 0) } else { self.aim(rng) };
+        let (start, offset) = if rng.u8(..8) == 0 { (rng.u64(..SIZE), 0) } else { self.aim(rng) };
         let (at, block) = (start + offset, (start + offset) / BLOCK * BLOCK);
         let noise = |rng: &mut Rng, len: u64| (0..len).map(|_| rng.u8(..)).collect();
         match rng.u8(..10) {
             0..3 => (at, vec![self.bytes.get(at, 1)[0] ^ 1 << rng.u8(..8)]),
             3..6 => {
-                let len = rng.u64(1..200).min(self.bytes.size() - at);
+                let len = rng.u64(1..200).min(SIZE - at);
                 (at, noise(rng, len))
             }
             6 => (at / 64 * 64, vec![rng.choice([0, 0xff]).unwrap(); 64]),
@@ -100,15 +109,20 @@ impl Victim {
 /// What `fsck -n` finds in `image`.
 pub fn problems(image: &Bytes) -> Vec<String> {
     let medium = Simulated::holding(image.clone());
-    let opened = find_superblock(&medium)
-        .and_then(|(superblock, _)| Filesystem::<Steered>::open_with(medium, superblock, false));
+    let opened = find_superblock(&medium).and_then(|(superblock, _)| {
+        Filesystem::<Steered>::open_with(medium, None, superblock, false)
+    });
     opened.map_or_else(|error| vec![error.to_string()], |filesystem| check(&filesystem).problems)
 }
 
 /// Does what `fsck -y` does to a `medium` with problems.
 pub fn repair(medium: &Simulated) -> Result<Vec<Loss>> {
-    let repair =
-        Repair::<Steered>::plan(medium.clone(), find_superblock(medium)?.0, NOW, &|_, _, _| {})?;
+    let superblock = find_superblock(medium)?.0;
+    if superblock.data().is_some() {
+        let device = Device::<Steered>::new(medium.clone(), superblock.clone())?;
+        relabel(&device, &medium.disk(superblock.bytes()), true)?;
+    }
+    let repair = Repair::<Steered>::plan(medium.clone(), superblock, NOW, &|_, _, _| {})?;
     let losses = repair.losses().collect();
     repair.apply(&|_, _, _| {}).map(|()| losses)
 }

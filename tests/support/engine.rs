@@ -3,15 +3,16 @@
 //! The engine as a [`Subject`]. This does for it what the kernel's VFS does: it resolves paths,
 //! and deletes a file when its last name and its last opening are gone.
 
+use crate::ear::Aged;
 use crate::model::initial;
 use crate::operation::SECURITY_LABEL;
 use crate::operation::{
-    join, pattern, split, File, Kind, Operation, Outcome, Path, RenameMode, Subject,
+    join, pattern, split, File, Kind, Movement, Operation, Outcome, Path, RenameMode, Subject,
 };
 use crate::platform::Steered;
-use crate::simulated::Simulated;
+use crate::simulated::{Disk, Simulated};
 use crate::snapshot::{Snapshot, State};
-use grainfs_engine::format::{Label, MAX_TARGET};
+use grainfs_engine::format::{DataGeometry, Label, Superblock, MAX_TARGET};
 use grainfs_engine::platform::{Medium, Platform};
 use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
@@ -26,6 +27,8 @@ use std::collections::BTreeMap;
 pub const MIB: u64 = 1 << 20;
 /// The time of every operation, unless a test sets another.
 pub const NOW: Timestamp = Timestamp(1_700_000_000_000_000_000);
+/// The start of the names of extended attributes that only take space, and are in no snapshot.
+pub const HIDDEN: &str = "trusted.hidden-";
 pub const REGULAR: NewFile<'static> =
     NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0, xattrs: &[] };
 pub const DIRECTORY: NewFile<'static> =
@@ -37,11 +40,29 @@ pub fn name(text: &str) -> Name<'_> {
 
 /// A new filesystem, which is the same each time.
 pub fn format<P: Platform>(medium: P::Medium, bytes: u64) -> Filesystem<P> {
+    format_pair(medium, bytes, None)
+}
+
+fn format_pair<P: Platform>(
+    medium: P::Medium,
+    bytes: u64,
+    data: Option<(P::DataDevice, DataGeometry)>,
+) -> Filesystem<P> {
     let label = Label::new(b"").unwrap();
     let options = FormatOptions { bytes, uuid: [7; 16], name_seed: [1, 2], label, now: NOW };
-    let fs = Filesystem::format(medium, &options).unwrap();
+    let fs = Filesystem::format_pair(medium, data, &options).unwrap();
     fs.publish().unwrap();
     fs
+}
+
+/// Opens `medium`, with the rest of it as its data device if it has one.
+pub fn open<P: Platform<Medium = Simulated, DataDevice = Disk>>(
+    medium: Simulated,
+    writable: bool,
+) -> Result<Filesystem<P>> {
+    let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
+    let disk = superblock.data().map(|_| medium.disk(superblock.bytes()));
+    Filesystem::open_with(medium, disk, superblock, writable)
 }
 
 /// The engine on a simulated medium.
@@ -57,9 +78,20 @@ impl Engine {
         Self::format(Simulated::new(bytes), bytes)
     }
 
+    /// A filesystem of `bytes` with a data device of `data_bytes`.
+    pub fn pair(bytes: u64, data_bytes: u64) -> Self {
+        let (extent, threshold) = (DataGeometry::EXTENT_BLOCKS, DataGeometry::THRESHOLD);
+        Self::with_geometry(bytes, DataGeometry::new(data_bytes, extent, threshold).unwrap())
+    }
+
+    pub fn with_geometry(bytes: u64, geometry: DataGeometry) -> Self {
+        let medium = Simulated::new(bytes + geometry.bytes());
+        Self::on(format_pair(medium.clone(), bytes, Some((medium.disk(bytes), geometry))))
+    }
+
     /// Opens a copy of `medium`, and leaves its orphans.
     pub fn peek(medium: &Simulated) -> Filesystem<Steered> {
-        Filesystem::open(Simulated::holding(medium.bytes()), false).unwrap()
+        open(Simulated::holding(medium.bytes()), false).unwrap()
     }
 
     /// Like [`Self::peek`], as a subject.
@@ -73,7 +105,7 @@ impl Engine {
     }
 }
 
-impl<P: Platform<Medium = Simulated>> Engine<P> {
+impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Engine<P> {
     pub fn format(medium: Simulated, bytes: u64) -> Self {
         Self::on(format(medium, bytes))
     }
@@ -83,7 +115,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     }
 
     pub fn try_mount(medium: Simulated) -> Result<Self> {
-        let engine = Self::on(Filesystem::open(medium, true)?);
+        let engine = Self::on(open(medium, true)?);
         engine.finish_orphans().map(|()| engine)
     }
 
@@ -102,7 +134,19 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     pub fn assert_clean(&self) {
         assert_eq!(grainfs_tools::check::check(&self.fs).problems, [""; 0]);
         let bytes: u64 = self.pieces(None).iter().map(|piece| u64::from(piece.bytes)).sum();
-        assert_eq!(bytes, self.fs.superblock().bytes(), "the survey does not add up");
+        let far = self.fs.data_space().map_or(0, |space| space.used + space.promised);
+        assert_eq!(bytes, self.fs.superblock().bytes() + far, "the survey does not add up");
+    }
+
+    /// Sends all contents to the data device, and ends the burst.
+    pub fn drain(&self) -> Result {
+        while self.fs.drain_step()? {}
+        self.fs.rest_mover()
+    }
+
+    /// Does what the kernel's thread for the mover would do now.
+    pub fn run_mover(&self) {
+        while self.fs.wants_moving() && self.fs.move_step().unwrap() {}
     }
 
     /// All that a survey reports of `file`, or of the device.
@@ -197,6 +241,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             names.push(name.as_bytes().to_vec());
             Ok(())
         })?;
+        names.retain(|name| !name.starts_with(HIDDEN.as_bytes()));
         let with_value = |name: Vec<u8>| {
             let mut value = vec![0; self.fs.xattr(file, XattrName::new(&name)?, None)?];
             self.fs.xattr(file, XattrName::new(&name)?, Some(&mut value))?;
@@ -213,16 +258,15 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
             // Only a truncation by another thread explains this.
             _ => Err(Error::NotFound),
         };
-        for (page, address) in
-            (offset / 4096 * 4096..end).step_by(4096).map(back).collect::<Result<Vec<_>>>()?
-        {
+        let pages = (offset / 4096 * 4096..end).step_by(4096).map(back).collect::<Result<Vec<_>>>();
+        for (page, address) in pages.inspect_err(|_| self.fs.note_unmapped(file))? {
             let (from, to) = (page.max(offset), end.min(page + 4096));
             self.medium.write(
                 address + from - page,
                 &bytes[(from - offset) as usize..(to - offset) as usize],
             )?;
         }
-        self.medium.fence()
+        self.medium.fence().map(|()| self.fs.note_unmapped(file))
     }
 
     /// What a mapping shows of the page at `offset`.
@@ -235,6 +279,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
                 _ = self.fs.read(file, FileOffset(offset), 4096, &mut &mut page[..])?
             }
         }
+        self.fs.note_unmapped(file);
         Ok(page)
     }
 
@@ -422,6 +467,10 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
                 change(path, Changes { uid: Some(*uid), gid: Some(*gid), ..Changes::default() })?
             }
             Operation::Compact => _ = self.fs.compact()?,
+            Operation::Move(Movement::Out(file)) => self.fs.move_out(self.file(file)?)?,
+            Operation::Move(Movement::In(file)) => self.fs.move_in(self.file(file)?)?,
+            Operation::Move(Movement::AllOut) => self.drain()?,
+            Operation::Move(Movement::Trim(range)) => _ = self.fs.trim(range.clone(), 0)?,
             Operation::Open(path) => self.hold(self.resolve(path)?),
             Operation::OpenUnnamed => {
                 self.hold(self.fs.create_unnamed(InodeNo::ROOT, &REGULAR, self.now)?.number)
@@ -482,7 +531,7 @@ impl<P: Platform<Medium = Simulated>> Engine<P> {
     }
 }
 
-impl<P: Platform<Medium = Simulated>> Subject for Engine<P> {
+impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Subject for Engine<P> {
     fn apply(&mut self, operation: &Operation) -> Outcome {
         self.run(operation).map_err(|error| match error {
             Error::NotFound => Errno::NOENT,
@@ -522,5 +571,16 @@ impl<P: Platform<Medium = Simulated>> Subject for Engine<P> {
             }
             Some((path, file.0, state))
         }))
+    }
+}
+
+impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Aged for Engine<P> {
+    fn read_whole(&mut self, path: &str) -> u64 {
+        let file = self.attributes(path);
+        self.read(file.number, 0, file.size as usize + 1).unwrap().len() as u64
+    }
+
+    fn pause(&mut self) {
+        self.run_mover();
     }
 }

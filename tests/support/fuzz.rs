@@ -3,15 +3,13 @@
 //! What the fuzzers run. Each target takes any bytes, and panics at a finding.
 
 use crate::damage::{problems, repair, VICTIMS};
-use crate::engine::Engine;
-use crate::operation::{File, Kind, Operation, Path, RenameMode, Subject};
+use crate::engine::{open, Engine};
+use crate::operation::{File, Kind, Movement, Operation, Path, RenameMode, Subject};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated};
 use grainfs_engine::format::{Features, Label, MAX_FILE_SIZE, MAX_TARGET};
 use grainfs_engine::survey::{Cursor, MAX_STEP_PIECES};
-use grainfs_engine::{
-    Error, Fallocate, FileKind, FileOffset, Filesystem, InodeNo, Recovered, Result,
-};
+use grainfs_engine::{Error, Fallocate, FileKind, FileOffset, InodeNo, Recovered, Refusal, Result};
 use grainfs_tools::check::{check, find_superblock};
 use std::collections::HashSet;
 use std::sync::LazyLock;
@@ -20,8 +18,17 @@ use zerocopy::FromBytes;
 /// The paths of the images, but for the many that are alike, and some that are not there.
 static PATHS: LazyLock<Vec<Path>> = LazyLock::new(|| {
     let snapshot = Engine::read_only(&Simulated::holding(VICTIMS[1].bytes.clone())).snapshot();
-    let new = ["new", "empty/new", "wide/new", "outer/inner/new", "extra/7", "extra/300"]
-        .map(str::to_owned);
+    let new = [
+        "new",
+        "empty/new",
+        "wide/new",
+        "outer/inner/new",
+        "extra/7",
+        "extra/300",
+        "spread",
+        "near",
+    ]
+    .map(str::to_owned);
     snapshot.0.into_keys().skip(1).chain(new).collect()
 });
 
@@ -66,7 +73,8 @@ impl Input<'_> {
 
     /// An image with a few changes to its metadata, behind its checksums or not.
     fn image(&mut self) -> Bytes {
-        let (victim, mode) = (&VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3])], self.below(256));
+        let (victim, mode) =
+            (&VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4])], self.below(256));
         let (mut image, metadata) = (victim.bytes.clone(), &victim.seals.metadata);
         let mut unsealed = Vec::new();
         for _ in 0..mode % 8 {
@@ -94,7 +102,7 @@ impl Input<'_> {
     fn operation(&mut self) -> Operation {
         let (path, keep_size) = (self.pick(&PATHS), self.below(2) == 1);
         let file = if self.below(8) == 1 { File::Open(0) } else { File::Named(path.clone()) };
-        match self.below(18) {
+        match self.below(20) {
             0 => Operation::Unlink(path),
             1 => Operation::RemoveDirectory(path),
             2 => {
@@ -146,13 +154,23 @@ impl Input<'_> {
             14 => Operation::Name(0, path),
             15 => Operation::Close(0),
             16 => Operation::Map(file),
-            _ => Operation::Compact,
+            17 => Operation::Compact,
+            _ => {
+                let start = self.amount();
+                let trim = Movement::Trim(start..start.saturating_add(self.amount()));
+                Operation::Move(self.pick(&[
+                    Movement::Out(file.clone()),
+                    Movement::In(file),
+                    Movement::AllOut,
+                    trim,
+                ]))
+            }
         }
     }
 }
 
 fn is_damage(error: Error) -> bool {
-    matches!(error, Error::Corrupt(_) | Error::Io)
+    matches!(error, Error::Corrupt(_) | Error::Io | Error::DataIo)
 }
 
 /// Reads all that a user can, but only the first stretches of a file. Returns each error.
@@ -199,7 +217,7 @@ fn walk(engine: &Engine) -> Vec<Error> {
 pub fn mount(data: &[u8]) -> bool {
     let mut input = Input(data);
     set_cpu(input.below(2));
-    let Ok(fs) = Filesystem::open(Simulated::holding(input.image()), true) else { return true };
+    let Ok(fs) = open(Simulated::holding(input.image()), true) else { return true };
     let engine: Engine = Engine::on(fs);
     let is_clean = check(&engine.fs).problems.is_empty();
     let mut errors = if input.below(4) == 1 { walk(&engine) } else { Vec::new() };
@@ -241,9 +259,11 @@ pub fn needs_repair(image: Bytes) -> bool {
     match repair(&medium) {
         // Both superblocks are unusable, or are of a later version.
         Err(Error::Corrupt(_) | Error::Refused(_)) if !is_repairable(&medium) => return true,
+        // The superblock now describes another data device.
+        Err(Error::Refused(Refusal::DataDevice(_))) => return true,
         outcome => _ = outcome.unwrap(),
     }
-    let engine: Engine = Engine::on(Filesystem::open(medium, true).unwrap());
+    let engine: Engine = Engine::on(open(medium, true).unwrap());
     assert_eq!((check(&engine.fs).problems, walk(&engine)), (Vec::new(), Vec::new()));
     true
 }
@@ -257,8 +277,8 @@ fn is_repairable(medium: &Simulated) -> bool {
 /// that would make it read-only. Returns whether a survey has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
-    let image = VICTIMS[input.pick(&[0, 1, 2, 3])].bytes.clone();
-    let engine: Engine = Engine::on(Filesystem::open(Simulated::holding(image), true).unwrap());
+    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4])].bytes.clone();
+    let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {
         let (file, mut pieces) = (engine.resolve(&input.pick(&PATHS)).unwrap_or(InodeNo::ROOT), 0);

@@ -3,7 +3,7 @@
 //! Random operations, mostly valid, with sizes that cluster where a file changes form.
 
 use crate::model::Model;
-use crate::operation::{join, File, Kind, Operation, Path, RenameMode};
+use crate::operation::{join, File, Kind, Movement, Operation, Path, RenameMode};
 use fastrand::Rng;
 use grainfs_engine::{Fallocate, FileKind};
 
@@ -20,6 +20,8 @@ pub struct Profile {
     pub data_percent: u32,
     /// One operation in this many asks for reclamation.
     pub compact_odds: u32,
+    /// One in this many moves files between the devices. 0 is for a filesystem without a data device.
+    pub move_odds: u32,
     /// The longest value of an extended attribute.
     pub max_xattr: u64,
 }
@@ -32,6 +34,7 @@ impl Profile {
         max_size: 40_000,
         data_percent: 45,
         compact_odds: 40,
+        move_odds: 0,
         max_xattr: 9000,
     };
     /// Few and small files, whose images are quick to judge.
@@ -43,6 +46,7 @@ impl Profile {
         max_size: 600,
         data_percent: 10,
         compact_odds: 100,
+        move_odds: 0,
         max_xattr: 100,
     };
     /// A few large files with many holes.
@@ -52,6 +56,7 @@ impl Profile {
         max_size: 3_000_000,
         data_percent: 93,
         compact_odds: 40,
+        move_odds: 0,
         max_xattr: 65_536,
     };
 }
@@ -75,6 +80,14 @@ impl Generator {
     pub fn next(&mut self, model: &Model) -> Operation {
         if self.rng.u32(..self.profile.compact_odds) == 0 {
             return Operation::Compact;
+        }
+        if self.profile.move_odds > 0 && self.rng.u32(..self.profile.move_odds) == 0 {
+            let file = self.pick(model, |_, kind| kind == FileKind::Regular).map(File::Named);
+            return Operation::Move(match (file, self.rng.u8(..8)) {
+                (Some(file), ..5) => Movement::Out(file),
+                (Some(file), 5) => Movement::In(file),
+                _ => Movement::AllOut,
+            });
         }
         loop {
             let operation = if self.rng.u32(..100) < self.profile.data_percent {

@@ -65,6 +65,7 @@ pub fn write(folder: &Path) -> anyhow::Result<()> {
         ("clean", specimen::clean(600)),
         ("crashed", specimen::crashed(0)),
         ("large", specimen::large()),
+        ("pair", specimen::pair()),
     ] {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));
         std::fs::write(path("txt"), listing(&Engine::mount(Simulated::holding(bytes.clone()))))?;

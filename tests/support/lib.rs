@@ -9,6 +9,7 @@ pub mod ageing;
 pub mod calls;
 pub mod crash;
 pub mod damage;
+pub mod ear;
 pub mod engine;
 pub mod fill;
 pub mod fuzz;

@@ -2,8 +2,8 @@
 
 //! What Linux does for each operation, on a filesystem that is never full.
 
-use crate::operation::SECURITY_LABEL;
 use crate::operation::{pattern, split, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
+use crate::operation::{Movement, SECURITY_LABEL};
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::{Fallocate, FileKind};
 use rustix::io::Errno;
@@ -99,6 +99,7 @@ impl Model {
                 | Operation::Rename { .. }
                 | Operation::Write { .. }
                 | Operation::Store { .. }
+                | Operation::Move(_)
                 | Operation::Xattr { len: Some(_), .. },
             ) if may_fill => {}
             (Ok(written @ 1..), Operation::Write { file, offset, len, seed })
@@ -298,11 +299,13 @@ impl Subject for Model {
                 self.id(&File::Open(*index))?;
                 self.open.remove(*index);
             }
-            Operation::Map(file) => _ = self.id(file)?,
+            Operation::Map(file) | Operation::Move(Movement::Out(file) | Movement::In(file)) => {
+                _ = self.id(file)?
+            }
             Operation::Label(text) => {
                 self.state(&File::Named(Path::new()))?.contents = text.clone().into_bytes()
             }
-            Operation::Compact => {}
+            Operation::Compact | Operation::Move(_) => {}
         }
         if self.files.len() > 2 * self.paths.len() + self.open.len() {
             self.collect_garbage();

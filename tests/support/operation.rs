@@ -120,6 +120,17 @@ pub enum Operation {
     Label(String),
     /// Asks for a bounded amount of reclamation, which changes nothing that a user can see.
     Compact,
+    /// Needs a data device, and changes nothing that a user can see either.
+    Move(Movement),
+}
+
+#[derive(Clone, Debug)]
+pub enum Movement {
+    Out(File),
+    In(File),
+    AllOut,
+    /// Discards the free blocks in a range of the data device. Only the engine can be asked for that.
+    Trim(std::ops::Range<u64>),
 }
 
 /// How an operation ended: with the bytes that it wrote, or 0 if it is no write.

@@ -4,9 +4,8 @@
 //!
 //! It follows `Documentation/format.md`, and uses none of the engine's code for them.
 
-use crate::engine::Engine;
+use crate::engine::{open, Engine};
 use crate::simulated::{Bytes, Simulated};
-use grainfs_engine::Filesystem;
 use grainfs_tools::check::check;
 use grainfs_tools::host::crc32c;
 
@@ -17,7 +16,9 @@ const HEAD: u64 = 1;
 const LOG: u64 = 2;
 const NODE: u64 = 8;
 /// The tags of the structures whose identity is their address.
-const TAGS: [u64; 8] = [HEAD, 3, 4, 5, 6, 7, NODE, 11];
+const TAGS: [u64; 11] = [HEAD, 3, 4, 5, 6, 7, NODE, 11, 12, 13, 14];
+/// The epoch is the only structure of one word.
+const EPOCH: u64 = 640;
 
 #[derive(Clone, Copy)]
 struct Seal {
@@ -75,15 +76,19 @@ impl Seals {
     pub fn find(image: &Bytes) -> Self {
         let medium = Simulated::holding(image.clone());
         let mut reads = medium.reads_of(|| {
-            let engine: Engine = Engine::on(Filesystem::open(medium.clone(), false).unwrap());
+            let engine: Engine = Engine::on(open(medium.clone(), false).unwrap());
             assert_eq!(check(&engine.fs).problems, [""; 0]);
         });
         reads.sort_unstable_by_key(|&(address, len)| (address, std::cmp::Reverse(len)));
         reads.dedup_by_key(|&mut (address, _)| address);
         let (mut this, seed) = (Self { seals: Vec::new(), metadata: Vec::new() }, seed(image));
-        for (address, len) in reads.into_iter().filter(|&(_, len)| len > 8) {
-            let candidates =
-                TAGS.into_iter().filter(|_| len >= 32).map(|tag| Seal { address, len, tag });
+        for (address, len) in
+            reads.into_iter().filter(|&(address, len)| len > 8 || address == EPOCH)
+        {
+            let candidates = TAGS
+                .into_iter()
+                .filter(|&tag| len >= 32 || tag >= 12)
+                .map(|tag| Seal { address, len, tag });
             let found = candidates
                 .map(|seal| (seal, seal.compute(image, seed)))
                 .find(|(_, (bytes, sum))| bytes[..4] == *sum);

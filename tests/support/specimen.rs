@@ -3,13 +3,13 @@
 //! Filesystems with every kind of structure in them, to be damaged, fuzzed, and kept as golden images.
 
 use crate::crash::steps::{fallocate, named, write};
-use crate::engine::{Engine, DIRECTORY, MIB, REGULAR};
-use crate::operation::{File, Kind, Operation};
+use crate::engine::{open, Engine, DIRECTORY, MIB, REGULAR};
+use crate::operation::{File, Kind, Movement, Operation};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated};
 use grainfs_engine::format::GROUP_BYTES;
 use grainfs_engine::{
-    Changes, Counter, Fallocate, FileKind, Filesystem, Flags, NewContent, NewFile, Timestamp,
+    Changes, Counter, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
 };
 
 const BLOCK: u64 = 4096;
@@ -130,9 +130,33 @@ pub fn large() -> Bytes {
     engine.medium.bytes()
 }
 
+/// A filesystem with a data device, cut off in the middle of a move. Its files are moved, partly moved,
+/// preallocated and not moved, and its allocation table has two levels.
+pub fn pair() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::pair(4 * MIB, 24 * MIB);
+    add_contents(&engine);
+    add_kinds(&engine);
+    add_attributes(&engine);
+    // What is left of it has a block in each row.
+    fill(&engine, "spread", 0, 20 * MIB);
+    engine.drain().unwrap();
+    for row in (0..10).rev() {
+        run(
+            &engine,
+            fallocate(named("spread"), Fallocate::Collapse, row * 2 * MIB, 2 * MIB - BLOCK),
+        );
+    }
+    run(&engine, Operation::Move(Movement::Trim(0..24 * MIB)));
+    fill(&engine, "size-100000", 9000, 10);
+    fill(&engine, "near", 0, 9000);
+    engine.assert_clean();
+    cut(engine.medium.bytes(), &[Operation::Move(Movement::Out(named("near")))], 5)
+}
+
 /// What is durable before fence number `fence` of `operations`, which start with no orphan finished.
 pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
-    let engine: Engine = Engine::on(Filesystem::open(Simulated::holding(bytes), true).unwrap());
+    let engine: Engine = Engine::on(open(Simulated::holding(bytes), true).unwrap());
     let (last, first) = operations.split_last().unwrap();
     first.iter().for_each(|operation| run(&engine, operation.clone()));
     engine.medium.record();

@@ -2,10 +2,13 @@
 
 //! A directory of a mounted filesystem as a [`Subject`]. The caller is root, with a umask of 022.
 
+use crate::ear::Aged;
 use crate::mapping::Mapping;
 use crate::model::initial;
+use crate::operation::Movement;
 use crate::operation::{join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::snapshot::{Snapshot, State};
+use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_IN, MOVE_OUT};
 use grainfs_engine::{Fallocate, FileKind};
 use grainfs_tools::mount::Mount;
 use grainfs_tools::xattrs::HostFile;
@@ -139,6 +142,15 @@ impl Subject for Syscalls {
                     AtFlags::SYMLINK_NOFOLLOW,
                 )?;
             }
+            Operation::Move(movement) => {
+                let (path, how) = match movement {
+                    Movement::Out(File::Named(path)) => (self.root.join(path), MOVE_OUT),
+                    Movement::In(File::Named(path)) => (self.root.join(path), MOVE_IN),
+                    Movement::AllOut => (self.root.clone(), MOVE_ALL_OUT),
+                    other => panic!("{other:?} has no system call"),
+                };
+                Mount::open(&path).unwrap().move_contents(how)?;
+            }
             Operation::Compact => {
                 if let Ok(mount) = Mount::open(&self.root) {
                     mount.compact()?;
@@ -195,5 +207,11 @@ impl Subject for Syscalls {
             files.push((path, metadata.ino(), state));
         }
         Snapshot::of(files)
+    }
+}
+
+impl Aged for Syscalls {
+    fn read_whole(&mut self, path: &str) -> u64 {
+        std::fs::read(self.root.join(path)).unwrap().len() as u64
     }
 }

@@ -20,6 +20,21 @@ fn an_image_made_by_mkfs_mounts_identical_to_its_source() {
 }
 
 #[test]
+fn a_pair_made_by_mkfs_is_changed_by_the_kernel_and_extracts_identical() {
+    let bench = Bench::default();
+    let make = format!("mkdir tree; (cd tree; {MAKE_TREE} head -c 20M /dev/urandom > large)");
+    let source = bench.host(&format!("{DESCRIBE} {make}; mkfs.grainfs -q -d tree --datadev disk --datadev-size 64M image 4M; describe tree"));
+    let script =
+        "mount -t grainfs -o datadev=/dev/disk/by-id/virtio-data0 /dev/pmem0 /mnt; describe /mnt
+        cp -p /mnt/large /mnt/copy; grainfs move --all /mnt";
+    assert_eq!(
+        bench.guest(&format!("{OPTIONS} --disk disk"), &format!("{DESCRIBE} {script}")),
+        source
+    );
+    bench.host("fsck.grainfs -n --datadev disk image; grainfs extract --datadev disk image out; cmp out/copy tree/large; chmod -R u+w tree out");
+}
+
+#[test]
 fn an_image_written_by_the_kernel_survives_a_reboot_and_extracts_identical() {
     let bench = Bench::default();
     // Owners that the host's user can give to the copies.
@@ -69,10 +84,13 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
     for name in golden::names() {
         std::fs::write(bench.path(&format!("{name}.img")), golden::load(&name).to_vec()).unwrap();
     }
+    // An image of a pair has the data device after its 4 MiB of persistent memory.
     let script = "for image in /share/*.img; do
-        dd if=$image of=/dev/pmem0 bs=4M status=none; rm -rf /tmp/out; grainfs extract /dev/pmem0 /tmp/out; mount -t grainfs /dev/pmem0 /mnt
+        data=; [[ $image != *pair* ]] || { data=datadev=/dev/disk/by-id/virtio-data0; tail -c +4194305 $image > ${data#*=}; }
+        dd if=$image of=/dev/pmem0 bs=4M count=2 status=none; rm -rf /tmp/out; grainfs extract ${data:+--$data} /dev/pmem0 /tmp/out
+        mount -t grainfs -o rw,$data /dev/pmem0 /mnt
         diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0
     done";
-    let output = bench.guest("--pmem 8M --timeout 900", &format!("{DESCRIBE} {script}"));
+    let output = bench.guest("--pmem 8M --disk 24M --timeout 900", &format!("{DESCRIBE} {script}"));
     assert_eq!(output.matches(": clean").count(), golden::names().len());
 }

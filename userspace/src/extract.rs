@@ -64,7 +64,8 @@ pub fn extract<P: Platform>(
     let mut extractor = Extractor {
         filesystem,
         seen: HashSet::from([InodeNo::ROOT]),
-        allowance: filesystem.superblock().bytes() * u64::from(PER_BLOCK),
+        allowance: filesystem.superblock().bytes() * u64::from(PER_BLOCK)
+            + filesystem.data_space().map_or(0, |space| space.used),
         spares,
         buffer: vec![0; 1 << 20],
         path: target.to_owned(),

@@ -2,17 +2,19 @@
 
 //! The engine's platform for ordinary programs.
 
-use grainfs_engine::platform::{self, LockClass, Medium, Platform};
+use crate::image::DataImage;
+use grainfs_engine::platform::{self, DataDevice, LockClass, Medium, Platform};
 use grainfs_engine::{Error, Result, Timestamp};
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// The standard library's memory and threads, over the medium `M`.
-pub struct Host<M>(PhantomData<M>);
+/// The standard library's memory and threads, over the medium `M` and the data device `D`.
+pub struct Host<M, D = DataImage>(PhantomData<(M, D)>);
 
-impl<M: Medium + 'static> Platform for Host<M> {
+impl<M: Medium + 'static, D: DataDevice + 'static> Platform for Host<M, D> {
     type Medium = M;
+    type DataDevice = D;
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;

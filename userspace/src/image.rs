@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A block device or an image file, as the engine's medium.
+//! A block device or an image file, as the engine's medium or its data device.
 //!
 //! It goes through the page cache. Unless it is opened for a repair, fences do nothing, and a tool syncs
 //! once when it is done.
@@ -8,7 +8,7 @@
 use crate::host::Host;
 use crate::text::shown;
 use anyhow::{bail, Context};
-use grainfs_engine::platform::Medium;
+use grainfs_engine::platform::{self, Medium};
 use grainfs_engine::{Error, Filesystem, Result};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Advice, FlockOperation, OFlags};
@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -180,6 +181,44 @@ impl Medium for Image {
         if self.syncs_at_fences {
             self.file.sync_data().map_err(|cause| self.failed(cause))?;
         }
+        Ok(())
+    }
+}
+
+/// An [`Image`] as a data device.
+pub struct DataImage(pub Image);
+
+impl DataImage {
+    /// Opens `path`, for `writing` or not. An error names it.
+    pub fn open(path: &Path, writing: bool) -> anyhow::Result<Self> {
+        let image = if writing { Image::for_writing(path) } else { Image::for_reading(path) };
+        image.map(Self).with_context(|| shown(path))
+    }
+}
+
+impl platform::DataDevice for DataImage {
+    fn size(&self) -> u64 {
+        self.0.size
+    }
+
+    fn is_writable(&self) -> bool {
+        self.0.overlay.is_none()
+    }
+
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        self.0.read(address, buffer)
+    }
+
+    fn write(&self, address: u64, bytes: &[u8]) -> Result {
+        self.0.store(address, bytes)
+    }
+
+    fn flush(&self) -> Result {
+        self.0.fence()
+    }
+
+    /// It is only advice, and no tool gives it.
+    fn discard(&self, _range: Range<u64>) -> Result {
         Ok(())
     }
 }

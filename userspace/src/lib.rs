@@ -11,6 +11,7 @@ pub mod estimate;
 pub mod extract;
 pub mod host;
 pub mod image;
+pub mod layout;
 pub mod mount;
 pub mod picture;
 pub mod populate;

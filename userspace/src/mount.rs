@@ -2,12 +2,13 @@
 
 //! A mounted grainfs, through its ioctls.
 
-use grainfs_engine::ioctl::{Compacted, Survey, COMPACT, STATFS_MAGIC, SURVEY, SURVEY_FILE};
+use grainfs_engine::ioctl::{Compacted, DataInfo, Survey, STATFS_MAGIC};
+use grainfs_engine::ioctl::{COMPACT, DATA_INFO, MOVE, SURVEY, SURVEY_FILE};
 use grainfs_engine::survey::{Piece, MAX_STEP_PIECES};
 use rustix::fd::OwnedFd;
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::ioctl::{ioctl, Updater};
+use rustix::ioctl::{ioctl, Setter, Updater};
 use std::path::Path;
 use zerocopy::FromZeros;
 
@@ -34,9 +35,26 @@ impl Mount {
         Ok(Self(file))
     }
 
-    /// The bytes of the filesystem.
+    /// The bytes of the persistent memory.
     pub fn size(&self) -> Result<u64, Errno> {
-        rustix::fs::fstatvfs(&self.0).map(|statistics| statistics.f_blocks * statistics.f_frsize)
+        let statistics = rustix::fs::fstatvfs(&self.0)?;
+        Ok((statistics.f_blocks * statistics.f_frsize).saturating_sub(self.data_info()?.total))
+    }
+
+    /// How full the data device is.
+    #[allow(unsafe_code)]
+    pub fn data_info(&self) -> Result<DataInfo, Errno> {
+        let mut result = DataInfo::default();
+        // SAFETY: the file is on grainfs, where this request writes one `DataInfo`.
+        unsafe { ioctl(&self.0, Updater::<{ DATA_INFO as _ }, _>::new(&mut result)) }?;
+        Ok(result)
+    }
+
+    /// Moves contents between the devices. `how` is one of the `MOVE_` values.
+    #[allow(unsafe_code)]
+    pub fn move_contents(&self, how: u64) -> Result<(), Errno> {
+        // SAFETY: the file is on grainfs, where this request reads one `u64`.
+        unsafe { ioctl(&self.0, Setter::<{ MOVE as _ }, _>::new(how)) }
     }
 
     /// Does a bounded amount of reclamation.

@@ -72,6 +72,31 @@ const SHADES: [Shade; 7] = [
     },
 ];
 
+/// The `letter` of each cell, in rows that start with their address.
+fn rows(cells: &Cells, letter: impl Fn(&Usage) -> char) -> String {
+    let mut text = String::new();
+    for (row, cells_of_row) in cells.cells.chunks(TEXT_COLUMNS).enumerate() {
+        let address = human((row * TEXT_COLUMNS) as u64 * cells.cell_bytes);
+        let _ = writeln!(
+            text,
+            "{address:>10}  {}",
+            cells_of_row.iter().map(&letter).collect::<String>()
+        );
+    }
+    text
+}
+
+/// A letter for how full each cell is, and a legend.
+pub fn fill(cells: &Cells) -> String {
+    let letter = |cell: &Usage| match cell.total() {
+        0 => '.',
+        taken if 2 * taken < cells.cell_bytes => ':',
+        _ => '#',
+    };
+    let legend = "  # at least half full  : under half full  . free";
+    format!("{}\nEach character is {}:\n{legend}\n", rows(cells, letter), human(cells.cell_bytes))
+}
+
 /// A letter for what each cell holds most of, in rows that start with their address, and a legend.
 pub fn text(cells: &Cells) -> String {
     let (free, used) = (&SHADES[SHADES.len() - 1], &SHADES[..SHADES.len() - 1]);
@@ -80,15 +105,7 @@ pub fn text(cells: &Cells) -> String {
         taken if 2 * taken < cell.total() => ':',
         _ => used.iter().max_by_key(|shade| (shade.bytes)(cell)).map_or('?', |shade| shade.letter),
     };
-    let mut text = String::new();
-    for (row, cells_of_row) in cells.cells.chunks(TEXT_COLUMNS).enumerate() {
-        let address = human((row * TEXT_COLUMNS) as u64 * cells.cell_bytes);
-        let _ = writeln!(
-            text,
-            "{address:>10}  {}",
-            cells_of_row.iter().map(letter).collect::<String>()
-        );
-    }
+    let mut text = rows(cells, letter);
     let _ = writeln!(text, "\nEach character is {}:", human(cells.cell_bytes));
     for shades in SHADES.chunks(4) {
         let line: String =

@@ -11,7 +11,7 @@ use grainfs_engine::format::{BLOCK, SUB_BLOCK};
 use grainfs_engine::platform::{Platform, Source};
 use grainfs_engine::{
     Changes, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile, Timestamp,
-    XattrChange, XattrName,
+    XattrChange, XattrName, TINY_FILE,
 };
 use rustix::fd::{AsFd, OwnedFd};
 use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
@@ -74,6 +74,8 @@ pub struct Totals {
     pub files: u64,
     /// The sizes of its regular files.
     pub file_bytes: u64,
+    /// The sub-blocks, in bytes, of those that stay in the persistent memory beside a data device.
+    pub tiny_bytes: u64,
     /// What its contents, directories and 128-byte inodes come to if a 4 KiB block is the least grain.
     pub block_bytes: u64,
     /// One line for each file that could not be read.
@@ -81,7 +83,7 @@ pub struct Totals {
 }
 
 /// The bytes of a file that is only measured. They are never read, and nothing is stored.
-struct Unread;
+pub(crate) struct Unread;
 
 impl<M> Source<M> for Unread {
     fn copy_to(&mut self, range: Range<usize>, _: &M, _: u64) -> grainfs_engine::Result<usize> {
@@ -91,7 +93,7 @@ impl<M> Source<M> for Unread {
 
 struct Copier<'a, P: Platform> {
     filesystem: &'a Filesystem<P>,
-    image: Option<Identity>,
+    images: &'a [Identity],
     /// Whether it leaves out the contents, and goes on after a file that it cannot read.
     measuring: bool,
     /// The copies of the files that have several names.
@@ -102,13 +104,13 @@ struct Copier<'a, P: Platform> {
     totals: Totals,
 }
 
-/// Copies all that is in `source` into the root of `filesystem`, which lies in the file `image`.
+/// Copies all that is in `source` into the root of `filesystem`, which lies in the files `images`.
 pub fn populate<P: Platform>(
     filesystem: &Filesystem<P>,
     source: &Path,
-    image: Option<Identity>,
+    images: &[Identity],
 ) -> anyhow::Result<()> {
-    let mut copier = Copier { image, ..Copier::new(filesystem, source) };
+    let mut copier = Copier { images, ..Copier::new(filesystem, source) };
     copier.copy_tree().with_context(|| format!("cannot copy {}", shown(&copier.path)))
 }
 
@@ -123,7 +125,7 @@ impl<'a, P: Platform> Copier<'a, P> {
     fn new(filesystem: &'a Filesystem<P>, source: &Path) -> Self {
         Self {
             filesystem,
-            image: None,
+            images: &[],
             measuring: false,
             linked: HashMap::new(),
             buffer: vec![0; PIECE as usize],
@@ -205,7 +207,7 @@ impl<'a, P: Platform> Copier<'a, P> {
         name: &CStr,
         stat: &Stat,
     ) -> anyhow::Result<Option<InodeNo>> {
-        if self.image == Some(identity(stat)) {
+        if self.images.contains(&identity(stat)) {
             bail!("it is the image that is being made; put the image outside the directory");
         }
         let new_name = Name::new(name.to_bytes())?;
@@ -284,6 +286,8 @@ impl<'a, P: Platform> Copier<'a, P> {
             self.copy_piece(file, start..position, copy)?;
             self.totals.block_bytes += position.next_multiple_of(BLOCK) - start / BLOCK * BLOCK;
         }
+        self.totals.tiny_bytes +=
+            if size <= TINY_FILE { size.next_multiple_of(SUB_BLOCK) } else { 0 };
         self.totals.file_bytes = self.totals.file_bytes.saturating_add(size);
         self.filesystem
             .set_attributes(copy, &Changes { size: Some(size), ..Changes::default() })?;

@@ -4,7 +4,7 @@
 
 use crate::image::Image;
 use anyhow::{bail, Context};
-use grainfs_engine::format::{Superblock, MAGIC};
+use grainfs_engine::format::{DataLabel, Superblock, BLOCK, DATA_MAGIC, MAGIC};
 use grainfs_engine::platform::Medium;
 use std::io::ErrorKind;
 use std::process::Command;
@@ -14,14 +14,17 @@ const MARGIN: u64 = 1 << 20;
 
 /// What `image` holds, such as `ext4` or `gpt partition table`, if anything.
 pub fn find(image: &Image) -> anyhow::Result<Option<String>> {
-    let has_magic = |at: u64| {
-        let mut magic = [0; MAGIC.len()];
-        image.read(at, &mut magic).is_ok() && magic == MAGIC
+    let has = |magic: [u8; 8], at: u64| {
+        let mut found = [0; 8];
+        image.read(at, &mut found).is_ok() && found == magic
     };
-    if has_magic(Superblock::PRIMARY.address()) {
+    if has(MAGIC, Superblock::PRIMARY.address()) {
         return Ok(Some("grainfs".to_owned()));
     }
-    let damaged = has_magic(Superblock::SPARE.address()).then(|| "damaged grainfs".to_owned());
+    if DataLabel::PLACES.iter().any(|place| has(DATA_MAGIC, place.address())) {
+        return Ok(probe(image)?.or(Some("grainfs data device".to_owned())));
+    }
+    let damaged = has(MAGIC, Superblock::SPARE.address()).then(|| "damaged grainfs".to_owned());
     Ok(probe(image)?.or(damaged))
 }
 
@@ -49,7 +52,8 @@ pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
 
 /// Zeroes both ends of `image`, so that nothing takes it for what it was.
 pub fn erase(image: &Image) -> grainfs_engine::Result {
-    let len = MARGIN.min(image.size());
+    // The spare superblock lies just past the margin.
+    let len = (MARGIN + BLOCK).min(image.size());
     let mut bytes = vec![0; len as usize];
     for address in [0, image.size() - len] {
         // Reading first keeps a new image file sparse.

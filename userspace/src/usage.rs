@@ -47,7 +47,7 @@ impl Use {
         Self::ALL[self as usize].1
     }
 
-    /// The uses of the start of `piece`, and of the rest.
+    /// The uses of the start of `piece`, and of the rest, as far as it is persistent memory.
     pub fn of(piece: &Piece) -> [(Self, u64); 2] {
         let (used, rest) = match piece.purpose() {
             Some(Purpose::Data) => (Self::Data, Self::Slack),
@@ -59,10 +59,22 @@ impl Use {
             Some(Purpose::Xattrs) => (Self::Xattrs, Self::Slack),
             Some(Purpose::Preallocated) => (Self::Preallocated, Self::Slack),
             Some(Purpose::Free) => (Self::Free, Self::Free),
+            Some(Purpose::Moved | Purpose::Promised | Purpose::File) => {
+                return [(Self::Other, 0); 2]
+            }
             None => (Self::Other, Self::Other),
         };
+        Self::split(piece, used, rest)
+    }
+
+    fn split(piece: &Piece, used: Self, rest: Self) -> [(Self, u64); 2] {
         [(used, piece.used.into()), (rest, piece.bytes.saturating_sub(piece.used).into())]
     }
+}
+
+/// Whether `piece` is a part of the persistent memory.
+pub fn is_near(piece: &Piece) -> bool {
+    piece.purpose().is_none_or(Purpose::is_near)
 }
 
 /// The key in JSON of a size of grain.
@@ -77,7 +89,11 @@ pub struct Usage([[u64; GrainSize::ALL.len()]; Use::ALL.len()]);
 impl Usage {
     /// Counts `piece`.
     pub fn add(&mut self, piece: &Piece) {
-        for (purpose, bytes) in Use::of(piece) {
+        self.count(piece, Use::of(piece));
+    }
+
+    fn count(&mut self, piece: &Piece, uses: [(Use, u64); 2]) {
+        for (purpose, bytes) in uses {
             self.0[purpose as usize][piece.size().unwrap_or(GrainSize::Block) as usize] += bytes;
         }
     }
@@ -90,6 +106,13 @@ impl Usage {
     /// The bytes of `purpose`.
     pub fn of(&self, purpose: Use) -> u64 {
         self.0[purpose as usize].iter().sum()
+    }
+
+    /// The bytes that describe files: inodes, and the nodes of every tree. The block bitmap, the sub-block
+    /// table and the journal depend on the size of the device, and are not among them.
+    pub fn metadata(&self) -> u64 {
+        let trees = [Use::Inodes, Use::FileMaps, Use::Directories, Use::Xattrs];
+        trees.map(|it| self.of(it)).iter().sum::<u64>() + self.get(Use::Tables, GrainSize::SubBlock)
     }
 
     /// All its bytes.
@@ -113,16 +136,29 @@ impl Cells {
         Self { cell_bytes, cells: vec![Usage::default(); bytes.div_ceil(cell_bytes) as usize] }
     }
 
-    /// Counts `piece`, in each cell that it reaches into.
-    pub fn add(&mut self, mut piece: Piece) {
-        while piece.bytes > 0 {
+    /// Counts `piece`, in each cell that it reaches into, if it is a part of the persistent memory.
+    pub fn add(&mut self, piece: Piece) {
+        self.spread(piece, Use::of);
+    }
+
+    /// Likewise, if it is on the data device.
+    pub fn add_moved(&mut self, piece: Piece) {
+        if piece.purpose() == Some(Purpose::Moved) {
+            self.spread(piece, |part| Use::split(part, Use::Data, Use::Slack));
+        }
+    }
+
+    fn spread(&mut self, mut piece: Piece, uses: fn(&Piece) -> [(Use, u64); 2]) {
+        while let Some(cell) = self
+            .cells
+            .get_mut((piece.address / self.cell_bytes) as usize)
+            .filter(|_| piece.bytes > 0)
+        {
             let room = self.cell_bytes - piece.address % self.cell_bytes;
             let mut part = piece;
             part.bytes = u64::from(piece.bytes).min(room) as u32;
             part.used = piece.used.min(part.bytes);
-            if let Some(cell) = self.cells.get_mut((piece.address / self.cell_bytes) as usize) {
-                cell.add(&part);
-            }
+            cell.count(&part, uses(&part));
             piece.address += room;
             (piece.bytes, piece.used) = (piece.bytes - part.bytes, piece.used - part.used);
         }

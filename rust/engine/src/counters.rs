@@ -28,11 +28,27 @@ pub enum Counter {
     Flushes,
     /// The fences.
     Fences,
+    /// The requests that read the data device.
+    DataReads,
+    /// Their bytes.
+    DataBytesRead,
+    /// The requests that wrote to the data device.
+    DataWrites,
+    /// Their bytes.
+    DataBytesWritten,
+    /// The flushes of the data device's cache.
+    DataFlushes,
+    /// The requests to the data device that have failed.
+    DataErrors,
+    /// The blocks that have left the persistent memory for the data device, in bytes.
+    BytesMoved,
+    /// The bytes that were brought back from the data device.
+    BytesRecalled,
 }
 
 impl Counter {
     /// Every counter, with the name that users see.
-    pub const ALL: [(Self, &'static CStr); 9] = [
+    pub const ALL: [(Self, &'static CStr); 17] = [
         (Self::BytesRequested, c"bytes_requested"),
         (Self::BytesWritten, c"bytes_written"),
         (Self::BytesCopiedByGrowth, c"bytes_copied_by_growth"),
@@ -42,6 +58,14 @@ impl Counter {
         (Self::BlocksReclaimed, c"blocks_reclaimed"),
         (Self::Flushes, c"flushes"),
         (Self::Fences, c"fences"),
+        (Self::DataReads, c"data_reads"),
+        (Self::DataBytesRead, c"data_bytes_read"),
+        (Self::DataWrites, c"data_writes"),
+        (Self::DataBytesWritten, c"data_bytes_written"),
+        (Self::DataFlushes, c"data_flushes"),
+        (Self::DataErrors, c"data_errors"),
+        (Self::BytesMoved, c"bytes_moved"),
+        (Self::BytesRecalled, c"bytes_recalled"),
     ];
 }
 

@@ -35,6 +35,8 @@ pub enum Error {
     OutOfRange,
     /// The device is full.
     NoSpace,
+    /// The file cannot be moved, because it is mapped or keeps being written.
+    Busy,
     /// Memory could not be allocated.
     NoMemory,
     /// The filesystem is open for reading only.
@@ -45,6 +47,8 @@ pub enum Error {
     ShutDown,
     /// The medium failed.
     Io,
+    /// The data device failed.
+    DataIo,
     /// The change does not fit in a journal lane. Nothing was changed.
     TransactionTooLarge,
     /// A structure on the medium is damaged.
@@ -87,6 +91,10 @@ pub enum Structure {
     Symlink(InodeNo),
     /// The extended attributes of an inode.
     Xattrs(InodeNo),
+    /// The allocation table of the data device, with its counts.
+    DataTable,
+    /// The record of the data device's epoch.
+    Epoch,
 }
 
 /// The way in which a structure is damaged.
@@ -122,6 +130,34 @@ pub enum Refusal {
     UnfinishedRepair,
     /// Damage was found since it was opened, so it cannot be written.
     Damaged,
+    /// It has a data device, and none was given.
+    DataDeviceMissing,
+    /// The data device that was given is not the right one.
+    DataDevice(Mismatch),
+}
+
+/// What is wrong with a data device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    /// The filesystem has none.
+    Unwanted,
+    /// It has no label.
+    Unlabelled,
+    /// Its label is that of another filesystem.
+    Foreign,
+    /// It is shorter than it was.
+    Truncated {
+        /// Bytes that the filesystem uses.
+        filesystem: u64,
+        /// Bytes of the device.
+        device: u64,
+    },
+    /// It has missed writes.
+    Stale,
+    /// It has been written to for a later state of the persistent memory.
+    Ahead,
+    /// It cannot be written.
+    WriteProtected,
 }
 
 impl Structure {
@@ -156,11 +192,13 @@ impl fmt::Display for Error {
             Self::NoAttribute => "no such attribute",
             Self::OutOfRange => "the value is too large",
             Self::NoSpace => "no space left on the device",
+            Self::Busy => "the file is in use",
             Self::NoMemory => "out of memory",
             Self::ReadOnly => "the filesystem is read-only",
             Self::Interrupted => "interrupted",
             Self::ShutDown => "the filesystem is shut down",
             Self::Io => "input/output error",
+            Self::DataIo => "input/output error on the data device",
             Self::TransactionTooLarge => "the change does not fit in the journal",
             Self::Corrupt(corruption) => return corruption.fmt(f),
             Self::Refused(refusal) => return refusal.fmt(f),
@@ -185,6 +223,8 @@ impl fmt::Display for Structure {
         match self {
             Self::Superblock => f.write_str("the superblock"),
             Self::Label => f.write_str("the label"),
+            Self::DataTable => f.write_str("the allocation table of the data device"),
+            Self::Epoch => f.write_str("the epoch of the data device"),
             Self::Xattrs(inode) => write!(f, "an extended attribute of inode {inode}"),
             Self::Lane(lane) => write!(f, "journal lane {}", lane.0),
             Self::BlockBitmap(group) => write!(f, "the block bitmap of group {}", group.0),
@@ -217,9 +257,27 @@ impl fmt::Display for Refusal {
                 f.write_str("a repair was interrupted; run fsck.grainfs -y, or mount read-only")
             }
             Self::Damaged => f.write_str("damage was found; unmount, and run fsck.grainfs -y"),
+            Self::DataDeviceMissing => f.write_str("it has a data device, and none was given"),
+            Self::DataDevice(mismatch) => mismatch.fmt(f),
             Self::NeedsRecovery => {
                 f.write_str("needs recovery after a crash, but the device is write-protected")
             }
         }
+    }
+}
+
+impl fmt::Display for Mismatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Unwanted => "the filesystem was made without a data device",
+            Self::Unlabelled => "not a grainfs data device",
+            Self::Foreign => "the data device belongs to another filesystem",
+            Self::Truncated { filesystem, device } => {
+                return write!(f, "the data device has {device} bytes, and must have {filesystem}")
+            }
+            Self::Stale => "the data device is stale: it is an older copy",
+            Self::Ahead => "the data device is newer than the persistent memory",
+            Self::WriteProtected => "the data device is write-protected; mount read-only",
+        })
     }
 }

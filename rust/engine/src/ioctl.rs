@@ -10,6 +10,7 @@ use zerocopy_derive::*;
 /// What `statfs` gives as the type.
 pub const STATFS_MAGIC: u32 = u32::from_be_bytes(*b"GRAN");
 
+const WRITE: u32 = 1;
 const READ: u32 = 2;
 const READ_WRITE: u32 = 3;
 
@@ -23,6 +24,30 @@ pub const COMPACT: u32 = request::<Compacted>(READ, 1);
 pub const SURVEY: u32 = request::<Survey>(READ_WRITE, 2);
 /// Gives the next pieces of the open file or directory.
 pub const SURVEY_FILE: u32 = request::<Survey>(READ_WRITE, 3);
+
+/// Moves contents between the two devices, as one of the `MOVE_` values says.
+pub const MOVE: u32 = request::<u64>(WRITE, 4);
+/// Describes the data device.
+pub const DATA_INFO: u32 = request::<DataInfo>(READ, 5);
+
+/// Sends the open file to the data device. It needs the file's owner, and a writable mount.
+pub const MOVE_OUT: u64 = 1;
+/// Brings the open file into the persistent memory, likewise.
+pub const MOVE_IN: u64 = 2;
+/// Sends out every file. It needs `CAP_SYS_ADMIN`.
+pub const MOVE_ALL_OUT: u64 = 3;
+
+/// The result of [`DATA_INFO`]. It is all zeros if there is no data device.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct DataInfo {
+    /// The bytes that it can hold.
+    pub total: u64,
+    /// The bytes that have been moved to it.
+    pub used: u64,
+    /// The bytes that are preallocated.
+    pub promised: u64,
+}
 
 /// The result of [`COMPACT`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]

@@ -8,7 +8,7 @@
 //! |---------------|---------------------------------------------------------|
 //! | `namespace`   | Directories and attributes; [`Filesystem`] is its face  |
 //! | `object`      | Inodes and their contents, by number                    |
-//! | [`store`]     | Grains of persistent memory, and trees built from them  |
+//! | [`store`]     | Grains, trees built from them, and the data device      |
 //! | [`journal`]   | Atomic, durable transactions                            |
 //! | [`mod@format`]| Every structure on the medium, and its verifier         |
 //!
@@ -43,10 +43,10 @@ pub mod store;
 pub mod survey;
 
 pub use counters::{Counter, Counters};
-pub use error::{Corruption, Error, Fault, Refusal, Result, Structure};
+pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use namespace::{
-    Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
-    NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
+    Attributes, Changed, Changes, DataSpace, Destination, Entry, Fallocate, Filesystem,
+    FormatOptions, Link, NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
 };
-pub use object::{Backing, Pace, Stretch, StretchKind, Written};
+pub use object::{Backing, MoverOptions, Pace, Stretch, StretchKind, Written, TINY_FILE};

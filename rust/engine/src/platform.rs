@@ -54,6 +54,30 @@ pub trait Medium: Send + Sync {
     }
 }
 
+/// A block device behind the persistent memory. Addresses and lengths are whole blocks of 4 KiB.
+///
+/// The engine assumes only this: after a power cut, whatever was written before the last flush is
+/// there, and nothing has changed outside the blocks that were written after it.
+pub trait DataDevice: Send + Sync {
+    /// The size in bytes.
+    fn size(&self) -> u64;
+
+    /// Whether writes are allowed.
+    fn is_writable(&self) -> bool;
+
+    /// Fills `buffer` from `address`.
+    fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
+
+    /// Writes `bytes` at `address`.
+    fn write(&self, address: u64, bytes: &[u8]) -> Result;
+
+    /// Waits until all that was written is durable.
+    fn flush(&self) -> Result;
+
+    /// Tells the device that the bytes of `range` are of no more use.
+    fn discard(&self, range: Range<u64>) -> Result;
+}
+
 /// [`Medium::fetch`], as safe code can do it.
 pub(crate) fn fetch_by_reading<const N: usize>(
     len: usize,
@@ -77,6 +101,9 @@ pub trait Source<M> {
 pub trait Sink<M> {
     /// Takes `len` bytes from `address`, and returns how many it took.
     fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize>;
+
+    /// Takes `bytes`, and returns how many it took.
+    fn take(&mut self, bytes: &[u8]) -> usize;
 
     /// Takes `len` zeros, and returns how many it took.
     fn zeros(&mut self, len: usize) -> usize;
@@ -103,6 +130,12 @@ impl<M: Medium> Sink<M> for &mut [u8] {
         let front = take_front(self, len);
         medium.read(address, front)?;
         Ok(front.len())
+    }
+
+    fn take(&mut self, bytes: &[u8]) -> usize {
+        let front = take_front(self, bytes.len());
+        front.copy_from_slice(bytes.split_at(front.len()).0);
+        front.len()
     }
 
     fn zeros(&mut self, len: usize) -> usize {
@@ -132,6 +165,22 @@ pub trait Vector<T>: DerefMut<Target = [T]> + Sized {
         Ok(vector)
     }
 
+    /// Takes the last value out.
+    fn pop(&mut self) -> Option<T>
+    where
+        T: Copy,
+    {
+        let last = *self.last()?;
+        self.truncate(self.len() - 1);
+        Some(last)
+    }
+
+    /// An array of what `make` makes of `from`, or an empty one. It stands in for an optional box.
+    fn optional<U>(from: Option<U>, make: impl FnOnce(U) -> Result<T>) -> Result<Self> {
+        let mut vector = Self::with_capacity(from.is_some().into())?;
+        from.map_or(Ok(()), |from| vector.push(make(from)?)).map(|()| vector)
+    }
+
     /// The value at `index` modulo the length, for arrays of shards.
     fn shard(&self, index: u64) -> Result<&T> {
         let index = index.checked_rem(self.len() as u64);
@@ -146,7 +195,9 @@ pub const GROUP_LOCKS: usize = 16;
 /// The place of a mutex in the lock order, for a lock validator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockClass {
-    /// The state of reclamation; first.
+    /// The state of the mover; first.
+    Mover,
+    /// The state of reclamation; first too.
     Reclamation,
     /// The list of orphans from before the mount; before the inode locks.
     InheritedOrphans,
@@ -154,6 +205,12 @@ pub enum LockClass {
     DirectoryMoves,
     /// A journal lane; after the inode locks, and one at a time.
     Lane,
+    /// The allocation table of the data device; after a lane.
+    DataTable,
+    /// A buffer for reading the data device; after the inode locks, and with nothing after it.
+    Window,
+    /// What the mover knows of the files; likewise.
+    Residents,
     /// One of the [`GROUP_LOCKS`]; last, and in rising order.
     Groups(usize),
 }
@@ -198,6 +255,8 @@ pub trait RwLock: Sized + Send + Sync {
 pub trait Platform: Sized + 'static {
     /// The persistent memory.
     type Medium: Medium;
+    /// The device that can stand behind it.
+    type DataDevice: DataDevice;
     /// Memory.
     type Vector<T: Send + Sync>: Vector<T> + Send + Sync;
     /// Locks with a value.

@@ -4,7 +4,7 @@
 //!
 //! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
 
-use crate::format::{FileOffset, Grain};
+use crate::format::{DataBlockNo, Far, FileOffset, Grain};
 use zerocopy_derive::*;
 
 /// The most pieces that one step of a survey gives.
@@ -31,10 +31,17 @@ pub enum Purpose {
     Xattrs = 7,
     /// Blocks of a file that are only preallocated.
     Preallocated = 8,
+    /// Contents that are on the data device. The address is one of that.
+    Moved = 9,
+    /// Blocks of the data device that a file has preallocated. They have no address.
+    Promised = 10,
+    /// No space, but the start of the pieces of a regular file, whose size is the offset. Only a
+    /// filesystem with a data device reports it.
+    File = 11,
 }
 
 impl Purpose {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 12] = [
         Self::Free,
         Self::Data,
         Self::Inodes,
@@ -44,7 +51,15 @@ impl Purpose {
         Self::Journal,
         Self::Xattrs,
         Self::Preallocated,
+        Self::Moved,
+        Self::Promised,
+        Self::File,
     ];
+
+    /// Whether such a piece is a part of the persistent memory.
+    pub fn is_near(self) -> bool {
+        !matches!(self, Self::Moved | Self::Promised | Self::File)
+    }
 }
 
 /// The size class of a grain. The numbers never change.
@@ -99,6 +114,35 @@ impl Piece {
     /// The preallocated `grain` at `offset` of a file.
     pub(crate) fn preallocated(grain: Grain, offset: FileOffset) -> Self {
         Self { offset: offset.0, ..Self::new(grain, Purpose::Preallocated) }
+    }
+
+    /// The blocks of `far`, of a file that ends at `end`.
+    pub(crate) fn far(far: Far, end: FileOffset) -> Self {
+        let (purpose, used) = match far.first {
+            Some(_) => (Purpose::Moved, end.since(far.offset).min(far.bytes())),
+            None => (Purpose::Promised, far.bytes()),
+        };
+        let size = if far.count == 1 { GrainSize::Block } else { GrainSize::LargeBlock };
+        Self {
+            address: far.first.map_or(0, DataBlockNo::address),
+            offset: far.offset.0,
+            bytes: far.bytes() as u32,
+            used: used as u32,
+            purpose: purpose as u32,
+            size: size as u32,
+        }
+    }
+
+    /// The start of a file that ends at `end`.
+    pub(crate) fn file(end: FileOffset) -> Self {
+        Self {
+            address: 0,
+            offset: end.0,
+            bytes: 0,
+            used: 0,
+            purpose: Purpose::File as u32,
+            size: 0,
+        }
     }
 
     pub(crate) fn with_used(self, used: u32) -> Self {

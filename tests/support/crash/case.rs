@@ -2,8 +2,9 @@
 
 //! Workloads, the list of all of them, and the short text that names one.
 
+use super::pairs::PAIRS;
 use super::starts::{start, Start, STARTS};
-use super::steps::{Step, STEPS};
+use super::steps::{Step, MOVES, STEPS};
 use crate::simulated::Effort;
 use anyhow::Context;
 use grainfs_tools::host::crc32c;
@@ -32,6 +33,8 @@ pub struct Tally {
     /// Those whose last step was refused, mostly for lack of space.
     pub refused: u64,
     pub states: u64,
+    /// Those of them that are from a move between the devices.
+    pub states_of_moves: u64,
 }
 
 /// A case that went wrong.
@@ -60,6 +63,31 @@ impl Case {
         }))
     }
 
+    /// The workloads with a data device: every one of one step, every one of two with a step of
+    /// [`MOVES`], and any two steps followed by a move.
+    pub fn with_data_device() -> impl Iterator<Item = Self> {
+        let any = || STEPS.iter().chain(MOVES);
+        let one = any().map(|step| vec![step]);
+        let two = MOVES.iter().flat_map(move |moving| {
+            let before = STEPS.iter().map(move |step| vec![step, moving]);
+            before.chain(any().map(move |step| vec![moving, step]))
+        });
+        let three = any().enumerate().flat_map(move |(index, first)| {
+            any()
+                .enumerate()
+                .map(move |(other, second)| vec![first, second, &MOVES[(index + other) % 5]])
+        });
+        let all = one.chain(two).chain(three);
+        all.flat_map(|steps| PAIRS.iter().map(move |start| Self { start, steps: steps.clone() }))
+    }
+
+    /// Whether its last step is a move.
+    fn ends_in_move(&self) -> bool {
+        self.steps
+            .last()
+            .is_some_and(|(name, _)| name.starts_with("move-") && *name != "move-directory")
+    }
+
     pub fn steps(&self) -> usize {
         self.steps.len()
     }
@@ -80,7 +108,8 @@ impl Case {
                 }
             }
             tally.workloads[self.steps.len().min(3) - 1] = 1;
-            Tally { states: rig.judge.states, ..tally }
+            let states = rig.judge.states;
+            Tally { states, states_of_moves: if self.ends_in_move() { states } else { 0 }, ..tally }
         };
         catch_unwind(AssertUnwindSafe(run)).map_err(|panic| {
             let text = panic
@@ -110,6 +139,7 @@ impl std::iter::Sum for Tally {
             workloads: std::array::from_fn(|len| sum.workloads[len] + more.workloads[len]),
             refused: sum.refused + more.refused,
             states: sum.states + more.states,
+            states_of_moves: sum.states_of_moves + more.states_of_moves,
         })
     }
 }
@@ -127,7 +157,11 @@ impl FromStr for Case {
     fn from_str(text: &str) -> anyhow::Result<Self> {
         let (first, steps) = text.split_once(',').context("a case is START,STEP[,STEP]...")?;
         let step = |name| {
-            STEPS.iter().find(|(its, _)| *its == name).with_context(|| format!("no step {name:?}"))
+            STEPS
+                .iter()
+                .chain(MOVES)
+                .find(|(its, _)| *its == name)
+                .with_context(|| format!("no step {name:?}"))
         };
         Ok(Self {
             start: start(first).with_context(|| format!("no start {first:?}"))?,

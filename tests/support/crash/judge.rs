@@ -4,13 +4,13 @@
 
 use super::starts::BALLAST;
 use super::Allowed;
-use crate::engine::{Engine, REGULAR};
+use crate::engine::{open, Engine, REGULAR};
 use crate::operation::{join, Subject};
 use crate::platform::{cpu, set_cpu};
 use crate::simulated::{Bytes, Effort, Moment, Simulated};
 use crate::snapshot::Snapshot;
 use fastrand::Rng;
-use grainfs_engine::{FileKind, Filesystem, InodeNo};
+use grainfs_engine::{FileKind, InodeNo};
 use grainfs_tools::check::check;
 use std::collections::HashMap;
 
@@ -75,7 +75,7 @@ impl Judge {
             medium.record();
         }
         self.change_cpu();
-        let engine: Engine = Engine::on(Filesystem::open(medium, false).unwrap());
+        let engine: Engine = Engine::on(open(medium, false).unwrap());
         let (report, found) = (check(&engine.fs), engine.snapshot());
         assert_eq!(report.problems, [""; 0]);
         engine.fs.set_writable(true).unwrap();
@@ -94,6 +94,12 @@ impl Judge {
 
         self.change_cpu();
         add_files(&engine, &found, &format!("after-{}", self.states));
+        if engine.fs.data_space().is_some() && self.rng.u8(..4) == 0 {
+            // A block that is wrongly free would be written over.
+            let before = engine.snapshot();
+            engine.drain().unwrap();
+            assert_eq!(engine.snapshot().difference(&before), None, "after all has gone out");
+        }
         if cut_again {
             // A recovery that is not durable itself would be done again, over the new files.
             let again = self.recover(engine.medium.take_moments().1.durable().clone(), false);
@@ -107,6 +113,7 @@ impl Judge {
         let report = check(&engine.fs);
         assert_eq!((report.problems, report.inodes), (Vec::new(), 1));
         assert!(engine.free() + LEEWAY >= self.fresh, "space is missing");
+        assert!(engine.fs.data_space().is_none_or(|space| space.free == space.total));
         found
     }
 

@@ -8,6 +8,7 @@
 mod allowed;
 mod case;
 mod judge;
+pub mod pairs;
 mod rig;
 pub mod starts;
 pub mod steps;

@@ -8,7 +8,7 @@ use crate::model::Model;
 use crate::operation::{File, Operation, Outcome};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Effort, Simulated};
-use grainfs_engine::{FileOffset, StretchKind};
+use grainfs_engine::FileOffset;
 use std::ops::Range;
 
 pub struct Rig {
@@ -29,7 +29,16 @@ impl Saved {
     /// A new filesystem of `size`.
     pub fn new(size: u64) -> Self {
         set_cpu(0);
-        let engine = Engine::new(size);
+        Self::of(&Engine::new(size))
+    }
+
+    /// Likewise, with a data device of `data_size`.
+    pub fn pair(size: u64, data_size: u64) -> Self {
+        set_cpu(0);
+        Self::of(&Engine::pair(size, data_size))
+    }
+
+    fn of(engine: &Engine) -> Self {
         Self { bytes: engine.medium.bytes(), model: Model::default(), fresh: engine.free() }
     }
 
@@ -76,9 +85,6 @@ impl Rig {
         let Ok(file) = self.engine.file(file) else { return Vec::new() };
         let after = |offset| self.engine.fs.stretch(file, offset).unwrap();
         let stretches = std::iter::successors(after(FileOffset(0)), |stretch| after(stretch.end));
-        stretches
-            .filter(|it| it.kind != StretchKind::Unwritten)
-            .map(|it| it.start.0..it.end.0)
-            .collect()
+        stretches.filter(|it| !it.kind.is_preallocated()).map(|it| it.start.0..it.end.0).collect()
     }
 }

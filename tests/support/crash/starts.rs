@@ -2,6 +2,7 @@
 
 //! The filesystems that workloads start from.
 
+use super::pairs::PAIRS;
 use super::steps::{fallocate, named, write};
 use super::{Rig, Saved};
 use crate::engine::{Engine, MIB, REGULAR};
@@ -48,10 +49,11 @@ pub static STARTS: LazyLock<Vec<Start>> = LazyLock::new(|| {
 });
 
 pub fn start(name: &str) -> Option<&'static Start> {
-    STARTS.iter().find(|start| start.name == name)
+    let starts = if name.starts_with("pair") { &PAIRS } else { &STARTS };
+    starts.iter().find(|start| start.name == name)
 }
 
-fn furnish(rig: &mut Rig, sizes: [u64; 3]) {
+pub(super) fn furnish(rig: &mut Rig, sizes: [u64; 3]) {
     for (path, size) in ["a", "b", "d/c"].into_iter().zip(sizes) {
         rig.file(path, size);
     }

@@ -8,7 +8,7 @@
 use super::Rig;
 use crate::operation::Operation::{self, *};
 use crate::operation::RenameMode::{Exchange, NoReplace, Replace, Whiteout};
-use crate::operation::{join, split, File, Kind, Path, RenameMode};
+use crate::operation::{join, split, File, Kind, Movement, Path, RenameMode};
 use grainfs_engine::Fallocate as Mode;
 
 /// A name, and what gives the operation for a filesystem as it is.
@@ -104,6 +104,17 @@ pub const STEPS: &[Step] = &[
     }),
     ("collapse", |rig| fallocate(rig.file("a", BLOCK + 1), Mode::Collapse, 0, BLOCK)),
     ("insert", |rig| fallocate(rig.file("a", 1), Mode::Insert, 0, BLOCK)),
+];
+
+/// The further steps of a filesystem with a data device.
+pub const MOVES: &[Step] = &[
+    ("move-out", |rig| Move(Movement::Out(rig.file("a", 1)))),
+    ("move-out-other", |rig| Move(Movement::Out(rig.file("b", 1)))),
+    ("move-in", |rig| Move(Movement::In(rig.file("a", 1)))),
+    ("move-in-other", |rig| Move(Movement::In(rig.file("b", 1)))),
+    ("move-all", |_| Move(Movement::AllOut)),
+    ("trim", |_| Move(Movement::Trim(256 * BLOCK..272 * BLOCK))),
+    ("overwrite-block", |rig| write(rig.file("b", 2 * BLOCK + 1), BLOCK, BLOCK as usize)),
 ];
 
 fn rename(from: Path, to: Path, mode: RenameMode) -> Operation {

@@ -5,10 +5,12 @@
 //! While it records, it keeps what is durable apart from what is in flight.
 
 mod bytes;
+mod disk;
 mod moment;
 pub mod sites;
 
 pub use bytes::Bytes;
+pub use disk::Disk;
 pub use moment::{Effort, Moment};
 
 use crate::platform::cpu;
@@ -38,6 +40,7 @@ struct State {
     reads: Option<Vec<(u64, usize)>>,
     traffic: Traffic,
     poisoned: Range<u64>,
+    unwritable: Range<u64>,
 }
 
 /// A simulated medium. Its clones are the same medium.
@@ -60,6 +63,7 @@ impl Simulated {
             reads: None,
             traffic: Traffic::default(),
             poisoned: 0..0,
+            unwritable: 0..0,
         };
         Self { state: Arc::new(Mutex::new(state)), before_access: None }
     }

@@ -3,11 +3,14 @@
 //! What a power cut can leave of the stores in flight.
 //!
 //! A store, here, is the part of one call that falls in one cache line. At a cut, each line keeps its
-//! first few stores, and any of the aligned words of the next one.
+//! first few stores, and any of the aligned words of the next one. A write to the disk counts as one store
+//! for each block, which only a flush of the disk makes durable.
 
 use super::bytes::{pieces, Bytes};
 use fastrand::Rng;
+use grainfs_engine::format::BLOCK;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 const LINE: u64 = 64;
 /// Up to this many subsets of the stores are all tried.
@@ -18,7 +21,7 @@ const SAMPLES: [usize; 2] = [4, 12];
 #[derive(Clone)]
 struct Store {
     address: u64,
-    bytes: Vec<u8>,
+    bytes: Arc<[u8]>,
     /// The CPUs that have flushed its line while it was the last.
     flushed_by: Vec<usize>,
 }
@@ -56,9 +59,22 @@ impl Moment {
 
     pub(super) fn store(&mut self, address: u64, bytes: &[u8]) {
         for (address, range) in pieces(address, bytes.len(), LINE) {
-            let store = Store { address, bytes: bytes[range].to_vec(), flushed_by: Vec::new() };
+            let store = Store { address, bytes: bytes[range].into(), flushed_by: Vec::new() };
             self.lines.entry(address / LINE).or_default().push(store);
         }
+    }
+
+    pub(super) fn write_blocks(&mut self, address: u64, bytes: &[u8]) {
+        for (address, range) in pieces(address, bytes.len(), BLOCK) {
+            let store = Store { address, bytes: bytes[range].into(), flushed_by: Vec::new() };
+            self.lines.entry(address / LINE).or_default().push(store);
+        }
+    }
+
+    /// Flushes the disk that starts at `start`.
+    pub(super) fn flush_blocks(&mut self, start: u64) {
+        let cached = self.lines.split_off(&(start / LINE)).into_values().flatten();
+        cached.for_each(|store| self.durable.write(store.address, &store.bytes));
     }
 
     pub(super) fn flush(&mut self, address: u64, len: usize, cpu: usize) {

@@ -7,9 +7,11 @@ use super::names::Names;
 use super::space::Claims;
 use super::Report;
 use grainfs_engine::format::{
-    Body, DirEntry, Directory, Entries, Extent, Extents, Grain, Inode, Root, Target, View,
+    Body, DirEntry, Directory, Entries, Extents, Grain, Inode, MapItem, Root, Target, View,
 };
-use grainfs_engine::format::{Reshape, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME};
+use grainfs_engine::format::{
+    Far, Reshape, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
+};
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
 use std::collections::HashSet;
@@ -23,13 +25,14 @@ pub(super) fn check(
 ) -> Result {
     let number = inode.number;
     let mut sub_blocks = 0;
+    let mut far = Vec::new();
     let mut claim = |grain: Grain| {
         sub_blocks += u64::from(grain.sub_blocks());
         claims.add(grain, number, Structure::Inode(number))
     };
     let reshape = check_xattrs(view, inode, &mut claim)?;
     match &inode.body {
-        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim)?,
+        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim, &mut far)?,
         Body::Directory(directory) => {
             check_directory(view, inode, directory, &mut claim, names, report)?
         }
@@ -42,6 +45,10 @@ pub(super) fn check(
         Body::Special { .. } => {
             report.compare(format_args!("the size of inode {number}"), inode.size, 0)
         }
+    }
+    for far in far {
+        sub_blocks += far.bytes() / SUB_BLOCK;
+        claims.data.add(far, Structure::Inode(number))?;
     }
     report.compare(
         format_args!("the count of sub-blocks of inode {number}"),
@@ -93,7 +100,7 @@ fn check_xattrs(
     Ok(record.filter(|_| inode.reshaping))
 }
 
-/// The rules for the extents of one file, which come in order.
+/// The rules for the items of one file, which come in order.
 pub(crate) struct MapOrder {
     this: Structure,
     reshape: Option<Reshape>,
@@ -105,58 +112,57 @@ impl MapOrder {
         Self { this: Structure::FileMap(owner), reshape, mapped_to: FileOffset(0) }
     }
 
-    /// Fails unless `extent` can come next.
-    pub(crate) fn admit(&self, extent: Extent) -> Result {
-        let offset = extent.offset;
+    /// Fails unless `item` can come next.
+    pub(crate) fn admit(&self, item: MapItem) -> Result {
+        let offset = item.offset();
         self.this.require(self.mapped_to <= offset, "its extents overlap")?;
         self.this.require(
             offset == self.mapped_to || offset == offset.block_start(),
             "a packed block has a gap",
         )?;
-        self.finished(extent).map(drop)
+        self.finished(item).map(drop)
     }
 
-    /// What is left of `extent` when the unfinished change is finished.
-    fn finished(&self, extent: Extent) -> Result<Option<Extent>> {
+    /// What is left of `item` when the unfinished change is finished.
+    fn finished(&self, item: MapItem) -> Result<Option<MapItem>> {
         let within =
-            |start: FileOffset, end: FileOffset| start <= extent.offset && extent.end() <= end;
-        let moved = |offset| Ok(Some(Extent { offset, ..extent }));
+            |start: FileOffset, end: FileOffset| start <= item.offset() && item.end() <= end;
+        let moved = |offset| Ok(Some(item.at(offset)));
         let (first, last) = (FileOffset(0), FileOffset(MAX_FILE_SIZE));
         match self.reshape {
-            None => Ok(Some(extent)),
+            None => Ok(Some(item)),
             Some(
                 Reshape::Punch { start, .. }
                 | Reshape::Collapse { done: start, .. }
                 | Reshape::Insert { start, .. },
-            ) if within(first, start) => Ok(Some(extent)),
+            ) if within(first, start) => Ok(Some(item)),
             Some(Reshape::Punch { start, end }) if within(start, end) => Ok(None),
-            Some(Reshape::Punch { end, .. }) if within(end, last) => Ok(Some(extent)),
+            Some(Reshape::Punch { end, .. }) if within(end, last) => Ok(Some(item)),
             Some(Reshape::Collapse { done, len }) if within(done, done.plus(len)) => Ok(None),
             Some(Reshape::Collapse { done, len }) if within(done.plus(len), last) => {
-                moved(FileOffset(extent.offset.0 - len))
+                moved(FileOffset(item.offset().0 - len))
             }
             Some(Reshape::Insert { start, left, len })
-                if within(start, left) && extent.end().plus(len) <= last =>
+                if within(start, left) && item.end().plus(len) <= last =>
             {
-                moved(extent.offset.plus(len))
+                moved(item.offset().plus(len))
             }
             Some(Reshape::Insert { left, len, .. }) if within(left.plus(len), last) => {
-                Ok(Some(extent))
+                Ok(Some(item))
             }
             Some(_) => Err(self.this.invalid("an extent is in the way of its unfinished change")),
         }
     }
 
-    pub(crate) fn advance(&mut self, extent: Extent) {
-        self.mapped_to = extent.end();
+    pub(crate) fn advance(&mut self, item: MapItem) {
+        self.mapped_to = item.end();
     }
 
-    /// Whether `extent` has grains past the end of `inode` that nothing accounts for.
-    pub(crate) fn is_excess(&self, extent: Extent, inode: &Inode) -> bool {
-        let Ok(Some(extent)) = self.finished(extent) else { return false };
-        let inside = FileOffset(inode.size).since(extent.offset);
-        let needed = inside > 0 && extent.grain.split(inside).is_none();
-        !(needed || extent.unwritten || inode.trimming)
+    /// Whether `item` has grains past the end of `inode` that nothing accounts for.
+    pub(crate) fn is_excess(&self, item: MapItem, inode: &Inode) -> bool {
+        let Ok(Some(item)) = self.finished(item) else { return false };
+        let needed = item.cut(FileOffset(inode.size)).1.is_none();
+        !(needed || item.is_unwritten() || inode.trimming)
     }
 }
 
@@ -166,19 +172,23 @@ fn check_file_map(
     root: &Root,
     reshape: Option<Reshape>,
     claim: &mut impl FnMut(Grain) -> Result,
+    far: &mut Vec<Far>,
 ) -> Result {
     let mut order = MapOrder::new(inode.number, reshape);
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain),
         Visit::Item(item) => {
-            let extent = Extent::decode(item, inode.number, view.volume())?;
-            order.admit(extent)?;
-            order.this.require(
-                !order.is_excess(extent, inode),
-                "it has grains past the end of the file",
-            )?;
-            order.advance(extent);
-            claim(extent.grain)
+            let item = MapItem::decode(item, inode.number, view.volume())?;
+            order.admit(item)?;
+            order
+                .this
+                .require(!order.is_excess(item, inode), "it has grains past the end of the file")?;
+            order.advance(item);
+            match item {
+                MapItem::Near(extent) => claim(extent.grain)?,
+                MapItem::Far(blocks) => far.push(blocks),
+            }
+            Ok(())
         }
     })
 }

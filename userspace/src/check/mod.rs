@@ -7,6 +7,7 @@
 //! compare. Damage ends the walk of the structure that it is in, and the check goes on.
 
 pub(crate) mod contents;
+pub(crate) mod data;
 mod inodes;
 pub(crate) mod journal;
 mod names;
@@ -91,6 +92,7 @@ pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
     let mut names = names::Names::default();
     inodes::check(filesystem, &mut claims, &mut names, &mut report);
     names.check(&mut report);
+    data::check(store, &mut claims, &mut report);
     claims.check(store, &mut report);
     report
 }

@@ -2,6 +2,7 @@
 
 //! Checking the block bitmap, the sub-block table and the free counts against the grains in use.
 
+use super::data::DataClaims;
 use super::Report;
 use grainfs_engine::format::{
     bits, BlockBitmap, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run,
@@ -18,13 +19,14 @@ pub(super) struct Claims {
     blocks: Vec<BlockBitmap>,
     /// By divided block.
     runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
+    pub(super) data: DataClaims,
 }
 
 impl Claims {
     pub(super) fn new(superblock: &Superblock) -> Self {
         let groups =
             (0..superblock.groups()).map(|no| Group::empty(GroupNo(no), superblock).bitmap);
-        Self { blocks: groups.collect(), runs: HashMap::new() }
+        Self { blocks: groups.collect(), runs: HashMap::new(), data: DataClaims::new(superblock) }
     }
 
     /// Notes that `structure`, of `owner`, points to `grain`. Failing for a grain that is taken ends
@@ -132,19 +134,24 @@ impl Claims {
 
     fn check_bitmap(&self, group: &Group, report: &mut Report) {
         let claimed = &self.blocks[group.no.0 as usize];
-        if *claimed == group.bitmap {
-            return;
-        }
-        for (marked, problem) in
-            [(true, "marked used, but nothing points to them"), (false, "in use, but marked free")]
-        {
-            let mut wrong = (0..GROUP_BLOCKS).filter(|&at| {
-                group.bitmap.all(at..at + 1, marked) && claimed.all(at..at + 1, !marked)
-            });
-            if let Some(first) = wrong.next() {
-                let (count, first) = (1 + wrong.count(), group.no.block(first).0);
-                report.problem(format_args!("{count} blocks from block {first} on are {problem}"));
-            }
+        for (problem, first, count) in differences(&group.bitmap, claimed) {
+            let first = group.no.block(first).0;
+            report.problem(format_args!("{count} blocks from block {first} on are {problem}"));
         }
     }
+}
+
+/// Each way in which what is `marked` differs from what is `claimed`, with the first such position and
+/// their number.
+pub(super) fn differences<'a>(
+    marked: &'a BlockBitmap,
+    claimed: &'a BlockBitmap,
+) -> impl Iterator<Item = (&'static str, u32, usize)> + 'a {
+    let ways =
+        [(true, "marked used, but nothing points to them"), (false, "in use, but marked free")];
+    ways.into_iter().filter(move |_| marked != claimed).filter_map(|(used, problem)| {
+        let mut wrong = (0..GROUP_BLOCKS)
+            .filter(|&at| marked.all(at..at + 1, used) && claimed.all(at..at + 1, !used));
+        Some((problem, wrong.next()?, 1 + wrong.count()))
+    })
 }

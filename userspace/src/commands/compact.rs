@@ -47,7 +47,7 @@ fn drive(mut step: impl FnMut() -> anyhow::Result<Compacted>) -> anyhow::Result<
 impl Compact {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         if !self.target.is_dir() {
-            super::examine(&self.target)?;
+            super::examine(&self.target, &super::DataOption::default())?;
             // The tools' medium has no fences, so a crash in the middle could damage it.
             anyhow::bail!("mount it, and name the mount point");
         }

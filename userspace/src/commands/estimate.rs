@@ -2,53 +2,86 @@
 
 //! `grainfs estimate`.
 
-use crate::estimate::estimate;
-use crate::size::human;
+use crate::estimate::{estimate, for_capacity, for_tree};
+use crate::populate::Totals;
+use crate::size::{self, human};
 use anyhow::bail;
-use serde_json::json;
+use serde_json::Value;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Work out the size of device that a directory tree needs
+/// Work out the persistent memory that a directory tree needs, or a data device
 #[derive(clap::Parser)]
-#[command(after_help = "Example:\n  grainfs estimate linux/")]
+#[command(
+    after_help = "Examples:\n  grainfs estimate linux/\n  grainfs estimate --datadev-size 4G linux/\n  \
+    grainfs estimate --datadev-size 8T --file-size 200K"
+)]
 pub struct Estimate {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// With a data device of this size: for the tree, or without DIR, for when that is full
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    datadev_size: Option<u64>,
+    /// The size of each file that it is then full of
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "4M", conflicts_with = "directory")]
+    file_size: u64,
     /// The top of the tree
-    #[arg(value_name = "DIR")]
-    pub directory: PathBuf,
+    #[arg(value_name = "DIR", required_unless_present = "datadev_size")]
+    directory: Option<PathBuf>,
 }
 
+/// A key in JSON, a heading, and a number of bytes.
+type Row = (&'static str, &'static str, u64);
+
 impl Estimate {
+    pub fn subject(&self) -> &Path {
+        self.directory.as_deref().unwrap_or(Path::new("estimate"))
+    }
+
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let found = estimate(&self.directory)?;
-        let totals = &found.totals;
+        let found = match (&self.directory, self.datadev_size) {
+            (Some(directory), Some(data_bytes)) => for_tree(directory, data_bytes)?,
+            (None, Some(data_bytes)) => for_capacity(data_bytes, self.file_size)?,
+            (_, None) => {
+                let found = estimate(self.subject())?;
+                let rows = [
+                    ("used_bytes", "Used on grainfs:", found.used_bytes),
+                    ("device_bytes", "Device size:", found.device_bytes),
+                    ("bytes_with_4k_blocks", "With 4 KiB blocks:", found.totals.block_bytes),
+                ];
+                return self.print(&found.totals, &rows);
+            }
+        };
+        let rows = [
+            ("data_device_bytes", "On the data device:", found.data_bytes),
+            ("metadata_bytes", "Metadata:", found.metadata_bytes),
+            ("tiny_file_bytes", "Tiny files:", found.totals.tiny_bytes),
+            ("device_bytes", "Persistent memory:", found.device_bytes()?),
+        ];
+        self.print(&found.totals, &rows)
+    }
+
+    fn print(&self, totals: &Totals, rows: &[Row]) -> anyhow::Result<ExitCode> {
         for problem in &totals.problems {
             eprintln!("{problem}");
         }
         if !totals.problems.is_empty() {
             bail!("files that could not be read: {}", totals.problems.len());
         }
+        let rows = [("file_bytes", "Contents:", totals.file_bytes)]
+            .into_iter()
+            .chain(rows.iter().copied());
         if self.json {
-            return super::print_json(&json!({
-                "files": totals.files,
-                "file_bytes": totals.file_bytes,
-                "used_bytes": found.used_bytes,
-                "device_bytes": found.device_bytes,
-                "bytes_with_4k_blocks": totals.block_bytes,
-            }));
+            let values = rows.map(|(key, _, bytes)| (key, bytes));
+            return super::print_json(
+                &[("files", totals.files)].into_iter().chain(values).collect::<Value>(),
+            );
         }
         let mut out = std::io::stdout().lock();
         writeln!(out, "{:20}{}", "Files:", totals.files)?;
-        for (name, bytes) in [
-            ("Contents:", totals.file_bytes),
-            ("Used on grainfs:", found.used_bytes),
-            ("Device size:", found.device_bytes),
-            ("With 4 KiB blocks:", totals.block_bytes),
-        ] {
+        for (_, name, bytes) in rows {
             writeln!(out, "{name:20}{} ({bytes} bytes)", human(bytes))?;
         }
         Ok(ExitCode::SUCCESS)

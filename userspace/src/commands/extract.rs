@@ -13,6 +13,8 @@ pub struct Extract {
     /// Print one JSON object, with the files that could not be extracted
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    data: super::DataOption,
     /// A block device or an image file
     pub device: PathBuf,
     /// A new or empty directory
@@ -22,7 +24,11 @@ pub struct Extract {
 
 impl Extract {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let problems = extract(&super::examine(&self.device)?, &self.directory)?;
+        let filesystem = super::examine(&self.device, &self.data)?;
+        if filesystem.superblock().data().is_some() && self.data.datadev.is_none() {
+            bail!("it has a data device; name that with --datadev");
+        }
+        let problems = extract(&filesystem, &self.directory)?;
         if self.json {
             super::print_json(&serde_json::json!({ "problems": problems }))?;
         }

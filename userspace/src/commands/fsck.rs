@@ -4,13 +4,14 @@
 
 use crate::check::{check, find_superblock};
 use crate::host::{self, Host};
-use crate::image::{Image, ImageFilesystem};
-use crate::repair::Repair;
+use crate::image::{DataImage, Image, ImageFilesystem};
+use crate::repair::{relabel, Repair};
 use crate::signature;
 use crate::size::human;
 use crate::text::shown;
-use anyhow::{anyhow, bail};
-use grainfs_engine::format::Superblock;
+use anyhow::{anyhow, bail, ensure};
+use grainfs_engine::format::{Epoch, Superblock};
+use grainfs_engine::journal::Device;
 use grainfs_engine::{Error, Filesystem, Refusal};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::fmt::Display;
@@ -28,7 +29,8 @@ pub const USAGE_ERROR: u8 = 16;
 #[derive(clap::Parser)]
 #[command(
     group(clap::ArgGroup::new("mode").args(["no_changes", "preen", "yes"])),
-    after_help = "A repair names each file that has lost something, and is safe to interrupt.\n\n\
+    after_help = "A repair names each file that has lost something, and is safe to interrupt. All metadata\n\
+        is on DEVICE, so --datadev is needed only to check and to mend the data device's label.\n\n\
         Exit status: 0 clean, 1 repaired, 4 errors left, 8 could not check or repair, 16 wrong usage."
 )]
 pub struct Fsck {
@@ -44,6 +46,11 @@ pub struct Fsck {
     /// Check all of it, even if it seems clean (the default)
     #[arg(short)]
     force: bool,
+    #[command(flatten)]
+    data: super::DataOption,
+    /// With a repair: take DEV as it is, though its label is lost or out of date
+    #[arg(long, requires = "datadev")]
+    adopt: bool,
     /// A block device or an image file
     pub device: PathBuf,
 }
@@ -64,23 +71,40 @@ fn explain(error: Error) -> anyhow::Error {
 impl Fsck {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         if !self.preen && !self.yes {
-            let is_clean = self.check(Image::for_reading(&self.device)?)?;
+            ensure!(!self.adopt, "--adopt needs -p or -y");
+            let is_clean = self.check(Image::for_reading(&self.device)?, self.data.open(false)?)?;
             return Ok(if is_clean { ExitCode::SUCCESS } else { ERRORS_LEFT.into() });
         }
-        let image = Image::for_writing(&self.device)?;
+        let (image, disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
         if find_superblock(&image).is_ok_and(|(_, block)| block == Superblock::SPARE) {
             // Another mkfs can have left the spare behind.
             if let Some(other) = signature::probe(&image)? {
                 bail!("it holds {other} now, and only a trace of grainfs");
             }
         }
-        if self.check(image.durable()?)? {
+        let durable_disk = || disk.as_ref().map(|disk| disk.0.durable().map(DataImage)).transpose();
+        let check = || self.check(image.durable()?, durable_disk()?);
+        if !self.adopt && check()? {
             return Ok(ExitCode::SUCCESS);
         }
-        let Ok((superblock, _)) = find_superblock(&image) else { return Ok(ERRORS_LEFT.into()) };
+        let superblock = match find_superblock(&image) {
+            Err(error) if self.adopt => return Err(error.into()),
+            Err(_) => return Ok(ERRORS_LEFT.into()),
+            Ok((superblock, _)) => superblock,
+        };
+        if let Some(disk) = durable_disk()? {
+            let device = Device::<Host<Image>>::new(image.durable()?, superblock.clone())?;
+            // Another mkfs can have left the second label behind, or none.
+            if let Some(other) =
+                self.adopt.then(|| signature::probe(&disk.0)).transpose()?.flatten()
+            {
+                bail!("the data device holds {other} now");
+            }
+            relabel(&device, &disk, self.adopt).map_err(|error| self.data.blame(error))?;
+        }
         self.repair(image.durable()?, superblock)?;
         self.say("repaired; checking again")?;
-        Ok(if self.check(image.durable()?)? { REPAIRED } else { ERRORS_LEFT }.into())
+        Ok(if check()? { REPAIRED } else { ERRORS_LEFT }.into())
     }
 
     /// A repair goes on if nobody listens.
@@ -94,14 +118,14 @@ impl Fsck {
     }
 
     /// Returns whether `image` is clean.
-    fn check(&self, image: Image) -> anyhow::Result<bool> {
+    fn check(&self, image: Image, disk: Option<DataImage>) -> anyhow::Result<bool> {
         let opened = find_superblock(&image)
-            .and_then(|(superblock, _)| Filesystem::open_with(image, superblock, false));
+            .and_then(|(superblock, _)| Filesystem::open_with(image, disk, superblock, false));
         let filesystem: ImageFilesystem = match opened {
             Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::Truncated { .. }))) => {
                 return Ok(self.say(error).map(|()| false)?);
             }
-            opened => opened?,
+            opened => opened.map_err(|error| self.data.blame(error))?,
         };
         if filesystem.store().device().medium().needs_recovery() {
             self.say("a crash interrupted an operation; checking as the next mount will leave it")?;
@@ -113,6 +137,12 @@ impl Fsck {
                 .iter()
                 .filter(|_| !self.preen)
                 .try_for_each(|problem| self.say(problem))?;
+            if self.data.datadev.is_none()
+                && Epoch::load(filesystem.store().device()).is_err()
+                && filesystem.data_space().is_some()
+            {
+                self.say("repairing the epoch needs --datadev")?;
+            }
             self.say(format_args!("problems found: {}", report.problems.len()))?;
             return Ok(false);
         }
@@ -121,7 +151,14 @@ impl Fsck {
         }
         let space = filesystem.space()?;
         let (used, total) = (human(space.total - space.free), human(space.total));
-        self.say(format_args!("clean, {} inodes, {used} of {total} used", report.inodes))?;
+        let far = filesystem.data_space().map_or(String::new(), |space| {
+            format!(
+                ", and {} of {} on the data device",
+                human(space.total - space.free),
+                human(space.total)
+            )
+        });
+        self.say(format_args!("clean, {} inodes, {used} of {total} used{far}", report.inodes))?;
         Ok(true)
     }
 

@@ -2,9 +2,11 @@
 
 //! `grainfs info`.
 
+use crate::image::ImageFilesystem;
 use crate::size::human;
 use crate::text::escaped;
 use grainfs_engine::format::{BLOCK, SUB_BLOCK, VERSION};
+use grainfs_engine::store::data::Segments;
 use serde::Serialize;
 use std::io::Write;
 use std::path::PathBuf;
@@ -16,6 +18,8 @@ pub struct Info {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    data: super::DataOption,
     /// A block device or an image file
     pub device: PathBuf,
 }
@@ -39,11 +43,54 @@ struct Facts {
     inodes: u64,
     orphans: usize,
     needs_recovery: bool,
+    data_device: Option<DataFacts>,
+}
+
+#[derive(Serialize)]
+struct DataFacts {
+    total_bytes: u64,
+    used_bytes: u64,
+    preallocated_bytes: u64,
+    free_bytes: u64,
+    staging_bytes: u64,
+    extent_blocks: u32,
+    threshold_blocks: u32,
+    /// From level 1 down.
+    segments_by_level: Vec<u32>,
+}
+
+impl DataFacts {
+    fn of(filesystem: &ImageFilesystem) -> Option<Self> {
+        let (superblock, space) = (filesystem.superblock(), filesystem.data_space()?);
+        let geometry = superblock.data()?;
+        Some(Self {
+            total_bytes: space.total,
+            used_bytes: space.used,
+            preallocated_bytes: space.promised,
+            free_bytes: space.free,
+            staging_bytes: u64::from(superblock.staging_blocks()) * BLOCK,
+            extent_blocks: geometry.extent_blocks(),
+            threshold_blocks: geometry.threshold(),
+            segments_by_level: Segments::of(geometry).matrices().map(|it| it.segments()).collect(),
+        })
+    }
+
+    fn rows(&self) -> [(&'static str, String); 3] {
+        let Self { extent_blocks, threshold_blocks, segments_by_level, .. } = self;
+        let extents = format!(
+            "{extent_blocks} blocks, threshold {threshold_blocks}, segments by level {segments_by_level:?}"
+        );
+        [
+            ("Data device", human(self.total_bytes)),
+            ("Free on it", human(self.free_bytes)),
+            ("Its extents", extents),
+        ]
+    }
 }
 
 impl Info {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let filesystem = super::examine(&self.device)?;
+        let filesystem = super::examine(&self.device, &self.data)?;
         let (superblock, space) = (filesystem.superblock(), filesystem.space()?);
         let label = filesystem.label()?;
         let facts = Facts {
@@ -64,6 +111,7 @@ impl Info {
             inodes: space.inodes,
             orphans: filesystem.orphans()?.len(),
             needs_recovery: filesystem.store().device().medium().needs_recovery(),
+            data_device: DataFacts::of(&filesystem),
         };
         if self.json {
             return super::print_json(&facts);
@@ -91,7 +139,10 @@ impl Info {
             ("Inodes", facts.inodes.to_string()),
             ("Orphans", facts.orphans.to_string()),
             ("Needs recovery", if facts.needs_recovery { "yes" } else { "no" }.to_owned()),
-        ] {
+        ]
+        .into_iter()
+        .chain(facts.data_device.iter().flat_map(DataFacts::rows))
+        {
             writeln!(out, "{:16}{value}", format!("{name}:"))?;
         }
         Ok(ExitCode::SUCCESS)

@@ -6,8 +6,9 @@ use super::target::Target;
 use crate::mount::Mount;
 use crate::picture::{self, SVG_COLUMNS, TEXT_COLUMNS};
 use crate::text::shown;
-use crate::usage::{grain_key, Cells, Use};
+use crate::usage::{grain_key, is_near, Cells, Use};
 use anyhow::Context;
+use grainfs_engine::format::DataGeometry;
 use grainfs_engine::survey::{GrainSize, Piece, Purpose};
 use grainfs_engine::{Error, Refusal};
 use serde_json::{json, Value};
@@ -27,6 +28,8 @@ pub struct Map {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    data: super::DataOption,
     /// Also draw the picture into this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -43,11 +46,15 @@ impl Map {
         let cells = |most: usize| target.size().map(|bytes| Cells::new(bytes, most as u64));
         let (mut coarse, mut fine) =
             (cells(TEXT_COLUMNS * TEXT_ROWS)?, cells(SVG_COLUMNS * SVG_ROWS)?);
+        let mut far = target.data_size()?.map(|bytes| {
+            Cells::new(DataGeometry::FIRST.address() + bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64)
+        });
         let mut grains = Vec::new();
         target.survey(file, |piece| {
             coarse.add(piece);
             fine.add(piece);
-            grains.extend(file.map(|_| piece));
+            far.iter_mut().for_each(|cells| cells.add_moved(piece));
+            grains.extend(file.filter(|_| piece.bytes > 0).map(|_| piece));
         })?;
         if let Some(path) = &self.svg {
             let title = shown(self.file.as_ref().unwrap_or(&self.target));
@@ -59,15 +66,25 @@ impl Map {
                 &json!({ "grains": grains.iter().map(grain_json).collect::<Value>() }),
             ),
             (Some(_), false) => print_grains(&grains),
-            (None, true) => super::print_json(&cells_json(&coarse)),
-            (None, false) => Ok(write!(std::io::stdout(), "{}", picture::text(&coarse))
-                .map(|()| ExitCode::SUCCESS)?),
+            (None, true) => {
+                let mut all = cells_json(&coarse);
+                all["data_device"] = far.as_ref().map(cells_json).into();
+                super::print_json(&all)
+            }
+            (None, false) => {
+                let mut out = std::io::stdout().lock();
+                write!(out, "{}", picture::text(&coarse))?;
+                if let Some(cells) = &far {
+                    write!(out, "\nThe data device:\n{}", picture::fill(cells))?;
+                }
+                Ok(ExitCode::SUCCESS)
+            }
         }
     }
 
     /// The filesystem, and the file in it that is asked for.
     fn open(&self) -> anyhow::Result<(Target, Option<&Path>)> {
-        match Target::open(&self.target) {
+        match Target::open(&self.target, &self.data) {
             Err(error)
                 if self.file.is_none()
                     && error.downcast_ref() == Some(&Error::Refused(Refusal::NotGrainfs)) =>
@@ -90,12 +107,22 @@ fn cells_json(cells: &Cells) -> Value {
 }
 
 fn offset(piece: &Piece) -> Option<u64> {
-    matches!(piece.purpose(), Some(Purpose::Data | Purpose::Preallocated)).then_some(piece.offset)
+    let is_contents = matches!(piece.purpose(), Some(Purpose::Data | Purpose::Preallocated));
+    (is_contents || !is_near(piece)).then_some(piece.offset)
+}
+
+/// The key in JSON of what `piece` is for.
+fn use_key(piece: &Piece) -> &'static str {
+    match piece.purpose() {
+        Some(Purpose::Moved) => "moved",
+        Some(Purpose::Promised) => "promised",
+        _ => Use::of(piece)[0].0.key(),
+    }
 }
 
 fn grain_json(piece: &Piece) -> Value {
     json!({
-        "use": Use::of(piece)[0].0.key(),
+        "use": use_key(piece),
         "grain": piece.size().map(grain_key),
         "offset": offset(piece),
         "address": piece.address,
@@ -119,7 +146,7 @@ fn print_grains(grains: &[Piece]) -> anyhow::Result<ExitCode> {
         };
         let offset = offset(piece).map_or("-".to_owned(), |offset| offset.to_string());
         let (Piece { address, bytes, used, .. }, purpose) =
-            (piece, Use::of(piece)[0].0.key().replace('_', " "));
+            (piece, use_key(piece).replace('_', " "));
         writeln!(out, "{offset:>14}{address:>16}{bytes:>10}{used:>10}  {grain:14}{purpose}")?;
     }
     Ok(ExitCode::SUCCESS)

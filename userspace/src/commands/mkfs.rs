@@ -2,27 +2,29 @@
 
 //! `mkfs.grainfs`.
 
-use crate::image::{Image, ImageFilesystem};
-use crate::populate::{identity, populate};
+use crate::image::{DataImage, Image, ImageFilesystem};
+use crate::populate::{identity, populate, Identity};
 use crate::size::{self, human};
 use crate::text::shown;
 use crate::{host, signature};
 use anyhow::{bail, Context};
-use grainfs_engine::format::{Label, MAX_BYTES, MIN_BYTES};
+use grainfs_engine::format::{DataGeometry, Label, MAX_BYTES, MIN_BYTES};
 use grainfs_engine::platform::Medium;
+use grainfs_engine::store::data::DataStore;
 use grainfs_engine::{Error, Filesystem, FormatOptions};
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use uuid::Uuid;
 
 /// Make a grainfs filesystem
 #[derive(clap::Parser)]
 #[command(
-    after_help = "Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M"
+    after_help = "Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
+        mkfs.grainfs --datadev /dev/vdb /dev/pmem0"
 )]
 pub struct Mkfs {
     /// Overwrite an existing filesystem or partition table
@@ -40,6 +42,18 @@ pub struct Mkfs {
     /// Fill the filesystem from this directory
     #[arg(short, value_name = "DIR")]
     directory: Option<PathBuf>,
+    /// Put this block device or image file behind DEVICE, for the contents of cold files
+    #[arg(long, value_name = "DEV")]
+    datadev: Option<PathBuf>,
+    /// Use this much of it. An image file is made if there is none [default: all of DEV]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, requires = "datadev")]
+    datadev_size: Option<u64>,
+    /// The blocks of 4 KiB in an extent of it, which is also the largest write
+    #[arg(long, value_name = "N", default_value_t = DataGeometry::EXTENT_BLOCKS, requires = "datadev")]
+    extent_blocks: u32,
+    /// The size in blocks from which a segment of an extent is split [default: 32, or half an extent]
+    #[arg(long, value_name = "N", requires = "datadev")]
+    threshold: Option<u32>,
     /// A block device, or an image file, which is made if SIZE is given
     pub device: PathBuf,
     /// The size, such as 64M, 64MiB or 1.5G [default: all of DEVICE]
@@ -66,10 +80,11 @@ impl Mkfs {
             std::fs::read_dir(directory)
                 .with_context(|| format!("cannot read {}", shown(directory)))?;
         }
-        let created = self.create_image()?;
-        let made = self.make(label);
-        if made.is_err() && created {
-            let _ = std::fs::remove_file(&self.device);
+        self.geometry(self.datadev_size.unwrap_or(DataGeometry::MIN_BYTES))?;
+        let mut created = Vec::new();
+        let made = self.make(label, &mut created);
+        if made.is_err() {
+            created.iter().for_each(|path| _ = std::fs::remove_file(path));
         }
         let filesystem = made?;
         if !self.quiet {
@@ -81,28 +96,45 @@ impl Mkfs {
                 std::io::stdout(),
                 "{device}: grainfs of {total}, {available} available, UUID {uuid}"
             )?;
+            if let Some((path, space)) = self.datadev.as_ref().zip(filesystem.data_space()) {
+                let (total, free) = (human(space.total), human(space.free));
+                writeln!(
+                    std::io::stdout(),
+                    "{}: data device of {total}, {free} available",
+                    shown(path)
+                )?;
+            }
         }
         Ok(ExitCode::SUCCESS)
     }
 
-    /// Makes the image file if there is none, and returns whether it did.
-    fn create_image(&self) -> anyhow::Result<bool> {
-        if self.device.try_exists().context("cannot open it")? {
-            return Ok(false);
-        }
-        if self.device.parent().is_some_and(|parent| parent.as_os_str() == "/dev") {
-            bail!("no such device");
-        }
-        if self.size.is_none() {
-            bail!("it does not exist; give a SIZE to make an image file");
-        }
-        File::create_new(&self.device).context("cannot create it")?;
-        Ok(true)
+    fn geometry(&self, bytes: u64) -> anyhow::Result<DataGeometry> {
+        let threshold =
+            self.threshold.unwrap_or(DataGeometry::THRESHOLD.min(self.extent_blocks / 2));
+        Ok(DataGeometry::new(bytes, self.extent_blocks, threshold)?)
     }
 
-    fn make(&self, label: Label) -> anyhow::Result<ImageFilesystem> {
-        let mut image = Image::for_writing(&self.device)?;
-        let bytes = check_size(self.size.unwrap_or(image.size()))?;
+    /// Opens `path` for `size` or for all of it, unless it holds something. It writes nothing, but it can
+    /// make an empty file, which it adds to `created`.
+    fn claim(
+        &self,
+        path: &Path,
+        size: Option<u64>,
+        created: &mut Vec<PathBuf>,
+    ) -> anyhow::Result<(Image, u64)> {
+        if !path.try_exists().context("cannot open it")? {
+            if path.parent().is_some_and(|parent| parent.as_os_str() == "/dev") {
+                bail!("no such device");
+            }
+            if size.is_none() {
+                let size = if path == self.device { "a SIZE" } else { "--datadev-size" };
+                bail!("it does not exist; give {size} to make an image file");
+            }
+            File::create_new(path).context("cannot create it")?;
+            created.push(path.to_owned());
+        }
+        let image = Image::for_writing(path)?;
+        let bytes = size.unwrap_or(image.size());
         if bytes > image.size() && !image.file().metadata()?.is_file() {
             bail!("it is too small for {}: it has {}", human(bytes), human(image.size()));
         }
@@ -113,8 +145,35 @@ impl Mkfs {
                 );
             }
         }
-        image.grow(bytes).context("cannot make it that large")?;
-        signature::erase(&image).map_err(|error| explain(error.into(), &image))?;
+        Ok((image, bytes))
+    }
+
+    fn claim_data(
+        &self,
+        path: &Path,
+        first: &Image,
+        created: &mut Vec<PathBuf>,
+    ) -> anyhow::Result<(Image, DataGeometry)> {
+        if rustix::fs::stat(path).is_ok_and(|stat| Ok(identity(&stat)) == identity_of(first)) {
+            bail!("the data device must be another device");
+        }
+        let (image, bytes) = self.claim(path, self.datadev_size, created)?;
+        Ok((image, self.geometry(bytes)?))
+    }
+
+    fn make(&self, label: Label, created: &mut Vec<PathBuf>) -> anyhow::Result<ImageFilesystem> {
+        let (mut image, bytes) = self.claim(&self.device, self.size, created)?;
+        check_size(bytes)?;
+        // Neither device is touched unless both can be used.
+        let data = self.datadev.as_deref().map(|path| {
+            let claimed =
+                self.claim_data(path, &image, created).and_then(|(mut disk, geometry)| {
+                    clear(&mut disk, geometry.bytes()).map(|()| (DataImage(disk), geometry))
+                });
+            claimed.with_context(|| shown(path))
+        });
+        let data = data.transpose()?;
+        clear(&mut image, bytes)?;
 
         let uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
         let options = FormatOptions {
@@ -124,21 +183,40 @@ impl Mkfs {
             label,
             now: host::now(),
         };
-        let filesystem = Filesystem::format(image, &options).context("cannot write to it")?;
-        self.fill(&filesystem)
-            .map_err(|error| explain(error, filesystem.store().device().medium()))?;
+        let filesystem =
+            Filesystem::format_pair(image, data, &options).context("cannot write to it")?;
+        self.fill(&filesystem).map_err(|error| {
+            let disk = filesystem.store().data().and_then(DataStore::disk);
+            match disk.and_then(|disk| disk.0.take_failure()) {
+                Some(cause) => error.context(format!("cannot write to the data device: {cause}")),
+                None => explain(error, filesystem.store().device().medium()),
+            }
+        })?;
         Ok(filesystem)
     }
 
     fn fill(&self, filesystem: &ImageFilesystem) -> anyhow::Result<()> {
-        let file = filesystem.store().device().medium().file();
+        let disk = filesystem.store().data().and_then(DataStore::disk).map(|disk| &disk.0);
+        let images = || disk.into_iter().chain([filesystem.store().device().medium()]);
         if let Some(directory) = &self.directory {
-            populate(filesystem, directory, Some(identity(&rustix::fs::fstat(file)?)))?;
+            let own = images().map(identity_of).collect::<Result<Vec<_>, _>>()?;
+            populate(filesystem, directory, &own)?;
+            filesystem.rest_mover()?;
         }
-        file.sync_all()?;
+        images().try_for_each(|image| image.file().sync_all())?;
         filesystem.publish()?;
-        Ok(file.sync_all()?)
+        Ok(images().try_for_each(|image| image.file().sync_all())?)
     }
+}
+
+fn identity_of(image: &Image) -> rustix::io::Result<Identity> {
+    rustix::fs::fstat(image.file()).map(|stat| identity(&stat))
+}
+
+/// Makes `image` at least `bytes` long, and erases the marks of what it held.
+fn clear(image: &mut Image, bytes: u64) -> anyhow::Result<()> {
+    image.grow(bytes).context("cannot make it that large")?;
+    signature::erase(image).map_err(|error| explain(error.into(), image))
 }
 
 /// Adds the cause or the remedy to an error of the engine.

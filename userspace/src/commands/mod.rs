@@ -9,17 +9,20 @@ mod fsck;
 mod info;
 mod map;
 mod mkfs;
+mod move_files;
 mod target;
 mod usage;
 
-use crate::image::{Image, ImageFilesystem};
+use crate::host::crc32c;
+use crate::image::{DataImage, Image, ImageFilesystem};
 use crate::text::shown;
 use anyhow::anyhow;
 use clap::{CommandFactory, FromArgMatches, Parser};
-use grainfs_engine::{Corruption, Error, Filesystem, Structure};
+use grainfs_engine::format::Superblock;
+use grainfs_engine::{Corruption, Error, Filesystem, Refusal, Structure};
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 /// Make, check and examine grainfs filesystems, on devices or in image files
@@ -34,6 +37,7 @@ enum Command {
     Map(map::Map),
     Estimate(estimate::Estimate),
     Compact(compact::Compact),
+    Move(move_files::Move),
 }
 
 /// Runs the command that the program's name and arguments give.
@@ -55,14 +59,15 @@ pub fn main() -> ExitCode {
         Err(usage) => usage.exit(),
     };
     let (device, outcome) = match &command {
-        Command::Mkfs(command) => (&command.device, command.run()),
-        Command::Fsck(command) => (&command.device, command.run()),
-        Command::Info(command) => (&command.device, command.run()),
-        Command::Extract(command) => (&command.device, command.run()),
-        Command::Usage(command) => (&command.target, command.run()),
-        Command::Map(command) => (&command.target, command.run()),
-        Command::Estimate(command) => (&command.directory, command.run()),
-        Command::Compact(command) => (&command.target, command.run()),
+        Command::Mkfs(command) => (command.device.as_path(), command.run()),
+        Command::Fsck(command) => (command.device.as_path(), command.run()),
+        Command::Info(command) => (command.device.as_path(), command.run()),
+        Command::Extract(command) => (command.device.as_path(), command.run()),
+        Command::Usage(command) => (command.target.as_path(), command.run()),
+        Command::Map(command) => (command.target.as_path(), command.run()),
+        Command::Estimate(command) => (command.subject(), command.run()),
+        Command::Compact(command) => (command.target.as_path(), command.run()),
+        Command::Move(command) => (command.subject(), command.run()),
     };
     outcome.unwrap_or_else(|error| {
         if error
@@ -89,12 +94,39 @@ fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Opens the filesystem on `device` without ever writing to it.
-fn examine(device: &Path) -> anyhow::Result<ImageFilesystem> {
-    Filesystem::open(Image::for_reading(device)?, false).map_err(|error| match error {
+/// The option that names a data device.
+#[derive(clap::Args, Default)]
+struct DataOption {
+    /// Its data device, if it has one: a block device or an image file
+    #[arg(long, value_name = "DEV")]
+    datadev: Option<PathBuf>,
+}
+
+impl DataOption {
+    fn open(&self, writing: bool) -> anyhow::Result<Option<DataImage>> {
+        self.datadev.as_deref().map(|path| DataImage::open(path, writing)).transpose()
+    }
+
+    /// Adds the name of the data device to an `error` that is about it.
+    fn blame(&self, error: Error) -> anyhow::Error {
+        match (error, &self.datadev) {
+            (Error::Refused(Refusal::DataDevice(_)) | Error::DataIo, Some(path)) => {
+                anyhow::Error::from(error).context(shown(path))
+            }
+            _ => error.into(),
+        }
+    }
+}
+
+/// Opens the filesystem on `device` without ever writing to it. Its metadata needs no data device.
+fn examine(device: &Path, data: &DataOption) -> anyhow::Result<ImageFilesystem> {
+    let (image, disk) = (Image::for_reading(device)?, data.open(false)?);
+    let opened = Superblock::load(&image, Superblock::PRIMARY, crc32c)
+        .and_then(|superblock| Filesystem::open_with(image, disk, superblock, false));
+    opened.map_err(|error| match error {
         Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
             anyhow!("{error}; fsck.grainfs -y can restore it from the spare")
         }
-        _ => error.into(),
+        _ => data.blame(error),
     })
 }

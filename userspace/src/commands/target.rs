@@ -2,10 +2,12 @@
 
 //! What `usage` and `map` look at: a mounted filesystem, or a device or an image.
 
+use super::DataOption;
 use crate::image::ImageFilesystem;
 use crate::mount::Mount;
 use crate::text::shown;
-use anyhow::{anyhow, bail, Context};
+use crate::usage::is_near;
+use anyhow::{anyhow, bail, ensure, Context};
 use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{InodeNo, Name};
 use rustix::io::Errno;
@@ -43,18 +45,29 @@ fn resolve(filesystem: &ImageFilesystem, path: &Path) -> anyhow::Result<InodeNo>
 }
 
 impl Target {
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
+    pub(super) fn open(path: &Path, data: &DataOption) -> anyhow::Result<Self> {
         if path.is_dir() {
+            ensure!(data.datadev.is_none(), "it is mounted, so it needs no --datadev");
             return Ok(Self::Mounted(Mount::open(path)?, path.to_owned()));
         }
-        Ok(Self::Image(Box::new(super::examine(path)?)))
+        Ok(Self::Image(Box::new(super::examine(path, data)?)))
     }
 
-    /// The bytes of the filesystem.
+    /// The bytes of the persistent memory.
     pub fn size(&self) -> anyhow::Result<u64> {
         match self {
             Self::Mounted(mount, _) => Ok(mount.size()?),
             Self::Image(filesystem) => Ok(filesystem.superblock().bytes()),
+        }
+    }
+
+    /// The bytes that its data device can hold, if it has one.
+    pub fn data_size(&self) -> anyhow::Result<Option<u64>> {
+        match self {
+            Self::Mounted(mount, _) => {
+                Ok(Some(mount.data_info()?.total).filter(|&total| total > 0))
+            }
+            Self::Image(filesystem) => Ok(filesystem.data_space().map(|space| space.total)),
         }
     }
 
@@ -78,8 +91,9 @@ impl Target {
         loop {
             let mut overdrawn = false;
             let report = |piece: Piece| {
-                overdrawn |= left < piece.bytes.into();
-                left = left.saturating_sub(piece.bytes.into());
+                let bytes = if is_near(&piece) { piece.bytes.into() } else { 0 };
+                overdrawn |= left < bytes;
+                left = left.saturating_sub(bytes);
                 visit(piece);
                 Ok(())
             };

@@ -3,6 +3,7 @@
 //! `grainfs usage`.
 
 use super::target::Target;
+use crate::layout::Layout;
 use crate::size::human;
 use crate::usage::{self, grain_key, Use};
 use grainfs_engine::survey::GrainSize;
@@ -18,6 +19,8 @@ pub struct Usage {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    data: super::DataOption,
     /// A mount point, a block device or an image file
     pub target: PathBuf,
 }
@@ -31,17 +34,40 @@ fn to_json(usage: &usage::Usage) -> Map<String, Value> {
     Use::ALL.into_iter().map(|(purpose, key)| (key.to_owned(), row(purpose))).collect()
 }
 
+/// The bytes of each use of a data device of `total` bytes.
+fn data_uses(total: u64, layout: &Layout) -> [(&'static str, u64); 4] {
+    let Layout { data, slack, promised, .. } = *layout;
+    let free = total.saturating_sub(data + slack + promised);
+    [("data", data), ("slack", slack), ("preallocated", promised), ("free", free)]
+}
+
+fn heading(key: &str) -> String {
+    key[..1].to_uppercase() + &key[1..].replace('_', " ")
+}
+
 impl Usage {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let target = Target::open(&self.target)?;
+        let target = Target::open(&self.target, &self.data)?;
         let (mut usage, device) = (usage::Usage::default(), target.size()?);
-        target.survey(None, |piece| usage.add(&piece))?;
+        let mut layout = Layout::default();
+        target.survey(None, |piece| {
+            usage.add(&piece);
+            layout.add(&piece);
+        })?;
         let unaccounted = device as i64 - usage.total() as i64;
+        let data_size = target.data_size()?;
         if self.json {
-            let uses = to_json(&usage);
-            return super::print_json(
-                &json!({ "total_bytes": device, "unaccounted_bytes": unaccounted, "uses": uses }),
-            );
+            let data_device = data_size.map(|total| {
+                let uses = data_uses(total, &layout).into_iter().collect::<Value>();
+                json!({ "total_bytes": total, "uses": uses, "layout_score": layout.score() })
+            });
+            return super::print_json(&json!({
+                "total_bytes": device,
+                "unaccounted_bytes": unaccounted,
+                "metadata_bytes": usage.metadata(),
+                "uses": to_json(&usage),
+                "data_device": data_device,
+            }));
         }
 
         let mut out = std::io::stdout().lock();
@@ -60,8 +86,7 @@ impl Usage {
         for (purpose, key) in
             Use::ALL.into_iter().filter(|&(it, _)| it != Use::Other || usage.of(it) > 0)
         {
-            let name = key[..1].to_uppercase() + &key[1..].replace('_', " ");
-            row(&name, GrainSize::ALL.map(|size| usage.get(purpose, size)))?;
+            row(&heading(key), GrainSize::ALL.map(|size| usage.get(purpose, size)))?;
         }
         row(
             "Total",
@@ -72,6 +97,15 @@ impl Usage {
                 out,
                 "The device has {device} bytes: it has changed meanwhile, or it is damaged."
             )?;
+        }
+        if let Some(total) = data_size {
+            writeln!(out, "\nOn the data device")?;
+            for (key, bytes) in data_uses(total, &layout) {
+                let share = 100.0 * bytes as f64 / total as f64;
+                writeln!(out, "{:42}{:>14}{bytes:>16}{share:>7.2}%", heading(key), human(bytes))?;
+            }
+            let score = layout.score().map_or("-".to_owned(), |score| format!("{score:.3}"));
+            writeln!(out, "{:42}{score:>14}", "Layout score")?;
         }
         Ok(ExitCode::SUCCESS)
     }

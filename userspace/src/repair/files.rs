@@ -7,9 +7,10 @@ use super::tree::{Damage, Tree};
 use super::Site;
 use crate::check::contents::{read_xattr, MapOrder};
 use grainfs_engine::format::{
-    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, Reshape, Target, View, Xattr, Xattrs,
+    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Reshape, Target, View, Xattr,
+    Xattrs, SUB_BLOCK,
 };
-use grainfs_engine::{FileKind, InodeNo, Result};
+use grainfs_engine::{FileKind, InodeNo, Result, Structure};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 pub(super) struct Trees {
@@ -81,20 +82,28 @@ impl Trees {
         let (mut order, mut whole, searched) =
             (MapOrder::new(inode.number, reshape), true, self.map.searched);
         self.map.retain(site, |site, item| {
-            let extent =
-                Extent::decode(item, inode.number, site.view.volume()).ok().filter(|&extent| {
-                    order.admit(extent).is_ok()
-                        && (!searched || site.old.may_be_used(extent.grain.blocks()))
-                        && site.space.claim(extent.grain, inode.number)
-                });
-            if let Some(extent) = extent {
-                order.advance(extent);
-                self.data += u64::from(extent.grain.sub_blocks());
+            let number = inode.number;
+            let item = MapItem::decode(item, number, site.view.volume()).ok().filter(|&item| {
+                order.admit(item).is_ok()
+                    && match item {
+                        MapItem::Near(Extent { grain, .. }) => {
+                            (!searched || site.old.may_be_used(grain.blocks()))
+                                && site.space.claim(grain, number)
+                        }
+                        MapItem::Far(far) => {
+                            (!searched || site.old_rows.may_be_used(far))
+                                && site.data.add(far, Structure::Inode(number)).is_ok()
+                        }
+                    }
+            });
+            if let Some(item) = item {
+                order.advance(item);
+                self.data += item.end().since(item.offset()) / SUB_BLOCK;
                 // The next mount frees it.
-                inode.trimming |= order.is_excess(extent, inode);
+                inode.trimming |= order.is_excess(item, inode);
             }
-            whole &= extent.is_some();
-            extent.is_some()
+            whole &= item.is_some();
+            item.is_some()
         });
         whole
     }

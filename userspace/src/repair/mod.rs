@@ -6,6 +6,7 @@
 //! worked out from them again. A [`Repair`] is planned in memory, so one that cannot be made changes
 //! nothing, and is then written in an order that a later repair can take up at any point.
 
+mod data;
 mod files;
 mod lanes;
 mod losses;
@@ -16,10 +17,15 @@ mod space;
 mod tree;
 mod writes;
 
+pub use data::relabel;
 pub use losses::{Loss, Lost};
 
+use crate::check::data::DataClaims;
+use data::OldRows;
 use files::Files;
-use grainfs_engine::format::{Features, Grain, Label, LaneNo, Superblock, View, Volume};
+use grainfs_engine::format::{
+    Features, Grain, Label, LaneNo, Root, Superblock, Tally, View, Volume,
+};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Refusal, Result, Timestamp};
@@ -53,7 +59,9 @@ impl View for Reader<'_> {
 struct Site<'a> {
     view: &'a Reader<'a>,
     old: OldSpace,
+    old_rows: OldRows,
     space: Space,
+    data: DataClaims,
     /// The nodes above the leaves that could not be read, with their owners.
     unreadable: Vec<(Grain, InodeNo)>,
     writes: Writes,
@@ -71,6 +79,7 @@ struct Plan {
     files: Files,
     lanes: Vec<NewLane>,
     space: space::Layout,
+    data_table: Option<(Root, Tally)>,
     writes: Writes,
     paths: Paths,
 }
@@ -127,12 +136,14 @@ fn plan(
     let mut site = Site {
         view,
         old: OldSpace::read(view, progress),
+        old_rows: OldRows::default(),
         space,
+        data: DataClaims::new(&view.volume().superblock),
         unreadable: Vec::new(),
         writes: Writes::default(),
         progress,
     };
-    let mut files = Files::default();
+    let (mut files, data_table) = (Files::default(), data::salvage(&mut site));
     let listed =
         lanes.iter_mut().flat_map(|lane| lane.list_inodes(&mut site, &mut files.losses)).collect();
     files.adopt(&mut site, listed);
@@ -148,6 +159,7 @@ fn plan(
     }
     files.save_trees(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
+    let data_table = data_table.map(|table| data::rebuild(&mut site, table)).transpose()?;
     let label = Label::load(view, Superblock::PRIMARY)
         .or(Label::load(view, Superblock::SPARE))
         .or(Label::new(b""))?;
@@ -155,6 +167,7 @@ fn plan(
         label,
         files,
         lanes,
+        data_table,
         space: site.space.lay_out(&site.old)?,
         writes: site.writes,
         paths,

@@ -10,7 +10,7 @@ use super::lanes::{lane_of, Lane};
 use super::losses::Lost;
 use super::Site;
 use grainfs_engine::format::{
-    BlockNo, Blocks, Body, Extent, Extents, Grain, GroupNo, Inode, InodeSlot, Root, View,
+    BlockNo, Blocks, Body, Extents, Grain, GroupNo, Inode, InodeSlot, MapItem, Root, View,
 };
 use grainfs_engine::format::{Xattr, Xattrs, PER_BLOCK};
 use grainfs_engine::store::tree::{Tree, Visit};
@@ -41,7 +41,9 @@ fn for_each_grain(
     if let Body::Regular(root) = &inode.body {
         _ = Tree::<Extents>::new(root, inode.number).walk(view, |found| match found {
             Visit::Item(item) => {
-                Extent::decode(item, inode.number, view.volume()).map(|extent| visit(extent.grain))
+                let extent = MapItem::decode(item, inode.number, view.volume())?.near();
+                extent.into_iter().for_each(|extent| visit(extent.grain));
+                Ok(())
             }
             Visit::Node(node) => once(node),
         });

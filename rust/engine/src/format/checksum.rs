@@ -22,6 +22,9 @@ pub(super) enum Tag {
     Symlink = 9,
     Xattr = 10,
     Label = 11,
+    Epoch = 12,
+    DataRoot = 13,
+    Tally = 14,
 }
 
 /// A checksum in the making.

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of a file map. A range of a file that no extent covers is a hole.
+//! The extents of a file map. A range of a file that no item covers is a hole.
 
 use super::grain::{Pointer, KIND_UNWRITTEN, UNWRITTEN_BIT};
 use super::node::ROOT_BYTES;
 use super::packed::Packed;
 use super::{BlockNo, FileOffset, Grain, InodeNo, Schema, Volume};
-use super::{BLOCK, GROUP_BLOCKS, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{BLOCK, GROUP_BLOCKS, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use core::ops::Range;
 use zerocopy::FromBytes;
@@ -14,10 +14,10 @@ use zerocopy_derive::*;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Raw {
+pub(super) struct Raw {
     /// In sub-blocks.
-    offset: Packed<5>,
-    pointer: Pointer,
+    pub(super) offset: Packed<5>,
+    pub(super) pointer: Pointer,
 }
 
 /// The schema of a file map.
@@ -73,13 +73,6 @@ impl Extent {
         }
     }
 
-    /// The range of the file that it has in one group with the byte at `offset`, which it must cover.
-    pub fn group_around(self, offset: FileOffset) -> Range<FileOffset> {
-        let inside = self.address_of(offset) % GROUP_BYTES;
-        let start = FileOffset(offset.0.saturating_sub(inside));
-        start.max(self.offset)..offset.plus(GROUP_BYTES - inside).min(self.end())
-    }
-
     /// Where it ends in the file.
     pub fn end(self) -> FileOffset {
         self.offset.plus(self.grain.bytes())
@@ -109,7 +102,7 @@ impl Extent {
 
     /// Decodes an item of the map of `owner`.
     #[inline(always)]
-    pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
+    pub(super) fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
         let this = Structure::FileMap(owner);
         let impossible = this.invalid("a pointer is impossible");
         let raw = Raw::read_from_bytes(item).map_err(|_| impossible)?;

@@ -3,7 +3,7 @@
 //! Pointers to grains: a run of sub-blocks, a block or a large block.
 //!
 //! A pointer has 56 bits, of which the lowest three give its kind. The kinds that version 1 does
-//! not use are set aside for a data device and for wider entries.
+//! not use are set aside for wider entries.
 
 use super::packed::Packed;
 use super::{
@@ -16,7 +16,11 @@ const KIND_RUN: u64 = 1;
 const KIND_BLOCKS: u64 = 2;
 /// Like blocks, and only in a file map.
 pub(super) const KIND_UNWRITTEN: u64 = 3;
-/// What turns either of those kinds into the other.
+/// Blocks of the data device, and only in a file map.
+pub(super) const KIND_MOVED: u64 = 4;
+/// Likewise, without a place.
+pub(super) const KIND_PROMISED: u64 = 5;
+/// What turns blocks into unwritten ones, and back.
 pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 
 /// Consecutive blocks: a block, or a large block. Only an extent of a file can cross groups.

@@ -28,7 +28,7 @@ const _: () = assert!(size_of::<Raw>() == 128);
 
 /// One bit for each block of a group, set if it is used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct BlockBitmap([u64; WORDS]);
+pub struct BlockBitmap(pub(super) [u64; WORDS]);
 
 impl BlockBitmap {
     /// The words that `range` touches, each with its bits that lie in it.
@@ -49,6 +49,17 @@ impl BlockBitmap {
                 *word = if used { *word | mask } else { *word & !mask };
             }
         }
+    }
+
+    /// Turns `count` positions from `first` on from free to `used`, or the other way round. It is part
+    /// of `this`.
+    pub(super) fn turn(&mut self, first: u32, count: u32, used: bool, this: Structure) -> Result {
+        this.require(
+            self.all(first..first + count, !used),
+            if used { "a block is taken twice" } else { "a block in use is marked free" },
+        )?;
+        self.set(first..first + count, used);
+        Ok(())
     }
 
     /// The first position from `from` on that is `used`, or else the size of a group.
@@ -173,13 +184,8 @@ impl Group {
 
     /// Turns `blocks` from free to `used`, or the other way round.
     pub fn mark(&mut self, blocks: Blocks, used: bool) -> Result {
-        let range = blocks.first.in_group()..blocks.first.in_group() + blocks.count;
-        Structure::BlockBitmap(self.no).require(
-            self.bitmap.all(range.clone(), !used),
-            if used { "a block is taken twice" } else { "a block in use is marked free" },
-        )?;
-        self.bitmap.set(range, used);
-        Ok(())
+        let this = Structure::BlockBitmap(self.no);
+        self.bitmap.turn(blocks.first.in_group(), blocks.count, used, this)
     }
 
     /// The block of the sub-block table at `index`, if there is one.

@@ -6,6 +6,8 @@
 //! all that the structure can tell about itself, so the layers above never see raw bytes.
 
 mod checksum;
+mod data_device;
+mod data_table;
 mod dir_entry;
 mod extent;
 mod grain;
@@ -14,6 +16,7 @@ mod inode;
 mod inode_table;
 mod label;
 mod lane;
+mod map_item;
 mod node;
 mod packed;
 mod reshape;
@@ -25,6 +28,8 @@ mod volume;
 mod xattr;
 
 pub use checksum::{Checksum, Crc32c};
+pub use data_device::{DataBlockNo, DataBlocks, DataGeometry, DataLabel, Epoch, DATA_MAGIC};
+pub use data_table::{DataTable, Row, Tally};
 pub use dir_entry::{DirEntry, Entries, Name, FIRST_POSITION, MAX_NAME};
 pub use extent::{Extent, Extents};
 pub use grain::{Blocks, Grain, Run};
@@ -33,6 +38,7 @@ pub use inode::{Body, Directory, FileKind, Flags, Inode, PlainFile, MAX_LINKS, P
 pub use inode_table::{InodeTable, MappedEntry, Place, TableEntry};
 pub use label::Label;
 pub use lane::{Head, HeadSlot, LaneState, UndoSpan, LOG_BYTES};
+pub use map_item::{Far, MapItem};
 pub use node::{items, Child, Node, NodeRoom, Root, Schema, MAX_LEVEL, MAX_NODE, SPLIT_NODE};
 pub use reshape::Reshape;
 pub use sub_block_table::{DividedBlock, TableHeader, TableSlot, TABLES_PER_GROUP};

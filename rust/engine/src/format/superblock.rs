@@ -3,7 +3,7 @@
 //! The superblock, and the places of the fixed structures. Normal operation never writes it.
 
 use super::checksum::{Checksum, Crc32c};
-use super::{BlockNo, Blocks, GroupNo, Label, LaneNo, Timestamp};
+use super::{BlockNo, Blocks, DataGeometry, DataTable, GroupNo, Label, LaneNo, Timestamp};
 use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
 use crate::platform::Medium;
 use crate::{Error, Refusal, Result, Structure};
@@ -39,7 +39,11 @@ struct Raw {
     reserve_blocks: U32,
     lanes: U32,
     first_descriptor: U32,
-    reserved: [u8; 416],
+    data_blocks: U64,
+    extent_blocks: U32,
+    threshold: U32,
+    staging_blocks: U32,
+    reserved: [u8; 396],
 }
 const _: () = assert!(size_of::<Raw>() == 512);
 
@@ -49,6 +53,13 @@ impl Raw {
         let checksum = Checksum::seed(crc32c, self.as_bytes()).value();
         self.checksum = stored;
         checksum
+    }
+
+    fn data_geometry(&self) -> Result<Option<DataGeometry>> {
+        let bytes = self.data_blocks.get().saturating_mul(BLOCK);
+        let geometry = || DataGeometry::new(bytes, self.extent_blocks.get(), self.threshold.get());
+        let found = (self.incompat.get() & Features::DATA_DEVICE != 0).then(geometry).transpose();
+        found.map_err(|_| Structure::Superblock.invalid("its data device is impossible"))
     }
 }
 
@@ -66,6 +77,9 @@ pub struct Features {
 impl Features {
     /// Read-only-compat: a repair has begun, and the allocator's state cannot be trusted.
     pub const UNFINISHED_REPAIR: u64 = 1;
+
+    /// Incompat: a block device stands behind the persistent memory.
+    pub const DATA_DEVICE: u64 = 1;
 
     /// The read-only-compat features that this code does not know.
     pub fn unknown_read_only(self) -> u64 {
@@ -89,6 +103,8 @@ pub struct Superblock {
     reserve_blocks: u32,
     lanes: u32,
     descriptors: Range<u32>,
+    data: Option<DataGeometry>,
+    staging_blocks: u32,
 }
 
 /// The blocks of the group descriptors of a filesystem of `blocks`, from `first` on.
@@ -128,7 +144,15 @@ impl Superblock {
                 Self::FIRST_LANE.plus(lanes * LANE_BLOCKS),
                 (bytes / BLOCK) as u32,
             ),
+            data: None,
+            staging_blocks: 0,
         })
+    }
+
+    /// The same, with a data device of `geometry`.
+    pub fn with_data(mut self, geometry: DataGeometry) -> Self {
+        self.features.incompat |= Features::DATA_DEVICE;
+        Self { data: Some(geometry), staging_blocks: (self.blocks / 32).min(256), ..self }
     }
 
     /// Reads the copy in block `at`.
@@ -148,8 +172,9 @@ impl Superblock {
         if raw.checksum.get() != raw.compute_checksum(crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
-        if raw.incompat.get() != 0 {
-            return Err(Error::Refused(Refusal::IncompatibleFeatures(raw.incompat.get())));
+        let unknown = raw.incompat.get() & !Features::DATA_DEVICE;
+        if unknown != 0 {
+            return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
         }
         Structure::Superblock.require(raw.version.get() == VERSION, "version 0")?;
         let superblock = Self {
@@ -165,6 +190,8 @@ impl Superblock {
             reserve_blocks: raw.reserve_blocks.get(),
             lanes: raw.lanes.get(),
             descriptors: descriptors(BlockNo(raw.first_descriptor.get()), raw.blocks.get()),
+            data: raw.data_geometry()?,
+            staging_blocks: raw.staging_blocks.get(),
         };
         superblock.verify(medium.size())?;
         Ok(superblock)
@@ -174,7 +201,8 @@ impl Superblock {
         let this = Structure::Superblock;
         this.require((MIN_BYTES..=MAX_BYTES).contains(&self.bytes()), "impossible size")?;
         this.require((1..=MAX_LANES).contains(&self.lanes), "impossible number of lanes")?;
-        this.require(self.reserve_blocks < self.blocks, "the reserve exceeds the device")?;
+        let kept = self.reserve_blocks.saturating_add(self.staging_blocks);
+        this.require(kept < self.blocks, "the reserve exceeds the device")?;
         let [_, journal, descriptors] = self.fixed_ranges();
         this.require(
             journal.end <= descriptors.start && descriptors.end <= self.blocks,
@@ -203,7 +231,11 @@ impl Superblock {
             reserve_blocks: self.reserve_blocks.into(),
             lanes: self.lanes.into(),
             first_descriptor: self.descriptors.start.into(),
-            reserved: [0; 416],
+            data_blocks: self.data.map_or(0, |data| data.end().0).into(),
+            extent_blocks: self.data.map_or(0, DataGeometry::extent_blocks).into(),
+            threshold: self.data.map_or(0, DataGeometry::threshold).into(),
+            staging_blocks: self.staging_blocks.into(),
+            reserved: [0; 396],
         };
         raw.checksum = raw.compute_checksum(crc32c).into();
         medium.write(at.address(), raw.as_bytes())
@@ -232,6 +264,16 @@ impl Superblock {
     /// The free blocks that file contents may not take.
     pub fn reserve_blocks(&self) -> u32 {
         self.reserve_blocks
+    }
+
+    /// The free blocks besides those that only contents may take which give up room on the data device.
+    pub fn staging_blocks(&self) -> u32 {
+        self.staging_blocks
+    }
+
+    /// The geometry of its data device, if it has one.
+    pub fn data(&self) -> Option<DataGeometry> {
+        self.data
     }
 
     /// The number of journal lanes, which the compiler can see is safe to divide by.
@@ -279,9 +321,10 @@ impl Superblock {
             range.end <= BlockNo(fixed.start).address()
                 || BlockNo(fixed.end).address() <= range.start
         };
-        let in_label = |label: Range<u64>| label.start <= range.start && range.end <= label.end;
+        let inside = |fixed: Range<u64>| fixed.start <= range.start && range.end <= fixed.end;
         range.end <= self.bytes() && clear(primary) && clear(journal)
-            || [Self::PRIMARY, Self::SPARE].map(Label::range).into_iter().any(in_label)
+            || [Self::PRIMARY, Self::SPARE].map(Label::range).into_iter().any(inside)
+            || self.data.is_some() && inside(DataTable::FIXED)
     }
 
     pub(super) fn lane_address(&self, lane: LaneNo) -> u64 {

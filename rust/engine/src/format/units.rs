@@ -99,17 +99,22 @@ impl InodeNo {
     /// The root directory. No file has the number 0.
     pub const ROOT: Self = Self(1);
 
-    /// The numbers from here on are no files: they stand for the lanes as owners of grains.
-    pub const LIMIT: Self = Self((1 << 40) - MAX_LANES as u64);
+    /// The numbers from here on are no files: they stand for tables as owners of grains.
+    pub const LIMIT: Self = Self::DATA_TABLE;
+
+    /// The owner of the nodes of the data device's allocation table.
+    pub const DATA_TABLE: Self = Self(Self::FIRST_LANE - 1);
+
+    const FIRST_LANE: u64 = (1 << 40) - MAX_LANES as u64;
 
     /// The owner of the nodes of `lane`'s inode translation table.
     pub fn of_lane(lane: LaneNo) -> Self {
-        Self(Self::LIMIT.0 + u64::from(lane.0))
+        Self(Self::FIRST_LANE + u64::from(lane.0))
     }
 
     /// The lane that this stands for, if it does.
     pub fn lane(self) -> Option<LaneNo> {
-        self.0.checked_sub(Self::LIMIT.0).map(|lane| LaneNo(lane as u32))
+        self.0.checked_sub(Self::FIRST_LANE).map(|lane| LaneNo(lane as u32))
     }
 
     /// Whether a file can have this number.

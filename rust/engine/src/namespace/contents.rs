@@ -4,7 +4,7 @@
 
 use super::{Attributes, Filesystem};
 use crate::format::{FileOffset, InodeNo, Timestamp, BLOCK};
-use crate::object::{Backing, Pace, Stretch, StretchKind, Written};
+use crate::object::{Backing, Pace, Stretch, Written};
 use crate::platform::{Platform, Sink, Source};
 use crate::Result;
 use core::ops::Range;
@@ -49,7 +49,7 @@ impl<P: Platform> Filesystem<P> {
         loop {
             match self.objects.stretch(file, position)? {
                 (Some(stretch), size) if stretch.start.max(offset) < size => {
-                    if stretch.kind != StretchKind::Unwritten {
+                    if !stretch.kind.is_preallocated() {
                         return Ok(Some(
                             stretch.start.max(offset)..stretch.end.round_up(BLOCK).min(size),
                         ));

@@ -140,6 +140,7 @@ impl<P: Platform> Filesystem<P> {
         directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
         self.objects.save(&mut transaction, &mut parent)?;
         self.objects.commit_new(transaction, &mut file)?;
+        self.objects.relate(file.inode.number, directory);
         Ok(Changed::of(&parent, &file))
     }
 

@@ -87,6 +87,7 @@ impl<P: Platform> Filesystem<P> {
             let (file, kind) =
                 self.objects.with_shared(directory, |object| self.entry(object, name))?;
             if let Some(found) = named(self.attributes(file), kind)? {
+                self.objects.relate(file, directory);
                 return Ok(found);
             }
             // The file may have gone between the two locks. Holding both tells that from corruption.

@@ -14,6 +14,7 @@ mod mount;
 mod orphans;
 mod rename;
 mod space;
+mod tier;
 mod xattrs;
 
 pub use attributes::{Attributes, Changes};
@@ -23,7 +24,7 @@ pub use directory::Entry;
 pub use mount::FormatOptions;
 pub use orphans::Recovered;
 pub use rename::{Destination, Renamed};
-pub use space::Space;
+pub use space::{DataSpace, Space};
 pub use xattrs::XattrChange;
 
 use crate::format::{InodeNo, Name};

@@ -4,11 +4,11 @@
 
 use super::orphans::Inherited;
 use super::{Filesystem, NewContent, NewFile};
-use crate::format::{InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
+use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
 use crate::object::Objects;
-use crate::platform::{LockClass, Medium, Mutex, Platform};
-use crate::store::Store;
-use crate::{Error, Refusal, Result, Structure};
+use crate::platform::{DataDevice, LockClass, Medium, Mutex, Platform};
+use crate::store::{data::DataStore, Store};
+use crate::{Error, Mismatch, Refusal, Result, Structure};
 
 /// What a new filesystem is made with.
 #[derive(Clone, Debug)]
@@ -25,14 +25,38 @@ pub struct FormatOptions {
     pub now: Timestamp,
 }
 
+fn check_writable(disk: Option<&impl DataDevice>) -> Result {
+    let refusal = Error::Refused(Refusal::DataDevice(Mismatch::WriteProtected));
+    disk.is_none_or(DataDevice::is_writable).then_some(()).ok_or(refusal)
+}
+
 impl<P: Platform> Filesystem<P> {
     /// Makes a filesystem with an empty root, and opens it for writing.
     ///
     /// The medium has no superblock until [`Self::publish`], so one that is left half filled is not
     /// taken for a filesystem.
     pub fn format(medium: P::Medium, options: &FormatOptions) -> Result<Self> {
+        Self::format_pair(medium, None, options)
+    }
+
+    /// Like [`Self::format`], with a data device and its geometry if those are given.
+    pub fn format_pair(
+        medium: P::Medium,
+        data: Option<(P::DataDevice, DataGeometry)>,
+        options: &FormatOptions,
+    ) -> Result<Self> {
         let FormatOptions { bytes, uuid, name_seed, label, now } = *options;
-        let superblock = Superblock::new(bytes, uuid, name_seed, now)?;
+        let mut superblock = Superblock::new(bytes, uuid, name_seed, now)?;
+        if let Some((disk, geometry)) = &data {
+            let (filesystem, device) = (geometry.bytes(), disk.size());
+            if device < filesystem {
+                return Err(Error::Refused(Refusal::DataDevice(Mismatch::Truncated {
+                    filesystem,
+                    device,
+                })));
+            }
+            superblock = superblock.with_data(*geometry);
+        }
         if medium.size() < superblock.bytes() {
             let (filesystem, device) = (superblock.bytes(), medium.size());
             return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
@@ -44,7 +68,7 @@ impl<P: Platform> Filesystem<P> {
         }
         medium.fence()?;
 
-        let objects = Objects::format(medium, superblock)?;
+        let objects = Objects::format(medium, data.map(|(disk, _)| disk), superblock)?;
         let root = NewFile {
             content: NewContent::Directory,
             permissions: 0o755,
@@ -73,17 +97,37 @@ impl<P: Platform> Filesystem<P> {
     ///
     /// It reads the superblock, the journal's heads and the root, however much the filesystem holds.
     pub fn open(medium: P::Medium, writable: bool) -> Result<Self> {
-        let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
-        Self::open_with(medium, superblock, writable)
+        Self::open_pair(medium, None, writable)
     }
 
-    /// Like [`Self::open`], with a superblock that the caller has loaded.
+    /// Like [`Self::open`], with the data device if it has one. Of that, it reads the label.
+    #[inline(always)]
+    pub fn open_pair(
+        medium: P::Medium,
+        disk: Option<P::DataDevice>,
+        writable: bool,
+    ) -> Result<Self> {
+        let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
+        if superblock.data().is_some() && disk.is_none() {
+            return Err(Error::Refused(Refusal::DataDeviceMissing));
+        }
+        Self::open_with(medium, disk, superblock, writable)
+    }
+
+    /// Like [`Self::open_pair`], with a superblock that the caller has loaded. The data device can be left
+    /// out: then nothing goes out, and what has gone cannot be read.
     #[inline(never)]
-    pub fn open_with(medium: P::Medium, superblock: Superblock, writable: bool) -> Result<Self> {
+    pub fn open_with(
+        medium: P::Medium,
+        disk: Option<P::DataDevice>,
+        superblock: Superblock,
+        writable: bool,
+    ) -> Result<Self> {
         if writable {
             superblock.check_writable(&medium)?;
+            check_writable(disk.as_ref())?;
         }
-        let filesystem = Self::on(Objects::open(medium, superblock)?)?;
+        let filesystem = Self::on(Objects::open(medium, disk, superblock)?)?;
         let this = Structure::Inode(InodeNo::ROOT);
         match filesystem
             .objects
@@ -109,6 +153,9 @@ impl<P: Platform> Filesystem<P> {
 
     /// Allows changes, or makes them fail with [`Error::ReadOnly`].
     pub fn set_writable(&self, writable: bool) -> Result {
+        if writable {
+            check_writable(self.store().data().and_then(DataStore::disk))?;
+        }
         self.store().journal().set_writable(writable)
     }
 

@@ -59,12 +59,7 @@ impl<P: Platform> Filesystem<P> {
     /// If it fails, that orphan is left to the next mount, and another call goes on with the rest.
     pub fn recover_orphan(&self) -> Result<Recovered> {
         self.list_inherited_orphans()?;
-        let next = {
-            let mut left = self.inherited.left.lock();
-            let (next, rest) = (left.last().copied(), left.len().saturating_sub(1));
-            left.truncate(rest);
-            next
-        };
+        let next = self.inherited.left.lock().pop();
         let outcome = match next {
             Some(Unfinished::Deletion(file)) => {
                 self.objects.delete(file).map(|()| Recovered::Orphan)

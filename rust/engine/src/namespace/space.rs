@@ -13,7 +13,20 @@ use crate::{Counter, Result};
 /// A file that is written in order to scattered blocks needs one block of map for this many.
 const BLOCKS_PER_MAP_BLOCK: u64 = 256;
 
-/// How full a filesystem is.
+/// How full a data device is, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DataSpace {
+    /// What it can hold.
+    pub total: u64,
+    /// What has been moved to it.
+    pub used: u64,
+    /// What is preallocated.
+    pub promised: u64,
+    /// The rest.
+    pub free: u64,
+}
+
+/// How full the persistent memory of a filesystem is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Space {
     /// The bytes of the filesystem.
@@ -41,7 +54,8 @@ impl<P: Platform> Filesystem<P> {
 
         // Compaction leaves a block half filled, with its table block, and so does each lane.
         let for_anything = free_blocks + sub_blocks.reclaimable(2);
-        let usable = |blocks: u64| blocks.saturating_sub(superblock.reserve_blocks().into());
+        let kept = superblock.reserve_blocks() + superblock.staging_blocks();
+        let usable = |blocks: u64| blocks.saturating_sub(kept.into());
         let blocks = usable(for_anything + slots.reclaimable(superblock.lanes().into()));
         Ok(Space {
             total: superblock.bytes(),
@@ -50,6 +64,18 @@ impl<P: Platform> Filesystem<P> {
             inodes: counts.inodes,
             free_inodes: (slots.free + usable(for_anything) * u64::from(PER_BLOCK))
                 .saturating_sub(1),
+        })
+    }
+
+    /// How full its data device is, if it has one.
+    pub fn data_space(&self) -> Option<DataSpace> {
+        let data = self.store().data()?;
+        let (geometry, tally) = (data.geometry(), data.tally());
+        Some(DataSpace {
+            total: geometry.capacity() * BLOCK,
+            used: tally.used * BLOCK,
+            promised: tally.promised * BLOCK,
+            free: tally.available(geometry)? * BLOCK,
         })
     }
 

@@ -3,13 +3,14 @@
 //! What a page fault on a file needs.
 //!
 //! Only whole blocks are ever mapped, because a run shares its page with other files. The caller keeps
-//! a block that it has mapped from being freed or packed; nothing else moves one.
+//! a block that it has mapped from being freed or packed. Only the mover would move one, and it leaves a
+//! file alone from when a block of it is handed out until the caller reports that it is unmapped.
 
 use super::file_map::Mapping;
 use super::write::could_pack;
 use super::Objects;
 use crate::format::GROUP_BYTES;
-use crate::format::{Extent, FileOffset, Grain, InodeNo, View, BLOCK};
+use crate::format::{Extent, Far, FileOffset, Grain, InodeNo, View, BLOCK};
 use crate::platform::Platform;
 use crate::store::Priority;
 use crate::{Error, Result};
@@ -29,7 +30,7 @@ pub enum Backing {
         /// In whole blocks.
         len: u64,
     },
-    /// Memory that must not be mapped. A reader needs a copy.
+    /// Memory that must not be mapped, or the data device. A reader needs a copy.
     Shared,
 }
 
@@ -88,11 +89,15 @@ impl<P: Platform> Objects<P> {
             Mapping::Data(extent) if extent.unwritten => {
                 return Ok((Backing::Hole { len: len_until(extent.end()) }, None))
             }
-            Mapping::Data(Extent { grain: Grain::Run(_), .. }) => {
+            Mapping::Far(promise @ Far { first: None, .. }) => {
+                return Ok((Backing::Hole { len: len_until(promise.end()) }, None))
+            }
+            Mapping::Data(Extent { grain: Grain::Run(_), .. }) | Mapping::Far(_) => {
                 return Ok((Backing::Shared, None))
             }
             Mapping::Data(extent) => extent,
         };
+        self.tier().map_or(Ok(()), |tier| tier.mapped.add(number))?;
         let len = len_until(extent.end().min(last));
         let slack = (end < start.plus(len)).then(|| (extent.address_of(end), last.since(end)));
         let dirty = slack.map_or(Ok(false), |(address, len)| self.has_nonzero(address, len))?;
@@ -137,7 +142,14 @@ impl<P: Platform> Objects<P> {
         if start != start.block_start() || end > last {
             return Err(Error::Invalid("the page is past the end of the file"));
         }
+        if let Some(tier) = self.tier() {
+            tier.mapped.add(number)?;
+            tier.residents.note_arrival(number, start);
+        }
         let transaction = match map.at(start)? {
+            Mapping::Far(far) if len == BLOCK => self.back_far(&mut object, far, start)?,
+            // A huge page would take much of a small persistent memory for one store.
+            _ if len > BLOCK && self.is_short_of_blocks() => return Ok(()),
             Mapping::Data(Extent { grain: Grain::Run(_), .. }) if len == BLOCK => {
                 self.unpack(&mut object, start)?
             }

@@ -2,15 +2,15 @@
 
 //! The file map: which grain holds which range of a file.
 //!
-//! Each 4 KiB of a file is a hole, part of an extent of whole blocks, or packed: its start lies in
+//! Each 4 KiB of a file is a hole, part of an item of whole blocks, or packed: its start lies in
 //! a few runs of sub-blocks, and the rest is a hole. Past the grain that holds the end of the file,
 //! only unwritten blocks are mapped. The bytes of that grain past the end are arbitrary, and whatever
-//! makes the file longer or maps that grain zeroes them first.
+//! makes the file longer or maps that grain zeroes them first. The same holds for a moved block.
 
 use super::Object;
 use crate::format::{
-    BlockNo, Body, Extent, Extents, FileOffset, Grain, InodeNo, NodeRoom, Root, View,
-    MAX_FILE_SIZE, SUB_BLOCK,
+    BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Root, View,
+    BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
 use crate::store::tree::{last_below, Tree};
 use crate::{Error, Result, Structure};
@@ -20,7 +20,17 @@ pub(super) const END_OF_MAP: FileOffset = FileOffset(MAX_FILE_SIZE);
 /// What lies at an offset.
 pub(super) enum Mapping {
     Data(Extent),
+    Far(Far),
     Hole { until: FileOffset },
+}
+
+impl From<MapItem> for Mapping {
+    fn from(item: MapItem) -> Self {
+        match item {
+            MapItem::Near(extent) => Self::Data(extent),
+            MapItem::Far(far) => Self::Far(far),
+        }
+    }
 }
 
 /// A file map, to be read.
@@ -67,20 +77,33 @@ impl<'a, V: View> FileMap<'a, V> {
         Tree::new(self.root, self.owner)
     }
 
-    pub(super) fn decode(&self, item: &[u8]) -> Result<Extent> {
-        Extent::decode(item, self.owner, self.view.volume())
+    pub(super) fn decode(&self, item: &[u8]) -> Result<MapItem> {
+        MapItem::decode(item, self.owner, self.view.volume())
     }
 
-    /// The last extent that starts before `offset`.
+    /// The last item that starts before `offset`.
     #[inline(never)]
-    pub(super) fn before(&self, offset: FileOffset) -> Result<Option<Extent>> {
+    pub(super) fn before(&self, offset: FileOffset) -> Result<Option<MapItem>> {
         let key = offset.0.div_ceil(SUB_BLOCK);
         self.tree().below(self.view, key, |item| self.decode(item))
     }
 
-    /// The extent that holds `offset`.
+    /// The item that holds `offset`.
+    pub(super) fn item_at(&self, offset: FileOffset) -> Result<Option<MapItem>> {
+        Ok(self.before(offset.plus(1))?.filter(|item| offset < item.end()))
+    }
+
+    /// The extent of the persistent memory that holds `offset`.
     pub(super) fn extent_at(&self, offset: FileOffset) -> Result<Option<Extent>> {
-        Ok(self.before(offset.plus(1))?.filter(|extent| offset < extent.end()))
+        Ok(self.item_at(offset)?.and_then(MapItem::near))
+    }
+
+    /// The first item that ends after `offset`, which is that of a sub-block.
+    pub(super) fn onward(&self, offset: FileOffset) -> Result<Option<MapItem>> {
+        match self.item_at(offset)? {
+            None => self.from(offset),
+            found => Ok(found),
+        }
     }
 
     /// What lies at `offset`.
@@ -103,33 +126,50 @@ impl<'a, V: View> FileMap<'a, V> {
             [] if leaf.keys.start == 0 => None,
             [] => self.before(offset.plus(1))?,
             item => {
-                let extent = Extent::decode(item, self.owner, volume)?;
-                if Extent::key(extent.offset) < leaf.keys.start {
+                let item = MapItem::decode(item, self.owner, volume)?;
+                if Extent::key(item.offset()) < leaf.keys.start {
                     return Err(self.invalid("an item is in the wrong node"));
                 }
-                Some(extent)
+                Some(item)
             }
         };
-        if let Some(extent) = last.filter(|extent| offset < extent.end()) {
-            return Ok(Mapping::Data(extent));
+        if let Some(item) = last.filter(|item| offset < item.end()) {
+            return Ok(item.into());
         }
-        *before = last;
+        *before = last.and_then(MapItem::near);
         let next = match at.end == leaf.items.len() && leaf.next().is_none() {
             true => None,
             false => self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?,
         };
-        Ok(Mapping::Hole { until: next.map_or(END_OF_MAP, |extent| extent.offset) })
+        Ok(Mapping::Hole { until: next.map_or(END_OF_MAP, MapItem::offset) })
     }
 
-    /// The first extent that starts at `offset`, which is that of a sub-block, or later.
+    /// The first item that starts at `offset`, which is that of a sub-block, or later.
     #[inline(never)]
-    pub(super) fn from(&self, offset: FileOffset) -> Result<Option<Extent>> {
+    pub(super) fn from(&self, offset: FileOffset) -> Result<Option<MapItem>> {
         self.tree().ceiling(self.view, Extent::key(offset), |item| self.decode(item))
+    }
+
+    /// The end of the blocks from `start` on, up to `limit`, whose items are all written and `wanted`.
+    pub(super) fn written_until(
+        &self,
+        start: FileOffset,
+        limit: FileOffset,
+        wanted: impl Fn(MapItem) -> bool,
+    ) -> Result<FileOffset> {
+        let mut end = start;
+        while end < limit {
+            match self.item_at(end)?.filter(|&item| !item.is_unwritten() && wanted(item)) {
+                Some(item) => end = item.end().round_up(BLOCK),
+                None => break,
+            }
+        }
+        Ok(end.min(limit).max(start))
     }
 
     /// The block that would continue the extent before `start`.
     pub(super) fn goal(&self, start: FileOffset) -> Result<Option<BlockNo>> {
-        Ok(goal_after(self.before(start)?))
+        Ok(goal_after(self.before(start)?.and_then(MapItem::near)))
     }
 
     pub(super) fn invalid(&self, flaw: &'static str) -> Error {

@@ -32,6 +32,7 @@ impl<P: Platform> Objects<P> {
             Mapping::Data(extent) if !extent.unwritten && end <= extent.end() => extent,
             _ => return Ok(None),
         };
+        let size = file.end();
         let len = device.writer().write_from(extent.address_of(offset), 0..len, source)?;
         let changed_inode = len > 0 && file.note_write(offset.plus(len as u64), now);
         if changed_inode {
@@ -41,7 +42,11 @@ impl<P: Platform> Objects<P> {
         } else {
             self.store.journal().commit_nothing()?;
         }
-        let in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
+        let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
+        if let Some(tier) = self.tier() {
+            tier.residents.note_write(number, offset..end, size);
+            in_place = false;
+        }
         Ok(Some(Written { len, size: file.end().0, in_place, changed_inode }))
     }
 }

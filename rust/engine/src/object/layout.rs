@@ -4,7 +4,7 @@
 
 use super::file_map::{wrong_kind, FileMap, Mapping, END_OF_MAP};
 use super::Objects;
-use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Reshape, Root, View};
+use crate::format::{Body, Extent, Far, FileOffset, InodeNo, PlainFile, Reshape, Root, View};
 use crate::platform::Platform;
 use crate::Result;
 
@@ -38,6 +38,7 @@ fn through(map: &FileMap<'_, impl View>, reshape: Reshape, offset: FileOffset) -
     let in_file = |other: FileOffset| FileOffset(other.plus(offset.0).since(key));
     Ok(match map.at(key)? {
         Mapping::Data(extent) => Mapping::Data(Extent { offset: in_file(extent.offset), ..extent }),
+        Mapping::Far(far) => Mapping::Far(Far { offset: in_file(far.offset), ..far }),
         Mapping::Hole { until } if until == END_OF_MAP => Mapping::Hole { until: limit },
         Mapping::Hole { until } => Mapping::Hole { until: in_file(until).min(limit) },
     })

@@ -5,7 +5,7 @@
 use super::file_map::{wrong_kind, FileMap, END_OF_MAP};
 use super::{Object, Transaction};
 use crate::format::{
-    items, Blocks, Body, Extent, Extents, FileOffset, Grain, Root, Run, View, BLOCK,
+    items, Blocks, Body, Extent, Extents, Far, FileOffset, Grain, MapItem, Root, Run, View, BLOCK,
 };
 use crate::format::{GROUP_BYTES, SUB_BLOCK};
 use crate::platform::Platform;
@@ -34,8 +34,19 @@ impl Object {
     }
 }
 
-/// The one extent that `next` makes with the `first` before it, if it does.
-fn join(first: Extent, next: Extent, is_extension: bool) -> Option<Extent> {
+/// The one item that `next` makes with the `first` before it, if it does.
+#[inline(always)]
+fn join(first: MapItem, next: MapItem, is_extension: bool) -> Option<MapItem> {
+    match (first, next) {
+        (MapItem::Near(first), MapItem::Near(next)) => {
+            join_extents(first, next, is_extension).map(MapItem::Near)
+        }
+        (MapItem::Far(first), MapItem::Far(next)) => first.join(next).map(MapItem::Far),
+        _ => None,
+    }
+}
+
+fn join_extents(first: Extent, next: Extent, is_extension: bool) -> Option<Extent> {
     let unwritten = first.unwritten;
     let grain = match (first.grain, next.grain) {
         _ if first.end() != next.offset || first.unwritten != next.unwritten => return None,
@@ -64,46 +75,45 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.transaction.has_room()
     }
 
-    /// Sets or removes the extent that starts at `offset`.
-    fn put(&mut self, offset: FileOffset, extent: Option<Extent>) -> Result {
+    /// Sets or removes the item that starts at `offset`.
+    fn put(&mut self, offset: FileOffset, item: Option<MapItem>) -> Result {
         let (key, volume) = (Extent::key(offset), self.transaction.device().volume());
         let this = Structure::FileMap(self.account.owner);
         tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
             let at = tree::position::<Extents>(leaf.items(), key, volume);
-            match extent {
-                Some(extent) => leaf.splice(at, &[&extent.encode()]),
+            match item {
+                Some(item) => leaf.splice(at, &[&item.encode()]),
                 None if at.is_empty() => Err(this.invalid("its items are out of order")),
                 None => leaf.splice(at, &[]),
             }
         })
     }
 
-    /// Puts `extent` into a hole, as part of the extent before it if it can be.
-    fn insert(&mut self, extent: Extent, is_extension: bool) -> Result {
-        let (key, owner) = (Extent::key(extent.offset), self.account.owner);
+    /// Puts `new` into a hole, as part of the item before it if it can be.
+    fn insert(&mut self, new: MapItem, is_extension: bool) -> Result {
+        let (key, owner) = (Extent::key(new.offset()), self.account.owner);
         let (volume, is_only_leaf) = (self.transaction.device().volume(), self.root.level() == 0);
         let in_leaf =
             tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
                 let before = tree::last_below::<Extents>(leaf.items(), key, volume);
                 let joined = match leaf.items().get(before.clone()).unwrap_or_default() {
-                    // The extent before it can be in another leaf.
+                    // The item before it can be in another leaf.
                     [] if !is_only_leaf => return Ok(false),
                     [] => None,
-                    item => join(Extent::decode(item, owner, volume)?, extent, is_extension),
+                    item => join(MapItem::decode(item, owner, volume)?, new, is_extension),
                 };
                 match joined {
                     Some(joined) => leaf.splice(before, &[&joined.encode()]),
-                    None => leaf.splice(before.end..before.end, &[&extent.encode()]),
+                    None => leaf.splice(before.end..before.end, &[&new.encode()]),
                 }
                 .map(|()| true)
             })?;
         if in_leaf {
             return Ok(());
         }
-        let previous = self.read().before(extent.offset)?;
-        let extent =
-            previous.and_then(|previous| join(previous, extent, is_extension)).unwrap_or(extent);
-        self.put(extent.offset, Some(extent))
+        let previous = self.read().before(new.offset())?;
+        let item = previous.and_then(|previous| join(previous, new, is_extension)).unwrap_or(new);
+        self.put(item.offset(), Some(item))
     }
 
     /// Fills the hole at `offset` with the reserved grain.
@@ -115,13 +125,27 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     ) -> Result {
         let is_extension = room.is_extension();
         let grain = self.transaction.claim(self.account, room)?;
-        self.insert(Extent { offset, grain, unwritten }, is_extension)
+        self.insert(MapItem::Near(Extent { offset, grain, unwritten }), is_extension)
     }
 
     /// Makes the reserved grain take the place of the block of the file at `start`.
     pub(super) fn replace_block(&mut self, start: FileOffset, room: Reservation<'a, P>) -> Result {
         self.unmap(start, start.plus(BLOCK))?;
         self.map(start, room, false)
+    }
+
+    /// Makes a hole of `range`, which is whole blocks of the file, and at most 2 MiB of one item.
+    pub(super) fn clear(&mut self, range: Range<FileOffset>) -> Result {
+        self.split(range.end)?;
+        self.unmap(range.start, range.end)
+    }
+
+    /// Makes `far` take the place of what is there, as [`Self::clear`] allows. It fails unless `spare`
+    /// blocks of the data device stay available.
+    pub(super) fn replace_with_far(&mut self, far: Far, spare: u64) -> Result {
+        self.clear(far.offset..far.end())?;
+        self.transaction.claim_far(self.account, far, spare)?;
+        self.insert(MapItem::Far(far), false)
     }
 
     /// Fills the hole at `offset` with `pieces`, one after the other.
@@ -145,56 +169,59 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         let (before, rest) = extent.cut(range.start);
         let (middle, after) = rest.ok_or(missing)?.cut(range.end);
         // In this order the map never has more items than at the end.
-        self.put(extent.offset, before)?;
-        self.insert(Extent { unwritten, ..middle.ok_or(missing)? }, false)?;
-        after.map_or(Ok(()), |after| self.put(after.offset, Some(after)))
+        self.put(extent.offset, before.map(MapItem::Near))?;
+        self.insert(MapItem::Near(Extent { unwritten, ..middle.ok_or(missing)? }), false)?;
+        after.map_or(Ok(()), |after| self.put(after.offset, Some(MapItem::Near(after))))
     }
 
-    /// Makes sure that no extent crosses `offset`, which is that of a block.
+    /// Makes sure that no item crosses `offset`, which is that of a block.
     pub(super) fn split(&mut self, offset: FileOffset) -> Result {
-        match self.read().before(offset)?.map(|extent| extent.cut(offset)) {
+        match self.read().before(offset)?.map(|item| item.cut(offset)) {
             Some((Some(before), Some(after))) => {
-                self.put(before.offset, Some(before))?;
-                self.put(after.offset, Some(after))
+                self.put(before.offset(), Some(before))?;
+                self.put(after.offset(), Some(after))
             }
             _ => Ok(()),
         }
     }
 
-    /// Moves `extent` to the hole at `offset`.
-    pub(super) fn shift(&mut self, extent: Extent, offset: FileOffset) -> Result {
-        self.put(extent.offset, None)?;
-        self.insert(Extent { offset, ..extent }, false)
+    /// Moves `item` to the hole at `offset`.
+    pub(super) fn shift(&mut self, item: MapItem, offset: FileOffset) -> Result {
+        self.put(item.offset(), None)?;
+        self.insert(item.at(offset), false)
     }
 
-    /// Frees the last extent before `end`, as far back as the grain that holds the byte before
-    /// `start`, or as the start of a group. No extent may cross `end`. Returns whether there was anything to free.
+    /// Frees the last item before `end`, as far back as the grain that holds the byte before `start`, or
+    /// as can be freed at once. No item may cross `end`. Returns whether there was anything to free.
     fn unmap_last(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
-        let Some(extent) = self.read().before(end)? else { return Ok(false) };
-        let last_group = extent.group_around(FileOffset(extent.end().0 - 1)).start;
-        let (kept, Some(freed)) = extent.cut(start.max(last_group)) else { return Ok(false) };
-        self.transaction.free(self.account, freed.grain)?;
-        self.put(extent.offset, kept)?;
+        let Some(item) = self.read().before(end)? else { return Ok(false) };
+        let last_unit = item.unit_around(FileOffset(item.end().0 - 1)).start;
+        let (kept, Some(freed)) = item.cut(start.max(last_unit)) else { return Ok(false) };
+        self.free(freed)?;
+        self.put(item.offset(), kept)?;
         Ok(true)
     }
 
-    /// Makes a hole from `start` to `end`, within one block of the file. No extent may cross `end`.
+    /// Makes a hole from `start` to `end`, which few items lie between. No item may cross `end`.
     pub(super) fn unmap(&mut self, start: FileOffset, end: FileOffset) -> Result {
         while self.unmap_last(start, end)? {}
         Ok(())
     }
 
+    fn free(&mut self, item: MapItem) -> Result {
+        match item {
+            MapItem::Near(Extent { grain: Grain::Blocks(blocks), .. }) => (blocks.by_group())
+                .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
+            MapItem::Near(extent) => self.transaction.free(self.account, extent.grain),
+            MapItem::Far(far) => self.transaction.free_far(self.account, far),
+        }
+    }
+
     /// Frees all of a small map that has nothing but its root.
     fn unmap_root(&mut self) -> Result {
         let root = core::mem::replace(self.root, Root::EMPTY);
-        for (_, item) in items::<Extents>(root.items(), 0) {
-            match self.read().decode(item)?.grain {
-                Grain::Blocks(blocks) => (blocks.by_group())
-                    .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
-                run => self.transaction.free(self.account, run),
-            }?;
-        }
-        Ok(())
+        let mut all = items::<Extents>(root.items(), 0);
+        all.try_for_each(|(_, item)| self.free(self.read().decode(item)?))
     }
 
     /// Like [`Self::unmap`], for any range, as far as the transaction has room. Returns whether that

@@ -23,6 +23,7 @@ mod slot_cache;
 mod survey;
 mod symlink;
 mod tail;
+mod tier;
 mod truncate;
 mod write;
 mod xattrs;
@@ -32,11 +33,15 @@ pub(crate) use crate::store::Transaction;
 pub use fault::Backing;
 pub use read::{Stretch, StretchKind};
 pub(crate) use reclaim::Slack;
+pub use tier::{MoverOptions, TINY_FILE};
 pub use write::{Pace, Written};
 
-use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume};
+use crate::format::{
+    Epoch, Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume,
+};
 use crate::journal::Device;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
+use crate::store::data::label_afresh;
 use crate::store::{Account, Store};
 use crate::{Error, Result};
 use core::num::NonZeroU64;
@@ -45,6 +50,7 @@ use inode_table::Cursor;
 use locks::InodeLocks;
 use reclaim::Reclamation;
 use slot_cache::SlotCache;
+use tier::Tier;
 
 /// An inode as it was loaded, and as its holder has changed it since.
 pub(crate) struct Object {
@@ -76,34 +82,47 @@ pub(crate) struct Objects<P: Platform> {
     slots: SlotCache<P>,
     cursors: P::Vector<Cursor>,
     reclamation: P::Mutex<Reclamation>,
-    /// Changes whenever reclamation has gained a block.
+    /// Changes whenever reclamation or the mover has gained a block.
     gains: AtomicU32,
+    /// One if there is a data device.
+    tier: P::Vector<Tier<P>>,
 }
 
 impl<P: Platform> Objects<P> {
-    /// Makes an empty store on `medium`, and opens it for writing.
-    pub(crate) fn format(medium: P::Medium, superblock: Superblock) -> Result<Self> {
+    /// Makes an empty store on `medium` and `disk`, and opens it for writing.
+    pub(crate) fn format(
+        medium: P::Medium,
+        disk: Option<P::DataDevice>,
+        superblock: Superblock,
+    ) -> Result<Self> {
         let mut device = Device::new(medium, superblock)?;
         Store::format(&mut device)?;
-        let objects = Self::on(device)?;
+        disk.as_ref().map_or(Ok(()), |disk| label_afresh(&device, disk, Epoch(0)))?;
+        let objects = Self::on(device, disk)?;
         objects.store.journal().set_writable(true)?;
         Ok(objects)
     }
 
     /// Recovers the store on `medium`, and opens it for reading.
-    pub(crate) fn open(medium: P::Medium, superblock: Superblock) -> Result<Self> {
-        Self::on(Device::new(medium, superblock)?)
+    pub(crate) fn open(
+        medium: P::Medium,
+        disk: Option<P::DataDevice>,
+        superblock: Superblock,
+    ) -> Result<Self> {
+        Self::on(Device::new(medium, superblock)?, disk)
     }
 
-    fn on(device: Device<P>) -> Result<Self> {
-        let lanes = device.volume().superblock.lanes() as usize;
+    fn on(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
+        let superblock = &device.volume().superblock;
+        let lanes = superblock.lanes() as usize;
         Ok(Self {
+            tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             locks: InodeLocks::new()?,
             slots: SlotCache::new(&device.volume().superblock)?,
             cursors: Vector::from_fn(lanes, |_| Ok(Cursor::default()))?,
             reclamation: Mutex::new(Reclamation::default(), LockClass::Reclamation)?,
             gains: AtomicU32::new(0),
-            store: Store::open(device)?,
+            store: Store::open(device, disk)?,
         })
     }
 

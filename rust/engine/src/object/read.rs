@@ -3,9 +3,10 @@
 //! Reading a file.
 
 use super::file_map::{Mapping, END_OF_MAP};
+use super::layout::Layout;
 use super::write::STEP_BYTES;
 use super::Objects;
-use crate::format::{FileOffset, Grain, InodeNo, BLOCK};
+use crate::format::{Extent, Far, FileOffset, Grain, InodeNo, MapItem, BLOCK};
 use crate::platform::{Platform, Sink};
 use crate::Result;
 
@@ -16,7 +17,7 @@ pub struct Stretch {
     pub start: FileOffset,
     /// Where it ends, which can be past the end of the file.
     pub end: FileOffset,
-    /// Where it starts on the medium.
+    /// Where it starts on the medium, or on the data device if it has been moved.
     pub address: u64,
     /// What the grain is.
     pub kind: StretchKind,
@@ -31,6 +32,17 @@ pub enum StretchKind {
     Blocks,
     /// Whole blocks that are only preallocated.
     Unwritten,
+    /// Blocks of the data device.
+    Moved,
+    /// Blocks of the data device that are only preallocated, and have no address yet.
+    Promised,
+}
+
+impl StretchKind {
+    /// Whether it reads as zeros because nothing has been written to it.
+    pub fn is_preallocated(self) -> bool {
+        matches!(self, Self::Unwritten | Self::Promised)
+    }
 }
 
 impl<P: Platform> Objects<P> {
@@ -44,6 +56,9 @@ impl<P: Platform> Objects<P> {
     ) -> Result<usize> {
         let end = offset.plus(len as u64);
         let mut position = offset;
+        if let Some(tier) = self.tier() {
+            tier.residents.note_read(number, offset..end);
+        }
         loop {
             match self.read_step(number, &mut position, end, sink) {
                 Ok(true) => P::relax(),
@@ -65,20 +80,26 @@ impl<P: Platform> Objects<P> {
         // What a truncation has yet to free is not the file's any more.
         let limit = if layout.trimming { layout.end } else { END_OF_MAP };
         while offset < limit {
-            let extent = match layout.at(self.store.device(), offset)? {
-                Mapping::Data(extent) => extent,
+            let item = match layout.at(self.store.device(), offset)? {
+                Mapping::Data(extent) => MapItem::Near(extent),
+                Mapping::Far(far) => MapItem::Far(far),
                 Mapping::Hole { until } => {
                     offset = until;
                     continue;
                 }
             };
-            let kind = match extent.grain {
-                Grain::Run(_) => StretchKind::Packed,
-                Grain::Blocks(_) if extent.unwritten => StretchKind::Unwritten,
-                Grain::Blocks(_) => StretchKind::Blocks,
+            let (kind, address) = match item {
+                MapItem::Near(Extent { grain, unwritten, .. }) => match grain {
+                    Grain::Run(_) => (StretchKind::Packed, grain.address()),
+                    Grain::Blocks(_) if unwritten => (StretchKind::Unwritten, grain.address()),
+                    Grain::Blocks(_) => (StretchKind::Blocks, grain.address()),
+                },
+                MapItem::Far(Far { first: Some(first), .. }) => {
+                    (StretchKind::Moved, first.address())
+                }
+                MapItem::Far(_) => (StretchKind::Promised, 0),
             };
-            let (start, end) = (extent.offset, extent.end().min(limit.round_up(BLOCK)));
-            let address = extent.grain.address();
+            let (start, end) = (item.offset(), item.end().min(limit.round_up(BLOCK)));
             return Ok((Some(Stretch { start, end, address, kind }), layout.end));
         }
         Ok((None, layout.end))
@@ -93,9 +114,22 @@ impl<P: Platform> Objects<P> {
         sink: &mut impl Sink<P::Medium>,
     ) -> Result<bool> {
         let _lock = self.locks.shared(number)?;
-        let (device, layout) = (self.store.device(), self.layout(number)?);
+        let layout = self.layout(number)?;
         let end = end.min(layout.end);
         let pause = end.min(position.plus(STEP_BYTES));
+        Ok(self.read_locked(&layout, position, pause, sink)? && *position < end)
+    }
+
+    /// Gives `sink` the file from `position` until `pause`. Returns whether it took all.
+    #[inline(always)]
+    pub(super) fn read_locked(
+        &self,
+        layout: &Layout,
+        position: &mut FileOffset,
+        pause: FileOffset,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<bool> {
+        let device = self.store.device();
         while *position < pause {
             let len_until = |until: FileOffset| until.min(pause).since(*position) as usize;
             let (len, taken) = match layout.at(device, *position)? {
@@ -106,6 +140,13 @@ impl<P: Platform> Objects<P> {
                     let len = len_until(extent.end());
                     (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
                 }
+                Mapping::Far(far @ Far { first: Some(_), .. }) => {
+                    let (len, take) = (len_until(far.end()), &mut |bytes: &_| Ok(sink.take(bytes)));
+                    (len, self.read_moved(far, layout.end, *position, len, take)?)
+                }
+                Mapping::Far(promise) => {
+                    (len_until(promise.end()), sink.zeros(len_until(promise.end())))
+                }
                 Mapping::Hole { until } => (len_until(until), sink.zeros(len_until(until))),
             };
             *position = position.plus(taken as u64);
@@ -113,6 +154,6 @@ impl<P: Platform> Objects<P> {
                 return Ok(false);
             }
         }
-        Ok(*position < end)
+        Ok(true)
     }
 }

@@ -23,12 +23,12 @@ fn collapse<P: Platform>(
     if !map.unmap_some(done, done.plus(len))? {
         return Ok(Some(Reshape::Collapse { done, len }));
     }
-    while let Some(extent) = map.read().from(done.plus(len))? {
-        if extent.offset == extent.offset.block_start() && !map.has_room() {
+    while let Some(item) = map.read().from(done.plus(len))? {
+        if item.offset() == item.offset().block_start() && !map.has_room() {
             return Ok(Some(Reshape::Collapse { done: done.round_up(BLOCK), len }));
         }
-        map.shift(extent, FileOffset(extent.offset.0 - len))?;
-        done = FileOffset(extent.end().0 - len);
+        map.shift(item, FileOffset(item.offset().0 - len))?;
+        done = FileOffset(item.end().0 - len);
     }
     Ok(None)
 }
@@ -40,15 +40,15 @@ fn insert<P: Platform>(
     mut left: FileOffset,
     len: u64,
 ) -> Result<Option<Reshape>> {
-    while let Some(extent) = map.read().before(left)?.filter(|extent| start <= extent.offset) {
+    while let Some(item) = map.read().before(left)?.filter(|item| start <= item.offset()) {
         if left == left.block_start() && !map.has_room() {
             return Ok(Some(Reshape::Insert { start, left, len }));
         }
-        if extent.end().plus(len) > END_OF_MAP {
+        if item.end().plus(len) > END_OF_MAP {
             return Err(Error::FileTooBig);
         }
-        map.shift(extent, extent.offset.plus(len))?;
-        left = extent.offset;
+        map.shift(item, item.offset().plus(len))?;
+        left = item.offset();
     }
     Ok(None)
 }
@@ -97,21 +97,31 @@ impl<P: Platform> Objects<P> {
         }
     }
 
-    /// Runs the first transaction of a change of `number`, and then the rest.
+    /// Runs the first transaction of a change of `number`, and then the rest. The change may zero
+    /// a part of the blocks that the ends of `range` are inside.
     fn reshape(
         &self,
         number: InodeNo,
+        range: Range<FileOffset>,
         now: Timestamp,
         begin: impl Fn(&mut Transaction<'_, P>, &mut Object) -> Result,
     ) -> Result<Inode> {
         self.store.journal().check_writable()?;
         let inode = self.with_space(1, || {
             let (_lock, mut object) = self.lock_settled(number)?;
+            for edge in [range.start, range.end] {
+                if edge < object.end() {
+                    self.recall_if_inside(&mut object, edge)?;
+                }
+            }
             let mut transaction = self.begin(&object)?;
             begin(&mut transaction, &mut object)?;
             (object.inode.modified, object.inode.changed) = (now, now);
             self.commit(transaction, &mut object).map(|()| object.inode)
         })?;
+        if let Some(tier) = self.tier() {
+            tier.residents.note_arrival(number, range.start);
+        }
         // It has happened. An error in the rest comes again with the next change.
         self.with_space(1, || self.settle(number)).or(Ok(inode))
     }
@@ -124,7 +134,7 @@ impl<P: Platform> Objects<P> {
         range: Range<FileOffset>,
         now: Timestamp,
     ) -> Result<Inode> {
-        self.reshape(number, now, |transaction, object| {
+        self.reshape(number, range.clone(), now, |transaction, object| {
             if range.start >= object.end() {
                 return object.map(&*transaction).map(drop);
             }
@@ -170,7 +180,7 @@ impl<P: Platform> Objects<P> {
         now: Timestamp,
     ) -> Result<Inode> {
         check_aligned(&range)?;
-        self.reshape(number, now, |transaction, object| {
+        self.reshape(number, range.clone(), now, |transaction, object| {
             if range.end >= object.end() {
                 return Err(Error::Invalid("the range reaches the end of the file"));
             }
@@ -191,13 +201,13 @@ impl<P: Platform> Objects<P> {
         now: Timestamp,
     ) -> Result<Inode> {
         check_aligned(&range)?;
-        self.reshape(number, now, |transaction, object| {
+        self.reshape(number, range.clone(), now, |transaction, object| {
             let (start, len) = (range.start, range.end.since(range.start));
             if start >= object.end() {
                 return Err(Error::Invalid("the range starts past the end of the file"));
             }
             let last = object.map(&*transaction)?.before(END_OF_MAP)?;
-            let left = last.map_or(start, |extent| extent.end().round_up(BLOCK).max(start));
+            let left = last.map_or(start, |item| item.end().round_up(BLOCK).max(start));
             if left.max(object.end()).plus(len).0 > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
             }

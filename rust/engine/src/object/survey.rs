@@ -8,7 +8,7 @@
 use super::inode_table::{Scan, LEAF_TRIES};
 use super::{Object, Objects};
 use crate::format::{bit_range, Blocks, Body, Entries, FileOffset, Grain, GroupNo, InodeNo};
-use crate::format::{LaneNo, TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK};
+use crate::format::{LaneNo, MapItem, TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::tree::{Tree, Visit};
 use crate::store::Priority;
@@ -19,6 +19,7 @@ use crate::{Error, Result};
 const GROUPS: u32 = 0;
 const TABLES: u32 = 1;
 const INODES: u32 = 2;
+const DATA_TABLE: u32 = 3;
 // The parts of an inode.
 const CONTENTS: u64 = 0;
 const XATTRS: u64 = 1;
@@ -33,6 +34,7 @@ impl<P: Platform> Objects<P> {
         let (superblock, Cursor { stage, lane, item, key, .. }) =
             (&self.volume().superblock, *cursor);
         let next_lane = Cursor { stage, lane: lane.wrapping_add(1), ..Cursor::default() };
+        let next_stage = Cursor { stage: stage.wrapping_add(1), ..Cursor::default() };
         *cursor = match stage {
             GROUPS if item < superblock.groups().into() => {
                 self.store.grains(Priority::Contents).survey(GroupNo(item as u32), report)?;
@@ -44,7 +46,12 @@ impl<P: Platform> Objects<P> {
             INODES if lane < superblock.lanes() => {
                 self.survey_inode(*cursor, report)?.unwrap_or(next_lane)
             }
-            GROUPS | TABLES => Cursor { stage: stage + 1, ..Cursor::default() },
+            DATA_TABLE if self.store.data().is_some() => {
+                let report = |grain| report(Piece::new(grain, Purpose::Tables));
+                let next = self.data()?.survey(self.store.device(), key, report)?;
+                next.map_or(next_stage, |key| Cursor { key, ..*cursor })
+            }
+            GROUPS | TABLES | INODES => next_stage,
             _ => return Ok(false),
         };
         Ok(true)
@@ -156,15 +163,18 @@ impl<P: Platform> Objects<P> {
         match &object.inode.body {
             Body::Regular(_) => {
                 let map = object.map(device)?;
+                if key == 0 && self.store.data().is_some() {
+                    report(Piece::file(object.end()))?;
+                }
                 map.tree().walk_leaf(device, key, |visit| match visit {
                     Visit::Node(grain) => report(Piece::new(grain, Purpose::FileMap)),
-                    Visit::Item(item) => {
-                        let extent = map.decode(item)?;
-                        report(match extent.unwritten {
-                            true => Piece::preallocated(extent.grain, extent.offset),
-                            false => Piece::data(extent.grain, extent.offset, object.end()),
-                        })
-                    }
+                    Visit::Item(item) => report(match map.decode(item)? {
+                        MapItem::Near(it) if it.unwritten => {
+                            Piece::preallocated(it.grain, it.offset)
+                        }
+                        MapItem::Near(it) => Piece::data(it.grain, it.offset, object.end()),
+                        MapItem::Far(far) => Piece::far(far, object.end()),
+                    }),
                 })
             }
             Body::Directory(directory) => {

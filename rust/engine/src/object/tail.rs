@@ -59,19 +59,24 @@ impl Tail {
         Self { start, end: start, runs: 0, last: None }
     }
 
+    /// That of a file that ends at `end`, and whose last block is whole.
+    pub(super) fn unpacked(end: FileOffset) -> Self {
+        Self { end, ..Self::empty(end.block_start()) }
+    }
+
     /// Looks at the block that starts at `start`, which must not be in an extent of whole blocks.
     pub(super) fn of<V: View>(map: &FileMap<'_, V>, start: FileOffset) -> Result<Self> {
         let mut tail = Self::empty(start);
         let mut before = start.plus(BLOCK);
-        while let Some(extent) = map.before(before)?.filter(|extent| start < extent.end()) {
-            match (extent.grain, tail.last) {
-                (Grain::Run(run), None) => (tail.last, tail.end) = (Some(run), extent.end()),
-                (Grain::Run(_), Some(_)) if extent.end() == before => {}
+        while let Some(item) = map.before(before)?.filter(|item| start < item.end()) {
+            match (item.near().map(|extent| extent.grain), tail.last) {
+                (Some(Grain::Run(run)), None) => (tail.last, tail.end) = (Some(run), item.end()),
+                (Some(Grain::Run(_)), Some(_)) if item.end() == before => {}
                 _ => {
                     return Err(map.invalid("its extents overlap or leave a gap in a packed block"))
                 }
             }
-            (tail.runs, before) = (tail.runs + 1, extent.offset);
+            (tail.runs, before) = (tail.runs + 1, item.offset());
             if before == start {
                 return Ok(tail);
             }
@@ -123,6 +128,15 @@ impl Tail {
             }
         }
         Ok((grains.blocks(goal, 1)?, false))
+    }
+
+    /// Reserves runs among those of other files for all of it, as if it had none.
+    pub(super) fn pack<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        pieces: &mut Pieces<'a, P>,
+    ) -> Result {
+        scatter(grains, self.sub_blocks(), self.usual_runs(), USUAL_RUNS, pieces)
     }
 
     fn grow_packed<'a, P: Platform>(
@@ -246,7 +260,7 @@ impl<P: Platform> Objects<P> {
             return Ok(false);
         };
         let tail = match extent.grain {
-            Grain::Blocks(_) => Tail { start, end: object.end(), runs: 0, last: None },
+            Grain::Blocks(_) => Tail::unpacked(object.end()),
             Grain::Run(run)
                 if !may_grow && run.first.in_block() == 0 && grains.is_growing(run)? =>
             {
@@ -266,7 +280,7 @@ impl<P: Platform> Objects<P> {
             return self.commit(transaction, object).map(|()| true);
         }
         let mut pieces = no_pieces();
-        scatter(&grains, tail.sub_blocks(), tail.usual_runs(), USUAL_RUNS, &mut pieces)?;
+        tail.pack(&grains, &mut pieces)?;
         let transaction = self.repack(
             object,
             start..start.plus(BLOCK),

@@ -64,14 +64,17 @@ impl<P: Platform> Objects<P> {
         change: impl FnOnce(&mut Inode),
     ) -> Result<Inode> {
         self.store.journal().check_writable()?;
-        let (lock, mut object) = self.lock_settled(number)?;
+        let (lock, mut object) = match size.filter(|_| self.tier().is_some()) {
+            Some(size) => self.lock_for_growth(number, FileOffset(size))?,
+            None => self.lock_settled(number)?,
+        };
         // Keeping the size still frees what is preallocated past it.
         let shrinks = size.is_some_and(|size| size <= object.inode.size);
         if let Some(size) = size {
             if size > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
             }
-            self.zero_slack(&object, FileOffset(size))?;
+            self.zero_slack(&mut object, FileOffset(size))?;
             object.inode.size = size;
             object.inode.preallocated &= size > 0;
         }
@@ -89,6 +92,19 @@ impl<P: Platform> Objects<P> {
         self.pack_tail(number, false).or(Ok(object.inode))
     }
 
+    /// Locks and loads `number`, with all in the persistent memory that growth to `size` must zero.
+    #[inline(never)]
+    fn lock_for_growth(
+        &self,
+        number: InodeNo,
+        size: FileOffset,
+    ) -> Result<(Exclusive<'_, P, 1>, Object)> {
+        self.with_space(1, || {
+            let (lock, mut object) = self.lock_settled(number)?;
+            self.zero_slack(&mut object, size).map(|()| (lock, object))
+        })
+    }
+
     /// Frees `number` and all its grains, if it has no link.
     pub(crate) fn delete(&self, number: InodeNo) -> Result {
         loop {
@@ -100,7 +116,9 @@ impl<P: Platform> Objects<P> {
             let mut transaction = self.begin(&object)?;
             if Self::empty(&mut transaction, &mut object)? {
                 self.free_number(&mut transaction, number)?;
-                return transaction.commit();
+                transaction.commit()?;
+                self.tier().inspect(|tier| tier.forget(number));
+                return Ok(());
             }
             self.commit(transaction, &mut object)?;
             drop(lock);

@@ -11,7 +11,7 @@ use super::file_map::{goal_after, Mapping};
 use super::tail::{copy_out, no_pieces, Growth, Pieces, Tail};
 use super::{Object, Objects, Transaction};
 use crate::format::GROUP_BYTES;
-use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, InodeNo, Timestamp};
+use crate::format::{sub_blocks_for, BlockNo, Extent, Far, FileOffset, Grain, InodeNo, Timestamp};
 use crate::format::{BLOCK, MAX_FILE_SIZE, PER_BLOCK};
 use crate::journal::Device;
 use crate::platform::{Platform, Source};
@@ -30,6 +30,8 @@ enum Fresh<'a, P: Platform> {
     /// The grain replaces a packed block.
     Packed(FileOffset, Reservation<'a, P>),
     Preallocated(Range<FileOffset>),
+    /// The grain replaces as many blocks of the data device.
+    Far(FileOffset, Reservation<'a, P>),
 }
 
 /// All that one step must still map.
@@ -199,8 +201,12 @@ impl<P: Platform> Objects<P> {
         let Request { start, ref mut position, end, now, pressed, pace, .. } = *request;
         let (_lock, mut object) = self.lock_settled(number)?;
         request.size = object.inode.size;
-        if *position > object.end() {
-            self.zero_slack(&object, *position)?;
+        let size = object.end();
+        if *position > size {
+            self.zero_slack(&mut object, *position)?;
+        }
+        if self.tier().is_some() {
+            self.recall_for_write(&mut object, *position..end)?;
         }
         let grains = self.store.grains(Priority::Contents);
         let streams =
@@ -227,8 +233,8 @@ impl<P: Platform> Objects<P> {
             filled: &mut filled,
         };
         let (outcome, reached) = (step.fill(), step.position);
-        // A block can stop being preallocated or packed without a write to it, and so unnoticed.
-        request.in_place &= step.in_place && !object.inode.preallocated;
+        // A block can stop being preallocated, packed or moved without a write to it, and so unnoticed.
+        request.in_place &= step.in_place && !object.inode.preallocated && self.tier().is_none();
         if reached == *position {
             return outcome.map(|_| false);
         }
@@ -239,6 +245,9 @@ impl<P: Platform> Objects<P> {
         let mut transaction = self.begin_for(&object)?;
         Self::map_filled(&mut transaction, &mut object, &mut filled, pressed)?;
         self.commit(transaction, &mut object)?;
+        if let Some(tier) = self.tier() {
+            tier.residents.note_write(number, *position..reached, size);
+        }
         (*position, request.size) = (reached, object.inode.size);
         Ok(outcome != Ok(false) && reached < end)
     }
@@ -260,6 +269,9 @@ impl<P: Platform> Objects<P> {
                     Fresh::Hole(offset, room) => map.map(offset, room, false),
                     Fresh::Packed(offset, room) => map.replace_block(offset, room),
                     Fresh::Preallocated(range) => map.mark(range, false),
+                    Fresh::Far(offset, room) => map
+                        .clear(offset..offset.plus(room.grain().bytes()))
+                        .and_then(|()| map.map(offset, room, false)),
                 }?;
             }
             filled.runs_at.map_or(Ok(()), |offset| map.map_all(offset, &mut filled.runs))
@@ -267,8 +279,11 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
-    pub(super) fn zero_slack(&self, object: &Object, until: FileOffset) -> Result {
+    pub(super) fn zero_slack(&self, object: &mut Object, until: FileOffset) -> Result {
         let (device, end) = (self.store.device(), object.end());
+        if until > end {
+            self.recall_if_inside(object, end)?;
+        }
         let map = object.map(device)?;
         match (until > end).then(|| map.extent_at(end)).transpose()?.flatten() {
             Some(extent) if !extent.unwritten => {
@@ -297,6 +312,9 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
                 Mapping::Data(Extent { grain: Grain::Run(_), .. }) => self.fill_packed()?,
                 Mapping::Data(extent) => self.overwrite(extent)?,
                 Mapping::Hole { until } => self.fill_hole(before, until)?,
+                // Replacing it takes several edits, so it has a step to itself.
+                Mapping::Far(_) if !self.filled.is_empty() => break,
+                Mapping::Far(far) => return self.fill_far(far),
             };
             if !whole {
                 return Ok(false);
@@ -347,6 +365,28 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         let whole = self.copy_into(start, start, [part.grain])?;
         if whole {
             self.note(Fresh::Preallocated(start..part.end()));
+        }
+        Ok(whole)
+    }
+
+    /// Fills blocks that replace those of `far`. A moved block must be replaced whole, so one that the
+    /// write ends in is left to the next step, which brings it back first.
+    #[inline(never)]
+    fn fill_far(&mut self, far: Far) -> Result<bool> {
+        let start = self.position.block_start();
+        let end = match far.first {
+            Some(_) if self.position > start => start,
+            Some(_) if self.end < self.object.end() => self.end.block_start(),
+            _ => self.end.round_up(BLOCK),
+        };
+        if start >= end {
+            return Ok(true);
+        }
+        let grains = self.grains.with(Priority::Recall);
+        let room = reserve_body(&grains, start..end.min(far.end()), self.goal(start)?)?;
+        let whole = self.copy_into(start, start, [room.grain()])?;
+        if whole {
+            self.note(Fresh::Far(start, room));
         }
         Ok(whole)
     }

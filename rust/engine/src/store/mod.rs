@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Space on the persistent memory, and the trees that are built in it. A store never sees a name.
+//! Space on the persistent memory, the trees that are built in it, and space on a [`data`] device. A
+//! store never sees a name.
 //!
 //! Space is taken in two steps. A [`Reservation`] sets a grain aside in memory, and its holder
 //! fills it with no lock of this layer held. A [`Transaction`] then claims it, and the commit marks
 //! it in the block bitmap and the sub-block table. A crash in between leaves nothing to clean up.
 
+pub mod data;
 mod grains;
 mod transaction;
 pub mod tree;
@@ -13,10 +15,11 @@ pub mod tree;
 pub use grains::{Grains, Packer, Priority, Reservation, Victim};
 pub use transaction::{Account, Transaction};
 
-use crate::format::{Group, GroupNo, LaneNo, Schema, View};
+use crate::format::{DataTable, Group, GroupNo, LaneNo, Root, Schema, Tally, View};
 use crate::journal::{self, Device, Journal};
-use crate::platform::Platform;
+use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
+use data::DataStore;
 use transaction::Scratch;
 use tree::{Tree, Turn};
 
@@ -39,6 +42,8 @@ pub struct Counts {
 pub struct Store<P: Platform> {
     journal: Journal<P, Scratch<P>>,
     allocator: grains::Allocator<P>,
+    /// One or none.
+    data: P::Vector<DataStore<P>>,
 }
 
 impl<P: Platform> Store<P> {
@@ -51,18 +56,30 @@ impl<P: Platform> Store<P> {
             group.save(device)?;
             free += group.bitmap.free();
         }
+        if superblock.data().is_some() {
+            DataTable::format(device, &Root::EMPTY, Tally::default())?;
+        }
         journal::format(device, superblock.blocks() - free)
     }
 
-    /// Recovers the device, and opens it for reading.
-    pub fn open(device: Device<P>) -> Result<Self> {
+    /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong to it.
+    pub fn open(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
+        disk.as_ref().map_or(Ok(()), |disk| data::check_pair(&device, disk))?;
         let journal = Journal::open(device, Scratch::new)?;
         let superblock = &journal.device().volume().superblock;
         let free = superblock.blocks().checked_sub(counts(&journal)?.used_blocks);
         let free =
             free.ok_or(Structure::Lane(LaneNo(0)).invalid("more blocks are used than exist"))?;
         let allocator = grains::Allocator::new(superblock, free)?;
-        Ok(Self { journal, allocator })
+        let data = Vector::optional(superblock.data(), |geometry| {
+            DataStore::open(journal.device(), geometry, disk)
+        })?;
+        Ok(Self { journal, allocator, data })
+    }
+
+    /// The space on its data device, if it has one.
+    pub fn data(&self) -> Option<&DataStore<P>> {
+        self.data.first()
     }
 
     /// The journal.

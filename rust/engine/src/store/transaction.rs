@@ -5,12 +5,13 @@
 //! It only notes these as intents. The commit locks the groups that they fall in, in order, and
 //! stages the changes to the bitmap and the sub-block table, so those locks are held briefly.
 
+use super::data::{Ledger, NO_DATA_DEVICE};
 use super::grains::{self, Intent};
 use super::tree::{Finger, Workspace};
 use super::{Grains, Priority, Reservation, Store};
 use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
 use crate::journal::{self, Device};
-use crate::platform::{Platform, Vector};
+use crate::platform::{Guard, Mutex, Platform, Vector};
 use crate::{Counter, Error, Result};
 use core::mem::MaybeUninit;
 
@@ -58,13 +59,15 @@ impl Account {
 pub struct Transaction<'a, P: Platform> {
     store: &'a Store<P>,
     inner: journal::Transaction<'a, P, Scratch<P>>,
+    /// The lock of the data device's allocation table, once it is needed.
+    ledger: Option<Guard<'a, P, Ledger>>,
     freeing: bool,
     committed: bool,
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
     pub(super) fn new(store: &'a Store<P>, inner: journal::Transaction<'a, P, Scratch<P>>) -> Self {
-        Self { store, inner, freeing: false, committed: false }
+        Self { store, inner, ledger: None, freeing: false, committed: false }
     }
 
     /// Its lane.
@@ -120,6 +123,16 @@ impl<'a, P: Platform> Transaction<'a, P> {
             self.stage(start, words)?;
         }
         Ok(())
+    }
+
+    /// Locks the allocation table of the data device, unless it has, and returns its counts.
+    pub(super) fn ledger(&mut self) -> Result<&mut Ledger> {
+        if self.ledger.is_none() {
+            let mut ledger = self.store.data().ok_or(NO_DATA_DEVICE)?.ledger.lock();
+            ledger.staged = ledger.committed;
+            self.ledger = Some(ledger);
+        }
+        self.ledger.as_deref_mut().ok_or(NO_DATA_DEVICE)
     }
 
     /// Lends `edit` the lane's workspace.
@@ -204,6 +217,9 @@ impl<'a, P: Platform> Transaction<'a, P> {
             false => grains::commit(&self.store.allocator, &mut self.inner),
         };
         self.committed = freed.is_ok();
+        if let Some(ledger) = self.ledger.as_mut().filter(|_| self.committed) {
+            ledger.committed = ledger.staged;
+        }
         freed
     }
 

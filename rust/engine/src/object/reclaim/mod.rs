@@ -12,6 +12,7 @@
 mod inodes;
 mod sub_blocks;
 
+use super::tier::Urgency;
 use super::Objects;
 use crate::format::{LaneNo, PER_BLOCK};
 use crate::ioctl::Compacted;
@@ -102,20 +103,30 @@ impl Reclamation {
 }
 
 impl<P: Platform> Objects<P> {
-    /// Runs `attempt`, which needs about `blocks`. For as long as it finds no space and reclamation
-    /// gains some, it runs again. The caller holds no lock of the engine.
+    /// Runs `attempt`, which needs about `blocks`. For as long as it finds no space and reclamation or
+    /// the mover gains some, it runs again. The caller holds no lock of the engine.
     pub(crate) fn with_space<T>(
         &self,
         blocks: u64,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
+        let mut strikes = 0;
         loop {
             let gains = self.gains.load(Relaxed);
             match apart(&mut attempt) {
-                Err(Error::NoSpace) if self.reclaim(gains, blocks.clamp(1, BATCH))? => {}
+                Err(Error::NoSpace) if self.make_room(gains, blocks, &mut strikes)? => {}
                 outcome => return outcome,
             }
         }
+    }
+
+    /// Tries the cheapest way first: cold contents go out, then sub-blocks are compacted, and last the
+    /// hot and the tiny files go out. Returns whether there has been a gain since `gains`.
+    #[inline(never)]
+    fn make_room(&self, gains: u32, blocks: u64, strikes: &mut u32) -> Result<bool> {
+        Ok(self.move_for_room(gains, Urgency::Ordinary, strikes)?
+            || self.reclaim(gains, blocks.clamp(1, BATCH))?
+            || self.move_for_room(gains, Urgency::Pressed, strikes)?)
     }
 
     pub(crate) fn pass_over_damage(&self, pass: bool) {

@@ -7,7 +7,9 @@
 
 use super::{Reclamation, Slack};
 use crate::format::{Body, Entries, Extent, Extents, FileOffset, Grain, GroupNo, InodeNo};
-use crate::format::{InodeTable, LaneNo, Root, Run, Schema, Target, Xattrs, BLOCK, PER_BLOCK};
+use crate::format::{
+    DataTable, InodeTable, LaneNo, MapItem, Root, Run, Schema, Target, Xattrs, BLOCK, PER_BLOCK,
+};
 use crate::journal::Device;
 use crate::object::file_map::{FileMap, END_OF_MAP};
 use crate::object::tail::{gather, no_pieces, one_piece, Pieces, Tail, MAX_RUNS};
@@ -59,7 +61,10 @@ impl Sweep {
 }
 
 fn not_its_own(owner: InodeNo) -> Error {
-    let structure = owner.lane().map_or(Structure::Inode(owner), Structure::InodeTable);
+    let structure = match owner {
+        InodeNo::DATA_TABLE => Structure::DataTable,
+        _ => owner.lane().map_or(Structure::Inode(owner), Structure::InodeTable),
+    };
     structure.invalid("the sub-block table gives it a run that it does not have")
 }
 
@@ -67,7 +72,7 @@ fn not_its_own(owner: InodeNo) -> Error {
 fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option<Extent>> {
     let mut before = END_OF_MAP;
     for _ in 0..MAX_RUNS {
-        match map.before(before)? {
+        match map.before(before)?.and_then(MapItem::near) {
             Some(extent) if extent.grain == Grain::Run(run) => return Ok(Some(extent)),
             Some(Extent { offset, grain: Grain::Run(_), .. }) => before = offset,
             _ => break,
@@ -106,6 +111,7 @@ impl<P: Platform> Objects<P> {
             let Some((_, owner)) = grains.first_run(&victim)? else { break };
             let moved = match owner.lane() {
                 Some(lane) => self.move_run_of_lane(state, &victim, lane),
+                None if owner == InodeNo::DATA_TABLE => self.move_run_of_data_table(state, &victim),
                 None => self.move_run_of_inode(state, &victim, owner),
             };
             match moved {
@@ -141,6 +147,19 @@ impl<P: Platform> Objects<P> {
         state.commit(transaction)
     }
 
+    #[inline(never)]
+    fn move_run_of_data_table(&self, state: &mut Reclamation, victim: &Victim<'_, P>) -> Result {
+        let stray = not_its_own(InodeNo::DATA_TABLE);
+        self.store.data().ok_or(stray)?;
+        let mut transaction = self.store.begin(self.local_lane())?.for_freeing();
+        let moved = transaction.with_data_table(|transaction, account, root| {
+            let run = self.run_of(victim, account.owner)?;
+            self.move_node::<DataTable>(transaction, account, root, run, &mut state.sweep.packer)
+        })?;
+        moved.then_some(()).ok_or(stray)?;
+        state.commit(transaction)
+    }
+
     fn move_run_of_inode(
         &self,
         state: &mut Reclamation,
@@ -173,7 +192,7 @@ impl<P: Platform> Objects<P> {
             next = map.tree().walk_leaf(self.store.device(), key, |visit| {
                 if let Visit::Item(item) = visit {
                     found =
-                        found.or(Some(map.decode(item)?).filter(|it| it.grain == Grain::Run(run)));
+                        found.or(map.decode(item)?.near().filter(|it| it.grain == Grain::Run(run)));
                 }
                 Ok(())
             })?;

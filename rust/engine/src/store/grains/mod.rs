@@ -31,6 +31,9 @@ use reservation::{Hold, Holds};
 pub enum Priority {
     /// None of it: file contents and inodes.
     Contents,
+    /// None of it, but the staging blocks: contents that give up as much room on the data device. The
+    /// mover can then make those blocks free again, even if both devices were full.
+    Recall,
     /// Half: tree nodes, so that contents which found room can also be recorded.
     Index,
     /// All: changes that give back more than they take.
@@ -138,13 +141,20 @@ impl<'a, P: Platform> Grains<'a, P> {
         device: &'a Device<P>,
         priority: Priority,
     ) -> Self {
-        let reserve = device.volume().superblock.reserve_blocks();
+        let superblock = &device.volume().superblock;
+        let reserve = superblock.reserve_blocks();
         let floor = match priority {
-            Priority::Contents => reserve,
+            Priority::Contents => reserve.wrapping_add(superblock.staging_blocks()),
+            Priority::Recall => reserve,
             Priority::Index => reserve / 2,
             Priority::Freeing => 0,
         };
         Self { allocator, device, floor }
+    }
+
+    /// The allocator for a purpose of another `priority`.
+    pub fn with(&self, priority: Priority) -> Self {
+        Self::new(self.allocator, self.device, priority)
     }
 
     /// Reserves one grain of at least `count` sub-blocks: a run, or failing that a block.

@@ -2,75 +2,22 @@
 
 //! The device that a tree needs, found by storing the tree on one that keeps only metadata.
 
+mod media;
+mod pair;
+
+pub use pair::{for_capacity, for_tree, PairEstimate};
+
 use crate::host::{self, Host};
 use crate::populate::{measure, Totals};
 use anyhow::bail;
 use grainfs_engine::format::{Label, Superblock, BLOCK, MAX_BYTES, MIN_BYTES};
-use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Filesystem, FormatOptions, Result};
-use parking_lot::Mutex;
-use std::collections::HashMap;
+use media::Sparse;
 use std::path::Path;
 
-const LINE: usize = 128;
 /// What the tree may need beyond this run's result, when other names, hashes and orders of writes
 /// pack it differently: one part in this many, and some blocks.
 const MARGIN: (u64, u64) = (500, 4 * BLOCK);
-
-/// A medium that takes memory only for lines that are not all zeros.
-struct Sparse {
-    size: u64,
-    lines: Mutex<HashMap<u64, [u8; LINE]>>,
-}
-
-/// Cuts `len` bytes at `address` into lines: each one's number, the range in it, and the range's start.
-fn lines(address: u64, len: usize) -> impl Iterator<Item = (u64, std::ops::Range<usize>, usize)> {
-    let mut done = 0;
-    std::iter::from_fn(move || {
-        let (at, start) = (address + done as u64, done);
-        let within = at as usize % LINE;
-        done = len.min(done + LINE - within);
-        (start < len).then_some((at / LINE as u64, within..within + done - start, start))
-    })
-}
-
-impl Medium for Sparse {
-    fn size(&self) -> u64 {
-        self.size
-    }
-
-    fn is_writable(&self) -> bool {
-        true
-    }
-
-    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        let stored = self.lines.lock();
-        for (line, range, at) in lines(address, buffer.len()) {
-            buffer[at..at + range.len()]
-                .copy_from_slice(&stored.get(&line).unwrap_or(&[0; LINE])[range]);
-        }
-        Ok(())
-    }
-
-    fn store(&self, address: u64, bytes: &[u8]) -> Result {
-        let mut stored = self.lines.lock();
-        for (line, range, at) in lines(address, bytes.len()) {
-            let bytes = &bytes[at..at + range.len()];
-            if bytes.iter().any(|&byte| byte != 0) || stored.contains_key(&line) {
-                stored.entry(line).or_insert([0; LINE])[range].copy_from_slice(bytes);
-            }
-        }
-        Ok(())
-    }
-
-    fn flush(&self, _address: u64, _len: usize) -> Result {
-        Ok(())
-    }
-
-    fn fence(&self) -> Result {
-        Ok(())
-    }
-}
 
 /// What a tree needs.
 pub struct Estimate {
@@ -102,7 +49,7 @@ fn overhead(bytes: u64) -> Result<(u64, u64)> {
 
 /// Returns the tree's totals, its bytes in use, and its bytes in blocks that are not free.
 fn store(source: &Path, bytes: u64) -> anyhow::Result<(Totals, u64, u64)> {
-    let medium = Sparse { size: bytes, lines: Mutex::default() };
+    let medium = Sparse::new(bytes);
     let filesystem = Filesystem::<Host<Sparse>>::format(medium, &options(bytes)?)?;
     let totals = measure(&filesystem, source)?;
     // A device of the size that is being looked for gets full, and is compacted then.

@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The allocation table of the data device, which lies in the persistent memory.
+//!
+//! It is a tree of rows, each the bitmap of 2 MiB. A row without a used block is left out, so the table
+//! costs in proportion to what is stored. Its root and its counts follow the primary superblock.
+
+use super::checksum::Tag;
+use super::grain::Pointer;
+use super::volume::{load_sealed, save_sealed};
+use super::{BlockBitmap, Child, DataBlocks, DataGeometry, InodeNo, Root, Schema, Stage, View};
+use super::{DataBlockNo, GROUP_BLOCKS};
+use crate::{Result, Structure};
+use core::ops::Range;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::FromBytes;
+use zerocopy_derive::*;
+
+const ROOT_ADDRESS: u64 = 960;
+const TALLIES_ADDRESS: u64 = 1024;
+const LINE: u64 = 64;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawRow {
+    index: U32,
+    bitmap: [U64; 8],
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawRoot {
+    checksum: U32,
+    level: u8,
+    pointer: Pointer,
+    reserved: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RawTally {
+    checksum: U32,
+    reserved: U32,
+    used: U64,
+    promised: U64,
+}
+
+/// The schema of the table.
+pub struct DataTable;
+
+impl Schema for DataTable {
+    const ID: u8 = 5;
+    const KEY_BYTES: usize = 4;
+    const ROOT_BYTES: usize = Child::len::<Self>();
+
+    fn item_len(_bytes: &[u8]) -> usize {
+        size_of::<RawRow>()
+    }
+
+    fn structure(_owner: InodeNo) -> Structure {
+        Structure::DataTable
+    }
+}
+
+impl DataTable {
+    /// The bytes of the root and the tallies.
+    pub const FIXED: Range<u64> = ROOT_ADDRESS..TALLIES_ADDRESS + Tally::LINES * LINE;
+
+    /// Reads the root.
+    pub fn load_root(view: &impl View) -> Result<Root> {
+        let this = Structure::DataTable;
+        let raw: RawRoot = load_sealed(view, Tag::DataRoot, ROOT_ADDRESS, this)?;
+        Root::of_pointer::<Self>(raw.level, raw.pointer).ok_or(this.invalid("it is too deep"))
+    }
+
+    /// Saves the root.
+    pub fn save_root(stage: &mut impl Stage, root: &Root) -> Result {
+        let (level, pointer) = (root.level, root.pointer::<Self>());
+        let raw = RawRoot { checksum: U32::ZERO, level, pointer, reserved: U32::ZERO };
+        save_sealed(stage, Tag::DataRoot, ROOT_ADDRESS, raw)
+    }
+
+    /// Saves a table with `root`, whose tallies add up to `sum`.
+    pub fn format(stage: &mut impl Stage, root: &Root, sum: Tally) -> Result {
+        Self::save_root(stage, root)?;
+        sum.save(stage, 0)?;
+        (1..Tally::LINES).try_for_each(|line| Tally::default().save(stage, line))
+    }
+}
+
+/// An item of the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Row {
+    /// Which one.
+    pub index: u32,
+    /// Its blocks that hold contents.
+    pub bitmap: BlockBitmap,
+}
+
+impl Row {
+    /// The row at `index` with no block used.
+    pub fn empty(index: u32) -> Self {
+        Self { index, bitmap: BlockBitmap::default() }
+    }
+
+    /// Its positions that can hold contents.
+    pub fn usable(&self, geometry: DataGeometry) -> Range<u32> {
+        let base = DataBlockNo::of_row(self.index).0;
+        let position = |at: DataBlockNo| at.0.saturating_sub(base).min(GROUP_BLOCKS.into()) as u32;
+        position(DataGeometry::FIRST)..position(geometry.end())
+    }
+
+    /// Decodes an item.
+    pub fn decode(item: &[u8], geometry: DataGeometry) -> Result<Self> {
+        let impossible = Structure::DataTable.invalid("a row is impossible");
+        let raw = RawRow::read_from_bytes(item).map_err(|_| impossible)?;
+        let row = Self { index: raw.index.get(), bitmap: BlockBitmap(raw.bitmap.map(U64::get)) };
+        let mut outside = row.bitmap;
+        outside.set(row.usable(geometry), false);
+        (outside.is_empty() && !row.bitmap.is_empty()).then_some(row).ok_or(impossible)
+    }
+
+    /// The item.
+    pub fn encode(&self) -> [u8; 68] {
+        zerocopy::transmute!(RawRow {
+            index: self.index.into(),
+            bitmap: self.bitmap.0.map(U64::new)
+        })
+    }
+
+    /// Turns `blocks`, which lie in it, from free to `used`, or the other way round.
+    pub fn mark(&mut self, blocks: DataBlocks, used: bool) -> Result {
+        self.bitmap.turn(blocks.first.in_row(), blocks.count, used, Structure::DataTable)
+    }
+}
+
+/// Counts of blocks of the data device.
+///
+/// They are spread over many lines, which transactions change in turn, so that none wears out. Only
+/// the wrapping sum over the lines means anything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Those that are marked in the table.
+    pub used: u64,
+    /// Those that preallocated ranges of files are sure to get.
+    pub promised: u64,
+}
+
+impl Tally {
+    /// The number of lines.
+    pub const LINES: u64 = 32;
+
+    /// Reads `line`, modulo their number.
+    pub fn load(view: &impl View, line: u64) -> Result<Self> {
+        let raw: RawTally =
+            load_sealed(view, Tag::Tally, Self::address(line), Structure::DataTable)?;
+        Ok(Self { used: raw.used.get(), promised: raw.promised.get() })
+    }
+
+    /// Reads all lines, and adds them up.
+    pub fn load_sum(view: &impl View) -> Result<Self> {
+        (0..Self::LINES)
+            .try_fold(Self::default(), |sum, line| Ok(sum.plus(Self::load(view, line)?)))
+    }
+
+    /// Saves it as `line`.
+    pub fn save(self, stage: &mut impl Stage, line: u64) -> Result {
+        let (used, promised) = (self.used.into(), self.promised.into());
+        let raw = RawTally { checksum: U32::ZERO, reserved: U32::ZERO, used, promised };
+        save_sealed(stage, Tag::Tally, Self::address(line), raw)
+    }
+
+    /// The wrapping sum with `other`.
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            used: self.used.wrapping_add(other.used),
+            promised: self.promised.wrapping_add(other.promised),
+        }
+    }
+
+    /// The blocks of a device of `geometry` that are neither used nor promised, unless it has too few.
+    pub fn available(self, geometry: DataGeometry) -> Option<u64> {
+        geometry.capacity().checked_sub(self.used)?.checked_sub(self.promised)
+    }
+
+    fn address(line: u64) -> u64 {
+        TALLIES_ADDRESS + line % Self::LINES * LINE
+    }
+}

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filling a batch: which blocks of a file go out, and where to.
+
+use super::batch::{Batch, Part, SMALL_FILE};
+use super::residents::Resident;
+use super::Tier;
+use crate::format::{DataBlocks, Extent, FileOffset, Grain, MapItem, BLOCK};
+use crate::object::file_map::END_OF_MAP;
+use crate::object::{Object, Objects};
+use crate::platform::{Platform, Vector};
+use crate::{Error, Result};
+use core::ops::Range;
+
+/// The most blocks of a file that are gathered in one hold of its lock.
+const PART_BLOCKS: u32 = 256;
+
+/// How one file is being gathered.
+#[derive(Clone, Copy)]
+struct Pass {
+    /// Whether to leave its end, which would soon be brought back.
+    growing: bool,
+    /// Whether the batch has nothing of it yet.
+    is_first: bool,
+    /// Whether its moved fragments may go out again, beside the rest.
+    regroups: bool,
+    /// The first block that it has passed over.
+    left_behind: FileOffset,
+}
+
+impl<P: Platform> Objects<P> {
+    /// Adds the contents of `resident` to `batch`, as far as that has room.
+    #[inline(never)]
+    pub(super) fn gather(
+        &self,
+        tier: &Tier<P>,
+        batch: &mut Batch<P>,
+        mut resident: Resident,
+        growing: bool,
+    ) -> Result {
+        let (filled, mut outcome) = (batch.filled, Ok(true));
+        let regroups = tier.options().group_writes;
+        let mut pass = Pass { growing, is_first: true, regroups, left_behind: END_OF_MAP };
+        while outcome == Ok(true) && !batch.is_full() {
+            pass.is_first = batch.filled == filled;
+            outcome = self.lock_settled(resident.file).and_then(|(_lock, object)| {
+                self.gather_part(tier, batch, &object, &mut resident, &mut pass)
+            });
+            P::relax();
+        }
+        resident.from = resident.from.min(pass.left_behind);
+        // A damaged file would fail again and again.
+        if matches!(outcome, Err(Error::NotFound | Error::Corrupt(_) | Error::Io)) {
+            resident.from = END_OF_MAP;
+        }
+        if batch.filled == filled {
+            tier.put_back(resident);
+        } else {
+            batch.files.push(resident)?;
+        }
+        outcome
+            .map(drop)
+            .or_else(|error| if error == Error::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    /// Gathers for one hold of the lock, and advances `resident`. Returns whether to go on.
+    fn gather_part(
+        &self,
+        tier: &Tier<P>,
+        batch: &mut Batch<P>,
+        object: &Object,
+        resident: &mut Resident,
+        pass: &mut Pass,
+    ) -> Result<bool> {
+        let Some(Range { start, end }) = self.next_part(tier, object, resident, *pass)? else {
+            return Ok(false);
+        };
+        if start >= end {
+            (pass.left_behind, resident.from) = (pass.left_behind.min(start), start.plus(BLOCK));
+            return Ok(true);
+        }
+        let (device, room) = (self.store.device(), batch.capacity - batch.filled);
+        let count = (end.since(start) / BLOCK) as u32;
+        if count > room && object.inode.size <= SMALL_FILE && pass.is_first && !batch.is_empty() {
+            // It goes out whole in the next batch.
+            batch.closed = true;
+            return Ok(false);
+        }
+        let after_own = match object.map(device)?.before(start)? {
+            _ if !pass.is_first => batch.parts.last().map(|part| part.blocks.end()),
+            Some(MapItem::Far(far)) if far.end() == start => far.blocks().map(DataBlocks::end),
+            _ => None,
+        };
+        let after_others = batch.parts.last().filter(|_| tier.options().group_writes);
+        let goals = [after_own, after_others.map(|part| part.blocks.end())];
+
+        let blocks = self.data()?.find_place(device, &mut batch.plan, goals, count.min(room))?;
+        if start < resident.from && blocks.count < count {
+            // There is no hole for all of the file, so its moved fragments stay where they are.
+            pass.regroups = false;
+            return Ok(true);
+        }
+        let mut sink = batch.buffer.blocks(batch.filled, blocks.count)?;
+        let (mut position, end) = (start, start.plus(blocks.bytes()));
+        let layout = self.layout(resident.file)?;
+        if !self.read_locked(&layout, &mut position, end.min(layout.end), &mut sink)? {
+            return Err(Error::DataIo);
+        }
+        sink.fill(0);
+        batch.plan.add(blocks)?;
+        batch.parts.push(Part { file: batch.files.len(), offset: start, blocks })?;
+        (batch.filled, resident.from) = (batch.filled + blocks.count, end);
+        Ok(true)
+    }
+
+    /// The blocks of `object` that go out next. It moves `resident` up to them, or past all. The range is
+    /// empty at a block that must stay.
+    fn next_part(
+        &self,
+        tier: &Tier<P>,
+        object: &Object,
+        resident: &mut Resident,
+        Pass { growing, is_first, regroups, .. }: Pass,
+    ) -> Result<Option<Range<FileOffset>>> {
+        let (Ok(map), data) = (object.map(self.store.device()), self.data()?) else {
+            return Err(Error::NotFound);
+        };
+        let near = self.first_near(object, resident.from)?;
+        resident.from = near.unwrap_or(END_OF_MAP);
+        let Some(near) = near.filter(|_| !tier.mapped.contains(resident.file)) else {
+            return Ok(None);
+        };
+
+        let size = object.inode.size;
+        let last = if growing {
+            FileOffset(size - size % SMALL_FILE)
+        } else {
+            object.end().round_up(BLOCK)
+        };
+        // A packed block takes more than it gives, and the last blocks must empty the staging blocks.
+        let packed_too = data.available() > self.volume().superblock.staging_blocks().into();
+        let regroups = regroups && is_first && size <= SMALL_FILE;
+        let goes = |item: MapItem| match item {
+            MapItem::Near(Extent { grain, .. }) => packed_too || matches!(grain, Grain::Blocks(_)),
+            // EAR's rule: a fragment is laid beside the rest only if that needs no read.
+            MapItem::Far(far) => regroups && far.blocks().is_some_and(|it| data.is_at_hand(it)),
+        };
+        let start = match regroups && map.written_until(FileOffset(0), near, goes)? == near {
+            true => FileOffset(0),
+            false => near,
+        };
+        let end =
+            map.written_until(start, last.min(start.plus(u64::from(PART_BLOCKS) * BLOCK)), goes)?;
+        Ok((near < last).then_some(if end > near { start..end } else { near..near }))
+    }
+}

@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Objects whose contents lie in the persistent memory and on a data device.
+//!
+//! Every write lands in the persistent memory. The mover sends cold contents out, and whatever must change
+//! a part of a moved block brings that block back first. Reads of moved blocks hold the inode's lock, as
+//! all reads do, so no block is freed under them. The mover holds none while it writes.
+
+mod batch;
+mod choice;
+mod gather;
+mod mapped;
+mod mover;
+mod recall;
+mod residents;
+mod swap;
+
+pub(super) use choice::Urgency;
+pub use residents::TINY_FILE;
+
+use super::Objects;
+use crate::format::{InodeNo, Superblock};
+use crate::platform::{LockClass, Mutex, Platform};
+use crate::store::data::{DataStore, NO_DATA_DEVICE};
+use crate::Result;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use mapped::Mapped;
+use mover::Mover;
+use residents::Residents;
+
+/// How the mover works.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MoverOptions {
+    /// Whether it sends out all contents as soon as it can, and not only when space runs short.
+    pub eager: bool,
+    /// Whether it lays the fragments of a file, and the files of a directory, side by side.
+    pub group_writes: bool,
+}
+
+impl Default for MoverOptions {
+    fn default() -> Self {
+        Self { eager: false, group_writes: true }
+    }
+}
+
+/// What is kept in memory for a data device.
+pub(super) struct Tier<P: Platform> {
+    mover: P::Mutex<Mover<P>>,
+    pub(super) residents: Residents<P>,
+    pub(super) mapped: Mapped<P>,
+    eager: AtomicBool,
+    group_writes: AtomicBool,
+    /// Whether the data device has been written since its last stamp.
+    bursting: AtomicBool,
+    /// With fewer free blocks than this, a burst is due.
+    wake_below: AtomicU32,
+}
+
+impl<P: Platform> Tier<P> {
+    #[inline(never)]
+    pub(super) fn new(superblock: &Superblock) -> Result<Self> {
+        let MoverOptions { eager, group_writes } = MoverOptions::default();
+        Ok(Self {
+            mover: Mutex::new(Mover::new(superblock)?, LockClass::Mover)?,
+            residents: Residents::new(superblock)?,
+            mapped: Mapped::new()?,
+            eager: eager.into(),
+            group_writes: group_writes.into(),
+            bursting: false.into(),
+            wake_below: mover::start_below(superblock).into(),
+        })
+    }
+
+    fn options(&self) -> MoverOptions {
+        MoverOptions {
+            eager: self.eager.load(Relaxed),
+            group_writes: self.group_writes.load(Relaxed),
+        }
+    }
+
+    /// Drops what it knows of `file`, which has been deleted.
+    #[inline(never)]
+    pub(super) fn forget(&self, file: InodeNo) {
+        self.residents.take(file);
+        self.mapped.remove(file);
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    #[inline(always)]
+    pub(super) fn tier(&self) -> Option<&Tier<P>> {
+        self.tier.first()
+    }
+
+    fn required_tier(&self) -> Result<&Tier<P>> {
+        self.tier().ok_or(NO_DATA_DEVICE)
+    }
+
+    pub(crate) fn data(&self) -> Result<&DataStore<P>> {
+        self.store.data().ok_or(NO_DATA_DEVICE)
+    }
+
+    pub(crate) fn mover_options(&self) -> Option<MoverOptions> {
+        self.tier().map(Tier::options)
+    }
+
+    pub(crate) fn set_mover_options(&self, options: MoverOptions) -> Result {
+        let tier = self.required_tier()?;
+        tier.eager.store(options.eager, Relaxed);
+        tier.group_writes.store(options.group_writes, Relaxed);
+        Ok(())
+    }
+
+    /// Notes that `file` belongs with the others that are `related` to the same object.
+    #[inline(always)]
+    pub(crate) fn relate(&self, file: InodeNo, related: InodeNo) {
+        if let Some(tier) = self.tier() {
+            tier.residents.relate(file, related);
+        }
+    }
+
+    /// The first file from `from` on that may be mapped.
+    pub(crate) fn next_mapped(&self, from: InodeNo) -> Option<InodeNo> {
+        self.tier()?.mapped.next(from)
+    }
+
+    pub(crate) fn note_unmapped(&self, file: InodeNo) {
+        self.tier().inspect(|tier| tier.mapped.remove(file));
+    }
+}

@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! When contents go out.
+//!
+//! The mover works in bursts, so that a disk can sleep between them. One starts when a quarter of the
+//! persistent memory is free, and goes on until half is. A caller that finds no space does the same work
+//! itself, or waits for whoever is doing it. That is what holds writers to the speed of the data device.
+
+use super::batch::Batch;
+use super::choice::{Queue, Urgency};
+use super::Tier;
+use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
+use crate::object::Objects;
+use crate::platform::{Mutex, Platform};
+use crate::{Error, Result};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// A file is taken to be still growing until there have been this many uses of others.
+const GROWING_AGE: u32 = 8;
+/// A batch that moves no more blocks than this can be just what its caller has brought back.
+const FEW_BLOCKS: u64 = 32;
+/// After so many such batches, a caller is refused.
+const MOST_STRIKES: u32 = 8;
+
+/// The free blocks below which a burst starts.
+pub(super) fn start_below(superblock: &Superblock) -> u32 {
+    superblock.blocks() / 4
+}
+
+/// What the mover keeps between its batches.
+pub(super) struct Mover<P: Platform> {
+    batch: Batch<P>,
+    queue: Queue<P>,
+    /// That of the current burst.
+    urgency: Urgency,
+    /// The blocks that have moved since heat last faded.
+    since_cooling: u64,
+    /// A failure that nobody has been told of.
+    failure: Option<Error>,
+}
+
+impl<P: Platform> Mover<P> {
+    pub(super) fn new(superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            batch: Batch::new(superblock)?,
+            queue: Queue::new()?,
+            urgency: Urgency::Ordinary,
+            since_cooling: 0,
+            failure: None,
+        })
+    }
+
+    /// Notes a failure of the data device or of another file, which is not the caller's to bear.
+    fn tolerate<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error @ (Error::Corrupt(_) | Error::Io | Error::DataIo)) => {
+                self.failure = Some(error);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    /// Whether there is a data device, and so few free blocks that a burst is near.
+    pub(in crate::object) fn is_short_of_blocks(&self) -> bool {
+        self.tier().is_some() && self.store.free_blocks() < self.volume().superblock.blocks() / 2
+    }
+
+    /// Whether [`Self::move_step`] has something to do.
+    #[inline(always)]
+    pub(crate) fn wants_moving(&self) -> bool {
+        self.tier().is_some_and(|tier| {
+            self.store.free_blocks() < tier.wake_below.load(Relaxed)
+                || tier.bursting.load(Relaxed)
+                || tier.eager.load(Relaxed) && tier.residents.arrivals.load(Relaxed)
+        })
+    }
+
+    /// Does the next batch of a burst, or ends the burst. Returns whether there may be more.
+    pub(crate) fn move_step(&self) -> Result<bool> {
+        let tier = self.required_tier()?;
+        let (mover, blocks) = (&mut *tier.mover.lock(), self.volume().superblock.blocks());
+        let (free, eager) = (self.store.free_blocks(), tier.eager.load(Relaxed));
+        if mover.urgency == Urgency::Ordinary && free < blocks / 2 && !eager {
+            match self.move_batch(tier, mover, Urgency::Ordinary)? {
+                Some(1..) => return Ok(true),
+                _ if free < blocks / 8 => mover.urgency = Urgency::Pressed,
+                _ => {}
+            }
+        }
+        let is_pressed = mover.urgency == Urgency::Pressed && free < blocks / 4;
+        tier.residents.arrivals.store(false, Relaxed);
+        if (is_pressed || eager) && self.move_batch(tier, mover, Urgency::Pressed)? > Some(0) {
+            return Ok(true);
+        }
+        self.end_burst(tier, mover)?;
+        mover.failure.take().map_or(Ok(false), Err)
+    }
+
+    /// Ends any burst, so that an older copy of the data device can be told from it.
+    pub(crate) fn rest_mover(&self) -> Result {
+        self.tier().map_or(Ok(()), |tier| self.end_burst(tier, &mut tier.mover.lock()))
+    }
+
+    fn end_burst(&self, tier: &Tier<P>, mover: &mut Mover<P>) -> Result {
+        mover.queue.clear();
+        mover.urgency = Urgency::Ordinary;
+        // If little could go out, every write would otherwise start a burst.
+        let (usual, free) = (start_below(&self.volume().superblock), self.store.free_blocks());
+        tier.wake_below.store(usual.min(free / 2), Relaxed);
+        if tier.bursting.swap(false, Relaxed) {
+            self.store.journal().check_writable()?;
+            self.data()?.stamp(self.store.device())?;
+        }
+        Ok(())
+    }
+
+    /// Moves a batch for a caller that has found no space, unless there has been a gain since `gains`.
+    /// Returns whether it should try again.
+    pub(in crate::object) fn move_for_room(
+        &self,
+        gains: u32,
+        urgency: Urgency,
+        strikes: &mut u32,
+    ) -> Result<bool> {
+        let Some(tier) = self.tier().filter(|_| *strikes < MOST_STRIKES) else { return Ok(false) };
+        let mover = &mut *tier.mover.lock();
+        if self.gains.load(Relaxed) != gains {
+            return Ok(true);
+        }
+        // What is lacking can be room on the data device.
+        let is_short = self.store.free_blocks() < self.volume().superblock.blocks() / 2;
+        let moved = if is_short { self.move_batch(tier, mover, urgency)? } else { None };
+        *strikes += u32::from(moved.is_some_and(|moved| moved <= FEW_BLOCKS));
+        Ok(moved.is_some())
+    }
+
+    /// Sends out one batch of what goes at `urgency`. Returns the blocks that have moved, unless there
+    /// was nothing to send.
+    #[inline(never)]
+    fn move_batch(
+        &self,
+        tier: &Tier<P>,
+        mover: &mut Mover<P>,
+        urgency: Urgency,
+    ) -> Result<Option<u64>> {
+        let data = self.data()?;
+        self.store.journal().check_writable()?;
+        if !data.is_writable() || data.available() == 0 {
+            return Ok(None);
+        }
+        let outcome =
+            self.with_batch(tier, mover, |mover| self.gather_queued(tier, mover, urgency));
+        Ok(mover.tolerate(outcome)?.unwrap_or(Some(0)))
+    }
+
+    fn gather_queued(&self, tier: &Tier<P>, mover: &mut Mover<P>, urgency: Urgency) -> Result {
+        let mut is_fresh = false;
+        while !mover.batch.is_full() {
+            let Some(file) = mover.queue.first(urgency) else {
+                if !mover.batch.is_empty() || is_fresh && !mover.queue.is_searching(urgency) {
+                    break;
+                }
+                self.fill_queue(tier, &mut mover.queue, urgency, !is_fresh)?;
+                is_fresh = true;
+                continue;
+            };
+            match tier.residents.take(file) {
+                Some(resident) if resident.urgency() <= urgency => {
+                    let growing =
+                        urgency == Urgency::Ordinary && tier.residents.age(&resident) < GROWING_AGE;
+                    let outcome = self.gather(tier, &mut mover.batch, resident, growing);
+                    mover.tolerate(outcome)?;
+                }
+                Some(resident) => tier.residents.merge(resident, |_| ()),
+                None => {}
+            }
+            if !mover.batch.is_full() {
+                mover.queue.advance();
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets `gather` fill the batch, and sends it. Returns the blocks that have moved, unless it was empty.
+    fn with_batch(
+        &self,
+        tier: &Tier<P>,
+        mover: &mut Mover<P>,
+        gather: impl FnOnce(&mut Mover<P>) -> Result,
+    ) -> Result<Option<u64>> {
+        if P::is_interrupted() {
+            return Err(Error::Interrupted);
+        }
+        mover.batch.prepare()?;
+        let outcome = match gather(mover) {
+            // The data device has room for no more.
+            Ok(()) | Err(Error::NoSpace) if mover.batch.is_empty() => Ok(None),
+            Ok(()) | Err(Error::NoSpace) => self.send_in_burst(tier, mover).map(Some),
+            Err(error) => Err(error),
+        };
+        mover.batch.finish(tier);
+        outcome
+    }
+
+    fn send_in_burst(&self, tier: &Tier<P>, mover: &mut Mover<P>) -> Result<u64> {
+        if !tier.bursting.load(Relaxed) {
+            self.data()?.stamp(self.store.device())?;
+            tier.bursting.store(true, Relaxed);
+        }
+        let moved = self.send(tier, &mut mover.batch)?;
+        if moved > FEW_BLOCKS {
+            self.gains.fetch_add(1, Relaxed);
+        }
+        mover.since_cooling += moved;
+        if mover.since_cooling >= self.volume().superblock.blocks().into() {
+            mover.since_cooling = 0;
+            tier.residents.cool()?;
+        }
+        Ok(moved)
+    }
+
+    /// Sends out all contents of `file` that are not written again meanwhile.
+    pub(crate) fn move_out(&self, file: InodeNo) -> Result {
+        let tier = self.required_tier()?;
+        let (mut from, mut strikes) = (FileOffset(0), 0);
+        let end = self.with_shared(file, |it| it.map(self.store.device()).map(|_| it.end()))?;
+        while let Some(near) =
+            self.with_shared(file, |it| self.first_near(it, from))?.filter(|&at| at < end)
+        {
+            self.store.journal().check_writable()?;
+            if tier.mapped.contains(file) {
+                return Err(Error::Busy);
+            }
+            let resident = tier.residents.unknown(file, near, end);
+            let moved = self.with_batch(tier, &mut tier.mover.lock(), |mover| {
+                self.gather(tier, &mut mover.batch, resident, false)
+            })?;
+            strikes = if near > from { 0 } else { strikes + 1 };
+            match moved {
+                _ if strikes < MOST_STRIKES => from = near,
+                None => return Err(Error::NoSpace),
+                Some(_) => return Err(Error::Busy),
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends out one batch of any contents. Returns whether there may be more.
+    pub(crate) fn drain_step(&self) -> Result<bool> {
+        let tier = self.required_tier()?;
+        let mover = &mut *tier.mover.lock();
+        let moved = self.move_batch(tier, mover, Urgency::Pressed)?;
+        mover.failure.take().map_or(Ok(moved > Some(0)), Err)
+    }
+
+    /// Discards the free stretches of at least `least` bytes that lie in `range` of the data device.
+    /// Returns their bytes.
+    pub(crate) fn trim(&self, range: Range<u64>, least: u64) -> Result<u64> {
+        let (tier, data, device) = (self.required_tier()?, self.data()?, self.store.device());
+        let end = DataBlockNo(range.end / BLOCK).min(data.geometry().end());
+        let (mut rest, mut discarded) = (DataBlockNo(range.start.div_ceil(BLOCK))..end, 0);
+        // An older copy of the persistent memory can point to what is discarded.
+        for _ in 0..2 {
+            let _mover = tier.mover.lock();
+            self.store.journal().check_writable()?;
+            data.stamp(device)?;
+        }
+        while !rest.is_empty() && !P::is_interrupted() {
+            let _mover = tier.mover.lock();
+            self.store.journal().check_writable()?;
+            discarded += data.discard_next(device, &mut rest, least.div_ceil(BLOCK))?;
+            P::relax();
+        }
+        Ok(discarded * BLOCK)
+    }
+}

@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The mount options.
+
+#![forbid(unsafe_code)]
+
+use crate::errors::Reaction;
+use crate::Grainfs;
+use core::fmt::Arguments;
+use engine::MoverOptions;
+use kernel::prelude::*;
+use kernel::str::CString;
+use vfs::MountContext;
+
+/// Those that were given. A remount keeps the others as they are.
+#[derive(Default)]
+pub(crate) struct Options {
+    pub(crate) no_recovery: bool,
+    pub(crate) errors: Option<Reaction>,
+    pub(crate) data_path: Option<CString>,
+    eager: Option<bool>,
+    group_writes: Option<bool>,
+}
+
+fn c_string(bytes: &[u8]) -> Result<CString> {
+    let mut terminated = KVec::new();
+    terminated.extend_from_slice(bytes, GFP_KERNEL)?;
+    terminated.push(0, GFP_KERNEL)?;
+    Ok(CStr::from_bytes_with_nul(&terminated).map_err(|_| EINVAL)?.try_into()?)
+}
+
+impl Options {
+    pub(crate) fn parse(
+        &mut self,
+        context: &MountContext,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result {
+        let refuse = |message: Arguments<'_>| {
+            context.log_error(message);
+            Err(EINVAL)
+        };
+        match (key, value) {
+            // A file's DAX flag is advice, so "inode" is met by DAX for all.
+            (b"dax", None | Some(b"always" | b"inode")) | (b"acl" | b"user_xattr", None) => {}
+            (b"dax", Some(other)) => {
+                return refuse(format_args!(
+                    "\"dax={}\" is not possible: DAX is always on",
+                    other.escape_ascii()
+                ))
+            }
+            // It is only a state, which `mount -o remount` hands back.
+            (b"emergency_ro", None) => {}
+            (b"errors", value) => match value.and_then(Reaction::named) {
+                None => {
+                    return refuse(format_args!("\"errors\" takes remount-ro, continue or panic"))
+                }
+                reaction => self.errors = reaction,
+            },
+            (b"norecovery", None) => self.no_recovery = true,
+            (b"datadev", Some(path @ [_, ..])) => self.data_path = Some(c_string(path)?),
+            (b"datadev", _) => {
+                return refuse(format_args!("\"datadev\" takes the path of a block device"))
+            }
+            (b"mover", Some(pace @ (b"lazy" | b"eager"))) => self.eager = Some(pace == b"eager"),
+            (b"mover", _) => return refuse(format_args!("\"mover\" takes lazy or eager")),
+            (b"groupwrites" | b"nogroupwrites", None) => {
+                self.group_writes = Some(key == b"groupwrites")
+            }
+            _ => return refuse(format_args!("unknown option \"{}\"", key.escape_ascii())),
+        }
+        Ok(())
+    }
+
+    /// Fails if an option of the mover is given, and `has_data_device` is not true.
+    pub(crate) fn check_mover(&self, context: &MountContext, has_data_device: bool) -> Result {
+        if !has_data_device && self.eager.or(self.group_writes).is_some() {
+            context.log_error(format_args!("the options of the mover need a data device"));
+            return Err(EINVAL);
+        }
+        Ok(())
+    }
+
+    /// Gives `this` those that can change at any time.
+    pub(crate) fn apply(&self, this: &Grainfs) {
+        this.set_reaction(self.errors.unwrap_or(this.reaction()));
+        if let Some(MoverOptions { eager, group_writes }) = this.engine.mover_options() {
+            let (eager, group_writes) =
+                (self.eager.unwrap_or(eager), self.group_writes.unwrap_or(group_writes));
+            _ = this.engine.set_mover_options(MoverOptions { eager, group_writes });
+        }
+    }
+}
+
+/// See [`vfs::FileSystem::show_options`].
+pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&[u8])) {
+    show(b",dax=always");
+    if let Some(path) = &this.data_path {
+        show(b",datadev=");
+        for &byte in path.to_bytes() {
+            match byte {
+                b',' | b' ' | b'\t' | b'\n' | b'\\' => {
+                    show(&[b'\\', b'0' + (byte >> 6), b'0' + (byte >> 3 & 7), b'0' + (byte & 7)])
+                }
+                _ => show(&[byte]),
+            }
+        }
+    }
+    let mover = this.engine.mover_options().unwrap_or_default();
+    let flags: [(bool, &[u8]); 3] = [
+        (mover.eager, b",mover=eager"),
+        (!mover.group_writes, b",nogroupwrites"),
+        (this.no_recovery, b",norecovery"),
+    ];
+    flags.into_iter().filter(|&(set, _)| set).for_each(|(_, name)| show(name));
+    if this.reaction() != Reaction::default() {
+        show(b",errors=");
+        show(this.reaction().name().as_bytes());
+    }
+    if this.engine.is_halted() {
+        show(b",emergency_ro");
+    }
+}

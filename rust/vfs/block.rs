@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A second block device of a filesystem, read and written past its page cache.
+
+use crate::bindings;
+use core::ops::Range;
+use core::ptr::NonNull;
+use kernel::error::{from_err_ptr, to_result};
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+
+const SECTOR_SHIFT: u32 = 9;
+/// The most bytes that a `bio` takes in separate pages.
+const MOST_BYTES: usize = 256 * PAGE_SIZE;
+
+/// A block device that one superblock has to itself. Every request is in whole pages, and is waited for.
+///
+/// # Invariants
+///
+/// `file` is what `fs_bdev_file_open_by_path` has given for `sb`. That has registered the pair, which
+/// keeps the memory of `sb` until the file is released.
+pub struct BlockDevice {
+    file: NonNull<bindings::file>,
+    sb: *mut bindings::super_block,
+}
+
+// SAFETY: an open block device may be used and released from any thread.
+unsafe impl Send for BlockDevice {}
+// SAFETY: as above.
+unsafe impl Sync for BlockDevice {}
+
+impl BlockDevice {
+    /// Gives `EOPNOTSUPP` for a device that cannot take any page at any time.
+    ///
+    /// # Safety
+    ///
+    /// `sb` must be a superblock that the current task is filling.
+    pub(crate) unsafe fn open(sb: *mut bindings::super_block, path: &CStr) -> Result<Self> {
+        // SAFETY: the superblock is valid, and the path is a C string.
+        let file = from_err_ptr(unsafe {
+            let mode = bindings::helper_sb_open_mode(sb);
+            bindings::fs_bdev_file_open_by_path(path.as_char_ptr(), mode, sb.cast(), sb)
+        })?;
+        // INVARIANT: it has just been opened.
+        let this = Self { file: NonNull::new(file).ok_or(EINVAL)?, sb };
+        // SAFETY: the device is open.
+        let suits = unsafe {
+            bindings::helper_bdev_logical_block_size(this.bdev()) as usize <= PAGE_SIZE
+                && !bindings::helper_bdev_is_zoned(this.bdev())
+        };
+        suits.then_some(()).ok_or(EOPNOTSUPP)?;
+        this.drop_cache().map(|()| this)
+    }
+
+    fn bdev(&self) -> *mut bindings::block_device {
+        // SAFETY: the file is that of a block device, by the type invariant.
+        unsafe { bindings::file_bdev(self.file.as_ptr()) }
+    }
+
+    fn drop_cache(&self) -> Result {
+        // SAFETY: the device is open.
+        unsafe { drop_cache(self.bdev()) }
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        // SAFETY: the device is open.
+        unsafe { bindings::helper_bdev_nr_bytes(self.bdev()) }
+    }
+
+    /// Whether it is write-protected.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: the device is open.
+        unsafe { bindings::helper_bdev_read_only(self.bdev()) }
+    }
+
+    /// Whether it takes discards.
+    pub fn can_discard(&self) -> bool {
+        // SAFETY: the device is open.
+        unsafe { bindings::helper_bdev_max_discard_sectors(self.bdev()) > 0 }
+    }
+
+    /// Fills `buffer`, which is from `kvmalloc` and aligned to a page, from `address`.
+    pub fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
+        // SAFETY: the buffer may be written to until this returns.
+        unsafe {
+            self.transfer(bindings::req_op_REQ_OP_READ, address, buffer.as_mut_ptr(), buffer.len())
+        }
+    }
+
+    /// Writes `bytes`, of which the same holds, at `address`.
+    pub fn write(&self, address: u64, bytes: &[u8]) -> Result {
+        let start = bytes.as_ptr().cast_mut();
+        // SAFETY: a write only reads the bytes.
+        unsafe { self.transfer(bindings::req_op_REQ_OP_WRITE, address, start, bytes.len()) }
+    }
+
+    /// # Safety
+    ///
+    /// `start` must be valid for `operation` on `len` bytes.
+    unsafe fn transfer(
+        &self,
+        operation: bindings::req_op,
+        address: u64,
+        start: *mut u8,
+        len: usize,
+    ) -> Result {
+        let is_whole = (address as usize | start.addr() | len) % PAGE_SIZE == 0;
+        // SAFETY: both only look at the address.
+        let (is_virtual, is_direct) = unsafe {
+            (
+                bindings::is_vmalloc_addr(start.cast()),
+                bindings::helper_virt_addr_valid(start.cast()),
+            )
+        };
+        if !is_whole || !(is_virtual || is_direct) || !(1..=MOST_BYTES).contains(&len) {
+            return Err(EINVAL);
+        }
+        if address.saturating_add(len as u64) > self.size() {
+            return Err(EIO);
+        }
+        // SAFETY: the device is open, and an allocation of a `bio` that may wait cannot fail. It has a
+        // vector for each page, the memory is of the kind that each call wants, and the caller keeps that
+        // valid until the request has ended.
+        unsafe {
+            let bio = bindings::helper_bio_alloc(self.bdev(), (len / PAGE_SIZE) as u16, operation);
+            (*bio).bi_iter.bi_sector = address >> SECTOR_SHIFT;
+            let is_added = match is_virtual {
+                true => bindings::bio_add_vmalloc(bio, start.cast(), len as c_uint),
+                false => {
+                    bindings::bio_add_virt_nofail(bio, start.cast(), len as c_uint);
+                    true
+                }
+            };
+            let outcome =
+                if is_added { to_result(bindings::submit_bio_wait(bio)) } else { Err(EINVAL) };
+            bindings::bio_put(bio);
+            if is_virtual && operation == bindings::req_op_REQ_OP_READ {
+                bindings::helper_invalidate_kernel_vmap_range(start.cast(), len as c_int);
+            }
+            outcome
+        }
+    }
+
+    /// Waits until all that was written is durable.
+    pub fn flush(&self) -> Result {
+        // SAFETY: the device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) })
+    }
+
+    /// Discards the pages of `range`.
+    pub fn discard(&self, range: Range<u64>) -> Result {
+        if range.is_empty()
+            || range.end > self.size()
+            || (range.start | range.end) % PAGE_SIZE as u64 != 0
+        {
+            return Err(EINVAL);
+        }
+        let (first, count) =
+            (range.start >> SECTOR_SHIFT, (range.end - range.start) >> SECTOR_SHIFT);
+        // SAFETY: the device is open, and has those sectors.
+        to_result(unsafe {
+            bindings::blkdev_issue_discard(self.bdev(), first, count, bindings::HELPER_GFP_NOFS)
+        })
+    }
+}
+
+impl Drop for BlockDevice {
+    fn drop(&mut self) {
+        _ = self.drop_cache();
+        // SAFETY: by the type invariant. The file is not used again.
+        unsafe { bindings::fs_bdev_file_release(self.file.as_ptr(), self.sb) };
+    }
+}
+
+/// Writes out and drops a device's own page cache, which tools use and a filesystem bypasses.
+///
+/// # Safety
+///
+/// `bdev` must be open.
+pub(crate) unsafe fn drop_cache(bdev: *mut bindings::block_device) -> Result {
+    // SAFETY: the caller promises an open device.
+    unsafe {
+        let synced = to_result(bindings::sync_blockdev(bdev));
+        bindings::invalidate_bdev(bdev);
+        synced
+    }
+}

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The filesystems with a data device that workloads start from.
+
+use super::starts::{furnish, Start, BALLAST};
+use super::steps::{fallocate, named, write};
+use super::{Rig, Saved};
+use crate::engine::{HIDDEN, MIB};
+use crate::operation::{Movement, Operation};
+use grainfs_engine::survey::Purpose;
+use grainfs_engine::{Counter, Fallocate};
+use std::sync::LazyLock;
+
+const BLOCK: u64 = 4096;
+const KEEP_SIZE: Fallocate = Fallocate::Allocate { keep_size: true };
+
+pub static PAIRS: LazyLock<Vec<Start>> = LazyLock::new(|| {
+    let near = Saved::pair(4 * MIB, 4 * MIB).changed(|rig| furnish(rig, [750, 13_000, 300]));
+    let moved = near.changed(drain);
+    let starts = [
+        ("pair-near", near.clone()),
+        ("pair-moved", moved.clone()),
+        ("pair-mixed", moved.changed(mix)),
+        ("pair-short", near.changed(leave_no_block)),
+        ("pair-full", moved.changed(promise_all)),
+    ];
+    starts.into_iter().map(|(name, saved)| Start { name, saved, light: true }).collect()
+});
+
+fn drain(rig: &mut Rig) {
+    rig.prepare(&Operation::Move(Movement::AllOut)).unwrap();
+}
+
+/// Gives `a` a map with a node, in which moved blocks, promises, holes, blocks and runs take turns.
+fn mix(rig: &mut Rig) {
+    rig.prepare(&write(named("a"), 3 * BLOCK, 3 * BLOCK as usize + 500)).unwrap();
+    drain(rig);
+    for operation in [
+        fallocate(named("a"), KEEP_SIZE, BLOCK, BLOCK),
+        fallocate(named("a"), KEEP_SIZE, 8 * BLOCK, 2 * BLOCK),
+        fallocate(named("a"), Fallocate::Zero { keep_size: true }, 4 * BLOCK + 9, 1),
+        fallocate(named("a"), Fallocate::Zero { keep_size: true }, 6 * BLOCK + 9, 1),
+    ] {
+        rig.prepare(&operation).unwrap();
+    }
+    let pieces = rig.engine.pieces(Some(rig.engine.resolve("a").unwrap()));
+    let kinds = [Purpose::Moved, Purpose::Promised, Purpose::Data, Purpose::FileMap];
+    assert!(kinds.iter().all(|&kind| pieces.iter().any(|it| it.purpose() == Some(kind))));
+}
+
+/// Fills the persistent memory with what cannot go out, so that a step that needs a block runs the mover.
+fn leave_no_block(rig: &mut Rig) {
+    rig.file(BALLAST, 0);
+    let (fs, ballast) = (&rig.engine.fs, rig.engine.resolve(BALLAST).unwrap());
+    let floor = fs.superblock().reserve_blocks() + fs.superblock().staging_blocks();
+    for index in 0.. {
+        let len = match fs.store().free_blocks().saturating_sub(floor) {
+            0 => break,
+            1..20 => 4000,
+            _ => 60_000,
+        };
+        // The model does not have them, and so neither may a snapshot.
+        rig.engine.set_xattr(ballast, &format!("{HIDDEN}{index}"), Some(&vec![1; len])).unwrap();
+    }
+    assert_eq!(fs.counter(Counter::DataWrites), 0);
+}
+
+/// Leaves the data device only the blocks that the mover needs.
+fn promise_all(rig: &mut Rig) {
+    rig.file(BALLAST, 0);
+    let ballast = rig.engine.resolve(BALLAST).unwrap();
+    rig.engine.fallocate(ballast, KEEP_SIZE, 0, 4 * MIB).unwrap_err();
+}

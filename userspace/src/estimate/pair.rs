@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The persistent memory that is needed beside a data device.
+
+use super::media::{Sparse, Void};
+use super::{options, overhead};
+use crate::host::{self, Host};
+use crate::populate::{measure, Totals, Unread};
+use crate::size::human;
+use crate::usage::Usage;
+use anyhow::{bail, ensure};
+use grainfs_engine::format::{DataGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE, MIN_BYTES, SUB_BLOCK};
+use grainfs_engine::survey::Cursor;
+use grainfs_engine::{
+    Error, FileOffset, Filesystem, InodeNo, Name, NewContent, NewFile, TINY_FILE,
+};
+use std::path::Path;
+
+/// The most files, and the most bytes, that stand in for all those of a capacity.
+const SAMPLE: (u64, u64) = (20_000, 4 << 30);
+/// The files in each directory of that sample.
+const FILES_PER_DIRECTORY: u64 = 1000;
+
+type Trial = Filesystem<Host<Sparse, Void>>;
+
+/// What some files need on a pair of devices.
+pub struct PairEstimate {
+    /// What they are.
+    pub totals: Totals,
+    /// Their metadata, as [`Usage::metadata`] counts it, when all their contents are on the data device.
+    pub metadata_bytes: u64,
+    /// What they then take of the data device.
+    pub data_bytes: u64,
+}
+
+impl PairEstimate {
+    /// The persistent memory in which the metadata and the tiny files leave half free for new writes.
+    pub fn device_bytes(&self) -> anyhow::Result<u64> {
+        let twice = self.metadata_bytes.saturating_add(self.totals.tiny_bytes).saturating_mul(2);
+        ensure!(twice < MAX_BYTES / 2, "that is too many files for one filesystem");
+        let (fixed, reserve) = overhead(twice.max(MIN_BYTES))?;
+        Ok((twice + 2 * (fixed + reserve)).max(MIN_BYTES).next_multiple_of(1 << 20))
+    }
+}
+
+fn geometry(bytes: u64) -> Result<DataGeometry, Error> {
+    DataGeometry::new(bytes, DataGeometry::EXTENT_BLOCKS, DataGeometry::THRESHOLD)
+}
+
+/// Lets `fill` store files on a pair whose data device has `geometry`, and sends all of them out.
+fn store(
+    geometry: DataGeometry,
+    fill: impl Fn(&Trial) -> anyhow::Result<Totals>,
+) -> anyhow::Result<PairEstimate> {
+    // While it is small, files go out as they do from a real one.
+    let mut bytes = 256 << 20;
+    loop {
+        let data = Some((Void(Sparse::new(geometry.bytes())), geometry));
+        let trial = Trial::format_pair(Sparse::new(bytes), data, &options(bytes)?)?;
+        let totals = fill(&trial);
+        while trial.drain_step()? {}
+        let (mut usage, mut cursor, space) =
+            (Usage::default(), Cursor::default(), trial.data_space().unwrap_or_default());
+        if space.free <= u64::from(trial.superblock().staging_blocks()) * BLOCK {
+            bail!("the files do not fit on a data device of {}", human(geometry.bytes()));
+        }
+        match totals {
+            Err(error) if error.downcast_ref() == Some(&Error::NoSpace) && bytes < MAX_BYTES => {
+                bytes = MAX_BYTES.min(32 * bytes);
+            }
+            totals => {
+                let mut add = |piece| {
+                    usage.add(&piece);
+                    Ok(())
+                };
+                while trial.survey(&mut cursor, &mut add)? {}
+                return Ok(PairEstimate {
+                    totals: totals?,
+                    metadata_bytes: usage.metadata(),
+                    data_bytes: space.used,
+                });
+            }
+        }
+    }
+}
+
+/// What the tree at `source` needs beside a data device of `data_bytes`. It reads no file.
+pub fn for_tree(source: &Path, data_bytes: u64) -> anyhow::Result<PairEstimate> {
+    store(geometry(data_bytes)?, |trial| measure(trial, source))
+}
+
+/// What a data device of `data_bytes` needs when it is full of files of `file_bytes` each, with names of
+/// 16 bytes. A sample of them is stored, and the rest is computed from that.
+pub fn for_capacity(data_bytes: u64, file_bytes: u64) -> anyhow::Result<PairEstimate> {
+    ensure!((1..=MAX_FILE_SIZE).contains(&file_bytes), "a file has from 1 byte to 64 TiB");
+    let stored = file_bytes.next_multiple_of(BLOCK);
+    let files = geometry(data_bytes)?.capacity() * BLOCK / stored;
+    ensure!(files > 0, "no such file fits on the data device");
+    // Metadata is in proportion to the size for a file that is larger than the sample.
+    let size = file_bytes.min(SAMPLE.1);
+    let count = files.min(SAMPLE.0).min(SAMPLE.1 / size);
+    let sample = store(geometry(DataGeometry::MAX_BYTES)?, |trial| add_files(trial, count, size))?;
+    let share = sample.data_bytes as f64 / (files * stored) as f64;
+    let tiny_bytes =
+        if file_bytes <= TINY_FILE { files * file_bytes.next_multiple_of(SUB_BLOCK) } else { 0 };
+    Ok(PairEstimate {
+        totals: Totals { files, file_bytes: files * file_bytes, tiny_bytes, ..Totals::default() },
+        metadata_bytes: (sample.metadata_bytes as f64 / share) as u64,
+        data_bytes: files * stored,
+    })
+}
+
+fn add_files(trial: &Trial, count: u64, size: u64) -> anyhow::Result<Totals> {
+    let create = |directory, index: u64, content| {
+        let new = NewFile { content, permissions: 0o755, uid: 0, gid: 0, xattrs: &[] };
+        let made = trial.create(
+            directory,
+            Name::new(format!("{index:016}").as_bytes())?,
+            &new,
+            host::now(),
+        );
+        made.map(|made| made.file.number)
+    };
+    let mut directory = InodeNo::ROOT;
+    for index in 0..count {
+        if index % FILES_PER_DIRECTORY == 0 {
+            directory = create(InodeNo::ROOT, index, NewContent::Directory)?;
+        }
+        let (file, mut done) = (create(directory, index, NewContent::Regular)?, 0);
+        while done < size {
+            done += trial
+                .write(file, FileOffset(done), (size - done) as usize, &mut Unread, host::now())?
+                .len as u64;
+        }
+    }
+    Ok(Totals::default())
+}

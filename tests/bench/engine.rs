@@ -9,7 +9,8 @@ use grainfs_tests::calls::Caller;
 use grainfs_tests::engine::format;
 use grainfs_tests::native::Native;
 use grainfs_tests::speed::Costs;
-use grainfs_tools::host::Host;
+use grainfs_tools::host::{crc32c, Host};
+use std::hint::black_box;
 use std::sync::Barrier;
 use std::time::Instant;
 
@@ -17,7 +18,8 @@ type Platform = Host<Native>;
 
 const DEVICE: u64 = 1 << 30;
 const CALLS: usize = 50_000;
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 15;
+const CONTROL: &str = "control: a checksum of 4 KiB";
 const THREADS: [&str; 2] = ["One thread", "Two threads"];
 const COUNTERS: [(&str, Counter); 3] = [
     ("Lines flushed", Counter::Flushes),
@@ -65,10 +67,29 @@ fn round(threads: usize, costs: &mut Costs) -> Result<()> {
     Ok(())
 }
 
+/// Times work that shares nothing, which shows how much a second thread can gain on this machine.
+fn control(threads: usize, costs: &mut Costs) {
+    let work = || {
+        let bytes = vec![1; 64 << 20];
+        let start = Instant::now();
+        let pieces = bytes.chunks(4096).cycle().take(4 * CALLS);
+        black_box(pieces.fold(0, |sum, piece| crc32c(sum, black_box(piece))));
+        start.elapsed().as_nanos() as f64
+    };
+    let longest = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().flat_map(|it| it.join()).fold(0.0, f64::max)
+    });
+    costs.add(CONTROL, THREADS[threads - 1], longest / (threads * 4 * CALLS) as f64);
+    COUNTERS.iter().for_each(|(counter, _)| costs.add(CONTROL, counter, 0.0));
+}
+
 pub fn measure() -> Result<Costs> {
     eprintln!("==> Timing the engine, which flushes with {}", Native::flush_instruction());
     let mut costs = Costs::default();
-    (0..ROUNDS).flat_map(|_| [1, 2]).try_for_each(|threads| round(threads, &mut costs))?;
+    (0..ROUNDS).flat_map(|_| [1, 2]).try_for_each(|threads| {
+        round(threads, &mut costs).map(|()| control(threads, &mut costs))
+    })?;
     Ok(costs)
 }
 

@@ -24,10 +24,13 @@ fn with_files(count: usize, len: usize) -> Result<Bytes> {
     Ok(engine.medium.bytes())
 }
 
-fn aged() -> Bytes {
+/// An aged device, and the same after `grainfs compact`.
+fn aged() -> [Bytes; 2] {
     let mut engine = Engine::new(DEVICE);
     Ageing::new(10_000).run_at(&mut engine, DEVICE, 95, 5, Engine::free);
-    engine.medium.bytes()
+    let loose = engine.medium.bytes();
+    engine.compact_fully();
+    [loose, engine.medium.bytes()]
 }
 
 /// A file is open without a name, and the power has failed in the middle of a transaction.
@@ -47,13 +50,14 @@ fn run(bench: &Bench, image: &Bytes, script: &str, costs: &mut Costs) -> Result<
 
 pub fn measure_calls() -> Result<Costs> {
     let (bench, mut costs, base) = (Bench::default(), Costs::default(), with_files(10_000, 750)?);
-    let usual = format!("--entries {ENTRIES}");
+    let (usual, [loose, compacted]) = (format!("--entries {ENTRIES}"), aged());
     for (subject, image, setting) in [
         (BASE, base.clone(), usual.clone()),
         ("10× files", with_files(100_000, 750)?, usual.clone()),
         ("10× directory", base.clone(), format!("--entries {}", 10 * ENTRIES)),
         ("10× file", base, format!("{usual} --file-bytes {}", 160 * MIB)),
-        ("Aged, 95% full", aged(), usual),
+        ("Aged, 95% full", loose, usual.clone()),
+        ("The same, compacted", compacted, usual),
     ] {
         eprintln!("==> Counting instructions: {subject}");
         let script = format!(

@@ -25,7 +25,7 @@ MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
 .PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
-	test-crash test-races test-debug fuzz bench bench-space bench-fsck xfstests suites clean
+	test-crash test-races test-debug fuzz bench bench-space bench-tier bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
@@ -137,6 +137,9 @@ fuzz: $(FUZZER)/bin/cargo-fuzz ## Fuzz TARGETS="mount fsck ioctl", each for DURA
 
 bench: vm ## Measure speed beside the peers, into Documentation/speed.md (about an hour); ARGS=--help
 	cargo run --quiet --locked --profile optimized --bin grainfs-bench -- speed $(ARGS)
+
+bench-tier: vm ## Measure a data device beside the peers, into Documentation/data-device.md; ARGS=--help
+	$(OUT)/release/grainfs-bench tier $(ARGS)
 
 bench-fsck: tools ## Time fsck on up to a million files, beside e2fsck (needs 10 GB in TMPDIR)
 	@$(SETUP)/host-packages e2fsprogs time

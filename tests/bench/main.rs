@@ -12,6 +12,7 @@ mod peers;
 mod scale;
 mod space;
 mod speed;
+mod tier;
 mod wear;
 
 use clap::Parser;
@@ -26,6 +27,11 @@ enum Benchmark {
     },
     /// Speed beside ext4, XFS and tmpfs, scaling, mounts and wear
     Speed(speed::Options),
+    /// A data device behind the persistent memory, beside other filesystems on that disk
+    Tier {
+        /// [default: all]
+        parts: Vec<tier::Part>,
+    },
     /// The time and the memory of fsck, beside e2fsck
     Fsck,
 }
@@ -34,6 +40,7 @@ fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
         Benchmark::Space { redraw } => space::run(redraw),
         Benchmark::Speed(options) => options.run(),
+        Benchmark::Tier { parts } => tier::run(&parts),
         Benchmark::Fsck => fsck::run(),
     }
 }

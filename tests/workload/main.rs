@@ -9,6 +9,7 @@ mod space;
 mod speed;
 mod starve;
 mod stress;
+mod tier;
 
 use clap::Parser;
 use grainfs_tests::ageing::Ageing;
@@ -39,6 +40,8 @@ enum Workload {
     },
     /// Time calls and programs on grainfs and its peers
     Speed(speed::Options),
+    /// Format /dev/pmem0 and the first disk, and count the requests to that
+    Tier { part: tier::Part },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },
     /// Make COUNT empty files
@@ -118,6 +121,7 @@ fn main() -> anyhow::Result<()> {
         Workload::Age { directory, mean } => age(&directory, mean),
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
         Workload::Speed(options) => Ok(serde_json::to_value(options.run()?)?),
+        Workload::Tier { part } => Ok(serde_json::to_value(tier::measure(part)?)?),
         Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),

@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 
 /// The time for all that comes before the first test.
 const START_UP: Duration = Duration::from_secs(600);
+/// The name of grainfs with a data device.
+pub const PAIR: &str = "grainfs-pair";
 const DEVICE_BYTES: u64 = 2 << 30;
 
 /// One VM after another, with an archive of xfstests of its own.
@@ -42,7 +44,8 @@ impl Worker<'_> {
             std::fs::File::create(self.bench.path(device))?.set_len(DEVICE_BYTES)?;
         }
         let (pmem, archive, cpus) = (devices.join(" --pmem "), &self.archive, self.cpus);
-        let options = format!("--pmem {pmem} --disk {archive} --cpus {cpus} --share");
+        let disks = if filesystem == PAIR { "--disk 2G --disk 2G" } else { "" };
+        let options = format!("--pmem {pmem} --disk {archive} {disks} --cpus {cpus} --share");
         let mut launcher = self.bench.launcher(&options);
         launcher.arg(&outcomes.0).args(["--", "bash", "/share/guest", filesystem]).args(tests);
         // A launcher that is killed leaves its folder behind.
@@ -93,7 +96,7 @@ impl Worker<'_> {
         if rest.len() == tests.len() {
             bail!("xfstests did not start:\n{detail}");
         }
-        if current.is_some() && filesystem == "grainfs" {
+        if current.is_some() && filesystem.starts_with("grainfs") {
             if let Some(damage) = self.damage(&devices)? {
                 (status, detail) = (Status::Corrupted, damage + &detail);
             }

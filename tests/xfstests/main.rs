@@ -8,7 +8,7 @@ mod batch;
 mod outcome;
 
 use anyhow::{ensure, Context};
-use batch::Worker;
+use batch::{Worker, PAIR};
 use clap::Parser;
 use grainfs_tests::vm::{top, Bench};
 use outcome::{Outcome, Outcomes, Status};
@@ -31,10 +31,13 @@ struct Options {
     /// The filesystems
     #[arg(long, value_delimiter = ',', default_values = FILESYSTEMS, value_parser = FILESYSTEMS)]
     on: Vec<String>,
+    /// Run grainfs with a data device and an eager mover, and compare it with grainfs alone
+    #[arg(long, conflicts_with = "on")]
+    pair: bool,
     /// Leave these tests or groups out
     #[arg(long, value_delimiter = ',')]
     except: Vec<String>,
-    /// Run ext4 only where grainfs has not passed
+    /// Run the second filesystem only where the first has not passed
     #[arg(long)]
     lazy: bool,
     /// Forget the outcomes of these kinds first
@@ -77,7 +80,7 @@ fn outcomes(filesystem: &str) -> Outcomes {
 fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<()> {
     let (bench, outcomes) = (Bench::default(), outcomes(filesystem));
     std::fs::create_dir_all(&outcomes.0)?;
-    for script in ["guest", "glue"] {
+    for script in ["guest", "glue", "pair"] {
         std::fs::copy(top().join("tests/xfstests").join(script), outcomes.0.join(script))?;
     }
     let mut tar = Command::new("tar");
@@ -113,17 +116,19 @@ fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<
     })
 }
 
-/// Prints each test that grainfs has not passed, and the counts. Returns whether none has failed.
-fn report(tests: &BTreeSet<String>, judged: &str) -> bool {
+/// Prints each test that the first of the `compared` has not passed, and the counts. Returns whether none
+/// has failed on the one that is `judged`.
+fn report(tests: &BTreeSet<String>, compared: [&str; 2], judged: &str) -> bool {
     let (mut counts, mut clean) = (BTreeMap::<Option<Status>, [usize; 2]>::new(), true);
-    println!("{:14}{:70}ext4 with DAX", "", "grainfs");
+    let [first, second] = compared;
+    println!("{:14}{first:70}{second}", "");
     for test in tests {
-        let both = FILESYSTEMS.map(|filesystem| outcomes(filesystem).get(test));
+        let both = compared.map(|filesystem| outcomes(filesystem).get(test));
         let statuses =
             both.each_ref().map(|outcome| outcome.as_ref().map(|outcome| outcome.status));
         for (index, status) in statuses.into_iter().enumerate() {
             counts.entry(status).or_default()[index] += 1;
-            clean &= FILESYSTEMS[index] != judged || status <= Some(Status::NotRun);
+            clean &= compared[index] != judged || status <= Some(Status::NotRun);
         }
         if statuses[0] != Some(Status::Passed) || statuses[1] > Some(Status::Passed) {
             let [ours, theirs] = both
@@ -132,10 +137,10 @@ fn report(tests: &BTreeSet<String>, judged: &str) -> bool {
             println!("{test:14}{ours:69} {theirs}");
         }
     }
-    println!("\n{:14}{:>10}{:>16}", "", "grainfs", "ext4 with DAX");
+    println!("\n{:14}{first:>14}{second:>14}", "");
     for (status, [ours, theirs]) in counts {
         println!(
-            "{:14}{ours:>10}{theirs:>16}",
+            "{:14}{ours:>14}{theirs:>14}",
             status.map_or("Not tried".to_owned(), |status| format!("{status:?}"))
         );
     }
@@ -143,14 +148,18 @@ fn report(tests: &BTreeSet<String>, judged: &str) -> bool {
 }
 
 fn main() -> anyhow::Result<ExitCode> {
-    let options = Options::parse();
+    let mut options = Options::parse();
+    let compared = if options.pair { [PAIR, FILESYSTEMS[0]] } else { FILESYSTEMS };
+    if options.pair {
+        options.on = compared.map(str::to_owned).into();
+    }
     let tests = &select(&options.tree, &options.tests)? - &select(&options.tree, &options.except)?;
     for filesystem in &options.on {
         let passed = |test: &str| {
-            outcomes(FILESYSTEMS[0]).get(test).is_some_and(|it| it.status == Status::Passed)
+            outcomes(compared[0]).get(test).is_some_and(|it| it.status == Status::Passed)
         };
         let is_due = |test: &&String| {
-            let needless = options.lazy && filesystem != FILESYSTEMS[0] && passed(test);
+            let needless = options.lazy && filesystem != compared[0] && passed(test);
             !needless
                 && outcomes(filesystem)
                     .get(test)
@@ -161,5 +170,5 @@ fn main() -> anyhow::Result<ExitCode> {
             run(&options, filesystem, &due)?;
         }
     }
-    Ok(if report(&tests, &options.on[0]) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if report(&tests, compared, &options.on[0]) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -78,7 +78,13 @@ impl Machine {
                     path
                 }
             };
-            machine.add_disk(&format!("data{index}"), &path, "discard=unmap")?;
+            let (requests, bytes) =
+                (options.disk_requests.unwrap_or(0), options.disk_bytes.unwrap_or(0));
+            // To QEMU, 0 means no limit.
+            let settings = format!(
+                "discard=unmap,throttling.iops-total={requests},throttling.bps-total={bytes}"
+            );
+            machine.add_disk(&format!("data{index}"), &path, &settings)?;
         }
         machine.add_share("launcher", &folder.join("guest"))?;
         if let Some(share) = &options.share {

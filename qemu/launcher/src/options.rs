@@ -25,6 +25,12 @@ pub struct Options {
     /// Add the next /dev/disk/by-id/virtio-dataN
     #[arg(long, value_name = "SIZE|FILE")]
     pub disk: Vec<Backing>,
+    /// Let each of those disks take this many requests in a second
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub disk_requests: Option<u32>,
+    /// Likewise, this many bytes
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    pub disk_bytes: Option<u64>,
     /// Add 128 MiB of simulated NAND as /dev/mtd0
     #[arg(long)]
     pub nand: bool,

@@ -25,7 +25,7 @@ MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
 .PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
-	test-crash test-races test-debug fuzz bench bench-space bench-tier bench-fsck xfstests suites clean
+	test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
@@ -140,6 +140,9 @@ bench: vm ## Measure speed beside the peers, into Documentation/speed.md (about 
 
 bench-tier: vm ## Measure a data device beside the peers, into Documentation/data-device.md; ARGS=--help
 	$(OUT)/release/grainfs-bench tier $(ARGS)
+
+bench-flash: vm ## Measure NAND flash beside UBIFS and JFFS2, into Documentation/flash.md; ARGS=--help
+	$(OUT)/release/grainfs-bench flash $(ARGS)
 
 bench-fsck: tools ## Time fsck on up to a million files, beside e2fsck (needs 10 GB in TMPDIR)
 	@$(SETUP)/host-packages e2fsprogs time

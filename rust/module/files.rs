@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, state, timestamp};
-use crate::mover::call_with_room;
+use crate::mover::{call_with_room, wake_after_read};
 use crate::{call, Engine, File, Grainfs, Inode};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
@@ -64,7 +64,11 @@ pub(crate) fn pack(file: &Inode) {
 
 impl vfs::FileOperations for Grainfs {
     fn read(file: &Inode, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize> {
-        call(file.super_block(), |engine| engine.read(number(file), FileOffset(offset), len, sink))
+        let read = call(file.super_block(), |engine| {
+            engine.read(number(file), FileOffset(offset), len, sink)
+        });
+        wake_after_read(file.super_block());
+        read
     }
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {

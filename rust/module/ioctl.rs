@@ -5,10 +5,11 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
+use crate::data_device::Device;
 use crate::{call, mover, Engine, File, SuperBlock};
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{DataInfo, Survey, COMPACT, DATA_INFO, SURVEY, SURVEY_FILE};
-use engine::ioctl::{MOVE, MOVE_ALL_OUT, MOVE_IN, MOVE_OUT};
+use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use engine::survey::{Piece, MAX_STEP_PIECES};
 use engine::DataSpace;
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
@@ -71,6 +72,10 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
                 sb.data().engine.data_space().unwrap_or_default();
             copy_out(argument, &DataInfo { total, used, promised })
         }
+        CHIP_INFO => {
+            let log = sb.data().engine.store().log().ok_or(EOPNOTSUPP)?;
+            copy_out(argument, &call(sb, |_| log.info())?)
+        }
         TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
     }
@@ -89,19 +94,22 @@ fn move_contents(file: &File, how: u64) -> Result {
     match how {
         MOVE_OUT | MOVE_IN if inode.is_directory() => return Err(EISDIR),
         MOVE_OUT | MOVE_IN => file.require_owner(),
-        MOVE_ALL_OUT => require_admin(),
+        MOVE_CLEAN if sb.data().engine.store().log().is_none() => return Err(EOPNOTSUPP),
+        MOVE_ALL_OUT | MOVE_CLEAN => require_admin(),
         _ => Err(EINVAL),
     }?;
     let mut more = step(&|| match how {
         MOVE_OUT => mover::move_out(inode).map(|()| false),
         MOVE_IN => call(sb, |engine| engine.move_in(number(inode))).map(|()| false),
+        MOVE_CLEAN => Ok(true),
         _ => {
             mover::move_mapped_out(sb);
             Ok(true)
         }
     })?;
+    let rest = if how == MOVE_CLEAN { Engine::clean_step } else { Engine::drain_step };
     while more {
-        more = step(&|| call(sb, Engine::drain_step))?;
+        more = step(&|| call(sb, rest))?;
     }
     Ok(())
 }
@@ -110,9 +118,8 @@ fn move_contents(file: &File, how: u64) -> Result {
 fn trim(file: &File, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
     let data = sb.data().engine.store().data();
-    let data = data
-        .filter(|data| data.disk().is_some_and(|disk| disk.0.can_discard()))
-        .ok_or(EOPNOTSUPP)?;
+    let data =
+        data.filter(|data| data.device().is_some_and(Device::can_discard)).ok_or(EOPNOTSUPP)?;
     let [start, len, least]: [u64; 3] = copy_in(argument)?;
     let size = data.geometry().bytes();
     if len < BLOCK || least > size || start >= size + sb.data().engine.superblock().bytes() {

@@ -5,6 +5,7 @@
 //! This crate only translates between the VFS and the engine.
 
 mod convert;
+mod data_device;
 mod errors;
 mod files;
 mod inodes;
@@ -43,7 +44,8 @@ impl kernel::InPlaceModule for GrainModule {
 
 /// One mount.
 struct Grainfs {
-    engine: Engine,
+    /// It is too large to be passed along on the stack.
+    engine: KBox<Engine>,
     no_recovery: bool,
     /// The path of the data device, as it was given.
     data_path: Option<CString>,

@@ -43,10 +43,12 @@ impl vfs::MappingOperations for Grainfs {
             match call(file.super_block(), |engine| {
                 engine.read(number(file), FileOffset(offset), page.len(), &mut page)
             })? {
-                0 => return Ok(()),
+                0 => break,
                 read => offset += read as u64,
             }
         }
+        mover::wake_after_read(file.super_block());
+        Ok(())
     }
 
     fn unmapped_for_good(file: &Inode) {
@@ -78,6 +80,7 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
             StretchKind::Blocks => ExtentKind::Blocks,
             StretchKind::Unwritten => ExtentKind::Unwritten,
             StretchKind::Moved => ExtentKind::Elsewhere,
+            StretchKind::Logged => ExtentKind::Unaligned,
             StretchKind::Promised => ExtentKind::Promised,
         };
         let (address, len) = (stretch.address, stretch.end.since(stretch.start));

@@ -5,11 +5,12 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::errno;
+use crate::data_device::Device;
 use crate::errors::Setting;
 use crate::files::{pack, Tail};
 use crate::options::{self, Options};
-use crate::platform::{Disk, Pmem};
-use crate::{call, inodes, mover, Grainfs, Inode, SuperBlock};
+use crate::platform::Pmem;
+use crate::{call, inodes, mover, Engine, Grainfs, Inode, SuperBlock};
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
 use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
 use kernel::prelude::*;
@@ -33,11 +34,10 @@ fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> 
     errno(error)
 }
 
-fn open_data_device(new: &NewSuperBlock<'_>, path: &CStr) -> Result<Disk> {
-    new.open_device(path).map(Disk).inspect_err(|error| {
-        let name = path.to_bytes().escape_ascii();
-        new.context.log_error(format_args!("{name}: cannot open the data device: {error:?}"));
-    })
+#[inline(never)]
+fn open(medium: Pmem, data: Option<Device>, writable: bool) -> engine::Result<KBox<Engine>> {
+    let room = KBox::new_uninit(GFP_KERNEL).map_err(|_| engine::Error::NoMemory)?;
+    Ok(room.write(Filesystem::open_pair(medium, data, writable)?))
 }
 
 impl vfs::FileSystem for Grainfs {
@@ -76,8 +76,8 @@ impl vfs::FileSystem for Grainfs {
         })?;
         let medium = Pmem { region: region.clone(), protected: options.no_recovery };
         let path = options.data_path.as_deref();
-        let disk = path.map(|path| open_data_device(new, path)).transpose()?;
-        let engine = Filesystem::open_pair(medium, disk, !new.is_read_only())
+        let disk = path.map(|path| Device::open(new, path)).transpose()?;
+        let engine = open(medium, disk, !new.is_read_only())
             .map_err(|error| refuse(new.context, error, path))?;
         let description = Description {
             magic: engine::ioctl::STATFS_MAGIC,

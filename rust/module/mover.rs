@@ -29,6 +29,14 @@ pub(crate) fn wake(sb: &SuperBlock) {
     }
 }
 
+/// Starts it if a read has found contents in danger, and the filesystem can be written.
+#[inline(always)]
+pub(crate) fn wake_after_read(sb: &SuperBlock) {
+    if sb.data().engine.wants_rescue() {
+        sb.if_writable(|| sb.start_background());
+    }
+}
+
 /// Does a step of the mover. Returns whether there is more.
 pub(crate) fn step(sb: &SuperBlock) -> bool {
     if !sb.data().engine.wants_moving() {

@@ -60,7 +60,9 @@ impl Options {
             (b"norecovery", None) => self.no_recovery = true,
             (b"datadev", Some(path @ [_, ..])) => self.data_path = Some(c_string(path)?),
             (b"datadev", _) => {
-                return refuse(format_args!("\"datadev\" takes the path of a block device"))
+                return refuse(format_args!(
+                    "\"datadev\" takes the path of a block device or a chip"
+                ))
             }
             (b"mover", Some(pace @ (b"lazy" | b"eager"))) => self.eager = Some(pace == b"eager"),
             (b"mover", _) => return refuse(format_args!("\"mover\" takes lazy or eager")),

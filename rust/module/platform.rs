@@ -6,7 +6,7 @@
 
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut, Range};
-use engine::platform::{self, DataDevice, LockClass, Medium, Platform};
+use engine::platform::{self, LockClass, Medium, Platform};
 use engine::{Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
 use kernel::cpu::CpuId;
@@ -14,13 +14,13 @@ use kernel::prelude::{InPlaceInit, Pin};
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::sync::{lock_class, RwGuard, RwSemaphore};
-use vfs::{BlockDevice, DaxRegion, UserSink, UserSource};
+use vfs::{DaxRegion, UserSink, UserSource};
 
 pub(crate) struct Kernel;
 
 impl Platform for Kernel {
     type Medium = Pmem;
-    type DataDevice = Disk;
+    type DataDevice = crate::data_device::Device;
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
@@ -48,7 +48,7 @@ pub(crate) struct Pmem {
     pub(crate) protected: bool,
 }
 
-fn io<T>(result: kernel::error::Result<T>) -> Result<T> {
+pub(crate) fn io<T>(result: kernel::error::Result<T>) -> Result<T> {
     result.map_err(|_| Error::Io)
 }
 
@@ -97,35 +97,6 @@ impl Medium for Pmem {
     #[inline(always)]
     fn write(&self, address: u64, bytes: &[u8]) -> Result {
         io(self.region.store_uncached(address, bytes))
-    }
-}
-
-pub(crate) struct Disk(pub(crate) BlockDevice);
-
-/// Requests are made under the engine's locks, which reclaim would need if it evicted an inode.
-impl DataDevice for Disk {
-    fn size(&self) -> u64 {
-        self.0.size()
-    }
-
-    fn is_writable(&self) -> bool {
-        !self.0.is_read_only()
-    }
-
-    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        io(without_fs_reclaim(|| self.0.read(address, buffer)))
-    }
-
-    fn write(&self, address: u64, bytes: &[u8]) -> Result {
-        io(without_fs_reclaim(|| self.0.write(address, bytes)))
-    }
-
-    fn flush(&self) -> Result {
-        io(without_fs_reclaim(|| self.0.flush()))
-    }
-
-    fn discard(&self, range: Range<u64>) -> Result {
-        io(without_fs_reclaim(|| self.0.discard(range)))
     }
 }
 

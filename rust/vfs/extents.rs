@@ -31,6 +31,8 @@ pub enum ExtentKind {
     Packed,
     /// Whole blocks of another device.
     Elsewhere,
+    /// Bytes of another device, which are not in blocks there.
+    Unaligned,
     /// Whole blocks that read as zeros, and have no place yet.
     Promised,
 }
@@ -47,6 +49,7 @@ unsafe fn report(
 ) -> Result<bool> {
     let flags = match extent.kind {
         ExtentKind::Blocks | ExtentKind::Elsewhere => 0,
+        ExtentKind::Unaligned => bindings::FIEMAP_EXTENT_NOT_ALIGNED,
         ExtentKind::Promised => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
         ExtentKind::Packed => {

@@ -19,6 +19,9 @@
 #include <linux/highmem.h>
 #include <linux/iomap.h>
 #include <linux/mm.h>
+#include <linux/major.h>
+#include <linux/module.h>
+#include <linux/mtd/mtd.h>
 #include <linux/namei.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
@@ -38,6 +41,7 @@ const unsigned int HELPER_FMODE_DIRECT = (__force unsigned int)(FMODE_CAN_ODIREC
 const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
 const unsigned int HELPER_LOOKUP_CREATE = LOOKUP_CREATE;
+const unsigned int HELPER_LOOKUP_FOLLOW = LOOKUP_FOLLOW;
 const unsigned int HELPER_GFP_FS = (__force unsigned int)__GFP_FS;
 const unsigned int HELPER_GFP_NOFS = (__force unsigned int)GFP_NOFS;
 
@@ -65,6 +69,28 @@ bool helper_virt_addr_valid(const void *address) { return virt_addr_valid(addres
 void helper_invalidate_kernel_vmap_range(void *address, int len) { invalidate_kernel_vmap_range(address, len); }
 void helper_memcpy_flushcache(void *to, const void *from, size_t len) { memcpy_flushcache(to, from, len); }
 void helper_pmem_wmb(void) { pmem_wmb(); }
+
+/* Flash. Its functions are looked up, so that the module loads without them. */
+typeof(&get_mtd_device) helper_find_get_mtd_device(void) { return symbol_get(get_mtd_device); }
+typeof(&put_mtd_device) helper_find_put_mtd_device(void) { return symbol_get(put_mtd_device); }
+typeof(&mtd_read) helper_find_mtd_read(void) { return symbol_get(mtd_read); }
+typeof(&mtd_write) helper_find_mtd_write(void) { return symbol_get(mtd_write); }
+typeof(&mtd_erase) helper_find_mtd_erase(void) { return symbol_get(mtd_erase); }
+typeof(&mtd_block_isbad) helper_find_mtd_block_isbad(void) { return symbol_get(mtd_block_isbad); }
+typeof(&mtd_block_markbad) helper_find_mtd_block_markbad(void) { return symbol_get(mtd_block_markbad); }
+void helper_symbol_put_addr(void *address) { symbol_put_addr(address); }
+struct inode *helper_path_inode(const struct path *path) { return d_backing_inode(path->dentry); }
+int helper_inode_mtd_minor(const struct inode *inode) { return S_ISCHR(inode->i_mode) && imajor(inode) == MTD_CHAR_MAJOR ? iminor(inode) : -1; }
+u64 helper_mtd_size(const struct mtd_info *mtd) { return mtd->size; }
+u32 helper_mtd_writesize(const struct mtd_info *mtd) { return mtd->writesize; }
+u32 helper_mtd_erasesize(const struct mtd_info *mtd) { return mtd->erasesize; }
+bool helper_mtd_is_writable(const struct mtd_info *mtd) { return mtd->flags & MTD_WRITEABLE; }
+bool helper_mtd_is_slc_nand(const struct mtd_info *mtd) { return mtd->type == MTD_NANDFLASH || mtd->flags & MTD_SLC_ON_MLC_EMULATION; }
+unsigned int helper_mtd_references(const struct mtd_info *mtd) { return kref_read(&mtd->refcnt); }
+void helper_mtd_lock(struct mtd_info *mtd) { device_lock(&mtd->dev); }
+void helper_mtd_unlock(struct mtd_info *mtd) { device_unlock(&mtd->dev); }
+struct kobject *helper_mtd_kobject(struct mtd_info *mtd) { return &mtd->dev.kobj; }
+struct kernfs_node *helper_kobject_find(struct kobject *parent, const char *name) { return kernfs_find_and_get(parent->sd, name); }
 
 /* Superblocks */
 void helper_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe wrappers over the VFS and DAX, for a filesystem that keeps nothing in the page cache.
+//! Safe wrappers over the VFS, DAX, block devices and NAND, for a filesystem that keeps nothing in the page cache.
 //!
 //! A filesystem implements [`FileSystem`] and the traits that it asks for, and makes a
 //! [`Registration`]. The C callbacks and their constant tables are private to this crate.
@@ -20,6 +20,7 @@ mod inode_operations;
 mod layout;
 pub mod library;
 mod mount;
+mod mtd;
 mod registration;
 mod removal;
 mod super_block;
@@ -38,6 +39,7 @@ pub use file::{Fallocate, File, FileOperations};
 pub use inode::{flags, Inode, InodeState, Time};
 pub use inode_operations::{Changes, Extra, InodeOperations};
 pub use mount::{Description, MountContext, NewSuperBlock};
+pub use mtd::NandDevice;
 pub use registration::Registration;
 pub use super_block::{FileSystem, Statistics, SuperBlock};
 pub use user::{UserSink, UserSource};

@@ -6,6 +6,7 @@
 
 mod chart;
 mod engine;
+mod flash;
 mod fsck;
 mod page;
 mod peers;
@@ -32,6 +33,8 @@ enum Benchmark {
         /// [default: all]
         parts: Vec<tier::Part>,
     },
+    /// NAND flash behind the persistent memory, beside UBIFS and JFFS2
+    Flash(flash::Options),
     /// The time and the memory of fsck, beside e2fsck
     Fsck,
 }
@@ -41,6 +44,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Space { redraw } => space::run(redraw),
         Benchmark::Speed(options) => options.run(),
         Benchmark::Tier { parts } => tier::run(&parts),
+        Benchmark::Flash(options) => options.run(),
         Benchmark::Fsck => fsck::run(),
     }
 }

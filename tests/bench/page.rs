@@ -37,6 +37,10 @@ impl Page {
                 + mark.len();
         let old = self.text[start..].split_inclusive('\n').take_while(|line| line.starts_with('|'));
         let end = start + old.map(str::len).sum::<usize>();
+        // Without a blank line, the text after it would be another row.
+        if self.text[end..].starts_with(|first| first != '\n') {
+            table.push('\n');
+        }
         self.text.replace_range(start..end, &table);
         Ok(())
     }

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use anyhow::anyhow;
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use grainfs_tests::crash::{Case, Tally};
 use grainfs_tests::vm::top;
 use grainfs_tools::host::crc32c;
@@ -17,14 +17,31 @@ use std::time::Instant;
 /// Each has every 101st workload. That is a prime, so each has all kinds.
 const SHARDS: usize = 101;
 
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Behind {
+    Chip,
+    Disk,
+    Nothing,
+}
+
+impl Behind {
+    fn cases(self) -> Box<dyn Iterator<Item = Case>> {
+        match self {
+            Self::Chip => Box::new(Case::with_chip()),
+            Self::Disk => Box::new(Case::with_disk()),
+            Self::Nothing => Box::new(Case::all()),
+        }
+    }
+}
+
 #[derive(Parser)]
 struct Options {
     /// Run only the first N shards
     #[arg(long, value_name = "N", default_value_t = SHARDS)]
     shards: usize,
-    /// Run only the workloads with a data device
-    #[arg(long)]
-    pairs: bool,
+    /// Run only the workloads with this behind the persistent memory
+    #[arg(long, value_name = "DEVICE")]
+    only: Option<Behind>,
     /// The number of threads [default: one for each CPU]
     #[arg(long, value_name = "N")]
     jobs: Option<std::num::NonZeroUsize>,
@@ -37,18 +54,17 @@ fn run(case: &Case) -> anyhow::Result<Tally> {
     case.run().map_err(|failure| anyhow!("{failure:?}"))
 }
 
-fn shard(number: usize, pairs: bool, folder: &Path) -> anyhow::Result<Tally> {
-    let record = folder.join(format!("{number}{}.json", if pairs { "-pairs" } else { "" }));
+fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<Tally> {
+    let record = folder.join(format!("{behind:?}-{number}.json"));
     if let Some(tally) = fs::read(&record).ok().and_then(|text| serde_json::from_slice(&text).ok())
     {
         return Ok(tally);
     }
-    let all = Case::with_data_device().chain((!pairs).then(Case::all).into_iter().flatten());
-    let (start, cases) = (Instant::now(), all.skip(number).step_by(SHARDS));
+    let (start, cases) = (Instant::now(), behind.cases().skip(number).step_by(SHARDS));
     let tally: Tally = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
     fs::write(record, serde_json::to_string(&tally)?)?;
     eprintln!(
-        "shard {} of {SHARDS}: {} states in {} s",
+        "{behind:?}: shard {} of {SHARDS}: {} states in {} s",
         number + 1,
         tally.states,
         start.elapsed().as_secs()
@@ -56,7 +72,7 @@ fn shard(number: usize, pairs: bool, folder: &Path) -> anyhow::Result<Tally> {
     Ok(tally)
 }
 
-fn shards(count: usize, pairs: bool, jobs: usize) -> anyhow::Result<Tally> {
+fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<Tally> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
     let (folder, next) = (top().join(format!("target/crash/{build:08x}")), AtomicUsize::new(0));
@@ -65,7 +81,7 @@ fn shards(count: usize, pairs: bool, jobs: usize) -> anyhow::Result<Tally> {
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
             .take_while(|&number| number < count);
         let outcome: anyhow::Result<Tally> =
-            numbers.map(|number| shard(number, pairs, &folder)).sum();
+            numbers.map(|number| shard(number, behind, &folder)).sum();
         outcome.inspect_err(|_| next.store(count, Relaxed))
     };
     std::thread::scope(|scope| {
@@ -80,12 +96,18 @@ fn shards(count: usize, pairs: bool, jobs: usize) -> anyhow::Result<Tally> {
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     let jobs = options.jobs.map_or_else(std::thread::available_parallelism, Ok)?;
-    let Tally { workloads: [one, two, three], refused, states, states_of_moves } =
+    let Tally { workloads: [one, two, three], refused, states, states_of_moves, states_of_flash } =
         match options.replay {
             Some(case) => run(&case.parse()?)?,
-            None => shards(options.shards.min(SHARDS), options.pairs, jobs.get())?,
+            None => (options
+                .only
+                .as_ref()
+                .map_or(Behind::value_variants(), std::slice::from_ref)
+                .iter())
+            .map(|&behind| shards(options.shards.min(SHARDS), behind, jobs.get()))
+            .sum::<anyhow::Result<_>>()?,
         };
     println!("Workloads of one, two and three steps: {one}, {two} and {three}; the last step was refused in {refused}");
-    println!("Crash states: {states}, of which {states_of_moves} in moves between the devices; none wrong");
+    println!("Crash states: {states}, of which {states_of_moves} in moves between the devices, and {states_of_flash} in steps that write to a faulty chip; none wrong");
     Ok(())
 }

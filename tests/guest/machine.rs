@@ -19,6 +19,14 @@ pub const DISK: &str = "/dev/disk/by-id/virtio-data0";
 /// 96 MiB, for a data device.
 pub const DATA: &str = "/dev/disk/by-id/virtio-data1";
 
+/// A chip that [`load_chip`] makes.
+pub const CHIP: &str = "/dev/mtd0";
+
+/// Makes [`CHIP`] a new one of 16 MiB, with the `faults` of nandsim's parameters.
+pub fn load_chip(faults: &str) {
+    sh(&format!("modprobe -r nandsim; modprobe nandsim id_bytes=0x20,0xa1,0x00,0x15 overridesize=7 {faults}"));
+}
+
 /// Runs the command that follows without privilege.
 pub const AS_USER: &str = "setpriv --reuid 1000 --regid 1001 --clear-groups";
 
@@ -104,6 +112,12 @@ impl Mounted {
     pub fn pair(options: &str) -> Self {
         sh(&format!("mkfs.grainfs -qf --datadev {DATA} {SMALL}"));
         Self::with_options(SMALL, format!("datadev={DATA}{options}"))
+    }
+
+    /// [`SMALL`] with [`CHIP`] behind it.
+    pub fn flash() -> Self {
+        sh(&format!("mkfs.grainfs -qf --datadev {CHIP} {SMALL}"));
+        Self::with_options(SMALL, format!("datadev={CHIP}"))
     }
 
     pub fn existing(device: &'static str) -> Self {

@@ -9,6 +9,7 @@ mod directories;
 mod errors;
 mod extents;
 mod files;
+mod flash;
 mod interfaces;
 mod machine;
 mod mappings;

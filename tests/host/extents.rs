@@ -2,8 +2,8 @@
 
 //! Where contents go on the data device: MatBall's segments, EAR's groups, and what they cost.
 
-use grainfs_engine::format::{DataGeometry, BLOCK};
-use grainfs_engine::store::data::{Next, Segments};
+use grainfs_engine::format::{DiskGeometry, BLOCK};
+use grainfs_engine::store::data::extents::{Next, Segments};
 use grainfs_engine::{Counter, Error, FileOffset, InodeNo, MoverOptions, StretchKind};
 use grainfs_tests::ear::{directory, Aged, Ear, DIRECTORIES};
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
@@ -13,7 +13,7 @@ use grainfs_tools::layout::Layout;
 use grainfs_tools::usage::Usage;
 
 fn segments(extent: u32, threshold: u32) -> Segments {
-    Segments::of(DataGeometry::new(4 * MIB, extent, threshold).unwrap())
+    Segments::of(DiskGeometry::new(4 * MIB, extent, threshold).unwrap())
 }
 
 pub fn add(engine: &Engine, path: &str, len: u64) -> InodeNo {
@@ -49,7 +49,7 @@ fn a_file_that_ends_at_block_165_is_followed_at_168() {
     let files =
         [("first", 166), ("second", 2)].map(|(name, blocks)| add(&engine, name, blocks * BLOCK));
     files.iter().for_each(|&file| engine.fs.move_out(file).unwrap());
-    assert_eq!(files.map(|file| first_block(&engine, file) - DataGeometry::FIRST.0), [0, 168]);
+    assert_eq!(files.map(|file| first_block(&engine, file) - DiskGeometry::FIRST.0), [0, 168]);
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_lower_threshold_never_leaves_a_larger_hole() {
 #[test]
 fn a_mix_of_small_and_large_files_fills_nine_tenths_of_the_data_device() {
     for (extent, threshold) in [(64, 16), (64, 32), (256, 16), (256, 32)] {
-        let geometry = DataGeometry::new(128 * MIB, extent, threshold).unwrap();
+        let geometry = DiskGeometry::new(128 * MIB, extent, threshold).unwrap();
         let (engine, mut rng) =
             (Engine::with_geometry(8 * MIB, geometry), fastrand::Rng::with_seed(1));
         for index in 0.. {

@@ -9,6 +9,8 @@ mod extents;
 mod extraction;
 mod fallocate;
 mod files;
+mod flash;
+mod flash_faults;
 mod golden;
 mod mappings;
 mod memory;

@@ -41,8 +41,8 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
         len: Some(65_536),
     };
     let mut failures = 0;
-    for name in ["small", "deep", "thinned", "pair-mixed", "pair-short"] {
-        let moves = if name.starts_with("pair") { MOVES } else { &[] };
+    for name in ["small", "deep", "thinned", "pair-mixed", "pair-short", "chip-dirty"] {
+        let moves = if name.contains('-') { MOVES } else { &[] };
         for (step, plan) in STEPS
             .iter()
             .chain(moves)

@@ -3,10 +3,11 @@
 //! Seeded random operations against the model, with checks and remounts on the way.
 
 use grainfs_engine::{Counter, InodeNo};
-use grainfs_tests::engine::{Engine, MIB};
+use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
 use grainfs_tests::operation::{File, Subject};
+use grainfs_tests::simulated::{Simulated, Weakness};
 use rustix::io::Errno;
 use std::collections::HashMap;
 
@@ -111,6 +112,36 @@ fn a_pair_that_keeps_filling_up_matches_the_model() {
     for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
         let refused = run_on(Engine::pair(4 * MIB, 4 * MIB), seed as u64, profile, 10_000, true);
         assert!(refused > 100, "the devices were full only {refused} times");
+    }
+}
+
+#[test]
+fn files_that_move_to_a_chip_with_weak_blocks_match_the_model() {
+    for seed in 0..4 {
+        let shape = [large_pages(128), small_pages(1024)][seed as usize / 2];
+        let medium = Simulated::with_chip(16 * MIB, shape);
+        let engine = Engine::on_chip(medium.clone(), 16 * MIB);
+        for block in (5..shape.segments).step_by(23) {
+            medium.chip().weaken(
+                block,
+                [Weakness::Erase, Weakness::Program(block as u8 % 32)][block as usize % 2],
+            );
+        }
+        run_on(engine, seed, Profile { move_odds: 12, ..Profile::MIXED }, 5000, false);
+        assert!(Engine::mount(medium).wear().bad > 0);
+    }
+}
+
+#[test]
+fn a_chip_that_keeps_filling_up_and_being_cleaned_matches_the_model() {
+    let crowded = Profile { paths: 2000, max_size: 200_000, move_odds: 200, ..Profile::MIXED };
+    let large = Profile { paths: 30, move_odds: 50, ..Profile::DATA };
+    for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
+        let engine = Engine::flash(4 * MIB, [large_pages(40), small_pages(300)][seed % 3 % 2]);
+        let medium = engine.medium.clone();
+        let refused = run_on(engine, seed as u64, profile, 10_000, true);
+        let wear = Engine::mount(medium).wear();
+        assert!(refused > 100 && wear.least_erases > 1, "full {refused} times: {wear:?}");
     }
 }
 

@@ -267,7 +267,8 @@ fn refusal(memory: &Bytes, disk: &Bytes) -> Option<Error> {
     let [memory, disk] = [memory, disk].map(|bytes| Simulated::holding(bytes.clone()));
     let before = [memory.bytes(), disk.bytes()];
     let error =
-        Filesystem::<Steered>::open_pair(memory.clone(), Some(disk.disk(MEMORY)), true).err();
+        Filesystem::<Steered>::open_pair(memory.clone(), Some(disk.data_device(MEMORY)), true)
+            .err();
     assert!(error.is_none() || before == [memory.bytes(), disk.bytes()]);
     error
 }

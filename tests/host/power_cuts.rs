@@ -45,17 +45,29 @@ fn a_slice_of_the_longer_workloads_passes() {
 }
 
 #[test]
-fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_data_device() {
-    let cases = Case::with_data_device().enumerate();
+fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_disk() {
+    let cases = Case::with_disk().enumerate();
     let slice = cases.filter(|(index, case)| case.steps() == 1 || index % 211 == 0);
     let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
     assert!(tally.workloads[2] > 50 && tally.states_of_moves > 5000, "{tally:?}");
 }
 
 #[test]
+fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
+    let slice = Case::with_chip()
+        .enumerate()
+        .filter(|(index, case)| index % [7, 97, 1009][case.steps() - 1] == 0);
+    let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
+    assert!(tally.workloads[2] > 20 && tally.states_of_flash > 5000, "{tally:?}");
+}
+
+#[test]
 fn the_workloads_all_differ_and_each_is_named_by_its_text() {
-    let mut names: Vec<String> =
-        Case::all().chain(Case::with_data_device()).map(|case| case.to_string()).collect();
+    let mut names: Vec<String> = Case::all()
+        .chain(Case::with_disk())
+        .chain(Case::with_chip())
+        .map(|case| case.to_string())
+        .collect();
     assert!(names.iter().all(|name| name.parse::<Case>().unwrap().to_string() == *name));
     let count = names.len();
     names.sort_unstable();

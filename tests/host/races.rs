@@ -5,6 +5,7 @@
 use fastrand::Rng;
 use grainfs_engine::platform::{self, LockClass, Platform};
 use grainfs_engine::{Error, InodeNo, Result};
+use grainfs_tests::crash::chips::CHIPS;
 use grainfs_tests::crash::pairs::PAIRS;
 use grainfs_tests::crash::starts::start;
 use grainfs_tests::crash::steps::{MOVES, STEPS};
@@ -13,7 +14,7 @@ use grainfs_tests::engine::{open, Engine};
 use grainfs_tests::model::Model;
 use grainfs_tests::operation::{split, File, Kind, Movement, Operation, RenameMode, Subject};
 use grainfs_tests::platform::set_cpu;
-use grainfs_tests::simulated::{Disk, Effort, Simulated};
+use grainfs_tests::simulated::{DataDevice, Effort, Simulated};
 use grainfs_tests::snapshot::Snapshot;
 use grainfs_tools::host;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
@@ -24,7 +25,7 @@ struct Shuttle;
 
 impl Platform for Shuttle {
     type Medium = Simulated;
-    type DataDevice = Disk;
+    type DataDevice = DataDevice;
     type Vector<T: Send + Sync> = host::Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
@@ -219,7 +220,8 @@ fn any_three_steps_at_once_act_as_if_one_after_the_other() {
 fn a_move_beside_any_two_steps_changes_nothing_that_they_do() {
     let (mut rng, mut scenarios) = (Rng::with_seed(2), 0);
     while scenarios < 100 * scale() {
-        let (start, mut operations) = (rng.choice(PAIRS.iter()).unwrap(), Vec::new());
+        let starts = if scenarios % 3 == 0 { &CHIPS } else { &PAIRS };
+        let (start, mut operations) = (rng.choice(starts.iter()).unwrap(), Vec::new());
         let saved = start.saved.changed(|rig| {
             // The later steps are those on contents.
             let steps = [&STEPS[STEPS.len() / 2..], STEPS, &MOVES[..5]];

@@ -26,9 +26,9 @@ pub struct Victim {
     pub seals: Seals,
 }
 
-/// One that is clean, one after a crash, one with many files, one that is full as well, and one with a
-/// data device.
-pub static VICTIMS: LazyLock<[Victim; 5]> = LazyLock::new(|| {
+/// One that is clean, one after a crash, one with many files, one that is full as well, one with a disk
+/// and one with a chip.
+pub static VICTIMS: LazyLock<[Victim; 6]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [
         specimen::clean(0),
@@ -36,6 +36,7 @@ pub static VICTIMS: LazyLock<[Victim; 5]> = LazyLock::new(|| {
         large.clone(),
         crash::starts::filled(large),
         specimen::pair(),
+        specimen::chip(),
     ]
     .map(Victim::new)
 });
@@ -120,7 +121,7 @@ pub fn repair(medium: &Simulated) -> Result<Vec<Loss>> {
     let superblock = find_superblock(medium)?.0;
     if superblock.data().is_some() {
         let device = Device::<Steered>::new(medium.clone(), superblock.clone())?;
-        relabel(&device, &medium.disk(superblock.bytes()), true)?;
+        relabel(&device, &medium.data_device(superblock.bytes()), true)?;
     }
     let repair = Repair::<Steered>::plan(medium.clone(), superblock, NOW, &|_, _, _| {})?;
     let losses = repair.losses().collect();

@@ -10,10 +10,13 @@ use crate::operation::{
     join, pattern, split, File, Kind, Movement, Operation, Outcome, Path, RenameMode, Subject,
 };
 use crate::platform::Steered;
-use crate::simulated::{Disk, Simulated};
+use crate::simulated::{DataDevice, Simulated};
 use crate::snapshot::{Snapshot, State};
-use grainfs_engine::format::{DataGeometry, Label, Superblock, MAX_TARGET};
-use grainfs_engine::platform::{Medium, Platform};
+use grainfs_engine::format::{
+    ChipGeometry, ChipShape, DataGeometry, DiskGeometry, Label, Superblock, MAX_TARGET,
+};
+use grainfs_engine::ioctl::ChipInfo;
+use grainfs_engine::platform::{Chip, Medium, Platform};
 use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
     Attributes, Changes, Destination, Error, FileKind, FileOffset, Filesystem, FormatOptions,
@@ -33,6 +36,16 @@ pub const REGULAR: NewFile<'static> =
     NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0, xattrs: &[] };
 pub const DIRECTORY: NewFile<'static> =
     NewFile { content: NewContent::Directory, permissions: 0o755, ..REGULAR };
+
+/// A chip like the VM's, with pages of 2 KiB and so many erase blocks of 128 KiB.
+pub const fn large_pages(segments: u32) -> ChipShape {
+    ChipShape { page: 2048, segment: 128 << 10, segments }
+}
+
+/// One with pages of 512 bytes, and erase blocks of 16 KiB.
+pub const fn small_pages(segments: u32) -> ChipShape {
+    ChipShape { page: 512, segment: 16 << 10, segments }
+}
 
 pub fn name(text: &str) -> Name<'_> {
     Name::new(text.as_bytes()).unwrap()
@@ -56,12 +69,12 @@ fn format_pair<P: Platform>(
 }
 
 /// Opens `medium`, with the rest of it as its data device if it has one.
-pub fn open<P: Platform<Medium = Simulated, DataDevice = Disk>>(
+pub fn open<P: Platform<Medium = Simulated, DataDevice = DataDevice>>(
     medium: Simulated,
     writable: bool,
 ) -> Result<Filesystem<P>> {
     let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
-    let disk = superblock.data().map(|_| medium.disk(superblock.bytes()));
+    let disk = superblock.data().map(|_| medium.data_device(superblock.bytes()));
     Filesystem::open_with(medium, disk, superblock, writable)
 }
 
@@ -80,13 +93,31 @@ impl Engine {
 
     /// A filesystem of `bytes` with a data device of `data_bytes`.
     pub fn pair(bytes: u64, data_bytes: u64) -> Self {
-        let (extent, threshold) = (DataGeometry::EXTENT_BLOCKS, DataGeometry::THRESHOLD);
-        Self::with_geometry(bytes, DataGeometry::new(data_bytes, extent, threshold).unwrap())
+        let (extent, threshold) = (DiskGeometry::EXTENT_BLOCKS, DiskGeometry::THRESHOLD);
+        Self::with_geometry(bytes, DiskGeometry::new(data_bytes, extent, threshold).unwrap())
     }
 
-    pub fn with_geometry(bytes: u64, geometry: DataGeometry) -> Self {
-        let medium = Simulated::new(bytes + geometry.bytes());
-        Self::on(format_pair(medium.clone(), bytes, Some((medium.disk(bytes), geometry))))
+    pub fn with_geometry(bytes: u64, geometry: DiskGeometry) -> Self {
+        Self::with_data(
+            Simulated::new(bytes + geometry.bytes()),
+            bytes,
+            DataGeometry::Disk(geometry),
+        )
+    }
+
+    /// A filesystem of `bytes` with a chip of `shape` that has no fault.
+    pub fn flash(bytes: u64, shape: ChipShape) -> Self {
+        Self::on_chip(Simulated::with_chip(bytes, shape), bytes)
+    }
+
+    /// A filesystem of `bytes` with the chip of `medium`.
+    pub fn on_chip(medium: Simulated, bytes: u64) -> Self {
+        let geometry = ChipGeometry::new(medium.chip().shape()).unwrap();
+        Self::with_data(medium, bytes, DataGeometry::Chip(geometry))
+    }
+
+    fn with_data(medium: Simulated, bytes: u64, geometry: DataGeometry) -> Self {
+        Self::on(format_pair(medium.clone(), bytes, Some((medium.data_device(bytes), geometry))))
     }
 
     /// Opens a copy of `medium`, and leaves its orphans.
@@ -105,7 +136,7 @@ impl Engine {
     }
 }
 
-impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Engine<P> {
+impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     pub fn format(medium: Simulated, bytes: u64) -> Self {
         Self::on(format(medium, bytes))
     }
@@ -142,6 +173,11 @@ impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Engine<P> {
     pub fn drain(&self) -> Result {
         while self.fs.drain_step()? {}
         self.fs.rest_mover()
+    }
+
+    /// The state of its chip.
+    pub fn wear(&self) -> ChipInfo {
+        self.fs.store().log().unwrap().info().unwrap()
     }
 
     /// Does what the kernel's thread for the mover would do now.
@@ -471,6 +507,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Engine<P> {
             Operation::Move(Movement::In(file)) => self.fs.move_in(self.file(file)?)?,
             Operation::Move(Movement::AllOut) => self.drain()?,
             Operation::Move(Movement::Trim(range)) => _ = self.fs.trim(range.clone(), 0)?,
+            Operation::Move(Movement::Clean) => while self.fs.clean_step()? {},
             Operation::Open(path) => self.hold(self.resolve(path)?),
             Operation::OpenUnnamed => {
                 self.hold(self.fs.create_unnamed(InodeNo::ROOT, &REGULAR, self.now)?.number)
@@ -531,7 +568,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Engine<P> {
     }
 }
 
-impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Subject for Engine<P> {
+impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Subject for Engine<P> {
     fn apply(&mut self, operation: &Operation) -> Outcome {
         self.run(operation).map_err(|error| match error {
             Error::NotFound => Errno::NOENT,
@@ -574,7 +611,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Subject for Engine<P> {
     }
 }
 
-impl<P: Platform<Medium = Simulated, DataDevice = Disk>> Aged for Engine<P> {
+impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Aged for Engine<P> {
     fn read_whole(&mut self, path: &str) -> u64 {
         let file = self.attributes(path);
         self.read(file.number, 0, file.size as usize + 1).unwrap().len() as u64

@@ -74,7 +74,7 @@ impl Input<'_> {
     /// An image with a few changes to its metadata, behind its checksums or not.
     fn image(&mut self) -> Bytes {
         let (victim, mode) =
-            (&VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4])], self.below(256));
+            (&VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5])], self.below(256));
         let (mut image, metadata) = (victim.bytes.clone(), &victim.seals.metadata);
         let mut unsealed = Vec::new();
         for _ in 0..mode % 8 {
@@ -162,6 +162,7 @@ impl Input<'_> {
                     Movement::Out(file.clone()),
                     Movement::In(file),
                     Movement::AllOut,
+                    Movement::Clean,
                     trim,
                 ]))
             }
@@ -277,7 +278,7 @@ fn is_repairable(medium: &Simulated) -> bool {
 /// that would make it read-only. Returns whether a survey has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
-    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4])].bytes.clone();
+    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5])].bytes.clone();
     let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {
@@ -299,7 +300,11 @@ pub fn ioctl(data: &[u8]) -> bool {
                     engine.fs.set_label(&label).map(|()| assert_eq!(engine.fs.label(), Ok(label)))
                 })
             }
-            6 => engine.fs.compact().map(drop),
+            6 => engine
+                .fs
+                .compact()
+                .and(engine.fs.store().log().map(|log| log.info()).transpose())
+                .map(drop),
             // A cursor can be from before any change.
             _ => engine.run(&input.operation()).map(drop),
         };

@@ -66,6 +66,7 @@ pub fn write(folder: &Path) -> anyhow::Result<()> {
         ("crashed", specimen::crashed(0)),
         ("large", specimen::large()),
         ("pair", specimen::pair()),
+        ("chip", specimen::chip()),
     ] {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));
         std::fs::write(path("txt"), listing(&Engine::mount(Simulated::holding(bytes.clone()))))?;

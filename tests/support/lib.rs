@@ -12,6 +12,7 @@ pub mod damage;
 pub mod ear;
 pub mod engine;
 pub mod fill;
+pub mod flash;
 pub mod fuzz;
 pub mod generate;
 pub mod golden;

@@ -129,6 +129,8 @@ pub enum Movement {
     Out(File),
     In(File),
     AllOut,
+    /// Cleans a chip.
+    Clean,
     /// Discards the free blocks in a range of the data device. Only the engine can be asked for that.
     Trim(std::ops::Range<u64>),
 }

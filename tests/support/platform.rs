@@ -2,7 +2,7 @@
 
 //! A platform on which a test chooses the CPU, and which allocation fails.
 
-use crate::simulated::{Disk, Simulated};
+use crate::simulated::{DataDevice, Simulated};
 use grainfs_engine::platform::{self, LockClass, Platform};
 use grainfs_engine::{Error, Result};
 use grainfs_tools::host;
@@ -48,7 +48,7 @@ pub struct Steered;
 
 impl Platform for Steered {
     type Medium = Simulated;
-    type DataDevice = Disk;
+    type DataDevice = DataDevice;
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Lock<host::Mutex<T>>;
     type RwLock = Lock<host::RwLock>;

@@ -16,7 +16,7 @@ const HEAD: u64 = 1;
 const LOG: u64 = 2;
 const NODE: u64 = 8;
 /// The tags of the structures whose identity is their address.
-const TAGS: [u64; 11] = [HEAD, 3, 4, 5, 6, 7, NODE, 11, 12, 13, 14];
+const TAGS: [u64; 12] = [HEAD, 3, 4, 5, 6, 7, NODE, 11, 12, 13, 14, 15];
 /// The epoch is the only structure of one word.
 const EPOCH: u64 = 640;
 

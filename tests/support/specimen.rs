@@ -3,10 +3,10 @@
 //! Filesystems with every kind of structure in them, to be damaged, fuzzed, and kept as golden images.
 
 use crate::crash::steps::{fallocate, named, write};
-use crate::engine::{open, Engine, DIRECTORY, MIB, REGULAR};
+use crate::engine::{open, small_pages, Engine, DIRECTORY, MIB, REGULAR};
 use crate::operation::{File, Kind, Movement, Operation};
 use crate::platform::set_cpu;
-use crate::simulated::{Bytes, Simulated};
+use crate::simulated::{Bytes, Simulated, Weakness};
 use grainfs_engine::format::GROUP_BYTES;
 use grainfs_engine::{
     Changes, Counter, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
@@ -152,6 +152,36 @@ pub fn pair() -> Bytes {
     fill(&engine, "near", 0, 9000);
     engine.assert_clean();
     cut(engine.medium.bytes(), &[Operation::Move(Movement::Out(named("near")))], 5)
+}
+
+/// A filesystem with a chip, cut off in the middle of a program. Its files are moved, partly moved, shifted
+/// and not moved, and its segments are in every state.
+pub fn chip() -> Bytes {
+    set_cpu(0);
+    let medium = Simulated::with_chip(4 * MIB, small_pages(256));
+    for (block, weakness) in
+        [(3, Weakness::Program(20)), (9, Weakness::Bad), (40, Weakness::Program(3))]
+    {
+        medium.chip().weaken(block, weakness);
+    }
+    let engine = Engine::on_chip(medium, 4 * MIB);
+    add_contents(&engine);
+    add_kinds(&engine);
+    add_attributes(&engine);
+    engine.drain().unwrap();
+    fill(&engine, "spread", 0, 100 * BLOCK);
+    engine.drain().unwrap();
+    for index in (0..30).rev() {
+        run(&engine, fallocate(named("spread"), Fallocate::Collapse, index * 3 * BLOCK, 2 * BLOCK));
+    }
+    (0..10).for_each(|_| assert_eq!(engine.fs.clean_step(), Ok(true)));
+    fill(&engine, "size-5000", 10, 10);
+    engine.drain().unwrap();
+    fill(&engine, "size-100000", 9000, 10);
+    fill(&engine, "near", 0, 9000);
+    engine.assert_clean();
+    assert_eq!(engine.wear().bad, 3);
+    cut(engine.medium.bytes(), &[Operation::Move(Movement::Out(named("near")))], 7)
 }
 
 /// What is durable before fence number `fence` of `operations`, which start with no orphan finished.

@@ -8,7 +8,7 @@ use crate::model::initial;
 use crate::operation::Movement;
 use crate::operation::{join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::snapshot::{Snapshot, State};
-use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_IN, MOVE_OUT};
+use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use grainfs_engine::{Fallocate, FileKind};
 use grainfs_tools::mount::Mount;
 use grainfs_tools::xattrs::HostFile;
@@ -147,6 +147,7 @@ impl Subject for Syscalls {
                     Movement::Out(File::Named(path)) => (self.root.join(path), MOVE_OUT),
                     Movement::In(File::Named(path)) => (self.root.join(path), MOVE_IN),
                     Movement::AllOut => (self.root.clone(), MOVE_ALL_OUT),
+                    Movement::Clean => (self.root.clone(), MOVE_CLEAN),
                     other => panic!("{other:?} has no system call"),
                 };
                 Mount::open(&path).unwrap().move_contents(how)?;

@@ -98,12 +98,37 @@ impl Bench {
 /// then checks the filesystem. More options of `qemu/run` can follow the size.
 #[track_caller]
 pub fn on_grainfs(size: &str, script: &str) -> String {
+    mounted(&format!("--pmem {size}"), ["", ""], script)
+}
+
+/// Likewise, on 8 MiB with 5 MiB of a chip behind it, and an eager mover. The script starts once the cleaner runs.
+#[track_caller]
+pub fn on_flash(script: &str) -> String {
+    // A file of which a part keeps changing has the chip cleaned, whatever the script does.
+    let churn = "cat > /tmp/churn.py <<END
+import os, random, time
+file = os.open('/mnt/churn', os.O_RDWR | os.O_CREAT)
+os.write(file, bytes(512 * 4096))
+while os.path.exists('/tmp/churn.py'):
+    for block in random.sample(range(512), 32): os.pwrite(file, bytes(4096), block * 4096)
+    time.sleep(0.1)
+END
+python3 /tmp/churn.py & churn=$!
+until [ $(cat /sys/fs/grainfs/pmem0/bytes_cleaned) != 0 ]; do sleep 0.2; done";
+    let check = "rm /tmp/churn.py; wait $churn; grep . /sys/fs/grainfs/pmem0/{bytes_moved,bytes_cleaned,data_erases}";
+    let options = ["--datadev /dev/mtd0 --datadev-size 5M", "-o datadev=/dev/mtd0,mover=eager"];
+    mounted("--pmem 8M --nand", options, &format!("{churn}\n{script}\n{check}"))
+}
+
+#[track_caller]
+fn mounted(machine: &str, [mkfs, mount]: [&str; 2], script: &str) -> String {
     let bench = Bench::default();
     bench.host("cp \"$SUITES\"/bin/* .");
-    let before =
-        "PATH=$PATH:/share; mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; cd /mnt";
+    let before = format!(
+        "PATH=$PATH:/share; mkfs.grainfs -q {mkfs} /dev/pmem0; mount -t grainfs {mount} /dev/pmem0 /mnt; cd /mnt"
+    );
     let after = "cd /; umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
-    bench.guest(&format!("--pmem {size} --timeout 3000"), &format!("{before}\n{script}\n{after}"))
+    bench.guest(&format!("{machine} --timeout 3000"), &format!("{before}\n{script}\n{after}"))
 }
 
 /// A script that runs fsx with every kind of operation, `runs` times on a file of each of `sizes`.

@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod flash;
 mod lookups;
 mod space;
 mod speed;
@@ -42,6 +43,8 @@ enum Workload {
     Speed(speed::Options),
     /// Format /dev/pmem0 and the first disk, and count the requests to that
     Tier { part: tier::Part },
+    /// Format /dev/pmem0 and the chip, and count the chip's work for LOAD, or for mounts if there is none
+    Flash { load: Option<grainfs_tests::flash::Load> },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },
     /// Make COUNT empty files
@@ -122,6 +125,9 @@ fn main() -> anyhow::Result<()> {
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
         Workload::Speed(options) => Ok(serde_json::to_value(options.run()?)?),
         Workload::Tier { part } => Ok(serde_json::to_value(tier::measure(part)?)?),
+        Workload::Flash { load } => {
+            Ok(serde_json::to_value(load.map_or_else(flash::mounts, flash::measure)?)?)
+        }
         Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),

@@ -2,7 +2,7 @@
 
 //! The engine's platform for ordinary programs.
 
-use crate::image::DataImage;
+use crate::data_image::DataImage;
 use grainfs_engine::platform::{self, DataDevice, LockClass, Medium, Platform};
 use grainfs_engine::{Error, Result, Timestamp};
 use std::marker::PhantomData;

@@ -8,7 +8,7 @@
 use crate::host::Host;
 use crate::text::shown;
 use anyhow::{bail, Context};
-use grainfs_engine::platform::{self, Medium};
+use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Filesystem, Result};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Advice, FlockOperation, OFlags};
@@ -16,7 +16,6 @@ use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
-use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -73,7 +72,22 @@ fn backs_a_loop_device(file: &File) -> io::Result<bool> {
     Ok(backing.any(|other| (other.dev(), other.ino()) == (this.dev(), this.ino())))
 }
 
+/// Tells that `path` is read though it is in use.
+pub(crate) fn warn_in_use(path: &Path) {
+    eprintln!("warning: {} is in use, so what is read from it may be inconsistent", shown(path));
+}
+
 impl Image {
+    /// `file`, which is open for `writing` or not.
+    pub(crate) fn of(file: File, writing: bool) -> anyhow::Result<Self> {
+        Self::new(file, (!writing).then(RwLock::default))
+    }
+
+    /// Whether its stores reach the device.
+    pub fn is_open_for_writing(&self) -> bool {
+        self.overlay.is_none()
+    }
+
     /// Opens `path` for writing, unless it is in use.
     pub fn for_writing(path: &Path) -> anyhow::Result<Self> {
         match claim(path, true).context("cannot open it")? {
@@ -87,10 +101,7 @@ impl Image {
         let file = match claim(path, false).context("cannot open it")? {
             Some(file) => file,
             None => {
-                eprintln!(
-                    "warning: {} is in use, so what is read from it may be inconsistent",
-                    shown(path)
-                );
+                warn_in_use(path);
                 let file = open(path, false, OFlags::empty()).context("cannot open it")?;
                 // A mounted filesystem stores past the device's page cache.
                 rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
@@ -138,7 +149,7 @@ impl Image {
         address.checked_add(len as u64).filter(|&end| end <= self.size).map(drop).ok_or(Error::Io)
     }
 
-    fn failed(&self, cause: io::Error) -> Error {
+    pub(crate) fn failed(&self, cause: io::Error) -> Error {
         *self.failure.lock() = Some(cause);
         Error::Io
     }
@@ -181,44 +192,6 @@ impl Medium for Image {
         if self.syncs_at_fences {
             self.file.sync_data().map_err(|cause| self.failed(cause))?;
         }
-        Ok(())
-    }
-}
-
-/// An [`Image`] as a data device.
-pub struct DataImage(pub Image);
-
-impl DataImage {
-    /// Opens `path`, for `writing` or not. An error names it.
-    pub fn open(path: &Path, writing: bool) -> anyhow::Result<Self> {
-        let image = if writing { Image::for_writing(path) } else { Image::for_reading(path) };
-        image.map(Self).with_context(|| shown(path))
-    }
-}
-
-impl platform::DataDevice for DataImage {
-    fn size(&self) -> u64 {
-        self.0.size
-    }
-
-    fn is_writable(&self) -> bool {
-        self.0.overlay.is_none()
-    }
-
-    fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        self.0.read(address, buffer)
-    }
-
-    fn write(&self, address: u64, bytes: &[u8]) -> Result {
-        self.0.store(address, bytes)
-    }
-
-    fn flush(&self) -> Result {
-        self.0.fence()
-    }
-
-    /// It is only advice, and no tool gives it.
-    fn discard(&self, _range: Range<u64>) -> Result {
         Ok(())
     }
 }

@@ -41,7 +41,8 @@ impl Layout {
                     (self.data + used, self.slack + bytes.saturating_sub(used));
                 let file = &mut self.current;
                 file.breaks += u64::from(file.blocks > 0 && file.end != piece.address);
-                (file.blocks, file.end) = (file.blocks + bytes / BLOCK, piece.address + bytes);
+                (file.blocks, file.end) =
+                    (file.blocks + bytes.div_ceil(BLOCK), piece.address + bytes);
             }
             _ => {}
         }

@@ -7,12 +7,14 @@
 
 pub mod check;
 pub mod commands;
+pub mod data_image;
 pub mod estimate;
 pub mod extract;
 pub mod host;
 pub mod image;
 pub mod layout;
 pub mod mount;
+mod mtd;
 pub mod picture;
 pub mod populate;
 pub mod repair;
@@ -20,4 +22,5 @@ pub mod signature;
 pub mod size;
 pub mod text;
 pub mod usage;
+mod wear;
 pub mod xattrs;

@@ -2,8 +2,8 @@
 
 //! A mounted grainfs, through its ioctls.
 
-use grainfs_engine::ioctl::{Compacted, DataInfo, Survey, STATFS_MAGIC};
-use grainfs_engine::ioctl::{COMPACT, DATA_INFO, MOVE, SURVEY, SURVEY_FILE};
+use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, Survey, STATFS_MAGIC};
+use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, MOVE, SURVEY, SURVEY_FILE};
 use grainfs_engine::survey::{Piece, MAX_STEP_PIECES};
 use rustix::fd::OwnedFd;
 use rustix::fs::{FileType, Mode, OFlags};
@@ -48,6 +48,17 @@ impl Mount {
         // SAFETY: the file is on grainfs, where this request writes one `DataInfo`.
         unsafe { ioctl(&self.0, Updater::<{ DATA_INFO as _ }, _>::new(&mut result)) }?;
         Ok(result)
+    }
+
+    /// How worn the data device is, if it is a chip.
+    #[allow(unsafe_code)]
+    pub fn chip_info(&self) -> Result<Option<ChipInfo>, Errno> {
+        let mut result = ChipInfo::default();
+        // SAFETY: the file is on grainfs, where this request writes one `ChipInfo`.
+        match unsafe { ioctl(&self.0, Updater::<{ CHIP_INFO as _ }, _>::new(&mut result)) } {
+            Err(Errno::OPNOTSUPP) => Ok(None),
+            outcome => outcome.map(|()| Some(result)),
+        }
     }
 
     /// Moves contents between the devices. `how` is one of the `MOVE_` values.

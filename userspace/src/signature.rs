@@ -2,10 +2,11 @@
 
 //! Finding and erasing the marks of whatever a device held before.
 
+use crate::data_image::DataImage;
 use crate::image::Image;
 use anyhow::{bail, Context};
 use grainfs_engine::format::{DataLabel, Superblock, BLOCK, DATA_MAGIC, MAGIC};
-use grainfs_engine::platform::Medium;
+use grainfs_engine::platform::{Access, Chip, DataDevice, Medium};
 use std::io::ErrorKind;
 use std::process::Command;
 
@@ -48,6 +49,46 @@ pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
         };
     }
     bail!("cannot tell whether it holds a filesystem: install blkid (util-linux), or use -f")
+}
+
+/// The first page of each of the first `most` good blocks of `chip` that is not erased.
+fn first_pages(chip: &dyn Chip, most: usize) -> impl Iterator<Item = Vec<u8>> + '_ {
+    let shape = chip.shape();
+    let addresses = (0..shape.segments).map(move |no| u64::from(no) * u64::from(shape.segment));
+    let good = addresses.filter(|&address| chip.is_bad(address) != Ok(true)).take(most);
+    let pages = good.map(move |address| {
+        // One that cannot be read is taken to hold something.
+        let mut page = vec![0; shape.page as usize];
+        _ = chip.read(address, &mut page);
+        page
+    });
+    pages.filter(|page| page.iter().any(|&byte| byte != 0xff))
+}
+
+fn flash_format(page: &[u8]) -> Option<&'static str> {
+    match page {
+        [b'U', b'B', b'I', b'#', ..] => Some("UBI"),
+        [0x85, 0x19, ..] | [0x19, 0x85, ..] => Some("JFFS2"),
+        _ => None,
+    }
+}
+
+/// Like [`find`], for `chip`.
+pub fn find_on_chip(chip: &dyn Chip) -> Option<&'static str> {
+    first_pages(chip, usize::MAX).next().map(|page| match page.starts_with(&DATA_MAGIC) {
+        true => "grainfs data device",
+        false => flash_format(&page).unwrap_or("blocks that are not erased"),
+    })
+}
+
+/// Like [`probe`], for a data device of any kind.
+pub fn probe_data(data: &DataImage) -> anyhow::Result<Option<String>> {
+    match data.access() {
+        Access::Disk(_) => probe(&data.image),
+        Access::Chip(chip) => {
+            Ok(first_pages(chip, 2).find_map(|page| flash_format(&page)).map(str::to_owned))
+        }
+    }
 }
 
 /// Zeroes both ends of `image`, so that nothing takes it for what it was.

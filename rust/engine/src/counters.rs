@@ -28,7 +28,7 @@ pub enum Counter {
     Flushes,
     /// The fences.
     Fences,
-    /// The requests that read the data device.
+    /// The requests that read the data device. On a chip, each is a page.
     DataReads,
     /// Their bytes.
     DataBytesRead,
@@ -44,11 +44,19 @@ pub enum Counter {
     BytesMoved,
     /// The bytes that were brought back from the data device.
     BytesRecalled,
+    /// The blocks of a chip that were erased.
+    DataErases,
+    /// The bytes that the cleaner has copied, for any reason.
+    BytesCleaned,
+    /// The segments that it has emptied to level the wear.
+    SegmentsLevelled,
+    /// Those that it has emptied because their bits were flipping, or they were retired.
+    SegmentsRescued,
 }
 
 impl Counter {
     /// Every counter, with the name that users see.
-    pub const ALL: [(Self, &'static CStr); 17] = [
+    pub const ALL: [(Self, &'static CStr); 21] = [
         (Self::BytesRequested, c"bytes_requested"),
         (Self::BytesWritten, c"bytes_written"),
         (Self::BytesCopiedByGrowth, c"bytes_copied_by_growth"),
@@ -66,6 +74,10 @@ impl Counter {
         (Self::DataErrors, c"data_errors"),
         (Self::BytesMoved, c"bytes_moved"),
         (Self::BytesRecalled, c"bytes_recalled"),
+        (Self::DataErases, c"data_erases"),
+        (Self::BytesCleaned, c"bytes_cleaned"),
+        (Self::SegmentsLevelled, c"segments_levelled"),
+        (Self::SegmentsRescued, c"segments_rescued"),
     ];
 }
 

@@ -2,7 +2,7 @@
 
 //! What can go wrong, and where.
 
-use crate::format::{BlockNo, GroupNo, InodeNo, LaneNo};
+use crate::format::{BlockNo, GroupNo, InodeNo, LaneNo, SegmentNo};
 use core::fmt;
 
 /// The result of an engine call.
@@ -95,6 +95,8 @@ pub enum Structure {
     DataTable,
     /// The record of the data device's epoch.
     Epoch,
+    /// The record of a segment of a chip.
+    Segment(SegmentNo),
 }
 
 /// The way in which a structure is damaged.
@@ -141,6 +143,8 @@ pub enum Refusal {
 pub enum Mismatch {
     /// The filesystem has none.
     Unwanted,
+    /// It is a chip for a disk or the other way round, or a chip of other sizes.
+    OtherKind,
     /// It has no label.
     Unlabelled,
     /// Its label is that of another filesystem.
@@ -225,6 +229,7 @@ impl fmt::Display for Structure {
             Self::Label => f.write_str("the label"),
             Self::DataTable => f.write_str("the allocation table of the data device"),
             Self::Epoch => f.write_str("the epoch of the data device"),
+            Self::Segment(no) => write!(f, "the record of segment {}", no.0),
             Self::Xattrs(inode) => write!(f, "an extended attribute of inode {inode}"),
             Self::Lane(lane) => write!(f, "journal lane {}", lane.0),
             Self::BlockBitmap(group) => write!(f, "the block bitmap of group {}", group.0),
@@ -270,6 +275,7 @@ impl fmt::Display for Mismatch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Unwanted => "the filesystem was made without a data device",
+            Self::OtherKind => "the filesystem was made with another kind of data device",
             Self::Unlabelled => "not a grainfs data device",
             Self::Foreign => "the data device belongs to another filesystem",
             Self::Truncated { filesystem, device } => {

@@ -29,6 +29,8 @@ pub const SURVEY_FILE: u32 = request::<Survey>(READ_WRITE, 3);
 pub const MOVE: u32 = request::<u64>(WRITE, 4);
 /// Describes the data device.
 pub const DATA_INFO: u32 = request::<DataInfo>(READ, 5);
+/// Describes the wear of a data device that is a chip. It fails with `EOPNOTSUPP` if there is none.
+pub const CHIP_INFO: u32 = request::<ChipInfo>(READ, 6);
 
 /// Sends the open file to the data device. It needs the file's owner, and a writable mount.
 pub const MOVE_OUT: u64 = 1;
@@ -36,6 +38,43 @@ pub const MOVE_OUT: u64 = 1;
 pub const MOVE_IN: u64 = 2;
 /// Sends out every file. It needs `CAP_SYS_ADMIN`.
 pub const MOVE_ALL_OUT: u64 = 3;
+/// Cleans each segment of a chip that is below the threshold of its stream, likewise.
+pub const MOVE_CLEAN: u64 = 4;
+
+/// The result of [`CHIP_INFO`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ChipInfo {
+    /// The bytes of a page.
+    pub page_bytes: u32,
+    /// The bytes of a segment, which is an erase block.
+    pub segment_bytes: u32,
+    /// The segments, with the two of the labels.
+    pub segments: u32,
+    /// Those that are bad, from the factory or since.
+    pub bad: u32,
+    /// Those that hold nothing live.
+    pub free: u32,
+    /// Those that hold something that the cleaner could not read.
+    pub stuck: u32,
+    /// The fewest erases of a good one since mkfs.
+    pub least_erases: u32,
+    /// The most.
+    pub most_erases: u32,
+    /// Their sum.
+    pub erases: u64,
+    /// The bytes of contents that have left the persistent memory since mkfs.
+    pub sent: u64,
+    /// The bytes of the pages that have been programmed since then.
+    pub programmed: u64,
+}
+
+impl ChipInfo {
+    /// The good segments that can hold contents.
+    pub fn good(&self) -> u32 {
+        self.segments.saturating_sub(self.bad).saturating_sub(2)
+    }
+}
 
 /// The result of [`DATA_INFO`]. It is all zeros if there is no data device.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]

@@ -46,7 +46,8 @@ pub use counters::{Counter, Counters};
 pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use namespace::{
-    Attributes, Changed, Changes, DataSpace, Destination, Entry, Fallocate, Filesystem,
-    FormatOptions, Link, NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
+    Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
+    NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
 };
 pub use object::{Backing, MoverOptions, Pace, Stretch, StretchKind, Written, TINY_FILE};
+pub use store::data::DataSpace;

@@ -4,7 +4,7 @@
 //!
 //! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
 
-use crate::format::{DataBlockNo, Far, FileOffset, Grain};
+use crate::format::{Far, FileOffset, Grain, BLOCK};
 use zerocopy_derive::*;
 
 /// The most pieces that one step of a survey gives.
@@ -118,15 +118,19 @@ impl Piece {
 
     /// The blocks of `far`, of a file that ends at `end`.
     pub(crate) fn far(far: Far, end: FileOffset) -> Self {
-        let (purpose, used) = match far.first {
-            Some(_) => (Purpose::Moved, end.since(far.offset).min(far.bytes())),
-            None => (Purpose::Promised, far.bytes()),
+        let (purpose, used) = match far.is_moved() {
+            true => (Purpose::Moved, end.since(far.offset).min(far.stored())),
+            false => (Purpose::Promised, far.stored()),
         };
-        let size = if far.count == 1 { GrainSize::Block } else { GrainSize::LargeBlock };
+        let size = match far.stored() {
+            ..BLOCK => GrainSize::SubBlock,
+            BLOCK => GrainSize::Block,
+            _ => GrainSize::LargeBlock,
+        };
         Self {
-            address: far.first.map_or(0, DataBlockNo::address),
+            address: far.address().unwrap_or(0),
             offset: far.offset.0,
-            bytes: far.bytes() as u32,
+            bytes: far.stored() as u32,
             used: used as u32,
             purpose: purpose as u32,
             size: size as u32,

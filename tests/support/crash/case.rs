@@ -2,11 +2,13 @@
 
 //! Workloads, the list of all of them, and the short text that names one.
 
+use super::chips::CHIPS;
 use super::pairs::PAIRS;
 use super::starts::{start, Start, STARTS};
-use super::steps::{Step, MOVES, STEPS};
+use super::steps::{Step, CLEAN, MOVES, STEPS, TRIM};
 use crate::simulated::Effort;
 use anyhow::Context;
+use grainfs_engine::Counter;
 use grainfs_tools::host::crc32c;
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -35,6 +37,8 @@ pub struct Tally {
     pub states: u64,
     /// Those of them that are from a move between the devices.
     pub states_of_moves: u64,
+    /// Those that are from a step which has programmed or erased a chip with faults.
+    pub states_of_flash: u64,
 }
 
 /// A case that went wrong.
@@ -63,22 +67,37 @@ impl Case {
         }))
     }
 
-    /// The workloads with a data device: every one of one step, every one of two with a step of
-    /// [`MOVES`], and any two steps followed by a move.
-    pub fn with_data_device() -> impl Iterator<Item = Self> {
-        let any = || STEPS.iter().chain(MOVES);
+    /// The workloads with a disk.
+    pub fn with_disk() -> impl Iterator<Item = Self> {
+        Self::with_data_device(&PAIRS, TRIM)
+    }
+
+    /// Those with a chip.
+    pub fn with_chip() -> impl Iterator<Item = Self> {
+        Self::with_data_device(&CHIPS, CLEAN)
+    }
+
+    /// Every workload of one step, every one of two with a step of [`MOVES`] or the device's `own`, and
+    /// any two steps followed by a move.
+    fn with_data_device(
+        starts: &'static [Start],
+        own: &'static Step,
+    ) -> impl Iterator<Item = Self> {
+        let special = move || MOVES.iter().chain([own]);
+        let any = move || STEPS.iter().chain(special());
         let one = any().map(|step| vec![step]);
-        let two = MOVES.iter().flat_map(move |moving| {
+        let two = special().flat_map(move |moving| {
             let before = STEPS.iter().map(move |step| vec![step, moving]);
             before.chain(any().map(move |step| vec![moving, step]))
         });
-        let three = any().enumerate().flat_map(move |(index, first)| {
-            any()
-                .enumerate()
-                .map(move |(other, second)| vec![first, second, &MOVES[(index + other) % 5]])
+        let pairs = any().enumerate().flat_map(move |(index, first)| {
+            any().enumerate().map(move |(other, second)| (index + other, first, second))
         });
+        let moves: Vec<&Step> = special().filter(|(name, _)| name.starts_with("move-")).collect();
+        let three =
+            pairs.map(move |(sum, first, second)| vec![first, second, moves[sum % moves.len()]]);
         let all = one.chain(two).chain(three);
-        all.flat_map(|steps| PAIRS.iter().map(move |start| Self { start, steps: steps.clone() }))
+        all.flat_map(|steps| starts.iter().map(move |start| Self { start, steps: steps.clone() }))
     }
 
     /// Whether its last step is a move.
@@ -102,10 +121,14 @@ impl Case {
             rig.engine.medium.record();
             for (index, (_, plan)) in self.steps.iter().enumerate() {
                 let operation = plan(&mut rig);
-                match index + 1 == self.steps.len() {
-                    true => tally.refused = rig.explore(&operation).is_err().into(),
-                    false => _ = rig.prepare(&operation),
+                if index + 1 < self.steps.len() {
+                    _ = rig.prepare(&operation);
+                    continue;
                 }
+                let before = flash_work(&rig);
+                tally.refused = rig.explore(&operation).is_err().into();
+                tally.states_of_flash =
+                    if flash_work(&rig) > before { rig.judge.states } else { 0 };
             }
             tally.workloads[self.steps.len().min(3) - 1] = 1;
             let states = rig.judge.states;
@@ -133,6 +156,12 @@ impl Case {
     }
 }
 
+/// The programs and erases of the chip of `rig`, if it has one.
+fn flash_work(rig: &super::Rig) -> u64 {
+    let (fs, counters) = (&rig.engine.fs, [Counter::DataWrites, Counter::DataErases]);
+    fs.superblock().chip().map_or(0, |_| counters.map(|it| fs.counter(it)).iter().sum())
+}
+
 impl std::iter::Sum for Tally {
     fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
         tallies.fold(Self::default(), |sum, more| Self {
@@ -140,6 +169,7 @@ impl std::iter::Sum for Tally {
             refused: sum.refused + more.refused,
             states: sum.states + more.states,
             states_of_moves: sum.states_of_moves + more.states_of_moves,
+            states_of_flash: sum.states_of_flash + more.states_of_flash,
         })
     }
 }
@@ -160,6 +190,7 @@ impl FromStr for Case {
             STEPS
                 .iter()
                 .chain(MOVES)
+                .chain([TRIM, CLEAN])
                 .find(|(its, _)| *its == name)
                 .with_context(|| format!("no step {name:?}"))
         };

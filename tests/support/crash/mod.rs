@@ -7,6 +7,7 @@
 
 mod allowed;
 mod case;
+pub mod chips;
 mod judge;
 pub mod pairs;
 mod rig;

@@ -27,12 +27,12 @@ pub static PAIRS: LazyLock<Vec<Start>> = LazyLock::new(|| {
     starts.into_iter().map(|(name, saved)| Start { name, saved, light: true }).collect()
 });
 
-fn drain(rig: &mut Rig) {
+pub(super) fn drain(rig: &mut Rig) {
     rig.prepare(&Operation::Move(Movement::AllOut)).unwrap();
 }
 
 /// Gives `a` a map with a node, in which moved blocks, promises, holes, blocks and runs take turns.
-fn mix(rig: &mut Rig) {
+pub(super) fn mix(rig: &mut Rig) {
     rig.prepare(&write(named("a"), 3 * BLOCK, 3 * BLOCK as usize + 500)).unwrap();
     drain(rig);
     for operation in [
@@ -49,7 +49,7 @@ fn mix(rig: &mut Rig) {
 }
 
 /// Fills the persistent memory with what cannot go out, so that a step that needs a block runs the mover.
-fn leave_no_block(rig: &mut Rig) {
+pub(super) fn leave_no_block(rig: &mut Rig) {
     rig.file(BALLAST, 0);
     let (fs, ballast) = (&rig.engine.fs, rig.engine.resolve(BALLAST).unwrap());
     let floor = fs.superblock().reserve_blocks() + fs.superblock().staging_blocks();

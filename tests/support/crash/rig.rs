@@ -38,6 +38,12 @@ impl Saved {
         Self::of(&Engine::pair(size, data_size))
     }
 
+    /// Likewise, with the chip of `medium`.
+    pub fn on_chip(medium: Simulated, size: u64) -> Self {
+        set_cpu(0);
+        Self::of(&Engine::on_chip(medium, size))
+    }
+
     fn of(engine: &Engine) -> Self {
         Self { bytes: engine.medium.bytes(), model: Model::default(), fresh: engine.free() }
     }

@@ -2,6 +2,7 @@
 
 //! The filesystems that workloads start from.
 
+use super::chips::CHIPS;
 use super::pairs::PAIRS;
 use super::steps::{fallocate, named, write};
 use super::{Rig, Saved};
@@ -49,7 +50,11 @@ pub static STARTS: LazyLock<Vec<Start>> = LazyLock::new(|| {
 });
 
 pub fn start(name: &str) -> Option<&'static Start> {
-    let starts = if name.starts_with("pair") { &PAIRS } else { &STARTS };
+    let starts = match name.split_once('-') {
+        Some(("pair", _)) => &PAIRS,
+        Some(("chip", _)) => &CHIPS,
+        _ => &STARTS,
+    };
     starts.iter().find(|start| start.name == name)
 }
 

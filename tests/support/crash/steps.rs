@@ -113,9 +113,17 @@ pub const MOVES: &[Step] = &[
     ("move-in", |rig| Move(Movement::In(rig.file("a", 1)))),
     ("move-in-other", |rig| Move(Movement::In(rig.file("b", 1)))),
     ("move-all", |_| Move(Movement::AllOut)),
-    ("trim", |_| Move(Movement::Trim(256 * BLOCK..272 * BLOCK))),
     ("overwrite-block", |rig| write(rig.file("b", 2 * BLOCK + 1), BLOCK, BLOCK as usize)),
 ];
+
+/// One more for a disk.
+pub const TRIM: &Step = &("trim", |_| Move(Movement::Trim(256 * BLOCK..272 * BLOCK)));
+
+/// One more for a chip. Reading a file first shows whether its bits are flipping.
+pub const CLEAN: &Step = &("move-clean", |rig| {
+    _ = rig.engine.resolve("a").and_then(|file| rig.engine.read(file, 0, 1));
+    Move(Movement::Clean)
+});
 
 fn rename(from: Path, to: Path, mode: RenameMode) -> Operation {
     Rename { from, to, mode }

@@ -4,9 +4,9 @@
 //!
 //! Its blocks are the end of a [`Simulated`] medium, so one image holds the state of both devices.
 
-use super::{sites, Simulated};
+use super::{sites, Nand, Simulated};
 use grainfs_engine::format::BLOCK;
-use grainfs_engine::platform::{DataDevice, Medium};
+use grainfs_engine::platform::{self, Access, Chip, Medium};
 use grainfs_engine::{Error, Result};
 use std::ops::Range;
 
@@ -18,10 +18,37 @@ pub struct Disk {
     start: u64,
 }
 
+/// The end of a medium, as either kind of data device.
+pub enum DataDevice {
+    Disk(Disk),
+    Chip(Nand),
+}
+
+impl platform::DataDevice for DataDevice {
+    fn size(&self) -> u64 {
+        match self {
+            Self::Disk(disk) => disk.medium.size().saturating_sub(disk.start),
+            Self::Chip(chip) => u64::from(chip.shape().segments) * u64::from(chip.shape().segment),
+        }
+    }
+
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    fn access(&self) -> Access<'_> {
+        match self {
+            Self::Disk(disk) => Access::Disk(disk),
+            Self::Chip(chip) => Access::Chip(chip),
+        }
+    }
+}
+
 impl Simulated {
-    /// Its bytes from `start` on, as a disk.
-    pub fn disk(&self, start: u64) -> Disk {
-        Disk { medium: self.clone(), start }
+    /// Its chip, or if it has none, its bytes from `start` on as a disk.
+    pub fn data_device(&self, start: u64) -> DataDevice {
+        let disk = || DataDevice::Disk(Disk { medium: self.clone(), start });
+        self.find_chip().map_or_else(disk, DataDevice::Chip)
     }
 
     /// Makes every write to `range` of the whole image fail, after it has changed the blocks.
@@ -34,15 +61,7 @@ fn assert_whole(address: u64, len: usize) {
     assert!(len > 0 && (address | len as u64) % BLOCK == 0, "{len} bytes at {address}");
 }
 
-impl DataDevice for Disk {
-    fn size(&self) -> u64 {
-        self.medium.size().saturating_sub(self.start)
-    }
-
-    fn is_writable(&self) -> bool {
-        true
-    }
-
+impl platform::Disk for Disk {
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         assert_whole(address, buffer.len());
         self.medium

@@ -5,12 +5,14 @@
 //! While it records, it keeps what is durable apart from what is in flight.
 
 mod bytes;
+mod chip;
 mod disk;
 mod moment;
 pub mod sites;
 
 pub use bytes::Bytes;
-pub use disk::Disk;
+pub use chip::{Nand, Weakness};
+pub use disk::DataDevice;
 pub use moment::{Effort, Moment};
 
 use crate::platform::cpu;

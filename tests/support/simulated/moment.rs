@@ -71,6 +71,11 @@ impl Moment {
         }
     }
 
+    /// Stores what is durable at once.
+    pub(super) fn write_through(&mut self, address: u64, bytes: &[u8]) {
+        self.durable.write(address, bytes);
+    }
+
     /// Flushes the disk that starts at `start`.
     pub(super) fn flush_blocks(&mut self, start: u64) {
         let cached = self.lines.split_off(&(start / LINE)).into_values().flatten();

@@ -13,7 +13,8 @@ use grainfs_tests::syscalls::Syscalls;
 use requests::Requests;
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use subjects::{run, Subject, DISK};
+pub use subjects::run;
+use subjects::{Subject, DISK};
 
 const MIB: usize = 1 << 20;
 /// The size of the streamed file.

@@ -47,8 +47,8 @@ pub(super) fn check(
         }
     }
     for far in far {
-        sub_blocks += far.bytes() / SUB_BLOCK;
-        claims.data.add(far, Structure::Inode(number))?;
+        sub_blocks += far.stored() / SUB_BLOCK;
+        claims.data.add(far, number)?;
     }
     report.compare(
         format_args!("the count of sub-blocks of inode {number}"),

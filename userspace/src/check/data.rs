@@ -2,10 +2,13 @@
 
 //! Checking the allocation table and the labels of the data device against the blocks in use.
 
+use super::log::LogClaims;
 use super::space::Claims;
 use super::Report;
-use grainfs_engine::format::{BlockBitmap, DataBlockNo, DataGeometry, DataTable, Epoch, Far, Row};
-use grainfs_engine::format::{Schema, Superblock, Tally};
+use grainfs_engine::format::{
+    BlockBitmap, DataBlockNo, DataGeometry, DataTable, DiskGeometry, Epoch, Far, Row,
+};
+use grainfs_engine::format::{Schema, Superblock, Tally, View};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::data::identify;
 use grainfs_engine::store::tree::{Tree, Visit};
@@ -19,6 +22,7 @@ pub(crate) struct DataClaims {
     /// As many as the persistent memory could hold, so that no image takes memory out of proportion.
     most_rows: usize,
     pub(crate) rows: BTreeMap<u32, Row>,
+    pub(crate) log: LogClaims,
     pub(crate) sum: Tally,
 }
 
@@ -29,20 +33,18 @@ impl DataClaims {
             geometry: superblock.data(),
             most_rows,
             rows: BTreeMap::new(),
+            log: LogClaims::default(),
             sum: Tally::default(),
         }
     }
 
-    /// Notes that `structure` has `far`, unless that is at odds with the earlier claims.
-    pub(crate) fn add(&mut self, far: Far, structure: Structure) -> Result {
-        let count = far.count.into();
-        let sum = self.sum.plus(match far.first {
-            Some(_) => Tally { used: count, promised: 0 },
-            None => Tally { used: 0, promised: count },
-        });
-        let fits = self.geometry.and_then(|geometry| sum.available(geometry)).is_some();
+    /// Notes that `owner` has `far`, unless that is at odds with the earlier claims.
+    pub(crate) fn add(&mut self, far: Far, owner: InodeNo) -> Result {
+        let (structure, sum) = (Structure::Inode(owner), self.sum.plus(Tally::of(far, true)));
+        let fits = self.geometry.is_some_and(|geometry| sum.is_possible(geometry));
         structure
             .require(fits && self.rows.len() <= self.most_rows, "the data device is overdrawn")?;
+        far.logged().map_or(Ok(()), |extent| self.log.add(extent, owner, far.offset))?;
         let mut rows = Vec::new();
         for part in far.blocks().into_iter().flat_map(|blocks| blocks.by_row()) {
             let index = part.first.row();
@@ -68,15 +70,13 @@ fn compare_row(index: u32, marked: BlockBitmap, claimed: BlockBitmap, report: &m
     }
 }
 
-/// Checks all that `store` has for a data device, and claims the nodes of its table.
-pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: &mut Report) {
-    let Some(data) = store.data() else { return };
-    let (view, this, mut last) = (store.device(), Structure::DataTable, None);
-    let walked = DataTable::load_root(view).and_then(|root| {
+fn check_rows(view: &impl View, geometry: DiskGeometry, claims: &mut Claims, report: &mut Report) {
+    let (this, mut last) = (Structure::DataTable, None);
+    let walked = DataTable::load_root::<DataTable>(view).and_then(|root| {
         Tree::<DataTable>::new(&root, InodeNo::DATA_TABLE).walk(view, |visit| match visit {
             Visit::Node(grain) => claims.add(grain, InodeNo::DATA_TABLE, this),
             Visit::Item(item) => {
-                let Row { index, bitmap } = Row::decode(item, data.geometry())?;
+                let Row { index, bitmap } = Row::decode(item, geometry)?;
                 this.require(last.replace(index) != Some(index), "a row is there twice")?;
                 let claimed = claims.data.rows.remove(&index).unwrap_or(Row::empty(index));
                 compare_row(index, bitmap, claimed.bitmap, report);
@@ -89,15 +89,33 @@ pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: 
             compare_row(row.index, BlockBitmap::default(), row.bitmap, report);
         }
     }
+}
+
+/// Checks all that `store` has for a data device, and claims the nodes of its table.
+pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: &mut Report) {
+    let (Some(data), view) = (store.data(), store.device()) else { return };
+    let label = data.device().and_then(|data| report.note(identify(view, data)));
+    match data.geometry() {
+        DataGeometry::Disk(geometry) => {
+            check_rows(view, geometry, claims, report);
+            let epoch = report.note(Epoch::load(view));
+            // A power cut can tear the copy that is written next, and the next stamp mends that.
+            if label.zip(epoch).is_some_and(|((newest, _), epoch)| newest.since(epoch) < 0) {
+                report.problem("the newer label of the data device is damaged");
+            }
+        }
+        DataGeometry::Chip(geometry) => {
+            super::log::check_summaries(view, geometry, claims, report);
+            claims.data.sum.bad = claims.data.log.check_segments(view, geometry, report);
+            if label.is_some_and(|(_, has_both)| !has_both) {
+                report.problem("a label of the data device is damaged");
+            }
+        }
+    }
     if let Some(sum) = report.note(Tally::load_sum(view)) {
         let found = claims.data.sum;
-        report.compare("the count of used blocks of the data device", sum.used, found.used);
-        report.compare("the count of promised blocks", sum.promised, found.promised);
-    }
-    let epoch = report.note(Epoch::load(view));
-    let label = data.disk().and_then(|disk| report.note(identify(view, disk)));
-    // A power cut can tear the copy that is written next, and the next stamp mends that.
-    if label.zip(epoch).is_some_and(|((newest, _), epoch)| newest.since(epoch) < 0) {
-        report.problem("the newer label of the data device is damaged");
+        report.compare("the count of used bytes of the data device", sum.used, found.used);
+        report.compare("the count of promised bytes", sum.promised, found.promised);
+        report.compare("the count of bad blocks", sum.bad, found.bad);
     }
 }

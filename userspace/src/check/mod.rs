@@ -10,6 +10,7 @@ pub(crate) mod contents;
 pub(crate) mod data;
 mod inodes;
 pub(crate) mod journal;
+pub(crate) mod log;
 mod names;
 mod space;
 

@@ -3,8 +3,9 @@
 //! `fsck.grainfs`.
 
 use crate::check::{check, find_superblock};
+use crate::data_image::DataImage;
 use crate::host::{self, Host};
-use crate::image::{DataImage, Image, ImageFilesystem};
+use crate::image::{Image, ImageFilesystem};
 use crate::repair::{relabel, Repair};
 use crate::signature;
 use crate::size::human;
@@ -12,7 +13,7 @@ use crate::text::shown;
 use anyhow::{anyhow, bail, ensure};
 use grainfs_engine::format::{Epoch, Superblock};
 use grainfs_engine::journal::Device;
-use grainfs_engine::{Error, Filesystem, Refusal};
+use grainfs_engine::{Error, Refusal};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::fmt::Display;
 use std::io::Write;
@@ -82,7 +83,7 @@ impl Fsck {
                 bail!("it holds {other} now, and only a trace of grainfs");
             }
         }
-        let durable_disk = || disk.as_ref().map(|disk| disk.0.durable().map(DataImage)).transpose();
+        let durable_disk = || disk.as_ref().map(DataImage::durable).transpose();
         let check = || self.check(image.durable()?, durable_disk()?);
         if !self.adopt && check()? {
             return Ok(ExitCode::SUCCESS);
@@ -92,11 +93,11 @@ impl Fsck {
             Err(_) => return Ok(ERRORS_LEFT.into()),
             Ok((superblock, _)) => superblock,
         };
-        if let Some(disk) = durable_disk()? {
+        if let Some(disk) = durable_disk()?.map(|disk| disk.for_filesystem(&superblock)) {
             let device = Device::<Host<Image>>::new(image.durable()?, superblock.clone())?;
             // Another mkfs can have left the second label behind, or none.
             if let Some(other) =
-                self.adopt.then(|| signature::probe(&disk.0)).transpose()?.flatten()
+                self.adopt.then(|| signature::probe_data(&disk)).transpose()?.flatten()
             {
                 bail!("the data device holds {other} now");
             }
@@ -120,7 +121,7 @@ impl Fsck {
     /// Returns whether `image` is clean.
     fn check(&self, image: Image, disk: Option<DataImage>) -> anyhow::Result<bool> {
         let opened = find_superblock(&image)
-            .and_then(|(superblock, _)| Filesystem::open_with(image, disk, superblock, false));
+            .and_then(|(superblock, _)| super::open_for_reading(image, disk, superblock));
         let filesystem: ImageFilesystem = match opened {
             Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::Truncated { .. }))) => {
                 return Ok(self.say(error).map(|()| false)?);
@@ -139,7 +140,7 @@ impl Fsck {
                 .try_for_each(|problem| self.say(problem))?;
             if self.data.datadev.is_none()
                 && Epoch::load(filesystem.store().device()).is_err()
-                && filesystem.data_space().is_some()
+                && filesystem.superblock().disk().is_some()
             {
                 self.say("repairing the epoch needs --datadev")?;
             }

@@ -5,8 +5,9 @@
 use crate::image::ImageFilesystem;
 use crate::size::human;
 use crate::text::escaped;
-use grainfs_engine::format::{BLOCK, SUB_BLOCK, VERSION};
-use grainfs_engine::store::data::Segments;
+use crate::wear::Wear;
+use grainfs_engine::format::{DiskGeometry, BLOCK, SUB_BLOCK, VERSION};
+use grainfs_engine::store::data::extents::Segments;
 use serde::Serialize;
 use std::io::Write;
 use std::path::PathBuf;
@@ -53,38 +54,56 @@ struct DataFacts {
     preallocated_bytes: u64,
     free_bytes: u64,
     staging_bytes: u64,
+    #[serde(flatten)]
+    disk: Option<DiskFacts>,
+    chip: Option<Wear>,
+}
+
+#[derive(Serialize)]
+struct DiskFacts {
     extent_blocks: u32,
     threshold_blocks: u32,
     /// From level 1 down.
     segments_by_level: Vec<u32>,
 }
 
+impl DiskFacts {
+    fn of(geometry: DiskGeometry) -> Self {
+        Self {
+            extent_blocks: geometry.extent_blocks(),
+            threshold_blocks: geometry.threshold(),
+            segments_by_level: Segments::of(geometry).matrices().map(|it| it.segments()).collect(),
+        }
+    }
+
+    fn row(&self) -> (&'static str, String) {
+        let Self { extent_blocks, threshold_blocks, segments_by_level } = self;
+        let extents = format!(
+            "{extent_blocks} blocks, threshold {threshold_blocks}, segments by level {segments_by_level:?}"
+        );
+        ("Its extents", extents)
+    }
+}
+
 impl DataFacts {
-    fn of(filesystem: &ImageFilesystem) -> Option<Self> {
-        let (superblock, space) = (filesystem.superblock(), filesystem.data_space()?);
-        let geometry = superblock.data()?;
-        Some(Self {
+    fn of(filesystem: &ImageFilesystem) -> anyhow::Result<Option<Self>> {
+        let Some(space) = filesystem.data_space() else { return Ok(None) };
+        Ok(Some(Self {
             total_bytes: space.total,
             used_bytes: space.used,
             preallocated_bytes: space.promised,
             free_bytes: space.free,
-            staging_bytes: u64::from(superblock.staging_blocks()) * BLOCK,
-            extent_blocks: geometry.extent_blocks(),
-            threshold_blocks: geometry.threshold(),
-            segments_by_level: Segments::of(geometry).matrices().map(|it| it.segments()).collect(),
-        })
+            staging_bytes: u64::from(filesystem.superblock().staging_blocks()) * BLOCK,
+            disk: filesystem.superblock().disk().map(DiskFacts::of),
+            chip: filesystem.store().log().map(|log| log.info()).transpose()?.map(Wear::from),
+        }))
     }
 
-    fn rows(&self) -> [(&'static str, String); 3] {
-        let Self { extent_blocks, threshold_blocks, segments_by_level, .. } = self;
-        let extents = format!(
-            "{extent_blocks} blocks, threshold {threshold_blocks}, segments by level {segments_by_level:?}"
-        );
-        [
-            ("Data device", human(self.total_bytes)),
-            ("Free on it", human(self.free_bytes)),
-            ("Its extents", extents),
-        ]
+    fn rows(&self) -> impl Iterator<Item = (&'static str, String)> + '_ {
+        [("Data device", human(self.total_bytes)), ("Free on it", human(self.free_bytes))]
+            .into_iter()
+            .chain(self.disk.iter().map(DiskFacts::row))
+            .chain(self.chip.iter().flat_map(Wear::rows))
     }
 }
 
@@ -111,7 +130,7 @@ impl Info {
             inodes: space.inodes,
             orphans: filesystem.orphans()?.len(),
             needs_recovery: filesystem.store().device().medium().needs_recovery(),
-            data_device: DataFacts::of(&filesystem),
+            data_device: DataFacts::of(&filesystem)?,
         };
         if self.json {
             return super::print_json(&facts);

@@ -8,7 +8,7 @@ use crate::picture::{self, SVG_COLUMNS, TEXT_COLUMNS};
 use crate::text::shown;
 use crate::usage::{grain_key, is_near, Cells, Use};
 use anyhow::Context;
-use grainfs_engine::format::DataGeometry;
+use grainfs_engine::format::DiskGeometry;
 use grainfs_engine::survey::{GrainSize, Piece, Purpose};
 use grainfs_engine::{Error, Refusal};
 use serde_json::{json, Value};
@@ -46,9 +46,10 @@ impl Map {
         let cells = |most: usize| target.size().map(|bytes| Cells::new(bytes, most as u64));
         let (mut coarse, mut fine) =
             (cells(TEXT_COLUMNS * TEXT_ROWS)?, cells(SVG_COLUMNS * SVG_ROWS)?);
-        let mut far = target.data_size()?.map(|bytes| {
-            Cells::new(DataGeometry::FIRST.address() + bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64)
-        });
+        let chip = target.chip()?.map(|it| u64::from(it.segments) * u64::from(it.segment_bytes));
+        let disk = target.data_size()?.map(|bytes| DiskGeometry::FIRST.address() + bytes);
+        let mut far =
+            chip.or(disk).map(|bytes| Cells::new(bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64));
         let mut grains = Vec::new();
         target.survey(file, |piece| {
             coarse.add(piece);

@@ -2,14 +2,17 @@
 
 //! `mkfs.grainfs`.
 
-use crate::image::{DataImage, Image, ImageFilesystem};
+use crate::data_image::DataImage;
+use crate::image::{Image, ImageFilesystem};
 use crate::populate::{identity, populate, Identity};
 use crate::size::{self, human};
 use crate::text::shown;
 use crate::{host, signature};
 use anyhow::{bail, Context};
-use grainfs_engine::format::{DataGeometry, Label, MAX_BYTES, MIN_BYTES};
-use grainfs_engine::platform::Medium;
+use grainfs_engine::format::{
+    ChipGeometry, ChipShape, DataGeometry, DiskGeometry, Label, Superblock, MAX_BYTES, MIN_BYTES,
+};
+use grainfs_engine::platform::{Chip, Medium};
 use grainfs_engine::store::data::DataStore;
 use grainfs_engine::{Error, Filesystem, FormatOptions};
 use std::ffi::OsString;
@@ -24,7 +27,7 @@ use uuid::Uuid;
 #[derive(clap::Parser)]
 #[command(
     after_help = "Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
-        mkfs.grainfs --datadev /dev/vdb /dev/pmem0"
+        mkfs.grainfs --datadev /dev/vdb /dev/pmem0\n  mkfs.grainfs --datadev /dev/mtd0 /dev/pmem0"
 )]
 pub struct Mkfs {
     /// Overwrite an existing filesystem or partition table
@@ -42,14 +45,14 @@ pub struct Mkfs {
     /// Fill the filesystem from this directory
     #[arg(short, value_name = "DIR")]
     directory: Option<PathBuf>,
-    /// Put this block device or image file behind DEVICE, for the contents of cold files
+    /// Put this block device, NAND chip or image file behind DEVICE, for the contents of cold files
     #[arg(long, value_name = "DEV")]
     datadev: Option<PathBuf>,
     /// Use this much of it. An image file is made if there is none [default: all of DEV]
     #[arg(long, value_name = "SIZE", value_parser = size::parse, requires = "datadev")]
     datadev_size: Option<u64>,
-    /// The blocks of 4 KiB in an extent of it, which is also the largest write
-    #[arg(long, value_name = "N", default_value_t = DataGeometry::EXTENT_BLOCKS, requires = "datadev")]
+    /// The blocks of 4 KiB in an extent of a disk, which is also the largest write
+    #[arg(long, value_name = "N", default_value_t = DiskGeometry::EXTENT_BLOCKS, requires = "datadev")]
     extent_blocks: u32,
     /// The size in blocks from which a segment of an extent is split [default: 32, or half an extent]
     #[arg(long, value_name = "N", requires = "datadev")]
@@ -80,7 +83,7 @@ impl Mkfs {
             std::fs::read_dir(directory)
                 .with_context(|| format!("cannot read {}", shown(directory)))?;
         }
-        self.geometry(self.datadev_size.unwrap_or(DataGeometry::MIN_BYTES))?;
+        self.geometry(self.datadev_size.unwrap_or(DiskGeometry::MIN_BYTES))?;
         let mut created = Vec::new();
         let made = self.make(label, &mut created);
         if made.is_err() {
@@ -108,10 +111,10 @@ impl Mkfs {
         Ok(ExitCode::SUCCESS)
     }
 
-    fn geometry(&self, bytes: u64) -> anyhow::Result<DataGeometry> {
+    fn geometry(&self, bytes: u64) -> anyhow::Result<DiskGeometry> {
         let threshold =
-            self.threshold.unwrap_or(DataGeometry::THRESHOLD.min(self.extent_blocks / 2));
-        Ok(DataGeometry::new(bytes, self.extent_blocks, threshold)?)
+            self.threshold.unwrap_or(DiskGeometry::THRESHOLD.min(self.extent_blocks / 2));
+        Ok(DiskGeometry::new(bytes, self.extent_blocks, threshold)?)
     }
 
     /// Opens `path` for `size` or for all of it, unless it holds something. It writes nothing, but it can
@@ -139,40 +142,53 @@ impl Mkfs {
             bail!("it is too small for {}: it has {}", human(bytes), human(image.size()));
         }
         if !self.force && image.size() > 0 {
-            if let Some(found) = signature::find(&image)? {
-                bail!(
-                    "it already holds a filesystem or other data ({found}); use -f to overwrite it"
-                );
-            }
+            signature::find(&image)?.map_or(Ok(()), |found| refuse_holding(&found))?;
         }
         Ok((image, bytes))
     }
 
+    /// Opens `path` as the data device of `first`. If it can be used, what it held is lost.
     fn claim_data(
         &self,
         path: &Path,
         first: &Image,
         created: &mut Vec<PathBuf>,
-    ) -> anyhow::Result<(Image, DataGeometry)> {
+    ) -> anyhow::Result<(DataImage, DataGeometry)> {
         if rustix::fs::stat(path).is_ok_and(|stat| Ok(identity(&stat)) == identity_of(first)) {
             bail!("the data device must be another device");
         }
-        let (image, bytes) = self.claim(path, self.datadev_size, created)?;
-        Ok((image, self.geometry(bytes)?))
+        if let Some(chip) = DataImage::open_chip(path, true)? {
+            return self.chip_geometry(&chip).map(|geometry| (chip, DataGeometry::Chip(geometry)));
+        }
+        let (mut image, bytes) = self.claim(path, self.datadev_size, created)?;
+        let geometry = self.geometry(bytes)?;
+        clear(&mut image, geometry.bytes()).map(|()| (image.into(), DataGeometry::Disk(geometry)))
+    }
+
+    fn chip_geometry(&self, chip: &DataImage) -> anyhow::Result<ChipGeometry> {
+        if self.threshold.is_some() || self.extent_blocks != DiskGeometry::EXTENT_BLOCKS {
+            bail!("it is a chip, and --extent-blocks and --threshold are for a disk");
+        }
+        let (shape, size) = (chip.shape(), chip.image.size());
+        let bytes = self.datadev_size.unwrap_or(size);
+        if bytes > size {
+            bail!("it is too small for {}: it has {}", human(bytes), human(size));
+        }
+        let segments = (bytes / u64::from(shape.segment.max(1))).try_into().unwrap_or(u32::MAX);
+        let geometry = ChipGeometry::new(ChipShape { segments, ..shape })?;
+        let found = (!self.force).then(|| signature::find_on_chip(chip)).flatten();
+        found.map_or(Ok(()), refuse_holding).map(|()| geometry)
     }
 
     fn make(&self, label: Label, created: &mut Vec<PathBuf>) -> anyhow::Result<ImageFilesystem> {
         let (mut image, bytes) = self.claim(&self.device, self.size, created)?;
         check_size(bytes)?;
         // Neither device is touched unless both can be used.
-        let data = self.datadev.as_deref().map(|path| {
-            let claimed =
-                self.claim_data(path, &image, created).and_then(|(mut disk, geometry)| {
-                    clear(&mut disk, geometry.bytes()).map(|()| (DataImage(disk), geometry))
-                });
-            claimed.with_context(|| shown(path))
-        });
-        let data = data.transpose()?;
+        let claim = |path| self.claim_data(path, &image, created).with_context(|| shown(path));
+        let data = self.datadev.as_deref().map(claim).transpose()?;
+        if let Some((_, geometry)) = &data {
+            Superblock::new(bytes, [0; 16], [0; 2], host::now())?.with_data(*geometry)?;
+        }
         clear(&mut image, bytes)?;
 
         let uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
@@ -186,8 +202,8 @@ impl Mkfs {
         let filesystem =
             Filesystem::format_pair(image, data, &options).context("cannot write to it")?;
         self.fill(&filesystem).map_err(|error| {
-            let disk = filesystem.store().data().and_then(DataStore::disk);
-            match disk.and_then(|disk| disk.0.take_failure()) {
+            let disk = filesystem.store().data().and_then(DataStore::device);
+            match disk.and_then(|disk| disk.image.take_failure()) {
                 Some(cause) => error.context(format!("cannot write to the data device: {cause}")),
                 None => explain(error, filesystem.store().device().medium()),
             }
@@ -196,17 +212,26 @@ impl Mkfs {
     }
 
     fn fill(&self, filesystem: &ImageFilesystem) -> anyhow::Result<()> {
-        let disk = filesystem.store().data().and_then(DataStore::disk).map(|disk| &disk.0);
-        let images = || disk.into_iter().chain([filesystem.store().device().medium()]);
+        let data = filesystem.store().data().and_then(DataStore::device);
+        let image = filesystem.store().device().medium();
         if let Some(directory) = &self.directory {
-            let own = images().map(identity_of).collect::<Result<Vec<_>, _>>()?;
-            populate(filesystem, directory, &own)?;
+            let images = data.map(|data| &data.image).into_iter().chain([image]);
+            populate(
+                filesystem,
+                directory,
+                &images.map(identity_of).collect::<Result<Vec<_>, _>>()?,
+            )?;
             filesystem.rest_mover()?;
         }
-        images().try_for_each(|image| image.file().sync_all())?;
+        data.map_or(Ok(()), DataImage::sync)?;
+        image.file().sync_all()?;
         filesystem.publish()?;
-        Ok(images().try_for_each(|image| image.file().sync_all())?)
+        Ok(image.file().sync_all()?)
     }
+}
+
+fn refuse_holding(found: &str) -> anyhow::Result<()> {
+    bail!("it already holds a filesystem or other data ({found}); use -f to overwrite it")
 }
 
 fn identity_of(image: &Image) -> rustix::io::Result<Identity> {

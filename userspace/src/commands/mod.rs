@@ -13,8 +13,9 @@ mod move_files;
 mod target;
 mod usage;
 
+use crate::data_image::DataImage;
 use crate::host::crc32c;
-use crate::image::{DataImage, Image, ImageFilesystem};
+use crate::image::{Image, ImageFilesystem};
 use crate::text::shown;
 use anyhow::anyhow;
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -97,7 +98,7 @@ fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
 /// The option that names a data device.
 #[derive(clap::Args, Default)]
 struct DataOption {
-    /// Its data device, if it has one: a block device or an image file
+    /// Its data device, if it has one: a block device, a chip, or an image file of either
     #[arg(long, value_name = "DEV")]
     datadev: Option<PathBuf>,
 }
@@ -118,11 +119,20 @@ impl DataOption {
     }
 }
 
+fn open_for_reading(
+    image: Image,
+    data: Option<DataImage>,
+    superblock: Superblock,
+) -> Result<ImageFilesystem, Error> {
+    let data = data.map(|data| data.for_filesystem(&superblock));
+    Filesystem::open_with(image, data, superblock, false)
+}
+
 /// Opens the filesystem on `device` without ever writing to it. Its metadata needs no data device.
 fn examine(device: &Path, data: &DataOption) -> anyhow::Result<ImageFilesystem> {
     let (image, disk) = (Image::for_reading(device)?, data.open(false)?);
     let opened = Superblock::load(&image, Superblock::PRIMARY, crc32c)
-        .and_then(|superblock| Filesystem::open_with(image, disk, superblock, false));
+        .and_then(|superblock| open_for_reading(image, disk, superblock));
     opened.map_err(|error| match error {
         Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
             anyhow!("{error}; fsck.grainfs -y can restore it from the spare")

@@ -6,7 +6,7 @@ use super::target::explain;
 use crate::mount::Mount;
 use crate::text::shown;
 use anyhow::{anyhow, bail, ensure, Context};
-use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_IN, MOVE_OUT};
+use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use rustix::io::Errno;
 use serde_json::json;
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ use std::process::ExitCode;
 /// Send files to the data device, or bring them back into the persistent memory
 #[derive(clap::Parser)]
 #[command(
-    group(clap::ArgGroup::new("direction").args(["out", "back", "all"]).required(true)),
+    group(clap::ArgGroup::new("direction").args(["out", "back", "all", "clean"]).required(true)),
     after_help = "It is safe to interrupt. A file that is brought back stays until it is the coldest.\n\n\
         Examples:\n  grainfs move --out /mnt/old.tar\n  grainfs move --in /mnt/db/*\n  grainfs move --all /mnt"
 )]
@@ -32,7 +32,10 @@ pub struct Move {
     /// Send out every file of the filesystem that PATH is on, as far as there is room
     #[arg(long)]
     all: bool,
-    /// Regular files on a mounted grainfs, or with --all its mount point
+    /// Clean each erase block of its chip that is mostly dead, so that later writes need not wait
+    #[arg(long)]
+    clean: bool,
+    /// Regular files on a mounted grainfs, or with --all or --clean its mount point
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
 }
@@ -61,12 +64,14 @@ impl Move {
         ensure!(file.data_info()?.total > 0, "its filesystem has no data device");
         let how = match self {
             Self { all: true, .. } => MOVE_ALL_OUT,
+            Self { clean: true, .. } => MOVE_CLEAN,
             Self { out: true, .. } => MOVE_OUT,
             _ => MOVE_IN,
         };
         file.move_contents(how).map_err(|error| match error {
             Errno::ISDIR => anyhow!("it is a directory; name its files, or use --all"),
-            Errno::PERM if !self.all => anyhow!("only its owner can move it"),
+            Errno::PERM if self.out || self.back => anyhow!("only its owner can move it"),
+            Errno::OPNOTSUPP if self.clean => anyhow!("its data device is no chip"),
             Errno::BUSY => anyhow!("it is being written, or its pages are pinned; try again later"),
             Errno::NOSPC if self.back => anyhow!("it does not fit in the persistent memory"),
             Errno::NOSPC => anyhow!("the data device is full"),

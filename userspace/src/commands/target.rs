@@ -8,6 +8,7 @@ use crate::mount::Mount;
 use crate::text::shown;
 use crate::usage::is_near;
 use anyhow::{anyhow, bail, ensure, Context};
+use grainfs_engine::ioctl::ChipInfo;
 use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{InodeNo, Name};
 use rustix::io::Errno;
@@ -68,6 +69,16 @@ impl Target {
                 Ok(Some(mount.data_info()?.total).filter(|&total| total > 0))
             }
             Self::Image(filesystem) => Ok(filesystem.data_space().map(|space| space.total)),
+        }
+    }
+
+    /// The facts of its data device, if that is a chip.
+    pub fn chip(&self) -> anyhow::Result<Option<ChipInfo>> {
+        match self {
+            Self::Mounted(mount, _) => mount.chip_info().map_err(explain),
+            Self::Image(filesystem) => {
+                Ok(filesystem.store().log().map(|log| log.info()).transpose()?)
+            }
         }
     }
 

@@ -6,6 +6,7 @@ use super::target::Target;
 use crate::layout::Layout;
 use crate::size::human;
 use crate::usage::{self, grain_key, Use};
+use crate::wear::Wear;
 use grainfs_engine::survey::GrainSize;
 use serde_json::{json, Map, Value};
 use std::io::Write;
@@ -55,11 +56,11 @@ impl Usage {
             layout.add(&piece);
         })?;
         let unaccounted = device as i64 - usage.total() as i64;
-        let data_size = target.data_size()?;
+        let (data_size, wear) = (target.data_size()?, target.chip()?.map(Wear::from));
         if self.json {
             let data_device = data_size.map(|total| {
                 let uses = data_uses(total, &layout).into_iter().collect::<Value>();
-                json!({ "total_bytes": total, "uses": uses, "layout_score": layout.score() })
+                json!({ "total_bytes": total, "uses": uses, "layout_score": layout.score(), "chip": wear })
             });
             return super::print_json(&json!({
                 "total_bytes": device,
@@ -106,6 +107,9 @@ impl Usage {
             }
             let score = layout.score().map_or("-".to_owned(), |score| format!("{score:.3}"));
             writeln!(out, "{:42}{score:>14}", "Layout score")?;
+            for (name, value) in wear.iter().flat_map(Wear::rows) {
+                writeln!(out, "{name:18}{value}")?;
+            }
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -2,8 +2,8 @@
 
 //! Devices that keep only metadata.
 
-use grainfs_engine::format::DataGeometry;
-use grainfs_engine::platform::{self, Medium};
+use grainfs_engine::format::DiskGeometry;
+use grainfs_engine::platform::{self, Access, Medium};
 use grainfs_engine::Result;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -87,12 +87,18 @@ impl platform::DataDevice for Void {
         true
     }
 
+    fn access(&self) -> Access<'_> {
+        Access::Disk(self)
+    }
+}
+
+impl platform::Disk for Void {
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.0.read(address, buffer)
     }
 
     fn write(&self, address: u64, bytes: &[u8]) -> Result {
-        match address < DataGeometry::FIRST.address() {
+        match address < DiskGeometry::FIRST.address() {
             true => self.0.store(address, bytes),
             false => Ok(()),
         }

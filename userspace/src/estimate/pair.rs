@@ -9,7 +9,9 @@ use crate::populate::{measure, Totals, Unread};
 use crate::size::human;
 use crate::usage::Usage;
 use anyhow::{bail, ensure};
-use grainfs_engine::format::{DataGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE, MIN_BYTES, SUB_BLOCK};
+use grainfs_engine::format::{
+    DataGeometry, DiskGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE, MIN_BYTES, SUB_BLOCK,
+};
 use grainfs_engine::survey::Cursor;
 use grainfs_engine::{
     Error, FileOffset, Filesystem, InodeNo, Name, NewContent, NewFile, TINY_FILE,
@@ -43,19 +45,19 @@ impl PairEstimate {
     }
 }
 
-fn geometry(bytes: u64) -> Result<DataGeometry, Error> {
-    DataGeometry::new(bytes, DataGeometry::EXTENT_BLOCKS, DataGeometry::THRESHOLD)
+fn geometry(bytes: u64) -> Result<DiskGeometry, Error> {
+    DiskGeometry::new(bytes, DiskGeometry::EXTENT_BLOCKS, DiskGeometry::THRESHOLD)
 }
 
 /// Lets `fill` store files on a pair whose data device has `geometry`, and sends all of them out.
 fn store(
-    geometry: DataGeometry,
+    geometry: DiskGeometry,
     fill: impl Fn(&Trial) -> anyhow::Result<Totals>,
 ) -> anyhow::Result<PairEstimate> {
     // While it is small, files go out as they do from a real one.
     let mut bytes = 256 << 20;
     loop {
-        let data = Some((Void(Sparse::new(geometry.bytes())), geometry));
+        let data = Some((Void(Sparse::new(geometry.bytes())), DataGeometry::Disk(geometry)));
         let trial = Trial::format_pair(Sparse::new(bytes), data, &options(bytes)?)?;
         let totals = fill(&trial);
         while trial.drain_step()? {}
@@ -99,7 +101,7 @@ pub fn for_capacity(data_bytes: u64, file_bytes: u64) -> anyhow::Result<PairEsti
     // Metadata is in proportion to the size for a file that is larger than the sample.
     let size = file_bytes.min(SAMPLE.1);
     let count = files.min(SAMPLE.0).min(SAMPLE.1 / size);
-    let sample = store(geometry(DataGeometry::MAX_BYTES)?, |trial| add_files(trial, count, size))?;
+    let sample = store(geometry(DiskGeometry::MAX_BYTES)?, |trial| add_files(trial, count, size))?;
     let share = sample.data_bytes as f64 / (files * stored) as f64;
     let tiny_bytes =
         if file_bytes <= TINY_FILE { files * file_bytes.next_multiple_of(SUB_BLOCK) } else { 0 };

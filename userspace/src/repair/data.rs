@@ -2,56 +2,125 @@
 
 //! The data device: its allocation table, which follows from the file maps that are kept, and its label.
 
+use super::files::Files;
 use super::tree::{Damage, Tree};
-use super::Site;
-use grainfs_engine::format::{DataGeometry, DataTable, Epoch, Far, Root, Row, Schema, Tally, View};
+use super::{log, Site};
+use grainfs_engine::format::{DataGeometry, DataTable, Epoch, Far, Root, Row, Schema, Segment};
+use grainfs_engine::format::{SegmentNo, Stage, Summaries, Summary, Tally, View};
 use grainfs_engine::journal::Device;
-use grainfs_engine::platform::{DataDevice, Platform};
-use grainfs_engine::store::data::{check_pair, identify, label_afresh};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::store::data::{check_fit, check_pair, identify, label_afresh};
 use grainfs_engine::{Error, InodeNo, Mismatch, Refusal, Result};
 use std::collections::BTreeMap;
 
-/// The rows of the old table, if all could be read. They are only a hint.
+/// The items of the old table, if all could be read. They are only a hint.
 #[derive(Default)]
-pub(super) struct OldRows(Option<BTreeMap<u32, Row>>);
+pub(super) enum OldTable {
+    #[default]
+    Unknown,
+    Rows(BTreeMap<u32, Row>),
+    Summaries(BTreeMap<u64, Summary>),
+}
 
-impl OldRows {
-    /// Whether none of the blocks of `far` is known to have been free.
-    pub(super) fn may_be_used(&self, far: Far) -> bool {
-        let Some((rows, blocks)) = self.0.as_ref().zip(far.blocks()) else { return true };
-        blocks.by_row().all(|part| {
-            let positions = part.first.in_row()..part.first.in_row() + part.count;
-            rows.get(&part.first.row()).is_some_and(|row| row.bitmap.all(positions, true))
-        })
+impl OldTable {
+    /// Whether none of the blocks of `far` is known to have been free, or of another than `owner`.
+    pub(super) fn may_be_used(&self, far: Far, owner: InodeNo) -> bool {
+        match (self, far.blocks(), far.logged()) {
+            (Self::Rows(rows), Some(blocks), _) => blocks.by_row().all(|part| {
+                let positions = part.first.in_row()..part.first.in_row() + part.count;
+                rows.get(&part.first.row()).is_some_and(|row| row.bitmap.all(positions, true))
+            }),
+            (Self::Summaries(all), _, Some(part)) => (all.range(..=part.address).next_back())
+                .is_some_and(|(_, summary)| summary.owner == owner && summary.has_live(part)),
+            _ => true,
+        }
     }
 }
 
-/// Claims and reads what there is of the table, if the filesystem has one.
-pub(super) fn salvage(site: &mut Site<'_>) -> Option<Tree<DataTable>> {
-    let geometry = site.view.volume().superblock.data()?;
-    let table = Tree::salvage(site, InodeNo::DATA_TABLE, DataTable::load_root(site.view).ok());
-    let rows = table.items().map(|item| Row::decode(item, geometry).map(|row| (row.index, row)));
-    site.old_rows =
-        OldRows(rows.collect::<Result<_>>().ok().filter(|_| table.damage == Damage::None));
-    Some(table)
+/// What there is of the allocation table.
+pub(super) enum Table {
+    Disk(Tree<DataTable>),
+    Chip(Tree<Summaries>),
 }
 
-/// Makes `table` mark the blocks that have been claimed. Returns its root and its counts.
-pub(super) fn rebuild(site: &mut Site<'_>, mut table: Tree<DataTable>) -> Result<(Root, Tally)> {
-    let mut missing = std::mem::take(&mut site.data.rows);
-    table.retain(site, |site, old| {
-        let row = missing.remove(&(DataTable::key(old, site.view.volume()) as u32));
-        row.map(|row| old.copy_from_slice(&row.encode())).is_some()
-    });
-    table.insert(site, missing.values().map(|row| row.encode().to_vec()).collect());
-    Ok((table.save(site)?.0, site.data.sum))
+/// The rest of what describes the data device after the repair.
+pub(super) struct NewTable {
+    root: Root,
+    sum: Tally,
+    segments: Vec<(SegmentNo, Segment)>,
+}
+
+/// Claims and reads a tree, and gives what `decode` makes of its items if there is no damage.
+fn salvage_tree<S: Schema, K: Ord, T>(
+    site: &mut Site<'_>,
+    decode: impl Fn(&[u8]) -> Result<(K, T)>,
+) -> (Tree<S>, Option<BTreeMap<K, T>>) {
+    let tree = Tree::salvage(site, InodeNo::DATA_TABLE, DataTable::load_root::<S>(site.view).ok());
+    let items = tree.items().map(decode).collect::<Result<_>>().ok();
+    let is_whole = tree.damage == Damage::None;
+    (tree, items.filter(|_| is_whole))
+}
+
+impl Table {
+    /// Claims and reads it, if the filesystem has one.
+    pub(super) fn salvage(site: &mut Site<'_>) -> Option<Self> {
+        let (table, old) = match site.view.volume().superblock.data()? {
+            DataGeometry::Disk(disk) => {
+                let decode = |item: &[u8]| Row::decode(item, disk).map(|row| (row.index, row));
+                let (tree, rows) = salvage_tree(site, decode);
+                (Self::Disk(tree), rows.map(OldTable::Rows))
+            }
+            DataGeometry::Chip(chip) => {
+                let decode =
+                    |item: &[u8]| Summary::decode(item, chip).map(|it| (it.extent.address, it));
+                let (tree, summaries) = salvage_tree(site, decode);
+                (Self::Chip(tree), summaries.map(OldTable::Summaries))
+            }
+        };
+        site.old_table = old.unwrap_or_default();
+        Some(table)
+    }
+
+    /// Makes it mark what has been claimed, and notes what that costs the `files`.
+    pub(super) fn reconcile(&mut self, site: &mut Site<'_>, files: &mut Files) {
+        match self {
+            Self::Disk(table) => {
+                let mut missing = std::mem::take(&mut site.data.rows);
+                table.retain(site, |site, old| {
+                    let row = missing.remove(&(DataTable::key(old, site.view.volume()) as u32));
+                    row.map(|row| old.copy_from_slice(&row.encode())).is_some()
+                });
+                table.insert(site, missing.values().map(|row| row.encode().to_vec()).collect());
+            }
+            Self::Chip(table) => log::reconcile(site, table, files),
+        }
+    }
+
+    /// Plans its writes.
+    pub(super) fn save(self, site: &mut Site<'_>) -> Result<NewTable> {
+        let (root, _) = match self {
+            Self::Disk(table) => table.save(site),
+            Self::Chip(table) => table.save(site),
+        }?;
+        let segments = log::segments(site);
+        let bad = segments.iter().filter(|(_, segment)| !segment.state.is_good()).count() as u32;
+        let lines = (0..Tally::LINES).filter_map(|line| Tally::load(site.view, line).ok());
+        let Tally { sent, programmed, .. } = lines.fold(Tally::default(), Tally::plus);
+        Ok(NewTable { root, sum: Tally { bad, sent, programmed, ..site.data.sum }, segments })
+    }
+}
+
+impl NewTable {
+    pub(super) fn save(&self, stage: &mut impl Stage) -> Result {
+        DataTable::format(stage, &self.root, self.sum)?;
+        self.segments.iter().try_for_each(|&(no, segment)| segment.save(stage, no))
+    }
 }
 
 /// Writes the labels of `disk` and the epoch anew, if it is the data device of `device`. To `adopt` it is
 /// to take it for that though its label is lost or out of date.
 pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: bool) -> Result {
     let refusal = |mismatch| Error::Refused(Refusal::DataDevice(mismatch));
-    let filesystem = device.volume().superblock.data().map_or(0, DataGeometry::bytes);
     let labelled = match check_pair(device, disk) {
         Ok(()) | Err(Error::Corrupt(_)) => Some(identify(device, disk)?.0),
         Err(error) if adopt && [Mismatch::Stale, Mismatch::Ahead].map(refusal).contains(&error) => {
@@ -60,9 +129,7 @@ pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: boo
         Err(error) if adopt && error == refusal(Mismatch::Unlabelled) => None,
         Err(error) => return Err(error),
     };
-    if disk.size() < filesystem {
-        return Err(refusal(Mismatch::Truncated { filesystem, device: disk.size() }));
-    }
+    device.volume().superblock.data().map_or(Ok(()), |geometry| check_fit(disk, geometry))?;
     // From the recorded epoch, each step leaves a pair that fits, if this is interrupted.
     label_afresh(device, disk, Epoch::load(device).ok().or(labelled).unwrap_or(Epoch(0)))
 }

@@ -10,7 +10,7 @@ use grainfs_engine::format::{
     Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Reshape, Target, View, Xattr,
     Xattrs, SUB_BLOCK,
 };
-use grainfs_engine::{FileKind, InodeNo, Result, Structure};
+use grainfs_engine::{FileKind, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 pub(super) struct Trees {
@@ -91,14 +91,17 @@ impl Trees {
                                 && site.space.claim(grain, number)
                         }
                         MapItem::Far(far) => {
-                            (!searched || site.old_rows.may_be_used(far))
-                                && site.data.add(far, Structure::Inode(number)).is_ok()
+                            (!searched || site.old_table.may_be_used(far, number))
+                                && site.data.add(far, number).is_ok()
                         }
                     }
             });
             if let Some(item) = item {
                 order.advance(item);
-                self.data += item.end().since(item.offset()) / SUB_BLOCK;
+                self.data += match item {
+                    MapItem::Near(extent) => extent.grain.bytes(),
+                    MapItem::Far(far) => far.stored(),
+                } / SUB_BLOCK;
                 // The next mount frees it.
                 inode.trimming |= order.is_excess(item, inode);
             }

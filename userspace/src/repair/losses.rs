@@ -17,6 +17,8 @@ pub enum Lost {
     File,
     /// A part of its file map.
     Contents,
+    /// The checksums of some contents on a chip. The contents are kept.
+    Checksums,
     /// Some extended attributes.
     Xattrs,
     /// Its owner, mode and extended attributes: a directory's inode was damaged, or an inode may be forged.
@@ -47,6 +49,7 @@ impl fmt::Display for Loss {
         f.write_str(match self.lost {
             Lost::File => " is lost",
             Lost::Contents => " has lost data, which now reads as zeros",
+            Lost::Checksums => " has lost checksums, so some of its data is now read unchecked",
             Lost::Xattrs => " has lost extended attributes",
             Lost::Attributes => " has lost its owner, mode and extended attributes",
             Lost::Entries => " has lost entries",

@@ -9,6 +9,7 @@
 mod data;
 mod files;
 mod lanes;
+mod log;
 mod losses;
 mod names;
 mod old_space;
@@ -21,11 +22,9 @@ pub use data::relabel;
 pub use losses::{Loss, Lost};
 
 use crate::check::data::DataClaims;
-use data::OldRows;
+use data::{NewTable, OldTable};
 use files::Files;
-use grainfs_engine::format::{
-    Features, Grain, Label, LaneNo, Root, Superblock, Tally, View, Volume,
-};
+use grainfs_engine::format::{Features, Grain, Label, LaneNo, Superblock, View, Volume};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Refusal, Result, Timestamp};
@@ -59,7 +58,7 @@ impl View for Reader<'_> {
 struct Site<'a> {
     view: &'a Reader<'a>,
     old: OldSpace,
-    old_rows: OldRows,
+    old_table: OldTable,
     space: Space,
     data: DataClaims,
     /// The nodes above the leaves that could not be read, with their owners.
@@ -79,7 +78,7 @@ struct Plan {
     files: Files,
     lanes: Vec<NewLane>,
     space: space::Layout,
-    data_table: Option<(Root, Tally)>,
+    data_table: Option<NewTable>,
     writes: Writes,
     paths: Paths,
 }
@@ -136,19 +135,20 @@ fn plan(
     let mut site = Site {
         view,
         old: OldSpace::read(view, progress),
-        old_rows: OldRows::default(),
+        old_table: OldTable::default(),
         space,
         data: DataClaims::new(&view.volume().superblock),
         unreadable: Vec::new(),
         writes: Writes::default(),
         progress,
     };
-    let (mut files, data_table) = (Files::default(), data::salvage(&mut site));
+    let (mut files, mut data_table) = (Files::default(), data::Table::salvage(&mut site));
     let listed =
         lanes.iter_mut().flat_map(|lane| lane.list_inodes(&mut site, &mut files.losses)).collect();
     files.adopt(&mut site, listed);
     let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files);
     files.adopt(&mut site, unlisted);
+    data_table.iter_mut().for_each(|table| table.reconcile(&mut site, &mut files));
 
     let paths = names::reconnect(&mut site, &mut files, now)?;
     // A new node in the place of one of these could be taken for it, if the repair is interrupted.
@@ -159,7 +159,7 @@ fn plan(
     }
     files.save_trees(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
-    let data_table = data_table.map(|table| data::rebuild(&mut site, table)).transpose()?;
+    let data_table = data_table.map(|table| table.save(&mut site)).transpose()?;
     let label = Label::load(view, Superblock::PRIMARY)
         .or(Label::load(view, Superblock::SPARE))
         .or(Label::new(b""))?;

@@ -11,7 +11,7 @@
 
 use super::{Plan, Progress};
 use grainfs_engine::format::{
-    bits, DataTable, Features, Inode, InodeSlot, LaneNo, Stage, Superblock, View, Volume, LOG_BYTES,
+    bits, Features, Inode, InodeSlot, LaneNo, Stage, Superblock, View, Volume, LOG_BYTES,
 };
 use grainfs_engine::journal::{format_lane, Device, Journal};
 use grainfs_engine::platform::{Medium, Platform};
@@ -113,7 +113,7 @@ fn changed_files(view: &impl View, plan: &Plan, progress: Progress<'_>) -> Resul
         file.slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot))?;
     }
     plan.label.save(&mut changes)?;
-    plan.data_table.map_or(Ok(()), |(root, sum)| DataTable::format(&mut changes, &root, sum))?;
+    plan.data_table.as_ref().map_or(Ok(()), |table| table.save(&mut changes))?;
     changes.writes.extend_from_slice(&plan.writes.in_place);
     Ok(changes.writes)
 }

@@ -11,6 +11,7 @@ pub type Crc32c = fn(u32, &[u8]) -> u32;
 /// The kind of a structure, as it enters the checksum.
 #[derive(Clone, Copy)]
 pub(super) enum Tag {
+    Contents = 0,
     Head = 1,
     Log = 2,
     Group = 3,
@@ -25,6 +26,7 @@ pub(super) enum Tag {
     Epoch = 12,
     DataRoot = 13,
     Tally = 14,
+    Segment = 15,
 }
 
 /// A checksum in the making.

@@ -2,14 +2,15 @@
 
 //! The allocation table of the data device, which lies in the persistent memory.
 //!
-//! It is a tree of rows, each the bitmap of 2 MiB. A row without a used block is left out, so the table
-//! costs in proportion to what is stored. Its root and its counts follow the primary superblock.
+//! For a disk it is a tree of rows, each the bitmap of 2 MiB. A row without a used block is left out, so the
+//! table costs in proportion to what is stored. For a chip it is a tree of [`super::Summaries`]. The root and
+//! the counts of either follow the primary superblock.
 
 use super::checksum::Tag;
 use super::grain::Pointer;
 use super::volume::{load_sealed, save_sealed};
-use super::{BlockBitmap, Child, DataBlocks, DataGeometry, InodeNo, Root, Schema, Stage, View};
-use super::{DataBlockNo, GROUP_BLOCKS};
+use super::{BlockBitmap, Child, DataBlocks, DiskGeometry, InodeNo, Root, Schema, Stage, View};
+use super::{ChipGeometry, DataBlockNo, DataGeometry, Far, GROUP_BLOCKS};
 use crate::{Result, Structure};
 use core::ops::Range;
 use zerocopy::little_endian::{U32, U64};
@@ -40,12 +41,14 @@ struct RawRoot {
 #[repr(C)]
 struct RawTally {
     checksum: U32,
-    reserved: U32,
+    bad: U32,
     used: U64,
     promised: U64,
+    sent: U64,
+    programmed: U64,
 }
 
-/// The schema of the table.
+/// The schema of the table of a disk.
 pub struct DataTable;
 
 impl Schema for DataTable {
@@ -67,22 +70,25 @@ impl DataTable {
     pub const FIXED: Range<u64> = ROOT_ADDRESS..TALLIES_ADDRESS + Tally::LINES * LINE;
 
     /// Reads the root.
-    pub fn load_root(view: &impl View) -> Result<Root> {
+    pub fn load_root<S: Schema>(view: &impl View) -> Result<Root> {
         let this = Structure::DataTable;
         let raw: RawRoot = load_sealed(view, Tag::DataRoot, ROOT_ADDRESS, this)?;
-        Root::of_pointer::<Self>(raw.level, raw.pointer).ok_or(this.invalid("it is too deep"))
+        Root::of_pointer::<S>(raw.level, raw.pointer).ok_or(this.invalid("it is too deep"))
     }
 
     /// Saves the root.
-    pub fn save_root(stage: &mut impl Stage, root: &Root) -> Result {
-        let (level, pointer) = (root.level, root.pointer::<Self>());
+    pub fn save_root<S: Schema>(stage: &mut impl Stage, root: &Root) -> Result {
+        let (level, pointer) = (root.level, root.pointer::<S>());
         let raw = RawRoot { checksum: U32::ZERO, level, pointer, reserved: U32::ZERO };
         save_sealed(stage, Tag::DataRoot, ROOT_ADDRESS, raw)
     }
 
     /// Saves a table with `root`, whose tallies add up to `sum`.
     pub fn format(stage: &mut impl Stage, root: &Root, sum: Tally) -> Result {
-        Self::save_root(stage, root)?;
+        match stage.volume().superblock.chip() {
+            Some(_) => Self::save_root::<super::Summaries>(stage, root),
+            None => Self::save_root::<Self>(stage, root),
+        }?;
         sum.save(stage, 0)?;
         (1..Tally::LINES).try_for_each(|line| Tally::default().save(stage, line))
     }
@@ -104,14 +110,14 @@ impl Row {
     }
 
     /// Its positions that can hold contents.
-    pub fn usable(&self, geometry: DataGeometry) -> Range<u32> {
+    pub fn usable(&self, geometry: DiskGeometry) -> Range<u32> {
         let base = DataBlockNo::of_row(self.index).0;
         let position = |at: DataBlockNo| at.0.saturating_sub(base).min(GROUP_BLOCKS.into()) as u32;
-        position(DataGeometry::FIRST)..position(geometry.end())
+        position(DiskGeometry::FIRST)..position(geometry.end())
     }
 
     /// Decodes an item.
-    pub fn decode(item: &[u8], geometry: DataGeometry) -> Result<Self> {
+    pub fn decode(item: &[u8], geometry: DiskGeometry) -> Result<Self> {
         let impossible = Structure::DataTable.invalid("a row is impossible");
         let raw = RawRow::read_from_bytes(item).map_err(|_| impossible)?;
         let row = Self { index: raw.index.get(), bitmap: BlockBitmap(raw.bitmap.map(U64::get)) };
@@ -134,16 +140,22 @@ impl Row {
     }
 }
 
-/// Counts of blocks of the data device.
+/// The counts of the data device.
 ///
 /// They are spread over many lines, which transactions change in turn, so that none wears out. Only
 /// the wrapping sum over the lines means anything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
-    /// Those that are marked in the table.
+    /// The bytes that are marked in the table.
     pub used: u64,
-    /// Those that preallocated ranges of files are sure to get.
+    /// The bytes that preallocated ranges of files are sure to get.
     pub promised: u64,
+    /// The segments of a chip that are retired or bad.
+    pub bad: u32,
+    /// The bytes of contents that have gone to a chip from the persistent memory, since mkfs.
+    pub sent: u64,
+    /// The bytes of the pages that have been programmed since then.
+    pub programmed: u64,
 }
 
 impl Tally {
@@ -154,7 +166,13 @@ impl Tally {
     pub fn load(view: &impl View, line: u64) -> Result<Self> {
         let raw: RawTally =
             load_sealed(view, Tag::Tally, Self::address(line), Structure::DataTable)?;
-        Ok(Self { used: raw.used.get(), promised: raw.promised.get() })
+        Ok(Self {
+            used: raw.used.get(),
+            promised: raw.promised.get(),
+            bad: raw.bad.get(),
+            sent: raw.sent.get(),
+            programmed: raw.programmed.get(),
+        })
     }
 
     /// Reads all lines, and adds them up.
@@ -165,8 +183,14 @@ impl Tally {
 
     /// Saves it as `line`.
     pub fn save(self, stage: &mut impl Stage, line: u64) -> Result {
-        let (used, promised) = (self.used.into(), self.promised.into());
-        let raw = RawTally { checksum: U32::ZERO, reserved: U32::ZERO, used, promised };
+        let raw = RawTally {
+            checksum: U32::ZERO,
+            bad: self.bad.into(),
+            used: self.used.into(),
+            promised: self.promised.into(),
+            sent: self.sent.into(),
+            programmed: self.programmed.into(),
+        };
         save_sealed(stage, Tag::Tally, Self::address(line), raw)
     }
 
@@ -175,12 +199,39 @@ impl Tally {
         Self {
             used: self.used.wrapping_add(other.used),
             promised: self.promised.wrapping_add(other.promised),
+            bad: self.bad.wrapping_add(other.bad),
+            sent: self.sent.wrapping_add(other.sent),
+            programmed: self.programmed.wrapping_add(other.programmed),
         }
     }
 
-    /// The blocks of a device of `geometry` that are neither used nor promised, unless it has too few.
-    pub fn available(self, geometry: DataGeometry) -> Option<u64> {
-        geometry.capacity().checked_sub(self.used)?.checked_sub(self.promised)
+    /// The change for `far` being `taken`, or freed.
+    pub fn of(far: Far, taken: bool) -> Self {
+        let bytes = if taken { far.stored() } else { far.stored().wrapping_neg() };
+        match far.is_moved() {
+            true => Self { used: bytes, ..Self::default() },
+            false => Self { promised: bytes, ..Self::default() },
+        }
+    }
+
+    /// The bytes that are used or promised.
+    pub fn taken(self) -> u64 {
+        self.used.saturating_add(self.promised)
+    }
+
+    /// Whether a device of `geometry` can have this sum.
+    pub fn is_possible(self, geometry: DataGeometry) -> bool {
+        self.taken() <= geometry.capacity(0)
+    }
+
+    /// Its bytes that are neither used nor promised. A worn chip can have fewer than are taken.
+    pub fn available(self, geometry: DataGeometry) -> u64 {
+        geometry.capacity(self.bad).saturating_sub(self.taken())
+    }
+
+    /// The time on a chip of `geometry`: the segments that have been programmed. It wraps.
+    pub fn clock(self, geometry: ChipGeometry) -> u32 {
+        (self.programmed / geometry.segment()) as u32
     }
 
     fn address(line: u64) -> u64 {

@@ -2,8 +2,8 @@
 
 //! Pointers to grains: a run of sub-blocks, a block or a large block.
 //!
-//! A pointer has 56 bits, of which the lowest three give its kind. The kinds that version 1 does
-//! not use are set aside for wider entries.
+//! A pointer has 56 bits, of which the lowest three give its kind. The last kind is set aside
+//! for wider entries.
 
 use super::packed::Packed;
 use super::{
@@ -20,6 +20,8 @@ pub(super) const KIND_UNWRITTEN: u64 = 3;
 pub(super) const KIND_MOVED: u64 = 4;
 /// Likewise, without a place.
 pub(super) const KIND_PROMISED: u64 = 5;
+/// Sub-blocks of a chip, and only in a file map.
+pub(super) const KIND_LOGGED: u64 = 6;
 /// What turns blocks into unwritten ones, and back.
 pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 

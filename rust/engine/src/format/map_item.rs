@@ -3,9 +3,9 @@
 //! The items of a file map: extents of the persistent memory, and ranges that are on the data device.
 
 use super::extent::Raw;
-use super::grain::{Pointer, KIND_MOVED, KIND_PROMISED};
+use super::grain::{Pointer, KIND_LOGGED, KIND_MOVED, KIND_PROMISED};
 use super::packed::Packed;
-use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Volume};
+use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Volume};
 use super::{BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
@@ -17,18 +17,49 @@ pub struct Far {
     pub offset: FileOffset,
     /// How many, at least one.
     pub count: u32,
-    /// Where they have been moved to. Without that they are a promise: they are only preallocated, read
-    /// as zeros, and have no place yet.
-    pub first: Option<DataBlockNo>,
+    /// Where they are.
+    pub place: FarPlace,
+}
+
+/// Where blocks of a file are on the data device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FarPlace {
+    /// Nowhere yet. They are only preallocated, and read as zeros.
+    Promised,
+    /// On a disk, from this block on.
+    Disk(DataBlockNo),
+    /// On a chip, as a part of one summary. What a short last block lacks reads as zeros.
+    Log {
+        /// See [`Logged`], which would make every item larger.
+        address: u64,
+        /// Likewise.
+        bytes: u32,
+    },
 }
 
 impl Far {
     /// The most blocks: 512 MiB.
     pub const MOST_BLOCKS: u32 = 1 << 17;
 
-    /// The size in bytes.
+    /// A promise of `count` blocks at `offset`.
+    pub fn promise(offset: FileOffset, count: u32) -> Self {
+        Self { offset, count, place: FarPlace::Promised }
+    }
+
+    /// The blocks of `extent` of a chip, at `offset`.
+    pub fn in_log(offset: FileOffset, extent: Logged) -> Self {
+        let Logged { address, bytes } = extent;
+        Self { offset, count: extent.count(), place: FarPlace::Log { address, bytes } }
+    }
+
+    /// The bytes that it covers of the file.
     pub fn bytes(self) -> u64 {
         u64::from(self.count) * BLOCK
+    }
+
+    /// The bytes that it takes of the data device.
+    pub fn stored(self) -> u64 {
+        self.logged().map_or(self.bytes(), |extent| extent.bytes.into())
     }
 
     /// Where it ends in the file.
@@ -36,49 +67,110 @@ impl Far {
         self.offset.plus(self.bytes())
     }
 
-    /// Its blocks, unless it is a promise.
+    /// Whether it has a place.
+    pub fn is_moved(self) -> bool {
+        self.place != FarPlace::Promised
+    }
+
+    /// Where that starts on the data device.
+    pub fn address(self) -> Option<u64> {
+        match self.place {
+            FarPlace::Promised => None,
+            FarPlace::Disk(first) => Some(first.address()),
+            FarPlace::Log { address, .. } => Some(address),
+        }
+    }
+
+    /// Its blocks, if it is on a disk.
     pub fn blocks(self) -> Option<DataBlocks> {
-        self.first.map(|first| DataBlocks { first, count: self.count })
+        let FarPlace::Disk(first) = self.place else { return None };
+        Some(DataBlocks { first, count: self.count })
+    }
+
+    /// Its extent, if it is on a chip.
+    pub fn logged(self) -> Option<Logged> {
+        let FarPlace::Log { address, bytes } = self.place else { return None };
+        Some(Logged { address, bytes })
+    }
+
+    /// Up to `count` of its blocks, after the first `skip`, if there are any.
+    pub fn part(self, skip: u32, count: u32) -> Option<Self> {
+        let count = Some(self.count.saturating_sub(skip).min(count)).filter(|&count| count > 0)?;
+        let offset = self.offset.plus(u64::from(skip) * BLOCK);
+        Some(match self.place {
+            FarPlace::Promised => Self::promise(offset, count),
+            FarPlace::Disk(first) => {
+                Self { offset, count, place: FarPlace::Disk(first.plus(skip)) }
+            }
+            FarPlace::Log { address, bytes } => {
+                Self::in_log(offset, Logged { address, bytes }.part(skip, count))
+            }
+        })
     }
 
     /// Like [`Extent::cut`], between blocks.
+    #[inline(never)]
     pub fn cut(self, offset: FileOffset) -> (Option<Self>, Option<Self>) {
         let kept = offset.since(self.offset).div_ceil(BLOCK).min(self.count.into()) as u32;
-        let before = Self { count: kept, ..self };
-        let first = self.first.map(|first| first.plus(kept));
-        let after = Self { offset: before.end(), count: self.count - kept, first };
-        ((before.count > 0).then_some(before), (after.count > 0).then_some(after))
+        (self.part(0, kept), self.part(kept, u32::MAX))
     }
 
-    /// The one item that it makes with `next`, if it does.
-    pub fn join(self, next: Self) -> Option<Self> {
+    /// The one item that it makes with `next`, if it does. On a chip, `next` must be an extension: a part
+    /// of a summary that does not start with it.
+    #[inline(never)]
+    pub fn join(self, next: Self, is_extension: bool) -> Option<Self> {
         let count = self.count + next.count;
-        let follows = self.end() == next.offset && self.blocks().map(DataBlocks::end) == next.first;
-        (follows && count <= Self::MOST_BLOCKS).then_some(Self { count, ..self })
+        let joined = match (self.logged(), next.logged()) {
+            (Some(first), Some(next)) => {
+                let extent = Logged { bytes: first.bytes + next.bytes, ..first };
+                is_extension.then_some(Self::in_log(self.offset, extent))?
+            }
+            _ => Self { count, ..self },
+        };
+        let is_both = joined.cut(next.offset) == (Some(self), Some(next));
+        (is_both && count <= Self::MOST_BLOCKS).then_some(joined)
     }
 
     #[inline(never)]
     fn decode(raw: &Raw, owner: InodeNo, volume: &Volume) -> Result<Self> {
         let (this, pointer) = (Structure::FileMap(owner), raw.pointer.get());
-        let far = Self {
-            offset: FileOffset(raw.offset.get() * SUB_BLOCK),
-            count: (pointer >> 3) as u32 % Self::MOST_BLOCKS + 1,
-            first: (pointer & 7 == KIND_MOVED).then_some(DataBlockNo(pointer >> 20)),
+        let (offset, superblock) = (FileOffset(raw.offset.get() * SUB_BLOCK), &volume.superblock);
+        let count = (pointer >> 3) as u32 % Self::MOST_BLOCKS + 1;
+        let far = match pointer & 7 {
+            KIND_MOVED => {
+                let first = DataBlockNo(pointer >> 20);
+                let disk = superblock.disk().filter(|it| it.contains(DataBlocks { first, count }));
+                disk.map(|_| Self { offset, count, place: FarPlace::Disk(first) })
+            }
+            KIND_PROMISED if pointer >> 20 == 0 => {
+                superblock.data().map(|_| Self::promise(offset, count))
+            }
+            KIND_LOGGED => {
+                let extent = Logged::decode(pointer >> 13, pointer >> 3);
+                let chip = superblock.chip().filter(|chip| chip.contains(extent));
+                chip.map(|_| Self::in_log(offset, extent))
+            }
+            _ => None,
         };
-        let possible = volume.superblock.data().is_some_and(|geometry| match far.blocks() {
-            Some(blocks) => geometry.contains(blocks),
-            None => pointer & 7 == KIND_PROMISED && pointer >> 20 == 0,
-        });
-        this.require(possible, "a pointer is impossible")?;
+        let far = far.ok_or(this.invalid("a pointer is impossible"))?;
         let placed = far.offset == far.offset.block_start() && far.end().0 <= MAX_FILE_SIZE;
         this.require(placed, "an extent is misplaced").map(|()| far)
     }
 
+    #[inline(never)]
     fn encode(self) -> [u8; 12] {
-        let place = self.first.map_or(KIND_PROMISED, |first| KIND_MOVED | first.0 << 20);
+        let count = u64::from(self.count - 1) << 3;
+        let pointer = match self.place {
+            FarPlace::Promised => KIND_PROMISED | count,
+            FarPlace::Disk(first) => KIND_MOVED | count | first.0 << 20,
+            FarPlace::Log { address, bytes } => {
+                let (first, size) = Logged { address, bytes }.encode();
+                KIND_LOGGED | size << 3 | first << 13
+            }
+        };
         zerocopy::transmute!(Raw {
             offset: Packed::new(Extent::key(self.offset)),
-            pointer: Pointer::new(place | u64::from(self.count - 1) << 3),
+            pointer: Pointer::new(pointer),
         })
     }
 }
@@ -140,7 +232,7 @@ impl MapItem {
     pub fn is_unwritten(self) -> bool {
         match self {
             Self::Near(extent) => extent.unwritten,
-            Self::Far(far) => far.first.is_none(),
+            Self::Far(far) => !far.is_moved(),
         }
     }
 
@@ -167,12 +259,12 @@ impl MapItem {
     }
 
     /// The range of the file around `offset`, which it must cover, that can be freed at once: what it
-    /// has in one group, or in one row of the allocation table.
+    /// has in one group, or in one item of the allocation table.
     pub fn unit_around(self, offset: FileOffset) -> core::ops::Range<FileOffset> {
         let address = match self {
             Self::Near(extent) => extent.grain.address(),
-            Self::Far(Far { first: Some(first), .. }) => first.address(),
-            Self::Far(promise) => return promise.offset..promise.end(),
+            Self::Far(Far { place: FarPlace::Disk(first), .. }) => first.address(),
+            Self::Far(far) => return far.offset..far.end(),
         };
         let inside = (address + offset.since(self.offset())) % GROUP_BYTES;
         let start = FileOffset(offset.0.saturating_sub(inside));

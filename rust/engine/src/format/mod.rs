@@ -6,9 +6,11 @@
 //! all that the structure can tell about itself, so the layers above never see raw bytes.
 
 mod checksum;
+mod chip;
 mod data_device;
 mod data_table;
 mod dir_entry;
+mod disk;
 mod extent;
 mod grain;
 mod group;
@@ -21,6 +23,7 @@ mod node;
 mod packed;
 mod reshape;
 mod sub_block_table;
+mod summary;
 mod superblock;
 mod symlink;
 mod units;
@@ -28,9 +31,11 @@ mod volume;
 mod xattr;
 
 pub use checksum::{Checksum, Crc32c};
-pub use data_device::{DataBlockNo, DataBlocks, DataGeometry, DataLabel, Epoch, DATA_MAGIC};
+pub use chip::{ChipGeometry, ChipShape, Segment, SegmentNo, SegmentState, Stream};
+pub use data_device::{DataGeometry, DataLabel, Epoch, DATA_MAGIC};
 pub use data_table::{DataTable, Row, Tally};
 pub use dir_entry::{DirEntry, Entries, Name, FIRST_POSITION, MAX_NAME};
+pub use disk::{DataBlockNo, DataBlocks, DiskGeometry};
 pub use extent::{Extent, Extents};
 pub use grain::{Blocks, Grain, Run};
 pub use group::{BlockBitmap, Group};
@@ -38,10 +43,11 @@ pub use inode::{Body, Directory, FileKind, Flags, Inode, PlainFile, MAX_LINKS, P
 pub use inode_table::{InodeTable, MappedEntry, Place, TableEntry};
 pub use label::Label;
 pub use lane::{Head, HeadSlot, LaneState, UndoSpan, LOG_BYTES};
-pub use map_item::{Far, MapItem};
+pub use map_item::{Far, FarPlace, MapItem};
 pub use node::{items, Child, Node, NodeRoom, Root, Schema, MAX_LEVEL, MAX_NODE, SPLIT_NODE};
 pub use reshape::Reshape;
 pub use sub_block_table::{DividedBlock, TableHeader, TableSlot, TABLES_PER_GROUP};
+pub use summary::{Logged, Summaries, Summary};
 pub use superblock::{Features, Superblock, MAGIC, MAX_BYTES, MIN_BYTES, VERSION};
 pub use symlink::{Target, MAX_TARGET};
 pub use units::*;

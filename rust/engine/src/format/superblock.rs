@@ -3,7 +3,8 @@
 //! The superblock, and the places of the fixed structures. Normal operation never writes it.
 
 use super::checksum::{Checksum, Crc32c};
-use super::{BlockNo, Blocks, DataGeometry, DataTable, GroupNo, Label, LaneNo, Timestamp};
+use super::{BlockNo, Blocks, DataTable, GroupNo, Label, LaneNo, Timestamp};
+use super::{ChipGeometry, ChipShape, DataGeometry, DiskGeometry};
 use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
 use crate::platform::Medium;
 use crate::{Error, Refusal, Result, Structure};
@@ -43,7 +44,11 @@ struct Raw {
     extent_blocks: U32,
     threshold: U32,
     staging_blocks: U32,
-    reserved: [u8; 396],
+    page_bytes: U32,
+    segment_bytes: U32,
+    segments: U32,
+    first_segment: U32,
+    reserved: [u8; 380],
 }
 const _: () = assert!(size_of::<Raw>() == 512);
 
@@ -56,10 +61,24 @@ impl Raw {
     }
 
     fn data_geometry(&self) -> Result<Option<DataGeometry>> {
-        let bytes = self.data_blocks.get().saturating_mul(BLOCK);
-        let geometry = || DataGeometry::new(bytes, self.extent_blocks.get(), self.threshold.get());
-        let found = (self.incompat.get() & Features::DATA_DEVICE != 0).then(geometry).transpose();
-        found.map_err(|_| Structure::Superblock.invalid("its data device is impossible"))
+        let impossible = Structure::Superblock.invalid("its data device is impossible");
+        let geometry = match self.incompat.get() & Features::DATA_DEVICES {
+            0 => return Ok(None),
+            Features::DISK => {
+                let bytes = self.data_blocks.get().saturating_mul(BLOCK);
+                DiskGeometry::new(bytes, self.extent_blocks.get(), self.threshold.get())
+                    .map(DataGeometry::Disk)
+            }
+            Features::CHIP => {
+                let [page, segment, segments] =
+                    [self.page_bytes, self.segment_bytes, self.segments].map(U32::get);
+                ChipGeometry::new(ChipShape { page, segment, segments })
+                    .and_then(|chip| chip.starting_at(self.first_segment.get()))
+                    .map(DataGeometry::Chip)
+            }
+            _ => Err(impossible),
+        };
+        geometry.map(Some).map_err(|_| impossible)
     }
 }
 
@@ -79,7 +98,12 @@ impl Features {
     pub const UNFINISHED_REPAIR: u64 = 1;
 
     /// Incompat: a block device stands behind the persistent memory.
-    pub const DATA_DEVICE: u64 = 1;
+    pub const DISK: u64 = 1;
+
+    /// Incompat: NAND flash does.
+    pub const CHIP: u64 = 2;
+
+    const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 
     /// The read-only-compat features that this code does not know.
     pub fn unknown_read_only(self) -> u64 {
@@ -107,10 +131,15 @@ pub struct Superblock {
     staging_blocks: u32,
 }
 
-/// The blocks of the group descriptors of a filesystem of `blocks`, from `first` on.
-fn descriptors(first: BlockNo, blocks: u32) -> Range<u32> {
+/// The blocks of the group descriptors of a filesystem of `blocks`, from `first` on, and of the table of
+/// segments that follows them if its `data` device is a chip.
+fn descriptors(first: BlockNo, blocks: u32, data: Option<DataGeometry>) -> Range<u32> {
     let groups = blocks.div_ceil(GROUP_BLOCKS).max(1);
-    first.0..first.plus(groups.div_ceil((BLOCK / SUB_BLOCK) as u32)).0
+    let table = match data {
+        Some(DataGeometry::Chip(chip)) => chip.table_bytes().div_ceil(BLOCK) as u32,
+        _ => 0,
+    };
+    first.0..first.plus(groups.div_ceil((BLOCK / SUB_BLOCK) as u32) + table).0
 }
 
 impl Superblock {
@@ -143,6 +172,7 @@ impl Superblock {
             descriptors: descriptors(
                 Self::FIRST_LANE.plus(lanes * LANE_BLOCKS),
                 (bytes / BLOCK) as u32,
+                None,
             ),
             data: None,
             staging_blocks: 0,
@@ -150,9 +180,19 @@ impl Superblock {
     }
 
     /// The same, with a data device of `geometry`.
-    pub fn with_data(mut self, geometry: DataGeometry) -> Self {
-        self.features.incompat |= Features::DATA_DEVICE;
-        Self { data: Some(geometry), staging_blocks: (self.blocks / 32).min(256), ..self }
+    pub fn with_data(mut self, geometry: DataGeometry) -> Result<Self> {
+        self.features.incompat |= match geometry {
+            DataGeometry::Disk(_) => Features::DISK,
+            DataGeometry::Chip(chip) if chip.table_bytes() <= self.bytes() / 8 => Features::CHIP,
+            DataGeometry::Chip(_) => {
+                return Err(Error::Invalid(
+                    "the persistent memory needs at least 128 bytes for each erase block",
+                ))
+            }
+        };
+        let data = Some(geometry);
+        let descriptors = descriptors(BlockNo(self.descriptors.start), self.blocks, data);
+        Ok(Self { data, descriptors, staging_blocks: (self.blocks / 32).min(256), ..self })
     }
 
     /// Reads the copy in block `at`.
@@ -172,11 +212,12 @@ impl Superblock {
         if raw.checksum.get() != raw.compute_checksum(crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
-        let unknown = raw.incompat.get() & !Features::DATA_DEVICE;
+        let unknown = raw.incompat.get() & !Features::DATA_DEVICES;
         if unknown != 0 {
             return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
         }
         Structure::Superblock.require(raw.version.get() == VERSION, "version 0")?;
+        let data = raw.data_geometry()?;
         let superblock = Self {
             features: Features {
                 compat: raw.compat.get(),
@@ -189,8 +230,8 @@ impl Superblock {
             blocks: raw.blocks.get(),
             reserve_blocks: raw.reserve_blocks.get(),
             lanes: raw.lanes.get(),
-            descriptors: descriptors(BlockNo(raw.first_descriptor.get()), raw.blocks.get()),
-            data: raw.data_geometry()?,
+            descriptors: descriptors(BlockNo(raw.first_descriptor.get()), raw.blocks.get(), data),
+            data,
             staging_blocks: raw.staging_blocks.get(),
         };
         superblock.verify(medium.size())?;
@@ -217,6 +258,7 @@ impl Superblock {
 
     /// Stores and flushes the copy in block `at`.
     pub fn save(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
+        let (disk, chip) = (self.disk(), self.chip());
         let mut raw = Raw {
             magic: MAGIC,
             version: VERSION.into(),
@@ -231,11 +273,15 @@ impl Superblock {
             reserve_blocks: self.reserve_blocks.into(),
             lanes: self.lanes.into(),
             first_descriptor: self.descriptors.start.into(),
-            data_blocks: self.data.map_or(0, |data| data.end().0).into(),
-            extent_blocks: self.data.map_or(0, DataGeometry::extent_blocks).into(),
-            threshold: self.data.map_or(0, DataGeometry::threshold).into(),
+            data_blocks: disk.map_or(0, |disk| disk.end().0).into(),
+            extent_blocks: disk.map_or(0, DiskGeometry::extent_blocks).into(),
+            threshold: disk.map_or(0, DiskGeometry::threshold).into(),
             staging_blocks: self.staging_blocks.into(),
-            reserved: [0; 396],
+            page_bytes: chip.map_or(0, |chip| chip.shape().page).into(),
+            segment_bytes: chip.map_or(0, |chip| chip.shape().segment).into(),
+            segments: chip.map_or(0, |chip| chip.log().end).into(),
+            first_segment: chip.map_or(0, |chip| chip.log().start).into(),
+            reserved: [0; 380],
         };
         raw.checksum = raw.compute_checksum(crc32c).into();
         medium.write(at.address(), raw.as_bytes())
@@ -276,6 +322,18 @@ impl Superblock {
         self.data
     }
 
+    /// The same, if that is a disk.
+    pub fn disk(&self) -> Option<DiskGeometry> {
+        let DataGeometry::Disk(disk) = self.data? else { return None };
+        Some(disk)
+    }
+
+    /// The same, if that is a chip.
+    pub fn chip(&self) -> Option<ChipGeometry> {
+        let DataGeometry::Chip(chip) = self.data? else { return None };
+        Some(chip)
+    }
+
     /// The number of journal lanes, which the compiler can see is safe to divide by.
     #[inline]
     pub fn lanes(&self) -> u32 {
@@ -288,7 +346,8 @@ impl Superblock {
         self.blocks.div_ceil(GROUP_BLOCKS).max(1)
     }
 
-    /// The blocks of the superblock, of its spare with the journal, and of the group descriptors.
+    /// The blocks of the superblock, of its spare with the journal, and of the group descriptors with
+    /// any table of segments.
     pub fn fixed_ranges(&self) -> [Range<u32>; 3] {
         [
             Self::PRIMARY.0..Self::PRIMARY.0 + 1,
@@ -329,6 +388,10 @@ impl Superblock {
 
     pub(super) fn lane_address(&self, lane: LaneNo) -> u64 {
         Self::FIRST_LANE.plus(lane.0 * LANE_BLOCKS).address()
+    }
+
+    pub(super) fn segment_table(&self) -> u64 {
+        BlockNo(descriptors(BlockNo(self.descriptors.start), self.blocks, None).end).address()
     }
 
     pub(super) fn descriptor_address(&self, group: GroupNo) -> u64 {

@@ -24,7 +24,7 @@ pub use directory::Entry;
 pub use mount::FormatOptions;
 pub use orphans::Recovered;
 pub use rename::{Destination, Renamed};
-pub use space::{DataSpace, Space};
+pub use space::Space;
 pub use xattrs::XattrChange;
 
 use crate::format::{InodeNo, Name};

@@ -7,7 +7,7 @@ use super::{Filesystem, NewContent, NewFile};
 use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
 use crate::object::Objects;
 use crate::platform::{DataDevice, LockClass, Medium, Mutex, Platform};
-use crate::store::{data::DataStore, Store};
+use crate::store::{data, data::DataStore, Store};
 use crate::{Error, Mismatch, Refusal, Result, Structure};
 
 /// What a new filesystem is made with.
@@ -48,14 +48,8 @@ impl<P: Platform> Filesystem<P> {
         let FormatOptions { bytes, uuid, name_seed, label, now } = *options;
         let mut superblock = Superblock::new(bytes, uuid, name_seed, now)?;
         if let Some((disk, geometry)) = &data {
-            let (filesystem, device) = (geometry.bytes(), disk.size());
-            if device < filesystem {
-                return Err(Error::Refused(Refusal::DataDevice(Mismatch::Truncated {
-                    filesystem,
-                    device,
-                })));
-            }
-            superblock = superblock.with_data(*geometry);
+            data::check_fit(disk, *geometry)?;
+            superblock = superblock.with_data(*geometry)?;
         }
         if medium.size() < superblock.bytes() {
             let (filesystem, device) = (superblock.bytes(), medium.size());
@@ -154,7 +148,7 @@ impl<P: Platform> Filesystem<P> {
     /// Allows changes, or makes them fail with [`Error::ReadOnly`].
     pub fn set_writable(&self, writable: bool) -> Result {
         if writable {
-            check_writable(self.store().data().and_then(DataStore::disk))?;
+            check_writable(self.store().data().and_then(DataStore::device))?;
         }
         self.store().journal().set_writable(writable)
     }

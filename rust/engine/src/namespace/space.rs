@@ -7,24 +7,12 @@ use crate::format::{InodeNo, BLOCK, PER_BLOCK, SUB_BLOCK};
 use crate::ioctl::Compacted;
 use crate::object::Slack;
 use crate::platform::Platform;
+use crate::store::data::{DataSpace, DataStore};
 use crate::survey::{Cursor, Piece};
 use crate::{Counter, Result};
 
 /// A file that is written in order to scattered blocks needs one block of map for this many.
 const BLOCKS_PER_MAP_BLOCK: u64 = 256;
-
-/// How full a data device is, in bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct DataSpace {
-    /// What it can hold.
-    pub total: u64,
-    /// What has been moved to it.
-    pub used: u64,
-    /// What is preallocated.
-    pub promised: u64,
-    /// The rest.
-    pub free: u64,
-}
 
 /// How full the persistent memory of a filesystem is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,14 +57,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// How full its data device is, if it has one.
     pub fn data_space(&self) -> Option<DataSpace> {
-        let data = self.store().data()?;
-        let (geometry, tally) = (data.geometry(), data.tally());
-        Some(DataSpace {
-            total: geometry.capacity() * BLOCK,
-            used: tally.used * BLOCK,
-            promised: tally.promised * BLOCK,
-            free: tally.available(geometry)? * BLOCK,
-        })
+        self.store().data().map(DataStore::space)
     }
 
     /// Does a bounded amount of the reclamation that a lack of space would bring about.

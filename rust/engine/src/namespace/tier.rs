@@ -6,6 +6,7 @@ use super::Filesystem;
 use crate::format::InodeNo;
 use crate::object::MoverOptions;
 use crate::platform::Platform;
+use crate::store::data::log::LogOptions;
 use crate::Result;
 use core::ops::Range;
 
@@ -25,6 +26,22 @@ impl<P: Platform> Filesystem<P> {
     #[inline(always)]
     pub fn wants_moving(&self) -> bool {
         self.objects.wants_moving()
+    }
+
+    /// Whether that is so because of a read.
+    #[inline(always)]
+    pub fn wants_rescue(&self) -> bool {
+        self.objects.wants_rescue()
+    }
+
+    /// Sets how a chip is written.
+    pub fn set_log_options(&self, options: LogOptions) -> Result {
+        self.objects.set_log_options(options)
+    }
+
+    /// Cleans one segment of a chip that is below its threshold. Returns whether there may be more.
+    pub fn clean_step(&self) -> Result<bool> {
+        self.objects.clean_step()
     }
 
     /// Sends out the next batch of a burst, or ends the burst. Returns whether there may be more. An error

@@ -75,7 +75,7 @@ impl<P: Platform> Objects<P> {
         let room = self.data()?.available().saturating_sub(self.spare_data_blocks());
         match (range.end.since(range.start) / BLOCK).min(room).min(Far::MOST_BLOCKS.into()) {
             0 => Err(Error::NoSpace),
-            count => Ok(Far { offset: range.start, count: count as u32, first: None }),
+            count => Ok(Far::promise(range.start, count as u32)),
         }
     }
 
@@ -123,7 +123,7 @@ impl<P: Platform> Objects<P> {
             }
             if let Some(far) = promise {
                 let spare = self.spare_data_blocks();
-                object.edit_map(&mut transaction, |map| map.replace_with_far(far, spare))?;
+                object.edit_map(&mut transaction, |map| map.replace_with_far(far, None, spare))?;
             }
             let inode = &mut object.inode;
             (inode.size, inode.preallocated, inode.modified, inode.changed) =
@@ -181,11 +181,11 @@ impl<P: Platform> Objects<P> {
     /// Makes the blocks of `range`, which `item` has, preallocated.
     fn unwrite(&self, object: &mut Object, item: MapItem, range: Range<FileOffset>) -> Result {
         let count = (range.end.since(range.start) / BLOCK) as u32;
-        let promise = Far { offset: range.start, count, first: None };
+        let promise = Far::promise(range.start, count);
         let spare = item.near().map_or(0, |_| self.spare_data_blocks());
         let (mut transaction, before) = (self.begin(object)?, object.inode);
         let changed = object.edit_map(&mut transaction, |map| match self.tier() {
-            Some(_) => map.replace_with_far(promise, spare),
+            Some(_) => map.replace_with_far(promise, None, spare),
             None => map.mark(range, true),
         });
         changed.inspect_err(|_| object.inode = before)?;

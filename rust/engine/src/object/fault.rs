@@ -10,7 +10,7 @@ use super::file_map::Mapping;
 use super::write::could_pack;
 use super::Objects;
 use crate::format::GROUP_BYTES;
-use crate::format::{Extent, Far, FileOffset, Grain, InodeNo, View, BLOCK};
+use crate::format::{Extent, FileOffset, Grain, InodeNo, View, BLOCK};
 use crate::platform::Platform;
 use crate::store::Priority;
 use crate::{Error, Result};
@@ -89,7 +89,7 @@ impl<P: Platform> Objects<P> {
             Mapping::Data(extent) if extent.unwritten => {
                 return Ok((Backing::Hole { len: len_until(extent.end()) }, None))
             }
-            Mapping::Far(promise @ Far { first: None, .. }) => {
+            Mapping::Far(promise) if !promise.is_moved() => {
                 return Ok((Backing::Hole { len: len_until(promise.end()) }, None))
             }
             Mapping::Data(Extent { grain: Grain::Run(_), .. }) | Mapping::Far(_) => {

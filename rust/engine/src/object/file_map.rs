@@ -12,7 +12,8 @@ use crate::format::{
     BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Root, View,
     BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
-use crate::store::tree::{last_below, Tree};
+use crate::platform::Platform;
+use crate::store::tree::{last_below, Tree, Visit};
 use crate::{Error, Result, Structure};
 
 pub(super) const END_OF_MAP: FileOffset = FileOffset(MAX_FILE_SIZE);
@@ -165,6 +166,25 @@ impl<'a, V: View> FileMap<'a, V> {
             }
         }
         Ok(end.min(limit).max(start))
+    }
+
+    /// What `pick` makes of the first item that it makes anything of. It reads all leaves until then.
+    #[inline(never)]
+    pub(super) fn search<P: Platform, T>(
+        &self,
+        pick: impl Fn(MapItem) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let (mut found, mut next) = (None, Some(0));
+        while let Some(key) = next.filter(|_| found.is_none()) {
+            next = self.tree().walk_leaf(self.view, key, |visit| {
+                if let (Visit::Item(item), None) = (visit, &found) {
+                    found = pick(self.decode(item)?);
+                }
+                Ok(())
+            })?;
+            P::relax();
+        }
+        Ok(found)
     }
 
     /// The block that would continue the extent before `start`.

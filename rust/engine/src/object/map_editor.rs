@@ -7,7 +7,7 @@ use super::{Object, Transaction};
 use crate::format::{
     items, Blocks, Body, Extent, Extents, Far, FileOffset, Grain, MapItem, Root, Run, View, BLOCK,
 };
-use crate::format::{GROUP_BYTES, SUB_BLOCK};
+use crate::format::{Summary, GROUP_BYTES, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::tree;
 use crate::store::{Account, Reservation};
@@ -41,7 +41,9 @@ fn join(first: MapItem, next: MapItem, is_extension: bool) -> Option<MapItem> {
         (MapItem::Near(first), MapItem::Near(next)) => {
             join_extents(first, next, is_extension).map(MapItem::Near)
         }
-        (MapItem::Far(first), MapItem::Far(next)) => first.join(next).map(MapItem::Far),
+        (MapItem::Far(first), MapItem::Far(next)) => {
+            first.join(next, is_extension).map(MapItem::Far)
+        }
         _ => None,
     }
 }
@@ -140,12 +142,18 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.unmap(range.start, range.end)
     }
 
-    /// Makes `far` take the place of what is there, as [`Self::clear`] allows. It fails unless `spare`
-    /// blocks of the data device stay available.
-    pub(super) fn replace_with_far(&mut self, far: Far, spare: u64) -> Result {
+    /// Makes `far` take the place of what is there, as [`Self::clear`] allows. See
+    /// [`Transaction::claim_far`].
+    pub(super) fn replace_with_far(
+        &mut self,
+        far: Far,
+        summary: Option<&Summary>,
+        spare: u64,
+    ) -> Result {
         self.clear(far.offset..far.end())?;
-        self.transaction.claim_far(self.account, far, spare)?;
-        self.insert(MapItem::Far(far), false)
+        self.transaction.claim_far(self.account, far, summary, spare)?;
+        let is_extension = summary.is_some_and(|it| Some(it.extent.address) < far.address());
+        self.insert(MapItem::Far(far), is_extension)
     }
 
     /// Fills the hole at `offset` with `pieces`, one after the other.

@@ -36,12 +36,10 @@ pub(crate) use reclaim::Slack;
 pub use tier::{MoverOptions, TINY_FILE};
 pub use write::{Pace, Written};
 
-use crate::format::{
-    Epoch, Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume,
-};
+use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, Superblock, TableEntry, View, Volume};
 use crate::journal::Device;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
-use crate::store::data::label_afresh;
+use crate::store::data;
 use crate::store::{Account, Store};
 use crate::{Error, Result};
 use core::num::NonZeroU64;
@@ -95,9 +93,12 @@ impl<P: Platform> Objects<P> {
         disk: Option<P::DataDevice>,
         superblock: Superblock,
     ) -> Result<Self> {
+        let superblock = match &disk {
+            Some(disk) => data::claim::<P>(disk, superblock)?,
+            None => superblock,
+        };
         let mut device = Device::new(medium, superblock)?;
-        Store::format(&mut device)?;
-        disk.as_ref().map_or(Ok(()), |disk| label_afresh(&device, disk, Epoch(0)))?;
+        Store::format(&mut device, disk.as_ref())?;
         let objects = Self::on(device, disk)?;
         objects.store.journal().set_writable(true)?;
         Ok(objects)

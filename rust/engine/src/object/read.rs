@@ -6,7 +6,7 @@ use super::file_map::{Mapping, END_OF_MAP};
 use super::layout::Layout;
 use super::write::STEP_BYTES;
 use super::Objects;
-use crate::format::{Extent, Far, FileOffset, Grain, InodeNo, MapItem, BLOCK};
+use crate::format::{Extent, FarPlace, FileOffset, Grain, InodeNo, MapItem, BLOCK};
 use crate::platform::{Platform, Sink};
 use crate::Result;
 
@@ -34,6 +34,8 @@ pub enum StretchKind {
     Unwritten,
     /// Blocks of the data device.
     Moved,
+    /// Sub-blocks of a chip. The last block of the file can take fewer than it has.
+    Logged,
     /// Blocks of the data device that are only preallocated, and have no address yet.
     Promised,
 }
@@ -94,10 +96,11 @@ impl<P: Platform> Objects<P> {
                     Grain::Blocks(_) if unwritten => (StretchKind::Unwritten, grain.address()),
                     Grain::Blocks(_) => (StretchKind::Blocks, grain.address()),
                 },
-                MapItem::Far(Far { first: Some(first), .. }) => {
-                    (StretchKind::Moved, first.address())
-                }
-                MapItem::Far(_) => (StretchKind::Promised, 0),
+                MapItem::Far(far) => match far.place {
+                    FarPlace::Promised => (StretchKind::Promised, 0),
+                    FarPlace::Disk(first) => (StretchKind::Moved, first.address()),
+                    FarPlace::Log { address, .. } => (StretchKind::Logged, address),
+                },
             };
             let (start, end) = (item.offset(), item.end().min(limit.round_up(BLOCK)));
             return Ok((Some(Stretch { start, end, address, kind }), layout.end));
@@ -140,7 +143,7 @@ impl<P: Platform> Objects<P> {
                     let len = len_until(extent.end());
                     (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
                 }
-                Mapping::Far(far @ Far { first: Some(_), .. }) => {
+                Mapping::Far(far) if far.is_moved() => {
                     let (len, take) = (len_until(far.end()), &mut |bytes: &_| Ok(sink.take(bytes)));
                     (len, self.read_moved(far, layout.end, *position, len, take)?)
                 }

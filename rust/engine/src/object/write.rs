@@ -374,11 +374,14 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
     #[inline(never)]
     fn fill_far(&mut self, far: Far) -> Result<bool> {
         let start = self.position.block_start();
-        let end = match far.first {
-            Some(_) if self.position > start => start,
-            Some(_) if self.end < self.object.end() => self.end.block_start(),
+        let end = match far.is_moved() {
+            true if self.position > start => start,
+            true if self.end < self.object.end() => self.end.block_start(),
             _ => self.end.round_up(BLOCK),
         };
+        // A short last block would take more than it gives up, so it too comes back first, packed.
+        let whole_blocks = far.offset.plus(far.stored()).block_start();
+        let end = if start < whole_blocks { end.min(whole_blocks) } else { end };
         if start >= end {
             return Ok(true);
         }

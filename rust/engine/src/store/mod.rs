@@ -15,7 +15,7 @@ pub mod tree;
 pub use grains::{Grains, Packer, Priority, Reservation, Victim};
 pub use transaction::{Account, Transaction};
 
-use crate::format::{DataTable, Group, GroupNo, LaneNo, Root, Schema, Tally, View};
+use crate::format::{Group, GroupNo, LaneNo, Schema, View};
 use crate::journal::{self, Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
@@ -47,8 +47,8 @@ pub struct Store<P: Platform> {
 }
 
 impl<P: Platform> Store<P> {
-    /// Writes an empty block bitmap and journal.
-    pub fn format(device: &mut Device<P>) -> Result {
+    /// Writes an empty block bitmap and journal, and makes `data` its data device.
+    pub fn format(device: &mut Device<P>, data: Option<&P::DataDevice>) -> Result {
         let superblock = device.volume().superblock.clone();
         let mut free = 0;
         for no in (0..superblock.groups()).map(GroupNo) {
@@ -56,9 +56,7 @@ impl<P: Platform> Store<P> {
             group.save(device)?;
             free += group.bitmap.free();
         }
-        if superblock.data().is_some() {
-            DataTable::format(device, &Root::EMPTY, Tally::default())?;
-        }
+        data.map_or(Ok(()), |data| DataStore::format(device, data))?;
         journal::format(device, superblock.blocks() - free)
     }
 

@@ -8,14 +8,15 @@
 use super::{Reclamation, Slack};
 use crate::format::{Body, Entries, Extent, Extents, FileOffset, Grain, GroupNo, InodeNo};
 use crate::format::{
-    DataTable, InodeTable, LaneNo, MapItem, Root, Run, Schema, Target, Xattrs, BLOCK, PER_BLOCK,
+    DataTable, InodeTable, LaneNo, MapItem, Root, Run, Schema, Summaries, Target, Xattrs, BLOCK,
+    PER_BLOCK,
 };
 use crate::journal::Device;
 use crate::object::file_map::{FileMap, END_OF_MAP};
 use crate::object::tail::{gather, no_pieces, one_piece, Pieces, Tail, MAX_RUNS};
 use crate::object::{Object, Objects, Transaction};
 use crate::platform::Platform;
-use crate::store::tree::{self, Visit};
+use crate::store::tree;
 use crate::store::{Account, Packer, Priority, Victim};
 use crate::{Counter, Error, Result, Structure};
 use core::ops::Range;
@@ -111,7 +112,10 @@ impl<P: Platform> Objects<P> {
             let Some((_, owner)) = grains.first_run(&victim)? else { break };
             let moved = match owner.lane() {
                 Some(lane) => self.move_run_of_lane(state, &victim, lane),
-                None if owner == InodeNo::DATA_TABLE => self.move_run_of_data_table(state, &victim),
+                None if owner == InodeNo::DATA_TABLE => match self.store.log() {
+                    Some(_) => self.move_run_of_data_table::<Summaries>(state, &victim),
+                    None => self.move_run_of_data_table::<DataTable>(state, &victim),
+                },
                 None => self.move_run_of_inode(state, &victim, owner),
             };
             match moved {
@@ -148,13 +152,17 @@ impl<P: Platform> Objects<P> {
     }
 
     #[inline(never)]
-    fn move_run_of_data_table(&self, state: &mut Reclamation, victim: &Victim<'_, P>) -> Result {
+    fn move_run_of_data_table<S: Schema>(
+        &self,
+        state: &mut Reclamation,
+        victim: &Victim<'_, P>,
+    ) -> Result {
         let stray = not_its_own(InodeNo::DATA_TABLE);
         self.store.data().ok_or(stray)?;
         let mut transaction = self.store.begin(self.local_lane())?.for_freeing();
-        let moved = transaction.with_data_table(|transaction, account, root| {
+        let moved = transaction.with_data_table::<S, _>(|transaction, account, root| {
             let run = self.run_of(victim, account.owner)?;
-            self.move_node::<DataTable>(transaction, account, root, run, &mut state.sweep.packer)
+            self.move_node::<S>(transaction, account, root, run, &mut state.sweep.packer)
         })?;
         moved.then_some(()).ok_or(stray)?;
         state.commit(transaction)
@@ -187,18 +195,7 @@ impl<P: Platform> Objects<P> {
     /// The extent that lies in `run`. Only a packed block with a hole after it needs this search.
     fn search_map(&self, object: &Object, run: Run) -> Result<Option<Extent>> {
         let Ok(map) = object.map(self.store.device()) else { return Ok(None) };
-        let (mut found, mut next) = (None, Some(0));
-        while let Some(key) = next.filter(|_| found.is_none()) {
-            next = map.tree().walk_leaf(self.store.device(), key, |visit| {
-                if let Visit::Item(item) = visit {
-                    found =
-                        found.or(map.decode(item)?.near().filter(|it| it.grain == Grain::Run(run)));
-                }
-                Ok(())
-            })?;
-            P::relax();
-        }
-        Ok(found)
+        map.search::<P, _>(|item| item.near().filter(|it| it.grain == Grain::Run(run)))
     }
 
     /// Moves the run of `extent`, or its whole tail.

@@ -8,10 +8,11 @@
 
 use super::residents::Resident;
 use super::Tier;
-use crate::format::{DataBlocks, FileOffset, Superblock, BLOCK};
+use crate::format::{Far, Superblock, BLOCK};
 use crate::object::file_map::END_OF_MAP;
 use crate::platform::{Platform, Vector};
-use crate::store::data::{Buffer, Plan, GROUP_WINDOW};
+use crate::store::data::extents::{Plan, GROUP_WINDOW};
+use crate::store::data::Buffer;
 use crate::Result;
 
 /// The blocks of a batch, unless the persistent memory is small.
@@ -19,13 +20,19 @@ const BATCH_BLOCKS: u32 = 1024;
 /// A file of up to this size is small: it goes out whole, and is read with its neighbours.
 pub(super) const SMALL_FILE: u64 = GROUP_WINDOW as u64 * BLOCK;
 
-/// Consecutive blocks of a file, and their place on the data device.
+/// Consecutive blocks of a file.
 #[derive(Clone, Copy)]
 pub(super) struct Part {
     /// Which of the batch's files.
     pub(super) file: usize,
-    pub(super) offset: FileOffset,
-    pub(super) blocks: DataBlocks,
+    /// They have their place on a disk. On a chip, they get it when they are written.
+    pub(super) far: Far,
+    /// Where they start in the buffer.
+    pub(super) start: usize,
+    /// Their bytes that are inside the file.
+    pub(super) len: usize,
+    /// How many of them have not changed their pointers.
+    pub(super) left: u32,
 }
 
 /// What is on its way out.
@@ -76,9 +83,9 @@ impl<P: Platform> Batch<P> {
 
     /// Empties it, and puts back the entries of the files that still have something to move.
     pub(super) fn finish(&mut self, tier: &Tier<P>) {
-        for part in self.parts.iter().filter(|part| part.blocks.count > 0) {
+        for part in self.parts.iter().filter(|part| part.left > 0) {
             if let Some(file) = self.files.get_mut(part.file) {
-                file.from = file.from.min(part.offset);
+                file.from = file.from.min(part.far.offset);
             }
         }
         while let Some(resident) = self.files.pop() {

@@ -5,7 +5,7 @@
 use super::batch::{Batch, Part, SMALL_FILE};
 use super::residents::Resident;
 use super::Tier;
-use crate::format::{DataBlocks, Extent, FileOffset, Grain, MapItem, BLOCK};
+use crate::format::{DataBlocks, Extent, Far, FarPlace, FileOffset, Grain, MapItem, BLOCK};
 use crate::object::file_map::END_OF_MAP;
 use crate::object::{Object, Objects};
 use crate::platform::{Platform, Vector};
@@ -79,38 +79,63 @@ impl<P: Platform> Objects<P> {
             (pass.left_behind, resident.from) = (pass.left_behind.min(start), start.plus(BLOCK));
             return Ok(true);
         }
-        let (device, room) = (self.store.device(), batch.capacity - batch.filled);
+        let room = batch.capacity - batch.filled;
         let count = (end.since(start) / BLOCK) as u32;
         if count > room && object.inode.size <= SMALL_FILE && pass.is_first && !batch.is_empty() {
             // It goes out whole in the next batch.
             batch.closed = true;
             return Ok(false);
         }
-        let after_own = match object.map(device)?.before(start)? {
-            _ if !pass.is_first => batch.parts.last().map(|part| part.blocks.end()),
-            Some(MapItem::Far(far)) if far.end() == start => far.blocks().map(DataBlocks::end),
-            _ => None,
-        };
-        let after_others = batch.parts.last().filter(|_| tier.options().group_writes);
-        let goals = [after_own, after_others.map(|part| part.blocks.end())];
-
-        let blocks = self.data()?.find_place(device, &mut batch.plan, goals, count.min(room))?;
-        if start < resident.from && blocks.count < count {
+        let far =
+            self.find_room(tier, batch, object, Far::promise(start, count.min(room)), *pass)?;
+        if start < resident.from && far.count < count {
             // There is no hole for all of the file, so its moved fragments stay where they are.
             pass.regroups = false;
             return Ok(true);
         }
-        let mut sink = batch.buffer.blocks(batch.filled, blocks.count)?;
-        let (mut position, end) = (start, start.plus(blocks.bytes()));
-        let layout = self.layout(resident.file)?;
-        if !self.read_locked(&layout, &mut position, end.min(layout.end), &mut sink)? {
+        let mut sink = batch.buffer.blocks(batch.filled, far.count)?;
+        let (mut position, layout) = (start, self.layout(resident.file)?);
+        if !self.read_locked(&layout, &mut position, far.end().min(layout.end), &mut sink)? {
             return Err(Error::DataIo);
         }
         sink.fill(0);
-        batch.plan.add(blocks)?;
-        batch.parts.push(Part { file: batch.files.len(), offset: start, blocks })?;
-        (batch.filled, resident.from) = (batch.filled + blocks.count, end);
+        far.blocks().map_or(Ok(()), |blocks| batch.plan.add(blocks))?;
+        batch.parts.push(Part {
+            file: batch.files.len(),
+            far,
+            start: batch.filled as usize * BLOCK as usize,
+            len: position.since(start) as usize,
+            left: far.count,
+        })?;
+        (batch.filled, resident.from) = (batch.filled + far.count, far.end());
         Ok(true)
+    }
+
+    /// As much of the start of `wanted` as the data device takes in one piece, and at least a block.
+    #[inline(never)]
+    fn find_room(
+        &self,
+        tier: &Tier<P>,
+        batch: &mut Batch<P>,
+        object: &Object,
+        wanted: Far,
+        pass: Pass,
+    ) -> Result<Far> {
+        let Some(extents) = self.store.extents() else {
+            let room = self.data()?.available().saturating_sub(batch.filled.into());
+            return wanted.part(0, room.min(wanted.count.into()) as u32).ok_or(Error::NoSpace);
+        };
+        let after = |far: Far| far.blocks().map(DataBlocks::end);
+        let after_last = batch.parts.last().and_then(|part| after(part.far));
+        let after_own = match object.map(self.store.device())?.before(wanted.offset)? {
+            _ if !pass.is_first => after_last,
+            Some(MapItem::Far(far)) if far.end() == wanted.offset => after(far),
+            _ => None,
+        };
+        let goals = [after_own, after_last.filter(|_| tier.options().group_writes)];
+        let DataBlocks { first, count } =
+            extents.find_place(&mut batch.plan, goals, wanted.count)?;
+        Ok(Far { count, place: FarPlace::Disk(first), ..wanted })
     }
 
     /// The blocks of `object` that go out next. It moves `resident` up to them, or past all. The range is
@@ -138,12 +163,15 @@ impl<P: Platform> Objects<P> {
             object.end().round_up(BLOCK)
         };
         // A packed block takes more than it gives, and the last blocks must empty the staging blocks.
+        // On a chip, the last of a file stays packed.
+        let is_chip = self.store.log().is_some();
         let packed_too = data.available() > self.volume().superblock.staging_blocks().into();
         let regroups = regroups && is_first && size <= SMALL_FILE;
         let goes = |item: MapItem| match item {
-            MapItem::Near(Extent { grain, .. }) => packed_too || matches!(grain, Grain::Blocks(_)),
+            MapItem::Near(Extent { grain: Grain::Blocks(_), .. }) => true,
+            MapItem::Near(run) => packed_too || is_chip && run.offset >= object.end().block_start(),
             // EAR's rule: a fragment is laid beside the rest only if that needs no read.
-            MapItem::Far(far) => regroups && far.blocks().is_some_and(|it| data.is_at_hand(it)),
+            MapItem::Far(far) => regroups && self.is_at_hand(far),
         };
         let start = match regroups && map.written_until(FileOffset(0), near, goes)? == near {
             true => FileOffset(0),

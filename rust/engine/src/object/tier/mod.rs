@@ -8,6 +8,8 @@
 
 mod batch;
 mod choice;
+mod cleaner;
+mod flash;
 mod gather;
 mod mapped;
 mod mover;

@@ -5,13 +5,18 @@
 //! The mover works in bursts, so that a disk can sleep between them. One starts when a quarter of the
 //! persistent memory is free, and goes on until half is. A caller that finds no space does the same work
 //! itself, or waits for whoever is doing it. That is what holds writers to the speed of the data device.
+//!
+//! On a chip, a burst ends with cleaning for the next one.
 
 use super::batch::Batch;
 use super::choice::{Queue, Urgency};
+use super::flash::Flash;
 use super::Tier;
 use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
 use crate::object::Objects;
 use crate::platform::{Mutex, Platform};
+use crate::store::data::log::LogOptions;
+use crate::store::data::NO_DATA_DEVICE;
 use crate::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
@@ -32,6 +37,7 @@ pub(super) fn start_below(superblock: &Superblock) -> u32 {
 pub(super) struct Mover<P: Platform> {
     batch: Batch<P>,
     queue: Queue<P>,
+    flash: Flash<P>,
     /// That of the current burst.
     urgency: Urgency,
     /// The blocks that have moved since heat last faded.
@@ -45,6 +51,7 @@ impl<P: Platform> Mover<P> {
         Ok(Self {
             batch: Batch::new(superblock)?,
             queue: Queue::new()?,
+            flash: Flash::new()?,
             urgency: Urgency::Ordinary,
             since_cooling: 0,
             failure: None,
@@ -61,6 +68,11 @@ impl<P: Platform> Mover<P> {
             other => other.map(Some),
         }
     }
+
+    /// Returns `more`, or a failure that it has passed over.
+    fn report(&mut self, more: bool) -> Result<bool> {
+        self.failure.take().or_else(|| self.flash.damage.take()).map_or(Ok(more), Err)
+    }
 }
 
 impl<P: Platform> Objects<P> {
@@ -76,7 +88,14 @@ impl<P: Platform> Objects<P> {
             self.store.free_blocks() < tier.wake_below.load(Relaxed)
                 || tier.bursting.load(Relaxed)
                 || tier.eager.load(Relaxed) && tier.residents.arrivals.load(Relaxed)
+                || self.wants_rescue()
         })
+    }
+
+    /// Whether that is because a read has found contents in danger.
+    #[inline(always)]
+    pub(crate) fn wants_rescue(&self) -> bool {
+        self.store.log().is_some_and(|log| log.is_alarmed())
     }
 
     /// Does the next batch of a burst, or ends the burst. Returns whether there may be more.
@@ -96,8 +115,47 @@ impl<P: Platform> Objects<P> {
         if (is_pressed || eager) && self.move_batch(tier, mover, Urgency::Pressed)? > Some(0) {
             return Ok(true);
         }
+        // Room for a burst, unless that is much of the chip.
+        let wanted = self.volume().superblock.chip().map_or(0, |chip| {
+            (u64::from(blocks / 4) * BLOCK / chip.segment()).min(chip.log().len() as u64 / 32)
+                as u32
+        });
+        if self.clean_ahead(mover, wanted)? {
+            return Ok(true);
+        }
         self.end_burst(tier, mover)?;
-        mover.failure.take().map_or(Ok(false), Err)
+        mover.report(false)
+    }
+
+    /// Cleans a segment that no write is waiting for, if there is a chip. Returns whether it has.
+    #[inline(never)]
+    fn clean_ahead(&self, mover: &mut Mover<P>, wanted: u32) -> Result<bool> {
+        let Some(log) = self.store.log().filter(|_| self.data().is_ok_and(|it| it.is_writable()))
+        else {
+            return Ok(false);
+        };
+        self.store.journal().check_writable()?;
+        match self.clean_segment(&log, &mut mover.flash, wanted) {
+            // The persistent memory has no room for the summaries.
+            Err(Error::NoSpace) => Ok(false),
+            outcome => Ok(mover.tolerate(outcome)? == Some(true)),
+        }
+    }
+
+    /// Cleans one segment of a chip that is below its threshold. Returns whether there may be more.
+    pub(crate) fn clean_step(&self) -> Result<bool> {
+        self.store.log().ok_or(NO_DATA_DEVICE)?;
+        let mover = &mut *self.required_tier()?.mover.lock();
+        Ok(self.clean_ahead(mover, u32::MAX)? || mover.report(false)?)
+    }
+
+    pub(crate) fn set_log_options(&self, options: LogOptions) -> Result {
+        self.required_tier().map(|tier| tier.mover.lock().flash.writer.options = options)
+    }
+
+    /// Raises the epoch, if the data device has one.
+    fn stamp(&self) -> Result {
+        self.store.extents().map_or(Ok(()), |extents| extents.stamp())
     }
 
     /// Ends any burst, so that an older copy of the data device can be told from it.
@@ -113,7 +171,7 @@ impl<P: Platform> Objects<P> {
         tier.wake_below.store(usual.min(free / 2), Relaxed);
         if tier.bursting.swap(false, Relaxed) {
             self.store.journal().check_writable()?;
-            self.data()?.stamp(self.store.device())?;
+            self.stamp()?;
         }
         Ok(())
     }
@@ -199,7 +257,10 @@ impl<P: Platform> Objects<P> {
         let outcome = match gather(mover) {
             // The data device has room for no more.
             Ok(()) | Err(Error::NoSpace) if mover.batch.is_empty() => Ok(None),
-            Ok(()) | Err(Error::NoSpace) => self.send_in_burst(tier, mover).map(Some),
+            Ok(()) | Err(Error::NoSpace) => match self.send_in_burst(tier, mover) {
+                Err(Error::NoSpace) => Ok(None),
+                sent => sent.map(Some),
+            },
             Err(error) => Err(error),
         };
         mover.batch.finish(tier);
@@ -208,10 +269,14 @@ impl<P: Platform> Objects<P> {
 
     fn send_in_burst(&self, tier: &Tier<P>, mover: &mut Mover<P>) -> Result<u64> {
         if !tier.bursting.load(Relaxed) {
-            self.data()?.stamp(self.store.device())?;
+            self.stamp()?;
             tier.bursting.store(true, Relaxed);
         }
-        let moved = self.send(tier, &mut mover.batch)?;
+        let moved = match (self.store.extents(), self.store.log()) {
+            (Some(extents), _) => self.send_to_disk(tier, &extents, &mut mover.batch),
+            (_, Some(log)) => self.send_to_chip(tier, &log, &mut mover.flash, &mut mover.batch),
+            (None, None) => Err(NO_DATA_DEVICE),
+        }?;
         if moved > FEW_BLOCKS {
             self.gains.fetch_add(1, Relaxed);
         }
@@ -254,25 +319,25 @@ impl<P: Platform> Objects<P> {
         let tier = self.required_tier()?;
         let mover = &mut *tier.mover.lock();
         let moved = self.move_batch(tier, mover, Urgency::Pressed)?;
-        mover.failure.take().map_or(Ok(moved > Some(0)), Err)
+        mover.report(moved > Some(0))
     }
 
     /// Discards the free stretches of at least `least` bytes that lie in `range` of the data device.
     /// Returns their bytes.
     pub(crate) fn trim(&self, range: Range<u64>, least: u64) -> Result<u64> {
-        let (tier, data, device) = (self.required_tier()?, self.data()?, self.store.device());
+        let (tier, data) = (self.required_tier()?, self.store.extents().ok_or(NO_DATA_DEVICE)?);
         let end = DataBlockNo(range.end / BLOCK).min(data.geometry().end());
         let (mut rest, mut discarded) = (DataBlockNo(range.start.div_ceil(BLOCK))..end, 0);
         // An older copy of the persistent memory can point to what is discarded.
         for _ in 0..2 {
             let _mover = tier.mover.lock();
             self.store.journal().check_writable()?;
-            data.stamp(device)?;
+            data.stamp()?;
         }
         while !rest.is_empty() && !P::is_interrupted() {
             let _mover = tier.mover.lock();
             self.store.journal().check_writable()?;
-            discarded += data.discard_next(device, &mut rest, least.div_ceil(BLOCK))?;
+            discarded += data.discard_next(&mut rest, least.div_ceil(BLOCK))?;
             P::relax();
         }
         Ok(discarded * BLOCK)

@@ -12,13 +12,13 @@ use crate::object::tail::{no_pieces, one_piece, Pieces, Tail};
 use crate::object::write::could_pack;
 use crate::object::{Object, Objects, Transaction};
 use crate::platform::Platform;
-use crate::store::data::Ahead;
+use crate::store::data::extents::Ahead;
 use crate::store::Priority;
 use crate::{Counter, Error, Result};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// A file of up to this size comes back whole for a write, so that it goes out in one piece again.
+/// A file of up to this size comes back whole from a disk for a write, so that it goes out in one piece again.
 const WHOLE_FILE: u64 = 64 << 10;
 /// The most bytes that one transaction brings back.
 const STEP_BYTES: u64 = 1 << 20;
@@ -26,7 +26,7 @@ const STEP_BYTES: u64 = 1 << 20;
 /// `far` from the block at `start` on, if it has been moved.
 fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Far> {
     match item? {
-        MapItem::Far(far) if far.first.is_some() => far.cut(start).1,
+        MapItem::Far(far) if far.is_moved() => far.cut(start).1,
         _ => None,
     }
 }
@@ -42,14 +42,22 @@ impl<P: Platform> Objects<P> {
         len: usize,
         take: &mut dyn FnMut(&[u8]) -> Result<usize>,
     ) -> Result<usize> {
-        let blocks = far.blocks().ok_or(Error::OutOfRange)?;
+        if let Some((log, part)) = self.store.log().zip(far.logged()) {
+            return log.read(part, (position.since(far.offset), len), take);
+        }
+        let (extents, blocks) = self.store.extents().zip(far.blocks()).ok_or(Error::OutOfRange)?;
         let ahead = match end.0 <= SMALL_FILE {
             true if self.required_tier()?.options().group_writes => Ahead::Group,
             _ if position == far.offset => Ahead::Until(blocks.end()),
             _ => Ahead::MaybeUntil(blocks.end()),
         };
         let address = blocks.first.address() + position.since(far.offset);
-        self.data()?.read(self.store.device(), (address, len), ahead, take)
+        extents.read((address, len), ahead, take)
+    }
+
+    /// Whether `far` is on a disk, and can be read without a request just now.
+    pub(super) fn is_at_hand(&self, far: Far) -> bool {
+        self.store.extents().zip(far.blocks()).is_some_and(|(disk, blocks)| disk.is_at_hand(blocks))
     }
 
     /// Brings back the block that `offset` is inside, and not at the start of, if it has been moved.
@@ -73,13 +81,14 @@ impl<P: Platform> Objects<P> {
         offset: FileOffset,
     ) -> Result {
         let start = offset.block_start();
-        match moved_from(object.map(self.store.device())?.item_at(start)?, start) {
-            Some(far) => self.recall(object, Far { count: 1, ..far }, Priority::Recall).map(drop),
+        let moved = moved_from(object.map(self.store.device())?.item_at(start)?, start);
+        match moved.and_then(|far| far.part(0, 1)) {
+            Some(far) => self.recall(object, far, Priority::Recall).map(drop),
             None => Ok(()),
         }
     }
 
-    /// Brings back the first block of `range` if a write of that leaves some of it as it is.
+    /// Brings back the first block of `range` if a write of that leaves some of it as it is, or it is short.
     #[inline(never)]
     pub(in crate::object) fn recall_for_write(
         &self,
@@ -91,9 +100,10 @@ impl<P: Platform> Objects<P> {
         let Some(far) = moved_from(object.map(self.store.device())?.item_at(start)?, start) else {
             return Ok(());
         };
-        let (tier, data) = (self.required_tier()?, self.data()?);
-        let is_small = object.inode.size <= WHOLE_FILE && tier.options().group_writes;
-        let is_at_hand = far.blocks().is_some_and(|blocks| data.is_at_hand(blocks));
+        let is_small = object.inode.size <= WHOLE_FILE
+            && far.blocks().is_some()
+            && self.required_tier()?.options().group_writes;
+        let is_at_hand = self.is_at_hand(far);
         let replaces_all = range.start.0 == 0 && range.end >= object.end();
         if is_small && !replaces_all && (!is_replaced || is_at_hand) {
             let mut from = Some(FileOffset(0));
@@ -102,10 +112,13 @@ impl<P: Platform> Objects<P> {
                 from = self.recall_next(object, start).unwrap_or(None);
             }
         }
-        if is_replaced {
+        if is_replaced && far.stored() >= BLOCK {
             return Ok(());
         }
-        self.recall_block(object, start)
+        match self.recall_block(object, start) {
+            Err(Error::DataIo) if is_replaced => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// The first moved blocks of `object` from `from` on.
@@ -163,9 +176,9 @@ impl<P: Platform> Objects<P> {
     ) -> Result<(Transaction<'a, P>, FileOffset)> {
         let (device, mut position) = (self.store.device(), far.offset);
         for grain in pieces.iter().flatten().map(|room| room.grain()) {
-            match far.first {
-                Some(_) => self.copy_moved(far, object.end(), position, grain)?,
-                None => device.zero(grain.address(), grain.bytes())?,
+            match far.is_moved() {
+                true => self.copy_moved(far, object.end(), position, grain)?,
+                false => device.zero(grain.address(), grain.bytes())?,
             }
             position = position.plus(grain.bytes());
         }

@@ -41,6 +41,8 @@ pub(super) struct Resident {
     /// How often it was overwritten or read, a pass in order counting once. It fades.
     heat: u8,
     tiny: bool,
+    /// Whether any of it has been overwritten.
+    pub(super) rewritten: bool,
 }
 
 impl Resident {
@@ -110,6 +112,7 @@ impl<P: Platform> Residents<P> {
             reached: u32::MAX,
             heat: 0,
             tiny: size.0 <= TINY_FILE,
+            rewritten: false,
         }
     }
 
@@ -130,7 +133,9 @@ impl<P: Platform> Residents<P> {
             let merged = match *way {
                 Some(old) if old.file == new.file => {
                     let newer = if self.age(&old) <= self.age(&new) { old } else { new };
-                    Resident { from: old.from.min(new.from), heat: old.heat.max(new.heat), ..newer }
+                    let (heat, rewritten) =
+                        (old.heat.max(new.heat), old.rewritten || new.rewritten);
+                    Resident { from: old.from.min(new.from), heat, rewritten, ..newer }
                 }
                 Some(old) => {
                     self.mark_incomplete(if old.tiny {
@@ -161,6 +166,7 @@ impl<P: Platform> Residents<P> {
     ) {
         self.merge(self.unknown(file, range.start, size), |resident| {
             resident.note_use(&range, range.start < size, self.tick());
+            resident.rewritten |= range.start < size;
             resident.tiny = range.end.max(size).0 <= TINY_FILE;
         });
         self.arrivals.store(true, Relaxed);

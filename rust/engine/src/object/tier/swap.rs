@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing a batch, and swapping the pointers of the blocks that have not changed meanwhile.
+//! Writing a batch to a disk, and swapping the pointers of the blocks that have not changed meanwhile.
 
-use super::batch::{Batch, Part};
+use super::batch::Batch;
 use super::Tier;
-use crate::format::{Far, FileOffset, InodeNo, BLOCK};
+use crate::format::{Far, FileOffset, InodeNo, Summary, BLOCK};
 use crate::object::{Object, Objects};
 use crate::platform::{Medium, Platform, Sink};
+use crate::store::data::extents::ExtentStore;
 use crate::{Counter, Error, Result};
 use core::mem::MaybeUninit;
 
@@ -51,36 +52,59 @@ fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0)
 }
 
+/// What has come of the swaps of a batch.
+#[derive(Default)]
+pub(super) struct Swapped {
+    /// The blocks that have left the persistent memory.
+    pub(super) moved: u64,
+    /// The first error. It does not keep the other files from being swapped.
+    pub(super) failure: Option<Error>,
+}
+
+impl Swapped {
+    /// Notes the `outcome` of swapping `part`. Returns how many blocks are done with: all or none.
+    pub(super) fn note(&mut self, outcome: Result<bool>, part: Far) -> u32 {
+        match outcome {
+            Ok(true) => return part.count,
+            Ok(false) | Err(Error::NotFound | Error::NoSpace) => {}
+            Err(error) => self.failure = self.failure.or(Some(error)),
+        }
+        0
+    }
+}
+
 impl<P: Platform> Objects<P> {
-    /// Writes `batch`, and points its files to the data device. Returns the blocks that have left the
+    /// Writes `batch` to a disk, and points its files there. Returns the blocks that have left the
     /// persistent memory.
     #[inline(never)]
-    pub(super) fn send(&self, tier: &Tier<P>, batch: &mut Batch<P>) -> Result<u64> {
-        let mut bytes = &*batch.buffer.blocks(0, batch.filled)?;
-        self.data()?.write(self.store.device(), &batch.plan, bytes)?;
-        let (mut moved, mut failure) = (0, None);
+    pub(super) fn send_to_disk(
+        &self,
+        tier: &Tier<P>,
+        extents: &ExtentStore<'_, P>,
+        batch: &mut Batch<P>,
+    ) -> Result<u64> {
+        let bytes = &*batch.buffer.blocks(0, batch.filled)?;
+        extents.write(&batch.plan, bytes)?;
+        let mut swapped = Swapped::default();
         for part in batch.parts.iter_mut() {
-            let (these, rest) =
-                bytes.split_at_checked(part.blocks.bytes() as usize).ok_or(Error::OutOfRange)?;
-            let file = batch.files.get(part.file).ok_or(Error::OutOfRange)?.file;
-            match self.swap_part(tier, file, *part, these, &mut moved) {
-                Ok(true) => part.blocks.count = 0,
-                Ok(false) | Err(Error::NotFound | Error::NoSpace) => {}
-                Err(error) => failure = failure.or(Some(error)),
-            }
-            bytes = rest;
+            let these = bytes.get(part.start..part.start + part.far.bytes() as usize);
+            let (file, these) = batch.files.get(part.file).zip(these).ok_or(Error::OutOfRange)?;
+            let outcome =
+                self.swap_part(tier, file.file, (part.far, None), these, &mut swapped.moved);
+            part.left -= swapped.note(outcome, part.far);
             P::relax();
         }
-        failure.map_or(Ok(moved), Err)
+        swapped.failure.map_or(Ok(swapped.moved), Err)
     }
 
     /// Swaps the pointers of the blocks of `part` that still hold `bytes`, and counts those that were near
-    /// as `moved`. Returns whether that was all.
-    fn swap_part(
+    /// as `moved`. On a chip, `part` has a summary. Returns whether that was all.
+    #[inline(never)]
+    pub(super) fn swap_part(
         &self,
         tier: &Tier<P>,
         file: InodeNo,
-        part: Part,
+        (part, summary): (Far, Option<&Summary>),
         bytes: &[u8],
         moved: &mut u64,
     ) -> Result<bool> {
@@ -88,17 +112,12 @@ impl<P: Platform> Objects<P> {
         if tier.mapped.contains(file) || object.map(self.store.device()).is_err() {
             return Ok(false);
         }
-        let mut rest = Some(Far {
-            offset: part.offset,
-            count: part.blocks.count,
-            first: Some(part.blocks.first),
-        });
-        let mut is_whole = true;
+        let (mut rest, mut is_whole) = (Some(part), true);
         while let Some(far) = rest {
             let expected = bytes.get(far.offset.since(part.offset) as usize..).unwrap_or_default();
             let end = self.unchanged_until(&object, far, expected)?;
             if let Some(same) = far.cut(end).0 {
-                self.swap(&mut object, same, moved)?;
+                self.swap(&mut object, same, summary, moved)?;
             }
             is_whole &= end == far.end();
             rest = far.cut(end.plus(BLOCK)).1;
@@ -121,7 +140,13 @@ impl<P: Platform> Objects<P> {
 
     /// Makes `far` take the place of its range of `object`, a few items to a transaction.
     #[inline(never)]
-    fn swap(&self, object: &mut Object, far: Far, moved: &mut u64) -> Result {
+    pub(super) fn swap(
+        &self,
+        object: &mut Object,
+        far: Far,
+        summary: Option<&Summary>,
+        moved: &mut u64,
+    ) -> Result {
         let mut rest = Some(far);
         while rest.is_some() {
             let (mut transaction, mut near) = (self.begin_for(object)?.for_freeing(), 0);
@@ -131,7 +156,7 @@ impl<P: Platform> Objects<P> {
                     let item = map.read().item_at(far.offset)?.ok_or(missing)?;
                     let (first, others) = far.cut(item.unit_around(far.offset).end);
                     let first = first.ok_or(missing)?;
-                    map.replace_with_far(first, 0)?;
+                    map.replace_with_far(first, summary, 0)?;
                     near += item.near().map_or(0, |_| u64::from(first.count));
                     rest = others;
                 }

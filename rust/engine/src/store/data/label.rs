@@ -1,40 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling whether a data device is the right one, in the right state.
+//! Labelling a data device, and telling whether one is the right one, in the right state.
 //!
-//! A stamp raises the epoch: first in the label, and when that is durable, in the persistent memory.
-//! So the label is at most one ahead. The mover stamps before and after each burst of writes, and a copy
-//! of either device from before a burst then fits the other no more.
+//! Only a disk has epochs. A chip is not swapped for an older copy by accident, and the checksums of its
+//! contents would tell.
 
-use super::disk::{Buffer, Disk};
-use crate::format::{DataLabel, Epoch, View};
+use super::extents::{self, Counted};
+use super::log;
+use crate::format::{DataGeometry, DataLabel, Epoch, Superblock, View};
 use crate::journal::Device;
-use crate::platform::{DataDevice, Platform};
+use crate::platform::{Access, DataDevice, Platform};
 use crate::{Error, Mismatch, Refusal, Result};
 
 fn refuse<T>(mismatch: Mismatch) -> Result<T> {
     Err(Error::Refused(Refusal::DataDevice(mismatch)))
 }
 
-/// Both copies of the label of `disk`, where they are intact.
-pub fn read_labels<P: Platform>(disk: &P::DataDevice) -> Result<[Option<DataLabel>; 2]> {
-    let (mut buffer, mut failed) = (Buffer::<P>::new(1)?, 0);
-    let labels = DataLabel::PLACES.map(|place| {
-        (place.plus(1).address() <= disk.size()).then_some(())?;
-        disk.read(place.address(), &mut buffer).inspect_err(|_| failed += 1).ok()?;
-        DataLabel::decode(&buffer, P::crc32c)
-    });
-    match labels {
-        [None, None] if failed > 0 => Err(Error::DataIo),
-        labels => Ok(labels),
+fn check_kind(data: &impl DataDevice, geometry: DataGeometry) -> Result {
+    let sizes = |shape: crate::format::ChipShape| (shape.page, shape.segment);
+    match (data.access(), geometry) {
+        (Access::Disk(_), DataGeometry::Disk(_)) => Ok(()),
+        (Access::Chip(chip), DataGeometry::Chip(its))
+            if sizes(chip.shape()) == sizes(its.shape()) =>
+        {
+            Ok(())
+        }
+        _ => refuse(Mismatch::OtherKind),
     }
 }
 
-/// The newest epoch in the labels of `disk`, and whether it has both, if it belongs to `device`.
-pub fn identify<P: Platform>(device: &Device<P>, disk: &P::DataDevice) -> Result<(Epoch, bool)> {
+/// Fails unless `data` is of the kind of `geometry`, and large enough.
+pub fn check_fit(data: &impl DataDevice, geometry: DataGeometry) -> Result {
+    check_kind(data, geometry)?;
+    match (geometry.bytes(), data.size()) {
+        (filesystem, device) if device < filesystem => {
+            refuse(Mismatch::Truncated { filesystem, device })
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The newest epoch in the labels of `data`, and whether it has both, if it belongs to `device`.
+pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result<(Epoch, bool)> {
     let superblock = &device.volume().superblock;
     let Some(geometry) = superblock.data() else { return refuse(Mismatch::Unwanted) };
-    let labels = read_labels::<P>(disk)?;
+    check_kind(data, geometry)?;
+    let labels = match (data.access(), superblock.chip()) {
+        (Access::Chip(chip), Some(geometry)) => log::read_labels::<P>(chip, geometry)?,
+        (Access::Disk(disk), _) => extents::read_labels::<P>(disk, data.size())?,
+        _ => [None; 2],
+    };
     let own = |label: &DataLabel| *label == DataLabel::new(superblock, label.epoch);
     let found = match labels.map(|label| label.filter(own).map(|label| label.epoch)) {
         [Some(one), Some(other)] => (if one.since(other) > 0 { one } else { other }, true),
@@ -42,16 +57,16 @@ pub fn identify<P: Platform>(device: &Device<P>, disk: &P::DataDevice) -> Result
         [Some(epoch), None] | [None, Some(epoch)] => (epoch, false),
         [None, None] => return refuse(Mismatch::Unlabelled),
     };
-    if disk.size() < geometry.bytes() {
-        return refuse(Mismatch::Truncated { filesystem: geometry.bytes(), device: disk.size() });
-    }
-    Ok(found)
+    check_fit(data, geometry).map(|()| found)
 }
 
-/// Fails unless `disk` is the data device of `device`, as that last left it. It writes nothing.
+/// Fails unless `data` is the data device of `device`, as that last left it. It writes nothing.
 #[inline(never)]
-pub fn check_pair<P: Platform>(device: &Device<P>, disk: &P::DataDevice) -> Result {
-    let (epoch, has_both) = identify(device, disk)?;
+pub fn check_pair<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result {
+    let (epoch, has_both) = identify(device, data)?;
+    if let Access::Chip(_) = data.access() {
+        return Ok(());
+    }
     match epoch.since(Epoch::load(device)?) {
         0 | 1 => Ok(()),
         // The newer copy is damaged.
@@ -61,16 +76,26 @@ pub fn check_pair<P: Platform>(device: &Device<P>, disk: &P::DataDevice) -> Resu
     }
 }
 
-impl<P: Platform> Disk<'_, P> {
-    /// Makes `epoch` that of both devices.
-    pub(super) fn stamp(&self, epoch: Epoch) -> Result {
-        let (volume, mut buffer) = (self.device.volume(), Buffer::<P>::new(1)?);
-        let label = DataLabel::new(&volume.superblock, epoch);
-        buffer.iter_mut().zip(label.encode(P::crc32c)).for_each(|(to, from)| *to = from);
-        self.write(label.place(), &buffer)?;
-        self.flush()?;
-        let mut writer = self.device.writer();
-        writer.store_and_flush(Epoch::ADDRESS, &epoch.encode(volume))?;
-        writer.fence()
+/// Gives a new `superblock` what depends on the bad blocks of `data`. That erases a chip's first blocks.
+pub fn claim<P: Platform>(data: &P::DataDevice, superblock: Superblock) -> Result<Superblock> {
+    let (Access::Chip(chip), Some(geometry)) = (data.access(), superblock.chip()) else {
+        return Ok(superblock);
+    };
+    let label = DataLabel::new(&superblock, Epoch(0));
+    superblock.with_data(DataGeometry::Chip(log::place_labels::<P>(chip, geometry, label)?))
+}
+
+/// Makes both labels of `data` those of `device`. On a disk, they get epochs after `last`.
+pub fn label_afresh<P: Platform>(device: &Device<P>, data: &P::DataDevice, last: Epoch) -> Result {
+    let superblock = &device.volume().superblock;
+    match (data.access(), superblock.chip()) {
+        (Access::Disk(disk), None) => {
+            let disk = Counted { disk, device };
+            disk.stamp(last.next()).and_then(|()| disk.stamp(last.next().next()))
+        }
+        (Access::Chip(chip), Some(geometry)) => {
+            log::mend_labels::<P>(chip, geometry, DataLabel::new(superblock, Epoch(0)))
+        }
+        _ => refuse(Mismatch::OtherKind),
     }
 }

@@ -6,9 +6,10 @@
 //! device, and it updates the windows afterwards. A window stays locked while it is read in, so it either
 //! gets the new bytes from the device, or is updated.
 
-use super::disk::{Buffer, Disk};
-use crate::format::{DataBlockNo, DataBlocks, DataGeometry, BLOCK};
+use super::Counted;
+use crate::format::{DataBlockNo, DataBlocks, DiskGeometry, BLOCK};
 use crate::platform::{Guard, LockClass, Mutex, Platform, Vector};
+use crate::store::data::Buffer;
 use crate::{Error, Result};
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -53,7 +54,7 @@ impl<P: Platform> Window<P> {
     }
 }
 
-pub(super) struct Windows<P: Platform> {
+pub(in crate::store::data) struct Windows<P: Platform> {
     /// The small ones first.
     windows: P::Vector<Window<P>>,
     /// How many small ones have been replaced, and how many large.
@@ -61,7 +62,7 @@ pub(super) struct Windows<P: Platform> {
 }
 
 impl<P: Platform> Windows<P> {
-    pub(super) fn new() -> Result<Self> {
+    pub(in crate::store::data) fn new() -> Result<Self> {
         let window = |_| {
             let buffer = Mutex::new(Buffer::new(0)?, LockClass::Window)?;
             Ok(Window { shown: AtomicU64::new(0), buffer })
@@ -79,8 +80,8 @@ impl<P: Platform> Windows<P> {
     /// Calls `take` with as many of the `len` bytes at `address` as one window has, at least one.
     pub(super) fn read<T>(
         &self,
-        disk: &Disk<'_, P>,
-        geometry: DataGeometry,
+        disk: &Counted<'_, P>,
+        geometry: DiskGeometry,
         (address, len): (u64, usize),
         ahead: Ahead,
         take: impl FnOnce(&[u8]) -> Result<T>,
@@ -109,7 +110,7 @@ impl<P: Platform> Windows<P> {
         window.shows(block).then_some((window, buffer))
     }
 
-    fn widen(&self, wanted: DataBlocks, ahead: Ahead, geometry: DataGeometry) -> DataBlocks {
+    fn widen(&self, wanted: DataBlocks, ahead: Ahead, geometry: DiskGeometry) -> DataBlocks {
         let before = DataBlocks { first: DataBlockNo(wanted.first.0.saturating_sub(1)), count: 1 };
         let (first, end) = match ahead {
             Ahead::Group => {
@@ -131,7 +132,7 @@ impl<P: Platform> Windows<P> {
     /// Reads `wide`. A bad block must fail only those who need it, so then it reads less.
     fn load_around(
         &self,
-        disk: &Disk<'_, P>,
+        disk: &Counted<'_, P>,
         wanted: DataBlocks,
         wide: DataBlocks,
     ) -> Result<Locked<'_, P>> {
@@ -145,7 +146,7 @@ impl<P: Platform> Windows<P> {
         outcome
     }
 
-    fn load(&self, disk: &Disk<'_, P>, blocks: DataBlocks) -> Result<Locked<'_, P>> {
+    fn load(&self, disk: &Counted<'_, P>, blocks: DataBlocks) -> Result<Locked<'_, P>> {
         let [small, large] = &self.turns;
         let (index, size) = match blocks.count {
             ..=GROUP_WINDOW => (small.fetch_add(1, Relaxed) % SMALL_WINDOWS, GROUP_WINDOW),

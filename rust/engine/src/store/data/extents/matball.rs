@@ -6,7 +6,7 @@
 //! A segment of at least the threshold is split in the same way, on the next level. A write into an
 //! extent that is partly used starts where a segment does, so what is left stays in few, large pieces.
 
-use crate::format::DataGeometry;
+use crate::format::DiskGeometry;
 
 /// The indexes of the segments of the largest extent, with the head.
 const INDEXES: usize = 9;
@@ -49,7 +49,7 @@ impl Matrix {
 
 impl Segments {
     /// Those of a device of `geometry`.
-    pub fn of(geometry: DataGeometry) -> Self {
+    pub fn of(geometry: DiskGeometry) -> Self {
         Self {
             extent_bits: geometry.extent_blocks().trailing_zeros(),
             threshold_bits: geometry.threshold().trailing_zeros(),

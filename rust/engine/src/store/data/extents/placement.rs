@@ -6,9 +6,8 @@
 //! only has to keep clear of the blocks that it has chosen and not yet claimed.
 
 use super::matball::Segments;
-use super::{table, DataStore};
+use super::{table, ExtentStore};
 use crate::format::{BlockBitmap, DataBlockNo, DataBlocks, DataTable, GROUP_BLOCKS};
-use crate::journal::Device;
 use crate::platform::{Mutex, Platform, Vector};
 use crate::{Error, Result};
 
@@ -41,7 +40,7 @@ impl<P: Platform> Plan<P> {
         self.chosen.truncate(0);
     }
 
-    /// Chooses `blocks`, which [`DataStore::find_place`] has found.
+    /// Chooses `blocks`, which [`ExtentStore::find_place`] has found.
     pub fn add(&mut self, blocks: DataBlocks) -> Result {
         if blocks.first == self.cursor {
             self.cursor = blocks.end();
@@ -56,28 +55,26 @@ impl<P: Platform> Plan<P> {
 
 /// One search, for a piece of `count` blocks.
 struct Search<'a, P: Platform> {
-    store: &'a DataStore<P>,
-    device: &'a Device<P>,
+    store: &'a ExtentStore<'a, P>,
     chosen: &'a [DataBlocks],
     count: u32,
 }
 
-impl<P: Platform> DataStore<P> {
+impl<P: Platform> ExtentStore<'_, P> {
     /// Finds blocks for up to `count` of a file, at least one. They continue the first of `goals` that
     /// has room, and otherwise begin a new write.
     pub fn find_place(
         &self,
-        device: &Device<P>,
         plan: &mut Plan<P>,
         goals: [Option<DataBlockNo>; 2],
         count: u32,
     ) -> Result<DataBlocks> {
         let planned: u64 = plan.chosen.iter().map(|blocks| u64::from(blocks.count)).sum();
-        let count = self.available().saturating_sub(planned).min(count.into()) as u32;
+        let count = self.data.available().saturating_sub(planned).min(count.into()) as u32;
         if count == 0 {
             return Err(Error::NoSpace);
         }
-        let search = Search { store: self, device, chosen: &plan.chosen, count };
+        let search = Search { store: self, chosen: &plan.chosen, count };
         for goal in goals.into_iter().flatten() {
             let free = search.free_from(goal)?;
             if free.count >= search.whole() {
@@ -89,9 +86,10 @@ impl<P: Platform> DataStore<P> {
     }
 
     /// The blocks of the row at `index` that cannot be written.
-    pub(super) fn taken(&self, device: &Device<P>, index: u32) -> Result<BlockBitmap> {
-        let _table = self.ledger.lock();
-        let row = table::row(device, self.geometry, &DataTable::load_root(device)?, index)?;
+    pub(super) fn taken(&self, index: u32) -> Result<BlockBitmap> {
+        let (_table, device) = (self.data.ledger.lock(), self.device);
+        let root = DataTable::load_root::<DataTable>(device)?;
+        let row = table::row(device, self.geometry, &root, index)?;
         let (mut taken, usable) = (row.bitmap, row.usable(self.geometry));
         taken.set(0..usable.start, true);
         taken.set(usable.end..GROUP_BLOCKS, true);
@@ -106,7 +104,7 @@ impl<P: Platform> Search<'_, P> {
     }
 
     fn taken(&self, index: u32) -> Result<BlockBitmap> {
-        let mut taken = self.store.taken(self.device, index)?;
+        let mut taken = self.store.taken(index)?;
         for part in self.chosen.iter().flat_map(|blocks| blocks.by_row()) {
             if part.first.row() == index {
                 taken.set(part.first.in_row()..part.first.in_row() + part.count, true);

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a batch to a chip.
+
+use super::batch::Batch;
+use super::swap::Swapped;
+use super::Tier;
+use crate::format::{Far, Stream, SUB_BLOCK};
+use crate::object::Objects;
+use crate::platform::Platform;
+use crate::store::data::log::{LogStore, Outgoing, Span, Survivors, Writer};
+use crate::{Error, Result};
+
+/// What the mover keeps for a chip. It takes memory only when it is used.
+pub(super) struct Flash<P: Platform> {
+    pub(super) writer: Writer<P>,
+    outgoing: Outgoing<P>,
+    pub(super) survivors: Survivors<P>,
+    /// Damage that the cleaner has passed over, and nobody has been told of.
+    pub(super) damage: Option<Error>,
+}
+
+impl<P: Platform> Flash<P> {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            writer: Writer::new()?,
+            outgoing: Outgoing::new()?,
+            survivors: Survivors::new()?,
+            damage: None,
+        })
+    }
+
+    /// Lines up the parts of `batch` that belong in `stream`.
+    fn line_up(&mut self, batch: &Batch<P>, stream: Stream) -> Result {
+        self.outgoing.clear();
+        for (tag, part) in batch.parts.iter().enumerate() {
+            let is_hot = batch.files.get(part.file).is_some_and(|file| file.rewritten);
+            if (is_hot && self.writer.options.separates) == (stream == Stream::Hot) {
+                let len = part.len.next_multiple_of(SUB_BLOCK as usize);
+                self.outgoing.push(Span { tag, start: part.start, len })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    /// Writes `batch` to the log, and points its files there. It cleans whenever it lacks a segment.
+    /// Returns the blocks that have left the persistent memory, or [`Error::NoSpace`] if none could.
+    #[inline(never)]
+    pub(super) fn send_to_chip(
+        &self,
+        tier: &Tier<P>,
+        log: &LogStore<'_, P>,
+        flash: &mut Flash<P>,
+        batch: &mut Batch<P>,
+    ) -> Result<u64> {
+        let mut swapped = Swapped::default();
+        let outcome = [Stream::Cold, Stream::Hot].into_iter().try_for_each(|stream| {
+            flash.line_up(batch, stream)?;
+            while !flash.outgoing.is_done() {
+                if log.needs_segment(&mut flash.writer, stream, &flash.outgoing) {
+                    while self.clean_segment(log, flash, 0)? {}
+                }
+                log.write(&mut flash.writer, stream, &batch.buffer, &mut flash.outgoing)?;
+                self.swap_placed(tier, &flash.outgoing, batch, &mut swapped)?;
+            }
+            Ok(())
+        });
+        match swapped.failure.or(outcome.err()) {
+            Some(Error::NoSpace) if swapped.moved > 0 => Ok(swapped.moved),
+            failure => failure.map_or(Ok(swapped.moved), Err),
+        }
+    }
+
+    #[inline(never)]
+    fn swap_placed(
+        &self,
+        tier: &Tier<P>,
+        outgoing: &Outgoing<P>,
+        batch: &mut Batch<P>,
+        swapped: &mut Swapped,
+    ) -> Result {
+        for placed in outgoing.placed() {
+            let part = batch.parts.get_mut(placed.tag).ok_or(Error::OutOfRange)?;
+            let file = batch.files.get(part.file).ok_or(Error::OutOfRange)?.file;
+            let summary = placed.summary(self.volume(), &batch.buffer, file, part.far.offset);
+            let (far, bytes) =
+                (Far::in_log(summary.offset, placed.extent), placed.bytes(&batch.buffer));
+            let outcome =
+                self.swap_part(tier, file, (far, Some(&summary)), bytes, &mut swapped.moved);
+            part.left -= swapped.note(outcome, far);
+            P::relax();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which segment is opened next, and which is cleaned.
+//!
+//! Each choice reads all records. That costs far less than programming a segment, and needs no index in
+//! memory that a mount would have to build.
+
+use super::{Cleaning, LogStore, Writer};
+use crate::format::{Segment, SegmentNo, SegmentState, Stream, Tally};
+use crate::ioctl::ChipInfo;
+use crate::platform::Platform;
+use crate::{Counter, Error, Result};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The free segments without which the cleaner copies only to gain room.
+const FREE_FOR_CHORES: u32 = 3;
+/// Wear levelling empties at most one segment for so many that are opened for new contents.
+const LEVELLING_COST: u32 = 4;
+/// The most that it can save up.
+const MOST_CREDIT: u32 = 16 * LEVELLING_COST;
+
+/// The most percent of a segment of `stream` that may be live for it to be cleaned before there is need.
+/// What is hot will soon be freed anyway.
+fn threshold(stream: Stream) -> u64 {
+    match stream {
+        Stream::Hot => 60,
+        Stream::Cold | Stream::Cleaner => 80,
+    }
+}
+
+/// How far the least worn free segment may be ahead of one in use that has had so many `erases`.
+fn allowed_lead(erases: u32) -> u32 {
+    16 + erases / 8
+}
+
+/// Why a segment is cleaned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// To gain room.
+    Space,
+    /// It is retired, or its bits are flipping.
+    Rescue,
+    /// It is little worn, because its contents never change.
+    Levelling,
+}
+
+/// A segment to be cleaned.
+#[derive(Clone, Copy, Debug)]
+pub struct Victim {
+    /// Which.
+    pub segment: SegmentNo,
+    /// Why.
+    pub reason: Reason,
+    /// Whether another may be waiting to be rescued.
+    leaves_danger: bool,
+}
+
+/// The segment with the highest score so far. Of equal ones it is the first.
+#[derive(Clone, Copy, Default)]
+struct Best(Option<(u64, SegmentNo)>);
+
+impl Best {
+    fn offer(&mut self, no: SegmentNo, score: u64) {
+        self.0 = self.0.filter(|&(best, _)| best >= score).or(Some((score, no)));
+    }
+
+    fn segment(self) -> Option<SegmentNo> {
+        self.0.map(|(_, no)| no)
+    }
+}
+
+#[derive(Default)]
+struct Census {
+    free: u32,
+    floor: u32,
+    least_worn_free: Best,
+    most_worn_free: Best,
+    least_worn_used: Best,
+    /// The emptiest that must be rescued.
+    endangered: Best,
+    /// The best that is below its threshold.
+    ripe: Best,
+    /// The emptiest that is worth cleaning at all.
+    emptiest: Best,
+}
+
+impl<P: Platform> LogStore<'_, P> {
+    #[inline(never)]
+    fn census(&self, writer: &Writer<P>) -> Result<Census> {
+        let (tally, size) = (self.data.tally(), self.geometry.segment());
+        let mut census = Census { floor: self.geometry.floor(tally.bad), ..Census::default() };
+        let clock = tally.clock(self.geometry);
+        self.for_each_segment(|no, segment| {
+            let (live, erases) = (u64::from(segment.live), segment.erases);
+            let (room, is_stuck) = (size - live, segment.stuck && self.reader.tried.contains(no));
+            match segment.state {
+                _ if is_stuck || writer.holds(no) => {}
+                _ if segment.is_free() => {
+                    census.free += 1;
+                    census.least_worn_free.offer(no, (!erases).into());
+                    census.most_worn_free.offer(no, erases.into());
+                }
+                SegmentState::Retired => census.endangered.offer(no, room),
+                SegmentState::Written(stream) => {
+                    census.least_worn_used.offer(no, (!erases).into());
+                    if segment.stuck || self.reader.fading.contains(no) {
+                        census.endangered.offer(no, room);
+                    }
+                    if live > self.geometry.worth_cleaning() {
+                        return;
+                    }
+                    census.emptiest.offer(no, room);
+                    let age = u64::from(clock.wrapping_sub(segment.opened).min(1 << 24)) + 1;
+                    let score = match writer.options.cleaning {
+                        Cleaning::Greedy => room,
+                        Cleaning::CostBenefit => room * age * 1024 / (size + live),
+                    };
+                    if live * 100 <= size * threshold(stream) {
+                        census.ripe.offer(no, score);
+                    }
+                }
+                SegmentState::Fresh | SegmentState::Bad => {}
+            }
+        })?;
+        Ok(census)
+    }
+
+    /// The segment that `stream` opens next.
+    pub(super) fn free_segment(&self, writer: &Writer<P>, stream: Stream) -> Result<SegmentNo> {
+        let census = self.census(writer)?;
+        let found = match stream {
+            Stream::Cleaner if writer.is_levelling => census.most_worn_free.segment(),
+            Stream::Cleaner => census.least_worn_free.segment(),
+            _ => census.least_worn_free.segment().filter(|_| census.free > census.floor),
+        };
+        found.ok_or(Error::NoSpace)
+    }
+
+    /// The segment to clean next, if there is any reason to. It wants one free segment for new contents at
+    /// any cost, and `wanted` if their victims are below the thresholds.
+    #[inline(never)]
+    pub fn choose_victim(&self, writer: &mut Writer<P>, wanted: u32) -> Result<Option<Victim>> {
+        self.reader.alarm.store(false, Relaxed);
+        for head in &mut writer.heads {
+            head.take_if(|head| self.reader.fading.contains(head.segment));
+        }
+        let census = self.census(writer)?;
+        let spare = census.free.saturating_sub(census.floor);
+        let leaves_danger = census.endangered.0.is_some();
+        let victim = |best: Best, reason| {
+            best.segment().map(|segment| Victim { segment, reason, leaves_danger })
+        };
+        let ripe = victim(census.ripe, Reason::Space);
+        let needed = ripe.or(victim(census.emptiest, Reason::Space)).filter(|_| spare == 0);
+
+        let erases = |best: Best| best.0.map(|(score, _)| !(score as u32));
+        let wear = erases(census.least_worn_used).zip(erases(census.least_worn_free));
+        writer.credit = writer.credit.min(MOST_CREDIT);
+        let is_uneven = writer.credit >= LEVELLING_COST
+            && wear.is_some_and(|(used, free)| free.saturating_sub(used) > allowed_lead(used));
+        let levelling = victim(census.least_worn_used, Reason::Levelling).filter(|_| is_uneven);
+        let chore = victim(census.endangered, Reason::Rescue).or(levelling);
+
+        let chosen = needed
+            .or(chore.filter(|_| census.free >= FREE_FOR_CHORES))
+            .or(ripe.filter(|_| spare < wanted));
+        writer.is_levelling = chosen.is_some_and(|it| it.reason == Reason::Levelling);
+        writer.credit -= if writer.is_levelling { LEVELLING_COST } else { 0 };
+        Ok(chosen)
+    }
+
+    /// Notes that all of `victim` has been moved that can be.
+    #[inline(never)]
+    pub fn finish_victim(&self, victim: Victim) -> Result {
+        let (no, counters) = (victim.segment, self.store.device().counters());
+        let Segment { live, state, .. } = self.segment(no)?;
+        self.reader.alarm.fetch_or(victim.leaves_danger, Relaxed);
+        if live > 0 {
+            self.reader.tried.insert(no);
+            return self.update(no, &|segment| {
+                segment.stuck = segment.live > 0;
+                Tally::default()
+            });
+        }
+        counters.add([
+            (Counter::SegmentsLevelled, (victim.reason == Reason::Levelling).into()),
+            (Counter::SegmentsRescued, (victim.reason == Reason::Rescue).into()),
+        ]);
+        if state != SegmentState::Retired {
+            return Ok(());
+        }
+        self.check_empty(no)?;
+        // The record alone keeps it out of use. The mark is for the next mkfs.
+        _ = self.chip()?.mark_bad(self.geometry.address(no));
+        self.update(no, &|segment| {
+            segment.state = SegmentState::Bad;
+            Tally::default()
+        })
+    }
+
+    /// How worn the chip is.
+    #[inline(never)]
+    pub fn info(&self) -> Result<ChipInfo> {
+        let (shape, Tally { sent, programmed, .. }) = (self.geometry.shape(), self.data.tally());
+        let mut info = ChipInfo {
+            page_bytes: shape.page,
+            segment_bytes: shape.segment,
+            segments: shape.segments,
+            bad: self.geometry.log().start - 2,
+            least_erases: u32::MAX,
+            sent,
+            programmed,
+            ..ChipInfo::default()
+        };
+        self.for_each_segment(|_, segment| {
+            info.free += u32::from(segment.is_free());
+            info.stuck += u32::from(segment.stuck);
+            if !segment.state.is_good() {
+                return info.bad += 1;
+            }
+            info.least_erases = info.least_erases.min(segment.erases);
+            info.most_erases = info.most_erases.max(segment.erases);
+            info.erases += u64::from(segment.erases);
+        })?;
+        Ok(ChipInfo { least_erases: info.least_erases.min(info.most_erases), ..info })
+    }
+}

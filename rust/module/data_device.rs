@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's data device in the kernel: a block device, or NAND flash.
+//!
+//! Requests are made under the engine's locks, which reclaim would need if it evicted an inode.
+
+#![forbid(unsafe_code)]
+
+use crate::platform::io;
+use crate::Grainfs;
+use core::ops::Range;
+use engine::format::ChipShape;
+use engine::platform::{self, Access, DataDevice, Health};
+use kernel::prelude::*;
+use vfs::library::without_fs_reclaim;
+use vfs::{BlockDevice, FileSystem, NandDevice, NewSuperBlock};
+
+pub(crate) struct Disk(BlockDevice);
+
+pub(crate) struct Chip(KBox<NandDevice>);
+
+pub(crate) enum Device {
+    Disk(Disk),
+    Chip(Chip),
+}
+
+impl Device {
+    /// Opens `path` for the filesystem of `new`, or logs why it cannot.
+    #[inline(never)]
+    pub(crate) fn open(new: &NewSuperBlock<'_>, path: &CStr) -> Result<Self> {
+        let opened = NandDevice::open(path, Grainfs::NAME).and_then(|chip| match chip {
+            Some(chip) => Ok(Self::Chip(Chip(KBox::new(chip, GFP_KERNEL)?))),
+            None => new.open_device(path).map(|disk| Self::Disk(Disk(disk))),
+        });
+        opened.inspect_err(|&error| {
+            let name = path.to_bytes().escape_ascii();
+            let hint = match error {
+                _ if error == EBUSY => "; it is in use",
+                _ if error == EOPNOTSUPP => "; it must be an ordinary block device, or SLC NAND",
+                _ => "",
+            };
+            new.context
+                .log_error(format_args!("{name}: cannot open the data device: {error:?}{hint}"));
+        })
+    }
+
+    pub(crate) fn can_discard(&self) -> bool {
+        matches!(self, Self::Disk(Disk(disk)) if disk.can_discard())
+    }
+}
+
+impl DataDevice for Device {
+    fn size(&self) -> u64 {
+        match self {
+            Self::Disk(Disk(disk)) => disk.size(),
+            Self::Chip(Chip(chip)) => chip.size(),
+        }
+    }
+
+    fn is_writable(&self) -> bool {
+        match self {
+            Self::Disk(Disk(disk)) => !disk.is_read_only(),
+            Self::Chip(Chip(chip)) => !chip.is_read_only(),
+        }
+    }
+
+    fn access(&self) -> Access<'_> {
+        match self {
+            Self::Disk(disk) => Access::Disk(disk),
+            Self::Chip(chip) => Access::Chip(chip),
+        }
+    }
+}
+
+impl platform::Disk for Disk {
+    fn read(&self, address: u64, buffer: &mut [u8]) -> engine::Result {
+        io(without_fs_reclaim(|| self.0.read(address, buffer)))
+    }
+
+    fn write(&self, address: u64, bytes: &[u8]) -> engine::Result {
+        io(without_fs_reclaim(|| self.0.write(address, bytes)))
+    }
+
+    fn flush(&self) -> engine::Result {
+        io(without_fs_reclaim(|| self.0.flush()))
+    }
+
+    fn discard(&self, range: Range<u64>) -> engine::Result {
+        io(without_fs_reclaim(|| self.0.discard(range)))
+    }
+}
+
+/// Runs `operation`, whose error `symptom` says that its page or block is failing.
+fn health(symptom: Error, operation: impl FnOnce() -> Result) -> engine::Result<Health> {
+    match without_fs_reclaim(operation) {
+        Err(error) if error == symptom => Ok(Health::Failing),
+        outcome => io(outcome).map(|()| Health::Sound),
+    }
+}
+
+impl platform::Chip for Chip {
+    fn shape(&self) -> ChipShape {
+        let (page, segment) = (self.0.page_size(), self.0.erase_size());
+        let segments = self.0.size().checked_div(segment.into()).unwrap_or(0);
+        ChipShape { page, segment, segments: segments.try_into().unwrap_or(u32::MAX) }
+    }
+
+    fn read(&self, address: u64, page: &mut [u8]) -> engine::Result<Health> {
+        health(EUCLEAN, || self.0.read(address, page))
+    }
+
+    fn program(&self, address: u64, page: &[u8]) -> engine::Result<Health> {
+        health(EIO, || self.0.write(address, page))
+    }
+
+    fn erase(&self, address: u64) -> engine::Result<Health> {
+        health(EIO, || self.0.erase(address))
+    }
+
+    fn is_bad(&self, address: u64) -> engine::Result<bool> {
+        io(without_fs_reclaim(|| self.0.is_bad(address)))
+    }
+
+    fn mark_bad(&self, address: u64) -> engine::Result {
+        io(without_fs_reclaim(|| self.0.mark_bad(address)))
+    }
+}

@@ -104,8 +104,8 @@ fn a_flipped_bit_has_its_block_rewritten_and_two_give_an_error() {
     let [fading, lost] = ["fading", "lost"].map(address);
     // A second program of a page, without its code, clears more bits.
     for (address, first) in [(fading, 0xfe), (lost, 0xfa)] {
-        fs::write("/tmp/page", [&[first][..], &[0xff; 2047]].concat()).unwrap();
-        sh(&format!("nandwrite -q --noecc --start {address} {CHIP} /tmp/page"));
+        fs::write("/tmp/page", [&[first][..], &[0xff; 2047 + 64]].concat()).unwrap();
+        sh(&format!("nandwrite -q --noecc --oob --start {address} {CHIP} /tmp/page"));
     }
     assert_eq!(fs::read(at("fading")).unwrap(), [0x55; 3000]);
     sh("timeout 60 sh -c 'until grep -q 1 /sys/fs/grainfs/pmem1/segments_rescued; do sleep 0.1; done'");

@@ -163,7 +163,7 @@ fn a_full_chip_of_mixed_sizes_takes_overwrites_for_ever() {
         let (engine, mut rng) = (Engine::flash(MEMORY, shape), Rng::with_seed(1));
         let (files, _) = fill(&engine, || rng.usize(1..60_000));
         assert!(engine.fs.data_space().unwrap().free <= 33 * BLOCK);
-        for _ in 0..300 {
+        for _ in 0..300 + shape.segment / 1024 {
             let file = *rng.choice(&files).unwrap();
             let contents = pattern(file.0, engine.fs.attributes(file).unwrap().size as usize);
             let start = rng.usize(..=contents.len());

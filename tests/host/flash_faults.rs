@@ -179,6 +179,7 @@ fn a_chip_that_takes_nothing_for_a_while_loses_no_block() {
     let (files, bytes) = fill(&engine, || 300_000);
     assert!(bytes < MEMORY && engine.wear().bad == 0, "{:?}", engine.wear());
     weaken_all(Weakness::None);
+    assert_eq!(engine.drain(), Err(Error::DataIo), "the failure is reported once");
     engine.drain().unwrap();
     assert_intact(&engine, add(&engine, "later", 4 * MIB));
     files.into_iter().for_each(|file| assert_intact(&engine, file));

@@ -141,7 +141,10 @@ fn a_chip_that_keeps_filling_up_and_being_cleaned_matches_the_model() {
         let medium = engine.medium.clone();
         let refused = run_on(engine, seed as u64, profile, 10_000, true);
         let wear = Engine::mount(medium).wear();
-        assert!(refused > 100 && wear.least_erases > 1, "full {refused} times: {wear:?}");
+        assert!(
+            refused > 100 && wear.erases > wear.segments.into(),
+            "full {refused} times: {wear:?}"
+        );
     }
 }
 

@@ -170,8 +170,10 @@ impl Input<'_> {
     }
 }
 
-fn is_damage(error: Error) -> bool {
-    matches!(error, Error::Corrupt(_) | Error::Io | Error::DataIo)
+/// The checksums of contents are not fsck's to compare, and no repair brings those back.
+fn is_damage(engine: &Engine, error: Error) -> bool {
+    matches!(error, Error::Corrupt(_) | Error::Io)
+        || error == Error::DataIo && engine.fs.superblock().chip().is_none()
 }
 
 /// Reads all that a user can, but only the first stretches of a file. Returns each error.
@@ -235,7 +237,7 @@ pub fn mount(data: &[u8]) -> bool {
             errors.extend(engine.run(&input.operation()).err());
         }
     }
-    errors.retain(|&error| is_damage(error));
+    errors.retain(|&error| is_damage(&engine, error));
     if is_clean {
         assert_eq!(
             (&errors[..], check(&engine.fs).problems),
@@ -265,7 +267,9 @@ pub fn needs_repair(image: Bytes) -> bool {
         outcome => _ = outcome.unwrap(),
     }
     let engine: Engine = Engine::on(open(medium, true).unwrap());
-    assert_eq!((check(&engine.fs).problems, walk(&engine)), (Vec::new(), Vec::new()));
+    let mut errors = walk(&engine);
+    errors.retain(|&error| error != Error::DataIo || is_damage(&engine, error));
+    assert_eq!((check(&engine.fs).problems, errors), (Vec::new(), Vec::new()));
     true
 }
 
@@ -309,7 +313,9 @@ pub fn ioctl(data: &[u8]) -> bool {
             _ => engine.run(&input.operation()).map(drop),
         };
         assert!(
-            !outcome.is_err_and(is_damage) && pieces <= MAX_STEP_PIECES,
+            !outcome
+                .is_err_and(|error| matches!(error, Error::Corrupt(_) | Error::Io | Error::DataIo))
+                && pieces <= MAX_STEP_PIECES,
             "{outcome:?}, {pieces} pieces"
         );
         reported |= pieces > 0;

@@ -19,7 +19,7 @@ pub fn work() -> Result<Work> {
     let histogram = run(&format!(
         "[ -e {EVENT} ] || {{
             mount -t tracefs none /sys/kernel/tracing
-            echo 'p:nand nandsim:ns_do_state_action act=action:u32 cmd=ns->regs.command:u32' > /sys/kernel/tracing/kprobe_events
+            echo 'p:nand ns_do_state_action act=action:u32 cmd=ns->regs.command:u32' > /sys/kernel/tracing/kprobe_events
             echo hist:keys=act,cmd > {EVENT}/trigger
         }}
         cat {EVENT}/hist"

@@ -144,7 +144,7 @@ impl vfs::FileSystem for Grainfs {
         Ok(Statistics {
             total_bytes: space.total + data.total,
             free_bytes: space.free + data.free,
-            available_bytes: space.available + data.free,
+            available_bytes: sb.data().engine.available_with_data().unwrap_or(space.available),
             inodes: space.inodes,
             free_inodes: space.free_inodes,
             longest_name: MAX_NAME,

@@ -35,6 +35,7 @@ fn open(name: &str) -> File {
 fn a_file_far_larger_than_the_persistent_memory_is_written_and_read_in_large_requests() {
     let (mounted, bytes) = (Mounted::pair(""), pattern(1, 64 * MIB));
     assert_eq!(sh("df -m --output=size /mnt | tail -1").trim(), "103");
+    sh("fallocate -l $(df -B1 --output=avail /mnt | tail -1) /mnt/all; rm /mnt/all");
     fs::write(at("large"), &bytes).unwrap();
     assert!(counter("data_bytes_written") / counter("data_writes") > 400_000);
     mounted.cycle();

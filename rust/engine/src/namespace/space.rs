@@ -60,6 +60,13 @@ impl<P: Platform> Filesystem<P> {
         self.store().data().map(DataStore::space)
     }
 
+    /// The bytes that one file is sure to get, by writing or by preallocation, if there is a data device. It
+    /// can only preallocate there.
+    pub fn available_with_data(&self) -> Option<u64> {
+        let staging = u64::from(self.superblock().staging_blocks()) * BLOCK;
+        self.data_space().map(|space| space.free.saturating_sub(staging))
+    }
+
     /// Does a bounded amount of the reclamation that a lack of space would bring about.
     pub fn compact(&self) -> Result<Compacted> {
         self.objects.compact()

@@ -11,8 +11,8 @@ use grainfs_tests::flash::{wear_out, Load, Measured, Work, MEMORY};
 use grainfs_tests::vm::{top, Bench};
 use parking_lot::Mutex;
 
-/// The segments of the simulated chip for the options. The loads fill three quarters of it.
-const CROWDED: u32 = 200;
+/// The segments of the simulated chip for the options. The loads fill half of it and more.
+const CROWDED: u32 = 256;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {

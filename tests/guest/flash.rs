@@ -102,6 +102,8 @@ fn a_flipped_bit_has_its_block_rewritten_and_two_give_an_error() {
         json(&format!("grainfs map --json /mnt/{name}"))["grains"][0]["address"].as_u64().unwrap()
     };
     let [fading, lost] = ["fading", "lost"].map(address);
+    // That has read their pages, which are kept.
+    mounted.cycle();
     // A second program of a page, without its code, clears more bits.
     for (address, first) in [(fading, 0xfe), (lost, 0xfa)] {
         fs::write("/tmp/page", [&[first][..], &[0xff; 2047 + 64]].concat()).unwrap();

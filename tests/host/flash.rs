@@ -163,7 +163,8 @@ fn a_full_chip_of_mixed_sizes_takes_overwrites_for_ever() {
         let (engine, mut rng) = (Engine::flash(MEMORY, shape), Rng::with_seed(1));
         let (files, _) = fill(&engine, || rng.usize(1..60_000));
         assert!(engine.fs.data_space().unwrap().free <= 33 * BLOCK);
-        for _ in 0..300 + shape.segment / 1024 {
+        let cleaned = || engine.fs.counter(Counter::BytesCleaned);
+        for _ in (0..20_000).take_while(|_| cleaned() < 4 * u64::from(shape.segment)) {
             let file = *rng.choice(&files).unwrap();
             let contents = pattern(file.0, engine.fs.attributes(file).unwrap().size as usize);
             let start = rng.usize(..=contents.len());
@@ -172,7 +173,7 @@ fn a_full_chip_of_mixed_sizes_takes_overwrites_for_ever() {
                 Ok(contents.len() - start)
             );
         }
-        assert!(engine.fs.counter(Counter::BytesCleaned) > 0);
+        assert!(cleaned() >= 4 * u64::from(shape.segment), "{shape:?}");
         files.into_iter().for_each(|file| assert_intact(&engine, file));
         engine.assert_clean();
         engine.clear(InodeNo::ROOT).unwrap();

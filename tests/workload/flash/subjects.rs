@@ -39,7 +39,7 @@ impl Subject {
     }
 
     /// For UBIFS, that includes attaching UBI.
-    pub fn mount(self) -> Result<()> {
+    pub fn mount(self, flags: MountFlags) -> Result<()> {
         let (source, kind, options) = match self {
             Self::Grainfs => ("/dev/pmem0", "grainfs", c"datadev=/dev/mtd0"),
             Self::Ubifs => {
@@ -48,7 +48,7 @@ impl Subject {
             }
             Self::Jffs2 => ("mtd0", "jffs2", c"compr=none"),
         };
-        Ok(rustix::mount::mount(source, "/mnt", kind, MountFlags::empty(), options)?)
+        Ok(rustix::mount::mount(source, "/mnt", kind, flags, options)?)
     }
 
     /// Puts all that has been written on the chip.

@@ -6,6 +6,10 @@ ifneq ($(CONFIG_RUST)$(CONFIG_FS_DAX),yy)
 $(error grainfs needs a kernel with CONFIG_RUST and CONFIG_FS_DAX, built with the rustc in use)
 endif
 
+ifeq ($(and $(CONFIG_LZ4_COMPRESS),$(CONFIG_LZ4_DECOMPRESS),$(CONFIG_ZSTD_COMPRESS),$(CONFIG_ZSTD_DECOMPRESS)),)
+$(error grainfs needs a kernel with the LZ4 and Zstandard compressors and decompressors)
+endif
+
 obj-m := grainfs.o
 grainfs-y := rust/module/lib.o rust/vfs/lib.o rust/vfs/helpers.o rust/engine/src/lib.o
 

@@ -24,7 +24,7 @@ CARGO_FLAGS := --release --locked
 MODULE_SOURCES := Kbuild $(shell find rust -type f)
 SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
 
-.PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
+.PHONY: all help module tools install-client setup vm demo lint test test-host test-guest test-vm test-long \
 	test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
@@ -58,8 +58,17 @@ $(MODULE): $(MODULE_SOURCES) $(KERNEL)/prepared
 	@touch $@
 
 tools: | host-packages ## Build grainfs, mkfs.grainfs and fsck.grainfs in target/release
-	@cargo build $(CARGO_FLAGS) $(if $(wildcard $(OUT)/release/grainfs),--quiet) --workspace
+	@cargo build $(CARGO_FLAGS) $(if $(wildcard $(OUT)/release/grainfs),--quiet) --workspace --lib --bins --examples
 	@for name in mkfs fsck; do ln -sfn grainfs $(OUT)/release/$$name.grainfs; done
+
+PREFIX ?= /usr/local
+CLIENT := userspace/client
+install-client: tools ## Install the C library, its header and its pkg-config file; DESTDIR and PREFIX
+	install -Dm644 $(CLIENT)/include/grainfs.h '$(DESTDIR)$(PREFIX)/include/grainfs.h'
+	install -Dm644 $(OUT)/release/libgrainfs.so '$(DESTDIR)$(PREFIX)/lib/libgrainfs.so.0'
+	ln -sfn libgrainfs.so.0 '$(DESTDIR)$(PREFIX)/lib/libgrainfs.so'
+	sed -e 's|@PREFIX@|$(PREFIX)|' -e "s|@VERSION@|$$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)|" \
+		$(CLIENT)/grainfs.pc.in | install -Dm644 /dev/stdin '$(DESTDIR)$(PREFIX)/lib/pkgconfig/grainfs.pc'
 
 setup: ## Fetch and prepare the kernel toolchain and the guest; this resumes if interrupted
 	@mkdir -p $(CACHE)
@@ -113,6 +122,7 @@ test-guest: vm ## Test the module through system calls, in one VM
 suites: $(SUITES)/bin/pjdfstest $(SUITES)/bin/fsx
 
 test-vm: vm suites ## Test what takes a reboot, other people's programs and suites, and qemu/run itself
+	@$(SETUP)/host-packages pkgconf
 	cargo test $(CARGO_FLAGS) --workspace --test vm
 
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some

@@ -5,7 +5,9 @@
 #![forbid(unsafe_code)]
 
 use crate::Inode;
-use engine::{Attributes, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Timestamp};
+use engine::{
+    Attributes, Compression, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Timestamp,
+};
 use kernel::prelude::*;
 use vfs::{flags, InodeState, Time};
 
@@ -30,10 +32,11 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         OutOfRange => ERANGE,
         Interrupted => EINTR,
         Busy => EBUSY,
-        Io | DataIo | ShutDown => EIO,
+        Unsupported => EOPNOTSUPP,
+        Io | DataIo | BadChunk(..) | ShutDown => EIO,
         Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
         Corrupt(_) | Refused(Refusal::UnfinishedRepair) => EUCLEAN,
-        Invalid(_) | Refused(_) => EINVAL,
+        Invalid(_) | NeedsBytes | Refused(_) => EINVAL,
     }
 }
 
@@ -59,7 +62,13 @@ const FLAGS: [(u8, u32); 7] = [
     (Flags::DAX, flags::FS_DAX_FL),
 ];
 
-pub(crate) fn flags_of(stored: Flags) -> u32 {
+/// The flags that `lsattr` shows of `file`. One stands for a part of its policy.
+pub(crate) fn shown_flags(file: &Attributes) -> u32 {
+    let is_compressed = file.policy.compress != Compression::None;
+    flags_of(file.flags) | if is_compressed { flags::FS_COMPR_FL } else { 0 }
+}
+
+fn flags_of(stored: Flags) -> u32 {
     FLAGS.iter().filter(|(ours, _)| stored.0 & ours != 0).fold(0, |all, (_, theirs)| all | theirs)
 }
 
@@ -72,7 +81,7 @@ pub(crate) fn stored_flags(inode: &Inode, wanted: u32) -> Result<Flags> {
             .fold(0, |all, (ours, _)| all | ours),
     );
     let fits = inode.is_directory() || stored.0 & Flags::DIRECTORY_SYNC == 0;
-    (fits && flags_of(stored) == wanted).then_some(stored).ok_or(EOPNOTSUPP)
+    (fits && flags_of(stored) == wanted & !flags::FS_COMPR_FL).then_some(stored).ok_or(EOPNOTSUPP)
 }
 
 pub(crate) fn state(file: &Attributes) -> InodeState {

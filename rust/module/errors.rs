@@ -56,7 +56,14 @@ impl Grainfs {
 /// Logs `error` if it is no fault of the caller, and reacts if it is corruption.
 #[inline(never)]
 pub(crate) fn report(sb: &SuperBlock, error: Error) {
-    if matches!(error, Error::Corrupt(_) | Error::Io | Error::DataIo | Error::TransactionTooLarge) {
+    if matches!(
+        error,
+        Error::Corrupt(_)
+            | Error::Io
+            | Error::DataIo
+            | Error::BadChunk(..)
+            | Error::TransactionTooLarge
+    ) {
         sb.log_error(format_args!("{error}"));
     }
     if !matches!(error, Error::Corrupt(_)) {

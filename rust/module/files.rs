@@ -6,9 +6,10 @@
 
 use crate::convert::{number, state, timestamp};
 use crate::mover::{call_with_room, wake_after_read};
-use crate::{call, Engine, File, Grainfs, Inode};
-use core::ops::Range;
+use crate::{call, policy, transactions, Engine, File, Grainfs, Inode};
+use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use engine::format::CHUNK;
 use engine::{Attributes, FileOffset, InodeNo, Pace, Written};
 use kernel::prelude::*;
 use vfs::{Fallocate, UserSink, UserSource};
@@ -50,10 +51,14 @@ impl Tail {
 /// Runs `change` on the tail of `file`, or if it is in use, leaves packing it to its next closing.
 fn move_tail(file: &Inode, change: fn(&Engine, InodeNo) -> engine::Result<Attributes>) {
     let sb = file.super_block();
-    // A tail that stays where it is costs only space.
-    let change = || _ = call(sb, |engine| change(engine, number(file)));
+    // A tail that stays where it is costs only space, but open chunks must be sealed.
+    let change = || {
+        let outcome = call(sb, |engine| change(engine, number(file)));
+        outcome.is_ok_and(|it| !(it.chunked && it.unpacked)).then_some(())
+    };
+    let start = || if policy::is_chunked(file) { 0 } else { file.size() };
     file.data().loose.store(false, Relaxed);
-    if sb.if_writable(|| file.with_tail_unmapped(change)).flatten().is_none() {
+    if sb.if_writable(|| file.with_tail_unmapped(start, change)?).flatten().is_none() {
         file.data().loose.store(true, Relaxed);
     }
 }
@@ -63,6 +68,8 @@ pub(crate) fn pack(file: &Inode) {
 }
 
 impl vfs::FileOperations for Grainfs {
+    const ATOMIC_WRITES: RangeInclusive<u32> = 512..=CHUNK as u32;
+
     fn read(file: &Inode, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize> {
         let read = call(file.super_block(), |engine| {
             engine.read(number(file), FileOffset(offset), len, sink)
@@ -74,8 +81,22 @@ impl vfs::FileOperations for Grainfs {
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
         let (pace, now) = (file.data().pace(offset..offset + len as u64, file.size()), file.now());
         let written = call_with_room(file.super_block(), |engine| {
-            engine.write_paced(number(file), FileOffset(offset), len, source, pace, timestamp(now))
+            match engine.write_paced(
+                number(file),
+                FileOffset(offset),
+                len,
+                source,
+                pace,
+                timestamp(now),
+            ) {
+                Err(engine::Error::NeedsBytes) => Ok(None),
+                written => written.map(Some),
+            }
         });
+        let Some(written) = written.transpose() else {
+            return transactions::write_chunks(file, offset, len, source);
+        };
+        policy::follow_hint(file);
         if let Ok(Written { changed_inode: true, size, .. }) = written {
             file.set_size(size);
             file.set_modified(now);
@@ -91,7 +112,13 @@ impl vfs::FileOperations for Grainfs {
         Ok(written?.len)
     }
 
+    fn write_atomically(file: &Inode, offset: u64, bytes: &[u8], may_wait: bool) -> Result {
+        transactions::write(file, offset, bytes, may_wait)
+    }
+
     fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {
+        // Growth stores the last chunk anew.
+        let moves_end = matches!(mode, Fallocate::Allocate { .. }) && policy::is_chunked(file);
         let mode = match mode {
             Fallocate::Allocate { keep_size } => engine::Fallocate::Allocate { keep_size },
             Fallocate::Zero { keep_size } => engine::Fallocate::Zero { keep_size },
@@ -100,10 +127,15 @@ impl vfs::FileOperations for Grainfs {
             Fallocate::Insert => engine::Fallocate::Insert,
         };
         let (range, now) = (FileOffset(range.start)..FileOffset(range.end), timestamp(file.now()));
-        resized(
-            file,
-            call(file.super_block(), |engine| engine.fallocate(number(file), mode, range, now)),
-        )
+        let change = || {
+            let outcome =
+                call(file.super_block(), |engine| engine.fallocate(number(file), mode, range, now));
+            resized(file, outcome)
+        };
+        match moves_end {
+            true => file.with_range_unmapped(file.size()..u64::MAX, None, change),
+            false => change(),
+        }
     }
 
     fn seek(file: &Inode, offset: u64, hole: bool) -> Result<Option<u64>> {
@@ -131,6 +163,7 @@ impl vfs::FileOperations for Grainfs {
 }
 
 /// Takes over the size and the times after `outcome`. They can have changed even after an error.
+#[inline(never)]
 pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
     let attributes =
         outcome.or_else(|_| call(file.super_block(), |engine| engine.attributes(number(file))))?;

@@ -4,9 +4,9 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::{errno, flags_of, number, state, stored_flags, time, timestamp};
+use crate::convert::{errno, number, shown_flags, state, stored_flags, time, timestamp};
 use crate::mover::call_with_room;
-use crate::{call, files, mapping, Engine, Grainfs, Inode, SuperBlock};
+use crate::{call, files, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
 };
@@ -31,7 +31,7 @@ fn with_new_file<T>(new: &NewInode<'_>, make: impl FnOnce(&NewFile<'_>) -> Resul
     let content = match FileKind::of_mode(new.mode).ok_or(EINVAL)? {
         FileKind::Regular => NewContent::Regular,
         FileKind::Directory => NewContent::Directory,
-        FileKind::Symlink => NewContent::Symlink(new.target),
+        FileKind::Symlink => NewContent::Symlink(new.contents),
         kind => NewContent::Special { kind, device: new.device },
     };
     let mut xattrs = KVec::new();
@@ -58,6 +58,20 @@ fn update_directory(directory: &Inode, attributes: &Attributes) {
 fn update_link(directory: &Inode, file: &Inode, changed: &Changed) {
     update_directory(directory, &changed.directory);
     file.set_links(&state(&changed.file));
+}
+
+#[inline(never)]
+fn engine_changes(inode: &Inode, changes: &Changes) -> Result<engine::Changes> {
+    Ok(engine::Changes {
+        permissions: changes.mode,
+        uid: changes.uid,
+        gid: changes.gid,
+        size: changes.size,
+        accessed: changes.accessed.map(timestamp),
+        modified: changes.modified.map(timestamp),
+        changed: changes.changed.map(timestamp),
+        flags: changes.flags.map(|wanted| stored_flags(inode, wanted)).transpose()?,
+    })
 }
 
 /// Fails if `inode` is some other file of the same number, which only corruption can bring about.
@@ -104,10 +118,17 @@ impl vfs::InodeOperations for Grainfs {
         new: &NewInode<'_>,
     ) -> Result<(u64, InodeState)> {
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
+        let contents = new.contents;
         let file = with_new_file(new, |new| match name {
             Some(name) => {
                 let made = call_with_room(sb, |engine| {
-                    engine.create(number(directory), Name::new(name)?, new, now)
+                    let (directory, name) = (number(directory), Name::new(name)?);
+                    match (new.content, contents) {
+                        (NewContent::Regular, [_, ..]) => {
+                            engine.create_filled(directory, name, new, contents, now)
+                        }
+                        _ => engine.create(directory, name, new, now),
+                    }
                 })?;
                 update_directory(directory, &made.directory);
                 Ok(made.file)
@@ -205,20 +226,12 @@ impl vfs::InodeOperations for Grainfs {
 
     fn extra(inode: &Inode) -> Result<Extra> {
         let file = call(inode.super_block(), |engine| engine.attributes(number(inode)))?;
-        Ok(Extra { allocated: file.allocated, born: time(file.born), flags: flags_of(file.flags) })
+        Ok(Extra { allocated: file.allocated, born: time(file.born), flags: shown_flags(&file) })
     }
 
     fn change(inode: &Inode, changes: &Changes) -> Result {
-        let changes = engine::Changes {
-            permissions: changes.mode,
-            uid: changes.uid,
-            gid: changes.gid,
-            size: changes.size,
-            accessed: changes.accessed.map(timestamp),
-            modified: changes.modified.map(timestamp),
-            changed: changes.changed.map(timestamp),
-            flags: changes.flags.map(|wanted| stored_flags(inode, wanted)).transpose()?,
-        };
+        let (wanted_flags, changes) = (changes.flags, engine_changes(inode, changes)?);
+        wanted_flags.map_or(Ok(()), |wanted| policy::follow_flags(inode, wanted))?;
         let outcome =
             call(inode.super_block(), |engine| engine.set_attributes(number(inode), &changes));
         if changes.size.is_some() {

@@ -6,17 +6,18 @@
 
 use crate::convert::number;
 use crate::data_device::Device;
-use crate::{call, mover, Engine, File, SuperBlock};
+use crate::user::{copy_in, copy_out, user_pointer};
+use crate::{call, mover, parcels, policy, transactions, Engine, File, SuperBlock};
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{DataInfo, Survey, COMPACT, DATA_INFO, SURVEY, SURVEY_FILE};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
+use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSACT};
 use engine::survey::{Piece, MAX_STEP_PIECES};
 use engine::DataSpace;
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 // Those that other filesystems have too.
 const LABEL_BYTES: usize = 256;
@@ -29,16 +30,6 @@ const TRIM: u32 = _IOWR::<[u64; 3]>(b'X' as u32, 121);
 
 /// The steps of one call of a survey.
 const SURVEY_STEPS: usize = 4096;
-
-fn copy_in<T: FromBytes + IntoBytes>(from: UserPtr) -> Result<T> {
-    let mut value = T::new_zeroed();
-    UserSlice::new(from, size_of::<T>()).reader().read_slice(value.as_mut_bytes())?;
-    Ok(value)
-}
-
-fn copy_out<T: IntoBytes + Immutable + ?Sized>(to: UserPtr, value: &T) -> Result {
-    UserSlice::new(to, size_of_val(value)).writer().write_slice(value.as_bytes())
-}
 
 pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
@@ -75,6 +66,17 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         CHIP_INFO => {
             let log = sb.data().engine.store().log().ok_or(EOPNOTSUPP)?;
             copy_out(argument, &call(sb, |_| log.info())?)
+        }
+        GET_POLICY => copy_out(argument, &policy::describe(file.inode())?),
+        SET_POLICY => policy::request(file, copy_in(argument)?),
+        TRANSACT => transactions::request(file, copy_in(argument)?),
+        PUT_FILES => parcels::put(file, copy_in(argument)?),
+        GET_FILES => parcels::get(file, copy_in(argument)?),
+        SCRUB => {
+            let mut scrub = copy_in(argument)?;
+            call(sb, |engine| engine.scrub(number(file.inode()), &mut scrub))?;
+            mover::wake_after_read(sb);
+            copy_out(argument, &scrub)
         }
         TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
@@ -147,7 +149,7 @@ fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
 fn survey(file: &File, whole_device: bool, argument: UserPtr) -> Result {
     let mut request: Survey = copy_in(argument)?;
     let last_start = (request.capacity as usize).checked_sub(MAX_STEP_PIECES).ok_or(EINVAL)?;
-    let array = UserPtr::from_addr(request.pieces.try_into()?);
+    let array = user_pointer(request.pieces)?;
     let mut pieces = KVVec::<Piece>::with_capacity(MAX_STEP_PIECES, GFP_KERNEL)?;
     let (mut count, mut more) = (0, true);
     for _ in 0..SURVEY_STEPS {

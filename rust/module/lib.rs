@@ -14,7 +14,11 @@ mod mapping;
 mod mount;
 mod mover;
 mod options;
+mod parcels;
 mod platform;
+mod policy;
+mod transactions;
+mod user;
 mod xattrs;
 
 use engine::Filesystem;

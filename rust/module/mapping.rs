@@ -81,6 +81,7 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
             StretchKind::Unwritten => ExtentKind::Unwritten,
             StretchKind::Moved => ExtentKind::Elsewhere,
             StretchKind::Logged => ExtentKind::Unaligned,
+            StretchKind::Sealed => ExtentKind::Encoded,
             StretchKind::Promised => ExtentKind::Promised,
         };
         let (address, len) = (stretch.address, stretch.end.since(stretch.start));

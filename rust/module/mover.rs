@@ -102,8 +102,14 @@ pub(crate) fn call_with_room<T>(
     sb: &SuperBlock,
     mut action: impl FnMut(&Engine) -> engine::Result<T>,
 ) -> Result<T> {
+    with_room(sb, || call(sb, &mut action))
+}
+
+/// Runs `attempt` until it finds space, or no more can be made. It must drop any invalidate lock that it takes.
+#[inline(always)]
+pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     loop {
-        match call(sb, &mut action) {
+        match attempt() {
             Err(error) if error == ENOSPC && make_room(sb) => {}
             outcome => {
                 wake(sb);

@@ -7,14 +7,14 @@
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut, Range};
 use engine::platform::{self, LockClass, Medium, Platform};
-use engine::{Error, Result};
+use engine::{Compression, Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
 use kernel::cpu::CpuId;
 use kernel::prelude::{InPlaceInit, Pin};
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::sync::{lock_class, RwGuard, RwSemaphore};
-use vfs::{DaxRegion, UserSink, UserSource};
+use vfs::{Compressors, DaxRegion, UserSink, UserSource};
 
 pub(crate) struct Kernel;
 
@@ -24,6 +24,7 @@ impl Platform for Kernel {
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
+    type Codec = Codec;
 
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         vfs::library::crc32c(state, bytes)
@@ -120,6 +121,39 @@ impl platform::Sink<Pmem> for UserSink {
     }
 }
 
+#[derive(Default)]
+pub(crate) struct Codec(Compressors);
+
+impl platform::Codec for Codec {
+    fn compress(
+        &mut self,
+        method: Compression,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        match method {
+            Compression::None => Ok(None),
+            Compression::Lz4 => self.0.lz4(input, output),
+            Compression::Zstd => self.0.zstd(input, output),
+        }
+        .map_err(|_| Error::NoMemory)
+    }
+
+    fn expand(
+        &mut self,
+        method: Compression,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        match method {
+            Compression::None => Ok(None),
+            Compression::Lz4 => Compressors::unlz4(input, output),
+            Compression::Zstd => self.0.unzstd(input, output),
+        }
+        .map_err(|_| Error::NoMemory)
+    }
+}
+
 /// The engine allocates under its locks, which reclaim would need if it evicted an inode.
 pub(crate) struct Vector<T>(KVVec<T>);
 
@@ -177,7 +211,8 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::DataTable => (c"grainfs_data_table", 5),
             LockClass::Window => (c"grainfs_window", 6),
             LockClass::Residents => (c"grainfs_residents", 7),
-            LockClass::Groups(lock) => (c"grainfs_groups", 8 + lock),
+            LockClass::Chunk => (c"grainfs_chunk", 8),
+            LockClass::Groups(lock) => (c"grainfs_groups", 9 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(kernel::sync::Mutex::new(Movable(value), name, key), GFP_KERNEL)

@@ -5,8 +5,9 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, time, timestamp};
-use crate::{call, Grainfs, Inode};
-use engine::{Changes, XattrChange, XattrName};
+use crate::{call, policy, Engine, Grainfs, Inode};
+use core::cell::Cell;
+use engine::{Changes, Policy, XattrChange, XattrName};
 use kernel::prelude::*;
 
 impl vfs::XattrOperations for Grainfs {
@@ -31,15 +32,17 @@ impl vfs::XattrOperations for Grainfs {
             changed: Some(timestamp(inode.now())),
             ..Changes::default()
         };
-        let file = call(inode.super_block(), |engine| {
-            let change = XattrChange {
-                name: XattrName::new(change.name)?,
-                value: change.value,
-                exists: change.exists,
-            };
-            engine.set_xattr(number(inode), change, &others)
-        })?;
-        inode.set_changed(time(file.changed));
+        // A second try, after room has been made, finds the policy set.
+        let exists = Cell::new(change.exists);
+        let set = |engine: &Engine| {
+            let (name, value, exists) = (XattrName::new(change.name)?, change.value, exists.take());
+            engine.set_xattr(number(inode), XattrChange { name, value, exists }, &others)
+        };
+        if change.name == Policy::XATTR {
+            (change.is_by_owner)().then_some(()).ok_or(EPERM)?;
+            return policy::change(inode, &set);
+        }
+        inode.set_changed(time(call(inode.super_block(), set)?.changed));
         Ok(())
     }
 }

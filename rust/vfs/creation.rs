@@ -22,8 +22,8 @@ pub struct NewInode<'a> {
     pub gid: u32,
     /// For a device node, a `dev_t` of the kernel.
     pub device: u32,
-    /// For a symlink, its target.
-    pub target: &'a [u8],
+    /// The target of a symlink, or what a regular file starts with.
+    pub contents: &'a [u8],
     /// Its extended attributes.
     pub xattrs: &'a [Xattr],
 }
@@ -108,7 +108,7 @@ impl<T: FileSystem> Draft<T> {
     }
 
     /// What the filesystem is to make.
-    pub(crate) fn describe<'a>(&'a self, device: u32, target: &'a [u8]) -> NewInode<'a> {
+    pub(crate) fn describe<'a>(&'a self, device: u32, contents: &'a [u8]) -> NewInode<'a> {
         // SAFETY: the inode is ours.
         let (uid, gid) = unsafe {
             (
@@ -116,7 +116,7 @@ impl<T: FileSystem> Draft<T> {
                 bindings::helper_i_gid_read(self.inode.as_raw()),
             )
         };
-        NewInode { mode: self.inode.mode(), uid, gid, device, target, xattrs: &self.xattrs }
+        NewInode { mode: self.inode.mode(), uid, gid, device, contents, xattrs: &self.xattrs }
     }
 
     /// Has the filesystem make the file. Returns a reference to its inode, which is still locked as
@@ -126,9 +126,9 @@ impl<T: FileSystem> Draft<T> {
         directory: &Inode<T>,
         name: Option<&[u8]>,
         device: u32,
-        target: &[u8],
+        contents: &[u8],
     ) -> Result<*mut bindings::inode> {
-        let (number, mut state) = T::create(directory, name, &self.describe(device, target))?;
+        let (number, mut state) = T::create(directory, name, &self.describe(device, contents))?;
         state.links = state.links.max(1);
         // SAFETY: the inode is ours until it is in the table, and new until the caller unlocks it.
         unsafe {

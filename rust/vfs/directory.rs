@@ -3,6 +3,7 @@
 //! The callbacks of a directory.
 
 use crate::creation::Draft;
+use crate::parcels::contents_for;
 use crate::{bindings, file, inode_operations, status, FileSystem, Inode, NewInode};
 use core::marker::PhantomData;
 use core::ptr;
@@ -144,7 +145,7 @@ impl<T: FileSystem> Tables<T> {
         dentry: *mut bindings::dentry,
         mode: u32,
         device: u32,
-        target: &[u8],
+        contents: &[u8],
     ) -> Result {
         // SAFETY: by the contract of the callbacks. `d_instantiate_new` takes the reference.
         unsafe {
@@ -153,7 +154,7 @@ impl<T: FileSystem> Tables<T> {
             let draft = Draft::new(idmap, parent, name, mode as u16)?;
             // After an error the name may exist all the same, so the dentry must not say it does not.
             let inode = draft
-                .make(parent, Some(name_of(dentry)), device, target)
+                .make(parent, Some(name_of(dentry)), device, contents)
                 .inspect_err(|_| bindings::d_drop(dentry))?;
             bindings::d_instantiate_new(dentry, inode);
         }
@@ -188,8 +189,9 @@ impl<T: FileSystem> Tables<T> {
         dentry: *mut bindings::dentry,
         mode: u16,
     ) -> c_int {
+        let mode = u32::from(mode) | bindings::S_IFREG;
         // SAFETY: these are the arguments of such a callback.
-        unsafe { Self::mknod(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }
+        status(unsafe { Self::make(idmap, directory, dentry, mode, 0, contents_for(dentry)) })
     }
 
     /// # Safety

@@ -33,6 +33,8 @@ pub enum ExtentKind {
     Elsewhere,
     /// Bytes of another device, which are not in blocks there.
     Unaligned,
+    /// Bytes that may be stored in another form, or in several places.
+    Encoded,
     /// Whole blocks that read as zeros, and have no place yet.
     Promised,
 }
@@ -50,6 +52,9 @@ unsafe fn report(
     let flags = match extent.kind {
         ExtentKind::Blocks | ExtentKind::Elsewhere => 0,
         ExtentKind::Unaligned => bindings::FIEMAP_EXTENT_NOT_ALIGNED,
+        ExtentKind::Encoded => {
+            bindings::FIEMAP_EXTENT_ENCODED | bindings::FIEMAP_EXTENT_NOT_ALIGNED
+        }
         ExtentKind::Promised => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
         ExtentKind::Packed => {

@@ -40,6 +40,7 @@ pub trait MappingOperations: Sized + 'static {
     ///
     /// Memory must stay the file's until it is given up in [`crate::InodeOperations::change`] of the
     /// size, in [`crate::FileOperations::fallocate`] but for allocation, under
+    /// [`Inode::with_range_unmapped`], [`crate::Permit::use_all`],
     /// [`Inode::with_tail_unmapped`] or [`Inode::with_all_unmapped`], or by
     /// [`Self::unmapped_for_good`].
     fn backing(file: &Inode<Self>, offset: u64, len: u64, writable: bool) -> Result<Backing>;

@@ -7,7 +7,7 @@ use crate::layout::END;
 use crate::user::transfer;
 use crate::{bindings, status, FileSystem, Inode, UserSink, UserSource};
 use core::marker::PhantomData;
-use core::ops::Range;
+use core::ops::{Range, RangeInclusive};
 use kernel::error::{from_result, to_result};
 use kernel::prelude::*;
 use kernel::uaccess::UserPtr;
@@ -25,6 +25,9 @@ pub enum Fallocate {
 
 /// What a filesystem does for an open regular file.
 pub trait FileOperations: Sized + 'static {
+    /// The least and the most bytes of a write with `RWF_ATOMIC`. Both are powers of two.
+    const ATOMIC_WRITES: RangeInclusive<u32>;
+
     /// Gives `sink` up to `len` bytes from `offset`, and returns how many. The inode is locked, shared.
     fn read(file: &Inode<Self>, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize>;
 
@@ -32,6 +35,10 @@ pub trait FileOperations: Sized + 'static {
     /// locked, and the filesystem brings its size and times up to date, and calls [`Inode::written`].
     fn write(file: &Inode<Self>, offset: u64, len: usize, source: &mut UserSource)
         -> Result<usize>;
+
+    /// Like [`Self::write`], for all of `bytes` or none, also if the power fails. See
+    /// [`UserSource::may_wait`].
+    fn write_atomically(file: &Inode<Self>, offset: u64, bytes: &[u8], may_wait: bool) -> Result;
 
     /// Does `mode` to `range`, durably. The inode is locked, and the filesystem brings its size and
     /// times up to date, even after an error.
@@ -59,6 +66,10 @@ impl<T: FileSystem> File<T> {
     pub fn inode(&self) -> &Inode<T> {
         // SAFETY: by the type invariant.
         unsafe { Inode::from_raw((*self.0).f_inode) }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::file {
+        self.0
     }
 
     /// Fails unless the current task owns it, or may act as if it did.
@@ -179,20 +190,41 @@ impl<T: FileSystem> Table<T> {
             if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
                 return Err(EPERM);
             }
+            let wanted = bindings::helper_iov_iter_count(iter);
             if let nothing_or_error @ ..=0 = bindings::generic_write_checks(iocb, iter) {
                 return Ok(nothing_or_error);
             }
             to_result(bindings::file_remove_privs(file))?;
-            let write = |offset, len, source: &mut UserSource| T::write(inode, offset, len, source);
-            let written = transfer(
-                &mut UserSource::new(iter),
-                (*iocb).ki_pos.try_into()?,
-                usize::MAX,
-                write,
-            )?;
+            let (position, source) = ((*iocb).ki_pos.try_into()?, &mut UserSource::new(iter));
+            source.in_haste = (*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT != 0;
+            let written = if (*iocb).ki_flags & bindings::HELPER_IOCB_ATOMIC == 0 {
+                transfer(source, position, usize::MAX, |offset, len, source| {
+                    T::write(inode, offset, len, source)
+                })
+            } else {
+                Self::write_atomically(inode, position, wanted, source)
+            }?;
             (*iocb).ki_pos += written as i64;
             Ok(written as isize)
         })
+    }
+
+    /// It has the rules of other filesystems for the size and the place. With no page cache, it has no need
+    /// of `O_DIRECT`.
+    #[inline(never)]
+    fn write_atomically(
+        inode: &Inode<T>,
+        offset: u64,
+        len: usize,
+        source: &mut UserSource,
+    ) -> Result<usize> {
+        let fits = u32::try_from(len).is_ok_and(|len| T::ATOMIC_WRITES.contains(&len));
+        if !fits || !len.is_power_of_two() || offset & (len as u64 - 1) != 0 || source.left() != len
+        {
+            return Err(EINVAL);
+        }
+        let may_wait = source.may_wait();
+        source.with_all(|bytes| T::write_atomically(inode, offset, bytes, may_wait)).map(|()| len)
     }
 
     /// # Safety
@@ -202,7 +234,8 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: both are valid and of `T`, and nothing else has the file yet.
         from_result(|| unsafe {
             T::check(Inode::<T>::from_raw(inode).super_block())?;
-            (*file).f_mode |= bindings::HELPER_FMODE_DIRECT;
+            (*file).f_mode |=
+                bindings::HELPER_FMODE_DIRECT | bindings::HELPER_FMODE_CAN_ATOMIC_WRITE;
             Ok(bindings::generic_file_open(inode, file))
         })
     }
@@ -267,9 +300,11 @@ impl<T: FileSystem> Table<T> {
             }
             match mode {
                 Fallocate::Allocate { .. } => change(),
-                Fallocate::Zero { .. } | Fallocate::Punch => {
-                    inode.with_range_unmapped(range.clone(), None, change)
-                }
+                Fallocate::Zero { .. } | Fallocate::Punch => inode.with_range_unmapped(
+                    range.start.min(inode.size())..range.end,
+                    None,
+                    change,
+                ),
                 Fallocate::Collapse | Fallocate::Insert => {
                     inode.with_range_unmapped(range.start..END, Some(range.start), change)
                 }

@@ -16,8 +16,10 @@
 #include <linux/filelock.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
+#include <linux/fsnotify.h>
 #include <linux/highmem.h>
 #include <linux/iomap.h>
+#include <linux/lz4.h>
 #include <linux/mm.h>
 #include <linux/major.h>
 #include <linux/module.h>
@@ -33,13 +35,17 @@
 #include <linux/sysfs.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
+#include <linux/zstd.h>
 
 const unsigned int HELPER_SB_RDONLY = SB_RDONLY;
 const unsigned int HELPER_SB_SILENT = SB_SILENT;
 const unsigned int HELPER_SB_POSIXACL = SB_POSIXACL;
 const unsigned int HELPER_FMODE_DIRECT = (__force unsigned int)(FMODE_CAN_ODIRECT | FMODE_NOWAIT);
 const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
+const unsigned int HELPER_FMODE_CAN_ATOMIC_WRITE = (__force unsigned int)FMODE_CAN_ATOMIC_WRITE;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
+const int HELPER_IOCB_ATOMIC = IOCB_ATOMIC;
+const size_t HELPER_LZ4_MEM_COMPRESS = LZ4_MEM_COMPRESS;
 const unsigned int HELPER_LOOKUP_CREATE = LOOKUP_CREATE;
 const unsigned int HELPER_LOOKUP_FOLLOW = LOOKUP_FOLLOW;
 const unsigned int HELPER_GFP_FS = (__force unsigned int)__GFP_FS;
@@ -57,6 +63,13 @@ void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_wri
 void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }
 void helper_queue_long_work(struct work_struct *work) { queue_work(system_dfl_long_wq, work); }
 void helper_ratelimit_default_init(struct ratelimit_state *state) { ratelimit_default_init(state); }
+
+/* Compression */
+size_t helper_zstd_cctx_bytes(int level, size_t len) { zstd_parameters parameters = zstd_get_params(level, len); return zstd_cctx_workspace_bound(&parameters.cParams); }
+void *helper_zstd_init_cctx(void *memory, size_t len) { return zstd_init_cctx(memory, len); }
+size_t helper_zstd_compress(void *context, void *to, size_t room, const void *from, size_t len, int level) { zstd_parameters parameters = zstd_get_params(level, len); return zstd_compress_cctx(context, to, room, from, len, &parameters); }
+void *helper_zstd_init_dctx(void *memory, size_t len) { return zstd_init_dctx(memory, len); }
+size_t helper_zstd_decompress(void *context, void *to, size_t room, const void *from, size_t len) { return zstd_decompress_dctx(context, to, room, from, len); }
 
 /* Devices */
 u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
@@ -142,11 +155,24 @@ void *helper_page_address(struct page *page) { return page_address(page); }
 bool helper_file_wants_short_hash(const struct file *file) { return file->f_mode & FMODE_32BITHASH || (!(file->f_mode & FMODE_64BITHASH) && (in_compat_syscall() || BITS_PER_LONG == 32)); }
 int helper_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
 bool helper_file_owner_or_capable(struct file *file) { return inode_owner_or_capable(file_mnt_idmap(file), file_inode(file)); }
+struct mnt_idmap *helper_file_mnt_idmap(const struct file *file) { return file_mnt_idmap(file); }
+const struct path *helper_file_path(const struct file *file) { return &file->f_path; }
+void helper_file_start_write(struct file *file) { file_start_write(file); }
+void helper_file_end_write(struct file *file) { file_end_write(file); }
+void helper_fsnotify_modify(struct file *file) { fsnotify_modify(file); }
+void helper_fsnotify_written(struct dentry *dentry) { fsnotify_dentry(dentry, FS_MODIFY | FS_CLOSE_WRITE); }
+unsigned long helper_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
+struct file *helper_open_tmpfile(const struct file *dir) { return kernel_tmpfile_open(file_mnt_idmap(dir), &dir->f_path, S_IFREG | 0600, O_WRONLY | O_EXCL | O_LARGEFILE, current_cred()); }
+struct dentry *helper_start_creating(const struct file *dir, const char *name) { return start_creating_killable(file_mnt_idmap(dir), dir->f_path.dentry, &QSTR(name)); }
+void helper_end_creating(struct dentry *dentry) { end_creating(dentry); }
+int helper_security_path_mknod(const struct path *dir, struct dentry *dentry, umode_t mode) { return security_path_mknod(dir, dentry, mode, 0); }
+void **helper_dentry_data(struct dentry *dentry) { return &dentry->d_fsdata; }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
 void helper_file_accessed(struct file *file) { file_accessed(file); }
 bool helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }
+bool helper_user_backed_iter(const struct iov_iter *iter) { return user_backed_iter(iter); }
 size_t helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
 size_t helper_copy_from_iter_flushcache(void *to, size_t len, struct iov_iter *iter) { return _copy_from_iter_flushcache(to, len, iter); }
 size_t helper_copy_mc_to_iter(const void *from, size_t len, struct iov_iter *iter) { return _copy_mc_to_iter(from, len, iter); }

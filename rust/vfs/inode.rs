@@ -53,11 +53,20 @@ pub struct InodeState {
     pub has_xattrs: bool,
 }
 
+/// How long a writer expects what it writes to stay.
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub enum Lifetime {
+    Short,
+    Middling,
+    Long,
+}
+
 /// The flags of `chattr` that this crate knows.
 pub mod flags {
     pub use crate::bindings::{
-        FS_APPEND_FL, FS_DAX_FL, FS_DIRSYNC_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL,
-        FS_SYNC_FL,
+        FS_APPEND_FL, FS_COMPR_FL, FS_DAX_FL, FS_DIRSYNC_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL,
+        FS_NODUMP_FL, FS_SYNC_FL,
     };
 }
 
@@ -292,6 +301,32 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn lock(&self) -> &RwSemaphore {
         // SAFETY: the semaphore is initialized with the inode, and lives as long.
         unsafe { RwSemaphore::from_raw(&raw mut (*self.as_raw()).i_rwsem) }
+    }
+
+    /// Runs `change` with it locked, unless it is immutable or append-only.
+    pub fn with_lock<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
+        let _lock = self.lock().write(0);
+        self.require_changeable().and_then(|()| change())
+    }
+
+    pub(crate) fn require_changeable(&self) -> Result {
+        // SAFETY: the inode is valid.
+        let flags = unsafe { (*self.as_raw()).i_flags };
+        (flags & (bindings::S_IMMUTABLE | bindings::S_APPEND) == 0).then_some(()).ok_or(EPERM)
+    }
+
+    /// What `F_SET_RW_HINT` has said of it, if anything.
+    #[inline]
+    pub fn lifetime(&self) -> Option<Lifetime> {
+        // SAFETY: the inode is valid. The VFS too reads and writes the field without a lock.
+        match unsafe { (&raw const (*self.as_raw()).i_write_hint).read_volatile() } {
+            bindings::rw_hint_WRITE_LIFE_NOT_SET => None,
+            bindings::rw_hint_WRITE_LIFE_SHORT => Some(Lifetime::Short),
+            bindings::rw_hint_WRITE_LIFE_LONG | bindings::rw_hint_WRITE_LIFE_EXTREME => {
+                Some(Lifetime::Long)
+            }
+            _ => Some(Lifetime::Middling),
+        }
     }
 
     /// Takes over the size and the modification and change times. The inode should be locked.

@@ -263,12 +263,17 @@ impl<T: FileSystem> Tables<T> {
             // These attributes have the values of their flags.
             let shown = bindings::STATX_ATTR_IMMUTABLE
                 | bindings::STATX_ATTR_APPEND
-                | bindings::STATX_ATTR_NODUMP;
+                | bindings::STATX_ATTR_NODUMP
+                | bindings::STATX_ATTR_COMPRESSED;
             stat.attributes |= u64::from(extra.flags & shown);
             stat.attributes_mask |= u64::from(shown);
-            if wanted & bindings::STATX_DIOALIGN != 0
-                && u32::from(stat.mode) & bindings::S_IFMT == bindings::S_IFREG
-            {
+            let is_regular = u32::from(stat.mode) & bindings::S_IFMT == bindings::S_IFREG;
+            if wanted & bindings::STATX_WRITE_ATOMIC != 0 && is_regular {
+                let (least, most) = T::ATOMIC_WRITES.into_inner();
+                // SAFETY: `stat` is ours to fill.
+                unsafe { bindings::generic_fill_statx_atomic_writes(stat, least, most, 0) };
+            }
+            if wanted & bindings::STATX_DIOALIGN != 0 && is_regular {
                 // Any alignment works. Programs expect that of a device.
                 // SAFETY: the device is open.
                 let sector = unsafe {

@@ -73,8 +73,8 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::unmap_mapping_range(self.mapping(), start as i64, len as i64, 0) };
     }
 
-    /// Writes back and unmaps `range`. A pinned page gives an error, unless it `may_wait` for that.
-    fn break_layout(&self, range: &Range<u64>, may_wait: bool) -> Result {
+    /// Writes back and unmaps `range`. A pinned page gives `EBUSY`, unless it `may_wait` for that.
+    pub(crate) fn break_layout(&self, range: &Range<u64>, may_wait: bool) -> Result {
         if !self.was_mapped() {
             return Ok(());
         }
@@ -84,7 +84,8 @@ impl<T: FileSystem> Inode<T> {
         // SAFETY: the inode is valid, and its callers hold its invalidate lock exclusively.
         unsafe {
             to_result(bindings::filemap_write_and_wait_range(self.mapping(), first, last))?;
-            to_result(bindings::dax_break_layout(self.as_raw(), first, last, wait))?;
+            to_result(bindings::dax_break_layout(self.as_raw(), first, last, wait))
+                .map_err(|error| if may_wait { error } else { EBUSY })?;
         }
         self.super_block().copies().forget(self.owner(), indexes(range));
         Ok(())
@@ -92,36 +93,52 @@ impl<T: FileSystem> Inode<T> {
 
     /// Runs `change`, which may free or move the blocks of `range`, while none is mapped or pinned.
     /// Private pages from `discard_from` on are lost.
-    pub(crate) fn with_range_unmapped(
+    pub fn with_range_unmapped<R>(
         &self,
         range: Range<u64>,
         discard_from: Option<u64>,
-        change: impl FnOnce() -> Result,
-    ) -> Result {
-        let _lock = self.invalidate_lock().write(0);
-        self.break_layout(&range, true)?;
-        change()?;
-        if let Some(start) = discard_from.filter(|_| self.was_mapped()) {
-            // SAFETY: the mapping is valid. No length means to the end.
-            unsafe {
-                bindings::unmap_mapping_range(
-                    self.mapping(),
-                    start.next_multiple_of(PAGE_SIZE as u64) as i64,
-                    0,
-                    1,
-                )
-            };
-        }
-        Ok(())
+        change: impl FnOnce() -> Result<R>,
+    ) -> Result<R> {
+        self.with_range_free(range, true, || {
+            let result = change()?;
+            discard_from.inspect(|&start| self.discard_pages(start));
+            Ok(result)
+        })
     }
 
-    /// Runs `change`, which may move the last block, unless the file has a shared writable mapping or
-    /// that block is pinned.
-    pub fn with_tail_unmapped<R>(&self, change: impl FnOnce() -> R) -> Option<R> {
+    /// Likewise, but it keeps private pages. A pinned page gives `EBUSY`, unless it `may_wait` for that.
+    pub fn with_range_free<R>(
+        &self,
+        range: Range<u64>,
+        may_wait: bool,
+        change: impl FnOnce() -> Result<R>,
+    ) -> Result<R> {
+        let _lock = self.invalidate_lock().write(0);
+        self.break_layout(&(range.start.min(END)..range.end.min(END)), may_wait)?;
+        change()
+    }
+
+    /// Unmaps the pages that are wholly from `start` on, private ones too.
+    pub(crate) fn discard_pages(&self, start: u64) {
+        if self.was_mapped() {
+            let start = start.next_multiple_of(PAGE_SIZE as u64) as i64;
+            // SAFETY: the mapping is valid. No length means to the end.
+            unsafe { bindings::unmap_mapping_range(self.mapping(), start, 0, 1) };
+        }
+    }
+
+    /// Runs `change`, which may move the blocks from the offset that `start` gives on, unless the file has a
+    /// shared writable mapping or one of those is pinned.
+    pub fn with_tail_unmapped<R>(
+        &self,
+        start: impl FnOnce() -> u64,
+        change: impl FnOnce() -> R,
+    ) -> Option<R> {
         let _lock = self.invalidate_lock().write(0);
         // SAFETY: the mapping is valid.
         let writable = unsafe { bindings::helper_mapping_writably_mapped(self.mapping()) };
-        (!writable && self.break_layout(&(self.size()..END), false).is_ok()).then(change)
+        let is_free = || !self.was_mapped() || self.break_layout(&(start()..END), false).is_ok();
+        (!writable && is_free()).then(change)
     }
 
     /// Runs `change`, which may move any block, unless one is pinned. A file that is in some task's address

@@ -26,6 +26,8 @@ pub struct UserBuffer<const SOURCE: bool> {
     base: usize,
     /// Whether a copy has stopped short.
     faulted: bool,
+    /// Whether the request has `IOCB_NOWAIT`.
+    pub(crate) in_haste: bool,
 }
 
 /// The bytes of a write.
@@ -38,10 +40,10 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
     ///
     /// `iter` must meet the type invariant.
     pub(crate) unsafe fn new(iter: *mut bindings::iov_iter) -> Self {
-        Self { iter, base: 0, faulted: false }
+        Self { iter, base: 0, faulted: false, in_haste: false }
     }
 
-    fn left(&self) -> usize {
+    pub(crate) fn left(&self) -> usize {
         // SAFETY: `iter` is valid, by the type invariant.
         unsafe { bindings::helper_iov_iter_count(self.iter) }
     }
@@ -87,6 +89,32 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
 }
 
 impl UserSource {
+    /// Whether its write may wait for a pinned page. One from a pipe could be waiting for itself.
+    pub fn may_wait(&self) -> bool {
+        // SAFETY: `iter` is valid, by the type invariant.
+        !self.in_haste && unsafe { bindings::helper_user_backed_iter(self.iter) }
+    }
+
+    /// Fills `buffer` with its bytes after the first `skip`. Returns how many it could.
+    pub fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> usize {
+        self.seek(skip);
+        // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid source.
+        self.without_faults(buffer.len(), |iter| unsafe {
+            bindings::_copy_from_iter(buffer.as_mut_ptr().cast(), buffer.len(), iter)
+        })
+    }
+
+    /// Gives `take` a copy of all of it, and is used up if that succeeds. This waits for page faults.
+    pub(crate) fn with_all(&mut self, take: impl FnOnce(&[u8]) -> Result) -> Result {
+        self.base = self.left();
+        let mut bytes = KVVec::from_elem(0, self.base, GFP_KERNEL)?;
+        // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid source.
+        let copied =
+            unsafe { bindings::_copy_from_iter(bytes.as_mut_ptr().cast(), bytes.len(), self.iter) };
+        let whole = (copied == bytes.len()).then_some(()).ok_or(EFAULT);
+        whole.and_then(|()| take(&bytes)).inspect_err(|_| self.seek(0))
+    }
+
     /// Stores its bytes of `range` at `address`, past the cache. Returns how many it could.
     pub fn copy_to(
         &mut self,

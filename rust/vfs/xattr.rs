@@ -19,6 +19,8 @@ pub struct XattrChange<'a> {
     pub exists: Option<bool>,
     /// The mode that the file gets at the same time.
     pub mode: Option<u16>,
+    /// Whether the current task owns the file, or may act as if it did.
+    pub is_by_owner: &'a dyn Fn() -> bool,
 }
 
 /// What a filesystem does for extended attributes. The VFS has checked the permissions.
@@ -153,7 +155,7 @@ impl<T: FileSystem> Xattrs<T> {
     /// Only the VFS may call this, through [`Self::HANDLERS`].
     unsafe extern "C" fn set(
         handler: *const bindings::xattr_handler,
-        _: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         _: *mut bindings::dentry,
         inode: *mut bindings::inode,
         suffix: *const c_char,
@@ -172,7 +174,9 @@ impl<T: FileSystem> Xattrs<T> {
             bindings::XATTR_REPLACE => Some(true),
             _ => return status(T::xattr(inode, name, None).and(Err(EEXIST))),
         };
-        status(T::set_xattr(inode, &XattrChange { name, value, exists, mode: None }))
+        // SAFETY: both are valid during this call.
+        let is_by_owner = &|| unsafe { bindings::inode_owner_or_capable(idmap, inode.as_raw()) };
+        status(T::set_xattr(inode, &XattrChange { name, value, exists, mode: None, is_by_owner }))
     }
 
     /// # Safety
@@ -281,6 +285,8 @@ impl<T: FileSystem> Xattrs<T> {
                     value: value.as_deref(),
                     exists: None,
                     mode: Some(mode),
+                    // The VFS lets nobody else set an ACL.
+                    is_by_owner: &|| true,
                 },
             )?;
             (*inode.as_raw()).i_mode = mode;

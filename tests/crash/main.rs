@@ -22,6 +22,8 @@ enum Behind {
     Chip,
     Disk,
     Nothing,
+    /// Any, with policies and transactions
+    Policies,
 }
 
 impl Behind {
@@ -29,6 +31,7 @@ impl Behind {
         match self {
             Self::Chip => Box::new(Case::with_chip()),
             Self::Disk => Box::new(Case::with_disk()),
+            Self::Policies => Box::new(Case::with_policies()),
             Self::Nothing => Box::new(Case::all()),
         }
     }

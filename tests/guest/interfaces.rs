@@ -128,13 +128,3 @@ fn a_filesystem_that_is_shut_down_gives_eio_and_keeps_what_it_had() {
     mounted.cycle();
     assert_eq!(sh("cat /mnt/*"), "kept\n");
 }
-
-#[test]
-fn a_write_that_must_be_atomic_is_refused_and_changes_nothing() {
-    let _mounted = Mounted::new(LARGE);
-    python(
-        "RWF_ATOMIC, fd = 0x40, os.open('file', os.O_RDWR | os.O_CREAT)
-os.write(fd, b'o' * 4096)
-assert fails(os.pwritev, fd, [b'n' * 1024], 0, RWF_ATOMIC) == 'ENOTSUP' and os.pread(fd, 4096, 0) == b'o' * 4096",
-    );
-}

@@ -15,5 +15,7 @@ mod machine;
 mod mappings;
 mod model;
 mod mounting;
+mod policies;
 mod reclamation;
+mod transactions;
 mod xattrs;

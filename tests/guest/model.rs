@@ -74,6 +74,15 @@ fn calls_on_files_that_keep_moving_between_the_devices_match_the_model() {
 }
 
 #[test]
+fn policies_and_transactions_match_the_model() {
+    let mounted = Mounted::new(LARGE);
+    run("/mnt", Profile::POLICIES, 500, false, || mounted.cycle());
+    drop(mounted);
+    let mounted = Mounted::pair(",mover=eager");
+    run("/mnt", Profile::POLICIES, 150, false, || mounted.cycle());
+}
+
+#[test]
 fn two_cpus_share_directories_on_a_small_device() {
     let _mounted = Mounted::new(SMALL);
     let result = json("grainfs-workload stress /mnt 15");

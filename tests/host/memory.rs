@@ -5,7 +5,7 @@
 use grainfs_engine::{Error, Result};
 use grainfs_tests::crash::starts::start;
 use grainfs_tests::crash::steps::{MOVES, STEPS};
-use grainfs_tests::crash::Allowed;
+use grainfs_tests::crash::{Allowed, EDITS};
 use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::engine::Engine;
 use grainfs_tests::operation::{Operation, Subject};
@@ -41,8 +41,13 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
         len: Some(65_536),
     };
     let mut failures = 0;
-    for name in ["small", "deep", "thinned", "pair-mixed", "pair-short", "chip-dirty"] {
-        let moves = if name.contains('-') { MOVES } else { &[] };
+    for name in ["small", "deep", "thinned", "pair-mixed", "pair-short", "chip-dirty", "policy-lz4"]
+    {
+        let moves = match name.split_once('-') {
+            Some(("policy", _)) => EDITS,
+            Some(_) => MOVES,
+            None => &[],
+        };
         for (step, plan) in STEPS
             .iter()
             .chain(moves)
@@ -67,8 +72,13 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
                 assert_eq!(outcome, Err(Error::NoMemory), "{name},{step}: allocation {index}");
                 rig.engine.assert_clean();
                 let found = Engine::mount(Simulated::holding(rig.engine.medium.bytes())).snapshot();
+                // A policy stands, whatever becomes of the contents.
+                let mut after = before.clone();
+                if let Operation::Policy(..) = operation {
+                    after.apply(&operation).unwrap();
+                }
                 assert!(
-                    Allowed::new(&before, &operation, &before, None).admits(&found),
+                    Allowed::new(&before, &operation, &after, None).admits(&found),
                     "{name},{step}"
                 );
                 _ = rig.prepare(&operation);

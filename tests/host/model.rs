@@ -149,6 +149,22 @@ fn a_chip_that_keeps_filling_up_and_being_cleaned_matches_the_model() {
 }
 
 #[test]
+fn policies_and_transactions_match_the_model_on_every_store() {
+    let moving = Profile { move_odds: 15, ..Profile::POLICIES };
+    for seed in 0..2 {
+        run(seed, Profile::POLICIES, 32 * MIB, 4000, false);
+        run_on(Engine::pair(4 * MIB, 32 * MIB), seed, moving, 2500, false);
+        run_on(Engine::flash(4 * MIB, large_pages(200)), seed, moving, 2500, false);
+    }
+}
+
+#[test]
+fn policies_and_transactions_on_a_device_that_keeps_filling_up_match_the_model() {
+    let refused = run(0, Profile { paths: 200, ..Profile::POLICIES }, 4 * MIB, 8000, true);
+    assert!(refused > 100, "the device was full only {refused} times");
+}
+
+#[test]
 fn files_keep_their_numbers_while_their_count_swings_and_reclamation_is_forced() {
     for seed in 0..4 {
         let profile =

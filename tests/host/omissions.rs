@@ -9,7 +9,7 @@ use grainfs_tests::vm::{bash, success, top};
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-const CASES: [&str; 11] = [
+const CASES: [&str; 12] = [
     "small,create-secured",
     "small,symlink-run",
     "small,rename-over",
@@ -18,6 +18,7 @@ const CASES: [&str; 11] = [
     "small,truncate-1,overwrite,overwrite",
     "tails,store",
     "tails,preallocate,truncate-1,map",
+    "small,put",
     "pair-near,move-all",
     "pair-moved,move-in",
     "pair-moved,trim",

@@ -62,10 +62,20 @@ fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
 }
 
 #[test]
+fn a_slice_of_the_workloads_passes_with_policies_and_transactions() {
+    let slice = Case::with_policies()
+        .enumerate()
+        .filter(|(index, case)| index % [3, 251][case.steps() - 1] == 0);
+    let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
+    assert!(tally.workloads[1] > 50 && tally.states > 10_000, "{tally:?}");
+}
+
+#[test]
 fn the_workloads_all_differ_and_each_is_named_by_its_text() {
     let mut names: Vec<String> = Case::all()
         .chain(Case::with_disk())
         .chain(Case::with_chip())
+        .chain(Case::with_policies())
         .map(|case| case.to_string())
         .collect();
     assert!(names.iter().all(|name| name.parse::<Case>().unwrap().to_string() == *name));

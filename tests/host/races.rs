@@ -29,6 +29,7 @@ impl Platform for Shuttle {
     type Vector<T: Send + Sync> = host::Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
+    type Codec = grainfs_tools::codec::Codec;
 
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         host::crc32c(state, bytes)

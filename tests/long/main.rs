@@ -5,7 +5,8 @@
 
 use grainfs_tests::damage::{problems, VICTIMS};
 use grainfs_tests::kills::kill_rounds;
-use grainfs_tests::vm::{fsx, on_grainfs, walk_damaged, Bench};
+use grainfs_tests::pjdfstest::{assert_no_failure, PJDFSTEST};
+use grainfs_tests::vm::{fsx, on_flash, on_grainfs, walk_damaged, Bench};
 use serde_json::Value;
 
 const MIB: u64 = 1 << 20;
@@ -294,4 +295,66 @@ fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files()
     );
     println!("a tree of {tree} bytes: {}\nlarge files take {share:.2}%: {}", found[0], found[1]);
     assert!(tree >= 100 * MIB && share >= 90.0);
+}
+
+#[test]
+fn a_batched_put_takes_at_most_two_thirds_of_the_instructions_of_single_calls() {
+    let bench = Bench::default();
+    bench.host("cat \"$LINUX_SOURCE\"/kernel/*.c > text");
+    let script = format!("{FORMAT}; grainfs-workload policies /mnt /share/text; {CHECK}");
+    let result = &values(&bench.guest("--pmem 64M --icount --timeout 3000", &script))[0];
+    println!("{result:#}");
+    let [calls, put] = ["calls", "put"].map(|key| result["batches"][key].as_f64().unwrap());
+    assert!(put <= calls * 2.0 / 3.0);
+}
+
+#[test]
+fn the_linux_tree_takes_less_space_with_zstd_than_on_btrfs() {
+    let bench = Bench::default();
+    bench.host("xz -dc \"$LINUX_ARCHIVE\" > 0.tar");
+    let archive = "/dev/disk/by-id/virtio-data0";
+    let used = |name: &str, prepare: &str, check: &str| {
+        bench.host(&format!("truncate -s 1G {name}"));
+        let script = format!(
+            "{prepare}; tar -b 2048 -xf {archive} -C /mnt; sync -f /mnt; df -B1 --output=used /mnt | tail -1; {check}"
+        );
+        number(
+            &values(
+                &bench.guest(
+                    &format!("--pmem {name} --disk 0.tar --cpus 1 --timeout 14400"),
+                    &script,
+                ),
+            )[0],
+        )
+    };
+    let ours = used("grainfs", &FORMAT.replace("-qf", "-qf --policy compress=zstd"), CHECK);
+    bench.host("grainfs extract grainfs tree; tar -df 0.tar -C tree; rm -r tree");
+    let btrfs =
+        "mkfs.btrfs -q -m single /dev/pmem0 >&2; mount -o compress-force=zstd:3 /dev/pmem0 /mnt";
+    let theirs = used("btrfs", btrfs, "umount /mnt");
+    println!("{ours} bytes on grainfs, and {theirs} on Btrfs");
+    assert!(ours < theirs);
+}
+
+#[test]
+fn pjdfstest_and_fsx_pass_while_a_chip_is_written_and_cleaned() {
+    let output = on_flash(&format!("{PJDFSTEST}\n{}", fsx(&[300, 70_000, 1_000_000], 1)));
+    println!("{:#?}", output.lines().filter(|line| line.starts_with("/sys")).collect::<Vec<_>>());
+    assert_no_failure(&output, 1);
+    assert_eq!(output.matches("A-OK").count(), 3);
+}
+
+#[test]
+fn pjdfstest_and_fsx_pass_under_policies() {
+    let under =
+        |policy| format!("grainfs policy set /mnt {policy}; rm -f file-*\n{}", fsx(&[150_000], 1));
+    let scripts = [
+        "protect=checksum",
+        "protect=none compress=lz4",
+        "protect=checksum compress=zstd placement=hot",
+    ]
+    .map(under);
+    let output = on_grainfs("64M", &format!("{}\n{PJDFSTEST}", scripts.concat()));
+    assert_no_failure(&output, 1);
+    assert_eq!(output.matches("A-OK").count(), 3);
 }

@@ -28,7 +28,7 @@ pub struct Victim {
 
 /// One that is clean, one after a crash, one with many files, one that is full as well, one with a disk
 /// and one with a chip.
-pub static VICTIMS: LazyLock<[Victim; 6]> = LazyLock::new(|| {
+pub static VICTIMS: LazyLock<[Victim; 7]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [
         specimen::clean(0),
@@ -37,6 +37,7 @@ pub static VICTIMS: LazyLock<[Victim; 6]> = LazyLock::new(|| {
         crash::starts::filled(large),
         specimen::pair(),
         specimen::chip(),
+        specimen::policies(),
     ]
     .map(Victim::new)
 });

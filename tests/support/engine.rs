@@ -21,7 +21,9 @@ use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
     Attributes, Changes, Destination, Error, FileKind, FileOffset, Filesystem, FormatOptions,
 };
-use grainfs_engine::{Backing, Fallocate, Pace, Recovered, XattrChange, XattrName};
+use grainfs_engine::{
+    Backing, Change, Edit, Fallocate, Pace, Policy, Recovered, XattrChange, XattrName,
+};
 use grainfs_engine::{InodeNo, Link, Name, NewContent, NewFile, Result, Timestamp};
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -496,6 +498,31 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
                 name,
                 len.map(|len| pattern(len as u64, len)).as_deref(),
             )?,
+            Operation::Transact(edits) => {
+                let edits: Vec<_> = edits.iter().map(Operation::edited).collect();
+                let all = edits.iter().map(|(file, at, bytes)| {
+                    let write = bytes.as_ref().map(|bytes| Change::Write(FileOffset(*at), bytes));
+                    Ok(Edit {
+                        file: self.file(file)?,
+                        change: write.unwrap_or(Change::Truncate(*at)),
+                    })
+                });
+                self.fs.transact(&all.collect::<Result<Vec<_>>>()?, self.now, drop)?;
+            }
+            Operation::Put(path, seed, len) => {
+                let (directory, last) = split(path);
+                self.fs.create_filled(
+                    self.resolve(directory)?,
+                    name(last),
+                    &REGULAR,
+                    &pattern(*seed, *len),
+                    self.now,
+                )?;
+            }
+            Operation::Policy(path, text) => {
+                let policy = Policy::default().with(text.as_bytes())?;
+                self.fs.set_policy(self.resolve(path)?, policy, Some(self.now))?;
+            }
             Operation::Chmod(path, permissions) => {
                 change(path, Changes { permissions: Some(*permissions), ..Changes::default() })?
             }
@@ -581,6 +608,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Subject for Engin
             Error::Invalid(_) if matches!(operation, Operation::Fallocate { .. }) => Errno::INVAL,
             Error::NoAttribute => Errno::NODATA,
             Error::NoSpace => Errno::NOSPC,
+            Error::Unsupported => Errno::OPNOTSUPP,
             other => panic!("{operation:?}: {other}"),
         })
     }

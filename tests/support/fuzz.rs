@@ -4,10 +4,13 @@
 
 use crate::damage::{problems, repair, VICTIMS};
 use crate::engine::{open, Engine};
+use crate::generate::POLICIES;
+use crate::operation::TEXT;
 use crate::operation::{File, Kind, Movement, Operation, Path, RenameMode, Subject};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated};
 use grainfs_engine::format::{Features, Label, MAX_FILE_SIZE, MAX_TARGET};
+use grainfs_engine::ioctl::Scrub;
 use grainfs_engine::survey::{Cursor, MAX_STEP_PIECES};
 use grainfs_engine::{Error, Fallocate, FileKind, FileOffset, InodeNo, Recovered, Refusal, Result};
 use grainfs_tools::check::{check, find_superblock};
@@ -73,8 +76,10 @@ impl Input<'_> {
 
     /// An image with a few changes to its metadata, behind its checksums or not.
     fn image(&mut self) -> Bytes {
-        let (victim, mode) =
-            (&VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5])], self.below(256));
+        let (victim, mode) = (
+            &VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6])],
+            self.below(256),
+        );
         let (mut image, metadata) = (victim.bytes.clone(), &victim.seals.metadata);
         let mut unsealed = Vec::new();
         for _ in 0..mode % 8 {
@@ -102,7 +107,7 @@ impl Input<'_> {
     fn operation(&mut self) -> Operation {
         let (path, keep_size) = (self.pick(&PATHS), self.below(2) == 1);
         let file = if self.below(8) == 1 { File::Open(0) } else { File::Named(path.clone()) };
-        match self.below(20) {
+        match self.below(23) {
             0 => Operation::Unlink(path),
             1 => Operation::RemoveDirectory(path),
             2 => {
@@ -155,6 +160,21 @@ impl Input<'_> {
             15 => Operation::Close(0),
             16 => Operation::Map(file),
             17 => Operation::Compact,
+            18 => Operation::Policy(path, self.pick(&POLICIES)),
+            19 => Operation::Put(path, TEXT, self.amount() as usize % 70_000),
+            20 => {
+                let mut edit = |_| {
+                    let (file, at) = (
+                        File::Named(self.pick(&[path.clone(), "spread".to_owned()])),
+                        self.amount(),
+                    );
+                    match self.amount() as usize % 70_000 {
+                        0 => Operation::Truncate { file, size: at },
+                        len => Operation::Write { file, offset: at, len, seed: TEXT },
+                    }
+                };
+                Operation::Transact((0..3).map(&mut edit).collect())
+            }
             _ => {
                 let start = self.amount();
                 let trim = Movement::Trim(start..start.saturating_add(self.amount()));
@@ -268,7 +288,9 @@ pub fn needs_repair(image: Bytes) -> bool {
     }
     let engine: Engine = Engine::on(open(medium, true).unwrap());
     let mut errors = walk(&engine);
-    errors.retain(|&error| error != Error::DataIo || is_damage(&engine, error));
+    errors.retain(|&error| {
+        !matches!(error, Error::DataIo | Error::BadChunk(..)) || is_damage(&engine, error)
+    });
     assert_eq!((check(&engine.fs).problems, errors), (Vec::new(), Vec::new()));
     true
 }
@@ -282,7 +304,7 @@ fn is_repairable(medium: &Simulated) -> bool {
 /// that would make it read-only. Returns whether a survey has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
-    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5])].bytes.clone();
+    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6])].bytes.clone();
     let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {
@@ -291,7 +313,7 @@ pub fn ioctl(data: &[u8]) -> bool {
             pieces += 1;
             Ok(())
         };
-        let outcome = match input.below(8) {
+        let outcome = match input.below(9) {
             _ if input.0.is_empty() => break,
             0 => Cursor::read_from_bytes(&input.bytes(size_of::<Cursor>()))
                 .map(|new| cursor = new)
@@ -309,6 +331,10 @@ pub fn ioctl(data: &[u8]) -> bool {
                 .compact()
                 .and(engine.fs.store().log().map(|log| log.info()).transpose())
                 .map(drop),
+            7 => {
+                let mut scrub = Scrub::read_from_bytes(&input.bytes(size_of::<Scrub>())).unwrap();
+                engine.fs.scrub(file, &mut scrub)
+            }
             // A cursor can be from before any change.
             _ => engine.run(&input.operation()).map(drop),
         };

@@ -3,7 +3,7 @@
 //! Random operations, mostly valid, with sizes that cluster where a file changes form.
 
 use crate::model::Model;
-use crate::operation::{join, File, Kind, Movement, Operation, Path, RenameMode};
+use crate::operation::{join, File, Kind, Movement, Operation, Path, RenameMode, TEXT};
 use fastrand::Rng;
 use grainfs_engine::{Fallocate, FileKind};
 
@@ -22,6 +22,8 @@ pub struct Profile {
     pub compact_odds: u32,
     /// One in this many moves files between the devices. 0 is for a filesystem without a data device.
     pub move_odds: u32,
+    /// One in this many is a transaction, a put or a new policy. 0 is for other filesystems.
+    pub policy_odds: u32,
     /// The longest value of an extended attribute.
     pub max_xattr: u64,
 }
@@ -35,10 +37,14 @@ impl Profile {
         data_percent: 45,
         compact_odds: 40,
         move_odds: 0,
+        policy_odds: 0,
         max_xattr: 9000,
     };
     /// Few and small files, whose images are quick to judge.
     pub const SMALL: Self = Self { paths: 20, max_size: 14_000, ..Self::MIXED };
+    /// Files of a few chunks, under policies that keep changing.
+    pub const POLICIES: Self =
+        Self { paths: 20, max_size: 300_000, data_percent: 75, policy_odds: 5, ..Self::MIXED };
     /// Directories with many entries.
     pub const NAMES: Self = Self {
         paths: 1500,
@@ -47,6 +53,7 @@ impl Profile {
         data_percent: 10,
         compact_odds: 100,
         move_odds: 0,
+        policy_odds: 0,
         max_xattr: 100,
     };
     /// A few large files with many holes.
@@ -57,9 +64,19 @@ impl Profile {
         data_percent: 93,
         compact_odds: 40,
         move_odds: 0,
+        policy_odds: 0,
         max_xattr: 65_536,
     };
 }
+
+pub const POLICIES: [&str; 6] = [
+    "",
+    "protect=checksum",
+    "compress=lz4",
+    "compress=zstd",
+    "placement=hot",
+    "protect=checksum,compress=zstd,placement=cold",
+];
 
 pub struct Generator {
     rng: Rng,
@@ -88,6 +105,9 @@ impl Generator {
                 (Some(file), 5) => Movement::In(file),
                 _ => Movement::AllOut,
             });
+        }
+        if self.profile.policy_odds > 0 && self.rng.u32(..self.profile.policy_odds) == 0 {
+            return self.on_policies(model).unwrap_or_else(|| self.create(model));
         }
         loop {
             let operation = if self.rng.u32(..100) < self.profile.data_percent {
@@ -189,6 +209,41 @@ impl Generator {
         })
     }
 
+    fn on_policies(&mut self, model: &Model) -> Option<Operation> {
+        Some(match self.rng.u8(..10) {
+            ..3 => {
+                let path = self.pick(model, |_, kind| {
+                    matches!(kind, FileKind::Regular | FileKind::Directory)
+                })?;
+                Operation::Policy(path, self.rng.choice(POLICIES)?)
+            }
+            3 if model.paths().count() <= self.profile.paths => {
+                Operation::Put(self.new_path(model), self.seed(), self.size(65_536) as usize)
+            }
+            _ => {
+                let is_edit = |edit: &Operation| {
+                    matches!(
+                        edit,
+                        Operation::Truncate { .. } | Operation::Write { len: ..=30_000, .. }
+                    )
+                };
+                let edits =
+                    (0..self.rng.u8(1..=8)).filter_map(|_| self.on_data(model)).filter(is_edit);
+                Operation::Transact(edits.collect())
+            }
+        })
+    }
+
+    /// That of a write. Where there are policies, most compress.
+    fn seed(&mut self) -> u64 {
+        let seed = self.rng.u64(..);
+        if self.profile.policy_odds > 0 && seed % 4 > 0 {
+            TEXT | seed >> 16
+        } else {
+            seed
+        }
+    }
+
     /// A number up to `most`: often small, and often at or beside a multiple of a grain.
     fn size(&mut self, most: u64) -> u64 {
         let scale = self.rng.choice([200, 200, 1500, 5000, 20_000, most]).unwrap();
@@ -251,6 +306,6 @@ impl Generator {
         };
         let limit = if self.rng.u32(..10) == 0 { most } else { 20_000 };
         let len = self.size(most.saturating_sub(offset).min(limit)) as usize;
-        (len > 0).then(|| Operation::Write { file, offset, len, seed: self.rng.u64(..) })
+        (len > 0).then(|| Operation::Write { file, offset, len, seed: self.seed() })
     }
 }

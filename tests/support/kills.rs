@@ -3,7 +3,8 @@
 //! Killing a VM under load, again and again, on one filesystem.
 //!
 //! Each of two threads runs seeded operations in a directory of its own, and after each has returned,
-//! stores their count on a second device. So the host can work out what the filesystem must hold.
+//! stores their count on a second device. So the host can work out what the filesystem must hold. The
+//! second thread also uses policies and transactions.
 
 use crate::crash::Allowed;
 use crate::engine::Engine;
@@ -28,7 +29,12 @@ const AIMS: usize = 5000;
 
 /// The operations of one thread in one round, each with the model before it.
 fn operations(round: u64, thread: u64) -> impl Iterator<Item = (Model, Operation)> {
-    let profile = Profile { paths: 30, max_size: 200_000, ..Profile::MIXED };
+    let profile = Profile {
+        paths: 30,
+        max_size: 200_000,
+        policy_odds: [0, 4][thread as usize],
+        ..Profile::MIXED
+    };
     let (mut model, mut generator) =
         (Model::default(), Generator::new(2 * round + thread, profile));
     std::iter::repeat_with(move || {

@@ -23,6 +23,7 @@ pub mod native;
 pub mod operation;
 pub mod paper;
 pub mod peers;
+pub mod pjdfstest;
 pub mod platform;
 pub mod seals;
 pub mod simulated;

@@ -5,7 +5,7 @@
 use crate::operation::{pattern, split, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
 use crate::operation::{Movement, SECURITY_LABEL};
 use crate::snapshot::{Snapshot, State};
-use grainfs_engine::{Fallocate, FileKind};
+use grainfs_engine::{Fallocate, FileKind, Policy};
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
@@ -19,6 +19,7 @@ pub struct Model {
     files: BTreeMap<Id, State>,
     open: Vec<Id>,
     next: Id,
+    has_had_policy: bool,
 }
 
 /// The state that `kind` of file starts in.
@@ -34,6 +35,15 @@ pub fn initial(kind: &Kind) -> State {
     State { kind, permissions, owner: (0, 0), links: 0, contents, xattrs }
 }
 
+const POLICY: &str = "user.grainfs.policy";
+
+fn is_chunked(state: &State) -> bool {
+    state
+        .xattrs
+        .get(POLICY)
+        .is_some_and(|text| Policy::default().with(text).unwrap().wants_chunks())
+}
+
 fn is_inside(path: &str, directory: &str) -> bool {
     path.strip_prefix(directory).is_some_and(|rest| rest.starts_with('/'))
 }
@@ -45,6 +55,7 @@ impl Default for Model {
             files: [(0, initial(&Kind::Directory))].into(),
             open: Vec::new(),
             next: 1,
+            has_had_policy: false,
         }
     }
 }
@@ -85,6 +96,12 @@ impl Model {
     ) -> Outcome {
         let outcome = subject.apply(operation);
         match (outcome, operation) {
+            // The policy stands, and the chunks wait. Until they have gone, no range can be shifted.
+            (Err(Errno::NOSPC), Operation::Policy(..)) if may_fill => _ = self.apply(operation),
+            (Err(Errno::OPNOTSUPP), Operation::Fallocate { .. }) if may_fill => {}
+            // A last chunk is stored anew to grow.
+            (Err(Errno::NOSPC), Operation::Truncate { file, size })
+                if may_fill && *size > self.contents(file).len() as u64 && self.has_had_policy => {}
             // It may have made the file longer first.
             (Err(Errno::NOSPC), Operation::Fallocate { file, .. }) if may_fill => {
                 let size = self.contents(file).len() as u64;
@@ -99,6 +116,8 @@ impl Model {
                 | Operation::Rename { .. }
                 | Operation::Write { .. }
                 | Operation::Store { .. }
+                | Operation::Transact(_)
+                | Operation::Put(..)
                 | Operation::Move(_)
                 | Operation::Xattr { len: Some(_), .. },
             ) if may_fill => {}
@@ -138,6 +157,17 @@ impl Model {
         self.files.insert(self.next, state);
         self.next += 1;
         self.next - 1
+    }
+
+    /// Like [`Self::make`], for a file of `kind` in `directory`.
+    fn make_in(&mut self, directory: &str, kind: &Kind) -> Id {
+        let (mut state, parent) = (initial(kind), &self.files[&self.paths[directory]]);
+        if matches!(state.kind, FileKind::Regular | FileKind::Directory) {
+            state
+                .xattrs
+                .extend(parent.xattrs.get(POLICY).map(|text| (POLICY.to_owned(), text.clone())));
+        }
+        self.make(state)
     }
 
     fn add(&mut self, path: &str, id: Id) -> Result<(), Errno> {
@@ -217,9 +247,13 @@ impl Model {
         start: usize,
         end: usize,
     ) -> Result<(), Errno> {
+        let is_chunked = is_chunked(self.state(file)?);
         let contents = &mut self.state(file)?.contents;
         let (size, aligned) = (contents.len(), (start | end) % 4096 == 0);
         match mode {
+            Fallocate::Collapse | Fallocate::Insert if aligned && is_chunked => {
+                return Err(Errno::OPNOTSUPP)
+            }
             Fallocate::Collapse if aligned && end < size => _ = contents.drain(start..end),
             Fallocate::Insert if aligned && start < size => {
                 _ = contents.splice(start..start, vec![0; end - start])
@@ -250,7 +284,23 @@ impl Subject for Model {
         match operation {
             Operation::Create(path, kind) => {
                 self.add(path, self.next)?;
-                self.make(initial(kind));
+                self.make_in(split(path).0, kind);
+            }
+            Operation::Put(path, seed, len) => {
+                self.apply(&Operation::Create(path.clone(), Kind::Regular))?;
+                self.write(&File::Named(path.clone()), 0, &pattern(*seed, *len))?;
+            }
+            Operation::Transact(edits) => {
+                edits.iter().try_for_each(|edit| self.id(edit.edited().0).map(drop))?;
+                edits.iter().try_for_each(|edit| self.apply(edit).map(drop))?;
+            }
+            Operation::Policy(path, text) => {
+                let xattrs = &mut self.state(&File::Named(path.clone()))?.xattrs;
+                xattrs.remove(POLICY);
+                xattrs.extend(
+                    (!text.is_empty()).then(|| (POLICY.to_owned(), text.as_bytes().to_vec())),
+                );
+                self.has_had_policy = true;
             }
             Operation::Link { from, to } => {
                 let id = self.find(from)?;
@@ -291,7 +341,7 @@ impl Subject for Model {
             }
             Operation::Open(path) => self.open.push(self.find(path)?),
             Operation::OpenUnnamed => {
-                let id = self.make(initial(&Kind::Regular));
+                let id = self.make_in("", &Kind::Regular);
                 self.open.push(id);
             }
             Operation::Name(index, path) => self.add(path, self.id(&File::Open(*index))?)?,

@@ -22,11 +22,19 @@ pub fn join(directory: &str, name: &str) -> Path {
     }
 }
 
+/// The top of a seed whose [`pattern`] compresses.
+pub const TEXT: u64 = 0x7e87 << 48;
+
 /// `len` bytes that depend on `seed`. None is zero, so that they differ from a hole.
 pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes.iter_mut().for_each(|byte| *byte = (*byte).max(1));
+    if seed >> 48 == TEXT >> 48 {
+        for at in (50..len).filter(|at| at % 50 > 3) {
+            bytes[at] = bytes[at - 50];
+        }
+    }
     bytes
 }
 
@@ -105,6 +113,12 @@ pub enum Operation {
         name: String,
         len: Option<usize>,
     },
+    /// Makes all of these writes and truncations, or none.
+    Transact(Vec<Operation>),
+    /// Makes a regular file that starts with the [`pattern`] of this seed and length.
+    Put(Path, u64, usize),
+    /// Gives a regular file or a directory the policy of this text.
+    Policy(Path, &'static str),
     Chmod(Path, u16),
     Chown(Path, u32, u32),
     /// Opens a regular file, as the last of the open files.
@@ -122,6 +136,17 @@ pub enum Operation {
     Compact,
     /// Needs a data device, and changes nothing that a user can see either.
     Move(Movement),
+}
+
+impl Operation {
+    /// The file of a write or a truncation, its offset or its size, and the bytes of a write.
+    pub fn edited(&self) -> (&File, u64, Option<Vec<u8>>) {
+        match self {
+            Self::Write { file, offset, len, seed } => (file, *offset, Some(pattern(*seed, *len))),
+            Self::Truncate { file, size } => (file, *size, None),
+            other => panic!("{other:?} is no edit"),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

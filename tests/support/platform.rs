@@ -52,6 +52,7 @@ impl Platform for Steered {
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Lock<host::Mutex<T>>;
     type RwLock = Lock<host::RwLock>;
+    type Codec = grainfs_tools::codec::Codec;
 
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         host::crc32c(state, bytes)

@@ -4,10 +4,11 @@
 
 use crate::crash::steps::{fallocate, named, write};
 use crate::engine::{open, small_pages, Engine, DIRECTORY, MIB, REGULAR};
+use crate::generate::POLICIES;
 use crate::operation::{File, Kind, Movement, Operation};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated, Weakness};
-use grainfs_engine::format::GROUP_BYTES;
+use grainfs_engine::format::{CHUNK, GROUP_BYTES};
 use grainfs_engine::{
     Changes, Counter, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
 };
@@ -182,6 +183,27 @@ pub fn chip() -> Bytes {
     engine.assert_clean();
     assert_eq!(engine.wear().bad, 3);
     cut(engine.medium.bytes(), &[Operation::Move(Movement::Out(named("near")))], 7)
+}
+
+/// A filesystem with each policy, cut off while one file has an open chunk and another is being compressed.
+pub fn policies() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    add_contents(&engine);
+    add_kinds(&engine);
+    let paths = ["size-1", "sparse", "size-750", "size-5000", "outer", "runs"];
+    for (path, policy) in paths.into_iter().zip(POLICIES) {
+        run(&engine, Operation::Policy(path.to_owned(), policy));
+    }
+    run(&engine, Operation::Policy(String::new(), "compress=lz4"));
+    fill(&engine, "spread", 0, 6 * CHUNK);
+    engine.assert_clean();
+    let last = [
+        Operation::Open("spread".to_owned()),
+        Operation::Store { file: named("spread"), offset: CHUNK, len: 9, seed: 1 },
+        Operation::Policy("size-100000".to_owned(), "compress=zstd"),
+    ];
+    cut(engine.medium.bytes(), &last, 10)
 }
 
 /// What is durable before fence number `fence` of `operations`, which start with no orphan finished.

@@ -5,17 +5,18 @@
 use crate::ear::Aged;
 use crate::mapping::Mapping;
 use crate::model::initial;
-use crate::operation::Movement;
 use crate::operation::{join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject};
+use crate::operation::{split, Movement};
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
-use grainfs_engine::{Fallocate, FileKind};
+use grainfs_engine::{Fallocate, FileKind, Policy};
 use grainfs_tools::mount::Mount;
 use grainfs_tools::xattrs::HostFile;
 use rustix::fs::{
     self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD,
 };
 use rustix::io::Errno;
+use std::ffi::CString;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
@@ -42,6 +43,10 @@ fn state(
         contents: contents(kind),
         xattrs,
     }
+}
+
+fn errno(error: std::io::Error) -> Errno {
+    Errno::from_io_error(&error).unwrap()
 }
 
 fn flags_of(mode: Fallocate) -> FallocateFlags {
@@ -130,6 +135,34 @@ impl Subject for Syscalls {
                 HostFile::Named(at(path)).set_xattr(name.as_bytes(), &pattern(*len as u64, *len))?
             }
             Operation::Xattr { path, name, len: None } => fs::lremovexattr(at(path), name)?,
+            Operation::Transact(edits) => {
+                let open = |(file, at, bytes): (&File, _, _)| match file {
+                    File::Named(path) => Ok((self.open(path)?, at, bytes)),
+                    File::Open(index) => Ok((self.open[*index].try_clone().unwrap(), at, bytes)),
+                };
+                let edits = edits
+                    .iter()
+                    .map(|edit| open(edit.edited()))
+                    .collect::<Result<Vec<_>, Errno>>()?;
+                let mut transaction = grainfs::Transaction::new();
+                for (file, at, bytes) in &edits {
+                    match bytes {
+                        Some(bytes) => transaction.write(file, *at, bytes),
+                        None => transaction.truncate(file, *at),
+                    };
+                }
+                transaction.commit().map_err(errno)?;
+            }
+            Operation::Put(path, seed, len) => {
+                let (directory, name) =
+                    (Mount::open(&self.root.join(split(path).0)).unwrap(), split(path).1);
+                let (name, contents) = (&CString::new(name).unwrap(), &pattern(*seed, *len));
+                let file = grainfs::NewFile { name, mode: 0o666, contents };
+                grainfs::put_files(directory, &[file]).remove(0).map_err(errno)?;
+            }
+            Operation::Policy(path, text) => {
+                fs::setxattr(at(path), Policy::XATTR, text.as_bytes(), fs::XattrFlags::empty())?
+            }
             Operation::Chmod(path, permissions) => {
                 fs::chmod(at(path), Mode::from_raw_mode((*permissions).into()))?
             }

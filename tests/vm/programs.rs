@@ -59,3 +59,18 @@ cd /; timeout 60 sh -c 'until umount /mnt; do sleep 0.2; done'; mount -t grainfs
         "rsync\noverlay\ncharacter special file\ncharacter special file\nloop\nnfs\n"
     );
 }
+
+#[test]
+fn the_examples_of_the_client_library_run_from_rust_and_from_c() {
+    let bench = grainfs_tests::vm::Bench::default();
+    let top = grainfs_tests::vm::top().display();
+    bench.host(&format!(
+        "make -sC '{top}' install-client DESTDIR=\"$PWD\" PREFIX=/client
+        flags=$(PKG_CONFIG_PATH=client/lib/pkgconfig pkg-config --define-prefix --cflags --libs grainfs)
+        cc -Wall -Wextra -Werror -o from-c '{top}/userspace/client/examples/transfer.c' $flags
+        cp '{top}/target/release/examples/transfer' from-rust"
+    ));
+    let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt
+        for program in from-c from-rust; do mkdir /mnt/$program; LD_LIBRARY_PATH=/share/client/lib /share/$program /mnt/$program; done";
+    assert_eq!(bench.guest("--pmem 8M", script), "savings: 70\ncurrent: 130\n".repeat(2));
+}

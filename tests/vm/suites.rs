@@ -2,48 +2,16 @@
 
 //! Other people's test suites.
 
-use grainfs_tests::vm::{fsx, on_flash, on_grainfs};
+use grainfs_tests::pjdfstest::{assert_no_failure, PJDFSTEST};
+use grainfs_tests::vm::{fsx, on_grainfs};
 
-const PJDFSTEST: &str = r#"for user in tests:3001 pjdfstest:3002; do
-    echo "${user%:*}:x:${user#*:}:${user#*:}::/:/bin/sh" >> /etc/passwd; echo "${user%:*}:x:${user#*:}:" >> /etc/group
-done
-cat > /tmp/config.toml <<END
-[features]
-posix_fallocate = {}
-rename_ctime = {}
-utime_now = {}
-utimensat = {}
-secondary_fs = "/tmp"
-[settings]
-naptime = 0.02
-allow_remount = false
-[dummy_auth]
-entries = [["nobody", "nogroup"], ["tests", "tests"], ["pjdfstest", "pjdfstest"]]
-END
-cp /share/pjdfstest /usr/local/bin/; pjdfstest -c /tmp/config.toml -p /mnt"#;
 /// Other tests leave files open, which would keep these from remounting.
 const REMOUNTING: &str =
     "sed -i /allow_remount/s/false/true/ /tmp/config.toml; pjdfstest -c /tmp/config.toml -p /mnt erofs";
 
-#[track_caller]
-fn assert_no_failure(output: &str, runs: usize) {
-    let summaries: Vec<&str> = output.lines().filter(|line| line.starts_with("Summary")).collect();
-    println!("{summaries:#?}");
-    let is_clean = |summary: &&str| summary.contains(" 0 failed") && !summary.contains(" 0 passed");
-    assert!(summaries.len() == runs && summaries.iter().all(is_clean), "{output}");
-}
-
 #[test]
 fn pjdfstest_has_no_failure() {
     assert_no_failure(&on_grainfs("64M", &format!("{PJDFSTEST}\n{REMOUNTING}")), 2);
-}
-
-#[test]
-fn pjdfstest_and_fsx_pass_while_a_chip_is_written_and_cleaned() {
-    let output = on_flash(&format!("{PJDFSTEST}\n{}", fsx(&[300, 70_000, 1_000_000], 1)));
-    println!("{:#?}", output.lines().filter(|line| line.starts_with("/sys")).collect::<Vec<_>>());
-    assert_no_failure(&output, 1);
-    assert_eq!(output.matches("A-OK").count(), 3);
 }
 
 #[test]

@@ -6,6 +6,7 @@
 
 mod flash;
 mod lookups;
+mod policies;
 mod space;
 mod speed;
 mod starve;
@@ -47,6 +48,8 @@ enum Workload {
     Flash { load: Option<grainfs_tests::flash::Load> },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },
+    /// Count what batches save, and what each policy costs for the contents of TEXT
+    Policies { directory: PathBuf, text: PathBuf },
     /// Make COUNT empty files
     Names { directory: PathBuf, count: usize },
     /// Time lookups of a thousand of those files, none of them cached
@@ -129,6 +132,7 @@ fn main() -> anyhow::Result<()> {
             Ok(serde_json::to_value(load.map_or_else(flash::mounts, flash::measure)?)?)
         }
         Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
+        Workload::Policies { directory, text } => policies::measure(&directory, &text),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),
         Workload::Endless { directory, counts, round } => {

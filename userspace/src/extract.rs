@@ -12,7 +12,9 @@ use crate::xattrs::HostFile;
 use anyhow::{bail, Context};
 use grainfs_engine::format::{MAX_TARGET, MAX_XATTR_VALUE, PER_BLOCK};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::{Attributes, FileKind, FileOffset, Filesystem, InodeNo, Timestamp, XattrName};
+use grainfs_engine::{
+    Attributes, FileKind, FileOffset, Filesystem, InodeNo, Policy, Timestamp, XattrName,
+};
 use rustix::fd::OwnedFd;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
 use std::collections::{HashMap, HashSet};
@@ -125,7 +127,7 @@ fn set_attributes<P: Platform>(
             .context("cannot set its owner")?;
     }
     // A change of owner would drop file capabilities, and a failure here must not cost the mode.
-    let xattrs = attributes.has_xattrs.then(|| {
+    let xattrs = (attributes.has_xattrs || attributes.policy != Policy::default()).then(|| {
         let copy = HostFile::new(
             directory,
             name,

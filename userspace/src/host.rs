@@ -18,6 +18,7 @@ impl<M: Medium + 'static, D: DataDevice + 'static> Platform for Host<M, D> {
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
+    type Codec = crate::codec::Codec;
 
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         crc32c(state, bytes)

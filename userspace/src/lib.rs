@@ -6,6 +6,7 @@
 #![deny(missing_docs)]
 
 pub mod check;
+pub mod codec;
 pub mod commands;
 pub mod data_image;
 pub mod estimate;

@@ -5,7 +5,7 @@
 use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, Survey, STATFS_MAGIC};
 use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, MOVE, SURVEY, SURVEY_FILE};
 use grainfs_engine::survey::{Piece, MAX_STEP_PIECES};
-use rustix::fd::OwnedFd;
+use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::ioctl::{ioctl, Setter, Updater};
@@ -15,9 +15,20 @@ use zerocopy::FromZeros;
 /// An open file or directory of a mounted grainfs.
 pub struct Mount(OwnedFd);
 
+impl AsFd for Mount {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
 impl Mount {
     /// Opens `path`, if it is a regular file or a directory on grainfs.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
+        Self::open_with(path, OFlags::empty())
+    }
+
+    /// Likewise, with more `flags`.
+    pub fn open_with(path: &Path, flags: OFlags) -> anyhow::Result<Self> {
         // Opening a device node can have effects, so the type is asked first.
         let is_openable = |stat: rustix::fs::Stat| {
             matches!(
@@ -26,7 +37,8 @@ impl Mount {
             )
         };
         anyhow::ensure!(is_openable(rustix::fs::stat(path)?), "not a directory or a regular file");
-        let file = rustix::fs::open(path, OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
+        let file =
+            rustix::fs::open(path, OFlags::NONBLOCK | OFlags::CLOEXEC | flags, Mode::empty())?;
         let ours = rustix::fs::fstatfs(&file)?.f_type as u32 == STATFS_MAGIC;
         anyhow::ensure!(
             ours && is_openable(rustix::fs::fstat(&file)?),

@@ -114,7 +114,7 @@ pub fn populate<P: Platform>(
     copier.copy_tree().with_context(|| format!("cannot copy {}", shown(&copier.path)))
 }
 
-/// Like [`populate`], but the files get their space and not their bytes.
+/// Like [`populate`], but files that are not in chunks get their space and not their bytes.
 pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
     let mut copier = Copier { measuring: true, ..Copier::new(filesystem, source) };
     copier.copy_tree().with_context(|| format!("cannot read {}", shown(&copier.path)))?;
@@ -275,6 +275,8 @@ impl<'a, P: Platform> Copier<'a, P> {
     }
 
     fn copy_contents(&mut self, file: &File, size: u64, copy: InodeNo) -> anyhow::Result<()> {
+        // What chunks take depends on their bytes.
+        let reads = !self.measuring || self.filesystem.attributes(copy)?.chunked;
         let mut position = 0;
         while position < size {
             let start = match rustix::fs::seek(file, SeekFrom::Data(position)) {
@@ -283,7 +285,7 @@ impl<'a, P: Platform> Copier<'a, P> {
             };
             let hole = rustix::fs::seek(file, SeekFrom::Hole(start))?;
             position = hole.min(size).min((start + 1).next_multiple_of(PIECE));
-            self.copy_piece(file, start..position, copy)?;
+            self.copy_piece(file, start..position, copy, reads)?;
             self.totals.block_bytes += position.next_multiple_of(BLOCK) - start / BLOCK * BLOCK;
         }
         self.totals.tiny_bytes +=
@@ -300,10 +302,11 @@ impl<'a, P: Platform> Copier<'a, P> {
         file: &File,
         Range { mut start, end }: Range<u64>,
         copy: InodeNo,
+        reads: bool,
     ) -> anyhow::Result<()> {
         while start < end {
             let (offset, len) = (FileOffset(start), (end - start) as usize);
-            let written = if self.measuring {
+            let written = if !reads {
                 self.filesystem.write(copy, offset, len, &mut Unread, now())?
             } else {
                 let piece = &mut self.buffer[..len];

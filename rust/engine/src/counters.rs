@@ -52,11 +52,15 @@ pub enum Counter {
     SegmentsLevelled,
     /// Those that it has emptied because their bits were flipping, or they were retired.
     SegmentsRescued,
+    /// The chunks that have given up their checksums for a time, so that a mapping could store to them.
+    ChunksOpened,
+    /// The times that a chunk was found to be damaged.
+    ChunkErrors,
 }
 
 impl Counter {
     /// Every counter, with the name that users see.
-    pub const ALL: [(Self, &'static CStr); 21] = [
+    pub const ALL: [(Self, &'static CStr); 23] = [
         (Self::BytesRequested, c"bytes_requested"),
         (Self::BytesWritten, c"bytes_written"),
         (Self::BytesCopiedByGrowth, c"bytes_copied_by_growth"),
@@ -78,6 +82,8 @@ impl Counter {
         (Self::BytesCleaned, c"bytes_cleaned"),
         (Self::SegmentsLevelled, c"segments_levelled"),
         (Self::SegmentsRescued, c"segments_rescued"),
+        (Self::ChunksOpened, c"chunks_opened"),
+        (Self::ChunkErrors, c"chunk_errors"),
     ];
 }
 

@@ -2,7 +2,7 @@
 
 //! What can go wrong, and where.
 
-use crate::format::{BlockNo, GroupNo, InodeNo, LaneNo, SegmentNo};
+use crate::format::{BlockNo, FileOffset, GroupNo, InodeNo, LaneNo, SegmentNo};
 use core::fmt;
 
 /// The result of an engine call.
@@ -49,6 +49,12 @@ pub enum Error {
     Io,
     /// The data device failed.
     DataIo,
+    /// A chunk of this file, at this offset, is not what was stored.
+    BadChunk(InodeNo, FileOffset),
+    /// The file is in chunks, so its bytes must be in memory. See [`crate::Filesystem::write`].
+    NeedsBytes,
+    /// The filesystem, or a file with its policy, cannot do that.
+    Unsupported,
     /// The change does not fit in a journal lane. Nothing was changed.
     TransactionTooLarge,
     /// A structure on the medium is damaged.
@@ -203,6 +209,11 @@ impl fmt::Display for Error {
             Self::ShutDown => "the filesystem is shut down",
             Self::Io => "input/output error",
             Self::DataIo => "input/output error on the data device",
+            Self::BadChunk(file, FileOffset(start)) => {
+                return write!(f, "the chunk at byte {start} of inode {file} is damaged")
+            }
+            Self::NeedsBytes => "the bytes are not in memory",
+            Self::Unsupported => "the filesystem or the file's policy does not allow that",
             Self::TransactionTooLarge => "the change does not fit in the journal",
             Self::Corrupt(corruption) => return corruption.fmt(f),
             Self::Refused(refusal) => return refusal.fmt(f),

@@ -32,6 +32,105 @@ pub const DATA_INFO: u32 = request::<DataInfo>(READ, 5);
 /// Describes the wear of a data device that is a chip. It fails with `EOPNOTSUPP` if there is none.
 pub const CHIP_INFO: u32 = request::<ChipInfo>(READ, 6);
 
+/// Gives the policy of the open file or directory.
+pub const GET_POLICY: u32 = request::<PolicyInfo>(READ, 7);
+/// Sets it, and stores the contents of a file as it asks. It needs the file's owner.
+pub const SET_POLICY: u32 = request::<PolicyInfo>(WRITE, 8);
+/// Makes all of a [`List`] of [`EditRequest`] or none. The open file only names the filesystem.
+pub const TRANSACT: u32 = request::<List>(WRITE, 9);
+/// Makes a file in the open directory for each of a [`List`] of [`Parcel`]. Each is there whole or not at all.
+pub const PUT_FILES: u32 = request::<List>(WRITE, 10);
+/// Reads a file of the open directory into each.
+pub const GET_FILES: u32 = request::<List>(WRITE, 11);
+/// Checks the next chunks of the open file.
+pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
+
+/// The most edits of a transaction.
+pub const MAX_EDITS: usize = 64;
+/// The most files that they can be to.
+pub const MAX_EDITED_FILES: usize = 8;
+/// The most bytes that they can write.
+pub const MAX_EDITED_BYTES: usize = 256 << 10;
+/// The most parcels of a call.
+pub const MAX_PARCELS: usize = 1024;
+/// The most bytes of a file that is put.
+pub const MAX_PARCEL_BYTES: usize = crate::format::CHUNK as usize;
+
+/// The argument of [`GET_POLICY`] and [`SET_POLICY`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct PolicyInfo {
+    /// See [`crate::Policy::numbers`].
+    pub numbers: [u8; 3],
+    /// 1 if some of the contents are not stored as the policy asks just now. It must be 0 to set one.
+    pub pending: u8,
+}
+
+/// An array in the caller's memory.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct List {
+    /// Its address.
+    pub items: u64,
+    /// Its length.
+    pub count: u64,
+}
+
+/// One edit of a transaction.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct EditRequest {
+    /// A descriptor of a regular file that is open for writing.
+    pub file: i32,
+    /// [`Self::WRITE`] or [`Self::TRUNCATE`].
+    pub kind: u32,
+    /// Where to write, or the new size.
+    pub offset: u64,
+    /// The address of the bytes to write.
+    pub bytes: u64,
+    /// How many. It must be 0 for a truncation.
+    pub len: u64,
+}
+
+#[allow(missing_docs)]
+impl EditRequest {
+    pub const WRITE: u32 = 1;
+    pub const TRUNCATE: u32 = 2;
+}
+
+/// One file that is put or got.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Parcel {
+    /// The address of its name, which ends with NUL and has no slash.
+    pub name: u64,
+    /// The address of its bytes, or of the room for them.
+    pub bytes: u64,
+    /// How many, up to 1 GiB.
+    pub len: u32,
+    /// For a file that is put, the mode, as for `open`.
+    pub mode: u32,
+    /// The call sets this to the size of the file, or to an error number below zero. A file that is larger
+    /// than its room has only its start read.
+    pub result: i64,
+}
+
+/// The argument of [`SCRUB`]. It starts as zeros, and each call adds to it. The counts are in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Scrub {
+    /// Where to go on.
+    pub offset: u64,
+    /// What matches its checksums.
+    pub sound: u64,
+    /// What does not, or cannot be read.
+    pub damaged: u64,
+    /// What has none just now.
+    pub unchecked: u64,
+    /// 1 if that was all.
+    pub finished: u64,
+}
+
 /// Sends the open file to the data device. It needs the file's owner, and a writable mount.
 pub const MOVE_OUT: u64 = 1;
 /// Brings the open file into the persistent memory, likewise.

@@ -44,10 +44,13 @@ pub mod survey;
 
 pub use counters::{Counter, Counters};
 pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
+pub use format::{Compression, Placement, Policy, Protection};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use namespace::{
     Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
     NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
 };
-pub use object::{Backing, MoverOptions, Pace, Stretch, StretchKind, Written, TINY_FILE};
+pub use object::{
+    Backing, Change, Edit, MoverOptions, Pace, Stretch, StretchKind, Written, TINY_FILE,
+};
 pub use store::data::DataSpace;

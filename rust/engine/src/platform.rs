@@ -2,7 +2,7 @@
 
 //! What the engine needs from its surroundings.
 
-use crate::format::ChipShape;
+use crate::format::{ChipShape, Compression};
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
 use core::ops::{DerefMut, Range};
@@ -148,6 +148,11 @@ pub trait Source<M> {
     ///
     /// It runs under an inode's lock, so it must stop short rather than wait for a page fault.
     fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize>;
+
+    /// All its bytes, if they are in memory.
+    fn bytes(&self) -> Option<&[u8]> {
+        None
+    }
 }
 
 /// Where the bytes of a read go. Like a [`Source`], it stops short rather than wait.
@@ -167,6 +172,10 @@ impl<M: Medium> Source<M> for &[u8] {
     fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize> {
         let bytes = self.get(range.start..range.end.min(self.len())).unwrap_or_default();
         medium.write(address, bytes).map(|()| bytes.len())
+    }
+
+    fn bytes(&self) -> Option<&[u8]> {
+        Some(self)
     }
 }
 
@@ -196,6 +205,26 @@ impl<M: Medium> Sink<M> for &mut [u8] {
         front.fill(0);
         front.len()
     }
+}
+
+/// The compressors, with the memory that they work in. They take that when they first need it.
+pub trait Codec: Default + Send {
+    /// Compresses up to a chunk of `input` into `output`. Returns the size, unless that has no room.
+    fn compress(
+        &mut self,
+        method: Compression,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>>;
+
+    /// Does the opposite. Returns the size, unless `input` is damaged or `output` has no room. Any input
+    /// takes bounded time and memory.
+    fn expand(
+        &mut self,
+        method: Compression,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>>;
 }
 
 /// A growable array whose allocations can fail.
@@ -256,6 +285,8 @@ pub enum LockClass {
     InheritedOrphans,
     /// Moves of a directory to another parent; before the inode locks.
     DirectoryMoves,
+    /// The memory for working on a chunk; after the inode locks, and one at a time.
+    Chunk,
     /// A journal lane; after the inode locks, and one at a time.
     Lane,
     /// The allocation table of the data device; after a lane.
@@ -316,6 +347,8 @@ pub trait Platform: Sized + 'static {
     type Mutex<T: Send>: Mutex<T> + Send + Sync;
     /// Locks for inodes.
     type RwLock: RwLock;
+    /// Compression.
+    type Codec: Codec;
 
     /// Continues the CRC-32C `state` over `bytes`, with no inversion before or after.
     fn crc32c(state: u32, bytes: &[u8]) -> u32;

@@ -4,6 +4,7 @@
 
 use super::chips::CHIPS;
 use super::pairs::PAIRS;
+use super::policies::{EDITS, WITH_POLICIES};
 use super::starts::{start, Start, STARTS};
 use super::steps::{Step, CLEAN, MOVES, STEPS, TRIM};
 use crate::simulated::Effort;
@@ -75,6 +76,18 @@ impl Case {
     /// Those with a chip.
     pub fn with_chip() -> impl Iterator<Item = Self> {
         Self::with_data_device(&CHIPS, CLEAN)
+    }
+
+    /// Those with policies and transactions: each of one step, and each of two. Without a policy, they end
+    /// in one of [`EDITS`].
+    pub fn with_policies() -> impl Iterator<Item = Self> {
+        let any = || EDITS.iter().chain(STEPS);
+        let two = any().flat_map(move |first| any().map(move |second| vec![first, second]));
+        any().map(|step| vec![step]).chain(two).flat_map(|steps| {
+            let is_edit = EDITS.iter().any(|edit| edit.0 == steps[steps.len() - 1].0);
+            let starts = WITH_POLICIES.iter().skip(if is_edit { 0 } else { 2 });
+            starts.map(move |start| Self { start, steps: steps.clone() })
+        })
     }
 
     /// Every workload of one step, every one of two with a step of [`MOVES`] or the device's `own`, and
@@ -190,6 +203,7 @@ impl FromStr for Case {
             STEPS
                 .iter()
                 .chain(MOVES)
+                .chain(EDITS)
                 .chain([TRIM, CLEAN])
                 .find(|(its, _)| *its == name)
                 .with_context(|| format!("no step {name:?}"))

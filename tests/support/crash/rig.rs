@@ -86,9 +86,12 @@ impl Rig {
         outcome
     }
 
-    /// The ranges of `file` that are neither holes nor only preallocated.
+    /// The ranges of `file` that are overwritten in place.
     fn written(&self, file: &File) -> Vec<Range<u64>> {
         let Ok(file) = self.engine.file(file) else { return Vec::new() };
+        if self.engine.fs.attributes(file).unwrap().chunked {
+            return Vec::new();
+        }
         let after = |offset| self.engine.fs.stretch(file, offset).unwrap();
         let stretches = std::iter::successors(after(FileOffset(0)), |stretch| after(stretch.end));
         stretches.filter(|it| !it.kind.is_preallocated()).map(|it| it.start.0..it.end.0).collect()

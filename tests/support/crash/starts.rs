@@ -4,6 +4,7 @@
 
 use super::chips::CHIPS;
 use super::pairs::PAIRS;
+use super::policies::WITH_POLICIES;
 use super::steps::{fallocate, named, write};
 use super::{Rig, Saved};
 use crate::engine::{Engine, MIB, REGULAR};
@@ -53,6 +54,7 @@ pub fn start(name: &str) -> Option<&'static Start> {
     let starts = match name.split_once('-') {
         Some(("pair", _)) => &PAIRS,
         Some(("chip", _)) => &CHIPS,
+        Some(("policy", _)) => &WITH_POLICIES,
         _ => &STARTS,
     };
     starts.iter().find(|start| start.name == name)
@@ -184,7 +186,7 @@ fn add_ballast(engine: &Engine) {
 }
 
 /// Leaves no free block but the reserve.
-fn fill(rig: &mut Rig) {
+pub(super) fn fill(rig: &mut Rig) {
     rig.file(BALLAST, 0);
     add_ballast(&rig.engine);
 }

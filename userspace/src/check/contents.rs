@@ -104,12 +104,14 @@ fn check_xattrs(
 pub(crate) struct MapOrder {
     this: Structure,
     reshape: Option<Reshape>,
+    is_chunked: bool,
     mapped_to: FileOffset,
 }
 
 impl MapOrder {
-    pub(crate) fn new(owner: InodeNo, reshape: Option<Reshape>) -> Self {
-        Self { this: Structure::FileMap(owner), reshape, mapped_to: FileOffset(0) }
+    pub(crate) fn new(inode: &Inode, reshape: Option<Reshape>) -> Self {
+        let (this, is_chunked) = (Structure::FileMap(inode.number), inode.is_chunked());
+        Self { this, reshape, is_chunked, mapped_to: FileOffset(0) }
     }
 
     /// Fails unless `item` can come next.
@@ -120,6 +122,8 @@ impl MapOrder {
             offset == self.mapped_to || offset == offset.block_start(),
             "a packed block has a gap",
         )?;
+        self.this
+            .require(self.is_chunked || item.seal().is_none(), "it has a seal, and no policy")?;
         self.finished(item).map(drop)
     }
 
@@ -161,7 +165,8 @@ impl MapOrder {
     /// Whether `item` has grains past the end of `inode` that nothing accounts for.
     pub(crate) fn is_excess(&self, item: MapItem, inode: &Inode) -> bool {
         let Ok(Some(item)) = self.finished(item) else { return false };
-        let needed = item.cut(FileOffset(inode.size)).1.is_none();
+        let end = inode.stored_end();
+        let needed = item.seal().map_or(item.cut(end).1.is_none(), |seal| seal.start < end);
         !(needed || item.is_unwritten() || inode.trimming)
     }
 }
@@ -174,7 +179,7 @@ fn check_file_map(
     claim: &mut impl FnMut(Grain) -> Result,
     far: &mut Vec<Far>,
 ) -> Result {
-    let mut order = MapOrder::new(inode.number, reshape);
+    let mut order = MapOrder::new(inode, reshape);
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain),
         Visit::Item(item) => {
@@ -187,6 +192,7 @@ fn check_file_map(
             match item {
                 MapItem::Near(extent) => claim(extent.grain)?,
                 MapItem::Far(blocks) => far.push(blocks),
+                MapItem::Seal(_) => {}
             }
             Ok(())
         }

@@ -2,7 +2,8 @@
 
 //! `grainfs estimate`.
 
-use crate::estimate::{estimate, for_capacity, for_tree};
+use super::policy::PolicyOption;
+use crate::estimate::{estimate_with, for_capacity, for_tree};
 use crate::populate::Totals;
 use crate::size::{self, human};
 use anyhow::bail;
@@ -22,11 +23,13 @@ pub struct Estimate {
     #[arg(long)]
     json: bool,
     /// With a data device of this size: for the tree, or without DIR, for when that is full
-    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, conflicts_with = "policy")]
     datadev_size: Option<u64>,
     /// The size of each file that it is then full of
     #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "4M", conflicts_with = "directory")]
     file_size: u64,
+    #[command(flatten)]
+    policy: PolicyOption,
     /// The top of the tree
     #[arg(value_name = "DIR", required_unless_present = "datadev_size")]
     directory: Option<PathBuf>,
@@ -45,7 +48,7 @@ impl Estimate {
             (Some(directory), Some(data_bytes)) => for_tree(directory, data_bytes)?,
             (None, Some(data_bytes)) => for_capacity(data_bytes, self.file_size)?,
             (_, None) => {
-                let found = estimate(self.subject())?;
+                let found = estimate_with(self.subject(), self.policy.get())?;
                 let rows = [
                     ("used_bytes", "Used on grainfs:", found.used_bytes),
                     ("device_bytes", "Device size:", found.device_bytes),

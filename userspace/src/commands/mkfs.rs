@@ -2,6 +2,7 @@
 
 //! `mkfs.grainfs`.
 
+use super::policy::PolicyOption;
 use crate::data_image::DataImage;
 use crate::image::{Image, ImageFilesystem};
 use crate::populate::{identity, populate, Identity};
@@ -14,7 +15,7 @@ use grainfs_engine::format::{
 };
 use grainfs_engine::platform::{Chip, Medium};
 use grainfs_engine::store::data::DataStore;
-use grainfs_engine::{Error, Filesystem, FormatOptions};
+use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo};
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
@@ -45,6 +46,8 @@ pub struct Mkfs {
     /// Fill the filesystem from this directory
     #[arg(short, value_name = "DIR")]
     directory: Option<PathBuf>,
+    #[command(flatten)]
+    policy: PolicyOption,
     /// Put this block device, NAND chip or image file behind DEVICE, for the contents of cold files
     #[arg(long, value_name = "DEV")]
     datadev: Option<PathBuf>,
@@ -214,6 +217,7 @@ impl Mkfs {
     fn fill(&self, filesystem: &ImageFilesystem) -> anyhow::Result<()> {
         let data = filesystem.store().data().and_then(DataStore::device);
         let image = filesystem.store().device().medium();
+        filesystem.set_policy(InodeNo::ROOT, self.policy.get(), None)?;
         if let Some(directory) = &self.directory {
             let images = data.map(|data| &data.image).into_iter().chain([image]);
             populate(

@@ -10,8 +10,11 @@ mod info;
 mod map;
 mod mkfs;
 mod move_files;
+mod policy;
+mod scrub;
 mod target;
 mod usage;
+mod walk;
 
 use crate::data_image::DataImage;
 use crate::host::crc32c;
@@ -39,6 +42,9 @@ enum Command {
     Estimate(estimate::Estimate),
     Compact(compact::Compact),
     Move(move_files::Move),
+    #[command(subcommand)]
+    Policy(policy::PolicyCommand),
+    Scrub(scrub::Scrub),
 }
 
 /// Runs the command that the program's name and arguments give.
@@ -69,6 +75,8 @@ pub fn main() -> ExitCode {
         Command::Estimate(command) => (command.subject(), command.run()),
         Command::Compact(command) => (command.target.as_path(), command.run()),
         Command::Move(command) => (command.subject(), command.run()),
+        Command::Policy(command) => (command.subject(), command.run()),
+        Command::Scrub(command) => (command.path.as_path(), command.run()),
     };
     outcome.unwrap_or_else(|error| {
         if error

@@ -11,7 +11,7 @@ use crate::host::{self, Host};
 use crate::populate::{measure, Totals};
 use anyhow::bail;
 use grainfs_engine::format::{Label, Superblock, BLOCK, MAX_BYTES, MIN_BYTES};
-use grainfs_engine::{Error, Filesystem, FormatOptions, Result};
+use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo, Policy, Result};
 use media::Sparse;
 use std::path::Path;
 
@@ -48,9 +48,10 @@ fn overhead(bytes: u64) -> Result<(u64, u64)> {
 }
 
 /// Returns the tree's totals, its bytes in use, and its bytes in blocks that are not free.
-fn store(source: &Path, bytes: u64) -> anyhow::Result<(Totals, u64, u64)> {
+fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u64, u64)> {
     let medium = Sparse::new(bytes);
     let filesystem = Filesystem::<Host<Sparse>>::format(medium, &options(bytes)?)?;
+    filesystem.set_policy(InodeNo::ROOT, policy, None)?;
     let totals = measure(&filesystem, source)?;
     // A device of the size that is being looked for gets full, and is compacted then.
     while filesystem.compact()?.finished == 0 {}
@@ -59,11 +60,16 @@ fn store(source: &Path, bytes: u64) -> anyhow::Result<(Totals, u64, u64)> {
     Ok((totals, others - filesystem.space()?.free, others - free_blocks))
 }
 
-/// Works out what the tree at `source` needs. It opens every file, and reads none.
+/// Works out what the tree at `source` needs. It opens every file, and reads only those with a policy.
 pub fn estimate(source: &Path) -> anyhow::Result<Estimate> {
+    estimate_with(source, Policy::default())
+}
+
+/// Likewise, if the root has `policy`. It keeps what it stores of files in chunks in memory.
+pub fn estimate_with(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
     let mut trial = 16 << 30;
     let (totals, used, taken) = loop {
-        match store(source, trial) {
+        match store(source, policy, trial) {
             Err(error) if error.downcast_ref() != Some(&Error::NoSpace) => return Err(error),
             Err(_) if trial == MAX_BYTES => bail!("it is too large for one filesystem"),
             Err(_) => trial = MAX_BYTES.min(32 * trial),

@@ -80,7 +80,7 @@ impl Trees {
         reshape: Option<Reshape>,
     ) -> bool {
         let (mut order, mut whole, searched) =
-            (MapOrder::new(inode.number, reshape), true, self.map.searched);
+            (MapOrder::new(inode, reshape), true, self.map.searched);
         self.map.retain(site, |site, item| {
             let number = inode.number;
             let item = MapItem::decode(item, number, site.view.volume()).ok().filter(|&item| {
@@ -94,6 +94,7 @@ impl Trees {
                             (!searched || site.old_table.may_be_used(far, number))
                                 && site.data.add(far, number).is_ok()
                         }
+                        MapItem::Seal(_) => true,
                     }
             });
             if let Some(item) = item {
@@ -101,6 +102,7 @@ impl Trees {
                 self.data += match item {
                     MapItem::Near(extent) => extent.grain.bytes(),
                     MapItem::Far(far) => far.stored(),
+                    MapItem::Seal(_) => 0,
                 } / SUB_BLOCK;
                 // The next mount frees it.
                 inode.trimming |= order.is_excess(item, inode);

@@ -97,7 +97,7 @@ impl<P: Platform> Repair<P> {
             return Err(Error::Refused(Refusal::ReadOnlyFeatures(unknown)));
         }
         let resumed = superblock.features.read_only_compat & Features::UNFINISHED_REPAIR != 0;
-        superblock.features.read_only_compat = 0;
+        superblock.features.read_only_compat &= !Features::UNFINISHED_REPAIR;
         let device = Device::<P>::new(medium, superblock)?;
         let lanes = (0..device.volume().superblock.lanes())
             .map(|no| Lane::recover(&device, LaneNo(no), resumed));

@@ -71,10 +71,10 @@ pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progr
     mark(journal.device(), 0)
 }
 
-/// Writes both superblocks with the read-only-compat `features`: one at a time, and a damaged one first.
+/// Writes both superblocks with more read-only-compat `features`: one at a time, and a damaged one first.
 fn mark<P: Platform>(device: &Device<P>, features: u64) -> Result {
     let (medium, mut superblock) = (device.medium(), device.volume().superblock.clone());
-    superblock.features.read_only_compat = features;
+    superblock.features.read_only_compat |= features;
     let mut blocks = [Superblock::SPARE, Superblock::PRIMARY];
     blocks.sort_by_cached_key(|&block| Superblock::load(medium, block, P::crc32c).is_ok());
     blocks.into_iter().try_for_each(|block| {

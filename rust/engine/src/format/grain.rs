@@ -22,6 +22,7 @@ pub(super) const KIND_MOVED: u64 = 4;
 pub(super) const KIND_PROMISED: u64 = 5;
 /// Sub-blocks of a chip, and only in a file map.
 pub(super) const KIND_LOGGED: u64 = 6;
+pub(super) const KIND_SEAL: u64 = 7;
 /// What turns blocks into unwritten ones, and back.
 pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 

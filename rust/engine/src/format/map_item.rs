@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of a file map: extents of the persistent memory, and ranges that are on the data device.
+//! The items of a file map: extents of the persistent memory, ranges that are on the data device, and seals.
 
 use super::extent::Raw;
-use super::grain::{Pointer, KIND_LOGGED, KIND_MOVED, KIND_PROMISED};
+use super::grain::{Pointer, KIND_LOGGED, KIND_MOVED, KIND_PROMISED, KIND_SEAL};
 use super::packed::Packed;
-use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Volume};
-use super::{BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Seal, Volume};
+use super::{BLOCK, CHUNK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
 
@@ -182,6 +182,8 @@ pub enum MapItem {
     Near(Extent),
     /// On the data device.
     Far(Far),
+    /// It takes no space, and is in no range of the file.
+    Seal(Seal),
 }
 
 impl MapItem {
@@ -189,9 +191,10 @@ impl MapItem {
     #[inline(always)]
     pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
         match Raw::read_from_bytes(item) {
-            Ok(raw) if raw.pointer.get() & 7 >= KIND_MOVED => {
-                Far::decode(&raw, owner, volume).map(Self::Far)
-            }
+            Ok(raw) if raw.pointer.get() & 7 >= KIND_MOVED => match raw.pointer.get() & 7 {
+                KIND_SEAL => Seal::decode(&raw, owner).map(Self::Seal),
+                _ => Far::decode(&raw, owner, volume).map(Self::Far),
+            },
             _ => Extent::decode(item, owner, volume).map(Self::Near),
         }
     }
@@ -202,6 +205,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => extent.encode(),
             Self::Far(far) => far.encode(),
+            Self::Seal(seal) => seal.encode(),
         }
     }
 
@@ -209,7 +213,15 @@ impl MapItem {
     pub fn near(self) -> Option<Extent> {
         match self {
             Self::Near(extent) => Some(extent),
-            Self::Far(_) => None,
+            _ => None,
+        }
+    }
+
+    /// The seal, if it is one.
+    pub fn seal(self) -> Option<Seal> {
+        match self {
+            Self::Seal(seal) => Some(seal),
+            _ => None,
         }
     }
 
@@ -217,6 +229,7 @@ impl MapItem {
     pub fn offset(self) -> FileOffset {
         match self {
             Self::Near(Extent { offset, .. }) | Self::Far(Far { offset, .. }) => offset,
+            Self::Seal(seal) => seal.start.of_seal(),
         }
     }
 
@@ -225,6 +238,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => extent.end(),
             Self::Far(far) => far.end(),
+            Self::Seal(_) => self.offset().plus(CHUNK),
         }
     }
 
@@ -233,6 +247,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => extent.unwritten,
             Self::Far(far) => !far.is_moved(),
+            Self::Seal(_) => false,
         }
     }
 
@@ -241,6 +256,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => Self::Near(Extent { offset, ..extent }),
             Self::Far(far) => Self::Far(Far { offset, ..far }),
+            Self::Seal(_) => self,
         }
     }
 
@@ -255,6 +271,8 @@ impl MapItem {
                 let (before, after) = far.cut(offset);
                 (before.map(Self::Far), after.map(Self::Far))
             }
+            Self::Seal(_) if offset <= self.offset() => (None, Some(self)),
+            Self::Seal(_) => (Some(self), None),
         }
     }
 
@@ -264,7 +282,7 @@ impl MapItem {
         let address = match self {
             Self::Near(extent) => extent.grain.address(),
             Self::Far(Far { place: FarPlace::Disk(first), .. }) => first.address(),
-            Self::Far(far) => return far.offset..far.end(),
+            _ => return self.offset()..self.end(),
         };
         let inside = (address + offset.since(self.offset())) % GROUP_BYTES;
         let start = FileOffset(offset.0.saturating_sub(inside));

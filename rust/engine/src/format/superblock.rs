@@ -97,17 +97,23 @@ impl Features {
     /// Read-only-compat: a repair has begun, and the allocator's state cannot be trusted.
     pub const UNFINISHED_REPAIR: u64 = 1;
 
+    /// Read-only-compat: a policy can have a placement.
+    pub const PLACEMENT: u64 = 2;
+
     /// Incompat: a block device stands behind the persistent memory.
     pub const DISK: u64 = 1;
 
     /// Incompat: NAND flash does.
     pub const CHIP: u64 = 2;
 
+    /// Incompat: files can be stored in sealed chunks.
+    pub const CHUNKS: u64 = 4;
+
     const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 
     /// The read-only-compat features that this code does not know.
     pub fn unknown_read_only(self) -> u64 {
-        self.read_only_compat & !Self::UNFINISHED_REPAIR
+        self.read_only_compat & !(Self::UNFINISHED_REPAIR | Self::PLACEMENT)
     }
 }
 
@@ -162,7 +168,11 @@ impl Superblock {
         // A lane costs 32 KiB of the device and more of DRAM, which a small machine feels.
         let lanes = (2 + (bytes >> 26)).min(8).max(bytes >> 30).min(MAX_LANES.into()) as u32;
         Ok(Self {
-            features: Features::default(),
+            features: Features {
+                compat: 0,
+                read_only_compat: Features::PLACEMENT,
+                incompat: Features::CHUNKS,
+            },
             uuid,
             name_seed,
             created,
@@ -212,7 +222,7 @@ impl Superblock {
         if raw.checksum.get() != raw.compute_checksum(crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
-        let unknown = raw.incompat.get() & !Features::DATA_DEVICES;
+        let unknown = raw.incompat.get() & !(Features::DATA_DEVICES | Features::CHUNKS);
         if unknown != 0 {
             return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
         }
@@ -289,7 +299,7 @@ impl Superblock {
 
     /// Fails unless this code may change the filesystem on `medium`.
     pub fn check_writable(&self, medium: &impl Medium) -> Result {
-        match self.features.read_only_compat {
+        match self.features.read_only_compat & !Features::PLACEMENT {
             0 if medium.is_writable() => Ok(()),
             0 => Err(Error::ReadOnly),
             Features::UNFINISHED_REPAIR => Err(Error::Refused(Refusal::UnfinishedRepair)),

@@ -3,8 +3,11 @@
 //! What `stat` shows, and what `chmod`, `chown`, `utimes` and `truncate` change.
 
 use super::Filesystem;
-use crate::format::{Body, FileKind, Flags, Inode, InodeNo, Timestamp, PERMISSION_BITS, SUB_BLOCK};
+use crate::format::{
+    Body, FileKind, Flags, Inode, InodeNo, Policy, Timestamp, PERMISSION_BITS, SUB_BLOCK,
+};
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::Result;
 
 /// The attributes of a file.
@@ -43,8 +46,12 @@ pub struct Attributes {
     pub flags: Flags,
     /// Whether it has any extended attribute.
     pub has_xattrs: bool,
-    /// Whether its tail waits for [`Filesystem::pack_tail`] after a mapping.
+    /// Whether its tail or its chunks wait for [`Filesystem::pack_tail`], as after a mapping.
     pub unpacked: bool,
+    /// Its policy.
+    pub policy: Policy,
+    /// Whether its contents are in chunks.
+    pub chunked: bool,
 }
 
 impl From<&Inode> for Attributes {
@@ -74,7 +81,9 @@ impl From<&Inode> for Attributes {
             born: inode.born,
             flags: inode.flags,
             has_xattrs: !inode.xattrs.is_empty(),
-            unpacked: inode.unpacked,
+            unpacked: inode.unpacked || inode.recoding,
+            policy: inode.policy,
+            chunked: inode.is_chunked(),
         }
     }
 }
@@ -116,7 +125,19 @@ impl<P: Platform> Filesystem<P> {
     ///
     /// After a truncation, an error can also come from freeing the space, when the changes stand.
     pub fn set_attributes(&self, file: InodeNo, changes: &Changes) -> Result<Attributes> {
-        let inode = self.objects.update(file, changes.size, |inode| changes.apply(inode))?;
-        Ok((&inode).into())
+        let outcome = self.objects.update(file, changes.size, |inode| changes.apply(inode));
+        outcome.as_ref().map(Attributes::from).map_err(|&error| error)
+    }
+
+    /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a file are
+    /// then stored as that asks, and none may be mapped meanwhile. If that fails, the policy stands.
+    pub fn set_policy(
+        &self,
+        file: InodeNo,
+        policy: Policy,
+        now: Option<Timestamp>,
+    ) -> Result<Attributes> {
+        self.objects.set_policy(file, policy, now)?;
+        apart(|| self.attributes(file))
     }
 }

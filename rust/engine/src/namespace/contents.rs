@@ -4,9 +4,11 @@
 
 use super::{Attributes, Filesystem};
 use crate::format::{FileOffset, InodeNo, Timestamp, BLOCK};
-use crate::object::{Backing, Pace, Stretch, Written};
+use crate::ioctl::Scrub;
+use crate::object::{Backing, Edit, Pace, Stretch, Written};
 use crate::platform::{Platform, Sink, Source};
-use crate::Result;
+use crate::stack::apart;
+use crate::{Error, Result};
 use core::ops::Range;
 
 /// The modes of `fallocate`.
@@ -73,6 +75,9 @@ impl<P: Platform> Filesystem<P> {
 
     /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short, or
     /// before an error.
+    ///
+    /// A file in chunks needs a source that has its [`Source::bytes`], or gives [`Error::NeedsBytes`]. The
+    /// chunks that it touches are stored anew, and so is the last if the file grows. None may be mapped.
     pub fn write(
         &self,
         file: InodeNo,
@@ -97,8 +102,50 @@ impl<P: Platform> Filesystem<P> {
         self.objects.write(file, offset, len, source, pace, now)
     }
 
-    /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done.
+    /// Makes all of `edits`, in order, or none. It tells `report` of each file. What they touch of a file
+    /// may not be mapped, and neither may its end if its size changes.
+    pub fn transact(
+        &self,
+        edits: &[Edit<'_>],
+        now: Timestamp,
+        report: impl FnMut(Attributes),
+    ) -> Result {
+        let objects = self.objects.edit(edits, &|inode| inode.touch(now))?;
+        objects.iter().map(|object| (&object.inode).into()).for_each(report);
+        Ok(())
+    }
+
+    /// Checks the next chunks of `file` against their seals, and adds what it finds to `scrub`.
+    pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub) -> Result {
+        self.objects.scrub(file, scrub)
+    }
+
+    /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done. A file in
+    /// chunks sets no space aside, and cannot have a range collapsed or inserted.
     pub fn fallocate(
+        &self,
+        file: InodeNo,
+        mode: Fallocate,
+        range: Range<FileOffset>,
+        now: Timestamp,
+    ) -> Result<Attributes> {
+        let effect = match mode {
+            Fallocate::Allocate { keep_size } => Some((false, keep_size)),
+            Fallocate::Zero { keep_size } => Some((true, keep_size)),
+            Fallocate::Punch => Some((true, true)),
+            Fallocate::Collapse | Fallocate::Insert => None,
+        };
+        match (self.fallocate_plain(file, mode, range.clone(), now), effect) {
+            (Err(Error::Unsupported), Some(effect)) => {
+                self.objects.fallocate_chunks(file, range, effect, now)?;
+                apart(|| self.attributes(file))
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    #[inline(never)]
+    fn fallocate_plain(
         &self,
         file: InodeNo,
         mode: Fallocate,
@@ -146,7 +193,7 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block
-    /// that it had for either.
+    /// that it had for either. A file in chunks has those closed, and none of it may be mapped.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
         Ok((&self.objects.pack_tail(file, false)?).into())
     }

@@ -4,8 +4,8 @@
 
 use super::{directory, Attributes, Changed, Filesystem};
 use crate::format::{
-    Body, Directory, FileKind, Flags, Inode, InodeNo, Name, Root, Target, Timestamp, XattrName,
-    PERMISSION_BITS,
+    Body, Directory, FileKind, Flags, Inode, InodeNo, Name, Policy, Root, Target, Timestamp,
+    XattrName, BLOCK, CHUNK, PERMISSION_BITS,
 };
 use crate::object::{Object, Transaction};
 use crate::platform::Platform;
@@ -56,7 +56,7 @@ impl NewFile<'_> {
         }
     }
 
-    /// Gives `file`, which was just made from this in `parent`, what needs grains, and its flags.
+    /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and its policy.
     pub(super) fn complete<P: Platform>(
         &self,
         transaction: &mut Transaction<'_, P>,
@@ -67,6 +67,7 @@ impl NewFile<'_> {
             file.set_target(transaction, text)?;
         }
         file.inode.flags = parent.inode.flags.inherited(file.inode.kind());
+        file.inode.policy = parent.inode.policy.inherited(file.inode.kind());
         self.xattrs
             .iter()
             .try_for_each(|&(name, value)| file.put_xattr(transaction, name, Some(value)).map(drop))
@@ -97,6 +98,8 @@ impl NewFile<'_> {
             reshaping: false,
             unpacked: false,
             preallocated: false,
+            recoding: false,
+            policy: Policy::default(),
             flags: Flags::default(),
             xattrs: Root::EMPTY,
             body: match self.content {
@@ -120,7 +123,26 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Changed> {
         new.check()?;
-        self.objects.with_space(1, || self.try_create(directory, name, new, now))
+        self.objects.with_space(1, || self.try_create(directory, name, new, &[], now))
+    }
+
+    /// Likewise, for a regular file that has its `contents` from the start. They are at most a chunk.
+    pub fn create_filled(
+        &self,
+        directory: InodeNo,
+        name: Name<'_>,
+        new: &NewFile<'_>,
+        contents: &[u8],
+        now: Timestamp,
+    ) -> Result<Changed> {
+        if !matches!(new.content, NewContent::Regular) {
+            return Err(Error::Invalid("not a regular file"));
+        }
+        if contents.len() as u64 > CHUNK {
+            return Err(Error::FileTooBig);
+        }
+        let blocks = contents.len() as u64 / BLOCK + 1;
+        self.objects.with_space(blocks, || self.try_create(directory, name, new, contents, now))
     }
 
     #[inline(never)]
@@ -129,18 +151,29 @@ impl<P: Platform> Filesystem<P> {
         directory: InodeNo,
         name: Name<'_>,
         new: &NewFile<'_>,
+        contents: &[u8],
         now: Timestamp,
     ) -> Result<Changed> {
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;
         self.objects.expect_leaf(&mut parent)?;
+        let plan = (!contents.is_empty())
+            .then(|| self.objects.plan_contents(parent.inode.policy, contents));
+        let mut plan = plan.transpose()?;
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, mut file) = self.objects.create(self.objects.local_lane(), make)?;
         new.complete(&mut transaction, &mut file, &parent)?;
         directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
+        if let Some(plan) = &mut plan {
+            plan.apply(&mut transaction, &mut file)?;
+            file.inode.size = contents.len() as u64;
+        }
         self.objects.save(&mut transaction, &mut parent)?;
         self.objects.commit_new(transaction, &mut file)?;
         self.objects.relate(file.inode.number, directory);
+        if plan.is_some() {
+            self.objects.note_filled(&file);
+        }
         Ok(Changed::of(&parent, &file))
     }
 

@@ -5,7 +5,8 @@
 use super::orphans::Inherited;
 use super::{Filesystem, NewContent, NewFile};
 use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
-use crate::object::Objects;
+use crate::journal::Device;
+use crate::object::{Object, Objects};
 use crate::platform::{DataDevice, LockClass, Medium, Mutex, Platform};
 use crate::store::{data, data::DataStore, Store};
 use crate::{Error, Mismatch, Refusal, Result, Structure};
@@ -121,20 +122,30 @@ impl<P: Platform> Filesystem<P> {
             superblock.check_writable(&medium)?;
             check_writable(disk.as_ref())?;
         }
-        let filesystem = Self::on(Objects::open(medium, disk, superblock)?)?;
-        let this = Structure::Inode(InodeNo::ROOT);
-        match filesystem
-            .objects
-            .with_shared(InodeNo::ROOT, |root| Ok((root.directory()?.parent, root.inode.links)))
-        {
-            Ok((InodeNo::ROOT, 1)) => {}
-            Ok(_) | Err(Error::NotFound | Error::NotDirectory) => {
-                return Err(this.invalid("it is not a root directory"))
-            }
-            Err(error) => return Err(error),
+        let outcome = Self::on_store(Store::open(Device::new(medium, superblock)?, disk));
+        if let Ok(filesystem) = &outcome {
+            filesystem.check_root()?;
+            filesystem.set_writable(writable)?;
         }
-        filesystem.set_writable(writable)?;
-        Ok(filesystem)
+        outcome
+    }
+
+    /// Each move of these large values takes stack, so they are moved here, and not while recovery runs.
+    #[inline(never)]
+    fn on_store(store: Result<Store<P>>) -> Result<Self> {
+        Self::on(Objects::on(store?)?)
+    }
+
+    #[inline(never)]
+    fn check_root(&self) -> Result {
+        let of = |root: &Object| Ok((root.directory()?.parent, root.inode.links));
+        match self.objects.with_shared(InodeNo::ROOT, of) {
+            Ok((InodeNo::ROOT, 1)) => Ok(()),
+            Ok(_) | Err(Error::NotFound | Error::NotDirectory) => {
+                Err(Structure::Inode(InodeNo::ROOT).invalid("it is not a root directory"))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn on(objects: Objects<P>) -> Result<Self> {

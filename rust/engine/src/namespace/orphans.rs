@@ -66,7 +66,7 @@ impl<P: Platform> Filesystem<P> {
             }
             Some(Unfinished::Change(file)) => {
                 self.objects.with_space(1, || self.objects.settle(file)).map(|inode| {
-                    if inode.unpacked {
+                    if inode.unpacked || inode.recoding {
                         Recovered::Unpacked { file, generation: inode.generation }
                     } else {
                         Recovered::Orphan

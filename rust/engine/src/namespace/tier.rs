@@ -3,7 +3,7 @@
 //! The calls that concern a data device. Without one, those that return a result fail.
 
 use super::Filesystem;
-use crate::format::InodeNo;
+use crate::format::{InodeNo, Placement};
 use crate::object::MoverOptions;
 use crate::platform::Platform;
 use crate::store::data::log::LogOptions;
@@ -32,6 +32,11 @@ impl<P: Platform> Filesystem<P> {
     #[inline(always)]
     pub fn wants_rescue(&self) -> bool {
         self.objects.wants_rescue()
+    }
+
+    /// Tells where the writer of `file` thinks that what it has written belongs. That is not stored.
+    pub fn hint(&self, file: InodeNo, placement: Placement) -> Result {
+        self.objects.hint(file, placement)
     }
 
     /// Sets how a chip is written.

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Extended attributes. What a name's prefix means is the caller's business.
+//!
+//! The policy of a file is shown as one, so that programs which copy those copy it too.
 
 use super::{Attributes, Changes, Filesystem};
-use crate::format::{InodeNo, XattrName};
+use crate::format::{InodeNo, Policy, XattrName};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -18,6 +20,18 @@ pub struct XattrChange<'a> {
     pub exists: Option<bool>,
 }
 
+fn read_policy(policy: Policy, buffer: Option<&mut [u8]>) -> Result<usize> {
+    let text = || policy.text().flat_map(str::bytes);
+    match (text().count(), buffer) {
+        (0, _) => Err(Error::NoAttribute),
+        (len, Some(buffer)) if buffer.len() < len => Err(Error::OutOfRange),
+        (len, buffer) => {
+            buffer.into_iter().flatten().zip(text()).for_each(|(to, from)| *to = from);
+            Ok(len)
+        }
+    }
+}
+
 impl<P: Platform> Filesystem<P> {
     /// The size of the value of `name`, which is also read if there is a `buffer`.
     pub fn xattr(
@@ -26,15 +40,28 @@ impl<P: Platform> Filesystem<P> {
         name: XattrName<'_>,
         buffer: Option<&mut [u8]>,
     ) -> Result<usize> {
-        self.objects.with_shared(file, |object| self.objects.read_xattr(object, name, buffer))
+        self.objects.with_shared(file, |object| match name.as_bytes() {
+            Policy::XATTR => read_policy(object.inode.policy, buffer),
+            _ => self.objects.read_xattr(object, name, buffer),
+        })
     }
 
     /// Calls `emit`, under a lock, with the name of each extended attribute.
-    pub fn list_xattrs(&self, file: InodeNo, emit: impl FnMut(XattrName<'_>) -> Result) -> Result {
-        self.objects.with_shared(file, |object| self.objects.list_xattrs(object, emit))
+    pub fn list_xattrs(
+        &self,
+        file: InodeNo,
+        mut emit: impl FnMut(XattrName<'_>) -> Result,
+    ) -> Result {
+        self.objects.with_shared(file, |object| {
+            if object.inode.policy != Policy::default() {
+                emit(XattrName::new(Policy::XATTR)?)?;
+            }
+            self.objects.list_xattrs(object, emit)
+        })
     }
 
-    /// Makes `change`, and at once the `others`, which cannot include a size.
+    /// Makes `change`, and at once the `others`, which cannot include a size. For [`Policy::XATTR`] it is
+    /// [`Self::set_policy`], and only the change time counts.
     pub fn set_xattr(
         &self,
         file: InodeNo,
@@ -43,6 +70,14 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Attributes> {
         if others.size.is_some() {
             return Err(Error::Invalid("a size cannot change with an attribute"));
+        }
+        if change.name.as_bytes() == Policy::XATTR {
+            let policy = Policy::default().with(change.value.unwrap_or_default())?;
+            return match (change.exists, self.attributes(file)?.policy != Policy::default()) {
+                (Some(false), true) => Err(Error::Exists),
+                (Some(true), false) => Err(Error::NoAttribute),
+                _ => self.set_policy(file, policy, others.changed),
+            };
         }
         let blocks = change.value.map_or(0, |value| value.len() as u64 >> 12) + 1;
         self.objects.with_space(blocks, || {

@@ -55,6 +55,7 @@ impl<P: Platform> Objects<P> {
         while position < range.end {
             position = self.with_space(range.end.since(position).div_ceil(BLOCK), || {
                 let (_lock, mut object) = self.lock_settled(number)?;
+                object.require_plain()?;
                 step(&mut object, position)
             })?;
             if P::is_interrupted() {

@@ -10,7 +10,7 @@ use super::file_map::Mapping;
 use super::write::could_pack;
 use super::Objects;
 use crate::format::GROUP_BYTES;
-use crate::format::{Extent, FileOffset, Grain, InodeNo, View, BLOCK};
+use crate::format::{Extent, FileOffset, Form, Grain, InodeNo, View, BLOCK};
 use crate::platform::Platform;
 use crate::store::Priority;
 use crate::{Error, Result};
@@ -80,7 +80,14 @@ impl<P: Platform> Objects<P> {
         len: u64,
     ) -> Result<(Backing, Option<(u64, u64)>)> {
         let layout = self.layout(number)?;
-        let (end, last) = (layout.end, layout.end.round_up(BLOCK));
+        let (end, last) = (layout.size(), layout.size().round_up(BLOCK));
+        if layout.chunks.is_some() && start < last {
+            let (map, chunk) = (layout.map(self.store.device()), start.chunk_start());
+            if len > BLOCK || map.seal(chunk)?.is_none_or(|seal| seal.form != Form::Open) {
+                let is_hole = len == BLOCK && map.chunk_from(chunk)? != Some(chunk);
+                return Ok((if is_hole { Backing::Hole { len } } else { Backing::Shared }, None));
+            }
+        }
         let len_until = |until: FileOffset| until.block_start().since(start).min(len);
         let extent = match layout.at(self.store.device(), start)? {
             // What a truncation has yet to free is not the file's any more.
@@ -138,14 +145,18 @@ impl<P: Platform> Objects<P> {
     fn try_back(&self, number: InodeNo, start: FileOffset, len: u64, pressed: bool) -> Result {
         let (_lock, mut object) = self.lock_settled(number)?;
         let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
-        let (end, last, map) = (start.plus(len), object.end().round_up(BLOCK), object.map(device)?);
+        let (end, last) = (start.plus(len), FileOffset(object.inode.size).round_up(BLOCK));
         if start != start.block_start() || end > last {
             return Err(Error::Invalid("the page is past the end of the file"));
         }
-        if let Some(tier) = self.tier() {
-            tier.mapped.add(number)?;
-            tier.residents.note_arrival(number, start);
+        match object.inode.is_chunked() {
+            true if len > BLOCK => return Ok(()),
+            true => self.open_chunk(&mut object, start)?,
+            false => {}
         }
+        let map = object.map(device)?;
+        self.tier().map_or(Ok(()), |tier| tier.mapped.add(number))?;
+        self.note_arrival(&object, start);
         let transaction = match map.at(start)? {
             Mapping::Far(far) if len == BLOCK => self.back_far(&mut object, far, start)?,
             // A huge page would take much of a small persistent memory for one store.

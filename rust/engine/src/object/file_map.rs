@@ -9,8 +9,8 @@
 
 use super::Object;
 use crate::format::{
-    BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Root, View,
-    BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
+    BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Root, Seal,
+    View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::tree::{last_below, Tree, Visit};
@@ -30,6 +30,7 @@ impl From<MapItem> for Mapping {
         match item {
             MapItem::Near(extent) => Self::Data(extent),
             MapItem::Far(far) => Self::Far(far),
+            MapItem::Seal(_) => Self::Hole { until: item.end() },
         }
     }
 }
@@ -64,8 +65,14 @@ impl Object {
         }
     }
 
+    /// Fails if it is in chunks.
+    pub(super) fn require_plain(&self) -> Result {
+        (!self.inode.is_chunked()).then_some(()).ok_or(Error::Unsupported)
+    }
+
+    /// Where what is stored ends. That is the size, unless it is in chunks.
     pub(super) fn end(&self) -> FileOffset {
-        FileOffset(self.inode.size)
+        self.inode.stored_end()
     }
 }
 
@@ -145,10 +152,30 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(Mapping::Hole { until: next.map_or(END_OF_MAP, MapItem::offset) })
     }
 
-    /// The first item that starts at `offset`, which is that of a sub-block, or later.
-    #[inline(never)]
+    /// The first item of contents that starts at `offset`, which is that of a sub-block, or later.
     pub(super) fn from(&self, offset: FileOffset) -> Result<Option<MapItem>> {
+        Ok(self.any_from(offset)?.filter(|item| item.seal().is_none()))
+    }
+
+    #[inline(never)]
+    fn any_from(&self, offset: FileOffset) -> Result<Option<MapItem>> {
         self.tree().ceiling(self.view, Extent::key(offset), |item| self.decode(item))
+    }
+
+    /// The first seal from that of the chunk at `start` on.
+    pub(super) fn seal_from(&self, start: FileOffset) -> Result<Option<Seal>> {
+        Ok(self.any_from(start.of_seal())?.and_then(MapItem::seal))
+    }
+
+    /// The seal of the chunk at `start`.
+    pub(super) fn seal(&self, start: FileOffset) -> Result<Option<Seal>> {
+        Ok(self.seal_from(start)?.filter(|seal| seal.start == start))
+    }
+
+    /// The start of the first chunk from `start` on that has a seal or anything stored.
+    pub(super) fn chunk_from(&self, start: FileOffset) -> Result<Option<FileOffset>> {
+        let stored = self.onward(start)?.map(|item| item.offset().max(start).chunk_start());
+        Ok(stored.into_iter().chain(self.seal_from(start)?.map(|seal| seal.start)).min())
     }
 
     /// The end of the blocks from `start` on, up to `limit`, whose items are all written and `wanted`.
@@ -168,13 +195,15 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(end.min(limit).max(start))
     }
 
-    /// What `pick` makes of the first item that it makes anything of. It reads all leaves until then.
+    /// What `pick` makes of the first item that it makes anything of. It reads all leaves until then, from
+    /// that of `start` on.
     #[inline(never)]
     pub(super) fn search<P: Platform, T>(
         &self,
+        start: FileOffset,
         pick: impl Fn(MapItem) -> Option<T>,
     ) -> Result<Option<T>> {
-        let (mut found, mut next) = (None, Some(0));
+        let (mut found, mut next) = (None, Some(Extent::key(start)));
         while let Some(key) = next.filter(|_| found.is_none()) {
             next = self.tree().walk_leaf(self.view, key, |visit| {
                 if let (Visit::Item(item), None) = (visit, &found) {

@@ -5,7 +5,7 @@
 use super::file_map::{FileMap, Mapping};
 use super::write::STEP_BYTES;
 use super::{Objects, Written};
-use crate::format::{FileOffset, Grain, InodeNo, PlainFile, Timestamp, BLOCK};
+use crate::format::{FileOffset, Grain, InodeNo, Placement, PlainFile, Timestamp, BLOCK};
 use crate::platform::{Platform, Source};
 use crate::Result;
 
@@ -44,7 +44,7 @@ impl<P: Platform> Objects<P> {
         }
         let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
         if let Some(tier) = self.tier() {
-            tier.residents.note_write(number, offset..end, size);
+            tier.residents.note_write(number, offset..end, size, Placement::Auto);
             in_place = false;
         }
         Ok(Some(Written { len, size: file.end().0, in_place, changed_inode }))

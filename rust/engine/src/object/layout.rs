@@ -9,20 +9,38 @@ use crate::platform::Platform;
 use crate::Result;
 
 pub(super) struct Layout {
-    owner: InodeNo,
+    pub(super) owner: InodeNo,
     root: Root,
-    /// The size of the file.
+    /// Where what is stored ends. That is the size, unless it is in chunks.
     pub(super) end: FileOffset,
+    pub(super) chunks: Option<Chunks>,
     /// Whether grains past the end are waiting to be freed.
     pub(super) trimming: bool,
     reshape: Option<Reshape>,
 }
 
+/// What only a file in chunks has.
+#[derive(Clone, Copy)]
+pub(super) struct Chunks {
+    pub(super) size: FileOffset,
+    /// Whether one with no seal can have contents, which are then plain.
+    pub(super) recoding: bool,
+}
+
 impl Layout {
+    pub(super) fn size(&self) -> FileOffset {
+        self.chunks.map_or(self.end, |chunks| chunks.size)
+    }
+
+    /// Its map, as it is stored.
+    pub(super) fn map<'a, V: View>(&'a self, view: &'a V) -> FileMap<'a, V> {
+        FileMap::new(view, &self.root, self.owner)
+    }
+
     /// What lies at `offset`.
     #[inline(always)]
     pub(super) fn at(&self, view: &impl View, offset: FileOffset) -> Result<Mapping> {
-        let map = FileMap::new(view, &self.root, self.owner);
+        let map = self.map(view);
         match self.reshape {
             None => map.at(offset),
             Some(reshape) => through(&map, reshape, offset),
@@ -50,9 +68,14 @@ impl<P: Platform> Objects<P> {
     pub(super) fn layout(&self, owner: InodeNo) -> Result<Layout> {
         let mut file = PlainFile::at(self.slot_of(owner)?);
         match file.load(self.store.device(), owner)? {
-            Some(root) => {
-                Ok(Layout { owner, root, end: file.end(), trimming: false, reshape: None })
-            }
+            Some(root) => Ok(Layout {
+                owner,
+                root,
+                end: file.end(),
+                chunks: None,
+                trimming: false,
+                reshape: None,
+            }),
             None => self.unsettled_layout(owner),
         }
     }
@@ -64,6 +87,9 @@ impl<P: Platform> Objects<P> {
             return Err(wrong_kind(&object.inode.body));
         };
         let (end, trimming) = (object.end(), object.inode.trimming);
-        Ok(Layout { owner, root, end, trimming, reshape: self.reshape_of(&object)? })
+        let chunks =
+            Chunks { size: FileOffset(object.inode.size), recoding: object.inode.recoding };
+        let chunks = object.inode.is_chunked().then_some(chunks);
+        Ok(Layout { owner, root, end, chunks, trimming, reshape: self.reshape_of(&object)? })
     }
 }

@@ -7,7 +7,7 @@ use super::{Object, Transaction};
 use crate::format::{
     items, Blocks, Body, Extent, Extents, Far, FileOffset, Grain, MapItem, Root, Run, View, BLOCK,
 };
-use crate::format::{Summary, GROUP_BYTES, SUB_BLOCK};
+use crate::format::{Seal, Summary, GROUP_BYTES, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::tree;
 use crate::store::{Account, Reservation};
@@ -118,6 +118,11 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.put(item.offset(), Some(item))
     }
 
+    /// Adds `seal`, or puts it in place of that of its chunk.
+    pub(super) fn set_seal(&mut self, seal: Seal) -> Result {
+        self.put(seal.start.of_seal(), Some(MapItem::Seal(seal)))
+    }
+
     /// Fills the hole at `offset` with the reserved grain.
     pub(super) fn map(
         &mut self,
@@ -136,7 +141,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.map(start, room, false)
     }
 
-    /// Makes a hole of `range`, which is whole blocks of the file, and at most 2 MiB of one item.
+    /// Makes a hole of `range`, which is whole blocks of the file, however much of the log that takes.
     pub(super) fn clear(&mut self, range: Range<FileOffset>) -> Result {
         self.split(range.end)?;
         self.unmap(range.start, range.end)
@@ -222,6 +227,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
                 .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
             MapItem::Near(extent) => self.transaction.free(self.account, extent.grain),
             MapItem::Far(far) => self.transaction.free_far(self.account, far),
+            MapItem::Seal(_) => Ok(()),
         }
     }
 

@@ -7,6 +7,8 @@
 //! that it needs before it begins a transaction.
 
 mod allocate;
+mod chunks;
+mod edit;
 mod fault;
 mod file_map;
 mod in_place;
@@ -15,6 +17,7 @@ mod layout;
 mod locks;
 mod map_editor;
 mod orphans;
+mod plan;
 mod read;
 mod reclaim;
 mod records;
@@ -30,6 +33,7 @@ mod xattrs;
 
 pub(crate) use crate::store::tree::{last_below, position, Leaf};
 pub(crate) use crate::store::Transaction;
+pub use edit::{Change, Edit};
 pub use fault::Backing;
 pub use read::{Stretch, StretchKind};
 pub(crate) use reclaim::Slack;
@@ -42,6 +46,7 @@ use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::data;
 use crate::store::{Account, Store};
 use crate::{Error, Result};
+use chunks::Benches;
 use core::num::NonZeroU64;
 use core::sync::atomic::AtomicU32;
 use inode_table::Cursor;
@@ -79,6 +84,7 @@ pub(crate) struct Objects<P: Platform> {
     locks: InodeLocks<P>,
     slots: SlotCache<P>,
     cursors: P::Vector<Cursor>,
+    benches: Benches<P>,
     reclamation: P::Mutex<Reclamation>,
     /// Changes whenever reclamation or the mover has gained a block.
     gains: AtomicU32,
@@ -99,31 +105,25 @@ impl<P: Platform> Objects<P> {
         };
         let mut device = Device::new(medium, superblock)?;
         Store::format(&mut device, disk.as_ref())?;
-        let objects = Self::on(device, disk)?;
+        let objects = Self::on(Store::open(device, disk)?)?;
         objects.store.journal().set_writable(true)?;
         Ok(objects)
     }
 
-    /// Recovers the store on `medium`, and opens it for reading.
-    pub(crate) fn open(
-        medium: P::Medium,
-        disk: Option<P::DataDevice>,
-        superblock: Superblock,
-    ) -> Result<Self> {
-        Self::on(Device::new(medium, superblock)?, disk)
-    }
-
-    fn on(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
-        let superblock = &device.volume().superblock;
+    /// Those of `store`.
+    #[inline(always)]
+    pub(crate) fn on(store: Store<P>) -> Result<Self> {
+        let superblock = &store.device().volume().superblock;
         let lanes = superblock.lanes() as usize;
         Ok(Self {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             locks: InodeLocks::new()?,
-            slots: SlotCache::new(&device.volume().superblock)?,
+            benches: Benches::new(superblock)?,
+            slots: SlotCache::new(superblock)?,
             cursors: Vector::from_fn(lanes, |_| Ok(Cursor::default()))?,
             reclamation: Mutex::new(Reclamation::default(), LockClass::Reclamation)?,
             gains: AtomicU32::new(0),
-            store: Store::open(device, disk)?,
+            store,
         })
     }
 

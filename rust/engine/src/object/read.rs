@@ -3,10 +3,10 @@
 //! Reading a file.
 
 use super::file_map::{Mapping, END_OF_MAP};
-use super::layout::Layout;
+use super::layout::{Chunks, Layout};
 use super::write::STEP_BYTES;
 use super::Objects;
-use crate::format::{Extent, FarPlace, FileOffset, Grain, InodeNo, MapItem, BLOCK};
+use crate::format::{Extent, FarPlace, FileOffset, Form, Grain, InodeNo, MapItem, BLOCK, CHUNK};
 use crate::platform::{Platform, Sink};
 use crate::Result;
 
@@ -38,12 +38,31 @@ pub enum StretchKind {
     Logged,
     /// Blocks of the data device that are only preallocated, and have no address yet.
     Promised,
+    /// A chunk with a checksum, which may be compressed. Its address is that of its first stored byte.
+    Sealed,
 }
 
 impl StretchKind {
     /// Whether it reads as zeros because nothing has been written to it.
     pub fn is_preallocated(self) -> bool {
         matches!(self, Self::Unwritten | Self::Promised)
+    }
+}
+
+/// What `item` is, and where.
+fn describe(item: MapItem) -> (StretchKind, u64) {
+    match item {
+        MapItem::Near(Extent { grain, unwritten, .. }) => match grain {
+            Grain::Run(_) => (StretchKind::Packed, grain.address()),
+            Grain::Blocks(_) if unwritten => (StretchKind::Unwritten, grain.address()),
+            Grain::Blocks(_) => (StretchKind::Blocks, grain.address()),
+        },
+        MapItem::Far(far) => match far.place {
+            FarPlace::Promised => (StretchKind::Promised, 0),
+            FarPlace::Disk(first) => (StretchKind::Moved, first.address()),
+            FarPlace::Log { address, .. } => (StretchKind::Logged, address),
+        },
+        MapItem::Seal(_) => (StretchKind::Sealed, 0),
     }
 }
 
@@ -81,7 +100,23 @@ impl<P: Platform> Objects<P> {
         let layout = self.layout(number)?;
         // What a truncation has yet to free is not the file's any more.
         let limit = if layout.trimming { layout.end } else { END_OF_MAP };
+        let mut stop = limit.round_up(BLOCK);
         while offset < limit {
+            let mut sealed = None;
+            if layout.chunks.is_some() {
+                let seal = layout.map(self.store.device()).seal(offset.chunk_start())?;
+                sealed = seal.filter(|seal| seal.form != Form::Open).map(|seal| seal.start);
+                stop = offset.chunk_start().plus(CHUNK).min(layout.size().round_up(BLOCK));
+                if offset >= stop {
+                    break;
+                }
+            }
+            if let Some(start) = sealed {
+                let first = layout.map(self.store.device()).onward(start)?;
+                let (kind, address) =
+                    (StretchKind::Sealed, first.map_or(0, |item| describe(item).1));
+                return Ok((Some(Stretch { start, end: stop, address, kind }), layout.size()));
+            }
             let item = match layout.at(self.store.device(), offset)? {
                 Mapping::Data(extent) => MapItem::Near(extent),
                 Mapping::Far(far) => MapItem::Far(far),
@@ -90,22 +125,13 @@ impl<P: Platform> Objects<P> {
                     continue;
                 }
             };
-            let (kind, address) = match item {
-                MapItem::Near(Extent { grain, unwritten, .. }) => match grain {
-                    Grain::Run(_) => (StretchKind::Packed, grain.address()),
-                    Grain::Blocks(_) if unwritten => (StretchKind::Unwritten, grain.address()),
-                    Grain::Blocks(_) => (StretchKind::Blocks, grain.address()),
-                },
-                MapItem::Far(far) => match far.place {
-                    FarPlace::Promised => (StretchKind::Promised, 0),
-                    FarPlace::Disk(first) => (StretchKind::Moved, first.address()),
-                    FarPlace::Log { address, .. } => (StretchKind::Logged, address),
-                },
-            };
-            let (start, end) = (item.offset(), item.end().min(limit.round_up(BLOCK)));
-            return Ok((Some(Stretch { start, end, address, kind }), layout.end));
+            let ((kind, address), end) = (describe(item), item.end().min(stop));
+            let start =
+                layout.chunks.map_or(item.offset(), |_| item.offset().max(offset.chunk_start()));
+            let address = address + start.since(item.offset());
+            return Ok((Some(Stretch { start, end, address, kind }), layout.size()));
         }
-        Ok((None, layout.end))
+        Ok((None, layout.size()))
     }
 
     /// Reads for one hold of the lock. Returns whether there is more to do.
@@ -118,12 +144,15 @@ impl<P: Platform> Objects<P> {
     ) -> Result<bool> {
         let _lock = self.locks.shared(number)?;
         let layout = self.layout(number)?;
+        if let Some(Chunks { size, .. }) = layout.chunks {
+            return self.read_chunk(&layout, position, end.min(size), sink);
+        }
         let end = end.min(layout.end);
         let pause = end.min(position.plus(STEP_BYTES));
         Ok(self.read_locked(&layout, position, pause, sink)? && *position < end)
     }
 
-    /// Gives `sink` the file from `position` until `pause`. Returns whether it took all.
+    /// Gives `sink` what is stored from `position` until `pause`. Returns whether it took all.
     #[inline(always)]
     pub(super) fn read_locked(
         &self,

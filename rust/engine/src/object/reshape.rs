@@ -109,6 +109,7 @@ impl<P: Platform> Objects<P> {
         self.store.journal().check_writable()?;
         let inode = self.with_space(1, || {
             let (_lock, mut object) = self.lock_settled(number)?;
+            object.require_plain()?;
             for edge in [range.start, range.end] {
                 if edge < object.end() {
                     self.recall_if_inside(&mut object, edge)?;
@@ -120,7 +121,7 @@ impl<P: Platform> Objects<P> {
             self.commit(transaction, &mut object).map(|()| object.inode)
         })?;
         if let Some(tier) = self.tier() {
-            tier.residents.note_arrival(number, range.start);
+            tier.residents.note_arrival(number, range.start, inode.policy.placement);
         }
         // It has happened. An error in the rest comes again with the next change.
         self.with_space(1, || self.settle(number)).or(Ok(inode))

@@ -169,6 +169,7 @@ impl<P: Platform> Objects<P> {
                 map.tree().walk_leaf(device, key, |visit| match visit {
                     Visit::Node(grain) => report(Piece::new(grain, Purpose::FileMap)),
                     Visit::Item(item) => report(match map.decode(item)? {
+                        MapItem::Seal(_) => return Ok(()),
                         MapItem::Near(it) if it.unwritten => {
                             Piece::preallocated(it.grain, it.offset)
                         }

@@ -231,12 +231,28 @@ pub(super) fn copy_out<P: Platform>(
 }
 
 impl<P: Platform> Objects<P> {
-    /// Moves the end of a file in among other tails, if it has a block to itself that it does not
-    /// fill, and returns its inode. If it `may_grow`, it stays where it is, as a growing run. Does
-    /// nothing if there is no room.
+    /// Does [`Self::pack_plain`], or stores the chunks of a file as its policy asks. It does nothing if there
+    /// is no room.
     pub(crate) fn pack_tail(&self, number: InodeNo, may_grow: bool) -> Result<Inode> {
+        let outcome = self.pack_plain(number, may_grow);
+        if !outcome.as_ref().is_ok_and(Inode::is_chunked) {
+            return outcome;
+        }
+        match self.recode(number) {
+            Ok(()) | Err(Error::NoSpace) => self.settle(number),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Moves the end of a file in among other tails, if it has a block to itself that it does not
+    /// fill, and returns its inode. If it `may_grow`, it stays where it is, as a growing run.
+    #[inline(never)]
+    pub(super) fn pack_plain(&self, number: InodeNo, may_grow: bool) -> Result<Inode> {
         self.store.journal().check_writable()?;
         let (_lock, mut object) = self.lock_settled(number)?;
+        if object.inode.is_chunked() {
+            return Ok(object.inode);
+        }
         let before = object.inode;
         object.inode.unpacked = false;
         match self.pack(&mut object, may_grow) {

@@ -11,14 +11,28 @@ use super::locks::Exclusive;
 use super::{Object, Objects, Transaction};
 use crate::format::{Body, FileOffset, Inode, InodeNo, Target, MAX_FILE_SIZE};
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::{Error, Result, Structure};
 
-/// Frees grains past the size, and marks `object` if some are left.
-fn trim<P: Platform>(transaction: &mut Transaction<'_, P>, object: &mut Object) -> Result {
-    let size = object.end();
-    object.inode.trimming =
-        !object.edit_map(transaction, |map| map.unmap_some(size, END_OF_MAP))?;
-    Ok(())
+impl Object {
+    /// Frees the grains and the seals past the size: all `at_once`, or else it marks the inode if some are
+    /// left.
+    pub(super) fn trim<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+        at_once: bool,
+    ) -> Result {
+        let (end, is_chunked) = (self.end(), self.inode.is_chunked());
+        self.inode.trimming = !self.edit_map(transaction, |map| {
+            let mut unmap = |start, end| match at_once {
+                true => map.unmap(start, end).map(|()| true),
+                false => map.unmap_some(start, end),
+            };
+            Ok(unmap(end, END_OF_MAP)?
+                && (!is_chunked || unmap(end.of_seal(), END_OF_MAP.of_seal())?))
+        })?;
+        Ok(())
+    }
 }
 
 impl<P: Platform> Objects<P> {
@@ -39,38 +53,52 @@ impl<P: Platform> Objects<P> {
 
     /// It loads the inode again, so that its caller's can stay in registers.
     #[inline(never)]
-    fn settle_some(&self, number: InodeNo) -> Result {
+    pub(super) fn settle_some(&self, number: InodeNo) -> Result {
         let object = &mut self.load(number)?;
-        let reshape = self.reshape_of(object)?;
+        let reshape = apart(|| self.reshape_of(object))?;
         let mut transaction = self.begin(object)?.for_freeing();
         match reshape {
             Some(reshape) => object.reshape_some(&mut transaction, reshape)?,
-            None => trim(&mut transaction, object)?,
+            None => object.trim(&mut transaction, false)?,
         }
         self.commit(transaction, object)
     }
 
     /// Finishes any truncation or reshaping of `number`, and returns its inode.
+    #[inline(never)]
     pub(crate) fn settle(&self, number: InodeNo) -> Result<Inode> {
         self.lock_settled(number).map(|(_, object)| object.inode)
     }
 
     /// Applies `change` to the attributes of `number`, and sets its `size` if that is given, at once.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn update(
+        &self,
+        number: InodeNo,
+        size: Option<u64>,
+        change: impl Fn(&mut Inode),
+    ) -> Result<Inode> {
+        // Growth can need a moved block back, to zero its end.
+        let outcome = self.with_space(1, || self.update_plain(number, size, &change));
+        match size.filter(|_| matches!(outcome, Err(Error::Unsupported))) {
+            Some(size) => self.resize_chunks(number, size, &change),
+            None => outcome,
+        }
+    }
+
+    #[inline(never)]
+    fn update_plain(
         &self,
         number: InodeNo,
         size: Option<u64>,
         change: impl FnOnce(&mut Inode),
     ) -> Result<Inode> {
         self.store.journal().check_writable()?;
-        let (lock, mut object) = match size.filter(|_| self.tier().is_some()) {
-            Some(size) => self.lock_for_growth(number, FileOffset(size))?,
-            None => self.lock_settled(number)?,
-        };
+        let (lock, mut object) = self.lock_settled(number)?;
         // Keeping the size still frees what is preallocated past it.
         let shrinks = size.is_some_and(|size| size <= object.inode.size);
         if let Some(size) = size {
+            object.require_plain()?;
             if size > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
             }
@@ -81,7 +109,7 @@ impl<P: Platform> Objects<P> {
         change(&mut object.inode);
         let mut transaction = if shrinks { self.begin(&object) } else { self.begin_for(&object) }?;
         if shrinks {
-            trim(&mut transaction, &mut object)?;
+            object.trim(&mut transaction, false)?;
         }
         self.commit(transaction, &mut object)?;
         drop(lock);
@@ -89,20 +117,7 @@ impl<P: Platform> Objects<P> {
             return Ok(object.inode);
         }
         // It has happened. An error in the rest comes again with the next change.
-        self.pack_tail(number, false).or(Ok(object.inode))
-    }
-
-    /// Locks and loads `number`, with all in the persistent memory that growth to `size` must zero.
-    #[inline(never)]
-    fn lock_for_growth(
-        &self,
-        number: InodeNo,
-        size: FileOffset,
-    ) -> Result<(Exclusive<'_, P, 1>, Object)> {
-        self.with_space(1, || {
-            let (lock, mut object) = self.lock_settled(number)?;
-            self.zero_slack(&mut object, size).map(|()| (lock, object))
-        })
+        self.pack_plain(number, false).or(Ok(object.inode))
     }
 
     /// Frees `number` and all its grains, if it has no link.
@@ -130,7 +145,7 @@ impl<P: Platform> Objects<P> {
     fn empty(transaction: &mut Transaction<'_, P>, object: &mut Object) -> Result<bool> {
         if let Body::Regular(_) = object.inode.body {
             (object.inode.size, object.inode.reshaping) = (0, false);
-            trim(transaction, object)?;
+            object.trim(transaction, false)?;
         }
         if object.inode.trimming || !object.remove_some_xattrs(transaction)? {
             return Ok(false);

@@ -136,7 +136,18 @@ impl<P: Platform> Objects<P> {
         self.store.journal().check_writable()?;
         let written = match self.write_in_place(number, offset, len, source, now)? {
             Some(written) => written,
-            None => self.write_in_steps(number, offset, len, source, pace, now)?,
+            None => match self.write_in_steps(number, offset, len, source, pace, now) {
+                Err(Error::NeedsBytes) => {
+                    let bytes = source.bytes().ok_or(Error::NeedsBytes)?;
+                    return self.write_chunks(
+                        number,
+                        offset,
+                        bytes.get(..len).unwrap_or(bytes),
+                        now,
+                    );
+                }
+                written => written?,
+            },
         };
         self.store.device().counters().add([(Counter::BytesRequested, written.len as u64)]);
         Ok(written)
@@ -200,6 +211,9 @@ impl<P: Platform> Objects<P> {
     ) -> Result<bool> {
         let Request { start, ref mut position, end, now, pressed, pace, .. } = *request;
         let (_lock, mut object) = self.lock_settled(number)?;
+        if object.inode.is_chunked() {
+            return Err(Error::NeedsBytes);
+        }
         request.size = object.inode.size;
         let size = object.end();
         if *position > size {
@@ -245,9 +259,7 @@ impl<P: Platform> Objects<P> {
         let mut transaction = self.begin_for(&object)?;
         Self::map_filled(&mut transaction, &mut object, &mut filled, pressed)?;
         self.commit(transaction, &mut object)?;
-        if let Some(tier) = self.tier() {
-            tier.residents.note_write(number, *position..reached, size);
-        }
+        self.note_write(&object, *position..reached, size);
         (*position, request.size) = (reached, object.inode.size);
         Ok(outcome != Ok(false) && reached < end)
     }

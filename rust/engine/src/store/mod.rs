@@ -61,6 +61,7 @@ impl<P: Platform> Store<P> {
     }
 
     /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong to it.
+    #[inline(never)]
     pub fn open(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
         disk.as_ref().map_or(Ok(()), |disk| data::check_pair(&device, disk))?;
         let journal = Journal::open(device, Scratch::new)?;

@@ -16,6 +16,8 @@ use crate::{Counter, Error, Result};
 use core::mem::MaybeUninit;
 
 const MAX_INTENTS: usize = 96;
+/// Those of a wide transaction, which takes memory for them as it goes.
+const MAX_WIDE_INTENTS: usize = 1024;
 const NESTED_EDIT: Error = Error::Invalid("one edit of a tree is inside another");
 
 /// The memory that a lane lends its transactions, so that they need not allocate.
@@ -62,12 +64,13 @@ pub struct Transaction<'a, P: Platform> {
     /// The lock of the data device's allocation table, once it is needed.
     ledger: Option<Guard<'a, P, Ledger>>,
     freeing: bool,
+    pub(super) wide: bool,
     committed: bool,
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
     pub(super) fn new(store: &'a Store<P>, inner: journal::Transaction<'a, P, Scratch<P>>) -> Self {
-        Self { store, inner, ledger: None, freeing: false, committed: false }
+        Self { store, inner, ledger: None, freeing: false, wide: false, committed: false }
     }
 
     /// Its lane.
@@ -104,6 +107,19 @@ impl<'a, P: Platform> Transaction<'a, P> {
     pub fn for_freeing(mut self) -> Self {
         self.use_reserve();
         self
+    }
+
+    /// Prepares it for many edits of the same nodes. Each is then staged whole, and so only once.
+    pub fn widen(&mut self) {
+        self.wide = true;
+    }
+
+    /// Stages `grain` as it is, so that later changes of it take no more of the log.
+    #[inline(never)]
+    pub(super) fn stage_whole(&mut self, grain: Grain) -> Result {
+        let mut room = MaybeUninit::<[u8; 512]>::uninit();
+        let bytes = self.inner.fetch(grain.address(), grain.bytes() as usize, &mut room)?;
+        self.stage(grain.address(), bytes)
     }
 
     /// Zeroes `len` bytes of a file's contents at `address`, through the log. They must be at most a
@@ -191,6 +207,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
     fn note(&mut self, intent: Intent) -> Result {
         match &mut self.inner.scratch().intents {
             intents if intents.len() < MAX_INTENTS => intents.push(intent),
+            intents if self.wide && intents.len() < MAX_WIDE_INTENTS => intents.push(intent),
             _ => Err(Error::TransactionTooLarge),
         }
     }

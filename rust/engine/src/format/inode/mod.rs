@@ -13,7 +13,7 @@ use super::node::ROOT_BYTES;
 use super::packed::{copy_prefix, read_integer, Packed};
 use super::volume::{load_sealed, save_sealed};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
-use super::{View, Volume, Xattrs, MAX_FILE_SIZE};
+use super::{Features, FileOffset, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE};
 use crate::{Result, Structure};
 use zerocopy::little_endian::{I64, U16, U32};
 use zerocopy_derive::*;
@@ -27,6 +27,7 @@ const TRIMMING: u8 = 1;
 const RESHAPING: u8 = 2;
 const UNPACKED: u8 = 4;
 const PREALLOCATED: u8 = 8;
+const RECODING: u8 = 16;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -197,9 +198,14 @@ pub struct Inode {
     /// Whether a [`super::Reshape`] of it is unfinished.
     pub reshaping: bool,
     /// Whether its tail has a block of its own only for a mapping or a row of appends, and is to be packed again.
+    /// If it is in chunks: whether some may be open.
     pub unpacked: bool,
     /// Whether space was preallocated for it since it was last empty, so its tail is never packed.
     pub preallocated: bool,
+    /// Whether its policy has changed, and some chunks may not follow it yet. One with no seal is plain.
+    pub recoding: bool,
+    /// Its policy.
+    pub policy: Policy,
     /// Its flags.
     pub flags: Flags,
     /// The tree of its extended attributes.
@@ -221,7 +227,25 @@ impl Inode {
 
     /// Whether it belongs in its lane's set of orphans.
     pub fn is_orphan(&self) -> bool {
-        self.links == 0 || self.trimming || self.reshaping || self.unpacked
+        self.links == 0 || self.trimming || self.reshaping || self.unpacked || self.recoding
+    }
+
+    /// Notes a change of its contents at the time `now`.
+    pub fn touch(&mut self, now: Timestamp) {
+        (self.modified, self.changed) = (now, now);
+    }
+
+    /// Whether it is a regular file whose map can have seals.
+    pub fn is_chunked(&self) -> bool {
+        (self.policy.wants_chunks() || self.recoding) && matches!(self.body, Body::Regular(_))
+    }
+
+    /// Where what is stored of its contents can end. A chunk is stored whole, whatever the size.
+    pub fn stored_end(&self) -> FileOffset {
+        match self.is_chunked() {
+            true => FileOffset(self.size).round_up(CHUNK),
+            false => FileOffset(self.size),
+        }
     }
 
     /// Reads inode `number` from `slot`.
@@ -231,6 +255,7 @@ impl Inode {
         let raw: Raw = load_sealed(view, Tag::Inode, slot.0.address(), this)?;
         this.require(raw.number.get() == number.0, "its slot holds another inode")?;
         let kind = FileKind::of_mode(raw.mode.get()).ok_or(this.invalid("unknown file type"))?;
+        let features = view.volume().superblock.features;
         let inode = Self {
             number,
             generation: raw.generation.get(),
@@ -248,6 +273,11 @@ impl Inode {
             reshaping: raw.state & RESHAPING != 0,
             unpacked: raw.state & UNPACKED != 0,
             preallocated: raw.state & PREALLOCATED != 0,
+            recoding: raw.state & RECODING != 0 && features.incompat & Features::CHUNKS != 0,
+            policy: match raw.policy {
+                0 => Policy::default(),
+                byte => Policy::decode(byte, features).unwrap_or_default().inherited(kind),
+            },
             flags: Flags(raw.flags & Flags::ALL),
             xattrs: Root::of_pointer::<Xattrs>(raw.levels >> 4, raw.xattrs)
                 .ok_or(this.invalid("its extended attributes are too deep"))?,
@@ -260,8 +290,10 @@ impl Inode {
         this.require(inode.size <= MAX_FILE_SIZE, "impossible size")?;
         this.require(inode.state() == 0 || kind == FileKind::Regular, "only a file has a map")?;
         // Their features would be flagged in the superblock, and keep this code from writing.
-        let extended = raw.state != inode.state() || raw.flags != inode.flags.0 || raw.policy != 0;
-        let allowed = view.volume().superblock.features.unknown_read_only() != 0;
+        let extended = raw.state != inode.state()
+            || raw.flags != inode.flags.0
+            || raw.policy != inode.policy.encode();
+        let allowed = features.unknown_read_only() != 0;
         this.require(!extended || allowed, "it uses a feature that the filesystem lacks")?;
         Ok(inode)
     }
@@ -272,6 +304,7 @@ impl Inode {
             | bit(self.reshaping, RESHAPING)
             | bit(self.unpacked, UNPACKED)
             | bit(self.preallocated, PREALLOCATED)
+            | bit(self.recoding, RECODING)
     }
 
     /// Saves the inode in `slot`.
@@ -284,7 +317,7 @@ impl Inode {
             state: self.state(),
             flags: self.flags.0 & Flags::ALL,
             number: Packed::new(self.number.0),
-            policy: 0,
+            policy: self.policy.encode(),
             levels: root.level | self.xattrs.level << 4,
             root_len: root.len,
             size: Packed::new(self.size),

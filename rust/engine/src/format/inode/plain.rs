@@ -12,7 +12,7 @@ use crate::{Result, Structure};
 use core::mem::offset_of;
 use zerocopy::{FromZeros, IntoBytes};
 
-/// What is expected to be a regular file with no unfinished change.
+/// What is expected to be a regular file with no unfinished change, and no policy.
 pub struct PlainFile {
     raw: Raw,
     slot: InodeSlot,

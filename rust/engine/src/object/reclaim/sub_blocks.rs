@@ -34,6 +34,8 @@ pub(super) struct Sweep {
     /// The free sub-blocks that were left when it last gave up.
     settled: u64,
     packer: Packer,
+    /// The file whose map it has last searched, and where it has found a run.
+    last_found: Option<(InodeNo, FileOffset)>,
 }
 
 impl Sweep {
@@ -183,7 +185,7 @@ impl<P: Platform> Objects<P> {
             None => match self.move_metadata(&mut object, run, &mut sweep.packer)? {
                 Some(transaction) => transaction,
                 None => {
-                    let extent = self.search_map(&object, run)?.ok_or(not_its_own(owner))?;
+                    let extent = self.search_map(&object, run, sweep)?.ok_or(not_its_own(owner))?;
                     self.move_extent(&mut object, extent, sweep)?
                 }
             },
@@ -192,10 +194,19 @@ impl<P: Platform> Objects<P> {
         state.commit(transaction)
     }
 
-    /// The extent that lies in `run`. Only a packed block with a hole after it needs this search.
-    fn search_map(&self, object: &Object, run: Run) -> Result<Option<Extent>> {
+    /// The extent that lies in `run`. Only a packed block with a hole after it needs this search, such as the
+    /// end of a compressed chunk. Those lie on the device much as in their file, so it goes on from the last.
+    fn search_map(&self, object: &Object, run: Run, sweep: &mut Sweep) -> Result<Option<Extent>> {
         let Ok(map) = object.map(self.store.device()) else { return Ok(None) };
-        map.search::<P, _>(|item| item.near().filter(|it| it.grain == Grain::Run(run)))
+        let last = sweep.last_found.take().filter(|&(owner, _)| owner == object.inode.number);
+        let is_it = |item: MapItem| item.near().filter(|it| it.grain == Grain::Run(run));
+        for start in last.map(|(_, offset)| offset).into_iter().chain([FileOffset(0)]) {
+            if let Some(extent) = map.search::<P, _>(start, is_it)? {
+                sweep.last_found = Some((object.inode.number, extent.offset));
+                return Ok(Some(extent));
+            }
+        }
+        Ok(None)
     }
 
     /// Moves the run of `extent`, or its whole tail.

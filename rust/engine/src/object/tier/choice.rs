@@ -5,9 +5,9 @@
 //! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that one write
 //! lays them side by side and one read brings them back.
 
-use super::residents::{Resident, TINY_FILE};
+use super::residents::Resident;
 use super::Tier;
-use crate::format::{FileOffset, InodeNo, LaneNo, MapItem, BLOCK};
+use crate::format::{FileOffset, InodeNo, LaneNo, MapItem, Placement, BLOCK};
 use crate::object::inode_table::{Scan, LEAF_TRIES};
 use crate::object::{Object, Objects};
 use crate::platform::{Platform, Vector};
@@ -26,6 +26,8 @@ pub(in crate::object) enum Urgency {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Turn {
     ordinary: bool,
+    /// Whether its placement puts it before the others of its urgency.
+    early: bool,
     /// That of the oldest file of its relation.
     group_age: u32,
     relation: u32,
@@ -79,9 +81,9 @@ impl<P: Platform> Queue<P> {
     fn sort(&mut self, group_writes: bool) {
         if group_writes {
             heapsort::<P, _>(&mut self.turns);
-            for group in
-                self.turns.chunk_by_mut(|a, b| (a.ordinary, a.relation) == (b.ordinary, b.relation))
-            {
+            for group in self.turns.chunk_by_mut(|a, b| {
+                (a.ordinary, a.early, a.relation) == (b.ordinary, b.early, b.relation)
+            }) {
                 let oldest = group.last().map_or(0, |turn| turn.age);
                 group.iter_mut().for_each(|turn| turn.group_age = oldest);
             }
@@ -134,6 +136,11 @@ impl<P: Platform> Objects<P> {
         tier.residents.for_each(|resident| {
             let turn = Turn {
                 ordinary: resident.urgency() == Urgency::Ordinary,
+                // What is hot by request goes after what is only hot by use.
+                early: match resident.urgency() {
+                    Urgency::Ordinary => resident.placement == Placement::Cold,
+                    Urgency::Pressed => resident.placement != Placement::Hot,
+                },
                 group_age: 0,
                 relation: resident.relation,
                 age: tier.residents.age(resident),
@@ -195,11 +202,15 @@ impl<P: Platform> Objects<P> {
         object: &Object,
         urgency: Urgency,
     ) -> Result<Option<Resident>> {
-        if object.inode.size <= TINY_FILE && urgency < Urgency::Pressed {
+        let size = FileOffset(object.inode.size);
+        let mut resident = tier.residents.unknown(object.inode.number, FileOffset(0), size);
+        resident.prefer(object.inode.policy.placement);
+        if resident.urgency() > urgency {
             return Ok(None);
         }
-        let first = self.first_near(object, FileOffset(0))?;
-        Ok(first.map(|from| tier.residents.unknown(object.inode.number, from, object.end())))
+        let Some(from) = self.first_near(object, FileOffset(0))? else { return Ok(None) };
+        resident.from = from;
+        Ok(Some(resident))
     }
 
     /// The first block of `object` from `from` on that has contents in the persistent memory.

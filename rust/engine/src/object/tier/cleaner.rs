@@ -101,7 +101,8 @@ impl<P: Platform> Objects<P> {
         if !log.is_live(old)? {
             return Ok(None);
         }
-        let found = map.map(|map| map.search::<P, _>(from_old)).transpose()?.flatten();
+        let found =
+            map.map(|map| map.search::<P, _>(FileOffset(0), from_old)).transpose()?.flatten();
         let stray =
             Structure::DataTable.invalid("it gives a file an extent that that does not have");
         found.map(Some).ok_or(stray)

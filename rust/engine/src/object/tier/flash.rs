@@ -3,6 +3,7 @@
 //! Writing a batch to a chip.
 
 use super::batch::Batch;
+use super::residents::Resident;
 use super::swap::Swapped;
 use super::Tier;
 use crate::format::{Far, Stream, SUB_BLOCK};
@@ -34,7 +35,7 @@ impl<P: Platform> Flash<P> {
     fn line_up(&mut self, batch: &Batch<P>, stream: Stream) -> Result {
         self.outgoing.clear();
         for (tag, part) in batch.parts.iter().enumerate() {
-            let is_hot = batch.files.get(part.file).is_some_and(|file| file.rewritten);
+            let is_hot = batch.files.get(part.file).is_some_and(Resident::is_short_lived);
             if (is_hot && self.writer.options.separates) == (stream == Stream::Hot) {
                 let len = part.len.next_multiple_of(SUB_BLOCK as usize);
                 self.outgoing.push(Span { tag, start: part.start, len })?;
@@ -60,7 +61,9 @@ impl<P: Platform> Objects<P> {
             flash.line_up(batch, stream)?;
             while !flash.outgoing.is_done() {
                 if log.needs_segment(&mut flash.writer, stream, &flash.outgoing) {
-                    while self.clean_segment(log, flash, 0)? {}
+                    // A round of the chip that frees nothing is not tried again.
+                    let mut round = log.geometry().log();
+                    while round.next().is_some() && self.clean_segment(log, flash, 0)? {}
                 }
                 log.write(&mut flash.writer, stream, &batch.buffer, &mut flash.outgoing)?;
                 self.swap_placed(tier, &flash.outgoing, batch, &mut swapped)?;

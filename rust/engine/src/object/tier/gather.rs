@@ -44,6 +44,7 @@ impl<P: Platform> Objects<P> {
         while outcome == Ok(true) && !batch.is_full() {
             pass.is_first = batch.filled == filled;
             outcome = self.lock_settled(resident.file).and_then(|(_lock, object)| {
+                resident.prefer(object.inode.policy.placement);
                 self.gather_part(tier, batch, &object, &mut resident, &mut pass)
             });
             P::relax();
@@ -99,6 +100,11 @@ impl<P: Platform> Objects<P> {
             return Err(Error::DataIo);
         }
         sink.fill(0);
+        if object.inode.is_chunked() && self.store.log().is_some() {
+            // What is stored of a chunk ends packed, like a file.
+            let last = object.map(self.store.device())?.before(far.end())?;
+            position = position.min(last.map_or(position, MapItem::end));
+        }
         far.blocks().map_or(Ok(()), |blocks| batch.plan.add(blocks))?;
         batch.parts.push(Part {
             file: batch.files.len(),
@@ -169,9 +175,14 @@ impl<P: Platform> Objects<P> {
         let regroups = regroups && is_first && size <= SMALL_FILE;
         let goes = |item: MapItem| match item {
             MapItem::Near(Extent { grain: Grain::Blocks(_), .. }) => true,
-            MapItem::Near(run) => packed_too || is_chip && run.offset >= object.end().block_start(),
+            MapItem::Near(run) => {
+                packed_too
+                    || is_chip
+                        && (object.inode.is_chunked() || run.offset >= object.end().block_start())
+            }
             // EAR's rule: a fragment is laid beside the rest only if that needs no read.
             MapItem::Far(far) => regroups && self.is_at_hand(far),
+            MapItem::Seal(_) => false,
         };
         let start = match regroups && map.written_until(FileOffset(0), near, goes)? == near {
             true => FileOffset(0),

@@ -20,11 +20,12 @@ mod swap;
 pub(super) use choice::Urgency;
 pub use residents::TINY_FILE;
 
-use super::Objects;
-use crate::format::{InodeNo, Superblock};
+use super::{Object, Objects};
+use crate::format::{FileOffset, InodeNo, Placement, Superblock};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::store::data::{DataStore, NO_DATA_DEVICE};
 use crate::Result;
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use mapped::Mapped;
 use mover::Mover;
@@ -119,6 +120,37 @@ impl<P: Platform> Objects<P> {
         if let Some(tier) = self.tier() {
             tier.residents.relate(file, related);
         }
+    }
+
+    /// Notes that `object` has just been given `range`, when it had `size`.
+    #[inline(always)]
+    pub(super) fn note_write(&self, object: &Object, range: Range<FileOffset>, size: FileOffset) {
+        if let Some(tier) = self.tier() {
+            tier.residents.note_write(
+                object.inode.number,
+                range,
+                size,
+                object.inode.policy.placement,
+            );
+        }
+    }
+
+    /// Notes that contents of `object` have come to lie at `offset` in some other way.
+    pub(super) fn note_arrival(&self, object: &Object, offset: FileOffset) {
+        if let Some(tier) = self.tier() {
+            tier.residents.note_arrival(object.inode.number, offset, object.inode.policy.placement);
+        }
+    }
+
+    /// Notes that the writer of `file` has hinted at a `placement`. Its policy counts for more.
+    pub(crate) fn hint(&self, file: InodeNo, placement: Placement) -> Result {
+        let Some(tier) = self.tier() else { return Ok(()) };
+        self.with_shared(file, |object| {
+            if object.inode.policy.placement == Placement::Auto {
+                tier.residents.place(file, placement);
+            }
+            Ok(())
+        })
     }
 
     /// The first file from `from` on that may be mapped.

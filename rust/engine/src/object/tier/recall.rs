@@ -183,7 +183,7 @@ impl<P: Platform> Objects<P> {
             position = position.plus(grain.bytes());
         }
         let range = far.offset..position.round_up(BLOCK);
-        self.required_tier()?.residents.note_arrival(object.inode.number, range.start);
+        self.note_arrival(object, range.start);
         let mut transaction = self.begin(object)?;
         object.edit_map(&mut transaction, |map| {
             map.clear(range.clone())?;

@@ -6,7 +6,7 @@
 //! move. A file can also lack an entry, and then a flag says that the inodes must be searched.
 
 use super::Urgency;
-use crate::format::{FileOffset, InodeNo, Superblock, BLOCK};
+use crate::format::{FileOffset, InodeNo, Placement, Superblock, BLOCK};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::Result;
 use core::ops::Range;
@@ -42,16 +42,30 @@ pub(super) struct Resident {
     heat: u8,
     tiny: bool,
     /// Whether any of it has been overwritten.
-    pub(super) rewritten: bool,
+    rewritten: bool,
+    /// What its policy asks for, or else what its writer has hinted at.
+    pub(super) placement: Placement,
 }
 
 impl Resident {
     /// The urgency at which it goes out.
     pub(super) fn urgency(&self) -> Urgency {
-        if self.tiny || self.heat >= HOT {
-            Urgency::Pressed
-        } else {
-            Urgency::Ordinary
+        match self.placement {
+            Placement::Hot => Urgency::Pressed,
+            Placement::Auto if self.tiny || self.heat >= HOT => Urgency::Pressed,
+            _ => Urgency::Ordinary,
+        }
+    }
+
+    /// Whether it is likely to be overwritten or deleted soon.
+    pub(super) fn is_short_lived(&self) -> bool {
+        self.placement == Placement::Hot || self.placement == Placement::Auto && self.rewritten
+    }
+
+    /// Takes `placement`, unless that leaves it open.
+    pub(super) fn prefer(&mut self, placement: Placement) {
+        if placement != Placement::Auto {
+            self.placement = placement;
         }
     }
 
@@ -113,6 +127,7 @@ impl<P: Platform> Residents<P> {
             heat: 0,
             tiny: size.0 <= TINY_FILE,
             rewritten: false,
+            placement: Placement::Auto,
         }
     }
 
@@ -135,7 +150,10 @@ impl<P: Platform> Residents<P> {
                     let newer = if self.age(&old) <= self.age(&new) { old } else { new };
                     let (heat, rewritten) =
                         (old.heat.max(new.heat), old.rewritten || new.rewritten);
-                    Resident { from: old.from.min(new.from), heat, rewritten, ..newer }
+                    let (from, placement) = (old.from.min(new.from), old.placement);
+                    let mut merged = Resident { from, heat, rewritten, placement, ..newer };
+                    merged.prefer(new.placement);
+                    merged
                 }
                 Some(old) => {
                     self.mark_incomplete(if old.tiny {
@@ -163,9 +181,11 @@ impl<P: Platform> Residents<P> {
         file: InodeNo,
         range: Range<FileOffset>,
         size: FileOffset,
+        placement: Placement,
     ) {
         self.merge(self.unknown(file, range.start, size), |resident| {
             resident.note_use(&range, range.start < size, self.tick());
+            resident.prefer(placement);
             resident.rewritten |= range.start < size;
             resident.tiny = range.end.max(size).0 <= TINY_FILE;
         });
@@ -174,8 +194,16 @@ impl<P: Platform> Residents<P> {
 
     /// Notes that contents of `file` have come to lie at `offset` in some other way.
     #[inline(never)]
-    pub(in crate::object) fn note_arrival(&self, file: InodeNo, offset: FileOffset) {
-        self.merge(self.unknown(file, offset, FileOffset(BLOCK)), |it| it.used = self.tick());
+    pub(in crate::object) fn note_arrival(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        placement: Placement,
+    ) {
+        self.merge(self.unknown(file, offset, FileOffset(BLOCK)), |resident| {
+            resident.used = self.tick();
+            resident.prefer(placement);
+        });
         self.arrivals.store(true, Relaxed);
     }
 
@@ -185,6 +213,14 @@ impl<P: Platform> Residents<P> {
             let resident = set.iter_mut().flatten().find(|it| it.file == file)?;
             resident.note_use(&range, true, self.tick());
             Some(())
+        });
+    }
+
+    /// Gives the entry of `file`, if it has one, a `placement`.
+    #[inline(never)]
+    pub(in crate::object) fn place(&self, file: InodeNo, placement: Placement) {
+        self.with_set(file, |set| {
+            set.iter_mut().flatten().find(|it| it.file == file).map(|it| it.placement = placement)
         });
     }
 

@@ -44,7 +44,13 @@ impl<M: Medium> Sink<M> for Same<'_> {
     }
 
     fn zeros(&mut self, len: usize) -> usize {
-        self.take_if(len, is_zero)
+        // What a short last block lacks reads as zeros.
+        let kept = len.min(self.0.len());
+        if self.take_if(kept, is_zero) == kept {
+            len
+        } else {
+            0
+        }
     }
 }
 

@@ -302,6 +302,9 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             self.transaction.free(self.account, spare)?;
             grain = kept;
         }
+        if self.transaction.wide {
+            self.transaction.stage_whole(grain)?;
+        }
         node.save::<S>(self.transaction, grain, self.account.owner).map(|()| grain)
     }
 

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What an owner has chosen for a file: one byte of its inode, and the text that users see.
+
+use super::{Features, FileKind};
+use crate::{Error, Result};
+use core::fmt;
+
+/// What guards the contents of a file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protection {
+    /// Nothing.
+    #[default]
+    None,
+    /// A checksum for each chunk.
+    Checksum,
+}
+
+/// How they are compressed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Compression {
+    /// They are not.
+    #[default]
+    None,
+    /// As a block of LZ4.
+    Lz4,
+    /// As a frame of Zstandard.
+    Zstd,
+}
+
+/// Where they belong, if there is a data device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Placement {
+    /// Their use decides.
+    #[default]
+    Auto,
+    /// They leave the persistent memory last, and go to the hot stream of a chip.
+    Hot,
+    /// They leave it first, and go to the cold stream.
+    Cold,
+}
+
+/// The policy of a regular file, or what a directory hands on to new files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Policy {
+    pub protect: Protection,
+    pub compress: Compression,
+    pub placement: Placement,
+}
+
+struct Key {
+    name: &'static str,
+    /// By their numbers.
+    values: &'static [&'static str],
+    refusal: &'static str,
+}
+
+/// In the order of their two bits in the byte.
+const KEYS: [Key; 3] = [
+    Key { name: "protect", values: &["none", "checksum"], refusal: "protect is none or checksum" },
+    Key {
+        name: "compress",
+        values: &["none", "lz4", "zstd"],
+        refusal: "compress is none, lz4 or zstd",
+    },
+    Key {
+        name: "placement",
+        values: &["auto", "hot", "cold"],
+        refusal: "placement is auto, hot or cold",
+    },
+];
+
+impl Policy {
+    /// The extended attribute that stands for it. A file has that unless its policy is the default.
+    pub const XATTR: &'static [u8] = b"user.grainfs.policy";
+
+    /// The one with these numbers for its three fields.
+    pub fn from_numbers([protect, compress, placement]: [u8; 3]) -> Option<Self> {
+        use Compression::{Lz4, Zstd};
+        Some(Self {
+            protect: *[Protection::None, Protection::Checksum].get(usize::from(protect))?,
+            compress: *[Compression::None, Lz4, Zstd].get(usize::from(compress))?,
+            placement: *[Placement::Auto, Placement::Hot, Placement::Cold]
+                .get(usize::from(placement))?,
+        })
+    }
+
+    /// Those numbers.
+    pub fn numbers(self) -> [u8; 3] {
+        [self.protect as u8, self.compress as u8, self.placement as u8]
+    }
+
+    #[inline(never)]
+    pub(super) fn decode(byte: u8, features: Features) -> Option<Self> {
+        let policy = Self::from_numbers([byte & 3, byte >> 2 & 3, byte >> 4])?;
+        policy.is_possible(features).then_some(policy)
+    }
+
+    pub(super) fn encode(self) -> u8 {
+        let [protect, compress, placement] = self.numbers();
+        protect | compress << 2 | placement << 4
+    }
+
+    /// Whether a filesystem with `features` can have it.
+    pub fn is_possible(self, features: Features) -> bool {
+        (self.placement == Placement::Auto || features.read_only_compat & Features::PLACEMENT != 0)
+            && (!self.wants_chunks() || features.incompat & Features::CHUNKS != 0)
+    }
+
+    /// Whether it asks for contents in sealed chunks.
+    pub fn wants_chunks(self) -> bool {
+        self.protect != Protection::None || self.compress != Compression::None
+    }
+
+    /// What a new file of `kind` gets from a directory with it.
+    pub fn inherited(self, kind: FileKind) -> Self {
+        match kind {
+            FileKind::Regular | FileKind::Directory => self,
+            _ => Self::default(),
+        }
+    }
+
+    /// Each key with its value.
+    pub fn settings(self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let value = |key: &Key, number: u8| key.values.get(usize::from(number)).map_or("", |it| it);
+        KEYS.iter().zip(self.numbers()).map(move |(key, number)| (key.name, value(key, number)))
+    }
+
+    /// The pieces of its text, which names what is not the default.
+    pub fn text(self) -> impl Iterator<Item = &'static str> {
+        let chosen = self.settings().zip(self.numbers()).filter(|&(_, number)| number != 0);
+        chosen.flat_map(|((key, value), _)| [",", key, "=", value]).skip(1)
+    }
+
+    /// What the settings in `text` make of it. Each is `KEY=VALUE`, with commas or spaces between them.
+    pub fn with(self, text: &[u8]) -> Result<Self> {
+        let unknown = Error::Invalid("the keys are protect, compress and placement");
+        let mut numbers = self.numbers();
+        let settings = text.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
+        for setting in settings.filter(|setting| !setting.is_empty()) {
+            let mut parts = setting.splitn(2, |&byte| byte == b'=');
+            let (name, value) = (parts.next(), parts.next());
+            let mut keys = KEYS.iter().zip(&mut numbers);
+            let (key, number) =
+                keys.find(|(key, _)| Some(key.name.as_bytes()) == name).ok_or(unknown)?;
+            let found = key.values.iter().position(|it| Some(it.as_bytes()) == value);
+            *number = found.ok_or(Error::Invalid(key.refusal))? as u8;
+        }
+        Self::from_numbers(numbers).ok_or(unknown)
+    }
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.text().try_for_each(|piece| f.write_str(piece))
+    }
+}

@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a chunk, against its seal.
+
+use super::Bench;
+use crate::format::{Compression, FileOffset, Form, InodeNo, Seal, CHUNK};
+use crate::ioctl::Scrub;
+use crate::object::layout::Layout;
+use crate::object::Objects;
+use crate::platform::{Codec, Platform, Sink};
+use crate::{Counter, Error, Result};
+
+/// The chunks that one step of a scrub reads.
+const SCRUB_STEP: usize = 64;
+
+impl<P: Platform> Objects<P> {
+    /// Fills `bytes` with what is stored from `start` on.
+    #[inline(never)]
+    pub(in crate::object) fn read_stored(
+        &self,
+        layout: &Layout,
+        mut start: FileOffset,
+        mut bytes: &mut [u8],
+    ) -> Result {
+        let end = start.plus(bytes.len() as u64);
+        self.read_locked(layout, &mut start, end, &mut bytes)?.then_some(()).ok_or(Error::DataIo)
+    }
+
+    /// Fills `bench.plain` with the chunk at `start`, and returns its seal. What lies past the end of the
+    /// file is arbitrary.
+    #[inline(never)]
+    pub(in crate::object) fn load_chunk(
+        &self,
+        layout: &Layout,
+        start: FileOffset,
+        Bench { plain, stored, codec, .. }: &mut Bench<P>,
+    ) -> Result<Option<Seal>> {
+        let map = layout.map(self.store.device());
+        let seal = map.seal(start)?;
+        let len = match seal {
+            Some(seal @ Seal { form: Form::Closed(method), .. }) => {
+                let room = if method == Compression::None { &mut *plain } else { &mut *stored };
+                let bytes = room.get_mut(..seal.len as usize).ok_or(Error::OutOfRange)?;
+                self.read_stored(layout, start, bytes)?;
+                match method {
+                    _ if !seal.admits(self.volume(), bytes) => None,
+                    Compression::None => Some(bytes.len()),
+                    _ => codec.expand(method, stored.split_at(seal.len as usize).0, plain)?,
+                }
+            }
+            // A seal can be lost to damage of the map.
+            None if layout.chunks.is_some_and(|chunks| !chunks.recoding) => {
+                (map.chunk_from(start)? != Some(start)).then_some(0)
+            }
+            _ => self.read_stored(layout, start, plain).map(|()| Some(plain.len()))?,
+        };
+        let Some(rest) = len.and_then(|len| plain.get_mut(len..)) else {
+            self.store.device().counters().add([(Counter::ChunkErrors, 1)]);
+            return Err(Error::BadChunk(layout.owner, start));
+        };
+        rest.fill(0);
+        Ok(seal)
+    }
+
+    /// Gives `sink` the file from `position` until `end`, within one chunk. Returns whether there is more.
+    #[inline(never)]
+    pub(in crate::object) fn read_chunk(
+        &self,
+        layout: &Layout,
+        position: &mut FileOffset,
+        end: FileOffset,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<bool> {
+        if *position >= end {
+            return Ok(false);
+        }
+        let (start, bench) = (position.chunk_start(), &mut *self.benches.take()?);
+        let this = (self.locks.turn(layout.owner)?, start);
+        if bench.holds != Some(this) {
+            bench.holds = None;
+            // An open chunk changes without a lock.
+            let seal = self.load_chunk(layout, start, bench)?;
+            bench.holds = seal.is_none_or(|seal| seal.form != Form::Open).then_some(this);
+        }
+        let wanted = position.since(start) as usize..end.since(start).min(CHUNK) as usize;
+        let bytes = bench.plain.get(wanted).ok_or(Error::OutOfRange)?;
+        let taken = sink.take(bytes);
+        *position = position.plus(taken as u64);
+        Ok(taken == bytes.len() && *position < end)
+    }
+
+    /// Reads the next chunks of `number` from the devices, and adds what it finds to `scrub`.
+    pub(crate) fn scrub(&self, number: InodeNo, scrub: &mut Scrub) -> Result {
+        for _ in 0..SCRUB_STEP {
+            let _lock = self.locks.shared(number)?;
+            let layout = self.layout(number)?;
+            let from = FileOffset(scrub.offset).min(layout.end).chunk_start();
+            let next = layout.chunks.map(|_| layout.map(self.store.device()).chunk_from(from));
+            let Some(start) = next.transpose()?.flatten().filter(|&start| start < layout.end)
+            else {
+                scrub.finished = 1;
+                break;
+            };
+            let count = match self.load_chunk(&layout, start, &mut *self.benches.take_empty()?) {
+                Ok(Some(Seal { form: Form::Closed(_), .. })) => &mut scrub.sound,
+                Ok(_) => &mut scrub.unchecked,
+                Err(Error::BadChunk(..) | Error::Io | Error::DataIo) => &mut scrub.damaged,
+                Err(error) => return Err(error),
+            };
+            *count = count.saturating_add(layout.size().since(start).min(CHUNK));
+            scrub.offset = start.plus(CHUNK).0;
+            P::relax();
+        }
+        Ok(())
+    }
+}

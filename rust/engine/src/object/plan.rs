@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! New contents for ranges of a file: stored in reserved grains, and waiting for one transaction.
+
+use super::allocate::reserve_body;
+use super::chunks::Bench;
+use super::tail::{no_pieces, Tail};
+use super::write::could_pack;
+use super::{Object, Objects, Transaction};
+use crate::format::{BlockNo, Compression, FileOffset, Policy, Seal, View};
+use crate::format::{BLOCK, CHUNK, SUB_BLOCK};
+use crate::platform::{Codec, Platform, Vector};
+use crate::store::{Priority, Reservation, Store};
+use crate::{Counter, Error, Result};
+use core::ops::Range;
+
+/// How a chunk is to be stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Encoding {
+    /// With no seal, for a file that is leaving chunks.
+    Bare,
+    /// In whole blocks, for a mapping.
+    Open,
+    /// With a checksum, and with this compression if that saves a sub-block.
+    Closed(Compression),
+}
+
+impl Encoding {
+    pub(super) fn of(policy: Policy) -> Self {
+        match policy.wants_chunks() {
+            true => Self::Closed(policy.compress),
+            false => Self::Bare,
+        }
+    }
+}
+
+enum Step<'a, P: Platform> {
+    Clear(Range<FileOffset>),
+    Map(FileOffset, Reservation<'a, P>),
+    Seal(Seal),
+}
+
+/// The changes of one file map, in order.
+pub(crate) struct Plan<'a, P: Platform> {
+    store: &'a Store<P>,
+    steps: P::Vector<Option<Step<'a, P>>>,
+    /// The block that would continue the file.
+    pub(super) goal: Option<BlockNo>,
+}
+
+impl<'a, P: Platform> Plan<'a, P> {
+    pub(super) fn new(store: &'a Store<P>) -> Result<Self> {
+        Ok(Self { store, steps: Vector::with_capacity(8)?, goal: None })
+    }
+
+    /// Makes a hole of `range`, which is whole blocks.
+    pub(super) fn clear(&mut self, range: Range<FileOffset>) -> Result {
+        match range.is_empty() {
+            true => Ok(()),
+            false => self.steps.push(Some(Step::Clear(range))),
+        }
+    }
+
+    /// Makes a hole of `range`, which is whole chunks, and drops their seals.
+    pub(super) fn clear_chunks(&mut self, range: Range<FileOffset>) -> Result {
+        self.clear(range.start.of_seal()..range.end.of_seal())?;
+        self.clear(range)
+    }
+
+    /// Fills the hole at `start` with `bytes`. A last block that they do not fill is packed if it `packs`,
+    /// and otherwise padded with zeros.
+    #[inline(never)]
+    pub(super) fn put(&mut self, start: FileOffset, bytes: &[u8], packs: bool) -> Result {
+        let (grains, end) = (self.store.grains(Priority::Contents), start.plus(bytes.len() as u64));
+        let (mut position, mut tail) = (start, no_pieces());
+        let packed = match (packs && could_pack(end))
+            .then(|| Tail::unpacked(end).pack(&grains, &mut tail))
+        {
+            None | Some(Err(Error::NoSpace)) => false,
+            Some(outcome) => outcome.map(|()| true)?,
+        };
+        let body_end = if packed { end.block_start() } else { end.round_up(BLOCK) };
+        let mut runs = tail.iter_mut().filter_map(Option::take);
+        while position < end {
+            let room = match position < body_end {
+                true => reserve_body(&grains, position..body_end, self.goal)?,
+                false => runs.next().ok_or(Error::NoSpace)?,
+            };
+            let (grain, device) = (room.grain(), self.store.device());
+            let rest = bytes.get(position.since(start) as usize..).unwrap_or_default();
+            let these = rest.get(..grain.bytes() as usize).unwrap_or(rest);
+            device.writer().write(grain.address(), these)?;
+            if position < body_end {
+                device.zero(
+                    grain.address() + these.len() as u64,
+                    grain.bytes() - these.len() as u64,
+                )?;
+                self.goal = Some(grain.blocks().end());
+            }
+            self.steps.push(Some(Step::Map(position, room)))?;
+            position = position.plus(grain.bytes());
+        }
+        Ok(())
+    }
+
+    /// Stores `chunk`, which ends with the file or where the next starts, from `bench.plain`. Outside
+    /// `changed`, which is whole blocks or ends with it, the map has those bytes already.
+    #[inline(never)]
+    pub(super) fn put_chunk(
+        &mut self,
+        Bench { plain, stored, codec, .. }: &mut Bench<P>,
+        chunk: Range<FileOffset>,
+        mut changed: Range<FileOffset>,
+        encoding: Encoding,
+    ) -> Result {
+        let (start, whole) = (chunk.start, chunk.start..chunk.start.plus(CHUNK));
+        let mut bytes = plain.get(..chunk.end.since(start) as usize).ok_or(Error::OutOfRange)?;
+        if bytes.chunks(256).all(|piece| piece.iter().fold(0, |any, byte| any | byte) == 0) {
+            self.clear_chunks(whole)?;
+            let open = (encoding == Encoding::Open).then(|| Step::Seal(Seal::open(start)));
+            return self.steps.push(open);
+        }
+        let seal = match encoding {
+            Encoding::Bare => None,
+            Encoding::Open => Some(Seal::open(start)),
+            Encoding::Closed(mut method) => {
+                let most = (bytes.len() - 1) / SUB_BLOCK as usize * SUB_BLOCK as usize;
+                let room =
+                    stored.get_mut(..most).filter(|_| most > 0 && method != Compression::None);
+                match room.map(|room| codec.compress(method, bytes, room)).transpose()?.flatten() {
+                    Some(len) => {
+                        bytes = stored.get(..len).filter(|_| len > 0).ok_or(Error::OutOfRange)?;
+                        changed = start..chunk.end;
+                    }
+                    None => method = Compression::None,
+                }
+                Some(Seal::over(self.store.device().volume(), start, method, bytes))
+            }
+        };
+        self.clear(changed.start..if changed.end < chunk.end { changed.end } else { whole.end })?;
+        let within =
+            changed.start.since(start) as usize..bytes.len().min(changed.end.since(start) as usize);
+        self.put(changed.start, bytes.get(within).unwrap_or_default(), encoding != Encoding::Open)?;
+        match seal {
+            Some(seal) => self.steps.push(Some(Step::Seal(seal))),
+            None => self.clear(whole.start.of_seal()..whole.end.of_seal()),
+        }
+    }
+
+    /// Makes the changes to `object`.
+    #[inline(never)]
+    pub(crate) fn apply(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        object: &mut Object,
+    ) -> Result {
+        transaction.widen();
+        object.edit_map(transaction, |map| {
+            self.steps.iter_mut().filter_map(Option::take).try_for_each(|step| match step {
+                Step::Clear(range) => map.clear(range),
+                Step::Map(offset, room) => map.map(offset, room, false),
+                Step::Seal(seal) => map.set_seal(seal),
+            })
+        })
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    /// A plan that gives an empty file with `policy` its `contents`, of at most a chunk.
+    #[inline(never)]
+    pub(crate) fn plan_contents(&self, policy: Policy, contents: &[u8]) -> Result<Plan<'_, P>> {
+        let (mut plan, all) =
+            (Plan::new(&self.store)?, FileOffset(0)..FileOffset(contents.len() as u64));
+        if policy.wants_chunks() {
+            let bench = &mut *self.benches.take_empty()?;
+            bench
+                .plain
+                .get_mut(..contents.len())
+                .ok_or(Error::OutOfRange)?
+                .copy_from_slice(contents);
+            plan.put_chunk(bench, all.clone(), all, Encoding::of(policy))?;
+        } else {
+            plan.put(all.start, contents, true)?;
+        }
+        Ok(plan)
+    }
+
+    /// Notes that `object` has been made with such a plan.
+    #[inline(never)]
+    pub(crate) fn note_filled(&self, object: &Object) {
+        self.store.device().counters().add([(Counter::BytesRequested, object.inode.size)]);
+        self.note_write(object, FileOffset(0)..FileOffset(object.inode.size), FileOffset(0));
+    }
+}

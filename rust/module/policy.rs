@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The three ways to set a policy: an ioctl, an extended attribute, and `chattr`.
+
+#![forbid(unsafe_code)]
+
+use crate::convert::{number, time, timestamp};
+use crate::mover::with_room;
+use crate::{call, Engine, File, Inode};
+use core::sync::atomic::Ordering::Relaxed;
+use engine::ioctl::PolicyInfo;
+use engine::{Attributes, Compression, Placement, Policy};
+use kernel::prelude::*;
+use vfs::{flags, Lifetime};
+
+fn attributes(inode: &Inode) -> Result<Attributes> {
+    call(inode.super_block(), |engine| engine.attributes(number(inode)))
+}
+
+/// Whether the contents of `file` are in chunks. One that cannot be read is taken not to be.
+pub(crate) fn is_chunked(file: &Inode) -> bool {
+    attributes(file).is_ok_and(|file| file.chunked)
+}
+
+/// Runs `set`, which changes the policy of `inode`. The caller has locked that, and has write access.
+#[inline(never)]
+pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attributes>) -> Result {
+    let sb = inode.super_block();
+    let outcome = with_room(sb, || inode.with_range_unmapped(0..u64::MAX, None, || call(sb, set)));
+    if outcome.is_err() {
+        // The policy may stand, and the next closing then goes on with the contents.
+        inode.data().loose.store(true, Relaxed);
+    }
+    inode.set_changed(time(attributes(inode)?.changed));
+    outcome.map(drop)
+}
+
+fn set(inode: &Inode, policy: Policy) -> Result {
+    let now = timestamp(inode.now());
+    change(inode, &|engine| engine.set_policy(number(inode), policy, Some(now)))
+}
+
+pub(crate) fn describe(inode: &Inode) -> Result<PolicyInfo> {
+    let Attributes { policy, chunked, unpacked, .. } = attributes(inode)?;
+    Ok(PolicyInfo { numbers: policy.numbers(), pending: (chunked && unpacked).into() })
+}
+
+pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
+    file.require_owner()?;
+    let policy = Policy::from_numbers(info.numbers).filter(|_| info.pending == 0).ok_or(EINVAL)?;
+    file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))
+}
+
+/// Turns compression on or off, as the `wanted` flags of `chattr` say.
+#[inline(never)]
+pub(crate) fn follow_flags(inode: &Inode, wanted: u32) -> Result {
+    let policy = attributes(inode)?.policy;
+    match (policy.compress, wanted & flags::FS_COMPR_FL != 0) {
+        (Compression::None, true) => set(inode, Policy { compress: Compression::Zstd, ..policy }),
+        (Compression::Lz4 | Compression::Zstd, false) => {
+            set(inode, Policy { compress: Compression::None, ..policy })
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Passes on what `F_SET_RW_HINT` has said of `file`, which has just been written.
+#[inline(always)]
+pub(crate) fn follow_hint(file: &Inode) {
+    let placement = match file.lifetime() {
+        None => return,
+        Some(Lifetime::Short) => Placement::Hot,
+        Some(Lifetime::Middling) => Placement::Auto,
+        Some(Lifetime::Long) => Placement::Cold,
+    };
+    // It is only a hint.
+    _ = file.super_block().data().engine.hint(number(file), placement);
+}

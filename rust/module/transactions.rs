@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes that store blocks or chunks anew: transactions, `RWF_ATOMIC`, and any write to a file in chunks.
+
+#![forbid(unsafe_code)]
+
+use crate::convert::{errno, number, state, timestamp};
+use crate::mover::with_room;
+use crate::user::{copy_list, user_pointer};
+use crate::{errors, policy, File, Inode};
+use engine::format::CHUNK;
+use engine::ioctl::{EditRequest, List, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS};
+use engine::{Change, Edit, FileOffset};
+use kernel::prelude::*;
+use kernel::uaccess::UserSlice;
+use vfs::library::fatal_signal_pending;
+use vfs::{Permit, UserSource};
+
+/// Makes `edits` to `files`, which are locked and unmapped, and takes over their sizes and times.
+fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>]) -> Result {
+    let Some(now) = files.clone().map(|file| timestamp(file.now())).max() else { return Ok(()) };
+    let Some(sb) = files.clone().next().map(Inode::super_block) else { return Ok(()) };
+    let outcome = sb.data().engine.transact(edits, now, |after| {
+        if let Some(file) = files.clone().find(|file| number(file) == after.number) {
+            file.set_contents(&state(&after));
+            policy::follow_hint(file);
+        }
+    });
+    outcome.map_err(|error| match error {
+        engine::Error::TransactionTooLarge => E2BIG,
+        _ => {
+            errors::report(sb, error);
+            errno(error)
+        }
+    })
+}
+
+/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See [`UserSource::may_wait`].
+#[inline(never)]
+pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], may_wait: bool) -> Result {
+    let edit = Edit { file: number(file), change: Change::Write(FileOffset(offset), bytes) };
+    let range = offset.min(file.size())..offset + bytes.len() as u64;
+    let attempt =
+        || file.with_range_free(range.clone(), may_wait, || apply([file].into_iter(), &[edit]));
+    with_room(file.super_block(), attempt)
+}
+
+/// Writes up to `len` bytes of `source`, a chunk at a time. Each is copied first, because it can come from a
+/// mapping of the chunk that it goes to.
+#[inline(never)]
+pub(crate) fn write_chunks(
+    file: &Inode,
+    offset: u64,
+    len: usize,
+    source: &mut UserSource,
+) -> Result<usize> {
+    let (mut buffer, mut done) = (KVVec::from_elem(0, len.min(CHUNK as usize), GFP_KERNEL)?, 0);
+    while done < len && !(done > 0 && fatal_signal_pending()) {
+        let position = offset + done as u64;
+        let room = buffer.split_at_mut((len - done).min((CHUNK - position % CHUNK) as usize)).0;
+        if source.copy_into(done, room) < room.len() {
+            break;
+        }
+        match write(file, position, room, source.may_wait()) {
+            Ok(()) => done += room.len(),
+            Err(error) if done == 0 => return Err(error),
+            // It comes again when the caller writes the rest.
+            Err(_) => break,
+        }
+    }
+    Ok(done)
+}
+
+/// Makes the edits of `list`. All is copied and checked before any file is locked.
+#[inline(never)]
+pub(crate) fn request(file: &File, list: List) -> Result {
+    let requests = copy_list::<EditRequest>(list, MAX_EDITS)?;
+    let total = requests.iter().fold(0, |sum: u64, request| sum.saturating_add(request.len));
+    if total > MAX_EDITED_BYTES as u64 {
+        return Err(E2BIG);
+    }
+    let mut bytes = KVVec::from_elem(0, total as usize, GFP_KERNEL)?;
+    let (mut permits, mut edits, mut rest) = (KVec::new(), KVec::new(), bytes.as_mut_slice());
+    for &EditRequest { file: descriptor, kind, offset, bytes, len } in requests.iter() {
+        let room;
+        (room, rest) = rest.split_at_mut(len as usize);
+        let (permit, change) = match (kind, len) {
+            (EditRequest::WRITE, _) => {
+                let permit = file.permit_write(descriptor, offset, room.len())?;
+                UserSlice::new(user_pointer(bytes)?, room.len()).reader().read_slice(room)?;
+                (permit, Change::Write(FileOffset(offset), room))
+            }
+            (EditRequest::TRUNCATE, 0) => {
+                (file.permit_truncation(descriptor, offset)?, Change::Truncate(offset))
+            }
+            _ => return Err(EINVAL),
+        };
+        edits.push(Edit { file: number(permit.inode()), change }, GFP_KERNEL)?;
+        permits.push(permit, GFP_KERNEL)?;
+    }
+    if Edit::files(&edits).count() > MAX_EDITED_FILES {
+        return Err(E2BIG);
+    }
+    let attempt = || Permit::use_all(&permits, || apply(permits.iter().map(Permit::inode), &edits));
+    let sb = file.inode().super_block();
+    permits.first().map_or(Ok(()), |any| any.with_write_access(|| with_room(sb, attempt)))
+}

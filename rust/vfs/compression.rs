@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel's LZ4 and Zstandard, on buffers.
+
+use crate::bindings;
+use crate::library::without_fs_reclaim;
+use core::mem::MaybeUninit;
+use kernel::prelude::*;
+
+const ZSTD_LEVEL: c_int = 3;
+
+/// The memory that they work in. It grows to what the largest call has needed.
+///
+/// Each call gives the size of its result, unless that does not fit in `output` or `input` is damaged.
+#[derive(Default)]
+pub struct Compressors(KVVec<u64>);
+
+impl Compressors {
+    /// At least `len` bytes, which keep nothing from one call to the next.
+    fn memory(&mut self, len: usize) -> Result<&mut [MaybeUninit<u64>]> {
+        let words = len.div_ceil(size_of::<u64>());
+        if self.0.capacity() < words {
+            self.0 = without_fs_reclaim(|| KVVec::with_capacity(words, GFP_KERNEL))?;
+        }
+        Ok(self.0.spare_capacity_mut())
+    }
+
+    /// Makes a block of LZ4.
+    pub fn lz4(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+        let memory = self.memory(bindings::HELPER_LZ4_MEM_COMPRESS)?.as_mut_ptr().cast();
+        let (len, room) = (input.len().try_into()?, output.len().try_into()?);
+        // SAFETY: the pointers and the lengths are those of slices, and it has the memory that it asks for.
+        let made = unsafe {
+            bindings::LZ4_compress_default(input.as_ptr(), output.as_mut_ptr(), len, room, memory)
+        };
+        Ok(usize::try_from(made).ok().filter(|&made| made > 0))
+    }
+
+    /// Expands one.
+    pub fn unlz4(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+        let (len, room) = (input.len().try_into()?, output.len().try_into()?);
+        // SAFETY: the pointers and the lengths are those of slices, and it stays within them for any input.
+        let made = unsafe {
+            bindings::LZ4_decompress_safe(input.as_ptr(), output.as_mut_ptr(), len, room)
+        };
+        Ok(made.try_into().ok())
+    }
+
+    /// Makes a frame of Zstandard.
+    pub fn zstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+        let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
+        // SAFETY: the pointers and the lengths are those of slices. The context lives in the memory, which
+        // has the size that it asks for.
+        unsafe {
+            let memory = self.memory(bindings::helper_zstd_cctx_bytes(ZSTD_LEVEL, input.len()))?;
+            let context =
+                bindings::helper_zstd_init_cctx(memory.as_mut_ptr().cast(), size_of_val(memory));
+            (!context.is_null()).then_some(()).ok_or(ENOMEM)?;
+            Ok(size(bindings::helper_zstd_compress(
+                context,
+                to,
+                output.len(),
+                from,
+                input.len(),
+                ZSTD_LEVEL,
+            )))
+        }
+    }
+
+    /// Expands one.
+    pub fn unzstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+        let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
+        // SAFETY: as above, for any input.
+        unsafe {
+            let memory = self.memory(bindings::zstd_dctx_workspace_bound())?;
+            let context =
+                bindings::helper_zstd_init_dctx(memory.as_mut_ptr().cast(), size_of_val(memory));
+            (!context.is_null()).then_some(()).ok_or(ENOMEM)?;
+            Ok(size(bindings::helper_zstd_decompress(context, to, output.len(), from, input.len())))
+        }
+    }
+}
+
+fn size(result: usize) -> Option<usize> {
+    // SAFETY: it only compares a number.
+    (unsafe { bindings::zstd_is_error(result) } == 0).then_some(result)
+}

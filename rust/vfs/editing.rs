@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing several open files at once, with the checks and the locks that single calls would have.
+
+use crate::layout::END;
+use crate::{bindings, File, FileSystem, Inode};
+use core::marker::PhantomData;
+use core::ptr::{self, NonNull};
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+/// A reference to an open file.
+pub(crate) struct Opened(NonNull<bindings::file>);
+
+impl Opened {
+    /// # Safety
+    ///
+    /// `raw` must be null, or a reference that the caller gives up.
+    pub(crate) unsafe fn from_raw(raw: *mut bindings::file) -> Result<Self> {
+        NonNull::new(raw).map(Self).ok_or(EBADF)
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::file {
+        self.0.as_ptr()
+    }
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        // SAFETY: the reference is ours.
+        unsafe { bindings::fput(self.as_raw()) };
+    }
+}
+
+/// A change that the current task may make to a file.
+///
+/// # Invariants
+///
+/// The file is a regular one of `T`, and is open for writing.
+pub struct Permit<T> {
+    file: Opened,
+    /// Where the change starts.
+    start: u64,
+    truncates: bool,
+    _filesystem: PhantomData<T>,
+}
+
+impl<T: FileSystem> File<T> {
+    fn permit(&self, descriptor: i32, start: u64, truncates: bool) -> Result<Permit<T>> {
+        // SAFETY: `fget` gives a reference or null, and both files are then valid.
+        unsafe {
+            let file = Opened::from_raw(bindings::fget(descriptor as c_uint))?;
+            let (raw, inode) = (file.as_raw(), (*file.as_raw()).f_inode);
+            match u32::from((*inode).i_mode) & bindings::S_IFMT {
+                _ if (*inode).i_sb != self.inode().super_block().as_raw() => Err(EXDEV),
+                _ if !bindings::helper_file_is_writable(raw) => Err(EBADF),
+                // INVARIANT: it is of the same filesystem, writable and regular.
+                bindings::S_IFREG => {
+                    Ok(Permit { file, start, truncates, _filesystem: PhantomData })
+                }
+                _ => Err(EINVAL),
+            }
+        }
+    }
+
+    /// Checks a write of `len` bytes at `offset` of `descriptor`, which must be of the same filesystem.
+    pub fn permit_write(&self, descriptor: i32, offset: u64, len: usize) -> Result<Permit<T>> {
+        let (permit, position) = (self.permit(descriptor, offset, false)?, i64::try_from(offset)?);
+        let (raw, mut allowed) = (permit.file.as_raw(), i64::try_from(len)?);
+        // SAFETY: the file is valid.
+        unsafe {
+            if (*raw).f_flags & bindings::O_APPEND != 0 {
+                return Err(EINVAL);
+            }
+            to_result(bindings::rw_verify_area(bindings::WRITE as c_int, raw, &position, len))?;
+            to_result(bindings::generic_write_check_limits(raw, position, &mut allowed))?;
+        }
+        (allowed as usize == len).then_some(permit).ok_or(EFBIG)
+    }
+
+    /// Checks a truncation to `size`, likewise.
+    pub fn permit_truncation(&self, descriptor: i32, size: u64) -> Result<Permit<T>> {
+        let (permit, size) = (self.permit(descriptor, size, true)?, i64::try_from(size)?);
+        // SAFETY: the file and its inode are valid.
+        unsafe {
+            // Only this asks the security modules. It refuses the length after all its other checks.
+            match to_result(bindings::vfs_truncate(
+                bindings::helper_file_path(permit.file.as_raw()),
+                -1,
+            )) {
+                Err(error) if error != EINVAL => return Err(error),
+                _ => to_result(bindings::inode_newsize_ok(permit.inode().as_raw(), size))?,
+            }
+        }
+        Ok(permit)
+    }
+}
+
+impl<T: FileSystem> Permit<T> {
+    /// The file.
+    pub fn inode(&self) -> &Inode<T> {
+        // SAFETY: by the type invariant.
+        unsafe { Inode::from_raw((*self.file.as_raw()).f_inode) }
+    }
+
+    /// Runs `work` while the filesystem cannot be frozen.
+    pub fn with_write_access<R>(&self, work: impl FnOnce() -> R) -> R {
+        // SAFETY: the file is valid.
+        unsafe { bindings::helper_file_start_write(self.file.as_raw()) };
+        let result = work();
+        // SAFETY: it matches the call above.
+        unsafe { bindings::helper_file_end_write(self.file.as_raw()) };
+        result
+    }
+
+    /// Runs `change` with the files of `permits` locked, and with all that those touch unmapped. It gives
+    /// `EBUSY` if a page is pinned: whoever has pinned it could be waiting for another of the files.
+    /// The caller has write access.
+    pub fn use_all(permits: &[Self], change: impl FnOnce() -> Result) -> Result {
+        let of = |inode| permits.iter().filter(move |it| ptr::eq(it.inode(), inode));
+        // As in the VFS, files are locked in the order of their addresses.
+        let after = |last: *const Inode<T>| {
+            let later = permits.iter().map(Self::inode).filter(|&it| ptr::from_ref(it) > last);
+            later.min_by_key(|&it| ptr::from_ref(it))
+        };
+        let inodes = || core::iter::successors(after(ptr::null()), |&last| after(last));
+        let mut locks = KVec::with_capacity(2 * inodes().count(), GFP_KERNEL)?;
+        for (nesting, inode) in inodes().enumerate() {
+            locks.push(inode.lock().write(nesting), GFP_KERNEL)?;
+            inode.require_changeable()?;
+        }
+        for permit in permits {
+            // SAFETY: the file is valid, and its inode is locked.
+            to_result(unsafe { bindings::file_remove_privs(permit.file.as_raw()) })?;
+        }
+        for (nesting, inode) in inodes().enumerate() {
+            locks.push(inode.invalidate_lock().write(nesting), GFP_KERNEL)?;
+            let start = of(inode).fold(inode.size(), |start, it| start.min(it.start));
+            inode.break_layout(&(start..END), false)?;
+        }
+        change()?;
+        permits.iter().filter(|it| it.truncates).for_each(|it| it.inode().discard_pages(it.start));
+        drop(locks);
+        for permit in inodes().filter_map(|inode| of(inode).next()) {
+            // SAFETY: the file is valid.
+            unsafe { bindings::helper_fsnotify_modify(permit.file.as_raw()) };
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Policies, through the tools and the system calls.
+
+use crate::machine::{
+    at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, LARGE, SMALL,
+};
+use grainfs_tests::mapping::Mapping;
+use grainfs_tests::operation::{pattern, TEXT};
+use std::fs::{self, File};
+
+fn used(path: &str) -> u64 {
+    sh(&format!("du -B1 /mnt/{path} | cut -f1")).trim().parse().unwrap()
+}
+
+#[test]
+fn a_policy_is_inherited_applied_to_a_tree_and_copied_by_the_usual_programs() {
+    let _mounted = Mounted::new(LARGE);
+    sh("cd /mnt; mkdir d; seq 30000 > d/old; ln -s /etc/passwd d/link; mkfifo d/pipe; grainfs policy set d compress=lz4");
+    sh("cd /mnt; seq 30000 > d/new");
+    assert!(used("d/new") < used("d/old"));
+    sh("cd /mnt; grainfs policy set -R d compress=zstd placement=cold; grainfs policy set d/old protect=checksum");
+    assert!(used("d/old") < 70_000);
+    sh("cd /mnt; cp -a d copied; mkdir tar; tar --xattrs -c d | tar --xattrs -xC tar; rsync -aX d/ synced");
+    for copy in ["d", "copied", "tar/d", "synced"] {
+        let shown = sh(&format!("cd /mnt/{copy}; seq 30000 | cmp - old; grainfs policy get old"));
+        assert_eq!(shown, "old: protect=checksum compress=zstd placement=cold\n");
+        assert!(used(&format!("{copy}/old")) < 70_000);
+    }
+    assert_eq!(json("grainfs policy get --json -R /mnt/d")["files"][1]["compress"], "zstd");
+    assert!(sh("filefrag -v /mnt/d/old").contains("encoded"));
+}
+
+#[test]
+fn chattr_turns_compression_on_and_off() {
+    let _mounted = Mounted::new(SMALL);
+    let plain = (sh("seq 30000 > /mnt/file"), used("file")).1;
+    assert!(
+        sh("chattr +c /mnt/file; lsattr -l /mnt/file").contains("Compression")
+            && used("file") < plain / 2
+    );
+    assert_eq!(sh("chattr -c /mnt/file; getfattr -d /mnt/file; seq 30000 | cmp - /mnt/file"), "");
+    assert_eq!(used("file"), plain);
+}
+
+#[test]
+fn only_the_owner_sets_a_policy_and_a_wrong_one_is_refused() {
+    let _mounted = Mounted::new(SMALL);
+    sh("cd /mnt; touch theirs own fixed; chmod 666 theirs; chown 1000 own; chmod 444 own; chattr +i fixed");
+    assert!(failure(&format!("{AS_USER} grainfs policy set /mnt/theirs compress=lz4"))
+        .contains("only its owner"));
+    let by_xattr = format!("{AS_USER} setfattr -n user.grainfs.policy -v compress=lz4 /mnt/theirs");
+    assert!(failure(&by_xattr).contains("not permitted"));
+    sh(&format!("{AS_USER} grainfs policy set /mnt/own compress=lz4"));
+    assert!(failure("grainfs policy set /mnt/fixed compress=lz4").contains("immutable"));
+    assert!(failure("grainfs policy set /mnt/own compress=gzip").contains("none, lz4 or zstd"));
+    assert!(
+        failure("setfattr -n user.grainfs.policy -v size=9 /mnt/own").contains("Invalid argument")
+    );
+    assert!(failure("grainfs policy get /tmp").contains("not on a grainfs"));
+}
+
+#[test]
+fn the_kernel_and_the_tools_read_what_the_other_has_compressed_and_programs_run() {
+    sh("mkdir /tmp/tree; cp /usr/bin/ls /tmp/tree");
+    for policy in ["compress=lz4", "compress=zstd", "protect=checksum"] {
+        sh(&format!("mkfs.grainfs -qf --policy {policy} -d /tmp/tree {SMALL}"));
+        let mounted = Mounted::existing(SMALL);
+        assert_eq!(sh("cd /mnt; cp ls copy; ./ls; ./copy"), "copy\nls\n".repeat(2));
+        drop(mounted);
+        sh(&format!(
+            "grainfs extract {SMALL} /tmp/out; cmp /tmp/out/copy /usr/bin/ls; rm -r /tmp/out"
+        ));
+    }
+    sh("rm -r /tmp/tree");
+}
+
+#[test]
+fn a_mapping_that_stores_is_coherent_and_its_lapse_is_shown_until_it_has_gone() {
+    let (_mounted, mut bytes) = (Mounted::new(SMALL), pattern(TEXT, 200_000));
+    sh("grainfs policy set /mnt compress=zstd");
+    fs::write(at("file"), &bytes).unwrap();
+    let file = File::options().read(true).write(true).open(at("file")).unwrap();
+    let mapping = Mapping::shared(&file, bytes.len());
+    mapping.store(70_000, b"mapped");
+    assert!(sh("grainfs policy get /mnt/file").contains("not in force"));
+    assert_eq!(json("grainfs scrub --json /mnt")["unchecked"][0]["bytes"], 65_536);
+    rustix::io::pwrite(&file, b"written", 70_006).unwrap();
+    mapping.store(70_013, b"again");
+    drop((mapping, file));
+    bytes[70_000..70_018].copy_from_slice(b"mappedwrittenagain");
+    assert!(fs::read(at("file")).unwrap() == bytes && used("file") < 40_000);
+    assert_eq!(json("grainfs scrub --json /mnt")["sound_bytes"], 200_000);
+    // The source of a write is the chunk that it goes to.
+    let copy = "f = os.open('file', os.O_RDWR); m = mmap.mmap(f, 0); m[0:2] = b'ab'; print(os.pwrite(f, memoryview(m)[:9000], 9000), m[9000:9002])";
+    assert_eq!(python(copy), "9000 b'ab'\n");
+}
+
+#[test]
+fn damaged_contents_give_an_error_and_scrub_names_their_file() {
+    let mounted = Mounted::new(SMALL);
+    sh("cd /mnt; grainfs policy set . protect=checksum; seq 9999 > sound; seq 9999 > hit");
+    let address = json("grainfs map --json /mnt/hit")["grains"][0]["address"].clone();
+    unmount();
+    sh(&format!("printf x | dd of={SMALL} bs=1 seek={address} conv=fsync status=none; mount -t grainfs {SMALL} /mnt"));
+    assert!(failure("cat /mnt/hit").contains("Input/output error"));
+    assert_eq!(python("import signal, subprocess\nprint(subprocess.run(['python3', '-c', 'import mmap; mmap.mmap(0, 0, prot=1)[0]'], stdin=open('hit')).returncode == -signal.SIGBUS)"), "True\n");
+    let report = sh("! grainfs scrub /mnt");
+    assert!(report.contains("/mnt/hit:") && !report.contains("/mnt/sound"), "{report}");
+    assert!(take_log().concat().contains("the chunk at byte 0 of inode"));
+    sh("seq 5 > /mnt/hit; grainfs scrub /mnt");
+    drop(mounted);
+}
+
+#[test]
+fn a_hint_of_a_short_life_keeps_a_file_in_the_persistent_memory() {
+    let _mounted = Mounted::pair("");
+    let hinted = File::create(at("hinted")).unwrap();
+    grainfs::hint(&hinted, grainfs::Placement::Hot).unwrap();
+    rustix::io::write(&hinted, &[1; 100_000]).unwrap();
+    sh("cd /mnt; head -c 100000 /dev/urandom > usual; head -c 20M /dev/zero > pressure");
+    let is_moved = |name| sh(&format!("grainfs map --json /mnt/{name}")).contains("moved");
+    assert_eq!(["hinted", "usual"].map(is_moved), [false, true]);
+}
+
+#[test]
+fn a_splice_from_a_pinned_page_of_its_own_chunk_is_refused_and_does_not_wait() {
+    let _mounted = Mounted::new(SMALL);
+    sh("cd /mnt; grainfs policy set . protect=checksum; seq 9999 > file");
+    let output = python(
+        "f = os.open('file', os.O_RDWR); m = mmap.mmap(f, 0); m[0] = 65; out, into = os.pipe()
+page = (ctypes.c_size_t * 2)(ctypes.addressof(ctypes.c_char.from_buffer(m)), 4096)
+print(ctypes.CDLL(None).vmsplice(into, page, 1, 0), fails(os.splice, out, f, 4096), os.read(out, 4096)[:2])",
+    );
+    assert_eq!(output, "4096 EBUSY b'A\\n'\n");
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Transactions, atomic writes and batches of files, with the checks of the single calls.
+
+use crate::machine::{at, errno, python, sh, Mounted, SMALL};
+use grainfs::{get_files, put_files, NewFile, Transaction, MAX_EDITED_BYTES, MAX_PARCEL_BYTES};
+use grainfs_tests::mapping::Mapping;
+use rustix::io::Errno;
+use std::ffi::{CStr, CString};
+use std::fs::{self, File};
+
+fn made(name: &str) -> File {
+    fs::write(at(name), b"old bytes").unwrap();
+    File::options().read(true).write(true).open(at(name)).unwrap()
+}
+
+#[test]
+fn a_transaction_is_refused_whole_if_one_edit_would_be() {
+    let _mounted = Mounted::new(SMALL);
+    let (first, fixed, elsewhere) = (made("first"), made("fixed"), tempfile::tempfile().unwrap());
+    let (reading, directory) = (File::open(at("first")).unwrap(), File::open("/mnt").unwrap());
+    let appending = File::options().append(true).open(at("first")).unwrap();
+    sh("chattr +i /mnt/fixed");
+    let large = vec![1; MAX_EDITED_BYTES];
+    for (file, offset, bytes, error) in [
+        (&reading, 0, &b"x"[..], Errno::BADF),
+        (&directory, 0, b"x", Errno::BADF),
+        (&appending, 0, b"x", Errno::INVAL),
+        (&elsewhere, 0, b"x", Errno::XDEV),
+        (&fixed, 0, b"x", Errno::PERM),
+        (&first, 1 << 50, b"x", Errno::FBIG),
+        (&first, u64::MAX, b"x", Errno::INVAL),
+        (&first, 0, &large, Errno::TOOBIG),
+    ] {
+        let outcome =
+            Transaction::new().write(&first, 0, b"new").write(file, offset, bytes).commit();
+        assert_eq!(
+            (errno(outcome), fs::read(at("first")).unwrap()),
+            (Some(error), b"old bytes".into())
+        );
+    }
+    assert_eq!(errno(Transaction::new().truncate(&fixed, 0).commit()), Some(Errno::PERM));
+    assert_eq!(errno(Transaction::new().truncate(&elsewhere, 0).commit()), Some(Errno::NOTTY));
+    let many: Vec<_> = (0..9).map(|index| made(&index.to_string())).collect();
+    let mut transaction = Transaction::new();
+    many.iter().for_each(|file| _ = transaction.truncate(file, 1));
+    assert_eq!(errno(transaction.commit()), Some(Errno::TOOBIG));
+}
+
+#[test]
+fn mappings_and_stat_show_a_transaction_at_once() {
+    let _mounted = Mounted::new(SMALL);
+    let (first, second) = (made("first"), made("second"));
+    let (mapping, before) =
+        (Mapping::shared(&first, 9), second.metadata().unwrap().modified().unwrap());
+    mapping.store(8, b"!");
+    Transaction::new().write(&first, 0, b"new").truncate(&second, 3).commit().unwrap();
+    mapping.store(3, b"-");
+    assert_eq!(fs::read(at("first")).unwrap(), b"new-byte!");
+    assert!(second.metadata().is_ok_and(|it| it.len() == 3 && it.modified().unwrap() > before));
+}
+
+#[test]
+fn an_atomic_write_has_the_limits_that_statx_gives() {
+    let _mounted = Mounted::new(SMALL);
+    let output = python(
+        "f = os.open('file', os.O_RDWR | os.O_CREAT); stat = ctypes.create_string_buffer(256)
+ctypes.CDLL(None).statx(f, b'', 0x1000, 0x10000, stat); print(struct.unpack_from('3I', stat, 168))
+write = lambda size, offset: os.pwritev(f, [b'a' * size], offset, 0x40)
+print(write(512, 1024), write(65536, 65536), os.fstat(f).st_size, os.pread(f, 2, 1023))
+print([fails(write, *it) for it in [(256, 0), (1536, 0), (4096, 512), (131072, 0)]])",
+    );
+    assert_eq!(
+        output,
+        "(512, 65536, 1)\n512 65536 131072 b'\\x00a'\n['EINVAL', 'EINVAL', 'EINVAL', 'EINVAL']\n"
+    );
+}
+
+#[test]
+fn each_file_of_a_batch_has_its_own_outcome() {
+    let _mounted = Mounted::new(SMALL);
+    sh("cd /mnt; mkdir inner; ln -s /etc/passwd link; mkfifo pipe");
+    let (directory, long) = (File::open("/mnt").unwrap(), CString::new("n".repeat(300)).unwrap());
+    let large = vec![1; MAX_PARCEL_BYTES + 1];
+    let new = |name, contents| NewFile { name, mode: 0o666, contents };
+    let files = [
+        new(c"one", b"first"),
+        new(c"one", b""),
+        new(c"inner/x", b""),
+        new(&long, b""),
+        new(c"large", &large),
+        new(c"empty", b""),
+    ];
+    let errors: Vec<_> = put_files(&directory, &files).into_iter().map(errno).collect();
+    assert_eq!(
+        errors,
+        [
+            None,
+            Some(Errno::EXIST),
+            Some(Errno::ACCESS),
+            Some(Errno::NAMETOOLONG),
+            Some(Errno::FBIG),
+            None
+        ]
+    );
+    assert_eq!(sh("cd /mnt; stat -c '%a %s' one empty; ls inner"), "644 5\n644 0\n");
+
+    let get = |name: &CStr, len| {
+        let mut room = vec![0; len];
+        let outcome = get_files(&directory, &mut [(name, &mut room[..])]).remove(0);
+        outcome.map(|size| (size, room)).map_err(|error| Errno::from_io_error(&error).unwrap())
+    };
+    assert_eq!(
+        [get(c"one", 6), get(c"one", 2)],
+        [Ok((5, b"first\0".into())), Ok((5, b"fi".into()))]
+    );
+    let errors = [c"large", c"inner", c"link", c"pipe", c"../etc/passwd"]
+        .map(|name| get(name, 9).unwrap_err());
+    assert_eq!(errors, [Errno::NOENT, Errno::ISDIR, Errno::LOOP, Errno::INVAL, Errno::INVAL]);
+}
+
+#[test]
+fn a_batch_needs_the_permissions_of_its_files_and_a_writable_mount() {
+    let _mounted = Mounted::new(SMALL);
+    sh("cd /mnt; echo secret > secret; chmod 600 secret");
+    let directory = File::open("/mnt").unwrap();
+    let put = || {
+        errno(
+            put_files(&directory, &[NewFile { name: c"new", mode: 0o600, contents: b"x" }])
+                .remove(0),
+        )
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            rustix::thread::set_thread_uid(rustix::fs::Uid::from_raw(1000)).unwrap();
+            assert_eq!(put(), Some(Errno::ACCESS));
+            assert_eq!(
+                errno(get_files(&directory, &mut [(c"secret", &mut [0; 9])]).remove(0)),
+                Some(Errno::ACCESS)
+            );
+        });
+    });
+    sh("mount -o remount,ro /mnt");
+    assert_eq!(put(), Some(Errno::ROFS));
+}

@@ -1,0 +1,95 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Policies, hints, transactions and batches of files on a mounted grainfs.
+ *
+ * Each call returns 0, or an error number below zero. A file of another filesystem gives -ENOTTY.
+ */
+
+#ifndef GRAINFS_H
+#define GRAINFS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+enum { GRAINFS_PROTECT_NONE, GRAINFS_PROTECT_CHECKSUM };
+enum { GRAINFS_COMPRESS_NONE, GRAINFS_COMPRESS_LZ4, GRAINFS_COMPRESS_ZSTD };
+enum { GRAINFS_PLACEMENT_AUTO, GRAINFS_PLACEMENT_HOT, GRAINFS_PLACEMENT_COLD };
+
+struct grainfs_policy {
+	uint8_t protect, compress, placement;
+	uint8_t pending; /* 1 if some contents are not stored as it asks just now */
+};
+
+int grainfs_get_policy(int fd, struct grainfs_policy *policy);
+
+/* Changes the settings in a text such as "compress=zstd,protect=checksum", and keeps the others. */
+int grainfs_set_policy(int fd, const char *settings);
+
+/* Tells where later writes belong, until the kernel forgets the inode. A policy counts for more. */
+int grainfs_hint(int fd, int placement);
+
+#define GRAINFS_MAX_EDITS 64
+#define GRAINFS_MAX_EDITED_FILES 8
+#define GRAINFS_MAX_EDITED_BYTES (256 * 1024)
+
+/* Make one with the two functions that follow. */
+struct grainfs_edit {
+	int32_t fd;
+	uint32_t kind;
+	uint64_t offset, bytes, len;
+};
+
+static inline struct grainfs_edit grainfs_write(int fd, uint64_t offset, const void *bytes, size_t len)
+{
+	struct grainfs_edit edit = { fd, 1, offset, (uintptr_t)bytes, len };
+	return edit;
+}
+
+static inline struct grainfs_edit grainfs_truncate(int fd, uint64_t size)
+{
+	struct grainfs_edit edit = { fd, 2, size, 0, 0 };
+	return edit;
+}
+
+/* Makes all edits, in order and durably, or none. -E2BIG says that they are too many. */
+int grainfs_transact(const struct grainfs_edit *edits, size_t count);
+
+#define GRAINFS_MAX_PUT_BYTES (64 * 1024)
+
+/* Make one with the two functions that follow. */
+struct grainfs_file {
+	uint64_t name, bytes;
+	uint32_t len, mode;
+	int64_t result; /* set to the size of the file, or to an error number below zero */
+};
+
+static inline struct grainfs_file grainfs_to_put(const char *name, uint32_t mode, const void *bytes, uint32_t len)
+{
+	struct grainfs_file file = { (uintptr_t)name, (uintptr_t)bytes, len, mode, 0 };
+	return file;
+}
+
+static inline struct grainfs_file grainfs_to_get(const char *name, void *room, uint32_t len)
+{
+	struct grainfs_file file = { (uintptr_t)name, (uintptr_t)room, len, 0, 0 };
+	return file;
+}
+
+/*
+ * Both try every file, and return the first error. A name has no slash.
+ *
+ * A file that is put is there whole and durably, or not at all, and replaces no other. One that is larger
+ * than its room has only its start read.
+ */
+int grainfs_put_files(int directory, struct grainfs_file *files, size_t count);
+int grainfs_get_files(int directory, struct grainfs_file *files, size_t count);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

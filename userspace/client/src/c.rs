@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calls of `include/grainfs.h`, which has what each asks of its caller.
+
+use crate::files::send;
+use crate::{transaction, Policy};
+use grainfs_engine::ioctl::{EditRequest, Parcel, PolicyInfo, GET_FILES, PUT_FILES};
+use std::ffi::{c_char, c_int, CStr};
+use std::io::{Error, Result};
+use std::os::fd::BorrowedFd;
+use std::slice;
+
+fn invalid() -> Error {
+    Error::from_raw_os_error(libc::EINVAL)
+}
+
+fn status(outcome: Result<()>) -> c_int {
+    outcome.map_or_else(|error| -error.raw_os_error().unwrap_or(libc::EIO), |()| 0)
+}
+
+/// Runs `action` on the descriptor `file`, which the caller keeps open meanwhile.
+fn on(file: c_int, action: impl FnOnce(BorrowedFd<'_>) -> Result<()>) -> c_int {
+    match file {
+        ..0 => -libc::EBADF,
+        // SAFETY: it is not -1, and the kernel refuses one that is not open.
+        _ => status(action(unsafe { BorrowedFd::borrow_raw(file) })),
+    }
+}
+
+#[no_mangle]
+extern "C" fn grainfs_get_policy(file: c_int, out: Option<&mut PolicyInfo>) -> c_int {
+    on(file, |file| {
+        let state = crate::policy(file)?;
+        *out.ok_or_else(invalid)? =
+            PolicyInfo { numbers: state.policy.numbers(), pending: state.pending.into() };
+        Ok(())
+    })
+}
+
+#[no_mangle]
+unsafe extern "C" fn grainfs_set_policy(file: c_int, settings: *const c_char) -> c_int {
+    on(file, |file| {
+        // SAFETY: it is null or a C string.
+        let text = (!settings.is_null())
+            .then(|| unsafe { CStr::from_ptr(settings) })
+            .ok_or_else(invalid)?;
+        crate::set_policy(
+            file,
+            crate::policy(file)?.policy.with(text.to_bytes()).map_err(|_| invalid())?,
+        )
+    })
+}
+
+#[no_mangle]
+extern "C" fn grainfs_hint(file: c_int, placement: c_int) -> c_int {
+    let policy = placement.try_into().ok().and_then(|it| Policy::from_numbers([0, 0, it]));
+    on(file, |file| crate::hint(file, policy.ok_or_else(invalid)?.placement))
+}
+
+#[no_mangle]
+unsafe extern "C" fn grainfs_transact(edits: *const EditRequest, count: usize) -> c_int {
+    match count {
+        0 => 0,
+        _ if edits.is_null() => -libc::EINVAL,
+        // SAFETY: there are that many, with valid bytes.
+        _ => status(unsafe { transaction::commit(slice::from_raw_parts(edits, count)) }),
+    }
+}
+
+/// # Safety
+///
+/// There must be `count` of `files`, whose addresses are valid for what `request` does with them.
+unsafe fn batch(directory: c_int, request: u32, files: *mut Parcel, count: usize) -> c_int {
+    on(directory, |directory| {
+        if count == 0 || files.is_null() {
+            return (count == 0).then_some(()).ok_or_else(invalid);
+        }
+        // SAFETY: by the caller's promise.
+        let parcels = unsafe { slice::from_raw_parts_mut(files, count) };
+        // SAFETY: likewise.
+        unsafe { send(directory, request, parcels) };
+        let failed = parcels.iter().find(|parcel| parcel.result < 0);
+        failed.map_or(Ok(()), |parcel| Err(Error::from_raw_os_error(-parcel.result as c_int)))
+    })
+}
+
+#[no_mangle]
+unsafe extern "C" fn grainfs_put_files(
+    directory: c_int,
+    files: *mut Parcel,
+    count: usize,
+) -> c_int {
+    // SAFETY: the header asks that of the caller.
+    unsafe { batch(directory, PUT_FILES, files, count) }
+}
+
+#[no_mangle]
+unsafe extern "C" fn grainfs_get_files(
+    directory: c_int,
+    files: *mut Parcel,
+    count: usize,
+) -> c_int {
+    // SAFETY: the header asks that of the caller.
+    unsafe { batch(directory, GET_FILES, files, count) }
+}

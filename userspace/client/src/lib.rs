@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a program can ask of a mounted grainfs beyond the usual system calls.
+//!
+//! A call on a file of another filesystem gives `ENOTTY`. `examples/` has a whole program, and
+//! `include/grainfs.h` the same calls for C.
+
+#![deny(missing_docs)]
+
+mod c;
+mod call;
+mod files;
+mod policy;
+mod transaction;
+
+pub use files::{get_files, put_files, NewFile};
+pub use grainfs_engine::ioctl::{
+    Scrub, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS, MAX_PARCEL_BYTES,
+};
+pub use grainfs_engine::{Compression, Placement, Policy, Protection};
+pub use policy::{hint, policy, scrub, set_policy, PolicyState};
+pub use transaction::Transaction;

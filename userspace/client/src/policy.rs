@@ -1,0 +1,57 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Policies and hints.
+
+use crate::call::{call, checked};
+use crate::{Placement, Policy, Scrub};
+use grainfs_engine::ioctl::{PolicyInfo, GET_POLICY, SCRUB, SET_POLICY};
+use std::io::{Error, Result};
+use std::os::fd::{AsFd, AsRawFd};
+
+const F_SET_RW_HINT: libc::c_int = 1036;
+
+/// The policy of a file, and whether it holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PolicyState {
+    /// The policy.
+    pub policy: Policy,
+    /// Whether some contents are not stored as it asks just now: they have been stored to through a
+    /// mapping that is still there, or a change of the policy is unfinished.
+    pub pending: bool,
+}
+
+/// That of a file or a directory.
+pub fn policy(file: impl AsFd) -> Result<PolicyState> {
+    let mut info = PolicyInfo::default();
+    // SAFETY: the request writes one `PolicyInfo`.
+    unsafe { call(file.as_fd(), GET_POLICY, &mut info) }?;
+    let policy =
+        Policy::from_numbers(info.numbers).ok_or(Error::from_raw_os_error(libc::EOPNOTSUPP))?;
+    Ok(PolicyState { policy, pending: info.pending != 0 })
+}
+
+/// Sets it. The contents of a file are stored anew before this returns. Only the owner may.
+pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
+    // SAFETY: the request reads one `PolicyInfo`.
+    unsafe {
+        call(file.as_fd(), SET_POLICY, &mut PolicyInfo { numbers: policy.numbers(), pending: 0 })
+    }
+}
+
+/// Tells where later writes to `file` belong, with `F_SET_RW_HINT`. That lasts while the kernel keeps the
+/// inode in memory, and a policy counts for more.
+pub fn hint(file: impl AsFd, placement: Placement) -> Result<()> {
+    let lifetime: u64 = match placement {
+        Placement::Auto => 1,
+        Placement::Hot => 2,
+        Placement::Cold => 4,
+    };
+    // SAFETY: the command reads one `u64`.
+    checked(unsafe { libc::fcntl(file.as_fd().as_raw_fd(), F_SET_RW_HINT, &raw const lifetime) })
+}
+
+/// Checks the next chunks of `file`, and adds what it finds to `progress`. Returns whether there are more.
+pub fn scrub(file: impl AsFd, progress: &mut Scrub) -> Result<bool> {
+    // SAFETY: the request updates one `Scrub`.
+    unsafe { call(file.as_fd(), SCRUB, progress) }.map(|()| progress.finished == 0)
+}

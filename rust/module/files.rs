@@ -9,7 +9,6 @@ use crate::mover::{call_with_room, wake_after_read};
 use crate::{call, policy, transactions, Engine, File, Grainfs, Inode};
 use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use engine::format::CHUNK;
 use engine::{Attributes, FileOffset, InodeNo, Pace, Written};
 use kernel::prelude::*;
 use vfs::{Fallocate, UserSink, UserSource};
@@ -68,7 +67,7 @@ pub(crate) fn pack(file: &Inode) {
 }
 
 impl vfs::FileOperations for Grainfs {
-    const ATOMIC_WRITES: RangeInclusive<u32> = 512..=CHUNK as u32;
+    const ATOMIC_WRITES: RangeInclusive<u32> = 512..=64 << 10;
 
     fn read(file: &Inode, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize> {
         let read = call(file.super_block(), |engine| {

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{errno, number, shown_flags, state, stored_flags, time, timestamp};
-use crate::mover::call_with_room;
+use crate::mover::{call_with_room, wake_after_read};
 use crate::{call, files, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
@@ -88,7 +88,9 @@ impl vfs::InodeOperations for Grainfs {
     fn lookup(directory: &Inode, name: &[u8], creating: bool) -> Result<Option<ARef<Inode>>> {
         let sb = directory.super_block();
         let lookup = if creating { Engine::lookup_for_creation } else { Engine::lookup };
-        match call(sb, |engine| lookup(engine, number(directory), Name::new(name)?)) {
+        let found = call(sb, |engine| lookup(engine, number(directory), Name::new(name)?));
+        wake_after_read(sb);
+        match found {
             Ok(file) => check_identity(load(sb, file.number, None)?, &file).map(Some),
             Err(error) if error == ENOENT => Ok(None),
             Err(error) => Err(error),
@@ -106,6 +108,7 @@ impl vfs::InodeOperations for Grainfs {
                 )
             })
         })?;
+        wake_after_read(directory.super_block());
         if finished {
             listing.finish();
         }

@@ -72,12 +72,7 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         TRANSACT => transactions::request(file, copy_in(argument)?),
         PUT_FILES => parcels::put(file, copy_in(argument)?),
         GET_FILES => parcels::get(file, copy_in(argument)?),
-        SCRUB => {
-            let mut scrub = copy_in(argument)?;
-            call(sb, |engine| engine.scrub(number(file.inode()), &mut scrub))?;
-            mover::wake_after_read(sb);
-            copy_out(argument, &scrub)
-        }
+        SCRUB => policy::scrub(file.inode(), argument),
         TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
     }

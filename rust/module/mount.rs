@@ -160,6 +160,12 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn background_step(sb: &SuperBlock) -> bool {
+        if sb.data().engine.wants_healing() {
+            if let Ok(Some(file)) = sb.thawed(|| call(sb, Filesystem::heal_next)) {
+                sb.log_error(format_args!("inode {file} was damaged, and has been healed"));
+            }
+            return true;
+        }
         match sb.thawed(|| call(sb, Filesystem::recover_orphan)) {
             Ok(Recovered::Unpacked { file, generation }) => {
                 // It may have been mapped again by now, which only its inode in memory knows.

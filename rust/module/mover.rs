@@ -21,18 +21,18 @@ const CREDITS: u32 = 64;
 #[derive(Default)]
 pub(crate) struct Credits(AtomicU32);
 
-/// Starts the mover if it has something to do. The caller has write access.
+/// Starts the mover if it has something to do, or if damage waits to be healed. The caller has write access.
 #[inline(always)]
 pub(crate) fn wake(sb: &SuperBlock) {
-    if sb.data().engine.wants_moving() {
+    if sb.data().engine.wants_moving() || sb.data().engine.wants_healing() {
         sb.start_background();
     }
 }
 
-/// Starts it if a read has found contents in danger, and the filesystem can be written.
+/// Starts it if a read has found contents in danger or damage, and the filesystem can be written.
 #[inline(always)]
 pub(crate) fn wake_after_read(sb: &SuperBlock) {
-    if sb.data().engine.wants_rescue() {
+    if sb.data().engine.wants_rescue() || sb.data().engine.wants_healing() {
         sb.if_writable(|| sb.start_background());
     }
 }

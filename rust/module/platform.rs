@@ -212,7 +212,8 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::Window => (c"grainfs_window", 6),
             LockClass::Residents => (c"grainfs_residents", 7),
             LockClass::Chunk => (c"grainfs_chunk", 8),
-            LockClass::Groups(lock) => (c"grainfs_groups", 9 + lock),
+            LockClass::Damage => (c"grainfs_damage", 9),
+            LockClass::Groups(lock) => (c"grainfs_groups", 10 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(kernel::sync::Mutex::new(Movable(value), name, key), GFP_KERNEL)

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The three ways to set a policy: an ioctl, an extended attribute, and `chattr`.
+//! Policies: setting one by an ioctl, an extended attribute or `chattr`, hints, and scrubbing.
 
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, time, timestamp};
-use crate::mover::with_room;
+use crate::mover::{wake_after_read, with_room};
+use crate::user::{copy_in, copy_out};
 use crate::{call, Engine, File, Inode};
 use core::sync::atomic::Ordering::Relaxed;
 use engine::ioctl::PolicyInfo;
@@ -75,4 +76,14 @@ pub(crate) fn follow_hint(file: &Inode) {
     };
     // It is only a hint.
     _ = file.super_block().data().engine.hint(number(file), placement);
+}
+
+/// Does a step of a scrub. It heals unless the filesystem is read-only or frozen.
+#[inline(never)]
+pub(crate) fn scrub(inode: &Inode, argument: UserPtr) -> Result {
+    let (sb, mut scrub) = (inode.super_block(), copy_in(argument)?);
+    let mut step = |heals| call(sb, |engine| engine.scrub(number(inode), &mut scrub, heals));
+    sb.if_writable(|| step(true)).unwrap_or_else(|| step(false))?;
+    wake_after_read(sb);
+    copy_out(argument, &scrub)
 }

@@ -63,7 +63,7 @@ fn only_the_owner_sets_a_policy_and_a_wrong_one_is_refused() {
 #[test]
 fn the_kernel_and_the_tools_read_what_the_other_has_compressed_and_programs_run() {
     sh("mkdir /tmp/tree; cp /usr/bin/ls /tmp/tree");
-    for policy in ["compress=lz4", "compress=zstd", "protect=checksum"] {
+    for policy in ["compress=lz4", "compress=zstd", "protect=checksum", "protect=parity"] {
         sh(&format!("mkfs.grainfs -qf --policy {policy} -d /tmp/tree {SMALL}"));
         let mounted = Mounted::existing(SMALL);
         assert_eq!(sh("cd /mnt; cp ls copy; ./ls; ./copy"), "copy\nls\n".repeat(2));
@@ -84,7 +84,7 @@ fn a_mapping_that_stores_is_coherent_and_its_lapse_is_shown_until_it_has_gone() 
     let mapping = Mapping::shared(&file, bytes.len());
     mapping.store(70_000, b"mapped");
     assert!(sh("grainfs policy get /mnt/file").contains("not in force"));
-    assert_eq!(json("grainfs scrub --json /mnt")["unchecked"][0]["bytes"], 65_536);
+    assert_eq!(json("grainfs scrub --json /mnt")["unchecked"][0]["bytes"], 131_072);
     rustix::io::pwrite(&file, b"written", 70_006).unwrap();
     mapping.store(70_013, b"again");
     drop((mapping, file));
@@ -109,6 +109,38 @@ fn damaged_contents_give_an_error_and_scrub_names_their_file() {
     assert!(report.contains("/mnt/hit:") && !report.contains("/mnt/sound"), "{report}");
     assert!(take_log().concat().contains("the chunk at byte 0 of inode"));
     sh("seq 5 > /mnt/hit; grainfs scrub /mnt");
+    drop(mounted);
+}
+
+#[test]
+fn damage_to_files_with_parity_is_healed_after_a_read_and_by_a_scrub() {
+    let mounted = Mounted::new(SMALL);
+    sh("cd /mnt; grainfs policy set . protect=parity; for name in read scrubbed sound; do seq 9999 > $name; done");
+    let addresses = ["read", "scrubbed"]
+        .map(|it| json(&format!("grainfs map --json /mnt/{it}"))["grains"][0]["address"].clone());
+    let number = sh("stat -c %i /mnt/read");
+    unmount();
+    // An inode holds its own number, just after its mode, state and flags.
+    let slot = python(&format!(
+        "print(open('{SMALL}', 'rb').read().index(bytes([0xa4, 0x81, 0, 0]) + ({number}).to_bytes(5, 'little')) - 4)"
+    ));
+    for address in addresses.map(|it| it.to_string()).iter().chain([&slot]) {
+        sh(&format!(
+            "printf damage | dd of={SMALL} bs=1 seek={} conv=fsync status=none",
+            address.trim()
+        ));
+    }
+    sh(&format!("mount -t grainfs -o ro {SMALL} /mnt; seq 9999 | cmp - /mnt/read"));
+    assert!(sh("! grainfs scrub /mnt/scrubbed").contains("still readable"));
+    sh("umount /mnt");
+    sh(&format!("mount -t grainfs {SMALL} /mnt; seq 9999 | cmp - /mnt/read"));
+    sh("timeout 60 sh -c 'until grep -qx 2 /sys/fs/grainfs/*/pieces_healed; do sleep 0.1; done'");
+    assert_eq!(
+        json("grainfs scrub --json /mnt")["healed"].to_string(),
+        r#"["/mnt/read","/mnt/scrubbed"]"#
+    );
+    assert!(!sh("grainfs scrub /mnt").contains("healed"));
+    assert!(take_log().concat().contains("has been healed"));
     drop(mounted);
 }
 

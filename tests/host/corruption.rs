@@ -2,6 +2,7 @@
 
 //! Damaged images: the damage is found, and nothing panics or hangs.
 
+use grainfs_engine::format::{BlockNo, Inode, InodeSlot};
 use grainfs_engine::format::{LaneNo, Superblock};
 use grainfs_engine::{Changes, Error, InodeNo, Structure};
 use grainfs_tests::crash::starts::start;
@@ -21,7 +22,12 @@ pub fn flipped(image: &Bytes, address: u64, mask: u8) -> Bytes {
 
 /// The address of the inode of `file`.
 pub fn slot_of(engine: &Engine, file: InodeNo) -> u64 {
-    engine.medium.reads_of(|| _ = engine.fs.attributes(file)).last().unwrap().0
+    let reads = engine.medium.reads_of(|| _ = engine.fs.attributes(file));
+    let is_it = |&address: &u64| {
+        let slot = BlockNo((address / 4096) as u32).sub_block((address % 4096 / 128) as u32);
+        Inode::load(engine.fs.store().device(), InodeSlot(slot), file).is_ok()
+    };
+    reads.into_iter().map(|(address, _)| address).find(is_it).unwrap()
 }
 
 #[test]

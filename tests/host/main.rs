@@ -18,6 +18,7 @@ mod model;
 mod mounting;
 mod mover;
 mod omissions;
+mod parity;
 mod policies;
 mod power_cuts;
 mod races;

@@ -41,7 +41,8 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
         len: Some(65_536),
     };
     let mut failures = 0;
-    for name in ["small", "deep", "thinned", "pair-mixed", "pair-short", "chip-dirty", "policy-lz4"]
+    for name in
+        ["small", "deep", "thinned", "pair-mixed", "pair-short", "chip-dirty", "policy-parity-lz4"]
     {
         let moves = match name.split_once('-') {
             Some(("policy", _)) => EDITS,

@@ -44,6 +44,10 @@ fn run_on(
                 "after {count} operations"
             );
             engine.assert_clean();
+            // A change of policy that has found no room is finished by a scrub.
+            if !may_fill {
+                engine.assert_protected(&model.snapshot());
+            }
             let remounted = Engine::peek(&engine.medium);
             assert_eq!(engine.fs.space(), remounted.space(), "a reservation has leaked");
         }

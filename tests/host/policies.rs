@@ -6,7 +6,6 @@ use crate::extents::add;
 use crate::flash::address;
 use fastrand::Rng;
 use grainfs_engine::format::{Compression, BLOCK, CHUNK};
-use grainfs_engine::ioctl::Scrub;
 use grainfs_engine::platform::{Codec as _, Medium};
 use grainfs_engine::survey::Purpose;
 use grainfs_engine::{Counter, Error, Fallocate, FileOffset, InodeNo, Placement, Policy};
@@ -17,11 +16,11 @@ use grainfs_tests::simulated::Simulated;
 use grainfs_tools::codec::Codec;
 use std::collections::HashSet;
 
-fn set(engine: &Engine, path: &str, policy: &'static str) {
+pub fn set(engine: &Engine, path: &str, policy: &'static str) {
     engine.run(&Operation::Policy(path.to_owned(), policy)).unwrap();
 }
 
-fn file_with(engine: &Engine, path: &str, policy: &'static str, bytes: &[u8]) -> InodeNo {
+pub fn file_with(engine: &Engine, path: &str, policy: &'static str, bytes: &[u8]) -> InodeNo {
     let file = engine.create(path, &REGULAR).unwrap();
     set(engine, path, policy);
     assert_eq!(engine.write(file, 0, bytes), Ok(bytes.len()));
@@ -29,10 +28,7 @@ fn file_with(engine: &Engine, path: &str, policy: &'static str, bytes: &[u8]) ->
 }
 
 fn scrub(engine: &Engine, file: InodeNo) -> [u64; 3] {
-    let mut scrub = Scrub::default();
-    while scrub.finished == 0 {
-        engine.fs.scrub(file, &mut scrub).unwrap();
-    }
+    let scrub = engine.scrub(file);
     [scrub.sound, scrub.damaged, scrub.unchecked]
 }
 
@@ -54,7 +50,7 @@ fn a_policy_is_its_text_and_an_unknown_setting_is_refused_with_the_valid_ones() 
     );
     assert_eq!(parse("compress=zstd").unwrap().with(b"compress=none"), Ok(Policy::default()));
     assert_eq!(parse("compress=gzip"), Err(Error::Invalid("compress is none, lz4 or zstd")));
-    assert_eq!(parse("protect"), Err(Error::Invalid("protect is none or checksum")));
+    assert_eq!(parse("protect"), Err(Error::Invalid("protect is none, checksum or parity")));
     assert_eq!(
         parse("speed=high"),
         Err(Error::Invalid("the keys are protect, compress and placement"))
@@ -140,7 +136,7 @@ fn what_shrinks_is_stored_in_sub_blocks_and_the_rest_plainly() {
         let text = file_with(&engine, "text", policy, &pattern(TEXT, 3000));
         let noise = file_with(&engine, "noise", policy, &pattern(1, 3000));
         assert!(near_bytes(&engine, text) <= 640 && near_bytes(&engine, noise) == 3072);
-        let large = file_with(&engine, "large", policy, &pattern(TEXT, MIB as usize));
+        let large = file_with(&engine, "large", policy, &pattern(TEXT, 2 * MIB as usize));
         let engine = Engine::mount(engine.medium);
         let reads = engine.medium.reads_of(|| _ = engine.read(large, 500_000, 10).unwrap());
         let bytes: usize = reads.iter().map(|(_, len)| len).sum();

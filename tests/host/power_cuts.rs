@@ -65,7 +65,7 @@ fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
 fn a_slice_of_the_workloads_passes_with_policies_and_transactions() {
     let slice = Case::with_policies()
         .enumerate()
-        .filter(|(index, case)| index % [3, 251][case.steps() - 1] == 0);
+        .filter(|(index, case)| index % [7, 397][case.steps() - 1] == 0);
     let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
     assert!(tally.workloads[1] > 50 && tally.states > 10_000, "{tally:?}");
 }

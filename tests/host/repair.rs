@@ -137,7 +137,7 @@ fn assert_kept(
 fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
     // After a crash, the undo log is a part of the files that it covers. The fuzzer has those images.
     let victims =
-        [0, 0, 2, 3, 4, 5].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
+        [0, 0, 2, 3, 4, 5, 7].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
     let (mut images, mut kinds) = (0, BTreeMap::<Lost, u32>::new());
     for seed in 0.. {
         let (victim, files) = &victims[seed % victims.len()];
@@ -172,7 +172,7 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
     for seed in 0..36 {
         let mut rng = Rng::with_seed(seed);
         let medium =
-            Simulated::holding(VICTIMS[[0, 4, 1, 5, 0, 3][seed as usize % 6]].damaged(&mut rng).0);
+            Simulated::holding(VICTIMS[[0, 4, 1, 5, 7, 3][seed as usize % 6]].damaged(&mut rng).0);
         medium.record();
         repair(&medium).unwrap();
         let (expected, (fences, returned)) = (snapshot(&medium.bytes()), medium.take_moments());

@@ -178,9 +178,9 @@ fn fio_verifies_random_writes_over_128_mib() {
 
 #[test]
 fn a_vm_that_is_killed_a_hundred_times_keeps_all_that_had_returned() {
-    let (operations, rolled_back) = kill_rounds(100);
+    let (operations, rolled_back, transfers) = kill_rounds(100);
     println!(
-        "{operations} operations had returned; {rolled_back} kills left a transaction to roll back"
+        "{operations} operations and {transfers} transfers had returned; {rolled_back} kills left a transaction to roll back"
     );
     assert!(rolled_back >= 10);
 }
@@ -345,16 +345,25 @@ fn pjdfstest_and_fsx_pass_while_a_chip_is_written_and_cleaned() {
 }
 
 #[test]
-fn pjdfstest_and_fsx_pass_under_policies() {
-    let under =
-        |policy| format!("grainfs policy set /mnt {policy}; rm -f file-*\n{}", fsx(&[150_000], 1));
-    let scripts = [
+fn pjdfstest_and_fsx_pass_under_each_policy() {
+    for policy in [
         "protect=checksum",
-        "protect=none compress=lz4",
-        "protect=checksum compress=zstd placement=hot",
-    ]
-    .map(under);
-    let output = on_grainfs("64M", &format!("{}\n{PJDFSTEST}", scripts.concat()));
-    assert_no_failure(&output, 1);
-    assert_eq!(output.matches("A-OK").count(), 3);
+        "protect=parity",
+        "compress=lz4",
+        "compress=zstd",
+        "protect=parity,compress=zstd",
+        "placement=hot",
+        "placement=cold",
+    ] {
+        let script = format!(
+            "grainfs policy set /mnt {policy}\n{}\n{PJDFSTEST}\ngrainfs scrub /mnt",
+            fsx(&[3000, 300_000], 1)
+        );
+        let output = match policy.starts_with("placement") {
+            true => on_flash(&script),
+            false => on_grainfs("64M --cpus 1", &script),
+        };
+        assert_no_failure(&output, 1);
+        assert!(output.matches("A-OK").count() == 2 && !output.contains("healed"), "{policy}");
+    }
 }

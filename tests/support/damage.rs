@@ -26,9 +26,9 @@ pub struct Victim {
     pub seals: Seals,
 }
 
-/// One that is clean, one after a crash, one with many files, one that is full as well, one with a disk
-/// and one with a chip.
-pub static VICTIMS: LazyLock<[Victim; 7]> = LazyLock::new(|| {
+/// One that is clean, one after a crash, one with many files, one that is full as well, one with a disk,
+/// one with a chip, one with policies and one with parity.
+pub static VICTIMS: LazyLock<[Victim; 8]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [
         specimen::clean(0),
@@ -38,6 +38,7 @@ pub static VICTIMS: LazyLock<[Victim; 7]> = LazyLock::new(|| {
         specimen::pair(),
         specimen::chip(),
         specimen::policies(),
+        specimen::parity(),
     ]
     .map(Victim::new)
 });

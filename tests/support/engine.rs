@@ -15,7 +15,7 @@ use crate::snapshot::{Snapshot, State};
 use grainfs_engine::format::{
     ChipGeometry, ChipShape, DataGeometry, DiskGeometry, Label, Superblock, MAX_TARGET,
 };
-use grainfs_engine::ioctl::ChipInfo;
+use grainfs_engine::ioctl::{ChipInfo, Scrub};
 use grainfs_engine::platform::{Chip, Medium, Platform};
 use grainfs_engine::survey::{Cursor, Piece};
 use grainfs_engine::{
@@ -175,6 +175,34 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     pub fn drain(&self) -> Result {
         while self.fs.drain_step()? {}
         self.fs.rest_mover()
+    }
+
+    /// A whole scrub of `file`.
+    pub fn scrub(&self, file: InodeNo) -> Scrub {
+        let mut scrub = Scrub::default();
+        while scrub.finished == 0 {
+            self.fs.scrub(file, &mut scrub, true).unwrap();
+        }
+        scrub
+    }
+
+    /// Fails unless each file with parity in `snapshot` has all of that, undamaged.
+    #[track_caller]
+    pub fn assert_protected(&self, snapshot: &Snapshot) {
+        let has_parity =
+            |state: &State| state.xattrs.values().any(|it| it.starts_with(b"protect=parity"));
+        for (path, _) in snapshot.0.iter().filter(|(_, (state, _))| has_parity(state)) {
+            let Ok(file) = self.resolve(path) else { continue };
+            let Scrub { damaged, healed, weak, .. } = self.scrub(file);
+            assert_eq!([damaged, healed, weak], [0; 3], "{path}");
+        }
+    }
+
+    /// Does what the kernel's thread does after a read has met damage.
+    pub fn heal(&self) {
+        while self.fs.wants_healing() {
+            self.fs.heal_next().unwrap();
+        }
     }
 
     /// The state of its chip.

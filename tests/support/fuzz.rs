@@ -77,7 +77,7 @@ impl Input<'_> {
     /// An image with a few changes to its metadata, behind its checksums or not.
     fn image(&mut self) -> Bytes {
         let (victim, mode) = (
-            &VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6])],
+            &VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 7, 7, 7])],
             self.below(256),
         );
         let (mut image, metadata) = (victim.bytes.clone(), &victim.seals.metadata);
@@ -202,6 +202,9 @@ fn walk(engine: &Engine) -> Vec<Error> {
     let fs = &engine.fs;
     while let Some(file) = pending.pop() {
         let mut read = || -> Result {
+            if fs.attributes(file)?.policy.wants_parity() {
+                fs.scrub(file, &mut Scrub::default(), true)?;
+            }
             match fs.attributes(file)?.kind {
                 FileKind::Directory => {
                     fs.parent(file)?;
@@ -304,7 +307,7 @@ fn is_repairable(medium: &Simulated) -> bool {
 /// that would make it read-only. Returns whether a survey has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
-    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6])].bytes.clone();
+    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7])].bytes.clone();
     let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {
@@ -333,7 +336,7 @@ pub fn ioctl(data: &[u8]) -> bool {
                 .map(drop),
             7 => {
                 let mut scrub = Scrub::read_from_bytes(&input.bytes(size_of::<Scrub>())).unwrap();
-                engine.fs.scrub(file, &mut scrub)
+                engine.fs.scrub(file, &mut scrub, true)
             }
             // A cursor can be from before any change.
             _ => engine.run(&input.operation()).map(drop),

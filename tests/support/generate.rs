@@ -69,13 +69,15 @@ impl Profile {
     };
 }
 
-pub const POLICIES: [&str; 6] = [
+pub const POLICIES: [&str; 8] = [
     "",
     "protect=checksum",
     "compress=lz4",
     "compress=zstd",
     "placement=hot",
     "protect=checksum,compress=zstd,placement=cold",
+    "protect=parity",
+    "protect=parity,compress=lz4",
 ];
 
 pub struct Generator {

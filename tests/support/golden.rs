@@ -67,6 +67,7 @@ pub fn write(folder: &Path) -> anyhow::Result<()> {
         ("large", specimen::large()),
         ("pair", specimen::pair()),
         ("chip", specimen::chip()),
+        ("parity", specimen::parity()),
         ("policies", specimen::policies()),
     ] {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));

@@ -4,8 +4,9 @@
 //!
 //! Each of two threads runs seeded operations in a directory of its own, and after each has returned,
 //! stores their count on a second device. So the host can work out what the filesystem must hold. The
-//! second thread also uses policies and transactions.
+//! second thread also uses policies and transactions, and a third runs the [`bank`].
 
+use crate::bank;
 use crate::crash::Allowed;
 use crate::engine::Engine;
 use crate::generate::{Generator, Profile};
@@ -23,6 +24,7 @@ use std::process::{Child, Stdio};
 use std::time::Duration;
 
 const THREADS: [u64; 2] = [0, 1];
+const BANK: u64 = 2;
 const COUNT_SPACING: u64 = 4096;
 const LANES: u64 = 2;
 const AIMS: usize = 5000;
@@ -61,13 +63,21 @@ pub fn load(root: &Path, counts: &Path, round: u64) -> anyhow::Result<()> {
         eprintln!("{panic}");
         std::process::exit(1);
     }));
-    std::thread::scope(|scope| THREADS.map(|thread| _ = scope.spawn(move || work(thread))));
+    let mut transfers = 0u64;
+    let count = || {
+        transfers += 1;
+        counts.write_all_at(&transfers.to_le_bytes(), BANK * COUNT_SPACING).unwrap();
+    };
+    std::thread::scope(|scope| {
+        THREADS.into_iter().for_each(|thread| _ = scope.spawn(move || work(thread)));
+        bank::run(&root.join("bank"), round, count).unwrap();
+    });
     anyhow::bail!("the load has ended")
 }
 
-fn counts(bench: &Bench) -> [u64; 2] {
+fn counts(bench: &Bench) -> [u64; 3] {
     let (file, mut count) = (std::fs::File::open(bench.path("counts")).unwrap(), [0; 8]);
-    THREADS.map(|thread| {
+    [THREADS[0], THREADS[1], BANK].map(|thread| {
         file.read_exact_at(&mut count, thread * COUNT_SPACING)
             .map(|()| u64::from_le_bytes(count))
             .unwrap()
@@ -113,7 +123,8 @@ fn kill(bench: &Bench, round: u64, least: u64) {
         .process_group(0)
         .stderr(Stdio::piped());
     let mut launcher = launcher.spawn().unwrap();
-    while counts(bench).iter().any(|&count| count < least) && launcher.try_wait().unwrap().is_none()
+    while counts(bench).iter().zip([least, least, 3]).any(|(&count, least)| count < least)
+        && launcher.try_wait().unwrap().is_none()
     {
         std::thread::sleep(Duration::from_millis(30));
     }
@@ -128,15 +139,18 @@ fn kill(bench: &Bench, round: u64, least: u64) {
     assert_eq!(output.status.code(), None, "{}", text(&output.stderr));
 }
 
-/// Returns the operations that had returned, and the kills that left a transaction to roll back.
-pub fn kill_rounds(rounds: u64) -> (u64, u64) {
-    let (bench, mut rng, mut totals) = (Bench::default(), fastrand::Rng::with_seed(1), (0, 0));
+/// Returns the operations that had returned, the kills that left a transaction to roll back, and the bank's
+/// transactions.
+pub fn kill_rounds(rounds: u64) -> (u64, u64, u64) {
+    let (bench, mut rng, mut totals) = (Bench::default(), fastrand::Rng::with_seed(1), (0, 0, 0));
     bench.host("mkfs.grainfs -q image 32M");
     for round in 1..=rounds {
         kill(&bench, round, rng.u64(20..300));
         totals.1 += u64::from(bench.host("fsck.grainfs -n image").contains("a crash interrupted"));
         let image = Bytes::of(&std::fs::read(bench.path("image")).unwrap());
         let snapshot = Engine::mount(Simulated::holding(image)).snapshot();
+        bank::audit(&snapshot.below("bank"));
+        totals.2 += counts(&bench)[BANK as usize];
         for (thread, count) in THREADS.into_iter().zip(counts(&bench)) {
             let mut next = operations(round, thread).skip(count as usize);
             let ((before, operation), (after, _)) = (next.next().unwrap(), next.next().unwrap());

@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 pub mod ageing;
+pub mod bank;
 pub mod calls;
 pub mod crash;
 pub mod damage;

@@ -206,6 +206,25 @@ pub fn policies() -> Bytes {
     cut(engine.medium.bytes(), &last, 10)
 }
 
+/// A filesystem with parity on all files, but for one that has lost it. Some inodes have been moved.
+pub fn parity() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    run(&engine, Operation::Policy(String::new(), "protect=parity"));
+    thin_out(&engine);
+    for size in [0, 1, 750, 3968, BLOCK, 5000, 100_000] {
+        fill(&engine, &format!("size-{size}"), 0, size);
+    }
+    engine.create("runs", &REGULAR).unwrap();
+    add_kinds(&engine);
+    add_attributes(&engine);
+    run(&engine, Operation::Policy("runs".to_owned(), "protect=parity,compress=lz4"));
+    (0..4).for_each(|index| fill(&engine, "runs", index * CHUNK, 10));
+    run(&engine, Operation::Policy("size-750".to_owned(), ""));
+    engine.assert_clean();
+    engine.medium.bytes()
+}
+
 /// What is durable before fence number `fence` of `operations`, which start with no orphan finished.
 pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
     let engine: Engine = Engine::on(open(Simulated::holding(bytes), true).unwrap());

@@ -66,7 +66,8 @@ fn costs(top: &Path, policy: &str, text: &[u8]) -> Result<Value> {
 pub fn measure(top: &Path, text: &Path) -> Result<Value> {
     let mut bytes = vec![0; LARGE];
     File::open(text)?.read_exact_at(&mut bytes, 0)?;
-    let policies = ["protect=none", "protect=checksum", "compress=lz4", "compress=zstd"];
+    let policies =
+        ["protect=none", "protect=checksum", "protect=parity", "compress=lz4", "compress=zstd"];
     let costs = policies
         .into_iter()
         .map(|policy| costs(top, policy, &bytes))

@@ -48,11 +48,11 @@ const SHADES: [Shade; 7] = [
     },
     Shade { name: "inodes", letter: 'i', colour: "#009e73", bytes: |usage| usage.of(Use::Inodes) },
     Shade {
-        name: "directories, maps, xattrs",
+        name: "directories, maps, xattrs, parity",
         letter: 'd',
         colour: "#cc79a7",
         bytes: |usage| {
-            [Use::Directories, Use::FileMaps, Use::Xattrs, Use::Other]
+            [Use::Directories, Use::FileMaps, Use::Xattrs, Use::Parity, Use::Other]
                 .map(|it| usage.of(it))
                 .iter()
                 .sum()

@@ -17,6 +17,7 @@ pub enum Use {
     FileMaps,
     Directories,
     Xattrs,
+    Parity,
     Tables,
     Journal,
     FreeInodeSlots,
@@ -27,7 +28,7 @@ pub enum Use {
 
 impl Use {
     /// Every use, with its key in JSON.
-    pub const ALL: [(Self, &'static str); 12] = [
+    pub const ALL: [(Self, &'static str); 13] = [
         (Self::Data, "data"),
         (Self::Slack, "slack"),
         (Self::Preallocated, "preallocated"),
@@ -35,6 +36,7 @@ impl Use {
         (Self::FileMaps, "file_maps"),
         (Self::Directories, "directories"),
         (Self::Xattrs, "xattrs"),
+        (Self::Parity, "parity"),
         (Self::Tables, "tables"),
         (Self::Journal, "journal"),
         (Self::FreeInodeSlots, "free_inode_slots"),
@@ -57,6 +59,7 @@ impl Use {
             Some(Purpose::Tables) => (Self::Tables, Self::Slack),
             Some(Purpose::Journal) => (Self::Journal, Self::Slack),
             Some(Purpose::Xattrs) => (Self::Xattrs, Self::Slack),
+            Some(Purpose::Parity) => (Self::Parity, Self::Slack),
             Some(Purpose::Preallocated) => (Self::Preallocated, Self::Slack),
             Some(Purpose::Free) => (Self::Free, Self::Free),
             Some(Purpose::Moved | Purpose::Promised | Purpose::File) => {
@@ -108,10 +111,10 @@ impl Usage {
         self.0[purpose as usize].iter().sum()
     }
 
-    /// The bytes that describe files: inodes, and the nodes of every tree. The block bitmap, the sub-block
-    /// table and the journal depend on the size of the device, and are not among them.
+    /// The bytes that describe files: inodes, the nodes of every tree, and parity. The block bitmap, the
+    /// sub-block table and the journal depend on the size of the device, and are not among them.
     pub fn metadata(&self) -> u64 {
-        let trees = [Use::Inodes, Use::FileMaps, Use::Directories, Use::Xattrs];
+        let trees = [Use::Inodes, Use::FileMaps, Use::Directories, Use::Xattrs, Use::Parity];
         trees.map(|it| self.of(it)).iter().sum::<u64>() + self.get(Use::Tables, GrainSize::SubBlock)
     }
 

@@ -56,11 +56,13 @@ pub enum Counter {
     ChunksOpened,
     /// The times that a chunk was found to be damaged.
     ChunkErrors,
+    /// The chunks, inodes and nodes that have been healed.
+    PiecesHealed,
 }
 
 impl Counter {
     /// Every counter, with the name that users see.
-    pub const ALL: [(Self, &'static CStr); 23] = [
+    pub const ALL: [(Self, &'static CStr); 24] = [
         (Self::BytesRequested, c"bytes_requested"),
         (Self::BytesWritten, c"bytes_written"),
         (Self::BytesCopiedByGrowth, c"bytes_copied_by_growth"),
@@ -84,6 +86,7 @@ impl Counter {
         (Self::SegmentsRescued, c"segments_rescued"),
         (Self::ChunksOpened, c"chunks_opened"),
         (Self::ChunkErrors, c"chunk_errors"),
+        (Self::PiecesHealed, c"pieces_healed"),
     ];
 }
 

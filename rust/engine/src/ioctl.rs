@@ -42,7 +42,7 @@ pub const TRANSACT: u32 = request::<List>(WRITE, 9);
 pub const PUT_FILES: u32 = request::<List>(WRITE, 10);
 /// Reads a file of the open directory into each.
 pub const GET_FILES: u32 = request::<List>(WRITE, 11);
-/// Checks the next chunks of the open file.
+/// Checks the next parts of the open file or directory, and heals them if it has parity.
 pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
 
 /// The most edits of a transaction.
@@ -54,7 +54,7 @@ pub const MAX_EDITED_BYTES: usize = 256 << 10;
 /// The most parcels of a call.
 pub const MAX_PARCELS: usize = 1024;
 /// The most bytes of a file that is put.
-pub const MAX_PARCEL_BYTES: usize = crate::format::CHUNK as usize;
+pub const MAX_PARCEL_BYTES: usize = 64 << 10;
 
 /// The argument of [`GET_POLICY`] and [`SET_POLICY`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -115,18 +115,24 @@ pub struct Parcel {
     pub result: i64,
 }
 
-/// The argument of [`SCRUB`]. It starts as zeros, and each call adds to it. The counts are in bytes.
+/// The argument of [`SCRUB`]. It starts as zeros, and each call adds to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Scrub {
-    /// Where to go on.
-    pub offset: u64,
-    /// What matches its checksums.
+    /// Which part of the file to go on with.
+    pub part: u64,
+    /// Where in that.
+    pub position: u64,
+    /// The bytes that match their checksums, or have been put together to do so.
     pub sound: u64,
-    /// What does not, or cannot be read.
+    /// The bytes that cannot be read.
     pub damaged: u64,
-    /// What has none just now.
+    /// The bytes that have no checksum just now.
     pub unchecked: u64,
+    /// 1 if damage has been healed, by this scrub or since the last.
+    pub healed: u64,
+    /// The places where damage can be read around, and has not been healed.
+    pub weak: u64,
     /// 1 if that was all.
     pub finished: u64,
 }

@@ -295,6 +295,8 @@ pub enum LockClass {
     Window,
     /// What the mover knows of the files; likewise.
     Residents,
+    /// What waits to be healed; likewise.
+    Damage,
     /// One of the [`GROUP_LOCKS`]; last, and in rising order.
     Groups(usize),
 }

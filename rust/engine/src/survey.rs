@@ -5,6 +5,7 @@
 //! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
 
 use crate::format::{Far, FileOffset, Grain, BLOCK};
+use crate::Result;
 use zerocopy_derive::*;
 
 /// The most pieces that one step of a survey gives.
@@ -38,10 +39,12 @@ pub enum Purpose {
     /// No space, but the start of the pieces of a regular file, whose size is the offset. Only a
     /// filesystem with a data device reports it.
     File = 11,
+    /// The parity of a chunk, the twin of an inode, or the second copy of a mirrored run.
+    Parity = 12,
 }
 
 impl Purpose {
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 13] = [
         Self::Free,
         Self::Data,
         Self::Inodes,
@@ -54,6 +57,7 @@ impl Purpose {
         Self::Moved,
         Self::Promised,
         Self::File,
+        Self::Parity,
     ];
 
     /// Whether such a piece is a part of the persistent memory.
@@ -103,6 +107,22 @@ impl Piece {
         };
         let (address, bytes) = (grain.address(), grain.bytes() as u32);
         Self { address, offset: 0, bytes, used: bytes, purpose: purpose as u32, size: size as u32 }
+    }
+
+    /// Reports `grain`, with its second copy if it has one.
+    pub(crate) fn report(
+        grain: Grain,
+        purpose: Purpose,
+        report: &mut impl FnMut(Self) -> Result,
+    ) -> Result {
+        report(Self::new(grain, purpose))?;
+        let purpose = if purpose == Purpose::Free { purpose } else { Purpose::Parity };
+        Self::second_copy(grain, purpose).map_or(Ok(()), report)
+    }
+
+    /// That of `grain`, if it is mirrored.
+    pub(crate) fn second_copy(grain: Grain, purpose: Purpose) -> Option<Self> {
+        grain.mirror().map(|mirror| Self { address: mirror.second, ..Self::new(grain, purpose) })
     }
 
     /// The `grain` at `offset` of a file that ends at `end`.

@@ -93,6 +93,7 @@ impl Judge {
         }
 
         self.change_cpu();
+        engine.assert_protected(&found);
         add_files(&engine, &found, &format!("after-{}", self.states));
         if engine.fs.data_space().is_some() && self.rng.u8(..4) == 0 {
             // A block that is wrongly free would be written over.

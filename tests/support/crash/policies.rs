@@ -31,6 +31,12 @@ pub static WITH_POLICIES: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("policy-lz4", with(&empty, "compress=lz4", small)),
         // An append to `a` starts its second chunk.
         ("policy-zstd", with(&empty, "compress=zstd", [CHUNK - 100, 5000])),
+        ("policy-parity", with(&empty, "protect=parity", small)),
+        ("policy-parity-lz4", with(&empty, "protect=parity,compress=lz4", [750, 70_000])),
+        (
+            "policy-parity-disk",
+            with(&Saved::pair(4 * MIB, 4 * MIB), "protect=parity", small).changed(drain),
+        ),
         (
             "policy-disk",
             with(&Saved::pair(4 * MIB, 4 * MIB), "protect=checksum", small).changed(drain),
@@ -70,6 +76,7 @@ pub const EDITS: &[Step] = &[
     ("put-blocks", |rig| Put(rig.unused(""), 1, 4500)),
     ("set-none", |rig| set(rig, "")),
     ("set-checksum", |rig| set(rig, "protect=checksum")),
+    ("set-parity", |rig| set(rig, "protect=parity")),
     ("set-zstd", |rig| set(rig, "compress=zstd")),
 ];
 

@@ -50,7 +50,7 @@ pub fn hint(file: impl AsFd, placement: Placement) -> Result<()> {
     checked(unsafe { libc::fcntl(file.as_fd().as_raw_fd(), F_SET_RW_HINT, &raw const lifetime) })
 }
 
-/// Checks the next chunks of `file`, and adds what it finds to `progress`. Returns whether there are more.
+/// Checks and heals the next parts of `file`, and adds what it finds to `progress`. Returns whether there are more.
 pub fn scrub(file: impl AsFd, progress: &mut Scrub) -> Result<bool> {
     // SAFETY: the request updates one `Scrub`.
     unsafe { call(file.as_fd(), SCRUB, progress) }.map(|()| progress.finished == 0)

@@ -10,15 +10,17 @@ use grainfs_engine::format::{
     Body, DirEntry, Directory, Entries, Extents, Grain, Inode, MapItem, Root, Target, View,
 };
 use grainfs_engine::format::{
-    Far, Reshape, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
+    DryRun, Far, Node, Reshape, Run, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
 };
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
 use std::collections::HashSet;
 
+pub(super) const ONE_COPY: &str = "one of its two copies is damaged";
+
 pub(super) fn check(
     view: &impl View,
-    inode: &Inode,
+    (inode, twin): (&Inode, Option<Run>),
     claims: &mut Claims,
     names: &mut Names,
     report: &mut Report,
@@ -27,9 +29,10 @@ pub(super) fn check(
     let mut sub_blocks = 0;
     let mut far = Vec::new();
     let mut claim = |grain: Grain| {
-        sub_blocks += u64::from(grain.sub_blocks());
+        sub_blocks += u64::from(grain.space());
         claims.add(grain, number, Structure::Inode(number))
     };
+    twin.map_or(Ok(()), |twin| claim(Grain::Run(twin)))?;
     let reshape = check_xattrs(view, inode, &mut claim)?;
     match &inode.body {
         Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim, &mut far)?,
@@ -56,6 +59,11 @@ pub(super) fn check(
         sub_blocks,
     );
     Ok(())
+}
+
+/// Fails if the node in `grain` is mirrored, and one copy is damaged.
+fn check_copies(view: &impl View, grain: Grain, this: Structure) -> Result {
+    this.require(!Node::mend(&mut DryRun(view), view.volume(), grain, this)?, ONE_COPY)
 }
 
 /// Reads all of `xattr`, which is of `owner`. Returns its name, and the unfinished change if it is that.
@@ -85,7 +93,7 @@ fn check_xattrs(
 ) -> Result<Option<Reshape>> {
     let (this, mut names, mut record) = (Structure::Xattrs(inode.number), HashSet::new(), None);
     Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |visit| match visit {
-        Visit::Node(grain) => claim(grain),
+        Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let xattr = Xattr::decode(item, inode.number)?;
             xattr.grains(view.volume()).try_for_each(|found| claim(found?.0))?;
@@ -122,8 +130,13 @@ impl MapOrder {
             offset == self.mapped_to || offset == offset.block_start(),
             "a packed block has a gap",
         )?;
+        let is_plain =
+            item.chunk().is_none() && item.near().is_none_or(|it| !it.grain.is_mirrored());
         self.this
-            .require(self.is_chunked || item.seal().is_none(), "it has a seal, and no policy")?;
+            .require(self.is_chunked || is_plain, "it has a seal or a mirror, and no policy")?;
+        // A seal ends where the parity of its chunk starts.
+        self.this
+            .require(item.parity().is_none() || offset == self.mapped_to, "a parity has no seal")?;
         self.finished(item).map(drop)
     }
 
@@ -166,7 +179,7 @@ impl MapOrder {
     pub(crate) fn is_excess(&self, item: MapItem, inode: &Inode) -> bool {
         let Ok(Some(item)) = self.finished(item) else { return false };
         let end = inode.stored_end();
-        let needed = item.seal().map_or(item.cut(end).1.is_none(), |seal| seal.start < end);
+        let needed = item.chunk().map_or(item.cut(end).1.is_none(), |start| start < end);
         !(needed || item.is_unwritten() || inode.trimming)
     }
 }
@@ -179,19 +192,18 @@ fn check_file_map(
     claim: &mut impl FnMut(Grain) -> Result,
     far: &mut Vec<Far>,
 ) -> Result {
-    let mut order = MapOrder::new(inode, reshape);
+    let (mut order, this) = (MapOrder::new(inode, reshape), Structure::FileMap(inode.number));
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
-        Visit::Node(grain) => claim(grain),
+        Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let item = MapItem::decode(item, inode.number, view.volume())?;
             order.admit(item)?;
-            order
-                .this
-                .require(!order.is_excess(item, inode), "it has grains past the end of the file")?;
+            this.require(!order.is_excess(item, inode), "it has grains past the end of the file")?;
             order.advance(item);
             match item {
                 MapItem::Near(extent) => claim(extent.grain)?,
                 MapItem::Far(blocks) => far.push(blocks),
+                MapItem::Parity(parity) => claim(parity.grain())?,
                 MapItem::Seal(_) => {}
             }
             Ok(())
@@ -212,7 +224,7 @@ fn check_directory(
     // Equal names have equal positions, so they would be neighbours.
     let (mut position, mut same_position) = (0, Vec::<Vec<u8>>::new());
     Tree::<Entries>::new(&directory.entries, number).walk(view, |visit| match visit {
-        Visit::Node(grain) => claim(grain),
+        Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let entry = DirEntry::decode(item, number)?;
             if std::mem::replace(&mut position, entry.name.position(view.volume())) != position {

@@ -6,13 +6,13 @@ use super::names::Names;
 use super::space::Claims;
 use super::{contents, Report};
 use grainfs_engine::format::{
-    bits, Blocks, Body, Grain, Inode, InodeSlot, InodeTable, LaneNo, LaneState, MappedEntry,
-    TableEntry, View,
+    bits, Blocks, Body, DryRun, Grain, Inode, InodeSlot, InodeTable, LaneNo, LaneState,
+    MappedEntry, Run, TableEntry, Twins, View, Volume,
 };
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{Filesystem, InodeNo, Result, Structure};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 struct Pass<'a, V> {
     view: &'a V,
@@ -20,6 +20,18 @@ struct Pass<'a, V> {
     names: &'a mut Names,
     report: &'a mut Report,
     orphans: BTreeSet<InodeNo>,
+}
+
+/// The twins of the inodes of `entry`, which was decoded from `item`.
+pub(crate) fn twins_of<'a>(
+    entry: &'a TableEntry,
+    item: &'a [u8],
+    volume: &'a Volume,
+) -> impl Iterator<Item = Result<(InodeNo, Run)>> + 'a {
+    let twins = Twins::of(item);
+    let with_twin =
+        move |number| Some(twins.get(number, volume).transpose()?.map(|run| (number, run)));
+    entry.numbers(twins.mask(), &volume.superblock).filter_map(with_twin)
 }
 
 pub(super) fn check<P: Platform>(
@@ -61,7 +73,7 @@ impl<V: View> Pass<'_, V> {
         let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
         let (table, mut newest) =
             (Tree::<InodeTable>::new(&state.table, owner), state.newest_orphan);
-        let mut entries: Vec<MappedEntry> = Vec::new();
+        let (mut entries, mut twins) = (Vec::<MappedEntry>::new(), BTreeMap::new());
         let walked = table.walk(self.view, |visit| match visit {
             Visit::Node(grain) => self.claims.add(grain, owner, this),
             Visit::Item(item) => {
@@ -73,6 +85,13 @@ impl<V: View> Pass<'_, V> {
                 if let Some(block) = entry.block {
                     self.claims.add(Grain::Blocks(Blocks::one(block)), owner, this)?;
                 }
+                this.require(
+                    Twins::of(item).mask() & !entry.taken == 0,
+                    "a free number has a twin",
+                )?;
+                twins.extend(
+                    twins_of(&entry, item, self.view.volume()).collect::<Result<Vec<_>>>()?,
+                );
                 entries.push(entry);
                 Ok(())
             }
@@ -93,11 +112,10 @@ impl<V: View> Pass<'_, V> {
                     || newest.take_if(|newest| *newest == number).is_some();
                 let lost =
                     Structure::Inode(number).invalid("the indirection map names a free slot");
-                match self
-                    .report
-                    .note(slot.ok_or(lost).and_then(|slot| Inode::load(self.view, slot, number)))
-                {
-                    Some(inode) => self.check_inode(&inode, is_orphan),
+                let twin = twins.get(&number).copied();
+                let loaded = slot.ok_or(lost).and_then(|slot| self.load(slot, number, twin));
+                match self.report.note(loaded) {
+                    Some(inode) => self.check_inode(&inode, twin, is_orphan),
                     None => self.names.add_unreadable(number),
                 }
             }
@@ -132,7 +150,18 @@ impl<V: View> Pass<'_, V> {
         Ok(())
     }
 
-    fn check_inode(&mut self, inode: &Inode, listed: bool) {
+    /// Reads inode `number`, and compares it with its `twin`.
+    fn load(&mut self, slot: InodeSlot, number: InodeNo, twin: Option<Run>) -> Result<Inode> {
+        let (this, twin) = (Structure::Inode(number), twin.map(|run| run.first.address()));
+        let inode = Inode::load_or(self.view, slot, number, &|| twin)?;
+        let differs = twin.map(|twin| Inode::mend(&mut DryRun(self.view), slot, twin, number));
+        self.report.note(this.require(differs.transpose()? != Some(true), contents::ONE_COPY));
+        let agree = twin.is_some() == inode.policy.wants_parity();
+        self.report.note(this.require(agree, "it must have a twin just if it has parity"));
+        Ok(inode)
+    }
+
+    fn check_inode(&mut self, inode: &Inode, twin: Option<Run>, listed: bool) {
         self.report.inodes += 1;
         if let Body::Regular(_) = inode.body {
             self.report.file_bytes = self.report.file_bytes.saturating_add(inode.size);
@@ -146,7 +175,8 @@ impl<V: View> Pass<'_, V> {
             self.orphans.insert(inode.number);
         }
         self.names.add_inode(inode);
-        let outcome = contents::check(self.view, inode, self.claims, self.names, self.report);
+        let outcome =
+            contents::check(self.view, (inode, twin), self.claims, self.names, self.report);
         self.report.note(outcome);
     }
 }

@@ -8,7 +8,7 @@
 
 pub(crate) mod contents;
 pub(crate) mod data;
-mod inodes;
+pub(crate) mod inodes;
 pub(crate) mod journal;
 pub(crate) mod log;
 mod names;

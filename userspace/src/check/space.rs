@@ -7,7 +7,9 @@ use super::Report;
 use grainfs_engine::format::{
     bits, BlockBitmap, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run,
 };
-use grainfs_engine::format::{Superblock, TableHeader, TableSlot, View, GROUP_BLOCKS};
+use grainfs_engine::format::{
+    holds, Superblock, TableHeader, TableSlot, View, GROUP_BLOCKS, SUB_BLOCK,
+};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::Store;
 use grainfs_engine::{InodeNo, Result, Structure};
@@ -33,9 +35,12 @@ impl Claims {
     /// the caller's walk, so no image can make a check visit more than the device holds.
     pub(super) fn add(&mut self, grain: Grain, owner: InodeNo, structure: Structure) -> Result {
         let Grain::Run(run) = grain else { return self.add_blocks(grain.blocks(), structure) };
-        if !self.runs.contains_key(&run.first.block()) {
-            self.add_blocks(grain.blocks(), structure)?;
-        }
+        match self.runs.get(&run.first.block()).and_then(|runs| runs.first()) {
+            None => self.add_blocks(grain.blocks(), structure),
+            Some((first, _)) => {
+                structure.require(first.mirrored == run.mirrored, "it is mirrored unlike its block")
+            }
+        }?;
         let runs = self.runs.entry(run.first.block()).or_default();
         let apart = |other: &Run| {
             other.end_in_block() <= run.first.in_block()
@@ -114,7 +119,20 @@ impl Claims {
         for slot in bits(header.present).map(|line| TableSlot::new(index, line)) {
             let Some(entry) = report.note(DividedBlock::load(view, table, slot)) else { continue };
             let block = entry.block.0;
-            let marked = header.partial & slot.bit() != 0;
+            let marked = header.with_room(entry.mirrored) & slot.bit() != 0;
+            if header.with_room(!entry.mirrored) & slot.bit() != 0 {
+                report
+                    .problem(format_args!("divided block {block} is marked as of the wrong kind"));
+            }
+            if let Some(mirror) = entry.spill().and_then(|run| Grain::Run(run).mirror()) {
+                let mut first = [0; SUB_BLOCK as usize];
+                if view.read(mirror.first, &mut first).is_err()
+                    || !holds(view, mirror.second, &first)
+                {
+                    report
+                        .problem(format_args!("a copy of the owners in block {block} is damaged"));
+                }
+            }
             report.compare(
                 format_args!("the mark for room in divided block {block}"),
                 marked,

@@ -12,7 +12,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const SETTINGS: &str = "Settings:\n  protect=none|checksum\n  compress=none|lz4|zstd\n  placement=auto|hot|cold\n\n\
+const SETTINGS: &str = "Settings:\n  protect=none|checksum|parity\n  compress=none|lz4|zstd\n  placement=auto|hot|cold\n\n\
     New files get the policy of their directory. A file that is given one has its contents stored anew.\n\n\
     Examples:\n  grainfs policy set -R /mnt/src compress=zstd\n  grainfs policy get /mnt/src/README";
 

@@ -14,10 +14,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use walkdir::DirEntryExt;
 
-/// Check the files that are protected or compressed against their checksums
+/// Check the files that are protected or compressed, and heal those with parity
 #[derive(clap::Parser)]
 #[command(
-    after_help = "It is safe to interrupt, and fails if it finds damage.\n\nExample:\n  grainfs scrub /mnt"
+    after_help = "It is safe to interrupt, and fails if any damage is left.\n\nExample:\n  grainfs scrub /mnt"
 )]
 pub struct Scrub {
     /// Print one JSON object
@@ -31,6 +31,10 @@ pub struct Scrub {
 struct Findings {
     files: u64,
     sound_bytes: u64,
+    /// The files that have been healed, by this scrub or since the last.
+    healed: Vec<String>,
+    /// Those with damage that can be read around, and could not be healed.
+    weak: Vec<String>,
     /// The files with chunks that cannot be read.
     damaged: Vec<Finding>,
     /// Those with chunks that have no checksum just now.
@@ -50,7 +54,7 @@ impl Scrub {
         let bar = ProgressBar::new_spinner().with_style(style);
         let (mut found, mut seen, mut lines) = (Findings::default(), HashSet::new(), Vec::new());
         found.problems = walk(&self.path, true, |entry, file| {
-            if entry.path().is_dir() || !seen.insert(entry.ino()) {
+            if !seen.insert(entry.ino()) {
                 return Ok(());
             }
             let (mut scrub, before) = (grainfs::Scrub::default(), bar.position());
@@ -58,14 +62,25 @@ impl Scrub {
                 bar.set_position(before + scrub.sound);
             }
             bar.set_position(before + scrub.sound);
-            (found.files, found.sound_bytes) = (found.files + 1, found.sound_bytes + scrub.sound);
+            found.files += u64::from(!entry.path().is_dir());
+            found.sound_bytes += scrub.sound;
             bar.set_message(found.files.to_string());
+            let path = || entry.path().to_string_lossy().into_owned();
+            for (count, list, verdict) in [
+                (scrub.healed, &mut found.healed, "healed"),
+                (scrub.weak, &mut found.weak, "damaged, and still readable"),
+            ] {
+                if count > 0 {
+                    list.push(path());
+                    lines.push(format!("{}: {verdict}", shown(entry.path())));
+                }
+            }
             for (bytes, list, verdict) in [
                 (scrub.damaged, &mut found.damaged, "damaged"),
                 (scrub.unchecked, &mut found.unchecked, "without a checksum just now"),
             ] {
                 if bytes > 0 {
-                    list.push(Finding { path: entry.path().to_string_lossy().into_owned(), bytes });
+                    list.push(Finding { path: path(), bytes });
                     lines.push(format!("{}: {} {verdict}", shown(entry.path()), human(bytes)));
                 }
             }
@@ -84,7 +99,11 @@ impl Scrub {
         }
         found.problems.iter().for_each(|problem| eprintln!("{problem}"));
         match (found.damaged.len(), found.problems.len()) {
-            (0, 0) => Ok(ExitCode::SUCCESS),
+            (0, 0) if found.weak.is_empty() => Ok(ExitCode::SUCCESS),
+            (0, 0) => bail!(
+                "files that could not be healed: {}; that needs a writable mount, free space and no bad sector",
+                found.weak.len()
+            ),
             (0, failed) => bail!("files that could not be checked: {failed}"),
             (damaged, _) => {
                 bail!("damaged files: {damaged}; write their contents again, from a backup")

@@ -7,10 +7,10 @@ use super::tree::{Damage, Tree};
 use super::Site;
 use crate::check::contents::{read_xattr, MapOrder};
 use grainfs_engine::format::{
-    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Reshape, Target, View, Xattr,
-    Xattrs, SUB_BLOCK,
+    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Reshape, Run, Target, View,
+    Xattr, Xattrs, SUB_BLOCK,
 };
-use grainfs_engine::{FileKind, InodeNo, Result};
+use grainfs_engine::{Error, FileKind, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 pub(super) struct Trees {
@@ -25,6 +25,8 @@ pub(super) struct File {
     pub(super) inode: Inode,
     /// `None` for a new one, until it is given a slot.
     pub(super) slot: Option<InodeSlot>,
+    /// The second copy of its inode.
+    pub(super) twin: Option<Run>,
     /// Only while they may still change.
     pub(super) trees: Option<Box<Trees>>,
 }
@@ -35,6 +37,8 @@ pub(super) struct Files {
     pub(super) losses: BTreeSet<(InodeNo, Lost)>,
     /// The files whose inodes must be written together, and first.
     pub(super) leading: Vec<InodeNo>,
+    /// The twins that the old tables point to.
+    pub(super) old_twins: BTreeMap<InodeNo, Run>,
 }
 
 impl Trees {
@@ -58,12 +62,13 @@ impl Trees {
             Body::Symlink(target) => {
                 target.load(site.view, number, &mut vec![0; inode.size as usize]).ok()?;
                 if let Target::Outside { grain, .. } = target {
-                    trees.data =
-                        site.space.claim(grain, number).then_some(grain.sub_blocks())?.into();
+                    trees.data = site.space.claim(grain, number).then_some(grain.space())?.into();
                 }
             }
             Body::Special { .. } => {}
         }
+        // That is its twin, old or new.
+        trees.data += u64::from(inode.policy.wants_parity());
         trees.xattrs = Tree::salvage(site, number, Some(inode.xattrs));
         Some(Box::new(trees))
     }
@@ -94,16 +99,21 @@ impl Trees {
                             (!searched || site.old_table.may_be_used(far, number))
                                 && site.data.add(far, number).is_ok()
                         }
+                        MapItem::Parity(parity) => {
+                            (!searched || site.old.may_be_used(parity.grain().blocks()))
+                                && site.space.claim(parity.grain(), number)
+                        }
                         MapItem::Seal(_) => true,
                     }
             });
             if let Some(item) = item {
                 order.advance(item);
                 self.data += match item {
-                    MapItem::Near(extent) => extent.grain.bytes(),
-                    MapItem::Far(far) => far.stored(),
+                    MapItem::Near(extent) => extent.grain.space().into(),
+                    MapItem::Parity(parity) => parity.grain().space().into(),
+                    MapItem::Far(far) => far.stored() / SUB_BLOCK,
                     MapItem::Seal(_) => 0,
-                } / SUB_BLOCK;
+                };
                 // The next mount frees it.
                 inode.trimming |= order.is_excess(item, inode);
             }
@@ -141,7 +151,7 @@ impl Trees {
                 whole = false;
                 return false;
             }
-            self.data += grains.iter().map(|grain| u64::from(grain.sub_blocks())).sum::<u64>();
+            self.data += grains.iter().map(|grain| u64::from(grain.space())).sum::<u64>();
             record = record.or(reshape);
             names.insert(name)
         });
@@ -163,7 +173,9 @@ impl Files {
             }
             match (!is_plain).then(|| Trees::salvage(site, &inode)) {
                 Some(None) => _ = self.losses.insert((inode.number, Lost::File)),
-                trees => kept.push(File { inode, slot: Some(slot), trees: trees.flatten() }),
+                trees => {
+                    kept.push(File { inode, slot: Some(slot), twin: None, trees: trees.flatten() })
+                }
             }
         }
         kept.sort_by_key(|file| {
@@ -208,6 +220,29 @@ impl Files {
             || trees.map.is_changed()
             || trees.xattrs.is_changed())
         .then_some(trees)
+    }
+
+    /// Claims the twins that can stay. It comes before anything new is given a place.
+    pub(super) fn keep_twins(&mut self, site: &mut Site<'_>) {
+        for (number, twin) in std::mem::take(&mut self.old_twins) {
+            if let Some(file) =
+                self.all.get_mut(&number).filter(|it| it.inode.policy.wants_parity())
+            {
+                file.twin = site.space.claim(Grain::Run(twin), number).then_some(twin);
+            }
+        }
+    }
+
+    /// Gives a twin to each file that needs one and has none.
+    pub(super) fn add_twins(&mut self, site: &mut Site<'_>) -> Result {
+        let lacks = |file: &&mut File| file.inode.policy.wants_parity() && file.twin.is_none();
+        for file in self.all.values_mut().filter(lacks) {
+            let Grain::Run(twin) = site.space.take_piece(&site.old, 1, file.inode.number)? else {
+                return Err(Error::NoSpace);
+            };
+            file.twin = Some(twin);
+        }
+        Ok(())
     }
 
     pub(super) fn save_trees(&mut self, site: &mut Site<'_>) -> Result {

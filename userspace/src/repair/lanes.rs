@@ -7,12 +7,13 @@ use super::losses::Lost;
 use super::scan::inodes_in;
 use super::tree::{item, Damage, Tree};
 use super::Site;
+use crate::check::inodes::twins_of;
 use crate::check::journal::check_heads;
 use grainfs_engine::format::{
     BlockNo, Blocks, Grain, Head, HeadSlot, Inode, InodeSlot, InodeTable, LaneNo,
 };
 use grainfs_engine::format::{
-    LaneState, MappedEntry, Place, Schema, Superblock, TableEntry, View, BLOCK,
+    LaneState, MappedEntry, Node, Place, Schema, Superblock, TableEntry, Twins, View, BLOCK,
 };
 use grainfs_engine::journal::{recover_lane, Device};
 use grainfs_engine::platform::Platform;
@@ -81,20 +82,38 @@ impl Lane {
         })
     }
 
-    /// The inodes that its table leads to. Those that cannot be read go to `losses`.
+    /// The inodes that its table leads to. Those that cannot be read go to the losses of `files`.
     pub(super) fn list_inodes(
         &mut self,
         site: &mut Site<'_>,
-        losses: &mut BTreeSet<(InodeNo, Lost)>,
+        files: &mut Files,
     ) -> Vec<(Inode, InodeSlot)> {
         let (owner, volume) = (InodeNo::of_lane(self.no), site.view.volume());
         self.table = Tree::salvage(site, owner, self.state.map(|state| state.table));
-        let decoded =
-            self.table.items().flat_map(|item| MappedEntry::decode(item, self.no, volume));
-        let entries: BTreeMap<u32, MappedEntry> =
-            decoded.map(|entry| (entry.index, entry)).collect();
+        let mut entries = BTreeMap::<u32, MappedEntry>::new();
+        for item in self.table.items() {
+            let Ok(entry) = MappedEntry::decode(item, self.no, volume) else { continue };
+            files.old_twins.extend(twins_of(&entry, item, volume).flatten());
+            entries.insert(entry.index, entry);
+        }
+        let slot_of = |entry: &MappedEntry, number| {
+            entry.place(number).and_then(|place| entries.get(&place.index)?.slot(place.position))
+        };
+        let load = |slot, number| {
+            let twin = || files.old_twins.get(&number).map(|run| run.first.address());
+            Inode::load_or(site.view, slot, number, &twin).ok()
+        };
+        // A block can be lost whole, and still have inodes in their twins.
+        let twinned = files.old_twins.keys().filter_map(|&number| {
+            let (lane, index) = TableEntry::locate(number, &volume.superblock);
+            let slot = slot_of(entries.get(&index).filter(|_| lane == self.no)?, number)?;
+            load(slot, number).map(|_| slot.0.block())
+        });
+        let twinned: BTreeSet<BlockNo> = twinned.collect();
         for entry in entries.values() {
-            let holds_inodes = |&block: &BlockNo| inodes_in(site.view, block).next().is_some();
+            let holds_inodes = |block: &BlockNo| {
+                twinned.contains(block) || inodes_in(site.view, *block).next().is_some()
+            };
             let block = entry
                 .block
                 .filter(holds_inodes)
@@ -108,19 +127,16 @@ impl Lane {
         for (done, entry) in entries.values().enumerate() {
             (site.progress)("Reading the inodes", done, entries.len());
             for number in entry.numbers(entry.taken, &volume.superblock) {
-                let slot = entry
-                    .place(number)
-                    .and_then(|place| entries.get(&place.index)?.slot(place.position));
+                let slot = slot_of(entry, number);
                 self.complete &= slot.is_some();
                 let slot = slot.filter(|slot| self.blocks.contains_key(&slot.0.block()));
-                match slot.and_then(|slot| Some((Inode::load(site.view, slot, number).ok()?, slot)))
-                {
+                match slot.and_then(|slot| Some((load(slot, number)?, slot))) {
                     Some(found) => inodes.push(found),
                     None => {
                         self.unread.insert(number);
                         let is_orphan = entry.orphans & TableEntry::bit(number) != 0
                             || self.state.is_some_and(|state| state.newest_orphan == Some(number));
-                        losses.extend((!is_orphan).then_some((number, Lost::File)));
+                        files.losses.extend((!is_orphan).then_some((number, Lost::File)));
                     }
                 }
                 listed += 1;
@@ -240,9 +256,15 @@ impl Lane {
         members: &[InodeNo],
     ) -> Result<NewLane> {
         let entries = self.entries(site, files, members)?;
-        let encoded = entries
-            .iter()
-            .map(|(&index, entry)| Ok((index.into(), item(|node| entry.splice_into(node, 0..0))?)));
+        let superblock = &site.view.volume().superblock;
+        let encode = |entry: &MappedEntry, node: &mut Node| {
+            entry.splice_into(node, 0..0)?;
+            let mut numbers = entry.numbers(entry.taken, superblock);
+            numbers
+                .try_for_each(|it| Twins::set(node, 0..node.items().len(), it, files.all[&it].twin))
+        };
+        let encoded =
+            entries.iter().map(|(&index, entry)| Ok((index.into(), item(|it| encode(entry, it))?)));
         let mut missing: BTreeMap<u64, Vec<u8>> = encoded.collect::<Result<_>>()?;
         self.table.retain(site, |site, old| {
             let key = InodeTable::key(old, site.view.volume());

@@ -144,10 +144,11 @@ fn plan(
     };
     let (mut files, mut data_table) = (Files::default(), data::Table::salvage(&mut site));
     let listed =
-        lanes.iter_mut().flat_map(|lane| lane.list_inodes(&mut site, &mut files.losses)).collect();
+        lanes.iter_mut().flat_map(|lane| lane.list_inodes(&mut site, &mut files)).collect();
     files.adopt(&mut site, listed);
     let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files);
     files.adopt(&mut site, unlisted);
+    files.keep_twins(&mut site);
     data_table.iter_mut().for_each(|table| table.reconcile(&mut site, &mut files));
 
     let paths = names::reconnect(&mut site, &mut files, now)?;
@@ -158,6 +159,7 @@ fn plan(
         }
     }
     files.save_trees(&mut site)?;
+    files.add_twins(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
     let data_table = data_table.map(|table| table.save(&mut site)).transpose()?;
     let label = Label::load(view, Superblock::PRIMARY)

@@ -46,6 +46,11 @@ fn mask(run: Run) -> u64 {
     bit_range(run.first.in_block(), run.count)
 }
 
+/// A repair makes no mirrored runs: a scrub mirrors what it has made.
+fn plain_run(block: BlockNo, at: u32, count: u32, slot: TableSlot) -> Run {
+    Run { first: block.sub_block(at), count, slot, mirrored: false }
+}
+
 pub(super) struct Space {
     groups: Vec<GroupSpace>,
     /// The runs of each divided block, which all name one line of the table.
@@ -102,7 +107,9 @@ impl Space {
             !DividedBlock::spills(runs.len() + 1) || (used | mask(run)).count_ones() < PER_BLOCK;
         let fits = used & mask(run) == 0
             && leaves_room
-            && runs.iter().all(|(other, _)| other.slot == run.slot);
+            && runs
+                .iter()
+                .all(|(other, _)| (other.slot, other.mirrored) == (run.slot, run.mirrored));
         runs.extend(fits.then_some((run, owner)));
         fits
     }
@@ -133,8 +140,7 @@ impl Space {
     ) -> Result<Grain> {
         while let Some(&block) = self.divided.get(self.first_gap[count as usize]) {
             let (slot, spill) = (self.runs[&block][0].0.slot, old.spill(block).map_or(0, mask));
-            let runs =
-                (0..=PER_BLOCK - count).map(|at| Run { first: block.sub_block(at), count, slot });
+            let runs = (0..=PER_BLOCK - count).map(|at| plain_run(block, at, count, slot));
             let mut grains = runs.filter(|&run| mask(run) & spill == 0).map(Grain::Run);
             match grains.find(|&grain| self.claim(grain, owner)) {
                 Some(grain) => return Ok(grain),
@@ -143,7 +149,7 @@ impl Space {
         }
         let block = self.free_block(old)?;
         let slot = self.groups[block.group().0 as usize].free_slot();
-        let run = slot.map(|slot| Grain::Run(Run { first: block.sub_block(0), count, slot }));
+        let run = slot.map(|slot| Grain::Run(plain_run(block, 0, count, slot)));
         let mut grains = run.into_iter().chain([Grain::Blocks(Blocks::one(block))]);
         grains.find(|&grain| self.claim(grain, owner)).ok_or(Error::NoSpace)
     }
@@ -188,14 +194,17 @@ impl Space {
         for (block, runs) in
             self.divided.iter().filter_map(|&block| Some((block, self.runs.remove(&block)?)))
         {
-            let slot = runs[0].0.slot;
+            let Run { slot, mirrored, .. } = runs[0].0;
             let table =
                 groups[block.group().0 as usize].table(slot.table()).ok_or(Error::NoSpace)?;
-            let (mut entry, header) =
-                (DividedBlock::empty(table, slot, block), headers.entry(table).or_default());
+            let (mut entry, header) = (
+                DividedBlock::empty(table, slot, block, mirrored),
+                headers.entry(table).or_default(),
+            );
             entry.add_all(runs)?;
             header.present |= slot.bit();
-            header.partial |= if entry.is_partial() { slot.bit() } else { 0 };
+            let with_room = if mirrored { &mut header.mirrored } else { &mut header.partial };
+            *with_room |= if entry.is_partial() { slot.bit() } else { 0 };
             entries.push(entry);
         }
         Ok(Layout { groups, headers, entries })

@@ -5,6 +5,7 @@
 //! A leaf stays where it is unless it gains items. If any leaf comes or goes, the nodes above the leaves
 //! are made anew.
 
+use super::writes::Changes;
 use super::Site;
 use grainfs_engine::format::{
     items, sub_blocks_for, Child, Grain, Node, Root, Schema, View, SPLIT_NODE,
@@ -85,6 +86,16 @@ impl<S: Schema> Tree<S> {
         this
     }
 
+    /// Claims the node in `grain`, which has been read, and mends a damaged copy of it.
+    fn claim(&self, site: &mut Site<'_>, grain: Grain) -> bool {
+        let mut mends = Changes::of(site.view);
+        let is_kept = Node::mend(&mut mends, site.view.volume(), grain, S::structure(self.owner))
+            .is_ok()
+            && site.space.claim(grain, self.owner);
+        site.writes.in_place.extend(mends.writes.into_iter().filter(|_| is_kept));
+        is_kept
+    }
+
     /// Returns whether every node above the leaves could be read.
     fn descend(&mut self, site: &mut Site<'_>) -> bool {
         let (mut node, mut whole) = (Node::EMPTY, true);
@@ -107,13 +118,13 @@ impl<S: Schema> Tree<S> {
                     continue;
                 };
                 match node.load::<S>(site.view, grain, self.owner, below) {
-                    Ok(()) if site.space.claim(grain, self.owner) => {
+                    Ok(()) if self.claim(site, grain) => {
                         pending.push((Some(grain), below, node.items().to_vec()))
                     }
                     Err(_) if below == 0 => self.damage = Damage::Leaf,
                     _ => {
                         site.unreadable.push((grain, self.owner));
-                        self.unreadable += u64::from(grain.sub_blocks());
+                        self.unreadable += u64::from(grain.space());
                         whole = false;
                     }
                 }
@@ -125,10 +136,8 @@ impl<S: Schema> Tree<S> {
     /// Takes in the nodes that the sub-block table gives its owner, and that nothing has led to.
     fn search(&mut self, site: &mut Site<'_>) {
         let mut node = Node::EMPTY;
-        for grain in site.old.runs_of(self.owner).map(Grain::Run) {
-            let loaded = Node::level_in(site.view, grain)
-                .and_then(|level| node.load::<S>(site.view, grain, self.owner, level));
-            if loaded.is_ok() && site.space.claim(grain, self.owner) {
+        for grain in site.old.runs_of(self.owner).map(Grain::Run).collect::<Vec<_>>() {
+            if node.load_any::<S>(site.view, grain, self.owner).is_ok() && self.claim(site, grain) {
                 match node.level() {
                     0 => self.leaves.push(Leaf {
                         grain: Some(grain),
@@ -170,7 +179,7 @@ impl<S: Schema> Tree<S> {
     pub(super) fn sub_blocks(&self) -> u64 {
         let grains =
             self.leaves.iter().filter_map(|leaf| leaf.grain).chain(self.index.iter().copied());
-        self.unreadable + grains.map(|grain| u64::from(grain.sub_blocks())).sum::<u64>()
+        self.unreadable + grains.map(|grain| u64::from(grain.space())).sum::<u64>()
     }
 
     pub(super) fn is_changed(&self) -> bool {
@@ -239,9 +248,9 @@ impl<S: Schema> Tree<S> {
             match grain {
                 Some(grain) => {
                     if edited {
-                        site.writes
-                            .in_place
-                            .push((grain.address(), self.sealed(site, grain, 0, &items)?));
+                        let bytes = self.sealed(site, grain, 0, &items)?;
+                        site.writes.in_place.push((grain.address(), bytes.clone()));
+                        site.writes.in_place.extend(grain.mirror().map(|it| (it.second, bytes)));
                     }
                     self.index.push(grain);
                     children.push(Child {

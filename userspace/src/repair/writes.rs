@@ -30,9 +30,15 @@ pub(super) struct Writes {
 }
 
 /// Gathers the structures that differ from the medium.
-struct Changes<'a, V> {
+pub(super) struct Changes<'a, V> {
     view: &'a V,
-    writes: Vec<Write>,
+    pub(super) writes: Vec<Write>,
+}
+
+impl<'a, V> Changes<'a, V> {
+    pub(super) fn of(view: &'a V) -> Self {
+        Self { view, writes: Vec::new() }
+    }
 }
 
 impl<V: View> View for Changes<'_, V> {
@@ -60,7 +66,7 @@ pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progr
     let journal = switch_lanes(device, plan)?;
     commit_all(&journal, &changed_files(journal.device(), plan, progress)?)?;
 
-    let mut changes = Changes { view: journal.device(), writes: Vec::new() };
+    let mut changes = Changes::of(journal.device());
     for &(block, free) in plan.lanes.iter().flat_map(|lane| &lane.free_slots) {
         bits(free.into()).try_for_each(|position| {
             Inode::erase(&mut changes, InodeSlot(block.sub_block(position)))
@@ -105,12 +111,16 @@ fn switch_lanes<P: Platform>(device: Device<P>, plan: &Plan) -> Result<Journal<P
 }
 
 fn changed_files(view: &impl View, plan: &Plan, progress: Progress<'_>) -> Result<Vec<Write>> {
-    let (mut changes, all, leading) =
-        (Changes { view, writes: Vec::new() }, &plan.files.all, &plan.files.leading);
+    let (mut changes, all, leading) = (Changes::of(view), &plan.files.all, &plan.files.leading);
     let others = all.keys().filter(|number| !leading.contains(number));
     for (done, file) in leading.iter().chain(others).map(|number| &all[number]).enumerate() {
         progress("Writing the inodes", done, all.len());
-        file.slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot))?;
+        match (file.slot, file.twin) {
+            (Some(slot), Some(twin)) => {
+                file.inode.save_twice(&mut changes, slot, twin.first.address())
+            }
+            (slot, _) => slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot)),
+        }?;
     }
     plan.label.save(&mut changes)?;
     plan.data_table.as_ref().map_or(Ok(()), |table| table.save(&mut changes))?;

@@ -2,8 +2,7 @@
 
 //! Pointers to grains: a run of sub-blocks, a block or a large block.
 //!
-//! A pointer has 56 bits, of which the lowest three give its kind. The last kind is set aside
-//! for wider entries.
+//! A pointer has 56 bits, of which the lowest three give its kind.
 
 use super::packed::Packed;
 use super::{
@@ -23,6 +22,8 @@ pub(super) const KIND_PROMISED: u64 = 5;
 /// Sub-blocks of a chip, and only in a file map.
 pub(super) const KIND_LOGGED: u64 = 6;
 pub(super) const KIND_SEAL: u64 = 7;
+/// In the detail of a run.
+const MIRRORED: u32 = 1 << 19;
 /// What turns blocks into unwritten ones, and back.
 pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 
@@ -39,6 +40,11 @@ impl Blocks {
     /// Just `block`.
     pub fn one(block: BlockNo) -> Self {
         Self { first: block, count: 1 }
+    }
+
+    /// What the divided `block` takes, if it is `mirrored` or not.
+    pub fn divided(block: BlockNo, mirrored: bool) -> Self {
+        Self { first: block, count: 1 + u32::from(mirrored) }
     }
 
     /// The block after the last.
@@ -65,6 +71,8 @@ pub struct Run {
     pub count: u32,
     /// The divided block's entry in the sub-block table.
     pub slot: TableSlot,
+    /// Whether the next block has a second copy of each run of this one.
+    pub mirrored: bool,
 }
 
 impl Run {
@@ -111,10 +119,10 @@ impl Grain {
         u64::from(self.sub_blocks()) * SUB_BLOCK
     }
 
-    /// The blocks that it lies in.
+    /// The blocks that it lies in, with that of a second copy.
     pub fn blocks(self) -> Blocks {
         match self {
-            Self::Run(run) => Blocks::one(run.first.block()),
+            Self::Run(run) => Blocks::divided(run.first.block(), run.mirrored),
             Self::Blocks(blocks) => blocks,
         }
     }
@@ -141,7 +149,7 @@ impl Grain {
         let (kind, detail) = match self {
             Self::Run(run) => {
                 let detail = run.first.in_block() | (run.count - 1) << 5 | run.slot.number() << 10;
-                (KIND_RUN, detail)
+                (KIND_RUN, detail | if run.mirrored { MIRRORED } else { 0 })
             }
             Self::Blocks(blocks) => (KIND_BLOCKS, blocks.count - 1),
         };
@@ -165,9 +173,11 @@ impl Grain {
                 let run = Run {
                     first: block.sub_block(detail & 31),
                     count: (detail >> 5 & 31) + 1,
-                    slot: TableSlot::from_number(detail >> 10)?,
+                    slot: TableSlot::from_number((detail & !MIRRORED) >> 10)?,
+                    mirrored: detail & MIRRORED != 0,
                 };
-                (run.end_in_block() <= PER_BLOCK).then_some(Self::Run(run))
+                let leaves_group = run.mirrored && block.in_group() == GROUP_BLOCKS - 1;
+                (run.end_in_block() <= PER_BLOCK && !leaves_group).then_some(Self::Run(run))
             }
             KIND_BLOCKS => Some(Self::Blocks(Blocks { first: block, count: detail + 1 })),
             _ => None,

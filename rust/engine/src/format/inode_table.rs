@@ -9,19 +9,20 @@
 //! records where to. So the indirection map needs no search of its own, has no chains, and shrinks
 //! with the table.
 
-use super::packed::Packed;
+use super::packed::{read_integer, Packed};
 use super::{bits, BlockNo, Blocks, InodeNo, InodeSlot, LaneNo, Node, Schema, Superblock};
-use super::{Volume, PER_BLOCK, SPLIT_NODE};
+use super::{Twins, Volume, PER_BLOCK, SPLIT_NODE};
 use crate::{Result, Structure};
 use core::ops::{Deref, DerefMut, Range};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, IntoBytes};
 use zerocopy_derive::*;
 
-/// A [`RawPlace`] follows for each bit of `moved`.
+/// A [`RawPlace`] follows for each bit of `moved`, and then the [`Twins`], if there are any.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
+    /// With [`HAS_TWINS`].
     index: U32,
     /// 0 for none.
     block: U32,
@@ -33,16 +34,24 @@ struct Raw {
     moved: U32,
 }
 
-const CUT_SHORT: &str = "an entry is cut short";
+pub(super) const HAS_TWINS: u32 = 1 << 31;
+pub(super) const CUT_SHORT: &str = "an entry is cut short";
 
 /// An index, above 8 bits for a position.
 type RawPlace = Packed<5>;
 
-/// It is apart, because few entries have any, and counting bits is slow in a kernel.
+/// Where the places end in the item that `bytes` start with, and whether twins follow.
+pub(super) fn twins_start(bytes: &[u8]) -> (usize, bool) {
+    let (index, moved) =
+        Raw::read_from_prefix(bytes).map_or((0, 0), |(raw, _)| (raw.index.get(), raw.moved.get()));
+    (size_of::<Raw>() + moved.count_ones() as usize * size_of::<RawPlace>(), index & HAS_TWINS != 0)
+}
+
+/// It is apart, because few entries have places or twins, and counting bits is slow in a kernel.
 #[cold]
 #[inline(never)]
-fn places_len(moved: u32) -> usize {
-    moved.count_ones() as usize * size_of::<RawPlace>()
+fn long_item_len(bytes: &[u8]) -> usize {
+    twins_start(bytes).0 + Twins::of(bytes).len()
 }
 
 /// Encodes a link of the list of entries with orphans.
@@ -65,10 +74,15 @@ impl Schema for InodeTable {
     const SPLIT_LEAF: usize = SPLIT_NODE / 2;
 
     fn item_len(bytes: &[u8]) -> usize {
-        match Raw::read_from_prefix(bytes).map_or(0, |(raw, _)| raw.moved.get()) {
+        let extras = |(raw, _): (Raw, _)| raw.moved.get() | raw.index.get() & HAS_TWINS;
+        match Raw::read_from_prefix(bytes).map_or(0, extras) {
             0 => size_of::<Raw>(),
-            moved => size_of::<Raw>() + places_len(moved),
+            _ => long_item_len(bytes),
         }
+    }
+
+    fn key(item: &[u8], _volume: &Volume) -> u64 {
+        read_integer(item, Self::KEY_BYTES) & u64::from(!HAS_TWINS)
     }
 
     fn structure(owner: InodeNo) -> Structure {
@@ -106,6 +120,7 @@ pub struct TableEntry {
     pub next: Option<u32>,
     /// The numbers whose inode is not in the matching slot.
     moved: u32,
+    has_twins: bool,
 }
 
 impl TableEntry {
@@ -127,8 +142,9 @@ impl TableEntry {
             previous: None,
             next: None,
             moved: 0,
+            has_twins: false,
         };
-        (index != u32::MAX && entry.number(PER_BLOCK - 1, superblock).is_valid()).then_some(entry)
+        (index < HAS_TWINS && entry.number(PER_BLOCK - 1, superblock).is_valid()).then_some(entry)
     }
 
     /// The inode number at `position`.
@@ -201,7 +217,7 @@ impl TableEntry {
     pub fn decode(item: &[u8], lane: LaneNo, volume: &Volume) -> Result<Self> {
         let this = Structure::InodeTable(lane);
         let (raw, _) = Raw::read_from_prefix(item).map_err(|_| this.invalid(CUT_SHORT))?;
-        let empty = Self::new(lane, raw.index.get(), &volume.superblock);
+        let empty = Self::new(lane, raw.index.get() & !HAS_TWINS, &volume.superblock);
         let entry = Self {
             block: Some(BlockNo(raw.block.get())).filter(|block| block.0 != 0),
             taken: raw.taken.get(),
@@ -210,6 +226,7 @@ impl TableEntry {
             previous: decode_link(raw.previous),
             next: decode_link(raw.next),
             moved: raw.moved.get(),
+            has_twins: raw.index.get() & HAS_TWINS != 0,
             ..empty.ok_or(this.invalid("an entry covers impossible numbers"))?
         };
         let placed = |block| volume.superblock.is_allocatable(Blocks::one(block));
@@ -222,7 +239,7 @@ impl TableEntry {
         Ok(entry)
     }
 
-    /// Puts it in place of the entry at `range` of `leaf`, whose part of the indirection map stays.
+    /// Puts it in place of the entry at `range` of `leaf`, whose places and twins stay.
     /// With an empty range it is added, and if it is unused, the item goes.
     pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
         if self.is_unused() {
@@ -234,7 +251,7 @@ impl TableEntry {
 
     fn encode(&self) -> Raw {
         Raw {
-            index: self.index.into(),
+            index: (self.index | if self.has_twins { HAS_TWINS } else { 0 }).into(),
             block: self.block.map_or(0, |block| block.0).into(),
             taken: self.taken.into(),
             filled: self.filled.into(),
@@ -319,8 +336,10 @@ impl MappedEntry {
         }
     }
 
-    /// Puts its item in place of the bytes at `range` of `leaf`.
+    /// Puts it in place of the entry at `range` of `leaf`, whose twins stay.
     pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
+        let twins = Twins::of(leaf.items().get(range.clone()).unwrap_or_default()).len();
+        let range = range.start..range.end.saturating_sub(twins);
         let places = self.places.split_at(self.moved() as usize).0;
         leaf.splice(range, &[self.encode().as_bytes(), places.as_bytes()])
     }

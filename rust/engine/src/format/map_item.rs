@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of a file map: extents of the persistent memory, ranges that are on the data device, and seals.
+//! The items of a file map: extents of the persistent memory, ranges that are on the data device, and the seals
+//! and the parity of chunks.
 
 use super::extent::Raw;
 use super::grain::{Pointer, KIND_LOGGED, KIND_MOVED, KIND_PROMISED, KIND_SEAL};
 use super::packed::Packed;
-use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Seal, Volume};
-use super::{BLOCK, CHUNK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Parity, Seal, Volume};
+use super::{BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
 
@@ -184,6 +185,8 @@ pub enum MapItem {
     Far(Far),
     /// It takes no space, and is in no range of the file.
     Seal(Seal),
+    /// It is in no range of the file either.
+    Parity(Parity),
 }
 
 impl MapItem {
@@ -192,7 +195,7 @@ impl MapItem {
     pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
         match Raw::read_from_bytes(item) {
             Ok(raw) if raw.pointer.get() & 7 >= KIND_MOVED => match raw.pointer.get() & 7 {
-                KIND_SEAL => Seal::decode(&raw, owner).map(Self::Seal),
+                KIND_SEAL => Seal::decode(&raw, owner, volume),
                 _ => Far::decode(&raw, owner, volume).map(Self::Far),
             },
             _ => Extent::decode(item, owner, volume).map(Self::Near),
@@ -206,6 +209,7 @@ impl MapItem {
             Self::Near(extent) => extent.encode(),
             Self::Far(far) => far.encode(),
             Self::Seal(seal) => seal.encode(),
+            Self::Parity(parity) => parity.encode(),
         }
     }
 
@@ -225,11 +229,28 @@ impl MapItem {
         }
     }
 
+    /// The parity, if it is that.
+    pub fn parity(self) -> Option<Parity> {
+        match self {
+            Self::Parity(parity) => Some(parity),
+            _ => None,
+        }
+    }
+
+    /// For a seal or a parity, the start of its chunk.
+    pub fn chunk(self) -> Option<FileOffset> {
+        match self {
+            Self::Seal(Seal { start, .. }) | Self::Parity(Parity { start, .. }) => Some(start),
+            Self::Near(_) | Self::Far(_) => None,
+        }
+    }
+
     /// Where it starts in the file.
     pub fn offset(self) -> FileOffset {
         match self {
             Self::Near(Extent { offset, .. }) | Self::Far(Far { offset, .. }) => offset,
             Self::Seal(seal) => seal.start.of_seal(),
+            Self::Parity(parity) => parity.start.of_parity(),
         }
     }
 
@@ -238,7 +259,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => extent.end(),
             Self::Far(far) => far.end(),
-            Self::Seal(_) => self.offset().plus(CHUNK),
+            Self::Seal(_) | Self::Parity(_) => self.offset().plus(BLOCK),
         }
     }
 
@@ -247,7 +268,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => extent.unwritten,
             Self::Far(far) => !far.is_moved(),
-            Self::Seal(_) => false,
+            Self::Seal(_) | Self::Parity(_) => false,
         }
     }
 
@@ -256,7 +277,7 @@ impl MapItem {
         match self {
             Self::Near(extent) => Self::Near(Extent { offset, ..extent }),
             Self::Far(far) => Self::Far(Far { offset, ..far }),
-            Self::Seal(_) => self,
+            Self::Seal(_) | Self::Parity(_) => self,
         }
     }
 
@@ -271,8 +292,8 @@ impl MapItem {
                 let (before, after) = far.cut(offset);
                 (before.map(Self::Far), after.map(Self::Far))
             }
-            Self::Seal(_) if offset <= self.offset() => (None, Some(self)),
-            Self::Seal(_) => (Some(self), None),
+            Self::Seal(_) | Self::Parity(_) if offset <= self.offset() => (None, Some(self)),
+            Self::Seal(_) | Self::Parity(_) => (Some(self), None),
         }
     }
 

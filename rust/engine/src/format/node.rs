@@ -11,7 +11,7 @@
 use super::checksum::Tag;
 use super::grain::Pointer;
 use super::packed::{copy_prefix, read_integer, Packed};
-use super::{Grain, InodeNo, Stage, View, Volume};
+use super::{Grain, InodeNo, Mirror, Stage, View, Volume, BLOCK};
 use crate::{Error, Result, Structure};
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -139,7 +139,7 @@ impl Child {
             item.get(S::KEY_BYTES..).and_then(|rest| Pointer::read_from_prefix(rest).ok());
         let grain = pointer
             .and_then(|(pointer, _)| Grain::decode(pointer, &volume.superblock))
-            .filter(|grain| grain.blocks().count == 1)
+            .filter(|grain| grain.bytes() <= BLOCK)
             .ok_or_else(|| S::structure(owner).invalid("a pointer to a node is impossible"))?;
         Ok(Self { key: Self::key_of::<S>(item), grain })
     }
@@ -228,6 +228,36 @@ pub struct Node {
 /// Memory for a node that is only read.
 pub type NodeRoom = MaybeUninit<[u8; MAX_NODE]>;
 
+/// The header of the node that was read from `grain`, and the bytes that its checksum covers.
+#[inline(always)]
+fn unseal<'s>(
+    stored: &'s [u8],
+    volume: &Volume,
+    grain: Grain,
+    this: Structure,
+) -> Result<(RawHeader, &'s [u8])> {
+    let (header, _) = RawHeader::read_from_prefix(stored).map_err(|_| this.bad_checksum())?;
+    let sealed = stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
+    volume.checksum(Tag::Node, grain.address()).verify(sealed, this).map(|()| (header, sealed))
+}
+
+/// Reads either copy of the node in `grain` into `room`, and returns its items. See [`verify`].
+#[cold]
+#[inline(never)]
+fn read_mirrored<'r, S: Schema>(
+    room: &'r mut [u8],
+    view: &impl View,
+    (grain, mirror): (Grain, Mirror),
+    owner: InodeNo,
+    level: u8,
+) -> Result<&'r [u8]> {
+    let stored = room.split_at_mut((grain.bytes() as usize).min(room.len())).0;
+    let verify =
+        |bytes: &[u8]| verify::<S>(bytes, view.volume(), grain, owner, level).map(<[u8]>::len);
+    let len = mirror.read(view, Some(owner), stored, &verify)?;
+    stored.get(HEADER..HEADER + len).ok_or(Error::OutOfRange)
+}
+
 /// The items of the node that was read from `grain`, which must be at `level` in the tree of `owner`.
 #[inline(always)]
 fn verify<'s, S: Schema>(
@@ -238,9 +268,7 @@ fn verify<'s, S: Schema>(
     level: u8,
 ) -> Result<&'s [u8]> {
     let this = S::structure(owner);
-    let (header, _) = RawHeader::read_from_prefix(stored).map_err(|_| this.bad_checksum())?;
-    let sealed = stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
-    volume.checksum(Tag::Node, grain.address()).verify(sealed, this)?;
+    let (header, sealed) = unseal(stored, volume, grain, this)?;
     let expected = header.owner.get() == owner.0 && header.kind == S::ID << 4 | level;
     this.require(expected, "a node belongs elsewhere")?;
     let items = sealed.split_at(HEADER).1;
@@ -319,11 +347,34 @@ impl Node {
         (self.level, self.len, self.changed) = (root.level, HEADER + root.items().len(), 0..0);
     }
 
-    /// The level that a node in `grain` claims, unverified.
-    pub fn level_in(view: &impl View, grain: Grain) -> Result<u8> {
-        let mut header = RawHeader::new_zeroed();
-        view.read(grain.address(), header.as_mut_bytes())?;
-        Ok(header.kind & 0xf)
+    /// Like [`Self::load`], at whichever level the node is.
+    #[inline(never)]
+    pub fn load_any<S: Schema>(
+        &mut self,
+        view: &impl View,
+        grain: Grain,
+        owner: InodeNo,
+    ) -> Result {
+        let mut load = |address| {
+            let mut header = RawHeader::new_zeroed();
+            view.read(address, header.as_mut_bytes())?;
+            self.load::<S>(view, grain, owner, header.kind & 0xf)
+        };
+        load(grain.address()).or_else(|error| load(grain.mirror().ok_or(error)?.second))
+    }
+
+    /// Stages a copy of the node in `grain`, if that is mirrored and differs from the sound one. Returns
+    /// whether it has.
+    #[inline(never)]
+    pub fn mend(
+        stage: &mut impl Stage,
+        volume: &Volume,
+        grain: Grain,
+        this: Structure,
+    ) -> Result<bool> {
+        let (Some(mirror), mut room) = (grain.mirror(), [0; MAX_NODE]) else { return Ok(false) };
+        let verify = |bytes: &[u8]| unseal(bytes, volume, grain, this).map(|(_, it)| it.len());
+        mirror.mend(stage, room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0, &verify)
     }
 
     /// Reads the node in `grain`, which must be at `level` in the tree of `owner`.
@@ -335,6 +386,11 @@ impl Node {
         level: u8,
     ) -> Result {
         (self.level, self.len, self.changed) = (level, HEADER, 0..0);
+        if let Some(mirror) = grain.mirror() {
+            self.len +=
+                read_mirrored::<S>(&mut self.bytes, view, (grain, mirror), owner, level)?.len();
+            return Ok(());
+        }
         let stored = self.bytes.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0;
         view.read(grain.address(), stored)?;
         self.len += verify::<S>(stored, view.volume(), grain, owner, level)?.len();
@@ -350,6 +406,15 @@ impl Node {
         owner: InodeNo,
         level: u8,
     ) -> Result<&'r [u8]> {
+        if let Some(mirror) = grain.mirror() {
+            return read_mirrored::<S>(
+                room.write([0; MAX_NODE]),
+                view,
+                (grain, mirror),
+                owner,
+                level,
+            );
+        }
         let stored = view.fetch(grain.address(), grain.bytes() as usize, room)?;
         verify::<S>(stored, view.volume(), grain, owner, level)
     }
@@ -364,6 +429,9 @@ impl Node {
         const FRONT: usize = HEADER.next_multiple_of(8);
         let Range { start, end } = core::mem::take(&mut self.changed);
         let words = self.seal::<S>(stage.volume(), grain, owner);
+        if let Some(mirror) = grain.mirror() {
+            return self.save_mirrored(stage, grain, mirror);
+        }
         let (start, end) =
             (start - start % 8, end.next_multiple_of(8).clamp(FRONT, words.len().max(FRONT)));
         let part = |range| words.get(range).unwrap_or_default();
@@ -372,6 +440,15 @@ impl Node {
         }
         stage.stage(grain.address(), words.first_chunk::<FRONT>().map_or(&[], |front| front))?;
         stage.stage(grain.address() + start as u64, part(start..end))
+    }
+
+    /// Stages all of `grain`. So a damaged copy is mended, and later changes take no more of the log.
+    #[cold]
+    #[inline(never)]
+    fn save_mirrored(&mut self, stage: &mut impl Stage, grain: Grain, mirror: Mirror) -> Result {
+        let whole = self.bytes.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0;
+        whole.get_mut(self.len..).unwrap_or_default().fill(0);
+        mirror.stage(stage, whole)
     }
 
     /// Its bytes as they must stand in `grain`, in whole words.

@@ -14,6 +14,8 @@ pub enum Protection {
     None,
     /// A checksum for each chunk.
     Checksum,
+    /// That, with parity for each chunk, and a second copy of the inode and of each node.
+    Parity,
 }
 
 /// How they are compressed.
@@ -58,7 +60,11 @@ struct Key {
 
 /// In the order of their two bits in the byte.
 const KEYS: [Key; 3] = [
-    Key { name: "protect", values: &["none", "checksum"], refusal: "protect is none or checksum" },
+    Key {
+        name: "protect",
+        values: &["none", "checksum", "parity"],
+        refusal: "protect is none, checksum or parity",
+    },
     Key {
         name: "compress",
         values: &["none", "lz4", "zstd"],
@@ -79,7 +85,8 @@ impl Policy {
     pub fn from_numbers([protect, compress, placement]: [u8; 3]) -> Option<Self> {
         use Compression::{Lz4, Zstd};
         Some(Self {
-            protect: *[Protection::None, Protection::Checksum].get(usize::from(protect))?,
+            protect: *[Protection::None, Protection::Checksum, Protection::Parity]
+                .get(usize::from(protect))?,
             compress: *[Compression::None, Lz4, Zstd].get(usize::from(compress))?,
             placement: *[Placement::Auto, Placement::Hot, Placement::Cold]
                 .get(usize::from(placement))?,
@@ -106,6 +113,12 @@ impl Policy {
     pub fn is_possible(self, features: Features) -> bool {
         (self.placement == Placement::Auto || features.read_only_compat & Features::PLACEMENT != 0)
             && (!self.wants_chunks() || features.incompat & Features::CHUNKS != 0)
+            && (!self.wants_parity() || features.incompat & Features::PARITY != 0)
+    }
+
+    /// Whether it asks for what it takes to heal damage.
+    pub fn wants_parity(self) -> bool {
+        self.protect == Protection::Parity
     }
 
     /// Whether it asks for contents in sealed chunks.

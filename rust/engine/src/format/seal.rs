@@ -1,20 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The seal of a chunk: how 64 KiB of a protected or compressed file are stored, and their checksum.
+//! The seal of a chunk: how 128 KiB of a protected or compressed file are stored, and their checksum.
 //!
 //! What is stored lies at the start of the chunk's own range of the file map. The seal is an item of the
 //! same map, past the largest file size. So it changes with the pointers, and it never travels with the
-//! bytes that it vouches for: a write that is lost or goes astray cannot pass.
+//! bytes that it vouches for: a write that is lost or goes astray cannot pass. An item for the
+//! chunk's parity can follow it.
 
 use super::checksum::Tag;
 use super::extent::Raw;
 use super::grain::{Pointer, KIND_SEAL};
 use super::packed::Packed;
-use super::{Compression, Extent, FileOffset, InodeNo, Volume, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{BlockNo, Blocks, Compression, Extent, FileOffset, Grain, InodeNo, MapItem, Volume};
+use super::{BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 
-/// The bytes of a file that are checked or compressed together.
-pub const CHUNK: u64 = 64 << 10;
+/// The bytes of a file that are checked or compressed together. With fewer, a file just past one chunk
+/// would spend more than a tenth of its size on two blocks of parity.
+pub const CHUNK: u64 = 128 << 10;
+
+const FORM_OPEN: u64 = 3;
+const FORM_PARITY: u64 = 4;
 
 /// How a chunk is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +43,16 @@ pub struct Seal {
     checksum: u32,
 }
 
+/// An item of a file map that names the block with the exclusive or of all blocks that are stored of a
+/// chunk. A chunk that is stored in mirrored runs needs none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Parity {
+    /// Where the chunk starts in the file.
+    pub start: FileOffset,
+    /// The block, which stays in the persistent memory.
+    pub block: BlockNo,
+}
+
 impl FileOffset {
     /// The start of its chunk.
     pub fn chunk_start(self) -> Self {
@@ -46,6 +62,11 @@ impl FileOffset {
     /// Where the seal of a chunk that starts here is in the map.
     pub fn of_seal(self) -> Self {
         self.plus(MAX_FILE_SIZE)
+    }
+
+    /// Where its parity is.
+    pub fn of_parity(self) -> Self {
+        self.of_seal().plus(BLOCK)
     }
 }
 
@@ -67,34 +88,55 @@ impl Seal {
         Self::over(volume, self.start, method, stored) == self
     }
 
+    /// Decodes a seal, or the parity after one.
     #[inline(never)]
-    pub(super) fn decode(raw: &Raw, owner: InodeNo) -> Result<Self> {
+    pub(super) fn decode(raw: &Raw, owner: InodeNo, volume: &Volume) -> Result<MapItem> {
         let (this, pointer) = (Structure::FileMap(owner), raw.pointer.get());
-        let start = (raw.offset.get() * SUB_BLOCK).checked_sub(MAX_FILE_SIZE).map(FileOffset);
-        let start = start.filter(|start| *start == start.chunk_start());
-        let start = start.ok_or(this.invalid("a seal is misplaced"))?;
-        let form = match pointer >> 3 & 0x1f {
-            0 => Form::Closed(Compression::None),
-            1 => Form::Closed(Compression::Lz4),
-            2 => Form::Closed(Compression::Zstd),
-            3 => return Ok(Self::open(start)),
+        let (form, offset) = (pointer >> 3 & 0xf, FileOffset(raw.offset.get() * SUB_BLOCK));
+        let start = FileOffset(offset.0 % MAX_FILE_SIZE).chunk_start();
+        let closed = |method| {
+            let (len, checksum) = (((pointer >> 7) % CHUNK) as u32 + 1, (pointer >> 24) as u32);
+            MapItem::Seal(Self { start, form: Form::Closed(method), len, checksum })
+        };
+        let block = BlockNo((pointer >> 24) as u32);
+        let item = match form {
+            0 => closed(Compression::None),
+            1 => closed(Compression::Lz4),
+            2 => closed(Compression::Zstd),
+            FORM_OPEN => MapItem::Seal(Self::open(start)),
+            FORM_PARITY if volume.superblock.is_allocatable(Blocks::one(block)) => {
+                MapItem::Parity(Parity { start, block })
+            }
             _ => return Err(this.invalid("a seal is impossible")),
         };
-        let len = u32::from((pointer >> 8) as u16) + 1;
-        Ok(Self { start, form, len, checksum: (pointer >> 24) as u32 })
+        this.require(item.offset() == offset, "a seal is misplaced").map(|()| item)
     }
 
     #[inline(never)]
     pub(super) fn encode(self) -> [u8; 12] {
         let form = match self.form {
             Form::Closed(method) => method as u64,
-            Form::Open => 3,
+            Form::Open => FORM_OPEN,
         };
-        let len = u64::from(self.len.wrapping_sub(1) as u16);
-        let pointer = KIND_SEAL | form << 3 | len << 8 | u64::from(self.checksum) << 24;
-        zerocopy::transmute!(Raw {
-            offset: Packed::new(Extent::key(self.start.of_seal())),
-            pointer: Pointer::new(pointer),
-        })
+        let len = u64::from(self.len.wrapping_sub(1)) % CHUNK;
+        encode(self.start.of_seal(), form | len << 4, self.checksum)
     }
+}
+
+impl Parity {
+    /// Its block, as a grain.
+    pub fn grain(self) -> Grain {
+        Grain::Blocks(Blocks::one(self.block))
+    }
+
+    pub(super) fn encode(self) -> [u8; 12] {
+        encode(self.start.of_parity(), FORM_PARITY, self.block.0)
+    }
+}
+
+fn encode(offset: FileOffset, detail: u64, value: u32) -> [u8; 12] {
+    zerocopy::transmute!(Raw {
+        offset: Packed::new(Extent::key(offset)),
+        pointer: Pointer::new(KIND_SEAL | detail << 3 | u64::from(value) << 24),
+    })
 }

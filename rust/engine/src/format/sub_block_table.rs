@@ -5,16 +5,20 @@
 //! A group has up to eight table blocks, each a header and 63 entries. A pointer to a run names
 //! its entry, so freeing needs no search. An entry has room for the owners of ten runs; a block
 //! with more gives one of its own sub-blocks to the rest.
+//!
+//! A mirrored block takes the next block too, for a second copy of all that is in it.
 
 use super::checksum::Tag;
+use super::mirror::verifier;
 use super::packed::Packed;
-use super::volume::{load_sealed, save_sealed};
-use super::{bit_range, bits, BlockNo, Blocks, InodeNo, Run, Stage, View};
+use super::volume::{load_sealed, read_sealed, save_sealed};
+use super::{bit_range, bits, BlockNo, Blocks, Grain, InodeNo, Run, Stage, View};
 use super::{GROUP_BLOCKS, PER_BLOCK};
 use crate::{Result, Structure};
 use core::num::NonZeroU16;
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromZeros, IntoBytes};
 use zerocopy_derive::*;
 
 /// The most blocks that a group's sub-block table can have.
@@ -24,6 +28,7 @@ const LINE: u64 = 64;
 const LINES: u32 = 64;
 const ENTRY_OWNERS: usize = 10;
 const SPILLED_OWNERS: usize = 24;
+const MIRRORED: u32 = 1 << 15;
 
 type Owner = Packed<5>;
 
@@ -34,6 +39,7 @@ struct RawHeader {
     reserved: U32,
     present: U64,
     partial: U64,
+    /// With the mirrored ones, which are not in `partial`.
     growing: U64,
 }
 
@@ -43,7 +49,8 @@ struct RawEntry {
     checksum: U32,
     used: U32,
     starts: U32,
-    /// The block's position in its group; above its 9 bits, the sub-block of the spilled owners.
+    /// The block's position in its group; above its 9 bits, the sub-block of the spilled owners; and
+    /// [`MIRRORED`].
     place: U16,
     owners: [Owner; ENTRY_OWNERS],
 }
@@ -101,10 +108,12 @@ impl TableSlot {
 pub struct TableHeader {
     /// The lines that hold an entry.
     pub present: u64,
-    /// Those of them whose block has room for another run.
+    /// Those of them whose block has room for another run, and is not mirrored.
     pub partial: u64,
     /// Those of the partial ones whose room is left to a growing tail, until space runs short.
     pub growing: u64,
+    /// Those whose block has room for another run, and is mirrored.
+    pub mirrored: u64,
 }
 
 impl TableHeader {
@@ -116,9 +125,18 @@ impl TableHeader {
         let this = Structure::SubBlockTable(table);
         let raw: RawHeader = load_sealed(view, Tag::TableHeader, table.address(), this)?;
         let (present, partial, growing) = (raw.present.get(), raw.partial.get(), raw.growing.get());
-        let stray = present & !Self::ENTRY_LINES | partial & !present | growing & !partial;
+        let stray = present & !Self::ENTRY_LINES | (partial | growing) & !present;
         this.require(present != 0 && stray == 0, "the masks of its header disagree")?;
-        Ok(Self { present, partial, growing })
+        Ok(Self { present, partial, growing: growing & partial, mirrored: growing & !partial })
+    }
+
+    /// The lines whose block has room for another run, and is `mirrored` or not.
+    pub fn with_room(&self, mirrored: bool) -> u64 {
+        if mirrored {
+            self.mirrored
+        } else {
+            self.partial
+        }
     }
 
     /// Saves the header of `table`.
@@ -128,7 +146,7 @@ impl TableHeader {
             reserved: U32::ZERO,
             present: self.present.into(),
             partial: self.partial.into(),
-            growing: self.growing.into(),
+            growing: (self.growing | self.mirrored).into(),
         };
         save_sealed(stage, Tag::TableHeader, table.address(), raw)
     }
@@ -139,6 +157,8 @@ impl TableHeader {
 pub struct DividedBlock {
     /// The block that is divided.
     pub block: BlockNo,
+    /// Whether the next block has a second copy of it.
+    pub mirrored: bool,
     table: BlockNo,
     slot: TableSlot,
     used: u32,
@@ -152,15 +172,15 @@ pub struct DividedBlock {
 
 impl DividedBlock {
     /// The entry at `slot`, in block `table`, for a `block` that has no run yet.
-    pub fn empty(table: BlockNo, slot: TableSlot, block: BlockNo) -> Self {
+    pub fn empty(table: BlockNo, slot: TableSlot, block: BlockNo, mirrored: bool) -> Self {
         let owners = [Owner::new(0); ENTRY_OWNERS + SPILLED_OWNERS];
-        Self { block, table, slot, used: 0, starts: 0, spill: None, owners }
+        Self { block, mirrored, table, slot, used: 0, starts: 0, spill: None, owners }
     }
 
     /// Reads the entry at `slot`, in block `table`.
     #[inline(always)]
     pub fn load(view: &impl View, table: BlockNo, slot: TableSlot) -> Result<Self> {
-        let mut entry = Self::empty(table, slot, table);
+        let mut entry = Self::empty(table, slot, table, false);
         entry.reload(view).map(|()| entry)
     }
 
@@ -171,10 +191,11 @@ impl DividedBlock {
         let raw: RawEntry = load_sealed(view, Tag::DividedBlock, address, this)?;
         let place = u32::from(raw.place.get());
         self.block = self.table.group().block(place % GROUP_BLOCKS);
+        self.mirrored = place & MIRRORED != 0;
         (self.used, self.starts) = (raw.used.get(), raw.starts.get());
         self.spill = Self::spills(self.run_count()).then_some(place / GROUP_BLOCKS % PER_BLOCK);
 
-        let placed = view.volume().superblock.is_allocatable(Blocks::one(self.block));
+        let placed = view.volume().superblock.is_allocatable(self.blocks());
         this.require(placed && self.block != self.table, "a divided block is misplaced")?;
         let in_runs = self.in_runs();
         let stray = self.starts & !in_runs
@@ -182,29 +203,37 @@ impl DividedBlock {
             | self.spill_bit() & !self.used;
         this.require(in_runs != 0 && stray == 0, "the runs of an entry disagree with its bitmap")?;
 
-        let (inline, spilled) = self.owners.split_at_mut(ENTRY_OWNERS);
-        inline.copy_from_slice(&raw.owners);
-        if let Some(at) = self.spill {
-            let raw: RawSpill =
-                load_sealed(view, Tag::Owners, self.block.sub_block(at).address(), this)?;
-            spilled.copy_from_slice(&raw.owners);
-        }
+        self.owners.split_at_mut(ENTRY_OWNERS).0.copy_from_slice(&raw.owners);
+        self.spill().map_or(Ok(()), |spill| self.load_spill(view, Grain::Run(spill)))
+    }
+
+    fn load_spill(&mut self, view: &impl View, grain: Grain) -> Result {
+        let (this, mut raw) = (Structure::SubBlockTable(self.table), RawSpill::new_zeroed());
+        match grain.mirror() {
+            Some(mirror) => {
+                let verify = verifier(view.volume(), Tag::Owners, mirror, this);
+                mirror.read(view, None, raw.as_mut_bytes(), &verify).map(drop)
+            }
+            None => read_sealed(view, Tag::Owners, grain.address(), raw.as_mut_bytes(), this),
+        }?;
+        self.owners.split_at_mut(ENTRY_OWNERS).1.copy_from_slice(&raw.owners);
         Ok(())
     }
 
     /// Saves the entry.
     pub fn save(&self, stage: &mut impl Stage) -> Result {
         let (inline, spilled) = self.owners.split_at(ENTRY_OWNERS);
-        if let Some(at) = self.spill {
-            let mut raw = RawSpill {
-                checksum: U32::ZERO,
-                owners: [Owner::new(0); SPILLED_OWNERS],
-                reserved: U32::ZERO,
-            };
+        if let Some(grain) = self.spill().map(Grain::Run) {
+            let mut raw = RawSpill::new_zeroed();
             raw.owners.copy_from_slice(spilled);
-            save_sealed(stage, Tag::Owners, self.block.sub_block(at).address(), raw)?;
+            stage.volume().checksum(Tag::Owners, grain.address()).seal(raw.as_mut_bytes());
+            match grain.mirror() {
+                Some(mirror) => mirror.stage(stage, raw.as_bytes()),
+                None => stage.stage(grain.address(), raw.as_bytes()),
+            }?;
         }
-        let place = self.block.in_group() + self.spill.unwrap_or(0) * GROUP_BLOCKS;
+        let place = (self.block.in_group() + self.spill.unwrap_or(0) * GROUP_BLOCKS)
+            | if self.mirrored { MIRRORED } else { 0 };
         let mut raw = RawEntry {
             checksum: U32::ZERO,
             used: self.used.into(),
@@ -218,6 +247,15 @@ impl DividedBlock {
 
     fn address(table: BlockNo, slot: TableSlot) -> u64 {
         table.address() + u64::from(slot.line()) * LINE
+    }
+
+    /// Its block, and that of the second copy.
+    pub fn blocks(&self) -> Blocks {
+        Blocks::divided(self.block, self.mirrored)
+    }
+
+    fn is_block_of(&self, run: Run) -> bool {
+        (run.first.block(), run.mirrored) == (self.block, self.mirrored)
     }
 
     fn run_count(&self) -> usize {
@@ -239,7 +277,8 @@ impl DividedBlock {
 
     /// The sub-blocks at `range`, as a run.
     pub fn run(&self, range: Range<u32>) -> Run {
-        Run { first: self.block.sub_block(range.start), count: range.len() as u32, slot: self.slot }
+        let (first, count) = (self.block.sub_block(range.start), range.len() as u32);
+        Run { first, count, slot: self.slot, mirrored: self.mirrored }
     }
 
     /// Each run, with its owner.
@@ -295,8 +334,7 @@ impl DividedBlock {
     }
 
     fn take(&mut self, run: Run) -> Result {
-        let free = run.first.block() == self.block
-            && self.is_free(run.first.in_block()..run.end_in_block());
+        let free = self.is_block_of(run) && self.is_free(run.first.in_block()..run.end_in_block());
         Structure::SubBlockTable(self.table).require(free, "a sub-block is taken twice")?;
         self.used |= bit_range(run.first.in_block(), run.count) as u32;
         Ok(())
@@ -356,7 +394,7 @@ impl DividedBlock {
     /// Frees `part`, which is a run of `owner` or the end of one.
     pub fn remove(&mut self, part: Run, owner: InodeNo) -> Result {
         let run = self.run_ending_at(part.end_in_block(), owner)?;
-        let within = part.first.block() == self.block && part.count <= run.count;
+        let within = self.is_block_of(part) && part.count <= run.count;
         Structure::SubBlockTable(self.table).require(within, "a run in use is not its owner's")?;
         self.used &= !(bit_range(part.first.in_block(), part.count) as u32);
         if part.count == run.count {
@@ -379,7 +417,7 @@ mod tests {
     use super::*;
 
     fn with_runs(count: u32) -> DividedBlock {
-        let mut entry = DividedBlock::empty(BlockNo(9), TableSlot::new(0, 1), BlockNo(7));
+        let mut entry = DividedBlock::empty(BlockNo(9), TableSlot::new(0, 1), BlockNo(7), false);
         for owner in 0..count {
             let at = entry.gaps().next().unwrap().start;
             entry.add(entry.run(at..at + 1), InodeNo((100 + owner).into())).unwrap();

@@ -109,6 +109,10 @@ impl Features {
     /// Incompat: files can be stored in sealed chunks.
     pub const CHUNKS: u64 = 4;
 
+    /// Incompat: files can have parity, and blocks can be mirrored.
+    pub const PARITY: u64 = 8;
+
+    const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 
     /// The read-only-compat features that this code does not know.
@@ -171,7 +175,7 @@ impl Superblock {
             features: Features {
                 compat: 0,
                 read_only_compat: Features::PLACEMENT,
-                incompat: Features::CHUNKS,
+                incompat: Features::POLICIES,
             },
             uuid,
             name_seed,
@@ -222,7 +226,7 @@ impl Superblock {
         if raw.checksum.get() != raw.compute_checksum(crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
-        let unknown = raw.incompat.get() & !(Features::DATA_DEVICES | Features::CHUNKS);
+        let unknown = raw.incompat.get() & !(Features::DATA_DEVICES | Features::POLICIES);
         if unknown != 0 {
             return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
         }

@@ -3,7 +3,7 @@
 //! The facts that decoding needs, and the traits through which structures are loaded and saved.
 
 use super::checksum::{Checksum, Crc32c, Tag};
-use super::Superblock;
+use super::{InodeNo, Superblock};
 use crate::platform::fetch_by_reading;
 use crate::{Result, Structure};
 use core::hash::Hasher;
@@ -46,6 +46,9 @@ pub trait View {
 
     /// Fills `buffer` from `address`.
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
+
+    /// Is told that a structure of `owner` is damaged, and that its second copy has been read.
+    fn note_damage(&self, _owner: InodeNo) {}
 
     /// See [`crate::platform::Medium::fetch`].
     fn fetch<'r, const N: usize>(

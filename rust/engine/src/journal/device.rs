@@ -2,9 +2,9 @@
 
 //! The medium with its superblock.
 
-use super::Writer;
+use super::{Damage, Wound, Writer};
 use crate::counters::Counters;
-use crate::format::{Stage, Superblock, View, Volume, BLOCK};
+use crate::format::{Grain, InodeNo, Stage, Superblock, View, Volume, BLOCK};
 use crate::platform::{Medium, Platform};
 use crate::Result;
 use core::mem::MaybeUninit;
@@ -18,18 +18,24 @@ pub struct Device<P: Platform> {
     medium: P::Medium,
     volume: Volume,
     counters: Counters<P>,
+    damage: Damage<P>,
 }
 
 impl<P: Platform> Device<P> {
     /// The filesystem that `superblock` describes, on `medium`.
     pub fn new(medium: P::Medium, superblock: Superblock) -> Result<Self> {
-        let counters = Counters::new(superblock.lanes() as usize)?;
-        Ok(Self { medium, volume: Volume::new(superblock, P::crc32c), counters })
+        let (counters, damage) = (Counters::new(superblock.lanes() as usize)?, Damage::new()?);
+        Ok(Self { medium, volume: Volume::new(superblock, P::crc32c), counters, damage })
     }
 
     /// The counts of its work.
     pub fn counters(&self) -> &Counters<P> {
         &self.counters
+    }
+
+    /// What waits to be healed.
+    pub fn damage(&self) -> &Damage<P> {
+        &self.damage
     }
 
     /// The way to change the medium.
@@ -40,6 +46,14 @@ impl<P: Platform> Device<P> {
     /// The medium.
     pub fn medium(&self) -> &P::Medium {
         &self.medium
+    }
+
+    /// Writes `bytes` at the start of each copy of `grain`.
+    pub fn fill(&self, grain: Grain, bytes: &[u8]) -> Result {
+        let mut writer = self.writer();
+        let mut copies =
+            core::iter::once(grain.address()).chain(grain.mirror().map(|it| it.second));
+        copies.try_for_each(|address| writer.write(address, bytes))
     }
 
     /// Writes `len` zeros at `address`.
@@ -73,6 +87,10 @@ impl<P: Platform> View for Device<P> {
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.medium.read(address, buffer)
+    }
+
+    fn note_damage(&self, file: InodeNo) {
+        self.damage.note(Wound { file, chunk: None });
     }
 
     fn fetch<'r, const N: usize>(

@@ -13,6 +13,7 @@
 //! The caller holds the lock of every structure that it staged until the commit returns. So no two
 //! live transactions share a word, and recovery rolls the lanes back in any order.
 
+mod damage;
 mod device;
 mod log;
 mod recovery;
@@ -20,6 +21,7 @@ mod staging;
 mod transaction;
 mod writer;
 
+pub use damage::{Damage, Wound};
 pub use device::Device;
 pub use transaction::Transaction;
 pub use writer::Writer;

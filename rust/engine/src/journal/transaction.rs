@@ -4,7 +4,7 @@
 
 use super::log::Log;
 use super::{Device, Journal, Lane, Writer};
-use crate::format::{Head, LaneNo, LaneState, Stage, View, Volume, LOG_BYTES};
+use crate::format::{Head, InodeNo, LaneNo, LaneState, Stage, View, Volume, LOG_BYTES};
 use crate::platform::{Guard, Platform};
 use crate::Result;
 use core::mem::MaybeUninit;
@@ -122,6 +122,10 @@ impl<P: Platform, Scratch: Send> View for Transaction<'_, P, Scratch> {
         self.device().read(address, buffer)?;
         self.lane.staging.overlay(address, buffer);
         Ok(())
+    }
+
+    fn note_damage(&self, owner: InodeNo) {
+        self.device().note_damage(owner);
     }
 
     fn fetch<'r, const N: usize>(

@@ -115,9 +115,20 @@ impl<P: Platform> Filesystem<P> {
         Ok(())
     }
 
-    /// Checks the next chunks of `file` against their seals, and adds what it finds to `scrub`.
-    pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub) -> Result {
-        self.objects.scrub(file, scrub)
+    /// Checks the next parts of `file`, and adds what it finds to `scrub`. It writes only if it `heals`.
+    pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
+        self.objects.scrub(file, scrub, heals)
+    }
+
+    /// Whether a call has read around damage, which waits for [`Self::heal_next`].
+    #[inline(always)]
+    pub fn wants_healing(&self) -> bool {
+        self.store().device().damage().is_waiting()
+    }
+
+    /// Heals one such place, or gives it up. Returns its file, if it was still damaged.
+    pub fn heal_next(&self) -> Result<Option<InodeNo>> {
+        self.objects.heal_next()
     }
 
     /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done. A file in

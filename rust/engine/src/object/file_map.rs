@@ -9,8 +9,8 @@
 
 use super::Object;
 use crate::format::{
-    BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Root, Seal,
-    View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
+    BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Parity,
+    Root, Seal, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::tree::{last_below, Tree, Visit};
@@ -30,7 +30,7 @@ impl From<MapItem> for Mapping {
         match item {
             MapItem::Near(extent) => Self::Data(extent),
             MapItem::Far(far) => Self::Far(far),
-            MapItem::Seal(_) => Self::Hole { until: item.end() },
+            MapItem::Seal(_) | MapItem::Parity(_) => Self::Hole { until: item.end() },
         }
     }
 }
@@ -154,7 +154,7 @@ impl<'a, V: View> FileMap<'a, V> {
 
     /// The first item of contents that starts at `offset`, which is that of a sub-block, or later.
     pub(super) fn from(&self, offset: FileOffset) -> Result<Option<MapItem>> {
-        Ok(self.any_from(offset)?.filter(|item| item.seal().is_none()))
+        Ok(self.any_from(offset)?.filter(|item| item.chunk().is_none()))
     }
 
     #[inline(never)]
@@ -170,6 +170,17 @@ impl<'a, V: View> FileMap<'a, V> {
     /// The seal of the chunk at `start`.
     pub(super) fn seal(&self, start: FileOffset) -> Result<Option<Seal>> {
         Ok(self.seal_from(start)?.filter(|seal| seal.start == start))
+    }
+
+    /// The parity of the chunk at `start`.
+    pub(super) fn parity(&self, start: FileOffset) -> Result<Option<Parity>> {
+        Ok(self.item_at(start.of_parity())?.and_then(MapItem::parity))
+    }
+
+    /// Whether the chunk at `start` has parity, or is mirrored.
+    pub(super) fn is_redundant(&self, start: FileOffset) -> Result<bool> {
+        let is_mirrored = self.extent_at(start)?.is_some_and(|first| first.grain.is_mirrored());
+        Ok(is_mirrored || self.parity(start)?.is_some())
     }
 
     /// The start of the first chunk from `start` on that has a seal or anything stored.

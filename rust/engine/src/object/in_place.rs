@@ -24,7 +24,7 @@ impl<P: Platform> Objects<P> {
         let (device, end) = (self.store.device(), offset.plus(len as u64));
         let _lock = self.locks.exclusive([number])?;
         let mut file = PlainFile::at(self.slot_of(number)?);
-        let Some(root) = file.load(device, number)? else { return Ok(None) };
+        let Some(root) = file.load(device, number) else { return Ok(None) };
         if len as u64 > STEP_BYTES || offset > file.end() || end > file.end().round_up(BLOCK) {
             return Ok(None);
         }

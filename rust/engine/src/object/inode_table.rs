@@ -9,7 +9,9 @@
 use super::orphans::Listing;
 use super::{Objects, Transaction};
 use crate::format::{items, Blocks, Grain, Inode, InodeNo, InodeSlot, InodeTable, LaneNo};
-use crate::format::{MappedEntry, Node, Place, Root, TableEntry, View, Volume, BLOCK, PER_BLOCK};
+use crate::format::{
+    MappedEntry, Node, Place, Root, Run, TableEntry, Twins, View, Volume, BLOCK, PER_BLOCK,
+};
 use crate::journal::Device;
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
@@ -78,6 +80,12 @@ impl<'a, V: View> Table<'a, V> {
 
     pub(super) fn get(&self, index: u32) -> Result<Option<TableEntry>> {
         self.with_item(index, |item| self.decode(item))
+    }
+
+    /// The twin of inode `number` of this lane.
+    pub(super) fn twin(&self, number: InodeNo) -> Result<Option<Run>> {
+        let (_, index) = TableEntry::locate(number, &self.view.volume().superblock);
+        Ok(self.with_item(index, |item| Twins::of(item).get(number, self.view.volume()))?.flatten())
     }
 
     /// The entry of inode `number` of this lane, and where that inode is.
@@ -178,7 +186,7 @@ pub(super) fn staged<'t, 'a, P: Platform>(
 }
 
 /// Lets `change` alter the leaf for `index`. It is told where the item of `index` is, or would go.
-fn edit<P: Platform, T>(
+pub(super) fn edit<P: Platform, T>(
     transaction: &mut Transaction<'_, P>,
     index: u32,
     change: impl FnOnce(&mut Node, Range<usize>) -> Result<T>,

@@ -67,7 +67,7 @@ impl<P: Platform> Objects<P> {
     #[inline(always)]
     pub(super) fn layout(&self, owner: InodeNo) -> Result<Layout> {
         let mut file = PlainFile::at(self.slot_of(owner)?);
-        match file.load(self.store.device(), owner)? {
+        match file.load(self.store.device(), owner) {
             Some(root) => Ok(Layout {
                 owner,
                 root,

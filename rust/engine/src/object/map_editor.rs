@@ -7,7 +7,7 @@ use super::{Object, Transaction};
 use crate::format::{
     items, Blocks, Body, Extent, Extents, Far, FileOffset, Grain, MapItem, Root, Run, View, BLOCK,
 };
-use crate::format::{Seal, Summary, GROUP_BYTES, SUB_BLOCK};
+use crate::format::{Parity, Seal, Summary, GROUP_BYTES, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::tree;
 use crate::store::{Account, Reservation};
@@ -123,6 +123,12 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.put(seal.start.of_seal(), Some(MapItem::Seal(seal)))
     }
 
+    /// Makes the reserved block the parity of the chunk at `start`, which has none.
+    pub(super) fn add_parity(&mut self, start: FileOffset, room: Reservation<'a, P>) -> Result {
+        let block = self.transaction.claim(self.account, room)?.blocks().first;
+        self.put(start.of_parity(), Some(MapItem::Parity(Parity { start, block })))
+    }
+
     /// Fills the hole at `offset` with the reserved grain.
     pub(super) fn map(
         &mut self,
@@ -228,6 +234,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
             MapItem::Near(extent) => self.transaction.free(self.account, extent.grain),
             MapItem::Far(far) => self.transaction.free_far(self.account, far),
             MapItem::Seal(_) => Ok(()),
+            MapItem::Parity(parity) => self.transaction.free(self.account, parity.grain()),
         }
     }
 

@@ -11,6 +11,7 @@ mod chunks;
 mod edit;
 mod fault;
 mod file_map;
+mod healing;
 mod in_place;
 mod inode_table;
 mod layout;
@@ -28,6 +29,7 @@ mod symlink;
 mod tail;
 mod tier;
 mod truncate;
+mod twins;
 mod write;
 mod xattrs;
 
@@ -63,6 +65,8 @@ pub(crate) struct Object {
     listed: bool,
     /// The count of the turn that its next edit is the first of, if that is known.
     turn: Option<NonZeroU64>,
+    /// The address of the second copy of the inode.
+    twin: Option<NonZeroU64>,
 }
 
 impl Object {
@@ -71,7 +75,8 @@ impl Object {
         &mut self,
         change: impl FnOnce(&mut Inode, &mut Account) -> Result<T>,
     ) -> Result<T> {
-        let mut account = Account { owner: self.inode.number, sub_blocks: self.inode.sub_blocks };
+        let Inode { number: owner, sub_blocks, policy, .. } = self.inode;
+        let mut account = Account { owner, sub_blocks, mirrored: policy.wants_parity() };
         let result = change(&mut self.inode, &mut account)?;
         self.inode.sub_blocks = account.sub_blocks;
         Ok(result)
@@ -143,8 +148,10 @@ impl<P: Platform> Objects<P> {
     #[inline(always)]
     pub(crate) fn load(&self, number: InodeNo) -> Result<Object> {
         let slot = self.slot_of(number)?;
-        let inode = Inode::load(self.store.device(), slot, number)?;
-        Ok(Object { inode, slot, listed: inode.is_orphan(), turn: None })
+        let find_twin = || self.twin_address(number).ok().map(NonZeroU64::get);
+        let inode = Inode::load_or(self.store.device(), slot, number, &find_twin)?;
+        let twin = inode.policy.wants_parity().then(|| self.twin_address(number)).transpose()?;
+        Ok(Object { inode, slot, listed: inode.is_orphan(), turn: None, twin })
     }
 
     #[inline(always)]
@@ -182,7 +189,10 @@ impl<P: Platform> Objects<P> {
             object.listed = !object.listed;
             orphans::set(transaction, object.inode.number, object.listed)?;
         }
-        object.inode.save(transaction, object.slot)
+        match object.twin.is_some() || object.inode.policy.wants_parity() {
+            true => object.save_with_twin(transaction),
+            false => object.inode.save(transaction, object.slot),
+        }
     }
 
     /// Saves `object`, and commits.
@@ -239,6 +249,7 @@ impl<P: Platform> Objects<P> {
             slot,
             listed: false,
             turn: None,
+            twin: None,
         })
     }
 

@@ -3,7 +3,7 @@
 //! New contents for ranges of a file: stored in reserved grains, and waiting for one transaction.
 
 use super::allocate::reserve_body;
-use super::chunks::Bench;
+use super::chunks::{parity_of, Bench};
 use super::tail::{no_pieces, Tail};
 use super::write::could_pack;
 use super::{Object, Objects, Transaction};
@@ -21,14 +21,25 @@ pub(super) enum Encoding {
     Bare,
     /// In whole blocks, for a mapping.
     Open,
-    /// With a checksum, and with this compression if that saves a sub-block.
-    Closed(Compression),
+    /// With a checksum, and as this policy asks. It is compressed only if that saves a sub-block.
+    Closed(Policy),
+}
+
+/// What becomes of a last block that the bytes do not fill.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    /// It is padded with zeros.
+    Padded,
+    /// It goes into runs if there are any, and is padded otherwise.
+    Packed,
+    /// Likewise, into mirrored runs.
+    Mirrored,
 }
 
 impl Encoding {
     pub(super) fn of(policy: Policy) -> Self {
         match policy.wants_chunks() {
-            true => Self::Closed(policy.compress),
+            true => Self::Closed(policy),
             false => Self::Bare,
         }
     }
@@ -38,6 +49,7 @@ enum Step<'a, P: Platform> {
     Clear(Range<FileOffset>),
     Map(FileOffset, Reservation<'a, P>),
     Seal(Seal),
+    Parity(FileOffset, Reservation<'a, P>),
 }
 
 /// The changes of one file map, in order.
@@ -67,13 +79,13 @@ impl<'a, P: Platform> Plan<'a, P> {
         self.clear(range)
     }
 
-    /// Fills the hole at `start` with `bytes`. A last block that they do not fill is packed if it `packs`,
-    /// and otherwise padded with zeros.
+    /// Fills the hole at `start` with `bytes`. Returns whether their end is in runs.
     #[inline(never)]
-    pub(super) fn put(&mut self, start: FileOffset, bytes: &[u8], packs: bool) -> Result {
-        let (grains, end) = (self.store.grains(Priority::Contents), start.plus(bytes.len() as u64));
+    pub(super) fn put(&mut self, start: FileOffset, bytes: &[u8], ending: Ending) -> Result<bool> {
+        let grains = self.store.grains(Priority::Contents).mirrored(ending == Ending::Mirrored);
+        let end = start.plus(bytes.len() as u64);
         let (mut position, mut tail) = (start, no_pieces());
-        let packed = match (packs && could_pack(end))
+        let packed = match (ending != Ending::Padded && could_pack(end))
             .then(|| Tail::unpacked(end).pack(&grains, &mut tail))
         {
             None | Some(Err(Error::NoSpace)) => false,
@@ -89,7 +101,7 @@ impl<'a, P: Platform> Plan<'a, P> {
             let (grain, device) = (room.grain(), self.store.device());
             let rest = bytes.get(position.since(start) as usize..).unwrap_or_default();
             let these = rest.get(..grain.bytes() as usize).unwrap_or(rest);
-            device.writer().write(grain.address(), these)?;
+            device.fill(grain, these)?;
             if position < body_end {
                 device.zero(
                     grain.address() + these.len() as u64,
@@ -100,7 +112,15 @@ impl<'a, P: Platform> Plan<'a, P> {
             self.steps.push(Some(Step::Map(position, room)))?;
             position = position.plus(grain.bytes());
         }
-        Ok(())
+        Ok(packed)
+    }
+
+    /// Stores the parity of `bytes`, which are what is stored of the chunk at `start`.
+    #[inline(never)]
+    fn put_parity(&mut self, start: FileOffset, bytes: &[u8], spare: &mut [u8]) -> Result {
+        let room = self.store.grains(Priority::Contents).small_block()?;
+        self.store.device().fill(room.grain(), parity_of(bytes, spare)?)?;
+        self.steps.push(Some(Step::Parity(start, room)))
     }
 
     /// Stores `chunk`, which ends with the file or where the next starts, from `bench.plain`. Outside
@@ -108,7 +128,7 @@ impl<'a, P: Platform> Plan<'a, P> {
     #[inline(never)]
     pub(super) fn put_chunk(
         &mut self,
-        Bench { plain, stored, codec, .. }: &mut Bench<P>,
+        Bench { plain, stored, spare, codec, .. }: &mut Bench<P>,
         chunk: Range<FileOffset>,
         mut changed: Range<FileOffset>,
         encoding: Encoding,
@@ -123,7 +143,7 @@ impl<'a, P: Platform> Plan<'a, P> {
         let seal = match encoding {
             Encoding::Bare => None,
             Encoding::Open => Some(Seal::open(start)),
-            Encoding::Closed(mut method) => {
+            Encoding::Closed(Policy { compress: mut method, .. }) => {
                 let most = (bytes.len() - 1) / SUB_BLOCK as usize * SUB_BLOCK as usize;
                 let room =
                     stored.get_mut(..most).filter(|_| most > 0 && method != Compression::None);
@@ -140,10 +160,22 @@ impl<'a, P: Platform> Plan<'a, P> {
         self.clear(changed.start..if changed.end < chunk.end { changed.end } else { whole.end })?;
         let within =
             changed.start.since(start) as usize..bytes.len().min(changed.end.since(start) as usize);
-        self.put(changed.start, bytes.get(within).unwrap_or_default(), encoding != Encoding::Open)?;
-        match seal {
-            Some(seal) => self.steps.push(Some(Step::Seal(seal))),
-            None => self.clear(whole.start.of_seal()..whole.end.of_seal()),
+        let wants_parity = matches!(encoding, Encoding::Closed(policy) if policy.wants_parity());
+        let ending = match encoding {
+            Encoding::Open => Ending::Padded,
+            _ if wants_parity && within == (0..bytes.len()) && bytes.len() < BLOCK as usize => {
+                Ending::Mirrored
+            }
+            _ => Ending::Packed,
+        };
+        let packed = self.put(changed.start, bytes.get(within).unwrap_or_default(), ending)?;
+        self.clear(
+            if seal.is_some() { start.of_parity() } else { start.of_seal() }..whole.end.of_seal(),
+        )?;
+        self.steps.push(seal.map(Step::Seal))?;
+        match wants_parity && !(packed && ending == Ending::Mirrored) {
+            true => self.put_parity(start, bytes, spare),
+            false => Ok(()),
         }
     }
 
@@ -160,6 +192,7 @@ impl<'a, P: Platform> Plan<'a, P> {
                 Step::Clear(range) => map.clear(range),
                 Step::Map(offset, room) => map.map(offset, room, false),
                 Step::Seal(seal) => map.set_seal(seal),
+                Step::Parity(start, room) => map.add_parity(start, room),
             })
         })
     }
@@ -180,7 +213,7 @@ impl<P: Platform> Objects<P> {
                 .copy_from_slice(contents);
             plan.put_chunk(bench, all.clone(), all, Encoding::of(policy))?;
         } else {
-            plan.put(all.start, contents, true)?;
+            plan.put(all.start, contents, Ending::Packed)?;
         }
         Ok(plan)
     }

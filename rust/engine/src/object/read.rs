@@ -62,7 +62,7 @@ fn describe(item: MapItem) -> (StretchKind, u64) {
             FarPlace::Disk(first) => (StretchKind::Moved, first.address()),
             FarPlace::Log { address, .. } => (StretchKind::Logged, address),
         },
-        MapItem::Seal(_) => (StretchKind::Sealed, 0),
+        MapItem::Seal(_) | MapItem::Parity(_) => (StretchKind::Sealed, 0),
     }
 }
 

@@ -68,6 +68,9 @@ impl<P: Platform> Objects<P> {
             CONTENTS => {
                 let has_xattrs = !object.inode.xattrs.is_empty();
                 let next = self.survey_contents(object, cursor.key, report)?;
+                if object.twin.is_some() && next.is_none() {
+                    report(Piece::new(Grain::Run(self.twin_of(number)?), Purpose::Parity))?;
+                }
                 Ok(next.map(|key| (CONTENTS, key)).or(has_xattrs.then_some((XATTRS, 0))))
             }
             _ => Ok(self.survey_xattrs(object, cursor.key, report)?.map(|key| (XATTRS, key))),
@@ -82,7 +85,7 @@ impl<P: Platform> Objects<P> {
         key: u64,
         report: &mut impl FnMut(Piece) -> Result,
     ) -> Result<Option<u64>> {
-        let mut report = |grain| report(Piece::new(grain, Purpose::Xattrs));
+        let mut report = |grain| Piece::report(grain, Purpose::Xattrs, report);
         object.xattrs().walk_leaf(self.store.device(), key, |visit| match visit {
             Visit::Node(grain) => report(grain),
             Visit::Item(item) => {
@@ -167,21 +170,26 @@ impl<P: Platform> Objects<P> {
                     report(Piece::file(object.end()))?;
                 }
                 map.tree().walk_leaf(device, key, |visit| match visit {
-                    Visit::Node(grain) => report(Piece::new(grain, Purpose::FileMap)),
-                    Visit::Item(item) => report(match map.decode(item)? {
-                        MapItem::Seal(_) => return Ok(()),
-                        MapItem::Near(it) if it.unwritten => {
-                            Piece::preallocated(it.grain, it.offset)
+                    Visit::Node(grain) => Piece::report(grain, Purpose::FileMap, report),
+                    Visit::Item(item) => match map.decode(item)? {
+                        MapItem::Seal(_) => Ok(()),
+                        MapItem::Parity(it) => report(Piece::new(it.grain(), Purpose::Parity)),
+                        MapItem::Near(it) => {
+                            report(match it.unwritten {
+                                true => Piece::preallocated(it.grain, it.offset),
+                                false => Piece::data(it.grain, it.offset, object.end()),
+                            })?;
+                            Piece::second_copy(it.grain, Purpose::Parity)
+                                .map_or(Ok(()), &mut *report)
                         }
-                        MapItem::Near(it) => Piece::data(it.grain, it.offset, object.end()),
-                        MapItem::Far(far) => Piece::far(far, object.end()),
-                    }),
+                        MapItem::Far(far) => report(Piece::far(far, object.end())),
+                    },
                 })
             }
             Body::Directory(directory) => {
                 let tree = Tree::<Entries>::new(&directory.entries, object.inode.number);
                 tree.walk_leaf(device, key, |visit| match visit {
-                    Visit::Node(grain) => report(Piece::new(grain, Purpose::Directory)),
+                    Visit::Node(grain) => Piece::report(grain, Purpose::Directory, report),
                     Visit::Item(_) => Ok(()),
                 })
             }

@@ -206,12 +206,13 @@ pub(super) fn gather<'a, P: Platform>(
     fill().inspect_err(|_| *pieces = no_pieces())
 }
 
-/// Copies a range of the file, which is all mapped, to `address`, and counts it for `purpose`.
+/// Copies a range of the file, which is all mapped, to the start of `grain`, and counts it for `purpose`. Of
+/// mirrored runs each copy is copied, so damage to one stays in one.
 pub(super) fn copy_out<P: Platform>(
     device: &Device<P>,
     object: &Object,
     Range { start, end }: Range<FileOffset>,
-    address: u64,
+    grain: Grain,
     purpose: Counter,
 ) -> Result {
     device.counters().add([(purpose, end.since(start))]);
@@ -220,11 +221,13 @@ pub(super) fn copy_out<P: Platform>(
     while position < end {
         let extent = map.extent_at(position)?.ok_or(map.invalid("a packed block has a gap"))?;
         let until = extent.end().min(end);
-        device.copy(
-            extent.address_of(position),
-            address + position.since(start),
-            until.since(position),
-        )?;
+        let (from, to) = (position.since(extent.offset), position.since(start));
+        let source = extent.grain.address();
+        device.copy(source + from, grain.address() + to, until.since(position))?;
+        if let Some(mirror) = grain.mirror() {
+            let source = extent.grain.mirror().map_or(source, |old| old.second);
+            device.copy(source + from, mirror.second + to, until.since(position))?;
+        }
         position = until;
     }
     Ok(())
@@ -319,7 +322,7 @@ impl<P: Platform> Objects<P> {
         let (room, in_place) = tail.whole_block(&grains, map.goal(start)?)?;
         let (address, len) = (room.grain().address(), kept.end.since(start));
         if !in_place {
-            copy_out(device, object, kept, address, Counter::BytesCopiedByGrowth)?;
+            copy_out(device, object, kept, room.grain(), Counter::BytesCopiedByGrowth)?;
         }
         device.zero(address + len, BLOCK.saturating_sub(len))?;
         let mut transaction = self.begin(object)?;
@@ -340,7 +343,7 @@ impl<P: Platform> Objects<P> {
         for grain in pieces.iter().flatten().map(Reservation::grain) {
             let until = position.plus(grain.bytes());
             let copied = position..until.min(object.end());
-            copy_out(self.store.device(), object, copied, grain.address(), purpose)?;
+            copy_out(self.store.device(), object, copied, grain, purpose)?;
             position = until;
         }
         let mut transaction = self.begin(object)?;

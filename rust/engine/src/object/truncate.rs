@@ -130,6 +130,10 @@ impl<P: Platform> Objects<P> {
             }
             let mut transaction = self.begin(&object)?;
             if Self::empty(&mut transaction, &mut object)? {
+                if object.twin.is_some() {
+                    object.set_twin(&mut transaction, None)?;
+                    self.store.device().damage().take_healed(number);
+                }
                 self.free_number(&mut transaction, number)?;
                 transaction.commit()?;
                 self.tier().inspect(|tier| tier.forget(number));

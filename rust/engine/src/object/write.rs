@@ -485,12 +485,12 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
         match tail.grow(&self.grains, count, goal, self.growing, &mut self.filled.runs)? {
             Growth::Promote(block) => self.add_grain(tail, tail.end, block),
             Growth::Move(room) => {
-                let (kept, address) = (start..tail.end.min(self.position), room.grain().address());
+                let kept = start..tail.end.min(self.position);
                 copy_out(
                     self.device,
                     self.object,
                     kept.clone(),
-                    address,
+                    room.grain(),
                     Counter::BytesCopiedByGrowth,
                 )?;
                 self.add_grain(tail, kept.end, room)

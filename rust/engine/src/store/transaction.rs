@@ -48,12 +48,14 @@ pub struct Account {
     pub owner: InodeNo,
     /// The space of all its grains.
     pub sub_blocks: u64,
+    /// Whether its new nodes are mirrored.
+    pub mirrored: bool,
 }
 
 impl Account {
     /// The account of the nodes and inode blocks of `lane`'s table, whose sum is not kept.
     pub fn of_lane(lane: LaneNo) -> Self {
-        Self { owner: InodeNo::of_lane(lane), sub_blocks: 0 }
+        Self { owner: InodeNo::of_lane(lane), sub_blocks: 0, mirrored: false }
     }
 }
 
@@ -180,14 +182,19 @@ impl<'a, P: Platform> Transaction<'a, P> {
         let grain = reservation.grain();
         self.note(reservation.intent(account.owner))?;
         reservation.hand_over();
-        account.sub_blocks += u64::from(grain.sub_blocks());
+        account.sub_blocks += u64::from(grain.space());
         Ok(grain)
     }
 
     /// Frees a grain of `account`, or the end of one.
     pub fn free(&mut self, account: &mut Account, grain: Grain) -> Result {
-        account.sub_blocks = account.sub_blocks.saturating_sub(grain.sub_blocks().into());
+        account.sub_blocks = account.sub_blocks.saturating_sub(grain.space().into());
         self.note(Intent::Free { grain, owner: account.owner })
+    }
+
+    /// Has the commit store the entry of the block of `grain` again, with both copies of what that spills.
+    pub fn refresh(&mut self, grain: Grain) -> Result {
+        grain.is_mirrored().then_some(Intent::Refresh(grain)).map_or(Ok(()), |it| self.note(it))
     }
 
     /// Copies `run` of `account` to `room`, which takes its place, for compaction.
@@ -264,6 +271,10 @@ impl<P: Platform> View for Transaction<'_, P> {
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.inner.read(address, buffer)
+    }
+
+    fn note_damage(&self, owner: InodeNo) {
+        self.device().note_damage(owner);
     }
 
     fn fetch<'r, const N: usize>(

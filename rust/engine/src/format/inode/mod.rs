@@ -9,13 +9,15 @@ pub use plain::PlainFile;
 
 use super::checksum::Tag;
 use super::grain::Pointer;
+use super::mirror::verifier;
 use super::node::ROOT_BYTES;
 use super::packed::{copy_prefix, read_integer, Packed};
-use super::volume::{load_sealed, save_sealed};
+use super::volume::{read_sealed, save_sealed};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
-use super::{Features, FileOffset, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE};
-use crate::{Result, Structure};
+use super::{Features, FileOffset, Mirror, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE};
+use crate::{Error, Result, Structure};
 use zerocopy::little_endian::{I64, U16, U32};
+use zerocopy::{FromZeros, IntoBytes};
 use zerocopy_derive::*;
 
 /// The most names that a file can have.
@@ -249,10 +251,24 @@ impl Inode {
     }
 
     /// Reads inode `number` from `slot`.
-    #[inline(always)]
     pub fn load(view: &impl View, slot: InodeSlot, number: InodeNo) -> Result<Self> {
-        let this = Structure::Inode(number);
-        let raw: Raw = load_sealed(view, Tag::Inode, slot.0.address(), this)?;
+        Self::load_or(view, slot, number, &|| None)
+    }
+
+    /// Likewise. If the slot is damaged, it reads the sub-block at the address that `twin` gives.
+    #[inline(always)]
+    pub fn load_or(
+        view: &impl View,
+        slot: InodeSlot,
+        number: InodeNo,
+        twin: &dyn Fn() -> Option<u64>,
+    ) -> Result<Self> {
+        let (this, mut raw) = (Structure::Inode(number), Raw::new_zeroed());
+        if let Err(error) =
+            read_sealed(view, Tag::Inode, slot.0.address(), raw.as_mut_bytes(), this)
+        {
+            raw.rescue(view, slot, number, twin, error)?;
+        }
         this.require(raw.number.get() == number.0, "its slot holds another inode")?;
         let kind = FileKind::of_mode(raw.mode.get()).ok_or(this.invalid("unknown file type"))?;
         let features = view.volume().superblock.features;
@@ -309,9 +325,33 @@ impl Inode {
 
     /// Saves the inode in `slot`.
     pub fn save(&self, stage: &mut impl Stage, slot: InodeSlot) -> Result {
+        save_sealed(stage, Tag::Inode, slot.0.address(), self.encode())
+    }
+
+    /// Saves it there, and in the sub-block at `twin`.
+    pub fn save_twice(&self, stage: &mut impl Stage, slot: InodeSlot, twin: u64) -> Result {
+        let mut raw = self.encode();
+        stage.volume().checksum(Tag::Inode, slot.0.address()).seal(raw.as_mut_bytes());
+        slot.with_twin(twin).stage(stage, raw.as_bytes())
+    }
+
+    /// Stages a copy of inode `number`, if that differs from the sound one. Returns whether it has.
+    pub fn mend(
+        stage: &mut impl Stage,
+        slot: InodeSlot,
+        twin: u64,
+        number: InodeNo,
+    ) -> Result<bool> {
+        let mirror = slot.with_twin(twin);
+        let verify = verifier(stage.volume(), Tag::Inode, mirror, Structure::Inode(number));
+        mirror.mend(stage, Raw::new_zeroed().as_mut_bytes(), &verify)
+    }
+
+    #[inline(always)]
+    fn encode(&self) -> Raw {
         let mut body = [0; ROOT_BYTES];
         let root = self.body.encode(&mut body);
-        let raw = Raw {
+        Raw {
             checksum: U32::ZERO,
             mode: self.kind().mode(self.permissions).into(),
             state: self.state(),
@@ -332,8 +372,7 @@ impl Inode {
             uid: self.uid.into(),
             gid: self.gid.into(),
             body,
-        };
-        save_sealed(stage, Tag::Inode, slot.0.address(), raw)
+        }
     }
 
     /// Makes `slot` invalid, by clearing its checksum and mode.
@@ -357,7 +396,29 @@ impl Inode {
     }
 }
 
+impl InodeSlot {
+    fn with_twin(self, twin: u64) -> Mirror {
+        Mirror { first: self.0.address(), second: twin }
+    }
+}
+
 impl Raw {
+    /// Makes it what the twin of inode `number` holds, or gives back the `error` of its `slot`.
+    #[cold]
+    #[inline(never)]
+    fn rescue(
+        &mut self,
+        view: &impl View,
+        slot: InodeSlot,
+        number: InodeNo,
+        twin: &dyn Fn() -> Option<u64>,
+        error: Error,
+    ) -> Result {
+        let mirror = slot.with_twin(twin().ok_or(error)?);
+        let verify = verifier(view.volume(), Tag::Inode, mirror, Structure::Inode(number));
+        mirror.read(view, Some(number), self.as_mut_bytes(), &verify).map(drop)
+    }
+
     #[inline(always)]
     fn decode_body(&self, kind: FileKind, volume: &Volume) -> Option<Body> {
         let (level, len) = (self.levels & 0xf, self.root_len);

@@ -26,12 +26,12 @@ impl PlainFile {
     }
 
     /// Reads what should be inode `number`, and returns the root of its map if it is such a file.
-    /// Otherwise [`super::Inode::load`] tells what it is.
+    /// Otherwise [`super::Inode::load`] tells what it is, or what is wrong with it.
     #[inline(always)]
-    pub fn load(&mut self, view: &impl View, number: InodeNo) -> Result<Option<Root>> {
+    pub fn load(&mut self, view: &impl View, number: InodeNo) -> Option<Root> {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
-        read_sealed(view, Tag::Inode, address, bytes, Structure::Inode(number))?;
-        Ok(self.map(number))
+        read_sealed(view, Tag::Inode, address, bytes, Structure::Inode(number)).ok()?;
+        self.map(number)
     }
 
     #[inline(always)]

@@ -7,8 +7,12 @@
 //! treat it like any other.
 
 mod change;
+mod mend;
+mod parity;
 mod read;
 mod recode;
+
+pub(super) use parity::parity_of;
 
 use crate::format::{FileOffset, Superblock, BLOCK, CHUNK};
 use crate::platform::{Guard, LockClass, Mutex, Platform, Vector};
@@ -24,6 +28,8 @@ pub(super) struct Bench<P: Platform> {
     pub(super) plain: Buffer<P>,
     /// As it is compressed.
     pub(super) stored: Buffer<P>,
+    /// Two blocks, for its parity.
+    pub(super) spare: Buffer<P>,
     pub(super) codec: P::Codec,
     /// The chunk that `plain` has, for as long as its file is not locked for a change.
     holds: Option<(Turn, FileOffset)>,
@@ -36,9 +42,9 @@ impl<P: Platform> Benches<P> {
     #[inline(never)]
     pub(super) fn new(superblock: &Superblock) -> Result<Self> {
         let bench = |_| {
-            let (plain, stored) = (Buffer::new(0)?, Buffer::new(0)?);
+            let (plain, stored, spare) = (Buffer::new(0)?, Buffer::new(0)?, Buffer::new(0)?);
             Mutex::new(
-                Bench { plain, stored, codec: P::Codec::default(), holds: None },
+                Bench { plain, stored, spare, codec: P::Codec::default(), holds: None },
                 LockClass::Chunk,
             )
         };
@@ -50,6 +56,7 @@ impl<P: Platform> Benches<P> {
     fn take(&self) -> Result<Guard<'_, P, Bench<P>>> {
         let mut bench = self.0.shard(P::cpu() as u64)?.lock();
         if bench.stored.is_empty() {
+            bench.spare = Buffer::new(2)?;
             bench.plain = Buffer::new((CHUNK / BLOCK) as u32)?;
             bench.stored = Buffer::new((CHUNK / BLOCK) as u32)?;
         }

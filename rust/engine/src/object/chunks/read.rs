@@ -3,15 +3,21 @@
 //! Reading a chunk, against its seal.
 
 use super::Bench;
-use crate::format::{Compression, FileOffset, Form, InodeNo, Seal, CHUNK};
-use crate::ioctl::Scrub;
+use crate::format::{Compression, FileOffset, Form, Seal, CHUNK};
+use crate::journal::Wound;
 use crate::object::layout::Layout;
 use crate::object::Objects;
 use crate::platform::{Codec, Platform, Sink};
 use crate::{Counter, Error, Result};
 
-/// The chunks that one step of a scrub reads.
-const SCRUB_STEP: usize = 64;
+/// What reading a chunk has found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Health {
+    Sound,
+    /// It is damaged, and has been put together all the same.
+    Rebuilt,
+    Lost,
+}
 
 impl<P: Platform> Objects<P> {
     /// Fills `bytes` with what is stored from `start` on.
@@ -26,6 +32,26 @@ impl<P: Platform> Objects<P> {
         self.read_locked(layout, &mut start, end, &mut bytes)?.then_some(()).ok_or(Error::DataIo)
     }
 
+    /// Fills `bytes` with what `seal` vouches for, from the chunk's parity if need be.
+    #[inline(never)]
+    pub(super) fn read_sealed(
+        &self,
+        layout: &Layout,
+        seal: Seal,
+        bytes: &mut [u8],
+        spare: &mut [u8],
+    ) -> Result<Health> {
+        match self.read_stored(layout, seal.start, bytes) {
+            Ok(()) if seal.admits(self.volume(), bytes) => Ok(Health::Sound),
+            Ok(()) | Err(Error::Io | Error::DataIo)
+                if self.rebuild(layout, seal, bytes, spare)? =>
+            {
+                Ok(Health::Rebuilt)
+            }
+            outcome => outcome.map(|()| Health::Lost),
+        }
+    }
+
     /// Fills `bench.plain` with the chunk at `start`, and returns its seal. What lies past the end of the
     /// file is arbitrary.
     #[inline(never)]
@@ -33,7 +59,7 @@ impl<P: Platform> Objects<P> {
         &self,
         layout: &Layout,
         start: FileOffset,
-        Bench { plain, stored, codec, .. }: &mut Bench<P>,
+        Bench { plain, stored, spare, codec, .. }: &mut Bench<P>,
     ) -> Result<Option<Seal>> {
         let map = layout.map(self.store.device());
         let seal = map.seal(start)?;
@@ -41,9 +67,13 @@ impl<P: Platform> Objects<P> {
             Some(seal @ Seal { form: Form::Closed(method), .. }) => {
                 let room = if method == Compression::None { &mut *plain } else { &mut *stored };
                 let bytes = room.get_mut(..seal.len as usize).ok_or(Error::OutOfRange)?;
-                self.read_stored(layout, start, bytes)?;
+                let health = self.read_sealed(layout, seal, bytes, spare)?;
+                if health == Health::Rebuilt {
+                    let wound = Wound { file: layout.owner, chunk: Some(start) };
+                    self.store.device().damage().note(wound);
+                }
                 match method {
-                    _ if !seal.admits(self.volume(), bytes) => None,
+                    _ if health == Health::Lost => None,
                     Compression::None => Some(bytes.len()),
                     _ => codec.expand(method, stored.split_at(seal.len as usize).0, plain)?,
                 }
@@ -87,30 +117,5 @@ impl<P: Platform> Objects<P> {
         let taken = sink.take(bytes);
         *position = position.plus(taken as u64);
         Ok(taken == bytes.len() && *position < end)
-    }
-
-    /// Reads the next chunks of `number` from the devices, and adds what it finds to `scrub`.
-    pub(crate) fn scrub(&self, number: InodeNo, scrub: &mut Scrub) -> Result {
-        for _ in 0..SCRUB_STEP {
-            let _lock = self.locks.shared(number)?;
-            let layout = self.layout(number)?;
-            let from = FileOffset(scrub.offset).min(layout.end).chunk_start();
-            let next = layout.chunks.map(|_| layout.map(self.store.device()).chunk_from(from));
-            let Some(start) = next.transpose()?.flatten().filter(|&start| start < layout.end)
-            else {
-                scrub.finished = 1;
-                break;
-            };
-            let count = match self.load_chunk(&layout, start, &mut *self.benches.take_empty()?) {
-                Ok(Some(Seal { form: Form::Closed(_), .. })) => &mut scrub.sound,
-                Ok(_) => &mut scrub.unchecked,
-                Err(Error::BadChunk(..) | Error::Io | Error::DataIo) => &mut scrub.damaged,
-                Err(error) => return Err(error),
-            };
-            *count = count.saturating_add(layout.size().since(start).min(CHUNK));
-            scrub.offset = start.plus(CHUNK).0;
-            P::relax();
-        }
-        Ok(())
     }
 }

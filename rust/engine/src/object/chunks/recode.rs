@@ -20,20 +20,23 @@ impl<P: Platform> Objects<P> {
         policy: Policy,
         now: Option<Timestamp>,
     ) -> Result {
-        match self.store_policy(number, policy, now)? {
-            true => self.recode(number),
-            false => Ok(()),
-        }
+        let (is_recoding, mirrors_change) =
+            self.with_space(1, || self.store_policy(number, policy, now))?;
+        match (is_recoding, mirrors_change) {
+            (false, true) => self.convert_nodes(number),
+            _ => Ok(()),
+        }?;
+        self.recode(number)
     }
 
-    /// Returns whether it is in chunks.
+    /// Returns whether it is recoding, and whether it has gained or lost parity.
     #[inline(never)]
     fn store_policy(
         &self,
         number: InodeNo,
         policy: Policy,
         now: Option<Timestamp>,
-    ) -> Result<bool> {
+    ) -> Result<(bool, bool)> {
         self.store.journal().check_writable()?;
         let (_lock, mut object) = self.lock_settled(number)?;
         let (old, kind) = (object.inode.policy, object.inode.kind());
@@ -43,8 +46,8 @@ impl<P: Platform> Objects<P> {
             return Err(Error::Unsupported);
         }
         let inode = &mut object.inode;
-        let differs =
-            (old.wants_chunks(), old.compress) != (policy.wants_chunks(), policy.compress);
+        let differs = (old.wants_chunks(), old.compress, old.wants_parity())
+            != (policy.wants_chunks(), policy.compress, policy.wants_parity());
         inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
         // What is preallocated past the end is of no use to chunks.
         inode.trimming = inode.recoding;
@@ -54,14 +57,18 @@ impl<P: Platform> Objects<P> {
         if let Some(tier) = self.tier() {
             tier.residents.place(number, policy.placement);
         }
-        Ok(object.inode.is_chunked())
+        Ok((object.inode.recoding, old.wants_parity() != policy.wants_parity()))
     }
 
     /// Stores each chunk of `number` as its policy asks. None may be mapped meanwhile.
     #[inline(never)]
     pub(in crate::object) fn recode(&self, number: InodeNo) -> Result {
         let (mut from, mut damage) = (FileOffset(0), None);
-        let policy = apart(|| self.settle(number).map(|inode| inode.policy))?;
+        let (policy, is_recoding) =
+            apart(|| self.settle(number).map(|it| (it.policy, it.recoding)))?;
+        if is_recoding {
+            self.convert_nodes(number)?;
+        }
         loop {
             let step = || self.recode_next(number, policy, &mut from, &mut damage);
             if !self.with_space(CHUNK / BLOCK, step)? {
@@ -83,11 +90,12 @@ impl<P: Platform> Objects<P> {
         damage: &mut Option<Error>,
     ) -> Result<bool> {
         let (_lock, mut object) = self.lock_settled(number)?;
-        let (inode, map) = (&object.inode, object.map(self.store.device())?);
+        let inode = &object.inode;
         // Whoever has changed the policy again sees to the rest.
         if inode.policy != policy || !inode.is_chunked() || !(inode.recoding || inode.unpacked) {
             return Ok(false);
         }
+        let map = object.map(self.store.device())?;
         let Some(start) = map.chunk_from(*from)?.filter(|&start| start < object.end()) else {
             // A damaged chunk stays sealed, so that it goes on giving an error.
             object.inode.recoding &= damage.is_some() && !policy.wants_chunks();
@@ -97,7 +105,11 @@ impl<P: Platform> Objects<P> {
         let is_due = match map.seal(start)?.map(|seal| seal.form) {
             Some(Form::Open) => true,
             _ if !inode.recoding => false,
-            Some(Form::Closed(method)) => !policy.wants_chunks() || method != policy.compress,
+            Some(Form::Closed(method)) => {
+                !policy.wants_chunks()
+                    || method != policy.compress
+                    || map.is_redundant(start)? != policy.wants_parity()
+            }
             // One that is plain already can have a byte past the end that a block does not cover.
             None => policy.wants_chunks() || start.plus(CHUNK) >= object.end(),
         };

@@ -6,7 +6,7 @@ use super::{Change, Edit};
 use crate::format::{Compression, FileOffset, Form, BLOCK, CHUNK, MAX_FILE_SIZE};
 use crate::object::chunks::Bench;
 use crate::object::layout::Layout;
-use crate::object::plan::{Encoding, Plan};
+use crate::object::plan::{Encoding, Ending, Plan};
 use crate::object::{Object, Objects};
 use crate::platform::Platform;
 use crate::{Error, Result};
@@ -198,7 +198,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         }
         self.replay(&range, bytes);
         plan.clear(range.start..range.end.round_up(BLOCK))?;
-        plan.put(range.start, bytes, !self.object.inode.preallocated)
+        let ending = if self.object.inode.preallocated { Ending::Padded } else { Ending::Packed };
+        plan.put(range.start, bytes, ending).map(drop)
     }
 
     #[inline(never)]

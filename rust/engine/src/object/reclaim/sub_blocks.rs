@@ -232,7 +232,8 @@ impl<P: Platform> Objects<P> {
         extent: Extent,
         sweep: &mut Sweep,
     ) -> Result<(Range<FileOffset>, Pieces<'_, P>)> {
-        let (grains, count) = (self.store.grains(Priority::Freeing), extent.grain.sub_blocks());
+        let grains = self.store.grains(Priority::Freeing).mirrored(extent.grain.is_mirrored());
+        let count = extent.grain.sub_blocks();
         let tail = Tail::of(&object.map(self.store.device())?, extent.offset.block_start())?;
         let is_last_round = sweep.fruitless_rounds(self.volume().superblock.groups()) > 0;
         let packer = &mut sweep.packer;
@@ -253,7 +254,7 @@ impl<P: Platform> Objects<P> {
         Ok((range, pieces))
     }
 
-    /// Moves `run`, if it is a node of `object`, its target, or a piece of an extended attribute.
+    /// Moves `run`, if it is a node of `object`, its twin, its target, or a piece of an extended attribute.
     #[inline(never)]
     fn move_metadata(
         &self,
@@ -263,6 +264,10 @@ impl<P: Platform> Objects<P> {
     ) -> Result<Option<Transaction<'_, P>>> {
         let mut transaction = self.begin(object)?.for_freeing();
         let (grains, staged) = (self.store.grains(Priority::Freeing), &mut transaction);
+        if object.has_twin_in(run) {
+            object.set_twin(staged, Some(packer.run(&grains, 1, 1)?))?;
+            return Ok(Some(transaction));
+        }
         let moved = object.with_account(|inode, account| {
             Ok(match &mut inode.body {
                 Body::Regular(root) => {
@@ -295,7 +300,8 @@ impl<P: Platform> Objects<P> {
         run: Run,
         packer: &mut Packer,
     ) -> Result<bool> {
-        let reserve = |count| packer.run(&self.store.grains(Priority::Freeing), count, count);
+        let grains = self.store.grains(Priority::Freeing).mirrored(run.mirrored);
+        let reserve = |count| packer.run(&grains, count, count);
         let copied = tree::move_node::<S, P>(transaction, account, root, Grain::Run(run), reserve)?;
         let bytes = copied.unwrap_or(0) as u64;
         self.store.device().counters().add([(Counter::BytesCopiedByCompaction, bytes)]);

@@ -213,7 +213,8 @@ impl<P: Platform> Objects<P> {
         Ok(Some(resident))
     }
 
-    /// The first block of `object` from `from` on that has contents in the persistent memory.
+    /// The first block of `object` from `from` on that has contents in the persistent memory. Those that
+    /// are mirrored do not count, because they never leave it.
     pub(super) fn first_near(
         &self,
         object: &Object,
@@ -223,7 +224,8 @@ impl<P: Platform> Objects<P> {
         while let Some(item) =
             map.onward(from)?.filter(|item| item.offset().max(from) < object.end())
         {
-            if matches!(item, MapItem::Near(extent) if !extent.unwritten) {
+            if matches!(item, MapItem::Near(extent) if !extent.unwritten && !extent.grain.is_mirrored())
+            {
                 return Ok(Some(item.offset().max(from).block_start()));
             }
             from = item.end().round_up(BLOCK);

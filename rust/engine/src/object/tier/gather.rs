@@ -100,10 +100,15 @@ impl<P: Platform> Objects<P> {
             return Err(Error::DataIo);
         }
         sink.fill(0);
-        if object.inode.is_chunked() && self.store.log().is_some() {
+        if let Some(log) = self.store.log().filter(|_| object.inode.is_chunked()) {
             // What is stored of a chunk ends packed, like a file.
             let last = object.map(self.store.device())?.before(far.end())?;
-            position = position.min(last.map_or(position, MapItem::end));
+            let mut end = last.map_or(position, MapItem::end);
+            // One page must not hold the same part of two blocks that share their parity.
+            if object.inode.policy.wants_parity() && end != end.block_start() {
+                end = end.max(end.block_start().plus(log.geometry().page()));
+            }
+            position = position.min(end);
         }
         far.blocks().map_or(Ok(()), |blocks| batch.plan.add(blocks))?;
         batch.parts.push(Part {
@@ -175,6 +180,7 @@ impl<P: Platform> Objects<P> {
         let regroups = regroups && is_first && size <= SMALL_FILE;
         let goes = |item: MapItem| match item {
             MapItem::Near(Extent { grain: Grain::Blocks(_), .. }) => true,
+            MapItem::Near(run) if run.grain.is_mirrored() => false,
             MapItem::Near(run) => {
                 packed_too
                     || is_chip
@@ -182,7 +188,7 @@ impl<P: Platform> Objects<P> {
             }
             // EAR's rule: a fragment is laid beside the rest only if that needs no read.
             MapItem::Far(far) => regroups && self.is_at_hand(far),
-            MapItem::Seal(_) => false,
+            MapItem::Seal(_) | MapItem::Parity(_) => false,
         };
         let start = match regroups && map.written_until(FileOffset(0), near, goes)? == near {
             true => FileOffset(0),

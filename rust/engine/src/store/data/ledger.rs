@@ -58,7 +58,7 @@ impl<P: Platform> Transaction<'_, P> {
         self.ledger()?;
         let before = DataTable::load_root::<S>(self)?;
         let (mut account, mut root) =
-            (Account { owner: InodeNo::DATA_TABLE, sub_blocks: 0 }, before);
+            (Account { owner: InodeNo::DATA_TABLE, sub_blocks: 0, mirrored: false }, before);
         let result = change(self, &mut account, &mut root)?;
         if root != before {
             DataTable::save_root::<S>(self, &root)?;

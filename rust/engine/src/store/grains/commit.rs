@@ -19,22 +19,30 @@ const LOOSE: u32 = 32;
 /// Something that a commit will do to a grain.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::store) enum Intent {
-    Claim { hold: Hold, owner: InodeNo },
-    Free { grain: Grain, owner: InodeNo },
+    Claim {
+        hold: Hold,
+        owner: InodeNo,
+    },
+    Free {
+        grain: Grain,
+        owner: InodeNo,
+    },
+    /// It only stores the entry of this run again.
+    Refresh(Grain),
 }
 
 impl Intent {
     pub(in crate::store) fn hold(&self) -> Option<&Hold> {
         match self {
             Self::Claim { hold, .. } => Some(hold),
-            Self::Free { .. } => None,
+            Self::Free { .. } | Self::Refresh(_) => None,
         }
     }
 
     fn grain(&self) -> Grain {
         match *self {
             Self::Claim { hold, .. } => hold.grain,
-            Self::Free { grain, .. } => grain,
+            Self::Free { grain, .. } | Self::Refresh(grain) => grain,
         }
     }
 
@@ -204,12 +212,12 @@ fn apply_to_run<P: Platform>(
                     .invalid("a run in use has no sub-block table"));
             }
         };
-    let mut entry = DividedBlock::empty(table, run.slot, block);
+    let mut entry = DividedBlock::empty(table, run.slot, block, run.mirrored);
     let free_before = if before.present & bit != 0 {
         entry.reload(transaction)?;
         entry.free()
     } else {
-        descriptor.mark(Blocks::one(block), true)?;
+        descriptor.mark(entry.blocks(), true)?;
         0
     };
 
@@ -222,21 +230,23 @@ fn apply_to_run<P: Platform>(
             entry.add(run, owner).map(|()| hold.placement != Placement::Shared)
         }
         Intent::Free { owner, .. } => entry.remove(run, owner).map(|()| was_growing),
+        Intent::Refresh(_) => Ok(was_growing),
     }?;
 
     let present = !entry.is_empty();
     let gap = if present { entry.widest_gap() } else { 0 };
-    let partial = gap > 0;
+    let partial = gap > 0 && !entry.mirrored;
     let put = |mask: u64, set: bool| if set { mask | bit } else { mask & !bit };
     let header = TableHeader {
         present: put(before.present, present),
         partial: put(before.partial, partial),
         growing: put(before.growing, partial && growing),
+        mirrored: put(before.mirrored, gap > 0 && entry.mirrored),
     };
     if present {
         entry.save(transaction)?;
     } else {
-        descriptor.mark(Blocks::one(block), false)?;
+        descriptor.mark(entry.blocks(), false)?;
     }
     if header.present == 0 {
         descriptor.set_table(index, table, false)?;

@@ -28,8 +28,8 @@ impl<P: Platform> Victim<'_, P> {
 /// Gives out runs one after the other, so that each block is filled before the next is begun.
 #[derive(Default)]
 pub struct Packer {
-    /// The first run of the block that is being filled.
-    open: Option<Run>,
+    /// The first run of the block that is being filled, and that of the mirrored one.
+    open: [Option<Run>; 2],
 }
 
 impl Packer {
@@ -42,13 +42,14 @@ impl Packer {
         most: u32,
     ) -> Result<Reservation<'a, P>> {
         let wanted = Wanted { least, most, pressed: true };
-        if let Some(room) = self.open.map(|open| grains.beside(open, wanted)).transpose()?.flatten()
-        {
+        let [usual, mirrored] = &mut self.open;
+        let open = if grains.mirrored { mirrored } else { usual };
+        if let Some(room) = open.map(|open| grains.beside(open, wanted)).transpose()?.flatten() {
             return Ok(room);
         }
         if let Some(room) = grains.fresh_run(most)? {
             if let Grain::Run(run) = room.grain() {
-                self.open = Some(run);
+                *open = Some(run);
             }
             return Ok(room);
         }
@@ -76,13 +77,14 @@ impl<'a, P: Platform> Grains<'a, P> {
     ) -> Result<Option<Victim<'a, P>>> {
         let mut holds = self.allocator.lock(no)?;
         let group = Group::load(self.device, no)?;
-        let open = packer.open.map(|run| run.first.block());
+        let open = packer.open.map(|open| open.map(|run| run.first.block()));
         for index in from as usize / 64..TABLES_PER_GROUP {
             let Some(table) = group.table(index) else { continue };
             let ahead = bit_range(from.saturating_sub(index as u32 * 64), 64);
-            for line in bits(TableHeader::load(self.device, table)?.partial & ahead) {
+            let header = TableHeader::load(self.device, table)?;
+            for line in bits((header.partial | header.mirrored) & ahead) {
                 let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
-                let busy = holds.cover(entry.block) || open == Some(entry.block);
+                let busy = holds.cover(entry.block) || open.contains(&Some(entry.block));
                 if entry.free() >= least_free && !busy {
                     let hold = self.grant(&mut holds, Hold::on_divided(entry.block))?;
                     return Ok(hold.map(|_hold| Victim { sample: entry.run(0..1), _hold }));

@@ -133,6 +133,8 @@ pub struct Grains<'a, P: Platform> {
     device: &'a Device<P>,
     /// The free blocks that it must leave.
     floor: u32,
+    /// Whether its runs are in mirrored blocks.
+    mirrored: bool,
 }
 
 impl<'a, P: Platform> Grains<'a, P> {
@@ -149,7 +151,7 @@ impl<'a, P: Platform> Grains<'a, P> {
             Priority::Index => reserve / 2,
             Priority::Freeing => 0,
         };
-        Self { allocator, device, floor }
+        Self { allocator, device, floor, mirrored: false }
     }
 
     /// The allocator for a purpose of another `priority`.
@@ -157,10 +159,16 @@ impl<'a, P: Platform> Grains<'a, P> {
         Self::new(self.allocator, self.device, priority)
     }
 
-    /// Reserves one grain of at least `count` sub-blocks: a run, or failing that a block.
+    /// The same, for runs that are `mirrored` or not.
+    pub fn mirrored(self, mirrored: bool) -> Self {
+        Self { mirrored, ..self }
+    }
+
+    /// Reserves one grain of at least `count` sub-blocks: a run, or failing that a block, unless it must be
+    /// mirrored.
     pub fn piece(&self, count: u32) -> Result<Reservation<'a, P>> {
         match self.run(count, count) {
-            Err(Error::NoSpace) => self.small_block(),
+            Err(Error::NoSpace) if !self.mirrored => self.small_block(),
             other => other,
         }
     }

@@ -4,11 +4,13 @@
 //!
 //! An ordinary search is next-fit and looks at a bounded number of entries. Only when no block is
 //! left to divide does it go through the whole table, and take the room of growing tails too.
+//!
+//! Mirrored runs and others never share a block. A mirrored one needs two free blocks in a row.
 
 use super::reservation::{Hold, Holds, Placement};
 use super::{Grains, Reservation};
 use crate::format::{bits, BlockNo, DividedBlock, Grain, Group, GroupNo, Run};
-use crate::format::{TableHeader, TableSlot, View, PER_BLOCK, TABLES_PER_GROUP};
+use crate::format::{TableHeader, TableSlot, View, GROUP_BLOCKS, PER_BLOCK, TABLES_PER_GROUP};
 use crate::platform::Platform;
 use crate::{Error, Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
@@ -189,8 +191,8 @@ impl<'a, P: Platform> Grains<'a, P> {
             let header = TableHeader::load(self.device, table)?;
 
             let lines =
-                if wanted.pressed { header.partial } else { header.partial & !header.growing };
-            if lines != header.partial {
+                header.with_room(self.mirrored) & !if wanted.pressed { 0 } else { header.growing };
+            if lines != header.partial | header.mirrored {
                 widest = PER_BLOCK;
             }
             for line in bits(lines.rotate_right(first_line)).map(|line| (line + first_line) % 64) {
@@ -205,6 +207,10 @@ impl<'a, P: Platform> Grains<'a, P> {
                 }
                 widest = entry.widest_gap().max(widest);
             }
+        }
+        // It has not looked at the usual blocks, and knows no better than the hint.
+        if self.mirrored && widest == PER_BLOCK {
+            return Ok(None);
         }
         self.allocator.widest_gaps.set(no, widest);
         if widest == 0 {
@@ -221,7 +227,10 @@ impl<'a, P: Platform> Grains<'a, P> {
         entry: &DividedBlock,
         wanted: Wanted,
     ) -> Result<Option<Reservation<'a, P>>> {
-        let Some(run) = wanted.run_in(entry).filter(|_| !holds.cover(entry.block)) else {
+        let Some(run) = wanted
+            .run_in(entry)
+            .filter(|run| run.mirrored == self.mirrored && !holds.cover(entry.block))
+        else {
             return Ok(None);
         };
         let (grain, placement) = (Grain::Run(run), Placement::Shared);
@@ -239,19 +248,28 @@ impl<'a, P: Platform> Grains<'a, P> {
     ) -> Result<Option<Reservation<'a, P>>> {
         let mut holds = self.allocator.lock(no)?;
         let (group, mut taken) = self.load_group(&holds, no)?;
-        let position = at.map_or_else(|| taken.next(0, false), BlockNo::in_group);
+        let (mirrored, blocks) = (self.mirrored, 1 + u32::from(self.mirrored));
+        let first_free = || match mirrored {
+            true => {
+                taken.free_ranges().find(|free| free.len() > 1).map_or(GROUP_BLOCKS, |it| it.start)
+            }
+            false => taken.next(0, false),
+        };
+        let position = at.map_or_else(first_free, BlockNo::in_group);
         let is_own = placement == Placement::Replacement;
-        if !is_own && !taken.all(position..position + 1, false) {
+        if !is_own && !taken.all(position..position + blocks, false) {
             return Ok(None);
         }
-        taken.set(position..position + 1, true);
+        taken.set(position..position + blocks, true);
         let Some((slot, table)) = self.vacant_slot(&holds, &group)? else { return Ok(None) };
         // From the group's end, out of the way of contents that grow from its start.
         let last_free = || taken.free_ranges().last().map(|free| no.block(free.end - 1));
         let Some(table) = table.or_else(last_free) else { return Ok(None) };
 
-        let grain = Grain::Run(Run { first: no.block(position).sub_block(0), count, slot });
-        let charge = u32::from(!is_own) + u32::from(group.table(slot.table()).is_none());
+        let grain =
+            Grain::Run(Run { first: no.block(position).sub_block(0), count, slot, mirrored });
+        let charge =
+            if is_own { 0 } else { blocks } + u32::from(group.table(slot.table()).is_none());
         self.grant(&mut holds, Hold { grain, table: Some(table), placement, charge })
     }
 

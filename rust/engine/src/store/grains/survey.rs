@@ -38,10 +38,10 @@ impl<P: Platform> Grains<'_, P> {
             for line in bits(TableHeader::load(self.device, table)?.present) {
                 let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
                 if let Some(spill) = entry.spill() {
-                    report(Piece::new(Grain::Run(spill), Purpose::Tables))?;
+                    Piece::report(Grain::Run(spill), Purpose::Tables, report)?;
                 }
                 if entry.free() > 0 {
-                    report(Piece::new(Grain::Run(entry.run(0..entry.free())), Purpose::Free))?;
+                    Piece::report(Grain::Run(entry.run(0..entry.free())), Purpose::Free, report)?;
                 }
             }
         }

@@ -291,8 +291,12 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         grain: Grain,
         priority: Priority,
     ) -> Result<Option<Reservation<'a, P>>> {
-        let reserve = || self.transaction.grains(priority).piece(sub_blocks_for(size as u64));
-        (size as u64 > grain.bytes()).then(reserve).transpose()
+        (size as u64 > grain.bytes()).then(|| self.reserve(size, priority)).transpose()
+    }
+
+    fn reserve(&self, size: usize, priority: Priority) -> Result<Reservation<'a, P>> {
+        let grains = self.transaction.grains(priority).mirrored(self.account.mirrored);
+        grains.piece(sub_blocks_for(size as u64))
     }
 
     /// Saves `node` in place. If it is about to need it, it keeps a spare sub-block, so as not to move
@@ -302,7 +306,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             self.transaction.free(self.account, spare)?;
             grain = kept;
         }
-        if self.transaction.wide {
+        if self.transaction.wide && !grain.is_mirrored() {
             self.transaction.stage_whole(grain)?;
         }
         node.save::<S>(self.transaction, grain, self.account.owner).map(|()| grain)
@@ -315,8 +319,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
 
     /// Saves `node` in a new grain.
     fn place(&mut self, node: &mut Node) -> Result<Grain> {
-        let room =
-            self.transaction.grains(Priority::Index).piece(sub_blocks_for(node.size() as u64))?;
+        let room = self.reserve(node.size(), Priority::Index)?;
         self.fill(node, room)
     }
 
@@ -325,8 +328,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let grain = self.transaction.claim(self.account, room)?;
         let device = self.transaction.device();
         let bytes = node.seal::<S>(device.volume(), grain, self.account.owner);
-        device.writer().write(grain.address(), bytes)?;
-        Ok(grain)
+        device.fill(grain, bytes).map(|()| grain)
     }
 
     /// Moves the upper half of `node` to a new one, or only its last item if the change is there:
@@ -383,6 +385,10 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             (self.child(parent.items(), left_at)?, self.child(parent.items(), right_at)?);
         let node_is_left = step.at == left_at;
         let sibling = if node_is_left { right } else { left };
+        // A pass that mirrors the nodes in order must not find keys moved into one that it has left.
+        if sibling.grain.is_mirrored() != self.account.mirrored {
+            return Ok(false);
+        }
         self.load(merged, Some(sibling.grain), level)?;
         if merged.size() + node.items().len() > Self::limit(node) * 3 / 4 {
             return Ok(false);

@@ -147,12 +147,11 @@ impl<'a, S: Schema> Tree<'a, S> {
 
     /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold
     /// a user's bytes instead, the answer is only a guess until that path is followed.
-    fn key_below(&self, view: &impl View, mut grain: Grain, node: &mut Node) -> Option<u64> {
-        for level in (0..=Node::level_in(view, grain).ok()?).rev() {
-            node.load::<S>(view, grain, self.owner, level).ok()?;
-            if level > 0 {
-                grain = Child::decode::<S>(node.items(), 0, self.owner, view.volume()).ok()?.grain;
-            }
+    fn key_below(&self, view: &impl View, grain: Grain, node: &mut Node) -> Option<u64> {
+        node.load_any::<S>(view, grain, self.owner).ok()?;
+        while let Some(level) = node.level().checked_sub(1) {
+            let first = Child::decode::<S>(node.items(), 0, self.owner, view.volume()).ok()?;
+            node.load::<S>(view, first.grain, self.owner, level).ok()?;
         }
         items::<S>(node.items(), 0).next().map(|(_, item)| S::key(item, view.volume()))
     }

@@ -109,6 +109,38 @@ impl<P: Platform> LogStore<'_, P> {
         found.iter().any(Option::is_some).then_some(()).ok_or(Error::DataIo)
     }
 
+    /// Fills the start of `bytes` with the block `part` as its pages read now, with zeros for those that
+    /// cannot be read. Nothing vouches for them.
+    #[inline(never)]
+    pub fn salvage(&self, part: Logged, bytes: &mut [u8]) -> Result {
+        let stored = bytes.split_at_mut(bytes.len().min(part.bytes as usize)).0;
+        self.assemble(&mut self.reader.memory.lock().pages, part.address, stored, true)
+    }
+
+    /// Fills `bytes` from the pages at `address`. It stops at one that cannot be read, unless it `goes_on`.
+    fn assemble(
+        &self,
+        pages: &mut Pages<P>,
+        mut address: u64,
+        mut bytes: &mut [u8],
+        goes_on: bool,
+    ) -> Result {
+        while !bytes.is_empty() {
+            let inside = address % self.geometry.page();
+            let len = bytes.len().min((self.geometry.page() - inside) as usize);
+            let (these, rest) = bytes.split_at_mut(len);
+            match self.page(pages, address - inside) {
+                Err(Error::DataIo) if goes_on => these.fill(0),
+                page => {
+                    let within = page?.get(inside as usize..inside as usize + len);
+                    these.copy_from_slice(within.ok_or(Error::OutOfRange)?);
+                }
+            }
+            (address, bytes) = (address + len as u64, rest);
+        }
+        Ok(())
+    }
+
     fn fill(
         &self,
         pages: &mut Pages<P>,
@@ -116,15 +148,7 @@ impl<P: Platform> LogStore<'_, P> {
         address: u64,
         bytes: &mut [u8],
     ) -> Result {
-        let mut done = 0;
-        while let Some(rest) = bytes.get_mut(done..).filter(|rest| !rest.is_empty()) {
-            let at = address + done as u64;
-            let inside = at % self.geometry.page();
-            let page = self.page(pages, at - inside)?.get(inside as usize..).unwrap_or_default();
-            let len = page.len().min(rest.len());
-            rest.split_at_mut(len).0.copy_from_slice(page.split_at(len).0);
-            done += len.max(1);
-        }
+        self.assemble(pages, address, bytes, false)?;
         if summary.admits(self.store.device().volume(), address, bytes) {
             return Ok(());
         }

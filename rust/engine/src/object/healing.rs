@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Healing files with parity, and scrubbing.
+//!
+//! A reader gets the right bytes from the parity or from a second copy, and only notes the damage. So it needs
+//! no right to write, and no more than a shared lock. The healing follows, under the exclusive one.
+
+use super::{Object, Objects, Transaction};
+use crate::format::{
+    Body, DryRun, Entries, Extents, FileOffset, Form, Grain, Inode, InodeNo, Node,
+};
+use crate::format::{Root, Schema, Seal, Xattrs, CHUNK, MAX_LEVEL};
+use crate::ioctl::Scrub;
+use crate::journal::Wound;
+use crate::platform::Platform;
+use crate::store::tree::{self, Tree, Visit};
+use crate::store::Priority;
+use crate::{Counter, Error, Result, Structure};
+
+/// The chunks or leaves that one call of a scrub reads.
+const SCRUB_STEPS: usize = 32;
+
+// The parts of a file, in the order in which they are tended.
+const INODE: u64 = 0;
+const BODY: u64 = 1;
+const XATTRS: u64 = 2;
+const CHUNKS: u64 = 3;
+
+/// What is done about something that is not as the policy asks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Care {
+    /// It is only reported.
+    Look,
+    /// It is put right, as damage.
+    Heal,
+    /// It is put right, because the policy has changed.
+    Convert,
+}
+
+/// The nodes that a leaf is the first leaf of.
+type Nodes = [Option<Grain>; MAX_LEVEL as usize];
+
+/// Lists those of the leaf for `key` of the tree of `owner` at `root`. Returns the key of the next leaf.
+fn list_nodes<S: Schema, P: Platform>(
+    objects: &Objects<P>,
+    (root, owner): (&Root, InodeNo),
+    key: u64,
+    nodes: &mut Nodes,
+) -> Result<(Option<u64>, Structure)> {
+    let mut places = nodes.iter_mut();
+    let next = Tree::<S>::new(root, owner).walk_leaf(objects.store.device(), key, |visit| {
+        if let Visit::Node(grain) = visit {
+            places.next().into_iter().for_each(|place| *place = Some(grain));
+        }
+        Ok(())
+    })?;
+    Ok((next, S::structure(owner)))
+}
+
+impl Object {
+    /// Moves its node in `grain` to where its policy wants nodes.
+    #[inline(never)]
+    fn renew_node<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+        this: Structure,
+        grain: Grain,
+    ) -> Result {
+        let moved = self.with_account(|inode, account| {
+            let grains = transaction.grains(Priority::Contents).mirrored(account.mirrored);
+            let reserve = |count| grains.piece(count);
+            match (this, &mut inode.body) {
+                (Structure::FileMap(_), Body::Regular(root)) => {
+                    tree::move_node::<Extents, P>(transaction, account, root, grain, reserve)
+                }
+                (Structure::Directory(_), Body::Directory(it)) => tree::move_node::<Entries, P>(
+                    transaction,
+                    account,
+                    &mut it.entries,
+                    grain,
+                    reserve,
+                ),
+                _ => tree::move_node::<Xattrs, P>(
+                    transaction,
+                    account,
+                    &mut inode.xattrs,
+                    grain,
+                    reserve,
+                ),
+            }
+        })?;
+        this.require(moved.is_some(), "its nodes are out of order")
+    }
+}
+
+impl<P: Platform> Objects<P> {
+    pub(super) fn note_healed(&self, file: InodeNo) {
+        self.store.device().damage().note_healed(file);
+        self.store.device().counters().add([(Counter::PiecesHealed, 1)]);
+    }
+
+    /// Heals one thing that a reader has found damaged. Returns its file, if it was still damaged.
+    pub(crate) fn heal_next(&self) -> Result<Option<InodeNo>> {
+        let damage = self.store.device().damage();
+        let Some(wound @ Wound { file, chunk }) = damage.next() else { return Ok(None) };
+        let outcome = match chunk {
+            Some(start) => self.heal_chunk(file, start),
+            None => self.tend_all(file, Care::Heal),
+        };
+        damage.dismiss(wound);
+        match outcome {
+            // It has been deleted since, and its number can be that of a directory now.
+            Err(Error::NotFound | Error::IsDirectory | Error::Invalid(_)) => Ok(None),
+            healed => Ok(healed?.then_some(file)),
+        }
+    }
+
+    /// Mirrors the nodes of `file` if its policy has parity, and ends that otherwise.
+    pub(super) fn convert_nodes(&self, file: InodeNo) -> Result {
+        self.tend_all(file, Care::Convert).map(drop)
+    }
+
+    /// Returns whether anything of the inode and the nodes of `file` has needed `care`.
+    #[inline(never)]
+    fn tend_all(&self, file: InodeNo, care: Care) -> Result<bool> {
+        let (mut cursor, mut needed) = (Scrub::default(), false);
+        while cursor.part < CHUNKS {
+            needed |= self.with_space(2, || self.tend(file, &mut cursor, care))?;
+            if P::is_interrupted() {
+                return Err(Error::Interrupted);
+            }
+            P::relax();
+        }
+        Ok(needed)
+    }
+
+    /// Tends the inode or the leaf at `cursor`, and advances that, unless it must come back. Returns whether
+    /// anything has needed `care`.
+    #[inline(never)]
+    fn tend(&self, file: InodeNo, cursor: &mut Scrub, care: Care) -> Result<bool> {
+        let _lock = self.locks.exclusive([file])?;
+        let (mut object, mut nodes) = (self.load(file)?, Nodes::default());
+        let (inode, key) = (&object.inode, cursor.position);
+        let (mut next, this) = match (cursor.part, &inode.body) {
+            _ if object.twin.is_none() && care != Care::Convert => (None, Structure::Inode(file)),
+            (BODY, Body::Regular(root)) => {
+                list_nodes::<Extents, P>(self, (root, file), key, &mut nodes)?
+            }
+            (BODY, Body::Directory(it)) => {
+                list_nodes::<Entries, P>(self, (&it.entries, file), key, &mut nodes)?
+            }
+            (XATTRS, _) => list_nodes::<Xattrs, P>(self, (&inode.xattrs, file), key, &mut nodes)?,
+            _ => (None, Structure::Inode(file)),
+        };
+        let mut needed = cursor.part == INODE && self.tend_inode(&object, care)?;
+        for grain in nodes.into_iter().flatten() {
+            let is_misplaced = grain.is_mirrored() != object.inode.policy.wants_parity();
+            if !is_misplaced
+                && !Node::mend(&mut DryRun(self.store.device()), self.volume(), grain, this)?
+            {
+                continue;
+            }
+            needed = true;
+            if care != Care::Look && (is_misplaced || !self.mend_node(grain, this)?) {
+                let mut transaction = self.begin(&object)?;
+                object.renew_node(&mut transaction, this, grain)?;
+                self.commit(transaction, &mut object)?;
+                // That can have moved the nodes above it too.
+                next = Some(key);
+                break;
+            }
+        }
+        if needed && care == Care::Heal {
+            self.note_healed(file);
+        }
+        (cursor.part, cursor.position) =
+            next.map_or((cursor.part + 1, 0), |key| (cursor.part, key));
+        Ok(needed)
+    }
+
+    #[inline(never)]
+    fn tend_inode(&self, object: &Object, care: Care) -> Result<bool> {
+        let (Some(twin), number) = (object.twin, object.inode.number) else { return Ok(false) };
+        let differs =
+            Inode::mend(&mut DryRun(self.store.device()), object.slot, twin.get(), number)?;
+        if differs && care != Care::Look {
+            let mut transaction = self.begin_for(object)?;
+            Inode::mend(&mut transaction, object.slot, twin.get(), number)?;
+            transaction.commit()?;
+        }
+        Ok(differs)
+    }
+
+    /// Makes both copies of the node in `grain` right. Returns whether the medium has allowed that.
+    #[inline(never)]
+    fn mend_node(&self, grain: Grain, this: Structure) -> Result<bool> {
+        let mut transaction = self.store.begin(self.local_lane())?;
+        Node::mend(&mut transaction, self.volume(), grain, this)?;
+        transaction.refresh(grain)?;
+        match transaction.commit() {
+            Err(Error::Io) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+
+    /// Reads the next parts of `file` from the devices, and adds what it finds to `scrub`. It `heals` what it
+    /// can, if it is told to.
+    pub(crate) fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
+        let heals = heals && self.store.journal().check_writable().is_ok();
+        for _ in 0..SCRUB_STEPS {
+            let before = *scrub;
+            let (is_weak, chunk) = match scrub.part {
+                ..CHUNKS => (self.tend(file, scrub, Care::Look)?, None),
+                _ => self.scrub_chunk(file, scrub)?,
+            };
+            if is_weak {
+                let is_healed = heals && self.heal_found(file, chunk, before)?;
+                scrub.weak = scrub.weak.saturating_add((!is_healed).into());
+                scrub.healed |= u64::from(is_healed);
+            }
+            if scrub.finished != 0 {
+                scrub.healed |= u64::from(self.store.device().damage().take_healed(file));
+                break;
+            }
+            P::relax();
+        }
+        Ok(())
+    }
+
+    /// Heals `chunk`, or what is at `cursor`. Returns whether the devices have had room and have worked.
+    #[inline(never)]
+    fn heal_found(
+        &self,
+        file: InodeNo,
+        chunk: Option<FileOffset>,
+        mut cursor: Scrub,
+    ) -> Result<bool> {
+        let (place, mut outcome) = ((cursor.part, cursor.position), Ok(false));
+        if let Some(start) = chunk {
+            outcome = self.heal_chunk(file, start);
+        }
+        while chunk.is_none() && outcome.is_ok() && (cursor.part, cursor.position) == place {
+            outcome = self.with_space(2, || self.tend(file, &mut cursor, Care::Heal));
+            if P::is_interrupted() {
+                return Err(Error::Interrupted);
+            }
+        }
+        match outcome {
+            Err(Error::NoSpace | Error::Io | Error::DataIo) => Ok(false),
+            outcome => outcome.map(|_| true),
+        }
+    }
+
+    /// Reads the next chunk. Returns whether it [`Self::is_weak`], and its start.
+    #[inline(never)]
+    fn scrub_chunk(&self, file: InodeNo, scrub: &mut Scrub) -> Result<(bool, Option<FileOffset>)> {
+        let _lock = self.locks.shared(file)?;
+        let inode = self.load(file)?.inode;
+        let layout = inode.is_chunked().then(|| self.layout(file)).transpose()?;
+        let from = FileOffset(scrub.position).min(inode.stored_end()).chunk_start();
+        let next = layout.as_ref().map(|layout| layout.map(self.store.device()).chunk_from(from));
+        let next = next.transpose()?.flatten().filter(|&start| start < inode.stored_end());
+        let Some((layout, start)) = layout.zip(next) else {
+            scrub.finished = 1;
+            return Ok((false, None));
+        };
+        let found = self.load_chunk(&layout, start, &mut *self.benches.take_empty()?);
+        let count = match found {
+            Ok(Some(Seal { form: Form::Closed(_), .. })) => &mut scrub.sound,
+            Ok(_) => &mut scrub.unchecked,
+            Err(Error::BadChunk(..) | Error::Io | Error::DataIo) => &mut scrub.damaged,
+            Err(error) => return Err(error),
+        };
+        *count = count.saturating_add(layout.size().since(start).min(CHUNK));
+        scrub.position = start.plus(CHUNK).0;
+        Ok((
+            found.is_ok() && inode.policy.wants_parity() && self.is_weak(&layout, start)?,
+            Some(start),
+        ))
+    }
+}

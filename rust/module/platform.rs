@@ -78,6 +78,11 @@ impl Medium for Pmem {
     }
 
     #[inline(always)]
+    fn is_sound(&self, address: u64, len: usize) -> bool {
+        self.region.is_sound(address, len)
+    }
+
+    #[inline(always)]
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
         io(self.region.store(address, bytes))
     }

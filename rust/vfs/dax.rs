@@ -178,6 +178,12 @@ impl DaxRegion {
         }
     }
 
+    /// Whether a range has no such sector. Once the device is gone, the accesses tell.
+    #[inline(always)]
+    pub fn is_sound(&self, address: u64, len: usize) -> bool {
+        self.with_range(address, len, drop).is_ok() || self.gone.load(Relaxed)
+    }
+
     /// Calls `access`, which must not sleep, with a pointer that is valid for `len` bytes.
     #[inline(always)]
     pub(crate) fn with_range<T>(

@@ -246,26 +246,53 @@ fn a_read_writes_nothing_and_the_healing_needs_no_space() {
 }
 
 #[test]
-fn contents_and_nodes_leave_a_bad_sector() {
+fn contents_nodes_and_twins_leave_a_bad_sector_and_nothing_else_is_put_there() {
     let patient = Patient::new(Engine::new(MEMORY));
     let engine = Engine::read_only(&Simulated::holding(patient.image.clone()));
     let file = engine.resolve("scattered").unwrap();
-    for purpose in [Purpose::Data, Purpose::FileMap] {
-        let engine = Engine::mount(Simulated::holding(patient.image.clone()));
-        let place = || {
-            engine
-                .pieces(Some(file))
-                .iter()
-                .find(|it| it.purpose() == Some(purpose))
-                .unwrap()
-                .address
+    let inode = patient.image.get(slot_of(&engine, file), 128);
+    let is_twin = |it: &Piece| patient.image.get(it.address, 128) == inode;
+    for purpose in [Purpose::Data, Purpose::FileMap, Purpose::Parity] {
+        let mut engine = Engine::mount(Simulated::holding(patient.image.clone()));
+        let is_it = |it: &&Piece| {
+            it.purpose() == Some(purpose) && (purpose != Purpose::Parity || is_twin(it))
         };
-        let old = place();
+        let old = engine.pieces(Some(file)).iter().find(is_it).unwrap().address;
         engine.medium.poison(old..old + 128);
         assert_eq!(engine.snapshot().difference(&patient.snapshot), None);
+        if purpose == Purpose::Parity {
+            assert_eq!(engine.truncate(file, 60_000).err(), Some(Error::Io));
+        }
         engine.heal();
-        assert!(place() != old && engine.scrub(file).weak == 0);
+        assert!(engine.pieces(Some(file)).iter().all(|it| it.address != old));
+        assert_eq!(engine.scrub(file).weak, 0);
+        // These fail on any error but a full device.
+        assert!(fill(&mut engine, normal_sizes(2000)).len() > 500);
+        set(&engine, "", "");
+        fill_one(&mut engine, "filler");
     }
+}
+
+#[test]
+fn a_lost_write_that_leaves_another_files_node_in_the_first_copy_is_healed_from_the_second() {
+    let engine = Engine::new(MEMORY);
+    let make = |name: &str| {
+        let file = file_with(&engine, name, PARITY, b"");
+        engine.set_xattr(file, "user.note", Some(name.as_bytes())).unwrap();
+        let pieces = engine.pieces(Some(file));
+        pieces.iter().find(|it| it.purpose() == Some(Purpose::Xattrs)).unwrap().address
+    };
+    set(&engine, "", PARITY);
+    let place = ["kept", "gone"].map(make)[1];
+    let stale = engine.medium.bytes().get(place, 128);
+    engine.remove("gone").unwrap();
+    engine.create("other", &DIRECTORY).unwrap();
+    assert_eq!(make("new"), place);
+    let patient = Patient::of(&engine);
+    engine.medium.store(place, &stale).unwrap();
+    let repaired = Simulated::holding(engine.medium.bytes());
+    assert_eq!((patient.assert_heals(engine.medium), repair(&repaired).unwrap().len()), (1, 0));
+    assert_eq!(patient.assert_heals(repaired), 0);
 }
 
 #[test]

@@ -32,6 +32,11 @@ pub trait Medium: Send + Sync {
         fetch_by_reading(len, room, |buffer| self.read(address, buffer))
     }
 
+    /// Whether no bad sector is known in a range, which lies on it.
+    fn is_sound(&self, _address: u64, _len: usize) -> bool {
+        true
+    }
+
     /// Stores `bytes` at `address`. Eight aligned bytes are one atomic store.
     fn store(&self, address: u64, bytes: &[u8]) -> Result;
 

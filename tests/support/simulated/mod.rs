@@ -131,6 +131,11 @@ impl Medium for Simulated {
         true
     }
 
+    fn is_sound(&self, address: u64, len: usize) -> bool {
+        let Range { start, end } = self.state.lock().poisoned;
+        address.max(start) >= (address + len as u64).min(end)
+    }
+
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         let mut state = self.access(address, buffer.len())?;
         state.traffic.reads += 1;

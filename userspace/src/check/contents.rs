@@ -63,7 +63,7 @@ pub(super) fn check(
 
 /// Fails if the node in `grain` is mirrored, and one copy is damaged.
 fn check_copies(view: &impl View, grain: Grain, this: Structure) -> Result {
-    this.require(!Node::mend(&mut DryRun(view), view.volume(), grain, this)?, ONE_COPY)
+    this.require(!Node::copies_differ(view, grain, this)?, ONE_COPY)
 }
 
 /// Reads all of `xattr`, which is of `owner`. Returns its name, and the unfinished change if it is that.

@@ -41,8 +41,12 @@ fn for_each_grain(
     if let Body::Regular(root) = &inode.body {
         _ = Tree::<Extents>::new(root, inode.number).walk(view, |found| match found {
             Visit::Item(item) => {
-                let extent = MapItem::decode(item, inode.number, view.volume())?.near();
-                extent.into_iter().for_each(|extent| visit(extent.grain));
+                match MapItem::decode(item, inode.number, view.volume())? {
+                    MapItem::Near(extent) => visit(extent.grain),
+                    // That of one block is a copy of it.
+                    MapItem::Parity(parity) => visit(parity.grain()),
+                    MapItem::Far(_) | MapItem::Seal(_) => {}
+                }
                 Ok(())
             }
             Visit::Node(node) => once(node),

@@ -86,12 +86,13 @@ impl<S: Schema> Tree<S> {
         this
     }
 
-    /// Claims the node in `grain`, which has been read, and mends a damaged copy of it.
-    fn claim(&self, site: &mut Site<'_>, grain: Grain) -> bool {
+    /// Claims `node`, which has been read from `grain`, and mends a damaged copy of it.
+    fn claim(&self, site: &mut Site<'_>, grain: Grain, node: &Node) -> bool {
         let mut mends = Changes::of(site.view);
-        let is_kept = Node::mend(&mut mends, site.view.volume(), grain, S::structure(self.owner))
-            .is_ok()
-            && site.space.claim(grain, self.owner);
+        let is_kept =
+            Node::mend::<S>(&mut mends, site.view.volume(), grain, (self.owner, node.level()))
+                .is_ok()
+                && site.space.claim(grain, self.owner);
         site.writes.in_place.extend(mends.writes.into_iter().filter(|_| is_kept));
         is_kept
     }
@@ -118,7 +119,7 @@ impl<S: Schema> Tree<S> {
                     continue;
                 };
                 match node.load::<S>(site.view, grain, self.owner, below) {
-                    Ok(()) if self.claim(site, grain) => {
+                    Ok(()) if self.claim(site, grain, &node) => {
                         pending.push((Some(grain), below, node.items().to_vec()))
                     }
                     Err(_) if below == 0 => self.damage = Damage::Leaf,
@@ -137,7 +138,9 @@ impl<S: Schema> Tree<S> {
     fn search(&mut self, site: &mut Site<'_>) {
         let mut node = Node::EMPTY;
         for grain in site.old.runs_of(self.owner).map(Grain::Run).collect::<Vec<_>>() {
-            if node.load_any::<S>(site.view, grain, self.owner).is_ok() && self.claim(site, grain) {
+            if node.load_any::<S>(site.view, grain, self.owner).is_ok()
+                && self.claim(site, grain, &node)
+            {
                 match node.level() {
                     0 => self.leaves.push(Leaf {
                         grain: Some(grain),

@@ -10,6 +10,7 @@
 
 use super::checksum::Tag;
 use super::grain::Pointer;
+use super::mirror::DryRun;
 use super::packed::{copy_prefix, read_integer, Packed};
 use super::{Grain, InodeNo, Mirror, Stage, View, Volume, BLOCK};
 use crate::{Error, Result, Structure};
@@ -241,6 +242,16 @@ fn unseal<'s>(
     volume.checksum(Tag::Node, grain.address()).verify(sealed, this).map(|()| (header, sealed))
 }
 
+/// See [`Mirror::mend`].
+fn mend_with(
+    stage: &mut impl Stage,
+    grain: Grain,
+    verify: &dyn Fn(&[u8]) -> Result<usize>,
+) -> Result<bool> {
+    let (Some(mirror), mut room) = (grain.mirror(), [0; MAX_NODE]) else { return Ok(false) };
+    mirror.mend(stage, room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0, verify)
+}
+
 /// Reads either copy of the node in `grain` into `room`, and returns its items. See [`verify`].
 #[cold]
 #[inline(never)]
@@ -363,18 +374,25 @@ impl Node {
         load(grain.address()).or_else(|error| load(grain.mirror().ok_or(error)?.second))
     }
 
-    /// Stages a copy of the node in `grain`, if that is mirrored and differs from the sound one. Returns
-    /// whether it has.
+    /// Whether `grain` is mirrored, and the copies of its node differ.
     #[inline(never)]
-    pub fn mend(
+    pub fn copies_differ(view: &impl View, grain: Grain, this: Structure) -> Result<bool> {
+        let verify =
+            |bytes: &[u8]| unseal(bytes, view.volume(), grain, this).map(|(_, it)| it.len());
+        mend_with(&mut DryRun(view), grain, &verify)
+    }
+
+    /// If they do, stages the one that [`Self::load`] reads in place of the other.
+    #[inline(never)]
+    pub fn mend<S: Schema>(
         stage: &mut impl Stage,
         volume: &Volume,
         grain: Grain,
-        this: Structure,
-    ) -> Result<bool> {
-        let (Some(mirror), mut room) = (grain.mirror(), [0; MAX_NODE]) else { return Ok(false) };
-        let verify = |bytes: &[u8]| unseal(bytes, volume, grain, this).map(|(_, it)| it.len());
-        mirror.mend(stage, room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0, &verify)
+        (owner, level): (InodeNo, u8),
+    ) -> Result {
+        let verify =
+            |bytes: &[u8]| Ok(HEADER + verify::<S>(bytes, volume, grain, owner, level)?.len());
+        mend_with(stage, grain, &verify).map(drop)
     }
 
     /// Reads the node in `grain`, which must be at `level` in the tree of `owner`.

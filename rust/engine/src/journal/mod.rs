@@ -113,7 +113,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         &self.device
     }
 
-    /// Allows transactions, or stops new ones.
+    /// Allows transactions, or stops new ones and waits for those that have begun.
     pub fn set_writable(&self, writable: bool) -> Result {
         if writable && self.is_halted() {
             return Err(Error::Refused(Refusal::Damaged));
@@ -122,6 +122,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
             self.device.volume().superblock.check_writable(self.device.medium())?;
         }
         self.writable.store(writable, Relaxed);
+        self.lanes.iter().for_each(|lane| drop(lane.lock()));
         Ok(())
     }
 

@@ -9,10 +9,10 @@ use super::{Object, Objects, Transaction};
 use crate::format::{
     Body, DryRun, Entries, Extents, FileOffset, Form, Grain, Inode, InodeNo, Node,
 };
-use crate::format::{Root, Schema, Seal, Xattrs, CHUNK, MAX_LEVEL};
+use crate::format::{Root, Schema, Seal, Xattrs, CHUNK, MAX_LEVEL, SUB_BLOCK};
 use crate::ioctl::Scrub;
 use crate::journal::Wound;
-use crate::platform::Platform;
+use crate::platform::{Medium, Platform};
 use crate::store::tree::{self, Tree, Visit};
 use crate::store::Priority;
 use crate::{Counter, Error, Result, Structure};
@@ -37,7 +37,7 @@ enum Care {
     Convert,
 }
 
-/// The nodes that a leaf is the first leaf of.
+/// The nodes that a leaf is the first leaf of, by level.
 type Nodes = [Option<Grain>; MAX_LEVEL as usize];
 
 /// Lists those of the leaf for `key` of the tree of `owner` at `root`. Returns the key of the next leaf.
@@ -152,16 +152,18 @@ impl<P: Platform> Objects<P> {
             (XATTRS, _) => list_nodes::<Xattrs, P>(self, (&inode.xattrs, file), key, &mut nodes)?,
             _ => (None, Structure::Inode(file)),
         };
-        let mut needed = cursor.part == INODE && self.tend_inode(&object, care)?;
-        for grain in nodes.into_iter().flatten() {
+        let mut needed = cursor.part == INODE && self.tend_inode(&mut object, care)?;
+        // From the top, because moving a node changes its parent.
+        for (level, grain) in (0..MAX_LEVEL).zip(nodes).rev() {
+            let Some(grain) = grain else { continue };
             let is_misplaced = grain.is_mirrored() != object.inode.policy.wants_parity();
-            if !is_misplaced
-                && !Node::mend(&mut DryRun(self.store.device()), self.volume(), grain, this)?
-            {
+            if !is_misplaced && !Node::copies_differ(self.store.device(), grain, this)? {
                 continue;
             }
             needed = true;
-            if care != Care::Look && (is_misplaced || !self.mend_node(grain, this)?) {
+            if care != Care::Look
+                && (is_misplaced || !self.mend_node(grain, this, (file, level))?)
+            {
                 let mut transaction = self.begin(&object)?;
                 object.renew_node(&mut transaction, this, grain)?;
                 self.commit(transaction, &mut object)?;
@@ -179,23 +181,33 @@ impl<P: Platform> Objects<P> {
     }
 
     #[inline(never)]
-    fn tend_inode(&self, object: &Object, care: Care) -> Result<bool> {
+    fn tend_inode(&self, object: &mut Object, care: Care) -> Result<bool> {
         let (Some(twin), number) = (object.twin, object.inode.number) else { return Ok(false) };
         let differs =
             Inode::mend(&mut DryRun(self.store.device()), object.slot, twin.get(), number)?;
-        if differs && care != Care::Look {
-            let mut transaction = self.begin_for(object)?;
-            Inode::mend(&mut transaction, object.slot, twin.get(), number)?;
-            transaction.commit()?;
+        if !differs || care == Care::Look {
+            return Ok(differs);
         }
-        Ok(differs)
+        let mut transaction = self.begin(object)?;
+        if self.store.device().medium().is_sound(twin.get(), SUB_BLOCK as usize) {
+            Inode::mend(&mut transaction, object.slot, twin.get(), number)?;
+            return transaction.commit().map(|()| true);
+        }
+        let room = transaction.grains(Priority::Contents).run(1, 1)?;
+        object.set_twin(&mut transaction, Some(room))?;
+        self.commit(transaction, object).map(|()| true)
     }
 
     /// Makes both copies of the node in `grain` right. Returns whether the medium has allowed that.
     #[inline(never)]
-    fn mend_node(&self, grain: Grain, this: Structure) -> Result<bool> {
+    fn mend_node(&self, grain: Grain, this: Structure, place: (InodeNo, u8)) -> Result<bool> {
         let mut transaction = self.store.begin(self.local_lane())?;
-        Node::mend(&mut transaction, self.volume(), grain, this)?;
+        let (stage, volume) = (&mut transaction, self.volume());
+        match this {
+            Structure::FileMap(_) => Node::mend::<Extents>(stage, volume, grain, place),
+            Structure::Directory(_) => Node::mend::<Entries>(stage, volume, grain, place),
+            _ => Node::mend::<Xattrs>(stage, volume, grain, place),
+        }?;
         transaction.refresh(grain)?;
         match transaction.commit() {
             Err(Error::Io) => Ok(false),

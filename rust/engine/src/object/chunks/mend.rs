@@ -140,6 +140,7 @@ impl<P: Platform> Objects<P> {
     /// that is not enough by storing it anew. Returns whether there was anything to heal.
     #[inline(never)]
     pub(in crate::object) fn heal_chunk(&self, file: InodeNo, start: FileOffset) -> Result<bool> {
+        self.store.journal().check_writable()?;
         let mut healed = false;
         self.with_space(CHUNK / BLOCK, || {
             let (_lock, mut object) = self.lock_settled(file)?;

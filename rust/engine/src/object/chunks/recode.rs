@@ -20,23 +20,20 @@ impl<P: Platform> Objects<P> {
         policy: Policy,
         now: Option<Timestamp>,
     ) -> Result {
-        let (is_recoding, mirrors_change) =
-            self.with_space(1, || self.store_policy(number, policy, now))?;
-        match (is_recoding, mirrors_change) {
-            (false, true) => self.convert_nodes(number),
-            _ => Ok(()),
-        }?;
+        if !self.with_space(1, || self.store_policy(number, policy, now))? {
+            self.convert_nodes(number)?;
+        }
         self.recode(number)
     }
 
-    /// Returns whether it is recoding, and whether it has gained or lost parity.
+    /// Returns whether it is recoding.
     #[inline(never)]
     fn store_policy(
         &self,
         number: InodeNo,
         policy: Policy,
         now: Option<Timestamp>,
-    ) -> Result<(bool, bool)> {
+    ) -> Result<bool> {
         self.store.journal().check_writable()?;
         let (_lock, mut object) = self.lock_settled(number)?;
         let (old, kind) = (object.inode.policy, object.inode.kind());
@@ -57,7 +54,7 @@ impl<P: Platform> Objects<P> {
         if let Some(tier) = self.tier() {
             tier.residents.place(number, policy.placement);
         }
-        Ok((object.inode.recoding, old.wants_parity() != policy.wants_parity()))
+        Ok(object.inode.recoding)
     }
 
     /// Stores each chunk of `number` as its policy asks. None may be mapped meanwhile.

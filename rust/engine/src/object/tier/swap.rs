@@ -4,7 +4,7 @@
 
 use super::batch::Batch;
 use super::Tier;
-use crate::format::{Far, FileOffset, InodeNo, Summary, BLOCK};
+use crate::format::{Far, FileOffset, InodeNo, MapItem, Summary, BLOCK};
 use crate::object::{Object, Objects};
 use crate::platform::{Medium, Platform, Sink};
 use crate::store::data::extents::ExtentStore;
@@ -135,8 +135,10 @@ impl<P: Platform> Objects<P> {
     #[inline(never)]
     fn unchanged_until(&self, object: &Object, far: Far, expected: &[u8]) -> Result<FileOffset> {
         let (map, layout) = (object.map(self.store.device())?, self.layout(object.inode.number)?);
+        // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
+        let can_go = |item: MapItem| item.near().is_none_or(|extent| !extent.grain.is_mirrored());
         let end =
-            map.written_until(far.offset, far.end().min(layout.end.round_up(BLOCK)), |_| true)?;
+            map.written_until(far.offset, far.end().min(layout.end.round_up(BLOCK)), can_go)?;
         let mut position = far.offset;
         // What lies past the end of the file is never read.
         let all =

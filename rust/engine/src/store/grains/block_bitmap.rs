@@ -4,8 +4,10 @@
 
 use super::reservation::{Hold, Holds, Placement};
 use super::{Grains, Reservation};
-use crate::format::{BlockBitmap, BlockNo, Blocks, Grain, Group, GroupNo, View, GROUP_BLOCKS};
-use crate::platform::Platform;
+use crate::format::{
+    BlockBitmap, BlockNo, Blocks, Grain, Group, GroupNo, View, BLOCK, GROUP_BLOCKS,
+};
+use crate::platform::{Medium, Platform};
 use crate::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -118,7 +120,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         }
     }
 
-    /// Reads group `no` and which of its blocks are used or held, and corrects the hints about it.
+    /// Reads group `no` and which of its blocks are used, held or bad, and corrects the hints about it.
     #[inline(always)]
     pub(super) fn load_group(&self, holds: &Holds<P>, no: GroupNo) -> Result<(Group, BlockBitmap)> {
         let group = Group::load(self.device, no)?;
@@ -128,7 +130,25 @@ impl<'a, P: Platform> Grains<'a, P> {
         if !group.bitmap.is_empty() {
             self.allocator.empty.remove(no);
         }
-        let taken = holds.taken(&group);
+        let mut taken = holds.taken(&group);
+        let blocks = GROUP_BLOCKS.min(self.device.volume().superblock.blocks() - no.block(0).0);
+        if !self.is_sound(Blocks { first: no.block(0), count: blocks }) {
+            self.add_bad_blocks(no, blocks, &mut taken);
+        }
         Ok((group, taken))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_sound(&self, blocks: Blocks) -> bool {
+        self.device
+            .medium()
+            .is_sound(blocks.first.address(), blocks.count as usize * BLOCK as usize)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_bad_blocks(&self, no: GroupNo, blocks: u32, taken: &mut BlockBitmap) {
+        let bad = (0..blocks).filter(|&at| !self.is_sound(Blocks::one(no.block(at))));
+        bad.for_each(|at| taken.set(at..at + 1, true));
     }
 }

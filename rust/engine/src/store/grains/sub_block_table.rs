@@ -165,7 +165,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         let entry = DividedBlock::load(self.device, table, run.slot)?;
         Structure::SubBlockTable(table)
             .require(entry.block == block, "a run in use has no entry")?;
-        if holds.cover(block) || !entry.is_free(after) {
+        if holds.cover(block) || !entry.is_free(after) || !self.is_sound(entry.blocks()) {
             return Ok(None);
         }
         self.grant(&mut holds, hold(table))
@@ -219,7 +219,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         Ok(None)
     }
 
-    /// Reserves a gap of `entry`, which is in `table`, unless its block is held.
+    /// Reserves a gap of `entry`, which is in `table`, unless its block is held or has a bad sector.
     pub(super) fn gap_of(
         &self,
         holds: &mut Holds<P>,
@@ -230,6 +230,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         let Some(run) = wanted
             .run_in(entry)
             .filter(|run| run.mirrored == self.mirrored && !holds.cover(entry.block))
+            .filter(|_| self.is_sound(entry.blocks()))
         else {
             return Ok(None);
         };

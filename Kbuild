@@ -3,7 +3,7 @@
 # Three crates and the C helpers make one module. Each crate leaves its metadata for the next.
 
 ifneq ($(CONFIG_RUST)$(CONFIG_FS_DAX),yy)
-$(error grainfs needs a kernel with CONFIG_RUST and CONFIG_FS_DAX, built with the rustc in use)
+$(error grainfs needs a kernel with CONFIG_RUST and CONFIG_FS_DAX; "make KDIR=..." says what to install)
 endif
 
 ifeq ($(and $(CONFIG_LZ4_COMPRESS),$(CONFIG_LZ4_DECOMPRESS),$(CONFIG_ZSTD_COMPRESS),$(CONFIG_ZSTD_DECOMPRESS)),)
@@ -26,13 +26,15 @@ $(obj)/rust/module/lib.o: $(obj)/rust/engine/src/lib.o $(obj)/rust/vfs/lib.o
 
 # Only Rust calls the helpers, so they have no prototypes.
 CFLAGS_REMOVE_rust/vfs/helpers.o := -Wmissing-prototypes -Wmissing-declarations
+# The kernel's headers include trace.h again.
+CFLAGS_rust/vfs/helpers.o := -I$(src)
 
 export VFS_BINDINGS := $(abspath $(obj))/vfs_bindings.rs
 $(obj)/rust/vfs/lib.o: $(obj)/vfs_bindings.rs
 
 # libclang gets only the flags that decide what the headers declare: it rejects many of GCC's.
 bindgen_c_flags = $(filter -Wp$(comma)% -nostdinc -I% -D% -std=% -fms-extensions -funsigned-char \
-	-fshort-wchar,$(c_flags)) $(addprefix -include ,$(filter %.h,$(c_flags))) -DMODULE -w -fno-builtin
+	-fshort-wchar,$(c_flags)) $(addprefix -include ,$(filter %.h,$(c_flags))) -DMODULE -DBINDGEN -w -fno-builtin
 
 quiet_cmd_vfs_bindgen = BINDGEN $@
       cmd_vfs_bindgen = $(BINDGEN) $< $(shell sed -En "s/^(--[^ ]*) (.*)/\1 '\2'/p" $(word 2,$^)) \

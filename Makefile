@@ -18,20 +18,20 @@ export CARGO_TARGET_DIR := $(OUT)
 export LINUX_ARCHIVE := $(STOCK)/source.tar.xz
 export LINUX_SOURCE := $(STOCK)/source
 export GUEST_ROOT := $(ROOT)
-export SUITES
+export SUITES DEBIAN_SUITE
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
 CARGO_FLAGS := --release --locked
 MODULE_SOURCES := Kbuild $(shell find rust -type f)
-SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests)
+SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests userspace)
 
-.PHONY: all help module tools install-client setup vm demo lint test test-host test-guest test-vm test-long \
-	test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean
+.PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
+	test-series test-system test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	@$(MAKE) $(PARALLEL) module tools
 
 help: ## List the targets
-	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' Makefile | expand -t 14
+	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 14
 	@echo
 	@echo 'KDIR=DIR             build the module against the kernel in DIR; nothing is set up'
 	@echo 'GRAINFS_CACHE=DIR    keep the toolchain in DIR (now $(CACHE))'
@@ -43,10 +43,7 @@ kbuild = mkdir -p $(1) && $(IN_ROOT) make -s -C $(KERNEL)/build M=$(CURDIR) MO=$
 
 module: ## Build grainfs.ko: in target/module, or with KDIR in the top folder
 ifdef KDIR
-	@test -e '$(KDIR)/rust/libkernel.rmeta' || { echo '$(KDIR) has no rust/libkernel.rmeta:' \
-		'it must be a kernel with CONFIG_RUST on which "make modules_prepare" has run.' >&2; exit 1; }
-	@mkdir -p $(OUT)/kdir
-	$(MAKE) -C '$(KDIR)' M=$(CURDIR) MO=$(OUT)/kdir modules
+	@$(PACKAGING)/build-module '$(KDIR)' $(OUT)/kdir
 	cp $(OUT)/kdir/grainfs.ko .
 else
 module: $(MODULE)
@@ -61,14 +58,7 @@ tools: | host-packages ## Build grainfs, mkfs.grainfs and fsck.grainfs in target
 	@cargo build $(CARGO_FLAGS) $(if $(wildcard $(OUT)/release/grainfs),--quiet) --workspace --lib --bins --examples
 	@for name in mkfs fsck; do ln -sfn grainfs $(OUT)/release/$$name.grainfs; done
 
-PREFIX ?= /usr/local
-CLIENT := userspace/client
-install-client: tools ## Install the C library, its header and its pkg-config file; DESTDIR and PREFIX
-	install -Dm644 $(CLIENT)/include/grainfs.h '$(DESTDIR)$(PREFIX)/include/grainfs.h'
-	install -Dm644 $(OUT)/release/libgrainfs.so '$(DESTDIR)$(PREFIX)/lib/libgrainfs.so.0'
-	ln -sfn libgrainfs.so.0 '$(DESTDIR)$(PREFIX)/lib/libgrainfs.so'
-	sed -e 's|@PREFIX@|$(PREFIX)|' -e "s|@VERSION@|$$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)|" \
-		$(CLIENT)/grainfs.pc.in | install -Dm644 /dev/stdin '$(DESTDIR)$(PREFIX)/lib/pkgconfig/grainfs.pc'
+include userspace/packaging/rules.mk
 
 setup: ## Fetch and prepare the kernel toolchain and the guest; this resumes if interrupted
 	@mkdir -p $(CACHE)
@@ -127,6 +117,13 @@ test-vm: vm suites ## Test what takes a reboot, other people's programs and suit
 
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
 	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
+
+test-series: ## Run test-guest and test-vm on the other kernel series
+	@GRAINFS_KERNEL=$(OTHER_SERIES) $(MAKE) test-guest test-vm
+
+test-system: vm deb ## Install the packages on Debian with systemd, boot with a root on grainfs, and try cargo install
+	@$(SETUP)/host-packages e2fsprogs
+	cargo test $(CARGO_FLAGS) --workspace --test system -- --show-output $(TEST)
 
 test-crash: | host-packages ## Run every workload of the crash explorer, in shards that resume; ARGS=--help
 	cargo run --quiet --locked --profile optimized --bin grainfs-crash -- $(ARGS)

@@ -6,6 +6,7 @@
 CACHE ?= $(or $(GRAINFS_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/grainfs)
 DEBIAN_SUITE := trixie
 KERNEL_SERIES ?= 7.3
+OTHER_SERIES := 7.2
 
 SETUP := $(CURDIR)/qemu/toolchain
 digest = $(shell cat $(1) | md5sum | cut -c1-8)
@@ -13,16 +14,17 @@ step = @echo '==> $(1)' >&2
 
 ROOT_PACKAGES := $(shell grep -v '^\#' $(SETUP)/packages)
 ROOT := $(CACHE)/root-$(DEBIAN_SUITE)-$(call digest,$(SETUP)/packages)
-STOCK := $(CACHE)/linux-$(KERNEL_SERIES)
+SERIES := $(or $(filter-out debug,$(GRAINFS_KERNEL)),$(KERNEL_SERIES))
+STOCK := $(CACHE)/linux-$(SERIES)
 DEBUG_KERNEL := $(STOCK)/debug-$(call digest,$(SETUP)/debug.config)
+FLAVOUR := $(addprefix -,$(GRAINFS_KERNEL))
 ifeq ($(GRAINFS_KERNEL),debug)
 KERNEL := $(DEBUG_KERNEL)
 KERNEL_FLAGS := CC=clang
-FLAVOUR := -debug
-else ifeq ($(GRAINFS_KERNEL),)
+else ifeq ($(filter-out $(OTHER_SERIES),$(GRAINFS_KERNEL)),)
 KERNEL := $(STOCK)
 else
-$(error GRAINFS_KERNEL can only be "debug")
+$(error GRAINFS_KERNEL can only be debug or $(OTHER_SERIES))
 endif
 GUEST := $(KERNEL)/guest-$(call digest,$(SETUP)/packages $(SETUP)/make-guest qemu/guest/init)
 PJDFSTEST := 0.2
@@ -43,12 +45,13 @@ $(ROOT).done: | host-packages
 	@touch $@
 
 $(STOCK)/release: | $(ROOT).done
-	$(call step,Fetching the stock Linux $(KERNEL_SERIES) kernel and its source)
-	@$(IN_ROOT) $(SETUP)/fetch-kernel $(STOCK) $(KERNEL_SERIES)
+	$(call step,Fetching the stock Linux $(SERIES) kernel and its source)
+	@$(IN_ROOT) $(SETUP)/fetch-kernel $(STOCK) $(SERIES)
 
 $(STOCK)/prepared: | $(STOCK)/release $(ROOT).done
 	$(call step,Preparing the kernel for Rust modules (2 to 5 minutes))
-	@$(IN_ROOT) $(SETUP)/prepare-kernel $(STOCK)
+	@release=$$(cat $(STOCK)/release); $(IN_ROOT) $(CURDIR)/userspace/packaging/prepare-kernel $(STOCK) \
+		$(STOCK)/dist/usr/src/linux-headers-$$release $(STOCK)/source.tar.xz $$release
 	@touch $@
 
 $(DEBUG_KERNEL)/release: | $(STOCK)/prepared $(ROOT).done

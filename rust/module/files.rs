@@ -11,7 +11,7 @@ use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use engine::{Attributes, FileOffset, InodeNo, Pace, Written};
 use kernel::prelude::*;
-use vfs::{Fallocate, UserSink, UserSource};
+use vfs::{trace, Fallocate, UserSink, UserSource};
 
 /// From this many appends on without a closing, more are expected.
 const STREAMING_APPENDS: u8 = 4;
@@ -70,6 +70,7 @@ impl vfs::FileOperations for Grainfs {
     const ATOMIC_WRITES: RangeInclusive<u32> = 512..=64 << 10;
 
     fn read(file: &Inode, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize> {
+        trace::read(file, offset, len as u64);
         let read = call(file.super_block(), |engine| {
             engine.read(number(file), FileOffset(offset), len, sink)
         });
@@ -78,6 +79,7 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
+        trace::write(file, offset, len as u64);
         let (pace, now) = (file.data().pace(offset..offset + len as u64, file.size()), file.now());
         let written = call_with_room(file.super_block(), |engine| {
             match engine.write_paced(
@@ -112,10 +114,12 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn write_atomically(file: &Inode, offset: u64, bytes: &[u8], may_wait: bool) -> Result {
+        trace::write(file, offset, bytes.len() as u64);
         transactions::write(file, offset, bytes, may_wait)
     }
 
     fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {
+        trace::fallocate(file, range.start, range.end - range.start);
         // Growth stores the last chunk anew.
         let moves_end = matches!(mode, Fallocate::Allocate { .. }) && policy::is_chunked(file);
         let mode = match mode {

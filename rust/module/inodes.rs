@@ -12,7 +12,7 @@ use engine::{
 };
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
-use vfs::{Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
+use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
 
 /// The inode `file`, which must have `generation` if that is given. Its attributes are read while it
 /// is locked as new, so they cannot be stale. A file without a link is found only while it is open.
@@ -86,6 +86,7 @@ fn check_identity(inode: ARef<Inode>, file: &Attributes) -> Result<ARef<Inode>> 
 
 impl vfs::InodeOperations for Grainfs {
     fn lookup(directory: &Inode, name: &[u8], creating: bool) -> Result<Option<ARef<Inode>>> {
+        trace::lookup(directory, name);
         let sb = directory.super_block();
         let lookup = if creating { Engine::lookup_for_creation } else { Engine::lookup };
         let found = call(sb, |engine| lookup(engine, number(directory), Name::new(name)?));
@@ -98,6 +99,7 @@ impl vfs::InodeOperations for Grainfs {
     }
 
     fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
+        trace::readdir(directory.super_block(), directory.number());
         let finished = call(directory.super_block(), |engine| {
             engine.read_directory(number(directory), listing.position(), |entry| {
                 listing.emit(
@@ -120,6 +122,7 @@ impl vfs::InodeOperations for Grainfs {
         name: Option<&[u8]>,
         new: &NewInode<'_>,
     ) -> Result<(u64, InodeState)> {
+        trace::create(directory, name.unwrap_or_default());
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
         let contents = new.contents;
         let file = with_new_file(new, |new| match name {
@@ -161,6 +164,7 @@ impl vfs::InodeOperations for Grainfs {
     }
 
     fn link(directory: &Inode, name: &[u8], file: &Inode) -> Result {
+        trace::link(directory, name);
         let (link, now) = (link(directory, name, file)?, timestamp(directory.now()));
         update_link(
             directory,
@@ -171,6 +175,7 @@ impl vfs::InodeOperations for Grainfs {
     }
 
     fn unlink(directory: &Inode, name: &[u8], file: &Inode) -> Result {
+        trace::unlink(directory, name);
         let (link, now) = (link(directory, name, file)?, timestamp(directory.now()));
         let changed = call(directory.super_block(), |engine| match file.is_directory() {
             true => engine.remove_directory(link, now),
@@ -187,6 +192,8 @@ impl vfs::InodeOperations for Grainfs {
         other: Option<&Inode>,
         mode: RenameMode<'_>,
     ) -> Result {
+        trace::rename_from(from.0, from.1);
+        trace::rename_to(to.0, to.1);
         let destination = match (other, mode) {
             (None, _) => Destination::Vacant(number(to.0), Name::new(to.1).map_err(errno)?),
             (Some(other), RenameMode::Replace(_)) => Destination::Replace(link(to.0, to.1, other)?),
@@ -219,6 +226,7 @@ impl vfs::InodeOperations for Grainfs {
     }
 
     fn delete(sb: &SuperBlock, number: u64) {
+        trace::delete(sb, number);
         // If it fails, the file stays an orphan, and the next mount tries again.
         _ = call(sb, |engine| engine.delete(InodeNo(number)));
     }
@@ -233,6 +241,7 @@ impl vfs::InodeOperations for Grainfs {
     }
 
     fn change(inode: &Inode, changes: &Changes) -> Result {
+        trace::setattr(inode.super_block(), inode.number());
         let (wanted_flags, changes) = (changes.flags, engine_changes(inode, changes)?);
         wanted_flags.map_or(Ok(()), |wanted| policy::follow_flags(inode, wanted))?;
         let outcome =

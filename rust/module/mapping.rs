@@ -13,12 +13,13 @@ use engine::{FileKind, FileOffset, StretchKind};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 use vfs::library::{cond_resched, fatal_signal_pending};
-use vfs::{Backing, Extent, ExtentKind};
+use vfs::{trace, Backing, Extent, ExtentKind};
 
 const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB");
 
 impl vfs::MappingOperations for Grainfs {
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
+        trace::fault(file, offset, len);
         let (sb, offset) = (file.super_block(), FileOffset(offset));
         let prepared = || call(sb, |engine| engine.backing(number(file), offset, len, writable));
         let backing = if writable {

@@ -162,6 +162,7 @@ impl vfs::FileSystem for Grainfs {
     fn background_step(sb: &SuperBlock) -> bool {
         if sb.data().engine.wants_healing() {
             if let Ok(Some(file)) = sb.thawed(|| call(sb, Filesystem::heal_next)) {
+                vfs::trace::heal(sb, file.0);
                 sb.log_error(format_args!("inode {file} was damaged, and has been healed"));
             }
             return true;

@@ -101,7 +101,8 @@ pub(crate) fn request(file: &File, list: List) -> Result {
     if Edit::files(&edits).count() > MAX_EDITED_FILES {
         return Err(E2BIG);
     }
-    let attempt = || Permit::use_all(&permits, || apply(permits.iter().map(Permit::inode), &edits));
     let sb = file.inode().super_block();
+    edits.iter().for_each(|edit| vfs::trace::transact(sb, edit.file.0));
+    let attempt = || Permit::use_all(&permits, || apply(permits.iter().map(Permit::inode), &edits));
     permits.first().map_or(Ok(()), |any| any.with_write_access(|| with_room(sb, attempt)))
 }

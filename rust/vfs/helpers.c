@@ -37,6 +37,11 @@
 #include <linux/uio.h>
 #include <linux/zstd.h>
 
+#ifndef BINDGEN
+#define CREATE_TRACE_POINTS
+#endif
+#include "trace.h"
+
 const unsigned int HELPER_SB_RDONLY = SB_RDONLY;
 const unsigned int HELPER_SB_SILENT = SB_SILENT;
 const unsigned int HELPER_SB_POSIXACL = SB_POSIXACL;
@@ -177,3 +182,20 @@ size_t helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_coun
 size_t helper_copy_from_iter_flushcache(void *to, size_t len, struct iov_iter *iter) { return _copy_from_iter_flushcache(to, len, iter); }
 size_t helper_copy_mc_to_iter(const void *from, size_t len, struct iov_iter *iter) { return _copy_mc_to_iter(from, len, iter); }
 unsigned long helper_copy_mc_to_kernel(void *to, const void *from, size_t len) { return copy_mc_to_kernel(to, from, len); }
+
+/* Tracepoints */
+void helper_trace_read(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_read(sb, ino, offset, len); }
+void helper_trace_write(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_write(sb, ino, offset, len); }
+void helper_trace_fallocate(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_fallocate(sb, ino, offset, len); }
+void helper_trace_fault(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_fault(sb, ino, offset, len); }
+void helper_trace_lookup(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_lookup(sb, dir, name, len); }
+void helper_trace_create(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_create(sb, dir, name, len); }
+void helper_trace_link(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_link(sb, dir, name, len); }
+void helper_trace_unlink(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_unlink(sb, dir, name, len); }
+void helper_trace_rename_from(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_rename_from(sb, dir, name, len); }
+void helper_trace_rename_to(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_rename_to(sb, dir, name, len); }
+void helper_trace_readdir(const struct super_block *sb, u64 ino) { trace_grainfs_readdir(sb, ino); }
+void helper_trace_setattr(const struct super_block *sb, u64 ino) { trace_grainfs_setattr(sb, ino); }
+void helper_trace_transact(const struct super_block *sb, u64 ino) { trace_grainfs_transact(sb, ino); }
+void helper_trace_delete(const struct super_block *sb, u64 ino) { trace_grainfs_delete(sb, ino); }
+void helper_trace_heal(const struct super_block *sb, u64 ino) { trace_grainfs_heal(sb, ino); }

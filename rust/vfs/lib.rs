@@ -29,6 +29,7 @@ mod removal;
 mod super_block;
 pub mod sync;
 mod sysfs;
+pub mod trace;
 mod user;
 mod xattr;
 

@@ -17,5 +17,6 @@ mod model;
 mod mounting;
 mod policies;
 mod reclamation;
+mod system;
 mod transactions;
 mod xattrs;

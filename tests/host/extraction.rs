@@ -10,7 +10,7 @@ use grainfs_tests::seals::Seals;
 use grainfs_tests::simulated::Simulated;
 use grainfs_tests::vm::{Bench, DESCRIBE, MAKE_TREE};
 use grainfs_tools::extract::extract;
-use grainfs_tools::populate::populate;
+use grainfs_tools::populate::{populate, Clock};
 use std::os::unix::ffi::OsStrExt;
 
 #[test]
@@ -18,7 +18,7 @@ fn a_tree_comes_out_as_it_went_in() {
     let (bench, engine) = (Bench::default(), Engine::new(16 * MIB));
     let source =
         bench.host(&format!("{DESCRIBE} mkdir tree; (cd tree; {MAKE_TREE}); describe tree"));
-    populate(&engine.fs, &bench.path("tree"), &[]).unwrap();
+    populate(&engine.fs, &bench.path("tree"), &[], Clock::Real).unwrap();
     engine.assert_clean();
     assert!(
         engine.attributes("sparse").allocated <= 4096 && engine.attributes("hole").allocated == 0
@@ -35,7 +35,7 @@ fn a_tree_deeper_than_any_path_goes_out_and_in_again() {
     });
     assert_eq!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
     let copy = Engine::new(4 * MIB);
-    populate(&copy.fs, &bench.path("out"), &[]).unwrap();
+    populate(&copy.fs, &bench.path("out"), &[], Clock::Real).unwrap();
     assert_eq!(copy.fs.space().unwrap().inodes, 3001);
     bench.host("rm -r out");
 }

@@ -6,16 +6,18 @@
 //! once when it is done.
 
 use crate::host::Host;
+use crate::size::human;
 use crate::text::shown;
 use anyhow::{bail, Context};
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Filesystem, Result};
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{Advice, FlockOperation, OFlags};
+use rustix::fs::{Advice, FallocateFlags, FlockOperation, OFlags};
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -98,17 +100,21 @@ impl Image {
 
     /// Opens `path` for reading. Stores, which recovery makes, stay in memory.
     pub fn for_reading(path: &Path) -> anyhow::Result<Self> {
-        let file = match claim(path, false).context("cannot open it")? {
-            Some(file) => file,
+        match claim(path, false).context("cannot open it")? {
+            Some(file) => Self::of(file, false),
             None => {
                 warn_in_use(path);
-                let file = open(path, false, OFlags::empty()).context("cannot open it")?;
-                // A mounted filesystem stores past the device's page cache.
-                rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
-                file
+                Self::for_peeking(path)
             }
-        };
-        Self::new(file, Some(RwLock::default()))
+        }
+    }
+
+    /// Likewise, but it keeps nobody from mounting it meanwhile.
+    pub fn for_peeking(path: &Path) -> anyhow::Result<Self> {
+        let file = open(path, false, OFlags::empty()).context("cannot open it")?;
+        // A mounted filesystem stores past the device's page cache.
+        rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
+        Self::of(file, false)
     }
 
     fn new(mut file: File, overlay: Option<RwLock<BTreeMap<u64, u8>>>) -> anyhow::Result<Self> {
@@ -126,10 +132,34 @@ impl Image {
         &self.file
     }
 
+    /// The `wanted` bytes if it has them or can be made to, or else all that it has.
+    pub fn room_for(&self, wanted: Option<u64>) -> anyhow::Result<u64> {
+        let bytes = wanted.unwrap_or(self.size);
+        if bytes > self.size && !self.file.metadata()?.is_file() {
+            bail!("it is too small for {}: it has {}", human(bytes), human(self.size));
+        }
+        Ok(bytes)
+    }
+
+    /// Makes `range` read as zeros, and keeps an image file sparse.
+    pub fn zero(&self, Range { mut start, end }: Range<u64>) -> Result {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        if rustix::fs::fallocate(&self.file, punch, start, end - start).is_ok() {
+            return Ok(());
+        }
+        while start < end {
+            let zeros = vec![0; (end - start).min(1 << 20) as usize];
+            self.store(start, &zeros)?;
+            start += zeros.len() as u64;
+        }
+        Ok(())
+    }
+
     /// Makes an image file at least `size` bytes long.
     pub fn grow(&mut self, size: u64) -> io::Result<()> {
         if size > self.size {
             self.file.set_len(size)?;
+            self.file.sync_all()?;
             self.size = size;
         }
         Ok(())

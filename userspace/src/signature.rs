@@ -95,13 +95,5 @@ pub fn probe_data(data: &DataImage) -> anyhow::Result<Option<String>> {
 pub fn erase(image: &Image) -> grainfs_engine::Result {
     // The spare superblock lies just past the margin.
     let len = (MARGIN + BLOCK).min(image.size());
-    let mut bytes = vec![0; len as usize];
-    for address in [0, image.size() - len] {
-        // Reading first keeps a new image file sparse.
-        if image.read(address, &mut bytes).is_err() || bytes.iter().any(|&byte| byte != 0) {
-            bytes.fill(0);
-            image.write(address, &bytes)?;
-        }
-    }
-    Ok(())
+    [0, image.size() - len].into_iter().try_for_each(|start| image.zero(start..start + len))
 }

@@ -10,7 +10,7 @@ use grainfs_engine::format::{
     Body, DirEntry, Directory, Entries, Extents, Grain, Inode, MapItem, Root, Target, View,
 };
 use grainfs_engine::format::{
-    DryRun, Far, Node, Reshape, Run, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
+    Far, Node, Reshape, Run, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
 };
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};

@@ -72,7 +72,8 @@ pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
         [(Superblock::PRIMARY, "superblock"), (Superblock::SPARE, "spare superblock")]
     {
         match Superblock::load(store.device().medium(), block, P::crc32c) {
-            Ok(copy) if copy == *filesystem.superblock() => {}
+            // Growth changes the spare first.
+            Ok(copy) if copy.has_grown_from(filesystem.superblock()) => {}
             Ok(_) => report.problem(format_args!("the {name} differs from its twin")),
             Err(error) => report.problem(format_args!("the {name} is unusable ({error})")),
         }

@@ -9,6 +9,9 @@ use std::process::ExitCode;
 
 /// Copy all files out of a filesystem, without mounting it
 #[derive(clap::Parser)]
+#[command(
+    after_help = "Examples:\n  grainfs extract linux.img linux/\n  grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/"
+)]
 pub struct Extract {
     /// Print one JSON object, with the files that could not be extracted
     #[arg(long)]

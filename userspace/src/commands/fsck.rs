@@ -32,7 +32,8 @@ pub const USAGE_ERROR: u8 = 16;
     group(clap::ArgGroup::new("mode").args(["no_changes", "preen", "yes"])),
     after_help = "A repair names each file that has lost something, and is safe to interrupt. All metadata\n\
         is on DEVICE, so --datadev is needed only to check and to mend the data device's label.\n\n\
-        Exit status: 0 clean, 1 repaired, 4 errors left, 8 could not check or repair, 16 wrong usage."
+        Exit status: 0 clean, 1 repaired, 4 errors left, 8 could not check or repair, 16 wrong usage.\n\n\
+        Examples:\n  fsck.grainfs -n /dev/pmem0\n  fsck.grainfs -y --datadev /dev/vdb /dev/pmem0"
 )]
 pub struct Fsck {
     /// Change nothing (the default)

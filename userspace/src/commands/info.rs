@@ -2,11 +2,15 @@
 
 //! `grainfs info`.
 
-use crate::image::ImageFilesystem;
+use crate::check::find_superblock;
+use crate::host::Host;
+use crate::image::{Image, ImageFilesystem};
 use crate::size::human;
 use crate::text::escaped;
+use crate::udev;
 use crate::wear::Wear;
-use grainfs_engine::format::{DiskGeometry, BLOCK, SUB_BLOCK, VERSION};
+use grainfs_engine::format::{DiskGeometry, Label, Superblock, BLOCK, SUB_BLOCK, VERSION};
+use grainfs_engine::journal::Device;
 use grainfs_engine::store::data::extents::Segments;
 use serde::Serialize;
 use std::io::Write;
@@ -15,10 +19,14 @@ use std::process::ExitCode;
 
 /// Show a filesystem's identity, geometry and free space
 #[derive(clap::Parser)]
+#[command(after_help = "Examples:\n  grainfs info /dev/pmem0\n  grainfs info --json linux.img")]
 pub struct Info {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Print the type, the UUID and the label as udev's properties
+    #[arg(long, conflicts_with_all = ["json", "datadev"])]
+    udev: bool,
     #[command(flatten)]
     data: super::DataOption,
     /// A block device or an image file
@@ -108,7 +116,23 @@ impl DataFacts {
 }
 
 impl Info {
+    /// It reads so little that a damaged filesystem keeps its names, and fsck can be run on it at boot.
+    fn print_for_udev(&self) -> anyhow::Result<ExitCode> {
+        let image = Image::for_peeking(&self.device)?;
+        let (superblock, _) = find_superblock(&image)?;
+        let uuid = uuid::Uuid::from_bytes(superblock.uuid);
+        let device = Device::<Host<Image>>::new(image, superblock)?;
+        let mut labels = [Superblock::PRIMARY, Superblock::SPARE].into_iter();
+        let label = labels.find_map(|block| Label::load(&device, block).ok());
+        let label = label.as_ref().map_or(&[][..], Label::as_bytes);
+        write!(std::io::stdout(), "{}", udev::properties(uuid, VERSION, label))?;
+        Ok(ExitCode::SUCCESS)
+    }
+
     pub fn run(&self) -> anyhow::Result<ExitCode> {
+        if self.udev {
+            return self.print_for_udev();
+        }
         let filesystem = super::examine(&self.device, &self.data)?;
         let (superblock, space) = (filesystem.superblock(), filesystem.space()?);
         let label = filesystem.label()?;

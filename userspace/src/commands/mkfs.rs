@@ -5,10 +5,10 @@
 use super::policy::PolicyOption;
 use crate::data_image::DataImage;
 use crate::image::{Image, ImageFilesystem};
-use crate::populate::{identity, populate, Identity};
+use crate::populate::{identity, populate, Archive, Clock, Identity};
+use crate::signature;
 use crate::size::{self, human};
 use crate::text::shown;
-use crate::{host, signature};
 use anyhow::{bail, Context};
 use grainfs_engine::format::{
     ChipGeometry, ChipShape, DataGeometry, DiskGeometry, Label, Superblock, MAX_BYTES, MIN_BYTES,
@@ -27,7 +27,10 @@ use uuid::Uuid;
 /// Make a grainfs filesystem
 #[derive(clap::Parser)]
 #[command(
-    after_help = "Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
+    after_help = "With -U, and SOURCE_DATE_EPOCH in the environment, the same files give the same image. No\n\
+        file is then newer than that time, and blocks of zeros become holes.\n\n\
+        Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
+        mkfs.grainfs -d rootfs.tar.xz root.img 512M\n  \
         mkfs.grainfs --datadev /dev/vdb /dev/pmem0\n  mkfs.grainfs --datadev /dev/mtd0 /dev/pmem0"
 )]
 pub struct Mkfs {
@@ -43,8 +46,8 @@ pub struct Mkfs {
     /// The UUID [default: a random one]
     #[arg(short = 'U')]
     uuid: Option<Uuid>,
-    /// Fill the filesystem from this directory
-    #[arg(short, value_name = "DIR")]
+    /// Fill the filesystem from this directory or tar archive; - is the standard input
+    #[arg(short, value_name = "SOURCE")]
     directory: Option<PathBuf>,
     #[command(flatten)]
     policy: PolicyOption,
@@ -67,6 +70,13 @@ pub struct Mkfs {
     size: Option<u64>,
 }
 
+/// What the filesystem is filled from.
+enum Source<'a> {
+    Nothing,
+    Directory(&'a Path),
+    Archive(Archive),
+}
+
 fn check_size(bytes: u64) -> anyhow::Result<u64> {
     match bytes {
         _ if bytes < MIN_BYTES => {
@@ -82,13 +92,13 @@ impl Mkfs {
         // All that can be wrong with the arguments is found before the device is touched.
         let label = Label::new(self.label.as_deref().unwrap_or_default().as_bytes())?;
         self.size.map(check_size).transpose()?;
-        if let Some(directory) = &self.directory {
-            std::fs::read_dir(directory)
-                .with_context(|| format!("cannot read {}", shown(directory)))?;
-        }
+        let clock = Clock::from_environment()?;
+        let source = self.directory.as_deref().map_or(Ok(Source::Nothing), |path| {
+            self.open_source(path).with_context(|| format!("cannot read {}", shown(path)))
+        })?;
         self.geometry(self.datadev_size.unwrap_or(DiskGeometry::MIN_BYTES))?;
         let mut created = Vec::new();
-        let made = self.make(label, &mut created);
+        let made = self.make(label, clock, source, &mut created);
         if made.is_err() {
             created.iter().for_each(|path| _ = std::fs::remove_file(path));
         }
@@ -112,6 +122,18 @@ impl Mkfs {
             }
         }
         Ok(ExitCode::SUCCESS)
+    }
+
+    fn open_source<'a>(&self, path: &'a Path) -> anyhow::Result<Source<'a>> {
+        if path.is_dir() && path != Path::new("-") {
+            return Ok(std::fs::read_dir(path).map(|_| Source::Directory(path))?);
+        }
+        let of = |path: &Path| rustix::fs::stat(path).ok().map(|stat| identity(&stat));
+        let this = of(if path == Path::new("-") { Path::new("/dev/stdin") } else { path });
+        if this.is_some() && self.datadev.iter().chain([&self.device]).any(|it| of(it) == this) {
+            bail!("it is the image that is being made");
+        }
+        Archive::open(path).map(Source::Archive)
     }
 
     fn geometry(&self, bytes: u64) -> anyhow::Result<DiskGeometry> {
@@ -140,10 +162,7 @@ impl Mkfs {
             created.push(path.to_owned());
         }
         let image = Image::for_writing(path)?;
-        let bytes = size.unwrap_or(image.size());
-        if bytes > image.size() && !image.file().metadata()?.is_file() {
-            bail!("it is too small for {}: it has {}", human(bytes), human(image.size()));
-        }
+        let bytes = image.room_for(size)?;
         if !self.force && image.size() > 0 {
             signature::find(&image)?.map_or(Ok(()), |found| refuse_holding(&found))?;
         }
@@ -155,6 +174,7 @@ impl Mkfs {
         &self,
         path: &Path,
         first: &Image,
+        clock: Clock,
         created: &mut Vec<PathBuf>,
     ) -> anyhow::Result<(DataImage, DataGeometry)> {
         if rustix::fs::stat(path).is_ok_and(|stat| Ok(identity(&stat)) == identity_of(first)) {
@@ -165,7 +185,8 @@ impl Mkfs {
         }
         let (mut image, bytes) = self.claim(path, self.datadev_size, created)?;
         let geometry = self.geometry(bytes)?;
-        clear(&mut image, geometry.bytes()).map(|()| (image.into(), DataGeometry::Disk(geometry)))
+        clear(&mut image, geometry.bytes(), clock)
+            .map(|()| (image.into(), DataGeometry::Disk(geometry)))
     }
 
     fn chip_geometry(&self, chip: &DataImage) -> anyhow::Result<ChipGeometry> {
@@ -183,28 +204,32 @@ impl Mkfs {
         found.map_or(Ok(()), refuse_holding).map(|()| geometry)
     }
 
-    fn make(&self, label: Label, created: &mut Vec<PathBuf>) -> anyhow::Result<ImageFilesystem> {
+    fn make(
+        &self,
+        label: Label,
+        clock: Clock,
+        source: Source<'_>,
+        created: &mut Vec<PathBuf>,
+    ) -> anyhow::Result<ImageFilesystem> {
         let (mut image, bytes) = self.claim(&self.device, self.size, created)?;
         check_size(bytes)?;
         // Neither device is touched unless both can be used.
-        let claim = |path| self.claim_data(path, &image, created).with_context(|| shown(path));
+        let claim =
+            |path| self.claim_data(path, &image, clock, created).with_context(|| shown(path));
         let data = self.datadev.as_deref().map(claim).transpose()?;
         if let Some((_, geometry)) = &data {
-            Superblock::new(bytes, [0; 16], [0; 2], host::now())?.with_data(*geometry)?;
+            Superblock::new(bytes, [0; 16], [0; 2], clock.now())?.with_data(*geometry)?;
         }
-        clear(&mut image, bytes)?;
+        clear(&mut image, bytes, clock)?;
 
-        let uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
-        let options = FormatOptions {
-            bytes,
-            uuid,
-            name_seed: Uuid::new_v4().as_u64_pair().into(),
-            label,
-            now: host::now(),
-        };
+        let uuid = self.uuid.unwrap_or_else(Uuid::new_v4);
+        // An image that anyone can make again holds no secret.
+        let seed = if clock != Clock::Real && self.uuid.is_some() { uuid } else { Uuid::new_v4() };
+        let (uuid, name_seed) = (uuid.into_bytes(), seed.as_u64_pair().into());
+        let options = FormatOptions { bytes, uuid, name_seed, label, now: clock.now() };
         let filesystem =
             Filesystem::format_pair(image, data, &options).context("cannot write to it")?;
-        self.fill(&filesystem).map_err(|error| {
+        self.fill(&filesystem, clock, source).map_err(|error| {
             let disk = filesystem.store().data().and_then(DataStore::device);
             match disk.and_then(|disk| disk.image.take_failure()) {
                 Some(cause) => error.context(format!("cannot write to the data device: {cause}")),
@@ -214,19 +239,25 @@ impl Mkfs {
         Ok(filesystem)
     }
 
-    fn fill(&self, filesystem: &ImageFilesystem) -> anyhow::Result<()> {
+    fn fill(
+        &self,
+        filesystem: &ImageFilesystem,
+        clock: Clock,
+        source: Source<'_>,
+    ) -> anyhow::Result<()> {
         let data = filesystem.store().data().and_then(DataStore::device);
         let image = filesystem.store().device().medium();
         filesystem.set_policy(InodeNo::ROOT, self.policy.get(), None)?;
-        if let Some(directory) = &self.directory {
-            let images = data.map(|data| &data.image).into_iter().chain([image]);
-            populate(
-                filesystem,
-                directory,
-                &images.map(identity_of).collect::<Result<Vec<_>, _>>()?,
-            )?;
-            filesystem.rest_mover()?;
+        match source {
+            Source::Nothing => {}
+            Source::Directory(directory) => {
+                let images = data.map(|data| &data.image).into_iter().chain([image]);
+                let images = images.map(identity_of).collect::<Result<Vec<_>, _>>()?;
+                populate(filesystem, directory, &images, clock)?;
+            }
+            Source::Archive(archive) => archive.unpack(filesystem, clock)?,
         }
+        filesystem.rest_mover()?;
         data.map_or(Ok(()), DataImage::sync)?;
         image.file().sync_all()?;
         filesystem.publish()?;
@@ -242,10 +273,11 @@ fn identity_of(image: &Image) -> rustix::io::Result<Identity> {
     rustix::fs::fstat(image.file()).map(|stat| identity(&stat))
 }
 
-/// Makes `image` at least `bytes` long, and erases the marks of what it held.
-fn clear(image: &mut Image, bytes: u64) -> anyhow::Result<()> {
+/// Makes `image` at least `bytes` long, and erases the marks of what it held. For a fixed clock, it erases all.
+fn clear(image: &mut Image, bytes: u64, clock: Clock) -> anyhow::Result<()> {
     image.grow(bytes).context("cannot make it that large")?;
-    signature::erase(image).map_err(|error| explain(error.into(), image))
+    let erased = if clock == Clock::Real { Ok(()) } else { image.zero(0..bytes) };
+    erased.and_then(|()| signature::erase(image)).map_err(|error| explain(error.into(), image))
 }
 
 /// Adds the cause or the remedy to an error of the engine.

@@ -6,9 +6,12 @@ mod compact;
 mod estimate;
 mod extract;
 mod fsck;
+mod grow;
 mod info;
+mod manual;
 mod map;
 mod mkfs;
+mod mount;
 mod move_files;
 mod policy;
 mod scrub;
@@ -24,17 +27,26 @@ use anyhow::anyhow;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use grainfs_engine::format::Superblock;
 use grainfs_engine::{Corruption, Error, Filesystem, Refusal, Structure};
-use std::ffi::OsStr;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+/// The other names of this program. Each runs the command that it starts with.
+const PROGRAMS: [&str; 3] = ["mkfs.grainfs", "fsck.grainfs", "mount.grainfs"];
+
 /// Make, check and examine grainfs filesystems, on devices or in image files
 #[derive(Parser)]
-#[command(name = "grainfs", version)]
+#[command(
+    name = "grainfs",
+    version,
+    propagate_version = true,
+    after_help = "Examples:\n  grainfs mkfs -d photos/ photos.img 64M\n  grainfs usage /mnt\n  grainfs help policy"
+)]
 enum Command {
     Mkfs(mkfs::Mkfs),
     Fsck(fsck::Fsck),
+    Mount(mount::Mount),
+    Grow(grow::Grow),
     Info(info::Info),
     Extract(extract::Extract),
     Usage(usage::Usage),
@@ -45,16 +57,21 @@ enum Command {
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
     Scrub(scrub::Scrub),
+    Manual(manual::Manual),
+    Completions(manual::Completions),
 }
 
 /// Runs the command that the program's name and arguments give.
 pub fn main() -> ExitCode {
     let program = std::env::args_os().next().unwrap_or_default();
-    let (name, parsed) = match Path::new(&program).file_name().and_then(OsStr::to_str) {
-        Some("mkfs.grainfs") => ("mkfs.grainfs", parse("mkfs.grainfs").map(Command::Mkfs)),
-        Some("fsck.grainfs") => ("fsck.grainfs", parse("fsck.grainfs").map(Command::Fsck)),
-        _ => ("grainfs", parse("grainfs")),
-    };
+    let is_this = |name: &&str| Path::new(&program).ends_with(name);
+    let name = PROGRAMS.into_iter().find(is_this).unwrap_or("grainfs");
+    let parsed = definition(name).try_get_matches().and_then(|matches| match name {
+        "mkfs.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mkfs),
+        "fsck.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Fsck),
+        "mount.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mount),
+        _ => Command::from_arg_matches(&matches),
+    });
     let is_fsck = name == "fsck.grainfs"
         || (name == "grainfs" && std::env::args_os().nth(1).is_some_and(|word| word == "fsck"));
     let command = match parsed {
@@ -68,6 +85,8 @@ pub fn main() -> ExitCode {
     let (device, outcome) = match &command {
         Command::Mkfs(command) => (command.device.as_path(), command.run()),
         Command::Fsck(command) => (command.device.as_path(), command.run()),
+        Command::Mount(command) => (command.device.as_path(), command.run()),
+        Command::Grow(command) => (command.device.as_path(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
         Command::Extract(command) => (command.device.as_path(), command.run()),
         Command::Usage(command) => (command.target.as_path(), command.run()),
@@ -77,6 +96,8 @@ pub fn main() -> ExitCode {
         Command::Move(command) => (command.subject(), command.run()),
         Command::Policy(command) => (command.subject(), command.run()),
         Command::Scrub(command) => (command.path.as_path(), command.run()),
+        Command::Manual(command) => (command.directory.as_path(), command.run()),
+        Command::Completions(command) => (Path::new(&command.program), command.run()),
     };
     outcome.unwrap_or_else(|error| {
         if error
@@ -85,17 +106,19 @@ pub fn main() -> ExitCode {
         {
             eprintln!("{name}: {}: {error:#}", shown(device));
         }
-        if is_fsck {
-            fsck::OPERATIONAL_ERROR.into()
-        } else {
-            ExitCode::FAILURE
+        match command {
+            Command::Fsck(_) => fsck::OPERATIONAL_ERROR.into(),
+            Command::Mount(_) => mount::FAILED.into(),
+            _ => ExitCode::FAILURE,
         }
     })
 }
 
-fn parse<T: CommandFactory + FromArgMatches>(name: &'static str) -> Result<T, clap::Error> {
-    let command = T::command().name(name).bin_name(name).version(env!("CARGO_PKG_VERSION"));
-    T::from_arg_matches(&command.try_get_matches()?)
+/// The command line of the program `name`.
+fn definition(name: &'static str) -> clap::Command {
+    let all = Command::command();
+    let one = name.strip_suffix(".grainfs").and_then(|command| all.find_subcommand(command));
+    one.cloned().unwrap_or(all).name(name).bin_name(name).version(env!("CARGO_PKG_VERSION"))
 }
 
 fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
@@ -138,7 +161,15 @@ fn open_for_reading(
 
 /// Opens the filesystem on `device` without ever writing to it. Its metadata needs no data device.
 fn examine(device: &Path, data: &DataOption) -> anyhow::Result<ImageFilesystem> {
-    let (image, disk) = (Image::for_reading(device)?, data.open(false)?);
+    load(Image::for_reading(device)?, data.open(false)?, data)
+}
+
+/// Opens and recovers the filesystem on `image`. `disk` is the device that `data` names.
+fn load(
+    image: Image,
+    disk: Option<DataImage>,
+    data: &DataOption,
+) -> anyhow::Result<ImageFilesystem> {
     let opened = Superblock::load(&image, Superblock::PRIMARY, crc32c)
         .and_then(|superblock| open_for_reading(image, disk, superblock));
     opened.map_err(|error| match error {

@@ -51,6 +51,7 @@ pub struct Files {
 #[command(after_help = SETTINGS)]
 pub enum PolicyCommand {
     /// Show the policy of PATH
+    #[command(after_help = "Example:\n  grainfs policy get -R /mnt/src")]
     Get(Files),
     /// Change the settings that are given, and keep the others
     #[command(after_help = SETTINGS)]

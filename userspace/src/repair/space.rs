@@ -232,6 +232,7 @@ impl Layout {
     pub(super) fn counted_in(&self, state: LaneState, superblock: &Superblock) -> LaneState {
         LaneState {
             used_blocks: superblock.blocks()
+                - superblock.descriptor_blocks()
                 - self.groups.iter().map(|group| group.bitmap.free()).sum::<u32>(),
             free_sub_blocks: self.entries.iter().map(|entry| u64::from(entry.free())).sum(),
             divided_blocks: self.entries.len() as u32,

@@ -9,7 +9,7 @@ use super::checksum::{Checksum, Crc32c, Tag};
 use super::{ChipGeometry, DataBlockNo, DiskGeometry, Superblock, Timestamp, View, Volume};
 use super::{BLOCK, VERSION};
 use crate::{Result, Structure};
-use zerocopy::little_endian::{I64, U32, U64};
+use zerocopy::little_endian::{I64, U32};
 use zerocopy::{FromBytes, IntoBytes};
 use zerocopy_derive::*;
 
@@ -51,8 +51,7 @@ struct Raw {
     epoch: U32,
     uuid: [u8; 16],
     created: I64,
-    blocks: U64,
-    reserved: [u8; 12],
+    reserved: [u8; 20],
     checksum: U32,
 }
 const _: () = assert!(size_of::<Raw>() == 64);
@@ -71,8 +70,6 @@ pub struct DataLabel {
     pub uuid: [u8; 16],
     /// When that was made, which tells it from another with the same UUID.
     pub created: Timestamp,
-    /// The blocks of the device that it uses.
-    pub blocks: u64,
     /// When it was written.
     pub epoch: Epoch,
 }
@@ -83,8 +80,7 @@ impl DataLabel {
 
     /// The label at `epoch` for the data device of `superblock`.
     pub fn new(superblock: &Superblock, epoch: Epoch) -> Self {
-        let blocks = superblock.data().map_or(0, |geometry| geometry.bytes() / BLOCK);
-        Self { uuid: superblock.uuid, created: superblock.created, blocks, epoch }
+        Self { uuid: superblock.uuid, created: superblock.created, epoch }
     }
 
     /// Where this one goes.
@@ -106,7 +102,6 @@ impl DataLabel {
         intact.then(|| Self {
             uuid: raw.uuid,
             created: Timestamp(raw.created.get()),
-            blocks: raw.blocks.get(),
             epoch: Epoch(raw.epoch.get()),
         })
     }
@@ -119,8 +114,7 @@ impl DataLabel {
             epoch: self.epoch.0.into(),
             uuid: self.uuid,
             created: self.created.0.into(),
-            blocks: self.blocks.into(),
-            reserved: [0; 12],
+            reserved: [0; 20],
             checksum: U32::ZERO,
         };
         raw.checksum = raw.compute_checksum(crc32c).into();

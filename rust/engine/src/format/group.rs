@@ -134,6 +134,13 @@ impl Group {
         Self { no, bitmap, tables: [U16::ZERO; TABLES_PER_GROUP] }
     }
 
+    /// The same group, once the filesystem of `old` has grown into that of `new`.
+    pub fn grown(mut self, old: &Superblock, new: &Superblock) -> Self {
+        Self::fixed(self.no, old).for_each(|range| self.bitmap.set(range, false));
+        Self::fixed(self.no, new).for_each(|range| self.bitmap.set(range, true));
+        self
+    }
+
     /// The positions in group `no` that are never free.
     fn fixed(no: GroupNo, superblock: &Superblock) -> impl Iterator<Item = Range<u32>> {
         let (base, [first, second, third]) = (no.block(0).0, superblock.fixed_ranges());

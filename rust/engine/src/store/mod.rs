@@ -57,7 +57,7 @@ impl<P: Platform> Store<P> {
             free += group.bitmap.free();
         }
         data.map_or(Ok(()), |data| DataStore::format(device, data))?;
-        journal::format(device, superblock.blocks() - free)
+        journal::format(device, superblock.blocks() - superblock.descriptor_blocks() - free)
     }
 
     /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong to it.
@@ -127,7 +127,8 @@ impl<P: Platform> Store<P> {
 }
 
 fn counts<P: Platform>(journal: &Journal<P, Scratch<P>>) -> Result<Counts> {
-    let mut sum = Counts::default();
+    let used_blocks = journal.device().volume().superblock.descriptor_blocks();
+    let mut sum = Counts { used_blocks, ..Counts::default() };
     for lane in journal.lanes() {
         let state = journal.with_lane(lane, |state| Ok(*state))?;
         sum.used_blocks = sum.used_blocks.wrapping_add(state.used_blocks);

@@ -2,16 +2,17 @@
 
 //! The superblock, and the places of the fixed structures. Normal operation never writes it.
 
-use super::checksum::{Checksum, Crc32c};
+mod features;
+mod raw;
+
+pub use features::Features;
+
 use super::{BlockNo, Blocks, DataTable, GroupNo, Label, LaneNo, Timestamp};
-use super::{ChipGeometry, ChipShape, DataGeometry, DiskGeometry};
+use super::{ChipGeometry, DataGeometry, DiskGeometry};
 use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
 use crate::platform::Medium;
 use crate::{Error, Refusal, Result, Structure};
 use core::ops::Range;
-use zerocopy::little_endian::{I64, U32, U64};
-use zerocopy::{FromZeros, IntoBytes};
-use zerocopy_derive::*;
 
 /// The first bytes of a grainfs device.
 pub const MAGIC: [u8; 8] = *b"GRAINFS\0";
@@ -23,103 +24,6 @@ pub const MIN_BYTES: u64 = 4 << 20;
 pub const MAX_BYTES: u64 = (u32::MAX - (GROUP_BLOCKS - 1)) as u64 * BLOCK;
 
 const LANE_BLOCKS: u32 = 8;
-
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Raw {
-    magic: [u8; 8],
-    version: U32,
-    checksum: U32,
-    compat: U64,
-    read_only_compat: U64,
-    incompat: U64,
-    uuid: [u8; 16],
-    name_seed: [U64; 2],
-    created: I64,
-    blocks: U32,
-    reserve_blocks: U32,
-    lanes: U32,
-    first_descriptor: U32,
-    data_blocks: U64,
-    extent_blocks: U32,
-    threshold: U32,
-    staging_blocks: U32,
-    page_bytes: U32,
-    segment_bytes: U32,
-    segments: U32,
-    first_segment: U32,
-    reserved: [u8; 380],
-}
-const _: () = assert!(size_of::<Raw>() == 512);
-
-impl Raw {
-    fn compute_checksum(&mut self, crc32c: Crc32c) -> u32 {
-        let stored = core::mem::replace(&mut self.checksum, U32::ZERO);
-        let checksum = Checksum::seed(crc32c, self.as_bytes()).value();
-        self.checksum = stored;
-        checksum
-    }
-
-    fn data_geometry(&self) -> Result<Option<DataGeometry>> {
-        let impossible = Structure::Superblock.invalid("its data device is impossible");
-        let geometry = match self.incompat.get() & Features::DATA_DEVICES {
-            0 => return Ok(None),
-            Features::DISK => {
-                let bytes = self.data_blocks.get().saturating_mul(BLOCK);
-                DiskGeometry::new(bytes, self.extent_blocks.get(), self.threshold.get())
-                    .map(DataGeometry::Disk)
-            }
-            Features::CHIP => {
-                let [page, segment, segments] =
-                    [self.page_bytes, self.segment_bytes, self.segments].map(U32::get);
-                ChipGeometry::new(ChipShape { page, segment, segments })
-                    .and_then(|chip| chip.starting_at(self.first_segment.get()))
-                    .map(DataGeometry::Chip)
-            }
-            _ => Err(impossible),
-        };
-        geometry.map(Some).map_err(|_| impossible)
-    }
-}
-
-/// Additions to the format.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Features {
-    /// Code that does not know these may read and write.
-    pub compat: u64,
-    /// Code that does not know these may only read.
-    pub read_only_compat: u64,
-    /// Code that does not know these must keep out.
-    pub incompat: u64,
-}
-
-impl Features {
-    /// Read-only-compat: a repair has begun, and the allocator's state cannot be trusted.
-    pub const UNFINISHED_REPAIR: u64 = 1;
-
-    /// Read-only-compat: a policy can have a placement.
-    pub const PLACEMENT: u64 = 2;
-
-    /// Incompat: a block device stands behind the persistent memory.
-    pub const DISK: u64 = 1;
-
-    /// Incompat: NAND flash does.
-    pub const CHIP: u64 = 2;
-
-    /// Incompat: files can be stored in sealed chunks.
-    pub const CHUNKS: u64 = 4;
-
-    /// Incompat: files can have parity, and blocks can be mirrored.
-    pub const PARITY: u64 = 8;
-
-    const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
-    const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
-
-    /// The read-only-compat features that this code does not know.
-    pub fn unknown_read_only(self) -> u64 {
-        self.read_only_compat & !(Self::UNFINISHED_REPAIR | Self::PLACEMENT)
-    }
-}
 
 /// The identity and geometry of a filesystem.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -209,49 +113,6 @@ impl Superblock {
         Ok(Self { data, descriptors, staging_blocks: (self.blocks / 32).min(256), ..self })
     }
 
-    /// Reads the copy in block `at`.
-    #[inline(never)]
-    pub fn load(medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result<Self> {
-        let mut raw = Raw::new_zeroed();
-        if medium.size() >= at.address() + size_of::<Raw>() as u64 {
-            medium.read(at.address(), raw.as_mut_bytes())?;
-        }
-        if raw.magic != MAGIC {
-            return Err(Error::Refused(Refusal::NotGrainfs));
-        }
-        // A later version may place or compute its checksum differently.
-        if raw.version.get() > VERSION {
-            return Err(Error::Refused(Refusal::Version(raw.version.get())));
-        }
-        if raw.checksum.get() != raw.compute_checksum(crc32c) {
-            return Err(Structure::Superblock.bad_checksum());
-        }
-        let unknown = raw.incompat.get() & !(Features::DATA_DEVICES | Features::POLICIES);
-        if unknown != 0 {
-            return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
-        }
-        Structure::Superblock.require(raw.version.get() == VERSION, "version 0")?;
-        let data = raw.data_geometry()?;
-        let superblock = Self {
-            features: Features {
-                compat: raw.compat.get(),
-                read_only_compat: raw.read_only_compat.get(),
-                incompat: raw.incompat.get(),
-            },
-            uuid: raw.uuid,
-            name_seed: raw.name_seed.map(U64::get),
-            created: Timestamp(raw.created.get()),
-            blocks: raw.blocks.get(),
-            reserve_blocks: raw.reserve_blocks.get(),
-            lanes: raw.lanes.get(),
-            descriptors: descriptors(BlockNo(raw.first_descriptor.get()), raw.blocks.get(), data),
-            data,
-            staging_blocks: raw.staging_blocks.get(),
-        };
-        superblock.verify(medium.size())?;
-        Ok(superblock)
-    }
-
     fn verify(&self, device: u64) -> Result {
         let this = Structure::Superblock;
         this.require((MIN_BYTES..=MAX_BYTES).contains(&self.bytes()), "impossible size")?;
@@ -270,35 +131,27 @@ impl Superblock {
         Ok(())
     }
 
-    /// Stores and flushes the copy in block `at`.
-    pub fn save(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
-        let (disk, chip) = (self.disk(), self.chip());
-        let mut raw = Raw {
-            magic: MAGIC,
-            version: VERSION.into(),
-            checksum: U32::ZERO,
-            compat: self.features.compat.into(),
-            read_only_compat: self.features.read_only_compat.into(),
-            incompat: self.features.incompat.into(),
-            uuid: self.uuid,
-            name_seed: self.name_seed.map(U64::new),
-            created: self.created.0.into(),
-            blocks: self.blocks.into(),
-            reserve_blocks: self.reserve_blocks.into(),
-            lanes: self.lanes.into(),
-            first_descriptor: self.descriptors.start.into(),
-            data_blocks: disk.map_or(0, |disk| disk.end().0).into(),
-            extent_blocks: disk.map_or(0, DiskGeometry::extent_blocks).into(),
-            threshold: disk.map_or(0, DiskGeometry::threshold).into(),
-            staging_blocks: self.staging_blocks.into(),
-            page_bytes: chip.map_or(0, |chip| chip.shape().page).into(),
-            segment_bytes: chip.map_or(0, |chip| chip.shape().segment).into(),
-            segments: chip.map_or(0, |chip| chip.log().end).into(),
-            first_segment: chip.map_or(0, |chip| chip.log().start).into(),
-            reserved: [0; 380],
-        };
-        raw.checksum = raw.compute_checksum(crc32c).into();
-        medium.write(at.address(), raw.as_bytes())
+    /// The same with `bytes` of persistent memory, of which the descriptors take the first new ones, and with a
+    /// disk of `disk_bytes`.
+    pub fn grown(&self, bytes: u64, disk_bytes: Option<u64>) -> Result<Self> {
+        let (mut grown, shrinks) = (self.clone(), Error::Invalid("a filesystem cannot shrink"));
+        if let Some(bytes) = disk_bytes {
+            let old = self.disk().ok_or(Error::Invalid("it has no disk behind it"))?;
+            let new = DiskGeometry::new(bytes, old.extent_blocks(), old.threshold())?;
+            (new.bytes() >= old.bytes()).then_some(()).ok_or(shrinks)?;
+            grown.data = Some(DataGeometry::Disk(new));
+        }
+        (bytes >= self.bytes()).then_some(()).ok_or(shrinks)?;
+        grown.blocks = Self::new(bytes, self.uuid, self.name_seed, self.created)?.blocks;
+        if grown.blocks > self.blocks {
+            grown.descriptors = descriptors(BlockNo(self.blocks), grown.blocks, self.data);
+        }
+        (grown.descriptors.end <= grown.blocks).then_some(grown).ok_or(Error::NoSpace)
+    }
+
+    /// Whether it is `other`, or that at a larger size.
+    pub fn has_grown_from(&self, other: &Self) -> bool {
+        other.grown(self.bytes(), self.disk().map(DiskGeometry::bytes)).as_ref() == Ok(self)
     }
 
     /// Fails unless this code may change the filesystem on `medium`.
@@ -368,6 +221,11 @@ impl Superblock {
             Self::SPARE.0..Self::FIRST_LANE.0 + self.lanes * LANE_BLOCKS,
             self.descriptors.clone(),
         ]
+    }
+
+    /// The blocks of the last of those. No lane counts them as used, so that they can change with the size.
+    pub fn descriptor_blocks(&self) -> u32 {
+        self.descriptors.len() as u32
     }
 
     /// Whether `blocks` lie on the device, in one group, and clear of the fixed structures.

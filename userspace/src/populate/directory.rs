@@ -1,17 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Copying a directory tree into a filesystem, with its owners, modes, times, extended attributes,
-//! hard links and holes.
+//! Copying a directory tree of the host.
 
-use crate::host::now;
+use super::builder::{special, Builder, Clock, Metadata, PIECE};
 use crate::text::shown;
 use crate::xattrs::HostFile;
 use anyhow::{anyhow, bail, Context};
 use grainfs_engine::format::{BLOCK, SUB_BLOCK};
 use grainfs_engine::platform::{Platform, Source};
 use grainfs_engine::{
-    Changes, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile, Timestamp,
-    XattrChange, XattrName, TINY_FILE,
+    FileKind, FileOffset, Filesystem, InodeNo, Name, NewContent, Timestamp, TINY_FILE,
 };
 use rustix::fd::{AsFd, OwnedFd};
 use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
@@ -23,9 +21,6 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-
-/// The largest large block, so that a piece never splits one.
-const PIECE: u64 = 2 << 20;
 
 /// A file's device and inode number on the host.
 pub type Identity = (u64, u64);
@@ -92,7 +87,7 @@ impl<M> Source<M> for Unread {
 }
 
 struct Copier<'a, P: Platform> {
-    filesystem: &'a Filesystem<P>,
+    builder: Builder<'a, P>,
     images: &'a [Identity],
     /// Whether it leaves out the contents, and goes on after a file that it cannot read.
     measuring: bool,
@@ -109,22 +104,23 @@ pub fn populate<P: Platform>(
     filesystem: &Filesystem<P>,
     source: &Path,
     images: &[Identity],
+    clock: Clock,
 ) -> anyhow::Result<()> {
-    let mut copier = Copier { images, ..Copier::new(filesystem, source) };
+    let mut copier = Copier { images, ..Copier::new(filesystem, source, clock) };
     copier.copy_tree().with_context(|| format!("cannot copy {}", shown(&copier.path)))
 }
 
 /// Like [`populate`], but files that are not in chunks get their space and not their bytes.
 pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
-    let mut copier = Copier { measuring: true, ..Copier::new(filesystem, source) };
+    let mut copier = Copier { measuring: true, ..Copier::new(filesystem, source, Clock::Real) };
     copier.copy_tree().with_context(|| format!("cannot read {}", shown(&copier.path)))?;
     Ok(copier.totals)
 }
 
 impl<'a, P: Platform> Copier<'a, P> {
-    fn new(filesystem: &'a Filesystem<P>, source: &Path) -> Self {
+    fn new(filesystem: &'a Filesystem<P>, source: &Path, clock: Clock) -> Self {
         Self {
-            filesystem,
+            builder: Builder { filesystem, clock },
             images: &[],
             measuring: false,
             linked: HashMap::new(),
@@ -212,7 +208,7 @@ impl<'a, P: Platform> Copier<'a, P> {
         }
         let new_name = Name::new(name.to_bytes())?;
         if let Some(&file) = self.linked.get(&identity(stat)) {
-            self.filesystem.link(Link { directory, name: new_name, file }, now())?;
+            self.builder.link(directory, new_name, file)?;
             return Ok(None);
         }
         let kind = FileKind::of_mode(stat.st_mode as u16)
@@ -224,19 +220,9 @@ impl<'a, P: Platform> Copier<'a, P> {
             (_, Some(target)) => NewContent::Symlink(target.to_bytes()),
             (FileKind::Regular, _) => NewContent::Regular,
             (FileKind::Directory, _) => NewContent::Directory,
-            _ => NewContent::Special {
-                kind,
-                device: rustix::fs::major(stat.st_rdev) << 20 | rustix::fs::minor(stat.st_rdev),
-            },
+            _ => special(kind, rustix::fs::major(stat.st_rdev), rustix::fs::minor(stat.st_rdev))?,
         };
-        let new = NewFile {
-            content,
-            permissions: stat.st_mode as u16,
-            uid: stat.st_uid,
-            gid: stat.st_gid,
-            xattrs: &[],
-        };
-        let copy = self.filesystem.create(directory, new_name, &new, now())?.file.number;
+        let copy = self.builder.create(directory, new_name, content)?;
         let original = HostFile::new(
             from,
             OsStr::from_bytes(name.to_bytes()),
@@ -264,11 +250,7 @@ impl<'a, P: Platform> Copier<'a, P> {
     fn copy_xattrs(&mut self, original: &HostFile, copy: InodeNo) -> anyhow::Result<()> {
         let xattrs =
             original.xattrs(&mut self.buffer).context("cannot read its extended attributes")?;
-        for (name, value) in &xattrs {
-            let change =
-                XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
-            self.filesystem.set_xattr(copy, change, &Changes::default())?;
-        }
+        xattrs.iter().try_for_each(|(name, value)| self.builder.set_xattr(copy, name, value))?;
         let bytes: usize = xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
         self.totals.block_bytes += (bytes as u64).next_multiple_of(BLOCK);
         Ok(())
@@ -276,7 +258,7 @@ impl<'a, P: Platform> Copier<'a, P> {
 
     fn copy_contents(&mut self, file: &File, size: u64, copy: InodeNo) -> anyhow::Result<()> {
         // What chunks take depends on their bytes.
-        let reads = !self.measuring || self.filesystem.attributes(copy)?.chunked;
+        let reads = !self.measuring || self.builder.filesystem.attributes(copy)?.chunked;
         let mut position = 0;
         while position < size {
             let start = match rustix::fs::seek(file, SeekFrom::Data(position)) {
@@ -291,10 +273,7 @@ impl<'a, P: Platform> Copier<'a, P> {
         self.totals.tiny_bytes +=
             if size <= TINY_FILE { size.next_multiple_of(SUB_BLOCK) } else { 0 };
         self.totals.file_bytes = self.totals.file_bytes.saturating_add(size);
-        self.filesystem
-            .set_attributes(copy, &Changes { size: Some(size), ..Changes::default() })?;
-        self.filesystem.pack_tail(copy)?;
-        Ok(())
+        Ok(self.builder.close(copy, size)?)
     }
 
     fn copy_piece(
@@ -304,31 +283,27 @@ impl<'a, P: Platform> Copier<'a, P> {
         copy: InodeNo,
         reads: bool,
     ) -> anyhow::Result<()> {
+        let Builder { filesystem, clock } = self.builder;
+        if reads {
+            let piece = &mut self.buffer[..(end - start) as usize];
+            file.read_exact_at(piece, start).context("it shrank meanwhile, or cannot be read")?;
+            return Ok(self.builder.write(copy, start, piece)?);
+        }
         while start < end {
             let (offset, len) = (FileOffset(start), (end - start) as usize);
-            let written = if !reads {
-                self.filesystem.write(copy, offset, len, &mut Unread, now())?
-            } else {
-                let piece = &mut self.buffer[..len];
-                file.read_exact_at(piece, start)
-                    .context("it shrank meanwhile, or cannot be read")?;
-                self.filesystem.write(copy, offset, len, &mut &*piece, now())?
-            };
-            start += written.len as u64;
+            start += filesystem.write(copy, offset, len, &mut Unread, clock.now())?.len as u64;
         }
         Ok(())
     }
 
     fn set_attributes(&self, copy: InodeNo, stat: &Stat) -> anyhow::Result<()> {
-        let changes = Changes {
-            permissions: Some(stat.st_mode as u16),
-            uid: Some(stat.st_uid),
-            gid: Some(stat.st_gid),
-            accessed: Some(Timestamp::new(stat.st_atime, stat.st_atime_nsec as u32)),
-            modified: Some(Timestamp::new(stat.st_mtime, stat.st_mtime_nsec as u32)),
-            ..Changes::default()
+        let metadata = Metadata {
+            mode: stat.st_mode as u16,
+            uid: stat.st_uid,
+            gid: stat.st_gid,
+            accessed: Timestamp::new(stat.st_atime, stat.st_atime_nsec as u32),
+            modified: Timestamp::new(stat.st_mtime, stat.st_mtime_nsec as u32),
         };
-        self.filesystem.set_attributes(copy, &changes)?;
-        Ok(())
+        Ok(self.builder.set_metadata(copy, metadata)?)
     }
 }

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The flags for additions to the format.
+
+/// Additions to the format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Code that does not know these may read and write.
+    pub compat: u64,
+    /// Code that does not know these may only read.
+    pub read_only_compat: u64,
+    /// Code that does not know these must keep out.
+    pub incompat: u64,
+}
+
+impl Features {
+    /// Read-only-compat: a repair has begun, and the allocator's state cannot be trusted.
+    pub const UNFINISHED_REPAIR: u64 = 1;
+
+    /// Read-only-compat: a policy can have a placement.
+    pub const PLACEMENT: u64 = 2;
+
+    /// Incompat: a block device stands behind the persistent memory.
+    pub const DISK: u64 = 1;
+
+    /// Incompat: NAND flash does.
+    pub const CHIP: u64 = 2;
+
+    /// Incompat: files can be stored in sealed chunks.
+    pub const CHUNKS: u64 = 4;
+
+    /// Incompat: files can have parity, and blocks can be mirrored.
+    pub const PARITY: u64 = 8;
+
+    pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
+    pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
+
+    /// The read-only-compat features that this code does not know.
+    pub fn unknown_read_only(self) -> u64 {
+        self.read_only_compat & !(Self::UNFINISHED_REPAIR | Self::PLACEMENT)
+    }
+}

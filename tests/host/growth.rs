@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A filesystem grows into a device that has been enlarged.
+
+use fastrand::Rng;
+use grainfs_engine::format::{Superblock, BLOCK};
+use grainfs_tests::engine::{Engine, MIB, REGULAR};
+use grainfs_tests::fill::{fill, fill_one, normal_sizes};
+use grainfs_tests::operation::{pattern, Subject};
+use grainfs_tests::simulated::{Effort, Simulated};
+use grainfs_tests::vm::Bench;
+use grainfs_tools::grow::grow;
+
+fn grow_to(medium: &Simulated, bytes: u64) {
+    let filesystem = Engine::peek(medium);
+    let grown = filesystem.superblock().grown(bytes, None).unwrap();
+    grow(filesystem, medium.clone(), grown).unwrap();
+}
+
+#[test]
+fn a_full_filesystem_keeps_its_files_and_can_use_all_that_it_gains() {
+    let mut engine: Engine = Engine::format(Simulated::new(80 * MIB), 4 * MIB + 5 * BLOCK);
+    fill(&mut engine, normal_sizes(3000));
+    // Within its last group, into others, and to a second block of descriptors.
+    for bytes in [4 * MIB + 100 * BLOCK, 7 * MIB, 80 * MIB] {
+        let (before, free, old) =
+            (engine.snapshot(), engine.free(), engine.fs.superblock().clone());
+        grow_to(&engine.medium, bytes);
+        engine = Engine::mount(engine.medium);
+        engine.assert_clean();
+        assert_eq!(engine.snapshot().difference(&before), None);
+        let more_descriptors = engine.fs.superblock().descriptor_blocks() - old.descriptor_blocks();
+        let gained = bytes - old.bytes() - u64::from(more_descriptors) * BLOCK;
+        assert_eq!(engine.free() - free, gained);
+        assert!(fill_one(&mut engine, &bytes.to_string()) as u64 >= gained / 100 * 95);
+        engine.assert_clean();
+    }
+}
+
+#[test]
+fn a_power_cut_in_a_growth_leaves_the_old_size_or_the_new_also_in_a_second_one() {
+    let engine: Engine = Engine::format(Simulated::new(9 * MIB), 4 * MIB);
+    engine.write(engine.create("file", &REGULAR).unwrap(), 0, &pattern(1, 9000)).unwrap();
+    let (snapshot, mut rng) = (engine.snapshot(), Rng::with_seed(1));
+    let mut cut = |medium: Simulated, bytes: u64| {
+        let (old, mut images) = (Engine::peek(&medium).superblock().bytes(), Vec::new());
+        medium.record();
+        grow_to(&medium, bytes);
+        let (fences, end) = medium.take_moments();
+        assert_eq!(
+            Engine::peek(&Simulated::holding(end.durable().clone())).superblock().bytes(),
+            bytes
+        );
+        for moment in fences {
+            moment.for_each_image(Effort::Sampled(6), &mut rng, |image| {
+                let after = Engine::read_only(&Simulated::holding(image.clone()));
+                assert!([old, bytes].contains(&after.fs.superblock().bytes()));
+                assert_eq!(after.snapshot().difference(&snapshot), None);
+                after.assert_clean();
+                images.push(image);
+            });
+        }
+        images
+    };
+    for image in cut(engine.medium, 6 * MIB) {
+        cut(Simulated::holding(image), 9 * MIB);
+    }
+}
+
+#[test]
+fn a_growth_writes_its_superblocks_over_a_damaged_spare_only_after_a_repair() {
+    let said = Bench::default().host(&format!(
+        "mkfs.grainfs -q image 4M; echo damage | dd of=image bs=1 seek={} conv=notrunc status=none
+        ! grainfs grow image 8M 2>&1; stat -c %s image; ! fsck.grainfs -y image >&2; grainfs grow image 8M",
+        Superblock::SPARE.address()
+    ));
+    let expected = "grainfs: image: it is damaged; run fsck.grainfs -y\n4194304\nimage: grown from 4 MiB to 8 MiB\n";
+    assert_eq!(said, expected);
+}
+
+#[test]
+fn the_command_grows_both_devices_and_refuses_what_it_cannot_do() {
+    let said = Bench::default().host(
+        "mkdir tree; head -c 6000000 /dev/urandom > tree/file
+        mkfs.grainfs -qd tree --datadev disk --datadev-size 8M image 4M
+        truncate -s 20M image; truncate -s 1G disk; grainfs grow --datadev disk image; grainfs grow image
+        fsck.grainfs -n --datadev disk image >&2; grainfs extract --datadev disk image out; cmp {tree,out}/file
+        grainfs info image | grep 'Data device'; mkfs.grainfs -q large 1G
+        for wrong in 'image 8M' 'image 17T' 'large 1048580K' tree; do grainfs grow $wrong 2>&1 && exit 1; done; true",
+    );
+    let expected = "image: grown from 4 MiB to 20 MiB
+disk: grown from 8 MiB to 1 GiB
+image: it already has 20 MiB
+Data device:    1023 MiB
+grainfs: image: it has 20 MiB: a filesystem cannot shrink
+grainfs: image: it has 20 MiB: a filesystem has from 4 MiB to just under 16 TiB
+grainfs: large: 4 KiB more is too little for the new block bitmap; enlarge the device further
+grainfs: tree: it is a directory; unmount it, and name its device
+";
+    assert_eq!(said, expected);
+}

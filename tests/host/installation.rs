@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the tools give to the rest of a system, and the checks before a build.
+
+use grainfs_tests::vm::{top, Bench};
+
+#[test]
+fn a_label_stays_text_for_udev_and_survives_damage() {
+    let said = Bench::default().host(
+        r#"mkfs.grainfs -q -U 01234567-89ab-cdef-0123-456789abcdef -L $'a b"\'\nX=$(y)/\\\xffé' image 4M
+        grainfs info --udev image > before; dd if=/dev/zero of=image bs=4K count=1 conv=notrunc status=none
+        grainfs info --udev image | cmp - before; cat before"#,
+    );
+    let expected = r"ID_FS_USAGE=filesystem
+ID_FS_TYPE=grainfs
+ID_FS_VERSION=1
+ID_FS_UUID=01234567-89ab-cdef-0123-456789abcdef
+ID_FS_UUID_ENC=01234567-89ab-cdef-0123-456789abcdef
+ID_FS_LABEL=a_b___X=__y____é
+ID_FS_LABEL_ENC=a\x20b\x22\x27\x0aX=\x24\x28y\x29\x2f\x5c\xffé
+";
+    assert_eq!(said, expected);
+}
+
+#[test]
+fn each_command_has_a_version_examples_a_man_page_and_completions() {
+    let bench = Bench::default();
+    let help = bench.host("grainfs manual .; grainfs --help");
+    let lines = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let names = lines.map_while(|line| line.split_whitespace().next()).filter(|&it| it != "help");
+    let names: Vec<_> = names.collect();
+    assert!(names.len() > 10, "{help}");
+    for name in names {
+        bench.host(&format!(
+            "grainfs {name} --version | grep ' {}$'; grainfs {name} --help | grep ^Example
+            grep '^.SH EXAMPLE' grainfs-{name}.8",
+            env!("CARGO_PKG_VERSION")
+        ));
+    }
+    let script = "grep -c datadev mkfs.grainfs.8 fsck.grainfs.8 mount.grainfs.8 > /dev/null
+        source <(grainfs completions bash); set +eu; COMP_WORDS=(grainfs gr) COMP_CWORD=1
+        _grainfs grainfs gr grainfs; echo ${COMPREPLY[*]}";
+    assert_eq!(bench.host(script), "grow\n");
+}
+
+#[test]
+fn a_build_for_an_unfit_kernel_stops_at_once_and_says_what_to_install() {
+    let bench = Bench::default();
+    let all = "RUST FS_DAX LZ4_COMPRESS LZ4_DECOMPRESS ZSTD_COMPRESS ZSTD_DECOMPRESS";
+    bench.host("mkdir -p kernel/rust; touch kernel/rust/libkernel.rmeta");
+    for (without, tools, advice) in [
+        ("RUST=", "", "lacks CONFIG_RUST.\ngrainfs: On Debian 13, install linux-image-amd64"),
+        ("DAX", "", "lacks CONFIG_FS_DAX"),
+        ("nothing", "BINDGEN=absent", "Install: bindgen"),
+        ("nothing", "BINDGEN=true", "built with rustc 0.1, and this is rustc 1."),
+    ] {
+        let said = bench.host(&format!(
+            "{{ printf 'CONFIG_%s=y\\n' {all}; echo 'CONFIG_RUSTC_VERSION_TEXT=\"rustc 0.1\"'; }} | grep -v {without} > kernel/.config
+            ! {tools} make -sC '{}' KDIR=\"$PWD/kernel\" 2>&1",
+            top().display()
+        ));
+        assert!(said.contains(advice), "{said}");
+    }
+}

@@ -1,0 +1,26 @@
+#!/bin/bash
+# The guest's part of the test with /etc/fstab.
+set -euxo pipefail
+[ -z "$(systemctl --failed --no-legend)" ]
+journalctl -b -t systemd-fsck | grep 'repaired; checking again'
+for place in /srv/label /srv/uuid; do
+	(cd $place && md5sum -c sum && cp large copy && findmnt -t grainfs $place)
+done
+findmnt -no OPTIONS /srv/uuid | grep datadev=/dev/vdb
+findmnt -no SOURCE /srv/uuid | xargs basename | xargs -I{} readlink /sys/block/{} | grep virtio
+
+region=$(ndctl list -R -b ACPI.NFIT | sed -n 's/.*"dev":"\(.*\)".*/\1/p')
+device=/dev/$(ndctl create-namespace -r "$region" -m fsdax | sed -n 's/.*"blockdev":"\(.*\)".*/\1/p')
+label=$'two\nlines; $(reboot)'
+mkfs -t grainfs -L "$label" "$device"
+udevadm trigger --settle "$device"
+fsck -t grainfs -n "$device"
+mount -t grainfs "LABEL=$label" /mnt
+cp /usr/bin/ls /mnt && /mnt/ls /mnt
+umount /mnt /srv/label /srv/uuid
+
+modprobe -r grainfs
+DEBIAN_FRONTEND=noninteractive apt-get -qq purge grainfs-tools grainfs-dkms libgrainfs0 libgrainfs-dev
+[ -z "$(find / -xdev -iname '*grainfs*' ! -path '/root/*' | tee /dev/stderr)" ]
+[ -z "$(lsinitramfs /boot/initrd.img-* | sed -n /grainfs/p)" ]
+echo 'fstab:' passed

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `mount.grainfs`.
+
+use crate::discovery::find_data_device;
+use crate::host::{crc32c, Host};
+use crate::image::Image;
+use anyhow::{bail, ensure, Context};
+use grainfs_engine::format::Superblock;
+use grainfs_engine::journal::Device;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+use std::time::{Duration, Instant};
+
+/// The exit code of mount(8) for a failure.
+pub const FAILED: u8 = 32;
+/// At boot, a disk can appear later than the persistent memory.
+const PATIENCE: Duration = Duration::from_secs(10);
+const PAUSE: Duration = Duration::from_millis(250);
+
+/// Mount a grainfs filesystem, and find its data device by its UUID
+#[derive(clap::Parser)]
+#[command(
+    after_help = "mount(8) runs this. It waits up to ten seconds for a data device that is not named.\n\n\
+    Options, besides those of mount(8):\n  \
+    datadev=DEV        the block device or the chip behind DEVICE\n  \
+    errors=REACTION    at damaged metadata: remount-ro (the default), continue or panic\n  \
+    norecovery         with ro: never write to DEVICE, not even after a crash\n  \
+    mover=PACE         lazy (the default), or eager to send all contents out at once\n  \
+    nogroupwrites      lay no fragments side by side on a disk\n  \
+    dax                accepted, and always on\n\n\
+    Examples:\n  mount -t grainfs /dev/pmem0 /mnt\n  mount -t grainfs -o errors=panic LABEL=fast /mnt"
+)]
+pub struct Mount {
+    /// Mount options, with commas between them
+    #[arg(short, value_name = "OPTIONS")]
+    options: Vec<OsString>,
+    /// Do all but the system call
+    #[arg(short)]
+    fake: bool,
+    /// Leave the table of mounts in /run alone
+    #[arg(short)]
+    no_table: bool,
+    /// Ignored
+    #[arg(short)]
+    sloppy: bool,
+    /// Say what is being done
+    #[arg(short)]
+    verbose: bool,
+    /// Mount it in this namespace
+    #[arg(short = 'N', value_name = "NAMESPACE")]
+    namespace: Option<OsString>,
+    /// A block device with DAX
+    pub device: PathBuf,
+    /// The mount point
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+impl Mount {
+    pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let mut mount = Command::new("mount");
+        let flags = [(true, "-i"), (self.fake, "-f"), (self.no_table, "-n"), (self.verbose, "-v")];
+        mount.args(flags.into_iter().filter(|&(given, _)| given).map(|(_, flag)| flag));
+        mount.args(self.namespace.iter().flat_map(|namespace| ["-N".as_ref(), &**namespace]));
+        // Other users can only ask for what /etc/fstab says.
+        if rustix::process::getuid().is_root() || !self.has_option(b"user") {
+            let options = self.options.iter().cloned().chain(self.data_option()?);
+            mount.args(["-t", "grainfs"]).args(options.flat_map(|it| ["-o".into(), it]));
+            mount.arg("--source").arg(&self.device);
+        }
+        Err(mount.arg("--target").arg(&self.directory).exec()).context("cannot run mount")
+    }
+
+    fn has_option(&self, start: &[u8]) -> bool {
+        let mut all = self.options.iter().flat_map(|it| it.as_bytes().split(|&byte| byte == b','));
+        all.any(|option| option.starts_with(start))
+    }
+
+    /// The option that names the data device, if that is needed. The kernel judges all else.
+    fn data_option(&self) -> anyhow::Result<Option<OsString>> {
+        let pair = Image::for_peeking(&self.device).ok().and_then(|image| {
+            let superblock = Superblock::load(&image, Superblock::PRIMARY, crc32c).ok()?;
+            superblock.data().map(|_| (image, superblock))
+        });
+        let is_settled = self.has_option(b"datadev=") || self.has_option(b"remount");
+        let Some((image, superblock)) = pair.filter(|_| !is_settled) else { return Ok(None) };
+        let uuid = uuid::Uuid::from_bytes(superblock.uuid);
+        let (device, start) = (Device::<Host<Image>>::new(image, superblock)?, Instant::now());
+        while start.elapsed() < PATIENCE {
+            if let Some(path) = find_data_device(&device)? {
+                let path = path.to_str().filter(|path| !path.contains([',', '"']));
+                ensure!(path.is_some(), "its data device has a name that no option can hold");
+                return Ok(path.map(|path| format!("datadev={path}").into()));
+            }
+            std::thread::sleep(PAUSE);
+        }
+        bail!(
+            "no device is labelled as the data device of {uuid}; attach it, or use -o datadev=DEV"
+        )
+    }
+}

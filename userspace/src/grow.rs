@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Growing a filesystem that is not mounted.
+//!
+//! All that depends on its size is written anew, in the space that it gains. One word of the superblock then
+//! makes that count, so a crash leaves the old size or the new.
+
+use grainfs_engine::format::{Group, GroupNo, Segment, SegmentNo, Superblock, View};
+use grainfs_engine::journal::Device;
+use grainfs_engine::platform::{Medium, Platform};
+use grainfs_engine::{Filesystem, Result};
+
+/// Closes `filesystem`, and gives it the sizes of `grown`. `medium` is another handle on its device.
+pub fn grow<P: Platform>(
+    filesystem: Filesystem<P>,
+    medium: P::Medium,
+    grown: Superblock,
+) -> Result {
+    let mut new = Device::<P>::new(medium, grown.clone())?;
+    if grown.blocks() > filesystem.superblock().blocks() {
+        move_descriptors(filesystem.store().device(), &mut new)?;
+        new.medium().fence()?;
+    }
+    // A repair can take a spare that is too large, but one that is too small would lose files.
+    [Superblock::SPARE, Superblock::PRIMARY]
+        .into_iter()
+        .try_for_each(|block| grown.save_sizes(new.medium(), block, P::crc32c))
+}
+
+fn move_descriptors<P: Platform>(old: &Device<P>, new: &mut Device<P>) -> Result {
+    let (before, after) = (&old.volume().superblock, &new.volume().superblock.clone());
+    for no in (0..after.groups()).map(GroupNo) {
+        match no.0 < before.groups() {
+            true => Group::load(old, no)?.grown(before, after),
+            false => Group::empty(no, after),
+        }
+        .save(new)?;
+    }
+    let mut segments = before.chip().into_iter().flat_map(|chip| chip.log()).map(SegmentNo);
+    segments.try_for_each(|no| Segment::load(old, no)?.save(new, no))
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the files of a new filesystem, wherever they come from.
+
+use crate::host;
+use anyhow::Context;
+use grainfs_engine::format::BLOCK;
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{
+    Changes, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile, Result,
+    Timestamp, XattrChange, XattrName,
+};
+
+/// The largest large block, so that a piece of a file never splits one.
+pub(super) const PIECE: u64 = 2 << 20;
+
+/// What time it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clock {
+    /// The machine's.
+    Real,
+    /// Always this, for an image that can be made again. No file is newer.
+    Fixed(Timestamp),
+}
+
+impl Clock {
+    /// The one that `SOURCE_DATE_EPOCH` asks for.
+    pub fn from_environment() -> anyhow::Result<Self> {
+        let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty())
+        else {
+            return Ok(Self::Real);
+        };
+        let seconds = text.to_str().and_then(|text| text.parse().ok());
+        seconds
+            .filter(|seconds| (0..=Timestamp::MAX_SECONDS).contains(seconds))
+            .map(|seconds| Self::Fixed(Timestamp::new(seconds, 0)))
+            .context("SOURCE_DATE_EPOCH must be whole seconds since 1970, as \"date +%s\" prints")
+    }
+
+    /// Reads it.
+    pub fn now(self) -> Timestamp {
+        match self {
+            Self::Real => host::now(),
+            Self::Fixed(time) => time,
+        }
+    }
+}
+
+/// What a copy keeps of an inode.
+#[derive(Clone, Copy)]
+pub(super) struct Metadata {
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+}
+
+/// A device node, a pipe or a socket.
+pub(super) fn special(
+    kind: FileKind,
+    major: u32,
+    minor: u32,
+) -> anyhow::Result<NewContent<'static>> {
+    anyhow::ensure!(major < 1 << 12 && minor < 1 << 20, "Linux has no device {major}:{minor}");
+    Ok(NewContent::Special { kind, device: major << 20 | minor })
+}
+
+pub(super) struct Builder<'a, P: Platform> {
+    pub filesystem: &'a Filesystem<P>,
+    pub clock: Clock,
+}
+
+impl<P: Platform> Builder<'_, P> {
+    /// Makes a file, which is root's until [`Self::set_metadata`].
+    pub fn create(
+        &self,
+        directory: InodeNo,
+        name: Name<'_>,
+        content: NewContent<'_>,
+    ) -> Result<InodeNo> {
+        let new = NewFile { content, permissions: 0o755, uid: 0, gid: 0, xattrs: &[] };
+        Ok(self.filesystem.create(directory, name, &new, self.clock.now())?.file.number)
+    }
+
+    pub fn link(&self, directory: InodeNo, name: Name<'_>, file: InodeNo) -> Result {
+        self.filesystem.link(Link { directory, name, file }, self.clock.now()).map(drop)
+    }
+
+    pub fn set_xattr(&self, file: InodeNo, name: &[u8], value: &[u8]) -> Result {
+        let change = XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
+        self.filesystem.set_xattr(file, change, &Changes::default()).map(drop)
+    }
+
+    /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because those of a source
+    /// depend on where it is kept.
+    pub fn write(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
+        if self.clock == Clock::Real {
+            return self.write_all(file, offset, bytes);
+        }
+        let is_zero = |block: &[u8]| block.iter().all(|&byte| byte == 0);
+        let blocks: Vec<bool> = bytes.chunks(BLOCK as usize).map(is_zero).collect();
+        let mut start = 0;
+        for alike in blocks.chunk_by(|one, other| one == other) {
+            let end = bytes.len().min(start + alike.len() * BLOCK as usize);
+            if !alike[0] {
+                self.write_all(file, offset + start as u64, &bytes[start..end])?;
+            }
+            start = end;
+        }
+        Ok(())
+    }
+
+    fn write_all(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
+        let mut done = 0;
+        while let Some(mut rest @ [_, ..]) = bytes.get(done..) {
+            let at = FileOffset(offset).plus(done as u64);
+            done += self.filesystem.write(file, at, rest.len(), &mut rest, self.clock.now())?.len;
+        }
+        Ok(())
+    }
+
+    /// Ends the writing of a regular file.
+    pub fn close(&self, file: InodeNo, size: u64) -> Result {
+        self.filesystem
+            .set_attributes(file, &Changes { size: Some(size), ..Changes::default() })?;
+        self.filesystem.pack_tail(file).map(drop)
+    }
+
+    pub fn set_metadata(&self, file: InodeNo, metadata: Metadata) -> Result {
+        let [accessed, modified] = match self.clock {
+            Clock::Real => [metadata.accessed, metadata.modified],
+            // Reading the source changes its times of access.
+            Clock::Fixed(latest) => [Timestamp(metadata.modified.0.min(latest.0)); 2],
+        };
+        let changes = Changes {
+            permissions: Some(metadata.mode),
+            uid: Some(metadata.uid),
+            gid: Some(metadata.gid),
+            accessed: Some(accessed),
+            modified: Some(modified),
+            ..Changes::default()
+        };
+        self.filesystem.set_attributes(file, &changes).map(drop)
+    }
+}

@@ -44,8 +44,13 @@ impl Device {
         })
     }
 
+    pub(crate) fn disk(&self) -> Option<&BlockDevice> {
+        let Self::Disk(Disk(disk)) = self else { return None };
+        Some(disk)
+    }
+
     pub(crate) fn can_discard(&self) -> bool {
-        matches!(self, Self::Disk(Disk(disk)) if disk.can_discard())
+        self.disk().is_some_and(BlockDevice::can_discard)
     }
 }
 

@@ -16,7 +16,7 @@ use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
 use kernel::prelude::*;
 use kernel::str::CString;
 use kernel::sync::aref::ARef;
-use vfs::{Description, MountContext, NewSuperBlock, Statistics};
+use vfs::{BlockDevice, Description, MountContext, NewSuperBlock, Statistics};
 
 /// Logs why the filesystem, with the data device at `path`, cannot be opened.
 fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> Error {
@@ -69,7 +69,7 @@ impl vfs::FileSystem for Grainfs {
             }
             if !new.context.is_probing() {
                 new.context.log_error(format_args!(
-                    "the device has no DAX; grainfs needs persistent memory in fsdax mode"
+                    "the device has no DAX; grainfs needs persistent memory in fsdax mode, without the device mapper"
                 ));
             }
             EINVAL
@@ -136,6 +136,10 @@ impl vfs::FileSystem for Grainfs {
 
     fn shut_down(sb: &SuperBlock) {
         sb.data().engine.shut_down();
+    }
+
+    fn second_device(&self) -> Option<&BlockDevice> {
+        self.engine.store().data()?.device()?.disk()
     }
 
     fn statistics(sb: &SuperBlock) -> Result<Statistics> {

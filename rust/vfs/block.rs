@@ -5,6 +5,7 @@
 use crate::bindings;
 use core::ops::Range;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
@@ -22,6 +23,8 @@ const MOST_BYTES: usize = 256 * PAGE_SIZE;
 pub struct BlockDevice {
     file: NonNull<bindings::file>,
     sb: *mut bindings::super_block,
+    /// Whether it has been removed, or its medium has been changed.
+    gone: AtomicBool,
 }
 
 // SAFETY: an open block device may be used and released from any thread.
@@ -42,7 +45,7 @@ impl BlockDevice {
             bindings::fs_bdev_file_open_by_path(path.as_char_ptr(), mode, sb.cast(), sb)
         })?;
         // INVARIANT: it has just been opened.
-        let this = Self { file: NonNull::new(file).ok_or(EINVAL)?, sb };
+        let this = Self { file: NonNull::new(file).ok_or(EINVAL)?, sb, gone: false.into() };
         // SAFETY: the device is open.
         let suits = unsafe {
             bindings::helper_bdev_logical_block_size(this.bdev()) as usize <= PAGE_SIZE
@@ -57,7 +60,16 @@ impl BlockDevice {
         unsafe { bindings::file_bdev(self.file.as_ptr()) }
     }
 
-    fn drop_cache(&self) -> Result {
+    /// Makes every later request fail.
+    pub(crate) fn disconnect(&self) {
+        self.gone.store(true, Relaxed);
+    }
+
+    fn check(&self) -> Result {
+        (!self.gone.load(Relaxed)).then_some(()).ok_or(EIO)
+    }
+
+    pub(crate) fn drop_cache(&self) -> Result {
         // SAFETY: the device is open.
         unsafe { drop_cache(self.bdev()) }
     }
@@ -105,6 +117,7 @@ impl BlockDevice {
         start: *mut u8,
         len: usize,
     ) -> Result {
+        self.check()?;
         let is_whole = (address as usize | start.addr() | len) % PAGE_SIZE == 0;
         // SAFETY: both only look at the address.
         let (is_virtual, is_direct) = unsafe {
@@ -144,12 +157,14 @@ impl BlockDevice {
 
     /// Waits until all that was written is durable.
     pub fn flush(&self) -> Result {
+        self.check()?;
         // SAFETY: the device is open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) })
     }
 
     /// Discards the pages of `range`.
     pub fn discard(&self, range: Range<u64>) -> Result {
+        self.check()?;
         if range.is_empty()
             || range.end > self.size()
             || (range.start | range.end) % PAGE_SIZE as u64 != 0

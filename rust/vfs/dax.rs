@@ -57,7 +57,8 @@ unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
 }
 
 impl DaxRegion {
-    /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX.
+    /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX, or is
+    /// the device mapper's: that can move its pages, and does not tell when the device below it is removed.
     ///
     /// # Safety
     ///
@@ -66,6 +67,10 @@ impl DaxRegion {
     pub(crate) unsafe fn map(disk: &kernel::fs::File) -> Result<Self> {
         // SAFETY: the caller promises a block device.
         let (bdev, mut start) = (unsafe { bindings::file_bdev(disk.as_ptr()) }, 0);
+        // SAFETY: `bdev` is open.
+        if unsafe { bindings::helper_bdev_is_mapper(bdev) } {
+            return Err(EOPNOTSUPP);
+        }
         // A disk can have only one holder, which would keep its other partitions from being mounted.
         // SAFETY: `bdev` is open.
         let dax =

@@ -5,32 +5,11 @@
 use crate::layout::END;
 use crate::{bindings, File, FileSystem, Inode};
 use core::marker::PhantomData;
-use core::ptr::{self, NonNull};
+use core::ptr;
 use kernel::error::to_result;
+use kernel::fs::LocalFile;
 use kernel::prelude::*;
-
-/// A reference to an open file.
-pub(crate) struct Opened(NonNull<bindings::file>);
-
-impl Opened {
-    /// # Safety
-    ///
-    /// `raw` must be null, or a reference that the caller gives up.
-    pub(crate) unsafe fn from_raw(raw: *mut bindings::file) -> Result<Self> {
-        NonNull::new(raw).map(Self).ok_or(EBADF)
-    }
-
-    pub(crate) fn as_raw(&self) -> *mut bindings::file {
-        self.0.as_ptr()
-    }
-}
-
-impl Drop for Opened {
-    fn drop(&mut self) {
-        // SAFETY: the reference is ours.
-        unsafe { bindings::fput(self.as_raw()) };
-    }
-}
+use kernel::sync::aref::ARef;
 
 /// A change that the current task may make to a file.
 ///
@@ -38,7 +17,7 @@ impl Drop for Opened {
 ///
 /// The file is a regular one of `T`, and is open for writing.
 pub struct Permit<T> {
-    file: Opened,
+    file: ARef<LocalFile>,
     /// Where the change starts.
     start: u64,
     truncates: bool,
@@ -47,10 +26,10 @@ pub struct Permit<T> {
 
 impl<T: FileSystem> File<T> {
     fn permit(&self, descriptor: i32, start: u64, truncates: bool) -> Result<Permit<T>> {
-        // SAFETY: `fget` gives a reference or null, and both files are then valid.
+        let file = LocalFile::fget(descriptor as u32)?;
+        // SAFETY: both files are valid.
         unsafe {
-            let file = Opened::from_raw(bindings::fget(descriptor as c_uint))?;
-            let (raw, inode) = (file.as_raw(), (*file.as_raw()).f_inode);
+            let (raw, inode) = (file.as_ptr(), (*file.as_ptr()).f_inode);
             match u32::from((*inode).i_mode) & bindings::S_IFMT {
                 _ if (*inode).i_sb != self.inode().super_block().as_raw() => Err(EXDEV),
                 _ if !bindings::helper_file_is_writable(raw) => Err(EBADF),
@@ -66,12 +45,12 @@ impl<T: FileSystem> File<T> {
     /// Checks a write of `len` bytes at `offset` of `descriptor`, which must be of the same filesystem.
     pub fn permit_write(&self, descriptor: i32, offset: u64, len: usize) -> Result<Permit<T>> {
         let (permit, position) = (self.permit(descriptor, offset, false)?, i64::try_from(offset)?);
-        let (raw, mut allowed) = (permit.file.as_raw(), i64::try_from(len)?);
+        let (raw, mut allowed) = (permit.file.as_ptr(), i64::try_from(len)?);
+        if permit.file.flags() & bindings::O_APPEND != 0 {
+            return Err(EINVAL);
+        }
         // SAFETY: the file is valid.
         unsafe {
-            if (*raw).f_flags & bindings::O_APPEND != 0 {
-                return Err(EINVAL);
-            }
             to_result(bindings::rw_verify_area(bindings::WRITE as c_int, raw, &position, len))?;
             to_result(bindings::generic_write_check_limits(raw, position, &mut allowed))?;
         }
@@ -85,7 +64,7 @@ impl<T: FileSystem> File<T> {
         unsafe {
             // Only this asks the security modules. It refuses the length after all its other checks.
             match to_result(bindings::vfs_truncate(
-                bindings::helper_file_path(permit.file.as_raw()),
+                bindings::helper_file_path(permit.file.as_ptr()),
                 -1,
             )) {
                 Err(error) if error != EINVAL => return Err(error),
@@ -100,16 +79,16 @@ impl<T: FileSystem> Permit<T> {
     /// The file.
     pub fn inode(&self) -> &Inode<T> {
         // SAFETY: by the type invariant.
-        unsafe { Inode::from_raw((*self.file.as_raw()).f_inode) }
+        unsafe { Inode::from_raw((*self.file.as_ptr()).f_inode) }
     }
 
     /// Runs `work` while the filesystem cannot be frozen.
     pub fn with_write_access<R>(&self, work: impl FnOnce() -> R) -> R {
         // SAFETY: the file is valid.
-        unsafe { bindings::helper_file_start_write(self.file.as_raw()) };
+        unsafe { bindings::helper_file_start_write(self.file.as_ptr()) };
         let result = work();
         // SAFETY: it matches the call above.
-        unsafe { bindings::helper_file_end_write(self.file.as_raw()) };
+        unsafe { bindings::helper_file_end_write(self.file.as_ptr()) };
         result
     }
 
@@ -131,7 +110,7 @@ impl<T: FileSystem> Permit<T> {
         }
         for permit in permits {
             // SAFETY: the file is valid, and its inode is locked.
-            to_result(unsafe { bindings::file_remove_privs(permit.file.as_raw()) })?;
+            to_result(unsafe { bindings::file_remove_privs(permit.file.as_ptr()) })?;
         }
         for (nesting, inode) in inodes().enumerate() {
             locks.push(inode.invalidate_lock().write(nesting), GFP_KERNEL)?;
@@ -143,7 +122,7 @@ impl<T: FileSystem> Permit<T> {
         drop(locks);
         for permit in inodes().filter_map(|inode| of(inode).next()) {
             // SAFETY: the file is valid.
-            unsafe { bindings::helper_fsnotify_modify(permit.file.as_raw()) };
+            unsafe { bindings::helper_fsnotify_modify(permit.file.as_ptr()) };
         }
         Ok(())
     }

@@ -203,7 +203,12 @@ impl<T: FileSystem> Table<T> {
                 })
             } else {
                 Self::write_atomically(inode, position, wanted, source)
-            }?;
+            };
+            // io_uring tries without waiting first, and only this makes it try again.
+            let written =
+                written.map_err(
+                    |error| if source.in_haste && error == EBUSY { EAGAIN } else { error },
+                )?;
             (*iocb).ki_pos += written as i64;
             Ok(written as isize)
         })

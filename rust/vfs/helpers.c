@@ -80,6 +80,7 @@ size_t helper_zstd_decompress(void *context, void *to, size_t room, const void *
 u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 unsigned int helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
+bool helper_bdev_is_mapper(struct block_device *bdev) { return str_has_prefix(bdev->bd_disk->disk_name, "dm-"); }
 bool helper_bdev_is_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
 unsigned int helper_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
 struct bio *helper_bio_alloc(struct block_device *bdev, unsigned short vectors, enum req_op op) { return bio_alloc(bdev, vectors, op, GFP_NOFS); }
@@ -114,6 +115,7 @@ struct kernfs_node *helper_kobject_find(struct kobject *parent, const char *name
 void helper_sysfs_attr_init(struct attribute *attr) { sysfs_attr_init(attr); }
 void helper_super_set_uuid(struct super_block *sb, const u8 *uuid) { super_set_uuid(sb, uuid, 16); }
 __kernel_fsid_t helper_sb_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
+void helper_sb_set_read_only(struct super_block *sb, bool set) { WRITE_ONCE(sb->s_flags, set ? sb->s_flags | SB_RDONLY : sb->s_flags & ~SB_RDONLY); }
 blk_mode_t helper_sb_open_mode(struct super_block *sb) { return sb_open_mode(sb->s_flags); }
 void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
 bool helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }

@@ -106,7 +106,7 @@ impl NewSuperBlock<'_> {
 /// # Safety
 ///
 /// `sb` must be valid, with its block device open.
-pub(crate) unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
+unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
     // SAFETY: the caller promises an open device.
     unsafe { block::drop_cache((*sb).s_bdev) }
 }
@@ -296,11 +296,15 @@ impl<T: FileSystem> Operations<T> {
                 // SAFETY: a remount holds `s_umount`.
                 to_result(unsafe { bindings::sync_filesystem(this.as_raw()) })?;
             }
-            this.stop_background();
-            // SAFETY: the filesystem is mounted, so its device is open.
-            let outcome = unsafe { drop_device_cache(this.as_raw()) }
-                .and_then(|()| T::remount(this, context, options, read_only));
-            if !outcome.map_or(this.is_read_only(), |()| read_only) {
+            let outcome = this.without_background(|| {
+                T::remount(this, context, options, read_only)?;
+                // The VFS changes the flag only afterwards, and the background work goes by it.
+                // SAFETY: a remount holds `s_umount`.
+                unsafe { bindings::helper_sb_set_read_only(this.as_raw(), read_only) };
+                _ = this.drop_device_caches();
+                Ok(())
+            });
+            if !this.is_read_only() {
                 this.start_background();
             }
             outcome.map(|()| 0)

@@ -78,7 +78,7 @@ fn minor_at(path: &CStr) -> Result<Option<u32>> {
 
 impl NandDevice {
     /// Opens the node at `path` for `holder`, unless it is not one of an MTD device. It gives `EOPNOTSUPP`
-    /// for other kinds of flash, and `EBUSY` if anything has it open.
+    /// for other kinds of flash, and `EBUSY` for a user that the MTD layer counts.
     ///
     /// MTD has no exclusive opening, so a folder named `holder` in the device's own tells later comers.
     #[inline(never)]

@@ -2,12 +2,33 @@
 
 //! Making and reading whole files of an open directory, with the checks that `open` would make.
 
-use crate::editing::Opened;
 use crate::{bindings, File, FileSystem};
 use core::mem::MaybeUninit;
-use core::ptr;
+use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
+use kernel::fs::LocalFile;
 use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+
+/// # Safety
+///
+/// `raw` must be an error, or a reference that the caller gives up.
+unsafe fn opened(raw: *mut bindings::file) -> Result<ARef<LocalFile>> {
+    let file = NonNull::new(from_err_ptr(raw)?).ok_or(EBADF)?;
+    // SAFETY: the caller promises the reference, and `LocalFile` is transparent.
+    Ok(unsafe { ARef::from_raw(file.cast()) })
+}
+
+/// Fails unless `file` is a regular one.
+fn require_regular(file: &LocalFile) -> Result {
+    // SAFETY: an open file has an inode.
+    match u32::from(unsafe { (*(*file.as_ptr()).f_inode).i_mode }) & bindings::S_IFMT {
+        bindings::S_IFREG => Ok(()),
+        bindings::S_IFDIR => Err(EISDIR),
+        bindings::S_IFLNK => Err(ELOOP),
+        _ => Err(EINVAL),
+    }
+}
 
 /// A directory in which the current task may write new files, for as long as its mount stays writable.
 pub struct Filler<'a, T>(&'a File<T>);
@@ -36,9 +57,7 @@ impl<T: FileSystem> File<T> {
             // A security module can allow a new file and not its opening for writing. One without a name
             // finds that out.
             // SAFETY: the directory is valid and has write access. The call gives a reference or an error.
-            drop(unsafe {
-                Opened::from_raw(from_err_ptr(bindings::helper_open_tmpfile(self.as_raw()))?)
-            }?);
+            drop(unsafe { opened(bindings::helper_open_tmpfile(self.as_raw())) }?);
             fill(&Filler(self))
         })
     }
@@ -59,14 +78,14 @@ impl<T: FileSystem> File<T> {
         // `import_ubuf` checks the user's range, and fills `iter` if it succeeds.
         unsafe {
             let root = bindings::helper_file_path(self.as_raw());
-            let file = bindings::file_open_root(root, name.as_char_ptr(), flags as c_int, 0);
-            let file = Opened::from_raw(from_err_ptr(file)?)?;
-            let inode = (*file.as_raw()).f_inode;
-            match u32::from((*inode).i_mode) & bindings::S_IFMT {
-                bindings::S_IFREG => {}
-                bindings::S_IFDIR => return Err(EISDIR),
-                _ => return Err(EINVAL),
-            }
+            let open = |flags: u32| {
+                let raw = bindings::file_open_root(root, name.as_char_ptr(), flags as c_int, 0);
+                opened(raw).and_then(|file| require_regular(&file).map(|()| file))
+            };
+            // Merely opening a pipe or a device has effects.
+            open(bindings::O_PATH | bindings::O_NOFOLLOW)?;
+            let file = open(flags)?;
+            let inode = (*file.as_ptr()).f_inode;
             to_result(bindings::import_ubuf(
                 bindings::READ as c_int,
                 to.as_mut_ptr(),
@@ -76,7 +95,7 @@ impl<T: FileSystem> File<T> {
             // A read stops short before an error, which only the next one gives.
             loop {
                 let read =
-                    bindings::vfs_iter_read(file.as_raw(), iter.as_mut_ptr(), &mut position, 0);
+                    bindings::vfs_iter_read(file.as_ptr(), iter.as_mut_ptr(), &mut position, 0);
                 to_result(read.min(0) as c_int)?;
                 let size = bindings::helper_i_size_read(inode);
                 if position as usize == len {

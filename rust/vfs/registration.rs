@@ -10,6 +10,9 @@ use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::types::Opaque;
 
+/// It is frozen for a hibernation, because its background work would otherwise write after the snapshot.
+const FLAGS: u32 = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_POWER_FREEZE;
+
 /// The slab cache of a filesystem's inodes.
 ///
 /// # Invariants
@@ -59,7 +62,7 @@ impl<T: FileSystem> Registration<T> {
                 to_result(unsafe {
                     kind.write(bindings::file_system_type {
                         name: T::NAME.as_char_ptr(),
-                        fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int,
+                        fs_flags: FLAGS as c_int,
                         init_fs_context: Some(mount::init_context::<T>),
                         kill_sb: Some(mount::kill::<T>),
                         owner: module.as_ptr(),

@@ -5,7 +5,7 @@
 use crate::copies::{Copies, Shrinker};
 use crate::sysfs::Counters;
 use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
-use crate::{MappingOperations, MountContext, NewSuperBlock, XattrOperations};
+use crate::{BlockDevice, MappingOperations, MountContext, NewSuperBlock, XattrOperations};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ptr;
@@ -61,6 +61,9 @@ pub trait FileSystem:
 
     /// Makes it fail from now on, because its device is going away.
     fn shut_down(sb: &SuperBlock<Self>);
+
+    /// The device that it has from [`NewSuperBlock::open_device`], if any.
+    fn second_device(&self) -> Option<&BlockDevice>;
 
     /// How full it is.
     fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
@@ -228,15 +231,26 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::helper_queue_long_work(self.mounted().work.get()) };
     }
 
-    pub(crate) fn stop_background(&self) {
-        // SAFETY: the work is initialized. This also stops it from queueing itself again.
-        unsafe { bindings::cancel_work_sync(self.mounted().work.get()) };
-    }
-
-    /// Stops the work for good.
+    /// Waits for the work, and keeps it from being started again.
     pub(crate) fn end_background(&self) {
         // SAFETY: the work is initialized.
         unsafe { bindings::disable_work_sync(self.mounted().work.get()) };
+    }
+
+    /// Runs `action` while no background work can run.
+    pub(crate) fn without_background<R>(&self, action: impl FnOnce() -> R) -> R {
+        self.end_background();
+        let result = action();
+        // SAFETY: the work is initialized, and has just been disabled.
+        unsafe { bindings::enable_work(self.mounted().work.get()) };
+        result
+    }
+
+    /// Writes out and drops the page caches of its devices, so that other readers see what it has written.
+    pub(crate) fn drop_device_caches(&self) -> Result {
+        _ = self.data().second_device().map(BlockDevice::drop_cache);
+        // SAFETY: the device is open.
+        unsafe { crate::block::drop_cache(self.region().bdev()) }
     }
 
     /// # Safety
@@ -284,7 +298,7 @@ impl<T: FileSystem> SuperBlock<T> {
         T::unmount(unsafe { Self::from_raw(sb) });
     }
 
-    /// The requests to a [`crate::BlockDevice`] that has gone fail, and the rest goes on. An error makes the
+    /// The requests to a [`BlockDevice`] that has gone fail, and the rest goes on. An error makes the
     /// VFS shut the filesystem down.
     ///
     /// # Safety
@@ -299,6 +313,7 @@ impl<T: FileSystem> SuperBlock<T> {
         if device == this.region().bdev() {
             return ENODEV.to_errno();
         }
+        this.data().second_device().inspect(|device| device.disconnect());
         this.log_always(format_args!("its second device has been removed"));
         0
     }
@@ -309,8 +324,8 @@ impl<T: FileSystem> SuperBlock<T> {
     ///
     /// Only the VFS may call this, through [`Self::OPERATIONS`].
     unsafe extern "C" fn freeze(sb: *mut bindings::super_block) -> c_int {
-        // SAFETY: the filesystem is mounted, so its device is open.
-        status(unsafe { crate::mount::drop_device_cache(sb) })
+        // SAFETY: the superblock is of a mounted `T`.
+        status(unsafe { Self::from_raw(sb) }.drop_device_caches())
     }
 
     /// # Safety

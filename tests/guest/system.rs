@@ -12,7 +12,7 @@ fn mount_finds_a_disk_or_a_chip_by_its_uuid_also_after_a_growth() {
     sh(&format!("ln -s $(command -v grainfs) {HELPER}; head -c 5M /dev/urandom > /tmp/file"));
     for data in [DATA, CHIP] {
         let shown = sh(&format!(
-            "mkfs -t grainfs -qf --datadev {data} {SMALL} 4M; mount -t grainfs {SMALL} /mnt; cp /tmp/file /mnt
+            "mkfs -t grainfs -q -f --datadev {data} {SMALL} 4M; mount -t grainfs {SMALL} /mnt; cp /tmp/file /mnt
             mount -o remount,ro /mnt; umount /mnt; grainfs grow {SMALL} >&2
             mount -t grainfs -o noatime {SMALL} /mnt; cmp /{{tmp,mnt}}/file; cp /mnt/{{file,copy}}
             grep /mnt /proc/mounts; umount /mnt; fsck -t grainfs -n {SMALL} >&2; readlink -f {data}"

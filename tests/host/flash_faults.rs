@@ -5,11 +5,11 @@
 use crate::corruption::flipped;
 use crate::extents::add;
 use crate::flash::{address, assert_intact, fill, MEMORY};
-use grainfs_engine::format::BLOCK;
+use grainfs_engine::format::{Label, BLOCK};
 use grainfs_engine::platform::Medium;
-use grainfs_engine::{Counter, Error, Filesystem, InodeNo, Mismatch, Refusal};
+use grainfs_engine::{Counter, Error, Filesystem, FormatOptions, InodeNo, Mismatch, Refusal};
 use grainfs_tests::damage::{problems, repair};
-use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB};
+use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB, NOW};
 use grainfs_tests::operation::pattern;
 use grainfs_tests::platform::Steered;
 use grainfs_tests::simulated::{Simulated, Weakness};
@@ -252,7 +252,12 @@ fn a_device_that_is_not_its_chip_is_refused_and_one_label_is_enough() {
     assert_eq!(refusal(&Engine::pair(MEMORY, 8 * MIB).medium), Some(Mismatch::OtherKind));
     assert_eq!(refusal(&Engine::flash(MEMORY, small_pages(512)).medium), Some(Mismatch::OtherKind));
     assert_eq!(refusal(&Simulated::with_chip(MEMORY, large_pages(64))), Some(Mismatch::Unlabelled));
-    assert_eq!(refusal(&Engine::flash(MEMORY, large_pages(65)).medium), Some(Mismatch::Foreign));
+    let (other, label) = (Simulated::with_chip(MEMORY, large_pages(64)), Label::new(b"").unwrap());
+    let options =
+        FormatOptions { bytes: MEMORY, uuid: [8; 16], name_seed: [1, 2], label, now: NOW };
+    let chip = engine.fs.superblock().data().map(|geometry| (other.data_device(MEMORY), geometry));
+    Filesystem::<Steered>::format_pair(other.clone(), chip, &options).unwrap();
+    assert_eq!(refusal(&other), Some(Mismatch::Foreign));
     engine.medium.chip().destroy(0);
     assert_eq!(refusal(&engine.medium), None);
     assert_eq!(check(&engine.fs).problems, ["a label of the data device is damaged"]);

@@ -7,9 +7,10 @@ use grainfs_engine::format::{Superblock, BLOCK};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::fill::{fill, fill_one, normal_sizes};
 use grainfs_tests::operation::{pattern, Subject};
-use grainfs_tests::simulated::{Effort, Simulated};
+use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::vm::Bench;
-use grainfs_tools::grow::grow;
+use grainfs_tools::grow::{grow, settle};
+use grainfs_tools::host::crc32c;
 
 fn grow_to(medium: &Simulated, bytes: u64) {
     let filesystem = Engine::peek(medium);
@@ -37,38 +38,49 @@ fn a_full_filesystem_keeps_its_files_and_can_use_all_that_it_gains() {
     }
 }
 
-#[test]
-fn a_power_cut_in_a_growth_leaves_the_old_size_or_the_new_also_in_a_second_one() {
+/// A filesystem of 4 MiB with a file, on a medium of 9.
+pub fn with_file() -> Simulated {
     let engine: Engine = Engine::format(Simulated::new(9 * MIB), 4 * MIB);
     engine.write(engine.create("file", &REGULAR).unwrap(), 0, &pattern(1, 9000)).unwrap();
-    let (snapshot, mut rng) = (engine.snapshot(), Rng::with_seed(1));
-    let mut cut = |medium: Simulated, bytes: u64| {
-        let (old, mut images) = (Engine::peek(&medium).superblock().bytes(), Vec::new());
-        medium.record();
-        grow_to(&medium, bytes);
-        let (fences, end) = medium.take_moments();
-        assert_eq!(
-            Engine::peek(&Simulated::holding(end.durable().clone())).superblock().bytes(),
-            bytes
-        );
-        for moment in fences {
-            moment.for_each_image(Effort::Sampled(6), &mut rng, |image| {
-                let after = Engine::read_only(&Simulated::holding(image.clone()));
-                assert!([old, bytes].contains(&after.fs.superblock().bytes()));
-                assert_eq!(after.snapshot().difference(&snapshot), None);
-                after.assert_clean();
-                images.push(image);
-            });
-        }
-        images
-    };
-    for image in cut(engine.medium, 6 * MIB) {
-        cut(Simulated::holding(image), 9 * MIB);
+    engine.medium
+}
+
+/// Grows `medium` to `bytes`, and judges and returns what a power cut can leave.
+pub fn cut_growth(medium: Simulated, bytes: u64) -> Vec<Bytes> {
+    let before = Engine::read_only(&medium);
+    let (old, snapshot) = (before.fs.superblock().bytes(), before.snapshot());
+    medium.record();
+    grow_to(&medium, bytes);
+    let ((fences, end), mut rng, mut images) =
+        (medium.take_moments(), Rng::with_seed(1), Vec::new());
+    assert_eq!(
+        Engine::peek(&Simulated::holding(end.durable().clone())).superblock().bytes(),
+        bytes
+    );
+    for moment in fences {
+        moment.for_each_image(Effort::Sampled(6), &mut rng, |image| {
+            let after = Engine::read_only(&Simulated::holding(image.clone()));
+            assert!([old, bytes].contains(&after.fs.superblock().bytes()));
+            assert_eq!(after.snapshot().difference(&snapshot), None);
+            after.assert_clean();
+            settle(&after.medium).unwrap();
+            let spare = Superblock::load(&after.medium, Superblock::SPARE, crc32c).unwrap();
+            assert_eq!(spare, *after.fs.superblock());
+            images.push(image);
+        });
+    }
+    images
+}
+
+#[test]
+fn a_power_cut_in_a_growth_leaves_the_old_size_or_the_new_also_in_a_second_one() {
+    for image in cut_growth(with_file(), 6 * MIB) {
+        cut_growth(Simulated::holding(image), 9 * MIB);
     }
 }
 
 #[test]
-fn a_growth_writes_its_superblocks_over_a_damaged_spare_only_after_a_repair() {
+fn a_damaged_filesystem_grows_only_after_a_repair() {
     let said = Bench::default().host(&format!(
         "mkfs.grainfs -q image 4M; echo damage | dd of=image bs=1 seek={} conv=notrunc status=none
         ! grainfs grow image 8M 2>&1; stat -c %s image; ! fsck.grainfs -y image >&2; grainfs grow image 8M",

@@ -151,6 +151,8 @@ fn when_both_devices_are_full_overwriting_preallocated_space_and_deleting_work()
         (add(&engine, "old", 8 * MIB), engine.create("promised", &REGULAR).unwrap());
     engine.fallocate(promised, Fallocate::Allocate { keep_size: false }, 0, 12 * MIB).unwrap();
     let filler = fill(&engine);
+    let name = |index: u32| engine.set_xattr(filler, &format!("user.{index:_>200}"), Some(b""));
+    assert_eq!((0..).map(name).find_map(Result::err), Some(Error::NoSpace));
     assert_eq!(engine.fs.data_space().unwrap().free, 0);
     assert_eq!(
         engine.fallocate(old, Fallocate::Allocate { keep_size: true }, 0, 9 * MIB).err(),

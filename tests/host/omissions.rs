@@ -2,8 +2,10 @@
 
 //! The crash explorer can fail: it misses no flush or fence that is left out of the engine.
 
+use crate::growth::{cut_growth, with_file};
 use crate::power_cuts::cut_mkfs;
 use grainfs_tests::crash::Case;
+use grainfs_tests::engine::MIB;
 use grainfs_tests::simulated::sites::{sites_of, without, Site};
 use grainfs_tests::vm::{bash, success, top};
 use std::collections::BTreeSet;
@@ -28,12 +30,13 @@ const CASES: [&str; 12] = [
 fn passes() -> bool {
     CASES.iter().all(|case| case.parse::<Case>().unwrap().try_run(Some(4)).is_ok())
         && catch_unwind(cut_mkfs).is_ok()
+        && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()
 }
 
 /// Each line of the engine that flushes or fences. Those that only pass such a call on are not among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
     let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|store_and_flush|fence|write|write_from)\(|(disk|self)\.flush\(\)' rust/engine/src \
-        --exclude=writer.rs --exclude=platform.rs --exclude=disk.rs";
+        --exclude=writer.rs --exclude-dir=platform --exclude=disk.rs";
     let site = |line: &str| {
         let mut fields = line.split(':');
         (fields.next().unwrap().to_owned(), fields.next().unwrap().parse().unwrap())
@@ -57,7 +60,7 @@ fn leaving_out_any_one_flush_or_fence_is_caught() {
 fn a_failure_gives_a_short_case_that_replays_it() {
     let case: Case = "small,chmod,mkdir,append-140".parse().unwrap();
     let sites = sites_of(|| _ = case.run());
-    let site = *sites.iter().find(|(file, _)| file.ends_with("object/write.rs")).unwrap();
+    let site = *sites.iter().find(|(file, _)| file.contains("object/write/")).unwrap();
     let failure = without(site, || case.run()).unwrap_err();
     assert!(format!("{failure:?}").ends_with("make test-crash ARGS='--replay small,append-140'"));
     assert_eq!(without(site, || failure.case.run()).unwrap_err().cause, failure.cause);

@@ -66,6 +66,7 @@ fn a_bad_archive_is_named_and_leaves_no_filesystem() {
         archive good "add('one', bytes(5000)); add('two')"
         head -c 3000 good > cut; head -c 5632 good > between; echo text > text; : > empty
         cp good flipped; printf X | dd of=flipped bs=1 seek=5632 conv=notrunc status=none
+        cat good good > twice
         gzip < good | head -c -4 > sum.gz
         archive loop "add('a', type=t.SYMTYPE, linkname='a'); add('a/b')"
         archive link "add('a', type=t.LNKTYPE, linkname='/etc/passwd')"
@@ -79,6 +80,8 @@ fn a_bad_archive_is_named_and_leaves_no_filesystem() {
         ("text", "neither a directory nor a tar archive"),
         ("empty", "neither a directory nor a tar archive"),
         ("flipped", "a header of the archive is damaged"),
+        ("twice", "there is more after the end of the archive"),
+        ("/dev/zero", "there is more after the end of the archive"),
         ("sum.gz", "the archive is damaged"),
         ("loop", "a/b: its path has too many symlinks"),
         ("link", "a link to /etc/passwd, which is no earlier file"),

@@ -11,7 +11,8 @@ use fastrand::Rng;
 use grainfs_engine::format::Superblock;
 use grainfs_engine::journal::Device;
 use grainfs_engine::{Filesystem, Result};
-use grainfs_tools::check::{check, find_superblock};
+use grainfs_tools::check::check;
+use grainfs_tools::host::crc32c;
 use grainfs_tools::repair::{relabel, Loss, Repair};
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -112,7 +113,7 @@ impl Victim {
 /// What `fsck -n` finds in `image`.
 pub fn problems(image: &Bytes) -> Vec<String> {
     let medium = Simulated::holding(image.clone());
-    let opened = find_superblock(&medium).and_then(|(superblock, _)| {
+    let opened = Superblock::find(&medium, crc32c).and_then(|(superblock, _)| {
         Filesystem::<Steered>::open_with(medium, None, superblock, false)
     });
     opened.map_or_else(|error| vec![error.to_string()], |filesystem| check(&filesystem).problems)
@@ -120,7 +121,7 @@ pub fn problems(image: &Bytes) -> Vec<String> {
 
 /// Does what `fsck -y` does to a `medium` with problems.
 pub fn repair(medium: &Simulated) -> Result<Vec<Loss>> {
-    let superblock = find_superblock(medium)?.0;
+    let superblock = Superblock::find(medium, crc32c)?.0;
     if superblock.data().is_some() {
         let device = Device::<Steered>::new(medium.clone(), superblock.clone())?;
         relabel(&device, &medium.data_device(superblock.bytes()), true)?;

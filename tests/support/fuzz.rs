@@ -9,11 +9,13 @@ use crate::operation::TEXT;
 use crate::operation::{File, Kind, Movement, Operation, Path, RenameMode, Subject};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated};
+use grainfs_engine::format::Superblock;
 use grainfs_engine::format::{Features, Label, MAX_FILE_SIZE, MAX_TARGET};
 use grainfs_engine::ioctl::Scrub;
 use grainfs_engine::survey::{Cursor, MAX_STEP_PIECES};
 use grainfs_engine::{Error, Fallocate, FileKind, FileOffset, InodeNo, Recovered, Refusal, Result};
-use grainfs_tools::check::{check, find_superblock};
+use grainfs_tools::check::check;
+use grainfs_tools::host::crc32c;
 use std::collections::HashSet;
 use std::sync::LazyLock;
 use zerocopy::FromBytes;
@@ -300,7 +302,7 @@ pub fn needs_repair(image: Bytes) -> bool {
 
 fn is_repairable(medium: &Simulated) -> bool {
     let known = |features: Features| features.compat | features.unknown_read_only() == 0;
-    find_superblock(medium).is_ok_and(|(superblock, _)| known(superblock.features))
+    Superblock::find(medium, crc32c).is_ok_and(|(superblock, _)| known(superblock.features))
 }
 
 /// Gives the calls behind the ioctls any arguments. None may take a sound filesystem for damaged, because

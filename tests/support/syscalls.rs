@@ -10,8 +10,8 @@ use crate::operation::{split, Movement};
 use crate::snapshot::{Snapshot, State};
 use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use grainfs_engine::{Fallocate, FileKind, Policy};
+use grainfs_tools::host_file::HostFile;
 use grainfs_tools::mount::Mount;
-use grainfs_tools::xattrs::HostFile;
 use rustix::fs::{
     self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD,
 };

@@ -68,7 +68,10 @@ END
 #[test]
 fn it_boots_with_its_root_on_grainfs() {
     let bench = Bench::default();
-    bench.host(&format!("mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G", DEBIAN.path().display()));
+    bench.host(&format!(
+        "mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G",
+        DEBIAN.path().display()
+    ));
     boot(&bench, 4096, "", "root=/dev/disk/by-label/root rootfstype=grainfs rw", "root");
     bench.host("fsck.grainfs -n pmem; grainfs map pmem --file root/written");
 }

@@ -6,9 +6,8 @@
 //! run made and holds open, by a call that fails if the name exists. So no symlink from the image is
 //! ever followed, and nothing lands outside the target.
 
-use crate::populate::open_directory;
+use crate::host_file::{open_directory, HostFile};
 use crate::text::{escaped, shown};
-use crate::xattrs::HostFile;
 use anyhow::{bail, Context};
 use grainfs_engine::format::{MAX_TARGET, MAX_XATTR_VALUE, PER_BLOCK};
 use grainfs_engine::platform::Platform;

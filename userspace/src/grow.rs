@@ -5,6 +5,7 @@
 //! All that depends on its size is written anew, in the space that it gains. One word of the superblock then
 //! makes that count, so a crash leaves the old size or the new.
 
+use crate::host::crc32c;
 use grainfs_engine::format::{Group, GroupNo, Segment, SegmentNo, Superblock, View};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::{Medium, Platform};
@@ -25,6 +26,17 @@ pub fn grow<P: Platform>(
     [Superblock::SPARE, Superblock::PRIMARY]
         .into_iter()
         .try_for_each(|block| grown.save_sizes(new.medium(), block, P::crc32c))
+}
+
+/// Takes back what a growth that was cut short has done to the spare superblock on `medium`.
+pub fn settle(medium: &impl Medium) -> Result {
+    let load = |block| Superblock::load(medium, block, crc32c);
+    match [Superblock::PRIMARY, Superblock::SPARE].map(load) {
+        [Ok(primary), Ok(spare)] if spare != primary && spare.has_grown_from(&primary) => {
+            primary.save_sizes(medium, Superblock::SPARE, crc32c)
+        }
+        _ => Ok(()),
+    }
 }
 
 fn move_descriptors<P: Platform>(old: &Device<P>, new: &mut Device<P>) -> Result {

@@ -14,10 +14,9 @@ pub(crate) mod log;
 mod names;
 mod space;
 
-use crate::host::crc32c;
-use grainfs_engine::format::{BlockNo, Features, Label, Superblock};
-use grainfs_engine::platform::{Medium, Platform};
-use grainfs_engine::{Error, Filesystem, Refusal};
+use grainfs_engine::format::{Features, Label, Superblock};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::Filesystem;
 use std::fmt::Display;
 
 /// What a check found.
@@ -48,19 +47,6 @@ impl Report {
         if recorded != found {
             self.problem(format_args!("{what} is {recorded}, but should be {found}"));
         }
-    }
-}
-
-/// The superblock of `medium`, or if that is damaged, the spare. Also returns which it is.
-pub fn find_superblock(medium: &impl Medium) -> grainfs_engine::Result<(Superblock, BlockNo)> {
-    let load =
-        |block| Superblock::load(medium, block, crc32c).map(|superblock| (superblock, block));
-    match load(Superblock::PRIMARY) {
-        // A later version changes the spare first, so beside an intact one, another version is damage.
-        Err(
-            error @ (Error::Corrupt(_) | Error::Refused(Refusal::NotGrainfs | Refusal::Version(_))),
-        ) => load(Superblock::SPARE).map_err(|_| error),
-        loaded => loaded,
     }
 }
 

@@ -3,7 +3,7 @@
 //! `grainfs estimate`.
 
 use super::policy::PolicyOption;
-use crate::estimate::{estimate_with, for_capacity, for_tree};
+use crate::estimate::{estimate, for_capacity, for_tree};
 use crate::populate::Totals;
 use crate::size::{self, human};
 use anyhow::bail;
@@ -48,7 +48,7 @@ impl Estimate {
             (Some(directory), Some(data_bytes)) => for_tree(directory, data_bytes)?,
             (None, Some(data_bytes)) => for_capacity(data_bytes, self.file_size)?,
             (_, None) => {
-                let found = estimate_with(self.subject(), self.policy.get())?;
+                let found = estimate(self.subject(), self.policy.get())?;
                 let rows = [
                     ("used_bytes", "Used on grainfs:", found.used_bytes),
                     ("device_bytes", "Device size:", found.device_bytes),

@@ -2,8 +2,9 @@
 
 //! `fsck.grainfs`.
 
-use crate::check::{check, find_superblock};
+use crate::check::check;
 use crate::data_image::DataImage;
+use crate::host::crc32c;
 use crate::host::{self, Host};
 use crate::image::{Image, ImageFilesystem};
 use crate::repair::{relabel, Repair};
@@ -78,18 +79,19 @@ impl Fsck {
             return Ok(if is_clean { ExitCode::SUCCESS } else { ERRORS_LEFT.into() });
         }
         let (image, disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
-        if find_superblock(&image).is_ok_and(|(_, block)| block == Superblock::SPARE) {
+        if Superblock::find(&image, crc32c).is_ok_and(|(_, block)| block == Superblock::SPARE) {
             // Another mkfs can have left the spare behind.
             if let Some(other) = signature::probe(&image)? {
                 bail!("it holds {other} now, and only a trace of grainfs");
             }
         }
+        crate::grow::settle(&image.durable()?)?;
         let durable_disk = || disk.as_ref().map(DataImage::durable).transpose();
         let check = || self.check(image.durable()?, durable_disk()?);
         if !self.adopt && check()? {
             return Ok(ExitCode::SUCCESS);
         }
-        let superblock = match find_superblock(&image) {
+        let superblock = match Superblock::find(&image, crc32c) {
             Err(error) if self.adopt => return Err(error.into()),
             Err(_) => return Ok(ERRORS_LEFT.into()),
             Ok((superblock, _)) => superblock,
@@ -121,7 +123,7 @@ impl Fsck {
 
     /// Returns whether `image` is clean.
     fn check(&self, image: Image, disk: Option<DataImage>) -> anyhow::Result<bool> {
-        let opened = find_superblock(&image)
+        let opened = Superblock::find(&image, crc32c)
             .and_then(|(superblock, _)| super::open_for_reading(image, disk, superblock));
         let filesystem: ImageFilesystem = match opened {
             Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::Truncated { .. }))) => {

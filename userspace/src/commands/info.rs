@@ -2,7 +2,7 @@
 
 //! `grainfs info`.
 
-use crate::check::find_superblock;
+use crate::host::crc32c;
 use crate::host::Host;
 use crate::image::{Image, ImageFilesystem};
 use crate::size::human;
@@ -119,11 +119,10 @@ impl Info {
     /// It reads so little that a damaged filesystem keeps its names, and fsck can be run on it at boot.
     fn print_for_udev(&self) -> anyhow::Result<ExitCode> {
         let image = Image::for_peeking(&self.device)?;
-        let (superblock, _) = find_superblock(&image)?;
+        let (superblock, _) = Superblock::find(&image, crc32c)?;
         let uuid = uuid::Uuid::from_bytes(superblock.uuid);
         let device = Device::<Host<Image>>::new(image, superblock)?;
-        let mut labels = [Superblock::PRIMARY, Superblock::SPARE].into_iter();
-        let label = labels.find_map(|block| Label::load(&device, block).ok());
+        let label = Label::load_either(&device).ok();
         let label = label.as_ref().map_or(&[][..], Label::as_bytes);
         write!(std::io::stdout(), "{}", udev::properties(uuid, VERSION, label))?;
         Ok(ExitCode::SUCCESS)

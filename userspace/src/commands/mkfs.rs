@@ -4,8 +4,9 @@
 
 use super::policy::PolicyOption;
 use crate::data_image::DataImage;
+use crate::host_file::{identity, Identity};
 use crate::image::{Image, ImageFilesystem};
-use crate::populate::{identity, populate, Archive, Clock, Identity};
+use crate::populate::{populate, Archive, Clock};
 use crate::signature;
 use crate::size::{self, human};
 use crate::text::shown;

@@ -13,22 +13,18 @@ mod map;
 mod mkfs;
 mod mount;
 mod move_files;
+mod open;
 mod policy;
 mod scrub;
 mod target;
 mod usage;
 mod walk;
 
-use crate::data_image::DataImage;
-use crate::host::crc32c;
-use crate::image::{Image, ImageFilesystem};
 use crate::text::shown;
-use anyhow::anyhow;
 use clap::{CommandFactory, FromArgMatches, Parser};
-use grainfs_engine::format::Superblock;
-use grainfs_engine::{Corruption, Error, Filesystem, Refusal, Structure};
+use open::{examine, load, open_for_reading, DataOption};
 use std::io::{self, ErrorKind, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 /// The other names of this program. Each runs the command that it starts with.
@@ -124,58 +120,4 @@ fn definition(name: &'static str) -> clap::Command {
 fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
     writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// The option that names a data device.
-#[derive(clap::Args, Default)]
-struct DataOption {
-    /// Its data device, if it has one: a block device, a chip, or an image file of either
-    #[arg(long, value_name = "DEV")]
-    datadev: Option<PathBuf>,
-}
-
-impl DataOption {
-    fn open(&self, writing: bool) -> anyhow::Result<Option<DataImage>> {
-        self.datadev.as_deref().map(|path| DataImage::open(path, writing)).transpose()
-    }
-
-    /// Adds the name of the data device to an `error` that is about it.
-    fn blame(&self, error: Error) -> anyhow::Error {
-        match (error, &self.datadev) {
-            (Error::Refused(Refusal::DataDevice(_)) | Error::DataIo, Some(path)) => {
-                anyhow::Error::from(error).context(shown(path))
-            }
-            _ => error.into(),
-        }
-    }
-}
-
-fn open_for_reading(
-    image: Image,
-    data: Option<DataImage>,
-    superblock: Superblock,
-) -> Result<ImageFilesystem, Error> {
-    let data = data.map(|data| data.for_filesystem(&superblock));
-    Filesystem::open_with(image, data, superblock, false)
-}
-
-/// Opens the filesystem on `device` without ever writing to it. Its metadata needs no data device.
-fn examine(device: &Path, data: &DataOption) -> anyhow::Result<ImageFilesystem> {
-    load(Image::for_reading(device)?, data.open(false)?, data)
-}
-
-/// Opens and recovers the filesystem on `image`. `disk` is the device that `data` names.
-fn load(
-    image: Image,
-    disk: Option<DataImage>,
-    data: &DataOption,
-) -> anyhow::Result<ImageFilesystem> {
-    let opened = Superblock::load(&image, Superblock::PRIMARY, crc32c)
-        .and_then(|superblock| open_for_reading(image, disk, superblock));
-    opened.map_err(|error| match error {
-        Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
-            anyhow!("{error}; fsck.grainfs -y can restore it from the spare")
-        }
-        _ => data.blame(error),
-    })
 }

@@ -60,13 +60,9 @@ fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u
     Ok((totals, others - filesystem.space()?.free, others - free_blocks))
 }
 
-/// Works out what the tree at `source` needs. It opens every file, and reads only those with a policy.
-pub fn estimate(source: &Path) -> anyhow::Result<Estimate> {
-    estimate_with(source, Policy::default())
-}
-
-/// Likewise, if the root has `policy`. It keeps what it stores of files in chunks in memory.
-pub fn estimate_with(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
+/// Works out what the tree at `source` needs if its root has `policy`. It opens every file, and reads only those
+/// in chunks, whose stored bytes it keeps in memory.
+pub fn estimate(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
     let mut trial = 16 << 30;
     let (totals, used, taken) = loop {
         match store(source, policy, trial) {

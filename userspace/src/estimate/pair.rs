@@ -13,9 +13,7 @@ use grainfs_engine::format::{
     DataGeometry, DiskGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE, MIN_BYTES, SUB_BLOCK,
 };
 use grainfs_engine::survey::Cursor;
-use grainfs_engine::{
-    Error, FileOffset, Filesystem, InodeNo, Name, NewContent, NewFile, TINY_FILE,
-};
+use grainfs_engine::{Error, Filesystem, InodeNo, Name, NewContent, NewFile, TINY_FILE};
 use std::path::Path;
 
 /// The most files, and the most bytes, that stand in for all those of a capacity.
@@ -128,12 +126,7 @@ fn add_files(trial: &Trial, count: u64, size: u64) -> anyhow::Result<Totals> {
         if index % FILES_PER_DIRECTORY == 0 {
             directory = create(InodeNo::ROOT, index, NewContent::Directory)?;
         }
-        let (file, mut done) = (create(directory, index, NewContent::Regular)?, 0);
-        while done < size {
-            done += trial
-                .write(file, FileOffset(done), (size - done) as usize, &mut Unread, host::now())?
-                .len as u64;
-        }
+        Unread::fill(trial, create(directory, index, NewContent::Regular)?, 0..size)?;
     }
     Ok(Totals::default())
 }

@@ -23,6 +23,8 @@ use tar::EntryType;
 /// As many as Linux follows in one path.
 const MOST_SYMLINKS: usize = 40;
 
+const MOST_PADDING: u64 = 64 << 20;
+
 const COMPRESSORS: [(&[u8], &str); 4] = [
     (b"\x1f\x8b", "gzip"),
     (b"\xfd7zXZ\0", "xz"),
@@ -85,7 +87,10 @@ impl Archive {
             unpacker.builder.set_metadata(directory, metadata)?;
         }
         // Whatever writes it must get rid of its padding, and a decompressor checks its sum at the end.
-        io::copy(&mut input, &mut io::sink())?;
+        let mut rest = Vec::new();
+        input.take(MOST_PADDING).read_to_end(&mut rest)?;
+        let is_padding = (rest.len() as u64) < MOST_PADDING && rest.iter().all(|&byte| byte == 0);
+        ensure!(is_padding, "there is more after the end of the archive");
         let status = self.decompressor.as_mut().map(Child::wait).transpose()?;
         ensure!(status.is_none_or(|status| status.success()), "the archive is damaged");
         Ok(())

@@ -3,15 +3,14 @@
 //! Copying a directory tree of the host.
 
 use super::builder::{special, Builder, Clock, Metadata, PIECE};
+use super::totals::{Totals, Unread};
+use crate::host_file::{identity, open_directory, HostFile, Identity};
 use crate::text::shown;
-use crate::xattrs::HostFile;
 use anyhow::{anyhow, bail, Context};
 use grainfs_engine::format::{BLOCK, SUB_BLOCK};
-use grainfs_engine::platform::{Platform, Source};
-use grainfs_engine::{
-    FileKind, FileOffset, Filesystem, InodeNo, Name, NewContent, Timestamp, TINY_FILE,
-};
-use rustix::fd::{AsFd, OwnedFd};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{FileKind, Filesystem, InodeNo, Name, NewContent, Timestamp, TINY_FILE};
+use rustix::fd::OwnedFd;
 use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 use std::collections::HashMap;
@@ -21,27 +20,6 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-
-/// A file's device and inode number on the host.
-pub type Identity = (u64, u64);
-
-/// The identity that `stat` shows.
-pub fn identity(stat: &Stat) -> Identity {
-    (stat.st_dev, stat.st_ino)
-}
-
-/// Opens the directory `name` in `parent`, and refuses a symlink.
-pub(crate) fn open_directory(
-    parent: impl AsFd,
-    name: impl rustix::path::Arg,
-) -> rustix::io::Result<OwnedFd> {
-    rustix::fs::openat(
-        parent,
-        name,
-        OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-        Mode::empty(),
-    )
-}
 
 /// A directory that is being copied. Only the deepest is kept open, so depth costs no descriptors.
 struct Level {
@@ -59,30 +37,6 @@ impl Level {
         names.retain(|name| !matches!(name.to_bytes(), b"." | b".."));
         names.sort_unstable_by(|a, b| b.cmp(a));
         Ok(Self { copy, stat, names })
-    }
-}
-
-/// What a tree holds.
-#[derive(Debug, Default)]
-pub struct Totals {
-    /// Its files of every kind.
-    pub files: u64,
-    /// The sizes of its regular files.
-    pub file_bytes: u64,
-    /// The sub-blocks, in bytes, of those that stay in the persistent memory beside a data device.
-    pub tiny_bytes: u64,
-    /// What its contents, directories and 128-byte inodes come to if a 4 KiB block is the least grain.
-    pub block_bytes: u64,
-    /// One line for each file that could not be read.
-    pub problems: Vec<String>,
-}
-
-/// The bytes of a file that is only measured. They are never read, and nothing is stored.
-pub(crate) struct Unread;
-
-impl<M> Source<M> for Unread {
-    fn copy_to(&mut self, range: Range<usize>, _: &M, _: u64) -> grainfs_engine::Result<usize> {
-        Ok(range.len())
     }
 }
 
@@ -279,21 +233,16 @@ impl<'a, P: Platform> Copier<'a, P> {
     fn copy_piece(
         &mut self,
         file: &File,
-        Range { mut start, end }: Range<u64>,
+        range: Range<u64>,
         copy: InodeNo,
         reads: bool,
     ) -> anyhow::Result<()> {
-        let Builder { filesystem, clock } = self.builder;
-        if reads {
-            let piece = &mut self.buffer[..(end - start) as usize];
-            file.read_exact_at(piece, start).context("it shrank meanwhile, or cannot be read")?;
-            return Ok(self.builder.write(copy, start, piece)?);
+        if !reads {
+            return Ok(Unread::fill(self.builder.filesystem, copy, range)?);
         }
-        while start < end {
-            let (offset, len) = (FileOffset(start), (end - start) as usize);
-            start += filesystem.write(copy, offset, len, &mut Unread, clock.now())?.len as u64;
-        }
-        Ok(())
+        let piece = &mut self.buffer[..(range.end - range.start) as usize];
+        file.read_exact_at(piece, range.start).context("it shrank meanwhile, or cannot be read")?;
+        Ok(self.builder.write(copy, range.start, piece)?)
     }
 
     fn set_attributes(&self, copy: InodeNo, stat: &Stat) -> anyhow::Result<()> {

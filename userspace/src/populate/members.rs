@@ -6,6 +6,7 @@
 //! capabilities and ACLs can have, and does not tell where the holes of a sparse file are.
 
 use super::builder::Metadata;
+use super::pax::{decimal, Extensions};
 use anyhow::{bail, ensure, Context, Result};
 use grainfs_engine::Timestamp;
 use std::io::{self, BufRead, Read};
@@ -13,89 +14,14 @@ use std::ops::Range;
 use tar::{EntryType, GnuExtSparseHeader, GnuSparseHeader, Header};
 
 pub(super) const RECORD: u64 = 512;
-const MOST_EXTENDED_BYTES: u64 = 64 << 20;
+/// For the extended headers of one member, for those of the whole archive, and for a name.
+const MOST_OWN_BYTES: u64 = 16 << 20;
+const MOST_GLOBAL_BYTES: u64 = 64 << 10;
+const MOST_NAME_BYTES: usize = 64 << 10;
+/// The most ranges that a sparse file has.
+const MOST_RANGES: usize = 1 << 21;
+const TOO_MANY_HOLES: &str = "it has too many holes";
 const CUT_SHORT: &str = "the archive is cut short";
-
-/// The keys and values of pax headers. A later one counts.
-#[derive(Clone, Default)]
-struct Extensions(Vec<(Vec<u8>, Vec<u8>)>);
-
-fn decimal(text: &[u8]) -> Result<u64> {
-    let number = std::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-    number.context("a number in its header is malformed")
-}
-
-fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    bytes.iter().position(|&byte| byte == separator).map(|at| (&bytes[..at], &bytes[at + 1..]))
-}
-
-impl Extensions {
-    fn add(&mut self, mut bytes: &[u8]) -> Option<()> {
-        while !bytes.is_empty() {
-            let len = decimal(split_once(bytes, b' ')?.0).ok()?;
-            let (record, rest) = bytes.split_at_checked(len.try_into().ok()?)?;
-            let (key, value) = split_once(split_once(record.strip_suffix(b"\n")?, b' ')?.1, b'=')?;
-            self.0.push((key.to_owned(), value.to_owned()));
-            bytes = rest;
-        }
-        Some(())
-    }
-
-    fn get(&self, key: &str) -> Option<&[u8]> {
-        let found = self.0.iter().rev().find(|(its, _)| its == key.as_bytes());
-        found.map(|(_, value)| value.as_slice()).filter(|value| !value.is_empty())
-    }
-
-    fn number(&self, key: &str, otherwise: io::Result<u64>) -> Result<u64> {
-        self.get(key).map_or_else(|| Ok(otherwise?), decimal)
-    }
-
-    fn time(&self, key: &str) -> Result<Option<Timestamp>> {
-        let parse = |text: &[u8]| {
-            let time: jiff::SignedDuration = format!("{}s", text.escape_ascii()).parse().ok()?;
-            Some(Timestamp(time.as_nanos().clamp(i64::MIN.into(), i64::MAX.into()) as i64))
-        };
-        self.get(key)
-            .map(|text| parse(text).context("a time in its header is malformed"))
-            .transpose()
-    }
-
-    fn xattrs(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let mut xattrs = Vec::new();
-        for (key, value) in &self.0 {
-            if let Some(name) = key.strip_prefix(b"SCHILY.xattr.") {
-                xattrs.push((unescaped(name), value.clone()));
-            } else if let Some(name @ b"security.selinux") = key.strip_prefix(b"RHT.") {
-                xattrs.push((name.to_owned(), value.clone()));
-            }
-        }
-        for kind in ["access", "default"] {
-            // An ACL without a mask says no more than the mode, unless it is a default one.
-            let matters = |acl: &[u8]| kind == "default" || acl.windows(5).any(|it| it == b"mask:");
-            ensure!(
-                !self.get(&format!("SCHILY.acl.{kind}")).is_some_and(matters)
-                    || self.get(&format!("SCHILY.xattr.system.posix_acl_{kind}")).is_some(),
-                "it has an ACL only as text; make the archive with tar --xattrs"
-            );
-        }
-        Ok(xattrs)
-    }
-}
-
-/// GNU tar writes `%` and `=` in the name of an attribute as `%25` and `%3D`.
-fn unescaped(mut name: &[u8]) -> Vec<u8> {
-    std::iter::from_fn(|| {
-        let (byte, rest) = match name {
-            [b'%', b'2', b'5', rest @ ..] => (b'%', rest),
-            [b'%', b'3', b'D', rest @ ..] => (b'=', rest),
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return None,
-        };
-        name = rest;
-        Some(byte)
-    })
-    .collect()
-}
 
 /// What the headers say of one member.
 pub(super) struct Member {
@@ -124,11 +50,17 @@ pub(super) struct Members<R> {
     input: io::Take<R>,
     padding: u64,
     global: Extensions,
+    global_room: u64,
 }
 
 impl<R: BufRead> Members<R> {
     pub fn new(input: R) -> Self {
-        Self { input: input.take(0), padding: 0, global: Extensions::default() }
+        Self {
+            input: input.take(0),
+            padding: 0,
+            global: Extensions::default(),
+            global_room: MOST_GLOBAL_BYTES,
+        }
     }
 
     /// Fills `buffer` with the next bytes of the present member.
@@ -155,9 +87,10 @@ impl<R: BufRead> Members<R> {
         self.read(&mut record).map(|()| record)
     }
 
-    fn extension(&mut self, header: &Header) -> Result<Vec<u8>> {
+    /// Reads an extended header, and takes it from the `room` for those.
+    fn extension(&mut self, header: &Header, room: &mut u64) -> Result<Vec<u8>> {
         let len = header.entry_size()?;
-        ensure!(len <= MOST_EXTENDED_BYTES, "an extended header is too large");
+        *room = room.checked_sub(len.max(RECORD)).context("its extended headers are too large")?;
         let mut bytes = vec![0; len as usize];
         self.begin(len)?;
         self.read(&mut bytes).map(|()| bytes)
@@ -166,7 +99,7 @@ impl<R: BufRead> Members<R> {
     /// Reads up to the bytes of the next member. Only the mark at the end of the archive gives `None`.
     pub fn next(&mut self) -> Result<Option<Member>> {
         const MALFORMED: &str = "an extended header is malformed";
-        let mut own = Extensions::default();
+        let (mut own, mut room) = (Extensions::default(), MOST_OWN_BYTES);
         loop {
             let record = self.record()?;
             if record == [0; RECORD as usize] {
@@ -175,14 +108,21 @@ impl<R: BufRead> Members<R> {
             ensure!(is_header(&record), "a header of the archive is damaged");
             let header = Header::from_byte_slice(&record);
             match header.entry_type() {
-                EntryType::XHeader => own.add(&self.extension(header)?).context(MALFORMED)?,
+                EntryType::XHeader => {
+                    own.add(&self.extension(header, &mut room)?).context(MALFORMED)?
+                }
                 EntryType::XGlobalHeader => {
-                    let bytes = self.extension(header)?;
+                    let mut room = self.global_room;
+                    let bytes = self.extension(header, &mut room)?;
+                    self.global_room = room;
                     self.global.add(&bytes).context(MALFORMED)?;
                 }
                 kind @ (EntryType::GNULongName | EntryType::GNULongLink) => {
                     let key = if kind == EntryType::GNULongName { "path" } else { "linkpath" };
-                    let name = self.extension(header)?.into_iter().take_while(|&byte| byte != 0);
+                    let name = self
+                        .extension(header, &mut room)?
+                        .into_iter()
+                        .take_while(|&byte| byte != 0);
                     own.0.push((key.into(), name.collect()));
                 }
                 _ => {
@@ -196,7 +136,7 @@ impl<R: BufRead> Members<R> {
     fn member(&mut self, header: &Header, extensions: &Extensions) -> Result<Member> {
         let path = extensions.get("GNU.sparse.name").or(extensions.get("path"));
         let path = path.map_or_else(|| header.path_bytes().into_owned(), <[u8]>::to_vec);
-        let name = crate::text::escaped(&path);
+        let name = crate::text::escaped(&path[..path.len().min(4096)]);
         self.describe(header, extensions, path).context(name)
     }
 
@@ -208,6 +148,8 @@ impl<R: BufRead> Members<R> {
     ) -> Result<Member> {
         let kind = header.entry_type();
         let target = extensions.get("linkpath").map(Into::into).or(header.link_name_bytes());
+        let longest = path.len().max(target.as_deref().map_or(0, <[u8]>::len));
+        ensure!(longest <= MOST_NAME_BYTES, "its name is too long");
         let device = match kind {
             EntryType::Char | EntryType::Block => [header.device_major()?, header.device_minor()?],
             _ => [None; 2],
@@ -280,7 +222,8 @@ impl<R: BufRead> Members<R> {
         let mut add = |entries: &[GnuSparseHeader]| {
             entries.iter().filter(|entry| !entry.is_empty()).try_for_each(|entry| {
                 numbers.extend([entry.offset()?, entry.length()?]);
-                io::Result::Ok(())
+                ensure!(numbers.len() / 2 <= MOST_RANGES, TOO_MANY_HOLES);
+                Ok(())
             })
         };
         add(&header.sparse)?;
@@ -309,7 +252,9 @@ impl<R: BufRead> Members<R> {
             (&mut self.input).take(32).read_until(b'\n', &mut line)?;
             decimal(line.trim_ascii_end())
         };
-        let numbers = (0..line()?.saturating_mul(2)).map(|_| line()).collect::<Result<_>>()?;
+        let count = line()?;
+        ensure!(count <= MOST_RANGES as u64, TOO_MANY_HOLES);
+        let numbers = (0..count * 2).map(|_| line()).collect::<Result<_>>()?;
         let padding = (all - self.input.limit()).wrapping_neg() % RECORD;
         self.read(&mut vec![0; padding as usize]).map(|()| numbers)
     }

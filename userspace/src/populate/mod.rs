@@ -7,8 +7,11 @@ mod archive;
 mod builder;
 mod directory;
 mod members;
+mod pax;
+mod totals;
 
 pub use archive::Archive;
 pub use builder::Clock;
-pub use directory::{identity, measure, populate, Identity, Totals};
-pub(crate) use directory::{open_directory, Unread};
+pub use directory::{measure, populate};
+pub use totals::Totals;
+pub(crate) use totals::Unread;

@@ -27,7 +27,7 @@ use files::Files;
 use grainfs_engine::format::{Features, Grain, Label, LaneNo, Superblock, View, Volume};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
-use grainfs_engine::{Error, InodeNo, Refusal, Result, Timestamp};
+use grainfs_engine::{Error, InodeNo, Result, Timestamp};
 use lanes::{Lane, NewLane};
 use losses::Paths;
 use old_space::OldSpace;
@@ -92,10 +92,7 @@ impl<P: Platform> Repair<P> {
         now: Timestamp,
         progress: Progress<'_>,
     ) -> Result<Self> {
-        if let unknown @ 1.. = superblock.features.unknown_read_only() | superblock.features.compat
-        {
-            return Err(Error::Refused(Refusal::ReadOnlyFeatures(unknown)));
-        }
+        superblock.features.check_known()?;
         let resumed = superblock.features.read_only_compat & Features::UNFINISHED_REPAIR != 0;
         superblock.features.read_only_compat &= !Features::UNFINISHED_REPAIR;
         let device = Device::<P>::new(medium, superblock)?;
@@ -162,9 +159,7 @@ fn plan(
     files.add_twins(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
     let data_table = data_table.map(|table| table.save(&mut site)).transpose()?;
-    let label = Label::load(view, Superblock::PRIMARY)
-        .or(Label::load(view, Superblock::SPARE))
-        .or(Label::new(b""))?;
+    let label = Label::load_either(view).or(Label::new(b""))?;
     Ok(Plan {
         label,
         files,

@@ -54,6 +54,11 @@ impl Label {
         Ok(Self(raw.text))
     }
 
+    /// Reads whichever copy is intact.
+    pub fn load_either(view: &impl View) -> Result<Self> {
+        Self::load(view, Superblock::PRIMARY).or_else(|_| Self::load(view, Superblock::SPARE))
+    }
+
     /// Saves both copies.
     pub fn save(&self, stage: &mut impl Stage) -> Result {
         [Superblock::PRIMARY, Superblock::SPARE].into_iter().try_for_each(|block| {

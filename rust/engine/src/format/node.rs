@@ -52,6 +52,8 @@ pub trait Schema {
     const ROOT_BYTES: usize;
     /// The size past which a leaf is split. A change costs in proportion to it.
     const SPLIT_LEAF: usize = SPLIT_NODE;
+    /// Whether users can add items without taking any other space.
+    const HOLDS_NAMES: bool = false;
 
     /// The size of the item that `bytes` start with, from its first few bytes.
     fn item_len(bytes: &[u8]) -> usize;

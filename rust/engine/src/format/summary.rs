@@ -144,7 +144,7 @@ impl Summary {
     }
 
     /// Whether it has checksums.
-    pub fn is_checked(&self) -> bool {
+    fn is_checked(&self) -> bool {
         self.sums.is_some()
     }
 

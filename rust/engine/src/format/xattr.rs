@@ -47,6 +47,7 @@ pub struct Xattrs;
 
 impl Schema for Xattrs {
     const ID: u8 = 4;
+    const HOLDS_NAMES: bool = true;
     const KEY_BYTES: usize = 5;
     const ROOT_BYTES: usize = Self::KEY_BYTES + POINTER;
 

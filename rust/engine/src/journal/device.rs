@@ -38,6 +38,16 @@ impl<P: Platform> Device<P> {
         &self.damage
     }
 
+    /// Notes damage to `file` if its second copy at `address`, which is about to be changed, is on a bad
+    /// sector. That change will fail, and no reader would have found out why.
+    #[cold]
+    #[inline(never)]
+    pub fn check_copy(&self, file: InodeNo, address: u64, len: u64) {
+        if !self.medium.is_sound(address, len as usize) {
+            self.note_damage(file);
+        }
+    }
+
     /// The way to change the medium.
     pub fn writer(&self) -> Writer<'_, P> {
         Writer::new(self)

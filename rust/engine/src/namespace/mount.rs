@@ -4,10 +4,10 @@
 
 use super::orphans::Inherited;
 use super::{Filesystem, NewContent, NewFile};
-use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp, BLOCK};
+use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp};
 use crate::journal::Device;
 use crate::object::{Object, Objects};
-use crate::platform::{DataDevice, LockClass, Medium, Mutex, Platform};
+use crate::platform::{DataDevice, LockClass, Mutex, Platform};
 use crate::store::{data, data::DataStore, Store};
 use crate::{Error, Mismatch, Refusal, Result, Structure};
 
@@ -52,16 +52,7 @@ impl<P: Platform> Filesystem<P> {
             data::check_fit(disk, *geometry)?;
             superblock = superblock.with_data(*geometry)?;
         }
-        if medium.size() < superblock.bytes() {
-            let (filesystem, device) = (superblock.bytes(), medium.size());
-            return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
-        }
-        for block in [Superblock::PRIMARY, Superblock::SPARE] {
-            (0..BLOCK)
-                .step_by(256)
-                .try_for_each(|at| medium.write(block.address() + at, &[0; 256]))?;
-        }
-        medium.fence()?;
+        superblock.erase(&medium)?;
 
         let objects = Objects::format(medium, data.map(|(disk, _)| disk), superblock)?;
         let root = NewFile {
@@ -80,12 +71,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// Writes the superblock and its spare.
     pub fn publish(&self) -> Result {
-        let medium = self.store().device().medium();
-        for block in [Superblock::SPARE, Superblock::PRIMARY] {
-            self.superblock().save(medium, block, P::crc32c)?;
-            medium.fence()?;
-        }
-        Ok(())
+        self.superblock().publish(self.store().device().medium(), P::crc32c)
     }
 
     /// Opens the filesystem on `medium`, after rolling back what a crash left unfinished.

@@ -163,7 +163,7 @@ impl<'a, V: View> FileMap<'a, V> {
     }
 
     /// The first seal from that of the chunk at `start` on.
-    pub(super) fn seal_from(&self, start: FileOffset) -> Result<Option<Seal>> {
+    fn seal_from(&self, start: FileOffset) -> Result<Option<Seal>> {
         Ok(self.any_from(start.of_seal())?.and_then(MapItem::seal))
     }
 

@@ -202,12 +202,7 @@ impl<P: Platform> Objects<P> {
         object: &mut Object,
     ) -> Result {
         self.save(&mut transaction, object)?;
-        // No read looks at a second copy, so this can be the first to meet a bad sector under one.
-        transaction.commit().inspect_err(|error| {
-            if *error == Error::Io && object.twin.is_some() {
-                self.store.device().note_damage(object.inode.number);
-            }
-        })
+        transaction.commit()
     }
 
     /// Like [`Self::commit`], for an object that the transaction has made, and that will soon be loaded.

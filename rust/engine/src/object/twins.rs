@@ -6,7 +6,7 @@
 
 use super::inode_table::{edit, index_of, staged};
 use super::{Object, Objects, Transaction};
-use crate::format::{Grain, InodeNo, Run, Twins};
+use crate::format::{Grain, InodeNo, Run, Twins, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::{Priority, Reservation};
 use crate::{Error, Result, Structure};
@@ -33,7 +33,10 @@ impl Object {
             _ => {}
         }
         match self.twin {
-            Some(twin) => self.inode.save_twice(transaction, self.slot, twin.get()),
+            Some(twin) => {
+                transaction.device().check_copy(self.inode.number, twin.get(), SUB_BLOCK);
+                self.inode.save_twice(transaction, self.slot, twin.get())
+            }
             None => self.inode.save(transaction, self.slot),
         }
     }

@@ -2,6 +2,8 @@
 
 //! The flags for additions to the format.
 
+use crate::{Error, Refusal, Result};
+
 /// Additions to the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
@@ -34,6 +36,14 @@ impl Features {
 
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
+
+    /// Fails unless this code knows them all, as it must to write a superblock anew.
+    pub fn check_known(self) -> Result {
+        match self.unknown_read_only() | self.compat {
+            0 => Ok(()),
+            unknown => Err(Error::Refused(Refusal::ReadOnlyFeatures(unknown))),
+        }
+    }
 
     /// The read-only-compat features that this code does not know.
     pub fn unknown_read_only(self) -> u64 {

@@ -124,6 +124,10 @@ impl Superblock {
             journal.end <= descriptors.start && descriptors.end <= self.blocks,
             "the block bitmap is misplaced",
         )?;
+        self.check_fit(device)
+    }
+
+    fn check_fit(&self, device: u64) -> Result {
         if device < self.bytes() {
             let filesystem = self.bytes();
             return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
@@ -134,6 +138,7 @@ impl Superblock {
     /// The same with `bytes` of persistent memory, of which the descriptors take the first new ones, and with a
     /// disk of `disk_bytes`.
     pub fn grown(&self, bytes: u64, disk_bytes: Option<u64>) -> Result<Self> {
+        self.features.check_known()?;
         let (mut grown, shrinks) = (self.clone(), Error::Invalid("a filesystem cannot shrink"));
         if let Some(bytes) = disk_bytes {
             let old = self.disk().ok_or(Error::Invalid("it has no disk behind it"))?;
@@ -151,7 +156,8 @@ impl Superblock {
 
     /// Whether it is `other`, or that at a larger size.
     pub fn has_grown_from(&self, other: &Self) -> bool {
-        other.grown(self.bytes(), self.disk().map(DiskGeometry::bytes)).as_ref() == Ok(self)
+        self == other
+            || other.grown(self.bytes(), self.disk().map(DiskGeometry::bytes)).as_ref() == Ok(self)
     }
 
     /// Fails unless this code may change the filesystem on `medium`.

@@ -139,6 +139,37 @@ impl Superblock {
         Ok(superblock)
     }
 
+    /// Reads the superblock, or if that is damaged, the spare. Also returns which it is.
+    pub fn find(medium: &impl Medium, crc32c: Crc32c) -> Result<(Self, BlockNo)> {
+        let load = |block| Self::load(medium, block, crc32c).map(|superblock| (superblock, block));
+        match load(Self::PRIMARY) {
+            // A later version changes the spare first, so beside an intact one, another version is damage.
+            Err(
+                error @ (Error::Corrupt(_)
+                | Error::Refused(Refusal::NotGrainfs | Refusal::Version(_))),
+            ) => load(Self::SPARE).map_err(|_| error),
+            loaded => loaded,
+        }
+    }
+
+    /// Clears the blocks of both copies on `medium`, which must be large enough for the filesystem.
+    pub fn erase(&self, medium: &impl Medium) -> Result {
+        self.check_fit(medium.size())?;
+        for block in [Self::PRIMARY, Self::SPARE] {
+            (0..BLOCK)
+                .step_by(256)
+                .try_for_each(|at| medium.write(block.address() + at, &[0; 256]))?;
+        }
+        medium.fence()
+    }
+
+    /// Writes both copies, durably.
+    pub fn publish(&self, medium: &impl Medium, crc32c: Crc32c) -> Result {
+        [Self::SPARE, Self::PRIMARY]
+            .into_iter()
+            .try_for_each(|block| self.save(medium, block, crc32c).and_then(|()| medium.fence()))
+    }
+
     /// Stores and flushes the copy in block `at`.
     pub fn save(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
         medium.write(at.address(), self.encode(crc32c).as_bytes())

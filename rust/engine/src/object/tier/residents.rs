@@ -253,7 +253,7 @@ impl<P: Platform> Residents<P> {
     }
 
     /// Notes that a file which goes out at `urgency` lacks its entry.
-    pub(super) fn mark_incomplete(&self, urgency: Urgency) {
+    fn mark_incomplete(&self, urgency: Urgency) {
         self.incomplete.iter().skip(urgency as usize).for_each(|flag| flag.store(true, Relaxed));
     }
 

@@ -34,7 +34,9 @@ pub enum Priority {
     /// None of it, but the staging blocks: contents that give up as much room on the data device. The
     /// mover can then make those blocks free again, even if both devices were full.
     Recall,
-    /// Half: tree nodes, so that contents which found room can also be recorded.
+    /// Half, and no staging block: the nodes of directories and of extended attributes.
+    Names,
+    /// Half: other tree nodes, so that contents which found room can also be recorded.
     Index,
     /// All: changes that give back more than they take.
     Freeing,
@@ -148,6 +150,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         let floor = match priority {
             Priority::Contents => reserve.wrapping_add(superblock.staging_blocks()),
             Priority::Recall => reserve,
+            Priority::Names => (reserve / 2).wrapping_add(superblock.staging_blocks()),
             Priority::Index => reserve / 2,
             Priority::Freeing => 0,
         };

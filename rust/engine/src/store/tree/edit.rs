@@ -168,6 +168,7 @@ struct Editor<'e, 'a, S, P: Platform> {
 
 impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     const CHILD: usize = Child::len::<S>();
+    const PRIORITY: Priority = if S::HOLDS_NAMES { Priority::Names } else { Priority::Index };
 
     #[inline(always)]
     fn edit<T>(
@@ -225,7 +226,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
                 size = node.size() + Self::CHILD;
                 continue;
             }
-            let outcome = self.save(node, spare, step.grain)?;
+            let outcome = self.save(node, spare, step.grain, node.size() > size)?;
             if matches!(outcome, Outcome::Moved(grain) if grain == step.grain) {
                 return Ok(Some(level));
             }
@@ -264,20 +265,24 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         }
     }
 
-    /// Saves `node`, which was in `grain`.
+    /// Saves `node`, which was in `grain`. It is split only if it has `grown`, so no removal needs space.
     fn save(
         &mut self,
         node: &mut Node,
         [Finger { node: right, .. }, _]: &mut [Finger; 2],
         grain: Grain,
+        grown: bool,
     ) -> Result<Outcome> {
         if node.items().is_empty() {
             self.transaction.free(self.account, grain)?;
             return Ok(Outcome::Removed);
         }
-        let right =
-            if node.size() > Self::limit(node) { self.split(node, right, grain)? } else { None };
-        let grain = match self.room_for(node.size(), grain, Priority::Index)? {
+        let right = if grown && node.size() > Self::limit(node) {
+            self.split(node, right, grain)?
+        } else {
+            None
+        };
+        let grain = match self.room_for(node.size(), grain, Self::PRIORITY)? {
             Some(room) => self.relocate(node, grain, room)?,
             None => self.rewrite(node, grain)?,
         };
@@ -306,7 +311,9 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             self.transaction.free(self.account, spare)?;
             grain = kept;
         }
-        if self.transaction.wide && !grain.is_mirrored() {
+        if let Some(mirror) = grain.mirror() {
+            self.transaction.device().check_copy(self.account.owner, mirror.second, grain.bytes());
+        } else if self.transaction.wide {
             self.transaction.stage_whole(grain)?;
         }
         node.save::<S>(self.transaction, grain, self.account.owner).map(|()| grain)
@@ -319,7 +326,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
 
     /// Saves `node` in a new grain.
     fn place(&mut self, node: &mut Node) -> Result<Grain> {
-        let room = self.reserve(node.size(), Priority::Index)?;
+        let room = self.reserve(node.size(), Self::PRIORITY)?;
         self.fill(node, room)
     }
 
@@ -357,7 +364,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let Some((at, key)) = found else { return Ok(None) };
         right.assign(level, node.items().split_at(at).1)?;
         let grain = match self.place(right) {
-            // Splitting can wait while the node fits where it is, so no removal needs space.
+            // Splitting can wait while the node fits where it is.
             Err(Error::NoSpace) if node.size() as u64 <= grain.bytes() => return Ok(None),
             placed => placed?,
         };

@@ -28,7 +28,7 @@ fn last_until(view: &impl View, geometry: ChipGeometry, address: u64) -> Result<
 
 impl<P: Platform> LogStore<'_, P> {
     /// The summary in which all of `part` is live, if there is one.
-    pub(super) fn summary_with(&self, part: Logged) -> Result<Option<Summary>> {
+    fn summary_with(&self, part: Logged) -> Result<Option<Summary>> {
         let _table = self.data.ledger.lock();
         let found = last_until(self.store.device(), self.geometry, part.address)?;
         Ok(found.filter(|summary| summary.has_live(part)))

@@ -2,10 +2,16 @@
 
 //! What the engine needs from its surroundings.
 
-use crate::format::{ChipShape, Compression};
+mod data_device;
+mod transfer;
+
+pub use data_device::{Access, Chip, DataDevice, Disk, Health};
+pub use transfer::{Sink, Source};
+
+use crate::format::Compression;
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
-use core::ops::{DerefMut, Range};
+use core::ops::DerefMut;
 
 /// Persistent memory, addressed in bytes.
 ///
@@ -60,82 +66,6 @@ pub trait Medium: Send + Sync {
     }
 }
 
-/// A device behind the persistent memory.
-pub trait DataDevice: Send + Sync {
-    /// The size in bytes.
-    fn size(&self) -> u64;
-
-    /// Whether writes are allowed.
-    fn is_writable(&self) -> bool;
-
-    /// What it is, and the way to use it.
-    fn access(&self) -> Access<'_>;
-}
-
-/// The kinds of [`DataDevice`].
-#[derive(Clone, Copy)]
-pub enum Access<'a> {
-    /// A block device.
-    Disk(&'a dyn Disk),
-    /// Raw NAND flash.
-    Chip(&'a dyn Chip),
-}
-
-/// A block device. Addresses and lengths are whole blocks of 4 KiB.
-///
-/// The engine assumes only this: after a power cut, whatever was written before the last flush is
-/// there, and nothing has changed outside the blocks that were written after it.
-pub trait Disk {
-    /// Fills `buffer` from `address`.
-    fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
-
-    /// Writes `bytes` at `address`.
-    fn write(&self, address: u64, bytes: &[u8]) -> Result;
-
-    /// Waits until all that was written is durable.
-    #[track_caller]
-    fn flush(&self) -> Result;
-
-    /// Tells the device that the bytes of `range` are of no more use.
-    fn discard(&self, range: Range<u64>) -> Result;
-}
-
-/// Raw NAND flash. An address is that of a page, or of an erase block, and a transfer is one page.
-///
-/// The engine assumes only this: a program is durable when it returns, and a power cut or a failure harms
-/// no more than the page that is being programmed, or the block that is being erased. It programs the
-/// pages of a block in order, and each once for an erase.
-pub trait Chip {
-    /// Its sizes.
-    fn shape(&self) -> ChipShape;
-
-    /// Fills `page` from `address`. It is failing if many of its bits had to be corrected, and an error
-    /// if too many. Then `page` may hold what was read.
-    fn read(&self, address: u64, page: &mut [u8]) -> Result<Health>;
-
-    /// Programs `page` at `address`. It is failing if the chip could not. An error is not the block's fault.
-    fn program(&self, address: u64, page: &[u8]) -> Result<Health>;
-
-    /// Erases the block at `address`, likewise.
-    fn erase(&self, address: u64) -> Result<Health>;
-
-    /// Whether the block at `address` is marked as bad.
-    fn is_bad(&self, address: u64) -> Result<bool>;
-
-    /// Marks it so. That can erase it.
-    fn mark_bad(&self, address: u64) -> Result;
-}
-
-/// What an operation of a [`Chip`] has shown of its page or its block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Health {
-    /// Nothing is wrong.
-    Sound,
-    /// See the operation.
-    Failing,
-}
-
 /// [`Medium::fetch`], as safe code can do it.
 pub(crate) fn fetch_by_reading<const N: usize>(
     len: usize,
@@ -144,72 +74,6 @@ pub(crate) fn fetch_by_reading<const N: usize>(
 ) -> Result<&mut [u8]> {
     let buffer = room.write([0; N]).split_at_mut(len.min(N)).0;
     read(buffer).map(|()| buffer)
-}
-
-/// The bytes of a write.
-pub trait Source<M> {
-    /// Stores and flushes its bytes of `range` at `address`, and returns how many it could. A range
-    /// can be asked for again.
-    ///
-    /// It runs under an inode's lock, so it must stop short rather than wait for a page fault.
-    fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize>;
-
-    /// All its bytes, if they are in memory.
-    fn bytes(&self) -> Option<&[u8]> {
-        None
-    }
-}
-
-/// Where the bytes of a read go. Like a [`Source`], it stops short rather than wait.
-pub trait Sink<M> {
-    /// Takes `len` bytes from `address`, and returns how many it took.
-    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize>;
-
-    /// Takes `bytes`, and returns how many it took.
-    fn take(&mut self, bytes: &[u8]) -> usize;
-
-    /// Takes `len` zeros, and returns how many it took.
-    fn zeros(&mut self, len: usize) -> usize;
-}
-
-impl<M: Medium> Source<M> for &[u8] {
-    #[track_caller]
-    fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize> {
-        let bytes = self.get(range.start..range.end.min(self.len())).unwrap_or_default();
-        medium.write(address, bytes).map(|()| bytes.len())
-    }
-
-    fn bytes(&self) -> Option<&[u8]> {
-        Some(self)
-    }
-}
-
-#[allow(clippy::mut_mut, reason = "it shortens the caller's slice")]
-fn take_front<'a>(buffer: &mut &'a mut [u8], len: usize) -> &'a mut [u8] {
-    let whole = core::mem::take(buffer);
-    let (front, rest) = whole.split_at_mut(len.min(whole.len()));
-    *buffer = rest;
-    front
-}
-
-impl<M: Medium> Sink<M> for &mut [u8] {
-    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
-        let front = take_front(self, len);
-        medium.read(address, front)?;
-        Ok(front.len())
-    }
-
-    fn take(&mut self, bytes: &[u8]) -> usize {
-        let front = take_front(self, bytes.len());
-        front.copy_from_slice(bytes.split_at(front.len()).0);
-        front.len()
-    }
-
-    fn zeros(&mut self, len: usize) -> usize {
-        let front = take_front(self, len);
-        front.fill(0);
-        front.len()
-    }
 }
 
 /// The compressors, with the memory that they work in. They take that when they first need it.

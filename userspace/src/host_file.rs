@@ -1,13 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The extended attributes of the host's files, which are named relative to an open directory.
+//! The host's files and their extended attributes. They are named relative to an open directory.
 
 use grainfs_engine::format::MAX_XATTR_VALUE;
-use rustix::fd::{AsRawFd, OwnedFd};
-use rustix::fs::{FileType, Mode, OFlags, XattrFlags};
+use rustix::fd::{AsFd, AsRawFd, OwnedFd};
+use rustix::fs::{FileType, Mode, OFlags, Stat, XattrFlags};
 use rustix::io::{Errno, Result};
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
+
+/// A file's device and inode number on the host.
+pub type Identity = (u64, u64);
+
+/// The identity that `stat` shows.
+pub fn identity(stat: &Stat) -> Identity {
+    (stat.st_dev, stat.st_ino)
+}
+
+/// Opens the directory `name` in `parent`, and refuses a symlink.
+pub(crate) fn open_directory(parent: impl AsFd, name: impl rustix::path::Arg) -> Result<OwnedFd> {
+    rustix::fs::openat(
+        parent,
+        name,
+        OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC,
+        Mode::empty(),
+    )
+}
 
 /// A file of the host, which is not followed if it is a symlink.
 pub enum HostFile {

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the bytes of a write come from, and where those of a read go.
+
+use super::Medium;
+use crate::Result;
+use core::ops::Range;
+
+/// The bytes of a write.
+pub trait Source<M> {
+    /// Stores and flushes its bytes of `range` at `address`, and returns how many it could. A range
+    /// can be asked for again.
+    ///
+    /// It runs under an inode's lock, so it must stop short rather than wait for a page fault.
+    fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize>;
+
+    /// All its bytes, if they are in memory.
+    fn bytes(&self) -> Option<&[u8]> {
+        None
+    }
+}
+
+/// Where the bytes of a read go. Like a [`Source`], it stops short rather than wait.
+pub trait Sink<M> {
+    /// Takes `len` bytes from `address`, and returns how many it took.
+    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize>;
+
+    /// Takes `bytes`, and returns how many it took.
+    fn take(&mut self, bytes: &[u8]) -> usize;
+
+    /// Takes `len` zeros, and returns how many it took.
+    fn zeros(&mut self, len: usize) -> usize;
+}
+
+impl<M: Medium> Source<M> for &[u8] {
+    #[track_caller]
+    fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize> {
+        let bytes = self.get(range.start..range.end.min(self.len())).unwrap_or_default();
+        medium.write(address, bytes).map(|()| bytes.len())
+    }
+
+    fn bytes(&self) -> Option<&[u8]> {
+        Some(self)
+    }
+}
+
+#[allow(clippy::mut_mut, reason = "it shortens the caller's slice")]
+fn take_front<'a>(buffer: &mut &'a mut [u8], len: usize) -> &'a mut [u8] {
+    let whole = core::mem::take(buffer);
+    let (front, rest) = whole.split_at_mut(len.min(whole.len()));
+    *buffer = rest;
+    front
+}
+
+impl<M: Medium> Sink<M> for &mut [u8] {
+    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
+        let front = take_front(self, len);
+        medium.read(address, front)?;
+        Ok(front.len())
+    }
+
+    fn take(&mut self, bytes: &[u8]) -> usize {
+        let front = take_front(self, bytes.len());
+        front.copy_from_slice(bytes.split_at(front.len()).0);
+        front.len()
+    }
+
+    fn zeros(&mut self, len: usize) -> usize {
+        let front = take_front(self, len);
+        front.fill(0);
+        front.len()
+    }
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening the filesystem that a command line names.
+
+use crate::data_image::DataImage;
+use crate::host::crc32c;
+use crate::image::{Image, ImageFilesystem};
+use crate::text::shown;
+use anyhow::anyhow;
+use grainfs_engine::format::Superblock;
+use grainfs_engine::{Corruption, Error, Filesystem, Refusal, Structure};
+use std::path::{Path, PathBuf};
+
+/// The option that names a data device.
+#[derive(clap::Args, Default)]
+pub(super) struct DataOption {
+    /// Its data device, if it has one: a block device, a chip, or an image file of either
+    #[arg(long, value_name = "DEV")]
+    pub(super) datadev: Option<PathBuf>,
+}
+
+impl DataOption {
+    pub(super) fn open(&self, writing: bool) -> anyhow::Result<Option<DataImage>> {
+        self.datadev.as_deref().map(|path| DataImage::open(path, writing)).transpose()
+    }
+
+    /// Adds the name of the data device to an `error` that is about it.
+    pub(super) fn blame(&self, error: Error) -> anyhow::Error {
+        match (error, &self.datadev) {
+            (Error::Refused(Refusal::DataDevice(_)) | Error::DataIo, Some(path)) => {
+                anyhow::Error::from(error).context(shown(path))
+            }
+            _ => error.into(),
+        }
+    }
+}
+
+pub(super) fn open_for_reading(
+    image: Image,
+    data: Option<DataImage>,
+    superblock: Superblock,
+) -> Result<ImageFilesystem, Error> {
+    let data = data.map(|data| data.for_filesystem(&superblock));
+    Filesystem::open_with(image, data, superblock, false)
+}
+
+/// Opens the filesystem on `device` without ever writing to it. Its metadata needs no data device.
+pub(super) fn examine(device: &Path, data: &DataOption) -> anyhow::Result<ImageFilesystem> {
+    load(Image::for_reading(device)?, data.open(false)?, data)
+}
+
+/// Opens and recovers the filesystem on `image`. `disk` is the device that `data` names.
+pub(super) fn load(
+    image: Image,
+    disk: Option<DataImage>,
+    data: &DataOption,
+) -> anyhow::Result<ImageFilesystem> {
+    let opened = Superblock::load(&image, Superblock::PRIMARY, crc32c)
+        .and_then(|superblock| open_for_reading(image, disk, superblock));
+    opened.map_err(|error| match error {
+        Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
+            anyhow!("{error}; fsck.grainfs -y can restore it from the spare")
+        }
+        _ => data.blame(error),
+    })
+}

@@ -19,7 +19,8 @@ inlining := -Zcross-crate-inline-threshold=always
 # Kbuild adds no_std itself.
 RUSTFLAGS_rust/engine/src/lib.o := --crate-name engine --emit=metadata=$(obj)/libengine.rmeta \
 	-Aunused_attributes -Aclippy::duplicated_attributes $(inlining)
-RUSTFLAGS_rust/vfs/lib.o := --crate-name vfs --emit=metadata=$(obj)/libvfs.rmeta --extern ffi $(inlining)
+RUSTFLAGS_rust/vfs/lib.o := --crate-name vfs --emit=metadata=$(obj)/libvfs.rmeta --extern ffi $(inlining) \
+	--cfg=linux_$(VERSION)_$(PATCHLEVEL)
 RUSTFLAGS_rust/module/lib.o := --crate-name grainfs \
 	--extern engine=$(obj)/libengine.rmeta --extern vfs=$(obj)/libvfs.rmeta
 $(obj)/rust/module/lib.o: $(obj)/rust/engine/src/lib.o $(obj)/rust/vfs/lib.o

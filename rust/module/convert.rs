@@ -8,7 +8,7 @@ use crate::Inode;
 use engine::{
     Attributes, Compression, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Timestamp,
 };
-use kernel::prelude::*;
+use vfs::prelude::*;
 use vfs::{flags, InodeState, Time};
 
 /// The one place where an error of the engine becomes an errno.

@@ -11,8 +11,8 @@ use crate::Grainfs;
 use core::ops::Range;
 use engine::format::ChipShape;
 use engine::platform::{self, Access, DataDevice, Health};
-use kernel::prelude::*;
 use vfs::library::without_fs_reclaim;
+use vfs::prelude::*;
 use vfs::{BlockDevice, FileSystem, NandDevice, NewSuperBlock};
 
 pub(crate) struct Disk(BlockDevice);

@@ -10,7 +10,7 @@ use crate::{call, policy, transactions, Engine, File, Grainfs, Inode};
 use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use engine::{Attributes, FileOffset, InodeNo, Pace, Written};
-use kernel::prelude::*;
+use vfs::prelude::*;
 use vfs::{trace, Fallocate, UserSink, UserSource};
 
 /// From this many appends on without a closing, more are expected.

@@ -10,8 +10,8 @@ use crate::{call, files, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
 };
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use vfs::prelude::*;
 use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
 
 /// The inode `file`, which must have `generation` if that is given. Its attributes are read while it

@@ -15,9 +15,9 @@ use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSAC
 use engine::survey::{Piece, MAX_STEP_PIECES};
 use engine::DataSpace;
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
-use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
+use vfs::prelude::*;
 
 // Those that other filesystems have too.
 const LABEL_BYTES: usize = 256;

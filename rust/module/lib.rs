@@ -22,8 +22,8 @@ mod user;
 mod xattrs;
 
 use engine::Filesystem;
-use kernel::prelude::*;
 use kernel::str::CString;
+use vfs::prelude::*;
 
 module! {
     type: GrainModule,

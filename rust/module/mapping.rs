@@ -11,8 +11,8 @@ use engine::format::BLOCK;
 use engine::survey::{Cursor, GrainSize, Piece, Purpose};
 use engine::{FileKind, FileOffset, StretchKind};
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 use vfs::library::{cond_resched, fatal_signal_pending};
+use vfs::prelude::*;
 use vfs::{trace, Backing, Extent, ExtentKind};
 
 const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB");

@@ -13,9 +13,9 @@ use crate::platform::Pmem;
 use crate::{call, inodes, mover, Engine, Grainfs, Inode, SuperBlock};
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
 use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
-use kernel::prelude::*;
 use kernel::str::CString;
 use kernel::sync::aref::ARef;
+use vfs::prelude::*;
 use vfs::{BlockDevice, Description, MountContext, NewSuperBlock, Statistics};
 
 /// Logs why the filesystem, with the data device at `path`, cannot be opened.

@@ -11,8 +11,8 @@ use crate::convert::number;
 use crate::{call, Engine, Inode, SuperBlock};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use engine::{Counter, InodeNo};
-use kernel::prelude::*;
 use vfs::library::{cond_resched, fatal_signal_pending};
+use vfs::prelude::*;
 
 /// How many calls may try again because another has made room. They may have failed just before it did.
 const CREDITS: u32 = 64;

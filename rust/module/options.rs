@@ -8,8 +8,8 @@ use crate::errors::Reaction;
 use crate::Grainfs;
 use core::fmt::Arguments;
 use engine::MoverOptions;
-use kernel::prelude::*;
 use kernel::str::CString;
+use vfs::prelude::*;
 use vfs::MountContext;
 
 /// Those that were given. A remount keeps the others as they are.

@@ -8,9 +8,9 @@ use crate::user::{copy_list, copy_out, user_pointer};
 use crate::File;
 use engine::format::MAX_NAME;
 use engine::ioctl::{List, Parcel, MAX_PARCELS, MAX_PARCEL_BYTES};
-use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, fatal_signal_pending};
+use vfs::prelude::*;
 
 /// Gives each of `parcels`, which are those of `list`, the result of `action` for it and its name.
 fn for_each(

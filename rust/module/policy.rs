@@ -11,7 +11,7 @@ use crate::{call, Engine, File, Inode};
 use core::sync::atomic::Ordering::Relaxed;
 use engine::ioctl::PolicyInfo;
 use engine::{Attributes, Compression, Placement, Policy};
-use kernel::prelude::*;
+use vfs::prelude::*;
 use vfs::{flags, Lifetime};
 
 fn attributes(inode: &Inode) -> Result<Attributes> {

@@ -11,9 +11,9 @@ use crate::{errors, policy, File, Inode};
 use engine::format::CHUNK;
 use engine::ioctl::{EditRequest, List, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS};
 use engine::{Change, Edit, FileOffset};
-use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use vfs::library::fatal_signal_pending;
+use vfs::prelude::*;
 use vfs::{Permit, UserSource};
 
 /// Makes `edits` to `files`, which are locked and unmapped, and takes over their sizes and times.

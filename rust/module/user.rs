@@ -5,8 +5,8 @@
 #![forbid(unsafe_code)]
 
 use engine::ioctl::List;
-use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
+use vfs::prelude::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(crate) fn copy_in<T: FromBytes + IntoBytes>(from: UserPtr) -> Result<T> {

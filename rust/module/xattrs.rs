@@ -8,7 +8,7 @@ use crate::convert::{number, time, timestamp};
 use crate::{call, policy, Engine, Grainfs, Inode};
 use core::cell::Cell;
 use engine::{Changes, Policy, XattrChange, XattrName};
-use kernel::prelude::*;
+use vfs::prelude::*;
 
 impl vfs::XattrOperations for Grainfs {
     fn xattr(inode: &Inode, name: &[u8], buffer: Option<&mut [u8]>) -> Result<usize> {

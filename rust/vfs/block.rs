@@ -2,13 +2,13 @@
 
 //! A second block device of a filesystem, read and written past its page cache.
 
-use crate::bindings;
+use crate::prelude::*;
+use crate::{bindings, series};
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 
 const SECTOR_SHIFT: u32 = 9;
 /// The most bytes that a `bio` takes in separate pages.
@@ -18,8 +18,7 @@ const MOST_BYTES: usize = 256 * PAGE_SIZE;
 ///
 /// # Invariants
 ///
-/// `file` is what `fs_bdev_file_open_by_path` has given for `sb`. That has registered the pair, which
-/// keeps the memory of `sb` until the file is released.
+/// `file` is what [`series::open_device`] has given for `sb`.
 pub struct BlockDevice {
     file: NonNull<bindings::file>,
     sb: *mut bindings::super_block,
@@ -39,11 +38,8 @@ impl BlockDevice {
     ///
     /// `sb` must be a superblock that the current task is filling.
     pub(crate) unsafe fn open(sb: *mut bindings::super_block, path: &CStr) -> Result<Self> {
-        // SAFETY: the superblock is valid, and the path is a C string.
-        let file = from_err_ptr(unsafe {
-            let mode = bindings::helper_sb_open_mode(sb);
-            bindings::fs_bdev_file_open_by_path(path.as_char_ptr(), mode, sb.cast(), sb)
-        })?;
+        // SAFETY: the caller promises the superblock, and `kill` drops the filesystem's value before that goes.
+        let file = from_err_ptr(unsafe { series::open_device(path, sb) })?;
         // INVARIANT: it has just been opened.
         let this = Self { file: NonNull::new(file).ok_or(EINVAL)?, sb, gone: false.into() };
         // SAFETY: the device is open.
@@ -184,7 +180,7 @@ impl Drop for BlockDevice {
     fn drop(&mut self) {
         _ = self.drop_cache();
         // SAFETY: by the type invariant. The file is not used again.
-        unsafe { bindings::fs_bdev_file_release(self.file.as_ptr(), self.sb) };
+        unsafe { series::release_device(self.file.as_ptr(), self.sb) };
     }
 }
 

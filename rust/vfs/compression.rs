@@ -4,8 +4,8 @@
 
 use crate::bindings;
 use crate::library::without_fs_reclaim;
+use crate::prelude::*;
 use core::mem::MaybeUninit;
-use kernel::prelude::*;
 
 const ZSTD_LEVEL: c_int = 3;
 

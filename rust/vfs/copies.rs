@@ -10,11 +10,11 @@
 
 use crate::bindings;
 use crate::library::without_fs_reclaim;
+use crate::prelude::*;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use kernel::page::{Page, PAGE_SHIFT, PAGE_SIZE};
-use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNode};
 use kernel::sync::{new_mutex, Mutex};
 

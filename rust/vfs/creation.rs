@@ -2,11 +2,11 @@
 
 //! Making an inode, with the owner, ACLs and security labels that it is due.
 
+use crate::prelude::*;
 use crate::xattr::Acl;
 use crate::{bindings, status, FileSystem, Inode};
 use core::ptr::{self, NonNull};
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 /// A name, with its prefix, and a value.

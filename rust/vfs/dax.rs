@@ -6,12 +6,12 @@
 //! time. Bytes are only copied in and out, so a race gives wrong bytes and nothing worse.
 
 use crate::bindings;
+use crate::prelude::*;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::error::to_result;
 use kernel::page::PAGE_SHIFT;
-use kernel::prelude::*;
 use kernel::sync::rcu;
 
 const SECTOR: u64 = 512;

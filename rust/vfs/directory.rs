@@ -4,11 +4,11 @@
 
 use crate::creation::Draft;
 use crate::parcels::contents_for;
+use crate::prelude::*;
 use crate::{bindings, file, inode_operations, status, FileSystem, Inode, NewInode};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::error::from_result;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 /// What a rename does to the file that has the new name.
@@ -188,6 +188,7 @@ impl<T: FileSystem> Tables<T> {
         directory: *mut bindings::inode,
         dentry: *mut bindings::dentry,
         mode: u16,
+        #[cfg(linux_7_2)] _exclusive: bool,
     ) -> c_int {
         let mode = u32::from(mode) | bindings::S_IFREG;
         // SAFETY: these are the arguments of such a callback.

@@ -3,12 +3,12 @@
 //! Changing several open files at once, with the checks and the locks that single calls would have.
 
 use crate::layout::END;
+use crate::prelude::*;
 use crate::{bindings, File, FileSystem, Inode};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::error::to_result;
 use kernel::fs::LocalFile;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 /// A change that the current task may make to a file.

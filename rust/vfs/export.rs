@@ -2,10 +2,10 @@
 
 //! File handles, for NFS and `open_by_handle_at`. A handle is an inode's number and generation.
 
+use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode, SuperBlock};
 use core::marker::PhantomData;
 use core::ptr;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 /// The words of one inode in a handle.

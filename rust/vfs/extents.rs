@@ -2,10 +2,10 @@
 
 //! Telling users where a file's contents are: `FIEMAP` and `FIBMAP`.
 
+use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode};
 use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SHIFT;
-use kernel::prelude::*;
 
 /// A range of a file that is in one place.
 #[derive(Clone, Copy)]

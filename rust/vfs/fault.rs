@@ -6,6 +6,7 @@
 //! makes the filesystem give it a block. A fault holds the inode's invalidate lock, so whoever holds
 //! that exclusively sees no page being mapped.
 
+use crate::prelude::*;
 use crate::{bindings, status, FileSystem, Inode, SuperBlock};
 use bindings::{
     vm_fault_reason_VM_FAULT_FALLBACK as FALLBACK, vm_fault_reason_VM_FAULT_NOPAGE as NOPAGE,
@@ -16,7 +17,6 @@ use core::ptr;
 use core::sync::atomic::Ordering::SeqCst;
 use kernel::error::from_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
-use kernel::prelude::*;
 
 /// What stands behind a page of a file.
 pub enum Backing {

@@ -4,12 +4,12 @@
 
 use crate::fault::Faults;
 use crate::layout::END;
+use crate::prelude::*;
 use crate::user::transfer;
 use crate::{bindings, status, FileSystem, Inode, UserSink, UserSource};
 use core::marker::PhantomData;
 use core::ops::{Range, RangeInclusive};
 use kernel::error::{from_result, to_result};
-use kernel::prelude::*;
 use kernel::uaccess::UserPtr;
 
 /// The modes of `fallocate`.

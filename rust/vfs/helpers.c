@@ -25,6 +25,7 @@
 #include <linux/module.h>
 #include <linux/mtd/mtd.h>
 #include <linux/namei.h>
+#include <linux/pagemap.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/ratelimit.h>

@@ -2,6 +2,7 @@
 
 //! An inode in memory, from its allocation to its eviction.
 
+use crate::prelude::*;
 use crate::sync::RwSemaphore;
 use crate::{bindings, copies, directory, file, inode_operations, layout};
 use crate::{FileSystem, Registration, SuperBlock};
@@ -9,7 +10,6 @@ use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicBool;
-use kernel::prelude::*;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
 use kernel::types::Opaque;
 

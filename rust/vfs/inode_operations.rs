@@ -3,6 +3,7 @@
 //! The operations on an inode, and the callbacks for attributes and symlinks.
 
 use crate::layout::END;
+use crate::prelude::*;
 use crate::xattr::Xattrs;
 use crate::{bindings, extents, Extent, FileSystem, Inode, InodeState, Listing, NewInode};
 use crate::{RenameMode, SuperBlock, Time};
@@ -10,7 +11,6 @@ use core::marker::PhantomData;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::error::{from_result, to_result};
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 /// What a filesystem does for an inode. The VFS has checked the permissions, and holds the locks

@@ -2,6 +2,7 @@
 
 //! Keeping a file's mappings true while its contents and its blocks change.
 
+use crate::prelude::*;
 use crate::sync::RwSemaphore;
 use crate::{bindings, copies, status, FileSystem, Inode};
 use core::marker::PhantomData;
@@ -9,7 +10,6 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 use kernel::error::to_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
-use kernel::prelude::*;
 
 /// The DAX code forgets a huge page as a whole, so all of it must be written back and unmapped.
 const HUGE_PAGE: u64 = (PAGE_SIZE as u64) << (PAGE_SHIFT - 3);

@@ -4,6 +4,7 @@
 
 use crate::copies::{Copies, Shrinker};
 use crate::export::Export;
+use crate::prelude::*;
 use crate::super_block::{log_error, Mounted};
 use crate::sysfs::Counters;
 use crate::xattr::Xattrs;
@@ -14,7 +15,6 @@ use core::ops::RangeInclusive;
 use core::ptr;
 use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
@@ -331,7 +331,7 @@ pub(crate) unsafe extern "C" fn kill<T: FileSystem>(sb: *mut bindings::super_blo
         }
         if !(*sb).s_bdev.is_null() {
             _ = drop_device_cache(sb);
-            bindings::fs_bdev_file_release((*sb).s_bdev_file, sb);
+            crate::series::release_device((*sb).s_bdev_file, sb);
         }
     }
 }

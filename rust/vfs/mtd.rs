@@ -5,10 +5,10 @@
 //! That layer is looked up when a chip is opened, and not linked, so a kernel need not have it.
 
 use crate::bindings::{self, erase_info, mtd_info};
+use crate::prelude::*;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
-use kernel::prelude::*;
 
 /// A function of another module, which stays loaded for as long as this lives.
 ///

@@ -2,12 +2,12 @@
 
 //! Making and reading whole files of an open directory, with the checks that `open` would make.
 
+use crate::prelude::*;
 use crate::{bindings, File, FileSystem};
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::fs::LocalFile;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 /// # Safety

@@ -2,12 +2,12 @@
 
 //! Making a type of filesystem known to the kernel.
 
+use crate::prelude::*;
 use crate::sysfs::Folder;
 use crate::{bindings, inode, mount, FileSystem};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 /// It is frozen for a hibernation, because its background work would otherwise write after the snapshot.

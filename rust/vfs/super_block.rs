@@ -3,6 +3,7 @@
 //! A mounted filesystem, and the operations on it as a whole.
 
 use crate::copies::{Copies, Shrinker};
+use crate::prelude::*;
 use crate::sysfs::Counters;
 use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
 use crate::{BlockDevice, MappingOperations, MountContext, NewSuperBlock, XattrOperations};
@@ -12,7 +13,6 @@ use core::ptr;
 use core::sync::atomic::AtomicUsize;
 use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::Arc;
 use kernel::types::Opaque;

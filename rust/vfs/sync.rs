@@ -3,9 +3,9 @@
 //! The locks that the kernel crate lacks.
 
 use crate::bindings;
+use crate::prelude::*;
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
-use kernel::prelude::*;
 use kernel::sync::LockClassKey;
 use kernel::types::{NotThreadSafe, Opaque};
 

@@ -2,10 +2,10 @@
 
 //! Read-only numbers under `/sys/fs/<filesystem>/<device>/`.
 
+use crate::prelude::*;
 use crate::{bindings, FileSystem};
 use core::ptr::NonNull;
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 /// A directory of sysfs.
@@ -72,7 +72,12 @@ impl<T: FileSystem> Counters<T> {
         for (index, name) in T::counter_names().enumerate() {
             let mut raw: bindings::kobj_attribute = pin_init::zeroed();
             (raw.attr.name, raw.attr.mode) = (name.as_char_ptr(), 0o444);
-            raw.__bindgen_anon_1.show = Some(Self::show);
+            #[cfg(linux_7_2)]
+            let show = &mut raw.show;
+            #[cfg(not(linux_7_2))]
+            // SAFETY: the union is zeroed, which is `None` for each of its fields.
+            let show = unsafe { &mut raw.__bindgen_anon_1.show };
+            *show = Some(Self::show);
             // SAFETY: the attribute is valid, and ours.
             unsafe { bindings::helper_sysfs_attr_init(&mut raw.attr) };
             attributes.push(Attribute { raw: Opaque::new(raw), data, index }, GFP_KERNEL)?;

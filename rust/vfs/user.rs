@@ -7,10 +7,10 @@
 //! such lock held, and asks the filesystem for the rest.
 
 use crate::library::fatal_signal_pending;
+use crate::prelude::*;
 use crate::{bindings, DaxRegion};
 use core::ops::Range;
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 
 /// The most that the filesystem is asked for at once, so that a task can be killed in between.
 const CHUNK: u64 = 8 << 20;

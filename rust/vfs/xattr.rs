@@ -3,11 +3,11 @@
 //! Extended attributes, and the POSIX ACLs that are stored as two of them.
 
 use crate::library::require_admin;
+use crate::prelude::*;
 use crate::{bindings, status, FileSystem, Inode};
 use core::marker::PhantomData;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, from_result, to_result};
-use kernel::prelude::*;
 
 /// A change of one extended attribute. It also sets the change time.
 pub struct XattrChange<'a> {

@@ -51,6 +51,20 @@ impl<P: Platform> Objects<P> {
         }
     }
 
+    /// Likewise, for a caller that is deep in the stack, and loads the inode in another frame.
+    #[inline(always)]
+    pub(super) fn lock_when_settled(&self, number: InodeNo) -> Result<Exclusive<'_, P, 1>> {
+        loop {
+            let lock = self.locks.exclusive([number])?;
+            if !apart(|| self.load(number).map(|it| it.inode.trimming || it.inode.reshaping))? {
+                return Ok(lock);
+            }
+            self.settle_some(number)?;
+            drop(lock);
+            P::relax();
+        }
+    }
+
     /// It loads the inode again, so that its caller's can stay in registers.
     #[inline(never)]
     pub(super) fn settle_some(&self, number: InodeNo) -> Result {

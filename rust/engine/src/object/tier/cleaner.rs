@@ -36,7 +36,8 @@ impl<P: Platform> Objects<P> {
             }
             for placed in survivors.outgoing.placed() {
                 let origin = survivors.origins.get(placed.tag).ok_or(Error::OutOfRange)?;
-                match self.repoint(log, origin, placed, &survivors.buffer) {
+                let lock = self.lock_when_settled(origin.owner);
+                match lock.and_then(|_lock| self.repoint(log, origin, placed, &survivors.buffer)) {
                     Ok(()) | Err(Error::NotFound) => {}
                     // The segment is then stuck, and others are cleaned.
                     Err(error @ (Error::Corrupt(_) | Error::Io)) => *damage = Some(error),
@@ -48,7 +49,7 @@ impl<P: Platform> Objects<P> {
         log.finish_victim(victim).map(|()| true)
     }
 
-    /// Points the owner of `origin` to the copies in `placed`, whose bytes are in `buffer`.
+    /// Points the owner of `origin` to the copies in `placed`, whose bytes are in `buffer`. It is locked and settled.
     #[inline(never)]
     fn repoint(
         &self,
@@ -59,7 +60,7 @@ impl<P: Platform> Objects<P> {
     ) -> Result {
         let mut summary = placed.summary(self.volume(), buffer, origin.owner, origin.offset);
         self.store.device().counters().add([(Counter::BytesCleaned, placed.extent.bytes.into())]);
-        let ((_lock, mut object), mut done) = (self.lock_settled(origin.owner)?, 0);
+        let (mut object, mut done) = (self.load(origin.owner)?, 0);
         while done < placed.extent.count() {
             let (old, before) =
                 (origin.extent.part(placed.skip + done, 1), u64::from(done) * BLOCK);

@@ -114,16 +114,29 @@ impl<P: Platform> Objects<P> {
         bytes: &[u8],
         moved: &mut u64,
     ) -> Result<bool> {
-        let (_lock, mut object) = self.lock_settled(file)?;
-        if tier.mapped.contains(file) || object.map(self.store.device()).is_err() {
+        let _lock = self.lock_when_settled(file)?;
+        Ok(!tier.mapped.contains(file)
+            && self.swap_unchanged(file, (part, summary), bytes, moved)?)
+    }
+
+    #[inline(never)]
+    fn swap_unchanged(
+        &self,
+        file: InodeNo,
+        (part, summary): (Far, Option<&Summary>),
+        bytes: &[u8],
+        moved: &mut u64,
+    ) -> Result<bool> {
+        let object = &mut self.load(file)?;
+        if object.map(self.store.device()).is_err() {
             return Ok(false);
         }
         let (mut rest, mut is_whole) = (Some(part), true);
         while let Some(far) = rest {
             let expected = bytes.get(far.offset.since(part.offset) as usize..).unwrap_or_default();
-            let end = self.unchanged_until(&object, far, expected)?;
+            let end = self.unchanged_until(object, far, expected)?;
             if let Some(same) = far.cut(end).0 {
-                self.swap(&mut object, same, summary, moved)?;
+                self.swap(object, same, summary, moved)?;
             }
             is_whole &= end == far.end();
             rest = far.cut(end.plus(BLOCK)).1;

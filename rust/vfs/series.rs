@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What differs between the kernel series. Kbuild sets `linux_7_2` for that one, and only this crate sees it.
+
+use crate::bindings;
+use kernel::prelude::*;
+
+/// The kernel crate's prelude, with the error codes that it lacks in Linux 7.2.
+pub mod prelude {
+    pub use kernel::prelude::*;
+
+    #[cfg(linux_7_2)]
+    macro_rules! codes {
+        ($($name:ident),*) => {$(
+            #[allow(missing_docs)]
+            // SAFETY: an `Error` has one field, of this size, which holds a negated errno.
+            pub const $name: Error = unsafe { core::mem::transmute(-(crate::bindings::$name as i32)) };
+        )*};
+    }
+
+    #[cfg(linux_7_2)]
+    codes!(EBADMSG, ELOOP, ENAMETOOLONG, ENODATA, ENOTEMPTY, EOPNOTSUPP, ESTALE, EUCLEAN);
+}
+
+/// Opens the block device at `path` for `sb` alone, which then hears of its removal. Gives an error as a pointer.
+///
+/// # Safety
+///
+/// `sb` must be a superblock that the current task is filling, and must stay until [`release_device`].
+pub(crate) unsafe fn open_device(
+    path: &CStr,
+    sb: *mut bindings::super_block,
+) -> *mut bindings::file {
+    // SAFETY: the superblock is valid, and the path is a C string.
+    unsafe {
+        let (path, mode) = (path.as_char_ptr(), bindings::helper_sb_open_mode(sb));
+        #[cfg(linux_7_2)]
+        return bindings::bdev_file_open_by_path(
+            path,
+            mode,
+            sb.cast(),
+            &raw const bindings::fs_holder_ops,
+        );
+        #[cfg(not(linux_7_2))]
+        bindings::fs_bdev_file_open_by_path(path, mode, sb.cast(), sb)
+    }
+}
+
+/// # Safety
+///
+/// `file` must be a block device that was opened for `_sb`, and must not be used again.
+pub(crate) unsafe fn release_device(file: *mut bindings::file, _sb: *mut bindings::super_block) {
+    // SAFETY: the caller promises that.
+    unsafe {
+        #[cfg(linux_7_2)]
+        bindings::bdev_fput(file);
+        #[cfg(not(linux_7_2))]
+        bindings::fs_bdev_file_release(file, _sb);
+    }
+}

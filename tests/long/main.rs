@@ -300,7 +300,7 @@ fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files()
 #[test]
 fn a_batched_put_takes_at_most_two_thirds_of_the_instructions_of_single_calls() {
     let bench = Bench::default();
-    bench.host("cat \"$LINUX_SOURCE\"/kernel/*.c > text");
+    bench.host("cat \"$LINUX_SOURCE\"/{kernel,mm}/*.c > text");
     let script = format!("{FORMAT}; grainfs-workload policies /mnt /share/text; {CHECK}");
     let result = &values(&bench.guest("--pmem 64M --icount --timeout 3000", &script))[0];
     println!("{result:#}");

@@ -194,7 +194,9 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         for (path, _) in snapshot.0.iter().filter(|(_, (state, _))| has_parity(state)) {
             let Ok(file) = self.resolve(path) else { continue };
             let Scrub { damaged, healed, weak, .. } = self.scrub(file);
-            assert_eq!([damaged, healed, weak], [0; 3], "{path}");
+            // On a full device, it can still be waiting for its new policy.
+            let is_waiting = weak > 0 && self.fs.orphans().unwrap().contains(&file);
+            assert!(damaged == 0 && (healed + weak == 0 || is_waiting), "{path}: {healed}, {weak}");
         }
     }
 

@@ -49,7 +49,7 @@ fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>>
     })
 }
 
-fn update_directory(directory: &Inode, attributes: &Attributes) {
+pub(crate) fn update_directory(directory: &Inode, attributes: &Attributes) {
     let state = state(attributes);
     directory.set_contents(&state);
     directory.set_link_count(state.links);

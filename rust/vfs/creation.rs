@@ -74,13 +74,37 @@ impl<T: FileSystem> Draft<T> {
         name: *const bindings::qstr,
         mode: u16,
     ) -> Result<Self> {
-        let (mut default, mut access, mut xattrs) = (ptr::null_mut(), ptr::null_mut(), KVec::new());
+        let mut this = Self::blank(directory)?;
+        // SAFETY: the caller promises both.
+        unsafe { this.prepare(idmap, directory, name, mode) }.map(|()| this)
+    }
+
+    /// One that has yet to be prepared.
+    pub(crate) fn blank(directory: &Inode<T>) -> Result<Self> {
         // SAFETY: the new inode is ours. It has one link and no number, so dropping it deletes nothing.
-        // The ACLs are references for us, or null.
         unsafe {
-            let raw = NonNull::new(bindings::new_inode(directory.super_block().as_raw()))
-                .ok_or(ENOMEM)?;
-            let (inode, raw) = (ARef::<Inode<T>>::from_raw(raw.cast()), raw.as_ptr());
+            let raw = NonNull::new(bindings::new_inode(directory.super_block().as_raw()));
+            Ok(Self { inode: ARef::from_raw(raw.ok_or(ENOMEM)?.cast()), xattrs: KVec::new() })
+        }
+    }
+
+    /// Makes it what [`Self::new`] gives. It can have stood for another file of `directory` before.
+    ///
+    /// # Safety
+    ///
+    /// As for that.
+    pub(crate) unsafe fn prepare(
+        &mut self,
+        idmap: *mut bindings::mnt_idmap,
+        directory: &Inode<T>,
+        name: *const bindings::qstr,
+        mode: u16,
+    ) -> Result {
+        let (raw, xattrs) = (self.inode.as_raw(), &mut self.xattrs);
+        let (mut default, mut access) = (ptr::null_mut(), ptr::null_mut());
+        xattrs.clear();
+        // SAFETY: the inode is ours. The ACLs are references for us, or null.
+        unsafe {
             bindings::inode_init_owner(idmap, raw, directory.as_raw(), mode);
             to_result(bindings::posix_acl_create(
                 directory.as_raw(),
@@ -95,15 +119,14 @@ impl<T: FileSystem> Draft<T> {
                     xattrs.push((joined(&[name])?, acl.encode()?), GFP_KERNEL)?;
                 }
             }
-            let all = ptr::from_mut::<KVec<Xattr>>(&mut xattrs).cast();
+            let all = ptr::from_mut::<KVec<Xattr>>(xattrs).cast();
             to_result(bindings::helper_security_inode_init_security(
                 raw,
                 directory.as_raw(),
                 name,
                 Some(add_labels),
                 all,
-            ))?;
-            Ok(Self { inode, xattrs })
+            ))
         }
     }
 

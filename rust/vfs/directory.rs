@@ -3,7 +3,7 @@
 //! The callbacks of a directory.
 
 use crate::creation::Draft;
-use crate::parcels::contents_for;
+use crate::parcels::{order_for, Order};
 use crate::prelude::*;
 use crate::{bindings, file, inode_operations, status, FileSystem, Inode, NewInode};
 use core::marker::PhantomData;
@@ -191,8 +191,17 @@ impl<T: FileSystem> Tables<T> {
         #[cfg(linux_7_2)] _exclusive: bool,
     ) -> c_int {
         let mode = u32::from(mode) | bindings::S_IFREG;
+        // SAFETY: this is that callback.
+        let contents = match unsafe { order_for(dentry) } {
+            None => &[],
+            Some(Order::Make(contents)) => *contents,
+            Some(Order::Check(checked)) => {
+                checked.set(mode as u16);
+                return 0;
+            }
+        };
         // SAFETY: these are the arguments of such a callback.
-        status(unsafe { Self::make(idmap, directory, dentry, mode, 0, contents_for(dentry)) })
+        status(unsafe { Self::make(idmap, directory, dentry, mode, 0, contents) })
     }
 
     /// # Safety

@@ -172,6 +172,9 @@ void helper_fsnotify_written(struct dentry *dentry) { fsnotify_dentry(dentry, FS
 unsigned long helper_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
 struct file *helper_open_tmpfile(const struct file *dir) { return kernel_tmpfile_open(file_mnt_idmap(dir), &dir->f_path, S_IFREG | 0600, O_WRONLY | O_EXCL | O_LARGEFILE, current_cred()); }
 struct dentry *helper_start_creating(const struct file *dir, const char *name) { return start_creating_killable(file_mnt_idmap(dir), dir->f_path.dentry, &QSTR(name)); }
+bool helper_sb_has_watchers(struct super_block *sb) { return fsnotify_sb_has_watchers(sb); }
+struct dentry *helper_cached_dentry(const struct file *dir, const char *name) { return try_lookup_noperm(&QSTR(name), dir->f_path.dentry); }
+struct dentry *helper_unhashed_dentry(const struct file *dir, const char *name) { return d_alloc_name(dir->f_path.dentry, name); }
 void helper_end_creating(struct dentry *dentry) { end_creating(dentry); }
 int helper_security_path_mknod(const struct path *dir, struct dentry *dentry, umode_t mode) { return security_path_mknod(dir, dentry, mode, 0); }
 void **helper_dentry_data(struct dentry *dentry) { return &dentry->d_fsdata; }

@@ -47,7 +47,7 @@ pub use inode::{flags, Inode, InodeState, Lifetime, Time};
 pub use inode_operations::{Changes, Extra, InodeOperations};
 pub use mount::{Description, MountContext, NewSuperBlock};
 pub use mtd::NandDevice;
-pub use parcels::Filler;
+pub use parcels::{Filler, Parcel};
 pub use registration::Registration;
 pub use series::prelude;
 pub use super_block::{FileSystem, Statistics, SuperBlock};

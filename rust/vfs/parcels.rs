@@ -2,8 +2,10 @@
 
 //! Making and reading whole files of an open directory, with the checks that `open` would make.
 
+use crate::creation::Draft;
 use crate::prelude::*;
-use crate::{bindings, File, FileSystem};
+use crate::{bindings, File, FileSystem, NewInode};
+use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
@@ -33,20 +35,31 @@ fn require_regular(file: &LocalFile) -> Result {
 /// A directory in which the current task may write new files, for as long as its mount stays writable.
 pub struct Filler<'a, T>(&'a File<T>);
 
-/// What the file that is being made for `dentry` starts with.
+/// A file for [`Filler::put`].
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Parcel<'a> {
+    pub name: &'a CStr,
+    pub mode: u16,
+    pub contents: &'a [u8],
+}
+
+/// What a [`Filler`] wants of the `create` callback.
+pub(crate) enum Order<'a> {
+    /// Make the file with these contents.
+    Make(&'a [u8]),
+    /// Only note the mode that has passed the checks, and leave the dentry negative.
+    Check(&'a Cell<u16>),
+}
+
+/// The order for `dentry`, if a [`Filler`] has given one.
 ///
 /// # Safety
 ///
 /// `dentry` must be that of a `create` of a filesystem of this crate, for `'a`.
-pub(crate) unsafe fn contents_for<'a>(dentry: *mut bindings::dentry) -> &'a [u8] {
-    // SAFETY: only `Filler::put` sets the field, under the parent's lock, and it clears it again.
-    unsafe {
-        (*bindings::helper_dentry_data(dentry))
-            .cast::<&[u8]>()
-            .as_ref()
-            .copied()
-            .unwrap_or_default()
-    }
+pub(crate) unsafe fn order_for<'a>(dentry: *mut bindings::dentry) -> Option<&'a Order<'a>> {
+    // SAFETY: only `Filler::create` sets the field, under the parent's lock, and it clears it again.
+    unsafe { (*bindings::helper_dentry_data(dentry)).cast::<Order<'_>>().as_ref() }
 }
 
 impl<T: FileSystem> File<T> {
@@ -109,35 +122,111 @@ impl<T: FileSystem> File<T> {
 }
 
 impl<T: FileSystem> Filler<'_, T> {
-    /// Makes the regular file `name`, which must not exist, with `mode` and `contents`.
-    pub fn put(&self, name: &CStr, mode: u16, contents: &[u8]) -> Result {
+    /// Has the VFS check the making of `parcel` as `dentry`, and pass `order` on.
+    ///
+    /// # Safety
+    ///
+    /// `dentry` must be a child of the directory, and the caller must have locked that for a creation.
+    unsafe fn create(
+        &self,
+        dentry: *mut bindings::dentry,
+        parcel: Parcel<'_>,
+        order: Order<'_>,
+    ) -> Result {
         // A write would clear the set-id bits.
-        let kept = if contents.is_empty() { 0o7777 } else { 0o1777 };
-        let (directory, mode) = (self.0.as_raw(), mode & kept | bindings::S_IFREG as u16);
-        // SAFETY: the directory is valid and has write access, and the name is a C string. The parent is
-        // locked from the start of the creation to its end, and nothing else uses the dentry's data.
+        let kept = if parcel.contents.is_empty() { 0o7777 } else { 0o1777 };
+        let (directory, mode) = (self.0.as_raw(), parcel.mode & kept | bindings::S_IFREG as u16);
+        // SAFETY: the directory is valid and has write access. Under its lock, nothing else uses the data of a
+        // negative dentry.
         unsafe {
-            if contents.len() > bindings::helper_file_size_limit() {
-                return Err(EFBIG);
-            }
-            let dentry =
-                from_err_ptr(bindings::helper_start_creating(directory, name.as_char_ptr()))?;
+            (*dentry).d_inode.is_null().then_some(()).ok_or(EEXIST)?;
+            (parcel.contents.len() <= bindings::helper_file_size_limit())
+                .then_some(())
+                .ok_or(EFBIG)?;
+            let path = bindings::helper_file_path(directory);
+            to_result(bindings::helper_security_path_mknod(path, dentry, mode))?;
             let data = bindings::helper_dentry_data(dentry);
-            *data = ptr::from_ref(&contents).cast_mut().cast();
-            let made = (*dentry).d_inode.is_null().then_some(()).ok_or(EEXIST).and_then(|()| {
-                let (path, idmap) = (
-                    bindings::helper_file_path(directory),
-                    bindings::helper_file_mnt_idmap(directory),
-                );
-                to_result(bindings::helper_security_path_mknod(path, dentry, mode))?;
-                to_result(bindings::vfs_create(idmap, dentry, mode, ptr::null_mut()))
-            });
+            *data = ptr::from_ref(&order).cast_mut().cast();
+            let idmap = bindings::helper_file_mnt_idmap(directory);
+            let status = bindings::vfs_create(idmap, dentry, mode, ptr::null_mut());
             *data = ptr::null_mut();
+            to_result(status)
+        }
+    }
+
+    /// Makes `parcel` as a regular file. Its name must not exist.
+    pub fn put(&self, parcel: Parcel<'_>) -> Result {
+        // SAFETY: the directory is valid, and the name is a C string. The directory is locked from the start of
+        // the creation to its end.
+        unsafe {
+            let dentry =
+                bindings::helper_start_creating(self.0.as_raw(), parcel.name.as_char_ptr());
+            let dentry = from_err_ptr(dentry)?;
+            let made = self.create(dentry, parcel, Order::Make(parcel.contents));
             if made.is_ok() {
                 bindings::helper_fsnotify_written(dentry);
             }
             bindings::helper_end_creating(dentry);
             made
+        }
+    }
+
+    /// Checks each of `parcels` likewise, and lets `make` make them all, with the directory locked. None gets an
+    /// inode or a dentry in memory.
+    ///
+    /// An error says only that they must be put one by one. So must those that anyone may be watching for, those
+    /// that are due extended attributes, and names that are cached.
+    #[inline(never)]
+    pub fn put_together<'p>(
+        &self,
+        parcels: &[Parcel<'p>],
+        make: impl FnOnce(&[NewInode<'p>]) -> Result,
+    ) -> Result {
+        let directory = self.0.inode();
+        // SAFETY: the superblock is valid.
+        if unsafe { bindings::helper_sb_has_watchers(directory.super_block().as_raw()) } {
+            return Err(EBUSY);
+        }
+        let _lock = directory.lock().write(bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as _);
+        T::check(directory.super_block())?;
+        let mut draft = Draft::blank(directory)?;
+        let mut files = KVec::with_capacity(parcels.len(), GFP_KERNEL)?;
+        for &parcel in parcels {
+            // SAFETY: the directory is locked for a creation.
+            unsafe { self.check(parcel, &mut draft) }?;
+            let NewInode { mode, uid, gid, xattrs, .. } = draft.describe(0, b"");
+            xattrs.is_empty().then_some(()).ok_or(EOPNOTSUPP)?;
+            let contents = parcel.contents;
+            files
+                .push(NewInode { mode, uid, gid, device: 0, contents, xattrs: &[] }, GFP_KERNEL)?;
+        }
+        make(&files)
+    }
+
+    /// Makes the checks for `parcel`, but for whether its name exists, and prepares `draft` for it.
+    ///
+    /// # Safety
+    ///
+    /// The directory must be locked for a creation, which also keeps lookups from adding dentries.
+    unsafe fn check(&self, parcel: Parcel<'_>, draft: &mut Draft<T>) -> Result {
+        let (directory, name, mode) = (self.0.as_raw(), parcel.name.as_char_ptr(), Cell::new(0));
+        // SAFETY: the directory is valid, and the name is a C string, which the first call checks. Each dentry is
+        // a reference for us, and the second is a child that nothing else can find.
+        unsafe {
+            let cached = from_err_ptr(bindings::helper_cached_dentry(directory, name))?;
+            if !cached.is_null() {
+                bindings::dput(cached);
+                return Err(EEXIST);
+            }
+            let dentry = NonNull::new(bindings::helper_unhashed_dentry(directory, name));
+            let dentry = dentry.ok_or(ENOMEM)?.as_ptr();
+            let outcome = self.create(dentry, parcel, Order::Check(&mode)).and_then(|()| {
+                let name = &raw const (*dentry).__bindgen_anon_1.d_name;
+                let idmap = bindings::helper_file_mnt_idmap(directory);
+                draft.prepare(idmap, self.0.inode(), name, mode.get())
+            });
+            bindings::dput(dentry);
+            outcome
         }
     }
 }

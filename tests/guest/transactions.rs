@@ -5,6 +5,7 @@
 use crate::machine::{at, errno, python, sh, Mounted, SMALL};
 use grainfs::{get_files, put_files, NewFile, Transaction, MAX_EDITED_BYTES, MAX_PARCEL_BYTES};
 use grainfs_tests::mapping::Mapping;
+use rustix::fs::inotify;
 use rustix::io::Errno;
 use std::ffi::{CStr, CString};
 use std::fs::{self, File};
@@ -117,6 +118,41 @@ fn each_file_of_a_batch_has_its_own_outcome() {
     let errors = [c"large", c"inner", c"link", c"pipe", c"../etc/passwd"]
         .map(|name| get(name, 9).unwrap_err());
     assert_eq!(errors, [Errno::NOENT, Errno::ISDIR, Errno::LOOP, Errno::INVAL, Errno::INVAL]);
+}
+
+#[test]
+fn files_that_are_put_together_are_what_single_calls_would_have_made() {
+    let mounted = Mounted::new(SMALL);
+    sh("cd /mnt; mkdir plain acl watched; chgrp 7 plain; chmod g+s plain; setfacl -dm u:5:r acl; echo old > plain/20");
+    mounted.cycle();
+    sh("[ ! -e /mnt/plain/12 ]");
+    let names: Vec<_> = (0..40).map(|index| CString::new(index.to_string()).unwrap()).collect();
+    let files: Vec<_> = names
+        .iter()
+        .map(|name| NewFile { name, mode: 0o4666, contents: name.to_bytes() })
+        .collect();
+    let put = |directory: &str| {
+        let outcomes = put_files(File::open(at(directory)).unwrap(), &files);
+        outcomes
+            .into_iter()
+            .enumerate()
+            .filter_map(|(index, it)| Some((index, errno(it)?)))
+            .collect::<Vec<_>>()
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            rustix::thread::set_thread_uid(rustix::fs::Uid::from_raw(1000)).unwrap();
+            assert_eq!(put("acl").len(), 40);
+        });
+    });
+    assert_eq!((put("plain"), put("acl")), (vec![(20, Errno::EXIST)], vec![]));
+    let facts = "cd /mnt; stat -c '%a %g' plain/* | sort -u; cat plain/{0,12,20,39}; getfacl acl/* | grep -c user:5";
+    assert_eq!(sh(facts), "644 7\n012old\n3940\n");
+
+    let watcher = inotify::init(inotify::CreateFlags::NONBLOCK).unwrap();
+    inotify::add_watch(&watcher, "/mnt/watched", inotify::WatchFlags::CLOSE_WRITE).unwrap();
+    assert_eq!(put("watched"), []);
+    assert_eq!(rustix::io::read(&watcher, &mut [0; 4096]), Ok(40 * 32));
 }
 
 #[test]

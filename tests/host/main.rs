@@ -12,6 +12,7 @@ mod files;
 mod flash;
 mod flash_faults;
 mod golden;
+mod groups;
 mod growth;
 mod installation;
 mod mappings;

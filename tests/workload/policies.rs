@@ -47,7 +47,7 @@ fn costs(top: &Path, policy: &str, text: &[u8]) -> Result<Value> {
     let file = File::create_new(top.join(policy))?;
     grainfs::set_policy(&file, Policy::default().with(policy.as_bytes())?)?;
     let (blocks, mut read, mut rng) =
-        ((LARGE / 4096) as f64, vec![0; LARGE], fastrand::Rng::with_seed(1));
+        ((LARGE / 4096) as f64, vec![1; LARGE], fastrand::Rng::with_seed(1));
     let write = Clock::Busy.time(|| Ok(file.write_all_at(text, 0)?))? / blocks;
     let stream = Clock::Busy.time(|| Ok(file.read_exact_at(&mut read, 0)?))? / blocks;
     anyhow::ensure!(read == text, "wrong bytes");

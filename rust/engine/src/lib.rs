@@ -48,7 +48,7 @@ pub use format::{Compression, Placement, Policy, Protection};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use namespace::{
     Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
-    NewContent, NewFile, Recovered, Renamed, Space, XattrChange,
+    Member, NewContent, NewFile, Recovered, Renamed, Space, XattrChange, MAX_GROUP,
 };
 pub use object::{
     Backing, Change, Edit, MoverOptions, Pace, Stretch, StretchKind, Written, TINY_FILE,

@@ -23,6 +23,7 @@ mod read;
 mod reclaim;
 mod records;
 mod reshape;
+mod shelf;
 mod slot_cache;
 mod survey;
 mod symlink;

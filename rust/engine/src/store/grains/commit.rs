@@ -226,9 +226,9 @@ fn apply_to_run<P: Platform>(
         Intent::Claim { hold, owner } if hold.placement == Placement::Extension => {
             entry.extend(run, owner).map(|()| was_growing)
         }
-        Intent::Claim { hold, owner } => {
-            entry.add(run, owner).map(|()| hold.placement != Placement::Shared)
-        }
+        Intent::Claim { hold, owner } => entry
+            .add(run, owner)
+            .map(|()| !matches!(hold.placement, Placement::Shared | Placement::Part)),
         Intent::Free { owner, .. } => entry.remove(run, owner).map(|()| was_growing),
         Intent::Refresh(_) => Ok(was_growing),
     }?;

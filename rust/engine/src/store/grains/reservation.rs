@@ -16,6 +16,8 @@ use crate::Result;
 pub(super) enum Placement {
     /// It is one grain among others.
     Shared,
+    /// Likewise, and it is a part of another hold, which stands for it.
+    Part,
     /// It starts an empty block, whose rest is left for it to grow into.
     Growing,
     /// Likewise, in a block that the same transaction frees.
@@ -105,6 +107,16 @@ impl<'a, P: Platform> Reservation<'a, P> {
     /// The grain.
     pub fn grain(&self) -> Grain {
         self.hold.grain
+    }
+
+    /// Up to `count` sub-blocks of this run, after its first `skip`, to be claimed in its place. This one must be
+    /// kept until the commit, and is charged for twice meanwhile.
+    pub fn part(&self, skip: u32, count: u32) -> Option<Self> {
+        let Grain::Run(run) = self.hold.grain else { return None };
+        let count = count.min(run.count.saturating_sub(skip));
+        let (grain, placement) = (Grain::Run(run.at(skip, count.max(1))), Placement::Part);
+        (count > 0)
+            .then(|| Self::new(self.allocator, Hold { grain, placement, charge: 0, ..self.hold }))
     }
 
     /// Whether it becomes part of the run before it.

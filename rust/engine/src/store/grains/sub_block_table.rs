@@ -72,7 +72,7 @@ impl<'a, P: Platform> Grains<'a, P> {
     }
 
     /// Divides a block among the small grains, and reserves its first `count` sub-blocks.
-    pub(super) fn fresh_run(&self, count: u32) -> Result<Option<Reservation<'a, P>>> {
+    pub fn fresh_run(&self, count: u32) -> Result<Option<Reservation<'a, P>>> {
         self.search_free_blocks(&self.cursors()?.small, |group| {
             self.divide(group, None, count, Placement::Shared)
         })

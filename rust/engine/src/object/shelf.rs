@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Packing the tails of several new files side by side, with one search for room for many.
+
+use super::write::could_pack;
+use super::{Object, Objects, Transaction};
+use crate::format::{sub_blocks_for, FileOffset, Policy, BLOCK, PER_BLOCK, SUB_BLOCK};
+use crate::platform::{Platform, Vector};
+use crate::store::{Grains, Priority, Reservation};
+use crate::{Error, Result};
+
+/// Long runs that are dealt out to files. It must outlive the commit of their transaction.
+pub(crate) struct Shelf<'a, P: Platform> {
+    grains: Grains<'a, P>,
+    runs: P::Vector<Reservation<'a, P>>,
+    /// The sub-blocks of the last of those that have been dealt out.
+    dealt: u32,
+    /// Those that the files still need.
+    wanted: u32,
+}
+
+impl<P: Platform> Objects<P> {
+    /// A shelf for files with `policy`, unless they are in chunks or blocks are scarce.
+    pub(crate) fn shelf(&self, policy: Policy) -> Result<Option<Shelf<'_, P>>> {
+        let grains = self.store.grains(Priority::Contents);
+        if policy.wants_chunks() || !grains.has_headroom() {
+            return Ok(None);
+        }
+        Ok(Some(Shelf { grains, runs: Vector::with_capacity(4)?, dealt: 0, wanted: 0 }))
+    }
+}
+
+impl<'a, P: Platform> Shelf<'a, P> {
+    /// Whether it takes a file of `len` bytes, which must then be [`Self::put`]. Smaller ones would give a block
+    /// more runs than its entry has owners for, and the rest of those would need a sub-block of the shelf.
+    pub(crate) fn expect(&mut self, len: usize) -> bool {
+        let len = len as u64;
+        let takes = (3 * SUB_BLOCK + 1..BLOCK).contains(&len) && could_pack(FileOffset(len));
+        self.wanted += if takes { sub_blocks_for(len) } else { 0 };
+        takes
+    }
+
+    /// The next sub-blocks, at most `most`. Only its first run is searched for, and can be what the last shelf has
+    /// left of a block. The others fill new blocks, and leave no gaps.
+    fn deal(&mut self, most: u32) -> Result<Reservation<'a, P>> {
+        if self.runs.last().is_none_or(|run| run.grain().sub_blocks() == self.dealt) {
+            let wanted = self.wanted.max(most);
+            let run = match self.runs.is_empty() {
+                true => self.grains.ready_run(1, wanted.min(PER_BLOCK - 1)),
+                false => self.grains.fresh_run(wanted.min(PER_BLOCK)),
+            }?;
+            self.runs.push(run.ok_or(Error::NoSpace)?)?;
+            self.dealt = 0;
+        }
+        let part = self.runs.last().and_then(|run| run.part(self.dealt, most));
+        let part = part.ok_or(Error::NoSpace)?;
+        self.dealt += part.grain().sub_blocks();
+        self.wanted = self.wanted.saturating_sub(part.grain().sub_blocks());
+        Ok(part)
+    }
+
+    /// Gives the empty file `object` its `contents`, in one run or two.
+    pub(crate) fn put(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        object: &mut Object,
+        contents: &[u8],
+    ) -> Result {
+        let (device, mut done) = (transaction.device(), 0);
+        while let Some(rest @ [_, ..]) = contents.get(done..) {
+            let count = sub_blocks_for(rest.len() as u64);
+            let part = self.deal(count)?;
+            let (offset, len) = (FileOffset(done as u64), part.grain().bytes() as usize);
+            device.fill(part.grain(), rest.get(..len).unwrap_or(rest))?;
+            object.edit_map(transaction, |map| map.map(offset, part, false))?;
+            done += len;
+        }
+        Ok(())
+    }
+}

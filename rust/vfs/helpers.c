@@ -4,6 +4,7 @@
  * bindgen reads this file too, so its includes decide what bindings.rs can name.
  */
 
+#include <linux/audit.h>
 #include <linux/badblocks.h>
 #include <linux/blkdev.h>
 #include <linux/compat.h>
@@ -172,7 +173,7 @@ void helper_fsnotify_written(struct dentry *dentry) { fsnotify_dentry(dentry, FS
 unsigned long helper_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
 struct file *helper_open_tmpfile(const struct file *dir) { return kernel_tmpfile_open(file_mnt_idmap(dir), &dir->f_path, S_IFREG | 0600, O_WRONLY | O_EXCL | O_LARGEFILE, current_cred()); }
 struct dentry *helper_start_creating(const struct file *dir, const char *name) { return start_creating_killable(file_mnt_idmap(dir), dir->f_path.dentry, &QSTR(name)); }
-bool helper_sb_has_watchers(struct super_block *sb) { return fsnotify_sb_has_watchers(sb); }
+bool helper_is_observed(struct super_block *sb) { return fsnotify_sb_has_watchers(sb) || !audit_dummy_context(); }
 struct dentry *helper_cached_dentry(const struct file *dir, const char *name) { return try_lookup_noperm(&QSTR(name), dir->f_path.dentry); }
 struct dentry *helper_unhashed_dentry(const struct file *dir, const char *name) { return d_alloc_name(dir->f_path.dentry, name); }
 void helper_end_creating(struct dentry *dentry) { end_creating(dentry); }

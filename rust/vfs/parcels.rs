@@ -174,7 +174,7 @@ impl<T: FileSystem> Filler<'_, T> {
     /// Checks each of `parcels` likewise, and lets `make` make them all, with the directory locked. None gets an
     /// inode or a dentry in memory.
     ///
-    /// An error says only that they must be put one by one. So must those that anyone may be watching for, those
+    /// An error says only that they must be put one by one. So must those that anyone may be watching for or auditing, those
     /// that are due extended attributes, and names that are cached.
     #[inline(never)]
     pub fn put_together<'p>(
@@ -183,11 +183,14 @@ impl<T: FileSystem> Filler<'_, T> {
         make: impl FnOnce(&[NewInode<'p>]) -> Result,
     ) -> Result {
         let directory = self.0.inode();
-        // SAFETY: the superblock is valid.
-        if unsafe { bindings::helper_sb_has_watchers(directory.super_block().as_raw()) } {
-            return Err(EBUSY);
-        }
+        let check_unobserved = || {
+            // SAFETY: the superblock is valid.
+            let is_observed =
+                unsafe { bindings::helper_is_observed(directory.super_block().as_raw()) };
+            (!is_observed).then_some(()).ok_or(EBUSY)
+        };
         let _lock = directory.lock().write(bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as _);
+        check_unobserved()?;
         T::check(directory.super_block())?;
         let mut draft = Draft::blank(directory)?;
         let mut files = KVec::with_capacity(parcels.len(), GFP_KERNEL)?;
@@ -200,7 +203,7 @@ impl<T: FileSystem> Filler<'_, T> {
             files
                 .push(NewInode { mode, uid, gid, device: 0, contents, xattrs: &[] }, GFP_KERNEL)?;
         }
-        make(&files)
+        check_unobserved().and_then(|()| make(&files))
     }
 
     /// Makes the checks for `parcel`, but for whether its name exists, and prepares `draft` for it.

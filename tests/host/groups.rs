@@ -64,3 +64,15 @@ fn groups_fill_a_device_as_well_as_single_files() {
     });
     assert!(single > 7000 && grouped >= single / 100 * 98, "{grouped} and {single}");
 }
+
+#[test]
+fn a_group_fits_in_beside_any_number_of_tiny_files() {
+    for tiny in 0..14 {
+        let engine = Engine::new(4 * MIB);
+        (0..tiny).for_each(|number| group(&engine, number..number + 1, |_| 1).unwrap());
+        group(&engine, 100..100 + MAX_GROUP, |_| 512).unwrap();
+        let free = engine.fs.store().free_blocks();
+        engine.assert_clean();
+        assert_eq!(Engine::mount(engine.medium).fs.store().free_blocks(), free);
+    }
+}

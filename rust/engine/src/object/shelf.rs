@@ -4,10 +4,13 @@
 
 use super::write::could_pack;
 use super::{Object, Objects, Transaction};
-use crate::format::{sub_blocks_for, FileOffset, Policy, BLOCK, PER_BLOCK, SUB_BLOCK};
+use crate::format::{sub_blocks_for, FileOffset, Policy, BLOCK, PER_BLOCK};
 use crate::platform::{Platform, Vector};
 use crate::store::{Grains, Priority, Reservation};
 use crate::{Error, Result};
+
+/// The sub-blocks of its smallest file. With fewer, a block could get more runs than its entry has owners for.
+const LEAST: u32 = 4;
 
 /// Long runs that are dealt out to files. It must outlive the commit of their transaction.
 pub(crate) struct Shelf<'a, P: Platform> {
@@ -31,11 +34,10 @@ impl<P: Platform> Objects<P> {
 }
 
 impl<'a, P: Platform> Shelf<'a, P> {
-    /// Whether it takes a file of `len` bytes, which must then be [`Self::put`]. Smaller ones would give a block
-    /// more runs than its entry has owners for, and the rest of those would need a sub-block of the shelf.
+    /// Whether it takes a file of `len` bytes, which must then be [`Self::put`].
     pub(crate) fn expect(&mut self, len: usize) -> bool {
         let len = len as u64;
-        let takes = (3 * SUB_BLOCK + 1..BLOCK).contains(&len) && could_pack(FileOffset(len));
+        let takes = len < BLOCK && sub_blocks_for(len) >= LEAST && could_pack(FileOffset(len));
         self.wanted += if takes { sub_blocks_for(len) } else { 0 };
         takes
     }
@@ -46,17 +48,28 @@ impl<'a, P: Platform> Shelf<'a, P> {
         if self.runs.last().is_none_or(|run| run.grain().sub_blocks() == self.dealt) {
             let wanted = self.wanted.max(most);
             let run = match self.runs.is_empty() {
-                true => self.grains.ready_run(1, wanted.min(PER_BLOCK - 1)),
+                true => self.first_run(most, wanted),
                 false => self.grains.fresh_run(wanted.min(PER_BLOCK)),
             }?;
             self.runs.push(run.ok_or(Error::NoSpace)?)?;
             self.dealt = 0;
         }
-        let part = self.runs.last().and_then(|run| run.part(self.dealt, most));
+        let part = self.runs.last_mut().and_then(|run| run.part(self.dealt, most));
         let part = part.ok_or(Error::NoSpace)?;
         self.dealt += part.grain().sub_blocks();
         self.wanted = self.wanted.saturating_sub(part.grain().sub_blocks());
         Ok(part)
+    }
+
+    /// A run for `all` files, or if its block has too many runs for that, only for the `first`.
+    fn first_run(&self, first: u32, all: u32) -> Result<Option<Reservation<'a, P>>> {
+        let Some(run) = self.grains.ready_run(1, all.min(PER_BLOCK - 1))? else { return Ok(None) };
+        let count = run.grain().sub_blocks();
+        if count <= first || self.grains.can_divide(&run, count.div_ceil(LEAST) as usize)? {
+            return Ok(Some(run));
+        }
+        drop(run);
+        self.grains.ready_run(1, first)
     }
 
     /// Gives the empty file `object` its `contents`, in one run or two.

@@ -101,6 +101,14 @@ impl<'a, P: Platform> Grains<'a, P> {
         Ok(self.entry_of(victim.sample)?.and_then(|(_, entry)| entry.runs().next()))
     }
 
+    /// Whether `room` can be claimed as so many `parts`, with no sub-block needed for their owners.
+    pub fn can_divide(&self, room: &Reservation<'_, P>, parts: usize) -> Result<bool> {
+        let Grain::Run(run) = room.grain() else { return Ok(false) };
+        let _holds = self.allocator.lock(run.first.block().group())?;
+        let runs = self.entry_of(run)?.map_or(0, |(_, entry)| entry.runs().count());
+        Ok(!DividedBlock::spills(runs + parts))
+    }
+
     /// Reserves a gap in the block of `run`, if that is still divided.
     fn beside(&self, run: Run, wanted: Wanted) -> Result<Option<Reservation<'a, P>>> {
         let mut holds = self.allocator.lock(run.first.block().group())?;

@@ -62,7 +62,8 @@ impl<P: Platform> Holds<P> {
     }
 
     pub(super) fn remove(&mut self, hold: &Hold) {
-        if let Some(index) = self.0.iter().position(|other| other == hold) {
+        let is_it = |other: &Hold| (other.grain, other.placement) == (hold.grain, hold.placement);
+        if let Some(index) = self.0.iter().position(is_it) {
             let last = self.0.len() - 1;
             self.0.swap(index, last);
             self.0.truncate(last);
@@ -110,13 +111,14 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     /// Up to `count` sub-blocks of this run, after its first `skip`, to be claimed in its place. This one must be
-    /// kept until the commit, and is charged for twice meanwhile.
-    pub fn part(&self, skip: u32, count: u32) -> Option<Self> {
+    /// kept until the commit. The first part takes over its charge.
+    pub fn part(&mut self, skip: u32, count: u32) -> Option<Self> {
         let Grain::Run(run) = self.hold.grain else { return None };
-        let count = count.min(run.count.saturating_sub(skip));
-        let (grain, placement) = (Grain::Run(run.at(skip, count.max(1))), Placement::Part);
-        (count > 0)
-            .then(|| Self::new(self.allocator, Hold { grain, placement, charge: 0, ..self.hold }))
+        let count = Some(count.min(run.count.saturating_sub(skip))).filter(|&count| count > 0)?;
+        let (grain, charge) =
+            (Grain::Run(run.at(skip, count)), core::mem::take(&mut self.hold.charge));
+        let hold = Hold { grain, placement: Placement::Part, charge, ..self.hold };
+        Some(Self::new(self.allocator, hold))
     }
 
     /// Whether it becomes part of the run before it.

@@ -189,7 +189,8 @@ impl<T: FileSystem> Filler<'_, T> {
                 unsafe { bindings::helper_is_observed(directory.super_block().as_raw()) };
             (!is_observed).then_some(()).ok_or(EBUSY)
         };
-        let _lock = directory.lock().write(bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as _);
+        let _lock =
+            directory.lock().write(bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as usize);
         check_unobserved()?;
         T::check(directory.super_block())?;
         let mut draft = Draft::blank(directory)?;

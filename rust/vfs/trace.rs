@@ -4,23 +4,28 @@
 
 use crate::{bindings, FileSystem, Inode, SuperBlock};
 
-/// Fires `$event` for the superblock `$sb`, if it is enabled. A pointer among the `$arguments` must be valid.
+/// Calls `$helper` for the superblock `$sb`, if `$tracepoint` is enabled. A pointer among the `$arguments` must
+/// be valid.
+macro_rules! call_if_enabled {
+    ($tracepoint:ident, $helper:ident, $sb:expr, $($arguments:expr),*) => {
+        #[cfg(CONFIG_TRACEPOINTS)]
+        // SAFETY: the key of a tracepoint is a static key that starts out false.
+        let is_enabled = unsafe {
+            kernel::jump_label::static_branch_unlikely!(bindings::$tracepoint, bindings::tracepoint, key)
+        };
+        #[cfg(not(CONFIG_TRACEPOINTS))]
+        let is_enabled = false;
+        if is_enabled {
+            // SAFETY: the superblock is valid, and a name is a slice with its length. Both are only read.
+            unsafe { bindings::$helper($sb.as_raw(), $($arguments),*) }
+        }
+    };
+}
+
 macro_rules! fire {
-    ($event:ident, $sb:expr, $($arguments:expr),*) => {
+    ($event:ident, $($arguments:expr),*) => {
         kernel::macros::paste! {
-            // SAFETY: the key of a tracepoint is a static key that starts out false.
-            #[cfg(CONFIG_TRACEPOINTS)]
-            let is_enabled = unsafe {
-                kernel::jump_label::static_branch_unlikely!(
-                    bindings::[<__tracepoint_grainfs_ $event>], bindings::tracepoint, key
-                )
-            };
-            #[cfg(not(CONFIG_TRACEPOINTS))]
-            let is_enabled = false;
-            if is_enabled {
-                // SAFETY: the superblock is valid, and a name is a slice with its length. Both are only read.
-                unsafe { bindings::[<helper_trace_ $event>]($sb.as_raw(), $($arguments),*) }
-            }
+            call_if_enabled!([<__tracepoint_grainfs_ $event>], [<helper_trace_ $event>], $($arguments),*);
         }
     };
 }

@@ -146,7 +146,7 @@ fn files_that_are_put_together_are_what_single_calls_would_have_made() {
         });
     });
     assert_eq!((put("plain"), put("acl")), (vec![(20, Errno::EXIST)], vec![]));
-    let facts = "cd /mnt; stat -c '%a %g' plain/* | sort -u; cat plain/{0,12,20,39}; getfacl acl/* | grep -c user:5";
+    let facts = "cd /mnt; stat -c '%a %g' plain/* | sort -u; cat plain/{0,12,20,39}; getfacl -n acl/* | grep -c user:5";
     assert_eq!(sh(facts), "644 7\n012old\n3940\n");
 
     let watcher = inotify::init(inotify::CreateFlags::NONBLOCK).unwrap();

@@ -5,5 +5,5 @@ set -euxo pipefail
 findmnt -t grainfs /
 grep clean /run/initramfs/fsck.log
 bash -lic 'uname -a > /root/written' </dev/null
-dpkg --verify bash coreutils systemd | { ! grep -v '^missing'; }
+[ -z "$(dpkg --verify bash coreutils systemd | sed '/^missing/d')" ]
 echo 'root:' passed

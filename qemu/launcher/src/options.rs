@@ -57,10 +57,15 @@ pub struct Options {
 impl Options {
     /// How long the VM may run.
     pub fn time_limit(&self) -> anyhow::Result<Option<Duration>> {
-        let factor = std::env::var("GRAINFS_TIME_FACTOR").map_or(Ok(1), |text| text.parse());
-        let factor: u32 = factor.context("GRAINFS_TIME_FACTOR is not a whole number")?;
-        Ok(self.timeout.map(|seconds| Duration::from_secs(seconds).saturating_mul(factor)))
+        self.timeout.map(scaled).transpose()
     }
+}
+
+/// A limit of `seconds`, for this kernel and this host.
+pub fn scaled(seconds: u64) -> anyhow::Result<Duration> {
+    let factor = std::env::var("GRAINFS_TIME_FACTOR").map_or(Ok(1), |text| text.parse());
+    let factor: u32 = factor.context("GRAINFS_TIME_FACTOR is not a whole number")?;
+    Ok(Duration::from_secs(seconds).saturating_mul(factor))
 }
 
 /// What holds the bytes of a device.

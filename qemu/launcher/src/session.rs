@@ -3,16 +3,20 @@
 //! One run: its temporary folder, the VM's process, and the command's input and output.
 
 use crate::machine::{Machine, PORTS};
-use crate::options::Options;
+use crate::options::{scaled, Options};
 use anyhow::Context;
 use std::io::{self, IsTerminal, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+
+/// How long the guest may take to begin, and how often it is then started again.
+const BOOT_SECONDS: u64 = 90;
+const BOOT_RETRIES: u32 = 2;
 
 /// How a run ended.
 pub enum Ending {
@@ -84,13 +88,13 @@ impl Session {
         let (folder, limit) = (self.temporary.path().canonicalize()?, options.time_limit()?);
         let machine = Machine::new(options, &self.images, &folder, self.terminal)?;
         let mut command = machine.command(&self.images);
-        let mut relays = Vec::new();
         if !self.terminal {
-            relays = Self::start_relays(&folder)?;
             command.stdin(Stdio::null()).stdout(io::stderr());
         }
-        let mut qemu = command.spawn().context("cannot start QEMU")?;
-        let in_time = wait(&mut qemu, limit)?;
+        let deadline = limit.and_then(|limit| Instant::now().checked_add(limit));
+        let (mut qemu, ports) = self.boot(&mut command, &folder, deadline)?;
+        let relays = ports.map_or(Vec::new(), Self::start_relays);
+        let in_time = wait(&mut qemu, deadline, || false)?;
         for (port, relay) in PORTS[1..].iter().zip(relays) {
             // If QEMU never connected, this ends the wait for it.
             _ = UnixStream::connect(folder.join(port));
@@ -102,10 +106,41 @@ impl Session {
         Ok(if in_time { status.map_or(Ending::Stopped, Ending::Exited) } else { Ending::TimedOut })
     }
 
+    /// Starts QEMU, and waits until the guest has begun, or never will. Returns it with the sockets of its ports.
+    ///
+    /// On a busy host, the emulated kernel can hang while it changes its clock source. Nothing has touched a
+    /// device or the input by then, so it is started again.
+    fn boot(
+        &self,
+        command: &mut Command,
+        folder: &Path,
+        deadline: Option<Instant>,
+    ) -> anyhow::Result<(Child, Option<[UnixListener; 3]>)> {
+        let bind = |port| {
+            _ = std::fs::remove_file(folder.join(port));
+            UnixListener::bind(folder.join(port))
+        };
+        let mut retries = BOOT_RETRIES;
+        loop {
+            let ports = match self.terminal {
+                true => None,
+                false => Some([bind(PORTS[0])?, bind(PORTS[1])?, bind(PORTS[2])?]),
+            };
+            let mut qemu = command.spawn().context("cannot start QEMU")?;
+            let patience = Instant::now().checked_add(scaled(BOOT_SECONDS)?);
+            let retry_at =
+                patience.filter(|&at| retries > 0 && deadline.is_none_or(|end| at < end));
+            if retry_at.is_none()
+                || wait(&mut qemu, retry_at, || folder.join("guest/begun").exists())?
+            {
+                return Ok((qemu, ports));
+            }
+            retries -= 1;
+        }
+    }
+
     /// Returns the threads of the two outputs. That of the input may never end.
-    fn start_relays(folder: &Path) -> io::Result<Vec<JoinHandle<io::Result<()>>>> {
-        let [stdin, stdout, stderr] = PORTS.map(|port| UnixListener::bind(folder.join(port)));
-        let (stdin, stdout, stderr) = (stdin?, stdout?, stderr?);
+    fn start_relays([stdin, stdout, stderr]: [UnixListener; 3]) -> Vec<JoinHandle<io::Result<()>>> {
         thread::spawn(move || -> io::Result<u64> {
             let (mut guest, _) = stdin.accept()?;
             _ = io::copy(&mut io::stdin(), &mut guest);
@@ -113,10 +148,10 @@ impl Session {
             guest.shutdown(Shutdown::Write)?;
             io::copy(&mut guest, &mut io::sink())
         });
-        Ok(vec![
+        vec![
             thread::spawn(move || stdout.accept().map(|(guest, _)| relay(guest, io::stdout()))),
             thread::spawn(move || stderr.accept().map(|(guest, _)| relay(guest, io::stderr()))),
-        ])
+        ]
     }
 
     pub fn kernel_log(&self) -> String {
@@ -125,11 +160,14 @@ impl Session {
     }
 }
 
-/// Waits for `qemu`, or kills it after `limit`. Returns whether it ended by itself.
-fn wait(qemu: &mut Child, limit: Option<Duration>) -> io::Result<bool> {
-    let start = Instant::now();
-    while qemu.try_wait()?.is_none() {
-        if limit.is_some_and(|limit| start.elapsed() > limit) {
+/// Waits until `qemu` has ended or `is_done`, or else kills it at the `deadline` and returns false.
+fn wait(
+    qemu: &mut Child,
+    deadline: Option<Instant>,
+    is_done: impl Fn() -> bool,
+) -> io::Result<bool> {
+    while qemu.try_wait()?.is_none() && !is_done() {
+        if deadline.is_some_and(|deadline| Instant::now() > deadline) {
             qemu.kill()?;
             return qemu.wait().map(|_| false);
         }

@@ -18,7 +18,7 @@ export CARGO_TARGET_DIR := $(OUT)
 export LINUX_ARCHIVE := $(STOCK)/source.tar.xz
 export LINUX_SOURCE := $(STOCK)/source
 export GUEST_ROOT := $(ROOT)
-export SUITES DEBIAN_SUITE
+export SUITES
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
 CARGO_FLAGS := --release --locked
 MODULE_SOURCES := Kbuild $(shell find rust -type f)
@@ -123,6 +123,7 @@ test-series: ## Run test-guest and test-vm on the other kernel series
 
 test-system: vm deb ## Install the packages on Debian with systemd, boot with a root on grainfs, and try cargo install
 	@$(SETUP)/host-packages e2fsprogs
+	tests/system/make-debian $(OUT)/system $(OUT)/deb $(DEBIAN_SUITE)
 	cargo test $(CARGO_FLAGS) --workspace --test system -- --show-output $(TEST)
 
 test-crash: | host-packages ## Run every workload of the crash explorer, in shards that resume; ARGS=--help

@@ -3,28 +3,16 @@
 //! grainfs as an administrator meets it: from its packages, on a Debian with systemd and the stock kernel.
 
 use grainfs_tests::vm::{top, Bench};
-use std::sync::LazyLock;
 
-/// A folder with that Debian as `root.tar`, and with its `vmlinuz` and `initrd.img`.
-///
-/// The packages are installed while it is a chroot: under emulation, building the module would take an hour.
-static DEBIAN: LazyLock<tempfile::TempDir> = LazyLock::new(|| {
-    let folder = tempfile::tempdir().unwrap();
-    let (top, path) = (top().display(), folder.path().display());
-    Bench::default().host(&format!(
-        "cd '{path}'; mkdir files; cp '{top}'/target/deb/*.deb '{top}'/tests/system/*.sh files
-        '{top}'/qemu/toolchain/bootstrap \"$DEBIAN_SUITE\" --include='dbus initramfs-tools ndctl systemd-sysv udev' \\
-            --customize-hook='sync-in files /root' --customize-hook=\"chroot \\\"\\$1\\\" bash /root/install.sh $DEBIAN_SUITE\" > root.tar
-        tar -xf root.tar --strip-components=2 --wildcards './boot/vmlinuz-*' './boot/initrd.img-*'
-        mv vmlinuz-* vmlinuz; mv initrd.img-* initrd.img"
-    ));
-    folder
-});
+/// The folder that `make-debian` has filled.
+fn debian() -> String {
+    top().join("target/system").canonicalize().unwrap().display().to_string()
+}
 
-/// Boots it with the file `pmem` as a `memmap=` region of `mib`, runs its `script`, and fails unless that gets
+/// Boots that Debian with the file `pmem` as a `memmap=` region of `mib`, runs its `script`, and fails unless that gets
 /// to its end. `devices` are more arguments for QEMU.
 fn boot(bench: &Bench, mib: u64, devices: &str, root: &str, script: &str) {
-    let (debian, vm) = (DEBIAN.path().display(), top().join("target/vm"));
+    let (debian, vm) = (debian(), top().join("target/vm"));
     let (vm, memory) = (vm.display(), 2048 + mib);
     let console = bench.host(&format!(
         "timeout 1800 '{vm}/enter' \"$(readlink '{vm}/root')\" \"$PWD\" '{debian}' -- env -C \"$PWD\" qemu-system-x86_64 \\
@@ -56,7 +44,7 @@ LABEL=fast\040\042one\042 /srv/label grainfs defaults 0 2
 UUID=01234567-89ab-cdef-0123-456789abcdef /srv/uuid grainfs defaults 0 2
 END
         PATH=$PATH:/usr/sbin unshare -r mke2fs -qt ext4 -d root root.ext4 5G; rm -r root"#,
-        DEBIAN.path().display()
+        debian()
     ));
     let devices = "-drive if=virtio,format=raw,file=root.ext4 -drive if=virtio,format=raw,file=disk \
         -object memory-backend-file,id=virtio,size=128M,share=on,mem-path=virtio -device virtio-pmem-pci,memdev=virtio \
@@ -68,10 +56,7 @@ END
 #[test]
 fn it_boots_with_its_root_on_grainfs() {
     let bench = Bench::default();
-    bench.host(&format!(
-        "mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G",
-        DEBIAN.path().display()
-    ));
+    bench.host(&format!("mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G", debian()));
     boot(&bench, 4096, "", "root=/dev/disk/by-label/root rootfstype=grainfs rw", "root");
     bench.host("fsck.grainfs -n pmem; grainfs map pmem --file root/written");
 }

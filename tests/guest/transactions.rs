@@ -152,7 +152,8 @@ fn files_that_are_put_together_are_what_single_calls_would_have_made() {
     let watcher = inotify::init(inotify::CreateFlags::NONBLOCK).unwrap();
     inotify::add_watch(&watcher, "/mnt/watched", inotify::WatchFlags::CLOSE_WRITE).unwrap();
     assert_eq!(put("watched"), []);
-    assert_eq!(rustix::io::read(&watcher, &mut [0; 4096]), Ok(40 * 32));
+    // One more is for the file without a name.
+    assert_eq!(rustix::io::read(&watcher, &mut [0; 4096]), Ok(41 * 32));
 }
 
 #[test]

@@ -82,12 +82,14 @@ impl Mount {
 
     /// The option that names the data device, if that is needed. The kernel judges all else.
     fn data_option(&self) -> anyhow::Result<Option<OsString>> {
+        if self.has_option(b"datadev=") || self.has_option(b"remount") {
+            return Ok(None);
+        }
         let pair = Image::for_peeking(&self.device).ok().and_then(|image| {
             let superblock = Superblock::load(&image, Superblock::PRIMARY, crc32c).ok()?;
             superblock.data().map(|_| (image, superblock))
         });
-        let is_settled = self.has_option(b"datadev=") || self.has_option(b"remount");
-        let Some((image, superblock)) = pair.filter(|_| !is_settled) else { return Ok(None) };
+        let Some((image, superblock)) = pair else { return Ok(None) };
         let uuid = uuid::Uuid::from_bytes(superblock.uuid);
         let (device, start) = (Device::<Host<Image>>::new(image, superblock)?, Instant::now());
         while start.elapsed() < PATIENCE {

@@ -56,6 +56,14 @@ impl NewFile<'_> {
         }
     }
 
+    /// Fails unless it is a regular file that can start with `contents`.
+    pub(super) fn check_regular(&self, contents: &[u8]) -> Result {
+        if !matches!(self.content, NewContent::Regular) {
+            return Err(Error::Invalid("not a regular file"));
+        }
+        (contents.len() as u64 <= CHUNK).then_some(()).ok_or(Error::FileTooBig)
+    }
+
     /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and its policy.
     pub(super) fn complete<P: Platform>(
         &self,
@@ -135,12 +143,7 @@ impl<P: Platform> Filesystem<P> {
         contents: &[u8],
         now: Timestamp,
     ) -> Result<Changed> {
-        if !matches!(new.content, NewContent::Regular) {
-            return Err(Error::Invalid("not a regular file"));
-        }
-        if contents.len() as u64 > CHUNK {
-            return Err(Error::FileTooBig);
-        }
+        new.check_regular(contents)?;
         let blocks = contents.len() as u64 / BLOCK + 1;
         self.objects.with_space(blocks, || self.try_create(directory, name, new, contents, now))
     }
@@ -184,9 +187,7 @@ impl<P: Platform> Filesystem<P> {
         new: &NewFile<'_>,
         now: Timestamp,
     ) -> Result<Attributes> {
-        if !matches!(new.content, NewContent::Regular) {
-            return Err(Error::Invalid("not a regular file"));
-        }
+        new.check_regular(&[])?;
         self.list_inherited_orphans()?;
         let make = |number, generation| Inode {
             links: 0,

@@ -2,8 +2,8 @@
 
 //! Making several small files of one directory in one transaction, which they share the cost of.
 
-use super::{directory, Attributes, Filesystem, NewContent, NewFile};
-use crate::format::{InodeNo, Name, Timestamp, CHUNK};
+use super::{directory, Attributes, Filesystem, NewFile};
+use crate::format::{InodeNo, Name, Timestamp};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -30,12 +30,10 @@ impl<P: Platform> Filesystem<P> {
         members: &[Member<'_>],
         now: Timestamp,
     ) -> Result<Attributes> {
-        let fits = |it: &Member<'_>| {
-            matches!(it.new.content, NewContent::Regular) && it.contents.len() as u64 <= CHUNK
-        };
-        if members.len() > MAX_GROUP || !members.iter().all(fits) {
-            return Err(Error::Invalid("not a group of small regular files"));
+        if members.len() > MAX_GROUP {
+            return Err(Error::Invalid("too many files for a group"));
         }
+        members.iter().try_for_each(|it| it.new.check_regular(it.contents))?;
         self.store().journal().check_writable()?;
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;

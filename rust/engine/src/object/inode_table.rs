@@ -1,22 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Dynamic inode allocation, with the inode translation table.
-//!
-//! A lane's part of the table is read and changed under that lane's lock. Searches are next-fit and
-//! bounded: if a few leaves show no free slot, a new inode block is taken instead. Only when there
-//! is no block does a search go through the whole table.
+//! Reading and editing the inode translation table. A lane's part of it is under that lane's lock.
 
-use super::orphans::Listing;
 use super::{Objects, Transaction};
-use crate::format::{items, Blocks, Grain, Inode, InodeNo, InodeSlot, InodeTable, LaneNo};
-use crate::format::{
-    MappedEntry, Node, Place, Root, Run, TableEntry, Twins, View, Volume, BLOCK, PER_BLOCK,
-};
+use crate::format::{items, InodeNo, InodeSlot, InodeTable, LaneNo, MappedEntry, Node, Place};
+use crate::format::{Root, Run, TableEntry, Twins, View, Volume};
 use crate::journal::Device;
-use crate::platform::{Platform, Vector};
+use crate::platform::Platform;
 use crate::stack::apart;
 use crate::store::tree::{self, Tree};
-use crate::store::{Account, Priority};
+use crate::store::Account;
 use crate::{Error, Result, Structure};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -24,26 +17,17 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// The leaves that a bounded search looks at.
 pub(super) const LEAF_TRIES: usize = 4;
 
-/// Where the searches of one lane go on. Its lock covers them.
-#[derive(Default)]
-#[repr(align(64))]
-pub(super) struct Cursor {
-    /// The entry to look at first for a free slot.
-    vacant: AtomicU32,
-    /// No index below this one is unused.
-    gap: AtomicU32,
-    /// The entry to look at first for a thinly used inode block.
-    pub(super) victim: AtomicU32,
-    /// The entry to look at first for a slot to move an inode to.
-    pub(super) host: AtomicU32,
-}
-
-fn lost_slot(lane: LaneNo) -> Error {
+pub(super) fn lost_slot(lane: LaneNo) -> Error {
     Structure::InodeTable(lane).invalid("the indirection map names a free slot")
 }
 
 /// Where `number` is, by its entry `home`, which was decoded from `item`.
-fn place_of(number: InodeNo, home: &TableEntry, item: &[u8], volume: &Volume) -> Result<Place> {
+pub(super) fn place_of(
+    number: InodeNo,
+    home: &TableEntry,
+    item: &[u8],
+    volume: &Volume,
+) -> Result<Place> {
     if home.at_home() & TableEntry::bit(number) != 0 {
         return Ok(home.home(number));
     }
@@ -154,7 +138,7 @@ impl<'a, V: View> Table<'a, V> {
     }
 
     /// An index without an entry: the lowest, if that is quickly found, so numbers stay small.
-    fn unused_index<P: Platform>(&self, gap: &AtomicU32) -> Result<u32> {
+    pub(super) fn unused_index<P: Platform>(&self, gap: &AtomicU32) -> Result<u32> {
         let mut expected = gap.load(Relaxed);
         let scan = self.scan::<P>(expected, LEAF_TRIES, |entry| {
             let follows = entry.index == expected;
@@ -203,7 +187,7 @@ pub(super) fn edit<P: Platform, T>(
 }
 
 /// The entry at `at` of a `leaf` of `lane`, which must be there, and its item.
-fn entry_at<'l>(
+pub(super) fn entry_at<'l>(
     leaf: &'l Node,
     at: Range<usize>,
     lane: LaneNo,
@@ -226,22 +210,6 @@ pub(super) fn update<P: Platform>(
         change(&mut entry);
         entry.splice_into(leaf, at).map(|()| entry)
     })
-}
-
-/// Takes the first vacant position of `entry`, and puts that in place of `at` of `leaf`.
-fn occupy(mut entry: TableEntry, leaf: &mut Node, at: Range<usize>) -> Result<(TableEntry, u32)> {
-    let position = entry.vacant().trailing_zeros() % PER_BLOCK;
-    entry.taken |= 1 << position;
-    entry.filled |= 1 << position;
-    entry.splice_into(leaf, at).map(|()| (entry, position))
-}
-
-/// Frees the slot at `position` of `host`, and returns it.
-fn vacate(host: &mut TableEntry, position: u32) -> Option<InodeSlot> {
-    let slot = host.slot(position)?;
-    host.filled &= !(1 << position);
-    host.block = host.block.filter(|_| host.filled != 0);
-    Some(slot)
 }
 
 /// The index of the entry of `number`, which must be in the transaction's lane.
@@ -277,167 +245,5 @@ impl<P: Platform> Objects<P> {
     ) -> Result<T> {
         let device = self.store.device();
         self.store.journal().with_lane(lane, |state| read(Table::new(device, lane, state.table)))
-    }
-
-    /// Takes a number and its slot from the transaction's lane.
-    #[inline(never)]
-    pub(super) fn take_number(
-        &self,
-        transaction: &mut Transaction<'_, P>,
-    ) -> Result<(InodeNo, InodeSlot)> {
-        let cursor = self.cursors.shard(transaction.lane().0.into())?;
-        // The paper's total count. The first lane also has the slot of the number 0.
-        let (lane, volume) = (transaction.lane(), self.volume());
-        let state = transaction.state();
-        let slots = u64::from(state.inode_blocks) * u64::from(PER_BLOCK);
-        let has_vacancy = slots > state.inodes + u64::from(lane.0 == 0);
-        let at_cursor = |leaf: &mut Node, at: Range<usize>| {
-            let entry = (!at.is_empty()).then(|| entry_at(leaf, at.clone(), lane, volume));
-            let entry = entry.transpose()?.map(|(entry, _)| entry).filter(|it| it.vacant() != 0);
-            entry.map(|entry| occupy(entry, leaf, at)).transpose()
-        };
-        let quick = has_vacancy.then(|| edit(transaction, cursor.vacant.load(Relaxed), at_cursor));
-        let (entry, position) = match quick.transpose()?.flatten() {
-            Some(taken) => taken,
-            None => {
-                let entry = Self::entry_with_vacancy(transaction, cursor, has_vacancy)?;
-                cursor.vacant.store(entry.index, Relaxed);
-                edit(transaction, entry.index, |leaf, at| occupy(entry, leaf, at))?
-            }
-        };
-        transaction.state().inodes += 1;
-        let slot = entry.slot(position).ok_or(Error::NoSpace)?;
-        Ok((entry.number(position, &volume.superblock), slot))
-    }
-
-    /// An entry of the table if it `may_have` one, or a new one.
-    #[inline(never)]
-    fn entry_with_vacancy(
-        transaction: &mut Transaction<'_, P>,
-        cursor: &Cursor,
-        may_have: bool,
-    ) -> Result<TableEntry> {
-        let search = |transaction: &mut Transaction<'_, P>, leaves| match may_have {
-            true => {
-                staged(transaction).next_fit::<P>(&cursor.vacant, leaves, |it| it.vacant() != 0)
-            }
-            false => Ok(None),
-        };
-        if let Some(entry) = search(transaction, LEAF_TRIES)? {
-            return Ok(entry);
-        }
-        match Self::add_inode_block(transaction, cursor) {
-            Err(Error::NoSpace) => search(transaction, usize::MAX)?.ok_or(Error::NoSpace),
-            added => added,
-        }
-    }
-
-    /// Takes a block for 32 more inodes, and returns its entry, which is not in the table yet.
-    #[inline(never)]
-    fn add_inode_block(
-        transaction: &mut Transaction<'_, P>,
-        cursor: &Cursor,
-    ) -> Result<TableEntry> {
-        let (lane, device) = (transaction.lane(), transaction.device());
-        let room = transaction.grains(Priority::Contents).small_block()?;
-        let index = staged(transaction).unused_index::<P>(&cursor.gap)?;
-        let block = room.grain().blocks().first;
-        let mut entry =
-            TableEntry::new(lane, index, &device.volume().superblock).ok_or(Error::NoSpace)?;
-        entry.block = Some(block);
-        device.zero(block.address(), BLOCK)?;
-        transaction.claim(&mut Account::of_lane(lane), room)?;
-        let blocks = &mut transaction.state().inode_blocks;
-        *blocks = blocks.saturating_add(1);
-        Ok(entry)
-    }
-
-    /// Frees `number` and its slot, and takes it out of the set of orphans.
-    pub(super) fn free_number(
-        &self,
-        transaction: &mut Transaction<'_, P>,
-        number: InodeNo,
-    ) -> Result {
-        self.reassign(transaction, number, None)?;
-        transaction.state().newest_orphan.take_if(|newest| *newest == number);
-        let inodes = &mut transaction.state().inodes;
-        *inodes = inodes.saturating_sub(1);
-        Ok(())
-    }
-
-    /// Records that `number` is at `to`, whose slot is marked filled, or nowhere. Frees the slot that
-    /// it had, and the inode block if that empties it.
-    pub(super) fn reassign(
-        &self,
-        transaction: &mut Transaction<'_, P>,
-        number: InodeNo,
-        to: Option<Place>,
-    ) -> Result {
-        let (lane, index) = (transaction.lane(), index_of(transaction, number)?);
-        let (volume, first_orphans) = (self.volume(), transaction.state().first_orphans);
-        self.slots.forget(number);
-        let (mut slot, mut listing) = (None, Listing::Unchanged);
-        let (home, from) = edit(transaction, index, |leaf, mut at| {
-            let (mut home, item) = entry_at(leaf, at.clone(), lane, volume)?;
-            let from = place_of(number, &home, item, volume)?;
-            if to.is_none() && !home.has_moved(number) {
-                home.taken &= !TableEntry::bit(number);
-            } else {
-                (home, at) = Self::remap(leaf, at, number, to, volume)?;
-            }
-            if to.is_none() {
-                listing = Listing::set(&mut home, number, false, first_orphans);
-            }
-            if from.index == index {
-                slot = vacate(&mut home, from.position);
-            }
-            home.splice_into(leaf, at).map(|()| (home, from))
-        })?;
-        listing.link(transaction, index)?;
-
-        let cursor = self.cursors.shard(lane.0.into())?;
-        if home.is_unused() {
-            cursor.gap.fetch_min(index, Relaxed);
-        }
-        let host = match from.index == index {
-            true => home,
-            false => {
-                update(transaction, from.index, &mut |host| slot = vacate(host, from.position))?
-            }
-        };
-        let slot = slot.ok_or(lost_slot(lane))?;
-        Inode::erase(transaction, slot)?;
-        if host.is_unused() {
-            cursor.gap.fetch_min(host.index, Relaxed);
-        }
-        if host.block.is_some() {
-            // A block that is being emptied should not draw new inodes.
-            if to.is_none() {
-                cursor.vacant.store(host.index, Relaxed);
-            }
-            return Ok(());
-        }
-        let blocks = &mut transaction.state().inode_blocks;
-        *blocks = blocks.saturating_sub(1);
-        transaction.free(&mut Account::of_lane(lane), Grain::Blocks(Blocks::one(slot.0.block())))
-    }
-
-    /// Records in the item at `at` of `leaf` that `number` is at `to`. Returns the entry, and where the
-    /// item is now.
-    #[inline(never)]
-    fn remap(
-        leaf: &mut Node,
-        at: Range<usize>,
-        number: InodeNo,
-        to: Option<Place>,
-        volume: &Volume,
-    ) -> Result<(TableEntry, Range<usize>)> {
-        let (lane, rest) =
-            (TableEntry::locate(number, &volume.superblock).0, leaf.items().len() - at.end);
-        let mut entry =
-            MappedEntry::decode(leaf.items().get(at.clone()).unwrap_or_default(), lane, volume)?;
-        entry.set_place(number, to);
-        entry.splice_into(leaf, at.clone())?;
-        Ok((*entry, at.start..leaf.items().len() - rest))
     }
 }

@@ -42,7 +42,7 @@ impl<P: Platform> Objects<P> {
         loop {
             let lock = self.locks.exclusive([number])?;
             let object = self.load(number)?;
-            if !object.inode.trimming && !object.inode.reshaping {
+            if object.inode.is_settled() {
                 return Ok((lock, object));
             }
             self.settle_some(number)?;
@@ -56,7 +56,7 @@ impl<P: Platform> Objects<P> {
     pub(super) fn lock_when_settled(&self, number: InodeNo) -> Result<Exclusive<'_, P, 1>> {
         loop {
             let lock = self.locks.exclusive([number])?;
-            if !apart(|| self.load(number).map(|it| it.inode.trimming || it.inode.reshaping))? {
+            if apart(|| self.load(number).map(|it| it.inode.is_settled()))? {
                 return Ok(lock);
             }
             self.settle_some(number)?;

@@ -158,7 +158,12 @@ impl Inode {
 
     /// Whether it belongs in its lane's set of orphans.
     pub fn is_orphan(&self) -> bool {
-        self.links == 0 || self.trimming || self.reshaping || self.unpacked || self.recoding
+        self.links == 0 || !self.is_settled() || self.unpacked || self.recoding
+    }
+
+    /// Whether no truncation or other long change of its map is under way.
+    pub fn is_settled(&self) -> bool {
+        !self.trimming && !self.reshaping
     }
 
     /// Notes a change of its contents at the time `now`.

@@ -95,7 +95,7 @@ impl<P: Platform> Objects<P> {
             let locks = self.locks.exclusive(numbers)?;
             objects.truncate(0);
             Edit::files(edits).try_for_each(|file| objects.push(self.load(file)?))?;
-            match objects.iter().find(|it| it.inode.trimming || it.inode.reshaping) {
+            match objects.iter().find(|it| !it.inode.is_settled()) {
                 Some(unsettled) => self.settle_some(unsettled.inode.number)?,
                 None => return Ok(locks),
             }

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::{Grainfs, SuperBlock};
+use core::ffi::CStr;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use engine::Error;
 
@@ -17,19 +18,19 @@ pub(crate) enum Reaction {
     Panic,
 }
 
-const NAMES: [(Reaction, &str); 3] = [
-    (Reaction::RemountReadOnly, "remount-ro"),
-    (Reaction::Continue, "continue"),
-    (Reaction::Panic, "panic"),
+const NAMES: [(Reaction, &CStr); 3] = [
+    (Reaction::RemountReadOnly, c"remount-ro"),
+    (Reaction::Continue, c"continue"),
+    (Reaction::Panic, c"panic"),
 ];
 
 impl Reaction {
     pub(crate) fn named(name: &[u8]) -> Option<Self> {
-        NAMES.iter().find(|(_, its)| its.as_bytes() == name).map(|&(reaction, _)| reaction)
+        NAMES.iter().find(|(_, its)| its.to_bytes() == name).map(|&(reaction, _)| reaction)
     }
 
-    pub(crate) fn name(self) -> &'static str {
-        NAMES.iter().find(|&&(its, _)| its == self).map_or("", |(_, name)| name)
+    pub(crate) fn name(self) -> &'static CStr {
+        NAMES.iter().find(|&&(its, _)| its == self).map_or(c"", |(_, name)| name)
     }
 }
 

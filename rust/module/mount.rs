@@ -126,7 +126,7 @@ impl vfs::FileSystem for Grainfs {
         _ = call(sb, Filesystem::rest_mover);
     }
 
-    fn show_options(sb: &SuperBlock, show: impl FnMut(&[u8])) {
+    fn show_options(sb: &SuperBlock, show: impl FnMut(&CStr, Option<&CStr>)) {
         options::show(sb.data(), show);
     }
 

@@ -95,31 +95,19 @@ impl Options {
 }
 
 /// See [`vfs::FileSystem::show_options`].
-pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&[u8])) {
-    show(b",dax=always");
-    if let Some(path) = &this.data_path {
-        show(b",datadev=");
-        for &byte in path.to_bytes() {
-            match byte {
-                b',' | b' ' | b'\t' | b'\n' | b'\\' => {
-                    show(&[b'\\', b'0' + (byte >> 6), b'0' + (byte >> 3 & 7), b'0' + (byte & 7)])
-                }
-                _ => show(&[byte]),
-            }
-        }
-    }
+pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
     let mover = this.engine.mover_options().unwrap_or_default();
-    let flags: [(bool, &[u8]); 3] = [
-        (mover.eager, b",mover=eager"),
-        (!mover.group_writes, b",nogroupwrites"),
-        (this.no_recovery, b",norecovery"),
+    let options = [
+        (true, c"dax", Some(c"always")),
+        (this.data_path.is_some(), c"datadev", this.data_path.as_deref()),
+        (mover.eager, c"mover", Some(c"eager")),
+        (!mover.group_writes, c"nogroupwrites", None),
+        (this.no_recovery, c"norecovery", None),
+        (this.reaction() != Reaction::default(), c"errors", Some(this.reaction().name())),
+        (this.engine.is_halted(), c"emergency_ro", None),
     ];
-    flags.into_iter().filter(|&(set, _)| set).for_each(|(_, name)| show(name));
-    if this.reaction() != Reaction::default() {
-        show(b",errors=");
-        show(this.reaction().name().as_bytes());
-    }
-    if this.engine.is_halted() {
-        show(b",emergency_ro");
-    }
+    options
+        .into_iter()
+        .filter(|&(is_set, ..)| is_set)
+        .for_each(|(_, name, value)| show(name, value));
 }

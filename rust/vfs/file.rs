@@ -191,13 +191,19 @@ impl<T: FileSystem> Table<T> {
                 return Err(EPERM);
             }
             let wanted = bindings::helper_iov_iter_count(iter);
+            let is_atomic = (*iocb).ki_flags & bindings::HELPER_IOCB_ATOMIC != 0;
+            if is_atomic {
+                let fits = u32::try_from(wanted).is_ok_and(|len| T::ATOMIC_WRITES.contains(&len));
+                fits.then_some(()).ok_or(EINVAL)?;
+                to_result(bindings::generic_atomic_write_valid(iocb, iter))?;
+            }
             if let nothing_or_error @ ..=0 = bindings::generic_write_checks(iocb, iter) {
                 return Ok(nothing_or_error);
             }
             to_result(bindings::file_remove_privs(file))?;
             let (position, source) = ((*iocb).ki_pos.try_into()?, &mut UserSource::new(iter));
             source.in_haste = (*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT != 0;
-            let written = if (*iocb).ki_flags & bindings::HELPER_IOCB_ATOMIC == 0 {
+            let written = if !is_atomic {
                 transfer(source, position, usize::MAX, |offset, len, source| {
                     T::write(inode, offset, len, source)
                 })
@@ -214,8 +220,7 @@ impl<T: FileSystem> Table<T> {
         })
     }
 
-    /// It has the rules of other filesystems for the size and the place. With no page cache, it has no need
-    /// of `O_DIRECT`.
+    /// `len` is what was asked for. Since then, a limit can have cut the write short.
     #[inline(never)]
     fn write_atomically(
         inode: &Inode<T>,
@@ -223,9 +228,7 @@ impl<T: FileSystem> Table<T> {
         len: usize,
         source: &mut UserSource,
     ) -> Result<usize> {
-        let fits = u32::try_from(len).is_ok_and(|len| T::ATOMIC_WRITES.contains(&len));
-        if !fits || !len.is_power_of_two() || offset & (len as u64 - 1) != 0 || source.left() != len
-        {
+        if source.left() != len {
             return Err(EINVAL);
         }
         let may_wait = source.may_wait();

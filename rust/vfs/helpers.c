@@ -33,6 +33,7 @@
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/security.h>
+#include <linux/seq_file.h>
 #include <linux/statfs.h>
 #include <linux/sysfs.h>
 #include <linux/uaccess.h>
@@ -122,6 +123,7 @@ blk_mode_t helper_sb_open_mode(struct super_block *sb) { return sb_open_mode(sb-
 void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
 bool helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
 void helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
+void helper_seq_show_option(struct seq_file *file, const char *name, const char *value) { seq_show_option(file, name, value); }
 
 /* Inodes */
 struct kmem_cache *helper_kmem_cache_create(const char *name, unsigned int size, unsigned int align, void (*ctor)(void *)) { return kmem_cache_create(name, size, align, SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT, ctor); }

@@ -53,8 +53,8 @@ pub trait FileSystem:
         read_only: bool,
     ) -> Result;
 
-    /// Gives `show` the pieces of its options as `/proc/mounts` has them, each option after a comma.
-    fn show_options(sb: &SuperBlock<Self>, show: impl FnMut(&[u8]));
+    /// Gives `show` the name and the value of each option for `/proc/mounts`.
+    fn show_options(sb: &SuperBlock<Self>, show: impl FnMut(&CStr, Option<&CStr>));
 
     /// Fails if it has been shut down.
     fn check(sb: &SuperBlock<Self>) -> Result;
@@ -373,9 +373,10 @@ impl<T: FileSystem> SuperBlock<T> {
         root: *mut bindings::dentry,
     ) -> c_int {
         // SAFETY: the dentry is of a mounted `T`.
-        T::show_options(unsafe { Self::from_raw((*root).d_sb) }, |text| {
-            // SAFETY: `file` is being shown by this task, and the rest is a slice.
-            unsafe { bindings::seq_write(file, text.as_ptr().cast(), text.len()) };
+        T::show_options(unsafe { Self::from_raw((*root).d_sb) }, |name, value| {
+            let value = value.map_or(core::ptr::null(), |value| value.as_char_ptr());
+            // SAFETY: `file` is being shown by this task, and the rest are strings. The value may be null.
+            unsafe { bindings::helper_seq_show_option(file, name.as_char_ptr(), value) };
         });
         0
     }

@@ -65,15 +65,16 @@ fn mappings_and_stat_show_a_transaction_at_once() {
 fn an_atomic_write_has_the_limits_that_statx_gives() {
     let _mounted = Mounted::new(SMALL);
     let output = python(
-        "f = os.open('file', os.O_RDWR | os.O_CREAT); stat = ctypes.create_string_buffer(256)
+        "f = os.open('file', os.O_RDWR | os.O_CREAT | os.O_DIRECT); stat = ctypes.create_string_buffer(256)
 ctypes.CDLL(None).statx(f, b'', 0x1000, 0x10000, stat); print(struct.unpack_from('3I', stat, 168))
 write = lambda size, offset: os.pwritev(f, [b'a' * size], offset, 0x40)
 print(write(512, 1024), write(65536, 65536), os.fstat(f).st_size, os.pread(f, 2, 1023))
-print([fails(write, *it) for it in [(256, 0), (1536, 0), (4096, 512), (131072, 0)]])",
+print([fails(write, *it) for it in [(256, 0), (1536, 0), (4096, 512), (131072, 0)]])
+print(fails(os.pwritev, f, [bytes(512)] * 2, 0, 0x40), fails(os.pwritev, os.open('file', os.O_RDWR), [bytes(512)], 0, 0x40))",
     );
     assert_eq!(
         output,
-        "(512, 65536, 1)\n512 65536 131072 b'\\x00a'\n['EINVAL', 'EINVAL', 'EINVAL', 'EINVAL']\n"
+        "(512, 65536, 1)\n512 65536 131072 b'\\x00a'\n['EINVAL', 'EINVAL', 'EINVAL', 'EINVAL']\nEINVAL ENOTSUP\n"
     );
 }
 

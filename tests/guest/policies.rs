@@ -5,8 +5,10 @@
 use crate::machine::{
     at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, LARGE, SMALL,
 };
+use grainfs_engine::survey::{Piece, Purpose};
 use grainfs_tests::mapping::Mapping;
 use grainfs_tests::operation::{pattern, TEXT};
+use grainfs_tools::mount::Mount;
 use std::fs::{self, File};
 
 fn used(path: &str) -> u64 {
@@ -112,6 +114,16 @@ fn damaged_contents_give_an_error_and_scrub_names_their_file() {
     drop(mounted);
 }
 
+/// The addresses of the inode blocks of `/mnt`.
+fn inode_blocks() -> Vec<u64> {
+    let mut blocks = Vec::new();
+    let note = &mut |piece: Piece| {
+        blocks.extend((piece.purpose() == Some(Purpose::Inodes)).then_some(piece.address));
+    };
+    Mount::open("/mnt".as_ref()).unwrap().survey(true, note).unwrap();
+    blocks
+}
+
 #[test]
 fn damage_to_files_with_parity_is_healed_after_a_read_and_by_a_scrub() {
     let mounted = Mounted::new(SMALL);
@@ -119,10 +131,13 @@ fn damage_to_files_with_parity_is_healed_after_a_read_and_by_a_scrub() {
     let addresses = ["read", "scrubbed"]
         .map(|it| json(&format!("grainfs map --json /mnt/{it}"))["grains"][0]["address"].clone());
     let number = sh("stat -c %i /mnt/read");
+    let inode_blocks = inode_blocks();
     unmount();
-    // An inode holds its own number, just after its mode, state and flags.
+    // An inode holds its own number, just after its mode, state and flags. So do its twin and old records.
     let slot = python(&format!(
-        "print(open('{SMALL}', 'rb').read().index(bytes([0xa4, 0x81, 0, 0]) + ({number}).to_bytes(5, 'little')) - 4)"
+        "device, start = open('{SMALL}', 'rb').read(), bytes([0xa4, 0x81, 0, 0]) + ({number}).to_bytes(5, 'little')
+[slot] = (at for block in {inode_blocks:?} for at in range(block, block + 4096, 128) if device.startswith(start, at + 4))
+print(slot)"
     ));
     for address in addresses.map(|it| it.to_string()).iter().chain([&slot]) {
         sh(&format!(
@@ -156,13 +171,14 @@ fn a_hint_of_a_short_life_keeps_a_file_in_the_persistent_memory() {
 }
 
 #[test]
-fn a_splice_from_a_pinned_page_of_its_own_chunk_is_refused_and_does_not_wait() {
+fn a_pinned_page_refuses_a_splice_into_its_own_chunk_and_a_write_that_may_not_wait() {
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; grainfs policy set . protect=checksum; seq 9999 > file");
     let output = python(
         "f = os.open('file', os.O_RDWR); m = mmap.mmap(f, 0); m[0] = 65; out, into = os.pipe()
 page = (ctypes.c_size_t * 2)(ctypes.addressof(ctypes.c_char.from_buffer(m)), 4096)
-print(ctypes.CDLL(None).vmsplice(into, page, 1, 0), fails(os.splice, out, f, 4096), os.read(out, 4096)[:2])",
+print(ctypes.CDLL(None).vmsplice(into, page, 1, 0), fails(os.splice, out, f, 4096))
+print(fails(os.pwritev, f, [b'B'], 0, os.RWF_NOWAIT), os.read(out, 4096)[:2])",
     );
-    assert_eq!(output, "4096 EBUSY b'A\\n'\n");
+    assert_eq!(output, "4096 EBUSY\nEAGAIN b'A\\n'\n");
 }

@@ -54,3 +54,32 @@ os.link('one', 'two'); os.rename('two', 'three'); os.listdir('.'); os.unlink('on
         assert!(trace.contains(&format!("grainfs_{line}\n")), "{line}\n{trace}");
     }
 }
+
+#[test]
+fn the_device_mapper_is_refused_as_the_first_device_and_serves_as_a_data_device() {
+    let map = |device| {
+        format!("dmsetup create --noudevsync mapped --table \"0 $(blockdev --getsz {device}) linear {device} 0\"")
+    };
+    sh(&format!("modprobe dm_mod; mkfs.grainfs -qf {SMALL}; {}", map(SMALL)));
+    let refusal = failure("mount -t grainfs /dev/dm-0 /mnt");
+    sh("dmsetup remove --noudevsync --retry mapped");
+    assert!(refusal.contains("without the device mapper"), "{refusal}");
+
+    sh(&format!("{}; mkfs.grainfs -qf --datadev /dev/dm-0 {SMALL}", map(DATA)));
+    sh(&format!(
+        "mount -t grainfs -o datadev=/dev/dm-0 {SMALL} /mnt; seq 99999 > /mnt/file; grainfs move --all /mnt; umount /mnt
+        dmsetup remove --noudevsync --retry mapped
+        mount -t grainfs -o datadev={DATA} {SMALL} /mnt; seq 99999 | cmp - /mnt/file; umount /mnt"
+    ));
+}
+
+#[test]
+fn a_copy_of_a_frozen_pair_is_whole_though_both_devices_were_read_before() {
+    let _mounted = Mounted::pair("");
+    sh(&format!(
+        "cd /tmp; cat {SMALL} > first; head -c 8M {DATA} > second; seq 99999 > /mnt/file; grainfs move --all /mnt
+        fsfreeze -f /mnt; cat {SMALL} > first; cat {DATA} > second; fsfreeze -u /mnt
+        fsck.grainfs -n --datadev second first; grainfs extract --datadev second first out
+        cmp out/file /mnt/file; rm -r first second out"
+    ));
+}

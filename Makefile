@@ -22,7 +22,7 @@ export SUITES
 PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
 CARGO_FLAGS := --release --locked
 MODULE_SOURCES := Kbuild $(shell find rust -type f)
-SHELL_SOURCES = $(shell grep -rlE '^\#!/bin/(ba|busybox )?sh' .ci qemu tests userspace)
+SHELL_SOURCES = $(shell grep -rlE '^\#(!/bin/(ba|busybox )?| shellcheck shell=)sh' .ci qemu tests userspace)
 
 .PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
 	test-series test-system test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean

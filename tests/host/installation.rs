@@ -23,6 +23,24 @@ ID_FS_LABEL_ENC=a\x20b\x22\x27\x0aX=\x24\x28y\x29\x2f\x5c\xffé
 }
 
 #[test]
+fn the_checks_at_boot_learn_the_type_of_each_tag_in_fstab() {
+    let said = Bench::default().host(
+        r#"mkdir units none; grainfs boot-checks --fstab missing none; rmdir none
+        printf '%s\r\n' '#LABEL=old /old grainfs' 'LABEL=other /other ext4' '/dev/pmem0 /plain grainfs' LABEL=short \
+            $' LABEL=a\\040"b"-é/\xff\t/a  grainfs defaults 0 2' 'UUID="01-ab" /b grainfs' > fstab
+        grainfs boot-checks --fstab fstab units; cd units; cat grainfs.fstab; LC_ALL=C ls -d --quoting-style=literal *.d
+        cat *.d/grainfs.conf | grep -cxF "Environment=\"FSTAB_FILE=$(pwd -P)/grainfs.fstab\"" "#,
+    );
+    let expected = r"/dev/disk/by-label/a\134x20\134x22b\134x22-é\134x2f\134xff none grainfs defaults 0 2
+/dev/disk/by-uuid/01-ab none grainfs defaults 0 2
+systemd-fsck@dev-disk-by\x2dlabel-a\x5cx20\x5cx22b\x5cx22\x2d\xc3\xa9\x5cx2f\x5cxff.service.d
+systemd-fsck@dev-disk-by\x2duuid-01\x2dab.service.d
+2
+";
+    assert_eq!(said, expected);
+}
+
+#[test]
 fn each_command_has_a_version_examples_a_man_page_and_completions() {
     let bench = Bench::default();
     let help = bench.host("grainfs manual .; grainfs --help");

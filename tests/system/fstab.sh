@@ -3,6 +3,7 @@
 set -euxo pipefail
 [ -z "$(systemctl --failed --no-legend)" ]
 journalctl -b -t systemd-fsck | grep 'repaired; checking again'
+journalctl -b -t systemd-fsck | grep "$(findmnt -no SOURCE /srv/uuid): clean"
 for place in /srv/label /srv/uuid; do
 	(cd $place && md5sum -c sum && cp large copy && findmnt -t grainfs $place)
 done

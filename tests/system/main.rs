@@ -40,7 +40,7 @@ fn fstab_mounts_each_kind_of_device_by_name_after_a_check_and_a_purge_leaves_not
         tar -xf '{}/root.tar' --no-same-owner --exclude='./dev/*' -C root
         cat > root/etc/fstab <<'END'
 /dev/vda / ext4 defaults 0 0
-LABEL=fast\040\042one\042 /srv/label grainfs defaults 0 2
+LABEL=fast\040"one" /srv/label grainfs defaults 0 2
 UUID=01234567-89ab-cdef-0123-456789abcdef /srv/uuid grainfs defaults 0 2
 END
         PATH=$PATH:/usr/sbin unshare -r mke2fs -qt ext4 -d root root.ext4 5G; rm -r root"#,
@@ -57,7 +57,7 @@ END
 fn it_boots_with_its_root_on_grainfs() {
     let bench = Bench::default();
     bench.host(&format!("mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G", debian()));
-    boot(&bench, 4096, "", "root=/dev/disk/by-label/root rootfstype=grainfs rw", "root");
+    boot(&bench, 4096, "", "root=LABEL=root rw", "root");
     bench.host("fsck.grainfs -n pmem; grainfs map pmem --file root/written");
 }
 

@@ -31,7 +31,9 @@ install-tools: products
 	install -d '$(DESTDIR)$(SBINDIR)'
 	for name in mkfs fsck mount; do ln -sfrn '$(TO)/bin/grainfs' '$(DESTDIR)$(SBINDIR)'/$$name.grainfs; done
 	$(call fill_in,$(PACKAGING)/61-grainfs.rules,644,$(TO)/lib/udev/rules.d/61-grainfs.rules)
+	$(call fill_in,$(PACKAGING)/systemd-generator,755,$(TO)/lib/systemd/system-generators/grainfs-generator)
 	$(call fill_in,$(PACKAGING)/initramfs-hook,755,$(DESTDIR)$(HOOKDIR)/grainfs)
+	install -Dm644 $(PACKAGING)/initramfs-blkid '$(TO)/share/grainfs/initramfs-blkid'
 	umask 022; $(OUT)/release/grainfs manual '$(TO)/share/man/man8'
 	for name in grainfs mkfs.grainfs fsck.grainfs; do \
 		$(call completion,bash,$$name,bash-completion/completions/$$name); \

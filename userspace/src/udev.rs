@@ -22,6 +22,11 @@ fn encoded(text: &[u8], other: impl Fn(&mut String, u8)) -> String {
     result
 }
 
+/// The name of the link for a `label` or another tag.
+pub fn link_name(label: &[u8]) -> String {
+    encoded(label, |text, byte| _ = write!(text, "\\x{byte:02x}"))
+}
+
 /// One line for each property of a filesystem.
 pub fn properties(uuid: uuid::Uuid, version: u32, label: &[u8]) -> String {
     let mut lines = format!(
@@ -30,7 +35,7 @@ pub fn properties(uuid: uuid::Uuid, version: u32, label: &[u8]) -> String {
     );
     if !label.is_empty() {
         let safe = encoded(label, |text, _| text.push('_'));
-        let exact = encoded(label, |text, byte| _ = write!(text, "\\x{byte:02x}"));
+        let exact = link_name(label);
         _ = write!(lines, "ID_FS_LABEL={safe}\nID_FS_LABEL_ENC={exact}\n");
     }
     lines

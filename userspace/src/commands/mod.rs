@@ -2,6 +2,7 @@
 
 //! The command lines.
 
+mod boot_checks;
 mod compact;
 mod estimate;
 mod extract;
@@ -53,6 +54,7 @@ enum Command {
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
     Scrub(scrub::Scrub),
+    BootChecks(boot_checks::BootChecks),
     Manual(manual::Manual),
     Completions(manual::Completions),
 }
@@ -92,6 +94,7 @@ pub fn main() -> ExitCode {
         Command::Move(command) => (command.subject(), command.run()),
         Command::Policy(command) => (command.subject(), command.run()),
         Command::Scrub(command) => (command.path.as_path(), command.run()),
+        Command::BootChecks(command) => (command.fstab.as_path(), command.run()),
         Command::Manual(command) => (command.directory.as_path(), command.run()),
         Command::Completions(command) => (Path::new(&command.program), command.run()),
     };

@@ -11,7 +11,10 @@ findmnt -no OPTIONS /srv/uuid | grep datadev=/dev/vdb
 findmnt -no SOURCE /srv/uuid | xargs basename | xargs -I{} readlink /sys/block/{} | grep virtio
 
 region=$(ndctl list -R -b ACPI.NFIT | sed -n 's/.*"dev":"\(.*\)".*/\1/p')
-device=/dev/$(ndctl create-namespace -r "$region" -m fsdax | sed -n 's/.*"blockdev":"\(.*\)".*/\1/p')
+ndctl disable-region "$region"
+ndctl init-labels -b ACPI.NFIT all
+ndctl enable-region "$region"
+device=/dev/$(ndctl create-namespace --mode fsdax | sed -n 's/.*"blockdev":"\(.*\)".*/\1/p')
 label=$'two\nlines; $(reboot)'
 mkfs -t grainfs -L "$label" "$device"
 udevadm trigger --settle "$device"

@@ -6,6 +6,7 @@ mod failures;
 mod flushes;
 mod images;
 mod launcher;
+mod manual;
 mod programs;
 mod stack;
 mod suites;

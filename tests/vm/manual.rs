@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The manual's examples, as they are written.
+
+use grainfs_tests::vm::{top, Bench};
+
+#[test]
+fn the_first_example_of_each_page_on_use_leaves_a_mounted_filesystem() {
+    let pages = ["usage", "data-device", "flash", "policies"];
+    let example = |page| {
+        let text = std::fs::read_to_string(top().join(format!("Documentation/{page}.md"))).unwrap();
+        let (commands, _) = text.split_once("```sh\n").unwrap().1.split_once("```").unwrap();
+        format!(
+            "{{ {commands} }} >&2; findmnt -no FSTYPE /mnt; umount /mnt
+            dd if=/dev/zero of=/dev/pmem0 bs=1M count=16 status=none\n"
+        )
+    };
+    let shown =
+        Bench::default().guest("--pmem 16M --disk 64M --nand", &pages.map(example).concat());
+    assert_eq!(shown, "grainfs\n".repeat(pages.len()));
+}

@@ -196,8 +196,8 @@ impl<T: FileSystem> Tables<T> {
             None => &[],
             Some(Order::Make(contents)) => *contents,
             Some(Order::Check(checked)) => {
-                checked.set(mode as u16);
-                return 0;
+                checked.set(Some(mode as u16));
+                return EAGAIN.to_errno();
             }
         };
         // SAFETY: these are the arguments of such a callback.

@@ -62,7 +62,8 @@ impl<T: FileSystem> File<T> {
         let (permit, size) = (self.permit(descriptor, size, true)?, i64::try_from(size)?);
         // SAFETY: the file and its inode are valid.
         unsafe {
-            // Only this asks the security modules. It refuses the length after all its other checks.
+            // Only this asks the security modules about the path. It refuses the length just before it would
+            // lock the inode, and the checks that follow there are those of `check_resize`.
             match to_result(bindings::vfs_truncate(
                 bindings::helper_file_path(permit.file.as_ptr()),
                 -1,
@@ -92,6 +93,20 @@ impl<T: FileSystem> Permit<T> {
         result
     }
 
+    /// Makes the checks of a truncation that need the inode's lock, for a file that has `old_size` by then.
+    fn check_resize(&self, old_size: u64) -> Result {
+        let (file, size) = (self.file.as_ptr(), i64::try_from(self.start)?);
+        let mut change =
+            bindings::iattr { ia_valid: bindings::ATTR_SIZE, ia_size: size, ..Default::default() };
+        // SAFETY: the file is valid.
+        unsafe {
+            if self.start > old_size {
+                to_result(bindings::generic_write_check_limits(file, size - 1, &mut 1))?;
+            }
+            to_result(bindings::helper_security_setattr(file, &mut change))
+        }
+    }
+
     /// Runs `change` with the files of `permits` locked, and with all that those touch unmapped. It gives
     /// `EBUSY` if a page is pinned: whoever has pinned it could be waiting for another of the files.
     /// The caller has write access.
@@ -107,6 +122,9 @@ impl<T: FileSystem> Permit<T> {
         for (nesting, inode) in inodes().enumerate() {
             locks.push(inode.lock().write(nesting), GFP_KERNEL)?;
             inode.require_changeable()?;
+            let mut truncations = of(inode).filter(|it| it.truncates);
+            truncations
+                .try_fold(inode.size(), |size, it| it.check_resize(size).map(|()| it.start))?;
         }
         for permit in permits {
             // SAFETY: the file is valid, and its inode is locked.

@@ -179,6 +179,7 @@ bool helper_is_observed(struct super_block *sb) { return fsnotify_sb_has_watcher
 struct dentry *helper_cached_dentry(const struct file *dir, const char *name) { return try_lookup_noperm(&QSTR(name), dir->f_path.dentry); }
 struct dentry *helper_unhashed_dentry(const struct file *dir, const char *name) { return d_alloc_name(dir->f_path.dentry, name); }
 void helper_end_creating(struct dentry *dentry) { end_creating(dentry); }
+int helper_security_setattr(struct file *file, struct iattr *change) { return security_inode_setattr(file_mnt_idmap(file), file_dentry(file), change); }
 int helper_security_path_mknod(const struct path *dir, struct dentry *dentry, umode_t mode) { return security_path_mknod(dir, dentry, mode, 0); }
 void **helper_dentry_data(struct dentry *dentry) { return &dentry->d_fsdata; }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }

@@ -48,8 +48,8 @@ pub struct Parcel<'a> {
 pub(crate) enum Order<'a> {
     /// Make the file with these contents.
     Make(&'a [u8]),
-    /// Only note the mode that has passed the checks, and leave the dentry negative.
-    Check(&'a Cell<u16>),
+    /// Only note the mode that has passed the checks, and fail, so that the VFS tells nobody of a new file.
+    Check(&'a Cell<Option<u16>>),
 }
 
 /// The order for `dentry`, if a [`Filler`] has given one.
@@ -213,7 +213,7 @@ impl<T: FileSystem> Filler<'_, T> {
     ///
     /// The directory must be locked for a creation, which also keeps lookups from adding dentries.
     unsafe fn check(&self, parcel: Parcel<'_>, draft: &mut Draft<T>) -> Result {
-        let (directory, name, mode) = (self.0.as_raw(), parcel.name.as_char_ptr(), Cell::new(0));
+        let (directory, name, mode) = (self.0.as_raw(), parcel.name.as_char_ptr(), Cell::new(None));
         // SAFETY: the directory is valid, and the name is a C string, which the first call checks. Each dentry is
         // a reference for us, and the second is a child that nothing else can find.
         unsafe {
@@ -224,10 +224,11 @@ impl<T: FileSystem> Filler<'_, T> {
             }
             let dentry = NonNull::new(bindings::helper_unhashed_dentry(directory, name));
             let dentry = dentry.ok_or(ENOMEM)?.as_ptr();
-            let outcome = self.create(dentry, parcel, Order::Check(&mode)).and_then(|()| {
+            _ = self.create(dentry, parcel, Order::Check(&mode));
+            let outcome = mode.get().ok_or(EPERM).and_then(|mode| {
                 let name = &raw const (*dentry).__bindgen_anon_1.d_name;
                 let idmap = bindings::helper_file_mnt_idmap(directory);
-                draft.prepare(idmap, self.0.inode(), name, mode.get())
+                draft.prepare(idmap, self.0.inode(), name, mode)
             });
             bindings::dput(dentry);
             outcome

@@ -4,6 +4,7 @@
 
 use crate::machine::{at, errno, python, sh, Mounted, SMALL};
 use grainfs::{get_files, put_files, NewFile, Transaction, MAX_EDITED_BYTES, MAX_PARCEL_BYTES};
+use grainfs_engine::ioctl::{EditRequest, TRANSACT};
 use grainfs_tests::mapping::Mapping;
 use rustix::fs::inotify;
 use rustix::io::Errno;
@@ -59,6 +60,22 @@ fn mappings_and_stat_show_a_transaction_at_once() {
     mapping.store(3, b"-");
     assert_eq!(fs::read(at("first")).unwrap(), b"new-byte!");
     assert!(second.metadata().is_ok_and(|it| it.len() == 3 && it.modified().unwrap() > before));
+}
+
+#[test]
+fn a_transaction_cannot_shrink_a_file_and_grow_it_again_past_the_limit_of_its_process() {
+    let _mounted = Mounted::new(SMALL);
+    let output = python(&format!(
+        "import resource
+f = os.open('file', os.O_RDWR | os.O_CREAT); os.ftruncate(f, 90000)
+resource.setrlimit(resource.RLIMIT_FSIZE, (10000, 10000))
+def cut(*sizes):
+    edits = ctypes.create_string_buffer(b''.join(struct.pack('iIQQQ', f, {kind}, it, 0, 0) for it in sizes))
+    fcntl.ioctl(f, {TRANSACT}, struct.pack('QQ', ctypes.addressof(edits), len(sizes)))
+for sizes in (0, 50000), (50000,), (0, 10001), (0, 10000): print(fails(cut, *sizes), os.fstat(f).st_size)",
+        kind = EditRequest::TRUNCATE
+    ));
+    assert_eq!(output, "EFBIG 90000\nNone 50000\nEFBIG 50000\nNone 10000\n");
 }
 
 #[test]

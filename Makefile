@@ -94,11 +94,15 @@ test: ## Run the linters and all but the long tests
 	@$(MAKE) $(PARALLEL) --output-sync=target test-guest lint test-host suites
 	@$(MAKE) test-vm
 
+# --all-targets leaves out the tests that need a VM, even beside --test.
+clippy = cargo clippy --locked --workspace $(1) --features grainfs-fuzz/targets -- -D warnings
+
 lint: setup ## Run rustfmt, Clippy and ShellCheck
 	@$(SETUP)/host-packages shellcheck
 	cargo fmt --all --check
 	rustfmt --check rust/vfs/lib.rs rust/module/lib.rs
-	cargo clippy --locked --workspace --all-targets --test '*' --features grainfs-fuzz/targets -- -D warnings
+	$(call clippy,--all-targets)
+	$(call clippy,--test '*')
 	@echo 'Clippy, for the kernel'
 	@$(call kbuild,$(OUT)/clippy) CLIPPY=1 KRUSTFLAGS=-Dwarnings
 	shellcheck $(SHELL_SOURCES)

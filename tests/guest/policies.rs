@@ -175,7 +175,7 @@ fn a_pinned_page_refuses_a_splice_into_its_own_chunk_and_a_write_that_may_not_wa
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; grainfs policy set . protect=checksum; seq 9999 > file");
     let output = python(
-        "f = os.open('file', os.O_RDWR); m = mmap.mmap(f, 0); m[0] = 65; out, into = os.pipe()
+        "f = os.open('file', os.O_RDWR | os.O_DIRECT); m = mmap.mmap(f, 0); m[0] = 65; out, into = os.pipe()
 page = (ctypes.c_size_t * 2)(ctypes.addressof(ctypes.c_char.from_buffer(m)), 4096)
 print(ctypes.CDLL(None).vmsplice(into, page, 1, 0), fails(os.splice, out, f, 4096))
 print(fails(os.pwritev, f, [b'B'], 0, os.RWF_NOWAIT), os.read(out, 4096)[:2])",

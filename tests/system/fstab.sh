@@ -25,6 +25,6 @@ umount /mnt /srv/label /srv/uuid
 
 modprobe -r grainfs
 DEBIAN_FRONTEND=noninteractive apt-get -qq purge grainfs-tools grainfs-dkms libgrainfs0 libgrainfs-dev
-[ -z "$(find / -xdev -iname '*grainfs*' ! -path '/root/*' | tee /dev/stderr)" ]
+[ -z "$(find / -xdev -iname '*grainfs*' ! -path '/root/*')" ]
 [ -z "$(lsinitramfs /boot/initrd.img-* | sed -n /grainfs/p)" ]
 echo 'fstab:' passed

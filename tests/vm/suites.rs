@@ -25,17 +25,19 @@ fn fsx_finds_no_mismatch_in_tiny_files_or_large() {
 #[test]
 fn the_filesystem_stressors_of_stress_ng_pass() {
     let stressors = "access acl aio aiol chattr chdir chmod chown copy-file dentry dir dirdeep dirmany fallocate fiemap file-ioctl filename \
-        flock fpunch fsize getdent handle hdd io-uring iomix lease link lockf metamix mknod msync readahead rename seek splice symlink \
+        flock fpunch fsize getdent handle hdd iomix lease link lockf metamix mknod msync readahead rename seek splice symlink \
         sync-file touch utime xattr";
 
     let sizes: String =
         ["copy-file", "fallocate", "fiemap", "hdd", "iomix", "msync", "readahead", "sync-file"]
             .map(|name| format!(" --{name}-bytes 128M"))
             .concat();
+    // That of io_uring reports a lack of resources if its time ends just before a submission.
     let output = on_grainfs(
         "512M",
         &format!(
-            "stress-ng --temp-path /mnt --verify --sequential 1 --with {} --timeout 1{sizes} 2>&1",
+            "stress-ng --temp-path /mnt --verify --io-uring 1 --io-uring-ops 2000 >&2
+            stress-ng --temp-path /mnt --verify --sequential 1 --with {} --timeout 1{sizes} 2>&1",
             stressors.replace(' ', ",")
         ),
     );

@@ -62,6 +62,18 @@ fn it_boots_with_its_root_on_grainfs() {
 }
 
 #[test]
+fn it_boots_from_a_root_that_is_named_by_its_uuid_and_has_a_disk() {
+    let (bench, uuid) = (Bench::default(), "01234567-89ab-cdef-0123-456789abcdef");
+    bench.host(&format!(
+        "mkfs.grainfs -q -U {uuid} -d '{}/root.tar' --datadev disk --datadev-size 4G pmem 256M",
+        debian()
+    ));
+    let root = format!("root=UUID={uuid} rootflags=datadev=/dev/vda rw");
+    boot(&bench, 256, "-drive if=virtio,format=raw,file=disk", &root, "root");
+    bench.host("fsck.grainfs -n --datadev disk pmem; grainfs map pmem --file root/written");
+}
+
+#[test]
 fn cargo_installs_the_tools_from_git() {
     Bench::default().host(&format!(
         "unset CARGO_TARGET_DIR; cargo install --quiet --root . --git \"file://$(realpath '{}')\" grainfs-tools

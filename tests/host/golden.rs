@@ -4,7 +4,7 @@
 
 use grainfs_engine::InodeNo;
 use grainfs_tests::engine::{Engine, REGULAR};
-use grainfs_tests::golden::{folder, listing, load, names};
+use grainfs_tests::golden::{end_repair, folder, listing, load, names};
 use grainfs_tests::simulated::Simulated;
 
 #[test]
@@ -14,6 +14,7 @@ fn each_golden_image_opens_whole_and_can_be_changed() {
             Simulated::holding(load(&name)),
             std::fs::read_to_string(folder().join(format!("{name}.txt"))).unwrap(),
         );
+        end_repair(&medium);
         for engine in [Engine::read_only(&medium), Engine::mount(medium.clone())] {
             engine.assert_clean();
             let found = listing(&engine);

@@ -9,14 +9,8 @@ use grainfs_tests::fill::{fill, fill_one, normal_sizes};
 use grainfs_tests::operation::{pattern, Subject};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::vm::Bench;
-use grainfs_tools::grow::{grow, settle};
+use grainfs_tools::grow::settle;
 use grainfs_tools::host::crc32c;
-
-fn grow_to(medium: &Simulated, bytes: u64) {
-    let filesystem = Engine::peek(medium);
-    let grown = filesystem.superblock().grown(bytes, None).unwrap();
-    grow(filesystem, medium.clone(), grown).unwrap();
-}
 
 #[test]
 fn a_full_filesystem_keeps_its_files_and_can_use_all_that_it_gains() {
@@ -26,7 +20,7 @@ fn a_full_filesystem_keeps_its_files_and_can_use_all_that_it_gains() {
     for bytes in [4 * MIB + 100 * BLOCK, 7 * MIB, 80 * MIB] {
         let (before, free, old) =
             (engine.snapshot(), engine.free(), engine.fs.superblock().clone());
-        grow_to(&engine.medium, bytes);
+        Engine::grow(&engine.medium, bytes);
         engine = Engine::mount(engine.medium);
         engine.assert_clean();
         assert_eq!(engine.snapshot().difference(&before), None);
@@ -50,7 +44,7 @@ pub fn cut_growth(medium: Simulated, bytes: u64) -> Vec<Bytes> {
     let before = Engine::read_only(&medium);
     let (old, snapshot) = (before.fs.superblock().bytes(), before.snapshot());
     medium.record();
-    grow_to(&medium, bytes);
+    Engine::grow(&medium, bytes);
     let ((fences, end), mut rng, mut images) =
         (medium.take_moments(), Rng::with_seed(1), Vec::new());
     assert_eq!(

@@ -7,6 +7,7 @@ use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Filesystem, InodeNo, Recovered, Refusal, Structure};
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
 use grainfs_tests::fill::{fill, normal_sizes};
+use grainfs_tests::golden;
 use grainfs_tests::platform::Steered;
 use grainfs_tests::simulated::Simulated;
 use grainfs_tools::host::crc32c;
@@ -77,6 +78,26 @@ fn each_kind_of_unknown_feature_allows_what_it_should() {
         refusal(&incompat, false),
         Some(Error::Refused(Refusal::IncompatibleFeatures(1 << 63)))
     );
+}
+
+#[test]
+fn each_feature_that_no_golden_image_has_is_unknown() {
+    let all = golden::names().into_iter().map(|name| Simulated::holding(golden::load(&name)));
+    let all: Vec<_> = all.map(|medium| golden::features(&medium)).collect();
+    for bit in (0..64).map(|place| 1 << place) {
+        if all.iter().all(|features| features.read_only_compat & bit == 0) {
+            let medium = with_superblock(|superblock| superblock.features.read_only_compat = bit);
+            assert_eq!(
+                refusal(&medium, true),
+                Some(Error::Refused(Refusal::ReadOnlyFeatures(bit)))
+            );
+        }
+        if all.iter().all(|features| features.incompat & bit == 0) {
+            let medium = with_superblock(|superblock| superblock.features.incompat = bit);
+            let expected = Error::Refused(Refusal::IncompatibleFeatures(bit));
+            assert_eq!(refusal(&medium, false), Some(expected));
+        }
+    }
 }
 
 #[test]

@@ -193,10 +193,7 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
 
 #[test]
 fn a_half_repaired_filesystem_opens_only_for_reading() {
-    let medium = Simulated::holding(VICTIMS[0].bytes.clone());
-    medium.record();
-    repair(&medium).unwrap();
-    let image = medium.take_moments().0[2].durable().clone();
+    let image = grainfs_tests::specimen::half_repaired();
     let open =
         |writable| Filesystem::<Steered>::open(Simulated::holding(image.clone()), writable).err();
     assert_eq!([open(true), open(false)], [Some(Error::Refused(Refusal::UnfinishedRepair)), None]);

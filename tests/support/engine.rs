@@ -132,6 +132,13 @@ impl Engine {
         Self::on(Self::peek(medium))
     }
 
+    /// Grows the filesystem on `medium`, which nothing may have mounted, to `bytes`.
+    pub fn grow(medium: &Simulated, bytes: u64) {
+        let filesystem = Self::peek(medium);
+        let grown = filesystem.superblock().grown(bytes, None).unwrap();
+        grainfs_tools::grow::grow(filesystem, medium.clone(), grown).unwrap();
+    }
+
     /// Mounts `medium`, and finishes its orphans.
     pub fn mount(medium: Simulated) -> Self {
         Self::try_mount(medium).unwrap()

@@ -2,12 +2,13 @@
 
 //! The images that every later version must open, and the listings that they must give.
 
+use crate::damage::repair;
 use crate::engine::Engine;
 use crate::operation::Subject;
 use crate::simulated::{Bytes, Simulated};
 use crate::specimen;
 use crate::vm::{bash, success, top};
-use grainfs_engine::format::VERSION;
+use grainfs_engine::format::{Features, Superblock, VERSION};
 use grainfs_tools::host::crc32c;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -32,6 +33,17 @@ pub fn load(name: &str) -> Bytes {
         bash("gzip -dc \"$0\"").arg(folder().join(format!("{name}.img.gz"))).output().unwrap();
     assert!(output.status.success());
     Bytes::of(&output.stdout)
+}
+
+pub fn features(medium: &Simulated) -> Features {
+    Superblock::load(medium, Superblock::PRIMARY, crc32c).unwrap().features
+}
+
+/// Ends the repair that was cut off on `medium`, if one was.
+pub fn end_repair(medium: &Simulated) {
+    if features(medium).read_only_compat & Features::UNFINISHED_REPAIR != 0 {
+        assert_eq!(repair(medium).unwrap(), []);
+    }
 }
 
 /// All that a user can see of `engine`, one line for each name.
@@ -59,7 +71,8 @@ pub fn listing(engine: &Engine) -> String {
     text
 }
 
-/// Writes the images of the present version of the format into `folder`.
+/// Writes the images of the present version of the format that `folder` lacks. Those that it has stay as
+/// they are: they show what an earlier build wrote.
 pub fn write(folder: &Path) -> anyhow::Result<()> {
     for (kind, bytes) in [
         ("clean", specimen::clean(600)),
@@ -69,9 +82,18 @@ pub fn write(folder: &Path) -> anyhow::Result<()> {
         ("chip", specimen::chip()),
         ("parity", specimen::parity()),
         ("policies", specimen::policies()),
+        ("policies-pair", specimen::policies_on_disk()),
+        ("policies-chip", specimen::policies_on_chip()),
+        ("grown", specimen::grown()),
+        ("half-repaired", specimen::half_repaired()),
     ] {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));
-        std::fs::write(path("txt"), listing(&Engine::mount(Simulated::holding(bytes.clone()))))?;
+        if path("img.gz").exists() {
+            continue;
+        }
+        let medium = Simulated::holding(bytes.clone());
+        end_repair(&medium);
+        std::fs::write(path("txt"), listing(&Engine::mount(medium)))?;
         std::fs::write(path("img"), bytes.to_vec())?;
         success(bash("gzip -9nf \"$0\"").arg(path("img")).output()?);
     }

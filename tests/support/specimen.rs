@@ -3,12 +3,15 @@
 //! Filesystems with every kind of structure in them, to be damaged, fuzzed, and kept as golden images.
 
 use crate::crash::steps::{fallocate, named, write};
+use crate::damage::repair;
 use crate::engine::{open, small_pages, Engine, DIRECTORY, MIB, REGULAR};
 use crate::generate::POLICIES;
 use crate::operation::{File, Kind, Movement, Operation};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated, Weakness};
+use fastrand::Rng;
 use grainfs_engine::format::{CHUNK, GROUP_BYTES};
+use grainfs_engine::survey::Purpose;
 use grainfs_engine::{
     Changes, Counter, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
 };
@@ -223,6 +226,64 @@ pub fn parity() -> Bytes {
     run(&engine, Operation::Policy("size-750".to_owned(), ""));
     engine.assert_clean();
     engine.medium.bytes()
+}
+
+/// A filesystem whose files of each policy are on a disk, but for one chunk that has come back.
+pub fn policies_on_disk() -> Bytes {
+    set_cpu(0);
+    move_each_policy(Engine::pair(4 * MIB, 24 * MIB))
+}
+
+/// The same on a chip.
+pub fn policies_on_chip() -> Bytes {
+    set_cpu(0);
+    move_each_policy(Engine::flash(4 * MIB, small_pages(256)))
+}
+
+fn move_each_policy(engine: Engine) -> Bytes {
+    let paths = POLICIES.map(|policy| format!("with-{policy}"));
+    for (path, policy) in paths.iter().zip(POLICIES) {
+        engine.create(path, &REGULAR).unwrap();
+        run(&engine, Operation::Policy(path.clone(), policy));
+        fill(&engine, path, 0, 2 * CHUNK + 5000);
+        // With parity, a chunk that compresses to less than a block would not be moved.
+        let (mut noise, file) = ([0; 5000], engine.resolve(path).unwrap());
+        Rng::with_seed(file.0).fill(&mut noise);
+        assert_eq!(engine.write(file, 0, &noise), Ok(noise.len()));
+    }
+    engine.drain().unwrap();
+    for path in &paths {
+        fill(&engine, path, CHUNK, 10);
+        let pieces = engine.pieces(Some(engine.resolve(path).unwrap()));
+        assert!(pieces.iter().any(|it| it.purpose() == Some(Purpose::Moved)), "{path}");
+    }
+    engine.assert_clean();
+    engine.medium.bytes()
+}
+
+/// A filesystem that has grown and used what it gained. A second growth is cut off as soon as it counts,
+/// so its size is only in the superblock's coming fields.
+pub fn grown() -> Bytes {
+    set_cpu(0);
+    let engine: Engine = Engine::format(Simulated::new(8 * MIB), 4 * MIB);
+    add_contents(&engine);
+    Engine::grow(&engine.medium, 6 * MIB);
+    let engine = Engine::mount(engine.medium);
+    fill(&engine, "large", 0, 4 * MIB);
+    engine.medium.record();
+    Engine::grow(&engine.medium, 8 * MIB);
+    let mut cuts = engine.medium.take_moments().0.into_iter().map(|it| it.durable().clone());
+    let size =
+        |image: &Bytes| Engine::peek(&Simulated::holding(image.clone())).superblock().bytes();
+    cuts.find(|image| size(image) == 8 * MIB).unwrap()
+}
+
+/// A filesystem whose repair is cut off once it has marked both superblocks.
+pub fn half_repaired() -> Bytes {
+    let medium = Simulated::holding(clean(0));
+    medium.record();
+    repair(&medium).unwrap();
+    medium.take_moments().0[2].durable().clone()
 }
 
 /// What is durable before fence number `fence` of `operations`, which start with no orphan finished.

@@ -36,6 +36,12 @@ pub fn sh(script: &str) -> String {
     success(bash(script).output().unwrap())
 }
 
+/// Runs `script` in tracefs.
+pub fn tracing(script: &str) -> String {
+    let top = "/sys/kernel/tracing";
+    sh(&format!("mountpoint -q {top} || mount -t tracefs tracefs {top}; cd {top}; {script}"))
+}
+
 /// The error output of a `script` that must fail.
 #[track_caller]
 pub fn failure(script: &str) -> String {

@@ -2,7 +2,7 @@
 
 //! mmap, above all of packed tails.
 
-use crate::machine::{at, failure, free, python, sh, take_log, Mounted, LARGE, SMALL};
+use crate::machine::{at, failure, free, python, sh, take_log, tracing, Mounted, LARGE, SMALL};
 use grainfs_tests::fill::{fill, fill_one, normal_sizes};
 use grainfs_tests::mapping::Mapping;
 use grainfs_tests::operation::pattern;
@@ -249,10 +249,8 @@ fn stores_are_written_back_before_the_filesystem_stops_writing() {
     for stop in ["mount -o remount,ro /mnt", SHUT_DOWN, "fsfreeze -f /mnt; fsfreeze -u /mnt"] {
         let _mounted = Mounted::new(LARGE);
         Mapping::shared(holding("file", &vec![1; 3 << 20]), 4096).store(0, b"stored");
-        let traced = sh(&format!(
-            "mkdir -p /tmp/trace; mount -t tracefs tracefs /tmp/trace; cd /tmp/trace; : > trace
-            echo 1 > events/fs_dax/dax_writeback_one/enable; {stop}; echo 0 > events/enable
-            cat trace; cd /; umount /tmp/trace"
+        let traced = tracing(&format!(
+            ": > trace; echo 1 > events/fs_dax/dax_writeback_one/enable; {stop}; echo 0 > events/enable; cat trace"
         ));
         assert!(traced.contains("dax_writeback_one:"), "{stop}");
         take_log();

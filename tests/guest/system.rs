@@ -2,7 +2,7 @@
 
 //! How grainfs fits the rest of the system: its mount helper, growth, and tracepoints.
 
-use crate::machine::{failure, load_chip, python, sh, Mounted, CHIP, DATA, DISK, SMALL};
+use crate::machine::{failure, load_chip, python, sh, tracing, Mounted, CHIP, DATA, DISK, SMALL};
 
 const HELPER: &str = "/sbin/mount.grainfs";
 
@@ -29,13 +29,15 @@ fn mount_finds_a_disk_or_a_chip_by_its_uuid_also_after_a_growth() {
 #[test]
 fn each_operation_has_a_tracepoint() {
     let _mounted = Mounted::new(SMALL);
-    sh("cd /sys/kernel/debug/tracing; echo 1 > events/grainfs/enable");
+    tracing("echo 1 > events/grainfs/enable");
     python(
         "file = os.open('one', os.O_RDWR | os.O_CREAT); os.pwrite(file, b'x' * 300, 20); os.pread(file, 7, 9)
 os.posix_fallocate(file, 0, 8192); mmap.mmap(file, 4096)[0] = 1; os.ftruncate(file, 5); os.close(file)
 os.link('one', 'two'); os.rename('two', 'three'); os.listdir('.'); os.unlink('one'); os.unlink('three')",
     );
-    let trace = sh("cd /sys/kernel/debug/tracing; echo 0 > events/grainfs/enable; sed -E 's/dev [0-9:]+ //; s/ino [0-9]+/ino/' trace");
+    let trace = tracing(
+        "echo 0 > events/grainfs/enable; sed -E 's/dev [0-9:]+ //; s/ino [0-9]+/ino/' trace",
+    );
     for line in [
         "lookup: dir 1 name one",
         "create: dir 1 name one",

@@ -86,8 +86,8 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
     }
     // An image of a pair has the data device after its 4 MiB of persistent memory.
     let script = "for image in /share/*.img; do
-        data=; [[ $image != *pair* ]] || { data=datadev=/dev/disk/by-id/virtio-data0; tail -c +4194305 $image > ${data#*=}; }
-        [[ $image != *chip* ]] || { data=datadev=/dev/mtd0; modprobe -r nandsim; modprobe nandsim id_bytes=0x20,0x73
+        data=; [[ $image != *-pair.img ]] || { data=datadev=/dev/disk/by-id/virtio-data0; tail -c +4194305 $image > ${data#*=}; }
+        [[ $image != *-chip.img ]] || { data=datadev=/dev/mtd0; modprobe -r nandsim; modprobe nandsim id_bytes=0x20,0x73
             dd if=$image of=/tmp/chip bs=4M skip=1 count=1 status=none; nandwrite -q --noskipbad --skip-all-ffs /dev/mtd0 /tmp/chip; }
         dd if=$image of=/dev/pmem0 bs=4M count=2 status=none; rm -rf /tmp/out; grainfs extract ${data:+--$data} /dev/pmem0 /tmp/out
         [[ $image != *half-repaired* ]] || fsck.grainfs -y /dev/pmem0 >&2 || [ $? = 1 ]

@@ -4,7 +4,7 @@
 
 use grainfs_engine::InodeNo;
 use grainfs_tests::engine::{Engine, REGULAR};
-use grainfs_tests::golden::{end_repair, folder, listing, load, names};
+use grainfs_tests::golden::{awaits_repair, end_repair, folder, listing, load, names};
 use grainfs_tests::simulated::Simulated;
 
 #[test]
@@ -14,9 +14,14 @@ fn each_golden_image_opens_whole_and_can_be_changed() {
             Simulated::holding(load(&name)),
             std::fs::read_to_string(folder().join(format!("{name}.txt"))).unwrap(),
         );
+        let as_stored = Engine::read_only(&medium);
+        if !awaits_repair(&medium) {
+            as_stored.assert_clean();
+        }
         end_repair(&medium);
-        for engine in [Engine::read_only(&medium), Engine::mount(medium.clone())] {
-            engine.assert_clean();
+        let mounted = Engine::mount(medium.clone());
+        mounted.assert_clean();
+        for engine in [as_stored, mounted] {
             let found = listing(&engine);
             assert_eq!(
                 found.lines().zip(expected.lines()).find(|(found, expected)| found != expected),

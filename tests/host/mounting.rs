@@ -83,7 +83,7 @@ fn each_kind_of_unknown_feature_allows_what_it_should() {
 #[test]
 fn each_feature_that_no_golden_image_has_is_unknown() {
     let all = golden::names().into_iter().map(|name| Simulated::holding(golden::load(&name)));
-    let all: Vec<_> = all.map(|medium| golden::features(&medium)).collect();
+    let all: Vec<_> = all.map(|medium| golden::superblock(&medium).features).collect();
     for bit in (0..64).map(|place| 1 << place) {
         if all.iter().all(|features| features.read_only_compat & bit == 0) {
             let medium = with_superblock(|superblock| superblock.features.read_only_compat = bit);

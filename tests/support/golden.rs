@@ -13,6 +13,22 @@ use grainfs_tools::host::crc32c;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
+type Specimen = fn() -> Bytes;
+
+const SPECIMENS: [(&str, Specimen); 11] = [
+    ("clean", || specimen::clean(600)),
+    ("crashed", || specimen::crashed(0)),
+    ("large", specimen::large),
+    ("pair", specimen::pair),
+    ("chip", specimen::chip),
+    ("parity", specimen::parity),
+    ("policies", specimen::policies),
+    ("policies-pair", specimen::policies_on_disk),
+    ("policies-chip", specimen::policies_on_chip),
+    ("grown", specimen::grown),
+    ("half-repaired", specimen::half_repaired),
+];
+
 pub fn folder() -> PathBuf {
     top().join("tests/golden")
 }
@@ -35,13 +51,17 @@ pub fn load(name: &str) -> Bytes {
     Bytes::of(&output.stdout)
 }
 
-pub fn features(medium: &Simulated) -> Features {
-    Superblock::load(medium, Superblock::PRIMARY, crc32c).unwrap().features
+pub fn superblock(medium: &Simulated) -> Superblock {
+    Superblock::load(medium, Superblock::PRIMARY, crc32c).unwrap()
+}
+
+pub fn awaits_repair(medium: &Simulated) -> bool {
+    superblock(medium).features.read_only_compat & Features::UNFINISHED_REPAIR != 0
 }
 
 /// Ends the repair that was cut off on `medium`, if one was.
 pub fn end_repair(medium: &Simulated) {
-    if features(medium).read_only_compat & Features::UNFINISHED_REPAIR != 0 {
+    if awaits_repair(medium) {
         assert_eq!(repair(medium).unwrap(), []);
     }
 }
@@ -74,23 +94,12 @@ pub fn listing(engine: &Engine) -> String {
 /// Writes the images of the present version of the format that `folder` lacks. Those that it has stay as
 /// they are: they show what an earlier build wrote.
 pub fn write(folder: &Path) -> anyhow::Result<()> {
-    for (kind, bytes) in [
-        ("clean", specimen::clean(600)),
-        ("crashed", specimen::crashed(0)),
-        ("large", specimen::large()),
-        ("pair", specimen::pair()),
-        ("chip", specimen::chip()),
-        ("parity", specimen::parity()),
-        ("policies", specimen::policies()),
-        ("policies-pair", specimen::policies_on_disk()),
-        ("policies-chip", specimen::policies_on_chip()),
-        ("grown", specimen::grown()),
-        ("half-repaired", specimen::half_repaired()),
-    ] {
+    for (kind, specimen) in SPECIMENS {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));
         if path("img.gz").exists() {
             continue;
         }
+        let bytes = specimen();
         let medium = Simulated::holding(bytes.clone());
         end_repair(&medium);
         std::fs::write(path("txt"), listing(&Engine::mount(medium)))?;

@@ -6,10 +6,9 @@ use crate::crash::steps::{fallocate, named, write};
 use crate::damage::repair;
 use crate::engine::{open, small_pages, Engine, DIRECTORY, MIB, REGULAR};
 use crate::generate::POLICIES;
-use crate::operation::{File, Kind, Movement, Operation};
+use crate::operation::{pattern, File, Kind, Movement, Operation};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated, Weakness};
-use fastrand::Rng;
 use grainfs_engine::format::{CHUNK, GROUP_BYTES};
 use grainfs_engine::survey::Purpose;
 use grainfs_engine::{
@@ -247,9 +246,8 @@ fn move_each_policy(engine: Engine) -> Bytes {
         run(&engine, Operation::Policy(path.clone(), policy));
         fill(&engine, path, 0, 2 * CHUNK + 5000);
         // With parity, a chunk that compresses to less than a block would not be moved.
-        let (mut noise, file) = ([0; 5000], engine.resolve(path).unwrap());
-        Rng::with_seed(file.0).fill(&mut noise);
-        assert_eq!(engine.write(file, 0, &noise), Ok(noise.len()));
+        let file = engine.resolve(path).unwrap();
+        assert_eq!(engine.write(file, 0, &pattern(file.0, 5000)), Ok(5000));
     }
     engine.drain().unwrap();
     for path in &paths {

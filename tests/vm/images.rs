@@ -2,7 +2,9 @@
 
 //! Images that go between the tools and the kernel, and from one boot to the next.
 
+use grainfs_engine::format::DataGeometry;
 use grainfs_tests::golden;
+use grainfs_tests::simulated::Simulated;
 use grainfs_tests::vm::{text, Bench, DESCRIBE, MAKE_TREE};
 
 const OPTIONS: &str = "--pmem image --timeout 300";
@@ -80,20 +82,28 @@ fn more_cpus_than_journal_lanes_work() {
 
 #[test]
 fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
+    // An image of a pair has the data device after its 4 MiB of persistent memory.
+    let mut script = "bare() { data=; }
+        disk() { data=datadev=/dev/disk/by-id/virtio-data0; tail -c +4194305 $image > ${data#*=}; }
+        chip() { data=datadev=/dev/mtd0; modprobe -r nandsim; modprobe nandsim id_bytes=0x20,0x73
+            dd if=$image of=/tmp/chip bs=4M skip=1 count=1 status=none; nandwrite -q --noskipbad --skip-all-ffs /dev/mtd0 /tmp/chip; }
+        extract() { dd if=$image of=/dev/pmem0 bs=4M count=2 status=none; rm -rf /tmp/out; grainfs extract ${data:+--$data} /dev/pmem0 /tmp/out; }
+        repair() { fsck.grainfs -y /dev/pmem0 >&2 || [ $? = 1 ]; }
+        compare() { mount -t grainfs -o rw,$data /dev/pmem0 /mnt
+            diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0; }\n"
+        .to_owned();
     let bench = Bench::default();
     for name in golden::names() {
-        std::fs::write(bench.path(&format!("{name}.img")), golden::load(&name).to_vec()).unwrap();
+        let medium = Simulated::holding(golden::load(&name));
+        std::fs::write(bench.path(&name), medium.bytes().to_vec()).unwrap();
+        let device = match golden::superblock(&medium).data() {
+            None => "bare",
+            Some(DataGeometry::Disk(_)) => "disk",
+            Some(DataGeometry::Chip(_)) => "chip",
+        };
+        let repair = if golden::awaits_repair(&medium) { "repair;" } else { "" };
+        script += &format!("image=/share/{name}; {device}; extract; {repair} compare\n");
     }
-    // An image of a pair has the data device after its 4 MiB of persistent memory.
-    let script = "for image in /share/*.img; do
-        data=; [[ $image != *-pair.img ]] || { data=datadev=/dev/disk/by-id/virtio-data0; tail -c +4194305 $image > ${data#*=}; }
-        [[ $image != *-chip.img ]] || { data=datadev=/dev/mtd0; modprobe -r nandsim; modprobe nandsim id_bytes=0x20,0x73
-            dd if=$image of=/tmp/chip bs=4M skip=1 count=1 status=none; nandwrite -q --noskipbad --skip-all-ffs /dev/mtd0 /tmp/chip; }
-        dd if=$image of=/dev/pmem0 bs=4M count=2 status=none; rm -rf /tmp/out; grainfs extract ${data:+--$data} /dev/pmem0 /tmp/out
-        [[ $image != *half-repaired* ]] || fsck.grainfs -y /dev/pmem0 >&2 || [ $? = 1 ]
-        mount -t grainfs -o rw,$data /dev/pmem0 /mnt
-        diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0
-    done";
     let output = bench.guest("--pmem 8M --disk 24M --timeout 900", &format!("{DESCRIBE} {script}"));
     assert_eq!(output.matches(": clean").count(), golden::names().len());
 }

@@ -110,7 +110,7 @@ fn a_preallocated_mapping_larger_than_the_persistent_memory_can_be_filled() {
 #[test]
 fn two_tasks_store_to_preallocated_mappings_while_both_devices_are_full() {
     let _mounted = Mounted::pair("");
-    sh("fallocate -l 2M /mnt/a; fallocate -l 2M /mnt/b; ! fallocate -l 96M /mnt/rest; ! cat /dev/zero > /mnt/filler");
+    sh("fallocate -l 2M /mnt/a; fallocate -l 2M /mnt/b; fails fallocate -l 96M /mnt/rest; fails cat /dev/zero > /mnt/filler");
     std::thread::scope(|scope| {
         for (seed, name) in [(1, "a"), (2, "b")] {
             scope.spawn(move || {

@@ -107,7 +107,7 @@ fn damaged_contents_give_an_error_and_scrub_names_their_file() {
     sh(&format!("printf x | dd of={SMALL} bs=1 seek={address} conv=fsync status=none; mount -t grainfs {SMALL} /mnt"));
     assert!(failure("cat /mnt/hit").contains("Input/output error"));
     assert_eq!(python("import signal, subprocess\nprint(subprocess.run(['python3', '-c', 'import mmap; mmap.mmap(0, 0, prot=1)[0]'], stdin=open('hit')).returncode == -signal.SIGBUS)"), "True\n");
-    let report = sh("! grainfs scrub /mnt");
+    let report = sh("fails grainfs scrub /mnt");
     assert!(report.contains("/mnt/hit:") && !report.contains("/mnt/sound"), "{report}");
     assert!(take_log().concat().contains("the chunk at byte 0 of inode"));
     sh("seq 5 > /mnt/hit; grainfs scrub /mnt");
@@ -146,7 +146,7 @@ print(slot)"
         ));
     }
     sh(&format!("mount -t grainfs -o ro {SMALL} /mnt; seq 9999 | cmp - /mnt/read"));
-    assert!(sh("! grainfs scrub /mnt/scrubbed").contains("still readable"));
+    assert!(sh("fails grainfs scrub /mnt/scrubbed").contains("still readable"));
     sh("umount /mnt");
     sh(&format!("mount -t grainfs {SMALL} /mnt; seq 9999 | cmp - /mnt/read"));
     sh("timeout 60 sh -c 'until grep -qx 2 /sys/fs/grainfs/*/pieces_healed; do sleep 0.1; done'");

@@ -77,7 +77,7 @@ fn a_power_cut_in_a_growth_leaves_the_old_size_or_the_new_also_in_a_second_one()
 fn a_damaged_filesystem_grows_only_after_a_repair() {
     let said = Bench::default().host(&format!(
         "mkfs.grainfs -q image 4M; echo damage | dd of=image bs=1 seek={} conv=notrunc status=none
-        ! grainfs grow image 8M 2>&1; stat -c %s image; ! fsck.grainfs -y image >&2; grainfs grow image 8M",
+        fails grainfs grow image 8M 2>&1; stat -c %s image; fails fsck.grainfs -y image >&2; grainfs grow image 8M",
         Superblock::SPARE.address()
     ));
     let expected = "grainfs: image: it is damaged; run fsck.grainfs -y\n4194304\nimage: grown from 4 MiB to 8 MiB\n";
@@ -92,7 +92,7 @@ fn the_command_grows_both_devices_and_refuses_what_it_cannot_do() {
         truncate -s 20M image; truncate -s 1G disk; grainfs grow --datadev disk image; grainfs grow image
         fsck.grainfs -n --datadev disk image >&2; grainfs extract --datadev disk image out; cmp {tree,out}/file
         grainfs info image | grep 'Data device'; mkfs.grainfs -q large 1G
-        for wrong in 'image 8M' 'image 17T' 'large 1048580K' tree; do grainfs grow $wrong 2>&1 && exit 1; done; true",
+        for wrong in 'image 8M' 'image 17T' 'large 1048580K' tree; do fails grainfs grow $wrong 2>&1; done",
     );
     let expected = "image: grown from 4 MiB to 20 MiB
 disk: grown from 8 MiB to 1 GiB

@@ -74,7 +74,7 @@ fn a_build_for_an_unfit_kernel_stops_at_once_and_says_what_to_install() {
     ] {
         let said = bench.host(&format!(
             "{{ printf 'CONFIG_%s=y\\n' {all}; echo 'CONFIG_RUSTC_VERSION_TEXT=\"rustc 0.1\"'; }} | grep -v {without} > kernel/.config
-            ! {tools} make -sC '{}' KDIR=\"$PWD/kernel\" 2>&1",
+            fails env {tools} make -sC '{}' KDIR=\"$PWD/kernel\" 2>&1",
             top().display()
         ));
         assert!(said.contains(advice), "{said}");

@@ -27,6 +27,7 @@ mod power_cuts;
 mod races;
 mod reclamation;
 mod repair;
+mod shell;
 mod sources;
 mod space;
 mod threads;

@@ -119,7 +119,7 @@ fn small_files_fill_320_mib() {
 
 #[test]
 fn one_file_fills_99_percent_and_gives_it_back() {
-    let script = format!("{FORMAT}; {FREE}; ! dd if=/dev/zero of=/mnt/file bs=1M; stat -c %s /mnt/file; rm /mnt/file; {FREE}; {CHECK}");
+    let script = format!("{FORMAT}; {FREE}; fails dd if=/dev/zero of=/mnt/file bs=1M; stat -c %s /mnt/file; rm /mnt/file; {FREE}; {CHECK}");
     let found = values(&Bench::default().guest("--pmem 320M --timeout 600", &script));
     let (filled, lost) =
         (percent(number(&found[1]), 320 * MIB), number(&found[0]) - number(&found[2]));

@@ -27,6 +27,7 @@ pub mod peers;
 pub mod pjdfstest;
 pub mod platform;
 pub mod seals;
+pub mod shell;
 pub mod simulated;
 pub mod snapshot;
 pub mod space;

@@ -2,6 +2,8 @@
 
 //! Running commands for a test: on this machine, or in a VM.
 
+pub use crate::shell::bash;
+
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
@@ -34,13 +36,6 @@ pub fn assert_in_guest() {
         Path::new("/run/launcher/grainfs.ko").exists(),
         "this formats devices: run it through make"
     );
-}
-
-/// `script`, for a bash that stops at the first failure.
-pub fn bash(script: &str) -> Command {
-    let mut command = Command::new("bash");
-    command.args(["-euo", "pipefail", "-c", script]).stdin(Stdio::null());
-    command
 }
 
 /// A folder for one test's images, which its VMs see as `/share`.

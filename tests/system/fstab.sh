@@ -1,11 +1,13 @@
 #!/bin/bash
 # The guest's part of the test with /etc/fstab.
 set -euxo pipefail
-[ -z "$(systemctl --failed --no-legend)" ]
+systemctl --failed --no-legend | diff /dev/null -
 journalctl -b -t systemd-fsck | grep 'repaired; checking again'
 journalctl -b -t systemd-fsck | grep "$(findmnt -no SOURCE /srv/uuid): clean"
 for place in /srv/label /srv/uuid; do
-	(cd $place && md5sum -c sum && cp large copy && findmnt -t grainfs $place)
+	env -C $place md5sum -c sum
+	cp $place/large $place/copy
+	findmnt -t grainfs $place
 done
 findmnt -no OPTIONS /srv/uuid | grep datadev=/dev/vdb
 findmnt -no SOURCE /srv/uuid | xargs basename | xargs -I{} readlink /sys/block/{} | grep virtio
@@ -20,11 +22,12 @@ mkfs -t grainfs -L "$label" "$device"
 udevadm trigger --settle "$device"
 fsck -t grainfs -n "$device"
 mount -t grainfs "LABEL=$label" /mnt
-cp /usr/bin/ls /mnt && /mnt/ls /mnt
+cp /usr/bin/ls /mnt
+/mnt/ls /mnt
 umount /mnt /srv/label /srv/uuid
 
 modprobe -r grainfs
 DEBIAN_FRONTEND=noninteractive apt-get -qq purge grainfs-tools grainfs-dkms libgrainfs0 libgrainfs-dev
-[ -z "$(find / -xdev -iname '*grainfs*' ! -path '/root/*')" ]
-[ -z "$(lsinitramfs /boot/initrd.img-* | sed -n /grainfs/p)" ]
+find / -xdev -iname '*grainfs*' ! -path '/root/*' | diff /dev/null -
+lsinitramfs /boot/initrd.img-* | sed -n /grainfs/p | diff /dev/null -
 echo 'fstab:' passed

@@ -10,6 +10,8 @@ fn the_first_example_of_each_page_on_use_leaves_a_mounted_filesystem() {
     let example = |page| {
         let text = std::fs::read_to_string(top().join(format!("Documentation/{page}.md"))).unwrap();
         let (commands, _) = text.split_once("```sh\n").unwrap().1.split_once("```").unwrap();
+        // A failure before `&&` would not stop the script.
+        let commands = commands.replace(" && ", "; ");
         format!(
             "{{ {commands} }} >&2; findmnt -no FSTYPE /mnt; umount /mnt
             dd if=/dev/zero of=/dev/pmem0 bs=1M count=16 status=none\n"

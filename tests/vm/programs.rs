@@ -41,7 +41,7 @@ cmp <(all /tmp/tree) <(all there); cmp <(all /tmp/tree) <(all /tmp/back); echo r
 
 mkdir upper work /tmp/merged; mount -t overlay -o lowerdir=/tmp/tree,upperdir=upper,workdir=work,index=on,redirect_dir=on overlay /tmp/merged
 (cd /tmp/merged; echo more >> size-750; rm size-1; mv many moved; rm -r deep; mkdir deep; cp /usr/bin/echo .; ./echo overlay; ls deep; cmp size-750 third-name)
-umount /tmp/merged; stat -c %F upper/size-1 upper/many; ! dmesg | grep 'overlayfs.*upper fs'
+umount /tmp/merged; stat -c %F upper/size-1 upper/many; dmesg | fails grep 'overlayfs.*upper fs'
 
 modprobe loop; truncate -s 32M disk; mkfs.ext4 -q disk; mkdir /tmp/inner; mount -o loop,discard disk /tmp/inner
 cp there/size-3000000 /tmp/inner; umount /tmp/inner; e2fsck -fn disk >&2; debugfs -R 'cat size-3000000' disk | cmp - there/size-3000000; echo loop

@@ -49,12 +49,29 @@ fn a_policy_is_its_text_and_an_unknown_setting_is_refused_with_the_valid_ones() 
         "compress=lz4,placement=cold"
     );
     assert_eq!(parse("compress=zstd").unwrap().with(b"compress=none"), Ok(Policy::default()));
+    assert_eq!(parse("Compress=ZSTD").unwrap().to_string(), "compress=zstd");
     assert_eq!(parse("compress=gzip"), Err(Error::Invalid("compress is none, lz4 or zstd")));
     assert_eq!(parse("protect"), Err(Error::Invalid("protect is none, checksum or parity")));
     assert_eq!(
         parse("speed=high"),
         Err(Error::Invalid("the keys are protect, compress and placement"))
     );
+}
+
+#[test]
+fn only_an_attribute_that_names_the_protection_lowers_it() {
+    let engine = Engine::new(4 * MIB);
+    let file = file_with(&engine, "file", "protect=parity,placement=cold", &pattern(1, 9000));
+    let after = |value: Option<&str>| {
+        let name = grainfs_engine::XattrName::new(Policy::XATTR).unwrap();
+        let change =
+            grainfs_engine::XattrChange { name, value: value.map(str::as_bytes), exists: None };
+        engine.fs.set_xattr(file, change, &Default::default()).unwrap().policy.to_string()
+    };
+    assert_eq!(after(Some("compress=lz4")), "protect=parity,compress=lz4,placement=cold");
+    assert_eq!(after(None), "protect=parity,compress=lz4,placement=cold");
+    assert_eq!(after(Some("")), "protect=parity,compress=lz4,placement=cold");
+    assert_eq!(after(Some("protect=none")), "compress=lz4,placement=cold");
 }
 
 #[test]

@@ -161,6 +161,8 @@ impl Subject for Syscalls {
                 grainfs::put_files(directory, &[file]).remove(0).map_err(errno)?;
             }
             Operation::Policy(path, text) => {
+                // The attribute keeps the settings that it does not name.
+                let text = format!("protect=none,compress=none,placement=auto,{text}");
                 fs::setxattr(at(path), Policy::XATTR, text.as_bytes(), fs::XattrFlags::empty())?
             }
             Operation::Chmod(path, permissions) => {

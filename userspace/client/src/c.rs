@@ -44,10 +44,7 @@ unsafe extern "C" fn grainfs_set_policy(file: c_int, settings: *const c_char) ->
         let text = (!settings.is_null())
             .then(|| unsafe { CStr::from_ptr(settings) })
             .ok_or_else(invalid)?;
-        crate::set_policy(
-            file,
-            crate::policy(file)?.policy.with(text.to_bytes()).map_err(|_| invalid())?,
-        )
+        crate::change_policy(file, text.to_bytes())
     })
 }
 

@@ -18,5 +18,5 @@ pub use grainfs_engine::ioctl::{
     Scrub, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS, MAX_PARCEL_BYTES,
 };
 pub use grainfs_engine::{Compression, Placement, Policy, Protection};
-pub use policy::{hint, policy, scrub, set_policy, PolicyState};
+pub use policy::{change_policy, hint, policy, scrub, set_policy, PolicyState};
 pub use transaction::Transaction;

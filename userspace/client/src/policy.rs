@@ -20,7 +20,7 @@ pub struct PolicyState {
     pub pending: bool,
 }
 
-/// That of a file or a directory.
+/// Reads the policy of a file or a directory.
 pub fn policy(file: impl AsFd) -> Result<PolicyState> {
     let mut info = PolicyInfo::default();
     // SAFETY: the request writes one `PolicyInfo`.
@@ -30,7 +30,15 @@ pub fn policy(file: impl AsFd) -> Result<PolicyState> {
     Ok(PolicyState { policy, pending: info.pending != 0 })
 }
 
-/// Sets it. The contents of a file are stored anew before this returns. Only the owner may.
+/// Changes the `settings` in a text such as `compress=zstd`, and keeps the others. So only a text that
+/// names `protect=` can lower the protection. An unknown key or value gives `EINVAL`.
+pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> {
+    let changed = policy(&file)?.policy.with(settings.as_ref());
+    set_policy(file, changed.map_err(|_| Error::from_raw_os_error(libc::EINVAL))?)
+}
+
+/// Replaces the whole policy of `file`, its protection included; [`change_policy`] changes single
+/// settings. The contents are stored anew before this returns. Only the file's owner, or root, may do it.
 pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
     // SAFETY: the request reads one `PolicyInfo`.
     unsafe {

@@ -146,18 +146,24 @@ impl Policy {
         chosen.flat_map(|((key, value), _)| [",", key, "=", value]).skip(1)
     }
 
-    /// What the settings in `text` make of it. Each is `KEY=VALUE`, with commas or spaces between them.
+    /// Applies the settings in `text` on top of this policy, and keeps those that `text` does not name.
+    ///
+    /// Each setting is `KEY=VALUE` in any letter case, with commas or spaces between them. Every request
+    /// that arrives as text must be applied to the file's present policy, not to the default one, so
+    /// that only a request that names `protect=` can lower the protection.
     pub fn with(self, text: &[u8]) -> Result<Self> {
         let unknown = Error::Invalid("the keys are protect, compress and placement");
         let mut numbers = self.numbers();
         let settings = text.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
         for setting in settings.filter(|setting| !setting.is_empty()) {
             let mut parts = setting.splitn(2, |&byte| byte == b'=');
-            let (name, value) = (parts.next(), parts.next());
+            let (name, value) =
+                (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
             let mut keys = KEYS.iter().zip(&mut numbers);
-            let (key, number) =
-                keys.find(|(key, _)| Some(key.name.as_bytes()) == name).ok_or(unknown)?;
-            let found = key.values.iter().position(|it| Some(it.as_bytes()) == value);
+            let (key, number) = keys
+                .find(|(key, _)| name.eq_ignore_ascii_case(key.name.as_bytes()))
+                .ok_or(unknown)?;
+            let found = key.values.iter().position(|it| value.eq_ignore_ascii_case(it.as_bytes()));
             *number = found.ok_or(Error::Invalid(key.refusal))? as u8;
         }
         Self::from_numbers(numbers).ok_or(unknown)

@@ -60,8 +60,11 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Makes `change`, and at once the `others`, which cannot include a size. For [`Policy::XATTR`] it is
-    /// [`Self::set_policy`], and only the change time counts.
+    /// Makes `change`, and at once the `others`, which cannot include a size.
+    ///
+    /// For [`Policy::XATTR`] it is [`Self::set_policy`] with the settings that the value names, and only
+    /// the change time counts. Removing that attribute names no setting, so it succeeds and changes
+    /// nothing: `rsync -X` removes it from every file whose source is on another filesystem.
     pub fn set_xattr(
         &self,
         file: InodeNo,
@@ -72,10 +75,12 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("a size cannot change with an attribute"));
         }
         if change.name.as_bytes() == Policy::XATTR {
-            let policy = Policy::default().with(change.value.unwrap_or_default())?;
-            return match (change.exists, self.attributes(file)?.policy != Policy::default()) {
+            let present = self.attributes(file)?;
+            let policy = present.policy.with(change.value.unwrap_or_default())?;
+            return match (change.exists, present.policy != Policy::default()) {
                 (Some(false), true) => Err(Error::Exists),
                 (Some(true), false) => Err(Error::NoAttribute),
+                _ if change.value.is_none() => Ok(present),
                 _ => self.set_policy(file, policy, others.changed),
             };
         }

@@ -34,6 +34,31 @@ fn a_policy_is_inherited_applied_to_a_tree_and_copied_by_the_usual_programs() {
 }
 
 #[test]
+fn copying_from_another_filesystem_or_an_unprotected_file_keeps_the_protection() {
+    let _mounted = Mounted::new(SMALL);
+    sh("mkdir /tmp/old; seq 5000 > /tmp/old/file; cd /mnt; mkdir safe packed lower
+        grainfs policy set safe packed protect=parity; grainfs policy set packed lower Compress=LZ4
+        seq 5000 > lower/copied; seq 5000 > lower/raised");
+    sh("cd /mnt; rsync -aHAX /tmp/old/ packed/; rsync -aHAX /tmp/old/ packed/; rm -r /tmp/old");
+    sh("cd /mnt; cp -a lower/copied safe; mkdir safe/upper safe/work merged
+        mount -t overlay -o lowerdir=lower,upperdir=safe/upper,workdir=safe/work overlay merged
+        echo more >> merged/raised; umount merged");
+    for path in ["packed", "packed/file", "safe/copied", "safe/upper/raised"] {
+        let shown = sh(&format!("cd /mnt; grainfs policy get {path}"));
+        assert_eq!(shown, format!("{path}: protect=parity compress=lz4 placement=auto\n"));
+    }
+    sh("setfattr -n user.grainfs.policy -v protect=none /mnt/packed/file");
+    assert!(sh("grainfs policy get /mnt/packed/file").contains("protect=none compress=lz4"));
+}
+
+#[test]
+fn a_mistyped_path_leaves_the_policies_of_the_others_alone() {
+    let _mounted = Mounted::new(SMALL);
+    assert!(failure("cd /mnt; touch a; grainfs policy set a b compress=lz4").contains("b: "));
+    assert!(sh("grainfs policy get /mnt/a").contains("compress=none"));
+}
+
+#[test]
 fn chattr_turns_compression_on_and_off() {
     let _mounted = Mounted::new(SMALL);
     let plain = (sh("seq 30000 > /mnt/file"), used("file")).1;

@@ -82,6 +82,76 @@ fn mkfs_takes_sizes_as_people_type_them() {
 }
 
 #[test]
+fn mkfs_takes_the_spellings_of_other_filesystems_tools() {
+    let folder = Folder::with_image();
+    let mkfs = |options: &str| {
+        let words = format!("mkfs.grainfs {options} image .5G");
+        folder.expect(0, &Vec::from_iter(words.split(' ')), "");
+        folder.info()
+    };
+    let info = mkfs("-qF -F --label data -U random -b 4096 -K");
+    assert_eq!((&info["label"], &info["total_bytes"]), (&"data".into(), &(1 << 29).into()));
+    let version = |info: serde_json::Value| info["uuid"].as_str().unwrap().as_bytes()[14];
+    assert_eq!(version(info), b'4');
+    assert_eq!(version(mkfs("--force --uuid time -b size=4k")), b'1');
+    assert_eq!(mkfs("-f -U clear")["uuid"], "00000000-0000-0000-0000-000000000000");
+    folder.expect(2, &["mkfs.grainfs", "-f", "-b", "1024", "image"], "blocks have 4096 bytes");
+}
+
+#[test]
+fn a_repeated_policy_adds_up_in_any_letter_case() {
+    let folder = Folder::new();
+    let policies = ["--policy", "compress=ZSTD", "--policy", "Protect=Parity"];
+    folder.expect(0, &[&["mkfs.grainfs", "image", "4M"], &policies[..]].concat(), "");
+    folder.expect(0, &["grainfs", "extract", "image", "out"], "");
+    let mut text = [0; 64];
+    let len = rustix::fs::getxattr(folder.path("out"), "user.grainfs.policy", &mut text).unwrap();
+    assert_eq!(&text[..len], b"protect=parity,compress=zstd");
+}
+
+#[test]
+fn policy_set_tells_settings_from_paths() {
+    let folder = Folder::new();
+    fs::write(folder.path("year=2020"), "").unwrap();
+    let set = |status, words: &[&str], expected| {
+        folder.expect(status, &[&["grainfs", "policy", "set"], words].concat(), expected)
+    };
+    set(2, &["a", "b", "compress=gzip"], "none, lz4 or zstd");
+    set(2, &["a", "b"], "give a setting");
+    set(2, &["compress=lz4"], "give the PATH");
+    set(1, &["year=2020", "compress=lz4"], "year=2020: not on a grainfs");
+    set(1, &["compress=lz4", "year=2020"], "year=2020: not on a grainfs");
+}
+
+#[test]
+fn fsck_takes_the_options_of_e2fsck() {
+    let folder = Folder::with_image();
+    for options in ["-C", "-C0", "-C 0", "-C -1", "-fC", "-a -p", "-a -y", "--repair", "-n -n"] {
+        let words = format!("fsck.grainfs {options} image");
+        folder.expect(0, &Vec::from_iter(words.split(' ')), "clean");
+    }
+    folder.expect(0, &["grainfs", "fsck", "-nv", "image"], "directories: 1");
+    folder.expect(0, &["fsck.grainfs", "-C", "1", "image"], "5 1 1 image\n");
+    folder.expect(8, &["fsck.grainfs", "-y", "-C", "99", "image"], "not open");
+}
+
+#[test]
+fn grow_adds_a_size_and_names_the_device_that_cannot_shrink() {
+    let folder = Folder::with_pair();
+    let grow = |status, words: &[&str], expected| {
+        folder.expect(
+            status,
+            &[&["grainfs", "grow", "--datadev", "disk"], words].concat(),
+            expected,
+        )
+    };
+    grow(0, &["image", "+4M"], "image: grown from 4 MiB to 8 MiB");
+    grow(0, &["--datadev-size", "+.5G", "image", "max"], "disk: grown from 16 MiB to 528 MiB");
+    grow(1, &["image", "6M"], "image: it has 8 MiB, and a filesystem cannot shrink");
+    grow(1, &["--datadev-size", "8M", "image"], "the data device disk: it has 528 MiB");
+}
+
+#[test]
 fn mkfs_says_what_is_wrong_with_its_arguments_and_leaves_no_file() {
     let (folder, long) = (Folder::new(), "l".repeat(65));
     for (status, arguments, cause) in [

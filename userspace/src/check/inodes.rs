@@ -34,15 +34,18 @@ pub(crate) fn twins_of<'a>(
     entry.numbers(twins.mask(), &volume.superblock).filter_map(with_twin)
 }
 
+/// Checks every inode, lane by lane, and returns those that their tables mark as orphans.
 pub(super) fn check<P: Platform>(
     filesystem: &Filesystem<P>,
     claims: &mut Claims,
     names: &mut Names,
     report: &mut Report,
-) {
+    progress: &dyn Fn(usize, usize),
+) -> BTreeSet<InodeNo> {
     let journal = filesystem.store().journal();
     let mut pass = Pass { view: journal.device(), claims, names, report, orphans: BTreeSet::new() };
     for lane in journal.lanes() {
+        progress(lane.0 as usize, filesystem.superblock().lanes() as usize);
         let outcome = journal.with_lane(lane, |state| {
             let (blocks, inodes) = pass.check_table(lane, state)?;
             pass.report.compare(
@@ -59,10 +62,19 @@ pub(super) fn check<P: Platform>(
         });
         pass.report.note(outcome);
     }
-    pass.report.orphans = pass.orphans.len() as u64;
-    if let Some(listed) = pass.report.note(filesystem.orphans()) {
-        for orphan in pass.orphans.difference(&listed.iter().copied().collect()) {
-            pass.report.problem(format_args!("inode {orphan} is an orphan that no list leads to"));
+    pass.orphans
+}
+
+/// Checks that the lists of orphans lead to each inode that is `marked` as one.
+pub(super) fn check_orphans<P: Platform>(
+    filesystem: &Filesystem<P>,
+    marked: &BTreeSet<InodeNo>,
+    report: &mut Report,
+) {
+    report.orphans = marked.len() as u64;
+    if let Some(listed) = report.note(filesystem.orphans()) {
+        for orphan in marked.difference(&listed.iter().copied().collect()) {
+            report.problem(format_args!("inode {orphan} is an orphan that no list leads to"));
         }
     }
 }
@@ -163,6 +175,13 @@ impl<V: View> Pass<'_, V> {
 
     fn check_inode(&mut self, inode: &Inode, twin: Option<Run>, listed: bool) {
         self.report.inodes += 1;
+        let kinds = &mut self.report.kinds;
+        match inode.body {
+            Body::Regular(_) => kinds.regular += 1,
+            Body::Directory(_) => kinds.directories += 1,
+            Body::Symlink(_) => kinds.symlinks += 1,
+            Body::Special { .. } => kinds.special += 1,
+        }
         if let Body::Regular(_) = inode.body {
             self.report.file_bytes = self.report.file_bytes.saturating_add(inode.size);
         }
@@ -173,6 +192,14 @@ impl<V: View> Pass<'_, V> {
         );
         if listed {
             self.orphans.insert(inode.number);
+            let unfinished = &mut self.report.unfinished;
+            if inode.links == 0 {
+                unfinished.deletions += 1;
+            } else if inode.recoding || (inode.unpacked && inode.is_chunked()) {
+                unfinished.policies += 1;
+            } else {
+                unfinished.others += 1;
+            }
         }
         self.names.add_inode(inode);
         let outcome =

@@ -14,6 +14,7 @@ pub(crate) mod log;
 mod names;
 mod space;
 
+use crate::repair::Progress;
 use grainfs_engine::format::{Features, Label, Superblock};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::Filesystem;
@@ -26,11 +27,48 @@ pub struct Report {
     pub problems: Vec<String>,
     /// The inodes that could be read.
     pub inodes: u64,
-    /// Those of them that the next writable mount will finish.
+    /// How many of them are of each kind.
+    pub kinds: Kinds,
+    /// Those of them that are on the lists of orphans, which the next writable mount goes through.
     pub orphans: u64,
+    /// What that mount has to do with them.
+    pub unfinished: Unfinished,
     /// The bytes of the regular files.
     pub file_bytes: u64,
 }
+
+/// Counts of inodes by kind.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Kinds {
+    /// Regular files.
+    pub regular: u64,
+    /// Directories.
+    pub directories: u64,
+    /// Symlinks.
+    pub symlinks: u64,
+    /// Device nodes, named pipes and sockets.
+    pub special: u64,
+}
+
+/// Counts of the files that the next writable mount has work for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unfinished {
+    /// Files that have no name, and will be deleted.
+    pub deletions: u64,
+    /// Files with contents that are not yet stored as their policy asks.
+    pub policies: u64,
+    /// Files with an unfinished truncation, punch, collapse or insertion, or a tail to be packed.
+    pub others: u64,
+}
+
+/// The stages of a check, in order. They are as many as e2fsck's passes, which its listeners count on.
+pub const STAGES: [&str; 5] = [
+    "Checking inodes",
+    "Checking names",
+    "Checking orphans",
+    "Checking the data device",
+    "Checking free space",
+];
 
 impl Report {
     fn problem(&mut self, problem: impl Display) {
@@ -52,6 +90,14 @@ impl Report {
 
 /// Checks `filesystem`, which nothing else may be changing.
 pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
+    check_with_progress(filesystem, &|_, _, _| {})
+}
+
+/// Does what [`check`] does, and tells `progress` how far each of the [`STAGES`] has come.
+pub fn check_with_progress<P: Platform>(
+    filesystem: &Filesystem<P>,
+    progress: Progress<'_>,
+) -> Report {
     let mut report = Report::default();
     let store = filesystem.store();
     for (block, name) in
@@ -78,9 +124,17 @@ pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
     }
     let mut claims = space::Claims::new(filesystem.superblock());
     let mut names = names::Names::default();
-    inodes::check(filesystem, &mut claims, &mut names, &mut report);
+    let [of_inodes, of_names, of_orphans, of_data, of_space] = STAGES;
+    let lanes_done = |done, all| progress(of_inodes, done, all);
+    let orphans = inodes::check(filesystem, &mut claims, &mut names, &mut report, &lanes_done);
+    progress(of_names, 0, 1);
     names.check(&mut report);
+    progress(of_orphans, 0, 1);
+    inodes::check_orphans(filesystem, &orphans, &mut report);
+    progress(of_data, 0, 1);
     data::check(store, &mut claims, &mut report);
+    progress(of_space, 0, 1);
     claims.check(store, &mut report);
+    progress(of_space, 1, 1);
     report
 }

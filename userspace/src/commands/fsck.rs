@@ -2,7 +2,8 @@
 
 //! `fsck.grainfs`.
 
-use crate::check::check;
+use super::fsck_progress::{Bar, Listener};
+use crate::check::{check_with_progress, Kinds, Report, Unfinished};
 use crate::data_image::DataImage;
 use crate::host::crc32c;
 use crate::host::{self, Host};
@@ -15,9 +16,9 @@ use anyhow::{anyhow, bail, ensure};
 use grainfs_engine::format::{Epoch, Superblock};
 use grainfs_engine::journal::Device;
 use grainfs_engine::{Error, Refusal};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::fmt::Display;
 use std::io::Write;
+use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -30,7 +31,7 @@ pub const USAGE_ERROR: u8 = 16;
 /// Check a grainfs filesystem, or repair it
 #[derive(clap::Parser)]
 #[command(
-    group(clap::ArgGroup::new("mode").args(["no_changes", "preen", "yes"])),
+    args_override_self = true,
     after_help = "A repair names each file that has lost something, and is safe to interrupt. All metadata\n\
         is on DEVICE, so --datadev is needed only to check and to mend the data device's label.\n\n\
         Exit status: 0 clean, 1 repaired, 4 errors left, 8 could not check or repair, 16 wrong usage.\n\n\
@@ -38,17 +39,23 @@ pub const USAGE_ERROR: u8 = 16;
 )]
 pub struct Fsck {
     /// Change nothing (the default)
-    #[arg(short)]
+    #[arg(short, long = "no", aliases = ["readonly", "dry-run"], conflicts_with_all = ["preen", "yes"])]
     no_changes: bool,
     /// Repair it, as at boot, and list only the losses
-    #[arg(short, short_alias = 'a')]
+    #[arg(short, long, visible_short_alias = 'a', alias = "auto")]
     preen: bool,
     /// Repair it, and list every problem too
-    #[arg(short)]
+    #[arg(short, long, alias = "repair")]
     yes: bool,
     /// Check all of it, even if it seems clean (the default)
-    #[arg(short)]
+    #[arg(short, long)]
     force: bool,
+    /// List every problem, also with -p, and say what the filesystem holds
+    #[arg(short, long)]
+    verbose: bool,
+    /// Show the progress of the check: as a bar, or with a descriptor other than 0, as lines written to it
+    #[arg(short = 'C', value_name = "FD", allow_negative_numbers = true)]
+    progress: Option<RawFd>,
     #[command(flatten)]
     data: super::DataOption,
     /// With a repair: take DEV as it is, though its label is lost or out of date
@@ -73,9 +80,11 @@ fn explain(error: Error) -> anyhow::Error {
 
 impl Fsck {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let listener = Listener::new(self.progress)?;
         if !self.preen && !self.yes {
             ensure!(!self.adopt, "--adopt needs -p or -y");
-            let is_clean = self.check(Image::for_reading(&self.device)?, self.data.open(false)?)?;
+            let is_clean =
+                self.check(Image::for_reading(&self.device)?, self.data.open(false)?, &listener)?;
             return Ok(if is_clean { ExitCode::SUCCESS } else { ERRORS_LEFT.into() });
         }
         let (image, disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
@@ -87,7 +96,7 @@ impl Fsck {
         }
         crate::grow::settle(&image.durable()?)?;
         let durable_disk = || disk.as_ref().map(DataImage::durable).transpose();
-        let check = || self.check(image.durable()?, durable_disk()?);
+        let check = || self.check(image.durable()?, durable_disk()?, &listener);
         if !self.adopt && check()? {
             return Ok(ExitCode::SUCCESS);
         }
@@ -122,7 +131,12 @@ impl Fsck {
     }
 
     /// Returns whether `image` is clean.
-    fn check(&self, image: Image, disk: Option<DataImage>) -> anyhow::Result<bool> {
+    fn check(
+        &self,
+        image: Image,
+        disk: Option<DataImage>,
+        listener: &Listener,
+    ) -> anyhow::Result<bool> {
         let opened = Superblock::find(&image, crc32c)
             .and_then(|(superblock, _)| super::open_for_reading(image, disk, superblock));
         let filesystem: ImageFilesystem = match opened {
@@ -134,12 +148,12 @@ impl Fsck {
         if filesystem.store().device().medium().needs_recovery() {
             self.say("a crash interrupted an operation; checking as the next mount will leave it")?;
         }
-        let report = check(&filesystem);
+        let report = check_with_progress(&filesystem, &listener.follow(&self.device)?);
         if !report.problems.is_empty() {
             report
                 .problems
                 .iter()
-                .filter(|_| !self.preen)
+                .filter(|_| !self.preen || self.yes || self.verbose)
                 .try_for_each(|problem| self.say(problem))?;
             if self.data.datadev.is_none()
                 && Epoch::load(filesystem.store().device()).is_err()
@@ -150,9 +164,7 @@ impl Fsck {
             self.say(format_args!("problems found: {}", report.problems.len()))?;
             return Ok(false);
         }
-        if report.orphans > 0 {
-            self.say(format_args!("orphans for the next mount to finish: {}", report.orphans))?;
-        }
+        self.describe(&report)?;
         let space = filesystem.space()?;
         let (used, total) = (human(space.total - space.free), human(space.total));
         let far = filesystem.data_space().map_or(String::new(), |space| {
@@ -166,20 +178,35 @@ impl Fsck {
         Ok(true)
     }
 
-    fn repair(&self, image: Image, superblock: Superblock) -> anyhow::Result<()> {
-        let style = ProgressStyle::with_template("{msg:24} {wide_bar} {percent:>3}%")?;
-        let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
-        let progress = |stage: &'static str, done: usize, all: usize| {
-            if done == 0 {
-                bar.set_message(stage);
-                bar.set_length(all as u64);
+    /// Says what the next mount has left to do, and with `-v`, what the filesystem holds.
+    fn describe(&self, report: &Report) -> std::io::Result<()> {
+        let Unfinished { deletions, policies, others } = report.unfinished;
+        for (count, what) in [
+            (deletions, "orphans for the next mount to finish"),
+            (policies, "files with a pending policy, which the next mount will apply"),
+            (others, "files with a truncation or other change for the next mount to finish"),
+        ] {
+            if count > 0 {
+                self.say(format_args!("{what}: {count}"))?;
             }
-            bar.set_position(done as u64);
-        };
+        }
+        if self.verbose {
+            let Kinds { regular, directories, symlinks, special } = report.kinds;
+            self.say(format_args!("regular files: {regular}, with {}", human(report.file_bytes)))?;
+            self.say(format_args!("directories: {directories}"))?;
+            self.say(format_args!("symlinks: {symlinks}"))?;
+            self.say(format_args!("devices, pipes and sockets: {special}"))?;
+        }
+        Ok(())
+    }
+
+    fn repair(&self, image: Image, superblock: Superblock) -> anyhow::Result<()> {
+        let bar = Bar::new()?;
+        let progress = |stage, done, all| bar.show(stage, done, all);
         let repair = Repair::<Host<Image>>::plan(image, superblock, host::now(), &progress)
             .map_err(explain)?;
         // Before anything is written, because a second run could no longer tell.
-        bar.suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
+        bar.0.suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
         repair.apply(&progress).map_err(explain)
     }
 }

@@ -7,9 +7,9 @@ use crate::check::check;
 use crate::data_image::DataImage;
 use crate::grow::grow;
 use crate::image::Image;
-use crate::size::{self, human};
+use crate::size::{human, NewSize};
 use crate::text::shown;
-use anyhow::{anyhow, ensure, Context};
+use anyhow::{anyhow, bail, ensure, Context};
 use grainfs_engine::format::Superblock;
 use grainfs_engine::Error;
 use std::io::Write;
@@ -19,8 +19,9 @@ use std::process::ExitCode;
 /// Let a filesystem that is not mounted use a device that has been enlarged
 #[derive(clap::Parser)]
 #[command(
+    args_override_self = true,
     after_help = "It is safe to interrupt: the filesystem then has its old size or the new one.\n\n\
-        Examples:\n  grainfs grow /dev/pmem0p1\n  grainfs grow linux.img 2G\n  \
+        Examples:\n  grainfs grow /dev/pmem0p1\n  grainfs grow linux.img 2G\n  grainfs grow linux.img +512M\n  \
         grainfs grow --datadev /dev/vdb /dev/pmem0"
 )]
 pub struct Grow {
@@ -29,14 +30,29 @@ pub struct Grow {
     json: bool,
     #[command(flatten)]
     data: DataOption,
-    /// Use this much of a disk. An image file is made that large [default: all of DEV]
-    #[arg(long, value_name = "SIZE", value_parser = size::parse, requires = "datadev")]
-    datadev_size: Option<u64>,
+    /// Use this much of a disk, or with +, this much more. An image file is made that large [default: max]
+    #[arg(long, value_name = "[+]SIZE", value_parser = NewSize::parse, requires = "datadev")]
+    datadev_size: Option<NewSize>,
+    /// Ignored, for scripts written for resize2fs: the filesystem is always checked first
+    #[arg(short = 'f', long = "force", short_alias = 'p')]
+    _force: bool,
     /// A block device or an image file
     pub device: PathBuf,
-    /// The new size. An image file is made that large [default: all of DEVICE]
-    #[arg(value_parser = size::parse)]
-    size: Option<u64>,
+    /// The new size, or with +, how much to add. An image file is made that large [default: max]
+    #[arg(value_name = "[+]SIZE", value_parser = NewSize::parse)]
+    size: Option<NewSize>,
+}
+
+/// Works out how much of `image` is to be used, of which the filesystem uses `present` bytes now.
+fn new_size(image: &Image, wanted: Option<NewSize>, present: u64) -> anyhow::Result<u64> {
+    let bytes = image.room_for(wanted.unwrap_or_default().bytes(present))?;
+    ensure!(
+        bytes >= present,
+        "it has {}, and a filesystem cannot shrink to {}; give a larger size, or +SIZE to add to it",
+        human(present),
+        human(bytes)
+    );
+    Ok(bytes)
 }
 
 impl Grow {
@@ -65,16 +81,23 @@ impl Grow {
         image: &Image,
         disk: Option<&DataImage>,
     ) -> anyhow::Result<Superblock> {
-        let disk = disk.filter(|_| old.disk().is_some() || self.datadev_size.is_some());
-        let disk_bytes = disk.map(|disk| disk.image.room_for(self.datadev_size)).transpose();
-        let (bytes, disk_bytes) =
-            (image.room_for(self.size)?, disk_bytes.context("the data device")?);
+        let bytes = new_size(image, self.size, old.bytes())?;
+        let disk_bytes = match (disk.zip(self.data.datadev.as_ref()), old.disk()) {
+            (Some((disk, path)), Some(geometry)) => Some(
+                new_size(&disk.image, self.datadev_size, geometry.bytes())
+                    .with_context(|| format!("the data device {}", shown(path)))?,
+            ),
+            (Some((_, path)), None) if self.datadev_size.is_some() => {
+                bail!("the data device {} is a chip, which cannot change its size", shown(path))
+            }
+            _ => None,
+        };
         old.grown(bytes, disk_bytes).map_err(|error| match error {
             Error::NoSpace => anyhow!(
                 "{} more is too little for the new block bitmap; enlarge the device further",
                 human(bytes - old.bytes())
             ),
-            _ => anyhow::Error::from(error).context(format!("it has {}", human(old.bytes()))),
+            _ => error.into(),
         })
     }
 

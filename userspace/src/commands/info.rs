@@ -50,7 +50,10 @@ struct Facts {
     available_bytes: u64,
     reserve_bytes: u64,
     inodes: u64,
+    /// Files that have no name, and that the next mount will delete.
     orphans: usize,
+    /// Files that have a name, and a policy or another change that the next mount will finish.
+    pending_files: usize,
     needs_recovery: bool,
     data_device: Option<DataFacts>,
 }
@@ -135,6 +138,9 @@ impl Info {
         let filesystem = super::examine(&self.device, &self.data)?;
         let (superblock, space) = (filesystem.superblock(), filesystem.space()?);
         let label = filesystem.label()?;
+        let has_name = |&file: &_| filesystem.attributes(file).is_ok_and(|file| file.links > 0);
+        let (pending, orphans): (Vec<_>, Vec<_>) =
+            filesystem.orphans()?.iter().copied().partition(has_name);
         let facts = Facts {
             label: String::from_utf8_lossy(label.as_bytes()).into_owned(),
             uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
@@ -151,7 +157,8 @@ impl Info {
             available_bytes: space.available,
             reserve_bytes: u64::from(superblock.reserve_blocks()) * BLOCK,
             inodes: space.inodes,
-            orphans: filesystem.orphans()?.len(),
+            orphans: orphans.len(),
+            pending_files: pending.len(),
             needs_recovery: filesystem.store().device().medium().needs_recovery(),
             data_device: DataFacts::of(&filesystem)?,
         };
@@ -180,6 +187,7 @@ impl Info {
             ("Journal lanes", facts.journal_lanes.to_string()),
             ("Inodes", facts.inodes.to_string()),
             ("Orphans", facts.orphans.to_string()),
+            ("Pending files", facts.pending_files.to_string()),
             ("Needs recovery", if facts.needs_recovery { "yes" } else { "no" }.to_owned()),
         ]
         .into_iter()

@@ -2,6 +2,7 @@
 
 //! `mkfs.grainfs`.
 
+use super::mkfs_options::{CustomaryOptions, UuidChoice};
 use super::policy::PolicyOption;
 use crate::data_image::DataImage;
 use crate::host_file::{identity, Identity};
@@ -28,6 +29,7 @@ use uuid::Uuid;
 /// Make a grainfs filesystem
 #[derive(clap::Parser)]
 #[command(
+    args_override_self = true,
     after_help = "With -U, and SOURCE_DATE_EPOCH in the environment, the same files give the same image. No\n\
         file is then newer than that time, and blocks of zeros become holes.\n\n\
         Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
@@ -36,20 +38,22 @@ use uuid::Uuid;
 )]
 pub struct Mkfs {
     /// Overwrite an existing filesystem or partition table
-    #[arg(short)]
+    #[arg(short, long, visible_short_alias = 'F')]
     force: bool,
     /// Print nothing but errors
-    #[arg(short)]
+    #[arg(short, long)]
     quiet: bool,
     /// The label, of up to 64 bytes
-    #[arg(short = 'L')]
+    #[arg(short = 'L', long)]
     label: Option<OsString>,
-    /// The UUID [default: a random one]
-    #[arg(short = 'U')]
-    uuid: Option<Uuid>,
+    /// The UUID, or how to choose one: random, time or clear
+    #[arg(short = 'U', long, default_value = "random", value_parser = UuidChoice::parse)]
+    uuid: UuidChoice,
     /// Fill the filesystem from this directory or tar archive; - is the standard input
-    #[arg(short, value_name = "SOURCE")]
+    #[arg(short, long = "rootdir", short_alias = 'r', aliases = ["root-directory", "directory"], value_name = "SOURCE")]
     directory: Option<PathBuf>,
+    #[command(flatten)]
+    _customary: CustomaryOptions,
     #[command(flatten)]
     policy: PolicyOption,
     /// Put this block device, NAND chip or image file behind DEVICE, for the contents of cold files
@@ -223,9 +227,9 @@ impl Mkfs {
         }
         clear(&mut image, bytes, clock)?;
 
-        let uuid = self.uuid.unwrap_or_else(Uuid::new_v4);
+        let uuid = self.uuid.choose();
         // An image that anyone can make again holds no secret.
-        let seed = if clock != Clock::Real && self.uuid.is_some() { uuid } else { Uuid::new_v4() };
+        let seed = if clock != Clock::Real && self.uuid.is_fixed() { uuid } else { Uuid::new_v4() };
         let (uuid, name_seed) = (uuid.into_bytes(), seed.as_u64_pair().into());
         let options = FormatOptions { bytes, uuid, name_seed, label, now: clock.now() };
         let filesystem =

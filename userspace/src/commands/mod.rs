@@ -7,11 +7,13 @@ mod compact;
 mod estimate;
 mod extract;
 mod fsck;
+mod fsck_progress;
 mod grow;
 mod info;
 mod manual;
 mod map;
 mod mkfs;
+mod mkfs_options;
 mod mount;
 mod move_files;
 mod open;
@@ -64,14 +66,18 @@ pub fn main() -> ExitCode {
     let program = std::env::args_os().next().unwrap_or_default();
     let is_this = |name: &&str| Path::new(&program).ends_with(name);
     let name = PROGRAMS.into_iter().find(is_this).unwrap_or("grainfs");
-    let parsed = definition(name).try_get_matches().and_then(|matches| match name {
+    let mut words: Vec<_> = std::env::args_os().collect();
+    let is_fsck = name == "fsck.grainfs"
+        || (name == "grainfs" && words.get(1).is_some_and(|word| word == "fsck"));
+    if is_fsck {
+        fsck_progress::supply_descriptor(&mut words);
+    }
+    let parsed = definition(name).try_get_matches_from(words).and_then(|matches| match name {
         "mkfs.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mkfs),
         "fsck.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Fsck),
         "mount.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mount),
         _ => Command::from_arg_matches(&matches),
     });
-    let is_fsck = name == "fsck.grainfs"
-        || (name == "grainfs" && std::env::args_os().nth(1).is_some_and(|word| word == "fsck"));
     let command = match parsed {
         Ok(command) => command,
         Err(usage) if is_fsck && usage.use_stderr() => {

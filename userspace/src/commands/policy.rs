@@ -3,18 +3,21 @@
 //! `grainfs policy`, and the option that gives a root one.
 
 use super::walk::walk;
+use crate::mount::Mount;
 use crate::text::shown;
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, bail, Context};
 use grainfs_engine::Policy;
 use rustix::io::Errno;
 use serde_json::{json, Map, Value};
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 const SETTINGS: &str = "Settings:\n  protect=none|checksum|parity\n  compress=none|lz4|zstd\n  placement=auto|hot|cold\n\n\
-    New files get the policy of their directory. A file that is given one has its contents stored anew.\n\n\
-    Examples:\n  grainfs policy set -R /mnt/src compress=zstd\n  grainfs policy get /mnt/src/README";
+    New files get the policy of their directory. A file that is given one has its contents stored anew.\n\
+    Only a request that names protect= can lower the protection.\n\n\
+    Examples:\n  grainfs policy set -R /mnt/src compress=zstd\n  grainfs policy set a.db b.db protect=parity\n  grainfs policy get /mnt/src/README";
 
 fn check(text: &str) -> Result<String, grainfs_engine::Error> {
     Policy::default().with(text.as_bytes()).map(|_| text.to_owned())
@@ -23,44 +26,79 @@ fn check(text: &str) -> Result<String, grainfs_engine::Error> {
 /// The option for the policy of a root.
 #[derive(clap::Args)]
 pub(super) struct PolicyOption {
-    /// The policy of the root, which all files get, such as compress=zstd,protect=checksum
-    #[arg(long, value_name = "KEY=VALUE,...", value_parser = |text: &str| Policy::default().with(text.as_bytes()))]
-    policy: Option<Policy>,
+    /// The policy of the root, which all files get, such as compress=zstd,protect=checksum. It can be repeated
+    #[arg(long, value_name = "KEY=VALUE,...", value_parser = check)]
+    policy: Vec<String>,
 }
 
 impl PolicyOption {
+    /// The policy that all occurrences of the option give together. Each was checked as it was parsed.
     pub(super) fn get(&self) -> Policy {
-        self.policy.unwrap_or_default()
+        Policy::default().with(self.policy.join(",").as_bytes()).unwrap_or_default()
     }
 }
 
 #[derive(clap::Args)]
-pub struct Files {
+pub struct Options {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
     /// Also each file and directory below PATH
-    #[arg(short = 'R', long)]
+    #[arg(short = 'R', long, short_alias = 'r')]
     recursive: bool,
-    /// A file or a directory on a mounted grainfs
-    path: PathBuf,
 }
 
 /// Show or choose how files are protected, compressed and placed
 #[derive(clap::Subcommand)]
 #[command(after_help = SETTINGS)]
 pub enum PolicyCommand {
-    /// Show the policy of PATH
+    /// Show the policy of each PATH
     #[command(after_help = "Example:\n  grainfs policy get -R /mnt/src")]
-    Get(Files),
+    Get {
+        #[command(flatten)]
+        options: Options,
+        /// Files or directories on a mounted grainfs
+        #[arg(value_name = "PATH", required = true)]
+        paths: Vec<PathBuf>,
+    },
     /// Change the settings that are given, and keep the others
-    #[command(after_help = SETTINGS)]
+    #[command(after_help = SETTINGS, override_usage = "grainfs policy set [OPTIONS] <PATH>... <KEY=VALUE>...")]
     Set {
         #[command(flatten)]
-        files: Files,
-        #[arg(value_name = "KEY=VALUE", required = true, value_parser = check)]
-        settings: Vec<String>,
+        options: Options,
+        /// Files or directories on a mounted grainfs, and settings, in any order
+        #[arg(value_name = "PATH|KEY=VALUE", required = true)]
+        words: Vec<OsString>,
     },
+}
+
+/// Sorts the `words` of `policy set` into its paths and the text of its settings.
+///
+/// A name can have `=` in it too. A word is a path if it is no valid setting, or if it is the first word
+/// and a file has that name. A mistyped setting is told from a path by there being no such file.
+fn sort_words(words: &[OsString]) -> Result<(Vec<PathBuf>, String), String> {
+    let (mut paths, mut settings) = (Vec::new(), Vec::new());
+    for (index, word) in words.iter().enumerate() {
+        let exists = Path::new(word).symlink_metadata().is_ok();
+        let text = word.to_string_lossy();
+        match check(&text) {
+            Ok(setting) if index > 0 || !exists => settings.push(setting),
+            Err(error) if !exists && text.contains('=') && !text.contains('/') => {
+                return Err(format!("invalid setting '{}': {error}", shown(word)));
+            }
+            _ => paths.push(word.into()),
+        }
+    }
+    if settings.is_empty() {
+        return Err(
+            "give a setting such as compress=zstd; the keys are protect, compress and placement"
+                .into(),
+        );
+    }
+    if paths.is_empty() {
+        return Err("give the PATH of a file or a directory too".into());
+    }
+    Ok((paths, settings.join(",")))
 }
 
 fn explain(error: std::io::Error) -> anyhow::Error {
@@ -77,25 +115,35 @@ fn explain(error: std::io::Error) -> anyhow::Error {
 }
 
 impl PolicyCommand {
-    fn files(&self) -> &Files {
-        let (Self::Get(files) | Self::Set { files, .. }) = self;
-        files
-    }
-
+    /// What an error is about, if it is not about one of the paths.
     pub fn subject(&self) -> &Path {
-        &self.files().path
+        Path::new("policy")
     }
 
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let (Files { json, recursive, path }, mut found) = (self.files(), Vec::new());
-        let problems = walk(path, *recursive, |entry, file| {
-            if let Self::Set { settings, .. } = self {
-                let policy = grainfs::policy(file)?.policy.with(settings.join(",").as_bytes())?;
-                grainfs::set_policy(file, policy).map_err(explain)?;
-            }
-            found.push((entry.path().to_owned(), grainfs::policy(file)?));
-            Ok(())
-        })?;
+        let (Options { json, recursive }, paths, settings) = match self {
+            Self::Get { options, paths } => (options, paths.clone(), None),
+            Self::Set { options, words } => match sort_words(words) {
+                Ok((paths, settings)) => (options, paths, Some(settings)),
+                Err(mistake) => {
+                    clap::Error::raw(clap::error::ErrorKind::InvalidValue, mistake + "\n").exit()
+                }
+            },
+        };
+        // A mistyped path must not leave the others changed.
+        for path in &paths {
+            Mount::open(path).with_context(|| shown(path))?;
+        }
+        let (mut found, mut problems) = (Vec::new(), Vec::new());
+        for path in &paths {
+            problems.extend(walk(path, *recursive, |entry, file| {
+                if let Some(settings) = &settings {
+                    grainfs::change_policy(file, settings).map_err(explain)?;
+                }
+                found.push((entry.path().to_owned(), grainfs::policy(file)?));
+                Ok(())
+            })?);
+        }
         if *json {
             let describe = |(path, state): &(PathBuf, grainfs::PolicyState)| {
                 let settings = state.policy.settings().map(|(key, value)| (key, value.into()));
@@ -108,7 +156,7 @@ impl PolicyCommand {
             super::print_json(
                 &json!({ "files": Vec::from_iter(found.iter().map(describe)), "problems": problems }),
             )?;
-        } else if let Self::Get(_) = self {
+        } else if let Self::Get { .. } = self {
             let mut out = std::io::stdout().lock();
             for (path, state) in found {
                 let settings: Vec<_> =

@@ -80,3 +80,40 @@ fn a_build_for_an_unfit_kernel_stops_at_once_and_says_what_to_install() {
         assert!(said.contains(advice), "{said}");
     }
 }
+
+#[test]
+fn dkms_is_told_to_pass_over_each_kernel_that_the_module_cannot_be_built_for() {
+    let bench = Bench::default();
+    bench.host(&format!(
+        r#"make -sC '{}' install-dkms DESTDIR="$PWD"
+        printf '#!/bin/sh\necho rustc 0.1\n' > rustc; chmod +x rustc
+        mkdir -p fit/rust; touch fit/rust/libkernel.rmeta
+        printf 'CONFIG_%s=y\n' RUST FS_DAX {{LZ4,ZSTD}}_{{,DE}}COMPRESS > fit/.config; cp -r fit other-compiler
+        echo 'CONFIG_RUSTC_VERSION_TEXT="rustc 0.1"' >> fit/.config
+        cp -r fit no-metadata; rm no-metadata/rust/libkernel.rmeta"#,
+        top().display()
+    ));
+    let tested = std::fs::read_to_string(top().join("userspace/packaging/tested-series")).unwrap();
+    let tested = tested.lines().next().unwrap();
+    // This reads dkms.conf, and applies its pattern, in the way that DKMS does.
+    let decide = |release: &str, headers: &str| {
+        bench.host(&format!(
+            r#"export RUSTC=$PWD/rustc BINDGEN=true; kernelver={release} kernel_source_dir=$PWD/{headers}
+            source usr/src/grainfs-*/dkms.conf 2>&1
+            if [[ $kernelver =~ ${{BUILD_EXCLUSIVE_KERNEL:-.}} ]]; then echo built; else echo passed over; fi"#
+        ))
+    };
+    assert_eq!(decide(&format!("{tested}.8+deb13-amd64"), "fit"), "built\n");
+    assert_eq!(decide(&format!("{tested}+deb13-amd64"), "fit"), "built\n");
+    for (release, headers, cause) in [
+        ("99.1.2+deb13-amd64", "fit", "builds for these series"),
+        ("6.12.48+deb13-amd64", "fit", "builds for these series"),
+        (&format!("{tested}0.1"), "fit", "builds for these series"),
+        (tested, "other-compiler", "Install that compiler"),
+        (tested, "no-metadata", "dkms autoinstall -k"),
+        (tested, "missing", "install its linux-headers"),
+    ] {
+        let said = decide(release, headers);
+        assert!(said.contains(cause) && said.ends_with("passed over\n"), "{release}: {said}");
+    }
+}

@@ -19,7 +19,7 @@ completion = $(OUT)/release/grainfs completions $(1) $(2) | install -Dm644 /dev/
 # "sudo make install" after "make tools" needs no Cargo for root.
 products:
 	@if command -v cargo >/dev/null; then \
-		cargo build $(CARGO_FLAGS) --quiet --workspace --lib --bin grainfs; \
+		$(LOCKED) cargo build $(CARGO_FLAGS) --quiet --workspace --lib --bin grainfs; \
 	elif [ ! -e $(OUT)/release/grainfs ]; then \
 		echo 'Install cargo, of version 1.85 or later, or run "make tools" as a user who has it.' >&2; exit 1; \
 	fi
@@ -49,9 +49,9 @@ install-client: products
 
 install-dkms:
 	$(call fill_in,$(PACKAGING)/dkms.conf,644,$(DESTDIR)$(DKMSDIR)/grainfs-$(VERSION)/dkms.conf)
-	tar -c --mode=u+w,go=rX $(MODULE_SOURCES) $(addprefix $(PACKAGING)/,build-module check-kernel prepare-kernel) | \
+	tar -c --mode=u+w,go=rX $(MODULE_SOURCES) $(addprefix $(PACKAGING)/,build-module check-dkms check-kernel metadata-rustc prepare-kernel tested-series) | \
 		(umask 022; tar -x --no-same-owner -C '$(DESTDIR)$(DKMSDIR)/grainfs-$(VERSION)')
 
 deb: ## Make Debian packages of the same in target/deb
 	@$(SETUP)/host-packages dpkg-dev
-	@$(PACKAGING)/make-debs $(OUT)/deb $(VERSION)
+	@$(LOCKED) $(PACKAGING)/make-debs $(OUT)/deb $(VERSION)

@@ -8,94 +8,82 @@ SHELL := /bin/bash
 .DEFAULT_GOAL := $(if $(KDIR),module,all)
 .DELETE_ON_ERROR:
 
-include qemu/toolchain/rules.mk
-
 OUT := $(CURDIR)/target
-VM := $(OUT)/vm$(FLAVOUR)
-MODULE := $(OUT)/module$(FLAVOUR)/grainfs.ko
+SCOPE := all
+include qemu/toolchain/rules.mk
+include qemu/rules.mk
+
 export CARGO_TARGET_DIR := $(OUT)
 # Real trees, for the long tests and the benchmarks.
-export LINUX_ARCHIVE := $(STOCK)/source.tar.xz
-export LINUX_SOURCE := $(STOCK)/source
+export LINUX_ARCHIVE = $(STOCK)/source.tar.xz
+export LINUX_SOURCE = $(STOCK)/source
 export GUEST_ROOT := $(ROOT)
 export SUITES
-PARALLEL = $(if $(findstring -j,$(MAKEFLAGS)),,-j2)
-CARGO_FLAGS := --release --locked
-MODULE_SOURCES := Kbuild $(shell find rust -type f)
-SHELL_SOURCES = $(shell grep -rlE '^\#(!/bin/(ba|busybox )?| shellcheck shell=)sh' .ci qemu tests userspace)
+jobs = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(1))
+SHELL_SOURCES = $(shell grep -rlE '^$(HASH)(!/bin/(ba|busybox )?| shellcheck shell=(ba)?)sh' .ci qemu tests userspace)
+HASH := \#
 
-.PHONY: all help module tools setup vm demo lint test test-host test-guest test-vm test-long \
+# Whatever writes to target/ runs under one lock, and no test or VM does. The lock is the checkout's folder, which
+# "make clean" cannot remove. The cache's lock, if it is needed too, is always taken second.
+LOCKED := $(SETUP)/locked $(CURDIR)
+# Three jobs are Cargo and two steps of the set-up.
+BUILD = $(LOCKED) $(MAKE) -s $(call jobs,3)
+
+# Builds tests under the lock, and then runs them: $(call cargo_test,CARGO'S ARGUMENTS,THE TESTS' ARGUMENTS).
+define cargo_test
+@$(LOCKED) cargo test $(CARGO_FLAGS) --workspace $(1) --no-run
+cargo test $(CARGO_FLAGS) --workspace $(1) $(if $(2),-- $(2))
+endef
+# Builds a program with the profile for long runs: $(call optimized,NAME).
+optimized = $(LOCKED) cargo build --quiet --locked --profile optimized --bin $(1)
+
+.PHONY: all help module tools setup vm vm-demo demo lint test test-packages test-host test-guest test-vm test-long \
 	test-series test-system test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
-	@$(MAKE) $(PARALLEL) module tools
+	+@$(BUILD) module tools
 
 help: ## List the targets
 	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 14
 	@echo
 	@echo 'KDIR=DIR             build the module against the kernel in DIR; nothing is set up'
 	@echo 'GRAINFS_CACHE=DIR    keep the toolchain in DIR (now $(CACHE))'
+	@echo 'KERNEL_SERIES=X.Y    use that Linux series of Debian for the VM (now $(SERIES))'
 	@echo "DEBIAN_MIRROR=URL    fetch from URL, not from apt's mirror"
-
-# Kbuild for the stock kernel, in the toolchain's root: $(call kbuild,OUTPUT FOLDER).
-kbuild = mkdir -p $(1) && $(IN_ROOT) make -s -C $(KERNEL)/build M=$(CURDIR) MO=$(1) \
-	KERNELRELEASE=$$(cat $(KERNEL)/release) $(KERNEL_FLAGS) -j2 CONFIG_DEBUG_INFO_BTF_MODULES= modules
 
 module: ## Build grainfs.ko: in target/module, or with KDIR in the top folder
 ifdef KDIR
-	@$(PACKAGING)/build-module '$(KDIR)' $(OUT)/kdir
-	cp $(OUT)/kdir/grainfs.ko .
+	@$(LOCKED) $(PACKAGING)/build-module '$(KDIR)' $(OUT)/kdir
+	$(LOCKED) cp $(OUT)/kdir/grainfs.ko .
 else
-module: $(MODULE)
+	+@$(BUILD) build-module
 endif
 
-$(MODULE): $(MODULE_SOURCES) $(KERNEL)/prepared
-	$(call step,Building the module)
-	@$(call kbuild,$(@D))
-	@touch $@
-
-tools: | host-packages ## Build grainfs, mkfs.grainfs and fsck.grainfs in target/release
-	@cargo build $(CARGO_FLAGS) $(if $(wildcard $(OUT)/release/grainfs),--quiet) --workspace --lib --bins --examples
-	@for name in mkfs fsck; do ln -sfn grainfs $(OUT)/release/$$name.grainfs; done
+tools: ## Build grainfs, mkfs.grainfs and fsck.grainfs in target/release
+	+@$(BUILD) build-programs
 
 include userspace/packaging/rules.mk
 
 setup: ## Fetch and prepare the kernel toolchain and the guest; this resumes if interrupted
-	@mkdir -p $(CACHE)
-	@flock $(CACHE)/lock $(MAKE) -s $(PARALLEL) $(KERNEL)/prepared $(GUEST).done
+	+@$(BUILD) toolchain
 
-# All that qemu/run needs. A file is replaced in one step, because a VM may be starting.
-vm: | host-packages
-	@$(MAKE) -s $(PARALLEL) setup tools
-	@$(MAKE) -s $(VM)/guest/grainfs.ko $(VM)/guest/start $(VM)/launcher $(VM)/tracer.so \
-		$(addprefix $(VM)/guest/bin/,grainfs grainfs-workload)
-	@for name in mkfs fsck; do ln -sfn grainfs $(VM)/guest/bin/$$name.grainfs; done
-	@for item in $(GUEST)/{root.erofs,initramfs.cpio} $(KERNEL)/vmlinuz $(SETUP)/enter; do \
-		ln -sfn $$item $(VM)/; done
-	@ln -sfn $(ROOT) $(VM)/root
+# All that qemu/run needs.
+vm:
+	+@$(BUILD) build-vm
 
-replace = mkdir -p $(@D) && $(1) $< $(OUT)/$(@F).new && mv $(OUT)/$(@F).new $@
-$(VM)/guest/grainfs.ko: $(MODULE)
-	@$(call replace,objcopy --strip-debug)
-$(VM)/guest/start: qemu/guest/start
-	@$(call replace,cp)
-$(VM)/guest/bin/%: $(OUT)/release/%
-	@$(call replace,cp)
-$(VM)/launcher: $(OUT)/release/grainfs-launcher
-	@$(call replace,cp)
-$(VM)/tracer.so: $(OUT)/release/libgrainfs_tracer.so
-	@$(call replace,cp)
+vm-demo:
+	+@$(BUILD) build-vm SCOPE=demo
 
-demo: vm ## Store real small files on grainfs and on ext4 in the VM, reboot, and compare
-	@qemu/demo $(STOCK)/source
+demo: vm-demo ## Store real small files on grainfs and on ext4 in the VM, reboot, and compare
+	@qemu/demo $(STOCK)/source $(DEMO_VM)
 
 test: ## Run the linters and all but the long tests
 	@$(MAKE) vm
-	@$(MAKE) $(PARALLEL) --output-sync=target test-guest lint test-host suites
+	@$(MAKE) $(call jobs,2) --output-sync=target test-guest lint test-host suites
 	@$(MAKE) test-vm
 
 # --all-targets leaves out the tests that need a VM, even beside --test.
-clippy = cargo clippy --locked --workspace $(1) --features grainfs-fuzz/targets -- -D warnings
+clippy = $(LOCKED) cargo clippy --locked --workspace $(1) --features grainfs-fuzz/targets -- -D warnings
 
 lint: setup ## Run rustfmt, Clippy and ShellCheck
 	@$(SETUP)/host-packages shellcheck
@@ -104,51 +92,64 @@ lint: setup ## Run rustfmt, Clippy and ShellCheck
 	$(call clippy,--all-targets)
 	$(call clippy,--test '*')
 	@echo 'Clippy, for the kernel'
-	@$(call kbuild,$(OUT)/clippy) CLIPPY=1 KRUSTFLAGS=-Dwarnings
+	@mkdir -p $(OUT)/clippy
+	@$(LOCKED) $(call kbuild,$(OUT)/clippy) CLIPPY=1 KRUSTFLAGS=-Dwarnings
 	shellcheck $(SHELL_SOURCES)
 
-test-host: tools ## Test the engine and the tools on this machine
-	cargo test $(CARGO_FLAGS) --workspace
+# The programs that the host's tests make their inputs with, and compare the tools to.
+test-packages:
+	@$(SETUP)/host-packages acl attr bzip2 fakeroot libarchive-tools lzip lzop ncompress xz-utils zstd
+
+test-host: tools test-packages ## Test the engine and the tools on this machine
+	$(call cargo_test)
 
 test-guest: vm ## Test the module through system calls, in one VM
-	cargo test $(CARGO_FLAGS) --workspace --test guest --config "target.'cfg(unix)'.runner='tests/guest/runner'"
+	$(call cargo_test,--test guest --config "target.'cfg(unix)'.runner='tests/guest/runner'")
 
-suites: $(SUITES)/bin/pjdfstest $(SUITES)/bin/fsx
+suites:
+	+@$(call cached,$(SUITES)/bin/pjdfstest $(SUITES)/bin/fsx)
 
-test-vm: vm suites ## Test what takes a reboot, other people's programs and suites, and qemu/run itself
+test-vm: vm suites test-packages ## Test what takes a reboot, other people's programs and suites, and qemu/run itself
 	@$(SETUP)/host-packages pkgconf
-	cargo test $(CARGO_FLAGS) --workspace --test vm
+	$(call cargo_test,--test vm)
 
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
-	cargo test $(CARGO_FLAGS) --workspace --test long -- --show-output $(TEST)
+	$(call cargo_test,--test long,--show-output $(TEST))
 
-test-series: ## Run test-guest and test-vm on the other kernel series
-	@GRAINFS_KERNEL=$(OTHER_SERIES) $(MAKE) test-guest test-vm
+test-series: ## Run test-guest and test-vm on the other tested kernel series
+	@for series in $(filter-out $(SERIES),$(TESTED_SERIES)); do GRAINFS_KERNEL=$$series $(MAKE) test-guest test-vm; done
 
 test-system: vm deb ## Install the packages on Debian with systemd, boot with a root on grainfs, and try cargo install
 	@$(SETUP)/host-packages e2fsprogs
-	tests/system/make-debian $(OUT)/system $(OUT)/deb $(DEBIAN_SUITE)
-	cargo test $(CARGO_FLAGS) --workspace --test system -- --show-output $(TEST)
+	$(LOCKED) tests/system/make-debian $(OUT)/system $(OUT)/deb $(DEBIAN_SUITE)
+	$(call cargo_test,--test system,--show-output $(TEST))
 
 test-crash: | host-packages ## Run every workload of the crash explorer, in shards that resume; ARGS=--help
-	cargo run --quiet --locked --profile optimized --bin grainfs-crash -- $(ARGS)
+	@$(call optimized,grainfs-crash)
+	$(OUT)/optimized/grainfs-crash $(ARGS)
 
+test-races: export RACE_SCALE := 50
 test-races: tools ## Explore fifty times as many interleavings as test-host does
-	RACE_SCALE=50 cargo test $(CARGO_FLAGS) --workspace --test host races
+	$(call cargo_test,--test host,races)
 
-DEBUG := GRAINFS_KERNEL=debug GRAINFS_TIME_FACTOR=10
-test-debug: module ## Build a kernel with KASAN, lockdep, kmemleak and fault injection, and run the VM tests on it
-	@$(DEBUG) $(MAKE) test-guest
-	$(DEBUG) cargo test $(CARGO_FLAGS) --workspace --test debug -- --show-output
-	@$(DEBUG) $(MAKE) test-vm
+test-debug: export GRAINFS_KERNEL := debug
+test-debug: export GRAINFS_TIME_FACTOR := 10
+test-debug: ## Build a kernel with KASAN, lockdep, kmemleak and fault injection, and run the VM tests on it
+	@$(MAKE) test-guest
+	$(call cargo_test,--test debug,--show-output)
+	@$(MAKE) test-vm
 
 TARGETS := mount fsck ioctl
-fuzz: $(FUZZER)/bin/cargo-fuzz ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds, and report the coverage
+fuzz: ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds, and report the coverage
+	+@$(call cached,$(FUZZER)/bin/cargo-fuzz)
 	@PATH=$(FUZZER)/bin:$$PATH tests/fuzz/run $(or $(DURATION),3600) $(TARGETS)
 	@tests/fuzz/coverage $(TARGETS)
 
-bench: vm ## Measure speed beside the peers, into Documentation/speed.md (about an hour); ARGS=--help
-	cargo run --quiet --locked --profile optimized --bin grainfs-bench -- speed $(ARGS)
+# Only the part "engine" times this program, so a run of other parts does not wait for the optimized build.
+BENCH_PROFILE = $(if $(filter engine,$(or $(filter engine calls programs wall scale mounts wear --help,$(ARGS)),engine)),optimized,release)
+bench: vm ## Measure speed beside the peers, into Documentation/speed.md and README.md; ARGS=--help
+	$(if $(filter optimized,$(BENCH_PROFILE)),@$(call optimized,grainfs-bench))
+	$(OUT)/$(BENCH_PROFILE)/grainfs-bench speed $(ARGS)
 
 bench-tier: vm ## Measure a data device beside the peers, into Documentation/data-device.md; ARGS=--help
 	$(OUT)/release/grainfs-bench tier $(ARGS)
@@ -168,4 +169,4 @@ xfstests: vm ## Run XFSTESTS=<a built tree> on grainfs and ext4; TESTS="quick ge
 	$(OUT)/release/grainfs-xfstests --tree '$(XFSTESTS)' $(ARGS) $(or $(TESTS),quick)
 
 clean: ## Remove what was built, and keep the cache
-	rm -rf $(OUT) grainfs.ko
+	$(LOCKED) rm -rf $(OUT) grainfs.ko

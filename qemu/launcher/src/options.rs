@@ -85,3 +85,14 @@ impl From<OsString> for Backing {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_help_that_needs_no_build_is_the_launchers_own() {
+        let help = super::Options::command().render_long_help().to_string();
+        assert!(help == include_str!("../help.txt"), "help.txt should read:\n{help}");
+    }
+}

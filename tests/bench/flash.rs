@@ -2,6 +2,7 @@
 
 //! The benchmark of a chip. Each part rewrites its table.
 
+use crate::jobs;
 use crate::page::{row, thousands, Page};
 use anyhow::Result;
 use clap::ValueEnum;
@@ -9,7 +10,6 @@ use grainfs_engine::store::data::log::{Cleaning, LogOptions};
 use grainfs_tests::engine::{large_pages, Engine};
 use grainfs_tests::flash::{wear_out, Load, Measured, Work, MEMORY};
 use grainfs_tests::vm::{top, Bench};
-use parking_lot::Mutex;
 
 /// The segments of the simulated chip for the options. The loads fill half of it and more.
 const CROWDED: u32 = 256;
@@ -65,25 +65,12 @@ impl Options {
     }
 
     fn loads(&self) -> Result<Vec<Vec<String>>> {
-        let (waiting, done) =
-            (Mutex::new(Load::value_variants().iter().enumerate()), Mutex::new(Vec::new()));
-        std::thread::scope(|scope| {
-            for _ in 0..self.jobs.get() {
-                scope.spawn(|| {
-                    for (index, &load) in std::iter::from_fn(|| waiting.lock().next()) {
-                        let outcome = self.boot("", &name(load));
-                        done.lock().push((index, load, outcome));
-                    }
-                });
-            }
-        });
-        let mut done = done.into_inner();
-        done.sort_by_key(|&(index, ..)| index);
+        let loads = Load::value_variants();
+        let done = jobs::each(self.jobs, loads, |&load| self.boot("", &name(load)))?;
         let heading =
             ["Reads", "Programs", "Erases", "Amplification", "Device seconds", "Over grainfs"];
         let mut rows = vec![row("Load", heading)];
-        for (_, load, all) in done {
-            let all = all?;
+        for (&load, all) in loads.iter().zip(done) {
             for Measured { subject, work, amount } in &all {
                 let (seconds, ours) = (work.seconds(), all[0].work.seconds());
                 let amplification = (work.programs * 2048) as f64 / *amount as f64;

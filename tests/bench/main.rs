@@ -8,6 +8,8 @@ mod chart;
 mod engine;
 mod flash;
 mod fsck;
+mod headline;
+mod jobs;
 mod page;
 mod peers;
 mod scale;

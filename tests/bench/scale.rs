@@ -2,6 +2,7 @@
 
 //! What calls and mounts cost as a filesystem grows, ages or crashes. The images are made on the host.
 
+use crate::jobs;
 use crate::page::{row, thousands, Page};
 use anyhow::Result;
 use grainfs_tests::ageing::Ageing;
@@ -12,6 +13,7 @@ use grainfs_tests::simulated::Bytes;
 use grainfs_tests::specimen;
 use grainfs_tests::speed::Costs;
 use grainfs_tests::vm::Bench;
+use std::num::NonZeroUsize;
 
 const DEVICE: u64 = 512 * MIB;
 const BASE: &str = "Base";
@@ -39,35 +41,34 @@ fn crashed(image: Bytes) -> Bytes {
     specimen::cut(image, &operations, 2)
 }
 
-fn run(bench: &Bench, image: &Bytes, script: &str, costs: &mut Costs) -> Result<()> {
+/// Runs `script` in a VM whose first device holds `image`, and returns the costs that it prints.
+fn run(image: &Bytes, script: &str) -> Result<Costs> {
+    let bench = Bench::default();
     std::fs::write(bench.path("image"), image.to_vec())?;
-    let output = bench.guest("--pmem image --icount --timeout 3000", script);
-    for found in serde_json::Deserializer::from_str(&output).into_iter::<Costs>() {
-        costs.0.extend(found?.0);
-    }
-    Ok(())
+    Ok(serde_json::from_str(&bench.guest("--pmem image --icount --timeout 3000", script))?)
 }
 
-pub fn measure_calls() -> Result<Costs> {
-    let (bench, mut costs, base) = (Bench::default(), Costs::default(), with_files(10_000, 750)?);
+pub fn measure_calls(jobs: NonZeroUsize) -> Result<Costs> {
+    let base = with_files(10_000, 750)?;
     let (usual, [loose, compacted]) = (format!("--entries {ENTRIES}"), aged());
-    for (subject, image, setting) in [
+    let states = [
         (BASE, base.clone(), usual.clone()),
         ("10× files", with_files(100_000, 750)?, usual.clone()),
         ("10× directory", base.clone(), format!("--entries {}", 10 * ENTRIES)),
         ("10× file", base, format!("{usual} --file-bytes {}", 160 * MIB)),
         ("Aged, 95% full", loose, usual.clone()),
         ("The same, compacted", compacted, usual),
-    ] {
+    ];
+    let all = jobs::each(jobs, &states, |(subject, image, setting)| {
         eprintln!("==> Counting instructions: {subject}");
         let script = format!(
             "mount -t grainfs /dev/pmem0 /mnt
             grainfs-workload speed --mounted '{subject}' --kinds changes,lookups --no-fsync --operations 1000 {setting}
             umount /mnt; fsck.grainfs -n /dev/pmem0 >&2"
         );
-        run(&bench, &image, &script, &mut costs)?;
-    }
-    Ok(costs)
+        run(image, &script)
+    })?;
+    Ok(all.into_iter().collect())
 }
 
 pub fn report_calls(costs: &Costs, page: &mut Page) -> Result<()> {
@@ -83,8 +84,7 @@ pub fn report_calls(costs: &Costs, page: &mut Page) -> Result<()> {
     page.table("scale", rows)
 }
 
-pub fn measure_mounts() -> Result<Costs> {
-    let (bench, mut costs) = (Bench::default(), Costs::default());
+pub fn measure_mounts(jobs: NonZeroUsize) -> Result<Costs> {
     let (empty, full) = (with_files(0, 0)?, with_files(1_000_000, 100)?);
     let sized = |mib: u64| (format!("{mib} MiB, empty"), Engine::new(mib * MIB).medium.bytes());
     let states = [
@@ -94,9 +94,10 @@ pub fn measure_mounts() -> Result<Costs> {
         ("a million files, crashed", crashed(full)),
     ];
     let states = states.map(|(state, image)| (format!("{} MiB, {state}", DEVICE / MIB), image));
-    for (subject, image) in states.into_iter().chain([4, 128, 384, 2048].into_iter().map(sized)) {
+    let states: Vec<_> = states.into_iter().chain([4, 128, 384, 2048].map(sized)).collect();
+    let all = jobs::each(jobs, &states, |(subject, image)| {
         eprintln!("==> Mounting: {subject}");
-        run(&bench, &image, &format!("grainfs-workload mount '{subject}'"), &mut costs)?;
-    }
-    Ok(costs)
+        run(image, &format!("grainfs-workload mount '{subject}'"))
+    })?;
+    Ok(all.into_iter().collect())
 }

@@ -31,6 +31,7 @@ mod repair;
 mod shell;
 mod sources;
 mod space;
+mod speed;
 mod threads;
 mod transactions;
 mod xattrs;

@@ -32,8 +32,28 @@ const EXT4: Peer = Peer {
 const XFS: Peer = Peer { name: "XFS", mkfs: "mkfs.xfs -qf -m reflink=0", kind: "xfs", ..PLAIN };
 const TMPFS: Peer = Peer { name: "tmpfs", mkfs: "true", kind: "tmpfs", dax: false, ..PLAIN };
 
-/// grainfs, its peers for speed, and the limit.
-pub const FOR_SPEED: [Peer; 4] = [GRAINFS, EXT4, XFS, TMPFS];
+/// ext4 at its fastest with DAX. Fast commits shorten `fsync`, and the stride aligns files for huge pages.
+const TUNED_EXT4: Peer = Peer {
+    name: "tuned ext4",
+    mkfs: "mkfs.ext4 -qF -b4096 -T default -O fast_commit \
+        -E lazy_itable_init,lazy_journal_init,stride=512,stripe_width=512",
+    ..EXT4
+};
+
+/// XFS at its fastest with DAX. The stripe unit aligns files for huge pages, the log's own unit keeps commits from
+/// being padded to it, and an allocation has no reverse map to update.
+const TUNED_XFS: Peer = Peer {
+    name: "tuned XFS",
+    mkfs: "mkfs.xfs -qf -m reflink=0,rmapbt=0 -d su=2m,sw=1 -l su=4k",
+    ..XFS
+};
+
+/// The filesystems whose best figure for a workload is the one that grainfs's speed is compared with. Tuning
+/// makes some workloads slower, so the defaults take part too.
+pub const RIVALS: [Peer; 4] = [EXT4, TUNED_EXT4, XFS, TUNED_XFS];
+
+/// grainfs, its rivals, and the limit.
+pub const FOR_SPEED: [Peer; 6] = [GRAINFS, EXT4, TUNED_EXT4, XFS, TUNED_XFS, TMPFS];
 
 /// grainfs, and its peers for space.
 pub const ALL: [Peer; 6] = [
@@ -62,7 +82,7 @@ pub const ALL: [Peer; 6] = [
 impl Peer {
     pub fn named(name: &str) -> Result<Self, String> {
         ALL.into_iter()
-            .chain([TMPFS])
+            .chain(FOR_SPEED)
             .find(|peer| peer.name == name)
             .ok_or(format!("no peer is named {name}"))
     }

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the speed benchmark's guest tells its host.
+//! What the speed benchmark's guest tells its host, and how costs are compared.
 
+use crate::peers::RIVALS;
 use serde::{Deserialize, Serialize};
 
 /// The cost of one workload on one subject.
@@ -43,7 +44,35 @@ pub struct Ratio {
 
 impl std::fmt::Display for Ratio {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:.2} ({:.2} to {:.2})", self.median, self.low, self.high)
+        write!(f, "{:.2}", self.median)?;
+        if self.low < self.high {
+            write!(f, " ({:.2} to {:.2})", self.low, self.high)?;
+        }
+        Ok(())
+    }
+}
+
+/// Puts the range of leads from `least` to `most` into words, such as "2.8 to 5.6 times fewer".
+pub fn verdict(least: f64, most: f64) -> String {
+    let words = |lead: f64| {
+        let (factor, way) = if lead < 1.0 { (1.0 / lead, "more") } else { (lead, "fewer") };
+        Some((format!("{factor:.1}"), way)).filter(|(factor, _)| factor != "1.0")
+    };
+    let phrase = |lead: f64| match words(lead) {
+        Some((factor, way)) => format!("{factor} times {way}"),
+        None => "as many".to_owned(),
+    };
+    match (words(least), words(most)) {
+        (low, high) if low == high => phrase(least),
+        (Some((low, "fewer")), _) => format!("{low} to {}", phrase(most)),
+        (_, Some((high, "more"))) => format!("{high} to {}", phrase(least)),
+        _ => format!("from {} to {}", phrase(least), phrase(most)),
+    }
+}
+
+impl FromIterator<Self> for Costs {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        Self(parts.into_iter().flat_map(|part| part.0).collect())
     }
 }
 
@@ -59,9 +88,33 @@ impl Costs {
         }
     }
 
+    /// Takes the costs of `newer` in place of those of the same workload and subject.
+    pub fn replace(&mut self, newer: Self) {
+        for new in newer.0 {
+            let is_same = |it: &&mut Cost| it.workload == new.workload && it.subject == new.subject;
+            match self.0.iter_mut().find(is_same) {
+                Some(old) => *old = new,
+                None => self.0.push(new),
+            }
+        }
+    }
+
     pub fn get(&self, workload: &str, subject: &str) -> anyhow::Result<&Cost> {
         let found = self.0.iter().find(|it| it.workload == workload && it.subject == subject);
         found.ok_or_else(|| anyhow::anyhow!("{workload} was not measured on {subject}"))
+    }
+
+    /// Finds the rival that does `workload` at the least cost. Fails unless all rivals were measured.
+    pub fn best_rival(&self, workload: &str) -> anyhow::Result<&Cost> {
+        let [first, others @ ..] = RIVALS.map(|rival| self.get(workload, rival.name));
+        others.into_iter().try_fold(first?, |best, other| {
+            Ok(std::cmp::min_by(best, other?, |a, b| a.median().total_cmp(&b.median())))
+        })
+    }
+
+    /// Divides the best rival's cost by that of `subject`. Above 1, the subject is ahead.
+    pub fn lead(&self, workload: &str, subject: &str) -> anyhow::Result<Ratio> {
+        Ok(self.best_rival(workload)?.over(self.get(workload, subject)?))
     }
 
     pub fn subjects(&self) -> Vec<&str> {

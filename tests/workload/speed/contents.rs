@@ -21,9 +21,14 @@ struct Subject {
 
 impl Subject {
     fn new(len: usize) -> Result<Self> {
+        Self::written_in(STREAM_PIECE, len)
+    }
+
+    /// Makes a file of `len` bytes with writes of `piece_len` each.
+    fn written_in(piece_len: usize, len: usize) -> Result<Self> {
         let file = File::options().read(true).write(true).create_new(true).open(NAME)?;
         let expected = pattern(1, len);
-        for (piece, offset) in expected.chunks(STREAM_PIECE).zip((0..).step_by(STREAM_PIECE)) {
+        for (piece, offset) in expected.chunks(piece_len).zip((0..).step_by(piece_len)) {
             file.write_all_at(piece, offset)?;
         }
         rustix::fs::sync();
@@ -108,6 +113,8 @@ pub fn stream_overwrite(setting: &Setting) -> Result<f64> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Touch {
     Load,
+    /// A load from a file that grew a page at a time, so that the filesystem could not foresee its size.
+    LoadFromGrown,
     Store,
     StoreToHole,
 }
@@ -115,7 +122,11 @@ pub enum Touch {
 /// The cost for each 4 KiB. With `huge`, the filesystem may map 2 MiB at a time.
 pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
     let len = if huge { setting.file_bytes } else { setting.operations * PAGE };
-    let mut subject = Subject::new(if touch == Touch::StoreToHole { 0 } else { len })?;
+    let mut subject = match touch {
+        Touch::Load | Touch::Store => Subject::new(len),
+        Touch::LoadFromGrown => Subject::written_in(PAGE, len),
+        Touch::StoreToHole => Subject::new(0),
+    }?;
     subject.file.set_len(len as u64)?;
     subject.expected.resize(len, 0);
     let mapping = Mapping::shared(&subject.file, len);
@@ -123,7 +134,7 @@ pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
         mapping.forbid_huge_pages();
     }
     let cost = setting.clock.each((0..len).step_by(PAGE), |at| {
-        if touch == Touch::Load {
+        if matches!(touch, Touch::Load | Touch::LoadFromGrown) {
             ensure!(mapping.byte(at) == subject.expected[at], "a mapping shows a wrong byte");
         } else {
             subject.expected[at] = 7;

@@ -48,7 +48,7 @@ enum Kind {
 
 type Workload = fn(&Setting) -> Result<f64>;
 
-const WORKLOADS: [(Kind, &str, Workload); 28] = [
+const WORKLOADS: [(Kind, &str, Workload); 29] = [
     (Kind::Changes, "create 750 B", names::create),
     (Kind::Changes, "append 100 B", contents::append::<100>),
     (Kind::Changes, "append 4 KiB", contents::append::<4096>),
@@ -69,6 +69,9 @@ const WORKLOADS: [(Kind, &str, Workload); 28] = [
     (Kind::Faults, "store fault in a hole", |it| contents::faults(it, Touch::StoreToHole, false)),
     (Kind::Faults, "load, huge pages", |it| contents::faults(it, Touch::Load, true)),
     (Kind::Faults, "store, huge pages", |it| contents::faults(it, Touch::Store, true)),
+    (Kind::Faults, "load, huge pages, grown file", |it| {
+        contents::faults(it, Touch::LoadFromGrown, true)
+    }),
     (Kind::Programs, "mail server", mail::serve),
     (Kind::Programs, "fs_mark", programs::fs_mark),
     (Kind::Programs, "SQLite, rollback", |it| programs::sqlite(it, "delete")),

@@ -48,6 +48,12 @@ pub(crate) fn timestamp(time: Time) -> Timestamp {
     Timestamp::new(time.seconds, time.nanoseconds)
 }
 
+/// The time to give to a change of all `inodes`. It is new to whoever has looked at any of them.
+#[inline(always)]
+pub(crate) fn now_for<'a>(inodes: impl IntoIterator<Item = &'a Inode>) -> Timestamp {
+    inodes.into_iter().map(Inode::now).max().map_or(Timestamp::new(0, 0), timestamp)
+}
+
 pub(crate) fn time(timestamp: Timestamp) -> Time {
     Time { seconds: timestamp.seconds(), nanoseconds: timestamp.nanoseconds() }
 }

@@ -11,11 +11,12 @@ use crate::Grainfs;
 use core::ops::Range;
 use engine::format::ChipShape;
 use engine::platform::{self, Access, DataDevice, Health};
+use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::prelude::*;
 use vfs::{BlockDevice, FileSystem, NandDevice, NewSuperBlock};
 
-pub(crate) struct Disk(BlockDevice);
+pub(crate) struct Disk(Arc<BlockDevice>);
 
 pub(crate) struct Chip(KBox<NandDevice>);
 
@@ -44,13 +45,16 @@ impl Device {
         })
     }
 
-    pub(crate) fn disk(&self) -> Option<&BlockDevice> {
-        let Self::Disk(Disk(disk)) = self else { return None };
-        Some(disk)
+    /// Whether `path` leads to it.
+    pub(crate) fn is_at(&self, path: &CStr) -> bool {
+        match self {
+            Self::Disk(Disk(disk)) => disk.is_at(path),
+            Self::Chip(Chip(chip)) => chip.is_at(path),
+        }
     }
 
     pub(crate) fn can_discard(&self) -> bool {
-        self.disk().is_some_and(BlockDevice::can_discard)
+        matches!(self, Self::Disk(Disk(disk)) if disk.can_discard())
     }
 }
 

@@ -6,65 +6,11 @@
 
 use crate::convert::{number, state, timestamp};
 use crate::mover::{call_with_room, wake_after_read};
-use crate::{call, policy, transactions, Engine, File, Grainfs, Inode};
+use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
 use core::ops::{Range, RangeInclusive};
-use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use engine::{Attributes, FileOffset, InodeNo, Pace, Written};
+use engine::{Attributes, FileOffset, Pace, Written};
 use vfs::prelude::*;
-use vfs::{trace, Fallocate, UserSink, UserSource};
-
-/// From this many appends on without a closing, more are expected.
-const STREAMING_APPENDS: u8 = 4;
-
-/// What is to become of a file's tail when a writer closes it.
-///
-/// The tail of a file that is written once, in several pieces, gets room to grow, like that of a log
-/// that is opened again and again. Only the first gives that up.
-#[derive(Default)]
-pub(crate) struct Tail {
-    /// A write has found the file empty since it was last closed.
-    from_empty: AtomicBool,
-    /// Another write has followed that one, or a mapping may have given the tail a block.
-    pub(crate) loose: AtomicBool,
-    /// The appends since it was last closed, up to [`STREAMING_APPENDS`].
-    appends: AtomicU8,
-}
-
-impl Tail {
-    /// Notes a write of `range` to a file of `size`, whose lock the caller holds.
-    fn pace(&self, range: Range<u64>, size: u64) -> Pace {
-        if size == 0 {
-            self.from_empty.store(true, Relaxed);
-        } else if self.from_empty.load(Relaxed) {
-            self.loose.store(true, Relaxed);
-        }
-        match self.appends.load(Relaxed) {
-            _ if range.end <= size || range.start > size => {}
-            STREAMING_APPENDS.. => return Pace::Streaming,
-            appends => self.appends.store(appends + 1, Relaxed),
-        }
-        Pace::Single
-    }
-}
-
-/// Runs `change` on the tail of `file`, or if it is in use, leaves packing it to its next closing.
-fn move_tail(file: &Inode, change: fn(&Engine, InodeNo) -> engine::Result<Attributes>) {
-    let sb = file.super_block();
-    // A tail that stays where it is costs only space, but open chunks must be sealed.
-    let change = || {
-        let outcome = call(sb, |engine| change(engine, number(file)));
-        outcome.is_ok_and(|it| !(it.chunked && it.unpacked)).then_some(())
-    };
-    let start = || if policy::is_chunked(file) { 0 } else { file.size() };
-    file.data().loose.store(false, Relaxed);
-    if sb.if_writable(|| file.with_tail_unmapped(start, change)?).flatten().is_none() {
-        file.data().loose.store(true, Relaxed);
-    }
-}
-
-pub(crate) fn pack(file: &Inode) {
-    move_tail(file, Engine::pack_tail);
-}
+use vfs::{trace, Fallocate, Patience, UserSink, UserSource};
 
 impl vfs::FileOperations for Grainfs {
     const ATOMIC_WRITES: RangeInclusive<u32> = 512..=64 << 10;
@@ -104,8 +50,7 @@ impl vfs::FileOperations for Grainfs {
             file.set_changed(now);
         }
         if pace == Pace::Streaming {
-            // Another writer can have closed the file since the pace was chosen.
-            file.data().appends.store(STREAMING_APPENDS, Relaxed);
+            file.data().keep_streaming();
         }
         // A write that fails can have stored more than it tells.
         let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
@@ -113,9 +58,9 @@ impl vfs::FileOperations for Grainfs {
         Ok(written?.len)
     }
 
-    fn write_atomically(file: &Inode, offset: u64, bytes: &[u8], may_wait: bool) -> Result {
+    fn write_atomically(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
         trace::write(file, offset, bytes.len() as u64);
-        transactions::write(file, offset, bytes, may_wait)
+        transactions::write(file, offset, bytes, patience)
     }
 
     fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {
@@ -155,13 +100,7 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn writer_closed(file: &Inode) {
-        file.data().from_empty.store(false, Relaxed);
-        let streamed = file.data().appends.swap(0, Relaxed) >= STREAMING_APPENDS;
-        if file.data().loose.load(Relaxed) {
-            pack(file);
-        } else if streamed {
-            move_tail(file, Engine::rest_tail);
-        }
+        tails::writer_closed(file);
     }
 }
 

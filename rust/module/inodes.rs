@@ -4,11 +4,13 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::{errno, number, shown_flags, state, stored_flags, time, timestamp};
+use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, time, timestamp};
 use crate::mover::{call_with_room, wake_after_read};
 use crate::{call, files, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
+use core::sync::atomic::Ordering::Relaxed;
 use engine::{
-    Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, XattrName,
+    Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile,
+    XattrChange, XattrName,
 };
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
@@ -18,11 +20,18 @@ use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMo
 /// is locked as new, so they cannot be stale. A file without a link is found only while it is open.
 pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> Result<ARef<Inode>> {
     let is_it = |its: u32| generation.is_none_or(|generation| generation == its);
+    let mut is_unpacked = false;
     let inode = sb.inode(file.0, || match call(sb, |engine| engine.attributes(file)) {
-        Ok(found) if found.links > 0 && is_it(found.generation) => Ok(state(&found)),
+        Ok(found) if found.links > 0 && is_it(found.generation) => {
+            is_unpacked = found.unpacked;
+            Ok(state(&found))
+        }
         Err(error) if error != ENOENT => Err(error),
         _ => Err(ESTALE),
     })?;
+    if is_unpacked {
+        inode.data().loose.store(true, Relaxed);
+    }
     is_it(inode.generation()).then_some(inode).ok_or(ESTALE)
 }
 
@@ -61,7 +70,7 @@ fn update_link(directory: &Inode, file: &Inode, changed: &Changed) {
 }
 
 #[inline(never)]
-fn engine_changes(inode: &Inode, changes: &Changes) -> Result<engine::Changes> {
+fn engine_changes(inode: &Inode, changes: &Changes<'_>) -> Result<engine::Changes> {
     Ok(engine::Changes {
         permissions: changes.mode,
         uid: changes.uid,
@@ -165,7 +174,7 @@ impl vfs::InodeOperations for Grainfs {
 
     fn link(directory: &Inode, name: &[u8], file: &Inode) -> Result {
         trace::link(directory, name);
-        let (link, now) = (link(directory, name, file)?, timestamp(directory.now()));
+        let (link, now) = (link(directory, name, file)?, now_for([directory, file]));
         update_link(
             directory,
             file,
@@ -176,7 +185,7 @@ impl vfs::InodeOperations for Grainfs {
 
     fn unlink(directory: &Inode, name: &[u8], file: &Inode) -> Result {
         trace::unlink(directory, name);
-        let (link, now) = (link(directory, name, file)?, timestamp(directory.now()));
+        let (link, now) = (link(directory, name, file)?, now_for([directory, file]));
         let changed = call(directory.super_block(), |engine| match file.is_directory() {
             true => engine.remove_directory(link, now),
             false => engine.unlink(link, now),
@@ -199,7 +208,8 @@ impl vfs::InodeOperations for Grainfs {
             (Some(other), RenameMode::Replace(_)) => Destination::Replace(link(to.0, to.1, other)?),
             (Some(other), RenameMode::Exchange) => Destination::Exchange(link(to.0, to.1, other)?),
         };
-        let (source, now) = (link(from.0, from.1, file)?, timestamp(file.now()));
+        let (source, now) =
+            (link(from.0, from.1, file)?, now_for([from.0, to.0, file, other.unwrap_or(file)]));
         let rename = |whiteout: Option<&NewFile<'_>>| {
             call(file.super_block(), |engine| {
                 engine.rename_leaving(source, destination, whiteout, now)
@@ -227,8 +237,11 @@ impl vfs::InodeOperations for Grainfs {
 
     fn delete(sb: &SuperBlock, number: u64) {
         trace::delete(sb, number);
-        // If it fails, the file stays an orphan, and the next mount tries again.
-        _ = call(sb, |engine| engine.delete(InodeNo(number)));
+        // If either call fails, the file stays an orphan, and the next mount tries again.
+        if sb.if_writable(|| call(sb, |engine| engine.delete(InodeNo(number)))).is_none() {
+            _ = call(sb, |engine| engine.postpone_deletion(InodeNo(number)));
+            sb.start_background();
+        }
     }
 
     fn read_link(symlink: &Inode, target: &mut [u8]) -> Result {
@@ -240,12 +253,22 @@ impl vfs::InodeOperations for Grainfs {
         Ok(Extra { allocated: file.allocated, born: time(file.born), flags: shown_flags(&file) })
     }
 
-    fn change(inode: &Inode, changes: &Changes) -> Result {
+    fn change(inode: &Inode, changes: &Changes<'_>) -> Result {
         trace::setattr(inode.super_block(), inode.number());
-        let (wanted_flags, changes) = (changes.flags, engine_changes(inode, changes)?);
-        wanted_flags.map_or(Ok(()), |wanted| policy::follow_flags(inode, wanted))?;
-        let outcome =
-            call(inode.super_block(), |engine| engine.set_attributes(number(inode), &changes));
+        let (acl, wanted_flags, changes) =
+            (changes.acl, changes.flags, engine_changes(inode, changes)?);
+        let method = wanted_flags.map(|wanted| policy::compression_for(inode, wanted));
+        if let Some(method) = method.transpose()?.flatten() {
+            return policy::set_compression(inode, method, &changes);
+        }
+        let outcome = call(inode.super_block(), |engine| match acl {
+            Some((name, value)) => {
+                let acl =
+                    XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
+                engine.set_xattr(number(inode), acl, &changes)
+            }
+            None => engine.set_attributes(number(inode), &changes),
+        });
         if changes.size.is_some() {
             files::resized(inode, outcome)
         } else {

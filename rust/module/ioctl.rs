@@ -18,6 +18,7 @@ use kernel::ioctl::{_IOR, _IOW, _IOWR};
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
 use vfs::prelude::*;
+use vfs::Patience;
 
 // Those that other filesystems have too.
 const LABEL_BYTES: usize = 256;
@@ -68,7 +69,7 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
             copy_out(argument, &call(sb, |_| log.info())?)
         }
         GET_POLICY => copy_out(argument, &policy::describe(file.inode())?),
-        SET_POLICY => policy::request(file, copy_in(argument)?),
+        SET_POLICY => policy::request(file, copy_in(argument)?).map(|()| file.notify_attributes()),
         TRANSACT => transactions::request(file, copy_in(argument)?),
         PUT_FILES => parcels::put(file, copy_in(argument)?),
         GET_FILES => parcels::get(file, copy_in(argument)?),
@@ -96,7 +97,7 @@ fn move_contents(file: &File, how: u64) -> Result {
         _ => Err(EINVAL),
     }?;
     let mut more = step(&|| match how {
-        MOVE_OUT => mover::move_out(inode).map(|()| false),
+        MOVE_OUT => mover::move_out(inode, Patience::Brief).map(|()| false),
         MOVE_IN => call(sb, |engine| engine.move_in(number(inode))).map(|()| false),
         MOVE_CLEAN => Ok(true),
         _ => {

@@ -10,6 +10,7 @@ mod errors;
 mod files;
 mod inodes;
 mod ioctl;
+mod loans;
 mod mapping;
 mod mount;
 mod mover;
@@ -17,10 +18,12 @@ mod options;
 mod parcels;
 mod platform;
 mod policy;
+mod tails;
 mod transactions;
 mod user;
 mod xattrs;
 
+use core::sync::atomic::AtomicBool;
 use engine::Filesystem;
 use kernel::str::CString;
 use vfs::prelude::*;
@@ -54,7 +57,10 @@ struct Grainfs {
     /// The path of the data device, as it was given.
     data_path: Option<CString>,
     errors: errors::Setting,
+    /// Whether it is mounted with `grpid`.
+    inherits_groups: AtomicBool,
     credits: mover::Credits,
+    lender: loans::Lender,
 }
 
 type Engine = Filesystem<platform::Kernel>;

@@ -5,11 +5,12 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::{call, mover, Grainfs, Inode, SuperBlock};
+use crate::tails::{self, Tail};
+use crate::{call, loans, mover, Grainfs, Inode, SuperBlock};
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::BLOCK;
 use engine::survey::{Cursor, GrainSize, Piece, Purpose};
-use engine::{FileKind, FileOffset, StretchKind};
+use engine::{FileKind, FileOffset, InodeNo, StretchKind};
 use kernel::page::PAGE_SIZE;
 use vfs::library::{cond_resched, fatal_signal_pending};
 use vfs::prelude::*;
@@ -18,6 +19,8 @@ use vfs::{trace, Backing, Extent, ExtentKind};
 const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB");
 
 impl vfs::MappingOperations for Grainfs {
+    type InodeData = Tail;
+
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
         trace::fault(file, offset, len);
         let (sb, offset) = (file.super_block(), FileOffset(offset));
@@ -52,12 +55,16 @@ impl vfs::MappingOperations for Grainfs {
         Ok(())
     }
 
-    fn unmapped_for_good(file: &Inode) {
-        file.super_block().data().engine.note_unmapped(number(file));
+    fn unmapped_for_good(sb: &SuperBlock, number: u64, tail: &Tail) {
+        sb.data().engine.note_unmapped(InodeNo(number));
+        // A page was still pinned at its last closing, and no other closing will know of that.
+        if tail.loose.load(Relaxed) {
+            tails::pack_later(sb, InodeNo(number));
+        }
     }
 
-    fn make_room(sb: &SuperBlock) -> bool {
-        mover::make_room(sb)
+    fn make_room(file: &Inode, offset: u64) -> bool {
+        mover::make_room(file.super_block()) || loans::borrow(file, offset)
     }
 }
 

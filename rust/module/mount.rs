@@ -7,16 +7,16 @@
 use crate::convert::errno;
 use crate::data_device::Device;
 use crate::errors::Setting;
-use crate::files::{pack, Tail};
 use crate::options::{self, Options};
 use crate::platform::Pmem;
-use crate::{call, inodes, mover, Engine, Grainfs, Inode, SuperBlock};
+use crate::{call, inodes, loans, mover, tails, Engine, Grainfs, Inode, SuperBlock};
+use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
 use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
 use kernel::str::CString;
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
-use vfs::{BlockDevice, Description, MountContext, NewSuperBlock, Statistics};
+use vfs::{Description, MountContext, NewSuperBlock, Statistics};
 
 /// Logs why the filesystem, with the data device at `path`, cannot be opened.
 fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> Error {
@@ -40,12 +40,18 @@ fn open(medium: Pmem, data: Option<Device>, writable: bool) -> engine::Result<KB
     Ok(room.write(Filesystem::open_pair(medium, data, writable)?))
 }
 
+impl Grainfs {
+    /// The disk or the chip behind the persistent memory, if there is one.
+    pub(crate) fn data_device(&self) -> Option<&Device> {
+        self.engine.store().data()?.device()
+    }
+}
+
 impl vfs::FileSystem for Grainfs {
     const NAME: &'static CStr = c"grainfs";
     const INODE_CACHE: &'static CStr = c"grainfs_inode_cache";
 
     type Options = Options;
-    type InodeData = Tail;
 
     fn parse_option(
         context: &MountContext,
@@ -74,7 +80,7 @@ impl vfs::FileSystem for Grainfs {
             }
             EINVAL
         })?;
-        let medium = Pmem { region: region.clone(), protected: options.no_recovery };
+        let medium = Pmem { region, protected: options.no_recovery };
         let path = options.data_path.as_deref();
         let disk = path.map(|path| Device::open(new, path)).transpose()?;
         let engine = open(medium, disk, !new.is_read_only())
@@ -84,16 +90,18 @@ impl vfs::FileSystem for Grainfs {
             uuid: engine.superblock().uuid,
             max_file_size: MAX_FILE_SIZE,
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
-            region,
         };
         let this = Self {
             engine,
             no_recovery: options.no_recovery,
             data_path: path.map(CString::try_from).transpose()?,
             errors: Setting::default(),
+            inherits_groups: false.into(),
             credits: mover::Credits::default(),
+            lender: loans::Lender::new()?,
         };
-        options.apply(&this);
+        options.check_compression(new.context, &this)?;
+        options.apply(new.context, &this);
         Ok((this, description))
     }
 
@@ -108,16 +116,20 @@ impl vfs::FileSystem for Grainfs {
         read_only: bool,
     ) -> Result {
         let (this, path) = (sb.data(), sb.data().data_path.as_deref());
-        if options.data_path.as_deref().is_some_and(|given| Some(given) != path) {
+        // The path that the mount was given comes back from `/proc/mounts`, even if it leads nowhere now.
+        let is_own =
+            |given| Some(given) == path || this.data_device().is_some_and(|it| it.is_at(given));
+        if !options.data_path.as_deref().is_none_or(is_own) {
             context.log_error(format_args!("a remount cannot change the data device"));
             return Err(EINVAL);
         }
         options.check_mover(context, path.is_some())?;
+        options.check_compression(context, this)?;
         if read_only {
             Self::unmount(sb);
         }
         this.engine.set_writable(!read_only).map_err(|error| refuse(context, error, path))?;
-        options.apply(this);
+        options.apply(context, this);
         Ok(())
     }
 
@@ -138,8 +150,8 @@ impl vfs::FileSystem for Grainfs {
         sb.data().engine.shut_down();
     }
 
-    fn second_device(&self) -> Option<&BlockDevice> {
-        self.engine.store().data()?.device()?.disk()
+    fn inherits_groups(&self) -> bool {
+        self.inherits_groups.load(Relaxed)
     }
 
     fn statistics(sb: &SuperBlock) -> Result<Statistics> {
@@ -165,16 +177,16 @@ impl vfs::FileSystem for Grainfs {
 
     fn background_step(sb: &SuperBlock) -> bool {
         if sb.data().engine.wants_healing() {
-            if let Ok(Some(file)) = sb.thawed(|| call(sb, Filesystem::heal_next)) {
+            if let Ok(Some(file)) = call(sb, Filesystem::heal_next) {
                 vfs::trace::heal(sb, file.0);
                 sb.log_error(format_args!("inode {file} was damaged, and has been healed"));
             }
             return true;
         }
-        match sb.thawed(|| call(sb, Filesystem::recover_orphan)) {
+        match call(sb, Filesystem::recover_orphan) {
             Ok(Recovered::Unpacked { file, generation }) => {
                 // It may have been mapped again by now, which only its inode in memory knows.
-                _ = inodes::load(sb, file, Some(generation)).map(|inode| pack(&inode));
+                _ = inodes::load(sb, file, Some(generation)).map(|inode| tails::pack(&inode));
                 true
             }
             Ok(Recovered::Nothing) => mover::step(sb),

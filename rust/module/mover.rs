@@ -8,14 +8,17 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::{call, Engine, Inode, SuperBlock};
+use crate::{call, loans, Engine, Inode, SuperBlock};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use engine::{Counter, InodeNo};
 use vfs::library::{cond_resched, fatal_signal_pending};
 use vfs::prelude::*;
+use vfs::Patience;
 
 /// How many calls may try again because another has made room. They may have failed just before it did.
 const CREDITS: u32 = 64;
+/// How often one call has the loans to mapped tails repaid. Their next stores borrow again.
+const MOST_REPAYMENTS: u32 = 8;
 
 /// How many of those are left.
 #[derive(Default)]
@@ -42,11 +45,14 @@ pub(crate) fn step(sb: &SuperBlock) -> bool {
     if !sb.data().engine.wants_moving() {
         return false;
     }
-    match sb.thawed(|| call(sb, Engine::move_step)) {
+    match call(sb, Engine::move_step) {
         Ok(true) => return true,
         // The next burst can have the files that nobody maps any more.
         Ok(false) => for_each_mapped(sb, |file| {
-            file.with_all_unmapped(false, || sb.data().engine.note_unmapped(number(file)));
+            let all = || (!file.is_mapped()).then_some(0);
+            file.with_end_unmapped(Patience::None, all, || {
+                sb.data().engine.note_unmapped(number(file))
+            });
         }),
         Err(_) => {}
     }
@@ -63,20 +69,24 @@ fn for_each_mapped(sb: &SuperBlock, visit: impl Fn(&Inode)) {
     }
 }
 
-/// Sends `file` to the data device, mapped or not.
-pub(crate) fn move_out(file: &Inode) -> Result {
-    let moved = file.with_all_unmapped(true, || {
-        call(file.super_block(), |engine| {
-            engine.note_unmapped(number(file));
-            engine.move_out(number(file))
-        })
-    });
+/// Sends `file` to the data device, mapped or not. A pinned page gives `EBUSY` once `patience` is over.
+pub(crate) fn move_out(file: &Inode, patience: Patience) -> Result {
+    let moved = file.with_end_unmapped(
+        patience,
+        || Some(0),
+        || {
+            call(file.super_block(), |engine| {
+                engine.note_unmapped(number(file));
+                engine.move_out(number(file))
+            })
+        },
+    );
     moved.unwrap_or(Err(EBUSY))
 }
 
-/// Does that for each mapped file that it can.
+/// Sends each mapped file to the data device, unless a page of it is in use.
 pub(crate) fn move_mapped_out(sb: &SuperBlock) {
-    for_each_mapped(sb, |file| _ = move_out(file));
+    for_each_mapped(sb, |file| _ = move_out(file, Patience::None));
     wake(sb);
 }
 
@@ -108,9 +118,15 @@ pub(crate) fn call_with_room<T>(
 /// Runs `attempt` until it finds space, or no more can be made. It must drop any invalidate lock that it takes.
 #[inline(always)]
 pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let mut repayments = 0;
     loop {
         match attempt() {
             Err(error) if error == ENOSPC && make_room(sb) => {}
+            Err(error)
+                if error == ENOSPC && repayments < MOST_REPAYMENTS && loans::repay_all(sb) =>
+            {
+                repayments += 1;
+            }
             outcome => {
                 wake(sb);
                 return outcome;

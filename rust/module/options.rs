@@ -4,10 +4,12 @@
 
 #![forbid(unsafe_code)]
 
+use crate::data_device::Device;
 use crate::errors::Reaction;
 use crate::Grainfs;
 use core::fmt::Arguments;
-use engine::MoverOptions;
+use core::sync::atomic::Ordering::Relaxed;
+use engine::{Compression, MoverOptions, Policy};
 use kernel::str::CString;
 use vfs::prelude::*;
 use vfs::MountContext;
@@ -20,7 +22,18 @@ pub(crate) struct Options {
     pub(crate) data_path: Option<CString>,
     eager: Option<bool>,
     group_writes: Option<bool>,
+    compression: Option<Compression>,
+    inherits_groups: Option<bool>,
+    discard: bool,
 }
+
+/// The values of `compress=`. The first for each method is the one that is shown. Btrfs has the last.
+const METHODS: [(Compression, &CStr); 4] = [
+    (Compression::None, c"none"),
+    (Compression::Lz4, c"lz4"),
+    (Compression::Zstd, c"zstd"),
+    (Compression::None, c"no"),
+];
 
 fn c_string(bytes: &[u8]) -> Result<CString> {
     let mut terminated = KVec::new();
@@ -69,6 +82,18 @@ impl Options {
             (b"groupwrites" | b"nogroupwrites", None) => {
                 self.group_writes = Some(key == b"groupwrites")
             }
+            (b"compress", value) => {
+                let name = value.unwrap_or(b"zstd");
+                match METHODS.iter().find(|(_, its)| name.eq_ignore_ascii_case(its.to_bytes())) {
+                    Some(&(method, _)) => self.compression = Some(method),
+                    None => return refuse(format_args!("\"compress\" takes none, lz4 or zstd")),
+                }
+            }
+            (b"grpid" | b"bsdgroups", None) => self.inherits_groups = Some(true),
+            (b"nogrpid" | b"sysvgroups", None) => self.inherits_groups = Some(false),
+            (b"discard" | b"nodiscard", None) => self.discard = key == b"discard",
+            // Fences are never left out: every call is durable when it returns.
+            (b"barrier", None | Some(b"0" | b"1")) | (b"nobarrier", None) => {}
             _ => return refuse(format_args!("unknown option \"{}\"", key.escape_ascii())),
         }
         Ok(())
@@ -83,8 +108,30 @@ impl Options {
         Ok(())
     }
 
-    /// Gives `this` those that can change at any time.
-    pub(crate) fn apply(&self, this: &Grainfs) {
+    /// Fails if compression is asked for, and the format of `this` lacks it.
+    pub(crate) fn check_compression(&self, context: &MountContext, this: &Grainfs) -> Result {
+        let policy = Policy { compress: self.compression.unwrap_or_default(), ..Policy::default() };
+        if !policy.is_possible(this.engine.superblock().features) {
+            context
+                .log_error(format_args!("it was made without compression; leave \"compress\" out"));
+            return Err(EINVAL);
+        }
+        Ok(())
+    }
+
+    /// Gives `this` the options that can change at any time. They have been checked.
+    pub(crate) fn apply(&self, context: &MountContext, this: &Grainfs) {
+        if self.discard && this.data_device().is_some_and(Device::can_discard) {
+            context.log_warning(format_args!(
+                "\"discard\" has no effect; run fstrim to discard free space"
+            ));
+        }
+        if let Some(method) = self.compression {
+            _ = this.engine.set_default_compression(method);
+        }
+        if let Some(inherits) = self.inherits_groups {
+            this.inherits_groups.store(inherits, Relaxed);
+        }
         this.set_reaction(self.errors.unwrap_or(this.reaction()));
         if let Some(MoverOptions { eager, group_writes }) = this.engine.mover_options() {
             let (eager, group_writes) =
@@ -97,11 +144,15 @@ impl Options {
 /// See [`vfs::FileSystem::show_options`].
 pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
     let mover = this.engine.mover_options().unwrap_or_default();
+    let method = this.engine.default_compression();
+    let method_name = METHODS.iter().find(|&&(its, _)| its == method).map(|&(_, name)| name);
     let options = [
         (true, c"dax", Some(c"always")),
         (this.data_path.is_some(), c"datadev", this.data_path.as_deref()),
         (mover.eager, c"mover", Some(c"eager")),
         (!mover.group_writes, c"nogroupwrites", None),
+        (method != Compression::None, c"compress", method_name),
+        (this.inherits_groups.load(Relaxed), c"grpid", None),
         (this.no_recovery, c"norecovery", None),
         (this.reaction() != Reaction::default(), c"errors", Some(this.reaction().name())),
         (this.engine.is_halted(), c"emergency_ro", None),

@@ -88,6 +88,8 @@ fn put_together(
 #[inline(never)]
 pub(crate) fn put(directory: &File, list: List) -> Result {
     let mut parcels = copy_list::<Parcel>(list, MAX_PARCELS)?;
+    // The results go to the same memory. If that cannot be written, no file is to be made.
+    copy_out(user_pointer(list.items)?, &parcels[..])?;
     let longest = parcels.iter().map(|parcel| parcel.len as usize).max().unwrap_or(0);
     let rooms = &mut Rooms {
         names: KVec::from_elem([0; MAX_NAME + 2], MAX_GROUP, GFP_KERNEL)?,

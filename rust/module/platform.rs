@@ -110,6 +110,10 @@ impl platform::Source<Pmem> for UserSource {
     fn copy_to(&mut self, range: Range<usize>, medium: &Pmem, address: u64) -> Result<usize> {
         io(UserSource::copy_to(self, range, &medium.region, address))
     }
+
+    fn may_block(&self) -> bool {
+        UserSource::may_block(self)
+    }
 }
 
 impl platform::Sink<Pmem> for UserSink {
@@ -123,6 +127,10 @@ impl platform::Sink<Pmem> for UserSink {
 
     fn zeros(&mut self, len: usize) -> usize {
         UserSink::zeros(self, len)
+    }
+
+    fn may_block(&self) -> bool {
+        UserSink::may_block(self)
     }
 }
 

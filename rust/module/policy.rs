@@ -5,12 +5,12 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, time, timestamp};
-use crate::mover::{wake_after_read, with_room};
+use crate::mover::{wake, wake_after_read, with_room};
 use crate::user::{copy_in, copy_out};
 use crate::{call, Engine, File, Inode};
 use core::sync::atomic::Ordering::Relaxed;
 use engine::ioctl::PolicyInfo;
-use engine::{Attributes, Compression, Placement, Policy};
+use engine::{Attributes, Changes, Compression, Placement, Policy};
 use vfs::prelude::*;
 use vfs::{flags, Lifetime};
 
@@ -52,17 +52,31 @@ pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
     file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))
 }
 
-/// Turns compression on or off, as the `wanted` flags of `chattr` say.
+/// The compression that the `wanted` flags of `chattr` ask of `inode`, unless it has that.
 #[inline(never)]
-pub(crate) fn follow_flags(inode: &Inode, wanted: u32) -> Result {
-    let policy = attributes(inode)?.policy;
-    match (policy.compress, wanted & flags::FS_COMPR_FL != 0) {
-        (Compression::None, true) => set(inode, Policy { compress: Compression::Zstd, ..policy }),
-        (Compression::Lz4 | Compression::Zstd, false) => {
-            set(inode, Policy { compress: Compression::None, ..policy })
+pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compression>> {
+    Ok(match (attributes(inode)?.policy.compress, wanted & flags::FS_COMPR_FL != 0) {
+        (Compression::None, true) => Some(Compression::Zstd),
+        (Compression::Lz4 | Compression::Zstd, false) => Some(Compression::None),
+        _ => None,
+    })
+}
+
+/// Gives `inode` a `method` of compression and makes the other `changes` of a `chattr`, all or none. What
+/// cannot be stored anew at once stays pending, and the call succeeds: its flags stand, and cannot be undone.
+#[inline(never)]
+pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Changes) -> Result {
+    let (sb, file) = (inode.super_block(), number(inode));
+    inode.with_range_unmapped(0..u64::MAX, None, || {
+        call(sb, |engine| engine.set_compression(file, method, changes))?;
+        let is_stored = || call(sb, |engine| engine.pack_tail(file)).is_ok_and(|it| !it.unpacked);
+        if !inode.is_directory() && !is_stored() {
+            inode.data().loose.store(true, Relaxed);
         }
-        _ => Ok(()),
-    }
+        Ok(())
+    })?;
+    wake(sb);
+    Ok(())
 }
 
 /// Passes on what `F_SET_RW_HINT` has said of `file`, which has just been written.

@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::{errno, number, state, timestamp};
+use crate::convert::{errno, now_for, number, state};
 use crate::mover::with_room;
 use crate::user::{copy_list, user_pointer};
 use crate::{errors, policy, File, Inode};
@@ -14,13 +14,12 @@ use engine::{Change, Edit, FileOffset};
 use kernel::uaccess::UserSlice;
 use vfs::library::fatal_signal_pending;
 use vfs::prelude::*;
-use vfs::{Permit, UserSource};
+use vfs::{Patience, Permit, UserSource};
 
 /// Makes `edits` to `files`, which are locked and unmapped, and takes over their sizes and times.
 fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>]) -> Result {
-    let Some(now) = files.clone().map(|file| timestamp(file.now())).max() else { return Ok(()) };
     let Some(sb) = files.clone().next().map(Inode::super_block) else { return Ok(()) };
-    let outcome = sb.data().engine.transact(edits, now, |after| {
+    let outcome = sb.data().engine.transact(edits, now_for(files.clone()), |after| {
         if let Some(file) = files.clone().find(|file| number(file) == after.number) {
             file.set_contents(&state(&after));
             policy::follow_hint(file);
@@ -35,13 +34,17 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
     })
 }
 
-/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See [`UserSource::may_wait`].
+/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See [`UserSource::patience`].
 #[inline(never)]
-pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], may_wait: bool) -> Result {
+pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
+    // The rest of a block or a chunk can be on the data device, and so can the room for the new one.
+    if patience == Patience::None && file.super_block().data().engine.data_space().is_some() {
+        return Err(EBUSY);
+    }
     let edit = Edit { file: number(file), change: Change::Write(FileOffset(offset), bytes) };
     let range = offset.min(file.size())..offset + bytes.len() as u64;
     let attempt =
-        || file.with_range_free(range.clone(), may_wait, || apply([file].into_iter(), &[edit]));
+        || file.with_range_free(range.clone(), patience, || apply([file].into_iter(), &[edit]));
     with_room(file.super_block(), attempt)
 }
 
@@ -61,7 +64,7 @@ pub(crate) fn write_chunks(
         if source.copy_into(done, room) < room.len() {
             break;
         }
-        match write(file, position, room, source.may_wait()) {
+        match write(file, position, room, source.patience()) {
             Ok(()) => done += room.len(),
             Err(error) if done == 0 => return Err(error),
             // It comes again when the caller writes the rest.

@@ -8,52 +8,88 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::error::{from_err_ptr, to_result};
+use kernel::fs::File;
 use kernel::page::PAGE_SIZE;
+use kernel::sync::{aref::ARef, Arc, UniqueArc};
 
 const SECTOR_SHIFT: u32 = 9;
 /// The most bytes that a `bio` takes in separate pages.
 const MOST_BYTES: usize = 256 * PAGE_SIZE;
 
 /// A block device that one superblock has to itself. Every request is in whole pages, and is waited for.
+/// Requests fail once the superblock has gone.
 ///
 /// # Invariants
 ///
-/// `file` is what [`series::open_device`] has given for `sb`.
+/// `file` is an open block device.
 pub struct BlockDevice {
-    file: NonNull<bindings::file>,
-    sb: *mut bindings::super_block,
-    /// Whether it has been removed, or its medium has been changed.
+    file: ARef<File>,
+    /// Whether it has been removed or given up, or its medium has been changed.
     gone: AtomicBool,
 }
 
-// SAFETY: an open block device may be used and released from any thread.
-unsafe impl Send for BlockDevice {}
-// SAFETY: as above.
-unsafe impl Sync for BlockDevice {}
+/// A superblock's exclusive use of a [`BlockDevice`].
+///
+/// # Invariants
+///
+/// `file` is what [`series::open_device`] has given for `sb`, and `sb` outlives this.
+pub(crate) struct Claim {
+    file: NonNull<bindings::file>,
+    sb: *mut bindings::super_block,
+    pub(crate) device: Arc<BlockDevice>,
+}
 
-impl BlockDevice {
+impl Claim {
     /// Gives `EOPNOTSUPP` for a device that cannot take any page at any time.
     ///
     /// # Safety
     ///
-    /// `sb` must be a superblock that the current task is filling.
+    /// `sb` must be a superblock that the current task is filling, and must outlive the result.
     pub(crate) unsafe fn open(sb: *mut bindings::super_block, path: &CStr) -> Result<Self> {
-        // SAFETY: the caller promises the superblock, and `kill` drops the filesystem's value before that goes.
+        let room = UniqueArc::new_uninit(GFP_KERNEL)?;
+        // SAFETY: the caller promises the superblock.
         let file = from_err_ptr(unsafe { series::open_device(path, sb) })?;
-        // INVARIANT: it has just been opened.
-        let this = Self { file: NonNull::new(file).ok_or(EINVAL)?, sb, gone: false.into() };
+        let file = NonNull::new(file).ok_or(EINVAL)?;
+        // SAFETY: the file has just been opened, and is in no table of descriptors.
+        let opened = unsafe { File::from_raw_file(file.as_ptr()) };
+        // INVARIANT: both hold for that file, and the device takes a reference of its own.
+        let device = room.write(BlockDevice { file: opened.into(), gone: false.into() }).into();
+        let this = Self { file, sb, device };
         // SAFETY: the device is open.
         let suits = unsafe {
-            bindings::helper_bdev_logical_block_size(this.bdev()) as usize <= PAGE_SIZE
-                && !bindings::helper_bdev_is_zoned(this.bdev())
+            bindings::helper_bdev_logical_block_size(this.device.bdev()) as usize <= PAGE_SIZE
+                && !bindings::helper_bdev_is_zoned(this.device.bdev())
         };
-        suits.then_some(()).ok_or(EOPNOTSUPP)?;
-        this.drop_cache().map(|()| this)
+        if !suits {
+            return Err(EOPNOTSUPP);
+        }
+        this.device.drop_cache().map(|()| this)
     }
+}
 
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.device.disconnect();
+        _ = self.device.drop_cache();
+        // SAFETY: by the type invariant. This reference to the file is not used again.
+        unsafe { series::release_device(self.file.as_ptr(), self.sb) };
+    }
+}
+
+impl BlockDevice {
     fn bdev(&self) -> *mut bindings::block_device {
         // SAFETY: the file is that of a block device, by the type invariant.
         unsafe { bindings::file_bdev(self.file.as_ptr()) }
+    }
+
+    /// Whether `path` leads to a node of this device.
+    pub fn is_at(&self, path: &CStr) -> bool {
+        let mut number = 0;
+        // SAFETY: the path is a C string, and the device is open.
+        unsafe {
+            bindings::lookup_bdev(path.as_char_ptr(), &mut number) == 0
+                && number == (*self.bdev()).bd_dev
+        }
     }
 
     /// Makes every later request fail.
@@ -173,14 +209,6 @@ impl BlockDevice {
         to_result(unsafe {
             bindings::blkdev_issue_discard(self.bdev(), first, count, bindings::HELPER_GFP_NOFS)
         })
-    }
-}
-
-impl Drop for BlockDevice {
-    fn drop(&mut self) {
-        _ = self.drop_cache();
-        // SAFETY: by the type invariant. The file is not used again.
-        unsafe { series::release_device(self.file.as_ptr(), self.sb) };
     }
 }
 

@@ -106,6 +106,13 @@ impl<T: FileSystem> Draft<T> {
         // SAFETY: the inode is ours. The ACLs are references for us, or null.
         unsafe {
             bindings::inode_init_owner(idmap, raw, directory.as_raw(), mode);
+            if directory.super_block().data().inherits_groups() {
+                (*raw).i_gid = (*directory.as_raw()).i_gid;
+                // The VFS has done the same if the directory has the set-gid bit.
+                if !self.inode.is_directory() && !bindings::helper_in_group_or_capable(idmap, raw) {
+                    (*raw).i_mode &= !(bindings::S_ISGID as u16);
+                }
+            }
             to_result(bindings::posix_acl_create(
                 directory.as_raw(),
                 &raw mut (*raw).i_mode,

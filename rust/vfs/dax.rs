@@ -4,17 +4,22 @@
 //!
 //! No Rust reference ever points into the region: other tasks and users' mappings change it at any
 //! time. Bytes are only copied in and out, so a race gives wrong bytes and nothing worse.
+//!
+//! A page with a bad sector is refused whole, as the driver refuses it for DAX. A machine check takes the whole
+//! page out of the kernel's mapping, however little of it is listed.
 
 use crate::bindings;
 use crate::prelude::*;
 use core::mem::MaybeUninit;
+use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::error::to_result;
-use kernel::page::PAGE_SHIFT;
-use kernel::sync::rcu;
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::sync::{rcu, Arc};
 
-const SECTOR: u64 = 512;
+pub(crate) const SECTOR: u64 = 512;
+const PAGE: u64 = PAGE_SIZE as u64;
 
 /// The memory of a DAX device.
 ///
@@ -33,12 +38,29 @@ pub struct DaxRegion {
     size: u64,
     bad_sectors: *mut bindings::badblocks,
     synchronous: bool,
+    /// Whether it is made of NVDIMMs whose write queues can be drained on request.
+    has_flush_hints: bool,
+}
+
+/// A superblock's use of a region. The filesystem can keep the region for longer, but nothing would tell of the
+/// device's removal then, so every access fails once this is dropped.
+pub(crate) struct Connection(pub(crate) Arc<DaxRegion>);
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.0.disconnect();
+    }
 }
 
 // SAFETY: the device and its mapping belong to no thread, and all access to them is by copying.
 unsafe impl Send for DaxRegion {}
 // SAFETY: as above.
 unsafe impl Sync for DaxRegion {}
+
+/// An RCU read section that has found a region's `gone` false.
+struct Connected {
+    _section: rcu::Guard,
+}
 
 /// # Safety
 ///
@@ -71,7 +93,6 @@ impl DaxRegion {
         if unsafe { bindings::helper_bdev_is_mapper(bdev) } {
             return Err(EOPNOTSUPP);
         }
-        // A disk can have only one holder, which would keep its other partitions from being mounted.
         // SAFETY: `bdev` is open.
         let dax =
             unsafe { bindings::fs_dax_get_by_bdev(bdev, &mut start, ptr::null_mut(), ptr::null()) };
@@ -85,9 +106,21 @@ impl DaxRegion {
             )
         };
         let (gone, base) = (AtomicBool::new(false), ptr::null_mut());
+        // The driver offers forced unit access exactly if the region has a way to be flushed.
+        // SAFETY: `bdev` is open.
+        let has_flush_hints = synchronous && unsafe { bindings::helper_bdev_fua(bdev) };
         // INVARIANT: any pointer is valid for no bytes.
-        let mut region =
-            Self { dax, disk: disk.into(), start, gone, base, size: 0, bad_sectors, synchronous };
+        let mut region = Self {
+            dax,
+            disk: disk.into(),
+            start,
+            gone,
+            base,
+            size: 0,
+            bad_sectors,
+            synchronous,
+            has_flush_hints,
+        };
 
         let (base, mut done) = region.direct_access(0, pages)?;
         while done < pages {
@@ -163,30 +196,68 @@ impl DaxRegion {
         unsafe { bindings::helper_bdev_read_only(self.bdev()) }
     }
 
-    /// Whether the driver knows of a bad sector in a range. Not every machine survives reading one, and
-    /// what is stored in one is lost.
-    ///
-    /// # Safety
-    ///
-    /// The caller must be in an RCU read section that has found `gone` false, and the list not null.
-    #[cold]
-    #[inline(never)]
-    unsafe fn has_bad_sector(&self, address: u64, len: usize) -> bool {
-        let start = self.start + address;
-        let (first, end) = (start / SECTOR, (start + len as u64).div_ceil(SECTOR));
-        if len == 0 {
-            return false;
-        }
-        // SAFETY: the list is valid, by the type invariant. It takes its own lock, and does not sleep.
-        unsafe {
-            bindings::badblocks_check(self.bad_sectors, first, end - first, &mut 0, &mut 0) != 0
-        }
+    /// Whether the driver knows of any bad sector.
+    #[inline(always)]
+    fn has_bad_sectors(&self, _connected: &Connected) -> bool {
+        // SAFETY: the list is null or valid, by the type invariant. The driver can add to it at any time.
+        !self.bad_sectors.is_null()
+            && unsafe { (&raw const (*self.bad_sectors).count).read_volatile() != 0 }
     }
 
-    /// Whether a range has no such sector. Once the device is gone, the accesses tell.
+    /// The address of the first page that `range` touches and that has a bad sector. Not every machine
+    /// survives reading one, and what is stored in one is lost.
+    #[cold]
+    #[inline(never)]
+    fn first_bad_page(&self, connected: &Connected, range: Range<u64>) -> Option<u64> {
+        if range.is_empty() || !self.has_bad_sectors(connected) {
+            return None;
+        }
+        let start = range.start - range.start % PAGE;
+        let (first, count) =
+            ((self.start + start) / SECTOR, (range.end.next_multiple_of(PAGE) - start) / SECTOR);
+        let mut found = 0;
+        // SAFETY: the list is valid, by the type invariant. It takes its own lock, and does not sleep.
+        let is_bad = unsafe {
+            bindings::badblocks_check(self.bad_sectors, first, count, &mut found, &mut 0) != 0
+        };
+        is_bad.then(|| start + (found.saturating_sub(first) * SECTOR) / PAGE * PAGE)
+    }
+
+    /// The addresses of the pages that have a bad sector, in order.
+    pub(crate) fn bad_pages(&self) -> impl Iterator<Item = u64> + '_ {
+        let from = |start: u64| self.first_bad_page(&self.connected().ok()?, start..self.size);
+        core::iter::successors(from(0), move |page| from(page + PAGE))
+    }
+
+    /// Whether a range touches no bad page. Once the device is gone, the accesses tell.
     #[inline(always)]
     pub fn is_sound(&self, address: u64, len: usize) -> bool {
         self.with_range(address, len, drop).is_ok() || self.gone.load(Relaxed)
+    }
+
+    /// Keeps the device from going away, unless it has.
+    #[inline(always)]
+    fn connected(&self) -> Result<Connected> {
+        let section = rcu::read_lock();
+        if self.gone.load(Relaxed) {
+            return Err(EIO);
+        }
+        Ok(Connected { _section: section })
+    }
+
+    /// Calls `inspect`, which must not sleep, with a pointer into the direct map for the page at `address`.
+    /// The page may be bad, so only its `struct page` may be looked at.
+    #[inline(always)]
+    pub(crate) fn with_page<T>(
+        &self,
+        address: u64,
+        inspect: impl FnOnce(*mut u8) -> T,
+    ) -> Result<T> {
+        let _connected = self.connected()?;
+        if address >= self.size {
+            return Err(EIO);
+        }
+        Ok(inspect(self.base.wrapping_add(address as usize)))
     }
 
     /// Calls `access`, which must not sleep, with a pointer that is valid for `len` bytes.
@@ -197,12 +268,10 @@ impl DaxRegion {
         len: usize,
         access: impl FnOnce(*mut u8) -> T,
     ) -> Result<T> {
-        let (_rcu, list) = (rcu::read_lock(), self.bad_sectors);
-        if address.checked_add(len as u64).is_none_or(|end| end > self.size)
-            || self.gone.load(Relaxed)
-            // SAFETY: the section has just begun, and has found that, so the list is valid. The driver
-            // can add to it at any time.
-            || !list.is_null() && unsafe { (&raw const (*list).count).read_volatile() != 0 && self.has_bad_sector(address, len) }
+        let connected = self.connected()?;
+        let end = address.checked_add(len as u64).filter(|&end| end <= self.size).ok_or(EIO)?;
+        if self.has_bad_sectors(&connected)
+            && self.first_bad_page(&connected, address..end).is_some()
         {
             return Err(EIO);
         }
@@ -290,6 +359,23 @@ impl DaxRegion {
             return Ok(());
         }
         // Memory such as virtio-pmem's is a file of the host, which must be told to write it out.
+        // SAFETY: the device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) })
+    }
+
+    /// Whether [`Self::drain`] has anything to do.
+    #[inline]
+    pub(crate) fn has_flush_hints(&self) -> bool {
+        self.has_flush_hints
+    }
+
+    /// Writes the NVDIMMs' flush hints, if they have any, so that what was fenced leaves the queues of the memory
+    /// controller. Otherwise the platform is trusted to drain those when the power fails.
+    #[inline]
+    pub(crate) fn drain(&self) -> Result {
+        if !self.has_flush_hints {
+            return Ok(());
+        }
         // SAFETY: the device is open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) })
     }

@@ -4,7 +4,7 @@
 
 use crate::layout::END;
 use crate::prelude::*;
-use crate::{bindings, File, FileSystem, Inode};
+use crate::{bindings, File, FileSystem, Inode, Patience};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::error::to_result;
@@ -108,7 +108,7 @@ impl<T: FileSystem> Permit<T> {
     }
 
     /// Runs `change` with the files of `permits` locked, and with all that those touch unmapped. It gives
-    /// `EBUSY` if a page is pinned: whoever has pinned it could be waiting for another of the files.
+    /// `EBUSY` if a page stays pinned: whoever has pinned it could be waiting for another of the files.
     /// The caller has write access.
     pub fn use_all(permits: &[Self], change: impl FnOnce() -> Result) -> Result {
         let of = |inode| permits.iter().filter(move |it| ptr::eq(it.inode(), inode));
@@ -126,14 +126,15 @@ impl<T: FileSystem> Permit<T> {
             truncations
                 .try_fold(inode.size(), |size, it| it.check_resize(size).map(|()| it.start))?;
         }
-        for permit in permits {
-            // SAFETY: the file is valid, and its inode is locked.
-            to_result(unsafe { bindings::file_remove_privs(permit.file.as_ptr()) })?;
-        }
         for (nesting, inode) in inodes().enumerate() {
             locks.push(inode.invalidate_lock().write(nesting), GFP_KERNEL)?;
             let start = of(inode).fold(inode.size(), |start, it| start.min(it.start));
-            inode.break_layout(&(start..END), false)?;
+            inode.break_layout(&(start..END), Patience::Brief)?;
+        }
+        // This comes last, so that a transaction which is refused leaves the set-id bits alone.
+        for permit in permits {
+            // SAFETY: the file is valid, and its inode is locked.
+            to_result(unsafe { bindings::file_remove_privs(permit.file.as_ptr()) })?;
         }
         change()?;
         permits.iter().filter(|it| it.truncates).for_each(|it| it.inode().discard_pages(it.start));

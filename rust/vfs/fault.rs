@@ -6,6 +6,8 @@
 //! makes the filesystem give it a block. A fault holds the inode's invalidate lock, so whoever holds
 //! that exclusively sees no page being mapped.
 
+use crate::copies::LockedCopy;
+use crate::ownership::FolioLock;
 use crate::prelude::*;
 use crate::{bindings, status, FileSystem, Inode, SuperBlock};
 use bindings::{
@@ -14,7 +16,7 @@ use bindings::{
 use bindings::{vm_fault_reason_VM_FAULT_OOM as OOM, vm_fault_reason_VM_FAULT_SIGBUS as SIGBUS};
 use core::marker::PhantomData;
 use core::ptr;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use kernel::error::from_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 
@@ -22,7 +24,8 @@ use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 pub enum Backing {
     /// Zeros, for this many bytes.
     Hole(u64),
-    /// Whole pages of the filesystem's [`crate::DaxRegion`], which are this file's alone.
+    /// Whole pages of the filesystem's [`crate::DaxRegion`], which are this file's alone. A fault
+    /// gets `SIGBUS` if they are already mapped anywhere else.
     Memory {
         /// Where they start in the region.
         address: u64,
@@ -33,27 +36,30 @@ pub enum Backing {
     Elsewhere,
 }
 
-/// What a filesystem does for a mapped file. The first two are called with the inode's invalidate lock held.
+/// What a filesystem does for a mapped file. The first two functions are called with the inode's invalidate lock held.
 pub trait MappingOperations: Sized + 'static {
+    /// What the filesystem keeps with each inode in memory.
+    type InodeData: Default + Send + Sync;
+
     /// What backs up to `len` bytes at `offset`. A page that is to be `writable` must be memory, and so
     /// must a huge one, or it is mapped in small pages.
     ///
     /// Memory must stay the file's until it is given up in [`crate::InodeOperations::change`] of the
     /// size, in [`crate::FileOperations::fallocate`] but for allocation, under
-    /// [`Inode::with_range_unmapped`], [`crate::Permit::use_all`],
-    /// [`Inode::with_tail_unmapped`] or [`Inode::with_all_unmapped`], or by
-    /// [`Self::unmapped_for_good`].
+    /// [`Inode::with_range_unmapped`], [`Inode::with_range_free`], [`Inode::with_end_unmapped`] or
+    /// [`crate::Permit::use_all`], or by [`Self::unmapped_for_good`].
     fn backing(file: &Inode<Self>, offset: u64, len: u64, writable: bool) -> Result<Backing>;
 
     /// Reads the file from `offset` into `page`, which is zeroed.
     fn read_page(file: &Inode<Self>, offset: u64, page: &mut [u8]) -> Result;
 
-    /// Tells that `file`, which has been mapped, is being evicted, and has no page mapped or pinned.
-    fn unmapped_for_good(file: &Inode<Self>);
+    /// Tells that the file `number`, which has been mapped, is being evicted with its `data`, and has no page
+    /// mapped or pinned.
+    fn unmapped_for_good(sb: &SuperBlock<Self>, number: u64, data: &Self::InodeData);
 
-    /// Is called, with no invalidate lock held, after [`Self::backing`] has found no space. Returns whether
-    /// the fault is worth another try, which must not be so for ever.
-    fn make_room(sb: &SuperBlock<Self>) -> bool;
+    /// Is called, with no invalidate lock held, after [`Self::backing`] has found no space for the page at
+    /// `offset`. Returns whether the fault is worth another try, which must not be so for ever.
+    fn make_room(file: &Inode<Self>, offset: u64) -> bool;
 }
 
 /// What [`Faults::begin`] tells its caller, through the DAX code, about a page that needs a copy.
@@ -71,8 +77,11 @@ impl<T: FileSystem> Faults<T> {
         ..pin_init::zeroed()
     };
 
-    const IOMAP: &'static bindings::iomap_ops =
-        &bindings::iomap_ops { iomap_begin: Some(Self::begin), iomap_end: None, iomap_next: None };
+    const IOMAP: &'static bindings::iomap_ops = &bindings::iomap_ops {
+        iomap_begin: Some(Self::begin),
+        iomap_end: Some(Self::end),
+        iomap_next: None,
+    };
 
     /// # Safety
     ///
@@ -150,29 +159,26 @@ impl<T: FileSystem> Faults<T> {
     ) -> bindings::vm_fault_t {
         // SAFETY: the fault is current.
         let index = unsafe { (*fault).__bindgen_anon_1.pgoff } as u64;
-        let (copies, owner) = (inode.super_block().copies(), inode.owner());
         let lock = inode.invalidate_lock().read();
         let first = index >> order << order;
-        if copies.any(owner, first..first + (1 << order)) {
-            if order > 0 {
+        if order > 0 {
+            if inode.has_copy(first..first + (1 << order)) {
                 return FALLBACK;
             }
-            if writes {
-                copies.forget(owner, index..index + 1);
-            }
+        } else if writes {
+            inode.drop_copies(index..index + 1);
+        } else if let Some(copy) = inode.find_copy(index) {
             // SAFETY: the fault is on that page.
-            if let Some(result) = unsafe { copies.map(owner, index, fault) } {
-                return result;
-            }
+            return unsafe { copy.map(fault) };
         }
         let mut error = 0;
-        // SAFETY: the fault is current, and the invalidate lock is held. No extent is ever marked as
-        // dirty, so no page frame is handed back.
+        // SAFETY: the fault is current, the invalidate lock is held, and the page has no copy. No extent is
+        // ever marked as dirty, so no page frame is handed back.
         let result = unsafe {
             bindings::dax_iomap_fault(fault, order, ptr::null_mut(), &mut error, Self::IOMAP)
         };
         drop(lock);
-        if error == ENOSPC.to_errno() && T::make_room(inode.super_block()) {
+        if error == ENOSPC.to_errno() && T::make_room(inode, index << PAGE_SHIFT) {
             return NOPAGE;
         }
         if error != NEEDS_COPY.to_errno() {
@@ -181,25 +187,28 @@ impl<T: FileSystem> Faults<T> {
 
         let _lock = inode.invalidate_lock().write(0);
         match Self::copy(inode, index) {
-            // SAFETY: the fault is on that page. If there is no copy after all, it comes again.
-            Ok(()) => unsafe { copies.map(owner, index, fault) }.unwrap_or(NOPAGE),
+            // SAFETY: the fault is on that page.
+            Ok(Some(copy)) => unsafe { copy.map(fault) },
+            // The page has changed, and the fault comes again.
+            Ok(None) => NOPAGE,
             Err(error) if error == ENOMEM => OOM,
             Err(_) => SIGBUS,
         }
     }
 
-    /// Makes a copy of the page at `index`, if it still needs one.
-    fn copy(inode: &Inode<T>, index: u64) -> Result {
+    /// The copy of the page at `index`, if it still needs one. The invalidate lock is held exclusively.
+    fn copy(inode: &Inode<T>, index: u64) -> Result<Option<LockedCopy>> {
+        T::check(inode.super_block())?;
+        if let Some(copy) = inode.find_copy(index) {
+            return Ok(Some(copy));
+        }
         let offset = index << PAGE_SHIFT;
         if offset >= inode.size()
             || !matches!(T::backing(inode, offset, PAGE_SIZE as u64, false)?, Backing::Elsewhere)
         {
-            return Ok(());
+            return Ok(None);
         }
-        inode
-            .super_block()
-            .copies()
-            .add(inode.owner(), index, |page| T::read_page(inode, offset, page))
+        inode.add_copy(index, |page| T::read_page(inode, offset, page)).map(Some)
     }
 
     /// # Safety
@@ -216,21 +225,47 @@ impl<T: FileSystem> Faults<T> {
         // SAFETY: the inode is that of the fault, and `map` is zeroed and ours to fill.
         let (inode, map) = unsafe { (Inode::<T>::from_raw(raw), &mut *map) };
         let (region, writes) = (inode.super_block().region(), flags & bindings::IOMAP_WRITE != 0);
+        let (offset, len) = (offset as u64, len as u64);
         let mut describe = || {
             T::check(inode.super_block())?;
-            (map.type_, map.addr, map.length) =
-                match T::backing(inode, offset as u64, len as u64, writes)? {
-                    Backing::Memory { address, len } => {
-                        (bindings::IOMAP_MAPPED as u16, region.device_offset(address, len)?, len)
-                    }
-                    Backing::Hole(len) if !writes => (bindings::IOMAP_HOLE as u16, u64::MAX, len),
-                    Backing::Elsewhere if !writes => return Err(NEEDS_COPY),
-                    Backing::Hole(_) | Backing::Elsewhere => return Err(ENOSPC),
-                };
-            (map.offset, map.bdev, map.dax_dev) = (offset, region.bdev(), region.dax());
-            // A huge fault falls back on small ones.
-            (map.length >= len as u64).then_some(()).ok_or(EIO)
+            match T::backing(inode, offset, len, writes)? {
+                Backing::Hole(_) | Backing::Elsewhere if writes => return Err(ENOSPC),
+                Backing::Elsewhere => return Err(NEEDS_COPY),
+                // A huge fault falls back on small ones.
+                Backing::Hole(found) | Backing::Memory { len: found, .. } if found < len => {
+                    return Err(EIO)
+                }
+                Backing::Hole(_) => (map.type_, map.addr) = (bindings::IOMAP_HOLE as u16, u64::MAX),
+                Backing::Memory { address, .. } => {
+                    (map.type_, map.addr) =
+                        (bindings::IOMAP_MAPPED as u16, region.device_offset(address, len)?);
+                    let lock = inode.check_ownership(offset, address, len)?;
+                    map.private = lock.map_or(ptr::null_mut(), FolioLock::into_raw);
+                }
+            }
+            (map.offset, map.length) = (offset as i64, len);
+            (map.bdev, map.dax_dev) = (region.bdev(), region.dax());
+            inode.shared().had_dax_pages.store(true, Relaxed);
+            Ok(())
         };
         status(describe())
+    }
+
+    /// # Safety
+    ///
+    /// Only the DAX code may call this, once for each [`Self::begin`] that has succeeded.
+    unsafe extern "C" fn end(
+        _: *mut bindings::inode,
+        _offset: i64,
+        _len: i64,
+        _done: isize,
+        _flags: c_uint,
+        map: *mut bindings::iomap,
+    ) -> c_int {
+        // SAFETY: `map` is as `begin` has left it.
+        drop(unsafe {
+            FolioLock::from_raw(ptr::replace(&raw mut (*map).private, ptr::null_mut()))
+        });
+        0
     }
 }

@@ -6,7 +6,7 @@ use crate::fault::Faults;
 use crate::layout::END;
 use crate::prelude::*;
 use crate::user::transfer;
-use crate::{bindings, status, FileSystem, Inode, UserSink, UserSource};
+use crate::{bindings, status, FileSystem, Inode, Patience, UserSink, UserSource};
 use core::marker::PhantomData;
 use core::ops::{Range, RangeInclusive};
 use kernel::error::{from_result, to_result};
@@ -36,9 +36,14 @@ pub trait FileOperations: Sized + 'static {
     fn write(file: &Inode<Self>, offset: u64, len: usize, source: &mut UserSource)
         -> Result<usize>;
 
-    /// Like [`Self::write`], for all of `bytes` or none, also if the power fails. See
-    /// [`UserSource::may_wait`].
-    fn write_atomically(file: &Inode<Self>, offset: u64, bytes: &[u8], may_wait: bool) -> Result;
+    /// Like [`Self::write`], for all of `bytes` or none, also if the power fails. The `patience`
+    /// is that of [`UserSource::patience`].
+    fn write_atomically(
+        file: &Inode<Self>,
+        offset: u64,
+        bytes: &[u8],
+        patience: Patience,
+    ) -> Result;
 
     /// Does `mode` to `range`, durably. The inode is locked, and the filesystem brings its size and
     /// times up to date, even after an error.
@@ -78,6 +83,12 @@ impl<T: FileSystem> File<T> {
         unsafe { bindings::helper_file_owner_or_capable(self.0) }.then_some(()).ok_or(EPERM)
     }
 
+    /// Tells those who watch it that one of its attributes has changed.
+    pub fn notify_attributes(&self) {
+        // SAFETY: the file is valid.
+        unsafe { bindings::helper_fsnotify_xattr(self.0) };
+    }
+
     /// Runs `change` if the mount is writable, and keeps it so, and unfrozen, meanwhile.
     pub fn with_write_access<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
         // SAFETY: the file is valid.
@@ -101,7 +112,7 @@ pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
     status(T::ioctl(&File(file, PhantomData), command, UserPtr::from_addr(argument))) as c_long
 }
 
-/// Only stores through a mapping are not durable yet.
+/// Only stores through a mapping are not durable yet. The flush hints are written for all the rest too.
 ///
 /// # Safety
 ///
@@ -121,7 +132,7 @@ pub(crate) unsafe extern "C" fn sync<T: FileSystem>(
         if inode.was_mapped() {
             inode.super_block().region().fence()?;
         }
-        Ok(0)
+        inode.super_block().region().drain().map(|()| 0)
     })
 }
 
@@ -160,15 +171,15 @@ impl<T: FileSystem> Table<T> {
             }
             let inode = Inode::<T>::from_raw((*file).f_inode);
             let read = {
-                let _lock = inode
-                    .lock()
-                    .take::<false>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
+                let sink = &mut UserSink::new(iter, iocb);
+                let _lock = inode.lock().take::<false>(sink.may_block())?;
                 T::check(inode.super_block())?;
                 let most =
                     usize::try_from(inode.size().saturating_sub(position)).unwrap_or(usize::MAX);
-                transfer(&mut UserSink::new(iter), position, most, |offset, len, sink| {
+                transfer(sink, position, most, |offset, len, sink| {
                     T::read(inode, offset, len, sink)
                 })
+                .map_err(|error| sink.refusal(error))
             };
             bindings::helper_file_accessed(file);
             (*iocb).ki_pos += read? as i64;
@@ -201,8 +212,7 @@ impl<T: FileSystem> Table<T> {
                 return Ok(nothing_or_error);
             }
             to_result(bindings::file_remove_privs(file))?;
-            let (position, source) = ((*iocb).ki_pos.try_into()?, &mut UserSource::new(iter));
-            source.in_haste = (*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT != 0;
+            let (position, source) = ((*iocb).ki_pos.try_into()?, &mut UserSource::new(iter, iocb));
             let written = if !is_atomic {
                 transfer(source, position, usize::MAX, |offset, len, source| {
                     T::write(inode, offset, len, source)
@@ -210,12 +220,12 @@ impl<T: FileSystem> Table<T> {
             } else {
                 Self::write_atomically(inode, position, wanted, source)
             };
-            // io_uring tries without waiting first, and only this makes it try again.
-            let written =
-                written.map_err(
-                    |error| if source.in_haste && error == EBUSY { EAGAIN } else { error },
-                )?;
+            let written = written.map_err(|error| source.refusal(error))?;
             (*iocb).ki_pos += written as i64;
+            let region = inode.super_block().region();
+            if region.has_flush_hints() && bindings::helper_iocb_is_dsync(iocb) {
+                region.drain()?;
+            }
             Ok(written as isize)
         })
     }
@@ -231,8 +241,8 @@ impl<T: FileSystem> Table<T> {
         if source.left() != len {
             return Err(EINVAL);
         }
-        let may_wait = source.may_wait();
-        source.with_all(|bytes| T::write_atomically(inode, offset, bytes, may_wait)).map(|()| len)
+        let patience = source.patience();
+        source.with_all(|bytes| T::write_atomically(inode, offset, bytes, patience)).map(|()| len)
     }
 
     /// # Safety

@@ -21,8 +21,8 @@
 #include <linux/highmem.h>
 #include <linux/iomap.h>
 #include <linux/lz4.h>
-#include <linux/mm.h>
 #include <linux/major.h>
+#include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/mtd/mtd.h>
 #include <linux/namei.h>
@@ -38,6 +38,7 @@
 #include <linux/sysfs.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
+#include <linux/writeback.h>
 #include <linux/zstd.h>
 
 #ifndef BINDGEN
@@ -53,11 +54,16 @@ const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
 const unsigned int HELPER_FMODE_CAN_ATOMIC_WRITE = (__force unsigned int)FMODE_CAN_ATOMIC_WRITE;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
 const int HELPER_IOCB_ATOMIC = IOCB_ATOMIC;
+const u32 HELPER_FS_OPEN = FS_OPEN;
+const u32 HELPER_FS_MODIFY = FS_MODIFY;
+const u32 HELPER_FS_CLOSE_WRITE = FS_CLOSE_WRITE;
 const size_t HELPER_LZ4_MEM_COMPRESS = LZ4_MEM_COMPRESS;
 const unsigned int HELPER_LOOKUP_CREATE = LOOKUP_CREATE;
 const unsigned int HELPER_LOOKUP_FOLLOW = LOOKUP_FOLLOW;
-const unsigned int HELPER_GFP_FS = (__force unsigned int)__GFP_FS;
+const unsigned int HELPER_GFP_MOVABLE = (__force unsigned int)__GFP_MOVABLE;
 const unsigned int HELPER_GFP_NOFS = (__force unsigned int)GFP_NOFS;
+const unsigned int HELPER_XA_PRESENT = (__force unsigned int)XA_PRESENT;
+const int HELPER_MF_MEM_PRE_REMOVE = MF_MEM_PRE_REMOVE;
 
 /* Memory and scheduling */
 unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
@@ -69,7 +75,10 @@ void helper_pagefault_enable(void) { pagefault_enable(); }
 void helper_init_rwsem(struct rw_semaphore *sem) { init_rwsem(sem); }
 void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_write_nested(sem, subclass); }
 void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }
-void helper_queue_long_work(struct work_struct *work) { queue_work(system_dfl_long_wq, work); }
+struct workqueue_struct *helper_alloc_freezable_workqueue(const char *name) { return alloc_workqueue("%s", WQ_UNBOUND | WQ_FREEZABLE, 0, name); }
+void helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { queue_work(queue, work); }
+void helper_mutex_init(struct mutex *mutex) { mutex_init(mutex); }
+void helper_mutex_lock(struct mutex *mutex) { mutex_lock(mutex); }
 void helper_ratelimit_default_init(struct ratelimit_state *state) { ratelimit_default_init(state); }
 
 /* Compression */
@@ -84,6 +93,8 @@ u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev)
 bool helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 unsigned int helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
 bool helper_bdev_is_mapper(struct block_device *bdev) { return str_has_prefix(bdev->bd_disk->disk_name, "dm-"); }
+bool helper_bdev_is_partition(struct block_device *bdev) { return bdev_is_partition(bdev); }
+bool helper_bdev_fua(struct block_device *bdev) { return bdev_limits(bdev)->features & BLK_FEAT_FUA; }
 bool helper_bdev_is_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
 unsigned int helper_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
 struct bio *helper_bio_alloc(struct block_device *bdev, unsigned short vectors, enum req_op op) { return bio_alloc(bdev, vectors, op, GFP_NOFS); }
@@ -120,7 +131,6 @@ void helper_super_set_uuid(struct super_block *sb, const u8 *uuid) { super_set_u
 __kernel_fsid_t helper_sb_fsid(struct super_block *sb) { return uuid_to_fsid(sb->s_uuid.b); }
 void helper_sb_set_read_only(struct super_block *sb, bool set) { WRITE_ONCE(sb->s_flags, set ? sb->s_flags | SB_RDONLY : sb->s_flags & ~SB_RDONLY); }
 blk_mode_t helper_sb_open_mode(struct super_block *sb) { return sb_open_mode(sb->s_flags); }
-void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
 bool helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
 void helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 void helper_seq_show_option(struct seq_file *file, const char *name, const char *value) { seq_show_option(file, name, value); }
@@ -140,6 +150,8 @@ gid_t helper_iattr_gid(struct mnt_idmap *idmap, const struct inode *inode, const
 struct timespec64 helper_inode_get_atime(const struct inode *inode) { return inode_get_atime(inode); }
 struct timespec64 helper_inode_get_mtime(const struct inode *inode) { return inode_get_mtime(inode); }
 struct timespec64 helper_inode_get_ctime(const struct inode *inode) { return inode_get_ctime(inode); }
+bool helper_inode_ctime_was_queried(const struct inode *inode) { return READ_ONCE(inode->i_ctime_nsec) & I_CTIME_QUERIED; }
+bool helper_in_group_or_capable(struct mnt_idmap *idmap, const struct inode *inode) { return in_group_or_capable(idmap, inode, i_gid_into_vfsgid(idmap, inode)); }
 void helper_inode_set_atime(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
 void helper_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
 
@@ -160,7 +172,21 @@ bool helper_vmf_pmd_is_huge(const struct vm_fault *vmf) { return pmd_trans_huge(
 bool helper_mapping_mapped(struct address_space *mapping) { return mapping_mapped(mapping); }
 bool helper_mapping_writably_mapped(struct address_space *mapping) { return mapping_writably_mapped(mapping); }
 void helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
-void *helper_page_address(struct page *page) { return page_address(page); }
+bool helper_mapping_entry_is_dirty(struct address_space *mapping, pgoff_t index) { return xa_get_mark(&mapping->i_pages, index, PAGECACHE_TAG_DIRTY); }
+int helper_mapping_entry_order(struct address_space *mapping, pgoff_t index) { return xa_get_order(&mapping->i_pages, index); }
+
+/* Folios */
+struct folio *helper_folio_alloc(gfp_t flags) { return folio_alloc(flags, 0); }
+struct folio *helper_filemap_lock_folio(struct address_space *mapping, pgoff_t index) { return filemap_lock_folio(mapping, index); }
+void helper_folio_put(struct folio *folio) { folio_put(folio); }
+void helper_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
+void *helper_folio_address(struct folio *folio) { return folio_address(folio); }
+struct page *helper_folio_page(struct folio *folio) { return folio_page(folio, 0); }
+struct address_space *helper_folio_owner(struct folio *folio) { return READ_ONCE(folio->mapping); }
+pgoff_t helper_folio_index(struct folio *folio) { return READ_ONCE(folio->index); }
+bool helper_folio_is_large(struct folio *folio) { return test_bit(PG_head, &folio->flags.f); }
+struct folio *helper_virt_to_folio(const void *address) { return virt_to_folio(address); }
+unsigned long helper_virt_to_pfn(const void *address) { return PHYS_PFN(__pa(address)); }
 
 /* Files */
 bool helper_file_wants_short_hash(const struct file *file) { return file->f_mode & FMODE_32BITHASH || (!(file->f_mode & FMODE_64BITHASH) && (in_compat_syscall() || BITS_PER_LONG == 32)); }
@@ -171,7 +197,8 @@ const struct path *helper_file_path(const struct file *file) { return &file->f_p
 void helper_file_start_write(struct file *file) { file_start_write(file); }
 void helper_file_end_write(struct file *file) { file_end_write(file); }
 void helper_fsnotify_modify(struct file *file) { fsnotify_modify(file); }
-void helper_fsnotify_written(struct dentry *dentry) { fsnotify_dentry(dentry, FS_MODIFY | FS_CLOSE_WRITE); }
+void helper_fsnotify_xattr(struct file *file) { fsnotify_xattr(file->f_path.dentry); }
+void helper_fsnotify_path(struct file *dir, struct dentry *dentry, u32 mask) { fsnotify_path(&(struct path){ .mnt = dir->f_path.mnt, .dentry = dentry }, mask); }
 unsigned long helper_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
 struct file *helper_open_tmpfile(const struct file *dir) { return kernel_tmpfile_open(file_mnt_idmap(dir), &dir->f_path, S_IFREG | 0600, O_WRONLY | O_EXCL | O_LARGEFILE, current_cred()); }
 struct dentry *helper_start_creating(const struct file *dir, const char *name) { return start_creating_killable(file_mnt_idmap(dir), dir->f_path.dentry, &QSTR(name)); }
@@ -184,6 +211,7 @@ int helper_security_path_mknod(const struct path *dir, struct dentry *dentry, um
 void **helper_dentry_data(struct dentry *dentry) { return &dentry->d_fsdata; }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
+bool helper_iocb_is_dsync(const struct kiocb *iocb) { return iocb_is_dsync(iocb); }
 void helper_file_accessed(struct file *file) { file_accessed(file); }
 bool helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }

@@ -4,35 +4,15 @@
 
 use crate::prelude::*;
 use crate::sync::RwSemaphore;
-use crate::{bindings, copies, directory, file, inode_operations, layout};
-use crate::{FileSystem, Registration, SuperBlock};
+use crate::writeback::AddressSpace;
+use crate::{bindings, directory, file, inode_operations};
+use crate::{FileSystem, Registration, SuperBlock, Time};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicBool;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
 use kernel::types::Opaque;
-
-/// A time, as seconds and nanoseconds since 1970.
-#[derive(Clone, Copy)]
-pub struct Time {
-    /// The whole seconds, rounded down.
-    pub seconds: i64,
-    /// Less than a second more.
-    pub nanoseconds: u32,
-}
-
-impl From<bindings::timespec64> for Time {
-    fn from(time: bindings::timespec64) -> Self {
-        Self { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
-    }
-}
-
-impl From<Time> for bindings::timespec64 {
-    fn from(time: Time) -> Self {
-        Self { tv_sec: time.seconds, tv_nsec: (time.nanoseconds % 1_000_000_000) as c_long }
-    }
-}
 
 /// What the VFS keeps of a file.
 #[allow(missing_docs)]
@@ -77,7 +57,10 @@ pub(crate) struct Shared {
     pub(crate) mapped: AtomicBool,
     /// Whether it was, and has not dropped its pages since.
     pub(crate) holds_pages: AtomicBool,
-    pub(crate) copies: copies::Count,
+    /// Whether a fault has ever been served with a copy.
+    pub(crate) had_copies: AtomicBool,
+    /// Whether a fault has ever been served by the DAX code.
+    pub(crate) had_dax_pages: AtomicBool,
 }
 
 /// An object of the slab cache.
@@ -100,7 +83,7 @@ pub struct Inode<T>(Opaque<bindings::inode>, PhantomData<T>);
 // SAFETY: `ihold` and `iput` keep an inode alive, and `Self` is a transparent wrapper of one.
 unsafe impl<T> AlwaysRefCounted for Inode<T> {
     fn inc_ref(&self) {
-        // SAFETY: the inode is valid, and has a reference: `evict` does not share the one it has.
+        // SAFETY: the inode is valid, and has a reference: one that is being evicted never leaves this crate.
         unsafe { bindings::ihold(self.0.get()) }
     }
 
@@ -195,7 +178,6 @@ impl<T: FileSystem> Inode<T> {
         // SAFETY: nothing else can see the inode yet, and the tables are static.
         unsafe {
             ((*raw).i_mode, (*raw).i_generation) = (state.mode, state.generation);
-            bindings::helper_inode_set_atime(raw, state.accessed.into());
             if !state.has_xattrs {
                 bindings::helper_cache_no_acl(raw);
                 bindings::helper_inode_has_no_xattr(raw);
@@ -205,7 +187,7 @@ impl<T: FileSystem> Inode<T> {
                 bindings::S_IFREG => {
                     (*raw).i_op = inode_operations::Tables::<T>::REGULAR;
                     (*raw).__bindgen_anon_3.i_fop = file::Table::<T>::REGULAR;
-                    (*raw).i_data.a_ops = layout::Space::<T>::OPERATIONS;
+                    (*raw).i_data.a_ops = AddressSpace::<T>::OPERATIONS;
                     (*raw).i_flags |= bindings::S_DAX;
                 }
                 bindings::S_IFDIR => {
@@ -216,6 +198,7 @@ impl<T: FileSystem> Inode<T> {
                 _ => bindings::init_special_inode(raw, state.mode, state.device),
             }
         }
+        self.set_accessed(state.accessed);
         self.set_contents(state);
         self.set_link_count(state.links);
         self.set_flags(state.flags);
@@ -292,12 +275,6 @@ impl<T: FileSystem> Inode<T> {
         unsafe { (*self.as_raw().cast::<Slot<T>>()).data.assume_init_ref() }
     }
 
-    /// The time to give to a change of it.
-    pub fn now(&self) -> Time {
-        // SAFETY: the inode is valid.
-        unsafe { bindings::current_time(self.as_raw()) }.into()
-    }
-
     pub(crate) fn lock(&self) -> &RwSemaphore {
         // SAFETY: the semaphore is initialized with the inode, and lives as long.
         unsafe { RwSemaphore::from_raw(&raw mut (*self.as_raw()).i_rwsem) }
@@ -342,12 +319,6 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_i_size_write(self.as_raw(), size.min(i64::MAX as u64) as i64) };
     }
 
-    /// Sets the modification time.
-    pub fn set_modified(&self, time: Time) {
-        // SAFETY: the inode is valid. Readers of the time expect it to change.
-        unsafe { bindings::helper_inode_set_mtime(self.as_raw(), time.into()) };
-    }
-
     /// Takes over the count of links and the change time. The inode should be locked.
     pub fn set_links(&self, state: &InodeState) {
         self.set_link_count(state.links);
@@ -358,12 +329,6 @@ impl<T: FileSystem> Inode<T> {
     pub fn set_link_count(&self, links: u32) {
         // SAFETY: the inode is valid. Readers of the count expect it to change.
         unsafe { bindings::set_nlink(self.as_raw(), links) };
-    }
-
-    /// Sets the change time.
-    pub fn set_changed(&self, time: Time) {
-        // SAFETY: the inode is valid. Readers of the time expect it to change.
-        unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };
     }
 }
 
@@ -396,7 +361,7 @@ pub(crate) unsafe extern "C" fn allocate<T: FileSystem>(
 ) -> *mut bindings::inode {
     // SAFETY: the cache is that of `Slot<T>`, and a new object is ours.
     unsafe {
-        let slot = bindings::helper_alloc_inode_sb(sb, Registration::<T>::cache_of((*sb).s_type))
+        let slot = bindings::helper_alloc_inode_sb(sb, Registration::<T>::of((*sb).s_type).cache())
             .cast::<Slot<T>>();
         if !slot.is_null() {
             (*slot).data.write(Default::default());
@@ -414,13 +379,13 @@ pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) 
     // SAFETY: the inode is ours, and meets the invariant until `destroy`.
     let (inode, links) = unsafe { (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink) };
     inode.release_mappings(links > 0);
-    let sb = inode.super_block();
+    // The filesystem never sees the inode itself, because it could take a new reference to that.
+    let (sb, number) = (inode.super_block(), inode.number());
     if inode.was_mapped() {
-        T::unmapped_for_good(inode);
+        T::unmapped_for_good(sb, number, inode.data());
     }
-    // After a shutdown there is nothing to wait for a thaw for, and a removal would block that thaw.
-    if links == 0 && !sb.is_read_only() && T::check(sb).is_ok() {
-        sb.thawed(|| T::delete(sb, inode.number()));
+    if links == 0 && T::check(sb).is_ok() {
+        T::delete(sb, number);
     }
     // SAFETY: the inode is being evicted, and has no pages.
     unsafe { bindings::clear_inode(raw) };

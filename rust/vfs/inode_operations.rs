@@ -4,7 +4,7 @@
 
 use crate::layout::END;
 use crate::prelude::*;
-use crate::xattr::Xattrs;
+use crate::xattr::{Acl, Xattrs};
 use crate::{bindings, extents, Extent, FileSystem, Inode, InodeState, Listing, NewInode};
 use crate::{RenameMode, SuperBlock, Time};
 use core::marker::PhantomData;
@@ -65,7 +65,8 @@ pub trait InodeOperations: Sized + 'static {
         mode: RenameMode<'_>,
     ) -> Result;
 
-    /// Frees the file `number`, which has no link and no user left.
+    /// Frees the file `number`, which has no link and no user left. The filesystem can be frozen or read-only,
+    /// and this must not wait for a thaw.
     fn delete(sb: &SuperBlock<Self>, number: u64);
 
     /// Fills `target`, which has the size of `symlink`.
@@ -74,8 +75,8 @@ pub trait InodeOperations: Sized + 'static {
     /// What `stat` shows beyond the inode in memory.
     fn extra(inode: &Inode<Self>) -> Result<Extra>;
 
-    /// Stores `changes`. It brings only the size in memory up to date, and the caller the rest.
-    fn change(inode: &Inode<Self>, changes: &Changes) -> Result;
+    /// Stores all of `changes`, or none. It brings only the size in memory up to date, and the caller the rest.
+    fn change(inode: &Inode<Self>, changes: &Changes<'_>) -> Result;
 }
 
 /// The attributes that an inode in memory does not keep.
@@ -91,7 +92,7 @@ pub struct Extra {
 /// New values for some attributes.
 #[derive(Default)]
 #[allow(missing_docs)]
-pub struct Changes {
+pub struct Changes<'a> {
     pub mode: Option<u16>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -101,6 +102,8 @@ pub struct Changes {
     pub changed: Option<Time>,
     /// Any of `chattr`'s. The filesystem refuses those that it does not keep.
     pub flags: Option<u32>,
+    /// The name and the new value of the extended attribute that holds its ACL, which follows the mode.
+    pub acl: Option<(&'a [u8], &'a [u8])>,
 }
 
 pub(crate) struct Tables<T>(PhantomData<T>);
@@ -136,39 +139,21 @@ impl<T: FileSystem> Tables<T> {
         dentry: *mut bindings::dentry,
         attr: *mut bindings::iattr,
     ) -> c_int {
-        from_result(|| {
-            // SAFETY: the arguments are valid, and the dentry is positive.
-            to_result(unsafe { bindings::setattr_prepare(idmap, dentry, attr) })?;
-            // SAFETY: as above, and `attr` is this task's.
-            let (inode, attr) = unsafe { (Inode::<T>::from_raw((*dentry).d_inode), &mut *attr) };
-            // `truncate` leaves the times to the filesystem.
-            if attr.ia_valid & bindings::ATTR_SIZE != 0 && attr.ia_valid & bindings::ATTR_MTIME == 0
-            {
-                attr.ia_valid |= bindings::ATTR_MTIME | bindings::ATTR_CTIME;
-                attr.ia_mtime = attr.ia_ctime;
-            }
-            let has = |bit: u32| attr.ia_valid & bit != 0;
-            let changes = Changes {
-                mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode),
-                uid: has(bindings::ATTR_UID).then(|| {
-                    // SAFETY: the arguments are valid, and `attr` has this id.
-                    unsafe { bindings::helper_iattr_uid(idmap, inode.as_raw(), attr) }
-                }),
-                gid: has(bindings::ATTR_GID).then(|| {
-                    // SAFETY: as above.
-                    unsafe { bindings::helper_iattr_gid(idmap, inode.as_raw(), attr) }
-                }),
-                size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
-                accessed: has(bindings::ATTR_ATIME).then(|| attr.ia_atime.into()),
-                modified: has(bindings::ATTR_MTIME).then(|| attr.ia_mtime.into()),
-                changed: has(bindings::ATTR_CTIME).then(|| attr.ia_ctime.into()),
-                flags: None,
-            };
-            // A file can have become immutable since it was opened.
-            // SAFETY: the inode is valid and locked.
-            if unsafe { (*inode.as_raw()).i_flags } & bindings::S_IMMUTABLE != 0 {
+        // SAFETY: the arguments are valid, the dentry is positive, `attr` is this task's, and the inode is locked.
+        from_result(|| unsafe {
+            let inode = Inode::<T>::from_raw((*dentry).d_inode);
+            // A file can have become immutable since it was opened. The next call can drop its capabilities.
+            if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
                 return Err(EPERM);
             }
+            to_result(bindings::setattr_prepare(idmap, dentry, attr))?;
+            let mut changes = Self::changes_of(idmap, inode, &*attr);
+            // A truncation changes the mode only to drop the set-id bits, which no ACL holds.
+            let is_chmod =
+                |mode: &u16| changes.size.is_none() || (mode ^ inode.mode()) & 0o777 != 0;
+            let acl = changes.mode.filter(is_chmod).map(|mode| Acl::after_chmod(inode, mode));
+            let acl = acl.transpose()?.flatten();
+            changes.acl = acl.as_ref().map(|(_, value)| (Acl::ACCESS, value.as_slice()));
             match changes.size {
                 Some(size) => {
                     inode.with_range_unmapped(size.min(inode.size())..END, Some(size), || {
@@ -177,12 +162,60 @@ impl<T: FileSystem> Tables<T> {
                 }
                 None => T::change(inode, &changes),
             }?;
-            // SAFETY: the arguments are valid, and the inode is locked.
-            Ok(unsafe {
-                bindings::setattr_copy(idmap, inode.as_raw(), attr);
-                changes.mode.map_or(0, |_| bindings::posix_acl_chmod(idmap, dentry, inode.mode()))
-            })
+
+            acl.as_ref().inspect(|(acl, _)| acl.cache_for_access(inode));
+            // The VFS would take new times, and not those that have been stored.
+            let times = bindings::ATTR_ATIME | bindings::ATTR_MTIME | bindings::ATTR_CTIME;
+            let given =
+                bindings::ATTR_ATIME_SET | bindings::ATTR_MTIME_SET | bindings::ATTR_CTIME_SET;
+            let rest = bindings::iattr { ia_valid: (*attr).ia_valid & !(times | given), ..*attr };
+            bindings::setattr_copy(idmap, inode.as_raw(), &rest);
+            changes.accessed.inspect(|&time| inode.set_accessed(time));
+            changes.modified.inspect(|&time| inode.set_modified(time));
+            changes.changed.inspect(|&time| inode.set_changed(time));
+            Ok(0)
         })
+    }
+
+    /// What `attr` asks of `inode`, but for its ACL.
+    ///
+    /// # Safety
+    ///
+    /// `idmap` must be valid.
+    unsafe fn changes_of<'a>(
+        idmap: *mut bindings::mnt_idmap,
+        inode: &Inode<T>,
+        attr: &bindings::iattr,
+    ) -> Changes<'a> {
+        let (has, now) = (|bits: u32| attr.ia_valid & bits != 0, inode.now());
+        // `truncate` leaves the times to the filesystem.
+        let truncates = if has(bindings::ATTR_MTIME) { 0 } else { bindings::ATTR_SIZE };
+        let time = |changes: u32, is_given: u32, given: Time| match has(is_given) {
+            true => Some(given),
+            false => has(changes).then_some(now),
+        };
+        // Only the holder of a delegation gives a change time, and that never goes back or into the future.
+        let delegated = Time::from(attr.ia_ctime).min(now).max(inode.changed());
+        Changes {
+            mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode),
+            uid: has(bindings::ATTR_UID).then(|| {
+                // SAFETY: the arguments are valid, and `attr` has this id.
+                unsafe { bindings::helper_iattr_uid(idmap, inode.as_raw(), attr) }
+            }),
+            gid: has(bindings::ATTR_GID).then(|| {
+                // SAFETY: as above.
+                unsafe { bindings::helper_iattr_gid(idmap, inode.as_raw(), attr) }
+            }),
+            size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
+            accessed: time(bindings::ATTR_ATIME, bindings::ATTR_ATIME_SET, attr.ia_atime.into()),
+            modified: time(
+                bindings::ATTR_MTIME | truncates,
+                bindings::ATTR_MTIME_SET,
+                attr.ia_mtime.into(),
+            ),
+            changed: time(bindings::ATTR_CTIME | truncates, bindings::ATTR_CTIME_SET, delegated),
+            ..Changes::default()
+        }
     }
 
     /// # Safety
@@ -309,7 +342,7 @@ impl<T: FileSystem> Tables<T> {
                     },
                     _ => Changes {
                         modified: Some(bindings::helper_inode_get_mtime(raw).into()),
-                        changed: Some(bindings::helper_inode_get_ctime(raw).into()),
+                        changed: Some(Inode::<T>::from_raw(raw).changed()),
                         ..Changes::default()
                     },
                 }

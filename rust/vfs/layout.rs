@@ -2,19 +2,39 @@
 
 //! Keeping a file's mappings true while its contents and its blocks change.
 
+use crate::library::fatal_signal_pending;
 use crate::prelude::*;
 use crate::sync::RwSemaphore;
-use crate::{bindings, copies, status, FileSystem, Inode};
-use core::marker::PhantomData;
+use crate::{bindings, FileSystem, Inode};
 use core::ops::Range;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use kernel::error::to_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::time::{Instant, Monotonic};
 
 /// The DAX code forgets a huge page as a whole, so all of it must be written back and unmapped.
-const HUGE_PAGE: u64 = (PAGE_SIZE as u64) << (PAGE_SHIFT - 3);
+pub(crate) const HUGE_PAGE: u64 = (PAGE_SIZE as u64) << (PAGE_SHIFT - 3);
 /// The end of a range that has none.
 pub(crate) const END: u64 = i64::MAX as u64;
+/// How long [`Patience::Brief`] lasts.
+const BRIEF_MILLISECONDS: i64 = 1000;
+
+/// How long a change waits for a page that is unmapped and still in use, before it gives `EBUSY`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patience {
+    /// Not at all.
+    None,
+    /// Long enough for an `munmap` that is under way, which holds its pages for a moment and cannot be told
+    /// from a pin. This is for a caller that the page's user could be waiting for.
+    Brief,
+    /// Until the page is free or a signal comes, with the invalidate lock dropped.
+    Unlimited,
+}
+
+/// Whether `entry` of a file's `i_pages` is one of the DAX code, which are values, and not a folio or null.
+pub(crate) fn is_dax_entry(entry: *mut c_void) -> bool {
+    entry.addr() & 1 != 0
+}
 
 fn indexes(range: &Range<u64>) -> Range<u64> {
     range.start >> PAGE_SHIFT..range.end.div_ceil(PAGE_SIZE as u64)
@@ -25,16 +45,18 @@ fn indexes(range: &Range<u64>) -> Range<u64> {
 /// # Safety
 ///
 /// Only `dax_break_layout` may call this, for a caller that holds that lock exclusively.
-unsafe extern "C" fn wait_unlocked(inode: *mut bindings::inode) {
-    // SAFETY: the inode is valid, and the lock is held again on return.
-    unsafe {
-        let mapping = (*inode).i_mapping;
-        bindings::up_write(&raw mut (*mapping).invalidate_lock);
+unsafe extern "C" fn wait_unlocked<T: FileSystem>(raw: *mut bindings::inode) {
+    // SAFETY: the inode is valid and of `T`, and the lock is held again on return.
+    let inode = unsafe {
+        let lock = &raw mut (*(*raw).i_mapping).invalidate_lock;
+        bindings::up_write(lock);
         bindings::schedule();
-        bindings::down_write(&raw mut (*mapping).invalidate_lock);
-        // Pages can have been stored to meanwhile. An error is kept for the next `fsync`.
-        bindings::filemap_write_and_wait_range(mapping, 0, i64::MAX);
-    }
+        bindings::down_write(lock);
+        Inode::<T>::from_raw(raw)
+    };
+    // Pages can have been copied and stored to meanwhile. An error is kept for the next `fsync`.
+    inode.drop_copies(0..u64::MAX);
+    _ = inode.write_back(&(0..END));
 }
 
 impl<T: FileSystem> Inode<T> {
@@ -43,52 +65,114 @@ impl<T: FileSystem> Inode<T> {
         unsafe { &raw mut (*self.as_raw()).i_data }
     }
 
+    /// The array of its DAX entries and its copies.
+    pub(crate) fn pages(&self) -> *mut bindings::xarray {
+        // SAFETY: the mapping is valid.
+        unsafe { &raw mut (*self.mapping()).i_pages }
+    }
+
     pub(crate) fn invalidate_lock(&self) -> &RwSemaphore {
         // SAFETY: the semaphore is initialized with the inode, and lives as long.
         unsafe { RwSemaphore::from_raw(&raw mut (*self.mapping()).invalidate_lock) }
     }
 
-    pub(crate) fn owner(&self) -> copies::Owner {
-        // SAFETY: both are of this inode, and `release_mappings` forgets its copies.
-        unsafe { copies::Owner::new(self.mapping(), &self.shared().copies) }
-    }
-
-    pub(crate) fn was_mapped(&self) -> bool {
+    /// Whether it has been mapped since it was loaded.
+    pub fn was_mapped(&self) -> bool {
         self.shared().mapped.load(SeqCst)
     }
 
     /// Brings the mappings up to date after a write to `range`, which was `in_place` if it went only
     /// into memory that can be mapped, and was there before.
     pub fn written(&self, range: Range<u64>, in_place: bool) {
-        if !self.was_mapped() || range.is_empty() || (in_place && !self.owner().has_copies()) {
+        let pages = indexes(&range);
+        if !self.was_mapped() || range.is_empty() || (in_place && !self.has_copy(pages.clone())) {
             return;
         }
         // This waits for the faults that may have seen the file before the write.
         let _lock = self.invalidate_lock().write(0);
-        let pages = indexes(&range);
         let (start, len) = (pages.start << PAGE_SHIFT, (pages.end - pages.start) << PAGE_SHIFT);
-        self.super_block().copies().forget(self.owner(), pages);
         // The next fault replaces a page of zeros, and maps a block again.
         // SAFETY: the mapping is valid.
         unsafe { bindings::unmap_mapping_range(self.mapping(), start as i64, len as i64, 0) };
+        self.drop_copies(pages);
     }
 
-    /// Writes back and unmaps `range`. A pinned page gives `EBUSY`, unless it `may_wait` for that.
-    pub(crate) fn break_layout(&self, range: &Range<u64>, may_wait: bool) -> Result {
-        if !self.was_mapped() {
+    /// Whether the page at `index` has been stored to through a mapping since it was written back.
+    pub(crate) fn is_dirty(&self, index: u64) -> bool {
+        // SAFETY: the mapping is valid.
+        unsafe { bindings::helper_mapping_entry_is_dirty(self.mapping(), index as c_ulong) }
+    }
+
+    /// Makes the stores to `range`, which is not empty, durable. Those to a bad page are no error here.
+    fn write_back(&self, range: &Range<u64>) -> Result {
+        let (first, last) = (range.start as i64, (range.end - 1) as i64);
+        // SAFETY: the mapping is valid. Its writeback is synchronous, so there is nothing to wait for.
+        to_result(unsafe { bindings::filemap_fdatawrite_range(self.mapping(), first, last) })
+    }
+
+    /// Unmaps `range`, and removes its DAX entries. The range is not empty, has no copy, and takes in all of
+    /// each huge page that it touches. The caller holds the invalidate lock exclusively.
+    fn remove_dax_entries(&self, range: &Range<u64>, patience: Patience) -> Result {
+        let (first, last) = (range.start as i64, (range.end - 1).min(END) as i64);
+        // SAFETY: the inode is valid, and locked as the DAX code and the callback need.
+        let attempt = |wait| {
+            to_result(unsafe { bindings::dax_break_layout(self.as_raw(), first, last, wait) })
+        };
+        if patience == Patience::Unlimited {
+            return attempt(Some(wait_unlocked::<T>));
+        }
+        let mut since = None;
+        while attempt(None).is_err() {
+            let waited = since.get_or_insert_with(Instant::<Monotonic>::now).elapsed().as_millis();
+            if patience == Patience::None || waited >= BRIEF_MILLISECONDS || fatal_signal_pending()
+            {
+                return Err(EBUSY);
+            }
+            // SAFETY: it has no precondition but that the caller may sleep.
+            unsafe { bindings::msleep(1) };
+        }
+        Ok(())
+    }
+
+    /// Removes the DAX entry that covers the page at `index`, if there is one. The caller holds the invalidate
+    /// lock exclusively.
+    pub(crate) fn remove_dax_entry(&self, index: u64) -> Result {
+        // SAFETY: the mapping is valid, and the lock keeps its DAX entries from changing.
+        let (entry, order) = unsafe {
+            let index = index as c_ulong;
+            (
+                bindings::xa_load(self.pages(), index),
+                bindings::helper_mapping_entry_order(self.mapping(), index),
+            )
+        };
+        if !is_dax_entry(entry) {
             return Ok(());
         }
-        let first = (range.start - range.start % HUGE_PAGE) as i64;
-        let last = (range.end.next_multiple_of(HUGE_PAGE).max(HUGE_PAGE) - 1).min(END) as i64;
-        let wait = may_wait.then_some(wait_unlocked as unsafe extern "C" fn(_));
-        // SAFETY: the inode is valid, and its callers hold its invalidate lock exclusively.
-        unsafe {
-            to_result(bindings::filemap_write_and_wait_range(self.mapping(), first, last))?;
-            to_result(bindings::dax_break_layout(self.as_raw(), first, last, wait))
-                .map_err(|error| if may_wait { error } else { EBUSY })?;
+        let start = index >> order << order << PAGE_SHIFT;
+        let range = start..start + ((PAGE_SIZE as u64) << order);
+        if self.is_dirty(index) {
+            self.write_back(&range)?;
         }
-        self.super_block().copies().forget(self.owner(), indexes(range));
-        Ok(())
+        self.remove_dax_entries(&range, Patience::Brief)
+    }
+
+    /// Writes back and unmaps `range`. The caller holds the invalidate lock exclusively.
+    pub(crate) fn break_layout(&self, range: &Range<u64>, patience: Patience) -> Result {
+        if !self.shared().had_dax_pages.load(Relaxed) {
+            self.drop_copies(indexes(range));
+            return Ok(());
+        }
+        let start = range.start - range.start % HUGE_PAGE;
+        let whole = start..range.end.next_multiple_of(HUGE_PAGE).max(start + HUGE_PAGE);
+        self.write_back(&whole)?;
+        self.drop_copies(indexes(&whole));
+        self.remove_dax_entries(&whole, patience)
+    }
+
+    /// Runs `change` while no page of the file is being faulted in. What is mapped stays so.
+    pub fn without_faults<R>(&self, change: impl FnOnce() -> R) -> R {
+        let _lock = self.invalidate_lock().write(0);
+        change()
     }
 
     /// Runs `change`, which may free or move the blocks of `range`, while none is mapped or pinned.
@@ -99,22 +183,23 @@ impl<T: FileSystem> Inode<T> {
         discard_from: Option<u64>,
         change: impl FnOnce() -> Result<R>,
     ) -> Result<R> {
-        self.with_range_free(range, true, || {
+        self.with_range_free(range, Patience::Unlimited, || {
             let result = change()?;
             discard_from.inspect(|&start| self.discard_pages(start));
             Ok(result)
         })
     }
 
-    /// Likewise, but it keeps private pages. A pinned page gives `EBUSY`, unless it `may_wait` for that.
+    /// Like [`Self::with_range_unmapped`], but it keeps private pages, and waits for a pinned one only with
+    /// this `patience`.
     pub fn with_range_free<R>(
         &self,
         range: Range<u64>,
-        may_wait: bool,
+        patience: Patience,
         change: impl FnOnce() -> Result<R>,
     ) -> Result<R> {
         let _lock = self.invalidate_lock().write(0);
-        self.break_layout(&(range.start.min(END)..range.end.min(END)), may_wait)?;
+        self.break_layout(&(range.start.min(END)..range.end.min(END)), patience)?;
         change()
     }
 
@@ -127,82 +212,48 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Runs `change`, which may move the blocks from the offset that `start` gives on, unless the file has a
-    /// shared writable mapping or one of those is pinned.
-    pub fn with_tail_unmapped<R>(
+    /// Whether a task could store to it through a mapping. Without the invalidate lock this is only a hint.
+    pub fn is_mapped_for_writing(&self) -> bool {
+        // SAFETY: the mapping is valid.
+        unsafe { bindings::helper_mapping_writably_mapped(self.mapping()) }
+    }
+
+    /// Whether it is in some task's address space. This is only a hint.
+    pub fn is_mapped(&self) -> bool {
+        // SAFETY: the mapping is valid.
+        unsafe { bindings::helper_mapping_mapped(self.mapping()) }
+    }
+
+    /// Runs `change`, which may move the blocks from the offset that `start` gives on, unless that gives none or
+    /// one of those blocks is pinned. Both are called with faults locked out.
+    pub fn with_end_unmapped<R>(
         &self,
-        start: impl FnOnce() -> u64,
+        patience: Patience,
+        start: impl FnOnce() -> Option<u64>,
         change: impl FnOnce() -> R,
     ) -> Option<R> {
         let _lock = self.invalidate_lock().write(0);
-        // SAFETY: the mapping is valid.
-        let writable = unsafe { bindings::helper_mapping_writably_mapped(self.mapping()) };
-        let is_free = || !self.was_mapped() || self.break_layout(&(start()..END), false).is_ok();
-        (!writable && is_free()).then(change)
-    }
-
-    /// Runs `change`, which may move any block, unless one is pinned. A file that is in some task's address
-    /// space is unmapped for that if it is `forced`, and is otherwise left alone.
-    pub fn with_all_unmapped<R>(&self, forced: bool, change: impl FnOnce() -> R) -> Option<R> {
-        // SAFETY: the mapping is valid. Without its lock the answer is a hint, which is all it is used as.
-        if !forced && unsafe { bindings::helper_mapping_mapped(self.mapping()) } {
-            return None;
-        }
-        let _lock = self.invalidate_lock().write(0);
-        self.break_layout(&(0..END), false).is_ok().then(change)
+        self.break_layout(&(start()?.min(END)..END), patience).is_ok().then(change)
     }
 
     /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and waits
     /// for those that are pinned. No fault may map one meanwhile.
     pub(crate) fn drop_pages(&self, wanted: bool) {
-        // SAFETY: the inode is valid.
-        unsafe {
-            if wanted {
-                bindings::filemap_write_and_wait_range(self.mapping(), 0, i64::MAX);
-            }
-            self.super_block().copies().forget(self.owner(), 0..u64::MAX);
-            bindings::dax_break_layout_final(self.as_raw());
+        if wanted {
+            _ = self.write_back(&(0..END));
         }
+        self.drop_copies(0..u64::MAX);
+        // SAFETY: the inode is valid, and has no copy left.
+        unsafe { bindings::dax_break_layout_final(self.as_raw()) };
         self.set_holds_pages(false);
     }
 
-    /// Does that for eviction, and drops all that is left of the mappings.
+    /// Calls [`Self::drop_pages`] for an eviction, and drops all that is left of the mappings.
     pub(crate) fn release_mappings(&self, wanted: bool) {
         if self.was_mapped() {
             self.drop_pages(wanted);
         }
         // SAFETY: the inode is valid, and has no user left.
         unsafe { bindings::truncate_inode_pages_final(self.mapping()) };
-    }
-}
-
-pub(crate) struct Space<T>(PhantomData<T>);
-
-impl<T: FileSystem> Space<T> {
-    pub(crate) const OPERATIONS: &'static bindings::address_space_operations =
-        &bindings::address_space_operations {
-            writepages: Some(Self::write_back),
-            dirty_folio: Some(bindings::noop_dirty_folio),
-            bmap: Some(crate::extents::block_of::<T>),
-            ..pin_init::zeroed()
-        };
-
-    /// # Safety
-    ///
-    /// Only writeback may call this, through [`Self::OPERATIONS`].
-    unsafe extern "C" fn write_back(
-        mapping: *mut bindings::address_space,
-        control: *mut bindings::writeback_control,
-    ) -> c_int {
-        // SAFETY: the mapping is that of a regular file of `T`, which writeback keeps alive.
-        let (region, flushed) = unsafe {
-            let region = Inode::<T>::from_raw((*mapping).host).super_block().region();
-            (region, bindings::dax_writeback_mapping_range(mapping, region.dax(), control))
-        };
-        let fenced = region.fence().inspect_err(|error| {
-            // SAFETY: the mapping is valid.
-            unsafe { bindings::helper_mapping_set_error(mapping, error.to_errno()) }
-        });
-        status(to_result(flushed).and(fenced))
     }
 }

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe wrappers over the VFS, DAX, block devices and NAND, for a filesystem that keeps nothing in the page cache.
+//! Safe wrappers over the VFS, DAX, block devices and NAND, for a filesystem that reads and writes past
+//! the page cache.
 //!
 //! A filesystem implements [`FileSystem`] and the traits that it asks for, and makes a
 //! [`Registration`]. The C callbacks and their constant tables are private to this crate.
 
+mod background;
 mod bindings;
 mod block;
 mod compression;
@@ -21,8 +23,10 @@ mod inode;
 mod inode_operations;
 mod layout;
 pub mod library;
+mod machine_checks;
 mod mount;
 mod mtd;
+mod ownership;
 mod parcels;
 mod registration;
 mod removal;
@@ -30,8 +34,10 @@ mod series;
 mod super_block;
 pub mod sync;
 mod sysfs;
+mod times;
 pub mod trace;
 mod user;
+mod writeback;
 mod xattr;
 
 pub use block::BlockDevice;
@@ -43,14 +49,16 @@ pub use editing::Permit;
 pub use extents::{Extent, ExtentKind};
 pub use fault::{Backing, MappingOperations};
 pub use file::{Fallocate, File, FileOperations};
-pub use inode::{flags, Inode, InodeState, Lifetime, Time};
+pub use inode::{flags, Inode, InodeState, Lifetime};
 pub use inode_operations::{Changes, Extra, InodeOperations};
+pub use layout::Patience;
 pub use mount::{Description, MountContext, NewSuperBlock};
 pub use mtd::NandDevice;
 pub use parcels::{Filler, Parcel};
 pub use registration::Registration;
 pub use series::prelude;
 pub use super_block::{FileSystem, Statistics, SuperBlock};
+pub use times::Time;
 pub use user::{UserSink, UserSource};
 pub use xattr::{XattrChange, XattrOperations};
 

@@ -2,13 +2,17 @@
 
 //! Mounting, remounting and unmounting.
 
-use crate::copies::{Copies, Shrinker};
+use crate::block::Claim;
+use crate::dax::Connection;
 use crate::export::Export;
+use crate::machine_checks::Subscription;
+use crate::ownership::FolioLocks;
 use crate::prelude::*;
 use crate::super_block::{log_error, Mounted};
 use crate::sysfs::Counters;
 use crate::xattr::Xattrs;
 use crate::{bindings, block, BlockDevice, DaxRegion, FileSystem, Registration, SuperBlock};
+use core::cell::OnceCell;
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ops::RangeInclusive;
@@ -28,6 +32,9 @@ pub struct NewSuperBlock<'a> {
     raw: *mut bindings::super_block,
     /// The mount that is making it.
     pub context: &'a MountContext,
+    /// The superblock keeps these two, so that they end with it whatever the filesystem does with its handles.
+    region: OnceCell<Connection>,
+    second_device: OnceCell<Claim>,
 }
 
 /// What the VFS must know about a filesystem. Its block size is the page size.
@@ -40,8 +47,6 @@ pub struct Description {
     pub max_file_size: u64,
     /// The seconds of the times that it can store, each with any nanoseconds.
     pub seconds: RangeInclusive<i64>,
-    /// What [`NewSuperBlock::map_device`] has given.
-    pub region: Arc<DaxRegion>,
 }
 
 impl MountContext {
@@ -73,6 +78,16 @@ impl MountContext {
             };
         }
     }
+
+    /// Tells `mount` if it listens, and otherwise the kernel's log, of something that does not stop the mount.
+    pub fn log_warning(&self, message: Arguments<'_>) {
+        // SAFETY: the context is valid and ours, and so is its log, unless that is null. The strings are C
+        // strings, and `%pA` takes `Arguments`.
+        unsafe {
+            let (name, log) = ((*(*self.0.get()).fs_type).name, (*self.0.get()).log.log);
+            bindings::logfc(log, name, b'w', c"%pA".as_char_ptr(), ptr::from_ref(&message));
+        }
+    }
 }
 
 impl NewSuperBlock<'_> {
@@ -82,22 +97,26 @@ impl NewSuperBlock<'_> {
         unsafe { (*self.raw).s_flags & bindings::HELPER_SB_RDONLY as c_ulong != 0 }
     }
 
-    /// Opens another block device for this filesystem alone.
-    pub fn open_device(&self, path: &CStr) -> Result<BlockDevice> {
-        // SAFETY: the superblock is being filled by this task.
-        unsafe { BlockDevice::open(self.raw, path) }
+    /// Opens one other block device for this filesystem alone.
+    pub fn open_device(&self, path: &CStr) -> Result<Arc<BlockDevice>> {
+        // SAFETY: the superblock is being filled by this task. The claim is dropped with `self`, before the
+        // filling ends, or else by `kill`.
+        let claim = unsafe { Claim::open(self.raw, path) }?;
+        let device = claim.device.clone();
+        self.second_device.set(claim).map(|()| device).map_err(|_| EEXIST)
     }
 
-    /// Maps the device. Gives `EOPNOTSUPP` if it has no DAX.
+    /// Maps the device, which a mount must do once. Gives `EOPNOTSUPP` if it has no DAX.
     pub fn map_device(&self) -> Result<Arc<DaxRegion>> {
-        // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table
-        // of descriptors. Removing the device waits for the mount, and then disconnects the region of
-        // its description.
+        // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table of
+        // descriptors. Removing the device waits for the mount. By then the connection has been dropped, or
+        // is the superblock's, which disconnects it.
         let region = unsafe {
             let device = kernel::fs::File::from_raw_file((*self.raw).s_bdev_file);
             DaxRegion::map(device)
         };
-        Ok(Arc::new(region?, GFP_KERNEL)?)
+        let region = Arc::new(region?, GFP_KERNEL)?;
+        self.region.set(Connection(region.clone())).map(|()| region).map_err(|_| EEXIST)
     }
 }
 
@@ -204,9 +223,11 @@ impl<T: FileSystem> Operations<T> {
             let (context, options) = unsafe { Self::parts(raw) };
             // SAFETY: the superblock is ours, and its device is open.
             unsafe { drop_device_cache(sb) }?;
-            let (data, description) = T::mount(&NewSuperBlock { raw: sb, context }, options)?;
+            let (region, second_device) = (OnceCell::new(), OnceCell::new());
+            let new = NewSuperBlock { raw: sb, context, region, second_device };
+            let (data, description) = T::mount(&new, options)?;
             // SAFETY: the superblock is ours.
-            let this = unsafe { Self::attach(sb, data, &description) }?;
+            let this = unsafe { Self::attach(new, data, &description) }?;
 
             let root = ARef::into_raw(T::root(this)?);
             // SAFETY: the reference to the inode goes to the dentry, or is dropped if there is none.
@@ -223,30 +244,29 @@ impl<T: FileSystem> Operations<T> {
         })
     }
 
-    /// Makes `sb` a superblock of `data`.
+    /// Makes `new` a superblock of `data`.
     ///
     /// # Safety
     ///
-    /// `sb` must be new, and the caller's for `'a`.
+    /// The superblock must be the caller's for `'a`.
     unsafe fn attach<'a>(
-        sb: *mut bindings::super_block,
+        new: NewSuperBlock<'_>,
         data: T,
         description: &Description,
     ) -> Result<&'a SuperBlock<T>> {
-        let (copies, region) = (Copies::new()?, description.region.clone());
-        // SAFETY: the name is a C string, and `Mounted` drops the shrinker before the copies.
-        let _shrinker = unsafe { Shrinker::new(&copies, (*sb).s_id.as_ptr()) }?;
-        let (work, log_limit) = (Opaque::zeroed(), Opaque::zeroed());
+        let (sb, region) = (new.raw, new.region.into_inner().ok_or(EINVAL)?);
         let mounted = Mounted {
             counters: None,
             data,
-            _shrinker,
-            copies,
+            _machine_checks: Subscription::new(&region.0),
             region,
+            second_device: new.second_device.into_inner(),
+            folio_locks: FolioLocks::new()?,
             page_holders: 0.into(),
             sb,
-            work,
-            log_limit,
+            work: Opaque::zeroed(),
+            frozen: false.into(),
+            log_limit: Opaque::zeroed(),
         };
         let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);
         // SAFETY: both are valid and ours, and `mounted` stays where it is until `kill` frees it.
@@ -271,7 +291,8 @@ impl<T: FileSystem> Operations<T> {
             if bindings::sb_set_blocksize(sb, PAGE_SIZE as c_int) == 0 {
                 return Err(EINVAL);
             }
-            let (folder, name) = (Registration::<T>::folder_of((*sb).s_type), (*sb).s_id.as_ptr());
+            let (folder, name) =
+                (Registration::<T>::of((*sb).s_type).folder(), (*sb).s_id.as_ptr());
             (*mounted).counters = Some(Counters::new(folder, name, &raw const (*mounted).data)?);
             Ok(SuperBlock::from_raw(sb))
         }

@@ -48,6 +48,8 @@ type OfBlock = unsafe extern "C" fn(*mut mtd_info, i64) -> c_int;
 pub struct NandDevice {
     mtd: NonNull<mtd_info>,
     claim: *mut bindings::kobject,
+    /// The N of `/dev/mtdN`.
+    number: u32,
     read_only: bool,
     put: Symbol<unsafe extern "C" fn(*mut mtd_info)>,
     read: Symbol<Transfer<*mut u8>>,
@@ -92,9 +94,10 @@ impl NandDevice {
         // two nodes, and the odd one is read-only.
         let mtd = from_err_ptr(unsafe { (get.call)(ptr::null_mut(), (minor / 2) as c_int) })?;
         let (mtd, claim) = (NonNull::new(mtd).ok_or(ENODEV)?, ptr::null_mut());
-        let read_only = minor % 2 == 1;
+        let (number, read_only) = (minor / 2, minor % 2 == 1);
         // INVARIANT: it has just been given.
-        let mut this = Self { mtd, claim, read_only, put, read, write, erase, is_bad, mark_bad };
+        let mut this =
+            Self { mtd, claim, number, read_only, put, read, write, erase, is_bad, mark_bad };
         // SAFETY: the device is open.
         if !unsafe { bindings::helper_mtd_is_slc_nand(this.raw()) } {
             return Err(EOPNOTSUPP);
@@ -120,6 +123,11 @@ impl NandDevice {
 
     fn raw(&self) -> *mut mtd_info {
         self.mtd.as_ptr()
+    }
+
+    /// Whether `path` leads to a node of this device.
+    pub fn is_at(&self, path: &CStr) -> bool {
+        matches!(minor_at(path), Ok(Some(minor)) if minor / 2 == self.number)
     }
 
     /// Its size in bytes.

@@ -164,7 +164,14 @@ impl<T: FileSystem> Filler<'_, T> {
             let dentry = from_err_ptr(dentry)?;
             let made = self.create(dentry, parcel, Order::Make(parcel.contents));
             if made.is_ok() {
-                bindings::helper_fsnotify_written(dentry);
+                // With the path, these also reach those who watch a mount, or want an open file.
+                for event in [
+                    bindings::HELPER_FS_OPEN,
+                    bindings::HELPER_FS_MODIFY,
+                    bindings::HELPER_FS_CLOSE_WRITE,
+                ] {
+                    bindings::helper_fsnotify_path(self.0.as_raw(), dentry, event);
+                }
             }
             bindings::helper_end_creating(dentry);
             made

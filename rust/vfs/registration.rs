@@ -2,6 +2,7 @@
 
 //! Making a type of filesystem known to the kernel.
 
+use crate::background::Queue;
 use crate::prelude::*;
 use crate::sysfs::Folder;
 use crate::{bindings, inode, mount, FileSystem};
@@ -10,8 +11,7 @@ use core::ptr::NonNull;
 use kernel::error::to_result;
 use kernel::types::Opaque;
 
-/// It is frozen for a hibernation, because its background work would otherwise write after the snapshot.
-const FLAGS: u32 = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_POWER_FREEZE;
+const FLAGS: u32 = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
 
 /// The slab cache of a filesystem's inodes.
 ///
@@ -39,12 +39,13 @@ impl Drop for InodeCache {
 pub struct Registration<T: FileSystem> {
     cache: InodeCache,
     folder: Folder,
+    queue: Queue,
     #[pin]
     kind: Opaque<bindings::file_system_type>,
     filesystem: PhantomData<T>,
 }
 
-// SAFETY: it has no methods, and may be dropped on any thread.
+// SAFETY: it never changes, and what it owns may be used and dropped on any thread.
 unsafe impl<T: FileSystem> Send for Registration<T> {}
 // SAFETY: as above.
 unsafe impl<T: FileSystem> Sync for Registration<T> {}
@@ -57,6 +58,7 @@ impl<T: FileSystem> Registration<T> {
         try_pin_init!(Self {
             cache: InodeCache(inode::create_cache::<T>()?),
             folder: Folder::of_filesystem(T::NAME)?,
+            queue: Queue::new(T::NAME)?,
             kind <- Opaque::try_ffi_init(|kind: *mut bindings::file_system_type| {
                 // SAFETY: `kind` is valid for writing, and pinned until it is unregistered.
                 to_result(unsafe {
@@ -75,26 +77,29 @@ impl<T: FileSystem> Registration<T> {
         })
     }
 
-    /// The inode cache of the filesystem of `kind`.
-    ///
-    /// # Safety
-    ///
-    /// `kind` must be the type of a live superblock of `T`.
-    pub(crate) unsafe fn cache_of(
-        kind: *mut bindings::file_system_type,
-    ) -> *mut bindings::kmem_cache {
-        // SAFETY: such a type is the field of a live `Self`, whose cache was made before it.
-        unsafe { (*kernel::container_of!(Opaque::cast_from(kind), Self, kind)).cache.0.as_ptr() }
-    }
-
-    /// The directory in sysfs of the filesystem of `kind`.
+    /// The registration that `kind` is a part of.
     ///
     /// # Safety
     ///
     /// `kind` must be the type of a superblock of `T` that is live for `'a`.
-    pub(crate) unsafe fn folder_of<'a>(kind: *mut bindings::file_system_type) -> &'a Folder {
-        // SAFETY: such a type is the field of a live `Self`, whose folder was made before it.
-        unsafe { &(*kernel::container_of!(Opaque::cast_from(kind), Self, kind)).folder }
+    pub(crate) unsafe fn of<'a>(kind: *mut bindings::file_system_type) -> &'a Self {
+        // SAFETY: such a type is the field of a live `Self`, whose other fields were made before it.
+        unsafe { &*kernel::container_of!(Opaque::cast_from(kind), Self, kind) }
+    }
+
+    /// The slab cache of the inodes.
+    pub(crate) fn cache(&self) -> *mut bindings::kmem_cache {
+        self.cache.0.as_ptr()
+    }
+
+    /// The filesystem's directory in sysfs.
+    pub(crate) fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
+    /// The queue of the background work.
+    pub(crate) fn queue(&self) -> &Queue {
+        &self.queue
     }
 }
 

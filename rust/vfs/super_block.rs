@@ -2,7 +2,10 @@
 
 //! A mounted filesystem, and the operations on it as a whole.
 
-use crate::copies::{Copies, Shrinker};
+use crate::block::Claim;
+use crate::dax::Connection;
+use crate::machine_checks::Subscription;
+use crate::ownership::FolioLocks;
 use crate::prelude::*;
 use crate::sysfs::Counters;
 use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
@@ -10,11 +13,10 @@ use crate::{BlockDevice, MappingOperations, MountContext, NewSuperBlock, XattrOp
 use core::fmt::Arguments;
 use core::marker::PhantomData;
 use core::ptr;
-use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::sync::aref::ARef;
-use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 /// A type of filesystem. A value of it is one mount.
@@ -28,8 +30,6 @@ pub trait FileSystem:
 
     /// Its mount options, before any is parsed.
     type Options: Default + Send;
-    /// What it keeps with each inode in memory.
-    type InodeData: Default + Send + Sync;
 
     /// Takes in one mount option.
     fn parse_option(
@@ -62,8 +62,8 @@ pub trait FileSystem:
     /// Makes it fail from now on, because its device is going away.
     fn shut_down(sb: &SuperBlock<Self>);
 
-    /// The device that it has from [`NewSuperBlock::open_device`], if any.
-    fn second_device(&self) -> Option<&BlockDevice>;
+    /// Whether every new file gets the group of its directory, as on BSD.
+    fn inherits_groups(&self) -> bool;
 
     /// How full it is.
     fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
@@ -78,7 +78,7 @@ pub trait FileSystem:
     fn unmount(sb: &SuperBlock<Self>);
 
     /// Does one step of the work that follows a writable mount or [`SuperBlock::start_background`].
-    /// Returns whether there is more. It makes its changes under [`SuperBlock::thawed`].
+    /// Returns whether there is more. The filesystem stays writable, and is not frozen, meanwhile.
     fn background_step(sb: &SuperBlock<Self>) -> bool;
 }
 
@@ -98,14 +98,17 @@ pub(crate) struct Mounted<T> {
     /// It points to `data`, so it is dropped first.
     pub(crate) counters: Option<Counters<T>>,
     pub(crate) data: T,
-    /// It points to `copies`, so it is dropped first.
-    pub(crate) _shrinker: Shrinker,
-    pub(crate) copies: Pin<KBox<Copies>>,
-    pub(crate) region: Arc<DaxRegion>,
+    pub(crate) region: Connection,
+    pub(crate) _machine_checks: Option<Subscription>,
+    /// The device that the filesystem has from [`NewSuperBlock::open_device`], if any.
+    pub(crate) second_device: Option<Claim>,
+    pub(crate) folio_locks: FolioLocks,
     /// The inodes that may refer to pages of the region.
     pub(crate) page_holders: AtomicUsize,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,
+    /// Whether a freeze is complete, and no thaw has begun.
+    pub(crate) frozen: AtomicBool,
     pub(crate) log_limit: Opaque<bindings::ratelimit_state>,
 }
 
@@ -138,7 +141,7 @@ impl<T: FileSystem> SuperBlock<T> {
         self.0.get()
     }
 
-    fn mounted(&self) -> &Mounted<T> {
+    pub(crate) fn mounted(&self) -> &Mounted<T> {
         // SAFETY: by the type invariant.
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
     }
@@ -149,11 +152,15 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     pub(crate) fn region(&self) -> &DaxRegion {
-        &self.mounted().region
+        &self.mounted().region.0
     }
 
-    pub(crate) fn copies(&self) -> &Copies {
-        &self.mounted().copies
+    fn second_device(&self) -> Option<&BlockDevice> {
+        self.mounted().second_device.as_ref().map(|claim| &*claim.device)
+    }
+
+    pub(crate) fn folio_locks(&self) -> &FolioLocks {
+        &self.mounted().folio_locks
     }
 
     pub(crate) fn page_holders(&self) -> &AtomicUsize {
@@ -194,17 +201,7 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { &raw const (*self.as_raw()).s_id }.cast()
     }
 
-    /// Runs `change`, which no system call has announced, once the filesystem is not frozen.
-    pub fn thawed<R>(&self, change: impl FnOnce() -> R) -> R {
-        // SAFETY: the superblock is valid.
-        unsafe { bindings::helper_sb_start_intwrite(self.as_raw()) };
-        let result = change();
-        // SAFETY: it matches the call above.
-        unsafe { bindings::helper_sb_end_intwrite(self.as_raw()) };
-        result
-    }
-
-    /// Runs `change` unless the filesystem is frozen or read-only.
+    /// Runs `change`, which no system call has announced, unless the filesystem is frozen or read-only.
     pub fn if_writable<R>(&self, change: impl FnOnce() -> R) -> Option<R> {
         // SAFETY: the superblock is valid.
         if !unsafe { bindings::helper_sb_start_intwrite_trylock(self.as_raw()) } {
@@ -225,45 +222,11 @@ impl<T: FileSystem> SuperBlock<T> {
         to_result(unsafe { bindings::bdev_thaw(self.region().bdev()) })
     }
 
-    /// Has [`FileSystem::background_step`] called soon, on another thread.
-    pub fn start_background(&self) {
-        // SAFETY: the work is initialized, and is disabled before it is freed.
-        unsafe { bindings::helper_queue_long_work(self.mounted().work.get()) };
-    }
-
-    /// Waits for the work, and keeps it from being started again.
-    pub(crate) fn end_background(&self) {
-        // SAFETY: the work is initialized.
-        unsafe { bindings::disable_work_sync(self.mounted().work.get()) };
-    }
-
-    /// Runs `action` while no background work can run.
-    pub(crate) fn without_background<R>(&self, action: impl FnOnce() -> R) -> R {
-        self.end_background();
-        let result = action();
-        // SAFETY: the work is initialized, and has just been disabled.
-        unsafe { bindings::enable_work(self.mounted().work.get()) };
-        result
-    }
-
     /// Writes out and drops the page caches of its devices, so that other readers see what it has written.
     pub(crate) fn drop_device_caches(&self) -> Result {
-        _ = self.data().second_device().map(BlockDevice::drop_cache);
+        _ = self.second_device().map(BlockDevice::drop_cache);
         // SAFETY: the device is open.
         unsafe { crate::block::drop_cache(self.region().bdev()) }
-    }
-
-    /// # Safety
-    ///
-    /// `work` must be that of the `Mounted<T>` of a superblock.
-    pub(crate) unsafe extern "C" fn run_background(work: *mut bindings::work_struct) {
-        // SAFETY: the caller promises the container, and that outlives its work.
-        let this = unsafe {
-            Self::from_raw((*kernel::container_of!(Opaque::cast_from(work), Mounted<T>, work)).sb)
-        };
-        if T::background_step(this) {
-            this.start_background();
-        }
     }
 
     pub(crate) const OPERATIONS: &'static bindings::super_operations =
@@ -275,6 +238,7 @@ impl<T: FileSystem> SuperBlock<T> {
             statfs: Some(Self::statfs),
             sync_fs: Some(Self::sync),
             freeze_fs: Some(Self::freeze),
+            unfreeze_fs: Some(Self::thaw),
             put_super: Some(Self::unmount),
             remove_bdev: Some(Self::lose_any_device),
             shutdown: Some(Self::lose_device),
@@ -285,9 +249,10 @@ impl<T: FileSystem> SuperBlock<T> {
     /// # Safety
     ///
     /// Only the VFS may call this, through [`Self::OPERATIONS`].
-    unsafe extern "C" fn sync(sb: *mut bindings::super_block, _wait: c_int) -> c_int {
+    unsafe extern "C" fn sync(sb: *mut bindings::super_block, wait: c_int) -> c_int {
         // SAFETY: the superblock is of a mounted `T`.
-        status(T::check(unsafe { Self::from_raw(sb) }))
+        let this = unsafe { Self::from_raw(sb) };
+        status(T::check(this).and_then(|()| if wait != 0 { this.region().drain() } else { Ok(()) }))
     }
 
     /// # Safety
@@ -313,7 +278,7 @@ impl<T: FileSystem> SuperBlock<T> {
         if device == this.region().bdev() {
             return ENODEV.to_errno();
         }
-        this.data().second_device().inspect(|device| device.disconnect());
+        this.second_device().inspect(|device| device.disconnect());
         this.log_always(format_args!("its second device has been removed"));
         0
     }
@@ -325,7 +290,17 @@ impl<T: FileSystem> SuperBlock<T> {
     /// Only the VFS may call this, through [`Self::OPERATIONS`].
     unsafe extern "C" fn freeze(sb: *mut bindings::super_block) -> c_int {
         // SAFETY: the superblock is of a mounted `T`.
-        status(unsafe { Self::from_raw(sb) }.drop_device_caches())
+        let this = unsafe { Self::from_raw(sb) };
+        status(this.drop_device_caches().map(|()| this.set_frozen(true)))
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn thaw(sb: *mut bindings::super_block) -> c_int {
+        // SAFETY: the superblock is of a mounted `T`.
+        unsafe { Self::from_raw(sb) }.set_frozen(false);
+        0
     }
 
     /// # Safety

@@ -8,12 +8,15 @@
 
 use crate::library::fatal_signal_pending;
 use crate::prelude::*;
-use crate::{bindings, DaxRegion};
+use crate::{bindings, DaxRegion, Patience};
 use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 
 /// The most that the filesystem is asked for at once, so that a task can be killed in between.
 const CHUNK: u64 = 8 << 20;
+/// How often in a row a copy may stop short at its first page although that has just been faulted in. Reclaim
+/// can bring that about a few times. Beyond this, the memory itself is failing, on one side or the other.
+const MOST_STALLS: u32 = 1000;
 
 /// A buffer of a read or a write.
 ///
@@ -26,8 +29,8 @@ pub struct UserBuffer<const SOURCE: bool> {
     base: usize,
     /// Whether a copy has stopped short.
     faulted: bool,
-    /// Whether the request has `IOCB_NOWAIT`.
-    pub(crate) in_haste: bool,
+    /// Whether the request is without `IOCB_NOWAIT`.
+    may_block: bool,
 }
 
 /// The bytes of a write.
@@ -38,9 +41,28 @@ pub type UserSink = UserBuffer<false>;
 impl<const SOURCE: bool> UserBuffer<SOURCE> {
     /// # Safety
     ///
-    /// `iter` must meet the type invariant.
-    pub(crate) unsafe fn new(iter: *mut bindings::iov_iter) -> Self {
-        Self { iter, base: 0, faulted: false, in_haste: false }
+    /// `iter` must meet the type invariant, and `request` must be valid.
+    pub(crate) unsafe fn new(
+        iter: *mut bindings::iov_iter,
+        request: *const bindings::kiocb,
+    ) -> Self {
+        // SAFETY: by the caller's promise.
+        let may_block = unsafe { (*request).ki_flags } & bindings::HELPER_IOCB_NOWAIT == 0;
+        Self { iter, base: 0, faulted: false, may_block }
+    }
+
+    /// Whether its request may wait for a device or a lock. If not, the filesystem gives `EBUSY` instead.
+    pub fn may_block(&self) -> bool {
+        self.may_block
+    }
+
+    /// What its request gets for the filesystem's `error`. Only `EAGAIN` makes io_uring try again, and wait.
+    pub(crate) fn refusal(&self, error: Error) -> Error {
+        if !self.may_block && error == EBUSY {
+            EAGAIN
+        } else {
+            error
+        }
     }
 
     pub(crate) fn left(&self) -> usize {
@@ -89,10 +111,14 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
 }
 
 impl UserSource {
-    /// Whether its write may wait for a pinned page. One from a pipe could be waiting for itself.
-    pub fn may_wait(&self) -> bool {
+    /// How long its write may wait for a pinned page. One from a pipe could be waiting for itself.
+    pub fn patience(&self) -> Patience {
         // SAFETY: `iter` is valid, by the type invariant.
-        !self.in_haste && unsafe { bindings::helper_user_backed_iter(self.iter) }
+        match (self.may_block, unsafe { bindings::helper_user_backed_iter(self.iter) }) {
+            (false, _) => Patience::None,
+            (true, false) => Patience::Brief,
+            (true, true) => Patience::Unlimited,
+        }
     }
 
     /// Fills `buffer` with its bytes after the first `skip`. Returns how many it could.
@@ -172,7 +198,7 @@ pub(crate) fn transfer<const SOURCE: bool>(
     most: usize,
     mut step: impl FnMut(u64, usize, &mut UserBuffer<SOURCE>) -> Result<usize>,
 ) -> Result<usize> {
-    let (mut done, mut limit) = (0, usize::MAX);
+    let (mut done, mut limit, mut stalls) = (0, usize::MAX, 0);
     let outcome = loop {
         let (offset, left) = (position + done as u64, buffer.left().min(most - done));
         let len = left.min(limit).min((CHUNK - offset % CHUNK) as usize);
@@ -186,6 +212,10 @@ pub(crate) fn transfer<const SOURCE: bool>(
         }
         if fatal_signal_pending() {
             break Err(EINTR);
+        }
+        stalls = if kept == 0 { stalls + 1 } else { 0 };
+        if stalls > MOST_STALLS {
+            break Err(EIO);
         }
         // Pages that were faulted in and then gave no progress have been reclaimed: try fewer.
         let wanted = if kept == 0 && limit != usize::MAX {

@@ -6,6 +6,7 @@ use crate::library::require_admin;
 use crate::prelude::*;
 use crate::{bindings, status, FileSystem, Inode};
 use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, from_result, to_result};
 
@@ -42,9 +43,10 @@ impl Acl {
     pub(crate) const ACCESS: &'static [u8] = b"system.posix_acl_access";
     pub(crate) const DEFAULT: &'static [u8] = b"system.posix_acl_default";
 
+    const TYPE_ACCESS: c_int = 0x8000;
+
     fn name(kind: c_int) -> &'static [u8] {
-        const ACL_TYPE_ACCESS: c_int = 0x8000;
-        if kind == ACL_TYPE_ACCESS {
+        if kind == Self::TYPE_ACCESS {
             Self::ACCESS
         } else {
             Self::DEFAULT
@@ -56,6 +58,36 @@ impl Acl {
     /// `raw` must be null, or a reference that the caller gives up.
     pub(crate) unsafe fn from_raw(raw: *mut bindings::posix_acl) -> Option<Self> {
         NonNull::new(raw).map(Self)
+    }
+
+    /// The access ACL that `inode` must have with a new `mode`, and its value, unless that needs no change.
+    pub(crate) fn after_chmod<T: FileSystem>(
+        inode: &Inode<T>,
+        mode: u16,
+    ) -> Result<Option<(Self, KVec<u8>)>> {
+        // SAFETY: the inode is valid. The result is an error, null, or a reference for us.
+        let old = unsafe {
+            Self::from_raw(from_err_ptr(bindings::get_inode_acl(
+                inode.as_raw(),
+                Self::TYPE_ACCESS,
+            ))?)
+        };
+        let Some(old) = old else { return Ok(None) };
+        let old_value = old.encode()?;
+        let mut raw = ManuallyDrop::new(old).0.as_ptr();
+        // SAFETY: the call takes our reference, and leaves one to a changed clone, or null if it fails.
+        let new = unsafe {
+            to_result(bindings::__posix_acl_chmod(&mut raw, bindings::GFP_KERNEL, mode))?;
+            Self::from_raw(raw).ok_or(ENOMEM)?
+        };
+        let value = new.encode()?;
+        Ok((value != old_value).then_some((new, value)))
+    }
+
+    /// Has the VFS check access to `inode` against this ACL from now on.
+    pub(crate) fn cache_for_access<T: FileSystem>(&self, inode: &Inode<T>) {
+        // SAFETY: both are valid, and the cache takes a reference of its own.
+        unsafe { bindings::set_cached_acl(inode.as_raw(), Self::TYPE_ACCESS, self.0.as_ptr()) };
     }
 
     /// Its value as an extended attribute.

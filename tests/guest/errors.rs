@@ -4,6 +4,9 @@
 
 use crate::machine::{at, errno, failure, mount, python, sh, take_log, unmount, Mounted, SMALL};
 use crate::mounting::poke;
+use grainfs_tests::mapping::Mapping;
+use grainfs_tests::seals::Seals;
+use grainfs_tests::simulated::Bytes;
 use rustix::io::Errno;
 use rustix::mount::{mount_remount, MountFlags};
 use std::fs;
@@ -64,6 +67,39 @@ fn by_default_damage_stops_all_writes_until_a_repair() {
     assert!(report.contains("/bad (inode ") && report.ends_with("status 1\n"), "{report}");
     let _mounted = Mounted::existing(SMALL);
     assert_eq!(sh("cd /mnt; mkdir new; ls; cat good"), "good\nnew\nkept\n");
+}
+
+#[test]
+fn a_block_that_two_files_claim_is_mapped_for_only_one_of_them() {
+    /// Where the owner and the file map are in an inode.
+    const OWNER: usize = 72;
+    const MAP: usize = 80;
+    for size in [4096, 2 << 20] {
+        let files =
+            format!("cd /mnt; head -c {size} /dev/urandom | tee a > b; chown 1684234849 a b");
+        drop((Mounted::new(SMALL), sh(&files)));
+        let bytes = fs::read(SMALL).unwrap();
+        let is_theirs = |&at: &usize| {
+            bytes[at + 4..at + 6] == 0o100644u16.to_le_bytes()
+                && bytes[at + OWNER..].starts_with(b"abcd")
+        };
+        let slots: Vec<usize> = (0..bytes.len()).step_by(128).filter(is_theirs).collect();
+        let mut image = Bytes::of(&bytes);
+        let seals = Seals::find(&image);
+        slots
+            .iter()
+            .for_each(|&at| image.write((at + MAP) as u64, &bytes[slots[0] + MAP..slots[0] + 128]));
+        seals.restore(&mut image);
+        fs::write(SMALL, image.to_vec()).unwrap();
+
+        mount(SMALL, MountFlags::empty(), "").unwrap();
+        let mappings =
+            ["a", "b"].map(|name| Mapping::read_only(fs::File::open(at(name)).unwrap(), size));
+        let outcomes = mappings.map(|mapping| mapping.populate(size - 1..size, false));
+        unmount();
+        assert_eq!(outcomes, [Ok(()), Err(Errno::FAULT)]);
+        assert!(take_log().concat().contains("a block that does not belong there"));
+    }
 }
 
 #[test]

@@ -4,19 +4,26 @@
 
 mod attributes;
 mod buffers;
+mod copies;
 mod data_device;
 mod directories;
 mod errors;
 mod extents;
 mod files;
 mod flash;
+mod freezing;
+mod full_device;
 mod interfaces;
 mod machine;
 mod mappings;
 mod model;
 mod mounting;
+mod notifications;
+mod options;
 mod policies;
 mod reclamation;
 mod system;
+mod times;
 mod transactions;
+mod waiting;
 mod xattrs;

@@ -2,7 +2,7 @@
 
 //! mmap, above all of packed tails.
 
-use crate::machine::{at, failure, free, python, sh, take_log, tracing, Mounted, LARGE, SMALL};
+use crate::machine::{at, free, python, sh, take_log, tracing, Mounted, LARGE, SMALL};
 use grainfs_tests::fill::{fill, fill_one, normal_sizes};
 use grainfs_tests::mapping::Mapping;
 use grainfs_tests::operation::pattern;
@@ -115,12 +115,10 @@ fn a_private_mapping_changes_nothing_and_follows_a_truncation() {
 }
 
 #[test]
-fn programs_run_from_a_full_device_and_from_a_read_only_mount_and_a_store_gets_sigbus() {
+fn programs_run_from_a_full_device_and_from_a_read_only_mount() {
     let _mounted = Mounted::new(SMALL);
     sh("cp /usr/bin/echo /usr/lib/x86_64-linux-gnu/libc.so.6 /mnt; printf old > /mnt/small");
     fill_one(&mut Syscalls::new("/mnt"), "ballast");
-    let store = "python3 -c \"import mmap; f = open('/mnt/small', 'r+b'); mmap.mmap(f.fileno(), 3)[0] = 0\" || kill -l $? >&2; false";
-    assert!(failure(store).ends_with("BUS\n"));
     let run = "LD_LIBRARY_PATH=/mnt /mnt/echo $(cat /mnt/small)";
     assert_eq!(
         sh(&format!("{run}; umount /mnt; mount -t grainfs -o ro {SMALL} /mnt; {run}")),
@@ -153,25 +151,6 @@ fn large_blocks_are_mapped_as_huge_pages_and_synchronously() {
     drop((mapping, file));
     mounted.cycle();
     assert!(fs::read(at("file")).unwrap().chunks(2 << 20).all(|huge| huge.starts_with(b"stored")));
-}
-
-#[test]
-fn copies_are_given_up_when_memory_is_wanted() {
-    let _mounted = Mounted::new(LARGE);
-    let resident = || {
-        sh(&format!(
-            "grep -A5 /mnt/file /proc/{}/smaps | awk '/^Rss/ {{ print $2 }}'",
-            std::process::id()
-        ))
-    };
-    let file = holding("file", b"");
-    (0..300).for_each(|block| file.write_all_at(b"packed", block * 4096).unwrap());
-    let mapping = Mapping::read_only(&file, 300 * 4096);
-    let before = mapping.load(0..300 * 4096);
-    assert_eq!(resident(), "1200\n");
-    sh("echo 2 > /proc/sys/vm/drop_caches");
-    assert!(resident().trim().parse::<u32>().unwrap() < 600);
-    assert!(mapping.load(0..300 * 4096) == before);
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod golden;
 mod groups;
 mod growth;
 mod installation;
+mod loans;
 mod mappings;
 mod memory;
 mod model;

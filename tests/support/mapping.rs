@@ -65,6 +65,12 @@ impl Mapping {
             .unwrap();
     }
 
+    /// Has the kernel reclaim the pages, as it would if memory were short.
+    pub fn page_out(&self) {
+        // SAFETY: it is the whole mapping, and the advice changes no byte.
+        unsafe { rustix::mm::madvise(self.start.cast(), self.len, Advice::LinuxPageOut) }.unwrap();
+    }
+
     pub fn load(&self, range: Range<usize>) -> Vec<u8> {
         let mut bytes = vec![0; range.len()];
         // SAFETY: the range is in the mapping, and the vector is not.

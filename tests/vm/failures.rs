@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Kills, damage, bad sectors, and a device that goes away.
+//! Kills, damage, and a device that goes away.
 
 use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::kills::kill_rounds;
@@ -87,22 +87,6 @@ subprocess.run(["fsfreeze", "-f", "/mnt"], check=True)
 print(remove().wait()); view.close()
 subprocess.run(["fsfreeze", "-u", "/mnt"], check=True)"#;
     assert_eq!(around_a_removal(python), "0\n");
-}
-
-#[test]
-fn a_bad_sector_gives_eio_to_its_own_file_alone() {
-    let script = format!(
-        r#"{MOUNT}; head -c 8192 /dev/urandom | tee good > bad
-sector=$(filefrag -eb512 bad | awk '$1 == "0:" {{ print $4 + 0 }}'); echo "$sector 1" > /sys/block/pmem0/badblocks
-cd /; umount /mnt; mount -t grainfs /dev/pmem0 /mnt; cd /mnt
-cat bad 2>&1 || true; echo x | dd of=bad conv=notrunc status=none 2>&1 || true
-cmp -i 512 good bad; echo more >> good; rm bad; ls"#
-    );
-    let output = Bench::default().guest("--pmem 16M --timeout 600", &script);
-    assert!(
-        output.matches("Input/output error").count() == 2 && output.ends_with("good\n"),
-        "{output}"
-    );
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod flushes;
 mod images;
 mod launcher;
 mod manual;
+mod media_errors;
 mod programs;
 mod stack;
 mod suites;

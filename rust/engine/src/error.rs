@@ -35,7 +35,8 @@ pub enum Error {
     OutOfRange,
     /// The device is full.
     NoSpace,
-    /// The file cannot be moved, because it is mapped or keeps being written.
+    /// The file cannot be moved, because it is mapped or keeps being written. Or the call would have to wait
+    /// for the data device, and may not.
     Busy,
     /// Memory could not be allocated.
     NoMemory,

@@ -4,11 +4,12 @@
 
 use super::Filesystem;
 use crate::format::{
-    Body, FileKind, Flags, Inode, InodeNo, Policy, Timestamp, PERMISSION_BITS, SUB_BLOCK,
+    Body, Compression, FileKind, Flags, Inode, InodeNo, Policy, Timestamp, PERMISSION_BITS,
+    SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::stack::apart;
-use crate::Result;
+use crate::{Error, Result};
 
 /// The attributes of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,6 +128,17 @@ impl<P: Platform> Filesystem<P> {
     pub fn set_attributes(&self, file: InodeNo, changes: &Changes) -> Result<Attributes> {
         let outcome = self.objects.update(file, changes.size, |inode| changes.apply(inode));
         outcome.as_ref().map(Attributes::from).map_err(|&error| error)
+    }
+
+    /// Makes `changes`, which cannot include a size, and sets the `method` of compression of a regular file
+    /// or a directory, all at once. The contents wait for [`Self::pack_tail`], and none may be mapped meanwhile.
+    pub fn set_compression(&self, file: InodeNo, method: Compression, changes: &Changes) -> Result {
+        if changes.size.is_some() {
+            return Err(Error::Invalid("a size cannot change with a policy"));
+        }
+        let policy = Policy { compress: method, ..apart(|| self.attributes(file))?.policy };
+        let store = || self.objects.store_policy(file, policy, &|inode| changes.apply(inode));
+        self.objects.with_space(1, store).map(drop)
     }
 
     /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a file are

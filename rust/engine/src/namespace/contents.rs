@@ -203,6 +203,20 @@ impl<P: Platform> Filesystem<P> {
         Ok(self.objects.clean_backing(file, offset, len)?.unwrap_or(Backing::Shared))
     }
 
+    /// Gives the page at `offset` of `file` a block of the reserve, after [`Self::backing`] has found no space
+    /// to make it writable. It returns false unless the page is the packed tail of a file with no chunks.
+    ///
+    /// [`Self::pack_tail`] gives the block back. Until then, other contents can get [`Error::NoSpace`] where
+    /// they would have fitted, so a caller that gets that should pack the [`Self::borrower`]s and try again.
+    pub fn lend_block(&self, file: InodeNo, offset: FileOffset) -> Result<bool> {
+        self.objects.lend_block(file, offset)
+    }
+
+    /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had theirs longest.
+    pub fn borrower(&self, skip: usize) -> Option<InodeNo> {
+        self.objects.borrower(skip)
+    }
+
     /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block
     /// that it had for either. A file in chunks has those closed, and none of it may be mapped.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {

@@ -4,12 +4,13 @@
 
 use super::{directory, Attributes, Changed, Filesystem};
 use crate::format::{
-    Body, Directory, FileKind, Flags, Inode, InodeNo, Name, Policy, Root, Target, Timestamp,
-    XattrName, BLOCK, CHUNK, PERMISSION_BITS,
+    Body, Compression, Directory, FileKind, Flags, Inode, InodeNo, Name, Policy, Root, Target,
+    Timestamp, XattrName, BLOCK, CHUNK, PERMISSION_BITS,
 };
 use crate::object::{Object, Transaction};
 use crate::platform::Platform;
 use crate::{Error, Result};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The kind of a new file, and what it starts with.
 #[derive(Clone, Copy, Debug)]
@@ -64,18 +65,19 @@ impl NewFile<'_> {
         (contents.len() as u64 <= CHUNK).then_some(()).ok_or(Error::FileTooBig)
     }
 
-    /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and its policy.
+    /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and its `policy`.
     pub(super) fn complete<P: Platform>(
         &self,
         transaction: &mut Transaction<'_, P>,
         file: &mut Object,
         parent: &Object,
+        policy: Policy,
     ) -> Result {
         if let NewContent::Symlink(text) = self.content {
             file.set_target(transaction, text)?;
         }
         file.inode.flags = parent.inode.flags.inherited(file.inode.kind());
-        file.inode.policy = parent.inode.policy.inherited(file.inode.kind());
+        file.inode.policy = policy.inherited(file.inode.kind());
         self.xattrs
             .iter()
             .try_for_each(|&(name, value)| file.put_xattr(transaction, name, Some(value)).map(drop))
@@ -122,6 +124,35 @@ impl NewFile<'_> {
 }
 
 impl<P: Platform> Filesystem<P> {
+    /// Sets the compression of new regular files whose directory names none. It is not stored, and lasts
+    /// until the filesystem is closed.
+    pub fn set_default_compression(&self, method: Compression) -> Result {
+        let policy = Policy { compress: method, ..Policy::default() };
+        if !policy.is_possible(self.superblock().features) {
+            return Err(Error::Unsupported);
+        }
+        self.default_compression.store(method as u8, Relaxed);
+        Ok(())
+    }
+
+    /// The compression of new regular files whose directory names none.
+    pub fn default_compression(&self) -> Compression {
+        let policy = Policy::from_numbers([0, self.default_compression.load(Relaxed), 0]);
+        policy.unwrap_or_default().compress
+    }
+
+    /// The policy that `parent` hands on to a new file with `content`.
+    #[inline(always)]
+    pub(super) fn policy_in(&self, parent: &Object, content: NewContent<'_>) -> Policy {
+        let policy = parent.inode.policy;
+        match (content, policy.compress) {
+            (NewContent::Regular, Compression::None) => {
+                Policy { compress: self.default_compression(), ..policy }
+            }
+            _ => policy,
+        }
+    }
+
     /// Makes `new`, as `name` in `directory`.
     pub fn create(
         &self,
@@ -160,12 +191,12 @@ impl<P: Platform> Filesystem<P> {
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;
         self.objects.expect_leaf(&mut parent)?;
-        let plan = (!contents.is_empty())
-            .then(|| self.objects.plan_contents(parent.inode.policy, contents));
+        let policy = self.policy_in(&parent, new.content);
+        let plan = (!contents.is_empty()).then(|| self.objects.plan_contents(policy, contents));
         let mut plan = plan.transpose()?;
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, mut file) = self.objects.create(self.objects.local_lane(), make)?;
-        new.complete(&mut transaction, &mut file, &parent)?;
+        new.complete(&mut transaction, &mut file, &parent, policy)?;
         directory::replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
         if let Some(plan) = &mut plan {
             plan.apply(&mut transaction, &mut file)?;
@@ -198,7 +229,12 @@ impl<P: Platform> Filesystem<P> {
                 parent.directory()?;
                 let (mut transaction, mut file) =
                     self.objects.create(self.objects.local_lane(), make)?;
-                new.complete(&mut transaction, &mut file, parent)?;
+                new.complete(
+                    &mut transaction,
+                    &mut file,
+                    parent,
+                    self.policy_in(parent, new.content),
+                )?;
                 self.objects.commit(transaction, &mut file)?;
                 Ok((&file.inode).into())
             })

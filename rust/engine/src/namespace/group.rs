@@ -2,7 +2,7 @@
 
 //! Making several small files of one directory in one transaction, which they share the cost of.
 
-use super::{directory, Attributes, Filesystem, NewFile};
+use super::{directory, Attributes, Filesystem, NewContent, NewFile};
 use crate::format::{InodeNo, Name, Timestamp};
 use crate::platform::Platform;
 use crate::{Error, Result};
@@ -38,10 +38,11 @@ impl<P: Platform> Filesystem<P> {
         let _lock = self.objects.locks().exclusive([directory])?;
         let mut parent = self.objects.load(directory)?;
         let (mut plans, mut files) = ([const { None }; MAX_GROUP], [const { None }; MAX_GROUP]);
-        let mut shelf = self.objects.shelf(parent.inode.policy)?;
+        let policy = self.policy_in(&parent, NewContent::Regular);
+        let mut shelf = self.objects.shelf(policy)?;
         for (Member { contents, .. }, plan) in members.iter().zip(&mut plans) {
             if !contents.is_empty() && !shelf.as_mut().is_some_and(|it| it.expect(contents.len())) {
-                *plan = Some(self.objects.plan_contents(parent.inode.policy, contents)?);
+                *plan = Some(self.objects.plan_contents(policy, contents)?);
             }
         }
 
@@ -49,7 +50,7 @@ impl<P: Platform> Filesystem<P> {
         for (Member { new, contents, .. }, file) in members.iter().zip(&mut files) {
             let make = |number, generation| new.inode(number, generation, directory, now);
             let file = file.insert(self.objects.create_in(&mut transaction, make)?);
-            new.complete(&mut transaction, file, &parent)?;
+            new.complete(&mut transaction, file, &parent, policy)?;
             file.inode.size = contents.len() as u64;
         }
         // One tree after the other, so that the leaf which is being edited stays at hand.

@@ -32,6 +32,7 @@ pub use xattrs::XattrChange;
 use crate::format::{InodeNo, Name};
 use crate::object::{Object, Objects};
 use crate::platform::Platform;
+use core::sync::atomic::AtomicU8;
 
 /// An open grainfs filesystem.
 pub struct Filesystem<P: Platform> {
@@ -39,6 +40,8 @@ pub struct Filesystem<P: Platform> {
     /// Keeps directories from changing parents while one is checked for moving into itself.
     directory_moves: P::Mutex<()>,
     inherited: orphans::Inherited<P>,
+    /// The number of the method that [`Self::default_compression`] gives.
+    default_compression: AtomicU8,
 }
 
 /// A name in a directory, and the file that the caller found there or wants there.

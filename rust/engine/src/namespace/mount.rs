@@ -4,7 +4,7 @@
 
 use super::orphans::Inherited;
 use super::{Filesystem, NewContent, NewFile};
-use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp};
+use crate::format::{Compression, DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp};
 use crate::journal::Device;
 use crate::object::{Object, Objects};
 use crate::platform::{DataDevice, LockClass, Mutex, Platform};
@@ -139,6 +139,7 @@ impl<P: Platform> Filesystem<P> {
             objects,
             directory_moves: Mutex::new((), LockClass::DirectoryMoves)?,
             inherited: Inherited::new()?,
+            default_compression: (Compression::None as u8).into(),
         })
     }
 

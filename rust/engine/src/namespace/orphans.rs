@@ -5,6 +5,8 @@
 //! On the medium, a file that was open at the crash looks like one that is open now. So the orphans
 //! are listed once, when they are first wanted or just before a file can lose its last link, and only
 //! those are finished here. Mounting does not wait for either.
+//!
+//! Work that a caller cannot do when it is due, as on a frozen filesystem, joins the same list.
 
 use super::Filesystem;
 use crate::format::InodeNo;
@@ -54,7 +56,24 @@ impl<P: Platform> Filesystem<P> {
         self.objects.orphans()
     }
 
-    /// Finishes one orphan from before the filesystem was opened.
+    /// Leaves [`Self::delete`] of `file`, which has no link and no user, to [`Self::recover_orphan`]. It
+    /// writes nothing.
+    pub fn postpone_deletion(&self, file: InodeNo) -> Result {
+        self.postpone(Unfinished::Deletion(file))
+    }
+
+    /// Has [`Self::recover_orphan`] ask for [`Self::pack_tail`] of `file`, if it still needs that by then. It
+    /// writes nothing.
+    pub fn postpone_packing(&self, file: InodeNo) -> Result {
+        self.postpone(Unfinished::Change(file))
+    }
+
+    fn postpone(&self, work: Unfinished) -> Result {
+        self.list_inherited_orphans()?;
+        self.inherited.left.lock().push(work)
+    }
+
+    /// Finishes one orphan from before the filesystem was opened, or one that was postponed.
     ///
     /// If it fails, that orphan is left to the next mount, and another call goes on with the rest.
     pub fn recover_orphan(&self) -> Result<Recovered> {

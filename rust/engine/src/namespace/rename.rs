@@ -139,7 +139,7 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result {
         let make = |number, generation| new.inode(number, generation, parent.inode.number, now);
         let mut whiteout = self.objects.create_in(transaction, make)?;
-        new.complete(transaction, &mut whiteout, parent)?;
+        new.complete(transaction, &mut whiteout, parent, self.policy_in(parent, new.content))?;
         directory::replace(transaction, parent, name, Some(file), Some(&whiteout), now)?;
         self.objects.save(transaction, &mut whiteout)
     }

@@ -117,8 +117,11 @@ impl<P: Platform> Objects<P> {
             self.zero_slack(object, size)?;
             let first = object.map(device)?.extent_at(start)?;
             let packed = matches!(first, Some(Extent { grain: Grain::Run(_), .. }));
-            let mut transaction =
-                if packed { self.unpack(object, start)? } else { self.begin(object)? };
+            let mut transaction = if packed {
+                self.unpack(object, start, Priority::Contents)?
+            } else {
+                self.begin(object)?
+            };
             if let Some(room) = room {
                 object.edit_map(&mut transaction, |map| map.map(start, room, true))?;
             }

@@ -162,7 +162,7 @@ impl<P: Platform> Objects<P> {
             // A huge page would take much of a small persistent memory for one store.
             _ if len > BLOCK && self.is_short_of_blocks() => return Ok(()),
             Mapping::Data(Extent { grain: Grain::Run(_), .. }) if len == BLOCK => {
-                self.unpack(&mut object, start)?
+                self.unpack(&mut object, start, Priority::Contents)?
             }
             Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {
                 let range =

@@ -15,6 +15,7 @@ use crate::format::{
 use crate::platform::Platform;
 use crate::store::tree::{last_below, Tree, Visit};
 use crate::{Error, Result, Structure};
+use core::ops::Range;
 
 pub(super) const END_OF_MAP: FileOffset = FileOffset(MAX_FILE_SIZE);
 
@@ -187,6 +188,20 @@ impl<'a, V: View> FileMap<'a, V> {
     pub(super) fn chunk_from(&self, start: FileOffset) -> Result<Option<FileOffset>> {
         let stored = self.onward(start)?.map(|item| item.offset().max(start).chunk_start());
         Ok(stored.into_iter().chain(self.seal_from(start)?.map(|seal| seal.start)).min())
+    }
+
+    /// Whether any block that `range` touches lies on the data device.
+    #[inline(never)]
+    pub(super) fn has_moved(&self, range: Range<FileOffset>) -> Result<bool> {
+        let mut from = range.start.block_start();
+        while let Some(item) = self.onward(from)?.filter(|item| item.offset().max(from) < range.end)
+        {
+            if matches!(item, MapItem::Far(far) if far.is_moved()) {
+                return Ok(true);
+            }
+            from = item.end().max(from.plus(1)).round_up(BLOCK);
+        }
+        Ok(false)
     }
 
     /// The end of the blocks from `start` on, up to `limit`, whose items are all written and `wanted`.

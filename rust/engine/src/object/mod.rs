@@ -16,6 +16,7 @@ mod in_place;
 mod inode_allocation;
 mod inode_table;
 mod layout;
+mod loans;
 mod locks;
 mod map_editor;
 mod orphans;
@@ -54,6 +55,7 @@ use chunks::Benches;
 use core::num::NonZeroU64;
 use core::sync::atomic::AtomicU32;
 use inode_allocation::Cursor;
+use loans::Borrowers;
 use locks::InodeLocks;
 use reclaim::Reclamation;
 use slot_cache::SlotCache;
@@ -93,6 +95,7 @@ pub(crate) struct Objects<P: Platform> {
     cursors: P::Vector<Cursor>,
     benches: Benches<P>,
     reclamation: P::Mutex<Reclamation>,
+    borrowers: Borrowers<P>,
     /// Changes whenever reclamation or the mover has gained a block.
     gains: AtomicU32,
     /// One if there is a data device.
@@ -129,6 +132,7 @@ impl<P: Platform> Objects<P> {
             slots: SlotCache::new(superblock)?,
             cursors: Vector::from_fn(lanes, |_| Ok(Cursor::default()))?,
             reclamation: Mutex::new(Reclamation::default(), LockClass::Reclamation)?,
+            borrowers: Borrowers::new()?,
             gains: AtomicU32::new(0),
             store,
         })

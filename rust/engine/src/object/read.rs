@@ -8,7 +8,7 @@ use super::write::STEP_BYTES;
 use super::Objects;
 use crate::format::{Extent, FarPlace, FileOffset, Form, Grain, InodeNo, MapItem, BLOCK, CHUNK};
 use crate::platform::{Platform, Sink};
-use crate::Result;
+use crate::{Error, Result};
 
 /// A range of a file that one grain holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -171,6 +171,9 @@ impl<P: Platform> Objects<P> {
                 Mapping::Data(extent) => {
                     let len = len_until(extent.end());
                     (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
+                }
+                Mapping::Far(far) if far.is_moved() && !sink.may_block() => {
+                    return Err(Error::Busy)
                 }
                 Mapping::Far(far) if far.is_moved() => {
                     let (len, take) = (len_until(far.end()), &mut |bytes: &_| Ok(sink.take(bytes)));

@@ -254,11 +254,15 @@ impl<P: Platform> Objects<P> {
         self.store.journal().check_writable()?;
         let (_lock, mut object) = self.lock_settled(number)?;
         if object.inode.is_chunked() {
+            self.end_loan(number);
             return Ok(object.inode);
         }
         let before = object.inode;
         object.inode.unpacked = false;
-        match self.pack(&mut object, may_grow) {
+        let outcome = self.pack(&mut object, may_grow);
+        // A loan that cannot be repaid now is written off, so that it does not keep others from free space.
+        self.end_loan(number);
+        match outcome {
             Err(Error::NoSpace) => Ok(before),
             Ok(false) if before.unpacked => {
                 self.commit(self.begin(&object)?, &mut object).map(|()| object.inode)
@@ -270,7 +274,9 @@ impl<P: Platform> Objects<P> {
     /// Returns whether there was anything to pack.
     #[inline(never)]
     fn pack(&self, object: &mut Object, may_grow: bool) -> Result<bool> {
-        let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
+        let (device, grains) = (self.store.device(), self.store.grains(Priority::Packing));
+        let is_borrower = self.is_borrower(object.inode.number);
+        let may_grow = may_grow && !is_borrower;
         let start = object.end().block_start();
         let map = object.map(device)?;
         let wanted = start < object.end() && object.inode.links > 0 && !object.inode.preallocated;
@@ -299,7 +305,9 @@ impl<P: Platform> Objects<P> {
             return self.commit(transaction, object).map(|()| true);
         }
         let mut pieces = no_pieces();
-        tail.pack(&grains, &mut pieces)?;
+        // The room that a borrower has left can be in as many runs as any tail has.
+        let most_runs = if is_borrower { MAX_RUNS } else { USUAL_RUNS };
+        scatter(&grains, tail.sub_blocks(), tail.usual_runs(), most_runs, &mut pieces)?;
         let transaction = self.repack(
             object,
             start..start.plus(BLOCK),
@@ -314,8 +322,9 @@ impl<P: Platform> Objects<P> {
         &self,
         object: &mut Object,
         start: FileOffset,
+        priority: Priority,
     ) -> Result<Transaction<'_, P>> {
-        let (device, grains) = (self.store.device(), self.store.grains(Priority::Contents));
+        let (device, grains) = (self.store.device(), self.store.grains(priority));
         let map = object.map(device)?;
         let tail = Tail::of(&map, start)?;
         let kept = start..tail.end.min(object.end()).max(start);

@@ -151,6 +151,7 @@ impl<P: Platform> Objects<P> {
                 self.free_number(&mut transaction, number)?;
                 transaction.commit()?;
                 self.tier().inspect(|tier| tier.forget(number));
+                self.end_loan(number);
                 return Ok(());
             }
             self.commit(transaction, &mut object)?;

@@ -18,6 +18,11 @@ pub trait Source<M> {
     fn bytes(&self) -> Option<&[u8]> {
         None
     }
+
+    /// Whether the write may wait for the data device. If not, it gives [`crate::Error::Busy`] instead.
+    fn may_block(&self) -> bool {
+        true
+    }
 }
 
 /// Where the bytes of a read go. Like a [`Source`], it stops short rather than wait.
@@ -30,6 +35,11 @@ pub trait Sink<M> {
 
     /// Takes `len` zeros, and returns how many it took.
     fn zeros(&mut self, len: usize) -> usize;
+
+    /// Whether the read may wait for the data device. If not, it gives [`crate::Error::Busy`] instead.
+    fn may_block(&self) -> bool {
+        true
+    }
 }
 
 impl<M: Medium> Source<M> for &[u8] {

@@ -19,6 +19,7 @@ use crate::format::{Group, GroupNo, LaneNo, Schema, View};
 use crate::journal::{self, Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
+use core::sync::atomic::Ordering::Relaxed;
 use data::DataStore;
 use transaction::Scratch;
 use tree::{Tree, Turn};
@@ -123,6 +124,17 @@ impl<P: Platform> Store<P> {
     /// The blocks that are neither used nor reserved.
     pub fn free_blocks(&self) -> u32 {
         self.allocator.free_blocks()
+    }
+
+    /// Records whether any block of the reserve is on loan. See [`Priority::Loan`].
+    pub fn set_lending(&self, lending: bool) {
+        self.allocator.lending.store(lending, Relaxed);
+    }
+
+    /// Whether any block of the reserve is on loan.
+    #[inline(always)]
+    pub fn is_lending(&self) -> bool {
+        self.allocator.lending.load(Relaxed)
     }
 }
 

@@ -57,21 +57,20 @@ impl<P: Platform> Objects<P> {
         touch: &dyn Fn(&mut Inode),
     ) -> Result<Inode> {
         let old_size = apart(|| self.settle(file).map(|inode| inode.size))?;
-        self.edit(&[Edit { file, change: Change::Truncate(size) }], touch)?;
+        let edited = self.edit(&[Edit { file, change: Change::Truncate(size) }], touch)?;
+        // The truncation stands from here on. If the rest fails, that costs only space.
         self.clip_last_chunk(file, old_size)
+            .or_else(|error| edited.first().map(|object| object.inode).ok_or(error))
     }
 
     #[inline(never)]
     fn clip_last_chunk(&self, file: InodeNo, old_size: u64) -> Result<Inode> {
         let (_lock, mut object) = self.lock_settled(file)?;
         let (inode, end) = (object.inode, FileOffset(object.inode.size));
-        if !inode.is_chunked() || inode.size >= old_size || end == end.chunk_start() {
-            return Ok(inode);
+        if inode.is_chunked() && inode.size < old_size && end != end.chunk_start() {
+            self.restore_chunk(&mut object, end.chunk_start(), Encoding::of(inode.policy))?;
         }
-        // If it fails, that costs only space.
-        let outcome =
-            self.restore_chunk(&mut object, end.chunk_start(), Encoding::of(inode.policy));
-        Ok(outcome.map_or(inode, |()| object.inode))
+        Ok(object.inode)
     }
 
     /// The start of the first chunk that `range` touches and that is no hole.
@@ -100,13 +99,20 @@ impl<P: Platform> Objects<P> {
         if end.0 > MAX_FILE_SIZE && !(zeroed && keep_size) {
             return Err(Error::FileTooBig);
         }
-        self.edit_one(file, Change::Extend(if keep_size { 0 } else { end.0 }), now)?;
+        // The size changes with the last punch, so that a call which fails has not made the file longer.
+        let extension = Edit { file, change: Change::Extend(if keep_size { 0 } else { end.0 }) };
         let mut step = PUNCH_STEP;
-        while zeroed && start < end {
-            let Some(next) = self.first_chunk_in(file, start..end)? else { break };
+        loop {
+            let next = if zeroed { self.first_chunk_in(file, start..end)? } else { None };
+            let Some(next) = next else {
+                return self.edit_one(file, extension.change, now).map(drop);
+            };
             let until = next.plus(step).min(end);
-            match self.edit_one(file, Change::Punch(start.max(next), until), now) {
+            let edits = [Edit { file, change: Change::Punch(start.max(next), until) }, extension];
+            let edits = edits.split_at(if until < end { 1 } else { 2 }).0;
+            match self.edit(edits, &|inode| inode.touch(now)) {
                 Err(Error::TransactionTooLarge) if step > CHUNK => step /= 2,
+                Ok(_) if until == end => return Ok(()),
                 outcome => start = outcome.map(|_| until)?,
             }
             if P::is_interrupted() {
@@ -114,6 +120,5 @@ impl<P: Platform> Objects<P> {
             }
             P::relax();
         }
-        Ok(())
     }
 }

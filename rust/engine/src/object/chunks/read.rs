@@ -104,7 +104,13 @@ impl<P: Platform> Objects<P> {
         if *position >= end {
             return Ok(false);
         }
-        let (start, bench) = (position.chunk_start(), &mut *self.benches.take()?);
+        let start = position.chunk_start();
+        if !sink.may_block()
+            && layout.map(self.store.device()).has_moved(start..start.plus(CHUNK))?
+        {
+            return Err(Error::Busy);
+        }
+        let bench = &mut *self.benches.take()?;
         let this = (self.locks.turn(layout.owner)?, start);
         if bench.holds != Some(this) {
             bench.holds = None;

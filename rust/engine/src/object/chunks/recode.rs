@@ -3,7 +3,7 @@
 //! Changing how the chunks of a file are stored, and not what they hold: for a new policy, for a mapping
 //! that stores, and after that mapping has gone.
 
-use crate::format::{Body, FileOffset, Form, InodeNo, Policy, Seal, Timestamp};
+use crate::format::{Body, FileOffset, Form, Inode, InodeNo, Policy, Seal, Timestamp};
 use crate::format::{BLOCK, CHUNK};
 use crate::object::plan::{Encoding, Plan};
 use crate::object::{Object, Objects};
@@ -20,19 +20,21 @@ impl<P: Platform> Objects<P> {
         policy: Policy,
         now: Option<Timestamp>,
     ) -> Result {
-        if !self.with_space(1, || self.store_policy(number, policy, now))? {
+        let touch = |inode: &mut Inode| inode.changed = now.unwrap_or(inode.changed);
+        if !self.with_space(1, || self.store_policy(number, policy, &touch))? {
             self.convert_nodes(number)?;
         }
         self.recode(number)
     }
 
-    /// Returns whether it is recoding.
+    /// Gives `number` a `policy`, and lets `touch` change its other attributes, in one transaction. Returns
+    /// whether its contents must now be stored anew.
     #[inline(never)]
-    fn store_policy(
+    pub(crate) fn store_policy(
         &self,
         number: InodeNo,
         policy: Policy,
-        now: Option<Timestamp>,
+        touch: &dyn Fn(&mut Inode),
     ) -> Result<bool> {
         self.store.journal().check_writable()?;
         let (_lock, mut object) = self.lock_settled(number)?;
@@ -48,7 +50,8 @@ impl<P: Platform> Objects<P> {
         inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
         // What is preallocated past the end is of no use to chunks.
         inode.trimming = inode.recoding;
-        (inode.policy, inode.changed) = (policy, now.unwrap_or(inode.changed));
+        inode.policy = policy;
+        touch(inode);
         inode.preallocated &= !inode.is_chunked();
         self.commit(self.begin(&object)?, &mut object)?;
         if let Some(tier) = self.tier() {

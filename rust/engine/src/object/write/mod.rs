@@ -57,6 +57,8 @@ struct Request<'s, S> {
     /// Whether the device is so full that preallocated extents should not be split.
     pressed: bool,
     pace: Pace,
+    /// Whether it may wait for the data device, or there is none.
+    may_block: bool,
     in_place: bool,
     /// The size of the file after the last step.
     size: u64,
@@ -113,6 +115,7 @@ impl<P: Platform> Objects<P> {
             return Err(Error::FileTooBig);
         }
         let end = offset.plus(len as u64).min(FileOffset(MAX_FILE_SIZE));
+        let may_block = source.may_block() || self.tier().is_none();
         let mut request = Request {
             source,
             start: offset,
@@ -122,12 +125,18 @@ impl<P: Platform> Objects<P> {
             now,
             pressed: false,
             pace,
+            may_block,
             in_place: true,
             size: 0,
         };
         let mut step = || {
             let blocks = end.since(request.position).div_ceil(BLOCK);
-            match self.with_space(blocks, || self.write_step(number, &mut request)) {
+            let attempt = || match self.write_step(number, &mut request) {
+                // Making room can mean sending contents to the data device.
+                Err(Error::NoSpace) if !may_block => Err(Error::Busy),
+                outcome => outcome,
+            };
+            match self.with_space(blocks, attempt) {
                 Err(Error::NoSpace) if !core::mem::replace(&mut request.pressed, true) => {
                     self.write_step(number, &mut request)
                 }
@@ -162,6 +171,11 @@ impl<P: Platform> Objects<P> {
         }
         request.size = object.inode.size;
         let size = object.end();
+        if !request.may_block
+            && object.map(self.store.device())?.has_moved(size.min(*position)..end)?
+        {
+            return Err(Error::Busy);
+        }
         if *position > size {
             self.zero_slack(&mut object, *position)?;
         }

@@ -22,7 +22,7 @@ use crate::format::{GroupNo, Superblock, View};
 use crate::journal::Device;
 use crate::platform::{Guard, LockClass, Mutex, Platform, Vector, GROUP_LOCKS};
 use crate::{Error, Result};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use hints::{GroupSet, WidestGaps};
 use reservation::{Hold, Holds};
 
@@ -31,6 +31,9 @@ use reservation::{Hold, Holds};
 pub enum Priority {
     /// None of it: file contents and inodes.
     Contents,
+    /// None of it either: a tail that is packed, and so gives up a block. It alone among contents may take
+    /// free sub-blocks while blocks of the reserve are on loan.
+    Packing,
     /// None of it, but the staging blocks: contents that give up as much room on the data device. The
     /// mover can then make those blocks free again, even if both devices were full.
     Recall,
@@ -38,6 +41,8 @@ pub enum Priority {
     Names,
     /// Half: other tree nodes, so that contents which found room can also be recorded.
     Index,
+    /// Three quarters: a block for a mapped tail, which is given back when that is packed again.
+    Loan,
     /// All: changes that give back more than they take.
     Freeing,
 }
@@ -78,6 +83,8 @@ pub(super) struct Allocator<P: Platform> {
     /// Groups that may have room in a divided block.
     with_gaps: GroupSet<P>,
     widest_gaps: WidestGaps<P>,
+    /// Whether a block that was taken with [`Priority::Loan`] has yet to be given back.
+    pub(super) lending: AtomicBool,
 }
 
 impl<P: Platform> Allocator<P> {
@@ -109,6 +116,7 @@ impl<P: Platform> Allocator<P> {
             empty: GroupSet::full(groups)?,
             with_gaps: GroupSet::full(groups)?,
             widest_gaps: WidestGaps::unknown(groups)?,
+            lending: AtomicBool::new(false),
         })
     }
 
@@ -135,6 +143,8 @@ pub struct Grains<'a, P: Platform> {
     device: &'a Device<P>,
     /// The free blocks that it must leave.
     floor: u32,
+    /// Whether it leaves the free sub-blocks to the tails that have borrowed blocks.
+    yields_to_loans: bool,
     /// Whether its runs are in mirrored blocks.
     mirrored: bool,
 }
@@ -148,13 +158,17 @@ impl<'a, P: Platform> Grains<'a, P> {
         let superblock = &device.volume().superblock;
         let reserve = superblock.reserve_blocks();
         let floor = match priority {
-            Priority::Contents => reserve.wrapping_add(superblock.staging_blocks()),
+            Priority::Contents | Priority::Packing => {
+                reserve.wrapping_add(superblock.staging_blocks())
+            }
             Priority::Recall => reserve,
             Priority::Names => (reserve / 2).wrapping_add(superblock.staging_blocks()),
             Priority::Index => reserve / 2,
+            Priority::Loan => reserve / 4,
             Priority::Freeing => 0,
         };
-        Self { allocator, device, floor, mirrored: false }
+        let yields_to_loans = matches!(priority, Priority::Contents | Priority::Recall);
+        Self { allocator, device, floor, yields_to_loans, mirrored: false }
     }
 
     /// The allocator for a purpose of another `priority`.
@@ -187,6 +201,12 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     /// Turns `hold` into a reservation, if its charge leaves the floor untouched.
     fn grant(&self, holds: &mut Holds<P>, hold: Hold) -> Result<Option<Reservation<'a, P>>> {
+        if self.allocator.lending.load(Relaxed)
+            && self.yields_to_loans
+            && self.allocator.free_blocks() < self.floor
+        {
+            return Ok(None);
+        }
         holds.add(hold)?;
         let charge = |free: u32| free.checked_sub(hold.charge).filter(|&left| left >= self.floor);
         if hold.charge > 0

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checking that a page of the device is mapped at one place of one file.
+//!
+//! The DAX code trusts the address that a filesystem gives it: it records the file in the page's folio, and
+//! joins the folios of a huge page. A wrong address, from a bug or from a damaged medium, would corrupt folios
+//! that another file is using. So each address is checked against the folios, and a lock keeps two faults from
+//! both finding the same folio free.
+
+use crate::layout::{is_dax_entry, HUGE_PAGE};
+use crate::prelude::*;
+use crate::{bindings, FileSystem, Inode};
+use core::ptr::NonNull;
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::types::Opaque;
+
+const LOCKS: usize = 61;
+
+// How the DAX code lays out the value of an entry. No header tells.
+const ENTRY_IS_HUGE: usize = 1 << 1;
+const ENTRY_HAS_NO_MEMORY: usize = 1 << 2 | 1 << 3;
+const ENTRY_FRAME_SHIFT: u32 = 4;
+
+/// The locks for giving folios to files. Each covers some of the huge pages of a region.
+///
+/// # Invariants
+///
+/// The mutexes are initialized.
+pub(crate) struct FolioLocks(Pin<KBox<[Opaque<bindings::mutex>; LOCKS]>>);
+
+impl FolioLocks {
+    pub(crate) fn new() -> Result<Self> {
+        let locks = KBox::pin([const { Opaque::uninit() }; LOCKS], GFP_KERNEL)?;
+        // SAFETY: the memory is pinned, and nothing else refers to it yet.
+        locks.iter().for_each(|lock| unsafe { bindings::helper_mutex_init(lock.get()) });
+        // INVARIANT: all have just been initialized.
+        Ok(Self(locks))
+    }
+
+    fn lock(&self, address: u64) -> FolioLock {
+        let mutex = NonNull::from(&self.0[(address / HUGE_PAGE) as usize % LOCKS]).cast();
+        // SAFETY: the mutex is initialized, by the type invariant.
+        unsafe { bindings::helper_mutex_lock(mutex.as_ptr()) };
+        // INVARIANT: it has just been taken.
+        FolioLock(mutex)
+    }
+}
+
+/// One of the [`FolioLocks`], held until the DAX code has recorded the folio's new file.
+///
+/// # Invariants
+///
+/// The current task holds the mutex, during a fault that keeps its filesystem mounted.
+pub(crate) struct FolioLock(NonNull<bindings::mutex>);
+
+impl FolioLock {
+    /// Turns it into a pointer that the DAX code can carry from one callback to the next.
+    pub(crate) fn into_raw(self) -> *mut c_void {
+        core::mem::ManuallyDrop::new(self).0.as_ptr().cast()
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be null, or be from [`Self::into_raw`] in the same fault, and not be used again.
+    pub(crate) unsafe fn from_raw(raw: *mut c_void) -> Option<Self> {
+        NonNull::new(raw.cast()).map(Self)
+    }
+}
+
+impl Drop for FolioLock {
+    fn drop(&mut self) {
+        // SAFETY: this task holds the mutex, by the type invariant.
+        unsafe { bindings::mutex_unlock(self.0.as_ptr()) };
+    }
+}
+
+impl<T: FileSystem> Inode<T> {
+    /// The page frame that the DAX code has on record for the page at `index`, if it has one.
+    fn recorded_frame(&self, index: u64) -> Option<u64> {
+        // SAFETY: the array is valid, and the lookup takes the RCU lock.
+        let entry = unsafe { bindings::xa_load(self.pages(), index as c_ulong) };
+        let value = entry.addr() >> 1;
+        if !is_dax_entry(entry) || value & ENTRY_HAS_NO_MEMORY != 0 {
+            return None;
+        }
+        let pages = if value & ENTRY_IS_HUGE != 0 { HUGE_PAGE >> PAGE_SHIFT } else { 1 };
+        Some((value >> ENTRY_FRAME_SHIFT) as u64 + index % pages)
+    }
+
+    /// Fails unless the small or huge page of `len` bytes at `address` of the region may be mapped at `offset`.
+    /// Returns a lock if the page is to get a new entry. The current fault has locked the entry at `offset`.
+    pub(crate) fn check_ownership(
+        &self,
+        offset: u64,
+        address: u64,
+        len: u64,
+    ) -> Result<Option<FolioLock>> {
+        let (sb, region) = (self.super_block(), self.super_block().region());
+        // SAFETY: the page is in the direct map.
+        let frame = region
+            .with_page(address, |page| unsafe { bindings::helper_virt_to_pfn(page.cast()) })?
+            as u64;
+        if (frame << PAGE_SHIFT) % len.max(1) != 0 {
+            // This is a huge fault, and it falls back on small ones.
+            return Err(EIO);
+        }
+        let is_free = |address| {
+            // SAFETY: the page is in the direct map, and has a `struct page`.
+            region.with_page(address, |page| unsafe {
+                let folio = bindings::helper_virt_to_folio(page.cast());
+                bindings::helper_folio_owner(folio).is_null()
+                    && !bindings::helper_folio_is_large(folio)
+            })
+        };
+        match self.recorded_frame(offset >> PAGE_SHIFT) {
+            Some(recorded) if recorded == frame => return Ok(None),
+            Some(_) => {}
+            None => {
+                let lock = sb.folio_locks().lock(frame << PAGE_SHIFT);
+                if (address..address + len).step_by(PAGE_SIZE).all(|page| is_free(page) == Ok(true))
+                {
+                    return Ok(Some(lock));
+                }
+            }
+        }
+        sb.log_error(format_args!(
+            "inode {} is corrupt: byte {offset} is in a block that does not belong there",
+            self.number()
+        ));
+        Err(EUCLEAN)
+    }
+}

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the stores through a file's mappings durable.
+//!
+//! The DAX code flushes each dirty page through the kernel's own mapping, and would oops on one that a machine
+//! check has taken out of that. So the entry of a bad page is kept from it. Such an entry stays dirty, and
+//! each `fsync` gives `EIO` until the page is punched or truncated away.
+
+use crate::layout::HUGE_PAGE;
+use crate::prelude::*;
+use crate::{bindings, status, FileSystem, Inode};
+use core::marker::PhantomData;
+use core::ops::Range;
+use kernel::error::to_result;
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+
+/// A small or a huge page of a file that is mapped, and has a bad sector.
+struct BadEntry {
+    /// Where it is in the file.
+    range: Range<u64>,
+    /// Where it starts in the region.
+    address: u64,
+}
+
+impl<T: FileSystem> Inode<T> {
+    /// The entry that the page at `address` of the region has in this file, if it has one.
+    fn entry_of(&self, address: u64) -> Option<BadEntry> {
+        // SAFETY: the page is in the direct map, and has a `struct page`. If its folio is changing hands, the
+        // answer is wrong for an entry that is being removed, and so has been written back.
+        let found = self.super_block().region().with_page(address, |page| unsafe {
+            let folio = bindings::helper_virt_to_folio(page.cast());
+            let len =
+                if bindings::helper_folio_is_large(folio) { HUGE_PAGE } else { PAGE_SIZE as u64 };
+            let start = (bindings::helper_folio_index(folio) as u64) << PAGE_SHIFT;
+            let address = address.saturating_sub(page.addr() as u64 % len);
+            (bindings::helper_folio_owner(folio) == self.mapping())
+                .then(|| BadEntry { range: start..start.saturating_add(len), address })
+        });
+        found.ok()?
+    }
+
+    /// The first entry with a bad sector that `range` of the file touches.
+    fn first_bad_entry(&self, range: &Range<u64>) -> Option<BadEntry> {
+        let entries =
+            self.super_block().region().bad_pages().filter_map(|page| self.entry_of(page));
+        entries
+            .filter(|entry| entry.range.start < range.end && range.start < entry.range.end)
+            .min_by_key(|entry| entry.range.start)
+    }
+
+    /// Flushes what is sound of `entry`, if that is dirty, and keeps an error for the next `fsync`.
+    fn flush_bad_entry(&self, entry: &BadEntry) {
+        if !self.is_dirty(entry.range.start >> PAGE_SHIFT) {
+            return;
+        }
+        for skip in (0..entry.range.end - entry.range.start).step_by(PAGE_SIZE) {
+            // This fails for the bad pages, without touching them.
+            _ = self.super_block().region().flush(entry.address + skip, PAGE_SIZE);
+        }
+        self.keep_error(EIO);
+    }
+
+    /// Has the next `fsync` of each open file give `error`.
+    fn keep_error(&self, error: Error) {
+        // SAFETY: the mapping is valid.
+        unsafe { bindings::helper_mapping_set_error(self.mapping(), error.to_errno()) }
+    }
+
+    /// Flushes the dirty pages of the range that `control` names.
+    fn flush_pages(&self, control: &mut bindings::writeback_control) -> Result {
+        let asked = (control.range_start, control.range_end);
+        let mut rest = asked.0 as u64..(asked.1 as u64).saturating_add(1);
+        let mut outcome = Ok(());
+        while !rest.is_empty() && outcome.is_ok() {
+            let bad = self.first_bad_entry(&rest);
+            let sound_end = bad.as_ref().map_or(rest.end, |entry| entry.range.start);
+            if rest.start < sound_end {
+                (control.range_start, control.range_end) =
+                    (rest.start as i64, (sound_end - 1) as i64);
+                let dax = self.super_block().region().dax();
+                // SAFETY: all three are valid. It visits only dirty entries, and no copy is ever dirty.
+                outcome = to_result(unsafe {
+                    bindings::dax_writeback_mapping_range(self.mapping(), dax, control)
+                });
+            }
+            let Some(entry) = bad else { break };
+            self.flush_bad_entry(&entry);
+            rest.start = entry.range.end;
+        }
+        (control.range_start, control.range_end) = asked;
+        outcome
+    }
+}
+
+/// The operations on the address space of a regular file of `T`.
+pub(crate) struct AddressSpace<T>(PhantomData<T>);
+
+impl<T: FileSystem> AddressSpace<T> {
+    pub(crate) const OPERATIONS: &'static bindings::address_space_operations =
+        &bindings::address_space_operations {
+            writepages: Some(Self::write_back),
+            dirty_folio: Some(bindings::noop_dirty_folio),
+            bmap: Some(crate::extents::block_of::<T>),
+            #[cfg(CONFIG_MIGRATION)]
+            migrate_folio: Some(bindings::filemap_migrate_folio),
+            error_remove_folio: Some(bindings::generic_error_remove_folio),
+            ..pin_init::zeroed()
+        };
+
+    /// # Safety
+    ///
+    /// Only writeback may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn write_back(
+        mapping: *mut bindings::address_space,
+        control: *mut bindings::writeback_control,
+    ) -> c_int {
+        // SAFETY: the mapping is that of a regular file of `T`, which writeback keeps alive, and `control` is
+        // this task's.
+        let (inode, control) = unsafe { (Inode::<T>::from_raw((*mapping).host), &mut *control) };
+        // As in the DAX code, only a caller that waits has anything flushed.
+        if control.sync_mode != bindings::writeback_sync_modes_WB_SYNC_ALL {
+            return 0;
+        }
+        let flushed = inode.flush_pages(control);
+        let fenced = inode.super_block().region().fence();
+        status(flushed.and(fenced.inspect_err(|&error| inode.keep_error(error))))
+    }
+}

@@ -33,7 +33,7 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         Interrupted => EINTR,
         Busy => EBUSY,
         Unsupported => EOPNOTSUPP,
-        Io | DataIo | BadChunk(..) | ShutDown => EIO,
+        Io | DataIo | ContentsLost | BadChunk(..) | ShutDown => EIO,
         Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
         Corrupt(_) | Refused(Refusal::UnfinishedRepair) => EUCLEAN,
         Invalid(_) | NeedsBytes | Refused(_) => EINVAL,

@@ -62,6 +62,7 @@ pub(crate) fn report(sb: &SuperBlock, error: Error) {
         Error::Corrupt(_)
             | Error::Io
             | Error::DataIo
+            | Error::ContentsLost
             | Error::BadChunk(..)
             | Error::TransactionTooLarge
     ) {

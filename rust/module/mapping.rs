@@ -91,6 +91,7 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
             StretchKind::Logged => ExtentKind::Unaligned,
             StretchKind::Sealed => ExtentKind::Encoded,
             StretchKind::Promised => ExtentKind::Promised,
+            StretchKind::Lost => ExtentKind::Unknown,
         };
         let (address, len) = (stretch.address, stretch.end.since(stretch.start));
         if !emit(Extent { offset: stretch.start.0, address, len, kind })? {

@@ -37,6 +37,8 @@ pub enum ExtentKind {
     Encoded,
     /// Whole blocks that read as zeros, and have no place yet.
     Promised,
+    /// Whole blocks that have been written, and whose place is not known.
+    Unknown,
 }
 
 /// Adds `extent` to the answer. Returns whether there is room for more.
@@ -56,6 +58,7 @@ unsafe fn report(
             bindings::FIEMAP_EXTENT_ENCODED | bindings::FIEMAP_EXTENT_NOT_ALIGNED
         }
         ExtentKind::Promised => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
+        ExtentKind::Unknown => bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
         ExtentKind::Packed => {
             bindings::FIEMAP_EXTENT_DATA_TAIL | bindings::FIEMAP_EXTENT_NOT_ALIGNED

@@ -3,7 +3,7 @@
 //! Policies, through the tools and the system calls.
 
 use crate::machine::{
-    at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, LARGE, SMALL,
+    at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, DATA, LARGE, SMALL,
 };
 use grainfs_engine::survey::{Piece, Purpose};
 use grainfs_tests::mapping::Mapping;
@@ -137,6 +137,58 @@ fn damaged_contents_give_an_error_and_scrub_names_their_file() {
     assert!(take_log().concat().contains("the chunk at byte 0 of inode"));
     sh("seq 5 > /mnt/hit; grainfs scrub /mnt");
     drop(mounted);
+}
+
+#[test]
+fn contents_of_a_lost_disk_give_an_error_until_they_are_overwritten() {
+    let mounted = Mounted::pair("");
+    sh("cd /mnt; for name in a b c; do seq 9999 > $name; done; grainfs move --out a b c; seq 9 > near");
+    unmount();
+    let said = sh(&format!(
+        "dd if=/dev/zero of={DATA} bs=1M count=8 conv=fsync status=none
+        fsck.grainfs -y --datadev {DATA} --adopt {SMALL} || [ $? = 1 ]
+        mount -t grainfs -o datadev={DATA} {SMALL} /mnt"
+    ));
+    assert_eq!(said.matches("has lost data").count(), 3, "{said}");
+    for reader in ["cat a", "cp --sparse=always a /tmp", "tar -Scf /tmp/a a"] {
+        assert!(failure(&format!("cd /mnt; {reader}")).contains("Input/output error"), "{reader}");
+    }
+    for access in ["m[0]", "m[0] = 1"] {
+        let child = format!("['python3', '-c', 'import mmap; m = mmap.mmap(0, 0); {access}']");
+        let run = format!(
+            "import subprocess; print(subprocess.run({child}, stdin=open('a', 'r+')).returncode)"
+        );
+        assert_eq!(python(&run), format!("-{}\n", rustix::process::Signal::BUS.as_raw()));
+    }
+    assert!(failure("grainfs scrub /mnt").contains("damaged files: 3"));
+    sh("cd /mnt; seq 9999 | dd of=a bs=1M iflag=fullblock conv=notrunc status=none; : > b; rm c /tmp/a");
+    sh("seq 9999 | cmp - /mnt/a");
+    assert_eq!(json("grainfs scrub --json /mnt")["files_without_checksum"], 2);
+    assert!(take_log().concat().contains("contents lost"));
+    drop(mounted);
+}
+
+#[test]
+fn scrub_fails_beside_a_dead_disk_whether_or_not_a_file_is_on_it() {
+    let table = |target: &str| format!("--table '0 196608 {target}'");
+    let switch = |target: &str| {
+        sh(&format!("dmsetup reload dying {}; dmsetup resume --nolockfs dying", table(target)))
+    };
+    let sound = format!("linear {DATA} 0");
+    sh(&format!("modprobe dm_mod; dmsetup create dying {}; dmsetup mknodes", table(&sound)));
+    sh(&format!("mkfs.grainfs -qf --datadev /dev/mapper/dying {SMALL}"));
+    let mounted = Mounted::with_options(SMALL, "datadev=/dev/mapper/dying".to_owned());
+    switch("error");
+    assert!(failure("grainfs scrub /mnt").contains("the data device does not answer"));
+    switch(&sound);
+    sh("cd /mnt; seq 9999 > file; grainfs move --out file; seq 9999 | cmp - file");
+    assert!(sh("grainfs scrub /mnt").contains("1 files have no checksum"));
+    switch("error");
+    assert!(failure("grainfs scrub /mnt/file").contains("damaged files: 1"));
+    switch(&sound);
+    take_log();
+    drop(mounted);
+    sh("dmsetup remove dying");
 }
 
 /// The addresses of the inode blocks of `/mnt`.

@@ -40,6 +40,40 @@ fn a_tree_deeper_than_any_path_goes_out_and_in_again() {
     bench.host("rm -r out");
 }
 
+#[test]
+fn an_image_that_expands_a_thousandfold_comes_out_whole_and_sparse() {
+    let said = Bench::default().host(
+        "mkdir tree; head -c 200M < <(yes) > tree/log; ln tree/log tree/link
+        for n in 1 5 900; do echo $n | dd of=tree/sparse bs=1M seek=$n status=none; done
+        mkfs.grainfs -qd tree --policy compress=zstd image 4M; grainfs extract image out
+        cmp {tree,out}/log; cmp {tree,out}/sparse; stat -c %h out/link; du -k out/sparse | cut -f1",
+    );
+    let numbers: Vec<u32> = said.lines().map(|line| line.parse().unwrap()).collect();
+    assert!(numbers[0] == 2 && numbers[1] < 128, "{said}");
+}
+
+#[test]
+fn a_file_that_passes_the_limit_is_named_with_the_way_to_raise_it() {
+    let said = Bench::default().host(
+        "mkdir tree; seq 100000 > tree/file; mkfs.grainfs -qd tree image 4M
+        grainfs extract --limit 100K image short 2>&1 || echo failed
+        grainfs extract --limit 1M image out; cmp {tree,out}/file",
+    );
+    let expected = ["short/file: it is cut short at byte", "limit of 100 KiB; --limit", "failed"];
+    assert!(expected.iter().all(|words| said.contains(words)), "{said}");
+}
+
+#[test]
+fn what_follows_a_lost_range_is_extracted_and_the_file_is_named() {
+    let engine = Engine::mount(Simulated::holding(grainfs_tests::specimen::lost()));
+    let bench = Bench::default();
+    let problems = extract(&engine.fs, &bench.path("out")).unwrap();
+    assert!(problems.len() == 1 && problems[0].contains("sparse: "), "{problems:?}");
+    let (copy, file) =
+        (std::fs::read(bench.path("out/sparse")).unwrap(), engine.attributes("sparse"));
+    assert!(copy.ends_with(&engine.read(file.number, file.size - 4096, 4096).unwrap()));
+}
+
 /// A bench with `outside/victim`, and a check that all but `out` is still as it was.
 fn guarded() -> (Bench, impl Fn(&Bench)) {
     let bench = Bench::default();

@@ -2,8 +2,9 @@
 
 //! How much fits, and what comes back.
 
+use crate::policies::set;
 use grainfs_engine::{Error, InodeNo};
-use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
+use grainfs_tests::engine::{large_pages, small_pages, Engine, DIRECTORY, MIB, REGULAR};
 use grainfs_tests::fill::{fill, normal_sizes, utilization};
 use grainfs_tests::operation::pattern;
 
@@ -36,6 +37,60 @@ fn one_file_takes_all_that_is_available() {
     assert_eq!(engine.write(file, size, &piece), Err(Error::NoSpace));
     assert!(size >= available - 16384 && size > 64 * MIB * 99 / 100, "{size} of {available} bytes");
     engine.assert_clean();
+}
+
+/// What `df` shows as available.
+fn available(engine: &Engine) -> u64 {
+    engine.fs.available_with_data().unwrap_or(engine.fs.space().unwrap().available)
+}
+
+/// Runs `check` on a new filesystem with each policy on its root, for each kind of data device.
+fn for_each_policy_and_store(check: impl Fn(&Engine, &str)) {
+    type Store = (&'static str, fn() -> Engine);
+    let stores: [Store; 4] = [
+        ("no data device", || Engine::new(4 * MIB)),
+        ("a disk", || Engine::pair(4 * MIB, 128 * MIB)),
+        ("a chip", || Engine::flash(4 * MIB, large_pages(1024))),
+        ("a chip with small pages", || Engine::flash(4 * MIB, small_pages(2048))),
+    ];
+    for (store, new) in stores {
+        for policy in ["", "protect=checksum", "compress=lz4", "protect=parity"] {
+            let engine = new();
+            set(&engine, "", policy);
+            check(&engine, &format!("{store}, {policy:?}"));
+        }
+    }
+}
+
+#[test]
+fn one_file_gets_what_is_available_with_each_policy_and_store_and_then_nothing_is() {
+    for_each_policy_and_store(|engine, case| {
+        let (file, piece) = (engine.create("large", &REGULAR).unwrap(), pattern(1, 1 << 17));
+        let (mut size, offered, mut promised_end) = (0, available(engine), 0);
+        while let Ok(written) = engine.write(file, size, &piece) {
+            size += written as u64;
+            promised_end = promised_end.max(size + available(engine));
+        }
+        println!("{case}: {offered} offered, {size} written");
+        assert!(offered <= size && offered > size * 3 / 4, "{case}: {size} of {offered} bytes");
+        assert!(promised_end <= size, "{case}: {size} of {promised_end} bytes");
+        assert_eq!(available(engine), 0, "{case}");
+    });
+}
+
+#[test]
+fn nothing_is_available_once_small_files_have_filled_the_persistent_memory() {
+    for size in [100, 3000] {
+        for_each_policy_and_store(|engine, case| {
+            let bytes = pattern(1, size);
+            let add = |index: &u32| {
+                let file = engine.create(&index.to_string(), &REGULAR);
+                file.and_then(|file| engine.write(file, 0, &bytes)) == Ok(size)
+            };
+            let (files, left) = ((0..).take_while(add).count(), available(engine));
+            assert!(left <= 64 << 10, "{case}: {left} bytes after {files} files of {size}");
+        });
+    }
 }
 
 #[test]

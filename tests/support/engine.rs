@@ -34,6 +34,8 @@ pub const MIB: u64 = 1 << 20;
 pub const NOW: Timestamp = Timestamp(1_700_000_000_000_000_000);
 /// The start of the names of extended attributes that only take space, and are in no snapshot.
 pub const HIDDEN: &str = "trusted.hidden-";
+/// What a snapshot shows for a byte that is lost.
+pub const LOST: u8 = b'?';
 pub const REGULAR: NewFile<'static> =
     NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0, xattrs: &[] };
 pub const DIRECTORY: NewFile<'static> =
@@ -605,16 +607,34 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         Ok(0)
     }
 
+    /// All of a regular `file` of `size`, with [`LOST`] for each byte that a repair has found lost.
+    fn contents(&self, file: InodeNo, size: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        loop {
+            let rest = (size as usize).saturating_sub(bytes.len());
+            match self.read(file, bytes.len() as u64, rest + 1) {
+                Ok(read) if read.is_empty() || read.len() >= rest => {
+                    return Ok([bytes, read].concat())
+                }
+                Ok(read) => bytes.extend(read),
+                Err(Error::ContentsLost) => bytes.extend(vec![LOST; rest.min(4096)]),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
     pub fn state(&self, file: InodeNo) -> Result<State> {
         let Attributes { kind, permissions, uid, gid, links, size, .. } =
             self.fs.attributes(file)?;
         let contents = match kind {
-            FileKind::Regular => self.read(file, 0, size as usize + 1)?,
+            FileKind::Regular => self.contents(file, size)?,
             FileKind::Symlink => self.fs.read_link(file, &mut [0; MAX_TARGET])?.to_vec(),
             _ if file == InodeNo::ROOT => self.fs.label()?.as_bytes().to_vec(),
             _ => Vec::new(),
         };
-        if let Some(last) = contents.chunks(4096).last().filter(|_| kind == FileKind::Regular) {
+        let is_readable = |last: &&[u8]| self.read(file, size - last.len() as u64, 1).is_ok();
+        let last = contents.chunks(4096).last().filter(|_| kind == FileKind::Regular);
+        if let Some(last) = last.filter(is_readable) {
             let page = self.mapped_page(file, size - last.len() as u64)?;
             assert!(
                 page == [last, &vec![0; 4096 - last.len()]].concat(),

@@ -294,7 +294,8 @@ pub fn needs_repair(image: Bytes) -> bool {
     let engine: Engine = Engine::on(open(medium, true).unwrap());
     let mut errors = walk(&engine);
     errors.retain(|&error| {
-        !matches!(error, Error::DataIo | Error::BadChunk(..)) || is_damage(&engine, error)
+        !matches!(error, Error::DataIo | Error::BadChunk(..) | Error::ContentsLost)
+            || is_damage(&engine, error)
     });
     assert_eq!((check(&engine.fs).problems, errors), (Vec::new(), Vec::new()));
     true

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 11] = [
+const SPECIMENS: [(&str, Specimen); 12] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -25,6 +25,7 @@ const SPECIMENS: [(&str, Specimen); 11] = [
     ("policies", specimen::policies),
     ("policies-pair", specimen::policies_on_disk),
     ("policies-chip", specimen::policies_on_chip),
+    ("lost", specimen::lost),
     ("grown", specimen::grown),
     ("half-repaired", specimen::half_repaired),
 ];
@@ -57,6 +58,11 @@ pub fn superblock(medium: &Simulated) -> Superblock {
 
 pub fn awaits_repair(medium: &Simulated) -> bool {
     superblock(medium).features.read_only_compat & Features::UNFINISHED_REPAIR != 0
+}
+
+/// Whether some files on `medium` may be unreadable, because a repair has found their contents lost.
+pub fn has_lost_contents(medium: &Simulated) -> bool {
+    superblock(medium).features.incompat & Features::LOST_CONTENTS != 0
 }
 
 /// Ends the repair that was cut off on `medium`, if one was.

@@ -276,6 +276,23 @@ pub fn grown() -> Bytes {
     cuts.find(|image| size(image) == 8 * MIB).unwrap()
 }
 
+/// A filesystem whose repair has found a leaf of the map of `sparse` damaged, and recorded its range as lost.
+pub fn lost() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    fill(&engine, "sound", 0, 5000);
+    (0..100).for_each(|index| fill(&engine, "sparse", index * 2 * BLOCK, BLOCK));
+    let (mut image, file) = (engine.medium.bytes(), engine.resolve("sparse").unwrap());
+    let mut nodes = engine.pieces(Some(file));
+    nodes.retain(|it| {
+        it.purpose() == Some(Purpose::FileMap) && image.get(it.address + 9, 1) == [0x10]
+    });
+    image.write(nodes[1].address, b"damage");
+    let medium = Simulated::holding(image);
+    assert_eq!(repair(&medium).unwrap().len(), 1);
+    medium.bytes()
+}
+
 /// A filesystem whose repair is cut off once it has marked both superblocks.
 pub fn half_repaired() -> Bytes {
     let medium = Simulated::holding(clean(0));

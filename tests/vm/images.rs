@@ -93,9 +93,12 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
             diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0; }\n"
         .to_owned();
     let bench = Bench::default();
-    for name in golden::names() {
-        let medium = Simulated::holding(golden::load(&name));
-        std::fs::write(bench.path(&name), medium.bytes().to_vec()).unwrap();
+    // Lost contents cannot be compared. The guest's tests check that they give an error.
+    let mut names = golden::names();
+    names.retain(|name| !golden::has_lost_contents(&Simulated::holding(golden::load(name))));
+    for name in &names {
+        let medium = Simulated::holding(golden::load(name));
+        std::fs::write(bench.path(name), medium.bytes().to_vec()).unwrap();
         let device = match golden::superblock(&medium).data() {
             None => "bare",
             Some(DataGeometry::Disk(_)) => "disk",
@@ -105,5 +108,5 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
         script += &format!("image=/share/{name}; {device}; extract; {repair} compare\n");
     }
     let output = bench.guest("--pmem 8M --disk 24M --timeout 900", &format!("{DESCRIBE} {script}"));
-    assert_eq!(output.matches(": clean").count(), golden::names().len());
+    assert_eq!(output.matches(": clean").count(), names.len());
 }

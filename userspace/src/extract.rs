@@ -7,18 +7,20 @@
 //! ever followed, and nothing lands outside the target.
 
 use crate::host_file::{open_directory, HostFile};
+use crate::size::human;
 use crate::text::{escaped, shown};
 use anyhow::{bail, Context};
-use grainfs_engine::format::{MAX_TARGET, MAX_XATTR_VALUE, PER_BLOCK};
+use grainfs_engine::format::{BLOCK, CHUNK, MAX_TARGET, MAX_XATTR_VALUE, SUB_BLOCK};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
-    Attributes, FileKind, FileOffset, Filesystem, InodeNo, Policy, Timestamp, XattrName,
+    Attributes, Error, FileKind, FileOffset, Filesystem, InodeNo, Policy, Timestamp, XattrName,
 };
 use rustix::fd::OwnedFd;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -41,8 +43,9 @@ struct Extractor<'a, P: Platform> {
     filesystem: &'a Filesystem<P>,
     /// The files that were made, so that a crafted image cannot have one made without end.
     seen: HashSet<InodeNo>,
-    /// Likewise, the bytes that may still be copied. A packed block can be 32 times its run.
-    allowance: u64,
+    /// The bytes of contents that have been copied, and the most that may be.
+    copied: u64,
+    limit: u64,
     spares: Spares,
     buffer: Vec<u8>,
     /// What is being extracted.
@@ -50,9 +53,29 @@ struct Extractor<'a, P: Platform> {
     problems: Vec<String>,
 }
 
+/// How many bytes of contents a valid filesystem can give for each byte that it stores: a whole chunk can
+/// compress to one sub-block.
+pub const MOST_EXPANSION: u64 = CHUNK / SUB_BLOCK;
+
+/// The limit that [`extract`] sets on the bytes of contents. Holes do not count, and a file counts once
+/// however many names it has, so only a damaged or crafted image, whose files share space, can pass it.
+pub fn default_limit<P: Platform>(filesystem: &Filesystem<P>) -> u64 {
+    let moved = filesystem.data_space().map_or(0, |space| space.used);
+    filesystem.superblock().bytes().saturating_add(moved).saturating_mul(MOST_EXPANSION)
+}
+
 /// Copies all of `filesystem` into `target`, which must be empty or absent. Owners are kept if the
 /// caller is root. Returns one line for each file that could not be copied whole.
 pub fn extract<P: Platform>(
+    filesystem: &Filesystem<P>,
+    target: &Path,
+) -> anyhow::Result<Vec<String>> {
+    extract_up_to(default_limit(filesystem), filesystem, target)
+}
+
+/// Does what [`extract`] does, with another `limit` on the bytes of contents.
+pub fn extract_up_to<P: Platform>(
+    limit: u64,
     filesystem: &Filesystem<P>,
     target: &Path,
 ) -> anyhow::Result<Vec<String>> {
@@ -65,8 +88,8 @@ pub fn extract<P: Platform>(
     let mut extractor = Extractor {
         filesystem,
         seen: HashSet::from([InodeNo::ROOT]),
-        allowance: filesystem.superblock().bytes() * u64::from(PER_BLOCK)
-            + filesystem.data_space().map_or(0, |space| space.used),
+        copied: 0,
+        limit,
         spares,
         buffer: vec![0; 1 << 20],
         path: target.to_owned(),
@@ -244,24 +267,72 @@ impl<P: Platform> Extractor<'_, P> {
         set_attributes(self.filesystem, directory, name, &attributes).map(|()| None)
     }
 
-    fn copy_contents(&mut self, attributes: &Attributes, copy: &File) -> anyhow::Result<()> {
-        let mut position = FileOffset(0);
-        while let Some(data) = self.filesystem.next_data(attributes.number, position)? {
-            let len = data.end.since(data.start).min(self.buffer.len() as u64) as usize;
-            self.allowance = self
-                .allowance
-                .checked_sub(len as u64)
-                .context("the files are larger than the image can hold")?;
-            let read = self.filesystem.read(
-                attributes.number,
-                data.start,
-                len,
-                &mut &mut self.buffer[..],
-            )?;
-            copy.write_all_at(&self.buffer[..read], data.start.0)?;
-            position = data.start.plus(read.max(1) as u64);
+    /// Copies all that can be read of a regular file. If that is not all, the error says what is missing.
+    fn copy_contents(&mut self, file: &Attributes, copy: &File) -> anyhow::Result<()> {
+        let (mut position, mut unreadable, mut first_failure) = (FileOffset(0), 0, None);
+        let cut_short =
+            |at: FileOffset| format!("it is cut short at byte {} of {}", at.0, file.size);
+        loop {
+            let next = self.filesystem.next_data(file.number, position);
+            let Some(data) = next.with_context(|| cut_short(position))? else { break };
+            position = match self.copy_start(file, data.clone(), copy) {
+                Ok(reached) => reached,
+                Err(error) => {
+                    let resume = match error.downcast_ref() {
+                        Some(Error::BadChunk(..) | Error::ContentsLost) => data.end,
+                        Some(Error::Io | Error::DataIo) => {
+                            data.end.min(data.start.block_start().plus(BLOCK))
+                        }
+                        _ => return Err(error.context(cut_short(data.start))),
+                    };
+                    unreadable += resume.since(data.start);
+                    first_failure.get_or_insert((data.start, error));
+                    // A failure costs time too, so it counts against the limit.
+                    self.spend(BLOCK.min(resume.since(data.start)))
+                        .with_context(|| cut_short(resume))?;
+                    resume
+                }
+            };
         }
-        Ok(copy.set_len(attributes.size)?)
+        if let Some((FileOffset(start), error)) = first_failure {
+            let missing = human(unreadable);
+            return Err(
+                error.context(format!("{missing} cannot be read, the first at byte {start}"))
+            );
+        }
+        copy.set_len(file.size).with_context(|| cut_short(position))
+    }
+
+    /// Copies the start of the `data` of `file`, and returns how far it has got.
+    fn copy_start(
+        &mut self,
+        file: &Attributes,
+        data: Range<FileOffset>,
+        copy: &File,
+    ) -> anyhow::Result<FileOffset> {
+        let len = data.end.since(data.start).min(self.buffer.len() as u64) as usize;
+        let read = self.filesystem.read(file.number, data.start, len, &mut &mut self.buffer[..])?;
+        if read == 0 {
+            return Err(Error::Io.into());
+        }
+        self.spend(read as u64)?;
+        // A chunk has no holes inside, so those are told by their zeros.
+        let piece = if file.chunked { BLOCK as usize } else { read };
+        for (index, bytes) in self.buffer[..read].chunks(piece).enumerate() {
+            if !file.chunked || bytes.iter().any(|&byte| byte != 0) {
+                copy.write_all_at(bytes, data.start.0 + (index * piece) as u64)?;
+            }
+        }
+        Ok(data.start.plus(read as u64))
+    }
+
+    /// Counts `bytes` of contents against the limit.
+    fn spend(&mut self, bytes: u64) -> anyhow::Result<()> {
+        self.copied = self.copied.saturating_add(bytes);
+        if self.copied > self.limit {
+            bail!("the files pass the limit of {}; --limit raises that", human(self.limit));
+        }
+        Ok(())
     }
 }
 

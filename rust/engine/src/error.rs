@@ -50,6 +50,8 @@ pub enum Error {
     Io,
     /// The data device failed.
     DataIo,
+    /// A repair has found that these contents are gone, and they have not been overwritten since.
+    ContentsLost,
     /// A chunk of this file, at this offset, is not what was stored.
     BadChunk(InodeNo, FileOffset),
     /// The file is in chunks, so its bytes must be in memory. See [`crate::Filesystem::write`].
@@ -210,6 +212,7 @@ impl fmt::Display for Error {
             Self::ShutDown => "the filesystem is shut down",
             Self::Io => "input/output error",
             Self::DataIo => "input/output error on the data device",
+            Self::ContentsLost => "input/output error: a repair has found these contents lost",
             Self::BadChunk(file, FileOffset(start)) => {
                 return write!(f, "the chunk at byte {start} of inode {file} is damaged")
             }

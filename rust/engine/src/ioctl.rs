@@ -42,7 +42,8 @@ pub const TRANSACT: u32 = request::<List>(WRITE, 9);
 pub const PUT_FILES: u32 = request::<List>(WRITE, 10);
 /// Reads a file of the open directory into each.
 pub const GET_FILES: u32 = request::<List>(WRITE, 11);
-/// Checks the next parts of the open file or directory, and heals them if it has parity.
+/// Reads the next parts of the open file or directory from the devices, checks those that have checksums,
+/// and heals them if it has parity. For the root directory, it also reads the data device's labels.
 pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
 
 /// The most edits of a transaction.
@@ -125,9 +126,10 @@ pub struct Scrub {
     pub position: u64,
     /// The bytes that match their checksums, or have been put together to do so.
     pub sound: u64,
-    /// The bytes that cannot be read.
+    /// The bytes that cannot be read. For the root directory, it is a block if the data device has no label
+    /// that can be read.
     pub damaged: u64,
-    /// The bytes that have no checksum just now.
+    /// The bytes that could be read and have no checksum: for want of a policy, or just now.
     pub unchecked: u64,
     /// 1 if damage has been healed, by this scrub or since the last.
     pub healed: u64,

@@ -15,6 +15,7 @@ use grainfs_engine::format::{
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
 use std::collections::HashSet;
+use std::ops::Range;
 
 pub(super) const ONE_COPY: &str = "one of its two copies is damaged";
 
@@ -49,6 +50,7 @@ pub(super) fn check(
             report.compare(format_args!("the size of inode {number}"), inode.size, 0)
         }
     }
+    report.files_with_lost_contents += u64::from(far.iter().any(|far| far.is_lost()));
     for far in far {
         sub_blocks += far.stored() / SUB_BLOCK;
         claims.data.add(far, number)?;
@@ -168,6 +170,22 @@ impl MapOrder {
                 Ok(Some(item))
             }
             Some(_) => Err(self.this.invalid("an extent is in the way of its unfinished change")),
+        }
+    }
+
+    /// The ranges of the map that readers see of a file whose contents end at `end`, in order.
+    pub(crate) fn visible_ranges(&self, end: FileOffset) -> Vec<Range<FileOffset>> {
+        let first = FileOffset(0);
+        match self.reshape {
+            None => vec![first..end],
+            Some(Reshape::Punch { start, end: after }) => vec![first..start.min(end), after..end],
+            Some(Reshape::Collapse { done, len }) => {
+                vec![first..done.min(end), done.plus(len)..end.plus(len)]
+            }
+            Some(Reshape::Insert { start, left, len }) => {
+                let unmoved_end = left.min(FileOffset(end.0.saturating_sub(len)));
+                vec![first..start.min(end), start..unmoved_end, left.plus(len)..end]
+            }
         }
     }
 

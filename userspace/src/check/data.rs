@@ -40,6 +40,9 @@ impl DataClaims {
 
     /// Notes that `owner` has `far`, unless that is at odds with the earlier claims.
     pub(crate) fn add(&mut self, far: Far, owner: InodeNo) -> Result {
+        if far.is_lost() {
+            return Ok(());
+        }
         let (structure, sum) = (Structure::Inode(owner), self.sum.plus(Tally::of(far, true)));
         let fits = self.geometry.is_some_and(|geometry| sum.is_possible(geometry));
         structure

@@ -33,6 +33,8 @@ pub struct Report {
     pub orphans: u64,
     /// What that mount has to do with them.
     pub unfinished: Unfinished,
+    /// The files with contents that an earlier repair has found lost, and that have not been overwritten.
+    pub files_with_lost_contents: u64,
     /// The bytes of the regular files.
     pub file_bytes: u64,
 }

@@ -2,7 +2,8 @@
 
 //! `grainfs extract`.
 
-use crate::extract::extract;
+use crate::extract::{default_limit, extract_up_to};
+use crate::size;
 use anyhow::bail;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -10,12 +11,18 @@ use std::process::ExitCode;
 /// Copy all files out of a filesystem, without mounting it
 #[derive(clap::Parser)]
 #[command(
-    after_help = "Examples:\n  grainfs extract linux.img linux/\n  grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/"
+    after_help = "Each file that cannot be copied whole is named, and the exit status is then 1. What can be\n\
+        read of it is copied all the same, and it keeps mode 600 and the present time.\n\n\
+        Examples:\n  grainfs extract linux.img linux/\n  grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/"
 )]
 pub struct Extract {
     /// Print one JSON object, with the files that could not be extracted
     #[arg(long)]
     json: bool,
+    /// Copy at most this much, as a guard against crafted images. Holes do not count [default: 1024 times
+    /// the size of DEVICE and of what is on its data device, which no valid image passes]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, alias = "max-size")]
+    limit: Option<u64>,
     #[command(flatten)]
     data: super::DataOption,
     /// A block device or an image file
@@ -31,7 +38,8 @@ impl Extract {
         if filesystem.superblock().data().is_some() && self.data.datadev.is_none() {
             bail!("it has a data device; name that with --datadev");
         }
-        let problems = extract(&filesystem, &self.directory)?;
+        let limit = self.limit.unwrap_or_else(|| default_limit(&filesystem));
+        let problems = extract_up_to(limit, &filesystem, &self.directory)?;
         if self.json {
             super::print_json(&serde_json::json!({ "problems": problems }))?;
         }

@@ -8,7 +8,7 @@ use crate::data_image::DataImage;
 use crate::host::crc32c;
 use crate::host::{self, Host};
 use crate::image::{Image, ImageFilesystem};
-use crate::repair::{relabel, Repair};
+use crate::repair::{examine, relabel, Doubt, Missing, Repair};
 use crate::signature;
 use crate::size::human;
 use crate::text::shown;
@@ -16,6 +16,7 @@ use anyhow::{anyhow, bail, ensure};
 use grainfs_engine::format::{Epoch, Superblock};
 use grainfs_engine::journal::Device;
 use grainfs_engine::{Error, Refusal};
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::io::Write;
 use std::os::fd::RawFd;
@@ -35,7 +36,8 @@ pub const USAGE_ERROR: u8 = 16;
     after_help = "A repair names each file that has lost something, and is safe to interrupt. All metadata\n\
         is on DEVICE, so --datadev is needed only to check and to mend the data device's label.\n\n\
         Exit status: 0 clean, 1 repaired, 4 errors left, 8 could not check or repair, 16 wrong usage.\n\n\
-        Examples:\n  fsck.grainfs -n /dev/pmem0\n  fsck.grainfs -y --datadev /dev/vdb /dev/pmem0"
+        Examples:\n  fsck.grainfs -n /dev/pmem0\n  fsck.grainfs -y --datadev /dev/vdb /dev/pmem0\n  \
+        fsck.grainfs -y --datadev /dev/vdc --adopt --replacement /dev/pmem0"
 )]
 pub struct Fsck {
     /// Change nothing (the default)
@@ -58,9 +60,12 @@ pub struct Fsck {
     progress: Option<RawFd>,
     #[command(flatten)]
     data: super::DataOption,
-    /// With a repair: take DEV as it is, though its label is lost or out of date
+    /// With a repair: take DEV though its label is lost or out of date. What it lacks is recorded as lost
     #[arg(long, requires = "datadev")]
     adopt: bool,
+    /// With --adopt: DEV is a replacement, so all that was on the old device is lost, whatever DEV holds
+    #[arg(long, requires = "adopt")]
+    replacement: bool,
     /// A block device or an image file
     pub device: PathBuf,
 }
@@ -105,17 +110,10 @@ impl Fsck {
             Err(_) => return Ok(ERRORS_LEFT.into()),
             Ok((superblock, _)) => superblock,
         };
-        if let Some(disk) = durable_disk()?.map(|disk| disk.for_filesystem(&superblock)) {
-            let device = Device::<Host<Image>>::new(image.durable()?, superblock.clone())?;
-            // Another mkfs can have left the second label behind, or none.
-            if let Some(other) =
-                self.adopt.then(|| signature::probe_data(&disk)).transpose()?.flatten()
-            {
-                bail!("the data device holds {other} now");
-            }
-            relabel(&device, &disk, self.adopt).map_err(|error| self.data.blame(error))?;
+        match durable_disk()?.map(|disk| disk.for_filesystem(&superblock)) {
+            Some(disk) => self.repair_pair(&image, &disk, superblock)?,
+            None => self.repair(&image, superblock, &Missing::Nothing)?,
         }
-        self.repair(image.durable()?, superblock)?;
         self.say("repaired; checking again")?;
         Ok(if check()? { REPAIRED } else { ERRORS_LEFT }.into())
     }
@@ -184,6 +182,10 @@ impl Fsck {
         for (count, what) in [
             (deletions, "orphans for the next mount to finish"),
             (policies, "files with a pending policy, which the next mount will apply"),
+            (
+                report.files_with_lost_contents,
+                "files with lost contents, which \"grainfs scrub\" names",
+            ),
             (others, "files with a truncation or other change for the next mount to finish"),
         ] {
             if count > 0 {
@@ -200,11 +202,77 @@ impl Fsck {
         Ok(())
     }
 
-    fn repair(&self, image: Image, superblock: Superblock) -> anyhow::Result<()> {
+    /// Repairs the filesystem on `image`, and the labels of its data device `disk`.
+    fn repair_pair(
+        &self,
+        image: &Image,
+        disk: &DataImage,
+        superblock: Superblock,
+    ) -> anyhow::Result<()> {
+        let device = Device::<Host<Image>>::new(image.durable()?, superblock.clone())?;
+        // Another mkfs can have left the second label behind, or none.
+        if let Some(other) = self.adopt.then(|| signature::probe_data(disk)).transpose()?.flatten()
+        {
+            bail!("the data device holds {other} now");
+        }
+        let doubt = examine(&device, disk, self.adopt).map_err(|error| self.data.blame(error))?;
+        let missing = match (doubt, self.replacement) {
+            (None, false) => Missing::Nothing,
+            (None, true) => {
+                bail!("that is its own data device, in good order; leave out --replacement")
+            }
+            (Some(_), true) => Missing::Everything,
+            (Some(doubt), false) => self.find_missing(image, disk, &superblock, doubt)?,
+        };
+        self.repair(image, superblock, &missing)?;
+        // The labels come last, so that after an interruption the device is still in doubt.
+        relabel(&device, disk, self.adopt).map_err(|error| self.data.blame(error))
+    }
+
+    /// Looks for what the adopted `disk` lacks, and warns of what has to be taken on trust.
+    fn find_missing(
+        &self,
+        image: &Image,
+        disk: &DataImage,
+        superblock: &Superblock,
+        doubt: Doubt,
+    ) -> anyhow::Result<Missing> {
         let bar = Bar::new()?;
         let progress = |stage, done, all| bar.show(stage, done, all);
-        let repair = Repair::<Host<Image>>::plan(image, superblock, host::now(), &progress)
-            .map_err(explain)?;
+        let trial = Repair::<Host<Image>>::plan(
+            image.durable()?,
+            superblock.clone(),
+            host::now(),
+            &progress,
+        )
+        .map_err(explain)?;
+        let missing = Missing::find(disk, doubt, trial.moved_extents(), &progress);
+        drop(bar);
+        let trusted =
+            trial.moved_extents().iter().filter(|(far, _)| missing.blocks_of(*far) < far.count);
+        let files: HashSet<_> = trusted.map(|&(_, owner)| owner).collect();
+        if !files.is_empty() {
+            self.say(format_args!(
+                "files whose contents on the data device are taken as they are: {}; \
+                 \"grainfs scrub\" can check those that have checksums",
+                files.len()
+            ))?;
+        }
+        Ok(missing)
+    }
+
+    fn repair(
+        &self,
+        image: &Image,
+        superblock: Superblock,
+        missing: &Missing,
+    ) -> anyhow::Result<()> {
+        let bar = Bar::new()?;
+        let progress = |stage, done, all| bar.show(stage, done, all);
+        let (medium, now) = (image.durable()?, host::now());
+        let repair =
+            Repair::<Host<Image>>::plan_without(missing, medium, superblock, now, &progress)
+                .map_err(explain)?;
         // Before anything is written, because a second run could no longer tell.
         bar.0.suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
         repair.apply(&progress).map_err(explain)

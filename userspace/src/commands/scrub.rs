@@ -14,10 +14,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use walkdir::DirEntryExt;
 
-/// Check the files that are protected or compressed, and heal those with parity
+/// Read all files from the devices, check those that have checksums, and heal those with parity
 #[derive(clap::Parser)]
 #[command(
-    after_help = "It is safe to interrupt, and fails if any damage is left.\n\nExample:\n  grainfs scrub /mnt"
+    after_help = "It is safe to interrupt, and fails if any damage is left or the data device does not answer. A file\n\
+        without checksums can only be shown to be readable.\n\nExample:\n  grainfs scrub /mnt"
 )]
 pub struct Scrub {
     /// Print one JSON object
@@ -31,11 +32,14 @@ pub struct Scrub {
 struct Findings {
     files: u64,
     sound_bytes: u64,
+    /// The files that have contents with no checksum, for want of a policy or just now.
+    files_without_checksum: u64,
+    bytes_without_checksum: u64,
     /// The files that have been healed, by this scrub or since the last.
     healed: Vec<String>,
     /// Those with damage that can be read around, and could not be healed.
     weak: Vec<String>,
-    /// The files with chunks that cannot be read.
+    /// The files with contents that cannot be read.
     damaged: Vec<Finding>,
     /// Those with chunks that have no checksum just now.
     unchecked: Vec<Finding>,
@@ -58,11 +62,23 @@ impl Scrub {
                 return Ok(());
             }
             let (mut scrub, before) = (grainfs::Scrub::default(), bar.position());
-            while grainfs::scrub(file, &mut scrub)? {
-                bar.set_position(before + scrub.sound);
+            let mut more = true;
+            while more {
+                more = grainfs::scrub(file, &mut scrub)?;
+                bar.set_position(before + scrub.sound + scrub.unchecked + scrub.damaged);
             }
-            bar.set_position(before + scrub.sound);
-            found.files += u64::from(!entry.path().is_dir());
+            let is_directory = entry.path().is_dir();
+            if is_directory && scrub.damaged > 0 {
+                bail!(
+                    "the data device does not answer, or has lost its labels; see the kernel's log"
+                );
+            }
+            found.files += u64::from(!is_directory);
+            found.files_without_checksum += u64::from(scrub.unchecked > 0);
+            found.bytes_without_checksum += scrub.unchecked;
+            // Only where the policy asks for checksums is their absence worth a line of its own.
+            let has_lapsed = scrub.unchecked > 0 && grainfs::policy(file)?.policy.wants_chunks();
+            let lapsed = if has_lapsed { scrub.unchecked } else { 0 };
             found.sound_bytes += scrub.sound;
             bar.set_message(found.files.to_string());
             let path = || entry.path().to_string_lossy().into_owned();
@@ -77,7 +93,7 @@ impl Scrub {
             }
             for (bytes, list, verdict) in [
                 (scrub.damaged, &mut found.damaged, "damaged"),
-                (scrub.unchecked, &mut found.unchecked, "without a checksum just now"),
+                (lapsed, &mut found.unchecked, "without a checksum just now"),
             ] {
                 if bytes > 0 {
                     list.push(Finding { path: path(), bytes });
@@ -95,6 +111,13 @@ impl Scrub {
                 found.files,
                 human(found.sound_bytes)
             ));
+            if found.files_without_checksum > 0 {
+                lines.push(format!(
+                    "{} files have no checksum for {}, which could be read but not checked",
+                    found.files_without_checksum,
+                    human(found.bytes_without_checksum)
+                ));
+            }
             writeln!(std::io::stdout(), "{}", lines.join("\n"))?;
         }
         found.problems.iter().for_each(|problem| eprintln!("{problem}"));
@@ -104,7 +127,7 @@ impl Scrub {
                 "files that could not be healed: {}; that needs a writable mount, free space and no bad sector",
                 found.weak.len()
             ),
-            (0, failed) => bail!("files that could not be checked: {failed}"),
+            (0, failed) => bail!("files or devices that could not be checked: {failed}"),
             (damaged, _) => {
                 bail!("damaged files: {damaged}; write their contents again, from a backup")
             }

@@ -4,7 +4,7 @@
 
 use super::files::Files;
 use super::tree::{Damage, Tree};
-use super::{log, Site};
+use super::{log, Doubt, Site};
 use grainfs_engine::format::{DataGeometry, DataTable, Epoch, Far, Root, Row, Schema, Segment};
 use grainfs_engine::format::{SegmentNo, Stage, Summaries, Summary, Tally, View};
 use grainfs_engine::journal::Device;
@@ -117,19 +117,35 @@ impl NewTable {
     }
 }
 
-/// Writes the labels of `disk` and the epoch anew, if it is the data device of `device`. To `adopt` it is
-/// to take it for that though its label is lost or out of date.
-pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: bool) -> Result {
-    let refusal = |mismatch| Error::Refused(Refusal::DataDevice(mismatch));
-    let labelled = match check_pair(device, disk) {
-        Ok(()) | Err(Error::Corrupt(_)) => Some(identify(device, disk)?.0),
-        Err(error) if adopt && [Mismatch::Stale, Mismatch::Ahead].map(refusal).contains(&error) => {
-            None
-        }
-        Err(error) if adopt && error == refusal(Mismatch::Unlabelled) => None,
+/// Fails unless `disk` can be the data device of `device`. Returns the reason to doubt its contents, if
+/// there is one, which is a failure too unless the caller is willing to `adopt` it.
+pub fn examine<P: Platform>(
+    device: &Device<P>,
+    disk: &P::DataDevice,
+    adopt: bool,
+) -> Result<Option<Doubt>> {
+    let doubt = match check_pair(device, disk) {
+        Ok(()) | Err(Error::Corrupt(_)) => None,
+        Err(error @ Error::Refused(Refusal::DataDevice(mismatch))) if adopt => match mismatch {
+            Mismatch::Stale | Mismatch::Ahead => Some(Doubt::OutOfStep),
+            Mismatch::Unlabelled => Some(Doubt::Unlabelled),
+            _ => return Err(error),
+        },
         Err(error) => return Err(error),
     };
     device.volume().superblock.data().map_or(Ok(()), |geometry| check_fit(disk, geometry))?;
+    Ok(doubt)
+}
+
+/// Writes the labels of `disk` and the epoch anew, if it is the data device of `device`. To `adopt` it is
+/// to take it for that though its label is lost or out of date.
+///
+/// What an adopted device lacks must have been recorded before: afterwards nothing shows the doubt.
+pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: bool) -> Result {
+    let labelled = match examine(device, disk, adopt)? {
+        None => Some(identify(device, disk)?.0),
+        Some(_) => None,
+    };
     // From the recorded epoch, each step leaves a pair that fits, if this is interrupted.
     label_afresh(device, disk, Epoch::load(device).ok().or(labelled).unwrap_or(Epoch(0)))
 }

@@ -3,15 +3,17 @@
 //! The files that are kept, and as much of their maps and extended attributes as can be.
 
 use super::losses::Lost;
+use super::lost_contents::{self, MissingItems};
 use super::tree::{Damage, Tree};
-use super::Site;
+use super::{Missing, Site};
 use crate::check::contents::{read_xattr, MapOrder};
 use grainfs_engine::format::{
-    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Reshape, Run, Target, View,
-    Xattr, Xattrs, SUB_BLOCK,
+    Body, Entries, Extent, Extents, Far, Grain, Inode, InodeSlot, MapItem, Reshape, Run, Schema,
+    Target, View, Xattr, Xattrs, SUB_BLOCK,
 };
-use grainfs_engine::{Error, FileKind, InodeNo, Result};
+use grainfs_engine::{Error, FileKind, FileOffset, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ops::Range;
 
 pub(super) struct Trees {
     map: Tree<Extents>,
@@ -39,6 +41,61 @@ pub(super) struct Files {
     pub(super) leading: Vec<InodeNo>,
     /// The twins that the old tables point to.
     pub(super) old_twins: BTreeMap<InodeNo, Run>,
+    /// The extents of the data device that are kept, with their owners.
+    pub(super) moved: Vec<(Far, InodeNo)>,
+    /// Whether some file map gets an item for lost contents.
+    pub(super) records_lost_contents: bool,
+}
+
+/// What has become of the items of one file map.
+#[derive(Default)]
+struct Kept {
+    items: Vec<MapItem>,
+    missing: MissingItems,
+    /// Whether the data device does not have some of the contents.
+    lacks_moved_contents: bool,
+}
+
+/// The offset in the file that a `key` of its map stands for.
+fn offset_of(key: u64) -> FileOffset {
+    FileOffset(key.saturating_mul(SUB_BLOCK))
+}
+
+/// What `item` counts for in its inode.
+fn sub_blocks_of(item: MapItem) -> u64 {
+    match item {
+        MapItem::Near(extent) => extent.grain.space().into(),
+        MapItem::Parity(parity) => parity.grain().space().into(),
+        MapItem::Far(far) => far.stored() / SUB_BLOCK,
+        MapItem::Seal(_) => 0,
+    }
+}
+
+/// Returns `item`, or if its first blocks are `missing`, an item for their loss and one for any others.
+fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem>) {
+    let MapItem::Far(far) = item else { return (item, None) };
+    match missing.blocks_of(far).min(far.count) {
+        0 => (item, None),
+        count => (
+            MapItem::Far(Far::lost(far.offset, count)),
+            far.part(count, u32::MAX).map(MapItem::Far),
+        ),
+    }
+}
+
+/// Gives `owner` the space of `item`, if it can have it. An item whose leaf was `searched` for may be forged,
+/// so it cannot have space that is known to have been free.
+fn claim(site: &mut Site<'_>, item: MapItem, owner: InodeNo, searched: bool) -> bool {
+    let grain = match item {
+        MapItem::Near(Extent { grain, .. }) => grain,
+        MapItem::Parity(parity) => parity.grain(),
+        MapItem::Far(far) => {
+            return (!searched || site.old_table.may_be_used(far, owner))
+                && site.data.add(far, owner).is_ok()
+        }
+        MapItem::Seal(_) => return true,
+    };
+    (!searched || site.old.may_be_used(grain.blocks())) && site.space.claim(grain, owner)
 }
 
 impl Trees {
@@ -77,50 +134,61 @@ impl Trees {
         self.data + self.map.sub_blocks() + self.entries.sub_blocks() + self.xattrs.sub_blocks()
     }
 
-    /// Claims the extents that can stay. Returns whether all can.
+    /// Claims the items of the file map that can stay, and returns them and the ranges of the others.
+    /// Extents that the data device does not have become items for lost contents.
     fn keep_extents(
         &mut self,
         site: &mut Site<'_>,
         inode: &mut Inode,
         reshape: Option<Reshape>,
-    ) -> bool {
-        let (mut order, mut whole, searched) =
-            (MapOrder::new(inode, reshape), true, self.map.searched);
-        self.map.retain(site, |site, item| {
-            let number = inode.number;
-            let item = MapItem::decode(item, number, site.view.volume()).ok().filter(|&item| {
-                order.admit(item).is_ok()
-                    && match item {
-                        MapItem::Near(Extent { grain, .. }) => {
-                            (!searched || site.old.may_be_used(grain.blocks()))
-                                && site.space.claim(grain, number)
-                        }
-                        MapItem::Far(far) => {
-                            (!searched || site.old_table.may_be_used(far, number))
-                                && site.data.add(far, number).is_ok()
-                        }
-                        MapItem::Parity(parity) => {
-                            (!searched || site.old.may_be_used(parity.grain().blocks()))
-                                && site.space.claim(parity.grain(), number)
-                        }
-                        MapItem::Seal(_) => true,
-                    }
-            });
-            if let Some(item) = item {
-                order.advance(item);
-                self.data += match item {
-                    MapItem::Near(extent) => extent.grain.space().into(),
-                    MapItem::Parity(parity) => parity.grain().space().into(),
-                    MapItem::Far(far) => far.stored() / SUB_BLOCK,
-                    MapItem::Seal(_) => 0,
-                };
-                // The next mount frees it.
-                inode.trimming |= order.is_excess(item, inode);
+    ) -> Kept {
+        let (mut order, searched) = (MapOrder::new(inode, reshape), self.map.searched);
+        let (mut kept, mut remainders, number) = (Kept::default(), Vec::new(), inode.number);
+        self.map.retain(site, |site, bytes| {
+            let Ok(old) = MapItem::decode(bytes, number, site.view.volume()) else {
+                let start = offset_of(Extents::key(bytes, site.view.volume()));
+                kept.missing.unread.push(start..start.plus(1));
+                return false;
+            };
+            let (item, remainder) = without_missing(old, site.missing);
+            if order.admit(old).is_err()
+                || !claim(site, remainder.unwrap_or(item), number, searched)
+            {
+                kept.missing.dropped.push(old.offset()..old.end());
+                return false;
             }
-            whole &= item.is_some();
-            item.is_some()
+            if item != old {
+                // It has the same key and size, so this takes no space, however full the device is.
+                bytes.copy_from_slice(&item.encode());
+                kept.lacks_moved_contents = true;
+            }
+            order.advance(old);
+            // The next mount frees it.
+            inode.trimming |= order.is_excess(old, inode);
+            remainders.extend(remainder.map(|it| it.encode().to_vec()));
+            kept.items.extend([item].into_iter().chain(remainder));
+            true
         });
-        whole
+        self.map.insert(site, remainders);
+        self.data += kept.items.iter().copied().map(sub_blocks_of).sum::<u64>();
+        kept
+    }
+
+    /// Puts items for lost contents into the `lost` ranges, in place of any runs that were `kept` there.
+    fn record_lost(&mut self, site: &mut Site<'_>, lost: &[Range<FileOffset>], kept: &[MapItem]) {
+        for run in kept.iter().filter_map(|item| item.near()) {
+            if lost_contents::contains(lost, run.offset) {
+                site.space.give_up(run.grain);
+                self.data -= u64::from(run.grain.space());
+            }
+        }
+        self.map.retain(site, |site, item| {
+            !lost_contents::contains(lost, offset_of(Extents::key(item, site.view.volume())))
+        });
+        let items =
+            Vec::from_iter(lost.iter().flat_map(lost_contents::items_for).map(MapItem::Far));
+        self.data += items.iter().copied().map(sub_blocks_of).sum::<u64>();
+        self.map.insert(site, items.iter().map(|item| item.encode().to_vec()).collect());
     }
 
     /// Claims the extended attributes that can stay. Returns whether all of a user's can, and the
@@ -200,13 +268,36 @@ impl Files {
         let (whole_xattrs, reshape) = trees.keep_xattrs(site, inode);
         let half_reshaped = inode.reshaping && reshape.is_none();
         inode.reshaping &= reshape.is_some();
-        let whole_map = trees.keep_extents(site, inode, reshape) && !half_reshaped;
+        let mut kept = trees.keep_extents(site, inode, reshape);
+        self.moved.extend(kept.items.iter().filter_map(|&item| match item {
+            MapItem::Far(far) => far.address().map(|_| (far, inode.number)),
+            _ => None,
+        }));
 
         // If all its space is accounted for, a search has found every leaf.
         let missing = trees.sub_blocks() < inode.sub_blocks;
         let is_whole = |damage| damage == Damage::None || (damage == Damage::Index && !missing);
+        let whole_map = kept.missing.is_empty() && is_whole(trees.map.damage);
+        if !whole_map && inode.links > 0 {
+            if !is_whole(trees.map.damage) {
+                let in_file = |keys: &Range<u64>| offset_of(keys.start)..offset_of(keys.end);
+                kept.missing.unread.extend(trees.map.gaps.iter().map(in_file));
+            }
+            let visible = MapOrder::new(inode, reshape).visible_ranges(inode.stored_end());
+            let lost = kept.missing.lost_ranges(&kept.items, &visible);
+            trees.record_lost(site, &lost, &kept.items);
+            self.records_lost_contents |= !lost.is_empty();
+            if inode.is_chunked() {
+                let mut seals = kept.missing.seals_for(&kept.items);
+                seals.retain(|seal| seal.start < inode.stored_end());
+                let encoded = seals.into_iter().map(|seal| MapItem::Seal(seal).encode().to_vec());
+                trees.map.insert(site, encoded.collect());
+            }
+        }
+        self.records_lost_contents |= kept.lacks_moved_contents;
         for (lost, whole) in [
-            (Lost::Contents, whole_map && is_whole(trees.map.damage)),
+            (Lost::Contents, whole_map && !kept.lacks_moved_contents),
+            (Lost::Order, !half_reshaped),
             (Lost::Xattrs, whole_xattrs && is_whole(trees.xattrs.damage)),
             (Lost::Entries, is_whole(trees.entries.damage)),
         ] {

@@ -15,8 +15,10 @@ const LONGEST_PATH: usize = 4096;
 pub enum Lost {
     /// Everything: its inode, or a symlink's target, was damaged.
     File,
-    /// A part of its file map.
+    /// Some contents: a part of its file map was damaged, or the data device does not have them.
     Contents,
+    /// The record of an unfinished punch, collapse or insertion, which now stays half done.
+    Order,
     /// The checksums of some contents on a chip. The contents are kept.
     Checksums,
     /// Some extended attributes.
@@ -48,7 +50,8 @@ impl fmt::Display for Loss {
         }
         f.write_str(match self.lost {
             Lost::File => " is lost",
-            Lost::Contents => " has lost data, which now reads as zeros",
+            Lost::Contents => " has lost data, which gives an error until it is overwritten",
+            Lost::Order => " has a half-done punch, collapse or insertion, so data is out of place",
             Lost::Checksums => " has lost checksums, so some of its data is now read unchecked",
             Lost::Xattrs => " has lost extended attributes",
             Lost::Attributes => " has lost its owner, mode and extended attributes",

@@ -6,11 +6,13 @@
 //! worked out from them again. A [`Repair`] is planned in memory, so one that cannot be made changes
 //! nothing, and is then written in an order that a later repair can take up at any point.
 
+mod adoption;
 mod data;
 mod files;
 mod lanes;
 mod log;
 mod losses;
+mod lost_contents;
 mod names;
 mod old_space;
 mod scan;
@@ -18,13 +20,14 @@ mod space;
 mod tree;
 mod writes;
 
-pub use data::relabel;
+pub use adoption::{Doubt, Missing};
+pub use data::{examine, relabel};
 pub use losses::{Loss, Lost};
 
 use crate::check::data::DataClaims;
 use data::{NewTable, OldTable};
 use files::Files;
-use grainfs_engine::format::{Features, Grain, Label, LaneNo, Superblock, View, Volume};
+use grainfs_engine::format::{Far, Features, Grain, Label, LaneNo, Superblock, View, Volume};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Result, Timestamp};
@@ -61,7 +64,8 @@ struct Site<'a> {
     old_table: OldTable,
     space: Space,
     data: DataClaims,
-    /// The nodes above the leaves that could not be read, with their owners.
+    missing: &'a Missing,
+    /// The nodes that could not be read, with their owners.
     unreadable: Vec<(Grain, InodeNo)>,
     writes: Writes,
     progress: Progress<'a>,
@@ -88,6 +92,17 @@ impl<P: Platform> Repair<P> {
     /// gets the time `now`. Gives [`Error::NoSpace`] if the new trees do not fit.
     pub fn plan(
         medium: P::Medium,
+        superblock: Superblock,
+        now: Timestamp,
+        progress: Progress<'_>,
+    ) -> Result<Self> {
+        Self::plan_without(&Missing::Nothing, medium, superblock, now, progress)
+    }
+
+    /// Does what [`Self::plan`] does, and records the `missing` contents of the data device as lost.
+    pub fn plan_without(
+        missing: &Missing,
+        medium: P::Medium,
         mut superblock: Superblock,
         now: Timestamp,
         progress: Progress<'_>,
@@ -100,7 +115,7 @@ impl<P: Platform> Repair<P> {
             .map(|no| Lane::recover(&device, LaneNo(no), resumed));
         let (lanes, view) =
             (lanes.collect::<Result<_>>()?, Reader { view: &device, failed: Cell::new(false) });
-        let plan = plan(&view, lanes, now, progress);
+        let plan = plan(&view, lanes, missing, now, progress);
         if view.failed.get() {
             return Err(Error::Io);
         }
@@ -116,6 +131,11 @@ impl<P: Platform> Repair<P> {
         })
     }
 
+    /// The extents of the data device that files will point to, with their owners.
+    pub fn moved_extents(&self) -> &[(Far, InodeNo)] {
+        &self.plan.files.moved
+    }
+
     /// Writes it.
     pub fn apply(self, progress: Progress<'_>) -> Result {
         writes::apply(self.device, &self.plan, progress)
@@ -125,6 +145,7 @@ impl<P: Platform> Repair<P> {
 fn plan(
     view: &Reader<'_>,
     mut lanes: Vec<Lane>,
+    missing: &Missing,
     now: Timestamp,
     progress: Progress<'_>,
 ) -> Result<Plan> {
@@ -135,6 +156,7 @@ fn plan(
         old_table: OldTable::default(),
         space,
         data: DataClaims::new(&view.volume().superblock),
+        missing,
         unreadable: Vec::new(),
         writes: Writes::default(),
         progress,

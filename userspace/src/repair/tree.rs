@@ -14,6 +14,7 @@ use grainfs_engine::store::tree;
 use grainfs_engine::{InodeNo, Result};
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
+use std::ops::Range;
 
 struct Leaf {
     /// `None` if it is in the root, or has no place yet.
@@ -43,6 +44,8 @@ pub(super) struct Tree<S> {
     /// Whether `root` and `index` no longer fit the leaves.
     reindex: bool,
     pub(super) damage: Damage,
+    /// The keys that belong below the nodes that could not be read.
+    pub(super) gaps: Vec<Range<u64>>,
     /// Whether some leaf was found by a search, so that it could be a user's imitation of one.
     pub(super) searched: bool,
     schema: PhantomData<S>,
@@ -65,6 +68,7 @@ impl<S: Schema> Tree<S> {
             unreadable: 0,
             reindex: false,
             damage,
+            gaps: Vec::new(),
             searched: false,
             schema: PhantomData,
         }
@@ -100,8 +104,8 @@ impl<S: Schema> Tree<S> {
     /// Returns whether every node above the leaves could be read.
     fn descend(&mut self, site: &mut Site<'_>) -> bool {
         let (mut node, mut whole) = (Node::EMPTY, true);
-        let mut pending = vec![(None, self.root.level(), self.root.items().to_vec())];
-        while let Some((grain, level, bytes)) = pending.pop() {
+        let mut pending = vec![(None, self.root.level(), self.root.items().to_vec(), 0..u64::MAX)];
+        while let Some((grain, level, bytes, keys)) = pending.pop() {
             let Some(below) = level.checked_sub(1) else {
                 self.leaves.extend((!bytes.is_empty()).then_some(Leaf {
                     grain,
@@ -111,19 +115,29 @@ impl<S: Schema> Tree<S> {
                 continue;
             };
             self.index.extend(grain);
+            let mut end = keys.end;
             for at in (0..bytes.len()).step_by(Child::len::<S>()).rev() {
+                // The key of a node's first child is ignored.
+                let start = if at == 0 { keys.start } else { Child::key_of::<S>(&bytes[at..]) };
+                let keys = start..std::mem::replace(&mut end, start);
                 let Ok(Child { grain, .. }) =
                     Child::decode::<S>(&bytes, at, self.owner, site.view.volume())
                 else {
+                    self.gaps.push(keys);
                     whole = false;
                     continue;
                 };
                 match node.load::<S>(site.view, grain, self.owner, below) {
                     Ok(()) if self.claim(site, grain, &node) => {
-                        pending.push((Some(grain), below, node.items().to_vec()))
+                        pending.push((Some(grain), below, node.items().to_vec(), keys))
                     }
-                    Err(_) if below == 0 => self.damage = Damage::Leaf,
+                    Err(_) if below == 0 => {
+                        site.unreadable.push((grain, self.owner));
+                        self.gaps.push(keys);
+                        self.damage = Damage::Leaf;
+                    }
                     _ => {
+                        self.gaps.push(keys);
                         site.unreadable.push((grain, self.owner));
                         self.unreadable += u64::from(grain.space());
                         whole = false;
@@ -290,7 +304,7 @@ impl<S: Schema> Tree<S> {
     /// Puts the items in `bytes` into new nodes at `level`. Those with equal keys stay together.
     fn pack(&mut self, site: &mut Site<'_>, level: u8, bytes: &[u8]) -> Result<Vec<Child>> {
         let (header, mut nodes, mut previous) =
-            (Node::EMPTY.size(), Vec::<(u64, std::ops::Range<usize>)>::new(), None);
+            (Node::EMPTY.size(), Vec::<(u64, Range<usize>)>::new(), None);
         for (at, item) in items::<S>(bytes, level) {
             let key = if level == 0 {
                 S::key(item, site.view.volume())
@@ -305,7 +319,7 @@ impl<S: Schema> Tree<S> {
                 _ => nodes.push((key, at)),
             }
         }
-        let place = |(key, range): (u64, std::ops::Range<usize>)| {
+        let place = |(key, range): (u64, Range<usize>)| {
             let grain = site.space.take_piece(
                 &site.old,
                 sub_blocks_for((header + range.len()) as u64),

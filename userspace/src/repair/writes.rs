@@ -61,7 +61,7 @@ impl<V: View> Stage for Changes<'_, V> {
 }
 
 pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progress<'_>) -> Result {
-    mark(&device, Features::UNFINISHED_REPAIR)?;
+    mark(&device, plan, Features::UNFINISHED_REPAIR)?;
     write_all(device.medium(), &plan.writes.fresh)?;
     let journal = switch_lanes(device, plan)?;
     commit_all(&journal, &changed_files(journal.device(), plan, progress)?)?;
@@ -74,13 +74,17 @@ pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progr
     }
     plan.space.save(&mut changes, |done, all| progress("Writing the tables", done, all))?;
     write_all(journal.device().medium(), &changes.writes)?;
-    mark(journal.device(), 0)
+    mark(journal.device(), plan, 0)
 }
 
-/// Writes both superblocks with more read-only-compat `features`: one at a time, and a damaged one first.
-fn mark<P: Platform>(device: &Device<P>, features: u64) -> Result {
+/// Writes both superblocks with the features that `plan` needs, and with more read-only-compat `features`:
+/// one at a time, and a damaged one first.
+fn mark<P: Platform>(device: &Device<P>, plan: &Plan, features: u64) -> Result {
     let (medium, mut superblock) = (device.medium(), device.volume().superblock.clone());
     superblock.features.read_only_compat |= features;
+    if plan.files.records_lost_contents {
+        superblock.features.incompat |= Features::LOST_CONTENTS;
+    }
     let mut blocks = [Superblock::SPARE, Superblock::PRIMARY];
     blocks.sort_by_cached_key(|&block| Superblock::load(medium, block, P::crc32c).is_ok());
     blocks.into_iter().try_for_each(|block| {

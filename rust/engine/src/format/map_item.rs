@@ -1,17 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of a file map: extents of the persistent memory, ranges that are on the data device, and the seals
-//! and the parity of chunks.
+//! The items of a file map: extents of the persistent memory, ranges that are on the data device or that a
+//! repair has found lost, and the seals and the parity of chunks.
 
 use super::extent::Raw;
 use super::grain::{Pointer, KIND_LOGGED, KIND_MOVED, KIND_PROMISED, KIND_SEAL};
 use super::packed::Packed;
 use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Parity, Seal, Volume};
-use super::{BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{Features, BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
 
-/// Whole blocks of a file that count against the data device.
+/// Set in a pointer of the kind of a promise, this bit makes it one for lost blocks.
+const LOST_BIT: u64 = 1 << 55;
+
+/// Whole blocks of a file that are not in the persistent memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Far {
     /// Where they start in the file.
@@ -27,6 +30,9 @@ pub struct Far {
 pub enum FarPlace {
     /// Nowhere yet. They are only preallocated, and read as zeros.
     Promised,
+    /// Nowhere any more: a repair has found that their contents are gone. Reading them fails until they are
+    /// overwritten. They take no space on either device, and can occur without a data device.
+    Lost,
     /// On a disk, from this block on.
     Disk(DataBlockNo),
     /// On a chip, as a part of one summary. What a short last block lacks reads as zeros.
@@ -41,6 +47,14 @@ pub enum FarPlace {
 impl Far {
     /// The most blocks: 512 MiB.
     pub const MOST_BLOCKS: u32 = 1 << 17;
+
+    /// The most blocks of an item for lost contents: 4 TiB, so that a few items cover any file.
+    pub const MOST_LOST_BLOCKS: u32 = 1 << 30;
+
+    /// An item that records the loss of `count` blocks at `offset`.
+    pub fn lost(offset: FileOffset, count: u32) -> Self {
+        Self { offset, count, place: FarPlace::Lost }
+    }
 
     /// A promise of `count` blocks at `offset`.
     pub fn promise(offset: FileOffset, count: u32) -> Self {
@@ -58,7 +72,8 @@ impl Far {
         u64::from(self.count) * BLOCK
     }
 
-    /// The bytes that it takes of the data device.
+    /// The bytes that it takes of the data device. Lost blocks count for their file as if they were still
+    /// stored, because programs such as `tar --sparse` take a file without blocks for zeros, unread.
     pub fn stored(self) -> u64 {
         self.logged().map_or(self.bytes(), |extent| extent.bytes.into())
     }
@@ -68,7 +83,12 @@ impl Far {
         self.offset.plus(self.bytes())
     }
 
-    /// Whether it has a place.
+    /// Whether its contents are known to be gone.
+    pub fn is_lost(self) -> bool {
+        self.place == FarPlace::Lost
+    }
+
+    /// Whether it has been written, so that it does not simply read as zeros.
     pub fn is_moved(self) -> bool {
         self.place != FarPlace::Promised
     }
@@ -76,7 +96,7 @@ impl Far {
     /// Where that starts on the data device.
     pub fn address(self) -> Option<u64> {
         match self.place {
-            FarPlace::Promised => None,
+            FarPlace::Promised | FarPlace::Lost => None,
             FarPlace::Disk(first) => Some(first.address()),
             FarPlace::Log { address, .. } => Some(address),
         }
@@ -99,7 +119,7 @@ impl Far {
         let count = Some(self.count.saturating_sub(skip).min(count)).filter(|&count| count > 0)?;
         let offset = self.offset.plus(u64::from(skip) * BLOCK);
         Some(match self.place {
-            FarPlace::Promised => Self::promise(offset, count),
+            FarPlace::Promised | FarPlace::Lost => Self { offset, count, ..self },
             FarPlace::Disk(first) => {
                 Self { offset, count, place: FarPlace::Disk(first.plus(skip)) }
             }
@@ -146,6 +166,11 @@ impl Far {
             KIND_PROMISED if pointer >> 20 == 0 => {
                 superblock.data().map(|_| Self::promise(offset, count))
             }
+            KIND_PROMISED if pointer >> 33 == LOST_BIT >> 33 => {
+                let count = (pointer >> 3) as u32 % Self::MOST_LOST_BLOCKS + 1;
+                let is_allowed = superblock.features.incompat & Features::LOST_CONTENTS != 0;
+                is_allowed.then_some(Self::lost(offset, count))
+            }
             KIND_LOGGED => {
                 let extent = Logged::decode(pointer >> 13, pointer >> 3);
                 let chip = superblock.chip().filter(|chip| chip.contains(extent));
@@ -163,6 +188,7 @@ impl Far {
         let count = u64::from(self.count - 1) << 3;
         let pointer = match self.place {
             FarPlace::Promised => KIND_PROMISED | count,
+            FarPlace::Lost => KIND_PROMISED | count | LOST_BIT,
             FarPlace::Disk(first) => KIND_MOVED | count | first.0 << 20,
             FarPlace::Log { address, bytes } => {
                 let (first, size) = Logged { address, bytes }.encode();
@@ -181,7 +207,7 @@ impl Far {
 pub enum MapItem {
     /// In the persistent memory.
     Near(Extent),
-    /// On the data device.
+    /// On the data device, or lost.
     Far(Far),
     /// It takes no space, and is in no range of the file.
     Seal(Seal),

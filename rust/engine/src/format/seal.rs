@@ -82,6 +82,12 @@ impl Seal {
         Self { start, form: Form::Open, len: CHUNK as u32, checksum: 0 }
     }
 
+    /// One for a chunk whose real seal is gone, so that nothing says how its bytes are stored. Its checksum
+    /// is arbitrary, and the chunk is therefore damaged under any policy until it is overwritten.
+    pub fn broken(start: FileOffset) -> Self {
+        Self { start, form: Form::Closed(Compression::None), len: CHUNK as u32, checksum: 0 }
+    }
+
     /// Whether `stored` can be what was stored.
     pub fn admits(self, volume: &Volume, stored: &[u8]) -> bool {
         let Form::Closed(method) = self.form else { return true };

@@ -144,7 +144,7 @@ impl Summary {
     }
 
     /// Whether it has checksums.
-    fn is_checked(&self) -> bool {
+    pub fn is_checked(&self) -> bool {
         self.sums.is_some()
     }
 

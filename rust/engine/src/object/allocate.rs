@@ -190,6 +190,8 @@ impl<P: Platform> Objects<P> {
         let (mut transaction, before) = (self.begin(object)?, object.inode);
         let changed = object.edit_map(&mut transaction, |map| match self.tier() {
             Some(_) => map.replace_with_far(promise, None, spare),
+            // Without a data device, only lost blocks have no extent to mark.
+            None if item.near().is_none() => map.clear(range),
             None => map.mark(range, true),
         });
         changed.inspect_err(|_| object.inode = before)?;

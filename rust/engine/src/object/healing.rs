@@ -6,10 +6,8 @@
 //! no right to write, and no more than a shared lock. The healing follows, under the exclusive one.
 
 use super::{Object, Objects, Transaction};
-use crate::format::{
-    Body, DryRun, Entries, Extents, FileOffset, Form, Grain, Inode, InodeNo, Node,
-};
-use crate::format::{Root, Schema, Seal, Xattrs, CHUNK, MAX_LEVEL, SUB_BLOCK};
+use crate::format::{Body, DryRun, Entries, Extents, FileOffset, Grain, Inode, InodeNo, Node};
+use crate::format::{Root, Schema, Xattrs, MAX_LEVEL, SUB_BLOCK};
 use crate::ioctl::Scrub;
 use crate::journal::Wound;
 use crate::platform::{Medium, Platform};
@@ -223,7 +221,7 @@ impl<P: Platform> Objects<P> {
             let before = *scrub;
             let (is_weak, chunk) = match scrub.part {
                 ..CHUNKS => (self.tend(file, scrub, Care::Look)?, None),
-                _ => self.scrub_chunk(file, scrub)?,
+                _ => self.scrub_contents(file, scrub)?,
             };
             if is_weak {
                 let is_healed = heals && self.heal_found(file, chunk, before)?;
@@ -231,6 +229,9 @@ impl<P: Platform> Objects<P> {
                 scrub.healed |= u64::from(is_healed);
             }
             if scrub.finished != 0 {
+                if file == InodeNo::ROOT {
+                    self.scrub_data_device(scrub)?;
+                }
                 scrub.healed |= u64::from(self.store.device().damage().take_healed(file));
                 break;
             }
@@ -261,33 +262,5 @@ impl<P: Platform> Objects<P> {
             Err(Error::NoSpace | Error::Io | Error::DataIo) => Ok(false),
             outcome => outcome.map(|_| true),
         }
-    }
-
-    /// Reads the next chunk. Returns whether it [`Self::is_weak`], and its start.
-    #[inline(never)]
-    fn scrub_chunk(&self, file: InodeNo, scrub: &mut Scrub) -> Result<(bool, Option<FileOffset>)> {
-        let _lock = self.locks.shared(file)?;
-        let inode = self.load(file)?.inode;
-        let layout = inode.is_chunked().then(|| self.layout(file)).transpose()?;
-        let from = FileOffset(scrub.position).min(inode.stored_end()).chunk_start();
-        let next = layout.as_ref().map(|layout| layout.map(self.store.device()).chunk_from(from));
-        let next = next.transpose()?.flatten().filter(|&start| start < inode.stored_end());
-        let Some((layout, start)) = layout.zip(next) else {
-            scrub.finished = 1;
-            return Ok((false, None));
-        };
-        let found = self.load_chunk(&layout, start, &mut *self.benches.take_empty()?);
-        let count = match found {
-            Ok(Some(Seal { form: Form::Closed(_), .. })) => &mut scrub.sound,
-            Ok(_) => &mut scrub.unchecked,
-            Err(Error::BadChunk(..) | Error::Io | Error::DataIo) => &mut scrub.damaged,
-            Err(error) => return Err(error),
-        };
-        *count = count.saturating_add(layout.size().since(start).min(CHUNK));
-        scrub.position = start.plus(CHUNK).0;
-        Ok((
-            found.is_ok() && inode.policy.wants_parity() && self.is_weak(&layout, start)?,
-            Some(start),
-        ))
     }
 }

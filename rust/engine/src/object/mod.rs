@@ -25,6 +25,7 @@ mod read;
 mod reclaim;
 mod records;
 mod reshape;
+mod scrub;
 mod shelf;
 mod slot_cache;
 mod survey;

@@ -40,6 +40,8 @@ pub enum StretchKind {
     Promised,
     /// A chunk with a checksum, which may be compressed. Its address is that of its first stored byte.
     Sealed,
+    /// Blocks whose contents a repair has found lost. They are data, not a hole, and have no address.
+    Lost,
 }
 
 impl StretchKind {
@@ -59,6 +61,7 @@ fn describe(item: MapItem) -> (StretchKind, u64) {
         },
         MapItem::Far(far) => match far.place {
             FarPlace::Promised => (StretchKind::Promised, 0),
+            FarPlace::Lost => (StretchKind::Lost, 0),
             FarPlace::Disk(first) => (StretchKind::Moved, first.address()),
             FarPlace::Log { address, .. } => (StretchKind::Logged, address),
         },

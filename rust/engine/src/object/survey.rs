@@ -182,6 +182,7 @@ impl<P: Platform> Objects<P> {
                             Piece::second_copy(it.grain, Purpose::Parity)
                                 .map_or(Ok(()), &mut *report)
                         }
+                        MapItem::Far(far) if far.is_lost() => Ok(()),
                         MapItem::Far(far) => report(Piece::far(far, object.end())),
                     },
                 })

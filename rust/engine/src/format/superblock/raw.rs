@@ -113,7 +113,8 @@ impl Superblock {
         if !raw.settle(crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
-        let unknown = raw.incompat.get() & !(Features::DATA_DEVICES | Features::POLICIES);
+        let known = Features::DATA_DEVICES | Features::POLICIES | Features::LOST_CONTENTS;
+        let unknown = raw.incompat.get() & !known;
         if unknown != 0 {
             return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
         }

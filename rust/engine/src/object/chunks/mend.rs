@@ -72,7 +72,7 @@ impl<P: Platform> Objects<P> {
     #[inline(never)]
     fn read_row(&self, layout: &Layout, start: FileOffset, row: &mut [u8]) -> Result<bool> {
         match self.read_stored(layout, start, row) {
-            Err(Error::Io | Error::DataIo) => row.fill(0),
+            Err(Error::Io | Error::DataIo | Error::ContentsLost) => row.fill(0),
             outcome => return outcome.map(|()| true),
         }
         if let Some(MapItem::Far(far)) = layout.map(self.store.device()).item_at(start)? {

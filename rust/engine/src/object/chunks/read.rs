@@ -43,7 +43,7 @@ impl<P: Platform> Objects<P> {
     ) -> Result<Health> {
         match self.read_stored(layout, seal.start, bytes) {
             Ok(()) if seal.admits(self.volume(), bytes) => Ok(Health::Sound),
-            Ok(()) | Err(Error::Io | Error::DataIo)
+            Ok(()) | Err(Error::Io | Error::DataIo | Error::ContentsLost)
                 if self.rebuild(layout, seal, bytes, spare)? =>
             {
                 Ok(Health::Rebuilt)

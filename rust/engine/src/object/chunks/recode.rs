@@ -97,8 +97,10 @@ impl<P: Platform> Objects<P> {
         }
         let map = object.map(self.store.device())?;
         let Some(start) = map.chunk_from(*from)?.filter(|&start| start < object.end()) else {
-            // A damaged chunk stays sealed, so that it goes on giving an error.
-            object.inode.recoding &= damage.is_some() && !policy.wants_chunks();
+            // A damaged chunk stays sealed, so that it goes on giving an error. A plain one with lost
+            // blocks stays plain, so that its other blocks can still be read.
+            object.inode.recoding &=
+                damage.is_some_and(|it| it == Error::ContentsLost || !policy.wants_chunks());
             object.inode.unpacked = false;
             return self.commit(self.begin(&object)?, &mut object).map(|()| false);
         };
@@ -118,8 +120,9 @@ impl<P: Platform> Objects<P> {
                 Err(error @ (Error::BadChunk(..) | Error::Io | Error::DataIo))
                     if object.map(self.store.device())?.seal(start)?.is_some_and(is_closed) =>
                 {
-                    *damage = Some(error)
+                    damage.get_or_insert(error);
                 }
+                Err(Error::ContentsLost) => *damage = Some(Error::ContentsLost),
                 outcome => outcome?,
             }
         }

@@ -57,6 +57,8 @@ pub(super) struct Tier<P: Platform> {
     bursting: AtomicBool,
     /// With fewer free blocks than this, a burst is due.
     wake_below: AtomicU32,
+    /// See [`Objects::last_gain`].
+    last_gain: AtomicU32,
 }
 
 impl<P: Platform> Tier<P> {
@@ -71,6 +73,7 @@ impl<P: Platform> Tier<P> {
             group_writes: group_writes.into(),
             bursting: false.into(),
             wake_below: mover::start_below(superblock).into(),
+            last_gain: 0.into(),
         })
     }
 
@@ -101,6 +104,12 @@ impl<P: Platform> Objects<P> {
 
     pub(crate) fn data(&self) -> Result<&DataStore<P>> {
         self.store.data().ok_or(NO_DATA_DEVICE)
+    }
+
+    /// The blocks that the mover has freed with its last batch, or 0 if it has since found nothing that
+    /// can go. Nothing counts the contents that could still be moved, so this stands in for them.
+    pub(crate) fn last_gain(&self) -> u64 {
+        self.tier().map_or(0, |tier| tier.last_gain.load(Relaxed).into())
     }
 
     pub(crate) fn mover_options(&self) -> Option<MoverOptions> {

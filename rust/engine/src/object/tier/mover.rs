@@ -207,12 +207,17 @@ impl<P: Platform> Objects<P> {
     ) -> Result<Option<u64>> {
         let data = self.data()?;
         self.store.journal().check_writable()?;
-        if !data.is_writable() || data.available() == 0 {
-            return Ok(None);
+        let mut moved = None;
+        if data.is_writable() && data.available() > 0 {
+            let outcome =
+                self.with_batch(tier, mover, |mover| self.gather_queued(tier, mover, urgency));
+            moved = mover.tolerate(outcome)?.unwrap_or(Some(0));
         }
-        let outcome =
-            self.with_batch(tier, mover, |mover| self.gather_queued(tier, mover, urgency));
-        Ok(mover.tolerate(outcome)?.unwrap_or(Some(0)))
+        // Hot and tiny files can still go when no ordinary ones are left.
+        if moved.is_some() || urgency == Urgency::Pressed {
+            tier.last_gain.store(moved.unwrap_or(0) as u32, Relaxed);
+        }
+        Ok(moved)
     }
 
     fn gather_queued(&self, tier: &Tier<P>, mover: &mut Mover<P>, urgency: Urgency) -> Result {

@@ -23,10 +23,10 @@ const WHOLE_FILE: u64 = 64 << 10;
 /// The most bytes that one transaction brings back.
 const STEP_BYTES: u64 = 1 << 20;
 
-/// `far` from the block at `start` on, if it has been moved.
+/// `far` from the block at `start` on, if it has been moved and can be brought back.
 fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Far> {
     match item? {
-        MapItem::Far(far) if far.is_moved() => far.cut(start).1,
+        MapItem::Far(far) if far.is_moved() && !far.is_lost() => far.cut(start).1,
         _ => None,
     }
 }
@@ -42,6 +42,9 @@ impl<P: Platform> Objects<P> {
         len: usize,
         take: &mut dyn FnMut(&[u8]) -> Result<usize>,
     ) -> Result<usize> {
+        if far.is_lost() {
+            return Err(Error::ContentsLost);
+        }
         if let Some((log, part)) = self.store.log().zip(far.logged()) {
             return log.read(part, (position.since(far.offset), len), take);
         }

@@ -149,7 +149,10 @@ impl<P: Platform> Objects<P> {
     fn unchanged_until(&self, object: &Object, far: Far, expected: &[u8]) -> Result<FileOffset> {
         let (map, layout) = (object.map(self.store.device())?, self.layout(object.inode.number)?);
         // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
-        let can_go = |item: MapItem| item.near().is_none_or(|extent| !extent.grain.is_mirrored());
+        let can_go = |item: MapItem| match item {
+            MapItem::Far(far) => !far.is_lost(),
+            _ => item.near().is_none_or(|extent| !extent.grain.is_mirrored()),
+        };
         let end =
             map.written_until(far.offset, far.end().min(layout.end.round_up(BLOCK)), can_go)?;
         let mut position = far.offset;

@@ -153,13 +153,19 @@ impl<'a, P: Platform, S: Source<P::Medium>> Step<'_, 'a, P, S> {
             true if self.end < self.object.end() => self.end.block_start(),
             _ => self.end.round_up(BLOCK),
         };
+        // The rest of a lost block cannot be brought back, and must not turn into zeros.
+        if far.is_lost() && start >= end {
+            return Err(Error::ContentsLost);
+        }
         // A short last block would take more than it gives up, so it too comes back first, packed.
         let whole_blocks = far.offset.plus(far.stored()).block_start();
         let end = if start < whole_blocks { end.min(whole_blocks) } else { end };
         if start >= end {
             return Ok(true);
         }
-        let grains = self.grains.with(Priority::Recall);
+        // Lost blocks give up no room on the data device, so they have no claim to the staging blocks.
+        let grains =
+            self.grains.with(if far.is_lost() { Priority::Contents } else { Priority::Recall });
         let room = reserve_body(&grains, start..end.min(far.end()), self.goal(start)?)?;
         let whole = self.copy_into(start, start, [room.grain()])?;
         if whole {

@@ -46,6 +46,9 @@ impl<P: Platform> Transaction<'_, P> {
     #[inline(never)]
     pub fn free_far(&mut self, account: &mut Account, far: Far) -> Result {
         account.sub_blocks = account.sub_blocks.saturating_sub(far.stored() / SUB_BLOCK);
+        if far.is_lost() {
+            return Ok(());
+        }
         far.logged().map_or(Ok(()), |part| self.free_logged(part, account.owner))?;
         self.record(far, false)
     }

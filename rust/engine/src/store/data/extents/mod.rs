@@ -80,6 +80,23 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         self.windows.show(blocks)
     }
 
+    /// Whether a read buffer has any of `blocks` just now.
+    pub fn is_partly_at_hand(&self, blocks: DataBlocks) -> bool {
+        self.windows.show_any(blocks)
+    }
+
+    /// Reads `blocks` from the disk itself into the start of `room`. Read buffers that have some of them
+    /// then agree with the disk, or if it has failed, are dropped. The caller keeps the blocks from being
+    /// freed.
+    pub fn read_afresh(&self, blocks: DataBlocks, room: &mut [u8]) -> Result {
+        let bytes = room.get_mut(..blocks.bytes() as usize).ok_or(Error::OutOfRange)?;
+        self.disk()?.read(blocks.first, bytes).inspect_err(|_| self.windows.forget(blocks))?;
+        if self.is_partly_at_hand(blocks) {
+            self.windows.update(blocks.first, bytes);
+        }
+        Ok(())
+    }
+
     /// Writes `bytes` to the blocks of `plan`, with one request for its part of each extent, and makes
     /// them durable.
     pub fn write(&self, plan: &Plan<P>, mut bytes: &[u8]) -> Result {

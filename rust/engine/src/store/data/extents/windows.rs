@@ -52,6 +52,11 @@ impl<P: Platform> Window<P> {
         let shown = self.shown();
         (shown.first..shown.end()).contains(&block)
     }
+
+    fn shows_any(&self, blocks: DataBlocks) -> bool {
+        let shown = self.shown();
+        shown.first < blocks.end() && blocks.first < shown.end()
+    }
 }
 
 pub(in crate::store::data) struct Windows<P: Platform> {
@@ -75,6 +80,19 @@ impl<P: Platform> Windows<P> {
     pub(super) fn show(&self, blocks: DataBlocks) -> bool {
         let mut all = self.windows.iter().map(Window::shown);
         all.any(|shown| shown.first <= blocks.first && blocks.end() <= shown.end())
+    }
+
+    /// Whether some window shows any of `blocks` just now.
+    pub(super) fn show_any(&self, blocks: DataBlocks) -> bool {
+        self.windows.iter().any(|window| window.shows_any(blocks))
+    }
+
+    /// Empties the windows that show any of `blocks`.
+    pub(super) fn forget(&self, blocks: DataBlocks) {
+        for window in self.windows.iter().filter(|window| window.shows_any(blocks)) {
+            let _buffer = window.buffer.lock();
+            window.shown.store(0, Relaxed);
+        }
     }
 
     /// Calls `take` with as many of the `len` bytes at `address` as one window has, at least one.

@@ -65,6 +65,16 @@ impl<P: Platform> LogStore<'_, P> {
         self.reader.alarm.load(Relaxed)
     }
 
+    /// Drops the pages that it keeps, so that the next read asks the chip.
+    pub fn forget_pages(&self) {
+        self.reader.memory.lock().pages.addresses = [None; PAGES];
+    }
+
+    /// Whether reads of `part`, which a file points to, are checked against checksums.
+    pub fn is_checked(&self, part: Logged) -> Result<bool> {
+        self.summary_of(part).map(|summary| summary.is_checked())
+    }
+
     /// Gives `take` the `len` bytes after the first `skip` of `part` piece by piece, until it takes less
     /// than it is given. Returns how many it took. The caller keeps the blocks from being freed.
     #[inline(never)]

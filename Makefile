@@ -139,8 +139,8 @@ test-debug: ## Build a kernel with KASAN, lockdep, kmemleak and fault injection,
 	$(call cargo_test,--test debug,--show-output)
 	@$(MAKE) test-vm
 
-TARGETS := mount fsck ioctl
-fuzz: ## Fuzz TARGETS="mount fsck ioctl", each for DURATION=3600 seconds, and report the coverage
+TARGETS := mount fsck ioctl tar
+fuzz: ## Fuzz TARGETS="mount fsck ioctl tar", each for DURATION=3600 seconds, and report the coverage
 	+@$(call cached,$(FUZZER)/bin/cargo-fuzz)
 	@PATH=$(FUZZER)/bin:$$PATH tests/fuzz/run $(or $(DURATION),3600) $(TARGETS)
 	@tests/fuzz/coverage $(TARGETS)

@@ -67,7 +67,7 @@ fn checksums_are_as_the_manual_says() {
 }
 
 /// How many of `count` seeded inputs `target` says have reached what it is there for.
-fn run(target: fn(&[u8]) -> bool, count: u64) -> usize {
+pub fn run(target: fn(&[u8]) -> bool, count: u64) -> usize {
     let reaches = |&seed: &u64| {
         let mut input = vec![0; 200];
         fastrand::Rng::with_seed(seed).fill(&mut input);

@@ -2,6 +2,7 @@
 
 //! The engine and the tools' library, on the host.
 
+mod archives;
 mod building;
 mod corruption;
 mod costs;

@@ -1,7 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `mkfs.grainfs -d` with tar archives, and images that can be made again.
+//! `mkfs.grainfs -d` with directories and tar archives, and images that can be made again.
 
+use crate::archives::FUNCTIONS;
+use grainfs_engine::format::Flags;
+use grainfs_engine::{FileKind, Timestamp};
+use grainfs_tests::engine::Engine;
+use grainfs_tests::simulated::{Bytes, Simulated};
 use grainfs_tests::vm::{Bench, DESCRIBE, MAKE_TREE};
 
 /// A folder with `tree`, which has every kind of file.
@@ -14,16 +19,17 @@ fn with_tree() -> Bench {
     bench
 }
 
-/// `archive NAME PYTHON`: an archive of the members that `add(name, bytes, **fields)` is called with.
-const ARCHIVE: &str = r#"archive() { python3 -c "
-import io, tarfile as t
-out = t.open('$1', 'w')
-def add(name, data=b'', **fields):
-    member = t.TarInfo(name); member.size = len(data); member.mode = 0o755
-    for key, value in fields.items(): setattr(member, key, value)
-    out.addfile(member, io.BytesIO(data))
-$2
-out.close()"; }"#;
+/// Opens the file `image` of `bench`. Unlike an extracted copy, this shows owners and devices to any user.
+fn image(bench: &Bench) -> Engine {
+    let bytes = Bytes::of(&std::fs::read(bench.path("image")).unwrap());
+    let engine = Engine::read_only(&Simulated::holding(bytes));
+    engine.assert_clean();
+    engine
+}
+
+fn xattr(engine: &Engine, path: &str, name: &str) -> Option<Vec<u8>> {
+    engine.xattrs(engine.resolve(path).unwrap()).unwrap().remove(name)
+}
 
 #[test]
 fn an_archive_gives_the_same_files_as_its_tree_in_each_format() {
@@ -42,7 +48,7 @@ fn an_archive_gives_the_same_files_as_its_tree_in_each_format() {
 fn dots_absolute_names_and_symlinks_in_an_archive_stay_inside_the_image() {
     let bench = Bench::default();
     let said = bench.host(&format!(
-        r#"{ARCHIVE}
+        r#"{FUNCTIONS}
         mkdir -p outside work; echo secret > outside/secret; cd work
         archive a.tar "
 add('../../outside/dots', b'1'); add('/absolute', b'2')
@@ -62,31 +68,28 @@ add('again', type=t.SYMTYPE, linkname='../outside/secret'); add('again', b'5')"
 fn a_bad_archive_is_named_and_leaves_no_filesystem() {
     let bench = Bench::default();
     bench.host(&format!(
-        r#"{ARCHIVE}
+        r#"{FUNCTIONS}
         archive good "add('one', bytes(5000)); add('two')"
-        head -c 3000 good > cut; head -c 5632 good > between; echo text > text; : > empty
+        head -c 3000 good > cut; head -c 5700 good > header; echo text > text; : > empty
         cp good flipped; printf X | dd of=flipped bs=1 seek=5632 conv=notrunc status=none
-        cat good good > twice
         gzip < good | head -c -4 > sum.gz
         archive loop "add('a', type=t.SYMTYPE, linkname='a'); add('a/b')"
         archive link "add('a', type=t.LNKTYPE, linkname='/etc/passwd')"
         archive under "add('a'); add('a/b')"
-        archive acl "add('a', pax_headers={{'SCHILY.acl.access': 'user:bin:r--,mask::r--'}})"
+        archive number "raw(b'a', fields={{108: b'12x'}})"
         archive map "add('a', b'x', pax_headers={{'GNU.sparse.size': '9', 'GNU.sparse.map': '5,9'}})""#
     ));
     for (name, cause) in [
         ("cut", "cannot copy one: the archive is cut short"),
-        ("between", "the archive is cut short"),
+        ("header", "the archive is cut short"),
         ("text", "neither a directory nor a tar archive"),
         ("empty", "neither a directory nor a tar archive"),
         ("flipped", "a header of the archive is damaged"),
-        ("twice", "there is more after the end of the archive"),
-        ("/dev/zero", "there is more after the end of the archive"),
         ("sum.gz", "the archive is damaged"),
         ("loop", "a/b: its path has too many symlinks"),
         ("link", "a link to /etc/passwd, which is no earlier file"),
         ("under", "cannot copy a/b: not a directory"),
-        ("acl", "a: it has an ACL only as text"),
+        ("number", "a: a number in its header is malformed"),
         ("map", "a: its map of holes is out of order"),
     ] {
         let said = bench.host(&format!("mkfs.grainfs -d {name} image 4M 2>&1 || [ ! -e image ]"));
@@ -113,4 +116,106 @@ fn a_uuid_and_a_date_give_the_same_image_whatever_the_device_and_the_source_have
         said.starts_with("1700000000\n-446") && said.contains("whole seconds since 1970"),
         "{said}"
     );
+}
+
+#[test]
+fn under_fakeroot_the_image_has_the_pretended_owners_modes_devices_and_attributes() {
+    let bench = Bench::default();
+    bench.host(
+        "mkdir tree; echo x > tree/su; setfattr -n user.real -v 1 tree/su
+        # Without this, root's fakeroot would also make the changes for real.
+        FAKEROOTDONTTRYCHOWN=1 fakeroot sh -ec 'cd tree
+            chown 3:4 .; chown 0:42 su; chmod 4755 su; setfattr -n security.note -v 2 su
+            mknod null c 1 3; mknod disk b 259 300; ln null again; chown 5:6 null
+            ln -s su link; chown -h 7:8 link; setfattr -hn trusted.note -v 3 link
+            mkdir closed; touch closed/secret; chmod 0 closed/secret closed
+            mkfs.grainfs -qd . ../image 4M'
+        test -f tree/null; test $(stat -c %g tree/su) != 42",
+    );
+    let engine = image(&bench);
+    let shown = |path| {
+        let file = engine.attributes(path);
+        (file.kind, file.uid, file.gid, file.device)
+    };
+    assert_eq!(shown(""), (FileKind::Directory, 3, 4, 0));
+    assert_eq!(shown("su"), (FileKind::Regular, 0, 42, 0));
+    assert_eq!(shown("again"), (FileKind::CharDevice, 5, 6, 1 << 20 | 3));
+    assert_eq!(shown("disk"), (FileKind::BlockDevice, 0, 0, 259 << 20 | 300));
+    assert_eq!(shown("link"), (FileKind::Symlink, 7, 8, 0));
+    assert_eq!(["su", "closed/secret"].map(|it| engine.attributes(it).permissions), [0o4755, 0]);
+    assert_eq!(engine.attributes("null").links, 2);
+    assert_eq!(xattr(&engine, "su", "user.real").unwrap(), b"1");
+    assert_eq!(xattr(&engine, "su", "security.note").unwrap(), b"2");
+    assert_eq!(xattr(&engine, "link", "trusted.note").unwrap(), b"3");
+}
+
+#[test]
+fn sockets_and_flags_of_a_directory_are_kept_and_the_rest_is_named() {
+    let bench = Bench::default();
+    let said = bench.host(
+        "mkdir -p tree/d; cd tree; touch d/plain late; chattr +dA d; touch -d 2300-01-01 late
+        python3 -c \"import os, stat; os.mknod('socket', stat.S_IFSOCK)\"; cd ..
+        fakeroot sh -ec 'setfattr -n btrfs.compression -v lzo tree/d; mkfs.grainfs -qd tree image 4M' 2>&1
+        mkfs.grainfs -qd /proc/sys/fs/inotify other 4M 2>&1",
+    );
+    let lines: Vec<&str> = said.lines().collect();
+    assert_eq!(lines.len(), 3, "{said}");
+    assert!(
+        lines[0].contains("tree/d: left out the extended attribute btrfs.compression"),
+        "{said}"
+    );
+    assert!(lines[1].contains("tree/late: moved a time into the range of grainfs"), "{said}");
+    assert!(lines[2].contains("the copy may be incomplete"), "{said}");
+    let engine = image(&bench);
+    assert_eq!(engine.attributes("socket").kind, FileKind::Socket);
+    assert_eq!(engine.attributes("d").flags, Flags(Flags::NO_DUMP | Flags::NO_ATIME));
+    assert_eq!(engine.attributes("d/plain").flags, Flags::default());
+    assert_eq!(engine.attributes("late").modified.seconds(), Timestamp::MAX_SECONDS);
+}
+
+#[test]
+fn an_acl_never_grants_more_than_the_mode_shows() {
+    let bench = Bench::default();
+    bench.host(
+        "touch f; setfacl -m u:1234:rwx f; tar --xattrs --mode=640 -cf a.tar f; mkfs.grainfs -qd a.tar image 4M
+        chmod 640 f; getfattr --only-values -n system.posix_acl_access f > after-chmod",
+    );
+    let (engine, expected) = (image(&bench), std::fs::read(bench.path("after-chmod")).unwrap());
+    assert_eq!(engine.attributes("f").permissions, 0o640);
+    assert_eq!(xattr(&engine, "f", "system.posix_acl_access").unwrap(), expected);
+}
+
+#[test]
+fn a_security_label_in_an_archive_is_stored_as_selinux_stores_it() {
+    let bench = Bench::default();
+    bench.host(&format!(
+        r#"{FUNCTIONS}
+        archive a.tar "add('f', pax_headers={{'RHT.security.selinux': 'u:r:t:s0'}})"
+        mkfs.grainfs -qd a.tar image 4M"#
+    ));
+    assert_eq!(xattr(&image(&bench), "f", "security.selinux").unwrap(), b"u:r:t:s0\0");
+}
+
+#[test]
+fn a_source_lowers_the_protection_only_where_it_names_protect() {
+    let bench = Bench::default();
+    bench.host(
+        "mkdir -p tree/d; for file in plain packed bare d/inner; do seq 9000 > tree/$file; done
+        policy() { setfattr -n user.grainfs.policy -v $1 tree/$2; }
+        policy compress=lz4 .; policy compress=zstd packed; policy compress=none d; policy protect=none bare
+        tar --xattrs -cf a.tar -C tree .",
+    );
+    for source in ["tree", "a.tar"] {
+        bench.host(&format!("mkfs.grainfs -qf --policy protect=parity -d {source} image 4M"));
+        let engine = image(&bench);
+        for (path, policy) in [
+            ("", "protect=parity,compress=lz4"),
+            ("plain", "protect=parity,compress=lz4"),
+            ("packed", "protect=parity,compress=zstd"),
+            ("d/inner", "protect=parity"),
+            ("bare", "compress=lz4"),
+        ] {
+            assert_eq!(engine.attributes(path).policy.to_string(), policy, "{path} of {source}");
+        }
+    }
 }

@@ -2,6 +2,10 @@
 
 //! What the fuzzers run. Each target takes any bytes, and panics at a finding.
 
+mod tar;
+
+pub use tar::tar;
+
 use crate::damage::{problems, repair, VICTIMS};
 use crate::engine::{open, Engine};
 use crate::generate::POLICIES;

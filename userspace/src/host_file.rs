@@ -2,11 +2,13 @@
 
 //! The host's files and their extended attributes. They are named relative to an open directory.
 
+use crate::libc_calls;
 use grainfs_engine::format::MAX_XATTR_VALUE;
 use rustix::fd::{AsFd, AsRawFd, OwnedFd};
 use rustix::fs::{FileType, Mode, OFlags, Stat, XattrFlags};
 use rustix::io::{Errno, Result};
-use std::ffi::OsStr;
+use std::collections::BTreeMap;
+use std::ffi::{CStr, OsStr};
 use std::path::{Path, PathBuf};
 
 /// A file's device and inode number on the host.
@@ -47,29 +49,49 @@ impl HostFile {
         rustix::fs::openat(directory, name, flags, Mode::empty()).map(Self::Open)
     }
 
-    /// Each name with its value, in order. `buffer` has room for the longest value.
+    /// Returns its extended attributes, sorted by name. `buffer` must have room for the longest value.
     pub fn xattrs(&self, buffer: &mut [u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let buffer = &mut buffer[..MAX_XATTR_VALUE];
-        let listed = match self {
-            Self::Open(file) => rustix::fs::flistxattr(file, &mut *buffer),
-            Self::Named(path) => rustix::fs::llistxattr(path, &mut *buffer),
+        let mut xattrs = BTreeMap::new();
+        // fakeroot shows only the attributes that were set under it, and hides those that the file really has.
+        if std::env::var_os("FAKEROOTKEY").is_some() {
+            self.read_xattrs(Self::list_real_xattrs, Self::get_real_xattr, buffer, &mut xattrs)?;
+        }
+        self.read_xattrs(libc_calls::list_xattrs, libc_calls::get_xattr, buffer, &mut xattrs)?;
+        Ok(xattrs.into_iter().collect())
+    }
+
+    fn read_xattrs(
+        &self,
+        list: fn(&Self, &mut [u8]) -> Result<usize>,
+        get: fn(&Self, &CStr, &mut [u8]) -> Result<usize>,
+        buffer: &mut [u8],
+        xattrs: &mut BTreeMap<Vec<u8>, Vec<u8>>,
+    ) -> Result<()> {
+        let names = match list(self, buffer) {
+            Err(Errno::NOTSUP) => return Ok(()),
+            len => buffer[..len?].to_vec(),
         };
-        let len = match listed {
-            // Its filesystem has none, or /proc is not mounted.
-            Err(Errno::NOTSUP | Errno::NOENT) => 0,
-            len => len?,
-        };
-        let names = buffer[..len].split(|&byte| byte == 0).filter(|name| !name.is_empty());
-        let mut names: Vec<Vec<u8>> = names.map(<[u8]>::to_vec).collect();
-        names.sort_unstable();
-        let with_value = |name: Vec<u8>| {
-            let len = match self {
-                Self::Open(file) => rustix::fs::fgetxattr(file, &name[..], &mut *buffer),
-                Self::Named(path) => rustix::fs::lgetxattr(path, &name[..], &mut *buffer),
-            }?;
-            Ok((name, buffer[..len].to_vec()))
-        };
-        names.into_iter().map(with_value).collect()
+        for name in names.split_inclusive(|&byte| byte == 0) {
+            let name = CStr::from_bytes_with_nul(name).map_err(|_| Errno::IO)?;
+            let len = get(self, name, buffer)?;
+            xattrs.insert(name.to_bytes().to_vec(), buffer[..len].to_vec());
+        }
+        Ok(())
+    }
+
+    fn list_real_xattrs(&self, buffer: &mut [u8]) -> Result<usize> {
+        match self {
+            Self::Open(file) => rustix::fs::flistxattr(file, buffer),
+            Self::Named(path) => rustix::fs::llistxattr(path, buffer),
+        }
+    }
+
+    fn get_real_xattr(&self, name: &CStr, buffer: &mut [u8]) -> Result<usize> {
+        match self {
+            Self::Open(file) => rustix::fs::fgetxattr(file, name, buffer),
+            Self::Named(path) => rustix::fs::lgetxattr(path, name, buffer),
+        }
     }
 
     /// Gives `name` a `value`.

@@ -17,6 +17,7 @@ pub mod host;
 pub mod host_file;
 pub mod image;
 pub mod layout;
+mod libc_calls;
 pub mod mount;
 mod mtd;
 mod picture;

@@ -40,7 +40,7 @@ pub struct Mkfs {
     /// Overwrite an existing filesystem or partition table
     #[arg(short, long, visible_short_alias = 'F')]
     force: bool,
-    /// Print nothing but errors
+    /// Print nothing but errors and warnings
     #[arg(short, long)]
     quiet: bool,
     /// The label, of up to 64 bytes
@@ -49,9 +49,10 @@ pub struct Mkfs {
     /// The UUID, or how to choose one: random, time or clear
     #[arg(short = 'U', long, default_value = "random", value_parser = UuidChoice::parse)]
     uuid: UuidChoice,
-    /// Fill the filesystem from this directory or tar archive; - is the standard input
+    /// Fill the filesystem from this directory or tar archive; - is the standard input. Repeat it for each volume of
+    /// a multi-volume archive
     #[arg(short, long = "rootdir", short_alias = 'r', aliases = ["root-directory", "directory"], value_name = "SOURCE")]
-    directory: Option<PathBuf>,
+    directory: Vec<PathBuf>,
     #[command(flatten)]
     _customary: CustomaryOptions,
     #[command(flatten)]
@@ -98,9 +99,7 @@ impl Mkfs {
         let label = Label::new(self.label.as_deref().unwrap_or_default().as_bytes())?;
         self.size.map(check_size).transpose()?;
         let clock = Clock::from_environment()?;
-        let source = self.directory.as_deref().map_or(Ok(Source::Nothing), |path| {
-            self.open_source(path).with_context(|| format!("cannot read {}", shown(path)))
-        })?;
+        let source = self.open_source()?;
         self.geometry(self.datadev_size.unwrap_or(DiskGeometry::MIN_BYTES))?;
         let mut created = Vec::new();
         let made = self.make(label, clock, source, &mut created);
@@ -129,16 +128,38 @@ impl Mkfs {
         Ok(ExitCode::SUCCESS)
     }
 
-    fn open_source<'a>(&self, path: &'a Path) -> anyhow::Result<Source<'a>> {
-        if path.is_dir() && path != Path::new("-") {
-            return Ok(std::fs::read_dir(path).map(|_| Source::Directory(path))?);
+    fn open_source(&self) -> anyhow::Result<Source<'_>> {
+        let unreadable = |path| format!("cannot read {}", shown(path));
+        let is_directory = |path: &PathBuf| path.is_dir() && path != Path::new("-");
+        match &self.directory[..] {
+            [] => Ok(Source::Nothing),
+            [path] if is_directory(path) => {
+                std::fs::read_dir(path).with_context(|| unreadable(path))?;
+                Ok(Source::Directory(path))
+            }
+            paths if paths.iter().any(is_directory) => {
+                bail!("give one directory; -d is repeated only for the volumes of an archive")
+            }
+            paths @ [first, later @ ..] => {
+                for path in paths {
+                    self.check_is_not_the_image(path).with_context(|| unreadable(path))?;
+                }
+                let mut archive = Archive::open(first).with_context(|| unreadable(first))?;
+                for path in later {
+                    archive.open_next_volume(path).with_context(|| unreadable(path))?;
+                }
+                Ok(Source::Archive(archive))
+            }
         }
+    }
+
+    fn check_is_not_the_image(&self, path: &Path) -> anyhow::Result<()> {
         let of = |path: &Path| rustix::fs::stat(path).ok().map(|stat| identity(&stat));
         let this = of(if path == Path::new("-") { Path::new("/dev/stdin") } else { path });
         if this.is_some() && self.datadev.iter().chain([&self.device]).any(|it| of(it) == this) {
             bail!("it is the image that is being made");
         }
-        Archive::open(path).map(Source::Archive)
+        Ok(())
     }
 
     fn geometry(&self, bytes: u64) -> anyhow::Result<DiskGeometry> {
@@ -253,14 +274,17 @@ impl Mkfs {
         let data = filesystem.store().data().and_then(DataStore::device);
         let image = filesystem.store().device().medium();
         filesystem.set_policy(InodeNo::ROOT, self.policy.get(), None)?;
-        match source {
-            Source::Nothing => {}
+        let warnings = match source {
+            Source::Nothing => Vec::new(),
             Source::Directory(directory) => {
                 let images = data.map(|data| &data.image).into_iter().chain([image]);
                 let images = images.map(identity_of).collect::<Result<Vec<_>, _>>()?;
-                populate(filesystem, directory, &images, clock)?;
+                populate(filesystem, directory, &images, clock)?
             }
             Source::Archive(archive) => archive.unpack(filesystem, clock)?,
+        };
+        for warning in warnings {
+            writeln!(std::io::stderr(), "mkfs.grainfs: warning: {warning}")?;
         }
         filesystem.rest_mover()?;
         data.map_or(Ok(()), DataImage::sync)?;

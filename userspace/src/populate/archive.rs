@@ -6,102 +6,100 @@
 //! cannot lead out.
 
 use super::builder::{special, Builder, Clock, Metadata, PIECE};
-use super::members::{is_header, Member, Members, RECORD};
-use crate::text::escaped;
+use super::tar::{decompressed, Kind, Member, Members, Volume};
+use crate::text::{escaped, shown};
 use anyhow::{bail, ensure, Context, Result};
-use grainfs_engine::format::MAX_TARGET;
+use grainfs_engine::format::{MAX_FILE_SIZE, MAX_TARGET};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Attributes, Error, FileKind, Filesystem, InodeNo, Link, Name, NewContent};
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufReader, Cursor, Read, Seek};
+use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
-use std::path::Path;
-use std::process::{Child, Command, Stdio};
-use tar::EntryType;
+use std::path::{Path, PathBuf};
 
 /// As many as Linux follows in one path.
 const MOST_SYMLINKS: usize = 40;
 
-const MOST_PADDING: u64 = 64 << 20;
-
-const COMPRESSORS: [(&[u8], &str); 4] = [
-    (b"\x1f\x8b", "gzip"),
-    (b"\xfd7zXZ\0", "xz"),
-    (b"\x28\xb5\x2f\xfd", "zstd"),
-    (b"BZh", "bzip2"),
-];
-
 /// A tar archive whose first header has been found sound.
 pub struct Archive {
-    input: Box<dyn Read>,
-    decompressor: Option<Child>,
+    first: Volume,
+    /// The other volumes, if it was made with `tar --multi-volume`.
+    later: Vec<Volume>,
 }
 
-fn first_record(input: &mut dyn Read) -> io::Result<Vec<u8>> {
-    let mut record = Vec::new();
-    input.take(RECORD).read_to_end(&mut record).map(|_| record)
-}
-
-fn starts_an_archive(record: &[u8]) -> bool {
-    record.try_into().is_ok_and(|record| is_header(record) || *record == [0; RECORD as usize])
+/// Opens the file at `path`, or for `-`, the standard input, and decompresses it if need be.
+fn open_volume(path: &Path) -> Result<Box<dyn Read>> {
+    let file = match path == Path::new("-") {
+        true => io::stdin().as_fd().try_clone_to_owned()?.into(),
+        false => File::open(path)?,
+    };
+    ensure!(!file.is_terminal(), "it is a terminal; name an archive, or pipe one in");
+    decompressed(file, path)
 }
 
 impl Archive {
-    /// Opens the file at `path`, or for `-`, the standard input. A file can be compressed.
+    /// Opens the file at `path`, or for `-`, the standard input. Either can be compressed.
     pub fn open(path: &Path) -> Result<Self> {
-        let mut file = match path == Path::new("-") {
-            true => io::stdin().as_fd().try_clone_to_owned()?.into(),
-            false => File::open(path)?,
-        };
-        let mut first = first_record(&mut file)?;
-        let compressor = COMPRESSORS.iter().find(|(magic, _)| first.starts_with(magic));
-        let (mut input, mut decompressor): (Box<dyn Read>, _) = (Box::new(file.try_clone()?), None);
-        if let Some((_, program)) = compressor.filter(|_| !starts_an_archive(&first)) {
-            file.rewind()
-                .with_context(|| format!("it is compressed; pipe it through {program} -d"))?;
-            let child = Command::new(program).arg("-dc").stdin(file).stdout(Stdio::piped()).spawn();
-            let mut child = child.with_context(|| format!("cannot run {program}; install it"))?;
-            input = Box::new(child.stdout.take().context("no pipe")?);
-            (first, decompressor) = (first_record(&mut input)?, Some(child));
-        }
-        ensure!(starts_an_archive(&first), "it is neither a directory nor a tar archive");
-        Ok(Self { input: Box::new(Cursor::new(first).chain(input)), decompressor })
+        Self::from_reader(shown(path), open_volume(path)?)
+    }
+
+    /// Takes the archive from `input`, which is not compressed. Messages call it `name`.
+    pub fn from_reader(name: String, input: impl Read + 'static) -> Result<Self> {
+        let mut first = Volume::new(name, input);
+        ensure!(first.starts_an_archive()?, "it is neither a directory nor a tar archive");
+        Ok(Self { first, later: Vec::new() })
+    }
+
+    /// Adds the file at `path` as the next volume.
+    pub fn open_next_volume(&mut self, path: &Path) -> Result<()> {
+        self.add_volume(shown(path), open_volume(path)?);
+        Ok(())
+    }
+
+    /// Adds `input`, which is not compressed, as the next volume. Messages call it `name`.
+    pub fn add_volume(&mut self, name: String, input: impl Read + 'static) {
+        self.later.push(Volume::new(name, input));
     }
 
     /// Makes its members in the root of `filesystem`. A later one replaces an earlier one of the same name.
-    pub fn unpack<P: Platform>(mut self, filesystem: &Filesystem<P>, clock: Clock) -> Result<()> {
-        let mut input = BufReader::with_capacity(1 << 16, &mut self.input);
+    /// Returns a line for each kind of thing that was left out.
+    pub fn unpack<P: Platform>(
+        self,
+        filesystem: &Filesystem<P>,
+        clock: Clock,
+    ) -> Result<Vec<String>> {
+        const UNREADABLE: &str = "cannot read the archive";
         let mut unpacker = Unpacker {
-            builder: Builder { filesystem, clock },
-            members: Members::new(&mut input),
+            builder: Builder::new(filesystem, clock),
+            members: Members::new(self.first, self.later),
             directories: BTreeMap::new(),
-            buffer: vec![0; PIECE as usize],
+            buffer: Vec::new(),
         };
-        while let Some(member) = unpacker.members.next().context("cannot read the archive")? {
+        while let Some(member) =
+            unpacker.members.next(&mut unpacker.builder.warnings).context(UNREADABLE)?
+        {
             unpacker
                 .add(&member)
                 .with_context(|| format!("cannot copy {}", escaped(&member.path)))?;
         }
-        for (&directory, &metadata) in &unpacker.directories {
-            unpacker.builder.set_metadata(directory, metadata)?;
+        let Unpacker { mut builder, members, directories, .. } = unpacker;
+        let about_the_end = members.finish().context(UNREADABLE)?;
+        for (directory, (path, metadata)) in directories {
+            builder.warnings.path = path;
+            builder.set_metadata(directory, FileKind::Directory, metadata)?;
         }
-        // Whatever writes it must get rid of its padding, and a decompressor checks its sum at the end.
-        let mut rest = Vec::new();
-        input.take(MOST_PADDING).read_to_end(&mut rest)?;
-        let is_padding = (rest.len() as u64) < MOST_PADDING && rest.iter().all(|&byte| byte == 0);
-        ensure!(is_padding, "there is more after the end of the archive");
-        let status = self.decompressor.as_mut().map(Child::wait).transpose()?;
-        ensure!(status.is_none_or(|status| status.success()), "the archive is damaged");
-        Ok(())
+        let mut warnings = builder.warnings.into_lines();
+        warnings.extend(about_the_end.map(str::to_owned));
+        Ok(warnings)
     }
 }
 
-struct Unpacker<'a, P: Platform, R> {
+struct Unpacker<'a, P: Platform> {
     builder: Builder<'a, P>,
-    members: Members<R>,
-    /// They get their times last, because each new entry changes those.
-    directories: BTreeMap<InodeNo, Metadata>,
+    members: Members,
+    /// The directories get their metadata last, because each new entry changes their times.
+    directories: BTreeMap<InodeNo, (PathBuf, Metadata)>,
     buffer: Vec<u8>,
 }
 
@@ -110,7 +108,7 @@ fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
 }
 
-impl<P: Platform, R: io::BufRead> Unpacker<'_, P, R> {
+impl<P: Platform> Unpacker<'_, P> {
     fn find(&self, directory: InodeNo, name: Name<'_>) -> Result<Option<Attributes>> {
         match self.builder.filesystem.lookup(directory, name) {
             Err(Error::NotFound) => Ok(None),
@@ -167,21 +165,14 @@ impl<P: Platform, R: io::BufRead> Unpacker<'_, P, R> {
     }
 
     fn add(&mut self, member: &Member) -> Result<()> {
-        let [major, minor] = member.device;
-        let content = match member.kind {
-            EntryType::Link => return self.add_link(member),
-            EntryType::Directory => NewContent::Directory,
-            EntryType::Regular if member.path.ends_with(b"/") => NewContent::Directory,
-            EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
-                NewContent::Regular
-            }
-            EntryType::Symlink => NewContent::Symlink(&member.target),
-            EntryType::Char => special(FileKind::CharDevice, major, minor)?,
-            EntryType::Block => special(FileKind::BlockDevice, major, minor)?,
-            EntryType::Fifo => special(FileKind::Fifo, 0, 0)?,
-            other => bail!("it is of the unknown type '{}'", other.as_byte().escape_ascii()),
+        let Kind::File(kind) = member.kind else { return self.add_link(member) };
+        let content = match kind {
+            FileKind::Directory => NewContent::Directory,
+            FileKind::Regular => NewContent::Regular,
+            FileKind::Symlink => NewContent::Symlink(&member.target),
+            _ => special(kind, member.device[0], member.device[1])?,
         };
-        let is_directory = matches!(content, NewContent::Directory);
+        let is_directory = kind == FileKind::Directory;
         let file = match self.locate(&member.path)? {
             (directory, None) if is_directory => directory,
             (_, None) => bail!("that is the name of a directory"),
@@ -193,18 +184,18 @@ impl<P: Platform, R: io::BufRead> Unpacker<'_, P, R> {
                 }
             },
         };
-        member
-            .xattrs
-            .iter()
-            .try_for_each(|(name, value)| self.builder.set_xattr(file, name, value))?;
+        // The policy is one of these, and must be known before the contents are written.
+        for (name, value) in &member.xattrs {
+            self.builder.set_xattr(file, kind, name, value)?;
+        }
         if is_directory {
-            self.directories.insert(file, member.metadata);
+            self.directories.insert(file, (self.builder.warnings.path.clone(), member.metadata));
             return Ok(());
         }
-        if matches!(content, NewContent::Regular) {
+        if kind == FileKind::Regular {
             self.fill(file, member)?;
         }
-        Ok(self.builder.set_metadata(file, member.metadata)?)
+        Ok(self.builder.set_metadata(file, kind, member.metadata)?)
     }
 
     fn add_link(&mut self, member: &Member) -> Result<()> {
@@ -223,16 +214,17 @@ impl<P: Platform, R: io::BufRead> Unpacker<'_, P, R> {
     }
 
     fn fill(&mut self, file: InodeNo, member: &Member) -> Result<()> {
-        for range in &member.stored {
+        ensure!(member.layout.size <= MAX_FILE_SIZE, "it is larger than a file can be, 64 TiB");
+        for range in &member.layout.stored {
             let mut start = range.start;
             while start < range.end {
                 let len = (range.end - start).min(PIECE - start % PIECE);
-                let piece = &mut self.buffer[..len as usize];
-                self.members.read(piece)?;
-                self.builder.write(file, start, piece)?;
+                self.buffer.resize(len as usize, 0);
+                self.members.read(&mut self.buffer)?;
+                self.builder.write(file, start, &self.buffer)?;
                 start += len;
             }
         }
-        Ok(self.builder.close(file, member.size)?)
+        Ok(self.builder.close(file, member.layout.size)?)
     }
 }

@@ -2,13 +2,17 @@
 
 //! Making the files of a new filesystem, wherever they come from.
 
+use super::acl::{self, Acl};
+use super::warnings::Warnings;
+use super::xattrs::stored_value;
 use crate::host;
+use crate::text::escaped;
 use anyhow::Context;
-use grainfs_engine::format::BLOCK;
+use grainfs_engine::format::{Flags, BLOCK};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
-    Changes, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile, Result,
-    Timestamp, XattrChange, XattrName,
+    Changes, Error, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile,
+    Result, Timestamp, XattrChange, XattrName,
 };
 
 /// The largest large block, so that a piece of a file never splits one.
@@ -46,14 +50,22 @@ impl Clock {
     }
 }
 
+/// A time in the source, which can lie outside the range of a [`Timestamp`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Time {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
 /// What a copy keeps of an inode.
 #[derive(Clone, Copy)]
 pub(super) struct Metadata {
     pub mode: u16,
     pub uid: u32,
     pub gid: u32,
-    pub accessed: Timestamp,
-    pub modified: Timestamp,
+    pub accessed: Time,
+    pub modified: Time,
+    pub flags: Flags,
 }
 
 /// A device node, a pipe or a socket.
@@ -66,12 +78,18 @@ pub(super) fn special(
     Ok(NewContent::Special { kind, device: major << 20 | minor })
 }
 
+/// Makes files through the engine, and applies the rules that the kernel would.
 pub(super) struct Builder<'a, P: Platform> {
     pub filesystem: &'a Filesystem<P>,
     pub clock: Clock,
+    pub warnings: Warnings,
 }
 
-impl<P: Platform> Builder<'_, P> {
+impl<'a, P: Platform> Builder<'a, P> {
+    pub fn new(filesystem: &'a Filesystem<P>, clock: Clock) -> Self {
+        Self { filesystem, clock, warnings: Warnings::default() }
+    }
+
     /// Makes a file, which is root's until [`Self::set_metadata`].
     pub fn create(
         &self,
@@ -87,7 +105,26 @@ impl<P: Platform> Builder<'_, P> {
         self.filesystem.link(Link { directory, name, file }, self.clock.now()).map(drop)
     }
 
-    pub fn set_xattr(&self, file: InodeNo, name: &[u8], value: &[u8]) -> Result {
+    /// Gives `file` an extended attribute, or warns that a file of its `kind` cannot have it.
+    pub fn set_xattr(
+        &mut self,
+        file: InodeNo,
+        kind: FileKind,
+        name: &[u8],
+        value: &[u8],
+    ) -> Result {
+        match stored_value(kind, name, value) {
+            Ok(Some(value)) => return self.store_xattr(file, name, &value),
+            Ok(None) => {}
+            Err(cause) => {
+                let name = escaped(&name[..name.len().min(256)]);
+                self.warnings.add(format!("left out the extended attribute {name}: {cause}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn store_xattr(&self, file: InodeNo, name: &[u8], value: &[u8]) -> Result {
         let change = XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
         self.filesystem.set_xattr(file, change, &Changes::default()).map(drop)
     }
@@ -127,20 +164,57 @@ impl<P: Platform> Builder<'_, P> {
         self.filesystem.pack_tail(file).map(drop)
     }
 
-    pub fn set_metadata(&self, file: InodeNo, metadata: Metadata) -> Result {
-        let [accessed, modified] = match self.clock {
-            Clock::Real => [metadata.accessed, metadata.modified],
-            // Reading the source changes its times of access.
-            Clock::Fixed(latest) => [Timestamp(metadata.modified.0.min(latest.0)); 2],
-        };
+    /// Completes `file`, of `kind`, once its contents or entries and its extended attributes are there.
+    pub fn set_metadata(&mut self, file: InodeNo, kind: FileKind, metadata: Metadata) -> Result {
+        let [accessed, modified] = self.times(&metadata);
         let changes = Changes {
-            permissions: Some(metadata.mode),
+            // Other systems give symlinks a mode, but Linux does not.
+            permissions: Some(if kind == FileKind::Symlink { 0o777 } else { metadata.mode }),
             uid: Some(metadata.uid),
             gid: Some(metadata.gid),
             accessed: Some(accessed),
             modified: Some(modified),
+            flags: Some(metadata.flags),
             ..Changes::default()
         };
-        self.filesystem.set_attributes(file, &changes).map(drop)
+        if self.filesystem.set_attributes(file, &changes)?.has_xattrs {
+            self.fit_acl_to_mode(file, metadata.mode)?;
+        }
+        Ok(())
+    }
+
+    /// Returns the times of access and of modification that the copy gets.
+    fn times(&mut self, metadata: &Metadata) -> [Timestamp; 2] {
+        let times = match self.clock {
+            Clock::Real => [metadata.accessed, metadata.modified],
+            // Reading the source changes its times of access.
+            Clock::Fixed(latest) => {
+                let latest = Time { seconds: latest.seconds(), nanoseconds: latest.nanoseconds() };
+                [metadata.modified.min(latest); 2]
+            }
+        };
+        let range = Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS;
+        if times.iter().any(|time| !range.contains(&time.seconds)) {
+            self.warnings.add("moved a time into the range of grainfs, which is 1677 to 2262");
+        }
+        times.map(|time| Timestamp::new(time.seconds, time.nanoseconds))
+    }
+
+    /// Makes the access ACL of `file` agree with `mode`. They can differ in an archive and under fakeroot, and
+    /// the ACL could then grant more than the mode shows.
+    fn fit_acl_to_mode(&self, file: InodeNo, mode: u16) -> Result {
+        let name = XattrName::new(acl::ACCESS)?;
+        let mut value = match self.filesystem.xattr(file, name, None) {
+            Err(Error::NoAttribute) => return Ok(()),
+            len => vec![0; len?],
+        };
+        self.filesystem.xattr(file, name, Some(&mut value))?;
+        match Acl::decode(&value) {
+            Ok(mut acl) if acl.mode() != mode & 0o777 => {
+                acl.set_mode(mode);
+                self.store_xattr(file, acl::ACCESS, &acl.encode())
+            }
+            _ => Ok(()),
+        }
     }
 }

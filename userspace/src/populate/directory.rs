@@ -1,17 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Copying a directory tree of the host.
+//!
+//! Owners, modes, devices and extended attributes are read through the C library, so that fakeroot can supply them.
 
-use super::builder::{special, Builder, Clock, Metadata, PIECE};
+use super::builder::{special, Builder, Clock, Metadata, Time, PIECE};
+use super::flags;
 use super::totals::{Totals, Unread};
-use crate::host_file::{identity, open_directory, HostFile, Identity};
+use crate::host_file::{open_directory, HostFile, Identity};
+use crate::libc_calls::{self, Stat};
 use crate::text::shown;
 use anyhow::{anyhow, bail, Context};
-use grainfs_engine::format::{BLOCK, SUB_BLOCK};
+use grainfs_engine::format::{Compression, Flags, BLOCK, SUB_BLOCK};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::{FileKind, Filesystem, InodeNo, Name, NewContent, Timestamp, TINY_FILE};
-use rustix::fd::OwnedFd;
-use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
+use grainfs_engine::{FileKind, Filesystem, InodeNo, Name, NewContent, TINY_FILE};
+use rustix::fd::{AsFd, OwnedFd};
+use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, OsStr};
@@ -19,24 +23,36 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+
+fn identity(stat: &Stat) -> Identity {
+    (stat.st_dev, stat.st_ino)
+}
+
+/// The copy of a file, with what it gets last, once its contents or entries are there.
+#[derive(Clone, Copy)]
+struct Unfinished {
+    copy: InodeNo,
+    kind: FileKind,
+    stat: Stat,
+    flags: Flags,
+}
 
 /// A directory that is being copied. Only the deepest is kept open, so depth costs no descriptors.
 struct Level {
-    copy: InodeNo,
-    stat: Stat,
+    directory: Unfinished,
     /// The names that are left, the next one last.
     names: Vec<CString>,
 }
 
 impl Level {
-    fn new(directory: &OwnedFd, copy: InodeNo, stat: Stat) -> anyhow::Result<Self> {
+    fn new(original: &OwnedFd, directory: Unfinished) -> anyhow::Result<Self> {
         let entries =
-            Dir::read_from(directory)?.map(|entry| entry.map(|entry| entry.file_name().to_owned()));
+            Dir::read_from(original)?.map(|entry| entry.map(|entry| entry.file_name().to_owned()));
         let mut names = entries.collect::<Result<Vec<CString>, Errno>>()?;
         names.retain(|name| !matches!(name.to_bytes(), b"." | b".."));
         names.sort_unstable_by(|a, b| b.cmp(a));
-        Ok(Self { copy, stat, names })
+        Ok(Self { directory, names })
     }
 }
 
@@ -48,63 +64,74 @@ struct Copier<'a, P: Platform> {
     /// The copies of the files that have several names.
     linked: HashMap<Identity, InodeNo>,
     buffer: Vec<u8>,
-    /// What is being copied.
-    path: PathBuf,
+    /// Whether `/proc` is mounted, through which a file can be named relative to an open directory.
+    has_proc: bool,
     totals: Totals,
 }
 
 /// Copies all that is in `source` into the root of `filesystem`, which lies in the files `images`.
+/// Returns a line for each kind of thing that was left out.
 pub fn populate<P: Platform>(
     filesystem: &Filesystem<P>,
     source: &Path,
     images: &[Identity],
     clock: Clock,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Vec<String>> {
     let mut copier = Copier { images, ..Copier::new(filesystem, source, clock) };
-    copier.copy_tree().with_context(|| format!("cannot copy {}", shown(&copier.path)))
+    copier.copy_tree().with_context(|| format!("cannot copy {}", shown(copier.path())))?;
+    Ok(copier.builder.warnings.into_lines())
 }
 
 /// Like [`populate`], but files that are not in chunks get their space and not their bytes.
 pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
     let mut copier = Copier { measuring: true, ..Copier::new(filesystem, source, Clock::Real) };
-    copier.copy_tree().with_context(|| format!("cannot read {}", shown(&copier.path)))?;
+    copier.copy_tree().with_context(|| format!("cannot read {}", shown(copier.path())))?;
     Ok(copier.totals)
 }
 
 impl<'a, P: Platform> Copier<'a, P> {
     fn new(filesystem: &'a Filesystem<P>, source: &Path, clock: Clock) -> Self {
+        let mut builder = Builder::new(filesystem, clock);
+        builder.warnings.path = source.to_owned();
         Self {
-            builder: Builder { filesystem, clock },
+            builder,
             images: &[],
             measuring: false,
             linked: HashMap::new(),
             buffer: vec![0; PIECE as usize],
-            path: source.to_owned(),
+            has_proc: Path::new("/proc/self/fd").is_dir(),
             totals: Totals::default(),
         }
     }
 
+    /// The path of the file that is being copied.
+    fn path(&self) -> &Path {
+        &self.builder.warnings.path
+    }
+
     fn copy_tree(&mut self) -> anyhow::Result<()> {
         let mut directory =
-            rustix::fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        self.copy_xattrs(&HostFile::Open(directory.try_clone()?), InodeNo::ROOT)?;
-        let mut levels =
-            vec![self.level(&directory, InodeNo::ROOT, rustix::fs::fstat(&directory)?)?];
+            rustix::fs::open(self.path(), OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let (original, stat) =
+            (HostFile::Open(directory.try_clone()?), libc_calls::stat(directory.as_fd())?);
+        let root = self.begin(&original, stat, InodeNo::ROOT, FileKind::Directory)?;
+        let mut levels = vec![self.level(&directory, root)?];
         while let Some(level) = levels.last_mut() {
             let Some(name) = level.names.pop() else {
-                self.set_attributes(level.copy, &level.stat)?;
+                self.finish(&level.directory)?;
                 levels.pop();
                 if let Some(parent) = levels.last() {
                     directory = open_directory(&directory, c"..")?;
-                    if identity(&rustix::fs::fstat(&directory)?) != identity(&parent.stat) {
+                    let found = libc_calls::stat(directory.as_fd())?;
+                    if identity(&found) != identity(&parent.directory.stat) {
                         bail!("it was moved meanwhile");
                     }
-                    self.path.pop();
+                    self.builder.warnings.path.pop();
                 }
                 continue;
             };
-            self.path.push(OsStr::from_bytes(name.to_bytes()));
-            match self.enter(&directory, level.copy, &name) {
+            self.builder.warnings.path.push(OsStr::from_bytes(name.to_bytes()));
+            match self.enter(&directory, level.directory.copy, &name) {
                 Ok(Some((below, level))) => {
                     levels.push(level);
                     directory = below;
@@ -112,17 +139,17 @@ impl<'a, P: Platform> Copier<'a, P> {
                 }
                 Ok(None) => {}
                 Err(error) if self.measuring && !error.is::<grainfs_engine::Error>() => {
-                    self.totals.problems.push(format!("{}: {error:#}", shown(&self.path)));
+                    self.totals.problems.push(format!("{}: {error:#}", shown(self.path())));
                 }
                 Err(error) => return Err(error),
             }
-            self.path.pop();
+            self.builder.warnings.path.pop();
         }
         Ok(())
     }
 
-    fn level(&mut self, directory: &OwnedFd, copy: InodeNo, stat: Stat) -> anyhow::Result<Level> {
-        let level = Level::new(directory, copy, stat)?;
+    fn level(&mut self, original: &OwnedFd, directory: Unfinished) -> anyhow::Result<Level> {
+        let level = Level::new(original, directory)?;
         // As ext4 lays entries out, after those for . and ..
         let entries =
             level.names.iter().map(|name| 8 + name.count_bytes().next_multiple_of(4) as u64);
@@ -137,12 +164,12 @@ impl<'a, P: Platform> Copier<'a, P> {
         directory: InodeNo,
         name: &CStr,
     ) -> anyhow::Result<Option<(OwnedFd, Level)>> {
-        let stat = rustix::fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let stat = libc_calls::stat_at(from.as_fd(), name)?;
         let Some(copy) = self.copy_entry(from, directory, name, &stat)? else { return Ok(None) };
         let below = open_directory(from, name)?;
-        let level = self.level(&below, copy, stat)?;
+        let level = self.level(&below, copy)?;
         if level.names.is_empty() {
-            return self.set_attributes(copy, &stat).map(|()| None);
+            return self.finish(&copy).map(|()| None);
         }
         // A directory that cannot be searched has no way back up.
         rustix::fs::accessat(&below, c".", Access::EXEC_OK, AtFlags::EACCESS)?;
@@ -156,7 +183,7 @@ impl<'a, P: Platform> Copier<'a, P> {
         directory: InodeNo,
         name: &CStr,
         stat: &Stat,
-    ) -> anyhow::Result<Option<InodeNo>> {
+    ) -> anyhow::Result<Option<Unfinished>> {
         if self.images.contains(&identity(stat)) {
             bail!("it is the image that is being made; put the image outside the directory");
         }
@@ -177,52 +204,76 @@ impl<'a, P: Platform> Copier<'a, P> {
             _ => special(kind, rustix::fs::major(stat.st_rdev), rustix::fs::minor(stat.st_rdev))?,
         };
         let copy = self.builder.create(directory, new_name, content)?;
-        let original = HostFile::new(
+        let original = match HostFile::new(
             from,
             OsStr::from_bytes(name.to_bytes()),
             FileType::from_raw_mode(stat.st_mode),
-        )?;
-        self.copy_xattrs(&original, copy)?;
+        )? {
+            HostFile::Named(_) if !self.has_proc => HostFile::Named(self.path().to_owned()),
+            original => original,
+        };
+        let unfinished = self.begin(&original, *stat, copy, kind)?;
         self.totals.files += 1;
         self.totals.block_bytes += SUB_BLOCK;
         match (kind, original) {
-            (FileKind::Directory, _) => return Ok(Some(copy)),
+            (FileKind::Directory, _) => return Ok(Some(unfinished)),
             // As on ext4, a shorter target is in the inode.
             (FileKind::Symlink, _) if stat.st_size >= 60 => self.totals.block_bytes += BLOCK,
             (FileKind::Regular, HostFile::Open(file)) => {
-                self.copy_contents(&file.into(), stat.st_size as u64, copy)?
+                self.copy_contents(&file.into(), stat, copy)?
             }
             _ => {}
         }
         if stat.st_nlink > 1 {
             self.linked.insert(identity(stat), copy);
         }
-        self.set_attributes(copy, stat)?;
+        self.finish(&unfinished)?;
         Ok(None)
     }
 
-    fn copy_xattrs(&mut self, original: &HostFile, copy: InodeNo) -> anyhow::Result<()> {
+    /// Copies the extended attributes of `original`, and reads its flags. The policy is one of those attributes,
+    /// and must be known before any contents or entries are made.
+    fn begin(
+        &mut self,
+        original: &HostFile,
+        stat: Stat,
+        copy: InodeNo,
+        kind: FileKind,
+    ) -> anyhow::Result<Unfinished> {
         let xattrs =
             original.xattrs(&mut self.buffer).context("cannot read its extended attributes")?;
-        xattrs.iter().try_for_each(|(name, value)| self.builder.set_xattr(copy, name, value))?;
+        for (name, value) in &xattrs {
+            self.builder.set_xattr(copy, kind, name, value)?;
+        }
         let bytes: usize = xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
         self.totals.block_bytes += (bytes as u64).next_multiple_of(BLOCK);
-        Ok(())
+        let flags = match original {
+            HostFile::Open(file) => {
+                let compression = self.builder.filesystem.attributes(copy)?.policy.compress;
+                let is_compressed = compression != Compression::None;
+                flags::read(file.as_fd(), is_compressed, &mut self.builder.warnings)
+                    .context("cannot read its flags")?
+            }
+            HostFile::Named(_) => Flags::default(),
+        };
+        Ok(Unfinished { copy, kind, stat, flags })
     }
 
-    fn copy_contents(&mut self, file: &File, size: u64, copy: InodeNo) -> anyhow::Result<()> {
+    fn copy_contents(&mut self, file: &File, stat: &Stat, copy: InodeNo) -> anyhow::Result<()> {
+        let size = stat.st_size as u64;
         // What chunks take depends on their bytes.
         let reads = !self.measuring || self.builder.filesystem.attributes(copy)?.chunked;
         let mut position = 0;
         while position < size {
-            let start = match rustix::fs::seek(file, SeekFrom::Data(position)) {
-                Err(Errno::NXIO) => break,
-                start => start?.min(size),
-            };
-            let hole = rustix::fs::seek(file, SeekFrom::Hole(start))?;
-            position = hole.min(size).min((start + 1).next_multiple_of(PIECE));
+            let Some(Range { start, end: hole }) = next_data(file, position..size)? else { break };
+            position = hole.min((start + 1).next_multiple_of(PIECE));
             self.copy_piece(file, start..position, copy, reads)?;
             self.totals.block_bytes += position.next_multiple_of(BLOCK) - start / BLOCK * BLOCK;
+        }
+        if reads && has_changed(file, stat)? {
+            self.builder
+                .warnings
+                .add("it changed while it was read, so the copy may be incomplete");
         }
         self.totals.tiny_bytes +=
             if size <= TINY_FILE { size.next_multiple_of(SUB_BLOCK) } else { 0 };
@@ -245,14 +296,38 @@ impl<'a, P: Platform> Copier<'a, P> {
         Ok(self.builder.write(copy, range.start, piece)?)
     }
 
-    fn set_attributes(&self, copy: InodeNo, stat: &Stat) -> anyhow::Result<()> {
+    fn finish(&mut self, file: &Unfinished) -> anyhow::Result<()> {
+        let Unfinished { copy, kind, stat, flags } = *file;
         let metadata = Metadata {
             mode: stat.st_mode as u16,
             uid: stat.st_uid,
             gid: stat.st_gid,
-            accessed: Timestamp::new(stat.st_atime, stat.st_atime_nsec as u32),
-            modified: Timestamp::new(stat.st_mtime, stat.st_mtime_nsec as u32),
+            accessed: Time { seconds: stat.st_atime, nanoseconds: stat.st_atime_nsec as u32 },
+            modified: Time { seconds: stat.st_mtime, nanoseconds: stat.st_mtime_nsec as u32 },
+            flags,
         };
-        Ok(self.builder.set_metadata(copy, metadata)?)
+        Ok(self.builder.set_metadata(copy, kind, metadata)?)
     }
+}
+
+/// Returns the first range of `file` that is not a hole, within `range`.
+fn next_data(file: &File, range: Range<u64>) -> Result<Option<Range<u64>>, Errno> {
+    let start = match rustix::fs::seek(file, SeekFrom::Data(range.start)) {
+        Err(Errno::NXIO) => return Ok(None),
+        // Its filesystem cannot tell where the holes are.
+        Err(Errno::INVAL) => return Ok(Some(range)),
+        start => start?,
+    };
+    if start >= range.end {
+        return Ok(None);
+    }
+    let hole = rustix::fs::seek(file, SeekFrom::Hole(start))?;
+    Ok(Some(start..hole.clamp(start + 1, range.end)))
+}
+
+/// Whether `file` is no longer as `before` describes it, or has bytes beyond its size, as files in `/proc` do.
+fn has_changed(file: &File, before: &Stat) -> anyhow::Result<bool> {
+    let version = |stat: &Stat| (identity(stat), stat.st_size, stat.st_mtime, stat.st_mtime_nsec);
+    Ok(version(&libc_calls::stat(file.as_fd())?) != version(before)
+        || file.read_at(&mut [0], before.st_size as u64)? > 0)
 }

@@ -2,13 +2,18 @@
 
 //! Filling a new filesystem from a directory or a tar archive, with owners, modes, times, extended attributes,
 //! hard links and holes.
+//!
+//! What cannot be read is an error. What grainfs has no place for is left out with a warning.
 
+mod acl;
 mod archive;
 mod builder;
 mod directory;
-mod members;
-mod pax;
+mod flags;
+mod tar;
 mod totals;
+mod warnings;
+mod xattrs;
 
 pub use archive::Archive;
 pub use builder::Clock;

@@ -98,7 +98,7 @@ lint: setup ## Run rustfmt, Clippy and ShellCheck
 
 # The programs that the host's tests make their inputs with, and compare the tools to.
 test-packages:
-	@$(SETUP)/host-packages acl attr bzip2 fakeroot libarchive-tools lzip lzop ncompress xz-utils zstd
+	@$(SETUP)/host-packages acl attr bzip2 fakeroot libarchive-tools lz4 lzip lzop ncompress xz-utils zstd
 
 test-host: tools test-packages ## Test the engine and the tools on this machine
 	$(call cargo_test)

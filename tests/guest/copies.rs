@@ -100,3 +100,17 @@ fn copies_holes_and_blocks_take_turns_at_the_same_pages_while_memory_is_reclaime
         assert!(mapping.load(0..expected.len()) == expected, "round {round}");
     }
 }
+
+#[test]
+fn a_futex_can_be_waited_on_in_a_copy_that_is_mapped_shared_and_read_only() {
+    let _mounted = Mounted::new(LARGE);
+    fs::write(at("file"), [0; 4]).unwrap();
+    let output = python(
+        "libc = ctypes.CDLL(None, use_errno=True); libc.mmap.restype = ctypes.c_void_p
+word = libc.mmap(None, 4, mmap.PROT_READ, mmap.MAP_SHARED, os.open('file', os.O_RDONLY), 0)
+SYS_futex, FUTEX_WAIT = 202, 0
+libc.syscall(SYS_futex, ctypes.c_void_p(word), FUTEX_WAIT, 0, struct.pack('ll', 0, 1000))
+print(os.strerror(ctypes.get_errno()))",
+    );
+    assert_eq!(output, "Connection timed out\n");
+}

@@ -2,7 +2,7 @@
 
 //! `mkfs.grainfs -d` makes of an archive what GNU tar makes of it.
 
-use grainfs_tests::vm::{top, Bench, DESCRIBE};
+use grainfs_tests::vm::{Bench, DESCRIBE};
 
 /// Shell functions for these tests.
 ///
@@ -85,10 +85,9 @@ fn every_format_of_bsdtar_is_taken() {
 
 #[test]
 fn every_compression_is_recognised_in_a_file_and_on_a_pipe() {
-    let said = run(&format!(
-        "'{}/qemu/toolchain/host-packages' bzip2 lz4 lzip lzop ncompress xz-utils zstd
-        seq 50000 > text; tar -cf a.tar text
-        check() {{ rm -rf got; mkfs.grainfs -qf -d $1 image 4M; grainfs extract image got; cmp text got/text; }}
+    let said = run(
+        "seq 50000 > text; tar -cf a.tar text
+        check() { rm -rf got; mkfs.grainfs -qf -d $1 image 4M; grainfs extract image got; cmp text got/text; }
         for program in gzip bzip2 xz 'xz --format=lzma' lzip lzop zstd 'pzstd -q' compress lz4; do
             $program -c < a.tar > packed; check packed; cat packed | check -
             head -c -3 packed > cut; fails mkfs.grainfs -qf -d cut image 2> said || [ $program = compress ]
@@ -97,8 +96,7 @@ fn every_compression_is_recognised_in_a_file_and_on_a_pipe() {
         cp a.tar plain.tar.gz; check plain.tar.gz
         (head -c 5000 a.tar | gzip; tail -c +5001 a.tar | gzip) | check -
         gzip a.tar; mkfs=$(command -v mkfs.grainfs); PATH=/nowhere fails $mkfs -qf -d a.tar.gz image 2>&1",
-        top().display()
-    ));
+    );
     assert!(said.ends_with("it is compressed; install gzip to read it\n"), "{said}");
 }
 

@@ -32,8 +32,11 @@ impl Lender {
 fn repay_next(sb: &SuperBlock, skip: &mut usize) -> bool {
     let Some(borrower) = sb.data().engine.borrower(*skip) else { return false };
     let packed = sb.mapped_inode(borrower.0).and_then(|file| {
-        let pack = || call(sb, |engine| engine.pack_tail(borrower)).ok();
-        file.with_end_unmapped(Patience::Brief, || Some(file.size()), pack).flatten()
+        // A file that nobody maps may be about to be deleted. A wait would make this task its last user, who
+        // has to wait for the pin without a limit.
+        let patience = if file.is_mapped() { Patience::Brief } else { Patience::None };
+        let repay = || call(sb, |engine| engine.repay(borrower)).ok();
+        file.with_end_unmapped(patience, || Some(file.size()), repay).flatten()
     });
     *skip += usize::from(packed.is_none());
     true

@@ -7,10 +7,13 @@
 //! mapped read-only, and is thrown away when its page changes.
 //!
 //! Copies share `i_pages` with the entries of the DAX code, and each side would take the other's entries for
-//! its own. Two rules keep them apart:
+//! its own. These rules keep them apart:
 //!
-//! - A copy is added only under the exclusive invalidate lock, after the DAX entry at its index is removed.
-//! - The DAX code is called for a range only under that lock, in either mode, and once the range has no copy.
+//! - A copy is added only under the exclusive invalidate lock, after the DAX entry at its index is removed and
+//!   any writeback that has seen that entry has ended.
+//! - A fault or a change of the layout calls the DAX code for a range only under that lock, in either mode, and
+//!   once the range has no copy.
+//! - An eviction or the removal of the device drops all copies first, and no fault adds one afterwards.
 
 use crate::layout::is_dax_entry;
 use crate::library::cond_resched;
@@ -18,7 +21,7 @@ use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode};
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{fence, Ordering::Relaxed, Ordering::SeqCst};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::PAGE_SIZE;
 
@@ -81,6 +84,22 @@ impl<T: FileSystem> Inode<T> {
         self.first_copy(&indexes).is_some()
     }
 
+    /// Whether a copy of one of the pages at `indexes` could lack what this task has just written to the file.
+    pub(crate) fn may_have_stale_copy(&self, indexes: Range<u64>) -> bool {
+        // With the fence in `while_copying`, either this sees the flag, or the copy has the new bytes.
+        fence(SeqCst);
+        self.shared().copying.load(SeqCst) || self.has_copy(indexes)
+    }
+
+    /// Runs `copy`, which reads the file to make a copy. The caller holds the invalidate lock exclusively.
+    pub(crate) fn while_copying<R>(&self, copy: impl FnOnce() -> R) -> R {
+        self.shared().copying.store(true, SeqCst);
+        fence(SeqCst);
+        let result = copy();
+        self.shared().copying.store(false, SeqCst);
+        result
+    }
+
     /// The copy of the page at `index`, if there is one.
     pub(crate) fn find_copy(&self, index: u64) -> Option<LockedCopy> {
         if !self.shared().had_copies.load(Relaxed) {
@@ -115,6 +134,7 @@ impl<T: FileSystem> Inode<T> {
         fill: impl FnOnce(&mut [u8]) -> Result,
     ) -> Result<LockedCopy> {
         self.remove_dax_entry(index)?;
+        self.wait_for_writeback();
         let flags = bindings::GFP_KERNEL | bindings::HELPER_GFP_MOVABLE;
         // SAFETY: an allocation has no precondition.
         let folio = unsafe { bindings::helper_folio_alloc(flags | bindings::__GFP_ZERO) };

@@ -108,8 +108,10 @@ impl<T: FileSystem> Draft<T> {
             bindings::inode_init_owner(idmap, raw, directory.as_raw(), mode);
             if directory.super_block().data().inherits_groups() {
                 (*raw).i_gid = (*directory.as_raw()).i_gid;
-                // The VFS has done the same if the directory has the set-gid bit.
-                if !self.inode.is_directory() && !bindings::helper_in_group_or_capable(idmap, raw) {
+                // A program may not run with a group that its maker lacks. The VFS sees to that only if the
+                // directory has the set-gid bit.
+                let is_program = !self.inode.is_directory() && mode & bindings::S_IXGRP as u16 != 0;
+                if is_program && !bindings::helper_in_group_or_capable(idmap, raw) {
                     (*raw).i_mode &= !(bindings::S_ISGID as u16);
                 }
             }

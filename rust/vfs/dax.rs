@@ -199,8 +199,8 @@ impl DaxRegion {
     /// Whether the driver knows of any bad sector.
     #[inline(always)]
     fn has_bad_sectors(&self, _connected: &Connected) -> bool {
-        // SAFETY: the list is null or valid, by the type invariant. The driver can add to it at any time.
         !self.bad_sectors.is_null()
+            // SAFETY: the list is valid, by the type invariant. The driver can add to it at any time.
             && unsafe { (&raw const (*self.bad_sectors).count).read_volatile() != 0 }
     }
 

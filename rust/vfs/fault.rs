@@ -186,7 +186,7 @@ impl<T: FileSystem> Faults<T> {
         }
 
         let _lock = inode.invalidate_lock().write(0);
-        match Self::copy(inode, index) {
+        match inode.while_copying(|| Self::copy(inode, index)) {
             // SAFETY: the fault is on that page.
             Ok(Some(copy)) => unsafe { copy.map(fault) },
             // The page has changed, and the fault comes again.

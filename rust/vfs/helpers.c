@@ -34,6 +34,7 @@
 #include <linux/sched/signal.h>
 #include <linux/security.h>
 #include <linux/seq_file.h>
+#include <linux/srcu.h>
 #include <linux/statfs.h>
 #include <linux/sysfs.h>
 #include <linux/uaccess.h>
@@ -72,6 +73,10 @@ void helper_cond_resched(void) { cond_resched(); }
 bool helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 void helper_pagefault_disable(void) { pagefault_disable(); }
 void helper_pagefault_enable(void) { pagefault_enable(); }
+DEFINE_STATIC_SRCU(writeback_srcu);
+int helper_writeback_read_lock(void) { return srcu_read_lock(&writeback_srcu); }
+void helper_writeback_read_unlock(int index) { srcu_read_unlock(&writeback_srcu, index); }
+void helper_writeback_synchronize(void) { synchronize_srcu(&writeback_srcu); }
 void helper_init_rwsem(struct rw_semaphore *sem) { init_rwsem(sem); }
 void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_write_nested(sem, subclass); }
 void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }

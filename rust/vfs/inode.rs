@@ -10,7 +10,7 @@ use crate::{FileSystem, Registration, SuperBlock, Time};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
 use kernel::types::Opaque;
 
@@ -59,6 +59,10 @@ pub(crate) struct Shared {
     pub(crate) holds_pages: AtomicBool,
     /// Whether a fault has ever been served with a copy.
     pub(crate) had_copies: AtomicBool,
+    /// Whether a fault is making a copy just now.
+    pub(crate) copying: AtomicBool,
+    /// How many tasks are writing back its mapped pages.
+    pub(crate) writebacks: AtomicU32,
     /// Whether a fault has ever been served by the DAX code.
     pub(crate) had_dax_pages: AtomicBool,
 }

@@ -85,7 +85,10 @@ impl<T: FileSystem> Inode<T> {
     /// into memory that can be mapped, and was there before.
     pub fn written(&self, range: Range<u64>, in_place: bool) {
         let pages = indexes(&range);
-        if !self.was_mapped() || range.is_empty() || (in_place && !self.has_copy(pages.clone())) {
+        if !self.was_mapped()
+            || range.is_empty()
+            || (in_place && !self.may_have_stale_copy(pages.clone()))
+        {
             return;
         }
         // This waits for the faults that may have seen the file before the write.
@@ -114,8 +117,8 @@ impl<T: FileSystem> Inode<T> {
     /// each huge page that it touches. The caller holds the invalidate lock exclusively.
     fn remove_dax_entries(&self, range: &Range<u64>, patience: Patience) -> Result {
         let (first, last) = (range.start as i64, (range.end - 1).min(END) as i64);
-        // SAFETY: the inode is valid, and locked as the DAX code and the callback need.
         let attempt = |wait| {
+            // SAFETY: the inode is valid, and locked as the DAX code and the callback need.
             to_result(unsafe { bindings::dax_break_layout(self.as_raw(), first, last, wait) })
         };
         if patience == Patience::Unlimited {
@@ -137,7 +140,7 @@ impl<T: FileSystem> Inode<T> {
     /// Removes the DAX entry that covers the page at `index`, if there is one. The caller holds the invalidate
     /// lock exclusively.
     pub(crate) fn remove_dax_entry(&self, index: u64) -> Result {
-        // SAFETY: the mapping is valid, and the lock keeps its DAX entries from changing.
+        // SAFETY: the mapping is valid, and the lock keeps DAX entries from being added or removed.
         let (entry, order) = unsafe {
             let index = index as c_ulong;
             (

@@ -8,6 +8,7 @@
 
 use crate::dax::SECTOR;
 use crate::prelude::*;
+use crate::writeback::wait_for_writebacks;
 use crate::{bindings, DaxRegion};
 use core::ptr::NonNull;
 
@@ -61,8 +62,9 @@ impl Subscription {
                 if !bindings::badblocks_set(list, offset / SECTOR, len.div_ceil(SECTOR), 1) {
                     return EIO.to_errno();
                 }
-                // This waits for the accesses that have not seen the new entry.
+                // These wait for the accesses and the writebacks that have not seen the new entry.
                 bindings::synchronize_rcu();
+                wait_for_writebacks();
             }
         }
         EOPNOTSUPP.to_errno()

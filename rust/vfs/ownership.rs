@@ -96,8 +96,8 @@ impl<T: FileSystem> Inode<T> {
         len: u64,
     ) -> Result<Option<FolioLock>> {
         let (sb, region) = (self.super_block(), self.super_block().region());
-        // SAFETY: the page is in the direct map.
         let frame = region
+            // SAFETY: the page is in the direct map.
             .with_page(address, |page| unsafe { bindings::helper_virt_to_pfn(page.cast()) })?
             as u64;
         if (frame << PAGE_SHIFT) % len.max(1) != 0 {

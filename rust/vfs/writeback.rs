@@ -5,14 +5,24 @@
 //! The DAX code flushes each dirty page through the kernel's own mapping, and would oops on one that a machine
 //! check has taken out of that. So the entry of a bad page is kept from it. Such an entry stays dirty, and
 //! each `fsync` gives `EIO` until the page is punched or truncated away.
+//!
+//! Writeback holds no lock of the file, and can sleep between looking at a page and flushing it. Each pass is
+//! therefore an SRCU read section, which whoever takes a page from under it waits for.
 
 use crate::layout::HUGE_PAGE;
 use crate::prelude::*;
 use crate::{bindings, status, FileSystem, Inode};
 use core::marker::PhantomData;
 use core::ops::Range;
+use core::sync::atomic::Ordering::SeqCst;
 use kernel::error::to_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+
+/// Waits for the writebacks of all files that are under way.
+pub(crate) fn wait_for_writebacks() {
+    // SAFETY: it has no precondition but that the caller may sleep.
+    unsafe { bindings::helper_writeback_synchronize() }
+}
 
 /// A small or a huge page of a file that is mapped, and has a bad sector.
 struct BadEntry {
@@ -66,7 +76,26 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_mapping_set_error(self.mapping(), error.to_errno()) }
     }
 
-    /// Flushes the dirty pages of the range that `control` names.
+    /// Waits for the writebacks of this file that are under way, if there are any.
+    pub(crate) fn wait_for_writeback(&self) {
+        if self.shared().writebacks.load(SeqCst) > 0 {
+            wait_for_writebacks();
+        }
+    }
+
+    /// Runs `flush` as a writeback of this file, which others can wait for.
+    fn as_writeback(&self, flush: impl FnOnce() -> Result) -> Result {
+        // SAFETY: entering a read section has no precondition.
+        let section = unsafe { bindings::helper_writeback_read_lock() };
+        self.shared().writebacks.fetch_add(1, SeqCst);
+        let outcome = flush();
+        self.shared().writebacks.fetch_sub(1, SeqCst);
+        // SAFETY: this task has entered that section above.
+        unsafe { bindings::helper_writeback_read_unlock(section) };
+        outcome
+    }
+
+    /// Flushes the dirty pages of the range that `control` names. It runs in [`Self::as_writeback`].
     fn flush_pages(&self, control: &mut bindings::writeback_control) -> Result {
         let asked = (control.range_start, control.range_end);
         let mut rest = asked.0 as u64..(asked.1 as u64).saturating_add(1);
@@ -78,7 +107,8 @@ impl<T: FileSystem> Inode<T> {
                 (control.range_start, control.range_end) =
                     (rest.start as i64, (sound_end - 1) as i64);
                 let dax = self.super_block().region().dax();
-                // SAFETY: all three are valid. It visits only dirty entries, and no copy is ever dirty.
+                // SAFETY: all three are valid. It starts only on dirty entries, and no copy is ever dirty. Until
+                // this writeback ends, no copy takes the place of such an entry, and no sound page is removed.
                 outcome = to_result(unsafe {
                     bindings::dax_writeback_mapping_range(self.mapping(), dax, control)
                 });
@@ -121,7 +151,7 @@ impl<T: FileSystem> AddressSpace<T> {
         if control.sync_mode != bindings::writeback_sync_modes_WB_SYNC_ALL {
             return 0;
         }
-        let flushed = inode.flush_pages(control);
+        let flushed = inode.as_writeback(|| inode.flush_pages(control));
         let fenced = inode.super_block().region().fence();
         status(flushed.and(fenced.inspect_err(|&error| inode.keep_error(error))))
     }

@@ -2,8 +2,9 @@
 
 //! Blocks of the reserve that mapped tails borrow on a full device.
 
-use grainfs_engine::{Error, FileOffset, InodeNo};
-use grainfs_tests::engine::{Engine, MIB, REGULAR};
+use crate::policies::set;
+use grainfs_engine::{Error, FileOffset, InodeNo, Link, Name};
+use grainfs_tests::engine::{Engine, MIB, NOW, REGULAR};
 use grainfs_tests::fill::fill_one;
 use grainfs_tests::operation::pattern;
 
@@ -32,14 +33,14 @@ fn loans_go_round_and_leave_the_reserve_whole_whatever_others_write() {
     let reserve = engine.fs.store().free_blocks();
     for (index, &file) in files.iter().enumerate() {
         while engine.fs.lend_block(file, FileOffset(0)) == Err(Error::NoSpace) {
-            engine.fs.pack_tail(engine.fs.borrower(0).unwrap()).unwrap();
+            engine.fs.repay(engine.fs.borrower(0).unwrap()).unwrap();
         }
         engine.store(file, 699, &[index as u8]).unwrap();
         take_the_rest(&engine, log);
         assert!(engine.fs.store().free_blocks() >= engine.fs.superblock().reserve_blocks() / 4);
     }
     while let Some(borrower) = engine.fs.borrower(0) {
-        engine.fs.pack_tail(borrower).unwrap();
+        engine.fs.repay(borrower).unwrap();
     }
     assert!(engine.fs.store().free_blocks() >= reserve);
     for (index, &file) in files.iter().enumerate() {
@@ -71,4 +72,32 @@ fn only_a_packed_tail_can_borrow() {
         assert_eq!(engine.fs.lend_block(files[0], FileOffset(offset)), Ok(false));
     }
     assert_eq!(engine.fs.borrower(0), None);
+}
+
+#[test]
+fn a_borrower_that_has_no_name_or_is_appended_to_still_repays() {
+    let (engine, files, _) = full(2);
+    let reserve = engine.fs.store().free_blocks();
+    files.iter().for_each(|&file| assert_eq!(engine.fs.lend_block(file, FileOffset(0)), Ok(true)));
+    let link = Link { directory: InodeNo::ROOT, name: Name::new(b"0").unwrap(), file: files[0] };
+    engine.fs.unlink(link, NOW).unwrap();
+    assert_eq!(engine.write(files[1], 700, &[1; 3396]), Err(Error::NoSpace));
+    for &file in &files {
+        engine.fs.repay(file).unwrap();
+        assert_eq!(engine.fs.attributes(file).unwrap().allocated, 768);
+    }
+    assert!(engine.fs.store().free_blocks() >= reserve);
+}
+
+#[test]
+fn repaying_leaves_the_open_chunks_of_a_borrower_that_has_got_a_policy_alone() {
+    let (engine, files, _) = full(1);
+    assert_eq!(engine.fs.lend_block(files[0], FileOffset(0)), Ok(true));
+    engine.remove("ballast").unwrap();
+    set(&engine, "0", "protect=checksum");
+    engine.store(files[0], 0, b"mapped").unwrap();
+    let mapped = engine.fs.stretch(files[0], FileOffset(0));
+    engine.fs.repay(files[0]).unwrap();
+    assert_eq!(engine.fs.stretch(files[0], FileOffset(0)), mapped);
+    assert_eq!((engine.scrub(files[0]).unchecked, engine.fs.borrower(0)), (700, None));
 }

@@ -206,10 +206,17 @@ impl<P: Platform> Filesystem<P> {
     /// Gives the page at `offset` of `file` a block of the reserve, after [`Self::backing`] has found no space
     /// to make it writable. It returns false unless the page is the packed tail of a file with no chunks.
     ///
-    /// [`Self::pack_tail`] gives the block back. Until then, other contents can get [`Error::NoSpace`] where
-    /// they would have fitted, so a caller that gets that should pack the [`Self::borrower`]s and try again.
+    /// [`Self::repay`] and [`Self::pack_tail`] give the block back. Until then, contents can get
+    /// [`Error::NoSpace`] where they would have fitted, so a caller that gets that error should have each
+    /// [`Self::borrower`] repay, and try again.
     pub fn lend_block(&self, file: InodeNo, offset: FileOffset) -> Result<bool> {
         self.objects.lend_block(file, offset)
+    }
+
+    /// Ends the loan of `file` by packing its tail, which may not be mapped. The rest of the file stays where
+    /// it is, and can be mapped.
+    pub fn repay(&self, file: InodeNo) -> Result {
+        self.objects.repay(file)
     }
 
     /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had theirs longest.

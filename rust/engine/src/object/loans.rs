@@ -9,7 +9,7 @@
 //! Loans are known only in memory. After a crash, a borrower is packed like any tail that was mapped.
 
 use super::write::could_pack;
-use super::Objects;
+use super::{Object, Objects};
 use crate::format::{FileOffset, Grain, InodeNo};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::Priority;
@@ -64,8 +64,22 @@ impl<P: Platform> Objects<P> {
     }
 
     /// Whether `number`, whose lock the caller holds, has a loan.
+    #[inline(always)]
     pub(super) fn is_borrower(&self, number: InodeNo) -> bool {
         self.store.is_lending() && self.borrowers.0.lock().contains(&number)
+    }
+
+    /// Whether a write may not make `object` longer, because it would then keep a block that the reserve lacks.
+    #[inline(always)]
+    pub(super) fn must_repay_to_grow(&self, object: &Object) -> bool {
+        self.is_borrower(object.inode.number)
+            && !object.inode.preallocated
+            && self.store.grains(Priority::Contents).is_below_floor()
+    }
+
+    /// Packs the tail of the borrower `number`. If that has been stored in chunks since, it only ends the loan.
+    pub(crate) fn repay(&self, number: InodeNo) -> Result {
+        self.pack_plain(number, false).map(drop)
     }
 
     /// Forgets the loan of `number`, whose lock the caller holds, if it has one.

@@ -279,7 +279,8 @@ impl<P: Platform> Objects<P> {
         let may_grow = may_grow && !is_borrower;
         let start = object.end().block_start();
         let map = object.map(device)?;
-        let wanted = start < object.end() && object.inode.links > 0 && !object.inode.preallocated;
+        let is_worth_it = object.inode.links > 0 || is_borrower;
+        let wanted = start < object.end() && is_worth_it && !object.inode.preallocated;
         let Some(extent) = map.extent_at(start)?.filter(|extent| wanted && !extent.unwritten)
         else {
             return Ok(false);

@@ -176,6 +176,9 @@ impl<P: Platform> Objects<P> {
         {
             return Err(Error::Busy);
         }
+        if end > size && self.must_repay_to_grow(&object) {
+            return Err(Error::NoSpace);
+        }
         if *position > size {
             self.zero_slack(&mut object, *position)?;
         }

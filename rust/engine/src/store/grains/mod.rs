@@ -199,12 +199,14 @@ impl<'a, P: Platform> Grains<'a, P> {
         self.allocator.cursors.shard(P::cpu() as u64)
     }
 
+    /// Whether others have taken some of the free blocks that this allocator must leave.
+    pub fn is_below_floor(&self) -> bool {
+        self.allocator.free_blocks() < self.floor
+    }
+
     /// Turns `hold` into a reservation, if its charge leaves the floor untouched.
     fn grant(&self, holds: &mut Holds<P>, hold: Hold) -> Result<Option<Reservation<'a, P>>> {
-        if self.allocator.lending.load(Relaxed)
-            && self.yields_to_loans
-            && self.allocator.free_blocks() < self.floor
-        {
+        if self.allocator.lending.load(Relaxed) && self.yields_to_loans && self.is_below_floor() {
             return Ok(None);
         }
         holds.add(hold)?;

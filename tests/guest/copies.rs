@@ -31,11 +31,12 @@ fn with_large_file() -> Mounted {
 #[test]
 fn copies_are_charged_to_the_cgroup_as_file_pages_that_count_as_available() {
     let _mounted = with_large_file();
+    // Of a page cache as small as the guest's, the kernel counts only half as available.
     let output = python(&format!(
         "{IN_CGROUP}
 available = lambda: figure(open('/proc/meminfo').read(), 'MemAvailable:') >> 10
 before = available(); area[::4096]; stat = read('memory.stat')
-print(figure(stat, 'active_file') + figure(stat, 'inactive_file') >> 20 >= 40, before - available() < 24)"
+print(figure(stat, 'active_file') + figure(stat, 'inactive_file') >> 20 >= 40, before - available() < 36)"
     ));
     assert_eq!(output, "True True\n");
 }

@@ -75,8 +75,10 @@ fn a_block_that_two_files_claim_is_mapped_for_only_one_of_them() {
     const OWNER: usize = 72;
     const MAP: usize = 80;
     for size in [4096, 2 << 20] {
-        let files =
-            format!("cd /mnt; head -c {size} /dev/urandom | tee a > b; chown 1684234849 a b");
+        let files = format!(
+            "cd /mnt; for name in a b; do fallocate -l {size} $name
+            head -c {size} /dev/urandom 1<> $name; chown 1684234849 $name; done"
+        );
         drop((Mounted::new(SMALL), sh(&files)));
         let bytes = fs::read(SMALL).unwrap();
         let is_theirs = |&at: &usize| {

@@ -31,7 +31,7 @@ fn refusal(data: &str) -> (Errno, String) {
 fn the_module_does_not_depend_on_mtd() {
     assert!(!sh("modinfo -F depends /run/launcher/grainfs.ko").contains("mtd"));
     drop(Mounted::new(SMALL));
-    sh("modprobe -ra ubi mtdram nandsim; test ! -e /sys/module/mtd; mknod /tmp/stale-mtd c 90 0");
+    sh("modprobe -ra ubi mtdram nandsim nandcore; test ! -e /sys/module/mtd; mknod /tmp/stale-mtd c 90 0");
     assert_eq!(refusal("/tmp/stale-mtd").0, Errno::NODEV);
 }
 

@@ -79,7 +79,9 @@ finally: done.set()",
 #[test]
 fn the_machine_suspends_while_the_filesystem_is_frozen_with_work_left() {
     let _mounted = Mounted::pair("");
+    // Without `freeze_filesystems`, the kernel warns as it wakes beside any frozen filesystem, ext4 too.
     sh("head -c 4M /dev/urandom > /mnt/file; mount -o remount,mover=eager /mnt; fsfreeze -f /mnt
-        trap 'fsfreeze -u /mnt; echo none > pm_test' EXIT; cd /sys/power
+        trap 'fsfreeze -u /mnt; echo none > pm_test; echo 0 > freeze_filesystems' EXIT
+        cd /sys/power; echo 1 > freeze_filesystems
         echo freezer > pm_test; echo 0 > /sys/module/suspend/parameters/pm_test_delay; echo freeze > state");
 }

@@ -45,7 +45,7 @@ fn a_transaction_is_not_refused_beside_a_reader_that_maps_and_unmaps() {
 }
 
 #[test]
-fn a_chunk_that_is_pinned_at_its_last_closing_is_sealed_when_its_inode_leaves_memory() {
+fn a_chunk_that_is_pinned_at_its_last_closing_says_so_and_is_sealed_at_the_next() {
     let _mounted = Mounted::new(SMALL);
     sh("grainfs policy set /mnt protect=checksum; seq 9000 > /mnt/file");
     python(
@@ -56,6 +56,5 @@ assert ctypes.CDLL(None).vmsplice(into, vector, 1, 0) == 4096
 area.close(); os.close(file)",
     );
     assert!(sh("grainfs policy get /mnt/file").contains("not in force"));
-    sh("timeout 120 bash -c 'while [[ $(grainfs policy get /mnt/file) = *force* ]]; do
-        sync; echo 2 > /proc/sys/vm/drop_caches; done'");
+    assert!(!sh(": >> /mnt/file; grainfs policy get /mnt/file").contains("not in force"));
 }

@@ -42,8 +42,10 @@ fn loans_go_round_and_leave_the_reserve_whole_whatever_others_write() {
     while let Some(borrower) = engine.fs.borrower(0) {
         engine.fs.repay(borrower).unwrap();
     }
+    take_the_rest(&engine, log);
     assert!(engine.fs.store().free_blocks() >= reserve);
     for (index, &file) in files.iter().enumerate() {
+        assert_eq!(engine.fs.attributes(file).unwrap().allocated, 768, "file {index}");
         let expected = [&pattern(index as u64, 700)[..699], &[index as u8]].concat();
         assert!(engine.read(file, 0, 4096).unwrap() == expected, "file {index}");
     }

@@ -95,6 +95,7 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
         leaves.retain(|it| it.purpose() == Some(Purpose::FileMap));
         leaves.retain(|it| image.get(it.address + 9, 1) == [0x10]);
         assert!(leaves.len() > 2);
+        let mut fewest_failures = u32::MAX;
         for leaf in leaves {
             let mut damaged = image.clone();
             damaged.write(leaf.address, b"damage");
@@ -112,8 +113,11 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
                     Err(_) => failures += 1,
                 }
             }
-            assert!((1..120).contains(&failures), "{policy}: {failures}");
+            assert!(failures > 0, "{policy}");
+            fewest_failures = fewest_failures.min(failures);
         }
+        // One leaf can hold the last extents and the first seals, and so cost every chunk. The others do not.
+        assert!(fewest_failures <= 90, "{policy}: {fewest_failures}");
     }
 }
 

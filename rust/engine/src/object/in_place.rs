@@ -33,6 +33,9 @@ impl<P: Platform> Objects<P> {
             _ => return Ok(None),
         };
         let size = file.end();
+        if end > size && self.must_repay_to_grow(number) {
+            return Ok(None);
+        }
         let len = device.writer().write_from(extent.address_of(offset), 0..len, source)?;
         let changed_inode = len > 0 && file.note_write(offset.plus(len as u64), now);
         if changed_inode {

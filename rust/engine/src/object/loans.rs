@@ -4,12 +4,13 @@
 //!
 //! A store through a mapping needs a whole block, even where it only overwrites bytes of a packed tail. So
 //! that it works on a full device, the tail borrows a block of the reserve, and packing the tail again repays
-//! that. Meanwhile new contents may not take free sub-blocks, so the tail finds the room that it has left.
+//! that. Until the reserve is whole again, new contents may not take free sub-blocks, so the room that the tail
+//! has left is not lost.
 //!
 //! Loans are known only in memory. After a crash, a borrower is packed like any tail that was mapped.
 
 use super::write::could_pack;
-use super::{Object, Objects};
+use super::Objects;
 use crate::format::{FileOffset, Grain, InodeNo};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::Priority;
@@ -69,12 +70,10 @@ impl<P: Platform> Objects<P> {
         self.store.is_lending() && self.borrowers.0.lock().contains(&number)
     }
 
-    /// Whether a write may not make `object` longer, because it would then keep a block that the reserve lacks.
+    /// Whether a write may not make `number` longer, because it would then keep a block that the reserve lacks.
     #[inline(always)]
-    pub(super) fn must_repay_to_grow(&self, object: &Object) -> bool {
-        self.is_borrower(object.inode.number)
-            && !object.inode.preallocated
-            && self.store.grains(Priority::Contents).is_below_floor()
+    pub(super) fn must_repay_to_grow(&self, number: InodeNo) -> bool {
+        self.is_borrower(number) && self.store.is_owed_blocks()
     }
 
     /// Packs the tail of the borrower `number`. If that has been stored in chunks since, it only ends the loan.

@@ -274,8 +274,10 @@ impl<P: Platform> Objects<P> {
     /// Returns whether there was anything to pack.
     #[inline(never)]
     fn pack(&self, object: &mut Object, may_grow: bool) -> Result<bool> {
-        let (device, grains) = (self.store.device(), self.store.grains(Priority::Packing));
         let is_borrower = self.is_borrower(object.inode.number);
+        // The room that a borrower has left can have become a free block, and so a part of the reserve.
+        let priority = if is_borrower { Priority::Freeing } else { Priority::Packing };
+        let (device, grains) = (self.store.device(), self.store.grains(priority));
         let may_grow = may_grow && !is_borrower;
         let start = object.end().block_start();
         let map = object.map(device)?;

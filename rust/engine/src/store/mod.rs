@@ -19,7 +19,6 @@ use crate::format::{Group, GroupNo, LaneNo, Schema, View};
 use crate::journal::{self, Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
-use core::sync::atomic::Ordering::Relaxed;
 use data::DataStore;
 use transaction::Scratch;
 use tree::{Tree, Turn};
@@ -128,13 +127,20 @@ impl<P: Platform> Store<P> {
 
     /// Records whether any block of the reserve is on loan. See [`Priority::Loan`].
     pub fn set_lending(&self, lending: bool) {
-        self.allocator.lending.store(lending, Relaxed);
+        let superblock = &self.device().volume().superblock;
+        let reserve = superblock.reserve_blocks().saturating_add(superblock.staging_blocks());
+        self.allocator.set_lending(lending, reserve);
     }
 
     /// Whether any block of the reserve is on loan.
     #[inline(always)]
     pub fn is_lending(&self) -> bool {
-        self.allocator.lending.load(Relaxed)
+        self.allocator.is_lending()
+    }
+
+    /// Whether the reserve has yet to get back what it has lent.
+    pub fn is_owed_blocks(&self) -> bool {
+        self.allocator.is_owed_blocks()
     }
 }
 

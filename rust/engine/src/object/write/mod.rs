@@ -176,7 +176,7 @@ impl<P: Platform> Objects<P> {
         {
             return Err(Error::Busy);
         }
-        if end > size && self.must_repay_to_grow(&object) {
+        if end > size && !object.inode.preallocated && self.must_repay_to_grow(number) {
             return Err(Error::NoSpace);
         }
         if *position > size {

@@ -84,7 +84,10 @@ pub(super) struct Allocator<P: Platform> {
     with_gaps: GroupSet<P>,
     widest_gaps: WidestGaps<P>,
     /// Whether a block that was taken with [`Priority::Loan`] has yet to be given back.
-    pub(super) lending: AtomicBool,
+    lending: AtomicBool,
+    /// The free blocks that there were before the loans, until there are as many again, and otherwise 0. A
+    /// repayment can leave what it owes in loose sub-blocks, which reclamation then gathers.
+    free_before_loans: AtomicU32,
 }
 
 impl<P: Platform> Allocator<P> {
@@ -117,7 +120,33 @@ impl<P: Platform> Allocator<P> {
             with_gaps: GroupSet::full(groups)?,
             widest_gaps: WidestGaps::unknown(groups)?,
             lending: AtomicBool::new(false),
+            free_before_loans: AtomicU32::new(0),
         })
+    }
+
+    pub(super) fn set_lending(&self, lending: bool, reserve: u32) {
+        if lending {
+            self.free_before_loans.fetch_max(self.free_blocks().min(reserve), Relaxed);
+        }
+        self.lending.store(lending, Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn is_lending(&self) -> bool {
+        self.lending.load(Relaxed)
+    }
+
+    /// Whether loans have left fewer free blocks than there were before them.
+    #[inline(always)]
+    pub(super) fn is_owed_blocks(&self) -> bool {
+        let before = self.free_before_loans.load(Relaxed);
+        if before == 0 || self.free_blocks() < before {
+            return before != 0;
+        }
+        if !self.is_lending() {
+            self.free_before_loans.store(0, Relaxed);
+        }
+        false
     }
 
     pub(super) fn free_blocks(&self) -> u32 {
@@ -199,14 +228,9 @@ impl<'a, P: Platform> Grains<'a, P> {
         self.allocator.cursors.shard(P::cpu() as u64)
     }
 
-    /// Whether others have taken some of the free blocks that this allocator must leave.
-    pub fn is_below_floor(&self) -> bool {
-        self.allocator.free_blocks() < self.floor
-    }
-
     /// Turns `hold` into a reservation, if its charge leaves the floor untouched.
     fn grant(&self, holds: &mut Holds<P>, hold: Hold) -> Result<Option<Reservation<'a, P>>> {
-        if self.allocator.lending.load(Relaxed) && self.yields_to_loans && self.is_below_floor() {
+        if self.yields_to_loans && self.allocator.is_owed_blocks() {
             return Ok(None);
         }
         holds.add(hold)?;

@@ -208,6 +208,11 @@ fn adoption_tells_a_blank_a_wiped_and_a_replaced_disk_from_one_that_only_lacks_l
     assert!(all > 100);
     assert_eq!(lost_after(&wipe(1024), ""), 0);
     assert!((20..all).contains(&lost_after(&wipe(3000), "")));
+    for damage in ["", &wipe(1024)] {
+        let cut = format!("truncate -s 4000K disk; truncate -s 16M disk; {damage}");
+        assert!((20..all).contains(&lost_after(cut.trim_end_matches("; "), "")), "{damage}");
+    }
+    assert_eq!(lost_after("true", ""), 0);
     assert_eq!(lost_after("head -c 16M /dev/urandom > disk", "--replacement"), all);
     let refusal =
         bench.host("fsck.grainfs -y --datadev sound --adopt --replacement made 2>&1 || true");

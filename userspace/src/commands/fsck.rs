@@ -60,10 +60,10 @@ pub struct Fsck {
     progress: Option<RawFd>,
     #[command(flatten)]
     data: super::DataOption,
-    /// With a repair: take DEV though its label is lost or out of date. What it lacks is recorded as lost
+    /// With a repair: take DEV though its label is lost or out of date, or it is an incomplete copy. What it lacks is recorded as lost
     #[arg(long, requires = "datadev")]
     adopt: bool,
-    /// With --adopt: DEV is a replacement, so all that was on the old device is lost, whatever DEV holds
+    /// With --adopt: DEV is a replacement, so all that was on the old device is lost, even if DEV is not blank
     #[arg(long, requires = "adopt")]
     replacement: bool,
     /// A block device or an image file
@@ -213,10 +213,16 @@ impl Fsck {
         // Another mkfs can have left the second label behind, or none.
         if let Some(other) = self.adopt.then(|| signature::probe_data(disk)).transpose()?.flatten()
         {
-            bail!("the data device holds {other} now");
+            let name = self.data.datadev.as_deref().map(shown).unwrap_or_default();
+            bail!(
+                "the data device holds {other} now; if that can go, run wipefs -a on {name} first"
+            );
         }
         let doubt = examine(&device, disk, self.adopt).map_err(|error| self.data.blame(error))?;
         let missing = match (doubt, self.replacement) {
+            (None, false) if self.adopt => {
+                self.find_missing(image, disk, &superblock, Doubt::Unconfirmed)?
+            }
             (None, false) => Missing::Nothing,
             (None, true) => {
                 bail!("that is its own data device, in good order; leave out --replacement")
@@ -248,8 +254,10 @@ impl Fsck {
         .map_err(explain)?;
         let missing = Missing::find(disk, doubt, trial.moved_extents(), &progress);
         drop(bar);
-        let trusted =
-            trial.moved_extents().iter().filter(|(far, _)| missing.blocks_of(*far) < far.count);
+        let trusted = trial
+            .moved_extents()
+            .iter()
+            .filter(|(far, _)| missing.blocks_of(*far) != (0..far.count));
         let files: HashSet<_> = trusted.map(|&(_, owner)| owner).collect();
         if !files.is_empty() {
             self.say(format_args!(

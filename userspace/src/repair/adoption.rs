@@ -11,6 +11,7 @@ use grainfs_engine::format::{Far, BLOCK};
 use grainfs_engine::platform::{Access, DataDevice};
 use grainfs_engine::InodeNo;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 /// The most blocks of a disk that are read in one request.
 const REQUEST_BLOCKS: u32 = 256;
@@ -22,6 +23,8 @@ pub enum Doubt {
     Unlabelled,
     /// It is from another time than the persistent memory, so it has missed writes or had discards.
     OutOfStep,
+    /// Its labels fit, and it is being adopted all the same. It can be a copy that was cut off after them.
+    Unconfirmed,
 }
 
 /// The contents that are gone from the data device.
@@ -30,8 +33,8 @@ pub enum Missing {
     /// None that anything shows.
     #[default]
     Nothing,
-    /// For the address of each extent that has lost any, how many of its first blocks.
-    Blocks(BTreeMap<u64, u32>),
+    /// For the address of each extent that has lost any, which of its blocks. They are its first or its last.
+    Blocks(BTreeMap<u64, Range<u32>>),
     /// All.
     Everything,
 }
@@ -46,34 +49,107 @@ impl Missing {
     ) -> Self {
         let mut extents = extents.to_vec();
         extents.sort_unstable_by_key(|(far, _)| far.address());
-        let mut blank = Vec::new();
-        for (done, &(far, owner)) in extents.iter().enumerate() {
-            progress("Reading the data device", done, extents.len());
-            // A bad sector must not end the search for the end of a wipe.
-            let count = leading_blank_blocks(device, far, doubt == Doubt::Unlabelled);
-            if count == far.count || (doubt == Doubt::Unlabelled && count > 0) {
-                blank.push((far, owner, count));
-            }
-            if doubt == Doubt::Unlabelled && count < far.count {
-                // Whole extents of a single file, with contents right behind them, are a file of zeros.
-                if count == 0 && blank.iter().all(|&(_, owner, _)| owner == blank[0].1) {
-                    blank.clear();
-                }
-                break;
+        let mut blank = match doubt {
+            Doubt::Unlabelled => wiped_start(device, &extents, progress),
+            Doubt::OutOfStep => blank_extents(device, &extents, progress),
+            Doubt::Unconfirmed => Vec::new(),
+        };
+        if blank.len() < extents.len() {
+            blank.extend(uncopied_end(device, &extents, progress));
+        }
+        let mut missing = BTreeMap::new();
+        for (far, blocks) in blank {
+            // An extent that lacks both of its ends is lost as a whole.
+            let widen = |known: &mut Range<u32>| *known = 0..far.count;
+            if let Some(address) = far.address() {
+                missing.entry(address).and_modify(widen).or_insert(blocks);
             }
         }
-        let by_address = |(far, _, count): (Far, _, u32)| Some((far.address()?, count));
-        Self::Blocks(blank.into_iter().filter_map(by_address).collect())
+        Self::Blocks(missing)
     }
 
-    /// How many of the first blocks of `far` are gone.
-    pub fn blocks_of(&self, far: Far) -> u32 {
+    /// Which blocks of `far` are gone. They are its first, its last, or none.
+    pub fn blocks_of(&self, far: Far) -> Range<u32> {
         match (self, far.address()) {
-            (Self::Nothing, _) | (_, None) => 0,
-            (Self::Blocks(counts), Some(address)) => counts.get(&address).copied().unwrap_or(0),
-            (Self::Everything, _) => far.count,
+            (Self::Nothing, _) | (_, None) => 0..0,
+            (Self::Blocks(ranges), Some(address)) => ranges.get(&address).cloned().unwrap_or(0..0),
+            (Self::Everything, _) => 0..far.count,
         }
     }
+}
+
+const READING: &str = "Reading the data device";
+
+/// Extents, each with those of its blocks that are blank.
+type Blank = Vec<(Far, Range<u32>)>;
+
+/// Returns those of `extents` that are wholly blank.
+fn blank_extents(
+    device: &impl DataDevice,
+    extents: &[(Far, InodeNo)],
+    progress: Progress<'_>,
+) -> Blank {
+    let mut blank = Vec::new();
+    for (done, &(far, _)) in extents.iter().enumerate() {
+        progress(READING, done, extents.len());
+        if leading_blank_blocks(device, far, false) == far.count {
+            blank.push((far, 0..far.count));
+        }
+    }
+    blank
+}
+
+/// Returns what is blank of the sorted `extents` before the first block that holds anything.
+fn wiped_start(
+    device: &impl DataDevice,
+    extents: &[(Far, InodeNo)],
+    progress: Progress<'_>,
+) -> Blank {
+    let mut blank = Vec::new();
+    for (done, &(far, _)) in extents.iter().enumerate() {
+        progress(READING, done, extents.len());
+        // A bad sector must not end the search for the end of a wipe.
+        let count = leading_blank_blocks(device, far, true);
+        if count == 0 && is_one_file(&extents[..done]) {
+            return Vec::new();
+        }
+        blank.push((far, 0..count));
+        if count < far.count {
+            break;
+        }
+    }
+    blank.retain(|(_, blocks)| !blocks.is_empty());
+    blank
+}
+
+/// Returns what is blank of the sorted `extents` after the last block that holds anything.
+fn uncopied_end(
+    device: &impl DataDevice,
+    extents: &[(Far, InodeNo)],
+    progress: Progress<'_>,
+) -> Blank {
+    let (mut blank, mut first_affected) = (Vec::new(), extents.len());
+    for (index, &(far, _)) in extents.iter().enumerate().rev() {
+        progress(READING, extents.len() - index, extents.len());
+        let is_blank_at = |block: &u32| {
+            far.part(*block, 1).and_then(|part| read(device, part)).is_some_and(|it| is_blank(&it))
+        };
+        let Some(first) = (0..far.count).rev().take_while(is_blank_at).last() else { break };
+        blank.push((far, first..far.count));
+        first_affected = index;
+        if first > 0 {
+            break;
+        }
+    }
+    if is_one_file(&extents[first_affected..]) {
+        blank.clear();
+    }
+    blank
+}
+
+/// Whether all of `extents` have one owner. If they are blank, that file is taken to hold zeros.
+fn is_one_file(extents: &[(Far, InodeNo)]) -> bool {
+    extents.windows(2).all(|pair| pair[0].1 == pair[1].1)
 }
 
 /// Whether `bytes` are as a new or an erased device has them: all zeros, or all ones.

@@ -71,15 +71,16 @@ fn sub_blocks_of(item: MapItem) -> u64 {
     }
 }
 
-/// Returns `item`, or if its first blocks are `missing`, an item for their loss and one for any others.
+/// Returns `item`, or if some of its blocks are `missing`, an item for its first blocks and one for any others.
+/// One of those two then stands for the loss.
 fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem>) {
     let MapItem::Far(far) = item else { return (item, None) };
-    match missing.blocks_of(far).min(far.count) {
-        0 => (item, None),
-        count => (
-            MapItem::Far(Far::lost(far.offset, count)),
-            far.part(count, u32::MAX).map(MapItem::Far),
-        ),
+    let gone = missing.blocks_of(far);
+    let Some(part) = far.part(gone.start, gone.len() as u32) else { return (item, None) };
+    let lost = MapItem::Far(Far::lost(part.offset, part.count));
+    match far.part(0, gone.start) {
+        Some(kept) => (MapItem::Far(kept), Some(lost)),
+        None => (lost, far.part(gone.end, u32::MAX).map(MapItem::Far)),
     }
 }
 
@@ -151,9 +152,9 @@ impl Trees {
                 return false;
             };
             let (item, remainder) = without_missing(old, site.missing);
-            if order.admit(old).is_err()
-                || !claim(site, remainder.unwrap_or(item), number, searched)
-            {
+            let is_lost = matches!(item, MapItem::Far(far) if far.is_lost());
+            let stored = remainder.filter(|_| is_lost).unwrap_or(item);
+            if order.admit(old).is_err() || !claim(site, stored, number, searched) {
                 kept.missing.dropped.push(old.offset()..old.end());
                 return false;
             }

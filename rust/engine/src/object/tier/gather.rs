@@ -9,6 +9,7 @@ use crate::format::{DataBlocks, Extent, Far, FarPlace, FileOffset, Grain, MapIte
 use crate::object::file_map::END_OF_MAP;
 use crate::object::{Object, Objects};
 use crate::platform::{Platform, Vector};
+use crate::stack::apart;
 use crate::{Error, Result};
 use core::ops::Range;
 
@@ -43,9 +44,12 @@ impl<P: Platform> Objects<P> {
         let mut pass = Pass { growing, is_first: true, regroups, left_behind: END_OF_MAP };
         while outcome == Ok(true) && !batch.is_full() {
             pass.is_first = batch.filled == filled;
-            outcome = self.lock_settled(resident.file).and_then(|(_lock, object)| {
-                resident.prefer(object.inode.policy.placement);
-                self.gather_part(tier, batch, &object, &mut resident, &mut pass)
+            outcome = self.lock_when_settled(resident.file).and_then(|_lock| {
+                apart(|| {
+                    let object = self.load(resident.file)?;
+                    resident.prefer(object.inode.policy.placement);
+                    self.gather_part(tier, batch, &object, &mut resident, &mut pass)
+                })
             });
             P::relax();
         }

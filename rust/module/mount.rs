@@ -120,7 +120,7 @@ impl vfs::FileSystem for Grainfs {
         let is_own =
             |given| Some(given) == path || this.data_device().is_some_and(|it| it.is_at(given));
         if !options.data_path.as_deref().is_none_or(is_own) {
-            context.log_error(format_args!("a remount cannot change the data device"));
+            context.log_error(format_args!("that path does not lead to its data device, and a remount cannot change the data device"));
             return Err(EINVAL);
         }
         options.check_mover(context, path.is_some())?;

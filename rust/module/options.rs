@@ -92,6 +92,7 @@ impl Options {
             (b"grpid" | b"bsdgroups", None) => self.inherits_groups = Some(true),
             (b"nogrpid" | b"sysvgroups", None) => self.inherits_groups = Some(false),
             (b"discard" | b"nodiscard", None) => self.discard = key == b"discard",
+            (b"discard", Some(b"sync" | b"async")) => self.discard = true,
             // Fences are never left out: every call is durable when it returns.
             (b"barrier", None | Some(b"0" | b"1")) | (b"nobarrier", None) => {}
             _ => return refuse(format_args!("unknown option \"{}\"", key.escape_ascii())),

@@ -65,6 +65,7 @@ fn chattr_sets_all_its_flags_even_if_the_contents_must_wait() {
         "file No_Atime, Compression_Requested\n"
     );
     assert!(sh("grainfs policy get /mnt/file").contains("not in force"));
+    assert!(sh("grainfs scrub /mnt/file").contains("its policy is pending"));
     mounted.cycle();
     sh("cd /mnt; rm fill*; : >> file; seq 50000 | cmp - file");
     assert!(!sh("grainfs policy get /mnt/file").contains("not in force"));

@@ -352,7 +352,7 @@ impl Spares {
     fn link(&mut self, file: InodeNo, directory: &OwnedFd, name: &OsStr) -> anyhow::Result<()> {
         let spare = file.to_string();
         match self.missing.get_mut(&file) {
-            None => bail!("inode {file} has more names than links, or its first name failed"),
+            None => bail!("it is another name of inode {file}, whose first name could not be copied whole, or which has too few links"),
             // The spare becomes the last name, so a file never has more links than in the image.
             Some(1) => {
                 rustix::fs::renameat_with(

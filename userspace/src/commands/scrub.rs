@@ -14,6 +14,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use walkdir::DirEntryExt;
 
+const PENDING: &str = "its policy is pending; that needs free space, and no writable mapping";
+
 /// Read all files from the devices, check those that have checksums, and heal those with parity
 #[derive(clap::Parser)]
 #[command(
@@ -39,6 +41,8 @@ struct Findings {
     healed: Vec<String>,
     /// Those with damage that can be read around, and could not be healed.
     weak: Vec<String>,
+    /// Those whose contents have yet to be stored as their policy asks.
+    pending: Vec<String>,
     /// The files with contents that cannot be read.
     damaged: Vec<Finding>,
     /// Those with chunks that have no checksum just now.
@@ -77,14 +81,19 @@ impl Scrub {
             found.files_without_checksum += u64::from(scrub.unchecked > 0);
             found.bytes_without_checksum += scrub.unchecked;
             // Only where the policy asks for checksums is their absence worth a line of its own.
-            let has_lapsed = scrub.unchecked > 0 && grainfs::policy(file)?.policy.wants_chunks();
-            let lapsed = if has_lapsed { scrub.unchecked } else { 0 };
+            let state = grainfs::policy(file)?;
+            let lapsed = if state.policy.wants_chunks() { scrub.unchecked } else { 0 };
+            let weakness = match state.pending {
+                true => "readable, and not all of it has sound parity",
+                false => "damaged, and still readable",
+            };
             found.sound_bytes += scrub.sound;
             bar.set_message(found.files.to_string());
             let path = || entry.path().to_string_lossy().into_owned();
             for (count, list, verdict) in [
                 (scrub.healed, &mut found.healed, "healed"),
-                (scrub.weak, &mut found.weak, "damaged, and still readable"),
+                (scrub.weak, &mut found.weak, weakness),
+                (state.pending.into(), &mut found.pending, PENDING),
             ] {
                 if count > 0 {
                     list.push(path());
@@ -129,7 +138,7 @@ impl Scrub {
             ),
             (0, failed) => bail!("files or devices that could not be checked: {failed}"),
             (damaged, _) => {
-                bail!("damaged files: {damaged}; write their contents again, from a backup")
+                bail!("damaged files: {damaged}; unless the kernel's log shows a data device that can be brought back, write their contents again from a backup")
             }
         }
     }

@@ -42,7 +42,7 @@ const ROWS: [(&str, &[&str]); 11] = [
         ],
     ),
     ("Page faults", &["load fault", "store fault", "store fault in a hole"]),
-    ("Mapping a file with huge pages", &["load, huge pages", "store, huge pages"]),
+    ("Mapping a preallocated file with huge pages", &["load, huge pages", "store, huge pages"]),
     ("Mapping a file that grew in small writes", &["load, huge pages, grown file"]),
     ("`stat` of a file that is not cached", &["stat, uncached"]),
     ("`stat` of a cached file, and `readdir`", &["stat", "readdir"]),

@@ -21,12 +21,16 @@ struct Subject {
 
 impl Subject {
     fn new(len: usize) -> Result<Self> {
-        Self::written_in(STREAM_PIECE, len)
+        Self::written_in(STREAM_PIECE, len, false)
     }
 
-    /// Makes a file of `len` bytes with writes of `piece_len` each.
-    fn written_in(piece_len: usize, len: usize) -> Result<Self> {
+    /// Makes a file of `len` bytes with writes of `piece_len` each. If it is `preallocated` first, the
+    /// filesystem knows its size, and can align all of it for huge pages.
+    fn written_in(piece_len: usize, len: usize, preallocated: bool) -> Result<Self> {
         let file = File::options().read(true).write(true).create_new(true).open(NAME)?;
+        if preallocated {
+            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, len as u64)?;
+        }
         let expected = pattern(1, len);
         for (piece, offset) in expected.chunks(piece_len).zip((0..).step_by(piece_len)) {
             file.write_all_at(piece, offset)?;
@@ -123,8 +127,8 @@ pub enum Touch {
 pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
     let len = if huge { setting.file_bytes } else { setting.operations * PAGE };
     let mut subject = match touch {
-        Touch::Load | Touch::Store => Subject::new(len),
-        Touch::LoadFromGrown => Subject::written_in(PAGE, len),
+        Touch::Load | Touch::Store => Subject::written_in(STREAM_PIECE, len, huge),
+        Touch::LoadFromGrown => Subject::written_in(PAGE, len, false),
         Touch::StoreToHole => Subject::new(0),
     }?;
     subject.file.set_len(len as u64)?;

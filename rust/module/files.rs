@@ -5,12 +5,57 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, state, timestamp};
-use crate::mover::{call_with_room, wake_after_read};
+use crate::platform::{io, Pmem};
+use crate::room::{call_with_room, wake_after_read};
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
+use core::cell::Cell;
 use core::ops::{Range, RangeInclusive};
-use engine::{Attributes, FileOffset, Pace, Written};
+use engine::platform::Source;
+use engine::{Attributes, FileOffset, Written};
 use vfs::prelude::*;
 use vfs::{trace, Fallocate, Patience, UserSink, UserSource};
+
+/// The bytes of a write, and the file that they go to.
+struct Writer<'a> {
+    file: &'a Inode,
+    source: &'a mut UserSource,
+    /// Why the file could not be unmapped. The engine has no error for a call that is to be restarted.
+    refusal: Cell<Option<Error>>,
+}
+
+impl Source<Pmem> for Writer<'_> {
+    fn copy_to(
+        &mut self,
+        range: Range<usize>,
+        medium: &Pmem,
+        address: u64,
+    ) -> engine::Result<usize> {
+        io(self.source.copy_to(range, &medium.region, address))
+    }
+
+    fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> engine::Result<usize> {
+        Ok(self.source.copy_into(skip, buffer))
+    }
+
+    fn with_unmapped(
+        &self,
+        range: Range<FileOffset>,
+        change: &mut dyn FnMut() -> engine::Result,
+    ) -> engine::Result {
+        let outcome =
+            self.file.with_range_free(range.start.0..range.end.0, self.source.patience(), || {
+                Ok(change())
+            });
+        outcome.unwrap_or_else(|error| {
+            self.refusal.set(Some(error));
+            Err(engine::Error::Busy)
+        })
+    }
+
+    fn may_block(&self) -> bool {
+        self.source.may_block()
+    }
+}
 
 impl vfs::FileOperations for Grainfs {
     const ATOMIC_WRITES: RangeInclusive<u32> = 512..=64 << 10;
@@ -27,35 +72,21 @@ impl vfs::FileOperations for Grainfs {
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
         trace::write(file, offset, len as u64);
         let (pace, now) = (file.data().pace(offset..offset + len as u64, file.size()), file.now());
+        let source = &mut Writer { file, source, refusal: Cell::new(None) };
         let written = call_with_room(file.super_block(), |engine| {
-            match engine.write_paced(
-                number(file),
-                FileOffset(offset),
-                len,
-                source,
-                pace,
-                timestamp(now),
-            ) {
-                Err(engine::Error::NeedsBytes) => Ok(None),
-                written => written.map(Some),
-            }
+            engine.write_paced(number(file), FileOffset(offset), len, source, pace, timestamp(now))
         });
-        let Some(written) = written.transpose() else {
-            return transactions::write_chunks(file, offset, len, source);
-        };
         policy::follow_hint(file);
         if let Ok(Written { changed_inode: true, size, .. }) = written {
             file.set_size(size);
             file.set_modified(now);
             file.set_changed(now);
         }
-        if pace == Pace::Streaming {
-            file.data().keep_streaming();
-        }
+        file.data().finish(pace);
         // A write that fails can have stored more than it tells.
         let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
         file.written(offset..offset + len as u64, in_place);
-        Ok(written?.len)
+        written.map(|written| written.len).map_err(|error| source.refusal.get().unwrap_or(error))
     }
 
     fn write_atomically(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
@@ -100,7 +131,9 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn writer_closed(file: &Inode) {
-        tails::writer_closed(file);
+        if let Some(due) = file.data().close() {
+            tails::change(file, due);
+        }
     }
 }
 

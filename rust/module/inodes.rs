@@ -5,9 +5,8 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, time, timestamp};
-use crate::mover::{call_with_room, wake_after_read};
+use crate::room::{call_with_room, wake_after_read};
 use crate::{call, files, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
-use core::sync::atomic::Ordering::Relaxed;
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile,
     XattrChange, XattrName,
@@ -30,7 +29,7 @@ pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> R
         _ => Err(ESTALE),
     })?;
     if is_unpacked {
-        inode.data().loose.store(true, Relaxed);
+        inode.data().set_loose(true);
     }
     is_it(inode.generation()).then_some(inode).ok_or(ESTALE)
 }
@@ -178,7 +177,7 @@ impl vfs::InodeOperations for Grainfs {
         update_link(
             directory,
             file,
-            &call(directory.super_block(), |engine| engine.link_unnamed(link, now))?,
+            &call_with_room(directory.super_block(), |engine| engine.link_unnamed(link, now))?,
         );
         Ok(())
     }
@@ -211,7 +210,7 @@ impl vfs::InodeOperations for Grainfs {
         let (source, now) =
             (link(from.0, from.1, file)?, now_for([from.0, to.0, file, other.unwrap_or(file)]));
         let rename = |whiteout: Option<&NewFile<'_>>| {
-            call(file.super_block(), |engine| {
+            call_with_room(file.super_block(), |engine| {
                 engine.rename_leaving(source, destination, whiteout, now)
             })
         };

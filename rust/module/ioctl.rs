@@ -7,7 +7,7 @@
 use crate::convert::number;
 use crate::data_device::Device;
 use crate::user::{copy_in, copy_out, user_pointer};
-use crate::{call, mover, parcels, policy, transactions, Engine, File, SuperBlock};
+use crate::{call, parcels, policy, room, transactions, Engine, File, SuperBlock};
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{DataInfo, Survey, COMPACT, DATA_INFO, SURVEY, SURVEY_FILE};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
@@ -18,7 +18,6 @@ use kernel::ioctl::{_IOR, _IOW, _IOWR};
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
 use vfs::prelude::*;
-use vfs::Patience;
 
 // Those that other filesystems have too.
 const LABEL_BYTES: usize = 256;
@@ -64,10 +63,7 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
                 sb.data().engine.data_space().unwrap_or_default();
             copy_out(argument, &DataInfo { total, used, promised })
         }
-        CHIP_INFO => {
-            let log = sb.data().engine.store().log().ok_or(EOPNOTSUPP)?;
-            copy_out(argument, &call(sb, |_| log.info())?)
-        }
+        CHIP_INFO => copy_out(argument, &call(sb, Engine::chip_info)?.ok_or(EOPNOTSUPP)?),
         GET_POLICY => copy_out(argument, &policy::describe(file.inode())?),
         SET_POLICY => policy::request(file, copy_in(argument)?).map(|()| file.notify_attributes()),
         TRANSACT => transactions::request(file, copy_in(argument)?),
@@ -85,7 +81,7 @@ fn move_contents(file: &File, how: u64) -> Result {
     let step = |action: &dyn Fn() -> Result<bool>| {
         file.with_write_access(|| {
             let outcome = action();
-            mover::wake(sb);
+            room::wake(sb);
             outcome
         })
     };
@@ -97,11 +93,11 @@ fn move_contents(file: &File, how: u64) -> Result {
         _ => Err(EINVAL),
     }?;
     let mut more = step(&|| match how {
-        MOVE_OUT => mover::move_out(inode, Patience::Brief).map(|()| false),
+        MOVE_OUT => room::move_out(inode).map(|()| false),
         MOVE_IN => call(sb, |engine| engine.move_in(number(inode))).map(|()| false),
         MOVE_CLEAN => Ok(true),
         _ => {
-            mover::move_mapped_out(sb);
+            sb.data().engine.move_mapped_out(&room::MappedFiles(sb));
             Ok(true)
         }
     })?;

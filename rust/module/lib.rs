@@ -10,14 +10,14 @@ mod errors;
 mod files;
 mod inodes;
 mod ioctl;
-mod loans;
+
 mod mapping;
 mod mount;
-mod mover;
 mod options;
 mod parcels;
 mod platform;
 mod policy;
+mod room;
 mod tails;
 mod transactions;
 mod user;
@@ -59,8 +59,8 @@ struct Grainfs {
     errors: errors::Setting,
     /// Whether it is mounted with `grpid`.
     inherits_groups: AtomicBool,
-    credits: mover::Credits,
-    lender: loans::Lender,
+
+    lender: room::Lender,
 }
 
 type Engine = Filesystem<platform::Kernel>;

@@ -5,12 +5,11 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::tails::{self, Tail};
-use crate::{call, loans, mover, Grainfs, Inode, SuperBlock};
-use core::sync::atomic::Ordering::Relaxed;
+use crate::tails;
+use crate::{call, room, Grainfs, Inode, SuperBlock};
 use engine::format::BLOCK;
 use engine::survey::{Cursor, GrainSize, Piece, Purpose};
-use engine::{FileKind, FileOffset, InodeNo, StretchKind};
+use engine::{FileKind, FileOffset, InodeNo, StretchKind, WriteHistory};
 use kernel::page::PAGE_SIZE;
 use vfs::library::{cond_resched, fatal_signal_pending};
 use vfs::prelude::*;
@@ -19,15 +18,15 @@ use vfs::{trace, Backing, Extent, ExtentKind};
 const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB");
 
 impl vfs::MappingOperations for Grainfs {
-    type InodeData = Tail;
+    type InodeData = WriteHistory;
 
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
         trace::fault(file, offset, len);
         let (sb, offset) = (file.super_block(), FileOffset(offset));
         let prepared = || call(sb, |engine| engine.backing(number(file), offset, len, writable));
         let backing = if writable {
-            file.data().loose.store(true, Relaxed);
-            prepared().inspect(|_| mover::wake(sb))
+            file.data().set_loose(true);
+            prepared().inspect(|_| room::wake(sb))
         } else {
             match call(sb, |engine| engine.backing_as_it_is(number(file), offset, len)) {
                 shared @ Ok(engine::Backing::Shared) => sb.if_writable(prepared).unwrap_or(shared),
@@ -51,20 +50,21 @@ impl vfs::MappingOperations for Grainfs {
                 read => offset += read as u64,
             }
         }
-        mover::wake_after_read(file.super_block());
+        room::wake_after_read(file.super_block());
         Ok(())
     }
 
-    fn unmapped_for_good(sb: &SuperBlock, number: u64, tail: &Tail) {
+    fn unmapped_for_good(sb: &SuperBlock, number: u64, history: &WriteHistory) {
         sb.data().engine.note_unmapped(InodeNo(number));
         // A page was still pinned at its last closing, and no other closing will know of that.
-        if tail.loose.load(Relaxed) {
+        if history.is_loose() {
             tails::pack_later(sb, InodeNo(number));
         }
     }
 
     fn make_room(file: &Inode, offset: u64) -> bool {
-        mover::make_room(file.super_block()) || loans::borrow(file, offset)
+        let sb = file.super_block();
+        sb.data().engine.gain_from_mapped(&room::MappedFiles(sb)) || room::borrow(file, offset)
     }
 }
 

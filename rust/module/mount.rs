@@ -9,10 +9,10 @@ use crate::data_device::Device;
 use crate::errors::Setting;
 use crate::options::{self, Options};
 use crate::platform::Pmem;
-use crate::{call, inodes, loans, mover, tails, Engine, Grainfs, Inode, SuperBlock};
+use crate::{call, inodes, room, tails, Engine, Grainfs, Inode, SuperBlock};
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
-use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, Timestamp};
+use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, TailChange, Timestamp};
 use kernel::str::CString;
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
@@ -97,8 +97,8 @@ impl vfs::FileSystem for Grainfs {
             data_path: path.map(CString::try_from).transpose()?,
             errors: Setting::default(),
             inherits_groups: false.into(),
-            credits: mover::Credits::default(),
-            lender: loans::Lender::new()?,
+
+            lender: room::Lender::new()?,
         };
         options.check_compression(new.context, &this)?;
         options.apply(new.context, &this);
@@ -154,6 +154,10 @@ impl vfs::FileSystem for Grainfs {
         self.inherits_groups.load(Relaxed)
     }
 
+    fn with_room(sb: &SuperBlock, attempt: impl FnMut() -> Result) -> Result {
+        room::with_room(sb, attempt)
+    }
+
     fn statistics(sb: &SuperBlock) -> Result<Statistics> {
         let space = call(sb, Filesystem::space)?;
         let data = sb.data().engine.data_space().unwrap_or_default();
@@ -186,10 +190,11 @@ impl vfs::FileSystem for Grainfs {
         match call(sb, Filesystem::recover_orphan) {
             Ok(Recovered::Unpacked { file, generation }) => {
                 // It may have been mapped again by now, which only its inode in memory knows.
-                _ = inodes::load(sb, file, Some(generation)).map(|inode| tails::pack(&inode));
+                _ = inodes::load(sb, file, Some(generation))
+                    .map(|inode| tails::change(&inode, TailChange::Pack));
                 true
             }
-            Ok(Recovered::Nothing) => mover::step(sb),
+            Ok(Recovered::Nothing) => room::move_step(sb),
             Ok(Recovered::Orphan) => true,
             // An orphan that fails is passed over. Only a lack of memory could come again and again.
             Err(error) => error != ENOMEM,

@@ -6,7 +6,7 @@
 
 use crate::convert::{errno, number, timestamp};
 use crate::user::{copy_list, copy_out, user_pointer};
-use crate::{inodes, mover, File, Grainfs, Inode};
+use crate::{inodes, room, File, Grainfs, Inode};
 use engine::format::MAX_NAME;
 use engine::ioctl::{List, Parcel, MAX_PARCELS, MAX_PARCEL_BYTES};
 use engine::{Member, Name, NewContent, NewFile, MAX_GROUP};
@@ -58,7 +58,7 @@ fn make_group(directory: &Inode, parcels: &[vfs::Parcel<'_>], files: &[NewInode<
     // An error is met again, and reported, when they are put one by one.
     let after = sb.data().engine.create_group(number(directory), &members, now).map_err(errno)?;
     inodes::update_directory(directory, &after);
-    mover::wake(sb);
+    room::wake(sb);
     Ok(())
 }
 

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use core::mem::MaybeUninit;
-use core::ops::{Deref, DerefMut, Range};
+use core::ops::{Deref, DerefMut};
 use engine::platform::{self, LockClass, Medium, Platform};
 use engine::{Compression, Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
@@ -14,7 +14,7 @@ use kernel::prelude::{InPlaceInit, Pin};
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::sync::{lock_class, RwGuard, RwSemaphore};
-use vfs::{Compressors, DaxRegion, UserSink, UserSource};
+use vfs::{Compressors, DaxRegion, UserSink};
 
 pub(crate) struct Kernel;
 
@@ -106,16 +106,6 @@ impl Medium for Pmem {
     }
 }
 
-impl platform::Source<Pmem> for UserSource {
-    fn copy_to(&mut self, range: Range<usize>, medium: &Pmem, address: u64) -> Result<usize> {
-        io(UserSource::copy_to(self, range, &medium.region, address))
-    }
-
-    fn may_block(&self) -> bool {
-        UserSource::may_block(self)
-    }
-}
-
 impl platform::Sink<Pmem> for UserSink {
     fn copy_from(&mut self, medium: &Pmem, address: u64, len: usize) -> Result<usize> {
         io(UserSink::copy_from(self, &medium.region, address, len))
@@ -186,6 +176,9 @@ impl<T> DerefMut for Vector<T> {
 
 impl<T> platform::Vector<T> for Vector<T> {
     fn with_capacity(capacity: usize) -> Result<Self> {
+        if capacity == 0 {
+            return Ok(Self(KVVec::new()));
+        }
         without_fs_reclaim(|| KVVec::with_capacity(capacity, GFP_KERNEL))
             .map(Self)
             .map_err(|_| Error::NoMemory)

@@ -5,10 +5,9 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, time, timestamp};
-use crate::mover::{wake, wake_after_read, with_room};
+use crate::room::{wake, wake_after_read, with_room};
 use crate::user::{copy_in, copy_out};
 use crate::{call, Engine, File, Inode};
-use core::sync::atomic::Ordering::Relaxed;
 use engine::ioctl::PolicyInfo;
 use engine::{Attributes, Changes, Compression, Placement, Policy};
 use vfs::prelude::*;
@@ -30,7 +29,7 @@ pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attr
     let outcome = with_room(sb, || inode.with_range_unmapped(0..u64::MAX, None, || call(sb, set)));
     if outcome.is_err() {
         // The policy may stand, and the next closing then goes on with the contents.
-        inode.data().loose.store(true, Relaxed);
+        inode.data().set_loose(true);
     }
     inode.set_changed(time(attributes(inode)?.changed));
     outcome.map(drop)
@@ -71,7 +70,7 @@ pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Chan
         call(sb, |engine| engine.set_compression(file, method, changes))?;
         let is_stored = || call(sb, |engine| engine.pack_tail(file)).is_ok_and(|it| !it.unpacked);
         if !inode.is_directory() && !is_stored() {
-            inode.data().loose.store(true, Relaxed);
+            inode.data().set_loose(true);
         }
         Ok(())
     })?;

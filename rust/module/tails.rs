@@ -5,59 +5,17 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::{call, policy, Engine, Inode, SuperBlock};
-use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use engine::{Attributes, InodeNo, Pace};
+use crate::{call, policy, Inode, SuperBlock};
+use engine::{InodeNo, TailChange};
 use vfs::Patience;
 
-/// From this many appends on without a closing, more are expected.
-const STREAMING_APPENDS: u8 = 4;
-
-/// What is to become of a file's tail when a writer closes it.
-///
-/// The tail of a file that is written once, in several pieces, gets room to grow, like that of a log
-/// that is opened again and again. Only the first gives that up.
-#[derive(Default)]
-pub(crate) struct Tail {
-    /// A write has found the file empty since it was last closed.
-    from_empty: AtomicBool,
-    /// Another write has followed that one, or a mapping may have given the tail a block.
-    pub(crate) loose: AtomicBool,
-    /// The appends since it was last closed, up to [`STREAMING_APPENDS`].
-    appends: AtomicU8,
-}
-
-impl Tail {
-    /// Notes a write of `range` to a file of `size`, whose lock the caller holds.
-    pub(crate) fn pace(&self, range: Range<u64>, size: u64) -> Pace {
-        if size == 0 {
-            self.from_empty.store(true, Relaxed);
-        } else if self.from_empty.load(Relaxed) {
-            self.loose.store(true, Relaxed);
-        }
-        match self.appends.load(Relaxed) {
-            _ if range.end <= size || range.start > size => {}
-            STREAMING_APPENDS.. => return Pace::Streaming,
-            appends => self.appends.store(appends + 1, Relaxed),
-        }
-        Pace::Single
-    }
-
-    /// Notes that a write with [`Pace::Streaming`] has ended. Another writer can have closed the file since
-    /// that pace was chosen.
-    pub(crate) fn keep_streaming(&self) {
-        self.appends.store(STREAMING_APPENDS, Relaxed);
-    }
-}
-
-/// Runs `change` on the tail of `file`. If the tail is in use, packing it is left to the next closing, and if
+/// Makes the change that is `due` to the tail of `file`. If the tail is in use, packing it is left to the next closing, and if
 /// the filesystem is frozen, to the thaw.
-fn move_tail(file: &Inode, change: fn(&Engine, InodeNo) -> engine::Result<Attributes>) {
+pub(crate) fn change(file: &Inode, due: TailChange) {
     let sb = file.super_block();
     // A tail that stays where it is costs only space, but open chunks must be sealed.
     let change = || {
-        let outcome = call(sb, |engine| change(engine, number(file)));
+        let outcome = call(sb, |engine| engine.change_tail(number(file), due));
         outcome.is_ok_and(|it| !(it.chunked && it.unpacked))
     };
     let start = || match file.was_mapped() {
@@ -65,19 +23,14 @@ fn move_tail(file: &Inode, change: fn(&Engine, InodeNo) -> engine::Result<Attrib
         true if policy::is_chunked(file) => Some(0),
         _ => Some(file.size()),
     };
-    file.data().loose.store(false, Relaxed);
+    file.data().set_loose(false);
     let is_done = match sb.if_writable(|| file.with_end_unmapped(Patience::Brief, start, change)) {
         Some(outcome) => outcome == Some(true),
         None => pack_later(sb, number(file)),
     };
     if !is_done {
-        file.data().loose.store(true, Relaxed);
+        file.data().set_loose(true);
     }
-}
-
-/// Packs the tail of `file`, or seals its chunks.
-pub(crate) fn pack(file: &Inode) {
-    move_tail(file, Engine::pack_tail);
 }
 
 /// Has the background work pack `file`, if its inode on the medium says that this is due. Returns whether it will.
@@ -89,15 +42,4 @@ pub(crate) fn pack_later(sb: &SuperBlock, file: InodeNo) -> bool {
     });
     sb.start_background();
     is_postponed == Ok(true)
-}
-
-/// Does what is due when a writer closes `file`.
-pub(crate) fn writer_closed(file: &Inode) {
-    file.data().from_empty.store(false, Relaxed);
-    let streamed = file.data().appends.swap(0, Relaxed) >= STREAMING_APPENDS;
-    if file.data().loose.load(Relaxed) {
-        pack(file);
-    } else if streamed {
-        move_tail(file, Engine::rest_tail);
-    }
 }

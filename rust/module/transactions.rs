@@ -1,20 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writes that store blocks or chunks anew: transactions, `RWF_ATOMIC`, and any write to a file in chunks.
+//! Writes that store blocks or chunks anew: transactions and `RWF_ATOMIC`.
 
 #![forbid(unsafe_code)]
 
 use crate::convert::{errno, now_for, number, state};
-use crate::mover::with_room;
+use crate::room::with_room;
 use crate::user::{copy_list, user_pointer};
 use crate::{errors, policy, File, Inode};
-use engine::format::CHUNK;
+
 use engine::ioctl::{EditRequest, List, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS};
 use engine::{Change, Edit, FileOffset};
 use kernel::uaccess::UserSlice;
-use vfs::library::fatal_signal_pending;
+
 use vfs::prelude::*;
-use vfs::{Patience, Permit, UserSource};
+use vfs::{Patience, Permit};
 
 /// Makes `edits` to `files`, which are locked and unmapped, and takes over their sizes and times.
 fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>]) -> Result {
@@ -34,7 +34,7 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
     })
 }
 
-/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See [`UserSource::patience`].
+/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See [`vfs::UserSource::patience`].
 #[inline(never)]
 pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
     // The rest of a block or a chunk can be on the data device, and so can the room for the new one.
@@ -46,32 +46,6 @@ pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience)
     let attempt =
         || file.with_range_free(range.clone(), patience, || apply([file].into_iter(), &[edit]));
     with_room(file.super_block(), attempt)
-}
-
-/// Writes up to `len` bytes of `source`, a chunk at a time. Each is copied first, because it can come from a
-/// mapping of the chunk that it goes to.
-#[inline(never)]
-pub(crate) fn write_chunks(
-    file: &Inode,
-    offset: u64,
-    len: usize,
-    source: &mut UserSource,
-) -> Result<usize> {
-    let (mut buffer, mut done) = (KVVec::from_elem(0, len.min(CHUNK as usize), GFP_KERNEL)?, 0);
-    while done < len && !(done > 0 && fatal_signal_pending()) {
-        let position = offset + done as u64;
-        let room = buffer.split_at_mut((len - done).min((CHUNK - position % CHUNK) as usize)).0;
-        if source.copy_into(done, room) < room.len() {
-            break;
-        }
-        match write(file, position, room, source.patience()) {
-            Ok(()) => done += room.len(),
-            Err(error) if done == 0 => return Err(error),
-            // It comes again when the caller writes the rest.
-            Err(_) => break,
-        }
-    }
-    Ok(done)
 }
 
 /// Makes the edits of `list`. All is copied and checked before any file is locked.

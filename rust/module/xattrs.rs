@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, time, timestamp};
+use crate::room::call_with_room;
 use crate::{call, policy, Engine, Grainfs, Inode};
 use core::cell::Cell;
 use engine::{Changes, Policy, XattrChange, XattrName};
@@ -32,17 +33,18 @@ impl vfs::XattrOperations for Grainfs {
             changed: Some(timestamp(inode.now())),
             ..Changes::default()
         };
-        // A second try, after room has been made, finds the policy set.
-        let exists = Cell::new(change.exists);
-        let set = |engine: &Engine| {
-            let (name, value, exists) = (XattrName::new(change.name)?, change.value, exists.take());
+        let set = |engine: &Engine, exists| {
+            let (name, value) = (XattrName::new(change.name)?, change.value);
             engine.set_xattr(number(inode), XattrChange { name, value, exists }, &others)
         };
         if change.name == Policy::XATTR {
             (change.is_by_owner)().then_some(()).ok_or(EPERM)?;
-            return policy::change(inode, &set);
+            // A second try, after room has been made, finds the policy set.
+            let exists = Cell::new(change.exists);
+            return policy::change(inode, &|engine| set(engine, exists.take()));
         }
-        inode.set_changed(time(call(inode.super_block(), set)?.changed));
+        let after = call_with_room(inode.super_block(), |engine| set(engine, change.exists))?;
+        inode.set_changed(time(after.changed));
         Ok(())
     }
 }

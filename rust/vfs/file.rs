@@ -316,7 +316,7 @@ impl<T: FileSystem> Table<T> {
                 }
                 to_result(bindings::file_remove_privs(file))?;
             }
-            match mode {
+            T::with_room(inode.super_block(), || match mode {
                 Fallocate::Allocate { .. } => change(),
                 Fallocate::Zero { .. } | Fallocate::Punch => inode.with_range_unmapped(
                     range.start.min(inode.size())..range.end,
@@ -326,7 +326,7 @@ impl<T: FileSystem> Table<T> {
                 Fallocate::Collapse | Fallocate::Insert => {
                     inode.with_range_unmapped(range.start..END, Some(range.start), change)
                 }
-            }
+            })
         };
         status(checked()) as c_long
     }

@@ -154,14 +154,14 @@ impl<T: FileSystem> Tables<T> {
             let acl = changes.mode.filter(is_chmod).map(|mode| Acl::after_chmod(inode, mode));
             let acl = acl.transpose()?.flatten();
             changes.acl = acl.as_ref().map(|(_, value)| (Acl::ACCESS, value.as_slice()));
-            match changes.size {
+            T::with_room(inode.super_block(), || match changes.size {
                 Some(size) => {
                     inode.with_range_unmapped(size.min(inode.size())..END, Some(size), || {
                         T::change(inode, &changes)
                     })
                 }
                 None => T::change(inode, &changes),
-            }?;
+            })?;
 
             acl.as_ref().inspect(|(acl, _)| acl.cache_for_access(inode));
             // The VFS would take new times, and not those that have been stored.
@@ -256,10 +256,9 @@ impl<T: FileSystem> Tables<T> {
             if old & wanted.flags & bindings::FS_IMMUTABLE_FL != 0 && old != wanted.flags {
                 return Err(EPERM);
             }
-            T::change(
-                inode,
-                &Changes { flags: Some(wanted.flags), changed: Some(now), ..Changes::default() },
-            )?;
+            let changes =
+                Changes { flags: Some(wanted.flags), changed: Some(now), ..Changes::default() };
+            T::with_room(inode.super_block(), || T::change(inode, &changes))?;
             inode.set_flags(wanted.flags);
             inode.set_changed(now);
             Ok(0)

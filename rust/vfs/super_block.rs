@@ -65,6 +65,10 @@ pub trait FileSystem:
     /// Whether every new file gets the group of its directory, as on BSD.
     fn inherits_groups(&self) -> bool;
 
+    /// Runs `attempt`, and again for as long as that gives `ENOSPC` and room can be made. Only `attempt`
+    /// itself holds an invalidate lock.
+    fn with_room(sb: &SuperBlock<Self>, attempt: impl FnMut() -> Result) -> Result;
+
     /// How full it is.
     fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
 

@@ -207,7 +207,9 @@ pub(crate) fn transfer<const SOURCE: bool>(
         let kept = moved.unwrap_or(0).min(len);
         buffer.seek(kept);
         done += kept;
-        if moved.is_err() || kept == left || (kept < len && !buffer.faulted) {
+        // A write that has stopped short is asked for the rest, because only an error lets room be made.
+        let has_ended = kept < len && !buffer.faulted && !(SOURCE && kept > 0);
+        if moved.is_err() || kept == left || has_ended {
             break moved.map(drop);
         }
         if fatal_signal_pending() {

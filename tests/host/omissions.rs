@@ -60,7 +60,7 @@ fn leaving_out_any_one_flush_or_fence_is_caught() {
 fn a_failure_gives_a_short_case_that_replays_it() {
     let case: Case = "small,chmod,mkdir,append-140".parse().unwrap();
     let sites = sites_of(|| _ = case.run());
-    let site = *sites.iter().find(|(file, _)| file.contains("object/write/")).unwrap();
+    let site = *sites.iter().find(|(file, _)| file.contains("file/write/")).unwrap();
     let failure = without(site, || case.run()).unwrap_err();
     assert!(format!("{failure:?}").ends_with("make test-crash ARGS='--replay small,append-140'"));
     assert_eq!(without(site, || failure.case.run()).unwrap_err().cause, failure.cause);

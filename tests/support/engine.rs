@@ -218,7 +218,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
 
     /// The state of its chip.
     pub fn wear(&self) -> ChipInfo {
-        self.fs.store().log().unwrap().info().unwrap()
+        self.fs.chip_info().unwrap().unwrap()
     }
 
     /// Does what the kernel's thread for the mover would do now.

@@ -336,11 +336,7 @@ pub fn ioctl(data: &[u8]) -> bool {
                     engine.fs.set_label(&label).map(|()| assert_eq!(engine.fs.label(), Ok(label)))
                 })
             }
-            6 => engine
-                .fs
-                .compact()
-                .and(engine.fs.store().log().map(|log| log.info()).transpose())
-                .map(drop),
+            6 => engine.fs.compact().and(engine.fs.chip_info()).map(drop),
             7 => {
                 let mut scrub = Scrub::read_from_bytes(&input.bytes(size_of::<Scrub>())).unwrap();
                 engine.fs.scrub(file, &mut scrub, true)

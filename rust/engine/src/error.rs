@@ -54,7 +54,7 @@ pub enum Error {
     ContentsLost,
     /// A chunk of this file, at this offset, is not what was stored.
     BadChunk(InodeNo, FileOffset),
-    /// The file is in chunks, so its bytes must be in memory. See [`crate::Filesystem::write`].
+    /// The file is in chunks, and the source of a write lacks [`crate::platform::Source::copy_into`].
     NeedsBytes,
     /// The filesystem, or a file with its policy, cannot do that.
     Unsupported,

@@ -4,13 +4,19 @@
 //!
 //! Each layer calls only those below it:
 //!
-//! | Layer         | Job                                                     |
-//! |---------------|---------------------------------------------------------|
-//! | `namespace`   | Directories and attributes; [`Filesystem`] is its face  |
-//! | `object`      | Inodes and their contents, by number                    |
-//! | [`store`]     | Grains, trees built from them, and the data device      |
-//! | [`journal`]   | Atomic, durable transactions                            |
-//! | [`mod@format`]| Every structure on the medium, and its verifier         |
+//! | Layer          | Job                                                       |
+//! |----------------|-----------------------------------------------------------|
+//! | `filesystem`   | The public calls of [`Filesystem`], and making room       |
+//! | `maintenance`  | The reclaimer, the mover, the cleaner and the healer      |
+//! | `dir`          | Entries: lookup, create, link and rename                  |
+//! | `file`         | Contents and extended attributes, by inode number         |
+//! | `inode`        | The translation table, allocation, locks and orphans      |
+//! | [`store`]      | Grains, trees built from them, and the data device        |
+//! | [`journal`]    | Atomic, durable transactions                              |
+//! | [`mod@format`] | Every structure on the medium, and its verifier           |
+//!
+//! The last three are public for the sake of grainfs's own tools. They are internal, and can change
+//! in any release.
 //!
 //! Numbers read from the medium are at most 48 bits wide or range-checked when decoded, so 64-bit
 //! sums of them cannot overflow. Counts that a damaged medium could drive out of range wrap or
@@ -31,26 +37,41 @@
 )]
 
 mod counters;
+mod dir;
 mod error;
+mod file;
+mod filesystem;
 pub mod format;
+mod inode;
 pub mod ioctl;
 pub mod journal;
-mod namespace;
-mod object;
+mod maintenance;
 pub mod platform;
 mod stack;
 pub mod store;
 pub mod survey;
 
 pub use counters::{Counter, Counters};
+pub use dir::create::{Member, NewContent, NewFile, MAX_GROUP};
+pub use dir::entries::Entry;
+pub use dir::rename::{Destination, Renamed};
+pub use dir::{Changed, Link};
 pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
+pub use file::read::backing::Backing;
+pub use file::read::extents::{Stretch, StretchKind};
+pub use file::tier::residents::TINY_FILE;
+pub use file::write::edit::{Change, Edit};
+pub use file::write::history::{TailChange, WriteHistory};
+pub use file::write::{Pace, Written};
+pub use filesystem::fallocate::Fallocate;
+pub use filesystem::mount::FormatOptions;
+pub use filesystem::orphans::Recovered;
+pub use filesystem::room::{Mappings, Unmap};
+pub use filesystem::space::Space;
+pub use filesystem::xattrs::XattrChange;
+pub use filesystem::Filesystem;
 pub use format::{Compression, Placement, Policy, Protection};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
-pub use namespace::{
-    Attributes, Changed, Changes, Destination, Entry, Fallocate, Filesystem, FormatOptions, Link,
-    Member, NewContent, NewFile, Recovered, Renamed, Space, XattrChange, MAX_GROUP,
-};
-pub use object::{
-    Backing, Change, Edit, MoverOptions, Pace, Stretch, StretchKind, Written, TINY_FILE,
-};
+pub use inode::attributes::{Attributes, Changes};
+pub use maintenance::mover::MoverOptions;
 pub use store::data::DataSpace;

@@ -106,7 +106,7 @@ impl DataFacts {
             free_bytes: space.free,
             staging_bytes: u64::from(filesystem.superblock().staging_blocks()) * BLOCK,
             disk: filesystem.superblock().disk().map(DiskFacts::of),
-            chip: filesystem.store().log().map(|log| log.info()).transpose()?.map(Wear::from),
+            chip: filesystem.chip_info()?.map(Wear::from),
         }))
     }
 

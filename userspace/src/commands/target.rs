@@ -76,9 +76,7 @@ impl Target {
     pub fn chip(&self) -> anyhow::Result<Option<ChipInfo>> {
         match self {
             Self::Mounted(mount, _) => mount.chip_info().map_err(explain),
-            Self::Image(filesystem) => {
-                Ok(filesystem.store().log().map(|log| log.info()).transpose()?)
-            }
+            Self::Image(filesystem) => Ok(filesystem.chip_info()?),
         }
     }
 

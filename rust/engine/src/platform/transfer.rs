@@ -3,7 +3,8 @@
 //! Where the bytes of a write come from, and where those of a read go.
 
 use super::Medium;
-use crate::Result;
+use crate::format::FileOffset;
+use crate::{Error, Result};
 use core::ops::Range;
 
 /// The bytes of a write.
@@ -17,6 +18,25 @@ pub trait Source<M> {
     /// All its bytes, if they are in memory.
     fn bytes(&self) -> Option<&[u8]> {
         None
+    }
+
+    /// Fills `buffer` with its bytes after the first `skip`, and returns how many it could. A file in chunks
+    /// needs this, so a source that has no [`Self::bytes`] must provide it.
+    fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> Result<usize> {
+        let rest = self.bytes().ok_or(Error::NeedsBytes)?.get(skip..).unwrap_or_default();
+        let len = rest.len().min(buffer.len());
+        buffer.split_at_mut(len).0.copy_from_slice(rest.split_at(len).0);
+        Ok(len)
+    }
+
+    /// Runs `change`, which stores the chunks of `range` of the file anew, while none of them is mapped. No lock
+    /// of the engine is held.
+    fn with_unmapped(
+        &self,
+        _range: Range<FileOffset>,
+        change: &mut dyn FnMut() -> Result,
+    ) -> Result {
+        change()
     }
 
     /// Whether the write may wait for the data device. If not, it gives [`crate::Error::Busy`] instead.

@@ -19,6 +19,7 @@ use crate::format::{Group, GroupNo, LaneNo, Schema, View};
 use crate::journal::{self, Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
+use core::sync::atomic::Ordering::Relaxed;
 use data::DataStore;
 use transaction::Scratch;
 use tree::{Tree, Turn};
@@ -123,6 +124,21 @@ impl<P: Platform> Store<P> {
     /// The blocks that are neither used nor reserved.
     pub fn free_blocks(&self) -> u32 {
         self.allocator.free_blocks()
+    }
+
+    /// Whether there is a data device, and so few free blocks that a burst of the mover is near.
+    pub(crate) fn is_short_of_blocks(&self) -> bool {
+        self.data().is_some() && self.free_blocks() < self.device().volume().superblock.blocks() / 2
+    }
+
+    /// A number that changes with each [`Self::note_gain`].
+    pub(crate) fn gains(&self) -> u32 {
+        self.allocator.gains.load(Relaxed)
+    }
+
+    /// Tells the calls that have found no space that the reclaimer or the mover has freed blocks since.
+    pub(crate) fn note_gain(&self) {
+        self.allocator.gains.fetch_add(1, Relaxed);
     }
 
     /// Records whether any block of the reserve is on loan. See [`Priority::Loan`].

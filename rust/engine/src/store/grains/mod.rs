@@ -88,6 +88,8 @@ pub(super) struct Allocator<P: Platform> {
     /// The free blocks that there were before the loans, until there are as many again, and otherwise 0. A
     /// repayment can leave what it owes in loose sub-blocks, which reclamation then gathers.
     free_before_loans: AtomicU32,
+    /// See [`super::Store::gains`].
+    pub(super) gains: AtomicU32,
 }
 
 impl<P: Platform> Allocator<P> {
@@ -121,6 +123,7 @@ impl<P: Platform> Allocator<P> {
             widest_gaps: WidestGaps::unknown(groups)?,
             lending: AtomicBool::new(false),
             free_before_loans: AtomicU32::new(0),
+            gains: AtomicU32::new(0),
         })
     }
 

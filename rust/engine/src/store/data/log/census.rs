@@ -7,7 +7,6 @@
 
 use super::{Cleaning, LogStore, Writer};
 use crate::format::{Segment, SegmentNo, SegmentState, Stream, Tally};
-use crate::ioctl::ChipInfo;
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
@@ -196,32 +195,5 @@ impl<P: Platform> LogStore<'_, P> {
             segment.state = SegmentState::Bad;
             Tally::default()
         })
-    }
-
-    /// How worn the chip is.
-    #[inline(never)]
-    pub fn info(&self) -> Result<ChipInfo> {
-        let (shape, Tally { sent, programmed, .. }) = (self.geometry.shape(), self.data.tally());
-        let mut info = ChipInfo {
-            page_bytes: shape.page,
-            segment_bytes: shape.segment,
-            segments: shape.segments,
-            bad: self.geometry.log().start - 2,
-            least_erases: u32::MAX,
-            sent,
-            programmed,
-            ..ChipInfo::default()
-        };
-        self.for_each_segment(|_, segment| {
-            info.free += u32::from(segment.is_free());
-            info.stuck += u32::from(segment.stuck);
-            if !segment.state.is_good() {
-                return info.bad += 1;
-            }
-            info.least_erases = info.least_erases.min(segment.erases);
-            info.most_erases = info.most_erases.max(segment.erases);
-            info.erases += u64::from(segment.erases);
-        })?;
-        Ok(ChipInfo { least_erases: info.least_erases.min(info.most_erases), ..info })
     }
 }

@@ -69,7 +69,7 @@ impl<P: Platform> LogStore<'_, P> {
     }
 
     /// Calls `visit` with each record.
-    pub(super) fn for_each_segment(&self, mut visit: impl FnMut(SegmentNo, Segment)) -> Result {
+    pub(crate) fn for_each_segment(&self, mut visit: impl FnMut(SegmentNo, Segment)) -> Result {
         for first in self.geometry.log().step_by(RECORDS_AT_ONCE) {
             let table = self.data.ledger.lock();
             for no in (first..self.geometry.log().end).take(RECORDS_AT_ONCE).map(SegmentNo) {

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories: finding names, and making, linking and renaming files. Nothing here knows an address.
+//!
+//! Each change is one transaction, and gives [`crate::Error::NoSpace`] if that lacks space.
+
+pub(crate) mod create;
+pub(crate) mod entries;
+pub(crate) mod link;
+pub(crate) mod rename;
+
+use crate::file::Files;
+use crate::format::{Compression, InodeNo, Name};
+use crate::inode::attributes::Attributes;
+use crate::inode::LoadedInode;
+use crate::platform::{LockClass, Mutex, Platform};
+use crate::Result;
+use core::sync::atomic::AtomicU8;
+
+/// The tree of names, on top of the files that they stand for.
+pub(crate) struct Directories<P: Platform> {
+    pub(crate) files: Files<P>,
+    /// Keeps directories from changing parents while one is checked for moving into itself.
+    directory_moves: P::Mutex<()>,
+    /// The number of the method that [`Self::default_compression`] gives.
+    pub(crate) default_compression: AtomicU8,
+}
+
+impl<P: Platform> Directories<P> {
+    #[inline(always)]
+    pub(crate) fn new(files: Files<P>) -> Result<Self> {
+        let directory_moves = Mutex::new((), LockClass::DirectoryMoves)?;
+        Ok(Self { files, directory_moves, default_compression: (Compression::None as u8).into() })
+    }
+
+    /// Tells the mover that `file` belongs with the others of its `directory`.
+    #[inline(always)]
+    fn relate(&self, file: InodeNo, directory: InodeNo) {
+        self.files.tier().inspect(|tier| tier.residents.relate(file, directory));
+    }
+}
+
+/// A name in a directory, and the file that the caller found there or wants there.
+#[derive(Clone, Copy, Debug)]
+pub struct Link<'a> {
+    /// The directory.
+    pub directory: InodeNo,
+    /// The name.
+    pub name: Name<'a>,
+    /// The file.
+    pub file: InodeNo,
+}
+
+/// The two inodes of a [`Link`], after it was added or removed.
+#[derive(Clone, Copy, Debug)]
+pub struct Changed {
+    /// The directory.
+    pub directory: Attributes,
+    /// The file.
+    pub file: Attributes,
+}
+
+impl Changed {
+    fn of(directory: &LoadedInode, file: &LoadedInode) -> Self {
+        Self { directory: (&directory.inode).into(), file: (&file.inode).into() }
+    }
+}

@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Giving a page of a file blocks of its own, for stores through a mapping.
+
+use super::map::Mapping;
+use super::write::could_pack;
+use super::write::plan::{MapChange, Plan};
+use super::{File, Layout};
+use crate::format::{Extent, FileOffset, Grain, BLOCK};
+use crate::platform::Platform;
+use crate::store::Priority;
+use crate::{Error, Result};
+
+impl<'a, P: Platform> File<'a, P> {
+    /// Gives the `len` bytes at `start`, a block or an aligned 2 MiB, written blocks of their own. The latter
+    /// get them only if they are one hole or one preallocated extent, and an empty group is at hand.
+    ///
+    /// If it is `pressed`, it takes in all of a preallocated extent, so that the map need not grow.
+    #[inline(never)]
+    pub(crate) fn back(&mut self, start: FileOffset, len: u64, pressed: bool) -> Result {
+        let (device, grains) = (self.device(), self.store().grains(Priority::Contents));
+        let (end, last) = (start.plus(len), FileOffset(self.inode.size).round_up(BLOCK));
+        if start != start.block_start() || end > last {
+            return Err(Error::Invalid("the page is past the end of the file"));
+        }
+        match self.layout() {
+            Layout::Chunked if len > BLOCK => return Ok(()),
+            Layout::Chunked => self.open_chunk(start)?,
+            Layout::Plain => {}
+        }
+        let map = self.map()?;
+        self.files.tier().map_or(Ok(()), |tier| tier.mapped.add(self.inode.number))?;
+        self.note_arrival(start);
+        let mut plan = Plan::new(self.store())?;
+        let mut transaction = match map.at(start)? {
+            Mapping::Far(far) if len == BLOCK => self.back_far(far, start)?,
+            // A huge page would take much of a small persistent memory for one store.
+            _ if len > BLOCK && self.store().is_short_of_blocks() => return Ok(()),
+            Mapping::Data(Extent { grain: Grain::Run(_), .. }) if len == BLOCK => {
+                self.unpack(start, Priority::Contents)?
+            }
+            Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {
+                let range =
+                    if pressed { extent.offset..extent.end().min(last) } else { start..end };
+                device.zero(extent.address_of(range.start), range.end.since(range.start))?;
+                plan.push(MapChange::MarkWritten(range))?;
+                self.begin()?
+            }
+            Mapping::Hole { until } if end <= until => {
+                let room = match len {
+                    BLOCK => Some(grains.blocks(map.goal(start)?, 1)?),
+                    _ => grains.aligned_blocks(map.goal(start)?, (len / BLOCK) as u32)?,
+                };
+                let Some(room) = room.filter(|room| room.grain().bytes() == len) else {
+                    return Ok(());
+                };
+                device.zero(room.grain().address(), len)?;
+                plan.push(MapChange::Map(start, room))?;
+                self.begin()?
+            }
+            _ => return Ok(()),
+        };
+        plan.apply(&mut transaction, self, pressed)?;
+        let is_tail = end == last && could_pack(self.end());
+        self.inode.unpacked |= is_tail && !self.inode.preallocated;
+        self.commit(transaction)
+    }
+}

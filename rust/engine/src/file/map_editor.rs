@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing a file map in a transaction.
+
+use super::map::{FileMap, END_OF_MAP};
+use crate::format::{
+    items, Blocks, Extent, Extents, Far, FileOffset, Grain, MapItem, Parity, Root, Run, Seal,
+    Summary, View, BLOCK, GROUP_BYTES, SUB_BLOCK,
+};
+use crate::platform::Platform;
+use crate::store::{tree, Account, Reservation, Transaction};
+use crate::{Result, Structure};
+use core::ops::Range;
+
+/// A file map in a transaction.
+pub(crate) struct MapEditor<'e, 'a, P: Platform> {
+    pub(crate) transaction: &'e mut Transaction<'a, P>,
+    pub(crate) account: &'e mut Account,
+    pub(crate) root: &'e mut Root,
+}
+
+/// The one item that `next` makes with the `first` before it, if it does.
+#[inline(always)]
+fn join(first: MapItem, next: MapItem, is_extension: bool) -> Option<MapItem> {
+    match (first, next) {
+        (MapItem::Near(first), MapItem::Near(next)) => {
+            join_extents(first, next, is_extension).map(MapItem::Near)
+        }
+        (MapItem::Far(first), MapItem::Far(next)) => {
+            first.join(next, is_extension).map(MapItem::Far)
+        }
+        _ => None,
+    }
+}
+
+fn join_extents(first: Extent, next: Extent, is_extension: bool) -> Option<Extent> {
+    let unwritten = first.unwritten;
+    let grain = match (first.grain, next.grain) {
+        _ if first.end() != next.offset || first.unwritten != next.unwritten => return None,
+        (Grain::Run(first), Grain::Run(next)) if is_extension => {
+            Grain::Run(Run { count: first.count + next.count, ..first })
+        }
+        (Grain::Blocks(first), Grain::Blocks(next))
+            if first.end() == next.first
+                && first.count + next.count <= Extent::most_blocks(first.first, unwritten) =>
+        {
+            Grain::Blocks(Blocks { count: first.count + next.count, ..first })
+        }
+        _ => return None,
+    };
+    Some(Extent { grain, ..first })
+}
+
+impl<'a, P: Platform> MapEditor<'_, 'a, P> {
+    /// The map as it is now.
+    pub(crate) fn read(&self) -> FileMap<'_, Transaction<'a, P>> {
+        FileMap::new(self.transaction, self.root, self.account.owner)
+    }
+
+    /// See [`Transaction::has_room`].
+    pub(crate) fn has_room(&mut self) -> bool {
+        self.transaction.has_room()
+    }
+
+    /// Sets or removes the item that starts at `offset`.
+    fn put(&mut self, offset: FileOffset, item: Option<MapItem>) -> Result {
+        let (key, volume) = (Extent::key(offset), self.transaction.device().volume());
+        let this = Structure::FileMap(self.account.owner);
+        tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
+            let at = tree::position::<Extents>(leaf.items(), key, volume);
+            match item {
+                Some(item) => leaf.splice(at, &[&item.encode()]),
+                None if at.is_empty() => Err(this.invalid("its items are out of order")),
+                None => leaf.splice(at, &[]),
+            }
+        })
+    }
+
+    /// Puts `new` into a hole, as part of the item before it if it can be.
+    fn insert(&mut self, new: MapItem, is_extension: bool) -> Result {
+        let (key, owner) = (Extent::key(new.offset()), self.account.owner);
+        let (volume, is_only_leaf) = (self.transaction.device().volume(), self.root.level() == 0);
+        let in_leaf =
+            tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
+                let before = tree::last_below::<Extents>(leaf.items(), key, volume);
+                let joined = match leaf.items().get(before.clone()).unwrap_or_default() {
+                    // The item before it can be in another leaf.
+                    [] if !is_only_leaf => return Ok(false),
+                    [] => None,
+                    item => join(MapItem::decode(item, owner, volume)?, new, is_extension),
+                };
+                match joined {
+                    Some(joined) => leaf.splice(before, &[&joined.encode()]),
+                    None => leaf.splice(before.end..before.end, &[&new.encode()]),
+                }
+                .map(|()| true)
+            })?;
+        if in_leaf {
+            return Ok(());
+        }
+        let previous = self.read().before(new.offset())?;
+        let item = previous.and_then(|previous| join(previous, new, is_extension)).unwrap_or(new);
+        self.put(item.offset(), Some(item))
+    }
+
+    /// Adds `seal`, or puts it in place of that of its chunk.
+    pub(crate) fn set_seal(&mut self, seal: Seal) -> Result {
+        self.put(seal.start.of_seal(), Some(MapItem::Seal(seal)))
+    }
+
+    /// Makes the reserved block the parity of the chunk at `start`, which has none.
+    pub(crate) fn add_parity(&mut self, start: FileOffset, room: Reservation<'a, P>) -> Result {
+        let block = self.transaction.claim(self.account, room)?.blocks().first;
+        self.put(start.of_parity(), Some(MapItem::Parity(Parity { start, block })))
+    }
+
+    /// Fills the hole at `offset` with the reserved grain.
+    pub(crate) fn map(
+        &mut self,
+        offset: FileOffset,
+        room: Reservation<'a, P>,
+        unwritten: bool,
+    ) -> Result {
+        let is_extension = room.is_extension();
+        let grain = self.transaction.claim(self.account, room)?;
+        self.insert(MapItem::Near(Extent { offset, grain, unwritten }), is_extension)
+    }
+
+    /// Makes the reserved grain take the place of the block of the file at `start`.
+    pub(crate) fn replace_block(&mut self, start: FileOffset, room: Reservation<'a, P>) -> Result {
+        self.unmap(start, start.plus(BLOCK))?;
+        self.map(start, room, false)
+    }
+
+    /// Makes a hole of `range`, which is whole blocks of the file, however much of the log that takes.
+    pub(crate) fn clear(&mut self, range: Range<FileOffset>) -> Result {
+        self.split(range.end)?;
+        self.unmap(range.start, range.end)
+    }
+
+    /// Makes `far` take the place of what is there, as [`Self::clear`] allows. See
+    /// [`Transaction::claim_far`].
+    pub(crate) fn replace_with_far(
+        &mut self,
+        far: Far,
+        summary: Option<&Summary>,
+        spare: u64,
+    ) -> Result {
+        self.clear(far.offset..far.end())?;
+        self.transaction.claim_far(self.account, far, summary, spare)?;
+        let is_extension = summary.is_some_and(|it| Some(it.extent.address) < far.address());
+        self.insert(MapItem::Far(far), is_extension)
+    }
+
+    /// Fills the hole at `offset` with `pieces`, one after the other.
+    pub(crate) fn map_all(
+        &mut self,
+        mut offset: FileOffset,
+        pieces: &mut [Option<Reservation<'a, P>>],
+    ) -> Result {
+        for room in pieces.iter_mut().filter_map(Option::take) {
+            let next = offset.plus(room.grain().bytes());
+            self.map(offset, room, false)?;
+            offset = next;
+        }
+        Ok(())
+    }
+
+    /// Marks the blocks of `range`, which are all in one extent, as `unwritten` or as written.
+    pub(crate) fn mark(&mut self, range: Range<FileOffset>, unwritten: bool) -> Result {
+        let missing = self.read().invalid("its items are out of order");
+        let extent = self.read().extent_at(range.start)?.ok_or(missing)?;
+        let (before, rest) = extent.cut(range.start);
+        let (middle, after) = rest.ok_or(missing)?.cut(range.end);
+        // In this order the map never has more items than at the end.
+        self.put(extent.offset, before.map(MapItem::Near))?;
+        self.insert(MapItem::Near(Extent { unwritten, ..middle.ok_or(missing)? }), false)?;
+        after.map_or(Ok(()), |after| self.put(after.offset, Some(MapItem::Near(after))))
+    }
+
+    /// Makes sure that no item crosses `offset`, which is that of a block.
+    pub(crate) fn split(&mut self, offset: FileOffset) -> Result {
+        match self.read().before(offset)?.map(|item| item.cut(offset)) {
+            Some((Some(before), Some(after))) => {
+                self.put(before.offset(), Some(before))?;
+                self.put(after.offset(), Some(after))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Moves `item` to the hole at `offset`.
+    pub(crate) fn shift(&mut self, item: MapItem, offset: FileOffset) -> Result {
+        self.put(item.offset(), None)?;
+        self.insert(item.at(offset), false)
+    }
+
+    /// Frees the last item before `end`, as far back as the grain that holds the byte before `start`, or
+    /// as can be freed at once. No item may cross `end`. Returns whether there was anything to free.
+    fn unmap_last(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
+        let Some(item) = self.read().before(end)? else { return Ok(false) };
+        let last_unit = item.unit_around(FileOffset(item.end().0 - 1)).start;
+        let (kept, Some(freed)) = item.cut(start.max(last_unit)) else { return Ok(false) };
+        self.free(freed)?;
+        self.put(item.offset(), kept)?;
+        Ok(true)
+    }
+
+    /// Makes a hole from `start` to `end`, which few items lie between. No item may cross `end`.
+    pub(crate) fn unmap(&mut self, start: FileOffset, end: FileOffset) -> Result {
+        while self.unmap_last(start, end)? {}
+        Ok(())
+    }
+
+    fn free(&mut self, item: MapItem) -> Result {
+        match item {
+            MapItem::Near(Extent { grain: Grain::Blocks(blocks), .. }) => (blocks.by_group())
+                .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
+            MapItem::Near(extent) => self.transaction.free(self.account, extent.grain),
+            MapItem::Far(far) => self.transaction.free_far(self.account, far),
+            MapItem::Seal(_) => Ok(()),
+            MapItem::Parity(parity) => self.transaction.free(self.account, parity.grain()),
+        }
+    }
+
+    /// Frees all of a small map that has nothing but its root.
+    fn unmap_root(&mut self) -> Result {
+        let root = core::mem::replace(self.root, Root::EMPTY);
+        let mut all = items::<Extents>(root.items(), 0);
+        all.try_for_each(|(_, item)| self.free(self.read().decode(item)?))
+    }
+
+    /// Like [`Self::unmap`], for any range, as far as the transaction has room. Returns whether that
+    /// was all.
+    pub(crate) fn unmap_some(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
+        let is_small = self.root.level() == 0 && self.account.sub_blocks * SUB_BLOCK < GROUP_BYTES;
+        if (start, end) == (FileOffset(0), END_OF_MAP) && is_small && self.has_room() {
+            return self.unmap_root().map(|()| true);
+        }
+        while self.has_room() {
+            if !self.unmap_last(start, end)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,301 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The contents and the extended attributes of files. Nothing here knows a name.
+//!
+//! A [`File`] is an inode that is locked and loaded, and a [`Reader`] is the cheaper view of one that
+//! readers use. Each function does what one hold of the lock allows, and gives [`Error::NoSpace`] if that
+//! lacks space. Making room and trying again is left to [`crate::Filesystem`].
+
+pub(crate) mod allocate;
+pub(crate) mod bench;
+pub(crate) mod fault;
+pub(crate) mod loans;
+pub(crate) mod map;
+pub(crate) mod map_editor;
+pub(crate) mod read;
+pub(crate) mod recall;
+pub(crate) mod recode;
+pub(crate) mod reshape;
+pub(crate) mod symlink;
+pub(crate) mod tail;
+pub(crate) mod tier;
+pub(crate) mod truncate;
+pub(crate) mod write;
+pub(crate) mod xattrs;
+
+use crate::format::{Body, FileOffset, Inode, InodeNo, View, Volume};
+use crate::inode::attributes::Attributes;
+use crate::inode::locks::Exclusive;
+use crate::inode::{Inodes, LoadedInode};
+use crate::journal::Device;
+use crate::platform::{Platform, Vector};
+use crate::stack::apart;
+use crate::store::data::{DataStore, NO_DATA_DEVICE};
+use crate::store::{Store, Transaction};
+use crate::Result;
+use bench::Benches;
+use core::ops::{Deref, DerefMut, Range};
+use loans::Borrowers;
+use map::{wrong_kind, FileMap};
+use map_editor::MapEditor;
+use read::Reader;
+use tier::Tier;
+
+/// What the files of one filesystem share.
+pub(crate) struct Files<P: Platform> {
+    pub(crate) inodes: Inodes<P>,
+    pub(crate) benches: Benches<P>,
+    pub(crate) borrowers: Borrowers<P>,
+    /// One if there is a data device.
+    tier: P::Vector<Tier<P>>,
+}
+
+impl<P: Platform> Files<P> {
+    #[inline(always)]
+    pub(crate) fn new(inodes: Inodes<P>) -> Result<Self> {
+        let superblock = &inodes.volume().superblock;
+        Ok(Self {
+            tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
+            benches: Benches::new(superblock)?,
+            borrowers: Borrowers::new()?,
+            inodes,
+        })
+    }
+
+    pub(crate) fn store(&self) -> &Store<P> {
+        &self.inodes.store
+    }
+
+    pub(crate) fn device(&self) -> &Device<P> {
+        self.store().device()
+    }
+
+    pub(crate) fn volume(&self) -> &Volume {
+        self.device().volume()
+    }
+
+    pub(crate) fn check_writable(&self) -> Result {
+        self.store().journal().check_writable()
+    }
+
+    #[inline(always)]
+    pub(crate) fn tier(&self) -> Option<&Tier<P>> {
+        self.tier.first()
+    }
+
+    pub(crate) fn required_tier(&self) -> Result<&Tier<P>> {
+        self.tier().ok_or(NO_DATA_DEVICE)
+    }
+
+    pub(crate) fn data(&self) -> Result<&DataStore<P>> {
+        self.store().data().ok_or(NO_DATA_DEVICE)
+    }
+
+    /// Loads `number`, whose lock the caller holds.
+    #[inline(always)]
+    pub(crate) fn load(&self, number: InodeNo) -> Result<File<'_, P>> {
+        Ok(self.file(self.inodes.load(number)?))
+    }
+
+    #[inline(always)]
+    pub(crate) fn file(&self, loaded: LoadedInode) -> File<'_, P> {
+        File { files: self, loaded }
+    }
+
+    /// Locks and loads `number` for the time of `read`.
+    pub(crate) fn with_shared<T>(
+        &self,
+        number: InodeNo,
+        read: impl FnOnce(&File<'_, P>) -> Result<T>,
+    ) -> Result<T> {
+        let _lock = self.inodes.locks.shared(number)?;
+        read(&self.load(number)?)
+    }
+
+    pub(crate) fn attributes(&self, number: InodeNo) -> Result<Attributes> {
+        self.with_shared(number, |file| Ok((&file.inode).into()))
+    }
+
+    /// Runs `read` on the regular file `number`, with its lock shared.
+    #[inline(always)]
+    pub(crate) fn with_reader<T>(
+        &self,
+        number: InodeNo,
+        read: impl FnOnce(&Reader<'_, P>) -> Result<T>,
+    ) -> Result<T> {
+        let _lock = self.inodes.locks.shared(number)?;
+        read(&Reader::new(self, number)?)
+    }
+
+    /// Runs `change` on `number`, locked and settled, if the filesystem is writable.
+    #[inline(always)]
+    pub(crate) fn change<T>(
+        &self,
+        number: InodeNo,
+        change: impl FnOnce(&mut File<'_, P>) -> Result<T>,
+    ) -> Result<T> {
+        self.check_writable()?;
+        let (_lock, mut file) = self.lock(number)?;
+        change(&mut file)
+    }
+
+    /// Locks and loads `number`, once any truncation or reshaping of it is finished.
+    #[inline(always)]
+    pub(crate) fn lock(&self, number: InodeNo) -> Result<(Exclusive<'_, P, 1>, File<'_, P>)> {
+        loop {
+            let lock = self.inodes.locks.exclusive([number])?;
+            let file = self.load(number)?;
+            if file.inode.is_settled() {
+                return Ok((lock, file));
+            }
+            self.settle_some(number)?;
+            drop(lock);
+            P::relax();
+        }
+    }
+
+    /// Only takes the lock of [`Self::lock`], for a caller that is deep in the stack and loads the inode in
+    /// another frame.
+    #[inline(always)]
+    pub(crate) fn lock_when_settled(&self, number: InodeNo) -> Result<Exclusive<'_, P, 1>> {
+        loop {
+            let lock = self.inodes.locks.exclusive([number])?;
+            if apart(|| self.load(number).map(|it| it.inode.is_settled()))? {
+                return Ok(lock);
+            }
+            self.settle_some(number)?;
+            drop(lock);
+            P::relax();
+        }
+    }
+
+    /// Does the next transaction of the unfinished change of `number`, whose lock the caller holds. It loads
+    /// the inode again, so that the caller's copy can stay in registers.
+    #[inline(never)]
+    pub(crate) fn settle_some(&self, number: InodeNo) -> Result {
+        let file = &mut self.load(number)?;
+        let reshape = apart(|| file.unfinished_reshape())?;
+        let mut transaction = file.begin()?.for_freeing();
+        match reshape {
+            Some(reshape) => file.reshape_some(&mut transaction, reshape)?,
+            None => file.trim(&mut transaction, false)?,
+        }
+        file.commit(transaction)
+    }
+
+    /// Finishes any truncation or reshaping of `number`, and returns its inode.
+    #[inline(never)]
+    pub(crate) fn settle(&self, number: InodeNo) -> Result<Inode> {
+        self.lock(number).map(|(_, file)| file.inode)
+    }
+}
+
+/// How the contents of a regular file are stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Layout {
+    /// As they read, so that they can be overwritten in place and mapped.
+    Plain,
+    /// In chunks with checksums, each of which is stored anew when it changes.
+    Chunked,
+}
+
+/// An inode of any kind that is loaded, and whose lock its user holds.
+pub(crate) struct File<'a, P: Platform> {
+    pub(crate) files: &'a Files<P>,
+    loaded: LoadedInode,
+}
+
+impl<P: Platform> Deref for File<'_, P> {
+    type Target = LoadedInode;
+
+    fn deref(&self) -> &LoadedInode {
+        &self.loaded
+    }
+}
+
+impl<P: Platform> DerefMut for File<'_, P> {
+    fn deref_mut(&mut self) -> &mut LoadedInode {
+        &mut self.loaded
+    }
+}
+
+impl<'a, P: Platform> File<'a, P> {
+    pub(crate) fn store(&self) -> &'a Store<P> {
+        self.files.store()
+    }
+
+    pub(crate) fn device(&self) -> &'a Device<P> {
+        self.files.device()
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        match self.inode.is_chunked() {
+            true => Layout::Chunked,
+            false => Layout::Plain,
+        }
+    }
+
+    /// Where what is stored ends. That is the size, unless it is in chunks.
+    pub(crate) fn end(&self) -> FileOffset {
+        self.inode.stored_end()
+    }
+
+    /// The map of a regular file, as it has been committed.
+    pub(crate) fn map(&self) -> Result<FileMap<'_, Device<P>>> {
+        self.map_in(self.device())
+    }
+
+    /// The map of a regular file, as `view` shows its nodes.
+    pub(crate) fn map_in<'v, V: View>(&'v self, view: &'v V) -> Result<FileMap<'v, V>> {
+        match &self.inode.body {
+            Body::Regular(root) => Ok(FileMap::new(view, root, self.inode.number)),
+            other => Err(wrong_kind(other)),
+        }
+    }
+
+    pub(crate) fn edit_map<T>(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        change: impl FnOnce(&mut MapEditor<'_, 'a, P>) -> Result<T>,
+    ) -> Result<T> {
+        self.with_account(|inode, account| match &mut inode.body {
+            Body::Regular(root) => change(&mut MapEditor { transaction, account, root }),
+            other => Err(wrong_kind(other)),
+        })
+    }
+
+    /// Starts a transaction that may make the file an orphan, or end that.
+    pub(crate) fn begin(&self) -> Result<Transaction<'a, P>> {
+        self.store().begin(self.files.inodes.lane_of(self.inode.number))
+    }
+
+    /// Starts a transaction for the changes that have been made to the inode, and for more that make
+    /// no orphan and end none. Unless the inode needs its own lane, it takes this CPU's.
+    pub(crate) fn begin_for(&self) -> Result<Transaction<'a, P>> {
+        match self.listed == self.inode.is_orphan() {
+            true => self.store().begin(self.files.inodes.local_lane()),
+            false => self.begin(),
+        }
+    }
+
+    /// Saves the inode, and commits.
+    pub(crate) fn commit(&mut self, mut transaction: Transaction<'_, P>) -> Result {
+        self.save(&mut transaction)?;
+        transaction.commit()
+    }
+
+    /// Tells the mover that the file has just been given `range`, when it had `size`.
+    #[inline(always)]
+    pub(crate) fn note_write(&self, range: Range<FileOffset>, size: FileOffset) {
+        if let Some(tier) = self.files.tier() {
+            tier.residents.note_write(self.inode.number, range, size, self.inode.policy.placement);
+        }
+    }
+
+    /// Tells the mover that contents have come to lie at `offset` without a write.
+    pub(crate) fn note_arrival(&self, offset: FileOffset) {
+        if let Some(tier) = self.files.tier() {
+            tier.residents.note_arrival(self.inode.number, offset, self.inode.policy.placement);
+        }
+    }
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a chunk against its seal, and putting a damaged one together from its parity.
+
+use super::parity::Stripe;
+use super::Reader;
+use crate::file::bench::Bench;
+use crate::format::{Compression, FileOffset, Form, Grain, MapItem, Seal, View, BLOCK, CHUNK};
+use crate::journal::Wound;
+use crate::platform::{Codec, Platform, Sink};
+use crate::{Counter, Error, Result};
+
+/// What reading a chunk has found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Health {
+    Sound,
+    /// It is damaged, and has been put together all the same.
+    Rebuilt,
+    Lost,
+}
+
+impl<P: Platform> Reader<'_, P> {
+    /// Gives `sink` the file from `position` until `end`, within one chunk. Returns whether there is more.
+    #[inline(never)]
+    pub(crate) fn read_chunk(
+        &self,
+        position: &mut FileOffset,
+        end: FileOffset,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<bool> {
+        if *position >= end {
+            return Ok(false);
+        }
+        let start = position.chunk_start();
+        if !sink.may_block() && self.map().has_moved(start..start.plus(CHUNK))? {
+            return Err(Error::Busy);
+        }
+        let bench = &mut *self.files.benches.take()?;
+        let this = (self.files.inodes.locks.turn(self.owner)?, start);
+        if bench.holds != Some(this) {
+            bench.holds = None;
+            // An open chunk changes without a lock.
+            let seal = self.load_chunk(start, bench)?;
+            bench.holds = seal.is_none_or(|seal| seal.form != Form::Open).then_some(this);
+        }
+        let wanted = position.since(start) as usize..end.since(start).min(CHUNK) as usize;
+        let bytes = bench.plain.get(wanted).ok_or(Error::OutOfRange)?;
+        let taken = sink.take(bytes);
+        *position = position.plus(taken as u64);
+        Ok(taken == bytes.len() && *position < end)
+    }
+
+    /// Fills `bench.plain` with the chunk at `start`, and returns its seal. What lies past the end of the
+    /// file is arbitrary.
+    #[inline(never)]
+    pub(crate) fn load_chunk(
+        &self,
+        start: FileOffset,
+        Bench { plain, stored, spare, codec, .. }: &mut Bench<P>,
+    ) -> Result<Option<Seal>> {
+        let map = self.map();
+        let seal = map.seal(start)?;
+        let len = match seal {
+            Some(seal @ Seal { form: Form::Closed(method), .. }) => {
+                let room = if method == Compression::None { &mut *plain } else { &mut *stored };
+                let bytes = room.get_mut(..seal.len as usize).ok_or(Error::OutOfRange)?;
+                let health = self.read_sealed(seal, bytes, spare)?;
+                if health == Health::Rebuilt {
+                    let wound = Wound { file: self.owner, chunk: Some(start) };
+                    self.files.device().damage().note(wound);
+                }
+                match method {
+                    _ if health == Health::Lost => None,
+                    Compression::None => Some(bytes.len()),
+                    _ => codec.expand(method, stored.split_at(seal.len as usize).0, plain)?,
+                }
+            }
+            // A seal can be lost to damage of the map.
+            None if self.chunks.is_some_and(|chunks| !chunks.recoding) => {
+                (map.chunk_from(start)? != Some(start)).then_some(0)
+            }
+            _ => self.read_stored(start, plain).map(|()| Some(plain.len()))?,
+        };
+        let Some(rest) = len.and_then(|len| plain.get_mut(len..)) else {
+            self.files.device().counters().add([(Counter::ChunkErrors, 1)]);
+            return Err(Error::BadChunk(self.owner, start));
+        };
+        rest.fill(0);
+        Ok(seal)
+    }
+
+    /// Fills `bytes` with what `seal` vouches for, from the chunk's parity if need be.
+    #[inline(never)]
+    pub(crate) fn read_sealed(
+        &self,
+        seal: Seal,
+        bytes: &mut [u8],
+        spare: &mut [u8],
+    ) -> Result<Health> {
+        match self.read_stored(seal.start, bytes) {
+            Ok(()) if seal.admits(self.files.volume(), bytes) => Ok(Health::Sound),
+            Ok(()) | Err(Error::Io | Error::DataIo | Error::ContentsLost)
+                if self.rebuild(seal, bytes, spare)? =>
+            {
+                Ok(Health::Rebuilt)
+            }
+            outcome => outcome.map(|()| Health::Lost),
+        }
+    }
+
+    /// Fills `bytes` with what `seal` vouches for, and returns whether it could.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn rebuild(&self, seal: Seal, bytes: &mut [u8], spare: &mut [u8]) -> Result<bool> {
+        let parity = spare.get_mut(BLOCK as usize..).ok_or(Error::OutOfRange)?;
+        if !self.read_parity(seal, parity)? {
+            return Ok(false);
+        }
+        let mut unreadable = 0;
+        for (index, row) in (0..u32::BITS).zip(bytes.chunks_mut(BLOCK as usize)) {
+            let is_read = self.read_row(seal.start.plus(u64::from(index) * BLOCK), row)?;
+            unreadable |= u32::from(!is_read) << index;
+        }
+        let is_right = |bytes: &[u8]| {
+            P::relax();
+            seal.admits(self.files.volume(), bytes)
+        };
+        Ok(is_right(bytes) || Stripe::new(bytes, spare, &is_right)?.solve(unreadable))
+    }
+
+    /// Fills `parity` with that of the chunk of `seal`, which for a mirrored one is its second copy. Returns
+    /// whether it has any that can be read.
+    #[inline(never)]
+    fn read_parity(&self, seal: Seal, parity: &mut [u8]) -> Result<bool> {
+        let (device, mut done) = (self.files.device(), 0);
+        let map = self.map();
+        if let Some(found) = map.parity(seal.start)? {
+            return Ok(device.read(found.block.address(), parity).is_ok());
+        }
+        while done < seal.len as usize {
+            let grain = map.extent_at(seal.start.plus(done as u64))?.map(|extent| extent.grain);
+            let Some((grain, mirror)) = grain.zip(grain.and_then(Grain::mirror)) else {
+                return Ok(false);
+            };
+            let room = parity.get_mut(done..done + grain.bytes() as usize);
+            if room.is_none_or(|room| device.read(mirror.second, room).is_err()) {
+                return Ok(false);
+            }
+            done += grain.bytes() as usize;
+        }
+        Ok(true)
+    }
+
+    /// Fills `row` with what the devices still give of the block at `start`. Returns whether that was all.
+    #[inline(never)]
+    fn read_row(&self, start: FileOffset, row: &mut [u8]) -> Result<bool> {
+        match self.read_stored(start, row) {
+            Err(Error::Io | Error::DataIo | Error::ContentsLost) => row.fill(0),
+            outcome => return outcome.map(|()| true),
+        }
+        if let Some(MapItem::Far(far)) = self.map().item_at(start)? {
+            let part = far.cut(start).1.and_then(|rest| rest.part(0, 1)?.logged());
+            self.files
+                .store()
+                .log()
+                .zip(part)
+                .map_or(Ok(()), |(log, part)| log.salvage(part, row))?;
+        }
+        Ok(false)
+    }
+}

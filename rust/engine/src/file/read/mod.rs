@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A regular file as its readers see it. They do not wait for a long change to be finished.
+
+pub(crate) mod backing;
+pub(crate) mod chunks;
+pub(crate) mod extents;
+pub(crate) mod parity;
+
+use super::map::{wrong_kind, FileMap, Mapping, END_OF_MAP};
+use super::tier::SMALL_FILE;
+use super::write::STEP_BYTES;
+use super::Files;
+use crate::format::{Body, Extent, Far, FileOffset, InodeNo, PlainFile, Reshape, Root, View};
+use crate::journal::Device;
+use crate::platform::{Platform, Sink};
+use crate::store::data::extents::Ahead;
+use crate::{Error, Result};
+
+/// What reading needs of the inode of a regular file, whose lock its user holds.
+pub(crate) struct Reader<'a, P: Platform> {
+    pub(crate) files: &'a Files<P>,
+    pub(crate) owner: InodeNo,
+    root: Root,
+    /// Where what is stored ends. That is the size, unless it is in chunks.
+    pub(crate) end: FileOffset,
+    pub(crate) chunks: Option<Chunks>,
+    /// Whether grains past the end are waiting to be freed.
+    pub(crate) trimming: bool,
+    reshape: Option<Reshape>,
+}
+
+/// What only a file in chunks has.
+#[derive(Clone, Copy)]
+pub(crate) struct Chunks {
+    pub(crate) size: FileOffset,
+    /// Whether one with no seal can have contents, which are then plain.
+    pub(crate) recoding: bool,
+}
+
+impl<'a, P: Platform> Reader<'a, P> {
+    /// Loads the regular file `owner`, whose lock the caller holds.
+    #[inline(always)]
+    pub(crate) fn new(files: &'a Files<P>, owner: InodeNo) -> Result<Self> {
+        let mut file = PlainFile::at(files.inodes.slot_of(owner)?);
+        match file.load(files.device(), owner) {
+            Some(root) => Ok(Self {
+                files,
+                owner,
+                root,
+                end: file.end(),
+                chunks: None,
+                trimming: false,
+                reshape: None,
+            }),
+            None => Self::from_inode(files, owner),
+        }
+    }
+
+    #[inline(never)]
+    fn from_inode(files: &'a Files<P>, owner: InodeNo) -> Result<Self> {
+        let file = files.load(owner)?;
+        let Body::Regular(root) = file.inode.body else {
+            return Err(wrong_kind(&file.inode.body));
+        };
+        let (end, trimming) = (file.end(), file.inode.trimming);
+        let chunks = Chunks { size: FileOffset(file.inode.size), recoding: file.inode.recoding };
+        let chunks = file.inode.is_chunked().then_some(chunks);
+        Ok(Self { files, owner, root, end, chunks, trimming, reshape: file.unfinished_reshape()? })
+    }
+
+    pub(crate) fn size(&self) -> FileOffset {
+        self.chunks.map_or(self.end, |chunks| chunks.size)
+    }
+
+    /// Its map, as it is stored.
+    pub(crate) fn map(&self) -> FileMap<'_, Device<P>> {
+        FileMap::new(self.files.device(), &self.root, self.owner)
+    }
+
+    /// What lies at `offset`.
+    #[inline(always)]
+    pub(crate) fn at(&self, offset: FileOffset) -> Result<Mapping> {
+        let map = self.map();
+        match self.reshape {
+            None => map.at(offset),
+            Some(reshape) => through(&map, reshape, offset),
+        }
+    }
+
+    #[inline(always)]
+    /// Gives `sink` as much from `position` until `end` as suits one hold of the lock. Returns whether there is more to do.
+    pub(crate) fn read_step(
+        &self,
+        position: &mut FileOffset,
+        end: FileOffset,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<bool> {
+        if let Some(Chunks { size, .. }) = self.chunks {
+            return self.read_chunk(position, end.min(size), sink);
+        }
+        let end = end.min(self.end);
+        let pause = end.min(position.plus(STEP_BYTES));
+        Ok(self.read_locked(position, pause, sink)? && *position < end)
+    }
+
+    /// Gives `sink` what is stored from `position` until `pause`. Returns whether it took all.
+    #[inline(always)]
+    pub(crate) fn read_locked(
+        &self,
+        position: &mut FileOffset,
+        pause: FileOffset,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<bool> {
+        let device = self.files.device();
+        while *position < pause {
+            let len_until = |until: FileOffset| until.min(pause).since(*position) as usize;
+            let (len, taken) = match self.at(*position)? {
+                Mapping::Data(extent) if extent.unwritten => {
+                    (len_until(extent.end()), sink.zeros(len_until(extent.end())))
+                }
+                Mapping::Data(extent) => {
+                    let len = len_until(extent.end());
+                    (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
+                }
+                Mapping::Far(far) if far.is_moved() && !sink.may_block() => {
+                    return Err(Error::Busy)
+                }
+                Mapping::Far(far) if far.is_moved() => {
+                    let (len, take) = (len_until(far.end()), &mut |bytes: &_| Ok(sink.take(bytes)));
+                    (len, self.read_moved(far, *position, len, take)?)
+                }
+                Mapping::Far(promise) => {
+                    (len_until(promise.end()), sink.zeros(len_until(promise.end())))
+                }
+                Mapping::Hole { until } => (len_until(until), sink.zeros(len_until(until))),
+            };
+            *position = position.plus(taken as u64);
+            if taken < len {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Fills `bytes` with what is stored from `start` on.
+    #[inline(never)]
+    pub(crate) fn read_stored(&self, mut start: FileOffset, mut bytes: &mut [u8]) -> Result {
+        let end = start.plus(bytes.len() as u64);
+        self.read_locked(&mut start, end, &mut bytes)?.then_some(()).ok_or(Error::DataIo)
+    }
+
+    /// Gives `take` the `len` bytes from `position` of `far`.
+    #[inline(never)]
+    pub(crate) fn read_moved(
+        &self,
+        far: Far,
+
+        position: FileOffset,
+        len: usize,
+        take: &mut dyn FnMut(&[u8]) -> Result<usize>,
+    ) -> Result<usize> {
+        if far.is_lost() {
+            return Err(Error::ContentsLost);
+        }
+        if let Some((log, part)) = self.files.store().log().zip(far.logged()) {
+            return log.read(part, (position.since(far.offset), len), take);
+        }
+        let (extents, blocks) =
+            self.files.store().extents().zip(far.blocks()).ok_or(Error::OutOfRange)?;
+        let ahead = match self.end.0 <= SMALL_FILE {
+            true if self.files.required_tier()?.groups_writes() => Ahead::Group,
+            _ if position == far.offset => Ahead::Until(blocks.end()),
+            _ => Ahead::MaybeUntil(blocks.end()),
+        };
+        let address = blocks.first.address() + position.since(far.offset);
+        extents.read((address, len), ahead, take)
+    }
+}
+
+/// What will lie at `offset` of `map` when `reshape` is finished.
+#[inline(never)]
+fn through(map: &FileMap<'_, impl View>, reshape: Reshape, offset: FileOffset) -> Result<Mapping> {
+    let (key, limit) = reshape.locate(offset);
+    let Some(key) = key else { return Ok(Mapping::Hole { until: limit }) };
+    let in_file = |other: FileOffset| FileOffset(other.plus(offset.0).since(key));
+    Ok(match map.at(key)? {
+        Mapping::Data(extent) => Mapping::Data(Extent { offset: in_file(extent.offset), ..extent }),
+        Mapping::Far(far) => Mapping::Far(Far { offset: in_file(far.offset), ..far }),
+        Mapping::Hole { until } if until == END_OF_MAP => Mapping::Hole { until: limit },
+        Mapping::Hole { until } => Mapping::Hole { until: in_file(until).min(limit) },
+    })
+}

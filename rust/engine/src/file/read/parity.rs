@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Parity: the exclusive or of the *rows* of a chunk, which are the blocks of what is stored of it.
+//!
+//! The rows and their parity add up to a *syndrome* of zeros. If one row is damaged, the syndrome is what it
+//! is wrong by, and only the seal can tell which row that is. So each explanation is tried until the checksum
+//! fits: at most some thousand, which a wrong one passes with odds of one in four million.
+
+use crate::format::{BLOCK, SUB_BLOCK};
+use crate::{Error, Result};
+use core::ops::Range;
+
+const ROW: usize = BLOCK as usize;
+
+/// Adds as much of `from` to `to` as both have.
+fn add(to: &mut [u8], from: &[u8]) {
+    let len = to.len().min(from.len());
+    let mut words = to.split_at_mut(len).0.chunks_exact_mut(8);
+    let mut others = from.split_at(len).0.chunks_exact(8);
+    for (word, other) in (&mut words).zip(&mut others) {
+        if let (Some(word), Some(other)) = (word.first_chunk_mut(), other.first_chunk()) {
+            *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(*other)).to_ne_bytes();
+        }
+    }
+    words.into_remainder().iter_mut().zip(others.remainder()).for_each(|(to, from)| *to ^= from);
+}
+
+/// The parity of `stored`, in the first block of `room`.
+#[inline(never)]
+pub(crate) fn parity_of<'r>(stored: &[u8], room: &'r mut [u8]) -> Result<&'r mut [u8]> {
+    let parity = room.get_mut(..ROW).ok_or(Error::OutOfRange)?;
+    parity.fill(0);
+    stored.chunks(ROW).for_each(|row| add(parity, row));
+    Ok(parity)
+}
+
+/// A chunk that fails its checksum.
+pub(crate) struct Stripe<'a> {
+    stored: &'a mut [u8],
+    parity: &'a mut [u8],
+    syndrome: &'a [u8],
+    is_right: &'a dyn Fn(&[u8]) -> bool,
+}
+
+impl<'a> Stripe<'a> {
+    /// The second block of `spare` has the parity as it was read.
+    pub(crate) fn new(
+        stored: &'a mut [u8],
+        spare: &'a mut [u8],
+        is_right: &'a dyn Fn(&[u8]) -> bool,
+    ) -> Result<Self> {
+        let (room, parity) = spare.split_at_mut_checked(ROW).ok_or(Error::OutOfRange)?;
+        let syndrome = parity_of(stored, room)?;
+        add(syndrome, parity);
+        Ok(Self { stored, parity, syndrome, is_right })
+    }
+
+    /// Makes the rows right, if it can. `unreadable` has a bit for each that the device has failed to read.
+    pub(crate) fn solve(&mut self, unreadable: u32) -> bool {
+        let rows = 0..self.stored.len().div_ceil(ROW);
+        let mut suspects = rows.filter(|row| unreadable == 0 || unreadable >> (row % 32) & 1 != 0);
+        if suspects.clone().any(|row| self.try_burst([row, row], 0)) {
+            return true;
+        }
+        match [suspects.next(), suspects.next(), suspects.next()] {
+            _ if unreadable == 0 => self.try_misdirected_writes(),
+            [Some(one), Some(other), None] => {
+                (SUB_BLOCK as usize..ROW).step_by(SUB_BLOCK as usize).any(|seam| {
+                    self.try_burst([one, other], seam) || self.try_burst([other, one], seam)
+                })
+            }
+            _ => false,
+        }
+    }
+
+    /// Adds the `columns` of the syndrome to `row`.
+    fn correct(&mut self, row: usize, columns: Range<usize>) {
+        let to = self.stored.get_mut(row * ROW + columns.start..).unwrap_or_default();
+        add(to, self.syndrome.get(columns).unwrap_or_default());
+    }
+
+    /// Keeps a `change` that makes the rows right. Doing it twice must undo it.
+    fn attempt(&mut self, change: impl Fn(&mut Self)) -> bool {
+        change(self);
+        let is_right = (self.is_right)(self.stored);
+        if !is_right {
+            change(self);
+        }
+        is_right
+    }
+
+    /// Damage from column `seam` of one row to that column of the row that follows it on the device, as a
+    /// lost page of a chip leaves.
+    fn try_burst(&mut self, [first, next]: [usize; 2], seam: usize) -> bool {
+        self.attempt(|this| {
+            this.correct(first, seam..ROW);
+            this.correct(next, 0..seam);
+        })
+    }
+
+    /// Exchanges `one` whole row with a later one. The parity follows the last.
+    fn exchange(&mut self, one: usize, other: usize) {
+        let mut rows = self.stored.chunks_exact_mut(ROW).chain([&mut *self.parity]);
+        if let Some((one, other)) = rows.nth(one).zip(rows.nth(other - one - 1)) {
+            one.swap_with_slice(other);
+        }
+    }
+
+    /// One row, or the parity, has gone to the place of another. So two are wrong, but only one is lost.
+    fn try_misdirected_writes(&mut self) -> bool {
+        let whole = self.stored.len() / ROW;
+        let mut pairs = (0..whole).flat_map(|one| (one + 1..=whole).map(move |other| (one, other)));
+        pairs.any(|(one, other)| {
+            self.exchange(one, other);
+            let is_solved = self.try_burst([one, one], 0)
+                || if other == whole {
+                    self.attempt(|_| {})
+                } else {
+                    self.try_burst([other, other], 0)
+                };
+            if !is_solved {
+                self.exchange(one, other);
+            }
+            is_solved
+        })
+    }
+}

@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Bringing moved blocks back into the persistent memory.
+//!
+//! A recall fills new grains and swaps the pointers in one transaction, as a tail gets its own block. The
+//! file reads the same before and after, so a change that needs one does it first, on its own.
+
+use super::allocate::reserve_body;
+use super::read::Reader;
+use super::tail::{no_pieces, one_piece, Pieces, Tail};
+use super::write::could_pack;
+use super::File;
+use crate::format::{Far, FileOffset, Grain, MapItem, Summary, BLOCK};
+use crate::platform::Platform;
+use crate::store::{Priority, Transaction};
+use crate::{Counter, Error, Result};
+use core::ops::Range;
+
+/// A file of up to this size comes back whole from a disk for a write, so that it goes out in one piece again.
+const WHOLE_FILE: u64 = 64 << 10;
+/// The most bytes that one transaction brings back.
+pub(crate) const RECALL_BYTES: u64 = 1 << 20;
+
+/// `far` from the block at `start` on, if it has been moved and can be brought back.
+fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Far> {
+    match item? {
+        MapItem::Far(far) if far.is_moved() && !far.is_lost() => far.cut(start).1,
+        _ => None,
+    }
+}
+
+impl<'a, P: Platform> File<'a, P> {
+    /// Whether `far` is on a disk, and can be read without a request just now.
+    pub(crate) fn is_at_hand(&self, far: Far) -> bool {
+        self.store()
+            .extents()
+            .zip(far.blocks())
+            .is_some_and(|(disk, blocks)| disk.is_at_hand(blocks))
+    }
+
+    /// Brings back the block that `offset` is inside, and not at the start of, if it has been moved.
+    #[inline(always)]
+    pub(crate) fn recall_if_inside(&mut self, offset: FileOffset) -> Result {
+        match self.files.tier().is_some() && offset != offset.block_start() {
+            true => self.recall_block(offset),
+            false => Ok(()),
+        }
+    }
+
+    /// Brings back the block of `offset`, if it has been moved.
+    #[inline(never)]
+    pub(crate) fn recall_block(&mut self, offset: FileOffset) -> Result {
+        let start = offset.block_start();
+        let moved = moved_from(self.map()?.item_at(start)?, start);
+        match moved.and_then(|far| far.part(0, 1)) {
+            Some(far) => self.recall(far, Priority::Recall).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Brings back the first block of `range` if a write of that leaves some of it as it is, or it is short.
+    #[inline(never)]
+    pub(crate) fn recall_for_write(&mut self, range: Range<FileOffset>) -> Result {
+        let start = range.start.block_start();
+        let is_replaced = range.start == start && range.end >= start.plus(BLOCK).min(self.end());
+        let Some(far) = moved_from(self.map()?.item_at(start)?, start) else {
+            return Ok(());
+        };
+        let is_small = self.inode.size <= WHOLE_FILE
+            && far.blocks().is_some()
+            && self.files.required_tier()?.groups_writes();
+        let is_at_hand = self.is_at_hand(far);
+        let replaces_all = range.start.0 == 0 && range.end >= self.end();
+        if is_small && !replaces_all && (!is_replaced || is_at_hand) {
+            let mut from = Some(FileOffset(0));
+            while let Some(start) = from {
+                // The write does not depend on the other blocks.
+                from = self.recall_next(start).unwrap_or(None);
+            }
+        }
+        if is_replaced && far.stored() >= BLOCK {
+            return Ok(());
+        }
+        match self.recall_block(start) {
+            Err(Error::DataIo) if is_replaced => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// The first moved blocks of the file from `from` on.
+    pub(crate) fn first_moved(&self, mut from: FileOffset) -> Result<Option<Far>> {
+        while let Some(item) = self.map()?.onward(from)? {
+            if let Some(far) = moved_from(Some(item), from) {
+                return Ok(Some(far));
+            }
+            from = item.end().round_up(BLOCK);
+            P::relax();
+        }
+        Ok(None)
+    }
+
+    /// Brings back some of the first moved blocks from `from` on. Returns where they end, if there are any.
+    pub(crate) fn recall_next(&mut self, from: FileOffset) -> Result<Option<FileOffset>> {
+        let first = self.first_moved(from)?;
+        first.map(|far| self.recall(far, Priority::Contents)).transpose()
+    }
+
+    /// Brings back the start of `far`, and returns where that ends. If it fails, the file is as it was.
+    #[inline(never)]
+    fn recall(&mut self, far: Far, priority: Priority) -> Result<FileOffset> {
+        self.store().journal().check_writable()?;
+        let (grains, start, end) = (self.store().grains(priority), far.offset, self.end());
+        let packs = could_pack(end) && !self.inode.preallocated;
+        let body_end =
+            if packs && start < end.block_start() { end.block_start() } else { far.end() };
+        let mut pieces = no_pieces();
+        if !(packs
+            && start == end.block_start()
+            && Tail::unpacked(end).pack(&grains, &mut pieces).is_ok())
+        {
+            let wanted = start..far.end().min(body_end).min(start.plus(RECALL_BYTES));
+            pieces = one_piece(reserve_body(&grains, wanted, self.map()?.goal(start)?)?);
+        }
+        let before = self.inode;
+        let outcome = self
+            .bring(far, &mut pieces)
+            .and_then(|(transaction, reached)| self.commit(transaction).map(|()| reached));
+        outcome.inspect_err(|_| self.inode = before)
+    }
+
+    /// Fills `pieces` from the start of `far`. Returns a transaction in which they replace it, and where
+    /// in the file they end.
+    fn bring(
+        &mut self,
+        far: Far,
+        pieces: &mut Pieces<'a, P>,
+    ) -> Result<(Transaction<'a, P>, FileOffset)> {
+        let (device, mut position) = (self.device(), far.offset);
+        for grain in pieces.iter().flatten().map(|room| room.grain()) {
+            match far.is_moved() {
+                true => self.copy_moved(far, position, grain)?,
+                false => device.zero(grain.address(), grain.bytes())?,
+            }
+            position = position.plus(grain.bytes());
+        }
+        let range = far.offset..position.round_up(BLOCK);
+        self.note_arrival(range.start);
+        let mut transaction = self.begin()?;
+        self.edit_map(&mut transaction, |map| {
+            map.clear(range.clone())?;
+            map.map_all(range.start, pieces)
+        })?;
+        Ok((transaction, range.end))
+    }
+
+    /// Fills `grain` from `position` of `far`.
+    fn copy_moved(&self, far: Far, position: FileOffset, grain: Grain) -> Result {
+        let (device, mut address, len) = (self.device(), grain.address(), grain.bytes() as usize);
+        let store = &mut |bytes: &[u8]| {
+            device.writer().write(address, bytes)?;
+            address += bytes.len() as u64;
+            Ok(bytes.len())
+        };
+        if Reader::new(self.files, self.inode.number)?.read_moved(far, position, len, store)? < len
+        {
+            return Err(Error::DataIo);
+        }
+        device.counters().add([(Counter::BytesRecalled, grain.bytes())]);
+        Ok(())
+    }
+
+    /// Returns a transaction that gives the block at `start` of `far` a whole block, for a mapping.
+    #[inline(never)]
+    pub(crate) fn back_far(&mut self, far: Far, start: FileOffset) -> Result<Transaction<'a, P>> {
+        let goal = self.map()?.goal(start)?;
+        let mut pieces = one_piece(self.store().grains(Priority::Recall).blocks(goal, 1)?);
+        let far = far.cut(start).1.ok_or(Error::OutOfRange)?;
+        self.bring(far, &mut pieces).map(|(transaction, _)| transaction)
+    }
+
+    /// Makes `far` take the place of its range of the file, a few items to a transaction, and counts the
+    /// blocks that leave the persistent memory as `moved`.
+    #[inline(never)]
+    pub(crate) fn send_out(
+        &mut self,
+        far: Far,
+        summary: Option<&Summary>,
+        moved: &mut u64,
+    ) -> Result {
+        let mut rest = Some(far);
+        while rest.is_some() {
+            let (mut transaction, mut near) = (self.begin_for()?.for_freeing(), 0);
+            self.edit_map(&mut transaction, |map| {
+                while let Some(far) = rest.filter(|_| map.has_room()) {
+                    let missing = map.read().invalid("its items are out of order");
+                    let item = map.read().item_at(far.offset)?.ok_or(missing)?;
+                    let (first, others) = far.cut(item.unit_around(far.offset).end);
+                    let first = first.ok_or(missing)?;
+                    map.replace_with_far(first, summary, 0)?;
+                    near += item.near().map_or(0, |_| u64::from(first.count));
+                    rest = others;
+                }
+                Ok(())
+            })?;
+            self.commit(transaction)?;
+            self.device().counters().add([(Counter::BytesMoved, near * BLOCK)]);
+            *moved += near;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing how the chunks of a file are stored, and not what they hold: for a new policy, for a mapping
+//! that stores, and after that mapping has gone.
+
+use super::read::Reader;
+use super::write::plan::{Encoding, Plan};
+use super::File;
+use crate::format::{Body, FileOffset, Form, Inode, Policy, Seal, CHUNK};
+use crate::platform::Platform;
+use crate::{Counter, Error, Result};
+
+fn is_closed(seal: Seal) -> bool {
+    seal.form != Form::Open
+}
+
+impl<P: Platform> File<'_, P> {
+    /// Gives the file a `policy`, and lets `touch` change its other attributes, in one transaction. Returns
+    /// whether its contents must now be stored anew.
+    #[inline(never)]
+    pub(crate) fn store_policy(
+        &mut self,
+        policy: Policy,
+        touch: &dyn Fn(&mut Inode),
+    ) -> Result<bool> {
+        let (old, kind) = (self.inode.policy, self.inode.kind());
+        if policy.inherited(kind) != policy
+            || !policy.is_possible(self.files.volume().superblock.features)
+        {
+            return Err(Error::Unsupported);
+        }
+        let inode = &mut self.inode;
+        let differs = (old.wants_chunks(), old.compress, old.wants_parity())
+            != (policy.wants_chunks(), policy.compress, policy.wants_parity());
+        inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
+        // What is preallocated past the end is of no use to chunks.
+        inode.trimming = inode.recoding;
+        inode.policy = policy;
+        touch(inode);
+        inode.preallocated &= !inode.is_chunked();
+        self.commit(self.begin()?)?;
+        if let Some(tier) = self.files.tier() {
+            tier.residents.place(self.inode.number, policy.placement);
+        }
+        Ok(self.inode.recoding)
+    }
+
+    /// Stores the first chunk from `from` on as `policy` asks, and advances `from`. An error that concerns only
+    /// that chunk goes to `damage`. Returns whether to go on.
+    pub(crate) fn recode_next(
+        &mut self,
+        policy: Policy,
+        from: &mut FileOffset,
+        damage: &mut Option<Error>,
+    ) -> Result<bool> {
+        let inode = &self.inode;
+        // Whoever has changed the policy again sees to the rest.
+        if inode.policy != policy || !inode.is_chunked() || !(inode.recoding || inode.unpacked) {
+            return Ok(false);
+        }
+        let map = self.map()?;
+        let Some(start) = map.chunk_from(*from)?.filter(|&start| start < self.end()) else {
+            // A damaged chunk stays sealed, so that it goes on giving an error. A plain one with lost
+            // blocks stays plain, so that its other blocks can still be read.
+            self.inode.recoding &=
+                damage.is_some_and(|it| it == Error::ContentsLost || !policy.wants_chunks());
+            self.inode.unpacked = false;
+            return self.commit(self.begin()?).map(|()| false);
+        };
+        let is_due = match map.seal(start)?.map(|seal| seal.form) {
+            Some(Form::Open) => true,
+            _ if !inode.recoding => false,
+            Some(Form::Closed(method)) => {
+                !policy.wants_chunks()
+                    || method != policy.compress
+                    || map.is_redundant(start)? != policy.wants_parity()
+            }
+            // One that is plain already can have a byte past the end that a block does not cover.
+            None => policy.wants_chunks() || start.plus(CHUNK) >= self.end(),
+        };
+        if is_due {
+            match self.restore_chunk(start, Encoding::of(policy)) {
+                Err(error @ (Error::BadChunk(..) | Error::Io | Error::DataIo))
+                    if self.map()?.seal(start)?.is_some_and(is_closed) =>
+                {
+                    damage.get_or_insert(error);
+                }
+                Err(Error::ContentsLost) => *damage = Some(Error::ContentsLost),
+                outcome => outcome?,
+            }
+        }
+        *from = start.plus(CHUNK);
+        Ok(true)
+    }
+
+    /// Stores the chunk at `start` of the file anew.
+    #[inline(never)]
+    pub(crate) fn restore_chunk(&mut self, start: FileOffset, encoding: Encoding) -> Result {
+        let (reader, mut plan) =
+            (Reader::new(self.files, self.inode.number)?, Plan::new(self.store())?);
+        let end = reader.size().min(start.plus(CHUNK));
+        let mut bench = self.files.benches.take_empty()?;
+        let old = reader.load_chunk(start, &mut bench)?;
+        // What is stored plainly can stay, but for a tail, which may be better packed.
+        let stays = old.is_none_or(|seal| seal.form == Form::Open) && encoding != Encoding::Open;
+        let changed = if stays { end.block_start() } else { start }..end;
+        plan.put_chunk(&mut bench, start..end, changed, encoding)?;
+        drop(bench);
+        let mut transaction = self.begin()?;
+        transaction.widen();
+        plan.apply(&mut transaction, self, false)?;
+        self.commit(transaction)?;
+        self.note_arrival(start);
+        Ok(())
+    }
+
+    /// Makes sure that the chunk of `offset` is open.
+    #[inline(never)]
+    pub(crate) fn open_chunk(&mut self, offset: FileOffset) -> Result {
+        let seal = self.map()?.seal(offset.chunk_start())?;
+        if seal.is_none_or(is_closed) {
+            self.inode.unpacked = true;
+            self.restore_chunk(offset.chunk_start(), Encoding::Open)?;
+            self.device().counters().add([(Counter::ChunksOpened, 1)]);
+        }
+        Ok(())
+    }
+
+    /// Stores the last chunk anew, if a truncation from `old_size` has cut it, to free its dead bytes.
+    pub(crate) fn clip_last_chunk(&mut self, old_size: u64) -> Result<Inode> {
+        let (inode, end) = (self.inode, FileOffset(self.inode.size));
+        if inode.is_chunked() && inode.size < old_size && end != end.chunk_start() {
+            self.restore_chunk(end.chunk_start(), Encoding::of(inode.policy))?;
+        }
+        Ok(self.inode)
+    }
+}

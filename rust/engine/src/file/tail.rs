@@ -1,0 +1,348 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the packed end of a file goes: the large-space extension.
+//!
+//! A tail grows in place if it can, and otherwise gains a run. A file that keeps growing gets its
+//! tail at the start of an empty block, so that filling the block only changes a pointer. In every
+//! other case a full tail is merged into a block by copying, and that is the only copy of growth.
+
+use super::map::FileMap;
+use super::File;
+use crate::format::{
+    sub_blocks_for, BlockNo, FileOffset, Grain, Inode, Run, View, BLOCK, PER_BLOCK,
+};
+use crate::platform::Platform;
+use crate::store::{Grains, Priority, Reservation, Transaction};
+use crate::{Counter, Error, Result};
+use core::ops::Range;
+
+/// The runs that a tail should have at most, so that a small file's map stays in its inode.
+const USUAL_RUNS: usize = 3;
+/// The runs that it may have when free sub-blocks are scattered and no block is left.
+pub(crate) const MAX_RUNS: usize = 8;
+
+/// Grains that follow one another in a file.
+pub(crate) type Pieces<'a, P> = [Option<Reservation<'a, P>>; MAX_RUNS];
+
+pub(crate) fn no_pieces<'a, P: Platform>() -> Pieces<'a, P> {
+    [const { None }; MAX_RUNS]
+}
+
+pub(crate) fn one_piece<P: Platform>(room: Reservation<'_, P>) -> Pieces<'_, P> {
+    let mut room = Some(room);
+    core::array::from_fn(|_| room.take())
+}
+
+/// The runs at the start of one block of a file. There may be none.
+pub(crate) struct Tail {
+    pub(crate) start: FileOffset,
+    /// Where the runs end.
+    pub(crate) end: FileOffset,
+    pub(crate) runs: usize,
+    last: Option<Run>,
+}
+
+/// How a tail gets longer.
+pub(crate) enum Growth<'a, P: Platform> {
+    /// More runs follow its own.
+    Append,
+    /// Its only run is already at the start of this block.
+    Promote(Reservation<'a, P>),
+    /// This replaces its runs, whose bytes must be copied.
+    Move(Reservation<'a, P>),
+}
+
+impl Tail {
+    /// That of a block that is a hole.
+    pub(crate) fn empty(start: FileOffset) -> Self {
+        Self { start, end: start, runs: 0, last: None }
+    }
+
+    /// That of a file that ends at `end`, and whose last block is whole.
+    pub(crate) fn unpacked(end: FileOffset) -> Self {
+        Self { end, ..Self::empty(end.block_start()) }
+    }
+
+    /// Looks at the block that starts at `start`, which must not be in an extent of whole blocks.
+    pub(crate) fn of<V: View>(map: &FileMap<'_, V>, start: FileOffset) -> Result<Self> {
+        let mut tail = Self::empty(start);
+        let mut before = start.plus(BLOCK);
+        while let Some(item) = map.before(before)?.filter(|item| start < item.end()) {
+            match (item.near().map(|extent| extent.grain), tail.last) {
+                (Some(Grain::Run(run)), None) => (tail.last, tail.end) = (Some(run), item.end()),
+                (Some(Grain::Run(_)), Some(_)) if item.end() == before => {}
+                _ => {
+                    return Err(map.invalid("its extents overlap or leave a gap in a packed block"))
+                }
+            }
+            (tail.runs, before) = (tail.runs + 1, item.offset());
+            if before == start {
+                return Ok(tail);
+            }
+        }
+        tail.last.map_or(Ok(tail), |_| Err(map.invalid("a packed block starts with a hole")))
+    }
+
+    pub(crate) fn sub_blocks(&self) -> u32 {
+        sub_blocks_for(self.end.since(self.start))
+    }
+
+    /// The runs that it should have at most. After a body, one of the inode's pointers is taken.
+    pub(crate) fn usual_runs(&self) -> usize {
+        USUAL_RUNS - usize::from(self.start.0 > 0)
+    }
+
+    /// Reserves what makes it `count` sub-blocks long, or a whole block.
+    ///
+    /// `goal` is the block that would continue the file's body, and `growing` says that the file
+    /// has had an earlier write. What is to be appended goes into `runs`.
+    pub(crate) fn grow<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        count: u32,
+        goal: Option<BlockNo>,
+        growing: bool,
+        runs: &mut Pieces<'a, P>,
+    ) -> Result<Growth<'a, P>> {
+        if count < PER_BLOCK {
+            match self.grow_packed(grains, count, goal, growing, runs) {
+                // A block can be free where there is no room for its entry in the sub-block table.
+                Err(Error::NoSpace) => {}
+                other => return other,
+            }
+        }
+        let (block, in_place) = self.whole_block(grains, goal)?;
+        Ok(if in_place { Growth::Promote(block) } else { Growth::Move(block) })
+    }
+
+    /// Reserves a block for it, and tells whether its bytes are there already.
+    fn whole_block<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        goal: Option<BlockNo>,
+    ) -> Result<(Reservation<'a, P>, bool)> {
+        if let Some(run) = self.last.filter(|run| self.runs == 1 && run.first.in_block() == 0) {
+            if let Some(block) = grains.whole_block_of(run)? {
+                return Ok((block, true));
+            }
+        }
+        Ok((grains.blocks(goal, 1)?, false))
+    }
+
+    /// Reserves runs among those of other files for all of it, as if it had none.
+    pub(crate) fn pack<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        pieces: &mut Pieces<'a, P>,
+    ) -> Result {
+        scatter(grains, self.sub_blocks(), self.usual_runs(), USUAL_RUNS, pieces)
+    }
+
+    fn grow_packed<'a, P: Platform>(
+        &self,
+        grains: &Grains<'a, P>,
+        count: u32,
+        goal: Option<BlockNo>,
+        growing: bool,
+        runs: &mut Pieces<'a, P>,
+    ) -> Result<Growth<'a, P>> {
+        let more = count.saturating_sub(self.sub_blocks());
+        if let Some(room) = self.last.map(|run| grains.extension(run, more)).transpose()?.flatten()
+        {
+            let [first, ..] = runs;
+            *first = Some(room);
+            return Ok(Growth::Append);
+        }
+        let crowded = self.runs >= self.usual_runs();
+        if crowded || (growing && self.runs == 0 && self.start.0 > 0) {
+            if let Some(room) = grains.growing_run(goal, count)? {
+                return Ok(Growth::Move(room));
+            }
+        }
+        if self.runs >= MAX_RUNS {
+            return Ok(Growth::Move(grains.run(count, count)?));
+        }
+        let usual = self.usual_runs().saturating_sub(self.runs);
+        scatter(grains, more, usual, MAX_RUNS - self.runs, runs).map(|()| Growth::Append)
+    }
+}
+
+/// Reserves `count` sub-blocks among those of other files, in the `usual` number of runs at most,
+/// or on a full device in up to `most`.
+fn scatter<'a, P: Platform>(
+    grains: &Grains<'a, P>,
+    count: u32,
+    usual: usize,
+    most: usize,
+    pieces: &mut Pieces<'a, P>,
+) -> Result {
+    gather(count, most, pieces, |number, count| {
+        let least = |last: usize| if number < last { 1 } else { count };
+        match grains.ready_run(least(usual), count)? {
+            Some(room) => Ok(room),
+            None => grains.last_run(least(most), count)?.ok_or(Error::NoSpace),
+        }
+    })
+}
+
+/// Reserves `count` sub-blocks in up to `most` of `pieces`. `reserve` gets the number of a run, from 1, and
+/// how much is still missing.
+pub(crate) fn gather<'a, P: Platform>(
+    mut count: u32,
+    most: usize,
+    pieces: &mut Pieces<'a, P>,
+    mut reserve: impl FnMut(usize, u32) -> Result<Reservation<'a, P>>,
+) -> Result {
+    let mut fill = || {
+        for (piece, number) in pieces.iter_mut().zip(1..most + 1) {
+            count -= piece.insert(reserve(number, count)?).grain().sub_blocks();
+            if count == 0 {
+                return Ok(());
+            }
+        }
+        Err(Error::NoSpace)
+    };
+    fill().inspect_err(|_| *pieces = no_pieces())
+}
+
+/// Copies a range of the file, which is all mapped, to the start of `grain`, and counts it for `purpose`. Of
+/// mirrored runs each copy is copied, so damage to one stays in one.
+pub(crate) fn copy_out<P: Platform>(
+    file: &File<'_, P>,
+    Range { start, end }: Range<FileOffset>,
+    grain: Grain,
+    purpose: Counter,
+) -> Result {
+    let device = file.device();
+    device.counters().add([(purpose, end.since(start))]);
+    let map = file.map()?;
+    let mut position = start;
+    while position < end {
+        let extent = map.extent_at(position)?.ok_or(map.invalid("a packed block has a gap"))?;
+        let until = extent.end().min(end);
+        let (from, to) = (position.since(extent.offset), position.since(start));
+        let source = extent.grain.address();
+        device.copy(source + from, grain.address() + to, until.since(position))?;
+        if let Some(mirror) = grain.mirror() {
+            let source = extent.grain.mirror().map_or(source, |old| old.second);
+            device.copy(source + from, mirror.second + to, until.since(position))?;
+        }
+        position = until;
+    }
+    Ok(())
+}
+
+impl<'a, P: Platform> File<'a, P> {
+    /// Moves the end of a file in among other tails, if it has a block to itself that it does not
+    /// fill, and returns its inode. If it `may_grow`, it stays where it is, as a growing run.
+    #[inline(never)]
+    pub(crate) fn pack_tail(&mut self, may_grow: bool) -> Result<Inode> {
+        let (files, number) = (self.files, self.inode.number);
+        if self.inode.is_chunked() {
+            files.borrowers.end_loan(files.store(), number);
+            return Ok(self.inode);
+        }
+        let before = self.inode;
+        self.inode.unpacked = false;
+        let outcome = self.pack(may_grow);
+        // A loan that cannot be repaid now is written off, so that it does not keep others from free space.
+        files.borrowers.end_loan(files.store(), number);
+        match outcome {
+            Err(Error::NoSpace) => Ok(before),
+            Ok(false) if before.unpacked => self.commit(self.begin()?).map(|()| self.inode),
+            packed => packed.map(|_| self.inode),
+        }
+    }
+
+    /// Returns whether there was anything to pack.
+    #[inline(never)]
+    fn pack(&mut self, may_grow: bool) -> Result<bool> {
+        let is_borrower = self.files.borrowers.is_borrower(self.store(), self.inode.number);
+        // The room that a borrower has left can have become a free block, and so a part of the reserve.
+        let priority = if is_borrower { Priority::Freeing } else { Priority::Packing };
+        let grains = self.store().grains(priority);
+        let may_grow = may_grow && !is_borrower;
+        let start = self.end().block_start();
+        let map = self.map()?;
+        let is_worth_it = self.inode.links > 0 || is_borrower;
+        let wanted = start < self.end() && is_worth_it && !self.inode.preallocated;
+        let Some(extent) = map.extent_at(start)?.filter(|extent| wanted && !extent.unwritten)
+        else {
+            return Ok(false);
+        };
+        let tail = match extent.grain {
+            Grain::Blocks(_) => Tail::unpacked(self.end()),
+            Grain::Run(run)
+                if !may_grow && run.first.in_block() == 0 && grains.is_growing(run)? =>
+            {
+                Tail::of(&map, start)?
+            }
+            Grain::Run(_) => return Ok(false),
+        };
+        if tail.sub_blocks() == PER_BLOCK {
+            return Ok(false);
+        }
+        let block = extent.cut(start).1.filter(|_| may_grow).map(|last| last.grain.blocks().first);
+        if let Some(room) =
+            block.map(|it| grains.start_of(it, tail.sub_blocks())).transpose()?.flatten()
+        {
+            let mut transaction = self.begin()?;
+            self.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
+            return self.commit(transaction).map(|()| true);
+        }
+        let mut pieces = no_pieces();
+        // The room that a borrower has left can be in as many runs as any tail has.
+        let most_runs = if is_borrower { MAX_RUNS } else { USUAL_RUNS };
+        scatter(&grains, tail.sub_blocks(), tail.usual_runs(), most_runs, &mut pieces)?;
+        let transaction =
+            self.repack(start..start.plus(BLOCK), &mut pieces, Counter::BytesCopiedByPacking)?;
+        self.commit(transaction).map(|()| true)
+    }
+
+    /// Gives the packed block at `start` a whole block, padded with zeros. Returns the transaction.
+    pub(crate) fn unpack(
+        &mut self,
+        start: FileOffset,
+        priority: Priority,
+    ) -> Result<Transaction<'a, P>> {
+        let (device, grains) = (self.device(), self.store().grains(priority));
+        let map = self.map()?;
+        let tail = Tail::of(&map, start)?;
+        let kept = start..tail.end.min(self.end()).max(start);
+        let (room, in_place) = tail.whole_block(&grains, map.goal(start)?)?;
+        let (address, len) = (room.grain().address(), kept.end.since(start));
+        if !in_place {
+            copy_out(self, kept, room.grain(), Counter::BytesCopiedByGrowth)?;
+        }
+        device.zero(address + len, BLOCK.saturating_sub(len))?;
+        let mut transaction = self.begin()?;
+        self.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
+        Ok(transaction)
+    }
+
+    /// Copies the start of `range`, which is within one block of the file, into `pieces`. Returns a
+    /// transaction in which they replace the extents of `range`.
+    pub(crate) fn repack(
+        &mut self,
+        range: Range<FileOffset>,
+        pieces: &mut Pieces<'a, P>,
+        purpose: Counter,
+    ) -> Result<Transaction<'a, P>> {
+        let mut position = range.start;
+        for grain in pieces.iter().flatten().map(Reservation::grain) {
+            let until = position.plus(grain.bytes());
+            let copied = position..until.min(self.end());
+            copy_out(self, copied, grain, purpose)?;
+            position = until;
+        }
+        let mut transaction = self.begin()?;
+        if purpose == Counter::BytesCopiedByCompaction {
+            transaction = transaction.for_freeing();
+        }
+        self.edit_map(&mut transaction, |map| {
+            map.unmap(range.start, range.end)?;
+            map.map_all(range.start, pieces)
+        })?;
+        Ok(transaction)
+    }
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the size of a file, and deleting a file.
+//!
+//! The first transaction sets the size. If it cannot free all the grains, it leaves the inode an
+//! orphan marked as trimming, and whoever next locks the file for a change frees the rest. None of
+//! this needs free space.
+
+use super::map::END_OF_MAP;
+use super::File;
+use crate::format::{Body, FileOffset, Inode, Target, MAX_FILE_SIZE};
+use crate::platform::Platform;
+use crate::store::Transaction;
+use crate::{Error, Result, Structure};
+
+impl<'a, P: Platform> File<'a, P> {
+    /// Frees the grains and the seals past the size: all `at_once`, or else it marks the inode if some are
+    /// left.
+    pub(crate) fn trim(&mut self, transaction: &mut Transaction<'a, P>, at_once: bool) -> Result {
+        let (end, is_chunked) = (self.end(), self.inode.is_chunked());
+        self.inode.trimming = !self.edit_map(transaction, |map| {
+            let mut unmap = |start, end| match at_once {
+                true => map.unmap(start, end).map(|()| true),
+                false => map.unmap_some(start, end),
+            };
+            Ok(unmap(end, END_OF_MAP)?
+                && (!is_chunked || unmap(end.of_seal(), END_OF_MAP.of_seal())?))
+        })?;
+        Ok(())
+    }
+
+    /// Applies `change` to the attributes, and sets the `size` of a plain file if that is given, at once.
+    #[inline(never)]
+    pub(crate) fn update(&mut self, size: Option<u64>, change: impl FnOnce(&mut Inode)) -> Result {
+        // Keeping the size still frees what is preallocated past it.
+        let shrinks = size.is_some_and(|size| size <= self.inode.size);
+        if let Some(size) = size {
+            if size > MAX_FILE_SIZE {
+                return Err(Error::FileTooBig);
+            }
+            self.zero_slack(FileOffset(size))?;
+            self.inode.size = size;
+            self.inode.preallocated &= size > 0;
+        }
+        change(&mut self.inode);
+        let mut transaction = if shrinks { self.begin() } else { self.begin_for() }?;
+        if shrinks {
+            self.trim(&mut transaction, false)?;
+        }
+        self.commit(transaction)
+    }
+
+    /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
+    pub(crate) fn zero_slack(&mut self, until: FileOffset) -> Result {
+        let (device, end) = (self.device(), self.end());
+        if until > end {
+            self.recall_if_inside(end)?;
+        }
+        let map = self.map()?;
+        match (until > end).then(|| map.extent_at(end)).transpose()?.flatten() {
+            Some(extent) if !extent.unwritten => {
+                device.zero(extent.address_of(end), extent.end().min(until).since(end))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Frees the grains of a file that has no link, as far as one transaction can, and then its inode. Returns
+    /// whether it is gone.
+    pub(crate) fn delete_some(&mut self) -> Result<bool> {
+        let (files, number, mut transaction) = (self.files, self.inode.number, self.begin()?);
+        if !self.empty(&mut transaction)? {
+            return self.commit(transaction).map(|()| false);
+        }
+        if self.twin.is_some() {
+            self.set_twin(&mut transaction, None)?;
+            files.device().damage().take_healed(number);
+        }
+        files.inodes.free_number(&mut transaction, number)?;
+        transaction.commit()?;
+        files.tier().inspect(|tier| tier.forget(number));
+        files.borrowers.end_loan(files.store(), number);
+        Ok(true)
+    }
+
+    /// Frees the grains of the file, as far as the transaction has room. Returns whether that was all.
+    fn empty(&mut self, transaction: &mut Transaction<'a, P>) -> Result<bool> {
+        if let Body::Regular(_) = self.inode.body {
+            (self.inode.size, self.inode.reshaping) = (0, false);
+            self.trim(transaction, false)?;
+        }
+        if self.inode.trimming || !self.remove_some_xattrs(transaction)? {
+            return Ok(false);
+        }
+        match self.inode.body {
+            Body::Directory(directory) => {
+                let this = Structure::Directory(self.inode.number);
+                this.require(directory.entries.is_empty(), "it has entries but no name")
+            }
+            Body::Symlink(Target::Outside { grain, .. }) => {
+                self.with_account(|_, account| transaction.free(account, grain))
+            }
+            Body::Regular(_) | Body::Symlink(Target::Inline(_)) | Body::Special { .. } => Ok(()),
+        }?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the contents of several files in one transaction.
+//!
+//! Nothing is overwritten. Each block or chunk that an edit touches is put together in memory and stored in
+//! new grains, and the commit swaps all pointers and sizes at once. So an error before it changes nothing.
+
+use super::draft::{Draft, Outline};
+use super::plan::Plan;
+use crate::file::{File, Files};
+use crate::format::{FileOffset, Inode, InodeNo, SUB_BLOCK};
+use crate::inode::locks::Exclusive;
+use crate::ioctl::MAX_EDITED_FILES;
+use crate::platform::{Platform, Vector};
+use crate::stack::apart;
+use crate::{Counter, Result};
+
+/// One change of a regular file.
+#[derive(Clone, Copy, Debug)]
+pub struct Edit<'a> {
+    /// The file.
+    pub file: InodeNo,
+    /// The change.
+    pub change: Change<'a>,
+}
+
+/// What an [`Edit`] does.
+#[derive(Clone, Copy, Debug)]
+pub enum Change<'a> {
+    /// It writes these bytes at this offset.
+    Write(FileOffset, &'a [u8]),
+    /// It sets the size.
+    Truncate(u64),
+    /// It sets the size, if that makes the file longer.
+    Extend(u64),
+    /// It makes all from the one offset to the other read as zeros, and keeps the size.
+    Punch(FileOffset, FileOffset),
+}
+
+impl Edit<'_> {
+    /// The files of `edits`, each once, in the order in which they first come.
+    pub fn files<'e>(edits: &'e [Edit<'e>]) -> impl Iterator<Item = InodeNo> + 'e {
+        let is_new = |&(index, edit): &(usize, &Edit<'_>)| {
+            edits.iter().take(index).all(|it| it.file != edit.file)
+        };
+        edits.iter().enumerate().filter(is_new).map(|(_, edit)| edit.file)
+    }
+
+    pub(crate) fn written(&self) -> usize {
+        match self.change {
+            Change::Write(_, bytes) => bytes.len(),
+            _ => 0,
+        }
+    }
+}
+
+/// Makes `edits`, in order, and lets `touch` change the attributes of each file, all at once. Returns the
+/// files, in the order in which they first come.
+#[inline(never)]
+pub(crate) fn apply<'a, P: Platform>(
+    files: &'a Files<P>,
+    edits: &[Edit<'_>],
+    touch: &dyn Fn(&mut Inode),
+) -> Result<P::Vector<File<'a, P>>> {
+    files.check_writable()?;
+    let mut edited = P::Vector::with_capacity(Edit::files(edits).count())?;
+    let locks = lock_all(files, edits, &mut edited)?;
+    let mut plans = P::Vector::from_fn(edited.len(), |_| Plan::new(files.store()))?;
+    let mut outlines = P::Vector::with_capacity(edited.len())?;
+    for (file, plan) in edited.iter().zip(plans.iter_mut()) {
+        outlines.push(apart(|| Draft::new(file, edits)?.plan(plan))?)?;
+    }
+    commit_plans(files, &mut edited, &mut plans, &outlines, touch)?;
+    for (file, outline) in edited.iter().zip(outlines.iter()) {
+        file.note_write(outline.touched.clone(), outline.old_size);
+    }
+    drop(locks);
+    let bytes = edits.iter().map(|edit| edit.written() as u64).sum();
+    files.device().counters().add([(Counter::BytesRequested, bytes)]);
+    for file in edited.iter().filter(|file| file.inode.trimming) {
+        // The edits have happened. An error in freeing the rest comes again with the next change.
+        _ = files.settle(file.inode.number);
+    }
+    Ok(edited)
+}
+
+/// Locks the files of `edits`, and loads them into `edited`, once each is settled.
+#[inline(never)]
+fn lock_all<'a, P: Platform>(
+    files: &'a Files<P>,
+    edits: &[Edit<'_>],
+    edited: &mut P::Vector<File<'a, P>>,
+) -> Result<Exclusive<'a, P, MAX_EDITED_FILES>> {
+    let mut numbers = [edits.first().map_or(InodeNo::ROOT, |edit| edit.file); MAX_EDITED_FILES];
+    numbers.iter_mut().zip(Edit::files(edits)).for_each(|(number, file)| *number = file);
+    loop {
+        let locks = files.inodes.locks.exclusive(numbers)?;
+        edited.truncate(0);
+        Edit::files(edits).try_for_each(|file| edited.push(files.load(file)?))?;
+        match edited.iter().find(|it| !it.inode.is_settled()) {
+            Some(unsettled) => files.settle_some(unsettled.inode.number)?,
+            None => return Ok(locks),
+        }
+        drop(locks);
+        P::relax();
+    }
+}
+
+/// Only one file can be left to free its grains in later steps, because that needs its own lane. So it
+/// is the one that shrinks most, and it comes last.
+#[inline(never)]
+fn commit_plans<'a, P: Platform>(
+    files: &'a Files<P>,
+    edited: &mut [File<'a, P>],
+    plans: &mut [Plan<'a, P>],
+    outlines: &[Outline],
+    touch: &dyn Fn(&mut Inode),
+) -> Result {
+    let shrinking = edited.iter().zip(outlines).filter(|(_, outline)| outline.shrinks);
+    let loss = |file: &File<'a, P>, it: &Outline| {
+        (file.inode.sub_blocks * SUB_BLOCK).saturating_sub(it.size.0)
+    };
+    let last = shrinking.max_by_key(|(file, it)| loss(file, it)).map(|(it, _)| it.inode.number);
+    let mut transaction = files
+        .store()
+        .begin(last.map_or(files.inodes.local_lane(), |it| files.inodes.lane_of(it)))?;
+    transaction.widen();
+    for is_last in [false, true] {
+        for ((file, plan), outline) in edited.iter_mut().zip(plans.iter_mut()).zip(outlines) {
+            if is_last != (Some(file.inode.number) == last) {
+                continue;
+            }
+            plan.apply(&mut transaction, file, false)?;
+            file.inode.size = outline.size.0;
+            file.inode.preallocated &= !(outline.shrinks && outline.kept.0 == 0);
+            touch(&mut file.inode);
+            if outline.shrinks {
+                file.trim(&mut transaction, !is_last)?;
+            }
+            file.save(&mut transaction)?;
+        }
+    }
+    transaction.commit()
+}

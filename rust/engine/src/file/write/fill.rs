@@ -1,0 +1,287 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One step of a write to a plain file: finding room for its bytes, and copying them there.
+
+use super::plan::{MapChange, Plan};
+use super::{could_pack, STEP_BYTES};
+use crate::file::allocate::reserve_body;
+use crate::file::map::{goal_after, Mapping};
+use crate::file::tail::{copy_out, no_pieces, Growth, Tail};
+use crate::file::File;
+use crate::format::{sub_blocks_for, BlockNo, Extent, Far, FileOffset, Grain, BLOCK, PER_BLOCK};
+use crate::platform::{Platform, Source};
+use crate::store::{Grains, Priority, Reservation};
+use crate::{Counter, Error, Result, Structure};
+
+/// The extents that one step may add, besides more runs for its tail.
+const STEP_EXTENTS: usize = 4;
+
+/// Reserves and fills the grains for one step of a write to a plain file.
+pub(crate) struct Fill<'s, 'a, P: Platform, S> {
+    pub(crate) grains: Grains<'a, P>,
+    pub(crate) file: &'s File<'a, P>,
+    pub(crate) source: &'s mut S,
+    /// Where the whole write starts.
+    pub(crate) start: FileOffset,
+    pub(crate) position: FileOffset,
+    /// Where the whole write ends.
+    pub(crate) end: FileOffset,
+    /// Whether the file had contents before the whole write.
+    pub(crate) growing: bool,
+    pub(crate) pressed: bool,
+    /// Whether the last block of the file may be packed.
+    pub(crate) packs: bool,
+    /// Whether it has written to nothing but whole blocks that were written before.
+    pub(crate) in_place: bool,
+    /// How many extents it has planned, not counting the runs that lengthen a tail.
+    pub(crate) extents: usize,
+    pub(crate) plan: &'s mut Plan<'a, P>,
+}
+
+impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
+    /// Copies the source until the step is full. Returns false if the source stopped short.
+    #[inline(never)]
+    pub(crate) fn run(&mut self) -> Result<bool> {
+        let pause = self.end.min(self.position.plus(STEP_BYTES));
+        let most = if self.pressed { 1 } else { STEP_EXTENTS };
+        while self.position < pause && self.extents < most {
+            let mut before = None;
+            let mapping = self.file.map()?.around(self.position, &mut before)?;
+            self.in_place &= matches!(
+                mapping,
+                Mapping::Data(Extent { grain: Grain::Blocks(_), unwritten: false, .. })
+            );
+            let whole = match mapping {
+                Mapping::Data(extent) if extent.unwritten => self.fill_preallocated(extent)?,
+                Mapping::Data(Extent { grain: Grain::Run(_), .. }) => self.fill_packed()?,
+                Mapping::Data(extent) => self.overwrite(extent)?,
+                Mapping::Hole { until } => self.fill_hole(before, until)?,
+                // Replacing it takes several edits, so it has a step to itself.
+                Mapping::Far(_) if !self.plan.is_empty() => break,
+                Mapping::Far(far) => return self.fill_far(far),
+            };
+            if !whole {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Stores `len` bytes of the source, from file offset `from`, at `address`. Returns how many it could.
+    fn store(&mut self, from: FileOffset, address: u64, len: u64) -> Result<u64> {
+        let skip = from.since(self.start) as usize;
+        let stored = self.file.device().writer().write_from(
+            address,
+            skip..skip + len as usize,
+            self.source,
+        )?;
+        Ok(stored as u64)
+    }
+
+    fn overwrite(&mut self, extent: Extent) -> Result<bool> {
+        let len = extent.end().min(self.end).since(self.position).min(STEP_BYTES);
+        let stored = self.store(self.position, extent.address_of(self.position), len)?;
+        self.position = self.position.plus(stored);
+        Ok(stored == len)
+    }
+
+    /// Overwrites the runs of `tail`, as far as the write goes.
+    fn overwrite_runs(&mut self, tail: &Tail) -> Result<bool> {
+        while self.position < tail.end.min(self.end) {
+            let map = self.file.map()?;
+            let extent =
+                map.extent_at(self.position)?.ok_or(map.invalid("a packed block has a gap"))?;
+            if !self.overwrite(extent)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Fills the blocks of `extent` that the write touches. If it is pressed, it fills all that are
+    /// inside the file, so that the map need not grow.
+    #[inline(never)]
+    fn fill_preallocated(&mut self, extent: Extent) -> Result<bool> {
+        let (start, end) = match self.pressed {
+            true => (extent.offset, self.file.end().max(self.end)),
+            false => (self.position.block_start(), self.end),
+        };
+        let Some(part) = extent.cut(start).1.and_then(|rest| rest.cut(end).0) else {
+            return Ok(false);
+        };
+        let whole = self.copy_into(start, start, [part.grain])?;
+        if whole {
+            self.note(MapChange::MarkWritten(start..part.end()))?;
+        }
+        Ok(whole)
+    }
+
+    /// Fills blocks that replace those of `far`. A moved block must be replaced whole, so one that the
+    /// write ends in is left to the next step, which brings it back first.
+    #[inline(never)]
+    fn fill_far(&mut self, far: Far) -> Result<bool> {
+        let start = self.position.block_start();
+        let end = match far.is_moved() {
+            true if self.position > start => start,
+            true if self.end < self.file.end() => self.end.block_start(),
+            _ => self.end.round_up(BLOCK),
+        };
+        // The rest of a lost block cannot be brought back, and must not turn into zeros.
+        if far.is_lost() && start >= end {
+            return Err(Error::ContentsLost);
+        }
+        // A short last block would take more than it gives up, so it too comes back first, packed.
+        let whole_blocks = far.offset.plus(far.stored()).block_start();
+        let end = if start < whole_blocks { end.min(whole_blocks) } else { end };
+        if start >= end {
+            return Ok(true);
+        }
+        // Lost blocks give up no room on the data device, so they have no claim to the staging blocks.
+        let grains =
+            self.grains.with(if far.is_lost() { Priority::Contents } else { Priority::Recall });
+        let room = reserve_body(&grains, start..end.min(far.end()), self.goal(start)?)?;
+        let whole = self.copy_into(start, start, [room.grain()])?;
+        if whole {
+            self.plan.clear(start..start.plus(room.grain().bytes()))?;
+            self.note(MapChange::Map(start, room))?;
+        }
+        Ok(whole)
+    }
+
+    fn note(&mut self, change: MapChange<'a, P>) -> Result {
+        self.extents += 1;
+        self.plan.push(change)
+    }
+
+    /// Writes to a packed block, from within its runs.
+    #[inline(never)]
+    fn fill_packed(&mut self) -> Result<bool> {
+        let tail = Tail::of(&self.file.map()?, self.position.block_start())?;
+        Structure::FileMap(self.file.inode.number)
+            .require(self.position < tail.end, "its items are out of order")?;
+        if self.end <= tail.end {
+            return self.overwrite_runs(&tail);
+        }
+        match self.grow(&tail, self.goal(tail.start)?) {
+            Err(Error::NoSpace) => self.overwrite_runs(&tail),
+            other => other,
+        }
+    }
+
+    /// Where the part of the write that goes into whole blocks ends. Only the last block of the
+    /// file is packed, and only if that saves a sub-block.
+    fn body_end(&self) -> FileOffset {
+        let last = self.end.block_start();
+        if self.packs && self.file.end() < last.plus(BLOCK) && could_pack(self.end) {
+            last
+        } else {
+            self.end.round_up(BLOCK)
+        }
+    }
+
+    /// The block that would continue the extent that ends at `start`.
+    fn goal(&self, start: FileOffset) -> Result<Option<BlockNo>> {
+        match self.plan.goal {
+            Some(goal) => Ok(Some(goal)),
+            None => self.file.map()?.goal(start),
+        }
+    }
+
+    /// Writes into the hole that follows the extent `before`.
+    #[inline(never)]
+    fn fill_hole(&mut self, before: Option<Extent>, until: FileOffset) -> Result<bool> {
+        let start = self.position.block_start();
+        let tail = match before {
+            Some(extent) if extent.end() > start => Tail::of(&self.file.map()?, start)?,
+            _ => Tail::empty(start),
+        };
+        let goal = (tail.runs == 0).then(|| self.plan.goal.or(goal_after(before)));
+        let in_order = tail.end <= self.position && start.plus(BLOCK) <= until;
+        Structure::FileMap(self.file.inode.number)
+            .require(in_order, "its items are out of order")?;
+        let body_end = self.body_end();
+        match goal {
+            Some(goal) if start < body_end => {
+                let room =
+                    reserve_body(&self.grains, start..body_end.min(until.block_start()), goal)?;
+                self.add_grain(&tail, start, room)
+            }
+            Some(goal) => self.grow(&tail, goal),
+            None => self.grow(&tail, self.goal(start)?),
+        }
+    }
+
+    /// Makes `tail` as long as the write needs, and writes to all of it. Of a tail that must move,
+    /// only what comes before the write is copied, so a write copies at most in its first block.
+    #[inline(never)]
+    fn grow(&mut self, tail: &Tail, goal: Option<BlockNo>) -> Result<bool> {
+        let start = tail.start;
+        let count = match start < self.body_end() {
+            true => PER_BLOCK,
+            false => sub_blocks_for(self.end.since(start)),
+        };
+        let mut runs = no_pieces();
+        match tail.grow(&self.grains, count, goal, self.growing, &mut runs)? {
+            Growth::Promote(block) => self.add_grain(tail, tail.end, block),
+            Growth::Move(room) => {
+                let kept = start..tail.end.min(self.position);
+                copy_out(self.file, kept.clone(), room.grain(), Counter::BytesCopiedByGrowth)?;
+                self.add_grain(tail, kept.end, room)
+            }
+            Growth::Append => {
+                let grains = runs.iter().map_while(|run| run.as_ref().map(Reservation::grain));
+                let whole =
+                    self.overwrite_runs(tail)? && self.copy_into(tail.end, tail.end, grains)?;
+                if whole {
+                    self.plan.map_all(tail.end, &mut runs)?;
+                }
+                Ok(whole)
+            }
+        }
+    }
+
+    /// Fills `room`, which takes the place of `tail` and is ready up to `ready`, and notes it.
+    fn add_grain(
+        &mut self,
+        tail: &Tail,
+        ready: FileOffset,
+        room: Reservation<'a, P>,
+    ) -> Result<bool> {
+        if !self.copy_into(tail.start, ready, [room.grain()])? {
+            return Ok(false);
+        }
+        self.plan.goal = Some(room.grain().blocks().end());
+        let change = if tail.runs > 0 { MapChange::ReplaceBlock } else { MapChange::Map };
+        self.note(change(tail.start, room))?;
+        Ok(true)
+    }
+
+    /// Fills `pieces`, which hold the file from `start` and are ready up to `ready`: with the source
+    /// where the write falls, and with zeros wherever else they are inside the file. If the source
+    /// stops short, nothing counts as written.
+    fn copy_into(
+        &mut self,
+        mut start: FileOffset,
+        ready: FileOffset,
+        pieces: impl IntoIterator<Item = Grain>,
+    ) -> Result<bool> {
+        let size = self.file.end().max(self.end);
+        for grain in pieces {
+            let end = start.plus(grain.bytes());
+            let clip = |from: FileOffset, to: FileOffset| {
+                let from = from.max(start).min(end);
+                (grain.address() + from.since(start), to.min(end).since(from))
+            };
+            for (address, len) in [clip(ready, self.position), clip(self.end, size)] {
+                self.file.device().zero(address, len)?;
+            }
+            let (address, len) = clip(self.position, self.end);
+            if len > 0 && self.store(self.position.max(start), address, len)? < len {
+                return Ok(false);
+            }
+            start = end;
+        }
+        self.position = start.min(self.end);
+        Ok(true)
+    }
+}

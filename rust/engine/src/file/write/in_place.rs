@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commonest write, and the cheapest: one that falls within a grain that the file has.
+
+use super::{Written, STEP_BYTES};
+use crate::file::map::{FileMap, Mapping};
+use crate::file::Files;
+use crate::format::{FileOffset, Grain, InodeNo, Placement, PlainFile, Timestamp, BLOCK};
+use crate::platform::{Platform, Source};
+use crate::{Counter, Result};
+
+/// Writes up to `len` bytes of `source` at `offset`, if they leave no gap in the file and one
+/// written grain holds them all. Otherwise it does nothing.
+#[inline(always)]
+pub(crate) fn write_in_place<P: Platform>(
+    files: &Files<P>,
+    number: InodeNo,
+    offset: FileOffset,
+    len: usize,
+    source: &mut impl Source<P::Medium>,
+    now: Timestamp,
+) -> Result<Option<Written>> {
+    let (device, end) = (files.device(), offset.plus(len as u64));
+    let _lock = files.inodes.locks.exclusive([number])?;
+    let mut file = PlainFile::at(files.inodes.slot_of(number)?);
+    let Some(root) = file.load(device, number) else { return Ok(None) };
+    if len as u64 > STEP_BYTES || offset > file.end() || end > file.end().round_up(BLOCK) {
+        return Ok(None);
+    }
+    let extent = match FileMap::new(device, &root, number).at(offset)? {
+        Mapping::Data(extent) if !extent.unwritten && end <= extent.end() => extent,
+        _ => return Ok(None),
+    };
+    let size = file.end();
+    if end > size && files.borrowers.must_repay_to_grow(files.store(), number) {
+        return Ok(None);
+    }
+    let len = device.writer().write_from(extent.address_of(offset), 0..len, source)?;
+    let changed_inode = len > 0 && file.note_write(offset.plus(len as u64), now);
+    if changed_inode {
+        let mut transaction = files.store().begin(files.inodes.local_lane())?;
+        file.save(&mut transaction)?;
+        transaction.commit()?;
+    } else {
+        files.store().journal().commit_nothing()?;
+    }
+    let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
+    if let Some(tier) = files.tier() {
+        tier.residents.note_write(number, offset..end, size, Placement::Auto);
+        in_place = false;
+    }
+    device.counters().add([(Counter::BytesRequested, len as u64)]);
+    Ok(Some(Written { len, size: file.end().0, in_place, changed_inode }))
+}

@@ -1,0 +1,238 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing to a file.
+//!
+//! New bytes reach a file in one way. A writer works out what it needs, reserves grains and fills them, and
+//! records each change of the file map in a [`Plan`]. One transaction then applies the plan and saves the
+//! inode, so a crash or an error before it changes nothing. A long write is several such steps, and a crash
+//! leaves a prefix of it.
+//!
+//! | Writer | Fills the plan from |
+//! |---|---|
+//! | [`fill`] | The source of a write to a plain file. It overwrites in place what is mapped already. |
+//! | [`draft`] | Blocks or chunks that are put together in memory, for a transaction or a file in chunks |
+//! | [`shelf`] | The contents of several new small files |
+//!
+//! [`in_place`] is the fast branch, for a write that needs no new grain.
+
+pub(crate) mod draft;
+pub(crate) mod edit;
+pub(crate) mod fill;
+pub(crate) mod history;
+pub(crate) mod in_place;
+pub(crate) mod plan;
+pub(crate) mod shelf;
+
+use super::map::END_OF_MAP;
+use super::{File, Files, Layout};
+use crate::format::{
+    sub_blocks_for, FileOffset, InodeNo, Timestamp, BLOCK, CHUNK, GROUP_BYTES, MAX_FILE_SIZE,
+    PER_BLOCK,
+};
+use crate::platform::{Platform, Source};
+use crate::store::data::Buffer;
+use crate::store::Priority;
+use crate::{Counter, Error, Result};
+use core::ops::Range;
+use edit::{Change, Edit};
+use fill::Fill;
+use plan::Plan;
+
+/// A read or a write lets go of the inode's lock after about this much.
+pub(crate) const STEP_BYTES: u64 = GROUP_BYTES;
+
+/// How a file is being written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// Nothing is known of what follows.
+    Single,
+    /// Append follows append. Its tail gets a whole block while those are plenty, so that most appends
+    /// take no space. The caller ends that with [`crate::Filesystem::pack_tail`] or
+    /// [`crate::Filesystem::rest_tail`], and after a crash, recovery does.
+    Streaming,
+}
+
+/// What a write has done.
+#[derive(Clone, Copy, Debug)]
+pub struct Written {
+    /// The bytes that it wrote. If there are any, the file's modification and change times are its time.
+    pub len: usize,
+    /// The size of the file after it.
+    pub size: u64,
+    /// Whether all went into memory that any mapping of it is sure to show.
+    pub in_place: bool,
+    /// Whether the size or the times can differ from those before it.
+    pub changed_inode: bool,
+}
+
+/// Whether packing the tail of a file that ends at `end` saves a sub-block.
+pub(crate) fn could_pack(end: FileOffset) -> bool {
+    (1..PER_BLOCK).contains(&sub_blocks_for(end.0 % BLOCK))
+}
+
+/// A write, between its steps.
+pub(crate) struct Write<'s, P: Platform, S> {
+    file: InodeNo,
+    source: &'s mut S,
+    start: FileOffset,
+    /// All before this is durable.
+    position: FileOffset,
+    end: FileOffset,
+    /// Whether the file had contents before it, once that is known.
+    growing: Option<bool>,
+    now: Timestamp,
+    /// Whether the device is so full that preallocated extents should not be split.
+    pub(crate) pressed: bool,
+    pace: Pace,
+    in_place: bool,
+    /// The size of the file after the last step.
+    size: u64,
+    /// The bytes for one chunk, once the write has met one.
+    buffer: Option<Buffer<P>>,
+}
+
+impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
+    /// Prepares to write `range` of `file` from `source`. What lies past the largest size is left out.
+    pub(crate) fn new(
+        file: InodeNo,
+        Range { start, end }: Range<FileOffset>,
+        source: &'s mut S,
+        pace: Pace,
+        now: Timestamp,
+    ) -> Result<Self> {
+        if start.0 >= MAX_FILE_SIZE && start < end {
+            return Err(Error::FileTooBig);
+        }
+        let (end, position) = (end.min(END_OF_MAP), start);
+        Ok(Self {
+            file,
+            source,
+            start,
+            position,
+            end,
+            growing: None,
+            now,
+            pressed: false,
+            pace,
+            in_place: true,
+            size: 0,
+            buffer: None,
+        })
+    }
+
+    /// The blocks that it has yet to write.
+    pub(crate) fn blocks_left(&self) -> u64 {
+        self.end.since(self.position).div_ceil(BLOCK)
+    }
+
+    /// What its steps have done so far.
+    pub(crate) fn written(&self) -> Written {
+        let len = self.position.since(self.start) as usize;
+        Written { len, size: self.size, in_place: self.in_place, changed_inode: len > 0 }
+    }
+
+    /// Writes for one transaction. Returns whether to go on.
+    pub(crate) fn step(&mut self, files: &Files<P>) -> Result<bool> {
+        let may_block = self.source.may_block() || files.tier().is_none();
+        let (lock, mut file) = files.lock(self.file)?;
+        self.size = file.inode.size;
+        let outcome = match file.layout() {
+            Layout::Plain => self.fill_blocks(&mut file, may_block),
+            // The rest of the chunk can be on the data device.
+            Layout::Chunked if !may_block => Err(Error::Busy),
+            Layout::Chunked => {
+                // Unmapping the chunk takes a lock that comes before this one.
+                drop(lock);
+                self.replace_chunk(files)
+            }
+        };
+        // Making room can mean sending contents to the data device.
+        outcome.map_err(
+            |error| if error == Error::NoSpace && !may_block { Error::Busy } else { error },
+        )
+    }
+
+    /// Writes to a plain file, as much as a few new extents hold.
+    #[inline(never)]
+    fn fill_blocks(&mut self, file: &mut File<'_, P>, may_block: bool) -> Result<bool> {
+        let Self { start, position, end, pressed, .. } = *self;
+        let (files, size) = (file.files, file.end());
+        if !may_block && file.map()?.has_moved(size.min(position)..end)? {
+            return Err(Error::Busy);
+        }
+        let preallocated = file.inode.preallocated;
+        if end > size
+            && !preallocated
+            && files.borrowers.must_repay_to_grow(files.store(), self.file)
+        {
+            return Err(Error::NoSpace);
+        }
+        if position > size {
+            file.zero_slack(position)?;
+        }
+        if files.tier().is_some() {
+            file.recall_for_write(position..end)?;
+        }
+        let grains = files.store().grains(Priority::Contents);
+        let streams = self.pace == Pace::Streaming && !preallocated && grains.has_headroom();
+        let mut plan = Plan::new(files.store())?;
+        let mut fill = Fill {
+            grains,
+            file,
+            source: &mut *self.source,
+            start,
+            position,
+            end,
+            growing: *self.growing.get_or_insert(file.inode.size > 0),
+            pressed,
+            packs: !streams,
+            in_place: true,
+            extents: 0,
+            plan: &mut plan,
+        };
+        let (outcome, reached) = (fill.run(), fill.position);
+        // A block can stop being preallocated, packed or moved without a write to it, and so unnoticed.
+        self.in_place &= fill.in_place && !preallocated && files.tier().is_none();
+        // A plan that has lacked memory for a change no longer fits what has been filled.
+        if reached == position || outcome == Err(Error::NoMemory) {
+            return outcome.map(|_| false);
+        }
+        file.inode.unpacked |= streams && !plan.is_empty() && reached > size && could_pack(reached);
+        file.inode.size = size.max(reached).0;
+        file.inode.touch(self.now);
+        let mut transaction = file.begin_for()?;
+        plan.apply(&mut transaction, file, pressed)?;
+        file.commit(transaction)?;
+        file.note_write(position..reached, size);
+        files.device().counters().add([(Counter::BytesRequested, reached.since(position))]);
+        (self.position, self.size) = (reached, file.inode.size);
+        Ok(outcome != Ok(false) && reached < end)
+    }
+
+    /// Writes to one chunk. The bytes are copied first, because they can come from a mapping of that chunk.
+    #[inline(never)]
+    fn replace_chunk(&mut self, files: &Files<P>) -> Result<bool> {
+        let (position, blocks) = (self.position, self.blocks_left().min(CHUNK / BLOCK) as u32);
+        let end = self.end.min(position.chunk_start().plus(CHUNK));
+        let buffer = match &mut self.buffer {
+            Some(buffer) => buffer,
+            none => none.insert(Buffer::new(blocks)?),
+        };
+        let bytes = buffer.get_mut(..end.since(position) as usize).ok_or(Error::OutOfRange)?;
+        if bytes.is_empty()
+            || self.source.copy_into(position.since(self.start) as usize, bytes)? < bytes.len()
+        {
+            return Ok(false);
+        }
+        let edit = [Edit { file: self.file, change: Change::Write(position, bytes) }];
+        // A file that grows has its last chunk stored anew too.
+        let (touched, now) = (position.min(FileOffset(self.size))..end, self.now);
+        self.source.with_unmapped(touched, &mut || {
+            let edited = edit::apply(files, &edit, &|inode| inode.touch(now))?;
+            edited.iter().for_each(|file| self.size = file.inode.size);
+            Ok(())
+        })?;
+        (self.position, self.in_place) = (end, false);
+        Ok(end < self.end && !P::is_interrupted())
+    }
+}

@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Packing the tails of several new files side by side, with one search for room for many.
+
+use super::could_pack;
+use super::plan::{MapChange, Plan};
+use crate::format::{sub_blocks_for, FileOffset, Policy, BLOCK, PER_BLOCK};
+use crate::journal::Device;
+use crate::platform::{Platform, Vector};
+use crate::store::{Grains, Priority, Reservation, Store};
+use crate::{Error, Result};
+
+/// The sub-blocks of its smallest file. With fewer, a block could get more runs than its entry has owners for.
+const LEAST: u32 = 4;
+
+/// Long runs that are dealt out to files. It must outlive the commit of their transaction.
+pub(crate) struct Shelf<'a, P: Platform> {
+    grains: Grains<'a, P>,
+    runs: P::Vector<Reservation<'a, P>>,
+    /// The sub-blocks of the last of those that have been dealt out.
+    dealt: u32,
+    /// Those that the files still need.
+    wanted: u32,
+}
+
+impl<'a, P: Platform> Shelf<'a, P> {
+    /// A shelf for files with `policy`, unless they are in chunks or blocks are scarce.
+    pub(crate) fn new(store: &'a Store<P>, policy: Policy) -> Result<Option<Self>> {
+        let grains = store.grains(Priority::Contents);
+        if policy.wants_chunks() || !grains.has_headroom() {
+            return Ok(None);
+        }
+        Ok(Some(Self { grains, runs: Vector::with_capacity(4)?, dealt: 0, wanted: 0 }))
+    }
+
+    /// Whether it takes a file of `len` bytes, which must then be [`Self::put`].
+    pub(crate) fn expect(&mut self, len: usize) -> bool {
+        let len = len as u64;
+        let takes = len < BLOCK && sub_blocks_for(len) >= LEAST && could_pack(FileOffset(len));
+        self.wanted += if takes { sub_blocks_for(len) } else { 0 };
+        takes
+    }
+
+    /// The next sub-blocks, at most `most`. Only its first run is searched for, and can be what the last shelf has
+    /// left of a block. The others fill new blocks, and leave no gaps.
+    fn deal(&mut self, most: u32) -> Result<Reservation<'a, P>> {
+        if self.runs.last().is_none_or(|run| run.grain().sub_blocks() == self.dealt) {
+            let wanted = self.wanted.max(most);
+            let run = match self.runs.is_empty() {
+                true => self.first_run(most, wanted),
+                false => self.grains.fresh_run(wanted.min(PER_BLOCK)),
+            }?;
+            self.runs.push(run.ok_or(Error::NoSpace)?)?;
+            self.dealt = 0;
+        }
+        let part = self.runs.last_mut().and_then(|run| run.part(self.dealt, most));
+        let part = part.ok_or(Error::NoSpace)?;
+        self.dealt += part.grain().sub_blocks();
+        self.wanted = self.wanted.saturating_sub(part.grain().sub_blocks());
+        Ok(part)
+    }
+
+    /// A run for `all` files, or if its block has too many runs for that, only for the `first`.
+    fn first_run(&self, first: u32, all: u32) -> Result<Option<Reservation<'a, P>>> {
+        let Some(run) = self.grains.ready_run(1, all.min(PER_BLOCK - 1))? else { return Ok(None) };
+        let count = run.grain().sub_blocks();
+        if count <= first || self.grains.can_divide(&run, count.div_ceil(LEAST) as usize)? {
+            return Ok(Some(run));
+        }
+        drop(run);
+        self.grains.ready_run(1, first)
+    }
+
+    /// Stores the `contents` of an empty file in one run or two, and adds those to its `plan`.
+    pub(crate) fn put(
+        &mut self,
+        device: &Device<P>,
+        plan: &mut Plan<'a, P>,
+        contents: &[u8],
+    ) -> Result {
+        let mut done = 0;
+        while let Some(rest @ [_, ..]) = contents.get(done..) {
+            let count = sub_blocks_for(rest.len() as u64);
+            let part = self.deal(count)?;
+            let (offset, len) = (FileOffset(done as u64), part.grain().bytes() as usize);
+            device.fill(part.grain(), rest.get(..len).unwrap_or(rest))?;
+            plan.push(MapChange::Map(offset, part))?;
+            done += len;
+        }
+        Ok(())
+    }
+}

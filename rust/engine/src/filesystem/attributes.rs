@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the attributes, the size and the policy of a file.
+
+use super::Filesystem;
+use crate::file::write::edit::{Change, Edit};
+use crate::file::Layout;
+use crate::format::{Compression, FileOffset, Inode, InodeNo, Policy, Timestamp, BLOCK, CHUNK};
+use crate::inode::attributes::{Attributes, Changes};
+use crate::maintenance::healer::Care;
+use crate::platform::Platform;
+use crate::stack::apart;
+use crate::{Error, Result};
+use core::sync::atomic::Ordering::Relaxed;
+
+impl<P: Platform> Filesystem<P> {
+    /// The attributes of `file`.
+    pub fn attributes(&self, file: InodeNo) -> Result<Attributes> {
+        self.files().attributes(file)
+    }
+
+    /// Makes all of `changes` at once.
+    ///
+    /// After a truncation, an error can also come from freeing the space, when the changes stand.
+    pub fn set_attributes(&self, file: InodeNo, changes: &Changes) -> Result<Attributes> {
+        let touch = |inode: &mut Inode| changes.apply(inode);
+        // Growth can need a moved block back, to zero its end.
+        let (old_size, updated) = self.change(file, 1, |file| {
+            let old_size = file.inode.size;
+            match (file.layout(), changes.size) {
+                (Layout::Chunked, Some(_)) => Ok((old_size, None)),
+                (_, size) => {
+                    file.update(size, touch).map(|()| (old_size, Some((&file.inode).into())))
+                }
+            }
+        })?;
+        match (updated, changes.size) {
+            (None, size) => self.resize_chunks(file, old_size, size.unwrap_or(old_size), &touch),
+            (Some(updated), Some(size)) if size <= old_size => {
+                // The truncation has happened. An error in the rest comes again with the next change.
+                self.pack_tail(file).or(Ok(updated))
+            }
+            (Some(updated), _) => Ok(updated),
+        }
+    }
+
+    /// Sets the `size` of a file in chunks, and lets `touch` change its attributes at once. It shrinks without
+    /// any space: its last chunk stays as it is, and is only then stored anew.
+    #[inline(never)]
+    fn resize_chunks(
+        &self,
+        file: InodeNo,
+        old_size: u64,
+        size: u64,
+        touch: &dyn Fn(&mut Inode),
+    ) -> Result<Attributes> {
+        self.edit(&[Edit { file, change: Change::Truncate(size) }], touch)?;
+        // The truncation stands from here on. If the rest fails, that costs only space.
+        _ = apart(|| self.files().change(file, |file| file.clip_last_chunk(old_size).map(drop)));
+        apart(|| self.attributes(file))
+    }
+
+    /// Makes `changes`, which cannot include a size, and sets the `method` of compression of a regular file
+    /// or a directory, all at once. The contents wait for [`Self::pack_tail`], and none may be mapped meanwhile.
+    pub fn set_compression(&self, file: InodeNo, method: Compression, changes: &Changes) -> Result {
+        if changes.size.is_some() {
+            return Err(Error::Invalid("a size cannot change with a policy"));
+        }
+        let policy = Policy { compress: method, ..apart(|| self.attributes(file))?.policy };
+        self.change(file, 1, |file| file.store_policy(policy, &|inode| changes.apply(inode)))
+            .map(drop)
+    }
+
+    /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a file are
+    /// then stored as that asks, and none may be mapped meanwhile. If that fails, the policy stands.
+    pub fn set_policy(
+        &self,
+        file: InodeNo,
+        policy: Policy,
+        now: Option<Timestamp>,
+    ) -> Result<Attributes> {
+        let touch = |inode: &mut Inode| inode.changed = now.unwrap_or(inode.changed);
+        if !self.change(file, 1, |file| file.store_policy(policy, &touch))? {
+            self.tend_metadata(file, Care::Convert)?;
+        }
+        self.recode(file)?;
+        apart(|| self.attributes(file))
+    }
+
+    /// Stores each chunk of `file` as its policy asks. None may be mapped meanwhile.
+    #[inline(never)]
+    pub(crate) fn recode(&self, file: InodeNo) -> Result {
+        let (mut from, mut damage) = (FileOffset(0), None);
+        let (policy, is_recoding) =
+            apart(|| self.files().settle(file).map(|it| (it.policy, it.recoding)))?;
+        if is_recoding {
+            self.tend_metadata(file, Care::Convert)?;
+        }
+        Self::repeat(|| {
+            self.change(file, CHUNK / BLOCK, |file| {
+                file.recode_next(policy, &mut from, &mut damage)
+            })
+        })?;
+        damage.map_or(Ok(()), Err)
+    }
+
+    /// Sets the compression of new regular files whose directory names none. It is not stored, and lasts
+    /// until the filesystem is closed.
+    pub fn set_default_compression(&self, method: Compression) -> Result {
+        let policy = Policy { compress: method, ..Policy::default() };
+        if !policy.is_possible(self.superblock().features) {
+            return Err(Error::Unsupported);
+        }
+        self.directories.default_compression.store(method as u8, Relaxed);
+        Ok(())
+    }
+
+    /// The compression of new regular files whose directory names none.
+    pub fn default_compression(&self) -> Compression {
+        self.directories.default_compression()
+    }
+}

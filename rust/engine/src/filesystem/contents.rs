@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading and writing files.
+
+use super::Filesystem;
+use crate::file::read::extents::Stretch;
+use crate::file::write::edit::Edit;
+use crate::file::write::history::TailChange;
+use crate::file::write::in_place::write_in_place;
+use crate::file::write::{edit, Pace, Write, Written};
+use crate::file::File;
+use crate::format::{FileOffset, Inode, InodeNo, Timestamp, BLOCK};
+use crate::inode::attributes::Attributes;
+use crate::ioctl::{MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS};
+use crate::platform::{Platform, Sink, Source};
+use crate::stack::apart;
+use crate::{Error, Result};
+use core::ops::Range;
+
+impl<P: Platform> Filesystem<P> {
+    /// Gives `sink` up to `len` bytes from `offset`, and returns how many. That is fewer at the end
+    /// of the file, if the sink stops short, or before an error.
+    pub fn read(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<usize> {
+        let (files, end, mut position) = (self.files(), offset.plus(len as u64), offset);
+        files.tier().inspect(|tier| tier.residents.note_read(file, offset..end));
+        loop {
+            match files.with_reader(file, |reader| reader.read_step(&mut position, end, sink)) {
+                Ok(true) => P::relax(),
+                Err(error) if position == offset => return Err(error),
+                // An error comes again when the caller asks for the rest.
+                Ok(false) | Err(_) => return Ok(position.since(offset) as usize),
+            }
+        }
+    }
+
+    /// The first stretch of `file` that ends after `offset`.
+    pub fn stretch(&self, file: InodeNo, offset: FileOffset) -> Result<Option<Stretch>> {
+        self.files().with_reader(file, |reader| reader.stretch(offset))
+    }
+
+    /// The first range of `file` from `offset` on that has been written. Another may follow directly.
+    /// A packed block counts as a whole.
+    pub fn next_data(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+    ) -> Result<Option<Range<FileOffset>>> {
+        let mut position = offset.block_start();
+        loop {
+            match self.files().with_reader(file, |it| Ok((it.stretch(position)?, it.size())))? {
+                (Some(stretch), size) if stretch.start.max(offset) < size => {
+                    if !stretch.kind.is_preallocated() {
+                        return Ok(Some(
+                            stretch.start.max(offset)..stretch.end.round_up(BLOCK).min(size),
+                        ));
+                    }
+                    position = stretch.end;
+                }
+                _ => return Ok(None),
+            }
+            P::relax();
+        }
+    }
+
+    /// The first offset from `offset` on that [`Self::next_data`] does not count.
+    pub fn next_hole(&self, file: InodeNo, mut offset: FileOffset) -> Result<FileOffset> {
+        while let Some(data) = self.next_data(file, offset)?.filter(|data| data.start == offset) {
+            offset = data.end;
+            P::relax();
+        }
+        Ok(offset)
+    }
+
+    /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short, or
+    /// before an error.
+    ///
+    /// Of a file in chunks, those that it touches are stored anew, and so is the last if the file grows. That
+    /// happens in [`Source::with_unmapped`].
+    pub fn write(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        source: &mut impl Source<P::Medium>,
+        now: Timestamp,
+    ) -> Result<Written> {
+        self.write_paced(file, offset, len, source, Pace::Single, now)
+    }
+
+    /// Like [`Self::write`], with what the caller knows of the writes that follow.
+    pub fn write_paced(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: usize,
+        source: &mut impl Source<P::Medium>,
+        pace: Pace,
+        now: Timestamp,
+    ) -> Result<Written> {
+        self.files().check_writable()?;
+        match write_in_place(self.files(), file, offset, len, source, now)? {
+            Some(written) => Ok(written),
+            None => self.write_in_steps(&mut Write::new(
+                file,
+                offset..offset.plus(len as u64),
+                source,
+                pace,
+                now,
+            )?),
+        }
+    }
+
+    #[inline(never)]
+    fn write_in_steps(&self, write: &mut Write<'_, P, impl Source<P::Medium>>) -> Result<Written> {
+        loop {
+            let mut outcome = self.with_space(write.blocks_left(), || write.step(self.files()));
+            if outcome == Err(Error::NoSpace) && !core::mem::replace(&mut write.pressed, true) {
+                outcome = apart(|| write.step(self.files()));
+            }
+            match outcome {
+                Ok(true) => P::relax(),
+                Err(error) if write.written().len == 0 => return Err(error),
+                // An error comes again when the caller writes the rest.
+                Ok(false) | Err(_) => return Ok(write.written()),
+            }
+        }
+    }
+
+    /// Makes all of `edits`, in order, or none. It tells `report` of each file. What they touch of a file
+    /// may not be mapped, and neither may its end if its size changes.
+    pub fn transact(
+        &self,
+        edits: &[Edit<'_>],
+        now: Timestamp,
+        report: impl FnMut(Attributes),
+    ) -> Result {
+        let edited = self.edit(edits, &|inode| inode.touch(now))?;
+        edited.iter().map(|file| (&file.inode).into()).for_each(report);
+        Ok(())
+    }
+
+    /// Checks the limits of a transaction, and does [`edit::apply`] with the space that it needs.
+    #[inline(never)]
+    pub(crate) fn edit(
+        &self,
+        edits: &[Edit<'_>],
+        touch: &dyn Fn(&mut Inode),
+    ) -> Result<P::Vector<File<'_, P>>> {
+        self.files().check_writable()?;
+        let bytes = edits.iter().fold(0, |sum: usize, edit| sum.saturating_add(edit.written()));
+        if edits.len() > MAX_EDITS
+            || bytes > MAX_EDITED_BYTES
+            || Edit::files(edits).count() > MAX_EDITED_FILES
+        {
+            return Err(Error::TransactionTooLarge);
+        }
+        let blocks = (bytes as u64).div_ceil(BLOCK) + edits.len() as u64;
+        self.with_space(blocks, || edit::apply(self.files(), edits, touch))
+    }
+
+    /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block
+    /// that it had for either. A file in chunks has those closed, and none of it may be mapped.
+    pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
+        self.change_tail(file, TailChange::Pack)
+    }
+
+    /// Like [`Self::pack_tail`], for a file that is likely to grow again. Its tail is not copied: the
+    /// rest of its block is freed, and left alone until space runs short.
+    pub fn rest_tail(&self, file: InodeNo) -> Result<Attributes> {
+        self.change_tail(file, TailChange::Rest)
+    }
+
+    /// Does what [`crate::WriteHistory::close`] has found due. It does nothing if there is no room.
+    pub fn change_tail(&self, file: InodeNo, change: TailChange) -> Result<Attributes> {
+        let pack =
+            |file: &mut File<'_, P>| Ok((&file.pack_tail(change == TailChange::Rest)?).into());
+        let packed: Attributes = apart(|| self.files().change(file, pack))?;
+        if !packed.chunked {
+            return Ok(packed);
+        }
+        match self.recode(file) {
+            Ok(()) | Err(Error::NoSpace) => apart(|| self.attributes(file)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Reads the target of symlink `file` into the start of `buffer`.
+    pub fn read_link<'b>(&self, file: InodeNo, buffer: &'b mut [u8]) -> Result<&'b [u8]> {
+        self.files().with_shared(file, |file| file.read_target(buffer))
+    }
+
+    /// Frees `file` if it has no link. Until then, a file without links can still be used.
+    pub fn delete(&self, file: InodeNo) -> Result {
+        loop {
+            let lock = self.files().inodes.locks.exclusive([file])?;
+            let mut file = self.files().load(file)?;
+            if file.inode.links > 0 || file.delete_some()? {
+                return Ok(());
+            }
+            drop(lock);
+            P::relax();
+        }
+    }
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Preallocating, zeroing, punching, collapsing and inserting a range of a file.
+
+use super::Filesystem;
+use crate::file::reshape::check_aligned;
+use crate::file::write::edit::{Change, Edit};
+use crate::file::{File, Layout};
+use crate::format::{FileOffset, InodeNo, Timestamp, BLOCK, CHUNK, MAX_FILE_SIZE};
+use crate::inode::attributes::Attributes;
+use crate::platform::Platform;
+use crate::stack::apart;
+use crate::{Error, Result};
+use core::ops::Range;
+
+/// The most that one transaction punches. Where the grains are too scattered for that, it punches less.
+const PUNCH_STEP: u64 = 16 * CHUNK;
+
+/// The modes of `fallocate`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Fallocate {
+    Allocate { keep_size: bool },
+    Zero { keep_size: bool },
+    Punch,
+    Collapse,
+    Insert,
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done. A file in
+    /// chunks sets no space aside, and cannot have a range collapsed or inserted.
+    pub fn fallocate(
+        &self,
+        file: InodeNo,
+        mode: Fallocate,
+        range: Range<FileOffset>,
+        now: Timestamp,
+    ) -> Result<Attributes> {
+        self.files().check_writable()?;
+        let layout = self.files().with_shared(file, |file| Ok(file.layout()))?;
+        match (layout, mode) {
+            (Layout::Plain, Fallocate::Allocate { keep_size }) => {
+                self.allocate(file, range, keep_size, now)
+            }
+            (Layout::Plain, Fallocate::Zero { keep_size }) => {
+                self.allocate(file, range.clone(), keep_size, now)?;
+                self.cover(file, range, &|file, rest| file.zero_some(rest))
+            }
+            (Layout::Plain, Fallocate::Punch) => {
+                self.reshape(file, &|file| file.punch(range.clone(), now))
+            }
+            (_, Fallocate::Collapse) => {
+                check_aligned(&range)?;
+                self.reshape(file, &|file| file.collapse(range.clone(), now))
+            }
+            (_, Fallocate::Insert) => {
+                check_aligned(&range)?;
+                self.reshape(file, &|file| file.insert(range.clone(), now))
+            }
+            (Layout::Chunked, Fallocate::Allocate { keep_size }) => {
+                self.fallocate_chunks(file, range, (false, keep_size), now)
+            }
+            (Layout::Chunked, Fallocate::Zero { keep_size }) => {
+                self.fallocate_chunks(file, range, (true, keep_size), now)
+            }
+            (Layout::Chunked, Fallocate::Punch) => {
+                self.fallocate_chunks(file, range, (true, true), now)
+            }
+        }?;
+        apart(|| self.attributes(file))
+    }
+
+    fn allocate(
+        &self,
+        file: InodeNo,
+        range: Range<FileOffset>,
+        keep_size: bool,
+        now: Timestamp,
+    ) -> Result {
+        self.cover(file, range, &|file, rest| file.allocate_some(rest, keep_size, now))
+    }
+
+    /// Runs `step`, which gets what is left of `range` and returns how far it has got, until that is nothing.
+    #[inline(never)]
+    fn cover(&self, file: InodeNo, mut range: Range<FileOffset>, step: RangeStep<'_, P>) -> Result {
+        if range.is_empty() {
+            return Err(Error::Invalid("the range is empty"));
+        }
+        if range.end.0 > MAX_FILE_SIZE {
+            return Err(Error::FileTooBig);
+        }
+        Self::repeat(|| {
+            let blocks = range.end.since(range.start).div_ceil(BLOCK);
+            range.start = self.change(file, blocks, |file| step(plain(file)?, range.clone()))?;
+            Ok(!range.is_empty())
+        })
+    }
+
+    /// Runs `begin` as the first transaction of a change of `file`, and then the rest.
+    #[inline(never)]
+    fn reshape(&self, file: InodeNo, begin: &dyn Fn(&mut File<'_, P>) -> Result) -> Result {
+        self.change(file, 1, |file| begin(plain(file)?))?;
+        // The change has happened. An error in the rest comes again with the next one.
+        _ = self.with_space(1, || self.files().settle(file).map(drop));
+        Ok(())
+    }
+
+    /// The start of the first chunk that `range` touches and that is no hole.
+    #[inline(never)]
+    fn first_chunk_in(
+        &self,
+        file: InodeNo,
+        range: Range<FileOffset>,
+    ) -> Result<Option<FileOffset>> {
+        self.files().with_shared(file, |file| {
+            let next = file.map()?.chunk_from(range.start.chunk_start())?;
+            Ok(next.filter(|&next| next < range.end.min(file.end())))
+        })
+    }
+
+    /// Does what `fallocate` can: it punches `range` if that is to be `zeroed`, and the file grows to the end
+    /// of that unless it is to `keep_size`. No space can be set aside, because each write takes new grains.
+    #[inline(never)]
+    fn fallocate_chunks(
+        &self,
+        file: InodeNo,
+        Range { mut start, end }: Range<FileOffset>,
+        (zeroed, keep_size): (bool, bool),
+        now: Timestamp,
+    ) -> Result {
+        if end.0 > MAX_FILE_SIZE && !(zeroed && keep_size) {
+            return Err(Error::FileTooBig);
+        }
+        // The size changes with the last punch, so that a call which fails has not made the file longer.
+        let extension = Edit { file, change: Change::Extend(if keep_size { 0 } else { end.0 }) };
+        let mut step = PUNCH_STEP;
+        loop {
+            let next = if zeroed { self.first_chunk_in(file, start..end)? } else { None };
+            let Some(next) = next else {
+                return self.edit(&[extension], &|inode| inode.touch(now)).map(drop);
+            };
+            let until = next.plus(step).min(end);
+            let edits = [Edit { file, change: Change::Punch(start.max(next), until) }, extension];
+            let edits = edits.split_at(if until < end { 1 } else { 2 }).0;
+            match self.edit(edits, &|inode| inode.touch(now)) {
+                Err(Error::TransactionTooLarge) if step > CHUNK => step /= 2,
+                Ok(_) if until == end => return Ok(()),
+                outcome => start = outcome.map(|_| until)?,
+            }
+            if P::is_interrupted() {
+                return Err(Error::Interrupted);
+            }
+            P::relax();
+        }
+    }
+}
+
+type RangeStep<'s, P> = &'s dyn Fn(&mut File<'_, P>, Range<FileOffset>) -> Result<FileOffset>;
+
+/// Returns `file` if it is plain. A file in chunks cannot be collapsed or have a range inserted, and a plain one
+/// can have been given a policy since its layout was looked at.
+fn plain<'f, 'a, P: Platform>(file: &'f mut File<'a, P>) -> Result<&'f mut File<'a, P>> {
+    match file.layout() {
+        Layout::Plain => Ok(file),
+        Layout::Chunked => Err(Error::Unsupported),
+    }
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Healing the damage that readers have noted, and scrubbing.
+
+use super::Filesystem;
+use crate::format::{FileOffset, InodeNo, BLOCK, CHUNK};
+use crate::ioctl::Scrub;
+use crate::journal::Wound;
+use crate::maintenance::healer::chunks::heal_chunk;
+use crate::maintenance::healer::scrub::{scrub_contents, scrub_data_device};
+use crate::maintenance::healer::{Care, Healer};
+use crate::platform::Platform;
+use crate::{Error, Result};
+
+/// The chunks or leaves that one call of a scrub reads.
+const SCRUB_STEPS: usize = 32;
+
+impl<P: Platform> Filesystem<P> {
+    /// Whether a call has read around damage, which waits for [`Self::heal_next`].
+    #[inline(always)]
+    pub fn wants_healing(&self) -> bool {
+        self.store().device().damage().is_waiting()
+    }
+
+    /// Heals one damaged place that a call has read around, or gives it up. Returns its file, if it was still damaged.
+    pub fn heal_next(&self) -> Result<Option<InodeNo>> {
+        let damage = self.store().device().damage();
+        let Some(wound @ Wound { file, chunk }) = damage.next() else { return Ok(None) };
+        let outcome = match chunk {
+            Some(start) => self.change(file, CHUNK / BLOCK, |file| heal_chunk(file, start)),
+            None => self.tend_metadata(file, Care::Heal),
+        };
+        damage.dismiss(wound);
+        match outcome {
+            // It has been deleted since, and its number can be that of a directory now.
+            Err(Error::NotFound | Error::IsDirectory | Error::Invalid(_)) => Ok(None),
+            healed => Ok(healed?.then_some(file)),
+        }
+    }
+
+    /// Gives the inode and the nodes of `file` the `care` that they need. Returns whether any has needed it.
+    #[inline(never)]
+    pub(crate) fn tend_metadata(&self, file: InodeNo, care: Care) -> Result<bool> {
+        let (mut healer, mut needed) = (Healer::new(file), false);
+        Self::repeat(|| {
+            needed |= self.with_space(2, || healer.step(self.files(), care))?;
+            Ok(healer.is_in_metadata())
+        })?;
+        Ok(needed)
+    }
+
+    /// Checks the next parts of `file`, and adds what it finds to `scrub`. It writes only if it `heals`.
+    pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
+        let heals = heals && self.files().check_writable().is_ok();
+        for _ in 0..SCRUB_STEPS {
+            let before = Healer { file, part: scrub.part, position: scrub.position };
+            let (is_weak, chunk) = if before.is_in_metadata() {
+                let mut healer = before;
+                let is_weak = healer.step(self.files(), Care::Look)?;
+                (scrub.part, scrub.position) = (healer.part, healer.position);
+                (is_weak, None)
+            } else {
+                scrub_contents(self.files(), file, scrub)?
+            };
+            if is_weak {
+                let is_healed = heals && self.heal_found(before, chunk)?;
+                scrub.weak = scrub.weak.saturating_add((!is_healed).into());
+                scrub.healed |= u64::from(is_healed);
+            }
+            if scrub.finished != 0 {
+                if file == InodeNo::ROOT {
+                    scrub_data_device(self.files(), scrub)?;
+                }
+                scrub.healed |= u64::from(self.store().device().damage().take_healed(file));
+                break;
+            }
+            P::relax();
+        }
+        Ok(())
+    }
+
+    /// Heals `chunk`, or the metadata at `place`. Returns whether the devices have had room and have worked.
+    #[inline(never)]
+    fn heal_found(&self, place: Healer, chunk: Option<FileOffset>) -> Result<bool> {
+        let mut healer = place;
+        let outcome = match chunk {
+            Some(start) => {
+                self.change(place.file, CHUNK / BLOCK, |file| heal_chunk(file, start)).map(drop)
+            }
+            None => Self::repeat(|| {
+                self.with_space(2, || healer.step(self.files(), Care::Heal))?;
+                Ok(healer == place)
+            }),
+        };
+        match outcome {
+            Err(Error::NoSpace | Error::Io | Error::DataIo) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+}

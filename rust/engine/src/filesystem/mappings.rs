@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calls for files that are mapped.
+
+use super::room::{Mappings, Unmap};
+use super::Filesystem;
+use crate::file::read::backing::Backing;
+use crate::file::read::Reader;
+use crate::file::File;
+use crate::format::{FileOffset, InodeNo, BLOCK};
+use crate::platform::Platform;
+use crate::stack::apart;
+use crate::{Error, Result};
+
+impl<P: Platform> Filesystem<P> {
+    /// What backs a page of `len` bytes, 4 KiB or 2 MiB, at `offset` of `file`.
+    ///
+    /// For a page that is to be `writable`, it first tries to make that memory of the file's own, which
+    /// fails for a small page only with an error. The caller must unmap a block before any call that
+    /// can free it: a truncation, [`Self::pack_tail`], or [`Self::fallocate`] but for allocation.
+    pub fn backing(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: u64,
+        writable: bool,
+    ) -> Result<Backing> {
+        if writable {
+            self.files().check_writable()?;
+        }
+        let back = |file: &mut File<'_, P>, pressed| file.back(offset, len, pressed);
+        match self.zeroed_backing(file, offset, len)? {
+            Backing::Hole { .. } | Backing::Shared if writable && len == BLOCK => {
+                match self.change(file, 1, |file| back(file, false)) {
+                    Err(Error::NoSpace) => {
+                        apart(|| self.files().change(file, |file| back(file, true)))
+                    }
+                    outcome => outcome,
+                }
+            }
+            Backing::Hole { .. } if writable => {
+                apart(|| self.files().change(file, |file| back(file, false)))
+            }
+            backing => return Ok(backing),
+        }?;
+        self.zeroed_backing(file, offset, len)
+    }
+
+    /// Like [`Self::backing`] of a page that is only read, but it never writes to the medium.
+    pub fn backing_as_it_is(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
+        let (backing, slack) =
+            self.files().with_reader(file, |reader| reader.backing(offset, len))?;
+        Ok(if slack.is_none() { backing } else { Backing::Shared })
+    }
+
+    /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be made so, the
+    /// page needs a copy.
+    #[inline(always)]
+    fn zeroed_backing(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
+        match self.files().with_reader(file, |reader| reader.backing(offset, len))? {
+            (backing, None) => Ok(backing),
+            _ if self.files().check_writable().is_err() => Ok(Backing::Shared),
+            _ => apart(|| {
+                let _lock = self.files().inodes.locks.exclusive([file])?;
+                let (backing, slack) = Reader::new(self.files(), file)?.backing(offset, len)?;
+                // They need not be durable: whatever makes the file longer zeroes them again.
+                slack.map_or(Ok(()), |(address, len)| self.files().device().zero(address, len))?;
+                Ok(backing)
+            }),
+        }
+    }
+
+    /// Gives the page at `offset` of `file` a block of the reserve, after [`Self::backing`] has found no space
+    /// to make it writable. It returns false unless the page is the packed tail of a file with no chunks.
+    ///
+    /// [`Self::repay`] and [`Self::pack_tail`] give the block back. Until then, contents can get
+    /// [`Error::NoSpace`] where they would have fitted, and [`Self::with_room`] then has the
+    /// borrowers repay.
+    pub fn lend_block(&self, file: InodeNo, offset: FileOffset) -> Result<bool> {
+        self.files().change(file, |file| file.lend_block(offset))
+    }
+
+    /// Ends the loan of `file` by packing its tail, which may not be mapped. The rest of the file stays where
+    /// it is, and can be mapped.
+    pub fn repay(&self, file: InodeNo) -> Result {
+        self.files().change(file, |file| file.pack_tail(false).map(drop))
+    }
+
+    /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had theirs longest.
+    pub fn borrower(&self, skip: usize) -> Option<InodeNo> {
+        self.files().borrowers.borrower(skip)
+    }
+
+    /// Has the borrower after the `skip` oldest repay. Returns whether there is such a borrower, and counts it
+    /// in `skip` if its tail cannot be unmapped.
+    pub fn repay_next(&self, mappings: &dyn Mappings, skip: &mut usize) -> bool {
+        let Some(file) = self.borrower(*skip) else { return false };
+        *skip +=
+            usize::from(mappings.with_unmapped(file, Unmap::Tail, &|| self.repay(file)).is_err());
+        true
+    }
+
+    /// The first file from the number `from` on that the mover leaves alone, because [`Self::backing`] has
+    /// given out a block of it.
+    pub fn next_mapped(&self, from: InodeNo) -> Option<InodeNo> {
+        self.files().tier()?.mapped.next(from)
+    }
+
+    /// Tells that no block of `file` is mapped, and that no [`Self::backing`] of it is in use.
+    pub fn note_unmapped(&self, file: InodeNo) {
+        self.files().tier().inspect(|tier| tier.mapped.remove(file));
+    }
+
+    /// Sends each mapped file to the data device, unless a page of it is in use.
+    pub fn move_mapped_out(&self, mappings: &dyn Mappings) {
+        self.unmap_each(mappings, Unmap::All, &|file| self.move_out(file));
+    }
+
+    /// Lets the mover have the files that were mapped, and that no program maps any more.
+    pub fn release_unmapped(&self, mappings: &dyn Mappings) {
+        self.unmap_each(mappings, Unmap::Unused, &|_| Ok(()));
+    }
+
+    /// Runs `change` on each file that the mover leaves alone, and whose `part` can be unmapped.
+    fn unmap_each(&self, mappings: &dyn Mappings, part: Unmap, change: &dyn Fn(InodeNo) -> Result) {
+        let mut from = InodeNo::ROOT;
+        while let Some(file) = self.next_mapped(from).filter(|_| !P::is_interrupted()) {
+            // A file that fails stays where it is, and the others can still go.
+            _ = mappings.with_unmapped(file, part, &|| {
+                self.note_unmapped(file);
+                change(file)
+            });
+            from = InodeNo(file.0 + 1);
+            P::relax();
+        }
+    }
+}

@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making and opening a filesystem, and what concerns it as a whole.
+
+use super::orphans::Inherited;
+use super::Filesystem;
+use crate::dir::create::{NewContent, NewFile};
+use crate::dir::entries::directory_of;
+use crate::dir::Directories;
+use crate::file::{File, Files};
+use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp};
+use crate::inode::Inodes;
+use crate::journal::Device;
+use crate::maintenance::mover::Mover;
+use crate::maintenance::reclaimer::Reclaimer;
+use crate::platform::{DataDevice, LockClass, Mutex, Platform, Vector};
+use crate::store::data::DataStore;
+use crate::store::{data, Store};
+use crate::{Error, Mismatch, Refusal, Result, Structure};
+
+/// What a new filesystem is made with.
+#[derive(Clone, Debug)]
+pub struct FormatOptions {
+    /// Its size. It is rounded down to whole blocks.
+    pub bytes: u64,
+    /// Its UUID.
+    pub uuid: [u8; 16],
+    /// The key of the hash of names. Users who know it can make names collide.
+    pub name_seed: [u64; 2],
+    /// Its label.
+    pub label: Label,
+    /// The time.
+    pub now: Timestamp,
+}
+
+fn check_writable(disk: Option<&impl DataDevice>) -> Result {
+    let refusal = Error::Refused(Refusal::DataDevice(Mismatch::WriteProtected));
+    disk.is_none_or(DataDevice::is_writable).then_some(()).ok_or(refusal)
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// Makes a filesystem with an empty root, and opens it for writing.
+    ///
+    /// The medium has no superblock until [`Self::publish`], so one that is left half filled is not
+    /// taken for a filesystem.
+    pub fn format(medium: P::Medium, options: &FormatOptions) -> Result<Self> {
+        Self::format_pair(medium, None, options)
+    }
+
+    /// Like [`Self::format`], with a data device and its geometry if those are given.
+    pub fn format_pair(
+        medium: P::Medium,
+        data: Option<(P::DataDevice, DataGeometry)>,
+        options: &FormatOptions,
+    ) -> Result<Self> {
+        let FormatOptions { bytes, uuid, name_seed, label, now } = *options;
+        let mut superblock = Superblock::new(bytes, uuid, name_seed, now)?;
+        if let Some((disk, geometry)) = &data {
+            data::check_fit(disk, *geometry)?;
+            superblock = superblock.with_data(*geometry)?;
+        }
+        superblock.erase(&medium)?;
+
+        let disk = data.map(|(disk, _)| disk);
+        if let Some(disk) = &disk {
+            superblock = data::claim::<P>(disk, superblock)?;
+        }
+        let mut device = Device::new(medium, superblock)?;
+        Store::format(&mut device, disk.as_ref())?;
+        let filesystem = Self::on_store(Store::open(device, disk))?;
+        filesystem.store().journal().set_writable(true)?;
+        let root = NewFile {
+            content: NewContent::Directory,
+            permissions: 0o755,
+            uid: 0,
+            gid: 0,
+            xattrs: &[],
+        };
+        let make = |number, generation| root.inode(number, generation, InodeNo::ROOT, now);
+        let (mut transaction, mut root) = filesystem.files().inodes.create(LaneNo(0), make)?;
+        label.save(&mut transaction)?;
+        root.save(&mut transaction)?;
+        transaction.commit()?;
+        Ok(filesystem)
+    }
+
+    /// Writes the superblock and its spare.
+    pub fn publish(&self) -> Result {
+        self.superblock().publish(self.store().device().medium(), P::crc32c)
+    }
+
+    /// Opens the filesystem on `medium`, after rolling back what a crash left unfinished.
+    ///
+    /// It reads the superblock, the journal's heads and the root, however much the filesystem holds.
+    pub fn open(medium: P::Medium, writable: bool) -> Result<Self> {
+        Self::open_pair(medium, None, writable)
+    }
+
+    /// Like [`Self::open`], with the data device if it has one. Of that, it reads the label.
+    #[inline(always)]
+    pub fn open_pair(
+        medium: P::Medium,
+        disk: Option<P::DataDevice>,
+        writable: bool,
+    ) -> Result<Self> {
+        let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
+        if superblock.data().is_some() && disk.is_none() {
+            return Err(Error::Refused(Refusal::DataDeviceMissing));
+        }
+        Self::open_with(medium, disk, superblock, writable)
+    }
+
+    /// Like [`Self::open_pair`], with a superblock that the caller has loaded. The data device can be left
+    /// out: then nothing goes out, and what has gone cannot be read.
+    #[inline(never)]
+    pub fn open_with(
+        medium: P::Medium,
+        disk: Option<P::DataDevice>,
+        superblock: Superblock,
+        writable: bool,
+    ) -> Result<Self> {
+        if writable {
+            superblock.check_writable(&medium)?;
+            check_writable(disk.as_ref())?;
+        }
+        let outcome = Self::on_store(Store::open(Device::new(medium, superblock)?, disk));
+        if let Ok(filesystem) = &outcome {
+            filesystem.check_root()?;
+            filesystem.set_writable(writable)?;
+        }
+        outcome
+    }
+
+    /// Each move of these large values takes stack, so they are moved here, and not while recovery runs.
+    #[inline(never)]
+    fn on_store(store: Result<Store<P>>) -> Result<Self> {
+        let files = Files::new(Inodes::new(store?)?)?;
+        let superblock = &files.volume().superblock;
+        Ok(Self {
+            mover: Vector::optional(superblock.data(), |_| Mover::new(superblock))?,
+            reclaimer: Mutex::new(Reclaimer::default(), LockClass::Reclamation)?,
+            inherited: Inherited::new()?,
+            directories: Directories::new(files)?,
+        })
+    }
+
+    #[inline(never)]
+    fn check_root(&self) -> Result {
+        let of = |root: &File<'_, P>| Ok((directory_of(&root.inode)?.parent, root.inode.links));
+        match self.files().with_shared(InodeNo::ROOT, of) {
+            Ok((InodeNo::ROOT, 1)) => Ok(()),
+            Ok(_) | Err(Error::NotFound | Error::NotDirectory) => {
+                Err(Structure::Inode(InodeNo::ROOT).invalid("it is not a root directory"))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Allows changes, or makes them fail with [`Error::ReadOnly`].
+    pub fn set_writable(&self, writable: bool) -> Result {
+        if writable {
+            check_writable(self.store().data().and_then(DataStore::device))?;
+        }
+        self.store().journal().set_writable(writable)
+    }
+
+    /// Makes every later change fail, as if the power had.
+    pub fn shut_down(&self) {
+        self.store().journal().shut_down();
+    }
+
+    /// Makes it read-only until it is opened again, because damage was found. Returns whether that is new.
+    pub fn halt(&self) -> bool {
+        self.store().journal().halt()
+    }
+
+    /// Whether [`Self::halt`] was called.
+    pub fn is_halted(&self) -> bool {
+        self.store().journal().is_halted()
+    }
+
+    /// Sets whether reclamation passes over damage, as it does at first, or fails the call that it runs for.
+    pub fn pass_over_damage(&self, pass: bool) {
+        self.reclaimer.lock().strict = !pass;
+    }
+
+    /// Fails if it was shut down, or a commit has failed.
+    pub fn check_running(&self) -> Result {
+        self.store().journal().check_running()
+    }
+
+    /// The label.
+    pub fn label(&self) -> Result<Label> {
+        let load = |_: &_| Label::load(self.store().device(), Superblock::PRIMARY);
+        self.store().journal().with_lane(LaneNo(0), load)
+    }
+
+    /// Changes the label. The first lane's lock covers it.
+    pub fn set_label(&self, label: &Label) -> Result {
+        let mut transaction = self.store().begin(LaneNo(0))?;
+        label.save(&mut transaction)?;
+        transaction.commit()
+    }
+
+    /// The superblock.
+    pub fn superblock(&self) -> &Superblock {
+        &self.files().volume().superblock
+    }
+
+    /// The layers below the inodes, for tools that examine them. They can change in any release.
+    pub fn store(&self) -> &Store<P> {
+        self.files().store()
+    }
+}

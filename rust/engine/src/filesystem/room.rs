@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making room for a call that has found no space.
+//!
+//! The cheapest way comes first: cold contents go to the data device, then sub-blocks are compacted, and then
+//! the hot and the tiny files go out. Last come the files that are mapped. Those must be unmapped first, which
+//! takes locks of the caller's that come before the engine's, so the caller takes part: see
+//! [`Filesystem::with_room`].
+
+use super::Filesystem;
+use crate::file::tier::Urgency;
+use crate::file::File;
+use crate::format::InodeNo;
+use crate::maintenance::mover::Mover;
+use crate::maintenance::reclaimer::BATCH;
+use crate::platform::{Mutex, Platform};
+use crate::stack::apart;
+use crate::{Counter, Error, Result};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// How many calls may try again because another has sent out mapped files. They may have failed just before.
+const CREDITS: u32 = 64;
+/// How often one call has the loans to mapped tails repaid. Their next stores borrow again.
+const MOST_REPAYMENT_ROUNDS: u32 = 8;
+/// How many loans one round ends at most. Others can borrow again meanwhile.
+const MOST_REPAYMENTS: usize = 256;
+
+/// Which pages of a file are to be unmapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unmap {
+    /// Its last page. An unmapping of that which is under way is worth a short wait.
+    Tail,
+    /// All of them.
+    All,
+    /// All of them, but only if no program has the file mapped any more.
+    Unused,
+}
+
+/// The caller's mappings of the blocks that [`Filesystem::backing`] has given out.
+pub trait Mappings {
+    /// Runs `change` while the `part` of `file` is neither mapped nor pinned, and no fault can map it. Gives
+    /// [`Error::Busy`] if it cannot bring that about.
+    fn with_unmapped(&self, file: InodeNo, part: Unmap, change: &dyn Fn() -> Result) -> Result;
+}
+
+/// Runs `attempt` until it has found space, or `make_room` has no more to give.
+#[inline(always)]
+fn retry<T>(
+    mut attempt: impl FnMut() -> Result<T>,
+    mut make_room: impl FnMut() -> Result<bool>,
+) -> Result<T> {
+    loop {
+        match attempt() {
+            Err(Error::NoSpace) if make_room()? => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+impl<P: Platform> Filesystem<P> {
+    /// Runs `attempt`, which needs about `blocks`, and again whenever it has found no space and the reclaimer
+    /// or the mover gains some. The caller holds no lock of the engine.
+    pub(crate) fn with_space<T>(
+        &self,
+        blocks: u64,
+        mut attempt: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        let (mut gains, mut strikes) = (self.store().gains(), 0);
+        retry(|| apart(&mut attempt), || self.gain_space(blocks, &mut gains, &mut strikes))
+    }
+
+    /// Runs `change` on `file`, locked and settled, in [`Self::with_space`].
+    pub(crate) fn change<T>(
+        &self,
+        file: InodeNo,
+        blocks: u64,
+        mut change: impl FnMut(&mut File<'_, P>) -> Result<T>,
+    ) -> Result<T> {
+        self.with_space(blocks, || self.files().change(file, &mut change))
+    }
+
+    /// Returns whether any space has been gained since the store's count of gains was `seen`, here or by
+    /// another thread, and brings that up to date.
+    #[inline(never)]
+    fn gain_space(&self, blocks: u64, seen: &mut u32, strikes: &mut u32) -> Result<bool> {
+        let (files, gains) = (self.files(), *seen);
+        let mut send_out = |urgency| {
+            self.mover
+                .first()
+                .map_or(Ok(false), |it| it.move_for_room(files, gains, urgency, strikes))
+        };
+        let reclaim = || {
+            let mut reclaimer = self.reclaimer.lock();
+            Ok(self.store().gains() != gains || reclaimer.gain(files, blocks.clamp(1, BATCH))?)
+        };
+        let has_gained = send_out(Urgency::Ordinary)? || reclaim()? || send_out(Urgency::Pressed)?;
+        *seen = self.store().gains();
+        Ok(has_gained)
+    }
+
+    /// Runs `attempt`, which makes calls that can need space, and again whenever that gives [`Error::NoSpace`]
+    /// and a mapped file can give some up. Between attempts, the caller holds no lock that `mappings` takes.
+    #[inline(always)]
+    pub fn with_room<T>(
+        &self,
+        mappings: &impl Mappings,
+        attempt: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        let mut rounds = 0..MOST_REPAYMENT_ROUNDS;
+        let mut repay = || rounds.next().is_some() && self.repay_all(mappings);
+        retry(attempt, || Ok(self.gain_from_mapped(mappings) || repay()))
+    }
+
+    /// Sends out the mapped files, because all else has gone. Returns whether a call that has found no space
+    /// should try again.
+    #[inline(never)]
+    pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
+        let Some(Mover { credits, .. }) = self.mover.first() else { return false };
+        let moved = self.counter(Counter::BytesMoved);
+        if self.data_space().is_some_and(|space| space.free > 0) {
+            self.move_mapped_out(mappings);
+        }
+        if self.counter(Counter::BytesMoved) != moved {
+            credits.store(CREDITS, Relaxed);
+        }
+        !P::is_interrupted()
+            && credits.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok()
+    }
+
+    /// Ends the loans that it can. Returns whether there were any.
+    #[inline(never)]
+    fn repay_all(&self, mappings: &dyn Mappings) -> bool {
+        let mut skip = 0;
+        let tried =
+            (0..MOST_REPAYMENTS).take_while(|_| self.repay_next(mappings, &mut skip)).count();
+        tried > skip
+    }
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The locks of inodes, found by number.
+//!
+//! They are a table, not a part of some inode in memory, so an inode can be locked without being
+//! instantiated. Two numbers may share a lock. That is harmless because no holder waits for a user:
+//! see [`crate::platform::Source`].
+
+use crate::format::InodeNo;
+use crate::platform::{Platform, RwLock, Vector};
+use crate::store::tree::Turn;
+use crate::Result;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// A prime, so that the numbers of different lanes do not fall in step.
+const LOCKS: u64 = 509;
+
+type Shared<'a, P> = <<P as Platform>::RwLock as RwLock>::Shared<'a>;
+pub(crate) type Exclusive<'a, P, const N: usize> =
+    [Option<<<P as Platform>::RwLock as RwLock>::Exclusive<'a>>; N];
+
+struct Lock<P: Platform> {
+    lock: P::RwLock,
+    /// How often it has been taken exclusively. The lock covers this.
+    turns: AtomicU64,
+}
+
+pub(crate) struct InodeLocks<P: Platform>(P::Vector<Lock<P>>);
+
+impl<P: Platform> InodeLocks<P> {
+    pub(crate) fn new() -> Result<Self> {
+        let lock = |_| Ok(Lock { lock: RwLock::new()?, turns: AtomicU64::new(0) });
+        Ok(Self(Vector::from_fn(LOCKS as usize, lock)?))
+    }
+
+    /// The latest exclusive hold of the lock of `owner`, which the caller holds in either way.
+    pub(crate) fn turn(&self, owner: InodeNo) -> Result<Turn> {
+        Ok(Turn { owner, count: self.0.shard(owner.0 % LOCKS)?.turns.load(Relaxed) })
+    }
+
+    /// Locks `number` for reading. The caller holds no other inode's lock.
+    #[inline(always)]
+    pub(crate) fn shared(&self, number: InodeNo) -> Result<Shared<'_, P>> {
+        Ok(self.0.shard(number.0 % LOCKS)?.lock.shared())
+    }
+
+    /// Locks all of `numbers`, which may repeat, in the order of the table.
+    pub(crate) fn exclusive<const N: usize>(
+        &self,
+        numbers: [InodeNo; N],
+    ) -> Result<Exclusive<'_, P, N>> {
+        let indexes = numbers.map(|number| number.0 % LOCKS);
+        let (mut guards, mut least) = ([const { None }; N], 0);
+        for (nesting, guard) in guards.iter_mut().enumerate() {
+            let Some(index) = indexes.into_iter().filter(|&index| index >= least).min() else {
+                break;
+            };
+            let Lock { lock, turns } = self.0.shard(index)?;
+            *guard = Some(lock.exclusive(nesting));
+            turns.store(turns.load(Relaxed).wrapping_add(1), Relaxed);
+            least = index + 1;
+        }
+        Ok(guards)
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The twin of an inode with parity: its second copy, which the inode translation table points to.
+//!
+//! A transaction that gives an inode a twin, moves that or frees it must be in the inode's lane.
+
+use super::table::{edit, index_of, staged};
+use super::{Inodes, LoadedInode};
+use crate::format::{Grain, InodeNo, Run, Twins, SUB_BLOCK};
+use crate::platform::Platform;
+use crate::store::{Priority, Reservation, Transaction};
+use crate::{Error, Result, Structure};
+use core::num::NonZeroU64;
+
+fn address_of(run: Run) -> Option<NonZeroU64> {
+    NonZeroU64::new(run.first.address())
+}
+
+impl LoadedInode {
+    /// Stages it with its twin, once it has one if its policy asks for that, and none otherwise.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn save_with_twin<P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'_, P>,
+    ) -> Result {
+        match (self.twin, self.inode.policy.wants_parity()) {
+            (None, true) => {
+                let room = transaction.grains(Priority::Contents).run(1, 1)?;
+                self.set_twin(transaction, Some(room))?;
+            }
+            (Some(_), false) => self.set_twin(transaction, None)?,
+            _ => {}
+        }
+        match self.twin {
+            Some(twin) => {
+                transaction.device().check_copy(self.inode.number, twin.get(), SUB_BLOCK);
+                self.inode.save_twice(transaction, self.slot, twin.get())
+            }
+            None => self.inode.save(transaction, self.slot),
+        }
+    }
+
+    /// Whether its twin is in `run`.
+    pub(crate) fn has_twin_in(&self, run: Run) -> bool {
+        self.twin.is_some() && self.twin == address_of(run)
+    }
+
+    /// Frees the twin that it has, and makes `room` that. Saving it fills the new one.
+    #[inline(never)]
+    pub(crate) fn set_twin<'a, P: Platform>(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        room: Option<Reservation<'a, P>>,
+    ) -> Result {
+        let number = self.inode.number;
+        let index = index_of(transaction, number)?;
+        let old = self.twin.map(|_| staged(transaction).twin(number)).transpose()?.flatten();
+        let new = self.with_account(|_, account| {
+            old.map_or(Ok(()), |old| transaction.free(account, Grain::Run(old)))?;
+            match room.map(|room| transaction.claim(account, room)).transpose()? {
+                Some(Grain::Run(run)) => Ok(Some(run)),
+                Some(Grain::Blocks(_)) => Err(Error::NoSpace),
+                None => Ok(None),
+            }
+        })?;
+        self.twin = new.and_then(address_of);
+        edit(transaction, index, |leaf, at| Twins::set(leaf, at, number, new))
+    }
+}
+
+impl<P: Platform> Inodes<P> {
+    /// The twin of `number`, whose lock the caller holds, and which must have one.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn twin_of(&self, number: InodeNo) -> Result<Run> {
+        let twin = self.with_table(self.lane_of(number), |table| table.twin(number))?;
+        twin.ok_or(Structure::Inode(number).invalid("it has parity, and no twin"))
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn twin_address(&self, number: InodeNo) -> Result<NonZeroU64> {
+        address_of(self.twin_of(number)?).ok_or(Error::OutOfRange)
+    }
+}

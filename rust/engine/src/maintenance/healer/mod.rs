@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Healing files with parity, and scrubbing.
+//!
+//! A reader gets the right bytes from the parity or from a second copy, and only notes the damage. So it needs
+//! no right to write, and no more than a shared lock. The healing follows, under the exclusive one.
+
+pub(crate) mod chunks;
+pub(crate) mod scrub;
+
+use crate::file::{File, Files};
+use crate::format::{
+    Body, DryRun, Entries, Extents, Grain, Inode, InodeNo, Node, Root, Schema, Xattrs, MAX_LEVEL,
+    SUB_BLOCK,
+};
+use crate::platform::{Medium, Platform};
+use crate::store::tree::{Tree, Visit};
+use crate::store::{tree, Priority, Transaction};
+use crate::{Counter, Error, Result, Structure};
+
+// The parts of a file, in the order in which they are tended.
+const INODE: u64 = 0;
+const BODY: u64 = 1;
+const XATTRS: u64 = 2;
+const CHUNKS: u64 = 3;
+
+/// What is done about something that is not as the policy asks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Care {
+    /// It is only reported.
+    Look,
+    /// It is put right, as damage.
+    Heal,
+    /// It is put right, because the policy has changed.
+    Convert,
+}
+
+/// The nodes that a leaf is the first leaf of, by level.
+type Nodes = [Option<Grain>; MAX_LEVEL as usize];
+
+/// Lists those of the leaf for `key` of the tree of `owner` at `root`. Returns the key of the next leaf.
+fn list_nodes<S: Schema, P: Platform>(
+    files: &Files<P>,
+    (root, owner): (&Root, InodeNo),
+    key: u64,
+    nodes: &mut Nodes,
+) -> Result<(Option<u64>, Structure)> {
+    let mut places = nodes.iter_mut();
+    let next = Tree::<S>::new(root, owner).walk_leaf(files.device(), key, |visit| {
+        if let Visit::Node(grain) = visit {
+            places.next().into_iter().for_each(|place| *place = Some(grain));
+        }
+        Ok(())
+    })?;
+    Ok((next, S::structure(owner)))
+}
+
+/// Goes through one file: its inode, the leaves of its trees, and then its contents.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Healer {
+    pub(crate) file: InodeNo,
+    /// Which of those parts it is in.
+    pub(crate) part: u64,
+    /// The key of the next leaf, or the offset of the next contents.
+    pub(crate) position: u64,
+}
+
+impl Healer {
+    pub(crate) fn new(file: InodeNo) -> Self {
+        Self { file, part: INODE, position: 0 }
+    }
+
+    /// Whether it has yet to reach the contents.
+    pub(crate) fn is_in_metadata(&self) -> bool {
+        self.part < CHUNKS
+    }
+
+    /// Tends the inode or the leaf where it stands, and advances, unless it must come back. Returns whether
+    /// anything has needed `care`.
+    #[inline(never)]
+    pub(crate) fn step<P: Platform>(&mut self, files: &Files<P>, care: Care) -> Result<bool> {
+        let number = self.file;
+        let _lock = files.inodes.locks.exclusive([number])?;
+        let (mut file, mut nodes) = (files.load(number)?, Nodes::default());
+        let (inode, key) = (&file.inode, self.position);
+        let (mut next, this) = match (self.part, &inode.body) {
+            _ if file.twin.is_none() && care != Care::Convert => (None, Structure::Inode(number)),
+            (BODY, Body::Regular(root)) => {
+                list_nodes::<Extents, P>(files, (root, number), key, &mut nodes)?
+            }
+            (BODY, Body::Directory(it)) => {
+                list_nodes::<Entries, P>(files, (&it.entries, number), key, &mut nodes)?
+            }
+            (XATTRS, _) => {
+                list_nodes::<Xattrs, P>(files, (&inode.xattrs, number), key, &mut nodes)?
+            }
+            _ => (None, Structure::Inode(number)),
+        };
+        let mut needed = self.part == INODE && tend_inode(&mut file, care)?;
+        // From the top, because moving a node changes its parent.
+        for (level, grain) in (0..MAX_LEVEL).zip(nodes).rev() {
+            let Some(grain) = grain else { continue };
+            let is_misplaced = grain.is_mirrored() != file.inode.policy.wants_parity();
+            if !is_misplaced && !Node::copies_differ(files.device(), grain, this)? {
+                continue;
+            }
+            needed = true;
+            if care != Care::Look
+                && (is_misplaced || !mend_node(files, grain, this, (number, level))?)
+            {
+                let mut transaction = file.begin()?;
+                renew_node(&mut file, &mut transaction, this, grain)?;
+                file.commit(transaction)?;
+                // That can have moved the nodes above it too.
+                next = Some(key);
+                break;
+            }
+        }
+        if needed && care == Care::Heal {
+            note_healed(files, number);
+        }
+        (self.part, self.position) = next.map_or((self.part + 1, 0), |key| (self.part, key));
+        Ok(needed)
+    }
+}
+
+pub(crate) fn note_healed<P: Platform>(files: &Files<P>, file: InodeNo) {
+    files.device().damage().note_healed(file);
+    files.device().counters().add([(Counter::PiecesHealed, 1)]);
+}
+
+/// Makes both copies of the node in `grain` right. Returns whether the medium has allowed that.
+#[inline(never)]
+fn mend_node<P: Platform>(
+    files: &Files<P>,
+    grain: Grain,
+    this: Structure,
+    place: (InodeNo, u8),
+) -> Result<bool> {
+    let mut transaction = files.store().begin(files.inodes.local_lane())?;
+    let (stage, volume) = (&mut transaction, files.volume());
+    match this {
+        Structure::FileMap(_) => Node::mend::<Extents>(stage, volume, grain, place),
+        Structure::Directory(_) => Node::mend::<Entries>(stage, volume, grain, place),
+        _ => Node::mend::<Xattrs>(stage, volume, grain, place),
+    }?;
+    transaction.refresh(grain)?;
+    match transaction.commit() {
+        Err(Error::Io) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}
+
+#[inline(never)]
+fn tend_inode<P: Platform>(file: &mut File<'_, P>, care: Care) -> Result<bool> {
+    let (Some(twin), number) = (file.twin, file.inode.number) else { return Ok(false) };
+    let differs = Inode::mend(&mut DryRun(file.device()), file.slot, twin.get(), number)?;
+    if !differs || care == Care::Look {
+        return Ok(differs);
+    }
+    let mut transaction = file.begin()?;
+    if file.device().medium().is_sound(twin.get(), SUB_BLOCK as usize) {
+        Inode::mend(&mut transaction, file.slot, twin.get(), number)?;
+        return transaction.commit().map(|()| true);
+    }
+    let room = transaction.grains(Priority::Contents).run(1, 1)?;
+    file.set_twin(&mut transaction, Some(room))?;
+    file.commit(transaction).map(|()| true)
+}
+
+/// Moves the node of `file` in `grain` to where its policy wants nodes.
+#[inline(never)]
+fn renew_node<P: Platform>(
+    file: &mut File<'_, P>,
+    transaction: &mut Transaction<'_, P>,
+    this: Structure,
+    grain: Grain,
+) -> Result {
+    let moved = file.with_account(|inode, account| {
+        let grains = transaction.grains(Priority::Contents).mirrored(account.mirrored);
+        let reserve = |count| grains.piece(count);
+        match (this, &mut inode.body) {
+            (Structure::FileMap(_), Body::Regular(root)) => {
+                tree::move_node::<Extents, P>(transaction, account, root, grain, reserve)
+            }
+            (Structure::Directory(_), Body::Directory(it)) => {
+                tree::move_node::<Entries, P>(transaction, account, &mut it.entries, grain, reserve)
+            }
+            _ => tree::move_node::<Xattrs, P>(
+                transaction,
+                account,
+                &mut inode.xattrs,
+                grain,
+                reserve,
+            ),
+        }
+    })?;
+    this.require(moved.is_some(), "its nodes are out of order")
+}

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The part of a scrub that reads a file's contents, with or without a policy.
+//!
+//! A scrub is meant to find out what the devices hold now, so it never settles for what a read buffer of
+//! the data device remembers. [`super::Healer`] goes through the metadata, and heals what is found here.
+
+use super::chunks::is_weak;
+use crate::file::map::Mapping;
+use crate::file::read::Reader;
+use crate::file::Files;
+use crate::format::{
+    Body, DataBlocks, Far, FileOffset, Form, InodeNo, MapItem, Seal, BLOCK, CHUNK,
+};
+use crate::ioctl::Scrub;
+use crate::platform::Platform;
+use crate::store::data::identify;
+use crate::{Error, Result};
+use core::ops::Range;
+
+/// Whether `error` says that contents cannot be read, and not that the scrub itself has failed.
+fn is_damage(error: Error) -> bool {
+    matches!(error, Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost)
+}
+
+/// The blocks of the disk that hold what `far` has of `range`, if it is on a disk.
+fn disk_blocks(far: Far, range: &Range<FileOffset>) -> Option<DataBlocks> {
+    far.cut(range.start).1?.cut(range.end).0?.blocks()
+}
+
+/// Adds `bytes` to a count of a [`Scrub`], which comes from the caller and can have any value.
+fn add(count: &mut u64, bytes: u64) {
+    *count = count.saturating_add(bytes);
+}
+
+/// Reads up to a chunk of `file` from the position of `scrub` on, and advances that. Returns whether
+/// it has met a chunk that needs healing, and the start of the chunk.
+#[inline(never)]
+pub(crate) fn scrub_contents<P: Platform>(
+    files: &Files<P>,
+    file: InodeNo,
+    scrub: &mut Scrub,
+) -> Result<(bool, Option<FileOffset>)> {
+    let _lock = files.inodes.locks.shared(file)?;
+    let inode = files.load(file)?.inode;
+    if !matches!(inode.body, Body::Regular(_)) || scrub.position >= inode.size {
+        scrub.finished = 1;
+        return Ok((false, None));
+    }
+    let reader = Reader::new(files, file)?;
+    if reader.chunks.is_none() {
+        return scrub_plain(&reader, scrub).map(|()| (false, None));
+    }
+    let Some(start) = scrub_chunk(&reader, scrub)? else { return Ok((false, None)) };
+    Ok((inode.policy.wants_parity() && is_weak(&reader, start)?, Some(start)))
+}
+
+/// Makes sure that the next read of `range` of `far` gives what the data device has now.
+#[inline(never)]
+fn refresh_buffers<P: Platform>(
+    files: &Files<P>,
+    far: Far,
+    range: Range<FileOffset>,
+    room: &mut [u8],
+) -> Result {
+    files.store().log().inspect(|log| log.forget_pages());
+    match files.store().extents().zip(disk_blocks(far, &range)) {
+        Some((disk, blocks)) if disk.is_partly_at_hand(blocks) => {
+            match disk.read_afresh(blocks, room) {
+                // The next read meets it again.
+                Err(Error::DataIo) => Ok(()),
+                outcome => outcome,
+            }
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost them.
+#[inline(never)]
+fn has_checksums<P: Platform>(files: &Files<P>, item: MapItem) -> Result<bool> {
+    let MapItem::Far(far) = item else { return Ok(false) };
+    files.store().log().zip(far.logged()).map_or(Ok(false), |(log, part)| log.is_checked(part))
+}
+
+/// Reads the labels of the data device, so that a dead one is noticed even while no file is on it.
+#[inline(never)]
+pub(crate) fn scrub_data_device<P: Platform>(files: &Files<P>, scrub: &mut Scrub) -> Result {
+    let Some(data) = files.store().data().and_then(|data| data.device()) else { return Ok(()) };
+    match identify(files.device(), data) {
+        Err(Error::DataIo | Error::Refused(_)) => add(&mut scrub.damaged, BLOCK),
+        outcome => _ = outcome?,
+    }
+    Ok(())
+}
+
+/// Checks the next chunk. Returns its start, if there is one and it can be read.
+#[inline(never)]
+fn scrub_chunk<P: Platform>(
+    reader: &Reader<'_, P>,
+    scrub: &mut Scrub,
+) -> Result<Option<FileOffset>> {
+    let map = reader.map();
+    let next = map.chunk_from(FileOffset(scrub.position).chunk_start())?;
+    let Some(start) = next.filter(|&start| start < reader.end) else {
+        scrub.finished = 1;
+        return Ok(None);
+    };
+    let (bench, end) = (&mut *reader.files.benches.take_empty()?, start.plus(CHUNK));
+    let mut position = start;
+    while let Some(item) = map.onward(position)?.filter(|it| it.offset().max(position) < end) {
+        if let MapItem::Far(far) = item {
+            refresh_buffers(reader.files, far, start..end, &mut bench.plain)?;
+        }
+        position = item.end();
+    }
+    let found = reader.load_chunk(start, bench);
+    let count = match found {
+        Ok(Some(Seal { form: Form::Closed(_), .. })) => &mut scrub.sound,
+        Ok(_) => &mut scrub.unchecked,
+        Err(error) if is_damage(error) => &mut scrub.damaged,
+        Err(error) => return Err(error),
+    };
+    add(count, reader.size().since(start).min(CHUNK));
+    scrub.position = end.0;
+    Ok(found.is_ok().then_some(start))
+}
+
+/// Reads the start of the next extent of a file that is not in chunks, or passes over a hole.
+#[inline(never)]
+fn scrub_plain<P: Platform>(reader: &Reader<'_, P>, scrub: &mut Scrub) -> Result {
+    let start = FileOffset(scrub.position).block_start();
+    let item = match reader.at(start)? {
+        Mapping::Data(extent) => MapItem::Near(extent),
+        Mapping::Far(far) => MapItem::Far(far),
+        Mapping::Hole { until } => {
+            scrub.position = until.max(start.plus(1)).round_up(BLOCK).0;
+            return Ok(());
+        }
+    };
+    let mut end = item.end().round_up(BLOCK).min(reader.end);
+    match item {
+        _ if item.is_unwritten() => {}
+        MapItem::Far(far) if far.is_lost() => add(&mut scrub.damaged, end.since(start)),
+        _ => {
+            end = end.min(start.plus(CHUNK));
+            let unreadable = count_unreadable(reader, item, start..end)?;
+            add(&mut scrub.damaged, unreadable);
+            let is_checked = has_checksums(reader.files, item)?;
+            let count = if is_checked { &mut scrub.sound } else { &mut scrub.unchecked };
+            add(count, end.since(start).saturating_sub(unreadable));
+        }
+    }
+    scrub.position = end.0;
+    Ok(())
+}
+
+/// Reads `range` of `item`, which is at most a chunk, and returns how many of its bytes cannot be read.
+#[inline(never)]
+fn count_unreadable<P: Platform>(
+    reader: &Reader<'_, P>,
+    item: MapItem,
+    range: Range<FileOffset>,
+) -> Result<u64> {
+    let room = &mut reader.files.benches.take_empty()?.plain;
+    if is_readable(reader, item, range.clone(), room)? {
+        return Ok(0);
+    }
+    let mut unreadable = 0;
+    for start in (range.start.0..range.end.0).step_by(BLOCK as usize).map(FileOffset) {
+        let end = range.end.min(start.plus(BLOCK));
+        if !is_readable(reader, item, start..end, room)? {
+            unreadable += end.since(start);
+        }
+    }
+    Ok(unreadable)
+}
+
+/// Reads `range` of `item` from its device into `room`, and returns whether that has worked.
+#[inline(never)]
+fn is_readable<P: Platform>(
+    reader: &Reader<'_, P>,
+    item: MapItem,
+    range: Range<FileOffset>,
+    room: &mut [u8],
+) -> Result<bool> {
+    let on_disk = match item {
+        MapItem::Far(far) => {
+            reader.files.store().log().inspect(|log| log.forget_pages());
+            disk_blocks(far, &range)
+        }
+        _ => None,
+    };
+    let outcome = match reader.files.store().extents().zip(on_disk) {
+        Some((disk, blocks)) => disk.read_afresh(blocks, room),
+        None => {
+            let len = range.end.since(range.start) as usize;
+            reader.read_stored(range.start, room.get_mut(..len).ok_or(Error::OutOfRange)?)
+        }
+    };
+    match outcome {
+        Err(error) if is_damage(error) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}

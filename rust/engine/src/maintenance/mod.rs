@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The work that keeps a filesystem well, and that no call asks for by name.
+//!
+//! | Type | Its work |
+//! |---|---|
+//! | [`reclaimer::Reclaimer`] | Turns scattered free sub-blocks and inode slots back into whole blocks |
+//! | [`mover::Mover`] | Sends cold contents to the data device |
+//! | [`cleaner::Cleaner`] | Empties segments of a chip, so that they can be erased |
+//! | [`healer::Healer`] | Makes damaged copies right again, and scrubs |
+//!
+//! Each works in bounded steps, and locks one file at a time. Its caller holds no lock of the engine.
+
+pub(crate) mod cleaner;
+pub(crate) mod healer;
+pub(crate) mod mover;
+pub(crate) mod reclaimer;
+pub(crate) mod survey;

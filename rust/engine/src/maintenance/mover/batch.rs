@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One batch of contents on its way to the data device.
+//!
+//! The contents are gathered in a buffer, written and flushed, with no inode locked during the requests.
+//! Then each file is locked again, and the blocks that still read the same as the buffer change their
+//! pointers. A crash or a failure at any point leaves every block where it was, or durable where it goes.
+
+use crate::file::tier::residents::Resident;
+use crate::file::tier::Tier;
+use crate::format::{Far, Superblock};
+use crate::platform::{Platform, Vector};
+use crate::store::data::{extents, Buffer};
+use crate::Result;
+
+/// The blocks of a batch, unless the persistent memory is small.
+const BATCH_BLOCKS: u32 = 1024;
+
+/// Consecutive blocks of a file.
+#[derive(Clone, Copy)]
+pub(crate) struct Part {
+    /// Which of the batch's files.
+    pub(crate) file: usize,
+    /// They have their place on a disk. On a chip, they get it when they are written.
+    pub(crate) far: Far,
+    /// Where they start in the buffer.
+    pub(crate) start: usize,
+    /// Their bytes that are inside the file.
+    pub(crate) len: usize,
+    /// How many of them have not changed their pointers.
+    pub(crate) left: u32,
+}
+
+/// What is on its way out.
+pub(crate) struct Batch<P: Platform> {
+    pub(crate) buffer: Buffer<P>,
+    pub(crate) capacity: u32,
+    /// The blocks of the buffer that are filled.
+    pub(crate) filled: u32,
+    /// Whether the next file does not fit.
+    pub(crate) closed: bool,
+    pub(crate) plan: extents::Plan<P>,
+    /// In the order of the buffer.
+    pub(crate) parts: P::Vector<Part>,
+    /// Their entries, each with `from` at what is left of the file.
+    pub(crate) files: P::Vector<Resident>,
+}
+
+impl<P: Platform> Batch<P> {
+    pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            buffer: Buffer::new(0)?,
+            capacity: BATCH_BLOCKS.min(1 << (superblock.blocks() / 4).checked_ilog2().unwrap_or(0)),
+            filled: 0,
+            closed: false,
+            plan: extents::Plan::new()?,
+            parts: Vector::with_capacity(0)?,
+            files: Vector::with_capacity(0)?,
+        })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.filled == 0
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.closed || self.filled == self.capacity
+    }
+
+    /// Takes the memory for a whole batch, so that nothing fails halfway for lack of it.
+    pub(crate) fn prepare(&mut self) -> Result {
+        if self.buffer.is_empty() {
+            self.parts = Vector::with_capacity(self.capacity as usize)?;
+            self.files = Vector::with_capacity(self.capacity as usize + 1)?;
+            self.buffer = Buffer::new(self.capacity)?;
+        }
+        Ok(())
+    }
+
+    /// Empties it, and puts back the entries of the files that still have something to move.
+    pub(crate) fn finish(&mut self, tier: &Tier<P>) {
+        for part in self.parts.iter().filter(|part| part.left > 0) {
+            if let Some(file) = self.files.get_mut(part.file) {
+                file.from = file.from.min(part.far.offset);
+            }
+        }
+        while let Some(resident) = self.files.pop() {
+            tier.put_back(resident);
+        }
+        self.parts.truncate(0);
+        self.plan.clear();
+        (self.filled, self.closed) = (0, false);
+    }
+}

@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which files go out next.
+//!
+//! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that one write
+//! lays them side by side and one read brings them back.
+
+use crate::file::tier::residents::Resident;
+use crate::file::tier::Urgency;
+use crate::file::{File, Files};
+use crate::format::{FileOffset, InodeNo, LaneNo, MapItem, Placement, BLOCK};
+use crate::inode::table::{Scan, LEAF_TRIES};
+use crate::platform::{Platform, Vector};
+use crate::{Error, Result};
+
+/// A file's place in the queue. The greatest goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    ordinary: bool,
+    /// Whether its placement puts it before the others of its urgency.
+    early: bool,
+    /// That of the oldest file of its relation.
+    group_age: u32,
+    relation: u32,
+    age: u32,
+    file: core::cmp::Reverse<InodeNo>,
+}
+
+/// How far a search of the inodes has got.
+#[derive(Clone, Copy)]
+struct Search {
+    lane: u32,
+    index: u32,
+}
+
+/// The files that are to go out.
+pub(crate) struct Queue<P: Platform> {
+    turns: P::Vector<Turn>,
+    /// What it was filled for.
+    urgency: Urgency,
+    /// By urgency, the search that is under way.
+    searches: [Option<Search>; 2],
+}
+
+impl<P: Platform> Queue<P> {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            turns: Vector::with_capacity(0)?,
+            urgency: Urgency::Ordinary,
+            searches: [None; 2],
+        })
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.turns.truncate(0);
+    }
+
+    /// The file whose turn it is at `urgency`. It stays so until [`Self::advance`].
+    pub(crate) fn first(&self, urgency: Urgency) -> Option<InodeNo> {
+        self.turns.last().filter(|_| self.urgency == urgency).map(|turn| turn.file.0)
+    }
+
+    pub(crate) fn advance(&mut self) {
+        self.turns.pop();
+    }
+
+    /// Whether filling it again can give files that it has not given yet.
+    pub(crate) fn is_searching(&self, urgency: Urgency) -> bool {
+        matches!(self.searches.get(urgency as usize), Some(Some(_)))
+    }
+
+    /// Fills the queue with the files that go out at `urgency`. If some may be unknown, it first goes on
+    /// searching the inodes, or if it `may_begin`, starts to.
+    #[inline(never)]
+    pub(crate) fn fill(&mut self, files: &Files<P>, urgency: Urgency, may_begin: bool) -> Result {
+        let tier = files.required_tier()?;
+        self.clear();
+        self.urgency = urgency;
+        if let Some(search) = self.searches.get_mut(urgency as usize) {
+            if search.is_none() && may_begin && tier.residents.take_incomplete(urgency) {
+                *search = Some(Search { lane: 0, index: 0 });
+            }
+            search_inodes(files, search, urgency)?;
+        }
+        tier.residents.for_each(|resident| {
+            let turn = Turn {
+                ordinary: resident.urgency() == Urgency::Ordinary,
+                // What is hot by request goes after what is only hot by use.
+                early: match resident.urgency() {
+                    Urgency::Ordinary => resident.placement == Placement::Cold,
+                    Urgency::Pressed => resident.placement != Placement::Hot,
+                },
+                group_age: 0,
+                relation: resident.relation,
+                age: tier.residents.age(resident),
+                file: core::cmp::Reverse(resident.file),
+            };
+            if resident.urgency() <= urgency {
+                self.turns.push(turn)?;
+            }
+            Ok(())
+        })?;
+        self.sort(tier.groups_writes());
+        Ok(())
+    }
+
+    fn sort(&mut self, group_writes: bool) {
+        if group_writes {
+            heapsort::<P, _>(&mut self.turns);
+            for group in self.turns.chunk_by_mut(|a, b| {
+                (a.ordinary, a.early, a.relation) == (b.ordinary, b.early, b.relation)
+            }) {
+                let oldest = group.last().map_or(0, |turn| turn.age);
+                group.iter_mut().for_each(|turn| turn.group_age = oldest);
+            }
+        } else {
+            self.turns.iter_mut().for_each(|turn| turn.relation = 0);
+        }
+        heapsort::<P, _>(&mut self.turns);
+    }
+}
+
+/// The library's sort recurses, with frames that are too large for a kernel stack.
+fn heapsort<P: Platform, T: Ord>(items: &mut [T]) {
+    let sift = |heap: &mut [T], mut at: usize| loop {
+        let child = 2 * at + 1 + usize::from(heap.get(2 * at + 2) > heap.get(2 * at + 1));
+        if heap.get(child) <= heap.get(at) {
+            break;
+        }
+        heap.swap(at, child);
+        at = child;
+    };
+    (0..items.len() / 2).rev().for_each(|at| sift(items, at));
+    for end in (1..items.len()).rev() {
+        items.swap(0, end);
+        sift(items.split_at_mut(end).0, 0);
+        if end % 1024 == 0 {
+            P::relax();
+        }
+    }
+}
+
+/// Goes on with `search` until it ends, or has found a good many files that go out at `urgency`.
+fn search_inodes<P: Platform>(
+    files: &Files<P>,
+    search: &mut Option<Search>,
+    urgency: Urgency,
+) -> Result {
+    let tier = files.required_tier()?;
+    let (superblock, mut found) = (&files.volume().superblock, 0);
+    while let Some(Search { lane, index }) = search.filter(|_| found < tier.residents.capacity / 8)
+    {
+        let scan = files.inodes.with_table(LaneNo(lane), |table| {
+            table.scan::<P>(index, LEAF_TRIES, |entry| entry.taken != 0)
+        });
+        *search = match scan {
+            Ok(Scan::Found(entry)) => {
+                for file in entry.numbers(entry.taken, superblock) {
+                    // Whoever uses a damaged file is told. It stays where it is.
+                    let resident =
+                        files.with_shared(file, |it| survey_resident(files, it, urgency));
+                    if let Ok(Some(resident)) = resident {
+                        tier.residents.merge(resident, |_| ());
+                        found += 1;
+                    }
+                }
+                Some(Search { lane, index: entry.index + 1 })
+            }
+            Ok(Scan::Paused(index)) => Some(Search { lane, index }),
+            Ok(Scan::End) | Err(_) => {
+                (lane + 1 < superblock.lanes()).then_some(Search { lane: lane + 1, index: 0 })
+            }
+        };
+        if P::is_interrupted() {
+            return Err(Error::Interrupted);
+        }
+        P::relax();
+    }
+    Ok(())
+}
+
+/// An entry for `file`, if it has contents in the persistent memory that go out at `urgency`.
+fn survey_resident<P: Platform>(
+    files: &Files<P>,
+    file: &File<'_, P>,
+    urgency: Urgency,
+) -> Result<Option<Resident>> {
+    let tier = files.required_tier()?;
+    let size = FileOffset(file.inode.size);
+    let mut resident = tier.residents.unknown(file.inode.number, FileOffset(0), size);
+    resident.prefer(file.inode.policy.placement);
+    if resident.urgency() > urgency {
+        return Ok(None);
+    }
+    let Some(from) = first_near(file, FileOffset(0))? else { return Ok(None) };
+    resident.from = from;
+    Ok(Some(resident))
+}
+
+/// The first block of `file` from `from` on that has contents in the persistent memory. Those that
+/// are mirrored do not count, because they never leave it.
+pub(crate) fn first_near<P: Platform>(
+    file: &File<'_, P>,
+    mut from: FileOffset,
+) -> Result<Option<FileOffset>> {
+    let map = file.map()?;
+    while let Some(item) = map.onward(from)?.filter(|item| item.offset().max(from) < file.end()) {
+        if matches!(item, MapItem::Near(extent) if !extent.unwritten && !extent.grain.is_mirrored())
+        {
+            return Ok(Some(item.offset().max(from).block_start()));
+        }
+        from = item.end().round_up(BLOCK);
+        P::relax();
+    }
+    Ok(None)
+}

@@ -1,0 +1,393 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! When contents go out.
+//!
+//! The mover works in bursts, so that a disk can sleep between them. One starts when a quarter of the
+//! persistent memory is free, and goes on until half is. A caller that finds no space does the same work
+//! itself, or waits for whoever is doing it. That is what holds writers to the speed of the data device.
+//!
+//! On a chip, a burst ends with cleaning for the next one.
+
+mod batch;
+mod choice;
+mod flash;
+mod gather;
+mod swap;
+
+use crate::file::tier::Urgency;
+use crate::file::Files;
+use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
+use crate::platform::{LockClass, Mutex, Platform};
+use crate::store::data::log::LogOptions;
+use crate::store::data::NO_DATA_DEVICE;
+use crate::store::Store;
+use crate::{Error, Result};
+use batch::Batch;
+use choice::{first_near, Queue};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32};
+use flash::Flash;
+
+/// A file is taken to be still growing until there have been this many uses of others.
+const GROWING_AGE: u32 = 8;
+/// A batch that moves no more blocks than this can be just what its caller has brought back.
+const FEW_BLOCKS: u64 = 32;
+/// After so many such batches, a caller is refused.
+const MOST_STRIKES: u32 = 8;
+
+/// The free blocks below which a burst starts.
+fn start_below(superblock: &Superblock) -> u32 {
+    superblock.blocks() / 4
+}
+
+/// What the mover keeps between its batches.
+struct Work<P: Platform> {
+    batch: Batch<P>,
+    queue: Queue<P>,
+    flash: Flash<P>,
+    /// That of the current burst.
+    urgency: Urgency,
+    /// The blocks that have moved since heat last faded.
+    since_cooling: u64,
+    /// A failure that nobody has been told of.
+    failure: Option<Error>,
+}
+
+impl<P: Platform> Work<P> {
+    fn new(superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            batch: Batch::new(superblock)?,
+            queue: Queue::new()?,
+            flash: Flash::new()?,
+            urgency: Urgency::Ordinary,
+            since_cooling: 0,
+            failure: None,
+        })
+    }
+
+    /// Notes a failure of the data device or of another file, which is not the caller's to bear.
+    fn tolerate<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error @ (Error::Corrupt(_) | Error::Io | Error::DataIo)) => {
+                self.failure = Some(error);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// Returns `more`, or a failure that it has passed over.
+    fn report(&mut self, more: bool) -> Result<bool> {
+        self.failure.take().or_else(|| self.flash.cleaner.damage.take()).map_or(Ok(more), Err)
+    }
+}
+
+/// How the mover works.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MoverOptions {
+    /// Whether it sends out all contents as soon as it can, and not only when space runs short.
+    pub eager: bool,
+    /// Whether it lays the fragments of a file, and the files of a directory, side by side.
+    pub group_writes: bool,
+}
+
+impl Default for MoverOptions {
+    fn default() -> Self {
+        Self { eager: false, group_writes: true }
+    }
+}
+
+/// Raises the epoch, if the data device has one.
+fn stamp<P: Platform>(store: &Store<P>) -> Result {
+    store.extents().map_or(Ok(()), |extents| extents.stamp())
+}
+
+/// Sends contents to the data device.
+pub(crate) struct Mover<P: Platform> {
+    work: P::Mutex<Work<P>>,
+    /// See [`MoverOptions::eager`].
+    pub(crate) eager: AtomicBool,
+    /// Whether the data device has been written since its last stamp.
+    bursting: AtomicBool,
+    /// With fewer free blocks than this, a burst is due.
+    wake_below: AtomicU32,
+    /// The blocks that its last batch has freed, or 0 if it has since found nothing that can go. Nothing
+    /// counts the contents that could still be moved, so this stands in for them.
+    pub(crate) last_gain: AtomicU32,
+    /// How many calls may still try again because another has sent out mapped files.
+    pub(crate) credits: AtomicU32,
+}
+
+impl<P: Platform> Mover<P> {
+    #[inline(never)]
+    pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            work: Mutex::new(Work::new(superblock)?, LockClass::Mover)?,
+            eager: false.into(),
+            bursting: false.into(),
+            wake_below: start_below(superblock).into(),
+            last_gain: 0.into(),
+            credits: 0.into(),
+        })
+    }
+
+    /// Whether a burst is due, or under way.
+    #[inline(always)]
+    pub(crate) fn is_due(&self, files: &Files<P>) -> bool {
+        files.store().free_blocks() < self.wake_below.load(Relaxed)
+            || self.bursting.load(Relaxed)
+            || self.eager.load(Relaxed)
+                && files.tier().is_some_and(|tier| tier.residents.arrivals.load(Relaxed))
+    }
+
+    /// Does the next batch of a burst, or ends the burst. Returns whether there may be more.
+    pub(crate) fn step(&self, files: &Files<P>) -> Result<bool> {
+        let tier = files.required_tier()?;
+        let (work, blocks) = (&mut *self.work.lock(), files.volume().superblock.blocks());
+        let (free, eager) = (files.store().free_blocks(), self.eager.load(Relaxed));
+        if work.urgency == Urgency::Ordinary && free < blocks / 2 && !eager {
+            match self.move_batch(files, work, Urgency::Ordinary)? {
+                Some(1..) => return Ok(true),
+                _ if free < blocks / 8 => work.urgency = Urgency::Pressed,
+                _ => {}
+            }
+        }
+        let is_pressed = work.urgency == Urgency::Pressed && free < blocks / 4;
+        tier.residents.arrivals.store(false, Relaxed);
+        if (is_pressed || eager) && self.move_batch(files, work, Urgency::Pressed)? > Some(0) {
+            return Ok(true);
+        }
+        // Room for a burst, unless that is much of the chip.
+        let wanted = files.volume().superblock.chip().map_or(0, |chip| {
+            (u64::from(blocks / 4) * BLOCK / chip.segment()).min(chip.log().len() as u64 / 32)
+                as u32
+        });
+        if self.clean_ahead(files, work, wanted)? {
+            return Ok(true);
+        }
+        self.end_burst(files, work)?;
+        work.report(false)
+    }
+
+    /// Cleans a segment that no write is waiting for, if there is a chip. Returns whether it has.
+    #[inline(never)]
+    fn clean_ahead(&self, files: &Files<P>, work: &mut Work<P>, wanted: u32) -> Result<bool> {
+        let Some(log) =
+            files.store().log().filter(|_| files.data().is_ok_and(|it| it.is_writable()))
+        else {
+            return Ok(false);
+        };
+        files.store().journal().check_writable()?;
+        match work.flash.cleaner.clean_segment(files, &log, &mut work.flash.writer, wanted) {
+            // The persistent memory has no room for the summaries.
+            Err(Error::NoSpace) => Ok(false),
+            outcome => Ok(work.tolerate(outcome)? == Some(true)),
+        }
+    }
+
+    /// Cleans one segment of a chip that is below its threshold. Returns whether there may be more.
+    pub(crate) fn clean_step(&self, files: &Files<P>) -> Result<bool> {
+        files.store().log().ok_or(NO_DATA_DEVICE)?;
+        let work = &mut *self.work.lock();
+        Ok(self.clean_ahead(files, work, u32::MAX)? || work.report(false)?)
+    }
+
+    pub(crate) fn set_log_options(&self, options: LogOptions) {
+        self.work.lock().flash.writer.options = options;
+    }
+
+    /// Ends any burst, so that an older copy of the data device can be told from it.
+    pub(crate) fn rest(&self, files: &Files<P>) -> Result {
+        self.end_burst(files, &mut self.work.lock())
+    }
+
+    fn end_burst(&self, files: &Files<P>, work: &mut Work<P>) -> Result {
+        work.queue.clear();
+        work.urgency = Urgency::Ordinary;
+        // If little could go out, every write would otherwise start a burst.
+        let (usual, free) = (start_below(&files.volume().superblock), files.store().free_blocks());
+        self.wake_below.store(usual.min(free / 2), Relaxed);
+        if self.bursting.swap(false, Relaxed) {
+            files.store().journal().check_writable()?;
+            stamp(files.store())?;
+        }
+        Ok(())
+    }
+
+    /// Moves a batch for a caller that has found no space, unless there has been a gain since `gains`.
+    /// Returns whether it should try again.
+    pub(crate) fn move_for_room(
+        &self,
+        files: &Files<P>,
+        gains: u32,
+        urgency: Urgency,
+        strikes: &mut u32,
+    ) -> Result<bool> {
+        if *strikes >= MOST_STRIKES {
+            return Ok(false);
+        }
+        let work = &mut *self.work.lock();
+        if files.store().gains() != gains {
+            return Ok(true);
+        }
+        // What is lacking can be room on the data device.
+        let is_short = files.store().is_short_of_blocks();
+        let moved = if is_short { self.move_batch(files, work, urgency)? } else { None };
+        *strikes += u32::from(moved.is_some_and(|moved| moved <= FEW_BLOCKS));
+        Ok(moved.is_some())
+    }
+
+    /// Sends out one batch of what goes at `urgency`. Returns the blocks that have moved, unless there
+    /// was nothing to send.
+    #[inline(never)]
+    fn move_batch(
+        &self,
+        files: &Files<P>,
+        work: &mut Work<P>,
+        urgency: Urgency,
+    ) -> Result<Option<u64>> {
+        let data = files.data()?;
+        files.store().journal().check_writable()?;
+        let mut moved = None;
+        if data.is_writable() && data.available() > 0 {
+            let outcome =
+                self.with_batch(files, work, |work| self.gather_queued(files, work, urgency));
+            moved = work.tolerate(outcome)?.unwrap_or(Some(0));
+        }
+        // Hot and tiny files can still go when no ordinary ones are left.
+        if moved.is_some() || urgency == Urgency::Pressed {
+            self.last_gain.store(moved.unwrap_or(0) as u32, Relaxed);
+        }
+        Ok(moved)
+    }
+
+    fn gather_queued(&self, files: &Files<P>, work: &mut Work<P>, urgency: Urgency) -> Result {
+        let tier = files.required_tier()?;
+        let mut is_fresh = false;
+        while !work.batch.is_full() {
+            let Some(file) = work.queue.first(urgency) else {
+                if !work.batch.is_empty() || is_fresh && !work.queue.is_searching(urgency) {
+                    break;
+                }
+                work.queue.fill(files, urgency, !is_fresh)?;
+                is_fresh = true;
+                continue;
+            };
+            match tier.residents.take(file) {
+                Some(resident) if resident.urgency() <= urgency => {
+                    let growing =
+                        urgency == Urgency::Ordinary && tier.residents.age(&resident) < GROWING_AGE;
+                    let outcome = work.batch.gather(files, resident, growing);
+                    work.tolerate(outcome)?;
+                }
+                Some(resident) => tier.residents.merge(resident, |_| ()),
+                None => {}
+            }
+            if !work.batch.is_full() {
+                work.queue.advance();
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets `gather` fill the batch, and sends it. Returns the blocks that have moved, unless it was empty.
+    fn with_batch(
+        &self,
+        files: &Files<P>,
+        work: &mut Work<P>,
+        gather: impl FnOnce(&mut Work<P>) -> Result,
+    ) -> Result<Option<u64>> {
+        if P::is_interrupted() {
+            return Err(Error::Interrupted);
+        }
+        work.batch.prepare()?;
+        let outcome = match gather(work) {
+            // The data device has room for no more.
+            Ok(()) | Err(Error::NoSpace) if work.batch.is_empty() => Ok(None),
+            Ok(()) | Err(Error::NoSpace) => match self.send_in_burst(files, work) {
+                Err(Error::NoSpace) => Ok(None),
+                sent => sent.map(Some),
+            },
+            Err(error) => Err(error),
+        };
+        work.batch.finish(files.required_tier()?);
+        outcome
+    }
+
+    fn send_in_burst(&self, files: &Files<P>, work: &mut Work<P>) -> Result<u64> {
+        let tier = files.required_tier()?;
+        if !self.bursting.load(Relaxed) {
+            stamp(files.store())?;
+            self.bursting.store(true, Relaxed);
+        }
+        let moved = match (files.store().extents(), files.store().log()) {
+            (Some(extents), _) => work.batch.send_to_disk(files, &extents),
+            (_, Some(log)) => work.flash.send(files, &log, &mut work.batch),
+            (None, None) => Err(NO_DATA_DEVICE),
+        }?;
+        if moved > FEW_BLOCKS {
+            files.store().note_gain();
+        }
+        work.since_cooling += moved;
+        if work.since_cooling >= files.volume().superblock.blocks().into() {
+            work.since_cooling = 0;
+            tier.residents.cool()?;
+        }
+        Ok(moved)
+    }
+
+    /// Sends out all contents of `file` that are not written again meanwhile.
+    pub(crate) fn move_out(&self, files: &Files<P>, file: InodeNo) -> Result {
+        let tier = files.required_tier()?;
+        let (mut from, mut strikes) = (FileOffset(0), 0);
+        let end = files.with_shared(file, |it| it.map().map(|_| it.end()))?;
+        while let Some(near) =
+            files.with_shared(file, |it| first_near(it, from))?.filter(|&at| at < end)
+        {
+            files.store().journal().check_writable()?;
+            if tier.mapped.contains(file) {
+                return Err(Error::Busy);
+            }
+            let resident = tier.residents.unknown(file, near, end);
+            let moved = self.with_batch(files, &mut self.work.lock(), |work| {
+                work.batch.gather(files, resident, false)
+            })?;
+            strikes = if near > from { 0 } else { strikes + 1 };
+            match moved {
+                _ if strikes < MOST_STRIKES => from = near,
+                None => return Err(Error::NoSpace),
+                Some(_) => return Err(Error::Busy),
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends out one batch of any contents. Returns whether there may be more.
+    pub(crate) fn drain_step(&self, files: &Files<P>) -> Result<bool> {
+        let work = &mut *self.work.lock();
+        let moved = self.move_batch(files, work, Urgency::Pressed)?;
+        work.report(moved > Some(0))
+    }
+
+    /// Discards the free stretches of at least `least` bytes that lie in `range` of the data device.
+    /// Returns their bytes.
+    pub(crate) fn trim(&self, files: &Files<P>, range: Range<u64>, least: u64) -> Result<u64> {
+        let data = files.store().extents().ok_or(NO_DATA_DEVICE)?;
+        let end = DataBlockNo(range.end / BLOCK).min(data.geometry().end());
+        let (mut rest, mut discarded) = (DataBlockNo(range.start.div_ceil(BLOCK))..end, 0);
+        // An older copy of the persistent memory can point to what is discarded.
+        for _ in 0..2 {
+            let _work = self.work.lock();
+            files.store().journal().check_writable()?;
+            data.stamp()?;
+        }
+        while !rest.is_empty() && !P::is_interrupted() {
+            let _work = self.work.lock();
+            files.store().journal().check_writable()?;
+            discarded += data.discard_next(&mut rest, least.div_ceil(BLOCK))?;
+            P::relax();
+        }
+        Ok(discarded * BLOCK)
+    }
+}

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a batch to a disk, and swapping the pointers of the blocks that have not changed meanwhile.
+
+use super::batch::Batch;
+use crate::file::read::Reader;
+use crate::file::{File, Files};
+use crate::format::{Far, FileOffset, InodeNo, MapItem, Summary, BLOCK};
+use crate::platform::{Medium, Platform, Sink};
+use crate::store::data::extents::ExtentStore;
+use crate::{Error, Result};
+use core::mem::MaybeUninit;
+
+/// A sink that takes only what equals the start of its bytes.
+struct Same<'a>(&'a [u8]);
+
+impl Same<'_> {
+    fn take_if(&mut self, len: usize, is_same: impl FnOnce(&[u8]) -> bool) -> usize {
+        match self.0.split_at_checked(len) {
+            Some((front, rest)) if is_same(front) => {
+                self.0 = rest;
+                len
+            }
+            _ => 0,
+        }
+    }
+}
+
+impl<M: Medium> Sink<M> for Same<'_> {
+    fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
+        let (mut room, mut done) = (MaybeUninit::<[u8; 1024]>::uninit(), 0);
+        while done < len {
+            let stored = medium.fetch(address + done as u64, len - done, &mut room)?;
+            match self.take_if(stored.len(), |front| front == stored) {
+                0 => break,
+                taken => done += taken,
+            }
+        }
+        Ok(done)
+    }
+
+    fn take(&mut self, bytes: &[u8]) -> usize {
+        self.take_if(bytes.len(), |front| front == bytes)
+    }
+
+    fn zeros(&mut self, len: usize) -> usize {
+        // What a short last block lacks reads as zeros.
+        let kept = len.min(self.0.len());
+        if self.take_if(kept, is_zero) == kept {
+            len
+        } else {
+            0
+        }
+    }
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}
+
+/// What has come of the swaps of a batch.
+#[derive(Default)]
+pub(crate) struct Swapped {
+    /// The blocks that have left the persistent memory.
+    pub(crate) moved: u64,
+    /// The first error. It does not keep the other files from being swapped.
+    pub(crate) failure: Option<Error>,
+}
+
+impl Swapped {
+    /// Notes the `outcome` of swapping `part`. Returns how many blocks are done with: all or none.
+    pub(crate) fn note(&mut self, outcome: Result<bool>, part: Far) -> u32 {
+        match outcome {
+            Ok(true) => return part.count,
+            Ok(false) | Err(Error::NotFound | Error::NoSpace) => {}
+            Err(error) => self.failure = self.failure.or(Some(error)),
+        }
+        0
+    }
+}
+
+impl<P: Platform> Batch<P> {
+    /// Writes the batch to a disk, and points its files there. Returns the blocks that have left the
+    /// persistent memory.
+    #[inline(never)]
+    pub(crate) fn send_to_disk(
+        &mut self,
+        files: &Files<P>,
+        extents: &ExtentStore<'_, P>,
+    ) -> Result<u64> {
+        let bytes = &*self.buffer.blocks(0, self.filled)?;
+        extents.write(&self.plan, bytes)?;
+        let mut swapped = Swapped::default();
+        for part in self.parts.iter_mut() {
+            let these = bytes.get(part.start..part.start + part.far.bytes() as usize);
+            let (file, these) = self.files.get(part.file).zip(these).ok_or(Error::OutOfRange)?;
+            let outcome = swap_part(files, file.file, (part.far, None), these, &mut swapped.moved);
+            part.left -= swapped.note(outcome, part.far);
+            P::relax();
+        }
+        swapped.failure.map_or(Ok(swapped.moved), Err)
+    }
+}
+
+/// Swaps the pointers of the blocks of `part` that still hold `bytes`, and counts those that were near
+/// as `moved`. On a chip, `part` has a summary. Returns whether that was all.
+#[inline(never)]
+pub(crate) fn swap_part<P: Platform>(
+    files: &Files<P>,
+    file: InodeNo,
+    (part, summary): (Far, Option<&Summary>),
+    bytes: &[u8],
+    moved: &mut u64,
+) -> Result<bool> {
+    let tier = files.required_tier()?;
+    let _lock = files.lock_when_settled(file)?;
+    Ok(!tier.mapped.contains(file) && swap_unchanged(files, file, (part, summary), bytes, moved)?)
+}
+
+#[inline(never)]
+fn swap_unchanged<P: Platform>(
+    files: &Files<P>,
+    number: InodeNo,
+    (part, summary): (Far, Option<&Summary>),
+    bytes: &[u8],
+    moved: &mut u64,
+) -> Result<bool> {
+    let file = &mut files.load(number)?;
+    if file.map().is_err() {
+        return Ok(false);
+    }
+    let (mut rest, mut is_whole) = (Some(part), true);
+    while let Some(far) = rest {
+        let expected = bytes.get(far.offset.since(part.offset) as usize..).unwrap_or_default();
+        let end = unchanged_until(files, file, far, expected)?;
+        if let Some(same) = far.cut(end).0 {
+            file.send_out(same, summary, moved)?;
+        }
+        is_whole &= end == far.end();
+        rest = far.cut(end.plus(BLOCK)).1;
+    }
+    Ok(is_whole)
+}
+
+/// The end of the blocks at the start of the range of `far` that are written, and read as `expected`.
+#[inline(never)]
+fn unchanged_until<P: Platform>(
+    files: &Files<P>,
+    file: &File<'_, P>,
+    far: Far,
+    expected: &[u8],
+) -> Result<FileOffset> {
+    let (map, reader) = (file.map()?, Reader::new(files, file.inode.number)?);
+    // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
+    let can_go = |item: MapItem| match item {
+        MapItem::Far(far) => !far.is_lost(),
+        _ => item.near().is_none_or(|extent| !extent.grain.is_mirrored()),
+    };
+    let end = map.written_until(far.offset, far.end().min(reader.end.round_up(BLOCK)), can_go)?;
+    let mut position = far.offset;
+    // What lies past the end of the file is never read.
+    let all = reader.read_locked(&mut position, end.min(reader.end), &mut Same(expected))?;
+    Ok(if all { end } else { position.block_start() })
+}

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reporting where every byte of the device has gone, in steps, beside other work.
+//!
+//! A step holds one lock, for one group or one leaf. So the pieces add up to the device exactly if
+//! nothing changes meanwhile, and nearly if something does.
+
+use crate::file::{File, Files};
+use crate::format::{
+    bit_range, Blocks, Body, Entries, FileOffset, Grain, GroupNo, InodeNo, LaneNo, MapItem,
+    TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK,
+};
+use crate::inode::table::{Scan, LEAF_TRIES};
+use crate::platform::Platform;
+use crate::store::tree::{Tree, Visit};
+use crate::store::Priority;
+use crate::survey::{Cursor, Piece, Purpose};
+use crate::{Error, Result};
+
+// The stages of a survey.
+const GROUPS: u32 = 0;
+const TABLES: u32 = 1;
+const INODES: u32 = 2;
+const DATA_TABLE: u32 = 3;
+// The parts of an inode.
+const CONTENTS: u64 = 0;
+const XATTRS: u64 = 1;
+
+/// Reports the next pieces of the device. Returns whether there may be more.
+pub(crate) fn survey<P: Platform>(
+    files: &Files<P>,
+    cursor: &mut Cursor,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<bool> {
+    let (superblock, Cursor { stage, lane, item, key, .. }) = (&files.volume().superblock, *cursor);
+    let next_lane = Cursor { stage, lane: lane.wrapping_add(1), ..Cursor::default() };
+    let next_stage = Cursor { stage: stage.wrapping_add(1), ..Cursor::default() };
+    *cursor = match stage {
+        GROUPS if item < superblock.groups().into() => {
+            files.store().grains(Priority::Contents).survey(GroupNo(item as u32), report)?;
+            Cursor { item: item + 1, ..*cursor }
+        }
+        TABLES if lane < superblock.lanes() => survey_table(files, LaneNo(lane), key, report)?
+            .map_or(next_lane, |key| Cursor { key, ..*cursor }),
+        INODES if lane < superblock.lanes() => {
+            survey_inode(files, *cursor, report)?.unwrap_or(next_lane)
+        }
+        DATA_TABLE if files.store().data().is_some() => {
+            let report = |grain| report(Piece::new(grain, Purpose::Tables));
+            let next = files.data()?.survey(files.device(), key, report)?;
+            next.map_or(next_stage, |key| Cursor { key, ..*cursor })
+        }
+        GROUPS | TABLES | INODES => next_stage,
+        _ => return Ok(false),
+    };
+    Ok(true)
+}
+
+/// Reports the next pieces of `number`. Returns whether there may be more.
+pub(crate) fn survey_file<P: Platform>(
+    files: &Files<P>,
+    number: InodeNo,
+    cursor: &mut Cursor,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<bool> {
+    let next = files.with_shared(number, |file| match cursor.part {
+        CONTENTS => {
+            let has_xattrs = !file.inode.xattrs.is_empty();
+            let next = survey_contents(file, cursor.key, report)?;
+            if file.twin.is_some() && next.is_none() {
+                report(Piece::new(Grain::Run(files.inodes.twin_of(number)?), Purpose::Parity))?;
+            }
+            Ok(next.map(|key| (CONTENTS, key)).or(has_xattrs.then_some((XATTRS, 0))))
+        }
+        _ => Ok(survey_xattrs(file, cursor.key, report)?.map(|key| (XATTRS, key))),
+    })?;
+    (cursor.part, cursor.key) = next.unwrap_or_default();
+    Ok(next.is_some())
+}
+
+/// Reports a leaf of the table of `lane` with its inode blocks. Returns the key of the next.
+fn survey_table<P: Platform>(
+    files: &Files<P>,
+    lane: LaneNo,
+    key: u64,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<Option<u64>> {
+    files.inodes.with_table(lane, |table| {
+        table.tree().walk_leaf(files.device(), key, |visit| match visit {
+            Visit::Node(grain) => report(Piece::new(grain, Purpose::Tables)),
+            Visit::Item(item) => {
+                let TableEntry { block, filled, .. } = table.decode(item)?;
+                let Some(block) = block else { return Ok(()) };
+                let piece = Piece::new(Grain::Blocks(Blocks::one(block)), Purpose::Inodes);
+                report(piece.with_used(filled.count_ones() * SUB_BLOCK as u32))
+            }
+        })
+    })
+}
+
+/// Reports a leaf of the first inode from `cursor` on. Returns where to go on in the same lane.
+fn survey_inode<P: Platform>(
+    files: &Files<P>,
+    mut cursor: Cursor,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<Option<Cursor>> {
+    let rank =
+        |index: u32, position: u32| u64::from(index) * u64::from(PER_BLOCK) + u64::from(position);
+    let Ok(from) = u32::try_from(cursor.item / u64::from(PER_BLOCK)) else { return Ok(None) };
+    let ahead = |entry: &TableEntry| {
+        let done = cursor.item.saturating_sub(rank(entry.index, 0)) as u32;
+        entry.taken & bit_range(done, PER_BLOCK) as u32
+    };
+    let scan = files.inodes.with_table(LaneNo(cursor.lane), |table| {
+        table.scan::<P>(from, LEAF_TRIES, |entry| ahead(entry) != 0)
+    })?;
+    let (entry, position) = match scan {
+        Scan::Found(entry) => (entry, ahead(&entry).trailing_zeros()),
+        Scan::Paused(next) => {
+            return Ok(Some(Cursor { item: rank(next, 0), key: 0, part: 0, ..cursor }))
+        }
+        Scan::End => return Ok(None),
+    };
+    if cursor.item != rank(entry.index, position) {
+        cursor = Cursor { item: rank(entry.index, position), key: 0, part: 0, ..cursor };
+    }
+    match survey_file(
+        files,
+        entry.number(position, &files.volume().superblock),
+        &mut cursor,
+        report,
+    ) {
+        Ok(true) => Ok(Some(cursor)),
+        Ok(false) | Err(Error::NotFound) => {
+            Ok(Some(Cursor { item: cursor.item + 1, key: 0, part: 0, ..cursor }))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn survey_xattrs<P: Platform>(
+    file: &File<'_, P>,
+    key: u64,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<Option<u64>> {
+    let mut report = |grain| Piece::report(grain, Purpose::Xattrs, report);
+    file.xattrs().walk_leaf(file.device(), key, |visit| match visit {
+        Visit::Node(grain) => report(grain),
+        Visit::Item(item) => {
+            let xattr = Xattr::decode(item, file.inode.number)?;
+            let mut grains = xattr.grains(file.files.volume());
+            grains.try_for_each(|found| report(found?.0))
+        }
+    })
+}
+
+fn survey_contents<P: Platform>(
+    file: &File<'_, P>,
+    key: u64,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<Option<u64>> {
+    let device = file.device();
+    match &file.inode.body {
+        Body::Regular(_) => {
+            let map = file.map()?;
+            if key == 0 && file.store().data().is_some() {
+                report(Piece::file(file.end()))?;
+            }
+            map.tree().walk_leaf(device, key, |visit| match visit {
+                Visit::Node(grain) => Piece::report(grain, Purpose::FileMap, report),
+                Visit::Item(item) => match map.decode(item)? {
+                    MapItem::Seal(_) => Ok(()),
+                    MapItem::Parity(it) => report(Piece::new(it.grain(), Purpose::Parity)),
+                    MapItem::Near(it) => {
+                        report(match it.unwritten {
+                            true => Piece::preallocated(it.grain, it.offset),
+                            false => Piece::data(it.grain, it.offset, file.end()),
+                        })?;
+                        Piece::second_copy(it.grain, Purpose::Parity).map_or(Ok(()), &mut *report)
+                    }
+                    MapItem::Far(far) if far.is_lost() => Ok(()),
+                    MapItem::Far(far) => report(Piece::far(far, file.end())),
+                },
+            })
+        }
+        Body::Directory(directory) => {
+            let tree = Tree::<Entries>::new(&directory.entries, file.inode.number);
+            tree.walk_leaf(device, key, |visit| match visit {
+                Visit::Node(grain) => Piece::report(grain, Purpose::Directory, report),
+                Visit::Item(_) => Ok(()),
+            })
+        }
+        Body::Symlink(Target::Outside { grain, .. }) => {
+            report(Piece::data(*grain, FileOffset(0), file.end())).map(|()| None)
+        }
+        Body::Symlink(Target::Inline(_)) | Body::Special { .. } => Ok(None),
+    }
+}

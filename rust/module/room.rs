@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Letting the engine make room: waking its mover, and unmapping the files that it wants to move or pack.
+//!
+//! The engine leaves a file alone once it has given out a block of it for a mapping. Only this side can
+//! unmap that, and it does so under the file's invalidate lock, which comes before every lock of the engine.
+
+#![forbid(unsafe_code)]
+
+use crate::convert::number;
+use crate::{call, errors, Engine, Inode, SuperBlock};
+use engine::{FileOffset, InodeNo, Mappings, Unmap};
+use kernel::sync::{new_mutex, Mutex};
+use vfs::prelude::*;
+use vfs::Patience;
+
+/// The mappings of all files of a mount.
+pub(crate) struct MappedFiles<'a>(pub(crate) &'a SuperBlock);
+
+impl Mappings for MappedFiles<'_> {
+    fn with_unmapped(
+        &self,
+        file: InodeNo,
+        part: Unmap,
+        change: &dyn Fn() -> engine::Result,
+    ) -> engine::Result {
+        // One that is not found is being evicted.
+        let file = self.0.mapped_inode(file.0).ok_or(engine::Error::Busy)?;
+        // A file that nobody maps may be about to be deleted. A wait would make this task its last user, who
+        // has to wait for the pin without a limit.
+        let patience =
+            if part == Unmap::Tail && file.is_mapped() { Patience::Brief } else { Patience::None };
+        let start = || match part {
+            Unmap::Tail => Some(file.size()),
+            Unmap::All => Some(0),
+            Unmap::Unused => (!file.is_mapped()).then_some(0),
+        };
+        let outcome = file.with_end_unmapped(patience, start, change).ok_or(engine::Error::Busy)?;
+        outcome.inspect_err(|&error| errors::report(self.0, error))
+    }
+}
+
+/// Starts the mover if it has something to do, or if damage waits to be healed. The caller has write access.
+#[inline(always)]
+pub(crate) fn wake(sb: &SuperBlock) {
+    if sb.data().engine.wants_moving() || sb.data().engine.wants_healing() {
+        sb.start_background();
+    }
+}
+
+/// Starts it if a read has found contents in danger or damage, and the filesystem can be written.
+#[inline(always)]
+pub(crate) fn wake_after_read(sb: &SuperBlock) {
+    if sb.data().engine.wants_rescue() || sb.data().engine.wants_healing() {
+        sb.if_writable(|| sb.start_background());
+    }
+}
+
+/// Does a step of the mover. Returns whether there is more.
+pub(crate) fn move_step(sb: &SuperBlock) -> bool {
+    if !sb.data().engine.wants_moving() {
+        return false;
+    }
+    let outcome = call(sb, Engine::move_step);
+    if outcome == Ok(false) {
+        // The next burst can have the files that nobody maps any more.
+        sb.data().engine.release_unmapped(&MappedFiles(sb));
+    }
+    outcome == Ok(true)
+}
+
+/// Sends `file` to the data device, mapped or not. A page that stays pinned gives `EBUSY`.
+pub(crate) fn move_out(file: &Inode) -> Result {
+    let send = |engine: &Engine| {
+        engine.note_unmapped(number(file));
+        engine.move_out(number(file))
+    };
+    file.with_range_free(0..u64::MAX, Patience::Brief, || call(file.super_block(), send))
+}
+
+/// Does [`call`] in [`with_room`].
+#[inline(always)]
+pub(crate) fn call_with_room<T>(
+    sb: &SuperBlock,
+    mut action: impl FnMut(&Engine) -> engine::Result<T>,
+) -> Result<T> {
+    with_room(sb, || call(sb, &mut action))
+}
+
+/// Runs `attempt` until it finds space, or no more can be made. The caller has write access, and holds no
+/// invalidate lock.
+#[inline(always)]
+pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let outcome = sb.data().engine.with_room(&MappedFiles(sb), || match attempt() {
+        Err(error) if error == ENOSPC => Err(engine::Error::NoSpace),
+        outcome => Ok(outcome),
+    });
+    wake(sb);
+    outcome.unwrap_or(Err(ENOSPC))
+}
+
+/// Lets one fault at a time borrow, so that none loses the block that it has just got back to another.
+pub(crate) struct Lender(Pin<KBox<Mutex<()>>>);
+
+impl Lender {
+    pub(crate) fn new() -> Result<Self> {
+        KBox::pin_init(new_mutex!(()), GFP_KERNEL).map(Self)
+    }
+}
+
+/// Gets a block of the reserve for the page at `offset` of `file`, if that is its packed tail, and returns
+/// whether it has. The engine has only a few, so older borrowers are unmapped and repay. Their next stores
+/// fault, and borrow anew. The caller has write access, and holds no invalidate lock.
+#[inline(never)]
+pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
+    let (sb, mut skip) = (file.super_block(), 0);
+    let _lender = sb.data().lender.0.lock();
+    let lend = || call(sb, |engine| engine.lend_block(number(file), FileOffset(offset)));
+    let mut may_gain = true;
+    loop {
+        match file.without_faults(lend) {
+            // It is tried once more after the last borrower, whom another call can just have packed.
+            Err(error) if error == ENOSPC && may_gain => {
+                may_gain = sb.data().engine.repay_next(&MappedFiles(sb), &mut skip)
+            }
+            outcome => return outcome == Ok(true),
+        }
+    }
+}

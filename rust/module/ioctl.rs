@@ -7,12 +7,12 @@
 use crate::convert::number;
 use crate::data_device::Device;
 use crate::user::{copy_in, copy_out, user_pointer};
-use crate::{call, parcels, policy, room, transactions, Engine, File, SuperBlock};
+use crate::{batches, call, policy, room, transactions, Engine, File, SuperBlock};
 use engine::format::{Label, BLOCK};
-use engine::ioctl::{DataInfo, Survey, COMPACT, DATA_INFO, SURVEY, SURVEY_FILE};
+use engine::ioctl::{DataInfo, SpaceMapRequest, COMPACT, DATA_INFO, FILE_SPACE_MAP, SPACE_MAP};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSACT};
-use engine::survey::{Piece, MAX_STEP_PIECES};
+use engine::space_map::{Piece, MAX_STEP_PIECES};
 use engine::DataSpace;
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
 use kernel::uaccess::UserSlice;
@@ -29,7 +29,7 @@ const SHUT_DOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
 const TRIM: u32 = _IOWR::<[u64; 3]>(b'X' as u32, 121);
 
 /// The steps of one call of a survey.
-const SURVEY_STEPS: usize = 4096;
+const SPACE_MAP_STEPS: usize = 4096;
 
 pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
@@ -39,8 +39,8 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
             let compact = || call(sb, |engine| engine.compact());
             copy_out(argument, &file.with_write_access(compact)?)
         }
-        SURVEY => require_admin().and_then(|()| survey(file, true, argument)),
-        SURVEY_FILE => survey(file, false, argument),
+        SPACE_MAP => require_admin().and_then(|()| space_map(file, true, argument)),
+        FILE_SPACE_MAP => space_map(file, false, argument),
         GET_GENERATION | GET_GENERATION_32 => copy_out(argument, &file.inode().generation()),
         GET_LABEL => {
             let (label, mut padded) = (call(sb, |engine| engine.label())?, [0; LABEL_BYTES]);
@@ -67,8 +67,8 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         GET_POLICY => copy_out(argument, &policy::describe(file.inode())?),
         SET_POLICY => policy::request(file, copy_in(argument)?).map(|()| file.notify_attributes()),
         TRANSACT => transactions::request(file, copy_in(argument)?),
-        PUT_FILES => parcels::put(file, copy_in(argument)?),
-        GET_FILES => parcels::get(file, copy_in(argument)?),
+        PUT_FILES => batches::put(file, copy_in(argument)?),
+        GET_FILES => batches::get(file, copy_in(argument)?),
         SCRUB => policy::scrub(file.inode(), argument),
         TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
@@ -138,19 +138,19 @@ fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
 }
 
 /// A step reports under a lock, so its pieces go to the user only after it.
-fn survey(file: &File, whole_device: bool, argument: UserPtr) -> Result {
-    let mut request: Survey = copy_in(argument)?;
+fn space_map(file: &File, whole_device: bool, argument: UserPtr) -> Result {
+    let mut request: SpaceMapRequest = copy_in(argument)?;
     let last_start = (request.capacity as usize).checked_sub(MAX_STEP_PIECES).ok_or(EINVAL)?;
     let array = user_pointer(request.pieces)?;
     let mut pieces = KVVec::<Piece>::with_capacity(MAX_STEP_PIECES, GFP_KERNEL)?;
     let (mut count, mut more) = (0, true);
-    for _ in 0..SURVEY_STEPS {
+    for _ in 0..SPACE_MAP_STEPS {
         pieces.clear();
         let report =
             |piece| pieces.push_within_capacity(piece).map_err(|_| engine::Error::NoMemory);
         more = call(file.inode().super_block(), |engine| match whole_device {
-            true => engine.survey(&mut request.cursor, report),
-            false => engine.survey_file(number(file.inode()), &mut request.cursor, report),
+            true => engine.space_map(&mut request.cursor, report),
+            false => engine.file_space_map(number(file.inode()), &mut request.cursor, report),
         })?;
         copy_out(array.wrapping_byte_add(count * size_of::<Piece>()), pieces.as_slice())?;
         count += pieces.len();

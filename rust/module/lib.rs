@@ -11,10 +11,10 @@ mod files;
 mod inodes;
 mod ioctl;
 
+mod batches;
 mod mapping;
 mod mount;
 mod options;
-mod parcels;
 mod platform;
 mod policy;
 mod room;

@@ -8,8 +8,8 @@ use crate::convert::number;
 use crate::tails;
 use crate::{call, room, Grainfs, Inode, SuperBlock};
 use engine::format::BLOCK;
-use engine::survey::{Cursor, GrainSize, Piece, Purpose};
-use engine::{FileKind, FileOffset, InodeNo, StretchKind, WriteHistory};
+use engine::space_map::{Cursor, GrainSize, Piece, Purpose};
+use engine::{FileExtentKind, FileKind, FileOffset, InodeNo, WriteHistory};
 use kernel::page::PAGE_SIZE;
 use vfs::library::{cond_resched, fatal_signal_pending};
 use vfs::prelude::*;
@@ -80,24 +80,24 @@ pub(crate) fn extents(inode: &Inode, of_xattrs: bool, offset: u64, emit: Emit<'_
 }
 
 fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
-    while let Some(stretch) =
-        call(file.super_block(), |engine| engine.stretch(number(file), offset))?
+    while let Some(file_extent) =
+        call(file.super_block(), |engine| engine.file_extent(number(file), offset))?
     {
-        let kind = match stretch.kind {
-            StretchKind::Packed => ExtentKind::Packed,
-            StretchKind::Blocks => ExtentKind::Blocks,
-            StretchKind::Unwritten => ExtentKind::Unwritten,
-            StretchKind::Moved => ExtentKind::Elsewhere,
-            StretchKind::Logged => ExtentKind::Unaligned,
-            StretchKind::Sealed => ExtentKind::Encoded,
-            StretchKind::Promised => ExtentKind::Promised,
-            StretchKind::Lost => ExtentKind::Unknown,
+        let kind = match file_extent.kind {
+            FileExtentKind::Packed => ExtentKind::Packed,
+            FileExtentKind::Blocks => ExtentKind::Blocks,
+            FileExtentKind::Unwritten => ExtentKind::Unwritten,
+            FileExtentKind::Moved => ExtentKind::Elsewhere,
+            FileExtentKind::Logged => ExtentKind::Unaligned,
+            FileExtentKind::Checksummed => ExtentKind::Encoded,
+            FileExtentKind::Reserved => ExtentKind::Reserved,
+            FileExtentKind::Lost => ExtentKind::Unknown,
         };
-        let (address, len) = (stretch.address, stretch.end.since(stretch.start));
-        if !emit(Extent { offset: stretch.start.0, address, len, kind })? {
+        let (address, len) = (file_extent.address, file_extent.end.since(file_extent.start));
+        if !emit(Extent { offset: file_extent.start.0, address, len, kind })? {
             break;
         }
-        offset = stretch.end;
+        offset = file_extent.end;
         pause()?;
     }
     Ok(())
@@ -106,13 +106,13 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
 /// The grains that are for `purpose`. They have no offsets, so they are shown one after the other.
 fn nodes(inode: &Inode, purpose: Purpose, from: u64, emit: Emit<'_>) -> Result {
     let (mut cursor, mut offset, mut more) = (Cursor::default(), 0, true);
-    let mut pieces = KVVec::<Piece>::with_capacity(engine::survey::MAX_STEP_PIECES, GFP_KERNEL)?;
+    let mut pieces = KVVec::<Piece>::with_capacity(engine::space_map::MAX_STEP_PIECES, GFP_KERNEL)?;
     while more {
         pieces.clear();
         let report =
             |piece| pieces.push_within_capacity(piece).map_err(|_| engine::Error::NoMemory);
         more = call(inode.super_block(), |engine| {
-            engine.survey_file(number(inode), &mut cursor, report)
+            engine.file_space_map(number(inode), &mut cursor, report)
         })?;
         for piece in pieces.iter().filter(|piece| piece.purpose() == Some(purpose)) {
             let kind = if piece.size() == Some(GrainSize::SubBlock) {

@@ -30,6 +30,10 @@ impl Platform for Kernel {
         vfs::library::crc32c(state, bytes)
     }
 
+    fn siphash(key: &[u64; 2], bytes: &[u8]) -> u64 {
+        vfs::library::siphash(key, bytes)
+    }
+
     fn cpu() -> usize {
         CpuId::current().as_u32() as usize
     }
@@ -216,7 +220,7 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::Mover => (c"grainfs_mover", 4),
             LockClass::DataTable => (c"grainfs_data_table", 5),
             LockClass::Window => (c"grainfs_window", 6),
-            LockClass::Residents => (c"grainfs_residents", 7),
+            LockClass::HeatTable => (c"grainfs_heat_table", 7),
             LockClass::Chunk => (c"grainfs_chunk", 8),
             LockClass::Damage => (c"grainfs_damage", 9),
             LockClass::Groups(lock) => (c"grainfs_groups", 10 + lock),

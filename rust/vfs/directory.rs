@@ -2,8 +2,8 @@
 
 //! The callbacks of a directory.
 
+use crate::batches::{order_for, Order};
 use crate::creation::Draft;
-use crate::parcels::{order_for, Order};
 use crate::prelude::*;
 use crate::{bindings, file, inode_operations, status, FileSystem, Inode, NewInode};
 use core::marker::PhantomData;

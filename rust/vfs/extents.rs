@@ -36,7 +36,7 @@ pub enum ExtentKind {
     /// Bytes that may be stored in another form, or in several places.
     Encoded,
     /// Whole blocks that read as zeros, and have no place yet.
-    Promised,
+    Reserved,
     /// Whole blocks that have been written, and whose place is not known.
     Unknown,
 }
@@ -57,7 +57,7 @@ unsafe fn report(
         ExtentKind::Encoded => {
             bindings::FIEMAP_EXTENT_ENCODED | bindings::FIEMAP_EXTENT_NOT_ALIGNED
         }
-        ExtentKind::Promised => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
+        ExtentKind::Reserved => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unknown => bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
         ExtentKind::Packed => {

@@ -34,6 +34,7 @@
 #include <linux/sched/signal.h>
 #include <linux/security.h>
 #include <linux/seq_file.h>
+#include <linux/siphash.h>
 #include <linux/srcu.h>
 #include <linux/statfs.h>
 #include <linux/sysfs.h>
@@ -65,6 +66,9 @@ const unsigned int HELPER_GFP_MOVABLE = (__force unsigned int)__GFP_MOVABLE;
 const unsigned int HELPER_GFP_NOFS = (__force unsigned int)GFP_NOFS;
 const unsigned int HELPER_XA_PRESENT = (__force unsigned int)XA_PRESENT;
 const int HELPER_MF_MEM_PRE_REMOVE = MF_MEM_PRE_REMOVE;
+
+u64 helper_siphash(const void *bytes, size_t len, u64 first, u64 second)
+{ return __siphash_unaligned(bytes, len, &(siphash_key_t){ { first, second } }); }
 
 /* Memory and scheduling */
 unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }

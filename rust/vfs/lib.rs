@@ -7,6 +7,7 @@
 //! [`Registration`]. The C callbacks and their constant tables are private to this crate.
 
 mod background;
+mod batches;
 mod bindings;
 mod block;
 mod compression;
@@ -27,7 +28,6 @@ mod machine_checks;
 mod mount;
 mod mtd;
 mod ownership;
-mod parcels;
 mod registration;
 mod removal;
 mod series;
@@ -40,6 +40,7 @@ mod user;
 mod writeback;
 mod xattr;
 
+pub use batches::{BatchEntry, Filler};
 pub use block::BlockDevice;
 pub use compression::Compressors;
 pub use creation::{NewInode, Xattr};
@@ -54,7 +55,6 @@ pub use inode_operations::{Changes, Extra, InodeOperations};
 pub use layout::Patience;
 pub use mount::{Description, MountContext, NewSuperBlock};
 pub use mtd::NandDevice;
-pub use parcels::{Filler, Parcel};
 pub use registration::Registration;
 pub use series::prelude;
 pub use super_block::{FileSystem, Statistics, SuperBlock};

@@ -11,6 +11,13 @@ pub fn crc32c(state: u32, bytes: &[u8]) -> u32 {
     unsafe { bindings::crc32c(state, bytes.as_ptr().cast(), bytes.len()) }
 }
 
+/// SipHash-2-4 of `bytes` under `key`.
+#[inline]
+pub fn siphash(&[first, second]: &[u64; 2], bytes: &[u8]) -> u64 {
+    // SAFETY: the pointer and the length are those of a slice.
+    unsafe { bindings::helper_siphash(bytes.as_ptr().cast(), bytes.len(), first, second) }
+}
+
 /// Lets other tasks run, if any is waiting.
 #[inline]
 pub fn cond_resched() {

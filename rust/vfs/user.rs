@@ -13,7 +13,7 @@ use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 
 /// The most that the filesystem is asked for at once, so that a task can be killed in between.
-const CHUNK: u64 = 8 << 20;
+const MOST_AT_ONCE: u64 = 8 << 20;
 /// How often in a row a copy may stop short at its first page although that has just been faulted in. Reclaim
 /// can bring that about a few times. Beyond this, the memory itself is failing, on one side or the other.
 const MOST_STALLS: u32 = 1000;
@@ -201,7 +201,7 @@ pub(crate) fn transfer<const SOURCE: bool>(
     let (mut done, mut limit, mut stalls) = (0, usize::MAX, 0);
     let outcome = loop {
         let (offset, left) = (position + done as u64, buffer.left().min(most - done));
-        let len = left.min(limit).min((CHUNK - offset % CHUNK) as usize);
+        let len = left.min(limit).min((MOST_AT_ONCE - offset % MOST_AT_ONCE) as usize);
         (buffer.base, buffer.faulted) = (buffer.left(), false);
         let moved = step(offset, len, buffer);
         let kept = moved.unwrap_or(0).min(len);

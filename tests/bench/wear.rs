@@ -4,7 +4,7 @@
 
 use crate::page::thousands;
 use anyhow::Result;
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_tests::speed::Costs;
 use grainfs_tests::wear::{self, Wear};
 

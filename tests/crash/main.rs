@@ -6,7 +6,7 @@
 
 use anyhow::anyhow;
 use clap::{Parser, ValueEnum};
-use grainfs_tests::crash::{Case, Tally};
+use grainfs_tests::crash::{Case, DataCounters};
 use grainfs_tests::vm::top;
 use grainfs_tools::host::crc32c;
 use std::fs;
@@ -53,29 +53,30 @@ struct Options {
     replay: Option<String>,
 }
 
-fn run(case: &Case) -> anyhow::Result<Tally> {
+fn run(case: &Case) -> anyhow::Result<DataCounters> {
     case.run().map_err(|failure| anyhow!("{failure:?}"))
 }
 
-fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<Tally> {
+fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<DataCounters> {
     let record = folder.join(format!("{behind:?}-{number}.json"));
-    if let Some(tally) = fs::read(&record).ok().and_then(|text| serde_json::from_slice(&text).ok())
+    if let Some(counters) =
+        fs::read(&record).ok().and_then(|text| serde_json::from_slice(&text).ok())
     {
-        return Ok(tally);
+        return Ok(counters);
     }
     let (start, cases) = (Instant::now(), behind.cases().skip(number).step_by(SHARDS));
-    let tally: Tally = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
-    fs::write(record, serde_json::to_string(&tally)?)?;
+    let counters: DataCounters = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
+    fs::write(record, serde_json::to_string(&counters)?)?;
     eprintln!(
         "{behind:?}: shard {} of {SHARDS}: {} states in {} s",
         number + 1,
-        tally.states,
+        counters.states,
         start.elapsed().as_secs()
     );
-    Ok(tally)
+    Ok(counters)
 }
 
-fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<Tally> {
+fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<DataCounters> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
     let (folder, next) = (top().join(format!("target/crash/{build:08x}")), AtomicUsize::new(0));
@@ -83,7 +84,7 @@ fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<Tally> {
     let work = || {
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
             .take_while(|&number| number < count);
-        let outcome: anyhow::Result<Tally> =
+        let outcome: anyhow::Result<DataCounters> =
             numbers.map(|number| shard(number, behind, &folder)).sum();
         outcome.inspect_err(|_| next.store(count, Relaxed))
     };
@@ -99,17 +100,20 @@ fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<Tally> {
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     let jobs = options.jobs.map_or_else(std::thread::available_parallelism, Ok)?;
-    let Tally { workloads: [one, two, three], refused, states, states_of_moves, states_of_flash } =
-        match options.replay {
-            Some(case) => run(&case.parse()?)?,
-            None => (options
-                .only
-                .as_ref()
-                .map_or(Behind::value_variants(), std::slice::from_ref)
-                .iter())
-            .map(|&behind| shards(options.shards.min(SHARDS), behind, jobs.get()))
-            .sum::<anyhow::Result<_>>()?,
-        };
+    let DataCounters {
+        workloads: [one, two, three],
+        refused,
+        states,
+        states_of_moves,
+        states_of_flash,
+    } = match options.replay {
+        Some(case) => run(&case.parse()?)?,
+        None => {
+            (options.only.as_ref().map_or(Behind::value_variants(), std::slice::from_ref).iter())
+                .map(|&behind| shards(options.shards.min(SHARDS), behind, jobs.get()))
+                .sum::<anyhow::Result<_>>()?
+        }
+    };
     println!("Workloads of one, two and three steps: {one}, {two} and {three}; the last step was refused in {refused}");
     println!("Crash states: {states}, of which {states_of_moves} in moves between the devices, and {states_of_flash} in steps that write to a faulty chip; none wrong");
     Ok(())

@@ -4,8 +4,8 @@
 
 use crate::machine::{at, errno, failure, mount, python, sh, take_log, unmount, Mounted, SMALL};
 use crate::mounting::poke;
+use grainfs_tests::checksums::Checksums;
 use grainfs_tests::mapping::Mapping;
-use grainfs_tests::seals::Seals;
 use grainfs_tests::simulated::Bytes;
 use rustix::io::Errno;
 use rustix::mount::{mount_remount, MountFlags};
@@ -87,11 +87,11 @@ fn a_block_that_two_files_claim_is_mapped_for_only_one_of_them() {
         };
         let slots: Vec<usize> = (0..bytes.len()).step_by(128).filter(is_theirs).collect();
         let mut image = Bytes::of(&bytes);
-        let seals = Seals::find(&image);
+        let checksums = Checksums::find(&image);
         slots
             .iter()
             .for_each(|&at| image.write((at + MAP) as u64, &bytes[slots[0] + MAP..slots[0] + 128]));
-        seals.restore(&mut image);
+        checksums.restore(&mut image);
         fs::write(SMALL, image.to_vec()).unwrap();
 
         mount(SMALL, MountFlags::empty(), "").unwrap();

@@ -5,7 +5,7 @@
 use crate::machine::{
     at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, DATA, LARGE, SMALL,
 };
-use grainfs_engine::survey::{Piece, Purpose};
+use grainfs_engine::space_map::{Piece, Purpose};
 use grainfs_tests::mapping::Mapping;
 use grainfs_tests::operation::{pattern, TEXT};
 use grainfs_tools::mount::Mount;
@@ -197,7 +197,7 @@ fn inode_blocks() -> Vec<u64> {
     let note = &mut |piece: Piece| {
         blocks.extend((piece.purpose() == Some(Purpose::Inodes)).then_some(piece.address));
     };
-    Mount::open("/mnt".as_ref()).unwrap().survey(true, note).unwrap();
+    Mount::open("/mnt".as_ref()).unwrap().space_map(true, note).unwrap();
     blocks
 }
 

@@ -3,7 +3,9 @@
 //! Transactions, atomic writes and batches of files, with the checks of the single calls.
 
 use crate::machine::{at, errno, python, sh, Mounted, SMALL};
-use grainfs::{get_files, put_files, NewFile, Transaction, MAX_EDITED_BYTES, MAX_PARCEL_BYTES};
+use grainfs::{
+    get_files, put_files, NewFile, Transaction, MAX_BATCH_ENTRY_BYTES, MAX_EDITED_BYTES,
+};
 use grainfs_engine::ioctl::{EditRequest, TRANSACT};
 use grainfs_tests::mapping::Mapping;
 use rustix::fs::inotify;
@@ -100,7 +102,7 @@ fn each_file_of_a_batch_has_its_own_outcome() {
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; mkdir inner; ln -s /etc/passwd link; mkfifo pipe");
     let (directory, long) = (File::open("/mnt").unwrap(), CString::new("n".repeat(300)).unwrap());
-    let large = vec![1; MAX_PARCEL_BYTES + 1];
+    let large = vec![1; MAX_BATCH_ENTRY_BYTES + 1];
     let new = |name, contents| NewFile { name, mode: 0o666, contents };
     let files = [
         new(c"one", b"first"),

@@ -33,7 +33,7 @@ pub fn slot_of(engine: &Engine, file: InodeNo) -> u64 {
 #[test]
 fn a_flipped_bit_in_any_structure_is_found() {
     let (victim, mut rng) = (&VICTIMS[0], fastrand::Rng::with_seed(1));
-    for &(start, len) in victim.seals.metadata.iter().cycle().take(2000) {
+    for &(start, len) in victim.checksums.metadata.iter().cycle().take(2000) {
         let address = start + rng.u64(..len as u64);
         // The coming sizes of a superblock mean nothing while its checksum is right.
         if (136..152).contains(&(address % MIB)) && len == 512 {
@@ -51,14 +51,14 @@ fn a_flipped_bit_in_any_structure_is_found() {
 fn checksums_are_as_the_manual_says() {
     for victim in &*VICTIMS {
         let mut image = victim.bytes.clone();
-        victim.seals.restore(&mut image);
+        victim.checksums.restore(&mut image);
         assert!(image == victim.bytes);
     }
     // All but the checksums of values and targets are made again, for another UUID.
     let mut image = [0, Superblock::SPARE.address()]
         .iter()
         .fold(VICTIMS[0].bytes.clone(), |image, at| flipped(&image, at + 40, 1));
-    VICTIMS[0].seals.restore(&mut image);
+    VICTIMS[0].checksums.restore(&mut image);
     let found = problems(&image);
     assert!(found.iter().any(|problem| problem.contains("symlink")), "{found:?}");
     let is_own =
@@ -89,7 +89,7 @@ fn a_map_or_a_size_at_odds_with_an_unfinished_change_is_found_and_repaired() {
         let (size_at, mut image) =
             (slot_of(&engine, engine.resolve(path).unwrap()) + 16, victim.bytes.clone());
         image.write(size_at, &[9, 0, 0, 0, 0, 0]);
-        victim.seals.restore(&mut image);
+        victim.checksums.restore(&mut image);
         assert!(fuzz::needs_repair(image), "{path}");
     }
     let mut rng = fastrand::Rng::with_seed(6);
@@ -97,12 +97,12 @@ fn a_map_or_a_size_at_odds_with_an_unfinished_change_is_found_and_repaired() {
         let at = victim.bytes.get(start, len).windows(8).position(|name| name == b"\0reshape");
         at.map(|at| start + at as u64)
     };
-    let records: Vec<u64> = victim.seals.metadata.iter().filter_map(find).collect();
+    let records: Vec<u64> = victim.checksums.metadata.iter().filter_map(find).collect();
     assert_eq!(records.len(), 3);
     for record in records.into_iter().cycle().take(90) {
         let mut image = victim.bytes.clone();
         image.write(record + 8 + 8 * rng.u64(1..4), &(4096 * rng.u64(..340)).to_le_bytes());
-        victim.seals.restore(&mut image);
+        victim.checksums.restore(&mut image);
         let medium = Simulated::holding(image.clone());
         if !problems(&image).is_empty() {
             repair(&medium).unwrap();

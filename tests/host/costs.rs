@@ -121,7 +121,7 @@ fn most_free_space_of_an_aged_device_still_makes_huge_pages() {
     let is_huge = |&group: &u64| {
         let offset = group * GROUP_BYTES;
         engine.write(file, offset, &vec![1; GROUP_BYTES as usize]).is_ok()
-            && engine.fs.stretch(file, FileOffset(offset)).unwrap().is_some_and(|it| {
+            && engine.fs.file_extent(file, FileOffset(offset)).unwrap().is_some_and(|it| {
                 it.end.0 >= offset + GROUP_BYTES
                     && it.address.abs_diff(it.start.0) % GROUP_BYTES == 0
             })

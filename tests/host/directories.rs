@@ -2,7 +2,7 @@
 
 //! Directories in all their forms.
 
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Error, InodeNo, Link};
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
 use grainfs_tests::platform::set_cpu;

@@ -4,7 +4,7 @@
 
 use grainfs_engine::format::{DiskGeometry, BLOCK};
 use grainfs_engine::store::data::extents::{Next, Segments};
-use grainfs_engine::{Counter, Error, FileOffset, InodeNo, MoverOptions, StretchKind};
+use grainfs_engine::{Counter, Error, FileExtentKind, FileOffset, InodeNo, MoverOptions};
 use grainfs_tests::ear::{directory, Aged, Ear, DIRECTORIES};
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
 use grainfs_tests::operation::pattern;
@@ -24,9 +24,9 @@ pub fn add(engine: &Engine, path: &str, len: u64) -> InodeNo {
 
 /// The block of the data device that `file` starts at.
 pub fn first_block(engine: &Engine, file: InodeNo) -> u64 {
-    let stretch = engine.fs.stretch(file, FileOffset(0)).unwrap().unwrap();
-    assert_eq!(stretch.kind, StretchKind::Moved);
-    stretch.address / BLOCK
+    let file_extent = engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap();
+    assert_eq!(file_extent.kind, FileExtentKind::Moved);
+    file_extent.address / BLOCK
 }
 
 /// How far `counter` rises during `action`.

@@ -3,10 +3,10 @@
 //! Trees into and out of a filesystem, and images that try to write outside the target.
 
 use grainfs_engine::{InodeNo, NewContent, NewFile};
+use grainfs_tests::checksums::Checksums;
 use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
 use grainfs_tests::platform::Steered;
-use grainfs_tests::seals::Seals;
 use grainfs_tests::simulated::Simulated;
 use grainfs_tests::vm::{Bench, DESCRIBE, MAKE_TREE};
 use grainfs_tools::extract::extract;
@@ -88,11 +88,11 @@ fn guarded() -> (Bench, impl Fn(&Bench)) {
 /// A copy of `engine` with `to` wherever `from` stands on the medium.
 fn rewritten(engine: &Engine, from: &[u8], to: &[u8]) -> Engine {
     let mut image = engine.medium.bytes();
-    let (seals, bytes) = (Seals::find(&image), image.to_vec());
+    let (checksums, bytes) = (Checksums::find(&image), image.to_vec());
     for (at, _) in bytes.windows(from.len()).enumerate().filter(|(_, window)| *window == from) {
         image.write(at as u64, to);
     }
-    seals.restore(&mut image);
+    checksums.restore(&mut image);
     Engine::mount(Simulated::holding(image))
 }
 
@@ -104,7 +104,7 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
     for round in 0..8 {
         let [link, other, long] =
             [format!("link-{round}"), format!("twin-{round}"), format!("placeholder-{round:05}")];
-        for (target, twin, from, to) in [
+        for (target, replica, from, to) in [
             (&outside, DIRECTORY, &other, link.as_bytes()),
             (&victim, REGULAR, &other, link.as_bytes()),
             (&victim, REGULAR, &long, b"../outside/victim"),
@@ -120,8 +120,8 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
                     },
                 )
                 .unwrap();
-            let twin = engine.create(&other, &twin).unwrap();
-            let inner = engine.create(&format!("{other}/victim"), &REGULAR).unwrap_or(twin);
+            let replica = engine.create(&other, &replica).unwrap();
+            let inner = engine.create(&format!("{other}/victim"), &REGULAR).unwrap_or(replica);
             for file in [inner, engine.create(&long, &REGULAR).unwrap()] {
                 engine.write(file, 0, b"overwritten").unwrap();
             }

@@ -3,7 +3,7 @@
 //! Preallocation, and holes.
 
 use grainfs_engine::format::MAX_FILE_SIZE;
-use grainfs_engine::{Error, Fallocate, FileOffset, InodeNo, StretchKind};
+use grainfs_engine::{Error, Fallocate, FileExtentKind, FileOffset, InodeNo};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::fill::{fill, fill_one, normal_sizes};
 use grainfs_tests::operation::pattern;
@@ -69,8 +69,8 @@ fn space_past_the_end_lasts_until_a_truncation_that_does_not_grow_the_file() {
     engine.assert_clean();
     assert_eq!(engine.truncate(file, 9000).unwrap().allocated, 12_288);
     assert_eq!(
-        engine.fs.stretch(file, FileOffset(8192)).unwrap().map(|it| it.kind),
-        Some(StretchKind::Unwritten)
+        engine.fs.file_extent(file, FileOffset(8192)).unwrap().map(|it| it.kind),
+        Some(FileExtentKind::Unwritten)
     );
 }
 

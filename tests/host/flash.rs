@@ -5,7 +5,7 @@
 use crate::extents::{add, rise};
 use fastrand::Rng;
 use grainfs_engine::format::{ChipGeometry, ChipShape, SegmentNo, SegmentState, Stream, BLOCK};
-use grainfs_engine::{Counter, Error, Fallocate, FileOffset, InodeNo, StretchKind};
+use grainfs_engine::{Counter, Error, Fallocate, FileExtentKind, FileOffset, InodeNo};
 use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB, REGULAR};
 use grainfs_tests::flash::wear_out;
 use grainfs_tests::operation::{pattern, Operation, RenameMode};
@@ -14,9 +14,9 @@ pub const MEMORY: u64 = 4 * MIB;
 
 /// Where the byte at `offset` of `file` is on the chip.
 pub fn address(engine: &Engine, file: InodeNo, offset: u64) -> u64 {
-    let stretch = engine.fs.stretch(file, FileOffset(offset)).unwrap().unwrap();
-    assert_eq!(stretch.kind, StretchKind::Logged);
-    stretch.address + offset - stretch.start.0
+    let file_extent = engine.fs.file_extent(file, FileOffset(offset)).unwrap().unwrap();
+    assert_eq!(file_extent.kind, FileExtentKind::Logged);
+    file_extent.address + offset - file_extent.start.0
 }
 
 #[track_caller]

@@ -98,8 +98,8 @@ fn repaying_leaves_the_open_chunks_of_a_borrower_that_has_got_a_policy_alone() {
     engine.remove("ballast").unwrap();
     set(&engine, "0", "protect=checksum");
     engine.store(files[0], 0, b"mapped").unwrap();
-    let mapped = engine.fs.stretch(files[0], FileOffset(0));
+    let mapped = engine.fs.file_extent(files[0], FileOffset(0));
     engine.fs.repay(files[0]).unwrap();
-    assert_eq!(engine.fs.stretch(files[0], FileOffset(0)), mapped);
+    assert_eq!(engine.fs.file_extent(files[0], FileOffset(0)), mapped);
     assert_eq!((engine.scrub(files[0]).unchecked, engine.fs.borrower(0)), (700, None));
 }

@@ -6,7 +6,7 @@ use crate::policies::{file_with, set};
 use fastrand::Rng;
 use grainfs_engine::format::{Features, Superblock, BLOCK, CHUNK};
 use grainfs_engine::platform::Medium;
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Error, Fallocate, FileOffset, InodeNo, Policy, Protection};
 use grainfs_tests::damage::{problems, repair};
 use grainfs_tests::engine::{large_pages, Engine, LOST, MIB, NOW, REGULAR};
@@ -54,7 +54,7 @@ fn files_of_a_lost_data_device_are_named_and_can_be_overwritten_truncated_and_de
             file_with(&engine, &name, policy, &pattern(1, SIZE));
         }
         engine.drain().unwrap();
-        let near = file_with(&engine, "near", "", &pattern(2, 9000));
+        let local = file_with(&engine, "near", "", &pattern(2, 9000));
         let losses = lose_data_device(&engine.medium);
         assert_eq!(losses.len(), 2 * POLICIES.len());
         assert!(losses.iter().all(|loss| loss.lost == Lost::Contents && loss.path.is_some()));
@@ -62,7 +62,7 @@ fn files_of_a_lost_data_device_are_named_and_can_be_overwritten_truncated_and_de
         let engine = Engine::mount(engine.medium);
         engine.assert_clean();
         assert_eq!(engine.fs.data_space().unwrap().used, 0);
-        assert_eq!(engine.read(near, 0, 9000).unwrap(), pattern(2, 9000));
+        assert_eq!(engine.read(local, 0, 9000).unwrap(), pattern(2, 9000));
         for policy in POLICIES {
             let [overwritten, truncated] = names(policy).map(|name| engine.resolve(&name).unwrap());
             assert_eq!(engine.read(overwritten, 0, 1), Err(Error::ContentsLost), "{policy}");

@@ -5,7 +5,7 @@
 use crate::extents::{add, first_block, rise};
 use grainfs_engine::format::{DataLabel, BLOCK};
 use grainfs_engine::platform::Medium;
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{
     Backing, Counter, Error, Fallocate, FileOffset, Filesystem, InodeNo, Mismatch, Refusal,
 };
@@ -16,7 +16,7 @@ use grainfs_tests::simulated::{Bytes, Simulated};
 
 const MEMORY: u64 = 4 * MIB;
 
-fn near_bytes(engine: &Engine, file: InodeNo) -> u64 {
+fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
     let pieces = engine.pieces(Some(file)).into_iter();
     pieces.filter(|it| it.purpose() == Some(Purpose::Data)).map(|it| u64::from(it.used)).sum()
 }
@@ -77,7 +77,7 @@ fn cold_files_go_out_in_bursts_and_hot_and_tiny_ones_stay() {
         engine.write(stream, step << 16, &[2; 1 << 16]).unwrap();
         busy += u64::from(rise(&engine, Counter::DataWrites, || engine.run_mover()) > 0);
     }
-    assert_eq!([cold, hot, tiny].map(|file| near_bytes(&engine, file)), [0, 50_000, 900]);
+    assert_eq!([cold, hot, tiny].map(|file| local_bytes(&engine, file)), [0, 50_000, 900]);
     let [writes, bytes, reads] =
         [Counter::DataWrites, Counter::DataBytesWritten, Counter::DataReads]
             .map(|it| engine.fs.counter(it));
@@ -139,7 +139,7 @@ fn a_file_comes_back_only_if_it_fits() {
         [("small", MIB + 300), ("large", 8 * MIB)].map(|(name, len)| add(&engine, name, len));
     engine.drain().unwrap();
     assert_eq!(engine.fs.move_in(large), Err(Error::NoSpace));
-    assert_eq!((engine.fs.move_in(small), near_bytes(&engine, small)), (Ok(()), MIB + 300));
+    assert_eq!((engine.fs.move_in(small), local_bytes(&engine, small)), (Ok(()), MIB + 300));
     assert_intact(&engine, large, 8 * MIB);
     assert_intact(&engine, small, MIB + 300);
 }
@@ -220,7 +220,7 @@ fn a_failed_write_leaves_the_contents_in_the_persistent_memory() {
         (Err(Error::DataIo), Err(Error::DataIo))
     );
     fill(&engine);
-    assert_eq!((near_bytes(&engine, file), engine.fs.data_space().unwrap().used), (MIB, 0));
+    assert_eq!((local_bytes(&engine, file), engine.fs.data_space().unwrap().used), (MIB, 0));
     assert_eq!(engine.fs.move_step(), Err(Error::DataIo), "the writer's failure is reported later");
 
     // The mover passes over a bad spot.

@@ -7,7 +7,7 @@ use crate::policies::{file_with, set};
 use fastrand::Rng;
 use grainfs_engine::format::{BLOCK, CHUNK};
 use grainfs_engine::platform::Medium;
-use grainfs_engine::survey::{GrainSize, Piece, Purpose};
+use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
 use grainfs_engine::{Counter, Error, FileOffset, InodeNo};
 use grainfs_tests::damage::repair;
 use grainfs_tests::engine::{large_pages, Engine, DIRECTORY, MIB};
@@ -246,16 +246,16 @@ fn a_read_writes_nothing_and_the_healing_needs_no_space() {
 }
 
 #[test]
-fn contents_nodes_and_twins_leave_a_bad_sector_and_nothing_else_is_put_there() {
+fn contents_nodes_and_replicas_leave_a_bad_sector_and_nothing_else_is_put_there() {
     let patient = Patient::new(Engine::new(MEMORY));
     let engine = Engine::read_only(&Simulated::holding(patient.image.clone()));
     let file = engine.resolve("scattered").unwrap();
     let inode = patient.image.get(slot_of(&engine, file), 128);
-    let is_twin = |it: &Piece| patient.image.get(it.address, 128) == inode;
+    let is_replica = |it: &Piece| patient.image.get(it.address, 128) == inode;
     for purpose in [Purpose::Data, Purpose::FileMap, Purpose::Parity] {
         let mut engine = Engine::mount(Simulated::holding(patient.image.clone()));
         let is_it = |it: &&Piece| {
-            it.purpose() == Some(purpose) && (purpose != Purpose::Parity || is_twin(it))
+            it.purpose() == Some(purpose) && (purpose != Purpose::Parity || is_replica(it))
         };
         let old = engine.pieces(Some(file)).iter().find(is_it).unwrap().address;
         engine.medium.poison(old..old + 128);
@@ -313,7 +313,7 @@ fn a_power_cut_in_the_healing_leaves_what_can_be_healed() {
 }
 
 #[test]
-fn fsck_restores_each_inode_of_a_lost_block_from_its_twin() {
+fn fsck_restores_each_inode_of_a_lost_block_from_its_replica() {
     let patient = Patient::new(Engine::new(MEMORY));
     for at in [patient.targets["inode"][0], patient.targets["node"][0]] {
         let medium = Simulated::holding(patient.image.clone());
@@ -359,7 +359,7 @@ fn a_tree_that_loses_its_parity_gives_the_space_back() {
 }
 
 #[test]
-fn mirrored_runs_and_twins_are_compacted_and_stay_whole() {
+fn mirrored_runs_and_replicas_are_compacted_and_stay_whole() {
     let mut engine = Engine::new(8 * MIB);
     set(&engine, "", PARITY);
     let sizes = fill(&mut engine, normal_sizes(750));

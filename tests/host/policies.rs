@@ -7,7 +7,7 @@ use crate::flash::address;
 use fastrand::Rng;
 use grainfs_engine::format::{Compression, BLOCK, CHUNK};
 use grainfs_engine::platform::{Codec as _, Medium};
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Counter, Error, Fallocate, FileOffset, InodeNo, Placement, Policy};
 use grainfs_tests::damage::repair;
 use grainfs_tests::engine::{large_pages, Engine, MIB, REGULAR};
@@ -32,7 +32,7 @@ fn scrub(engine: &Engine, file: InodeNo) -> [u64; 3] {
     [scrub.sound, scrub.damaged, scrub.unchecked]
 }
 
-fn near_bytes(engine: &Engine, file: InodeNo) -> u64 {
+fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
     let pieces = engine.pieces(Some(file));
     pieces
         .iter()
@@ -116,7 +116,7 @@ fn a_lost_write_is_detected_though_the_old_bytes_were_once_right() {
     let engine = Engine::new(4 * MIB);
     let file = file_with(&engine, "file", "protect=checksum", &[1; 4096]);
     engine.write(file, 0, &[2; 4096]).unwrap();
-    let place = engine.fs.stretch(file, FileOffset(0)).unwrap().unwrap().address;
+    let place = engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap().address;
     engine.medium.store(place, &[1; 4096]).unwrap();
     assert_eq!(engine.read(file, 0, 1), Err(Error::BadChunk(file, FileOffset(0))));
     assert_eq!(engine.write(file, 5, &[3]), Err(Error::BadChunk(file, FileOffset(0))));
@@ -152,12 +152,12 @@ fn what_shrinks_is_stored_in_sub_blocks_and_the_rest_plainly() {
         let engine = Engine::new(8 * MIB);
         let text = file_with(&engine, "text", policy, &pattern(TEXT, 3000));
         let noise = file_with(&engine, "noise", policy, &pattern(1, 3000));
-        assert!(near_bytes(&engine, text) <= 640 && near_bytes(&engine, noise) == 3072);
+        assert!(local_bytes(&engine, text) <= 640 && local_bytes(&engine, noise) == 3072);
         let large = file_with(&engine, "large", policy, &pattern(TEXT, 2 * MIB as usize));
         let engine = Engine::mount(engine.medium);
         let reads = engine.medium.reads_of(|| _ = engine.read(large, 500_000, 10).unwrap());
         let bytes: usize = reads.iter().map(|(_, len)| len).sum();
-        assert!((bytes as u64) < near_bytes(&engine, large) / 8, "{bytes} bytes were read");
+        assert!((bytes as u64) < local_bytes(&engine, large) / 8, "{bytes} bytes were read");
     }
 }
 
@@ -180,7 +180,7 @@ fn no_input_makes_a_decompressor_give_more_than_a_chunk() {
 fn a_store_through_a_mapping_opens_one_chunk_until_the_mapping_or_the_power_is_gone() {
     let engine = Engine::new(8 * MIB);
     let file = file_with(&engine, "file", "compress=zstd", &pattern(TEXT, 3 * CHUNK as usize));
-    let before = near_bytes(&engine, file);
+    let before = local_bytes(&engine, file);
     engine.store(file, CHUNK + 5, b"stored").unwrap();
     assert_eq!(
         (scrub(&engine, file), engine.fs.counter(Counter::ChunksOpened)),
@@ -191,7 +191,7 @@ fn a_store_through_a_mapping_opens_one_chunk_until_the_mapping_or_the_power_is_g
         (scrub(&engine, file), engine.read(file, CHUNK + 5, 6).unwrap()),
         ([3 * CHUNK, 0, 0], b"stored".into())
     );
-    assert!(near_bytes(&engine, file) <= before + 256);
+    assert!(local_bytes(&engine, file) <= before + 256);
 }
 
 #[test]
@@ -224,15 +224,15 @@ fn what_is_hot_leaves_the_persistent_memory_last_and_what_is_cold_first() {
         (0..80).for_each(|it| _ = add(engine, &format!("{name}{it}"), 100_000))
     };
     press(&engine, "pressure");
-    let is_near = |engine: &Engine, file| near_bytes(engine, file) > 0;
+    let is_local = |engine: &Engine, file| local_bytes(engine, file) > 0;
     assert_eq!(
-        [hot, hinted, usual, tiny, cold].map(|it| is_near(&engine, it)),
+        [hot, hinted, usual, tiny, cold].map(|it| is_local(&engine, it)),
         [true, true, false, true, false]
     );
     // A policy outlasts a mount, and a hint does not.
     let engine = Engine::mount(engine.medium);
     press(&engine, "more");
-    assert_eq!([hot, hinted].map(|it| is_near(&engine, it)), [true, false]);
+    assert_eq!([hot, hinted].map(|it| is_local(&engine, it)), [true, false]);
 }
 
 #[test]
@@ -251,9 +251,9 @@ fn compressed_chunks_stay_packed_on_a_chip() {
     let engine = Engine::flash(4 * MIB, large_pages(64));
     let file =
         file_with(&engine, "file", "compress=zstd", &pattern(TEXT, 5 * CHUNK as usize + 700));
-    let stored = near_bytes(&engine, file);
+    let stored = local_bytes(&engine, file);
     engine.drain().unwrap();
-    assert_eq!((near_bytes(&engine, file), engine.fs.data_space().unwrap().used), (0, stored));
+    assert_eq!((local_bytes(&engine, file), engine.fs.data_space().unwrap().used), (0, stored));
     assert_eq!(scrub(&engine, file), [5 * CHUNK + 700, 0, 0]);
 }
 

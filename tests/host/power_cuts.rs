@@ -6,7 +6,7 @@ use grainfs_engine::format::Label;
 use grainfs_engine::{Counter, Error, Fallocate, Filesystem, FormatOptions, Structure};
 use grainfs_tests::crash::starts::{start, STARTS};
 use grainfs_tests::crash::steps::{fallocate, named, write, STEPS};
-use grainfs_tests::crash::{Case, Judge, Rig, Saved, Tally};
+use grainfs_tests::crash::{Case, DataCounters, Judge, Rig, Saved};
 use grainfs_tests::engine::{Engine, MIB, NOW};
 use grainfs_tests::generate::{Generator, Profile};
 use grainfs_tests::model::Model;
@@ -22,25 +22,26 @@ fn rig(seed: u64, device: u64) -> Rig {
 
 #[test]
 fn every_workload_of_one_step_passes_from_every_start() {
-    let tally: Tally =
+    let counters: DataCounters =
         Case::all().take_while(|case| case.steps() == 1).map(|case| case.run().unwrap()).sum();
-    assert_eq!(tally.workloads[0] as usize, STARTS.len() * STEPS.len());
+    assert_eq!(counters.workloads[0] as usize, STARTS.len() * STEPS.len());
     assert!(
-        tally.refused < tally.workloads[0] / 10 && tally.states > 30 * tally.workloads[0],
-        "{tally:?}"
+        counters.refused < counters.workloads[0] / 10
+            && counters.states > 30 * counters.workloads[0],
+        "{counters:?}"
     );
 }
 
 #[test]
 fn a_slice_of_the_longer_workloads_passes() {
-    let tally: Tally = Case::all()
+    let counters: DataCounters = Case::all()
         .filter(|case| case.steps() > 1)
         .step_by(499)
         .map(|case| case.run().unwrap())
         .sum();
     assert!(
-        tally.workloads[1] > 50 && tally.workloads[2] > 150 && tally.states > 10_000,
-        "{tally:?}"
+        counters.workloads[1] > 50 && counters.workloads[2] > 150 && counters.states > 10_000,
+        "{counters:?}"
     );
 }
 
@@ -48,8 +49,8 @@ fn a_slice_of_the_longer_workloads_passes() {
 fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_disk() {
     let cases = Case::with_disk().enumerate();
     let slice = cases.filter(|(index, case)| case.steps() == 1 || index % 211 == 0);
-    let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
-    assert!(tally.workloads[2] > 50 && tally.states_of_moves > 5000, "{tally:?}");
+    let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    assert!(counters.workloads[2] > 50 && counters.states_of_moves > 5000, "{counters:?}");
 }
 
 #[test]
@@ -57,8 +58,8 @@ fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
     let slice = Case::with_chip()
         .enumerate()
         .filter(|(index, case)| index % [7, 97, 1009][case.steps() - 1] == 0);
-    let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
-    assert!(tally.workloads[2] > 20 && tally.states_of_flash > 5000, "{tally:?}");
+    let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    assert!(counters.workloads[2] > 20 && counters.states_of_flash > 5000, "{counters:?}");
 }
 
 #[test]
@@ -66,8 +67,8 @@ fn a_slice_of_the_workloads_passes_with_policies_and_transactions() {
     let slice = Case::with_policies()
         .enumerate()
         .filter(|(index, case)| index % [7, 397][case.steps() - 1] == 0);
-    let tally: Tally = slice.map(|(_, case)| case.run().unwrap()).sum();
-    assert!(tally.workloads[1] > 50 && tally.states > 10_000, "{tally:?}");
+    let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    assert!(counters.workloads[1] > 50 && counters.states > 10_000, "{counters:?}");
 }
 
 #[test]

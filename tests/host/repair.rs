@@ -6,7 +6,7 @@ use crate::corruption::{flipped, slot_of};
 use fastrand::Rng;
 use grainfs_engine::format::{BlockNo, Inode, InodeSlot, Stage, Superblock, View, Volume};
 use grainfs_engine::format::{Blocks, Body, Extent, Extents, Grain, Root};
-use grainfs_engine::survey::{Piece, Purpose};
+use grainfs_engine::space_map::{Piece, Purpose};
 use grainfs_engine::{
     Attributes, Error, FileKind, FileOffset, Filesystem, InodeNo, Refusal, Result,
 };
@@ -17,7 +17,7 @@ use grainfs_tests::platform::{set_cpu, Steered};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::snapshot::{Snapshot, State};
 use grainfs_tools::repair::{Loss, Lost};
-use grainfs_tools::usage::is_near;
+use grainfs_tools::usage::is_local;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -42,7 +42,7 @@ fn files_of(image: &Bytes) -> BTreeMap<InodeNo, Known> {
             let is_data = |piece: &Piece| {
                 piece.purpose() == Some(Purpose::Data) && attributes.kind == FileKind::Regular
             };
-            let grains = engine.pieces(Some(attributes.number)).into_iter().filter(is_near);
+            let grains = engine.pieces(Some(attributes.number)).into_iter().filter(is_local);
             let grains = grains.map(|piece| {
                 (piece.address..piece.address + u64::from(piece.bytes), is_data(&piece))
             });
@@ -298,8 +298,9 @@ impl Stage for Capture<'_> {
 fn plant(engine: &Engine, path: &str, forge: impl FnOnce(&mut Inode)) {
     let file = engine.create(path, &REGULAR).unwrap();
     engine.write(file, 0, &[0; 4096]).unwrap();
-    let block =
-        BlockNo((engine.fs.stretch(file, FileOffset(0)).unwrap().unwrap().address / 4096) as u32);
+    let block = BlockNo(
+        (engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap().address / 4096) as u32,
+    );
     let mut forged =
         Inode { permissions: 0o4755, ..REGULAR.inode(InodeNo(file.0 + 10), 0, InodeNo::ROOT, NOW) };
     forge(&mut forged);
@@ -343,7 +344,7 @@ fn inodes_that_the_table_has_in_each_others_places_are_found() {
     let (victim, mut moved) = (&VICTIMS[0], 0);
     let is_leaf =
         |&&(start, len): &&(u64, usize)| len >= 54 && victim.bytes.get(start + 9, 1) == [0x30];
-    for &(start, len) in victim.seals.metadata.iter().filter(is_leaf) {
+    for &(start, len) in victim.checksums.metadata.iter().filter(is_leaf) {
         let (mut image, mut item) = (victim.bytes.clone(), start + 12);
         while item < start + len as u64 {
             let count: u32 = image.get(item + 28, 4).iter().map(|byte| byte.count_ones()).sum();
@@ -354,7 +355,7 @@ fn inodes_that_the_table_has_in_each_others_places_are_found() {
             }
             item += 32 + 5 * u64::from(count);
         }
-        victim.seals.restore(&mut image);
+        victim.checksums.restore(&mut image);
         let (image, losses) = repaired(image);
         assert_eq!(
             (losses, snapshot(&image).difference(&snapshot(&victim.bytes))),

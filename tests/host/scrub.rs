@@ -24,7 +24,7 @@ fn a_file_with_no_policy_is_read_but_for_its_holes_and_a_bad_sector_is_found() {
     engine.fallocate(file, Fallocate::Allocate { keep_size: false }, MIB, MIB).unwrap();
     engine.write(file, 1 << 40, &[1; 100]).unwrap();
     assert_eq!(scrub(&engine, file), [0, 0, 50 * BLOCK + 100]);
-    let address = engine.fs.stretch(file, FileOffset(0)).unwrap().unwrap().address + BLOCK;
+    let address = engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap().address + BLOCK;
     engine.medium.poison(address..address + 1);
     assert_eq!(scrub(&engine, file), [0, BLOCK, 49 * BLOCK + 100]);
 }
@@ -50,6 +50,9 @@ fn a_chip_checks_a_file_with_no_policy_against_its_own_checksums() {
     let file = file_with(&engine, "file", "", &pattern(1, 2 * BLOCK as usize));
     engine.drain().unwrap();
     assert_eq!(scrub(&engine, file), [2 * BLOCK, 0, 0]);
-    engine.medium.chip().destroy(engine.fs.stretch(file, FileOffset(0)).unwrap().unwrap().address);
+    engine
+        .medium
+        .chip()
+        .destroy(engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap().address);
     assert_eq!(scrub(&engine, file), [BLOCK, BLOCK, 0]);
 }

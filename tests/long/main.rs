@@ -288,10 +288,10 @@ fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files()
         while cp /tmp/large /mnt/$count 2> /dev/null; do count=$((count + 1)); done
         cycle; for index in $(seq 0 $((count - 1))); do cmp /tmp/large /mnt/$index; done; grainfs usage --json /mnt";
     let found = values(&bench.guest("--pmem 8M --nand --disk tree.tar --timeout 3000", script));
-    let far = |usage: &Value| number(&usage["data_device"]["uses"]["data"]);
+    let remote = |usage: &Value| number(&usage["data_device"]["uses"]["data"]);
     let (tree, share) = (
-        far(&found[0]) + number(&found[0]["uses"]["data"]["bytes"]),
-        percent(far(&found[1]), 128 * MIB),
+        remote(&found[0]) + number(&found[0]["uses"]["data"]["bytes"]),
+        percent(remote(&found[1]), 128 * MIB),
     );
     println!("a tree of {tree} bytes: {}\nlarge files take {share:.2}%: {}", found[0], found[1]);
     assert!(tree >= 100 * MIB && share >= 90.0);

@@ -2,9 +2,9 @@
 
 //! Damaging an image by accident, and on purpose.
 
+use crate::checksums::Checksums;
 use crate::engine::NOW;
 use crate::platform::Steered;
-use crate::seals::Seals;
 use crate::simulated::{Bytes, Simulated};
 use crate::{crash, specimen};
 use fastrand::Rng;
@@ -24,7 +24,7 @@ const SIZE: u64 = 4 << 20;
 /// A sound image.
 pub struct Victim {
     pub bytes: Bytes,
-    pub seals: Seals,
+    pub checksums: Checksums,
 }
 
 /// One that is clean, one after a crash, one with many files, one that is full as well, one with a disk,
@@ -46,13 +46,13 @@ pub static VICTIMS: LazyLock<[Victim; 8]> = LazyLock::new(|| {
 
 impl Victim {
     pub fn new(bytes: Bytes) -> Self {
-        Self { seals: Seals::find(&bytes), bytes }
+        Self { checksums: Checksums::find(&bytes), bytes }
     }
 
     /// Somewhere in its metadata. Heads are many and mostly unused, so they are picked less often.
     fn aim(&self, rng: &mut Rng) -> (u64, u64) {
         let is_head = |&&(start, _): &&(u64, usize)| (257 * BLOCK..273 * BLOCK).contains(&start);
-        let tries = [(); 2].map(|()| rng.choice(&self.seals.metadata).unwrap());
+        let tries = [(); 2].map(|()| rng.choice(&self.checksums.metadata).unwrap());
         let &(start, len) = if is_head(&tries[0]) { tries[1] } else { tries[0] };
         (start, rng.u64(..len as u64))
     }
@@ -105,7 +105,7 @@ impl Victim {
             }
             image.write((start + offset).min(image.size() - 8), &bytes);
         }
-        self.seals.restore(&mut image);
+        self.checksums.restore(&mut image);
         image
     }
 }

@@ -17,7 +17,7 @@ use grainfs_engine::format::{
 };
 use grainfs_engine::ioctl::{ChipInfo, Scrub};
 use grainfs_engine::platform::{Chip, Medium, Platform};
-use grainfs_engine::survey::{Cursor, Piece};
+use grainfs_engine::space_map::{Cursor, Piece};
 use grainfs_engine::{
     Attributes, Changes, Destination, Error, FileKind, FileOffset, Filesystem, FormatOptions,
 };
@@ -176,8 +176,8 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     pub fn assert_clean(&self) {
         assert_eq!(grainfs_tools::check::check(&self.fs).problems, [""; 0]);
         let bytes: u64 = self.pieces(None).iter().map(|piece| u64::from(piece.bytes)).sum();
-        let far = self.fs.data_space().map_or(0, |space| space.used + space.promised);
-        assert_eq!(bytes, self.fs.superblock().bytes() + far, "the survey does not add up");
+        let remote = self.fs.data_space().map_or(0, |space| space.used + space.promised);
+        assert_eq!(bytes, self.fs.superblock().bytes() + remote, "the survey does not add up");
     }
 
     /// Sends all contents to the data device, and ends the burst.
@@ -234,8 +234,8 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             Ok(())
         };
         let mut step = || match file {
-            Some(file) => self.fs.survey_file(file, &mut cursor, &mut add),
-            None => self.fs.survey(&mut cursor, &mut add),
+            Some(file) => self.fs.file_space_map(file, &mut cursor, &mut add),
+            None => self.fs.space_map(&mut cursor, &mut add),
         };
         while step().unwrap() {}
         pieces

@@ -16,7 +16,7 @@ use crate::simulated::{Bytes, Simulated};
 use grainfs_engine::format::Superblock;
 use grainfs_engine::format::{Features, Label, MAX_FILE_SIZE, MAX_TARGET};
 use grainfs_engine::ioctl::Scrub;
-use grainfs_engine::survey::{Cursor, MAX_STEP_PIECES};
+use grainfs_engine::space_map::{Cursor, MAX_STEP_PIECES};
 use grainfs_engine::{Error, Fallocate, FileKind, FileOffset, InodeNo, Recovered, Refusal, Result};
 use grainfs_tools::check::check;
 use grainfs_tools::host::crc32c;
@@ -86,7 +86,7 @@ impl Input<'_> {
             &VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 7, 7, 7])],
             self.below(256),
         );
-        let (mut image, metadata) = (victim.bytes.clone(), &victim.seals.metadata);
+        let (mut image, metadata) = (victim.bytes.clone(), &victim.checksums.metadata);
         let mut unsealed = Vec::new();
         for _ in 0..mode % 8 {
             let (start, len) = self.pick(metadata);
@@ -105,7 +105,7 @@ impl Input<'_> {
                 _ => image.write(start + offset as u64, &bytes),
             }
         }
-        victim.seals.restore(&mut image);
+        victim.checksums.restore(&mut image);
         unsealed.iter().for_each(|(address, bytes)| image.write(*address, bytes));
         image
     }
@@ -328,8 +328,8 @@ pub fn ioctl(data: &[u8]) -> bool {
             0 => Cursor::read_from_bytes(&input.bytes(size_of::<Cursor>()))
                 .map(|new| cursor = new)
                 .map_err(|_| Error::Io),
-            1 | 2 => engine.fs.survey(&mut cursor, count).map(drop),
-            3 | 4 => engine.fs.survey_file(file, &mut cursor, count).map(drop),
+            1 | 2 => engine.fs.space_map(&mut cursor, count).map(drop),
+            3 | 4 => engine.fs.file_space_map(file, &mut cursor, count).map(drop),
             5 => {
                 let len = input.below(70);
                 Label::new(&input.bytes(len)).and_then(|label| {

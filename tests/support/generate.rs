@@ -250,12 +250,12 @@ impl Generator {
     fn size(&mut self, most: u64) -> u64 {
         let scale = self.rng.choice([200, 200, 1500, 5000, 20_000, most]).unwrap();
         let size = self.rng.u64(..=scale.min(most));
-        let near = |unit: u64, rng: &mut Rng| {
+        let local = |unit: u64, rng: &mut Rng| {
             (size.next_multiple_of(unit) + rng.u64(..3)).saturating_sub(1)
         };
         match self.rng.u32(..4) {
-            0 => near(128, &mut self.rng).min(most),
-            1 => near(4096, &mut self.rng).min(most),
+            0 => local(128, &mut self.rng).min(most),
+            1 => local(4096, &mut self.rng).min(most),
             _ => size,
         }
     }

@@ -7,12 +7,12 @@
 //! second thread also uses policies and transactions, and a third runs the [`bank`].
 
 use crate::bank;
+use crate::checksums::{FIRST_LANE, LANE};
 use crate::crash::Allowed;
 use crate::engine::Engine;
 use crate::generate::{Generator, Profile};
 use crate::model::Model;
 use crate::operation::{Operation, Subject};
-use crate::seals::{FIRST_LANE, LANE};
 use crate::simulated::{Bytes, Simulated};
 use crate::syscalls::Syscalls;
 use crate::vm::{text, Bench};

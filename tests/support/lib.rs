@@ -8,6 +8,7 @@
 pub mod ageing;
 pub mod bank;
 pub mod calls;
+pub mod checksums;
 pub mod crash;
 pub mod damage;
 pub mod ear;
@@ -26,7 +27,6 @@ pub mod paper;
 pub mod peers;
 pub mod pjdfstest;
 pub mod platform;
-pub mod seals;
 pub mod shell;
 pub mod simulated;
 pub mod snapshot;

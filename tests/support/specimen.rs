@@ -10,7 +10,7 @@ use crate::operation::{pattern, File, Kind, Movement, Operation};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Simulated, Weakness};
 use grainfs_engine::format::{CHUNK, GROUP_BYTES};
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{
     Changes, Counter, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
 };

@@ -5,7 +5,7 @@
 use crate::engine::{format, name, DIRECTORY, NOW, REGULAR};
 use crate::fill::normal_sizes;
 use crate::native::Native;
-use grainfs_engine::survey::{Cursor, Purpose};
+use grainfs_engine::space_map::{Cursor, Purpose};
 use grainfs_engine::{
     Changes, Destination, FileOffset, Filesystem, InodeNo, Link, Result, Timestamp,
 };
@@ -108,7 +108,7 @@ impl Load {
 
     fn highest(&self, counts: &[u32]) -> Result<Vec<(Purpose, u32)>> {
         let (mut cursor, mut highest) = (Cursor::default(), Vec::new());
-        while self.fs.survey(&mut cursor, |piece| {
+        while self.fs.space_map(&mut cursor, |piece| {
             let lines = (piece.address / LINE) as usize
                 ..((piece.address + u64::from(piece.bytes)) / LINE) as usize;
             highest.extend(piece.purpose().zip(counts[lines].iter().copied().max()));

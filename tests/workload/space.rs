@@ -3,7 +3,7 @@
 //! The guest's half of the space benchmark. It formats `/dev/pmem0`.
 
 use anyhow::ensure;
-use grainfs_engine::survey::GrainSize;
+use grainfs_engine::space_map::GrainSize;
 use grainfs_tests::fill::{fill, modifications, packet_sizes, path, spread_sizes};
 use grainfs_tests::operation::pattern;
 use grainfs_tests::paper::PAGE;
@@ -31,7 +31,7 @@ fn taken(peer: Peer) -> anyhow::Result<(u64, Option<u64>)> {
     }
     // Unlike df, this counts the free parts of divided blocks and inode blocks as taken.
     let mut usage = Usage::default();
-    Mount::open(Path::new("/mnt"))?.survey(true, &mut |piece| usage.add(&piece))?;
+    Mount::open(Path::new("/mnt"))?.space_map(true, &mut |piece| usage.add(&piece))?;
     let free = usage.of(Use::Free) - usage.get(Use::Free, GrainSize::SubBlock);
     Ok((
         usage.total() - free,

@@ -3,7 +3,7 @@
 //! What the pieces of a survey say about the data device: how much is on it, and how well it is laid out.
 
 use grainfs_engine::format::BLOCK;
-use grainfs_engine::survey::{Piece, Purpose};
+use grainfs_engine::space_map::{Piece, Purpose};
 
 /// The moved blocks of the file that is being surveyed.
 #[derive(Clone, Copy, Default)]
@@ -35,7 +35,7 @@ impl Layout {
         let (bytes, used) = (u64::from(piece.bytes), u64::from(piece.used));
         match piece.purpose() {
             Some(Purpose::File) => self.finish_file(),
-            Some(Purpose::Promised) => self.promised += bytes,
+            Some(Purpose::Reserved) => self.promised += bytes,
             Some(Purpose::Moved) => {
                 (self.data, self.slack) =
                     (self.data + used, self.slack + bytes.saturating_sub(used));

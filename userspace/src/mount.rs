@@ -2,9 +2,9 @@
 
 //! A mounted grainfs, through its ioctls.
 
-use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, Survey, STATFS_MAGIC};
-use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, MOVE, SURVEY, SURVEY_FILE};
-use grainfs_engine::survey::{Piece, MAX_STEP_PIECES};
+use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, SpaceMapRequest, STATFS_MAGIC};
+use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, FILE_SPACE_MAP, MOVE, SPACE_MAP};
+use grainfs_engine::space_map::{Piece, MAX_STEP_PIECES};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
@@ -91,17 +91,20 @@ impl Mount {
 
     /// Calls `visit` with each piece of the whole device, or of this file alone.
     #[allow(unsafe_code)]
-    pub fn survey(&self, whole_device: bool, visit: &mut dyn FnMut(Piece)) -> Result<(), Errno> {
+    pub fn space_map(&self, whole_device: bool, visit: &mut dyn FnMut(Piece)) -> Result<(), Errno> {
         let mut pieces = vec![Piece::new_zeroed(); 8 * MAX_STEP_PIECES];
-        let mut request = Survey { capacity: pieces.len() as u32, ..Survey::default() };
+        let mut request =
+            SpaceMapRequest { capacity: pieces.len() as u32, ..SpaceMapRequest::default() };
         while request.finished == 0 {
             request.pieces = pieces.as_mut_ptr().expose_provenance() as u64;
-            // SAFETY: the file is on grainfs, where these requests update one `Survey`, and write at
+            // SAFETY: the file is on grainfs, where these requests update one `SpaceMapRequest`, and write at
             // most `capacity` pieces. Any bytes make a `Piece`.
             unsafe {
                 match whole_device {
-                    true => ioctl(&self.0, Updater::<{ SURVEY as _ }, _>::new(&mut request)),
-                    false => ioctl(&self.0, Updater::<{ SURVEY_FILE as _ }, _>::new(&mut request)),
+                    true => ioctl(&self.0, Updater::<{ SPACE_MAP as _ }, _>::new(&mut request)),
+                    false => {
+                        ioctl(&self.0, Updater::<{ FILE_SPACE_MAP as _ }, _>::new(&mut request))
+                    }
                 }
             }?;
             pieces.iter().take(request.count as usize).copied().for_each(&mut *visit);

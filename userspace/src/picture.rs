@@ -4,7 +4,7 @@
 
 use crate::size::human;
 use crate::usage::{Cells, Usage, Use};
-use grainfs_engine::survey::GrainSize;
+use grainfs_engine::space_map::GrainSize;
 use std::fmt::Write;
 use svg::node::element::{Rectangle, Text, Title};
 use svg::{Document, Node};

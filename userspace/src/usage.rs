@@ -3,7 +3,7 @@
 //! Adding up the pieces of a survey: by what they are for, and by where they are.
 
 use grainfs_engine::format::BLOCK;
-use grainfs_engine::survey::{GrainSize, Piece, Purpose};
+use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
 
 /// What a byte of the device is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +62,7 @@ impl Use {
             Some(Purpose::Parity) => (Self::Parity, Self::Slack),
             Some(Purpose::Preallocated) => (Self::Preallocated, Self::Slack),
             Some(Purpose::Free) => (Self::Free, Self::Free),
-            Some(Purpose::Moved | Purpose::Promised | Purpose::File) => {
+            Some(Purpose::Moved | Purpose::Reserved | Purpose::File) => {
                 return [(Self::Other, 0); 2]
             }
             None => (Self::Other, Self::Other),
@@ -76,8 +76,8 @@ impl Use {
 }
 
 /// Whether `piece` is a part of the persistent memory.
-pub fn is_near(piece: &Piece) -> bool {
-    piece.purpose().is_none_or(Purpose::is_near)
+pub fn is_local(piece: &Piece) -> bool {
+    piece.purpose().is_none_or(Purpose::is_local)
 }
 
 /// The key in JSON of a size of grain.

@@ -4,7 +4,9 @@
 //!
 //! Integers are in the machine's order, and no structure has padding or depends on its word size.
 
-use crate::survey::Cursor;
+#[allow(deprecated)]
+pub use crate::deprecated::ioctl::*;
+use crate::space_map::Cursor;
 use zerocopy_derive::*;
 
 /// What `statfs` gives as the type.
@@ -21,9 +23,9 @@ const fn request<T>(direction: u32, number: u32) -> u32 {
 /// Does a bounded amount of reclamation. It needs `CAP_SYS_ADMIN` and a writable mount.
 pub const COMPACT: u32 = request::<Compacted>(READ, 1);
 /// Gives the next pieces of the whole device. It needs `CAP_SYS_ADMIN`.
-pub const SURVEY: u32 = request::<Survey>(READ_WRITE, 2);
+pub const SPACE_MAP: u32 = request::<SpaceMapRequest>(READ_WRITE, 2);
 /// Gives the next pieces of the open file or directory.
-pub const SURVEY_FILE: u32 = request::<Survey>(READ_WRITE, 3);
+pub const FILE_SPACE_MAP: u32 = request::<SpaceMapRequest>(READ_WRITE, 3);
 
 /// Moves contents between the two devices, as one of the `MOVE_` values says.
 pub const MOVE: u32 = request::<u64>(WRITE, 4);
@@ -38,7 +40,7 @@ pub const GET_POLICY: u32 = request::<PolicyInfo>(READ, 7);
 pub const SET_POLICY: u32 = request::<PolicyInfo>(WRITE, 8);
 /// Makes all of a [`List`] of [`EditRequest`] or none. The open file only names the filesystem.
 pub const TRANSACT: u32 = request::<List>(WRITE, 9);
-/// Makes a file in the open directory for each of a [`List`] of [`Parcel`]. Each is there whole or not at all.
+/// Makes a file in the open directory for each of a [`List`] of [`BatchEntry`]. Each is there whole or not at all.
 pub const PUT_FILES: u32 = request::<List>(WRITE, 10);
 /// Reads a file of the open directory into each.
 pub const GET_FILES: u32 = request::<List>(WRITE, 11);
@@ -53,9 +55,9 @@ pub const MAX_EDITED_FILES: usize = 8;
 /// The most bytes that they can write.
 pub const MAX_EDITED_BYTES: usize = 256 << 10;
 /// The most parcels of a call.
-pub const MAX_PARCELS: usize = 1024;
+pub const MAX_BATCH_ENTRIES: usize = 1024;
 /// The most bytes of a file that is put.
-pub const MAX_PARCEL_BYTES: usize = 64 << 10;
+pub const MAX_BATCH_ENTRY_BYTES: usize = 64 << 10;
 
 /// The argument of [`GET_POLICY`] and [`SET_POLICY`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -102,7 +104,7 @@ impl EditRequest {
 /// One file that is put or got.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Parcel {
+pub struct BatchEntry {
     /// The address of its name, which ends with NUL and has no slash.
     pub name: u64,
     /// The address of its bytes, or of the room for them.
@@ -207,15 +209,15 @@ pub struct Compacted {
     pub finished: u64,
 }
 
-/// The argument of [`SURVEY`] and [`SURVEY_FILE`].
+/// The argument of [`SPACE_MAP`] and [`FILE_SPACE_MAP`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Survey {
+pub struct SpaceMapRequest {
     /// Where to go on. The call advances it.
     pub cursor: Cursor,
-    /// The address of an array of [`crate::survey::Piece`].
+    /// The address of an array of [`crate::space_map::Piece`].
     pub pieces: u64,
-    /// The length of that array, at least [`crate::survey::MAX_STEP_PIECES`].
+    /// The length of that array, at least [`crate::space_map::MAX_STEP_PIECES`].
     pub capacity: u32,
     /// How many pieces the call has given, which may be none.
     pub count: u32,

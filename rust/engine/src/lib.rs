@@ -11,9 +11,9 @@
 //! | `dir`          | Entries: lookup, create, link and rename                  |
 //! | `file`         | Contents and extended attributes, by inode number         |
 //! | `inode`        | The translation table, allocation, locks and orphans      |
-//! | [`store`]      | Grains, trees built from them, and the data device        |
-//! | [`journal`]    | Atomic, durable transactions                              |
-//! | [`mod@format`] | Every structure on the medium, and its verifier           |
+//! | `store`        | Grains, trees built from them, and the data device        |
+//! | `journal`      | Atomic, durable transactions                              |
+//! | `format`       | Every structure on the medium, and its verifier           |
 //!
 //! The last three are public for the sake of grainfs's own tools. They are internal, and can change
 //! in any release.
@@ -37,29 +37,35 @@
 )]
 
 mod counters;
+mod deprecated;
 mod dir;
 mod error;
 mod file;
 mod filesystem;
+#[doc(hidden)]
 pub mod format;
 mod inode;
 pub mod ioctl;
+#[doc(hidden)]
 pub mod journal;
 mod maintenance;
 pub mod platform;
+pub mod space_map;
 mod stack;
+#[doc(hidden)]
 pub mod store;
-pub mod survey;
 
 pub use counters::{Counter, Counters};
+#[allow(deprecated)]
+pub use deprecated::{survey, Stretch, StretchKind};
 pub use dir::create::{Member, NewContent, NewFile, MAX_GROUP};
 pub use dir::entries::Entry;
 pub use dir::rename::{Destination, Renamed};
 pub use dir::{Changed, Link};
 pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
 pub use file::read::backing::Backing;
-pub use file::read::extents::{Stretch, StretchKind};
-pub use file::tier::residents::TINY_FILE;
+pub use file::read::extents::{FileExtent, FileExtentKind};
+pub use file::tier::heat_table::TINY_FILE;
 pub use file::write::edit::{Change, Edit};
 pub use file::write::history::{TailChange, WriteHistory};
 pub use file::write::{Pace, Written};

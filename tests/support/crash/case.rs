@@ -30,7 +30,7 @@ pub struct Case {
 
 /// What some cases came to.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Tally {
+pub struct DataCounters {
     /// By their number of steps, from one.
     pub workloads: [u64; 3],
     /// Those whose last step was refused, mostly for lack of space.
@@ -125,11 +125,11 @@ impl Case {
     }
 
     /// Runs it, with a second cut in one recovery out of `second_cut_odds`.
-    pub fn try_run(&self, second_cut_odds: Option<u32>) -> Result<Tally, Failure> {
+    pub fn try_run(&self, second_cut_odds: Option<u32>) -> Result<DataCounters, Failure> {
         let run = || {
             let seed = crc32c(0, self.to_string().as_bytes());
-            let (mut rig, mut tally) =
-                (self.start.saved.mount(seed.into(), Effort::Thorough), Tally::default());
+            let (mut rig, mut counters) =
+                (self.start.saved.mount(seed.into(), Effort::Thorough), DataCounters::default());
             rig.judge.second_cut_odds = second_cut_odds.unwrap_or(rig.judge.second_cut_odds);
             rig.engine.medium.record();
             for (index, (_, plan)) in self.steps.iter().enumerate() {
@@ -139,13 +139,17 @@ impl Case {
                     continue;
                 }
                 let before = flash_work(&rig);
-                tally.refused = rig.explore(&operation).is_err().into();
-                tally.states_of_flash =
+                counters.refused = rig.explore(&operation).is_err().into();
+                counters.states_of_flash =
                     if flash_work(&rig) > before { rig.judge.states } else { 0 };
             }
-            tally.workloads[self.steps.len().min(3) - 1] = 1;
+            counters.workloads[self.steps.len().min(3) - 1] = 1;
             let states = rig.judge.states;
-            Tally { states, states_of_moves: if self.ends_in_move() { states } else { 0 }, ..tally }
+            DataCounters {
+                states,
+                states_of_moves: if self.ends_in_move() { states } else { 0 },
+                ..counters
+            }
         };
         catch_unwind(AssertUnwindSafe(run)).map_err(|panic| {
             let text = panic
@@ -157,7 +161,7 @@ impl Case {
     }
 
     /// Runs it. If it fails, the failure is that of the fewest of its steps that still do.
-    pub fn run(&self) -> Result<Tally, Failure> {
+    pub fn run(&self) -> Result<DataCounters, Failure> {
         self.try_run(None).map_err(|failure| {
             let shorter = (0..self.steps.len() - 1).find_map(|dropped| {
                 let mut case = self.clone();
@@ -175,7 +179,7 @@ fn flash_work(rig: &super::Rig) -> u64 {
     fs.superblock().chip().map_or(0, |_| counters.map(|it| fs.counter(it)).iter().sum())
 }
 
-impl std::iter::Sum for Tally {
+impl std::iter::Sum for DataCounters {
     fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
         tallies.fold(Self::default(), |sum, more| Self {
             workloads: std::array::from_fn(|len| sum.workloads[len] + more.workloads[len]),

@@ -18,11 +18,11 @@ pub static CHIPS: LazyLock<Vec<Start>> = LazyLock::new(|| {
     [0, 5].into_iter().for_each(|block| medium.chip().weaken(block, Weakness::Bad));
     let empty = Saved::on_chip(medium, 4 * MIB);
     let files = |rig: &mut Rig| furnish(rig, [750, 9000, 300]);
-    let (near, dirty) = (empty.changed(files), dirty(empty).changed(files));
+    let (local, dirty) = (empty.changed(files), dirty(empty).changed(files));
     let starts = [
-        ("chip-near", near.clone()),
-        ("chip-fading", near.changed(drain).changed(fade)),
-        ("chip-mixed", near.changed(drain).changed(mix)),
+        ("chip-near", local.clone()),
+        ("chip-fading", local.changed(drain).changed(fade)),
+        ("chip-mixed", local.changed(drain).changed(mix)),
         ("chip-dirty", dirty.clone()),
         ("chip-short", dirty.changed(leave_no_block)),
     ];
@@ -49,7 +49,7 @@ fn dirty(mut saved: Saved) -> Saved {
 
 /// The next read of `a` asks for its segment to be rewritten.
 fn fade(rig: &mut Rig) {
-    let first = rig.engine.fs.stretch(rig.engine.resolve("a").unwrap(), FileOffset(0));
+    let first = rig.engine.fs.file_extent(rig.engine.resolve("a").unwrap(), FileOffset(0));
     rig.engine.medium.chip().fade(first.unwrap().unwrap().address);
 }
 

@@ -16,7 +16,7 @@ pub mod starts;
 pub mod steps;
 
 pub use allowed::Allowed;
-pub use case::{Case, Failure, Tally};
+pub use case::{Case, DataCounters, Failure};
 pub use judge::Judge;
 pub use policies::EDITS;
 pub use rig::{Rig, Saved};

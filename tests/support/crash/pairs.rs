@@ -7,7 +7,7 @@ use super::steps::{fallocate, named, write};
 use super::{Rig, Saved};
 use crate::engine::{HIDDEN, MIB};
 use crate::operation::{Movement, Operation};
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Counter, Fallocate};
 use std::sync::LazyLock;
 
@@ -15,14 +15,14 @@ const BLOCK: u64 = 4096;
 const KEEP_SIZE: Fallocate = Fallocate::Allocate { keep_size: true };
 
 pub static PAIRS: LazyLock<Vec<Start>> = LazyLock::new(|| {
-    let near = Saved::pair(4 * MIB, 4 * MIB).changed(|rig| furnish(rig, [750, 13_000, 300]));
-    let moved = near.changed(drain);
+    let local = Saved::pair(4 * MIB, 4 * MIB).changed(|rig| furnish(rig, [750, 13_000, 300]));
+    let moved = local.changed(drain);
     let starts = [
-        ("pair-near", near.clone()),
+        ("pair-near", local.clone()),
         ("pair-moved", moved.clone()),
         ("pair-mixed", moved.changed(mix)),
-        ("pair-short", near.changed(leave_no_block)),
-        ("pair-full", moved.changed(promise_all)),
+        ("pair-short", local.changed(leave_no_block)),
+        ("pair-full", moved.changed(reserve_all)),
     ];
     starts.into_iter().map(|(name, saved)| Start { name, saved, light: true }).collect()
 });
@@ -44,7 +44,7 @@ pub(super) fn mix(rig: &mut Rig) {
         rig.prepare(&operation).unwrap();
     }
     let pieces = rig.engine.pieces(Some(rig.engine.resolve("a").unwrap()));
-    let kinds = [Purpose::Moved, Purpose::Promised, Purpose::Data, Purpose::FileMap];
+    let kinds = [Purpose::Moved, Purpose::Reserved, Purpose::Data, Purpose::FileMap];
     assert!(kinds.iter().all(|&kind| pieces.iter().any(|it| it.purpose() == Some(kind))));
 }
 
@@ -66,7 +66,7 @@ pub(super) fn leave_no_block(rig: &mut Rig) {
 }
 
 /// Leaves the data device only the blocks that the mover needs.
-fn promise_all(rig: &mut Rig) {
+fn reserve_all(rig: &mut Rig) {
     rig.file(BALLAST, 0);
     let ballast = rig.engine.resolve(BALLAST).unwrap();
     rig.engine.fallocate(ballast, KEEP_SIZE, 0, 4 * MIB).unwrap_err();

@@ -92,8 +92,9 @@ impl Rig {
         if self.engine.fs.attributes(file).unwrap().chunked {
             return Vec::new();
         }
-        let after = |offset| self.engine.fs.stretch(file, offset).unwrap();
-        let stretches = std::iter::successors(after(FileOffset(0)), |stretch| after(stretch.end));
-        stretches.filter(|it| !it.kind.is_preallocated()).map(|it| it.start.0..it.end.0).collect()
+        let after = |offset| self.engine.fs.file_extent(file, offset).unwrap();
+        let extents =
+            std::iter::successors(after(FileOffset(0)), |file_extent| after(file_extent.end));
+        extents.filter(|it| !it.kind.is_preallocated()).map(|it| it.start.0..it.end.0).collect()
     }
 }

@@ -12,7 +12,7 @@ use crate::generate::{Generator, Profile};
 use crate::operation::{Kind, Operation, Path, RenameMode};
 use crate::platform::set_cpu;
 use crate::simulated::{Bytes, Effort, Simulated};
-use grainfs_engine::survey::Purpose;
+use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Error, Fallocate, FileKind};
 use std::sync::LazyLock;
 

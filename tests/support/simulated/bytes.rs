@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 const PAGE: usize = 4096;
-const CHUNK_PAGES: usize = 32;
-const CHUNK: usize = PAGE * CHUNK_PAGES;
+const SLAB_PAGES: usize = 32;
+const SLAB: usize = PAGE * SLAB_PAGES;
 
-type Chunk = [Arc<[u8; PAGE]>; CHUNK_PAGES];
+type Chunk = [Arc<[u8; PAGE]>; SLAB_PAGES];
 
 /// A clone shares the pages that neither changes.
 #[derive(Clone, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl Bytes {
     pub fn filled(size: u64, byte: u8) -> Self {
         let page = Arc::new([byte; PAGE]);
         let chunk = Arc::new(std::array::from_fn(|_| page.clone()));
-        Self { chunks: vec![chunk; (size as usize).div_ceil(CHUNK)], size }
+        Self { chunks: vec![chunk; (size as usize).div_ceil(SLAB)], size }
     }
 
     pub fn of(bytes: &[u8]) -> Self {
@@ -54,14 +54,14 @@ impl Bytes {
         for (at, range) in pieces(address, buffer.len(), PAGE as u64) {
             let (at, len) = (at as usize, range.len());
             buffer[range]
-                .copy_from_slice(&self.chunks[at / CHUNK][at % CHUNK / PAGE][at % PAGE..][..len]);
+                .copy_from_slice(&self.chunks[at / SLAB][at % SLAB / PAGE][at % PAGE..][..len]);
         }
     }
 
     pub fn write(&mut self, address: u64, bytes: &[u8]) {
         for (at, range) in pieces(address, bytes.len(), PAGE as u64) {
             let at = at as usize;
-            let page = &mut Arc::make_mut(&mut self.chunks[at / CHUNK])[at % CHUNK / PAGE];
+            let page = &mut Arc::make_mut(&mut self.chunks[at / SLAB])[at % SLAB / PAGE];
             Arc::make_mut(page)[at % PAGE..][..range.len()].copy_from_slice(&bytes[range]);
         }
     }
@@ -81,7 +81,7 @@ impl Bytes {
         let chunks = self.chunks.iter().zip(&base.chunks).enumerate();
         let changed = chunks.filter(|(_, (ours, theirs))| !Arc::ptr_eq(ours, theirs));
         let pages = changed.flat_map(|(index, (ours, theirs))| {
-            (index * CHUNK_PAGES..).zip(ours.iter().zip(theirs.iter()))
+            (index * SLAB_PAGES..).zip(ours.iter().zip(theirs.iter()))
         });
         // Multiplying keeps a structure's own CRC from cancelling its change out.
         let mix = |hash: u32, word: &[u8]| crc32c(hash, word).wrapping_mul(0x9e37_79b1);

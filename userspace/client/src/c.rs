@@ -4,7 +4,7 @@
 
 use crate::files::send;
 use crate::{transaction, Policy};
-use grainfs_engine::ioctl::{EditRequest, Parcel, PolicyInfo, GET_FILES, PUT_FILES};
+use grainfs_engine::ioctl::{BatchEntry, EditRequest, PolicyInfo, GET_FILES, PUT_FILES};
 use std::ffi::{c_char, c_int, CStr};
 use std::io::{Error, Result};
 use std::os::fd::BorrowedFd;
@@ -67,24 +67,24 @@ unsafe extern "C" fn grainfs_transact(edits: *const EditRequest, count: usize) -
 /// # Safety
 ///
 /// There must be `count` of `files`, whose addresses are valid for what `request` does with them.
-unsafe fn batch(directory: c_int, request: u32, files: *mut Parcel, count: usize) -> c_int {
+unsafe fn batch(directory: c_int, request: u32, files: *mut BatchEntry, count: usize) -> c_int {
     on(directory, |directory| {
         if count == 0 || files.is_null() {
             return (count == 0).then_some(()).ok_or_else(invalid);
         }
         // SAFETY: by the caller's promise.
-        let parcels = unsafe { slice::from_raw_parts_mut(files, count) };
+        let entries = unsafe { slice::from_raw_parts_mut(files, count) };
         // SAFETY: likewise.
-        unsafe { send(directory, request, parcels) };
-        let failed = parcels.iter().find(|parcel| parcel.result < 0);
-        failed.map_or(Ok(()), |parcel| Err(Error::from_raw_os_error(-parcel.result as c_int)))
+        unsafe { send(directory, request, entries) };
+        let failed = entries.iter().find(|entry| entry.result < 0);
+        failed.map_or(Ok(()), |entry| Err(Error::from_raw_os_error(-entry.result as c_int)))
     })
 }
 
 #[no_mangle]
 unsafe extern "C" fn grainfs_put_files(
     directory: c_int,
-    files: *mut Parcel,
+    files: *mut BatchEntry,
     count: usize,
 ) -> c_int {
     // SAFETY: the header asks that of the caller.
@@ -94,7 +94,7 @@ unsafe extern "C" fn grainfs_put_files(
 #[no_mangle]
 unsafe extern "C" fn grainfs_get_files(
     directory: c_int,
-    files: *mut Parcel,
+    files: *mut BatchEntry,
     count: usize,
 ) -> c_int {
     // SAFETY: the header asks that of the caller.

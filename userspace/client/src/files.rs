@@ -3,7 +3,7 @@
 //! Putting and getting many small files in one call.
 
 use crate::call::{address, call, list};
-use grainfs_engine::ioctl::{Parcel, GET_FILES, MAX_PARCELS, PUT_FILES};
+use grainfs_engine::ioctl::{BatchEntry, GET_FILES, MAX_BATCH_ENTRIES, PUT_FILES};
 use std::ffi::CStr;
 use std::io::{Error, Result};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -15,30 +15,30 @@ pub struct NewFile<'a> {
     pub name: &'a CStr,
     /// Its mode, as for `open`.
     pub mode: u32,
-    /// At most [`crate::MAX_PARCEL_BYTES`].
+    /// At most [`crate::MAX_BATCH_ENTRY_BYTES`].
     pub contents: &'a [u8],
 }
 
-fn parcel(name: &CStr, bytes: *const u8, len: usize, mode: u32) -> Parcel {
+fn entry(name: &CStr, bytes: *const u8, len: usize, mode: u32) -> BatchEntry {
     let len = len.min(1 << 30) as u32;
-    Parcel { name: address(name.as_ptr()), bytes: address(bytes), len, mode, result: 0 }
+    BatchEntry { name: address(name.as_ptr()), bytes: address(bytes), len, mode, result: 0 }
 }
 
-fn outcome(parcel: Parcel) -> Result<u64> {
-    parcel.result.try_into().map_err(|_| Error::from_raw_os_error(-parcel.result as i32))
+fn outcome(entry: BatchEntry) -> Result<u64> {
+    entry.result.try_into().map_err(|_| Error::from_raw_os_error(-entry.result as i32))
 }
 
-/// Makes `request` for any number of `parcels`. Those of a call that fails get its error.
+/// Makes `request` for any number of `entries`. Those of a call that fails get its error.
 ///
 /// # Safety
 ///
 /// Their addresses must be valid for what the request does with them.
-pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, parcels: &mut [Parcel]) {
-    for some in parcels.chunks_mut(MAX_PARCELS) {
+pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, entries: &mut [BatchEntry]) {
+    for some in entries.chunks_mut(MAX_BATCH_ENTRIES) {
         // SAFETY: by the caller's promise.
         if let Err(error) = unsafe { call(directory, request, &mut list(some)) } {
             let code = error.raw_os_error().unwrap_or(libc::EIO);
-            some.iter_mut().for_each(|parcel| parcel.result = (-code).into());
+            some.iter_mut().for_each(|entry| entry.result = (-code).into());
         }
     }
 }
@@ -47,11 +47,11 @@ pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, parcels: &mut
 /// at all. None replaces another.
 #[must_use]
 pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>> {
-    let pack = |it: &NewFile<'_>| parcel(it.name, it.contents.as_ptr(), it.contents.len(), it.mode);
-    let mut parcels: Vec<Parcel> = files.iter().map(pack).collect();
+    let pack = |it: &NewFile<'_>| entry(it.name, it.contents.as_ptr(), it.contents.len(), it.mode);
+    let mut entries: Vec<BatchEntry> = files.iter().map(pack).collect();
     // SAFETY: the request only reads the names and the contents, which are borrowed.
-    unsafe { send(directory.as_fd(), PUT_FILES, &mut parcels) };
-    parcels.into_iter().map(|parcel| outcome(parcel).map(drop)).collect()
+    unsafe { send(directory.as_fd(), PUT_FILES, &mut entries) };
+    entries.into_iter().map(|entry| outcome(entry).map(drop)).collect()
 }
 
 /// Reads each named file of `directory` into its buffer, and returns its size. One that is larger than its
@@ -59,9 +59,9 @@ pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>>
 #[must_use]
 pub fn get_files(directory: impl AsFd, files: &mut [(&CStr, &mut [u8])]) -> Vec<Result<u64>> {
     let pack =
-        |(name, room): &mut (&CStr, &mut [u8])| parcel(name, room.as_mut_ptr(), room.len(), 0);
-    let mut parcels: Vec<Parcel> = files.iter_mut().map(pack).collect();
+        |(name, room): &mut (&CStr, &mut [u8])| entry(name, room.as_mut_ptr(), room.len(), 0);
+    let mut entries: Vec<BatchEntry> = files.iter_mut().map(pack).collect();
     // SAFETY: the request reads the names and writes within the buffers, which are borrowed.
-    unsafe { send(directory.as_fd(), GET_FILES, &mut parcels) };
-    parcels.into_iter().map(outcome).collect()
+    unsafe { send(directory.as_fd(), GET_FILES, &mut entries) };
+    entries.into_iter().map(outcome).collect()
 }

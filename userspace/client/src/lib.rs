@@ -14,8 +14,10 @@ mod policy;
 mod transaction;
 
 pub use files::{get_files, put_files, NewFile};
+#[allow(deprecated)]
+pub use grainfs_engine::ioctl::MAX_PARCEL_BYTES;
 pub use grainfs_engine::ioctl::{
-    Scrub, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS, MAX_PARCEL_BYTES,
+    Scrub, MAX_BATCH_ENTRY_BYTES, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS,
 };
 pub use grainfs_engine::{Compression, Placement, Policy, Protection};
 pub use policy::{change_policy, hint, policy, scrub, set_policy, PolicyState};

@@ -10,7 +10,7 @@ use grainfs_engine::format::{
     Body, DirEntry, Directory, Entries, Extents, Grain, Inode, MapItem, Root, Target, View,
 };
 use grainfs_engine::format::{
-    Far, Node, Reshape, Run, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
+    Node, Remote, Reshape, Run, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
 };
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
@@ -21,22 +21,22 @@ pub(super) const ONE_COPY: &str = "one of its two copies is damaged";
 
 pub(super) fn check(
     view: &impl View,
-    (inode, twin): (&Inode, Option<Run>),
+    (inode, replica): (&Inode, Option<Run>),
     claims: &mut Claims,
     names: &mut Names,
     report: &mut Report,
 ) -> Result {
     let number = inode.number;
     let mut sub_blocks = 0;
-    let mut far = Vec::new();
+    let mut remote = Vec::new();
     let mut claim = |grain: Grain| {
         sub_blocks += u64::from(grain.space());
         claims.add(grain, number, Structure::Inode(number))
     };
-    twin.map_or(Ok(()), |twin| claim(Grain::Run(twin)))?;
+    replica.map_or(Ok(()), |replica| claim(Grain::Run(replica)))?;
     let reshape = check_xattrs(view, inode, &mut claim)?;
     match &inode.body {
-        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim, &mut far)?,
+        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim, &mut remote)?,
         Body::Directory(directory) => {
             check_directory(view, inode, directory, &mut claim, names, report)?
         }
@@ -50,10 +50,10 @@ pub(super) fn check(
             report.compare(format_args!("the size of inode {number}"), inode.size, 0)
         }
     }
-    report.files_with_lost_contents += u64::from(far.iter().any(|far| far.is_lost()));
-    for far in far {
-        sub_blocks += far.stored() / SUB_BLOCK;
-        claims.data.add(far, number)?;
+    report.files_with_lost_contents += u64::from(remote.iter().any(|remote| remote.is_lost()));
+    for remote in remote {
+        sub_blocks += remote.stored() / SUB_BLOCK;
+        claims.data.add(remote, number)?;
     }
     report.compare(
         format_args!("the count of sub-blocks of inode {number}"),
@@ -133,7 +133,7 @@ impl MapOrder {
             "a packed block has a gap",
         )?;
         let is_plain =
-            item.chunk().is_none() && item.near().is_none_or(|it| !it.grain.is_mirrored());
+            item.chunk().is_none() && item.local().is_none_or(|it| !it.grain.is_mirrored());
         self.this
             .require(self.is_chunked || is_plain, "it has a seal or a mirror, and no policy")?;
         // A seal ends where the parity of its chunk starts.
@@ -208,7 +208,7 @@ fn check_file_map(
     root: &Root,
     reshape: Option<Reshape>,
     claim: &mut impl FnMut(Grain) -> Result,
-    far: &mut Vec<Far>,
+    remote: &mut Vec<Remote>,
 ) -> Result {
     let (mut order, this) = (MapOrder::new(inode, reshape), Structure::FileMap(inode.number));
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
@@ -219,10 +219,10 @@ fn check_file_map(
             this.require(!order.is_excess(item, inode), "it has grains past the end of the file")?;
             order.advance(item);
             match item {
-                MapItem::Near(extent) => claim(extent.grain)?,
-                MapItem::Far(blocks) => far.push(blocks),
+                MapItem::Local(extent) => claim(extent.grain)?,
+                MapItem::Remote(blocks) => remote.push(blocks),
                 MapItem::Parity(parity) => claim(parity.grain())?,
-                MapItem::Seal(_) => {}
+                MapItem::ChunkDescriptor(_) => {}
             }
             Ok(())
         }

@@ -6,9 +6,9 @@ use super::log::LogClaims;
 use super::space::Claims;
 use super::Report;
 use grainfs_engine::format::{
-    BlockBitmap, DataBlockNo, DataGeometry, DataTable, DiskGeometry, Epoch, Far, Row,
+    BlockBitmap, DataBlockNo, DataGeometry, DataTable, DiskGeometry, Epoch, Remote, Row,
 };
-use grainfs_engine::format::{Schema, Superblock, Tally, View};
+use grainfs_engine::format::{DataCounters, Schema, Superblock, View};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::data::identify;
 use grainfs_engine::store::tree::{Tree, Visit};
@@ -23,7 +23,7 @@ pub(crate) struct DataClaims {
     most_rows: usize,
     pub(crate) rows: BTreeMap<u32, Row>,
     pub(crate) log: LogClaims,
-    pub(crate) sum: Tally,
+    pub(crate) sum: DataCounters,
 }
 
 impl DataClaims {
@@ -34,22 +34,23 @@ impl DataClaims {
             most_rows,
             rows: BTreeMap::new(),
             log: LogClaims::default(),
-            sum: Tally::default(),
+            sum: DataCounters::default(),
         }
     }
 
-    /// Notes that `owner` has `far`, unless that is at odds with the earlier claims.
-    pub(crate) fn add(&mut self, far: Far, owner: InodeNo) -> Result {
-        if far.is_lost() {
+    /// Notes that `owner` has `remote`, unless that is at odds with the earlier claims.
+    pub(crate) fn add(&mut self, remote: Remote, owner: InodeNo) -> Result {
+        if remote.is_lost() {
             return Ok(());
         }
-        let (structure, sum) = (Structure::Inode(owner), self.sum.plus(Tally::of(far, true)));
+        let (structure, sum) =
+            (Structure::Inode(owner), self.sum.plus(DataCounters::of(remote, true)));
         let fits = self.geometry.is_some_and(|geometry| sum.is_possible(geometry));
         structure
             .require(fits && self.rows.len() <= self.most_rows, "the data device is overdrawn")?;
-        far.logged().map_or(Ok(()), |extent| self.log.add(extent, owner, far.offset))?;
+        remote.logged().map_or(Ok(()), |extent| self.log.add(extent, owner, remote.offset))?;
         let mut rows = Vec::new();
-        for part in far.blocks().into_iter().flat_map(|blocks| blocks.by_row()) {
+        for part in remote.blocks().into_iter().flat_map(|blocks| blocks.by_row()) {
             let index = part.first.row();
             let mut row = self.rows.get(&index).copied().unwrap_or(Row::empty(index));
             structure.require(
@@ -115,7 +116,7 @@ pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: 
             }
         }
     }
-    if let Some(sum) = report.note(Tally::load_sum(view)) {
+    if let Some(sum) = report.note(DataCounters::load_sum(view)) {
         let found = claims.data.sum;
         report.compare("the count of used bytes of the data device", sum.used, found.used);
         report.compare("the count of promised bytes", sum.promised, found.promised);

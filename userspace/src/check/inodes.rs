@@ -7,7 +7,7 @@ use super::space::Claims;
 use super::{contents, Report};
 use grainfs_engine::format::{
     bits, Blocks, Body, DryRun, Grain, Inode, InodeSlot, InodeTable, LaneNo, LaneState,
-    MappedEntry, Run, TableEntry, Twins, View, Volume,
+    MappedEntry, Replicas, Run, TableEntry, View, Volume,
 };
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::tree::{Tree, Visit};
@@ -23,15 +23,15 @@ struct Pass<'a, V> {
 }
 
 /// The twins of the inodes of `entry`, which was decoded from `item`.
-pub(crate) fn twins_of<'a>(
+pub(crate) fn replicas_of<'a>(
     entry: &'a TableEntry,
     item: &'a [u8],
     volume: &'a Volume,
 ) -> impl Iterator<Item = Result<(InodeNo, Run)>> + 'a {
-    let twins = Twins::of(item);
-    let with_twin =
-        move |number| Some(twins.get(number, volume).transpose()?.map(|run| (number, run)));
-    entry.numbers(twins.mask(), &volume.superblock).filter_map(with_twin)
+    let replicas = Replicas::of(item);
+    let with_replica =
+        move |number| Some(replicas.get(number, volume).transpose()?.map(|run| (number, run)));
+    entry.numbers(replicas.mask(), &volume.superblock).filter_map(with_replica)
 }
 
 /// Checks every inode, lane by lane, and returns those that their tables mark as orphans.
@@ -85,7 +85,7 @@ impl<V: View> Pass<'_, V> {
         let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
         let (table, mut newest) =
             (Tree::<InodeTable>::new(&state.table, owner), state.newest_orphan);
-        let (mut entries, mut twins) = (Vec::<MappedEntry>::new(), BTreeMap::new());
+        let (mut entries, mut replicas) = (Vec::<MappedEntry>::new(), BTreeMap::new());
         let walked = table.walk(self.view, |visit| match visit {
             Visit::Node(grain) => self.claims.add(grain, owner, this),
             Visit::Item(item) => {
@@ -98,11 +98,11 @@ impl<V: View> Pass<'_, V> {
                     self.claims.add(Grain::Blocks(Blocks::one(block)), owner, this)?;
                 }
                 this.require(
-                    Twins::of(item).mask() & !entry.taken == 0,
+                    Replicas::of(item).mask() & !entry.taken == 0,
                     "a free number has a twin",
                 )?;
-                twins.extend(
-                    twins_of(&entry, item, self.view.volume()).collect::<Result<Vec<_>>>()?,
+                replicas.extend(
+                    replicas_of(&entry, item, self.view.volume()).collect::<Result<Vec<_>>>()?,
                 );
                 entries.push(entry);
                 Ok(())
@@ -124,10 +124,10 @@ impl<V: View> Pass<'_, V> {
                     || newest.take_if(|newest| *newest == number).is_some();
                 let lost =
                     Structure::Inode(number).invalid("the indirection map names a free slot");
-                let twin = twins.get(&number).copied();
-                let loaded = slot.ok_or(lost).and_then(|slot| self.load(slot, number, twin));
+                let replica = replicas.get(&number).copied();
+                let loaded = slot.ok_or(lost).and_then(|slot| self.load(slot, number, replica));
                 match self.report.note(loaded) {
-                    Some(inode) => self.check_inode(&inode, twin, is_orphan),
+                    Some(inode) => self.check_inode(&inode, replica, is_orphan),
                     None => self.names.add_unreadable(number),
                 }
             }
@@ -162,18 +162,19 @@ impl<V: View> Pass<'_, V> {
         Ok(())
     }
 
-    /// Reads inode `number`, and compares it with its `twin`.
-    fn load(&mut self, slot: InodeSlot, number: InodeNo, twin: Option<Run>) -> Result<Inode> {
-        let (this, twin) = (Structure::Inode(number), twin.map(|run| run.first.address()));
-        let inode = Inode::load_or(self.view, slot, number, &|| twin)?;
-        let differs = twin.map(|twin| Inode::mend(&mut DryRun(self.view), slot, twin, number));
+    /// Reads inode `number`, and compares it with its `replica`.
+    fn load(&mut self, slot: InodeSlot, number: InodeNo, replica: Option<Run>) -> Result<Inode> {
+        let (this, replica) = (Structure::Inode(number), replica.map(|run| run.first.address()));
+        let inode = Inode::load_or(self.view, slot, number, &|| replica)?;
+        let differs =
+            replica.map(|replica| Inode::repair(&mut DryRun(self.view), slot, replica, number));
         self.report.note(this.require(differs.transpose()? != Some(true), contents::ONE_COPY));
-        let agree = twin.is_some() == inode.policy.wants_parity();
+        let agree = replica.is_some() == inode.policy.wants_parity();
         self.report.note(this.require(agree, "it must have a twin just if it has parity"));
         Ok(inode)
     }
 
-    fn check_inode(&mut self, inode: &Inode, twin: Option<Run>, listed: bool) {
+    fn check_inode(&mut self, inode: &Inode, replica: Option<Run>, listed: bool) {
         self.report.inodes += 1;
         let kinds = &mut self.report.kinds;
         match inode.body {
@@ -203,7 +204,7 @@ impl<V: View> Pass<'_, V> {
         }
         self.names.add_inode(inode);
         let outcome =
-            contents::check(self.view, (inode, twin), self.claims, self.names, self.report);
+            contents::check(self.view, (inode, replica), self.claims, self.names, self.report);
         self.report.note(outcome);
     }
 }

@@ -165,14 +165,14 @@ impl Fsck {
         self.describe(&report)?;
         let space = filesystem.space()?;
         let (used, total) = (human(space.total - space.free), human(space.total));
-        let far = filesystem.data_space().map_or(String::new(), |space| {
+        let remote = filesystem.data_space().map_or(String::new(), |space| {
             format!(
                 ", and {} of {} on the data device",
                 human(space.total - space.free),
                 human(space.total)
             )
         });
-        self.say(format_args!("clean, {} inodes, {used} of {total} used{far}", report.inodes))?;
+        self.say(format_args!("clean, {} inodes, {used} of {total} used{remote}", report.inodes))?;
         Ok(true)
     }
 
@@ -257,7 +257,7 @@ impl Fsck {
         let trusted = trial
             .moved_extents()
             .iter()
-            .filter(|(far, _)| missing.blocks_of(*far) != (0..far.count));
+            .filter(|(remote, _)| missing.blocks_of(*remote) != (0..remote.count));
         let files: HashSet<_> = trusted.map(|&(_, owner)| owner).collect();
         if !files.is_empty() {
             self.say(format_args!(

@@ -102,17 +102,17 @@ impl Grow {
     }
 
     fn report(&self, old: &Superblock, new: &Superblock) -> anyhow::Result<ExitCode> {
-        let [near, far] = [
+        let [local, remote] = [
             [old, new].map(|it| Some(it.bytes())),
             [old, new].map(|it| it.data().map(|data| data.bytes())),
         ];
         if self.json {
             return super::print_json(&serde_json::json!({
-                "old_bytes": near[0], "new_bytes": near[1],
-                "old_data_device_bytes": far[0], "new_data_device_bytes": far[1],
+                "old_bytes": local[0], "new_bytes": local[1],
+                "old_data_device_bytes": remote[0], "new_data_device_bytes": remote[1],
             }));
         }
-        for (path, sizes) in [(Some(&self.device), near), (self.data.datadev.as_ref(), far)] {
+        for (path, sizes) in [(Some(&self.device), local), (self.data.datadev.as_ref(), remote)] {
             let (Some(path), [Some(old), Some(new)]) = (path, sizes) else { continue };
             let change = match old == new {
                 true => format!("it already has {}", human(old)),

@@ -6,10 +6,10 @@ use super::target::Target;
 use crate::mount::Mount;
 use crate::picture::{self, SVG_COLUMNS, TEXT_COLUMNS};
 use crate::text::shown;
-use crate::usage::{grain_key, is_near, Cells, Use};
+use crate::usage::{grain_key, is_local, Cells, Use};
 use anyhow::Context;
 use grainfs_engine::format::DiskGeometry;
-use grainfs_engine::survey::{GrainSize, Piece, Purpose};
+use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
 use grainfs_engine::{Error, Refusal};
 use serde_json::{json, Value};
 use std::io::Write;
@@ -48,13 +48,13 @@ impl Map {
             (cells(TEXT_COLUMNS * TEXT_ROWS)?, cells(SVG_COLUMNS * SVG_ROWS)?);
         let chip = target.chip()?.map(|it| u64::from(it.segments) * u64::from(it.segment_bytes));
         let disk = target.data_size()?.map(|bytes| DiskGeometry::FIRST.address() + bytes);
-        let mut far =
+        let mut remote =
             chip.or(disk).map(|bytes| Cells::new(bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64));
         let mut grains = Vec::new();
-        target.survey(file, |piece| {
+        target.space_map(file, |piece| {
             coarse.add(piece);
             fine.add(piece);
-            far.iter_mut().for_each(|cells| cells.add_moved(piece));
+            remote.iter_mut().for_each(|cells| cells.add_moved(piece));
             grains.extend(file.filter(|_| piece.bytes > 0).map(|_| piece));
         })?;
         if let Some(path) = &self.svg {
@@ -69,13 +69,13 @@ impl Map {
             (Some(_), false) => print_grains(&grains),
             (None, true) => {
                 let mut all = cells_json(&coarse);
-                all["data_device"] = far.as_ref().map(cells_json).into();
+                all["data_device"] = remote.as_ref().map(cells_json).into();
                 super::print_json(&all)
             }
             (None, false) => {
                 let mut out = std::io::stdout().lock();
                 write!(out, "{}", picture::text(&coarse))?;
-                if let Some(cells) = &far {
+                if let Some(cells) = &remote {
                     write!(out, "\nThe data device:\n{}", picture::fill(cells))?;
                 }
                 Ok(ExitCode::SUCCESS)
@@ -109,14 +109,14 @@ fn cells_json(cells: &Cells) -> Value {
 
 fn offset(piece: &Piece) -> Option<u64> {
     let is_contents = matches!(piece.purpose(), Some(Purpose::Data | Purpose::Preallocated));
-    (is_contents || !is_near(piece)).then_some(piece.offset)
+    (is_contents || !is_local(piece)).then_some(piece.offset)
 }
 
 /// The key in JSON of what `piece` is for.
 fn use_key(piece: &Piece) -> &'static str {
     match piece.purpose() {
         Some(Purpose::Moved) => "moved",
-        Some(Purpose::Promised) => "promised",
+        Some(Purpose::Reserved) => "promised",
         _ => Use::of(piece)[0].0.key(),
     }
 }

@@ -6,10 +6,10 @@ use super::DataOption;
 use crate::image::ImageFilesystem;
 use crate::mount::Mount;
 use crate::text::shown;
-use crate::usage::is_near;
+use crate::usage::is_local;
 use anyhow::{anyhow, bail, ensure, Context};
 use grainfs_engine::ioctl::ChipInfo;
-use grainfs_engine::survey::{Cursor, Piece};
+use grainfs_engine::space_map::{Cursor, Piece};
 use grainfs_engine::{InodeNo, Name};
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStrExt;
@@ -81,17 +81,21 @@ impl Target {
     }
 
     /// Calls `visit` with each piece of the device, or of `file`.
-    pub fn survey(&self, file: Option<&Path>, mut visit: impl FnMut(Piece)) -> anyhow::Result<()> {
+    pub fn space_map(
+        &self,
+        file: Option<&Path>,
+        mut visit: impl FnMut(Piece),
+    ) -> anyhow::Result<()> {
         let filesystem = match (self, file) {
             (Self::Image(filesystem), _) => filesystem,
             (Self::Mounted(mount, _), None) => {
-                return mount.survey(true, &mut visit).map_err(explain)
+                return mount.space_map(true, &mut visit).map_err(explain)
             }
             (Self::Mounted(_, top), Some(file)) => {
                 let inside =
                     top.join(file.strip_prefix(top).or(file.strip_prefix("/")).unwrap_or(file));
                 let file = Mount::open(&inside).with_context(|| shown(file))?;
-                return file.survey(false, &mut visit).map_err(explain);
+                return file.space_map(false, &mut visit).map_err(explain);
             }
         };
         let file =
@@ -100,15 +104,15 @@ impl Target {
         loop {
             let mut overdrawn = false;
             let report = |piece: Piece| {
-                let bytes = if is_near(&piece) { piece.bytes.into() } else { 0 };
+                let bytes = if is_local(&piece) { piece.bytes.into() } else { 0 };
                 overdrawn |= left < bytes;
                 left = left.saturating_sub(bytes);
                 visit(piece);
                 Ok(())
             };
             let more = match file {
-                Some(file) => filesystem.survey_file(file, &mut cursor, report)?,
-                None => filesystem.survey(&mut cursor, report)?,
+                Some(file) => filesystem.file_space_map(file, &mut cursor, report)?,
+                None => filesystem.space_map(&mut cursor, report)?,
             };
             if overdrawn {
                 bail!("its grains add up to more than the device; run fsck.grainfs");

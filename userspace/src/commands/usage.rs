@@ -7,7 +7,7 @@ use crate::layout::Layout;
 use crate::size::human;
 use crate::usage::{self, grain_key, Use};
 use crate::wear::Wear;
-use grainfs_engine::survey::GrainSize;
+use grainfs_engine::space_map::GrainSize;
 use serde_json::{json, Map, Value};
 use std::io::Write;
 use std::path::PathBuf;
@@ -51,7 +51,7 @@ impl Usage {
         let target = Target::open(&self.target, &self.data)?;
         let (mut usage, device) = (usage::Usage::default(), target.size()?);
         let mut layout = Layout::default();
-        target.survey(None, |piece| {
+        target.space_map(None, |piece| {
             usage.add(&piece);
             layout.add(&piece);
         })?;

@@ -12,7 +12,7 @@ use anyhow::{bail, ensure};
 use grainfs_engine::format::{
     DataGeometry, DiskGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE, MIN_BYTES, SUB_BLOCK,
 };
-use grainfs_engine::survey::Cursor;
+use grainfs_engine::space_map::Cursor;
 use grainfs_engine::{Error, Filesystem, InodeNo, Name, NewContent, NewFile, TINY_FILE};
 use std::path::Path;
 
@@ -73,7 +73,7 @@ fn store(
                     usage.add(&piece);
                     Ok(())
                 };
-                while trial.survey(&mut cursor, &mut add)? {}
+                while trial.space_map(&mut cursor, &mut add)? {}
                 return Ok(PairEstimate {
                     totals: totals?,
                     metadata_bytes: usage.metadata(),

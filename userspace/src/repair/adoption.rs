@@ -7,7 +7,7 @@
 //! state of the device explains them.
 
 use super::Progress;
-use grainfs_engine::format::{Far, BLOCK};
+use grainfs_engine::format::{Remote, BLOCK};
 use grainfs_engine::platform::{Access, DataDevice};
 use grainfs_engine::InodeNo;
 use std::collections::BTreeMap;
@@ -44,11 +44,11 @@ impl Missing {
     pub fn find(
         device: &impl DataDevice,
         doubt: Doubt,
-        extents: &[(Far, InodeNo)],
+        extents: &[(Remote, InodeNo)],
         progress: Progress<'_>,
     ) -> Self {
         let mut extents = extents.to_vec();
-        extents.sort_unstable_by_key(|(far, _)| far.address());
+        extents.sort_unstable_by_key(|(remote, _)| remote.address());
         let mut blank = match doubt {
             Doubt::Unlabelled => wiped_start(device, &extents, progress),
             Doubt::OutOfStep => blank_extents(device, &extents, progress),
@@ -58,22 +58,22 @@ impl Missing {
             blank.extend(uncopied_end(device, &extents, progress));
         }
         let mut missing = BTreeMap::new();
-        for (far, blocks) in blank {
+        for (remote, blocks) in blank {
             // An extent that lacks both of its ends is lost as a whole.
-            let widen = |known: &mut Range<u32>| *known = 0..far.count;
-            if let Some(address) = far.address() {
+            let widen = |known: &mut Range<u32>| *known = 0..remote.count;
+            if let Some(address) = remote.address() {
                 missing.entry(address).and_modify(widen).or_insert(blocks);
             }
         }
         Self::Blocks(missing)
     }
 
-    /// Which blocks of `far` are gone. They are its first, its last, or none.
-    pub fn blocks_of(&self, far: Far) -> Range<u32> {
-        match (self, far.address()) {
+    /// Which blocks of `remote` are gone. They are its first, its last, or none.
+    pub fn blocks_of(&self, remote: Remote) -> Range<u32> {
+        match (self, remote.address()) {
             (Self::Nothing, _) | (_, None) => 0..0,
             (Self::Blocks(ranges), Some(address)) => ranges.get(&address).cloned().unwrap_or(0..0),
-            (Self::Everything, _) => 0..far.count,
+            (Self::Everything, _) => 0..remote.count,
         }
     }
 }
@@ -81,19 +81,19 @@ impl Missing {
 const READING: &str = "Reading the data device";
 
 /// Extents, each with those of its blocks that are blank.
-type Blank = Vec<(Far, Range<u32>)>;
+type Blank = Vec<(Remote, Range<u32>)>;
 
 /// Returns those of `extents` that are wholly blank.
 fn blank_extents(
     device: &impl DataDevice,
-    extents: &[(Far, InodeNo)],
+    extents: &[(Remote, InodeNo)],
     progress: Progress<'_>,
 ) -> Blank {
     let mut blank = Vec::new();
-    for (done, &(far, _)) in extents.iter().enumerate() {
+    for (done, &(remote, _)) in extents.iter().enumerate() {
         progress(READING, done, extents.len());
-        if leading_blank_blocks(device, far, false) == far.count {
-            blank.push((far, 0..far.count));
+        if leading_blank_blocks(device, remote, false) == remote.count {
+            blank.push((remote, 0..remote.count));
         }
     }
     blank
@@ -102,19 +102,19 @@ fn blank_extents(
 /// Returns what is blank of the sorted `extents` before the first block that holds anything.
 fn wiped_start(
     device: &impl DataDevice,
-    extents: &[(Far, InodeNo)],
+    extents: &[(Remote, InodeNo)],
     progress: Progress<'_>,
 ) -> Blank {
     let mut blank = Vec::new();
-    for (done, &(far, _)) in extents.iter().enumerate() {
+    for (done, &(remote, _)) in extents.iter().enumerate() {
         progress(READING, done, extents.len());
         // A bad sector must not end the search for the end of a wipe.
-        let count = leading_blank_blocks(device, far, true);
+        let count = leading_blank_blocks(device, remote, true);
         if count == 0 && is_one_file(&extents[..done]) {
             return Vec::new();
         }
-        blank.push((far, 0..count));
-        if count < far.count {
+        blank.push((remote, 0..count));
+        if count < remote.count {
             break;
         }
     }
@@ -125,17 +125,20 @@ fn wiped_start(
 /// Returns what is blank of the sorted `extents` after the last block that holds anything.
 fn uncopied_end(
     device: &impl DataDevice,
-    extents: &[(Far, InodeNo)],
+    extents: &[(Remote, InodeNo)],
     progress: Progress<'_>,
 ) -> Blank {
     let (mut blank, mut first_affected) = (Vec::new(), extents.len());
-    for (index, &(far, _)) in extents.iter().enumerate().rev() {
+    for (index, &(remote, _)) in extents.iter().enumerate().rev() {
         progress(READING, extents.len() - index, extents.len());
         let is_blank_at = |block: &u32| {
-            far.part(*block, 1).and_then(|part| read(device, part)).is_some_and(|it| is_blank(&it))
+            remote
+                .part(*block, 1)
+                .and_then(|part| read(device, part))
+                .is_some_and(|it| is_blank(&it))
         };
-        let Some(first) = (0..far.count).rev().take_while(is_blank_at).last() else { break };
-        blank.push((far, first..far.count));
+        let Some(first) = (0..remote.count).rev().take_while(is_blank_at).last() else { break };
+        blank.push((remote, first..remote.count));
         first_affected = index;
         if first > 0 {
             break;
@@ -148,7 +151,7 @@ fn uncopied_end(
 }
 
 /// Whether all of `extents` have one owner. If they are blank, that file is taken to hold zeros.
-fn is_one_file(extents: &[(Far, InodeNo)]) -> bool {
+fn is_one_file(extents: &[(Remote, InodeNo)]) -> bool {
     extents.windows(2).all(|pair| pair[0].1 == pair[1].1)
 }
 
@@ -157,11 +160,11 @@ fn is_blank(bytes: &[u8]) -> bool {
     [0, 0xff].iter().any(|fill| bytes.iter().all(|byte| byte == fill))
 }
 
-/// Counts the blank blocks at the start of `far`. Those that cannot be read count if `unreadable_too`.
-fn leading_blank_blocks(device: &impl DataDevice, far: Far, unreadable_too: bool) -> u32 {
+/// Counts the blank blocks at the start of `remote`. Those that cannot be read count if `unreadable_too`.
+fn leading_blank_blocks(device: &impl DataDevice, remote: Remote, unreadable_too: bool) -> u32 {
     let mut done = 0;
     // The first block settles it for nearly all extents of a device that has its contents.
-    while let Some(part) = far.part(done, if done == 0 { 1 } else { REQUEST_BLOCKS }) {
+    while let Some(part) = remote.part(done, if done == 0 { 1 } else { REQUEST_BLOCKS }) {
         let blank = match read(device, part) {
             Some(bytes) => {
                 bytes.chunks(BLOCK as usize).take_while(|it| is_blank(it)).count() as u32
@@ -177,9 +180,9 @@ fn leading_blank_blocks(device: &impl DataDevice, far: Far, unreadable_too: bool
     done
 }
 
-/// The bytes that `device` has for `far`, unchecked.
-fn read(device: &impl DataDevice, far: Far) -> Option<Vec<u8>> {
-    let (address, len) = (far.address()?, far.stored() as usize);
+/// The bytes that `device` has for `remote`, unchecked.
+fn read(device: &impl DataDevice, remote: Remote) -> Option<Vec<u8>> {
+    let (address, len) = (remote.address()?, remote.stored() as usize);
     match device.access() {
         Access::Disk(disk) => {
             let mut bytes = vec![0; len];

@@ -5,8 +5,8 @@
 use super::files::Files;
 use super::tree::{Damage, Tree};
 use super::{log, Doubt, Site};
-use grainfs_engine::format::{DataGeometry, DataTable, Epoch, Far, Root, Row, Schema, Segment};
-use grainfs_engine::format::{SegmentNo, Stage, Summaries, Summary, Tally, View};
+use grainfs_engine::format::{DataCounters, SegmentNo, Stage, Summaries, Summary, View};
+use grainfs_engine::format::{DataGeometry, DataTable, Epoch, Remote, Root, Row, Schema, Segment};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::data::{check_fit, check_pair, identify, label_afresh};
@@ -23,9 +23,9 @@ pub(super) enum OldTable {
 }
 
 impl OldTable {
-    /// Whether none of the blocks of `far` is known to have been free, or of another than `owner`.
-    pub(super) fn may_be_used(&self, far: Far, owner: InodeNo) -> bool {
-        match (self, far.blocks(), far.logged()) {
+    /// Whether none of the blocks of `remote` is known to have been free, or of another than `owner`.
+    pub(super) fn may_be_used(&self, remote: Remote, owner: InodeNo) -> bool {
+        match (self, remote.blocks(), remote.logged()) {
             (Self::Rows(rows), Some(blocks), _) => blocks.by_row().all(|part| {
                 let positions = part.first.in_row()..part.first.in_row() + part.count;
                 rows.get(&part.first.row()).is_some_and(|row| row.bitmap.all(positions, true))
@@ -46,7 +46,7 @@ pub(super) enum Table {
 /// The rest of what describes the data device after the repair.
 pub(super) struct NewTable {
     root: Root,
-    sum: Tally,
+    sum: DataCounters,
     segments: Vec<(SegmentNo, Segment)>,
 }
 
@@ -104,9 +104,15 @@ impl Table {
         }?;
         let segments = log::segments(site);
         let bad = segments.iter().filter(|(_, segment)| !segment.state.is_good()).count() as u32;
-        let lines = (0..Tally::LINES).filter_map(|line| Tally::load(site.view, line).ok());
-        let Tally { sent, programmed, .. } = lines.fold(Tally::default(), Tally::plus);
-        Ok(NewTable { root, sum: Tally { bad, sent, programmed, ..site.data.sum }, segments })
+        let lines =
+            (0..DataCounters::LINES).filter_map(|line| DataCounters::load(site.view, line).ok());
+        let DataCounters { sent, programmed, .. } =
+            lines.fold(DataCounters::default(), DataCounters::plus);
+        Ok(NewTable {
+            root,
+            sum: DataCounters { bad, sent, programmed, ..site.data.sum },
+            segments,
+        })
     }
 }
 

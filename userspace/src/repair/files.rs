@@ -8,7 +8,7 @@ use super::tree::{Damage, Tree};
 use super::{Missing, Site};
 use crate::check::contents::{read_xattr, MapOrder};
 use grainfs_engine::format::{
-    Body, Entries, Extent, Extents, Far, Grain, Inode, InodeSlot, MapItem, Reshape, Run, Schema,
+    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Remote, Reshape, Run, Schema,
     Target, View, Xattr, Xattrs, SUB_BLOCK,
 };
 use grainfs_engine::{Error, FileKind, FileOffset, InodeNo, Result};
@@ -28,7 +28,7 @@ pub(super) struct File {
     /// `None` for a new one, until it is given a slot.
     pub(super) slot: Option<InodeSlot>,
     /// The second copy of its inode.
-    pub(super) twin: Option<Run>,
+    pub(super) replica: Option<Run>,
     /// Only while they may still change.
     pub(super) trees: Option<Box<Trees>>,
 }
@@ -40,9 +40,9 @@ pub(super) struct Files {
     /// The files whose inodes must be written together, and first.
     pub(super) leading: Vec<InodeNo>,
     /// The twins that the old tables point to.
-    pub(super) old_twins: BTreeMap<InodeNo, Run>,
+    pub(super) old_replicas: BTreeMap<InodeNo, Run>,
     /// The extents of the data device that are kept, with their owners.
-    pub(super) moved: Vec<(Far, InodeNo)>,
+    pub(super) moved: Vec<(Remote, InodeNo)>,
     /// Whether some file map gets an item for lost contents.
     pub(super) records_lost_contents: bool,
 }
@@ -64,23 +64,23 @@ fn offset_of(key: u64) -> FileOffset {
 /// What `item` counts for in its inode.
 fn sub_blocks_of(item: MapItem) -> u64 {
     match item {
-        MapItem::Near(extent) => extent.grain.space().into(),
+        MapItem::Local(extent) => extent.grain.space().into(),
         MapItem::Parity(parity) => parity.grain().space().into(),
-        MapItem::Far(far) => far.stored() / SUB_BLOCK,
-        MapItem::Seal(_) => 0,
+        MapItem::Remote(remote) => remote.stored() / SUB_BLOCK,
+        MapItem::ChunkDescriptor(_) => 0,
     }
 }
 
 /// Returns `item`, or if some of its blocks are `missing`, an item for its first blocks and one for any others.
 /// One of those two then stands for the loss.
 fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem>) {
-    let MapItem::Far(far) = item else { return (item, None) };
-    let gone = missing.blocks_of(far);
-    let Some(part) = far.part(gone.start, gone.len() as u32) else { return (item, None) };
-    let lost = MapItem::Far(Far::lost(part.offset, part.count));
-    match far.part(0, gone.start) {
-        Some(kept) => (MapItem::Far(kept), Some(lost)),
-        None => (lost, far.part(gone.end, u32::MAX).map(MapItem::Far)),
+    let MapItem::Remote(remote) = item else { return (item, None) };
+    let gone = missing.blocks_of(remote);
+    let Some(part) = remote.part(gone.start, gone.len() as u32) else { return (item, None) };
+    let lost = MapItem::Remote(Remote::lost(part.offset, part.count));
+    match remote.part(0, gone.start) {
+        Some(kept) => (MapItem::Remote(kept), Some(lost)),
+        None => (lost, remote.part(gone.end, u32::MAX).map(MapItem::Remote)),
     }
 }
 
@@ -88,13 +88,13 @@ fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem
 /// so it cannot have space that is known to have been free.
 fn claim(site: &mut Site<'_>, item: MapItem, owner: InodeNo, searched: bool) -> bool {
     let grain = match item {
-        MapItem::Near(Extent { grain, .. }) => grain,
+        MapItem::Local(Extent { grain, .. }) => grain,
         MapItem::Parity(parity) => parity.grain(),
-        MapItem::Far(far) => {
-            return (!searched || site.old_table.may_be_used(far, owner))
-                && site.data.add(far, owner).is_ok()
+        MapItem::Remote(remote) => {
+            return (!searched || site.old_table.may_be_used(remote, owner))
+                && site.data.add(remote, owner).is_ok()
         }
-        MapItem::Seal(_) => return true,
+        MapItem::ChunkDescriptor(_) => return true,
     };
     (!searched || site.old.may_be_used(grain.blocks())) && site.space.claim(grain, owner)
 }
@@ -152,7 +152,7 @@ impl Trees {
                 return false;
             };
             let (item, remainder) = without_missing(old, site.missing);
-            let is_lost = matches!(item, MapItem::Far(far) if far.is_lost());
+            let is_lost = matches!(item, MapItem::Remote(remote) if remote.is_lost());
             let stored = remainder.filter(|_| is_lost).unwrap_or(item);
             if order.admit(old).is_err() || !claim(site, stored, number, searched) {
                 kept.missing.dropped.push(old.offset()..old.end());
@@ -177,7 +177,7 @@ impl Trees {
 
     /// Puts items for lost contents into the `lost` ranges, in place of any runs that were `kept` there.
     fn record_lost(&mut self, site: &mut Site<'_>, lost: &[Range<FileOffset>], kept: &[MapItem]) {
-        for run in kept.iter().filter_map(|item| item.near()) {
+        for run in kept.iter().filter_map(|item| item.local()) {
             if lost_contents::contains(lost, run.offset) {
                 site.space.give_up(run.grain);
                 self.data -= u64::from(run.grain.space());
@@ -187,7 +187,7 @@ impl Trees {
             !lost_contents::contains(lost, offset_of(Extents::key(item, site.view.volume())))
         });
         let items =
-            Vec::from_iter(lost.iter().flat_map(lost_contents::items_for).map(MapItem::Far));
+            Vec::from_iter(lost.iter().flat_map(lost_contents::items_for).map(MapItem::Remote));
         self.data += items.iter().copied().map(sub_blocks_of).sum::<u64>();
         self.map.insert(site, items.iter().map(|item| item.encode().to_vec()).collect());
     }
@@ -242,9 +242,12 @@ impl Files {
             }
             match (!is_plain).then(|| Trees::salvage(site, &inode)) {
                 Some(None) => _ = self.losses.insert((inode.number, Lost::File)),
-                trees => {
-                    kept.push(File { inode, slot: Some(slot), twin: None, trees: trees.flatten() })
-                }
+                trees => kept.push(File {
+                    inode,
+                    slot: Some(slot),
+                    replica: None,
+                    trees: trees.flatten(),
+                }),
             }
         }
         kept.sort_by_key(|file| {
@@ -271,7 +274,7 @@ impl Files {
         inode.reshaping &= reshape.is_some();
         let mut kept = trees.keep_extents(site, inode, reshape);
         self.moved.extend(kept.items.iter().filter_map(|&item| match item {
-            MapItem::Far(far) => far.address().map(|_| (far, inode.number)),
+            MapItem::Remote(remote) => remote.address().map(|_| (remote, inode.number)),
             _ => None,
         }));
 
@@ -289,9 +292,11 @@ impl Files {
             trees.record_lost(site, &lost, &kept.items);
             self.records_lost_contents |= !lost.is_empty();
             if inode.is_chunked() {
-                let mut seals = kept.missing.seals_for(&kept.items);
-                seals.retain(|seal| seal.start < inode.stored_end());
-                let encoded = seals.into_iter().map(|seal| MapItem::Seal(seal).encode().to_vec());
+                let mut descriptors = kept.missing.descriptors_for(&kept.items);
+                descriptors.retain(|descriptor| descriptor.start < inode.stored_end());
+                let encoded = descriptors
+                    .into_iter()
+                    .map(|descriptor| MapItem::ChunkDescriptor(descriptor).encode().to_vec());
                 trees.map.insert(site, encoded.collect());
             }
         }
@@ -315,24 +320,25 @@ impl Files {
     }
 
     /// Claims the twins that can stay. It comes before anything new is given a place.
-    pub(super) fn keep_twins(&mut self, site: &mut Site<'_>) {
-        for (number, twin) in std::mem::take(&mut self.old_twins) {
+    pub(super) fn keep_replicas(&mut self, site: &mut Site<'_>) {
+        for (number, replica) in std::mem::take(&mut self.old_replicas) {
             if let Some(file) =
                 self.all.get_mut(&number).filter(|it| it.inode.policy.wants_parity())
             {
-                file.twin = site.space.claim(Grain::Run(twin), number).then_some(twin);
+                file.replica = site.space.claim(Grain::Run(replica), number).then_some(replica);
             }
         }
     }
 
     /// Gives a twin to each file that needs one and has none.
-    pub(super) fn add_twins(&mut self, site: &mut Site<'_>) -> Result {
-        let lacks = |file: &&mut File| file.inode.policy.wants_parity() && file.twin.is_none();
+    pub(super) fn add_replicas(&mut self, site: &mut Site<'_>) -> Result {
+        let lacks = |file: &&mut File| file.inode.policy.wants_parity() && file.replica.is_none();
         for file in self.all.values_mut().filter(lacks) {
-            let Grain::Run(twin) = site.space.take_piece(&site.old, 1, file.inode.number)? else {
+            let Grain::Run(replica) = site.space.take_piece(&site.old, 1, file.inode.number)?
+            else {
                 return Err(Error::NoSpace);
             };
-            file.twin = Some(twin);
+            file.replica = Some(replica);
         }
         Ok(())
     }

@@ -7,13 +7,13 @@ use super::losses::Lost;
 use super::scan::inodes_in;
 use super::tree::{item, Damage, Tree};
 use super::Site;
-use crate::check::inodes::twins_of;
+use crate::check::inodes::replicas_of;
 use crate::check::journal::check_heads;
 use grainfs_engine::format::{
     BlockNo, Blocks, Grain, Head, HeadSlot, Inode, InodeSlot, InodeTable, LaneNo,
 };
 use grainfs_engine::format::{
-    LaneState, MappedEntry, Node, Place, Schema, Superblock, TableEntry, Twins, View, BLOCK,
+    LaneState, MappedEntry, Node, Place, Replicas, Schema, Superblock, TableEntry, View, BLOCK,
 };
 use grainfs_engine::journal::{recover_lane, Device};
 use grainfs_engine::platform::Platform;
@@ -93,26 +93,26 @@ impl Lane {
         let mut entries = BTreeMap::<u32, MappedEntry>::new();
         for item in self.table.items() {
             let Ok(entry) = MappedEntry::decode(item, self.no, volume) else { continue };
-            files.old_twins.extend(twins_of(&entry, item, volume).flatten());
+            files.old_replicas.extend(replicas_of(&entry, item, volume).flatten());
             entries.insert(entry.index, entry);
         }
         let slot_of = |entry: &MappedEntry, number| {
             entry.place(number).and_then(|place| entries.get(&place.index)?.slot(place.position))
         };
         let load = |slot, number| {
-            let twin = || files.old_twins.get(&number).map(|run| run.first.address());
-            Inode::load_or(site.view, slot, number, &twin).ok()
+            let replica = || files.old_replicas.get(&number).map(|run| run.first.address());
+            Inode::load_or(site.view, slot, number, &replica).ok()
         };
         // A block can be lost whole, and still have inodes in their twins.
-        let twinned = files.old_twins.keys().filter_map(|&number| {
+        let replicated = files.old_replicas.keys().filter_map(|&number| {
             let (lane, index) = TableEntry::locate(number, &volume.superblock);
             let slot = slot_of(entries.get(&index).filter(|_| lane == self.no)?, number)?;
             load(slot, number).map(|_| slot.0.block())
         });
-        let twinned: BTreeSet<BlockNo> = twinned.collect();
+        let replicated: BTreeSet<BlockNo> = replicated.collect();
         for entry in entries.values() {
             let holds_inodes = |block: &BlockNo| {
-                twinned.contains(block) || inodes_in(site.view, *block).next().is_some()
+                replicated.contains(block) || inodes_in(site.view, *block).next().is_some()
             };
             let block = entry
                 .block
@@ -260,8 +260,9 @@ impl Lane {
         let encode = |entry: &MappedEntry, node: &mut Node| {
             entry.splice_into(node, 0..0)?;
             let mut numbers = entry.numbers(entry.taken, superblock);
-            numbers
-                .try_for_each(|it| Twins::set(node, 0..node.items().len(), it, files.all[&it].twin))
+            numbers.try_for_each(|it| {
+                Replicas::set(node, 0..node.items().len(), it, files.all[&it].replica)
+            })
         };
         let encoded =
             entries.iter().map(|(&index, entry)| Ok((index.into(), item(|it| encode(entry, it))?)));

@@ -47,7 +47,7 @@ pub(super) fn segments(site: &Site<'_>) -> Vec<(SegmentNo, Segment)> {
     let used = SegmentState::Written(Stream::Cold);
     let average =
         Segment { erases: (sum / known().count().max(1) as u64) as u32, ..Segment::new(used) };
-    let mend = |&(no, segment): &(SegmentNo, Option<Segment>)| {
+    let repair = |&(no, segment): &(SegmentNo, Option<Segment>)| {
         let (segment, live) = (segment.unwrap_or(average), site.data.log.live(geometry, no));
         let state = match segment.state {
             SegmentState::Fresh if live > 0 => used,
@@ -56,5 +56,5 @@ pub(super) fn segments(site: &Site<'_>) -> Vec<(SegmentNo, Segment)> {
         };
         (no, Segment { live, state, stuck: false, ..segment })
     };
-    old.iter().map(mend).collect()
+    old.iter().map(repair).collect()
 }

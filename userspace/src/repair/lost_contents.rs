@@ -5,7 +5,7 @@
 //! A range that no item covers reads as zeros. Where an item has been dropped, or a node could not be read,
 //! nothing tells a hole from contents that have gone, so all that is uncovered there is recorded as lost.
 
-use grainfs_engine::format::{Far, Form, MapItem, Seal, BLOCK, CHUNK, MAX_FILE_SIZE};
+use grainfs_engine::format::{ChunkDescriptor, Form, MapItem, Remote, BLOCK, CHUNK, MAX_FILE_SIZE};
 use grainfs_engine::FileOffset;
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -51,30 +51,30 @@ impl MissingItems {
 
     /// Broken seals for the chunks that have `kept` contents and may have lost their seals. Without one,
     /// compressed bytes would be taken for plain ones during a change of policy.
-    pub(super) fn seals_for(&self, kept: &[MapItem]) -> Vec<Seal> {
+    pub(super) fn descriptors_for(&self, kept: &[MapItem]) -> Vec<ChunkDescriptor> {
         let suspect = merged([&self.dropped[..], &self.unread].concat());
         let written = kept.iter().filter(|item| match item {
-            MapItem::Near(_) => !item.is_unwritten(),
-            MapItem::Far(far) => far.address().is_some(),
-            MapItem::Seal(_) | MapItem::Parity(_) => false,
+            MapItem::Local(_) => !item.is_unwritten(),
+            MapItem::Remote(remote) => remote.address().is_some(),
+            MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => false,
         });
         let chunks = |item: &MapItem| {
             (item.offset().chunk_start().0..item.end().0).step_by(CHUNK as usize).map(FileOffset)
         };
         let mut starts: BTreeSet<_> = written.flat_map(chunks).collect();
-        starts.retain(|start| contains(&suspect, start.of_seal()));
-        for seal in kept.iter().filter_map(|item| item.seal()) {
-            starts.remove(&seal.start);
+        starts.retain(|start| contains(&suspect, start.of_descriptor()));
+        for descriptor in kept.iter().filter_map(|item| item.descriptor()) {
+            starts.remove(&descriptor.start);
         }
-        starts.into_iter().map(Seal::broken).collect()
+        starts.into_iter().map(ChunkDescriptor::broken).collect()
     }
 }
 
 /// The items that record the loss of `range`, which is whole blocks.
-pub(super) fn items_for(range: &Span) -> impl Iterator<Item = Far> + '_ {
-    let most = u64::from(Far::MOST_LOST_BLOCKS) * BLOCK;
+pub(super) fn items_for(range: &Span) -> impl Iterator<Item = Remote> + '_ {
+    let most = u64::from(Remote::MOST_LOST_BLOCKS) * BLOCK;
     (range.start.0..range.end.0).step_by(most as usize).map(move |start| {
-        Far::lost(FileOffset(start), ((range.end.0 - start).min(most) / BLOCK) as u32)
+        Remote::lost(FileOffset(start), ((range.end.0 - start).min(most) / BLOCK) as u32)
     })
 }
 
@@ -86,12 +86,12 @@ pub(super) fn contains(ranges: &[Span], offset: FileOffset) -> bool {
 /// The ranges in which `items` have no contents and could have had some, in order.
 fn uncovered(items: &[MapItem]) -> Vec<Span> {
     let covered = items.iter().filter_map(|&item| match item {
-        MapItem::Near(_) | MapItem::Far(_) => Some(item.offset()..item.end()),
+        MapItem::Local(_) | MapItem::Remote(_) => Some(item.offset()..item.end()),
         // A seal says where the stored bytes of its chunk end.
-        MapItem::Seal(seal) if seal.form != Form::Open => {
-            Some(seal.start.plus(seal.len.into())..seal.start.plus(CHUNK))
+        MapItem::ChunkDescriptor(descriptor) if descriptor.form != Form::Open => {
+            Some(descriptor.start.plus(descriptor.len.into())..descriptor.start.plus(CHUNK))
         }
-        MapItem::Seal(_) | MapItem::Parity(_) => None,
+        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => None,
     });
     let (mut holes, mut position) = (Vec::new(), FileOffset(0));
     for range in merged(covered.collect()) {

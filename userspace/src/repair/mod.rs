@@ -27,7 +27,7 @@ pub use losses::{Loss, Lost};
 use crate::check::data::DataClaims;
 use data::{NewTable, OldTable};
 use files::Files;
-use grainfs_engine::format::{Far, Features, Grain, Label, LaneNo, Superblock, View, Volume};
+use grainfs_engine::format::{Features, Grain, Label, LaneNo, Remote, Superblock, View, Volume};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Result, Timestamp};
@@ -74,10 +74,10 @@ struct Site<'a> {
 /// All that it takes to make one filesystem consistent.
 pub struct Repair<P: Platform> {
     device: Device<P>,
-    plan: Plan,
+    plan: RepairPlan,
 }
 
-struct Plan {
+struct RepairPlan {
     label: Label,
     files: Files,
     lanes: Vec<NewLane>,
@@ -132,7 +132,7 @@ impl<P: Platform> Repair<P> {
     }
 
     /// The extents of the data device that files will point to, with their owners.
-    pub fn moved_extents(&self) -> &[(Far, InodeNo)] {
+    pub fn moved_extents(&self) -> &[(Remote, InodeNo)] {
         &self.plan.files.moved
     }
 
@@ -148,7 +148,7 @@ fn plan(
     missing: &Missing,
     now: Timestamp,
     progress: Progress<'_>,
-) -> Result<Plan> {
+) -> Result<RepairPlan> {
     let space = Space::new(&view.volume().superblock);
     let mut site = Site {
         view,
@@ -167,7 +167,7 @@ fn plan(
     files.adopt(&mut site, listed);
     let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files);
     files.adopt(&mut site, unlisted);
-    files.keep_twins(&mut site);
+    files.keep_replicas(&mut site);
     data_table.iter_mut().for_each(|table| table.reconcile(&mut site, &mut files));
 
     let paths = names::reconnect(&mut site, &mut files, now)?;
@@ -178,11 +178,11 @@ fn plan(
         }
     }
     files.save_trees(&mut site)?;
-    files.add_twins(&mut site)?;
+    files.add_replicas(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
     let data_table = data_table.map(|table| table.save(&mut site)).transpose()?;
     let label = Label::load_either(view).or(Label::new(b""))?;
-    Ok(Plan {
+    Ok(RepairPlan {
         label,
         files,
         lanes,

@@ -49,7 +49,7 @@ impl Names<'_> {
         let new =
             NewFile { content: NewContent::Directory, permissions, uid: 0, gid: 0, xattrs: &[] };
         let inode = new.inode(number, 0, InodeNo::ROOT, self.now);
-        self.files.all.insert(number, File { inode, slot: None, twin: None, trees: None });
+        self.files.all.insert(number, File { inode, slot: None, replica: None, trees: None });
         self.directories.insert(number, Box::new(trees));
     }
 

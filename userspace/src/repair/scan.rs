@@ -42,10 +42,10 @@ fn for_each_grain(
         _ = Tree::<Extents>::new(root, inode.number).walk(view, |found| match found {
             Visit::Item(item) => {
                 match MapItem::decode(item, inode.number, view.volume())? {
-                    MapItem::Near(extent) => visit(extent.grain),
+                    MapItem::Local(extent) => visit(extent.grain),
                     // That of one block is a copy of it.
                     MapItem::Parity(parity) => visit(parity.grain()),
-                    MapItem::Far(_) | MapItem::Seal(_) => {}
+                    MapItem::Remote(_) | MapItem::ChunkDescriptor(_) => {}
                 }
                 Ok(())
             }

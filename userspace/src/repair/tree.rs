@@ -92,12 +92,12 @@ impl<S: Schema> Tree<S> {
 
     /// Claims `node`, which has been read from `grain`, and mends a damaged copy of it.
     fn claim(&self, site: &mut Site<'_>, grain: Grain, node: &Node) -> bool {
-        let mut mends = Changes::of(site.view);
+        let mut repairs = Changes::of(site.view);
         let is_kept =
-            Node::mend::<S>(&mut mends, site.view.volume(), grain, (self.owner, node.level()))
+            Node::repair::<S>(&mut repairs, site.view.volume(), grain, (self.owner, node.level()))
                 .is_ok()
                 && site.space.claim(grain, self.owner);
-        site.writes.in_place.extend(mends.writes.into_iter().filter(|_| is_kept));
+        site.writes.in_place.extend(repairs.writes.into_iter().filter(|_| is_kept));
         is_kept
     }
 
@@ -265,7 +265,7 @@ impl<S: Schema> Tree<S> {
             match grain {
                 Some(grain) => {
                     if edited {
-                        let bytes = self.sealed(site, grain, 0, &items)?;
+                        let bytes = self.checksummed(site, grain, 0, &items)?;
                         site.writes.in_place.push((grain.address(), bytes.clone()));
                         site.writes.in_place.extend(grain.mirror().map(|it| (it.second, bytes)));
                     }
@@ -327,16 +327,22 @@ impl<S: Schema> Tree<S> {
             )?;
             site.writes
                 .fresh
-                .push((grain.address(), self.sealed(site, grain, level, &bytes[range])?));
+                .push((grain.address(), self.checksummed(site, grain, level, &bytes[range])?));
             self.index.push(grain);
             Ok(Child { key, grain })
         };
         nodes.into_iter().map(place).collect()
     }
 
-    fn sealed(&self, site: &Site<'_>, grain: Grain, level: u8, items: &[u8]) -> Result<Vec<u8>> {
+    fn checksummed(
+        &self,
+        site: &Site<'_>,
+        grain: Grain,
+        level: u8,
+        items: &[u8],
+    ) -> Result<Vec<u8>> {
         let mut node = Node::EMPTY;
         node.assign(level, items)?;
-        Ok(node.seal::<S>(site.view.volume(), grain, self.owner).to_vec())
+        Ok(node.add_checksum::<S>(site.view.volume(), grain, self.owner).to_vec())
     }
 }

@@ -9,7 +9,7 @@
 //! 4. The bitmap and the sub-block table follow. Until now they were hints for step 3.
 //! 5. The mark goes.
 
-use super::{Plan, Progress};
+use super::{Progress, RepairPlan};
 use grainfs_engine::format::{
     bits, Features, Inode, InodeSlot, LaneNo, Stage, Superblock, View, Volume, LOG_BYTES,
 };
@@ -60,7 +60,11 @@ impl<V: View> Stage for Changes<'_, V> {
     }
 }
 
-pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progress<'_>) -> Result {
+pub(super) fn apply<P: Platform>(
+    device: Device<P>,
+    plan: &RepairPlan,
+    progress: Progress<'_>,
+) -> Result {
     mark(&device, plan, Features::UNFINISHED_REPAIR)?;
     write_all(device.medium(), &plan.writes.fresh)?;
     let journal = switch_lanes(device, plan)?;
@@ -79,7 +83,7 @@ pub(super) fn apply<P: Platform>(device: Device<P>, plan: &Plan, progress: Progr
 
 /// Writes both superblocks with the features that `plan` needs, and with more read-only-compat `features`:
 /// one at a time, and a damaged one first.
-fn mark<P: Platform>(device: &Device<P>, plan: &Plan, features: u64) -> Result {
+fn mark<P: Platform>(device: &Device<P>, plan: &RepairPlan, features: u64) -> Result {
     let (medium, mut superblock) = (device.medium(), device.volume().superblock.clone());
     superblock.features.read_only_compat |= features;
     if plan.files.records_lost_contents {
@@ -97,7 +101,7 @@ fn write_all(medium: &impl Medium, writes: &[Write]) -> Result {
     medium.fence()
 }
 
-fn switch_lanes<P: Platform>(device: Device<P>, plan: &Plan) -> Result<Journal<P, ()>> {
+fn switch_lanes<P: Platform>(device: Device<P>, plan: &RepairPlan) -> Result<Journal<P, ()>> {
     let mut states: Vec<_> = plan.lanes.iter().map(|lane| lane.state).collect();
     states[0] = plan.space.counted_in(states[0], &device.volume().superblock);
     for (lane, state) in plan.lanes.iter().zip(&states) {
@@ -114,14 +118,18 @@ fn switch_lanes<P: Platform>(device: Device<P>, plan: &Plan) -> Result<Journal<P
     Ok(journal)
 }
 
-fn changed_files(view: &impl View, plan: &Plan, progress: Progress<'_>) -> Result<Vec<Write>> {
+fn changed_files(
+    view: &impl View,
+    plan: &RepairPlan,
+    progress: Progress<'_>,
+) -> Result<Vec<Write>> {
     let (mut changes, all, leading) = (Changes::of(view), &plan.files.all, &plan.files.leading);
     let others = all.keys().filter(|number| !leading.contains(number));
     for (done, file) in leading.iter().chain(others).map(|number| &all[number]).enumerate() {
         progress("Writing the inodes", done, all.len());
-        match (file.slot, file.twin) {
-            (Some(slot), Some(twin)) => {
-                file.inode.save_twice(&mut changes, slot, twin.first.address())
+        match (file.slot, file.replica) {
+            (Some(slot), Some(replica)) => {
+                file.inode.save_twice(&mut changes, slot, replica.first.address())
             }
             (slot, _) => slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot)),
         }?;

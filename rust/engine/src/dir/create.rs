@@ -4,8 +4,8 @@
 
 use super::entries::{directory_of, replace};
 use super::{Changed, Directories};
+use crate::file::write::batch_allocator::BatchAllocator;
 use crate::file::write::plan::Plan;
-use crate::file::write::shelf::Shelf;
 use crate::file::File;
 use crate::format::{
     Body, Compression, Directory, FileKind, FileOffset, Flags, Inode, InodeNo, Name, Policy, Root,
@@ -175,7 +175,7 @@ impl<P: Platform> Directories<P> {
         let _lock = inodes.locks.exclusive([directory])?;
         let mut parent = files.load(directory)?;
         // The lookup that has found the name free can have left its leaf at hand.
-        parent.turn = NonZeroU64::new(inodes.locks.turn(directory)?.count);
+        parent.version = NonZeroU64::new(inodes.locks.version(directory)?.count);
         let (policy, mut plan) = (self.policy_in(&parent, new.content), None);
         if !contents.is_empty() {
             plan.insert(Plan::new(files.store())?).put_contents(files, policy, contents)?;
@@ -240,19 +240,21 @@ impl<P: Platform> Directories<P> {
         let _lock = inodes.locks.exclusive([directory])?;
         let mut parent = files.load(directory)?;
         let policy = self.policy_in(&parent, NewContent::Regular);
-        let mut shelf = Shelf::new(files.store(), policy)?;
+        let mut batch_allocator = BatchAllocator::new(files.store(), policy)?;
         let mut plans = P::Vector::from_fn(members.len(), |_| Plan::new(files.store()))?;
         for (Member { contents, .. }, plan) in members.iter().zip(plans.iter_mut()) {
-            if !contents.is_empty() && !shelf.as_mut().is_some_and(|it| it.expect(contents.len())) {
+            if !contents.is_empty()
+                && !batch_allocator.as_mut().is_some_and(|it| it.expect(contents.len()))
+            {
                 plan.put_contents(files, policy, contents)?;
             }
         }
         for (member, plan) in
             members.iter().zip(plans.iter_mut()).filter(|(_, plan)| plan.is_empty())
         {
-            shelf
-                .as_mut()
-                .map_or(Ok(()), |shelf| shelf.put(files.device(), plan, member.contents))?;
+            batch_allocator.as_mut().map_or(Ok(()), |batch_allocator| {
+                batch_allocator.put(files.device(), plan, member.contents)
+            })?;
         }
 
         let mut transaction = files.store().begin(inodes.local_lane())?;

@@ -14,7 +14,7 @@ use crate::format::{
 use crate::inode::attributes::Attributes;
 use crate::inode::LoadedInode;
 use crate::platform::Platform;
-use crate::store::tree::{last_below, Tree, Turn};
+use crate::store::tree::{last_below, LockVersion, Tree};
 use crate::store::{tree, Transaction};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
@@ -41,9 +41,9 @@ fn edit_leaf<P: Platform, T>(
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
     let first = directory
-        .turn
+        .version
         .take()
-        .map(|count| Turn { owner: directory.inode.number, count: count.get() });
+        .map(|count| LockVersion { owner: directory.inode.number, count: count.get() });
     directory.with_account(|inode, account| {
         tree::edit_prepared::<Entries, P, T>(
             transaction,
@@ -152,8 +152,8 @@ impl<P: Platform> Directories<P> {
         let key = name.position(self.files.volume());
         let found = self.files.with_shared(directory, |file| {
             let tree = Tree::<Entries>::new(&directory_of(&file.inode)?.entries, directory);
-            let turn = self.files.inodes.locks.turn(directory)?;
-            self.files.store().prepare_edit(&tree, key, turn, |leaf| name.find_in(leaf))
+            let version = self.files.inodes.locks.version(directory)?;
+            self.files.store().prepare_edit(&tree, key, version, |leaf| name.find_in(leaf))
         });
         match found? {
             Some(_) => self.lookup(directory, name),

@@ -36,7 +36,7 @@ impl<P: Platform> Directories<P> {
     /// Tells the mover that `file` belongs with the others of its `directory`.
     #[inline(always)]
     fn relate(&self, file: InodeNo, directory: InodeNo) {
-        self.files.tier().inspect(|tier| tier.residents.relate(file, directory));
+        self.files.tier().inspect(|tier| tier.heat_table.relate(file, directory));
     }
 }
 

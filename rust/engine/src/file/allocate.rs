@@ -10,7 +10,8 @@
 use super::map::Mapping;
 use super::File;
 use crate::format::{
-    BlockNo, Extent, Far, FileOffset, Grain, MapItem, Timestamp, BLOCK, GROUP_BLOCKS, GROUP_BYTES,
+    BlockNo, Extent, FileOffset, Grain, MapItem, Remote, Timestamp, BLOCK, GROUP_BLOCKS,
+    GROUP_BYTES,
 };
 use crate::platform::Platform;
 use crate::store::{Grains, Priority, Reservation};
@@ -43,11 +44,11 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// A promise of as much of the start of `range` as there is room for.
-    fn promise_for(&self, range: Range<FileOffset>) -> Result<Far> {
+    fn reserve_remote(&self, range: Range<FileOffset>) -> Result<Remote> {
         let room = self.files.data()?.available().saturating_sub(self.spare_data_blocks());
-        match (range.end.since(range.start) / BLOCK).min(room).min(Far::MOST_BLOCKS.into()) {
+        match (range.end.since(range.start) / BLOCK).min(room).min(Remote::MOST_BLOCKS.into()) {
             0 => Err(Error::NoSpace),
-            count => Ok(Far::promise(range.start, count as u32)),
+            count => Ok(Remote::reserved(range.start, count as u32)),
         }
     }
 
@@ -61,13 +62,13 @@ impl<'a, P: Platform> File<'a, P> {
         now: Timestamp,
     ) -> Result<FileOffset> {
         let (start, map) = (position.block_start(), self.map()?);
-        let mut promise = None;
+        let mut reserved = None;
         let (room, reached) = match map.at(start)? {
             Mapping::Data(extent) => (None, extent.end().round_up(BLOCK)),
-            Mapping::Far(far) => (None, far.end()),
+            Mapping::Remote(remote) => (None, remote.end()),
             Mapping::Hole { until } if self.files.tier().is_some() => {
                 let wanted = start..until.block_start().min(end.round_up(BLOCK));
-                (None, promise.insert(self.promise_for(wanted)?).end())
+                (None, reserved.insert(self.reserve_remote(wanted)?).end())
             }
             Mapping::Hole { until } => {
                 let wanted = start..until.block_start().min(end.round_up(BLOCK));
@@ -90,9 +91,9 @@ impl<'a, P: Platform> File<'a, P> {
         if let Some(room) = room {
             self.edit_map(&mut transaction, |map| map.map(start, room, true))?;
         }
-        if let Some(far) = promise {
+        if let Some(remote) = reserved {
             let spare = self.spare_data_blocks();
-            self.edit_map(&mut transaction, |map| map.replace_with_far(far, None, spare))?;
+            self.edit_map(&mut transaction, |map| map.replace_with_remote(remote, None, spare))?;
         }
         let inode = &mut self.inode;
         (inode.size, inode.preallocated, inode.modified, inode.changed) = (size.0, true, now, now);
@@ -106,19 +107,19 @@ impl<'a, P: Platform> File<'a, P> {
     ) -> Result<FileOffset> {
         let device = self.device();
         let item = match self.map()?.at(start)? {
-            Mapping::Data(extent) => MapItem::Near(extent),
-            Mapping::Far(far) => MapItem::Far(far),
+            Mapping::Data(extent) => MapItem::Local(extent),
+            Mapping::Remote(remote) => MapItem::Remote(remote),
             Mapping::Hole { until } => return Ok(until),
         };
         if item.is_unwritten() {
             return Ok(item.end());
         }
         let whole = start..item.unit_around(start).end.min(end.block_start());
-        let is_packed = matches!(item, MapItem::Near(Extent { grain: Grain::Run(_), .. }));
+        let is_packed = matches!(item, MapItem::Local(Extent { grain: Grain::Run(_), .. }));
         if start == start.block_start() && !is_packed && !whole.is_empty() {
             match self.unwrite(item, whole.clone()) {
                 // Storing zeros needs no room in the map.
-                Err(Error::NoSpace) if item.near().is_some() => {}
+                Err(Error::NoSpace) if item.local().is_some() => {}
                 done => return done.map(|()| whole.end),
             }
         }
@@ -134,13 +135,13 @@ impl<'a, P: Platform> File<'a, P> {
     /// Makes the blocks of `range`, which `item` has, preallocated.
     fn unwrite(&mut self, item: MapItem, range: Range<FileOffset>) -> Result {
         let count = (range.end.since(range.start) / BLOCK) as u32;
-        let promise = Far::promise(range.start, count);
-        let spare = item.near().map_or(0, |_| self.spare_data_blocks());
+        let reserved = Remote::reserved(range.start, count);
+        let spare = item.local().map_or(0, |_| self.spare_data_blocks());
         let (mut transaction, before) = (self.begin()?, self.inode);
         let changed = self.edit_map(&mut transaction, |map| match self.files.tier() {
-            Some(_) => map.replace_with_far(promise, None, spare),
+            Some(_) => map.replace_with_remote(reserved, None, spare),
             // Without a data device, only lost blocks have no extent to mark.
-            None if item.near().is_none() => map.clear(range),
+            None if item.local().is_none() => map.clear(range),
             None => map.mark(range, true),
         });
         changed.inspect_err(|_| self.inode = before)?;

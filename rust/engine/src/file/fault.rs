@@ -15,9 +15,9 @@ impl<'a, P: Platform> File<'a, P> {
     /// Gives the `len` bytes at `start`, a block or an aligned 2 MiB, written blocks of their own. The latter
     /// get them only if they are one hole or one preallocated extent, and an empty group is at hand.
     ///
-    /// If it is `pressed`, it takes in all of a preallocated extent, so that the map need not grow.
+    /// If it is `low_on_space`, it takes in all of a preallocated extent, so that the map need not grow.
     #[inline(never)]
-    pub(crate) fn back(&mut self, start: FileOffset, len: u64, pressed: bool) -> Result {
+    pub(crate) fn back(&mut self, start: FileOffset, len: u64, low_on_space: bool) -> Result {
         let (device, grains) = (self.device(), self.store().grains(Priority::Contents));
         let (end, last) = (start.plus(len), FileOffset(self.inode.size).round_up(BLOCK));
         if start != start.block_start() || end > last {
@@ -33,7 +33,7 @@ impl<'a, P: Platform> File<'a, P> {
         self.note_arrival(start);
         let mut plan = Plan::new(self.store())?;
         let mut transaction = match map.at(start)? {
-            Mapping::Far(far) if len == BLOCK => self.back_far(far, start)?,
+            Mapping::Remote(remote) if len == BLOCK => self.back_remote(remote, start)?,
             // A huge page would take much of a small persistent memory for one store.
             _ if len > BLOCK && self.store().is_short_of_blocks() => return Ok(()),
             Mapping::Data(Extent { grain: Grain::Run(_), .. }) if len == BLOCK => {
@@ -41,7 +41,7 @@ impl<'a, P: Platform> File<'a, P> {
             }
             Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {
                 let range =
-                    if pressed { extent.offset..extent.end().min(last) } else { start..end };
+                    if low_on_space { extent.offset..extent.end().min(last) } else { start..end };
                 device.zero(extent.address_of(range.start), range.end.since(range.start))?;
                 plan.push(MapChange::MarkWritten(range))?;
                 self.begin()?
@@ -60,7 +60,7 @@ impl<'a, P: Platform> File<'a, P> {
             }
             _ => return Ok(()),
         };
-        plan.apply(&mut transaction, self, pressed)?;
+        plan.apply(&mut transaction, self, low_on_space)?;
         let is_tail = end == last && could_pack(self.end());
         self.inode.unpacked |= is_tail && !self.inode.preallocated;
         self.commit(transaction)

@@ -21,7 +21,7 @@ pub(crate) struct Borrowers<P: Platform>(P::Mutex<P::Vector<InodeNo>>);
 
 impl<P: Platform> Borrowers<P> {
     pub(crate) fn new() -> Result<Self> {
-        Mutex::new(Vector::with_capacity(0)?, LockClass::Residents).map(Self)
+        Mutex::new(Vector::with_capacity(0)?, LockClass::HeatTable).map(Self)
     }
     /// The borrower that comes after the `skip` oldest ones.
     pub(crate) fn borrower(&self, skip: usize) -> Option<InodeNo> {

@@ -8,8 +8,8 @@
 //! makes the file longer or maps that grain zeroes them first. The same holds for a moved block.
 
 use crate::format::{
-    BlockNo, Body, Extent, Extents, Far, FileOffset, Grain, InodeNo, MapItem, NodeRoom, Parity,
-    Root, Seal, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
+    BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem, NodeRoom,
+    Parity, Remote, Root, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::tree::{last_below, Tree, Visit};
@@ -21,16 +21,16 @@ pub(crate) const END_OF_MAP: FileOffset = FileOffset(MAX_FILE_SIZE);
 /// What lies at an offset.
 pub(crate) enum Mapping {
     Data(Extent),
-    Far(Far),
+    Remote(Remote),
     Hole { until: FileOffset },
 }
 
 impl From<MapItem> for Mapping {
     fn from(item: MapItem) -> Self {
         match item {
-            MapItem::Near(extent) => Self::Data(extent),
-            MapItem::Far(far) => Self::Far(far),
-            MapItem::Seal(_) | MapItem::Parity(_) => Self::Hole { until: item.end() },
+            MapItem::Local(extent) => Self::Data(extent),
+            MapItem::Remote(remote) => Self::Remote(remote),
+            MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => Self::Hole { until: item.end() },
         }
     }
 }
@@ -84,7 +84,7 @@ impl<'a, V: View> FileMap<'a, V> {
 
     /// The extent of the persistent memory that holds `offset`.
     pub(crate) fn extent_at(&self, offset: FileOffset) -> Result<Option<Extent>> {
-        Ok(self.item_at(offset)?.and_then(MapItem::near))
+        Ok(self.item_at(offset)?.and_then(MapItem::local))
     }
 
     /// The first item that ends after `offset`, which is that of a sub-block.
@@ -125,7 +125,7 @@ impl<'a, V: View> FileMap<'a, V> {
         if let Some(item) = last.filter(|item| offset < item.end()) {
             return Ok(item.into());
         }
-        *before = last.and_then(MapItem::near);
+        *before = last.and_then(MapItem::local);
         let next = match at.end == leaf.items.len() && leaf.next().is_none() {
             true => None,
             false => self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?,
@@ -144,13 +144,13 @@ impl<'a, V: View> FileMap<'a, V> {
     }
 
     /// The first seal from that of the chunk at `start` on.
-    fn seal_from(&self, start: FileOffset) -> Result<Option<Seal>> {
-        Ok(self.any_from(start.of_seal())?.and_then(MapItem::seal))
+    fn descriptor_from(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
+        Ok(self.any_from(start.of_descriptor())?.and_then(MapItem::descriptor))
     }
 
     /// The seal of the chunk at `start`.
-    pub(crate) fn seal(&self, start: FileOffset) -> Result<Option<Seal>> {
-        Ok(self.seal_from(start)?.filter(|seal| seal.start == start))
+    pub(crate) fn descriptor(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
+        Ok(self.descriptor_from(start)?.filter(|descriptor| descriptor.start == start))
     }
 
     /// The parity of the chunk at `start`.
@@ -167,7 +167,10 @@ impl<'a, V: View> FileMap<'a, V> {
     /// The start of the first chunk from `start` on that has a seal or anything stored.
     pub(crate) fn chunk_from(&self, start: FileOffset) -> Result<Option<FileOffset>> {
         let stored = self.onward(start)?.map(|item| item.offset().max(start).chunk_start());
-        Ok(stored.into_iter().chain(self.seal_from(start)?.map(|seal| seal.start)).min())
+        Ok(stored
+            .into_iter()
+            .chain(self.descriptor_from(start)?.map(|descriptor| descriptor.start))
+            .min())
     }
 
     /// Whether any block that `range` touches lies on the data device.
@@ -176,7 +179,7 @@ impl<'a, V: View> FileMap<'a, V> {
         let mut from = range.start.block_start();
         while let Some(item) = self.onward(from)?.filter(|item| item.offset().max(from) < range.end)
         {
-            if matches!(item, MapItem::Far(far) if far.is_moved()) {
+            if matches!(item, MapItem::Remote(remote) if remote.is_moved()) {
                 return Ok(true);
             }
             from = item.end().max(from.plus(1)).round_up(BLOCK);
@@ -224,7 +227,7 @@ impl<'a, V: View> FileMap<'a, V> {
 
     /// The block that would continue the extent before `start`.
     pub(crate) fn goal(&self, start: FileOffset) -> Result<Option<BlockNo>> {
-        Ok(goal_after(self.before(start)?.and_then(MapItem::near)))
+        Ok(goal_after(self.before(start)?.and_then(MapItem::local)))
     }
 
     pub(crate) fn invalid(&self, flaw: &'static str) -> Error {

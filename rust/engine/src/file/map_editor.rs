@@ -4,8 +4,8 @@
 
 use super::map::{FileMap, END_OF_MAP};
 use crate::format::{
-    items, Blocks, Extent, Extents, Far, FileOffset, Grain, MapItem, Parity, Root, Run, Seal,
-    Summary, View, BLOCK, GROUP_BYTES, SUB_BLOCK,
+    items, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, MapItem, Parity, Remote,
+    Root, Run, Summary, View, BLOCK, GROUP_BYTES, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::{tree, Account, Reservation, Transaction};
@@ -23,11 +23,11 @@ pub(crate) struct MapEditor<'e, 'a, P: Platform> {
 #[inline(always)]
 fn join(first: MapItem, next: MapItem, is_extension: bool) -> Option<MapItem> {
     match (first, next) {
-        (MapItem::Near(first), MapItem::Near(next)) => {
-            join_extents(first, next, is_extension).map(MapItem::Near)
+        (MapItem::Local(first), MapItem::Local(next)) => {
+            join_extents(first, next, is_extension).map(MapItem::Local)
         }
-        (MapItem::Far(first), MapItem::Far(next)) => {
-            first.join(next, is_extension).map(MapItem::Far)
+        (MapItem::Remote(first), MapItem::Remote(next)) => {
+            first.join(next, is_extension).map(MapItem::Remote)
         }
         _ => None,
     }
@@ -103,9 +103,9 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.put(item.offset(), Some(item))
     }
 
-    /// Adds `seal`, or puts it in place of that of its chunk.
-    pub(crate) fn set_seal(&mut self, seal: Seal) -> Result {
-        self.put(seal.start.of_seal(), Some(MapItem::Seal(seal)))
+    /// Adds `descriptor`, or puts it in place of that of its chunk.
+    pub(crate) fn set_descriptor(&mut self, descriptor: ChunkDescriptor) -> Result {
+        self.put(descriptor.start.of_descriptor(), Some(MapItem::ChunkDescriptor(descriptor)))
     }
 
     /// Makes the reserved block the parity of the chunk at `start`, which has none.
@@ -123,7 +123,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     ) -> Result {
         let is_extension = room.is_extension();
         let grain = self.transaction.claim(self.account, room)?;
-        self.insert(MapItem::Near(Extent { offset, grain, unwritten }), is_extension)
+        self.insert(MapItem::Local(Extent { offset, grain, unwritten }), is_extension)
     }
 
     /// Makes the reserved grain take the place of the block of the file at `start`.
@@ -138,18 +138,18 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.unmap(range.start, range.end)
     }
 
-    /// Makes `far` take the place of what is there, as [`Self::clear`] allows. See
-    /// [`Transaction::claim_far`].
-    pub(crate) fn replace_with_far(
+    /// Makes `remote` take the place of what is there, as [`Self::clear`] allows. See
+    /// [`Transaction::claim_remote`].
+    pub(crate) fn replace_with_remote(
         &mut self,
-        far: Far,
+        remote: Remote,
         summary: Option<&Summary>,
         spare: u64,
     ) -> Result {
-        self.clear(far.offset..far.end())?;
-        self.transaction.claim_far(self.account, far, summary, spare)?;
-        let is_extension = summary.is_some_and(|it| Some(it.extent.address) < far.address());
-        self.insert(MapItem::Far(far), is_extension)
+        self.clear(remote.offset..remote.end())?;
+        self.transaction.claim_remote(self.account, remote, summary, spare)?;
+        let is_extension = summary.is_some_and(|it| Some(it.extent.address) < remote.address());
+        self.insert(MapItem::Remote(remote), is_extension)
     }
 
     /// Fills the hole at `offset` with `pieces`, one after the other.
@@ -173,9 +173,9 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         let (before, rest) = extent.cut(range.start);
         let (middle, after) = rest.ok_or(missing)?.cut(range.end);
         // In this order the map never has more items than at the end.
-        self.put(extent.offset, before.map(MapItem::Near))?;
-        self.insert(MapItem::Near(Extent { unwritten, ..middle.ok_or(missing)? }), false)?;
-        after.map_or(Ok(()), |after| self.put(after.offset, Some(MapItem::Near(after))))
+        self.put(extent.offset, before.map(MapItem::Local))?;
+        self.insert(MapItem::Local(Extent { unwritten, ..middle.ok_or(missing)? }), false)?;
+        after.map_or(Ok(()), |after| self.put(after.offset, Some(MapItem::Local(after))))
     }
 
     /// Makes sure that no item crosses `offset`, which is that of a block.
@@ -214,11 +214,11 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
 
     fn free(&mut self, item: MapItem) -> Result {
         match item {
-            MapItem::Near(Extent { grain: Grain::Blocks(blocks), .. }) => (blocks.by_group())
+            MapItem::Local(Extent { grain: Grain::Blocks(blocks), .. }) => (blocks.by_group())
                 .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
-            MapItem::Near(extent) => self.transaction.free(self.account, extent.grain),
-            MapItem::Far(far) => self.transaction.free_far(self.account, far),
-            MapItem::Seal(_) => Ok(()),
+            MapItem::Local(extent) => self.transaction.free(self.account, extent.grain),
+            MapItem::Remote(remote) => self.transaction.free_remote(self.account, remote),
+            MapItem::ChunkDescriptor(_) => Ok(()),
             MapItem::Parity(parity) => self.transaction.free(self.account, parity.grain()),
         }
     }

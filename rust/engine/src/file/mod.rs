@@ -7,7 +7,6 @@
 //! lacks space. Making room and trying again is left to [`crate::Filesystem`].
 
 pub(crate) mod allocate;
-pub(crate) mod bench;
 pub(crate) mod fault;
 pub(crate) mod loans;
 pub(crate) mod map;
@@ -20,6 +19,7 @@ pub(crate) mod symlink;
 pub(crate) mod tail;
 pub(crate) mod tier;
 pub(crate) mod truncate;
+pub(crate) mod workspace;
 pub(crate) mod write;
 pub(crate) mod xattrs;
 
@@ -33,18 +33,18 @@ use crate::stack::apart;
 use crate::store::data::{DataStore, NO_DATA_DEVICE};
 use crate::store::{Store, Transaction};
 use crate::Result;
-use bench::Benches;
 use core::ops::{Deref, DerefMut, Range};
 use loans::Borrowers;
 use map::{wrong_kind, FileMap};
 use map_editor::MapEditor;
 use read::Reader;
 use tier::Tier;
+use workspace::Workspaces;
 
 /// What the files of one filesystem share.
 pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
-    pub(crate) benches: Benches<P>,
+    pub(crate) workspaces: Workspaces<P>,
     pub(crate) borrowers: Borrowers<P>,
     /// One if there is a data device.
     tier: P::Vector<Tier<P>>,
@@ -56,7 +56,7 @@ impl<P: Platform> Files<P> {
         let superblock = &inodes.volume().superblock;
         Ok(Self {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
-            benches: Benches::new(superblock)?,
+            workspaces: Workspaces::new(superblock)?,
             borrowers: Borrowers::new()?,
             inodes,
         })
@@ -288,14 +288,14 @@ impl<'a, P: Platform> File<'a, P> {
     #[inline(always)]
     pub(crate) fn note_write(&self, range: Range<FileOffset>, size: FileOffset) {
         if let Some(tier) = self.files.tier() {
-            tier.residents.note_write(self.inode.number, range, size, self.inode.policy.placement);
+            tier.heat_table.note_write(self.inode.number, range, size, self.inode.policy.placement);
         }
     }
 
     /// Tells the mover that contents have come to lie at `offset` without a write.
     pub(crate) fn note_arrival(&self, offset: FileOffset) {
         if let Some(tier) = self.files.tier() {
-            tier.residents.note_arrival(self.inode.number, offset, self.inode.policy.placement);
+            tier.heat_table.note_arrival(self.inode.number, offset, self.inode.policy.placement);
         }
     }
 }

@@ -10,7 +10,7 @@ use super::read::Reader;
 use super::tail::{no_pieces, one_piece, Pieces, Tail};
 use super::write::could_pack;
 use super::File;
-use crate::format::{Far, FileOffset, Grain, MapItem, Summary, BLOCK};
+use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK};
 use crate::platform::Platform;
 use crate::store::{Priority, Transaction};
 use crate::{Counter, Error, Result};
@@ -21,20 +21,20 @@ const WHOLE_FILE: u64 = 64 << 10;
 /// The most bytes that one transaction brings back.
 pub(crate) const RECALL_BYTES: u64 = 1 << 20;
 
-/// `far` from the block at `start` on, if it has been moved and can be brought back.
-fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Far> {
+/// `remote` from the block at `start` on, if it has been moved and can be brought back.
+fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Remote> {
     match item? {
-        MapItem::Far(far) if far.is_moved() && !far.is_lost() => far.cut(start).1,
+        MapItem::Remote(remote) if remote.is_moved() && !remote.is_lost() => remote.cut(start).1,
         _ => None,
     }
 }
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Whether `far` is on a disk, and can be read without a request just now.
-    pub(crate) fn is_at_hand(&self, far: Far) -> bool {
+    /// Whether `remote` is on a disk, and can be read without a request just now.
+    pub(crate) fn is_at_hand(&self, remote: Remote) -> bool {
         self.store()
             .extents()
-            .zip(far.blocks())
+            .zip(remote.blocks())
             .is_some_and(|(disk, blocks)| disk.is_at_hand(blocks))
     }
 
@@ -52,8 +52,8 @@ impl<'a, P: Platform> File<'a, P> {
     pub(crate) fn recall_block(&mut self, offset: FileOffset) -> Result {
         let start = offset.block_start();
         let moved = moved_from(self.map()?.item_at(start)?, start);
-        match moved.and_then(|far| far.part(0, 1)) {
-            Some(far) => self.recall(far, Priority::Recall).map(drop),
+        match moved.and_then(|remote| remote.part(0, 1)) {
+            Some(remote) => self.recall(remote, Priority::Recall).map(drop),
             None => Ok(()),
         }
     }
@@ -63,13 +63,13 @@ impl<'a, P: Platform> File<'a, P> {
     pub(crate) fn recall_for_write(&mut self, range: Range<FileOffset>) -> Result {
         let start = range.start.block_start();
         let is_replaced = range.start == start && range.end >= start.plus(BLOCK).min(self.end());
-        let Some(far) = moved_from(self.map()?.item_at(start)?, start) else {
+        let Some(remote) = moved_from(self.map()?.item_at(start)?, start) else {
             return Ok(());
         };
         let is_small = self.inode.size <= WHOLE_FILE
-            && far.blocks().is_some()
+            && remote.blocks().is_some()
             && self.files.required_tier()?.groups_writes();
-        let is_at_hand = self.is_at_hand(far);
+        let is_at_hand = self.is_at_hand(remote);
         let replaces_all = range.start.0 == 0 && range.end >= self.end();
         if is_small && !replaces_all && (!is_replaced || is_at_hand) {
             let mut from = Some(FileOffset(0));
@@ -78,7 +78,7 @@ impl<'a, P: Platform> File<'a, P> {
                 from = self.recall_next(start).unwrap_or(None);
             }
         }
-        if is_replaced && far.stored() >= BLOCK {
+        if is_replaced && remote.stored() >= BLOCK {
             return Ok(());
         }
         match self.recall_block(start) {
@@ -88,10 +88,10 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// The first moved blocks of the file from `from` on.
-    pub(crate) fn first_moved(&self, mut from: FileOffset) -> Result<Option<Far>> {
+    pub(crate) fn first_moved(&self, mut from: FileOffset) -> Result<Option<Remote>> {
         while let Some(item) = self.map()?.onward(from)? {
-            if let Some(far) = moved_from(Some(item), from) {
-                return Ok(Some(far));
+            if let Some(remote) = moved_from(Some(item), from) {
+                return Ok(Some(remote));
             }
             from = item.end().round_up(BLOCK);
             P::relax();
@@ -102,48 +102,48 @@ impl<'a, P: Platform> File<'a, P> {
     /// Brings back some of the first moved blocks from `from` on. Returns where they end, if there are any.
     pub(crate) fn recall_next(&mut self, from: FileOffset) -> Result<Option<FileOffset>> {
         let first = self.first_moved(from)?;
-        first.map(|far| self.recall(far, Priority::Contents)).transpose()
+        first.map(|remote| self.recall(remote, Priority::Contents)).transpose()
     }
 
-    /// Brings back the start of `far`, and returns where that ends. If it fails, the file is as it was.
+    /// Brings back the start of `remote`, and returns where that ends. If it fails, the file is as it was.
     #[inline(never)]
-    fn recall(&mut self, far: Far, priority: Priority) -> Result<FileOffset> {
+    fn recall(&mut self, remote: Remote, priority: Priority) -> Result<FileOffset> {
         self.store().journal().check_writable()?;
-        let (grains, start, end) = (self.store().grains(priority), far.offset, self.end());
+        let (grains, start, end) = (self.store().grains(priority), remote.offset, self.end());
         let packs = could_pack(end) && !self.inode.preallocated;
         let body_end =
-            if packs && start < end.block_start() { end.block_start() } else { far.end() };
+            if packs && start < end.block_start() { end.block_start() } else { remote.end() };
         let mut pieces = no_pieces();
         if !(packs
             && start == end.block_start()
-            && Tail::unpacked(end).pack(&grains, &mut pieces).is_ok())
+            && Tail::in_whole_block(end).pack(&grains, &mut pieces).is_ok())
         {
-            let wanted = start..far.end().min(body_end).min(start.plus(RECALL_BYTES));
+            let wanted = start..remote.end().min(body_end).min(start.plus(RECALL_BYTES));
             pieces = one_piece(reserve_body(&grains, wanted, self.map()?.goal(start)?)?);
         }
         let before = self.inode;
         let outcome = self
-            .bring(far, &mut pieces)
+            .bring(remote, &mut pieces)
             .and_then(|(transaction, reached)| self.commit(transaction).map(|()| reached));
         outcome.inspect_err(|_| self.inode = before)
     }
 
-    /// Fills `pieces` from the start of `far`. Returns a transaction in which they replace it, and where
+    /// Fills `pieces` from the start of `remote`. Returns a transaction in which they replace it, and where
     /// in the file they end.
     fn bring(
         &mut self,
-        far: Far,
+        remote: Remote,
         pieces: &mut Pieces<'a, P>,
     ) -> Result<(Transaction<'a, P>, FileOffset)> {
-        let (device, mut position) = (self.device(), far.offset);
+        let (device, mut position) = (self.device(), remote.offset);
         for grain in pieces.iter().flatten().map(|room| room.grain()) {
-            match far.is_moved() {
-                true => self.copy_moved(far, position, grain)?,
+            match remote.is_moved() {
+                true => self.copy_moved(remote, position, grain)?,
                 false => device.zero(grain.address(), grain.bytes())?,
             }
             position = position.plus(grain.bytes());
         }
-        let range = far.offset..position.round_up(BLOCK);
+        let range = remote.offset..position.round_up(BLOCK);
         self.note_arrival(range.start);
         let mut transaction = self.begin()?;
         self.edit_map(&mut transaction, |map| {
@@ -153,15 +153,16 @@ impl<'a, P: Platform> File<'a, P> {
         Ok((transaction, range.end))
     }
 
-    /// Fills `grain` from `position` of `far`.
-    fn copy_moved(&self, far: Far, position: FileOffset, grain: Grain) -> Result {
+    /// Fills `grain` from `position` of `remote`.
+    fn copy_moved(&self, remote: Remote, position: FileOffset, grain: Grain) -> Result {
         let (device, mut address, len) = (self.device(), grain.address(), grain.bytes() as usize);
         let store = &mut |bytes: &[u8]| {
             device.writer().write(address, bytes)?;
             address += bytes.len() as u64;
             Ok(bytes.len())
         };
-        if Reader::new(self.files, self.inode.number)?.read_moved(far, position, len, store)? < len
+        if Reader::new(self.files, self.inode.number)?.read_moved(remote, position, len, store)?
+            < len
         {
             return Err(Error::DataIo);
         }
@@ -169,42 +170,46 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(())
     }
 
-    /// Returns a transaction that gives the block at `start` of `far` a whole block, for a mapping.
+    /// Returns a transaction that gives the block at `start` of `remote` a whole block, for a mapping.
     #[inline(never)]
-    pub(crate) fn back_far(&mut self, far: Far, start: FileOffset) -> Result<Transaction<'a, P>> {
+    pub(crate) fn back_remote(
+        &mut self,
+        remote: Remote,
+        start: FileOffset,
+    ) -> Result<Transaction<'a, P>> {
         let goal = self.map()?.goal(start)?;
         let mut pieces = one_piece(self.store().grains(Priority::Recall).blocks(goal, 1)?);
-        let far = far.cut(start).1.ok_or(Error::OutOfRange)?;
-        self.bring(far, &mut pieces).map(|(transaction, _)| transaction)
+        let remote = remote.cut(start).1.ok_or(Error::OutOfRange)?;
+        self.bring(remote, &mut pieces).map(|(transaction, _)| transaction)
     }
 
-    /// Makes `far` take the place of its range of the file, a few items to a transaction, and counts the
+    /// Makes `remote` take the place of its range of the file, a few items to a transaction, and counts the
     /// blocks that leave the persistent memory as `moved`.
     #[inline(never)]
     pub(crate) fn send_out(
         &mut self,
-        far: Far,
+        remote: Remote,
         summary: Option<&Summary>,
         moved: &mut u64,
     ) -> Result {
-        let mut rest = Some(far);
+        let mut rest = Some(remote);
         while rest.is_some() {
-            let (mut transaction, mut near) = (self.begin_for()?.for_freeing(), 0);
+            let (mut transaction, mut local) = (self.begin_for()?.for_freeing(), 0);
             self.edit_map(&mut transaction, |map| {
-                while let Some(far) = rest.filter(|_| map.has_room()) {
+                while let Some(remote) = rest.filter(|_| map.has_room()) {
                     let missing = map.read().invalid("its items are out of order");
-                    let item = map.read().item_at(far.offset)?.ok_or(missing)?;
-                    let (first, others) = far.cut(item.unit_around(far.offset).end);
+                    let item = map.read().item_at(remote.offset)?.ok_or(missing)?;
+                    let (first, others) = remote.cut(item.unit_around(remote.offset).end);
                     let first = first.ok_or(missing)?;
-                    map.replace_with_far(first, summary, 0)?;
-                    near += item.near().map_or(0, |_| u64::from(first.count));
+                    map.replace_with_remote(first, summary, 0)?;
+                    local += item.local().map_or(0, |_| u64::from(first.count));
                     rest = others;
                 }
                 Ok(())
             })?;
             self.commit(transaction)?;
-            self.device().counters().add([(Counter::BytesMoved, near * BLOCK)]);
-            *moved += near;
+            self.device().counters().add([(Counter::BytesMoved, local * BLOCK)]);
+            *moved += local;
         }
         Ok(())
     }

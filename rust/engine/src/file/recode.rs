@@ -6,12 +6,12 @@
 use super::read::Reader;
 use super::write::plan::{Encoding, Plan};
 use super::File;
-use crate::format::{Body, FileOffset, Form, Inode, Policy, Seal, CHUNK};
+use crate::format::{Body, ChunkDescriptor, FileOffset, Form, Inode, Policy, CHUNK};
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};
 
-fn is_closed(seal: Seal) -> bool {
-    seal.form != Form::Open
+fn is_closed(descriptor: ChunkDescriptor) -> bool {
+    descriptor.form != Form::Open
 }
 
 impl<P: Platform> File<'_, P> {
@@ -40,7 +40,7 @@ impl<P: Platform> File<'_, P> {
         inode.preallocated &= !inode.is_chunked();
         self.commit(self.begin()?)?;
         if let Some(tier) = self.files.tier() {
-            tier.residents.place(self.inode.number, policy.placement);
+            tier.heat_table.place(self.inode.number, policy.placement);
         }
         Ok(self.inode.recoding)
     }
@@ -67,7 +67,7 @@ impl<P: Platform> File<'_, P> {
             self.inode.unpacked = false;
             return self.commit(self.begin()?).map(|()| false);
         };
-        let is_due = match map.seal(start)?.map(|seal| seal.form) {
+        let is_due = match map.descriptor(start)?.map(|descriptor| descriptor.form) {
             Some(Form::Open) => true,
             _ if !inode.recoding => false,
             Some(Form::Closed(method)) => {
@@ -81,7 +81,7 @@ impl<P: Platform> File<'_, P> {
         if is_due {
             match self.restore_chunk(start, Encoding::of(policy)) {
                 Err(error @ (Error::BadChunk(..) | Error::Io | Error::DataIo))
-                    if self.map()?.seal(start)?.is_some_and(is_closed) =>
+                    if self.map()?.descriptor(start)?.is_some_and(is_closed) =>
                 {
                     damage.get_or_insert(error);
                 }
@@ -99,13 +99,14 @@ impl<P: Platform> File<'_, P> {
         let (reader, mut plan) =
             (Reader::new(self.files, self.inode.number)?, Plan::new(self.store())?);
         let end = reader.size().min(start.plus(CHUNK));
-        let mut bench = self.files.benches.take_empty()?;
-        let old = reader.load_chunk(start, &mut bench)?;
+        let mut workspace = self.files.workspaces.take_empty()?;
+        let old = reader.load_chunk(start, &mut workspace)?;
         // What is stored plainly can stay, but for a tail, which may be better packed.
-        let stays = old.is_none_or(|seal| seal.form == Form::Open) && encoding != Encoding::Open;
+        let stays = old.is_none_or(|descriptor| descriptor.form == Form::Open)
+            && encoding != Encoding::Open;
         let changed = if stays { end.block_start() } else { start }..end;
-        plan.put_chunk(&mut bench, start..end, changed, encoding)?;
-        drop(bench);
+        plan.put_chunk(&mut workspace, start..end, changed, encoding)?;
+        drop(workspace);
         let mut transaction = self.begin()?;
         transaction.widen();
         plan.apply(&mut transaction, self, false)?;
@@ -117,8 +118,8 @@ impl<P: Platform> File<'_, P> {
     /// Makes sure that the chunk of `offset` is open.
     #[inline(never)]
     pub(crate) fn open_chunk(&mut self, offset: FileOffset) -> Result {
-        let seal = self.map()?.seal(offset.chunk_start())?;
-        if seal.is_none_or(is_closed) {
+        let descriptor = self.map()?.descriptor(offset.chunk_start())?;
+        if descriptor.is_none_or(is_closed) {
             self.inode.unpacked = true;
             self.restore_chunk(offset.chunk_start(), Encoding::Open)?;
             self.device().counters().add([(Counter::ChunksOpened, 1)]);

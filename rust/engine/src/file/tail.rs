@@ -59,7 +59,7 @@ impl Tail {
     }
 
     /// That of a file that ends at `end`, and whose last block is whole.
-    pub(crate) fn unpacked(end: FileOffset) -> Self {
+    pub(crate) fn in_whole_block(end: FileOffset) -> Self {
         Self { end, ..Self::empty(end.block_start()) }
     }
 
@@ -68,7 +68,7 @@ impl Tail {
         let mut tail = Self::empty(start);
         let mut before = start.plus(BLOCK);
         while let Some(item) = map.before(before)?.filter(|item| start < item.end()) {
-            match (item.near().map(|extent| extent.grain), tail.last) {
+            match (item.local().map(|extent| extent.grain), tail.last) {
                 (Some(Grain::Run(run)), None) => (tail.last, tail.end) = (Some(run), item.end()),
                 (Some(Grain::Run(_)), Some(_)) if item.end() == before => {}
                 _ => {
@@ -271,7 +271,7 @@ impl<'a, P: Platform> File<'a, P> {
             return Ok(false);
         };
         let tail = match extent.grain {
-            Grain::Blocks(_) => Tail::unpacked(self.end()),
+            Grain::Blocks(_) => Tail::in_whole_block(self.end()),
             Grain::Run(run)
                 if !may_grow && run.first.in_block() == 0 && grains.is_growing(run)? =>
             {

@@ -24,7 +24,7 @@ impl<'a, P: Platform> File<'a, P> {
                 false => map.unmap_some(start, end),
             };
             Ok(unmap(end, END_OF_MAP)?
-                && (!is_chunked || unmap(end.of_seal(), END_OF_MAP.of_seal())?))
+                && (!is_chunked || unmap(end.of_descriptor(), END_OF_MAP.of_descriptor())?))
         })?;
         Ok(())
     }
@@ -72,8 +72,8 @@ impl<'a, P: Platform> File<'a, P> {
         if !self.empty(&mut transaction)? {
             return self.commit(transaction).map(|()| false);
         }
-        if self.twin.is_some() {
-            self.set_twin(&mut transaction, None)?;
+        if self.replica.is_some() {
+            self.set_replica(&mut transaction, None)?;
             files.device().damage().take_healed(number);
         }
         files.inodes.free_number(&mut transaction, number)?;

@@ -81,7 +81,7 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Attributes> {
         let touch = |inode: &mut Inode| inode.changed = now.unwrap_or(inode.changed);
         if !self.change(file, 1, |file| file.store_policy(policy, &touch))? {
-            self.tend_metadata(file, Care::Convert)?;
+            self.repair_metadata(file, Care::Convert)?;
         }
         self.recode(file)?;
         apart(|| self.attributes(file))
@@ -94,7 +94,7 @@ impl<P: Platform> Filesystem<P> {
         let (policy, is_recoding) =
             apart(|| self.files().settle(file).map(|it| (it.policy, it.recoding)))?;
         if is_recoding {
-            self.tend_metadata(file, Care::Convert)?;
+            self.repair_metadata(file, Care::Convert)?;
         }
         Self::repeat(|| {
             self.change(file, CHUNK / BLOCK, |file| {

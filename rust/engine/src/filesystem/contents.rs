@@ -3,7 +3,7 @@
 //! Reading and writing files.
 
 use super::Filesystem;
-use crate::file::read::extents::Stretch;
+use crate::file::read::extents::FileExtent;
 use crate::file::write::edit::Edit;
 use crate::file::write::history::TailChange;
 use crate::file::write::in_place::write_in_place;
@@ -28,7 +28,7 @@ impl<P: Platform> Filesystem<P> {
         sink: &mut impl Sink<P::Medium>,
     ) -> Result<usize> {
         let (files, end, mut position) = (self.files(), offset.plus(len as u64), offset);
-        files.tier().inspect(|tier| tier.residents.note_read(file, offset..end));
+        files.tier().inspect(|tier| tier.heat_table.note_read(file, offset..end));
         loop {
             match files.with_reader(file, |reader| reader.read_step(&mut position, end, sink)) {
                 Ok(true) => P::relax(),
@@ -40,8 +40,8 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// The first stretch of `file` that ends after `offset`.
-    pub fn stretch(&self, file: InodeNo, offset: FileOffset) -> Result<Option<Stretch>> {
-        self.files().with_reader(file, |reader| reader.stretch(offset))
+    pub fn file_extent(&self, file: InodeNo, offset: FileOffset) -> Result<Option<FileExtent>> {
+        self.files().with_reader(file, |reader| reader.file_extent(offset))
     }
 
     /// The first range of `file` from `offset` on that has been written. Another may follow directly.
@@ -53,14 +53,15 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Option<Range<FileOffset>>> {
         let mut position = offset.block_start();
         loop {
-            match self.files().with_reader(file, |it| Ok((it.stretch(position)?, it.size())))? {
-                (Some(stretch), size) if stretch.start.max(offset) < size => {
-                    if !stretch.kind.is_preallocated() {
+            match self.files().with_reader(file, |it| Ok((it.file_extent(position)?, it.size())))? {
+                (Some(file_extent), size) if file_extent.start.max(offset) < size => {
+                    if !file_extent.kind.is_preallocated() {
                         return Ok(Some(
-                            stretch.start.max(offset)..stretch.end.round_up(BLOCK).min(size),
+                            file_extent.start.max(offset)
+                                ..file_extent.end.round_up(BLOCK).min(size),
                         ));
                     }
-                    position = stretch.end;
+                    position = file_extent.end;
                 }
                 _ => return Ok(None),
             }
@@ -120,7 +121,8 @@ impl<P: Platform> Filesystem<P> {
     fn write_in_steps(&self, write: &mut Write<'_, P, impl Source<P::Medium>>) -> Result<Written> {
         loop {
             let mut outcome = self.with_space(write.blocks_left(), || write.step(self.files()));
-            if outcome == Err(Error::NoSpace) && !core::mem::replace(&mut write.pressed, true) {
+            if outcome == Err(Error::NoSpace) && !core::mem::replace(&mut write.low_on_space, true)
+            {
                 outcome = apart(|| write.step(self.files()));
             }
             match outcome {

@@ -4,7 +4,7 @@
 
 use super::Filesystem;
 use crate::file::recall::RECALL_BYTES;
-use crate::format::{FileOffset, InodeNo, Placement, Tally, BLOCK};
+use crate::format::{DataCounters, FileOffset, InodeNo, Placement, BLOCK};
 use crate::ioctl::ChipInfo;
 use crate::maintenance::mover::{Mover, MoverOptions};
 use crate::platform::Platform;
@@ -52,7 +52,7 @@ impl<P: Platform> Filesystem<P> {
         self.files().with_shared(file, |found| {
             // The file's policy counts for more.
             if found.inode.policy.placement == Placement::Auto {
-                tier.residents.place(file, placement);
+                tier.heat_table.place(file, placement);
             }
             Ok(())
         })
@@ -95,7 +95,7 @@ impl<P: Platform> Filesystem<P> {
             let next = self.change(file, RECALL_BYTES / BLOCK, |file| {
                 let gained = core::mem::replace(&mut gains, self.store().gains()) != gains;
                 match gained.then(|| file.first_moved(FileOffset(0))).transpose()?.flatten() {
-                    Some(far) if far.offset < done => Ok(Err(Error::NoSpace)),
+                    Some(remote) if remote.offset < done => Ok(Err(Error::NoSpace)),
                     _ => file.recall_next(done).map(Ok),
                 }
             })??;
@@ -118,8 +118,8 @@ impl<P: Platform> Filesystem<P> {
     #[inline(never)]
     pub fn chip_info(&self) -> Result<Option<ChipInfo>> {
         let Some(log) = self.store().log() else { return Ok(None) };
-        let (shape, Tally { sent, programmed, .. }) =
-            (log.geometry().shape(), self.files().data()?.tally());
+        let (shape, DataCounters { sent, programmed, .. }) =
+            (log.geometry().shape(), self.files().data()?.counters());
         let mut info = ChipInfo {
             page_bytes: shape.page,
             segment_bytes: shape.segment,

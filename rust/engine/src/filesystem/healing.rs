@@ -5,7 +5,7 @@
 use super::Filesystem;
 use crate::format::{FileOffset, InodeNo, BLOCK, CHUNK};
 use crate::ioctl::Scrub;
-use crate::journal::Wound;
+use crate::journal::DamageRecord;
 use crate::maintenance::healer::chunks::heal_chunk;
 use crate::maintenance::healer::scrub::{scrub_contents, scrub_data_device};
 use crate::maintenance::healer::{Care, Healer};
@@ -25,12 +25,12 @@ impl<P: Platform> Filesystem<P> {
     /// Heals one damaged place that a call has read around, or gives it up. Returns its file, if it was still damaged.
     pub fn heal_next(&self) -> Result<Option<InodeNo>> {
         let damage = self.store().device().damage();
-        let Some(wound @ Wound { file, chunk }) = damage.next() else { return Ok(None) };
+        let Some(record @ DamageRecord { file, chunk }) = damage.next() else { return Ok(None) };
         let outcome = match chunk {
             Some(start) => self.change(file, CHUNK / BLOCK, |file| heal_chunk(file, start)),
-            None => self.tend_metadata(file, Care::Heal),
+            None => self.repair_metadata(file, Care::Heal),
         };
-        damage.dismiss(wound);
+        damage.dismiss(record);
         match outcome {
             // It has been deleted since, and its number can be that of a directory now.
             Err(Error::NotFound | Error::IsDirectory | Error::Invalid(_)) => Ok(None),
@@ -40,7 +40,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// Gives the inode and the nodes of `file` the `care` that they need. Returns whether any has needed it.
     #[inline(never)]
-    pub(crate) fn tend_metadata(&self, file: InodeNo, care: Care) -> Result<bool> {
+    pub(crate) fn repair_metadata(&self, file: InodeNo, care: Care) -> Result<bool> {
         let (mut healer, mut needed) = (Healer::new(file), false);
         Self::repeat(|| {
             needed |= self.with_space(2, || healer.step(self.files(), care))?;

@@ -28,7 +28,7 @@ impl<P: Platform> Filesystem<P> {
         if writable {
             self.files().check_writable()?;
         }
-        let back = |file: &mut File<'_, P>, pressed| file.back(offset, len, pressed);
+        let back = |file: &mut File<'_, P>, low_on_space| file.back(offset, len, low_on_space);
         match self.zeroed_backing(file, offset, len)? {
             Backing::Hole { .. } | Backing::Shared if writable && len == BLOCK => {
                 match self.change(file, 1, |file| back(file, false)) {

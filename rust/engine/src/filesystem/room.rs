@@ -93,7 +93,8 @@ impl<P: Platform> Filesystem<P> {
             let mut reclaimer = self.reclaimer.lock();
             Ok(self.store().gains() != gains || reclaimer.gain(files, blocks.clamp(1, BATCH))?)
         };
-        let has_gained = send_out(Urgency::Ordinary)? || reclaim()? || send_out(Urgency::Pressed)?;
+        let has_gained =
+            send_out(Urgency::Ordinary)? || reclaim()? || send_out(Urgency::LowOnSpace)?;
         *seen = self.store().gains();
         Ok(has_gained)
     }

@@ -6,10 +6,10 @@ use super::Filesystem;
 use crate::format::{DataGeometry, InodeNo, Policy, BLOCK, CHUNK, PER_BLOCK, SUB_BLOCK};
 use crate::ioctl::Compacted;
 use crate::maintenance::reclaimer::Slack;
-use crate::maintenance::survey::{survey, survey_file};
+use crate::maintenance::space_map::{file_space_map, space_map};
 use crate::platform::{Mutex, Platform};
+use crate::space_map::{Cursor, Piece};
 use crate::store::data::{DataSpace, DataStore};
-use crate::survey::{Cursor, Piece};
 use crate::{Counter, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -154,22 +154,22 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Reports the next few pieces of the device, under a lock. Returns whether there may be more.
-    pub fn survey(
+    pub fn space_map(
         &self,
         cursor: &mut Cursor,
         mut report: impl FnMut(Piece) -> Result,
     ) -> Result<bool> {
-        survey(self.files(), cursor, &mut report)
+        space_map(self.files(), cursor, &mut report)
     }
 
-    /// Like [`Self::survey`], for the grains of `file` alone.
-    pub fn survey_file(
+    /// Like [`Self::space_map`], for the grains of `file` alone.
+    pub fn file_space_map(
         &self,
         file: InodeNo,
         cursor: &mut Cursor,
         mut report: impl FnMut(Piece) -> Result,
     ) -> Result<bool> {
-        survey_file(self.files(), file, cursor, &mut report)
+        file_space_map(self.files(), file, cursor, &mut report)
     }
 
     /// The value of `counter` since it was opened.

@@ -25,7 +25,7 @@ pub(super) enum Tag {
     Label = 11,
     Epoch = 12,
     DataRoot = 13,
-    Tally = 14,
+    DataCounters = 14,
     Segment = 15,
 }
 
@@ -62,13 +62,13 @@ impl Checksum {
     }
 
     /// Writes the checksum of the rest of `bytes` into their first four.
-    pub(super) fn seal(self, bytes: &mut [u8]) {
+    pub(super) fn add_checksum(self, bytes: &mut [u8]) {
         if let Some((field, rest)) = bytes.split_first_chunk_mut() {
             *field = self.over(rest).value().to_le_bytes();
         }
     }
 
-    /// Checks what [`Self::seal`] wrote.
+    /// Checks what [`Self::descriptor`] wrote.
     pub(super) fn verify(self, bytes: &[u8], structure: Structure) -> Result {
         match bytes.split_first_chunk() {
             Some((field, rest)) if u32::from_le_bytes(*field) == self.over(rest).value() => Ok(()),

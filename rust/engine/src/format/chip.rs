@@ -6,7 +6,7 @@
 //! descriptors.
 
 use super::checksum::Tag;
-use super::volume::{load_sealed, save_sealed};
+use super::volume::{load_checked, save_with_checksum};
 use super::{Logged, Stage, View, BLOCK, SUB_BLOCK};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
@@ -201,7 +201,7 @@ struct RawSegment {
 pub struct Segment {
     /// How often it has been erased since mkfs.
     pub erases: u32,
-    /// When it was last opened, by [`super::Tally::clock`].
+    /// When it was last opened, by [`super::DataCounters::clock`].
     pub opened: u32,
     /// The bytes of it that files point to.
     pub live: u32,
@@ -242,7 +242,7 @@ impl Segment {
     /// Reads the record of `no`.
     pub fn load(view: &impl View, no: SegmentNo) -> Result<Self> {
         let ((address, most), this) = (Self::locate(view, no)?, Structure::Segment(no));
-        let raw: RawSegment = load_sealed(view, Tag::Segment, address, this)?;
+        let raw: RawSegment = load_checked(view, Tag::Segment, address, this)?;
         let state = SegmentState::ALL.get(usize::from(raw.state));
         let segment = Self {
             erases: raw.erases.get(),
@@ -266,6 +266,6 @@ impl Segment {
             state: SegmentState::ALL.iter().take_while(|&&it| it != self.state).count() as u8,
             stuck: self.stuck.into(),
         };
-        save_sealed(stage, Tag::Segment, address, raw)
+        save_with_checksum(stage, Tag::Segment, address, raw)
     }
 }

@@ -146,14 +146,14 @@ impl Epoch {
     /// Reads the word.
     pub fn load(view: &impl View) -> Result<Self> {
         let [_, epoch]: [U32; 2] =
-            super::volume::load_sealed(view, Tag::Epoch, Self::ADDRESS, Structure::Epoch)?;
+            super::volume::load_checked(view, Tag::Epoch, Self::ADDRESS, Structure::Epoch)?;
         Ok(Self(epoch.get()))
     }
 
     /// The word.
     pub fn encode(self, volume: &Volume) -> [u8; 8] {
         let mut word = (u64::from(self.0) << 32).to_le_bytes();
-        volume.checksum(Tag::Epoch, Self::ADDRESS).seal(&mut word);
+        volume.checksum(Tag::Epoch, Self::ADDRESS).add_checksum(&mut word);
         word
     }
 }

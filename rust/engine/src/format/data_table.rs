@@ -8,9 +8,9 @@
 
 use super::checksum::Tag;
 use super::grain::Pointer;
-use super::volume::{load_sealed, save_sealed};
+use super::volume::{load_checked, save_with_checksum};
 use super::{BlockBitmap, Child, DataBlocks, DiskGeometry, InodeNo, Root, Schema, Stage, View};
-use super::{ChipGeometry, DataBlockNo, DataGeometry, Far, GROUP_BLOCKS};
+use super::{ChipGeometry, DataBlockNo, DataGeometry, Remote, GROUP_BLOCKS};
 use crate::{Result, Structure};
 use core::ops::Range;
 use zerocopy::little_endian::{U32, U64};
@@ -39,7 +39,7 @@ struct RawRoot {
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct RawTally {
+struct RawDataCounters {
     checksum: U32,
     bad: U32,
     used: U64,
@@ -67,12 +67,12 @@ impl Schema for DataTable {
 
 impl DataTable {
     /// The bytes of the root and the tallies.
-    pub const FIXED: Range<u64> = ROOT_ADDRESS..TALLIES_ADDRESS + Tally::LINES * LINE;
+    pub const FIXED: Range<u64> = ROOT_ADDRESS..TALLIES_ADDRESS + DataCounters::LINES * LINE;
 
     /// Reads the root.
     pub fn load_root<S: Schema>(view: &impl View) -> Result<Root> {
         let this = Structure::DataTable;
-        let raw: RawRoot = load_sealed(view, Tag::DataRoot, ROOT_ADDRESS, this)?;
+        let raw: RawRoot = load_checked(view, Tag::DataRoot, ROOT_ADDRESS, this)?;
         Root::of_pointer::<S>(raw.level, raw.pointer).ok_or(this.invalid("it is too deep"))
     }
 
@@ -80,17 +80,17 @@ impl DataTable {
     pub fn save_root<S: Schema>(stage: &mut impl Stage, root: &Root) -> Result {
         let (level, pointer) = (root.level, root.pointer::<S>());
         let raw = RawRoot { checksum: U32::ZERO, level, pointer, reserved: U32::ZERO };
-        save_sealed(stage, Tag::DataRoot, ROOT_ADDRESS, raw)
+        save_with_checksum(stage, Tag::DataRoot, ROOT_ADDRESS, raw)
     }
 
     /// Saves a table with `root`, whose tallies add up to `sum`.
-    pub fn format(stage: &mut impl Stage, root: &Root, sum: Tally) -> Result {
+    pub fn format(stage: &mut impl Stage, root: &Root, sum: DataCounters) -> Result {
         match stage.volume().superblock.chip() {
             Some(_) => Self::save_root::<super::Summaries>(stage, root),
             None => Self::save_root::<Self>(stage, root),
         }?;
         sum.save(stage, 0)?;
-        (1..Tally::LINES).try_for_each(|line| Tally::default().save(stage, line))
+        (1..DataCounters::LINES).try_for_each(|line| DataCounters::default().save(stage, line))
     }
 }
 
@@ -136,7 +136,7 @@ impl Row {
 
     /// Turns `blocks`, which lie in it, from free to `used`, or the other way round.
     pub fn mark(&mut self, blocks: DataBlocks, used: bool) -> Result {
-        self.bitmap.turn(blocks.first.in_row(), blocks.count, used, Structure::DataTable)
+        self.bitmap.mark(blocks.first.in_row(), blocks.count, used, Structure::DataTable)
     }
 }
 
@@ -145,7 +145,7 @@ impl Row {
 /// They are spread over many lines, which transactions change in turn, so that none wears out. Only
 /// the wrapping sum over the lines means anything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct DataCounters {
     /// The bytes that are marked in the table.
     pub used: u64,
     /// The bytes that preallocated ranges of files are sure to get.
@@ -158,14 +158,14 @@ pub struct Tally {
     pub programmed: u64,
 }
 
-impl Tally {
+impl DataCounters {
     /// The number of lines.
     pub const LINES: u64 = 32;
 
     /// Reads `line`, modulo their number.
     pub fn load(view: &impl View, line: u64) -> Result<Self> {
-        let raw: RawTally =
-            load_sealed(view, Tag::Tally, Self::address(line), Structure::DataTable)?;
+        let raw: RawDataCounters =
+            load_checked(view, Tag::DataCounters, Self::address(line), Structure::DataTable)?;
         Ok(Self {
             used: raw.used.get(),
             promised: raw.promised.get(),
@@ -183,7 +183,7 @@ impl Tally {
 
     /// Saves it as `line`.
     pub fn save(self, stage: &mut impl Stage, line: u64) -> Result {
-        let raw = RawTally {
+        let raw = RawDataCounters {
             checksum: U32::ZERO,
             bad: self.bad.into(),
             used: self.used.into(),
@@ -191,7 +191,7 @@ impl Tally {
             sent: self.sent.into(),
             programmed: self.programmed.into(),
         };
-        save_sealed(stage, Tag::Tally, Self::address(line), raw)
+        save_with_checksum(stage, Tag::DataCounters, Self::address(line), raw)
     }
 
     /// The wrapping sum with `other`.
@@ -205,10 +205,10 @@ impl Tally {
         }
     }
 
-    /// The change for `far` being `taken`, or freed.
-    pub fn of(far: Far, taken: bool) -> Self {
-        let bytes = if taken { far.stored() } else { far.stored().wrapping_neg() };
-        match far.is_moved() {
+    /// The change for `remote` being `taken`, or freed.
+    pub fn of(remote: Remote, taken: bool) -> Self {
+        let bytes = if taken { remote.stored() } else { remote.stored().wrapping_neg() };
+        match remote.is_moved() {
             true => Self { used: bytes, ..Self::default() },
             false => Self { promised: bytes, ..Self::default() },
         }

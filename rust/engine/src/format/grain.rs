@@ -18,10 +18,10 @@ pub(super) const KIND_UNWRITTEN: u64 = 3;
 /// Blocks of the data device, and only in a file map.
 pub(super) const KIND_MOVED: u64 = 4;
 /// Likewise, without a place.
-pub(super) const KIND_PROMISED: u64 = 5;
+pub(super) const KIND_RESERVED: u64 = 5;
 /// Sub-blocks of a chip, and only in a file map.
 pub(super) const KIND_LOGGED: u64 = 6;
-pub(super) const KIND_SEAL: u64 = 7;
+pub(super) const KIND_DESCRIPTOR: u64 = 7;
 /// In the detail of a run.
 const MIRRORED: u32 = 1 << 19;
 /// What turns blocks into unwritten ones, and back.

@@ -4,7 +4,7 @@
 //! of the sub-block table.
 
 use super::checksum::Tag;
-use super::volume::load_sealed;
+use super::volume::load_checked;
 use super::{bit_range, BlockNo, Blocks, GroupNo, Stage, Superblock, View};
 use super::{GROUP_BLOCKS, TABLES_PER_GROUP};
 use crate::{Result, Structure};
@@ -53,7 +53,7 @@ impl BlockBitmap {
 
     /// Turns `count` positions from `first` on from free to `used`, or the other way round. It is part
     /// of `this`.
-    pub(super) fn turn(&mut self, first: u32, count: u32, used: bool, this: Structure) -> Result {
+    pub(super) fn mark(&mut self, first: u32, count: u32, used: bool, this: Structure) -> Result {
         this.require(
             self.all(first..first + count, !used),
             if used { "a block is taken twice" } else { "a block in use is marked free" },
@@ -157,7 +157,7 @@ impl Group {
         let superblock = &view.volume().superblock;
         let this = Structure::BlockBitmap(no);
         this.require(no.0 < superblock.groups(), "no such group")?;
-        let raw: Raw = load_sealed(view, Tag::Group, superblock.descriptor_address(no), this)?;
+        let raw: Raw = load_checked(view, Tag::Group, superblock.descriptor_address(no), this)?;
         let group = Self { no, bitmap: BlockBitmap(raw.bitmap.map(U64::get)), tables: raw.tables };
         let is_plain =
             superblock.is_allocatable(Blocks { first: no.block(0), count: GROUP_BLOCKS });
@@ -182,7 +182,7 @@ impl Group {
             bitmap: self.bitmap.0.map(U64::new),
         };
         let address = stage.volume().superblock.descriptor_address(self.no);
-        stage.volume().checksum(Tag::Group, address).seal(raw.as_mut_bytes());
+        stage.volume().checksum(Tag::Group, address).add_checksum(raw.as_mut_bytes());
         // A line at a time, so that the reserved bytes between the changes are not logged.
         let (front, bitmap) = raw.as_bytes().split_at(core::mem::offset_of!(Raw, bitmap));
         stage.stage(address, front)?;
@@ -192,7 +192,7 @@ impl Group {
     /// Turns `blocks` from free to `used`, or the other way round.
     pub fn mark(&mut self, blocks: Blocks, used: bool) -> Result {
         let this = Structure::BlockBitmap(self.no);
-        self.bitmap.turn(blocks.first.in_group(), blocks.count, used, this)
+        self.bitmap.mark(blocks.first.in_group(), blocks.count, used, this)
     }
 
     /// The block of the sub-block table at `index`, if there is one.

@@ -11,18 +11,18 @@
 
 use super::packed::{read_integer, Packed};
 use super::{bits, BlockNo, Blocks, InodeNo, InodeSlot, LaneNo, Node, Schema, Superblock};
-use super::{Twins, Volume, PER_BLOCK, SPLIT_NODE};
+use super::{Replicas, Volume, PER_BLOCK, SPLIT_NODE};
 use crate::{Result, Structure};
 use core::ops::{Deref, DerefMut, Range};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, IntoBytes};
 use zerocopy_derive::*;
 
-/// A [`RawPlace`] follows for each bit of `moved`, and then the [`Twins`], if there are any.
+/// A [`RawPlace`] follows for each bit of `moved`, and then the [`Replicas`], if there are any.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
-    /// With [`HAS_TWINS`].
+    /// With [`HAS_REPLICAS`].
     index: U32,
     /// 0 for none.
     block: U32,
@@ -34,24 +34,27 @@ struct Raw {
     moved: U32,
 }
 
-pub(super) const HAS_TWINS: u32 = 1 << 31;
+pub(super) const HAS_REPLICAS: u32 = 1 << 31;
 pub(super) const CUT_SHORT: &str = "an entry is cut short";
 
 /// An index, above 8 bits for a position.
 type RawPlace = Packed<5>;
 
 /// Where the places end in the item that `bytes` start with, and whether twins follow.
-pub(super) fn twins_start(bytes: &[u8]) -> (usize, bool) {
+pub(super) fn replicas_start(bytes: &[u8]) -> (usize, bool) {
     let (index, moved) =
         Raw::read_from_prefix(bytes).map_or((0, 0), |(raw, _)| (raw.index.get(), raw.moved.get()));
-    (size_of::<Raw>() + moved.count_ones() as usize * size_of::<RawPlace>(), index & HAS_TWINS != 0)
+    (
+        size_of::<Raw>() + moved.count_ones() as usize * size_of::<RawPlace>(),
+        index & HAS_REPLICAS != 0,
+    )
 }
 
 /// It is apart, because few entries have places or twins, and counting bits is slow in a kernel.
 #[cold]
 #[inline(never)]
 fn long_item_len(bytes: &[u8]) -> usize {
-    twins_start(bytes).0 + Twins::of(bytes).len()
+    replicas_start(bytes).0 + Replicas::of(bytes).len()
 }
 
 /// Encodes a link of the list of entries with orphans.
@@ -74,7 +77,7 @@ impl Schema for InodeTable {
     const SPLIT_LEAF: usize = SPLIT_NODE / 2;
 
     fn item_len(bytes: &[u8]) -> usize {
-        let extras = |(raw, _): (Raw, _)| raw.moved.get() | raw.index.get() & HAS_TWINS;
+        let extras = |(raw, _): (Raw, _)| raw.moved.get() | raw.index.get() & HAS_REPLICAS;
         match Raw::read_from_prefix(bytes).map_or(0, extras) {
             0 => size_of::<Raw>(),
             _ => long_item_len(bytes),
@@ -82,7 +85,7 @@ impl Schema for InodeTable {
     }
 
     fn key(item: &[u8], _volume: &Volume) -> u64 {
-        read_integer(item, Self::KEY_BYTES) & u64::from(!HAS_TWINS)
+        read_integer(item, Self::KEY_BYTES) & u64::from(!HAS_REPLICAS)
     }
 
     fn structure(owner: InodeNo) -> Structure {
@@ -120,7 +123,7 @@ pub struct TableEntry {
     pub next: Option<u32>,
     /// The numbers whose inode is not in the matching slot.
     moved: u32,
-    has_twins: bool,
+    has_replicas: bool,
 }
 
 impl TableEntry {
@@ -142,9 +145,10 @@ impl TableEntry {
             previous: None,
             next: None,
             moved: 0,
-            has_twins: false,
+            has_replicas: false,
         };
-        (index < HAS_TWINS && entry.number(PER_BLOCK - 1, superblock).is_valid()).then_some(entry)
+        (index < HAS_REPLICAS && entry.number(PER_BLOCK - 1, superblock).is_valid())
+            .then_some(entry)
     }
 
     /// The inode number at `position`.
@@ -217,7 +221,7 @@ impl TableEntry {
     pub fn decode(item: &[u8], lane: LaneNo, volume: &Volume) -> Result<Self> {
         let this = Structure::InodeTable(lane);
         let (raw, _) = Raw::read_from_prefix(item).map_err(|_| this.invalid(CUT_SHORT))?;
-        let empty = Self::new(lane, raw.index.get() & !HAS_TWINS, &volume.superblock);
+        let empty = Self::new(lane, raw.index.get() & !HAS_REPLICAS, &volume.superblock);
         let entry = Self {
             block: Some(BlockNo(raw.block.get())).filter(|block| block.0 != 0),
             taken: raw.taken.get(),
@@ -226,7 +230,7 @@ impl TableEntry {
             previous: decode_link(raw.previous),
             next: decode_link(raw.next),
             moved: raw.moved.get(),
-            has_twins: raw.index.get() & HAS_TWINS != 0,
+            has_replicas: raw.index.get() & HAS_REPLICAS != 0,
             ..empty.ok_or(this.invalid("an entry covers impossible numbers"))?
         };
         let placed = |block| volume.superblock.is_allocatable(Blocks::one(block));
@@ -251,7 +255,7 @@ impl TableEntry {
 
     fn encode(&self) -> Raw {
         Raw {
-            index: (self.index | if self.has_twins { HAS_TWINS } else { 0 }).into(),
+            index: (self.index | if self.has_replicas { HAS_REPLICAS } else { 0 }).into(),
             block: self.block.map_or(0, |block| block.0).into(),
             taken: self.taken.into(),
             filled: self.filled.into(),
@@ -338,8 +342,8 @@ impl MappedEntry {
 
     /// Puts it in place of the entry at `range` of `leaf`, whose twins stay.
     pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
-        let twins = Twins::of(leaf.items().get(range.clone()).unwrap_or_default()).len();
-        let range = range.start..range.end.saturating_sub(twins);
+        let replicas = Replicas::of(leaf.items().get(range.clone()).unwrap_or_default()).len();
+        let range = range.start..range.end.saturating_sub(replicas);
         let places = self.places.split_at(self.moved() as usize).0;
         leaf.splice(range, &[self.encode().as_bytes(), places.as_bytes()])
     }

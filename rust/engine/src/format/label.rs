@@ -5,7 +5,7 @@
 
 use super::checksum::Tag;
 use super::packed::copy_prefix;
-use super::volume::{load_sealed, save_sealed};
+use super::volume::{load_checked, save_with_checksum};
 use super::{BlockNo, Stage, Superblock, View};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
@@ -50,7 +50,7 @@ impl Label {
 
     /// Reads the copy after the superblock in `block`.
     pub fn load(view: &impl View, block: BlockNo) -> Result<Self> {
-        let raw: Raw = load_sealed(view, Tag::Label, Self::range(block).start, Structure::Label)?;
+        let raw: Raw = load_checked(view, Tag::Label, Self::range(block).start, Structure::Label)?;
         Ok(Self(raw.text))
     }
 
@@ -63,7 +63,7 @@ impl Label {
     pub fn save(&self, stage: &mut impl Stage) -> Result {
         [Superblock::PRIMARY, Superblock::SPARE].into_iter().try_for_each(|block| {
             let raw = Raw { checksum: U32::ZERO, reserved: U32::ZERO, text: self.0 };
-            save_sealed(stage, Tag::Label, Self::range(block).start, raw)
+            save_with_checksum(stage, Tag::Label, Self::range(block).start, raw)
         })
     }
 }

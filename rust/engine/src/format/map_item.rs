@@ -4,9 +4,11 @@
 //! repair has found lost, and the seals and the parity of chunks.
 
 use super::extent::Raw;
-use super::grain::{Pointer, KIND_LOGGED, KIND_MOVED, KIND_PROMISED, KIND_SEAL};
+use super::grain::{Pointer, KIND_DESCRIPTOR, KIND_LOGGED, KIND_MOVED, KIND_RESERVED};
 use super::packed::Packed;
-use super::{DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Parity, Seal, Volume};
+use super::{
+    ChunkDescriptor, DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Parity, Volume,
+};
 use super::{Features, BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
@@ -16,20 +18,20 @@ const LOST_BIT: u64 = 1 << 55;
 
 /// Whole blocks of a file that are not in the persistent memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Far {
+pub struct Remote {
     /// Where they start in the file.
     pub offset: FileOffset,
     /// How many, at least one.
     pub count: u32,
     /// Where they are.
-    pub place: FarPlace,
+    pub place: RemotePlace,
 }
 
 /// Where blocks of a file are on the data device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FarPlace {
+pub enum RemotePlace {
     /// Nowhere yet. They are only preallocated, and read as zeros.
-    Promised,
+    Reserved,
     /// Nowhere any more: a repair has found that their contents are gone. Reading them fails until they are
     /// overwritten. They take no space on either device, and can occur without a data device.
     Lost,
@@ -44,7 +46,7 @@ pub enum FarPlace {
     },
 }
 
-impl Far {
+impl Remote {
     /// The most blocks: 512 MiB.
     pub const MOST_BLOCKS: u32 = 1 << 17;
 
@@ -53,18 +55,18 @@ impl Far {
 
     /// An item that records the loss of `count` blocks at `offset`.
     pub fn lost(offset: FileOffset, count: u32) -> Self {
-        Self { offset, count, place: FarPlace::Lost }
+        Self { offset, count, place: RemotePlace::Lost }
     }
 
     /// A promise of `count` blocks at `offset`.
-    pub fn promise(offset: FileOffset, count: u32) -> Self {
-        Self { offset, count, place: FarPlace::Promised }
+    pub fn reserved(offset: FileOffset, count: u32) -> Self {
+        Self { offset, count, place: RemotePlace::Reserved }
     }
 
     /// The blocks of `extent` of a chip, at `offset`.
     pub fn in_log(offset: FileOffset, extent: Logged) -> Self {
         let Logged { address, bytes } = extent;
-        Self { offset, count: extent.count(), place: FarPlace::Log { address, bytes } }
+        Self { offset, count: extent.count(), place: RemotePlace::Log { address, bytes } }
     }
 
     /// The bytes that it covers of the file.
@@ -85,32 +87,32 @@ impl Far {
 
     /// Whether its contents are known to be gone.
     pub fn is_lost(self) -> bool {
-        self.place == FarPlace::Lost
+        self.place == RemotePlace::Lost
     }
 
     /// Whether it has been written, so that it does not simply read as zeros.
     pub fn is_moved(self) -> bool {
-        self.place != FarPlace::Promised
+        self.place != RemotePlace::Reserved
     }
 
     /// Where that starts on the data device.
     pub fn address(self) -> Option<u64> {
         match self.place {
-            FarPlace::Promised | FarPlace::Lost => None,
-            FarPlace::Disk(first) => Some(first.address()),
-            FarPlace::Log { address, .. } => Some(address),
+            RemotePlace::Reserved | RemotePlace::Lost => None,
+            RemotePlace::Disk(first) => Some(first.address()),
+            RemotePlace::Log { address, .. } => Some(address),
         }
     }
 
     /// Its blocks, if it is on a disk.
     pub fn blocks(self) -> Option<DataBlocks> {
-        let FarPlace::Disk(first) = self.place else { return None };
+        let RemotePlace::Disk(first) = self.place else { return None };
         Some(DataBlocks { first, count: self.count })
     }
 
     /// Its extent, if it is on a chip.
     pub fn logged(self) -> Option<Logged> {
-        let FarPlace::Log { address, bytes } = self.place else { return None };
+        let RemotePlace::Log { address, bytes } = self.place else { return None };
         Some(Logged { address, bytes })
     }
 
@@ -119,11 +121,11 @@ impl Far {
         let count = Some(self.count.saturating_sub(skip).min(count)).filter(|&count| count > 0)?;
         let offset = self.offset.plus(u64::from(skip) * BLOCK);
         Some(match self.place {
-            FarPlace::Promised | FarPlace::Lost => Self { offset, count, ..self },
-            FarPlace::Disk(first) => {
-                Self { offset, count, place: FarPlace::Disk(first.plus(skip)) }
+            RemotePlace::Reserved | RemotePlace::Lost => Self { offset, count, ..self },
+            RemotePlace::Disk(first) => {
+                Self { offset, count, place: RemotePlace::Disk(first.plus(skip)) }
             }
-            FarPlace::Log { address, bytes } => {
+            RemotePlace::Log { address, bytes } => {
                 Self::in_log(offset, Logged { address, bytes }.part(skip, count))
             }
         })
@@ -157,16 +159,16 @@ impl Far {
         let (this, pointer) = (Structure::FileMap(owner), raw.pointer.get());
         let (offset, superblock) = (FileOffset(raw.offset.get() * SUB_BLOCK), &volume.superblock);
         let count = (pointer >> 3) as u32 % Self::MOST_BLOCKS + 1;
-        let far = match pointer & 7 {
+        let remote = match pointer & 7 {
             KIND_MOVED => {
                 let first = DataBlockNo(pointer >> 20);
                 let disk = superblock.disk().filter(|it| it.contains(DataBlocks { first, count }));
-                disk.map(|_| Self { offset, count, place: FarPlace::Disk(first) })
+                disk.map(|_| Self { offset, count, place: RemotePlace::Disk(first) })
             }
-            KIND_PROMISED if pointer >> 20 == 0 => {
-                superblock.data().map(|_| Self::promise(offset, count))
+            KIND_RESERVED if pointer >> 20 == 0 => {
+                superblock.data().map(|_| Self::reserved(offset, count))
             }
-            KIND_PROMISED if pointer >> 33 == LOST_BIT >> 33 => {
+            KIND_RESERVED if pointer >> 33 == LOST_BIT >> 33 => {
                 let count = (pointer >> 3) as u32 % Self::MOST_LOST_BLOCKS + 1;
                 let is_allowed = superblock.features.incompat & Features::LOST_CONTENTS != 0;
                 is_allowed.then_some(Self::lost(offset, count))
@@ -178,19 +180,20 @@ impl Far {
             }
             _ => None,
         };
-        let far = far.ok_or(this.invalid("a pointer is impossible"))?;
-        let placed = far.offset == far.offset.block_start() && far.end().0 <= MAX_FILE_SIZE;
-        this.require(placed, "an extent is misplaced").map(|()| far)
+        let remote = remote.ok_or(this.invalid("a pointer is impossible"))?;
+        let placed =
+            remote.offset == remote.offset.block_start() && remote.end().0 <= MAX_FILE_SIZE;
+        this.require(placed, "an extent is misplaced").map(|()| remote)
     }
 
     #[inline(never)]
     fn encode(self) -> [u8; 12] {
         let count = u64::from(self.count - 1) << 3;
         let pointer = match self.place {
-            FarPlace::Promised => KIND_PROMISED | count,
-            FarPlace::Lost => KIND_PROMISED | count | LOST_BIT,
-            FarPlace::Disk(first) => KIND_MOVED | count | first.0 << 20,
-            FarPlace::Log { address, bytes } => {
+            RemotePlace::Reserved => KIND_RESERVED | count,
+            RemotePlace::Lost => KIND_RESERVED | count | LOST_BIT,
+            RemotePlace::Disk(first) => KIND_MOVED | count | first.0 << 20,
+            RemotePlace::Log { address, bytes } => {
                 let (first, size) = Logged { address, bytes }.encode();
                 KIND_LOGGED | size << 3 | first << 13
             }
@@ -206,11 +209,11 @@ impl Far {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MapItem {
     /// In the persistent memory.
-    Near(Extent),
+    Local(Extent),
     /// On the data device, or lost.
-    Far(Far),
+    Remote(Remote),
     /// It takes no space, and is in no range of the file.
-    Seal(Seal),
+    ChunkDescriptor(ChunkDescriptor),
     /// It is in no range of the file either.
     Parity(Parity),
 }
@@ -221,10 +224,10 @@ impl MapItem {
     pub fn decode(item: &[u8], owner: InodeNo, volume: &Volume) -> Result<Self> {
         match Raw::read_from_bytes(item) {
             Ok(raw) if raw.pointer.get() & 7 >= KIND_MOVED => match raw.pointer.get() & 7 {
-                KIND_SEAL => Seal::decode(&raw, owner, volume),
-                _ => Far::decode(&raw, owner, volume).map(Self::Far),
+                KIND_DESCRIPTOR => ChunkDescriptor::decode(&raw, owner, volume),
+                _ => Remote::decode(&raw, owner, volume).map(Self::Remote),
             },
-            _ => Extent::decode(item, owner, volume).map(Self::Near),
+            _ => Extent::decode(item, owner, volume).map(Self::Local),
         }
     }
 
@@ -232,25 +235,25 @@ impl MapItem {
     #[inline(always)]
     pub fn encode(self) -> [u8; 12] {
         match self {
-            Self::Near(extent) => extent.encode(),
-            Self::Far(far) => far.encode(),
-            Self::Seal(seal) => seal.encode(),
+            Self::Local(extent) => extent.encode(),
+            Self::Remote(remote) => remote.encode(),
+            Self::ChunkDescriptor(descriptor) => descriptor.encode(),
             Self::Parity(parity) => parity.encode(),
         }
     }
 
     /// The extent, if it is one.
-    pub fn near(self) -> Option<Extent> {
+    pub fn local(self) -> Option<Extent> {
         match self {
-            Self::Near(extent) => Some(extent),
+            Self::Local(extent) => Some(extent),
             _ => None,
         }
     }
 
     /// The seal, if it is one.
-    pub fn seal(self) -> Option<Seal> {
+    pub fn descriptor(self) -> Option<ChunkDescriptor> {
         match self {
-            Self::Seal(seal) => Some(seal),
+            Self::ChunkDescriptor(descriptor) => Some(descriptor),
             _ => None,
         }
     }
@@ -266,16 +269,17 @@ impl MapItem {
     /// For a seal or a parity, the start of its chunk.
     pub fn chunk(self) -> Option<FileOffset> {
         match self {
-            Self::Seal(Seal { start, .. }) | Self::Parity(Parity { start, .. }) => Some(start),
-            Self::Near(_) | Self::Far(_) => None,
+            Self::ChunkDescriptor(ChunkDescriptor { start, .. })
+            | Self::Parity(Parity { start, .. }) => Some(start),
+            Self::Local(_) | Self::Remote(_) => None,
         }
     }
 
     /// Where it starts in the file.
     pub fn offset(self) -> FileOffset {
         match self {
-            Self::Near(Extent { offset, .. }) | Self::Far(Far { offset, .. }) => offset,
-            Self::Seal(seal) => seal.start.of_seal(),
+            Self::Local(Extent { offset, .. }) | Self::Remote(Remote { offset, .. }) => offset,
+            Self::ChunkDescriptor(descriptor) => descriptor.start.of_descriptor(),
             Self::Parity(parity) => parity.start.of_parity(),
         }
     }
@@ -283,43 +287,45 @@ impl MapItem {
     /// Where it ends in the file.
     pub fn end(self) -> FileOffset {
         match self {
-            Self::Near(extent) => extent.end(),
-            Self::Far(far) => far.end(),
-            Self::Seal(_) | Self::Parity(_) => self.offset().plus(BLOCK),
+            Self::Local(extent) => extent.end(),
+            Self::Remote(remote) => remote.end(),
+            Self::ChunkDescriptor(_) | Self::Parity(_) => self.offset().plus(BLOCK),
         }
     }
 
     /// Whether it is only preallocated.
     pub fn is_unwritten(self) -> bool {
         match self {
-            Self::Near(extent) => extent.unwritten,
-            Self::Far(far) => !far.is_moved(),
-            Self::Seal(_) | Self::Parity(_) => false,
+            Self::Local(extent) => extent.unwritten,
+            Self::Remote(remote) => !remote.is_moved(),
+            Self::ChunkDescriptor(_) | Self::Parity(_) => false,
         }
     }
 
     /// The same space, at `offset` of the file.
     pub fn at(self, offset: FileOffset) -> Self {
         match self {
-            Self::Near(extent) => Self::Near(Extent { offset, ..extent }),
-            Self::Far(far) => Self::Far(Far { offset, ..far }),
-            Self::Seal(_) | Self::Parity(_) => self,
+            Self::Local(extent) => Self::Local(Extent { offset, ..extent }),
+            Self::Remote(remote) => Self::Remote(Remote { offset, ..remote }),
+            Self::ChunkDescriptor(_) | Self::Parity(_) => self,
         }
     }
 
     /// See [`Extent::cut`].
     pub fn cut(self, offset: FileOffset) -> (Option<Self>, Option<Self>) {
         match self {
-            Self::Near(extent) => {
+            Self::Local(extent) => {
                 let (before, after) = extent.cut(offset);
-                (before.map(Self::Near), after.map(Self::Near))
+                (before.map(Self::Local), after.map(Self::Local))
             }
-            Self::Far(far) => {
-                let (before, after) = far.cut(offset);
-                (before.map(Self::Far), after.map(Self::Far))
+            Self::Remote(remote) => {
+                let (before, after) = remote.cut(offset);
+                (before.map(Self::Remote), after.map(Self::Remote))
             }
-            Self::Seal(_) | Self::Parity(_) if offset <= self.offset() => (None, Some(self)),
-            Self::Seal(_) | Self::Parity(_) => (Some(self), None),
+            Self::ChunkDescriptor(_) | Self::Parity(_) if offset <= self.offset() => {
+                (None, Some(self))
+            }
+            Self::ChunkDescriptor(_) | Self::Parity(_) => (Some(self), None),
         }
     }
 
@@ -327,8 +333,8 @@ impl MapItem {
     /// has in one group, or in one item of the allocation table.
     pub fn unit_around(self, offset: FileOffset) -> core::ops::Range<FileOffset> {
         let address = match self {
-            Self::Near(extent) => extent.grain.address(),
-            Self::Far(Far { place: FarPlace::Disk(first), .. }) => first.address(),
+            Self::Local(extent) => extent.grain.address(),
+            Self::Remote(Remote { place: RemotePlace::Disk(first), .. }) => first.address(),
             _ => return self.offset()..self.end(),
         };
         let inside = (address + offset.since(self.offset())) % GROUP_BYTES;

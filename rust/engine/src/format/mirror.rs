@@ -79,7 +79,7 @@ impl Mirror {
 
     /// Stages the copy that [`Self::read`] does not take, if it differs in the bytes that `verify` counts.
     /// Returns whether it does.
-    pub(super) fn mend(
+    pub(super) fn repair(
         self,
         stage: &mut impl Stage,
         buffer: &mut [u8],

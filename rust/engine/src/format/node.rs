@@ -240,18 +240,22 @@ fn unseal<'s>(
     this: Structure,
 ) -> Result<(RawHeader, &'s [u8])> {
     let (header, _) = RawHeader::read_from_prefix(stored).map_err(|_| this.bad_checksum())?;
-    let sealed = stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
-    volume.checksum(Tag::Node, grain.address()).verify(sealed, this).map(|()| (header, sealed))
+    let checksummed =
+        stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
+    volume
+        .checksum(Tag::Node, grain.address())
+        .verify(checksummed, this)
+        .map(|()| (header, checksummed))
 }
 
-/// See [`Mirror::mend`].
-fn mend_with(
+/// See [`Mirror::repair`].
+fn repair_with(
     stage: &mut impl Stage,
     grain: Grain,
     verify: &dyn Fn(&[u8]) -> Result<usize>,
 ) -> Result<bool> {
     let (Some(mirror), mut room) = (grain.mirror(), [0; MAX_NODE]) else { return Ok(false) };
-    mirror.mend(stage, room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0, verify)
+    mirror.repair(stage, room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0, verify)
 }
 
 /// Reads either copy of the node in `grain` into `room`, and returns its items. See [`verify`].
@@ -281,10 +285,10 @@ fn verify<'s, S: Schema>(
     level: u8,
 ) -> Result<&'s [u8]> {
     let this = S::structure(owner);
-    let (header, sealed) = unseal(stored, volume, grain, this)?;
+    let (header, checksummed) = unseal(stored, volume, grain, this)?;
     let expected = header.owner.get() == owner.0 && header.kind == S::ID << 4 | level;
     this.require(expected, "a node belongs elsewhere")?;
-    let items = sealed.split_at(HEADER).1;
+    let items = checksummed.split_at(HEADER).1;
     let whole = !items.is_empty() && is_whole::<S>(items, level);
     this.require(whole, "a node is empty or ends inside an item").map(|()| items)
 }
@@ -381,12 +385,12 @@ impl Node {
     pub fn copies_differ(view: &impl View, grain: Grain, this: Structure) -> Result<bool> {
         let verify =
             |bytes: &[u8]| unseal(bytes, view.volume(), grain, this).map(|(_, it)| it.len());
-        mend_with(&mut DryRun(view), grain, &verify)
+        repair_with(&mut DryRun(view), grain, &verify)
     }
 
     /// If they do, stages the one that [`Self::load`] reads in place of the other.
     #[inline(never)]
-    pub fn mend<S: Schema>(
+    pub fn repair<S: Schema>(
         stage: &mut impl Stage,
         volume: &Volume,
         grain: Grain,
@@ -394,7 +398,7 @@ impl Node {
     ) -> Result {
         let verify =
             |bytes: &[u8]| Ok(HEADER + verify::<S>(bytes, volume, grain, owner, level)?.len());
-        mend_with(stage, grain, &verify).map(drop)
+        repair_with(stage, grain, &verify).map(drop)
     }
 
     /// Reads the node in `grain`, which must be at `level` in the tree of `owner`.
@@ -448,7 +452,7 @@ impl Node {
     ) -> Result {
         const FRONT: usize = HEADER.next_multiple_of(8);
         let Range { start, end } = core::mem::take(&mut self.changed);
-        let words = self.seal::<S>(stage.volume(), grain, owner);
+        let words = self.add_checksum::<S>(stage.volume(), grain, owner);
         if let Some(mirror) = grain.mirror() {
             return self.save_mirrored(stage, grain, mirror);
         }
@@ -472,7 +476,12 @@ impl Node {
     }
 
     /// Its bytes as they must stand in `grain`, in whole words.
-    pub fn seal<S: Schema>(&mut self, volume: &Volume, grain: Grain, owner: InodeNo) -> &[u8] {
+    pub fn add_checksum<S: Schema>(
+        &mut self,
+        volume: &Volume,
+        grain: Grain,
+        owner: InodeNo,
+    ) -> &[u8] {
         let header = RawHeader {
             checksum: U32::ZERO,
             owner: Packed::new(owner.0),
@@ -486,7 +495,9 @@ impl Node {
                 None => padding.fill(0),
             }
         }
-        volume.checksum(Tag::Node, grain.address()).seal(self.bytes.split_at_mut(self.len).0);
+        volume
+            .checksum(Tag::Node, grain.address())
+            .add_checksum(self.bytes.split_at_mut(self.len).0);
         self.bytes.split_at(self.len.next_multiple_of(8)).0
     }
 }

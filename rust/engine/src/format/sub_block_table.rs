@@ -11,7 +11,7 @@
 use super::checksum::Tag;
 use super::mirror::verifier;
 use super::packed::Packed;
-use super::volume::{load_sealed, read_sealed, save_sealed};
+use super::volume::{load_checked, read_checked, save_with_checksum};
 use super::{bit_range, bits, BlockNo, Blocks, Grain, InodeNo, Run, Stage, View};
 use super::{GROUP_BLOCKS, PER_BLOCK};
 use crate::{Result, Structure};
@@ -123,7 +123,7 @@ impl TableHeader {
     /// Reads the header of `table`.
     pub fn load(view: &impl View, table: BlockNo) -> Result<Self> {
         let this = Structure::SubBlockTable(table);
-        let raw: RawHeader = load_sealed(view, Tag::TableHeader, table.address(), this)?;
+        let raw: RawHeader = load_checked(view, Tag::TableHeader, table.address(), this)?;
         let (present, partial, growing) = (raw.present.get(), raw.partial.get(), raw.growing.get());
         let stray = present & !Self::ENTRY_LINES | (partial | growing) & !present;
         this.require(present != 0 && stray == 0, "the masks of its header disagree")?;
@@ -148,7 +148,7 @@ impl TableHeader {
             partial: self.partial.into(),
             growing: (self.growing | self.mirrored).into(),
         };
-        save_sealed(stage, Tag::TableHeader, table.address(), raw)
+        save_with_checksum(stage, Tag::TableHeader, table.address(), raw)
     }
 }
 
@@ -188,7 +188,7 @@ impl DividedBlock {
     pub fn reload(&mut self, view: &impl View) -> Result {
         let (this, address) =
             (Structure::SubBlockTable(self.table), Self::address(self.table, self.slot));
-        let raw: RawEntry = load_sealed(view, Tag::DividedBlock, address, this)?;
+        let raw: RawEntry = load_checked(view, Tag::DividedBlock, address, this)?;
         let place = u32::from(raw.place.get());
         self.block = self.table.group().block(place % GROUP_BLOCKS);
         self.mirrored = place & MIRRORED != 0;
@@ -214,7 +214,7 @@ impl DividedBlock {
                 let verify = verifier(view.volume(), Tag::Owners, mirror, this);
                 mirror.read(view, None, raw.as_mut_bytes(), &verify).map(drop)
             }
-            None => read_sealed(view, Tag::Owners, grain.address(), raw.as_mut_bytes(), this),
+            None => read_checked(view, Tag::Owners, grain.address(), raw.as_mut_bytes(), this),
         }?;
         self.owners.split_at_mut(ENTRY_OWNERS).1.copy_from_slice(&raw.owners);
         Ok(())
@@ -226,7 +226,7 @@ impl DividedBlock {
         if let Some(grain) = self.spill().map(Grain::Run) {
             let mut raw = RawSpill::new_zeroed();
             raw.owners.copy_from_slice(spilled);
-            stage.volume().checksum(Tag::Owners, grain.address()).seal(raw.as_mut_bytes());
+            stage.volume().checksum(Tag::Owners, grain.address()).add_checksum(raw.as_mut_bytes());
             match grain.mirror() {
                 Some(mirror) => mirror.stage(stage, raw.as_bytes()),
                 None => stage.stage(grain.address(), raw.as_bytes()),
@@ -242,7 +242,7 @@ impl DividedBlock {
             owners: [Owner::new(0); ENTRY_OWNERS],
         };
         raw.owners.copy_from_slice(inline);
-        save_sealed(stage, Tag::DividedBlock, Self::address(self.table, self.slot), raw)
+        save_with_checksum(stage, Tag::DividedBlock, Self::address(self.table, self.slot), raw)
     }
 
     fn address(table: BlockNo, slot: TableSlot) -> u64 {

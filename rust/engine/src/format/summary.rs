@@ -135,7 +135,7 @@ impl Summary {
     }
 
     /// Gives it the checksums of the `bytes` that were written.
-    pub fn seal(&mut self, volume: &Volume, bytes: &[u8]) {
+    pub fn add_checksum(&mut self, volume: &Volume, bytes: &[u8]) {
         let (sums, mut address) = (self.sums.insert([0; MOST_BLOCKS]), self.extent.address);
         for (sum, block) in sums.iter_mut().zip(bytes.chunks(BLOCK as usize)) {
             *sum = checksum(volume, address, block);

@@ -2,11 +2,10 @@
 
 //! The facts that decoding needs, and the traits through which structures are loaded and saved.
 
-use super::checksum::{Checksum, Crc32c, Tag};
+use super::checksum::{Checksum, Tag};
 use super::{InodeNo, Superblock};
-use crate::platform::fetch_by_reading;
+use crate::platform::{fetch_by_reading, Platform};
 use crate::{Result, Structure};
-use core::hash::Hasher;
 use core::mem::MaybeUninit;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -15,23 +14,19 @@ pub struct Volume {
     /// The superblock.
     pub superblock: Superblock,
     seed: Checksum,
+    siphash: fn(&[u64; 2], &[u8]) -> u64,
 }
 
 impl Volume {
     /// The volume that `superblock` describes.
-    pub fn new(superblock: Superblock, crc32c: Crc32c) -> Self {
-        let seed = Checksum::seed(crc32c, &superblock.uuid);
-        Self { superblock, seed }
+    pub fn new<P: Platform>(superblock: Superblock) -> Self {
+        let seed = Checksum::seed(P::crc32c, &superblock.uuid);
+        Self { superblock, seed, siphash: P::siphash }
     }
 
     /// The keyed hash of a name.
     pub(super) fn hash(&self, name: &[u8]) -> u64 {
-        let [k0, k1] = self.superblock.name_seed;
-        // Deprecated in favour of a hasher that may change. This one is SipHash-2-4 for good.
-        #[allow(deprecated)]
-        let mut hasher = core::hash::SipHasher::new_with_keys(k0, k1);
-        hasher.write(name);
-        hasher.finish()
+        (self.siphash)(&self.superblock.name_seed, name)
     }
 
     pub(super) fn checksum(&self, tag: Tag, identity: u64) -> Checksum {
@@ -72,20 +67,20 @@ pub trait Stage: View {
 
 /// Reads and verifies a raw structure whose identity is its address.
 #[inline(always)]
-pub(super) fn load_sealed<T: FromBytes + IntoBytes + Immutable>(
+pub(super) fn load_checked<T: FromBytes + IntoBytes + Immutable>(
     view: &impl View,
     tag: Tag,
     address: u64,
     structure: Structure,
 ) -> Result<T> {
     let mut raw = T::new_zeroed();
-    read_sealed(view, tag, address, raw.as_mut_bytes(), structure)?;
+    read_checked(view, tag, address, raw.as_mut_bytes(), structure)?;
     Ok(raw)
 }
 
 /// Likewise, into `bytes`.
 #[inline(always)]
-pub(super) fn read_sealed(
+pub(super) fn read_checked(
     view: &impl View,
     tag: Tag,
     address: u64,
@@ -96,14 +91,14 @@ pub(super) fn read_sealed(
     view.volume().checksum(tag, address).verify(bytes, structure)
 }
 
-/// Saves what [`load_sealed`] reads.
+/// Saves what [`load_checked`] reads.
 #[inline(always)]
-pub(super) fn save_sealed<T: FromBytes + IntoBytes + Immutable>(
+pub(super) fn save_with_checksum<T: FromBytes + IntoBytes + Immutable>(
     stage: &mut impl Stage,
     tag: Tag,
     address: u64,
     mut raw: T,
 ) -> Result {
-    stage.volume().checksum(tag, address).seal(raw.as_mut_bytes());
+    stage.volume().checksum(tag, address).add_checksum(raw.as_mut_bytes());
     stage.stage(address, raw.as_bytes())
 }

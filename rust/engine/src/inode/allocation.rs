@@ -22,7 +22,7 @@ use core::sync::atomic::Ordering::Relaxed;
 /// Where the searches of one lane go on. Its lock covers them.
 #[derive(Default)]
 #[repr(align(64))]
-pub(crate) struct Cursor {
+pub(crate) struct SearchStarts {
     /// The entry to look at first for a free slot.
     vacant: AtomicU32,
     /// No index below this one is unused.
@@ -85,7 +85,7 @@ impl<P: Platform> Inodes<P> {
     #[inline(never)]
     fn entry_with_vacancy(
         transaction: &mut Transaction<'_, P>,
-        cursor: &Cursor,
+        cursor: &SearchStarts,
         may_have: bool,
     ) -> Result<TableEntry> {
         let search = |transaction: &mut Transaction<'_, P>, leaves| match may_have {
@@ -107,7 +107,7 @@ impl<P: Platform> Inodes<P> {
     #[inline(never)]
     fn add_inode_block(
         transaction: &mut Transaction<'_, P>,
-        cursor: &Cursor,
+        cursor: &SearchStarts,
     ) -> Result<TableEntry> {
         let (lane, device) = (transaction.lane(), transaction.device());
         let room = transaction.grains(Priority::Contents).small_block()?;

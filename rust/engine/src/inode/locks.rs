@@ -8,7 +8,7 @@
 
 use crate::format::InodeNo;
 use crate::platform::{Platform, RwLock, Vector};
-use crate::store::tree::Turn;
+use crate::store::tree::LockVersion;
 use crate::Result;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
@@ -23,20 +23,20 @@ pub(crate) type Exclusive<'a, P, const N: usize> =
 struct Lock<P: Platform> {
     lock: P::RwLock,
     /// How often it has been taken exclusively. The lock covers this.
-    turns: AtomicU64,
+    versions: AtomicU64,
 }
 
 pub(crate) struct InodeLocks<P: Platform>(P::Vector<Lock<P>>);
 
 impl<P: Platform> InodeLocks<P> {
     pub(crate) fn new() -> Result<Self> {
-        let lock = |_| Ok(Lock { lock: RwLock::new()?, turns: AtomicU64::new(0) });
+        let lock = |_| Ok(Lock { lock: RwLock::new()?, versions: AtomicU64::new(0) });
         Ok(Self(Vector::from_fn(LOCKS as usize, lock)?))
     }
 
     /// The latest exclusive hold of the lock of `owner`, which the caller holds in either way.
-    pub(crate) fn turn(&self, owner: InodeNo) -> Result<Turn> {
-        Ok(Turn { owner, count: self.0.shard(owner.0 % LOCKS)?.turns.load(Relaxed) })
+    pub(crate) fn version(&self, owner: InodeNo) -> Result<LockVersion> {
+        Ok(LockVersion { owner, count: self.0.shard(owner.0 % LOCKS)?.versions.load(Relaxed) })
     }
 
     /// Locks `number` for reading. The caller holds no other inode's lock.
@@ -56,9 +56,9 @@ impl<P: Platform> InodeLocks<P> {
             let Some(index) = indexes.into_iter().filter(|&index| index >= least).min() else {
                 break;
             };
-            let Lock { lock, turns } = self.0.shard(index)?;
+            let Lock { lock, versions } = self.0.shard(index)?;
             *guard = Some(lock.exclusive(nesting));
-            turns.store(turns.load(Relaxed).wrapping_add(1), Relaxed);
+            versions.store(versions.load(Relaxed).wrapping_add(1), Relaxed);
             least = index + 1;
         }
         Ok(guards)

@@ -10,15 +10,15 @@ mod allocation;
 pub(crate) mod attributes;
 pub(crate) mod locks;
 mod orphans;
+mod replicas;
 mod slot_cache;
 pub(crate) mod table;
-mod twins;
 
 use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, TableEntry, View, Volume};
 use crate::platform::{Platform, Vector};
 use crate::store::{Account, Store, Transaction};
 use crate::{Error, Result};
-use allocation::Cursor;
+use allocation::SearchStarts;
 use core::num::NonZeroU64;
 use locks::InodeLocks;
 use slot_cache::SlotCache;
@@ -30,9 +30,9 @@ pub(crate) struct LoadedInode {
     /// Whether it is in its lane's set of orphans.
     pub(crate) listed: bool,
     /// The count of the turn that its next edit is the first of, if that is known.
-    pub(crate) turn: Option<NonZeroU64>,
+    pub(crate) version: Option<NonZeroU64>,
     /// The address of the second copy of the inode.
-    pub(crate) twin: Option<NonZeroU64>,
+    pub(crate) replica: Option<NonZeroU64>,
 }
 
 impl LoadedInode {
@@ -55,8 +55,8 @@ impl LoadedInode {
             self.listed = !self.listed;
             orphans::set(transaction, self.inode.number, self.listed)?;
         }
-        match self.twin.is_some() || self.inode.policy.wants_parity() {
-            true => self.save_with_twin(transaction),
+        match self.replica.is_some() || self.inode.policy.wants_parity() {
+            true => self.save_with_replica(transaction),
             false => self.inode.save(transaction, self.slot),
         }
     }
@@ -67,7 +67,7 @@ pub(crate) struct Inodes<P: Platform> {
     pub(crate) store: Store<P>,
     pub(crate) locks: InodeLocks<P>,
     slots: SlotCache<P>,
-    pub(crate) cursors: P::Vector<Cursor>,
+    pub(crate) cursors: P::Vector<SearchStarts>,
 }
 
 impl<P: Platform> Inodes<P> {
@@ -78,7 +78,7 @@ impl<P: Platform> Inodes<P> {
         Ok(Self {
             locks: InodeLocks::new()?,
             slots: SlotCache::new(superblock)?,
-            cursors: Vector::from_fn(superblock.lanes() as usize, |_| Ok(Cursor::default()))?,
+            cursors: Vector::from_fn(superblock.lanes() as usize, |_| Ok(SearchStarts::default()))?,
             store,
         })
     }
@@ -91,10 +91,11 @@ impl<P: Platform> Inodes<P> {
     #[inline(always)]
     pub(crate) fn load(&self, number: InodeNo) -> Result<LoadedInode> {
         let slot = self.slot_of(number)?;
-        let find_twin = || self.twin_address(number).ok().map(NonZeroU64::get);
-        let inode = Inode::load_or(self.store.device(), slot, number, &find_twin)?;
-        let twin = inode.policy.wants_parity().then(|| self.twin_address(number)).transpose()?;
-        Ok(LoadedInode { inode, slot, listed: inode.is_orphan(), turn: None, twin })
+        let find_replica = || self.replica_address(number).ok().map(NonZeroU64::get);
+        let inode = Inode::load_or(self.store.device(), slot, number, &find_replica)?;
+        let replica =
+            inode.policy.wants_parity().then(|| self.replica_address(number)).transpose()?;
+        Ok(LoadedInode { inode, slot, listed: inode.is_orphan(), version: None, replica })
     }
 
     #[inline(always)]
@@ -145,8 +146,8 @@ impl<P: Platform> Inodes<P> {
             inode: make(number, transaction.sequence() as u32),
             slot,
             listed: false,
-            turn: None,
-            twin: None,
+            version: None,
+            replica: None,
         })
     }
 

@@ -4,8 +4,8 @@
 
 use super::Inodes;
 use crate::format::{
-    items, InodeNo, InodeSlot, InodeTable, LaneNo, MappedEntry, Node, Place, Root, Run, TableEntry,
-    Twins, View, Volume,
+    items, InodeNo, InodeSlot, InodeTable, LaneNo, MappedEntry, Node, Place, Replicas, Root, Run,
+    TableEntry, View, Volume,
 };
 use crate::journal::Device;
 use crate::platform::Platform;
@@ -70,9 +70,11 @@ impl<'a, V: View> Table<'a, V> {
     }
 
     /// The twin of inode `number` of this lane.
-    pub(crate) fn twin(&self, number: InodeNo) -> Result<Option<Run>> {
+    pub(crate) fn replica(&self, number: InodeNo) -> Result<Option<Run>> {
         let (_, index) = TableEntry::locate(number, &self.view.volume().superblock);
-        Ok(self.with_item(index, |item| Twins::of(item).get(number, self.view.volume()))?.flatten())
+        Ok(self
+            .with_item(index, |item| Replicas::of(item).get(number, self.view.volume()))?
+            .flatten())
     }
 
     /// The entry of inode `number` of this lane, and where that inode is.

@@ -13,7 +13,7 @@ const MOST_HEALED: usize = 1024;
 
 /// Where damage is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wound {
+pub struct DamageRecord {
     /// The file.
     pub file: InodeNo,
     /// The start of the chunk, unless it is in the inode or in a node.
@@ -21,7 +21,7 @@ pub struct Wound {
 }
 
 struct Lists<P: Platform> {
-    waiting: P::Vector<Wound>,
+    waiting: P::Vector<DamageRecord>,
     /// The files that have been healed, and that no scrub has named.
     healed: P::Vector<InodeNo>,
 }
@@ -53,11 +53,11 @@ impl<P: Platform> Damage<P> {
         Ok(Self { lists: Mutex::new(lists, LockClass::Damage)?, any_waiting: false.into() })
     }
 
-    /// Lets `wound` wait for healing.
+    /// Lets `record` wait for healing.
     #[inline(never)]
-    pub fn note(&self, wound: Wound) {
+    pub fn note(&self, record: DamageRecord) {
         let waiting = &mut self.lists.lock().waiting;
-        add(waiting, wound, MOST_WAITING);
+        add(waiting, record, MOST_WAITING);
         self.any_waiting.store(!waiting.is_empty(), Relaxed);
     }
 
@@ -67,14 +67,14 @@ impl<P: Platform> Damage<P> {
     }
 
     /// One that waits. It stays until [`Self::dismiss`], so that its healer does not note it anew.
-    pub fn next(&self) -> Option<Wound> {
+    pub fn next(&self) -> Option<DamageRecord> {
         self.lists.lock().waiting.first().copied()
     }
 
-    /// Ends the wait of `wound`.
-    pub fn dismiss(&self, wound: Wound) {
+    /// Ends the wait of `record`.
+    pub fn dismiss(&self, record: DamageRecord) {
         let waiting = &mut self.lists.lock().waiting;
-        remove(waiting, &wound);
+        remove(waiting, &record);
         self.any_waiting.store(!waiting.is_empty(), Relaxed);
     }
 

@@ -2,7 +2,7 @@
 
 //! The medium with its superblock.
 
-use super::{Damage, Wound, Writer};
+use super::{Damage, DamageRecord, Writer};
 use crate::counters::Counters;
 use crate::format::{Grain, InodeNo, Stage, Superblock, View, Volume, BLOCK};
 use crate::platform::{Medium, Platform};
@@ -25,7 +25,7 @@ impl<P: Platform> Device<P> {
     /// The filesystem that `superblock` describes, on `medium`.
     pub fn new(medium: P::Medium, superblock: Superblock) -> Result<Self> {
         let (counters, damage) = (Counters::new(superblock.lanes() as usize)?, Damage::new()?);
-        Ok(Self { medium, volume: Volume::new(superblock, P::crc32c), counters, damage })
+        Ok(Self { medium, volume: Volume::new::<P>(superblock), counters, damage })
     }
 
     /// The counts of its work.
@@ -100,7 +100,7 @@ impl<P: Platform> View for Device<P> {
     }
 
     fn note_damage(&self, file: InodeNo) {
-        self.damage.note(Wound { file, chunk: None });
+        self.damage.note(DamageRecord { file, chunk: None });
     }
 
     fn fetch<'r, const N: usize>(

@@ -21,7 +21,7 @@ mod staging;
 mod transaction;
 mod writer;
 
-pub use damage::{Damage, Wound};
+pub use damage::{Damage, DamageRecord};
 pub use device::Device;
 pub use transaction::Transaction;
 pub use writer::Writer;
@@ -45,7 +45,7 @@ pub struct Journal<P: Platform, Scratch: Send> {
     /// Damage was found, and it is read-only for good.
     halted: AtomicBool,
     /// How far the CPUs have moved on.
-    turns: AtomicUsize,
+    versions: AtomicUsize,
 }
 
 struct Lane<P: Platform, Scratch> {
@@ -105,7 +105,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
             lane.roll_back(&device)?;
         }
         let [writable, failed, halted] = [false; 3].map(AtomicBool::new);
-        Ok(Self { device, lanes, writable, failed, halted, turns: AtomicUsize::new(0) })
+        Ok(Self { device, lanes, writable, failed, halted, versions: AtomicUsize::new(0) })
     }
 
     /// The device.
@@ -159,12 +159,14 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
 
     /// A lane that other CPUs are unlikely to be using.
     pub fn local_lane(&self) -> LaneNo {
-        LaneNo((P::cpu().wrapping_add(self.turns.load(Relaxed)) % self.lanes.len().max(1)) as u32)
+        LaneNo(
+            (P::cpu().wrapping_add(self.versions.load(Relaxed)) % self.lanes.len().max(1)) as u32,
+        )
     }
 
     fn note_commit(&self, sequence: u64) {
         if sequence % TURN == 0 {
-            self.turns.fetch_add(1, Relaxed);
+            self.versions.fetch_add(1, Relaxed);
         }
     }
 

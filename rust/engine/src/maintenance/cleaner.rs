@@ -6,7 +6,7 @@
 //! the chip changes while it is live, so a block that still has its old pointer has not changed.
 
 use crate::file::{File, Files};
-use crate::format::{Far, FileOffset, Logged, MapItem, Stream, BLOCK};
+use crate::format::{FileOffset, Logged, MapItem, Remote, Stream, BLOCK};
 use crate::platform::Platform;
 use crate::store::data::log::{LogStore, Origin, Placed, Survivors, Writer};
 use crate::{Counter, Error, Result, Structure};
@@ -81,7 +81,7 @@ fn repoint<P: Platform>(
             done += 1;
             continue;
         };
-        let new = Far::in_log(found.offset, placed.extent.part(done, found.count));
+        let new = Remote::in_log(found.offset, placed.extent.part(done, found.count));
         summary.offset = FileOffset(found.offset.0.saturating_sub(before));
         file.send_out(new, Some(&summary), &mut 0)?;
         done += new.count;
@@ -97,11 +97,11 @@ fn find_logged<P: Platform>(
     file: &File<'_, P>,
     old: Logged,
     hint: FileOffset,
-) -> Result<Option<Far>> {
+) -> Result<Option<Remote>> {
     let from_old = |item: MapItem| {
-        let MapItem::Far(far) = item else { return None };
-        let skip = old.address.checked_sub(far.logged()?.address)? / BLOCK;
-        let rest = far.part(skip.try_into().ok()?, u32::MAX)?;
+        let MapItem::Remote(remote) = item else { return None };
+        let skip = old.address.checked_sub(remote.logged()?.address)? / BLOCK;
+        let rest = remote.part(skip.try_into().ok()?, u32::MAX)?;
         (rest.logged()?.part(0, 1) == old).then_some(rest)
     };
     // Its number can have gone to something that is no regular file.

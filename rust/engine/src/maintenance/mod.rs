@@ -15,4 +15,4 @@ pub(crate) mod cleaner;
 pub(crate) mod healer;
 pub(crate) mod mover;
 pub(crate) mod reclaimer;
-pub(crate) mod survey;
+pub(crate) mod space_map;

@@ -163,7 +163,7 @@ pub enum LockClass {
     /// A buffer for reading the data device; after the inode locks, and with nothing after it.
     Window,
     /// What the mover knows of the files; likewise.
-    Residents,
+    HeatTable,
     /// What waits to be healed; likewise.
     Damage,
     /// One of the [`GROUP_LOCKS`]; last, and in rising order.
@@ -223,6 +223,16 @@ pub trait Platform: Sized + 'static {
 
     /// Continues the CRC-32C `state` over `bytes`, with no inversion before or after.
     fn crc32c(state: u32, bytes: &[u8]) -> u32;
+
+    /// SipHash-2-4 of `bytes` under `key`. The kernel has its own, and cannot use the crate.
+    #[cfg(MODULE)]
+    fn siphash(key: &[u64; 2], bytes: &[u8]) -> u64;
+
+    /// SipHash-2-4 of `bytes` under `key`.
+    #[cfg(not(MODULE))]
+    fn siphash(&[first, second]: &[u64; 2], bytes: &[u8]) -> u64 {
+        siphasher::sip::SipHasher24::new_with_keys(first, second).hash(bytes)
+    }
 
     /// A small number that tends to differ between threads that run at the same time.
     fn cpu() -> usize;

@@ -22,7 +22,7 @@ use crate::{Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
 use data::DataStore;
 use transaction::Scratch;
-use tree::{Tree, Turn};
+use tree::{LockVersion, Tree};
 
 /// The sums of the lanes' counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -108,11 +108,11 @@ impl<P: Platform> Store<P> {
         &self,
         tree: &Tree<'_, S>,
         key: u64,
-        last: Turn,
+        last: LockVersion,
         read: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         self.journal.with_scratch(self.journal.local_lane(), |scratch| {
-            scratch.finger()?.prepare(self.device(), tree, key, last).map(read)
+            scratch.cursor()?.prepare(self.device(), tree, key, last).map(read)
         })
     }
 

@@ -5,9 +5,9 @@
 //! It only notes these as intents. The commit locks the groups that they fall in, in order, and
 //! stages the changes to the bitmap and the sub-block table, so those locks are held briefly.
 
-use super::data::{Ledger, NO_DATA_DEVICE};
+use super::data::{StagedCounters, NO_DATA_DEVICE};
 use super::grains::{self, Intent};
-use super::tree::{Finger, Workspace};
+use super::tree::{TreeCursor, Workspace};
 use super::{Grains, Priority, Reservation, Store};
 use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
 use crate::journal::{self, Device};
@@ -24,20 +24,20 @@ const NESTED_EDIT: Error = Error::Invalid("one edit of a tree is inside another"
 pub(super) struct Scratch<P: Platform> {
     pub(super) intents: P::Vector<Intent>,
     /// The edit of a tree takes it out meanwhile.
-    workspace: Option<P::Vector<Finger>>,
+    workspace: Option<P::Vector<TreeCursor>>,
 }
 
 impl<P: Platform> Scratch<P> {
     #[inline(never)]
     pub(super) fn new() -> Result<Self> {
-        let fingers = size_of::<Workspace>() / size_of::<Finger>();
-        let workspace = Some(Vector::from_fn(fingers, |_| Ok(Finger::EMPTY))?);
+        let cursors = size_of::<Workspace>() / size_of::<TreeCursor>();
+        let workspace = Some(Vector::from_fn(cursors, |_| Ok(TreeCursor::EMPTY))?);
         Ok(Self { intents: Vector::with_capacity(MAX_INTENTS)?, workspace })
     }
 
     /// The finger that the next edit of any tree uses.
-    pub(super) fn finger(&mut self) -> Result<&mut Finger> {
-        self.workspace.as_mut().and_then(|fingers| fingers.first_mut()).ok_or(NESTED_EDIT)
+    pub(super) fn cursor(&mut self) -> Result<&mut TreeCursor> {
+        self.workspace.as_mut().and_then(|cursors| cursors.first_mut()).ok_or(NESTED_EDIT)
     }
 }
 
@@ -64,7 +64,7 @@ pub struct Transaction<'a, P: Platform> {
     store: &'a Store<P>,
     inner: journal::Transaction<'a, P, Scratch<P>>,
     /// The lock of the data device's allocation table, once it is needed.
-    ledger: Option<Guard<'a, P, Ledger>>,
+    staged_counters: Option<Guard<'a, P, StagedCounters>>,
     freeing: bool,
     pub(super) wide: bool,
     committed: bool,
@@ -72,7 +72,7 @@ pub struct Transaction<'a, P: Platform> {
 
 impl<'a, P: Platform> Transaction<'a, P> {
     pub(super) fn new(store: &'a Store<P>, inner: journal::Transaction<'a, P, Scratch<P>>) -> Self {
-        Self { store, inner, ledger: None, freeing: false, wide: false, committed: false }
+        Self { store, inner, staged_counters: None, freeing: false, wide: false, committed: false }
     }
 
     /// Its lane.
@@ -144,13 +144,14 @@ impl<'a, P: Platform> Transaction<'a, P> {
     }
 
     /// Locks the allocation table of the data device, unless it has, and returns its counts.
-    pub(super) fn ledger(&mut self) -> Result<&mut Ledger> {
-        if self.ledger.is_none() {
-            let mut ledger = self.store.data().ok_or(NO_DATA_DEVICE)?.ledger.lock();
-            ledger.staged = ledger.committed;
-            self.ledger = Some(ledger);
+    pub(super) fn staged_counters(&mut self) -> Result<&mut StagedCounters> {
+        if self.staged_counters.is_none() {
+            let mut staged_counters =
+                self.store.data().ok_or(NO_DATA_DEVICE)?.staged_counters.lock();
+            staged_counters.staged = staged_counters.committed;
+            self.staged_counters = Some(staged_counters);
         }
-        self.ledger.as_deref_mut().ok_or(NO_DATA_DEVICE)
+        self.staged_counters.as_deref_mut().ok_or(NO_DATA_DEVICE)
     }
 
     /// Lends `edit` the lane's workspace.
@@ -159,7 +160,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         edit: impl FnOnce(&mut Self, &mut Workspace) -> Result<T>,
     ) -> Result<T> {
         let mut workspace = self.inner.scratch().workspace.take();
-        let result = match workspace.as_mut().and_then(|fingers| fingers.first_chunk_mut()) {
+        let result = match workspace.as_mut().and_then(|cursors| cursors.first_chunk_mut()) {
             Some(workspace) => edit(self, workspace),
             None => Err(NESTED_EDIT),
         };
@@ -241,8 +242,8 @@ impl<'a, P: Platform> Transaction<'a, P> {
             false => grains::commit(&self.store.allocator, &mut self.inner),
         };
         self.committed = freed.is_ok();
-        if let Some(ledger) = self.ledger.as_mut().filter(|_| self.committed) {
-            ledger.committed = ledger.staged;
+        if let Some(staged_counters) = self.staged_counters.as_mut().filter(|_| self.committed) {
+            staged_counters.committed = staged_counters.staged;
         }
         freed
     }
@@ -252,7 +253,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         let Scratch { intents, workspace } = self.inner.scratch();
         intents.iter().filter_map(Intent::hold).for_each(|hold| self.store.allocator.release(hold));
         intents.truncate(0);
-        workspace.iter_mut().flat_map(|fingers| fingers.iter_mut()).for_each(Finger::forget);
+        workspace.iter_mut().flat_map(|cursors| cursors.iter_mut()).for_each(TreeCursor::forget);
     }
 }
 

@@ -42,7 +42,9 @@ impl<P: Platform> Reader<'_, P> {
         let (end, last) = (self.size(), self.size().round_up(BLOCK));
         if self.chunks.is_some() && start < last {
             let (map, chunk) = (self.map(), start.chunk_start());
-            if len > BLOCK || map.seal(chunk)?.is_none_or(|seal| seal.form != Form::Open) {
+            if len > BLOCK
+                || map.descriptor(chunk)?.is_none_or(|descriptor| descriptor.form != Form::Open)
+            {
                 let is_hole = len == BLOCK && map.chunk_from(chunk)? != Some(chunk);
                 return Ok((if is_hole { Backing::Hole { len } } else { Backing::Shared }, None));
             }
@@ -55,10 +57,10 @@ impl<P: Platform> Reader<'_, P> {
             Mapping::Data(extent) if extent.unwritten => {
                 return Ok((Backing::Hole { len: len_until(extent.end()) }, None))
             }
-            Mapping::Far(promise) if !promise.is_moved() => {
-                return Ok((Backing::Hole { len: len_until(promise.end()) }, None))
+            Mapping::Remote(reserved) if !reserved.is_moved() => {
+                return Ok((Backing::Hole { len: len_until(reserved.end()) }, None))
             }
-            Mapping::Data(Extent { grain: Grain::Run(_), .. }) | Mapping::Far(_) => {
+            Mapping::Data(Extent { grain: Grain::Run(_), .. }) | Mapping::Remote(_) => {
                 return Ok((Backing::Shared, None))
             }
             Mapping::Data(extent) => extent,

@@ -4,9 +4,11 @@
 
 use super::parity::Stripe;
 use super::Reader;
-use crate::file::bench::Bench;
-use crate::format::{Compression, FileOffset, Form, Grain, MapItem, Seal, View, BLOCK, CHUNK};
-use crate::journal::Wound;
+use crate::file::workspace::Workspace;
+use crate::format::{
+    ChunkDescriptor, Compression, FileOffset, Form, Grain, MapItem, View, BLOCK, CHUNK,
+};
+use crate::journal::DamageRecord;
 use crate::platform::{Codec, Platform, Sink};
 use crate::{Counter, Error, Result};
 
@@ -35,44 +37,45 @@ impl<P: Platform> Reader<'_, P> {
         if !sink.may_block() && self.map().has_moved(start..start.plus(CHUNK))? {
             return Err(Error::Busy);
         }
-        let bench = &mut *self.files.benches.take()?;
-        let this = (self.files.inodes.locks.turn(self.owner)?, start);
-        if bench.holds != Some(this) {
-            bench.holds = None;
+        let workspace = &mut *self.files.workspaces.take()?;
+        let this = (self.files.inodes.locks.version(self.owner)?, start);
+        if workspace.holds != Some(this) {
+            workspace.holds = None;
             // An open chunk changes without a lock.
-            let seal = self.load_chunk(start, bench)?;
-            bench.holds = seal.is_none_or(|seal| seal.form != Form::Open).then_some(this);
+            let descriptor = self.load_chunk(start, workspace)?;
+            workspace.holds =
+                descriptor.is_none_or(|descriptor| descriptor.form != Form::Open).then_some(this);
         }
         let wanted = position.since(start) as usize..end.since(start).min(CHUNK) as usize;
-        let bytes = bench.plain.get(wanted).ok_or(Error::OutOfRange)?;
+        let bytes = workspace.plain.get(wanted).ok_or(Error::OutOfRange)?;
         let taken = sink.take(bytes);
         *position = position.plus(taken as u64);
         Ok(taken == bytes.len() && *position < end)
     }
 
-    /// Fills `bench.plain` with the chunk at `start`, and returns its seal. What lies past the end of the
+    /// Fills `workspace.plain` with the chunk at `start`, and returns its seal. What lies past the end of the
     /// file is arbitrary.
     #[inline(never)]
     pub(crate) fn load_chunk(
         &self,
         start: FileOffset,
-        Bench { plain, stored, spare, codec, .. }: &mut Bench<P>,
-    ) -> Result<Option<Seal>> {
+        Workspace { plain, stored, spare, codec, .. }: &mut Workspace<P>,
+    ) -> Result<Option<ChunkDescriptor>> {
         let map = self.map();
-        let seal = map.seal(start)?;
-        let len = match seal {
-            Some(seal @ Seal { form: Form::Closed(method), .. }) => {
+        let descriptor = map.descriptor(start)?;
+        let len = match descriptor {
+            Some(descriptor @ ChunkDescriptor { form: Form::Closed(method), .. }) => {
                 let room = if method == Compression::None { &mut *plain } else { &mut *stored };
-                let bytes = room.get_mut(..seal.len as usize).ok_or(Error::OutOfRange)?;
-                let health = self.read_sealed(seal, bytes, spare)?;
+                let bytes = room.get_mut(..descriptor.len as usize).ok_or(Error::OutOfRange)?;
+                let health = self.read_checked(descriptor, bytes, spare)?;
                 if health == Health::Rebuilt {
-                    let wound = Wound { file: self.owner, chunk: Some(start) };
-                    self.files.device().damage().note(wound);
+                    let record = DamageRecord { file: self.owner, chunk: Some(start) };
+                    self.files.device().damage().note(record);
                 }
                 match method {
                     _ if health == Health::Lost => None,
                     Compression::None => Some(bytes.len()),
-                    _ => codec.expand(method, stored.split_at(seal.len as usize).0, plain)?,
+                    _ => codec.expand(method, stored.split_at(descriptor.len as usize).0, plain)?,
                 }
             }
             // A seal can be lost to damage of the map.
@@ -86,21 +89,21 @@ impl<P: Platform> Reader<'_, P> {
             return Err(Error::BadChunk(self.owner, start));
         };
         rest.fill(0);
-        Ok(seal)
+        Ok(descriptor)
     }
 
-    /// Fills `bytes` with what `seal` vouches for, from the chunk's parity if need be.
+    /// Fills `bytes` with what `descriptor` vouches for, from the chunk's parity if need be.
     #[inline(never)]
-    pub(crate) fn read_sealed(
+    pub(crate) fn read_checked(
         &self,
-        seal: Seal,
+        descriptor: ChunkDescriptor,
         bytes: &mut [u8],
         spare: &mut [u8],
     ) -> Result<Health> {
-        match self.read_stored(seal.start, bytes) {
-            Ok(()) if seal.admits(self.files.volume(), bytes) => Ok(Health::Sound),
+        match self.read_stored(descriptor.start, bytes) {
+            Ok(()) if descriptor.admits(self.files.volume(), bytes) => Ok(Health::Sound),
             Ok(()) | Err(Error::Io | Error::DataIo | Error::ContentsLost)
-                if self.rebuild(seal, bytes, spare)? =>
+                if self.rebuild(descriptor, bytes, spare)? =>
             {
                 Ok(Health::Rebuilt)
             }
@@ -108,37 +111,43 @@ impl<P: Platform> Reader<'_, P> {
         }
     }
 
-    /// Fills `bytes` with what `seal` vouches for, and returns whether it could.
+    /// Fills `bytes` with what `descriptor` vouches for, and returns whether it could.
     #[cold]
     #[inline(never)]
-    pub(crate) fn rebuild(&self, seal: Seal, bytes: &mut [u8], spare: &mut [u8]) -> Result<bool> {
+    pub(crate) fn rebuild(
+        &self,
+        descriptor: ChunkDescriptor,
+        bytes: &mut [u8],
+        spare: &mut [u8],
+    ) -> Result<bool> {
         let parity = spare.get_mut(BLOCK as usize..).ok_or(Error::OutOfRange)?;
-        if !self.read_parity(seal, parity)? {
+        if !self.read_parity(descriptor, parity)? {
             return Ok(false);
         }
         let mut unreadable = 0;
         for (index, row) in (0..u32::BITS).zip(bytes.chunks_mut(BLOCK as usize)) {
-            let is_read = self.read_row(seal.start.plus(u64::from(index) * BLOCK), row)?;
+            let is_read = self.read_row(descriptor.start.plus(u64::from(index) * BLOCK), row)?;
             unreadable |= u32::from(!is_read) << index;
         }
         let is_right = |bytes: &[u8]| {
             P::relax();
-            seal.admits(self.files.volume(), bytes)
+            descriptor.admits(self.files.volume(), bytes)
         };
         Ok(is_right(bytes) || Stripe::new(bytes, spare, &is_right)?.solve(unreadable))
     }
 
-    /// Fills `parity` with that of the chunk of `seal`, which for a mirrored one is its second copy. Returns
+    /// Fills `parity` with that of the chunk of `descriptor`, which for a mirrored one is its second copy. Returns
     /// whether it has any that can be read.
     #[inline(never)]
-    fn read_parity(&self, seal: Seal, parity: &mut [u8]) -> Result<bool> {
+    fn read_parity(&self, descriptor: ChunkDescriptor, parity: &mut [u8]) -> Result<bool> {
         let (device, mut done) = (self.files.device(), 0);
         let map = self.map();
-        if let Some(found) = map.parity(seal.start)? {
+        if let Some(found) = map.parity(descriptor.start)? {
             return Ok(device.read(found.block.address(), parity).is_ok());
         }
-        while done < seal.len as usize {
-            let grain = map.extent_at(seal.start.plus(done as u64))?.map(|extent| extent.grain);
+        while done < descriptor.len as usize {
+            let grain =
+                map.extent_at(descriptor.start.plus(done as u64))?.map(|extent| extent.grain);
             let Some((grain, mirror)) = grain.zip(grain.and_then(Grain::mirror)) else {
                 return Ok(false);
             };
@@ -158,8 +167,8 @@ impl<P: Platform> Reader<'_, P> {
             Err(Error::Io | Error::DataIo | Error::ContentsLost) => row.fill(0),
             outcome => return outcome.map(|()| true),
         }
-        if let Some(MapItem::Far(far)) = self.map().item_at(start)? {
-            let part = far.cut(start).1.and_then(|rest| rest.part(0, 1)?.logged());
+        if let Some(MapItem::Remote(remote)) = self.map().item_at(start)? {
+            let part = remote.cut(start).1.and_then(|rest| rest.part(0, 1)?.logged());
             self.files
                 .store()
                 .log()

@@ -4,13 +4,13 @@
 
 use super::Reader;
 use crate::file::map::{Mapping, END_OF_MAP};
-use crate::format::{Extent, FarPlace, FileOffset, Form, Grain, MapItem, BLOCK, CHUNK};
+use crate::format::{Extent, FileOffset, Form, Grain, MapItem, RemotePlace, BLOCK, CHUNK};
 use crate::platform::Platform;
 use crate::Result;
 
 /// A range of a file that one grain holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stretch {
+pub struct FileExtent {
     /// Where it starts in the file.
     pub start: FileOffset,
     /// Where it ends, which can be past the end of the file.
@@ -18,12 +18,12 @@ pub struct Stretch {
     /// Where it starts on the medium, or on the data device if it has been moved.
     pub address: u64,
     /// What the grain is.
-    pub kind: StretchKind,
+    pub kind: FileExtentKind,
 }
 
-/// The kinds of [`Stretch`].
+/// The kinds of [`FileExtent`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StretchKind {
+pub enum FileExtentKind {
     /// A run of sub-blocks.
     Packed,
     /// Whole blocks.
@@ -35,63 +35,65 @@ pub enum StretchKind {
     /// Sub-blocks of a chip. The last block of the file can take fewer than it has.
     Logged,
     /// Blocks of the data device that are only preallocated, and have no address yet.
-    Promised,
+    Reserved,
     /// A chunk with a checksum, which may be compressed. Its address is that of its first stored byte.
-    Sealed,
+    Checksummed,
     /// Blocks whose contents a repair has found lost. They are data, not a hole, and have no address.
     Lost,
 }
 
-impl StretchKind {
+impl FileExtentKind {
     /// Whether it reads as zeros because nothing has been written to it.
     pub fn is_preallocated(self) -> bool {
-        matches!(self, Self::Unwritten | Self::Promised)
+        matches!(self, Self::Unwritten | Self::Reserved)
     }
 }
 
 /// What `item` is, and where.
-fn describe(item: MapItem) -> (StretchKind, u64) {
+fn describe(item: MapItem) -> (FileExtentKind, u64) {
     match item {
-        MapItem::Near(Extent { grain, unwritten, .. }) => match grain {
-            Grain::Run(_) => (StretchKind::Packed, grain.address()),
-            Grain::Blocks(_) if unwritten => (StretchKind::Unwritten, grain.address()),
-            Grain::Blocks(_) => (StretchKind::Blocks, grain.address()),
+        MapItem::Local(Extent { grain, unwritten, .. }) => match grain {
+            Grain::Run(_) => (FileExtentKind::Packed, grain.address()),
+            Grain::Blocks(_) if unwritten => (FileExtentKind::Unwritten, grain.address()),
+            Grain::Blocks(_) => (FileExtentKind::Blocks, grain.address()),
         },
-        MapItem::Far(far) => match far.place {
-            FarPlace::Promised => (StretchKind::Promised, 0),
-            FarPlace::Lost => (StretchKind::Lost, 0),
-            FarPlace::Disk(first) => (StretchKind::Moved, first.address()),
-            FarPlace::Log { address, .. } => (StretchKind::Logged, address),
+        MapItem::Remote(remote) => match remote.place {
+            RemotePlace::Reserved => (FileExtentKind::Reserved, 0),
+            RemotePlace::Lost => (FileExtentKind::Lost, 0),
+            RemotePlace::Disk(first) => (FileExtentKind::Moved, first.address()),
+            RemotePlace::Log { address, .. } => (FileExtentKind::Logged, address),
         },
-        MapItem::Seal(_) | MapItem::Parity(_) => (StretchKind::Sealed, 0),
+        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => (FileExtentKind::Checksummed, 0),
     }
 }
 
 impl<P: Platform> Reader<'_, P> {
     /// The first stretch of the file that ends after `offset`.
-    pub(crate) fn stretch(&self, mut offset: FileOffset) -> Result<Option<Stretch>> {
+    pub(crate) fn file_extent(&self, mut offset: FileOffset) -> Result<Option<FileExtent>> {
         // What a truncation has yet to free is not the file's any more.
         let limit = if self.trimming { self.end } else { END_OF_MAP };
         let mut stop = limit.round_up(BLOCK);
         while offset < limit {
-            let mut sealed = None;
+            let mut checksummed = None;
             if self.chunks.is_some() {
-                let seal = self.map().seal(offset.chunk_start())?;
-                sealed = seal.filter(|seal| seal.form != Form::Open).map(|seal| seal.start);
+                let descriptor = self.map().descriptor(offset.chunk_start())?;
+                checksummed = descriptor
+                    .filter(|descriptor| descriptor.form != Form::Open)
+                    .map(|descriptor| descriptor.start);
                 stop = offset.chunk_start().plus(CHUNK).min(self.size().round_up(BLOCK));
                 if offset >= stop {
                     break;
                 }
             }
-            if let Some(start) = sealed {
+            if let Some(start) = checksummed {
                 let first = self.map().onward(start)?;
                 let (kind, address) =
-                    (StretchKind::Sealed, first.map_or(0, |item| describe(item).1));
-                return Ok(Some(Stretch { start, end: stop, address, kind }));
+                    (FileExtentKind::Checksummed, first.map_or(0, |item| describe(item).1));
+                return Ok(Some(FileExtent { start, end: stop, address, kind }));
             }
             let item = match self.at(offset)? {
-                Mapping::Data(extent) => MapItem::Near(extent),
-                Mapping::Far(far) => MapItem::Far(far),
+                Mapping::Data(extent) => MapItem::Local(extent),
+                Mapping::Remote(remote) => MapItem::Remote(remote),
                 Mapping::Hole { until } => {
                     offset = until;
                     continue;
@@ -101,7 +103,7 @@ impl<P: Platform> Reader<'_, P> {
             let start =
                 self.chunks.map_or(item.offset(), |_| item.offset().max(offset.chunk_start()));
             let address = address + start.since(item.offset());
-            return Ok(Some(Stretch { start, end, address, kind }));
+            return Ok(Some(FileExtent { start, end, address, kind }));
         }
         Ok(None)
     }

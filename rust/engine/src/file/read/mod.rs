@@ -11,7 +11,7 @@ use super::map::{wrong_kind, FileMap, Mapping, END_OF_MAP};
 use super::tier::SMALL_FILE;
 use super::write::STEP_BYTES;
 use super::Files;
-use crate::format::{Body, Extent, Far, FileOffset, InodeNo, PlainFile, Reshape, Root, View};
+use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root, View};
 use crate::journal::Device;
 use crate::platform::{Platform, Sink};
 use crate::store::data::extents::Ahead;
@@ -123,15 +123,16 @@ impl<'a, P: Platform> Reader<'a, P> {
                     let len = len_until(extent.end());
                     (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
                 }
-                Mapping::Far(far) if far.is_moved() && !sink.may_block() => {
+                Mapping::Remote(remote) if remote.is_moved() && !sink.may_block() => {
                     return Err(Error::Busy)
                 }
-                Mapping::Far(far) if far.is_moved() => {
-                    let (len, take) = (len_until(far.end()), &mut |bytes: &_| Ok(sink.take(bytes)));
-                    (len, self.read_moved(far, *position, len, take)?)
+                Mapping::Remote(remote) if remote.is_moved() => {
+                    let (len, take) =
+                        (len_until(remote.end()), &mut |bytes: &_| Ok(sink.take(bytes)));
+                    (len, self.read_moved(remote, *position, len, take)?)
                 }
-                Mapping::Far(promise) => {
-                    (len_until(promise.end()), sink.zeros(len_until(promise.end())))
+                Mapping::Remote(reserved) => {
+                    (len_until(reserved.end()), sink.zeros(len_until(reserved.end())))
                 }
                 Mapping::Hole { until } => (len_until(until), sink.zeros(len_until(until))),
             };
@@ -150,30 +151,30 @@ impl<'a, P: Platform> Reader<'a, P> {
         self.read_locked(&mut start, end, &mut bytes)?.then_some(()).ok_or(Error::DataIo)
     }
 
-    /// Gives `take` the `len` bytes from `position` of `far`.
+    /// Gives `take` the `len` bytes from `position` of `remote`.
     #[inline(never)]
     pub(crate) fn read_moved(
         &self,
-        far: Far,
+        remote: Remote,
 
         position: FileOffset,
         len: usize,
         take: &mut dyn FnMut(&[u8]) -> Result<usize>,
     ) -> Result<usize> {
-        if far.is_lost() {
+        if remote.is_lost() {
             return Err(Error::ContentsLost);
         }
-        if let Some((log, part)) = self.files.store().log().zip(far.logged()) {
-            return log.read(part, (position.since(far.offset), len), take);
+        if let Some((log, part)) = self.files.store().log().zip(remote.logged()) {
+            return log.read(part, (position.since(remote.offset), len), take);
         }
         let (extents, blocks) =
-            self.files.store().extents().zip(far.blocks()).ok_or(Error::OutOfRange)?;
+            self.files.store().extents().zip(remote.blocks()).ok_or(Error::OutOfRange)?;
         let ahead = match self.end.0 <= SMALL_FILE {
             true if self.files.required_tier()?.groups_writes() => Ahead::Group,
-            _ if position == far.offset => Ahead::Until(blocks.end()),
+            _ if position == remote.offset => Ahead::Until(blocks.end()),
             _ => Ahead::MaybeUntil(blocks.end()),
         };
-        let address = blocks.first.address() + position.since(far.offset);
+        let address = blocks.first.address() + position.since(remote.offset);
         extents.read((address, len), ahead, take)
     }
 }
@@ -186,7 +187,9 @@ fn through(map: &FileMap<'_, impl View>, reshape: Reshape, offset: FileOffset) -
     let in_file = |other: FileOffset| FileOffset(other.plus(offset.0).since(key));
     Ok(match map.at(key)? {
         Mapping::Data(extent) => Mapping::Data(Extent { offset: in_file(extent.offset), ..extent }),
-        Mapping::Far(far) => Mapping::Far(Far { offset: in_file(far.offset), ..far }),
+        Mapping::Remote(remote) => {
+            Mapping::Remote(Remote { offset: in_file(remote.offset), ..remote })
+        }
         Mapping::Hole { until } if until == END_OF_MAP => Mapping::Hole { until: limit },
         Mapping::Hole { until } => Mapping::Hole { until: in_file(until).min(limit) },
     })

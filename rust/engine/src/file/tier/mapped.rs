@@ -13,7 +13,7 @@ pub(crate) struct Mapped<P: Platform>(P::Mutex<P::Vector<InodeNo>>);
 
 impl<P: Platform> Mapped<P> {
     pub(crate) fn new() -> Result<Self> {
-        Mutex::new(Vector::with_capacity(0)?, LockClass::Residents).map(Self)
+        Mutex::new(Vector::with_capacity(0)?, LockClass::HeatTable).map(Self)
     }
 
     #[inline(never)]

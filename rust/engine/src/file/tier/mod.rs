@@ -6,8 +6,8 @@
 //! a part of a moved block brings that block back first. Reads of moved blocks hold the inode's lock, as
 //! all reads do, so no block is freed under them. The mover holds none while it writes.
 
+pub(crate) mod heat_table;
 pub(crate) mod mapped;
-pub(crate) mod residents;
 
 use super::map::END_OF_MAP;
 use crate::format::{InodeNo, Superblock, BLOCK};
@@ -16,8 +16,8 @@ use crate::store::data::extents::GROUP_WINDOW;
 use crate::Result;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
+use heat_table::{HeatEntry, HeatTable};
 use mapped::Mapped;
-use residents::{Resident, Residents};
 
 /// A file of up to this size is small: it goes out whole, and is read with its neighbours.
 pub(crate) const SMALL_FILE: u64 = GROUP_WINDOW as u64 * BLOCK;
@@ -28,12 +28,12 @@ pub(crate) enum Urgency {
     /// Hot files and tiny ones stay.
     Ordinary,
     /// They go too, after the others.
-    Pressed,
+    LowOnSpace,
 }
 
 /// How the files have been used, and which of them are mapped.
 pub(crate) struct Tier<P: Platform> {
-    pub(crate) residents: Residents<P>,
+    pub(crate) heat_table: HeatTable<P>,
     pub(crate) mapped: Mapped<P>,
     /// See [`crate::MoverOptions::group_writes`].
     pub(crate) group_writes: AtomicBool,
@@ -42,25 +42,25 @@ pub(crate) struct Tier<P: Platform> {
 impl<P: Platform> Tier<P> {
     #[inline(never)]
     pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
-        let (residents, mapped) = (Residents::new(superblock)?, Mapped::new()?);
-        Ok(Self { residents, mapped, group_writes: true.into() })
+        let (heat_table, mapped) = (HeatTable::new(superblock)?, Mapped::new()?);
+        Ok(Self { heat_table, mapped, group_writes: true.into() })
     }
 
     pub(crate) fn groups_writes(&self) -> bool {
         self.group_writes.load(Relaxed)
     }
 
-    /// Records `resident` again, if it still has something to move.
-    pub(crate) fn put_back(&self, resident: Resident) {
-        if resident.from < END_OF_MAP {
-            self.residents.merge(resident, |_| ());
+    /// Records `candidate` again, if it still has something to move.
+    pub(crate) fn put_back(&self, candidate: HeatEntry) {
+        if candidate.from < END_OF_MAP {
+            self.heat_table.merge(candidate, |_| ());
         }
     }
 
     /// Drops what it knows of `file`, which has been deleted.
     #[inline(never)]
     pub(crate) fn forget(&self, file: InodeNo) {
-        self.residents.take(file);
+        self.heat_table.take(file);
         self.mapped.remove(file);
     }
 }

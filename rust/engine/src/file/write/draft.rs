@@ -4,8 +4,8 @@
 
 use super::edit::{Change, Edit};
 use super::plan::{Encoding, Ending, Plan};
-use crate::file::bench::Bench;
 use crate::file::read::Reader;
+use crate::file::workspace::Workspace;
 use crate::file::File;
 use crate::format::{Compression, FileOffset, Form, BLOCK, CHUNK, MAX_FILE_SIZE};
 use crate::platform::Platform;
@@ -161,7 +161,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         }
         let mut from = FileOffset(0);
         while let Some(blocks) = self.next_blocks(from) {
-            let bench = &mut *self.file.files.benches.take_empty()?;
+            let workspace = &mut *self.file.files.workspaces.take_empty()?;
             if from != blocks.start || from.0 == 0 {
                 plan.goal = self.reader.map().goal(blocks.start)?;
             }
@@ -169,8 +169,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             let first = self.outline.touched.start.min(round_down(blocks.start, self.unit));
             self.outline.touched = first..blocks.end;
             match self.reader.chunks {
-                Some(_) => self.plan_chunk(plan, bench, blocks),
-                None => self.plan_blocks(plan, bench, blocks),
+                Some(_) => self.plan_chunk(plan, workspace, blocks),
+                None => self.plan_blocks(plan, workspace, blocks),
             }?;
         }
         Ok(self.outline)
@@ -180,10 +180,10 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     fn plan_blocks(
         &self,
         plan: &mut Plan<'a, P>,
-        bench: &mut Bench<P>,
+        workspace: &mut Workspace<P>,
         range: Range<FileOffset>,
     ) -> Result {
-        let bytes = bench
+        let bytes = workspace
             .plain
             .get_mut(..range.end.since(range.start) as usize)
             .ok_or(Error::OutOfRange)?;
@@ -200,19 +200,19 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     fn plan_chunk(
         &self,
         plan: &mut Plan<'a, P>,
-        bench: &mut Bench<P>,
+        workspace: &mut Workspace<P>,
         mut changed: Range<FileOffset>,
     ) -> Result {
         let start = changed.start.chunk_start();
         let chunk = start..start.plus(CHUNK).min(self.outline.size);
         let old = match self.needs_old(&chunk) {
-            true => self.reader.load_chunk(start, bench)?,
-            false => self.reader.map().seal(start)?,
+            true => self.reader.load_chunk(start, workspace)?,
+            false => self.reader.map().descriptor(start)?,
         };
         // The rest can stay where it is if it is stored plainly, and with nothing arbitrary in it.
-        let is_plain = old.is_none_or(|seal| match seal.form {
+        let is_plain = old.is_none_or(|descriptor| match descriptor.form {
             Form::Closed(Compression::None) => {
-                start.plus(seal.len.into()) >= chunk.end.min(self.outline.kept)
+                start.plus(descriptor.len.into()) >= chunk.end.min(self.outline.kept)
             }
             Form::Closed(_) => false,
             Form::Open => true,
@@ -220,7 +220,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         if !is_plain {
             changed = chunk.clone();
         }
-        self.replay(&chunk, &mut bench.plain);
-        plan.put_chunk(bench, chunk, changed, Encoding::of(self.file.inode.policy))
+        self.replay(&chunk, &mut workspace.plain);
+        plan.put_chunk(workspace, chunk, changed, Encoding::of(self.file.inode.policy))
     }
 }

@@ -8,7 +8,7 @@ use crate::file::allocate::reserve_body;
 use crate::file::map::{goal_after, Mapping};
 use crate::file::tail::{copy_out, no_pieces, Growth, Tail};
 use crate::file::File;
-use crate::format::{sub_blocks_for, BlockNo, Extent, Far, FileOffset, Grain, BLOCK, PER_BLOCK};
+use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Remote, BLOCK, PER_BLOCK};
 use crate::platform::{Platform, Source};
 use crate::store::{Grains, Priority, Reservation};
 use crate::{Counter, Error, Result, Structure};
@@ -28,7 +28,7 @@ pub(crate) struct Fill<'s, 'a, P: Platform, S> {
     pub(crate) end: FileOffset,
     /// Whether the file had contents before the whole write.
     pub(crate) growing: bool,
-    pub(crate) pressed: bool,
+    pub(crate) low_on_space: bool,
     /// Whether the last block of the file may be packed.
     pub(crate) packs: bool,
     /// Whether it has written to nothing but whole blocks that were written before.
@@ -43,7 +43,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
     #[inline(never)]
     pub(crate) fn run(&mut self) -> Result<bool> {
         let pause = self.end.min(self.position.plus(STEP_BYTES));
-        let most = if self.pressed { 1 } else { STEP_EXTENTS };
+        let most = if self.low_on_space { 1 } else { STEP_EXTENTS };
         while self.position < pause && self.extents < most {
             let mut before = None;
             let mapping = self.file.map()?.around(self.position, &mut before)?;
@@ -57,8 +57,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
                 Mapping::Data(extent) => self.overwrite(extent)?,
                 Mapping::Hole { until } => self.fill_hole(before, until)?,
                 // Replacing it takes several edits, so it has a step to itself.
-                Mapping::Far(_) if !self.plan.is_empty() => break,
-                Mapping::Far(far) => return self.fill_far(far),
+                Mapping::Remote(_) if !self.plan.is_empty() => break,
+                Mapping::Remote(remote) => return self.fill_remote(remote),
             };
             if !whole {
                 return Ok(false);
@@ -102,7 +102,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
     /// inside the file, so that the map need not grow.
     #[inline(never)]
     fn fill_preallocated(&mut self, extent: Extent) -> Result<bool> {
-        let (start, end) = match self.pressed {
+        let (start, end) = match self.low_on_space {
             true => (extent.offset, self.file.end().max(self.end)),
             false => (self.position.block_start(), self.end),
         };
@@ -116,30 +116,30 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(whole)
     }
 
-    /// Fills blocks that replace those of `far`. A moved block must be replaced whole, so one that the
+    /// Fills blocks that replace those of `remote`. A moved block must be replaced whole, so one that the
     /// write ends in is left to the next step, which brings it back first.
     #[inline(never)]
-    fn fill_far(&mut self, far: Far) -> Result<bool> {
+    fn fill_remote(&mut self, remote: Remote) -> Result<bool> {
         let start = self.position.block_start();
-        let end = match far.is_moved() {
+        let end = match remote.is_moved() {
             true if self.position > start => start,
             true if self.end < self.file.end() => self.end.block_start(),
             _ => self.end.round_up(BLOCK),
         };
         // The rest of a lost block cannot be brought back, and must not turn into zeros.
-        if far.is_lost() && start >= end {
+        if remote.is_lost() && start >= end {
             return Err(Error::ContentsLost);
         }
         // A short last block would take more than it gives up, so it too comes back first, packed.
-        let whole_blocks = far.offset.plus(far.stored()).block_start();
+        let whole_blocks = remote.offset.plus(remote.stored()).block_start();
         let end = if start < whole_blocks { end.min(whole_blocks) } else { end };
         if start >= end {
             return Ok(true);
         }
         // Lost blocks give up no room on the data device, so they have no claim to the staging blocks.
         let grains =
-            self.grains.with(if far.is_lost() { Priority::Contents } else { Priority::Recall });
-        let room = reserve_body(&grains, start..end.min(far.end()), self.goal(start)?)?;
+            self.grains.with(if remote.is_lost() { Priority::Contents } else { Priority::Recall });
+        let room = reserve_body(&grains, start..end.min(remote.end()), self.goal(start)?)?;
         let whole = self.copy_into(start, start, [room.grain()])?;
         if whole {
             self.plan.clear(start..start.plus(room.grain().bytes()))?;

@@ -46,7 +46,7 @@ pub(crate) fn write_in_place<P: Platform>(
     }
     let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
     if let Some(tier) = files.tier() {
-        tier.residents.note_write(number, offset..end, size, Placement::Auto);
+        tier.heat_table.note_write(number, offset..end, size, Placement::Auto);
         in_place = false;
     }
     device.counters().add([(Counter::BytesRequested, len as u64)]);

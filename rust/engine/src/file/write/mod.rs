@@ -11,17 +11,17 @@
 //! |---|---|
 //! | [`fill`] | The source of a write to a plain file. It overwrites in place what is mapped already. |
 //! | [`draft`] | Blocks or chunks that are put together in memory, for a transaction or a file in chunks |
-//! | [`shelf`] | The contents of several new small files |
+//! | [`batch_allocator`] | The contents of several new small files |
 //!
 //! [`in_place`] is the fast branch, for a write that needs no new grain.
 
+pub(crate) mod batch_allocator;
 pub(crate) mod draft;
 pub(crate) mod edit;
 pub(crate) mod fill;
 pub(crate) mod history;
 pub(crate) mod in_place;
 pub(crate) mod plan;
-pub(crate) mod shelf;
 
 use super::map::END_OF_MAP;
 use super::{File, Files, Layout};
@@ -82,7 +82,7 @@ pub(crate) struct Write<'s, P: Platform, S> {
     growing: Option<bool>,
     now: Timestamp,
     /// Whether the device is so full that preallocated extents should not be split.
-    pub(crate) pressed: bool,
+    pub(crate) low_on_space: bool,
     pace: Pace,
     in_place: bool,
     /// The size of the file after the last step.
@@ -112,7 +112,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             end,
             growing: None,
             now,
-            pressed: false,
+            low_on_space: false,
             pace,
             in_place: true,
             size: 0,
@@ -155,7 +155,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
     /// Writes to a plain file, as much as a few new extents hold.
     #[inline(never)]
     fn fill_blocks(&mut self, file: &mut File<'_, P>, may_block: bool) -> Result<bool> {
-        let Self { start, position, end, pressed, .. } = *self;
+        let Self { start, position, end, low_on_space, .. } = *self;
         let (files, size) = (file.files, file.end());
         if !may_block && file.map()?.has_moved(size.min(position)..end)? {
             return Err(Error::Busy);
@@ -184,7 +184,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             position,
             end,
             growing: *self.growing.get_or_insert(file.inode.size > 0),
-            pressed,
+            low_on_space,
             packs: !streams,
             in_place: true,
             extents: 0,
@@ -201,7 +201,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         file.inode.size = size.max(reached).0;
         file.inode.touch(self.now);
         let mut transaction = file.begin_for()?;
-        plan.apply(&mut transaction, file, pressed)?;
+        plan.apply(&mut transaction, file, low_on_space)?;
         file.commit(transaction)?;
         file.note_write(position..reached, size);
         files.device().counters().add([(Counter::BytesRequested, reached.since(position))]);

@@ -4,12 +4,12 @@
 
 use super::could_pack;
 use crate::file::allocate::reserve_body;
-use crate::file::bench::Bench;
 use crate::file::read::parity::parity_of;
 use crate::file::tail::{no_pieces, Pieces, Tail};
+use crate::file::workspace::Workspace;
 use crate::file::{File, Files};
 use crate::format::{
-    BlockNo, Compression, FileOffset, Policy, Seal, View, BLOCK, CHUNK, SUB_BLOCK,
+    BlockNo, ChunkDescriptor, Compression, FileOffset, Policy, View, BLOCK, CHUNK, SUB_BLOCK,
 };
 use crate::platform::{Codec, Platform, Vector};
 use crate::store::{Priority, Reservation, Store, Transaction};
@@ -57,7 +57,7 @@ pub(crate) enum MapChange<'a, P: Platform> {
     ReplaceBlock(FileOffset, Reservation<'a, P>),
     /// These preallocated blocks have been written.
     MarkWritten(Range<FileOffset>),
-    Seal(Seal),
+    ChunkDescriptor(ChunkDescriptor),
     Parity(FileOffset, Reservation<'a, P>),
 }
 
@@ -95,9 +95,13 @@ impl<'a, P: Platform> Plan<'a, P> {
         if !policy.wants_chunks() {
             return self.put(all.start, contents, Ending::Packed).map(drop);
         }
-        let bench = &mut *files.benches.take_empty()?;
-        bench.plain.get_mut(..contents.len()).ok_or(Error::OutOfRange)?.copy_from_slice(contents);
-        self.put_chunk(bench, all.clone(), all, Encoding::of(policy))
+        let workspace = &mut *files.workspaces.take_empty()?;
+        workspace
+            .plain
+            .get_mut(..contents.len())
+            .ok_or(Error::OutOfRange)?
+            .copy_from_slice(contents);
+        self.put_chunk(workspace, all.clone(), all, Encoding::of(policy))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -133,7 +137,7 @@ impl<'a, P: Platform> Plan<'a, P> {
 
     /// Makes a hole of `range`, which is whole chunks, and drops their seals.
     pub(crate) fn clear_chunks(&mut self, range: Range<FileOffset>) -> Result {
-        self.clear(range.start.of_seal()..range.end.of_seal())?;
+        self.clear(range.start.of_descriptor()..range.end.of_descriptor())?;
         self.clear(range)
     }
 
@@ -144,7 +148,7 @@ impl<'a, P: Platform> Plan<'a, P> {
         let end = start.plus(bytes.len() as u64);
         let (mut position, mut tail) = (start, no_pieces());
         let packed = match (ending != Ending::Padded && could_pack(end))
-            .then(|| Tail::unpacked(end).pack(&grains, &mut tail))
+            .then(|| Tail::in_whole_block(end).pack(&grains, &mut tail))
         {
             None | Some(Err(Error::NoSpace)) => false,
             Some(outcome) => outcome.map(|()| true)?,
@@ -181,12 +185,12 @@ impl<'a, P: Platform> Plan<'a, P> {
         self.push(MapChange::Parity(start, room))
     }
 
-    /// Stores `chunk`, which ends with the file or where the next starts, from `bench.plain`. Outside
+    /// Stores `chunk`, which ends with the file or where the next starts, from `workspace.plain`. Outside
     /// `changed`, which is whole blocks or ends with it, the map has those bytes already.
     #[inline(never)]
     pub(crate) fn put_chunk(
         &mut self,
-        Bench { plain, stored, spare, codec, .. }: &mut Bench<P>,
+        Workspace { plain, stored, spare, codec, .. }: &mut Workspace<P>,
         chunk: Range<FileOffset>,
         mut changed: Range<FileOffset>,
         encoding: Encoding,
@@ -195,12 +199,13 @@ impl<'a, P: Platform> Plan<'a, P> {
         let mut bytes = plain.get(..chunk.end.since(start) as usize).ok_or(Error::OutOfRange)?;
         if bytes.chunks(256).all(|piece| piece.iter().fold(0, |any, byte| any | byte) == 0) {
             self.clear_chunks(whole)?;
-            let open = (encoding == Encoding::Open).then(|| MapChange::Seal(Seal::open(start)));
+            let open = (encoding == Encoding::Open)
+                .then(|| MapChange::ChunkDescriptor(ChunkDescriptor::open(start)));
             return open.map_or(Ok(()), |open| self.push(open));
         }
-        let seal = match encoding {
+        let descriptor = match encoding {
             Encoding::Bare => None,
-            Encoding::Open => Some(Seal::open(start)),
+            Encoding::Open => Some(ChunkDescriptor::open(start)),
             Encoding::Closed(Policy { compress: mut method, .. }) => {
                 let most = (bytes.len() - 1) / SUB_BLOCK as usize * SUB_BLOCK as usize;
                 let room =
@@ -212,7 +217,7 @@ impl<'a, P: Platform> Plan<'a, P> {
                     }
                     None => method = Compression::None,
                 }
-                Some(Seal::over(self.store.device().volume(), start, method, bytes))
+                Some(ChunkDescriptor::over(self.store.device().volume(), start, method, bytes))
             }
         };
         self.clear(changed.start..if changed.end < chunk.end { changed.end } else { whole.end })?;
@@ -228,25 +233,27 @@ impl<'a, P: Platform> Plan<'a, P> {
         };
         let packed = self.put(changed.start, bytes.get(within).unwrap_or_default(), ending)?;
         self.clear(
-            if seal.is_some() { start.of_parity() } else { start.of_seal() }..whole.end.of_seal(),
+            if descriptor.is_some() { start.of_parity() } else { start.of_descriptor() }
+                ..whole.end.of_descriptor(),
         )?;
-        seal.map_or(Ok(()), |seal| self.push(MapChange::Seal(seal)))?;
+        descriptor
+            .map_or(Ok(()), |descriptor| self.push(MapChange::ChunkDescriptor(descriptor)))?;
         match wants_parity && !(packed && ending == Ending::Mirrored) {
             true => self.put_parity(start, bytes, spare),
             false => Ok(()),
         }
     }
 
-    /// Makes the changes to `file`. If the device is `pressed`, marking preallocated blocks as written may use
+    /// Makes the changes to `file`. If the device is `low_on_space`, marking preallocated blocks as written may use
     /// the reserve, because a write to those must not lack space.
     #[inline(never)]
     pub(crate) fn apply(
         &mut self,
         transaction: &mut Transaction<'a, P>,
         file: &mut File<'a, P>,
-        pressed: bool,
+        low_on_space: bool,
     ) -> Result {
-        if pressed && matches!(self.first, [Some(MapChange::MarkWritten(_)), None, ..]) {
+        if low_on_space && matches!(self.first, [Some(MapChange::MarkWritten(_)), None, ..]) {
             transaction.use_reserve();
         }
         file.edit_map(transaction, |map| {
@@ -257,7 +264,7 @@ impl<'a, P: Platform> Plan<'a, P> {
                 MapChange::Map(offset, room) => map.map(offset, room, false),
                 MapChange::ReplaceBlock(offset, room) => map.replace_block(offset, room),
                 MapChange::MarkWritten(range) => map.mark(range, false),
-                MapChange::Seal(seal) => map.set_seal(seal),
+                MapChange::ChunkDescriptor(descriptor) => map.set_descriptor(descriptor),
                 MapChange::Parity(start, room) => map.add_parity(start, room),
             })
         })

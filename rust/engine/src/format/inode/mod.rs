@@ -14,7 +14,7 @@ use super::grain::Pointer;
 use super::mirror::verifier;
 use super::node::ROOT_BYTES;
 use super::packed::{copy_prefix, read_integer, Packed};
-use super::volume::{read_sealed, save_sealed};
+use super::volume::{read_checked, save_with_checksum};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
 use super::{Features, FileOffset, Mirror, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE};
 use crate::{Error, Result, Structure};
@@ -189,19 +189,19 @@ impl Inode {
         Self::load_or(view, slot, number, &|| None)
     }
 
-    /// Likewise. If the slot is damaged, it reads the sub-block at the address that `twin` gives.
+    /// Likewise. If the slot is damaged, it reads the sub-block at the address that `replica` gives.
     #[inline(always)]
     pub fn load_or(
         view: &impl View,
         slot: InodeSlot,
         number: InodeNo,
-        twin: &dyn Fn() -> Option<u64>,
+        replica: &dyn Fn() -> Option<u64>,
     ) -> Result<Self> {
         let (this, mut raw) = (Structure::Inode(number), Raw::new_zeroed());
         if let Err(error) =
-            read_sealed(view, Tag::Inode, slot.0.address(), raw.as_mut_bytes(), this)
+            read_checked(view, Tag::Inode, slot.0.address(), raw.as_mut_bytes(), this)
         {
-            raw.rescue(view, slot, number, twin, error)?;
+            raw.rescue(view, slot, number, replica, error)?;
         }
         this.require(raw.number.get() == number.0, "its slot holds another inode")?;
         let kind = FileKind::of_mode(raw.mode.get()).ok_or(this.invalid("unknown file type"))?;
@@ -259,26 +259,26 @@ impl Inode {
 
     /// Saves the inode in `slot`.
     pub fn save(&self, stage: &mut impl Stage, slot: InodeSlot) -> Result {
-        save_sealed(stage, Tag::Inode, slot.0.address(), self.encode())
+        save_with_checksum(stage, Tag::Inode, slot.0.address(), self.encode())
     }
 
-    /// Saves it there, and in the sub-block at `twin`.
-    pub fn save_twice(&self, stage: &mut impl Stage, slot: InodeSlot, twin: u64) -> Result {
+    /// Saves it there, and in the sub-block at `replica`.
+    pub fn save_twice(&self, stage: &mut impl Stage, slot: InodeSlot, replica: u64) -> Result {
         let mut raw = self.encode();
-        stage.volume().checksum(Tag::Inode, slot.0.address()).seal(raw.as_mut_bytes());
-        slot.with_twin(twin).stage(stage, raw.as_bytes())
+        stage.volume().checksum(Tag::Inode, slot.0.address()).add_checksum(raw.as_mut_bytes());
+        slot.with_replica(replica).stage(stage, raw.as_bytes())
     }
 
     /// Stages a copy of inode `number`, if that differs from the sound one. Returns whether it has.
-    pub fn mend(
+    pub fn repair(
         stage: &mut impl Stage,
         slot: InodeSlot,
-        twin: u64,
+        replica: u64,
         number: InodeNo,
     ) -> Result<bool> {
-        let mirror = slot.with_twin(twin);
+        let mirror = slot.with_replica(replica);
         let verify = verifier(stage.volume(), Tag::Inode, mirror, Structure::Inode(number));
-        mirror.mend(stage, Raw::new_zeroed().as_mut_bytes(), &verify)
+        mirror.repair(stage, Raw::new_zeroed().as_mut_bytes(), &verify)
     }
 
     #[inline(always)]
@@ -331,8 +331,8 @@ impl Inode {
 }
 
 impl InodeSlot {
-    fn with_twin(self, twin: u64) -> Mirror {
-        Mirror { first: self.0.address(), second: twin }
+    fn with_replica(self, replica: u64) -> Mirror {
+        Mirror { first: self.0.address(), second: replica }
     }
 }
 
@@ -345,10 +345,10 @@ impl Raw {
         view: &impl View,
         slot: InodeSlot,
         number: InodeNo,
-        twin: &dyn Fn() -> Option<u64>,
+        replica: &dyn Fn() -> Option<u64>,
         error: Error,
     ) -> Result {
-        let mirror = slot.with_twin(twin().ok_or(error)?);
+        let mirror = slot.with_replica(replica().ok_or(error)?);
         let verify = verifier(view.volume(), Tag::Inode, mirror, Structure::Inode(number));
         mirror.read(view, Some(number), self.as_mut_bytes(), &verify).map(drop)
     }

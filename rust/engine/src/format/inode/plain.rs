@@ -5,7 +5,7 @@
 use super::{FileKind, Flags, Raw, MAX_LINKS, PREALLOCATED, UNPACKED};
 use crate::format::checksum::Tag;
 use crate::format::packed::Packed;
-use crate::format::volume::read_sealed;
+use crate::format::volume::read_checked;
 use crate::format::{Extents, FileOffset, InodeNo, InodeSlot, Root, Stage, Timestamp, View};
 use crate::format::{MAX_FILE_SIZE, MAX_LEVEL};
 use crate::{Result, Structure};
@@ -30,7 +30,7 @@ impl PlainFile {
     #[inline(always)]
     pub fn load(&mut self, view: &impl View, number: InodeNo) -> Option<Root> {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
-        read_sealed(view, Tag::Inode, address, bytes, Structure::Inode(number)).ok()?;
+        read_checked(view, Tag::Inode, address, bytes, Structure::Inode(number)).ok()?;
         self.map(number)
     }
 
@@ -69,7 +69,7 @@ impl PlainFile {
     #[inline(always)]
     pub fn save(&mut self, stage: &mut impl Stage) -> Result {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
-        stage.volume().checksum(Tag::Inode, address).seal(bytes);
+        stage.volume().checksum(Tag::Inode, address).add_checksum(bytes);
         stage.stage(address, bytes.split_at(offset_of!(Raw, accessed)).0)
     }
 }

@@ -3,13 +3,13 @@
 //! Finding the damaged rows of a chunk with parity, and storing what is right again.
 
 use super::note_healed;
-use crate::file::bench::Bench;
 use crate::file::read::chunks::Health;
 use crate::file::read::parity::parity_of;
 use crate::file::read::Reader;
+use crate::file::workspace::Workspace;
 use crate::file::write::plan::Encoding;
 use crate::file::File;
-use crate::format::{holds, FileOffset, Form, Grain, Seal, Stage, BLOCK};
+use crate::format::{holds, ChunkDescriptor, FileOffset, Form, Grain, Stage, BLOCK};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -17,18 +17,18 @@ use crate::{Error, Result};
 /// there.
 type Visitor<'v> = &'v mut dyn FnMut(Grain, u64, &[u8]) -> Result;
 
-/// Reads the chunk of `seal`, and shows `visit` each stretch of the persistent memory that does not hold
+/// Reads the chunk of `descriptor`, and shows `visit` each stretch of the persistent memory that does not hold
 /// what it should of that chunk or of its parity.
 #[inline(never)]
 fn examine_chunk<P: Platform>(
     reader: &Reader<'_, P>,
-    seal: Seal,
+    descriptor: ChunkDescriptor,
     visit: Visitor<'_>,
 ) -> Result<Health> {
-    let (Bench { stored, spare, .. }, device) =
-        (&mut *reader.files.benches.take()?, reader.files.device());
-    let bytes = stored.get_mut(..seal.len as usize).ok_or(Error::OutOfRange)?;
-    let (health, map) = (reader.read_sealed(seal, bytes, spare)?, reader.map());
+    let (Workspace { stored, spare, .. }, device) =
+        (&mut *reader.files.workspaces.take()?, reader.files.device());
+    let bytes = stored.get_mut(..descriptor.len as usize).ok_or(Error::OutOfRange)?;
+    let (health, map) = (reader.read_checked(descriptor, bytes, spare)?, reader.map());
     if health == Health::Lost {
         return Ok(health);
     }
@@ -36,18 +36,19 @@ fn examine_chunk<P: Platform>(
         true => Ok(()),
         false => visit(grain, address, right),
     };
-    if let Some(parity) = map.parity(seal.start)? {
+    if let Some(parity) = map.parity(descriptor.start)? {
         compare(parity.grain(), parity.block.address(), parity_of(bytes, spare)?)?;
     }
-    let (mut position, end) = (seal.start, seal.start.plus(seal.len.into()));
+    let (mut position, end) = (descriptor.start, descriptor.start.plus(descriptor.len.into()));
     while let Some(item) = map.onward(position)?.filter(|item| item.offset().max(position) < end) {
         let start = item.offset().max(position);
         position = item.end().min(start.block_start().plus(BLOCK));
-        let Some(extent) = item.near().filter(|extent| !extent.unwritten) else {
+        let Some(extent) = item.local().filter(|extent| !extent.unwritten) else {
             position = position.round_up(BLOCK);
             continue;
         };
-        let right = start.since(seal.start) as usize..position.min(end).since(seal.start) as usize;
+        let right = start.since(descriptor.start) as usize
+            ..position.min(end).since(descriptor.start) as usize;
         let right = bytes.get(right).ok_or(Error::OutOfRange)?;
         if health == Health::Rebuilt {
             compare(extent.grain, extent.address_of(start), right)?;
@@ -61,10 +62,12 @@ fn examine_chunk<P: Platform>(
 /// should be. The caller holds the file's lock.
 pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result<bool> {
     let (map, mut differs) = (reader.map(), false);
-    let Some(seal) = map.seal(start)?.filter(|seal| seal.form != Form::Open) else {
+    let Some(descriptor) =
+        map.descriptor(start)?.filter(|descriptor| descriptor.form != Form::Open)
+    else {
         return Ok(false);
     };
-    let health = examine_chunk(reader, seal, &mut |_, _, _| {
+    let health = examine_chunk(reader, descriptor, &mut |_, _, _| {
         differs = true;
         Ok(())
     })?;
@@ -75,7 +78,7 @@ pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) ->
 /// Gives each damaged row of the persistent memory its bytes again, one to a transaction.
 #[inline(never)]
 fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result {
-    let seal = reader.map().seal(start)?.ok_or(Error::NotFound)?;
+    let descriptor = reader.map().descriptor(start)?.ok_or(Error::NotFound)?;
     let rewrite = &mut |grain, address, right: &[u8]| {
         let mut transaction = reader.files.store().begin(reader.files.inodes.local_lane())?;
         let (words, rest) = right.split_at(right.len() - right.len() % 8);
@@ -88,7 +91,7 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
         transaction.refresh(grain)?;
         transaction.commit()
     };
-    examine_chunk(reader, seal, rewrite).map(drop)
+    examine_chunk(reader, descriptor, rewrite).map(drop)
 }
 
 /// Heals the chunk at `start` of `file`, if it [`is_weak`]: in place, which needs no space, or if that is

@@ -84,7 +84,9 @@ impl Healer {
         let (mut file, mut nodes) = (files.load(number)?, Nodes::default());
         let (inode, key) = (&file.inode, self.position);
         let (mut next, this) = match (self.part, &inode.body) {
-            _ if file.twin.is_none() && care != Care::Convert => (None, Structure::Inode(number)),
+            _ if file.replica.is_none() && care != Care::Convert => {
+                (None, Structure::Inode(number))
+            }
             (BODY, Body::Regular(root)) => {
                 list_nodes::<Extents, P>(files, (root, number), key, &mut nodes)?
             }
@@ -96,7 +98,7 @@ impl Healer {
             }
             _ => (None, Structure::Inode(number)),
         };
-        let mut needed = self.part == INODE && tend_inode(&mut file, care)?;
+        let mut needed = self.part == INODE && repair_inode(&mut file, care)?;
         // From the top, because moving a node changes its parent.
         for (level, grain) in (0..MAX_LEVEL).zip(nodes).rev() {
             let Some(grain) = grain else { continue };
@@ -106,7 +108,7 @@ impl Healer {
             }
             needed = true;
             if care != Care::Look
-                && (is_misplaced || !mend_node(files, grain, this, (number, level))?)
+                && (is_misplaced || !repair_node(files, grain, this, (number, level))?)
             {
                 let mut transaction = file.begin()?;
                 renew_node(&mut file, &mut transaction, this, grain)?;
@@ -131,7 +133,7 @@ pub(crate) fn note_healed<P: Platform>(files: &Files<P>, file: InodeNo) {
 
 /// Makes both copies of the node in `grain` right. Returns whether the medium has allowed that.
 #[inline(never)]
-fn mend_node<P: Platform>(
+fn repair_node<P: Platform>(
     files: &Files<P>,
     grain: Grain,
     this: Structure,
@@ -140,9 +142,9 @@ fn mend_node<P: Platform>(
     let mut transaction = files.store().begin(files.inodes.local_lane())?;
     let (stage, volume) = (&mut transaction, files.volume());
     match this {
-        Structure::FileMap(_) => Node::mend::<Extents>(stage, volume, grain, place),
-        Structure::Directory(_) => Node::mend::<Entries>(stage, volume, grain, place),
-        _ => Node::mend::<Xattrs>(stage, volume, grain, place),
+        Structure::FileMap(_) => Node::repair::<Extents>(stage, volume, grain, place),
+        Structure::Directory(_) => Node::repair::<Entries>(stage, volume, grain, place),
+        _ => Node::repair::<Xattrs>(stage, volume, grain, place),
     }?;
     transaction.refresh(grain)?;
     match transaction.commit() {
@@ -152,19 +154,19 @@ fn mend_node<P: Platform>(
 }
 
 #[inline(never)]
-fn tend_inode<P: Platform>(file: &mut File<'_, P>, care: Care) -> Result<bool> {
-    let (Some(twin), number) = (file.twin, file.inode.number) else { return Ok(false) };
-    let differs = Inode::mend(&mut DryRun(file.device()), file.slot, twin.get(), number)?;
+fn repair_inode<P: Platform>(file: &mut File<'_, P>, care: Care) -> Result<bool> {
+    let (Some(replica), number) = (file.replica, file.inode.number) else { return Ok(false) };
+    let differs = Inode::repair(&mut DryRun(file.device()), file.slot, replica.get(), number)?;
     if !differs || care == Care::Look {
         return Ok(differs);
     }
     let mut transaction = file.begin()?;
-    if file.device().medium().is_sound(twin.get(), SUB_BLOCK as usize) {
-        Inode::mend(&mut transaction, file.slot, twin.get(), number)?;
+    if file.device().medium().is_sound(replica.get(), SUB_BLOCK as usize) {
+        Inode::repair(&mut transaction, file.slot, replica.get(), number)?;
         return transaction.commit().map(|()| true);
     }
     let room = transaction.grains(Priority::Contents).run(1, 1)?;
-    file.set_twin(&mut transaction, Some(room))?;
+    file.set_replica(&mut transaction, Some(room))?;
     file.commit(transaction).map(|()| true)
 }
 

@@ -10,7 +10,7 @@ use crate::file::map::Mapping;
 use crate::file::read::Reader;
 use crate::file::Files;
 use crate::format::{
-    Body, DataBlocks, Far, FileOffset, Form, InodeNo, MapItem, Seal, BLOCK, CHUNK,
+    Body, ChunkDescriptor, DataBlocks, FileOffset, Form, InodeNo, MapItem, Remote, BLOCK, CHUNK,
 };
 use crate::ioctl::Scrub;
 use crate::platform::Platform;
@@ -23,9 +23,9 @@ fn is_damage(error: Error) -> bool {
     matches!(error, Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost)
 }
 
-/// The blocks of the disk that hold what `far` has of `range`, if it is on a disk.
-fn disk_blocks(far: Far, range: &Range<FileOffset>) -> Option<DataBlocks> {
-    far.cut(range.start).1?.cut(range.end).0?.blocks()
+/// The blocks of the disk that hold what `remote` has of `range`, if it is on a disk.
+fn disk_blocks(remote: Remote, range: &Range<FileOffset>) -> Option<DataBlocks> {
+    remote.cut(range.start).1?.cut(range.end).0?.blocks()
 }
 
 /// Adds `bytes` to a count of a [`Scrub`], which comes from the caller and can have any value.
@@ -55,16 +55,16 @@ pub(crate) fn scrub_contents<P: Platform>(
     Ok((inode.policy.wants_parity() && is_weak(&reader, start)?, Some(start)))
 }
 
-/// Makes sure that the next read of `range` of `far` gives what the data device has now.
+/// Makes sure that the next read of `range` of `remote` gives what the data device has now.
 #[inline(never)]
 fn refresh_buffers<P: Platform>(
     files: &Files<P>,
-    far: Far,
+    remote: Remote,
     range: Range<FileOffset>,
     room: &mut [u8],
 ) -> Result {
     files.store().log().inspect(|log| log.forget_pages());
-    match files.store().extents().zip(disk_blocks(far, &range)) {
+    match files.store().extents().zip(disk_blocks(remote, &range)) {
         Some((disk, blocks)) if disk.is_partly_at_hand(blocks) => {
             match disk.read_afresh(blocks, room) {
                 // The next read meets it again.
@@ -79,8 +79,8 @@ fn refresh_buffers<P: Platform>(
 /// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost them.
 #[inline(never)]
 fn has_checksums<P: Platform>(files: &Files<P>, item: MapItem) -> Result<bool> {
-    let MapItem::Far(far) = item else { return Ok(false) };
-    files.store().log().zip(far.logged()).map_or(Ok(false), |(log, part)| log.is_checked(part))
+    let MapItem::Remote(remote) = item else { return Ok(false) };
+    files.store().log().zip(remote.logged()).map_or(Ok(false), |(log, part)| log.is_checked(part))
 }
 
 /// Reads the labels of the data device, so that a dead one is noticed even while no file is on it.
@@ -106,17 +106,17 @@ fn scrub_chunk<P: Platform>(
         scrub.finished = 1;
         return Ok(None);
     };
-    let (bench, end) = (&mut *reader.files.benches.take_empty()?, start.plus(CHUNK));
+    let (workspace, end) = (&mut *reader.files.workspaces.take_empty()?, start.plus(CHUNK));
     let mut position = start;
     while let Some(item) = map.onward(position)?.filter(|it| it.offset().max(position) < end) {
-        if let MapItem::Far(far) = item {
-            refresh_buffers(reader.files, far, start..end, &mut bench.plain)?;
+        if let MapItem::Remote(remote) = item {
+            refresh_buffers(reader.files, remote, start..end, &mut workspace.plain)?;
         }
         position = item.end();
     }
-    let found = reader.load_chunk(start, bench);
+    let found = reader.load_chunk(start, workspace);
     let count = match found {
-        Ok(Some(Seal { form: Form::Closed(_), .. })) => &mut scrub.sound,
+        Ok(Some(ChunkDescriptor { form: Form::Closed(_), .. })) => &mut scrub.sound,
         Ok(_) => &mut scrub.unchecked,
         Err(error) if is_damage(error) => &mut scrub.damaged,
         Err(error) => return Err(error),
@@ -131,8 +131,8 @@ fn scrub_chunk<P: Platform>(
 fn scrub_plain<P: Platform>(reader: &Reader<'_, P>, scrub: &mut Scrub) -> Result {
     let start = FileOffset(scrub.position).block_start();
     let item = match reader.at(start)? {
-        Mapping::Data(extent) => MapItem::Near(extent),
-        Mapping::Far(far) => MapItem::Far(far),
+        Mapping::Data(extent) => MapItem::Local(extent),
+        Mapping::Remote(remote) => MapItem::Remote(remote),
         Mapping::Hole { until } => {
             scrub.position = until.max(start.plus(1)).round_up(BLOCK).0;
             return Ok(());
@@ -141,7 +141,7 @@ fn scrub_plain<P: Platform>(reader: &Reader<'_, P>, scrub: &mut Scrub) -> Result
     let mut end = item.end().round_up(BLOCK).min(reader.end);
     match item {
         _ if item.is_unwritten() => {}
-        MapItem::Far(far) if far.is_lost() => add(&mut scrub.damaged, end.since(start)),
+        MapItem::Remote(remote) if remote.is_lost() => add(&mut scrub.damaged, end.since(start)),
         _ => {
             end = end.min(start.plus(CHUNK));
             let unreadable = count_unreadable(reader, item, start..end)?;
@@ -162,7 +162,7 @@ fn count_unreadable<P: Platform>(
     item: MapItem,
     range: Range<FileOffset>,
 ) -> Result<u64> {
-    let room = &mut reader.files.benches.take_empty()?.plain;
+    let room = &mut reader.files.workspaces.take_empty()?.plain;
     if is_readable(reader, item, range.clone(), room)? {
         return Ok(0);
     }
@@ -185,9 +185,9 @@ fn is_readable<P: Platform>(
     room: &mut [u8],
 ) -> Result<bool> {
     let on_disk = match item {
-        MapItem::Far(far) => {
+        MapItem::Remote(remote) => {
             reader.files.store().log().inspect(|log| log.forget_pages());
-            disk_blocks(far, &range)
+            disk_blocks(remote, &range)
         }
         _ => None,
     };

@@ -6,9 +6,9 @@
 //! Then each file is locked again, and the blocks that still read the same as the buffer change their
 //! pointers. A crash or a failure at any point leaves every block where it was, or durable where it goes.
 
-use crate::file::tier::residents::Resident;
+use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::Tier;
-use crate::format::{Far, Superblock};
+use crate::format::{Remote, Superblock};
 use crate::platform::{Platform, Vector};
 use crate::store::data::{extents, Buffer};
 use crate::Result;
@@ -22,7 +22,7 @@ pub(crate) struct Part {
     /// Which of the batch's files.
     pub(crate) file: usize,
     /// They have their place on a disk. On a chip, they get it when they are written.
-    pub(crate) far: Far,
+    pub(crate) remote: Remote,
     /// Where they start in the buffer.
     pub(crate) start: usize,
     /// Their bytes that are inside the file.
@@ -39,11 +39,11 @@ pub(crate) struct Batch<P: Platform> {
     pub(crate) filled: u32,
     /// Whether the next file does not fit.
     pub(crate) closed: bool,
-    pub(crate) plan: extents::Plan<P>,
+    pub(crate) plan: extents::DiskLayout<P>,
     /// In the order of the buffer.
     pub(crate) parts: P::Vector<Part>,
     /// Their entries, each with `from` at what is left of the file.
-    pub(crate) files: P::Vector<Resident>,
+    pub(crate) files: P::Vector<HeatEntry>,
 }
 
 impl<P: Platform> Batch<P> {
@@ -53,7 +53,7 @@ impl<P: Platform> Batch<P> {
             capacity: BATCH_BLOCKS.min(1 << (superblock.blocks() / 4).checked_ilog2().unwrap_or(0)),
             filled: 0,
             closed: false,
-            plan: extents::Plan::new()?,
+            plan: extents::DiskLayout::new()?,
             parts: Vector::with_capacity(0)?,
             files: Vector::with_capacity(0)?,
         })
@@ -81,11 +81,11 @@ impl<P: Platform> Batch<P> {
     pub(crate) fn finish(&mut self, tier: &Tier<P>) {
         for part in self.parts.iter().filter(|part| part.left > 0) {
             if let Some(file) = self.files.get_mut(part.file) {
-                file.from = file.from.min(part.far.offset);
+                file.from = file.from.min(part.remote.offset);
             }
         }
-        while let Some(resident) = self.files.pop() {
-            tier.put_back(resident);
+        while let Some(candidate) = self.files.pop() {
+            tier.put_back(candidate);
         }
         self.parts.truncate(0);
         self.plan.clear();

@@ -5,7 +5,7 @@
 //! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that one write
 //! lays them side by side and one read brings them back.
 
-use crate::file::tier::residents::Resident;
+use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::Urgency;
 use crate::file::{File, Files};
 use crate::format::{FileOffset, InodeNo, LaneNo, MapItem, Placement, BLOCK};
@@ -15,7 +15,7 @@ use crate::{Error, Result};
 
 /// A file's place in the queue. The greatest goes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Turn {
+struct Rank {
     ordinary: bool,
     /// Whether its placement puts it before the others of its urgency.
     early: bool,
@@ -35,7 +35,7 @@ struct Search {
 
 /// The files that are to go out.
 pub(crate) struct Queue<P: Platform> {
-    turns: P::Vector<Turn>,
+    ranks: P::Vector<Rank>,
     /// What it was filled for.
     urgency: Urgency,
     /// By urgency, the search that is under way.
@@ -45,23 +45,23 @@ pub(crate) struct Queue<P: Platform> {
 impl<P: Platform> Queue<P> {
     pub(crate) fn new() -> Result<Self> {
         Ok(Self {
-            turns: Vector::with_capacity(0)?,
+            ranks: Vector::with_capacity(0)?,
             urgency: Urgency::Ordinary,
             searches: [None; 2],
         })
     }
 
     pub(crate) fn clear(&mut self) {
-        self.turns.truncate(0);
+        self.ranks.truncate(0);
     }
 
     /// The file whose turn it is at `urgency`. It stays so until [`Self::advance`].
     pub(crate) fn first(&self, urgency: Urgency) -> Option<InodeNo> {
-        self.turns.last().filter(|_| self.urgency == urgency).map(|turn| turn.file.0)
+        self.ranks.last().filter(|_| self.urgency == urgency).map(|rank| rank.file.0)
     }
 
     pub(crate) fn advance(&mut self) {
-        self.turns.pop();
+        self.ranks.pop();
     }
 
     /// Whether filling it again can give files that it has not given yet.
@@ -77,26 +77,26 @@ impl<P: Platform> Queue<P> {
         self.clear();
         self.urgency = urgency;
         if let Some(search) = self.searches.get_mut(urgency as usize) {
-            if search.is_none() && may_begin && tier.residents.take_incomplete(urgency) {
+            if search.is_none() && may_begin && tier.heat_table.take_incomplete(urgency) {
                 *search = Some(Search { lane: 0, index: 0 });
             }
             search_inodes(files, search, urgency)?;
         }
-        tier.residents.for_each(|resident| {
-            let turn = Turn {
-                ordinary: resident.urgency() == Urgency::Ordinary,
+        tier.heat_table.for_each(|candidate| {
+            let rank = Rank {
+                ordinary: candidate.urgency() == Urgency::Ordinary,
                 // What is hot by request goes after what is only hot by use.
-                early: match resident.urgency() {
-                    Urgency::Ordinary => resident.placement == Placement::Cold,
-                    Urgency::Pressed => resident.placement != Placement::Hot,
+                early: match candidate.urgency() {
+                    Urgency::Ordinary => candidate.placement == Placement::Cold,
+                    Urgency::LowOnSpace => candidate.placement != Placement::Hot,
                 },
                 group_age: 0,
-                relation: resident.relation,
-                age: tier.residents.age(resident),
-                file: core::cmp::Reverse(resident.file),
+                relation: candidate.relation,
+                age: tier.heat_table.age(candidate),
+                file: core::cmp::Reverse(candidate.file),
             };
-            if resident.urgency() <= urgency {
-                self.turns.push(turn)?;
+            if candidate.urgency() <= urgency {
+                self.ranks.push(rank)?;
             }
             Ok(())
         })?;
@@ -106,17 +106,17 @@ impl<P: Platform> Queue<P> {
 
     fn sort(&mut self, group_writes: bool) {
         if group_writes {
-            heapsort::<P, _>(&mut self.turns);
-            for group in self.turns.chunk_by_mut(|a, b| {
+            heapsort::<P, _>(&mut self.ranks);
+            for group in self.ranks.chunk_by_mut(|a, b| {
                 (a.ordinary, a.early, a.relation) == (b.ordinary, b.early, b.relation)
             }) {
-                let oldest = group.last().map_or(0, |turn| turn.age);
-                group.iter_mut().for_each(|turn| turn.group_age = oldest);
+                let oldest = group.last().map_or(0, |rank| rank.age);
+                group.iter_mut().for_each(|rank| rank.group_age = oldest);
             }
         } else {
-            self.turns.iter_mut().for_each(|turn| turn.relation = 0);
+            self.ranks.iter_mut().for_each(|rank| rank.relation = 0);
         }
-        heapsort::<P, _>(&mut self.turns);
+        heapsort::<P, _>(&mut self.ranks);
     }
 }
 
@@ -148,7 +148,7 @@ fn search_inodes<P: Platform>(
 ) -> Result {
     let tier = files.required_tier()?;
     let (superblock, mut found) = (&files.volume().superblock, 0);
-    while let Some(Search { lane, index }) = search.filter(|_| found < tier.residents.capacity / 8)
+    while let Some(Search { lane, index }) = search.filter(|_| found < tier.heat_table.capacity / 8)
     {
         let scan = files.inodes.with_table(LaneNo(lane), |table| {
             table.scan::<P>(index, LEAF_TRIES, |entry| entry.taken != 0)
@@ -157,10 +157,10 @@ fn search_inodes<P: Platform>(
             Ok(Scan::Found(entry)) => {
                 for file in entry.numbers(entry.taken, superblock) {
                     // Whoever uses a damaged file is told. It stays where it is.
-                    let resident =
-                        files.with_shared(file, |it| survey_resident(files, it, urgency));
-                    if let Ok(Some(resident)) = resident {
-                        tier.residents.merge(resident, |_| ());
+                    let candidate =
+                        files.with_shared(file, |it| heat_entry_for(files, it, urgency));
+                    if let Ok(Some(candidate)) = candidate {
+                        tier.heat_table.merge(candidate, |_| ());
                         found += 1;
                     }
                 }
@@ -180,32 +180,32 @@ fn search_inodes<P: Platform>(
 }
 
 /// An entry for `file`, if it has contents in the persistent memory that go out at `urgency`.
-fn survey_resident<P: Platform>(
+fn heat_entry_for<P: Platform>(
     files: &Files<P>,
     file: &File<'_, P>,
     urgency: Urgency,
-) -> Result<Option<Resident>> {
+) -> Result<Option<HeatEntry>> {
     let tier = files.required_tier()?;
     let size = FileOffset(file.inode.size);
-    let mut resident = tier.residents.unknown(file.inode.number, FileOffset(0), size);
-    resident.prefer(file.inode.policy.placement);
-    if resident.urgency() > urgency {
+    let mut candidate = tier.heat_table.unknown(file.inode.number, FileOffset(0), size);
+    candidate.prefer(file.inode.policy.placement);
+    if candidate.urgency() > urgency {
         return Ok(None);
     }
-    let Some(from) = first_near(file, FileOffset(0))? else { return Ok(None) };
-    resident.from = from;
-    Ok(Some(resident))
+    let Some(from) = first_local(file, FileOffset(0))? else { return Ok(None) };
+    candidate.from = from;
+    Ok(Some(candidate))
 }
 
 /// The first block of `file` from `from` on that has contents in the persistent memory. Those that
 /// are mirrored do not count, because they never leave it.
-pub(crate) fn first_near<P: Platform>(
+pub(crate) fn first_local<P: Platform>(
     file: &File<'_, P>,
     mut from: FileOffset,
 ) -> Result<Option<FileOffset>> {
     let map = file.map()?;
     while let Some(item) = map.onward(from)?.filter(|item| item.offset().max(from) < file.end()) {
-        if matches!(item, MapItem::Near(extent) if !extent.unwritten && !extent.grain.is_mirrored())
+        if matches!(item, MapItem::Local(extent) if !extent.unwritten && !extent.grain.is_mirrored())
         {
             return Ok(Some(item.offset().max(from).block_start()));
         }

@@ -4,9 +4,9 @@
 
 use super::batch::Batch;
 use super::swap::{swap_part, Swapped};
-use crate::file::tier::residents::Resident;
+use crate::file::tier::heat_table::HeatEntry;
 use crate::file::Files;
-use crate::format::{Far, Stream, SUB_BLOCK};
+use crate::format::{Remote, Stream, SUB_BLOCK};
 use crate::maintenance::cleaner::Cleaner;
 use crate::platform::Platform;
 use crate::store::data::log::{LogStore, Outgoing, Span, Writer};
@@ -28,7 +28,7 @@ impl<P: Platform> Flash<P> {
     fn line_up(&mut self, batch: &Batch<P>, stream: Stream) -> Result {
         self.outgoing.clear();
         for (tag, part) in batch.parts.iter().enumerate() {
-            let is_hot = batch.files.get(part.file).is_some_and(Resident::is_short_lived);
+            let is_hot = batch.files.get(part.file).is_some_and(HeatEntry::is_short_lived);
             if (is_hot && self.writer.options.separates) == (stream == Stream::Hot) {
                 let len = part.len.next_multiple_of(SUB_BLOCK as usize);
                 self.outgoing.push(Span { tag, start: part.start, len })?;
@@ -80,11 +80,11 @@ fn swap_placed<P: Platform>(
     for placed in outgoing.placed() {
         let part = batch.parts.get_mut(placed.tag).ok_or(Error::OutOfRange)?;
         let file = batch.files.get(part.file).ok_or(Error::OutOfRange)?.file;
-        let summary = placed.summary(files.volume(), &batch.buffer, file, part.far.offset);
-        let (far, bytes) =
-            (Far::in_log(summary.offset, placed.extent), placed.bytes(&batch.buffer));
-        let outcome = swap_part(files, file, (far, Some(&summary)), bytes, &mut swapped.moved);
-        part.left -= swapped.note(outcome, far);
+        let summary = placed.summary(files.volume(), &batch.buffer, file, part.remote.offset);
+        let (remote, bytes) =
+            (Remote::in_log(summary.offset, placed.extent), placed.bytes(&batch.buffer));
+        let outcome = swap_part(files, file, (remote, Some(&summary)), bytes, &mut swapped.moved);
+        part.left -= swapped.note(outcome, remote);
         P::relax();
     }
     Ok(())

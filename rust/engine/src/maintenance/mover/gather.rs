@@ -3,13 +3,13 @@
 //! Filling a batch: which blocks of a file go out, and where to.
 
 use super::batch::{Batch, Part};
-use super::choice::first_near;
+use super::choice::first_local;
 use crate::file::map::END_OF_MAP;
 use crate::file::read::Reader;
-use crate::file::tier::residents::Resident;
+use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::SMALL_FILE;
 use crate::file::{File, Files};
-use crate::format::{DataBlocks, Extent, Far, FarPlace, FileOffset, Grain, MapItem, BLOCK};
+use crate::format::{DataBlocks, Extent, FileOffset, Grain, MapItem, Remote, RemotePlace, BLOCK};
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::{Error, Result};
@@ -32,12 +32,12 @@ struct Pass {
 }
 
 impl<P: Platform> Batch<P> {
-    /// Adds the contents of `resident` to the batch, as far as that has room.
+    /// Adds the contents of `candidate` to the batch, as far as that has room.
     #[inline(never)]
     pub(crate) fn gather(
         &mut self,
         files: &Files<P>,
-        mut resident: Resident,
+        mut candidate: HeatEntry,
         growing: bool,
     ) -> Result {
         let tier = files.required_tier()?;
@@ -46,43 +46,43 @@ impl<P: Platform> Batch<P> {
         let mut pass = Pass { growing, is_first: true, regroups, left_behind: END_OF_MAP };
         while outcome == Ok(true) && !self.is_full() {
             pass.is_first = self.filled == filled;
-            outcome = files.lock_when_settled(resident.file).and_then(|_lock| {
+            outcome = files.lock_when_settled(candidate.file).and_then(|_lock| {
                 apart(|| {
-                    let file = files.load(resident.file)?;
-                    resident.prefer(file.inode.policy.placement);
-                    self.gather_part(files, &file, &mut resident, &mut pass)
+                    let file = files.load(candidate.file)?;
+                    candidate.prefer(file.inode.policy.placement);
+                    self.gather_part(files, &file, &mut candidate, &mut pass)
                 })
             });
             P::relax();
         }
-        resident.from = resident.from.min(pass.left_behind);
+        candidate.from = candidate.from.min(pass.left_behind);
         // A damaged file would fail again and again.
         if matches!(outcome, Err(Error::NotFound | Error::Corrupt(_) | Error::Io)) {
-            resident.from = END_OF_MAP;
+            candidate.from = END_OF_MAP;
         }
         if self.filled == filled {
-            tier.put_back(resident);
+            tier.put_back(candidate);
         } else {
-            self.files.push(resident)?;
+            self.files.push(candidate)?;
         }
         outcome
             .map(drop)
             .or_else(|error| if error == Error::NotFound { Ok(()) } else { Err(error) })
     }
 
-    /// Gathers for one hold of the lock, and advances `resident`. Returns whether to go on.
+    /// Gathers for one hold of the lock, and advances `candidate`. Returns whether to go on.
     fn gather_part(
         &mut self,
         files: &Files<P>,
         file: &File<'_, P>,
-        resident: &mut Resident,
+        candidate: &mut HeatEntry,
         pass: &mut Pass,
     ) -> Result<bool> {
-        let Some(Range { start, end }) = next_part(files, file, resident, *pass)? else {
+        let Some(Range { start, end }) = next_part(files, file, candidate, *pass)? else {
             return Ok(false);
         };
         if start >= end {
-            (pass.left_behind, resident.from) = (pass.left_behind.min(start), start.plus(BLOCK));
+            (pass.left_behind, candidate.from) = (pass.left_behind.min(start), start.plus(BLOCK));
             return Ok(true);
         }
         let room = self.capacity - self.filled;
@@ -92,21 +92,22 @@ impl<P: Platform> Batch<P> {
             self.closed = true;
             return Ok(false);
         }
-        let far = self.find_room(files, file, Far::promise(start, count.min(room)), *pass)?;
-        if start < resident.from && far.count < count {
+        let remote =
+            self.find_room(files, file, Remote::reserved(start, count.min(room)), *pass)?;
+        if start < candidate.from && remote.count < count {
             // There is no hole for all of the file, so its moved fragments stay where they are.
             pass.regroups = false;
             return Ok(true);
         }
-        let mut sink = self.buffer.blocks(self.filled, far.count)?;
-        let (mut position, reader) = (start, Reader::new(files, resident.file)?);
-        if !reader.read_locked(&mut position, far.end().min(reader.end), &mut sink)? {
+        let mut sink = self.buffer.blocks(self.filled, remote.count)?;
+        let (mut position, reader) = (start, Reader::new(files, candidate.file)?);
+        if !reader.read_locked(&mut position, remote.end().min(reader.end), &mut sink)? {
             return Err(Error::DataIo);
         }
         sink.fill(0);
         if let Some(log) = files.store().log().filter(|_| file.inode.is_chunked()) {
             // What is stored of a chunk ends packed, like a file.
-            let last = file.map()?.before(far.end())?;
+            let last = file.map()?.before(remote.end())?;
             let mut end = last.map_or(position, MapItem::end);
             // One page must not hold the same part of two blocks that share their parity.
             if file.inode.policy.wants_parity() && end != end.block_start() {
@@ -114,15 +115,15 @@ impl<P: Platform> Batch<P> {
             }
             position = position.min(end);
         }
-        far.blocks().map_or(Ok(()), |blocks| self.plan.add(blocks))?;
+        remote.blocks().map_or(Ok(()), |blocks| self.plan.add(blocks))?;
         self.parts.push(Part {
             file: self.files.len(),
-            far,
+            remote,
             start: self.filled as usize * BLOCK as usize,
             len: position.since(start) as usize,
-            left: far.count,
+            left: remote.count,
         })?;
-        (self.filled, resident.from) = (self.filled + far.count, far.end());
+        (self.filled, candidate.from) = (self.filled + remote.count, remote.end());
         Ok(true)
     }
 
@@ -132,43 +133,43 @@ impl<P: Platform> Batch<P> {
         &mut self,
         files: &Files<P>,
         file: &File<'_, P>,
-        wanted: Far,
+        wanted: Remote,
         pass: Pass,
-    ) -> Result<Far> {
+    ) -> Result<Remote> {
         let tier = files.required_tier()?;
         let Some(extents) = files.store().extents() else {
             let room = files.data()?.available().saturating_sub(self.filled.into());
             return wanted.part(0, room.min(wanted.count.into()) as u32).ok_or(Error::NoSpace);
         };
-        let after = |far: Far| far.blocks().map(DataBlocks::end);
-        let after_last = self.parts.last().and_then(|part| after(part.far));
+        let after = |remote: Remote| remote.blocks().map(DataBlocks::end);
+        let after_last = self.parts.last().and_then(|part| after(part.remote));
         let after_own = match file.map()?.before(wanted.offset)? {
             _ if !pass.is_first => after_last,
-            Some(MapItem::Far(far)) if far.end() == wanted.offset => after(far),
+            Some(MapItem::Remote(remote)) if remote.end() == wanted.offset => after(remote),
             _ => None,
         };
         let goals = [after_own, after_last.filter(|_| tier.groups_writes())];
         let DataBlocks { first, count } =
             extents.find_place(&mut self.plan, goals, wanted.count)?;
-        Ok(Far { count, place: FarPlace::Disk(first), ..wanted })
+        Ok(Remote { count, place: RemotePlace::Disk(first), ..wanted })
     }
 }
 
-/// The blocks of `file` that go out next. It moves `resident` up to them, or past all. The range is
+/// The blocks of `file` that go out next. It moves `candidate` up to them, or past all. The range is
 /// empty at a block that must stay.
 fn next_part<P: Platform>(
     files: &Files<P>,
     file: &File<'_, P>,
-    resident: &mut Resident,
+    candidate: &mut HeatEntry,
     Pass { growing, is_first, regroups, .. }: Pass,
 ) -> Result<Option<Range<FileOffset>>> {
     let tier = files.required_tier()?;
     let (Ok(map), data) = (file.map(), files.data()?) else {
         return Err(Error::NotFound);
     };
-    let near = first_near(file, resident.from)?;
-    resident.from = near.unwrap_or(END_OF_MAP);
-    let Some(near) = near.filter(|_| !tier.mapped.contains(resident.file)) else {
+    let local = first_local(file, candidate.from)?;
+    candidate.from = local.unwrap_or(END_OF_MAP);
+    let Some(local) = local.filter(|_| !tier.mapped.contains(candidate.file)) else {
         return Ok(None);
     };
 
@@ -181,21 +182,21 @@ fn next_part<P: Platform>(
     let packed_too = data.available() > files.volume().superblock.staging_blocks().into();
     let regroups = regroups && is_first && size <= SMALL_FILE;
     let goes = |item: MapItem| match item {
-        MapItem::Near(Extent { grain: Grain::Blocks(_), .. }) => true,
-        MapItem::Near(run) if run.grain.is_mirrored() => false,
-        MapItem::Near(run) => {
+        MapItem::Local(Extent { grain: Grain::Blocks(_), .. }) => true,
+        MapItem::Local(run) if run.grain.is_mirrored() => false,
+        MapItem::Local(run) => {
             packed_too
                 || is_chip && (file.inode.is_chunked() || run.offset >= file.end().block_start())
         }
         // EAR's rule: a fragment is laid beside the rest only if that needs no read.
-        MapItem::Far(far) => regroups && file.is_at_hand(far),
-        MapItem::Seal(_) | MapItem::Parity(_) => false,
+        MapItem::Remote(remote) => regroups && file.is_at_hand(remote),
+        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => false,
     };
-    let start = match regroups && map.written_until(FileOffset(0), near, goes)? == near {
+    let start = match regroups && map.written_until(FileOffset(0), local, goes)? == local {
         true => FileOffset(0),
-        false => near,
+        false => local,
     };
     let end =
         map.written_until(start, last.min(start.plus(u64::from(PART_BLOCKS) * BLOCK)), goes)?;
-    Ok((near < last).then_some(if end > near { start..end } else { near..near }))
+    Ok((local < last).then_some(if end > local { start..end } else { local..local }))
 }

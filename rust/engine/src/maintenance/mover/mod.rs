@@ -23,7 +23,7 @@ use crate::store::data::NO_DATA_DEVICE;
 use crate::store::Store;
 use crate::{Error, Result};
 use batch::Batch;
-use choice::{first_near, Queue};
+use choice::{first_local, Queue};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
@@ -138,7 +138,7 @@ impl<P: Platform> Mover<P> {
         files.store().free_blocks() < self.wake_below.load(Relaxed)
             || self.bursting.load(Relaxed)
             || self.eager.load(Relaxed)
-                && files.tier().is_some_and(|tier| tier.residents.arrivals.load(Relaxed))
+                && files.tier().is_some_and(|tier| tier.heat_table.arrivals.load(Relaxed))
     }
 
     /// Does the next batch of a burst, or ends the burst. Returns whether there may be more.
@@ -149,13 +149,15 @@ impl<P: Platform> Mover<P> {
         if work.urgency == Urgency::Ordinary && free < blocks / 2 && !eager {
             match self.move_batch(files, work, Urgency::Ordinary)? {
                 Some(1..) => return Ok(true),
-                _ if free < blocks / 8 => work.urgency = Urgency::Pressed,
+                _ if free < blocks / 8 => work.urgency = Urgency::LowOnSpace,
                 _ => {}
             }
         }
-        let is_pressed = work.urgency == Urgency::Pressed && free < blocks / 4;
-        tier.residents.arrivals.store(false, Relaxed);
-        if (is_pressed || eager) && self.move_batch(files, work, Urgency::Pressed)? > Some(0) {
+        let is_low_on_space = work.urgency == Urgency::LowOnSpace && free < blocks / 4;
+        tier.heat_table.arrivals.store(false, Relaxed);
+        if (is_low_on_space || eager)
+            && self.move_batch(files, work, Urgency::LowOnSpace)? > Some(0)
+        {
             return Ok(true);
         }
         // Room for a burst, unless that is much of the chip.
@@ -256,7 +258,7 @@ impl<P: Platform> Mover<P> {
             moved = work.tolerate(outcome)?.unwrap_or(Some(0));
         }
         // Hot and tiny files can still go when no ordinary ones are left.
-        if moved.is_some() || urgency == Urgency::Pressed {
+        if moved.is_some() || urgency == Urgency::LowOnSpace {
             self.last_gain.store(moved.unwrap_or(0) as u32, Relaxed);
         }
         Ok(moved)
@@ -274,14 +276,14 @@ impl<P: Platform> Mover<P> {
                 is_fresh = true;
                 continue;
             };
-            match tier.residents.take(file) {
-                Some(resident) if resident.urgency() <= urgency => {
-                    let growing =
-                        urgency == Urgency::Ordinary && tier.residents.age(&resident) < GROWING_AGE;
-                    let outcome = work.batch.gather(files, resident, growing);
+            match tier.heat_table.take(file) {
+                Some(candidate) if candidate.urgency() <= urgency => {
+                    let growing = urgency == Urgency::Ordinary
+                        && tier.heat_table.age(&candidate) < GROWING_AGE;
+                    let outcome = work.batch.gather(files, candidate, growing);
                     work.tolerate(outcome)?;
                 }
-                Some(resident) => tier.residents.merge(resident, |_| ()),
+                Some(candidate) => tier.heat_table.merge(candidate, |_| ()),
                 None => {}
             }
             if !work.batch.is_full() {
@@ -332,7 +334,7 @@ impl<P: Platform> Mover<P> {
         work.since_cooling += moved;
         if work.since_cooling >= files.volume().superblock.blocks().into() {
             work.since_cooling = 0;
-            tier.residents.cool()?;
+            tier.heat_table.cool()?;
         }
         Ok(moved)
     }
@@ -342,20 +344,20 @@ impl<P: Platform> Mover<P> {
         let tier = files.required_tier()?;
         let (mut from, mut strikes) = (FileOffset(0), 0);
         let end = files.with_shared(file, |it| it.map().map(|_| it.end()))?;
-        while let Some(near) =
-            files.with_shared(file, |it| first_near(it, from))?.filter(|&at| at < end)
+        while let Some(local) =
+            files.with_shared(file, |it| first_local(it, from))?.filter(|&at| at < end)
         {
             files.store().journal().check_writable()?;
             if tier.mapped.contains(file) {
                 return Err(Error::Busy);
             }
-            let resident = tier.residents.unknown(file, near, end);
+            let candidate = tier.heat_table.unknown(file, local, end);
             let moved = self.with_batch(files, &mut self.work.lock(), |work| {
-                work.batch.gather(files, resident, false)
+                work.batch.gather(files, candidate, false)
             })?;
-            strikes = if near > from { 0 } else { strikes + 1 };
+            strikes = if local > from { 0 } else { strikes + 1 };
             match moved {
-                _ if strikes < MOST_STRIKES => from = near,
+                _ if strikes < MOST_STRIKES => from = local,
                 None => return Err(Error::NoSpace),
                 Some(_) => return Err(Error::Busy),
             }
@@ -366,7 +368,7 @@ impl<P: Platform> Mover<P> {
     /// Sends out one batch of any contents. Returns whether there may be more.
     pub(crate) fn drain_step(&self, files: &Files<P>) -> Result<bool> {
         let work = &mut *self.work.lock();
-        let moved = self.move_batch(files, work, Urgency::Pressed)?;
+        let moved = self.move_batch(files, work, Urgency::LowOnSpace)?;
         work.report(moved > Some(0))
     }
 

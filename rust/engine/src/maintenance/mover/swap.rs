@@ -5,7 +5,7 @@
 use super::batch::Batch;
 use crate::file::read::Reader;
 use crate::file::{File, Files};
-use crate::format::{Far, FileOffset, InodeNo, MapItem, Summary, BLOCK};
+use crate::format::{FileOffset, InodeNo, MapItem, Remote, Summary, BLOCK};
 use crate::platform::{Medium, Platform, Sink};
 use crate::store::data::extents::ExtentStore;
 use crate::{Error, Result};
@@ -69,7 +69,7 @@ pub(crate) struct Swapped {
 
 impl Swapped {
     /// Notes the `outcome` of swapping `part`. Returns how many blocks are done with: all or none.
-    pub(crate) fn note(&mut self, outcome: Result<bool>, part: Far) -> u32 {
+    pub(crate) fn note(&mut self, outcome: Result<bool>, part: Remote) -> u32 {
         match outcome {
             Ok(true) => return part.count,
             Ok(false) | Err(Error::NotFound | Error::NoSpace) => {}
@@ -92,10 +92,11 @@ impl<P: Platform> Batch<P> {
         extents.write(&self.plan, bytes)?;
         let mut swapped = Swapped::default();
         for part in self.parts.iter_mut() {
-            let these = bytes.get(part.start..part.start + part.far.bytes() as usize);
+            let these = bytes.get(part.start..part.start + part.remote.bytes() as usize);
             let (file, these) = self.files.get(part.file).zip(these).ok_or(Error::OutOfRange)?;
-            let outcome = swap_part(files, file.file, (part.far, None), these, &mut swapped.moved);
-            part.left -= swapped.note(outcome, part.far);
+            let outcome =
+                swap_part(files, file.file, (part.remote, None), these, &mut swapped.moved);
+            part.left -= swapped.note(outcome, part.remote);
             P::relax();
         }
         swapped.failure.map_or(Ok(swapped.moved), Err)
@@ -108,7 +109,7 @@ impl<P: Platform> Batch<P> {
 pub(crate) fn swap_part<P: Platform>(
     files: &Files<P>,
     file: InodeNo,
-    (part, summary): (Far, Option<&Summary>),
+    (part, summary): (Remote, Option<&Summary>),
     bytes: &[u8],
     moved: &mut u64,
 ) -> Result<bool> {
@@ -121,7 +122,7 @@ pub(crate) fn swap_part<P: Platform>(
 fn swap_unchanged<P: Platform>(
     files: &Files<P>,
     number: InodeNo,
-    (part, summary): (Far, Option<&Summary>),
+    (part, summary): (Remote, Option<&Summary>),
     bytes: &[u8],
     moved: &mut u64,
 ) -> Result<bool> {
@@ -130,34 +131,35 @@ fn swap_unchanged<P: Platform>(
         return Ok(false);
     }
     let (mut rest, mut is_whole) = (Some(part), true);
-    while let Some(far) = rest {
-        let expected = bytes.get(far.offset.since(part.offset) as usize..).unwrap_or_default();
-        let end = unchanged_until(files, file, far, expected)?;
-        if let Some(same) = far.cut(end).0 {
+    while let Some(remote) = rest {
+        let expected = bytes.get(remote.offset.since(part.offset) as usize..).unwrap_or_default();
+        let end = unchanged_until(files, file, remote, expected)?;
+        if let Some(same) = remote.cut(end).0 {
             file.send_out(same, summary, moved)?;
         }
-        is_whole &= end == far.end();
-        rest = far.cut(end.plus(BLOCK)).1;
+        is_whole &= end == remote.end();
+        rest = remote.cut(end.plus(BLOCK)).1;
     }
     Ok(is_whole)
 }
 
-/// The end of the blocks at the start of the range of `far` that are written, and read as `expected`.
+/// The end of the blocks at the start of the range of `remote` that are written, and read as `expected`.
 #[inline(never)]
 fn unchanged_until<P: Platform>(
     files: &Files<P>,
     file: &File<'_, P>,
-    far: Far,
+    remote: Remote,
     expected: &[u8],
 ) -> Result<FileOffset> {
     let (map, reader) = (file.map()?, Reader::new(files, file.inode.number)?);
     // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
     let can_go = |item: MapItem| match item {
-        MapItem::Far(far) => !far.is_lost(),
-        _ => item.near().is_none_or(|extent| !extent.grain.is_mirrored()),
+        MapItem::Remote(remote) => !remote.is_lost(),
+        _ => item.local().is_none_or(|extent| !extent.grain.is_mirrored()),
     };
-    let end = map.written_until(far.offset, far.end().min(reader.end.round_up(BLOCK)), can_go)?;
-    let mut position = far.offset;
+    let end =
+        map.written_until(remote.offset, remote.end().min(reader.end.round_up(BLOCK)), can_go)?;
+    let mut position = remote.offset;
     // What lies past the end of the file is never read.
     let all = reader.read_locked(&mut position, end.min(reader.end), &mut Same(expected))?;
     Ok(if all { end } else { position.block_start() })

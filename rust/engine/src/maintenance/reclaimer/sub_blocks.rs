@@ -73,7 +73,7 @@ fn not_its_own(owner: InodeNo) -> Error {
 fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option<Extent>> {
     let mut before = END_OF_MAP;
     for _ in 0..MAX_RUNS {
-        match map.before(before)?.and_then(MapItem::near) {
+        match map.before(before)?.and_then(MapItem::local) {
             Some(extent) if extent.grain == Grain::Run(run) => return Ok(Some(extent)),
             Some(Extent { offset, grain: Grain::Run(_), .. }) => before = offset,
             _ => break,
@@ -259,8 +259,8 @@ fn move_metadata<'a, P: Platform>(
 ) -> Result<Option<Transaction<'a, P>>> {
     let mut transaction = file.begin()?.for_freeing();
     let (grains, staged) = (files.store().grains(Priority::Freeing), &mut transaction);
-    if file.has_twin_in(run) {
-        file.set_twin(staged, Some(packer.run(&grains, 1, 1)?))?;
+    if file.has_replica_in(run) {
+        file.set_replica(staged, Some(packer.run(&grains, 1, 1)?))?;
         return Ok(Some(transaction));
     }
     let moved = file.with_account(|inode, account| {
@@ -314,7 +314,7 @@ fn search_map<P: Platform>(
 ) -> Result<Option<Extent>> {
     let Ok(map) = file.map() else { return Ok(None) };
     let last = sweep.last_found.take().filter(|&(owner, _)| owner == file.inode.number);
-    let is_it = |item: MapItem| item.near().filter(|it| it.grain == Grain::Run(run));
+    let is_it = |item: MapItem| item.local().filter(|it| it.grain == Grain::Run(run));
     for start in last.map(|(_, offset)| offset).into_iter().chain([FileOffset(0)]) {
         if let Some(extent) = map.search::<P, _>(start, is_it)? {
             sweep.last_found = Some((file.inode.number, extent.offset));

@@ -94,7 +94,7 @@ pub fn label_afresh<P: Platform>(device: &Device<P>, data: &P::DataDevice, last:
             disk.stamp(last.next()).and_then(|()| disk.stamp(last.next().next()))
         }
         (Access::Chip(chip), Some(geometry)) => {
-            log::mend_labels::<P>(chip, geometry, DataLabel::new(superblock, Epoch(0)))
+            log::repair_labels::<P>(chip, geometry, DataLabel::new(superblock, Epoch(0)))
         }
         _ => refuse(Mismatch::OtherKind),
     }

@@ -9,17 +9,17 @@
 mod buffer;
 pub mod extents;
 mod label;
-mod ledger;
 pub mod log;
+mod staged_counters;
 
 pub use buffer::Buffer;
 pub use label::{check_fit, check_pair, claim, identify, label_afresh};
-pub(super) use ledger::Ledger;
+pub(super) use staged_counters::StagedCounters;
 
 use super::tree::{Tree, Visit};
 use super::Store;
+use crate::format::{DataCounters, View, BLOCK};
 use crate::format::{DataGeometry, DataTable, Epoch, Grain, InodeNo, Root, Schema, Summaries};
-use crate::format::{Tally, View, BLOCK};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, LockClass, Mutex, Platform};
 use crate::{Counter, Error, Result, Structure};
@@ -53,7 +53,7 @@ pub struct DataStore<P: Platform> {
     geometry: DataGeometry,
     /// A tool that needs no contents can do without it.
     device: Option<P::DataDevice>,
-    pub(super) ledger: P::Mutex<Ledger>,
+    pub(super) staged_counters: P::Mutex<StagedCounters>,
     cache: Cache<P>,
 }
 
@@ -75,7 +75,7 @@ impl<P: Platform> DataStore<P> {
             (Access::Chip(chip), Some(geometry)) => log::format(device, chip, geometry)?,
             _ => 0,
         };
-        DataTable::format(device, &Root::EMPTY, Tally { bad, ..Tally::default() })?;
+        DataTable::format(device, &Root::EMPTY, DataCounters { bad, ..DataCounters::default() })?;
         label_afresh(device, data, Epoch(0))
     }
 
@@ -86,15 +86,16 @@ impl<P: Platform> DataStore<P> {
         geometry: DataGeometry,
         data: Option<P::DataDevice>,
     ) -> Result<Self> {
-        let sum = Tally::load_sum(device)?;
+        let sum = DataCounters::load_sum(device)?;
         Structure::DataTable
             .require(sum.is_possible(geometry), "more blocks are used than exist")?;
-        let ledger = Mutex::new(Ledger { committed: sum, staged: sum }, LockClass::DataTable)?;
+        let staged_counters =
+            Mutex::new(StagedCounters { committed: sum, staged: sum }, LockClass::DataTable)?;
         let cache = match geometry {
             DataGeometry::Disk(_) => Cache::Disk(Windows::new()?),
             DataGeometry::Chip(chip) => Cache::Chip(Reader::new(chip)?),
         };
-        Ok(Self { geometry, device: data, ledger, cache })
+        Ok(Self { geometry, device: data, staged_counters, cache })
     }
 
     /// How the device is divided.
@@ -113,39 +114,39 @@ impl<P: Platform> DataStore<P> {
     }
 
     /// Its counts.
-    pub fn tally(&self) -> Tally {
-        self.ledger.lock().committed
+    pub fn counters(&self) -> DataCounters {
+        self.staged_counters.lock().committed
     }
 
     /// The whole blocks that are neither used nor promised.
     pub fn available(&self) -> u64 {
-        self.tally().available(self.geometry) / BLOCK
+        self.counters().available(self.geometry) / BLOCK
     }
 
     /// How full it is.
     pub fn space(&self) -> DataSpace {
-        let tally @ Tally { used, promised, .. } = self.tally();
-        let free = tally.available(self.geometry);
-        DataSpace { total: tally.taken() + free, used, promised, free }
+        let counters @ DataCounters { used, promised, .. } = self.counters();
+        let free = counters.available(self.geometry);
+        DataSpace { total: counters.taken() + free, used, promised, free }
     }
 
     /// Calls `visit` with the nodes that lead to the leaf of the table for `key`, as far as it is their
     /// first. Returns the key of the next leaf.
-    pub fn survey(
+    pub fn space_map(
         &self,
         device: &Device<P>,
         key: u64,
         visit: impl FnMut(Grain) -> Result,
     ) -> Result<Option<u64>> {
-        let _table = self.ledger.lock();
+        let _table = self.staged_counters.lock();
         match self.geometry {
-            DataGeometry::Disk(_) => survey_leaf::<DataTable>(device, key, visit),
-            DataGeometry::Chip(_) => survey_leaf::<Summaries>(device, key, visit),
+            DataGeometry::Disk(_) => report_leaf::<DataTable>(device, key, visit),
+            DataGeometry::Chip(_) => report_leaf::<Summaries>(device, key, visit),
         }
     }
 }
 
-fn survey_leaf<S: Schema>(
+fn report_leaf<S: Schema>(
     view: &impl View,
     key: u64,
     mut visit: impl FnMut(Grain) -> Result,

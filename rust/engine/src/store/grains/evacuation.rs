@@ -41,7 +41,7 @@ impl Packer {
         least: u32,
         most: u32,
     ) -> Result<Reservation<'a, P>> {
-        let wanted = Wanted { least, most, pressed: true };
+        let wanted = Wanted { least, most, low_on_space: true };
         let [usual, mirrored] = &mut self.open;
         let open = if grains.mirrored { mirrored } else { usual };
         if let Some(room) = open.map(|open| grains.beside(open, wanted)).transpose()?.flatten() {

@@ -11,8 +11,8 @@ mod commit;
 mod evacuation;
 mod hints;
 mod reservation;
+mod space_map;
 mod sub_block_table;
-mod survey;
 
 pub(super) use commit::{commit, Intent};
 pub use evacuation::{Packer, Victim};

@@ -28,7 +28,7 @@ pub(super) struct Wanted {
     pub(super) least: u32,
     pub(super) most: u32,
     /// Whether the device is short of blocks.
-    pub(super) pressed: bool,
+    pub(super) low_on_space: bool,
 }
 
 impl Wanted {
@@ -57,7 +57,7 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         }
         let cursors = self.cursors()?;
-        let wanted = Wanted { least, most, pressed: false };
+        let wanted = Wanted { least, most, low_on_space: false };
         let home = GroupNo(cursors.small.load(Relaxed) % self.device.volume().superblock.groups());
         if let Some(found) = self.gap_in(home, wanted)? {
             return Ok(Some(found));
@@ -83,7 +83,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         if least >= PER_BLOCK {
             return Ok(None);
         }
-        let wanted = Wanted { least, most, pressed: true };
+        let wanted = Wanted { least, most, low_on_space: true };
         let cursor = &self.cursors()?.roaming;
         Self::search(&self.allocator.with_gaps, cursor, usize::MAX, |group| {
             self.gap_in(group, wanted)
@@ -182,7 +182,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         let cursor = &self.cursors()?.line;
         let start = cursor.load(Relaxed);
         let (first_table, first_line) = (start as usize / 64, start % 64);
-        let mut tries = if wanted.pressed { usize::MAX } else { ENTRY_TRIES };
+        let mut tries = if wanted.low_on_space { usize::MAX } else { ENTRY_TRIES };
         let mut widest = 0;
         for index in
             (first_table..first_table + TABLES_PER_GROUP).map(|index| index % TABLES_PER_GROUP)
@@ -190,8 +190,8 @@ impl<'a, P: Platform> Grains<'a, P> {
             let Some(table) = group.table(index) else { continue };
             let header = TableHeader::load(self.device, table)?;
 
-            let lines =
-                header.with_room(self.mirrored) & !if wanted.pressed { 0 } else { header.growing };
+            let lines = header.with_room(self.mirrored)
+                & !if wanted.low_on_space { 0 } else { header.growing };
             if lines != header.partial | header.mirrored {
                 widest = PER_BLOCK;
             }

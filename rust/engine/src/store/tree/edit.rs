@@ -5,7 +5,7 @@
 //! Making a tree smaller never needs space: nodes shrink where they are, and a merge that finds no
 //! room is left out.
 
-use super::{Path, Step, Tree};
+use super::{Descent, Path, Tree};
 use crate::format::{items, sub_blocks_for, Child, Grain, InodeNo, Node, Root, Schema, View};
 use crate::format::{MAX_LEVEL, SPLIT_NODE, SUB_BLOCK};
 use crate::platform::Platform;
@@ -17,7 +17,7 @@ use core::ops::Range;
 
 /// One exclusive hold of the lock of a tree's owner. A tree changes only during those.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Turn {
+pub struct LockVersion {
     /// The owner.
     pub owner: InodeNo,
     /// It rises by one from each hold to the next.
@@ -25,20 +25,20 @@ pub struct Turn {
 }
 
 /// A node, with the way to it.
-pub(in crate::store) struct Finger {
+pub(in crate::store) struct TreeCursor {
     node: Node,
     path: Path,
     /// The keys of the node, if it is a leaf as it is stored. Otherwise there are none.
     keys: Range<u64>,
     /// The turn at whose start the leaf is sure to be as it is stored.
-    awaits: Option<Turn>,
+    awaits: Option<LockVersion>,
 }
 
 /// The memory for editing trees, which is too large for a kernel stack: one finger for any edit, one
 /// that [`edit_again`] keeps, and two spare ones for the parent and the sibling of a merge.
-pub(in crate::store) type Workspace = [Finger; 4];
+pub(in crate::store) type Workspace = [TreeCursor; 4];
 
-impl Finger {
+impl TreeCursor {
     pub(in crate::store) const EMPTY: Self =
         Self { node: Node::EMPTY, path: [None; MAX_LEVEL as usize], keys: 0..0, awaits: None };
 
@@ -54,11 +54,11 @@ impl Finger {
         view: &impl View,
         tree: &Tree<'_, S>,
         key: u64,
-        last: Turn,
+        last: LockVersion,
     ) -> Result<&[u8]> {
         self.forget();
         self.keys = tree.follow(view, key, &mut self.node, &mut self.path)?;
-        self.awaits = Some(Turn { count: last.count.wrapping_add(1), ..last });
+        self.awaits = Some(LockVersion { count: last.count.wrapping_add(1), ..last });
         Ok(self.node.items())
     }
 }
@@ -83,11 +83,11 @@ pub fn edit_prepared<S: Schema, P: Platform, T>(
     account: &mut Account,
     root: &mut Root,
     key: u64,
-    first: Option<Turn>,
+    first: Option<LockVersion>,
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
     transaction.with_workspace(|transaction, [any, _, spare @ ..]| {
-        if any.awaits.take().is_none_or(|turn| first != Some(turn)) {
+        if any.awaits.take().is_none_or(|version| first != Some(version)) {
             any.forget();
         }
         Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
@@ -173,8 +173,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     #[inline(always)]
     fn edit<T>(
         &mut self,
-        Finger { node, path, keys, .. }: &mut Finger,
-        spare: &mut [Finger; 2],
+        TreeCursor { node, path, keys, .. }: &mut TreeCursor,
+        spare: &mut [TreeCursor; 2],
         change: impl FnOnce(&mut Node) -> Result<T>,
     ) -> Result<T> {
         let mut found = core::mem::take(keys);
@@ -207,7 +207,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         path: &Path,
         from: usize,
         node: &mut Node,
-        spare: &mut [Finger; 2],
+        spare: &mut [TreeCursor; 2],
         mut size: usize,
     ) -> Result<Option<usize>> {
         for (level, step) in path.iter().map_while(|step| *step).enumerate().skip(from) {
@@ -269,7 +269,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     fn save(
         &mut self,
         node: &mut Node,
-        [Finger { node: right, .. }, _]: &mut [Finger; 2],
+        [TreeCursor { node: right, .. }, _]: &mut [TreeCursor; 2],
         grain: Grain,
         grown: bool,
     ) -> Result<Outcome> {
@@ -334,7 +334,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     fn fill(&mut self, node: &mut Node, room: Reservation<'a, P>) -> Result<Grain> {
         let grain = self.transaction.claim(self.account, room)?;
         let device = self.transaction.device();
-        let bytes = node.seal::<S>(device.volume(), grain, self.account.owner);
+        let bytes = node.add_checksum::<S>(device.volume(), grain, self.account.owner);
         device.fill(grain, bytes).map(|()| grain)
     }
 
@@ -377,8 +377,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     fn merge(
         &mut self,
         node: &mut Node,
-        [Finger { node: parent, .. }, Finger { node: merged, .. }]: &mut [Finger; 2],
-        step: Step,
+        [TreeCursor { node: parent, .. }, TreeCursor { node: merged, .. }]: &mut [TreeCursor; 2],
+        step: Descent,
         parent_grain: Option<Grain>,
     ) -> Result<bool> {
         let level = node.level();

@@ -12,8 +12,8 @@
 mod edit;
 mod walk;
 
-pub use edit::{edit, edit_again, edit_prepared, move_node, Turn};
-pub(super) use edit::{Finger, Workspace};
+pub use edit::{edit, edit_again, edit_prepared, move_node, LockVersion};
+pub(super) use edit::{TreeCursor, Workspace};
 pub use walk::Visit;
 
 use crate::format::MAX_LEVEL;
@@ -46,14 +46,14 @@ impl Leaf<'_> {
 
 /// A step from a node to one of its children.
 #[derive(Clone, Copy)]
-struct Step {
+struct Descent {
     /// Where the child's item is in the node.
     at: usize,
     grain: Grain,
 }
 
 /// The steps from the root to a leaf, by the level that each leads to.
-type Path = [Option<Step>; MAX_LEVEL as usize];
+type Path = [Option<Descent>; MAX_LEVEL as usize];
 
 /// Picks the child that holds `key` from a node's `bytes`, and narrows `keys` to that child's.
 #[inline(always)]
@@ -140,9 +140,9 @@ impl<'a, S: Schema> Tree<'a, S> {
         items: &[u8],
         key: u64,
         keys: &mut Range<u64>,
-    ) -> Result<Step> {
+    ) -> Result<Descent> {
         let at = choose::<S>(items, key, keys);
-        Ok(Step { at, grain: Child::decode::<S>(items, at, self.owner, view.volume())?.grain })
+        Ok(Descent { at, grain: Child::decode::<S>(items, at, self.owner, view.volume())?.grain })
     }
 
     /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold

@@ -14,7 +14,7 @@ mod windows;
 
 pub(super) use disk::{read_labels, Counted};
 pub use matball::{Matrix, Next, Segments};
-pub use placement::Plan;
+pub use placement::DiskLayout;
 pub(super) use windows::Windows;
 pub use windows::{Ahead, GROUP_WINDOW};
 
@@ -99,7 +99,7 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
 
     /// Writes `bytes` to the blocks of `plan`, with one request for its part of each extent, and makes
     /// them durable.
-    pub fn write(&self, plan: &Plan<P>, mut bytes: &[u8]) -> Result {
+    pub fn write(&self, plan: &DiskLayout<P>, mut bytes: &[u8]) -> Result {
         let disk = self.disk()?;
         for blocks in plan.chosen().iter().flat_map(|it| it.cut_at(self.geometry.extent_blocks())) {
             let (these, rest) =

@@ -12,19 +12,19 @@ use crate::platform::{Mutex, Platform, Vector};
 use crate::{Error, Result};
 
 /// The rows that are searched for room for a large write.
-const NEAR_ROWS: u32 = 8;
+const LOCAL_ROWS: u32 = 8;
 /// The rows that are searched for a hole that takes a piece of a file whole.
-const FAR_ROWS: u32 = 128;
+const REMOTE_ROWS: u32 = 128;
 
 /// The blocks that have been chosen for one batch.
-pub struct Plan<P: Platform> {
+pub struct DiskLayout<P: Platform> {
     /// In the order of their choice, and joined where they follow one another.
     chosen: P::Vector<DataBlocks>,
     /// Where the next search starts.
     cursor: DataBlockNo,
 }
 
-impl<P: Platform> Plan<P> {
+impl<P: Platform> DiskLayout<P> {
     /// An empty one.
     pub fn new() -> Result<Self> {
         Ok(Self { chosen: Vector::with_capacity(0)?, cursor: DataBlockNo(0) })
@@ -65,7 +65,7 @@ impl<P: Platform> ExtentStore<'_, P> {
     /// has room, and otherwise begin a new write.
     pub fn find_place(
         &self,
-        plan: &mut Plan<P>,
+        plan: &mut DiskLayout<P>,
         goals: [Option<DataBlockNo>; 2],
         count: u32,
     ) -> Result<DataBlocks> {
@@ -87,7 +87,7 @@ impl<P: Platform> ExtentStore<'_, P> {
 
     /// The blocks of the row at `index` that cannot be written.
     pub(super) fn taken(&self, index: u32) -> Result<BlockBitmap> {
-        let (_table, device) = (self.data.ledger.lock(), self.device);
+        let (_table, device) = (self.data.staged_counters.lock(), self.device);
         let root = DataTable::load_root::<DataTable>(device)?;
         let row = table::row(device, self.geometry, &root, index)?;
         let (mut taken, usable) = (row.bitmap, row.usable(self.geometry));
@@ -132,12 +132,12 @@ impl<P: Platform> Search<'_, P> {
     fn start_of_write(&self, cursor: DataBlockNo) -> Result<DataBlockNo> {
         let threshold = self.store.geometry.threshold();
         let roomy = self.whole().max(threshold);
-        let found = match self.scan(cursor, NEAR_ROWS, roomy, threshold)? {
+        let found = match self.scan(cursor, LOCAL_ROWS, roomy, threshold)? {
             Some(found) if found.count >= roomy => Some(found),
-            _ => self.scan(cursor, FAR_ROWS, self.whole(), threshold)?,
+            _ => self.scan(cursor, REMOTE_ROWS, self.whole(), threshold)?,
         };
         let found = match found {
-            None => self.scan(cursor, FAR_ROWS, self.whole(), 1)?,
+            None => self.scan(cursor, REMOTE_ROWS, self.whole(), 1)?,
             found => found,
         };
         let found = match found {

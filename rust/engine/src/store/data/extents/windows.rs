@@ -63,7 +63,7 @@ pub(in crate::store::data) struct Windows<P: Platform> {
     /// The small ones first.
     windows: P::Vector<Window<P>>,
     /// How many small ones have been replaced, and how many large.
-    turns: [AtomicUsize; 2],
+    versions: [AtomicUsize; 2],
 }
 
 impl<P: Platform> Windows<P> {
@@ -73,7 +73,7 @@ impl<P: Platform> Windows<P> {
             Ok(Window { shown: AtomicU64::new(0), buffer })
         };
         let windows = Vector::from_fn(SMALL_WINDOWS + LARGE_WINDOWS, window)?;
-        Ok(Self { windows, turns: Default::default() })
+        Ok(Self { windows, versions: Default::default() })
     }
 
     /// Whether one window shows all of `blocks` just now.
@@ -165,7 +165,7 @@ impl<P: Platform> Windows<P> {
     }
 
     fn load(&self, disk: &Counted<'_, P>, blocks: DataBlocks) -> Result<Locked<'_, P>> {
-        let [small, large] = &self.turns;
+        let [small, large] = &self.versions;
         let (index, size) = match blocks.count {
             ..=GROUP_WINDOW => (small.fetch_add(1, Relaxed) % SMALL_WINDOWS, GROUP_WINDOW),
             _ => (SMALL_WINDOWS + large.fetch_add(1, Relaxed) % LARGE_WINDOWS, LARGE_WINDOW),

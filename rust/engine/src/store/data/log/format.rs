@@ -90,7 +90,7 @@ pub(in crate::store::data) fn place_labels<P: Platform>(
 }
 
 /// Writes `label` again where it is not intact.
-pub(in crate::store::data) fn mend_labels<P: Platform>(
+pub(in crate::store::data) fn repair_labels<P: Platform>(
     chip: &dyn Chip,
     geometry: ChipGeometry,
     label: DataLabel,

@@ -12,18 +12,18 @@
 //!
 //! One thread at a time writes, cleans and erases: whoever has the [`Writer`].
 
-mod census;
 mod chip;
 mod format;
 mod marks;
 mod reader;
+mod selection;
 mod survivors;
 mod table;
 mod writer;
 
-pub use census::{Reason, Victim};
-pub(super) use format::{format, mend_labels, place_labels, read_labels};
+pub(super) use format::{format, place_labels, read_labels, repair_labels};
 pub(super) use reader::Reader;
+pub use selection::{Reason, Victim};
 pub use survivors::{Origin, Survivors};
 pub use writer::{Outgoing, Placed, Span, Writer};
 

@@ -20,7 +20,7 @@ struct Pages<P: Platform> {
     /// The address of the page in each place of the buffer.
     addresses: [Option<u64>; PAGES],
     /// How many have been replaced.
-    turns: usize,
+    versions: usize,
     buffer: Buffer<P>,
 }
 
@@ -42,7 +42,7 @@ pub(in crate::store) struct Reader<P: Platform> {
 impl<P: Platform> Reader<P> {
     pub(in crate::store::data) fn new(geometry: ChipGeometry) -> Result<Self> {
         let buffer = Buffer::new((PAGES as u64 * geometry.page()).div_ceil(BLOCK) as u32)?;
-        let pages = Pages { addresses: [None; PAGES], turns: 0, buffer };
+        let pages = Pages { addresses: [None; PAGES], versions: 0, buffer };
         Ok(Self {
             memory: Mutex::new(Memory { pages, block: Buffer::new(1)? }, LockClass::Window)?,
             fading: Marks::new(geometry)?,
@@ -170,11 +170,11 @@ impl<P: Platform> LogStore<'_, P> {
 
     fn page<'p>(&self, pages: &'p mut Pages<P>, address: u64) -> Result<&'p [u8]> {
         let kept = pages.addresses.iter().position(|&it| it == Some(address));
-        let (index, size) = (kept.unwrap_or(pages.turns % PAGES), self.geometry.page() as usize);
+        let (index, size) = (kept.unwrap_or(pages.versions % PAGES), self.geometry.page() as usize);
         let page =
             pages.buffer.get_mut(index * size..(index + 1) * size).ok_or(Error::OutOfRange)?;
         if let Some(place) = pages.addresses.get_mut(index).filter(|_| kept.is_none()) {
-            (*place, pages.turns) = (None, pages.turns.wrapping_add(1));
+            (*place, pages.versions) = (None, pages.versions.wrapping_add(1));
             let outcome = self.chip()?.read(address, page);
             if matches!(outcome, Ok(Health::Failing) | Err(Error::DataIo))
                 && self.reader.fading.insert(self.geometry.segment_of(address))

@@ -4,7 +4,7 @@
 
 use super::LogStore;
 use crate::format::{ChipGeometry, DataTable, InodeNo, Logged, Root, Segment, SegmentNo};
-use crate::format::{Summaries, Summary, Tally, View};
+use crate::format::{DataCounters, Summaries, Summary, View};
 use crate::platform::{Mutex, Platform};
 use crate::store::data::NO_DATA_DEVICE;
 use crate::store::tree::{self, Tree};
@@ -29,7 +29,7 @@ fn last_until(view: &impl View, geometry: ChipGeometry, address: u64) -> Result<
 impl<P: Platform> LogStore<'_, P> {
     /// The summary in which all of `part` is live, if there is one.
     fn summary_with(&self, part: Logged) -> Result<Option<Summary>> {
-        let _table = self.data.ledger.lock();
+        let _table = self.data.staged_counters.lock();
         let found = last_until(self.store.device(), self.geometry, part.address)?;
         Ok(found.filter(|summary| summary.has_live(part)))
     }
@@ -47,7 +47,7 @@ impl<P: Platform> LogStore<'_, P> {
     /// The first summary of segment `no` that starts at `address` or later.
     #[inline(never)]
     pub(super) fn next_summary(&self, no: SegmentNo, address: u64) -> Result<Option<Summary>> {
-        let (_table, device) = (self.data.ledger.lock(), self.store.device());
+        let (_table, device) = (self.data.staged_counters.lock(), self.store.device());
         let root = DataTable::load_root::<Summaries>(device)?;
         let tree = Tree::<Summaries>::new(&root, InodeNo::DATA_TABLE);
         let decode = |item: &[u8]| Summary::decode(item, self.geometry);
@@ -64,14 +64,14 @@ impl<P: Platform> LogStore<'_, P> {
 
     /// The record of `no`.
     pub fn segment(&self, no: SegmentNo) -> Result<Segment> {
-        let _table = self.data.ledger.lock();
+        let _table = self.data.staged_counters.lock();
         Segment::load(self.store.device(), no)
     }
 
     /// Calls `visit` with each record.
     pub(crate) fn for_each_segment(&self, mut visit: impl FnMut(SegmentNo, Segment)) -> Result {
         for first in self.geometry.log().step_by(RECORDS_AT_ONCE) {
-            let table = self.data.ledger.lock();
+            let table = self.data.staged_counters.lock();
             for no in (first..self.geometry.log().end).take(RECORDS_AT_ONCE).map(SegmentNo) {
                 visit(no, Segment::load(self.store.device(), no)?);
             }
@@ -83,9 +83,13 @@ impl<P: Platform> LogStore<'_, P> {
 
     /// Lets `change` alter the record of `no`, and adds what it returns to the tallies, in one transaction.
     #[inline(never)]
-    pub(super) fn update(&self, no: SegmentNo, change: &dyn Fn(&mut Segment) -> Tally) -> Result {
+    pub(super) fn update(
+        &self,
+        no: SegmentNo,
+        change: &dyn Fn(&mut Segment) -> DataCounters,
+    ) -> Result {
         let mut transaction = self.store.begin(self.store.journal().local_lane())?;
-        transaction.ledger()?;
+        transaction.staged_counters()?;
         let mut segment = Segment::load(&transaction, no)?;
         transaction.count(change(&mut segment))?;
         segment.save(&mut transaction, no)?;
@@ -130,7 +134,7 @@ impl<P: Platform> Transaction<'_, P> {
 
     #[inline(never)]
     fn start_of_summary(&mut self, part: Logged) -> Result<u64> {
-        self.ledger()?;
+        self.staged_counters()?;
         let found = last_until(self, self.chip_geometry()?, part.address)?;
         found.map(|summary| summary.extent.address).ok_or(at_odds())
     }

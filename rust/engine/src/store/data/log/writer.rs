@@ -7,8 +7,8 @@
 //! look free.
 
 use super::{LogOptions, LogStore};
+use crate::format::{DataCounters, Summary, Volume, BLOCK};
 use crate::format::{FileOffset, InodeNo, Logged, Segment, SegmentNo, SegmentState, Stream};
-use crate::format::{Summary, Tally, Volume, BLOCK};
 use crate::platform::{Health, Platform, Vector};
 use crate::store::data::Buffer;
 use crate::{Error, Result};
@@ -57,7 +57,7 @@ impl Placed {
     ) -> Summary {
         let mut summary =
             Summary::unchecked(self.extent, owner, offset.plus(u64::from(self.skip) * BLOCK));
-        summary.seal(volume, self.bytes(buffer));
+        summary.add_checksum(volume, self.bytes(buffer));
         summary
     }
 }
@@ -221,7 +221,8 @@ impl<P: Platform> LogStore<'_, P> {
         *writer.head(stream) = Some(Head { filled, ..head });
         let placed = outgoing.placed.iter().filter(|_| stream != Stream::Cleaner);
         let sent = placed.map(|it| u64::from(it.extent.bytes)).sum();
-        let traffic = Tally { sent, programmed: filled - head.filled, ..Tally::default() };
+        let traffic =
+            DataCounters { sent, programmed: filled - head.filled, ..DataCounters::default() };
         self.update(head.segment, &|_| traffic)?;
         writer.suspects.iter_mut().filter_map(Option::take).try_for_each(|no| self.retire(no))
     }
@@ -294,11 +295,11 @@ impl<P: Platform> LogStore<'_, P> {
         let is_erased = self.segment(no)?.state == SegmentState::Fresh
             && chip.read(address, page) == Ok(Health::Sound)
             && page.iter().all(|&byte| byte == ERASED);
-        let opened = self.data.tally().clock(self.geometry);
+        let opened = self.data.counters().clock(self.geometry);
         self.update(no, &|segment| {
             let erases = segment.erases.saturating_add((!is_erased).into());
             *segment = Segment { erases, opened, ..Segment::new(SegmentState::Written(stream)) };
-            Tally::default()
+            DataCounters::default()
         })?;
         self.reader.forget(no);
         if !is_erased && chip.erase(address)? == Health::Failing {
@@ -312,7 +313,7 @@ impl<P: Platform> LogStore<'_, P> {
     fn retire(&self, no: SegmentNo) -> Result {
         self.update(no, &|segment| {
             segment.state = SegmentState::Retired;
-            Tally { bad: 1, ..Tally::default() }
+            DataCounters { bad: 1, ..DataCounters::default() }
         })
     }
 }

@@ -8,7 +8,7 @@ use crate::convert::{errno, number, timestamp};
 use crate::user::{copy_list, copy_out, user_pointer};
 use crate::{inodes, room, File, Grainfs, Inode};
 use engine::format::MAX_NAME;
-use engine::ioctl::{List, Parcel, MAX_PARCELS, MAX_PARCEL_BYTES};
+use engine::ioctl::{BatchEntry, List, MAX_BATCH_ENTRIES, MAX_BATCH_ENTRY_BYTES};
 use engine::{Member, Name, NewContent, NewFile, MAX_GROUP};
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, fatal_signal_pending};
@@ -19,37 +19,41 @@ use vfs::{Filler, NewInode};
 type NameRoom = [u8; MAX_NAME + 2];
 
 /// The largest file that is put together with others. Past that, copying outweighs what they share.
-const MOST_GROUPED_BYTES: usize = MAX_PARCEL_BYTES / MAX_GROUP;
+const MOST_GROUPED_BYTES: usize = MAX_BATCH_ENTRY_BYTES / MAX_GROUP;
 
-fn name_of<'r>(parcel: &Parcel, room: &'r mut NameRoom) -> Result<&'r CStr> {
+fn name_of<'r>(entry: &BatchEntry, room: &'r mut NameRoom) -> Result<&'r CStr> {
     if fatal_signal_pending() {
         return Err(EINTR);
     }
-    UserSlice::new(user_pointer(parcel.name)?, room.len()).reader().strcpy_into_buf(room)
+    UserSlice::new(user_pointer(entry.name)?, room.len()).reader().strcpy_into_buf(room)
 }
 
-/// Copies `parcel` from the user.
+/// Copies `entry` from the user.
 fn fetch<'r>(
-    parcel: &Parcel,
+    entry: &BatchEntry,
     name: &'r mut NameRoom,
     room: &'r mut [u8],
-) -> Result<vfs::Parcel<'r>> {
-    let name = name_of(parcel, name)?;
-    let contents = room.get_mut(..parcel.len as usize).ok_or(EFBIG)?;
-    UserSlice::new(user_pointer(parcel.bytes)?, contents.len()).reader().read_slice(contents)?;
-    Ok(vfs::Parcel { name, mode: parcel.mode.try_into()?, contents })
+) -> Result<vfs::BatchEntry<'r>> {
+    let name = name_of(entry, name)?;
+    let contents = room.get_mut(..entry.len as usize).ok_or(EFBIG)?;
+    UserSlice::new(user_pointer(entry.bytes)?, contents.len()).reader().read_slice(contents)?;
+    Ok(vfs::BatchEntry { name, mode: entry.mode.try_into()?, contents })
 }
 
 fn result_of(outcome: Result<u64>) -> i64 {
     outcome.map_or_else(|error| error.to_errno().into(), |len| len as i64)
 }
 
-/// Makes `parcels` in `directory`, as `files`, in one transaction.
-fn make_group(directory: &Inode, parcels: &[vfs::Parcel<'_>], files: &[NewInode<'_>]) -> Result {
+/// Makes `entries` in `directory`, as `files`, in one transaction.
+fn make_group(
+    directory: &Inode,
+    entries: &[vfs::BatchEntry<'_>],
+    files: &[NewInode<'_>],
+) -> Result {
     let mut members = KVec::with_capacity(files.len(), GFP_KERNEL)?;
-    for (parcel, &NewInode { mode, uid, gid, contents, .. }) in parcels.iter().zip(files) {
-        vfs::trace::create(directory, parcel.name.to_bytes());
-        let name = Name::new(parcel.name.to_bytes()).map_err(errno)?;
+    for (entry, &NewInode { mode, uid, gid, contents, .. }) in entries.iter().zip(files) {
+        vfs::trace::create(directory, entry.name.to_bytes());
+        let name = Name::new(entry.name.to_bytes()).map_err(errno)?;
         let new =
             NewFile { content: NewContent::Regular, permissions: mode, uid, gid, xattrs: &[] };
         members.push(Member { name, new, contents }, GFP_KERNEL)?;
@@ -72,60 +76,61 @@ struct Rooms {
 fn put_together(
     directory: &File,
     filler: &Filler<'_, Grainfs>,
-    group: &[Parcel],
+    group: &[BatchEntry],
     rooms: &mut Rooms,
 ) -> Result {
-    let (mut parcels, mut rest) =
+    let (mut entries, mut rest) =
         (KVec::with_capacity(group.len(), GFP_KERNEL)?, &mut rooms.contents[..]);
-    for (parcel, name) in group.iter().zip(rooms.names.iter_mut()) {
+    for (entry, name) in group.iter().zip(rooms.names.iter_mut()) {
         let room;
-        (room, rest) = rest.split_at_mut_checked(parcel.len as usize).ok_or(EFBIG)?;
-        parcels.push(fetch(parcel, name, room)?, GFP_KERNEL)?;
+        (room, rest) = rest.split_at_mut_checked(entry.len as usize).ok_or(EFBIG)?;
+        entries.push(fetch(entry, name, room)?, GFP_KERNEL)?;
     }
-    filler.put_together(&parcels, |files| make_group(directory.inode(), &parcels, files))
+    filler.put_together(&entries, |files| make_group(directory.inode(), &entries, files))
 }
 
 #[inline(never)]
 pub(crate) fn put(directory: &File, list: List) -> Result {
-    let mut parcels = copy_list::<Parcel>(list, MAX_PARCELS)?;
+    let mut entries = copy_list::<BatchEntry>(list, MAX_BATCH_ENTRIES)?;
     // The results go to the same memory. If that cannot be written, no file is to be made.
-    copy_out(user_pointer(list.items)?, &parcels[..])?;
-    let longest = parcels.iter().map(|parcel| parcel.len as usize).max().unwrap_or(0);
+    copy_out(user_pointer(list.items)?, &entries[..])?;
+    let longest = entries.iter().map(|entry| entry.len as usize).max().unwrap_or(0);
     let rooms = &mut Rooms {
         names: KVec::from_elem([0; MAX_NAME + 2], MAX_GROUP, GFP_KERNEL)?,
         contents: KVVec::from_elem(
             0,
-            longest.saturating_mul(MAX_GROUP).min(MAX_PARCEL_BYTES),
+            longest.saturating_mul(MAX_GROUP).min(MAX_BATCH_ENTRY_BYTES),
             GFP_KERNEL,
         )?,
     };
     directory.with_filler(|filler| {
-        for group in parcels.chunks_mut(MAX_GROUP) {
+        for group in entries.chunks_mut(MAX_GROUP) {
             let is_made = group.len() > 1
-                && group.iter().all(|parcel| parcel.len as usize <= MOST_GROUPED_BYTES)
+                && group.iter().all(|entry| entry.len as usize <= MOST_GROUPED_BYTES)
                 && put_together(directory, filler, group, rooms).is_ok();
-            for (parcel, name) in group.iter_mut().zip(rooms.names.iter_mut()) {
+            for (entry, name) in group.iter_mut().zip(rooms.names.iter_mut()) {
                 let outcome = match is_made {
                     true => Ok(()),
-                    false => fetch(parcel, name, &mut rooms.contents).and_then(|it| filler.put(it)),
+                    false => fetch(entry, name, &mut rooms.contents).and_then(|it| filler.put(it)),
                 };
-                parcel.result = result_of(outcome.map(|()| parcel.len.into()));
+                entry.result = result_of(outcome.map(|()| entry.len.into()));
             }
             cond_resched();
         }
         Ok(())
     })?;
-    copy_out(user_pointer(list.items)?, &parcels[..])
+    copy_out(user_pointer(list.items)?, &entries[..])
 }
 
 #[inline(never)]
 pub(crate) fn get(directory: &File, list: List) -> Result {
     directory.inode().is_directory().then_some(()).ok_or(ENOTDIR)?;
-    let (mut parcels, mut room) = (copy_list::<Parcel>(list, MAX_PARCELS)?, [0; MAX_NAME + 2]);
-    for parcel in parcels.iter_mut() {
-        let get = |name| directory.get(name, user_pointer(parcel.bytes)?, parcel.len as usize);
-        parcel.result = result_of(name_of(parcel, &mut room).and_then(get));
+    let (mut entries, mut room) =
+        (copy_list::<BatchEntry>(list, MAX_BATCH_ENTRIES)?, [0; MAX_NAME + 2]);
+    for entry in entries.iter_mut() {
+        let get = |name| directory.get(name, user_pointer(entry.bytes)?, entry.len as usize);
+        entry.result = result_of(name_of(entry, &mut room).and_then(get));
         cond_resched();
     }
-    copy_out(user_pointer(list.items)?, &parcels[..])
+    copy_out(user_pointer(list.items)?, &entries[..])
 }

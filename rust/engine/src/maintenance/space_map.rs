@@ -12,9 +12,9 @@ use crate::format::{
 };
 use crate::inode::table::{Scan, LEAF_TRIES};
 use crate::platform::Platform;
+use crate::space_map::{Cursor, Piece, Purpose};
 use crate::store::tree::{Tree, Visit};
 use crate::store::Priority;
-use crate::survey::{Cursor, Piece, Purpose};
 use crate::{Error, Result};
 
 // The stages of a survey.
@@ -27,7 +27,7 @@ const CONTENTS: u64 = 0;
 const XATTRS: u64 = 1;
 
 /// Reports the next pieces of the device. Returns whether there may be more.
-pub(crate) fn survey<P: Platform>(
+pub(crate) fn space_map<P: Platform>(
     files: &Files<P>,
     cursor: &mut Cursor,
     report: &mut impl FnMut(Piece) -> Result,
@@ -37,17 +37,17 @@ pub(crate) fn survey<P: Platform>(
     let next_stage = Cursor { stage: stage.wrapping_add(1), ..Cursor::default() };
     *cursor = match stage {
         GROUPS if item < superblock.groups().into() => {
-            files.store().grains(Priority::Contents).survey(GroupNo(item as u32), report)?;
+            files.store().grains(Priority::Contents).space_map(GroupNo(item as u32), report)?;
             Cursor { item: item + 1, ..*cursor }
         }
-        TABLES if lane < superblock.lanes() => survey_table(files, LaneNo(lane), key, report)?
+        TABLES if lane < superblock.lanes() => report_table(files, LaneNo(lane), key, report)?
             .map_or(next_lane, |key| Cursor { key, ..*cursor }),
         INODES if lane < superblock.lanes() => {
-            survey_inode(files, *cursor, report)?.unwrap_or(next_lane)
+            report_inode(files, *cursor, report)?.unwrap_or(next_lane)
         }
         DATA_TABLE if files.store().data().is_some() => {
             let report = |grain| report(Piece::new(grain, Purpose::Tables));
-            let next = files.data()?.survey(files.device(), key, report)?;
+            let next = files.data()?.space_map(files.device(), key, report)?;
             next.map_or(next_stage, |key| Cursor { key, ..*cursor })
         }
         GROUPS | TABLES | INODES => next_stage,
@@ -57,7 +57,7 @@ pub(crate) fn survey<P: Platform>(
 }
 
 /// Reports the next pieces of `number`. Returns whether there may be more.
-pub(crate) fn survey_file<P: Platform>(
+pub(crate) fn file_space_map<P: Platform>(
     files: &Files<P>,
     number: InodeNo,
     cursor: &mut Cursor,
@@ -66,20 +66,20 @@ pub(crate) fn survey_file<P: Platform>(
     let next = files.with_shared(number, |file| match cursor.part {
         CONTENTS => {
             let has_xattrs = !file.inode.xattrs.is_empty();
-            let next = survey_contents(file, cursor.key, report)?;
-            if file.twin.is_some() && next.is_none() {
-                report(Piece::new(Grain::Run(files.inodes.twin_of(number)?), Purpose::Parity))?;
+            let next = report_contents(file, cursor.key, report)?;
+            if file.replica.is_some() && next.is_none() {
+                report(Piece::new(Grain::Run(files.inodes.replica_of(number)?), Purpose::Parity))?;
             }
             Ok(next.map(|key| (CONTENTS, key)).or(has_xattrs.then_some((XATTRS, 0))))
         }
-        _ => Ok(survey_xattrs(file, cursor.key, report)?.map(|key| (XATTRS, key))),
+        _ => Ok(report_xattrs(file, cursor.key, report)?.map(|key| (XATTRS, key))),
     })?;
     (cursor.part, cursor.key) = next.unwrap_or_default();
     Ok(next.is_some())
 }
 
 /// Reports a leaf of the table of `lane` with its inode blocks. Returns the key of the next.
-fn survey_table<P: Platform>(
+fn report_table<P: Platform>(
     files: &Files<P>,
     lane: LaneNo,
     key: u64,
@@ -99,7 +99,7 @@ fn survey_table<P: Platform>(
 }
 
 /// Reports a leaf of the first inode from `cursor` on. Returns where to go on in the same lane.
-fn survey_inode<P: Platform>(
+fn report_inode<P: Platform>(
     files: &Files<P>,
     mut cursor: Cursor,
     report: &mut impl FnMut(Piece) -> Result,
@@ -124,7 +124,7 @@ fn survey_inode<P: Platform>(
     if cursor.item != rank(entry.index, position) {
         cursor = Cursor { item: rank(entry.index, position), key: 0, part: 0, ..cursor };
     }
-    match survey_file(
+    match file_space_map(
         files,
         entry.number(position, &files.volume().superblock),
         &mut cursor,
@@ -138,7 +138,7 @@ fn survey_inode<P: Platform>(
     }
 }
 
-fn survey_xattrs<P: Platform>(
+fn report_xattrs<P: Platform>(
     file: &File<'_, P>,
     key: u64,
     report: &mut impl FnMut(Piece) -> Result,
@@ -154,7 +154,7 @@ fn survey_xattrs<P: Platform>(
     })
 }
 
-fn survey_contents<P: Platform>(
+fn report_contents<P: Platform>(
     file: &File<'_, P>,
     key: u64,
     report: &mut impl FnMut(Piece) -> Result,
@@ -169,17 +169,17 @@ fn survey_contents<P: Platform>(
             map.tree().walk_leaf(device, key, |visit| match visit {
                 Visit::Node(grain) => Piece::report(grain, Purpose::FileMap, report),
                 Visit::Item(item) => match map.decode(item)? {
-                    MapItem::Seal(_) => Ok(()),
+                    MapItem::ChunkDescriptor(_) => Ok(()),
                     MapItem::Parity(it) => report(Piece::new(it.grain(), Purpose::Parity)),
-                    MapItem::Near(it) => {
+                    MapItem::Local(it) => {
                         report(match it.unwritten {
                             true => Piece::preallocated(it.grain, it.offset),
                             false => Piece::data(it.grain, it.offset, file.end()),
                         })?;
                         Piece::second_copy(it.grain, Purpose::Parity).map_or(Ok(()), &mut *report)
                     }
-                    MapItem::Far(far) if far.is_lost() => Ok(()),
-                    MapItem::Far(far) => report(Piece::far(far, file.end())),
+                    MapItem::Remote(remote) if remote.is_lost() => Ok(()),
+                    MapItem::Remote(remote) => report(Piece::remote(remote, file.end())),
                 },
             })
         }

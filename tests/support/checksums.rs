@@ -21,15 +21,15 @@ const TAGS: [u64; 12] = [HEAD, 3, 4, 5, 6, 7, NODE, 11, 12, 13, 14, 15];
 const EPOCH: u64 = 640;
 
 #[derive(Clone, Copy)]
-struct Seal {
+struct ChunkDescriptor {
     address: u64,
     len: usize,
     tag: u64,
 }
 
 /// Where the metadata of one image is.
-pub struct Seals {
-    seals: Vec<Seal>,
+pub struct Checksums {
+    checksums: Vec<ChunkDescriptor>,
     /// The address and the size of each structure, without the unused end of a node.
     pub metadata: Vec<(u64, usize)>,
 }
@@ -47,7 +47,7 @@ fn seed(image: &Bytes) -> u32 {
     crc32c(u32::MAX, &image.get(40, 16))
 }
 
-impl Seal {
+impl ChunkDescriptor {
     /// Its bytes, and the checksum that they should start with.
     fn compute(self, image: &Bytes, seed: u32) -> (Vec<u8>, [u8; 4]) {
         let mut bytes = image.get(self.address, self.len);
@@ -71,7 +71,7 @@ impl Seal {
     }
 }
 
-impl Seals {
+impl Checksums {
     /// Tries each tag on all that fsck reads of `image`.
     pub fn find(image: &Bytes) -> Self {
         let medium = Simulated::holding(image.clone());
@@ -81,20 +81,20 @@ impl Seals {
         });
         reads.sort_unstable_by_key(|&(address, len)| (address, std::cmp::Reverse(len)));
         reads.dedup_by_key(|&mut (address, _)| address);
-        let (mut this, seed) = (Self { seals: Vec::new(), metadata: Vec::new() }, seed(image));
+        let (mut this, seed) = (Self { checksums: Vec::new(), metadata: Vec::new() }, seed(image));
         for (address, len) in
             reads.into_iter().filter(|&(address, len)| len > 8 || address == EPOCH)
         {
             let candidates = TAGS
                 .into_iter()
                 .filter(|&tag| len >= 32 || tag >= 12)
-                .map(|tag| Seal { address, len, tag });
+                .map(|tag| ChunkDescriptor { address, len, tag });
             let found = candidates
-                .map(|seal| (seal, seal.compute(image, seed)))
+                .map(|descriptor| (descriptor, descriptor.compute(image, seed)))
                 .find(|(_, (bytes, sum))| bytes[..4] == *sum);
             this.metadata
                 .push((address, found.as_ref().map_or(len, |(_, (bytes, _))| bytes.len())));
-            this.seals.extend(found.map(|(seal, _)| seal));
+            this.checksums.extend(found.map(|(descriptor, _)| descriptor));
         }
         this
     }
@@ -112,13 +112,17 @@ impl Seals {
             bytes[12..16].fill(0);
             put(image, address + 12, crc32c(u32::MAX, &bytes).to_le_bytes());
         }
-        for &seal in &self.seals {
-            if let Some((log, len)) = seal.log(image) {
-                let identity = integer(&image.get(seal.address + 8, 8)) << 6
-                    | ((seal.address - FIRST_LANE) / LANE);
-                put(image, seal.address + 16, checksum(seed, LOG, identity, &image.get(log, len)));
+        for &descriptor in &self.checksums {
+            if let Some((log, len)) = descriptor.log(image) {
+                let identity = integer(&image.get(descriptor.address + 8, 8)) << 6
+                    | ((descriptor.address - FIRST_LANE) / LANE);
+                put(
+                    image,
+                    descriptor.address + 16,
+                    checksum(seed, LOG, identity, &image.get(log, len)),
+                );
             }
-            put(image, seal.address, seal.compute(image, seed).1);
+            put(image, descriptor.address, descriptor.compute(image, seed).1);
         }
     }
 }

@@ -6,7 +6,7 @@
 
 use super::table::{edit, index_of, staged};
 use super::{Inodes, LoadedInode};
-use crate::format::{Grain, InodeNo, Run, Twins, SUB_BLOCK};
+use crate::format::{Grain, InodeNo, Replicas, Run, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::{Priority, Reservation, Transaction};
 use crate::{Error, Result, Structure};
@@ -20,42 +20,42 @@ impl LoadedInode {
     /// Stages it with its twin, once it has one if its policy asks for that, and none otherwise.
     #[cold]
     #[inline(never)]
-    pub(crate) fn save_with_twin<P: Platform>(
+    pub(crate) fn save_with_replica<P: Platform>(
         &mut self,
         transaction: &mut Transaction<'_, P>,
     ) -> Result {
-        match (self.twin, self.inode.policy.wants_parity()) {
+        match (self.replica, self.inode.policy.wants_parity()) {
             (None, true) => {
                 let room = transaction.grains(Priority::Contents).run(1, 1)?;
-                self.set_twin(transaction, Some(room))?;
+                self.set_replica(transaction, Some(room))?;
             }
-            (Some(_), false) => self.set_twin(transaction, None)?,
+            (Some(_), false) => self.set_replica(transaction, None)?,
             _ => {}
         }
-        match self.twin {
-            Some(twin) => {
-                transaction.device().check_copy(self.inode.number, twin.get(), SUB_BLOCK);
-                self.inode.save_twice(transaction, self.slot, twin.get())
+        match self.replica {
+            Some(replica) => {
+                transaction.device().check_copy(self.inode.number, replica.get(), SUB_BLOCK);
+                self.inode.save_twice(transaction, self.slot, replica.get())
             }
             None => self.inode.save(transaction, self.slot),
         }
     }
 
     /// Whether its twin is in `run`.
-    pub(crate) fn has_twin_in(&self, run: Run) -> bool {
-        self.twin.is_some() && self.twin == address_of(run)
+    pub(crate) fn has_replica_in(&self, run: Run) -> bool {
+        self.replica.is_some() && self.replica == address_of(run)
     }
 
     /// Frees the twin that it has, and makes `room` that. Saving it fills the new one.
     #[inline(never)]
-    pub(crate) fn set_twin<'a, P: Platform>(
+    pub(crate) fn set_replica<'a, P: Platform>(
         &mut self,
         transaction: &mut Transaction<'a, P>,
         room: Option<Reservation<'a, P>>,
     ) -> Result {
         let number = self.inode.number;
         let index = index_of(transaction, number)?;
-        let old = self.twin.map(|_| staged(transaction).twin(number)).transpose()?.flatten();
+        let old = self.replica.map(|_| staged(transaction).replica(number)).transpose()?.flatten();
         let new = self.with_account(|_, account| {
             old.map_or(Ok(()), |old| transaction.free(account, Grain::Run(old)))?;
             match room.map(|room| transaction.claim(account, room)).transpose()? {
@@ -64,8 +64,8 @@ impl LoadedInode {
                 None => Ok(None),
             }
         })?;
-        self.twin = new.and_then(address_of);
-        edit(transaction, index, |leaf, at| Twins::set(leaf, at, number, new))
+        self.replica = new.and_then(address_of);
+        edit(transaction, index, |leaf, at| Replicas::set(leaf, at, number, new))
     }
 }
 
@@ -73,14 +73,14 @@ impl<P: Platform> Inodes<P> {
     /// The twin of `number`, whose lock the caller holds, and which must have one.
     #[cold]
     #[inline(never)]
-    pub(crate) fn twin_of(&self, number: InodeNo) -> Result<Run> {
-        let twin = self.with_table(self.lane_of(number), |table| table.twin(number))?;
-        twin.ok_or(Structure::Inode(number).invalid("it has parity, and no twin"))
+    pub(crate) fn replica_of(&self, number: InodeNo) -> Result<Run> {
+        let replica = self.with_table(self.lane_of(number), |table| table.replica(number))?;
+        replica.ok_or(Structure::Inode(number).invalid("it has parity, and no twin"))
     }
 
     #[cold]
     #[inline(never)]
-    pub(crate) fn twin_address(&self, number: InodeNo) -> Result<NonZeroU64> {
-        address_of(self.twin_of(number)?).ok_or(Error::OutOfRange)
+    pub(crate) fn replica_address(&self, number: InodeNo) -> Result<NonZeroU64> {
+        address_of(self.replica_of(number)?).ok_or(Error::OutOfRange)
     }
 }

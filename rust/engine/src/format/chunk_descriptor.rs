@@ -9,7 +9,7 @@
 
 use super::checksum::Tag;
 use super::extent::Raw;
-use super::grain::{Pointer, KIND_SEAL};
+use super::grain::{Pointer, KIND_DESCRIPTOR};
 use super::packed::Packed;
 use super::{BlockNo, Blocks, Compression, Extent, FileOffset, Grain, InodeNo, MapItem, Volume};
 use super::{BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
@@ -33,7 +33,7 @@ pub enum Form {
 
 /// An item of a file map that describes one chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seal {
+pub struct ChunkDescriptor {
     /// Where the chunk starts in the file.
     pub start: FileOffset,
     /// How it is stored.
@@ -60,17 +60,17 @@ impl FileOffset {
     }
 
     /// Where the seal of a chunk that starts here is in the map.
-    pub fn of_seal(self) -> Self {
+    pub fn of_descriptor(self) -> Self {
         self.plus(MAX_FILE_SIZE)
     }
 
     /// Where its parity is.
     pub fn of_parity(self) -> Self {
-        self.of_seal().plus(BLOCK)
+        self.of_descriptor().plus(BLOCK)
     }
 }
 
-impl Seal {
+impl ChunkDescriptor {
     /// That of the chunk at `start`, for which `stored` is stored. There must be 1 to [`CHUNK`] bytes.
     pub fn over(volume: &Volume, start: FileOffset, method: Compression, stored: &[u8]) -> Self {
         let checksum = volume.checksum(Tag::Contents, start.0).over(stored).value();
@@ -102,14 +102,14 @@ impl Seal {
         let start = FileOffset(offset.0 % MAX_FILE_SIZE).chunk_start();
         let closed = |method| {
             let (len, checksum) = (((pointer >> 7) % CHUNK) as u32 + 1, (pointer >> 24) as u32);
-            MapItem::Seal(Self { start, form: Form::Closed(method), len, checksum })
+            MapItem::ChunkDescriptor(Self { start, form: Form::Closed(method), len, checksum })
         };
         let block = BlockNo((pointer >> 24) as u32);
         let item = match form {
             0 => closed(Compression::None),
             1 => closed(Compression::Lz4),
             2 => closed(Compression::Zstd),
-            FORM_OPEN => MapItem::Seal(Self::open(start)),
+            FORM_OPEN => MapItem::ChunkDescriptor(Self::open(start)),
             FORM_PARITY if volume.superblock.is_allocatable(Blocks::one(block)) => {
                 MapItem::Parity(Parity { start, block })
             }
@@ -125,7 +125,7 @@ impl Seal {
             Form::Open => FORM_OPEN,
         };
         let len = u64::from(self.len.wrapping_sub(1)) % CHUNK;
-        encode(self.start.of_seal(), form | len << 4, self.checksum)
+        encode(self.start.of_descriptor(), form | len << 4, self.checksum)
     }
 }
 
@@ -143,6 +143,6 @@ impl Parity {
 fn encode(offset: FileOffset, detail: u64, value: u32) -> [u8; 12] {
     zerocopy::transmute!(Raw {
         offset: Packed::new(Extent::key(offset)),
-        pointer: Pointer::new(KIND_SEAL | detail << 3 | u64::from(value) << 24),
+        pointer: Pointer::new(KIND_DESCRIPTOR | detail << 3 | u64::from(value) << 24),
     })
 }

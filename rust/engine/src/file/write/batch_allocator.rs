@@ -14,7 +14,7 @@ use crate::{Error, Result};
 const LEAST: u32 = 4;
 
 /// Long runs that are dealt out to files. It must outlive the commit of their transaction.
-pub(crate) struct Shelf<'a, P: Platform> {
+pub(crate) struct BatchAllocator<'a, P: Platform> {
     grains: Grains<'a, P>,
     runs: P::Vector<Reservation<'a, P>>,
     /// The sub-blocks of the last of those that have been dealt out.
@@ -23,7 +23,7 @@ pub(crate) struct Shelf<'a, P: Platform> {
     wanted: u32,
 }
 
-impl<'a, P: Platform> Shelf<'a, P> {
+impl<'a, P: Platform> BatchAllocator<'a, P> {
     /// A shelf for files with `policy`, unless they are in chunks or blocks are scarce.
     pub(crate) fn new(store: &'a Store<P>, policy: Policy) -> Result<Option<Self>> {
         let grains = store.grains(Priority::Contents);

@@ -29,7 +29,7 @@ const ANCIENT: u32 = 1 << 30;
 
 /// What is known of one file.
 #[derive(Clone, Copy)]
-pub(crate) struct Resident {
+pub(crate) struct HeatEntry {
     pub(crate) file: InodeNo,
     /// Nothing before this needs moving.
     pub(crate) from: FileOffset,
@@ -48,12 +48,12 @@ pub(crate) struct Resident {
     pub(crate) placement: Placement,
 }
 
-impl Resident {
+impl HeatEntry {
     /// The urgency at which it goes out.
     pub(crate) fn urgency(&self) -> Urgency {
         match self.placement {
-            Placement::Hot => Urgency::Pressed,
-            Placement::Auto if self.tiny || self.heat >= HOT => Urgency::Pressed,
+            Placement::Hot => Urgency::LowOnSpace,
+            Placement::Auto if self.tiny || self.heat >= HOT => Urgency::LowOnSpace,
             _ => Urgency::Ordinary,
         }
     }
@@ -79,9 +79,9 @@ impl Resident {
     }
 }
 
-type Set = [Option<Resident>; WAYS];
+type Set = [Option<HeatEntry>; WAYS];
 
-pub(crate) struct Residents<P: Platform> {
+pub(crate) struct HeatTable<P: Platform> {
     shards: P::Vector<P::Mutex<P::Vector<Set>>>,
     /// The low halves of a file's number and of its relation, for the files that were named last.
     relations: P::Vector<AtomicU64>,
@@ -94,11 +94,11 @@ pub(crate) struct Residents<P: Platform> {
     pub(crate) capacity: usize,
 }
 
-impl<P: Platform> Residents<P> {
+impl<P: Platform> HeatTable<P> {
     pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
         let sets = superblock.blocks().min(MOST_ENTRIES) as usize / (SHARDS * WAYS);
         let shard =
-            |_| Mutex::new(Vector::from_fn(sets, |_| Ok([None; WAYS]))?, LockClass::Residents);
+            |_| Mutex::new(Vector::from_fn(sets, |_| Ok([None; WAYS]))?, LockClass::HeatTable);
         Ok(Self {
             shards: Vector::from_fn(SHARDS, shard)?,
             relations: Vector::from_fn(RELATIONS, |_| Ok(AtomicU64::new(0)))?,
@@ -117,9 +117,9 @@ impl<P: Platform> Residents<P> {
     }
 
     /// An entry for `file`, of which nothing is known but that it has contents from `from` on.
-    pub(crate) fn unknown(&self, file: InodeNo, from: FileOffset, size: FileOffset) -> Resident {
+    pub(crate) fn unknown(&self, file: InodeNo, from: FileOffset, size: FileOffset) -> HeatEntry {
         let named = self.relations.shard(file.0).map_or(0, |named| named.load(Relaxed));
-        Resident {
+        HeatEntry {
             file,
             from: from.block_start(),
             relation: if named >> 32 == u64::from(file.0 as u32) { named } else { file.0 } as u32,
@@ -132,15 +132,15 @@ impl<P: Platform> Residents<P> {
         }
     }
 
-    /// How many uses there have been since that of `resident`.
-    pub(crate) fn age(&self, resident: &Resident) -> u32 {
-        self.clock.load(Relaxed).wrapping_sub(resident.used)
+    /// How many uses there have been since that of `candidate`.
+    pub(crate) fn age(&self, candidate: &HeatEntry) -> u32 {
+        self.clock.load(Relaxed).wrapping_sub(candidate.used)
     }
 
     /// Merges `new` with the entry of its file, or puts it in, and lets `change` alter the result.
-    pub(crate) fn merge(&self, new: Resident, change: impl FnOnce(&mut Resident)) {
+    pub(crate) fn merge(&self, new: HeatEntry, change: impl FnOnce(&mut HeatEntry)) {
         self.with_set(new.file, |set| {
-            let rank = |way: &&mut Option<Resident>| match way {
+            let rank = |way: &&mut Option<HeatEntry>| match way {
                 Some(old) if old.file == new.file => (3, 0),
                 None => (2, 0),
                 Some(old) => (old.tiny.into(), self.age(old)),
@@ -152,13 +152,13 @@ impl<P: Platform> Residents<P> {
                     let (heat, rewritten) =
                         (old.heat.max(new.heat), old.rewritten || new.rewritten);
                     let (from, placement) = (old.from.min(new.from), old.placement);
-                    let mut merged = Resident { from, heat, rewritten, placement, ..newer };
+                    let mut merged = HeatEntry { from, heat, rewritten, placement, ..newer };
                     merged.prefer(new.placement);
                     merged
                 }
                 Some(old) => {
                     self.mark_incomplete(if old.tiny {
-                        Urgency::Pressed
+                        Urgency::LowOnSpace
                     } else {
                         Urgency::Ordinary
                     });
@@ -184,11 +184,11 @@ impl<P: Platform> Residents<P> {
         size: FileOffset,
         placement: Placement,
     ) {
-        self.merge(self.unknown(file, range.start, size), |resident| {
-            resident.note_use(&range, range.start < size, self.tick());
-            resident.prefer(placement);
-            resident.rewritten |= range.start < size;
-            resident.tiny = range.end.max(size).0 <= TINY_FILE;
+        self.merge(self.unknown(file, range.start, size), |candidate| {
+            candidate.note_use(&range, range.start < size, self.tick());
+            candidate.prefer(placement);
+            candidate.rewritten |= range.start < size;
+            candidate.tiny = range.end.max(size).0 <= TINY_FILE;
         });
         self.arrivals.store(true, Relaxed);
     }
@@ -196,9 +196,9 @@ impl<P: Platform> Residents<P> {
     /// Notes that contents of `file` have come to lie at `offset` in some other way.
     #[inline(never)]
     pub(crate) fn note_arrival(&self, file: InodeNo, offset: FileOffset, placement: Placement) {
-        self.merge(self.unknown(file, offset, FileOffset(BLOCK)), |resident| {
-            resident.used = self.tick();
-            resident.prefer(placement);
+        self.merge(self.unknown(file, offset, FileOffset(BLOCK)), |candidate| {
+            candidate.used = self.tick();
+            candidate.prefer(placement);
         });
         self.arrivals.store(true, Relaxed);
     }
@@ -206,8 +206,8 @@ impl<P: Platform> Residents<P> {
     #[inline(never)]
     pub(crate) fn note_read(&self, file: InodeNo, range: Range<FileOffset>) {
         self.with_set(file, |set| {
-            let resident = set.iter_mut().flatten().find(|it| it.file == file)?;
-            resident.note_use(&range, true, self.tick());
+            let candidate = set.iter_mut().flatten().find(|it| it.file == file)?;
+            candidate.note_use(&range, true, self.tick());
             Some(())
         });
     }
@@ -227,12 +227,12 @@ impl<P: Platform> Residents<P> {
     }
 
     /// Takes out the entry of `file`.
-    pub(crate) fn take(&self, file: InodeNo) -> Option<Resident> {
+    pub(crate) fn take(&self, file: InodeNo) -> Option<HeatEntry> {
         self.with_set(file, |set| set.iter_mut().find_map(|way| way.take_if(|it| it.file == file)))
     }
 
     /// Calls `visit` with every entry.
-    pub(crate) fn for_each(&self, mut visit: impl FnMut(&mut Resident) -> Result) -> Result {
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(&mut HeatEntry) -> Result) -> Result {
         for shard in self.shards.iter() {
             shard.lock().iter_mut().flatten().flatten().try_for_each(&mut visit)?;
             P::relax();
@@ -242,8 +242,8 @@ impl<P: Platform> Residents<P> {
 
     /// Lets the heat of every file fade.
     pub(crate) fn cool(&self) -> Result {
-        self.for_each(|resident| {
-            resident.heat /= 2;
+        self.for_each(|candidate| {
+            candidate.heat /= 2;
             Ok(())
         })
     }

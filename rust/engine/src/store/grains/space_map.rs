@@ -6,7 +6,7 @@ use super::Grains;
 use crate::format::{bits, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, TableHeader};
 use crate::format::{TableSlot, View, GROUP_BLOCKS};
 use crate::platform::Platform;
-use crate::survey::{Piece, Purpose};
+use crate::space_map::{Piece, Purpose};
 use crate::Result;
 use core::ops::Range;
 
@@ -17,7 +17,7 @@ fn blocks(range: Range<u32>, purpose: Purpose) -> Piece {
 
 impl<P: Platform> Grains<'_, P> {
     /// Reports the fixed structures, the sub-block table and the free space of group `no`.
-    pub fn survey(&self, no: GroupNo, report: &mut impl FnMut(Piece) -> Result) -> Result {
+    pub fn space_map(&self, no: GroupNo, report: &mut impl FnMut(Piece) -> Result) -> Result {
         let _holds = self.allocator.lock(no)?;
         let (group, base) = (Group::load(self.device, no)?, no.block(0).0);
         let fixed = self.device.volume().superblock.fixed_ranges();

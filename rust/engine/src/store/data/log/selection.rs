@@ -6,7 +6,7 @@
 //! memory that a mount would have to build.
 
 use super::{Cleaning, LogStore, Writer};
-use crate::format::{Segment, SegmentNo, SegmentState, Stream, Tally};
+use crate::format::{DataCounters, Segment, SegmentNo, SegmentState, Stream};
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
@@ -69,7 +69,7 @@ impl Best {
 }
 
 #[derive(Default)]
-struct Census {
+struct SegmentScan {
     free: u32,
     floor: u32,
     least_worn_free: Best,
@@ -85,52 +85,56 @@ struct Census {
 
 impl<P: Platform> LogStore<'_, P> {
     #[inline(never)]
-    fn census(&self, writer: &Writer<P>) -> Result<Census> {
-        let (tally, size) = (self.data.tally(), self.geometry.segment());
-        let mut census = Census { floor: self.geometry.floor(tally.bad), ..Census::default() };
-        let clock = tally.clock(self.geometry);
+    fn scan_segments(&self, writer: &Writer<P>) -> Result<SegmentScan> {
+        let (counters, size) = (self.data.counters(), self.geometry.segment());
+        let mut scan_segments =
+            SegmentScan { floor: self.geometry.floor(counters.bad), ..SegmentScan::default() };
+        let clock = counters.clock(self.geometry);
         self.for_each_segment(|no, segment| {
             let (live, erases) = (u64::from(segment.live), segment.erases);
             let (room, is_stuck) = (size - live, segment.stuck && self.reader.tried.contains(no));
             match segment.state {
                 _ if is_stuck || writer.holds(no) => {}
                 _ if segment.is_free() => {
-                    census.free += 1;
-                    census.least_worn_free.offer(no, (!erases).into());
-                    census.most_worn_free.offer(no, erases.into());
+                    scan_segments.free += 1;
+                    scan_segments.least_worn_free.offer(no, (!erases).into());
+                    scan_segments.most_worn_free.offer(no, erases.into());
                 }
-                SegmentState::Retired => census.endangered.offer(no, room),
+                SegmentState::Retired => scan_segments.endangered.offer(no, room),
                 SegmentState::Written(stream) => {
-                    census.least_worn_used.offer(no, (!erases).into());
+                    scan_segments.least_worn_used.offer(no, (!erases).into());
                     if segment.stuck || self.reader.fading.contains(no) {
-                        census.endangered.offer(no, room);
+                        scan_segments.endangered.offer(no, room);
                     }
                     if live > self.geometry.worth_cleaning() {
                         return;
                     }
-                    census.emptiest.offer(no, room);
+                    scan_segments.emptiest.offer(no, room);
                     let age = u64::from(clock.wrapping_sub(segment.opened).min(1 << 24)) + 1;
                     let score = match writer.options.cleaning {
                         Cleaning::Greedy => room,
                         Cleaning::CostBenefit => room * age * 1024 / (size + live),
                     };
                     if live * 100 <= size * threshold(stream) {
-                        census.ripe.offer(no, score);
+                        scan_segments.ripe.offer(no, score);
                     }
                 }
                 SegmentState::Fresh | SegmentState::Bad => {}
             }
         })?;
-        Ok(census)
+        Ok(scan_segments)
     }
 
     /// The segment that `stream` opens next.
     pub(super) fn free_segment(&self, writer: &Writer<P>, stream: Stream) -> Result<SegmentNo> {
-        let census = self.census(writer)?;
+        let scan_segments = self.scan_segments(writer)?;
         let found = match stream {
-            Stream::Cleaner if writer.is_levelling => census.most_worn_free.segment(),
-            Stream::Cleaner => census.least_worn_free.segment(),
-            _ => census.least_worn_free.segment().filter(|_| census.free > census.floor),
+            Stream::Cleaner if writer.is_levelling => scan_segments.most_worn_free.segment(),
+            Stream::Cleaner => scan_segments.least_worn_free.segment(),
+            _ => scan_segments
+                .least_worn_free
+                .segment()
+                .filter(|_| scan_segments.free > scan_segments.floor),
         };
         found.ok_or(Error::NoSpace)
     }
@@ -143,25 +147,26 @@ impl<P: Platform> LogStore<'_, P> {
         for head in &mut writer.heads {
             head.take_if(|head| self.reader.fading.contains(head.segment));
         }
-        let census = self.census(writer)?;
-        let spare = census.free.saturating_sub(census.floor);
-        let leaves_danger = census.endangered.0.is_some();
+        let scan_segments = self.scan_segments(writer)?;
+        let spare = scan_segments.free.saturating_sub(scan_segments.floor);
+        let leaves_danger = scan_segments.endangered.0.is_some();
         let victim = |best: Best, reason| {
             best.segment().map(|segment| Victim { segment, reason, leaves_danger })
         };
-        let ripe = victim(census.ripe, Reason::Space);
-        let needed = ripe.or(victim(census.emptiest, Reason::Space)).filter(|_| spare == 0);
+        let ripe = victim(scan_segments.ripe, Reason::Space);
+        let needed = ripe.or(victim(scan_segments.emptiest, Reason::Space)).filter(|_| spare == 0);
 
         let erases = |best: Best| best.0.map(|(score, _)| !(score as u32));
-        let wear = erases(census.least_worn_used).zip(erases(census.least_worn_free));
+        let wear = erases(scan_segments.least_worn_used).zip(erases(scan_segments.least_worn_free));
         writer.credit = writer.credit.min(MOST_CREDIT);
         let is_uneven = writer.credit >= LEVELLING_COST
             && wear.is_some_and(|(used, free)| free.saturating_sub(used) > allowed_lead(used));
-        let levelling = victim(census.least_worn_used, Reason::Levelling).filter(|_| is_uneven);
-        let chore = victim(census.endangered, Reason::Rescue).or(levelling);
+        let levelling =
+            victim(scan_segments.least_worn_used, Reason::Levelling).filter(|_| is_uneven);
+        let chore = victim(scan_segments.endangered, Reason::Rescue).or(levelling);
 
         let chosen = needed
-            .or(chore.filter(|_| census.free >= FREE_FOR_CHORES))
+            .or(chore.filter(|_| scan_segments.free >= FREE_FOR_CHORES))
             .or(ripe.filter(|_| spare < wanted));
         writer.is_levelling = chosen.is_some_and(|it| it.reason == Reason::Levelling);
         writer.credit -= if writer.is_levelling { LEVELLING_COST } else { 0 };
@@ -178,7 +183,7 @@ impl<P: Platform> LogStore<'_, P> {
             self.reader.tried.insert(no);
             return self.update(no, &|segment| {
                 segment.stuck = segment.live > 0;
-                Tally::default()
+                DataCounters::default()
             });
         }
         counters.add([
@@ -193,7 +198,7 @@ impl<P: Platform> LogStore<'_, P> {
         _ = self.chip()?.mark_bad(self.geometry.address(no));
         self.update(no, &|segment| {
             segment.state = SegmentState::Bad;
-            Tally::default()
+            DataCounters::default()
         })
     }
 }

@@ -5,7 +5,9 @@
 //! The first such change locks the allocation table until the transaction ends. Freeing never makes the
 //! table larger, so it needs no space.
 
-use crate::format::{DataGeometry, DataTable, Far, InodeNo, Root, Schema, Summary, Tally, View};
+use crate::format::{
+    DataCounters, DataGeometry, DataTable, InodeNo, Remote, Root, Schema, Summary, View,
+};
 use crate::format::{BLOCK, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::{Account, Transaction};
@@ -13,44 +15,45 @@ use crate::{Error, Result, Structure};
 
 /// The sums of the tallies. Their lock is that of the table.
 #[derive(Clone, Copy)]
-pub(in crate::store) struct Ledger {
-    pub(in crate::store) committed: Tally,
+pub(in crate::store) struct StagedCounters {
+    pub(in crate::store) committed: DataCounters,
     /// As the transaction that holds the lock will leave them.
-    pub(in crate::store) staged: Tally,
+    pub(in crate::store) staged: DataCounters,
 }
 
 impl<P: Platform> Transaction<'_, P> {
-    /// Gives the blocks of `far` to `account`. On a chip they are a part of `summary`. It fails unless
+    /// Gives the blocks of `remote` to `account`. On a chip they are a part of `summary`. It fails unless
     /// `spare` other blocks stay available, or none are asked for and it has freed as much as it takes.
     #[inline(never)]
-    pub fn claim_far(
+    pub fn claim_remote(
         &mut self,
         account: &mut Account,
-        far: Far,
+        remote: Remote,
         summary: Option<&Summary>,
         spare: u64,
     ) -> Result {
-        let (geometry, Ledger { committed, staged }) = (self.data_geometry()?, *self.ledger()?);
-        let is_exchange = spare == 0 && staged.taken() + far.stored() <= committed.taken();
-        if !is_exchange && staged.available(geometry) < far.stored() + spare * BLOCK {
+        let (geometry, StagedCounters { committed, staged }) =
+            (self.data_geometry()?, *self.staged_counters()?);
+        let is_exchange = spare == 0 && staged.taken() + remote.stored() <= committed.taken();
+        if !is_exchange && staged.available(geometry) < remote.stored() + spare * BLOCK {
             return Err(Error::NoSpace);
         }
-        account.sub_blocks += far.stored() / SUB_BLOCK;
-        if let Some(part) = far.logged() {
+        account.sub_blocks += remote.stored() / SUB_BLOCK;
+        if let Some(part) = remote.logged() {
             self.claim_logged(part, summary.ok_or(Error::Invalid("an extent has no summary"))?)?;
         }
-        self.record(far, true)
+        self.record(remote, true)
     }
 
-    /// Frees the blocks of `far`, which are of `account`.
+    /// Frees the blocks of `remote`, which are of `account`.
     #[inline(never)]
-    pub fn free_far(&mut self, account: &mut Account, far: Far) -> Result {
-        account.sub_blocks = account.sub_blocks.saturating_sub(far.stored() / SUB_BLOCK);
-        if far.is_lost() {
+    pub fn free_remote(&mut self, account: &mut Account, remote: Remote) -> Result {
+        account.sub_blocks = account.sub_blocks.saturating_sub(remote.stored() / SUB_BLOCK);
+        if remote.is_lost() {
             return Ok(());
         }
-        far.logged().map_or(Ok(()), |part| self.free_logged(part, account.owner))?;
-        self.record(far, false)
+        remote.logged().map_or(Ok(()), |part| self.free_logged(part, account.owner))?;
+        self.record(remote, false)
     }
 
     /// Locks the allocation table, and lets `change` alter its tree.
@@ -58,7 +61,7 @@ impl<P: Platform> Transaction<'_, P> {
         &mut self,
         change: impl FnOnce(&mut Self, &mut Account, &mut Root) -> Result<T>,
     ) -> Result<T> {
-        self.ledger()?;
+        self.staged_counters()?;
         let before = DataTable::load_root::<S>(self)?;
         let (mut account, mut root) =
             (Account { owner: InodeNo::DATA_TABLE, sub_blocks: 0, mirrored: false }, before);
@@ -73,20 +76,20 @@ impl<P: Platform> Transaction<'_, P> {
         self.volume().superblock.data().ok_or(super::NO_DATA_DEVICE)
     }
 
-    fn record(&mut self, far: Far, taken: bool) -> Result {
-        if let Some(blocks) = far.blocks() {
+    fn record(&mut self, remote: Remote, taken: bool) -> Result {
+        if let Some(blocks) = remote.blocks() {
             blocks.by_row().try_for_each(|part| self.mark_blocks(part, taken))?;
         }
-        self.count(Tally::of(far, taken))
+        self.count(DataCounters::of(remote, taken))
     }
 
     /// Adds `change` to the tallies.
     #[inline(never)]
-    pub(super) fn count(&mut self, change: Tally) -> Result {
+    pub(super) fn count(&mut self, change: DataCounters) -> Result {
         let (geometry, line) = (self.data_geometry()?, self.sequence());
-        let sum = &mut self.ledger()?.staged;
+        let sum = &mut self.staged_counters()?.staged;
         *sum = sum.plus(change);
         Structure::DataTable.require(sum.is_possible(geometry), "its counts are too low")?;
-        Tally::load(self, line)?.plus(change).save(self, line)
+        DataCounters::load(self, line)?.plus(change).save(self, line)
     }
 }

@@ -38,7 +38,7 @@ pub struct Filler<'a, T>(&'a File<T>);
 /// A file for [`Filler::put`].
 #[derive(Clone, Copy)]
 #[allow(missing_docs)]
-pub struct Parcel<'a> {
+pub struct BatchEntry<'a> {
     pub name: &'a CStr,
     pub mode: u16,
     pub contents: &'a [u8],
@@ -122,7 +122,7 @@ impl<T: FileSystem> File<T> {
 }
 
 impl<T: FileSystem> Filler<'_, T> {
-    /// Has the VFS check the making of `parcel` as `dentry`, and pass `order` on.
+    /// Has the VFS check the making of `entry` as `dentry`, and pass `order` on.
     ///
     /// # Safety
     ///
@@ -130,17 +130,17 @@ impl<T: FileSystem> Filler<'_, T> {
     unsafe fn create(
         &self,
         dentry: *mut bindings::dentry,
-        parcel: Parcel<'_>,
+        entry: BatchEntry<'_>,
         order: Order<'_>,
     ) -> Result {
         // A write would clear the set-id bits.
-        let kept = if parcel.contents.is_empty() { 0o7777 } else { 0o1777 };
-        let (directory, mode) = (self.0.as_raw(), parcel.mode & kept | bindings::S_IFREG as u16);
+        let kept = if entry.contents.is_empty() { 0o7777 } else { 0o1777 };
+        let (directory, mode) = (self.0.as_raw(), entry.mode & kept | bindings::S_IFREG as u16);
         // SAFETY: the directory is valid and has write access. Under its lock, nothing else uses the data of a
         // negative dentry.
         unsafe {
             (*dentry).d_inode.is_null().then_some(()).ok_or(EEXIST)?;
-            (parcel.contents.len() <= bindings::helper_file_size_limit())
+            (entry.contents.len() <= bindings::helper_file_size_limit())
                 .then_some(())
                 .ok_or(EFBIG)?;
             let path = bindings::helper_file_path(directory);
@@ -154,15 +154,14 @@ impl<T: FileSystem> Filler<'_, T> {
         }
     }
 
-    /// Makes `parcel` as a regular file. Its name must not exist.
-    pub fn put(&self, parcel: Parcel<'_>) -> Result {
+    /// Makes `entry` as a regular file. Its name must not exist.
+    pub fn put(&self, entry: BatchEntry<'_>) -> Result {
         // SAFETY: the directory is valid, and the name is a C string. The directory is locked from the start of
         // the creation to its end.
         unsafe {
-            let dentry =
-                bindings::helper_start_creating(self.0.as_raw(), parcel.name.as_char_ptr());
+            let dentry = bindings::helper_start_creating(self.0.as_raw(), entry.name.as_char_ptr());
             let dentry = from_err_ptr(dentry)?;
-            let made = self.create(dentry, parcel, Order::Make(parcel.contents));
+            let made = self.create(dentry, entry, Order::Make(entry.contents));
             if made.is_ok() {
                 // With the path, these also reach those who watch a mount, or want an open file.
                 for event in [
@@ -178,7 +177,7 @@ impl<T: FileSystem> Filler<'_, T> {
         }
     }
 
-    /// Checks each of `parcels` likewise, and lets `make` make them all, with the directory locked. None gets an
+    /// Checks each of `entries` likewise, and lets `make` make them all, with the directory locked. None gets an
     /// inode or a dentry in memory.
     ///
     /// An error says only that they must be put one by one. So must those that anyone may be watching for or auditing, those
@@ -186,7 +185,7 @@ impl<T: FileSystem> Filler<'_, T> {
     #[inline(never)]
     pub fn put_together<'p>(
         &self,
-        parcels: &[Parcel<'p>],
+        entries: &[BatchEntry<'p>],
         make: impl FnOnce(&[NewInode<'p>]) -> Result,
     ) -> Result {
         let directory = self.0.inode();
@@ -201,26 +200,26 @@ impl<T: FileSystem> Filler<'_, T> {
         check_unobserved()?;
         T::check(directory.super_block())?;
         let mut draft = Draft::blank(directory)?;
-        let mut files = KVec::with_capacity(parcels.len(), GFP_KERNEL)?;
-        for &parcel in parcels {
+        let mut files = KVec::with_capacity(entries.len(), GFP_KERNEL)?;
+        for &entry in entries {
             // SAFETY: the directory is locked for a creation.
-            unsafe { self.check(parcel, &mut draft) }?;
+            unsafe { self.check(entry, &mut draft) }?;
             let NewInode { mode, uid, gid, xattrs, .. } = draft.describe(0, b"");
             xattrs.is_empty().then_some(()).ok_or(EOPNOTSUPP)?;
-            let contents = parcel.contents;
+            let contents = entry.contents;
             files
                 .push(NewInode { mode, uid, gid, device: 0, contents, xattrs: &[] }, GFP_KERNEL)?;
         }
         check_unobserved().and_then(|()| make(&files))
     }
 
-    /// Makes the checks for `parcel`, but for whether its name exists, and prepares `draft` for it.
+    /// Makes the checks for `entry`, but for whether its name exists, and prepares `draft` for it.
     ///
     /// # Safety
     ///
     /// The directory must be locked for a creation, which also keeps lookups from adding dentries.
-    unsafe fn check(&self, parcel: Parcel<'_>, draft: &mut Draft<T>) -> Result {
-        let (directory, name, mode) = (self.0.as_raw(), parcel.name.as_char_ptr(), Cell::new(None));
+    unsafe fn check(&self, entry: BatchEntry<'_>, draft: &mut Draft<T>) -> Result {
+        let (directory, name, mode) = (self.0.as_raw(), entry.name.as_char_ptr(), Cell::new(None));
         // SAFETY: the directory is valid, and the name is a C string, which the first call checks. Each dentry is
         // a reference for us, and the second is a child that nothing else can find.
         unsafe {
@@ -231,7 +230,7 @@ impl<T: FileSystem> Filler<'_, T> {
             }
             let dentry = NonNull::new(bindings::helper_unhashed_dentry(directory, name));
             let dentry = dentry.ok_or(ENOMEM)?.as_ptr();
-            _ = self.create(dentry, parcel, Order::Check(&mode));
+            _ = self.create(dentry, entry, Order::Check(&mode));
             let outcome = mode.get().ok_or(EPERM).and_then(|mode| {
                 let name = &raw const (*dentry).__bindgen_anon_1.d_name;
                 let idmap = bindings::helper_file_mnt_idmap(directory);

@@ -4,7 +4,7 @@
 //!
 //! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
 
-use crate::format::{Far, FileOffset, Grain, BLOCK};
+use crate::format::{FileOffset, Grain, Remote, BLOCK};
 use crate::Result;
 use zerocopy_derive::*;
 
@@ -35,7 +35,7 @@ pub enum Purpose {
     /// Contents that are on the data device. The address is one of that.
     Moved = 9,
     /// Blocks of the data device that a file has preallocated. They have no address.
-    Promised = 10,
+    Reserved = 10,
     /// No space, but the start of the pieces of a regular file, whose size is the offset. Only a
     /// filesystem with a data device reports it.
     File = 11,
@@ -55,14 +55,14 @@ impl Purpose {
         Self::Xattrs,
         Self::Preallocated,
         Self::Moved,
-        Self::Promised,
+        Self::Reserved,
         Self::File,
         Self::Parity,
     ];
 
     /// Whether such a piece is a part of the persistent memory.
-    pub fn is_near(self) -> bool {
-        !matches!(self, Self::Moved | Self::Promised | Self::File)
+    pub fn is_local(self) -> bool {
+        !matches!(self, Self::Moved | Self::Reserved | Self::File)
     }
 }
 
@@ -136,21 +136,21 @@ impl Piece {
         Self { offset: offset.0, ..Self::new(grain, Purpose::Preallocated) }
     }
 
-    /// The blocks of `far`, of a file that ends at `end`.
-    pub(crate) fn far(far: Far, end: FileOffset) -> Self {
-        let (purpose, used) = match far.is_moved() {
-            true => (Purpose::Moved, end.since(far.offset).min(far.stored())),
-            false => (Purpose::Promised, far.stored()),
+    /// The blocks of `remote`, of a file that ends at `end`.
+    pub(crate) fn remote(remote: Remote, end: FileOffset) -> Self {
+        let (purpose, used) = match remote.is_moved() {
+            true => (Purpose::Moved, end.since(remote.offset).min(remote.stored())),
+            false => (Purpose::Reserved, remote.stored()),
         };
-        let size = match far.stored() {
+        let size = match remote.stored() {
             ..BLOCK => GrainSize::SubBlock,
             BLOCK => GrainSize::Block,
             _ => GrainSize::LargeBlock,
         };
         Self {
-            address: far.address().unwrap_or(0),
-            offset: far.offset.0,
-            bytes: far.stored() as u32,
+            address: remote.address().unwrap_or(0),
+            offset: remote.offset.0,
+            bytes: remote.stored() as u32,
             used: used as u32,
             purpose: purpose as u32,
             size: size as u32,

@@ -6,7 +6,7 @@
 //! so it can be found when the inode's slot is lost.
 
 use super::grain::Pointer;
-use super::inode_table::{twins_start, CUT_SHORT, HAS_TWINS};
+use super::inode_table::{replicas_start, CUT_SHORT, HAS_REPLICAS};
 use super::packed::read_integer;
 use super::{Grain, InodeNo, Node, Run, TableEntry, Volume};
 use crate::{Result, Structure};
@@ -17,15 +17,15 @@ const MASK: usize = size_of::<u32>();
 
 /// A mask of the numbers that have a twin, and a pointer for each. An entry without any has neither.
 #[derive(Clone, Copy)]
-pub struct Twins<'a> {
+pub struct Replicas<'a> {
     mask: Option<u32>,
     pointers: &'a [u8],
 }
 
-impl<'a> Twins<'a> {
+impl<'a> Replicas<'a> {
     /// Those of the item that `bytes` start with.
     pub fn of(bytes: &'a [u8]) -> Self {
-        let (start, present) = twins_start(bytes);
+        let (start, present) = replicas_start(bytes);
         let rest = bytes.get(start..).unwrap_or_default();
         let mask = present.then(|| rest.first_chunk().map_or(0, |&it| u32::from_le_bytes(it)));
         Self { mask, pointers: rest.get(MASK..).unwrap_or_default() }
@@ -60,17 +60,22 @@ impl<'a> Twins<'a> {
         }
     }
 
-    /// Gives `inode` a `twin`, or none, in the entry at `range` of `leaf`.
-    pub fn set(leaf: &mut Node, range: Range<usize>, inode: InodeNo, twin: Option<Run>) -> Result {
+    /// Gives `inode` a `replica`, or none, in the entry at `range` of `leaf`.
+    pub fn set(
+        leaf: &mut Node,
+        range: Range<usize>,
+        inode: InodeNo,
+        replica: Option<Run>,
+    ) -> Result {
         let (item, bit) =
             (leaf.items().get(range.clone()).unwrap_or_default(), TableEntry::bit(inode));
-        let (old, start) = (Twins::of(item), range.start + twins_start(item).0);
-        let mask = if twin.is_some() { old.mask() | bit } else { old.mask() & !bit };
-        let index =
-            read_integer(item, MASK) as u32 & !HAS_TWINS | if mask == 0 { 0 } else { HAS_TWINS };
+        let (old, start) = (Replicas::of(item), range.start + replicas_start(item).0);
+        let mask = if replica.is_some() { old.mask() | bit } else { old.mask() & !bit };
+        let index = read_integer(item, MASK) as u32 & !HAS_REPLICAS
+            | if mask == 0 { 0 } else { HAS_REPLICAS };
         let first = start + old.len().min(MASK);
         let at = first + old.bytes_of(bit - 1)..first + old.bytes_of(bit | (bit - 1));
-        let pointer = twin.map(|run| Grain::Run(run).encode());
+        let pointer = replica.map(|run| Grain::Run(run).encode());
         leaf.splice(at, &[pointer.as_ref().map_or(&[], IntoBytes::as_bytes)])?;
         leaf.splice(
             start..first,

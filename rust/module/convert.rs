@@ -34,7 +34,10 @@ pub(crate) fn errno(error: engine::Error) -> Error {
         Busy => EBUSY,
         Unsupported => EOPNOTSUPP,
         Io | DataIo | ContentsLost | BadChunk(..) | ShutDown => EIO,
-        Corrupt(Corruption { fault: Fault::Checksum, .. }) => EBADMSG,
+        Corrupt(Corruption {
+            fault: Fault::Checksum,
+            ..
+        }) => EBADMSG,
         Corrupt(_) | Refused(Refusal::UnfinishedRepair) => EUCLEAN,
         Invalid(_) | NeedsBytes | Refused(_) => EINVAL,
     }
@@ -51,11 +54,18 @@ pub(crate) fn timestamp(time: Time) -> Timestamp {
 /// The time to give to a change of all `inodes`. It is new to whoever has looked at any of them.
 #[inline(always)]
 pub(crate) fn now_for<'a>(inodes: impl IntoIterator<Item = &'a Inode>) -> Timestamp {
-    inodes.into_iter().map(Inode::now).max().map_or(Timestamp::new(0, 0), timestamp)
+    inodes
+        .into_iter()
+        .map(Inode::now)
+        .max()
+        .map_or(Timestamp::new(0, 0), timestamp)
 }
 
 pub(crate) fn time(timestamp: Timestamp) -> Time {
-    Time { seconds: timestamp.seconds(), nanoseconds: timestamp.nanoseconds() }
+    Time {
+        seconds: timestamp.seconds(),
+        nanoseconds: timestamp.nanoseconds(),
+    }
 }
 
 const FLAGS: [(u8, u32); 7] = [
@@ -75,7 +85,10 @@ pub(crate) fn shown_flags(file: &Attributes) -> u32 {
 }
 
 fn flags_of(stored: Flags) -> u32 {
-    FLAGS.iter().filter(|(ours, _)| stored.0 & ours != 0).fold(0, |all, (_, theirs)| all | theirs)
+    FLAGS
+        .iter()
+        .filter(|(ours, _)| stored.0 & ours != 0)
+        .fold(0, |all, (_, theirs)| all | theirs)
 }
 
 /// Fails if `inode` cannot have all of `wanted`.
@@ -87,7 +100,9 @@ pub(crate) fn stored_flags(inode: &Inode, wanted: u32) -> Result<Flags> {
             .fold(0, |all, (ours, _)| all | ours),
     );
     let fits = inode.is_directory() || stored.0 & Flags::DIRECTORY_SYNC == 0;
-    (fits && flags_of(stored) == wanted & !flags::FS_COMPR_FL).then_some(stored).ok_or(EOPNOTSUPP)
+    (fits && flags_of(stored) == wanted & !flags::FS_COMPR_FL)
+        .then_some(stored)
+        .ok_or(EOPNOTSUPP)
 }
 
 pub(crate) fn state(file: &Attributes) -> InodeState {

@@ -40,8 +40,9 @@ impl Device {
                 _ if error == EOPNOTSUPP => "; it must be an ordinary block device, or SLC NAND",
                 _ => "",
             };
-            new.context
-                .log_error(format_args!("{name}: cannot open the data device: {error:?}{hint}"));
+            new.context.log_error(format_args!(
+                "{name}: cannot open the data device: {error:?}{hint}"
+            ));
         })
     }
 
@@ -111,7 +112,11 @@ impl platform::Chip for Chip {
     fn shape(&self) -> ChipShape {
         let (page, segment) = (self.0.page_size(), self.0.erase_size());
         let segments = self.0.size().checked_div(segment.into()).unwrap_or(0);
-        ChipShape { page, segment, segments: segments.try_into().unwrap_or(u32::MAX) }
+        ChipShape {
+            page,
+            segment,
+            segments: segments.try_into().unwrap_or(u32::MAX),
+        }
     }
 
     fn read(&self, address: u64, page: &mut [u8]) -> engine::Result<Health> {

@@ -26,11 +26,17 @@ const NAMES: [(Reaction, &CStr); 3] = [
 
 impl Reaction {
     pub(crate) fn named(name: &[u8]) -> Option<Self> {
-        NAMES.iter().find(|(_, its)| its.to_bytes() == name).map(|&(reaction, _)| reaction)
+        NAMES
+            .iter()
+            .find(|(_, its)| its.to_bytes() == name)
+            .map(|&(reaction, _)| reaction)
     }
 
     pub(crate) fn name(self) -> &'static CStr {
-        NAMES.iter().find(|&&(its, _)| its == self).map_or(c"", |(_, name)| name)
+        NAMES
+            .iter()
+            .find(|&&(its, _)| its == self)
+            .map_or(c"", |(_, name)| name)
     }
 }
 
@@ -75,7 +81,9 @@ pub(crate) fn report(sb: &SuperBlock, error: Error) {
         Reaction::Continue => {}
         Reaction::RemountReadOnly => {
             if !sb.is_read_only() && sb.data().engine.halt() {
-                sb.log_always(format_args!("now read-only; unmount, and run fsck.grainfs -y"));
+                sb.log_always(format_args!(
+                    "now read-only; unmount, and run fsck.grainfs -y"
+                ));
             }
         }
         Reaction::Panic => sb.panic(format_args!("errors=panic: {error}")),

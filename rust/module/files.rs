@@ -43,9 +43,10 @@ impl Source<Pmem> for Writer<'_> {
         change: &mut dyn FnMut() -> engine::Result,
     ) -> engine::Result {
         let outcome =
-            self.file.with_range_free(range.start.0..range.end.0, self.source.patience(), || {
-                Ok(change())
-            });
+            self.file
+                .with_range_free(range.start.0..range.end.0, self.source.patience(), || {
+                    Ok(change())
+                });
         outcome.unwrap_or_else(|error| {
             self.refusal.set(Some(error));
             Err(engine::Error::Busy)
@@ -71,13 +72,32 @@ impl vfs::FileOperations for Grainfs {
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
         trace::write(file, offset, len as u64);
-        let (pace, now) = (file.data().pace(offset..offset + len as u64, file.size()), file.now());
-        let source = &mut Writer { file, source, refusal: Cell::new(None) };
+        let (pace, now) = (
+            file.data().pace(offset..offset + len as u64, file.size()),
+            file.now(),
+        );
+        let source = &mut Writer {
+            file,
+            source,
+            refusal: Cell::new(None),
+        };
         let written = call_with_room(file.super_block(), |engine| {
-            engine.write_paced(number(file), FileOffset(offset), len, source, pace, timestamp(now))
+            engine.write_paced(
+                number(file),
+                FileOffset(offset),
+                len,
+                source,
+                pace,
+                timestamp(now),
+            )
         });
         policy::follow_hint(file);
-        if let Ok(Written { changed_inode: true, size, .. }) = written {
+        if let Ok(Written {
+            changed_inode: true,
+            size,
+            ..
+        }) = written
+        {
             file.set_size(size);
             file.set_modified(now);
             file.set_changed(now);
@@ -86,7 +106,9 @@ impl vfs::FileOperations for Grainfs {
         // A write that fails can have stored more than it tells.
         let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
         file.written(offset..offset + len as u64, in_place);
-        written.map(|written| written.len).map_err(|error| source.refusal.get().unwrap_or(error))
+        written
+            .map(|written| written.len)
+            .map_err(|error| source.refusal.get().unwrap_or(error))
     }
 
     fn write_atomically(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
@@ -105,10 +127,14 @@ impl vfs::FileOperations for Grainfs {
             Fallocate::Collapse => engine::Fallocate::Collapse,
             Fallocate::Insert => engine::Fallocate::Insert,
         };
-        let (range, now) = (FileOffset(range.start)..FileOffset(range.end), timestamp(file.now()));
+        let (range, now) = (
+            FileOffset(range.start)..FileOffset(range.end),
+            timestamp(file.now()),
+        );
         let change = || {
-            let outcome =
-                call(file.super_block(), |engine| engine.fallocate(number(file), mode, range, now));
+            let outcome = call(file.super_block(), |engine| {
+                engine.fallocate(number(file), mode, range, now)
+            });
             resized(file, outcome)
         };
         match moves_end {
@@ -120,9 +146,9 @@ impl vfs::FileOperations for Grainfs {
     fn seek(file: &Inode, offset: u64, hole: bool) -> Result<Option<u64>> {
         call(file.super_block(), |engine| match hole {
             true => Ok(Some(engine.next_hole(number(file), FileOffset(offset))?.0)),
-            false => {
-                Ok(engine.next_data(number(file), FileOffset(offset))?.map(|data| data.start.0))
-            }
+            false => Ok(engine
+                .next_data(number(file), FileOffset(offset))?
+                .map(|data| data.start.0)),
         })
     }
 

@@ -20,13 +20,15 @@ use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMo
 pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> Result<ARef<Inode>> {
     let is_it = |its: u32| generation.is_none_or(|generation| generation == its);
     let mut is_unpacked = false;
-    let inode = sb.inode(file.0, || match call(sb, |engine| engine.attributes(file)) {
-        Ok(found) if found.links > 0 && is_it(found.generation) => {
-            is_unpacked = found.unpacked;
-            Ok(state(&found))
+    let inode = sb.inode(file.0, || {
+        match call(sb, |engine| engine.attributes(file)) {
+            Ok(found) if found.links > 0 && is_it(found.generation) => {
+                is_unpacked = found.unpacked;
+                Ok(state(&found))
+            }
+            Err(error) if error != ENOENT => Err(error),
+            _ => Err(ESTALE),
         }
-        Err(error) if error != ENOENT => Err(error),
-        _ => Err(ESTALE),
     })?;
     if is_unpacked {
         inode.data().set_loose(true);
@@ -40,13 +42,25 @@ fn with_new_file<T>(new: &NewInode<'_>, make: impl FnOnce(&NewFile<'_>) -> Resul
         FileKind::Regular => NewContent::Regular,
         FileKind::Directory => NewContent::Directory,
         FileKind::Symlink => NewContent::Symlink(new.contents),
-        kind => NewContent::Special { kind, device: new.device },
+        kind => NewContent::Special {
+            kind,
+            device: new.device,
+        },
     };
     let mut xattrs = KVec::new();
     for (name, value) in new.xattrs {
-        xattrs.push((XattrName::new(name).map_err(errno)?, value.as_slice()), GFP_KERNEL)?;
+        xattrs.push(
+            (XattrName::new(name).map_err(errno)?, value.as_slice()),
+            GFP_KERNEL,
+        )?;
     }
-    make(&NewFile { content, permissions: new.mode, uid: new.uid, gid: new.gid, xattrs: &xattrs })
+    make(&NewFile {
+        content,
+        permissions: new.mode,
+        uid: new.uid,
+        gid: new.gid,
+        xattrs: &xattrs,
+    })
 }
 
 fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>> {
@@ -78,7 +92,10 @@ fn engine_changes(inode: &Inode, changes: &Changes<'_>) -> Result<engine::Change
         accessed: changes.accessed.map(timestamp),
         modified: changes.modified.map(timestamp),
         changed: changes.changed.map(timestamp),
-        flags: changes.flags.map(|wanted| stored_flags(inode, wanted)).transpose()?,
+        flags: changes
+            .flags
+            .map(|wanted| stored_flags(inode, wanted))
+            .transpose()?,
     })
 }
 
@@ -96,8 +113,14 @@ impl vfs::InodeOperations for Grainfs {
     fn lookup(directory: &Inode, name: &[u8], creating: bool) -> Result<Option<ARef<Inode>>> {
         trace::lookup(directory, name);
         let sb = directory.super_block();
-        let lookup = if creating { Engine::lookup_for_creation } else { Engine::lookup };
-        let found = call(sb, |engine| lookup(engine, number(directory), Name::new(name)?));
+        let lookup = if creating {
+            Engine::lookup_for_creation
+        } else {
+            Engine::lookup
+        };
+        let found = call(sb, |engine| {
+            lookup(engine, number(directory), Name::new(name)?)
+        });
         wake_after_read(sb);
         match found {
             Ok(file) => check_identity(load(sb, file.number, None)?, &file).map(Some),
@@ -147,7 +170,9 @@ impl vfs::InodeOperations for Grainfs {
                 update_directory(directory, &made.directory);
                 Ok(made.file)
             }
-            None => call_with_room(sb, |engine| engine.create_unnamed(number(directory), new, now)),
+            None => call_with_room(sb, |engine| {
+                engine.create_unnamed(number(directory), new, now)
+            }),
         })?;
         Ok((file.number.0, state(&file)))
     }
@@ -159,7 +184,11 @@ impl vfs::InodeOperations for Grainfs {
     fn parent(directory: &Inode) -> Result<ARef<Inode>> {
         let sb = directory.super_block();
         directory.is_linked().then_some(()).ok_or(ENOENT)?;
-        load(sb, call(sb, |engine| engine.parent(number(directory)))?, None)
+        load(
+            sb,
+            call(sb, |engine| engine.parent(number(directory)))?,
+            None,
+        )
     }
 
     fn extents(
@@ -177,7 +206,9 @@ impl vfs::InodeOperations for Grainfs {
         update_link(
             directory,
             file,
-            &call_with_room(directory.super_block(), |engine| engine.link_unnamed(link, now))?,
+            &call_with_room(directory.super_block(), |engine| {
+                engine.link_unnamed(link, now)
+            })?,
         );
         Ok(())
     }
@@ -185,9 +216,11 @@ impl vfs::InodeOperations for Grainfs {
     fn unlink(directory: &Inode, name: &[u8], file: &Inode) -> Result {
         trace::unlink(directory, name);
         let (link, now) = (link(directory, name, file)?, now_for([directory, file]));
-        let changed = call(directory.super_block(), |engine| match file.is_directory() {
-            true => engine.remove_directory(link, now),
-            false => engine.unlink(link, now),
+        let changed = call(directory.super_block(), |engine| {
+            match file.is_directory() {
+                true => engine.remove_directory(link, now),
+                false => engine.unlink(link, now),
+            }
         })?;
         update_link(directory, file, &changed);
         Ok(())
@@ -207,8 +240,10 @@ impl vfs::InodeOperations for Grainfs {
             (Some(other), RenameMode::Replace(_)) => Destination::Replace(link(to.0, to.1, other)?),
             (Some(other), RenameMode::Exchange) => Destination::Exchange(link(to.0, to.1, other)?),
         };
-        let (source, now) =
-            (link(from.0, from.1, file)?, now_for([from.0, to.0, file, other.unwrap_or(file)]));
+        let (source, now) = (
+            link(from.0, from.1, file)?,
+            now_for([from.0, to.0, file, other.unwrap_or(file)]),
+        );
         let rename = |whiteout: Option<&NewFile<'_>>| {
             call_with_room(file.super_block(), |engine| {
                 engine.rename_leaving(source, destination, whiteout, now)
@@ -237,19 +272,30 @@ impl vfs::InodeOperations for Grainfs {
     fn delete(sb: &SuperBlock, number: u64) {
         trace::delete(sb, number);
         // If either call fails, the file stays an orphan, and the next mount tries again.
-        if sb.if_writable(|| call(sb, |engine| engine.delete(InodeNo(number)))).is_none() {
+        if sb
+            .if_writable(|| call(sb, |engine| engine.delete(InodeNo(number))))
+            .is_none()
+        {
             _ = call(sb, |engine| engine.postpone_deletion(InodeNo(number)));
             sb.start_background();
         }
     }
 
     fn read_link(symlink: &Inode, target: &mut [u8]) -> Result {
-        call(symlink.super_block(), |engine| engine.read_link(number(symlink), target).map(drop))
+        call(symlink.super_block(), |engine| {
+            engine.read_link(number(symlink), target).map(drop)
+        })
     }
 
     fn extra(inode: &Inode) -> Result<Extra> {
-        let file = call(inode.super_block(), |engine| engine.attributes(number(inode)))?;
-        Ok(Extra { allocated: file.allocated, born: time(file.born), flags: shown_flags(&file) })
+        let file = call(inode.super_block(), |engine| {
+            engine.attributes(number(inode))
+        })?;
+        Ok(Extra {
+            allocated: file.allocated,
+            born: time(file.born),
+            flags: shown_flags(&file),
+        })
     }
 
     fn change(inode: &Inode, changes: &Changes<'_>) -> Result {
@@ -262,8 +308,11 @@ impl vfs::InodeOperations for Grainfs {
         }
         let outcome = call(inode.super_block(), |engine| match acl {
             Some((name, value)) => {
-                let acl =
-                    XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
+                let acl = XattrChange {
+                    name: XattrName::new(name)?,
+                    value: Some(value),
+                    exists: None,
+                };
                 engine.set_xattr(number(inode), acl, &changes)
             }
             None => engine.set_attributes(number(inode), &changes),

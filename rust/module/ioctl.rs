@@ -44,14 +44,18 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         GET_GENERATION | GET_GENERATION_32 => copy_out(argument, &file.inode().generation()),
         GET_LABEL => {
             let (label, mut padded) = (call(sb, |engine| engine.label())?, [0; LABEL_BYTES]);
-            padded.iter_mut().zip(label.as_bytes()).for_each(|(to, from)| *to = *from);
+            padded
+                .iter_mut()
+                .zip(label.as_bytes())
+                .for_each(|(to, from)| *to = *from);
             copy_out(argument, &padded)
         }
         SET_LABEL => {
             require_admin()?;
             let mut buffer = [0; LABEL_BYTES];
-            let text =
-                UserSlice::new(argument, LABEL_BYTES).reader().strcpy_into_buf(&mut buffer)?;
+            let text = UserSlice::new(argument, LABEL_BYTES)
+                .reader()
+                .strcpy_into_buf(&mut buffer)?;
             file.with_write_access(|| {
                 call(sb, |engine| engine.set_label(&Label::new(text.to_bytes())?))
             })
@@ -59,9 +63,20 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
         MOVE => move_contents(file, copy_in(argument)?),
         DATA_INFO => {
-            let DataSpace { total, used, promised, .. } =
-                sb.data().engine.data_space().unwrap_or_default();
-            copy_out(argument, &DataInfo { total, used, promised })
+            let DataSpace {
+                total,
+                used,
+                promised,
+                ..
+            } = sb.data().engine.data_space().unwrap_or_default();
+            copy_out(
+                argument,
+                &DataInfo {
+                    total,
+                    used,
+                    promised,
+                },
+            )
         }
         CHIP_INFO => copy_out(argument, &call(sb, Engine::chip_info)?.ok_or(EOPNOTSUPP)?),
         GET_POLICY => copy_out(argument, &policy::describe(file.inode())?),
@@ -101,7 +116,11 @@ fn move_contents(file: &File, how: u64) -> Result {
             Ok(true)
         }
     })?;
-    let rest = if how == MOVE_CLEAN { Engine::clean_step } else { Engine::drain_step };
+    let rest = if how == MOVE_CLEAN {
+        Engine::clean_step
+    } else {
+        Engine::drain_step
+    };
     while more {
         more = step(&|| call(sb, rest))?;
     }
@@ -112,8 +131,9 @@ fn move_contents(file: &File, how: u64) -> Result {
 fn trim(file: &File, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
     let data = sb.data().engine.store().data();
-    let data =
-        data.filter(|data| data.device().is_some_and(Device::can_discard)).ok_or(EOPNOTSUPP)?;
+    let data = data
+        .filter(|data| data.device().is_some_and(Device::can_discard))
+        .ok_or(EOPNOTSUPP)?;
     let [start, len, least]: [u64; 3] = copy_in(argument)?;
     let size = data.geometry().bytes();
     if len < BLOCK || least > size || start >= size + sb.data().engine.superblock().bytes() {
@@ -140,19 +160,27 @@ fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
 /// A step reports under a lock, so its pieces go to the user only after it.
 fn space_map(file: &File, whole_device: bool, argument: UserPtr) -> Result {
     let mut request: SpaceMapRequest = copy_in(argument)?;
-    let last_start = (request.capacity as usize).checked_sub(MAX_STEP_PIECES).ok_or(EINVAL)?;
+    let last_start = (request.capacity as usize)
+        .checked_sub(MAX_STEP_PIECES)
+        .ok_or(EINVAL)?;
     let array = user_pointer(request.pieces)?;
     let mut pieces = KVVec::<Piece>::with_capacity(MAX_STEP_PIECES, GFP_KERNEL)?;
     let (mut count, mut more) = (0, true);
     for _ in 0..SPACE_MAP_STEPS {
         pieces.clear();
-        let report =
-            |piece| pieces.push_within_capacity(piece).map_err(|_| engine::Error::NoMemory);
+        let report = |piece| {
+            pieces
+                .push_within_capacity(piece)
+                .map_err(|_| engine::Error::NoMemory)
+        };
         more = call(file.inode().super_block(), |engine| match whole_device {
             true => engine.space_map(&mut request.cursor, report),
             false => engine.file_space_map(number(file.inode()), &mut request.cursor, report),
         })?;
-        copy_out(array.wrapping_byte_add(count * size_of::<Piece>()), pieces.as_slice())?;
+        copy_out(
+            array.wrapping_byte_add(count * size_of::<Piece>()),
+            pieces.as_slice(),
+        )?;
         count += pieces.len();
         if !more || count > last_start {
             break;

@@ -23,12 +23,18 @@ impl vfs::MappingOperations for Grainfs {
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
         trace::fault(file, offset, len);
         let (sb, offset) = (file.super_block(), FileOffset(offset));
-        let prepared = || call(sb, |engine| engine.backing(number(file), offset, len, writable));
+        let prepared = || {
+            call(sb, |engine| {
+                engine.backing(number(file), offset, len, writable)
+            })
+        };
         let backing = if writable {
             file.data().set_loose(true);
             prepared().inspect(|_| room::wake(sb))
         } else {
-            match call(sb, |engine| engine.backing_as_it_is(number(file), offset, len)) {
+            match call(sb, |engine| {
+                engine.backing_as_it_is(number(file), offset, len)
+            }) {
                 shared @ Ok(engine::Backing::Shared) => sb.if_writable(prepared).unwrap_or(shared),
                 found => found,
             }
@@ -80,9 +86,9 @@ pub(crate) fn extents(inode: &Inode, of_xattrs: bool, offset: u64, emit: Emit<'_
 }
 
 fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
-    while let Some(file_extent) =
-        call(file.super_block(), |engine| engine.file_extent(number(file), offset))?
-    {
+    while let Some(file_extent) = call(file.super_block(), |engine| {
+        engine.file_extent(number(file), offset)
+    })? {
         let kind = match file_extent.kind {
             FileExtentKind::Packed => ExtentKind::Packed,
             FileExtentKind::Blocks => ExtentKind::Blocks,
@@ -93,8 +99,16 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
             FileExtentKind::Reserved => ExtentKind::Reserved,
             FileExtentKind::Lost => ExtentKind::Unknown,
         };
-        let (address, len) = (file_extent.address, file_extent.end.since(file_extent.start));
-        if !emit(Extent { offset: file_extent.start.0, address, len, kind })? {
+        let (address, len) = (
+            file_extent.address,
+            file_extent.end.since(file_extent.start),
+        );
+        if !emit(Extent {
+            offset: file_extent.start.0,
+            address,
+            len,
+            kind,
+        })? {
             break;
         }
         offset = file_extent.end;
@@ -109,18 +123,29 @@ fn nodes(inode: &Inode, purpose: Purpose, from: u64, emit: Emit<'_>) -> Result {
     let mut pieces = KVVec::<Piece>::with_capacity(engine::space_map::MAX_STEP_PIECES, GFP_KERNEL)?;
     while more {
         pieces.clear();
-        let report =
-            |piece| pieces.push_within_capacity(piece).map_err(|_| engine::Error::NoMemory);
+        let report = |piece| {
+            pieces
+                .push_within_capacity(piece)
+                .map_err(|_| engine::Error::NoMemory)
+        };
         more = call(inode.super_block(), |engine| {
             engine.file_space_map(number(inode), &mut cursor, report)
         })?;
-        for piece in pieces.iter().filter(|piece| piece.purpose() == Some(purpose)) {
+        for piece in pieces
+            .iter()
+            .filter(|piece| piece.purpose() == Some(purpose))
+        {
             let kind = if piece.size() == Some(GrainSize::SubBlock) {
                 ExtentKind::Packed
             } else {
                 ExtentKind::Blocks
             };
-            let extent = Extent { offset, address: piece.address, len: piece.bytes.into(), kind };
+            let extent = Extent {
+                offset,
+                address: piece.address,
+                len: piece.bytes.into(),
+                kind,
+            };
             offset += extent.len;
             if offset > from && !emit(extent)? {
                 return Ok(());

@@ -65,7 +65,8 @@ impl vfs::FileSystem for Grainfs {
     fn mount(new: &NewSuperBlock<'_>, options: &Options) -> Result<(Self, Description)> {
         options.check_mover(new.context, options.data_path.is_some())?;
         if options.no_recovery && !new.is_read_only() {
-            new.context.log_error(format_args!("\"norecovery\" needs a read-only mount"));
+            new.context
+                .log_error(format_args!("\"norecovery\" needs a read-only mount"));
             return Err(EINVAL);
         }
         let region = new.map_device().map_err(|error| {
@@ -80,7 +81,10 @@ impl vfs::FileSystem for Grainfs {
             }
             EINVAL
         })?;
-        let medium = Pmem { region, protected: options.no_recovery };
+        let medium = Pmem {
+            region,
+            protected: options.no_recovery,
+        };
         let path = options.data_path.as_deref();
         let disk = path.map(|path| Device::open(new, path)).transpose()?;
         let engine = open(medium, disk, !new.is_read_only())
@@ -128,7 +132,9 @@ impl vfs::FileSystem for Grainfs {
         if read_only {
             Self::unmount(sb);
         }
-        this.engine.set_writable(!read_only).map_err(|error| refuse(context, error, path))?;
+        this.engine
+            .set_writable(!read_only)
+            .map_err(|error| refuse(context, error, path))?;
         options.apply(context, this);
         Ok(())
     }
@@ -164,7 +170,11 @@ impl vfs::FileSystem for Grainfs {
         Ok(Statistics {
             total_bytes: space.total + data.total,
             free_bytes: space.free + data.free,
-            available_bytes: sb.data().engine.available_with_data().unwrap_or(space.available),
+            available_bytes: sb
+                .data()
+                .engine
+                .available_with_data()
+                .unwrap_or(space.available),
             inodes: space.inodes,
             free_inodes: space.free_inodes,
             longest_name: MAX_NAME,
@@ -176,14 +186,18 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn counter(&self, index: usize) -> u64 {
-        Counter::ALL.get(index).map_or(0, |&(counter, _)| self.engine.counter(counter))
+        Counter::ALL
+            .get(index)
+            .map_or(0, |&(counter, _)| self.engine.counter(counter))
     }
 
     fn background_step(sb: &SuperBlock) -> bool {
         if sb.data().engine.wants_healing() {
             if let Ok(Some(file)) = call(sb, Filesystem::heal_next) {
                 vfs::trace::heal(sb, file.0);
-                sb.log_error(format_args!("inode {file} was damaged, and has been healed"));
+                sb.log_error(format_args!(
+                    "inode {file} was damaged, and has been healed"
+                ));
             }
             return true;
         }

@@ -39,7 +39,9 @@ fn c_string(bytes: &[u8]) -> Result<CString> {
     let mut terminated = KVec::new();
     terminated.extend_from_slice(bytes, GFP_KERNEL)?;
     terminated.push(0, GFP_KERNEL)?;
-    Ok(CStr::from_bytes_with_nul(&terminated).map_err(|_| EINVAL)?.try_into()?)
+    Ok(CStr::from_bytes_with_nul(&terminated)
+        .map_err(|_| EINVAL)?
+        .try_into()?)
 }
 
 impl Options {
@@ -66,7 +68,9 @@ impl Options {
             (b"emergency_ro", None) => {}
             (b"errors", value) => match value.and_then(Reaction::named) {
                 None => {
-                    return refuse(format_args!("\"errors\" takes remount-ro, continue or panic"))
+                    return refuse(format_args!(
+                        "\"errors\" takes remount-ro, continue or panic"
+                    ))
                 }
                 reaction => self.errors = reaction,
             },
@@ -84,7 +88,10 @@ impl Options {
             }
             (b"compress", value) => {
                 let name = value.unwrap_or(b"zstd");
-                match METHODS.iter().find(|(_, its)| name.eq_ignore_ascii_case(its.to_bytes())) {
+                match METHODS
+                    .iter()
+                    .find(|(_, its)| name.eq_ignore_ascii_case(its.to_bytes()))
+                {
                     Some(&(method, _)) => self.compression = Some(method),
                     None => return refuse(format_args!("\"compress\" takes none, lz4 or zstd")),
                 }
@@ -111,10 +118,14 @@ impl Options {
 
     /// Fails if compression is asked for, and the format of `this` lacks it.
     pub(crate) fn check_compression(&self, context: &MountContext, this: &Grainfs) -> Result {
-        let policy = Policy { compress: self.compression.unwrap_or_default(), ..Policy::default() };
+        let policy = Policy {
+            compress: self.compression.unwrap_or_default(),
+            ..Policy::default()
+        };
         if !policy.is_possible(this.engine.superblock().features) {
-            context
-                .log_error(format_args!("it was made without compression; leave \"compress\" out"));
+            context.log_error(format_args!(
+                "it was made without compression; leave \"compress\" out"
+            ));
             return Err(EINVAL);
         }
         Ok(())
@@ -134,10 +145,19 @@ impl Options {
             this.inherits_groups.store(inherits, Relaxed);
         }
         this.set_reaction(self.errors.unwrap_or(this.reaction()));
-        if let Some(MoverOptions { eager, group_writes }) = this.engine.mover_options() {
-            let (eager, group_writes) =
-                (self.eager.unwrap_or(eager), self.group_writes.unwrap_or(group_writes));
-            _ = this.engine.set_mover_options(MoverOptions { eager, group_writes });
+        if let Some(MoverOptions {
+            eager,
+            group_writes,
+        }) = this.engine.mover_options()
+        {
+            let (eager, group_writes) = (
+                self.eager.unwrap_or(eager),
+                self.group_writes.unwrap_or(group_writes),
+            );
+            _ = this.engine.set_mover_options(MoverOptions {
+                eager,
+                group_writes,
+            });
         }
     }
 }
@@ -146,16 +166,27 @@ impl Options {
 pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
     let mover = this.engine.mover_options().unwrap_or_default();
     let method = this.engine.default_compression();
-    let method_name = METHODS.iter().find(|&&(its, _)| its == method).map(|&(_, name)| name);
+    let method_name = METHODS
+        .iter()
+        .find(|&&(its, _)| its == method)
+        .map(|&(_, name)| name);
     let options = [
         (true, c"dax", Some(c"always")),
-        (this.data_path.is_some(), c"datadev", this.data_path.as_deref()),
+        (
+            this.data_path.is_some(),
+            c"datadev",
+            this.data_path.as_deref(),
+        ),
         (mover.eager, c"mover", Some(c"eager")),
         (!mover.group_writes, c"nogroupwrites", None),
         (method != Compression::None, c"compress", method_name),
         (this.inherits_groups.load(Relaxed), c"grpid", None),
         (this.no_recovery, c"norecovery", None),
-        (this.reaction() != Reaction::default(), c"errors", Some(this.reaction().name())),
+        (
+            this.reaction() != Reaction::default(),
+            c"errors",
+            Some(this.reaction().name()),
+        ),
         (this.engine.is_halted(), c"emergency_ro", None),
     ];
     options

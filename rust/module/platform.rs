@@ -189,7 +189,9 @@ impl<T> platform::Vector<T> for Vector<T> {
     }
 
     fn push(&mut self, value: T) -> Result {
-        let Err(full) = self.0.push_within_capacity(value) else { return Ok(()) };
+        let Err(full) = self.0.push_within_capacity(value) else {
+            return Ok(());
+        };
         without_fs_reclaim(|| self.0.push(full.0, GFP_KERNEL)).map_err(|_| Error::NoMemory)
     }
 
@@ -226,9 +228,12 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::Groups(lock) => (c"grainfs_groups", 10 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
-        KBox::pin_init(kernel::sync::Mutex::new(Movable(value), name, key), GFP_KERNEL)
-            .map(Self)
-            .map_err(|_| Error::NoMemory)
+        KBox::pin_init(
+            kernel::sync::Mutex::new(Movable(value), name, key),
+            GFP_KERNEL,
+        )
+        .map(Self)
+        .map_err(|_| Error::NoMemory)
     }
 
     fn lock(&self) -> Self::Guard<'_> {

@@ -14,7 +14,9 @@ use vfs::prelude::*;
 use vfs::{flags, Lifetime};
 
 fn attributes(inode: &Inode) -> Result<Attributes> {
-    call(inode.super_block(), |engine| engine.attributes(number(inode)))
+    call(inode.super_block(), |engine| {
+        engine.attributes(number(inode))
+    })
 }
 
 /// Whether the contents of `file` are in chunks. One that cannot be read is taken not to be.
@@ -26,7 +28,9 @@ pub(crate) fn is_chunked(file: &Inode) -> bool {
 #[inline(never)]
 pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attributes>) -> Result {
     let sb = inode.super_block();
-    let outcome = with_room(sb, || inode.with_range_unmapped(0..u64::MAX, None, || call(sb, set)));
+    let outcome = with_room(sb, || {
+        inode.with_range_unmapped(0..u64::MAX, None, || call(sb, set))
+    });
     if outcome.is_err() {
         // The policy may stand, and the next closing then goes on with the contents.
         inode.data().set_loose(true);
@@ -37,28 +41,45 @@ pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attr
 
 fn set(inode: &Inode, policy: Policy) -> Result {
     let now = timestamp(inode.now());
-    change(inode, &|engine| engine.set_policy(number(inode), policy, Some(now)))
+    change(inode, &|engine| {
+        engine.set_policy(number(inode), policy, Some(now))
+    })
 }
 
 pub(crate) fn describe(inode: &Inode) -> Result<PolicyInfo> {
-    let Attributes { policy, chunked, unpacked, .. } = attributes(inode)?;
-    Ok(PolicyInfo { numbers: policy.numbers(), pending: (chunked && unpacked).into() })
+    let Attributes {
+        policy,
+        chunked,
+        unpacked,
+        ..
+    } = attributes(inode)?;
+    Ok(PolicyInfo {
+        numbers: policy.numbers(),
+        pending: (chunked && unpacked).into(),
+    })
 }
 
 pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
     file.require_owner()?;
-    let policy = Policy::from_numbers(info.numbers).filter(|_| info.pending == 0).ok_or(EINVAL)?;
+    let policy = Policy::from_numbers(info.numbers)
+        .filter(|_| info.pending == 0)
+        .ok_or(EINVAL)?;
     file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))
 }
 
 /// The compression that the `wanted` flags of `chattr` ask of `inode`, unless it has that.
 #[inline(never)]
 pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compression>> {
-    Ok(match (attributes(inode)?.policy.compress, wanted & flags::FS_COMPR_FL != 0) {
-        (Compression::None, true) => Some(Compression::Zstd),
-        (Compression::Lz4 | Compression::Zstd, false) => Some(Compression::None),
-        _ => None,
-    })
+    Ok(
+        match (
+            attributes(inode)?.policy.compress,
+            wanted & flags::FS_COMPR_FL != 0,
+        ) {
+            (Compression::None, true) => Some(Compression::Zstd),
+            (Compression::Lz4 | Compression::Zstd, false) => Some(Compression::None),
+            _ => None,
+        },
+    )
 }
 
 /// Gives `inode` a `method` of compression and makes the other `changes` of a `chattr`, all or none. What
@@ -88,7 +109,11 @@ pub(crate) fn follow_hint(file: &Inode) {
         Some(Lifetime::Long) => Placement::Cold,
     };
     // It is only a hint.
-    _ = file.super_block().data().engine.hint(number(file), placement);
+    _ = file
+        .super_block()
+        .data()
+        .engine
+        .hint(number(file), placement);
 }
 
 /// Does a step of a scrub. It heals unless the filesystem is read-only or frozen.
@@ -96,7 +121,8 @@ pub(crate) fn follow_hint(file: &Inode) {
 pub(crate) fn scrub(inode: &Inode, argument: UserPtr) -> Result {
     let (sb, mut scrub) = (inode.super_block(), copy_in(argument)?);
     let mut step = |heals| call(sb, |engine| engine.scrub(number(inode), &mut scrub, heals));
-    sb.if_writable(|| step(true)).unwrap_or_else(|| step(false))?;
+    sb.if_writable(|| step(true))
+        .unwrap_or_else(|| step(false))?;
     wake_after_read(sb);
     copy_out(argument, &scrub)
 }

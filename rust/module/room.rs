@@ -28,14 +28,19 @@ impl Mappings for MappedFiles<'_> {
         let file = self.0.mapped_inode(file.0).ok_or(engine::Error::Busy)?;
         // A file that nobody maps may be about to be deleted. A wait would make this task its last user, who
         // has to wait for the pin without a limit.
-        let patience =
-            if part == Unmap::Tail && file.is_mapped() { Patience::Brief } else { Patience::None };
+        let patience = if part == Unmap::Tail && file.is_mapped() {
+            Patience::Brief
+        } else {
+            Patience::None
+        };
         let start = || match part {
             Unmap::Tail => Some(file.size()),
             Unmap::All => Some(0),
             Unmap::Unused => (!file.is_mapped()).then_some(0),
         };
-        let outcome = file.with_end_unmapped(patience, start, change).ok_or(engine::Error::Busy)?;
+        let outcome = file
+            .with_end_unmapped(patience, start, change)
+            .ok_or(engine::Error::Busy)?;
         outcome.inspect_err(|&error| errors::report(self.0, error))
     }
 }
@@ -75,7 +80,9 @@ pub(crate) fn move_out(file: &Inode) -> Result {
         engine.note_unmapped(number(file));
         engine.move_out(number(file))
     };
-    file.with_range_free(0..u64::MAX, Patience::Brief, || call(file.super_block(), send))
+    file.with_range_free(0..u64::MAX, Patience::Brief, || {
+        call(file.super_block(), send)
+    })
 }
 
 /// Does [`call`] in [`with_room`].
@@ -91,10 +98,13 @@ pub(crate) fn call_with_room<T>(
 /// invalidate lock.
 #[inline(always)]
 pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let outcome = sb.data().engine.with_room(&MappedFiles(sb), || match attempt() {
-        Err(error) if error == ENOSPC => Err(engine::Error::NoSpace),
-        outcome => Ok(outcome),
-    });
+    let outcome = sb
+        .data()
+        .engine
+        .with_room(&MappedFiles(sb), || match attempt() {
+            Err(error) if error == ENOSPC => Err(engine::Error::NoSpace),
+            outcome => Ok(outcome),
+        });
     wake(sb);
     outcome.unwrap_or(Err(ENOSPC))
 }
@@ -115,7 +125,11 @@ impl Lender {
 pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
     let (sb, mut skip) = (file.super_block(), 0);
     let _lender = sb.data().lender.0.lock();
-    let lend = || call(sb, |engine| engine.lend_block(number(file), FileOffset(offset)));
+    let lend = || {
+        call(sb, |engine| {
+            engine.lend_block(number(file), FileOffset(offset))
+        })
+    };
     let mut may_gain = true;
     loop {
         match file.without_faults(lend) {

@@ -11,7 +11,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(crate) fn copy_in<T: FromBytes + IntoBytes>(from: UserPtr) -> Result<T> {
     let mut value = T::new_zeroed();
-    UserSlice::new(from, size_of::<T>()).reader().read_slice(value.as_mut_bytes())?;
+    UserSlice::new(from, size_of::<T>())
+        .reader()
+        .read_slice(value.as_mut_bytes())?;
     Ok(value)
 }
 
@@ -24,13 +26,20 @@ pub(crate) fn copy_list<T: FromBytes + IntoBytes + Clone>(
     list: List,
     most: usize,
 ) -> Result<KVVec<T>> {
-    let count = usize::try_from(list.count).ok().filter(|&count| count <= most).ok_or(E2BIG)?;
+    let count = usize::try_from(list.count)
+        .ok()
+        .filter(|&count| count <= most)
+        .ok_or(E2BIG)?;
     let mut items = KVVec::from_elem(T::new_zeroed(), count, GFP_KERNEL)?;
     let bytes = items.as_mut_bytes();
-    UserSlice::new(user_pointer(list.items)?, bytes.len()).reader().read_slice(bytes)?;
+    UserSlice::new(user_pointer(list.items)?, bytes.len())
+        .reader()
+        .read_slice(bytes)?;
     Ok(items)
 }
 
 pub(crate) fn copy_out<T: IntoBytes + Immutable + ?Sized>(to: UserPtr, value: &T) -> Result {
-    UserSlice::new(to, size_of_val(value)).writer().write_slice(value.as_bytes())
+    UserSlice::new(to, size_of_val(value))
+        .writer()
+        .write_slice(value.as_bytes())
 }

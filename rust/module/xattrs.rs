@@ -35,7 +35,15 @@ impl vfs::XattrOperations for Grainfs {
         };
         let set = |engine: &Engine, exists| {
             let (name, value) = (XattrName::new(change.name)?, change.value);
-            engine.set_xattr(number(inode), XattrChange { name, value, exists }, &others)
+            engine.set_xattr(
+                number(inode),
+                XattrChange {
+                    name,
+                    value,
+                    exists,
+                },
+                &others,
+            )
         };
         if change.name == Policy::XATTR {
             (change.is_by_owner)().then_some(()).ok_or(EPERM)?;

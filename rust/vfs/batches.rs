@@ -59,7 +59,11 @@ pub(crate) enum Order<'a> {
 /// `dentry` must be that of a `create` of a filesystem of this crate, for `'a`.
 pub(crate) unsafe fn order_for<'a>(dentry: *mut bindings::dentry) -> Option<&'a Order<'a>> {
     // SAFETY: only `Filler::create` sets the field, under the parent's lock, and it clears it again.
-    unsafe { (*bindings::helper_dentry_data(dentry)).cast::<Order<'_>>().as_ref() }
+    unsafe {
+        (*bindings::helper_dentry_data(dentry))
+            .cast::<Order<'_>>()
+            .as_ref()
+    }
 }
 
 impl<T: FileSystem> File<T> {
@@ -134,8 +138,15 @@ impl<T: FileSystem> Filler<'_, T> {
         order: Order<'_>,
     ) -> Result {
         // A write would clear the set-id bits.
-        let kept = if entry.contents.is_empty() { 0o7777 } else { 0o1777 };
-        let (directory, mode) = (self.0.as_raw(), entry.mode & kept | bindings::S_IFREG as u16);
+        let kept = if entry.contents.is_empty() {
+            0o7777
+        } else {
+            0o1777
+        };
+        let (directory, mode) = (
+            self.0.as_raw(),
+            entry.mode & kept | bindings::S_IFREG as u16,
+        );
         // SAFETY: the directory is valid and has write access. Under its lock, nothing else uses the data of a
         // negative dentry.
         unsafe {
@@ -195,8 +206,9 @@ impl<T: FileSystem> Filler<'_, T> {
                 unsafe { bindings::helper_is_observed(directory.super_block().as_raw()) };
             (!is_observed).then_some(()).ok_or(EBUSY)
         };
-        let _lock =
-            directory.lock().write(bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as usize);
+        let _lock = directory
+            .lock()
+            .write(bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as usize);
         check_unobserved()?;
         T::check(directory.super_block())?;
         let mut draft = Draft::blank(directory)?;
@@ -204,11 +216,26 @@ impl<T: FileSystem> Filler<'_, T> {
         for &entry in entries {
             // SAFETY: the directory is locked for a creation.
             unsafe { self.check(entry, &mut draft) }?;
-            let NewInode { mode, uid, gid, xattrs, .. } = draft.describe(0, b"");
+            let NewInode {
+                mode,
+                uid,
+                gid,
+                xattrs,
+                ..
+            } = draft.describe(0, b"");
             xattrs.is_empty().then_some(()).ok_or(EOPNOTSUPP)?;
             let contents = entry.contents;
-            files
-                .push(NewInode { mode, uid, gid, device: 0, contents, xattrs: &[] }, GFP_KERNEL)?;
+            files.push(
+                NewInode {
+                    mode,
+                    uid,
+                    gid,
+                    device: 0,
+                    contents,
+                    xattrs: &[],
+                },
+                GFP_KERNEL,
+            )?;
         }
         check_unobserved().and_then(|()| make(&files))
     }

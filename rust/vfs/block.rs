@@ -53,7 +53,12 @@ impl Claim {
         // SAFETY: the file has just been opened, and is in no table of descriptors.
         let opened = unsafe { File::from_raw_file(file.as_ptr()) };
         // INVARIANT: both hold for that file, and the device takes a reference of its own.
-        let device = room.write(BlockDevice { file: opened.into(), gone: false.into() }).into();
+        let device = room
+            .write(BlockDevice {
+                file: opened.into(),
+                gone: false.into(),
+            })
+            .into();
         let this = Self { file, sb, device };
         // SAFETY: the device is open.
         let suits = unsafe {
@@ -128,7 +133,12 @@ impl BlockDevice {
     pub fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         // SAFETY: the buffer may be written to until this returns.
         unsafe {
-            self.transfer(bindings::req_op_REQ_OP_READ, address, buffer.as_mut_ptr(), buffer.len())
+            self.transfer(
+                bindings::req_op_REQ_OP_READ,
+                address,
+                buffer.as_mut_ptr(),
+                buffer.len(),
+            )
         }
     }
 
@@ -177,8 +187,11 @@ impl BlockDevice {
                     true
                 }
             };
-            let outcome =
-                if is_added { to_result(bindings::submit_bio_wait(bio)) } else { Err(EINVAL) };
+            let outcome = if is_added {
+                to_result(bindings::submit_bio_wait(bio))
+            } else {
+                Err(EINVAL)
+            };
             bindings::bio_put(bio);
             if is_virtual && operation == bindings::req_op_REQ_OP_READ {
                 bindings::helper_invalidate_kernel_vmap_range(start.cast(), len as c_int);
@@ -203,8 +216,10 @@ impl BlockDevice {
         {
             return Err(EINVAL);
         }
-        let (first, count) =
-            (range.start >> SECTOR_SHIFT, (range.end - range.start) >> SECTOR_SHIFT);
+        let (first, count) = (
+            range.start >> SECTOR_SHIFT,
+            (range.end - range.start) >> SECTOR_SHIFT,
+        );
         // SAFETY: the device is open, and has those sectors.
         to_result(unsafe {
             bindings::blkdev_issue_discard(self.bdev(), first, count, bindings::HELPER_GFP_NOFS)

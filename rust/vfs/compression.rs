@@ -27,7 +27,10 @@ impl Compressors {
 
     /// Makes a block of LZ4.
     pub fn lz4(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
-        let memory = self.memory(bindings::HELPER_LZ4_MEM_COMPRESS)?.as_mut_ptr().cast();
+        let memory = self
+            .memory(bindings::HELPER_LZ4_MEM_COMPRESS)?
+            .as_mut_ptr()
+            .cast();
         let (len, room) = (input.len().try_into()?, output.len().try_into()?);
         // SAFETY: the pointers and the lengths are those of slices, and it has the memory that it asks for.
         let made = unsafe {
@@ -76,7 +79,13 @@ impl Compressors {
             let context =
                 bindings::helper_zstd_init_dctx(memory.as_mut_ptr().cast(), size_of_val(memory));
             (!context.is_null()).then_some(()).ok_or(ENOMEM)?;
-            Ok(size(bindings::helper_zstd_decompress(context, to, output.len(), from, input.len())))
+            Ok(size(bindings::helper_zstd_decompress(
+                context,
+                to,
+                output.len(),
+                from,
+                input.len(),
+            )))
         }
     }
 }

@@ -147,7 +147,12 @@ impl<T: FileSystem> Inode<T> {
             let added = fill(core::slice::from_raw_parts_mut(bytes, PAGE_SIZE)).and_then(|()| {
                 bindings::helper_folio_mark_uptodate(folio.as_ptr());
                 let index = index as c_ulong;
-                to_result(bindings::filemap_add_folio(self.mapping(), folio.as_ptr(), index, flags))
+                to_result(bindings::filemap_add_folio(
+                    self.mapping(),
+                    folio.as_ptr(),
+                    index,
+                    flags,
+                ))
             });
             added.inspect_err(|_| bindings::helper_folio_put(folio.as_ptr()))?;
         }

@@ -30,7 +30,9 @@ pub struct NewInode<'a> {
 
 fn joined(parts: &[&[u8]]) -> Result<KVec<u8>> {
     let mut bytes = KVec::new();
-    parts.iter().try_for_each(|part| bytes.extend_from_slice(part, GFP_KERNEL))?;
+    parts
+        .iter()
+        .try_for_each(|part| bytes.extend_from_slice(part, GFP_KERNEL))?;
     Ok(bytes)
 }
 
@@ -47,7 +49,10 @@ unsafe extern "C" fn add_labels(
         while !(*label).name.is_null() {
             let name = joined(&[b"security.", CStr::from_char_ptr((*label).name).to_bytes()])?;
             let value = NonNull::new((*label).value.cast::<u8>()).unwrap_or(NonNull::dangling());
-            let value = joined(&[core::slice::from_raw_parts(value.as_ptr(), (*label).value_len)])?;
+            let value = joined(&[core::slice::from_raw_parts(
+                value.as_ptr(),
+                (*label).value_len,
+            )])?;
             (*all.cast::<KVec<Xattr>>()).push((name, value), GFP_KERNEL)?;
             label = label.add(1);
         }
@@ -84,7 +89,10 @@ impl<T: FileSystem> Draft<T> {
         // SAFETY: the new inode is ours. It has one link and no number, so dropping it deletes nothing.
         unsafe {
             let raw = NonNull::new(bindings::new_inode(directory.super_block().as_raw()));
-            Ok(Self { inode: ARef::from_raw(raw.ok_or(ENOMEM)?.cast()), xattrs: KVec::new() })
+            Ok(Self {
+                inode: ARef::from_raw(raw.ok_or(ENOMEM)?.cast()),
+                xattrs: KVec::new(),
+            })
         }
     }
 
@@ -121,9 +129,10 @@ impl<T: FileSystem> Draft<T> {
                 &mut default,
                 &mut access,
             ))?;
-            for (name, acl) in
-                [(Acl::DEFAULT, Acl::from_raw(default)), (Acl::ACCESS, Acl::from_raw(access))]
-            {
+            for (name, acl) in [
+                (Acl::DEFAULT, Acl::from_raw(default)),
+                (Acl::ACCESS, Acl::from_raw(access)),
+            ] {
                 if let Some(acl) = acl {
                     xattrs.push((joined(&[name])?, acl.encode()?), GFP_KERNEL)?;
                 }
@@ -148,7 +157,14 @@ impl<T: FileSystem> Draft<T> {
                 bindings::helper_i_gid_read(self.inode.as_raw()),
             )
         };
-        NewInode { mode: self.inode.mode(), uid, gid, device, contents, xattrs: &self.xattrs }
+        NewInode {
+            mode: self.inode.mode(),
+            uid,
+            gid,
+            device,
+            contents,
+            xattrs: &self.xattrs,
+        }
     }
 
     /// Has the filesystem make the file. Returns a reference to its inode, which is still locked as
@@ -167,9 +183,9 @@ impl<T: FileSystem> Draft<T> {
             (*self.inode.as_raw()).i_ino = number;
             self.inode.initialize(&state);
             if bindings::insert_inode_locked(self.inode.as_raw()) != 0 {
-                directory
-                    .super_block()
-                    .log_error(format_args!("inode {number} is corrupt: its number is used twice"));
+                directory.super_block().log_error(format_args!(
+                    "inode {number} is corrupt: its number is used twice"
+                ));
                 return Err(EUCLEAN);
             }
         }

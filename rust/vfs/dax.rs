@@ -68,9 +68,17 @@ struct Connected {
 #[inline(always)]
 unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
     if to.cast::<u64>().is_aligned() && bytes.len() % 8 == 0 {
-        for (index, word) in bytes.chunks_exact(8).flat_map(<[u8; 8]>::try_from).enumerate() {
+        for (index, word) in bytes
+            .chunks_exact(8)
+            .flat_map(<[u8; 8]>::try_from)
+            .enumerate()
+        {
             // SAFETY: the word is within the length, and aligned.
-            unsafe { to.cast::<u64>().add(index).write_volatile(u64::from_ne_bytes(word)) };
+            unsafe {
+                to.cast::<u64>()
+                    .add(index)
+                    .write_volatile(u64::from_ne_bytes(word))
+            };
         }
     } else {
         // SAFETY: both pointers are valid for the length, and a slice is never in a region.
@@ -137,8 +145,10 @@ impl DaxRegion {
 
     /// The address of page `first`, and how many of `pages` follow it there: at least one.
     fn direct_access(&self, first: u64, pages: u64) -> Result<(*mut u8, u64)> {
-        let (mut address, first) =
-            (ptr::null_mut(), ((self.start >> PAGE_SHIFT) + first) as c_ulong);
+        let (mut address, first) = (
+            ptr::null_mut(),
+            ((self.start >> PAGE_SHIFT) + first) as c_ulong,
+        );
         // The ordinary mode refuses the whole range for one bad sector. Only its own accesses should fail.
         let mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
         // SAFETY: `dax` is referenced and read-locked, and the pages are those of the partition.
@@ -213,8 +223,10 @@ impl DaxRegion {
             return None;
         }
         let start = range.start - range.start % PAGE;
-        let (first, count) =
-            ((self.start + start) / SECTOR, (range.end.next_multiple_of(PAGE) - start) / SECTOR);
+        let (first, count) = (
+            (self.start + start) / SECTOR,
+            (range.end.next_multiple_of(PAGE) - start) / SECTOR,
+        );
         let mut found = 0;
         // SAFETY: the list is valid, by the type invariant. It takes its own lock, and does not sleep.
         let is_bad = unsafe {
@@ -269,7 +281,10 @@ impl DaxRegion {
         access: impl FnOnce(*mut u8) -> T,
     ) -> Result<T> {
         let connected = self.connected()?;
-        let end = address.checked_add(len as u64).filter(|&end| end <= self.size).ok_or(EIO)?;
+        let end = address
+            .checked_add(len as u64)
+            .filter(|&end| end <= self.size)
+            .ok_or(EIO)?;
         if self.has_bad_sectors(&connected)
             && self.first_bad_page(&connected, address..end).is_some()
         {

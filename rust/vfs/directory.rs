@@ -57,8 +57,10 @@ impl Listing<'_> {
     /// Adds an entry, whose file has the type of `mode`. Returns false if there was no room for it.
     pub fn emit(&mut self, position: u64, name: &[u8], number: u64, mode: u16) -> bool {
         self.set_position(position);
-        let (len, kind) =
-            (name.len().min(bindings::NAME_MAX as usize) as c_int, u32::from(mode >> 12));
+        let (len, kind) = (
+            name.len().min(bindings::NAME_MAX as usize) as c_int,
+            u32::from(mode >> 12),
+        );
         // SAFETY: the context is valid, and `name` has at least `len` bytes.
         let taken =
             unsafe { bindings::helper_dir_emit(self.context, name.as_ptr(), len, number, kind) };
@@ -79,7 +81,10 @@ unsafe fn name_of<'a>(dentry: *mut bindings::dentry) -> &'a [u8] {
     // SAFETY: the parent's lock keeps the name from changing.
     unsafe {
         let name = &(*dentry).__bindgen_anon_1.d_name;
-        core::slice::from_raw_parts(name.name, name.__bindgen_anon_1.__bindgen_anon_1.len as usize)
+        core::slice::from_raw_parts(
+            name.name,
+            name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
+        )
     }
 }
 
@@ -126,7 +131,9 @@ impl<T: FileSystem> Tables<T> {
         unsafe {
             match T::lookup(Inode::from_raw(directory), name_of(dentry), creating) {
                 Ok(found) => bindings::d_splice_alias(
-                    found.map_or(ptr::null_mut(), |inode| ARef::into_raw(inode).as_ptr().cast()),
+                    found.map_or(ptr::null_mut(), |inode| {
+                        ARef::into_raw(inode).as_ptr().cast()
+                    }),
                     dentry,
                 ),
                 Err(error) => error.to_ptr(),
@@ -149,8 +156,10 @@ impl<T: FileSystem> Tables<T> {
     ) -> Result {
         // SAFETY: by the contract of the callbacks. `d_instantiate_new` takes the reference.
         unsafe {
-            let (parent, name) =
-                (Inode::<T>::from_raw(directory), &raw const (*dentry).__bindgen_anon_1.d_name);
+            let (parent, name) = (
+                Inode::<T>::from_raw(directory),
+                &raw const (*dentry).__bindgen_anon_1.d_name,
+            );
             let draft = Draft::new(idmap, parent, name, mode as u16)?;
             // After an error the name may exist all the same, so the dentry must not say it does not.
             let inode = draft
@@ -229,7 +238,14 @@ impl<T: FileSystem> Tables<T> {
     ) -> *mut bindings::dentry {
         // SAFETY: these are the arguments of such a callback.
         let made = unsafe {
-            Self::make(idmap, directory, dentry, u32::from(mode) | bindings::S_IFDIR, 0, b"")
+            Self::make(
+                idmap,
+                directory,
+                dentry,
+                u32::from(mode) | bindings::S_IFDIR,
+                0,
+                b"",
+            )
         };
         made.map_or_else(Error::to_ptr, |()| ptr::null_mut())
     }
@@ -261,7 +277,11 @@ impl<T: FileSystem> Tables<T> {
         // SAFETY: by the contract of the callbacks. The new dentry gets a reference of its own.
         from_result(|| unsafe {
             let file = (*old).d_inode;
-            T::link(Inode::from_raw(directory), name_of(dentry), Inode::from_raw(file))?;
+            T::link(
+                Inode::from_raw(directory),
+                name_of(dentry),
+                Inode::from_raw(file),
+            )?;
             bindings::ihold(file);
             bindings::d_instantiate(dentry, file);
             Ok(0)
@@ -277,7 +297,11 @@ impl<T: FileSystem> Tables<T> {
     ) -> c_int {
         // SAFETY: by the contract of the callbacks.
         let (directory, name, file) = unsafe {
-            (Inode::from_raw(directory), name_of(dentry), Inode::from_raw((*dentry).d_inode))
+            (
+                Inode::from_raw(directory),
+                name_of(dentry),
+                Inode::from_raw((*dentry).d_inode),
+            )
         };
         status(T::unlink(directory, name, file))
     }
@@ -309,8 +333,10 @@ impl<T: FileSystem> Tables<T> {
                     bindings::S_IFCHR as u16,
                 )
             };
-            let draft =
-                (flags & bindings::RENAME_WHITEOUT != 0).then_some(()).map(draft).transpose()?;
+            let draft = (flags & bindings::RENAME_WHITEOUT != 0)
+                .then_some(())
+                .map(draft)
+                .transpose()?;
             let whiteout = draft.as_ref().map(|draft| draft.describe(0, b""));
             // The VFS has refused to replace, if it was asked not to.
             let mode = match flags & bindings::RENAME_EXCHANGE {
@@ -318,8 +344,10 @@ impl<T: FileSystem> Tables<T> {
                 _ => RenameMode::Exchange,
             };
             let other = (!(*new).d_inode.is_null()).then(|| Inode::from_raw((*new).d_inode));
-            let (from, to) =
-                ((Inode::from_raw(from), name_of(old)), (Inode::from_raw(to), name_of(new)));
+            let (from, to) = (
+                (Inode::from_raw(from), name_of(old)),
+                (Inode::from_raw(to), name_of(new)),
+            );
             T::rename(from, to, Inode::from_raw((*old).d_inode), other, mode).map(|()| 0)
         })
     }
@@ -355,7 +383,11 @@ impl<T: FileSystem> Tables<T> {
         // SAFETY: the file is an open directory of `T`, and the context is valid and this task's.
         from_result(|| unsafe {
             if bindings::helper_dir_emit_dots(file, context) {
-                let mut listing = Listing { context, shift: Self::shift(file), _call: PhantomData };
+                let mut listing = Listing {
+                    context,
+                    shift: Self::shift(file),
+                    _call: PhantomData,
+                };
                 T::list(Inode::from_raw((*file).f_inode), &mut listing)?;
             }
             Ok(0)

@@ -34,9 +34,12 @@ impl<T: FileSystem> File<T> {
                 _ if (*inode).i_sb != self.inode().super_block().as_raw() => Err(EXDEV),
                 _ if !bindings::helper_file_is_writable(raw) => Err(EBADF),
                 // INVARIANT: it is of the same filesystem, writable and regular.
-                bindings::S_IFREG => {
-                    Ok(Permit { file, start, truncates, _filesystem: PhantomData })
-                }
+                bindings::S_IFREG => Ok(Permit {
+                    file,
+                    start,
+                    truncates,
+                    _filesystem: PhantomData,
+                }),
                 _ => Err(EINVAL),
             }
         }
@@ -44,15 +47,27 @@ impl<T: FileSystem> File<T> {
 
     /// Checks a write of `len` bytes at `offset` of `descriptor`, which must be of the same filesystem.
     pub fn permit_write(&self, descriptor: i32, offset: u64, len: usize) -> Result<Permit<T>> {
-        let (permit, position) = (self.permit(descriptor, offset, false)?, i64::try_from(offset)?);
+        let (permit, position) = (
+            self.permit(descriptor, offset, false)?,
+            i64::try_from(offset)?,
+        );
         let (raw, mut allowed) = (permit.file.as_ptr(), i64::try_from(len)?);
         if permit.file.flags() & bindings::O_APPEND != 0 {
             return Err(EINVAL);
         }
         // SAFETY: the file is valid.
         unsafe {
-            to_result(bindings::rw_verify_area(bindings::WRITE as c_int, raw, &position, len))?;
-            to_result(bindings::generic_write_check_limits(raw, position, &mut allowed))?;
+            to_result(bindings::rw_verify_area(
+                bindings::WRITE as c_int,
+                raw,
+                &position,
+                len,
+            ))?;
+            to_result(bindings::generic_write_check_limits(
+                raw,
+                position,
+                &mut allowed,
+            ))?;
         }
         (allowed as usize == len).then_some(permit).ok_or(EFBIG)
     }
@@ -96,8 +111,11 @@ impl<T: FileSystem> Permit<T> {
     /// Makes the checks of a truncation that need the inode's lock, for a file that has `old_size` by then.
     fn check_resize(&self, old_size: u64) -> Result {
         let (file, size) = (self.file.as_ptr(), i64::try_from(self.start)?);
-        let mut change =
-            bindings::iattr { ia_valid: bindings::ATTR_SIZE, ia_size: size, ..Default::default() };
+        let mut change = bindings::iattr {
+            ia_valid: bindings::ATTR_SIZE,
+            ia_size: size,
+            ..Default::default()
+        };
         // SAFETY: the file is valid.
         unsafe {
             if self.start > old_size {
@@ -114,7 +132,10 @@ impl<T: FileSystem> Permit<T> {
         let of = |inode| permits.iter().filter(move |it| ptr::eq(it.inode(), inode));
         // As in the VFS, files are locked in the order of their addresses.
         let after = |last: *const Inode<T>| {
-            let later = permits.iter().map(Self::inode).filter(|&it| ptr::from_ref(it) > last);
+            let later = permits
+                .iter()
+                .map(Self::inode)
+                .filter(|&it| ptr::from_ref(it) > last);
             later.min_by_key(|&it| ptr::from_ref(it))
         };
         let inodes = || core::iter::successors(after(ptr::null()), |&last| after(last));
@@ -123,8 +144,9 @@ impl<T: FileSystem> Permit<T> {
             locks.push(inode.lock().write(nesting), GFP_KERNEL)?;
             inode.require_changeable()?;
             let mut truncations = of(inode).filter(|it| it.truncates);
-            truncations
-                .try_fold(inode.size(), |size, it| it.check_resize(size).map(|()| it.start))?;
+            truncations.try_fold(inode.size(), |size, it| {
+                it.check_resize(size).map(|()| it.start)
+            })?;
         }
         for (nesting, inode) in inodes().enumerate() {
             locks.push(inode.invalidate_lock().write(nesting), GFP_KERNEL)?;
@@ -137,7 +159,10 @@ impl<T: FileSystem> Permit<T> {
             to_result(unsafe { bindings::file_remove_privs(permit.file.as_ptr()) })?;
         }
         change()?;
-        permits.iter().filter(|it| it.truncates).for_each(|it| it.inode().discard_pages(it.start));
+        permits
+            .iter()
+            .filter(|it| it.truncates)
+            .for_each(|it| it.inode().discard_pages(it.start));
         drop(locks);
         for permit in inodes().filter_map(|inode| of(inode).next()) {
             // SAFETY: the file is valid.

@@ -43,18 +43,31 @@ impl<T: FileSystem> Export<T> {
         words: *mut c_int,
         parent: *mut bindings::inode,
     ) -> c_int {
-        let (needed, kind) =
-            if parent.is_null() { (WORDS, ALONE) } else { (2 * WORDS, WITH_PARENT) };
+        let (needed, kind) = if parent.is_null() {
+            (WORDS, ALONE)
+        } else {
+            (2 * WORDS, WITH_PARENT)
+        };
         // SAFETY: the inodes are of `T` or null, and the handle has room for `*words` words.
         unsafe {
             if words.replace(needed) < needed {
                 return bindings::fid_type_FILEID_INVALID as c_int;
             }
-            for (index, raw) in [inode, parent].into_iter().filter(|raw| !raw.is_null()).enumerate()
+            for (index, raw) in [inode, parent]
+                .into_iter()
+                .filter(|raw| !raw.is_null())
+                .enumerate()
             {
                 let inode = Inode::<T>::from_raw(raw);
-                let id = [inode.number() as u32, (inode.number() >> 32) as u32, inode.generation()];
-                handle.cast::<[u32; WORDS as usize]>().add(index).write_unaligned(id);
+                let id = [
+                    inode.number() as u32,
+                    (inode.number() >> 32) as u32,
+                    inode.generation(),
+                ];
+                handle
+                    .cast::<[u32; WORDS as usize]>()
+                    .add(index)
+                    .write_unaligned(id);
             }
         }
         kind
@@ -80,10 +93,17 @@ impl<T: FileSystem> Export<T> {
         let (sb, [low, high, generation]) = unsafe {
             (
                 SuperBlock::<T>::from_raw(sb),
-                handle.cast::<[u32; WORDS as usize]>().add(INDEX).read_unaligned(),
+                handle
+                    .cast::<[u32; WORDS as usize]>()
+                    .add(INDEX)
+                    .read_unaligned(),
             )
         };
-        dentry_of(T::by_handle(sb, u64::from(high) << 32 | u64::from(low), generation))
+        dentry_of(T::by_handle(
+            sb,
+            u64::from(high) << 32 | u64::from(low),
+            generation,
+        ))
     }
 
     /// # Safety

@@ -63,7 +63,11 @@ unsafe fn report(
         ExtentKind::Packed => {
             bindings::FIEMAP_EXTENT_DATA_TAIL | bindings::FIEMAP_EXTENT_NOT_ALIGNED
         }
-    } | if is_last { bindings::FIEMAP_EXTENT_LAST } else { 0 };
+    } | if is_last {
+        bindings::FIEMAP_EXTENT_LAST
+    } else {
+        0
+    };
     // SAFETY: by the caller's promise.
     let full = unsafe {
         bindings::fiemap_fill_next_extent(answer, extent.offset, extent.address, extent.len, flags)
@@ -91,7 +95,10 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
                 &mut len,
                 bindings::FIEMAP_FLAG_XATTR,
             ))?;
-            (Inode::<T>::from_raw(raw), (*answer).fi_flags & bindings::FIEMAP_FLAG_XATTR != 0)
+            (
+                Inode::<T>::from_raw(raw),
+                (*answer).fi_flags & bindings::FIEMAP_FLAG_XATTR != 0,
+            )
         };
         // An extent is held back until the next shows whether it goes on, and whether it is the last.
         let mut pending: Option<Extent> = None;
@@ -104,7 +111,10 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
                 && (last.offset + last.len, last.address + last.len, last.kind)
                     == (next.offset, next.address, next.kind)
             {
-                pending = Some(Extent { len: last.len + next.len, ..last });
+                pending = Some(Extent {
+                    len: last.len + next.len,
+                    ..last
+                });
                 return Ok(true);
             }
             // SAFETY: this is that call.
@@ -113,7 +123,10 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
             Ok(more)
         })?;
         // SAFETY: as above.
-        pending.map(|last| unsafe { report(answer, last, true) }).transpose().map(|_| 0)
+        pending
+            .map(|last| unsafe { report(answer, last, true) })
+            .transpose()
+            .map(|_| 0)
     })
 }
 

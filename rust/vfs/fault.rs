@@ -204,11 +204,16 @@ impl<T: FileSystem> Faults<T> {
         }
         let offset = index << PAGE_SHIFT;
         if offset >= inode.size()
-            || !matches!(T::backing(inode, offset, PAGE_SIZE as u64, false)?, Backing::Elsewhere)
+            || !matches!(
+                T::backing(inode, offset, PAGE_SIZE as u64, false)?,
+                Backing::Elsewhere
+            )
         {
             return Ok(None);
         }
-        inode.add_copy(index, |page| T::read_page(inode, offset, page)).map(Some)
+        inode
+            .add_copy(index, |page| T::read_page(inode, offset, page))
+            .map(Some)
     }
 
     /// # Safety
@@ -224,7 +229,10 @@ impl<T: FileSystem> Faults<T> {
     ) -> c_int {
         // SAFETY: the inode is that of the fault, and `map` is zeroed and ours to fill.
         let (inode, map) = unsafe { (Inode::<T>::from_raw(raw), &mut *map) };
-        let (region, writes) = (inode.super_block().region(), flags & bindings::IOMAP_WRITE != 0);
+        let (region, writes) = (
+            inode.super_block().region(),
+            flags & bindings::IOMAP_WRITE != 0,
+        );
         let (offset, len) = (offset as u64, len as u64);
         let mut describe = || {
             T::check(inode.super_block())?;
@@ -237,8 +245,10 @@ impl<T: FileSystem> Faults<T> {
                 }
                 Backing::Hole(_) => (map.type_, map.addr) = (bindings::IOMAP_HOLE as u16, u64::MAX),
                 Backing::Memory { address, .. } => {
-                    (map.type_, map.addr) =
-                        (bindings::IOMAP_MAPPED as u16, region.device_offset(address, len)?);
+                    (map.type_, map.addr) = (
+                        bindings::IOMAP_MAPPED as u16,
+                        region.device_offset(address, len)?,
+                    );
                     let lock = inode.check_ownership(offset, address, len)?;
                     map.private = lock.map_or(ptr::null_mut(), FolioLock::into_raw);
                 }

@@ -80,7 +80,9 @@ impl<T: FileSystem> File<T> {
     /// Fails unless the current task owns it, or may act as if it did.
     pub fn require_owner(&self) -> Result {
         // SAFETY: the file is valid.
-        unsafe { bindings::helper_file_owner_or_capable(self.0) }.then_some(()).ok_or(EPERM)
+        unsafe { bindings::helper_file_owner_or_capable(self.0) }
+            .then_some(())
+            .ok_or(EPERM)
     }
 
     /// Tells those who watch it that one of its attributes has changed.
@@ -109,7 +111,11 @@ pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
     argument: c_ulong,
 ) -> c_long {
     // INVARIANT: the caller holds the file during the call.
-    status(T::ioctl(&File(file, PhantomData), command, UserPtr::from_addr(argument))) as c_long
+    status(T::ioctl(
+        &File(file, PhantomData),
+        command,
+        UserPtr::from_addr(argument),
+    )) as c_long
 }
 
 /// Only stores through a mapping are not durable yet. The flush hints are written for all the rest too.
@@ -196,8 +202,9 @@ impl<T: FileSystem> Table<T> {
         from_result(|| unsafe {
             let file = (*iocb).ki_filp;
             let inode = Inode::<T>::from_raw((*file).f_inode);
-            let _lock =
-                inode.lock().take::<true>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
+            let _lock = inode
+                .lock()
+                .take::<true>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
             if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
                 return Err(EPERM);
             }
@@ -242,7 +249,9 @@ impl<T: FileSystem> Table<T> {
             return Err(EINVAL);
         }
         let patience = source.patience();
-        source.with_all(|bytes| T::write_atomically(inode, offset, bytes, patience)).map(|()| len)
+        source
+            .with_all(|bytes| T::write_atomically(inode, offset, bytes, patience))
+            .map(|()| len)
     }
 
     /// # Safety
@@ -269,7 +278,10 @@ impl<T: FileSystem> Table<T> {
             }
             let inode = Inode::<T>::from_raw((*file).f_inode);
             let _lock = inode.lock().read();
-            let from = u64::try_from(offset).ok().filter(|&from| from < inode.size()).ok_or(ENXIO);
+            let from = u64::try_from(offset)
+                .ok()
+                .filter(|&from| from < inode.size())
+                .ok_or(ENXIO);
             match from.and_then(|from| {
                 T::seek(inode, from, whence as u32 == bindings::SEEK_HOLE)?.ok_or(ENXIO)
             }) {
@@ -303,7 +315,10 @@ impl<T: FileSystem> Table<T> {
         };
         // SAFETY: the file is valid, and a regular one of `T`.
         let inode = unsafe { Inode::<T>::from_raw((*file).f_inode) };
-        let (_lock, range) = (inode.lock().write(0), offset as u64..offset as u64 + len as u64);
+        let (_lock, range) = (
+            inode.lock().write(0),
+            offset as u64..offset as u64 + len as u64,
+        );
         let change = || T::fallocate(inode, mode, range.clone());
         let checked = || {
             // SAFETY: both are valid, and the inode is locked.

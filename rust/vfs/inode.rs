@@ -218,7 +218,10 @@ impl<T: FileSystem> Inode<T> {
             (flags::FS_DIRSYNC_FL, bindings::S_DIRSYNC),
         ];
         let of = |flags: u32| {
-            enforced.iter().filter(|(flag, _)| flags & flag != 0).fold(0, |all, (_, bit)| all | bit)
+            enforced
+                .iter()
+                .filter(|(flag, _)| flags & flag != 0)
+                .fold(0, |all, (_, bit)| all | bit)
         };
         // SAFETY: the inode is valid.
         unsafe { bindings::inode_set_flags(self.as_raw(), of(flags), of(u32::MAX)) };
@@ -293,7 +296,9 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn require_changeable(&self) -> Result {
         // SAFETY: the inode is valid.
         let flags = unsafe { (*self.as_raw()).i_flags };
-        (flags & (bindings::S_IMMUTABLE | bindings::S_APPEND) == 0).then_some(()).ok_or(EPERM)
+        (flags & (bindings::S_IMMUTABLE | bindings::S_APPEND) == 0)
+            .then_some(())
+            .ok_or(EPERM)
     }
 
     /// What `F_SET_RW_HINT` has said of it, if anything.
@@ -344,7 +349,10 @@ pub(crate) fn create_cache<T: FileSystem>() -> Result<NonNull<bindings::kmem_cac
         // SAFETY: a slot starts with an inode.
         unsafe { bindings::inode_init_once(slot.cast()) }
     }
-    let (size, align) = (size_of::<Slot<T>>().try_into()?, align_of::<Slot<T>>().try_into()?);
+    let (size, align) = (
+        size_of::<Slot<T>>().try_into()?,
+        align_of::<Slot<T>>().try_into()?,
+    );
     // SAFETY: the name is static, and the constructor fits objects of this size.
     NonNull::new(unsafe {
         bindings::helper_kmem_cache_create(

@@ -128,8 +128,10 @@ impl<T: FileSystem> Tables<T> {
         ..*Self::PLAIN
     };
 
-    pub(crate) const SYMLINK: &'static bindings::inode_operations =
-        &bindings::inode_operations { get_link: Some(Self::get_link), ..*Self::PLAIN };
+    pub(crate) const SYMLINK: &'static bindings::inode_operations = &bindings::inode_operations {
+        get_link: Some(Self::get_link),
+        ..*Self::PLAIN
+    };
 
     /// # Safety
     ///
@@ -151,9 +153,14 @@ impl<T: FileSystem> Tables<T> {
             // A truncation changes the mode only to drop the set-id bits, which no ACL holds.
             let is_chmod =
                 |mode: &u16| changes.size.is_none() || (mode ^ inode.mode()) & 0o777 != 0;
-            let acl = changes.mode.filter(is_chmod).map(|mode| Acl::after_chmod(inode, mode));
+            let acl = changes
+                .mode
+                .filter(is_chmod)
+                .map(|mode| Acl::after_chmod(inode, mode));
             let acl = acl.transpose()?.flatten();
-            changes.acl = acl.as_ref().map(|(_, value)| (Acl::ACCESS, value.as_slice()));
+            changes.acl = acl
+                .as_ref()
+                .map(|(_, value)| (Acl::ACCESS, value.as_slice()));
             T::with_room(inode.super_block(), || match changes.size {
                 Some(size) => {
                     inode.with_range_unmapped(size.min(inode.size())..END, Some(size), || {
@@ -168,7 +175,10 @@ impl<T: FileSystem> Tables<T> {
             let times = bindings::ATTR_ATIME | bindings::ATTR_MTIME | bindings::ATTR_CTIME;
             let given =
                 bindings::ATTR_ATIME_SET | bindings::ATTR_MTIME_SET | bindings::ATTR_CTIME_SET;
-            let rest = bindings::iattr { ia_valid: (*attr).ia_valid & !(times | given), ..*attr };
+            let rest = bindings::iattr {
+                ia_valid: (*attr).ia_valid & !(times | given),
+                ..*attr
+            };
             bindings::setattr_copy(idmap, inode.as_raw(), &rest);
             changes.accessed.inspect(|&time| inode.set_accessed(time));
             changes.modified.inspect(|&time| inode.set_modified(time));
@@ -189,7 +199,11 @@ impl<T: FileSystem> Tables<T> {
     ) -> Changes<'a> {
         let (has, now) = (|bits: u32| attr.ia_valid & bits != 0, inode.now());
         // `truncate` leaves the times to the filesystem.
-        let truncates = if has(bindings::ATTR_MTIME) { 0 } else { bindings::ATTR_SIZE };
+        let truncates = if has(bindings::ATTR_MTIME) {
+            0
+        } else {
+            bindings::ATTR_SIZE
+        };
         let time = |changes: u32, is_given: u32, given: Time| match has(is_given) {
             true => Some(given),
             false => has(changes).then_some(now),
@@ -207,13 +221,21 @@ impl<T: FileSystem> Tables<T> {
                 unsafe { bindings::helper_iattr_gid(idmap, inode.as_raw(), attr) }
             }),
             size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
-            accessed: time(bindings::ATTR_ATIME, bindings::ATTR_ATIME_SET, attr.ia_atime.into()),
+            accessed: time(
+                bindings::ATTR_ATIME,
+                bindings::ATTR_ATIME_SET,
+                attr.ia_atime.into(),
+            ),
             modified: time(
                 bindings::ATTR_MTIME | truncates,
                 bindings::ATTR_MTIME_SET,
                 attr.ia_mtime.into(),
             ),
-            changed: time(bindings::ATTR_CTIME | truncates, bindings::ATTR_CTIME_SET, delegated),
+            changed: time(
+                bindings::ATTR_CTIME | truncates,
+                bindings::ATTR_CTIME_SET,
+                delegated,
+            ),
             ..Changes::default()
         }
     }
@@ -246,7 +268,10 @@ impl<T: FileSystem> Tables<T> {
         from_result(|| {
             // SAFETY: the arguments are valid, and the dentry is positive.
             let (inode, wanted) = unsafe {
-                (Inode::<T>::from_raw((*dentry).d_inode), &*wanted.cast::<bindings::file_kattr>())
+                (
+                    Inode::<T>::from_raw((*dentry).d_inode),
+                    &*wanted.cast::<bindings::file_kattr>(),
+                )
             };
             // SAFETY: as above.
             if unsafe { bindings::helper_fileattr_has_fsx(wanted) } {
@@ -256,8 +281,11 @@ impl<T: FileSystem> Tables<T> {
             if old & wanted.flags & bindings::FS_IMMUTABLE_FL != 0 && old != wanted.flags {
                 return Err(EPERM);
             }
-            let changes =
-                Changes { flags: Some(wanted.flags), changed: Some(now), ..Changes::default() };
+            let changes = Changes {
+                flags: Some(wanted.flags),
+                changed: Some(now),
+                ..Changes::default()
+            };
             T::with_room(inode.super_block(), || T::change(inode, &changes))?;
             inode.set_flags(wanted.flags);
             inode.set_changed(now);

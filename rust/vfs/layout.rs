@@ -93,7 +93,10 @@ impl<T: FileSystem> Inode<T> {
         }
         // This waits for the faults that may have seen the file before the write.
         let _lock = self.invalidate_lock().write(0);
-        let (start, len) = (pages.start << PAGE_SHIFT, (pages.end - pages.start) << PAGE_SHIFT);
+        let (start, len) = (
+            pages.start << PAGE_SHIFT,
+            (pages.end - pages.start) << PAGE_SHIFT,
+        );
         // The next fault replaces a page of zeros, and maps a block again.
         // SAFETY: the mapping is valid.
         unsafe { bindings::unmap_mapping_range(self.mapping(), start as i64, len as i64, 0) };
@@ -126,7 +129,10 @@ impl<T: FileSystem> Inode<T> {
         }
         let mut since = None;
         while attempt(None).is_err() {
-            let waited = since.get_or_insert_with(Instant::<Monotonic>::now).elapsed().as_millis();
+            let waited = since
+                .get_or_insert_with(Instant::<Monotonic>::now)
+                .elapsed()
+                .as_millis();
             if patience == Patience::None || waited >= BRIEF_MILLISECONDS || fatal_signal_pending()
             {
                 return Err(EBUSY);
@@ -236,7 +242,9 @@ impl<T: FileSystem> Inode<T> {
         change: impl FnOnce() -> R,
     ) -> Option<R> {
         let _lock = self.invalidate_lock().write(0);
-        self.break_layout(&(start()?.min(END)..END), patience).is_ok().then(change)
+        self.break_layout(&(start()?.min(END)..END), patience)
+            .is_ok()
+            .then(change)
     }
 
     /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and waits

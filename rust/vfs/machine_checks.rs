@@ -23,8 +23,9 @@ pub(crate) struct Subscription {
 }
 
 impl Subscription {
-    const OPERATIONS: &'static bindings::dax_holder_operations =
-        &bindings::dax_holder_operations { notify_failure: Some(Self::notify) };
+    const OPERATIONS: &'static bindings::dax_holder_operations = &bindings::dax_holder_operations {
+        notify_failure: Some(Self::notify),
+    };
 
     /// Subscribes for `region`, unless that is a partition: a disk has only one holder, and another
     /// filesystem that wants to be it would lose DAX.

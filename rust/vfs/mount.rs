@@ -68,13 +68,31 @@ impl MountContext {
     pub fn log_error(&self, message: Arguments<'_>) {
         // SAFETY: the context is valid, and ours, and so is its type.
         let (name, source, log) = unsafe {
-            ((*(*self.0.get()).fs_type).name, (*self.0.get()).source, (*self.0.get()).log.log)
+            (
+                (*(*self.0.get()).fs_type).name,
+                (*self.0.get()).source,
+                (*self.0.get()).log.log,
+            )
         };
-        log_error(name, if source.is_null() { c"mount".as_char_ptr() } else { source }, message);
+        log_error(
+            name,
+            if source.is_null() {
+                c"mount".as_char_ptr()
+            } else {
+                source
+            },
+            message,
+        );
         if !log.is_null() {
             // SAFETY: the log is the context's, the strings are C strings, and `%pA` takes `Arguments`.
             unsafe {
-                bindings::logfc(log, name, b'e', c"%pA".as_char_ptr(), ptr::from_ref(&message))
+                bindings::logfc(
+                    log,
+                    name,
+                    b'e',
+                    c"%pA".as_char_ptr(),
+                    ptr::from_ref(&message),
+                )
             };
         }
     }
@@ -85,7 +103,13 @@ impl MountContext {
         // strings, and `%pA` takes `Arguments`.
         unsafe {
             let (name, log) = ((*(*self.0.get()).fs_type).name, (*self.0.get()).log.log);
-            bindings::logfc(log, name, b'w', c"%pA".as_char_ptr(), ptr::from_ref(&message));
+            bindings::logfc(
+                log,
+                name,
+                b'w',
+                c"%pA".as_char_ptr(),
+                ptr::from_ref(&message),
+            );
         }
     }
 }
@@ -103,7 +127,10 @@ impl NewSuperBlock<'_> {
         // filling ends, or else by `kill`.
         let claim = unsafe { Claim::open(self.raw, path) }?;
         let device = claim.device.clone();
-        self.second_device.set(claim).map(|()| device).map_err(|_| EEXIST)
+        self.second_device
+            .set(claim)
+            .map(|()| device)
+            .map_err(|_| EEXIST)
     }
 
     /// Maps the device, which a mount must do once. Gives `EOPNOTSUPP` if it has no DAX.
@@ -116,7 +143,10 @@ impl NewSuperBlock<'_> {
             DaxRegion::map(device)
         };
         let region = Arc::new(region?, GFP_KERNEL)?;
-        self.region.set(Connection(region.clone())).map(|()| region).map_err(|_| EEXIST)
+        self.region
+            .set(Connection(region.clone()))
+            .map(|()| region)
+            .map_err(|_| EEXIST)
     }
 }
 
@@ -224,7 +254,12 @@ impl<T: FileSystem> Operations<T> {
             // SAFETY: the superblock is ours, and its device is open.
             unsafe { drop_device_cache(sb) }?;
             let (region, second_device) = (OnceCell::new(), OnceCell::new());
-            let new = NewSuperBlock { raw: sb, context, region, second_device };
+            let new = NewSuperBlock {
+                raw: sb,
+                context,
+                region,
+                second_device,
+            };
             let (data, description) = T::mount(&new, options)?;
             // SAFETY: the superblock is ours.
             let this = unsafe { Self::attach(new, data, &description) }?;
@@ -291,8 +326,10 @@ impl<T: FileSystem> Operations<T> {
             if bindings::sb_set_blocksize(sb, PAGE_SIZE as c_int) == 0 {
                 return Err(EINVAL);
             }
-            let (folder, name) =
-                (Registration::<T>::of((*sb).s_type).folder(), (*sb).s_id.as_ptr());
+            let (folder, name) = (
+                Registration::<T>::of((*sb).s_type).folder(),
+                (*sb).s_id.as_ptr(),
+            );
             (*mounted).counters = Some(Counters::new(folder, name, &raw const (*mounted).data)?);
             Ok(SuperBlock::from_raw(sb))
         }
@@ -304,8 +341,12 @@ impl<T: FileSystem> Operations<T> {
     unsafe extern "C" fn reconfigure(raw: *mut bindings::fs_context) -> c_int {
         from_result(|| {
             // SAFETY: this is an operation on the context, whose root is of a mounted `T`.
-            let ((context, options), this) =
-                unsafe { (Self::parts(raw), SuperBlock::<T>::from_raw((*(*raw).root).d_sb)) };
+            let ((context, options), this) = unsafe {
+                (
+                    Self::parts(raw),
+                    SuperBlock::<T>::from_raw((*(*raw).root).d_sb),
+                )
+            };
             // SAFETY: the context is valid, and ours.
             let (flags, mask) = unsafe { ((*raw).sb_flags, (*raw).sb_flags_mask) };
             let read_only = match mask & bindings::HELPER_SB_RDONLY {

@@ -33,7 +33,10 @@ macro_rules! find {
         // SAFETY: it only looks a symbol up.
         let call = unsafe { bindings::$helper() }.ok_or(ENODEV)?;
         // INVARIANT: each of those helpers is a `symbol_get`.
-        Symbol { call, address: call as *mut c_void }
+        Symbol {
+            call,
+            address: call as *mut c_void,
+        }
     }};
 }
 
@@ -71,7 +74,11 @@ fn minor_at(path: &CStr) -> Result<Option<u32>> {
     // valid until it is put.
     unsafe {
         let flags = bindings::HELPER_LOOKUP_FOLLOW;
-        to_result(bindings::kern_path(path.as_char_ptr(), flags, found.as_mut_ptr()))?;
+        to_result(bindings::kern_path(
+            path.as_char_ptr(),
+            flags,
+            found.as_mut_ptr(),
+        ))?;
         let minor = bindings::helper_inode_mtd_minor(bindings::helper_path_inode(found.as_ptr()));
         bindings::path_put(found.as_ptr());
         Ok(minor.try_into().ok())
@@ -85,10 +92,18 @@ impl NandDevice {
     /// MTD has no exclusive opening, so a folder named `holder` in the device's own tells later comers.
     #[inline(never)]
     pub fn open(path: &CStr, holder: &CStr) -> Result<Option<Self>> {
-        let Some(minor) = minor_at(path)? else { return Ok(None) };
-        let (get, put) = (find!(helper_find_get_mtd_device), find!(helper_find_put_mtd_device));
+        let Some(minor) = minor_at(path)? else {
+            return Ok(None);
+        };
+        let (get, put) = (
+            find!(helper_find_get_mtd_device),
+            find!(helper_find_put_mtd_device),
+        );
         let (read, write) = (find!(helper_find_mtd_read), find!(helper_find_mtd_write));
-        let (erase, is_bad) = (find!(helper_find_mtd_erase), find!(helper_find_mtd_block_isbad));
+        let (erase, is_bad) = (
+            find!(helper_find_mtd_erase),
+            find!(helper_find_mtd_block_isbad),
+        );
         let mark_bad = find!(helper_find_mtd_block_markbad);
         // SAFETY: its module is loaded. With a null pointer it looks for the number, of which each has
         // two nodes, and the odd one is read-only.
@@ -96,8 +111,18 @@ impl NandDevice {
         let (mtd, claim) = (NonNull::new(mtd).ok_or(ENODEV)?, ptr::null_mut());
         let (number, read_only) = (minor / 2, minor % 2 == 1);
         // INVARIANT: it has just been given.
-        let mut this =
-            Self { mtd, claim, number, read_only, put, read, write, erase, is_bad, mark_bad };
+        let mut this = Self {
+            mtd,
+            claim,
+            number,
+            read_only,
+            put,
+            read,
+            write,
+            erase,
+            is_bad,
+            mark_bad,
+        };
         // SAFETY: the device is open.
         if !unsafe { bindings::helper_mtd_is_slc_nand(this.raw()) } {
             return Err(EOPNOTSUPP);
@@ -118,7 +143,9 @@ impl NandDevice {
             bindings::helper_mtd_unlock(this.raw());
             is_busy
         };
-        (!this.claim.is_null()).then_some(Some(this)).ok_or(if is_busy { EBUSY } else { ENOMEM })
+        (!this.claim.is_null())
+            .then_some(Some(this))
+            .ok_or(if is_busy { EBUSY } else { ENOMEM })
     }
 
     fn raw(&self) -> *mut mtd_info {
@@ -159,7 +186,13 @@ impl NandDevice {
         let (address, mut done) = (address.try_into()?, 0);
         // SAFETY: the device is open, and checks the range. The pointer and the length are a slice's.
         let status = unsafe {
-            (self.read.call)(self.raw(), address, buffer.len(), &mut done, buffer.as_mut_ptr())
+            (self.read.call)(
+                self.raw(),
+                address,
+                buffer.len(),
+                &mut done,
+                buffer.as_mut_ptr(),
+            )
         };
         if done == buffer.len() {
             to_result(status)
@@ -180,7 +213,11 @@ impl NandDevice {
 
     /// Erases the block at `address`, likewise.
     pub fn erase(&self, address: u64) -> Result {
-        let mut request = erase_info { addr: address, len: self.erase_size().into(), fail_addr: 0 };
+        let mut request = erase_info {
+            addr: address,
+            len: self.erase_size().into(),
+            fail_addr: 0,
+        };
         // SAFETY: the device is open, checks the range, and is done with the request when it returns.
         to_result(unsafe { (self.erase.call)(self.raw(), &mut request) })
     }

@@ -32,7 +32,9 @@ impl FolioLocks {
     pub(crate) fn new() -> Result<Self> {
         let locks = KBox::pin([const { Opaque::uninit() }; LOCKS], GFP_KERNEL)?;
         // SAFETY: the memory is pinned, and nothing else refers to it yet.
-        locks.iter().for_each(|lock| unsafe { bindings::helper_mutex_init(lock.get()) });
+        locks
+            .iter()
+            .for_each(|lock| unsafe { bindings::helper_mutex_init(lock.get()) });
         // INVARIANT: all have just been initialized.
         Ok(Self(locks))
     }
@@ -83,7 +85,11 @@ impl<T: FileSystem> Inode<T> {
         if !is_dax_entry(entry) || value & ENTRY_HAS_NO_MEMORY != 0 {
             return None;
         }
-        let pages = if value & ENTRY_IS_HUGE != 0 { HUGE_PAGE >> PAGE_SHIFT } else { 1 };
+        let pages = if value & ENTRY_IS_HUGE != 0 {
+            HUGE_PAGE >> PAGE_SHIFT
+        } else {
+            1
+        };
         Some((value >> ENTRY_FRAME_SHIFT) as u64 + index % pages)
     }
 
@@ -98,8 +104,9 @@ impl<T: FileSystem> Inode<T> {
         let (sb, region) = (self.super_block(), self.super_block().region());
         let frame = region
             // SAFETY: the page is in the direct map.
-            .with_page(address, |page| unsafe { bindings::helper_virt_to_pfn(page.cast()) })?
-            as u64;
+            .with_page(address, |page| unsafe {
+                bindings::helper_virt_to_pfn(page.cast())
+            })? as u64;
         if (frame << PAGE_SHIFT) % len.max(1) != 0 {
             // This is a huge fault, and it falls back on small ones.
             return Err(EIO);
@@ -117,7 +124,9 @@ impl<T: FileSystem> Inode<T> {
             Some(_) => {}
             None => {
                 let lock = sb.folio_locks().lock(frame << PAGE_SHIFT);
-                if (address..address + len).step_by(PAGE_SIZE).all(|page| is_free(page) == Ok(true))
+                if (address..address + len)
+                    .step_by(PAGE_SIZE)
+                    .all(|page| is_free(page) == Ok(true))
                 {
                     return Ok(Some(lock));
                 }

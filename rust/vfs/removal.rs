@@ -48,8 +48,10 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: the superblock is valid. The list is read under its lock, which keeps its members
         // from being freed, and the reference to `previous` keeps that a member.
         unsafe {
-            let (lock, head) =
-                (&raw mut (*self.as_raw()).s_inode_list_lock, &raw mut (*self.as_raw()).s_inodes);
+            let (lock, head) = (
+                &raw mut (*self.as_raw()).s_inode_list_lock,
+                &raw mut (*self.as_raw()).s_inodes,
+            );
             bindings::spin_lock(lock);
             let mut link = previous.map_or(head, |inode| &raw mut (*inode.as_raw()).i_sb_list);
             let mut found = None;

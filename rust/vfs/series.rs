@@ -19,7 +19,16 @@ pub mod prelude {
     }
 
     #[cfg(linux_7_2)]
-    codes!(EBADMSG, ELOOP, ENAMETOOLONG, ENODATA, ENOTEMPTY, EOPNOTSUPP, ESTALE, EUCLEAN);
+    codes!(
+        EBADMSG,
+        ELOOP,
+        ENAMETOOLONG,
+        ENODATA,
+        ENOTEMPTY,
+        EOPNOTSUPP,
+        ESTALE,
+        EUCLEAN
+    );
 }
 
 /// Opens the block device at `path` for `sb` alone, which then hears of its removal. Gives an error as a pointer.

@@ -160,7 +160,10 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     fn second_device(&self) -> Option<&BlockDevice> {
-        self.mounted().second_device.as_ref().map(|claim| &*claim.device)
+        self.mounted()
+            .second_device
+            .as_ref()
+            .map(|claim| &*claim.device)
     }
 
     pub(crate) fn folio_locks(&self) -> &FolioLocks {
@@ -256,7 +259,13 @@ impl<T: FileSystem> SuperBlock<T> {
     unsafe extern "C" fn sync(sb: *mut bindings::super_block, wait: c_int) -> c_int {
         // SAFETY: the superblock is of a mounted `T`.
         let this = unsafe { Self::from_raw(sb) };
-        status(T::check(this).and_then(|()| if wait != 0 { this.region().drain() } else { Ok(()) }))
+        status(T::check(this).and_then(|()| {
+            if wait != 0 {
+                this.region().drain()
+            } else {
+                Ok(())
+            }
+        }))
     }
 
     /// # Safety
@@ -327,12 +336,20 @@ impl<T: FileSystem> SuperBlock<T> {
     ) -> c_int {
         from_result(|| {
             // SAFETY: the dentry is of a mounted `T`, and `out` is ours to fill.
-            let (this, out) =
-                unsafe { (Self::from_raw((*dentry).d_sb), &mut *out.cast::<bindings::kstatfs>()) };
+            let (this, out) = unsafe {
+                (
+                    Self::from_raw((*dentry).d_sb),
+                    &mut *out.cast::<bindings::kstatfs>(),
+                )
+            };
             let statistics = T::statistics(this)?;
             // SAFETY: the superblock is valid, and these do not change after the mount.
-            let (magic, fsid) =
-                unsafe { ((*this.as_raw()).s_magic, bindings::helper_sb_fsid(this.as_raw())) };
+            let (magic, fsid) = unsafe {
+                (
+                    (*this.as_raw()).s_magic,
+                    bindings::helper_sb_fsid(this.as_raw()),
+                )
+            };
             (out.f_type, out.f_bsize, out.f_fsid) = (magic as c_long, PAGE_SIZE as c_long, fsid);
             out.f_blocks = statistics.total_bytes / PAGE_SIZE as u64;
             out.f_bfree = statistics.free_bytes / PAGE_SIZE as u64;

@@ -56,7 +56,10 @@ impl RwSemaphore {
         // SAFETY: the semaphore is initialized, by the type invariant.
         unsafe { bindings::down_read(self.0.get()) };
         // INVARIANT: it was just taken for reading.
-        RwGuard { semaphore: self, _task: PhantomData }
+        RwGuard {
+            semaphore: self,
+            _task: PhantomData,
+        }
     }
 
     /// Takes shared or sole ownership. It waits for that only if it `may_wait`, and else gives `EAGAIN`.
@@ -75,7 +78,10 @@ impl RwSemaphore {
             }
         }
         // INVARIANT: it was just taken in that mode.
-        Ok(RwGuard { semaphore: self, _task: PhantomData })
+        Ok(RwGuard {
+            semaphore: self,
+            _task: PhantomData,
+        })
     }
 
     /// Waits for sole ownership. The caller already holds `nesting` semaphores of this class.
@@ -85,14 +91,21 @@ impl RwSemaphore {
         // SAFETY: the semaphore is initialized, by the type invariant.
         unsafe { bindings::helper_down_write_nested(self.0.get(), subclass) };
         // INVARIANT: it was just taken for writing.
-        RwGuard { semaphore: self, _task: PhantomData }
+        RwGuard {
+            semaphore: self,
+            _task: PhantomData,
+        }
     }
 }
 
 impl<const EXCLUSIVE: bool> Drop for RwGuard<'_, EXCLUSIVE> {
     #[inline]
     fn drop(&mut self) {
-        let release = if EXCLUSIVE { bindings::up_write } else { bindings::up_read };
+        let release = if EXCLUSIVE {
+            bindings::up_write
+        } else {
+            bindings::up_read
+        };
         // SAFETY: this task holds it in that mode, by the type invariant.
         unsafe { release(self.semaphore.0.get()) }
     }

@@ -80,11 +80,21 @@ impl<T: FileSystem> Counters<T> {
             *show = Some(Self::show);
             // SAFETY: the attribute is valid, and ours.
             unsafe { bindings::helper_sysfs_attr_init(&mut raw.attr) };
-            attributes.push(Attribute { raw: Opaque::new(raw), data, index }, GFP_KERNEL)?;
+            attributes.push(
+                Attribute {
+                    raw: Opaque::new(raw),
+                    data,
+                    index,
+                },
+                GFP_KERNEL,
+            )?;
         }
         // SAFETY: `parent` is live, and the caller promises the name.
         let folder = unsafe { Folder::new(name, parent.0.as_ptr()) }?;
-        let this = Self { _folder: folder, _attributes: attributes };
+        let this = Self {
+            _folder: folder,
+            _attributes: attributes,
+        };
         for attribute in &this._attributes {
             let (folder, raw) = (this._folder.0.as_ptr(), attribute.raw.get().cast());
             // SAFETY: the folder is live, and the attribute stays where it is until that is deleted.

@@ -20,13 +20,19 @@ pub struct Time {
 
 impl From<bindings::timespec64> for Time {
     fn from(time: bindings::timespec64) -> Self {
-        Self { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
+        Self {
+            seconds: time.tv_sec,
+            nanoseconds: time.tv_nsec as u32,
+        }
     }
 }
 
 impl From<Time> for bindings::timespec64 {
     fn from(time: Time) -> Self {
-        Self { tv_sec: time.seconds, tv_nsec: (time.nanoseconds % 1_000_000_000) as c_long }
+        Self {
+            tv_sec: time.seconds,
+            tv_nsec: (time.nanoseconds % 1_000_000_000) as c_long,
+        }
     }
 }
 

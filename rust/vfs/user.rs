@@ -48,7 +48,12 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
     ) -> Self {
         // SAFETY: by the caller's promise.
         let may_block = unsafe { (*request).ki_flags } & bindings::HELPER_IOCB_NOWAIT == 0;
-        Self { iter, base: 0, faulted: false, may_block }
+        Self {
+            iter,
+            base: 0,
+            faulted: false,
+            may_block,
+        }
     }
 
     /// Whether its request may wait for a device or a lock. If not, the filesystem gives `EBUSY` instead.
@@ -114,7 +119,9 @@ impl UserSource {
     /// How long its write may wait for a pinned page. One from a pipe could be waiting for itself.
     pub fn patience(&self) -> Patience {
         // SAFETY: `iter` is valid, by the type invariant.
-        match (self.may_block, unsafe { bindings::helper_user_backed_iter(self.iter) }) {
+        match (self.may_block, unsafe {
+            bindings::helper_user_backed_iter(self.iter)
+        }) {
             (false, _) => Patience::None,
             (true, false) => Patience::Brief,
             (true, true) => Patience::Unlimited,
@@ -138,7 +145,9 @@ impl UserSource {
         let copied =
             unsafe { bindings::_copy_from_iter(bytes.as_mut_ptr().cast(), bytes.len(), self.iter) };
         let whole = (copied == bytes.len()).then_some(()).ok_or(EFAULT);
-        whole.and_then(|()| take(&bytes)).inspect_err(|_| self.seek(0))
+        whole
+            .and_then(|()| take(&bytes))
+            .inspect_err(|_| self.seek(0))
     }
 
     /// Stores its bytes of `range` at `address`, past the cache. Returns how many it could.
@@ -201,7 +210,9 @@ pub(crate) fn transfer<const SOURCE: bool>(
     let (mut done, mut limit, mut stalls) = (0, usize::MAX, 0);
     let outcome = loop {
         let (offset, left) = (position + done as u64, buffer.left().min(most - done));
-        let len = left.min(limit).min((MOST_AT_ONCE - offset % MOST_AT_ONCE) as usize);
+        let len = left
+            .min(limit)
+            .min((MOST_AT_ONCE - offset % MOST_AT_ONCE) as usize);
         (buffer.base, buffer.faulted) = (buffer.left(), false);
         let moved = step(offset, len, buffer);
         let kept = moved.unwrap_or(0).min(len);
@@ -225,7 +236,11 @@ pub(crate) fn transfer<const SOURCE: bool>(
         } else {
             len - kept
         };
-        limit = if buffer.faulted { buffer.fault_in(wanted) } else { usize::MAX };
+        limit = if buffer.faulted {
+            buffer.fault_in(wanted)
+        } else {
+            usize::MAX
+        };
         if limit == 0 {
             break Err(EFAULT);
         }

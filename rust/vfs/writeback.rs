@@ -37,22 +37,33 @@ impl<T: FileSystem> Inode<T> {
     fn entry_of(&self, address: u64) -> Option<BadEntry> {
         // SAFETY: the page is in the direct map, and has a `struct page`. If its folio is changing hands, the
         // answer is wrong for an entry that is being removed, and so has been written back.
-        let found = self.super_block().region().with_page(address, |page| unsafe {
-            let folio = bindings::helper_virt_to_folio(page.cast());
-            let len =
-                if bindings::helper_folio_is_large(folio) { HUGE_PAGE } else { PAGE_SIZE as u64 };
-            let start = (bindings::helper_folio_index(folio) as u64) << PAGE_SHIFT;
-            let address = address.saturating_sub(page.addr() as u64 % len);
-            (bindings::helper_folio_owner(folio) == self.mapping())
-                .then(|| BadEntry { range: start..start.saturating_add(len), address })
-        });
+        let found = self
+            .super_block()
+            .region()
+            .with_page(address, |page| unsafe {
+                let folio = bindings::helper_virt_to_folio(page.cast());
+                let len = if bindings::helper_folio_is_large(folio) {
+                    HUGE_PAGE
+                } else {
+                    PAGE_SIZE as u64
+                };
+                let start = (bindings::helper_folio_index(folio) as u64) << PAGE_SHIFT;
+                let address = address.saturating_sub(page.addr() as u64 % len);
+                (bindings::helper_folio_owner(folio) == self.mapping()).then(|| BadEntry {
+                    range: start..start.saturating_add(len),
+                    address,
+                })
+            });
         found.ok()?
     }
 
     /// The first entry with a bad sector that `range` of the file touches.
     fn first_bad_entry(&self, range: &Range<u64>) -> Option<BadEntry> {
-        let entries =
-            self.super_block().region().bad_pages().filter_map(|page| self.entry_of(page));
+        let entries = self
+            .super_block()
+            .region()
+            .bad_pages()
+            .filter_map(|page| self.entry_of(page));
         entries
             .filter(|entry| entry.range.start < range.end && range.start < entry.range.end)
             .min_by_key(|entry| entry.range.start)
@@ -65,7 +76,10 @@ impl<T: FileSystem> Inode<T> {
         }
         for skip in (0..entry.range.end - entry.range.start).step_by(PAGE_SIZE) {
             // This fails for the bad pages, without touching them.
-            _ = self.super_block().region().flush(entry.address + skip, PAGE_SIZE);
+            _ = self
+                .super_block()
+                .region()
+                .flush(entry.address + skip, PAGE_SIZE);
         }
         self.keep_error(EIO);
     }

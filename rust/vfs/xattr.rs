@@ -77,7 +77,11 @@ impl Acl {
         let mut raw = ManuallyDrop::new(old).0.as_ptr();
         // SAFETY: the call takes our reference, and leaves one to a changed clone, or null if it fails.
         let new = unsafe {
-            to_result(bindings::__posix_acl_chmod(&mut raw, bindings::GFP_KERNEL, mode))?;
+            to_result(bindings::__posix_acl_chmod(
+                &mut raw,
+                bindings::GFP_KERNEL,
+                mode,
+            ))?;
             Self::from_raw(raw).ok_or(ENOMEM)?
         };
         let value = new.encode()?;
@@ -109,7 +113,11 @@ impl Acl {
                 &mut len,
                 bindings::GFP_KERNEL,
             );
-            Ok(KVec::from_raw_parts(NonNull::new(bytes).ok_or(ENOMEM)?.as_ptr().cast(), len, len))
+            Ok(KVec::from_raw_parts(
+                NonNull::new(bytes).ok_or(ENOMEM)?.as_ptr().cast(),
+                len,
+                len,
+            ))
         }
     }
 }
@@ -177,7 +185,11 @@ impl<T: FileSystem> Xattrs<T> {
     ) -> c_int {
         // SAFETY: the inode is of `T`, and the other arguments are those of this call.
         let (inode, name, value) = unsafe {
-            (Inode::from_raw(inode), Self::full_name(handler, suffix), buffer(value, len))
+            (
+                Inode::from_raw(inode),
+                Self::full_name(handler, suffix),
+                buffer(value, len),
+            )
         };
         from_result(|| Ok(T::xattr(inode, name, value)?.try_into()?))
     }
@@ -198,7 +210,11 @@ impl<T: FileSystem> Xattrs<T> {
         // SAFETY: the inode is of `T`, and `value` is null or has `len` bytes.
         let (inode, name, value) = unsafe {
             let value = (!value.is_null()).then(|| core::slice::from_raw_parts(value.cast(), len));
-            (Inode::from_raw(inode), Self::full_name(handler, suffix), value)
+            (
+                Inode::from_raw(inode),
+                Self::full_name(handler, suffix),
+                value,
+            )
         };
         let exists = match flags as u32 & (bindings::XATTR_CREATE | bindings::XATTR_REPLACE) {
             0 => None,
@@ -208,7 +224,16 @@ impl<T: FileSystem> Xattrs<T> {
         };
         // SAFETY: both are valid during this call.
         let is_by_owner = &|| unsafe { bindings::inode_owner_or_capable(idmap, inode.as_raw()) };
-        status(T::set_xattr(inode, &XattrChange { name, value, exists, mode: None, is_by_owner }))
+        status(T::set_xattr(
+            inode,
+            &XattrChange {
+                name,
+                value,
+                exists,
+                mode: None,
+                is_by_owner,
+            },
+        ))
     }
 
     /// # Safety
@@ -220,16 +245,21 @@ impl<T: FileSystem> Xattrs<T> {
         len: usize,
     ) -> isize {
         // SAFETY: the dentry is positive, and the buffer is that of this call.
-        let (inode, mut names) =
-            unsafe { (Inode::from_raw((*dentry).d_inode), buffer(names.cast(), len)) };
+        let (inode, mut names) = unsafe {
+            (
+                Inode::from_raw((*dentry).d_inode),
+                buffer(names.cast(), len),
+            )
+        };
         let mut used = 0;
         from_result(|| {
             T::list_xattrs(inode, &mut |name| {
                 if name.starts_with(b"trusted.") && require_admin().is_err() {
                     return;
                 }
-                if let Some(room) =
-                    names.as_mut().and_then(|names| names.get_mut(used..used + name.len()))
+                if let Some(room) = names
+                    .as_mut()
+                    .and_then(|names| names.get_mut(used..used + name.len()))
                 {
                     room.copy_from_slice(name);
                 }
@@ -272,8 +302,13 @@ impl<T: FileSystem> Xattrs<T> {
                 )
             });
         };
-        read()
-            .unwrap_or_else(|error| if error == ENODATA { ptr::null_mut() } else { error.to_ptr() })
+        read().unwrap_or_else(|error| {
+            if error == ENODATA {
+                ptr::null_mut()
+            } else {
+                error.to_ptr()
+            }
+        })
     }
 
     /// # Safety
@@ -290,7 +325,9 @@ impl<T: FileSystem> Xattrs<T> {
             let (raw, name) = ((*dentry).d_inode, Acl::name(kind));
             let mut mode = (*raw).i_mode;
             if name == Acl::ACCESS && !acl.is_null() {
-                to_result(bindings::posix_acl_update_mode(idmap, raw, &mut mode, &mut acl))?;
+                to_result(bindings::posix_acl_update_mode(
+                    idmap, raw, &mut mode, &mut acl,
+                ))?;
             }
             Self::store_acl(Inode::from_raw(raw), kind, acl, mode).map(|()| 0)
         })

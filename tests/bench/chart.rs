@@ -54,8 +54,10 @@ pub fn draw(path: &Path, kind: Kind, frame: &Frame<'_>, all: &[Series]) -> anyho
     let root = SVGBackend::new(path, (PLOT_WIDTH + 170, 400)).into_drawing_area();
     root.fill(&WHITE)?;
     let (plot, side) = root.split_horizontally(PLOT_WIDTH);
-    let top =
-        all.iter().flat_map(|series| &series.values).fold(0.0, |top: f64, &value| top.max(value));
+    let top = all
+        .iter()
+        .flat_map(|series| &series.values)
+        .fold(0.0, |top: f64, &value| top.max(value));
     let mut chart = ChartBuilder::on(&plot)
         .caption(frame.title, ("sans-serif", 19))
         .margin(10)
@@ -63,7 +65,12 @@ pub fn draw(path: &Path, kind: Kind, frame: &Frame<'_>, all: &[Series]) -> anyho
         .y_label_area_size(62)
         .build_cartesian_2d(-0.5..frame.labels.len() as f64 - 0.5, 0.0..top * 1.03)?;
     let label = |x: &f64| {
-        frame.labels.get(*x as usize).filter(|_| x.fract() == 0.0).cloned().unwrap_or_default()
+        frame
+            .labels
+            .get(*x as usize)
+            .filter(|_| x.fract() == 0.0)
+            .cloned()
+            .unwrap_or_default()
     };
     chart
         .configure_mesh()
@@ -80,7 +87,11 @@ pub fn draw(path: &Path, kind: Kind, frame: &Frame<'_>, all: &[Series]) -> anyho
     let width = 0.8 / all.len() as f64;
     // The first series is the subject, and goes on top.
     for (index, (series, colour)) in all.iter().zip(COLOURS).enumerate().rev() {
-        let points = series.values.iter().enumerate().map(|(x, &y)| (x as f64, y));
+        let points = series
+            .values
+            .iter()
+            .enumerate()
+            .map(|(x, &y)| (x as f64, y));
         let bar = |(x, y): (f64, f64)| {
             let left = x - 0.4 + index as f64 * width;
             Rectangle::new([(left, 0.0), (left + width * 0.9, y)], colour.filled())

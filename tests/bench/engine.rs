@@ -48,20 +48,33 @@ fn round(threads: usize, costs: &mut Costs) -> Result<()> {
         timed.into_iter().collect::<Result<Vec<_>>>()
     };
     let timed = std::thread::scope(|scope| {
-        let workers: Vec<_> =
-            (0..threads).map(|thread| scope.spawn(move || work(thread))).collect();
-        let joined =
-            workers.into_iter().map(|it| it.join().map_err(|_| anyhow!("a thread panicked"))?);
+        let workers: Vec<_> = (0..threads)
+            .map(|thread| scope.spawn(move || work(thread)))
+            .collect();
+        let joined = workers
+            .into_iter()
+            .map(|it| it.join().map_err(|_| anyhow!("a thread panicked"))?);
         joined.collect::<Result<Vec<_>>>()
     })?;
     let problems = grainfs_tools::check::check(&fs).problems;
     ensure!(problems.is_empty(), "{problems:?}");
     for (index, (name, _)) in Caller::<Platform>::CALLS.into_iter().enumerate() {
-        let longest = timed.iter().map(|thread| thread[index].0).fold(0.0, f64::max);
-        costs.add(name, THREADS[threads - 1], longest / (threads * CALLS) as f64);
+        let longest = timed
+            .iter()
+            .map(|thread| thread[index].0)
+            .fold(0.0, f64::max);
+        costs.add(
+            name,
+            THREADS[threads - 1],
+            longest / (threads * CALLS) as f64,
+        );
         let (_, before, after) = timed[0][index];
         for (at, (counter, _)) in COUNTERS.into_iter().enumerate().filter(|_| threads == 1) {
-            costs.add(name, counter, (after[at] - before[at]) as f64 / CALLS as f64);
+            costs.add(
+                name,
+                counter,
+                (after[at] - before[at]) as f64 / CALLS as f64,
+            );
         }
     }
     Ok(())
@@ -78,14 +91,26 @@ fn control(threads: usize, costs: &mut Costs) {
     };
     let longest = std::thread::scope(|scope| {
         let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
-        workers.into_iter().flat_map(|it| it.join()).fold(0.0, f64::max)
+        workers
+            .into_iter()
+            .flat_map(|it| it.join())
+            .fold(0.0, f64::max)
     });
-    costs.add(CONTROL, THREADS[threads - 1], longest / (threads * 4 * CALLS) as f64);
-    COUNTERS.iter().for_each(|(counter, _)| costs.add(CONTROL, counter, 0.0));
+    costs.add(
+        CONTROL,
+        THREADS[threads - 1],
+        longest / (threads * 4 * CALLS) as f64,
+    );
+    COUNTERS
+        .iter()
+        .for_each(|(counter, _)| costs.add(CONTROL, counter, 0.0));
 }
 
 pub fn measure() -> Result<Costs> {
-    eprintln!("==> Timing the engine, which flushes with {}", Native::flush_instruction());
+    eprintln!(
+        "==> Timing the engine, which flushes with {}",
+        Native::flush_instruction()
+    );
     let mut costs = Costs::default();
     (0..ROUNDS).flat_map(|_| [1, 2]).try_for_each(|threads| {
         round(threads, &mut costs).map(|()| control(threads, &mut costs))
@@ -95,7 +120,10 @@ pub fn measure() -> Result<Costs> {
 
 pub fn report(costs: &Costs, page: &mut Page) -> Result<()> {
     let counters = COUNTERS.map(|(name, _)| name);
-    let heading = ["Nanoseconds"].into_iter().chain(counters).chain(["Two threads over one"]);
+    let heading = ["Nanoseconds"]
+        .into_iter()
+        .chain(counters)
+        .chain(["Two threads over one"]);
     let mut rows = vec![row("Call", heading)];
     for call in costs.workloads(THREADS[0]) {
         let (one, two) = (costs.get(call, THREADS[0])?, costs.get(call, THREADS[1])?);

@@ -39,7 +39,8 @@ pub struct Options {
 }
 
 fn name(load: Load) -> String {
-    load.to_possible_value().map_or(String::new(), |value| value.get_name().to_owned())
+    load.to_possible_value()
+        .map_or(String::new(), |value| value.get_name().to_owned())
 }
 
 fn counts(work: Work) -> [String; 3] {
@@ -53,7 +54,11 @@ impl Options {
         if !(self.resume && saved.exists()) {
             eprintln!(
                 "==> Measuring on nandsim: {}",
-                if argument.is_empty() { "mounts" } else { argument }
+                if argument.is_empty() {
+                    "mounts"
+                } else {
+                    argument
+                }
             );
             let machine = format!("--pmem {MEMORY} --nand --cpus 1 --timeout 14400 {machine}");
             std::fs::write(
@@ -67,11 +72,22 @@ impl Options {
     fn loads(&self) -> Result<Vec<Vec<String>>> {
         let loads = Load::value_variants();
         let done = jobs::each(self.jobs, loads, |&load| self.boot("", &name(load)))?;
-        let heading =
-            ["Reads", "Programs", "Erases", "Amplification", "Device seconds", "Over grainfs"];
+        let heading = [
+            "Reads",
+            "Programs",
+            "Erases",
+            "Amplification",
+            "Device seconds",
+            "Over grainfs",
+        ];
         let mut rows = vec![row("Load", heading)];
         for (&load, all) in loads.iter().zip(done) {
-            for Measured { subject, work, amount } in &all {
+            for Measured {
+                subject,
+                work,
+                amount,
+            } in &all
+            {
                 let (seconds, ours) = (work.seconds(), all[0].work.seconds());
                 let amplification = (work.programs * 2048) as f64 / *amount as f64;
                 let figures = [amplification, seconds, seconds / ours].map(|it| format!("{it:.2}"));
@@ -85,7 +101,11 @@ impl Options {
     }
 
     fn mounts(&self) -> Result<Vec<Vec<String>>> {
-        let line = |Measured { subject, work, amount }| {
+        let line = |Measured {
+                        subject,
+                        work,
+                        amount,
+                    }| {
             row(
                 subject,
                 [
@@ -96,11 +116,18 @@ impl Options {
             )
         };
         let heading = row("Mount", ["Instructions", "Reads", "Device milliseconds"]);
-        Ok([heading].into_iter().chain(self.boot("--icount", "")?.into_iter().map(line)).collect())
+        Ok([heading]
+            .into_iter()
+            .chain(self.boot("--icount", "")?.into_iter().map(line))
+            .collect())
     }
 
     pub fn run(&self) -> Result<()> {
-        for part in if self.parts.is_empty() { Part::value_variants() } else { &self.parts } {
+        for part in if self.parts.is_empty() {
+            Part::value_variants()
+        } else {
+            &self.parts
+        } {
             let rows = match part {
                 Part::Loads => self.loads()?,
                 Part::Mounts => self.mounts()?,
@@ -118,10 +145,34 @@ impl Options {
 fn choices() -> Vec<Vec<String>> {
     let usual = LogOptions::default();
     let variants = [
-        ("Cost-benefit", LogOptions { cleaning: Cleaning::CostBenefit, ..usual }),
-        ("Greedy", LogOptions { cleaning: Cleaning::Greedy, ..usual }),
-        ("One stream", LogOptions { separates: false, ..usual }),
-        ("No packing", LogOptions { packs: false, ..usual }),
+        (
+            "Cost-benefit",
+            LogOptions {
+                cleaning: Cleaning::CostBenefit,
+                ..usual
+            },
+        ),
+        (
+            "Greedy",
+            LogOptions {
+                cleaning: Cleaning::Greedy,
+                ..usual
+            },
+        ),
+        (
+            "One stream",
+            LogOptions {
+                separates: false,
+                ..usual
+            },
+        ),
+        (
+            "No packing",
+            LogOptions {
+                packs: false,
+                ..usual
+            },
+        ),
     ];
     let seconds = |load: Load, options| {
         let mut engine = Engine::flash(MEMORY as u64, large_pages(CROWDED));
@@ -138,17 +189,42 @@ fn choices() -> Vec<Vec<String>> {
         Load::Fax,
         Load::LargeFile,
     ];
-    let line = |load| row(name(load), variants.map(|(_, options)| seconds(load, options)));
-    [row("Load", variants.map(|(name, _)| name))].into_iter().chain(loads.map(line)).collect()
+    let line = |load| {
+        row(
+            name(load),
+            variants.map(|(_, options)| seconds(load, options)),
+        )
+    };
+    [row("Load", variants.map(|(name, _)| name))]
+        .into_iter()
+        .chain(loads.map(line))
+        .collect()
 }
 
 fn wear() -> Vec<Vec<String>> {
     let info = wear_out(large_pages(256), 200);
     let mean = info.erases as f64 / f64::from(info.good());
-    let ratios = [f64::from(info.most_erases) / mean, info.programmed as f64 / info.sent as f64];
+    let ratios = [
+        f64::from(info.most_erases) / mean,
+        info.programmed as f64 / info.sent as f64,
+    ];
     let counts = [info.least_erases.into(), mean, info.most_erases.into()].map(thousands);
     vec![
-        row("Passes", ["Fewest erases", "Mean", "Most", "Most over mean", "Amplification"]),
-        row(200, counts.into_iter().chain(ratios.map(|it| format!("{it:.2}")))),
+        row(
+            "Passes",
+            [
+                "Fewest erases",
+                "Mean",
+                "Most",
+                "Most over mean",
+                "Amplification",
+            ],
+        ),
+        row(
+            200,
+            counts
+                .into_iter()
+                .chain(ratios.map(|it| format!("{it:.2}"))),
+        ),
     ]
 }

@@ -15,12 +15,19 @@ fn measure(bench: &Bench, prepare: &str, command: &str) -> anyhow::Result<String
     let mut runs = Vec::new();
     for _ in 0..RUNS {
         let script = format!("PATH=$PATH:/usr/sbin; {prepare}; command time -qf '%e %M' -o used {command} &> log || [ $? = 1 ]; cat used");
-        let used: Vec<f64> =
-            bench.host(&script).split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+        let used: Vec<f64> = bench
+            .host(&script)
+            .split_whitespace()
+            .map(str::parse)
+            .collect::<Result<_, _>>()?;
         runs.push((used[0], used[1] / 1024.0));
     }
     runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-    Ok(format!("{:.2} s, {:.0} MiB", runs[RUNS / 2].0, runs[RUNS / 2].1))
+    Ok(format!(
+        "{:.2} s, {:.0} MiB",
+        runs[RUNS / 2].0,
+        runs[RUNS / 2].1
+    ))
 }
 
 pub fn run() -> anyhow::Result<()> {

@@ -23,13 +23,30 @@ const ROWS: [(&str, &[&str]); 11] = [
     ),
     (
         "Create, append, rename, unlink and mkdir, without `fsync`",
-        &["create 750 B", "append 100 B", "append 4 KiB", "rename", "unlink", "mkdir"],
+        &[
+            "create 750 B",
+            "append 100 B",
+            "append 4 KiB",
+            "rename",
+            "unlink",
+            "mkdir",
+        ],
     ),
     ("Writing a large new file", &["stream write 1 MiB"]),
-    ("A mail server's loop, and fs_mark", &["mail server", "fs_mark"]),
+    (
+        "A mail server's loop, and fs_mark",
+        &["mail server", "fs_mark"],
+    ),
     (
         "SQLite, Postmark, `tar`, dbench and fio",
-        &["SQLite, rollback", "SQLite, WAL", "Postmark", "unpack", "dbench", "fio"],
+        &[
+            "SQLite, rollback",
+            "SQLite, WAL",
+            "Postmark",
+            "unpack",
+            "dbench",
+            "fio",
+        ],
     ),
     (
         "Reads and overwrites",
@@ -41,18 +58,35 @@ const ROWS: [(&str, &[&str]); 11] = [
             "stream overwrite 1 MiB",
         ],
     ),
-    ("Page faults", &["load fault", "store fault", "store fault in a hole"]),
-    ("Mapping a preallocated file with huge pages", &["load, huge pages", "store, huge pages"]),
-    ("Mapping a file that grew in small writes", &["load, huge pages, grown file"]),
+    (
+        "Page faults",
+        &["load fault", "store fault", "store fault in a hole"],
+    ),
+    (
+        "Mapping a file with huge pages",
+        &["load, huge pages", "store, huge pages"],
+    ),
+    (
+        "Mapping a file that grew in small writes",
+        &["load, huge pages, grown file"],
+    ),
     ("`stat` of a file that is not cached", &["stat, uncached"]),
-    ("`stat` of a cached file, and `readdir`", &["stat", "readdir"]),
+    (
+        "`stat` of a cached file, and `readdir`",
+        &["stat", "readdir"],
+    ),
 ];
 
 /// Writes the table from the instructions of the calls and of the applications, with the greatest lead first.
 pub fn write(costs: &Costs) -> Result<()> {
     for workload in costs.workloads(GRAINFS.name) {
-        let is_shown = ROWS.iter().any(|(_, workloads)| workloads.contains(&workload));
-        ensure!(is_shown, "{workload} is in no row of the README's table; add it to one");
+        let is_shown = ROWS
+            .iter()
+            .any(|(_, workloads)| workloads.contains(&workload));
+        ensure!(
+            is_shown,
+            "{workload} is in no row of the README's table; add it to one"
+        );
     }
     let mut ranges = Vec::new();
     for (name, workloads) in ROWS {
@@ -64,7 +98,9 @@ pub fn write(costs: &Costs) -> Result<()> {
         ranges.push((name, least, most));
     }
     ranges.sort_by(|a, b| (b.1 * b.2).total_cmp(&(a.1 * a.2)));
-    let rows = ranges.into_iter().map(|(name, least, most)| row(name, [verdict(least, most)]));
+    let rows = ranges
+        .into_iter()
+        .map(|(name, least, most)| row(name, [verdict(least, most)]));
     let mut page = Page::open(top().join("README.md"))?;
     let heading = row("Workload", ["Instructions, against the best peer"]);
     page.table("speed", [heading].into_iter().chain(rows))?;

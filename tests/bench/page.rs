@@ -14,7 +14,10 @@ pub struct Page {
 
 impl Page {
     pub fn open(path: PathBuf) -> anyhow::Result<Self> {
-        Ok(Self { text: std::fs::read_to_string(&path)?, path })
+        Ok(Self {
+            text: std::fs::read_to_string(&path)?,
+            path,
+        })
     }
 
     /// Replaces the table `name`, and prints it. The first of the `rows` is its heading.
@@ -32,10 +35,14 @@ impl Page {
         }
         println!("{name}\n{table}");
         let mark = format!("<!-- {name} -->\n\n");
-        let start =
-            self.text.find(&mark).with_context(|| format!("the page has no table {name}"))?
-                + mark.len();
-        let old = self.text[start..].split_inclusive('\n').take_while(|line| line.starts_with('|'));
+        let start = self
+            .text
+            .find(&mark)
+            .with_context(|| format!("the page has no table {name}"))?
+            + mark.len();
+        let old = self.text[start..]
+            .split_inclusive('\n')
+            .take_while(|line| line.starts_with('|'));
         let end = start + old.map(str::len).sum::<usize>();
         // Without a blank line, the text after it would be another row.
         if self.text[end..].starts_with(|first| first != '\n') {
@@ -53,7 +60,10 @@ impl Page {
             let cell = |subject: &&str| Ok(thousands(costs.get(workload, subject)?.median()));
             rows.push(row(
                 workload,
-                subjects.iter().map(cell).collect::<anyhow::Result<Vec<_>>>()?,
+                subjects
+                    .iter()
+                    .map(cell)
+                    .collect::<anyhow::Result<Vec<_>>>()?,
             ));
         }
         self.table(name, rows)
@@ -66,7 +76,10 @@ impl Page {
 
 /// A row of a table.
 pub fn row(name: impl ToString, cells: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
-    [name.to_string()].into_iter().chain(cells.into_iter().map(|cell| cell.to_string())).collect()
+    [name.to_string()]
+        .into_iter()
+        .chain(cells.into_iter().map(|cell| cell.to_string()))
+        .collect()
 }
 
 /// `value`, rounded, with its digits in threes.

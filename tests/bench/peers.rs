@@ -24,7 +24,11 @@ const WARM_UP: &str = "programs=$(command -v dbench fio fs_mark postmark sqlite3
 
 /// Boots a VM with `options`, and runs `workloads` on each of `peers` in turn.
 fn measure(options: &str, workloads: &str, peers: &[Peer], rounds: usize) -> Result<Costs> {
-    let names = peers.iter().map(|peer| peer.name).collect::<Vec<_>>().join(",");
+    let names = peers
+        .iter()
+        .map(|peer| peer.name)
+        .collect::<Vec<_>>()
+        .join(",");
     eprintln!("==> Measuring {names}: {workloads}");
     let bench = Bench::default();
     bench.host(&format!(
@@ -47,24 +51,38 @@ pub fn count_instructions(
     rounds: usize,
     jobs: NonZeroUsize,
 ) -> Result<Costs> {
-    let all = jobs::each(jobs, peers, |&peer| measure("--icount", workloads, &[peer], rounds))?;
+    let all = jobs::each(jobs, peers, |&peer| {
+        measure("--icount", workloads, &[peer], rounds)
+    })?;
     Ok(all.into_iter().collect())
 }
 
 /// Times the applications. All `peers` take turns in one VM, so that a change in the host's speed meets them alike.
 pub fn time_programs(peers: &[Peer], rounds: usize) -> Result<Costs> {
-    measure("--cpus 1", &format!("{PROGRAMS} --clock wall"), peers, rounds)
+    measure(
+        "--cpus 1",
+        &format!("{PROGRAMS} --clock wall"),
+        peers,
+        rounds,
+    )
 }
 
 /// Writes the table `name`, with the costs in `unit` of their nanoseconds, and the best rival's in bold.
 pub fn table(name: &str, costs: &Costs, unit: f64, page: &mut Page) -> Result<()> {
     let subjects = costs.subjects();
-    let mut rows = vec![row("Workload", subjects.iter().chain(&["Best peer ÷ grainfs"]))];
+    let mut rows = vec![row(
+        "Workload",
+        subjects.iter().chain(&["Best peer ÷ grainfs"]),
+    )];
     for workload in costs.workloads(GRAINFS.name) {
         let best = costs.best_rival(workload)?;
         let cell = |&subject: &&str| {
             let figure = thousands(costs.get(workload, subject)?.median() / unit);
-            Ok(if subject == best.subject { format!("**{figure}**") } else { figure })
+            Ok(if subject == best.subject {
+                format!("**{figure}**")
+            } else {
+                figure
+            })
         };
         let mut cells = subjects.iter().map(cell).collect::<Result<Vec<_>>>()?;
         cells.push(costs.lead(workload, GRAINFS.name)?.to_string());
@@ -75,13 +93,38 @@ pub fn table(name: &str, costs: &Costs, unit: f64, page: &mut Page) -> Result<()
 
 /// Draws the leads in the workloads that are `wanted`.
 pub fn draw(name: &str, title: &str, costs: &Costs, wanted: impl Fn(&str) -> bool) -> Result<()> {
-    let workloads: Vec<&str> = costs.workloads(GRAINFS.name).filter(|it| wanted(it)).collect();
+    let workloads: Vec<&str> = costs
+        .workloads(GRAINFS.name)
+        .filter(|it| wanted(it))
+        .collect();
     let series = |peer: &Peer| {
-        let leads = workloads.iter().map(|workload| Ok(costs.lead(workload, peer.name)?.median));
-        Ok(Series { name: peer.name.to_owned(), values: leads.collect::<Result<_>>()? })
+        let leads = workloads
+            .iter()
+            .map(|workload| Ok(costs.lead(workload, peer.name)?.median));
+        Ok(Series {
+            name: peer.name.to_owned(),
+            values: leads.collect::<Result<_>>()?,
+        })
     };
-    let all = [GRAINFS].iter().chain(&RIVALS).map(series).collect::<Result<Vec<_>>>()?;
-    let labels = workloads.iter().map(|it| it.trim_end_matches(", fsync").to_owned()).collect();
-    let frame = Frame { title, x: "", y: "Times fewer instructions than the best peer", labels };
-    chart::draw(&top().join(format!("Documentation/charts/{name}.svg")), Kind::Bars, &frame, &all)
+    let all = [GRAINFS]
+        .iter()
+        .chain(&RIVALS)
+        .map(series)
+        .collect::<Result<Vec<_>>>()?;
+    let labels = workloads
+        .iter()
+        .map(|it| it.trim_end_matches(", fsync").to_owned())
+        .collect();
+    let frame = Frame {
+        title,
+        x: "",
+        y: "Times fewer instructions than the best peer",
+        labels,
+    };
+    chart::draw(
+        &top().join(format!("Documentation/charts/{name}.svg")),
+        Kind::Bars,
+        &frame,
+        &all,
+    )
 }

@@ -37,7 +37,10 @@ fn aged() -> [Bytes; 2] {
 
 /// A file is open without a name, and the power has failed in the middle of a transaction.
 fn crashed(image: Bytes) -> Bytes {
-    let operations = [Operation::OpenUnnamed, Operation::Create("last".to_owned(), Kind::Regular)];
+    let operations = [
+        Operation::OpenUnnamed,
+        Operation::Create("last".to_owned(), Kind::Regular),
+    ];
     specimen::cut(image, &operations, 2)
 }
 
@@ -45,7 +48,9 @@ fn crashed(image: Bytes) -> Bytes {
 fn run(image: &Bytes, script: &str) -> Result<Costs> {
     let bench = Bench::default();
     std::fs::write(bench.path("image"), image.to_vec())?;
-    Ok(serde_json::from_str(&bench.guest("--pmem image --icount --timeout 3000", script))?)
+    Ok(serde_json::from_str(
+        &bench.guest("--pmem image --icount --timeout 3000", script),
+    )?)
 }
 
 pub fn measure_calls(jobs: NonZeroUsize) -> Result<Costs> {
@@ -54,8 +59,16 @@ pub fn measure_calls(jobs: NonZeroUsize) -> Result<Costs> {
     let states = [
         (BASE, base.clone(), usual.clone()),
         ("10× files", with_files(100_000, 750)?, usual.clone()),
-        ("10× directory", base.clone(), format!("--entries {}", 10 * ENTRIES)),
-        ("10× file", base, format!("{usual} --file-bytes {}", 160 * MIB)),
+        (
+            "10× directory",
+            base.clone(),
+            format!("--entries {}", 10 * ENTRIES),
+        ),
+        (
+            "10× file",
+            base,
+            format!("{usual} --file-bytes {}", 160 * MIB),
+        ),
         ("Aged, 95% full", loose, usual.clone()),
         ("The same, compacted", compacted, usual),
     ];
@@ -79,14 +92,26 @@ pub fn report_calls(costs: &Costs, page: &mut Page) -> Result<()> {
             cost if subject == BASE => Ok(thousands(cost)),
             cost => Ok(format!("{:.2}", cost / base)),
         };
-        rows.push(row(call, costs.subjects().into_iter().map(cell).collect::<Result<Vec<_>>>()?));
+        rows.push(row(
+            call,
+            costs
+                .subjects()
+                .into_iter()
+                .map(cell)
+                .collect::<Result<Vec<_>>>()?,
+        ));
     }
     page.table("scale", rows)
 }
 
 pub fn measure_mounts(jobs: NonZeroUsize) -> Result<Costs> {
     let (empty, full) = (with_files(0, 0)?, with_files(1_000_000, 100)?);
-    let sized = |mib: u64| (format!("{mib} MiB, empty"), Engine::new(mib * MIB).medium.bytes());
+    let sized = |mib: u64| {
+        (
+            format!("{mib} MiB, empty"),
+            Engine::new(mib * MIB).medium.bytes(),
+        )
+    };
     let states = [
         ("empty", empty.clone()),
         ("empty, crashed", crashed(empty)),
@@ -94,7 +119,10 @@ pub fn measure_mounts(jobs: NonZeroUsize) -> Result<Costs> {
         ("a million files, crashed", crashed(full)),
     ];
     let states = states.map(|(state, image)| (format!("{} MiB, {state}", DEVICE / MIB), image));
-    let states: Vec<_> = states.into_iter().chain([4, 128, 384, 2048].map(sized)).collect();
+    let states: Vec<_> = states
+        .into_iter()
+        .chain([4, 128, 384, 2048].map(sized))
+        .collect();
     let all = jobs::each(jobs, &states, |(subject, image)| {
         eprintln!("==> Mounting: {subject}");
         run(image, &format!("grainfs-workload mount '{subject}'"))

@@ -18,8 +18,10 @@ use std::path::PathBuf;
 
 type Model = fn(u64) -> u64;
 
-const MODELS: [(&str, Model); 2] =
-    [("ext3 (computed)", paper::ext3), ("UFS (computed)", paper::ufs)];
+const MODELS: [(&str, Model); 2] = [
+    ("ext3 (computed)", paper::ext3),
+    ("UFS (computed)", paper::ufs),
+];
 
 #[derive(Serialize, Deserialize)]
 struct Results {
@@ -40,8 +42,10 @@ fn measure() -> anyhow::Result<Results> {
         let options = format!("--pmem 3G --disk linux{worker}.tar --cpus 1 --timeout 7200");
         for index in std::iter::from_fn(|| waiting.lock().pop()) {
             eprintln!("==> Measuring {}", peers::ALL[index].name);
-            let output = bench
-                .guest(&options, &format!("grainfs-workload space '{}'", peers::ALL[index].name));
+            let output = bench.guest(
+                &options,
+                &format!("grainfs-workload space '{}'", peers::ALL[index].name),
+            );
             let measured: Measured = serde_json::from_str(&output)?;
             anyhow::ensure!(
                 measured.linux.bytes == linux_sizes.iter().sum::<u64>(),
@@ -72,12 +76,20 @@ fn pages_read() -> u64 {
             .map(|(index, len)| (format!("f{index:07}"), len))
     };
     for (name, len) in files() {
-        engine.write(engine.create(&name, &REGULAR).unwrap(), 0, &vec![1; len]).unwrap();
+        engine
+            .write(engine.create(&name, &REGULAR).unwrap(), 0, &vec![1; len])
+            .unwrap();
     }
     let engine = Engine::mount(engine.medium);
     let reads = engine.medium.reads_of(|| {
         files().for_each(|(name, len)| {
-            assert_eq!(engine.read(engine.resolve(&name).unwrap(), 0, 4096).unwrap().len(), len)
+            assert_eq!(
+                engine
+                    .read(engine.resolve(&name).unwrap(), 0, 4096)
+                    .unwrap()
+                    .len(),
+                len
+            )
         });
     });
     let pages = reads
@@ -88,7 +100,11 @@ fn pages_read() -> u64 {
 
 fn modelled(sizes: &[u64], model: impl Fn(u64) -> u64) -> Stored {
     let taken = sizes.iter().map(|&size| model(size)).sum();
-    Stored { bytes: sizes.iter().sum(), taken, data_only: taken }
+    Stored {
+        bytes: sizes.iter().sum(),
+        taken,
+        data_only: taken,
+    }
 }
 
 fn first(sizes: impl Iterator<Item = usize>, count: usize) -> Vec<u64> {
@@ -121,7 +137,10 @@ impl Report {
             .zip(&self.results.peers)
             .map(|(peer, measured)| series(peer.name, pick(measured)));
         let computed = MODELS.map(|(name, model)| {
-            series(name, sets.iter().map(|sizes| modelled(sizes, model)).collect())
+            series(
+                name,
+                sets.iter().map(|sizes| modelled(sizes, model)).collect(),
+            )
         });
         measured.chain(computed).collect()
     }
@@ -137,26 +156,39 @@ impl Report {
         let rows = labels.iter().enumerate().map(|(index, label)| {
             row(
                 label,
-                percents(&all.iter().map(|series| series.values[index]).collect::<Vec<f64>>()),
+                percents(
+                    &all.iter()
+                        .map(|series| series.values[index])
+                        .collect::<Vec<f64>>(),
+                ),
             )
         });
         self.page.table(
             name,
-            [row(corner, all.iter().map(|series| &series.name))].into_iter().chain(rows),
+            [row(corner, all.iter().map(|series| &series.name))]
+                .into_iter()
+                .chain(rows),
         )
     }
 
     fn workloads(&mut self) -> anyhow::Result<()> {
         let mut labels = vec!["Linux tree".to_owned(), "Packets".to_owned()];
-        let mut sets = vec![self.results.linux_sizes.clone(), first(packet_sizes(), 2 * FILES)];
-        for (mean, parts) in
-            MEANS.into_iter().flat_map(|mean| DEVIATIONS.map(|parts| (mean, parts)))
+        let mut sets = vec![
+            self.results.linux_sizes.clone(),
+            first(packet_sizes(), 2 * FILES),
+        ];
+        for (mean, parts) in MEANS
+            .into_iter()
+            .flat_map(|mean| DEVIATIONS.map(|parts| (mean, parts)))
         {
             labels.push(format!("{mean} B ± 1/{parts}"));
             sets.push(first(spread_sizes(mean, parts), FILES));
         }
         let mut all = self.utilizations(&sets, |it| {
-            [it.linux, it.packets].into_iter().chain(it.normal.clone()).collect()
+            [it.linux, it.packets]
+                .into_iter()
+                .chain(it.normal.clone())
+                .collect()
         });
         self.columns("workloads", "Files", &labels, &all)?;
 
@@ -179,26 +211,49 @@ impl Report {
         let saved =
             |ours: u64, theirs: u64| format!("{:.1}%", 100.0 - 100.0 * ours as f64 / theirs as f64);
         let per_file = |bytes: u64| (bytes / (2 * FILES as u64)).to_string();
-        let rows = peers::ALL.iter().zip(&self.results.peers).take(3).map(|(peer, measured)| {
-            let Stored { taken, data_only, .. } = measured.packets;
-            row(
-                peer.name,
-                [
-                    per_file(taken),
-                    saved(ours.taken, taken),
-                    per_file(data_only),
-                    saved(ours.data_only, data_only),
-                ],
-            )
-        });
-        let heading = row("", ["Bytes a file", "grainfs saves", "Data only", "grainfs saves"]);
-        self.page.table("packets", [heading].into_iter().chain(rows))
+        let rows = peers::ALL
+            .iter()
+            .zip(&self.results.peers)
+            .take(3)
+            .map(|(peer, measured)| {
+                let Stored {
+                    taken, data_only, ..
+                } = measured.packets;
+                row(
+                    peer.name,
+                    [
+                        per_file(taken),
+                        saved(ours.taken, taken),
+                        per_file(data_only),
+                        saved(ours.data_only, data_only),
+                    ],
+                )
+            });
+        let heading = row(
+            "",
+            [
+                "Bytes a file",
+                "grainfs saves",
+                "Data only",
+                "grainfs saves",
+            ],
+        );
+        self.page
+            .table("packets", [heading].into_iter().chain(rows))
     }
 
     fn sizes(&mut self) -> anyhow::Result<()> {
-        let all = self.utilizations(&SIZES.map(|size| vec![size as u64]), |it| it.by_size.clone());
+        let all = self.utilizations(&SIZES.map(|size| vec![size as u64]), |it| {
+            it.by_size.clone()
+        });
         let labels = SIZES
-            .map(|size| if size < 10_000 { size.to_string() } else { format!("{}k", size / 1000) })
+            .map(|size| {
+                if size < 10_000 {
+                    size.to_string()
+                } else {
+                    format!("{}k", size / 1000)
+                }
+            })
             .to_vec();
         self.columns("sizes", "Bytes", &labels, &all)?;
         let frame = Frame {
@@ -214,19 +269,33 @@ impl Report {
         let sizes = first(packet_sizes(), TRAFFIC_FILES);
         let computed = [("ext3 (computed)", 4096), ("UFS (computed)", 512)].map(
             |(name, unit): (&str, u64)| {
-                let whole = sizes.iter().map(|size| size.next_multiple_of(unit) / PAGE).sum();
+                let whole = sizes
+                    .iter()
+                    .map(|size| size.next_multiple_of(unit) / PAGE)
+                    .sum();
                 let mut sizes = sizes.clone();
                 let touched =
-                    modifications(TRAFFIC_FILES).take(MODIFICATIONS[0]).map(|(index, len)| {
-                        let old = sizes[index];
-                        sizes[index] += len as u64;
-                        (sizes[index].next_multiple_of(unit) - old / unit * unit) / PAGE
-                    });
-                (name, Traffic { create: whole, read: whole, append: touched.sum() })
+                    modifications(TRAFFIC_FILES)
+                        .take(MODIFICATIONS[0])
+                        .map(|(index, len)| {
+                            let old = sizes[index];
+                            sizes[index] += len as u64;
+                            (sizes[index].next_multiple_of(unit) - old / unit * unit) / PAGE
+                        });
+                (
+                    name,
+                    Traffic {
+                        create: whole,
+                        read: whole,
+                        append: touched.sum(),
+                    },
+                )
             },
         );
-        let measured =
-            peers::ALL.iter().zip(&self.results.peers).map(|(peer, it)| (peer.name, it.traffic));
+        let measured = peers::ALL
+            .iter()
+            .zip(&self.results.peers)
+            .map(|(peer, it)| (peer.name, it.traffic));
         let cells = |pages: u64, count: usize, cost: fn(u64) -> (f64, f64)| {
             let ((seconds, joules), each) = (cost(pages), |total: f64| total / count as f64);
             [
@@ -235,36 +304,66 @@ impl Report {
                 format!("{:.1}", each(joules * 1e6)),
             ]
         };
-        let rows = measured.chain(computed).map(|(name, Traffic { create, read, append })| {
-            let all = [
-                cells(create, TRAFFIC_FILES, paper::write_cost),
-                cells(append, MODIFICATIONS[0], paper::write_cost),
-                cells(read, TRAFFIC_FILES, paper::read_cost),
-            ];
-            row(name, all.concat())
-        });
+        let rows = measured.chain(computed).map(
+            |(
+                name,
+                Traffic {
+                    create,
+                    read,
+                    append,
+                },
+            )| {
+                let all = [
+                    cells(create, TRAFFIC_FILES, paper::write_cost),
+                    cells(append, MODIFICATIONS[0], paper::write_cost),
+                    cells(read, TRAFFIC_FILES, paper::read_cost),
+                ];
+                row(name, all.concat())
+            },
+        );
         let heading = row(
             "",
-            ["Create: bytes", "µs", "µJ", "Append: bytes", "µs", "µJ", "Read: bytes", "µs", "µJ"],
+            [
+                "Create: bytes",
+                "µs",
+                "µJ",
+                "Append: bytes",
+                "µs",
+                "µJ",
+                "Read: bytes",
+                "µs",
+                "µJ",
+            ],
         );
-        self.page.table("traffic", [heading].into_iter().chain(rows))
+        self.page
+            .table("traffic", [heading].into_iter().chain(rows))
     }
 
     fn movement(&mut self) -> anyhow::Result<()> {
         let ufs = MODIFICATIONS.map(|count| {
             let mut sizes = first(packet_sizes(), TRAFFIC_FILES);
-            let moves = modifications(TRAFFIC_FILES).take(count).map(|(index, len)| {
-                sizes[index] += len as u64;
-                paper::ufs_moved(sizes[index] - len as u64, sizes[index])
-            });
+            let moves = modifications(TRAFFIC_FILES)
+                .take(count)
+                .map(|(index, len)| {
+                    sizes[index] += len as u64;
+                    paper::ufs_moved(sizes[index] - len as u64, sizes[index])
+                });
             moves.sum::<u64>()
         });
         let series = |name: &str, bytes: &[u64]| Series {
             name: name.to_owned(),
             values: bytes.iter().map(|&bytes| bytes as f64 / 1024.0).collect(),
         };
-        let all = [series("grainfs", &self.results.peers[0].moved), series("UFS (computed)", &ufs)];
-        self.columns("movement", "Appends", &MODIFICATIONS.map(|count| count.to_string()), &all)
+        let all = [
+            series("grainfs", &self.results.peers[0].moved),
+            series("UFS (computed)", &ufs),
+        ];
+        self.columns(
+            "movement",
+            "Appends",
+            &MODIFICATIONS.map(|count| count.to_string()),
+            &all,
+        )
     }
 
     fn growth(&mut self) -> anyhow::Result<()> {
@@ -339,7 +438,9 @@ impl Report {
         });
         self.page.table(
             "forms",
-            [row("Forms", ["Utilization", "Seconds to write"])].into_iter().chain(rows),
+            [row("Forms", ["Utilization", "Seconds to write"])]
+                .into_iter()
+                .chain(rows),
         )
     }
 }
@@ -350,10 +451,16 @@ pub fn run(redraw: bool) -> anyhow::Result<()> {
         std::fs::write(&saved, serde_json::to_vec(&measure()?)?)?;
     }
     let results = serde_json::from_slice(&std::fs::read(&saved)?)?;
-    let (page, charts) =
-        (Page::open(top().join("Documentation/space.md"))?, top().join("Documentation/charts"));
+    let (page, charts) = (
+        Page::open(top().join("Documentation/space.md"))?,
+        top().join("Documentation/charts"),
+    );
     std::fs::create_dir_all(&charts)?;
-    let mut report = Report { results, page, charts };
+    let mut report = Report {
+        results,
+        page,
+        charts,
+    };
     let parts = [
         Report::workloads,
         Report::packets,

@@ -34,7 +34,9 @@ enum Part {
 impl Part {
     /// Names the file that keeps the part's last results.
     fn file(self) -> PathBuf {
-        top().join("target").join(format!("bench-{self:?}.json").to_lowercase())
+        top()
+            .join("target")
+            .join(format!("bench-{self:?}.json").to_lowercase())
     }
 
     fn saved(self) -> Result<Costs> {
@@ -70,7 +72,9 @@ impl Options {
     /// Counts instructions. Those repeat within a few percent, so one round is enough.
     fn count(&self, part: Part, workloads: &str) -> Result<Costs> {
         let count = |peers| peers::count_instructions(workloads, peers, self.rounds(1), self.jobs);
-        let Some(peer) = &self.only else { return count(&FOR_SPEED) };
+        let Some(peer) = &self.only else {
+            return count(&FOR_SPEED);
+        };
         let mut costs = part.saved()?;
         costs.replace(count(std::slice::from_ref(peer))?);
         Ok(costs)
@@ -90,7 +94,10 @@ impl Options {
 
     fn run_part(&self, part: Part) -> Result<()> {
         if !(self.redraw && part.file().exists()) {
-            std::fs::write(part.file(), serde_json::to_vec_pretty(&self.measure(part)?)?)?;
+            std::fs::write(
+                part.file(),
+                serde_json::to_vec_pretty(&self.measure(part)?)?,
+            )?;
         }
         let costs = part.saved()?;
         let mut page = Page::open(top().join("Documentation/speed.md"))?;
@@ -114,13 +121,22 @@ impl Options {
         page.save()?;
         let counted = [Part::Calls, Part::Programs];
         if counted.contains(&part) && counted.iter().all(|part| part.file().exists()) {
-            headline::write(&counted.into_iter().map(Part::saved).collect::<Result<_>>()?)?;
+            headline::write(
+                &counted
+                    .into_iter()
+                    .map(Part::saved)
+                    .collect::<Result<_>>()?,
+            )?;
         }
         Ok(())
     }
 
     pub fn run(&self) -> Result<()> {
-        let parts = if self.parts.is_empty() { Part::value_variants() } else { &self.parts };
+        let parts = if self.parts.is_empty() {
+            Part::value_variants()
+        } else {
+            &self.parts
+        };
         parts.iter().try_for_each(|&part| self.run_part(part))
     }
 }

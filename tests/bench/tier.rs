@@ -26,20 +26,35 @@ fn table(name: &str, costs: &Costs, page: &mut Page) -> Result<()> {
         .into_iter()
         .chain(scored.then_some("Layout score"));
     let mut workloads: Vec<&str> = Vec::new();
-    for workload in costs.0.iter().filter_map(|it| it.workload.strip_suffix("/seconds")) {
+    for workload in costs
+        .0
+        .iter()
+        .filter_map(|it| it.workload.strip_suffix("/seconds"))
+    {
         workloads.extend((!workloads.contains(&workload)).then_some(workload));
     }
     let mut rows = vec![row("Workload", heading)];
-    for (workload, subject) in workloads
-        .iter()
-        .flat_map(|&it| costs.subjects().into_iter().map(move |subject| (it, subject)))
-    {
+    for (workload, subject) in workloads.iter().flat_map(|&it| {
+        costs
+            .subjects()
+            .into_iter()
+            .map(move |subject| (it, subject))
+    }) {
         let get = |figure: &str| {
-            costs.get(&format!("{workload}/{figure}"), subject).map(|it| it.median())
+            costs
+                .get(&format!("{workload}/{figure}"), subject)
+                .map(|it| it.median())
         };
-        let Ok(seconds) = get("seconds") else { continue };
+        let Ok(seconds) = get("seconds") else {
+            continue;
+        };
         let mut cells = vec![format!("{seconds:.2}")];
-        for (figure, unit) in [("requests", 1.0), ("bytes", 1e6), ("flushes", 1.0), ("seek", 1e6)] {
+        for (figure, unit) in [
+            ("requests", 1.0),
+            ("bytes", 1e6),
+            ("flushes", 1.0),
+            ("seek", 1e6),
+        ] {
             cells.push(thousands(get(figure)? / unit));
         }
         cells.extend(
@@ -51,7 +66,11 @@ fn table(name: &str, costs: &Costs, page: &mut Page) -> Result<()> {
 }
 
 pub fn run(parts: &[Part]) -> Result<()> {
-    for part in if parts.is_empty() { Part::value_variants() } else { parts } {
+    for part in if parts.is_empty() {
+        Part::value_variants()
+    } else {
+        parts
+    } {
         let devices = match part {
             Part::Peers | Part::Extents => "--pmem 64M --disk 2G",
             Part::Ageing => "--pmem 8M --disk 96M",
@@ -60,7 +79,10 @@ pub fn run(parts: &[Part]) -> Result<()> {
         eprintln!("==> Measuring on a throttled disk: {name}");
         let options = format!("{devices} {THROTTLE} --timeout 7200");
         let output = Bench::default().guest(&options, &format!("grainfs-workload tier {name}"));
-        std::fs::write(top().join(format!("target/bench-tier-{name}.json")), &output)?;
+        std::fs::write(
+            top().join(format!("target/bench-tier-{name}.json")),
+            &output,
+        )?;
         let mut page = Page::open(top().join("Documentation/data-device.md"))?;
         table(&name, &serde_json::from_str(&output)?, &mut page)?;
         page.save()?;

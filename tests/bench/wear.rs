@@ -34,12 +34,23 @@ pub fn measure() -> Result<Costs> {
         let subject = format!("{} files", thousands(files as f64));
         costs.add("Lines written at all", &subject, counts.len() as f64);
         for (name, share) in QUANTILES {
-            costs.add(name, &subject, counts[((counts.len() - 1) as f64 * share) as usize].into());
+            costs.add(
+                name,
+                &subject,
+                counts[((counts.len() - 1) as f64 * share) as usize].into(),
+            );
         }
         for (name, purpose) in PURPOSES {
-            let most =
-                highest.iter().filter(|(its, _)| *its == purpose).map(|&(_, count)| count).max();
-            costs.add(&format!("Most written line of {name}"), &subject, most.unwrap_or(0).into());
+            let most = highest
+                .iter()
+                .filter(|(its, _)| *its == purpose)
+                .map(|&(_, count)| count)
+                .max();
+            costs.add(
+                &format!("Most written line of {name}"),
+                &subject,
+                most.unwrap_or(0).into(),
+            );
         }
     }
     Ok(costs)

@@ -59,8 +59,9 @@ fn run(case: &Case) -> anyhow::Result<DataCounters> {
 
 fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<DataCounters> {
     let record = folder.join(format!("{behind:?}-{number}.json"));
-    if let Some(counters) =
-        fs::read(&record).ok().and_then(|text| serde_json::from_slice(&text).ok())
+    if let Some(counters) = fs::read(&record)
+        .ok()
+        .and_then(|text| serde_json::from_slice(&text).ok())
     {
         return Ok(counters);
     }
@@ -79,7 +80,10 @@ fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<DataCou
 fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<DataCounters> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
-    let (folder, next) = (top().join(format!("target/crash/{build:08x}")), AtomicUsize::new(0));
+    let (folder, next) = (
+        top().join(format!("target/crash/{build:08x}")),
+        AtomicUsize::new(0),
+    );
     fs::create_dir_all(&folder)?;
     let work = || {
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
@@ -99,7 +103,9 @@ fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<DataCount
 
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
-    let jobs = options.jobs.map_or_else(std::thread::available_parallelism, Ok)?;
+    let jobs = options
+        .jobs
+        .map_or_else(std::thread::available_parallelism, Ok)?;
     let DataCounters {
         workloads: [one, two, three],
         refused,
@@ -108,11 +114,13 @@ fn main() -> anyhow::Result<()> {
         states_of_flash,
     } = match options.replay {
         Some(case) => run(&case.parse()?)?,
-        None => {
-            (options.only.as_ref().map_or(Behind::value_variants(), std::slice::from_ref).iter())
-                .map(|&behind| shards(options.shards.min(SHARDS), behind, jobs.get()))
-                .sum::<anyhow::Result<_>>()?
-        }
+        None => (options
+            .only
+            .as_ref()
+            .map_or(Behind::value_variants(), std::slice::from_ref)
+            .iter())
+        .map(|&behind| shards(options.shards.min(SHARDS), behind, jobs.get()))
+        .sum::<anyhow::Result<_>>()?,
     };
     println!("Workloads of one, two and three steps: {one}, {two} and {three}; the last step was refused in {refused}");
     println!("Crash states: {states}, of which {states_of_moves} in moves between the devices, and {states_of_flash} in steps that write to a faulty chip; none wrong");

@@ -10,7 +10,10 @@ fn the_checks_are_on_and_lockdep_lasts_through_a_stress() {
         fsck.grainfs -n /dev/pmem0 >&2; grep -c 'debug_locks: *1' /proc/lockdep_stats; grep -c grainfs_lane /proc/lockdep
         dmesg | grep -c 'KernelAddressSanitizer initialized'; nm /run/launcher/grainfs.ko | grep -c __asan_report_load8; ls /sys/kernel/debug/kmemleak";
     let output = Bench::default().guest("--pmem 8M --timeout 3000", script);
-    assert!(output.lines().count() == 5 && !output.contains("0\n"), "{output}");
+    assert!(
+        output.lines().count() == 5 && !output.contains("0\n"),
+        "{output}"
+    );
 }
 
 #[test]

@@ -57,9 +57,11 @@ fn mapped_copies_outlast_dropping_the_caches_and_compaction_and_go_when_memory_i
     let _mounted = Mounted::new(LARGE);
     let resident = || {
         let areas = format!("/proc/{}/smaps", std::process::id());
-        sh(&format!("grep -A5 /mnt/file {areas} | awk '/^Rss/ {{ print $2 }}'"))
-            .trim()
-            .parse::<u32>()
+        sh(&format!(
+            "grep -A5 /mnt/file {areas} | awk '/^Rss/ {{ print $2 }}'"
+        ))
+        .trim()
+        .parse::<u32>()
     };
     let file = File::create_new(at("file")).unwrap();
     (0..300).for_each(|block| file.write_all_at(b"packed", block * 4096).unwrap());
@@ -96,7 +98,9 @@ fn copies_holes_and_blocks_take_turns_at_the_same_pages_while_memory_is_reclaime
         expected[offset..offset + 5000].fill(round as u8);
         match rng.bool() {
             true => mapping.store(offset, &[round as u8; 5000]),
-            false => file.write_all_at(&[round as u8; 5000], offset as u64).unwrap(),
+            false => file
+                .write_all_at(&[round as u8; 5000], offset as u64)
+                .unwrap(),
         }
         assert!(mapping.load(0..expected.len()) == expected, "round {round}");
     }

@@ -15,20 +15,35 @@ use std::os::unix::fs::FileExt;
 const MIB: usize = 1 << 20;
 
 fn counter(name: &str) -> u64 {
-    sh(&format!("cat /sys/fs/grainfs/pmem1/{name}")).trim().parse().unwrap()
+    sh(&format!("cat /sys/fs/grainfs/pmem1/{name}"))
+        .trim()
+        .parse()
+        .unwrap()
 }
 
 /// The uses of the grains of `name` that hold its contents, each once.
 fn uses(name: &str) -> Vec<String> {
     let map = json(&format!("grainfs map --json /mnt/{name}"));
-    let grains = map["grains"].as_array().unwrap().iter().filter(|it| !it["offset"].is_null());
-    let mut uses: Vec<_> = grains.map(|it| it["use"].as_str().unwrap().to_owned()).collect();
+    let grains = map["grains"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|it| !it["offset"].is_null());
+    let mut uses: Vec<_> = grains
+        .map(|it| it["use"].as_str().unwrap().to_owned())
+        .collect();
     uses.dedup();
     uses
 }
 
 fn open(name: &str) -> File {
-    File::options().read(true).write(true).create(true).truncate(false).open(at(name)).unwrap()
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(at(name))
+        .unwrap()
 }
 
 #[test]
@@ -49,8 +64,11 @@ fn a_file_far_larger_than_the_persistent_memory_is_written_and_read_in_large_req
 #[test]
 fn the_mover_runs_by_itself_when_space_is_short_or_it_is_eager() {
     let _mounted = Mounted::pair("");
-    let wait =
-        |name: &str| sh(&format!("until grainfs map /mnt/{name} | grep moved; do sleep 0.1; done"));
+    let wait = |name: &str| {
+        sh(&format!(
+            "until grainfs map /mnt/{name} | grep moved; do sleep 0.1; done"
+        ))
+    };
     sh("head -c 20000 /dev/urandom > /mnt/first; echo tiny > /mnt/tiny; head -c 6500K /dev/urandom > /mnt/second");
     wait("second");
     assert_eq!(uses("tiny"), ["data"]);
@@ -69,11 +87,16 @@ fn a_file_is_moved_on_request_by_its_owner_even_while_it_is_mapped() {
         bytes[round * 9000..][..5].copy_from_slice(b"store");
         mapping.store(round * 9000, b"store");
         sh(&format!("grainfs move --{direction} /mnt/file"));
-        assert_eq!(uses("file"), [if direction == "out" { "moved" } else { "data" }]);
+        assert_eq!(
+            uses("file"),
+            [if direction == "out" { "moved" } else { "data" }]
+        );
         assert!(mapping.load(0..bytes.len()) == bytes && fs::read(at("file")).unwrap() == bytes);
         // The page that this goes to is mapped as a copy.
         bytes[40_000 + round] = 0;
-        open("file").write_all_at(&[0], 40_000 + round as u64).unwrap();
+        open("file")
+            .write_all_at(&[0], 40_000 + round as u64)
+            .unwrap();
         assert!(mapping.load(0..bytes.len()) == bytes);
     }
 }
@@ -175,8 +198,10 @@ fn fstrim_discards_the_freed_extents() {
 fn the_wrong_data_device_is_refused_by_name_and_nothing_is_written() {
     let mounted = Mounted::pair("");
     assert!(failure(&format!("mkfs.grainfs -f --datadev {DATA} {LARGE}")).contains("in use"));
-    assert!(failure(&format!("mount -o remount,datadev={DISK} --options-mode ignore /mnt"))
-        .contains("cannot change"));
+    assert!(failure(&format!(
+        "mount -o remount,datadev={DISK} --options-mode ignore /mnt"
+    ))
+    .contains("cannot change"));
     sh(&format!(
         "dd if={DATA} of=/tmp/old bs=1M count=1 iflag=direct status=none; truncate -s 96M /tmp/old"
     ));
@@ -184,8 +209,11 @@ fn the_wrong_data_device_is_refused_by_name_and_nothing_is_written() {
     take_log();
     drop(mounted);
     sh(&format!("mkfs.grainfs -qf --datadev {DISK} {LARGE}; head -c 5M {DATA} > /tmp/short; truncate -s 96M /tmp/blank"));
-    let [old, short, blank] = ["old", "short", "blank"]
-        .map(|name| sh(&format!("modprobe loop; losetup -f --show /tmp/{name}")).trim().to_owned());
+    let [old, short, blank] = ["old", "short", "blank"].map(|name| {
+        sh(&format!("modprobe loop; losetup -f --show /tmp/{name}"))
+            .trim()
+            .to_owned()
+    });
     let sum = || sh(&format!("cat {SMALL} {DISK} /tmp/short | md5sum"));
     let before = sum();
     for (device, errno, cause) in [
@@ -196,13 +224,21 @@ fn the_wrong_data_device_is_refused_by_name_and_nothing_is_written() {
         (&short, Errno::INVAL, "must have 100663296"),
         (&blank, Errno::INVAL, "not a grainfs data device"),
     ] {
-        assert_eq!(mount(SMALL, MountFlags::empty(), &format!("datadev={device}")), Err(errno));
+        assert_eq!(
+            mount(SMALL, MountFlags::empty(), &format!("datadev={device}")),
+            Err(errno)
+        );
         let log = take_log();
-        assert!(log.len() == 1 && log[0].contains(device) && log[0].contains(cause), "{log:?}");
+        assert!(
+            log.len() == 1 && log[0].contains(device) && log[0].contains(cause),
+            "{log:?}"
+        );
     }
     assert_eq!(mount(SMALL, MountFlags::RDONLY, ""), Err(Errno::INVAL));
     assert!(take_log()[0].contains("-o datadev=DEV") && sum() == before);
-    sh(&format!("losetup -d {old} {short} {blank}; rm /tmp/{{old,short,blank}}"));
+    sh(&format!(
+        "losetup -d {old} {short} {blank}; rm /tmp/{{old,short,blank}}"
+    ));
 }
 
 #[test]
@@ -219,7 +255,9 @@ fn a_data_device_that_fails_loses_nothing_and_fails_only_what_needs_it() {
     sh(&format!("mkfs.grainfs -qf --datadev {device} {SMALL}"));
     let mounted = Mounted::with_options(SMALL, format!("datadev={device}"));
     let bytes = pattern(4, 100_000);
-    ["moved", "near"].into_iter().for_each(|name| fs::write(at(name), &bytes).unwrap());
+    ["moved", "near"]
+        .into_iter()
+        .for_each(|name| fs::write(at(name), &bytes).unwrap());
     sh("grainfs move --out /mnt/moved");
     mounted.cycle();
     table("error");
@@ -229,8 +267,12 @@ fn a_data_device_that_fails_loses_nothing_and_fails_only_what_needs_it() {
     assert!(fs::read(at("near")).unwrap() == bytes);
     table(&sound);
     sh("head -c 20M /dev/zero >> /mnt/filler");
-    assert!(["moved", "near"].into_iter().all(|name| fs::read(at(name)).unwrap() == bytes));
-    assert!(take_log().iter().any(|line| line.contains("error on the data device")));
+    assert!(["moved", "near"]
+        .into_iter()
+        .all(|name| fs::read(at(name)).unwrap() == bytes));
+    assert!(take_log()
+        .iter()
+        .any(|line| line.contains("error on the data device")));
     drop(mounted);
     sh("dmsetup remove data");
 }

@@ -18,7 +18,10 @@ fn batch(position: u64) -> Vec<(String, u64)> {
     let (mut listing, mut entries) = (RawDir::new(&directory, &mut buffer), Vec::new());
     while let Some(entry) = listing.next() {
         let entry = entry.unwrap();
-        entries.push((entry.file_name().to_string_lossy().into_owned(), entry.next_entry_cookie()));
+        entries.push((
+            entry.file_name().to_string_lossy().into_owned(),
+            entry.next_entry_cookie(),
+        ));
         if listing.is_buffer_empty() {
             break;
         }
@@ -33,19 +36,32 @@ fn a_position_stays_valid_while_entries_come_and_go_and_across_a_remount() {
     let (mut position, mut seen) = (0, Vec::new());
     for round in 0.. {
         let entries = batch(position);
-        let Some((_, next)) = entries.last() else { break };
+        let Some((_, next)) = entries.last() else {
+            break;
+        };
         position = *next;
         seen.extend(
-            entries.into_iter().map(|(name, _)| name).filter(|name| !name.starts_with("passing")),
+            entries
+                .into_iter()
+                .map(|(name, _)| name)
+                .filter(|name| !name.starts_with("passing")),
         );
         for path in (0..300).map(|index| at(&format!("passing{index}"))) {
-            if round % 2 == 0 { fs::write(path, "") } else { fs::remove_file(path) }.unwrap();
+            if round % 2 == 0 {
+                fs::write(path, "")
+            } else {
+                fs::remove_file(path)
+            }
+            .unwrap();
         }
         if round == 3 {
             mounted.cycle();
         }
     }
-    assert_eq!((seen.len(), seen.iter().collect::<BTreeSet<_>>().len()), (152, 152));
+    assert_eq!(
+        (seen.len(), seen.iter().collect::<BTreeSet<_>>().len()),
+        (152, 152)
+    );
 }
 
 #[test]
@@ -68,8 +84,14 @@ fn a_listing_gives_each_type_and_number() {
 fn a_name_has_up_to_255_bytes() {
     let _mounted = Mounted::new(LARGE);
     fs::write(at(&"n".repeat(255)), "").unwrap();
-    assert_eq!(errno(fs::write(at(&"n".repeat(256)), "")), Some(Errno::NAMETOOLONG));
-    assert_eq!(errno(fs::metadata(at(&"n".repeat(256)))), Some(Errno::NAMETOOLONG));
+    assert_eq!(
+        errno(fs::write(at(&"n".repeat(256)), "")),
+        Some(Errno::NAMETOOLONG)
+    );
+    assert_eq!(
+        errno(fs::metadata(at(&"n".repeat(256)))),
+        Some(Errno::NAMETOOLONG)
+    );
 }
 
 #[test]
@@ -86,5 +108,8 @@ fn a_moved_directory_has_its_new_parent_after_a_remount() {
     let mounted = Mounted::new(LARGE);
     sh("cd /mnt; mkdir -p a/moved b; mv a/moved b/");
     mounted.cycle();
-    assert_eq!(sh("cd /mnt; stat -c %h . a b; cd -P b/moved/..; pwd"), "4\n2\n3\n/mnt/b\n");
+    assert_eq!(
+        sh("cd /mnt; stat -c %h . a b; cd -P b/moved/..; pwd"),
+        "4\n2\n3\n/mnt/b\n"
+    );
 }

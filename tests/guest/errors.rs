@@ -18,7 +18,11 @@ fn mount_damaged(options: &str) {
         sh("echo kept | tee /mnt/good /mnt/bad; chown 1684234849 /mnt/bad"),
     ));
     let is_bad = |slot: &[u8]| slot[4..6] == 0o100644u16.to_le_bytes() && slot[72..76] == *b"abcd";
-    let slot = fs::read(SMALL).unwrap().chunks(128).position(is_bad).unwrap();
+    let slot = fs::read(SMALL)
+        .unwrap()
+        .chunks(128)
+        .position(is_bad)
+        .unwrap();
     poke(SMALL, slot as u64 * 128 + 72, "x");
     mount(SMALL, MountFlags::empty(), options).unwrap();
 }
@@ -27,11 +31,17 @@ fn mount_damaged(options: &str) {
 fn with_errors_continue_a_damaged_inode_gives_one_error_and_one_log_line() {
     mount_damaged("errors=panic");
     let options = sh("mount -o remount,errors=continue /mnt; mount -o remount,noatime /mnt; findmnt -no FS-OPTIONS /mnt");
-    let outcomes = [errno(fs::metadata(at("bad"))), errno(fs::write(at("good"), "new"))];
+    let outcomes = [
+        errno(fs::metadata(at("bad"))),
+        errno(fs::write(at("good"), "new")),
+    ];
     unmount();
     assert_eq!(
         (options.as_str(), outcomes),
-        ("rw,dax=always,errors=continue\n", [Some(Errno::BADMSG), None])
+        (
+            "rw,dax=always,errors=continue\n",
+            [Some(Errno::BADMSG), None]
+        )
     );
     let log = take_log();
     assert!(
@@ -59,12 +69,18 @@ fn by_default_damage_stops_all_writes_until_a_repair() {
     let seen = sh("cat /mnt/good; findmnt -no FS-OPTIONS /mnt; mount -o remount,ro /mnt");
     let (after, busy) = (written(), failure(&format!("fsck.grainfs -y {SMALL}")));
     unmount();
-    assert_eq!((found, refused, after), (Some(Errno::BADMSG), [Some(Errno::ROFS); 4], before));
+    assert_eq!(
+        (found, refused, after),
+        (Some(Errno::BADMSG), [Some(Errno::ROFS); 4], before)
+    );
     assert_eq!(seen, "kept\nrw,dax=always,emergency_ro\n");
     assert!(busy.contains("mounted") && take_log()[1].contains("now read-only"));
 
     let report = sh(&format!("fsck.grainfs -p {SMALL} || echo status $?"));
-    assert!(report.contains("/bad (inode ") && report.ends_with("status 1\n"), "{report}");
+    assert!(
+        report.contains("/bad (inode ") && report.ends_with("status 1\n"),
+        "{report}"
+    );
     let _mounted = Mounted::existing(SMALL);
     assert_eq!(sh("cd /mnt; mkdir new; ls; cat good"), "good\nnew\nkept\n");
 }
@@ -100,7 +116,9 @@ fn a_block_that_two_files_claim_is_mapped_for_only_one_of_them() {
         let outcomes = mappings.map(|mapping| mapping.populate(size - 1..size, false));
         unmount();
         assert_eq!(outcomes, [Ok(()), Err(Errno::FAULT)]);
-        assert!(take_log().concat().contains("a block that does not belong there"));
+        assert!(take_log()
+            .concat()
+            .contains("a block that does not belong there"));
     }
 }
 

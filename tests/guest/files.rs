@@ -15,7 +15,11 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 fn appends_from_two_threads_are_whole_and_all_there() {
     let _mounted = Mounted::new(LARGE);
     let append = |byte: u8| {
-        let mut file = File::options().append(true).create(true).open(at("log")).unwrap();
+        let mut file = File::options()
+            .append(true)
+            .create(true)
+            .open(at("log"))
+            .unwrap();
         (0..2000).for_each(|_| file.write_all(&[byte; 100]).unwrap());
         file.sync_all().unwrap();
     };
@@ -23,19 +27,29 @@ fn appends_from_two_threads_are_whole_and_all_there() {
     let log = fs::read(at("log")).unwrap();
     assert!(
         log.len() == 400_000
-            && log.chunks(100).all(|record| record == [record[0]; 100] && record[0] > 0)
+            && log
+                .chunks(100)
+                .all(|record| record == [record[0]; 100] && record[0] > 0)
     );
 }
 
 #[test]
 fn contents_never_enter_the_page_cache() {
     let _mounted = Mounted::new(LARGE);
-    let cached =
-        || sh("awk '/^Cached:/ { print $2 }' /proc/meminfo").trim().parse::<i64>().unwrap();
+    let cached = || {
+        sh("awk '/^Cached:/ { print $2 }' /proc/meminfo")
+            .trim()
+            .parse::<i64>()
+            .unwrap()
+    };
     let (contents, before) = (pattern(1, 40 << 20), cached());
     fs::write(at("file"), &contents).unwrap();
     assert!(fs::read(at("file")).unwrap() == contents);
-    assert!(cached() - before < 4096, "the cache grew by {} KiB", cached() - before);
+    assert!(
+        cached() - before < 4096,
+        "the cache grew by {} KiB",
+        cached() - before
+    );
 }
 
 #[test]
@@ -74,7 +88,10 @@ fn a_full_device_gives_a_short_write_then_enospc_and_still_deletes() {
 fn small_files_are_packed() {
     let _mounted = Mounted::new(SMALL);
     let before = free();
-    let percent = utilization(&fill(&mut Syscalls::new("/mnt"), normal_sizes(750)), 8 << 20);
+    let percent = utilization(
+        &fill(&mut Syscalls::new("/mnt"), normal_sizes(750)),
+        8 << 20,
+    );
     assert!(percent > 74.0, "{percent}%");
     assert_eq!(fs::metadata(at("d0000000/f0000000")).unwrap().blocks(), 2);
     sh("rm -r /mnt/*");
@@ -88,7 +105,9 @@ fn files_that_are_written_in_pieces_give_up_their_room_when_closed() {
     let before = available();
     for index in 0..200 {
         let mut file = File::create(at(&index.to_string())).unwrap();
-        file.write_all(&[1; 4096]).and_then(|()| file.write_all(b"tail")).unwrap();
+        file.write_all(&[1; 4096])
+            .and_then(|()| file.write_all(b"tail"))
+            .unwrap();
     }
     assert!(before - available() < 240);
 }
@@ -102,14 +121,20 @@ fn a_sparse_file_reaches_64_tib() {
     assert_eq!(errno(file.set_len((1 << 46) + 1)), Some(Errno::FBIG));
     drop(file);
     mounted.cycle();
-    assert_eq!(sh("tail -c 3 /mnt/file; stat -c ' %s %b' /mnt/file"), "\0\0x 70368744177664 8\n");
+    assert_eq!(
+        sh("tail -c 3 /mnt/file; stat -c ' %s %b' /mnt/file"),
+        "\0\0x 70368744177664 8\n"
+    );
 }
 
 #[test]
 fn splice_and_sendfile_copy_both_ways() {
     let _mounted = Mounted::new(LARGE);
     fs::write(at("from"), pattern(1, 300_001)).unwrap();
-    let (from, to) = (File::open(at("from")).unwrap(), File::create(at("to")).unwrap());
+    let (from, to) = (
+        File::open(at("from")).unwrap(),
+        File::create(at("to")).unwrap(),
+    );
     while rustix::fs::sendfile(&to, &from, None, 1 << 20).unwrap() > 0 {}
     assert!(fs::read(at("to")).unwrap() == pattern(1, 300_001));
 }

@@ -15,8 +15,14 @@ fn wait_for(condition: &str) -> String {
 fn a_chunk_whose_file_is_closed_during_a_freeze_is_sealed_after_the_thaw() {
     let _mounted = Mounted::new(SMALL);
     sh("grainfs policy set /mnt protect=parity; seq 9000 > /mnt/file");
-    let mapping =
-        Mapping::shared(File::options().read(true).write(true).open(at("file")).unwrap(), 1);
+    let mapping = Mapping::shared(
+        File::options()
+            .read(true)
+            .write(true)
+            .open(at("file"))
+            .unwrap(),
+        1,
+    );
     mapping.store(0, b"A");
     sh("fsfreeze -f /mnt");
     drop(mapping);
@@ -24,7 +30,9 @@ fn a_chunk_whose_file_is_closed_during_a_freeze_is_sealed_after_the_thaw() {
         ["pending"]
         .clone();
     assert_eq!(pending, true);
-    sh(&wait_for("[[ $(grainfs policy get /mnt/file) != *force* ]]"));
+    sh(&wait_for(
+        "[[ $(grainfs policy get /mnt/file) != *force* ]]",
+    ));
 }
 
 #[test]
@@ -45,11 +53,15 @@ fn a_deleted_file_can_be_closed_during_a_freeze_and_is_freed_after_the_thaw() {
 fn a_burst_that_a_freeze_interrupts_leaves_no_task_waiting_and_goes_on_after_the_thaw() {
     let _mounted = Mounted::pair("");
     // Only the background work is left to move these, and one step cannot move them all.
-    let waiting = sh("cd /mnt; for name in $(seq 40); do head -c 100K /dev/urandom > $name; done
+    let waiting = sh(
+        "cd /mnt; for name in $(seq 40); do head -c 100K /dev/urandom > $name; done
         mount -o remount,mover=eager /mnt; fsfreeze -f /mnt; sleep 1
-        cat /proc/[0-9]*/stack 2> /dev/null | grep -c percpu_rwsem_wait || true; fsfreeze -u /mnt");
+        cat /proc/[0-9]*/stack 2> /dev/null | grep -c percpu_rwsem_wait || true; fsfreeze -u /mnt",
+    );
     assert_eq!(waiting, "0\n");
-    sh(&wait_for("[ $(cat /sys/fs/grainfs/pmem1/bytes_moved) -ge 4096000 ]"));
+    sh(&wait_for(
+        "[ $(cat /sys/fs/grainfs/pmem1/bytes_moved) -ge 4096000 ]",
+    ));
 }
 
 #[test]

@@ -19,7 +19,14 @@ fn fill(prefix: &str) {
 }
 
 fn mapped(name: &str, len: usize) -> Mapping {
-    Mapping::shared(File::options().read(true).write(true).open(at(name)).unwrap(), len)
+    Mapping::shared(
+        File::options()
+            .read(true)
+            .write(true)
+            .open(at(name))
+            .unwrap(),
+        len,
+    )
 }
 
 #[test]
@@ -52,7 +59,10 @@ fn changes_of_the_mode_that_leave_the_acl_as_it_is_need_no_space() {
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; echo x > acl; setfacl -m u:1000:rw$(printf ,u:%s:r $(seq 2000 2060)) acl; chmod 4660 acl");
     fill("");
-    assert_eq!(sh("cd /mnt; chown 7 acl; chmod +t acl; stat -c '%u %a' acl"), "7 1660\n");
+    assert_eq!(
+        sh("cd /mnt; chown 7 acl; chmod +t acl; stat -c '%u %a' acl"),
+        "7 1660\n"
+    );
 }
 
 #[test]
@@ -78,7 +88,9 @@ fn stores_to_any_number_of_tails_work_beside_a_writer_that_wants_their_space() {
     (0..40).for_each(|index| fs::write(at(&index.to_string()), vec![0; len(index)]).unwrap());
     let mut log = File::create(at("log")).unwrap();
     fill("");
-    let mappings: Vec<_> = (0..40).map(|index| mapped(&index.to_string(), len(index))).collect();
+    let mappings: Vec<_> = (0..40)
+        .map(|index| mapped(&index.to_string(), len(index)))
+        .collect();
     for round in 1..=3 {
         for (index, mapping) in mappings.iter().enumerate() {
             let last = len(index) - 1;
@@ -96,7 +108,12 @@ fn stores_to_any_number_of_tails_work_beside_a_writer_that_wants_their_space() {
     drop((mappings, log));
     mounted.cycle();
     for index in 0..40 {
-        assert!(fs::read(at(&index.to_string())).unwrap().ends_with(&[3, 2, 1, 0]), "file {index}");
+        assert!(
+            fs::read(at(&index.to_string()))
+                .unwrap()
+                .ends_with(&[3, 2, 1, 0]),
+            "file {index}"
+        );
     }
 }
 

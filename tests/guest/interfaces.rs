@@ -49,7 +49,10 @@ fn flags_are_enforced_inherited_and_kept() {
         "echo > log",
         &format!("{AS_USER} chattr -a log"),
     ] {
-        assert!(failure(&format!("cd /mnt; {refused}")).contains("not permitted"), "{refused}");
+        assert!(
+            failure(&format!("cd /mnt; {refused}")).contains("not permitted"),
+            "{refused}"
+        );
     }
     assert!(failure("chattr +j /mnt/d/f").contains("not supported"));
     // Immutable, and DAX.
@@ -98,8 +101,10 @@ fn the_label_changes_only_for_root_and_survives_a_remount() {
     assert!(
         failure(&format!("{AS_USER} xfs_io -r -c 'label -s mine' /mnt")).contains("not permitted")
     );
-    assert!(failure(&format!("xfs_io -c 'label -s {}' /mnt", "l".repeat(65)))
-        .contains("Invalid argument"));
+    assert!(
+        failure(&format!("xfs_io -c 'label -s {}' /mnt", "l".repeat(65)))
+            .contains("Invalid argument")
+    );
     sh("xfs_io -c 'label -s new' /mnt");
     mounted.cycle();
     assert_eq!(sh("xfs_io -c label /mnt"), "label = \"new\"\n");

@@ -39,7 +39,9 @@ pub fn sh(script: &str) -> String {
 /// Runs `script` in tracefs.
 pub fn tracing(script: &str) -> String {
     let top = "/sys/kernel/tracing";
-    sh(&format!("mountpoint -q {top} || mount -t tracefs tracefs {top}; cd {top}; {script}"))
+    sh(&format!(
+        "mountpoint -q {top} || mount -t tracefs tracefs {top}; cd {top}; {script}"
+    ))
 }
 
 /// The error output of a `script` that must fail.
@@ -58,7 +60,9 @@ pub fn python(code: &str) -> String {
 def fails(call, *arguments):
     try: call(*arguments)
     except OSError as error: return errno.errorcode[error.errno]";
-    sh(&format!("cd /mnt; python3 - <<'END'\n{prelude}\n{code}\nEND"))
+    sh(&format!(
+        "cd /mnt; python3 - <<'END'\n{prelude}\n{code}\nEND"
+    ))
 }
 
 pub fn json(script: &str) -> serde_json::Value {

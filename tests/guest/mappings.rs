@@ -16,11 +16,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 fn holding(name: &str, bytes: &[u8]) -> File {
     fs::write(at(name), bytes).unwrap();
-    File::options().read(true).write(true).open(at(name)).unwrap()
+    File::options()
+        .read(true)
+        .write(true)
+        .open(at(name))
+        .unwrap()
 }
 
 fn padded(bytes: &[u8]) -> Vec<u8> {
-    [bytes, &vec![0; bytes.len().next_multiple_of(4096) - bytes.len()]].concat()
+    [
+        bytes,
+        &vec![0; bytes.len().next_multiple_of(4096) - bytes.len()],
+    ]
+    .concat()
 }
 
 #[test]
@@ -30,8 +38,13 @@ fn mapping_ten_thousand_small_files_costs_no_space_and_shows_no_neighbour() {
     (0..10_000).for_each(|index| fs::write(at(&index.to_string()), contents(index)).unwrap());
     let before = free();
     for index in 0..10_000 {
-        let (bytes, file) =
-            (contents(index), File::options().read(true).write(true).open(at(&index.to_string())));
+        let (bytes, file) = (
+            contents(index),
+            File::options()
+                .read(true)
+                .write(true)
+                .open(at(&index.to_string())),
+        );
         let (expected, file) = (padded(&bytes), file.unwrap());
         assert!(
             Mapping::shared(&file, bytes.len()).load(0..expected.len()) == expected,
@@ -45,10 +58,16 @@ fn mapping_ten_thousand_small_files_costs_no_space_and_shows_no_neighbour() {
 fn a_mapping_and_write_agree_at_once_as_a_file_changes_form() {
     let _mounted = Mounted::new(LARGE);
     let (file, mut expected) = (holding("file", b"x"), b"x".to_vec());
-    let (reader, writer) = (Mapping::read_only(&file, 1 << 20), Mapping::shared(&file, 1 << 20));
+    let (reader, writer) = (
+        Mapping::read_only(&file, 1 << 20),
+        Mapping::shared(&file, 1 << 20),
+    );
     let mut rng = fastrand::Rng::with_seed(1);
     for round in 0..1500 {
-        let (size, offset) = (expected.len(), rng.usize(..=expected.len() + 5000).min(40_000));
+        let (size, offset) = (
+            expected.len(),
+            rng.usize(..=expected.len() + 5000).min(40_000),
+        );
         let bytes = pattern(round, rng.choice([1, 100, 5000]).unwrap());
         match rng.u8(..8) {
             0 => {
@@ -81,7 +100,10 @@ fn a_mapping_and_write_agree_at_once_as_a_file_changes_form() {
             "round {round}"
         );
         assert!(fs::read(at("file")).unwrap() == expected, "round {round}");
-        assert_eq!(reader.populate(whole.len()..whole.len() + 1, false), Err(Errno::FAULT));
+        assert_eq!(
+            reader.populate(whole.len()..whole.len() + 1, false),
+            Err(Errno::FAULT)
+        );
     }
 }
 
@@ -105,8 +127,13 @@ fn a_tail_is_packed_again_when_its_last_writable_mapping_is_gone() {
 fn a_private_mapping_changes_nothing_and_follows_a_truncation() {
     let _mounted = Mounted::new(LARGE);
     let file = holding("file", &[1; 5000]);
-    let private =
-        Mapping::new(&file, 5000, ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE).unwrap();
+    let private = Mapping::new(
+        &file,
+        5000,
+        ProtFlags::READ | ProtFlags::WRITE,
+        MapFlags::PRIVATE,
+    )
+    .unwrap();
     private.store(4090, &[2; 20]);
     assert!(fs::read(at("file")).unwrap() == [1; 5000] && private.load(4109..4111) == [2, 1]);
     assert_eq!(file.metadata().unwrap().blocks(), 10);
@@ -121,7 +148,9 @@ fn programs_run_from_a_full_device_and_from_a_read_only_mount() {
     fill_one(&mut Syscalls::new("/mnt"), "ballast");
     let run = "LD_LIBRARY_PATH=/mnt /mnt/echo $(cat /mnt/small)";
     assert_eq!(
-        sh(&format!("{run}; umount /mnt; mount -t grainfs -o ro {SMALL} /mnt; {run}")),
+        sh(&format!(
+            "{run}; umount /mnt; mount -t grainfs -o ro {SMALL} /mnt; {run}"
+        )),
         "old\nold\n"
     );
 }
@@ -131,14 +160,22 @@ fn large_blocks_are_mapped_as_huge_pages_and_synchronously() {
     let mounted = Mounted::new(LARGE);
     let file = holding("file", &pattern(1, 4 << 20));
     file.set_len(8 << 20).unwrap();
-    let (protection, flags) =
-        (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED_VALIDATE | MapFlags::SYNC);
+    let (protection, flags) = (
+        ProtFlags::READ | ProtFlags::WRITE,
+        MapFlags::SHARED_VALIDATE | MapFlags::SYNC,
+    );
     let mapping = Mapping::new(&file, 8 << 20, protection, flags).unwrap();
     (0..4).for_each(|huge| mapping.store(huge << 21, b"stored"));
     let areas = fs::read_to_string("/proc/self/smaps").unwrap();
-    let area = areas.split_once(&format!("{:x}-", mapping.address())).unwrap().1;
+    let area = areas
+        .split_once(&format!("{:x}-", mapping.address()))
+        .unwrap()
+        .1;
     let resident = area.lines().find(|line| line.starts_with("Rss:")).unwrap();
-    assert!(resident.ends_with(" 8192 kB"), "four faults have mapped only {resident}");
+    assert!(
+        resident.ends_with(" 8192 kB"),
+        "four faults have mapped only {resident}"
+    );
     // This must neither lose nor keep mapping the rest of the huge page.
     rustix::fs::fallocate(
         &file,
@@ -150,7 +187,10 @@ fn large_blocks_are_mapped_as_huge_pages_and_synchronously() {
     assert!(mapping.load(4096..8192) == [0; 4096]);
     drop((mapping, file));
     mounted.cycle();
-    assert!(fs::read(at("file")).unwrap().chunks(2 << 20).all(|huge| huge.starts_with(b"stored")));
+    assert!(fs::read(at("file"))
+        .unwrap()
+        .chunks(2 << 20)
+        .all(|huge| huge.starts_with(b"stored")));
 }
 
 #[test]
@@ -181,7 +221,11 @@ fn faults_and_compaction_and_closing_run_side_by_side() {
         scope.spawn(|| {
             let mount = grainfs_tools::mount::Mount::open(&at("")).unwrap();
             for name in files.iter().cycle().take_while(|_| !done.load(Relaxed)) {
-                let file = File::options().read(true).write(true).open(at(name)).unwrap();
+                let file = File::options()
+                    .read(true)
+                    .write(true)
+                    .open(at(name))
+                    .unwrap();
                 assert!(Mapping::read_only(&file, 700).load(700..4096) == [0; 3396]);
                 file.write_all_at(b"w", 699).unwrap();
                 mount.compact().unwrap();
@@ -192,7 +236,11 @@ fn faults_and_compaction_and_closing_run_side_by_side() {
                 (1..=40).flat_map(|round| files.iter().map(move |name| (round, name)))
             {
                 let mapping = Mapping::shared(
-                    File::options().read(true).write(true).open(at(name)).unwrap(),
+                    File::options()
+                        .read(true)
+                        .write(true)
+                        .open(at(name))
+                        .unwrap(),
                     700,
                 );
                 assert_eq!(mapping.load(0..1), [round - 1]);
@@ -217,7 +265,11 @@ fn a_write_shows_in_preallocated_space_that_a_full_device_has_converted_whole() 
     mapping.populate(0..6 << 20, false).unwrap();
     for block in (0..1536).step_by(2).chain((1..1536).step_by(2)) {
         file.write_all_at(b"x", block as u64 * 4096).unwrap();
-        assert_eq!(mapping.load(block * 4096..block * 4096 + 1), b"x", "block {block}");
+        assert_eq!(
+            mapping.load(block * 4096..block * 4096 + 1),
+            b"x",
+            "block {block}"
+        );
     }
 }
 
@@ -225,7 +277,11 @@ fn a_write_shows_in_preallocated_space_that_a_full_device_has_converted_whole() 
 fn stores_are_written_back_before_the_filesystem_stops_writing() {
     const SHUT_DOWN: &str =
         "python3 -c \"import fcntl, os; fcntl.ioctl(os.open('/mnt', 0), 0x8004587d, bytes(4))\"";
-    for stop in ["mount -o remount,ro /mnt", SHUT_DOWN, "fsfreeze -f /mnt; fsfreeze -u /mnt"] {
+    for stop in [
+        "mount -o remount,ro /mnt",
+        SHUT_DOWN,
+        "fsfreeze -f /mnt; fsfreeze -u /mnt",
+    ] {
         let _mounted = Mounted::new(LARGE);
         Mapping::shared(holding("file", &vec![1; 3 << 20]), 4096).store(0, b"stored");
         let traced = tracing(&format!(

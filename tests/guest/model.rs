@@ -36,9 +36,20 @@ fn run(
 
 #[test]
 fn the_model_does_what_ext4_does() {
-    sh(&format!("mkfs.ext4 -qF -b 4096 {LARGE}; mount -o dax {LARGE} /mnt; mkdir /mnt/root"));
+    sh(&format!(
+        "mkfs.ext4 -qF -b 4096 {LARGE}; mount -o dax {LARGE} /mnt; mkdir /mnt/root"
+    ));
     // Its extended attributes must fit in one block.
-    run("/mnt/root", Profile { max_xattr: 800, ..Profile::MIXED }, 1000, false, || {});
+    run(
+        "/mnt/root",
+        Profile {
+            max_xattr: 800,
+            ..Profile::MIXED
+        },
+        1000,
+        false,
+        || {},
+    );
     sh("umount /mnt");
 }
 
@@ -51,26 +62,60 @@ fn mixed_calls_match_the_model() {
 #[test]
 fn large_directories_match_the_model() {
     let mounted = Mounted::new(LARGE);
-    run("/mnt", Profile { paths: 400, ..Profile::NAMES }, 2000, false, || mounted.cycle());
+    run(
+        "/mnt",
+        Profile {
+            paths: 400,
+            ..Profile::NAMES
+        },
+        2000,
+        false,
+        || mounted.cycle(),
+    );
 }
 
 #[test]
 fn a_device_that_keeps_filling_up_matches_the_model() {
     let mounted = Mounted::new(SMALL);
-    let refused =
-        run("/mnt", Profile { paths: 80, data_percent: 75, ..Profile::DATA }, 1500, true, || {
-            mounted.cycle()
-        });
+    let refused = run(
+        "/mnt",
+        Profile {
+            paths: 80,
+            data_percent: 75,
+            ..Profile::DATA
+        },
+        1500,
+        true,
+        || mounted.cycle(),
+    );
     assert!(refused > 20, "the device was full only {refused} times");
 }
 
 #[test]
 fn calls_on_files_that_keep_moving_between_the_devices_match_the_model() {
     let mounted = Mounted::pair(",mover=eager");
-    run("/mnt", Profile { move_odds: 30, ..Profile::MIXED }, 800, false, || mounted.cycle());
+    run(
+        "/mnt",
+        Profile {
+            move_odds: 30,
+            ..Profile::MIXED
+        },
+        800,
+        false,
+        || mounted.cycle(),
+    );
     drop(mounted);
     let mounted = Mounted::pair("");
-    run("/mnt", Profile { paths: 25, ..Profile::DATA }, 400, false, || mounted.cycle());
+    run(
+        "/mnt",
+        Profile {
+            paths: 25,
+            ..Profile::DATA
+        },
+        400,
+        false,
+        || mounted.cycle(),
+    );
 }
 
 #[test]

@@ -18,11 +18,16 @@ fn assert_refused(device: &str, options: &str, expected: Errno, cause: &str) {
     let log = take_log();
     assert!(log.len() == 1 && log[0].contains(cause), "{log:?}");
     sh(&format!("blockdev --flushbufs {device}"));
-    assert!(fs::read(device).unwrap() == before, "the device was written to");
+    assert!(
+        fs::read(device).unwrap() == before,
+        "the device was written to"
+    );
 }
 
 pub fn poke(device: &str, offset: u64, bytes: &str) {
-    sh(&format!("printf '{bytes}' | dd of={device} bs=1 seek={offset} conv=notrunc status=none"));
+    sh(&format!(
+        "printf '{bytes}' | dd of={device} bs=1 seek={offset} conv=notrunc status=none"
+    ));
 }
 
 #[test]
@@ -33,8 +38,15 @@ fn an_unformatted_device_is_refused() {
 
 #[test]
 fn a_truncated_device_is_refused() {
-    sh(&format!("mkfs.grainfs -qf {LARGE}; head -c 8M {LARGE} > {SMALL}"));
-    assert_refused(SMALL, "", Errno::INVAL, "truncated: the filesystem has 67108864 bytes");
+    sh(&format!(
+        "mkfs.grainfs -qf {LARGE}; head -c 8M {LARGE} > {SMALL}"
+    ));
+    assert_refused(
+        SMALL,
+        "",
+        Errno::INVAL,
+        "truncated: the filesystem has 67108864 bytes",
+    );
 }
 
 #[test]
@@ -60,8 +72,18 @@ fn a_damaged_superblock_is_refused() {
 #[test]
 fn an_unknown_option_is_refused_by_name() {
     sh(&format!("mkfs.grainfs -qf {SMALL}"));
-    assert_refused(SMALL, "dax,tur\nbo=1", Errno::INVAL, r#"unknown option "tur\nbo""#);
-    assert_refused(SMALL, "errors=ignore", Errno::INVAL, "takes remount-ro, continue or panic");
+    assert_refused(
+        SMALL,
+        "dax,tur\nbo=1",
+        Errno::INVAL,
+        r#"unknown option "tur\nbo""#,
+    );
+    assert_refused(
+        SMALL,
+        "errors=ignore",
+        Errno::INVAL,
+        "takes remount-ro, continue or panic",
+    );
     assert_refused(SMALL, "dax=never", Errno::INVAL, "DAX is always on");
     assert!(failure(&format!("mount -t grainfs -o turbo {SMALL} /mnt")).contains("unknown option"));
     sh(&format!("mount -t grainfs -o dax,noatime {SMALL} /mnt; mount -o remount,dax=always,dax=inode /mnt; umount /mnt"));
@@ -85,7 +107,9 @@ fn a_read_only_mount_writes_nothing_until_it_is_remounted() {
 
 #[test]
 fn a_write_protected_device_mounts_read_only() {
-    sh(&format!("mkfs.grainfs -qf {SMALL}; blockdev --setro {SMALL}"));
+    sh(&format!(
+        "mkfs.grainfs -qf {SMALL}; blockdev --setro {SMALL}"
+    ));
     let outcomes = [
         mount(SMALL, MountFlags::empty(), ""),
         mount(SMALL, MountFlags::RDONLY, ""),
@@ -97,13 +121,20 @@ fn a_write_protected_device_mounts_read_only() {
 
 #[test]
 fn a_partition_keeps_within_its_bounds() {
-    sh(&format!("head -c 64M /dev/zero > {LARGE}; echo '8MiB,16MiB' | sfdisk -q {LARGE}"));
+    sh(&format!(
+        "head -c 64M /dev/zero > {LARGE}; echo '8MiB,16MiB' | sfdisk -q {LARGE}"
+    ));
     let mounted = Mounted::new("/dev/pmem0p1");
     assert!(failure("tr '\\0' x < /dev/zero > /mnt/all").contains("No space left"));
     drop(mounted);
-    sh(&format!("sfdisk -q --delete {LARGE}; blockdev --flushbufs {LARGE}"));
+    sh(&format!(
+        "sfdisk -q --delete {LARGE}; blockdev --flushbufs {LARGE}"
+    ));
     let disk = fs::read(LARGE).unwrap();
-    assert!(disk[512..8 << 20].iter().chain(&disk[24 << 20..]).all(|&byte| byte == 0));
+    assert!(disk[512..8 << 20]
+        .iter()
+        .chain(&disk[24 << 20..])
+        .all(|&byte| byte == 0));
     assert!(disk[8 << 20..].starts_with(b"GRAINFS"));
 }
 
@@ -145,7 +176,14 @@ fn mkfs_refuses_a_device_that_is_mounted_or_too_small() {
 fn statfs_follows_the_files() {
     let _mounted = Mounted::new(LARGE);
     let (before, statistics) = (free(), rustix::fs::statfs("/mnt").unwrap());
-    assert_eq!((statistics.f_bsize, statistics.f_blocks, statistics.f_namelen), (4096, 16384, 255));
+    assert_eq!(
+        (
+            statistics.f_bsize,
+            statistics.f_blocks,
+            statistics.f_namelen
+        ),
+        (4096, 16384, 255)
+    );
     fs::write(at("file"), vec![1; 1 << 20]).unwrap();
     assert!((1 << 20..(1 << 20) + 20_000).contains(&(before - free())));
     let statistics = rustix::fs::statfs("/mnt").unwrap();

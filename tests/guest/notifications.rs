@@ -34,6 +34,10 @@ fn each_way_to_change_a_policy_is_a_change_of_attributes() {
         "chattr +c /mnt/file",
     ] {
         sh(change);
-        assert_eq!(rustix::io::read(&watcher, &mut [0; 4096]), Ok(16), "{change}");
+        assert_eq!(
+            rustix::io::read(&watcher, &mut [0; 4096]),
+            Ok(16),
+            "{change}"
+        );
     }
 }

@@ -11,8 +11,10 @@ const SHOWN: &str = "findmnt -no FS-OPTIONS /mnt";
 #[test]
 fn options_about_barriers_and_discards_are_taken_and_not_shown() {
     drop(Mounted::new(SMALL));
-    let _mounted =
-        Mounted::with_options(SMALL, "discard,barrier,nodiscard,barrier=0,nobarrier".into());
+    let _mounted = Mounted::with_options(
+        SMALL,
+        "discard,barrier,nodiscard,barrier=0,nobarrier".into(),
+    );
     assert_eq!(sh(SHOWN), "rw,dax=always\n");
 }
 
@@ -21,7 +23,9 @@ fn with_grpid_a_new_file_gets_the_group_of_its_directory_but_not_its_rights() {
     let _mounted = Mounted::new(SMALL);
     let make = |name| {
         let code = format!("import os; os.open('{name}', os.O_CREAT, 0o2755)");
-        sh(&format!("cd /mnt; {AS_USER} python3 -c \"{code}\"; stat -c '%g %a' {name}; {SHOWN}"))
+        sh(&format!(
+            "cd /mnt; {AS_USER} python3 -c \"{code}\"; stat -c '%g %a' {name}; {SHOWN}"
+        ))
     };
     sh("chgrp 7 /mnt; chmod 777 /mnt; mount -o remount,grpid /mnt");
     assert_eq!(make("bsd"), "7 755\nrw,dax=always,grpid\n");
@@ -34,8 +38,14 @@ fn compress_is_for_new_files_whose_directory_names_no_method() {
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; touch old; mkdir safe fast; grainfs policy set safe protect=parity; grainfs policy set fast compress=lz4
         mount -o remount,compress=ZSTD /mnt; mount -o remount,noatime /mnt; mkdir new; seq 9999 | tee new/file safe/file > fast/file");
-    let files = [c"one", c"two"].map(|name| NewFile { name, mode: 0o644, contents: &[1; 900] });
-    assert!(put_files(File::open("/mnt/new").unwrap(), &files).iter().all(Result::is_ok));
+    let files = [c"one", c"two"].map(|name| NewFile {
+        name,
+        mode: 0o644,
+        contents: &[1; 900],
+    });
+    assert!(put_files(File::open("/mnt/new").unwrap(), &files)
+        .iter()
+        .all(Result::is_ok));
     assert_eq!(sh(SHOWN), "rw,dax=always,compress=zstd\n");
     assert!(failure("mount -o remount,compress=gzip /mnt").contains("takes none, lz4 or zstd"));
     take_log();
@@ -52,12 +62,17 @@ fn compress_is_for_new_files_whose_directory_names_no_method() {
 #[test]
 fn a_remount_takes_any_path_of_its_data_device_and_no_other_device() {
     load_chip("");
-    for (mount, device) in [(Mounted::flash as fn() -> Mounted, CHIP), (|| Mounted::pair(""), DATA)]
-    {
+    for (mount, device) in [
+        (Mounted::flash as fn() -> Mounted, CHIP),
+        (|| Mounted::pair(""), DATA),
+    ] {
         let _mounted = mount();
         sh(&format!("ln -sf $(readlink -f {device}) /tmp/alias; mount -o remount,datadev=/tmp/alias /mnt; rm /tmp/alias"));
         let refusal = failure(&format!("mount -o remount,datadev={DISK} /mnt"));
-        assert!(refusal.contains("cannot change the data device"), "{refusal}");
+        assert!(
+            refusal.contains("cannot change the data device"),
+            "{refusal}"
+        );
         take_log();
     }
 }

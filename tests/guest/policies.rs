@@ -12,7 +12,10 @@ use grainfs_tools::mount::Mount;
 use std::fs::{self, File};
 
 fn used(path: &str) -> u64 {
-    sh(&format!("du -B1 /mnt/{path} | cut -f1")).trim().parse().unwrap()
+    sh(&format!("du -B1 /mnt/{path} | cut -f1"))
+        .trim()
+        .parse()
+        .unwrap()
 }
 
 #[test]
@@ -25,27 +28,42 @@ fn a_policy_is_inherited_applied_to_a_tree_and_copied_by_the_usual_programs() {
     assert!(used("d/old") < 70_000);
     sh("cd /mnt; cp -a d copied; mkdir tar; tar --xattrs -c d | tar --xattrs -xC tar; rsync -aX d/ synced");
     for copy in ["d", "copied", "tar/d", "synced"] {
-        let shown = sh(&format!("cd /mnt/{copy}; seq 30000 | cmp - old; grainfs policy get old"));
-        assert_eq!(shown, "old: protect=checksum compress=zstd placement=cold\n");
+        let shown = sh(&format!(
+            "cd /mnt/{copy}; seq 30000 | cmp - old; grainfs policy get old"
+        ));
+        assert_eq!(
+            shown,
+            "old: protect=checksum compress=zstd placement=cold\n"
+        );
         assert!(used(&format!("{copy}/old")) < 70_000);
     }
-    assert_eq!(json("grainfs policy get --json -R /mnt/d")["files"][1]["compress"], "zstd");
+    assert_eq!(
+        json("grainfs policy get --json -R /mnt/d")["files"][1]["compress"],
+        "zstd"
+    );
     assert!(sh("filefrag -v /mnt/d/old").contains("encoded"));
 }
 
 #[test]
 fn copying_from_another_filesystem_or_an_unprotected_file_keeps_the_protection() {
     let _mounted = Mounted::new(SMALL);
-    sh("mkdir /tmp/old; seq 5000 > /tmp/old/file; cd /mnt; mkdir safe packed lower
+    sh(
+        "mkdir /tmp/old; seq 5000 > /tmp/old/file; cd /mnt; mkdir safe packed lower
         grainfs policy set safe packed protect=parity; grainfs policy set packed lower Compress=LZ4
-        seq 5000 > lower/copied; seq 5000 > lower/raised");
+        seq 5000 > lower/copied; seq 5000 > lower/raised",
+    );
     sh("cd /mnt; rsync -aHAX /tmp/old/ packed/; rsync -aHAX /tmp/old/ packed/; rm -r /tmp/old");
-    sh("cd /mnt; cp -a lower/copied safe; mkdir safe/upper safe/work merged
+    sh(
+        "cd /mnt; cp -a lower/copied safe; mkdir safe/upper safe/work merged
         mount -t overlay -o lowerdir=lower,upperdir=safe/upper,workdir=safe/work overlay merged
-        echo more >> merged/raised; umount merged");
+        echo more >> merged/raised; umount merged",
+    );
     for path in ["packed", "packed/file", "safe/copied", "safe/upper/raised"] {
         let shown = sh(&format!("cd /mnt; grainfs policy get {path}"));
-        assert_eq!(shown, format!("{path}: protect=parity compress=lz4 placement=auto\n"));
+        assert_eq!(
+            shown,
+            format!("{path}: protect=parity compress=lz4 placement=auto\n")
+        );
     }
     sh("setfattr -n user.grainfs.policy -v protect=none /mnt/packed/file");
     assert!(sh("grainfs policy get /mnt/packed/file").contains("protect=none compress=lz4"));
@@ -66,7 +84,10 @@ fn chattr_turns_compression_on_and_off() {
         sh("chattr +c /mnt/file; lsattr -l /mnt/file").contains("Compression")
             && used("file") < plain / 2
     );
-    assert_eq!(sh("chattr -c /mnt/file; getfattr -d /mnt/file; seq 30000 | cmp - /mnt/file"), "");
+    assert_eq!(
+        sh("chattr -c /mnt/file; getfattr -d /mnt/file; seq 30000 | cmp - /mnt/file"),
+        ""
+    );
     assert_eq!(used("file"), plain);
 }
 
@@ -74,11 +95,15 @@ fn chattr_turns_compression_on_and_off() {
 fn only_the_owner_sets_a_policy_and_a_wrong_one_is_refused() {
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; touch theirs own fixed; chmod 666 theirs; chown 1000 own; chmod 444 own; chattr +i fixed");
-    assert!(failure(&format!("{AS_USER} grainfs policy set /mnt/theirs compress=lz4"))
-        .contains("only its owner"));
+    assert!(failure(&format!(
+        "{AS_USER} grainfs policy set /mnt/theirs compress=lz4"
+    ))
+    .contains("only its owner"));
     let by_xattr = format!("{AS_USER} setfattr -n user.grainfs.policy -v compress=lz4 /mnt/theirs");
     assert!(failure(&by_xattr).contains("not permitted"));
-    sh(&format!("{AS_USER} grainfs policy set /mnt/own compress=lz4"));
+    sh(&format!(
+        "{AS_USER} grainfs policy set /mnt/own compress=lz4"
+    ));
     assert!(failure("grainfs policy set /mnt/fixed compress=lz4").contains("immutable"));
     assert!(failure("grainfs policy set /mnt/own compress=gzip").contains("none, lz4 or zstd"));
     assert!(
@@ -90,10 +115,20 @@ fn only_the_owner_sets_a_policy_and_a_wrong_one_is_refused() {
 #[test]
 fn the_kernel_and_the_tools_read_what_the_other_has_compressed_and_programs_run() {
     sh("mkdir /tmp/tree; cp /usr/bin/ls /tmp/tree");
-    for policy in ["compress=lz4", "compress=zstd", "protect=checksum", "protect=parity"] {
-        sh(&format!("mkfs.grainfs -qf --policy {policy} -d /tmp/tree {SMALL}"));
+    for policy in [
+        "compress=lz4",
+        "compress=zstd",
+        "protect=checksum",
+        "protect=parity",
+    ] {
+        sh(&format!(
+            "mkfs.grainfs -qf --policy {policy} -d /tmp/tree {SMALL}"
+        ));
         let mounted = Mounted::existing(SMALL);
-        assert_eq!(sh("cd /mnt; cp ls copy; ./ls; ./copy"), "copy\nls\n".repeat(2));
+        assert_eq!(
+            sh("cd /mnt; cp ls copy; ./ls; ./copy"),
+            "copy\nls\n".repeat(2)
+        );
         drop(mounted);
         sh(&format!(
             "grainfs extract {SMALL} /tmp/out; cmp /tmp/out/copy /usr/bin/ls; rm -r /tmp/out"
@@ -107,11 +142,18 @@ fn a_mapping_that_stores_is_coherent_and_its_lapse_is_shown_until_it_has_gone() 
     let (_mounted, mut bytes) = (Mounted::new(SMALL), pattern(TEXT, 200_000));
     sh("grainfs policy set /mnt compress=zstd");
     fs::write(at("file"), &bytes).unwrap();
-    let file = File::options().read(true).write(true).open(at("file")).unwrap();
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .open(at("file"))
+        .unwrap();
     let mapping = Mapping::shared(&file, bytes.len());
     mapping.store(70_000, b"mapped");
     assert!(sh("grainfs policy get /mnt/file").contains("not in force"));
-    assert_eq!(json("grainfs scrub --json /mnt")["unchecked"][0]["bytes"], 131_072);
+    assert_eq!(
+        json("grainfs scrub --json /mnt")["unchecked"][0]["bytes"],
+        131_072
+    );
     rustix::io::pwrite(&file, b"written", 70_006).unwrap();
     mapping.store(70_013, b"again");
     drop((mapping, file));
@@ -133,7 +175,10 @@ fn damaged_contents_give_an_error_and_scrub_names_their_file() {
     assert!(failure("cat /mnt/hit").contains("Input/output error"));
     assert_eq!(python("import signal, subprocess\nprint(subprocess.run(['python3', '-c', 'import mmap; mmap.mmap(0, 0, prot=1)[0]'], stdin=open('hit')).returncode == -signal.SIGBUS)"), "True\n");
     let report = sh("fails grainfs scrub /mnt");
-    assert!(report.contains("/mnt/hit:") && !report.contains("/mnt/sound"), "{report}");
+    assert!(
+        report.contains("/mnt/hit:") && !report.contains("/mnt/sound"),
+        "{report}"
+    );
     assert!(take_log().concat().contains("the chunk at byte 0 of inode"));
     sh("seq 5 > /mnt/hit; grainfs scrub /mnt");
     drop(mounted);
@@ -151,19 +196,28 @@ fn contents_of_a_lost_disk_give_an_error_until_they_are_overwritten() {
     ));
     assert_eq!(said.matches("has lost data").count(), 3, "{said}");
     for reader in ["cat a", "cp --sparse=always a /tmp", "tar -Scf /tmp/a a"] {
-        assert!(failure(&format!("cd /mnt; {reader}")).contains("Input/output error"), "{reader}");
+        assert!(
+            failure(&format!("cd /mnt; {reader}")).contains("Input/output error"),
+            "{reader}"
+        );
     }
     for access in ["m[0]", "m[0] = 1"] {
         let child = format!("['python3', '-c', 'import mmap; m = mmap.mmap(0, 0); {access}']");
         let run = format!(
             "import subprocess; print(subprocess.run({child}, stdin=open('a', 'r+')).returncode)"
         );
-        assert_eq!(python(&run), format!("-{}\n", rustix::process::Signal::BUS.as_raw()));
+        assert_eq!(
+            python(&run),
+            format!("-{}\n", rustix::process::Signal::BUS.as_raw())
+        );
     }
     assert!(failure("grainfs scrub /mnt").contains("damaged files: 3"));
     sh("cd /mnt; seq 9999 | dd of=a bs=1M iflag=fullblock conv=notrunc status=none; : > b; rm c /tmp/a");
     sh("seq 9999 | cmp - /mnt/a");
-    assert_eq!(json("grainfs scrub --json /mnt")["files_without_checksum"], 2);
+    assert_eq!(
+        json("grainfs scrub --json /mnt")["files_without_checksum"],
+        2
+    );
     assert!(take_log().concat().contains("contents lost"));
     drop(mounted);
 }
@@ -172,11 +226,19 @@ fn contents_of_a_lost_disk_give_an_error_until_they_are_overwritten() {
 fn scrub_fails_beside_a_dead_disk_whether_or_not_a_file_is_on_it() {
     let table = |target: &str| format!("--table '0 196608 {target}'");
     let switch = |target: &str| {
-        sh(&format!("dmsetup reload dying {}; dmsetup resume --nolockfs dying", table(target)))
+        sh(&format!(
+            "dmsetup reload dying {}; dmsetup resume --nolockfs dying",
+            table(target)
+        ))
     };
     let sound = format!("linear {DATA} 0");
-    sh(&format!("modprobe dm_mod; dmsetup create dying {}; dmsetup mknodes", table(&sound)));
-    sh(&format!("mkfs.grainfs -qf --datadev /dev/mapper/dying {SMALL}"));
+    sh(&format!(
+        "modprobe dm_mod; dmsetup create dying {}; dmsetup mknodes",
+        table(&sound)
+    ));
+    sh(&format!(
+        "mkfs.grainfs -qf --datadev /dev/mapper/dying {SMALL}"
+    ));
     let mounted = Mounted::with_options(SMALL, "datadev=/dev/mapper/dying".to_owned());
     switch("error");
     assert!(failure("grainfs scrub /mnt").contains("the data device does not answer"));
@@ -197,7 +259,10 @@ fn inode_blocks() -> Vec<u64> {
     let note = &mut |piece: Piece| {
         blocks.extend((piece.purpose() == Some(Purpose::Inodes)).then_some(piece.address));
     };
-    Mount::open("/mnt".as_ref()).unwrap().space_map(true, note).unwrap();
+    Mount::open("/mnt".as_ref())
+        .unwrap()
+        .space_map(true, note)
+        .unwrap();
     blocks
 }
 
@@ -222,10 +287,14 @@ print(slot)"
             address.trim()
         ));
     }
-    sh(&format!("mount -t grainfs -o ro {SMALL} /mnt; seq 9999 | cmp - /mnt/read"));
+    sh(&format!(
+        "mount -t grainfs -o ro {SMALL} /mnt; seq 9999 | cmp - /mnt/read"
+    ));
     assert!(sh("fails grainfs scrub /mnt/scrubbed").contains("still readable"));
     sh("umount /mnt");
-    sh(&format!("mount -t grainfs {SMALL} /mnt; seq 9999 | cmp - /mnt/read"));
+    sh(&format!(
+        "mount -t grainfs {SMALL} /mnt; seq 9999 | cmp - /mnt/read"
+    ));
     sh("timeout 60 sh -c 'until grep -qx 2 /sys/fs/grainfs/*/pieces_healed; do sleep 0.1; done'");
     assert_eq!(
         json("grainfs scrub --json /mnt")["healed"].to_string(),

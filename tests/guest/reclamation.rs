@@ -10,7 +10,11 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 fn counter(name: &str) -> u64 {
-    fs::read_to_string(format!("/sys/fs/grainfs/pmem1/{name}")).unwrap().trim().parse().unwrap()
+    fs::read_to_string(format!("/sys/fs/grainfs/pmem1/{name}"))
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap()
 }
 
 /// Mounts a filesystem that was full and has lost nine tenths of its files. Returns a check that the
@@ -35,7 +39,10 @@ fn decimated() -> (Mounted, impl Fn()) {
 fn a_write_gets_all_that_df_promises_while_a_survivor_is_open() {
     let (mounted, assert_survivors) = decimated();
     let first = sh("find /mnt -type f -print -quit");
-    let (open, before) = (fs::File::open(first.trim()).unwrap(), fs::read(first.trim()).unwrap());
+    let (open, before) = (
+        fs::File::open(first.trim()).unwrap(),
+        fs::read(first.trim()).unwrap(),
+    );
     let promised = rustix::fs::statvfs("/mnt").unwrap().f_bavail * 4096;
     assert!(
         promised > (8 << 20) * 8 / 10 && fill_one(&mut Syscalls::new("/mnt"), "large") >= promised
@@ -68,7 +75,10 @@ fn compact_needs_privilege_and_a_writable_mount_and_survives_signals_and_unmount
         "{lazy}; fsck.grainfs -n {SMALL}; mount -t grainfs {SMALL} /mnt; grainfs compact /mnt"
     ));
     let usage = json("grainfs usage --json /mnt");
-    assert!(usage["uses"]["free"]["sub_block"].as_u64() < Some(32 << 10), "{usage}");
+    assert!(
+        usage["uses"]["free"]["sub_block"].as_u64() < Some(32 << 10),
+        "{usage}"
+    );
     assert_survivors();
 }
 

@@ -9,7 +9,9 @@ const HELPER: &str = "/sbin/mount.grainfs";
 #[test]
 fn mount_finds_a_disk_or_a_chip_by_its_uuid_also_after_a_growth() {
     load_chip("");
-    sh(&format!("ln -s $(command -v grainfs) {HELPER}; head -c 5M /dev/urandom > /tmp/file"));
+    sh(&format!(
+        "ln -s $(command -v grainfs) {HELPER}; head -c 5M /dev/urandom > /tmp/file"
+    ));
     for data in [DATA, CHIP] {
         let shown = sh(&format!(
             "mkfs -t grainfs -q -f --datadev {data} {SMALL} 4M; mount -t grainfs {SMALL} /mnt; cp /tmp/file /mnt
@@ -18,12 +20,20 @@ fn mount_finds_a_disk_or_a_chip_by_its_uuid_also_after_a_growth() {
             grep /mnt /proc/mounts; umount /mnt; fsck -t grainfs -n {SMALL} >&2; readlink -f {data}"
         ));
         let (options, node) = shown.trim().split_once('\n').unwrap();
-        assert!(options.contains(&format!("noatime,dax=always,datadev={node} ")), "{shown}");
+        assert!(
+            options.contains(&format!("noatime,dax=always,datadev={node} ")),
+            "{shown}"
+        );
     }
-    sh(&format!("mkfs.grainfs -qf --datadev {DISK} {SMALL}; cp {DISK} {DATA}"));
+    sh(&format!(
+        "mkfs.grainfs -qf --datadev {DISK} {SMALL}; cp {DISK} {DATA}"
+    ));
     let refusal = failure(&format!("mount -t grainfs {SMALL} /mnt"));
     sh(&format!("rm {HELPER} /tmp/file"));
-    assert!(refusal.contains("both claim to be its data device"), "{refusal}");
+    assert!(
+        refusal.contains("both claim to be its data device"),
+        "{refusal}"
+    );
 }
 
 #[test]
@@ -53,7 +63,10 @@ os.link('one', 'two'); os.rename('two', 'three'); os.listdir('.'); os.unlink('on
         "unlink: dir 1 name three",
         "delete: ino",
     ] {
-        assert!(trace.contains(&format!("grainfs_{line}\n")), "{line}\n{trace}");
+        assert!(
+            trace.contains(&format!("grainfs_{line}\n")),
+            "{line}\n{trace}"
+        );
     }
 }
 
@@ -62,12 +75,18 @@ fn the_device_mapper_is_refused_as_the_first_device_and_serves_as_a_data_device(
     let map = |device| {
         format!("dmsetup create --noudevsync mapped --table \"0 $(blockdev --getsz {device}) linear {device} 0\"")
     };
-    sh(&format!("modprobe dm_mod; mkfs.grainfs -qf {SMALL}; {}", map(SMALL)));
+    sh(&format!(
+        "modprobe dm_mod; mkfs.grainfs -qf {SMALL}; {}",
+        map(SMALL)
+    ));
     let refusal = failure("mount -t grainfs /dev/dm-0 /mnt");
     sh("dmsetup remove --noudevsync --retry mapped");
     assert!(refusal.contains("without the device mapper"), "{refusal}");
 
-    sh(&format!("{}; mkfs.grainfs -qf --datadev /dev/dm-0 {SMALL}", map(DATA)));
+    sh(&format!(
+        "{}; mkfs.grainfs -qf --datadev /dev/dm-0 {SMALL}",
+        map(DATA)
+    ));
     sh(&format!(
         "mount -t grainfs -o datadev=/dev/dm-0 {SMALL} /mnt; seq 99999 > /mnt/file; grainfs move --all /mnt; umount /mnt
         dmsetup remove --noudevsync --retry mapped

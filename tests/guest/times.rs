@@ -45,7 +45,10 @@ fn a_file_that_is_written_later_never_looks_older() {
         source.write_all_at(b"x", 0).unwrap();
         let edited = source.metadata().unwrap().modified().unwrap();
         fs::create_dir(at("product")).unwrap();
-        assert!(at("product").metadata().unwrap().modified().unwrap() >= edited, "round {round}");
+        assert!(
+            at("product").metadata().unwrap().modified().unwrap() >= edited,
+            "round {round}"
+        );
         fs::remove_dir(at("product")).unwrap();
     }
 }
@@ -61,7 +64,12 @@ for name, change in ('written', lambda f: os.write(f, b'x')), ('touched', os.uti
     let times = || {
         ["written", "touched", "cut"].map(|name| {
             let it = at(name).metadata().unwrap();
-            (it.accessed().unwrap(), it.modified().unwrap(), it.ctime(), it.ctime_nsec())
+            (
+                it.accessed().unwrap(),
+                it.modified().unwrap(),
+                it.ctime(),
+                it.ctime_nsec(),
+            )
         })
     };
     let shown = times();

@@ -15,14 +15,21 @@ use std::fs::{self, File};
 
 fn made(name: &str) -> File {
     fs::write(at(name), b"old bytes").unwrap();
-    File::options().read(true).write(true).open(at(name)).unwrap()
+    File::options()
+        .read(true)
+        .write(true)
+        .open(at(name))
+        .unwrap()
 }
 
 #[test]
 fn a_transaction_is_refused_whole_if_one_edit_would_be() {
     let _mounted = Mounted::new(SMALL);
     let (first, fixed, elsewhere) = (made("first"), made("fixed"), tempfile::tempfile().unwrap());
-    let (reading, directory) = (File::open(at("first")).unwrap(), File::open("/mnt").unwrap());
+    let (reading, directory) = (
+        File::open(at("first")).unwrap(),
+        File::open("/mnt").unwrap(),
+    );
     let appending = File::options().append(true).open(at("first")).unwrap();
     sh("chattr +i /mnt/fixed");
     let large = vec![1; MAX_EDITED_BYTES];
@@ -36,18 +43,27 @@ fn a_transaction_is_refused_whole_if_one_edit_would_be() {
         (&first, u64::MAX, b"x", Errno::INVAL),
         (&first, 0, &large, Errno::TOOBIG),
     ] {
-        let outcome =
-            Transaction::new().write(&first, 0, b"new").write(file, offset, bytes).commit();
+        let outcome = Transaction::new()
+            .write(&first, 0, b"new")
+            .write(file, offset, bytes)
+            .commit();
         assert_eq!(
             (errno(outcome), fs::read(at("first")).unwrap()),
             (Some(error), b"old bytes".into())
         );
     }
-    assert_eq!(errno(Transaction::new().truncate(&fixed, 0).commit()), Some(Errno::PERM));
-    assert_eq!(errno(Transaction::new().truncate(&elsewhere, 0).commit()), Some(Errno::NOTTY));
+    assert_eq!(
+        errno(Transaction::new().truncate(&fixed, 0).commit()),
+        Some(Errno::PERM)
+    );
+    assert_eq!(
+        errno(Transaction::new().truncate(&elsewhere, 0).commit()),
+        Some(Errno::NOTTY)
+    );
     let many: Vec<_> = (0..9).map(|index| made(&index.to_string())).collect();
     let mut transaction = Transaction::new();
-    many.iter().for_each(|file| _ = transaction.truncate(file, 1));
+    many.iter()
+        .for_each(|file| _ = transaction.truncate(file, 1));
     assert_eq!(errno(transaction.commit()), Some(Errno::TOOBIG));
 }
 
@@ -55,13 +71,21 @@ fn a_transaction_is_refused_whole_if_one_edit_would_be() {
 fn mappings_and_stat_show_a_transaction_at_once() {
     let _mounted = Mounted::new(SMALL);
     let (first, second) = (made("first"), made("second"));
-    let (mapping, before) =
-        (Mapping::shared(&first, 9), second.metadata().unwrap().modified().unwrap());
+    let (mapping, before) = (
+        Mapping::shared(&first, 9),
+        second.metadata().unwrap().modified().unwrap(),
+    );
     mapping.store(8, b"!");
-    Transaction::new().write(&first, 0, b"new").truncate(&second, 3).commit().unwrap();
+    Transaction::new()
+        .write(&first, 0, b"new")
+        .truncate(&second, 3)
+        .commit()
+        .unwrap();
     mapping.store(3, b"-");
     assert_eq!(fs::read(at("first")).unwrap(), b"new-byte!");
-    assert!(second.metadata().is_ok_and(|it| it.len() == 3 && it.modified().unwrap() > before));
+    assert!(second
+        .metadata()
+        .is_ok_and(|it| it.len() == 3 && it.modified().unwrap() > before));
 }
 
 #[test]
@@ -101,9 +125,16 @@ print(fails(os.pwritev, f, [bytes(512)] * 2, 0, 0x40), fails(os.pwritev, os.open
 fn each_file_of_a_batch_has_its_own_outcome() {
     let _mounted = Mounted::new(SMALL);
     sh("cd /mnt; mkdir inner; ln -s /etc/passwd link; mkfifo pipe");
-    let (directory, long) = (File::open("/mnt").unwrap(), CString::new("n".repeat(300)).unwrap());
+    let (directory, long) = (
+        File::open("/mnt").unwrap(),
+        CString::new("n".repeat(300)).unwrap(),
+    );
     let large = vec![1; MAX_BATCH_ENTRY_BYTES + 1];
-    let new = |name, contents| NewFile { name, mode: 0o666, contents };
+    let new = |name, contents| NewFile {
+        name,
+        mode: 0o666,
+        contents,
+    };
     let files = [
         new(c"one", b"first"),
         new(c"one", b""),
@@ -112,7 +143,10 @@ fn each_file_of_a_batch_has_its_own_outcome() {
         new(c"large", &large),
         new(c"empty", b""),
     ];
-    let errors: Vec<_> = put_files(&directory, &files).into_iter().map(errno).collect();
+    let errors: Vec<_> = put_files(&directory, &files)
+        .into_iter()
+        .map(errno)
+        .collect();
     assert_eq!(
         errors,
         [
@@ -124,12 +158,17 @@ fn each_file_of_a_batch_has_its_own_outcome() {
             None
         ]
     );
-    assert_eq!(sh("cd /mnt; stat -c '%a %s' one empty; ls inner"), "644 5\n644 0\n");
+    assert_eq!(
+        sh("cd /mnt; stat -c '%a %s' one empty; ls inner"),
+        "644 5\n644 0\n"
+    );
 
     let get = |name: &CStr, len| {
         let mut room = vec![0; len];
         let outcome = get_files(&directory, &mut [(name, &mut room[..])]).remove(0);
-        outcome.map(|size| (size, room)).map_err(|error| Errno::from_io_error(&error).unwrap())
+        outcome
+            .map(|size| (size, room))
+            .map_err(|error| Errno::from_io_error(&error).unwrap())
     };
     assert_eq!(
         [get(c"one", 6), get(c"one", 2)],
@@ -137,7 +176,16 @@ fn each_file_of_a_batch_has_its_own_outcome() {
     );
     let errors = [c"large", c"inner", c"link", c"pipe", c"../etc/passwd"]
         .map(|name| get(name, 9).unwrap_err());
-    assert_eq!(errors, [Errno::NOENT, Errno::ISDIR, Errno::LOOP, Errno::INVAL, Errno::INVAL]);
+    assert_eq!(
+        errors,
+        [
+            Errno::NOENT,
+            Errno::ISDIR,
+            Errno::LOOP,
+            Errno::INVAL,
+            Errno::INVAL
+        ]
+    );
 }
 
 #[test]
@@ -146,10 +194,16 @@ fn files_that_are_put_together_are_what_single_calls_would_have_made() {
     sh("cd /mnt; mkdir plain acl watched; chgrp 7 plain; chmod g+s plain; setfacl -dm u:5:r acl; echo old > plain/20");
     mounted.cycle();
     sh("[ ! -e /mnt/plain/12 ]");
-    let names: Vec<_> = (0..40).map(|index| CString::new(index.to_string()).unwrap()).collect();
+    let names: Vec<_> = (0..40)
+        .map(|index| CString::new(index.to_string()).unwrap())
+        .collect();
     let files: Vec<_> = names
         .iter()
-        .map(|name| NewFile { name, mode: 0o4666, contents: name.to_bytes() })
+        .map(|name| NewFile {
+            name,
+            mode: 0o4666,
+            contents: name.to_bytes(),
+        })
         .collect();
     let put = |directory: &str| {
         let outcomes = put_files(File::open(at(directory)).unwrap(), &files);
@@ -165,7 +219,10 @@ fn files_that_are_put_together_are_what_single_calls_would_have_made() {
             assert_eq!(put("acl").len(), 40);
         });
     });
-    assert_eq!((put("plain"), put("acl")), (vec![(20, Errno::EXIST)], vec![]));
+    assert_eq!(
+        (put("plain"), put("acl")),
+        (vec![(20, Errno::EXIST)], vec![])
+    );
     let facts = "cd /mnt; stat -c '%a %g' plain/* | sort -u; cat plain/{0,12,20,39}; getfacl -n acl/* | grep -c user:5";
     assert_eq!(sh(facts), "644 7\n012old\n3940\n");
 
@@ -183,8 +240,15 @@ fn a_batch_needs_the_permissions_of_its_files_and_a_writable_mount() {
     let directory = File::open("/mnt").unwrap();
     let put = || {
         errno(
-            put_files(&directory, &[NewFile { name: c"new", mode: 0o600, contents: b"x" }])
-                .remove(0),
+            put_files(
+                &directory,
+                &[NewFile {
+                    name: c"new",
+                    mode: 0o600,
+                    contents: b"x",
+                }],
+            )
+            .remove(0),
         )
     };
     std::thread::scope(|scope| {

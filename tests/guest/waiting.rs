@@ -29,11 +29,17 @@ print(requests() == before)",
 fn a_transaction_is_not_refused_beside_a_reader_that_maps_and_unmaps() {
     let (_mounted, done) = (Mounted::new(SMALL), AtomicBool::new(false));
     fs::write(at("file"), vec![0; 1 << 18]).unwrap();
-    let file = File::options().read(true).write(true).open(at("file")).unwrap();
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .open(at("file"))
+        .unwrap();
     let refusals = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Relaxed) {
-                Mapping::read_only(&file, 1 << 18).populate(0..1 << 18, false).unwrap();
+                Mapping::read_only(&file, 1 << 18)
+                    .populate(0..1 << 18, false)
+                    .unwrap();
             }
         });
         let commit = |_: &u32| Transaction::new().write(&file, 0, b"x").commit().is_err();

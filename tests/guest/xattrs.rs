@@ -33,7 +33,9 @@ fn acls_are_inherited_enforced_and_follow_the_mode() {
     sh("cd /mnt; mkdir d; setfacl -dm u:1000:rw,o::- d; echo secret > d/f; mkdir d/sub");
     mounted.cycle();
     assert_eq!(
-        sh(&format!("{AS_USER} cat /mnt/d/f; getfacl -cdp /mnt/d/sub | grep 1000")),
+        sh(&format!(
+            "{AS_USER} cat /mnt/d/f; getfacl -cdp /mnt/d/sub | grep 1000"
+        )),
         "secret\nuser:1000:rw-\n"
     );
     sh("chmod g-rw /mnt/d/f");

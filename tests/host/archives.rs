@@ -97,7 +97,10 @@ fn every_compression_is_recognised_in_a_file_and_on_a_pipe() {
         (head -c 5000 a.tar | gzip; tail -c +5001 a.tar | gzip) | check -
         gzip a.tar; mkfs=$(command -v mkfs.grainfs); PATH=/nowhere fails $mkfs -qf -d a.tar.gz image 2>&1",
     );
-    assert!(said.ends_with("it is compressed; install gzip to read it\n"), "{said}");
+    assert!(
+        said.ends_with("it is compressed; install gzip to read it\n"),
+        "{said}"
+    );
 }
 
 #[test]
@@ -116,7 +119,10 @@ time, entry = b'0' * 11 + b' ', lambda *numbers: b''.join(b'%011o ' % number for
 raw(b'star', entry(8192, 512).ljust(512, b'\0') + b's' * 512,
     {124: entry(512), 156: b'S', 257: b'ustar\x0000', 452: entry(8704), 476: time, 488: time})"
         like_gnu_tar a.tar; ls got | wc -l"#);
-    assert_eq!(said, "unknown: made a regular file of the unknown type 'Z'\n16\n");
+    assert_eq!(
+        said,
+        "unknown: made a regular file of the unknown type 'Z'\n16\n"
+    );
 }
 
 #[test]
@@ -128,15 +134,20 @@ pax(b'x', path='fourth'); raw(b'long', b'lost\0', {156: b'L'}); add('short')
 raw(b'long', b'lost\0', {156: b'L'}); raw(b'long', b'fifth\0more', {156: b'L'}); add('short')
 raw(b'pax', b'15 mtime=-1.25\n\0\0\0', {156: b'x'}); add('padded')"
         like_gnu_tar a.tar; cd got; stat -c '%n %Y' *"#);
-    assert_eq!(said, "fifth 0\nfirst 100\nfourth 0\npadded -2\nsecond 0\nthird 0\n");
+    assert_eq!(
+        said,
+        "fifth 0\nfirst 100\nfourth 0\npadded -2\nsecond 0\nthird 0\n"
+    );
 }
 
 #[test]
 fn an_unusual_end_is_taken_with_a_warning() {
-    let said = run(r#"archive open "add('f', b'x'); end = b''"; like_gnu_tar open
+    let said = run(
+        r#"archive open "add('f', b'x'); end = b''"; like_gnu_tar open
         archive lone "add('f', b'x'); end = bytes(512)"; like_gnu_tar lone
         cat lone open > twice; like_gnu_tar twice
-        mkfs.grainfs -qf -d /dev/zero image 2>&1"#);
+        mkfs.grainfs -qf -d /dev/zero image 2>&1"#,
+    );
     assert_eq!(
         said,
         "the archive has no end mark, so later members may be missing
@@ -190,13 +201,17 @@ fn acls_are_kept_whether_they_are_stored_as_text_or_as_attributes() {
         archive b.tar "add('f', pax_headers={{'SCHILY.acl.access': 'u::rwx,u:no-such-user:r,g::rx,m::rx,o::rx'}})"
         like_gnu_tar b.tar"#
     ));
-    assert_eq!(said, "f: left out an ACL: this machine has no user named no-such-user\n");
+    assert_eq!(
+        said,
+        "f: left out an ACL: this machine has no user named no-such-user\n"
+    );
 }
 
 #[test]
 fn the_volumes_of_an_archive_are_joined_wherever_they_were_split() {
     // This compares with the source, because GNU tar cannot read all of the splits that it writes.
-    let said = run(r#"mkdir tree; seq 3000 > tree/text; seq 9 > tree/$(printf 'n%.0s' $(seq 120))
+    let said = run(
+        r#"mkdir tree; seq 3000 > tree/text; seq 9 > tree/$(printf 'n%.0s' $(seq 120))
         for at in 1 2; do seq 700 | dd of=tree/sparse bs=64K seek=$at status=none; done
         for options in '-S -H'{gnu,pax} '-V label -H'{gnu,pax}; do for kib in 4 5 6 7 8 9; do
             echo "$options $kib" >&2; rm -rf volume-* got
@@ -206,7 +221,8 @@ fn the_volumes_of_an_archive_are_joined_wherever_they_were_split() {
         tar -cM -L 10 -C tree -f{one,two,three} text; tar -cf other tree
         for volumes in one two 'one other' 'one two other' 'one one' 'one tree'; do
             fails mkfs.grainfs -qf $(printf -- '-d %s ' $volumes) image 2>&1 | sed 's/.*: //'
-        done"#);
+        done"#,
+    );
     assert_eq!(
         said,
         "the archive is cut short; get a whole copy, or give all of its volumes

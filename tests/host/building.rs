@@ -47,7 +47,9 @@ impl Checkout {
 fn help_and_refusals_come_before_any_build() {
     let checkout = Checkout::new("7.3");
     for options in ["--help", "-h", "--pmem 64M --icount --help"] {
-        assert!(checkout.run(&format!("qemu/run {options}")).contains("Usage: qemu/run"));
+        assert!(checkout
+            .run(&format!("qemu/run {options}"))
+            .contains("Usage: qemu/run"));
     }
     for (options, cause) in [
         ("--pmen 64M", "unexpected argument '--pmen'"),
@@ -60,7 +62,10 @@ fn help_and_refusals_come_before_any_build() {
         ("--timeout=1h", "--timeout needs a whole number"),
     ] {
         let said = checkout.run(&format!("qemu/run {options} || echo status $?"));
-        assert!(said.contains(cause) && said.ends_with("status 2\n"), "{options}: {said}");
+        assert!(
+            said.contains(cause) && said.ends_with("status 2\n"),
+            "{options}: {said}"
+        );
     }
     assert_eq!(checkout.calls(), "");
 }
@@ -86,7 +91,10 @@ fn builds_take_turns_under_the_lock_and_tests_run_without_it() {
     let calls = checkout.calls();
     assert_eq!(calls.matches(" fetch-kernel ").count(), 1, "{calls}");
     assert_eq!(calls.matches("unlocked cargo test").count(), 3, "{calls}");
-    for call in calls.lines().filter(|call| !call.contains(" host-packages ")) {
+    for call in calls
+        .lines()
+        .filter(|call| !call.contains(" host-packages "))
+    {
         let is_test = call.contains(" cargo test ") && !call.contains("--no-run");
         let is_run = is_test || call.split(' ').nth(1) == Some("demo");
         assert_eq!(call.starts_with("unlocked"), is_run, "{call}");
@@ -102,15 +110,23 @@ fn the_demo_builds_only_what_it_runs_and_prints_only_its_steps() {
         "{said}"
     );
     let calls = checkout.calls();
-    assert!(!calls.contains("--workspace") && !calls.contains("make-root"), "{calls}");
+    assert!(
+        !calls.contains("--workspace") && !calls.contains("make-root"),
+        "{calls}"
+    );
 }
 
 #[test]
 fn a_step_that_fails_shows_its_log_and_is_taken_again_the_next_time() {
     let checkout = Checkout::new("7.3");
     let said = checkout.run("touch ../offline; fails make demo");
-    assert!(said.contains("chatter of apt") && said.contains("target/logs/root.log"), "{said}");
-    assert!(checkout.run("rm ../offline; make demo").contains("Installing Debian"));
+    assert!(
+        said.contains("chatter of apt") && said.contains("target/logs/root.log"),
+        "{said}"
+    );
+    assert!(checkout
+        .run("rm ../offline; make demo")
+        .contains("Installing Debian"));
 }
 
 #[test]
@@ -124,10 +140,20 @@ fn the_kernel_is_the_newest_tested_one_of_the_archive_or_else_its_newest() {
         // A kernel without its source is of no use.
         let said =
             checkout.run("echo linux-binary-unsigned-8.0.1+deb13-amd64 >> ../archive; make demo");
-        assert!(said.contains(&format!("Building the module for Linux {chosen}")), "{said}");
-        assert_eq!(said.contains("none of the Linux series that grainfs is tested on"), !is_tested);
+        assert!(
+            said.contains(&format!("Building the module for Linux {chosen}")),
+            "{said}"
+        );
+        assert_eq!(
+            said.contains("none of the Linux series that grainfs is tested on"),
+            !is_tested
+        );
         let calls = checkout.calls();
-        assert!(calls.lines().last().unwrap().contains(&format!("/linux-{chosen}/source ")));
+        assert!(calls
+            .lines()
+            .last()
+            .unwrap()
+            .contains(&format!("/linux-{chosen}/source ")));
         // The choice holds, and the archive is not asked again.
         assert_eq!(checkout.run("rm ../archive; make demo"), "");
     }
@@ -136,16 +162,24 @@ fn the_kernel_is_the_newest_tested_one_of_the_archive_or_else_its_newest() {
 #[test]
 fn a_series_that_is_asked_for_is_taken_and_does_not_become_the_default() {
     let checkout = Checkout::new("7.2 7.3");
-    for (setting, series) in
-        [("KERNEL_SERIES=7.2", "7.2"), ("", "7.3"), ("KERNEL_SERIES=7.2", "7.2")]
-    {
+    for (setting, series) in [
+        ("KERNEL_SERIES=7.2", "7.2"),
+        ("", "7.3"),
+        ("KERNEL_SERIES=7.2", "7.2"),
+    ] {
         let said = checkout.run(&format!("make module {setting}"));
-        assert!(said.contains(&format!("Building the module for Linux {series}")), "{said}");
+        assert!(
+            said.contains(&format!("Building the module for Linux {series}")),
+            "{said}"
+        );
     }
 }
 
 #[test]
 fn an_archive_without_a_kernel_is_refused_with_the_next_step() {
     let said = Checkout::new("").run("fails make setup");
-    assert!(said.contains("has no stock kernel") && said.contains("DEBIAN_MIRROR"), "{said}");
+    assert!(
+        said.contains("has no stock kernel") && said.contains("DEBIAN_MIRROR"),
+        "{said}"
+    );
 }

@@ -27,7 +27,11 @@ pub fn slot_of(engine: &Engine, file: InodeNo) -> u64 {
         let slot = BlockNo((address / 4096) as u32).sub_block((address % 4096 / 128) as u32);
         Inode::load(engine.fs.store().device(), InodeSlot(slot), file).is_ok()
     };
-    reads.into_iter().map(|(address, _)| address).find(is_it).unwrap()
+    reads
+        .into_iter()
+        .map(|(address, _)| address)
+        .find(is_it)
+        .unwrap()
 }
 
 #[test]
@@ -57,13 +61,24 @@ fn checksums_are_as_the_manual_says() {
     // All but the checksums of values and targets are made again, for another UUID.
     let mut image = [0, Superblock::SPARE.address()]
         .iter()
-        .fold(VICTIMS[0].bytes.clone(), |image, at| flipped(&image, at + 40, 1));
+        .fold(VICTIMS[0].bytes.clone(), |image, at| {
+            flipped(&image, at + 40, 1)
+        });
     VICTIMS[0].checksums.restore(&mut image);
     let found = problems(&image);
-    assert!(found.iter().any(|problem| problem.contains("symlink")), "{found:?}");
+    assert!(
+        found.iter().any(|problem| problem.contains("symlink")),
+        "{found:?}"
+    );
     let is_own =
         |problem: &String| problem.contains("symlink") || problem.contains("extended attribute");
-    assert!(found.iter().filter(|problem| problem.contains("checksum")).all(is_own), "{found:?}");
+    assert!(
+        found
+            .iter()
+            .filter(|problem| problem.contains("checksum"))
+            .all(is_own),
+        "{found:?}"
+    );
 }
 
 /// How many of `count` seeded inputs `target` says have reached what it is there for.
@@ -86,22 +101,31 @@ fn a_map_or_a_size_at_odds_with_an_unfinished_change_is_found_and_repaired() {
     let victim = &VICTIMS[1];
     let engine = Engine::read_only(&Simulated::holding(victim.bytes.clone()));
     for path in ["punched", "collapsed", "inserted"] {
-        let (size_at, mut image) =
-            (slot_of(&engine, engine.resolve(path).unwrap()) + 16, victim.bytes.clone());
+        let (size_at, mut image) = (
+            slot_of(&engine, engine.resolve(path).unwrap()) + 16,
+            victim.bytes.clone(),
+        );
         image.write(size_at, &[9, 0, 0, 0, 0, 0]);
         victim.checksums.restore(&mut image);
         assert!(fuzz::needs_repair(image), "{path}");
     }
     let mut rng = fastrand::Rng::with_seed(6);
     let find = |&(start, len): &(u64, usize)| {
-        let at = victim.bytes.get(start, len).windows(8).position(|name| name == b"\0reshape");
+        let at = victim
+            .bytes
+            .get(start, len)
+            .windows(8)
+            .position(|name| name == b"\0reshape");
         at.map(|at| start + at as u64)
     };
     let records: Vec<u64> = victim.checksums.metadata.iter().filter_map(find).collect();
     assert_eq!(records.len(), 3);
     for record in records.into_iter().cycle().take(90) {
         let mut image = victim.bytes.clone();
-        image.write(record + 8 + 8 * rng.u64(1..4), &(4096 * rng.u64(..340)).to_le_bytes());
+        image.write(
+            record + 8 + 8 * rng.u64(1..4),
+            &(4096 * rng.u64(..340)).to_le_bytes(),
+        );
         victim.checksums.restore(&mut image);
         let medium = Simulated::holding(image.clone());
         if !problems(&image).is_empty() {
@@ -121,7 +145,10 @@ fn a_free_number_named_as_an_orphan_does_not_spoil_its_neighbours() {
     let refusal = engine.remove("file").unwrap_err().to_string();
     assert!(refusal.ends_with("an orphan's number is free"), "{refusal}");
     repair(&engine.medium).unwrap();
-    assert_eq!(Engine::mount(engine.medium.clone()).resolve("file"), Ok(file));
+    assert_eq!(
+        Engine::mount(engine.medium.clone()).resolve("file"),
+        Ok(file)
+    );
 }
 
 #[test]
@@ -135,7 +162,12 @@ fn a_crafted_image_is_clean_after_one_repair() {
     let crafted = |seed: u64| {
         VICTIMS[[0, 1, 4][seed as usize % 3]].crafted(&mut fastrand::Rng::with_seed(seed))
     };
-    assert!((0..1000).filter(|&seed| fuzz::needs_repair(crafted(seed))).count() > 400);
+    assert!(
+        (0..1000)
+            .filter(|&seed| fuzz::needs_repair(crafted(seed)))
+            .count()
+            > 400
+    );
 }
 
 #[test]
@@ -143,7 +175,10 @@ fn an_error_names_the_damaged_structure() {
     let engine = Engine::new(4 * MIB);
     let file = engine.create("file", &REGULAR).unwrap();
     let image = flipped(&engine.medium.bytes(), slot_of(&engine, file) + 20, 1);
-    assert_eq!(problems(&image), [format!("inode {file} is corrupt: bad checksum")]);
+    assert_eq!(
+        problems(&image),
+        [format!("inode {file} is corrupt: bad checksum")]
+    );
     assert_eq!(
         Engine::mount(Simulated::holding(image)).resolve("file"),
         Err(Structure::Inode(file).bad_checksum())
@@ -156,10 +191,18 @@ fn a_damaged_newest_head_is_not_taken_for_a_power_cut() {
     let before = engine.medium.bytes().to_vec();
     engine
         .fs
-        .set_attributes(InodeNo::ROOT, &Changes { uid: Some(5), ..Changes::default() })
+        .set_attributes(
+            InodeNo::ROOT,
+            &Changes {
+                uid: Some(5),
+                ..Changes::default()
+            },
+        )
         .unwrap();
-    let (journal, after) =
-        (Superblock::SPARE.address() as usize + 4096, engine.medium.bytes().to_vec());
+    let (journal, after) = (
+        Superblock::SPARE.address() as usize + 4096,
+        engine.medium.bytes().to_vec(),
+    );
     let head = (journal..).find(|&at| before[at] != after[at]).unwrap() as u64 / 64 * 64;
     for offset in [0, 4, 8, 40] {
         let opened = Engine::<Steered>::try_mount(Simulated::holding(flipped(
@@ -167,7 +210,10 @@ fn a_damaged_newest_head_is_not_taken_for_a_power_cut() {
             head + offset,
             1,
         )));
-        assert_eq!(opened.err().unwrap().to_string(), "journal lane 0 is corrupt: bad checksum");
+        assert_eq!(
+            opened.err().unwrap().to_string(),
+            "journal lane 0 is corrupt: bad checksum"
+        );
     }
 }
 
@@ -179,7 +225,10 @@ fn a_halted_filesystem_is_read_and_never_written_again() {
     assert_eq!([engine.fs.halt(), engine.fs.halt()], [true, false]);
     let before = engine.medium.bytes();
     assert_eq!(
-        [engine.write(file, 0, b"lost").err(), engine.remove("file").err()],
+        [
+            engine.write(file, 0, b"lost").err(),
+            engine.remove("file").err()
+        ],
         [Some(Error::ReadOnly); 2]
     );
     assert!(engine.fs.set_writable(true).is_err() && engine.fs.set_writable(false).is_ok());
@@ -196,9 +245,20 @@ fn a_media_error_anywhere_gives_eio_and_leaves_a_sound_filesystem() {
     };
     let sound = Engine::mount(Simulated::holding(saved.bytes.clone()));
     sound.medium.record();
-    let mut places: Vec<u64> =
-        sound.medium.reads_of(|| work(&sound).unwrap()).iter().map(|read| read.0).collect();
-    places.extend(sound.medium.take_moments().0.iter().flat_map(|moment| moment.lines_in_flight()));
+    let mut places: Vec<u64> = sound
+        .medium
+        .reads_of(|| work(&sound).unwrap())
+        .iter()
+        .map(|read| read.0)
+        .collect();
+    places.extend(
+        sound
+            .medium
+            .take_moments()
+            .0
+            .iter()
+            .flat_map(|moment| moment.lines_in_flight()),
+    );
     places.sort_unstable();
     places.dedup();
     let mut failures = 0;

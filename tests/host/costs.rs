@@ -34,10 +34,17 @@ fn a_common_call_is_one_transaction_and_allocates_no_memory() {
                 "{name}"
             );
             let traffic = engine.medium.take_traffic();
-            assert!(traffic.fences <= 3 * transactions, "{name}: {} fences", traffic.fences);
+            assert!(
+                traffic.fences <= 3 * transactions,
+                "{name}: {} fences",
+                traffic.fences
+            );
             bytes += traffic.bytes_stored;
         }
-        assert!(name != "create 750 B" || bytes <= 2560 * CALLS as u64, "{bytes} bytes");
+        assert!(
+            name != "create 750 B" || bytes <= 2560 * CALLS as u64,
+            "{bytes} bytes"
+        );
     }
     engine.assert_clean();
 }
@@ -69,7 +76,10 @@ fn a_log_that_is_streamed_in_bursts_is_never_copied_and_rests_packed() {
     for _ in 0..100 {
         append(&engine, file, &mut contents, 13);
         let rested = engine.fs.rest_tail(file).unwrap();
-        assert!(!rested.unpacked && rested.allocated < rested.size + 3 * 128, "{rested:?}");
+        assert!(
+            !rested.unpacked && rested.allocated < rested.size + 3 * 128,
+            "{rested:?}"
+        );
     }
     let copied = [Counter::BytesCopiedByGrowth, Counter::BytesCopiedByPacking];
     assert_eq!(copied.map(|counter| engine.fs.counter(counter)), [0, 0]);
@@ -92,7 +102,10 @@ fn a_streamed_tail_is_packed_after_a_crash() {
 #[test]
 fn a_large_file_has_few_extents_and_gives_them_back_piece_by_piece() {
     let engine = Engine::new(64 * MIB);
-    let (file, contents) = (engine.create("large", &REGULAR).unwrap(), pattern(1, 50 << 20));
+    let (file, contents) = (
+        engine.create("large", &REGULAR).unwrap(),
+        pattern(1, 50 << 20),
+    );
     let free = engine.free();
     for (piece, offset) in contents.chunks(1 << 20).zip((0..).step_by(1 << 20)) {
         assert_eq!(engine.write(file, offset, piece), Ok(piece.len()));
@@ -100,9 +113,21 @@ fn a_large_file_has_few_extents_and_gives_them_back_piece_by_piece() {
     assert!(engine.pieces(Some(file)).len() <= 3);
     engine.assert_clean();
     engine
-        .fallocate(file, grainfs_engine::Fallocate::Zero { keep_size: true }, 5 * MIB, 9 * MIB)
+        .fallocate(
+            file,
+            grainfs_engine::Fallocate::Zero { keep_size: true },
+            5 * MIB,
+            9 * MIB,
+        )
         .unwrap();
-    engine.fallocate(file, grainfs_engine::Fallocate::Punch, 21 * MIB + 5, 7 * MIB).unwrap();
+    engine
+        .fallocate(
+            file,
+            grainfs_engine::Fallocate::Punch,
+            21 * MIB + 5,
+            7 * MIB,
+        )
+        .unwrap();
     engine.truncate(file, 41 * MIB + 9).unwrap();
     let mut expected = contents[..(41 << 20) + 9].to_vec();
     expected[5 << 20..14 << 20].fill(0);
@@ -117,14 +142,23 @@ fn a_large_file_has_few_extents_and_gives_them_back_piece_by_piece() {
 fn most_free_space_of_an_aged_device_still_makes_huge_pages() {
     let (device, mut engine) = (128 * MIB, Engine::new(128 * MIB));
     Ageing::new(20_000).run_at(&mut engine, device, 70, 6, Engine::free);
-    let (file, groups) = (engine.create("large", &REGULAR).unwrap(), engine.free() / GROUP_BYTES);
+    let (file, groups) = (
+        engine.create("large", &REGULAR).unwrap(),
+        engine.free() / GROUP_BYTES,
+    );
     let is_huge = |&group: &u64| {
         let offset = group * GROUP_BYTES;
-        engine.write(file, offset, &vec![1; GROUP_BYTES as usize]).is_ok()
-            && engine.fs.file_extent(file, FileOffset(offset)).unwrap().is_some_and(|it| {
-                it.end.0 >= offset + GROUP_BYTES
-                    && it.address.abs_diff(it.start.0) % GROUP_BYTES == 0
-            })
+        engine
+            .write(file, offset, &vec![1; GROUP_BYTES as usize])
+            .is_ok()
+            && engine
+                .fs
+                .file_extent(file, FileOffset(offset))
+                .unwrap()
+                .is_some_and(|it| {
+                    it.end.0 >= offset + GROUP_BYTES
+                        && it.address.abs_diff(it.start.0) % GROUP_BYTES == 0
+                })
     };
     let huge = (0..groups).take_while(is_huge).count() as u64;
     println!("{huge} of {groups}");

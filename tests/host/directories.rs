@@ -12,7 +12,10 @@ use std::collections::BTreeSet;
 fn populate(engine: &Engine, directory: &str, count: usize) -> InodeNo {
     let directory = engine.create(directory, &DIRECTORY).unwrap();
     (0..count).for_each(|index| {
-        _ = engine.fs.create(directory, name(&format!("f{index:07}")), &REGULAR, NOW).unwrap()
+        _ = engine
+            .fs
+            .create(directory, name(&format!("f{index:07}")), &REGULAR, NOW)
+            .unwrap()
     });
     directory
 }
@@ -32,7 +35,13 @@ fn a_directory_shrinks_as_its_entries_go() {
     (200..20_000).for_each(|index| engine.remove(&format!("d/f{index:07}")).unwrap());
     assert!(engine.attributes("d").allocated < full / 30);
     (0..200).for_each(|index| engine.remove(&format!("d/f{index:07}")).unwrap());
-    assert_eq!((engine.attributes("d").allocated, engine.attributes("d").size), (0, 0));
+    assert_eq!(
+        (
+            engine.attributes("d").allocated,
+            engine.attributes("d").size
+        ),
+        (0, 0)
+    );
 }
 
 #[test]
@@ -66,7 +75,10 @@ fn a_listing_shows_each_lasting_entry_once_while_the_directory_changes_form() {
             }
             round += 1;
         }
-        assert_eq!((seen.len(), seen.iter().collect::<BTreeSet<_>>().len()), (lasting, lasting));
+        assert_eq!(
+            (seen.len(), seen.iter().collect::<BTreeSet<_>>().len()),
+            (lasting, lasting)
+        );
     }
 }
 
@@ -76,18 +88,26 @@ fn a_lookup_among_a_million_reads_at_most_twice_what_one_among_a_thousand_does()
     let directories = [("small", 1000), ("large", 1_000_000)]
         .map(|(path, count)| (populate(&engine, path, count), count));
     let [small, large] = directories.map(|(directory, count)| {
-        (0..count).step_by(count / 100).fold((0, 0), |(reads, bytes), index| {
-            // Each starts with nothing cached but the directory's inode, which a path walk has read.
-            let engine = Engine::mount(engine.medium.clone());
-            engine.fs.attributes(directory).unwrap();
-            engine.medium.take_traffic();
-            engine.fs.lookup(directory, name(&format!("f{index:07}"))).unwrap();
-            let traffic = engine.medium.take_traffic();
-            (reads + traffic.reads, bytes + traffic.bytes_read)
-        })
+        (0..count)
+            .step_by(count / 100)
+            .fold((0, 0), |(reads, bytes), index| {
+                // Each starts with nothing cached but the directory's inode, which a path walk has read.
+                let engine = Engine::mount(engine.medium.clone());
+                engine.fs.attributes(directory).unwrap();
+                engine.medium.take_traffic();
+                engine
+                    .fs
+                    .lookup(directory, name(&format!("f{index:07}")))
+                    .unwrap();
+                let traffic = engine.medium.take_traffic();
+                (reads + traffic.reads, bytes + traffic.bytes_read)
+            })
     });
     println!("{small:?} {large:?}");
-    assert!(large.0 <= 2 * small.0 && large.1 <= 2 * small.1, "{small:?} {large:?}");
+    assert!(
+        large.0 <= 2 * small.0 && large.1 <= 2 * small.1,
+        "{small:?} {large:?}"
+    );
     assert_eq!(engine.list(directories[1].0).unwrap().len(), 1_000_000);
     engine.assert_clean();
 }
@@ -95,11 +115,30 @@ fn a_lookup_among_a_million_reads_at_most_twice_what_one_among_a_thousand_does()
 #[test]
 fn a_removed_directory_takes_no_new_name() {
     let engine = Engine::new(4 * MIB);
-    let (directory, file) = (populate(&engine, "d", 0), engine.create("file", &REGULAR).unwrap());
-    engine.fs.remove_directory(engine.link("d").unwrap(), NOW).unwrap();
-    assert_eq!(engine.fs.create(directory, name("x"), &REGULAR, NOW).err(), Some(Error::NotFound));
+    let (directory, file) = (
+        populate(&engine, "d", 0),
+        engine.create("file", &REGULAR).unwrap(),
+    );
+    engine
+        .fs
+        .remove_directory(engine.link("d").unwrap(), NOW)
+        .unwrap();
     assert_eq!(
-        engine.fs.link(Link { directory, name: name("x"), file }, NOW).err(),
+        engine.fs.create(directory, name("x"), &REGULAR, NOW).err(),
+        Some(Error::NotFound)
+    );
+    assert_eq!(
+        engine
+            .fs
+            .link(
+                Link {
+                    directory,
+                    name: name("x"),
+                    file
+                },
+                NOW
+            )
+            .err(),
         Some(Error::NotFound)
     );
     engine.assert_clean();
@@ -124,10 +163,16 @@ fn a_creation_reuses_the_leaf_of_its_lookup_only_if_the_directory_is_unchanged()
     };
     let between: [(&dyn Fn(), bool); 5] = [
         (&|| (), true),
-        (&|| elsewhere(&|| _ = make(directory, "rival").unwrap()), false),
+        (
+            &|| elsewhere(&|| _ = make(directory, "rival").unwrap()),
+            false,
+        ),
         (&|| elsewhere(&|| engine.remove("d/rival").unwrap()), false),
         (&|| _ = make(other, "rival").unwrap(), false),
-        (&|| _ = engine.fs.lookup_for_creation(other, name("absent")), false),
+        (
+            &|| _ = engine.fs.lookup_for_creation(other, name("absent")),
+            false,
+        ),
     ];
     for (index, (change, reused)) in between.into_iter().enumerate() {
         let new = index.to_string();
@@ -135,9 +180,18 @@ fn a_creation_reuses_the_leaf_of_its_lookup_only_if_the_directory_is_unchanged()
         assert_eq!(missing.err(), Some(Error::NotFound));
         change();
         let pieces = engine.pieces(Some(directory));
-        let leaf = pieces.iter().find(|it| it.purpose() == Some(Purpose::Directory)).unwrap();
-        let reads = engine.medium.reads_of(|| _ = make(directory, &new).unwrap());
-        assert_eq!(reads.contains(&(leaf.address, leaf.bytes as usize)), !reused, "{index}");
+        let leaf = pieces
+            .iter()
+            .find(|it| it.purpose() == Some(Purpose::Directory))
+            .unwrap();
+        let reads = engine
+            .medium
+            .reads_of(|| _ = make(directory, &new).unwrap());
+        assert_eq!(
+            reads.contains(&(leaf.address, leaf.bytes as usize)),
+            !reused,
+            "{index}"
+        );
         engine.assert_clean();
     }
     assert_eq!(engine.list(directory).unwrap().len(), 6 + between.len());

@@ -18,7 +18,10 @@ fn segments(extent: u32, threshold: u32) -> Segments {
 
 pub fn add(engine: &Engine, path: &str, len: u64) -> InodeNo {
     let file = engine.create(path, &REGULAR).unwrap();
-    assert_eq!(engine.write(file, 0, &pattern(file.0, len as usize)), Ok(len as usize));
+    assert_eq!(
+        engine.write(file, 0, &pattern(file.0, len as usize)),
+        Ok(len as usize)
+    );
     file
 }
 
@@ -38,18 +41,33 @@ pub fn rise(engine: &Engine, counter: Counter, action: impl FnOnce()) -> u64 {
 
 fn score(engine: &Engine) -> f64 {
     let mut layout = Layout::default();
-    engine.pieces(None).iter().for_each(|piece| layout.add(piece));
+    engine
+        .pieces(None)
+        .iter()
+        .for_each(|piece| layout.add(piece));
     layout.score().unwrap()
 }
 
 #[test]
 fn a_file_that_ends_at_block_165_is_followed_at_168() {
-    assert_eq!(segments(256, 32).after(165), Next { level: 2, index: 3, position: 168 });
+    assert_eq!(
+        segments(256, 32).after(165),
+        Next {
+            level: 2,
+            index: 3,
+            position: 168
+        }
+    );
     let engine = Engine::pair(8 * MIB, 8 * MIB);
     let files =
         [("first", 166), ("second", 2)].map(|(name, blocks)| add(&engine, name, blocks * BLOCK));
-    files.iter().for_each(|&file| engine.fs.move_out(file).unwrap());
-    assert_eq!(files.map(|file| first_block(&engine, file) - DiskGeometry::FIRST.0), [0, 168]);
+    files
+        .iter()
+        .for_each(|&file| engine.fs.move_out(file).unwrap());
+    assert_eq!(
+        files.map(|file| first_block(&engine, file) - DiskGeometry::FIRST.0),
+        [0, 168]
+    );
 }
 
 #[test]
@@ -81,11 +99,16 @@ fn a_lower_threshold_never_leaves_a_larger_hole() {
 fn a_mix_of_small_and_large_files_fills_nine_tenths_of_the_data_device() {
     for (extent, threshold) in [(64, 16), (64, 32), (256, 16), (256, 32)] {
         let geometry = DiskGeometry::new(128 * MIB, extent, threshold).unwrap();
-        let (engine, mut rng) =
-            (Engine::with_geometry(8 * MIB, geometry), fastrand::Rng::with_seed(1));
+        let (engine, mut rng) = (
+            Engine::with_geometry(8 * MIB, geometry),
+            fastrand::Rng::with_seed(1),
+        );
         for index in 0.. {
-            let len =
-                if index % 50 == 0 { rng.usize(500_000..3_000_000) } else { rng.usize(1..40_000) };
+            let len = if index % 50 == 0 {
+                rng.usize(500_000..3_000_000)
+            } else {
+                rng.usize(1..40_000)
+            };
             let file = engine.create(&index.to_string(), &REGULAR);
             match file.and_then(|file| engine.write(file, 0, &vec![1; len])) {
                 Err(Error::NoSpace) => break,
@@ -96,7 +119,10 @@ fn a_mix_of_small_and_large_files_fills_nine_tenths_of_the_data_device() {
             }
         }
         let mut layout = Layout::default();
-        engine.pieces(None).iter().for_each(|piece| layout.add(piece));
+        engine
+            .pieces(None)
+            .iter()
+            .for_each(|piece| layout.add(piece));
         let share = layout.data as f64 / geometry.bytes() as f64;
         println!("{extent} blocks, threshold {threshold}: file bytes are {share:.4} of the device");
         assert!(share >= 0.9 && engine.fs.data_space().unwrap().free == 0);
@@ -107,14 +133,26 @@ fn a_mix_of_small_and_large_files_fills_nine_tenths_of_the_data_device() {
 #[test]
 fn the_files_of_a_directory_share_one_write_and_one_read() {
     let engine = Engine::pair(8 * MIB, 8 * MIB);
-    ["a", "b"].into_iter().for_each(|path| _ = engine.create(path, &DIRECTORY).unwrap());
+    ["a", "b"]
+        .into_iter()
+        .for_each(|path| _ = engine.create(path, &DIRECTORY).unwrap());
     let files: Vec<_> = (0..16)
         .map(|index| add(&engine, &format!("{}/{index}", ["a", "b"][index % 2]), 7000))
         .collect();
     // The other two write the label.
-    assert_eq!(rise(&engine, Counter::DataWrites, || engine.drain().unwrap()), 3);
-    let of_a: Vec<u64> = files.iter().step_by(2).map(|&file| first_block(&engine, file)).collect();
-    assert!(of_a.windows(2).all(|pair| pair[0] + 2 == pair[1]), "{of_a:?}");
+    assert_eq!(
+        rise(&engine, Counter::DataWrites, || engine.drain().unwrap()),
+        3
+    );
+    let of_a: Vec<u64> = files
+        .iter()
+        .step_by(2)
+        .map(|&file| first_block(&engine, file))
+        .collect();
+    assert!(
+        of_a.windows(2).all(|pair| pair[0] + 2 == pair[1]),
+        "{of_a:?}"
+    );
 
     let engine = Engine::mount(engine.medium);
     let read_all = || {
@@ -136,11 +174,16 @@ fn a_fragment_is_laid_beside_the_rest_of_its_file_only_if_that_needs_no_read() {
             engine.read(file, 0, 1).unwrap();
         }
         let change = || {
-            engine.write(file, 40 * BLOCK, &[7; BLOCK as usize]).unwrap();
+            engine
+                .write(file, 40 * BLOCK, &[7; BLOCK as usize])
+                .unwrap();
             engine.drain().unwrap();
         };
         assert_eq!(rise(&engine, Counter::DataReads, change), 0);
-        assert_eq!(score(&engine), if is_at_hand { 1.0 } else { 1.0 - 1.0 / 40.0 });
+        assert_eq!(
+            score(&engine),
+            if is_at_hand { 1.0 } else { 1.0 - 1.0 / 40.0 }
+        );
     }
 }
 
@@ -148,19 +191,34 @@ fn a_fragment_is_laid_beside_the_rest_of_its_file_only_if_that_needs_no_read() {
 fn ageing_keeps_a_layout_score_of_95_percent_and_group_writes_save_requests() {
     let [with, without] = [true, false].map(|group_writes| {
         let mut engine = Engine::pair(8 * MIB, 96 * MIB);
-        engine.fs.set_mover_options(MoverOptions { group_writes, eager: false }).unwrap();
+        engine
+            .fs
+            .set_mover_options(MoverOptions {
+                group_writes,
+                eager: false,
+            })
+            .unwrap();
         let ear = Ear::run(&mut engine, 96 * MIB);
         engine.drain().unwrap();
         engine.assert_clean();
         let mut engine = Engine::mount(engine.medium);
-        engine.fs.set_mover_options(MoverOptions { group_writes, eager: false }).unwrap();
+        engine
+            .fs
+            .set_mover_options(MoverOptions {
+                group_writes,
+                eager: false,
+            })
+            .unwrap();
         for path in (0..DIRECTORIES).map(directory) {
             for (name, _) in engine.list(engine.resolve(&path).unwrap()).unwrap() {
                 engine.read_whole(&format!("{path}/{name}"));
             }
         }
         let files = (0..DIRECTORIES).flat_map(|index| ear.files(index)).count() as f64;
-        (score(&engine), engine.fs.counter(Counter::DataReads) as f64 / files)
+        (
+            score(&engine),
+            engine.fs.counter(Counter::DataReads) as f64 / files,
+        )
     });
     println!(
         "layout score and requests for each file: {with:?}, and without group writes {without:?}"
@@ -175,7 +233,9 @@ fn files_of_4_mb_need_under_a_five_hundredth_of_their_size_as_the_estimate_says(
     let (estimate, empty) = (for_capacity(800 * MIB, FILE).unwrap(), engine.free());
     engine.create("0000000000000000", &DIRECTORY).unwrap();
     for index in 0..estimate.totals.files {
-        let file = engine.create(&format!("0000000000000000/{index:016}"), &REGULAR).unwrap();
+        let file = engine
+            .create(&format!("0000000000000000/{index:016}"), &REGULAR)
+            .unwrap();
         for (piece, offset) in bytes.chunks(128 << 10).zip((0..).step_by(128 << 10)) {
             assert_eq!(engine.stream(file, offset, piece), Ok(piece.len()));
             engine.run_mover();
@@ -184,9 +244,14 @@ fn files_of_4_mb_need_under_a_five_hundredth_of_their_size_as_the_estimate_says(
     }
     engine.drain().unwrap();
     let mut usage = Usage::default();
-    engine.pieces(None).iter().for_each(|piece| usage.add(piece));
-    let (taken, error) =
-        (empty - engine.free(), estimate.metadata_bytes as f64 / usage.metadata() as f64 - 1.0);
+    engine
+        .pieces(None)
+        .iter()
+        .for_each(|piece| usage.add(piece));
+    let (taken, error) = (
+        empty - engine.free(),
+        estimate.metadata_bytes as f64 / usage.metadata() as f64 - 1.0,
+    );
     println!(
         "{taken} bytes for {} of files; the estimate is off by {error:.4}",
         estimate.totals.file_bytes

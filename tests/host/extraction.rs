@@ -16,22 +16,31 @@ use std::os::unix::ffi::OsStrExt;
 #[test]
 fn a_tree_comes_out_as_it_went_in() {
     let (bench, engine) = (Bench::default(), Engine::new(16 * MIB));
-    let source =
-        bench.host(&format!("{DESCRIBE} mkdir tree; (cd tree; {MAKE_TREE}); describe tree"));
+    let source = bench.host(&format!(
+        "{DESCRIBE} mkdir tree; (cd tree; {MAKE_TREE}); describe tree"
+    ));
     populate(&engine.fs, &bench.path("tree"), &[], Clock::Real).unwrap();
     engine.assert_clean();
     assert!(
         engine.attributes("sparse").allocated <= 4096 && engine.attributes("hole").allocated == 0
     );
     assert_eq!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
-    assert_eq!(bench.host(&format!("{DESCRIBE} describe out; chmod -R u+w .")), source);
+    assert_eq!(
+        bench.host(&format!("{DESCRIBE} describe out; chmod -R u+w .")),
+        source
+    );
 }
 
 #[test]
 fn a_tree_deeper_than_any_path_goes_out_and_in_again() {
     let (bench, engine) = (Bench::default(), Engine::new(4 * MIB));
     (0..3000).fold(InodeNo::ROOT, |parent, _| {
-        engine.fs.create(parent, name("down"), &DIRECTORY, NOW).unwrap().file.number
+        engine
+            .fs
+            .create(parent, name("down"), &DIRECTORY, NOW)
+            .unwrap()
+            .file
+            .number
     });
     assert_eq!(extract(&engine.fs, &bench.path("out")).unwrap(), [""; 0]);
     let copy = Engine::new(4 * MIB);
@@ -59,7 +68,11 @@ fn a_file_that_passes_the_limit_is_named_with_the_way_to_raise_it() {
         grainfs extract --limit 100K image short 2>&1 || echo failed
         grainfs extract --limit 1M image out; cmp {tree,out}/file",
     );
-    let expected = ["short/file: it is cut short at byte", "limit of 100 KiB; --limit", "failed"];
+    let expected = [
+        "short/file: it is cut short at byte",
+        "limit of 100 KiB; --limit",
+        "failed",
+    ];
     assert!(expected.iter().all(|words| said.contains(words)), "{said}");
 }
 
@@ -68,9 +81,14 @@ fn what_follows_a_lost_range_is_extracted_and_the_file_is_named() {
     let engine = Engine::mount(Simulated::holding(grainfs_tests::specimen::lost()));
     let bench = Bench::default();
     let problems = extract(&engine.fs, &bench.path("out")).unwrap();
-    assert!(problems.len() == 1 && problems[0].contains("sparse: "), "{problems:?}");
-    let (copy, file) =
-        (std::fs::read(bench.path("out/sparse")).unwrap(), engine.attributes("sparse"));
+    assert!(
+        problems.len() == 1 && problems[0].contains("sparse: "),
+        "{problems:?}"
+    );
+    let (copy, file) = (
+        std::fs::read(bench.path("out/sparse")).unwrap(),
+        engine.attributes("sparse"),
+    );
     assert!(copy.ends_with(&engine.read(file.number, file.size - 4096, 4096).unwrap()));
 }
 
@@ -78,18 +96,26 @@ fn what_follows_a_lost_range_is_extracted_and_the_file_is_named() {
 fn guarded() -> (Bench, impl Fn(&Bench)) {
     let bench = Bench::default();
     let describe = |bench: &Bench| {
-        bench.host(&format!("{DESCRIBE} chmod -R u+rwx out; rm -r out; describe outside; ls -A"))
+        bench.host(&format!(
+            "{DESCRIBE} chmod -R u+rwx out; rm -r out; describe outside; ls -A"
+        ))
     };
     bench.host("mkdir out outside; echo untouched > outside/victim");
     let before = describe(&bench);
-    (bench, move |bench: &Bench| assert_eq!(describe(bench), before))
+    (bench, move |bench: &Bench| {
+        assert_eq!(describe(bench), before)
+    })
 }
 
 /// A copy of `engine` with `to` wherever `from` stands on the medium.
 fn rewritten(engine: &Engine, from: &[u8], to: &[u8]) -> Engine {
     let mut image = engine.medium.bytes();
     let (checksums, bytes) = (Checksums::find(&image), image.to_vec());
-    for (at, _) in bytes.windows(from.len()).enumerate().filter(|(_, window)| *window == from) {
+    for (at, _) in bytes
+        .windows(from.len())
+        .enumerate()
+        .filter(|(_, window)| *window == from)
+    {
         image.write(at as u64, to);
     }
     checksums.restore(&mut image);
@@ -102,8 +128,11 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
     let (outside, victim) = (bench.path("outside"), bench.path("outside/victim"));
     // Entries are in the order of their hashes, so each trick is tried under several names.
     for round in 0..8 {
-        let [link, other, long] =
-            [format!("link-{round}"), format!("twin-{round}"), format!("placeholder-{round:05}")];
+        let [link, other, long] = [
+            format!("link-{round}"),
+            format!("twin-{round}"),
+            format!("placeholder-{round:05}"),
+        ];
         for (target, replica, from, to) in [
             (&outside, DIRECTORY, &other, link.as_bytes()),
             (&victim, REGULAR, &other, link.as_bytes()),
@@ -121,7 +150,9 @@ fn names_and_symlinks_of_a_crafted_image_stay_inside_the_target() {
                 )
                 .unwrap();
             let replica = engine.create(&other, &replica).unwrap();
-            let inner = engine.create(&format!("{other}/victim"), &REGULAR).unwrap_or(replica);
+            let inner = engine
+                .create(&format!("{other}/victim"), &REGULAR)
+                .unwrap_or(replica);
             for file in [inner, engine.create(&long, &REGULAR).unwrap()] {
                 engine.write(file, 0, b"overwritten").unwrap();
             }
@@ -138,7 +169,9 @@ fn extracting_a_randomly_damaged_image_ends_and_stays_inside_the_target() {
     let mut noticed = 0;
     for seed in 0..150 {
         let medium = Simulated::holding(VICTIMS[0].crafted(&mut fastrand::Rng::with_seed(seed)));
-        let Ok(damaged) = Engine::<Steered>::try_mount(medium) else { continue };
+        let Ok(damaged) = Engine::<Steered>::try_mount(medium) else {
+            continue;
+        };
         noticed += usize::from(!extract(&damaged.fs, &bench.path("out")).unwrap().is_empty());
         assert_untouched(&bench);
     }

@@ -37,7 +37,10 @@ fn truncation_packs_the_new_tail() {
     let (engine, file) = with_file();
     engine.write(file, 0, &pattern(1, 40_960)).unwrap();
     assert_eq!(engine.truncate(file, 4200).unwrap().allocated, 4096 + 128);
-    assert_eq!(engine.read(file, 0, 9999).unwrap(), pattern(1, 40_960)[..4200]);
+    assert_eq!(
+        engine.read(file, 0, 9999).unwrap(),
+        pattern(1, 40_960)[..4200]
+    );
 }
 
 #[test]
@@ -58,8 +61,9 @@ fn copied(engine: &Engine) -> u64 {
 fn logs_that_grow_in_turn_copy_a_small_part_of_what_whole_form_conversion_does() {
     for longest in [100, 1000, 6000] {
         let (engine, mut rng) = (Engine::new(32 * MIB), fastrand::Rng::with_seed(1));
-        let mut logs: Vec<(InodeNo, u64)> =
-            (0..100).map(|log| (engine.create(&log.to_string(), &REGULAR).unwrap(), 0)).collect();
+        let mut logs: Vec<(InodeNo, u64)> = (0..100)
+            .map(|log| (engine.create(&log.to_string(), &REGULAR).unwrap(), 0))
+            .collect();
         while logs.iter().any(|&(_, size)| size < 256 << 10) {
             for (log, size) in &mut logs {
                 let len = rng.u64(1..=longest).min((256 << 10) - *size);
@@ -67,7 +71,10 @@ fn logs_that_grow_in_turn_copy_a_small_part_of_what_whole_form_conversion_does()
             }
         }
         let saved = 100.0 - copied(&engine) as f64 / paper::converted(256 << 10) as f64;
-        assert!(saved >= 91.6, "appends of up to {longest} bytes save {saved}%");
+        assert!(
+            saved >= 91.6,
+            "appends of up to {longest} bytes save {saved}%"
+        );
         engine.assert_clean();
     }
 }
@@ -78,8 +85,14 @@ fn a_log_of_100_byte_appends_copies_at_most_a_tenth_of_its_size() {
     let (engine, log) = with_file();
     for size in (0..300_000).step_by(100) {
         engine.write(log, size, &[7; 100]).unwrap();
-        engine.write(engine.create(&size.to_string(), &REGULAR).unwrap(), 0, b"x").unwrap();
-        assert!(size < 4096 || copied(&engine) <= size / 10, "{} of {size}", copied(&engine));
+        engine
+            .write(engine.create(&size.to_string(), &REGULAR).unwrap(), 0, b"x")
+            .unwrap();
+        assert!(
+            size < 4096 || copied(&engine) <= size / 10,
+            "{} of {size}",
+            copied(&engine)
+        );
     }
 }
 
@@ -88,7 +101,13 @@ fn a_write_over_many_packed_blocks_copies_only_what_comes_before_it() {
     let (engine, file) = with_file();
     for block in 0..20 {
         engine.write(file, block * 4096, &[1; 3000]).unwrap();
-        engine.write(engine.create(&block.to_string(), &REGULAR).unwrap(), 0, b"x").unwrap();
+        engine
+            .write(
+                engine.create(&block.to_string(), &REGULAR).unwrap(),
+                0,
+                b"x",
+            )
+            .unwrap();
     }
     let before = copied(&engine);
     assert_eq!(engine.write(file, 2000, &[2; 80_000]), Ok(80_000));
@@ -100,8 +119,12 @@ fn a_write_over_many_packed_blocks_copies_only_what_comes_before_it() {
 fn the_counters_agree_with_the_medium() {
     let (engine, file) = with_file();
     let counts = || {
-        [Counter::BytesRequested, Counter::BytesWritten, Counter::Fences]
-            .map(|counter| engine.fs.counter(counter))
+        [
+            Counter::BytesRequested,
+            Counter::BytesWritten,
+            Counter::Fences,
+        ]
+        .map(|counter| engine.fs.counter(counter))
     };
     let before = counts();
     engine.medium.take_traffic();
@@ -110,19 +133,31 @@ fn the_counters_agree_with_the_medium() {
     }
     engine.truncate(file, 5000).unwrap();
     engine
-        .create("link", &NewFile { content: NewContent::Symlink(&[b't'; 99]), ..REGULAR })
+        .create(
+            "link",
+            &NewFile {
+                content: NewContent::Symlink(&[b't'; 99]),
+                ..REGULAR
+            },
+        )
         .unwrap();
     let traffic = engine.medium.take_traffic();
     assert_eq!(
         counts(),
-        [before[0] + 40_850, before[1] + traffic.bytes_stored, before[2] + traffic.fences]
+        [
+            before[0] + 40_850,
+            before[1] + traffic.bytes_stored,
+            before[2] + traffic.fences
+        ]
     );
 }
 
 #[test]
 fn a_file_that_stops_growing_gives_up_its_room() {
     let (engine, file) = with_file();
-    engine.write(engine.create("neighbour", &REGULAR).unwrap(), 0, b"x").unwrap();
+    engine
+        .write(engine.create("neighbour", &REGULAR).unwrap(), 0, b"x")
+        .unwrap();
     engine.write(file, 0, &pattern(1, 4096)).unwrap();
     engine.write(file, 4096, b"tail").unwrap();
     let available = engine.fs.space().unwrap().available;
@@ -135,9 +170,19 @@ fn a_file_that_stops_growing_gives_up_its_room() {
 fn an_ordinary_call_is_one_transaction_of_three_fences() {
     let (engine, file) = with_file();
     engine.medium.take_traffic();
-    for (offset, len) in [(0, 750), (750, 100), (850, 4096), (4946, 4096), (9042, 100_000)] {
+    for (offset, len) in [
+        (0, 750),
+        (750, 100),
+        (850, 4096),
+        (4946, 4096),
+        (9042, 100_000),
+    ] {
         engine.write(file, offset, &pattern(1, len)).unwrap();
-        assert_eq!(engine.medium.take_traffic().fences, 3, "{len} bytes at {offset}");
+        assert_eq!(
+            engine.medium.take_traffic().fences,
+            3,
+            "{len} bytes at {offset}"
+        );
     }
     engine.create("other", &REGULAR).unwrap();
     assert_eq!(engine.medium.take_traffic().fences, 3);
@@ -147,14 +192,26 @@ fn an_ordinary_call_is_one_transaction_of_three_fences() {
 fn a_hole_costs_nothing_up_to_the_largest_size() {
     let (engine, file) = with_file();
     assert_eq!(engine.write(file, MAX_FILE_SIZE - 2, b"end"), Ok(2));
-    assert_eq!(engine.write(file, MAX_FILE_SIZE, b"d"), Err(Error::FileTooBig));
+    assert_eq!(
+        engine.write(file, MAX_FILE_SIZE, b"d"),
+        Err(Error::FileTooBig)
+    );
     assert_eq!(engine.write(file, u64::MAX, b"d"), Err(Error::FileTooBig));
-    assert_eq!(engine.truncate(file, MAX_FILE_SIZE + 1), Err(Error::FileTooBig));
-    assert_eq!(engine.read(file, MAX_FILE_SIZE - 4, 100).unwrap(), b"\0\0en");
+    assert_eq!(
+        engine.truncate(file, MAX_FILE_SIZE + 1),
+        Err(Error::FileTooBig)
+    );
+    assert_eq!(
+        engine.read(file, MAX_FILE_SIZE - 4, 100).unwrap(),
+        b"\0\0en"
+    );
     assert_eq!(engine.read(file, u64::MAX, 100).unwrap(), b"");
     assert_eq!(engine.attributes("file").allocated, 4096);
     let data = engine.fs.next_data(file, FileOffset(0)).unwrap();
-    assert_eq!(data, Some(FileOffset(MAX_FILE_SIZE - 4096)..FileOffset(MAX_FILE_SIZE)));
+    assert_eq!(
+        data,
+        Some(FileOffset(MAX_FILE_SIZE - 4096)..FileOffset(MAX_FILE_SIZE))
+    );
     engine.assert_clean();
 }
 
@@ -166,7 +223,9 @@ fn a_map_of_many_extents_deepens_and_shrinks_again() {
     fastrand::Rng::with_seed(1).shuffle(&mut blocks);
     engine.truncate(file, 1 << 40).unwrap();
     for &block in &blocks {
-        engine.write(file, block << 24, &block.to_le_bytes()).unwrap();
+        engine
+            .write(file, block << 24, &block.to_le_bytes())
+            .unwrap();
     }
     engine.assert_clean();
     assert!(blocks
@@ -207,7 +266,13 @@ fn a_source_that_stops_short_exposes_nothing() {
         engine.write(file, 0, &expected).unwrap();
         let written = engine
             .fs
-            .write(file, FileOffset(offset as u64), 20_000, &mut Faulting(good), NOW)
+            .write(
+                file,
+                FileOffset(offset as u64),
+                20_000,
+                &mut Faulting(good),
+                NOW,
+            )
             .unwrap()
             .len;
         assert!(written <= good);
@@ -226,7 +291,14 @@ fn a_source_that_stops_short_exposes_nothing() {
 fn a_file_has_65000_names_and_no_more() {
     let (engine, file) = with_file();
     let link = |index: u16| {
-        engine.fs.link(Link { directory: InodeNo::ROOT, name: name(&index.to_string()), file }, NOW)
+        engine.fs.link(
+            Link {
+                directory: InodeNo::ROOT,
+                name: name(&index.to_string()),
+                file,
+            },
+            NOW,
+        )
     };
     (1..MAX_LINKS).for_each(|index| _ = link(index).unwrap());
     assert_eq!(link(0).err(), Some(Error::TooManyLinks));
@@ -238,7 +310,13 @@ fn a_symlink_target_has_1_to_4095_bytes() {
     let (engine, _) = with_file();
     let symlink = |len| {
         engine
-            .create("link", &NewFile { content: NewContent::Symlink(&vec![b't'; len]), ..REGULAR })
+            .create(
+                "link",
+                &NewFile {
+                    content: NewContent::Symlink(&vec![b't'; len]),
+                    ..REGULAR
+                },
+            )
             .err()
     };
     assert_eq!(

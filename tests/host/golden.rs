@@ -24,14 +24,20 @@ fn each_golden_image_opens_whole_and_can_be_changed() {
         for engine in [as_stored, mounted] {
             let found = listing(&engine);
             assert_eq!(
-                found.lines().zip(expected.lines()).find(|(found, expected)| found != expected),
+                found
+                    .lines()
+                    .zip(expected.lines())
+                    .find(|(found, expected)| found != expected),
                 None,
                 "{name}"
             );
             assert_eq!(found.len(), expected.len(), "{name}");
         }
         let engine = Engine::mount(medium);
-        assert_eq!(engine.write(engine.create("new", &REGULAR).unwrap(), 0, &[1; 5000]), Ok(5000));
+        assert_eq!(
+            engine.write(engine.create("new", &REGULAR).unwrap(), 0, &[1; 5000]),
+            Ok(5000)
+        );
         engine.compact_fully();
         engine.clear(InodeNo::ROOT).unwrap();
         engine.assert_clean();

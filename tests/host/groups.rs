@@ -15,10 +15,18 @@ fn group(
     numbers: impl Iterator<Item = usize>,
     size: fn(usize) -> usize,
 ) -> Result {
-    let files: Vec<_> = numbers.map(|it| (it.to_string(), pattern(it as u64, size(it)))).collect();
-    let members =
-        files.iter().map(|(text, contents)| Member { name: name(text), new: REGULAR, contents });
-    engine.fs.create_group(InodeNo::ROOT, &members.collect::<Vec<_>>(), NOW).map(drop)
+    let files: Vec<_> = numbers
+        .map(|it| (it.to_string(), pattern(it as u64, size(it))))
+        .collect();
+    let members = files.iter().map(|(text, contents)| Member {
+        name: name(text),
+        new: REGULAR,
+        contents,
+    });
+    engine
+        .fs
+        .create_group(InodeNo::ROOT, &members.collect::<Vec<_>>(), NOW)
+        .map(drop)
 }
 
 #[test]
@@ -30,11 +38,17 @@ fn a_group_is_made_whole_or_not_at_all_under_each_policy_also_if_the_power_fails
         // The last of these begins an inode block.
         for first in (0..32).step_by(MAX_GROUP) {
             let before = engine.snapshot();
-            assert_eq!(group(&engine, [99, 98, 99].into_iter(), size), Err(Error::Exists));
+            assert_eq!(
+                group(&engine, [99, 98, 99].into_iter(), size),
+                Err(Error::Exists)
+            );
             engine.medium.record();
             group(&engine, first..first + MAX_GROUP, size).unwrap();
             let ((fences, end), after) = (engine.medium.take_moments(), engine.snapshot());
-            assert_eq!((fences.len(), after.0.len() - before.0.len()), (3, MAX_GROUP));
+            assert_eq!(
+                (fences.len(), after.0.len() - before.0.len()),
+                (3, MAX_GROUP)
+            );
             assert!(Engine::mount(Simulated::holding(end.durable().clone())).snapshot() == after);
             for moment in fences {
                 moment.for_each_image(Effort::Sampled(8), &mut rng, |image| {
@@ -62,7 +76,10 @@ fn groups_fill_a_device_as_well_as_single_files() {
         engine.assert_clean();
         files
     });
-    assert!(single > 7000 && grouped >= single / 100 * 98, "{grouped} and {single}");
+    assert!(
+        single > 7000 && grouped >= single / 100 * 98,
+        "{grouped} and {single}"
+    );
 }
 
 #[test]

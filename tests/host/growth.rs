@@ -18,8 +18,11 @@ fn a_full_filesystem_keeps_its_files_and_can_use_all_that_it_gains() {
     fill(&mut engine, normal_sizes(3000));
     // Within its last group, into others, and to a second block of descriptors.
     for bytes in [4 * MIB + 100 * BLOCK, 7 * MIB, 80 * MIB] {
-        let (before, free, old) =
-            (engine.snapshot(), engine.free(), engine.fs.superblock().clone());
+        let (before, free, old) = (
+            engine.snapshot(),
+            engine.free(),
+            engine.fs.superblock().clone(),
+        );
         Engine::grow(&engine.medium, bytes);
         engine = Engine::mount(engine.medium);
         engine.assert_clean();
@@ -35,7 +38,13 @@ fn a_full_filesystem_keeps_its_files_and_can_use_all_that_it_gains() {
 /// A filesystem of 4 MiB with a file, on a medium of 9.
 pub fn with_file() -> Simulated {
     let engine: Engine = Engine::format(Simulated::new(9 * MIB), 4 * MIB);
-    engine.write(engine.create("file", &REGULAR).unwrap(), 0, &pattern(1, 9000)).unwrap();
+    engine
+        .write(
+            engine.create("file", &REGULAR).unwrap(),
+            0,
+            &pattern(1, 9000),
+        )
+        .unwrap();
     engine.medium
 }
 
@@ -48,7 +57,9 @@ pub fn cut_growth(medium: Simulated, bytes: u64) -> Vec<Bytes> {
     let ((fences, end), mut rng, mut images) =
         (medium.take_moments(), Rng::with_seed(1), Vec::new());
     assert_eq!(
-        Engine::peek(&Simulated::holding(end.durable().clone())).superblock().bytes(),
+        Engine::peek(&Simulated::holding(end.durable().clone()))
+            .superblock()
+            .bytes(),
         bytes
     );
     for moment in fences {

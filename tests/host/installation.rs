@@ -45,7 +45,9 @@ fn each_command_has_a_version_examples_a_man_page_and_completions() {
     let bench = Bench::default();
     let help = bench.host("grainfs manual .; grainfs --help");
     let lines = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let names = lines.map_while(|line| line.split_whitespace().next()).filter(|&it| it != "help");
+    let names = lines
+        .map_while(|line| line.split_whitespace().next())
+        .filter(|&it| it != "help");
     let names: Vec<_> = names.collect();
     assert!(names.len() > 10, "{help}");
     for name in names {
@@ -67,10 +69,18 @@ fn a_build_for_an_unfit_kernel_stops_at_once_and_says_what_to_install() {
     let all = "RUST FS_DAX LZ4_COMPRESS LZ4_DECOMPRESS ZSTD_COMPRESS ZSTD_DECOMPRESS";
     bench.host("mkdir -p kernel/rust; touch kernel/rust/libkernel.rmeta");
     for (without, tools, advice) in [
-        ("RUST=", "", "lacks CONFIG_RUST.\ngrainfs: On Debian 13, install linux-image-amd64"),
+        (
+            "RUST=",
+            "",
+            "lacks CONFIG_RUST.\ngrainfs: On Debian 13, install linux-image-amd64",
+        ),
         ("DAX", "", "lacks CONFIG_FS_DAX"),
         ("nothing", "BINDGEN=absent", "Install: bindgen"),
-        ("nothing", "BINDGEN=true", "built with rustc 0.1, and this is rustc 1."),
+        (
+            "nothing",
+            "BINDGEN=true",
+            "built with rustc 0.1, and this is rustc 1.",
+        ),
     ] {
         let said = bench.host(&format!(
             "{{ printf 'CONFIG_%s=y\\n' {all}; echo 'CONFIG_RUSTC_VERSION_TEXT=\"rustc 0.1\"'; }} | grep -v {without} > kernel/.config
@@ -114,6 +124,9 @@ fn dkms_is_told_to_pass_over_each_kernel_that_the_module_cannot_be_built_for() {
         (tested, "missing", "install its linux-headers"),
     ] {
         let said = decide(release, headers);
-        assert!(said.contains(cause) && said.ends_with("passed over\n"), "{release}: {said}");
+        assert!(
+            said.contains(cause) && said.ends_with("passed over\n"),
+            "{release}: {said}"
+        );
     }
 }

@@ -16,7 +16,10 @@ fn full(count: usize) -> (Engine, Vec<InodeNo>, InodeNo) {
         engine.write(file, 0, &pattern(index as u64, 700)).unwrap();
         file
     };
-    let (files, log) = ((0..count).map(make).collect(), engine.create("log", &REGULAR).unwrap());
+    let (files, log) = (
+        (0..count).map(make).collect(),
+        engine.create("log", &REGULAR).unwrap(),
+    );
     fill_one(&mut engine, "ballast");
     take_the_rest(&engine, log);
     (engine, files, log)
@@ -24,7 +27,10 @@ fn full(count: usize) -> (Engine, Vec<InodeNo>, InodeNo) {
 
 /// Appends to `log` until no sub-block is left for it.
 fn take_the_rest(engine: &Engine, log: InodeNo) {
-    while engine.write(log, engine.fs.attributes(log).unwrap().size, &[1; 128]).is_ok() {}
+    while engine
+        .write(log, engine.fs.attributes(log).unwrap().size, &[1; 128])
+        .is_ok()
+    {}
 }
 
 #[test]
@@ -45,9 +51,16 @@ fn loans_go_round_and_leave_the_reserve_whole_whatever_others_write() {
     take_the_rest(&engine, log);
     assert!(engine.fs.store().free_blocks() >= reserve);
     for (index, &file) in files.iter().enumerate() {
-        assert_eq!(engine.fs.attributes(file).unwrap().allocated, 768, "file {index}");
+        assert_eq!(
+            engine.fs.attributes(file).unwrap().allocated,
+            768,
+            "file {index}"
+        );
         let expected = [&pattern(index as u64, 700)[..699], &[index as u8]].concat();
-        assert!(engine.read(file, 0, 4096).unwrap() == expected, "file {index}");
+        assert!(
+            engine.read(file, 0, 4096).unwrap() == expected,
+            "file {index}"
+        );
     }
     engine.assert_clean();
 }
@@ -56,9 +69,14 @@ fn loans_go_round_and_leave_the_reserve_whole_whatever_others_write() {
 fn a_loan_is_repaid_after_a_crash_and_by_a_deletion() {
     let (engine, files, _) = full(2);
     let reserve = engine.fs.store().free_blocks();
-    files.iter().for_each(|&file| assert_eq!(engine.fs.lend_block(file, FileOffset(0)), Ok(true)));
+    files
+        .iter()
+        .for_each(|&file| assert_eq!(engine.fs.lend_block(file, FileOffset(0)), Ok(true)));
     engine.remove("0").unwrap();
-    assert_eq!([0, 1].map(|skip| engine.fs.borrower(skip)), [Some(files[1]), None]);
+    assert_eq!(
+        [0, 1].map(|skip| engine.fs.borrower(skip)),
+        [Some(files[1]), None]
+    );
     let engine = Engine::mount(engine.medium);
     assert_eq!(engine.attributes("1").allocated, 768);
     assert!(engine.fs.store().free_blocks() >= reserve);
@@ -71,7 +89,10 @@ fn only_a_packed_tail_can_borrow() {
     engine.truncate(files[0], 5000).unwrap();
     // Neither the packed block inside the file nor the hole at its end could be packed again.
     for offset in [0, 4096, 8192] {
-        assert_eq!(engine.fs.lend_block(files[0], FileOffset(offset)), Ok(false));
+        assert_eq!(
+            engine.fs.lend_block(files[0], FileOffset(offset)),
+            Ok(false)
+        );
     }
     assert_eq!(engine.fs.borrower(0), None);
 }
@@ -80,8 +101,14 @@ fn only_a_packed_tail_can_borrow() {
 fn a_borrower_that_has_no_name_or_is_appended_to_still_repays() {
     let (engine, files, _) = full(2);
     let reserve = engine.fs.store().free_blocks();
-    files.iter().for_each(|&file| assert_eq!(engine.fs.lend_block(file, FileOffset(0)), Ok(true)));
-    let link = Link { directory: InodeNo::ROOT, name: Name::new(b"0").unwrap(), file: files[0] };
+    files
+        .iter()
+        .for_each(|&file| assert_eq!(engine.fs.lend_block(file, FileOffset(0)), Ok(true)));
+    let link = Link {
+        directory: InodeNo::ROOT,
+        name: Name::new(b"0").unwrap(),
+        file: files[0],
+    };
     engine.fs.unlink(link, NOW).unwrap();
     assert_eq!(engine.write(files[1], 700, &[1; 3396]), Err(Error::NoSpace));
     for &file in &files {
@@ -101,5 +128,8 @@ fn repaying_leaves_the_open_chunks_of_a_borrower_that_has_got_a_policy_alone() {
     let mapped = engine.fs.file_extent(files[0], FileOffset(0));
     engine.fs.repay(files[0]).unwrap();
     assert_eq!(engine.fs.file_extent(files[0], FileOffset(0)), mapped);
-    assert_eq!((engine.scrub(files[0]).unchecked, engine.fs.borrower(0)), (700, None));
+    assert_eq!(
+        (engine.scrub(files[0]).unchecked, engine.fs.borrower(0)),
+        (700, None)
+    );
 }

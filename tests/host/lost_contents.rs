@@ -48,16 +48,24 @@ fn with_lost_range() -> (Engine, InodeNo, u64) {
 
 #[test]
 fn files_of_a_lost_data_device_are_named_and_can_be_overwritten_truncated_and_deleted() {
-    for engine in [Engine::pair(4 * MIB, 24 * MIB), Engine::flash(4 * MIB, large_pages(128))] {
+    for engine in [
+        Engine::pair(4 * MIB, 24 * MIB),
+        Engine::flash(4 * MIB, large_pages(128)),
+    ] {
         let names = |policy| ["overwritten", "truncated"].map(|use_| format!("{use_}-{policy}"));
-        for (policy, name) in POLICIES.iter().flat_map(|&it| names(it).map(|name| (it, name))) {
+        for (policy, name) in POLICIES
+            .iter()
+            .flat_map(|&it| names(it).map(|name| (it, name)))
+        {
             file_with(&engine, &name, policy, &pattern(1, SIZE));
         }
         engine.drain().unwrap();
         let local = file_with(&engine, "near", "", &pattern(2, 9000));
         let losses = lose_data_device(&engine.medium);
         assert_eq!(losses.len(), 2 * POLICIES.len());
-        assert!(losses.iter().all(|loss| loss.lost == Lost::Contents && loss.path.is_some()));
+        assert!(losses
+            .iter()
+            .all(|loss| loss.lost == Lost::Contents && loss.path.is_some()));
 
         let engine = Engine::mount(engine.medium);
         engine.assert_clean();
@@ -65,8 +73,15 @@ fn files_of_a_lost_data_device_are_named_and_can_be_overwritten_truncated_and_de
         assert_eq!(engine.read(local, 0, 9000).unwrap(), pattern(2, 9000));
         for policy in POLICIES {
             let [overwritten, truncated] = names(policy).map(|name| engine.resolve(&name).unwrap());
-            assert_eq!(engine.read(overwritten, 0, 1), Err(Error::ContentsLost), "{policy}");
-            assert_eq!(engine.mapped_page(overwritten, BLOCK), Err(Error::ContentsLost));
+            assert_eq!(
+                engine.read(overwritten, 0, 1),
+                Err(Error::ContentsLost),
+                "{policy}"
+            );
+            assert_eq!(
+                engine.mapped_page(overwritten, BLOCK),
+                Err(Error::ContentsLost)
+            );
             assert_eq!(engine.store(overwritten, 0, b"x"), Err(Error::ContentsLost));
             assert_eq!(engine.write(overwritten, 5, b"x"), Err(Error::ContentsLost));
             assert!(engine.scrub(overwritten).damaged >= 2 * CHUNK);
@@ -88,7 +103,9 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
         let engine = Engine::new(16 * MIB);
         let file = file_with(&engine, "file", policy, b"x");
         for index in 0..90 {
-            engine.write(file, index * CHUNK, &pattern(index, 4096 + 300)).unwrap();
+            engine
+                .write(file, index * CHUNK, &pattern(index, 4096 + 300))
+                .unwrap();
         }
         let (image, expected) = (engine.medium.bytes(), engine.state(file).unwrap().contents);
         let mut leaves = engine.pieces(Some(file));
@@ -126,14 +143,46 @@ fn lost_blocks_without_a_data_device_go_through_every_call() {
     let (engine, file, at) = with_lost_range();
     let block = |index: u64| engine.read(file, at + index * BLOCK, BLOCK as usize);
     assert_eq!(engine.write(file, at, &[7; 4096]), Ok(4096));
-    engine.fallocate(file, Fallocate::Punch, at + 2 * BLOCK, BLOCK).unwrap();
-    engine.fallocate(file, Fallocate::Zero { keep_size: true }, at + 4 * BLOCK, BLOCK).unwrap();
-    engine.fallocate(file, Fallocate::Allocate { keep_size: true }, at + 5 * BLOCK, BLOCK).unwrap();
-    engine.fallocate(file, Fallocate::Insert, at + 6 * BLOCK, BLOCK).unwrap();
-    engine.fallocate(file, Fallocate::Collapse, at + 8 * BLOCK, BLOCK).unwrap();
+    engine
+        .fallocate(file, Fallocate::Punch, at + 2 * BLOCK, BLOCK)
+        .unwrap();
+    engine
+        .fallocate(
+            file,
+            Fallocate::Zero { keep_size: true },
+            at + 4 * BLOCK,
+            BLOCK,
+        )
+        .unwrap();
+    engine
+        .fallocate(
+            file,
+            Fallocate::Allocate { keep_size: true },
+            at + 5 * BLOCK,
+            BLOCK,
+        )
+        .unwrap();
+    engine
+        .fallocate(file, Fallocate::Insert, at + 6 * BLOCK, BLOCK)
+        .unwrap();
+    engine
+        .fallocate(file, Fallocate::Collapse, at + 8 * BLOCK, BLOCK)
+        .unwrap();
     let (zeros, lost) = (Ok(vec![0; 4096]), Err(Error::ContentsLost));
-    let expected = [&Ok(vec![7; 4096]), &lost, &zeros, &lost, &zeros, &lost, &zeros, &lost, &lost];
-    (0..).zip(expected).for_each(|(index, expected)| assert!(block(index) == *expected, "{index}"));
+    let expected = [
+        &Ok(vec![7; 4096]),
+        &lost,
+        &zeros,
+        &lost,
+        &zeros,
+        &lost,
+        &zeros,
+        &lost,
+        &lost,
+    ];
+    (0..)
+        .zip(expected)
+        .for_each(|(index, expected)| assert!(block(index) == *expected, "{index}"));
     engine.assert_clean();
     engine.truncate(file, at + BLOCK + 10).unwrap();
     engine.truncate(file, at + 3 * BLOCK).unwrap();
@@ -146,8 +195,14 @@ fn lost_blocks_without_a_data_device_go_through_every_call() {
 fn a_new_policy_waits_for_lost_blocks_and_hides_none_of_the_others() {
     let (engine, file, _) = with_lost_range();
     let before = engine.state(file).unwrap().contents;
-    let policy = Policy { protect: Protection::Checksum, ..Policy::default() };
-    assert_eq!(engine.fs.set_policy(file, policy, None).err(), Some(Error::ContentsLost));
+    let policy = Policy {
+        protect: Protection::Checksum,
+        ..Policy::default()
+    };
+    assert_eq!(
+        engine.fs.set_policy(file, policy, None).err(),
+        Some(Error::ContentsLost)
+    );
     engine.assert_clean();
     assert!(engine.fs.set_policy(file, Policy::default(), None).is_ok());
     assert!(engine.state(file).unwrap().contents == before && before.contains(&LOST));
@@ -161,7 +216,9 @@ fn only_a_repair_that_records_a_loss_sets_the_feature() {
     let engine = Engine::pair(4 * MIB, 8 * MIB);
     let has_feature =
         || superblock(&engine.medium).features.incompat & Features::LOST_CONTENTS != 0;
-    engine.write(engine.create("file", &REGULAR).unwrap(), 0, &[1; 9000]).unwrap();
+    engine
+        .write(engine.create("file", &REGULAR).unwrap(), 0, &[1; 9000])
+        .unwrap();
     assert!(lose_data_device(&engine.medium).is_empty() && !has_feature());
     Engine::mount(engine.medium.clone()).drain().unwrap();
     assert!(lose_data_device(&engine.medium).len() == 1 && has_feature());
@@ -210,10 +267,16 @@ fn adoption_tells_a_blank_a_wiped_and_a_replaced_disk_from_one_that_only_lacks_l
     assert!((20..all).contains(&lost_after(&wipe(3000), "")));
     for damage in ["", &wipe(1024)] {
         let cut = format!("truncate -s 4000K disk; truncate -s 16M disk; {damage}");
-        assert!((20..all).contains(&lost_after(cut.trim_end_matches("; "), "")), "{damage}");
+        assert!(
+            (20..all).contains(&lost_after(cut.trim_end_matches("; "), "")),
+            "{damage}"
+        );
     }
     assert_eq!(lost_after("true", ""), 0);
-    assert_eq!(lost_after("head -c 16M /dev/urandom > disk", "--replacement"), all);
+    assert_eq!(
+        lost_after("head -c 16M /dev/urandom > disk", "--replacement"),
+        all
+    );
     let refusal =
         bench.host("fsck.grainfs -y --datadev sound --adopt --replacement made 2>&1 || true");
     assert!(refusal.contains("leave out --replacement"), "{refusal}");
@@ -222,7 +285,10 @@ fn adoption_tells_a_blank_a_wiped_and_a_replaced_disk_from_one_that_only_lacks_l
 #[test]
 fn what_an_old_copy_of_the_disk_never_got_is_missing() {
     let engine = Engine::pair(4 * MIB, 8 * MIB);
-    engine.medium.write(5 * MIB, &vec![0; 7 * MIB as usize]).unwrap();
+    engine
+        .medium
+        .write(5 * MIB, &vec![0; 7 * MIB as usize])
+        .unwrap();
     file_with(&engine, "early", "", &pattern(1, SIZE));
     engine.drain().unwrap();
     let old_disk = engine.medium.bytes().get(4 * MIB, 8 * MIB as usize);
@@ -234,7 +300,13 @@ fn what_an_old_copy_of_the_disk_never_got_is_missing() {
     let plan = |missing: &Missing| {
         Repair::<Steered>::plan_without(missing, medium.clone(), superblock(&medium), NOW, silent)
     };
-    let (trial, disk) = (plan(&Missing::Nothing).unwrap(), medium.data_device(4 * MIB));
+    let (trial, disk) = (
+        plan(&Missing::Nothing).unwrap(),
+        medium.data_device(4 * MIB),
+    );
     let missing = Missing::find(&disk, Doubt::OutOfStep, trial.moved_extents(), silent);
-    assert_eq!(Vec::from_iter(plan(&missing).unwrap().losses().map(|loss| loss.inode)), [late]);
+    assert_eq!(
+        Vec::from_iter(plan(&missing).unwrap().losses().map(|loss| loss.inode)),
+        [late]
+    );
 }

@@ -28,7 +28,11 @@ fn a_mount_without_memory_fails_and_the_next_one_recovers() {
         if medium.bytes() != *image {
             let engine = Engine::mount(medium);
             engine.assert_clean();
-            assert_eq!(engine.snapshot().difference(&expected), None, "allocation {index}");
+            assert_eq!(
+                engine.snapshot().difference(&expected),
+                None,
+                "allocation {index}"
+            );
         }
     }
 }
@@ -41,9 +45,15 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
         len: Some(65_536),
     };
     let mut failures = 0;
-    for name in
-        ["small", "deep", "thinned", "pair-mixed", "pair-short", "chip-dirty", "policy-parity-lz4"]
-    {
+    for name in [
+        "small",
+        "deep",
+        "thinned",
+        "pair-mixed",
+        "pair-short",
+        "chip-dirty",
+        "policy-parity-lz4",
+    ] {
         let moves = match name.split_once('-') {
             Some(("policy", _)) => EDITS,
             Some(_) => MOVES,
@@ -67,10 +77,17 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
                     let (mut after, found) = (before.clone(), rig.engine.snapshot());
                     after.apply(&operation).unwrap();
                     let allowed = Allowed::new(&before, &operation, &after, None);
-                    assert!(found == after.snapshot() || allowed.admits(&found), "{name},{step}");
+                    assert!(
+                        found == after.snapshot() || allowed.admits(&found),
+                        "{name},{step}"
+                    );
                     continue;
                 }
-                assert_eq!(outcome, Err(Error::NoMemory), "{name},{step}: allocation {index}");
+                assert_eq!(
+                    outcome,
+                    Err(Error::NoMemory),
+                    "{name},{step}: allocation {index}"
+                );
                 rig.engine.assert_clean();
                 let found = Engine::mount(Simulated::holding(rig.engine.medium.bytes())).snapshot();
                 // A policy stands, whatever becomes of the contents.

@@ -49,7 +49,11 @@ fn run_on(
                 engine.assert_protected(&model.snapshot());
             }
             let remounted = Engine::peek(&engine.medium);
-            assert_eq!(engine.fs.space(), remounted.space(), "a reservation has leaked");
+            assert_eq!(
+                engine.fs.space(),
+                remounted.space(),
+                "a reservation has leaked"
+            );
         }
     }
     engine.clear(InodeNo::ROOT).unwrap();
@@ -85,8 +89,15 @@ fn large_sparse_files_match_the_model() {
 
 #[test]
 fn a_device_that_keeps_filling_up_matches_the_model() {
-    let crowded = Profile { paths: 900, max_size: 100_000, ..Profile::MIXED };
-    let large = Profile { paths: 30, ..Profile::DATA };
+    let crowded = Profile {
+        paths: 900,
+        max_size: 100_000,
+        ..Profile::MIXED
+    };
+    let large = Profile {
+        paths: 30,
+        ..Profile::DATA
+    };
     for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
         let refused = run(seed as u64, profile, 4 * MIB, 10_000, true);
         assert!(refused > 100, "the device was full only {refused} times");
@@ -96,7 +107,10 @@ fn a_device_that_keeps_filling_up_matches_the_model() {
 #[test]
 fn files_that_move_between_the_devices_match_the_model() {
     for seed in 0..6 {
-        let profile = Profile { move_odds: 12, ..Profile::MIXED };
+        let profile = Profile {
+            move_odds: 12,
+            ..Profile::MIXED
+        };
         run_on(Engine::pair(16 * MIB, 16 * MIB), seed, profile, 5000, false);
     }
 }
@@ -104,17 +118,36 @@ fn files_that_move_between_the_devices_match_the_model() {
 #[test]
 fn files_far_larger_than_the_persistent_memory_match_the_model() {
     for seed in 0..4 {
-        let profile = Profile { paths: 20, max_xattr: 2000, ..Profile::DATA };
+        let profile = Profile {
+            paths: 20,
+            max_xattr: 2000,
+            ..Profile::DATA
+        };
         run_on(Engine::pair(4 * MIB, 128 * MIB), seed, profile, 4000, false);
     }
 }
 
 #[test]
 fn a_pair_that_keeps_filling_up_matches_the_model() {
-    let crowded = Profile { paths: 2000, max_size: 200_000, move_odds: 200, ..Profile::MIXED };
-    let large = Profile { paths: 30, move_odds: 50, ..Profile::DATA };
+    let crowded = Profile {
+        paths: 2000,
+        max_size: 200_000,
+        move_odds: 200,
+        ..Profile::MIXED
+    };
+    let large = Profile {
+        paths: 30,
+        move_odds: 50,
+        ..Profile::DATA
+    };
     for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
-        let refused = run_on(Engine::pair(4 * MIB, 4 * MIB), seed as u64, profile, 10_000, true);
+        let refused = run_on(
+            Engine::pair(4 * MIB, 4 * MIB),
+            seed as u64,
+            profile,
+            10_000,
+            true,
+        );
         assert!(refused > 100, "the devices were full only {refused} times");
     }
 }
@@ -131,15 +164,33 @@ fn files_that_move_to_a_chip_with_weak_blocks_match_the_model() {
                 [Weakness::Erase, Weakness::Program(block as u8 % 32)][block as usize % 2],
             );
         }
-        run_on(engine, seed, Profile { move_odds: 12, ..Profile::MIXED }, 5000, false);
+        run_on(
+            engine,
+            seed,
+            Profile {
+                move_odds: 12,
+                ..Profile::MIXED
+            },
+            5000,
+            false,
+        );
         assert!(Engine::mount(medium).wear().bad > 0);
     }
 }
 
 #[test]
 fn a_chip_that_keeps_filling_up_and_being_cleaned_matches_the_model() {
-    let crowded = Profile { paths: 2000, max_size: 200_000, move_odds: 200, ..Profile::MIXED };
-    let large = Profile { paths: 30, move_odds: 50, ..Profile::DATA };
+    let crowded = Profile {
+        paths: 2000,
+        max_size: 200_000,
+        move_odds: 200,
+        ..Profile::MIXED
+    };
+    let large = Profile {
+        paths: 30,
+        move_odds: 50,
+        ..Profile::DATA
+    };
     for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
         let engine = Engine::flash(4 * MIB, [large_pages(40), small_pages(300)][seed % 3 % 2]);
         let medium = engine.medium.clone();
@@ -154,25 +205,47 @@ fn a_chip_that_keeps_filling_up_and_being_cleaned_matches_the_model() {
 
 #[test]
 fn policies_and_transactions_match_the_model_on_every_store() {
-    let moving = Profile { move_odds: 15, ..Profile::POLICIES };
+    let moving = Profile {
+        move_odds: 15,
+        ..Profile::POLICIES
+    };
     for seed in 0..2 {
         run(seed, Profile::POLICIES, 32 * MIB, 4000, false);
         run_on(Engine::pair(4 * MIB, 32 * MIB), seed, moving, 2500, false);
-        run_on(Engine::flash(4 * MIB, large_pages(200)), seed, moving, 2500, false);
+        run_on(
+            Engine::flash(4 * MIB, large_pages(200)),
+            seed,
+            moving,
+            2500,
+            false,
+        );
     }
 }
 
 #[test]
 fn policies_and_transactions_on_a_device_that_keeps_filling_up_match_the_model() {
-    let refused = run(0, Profile { paths: 200, ..Profile::POLICIES }, 4 * MIB, 8000, true);
+    let refused = run(
+        0,
+        Profile {
+            paths: 200,
+            ..Profile::POLICIES
+        },
+        4 * MIB,
+        8000,
+        true,
+    );
     assert!(refused > 100, "the device was full only {refused} times");
 }
 
 #[test]
 fn files_keep_their_numbers_while_their_count_swings_and_reclamation_is_forced() {
     for seed in 0..4 {
-        let profile =
-            Profile { max_size: 6000, data_percent: 25, compact_odds: 15, ..Profile::MIXED };
+        let profile = Profile {
+            max_size: 6000,
+            data_percent: 25,
+            compact_odds: 15,
+            ..Profile::MIXED
+        };
         let (mut engine, mut model) = (Engine::new(8 * MIB), Model::default());
         let (mut generator, mut numbers) = (Generator::new(seed, profile), HashMap::new());
         for round in 0..40 {
@@ -185,7 +258,11 @@ fn files_keep_their_numbers_while_their_count_swings_and_reclamation_is_forced()
             engine.assert_clean();
             for (path, _) in model.paths() {
                 let (id, number) = (model.id(&File::Named(path.clone())), engine.resolve(path));
-                assert_eq!(*numbers.entry(id.unwrap()).or_insert(number), number, "{path}");
+                assert_eq!(
+                    *numbers.entry(id.unwrap()).or_insert(number),
+                    number,
+                    "{path}"
+                );
             }
         }
         let work = [Counter::InodesMoved, Counter::BytesCopiedByCompaction]

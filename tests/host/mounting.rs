@@ -24,7 +24,9 @@ fn with_superblock(change: impl FnOnce(&mut Superblock)) -> Simulated {
     let engine = Engine::new(4 * MIB);
     let mut superblock = engine.fs.superblock().clone();
     change(&mut superblock);
-    superblock.save(&engine.medium, Superblock::PRIMARY, crc32c).unwrap();
+    superblock
+        .save(&engine.medium, Superblock::PRIMARY, crc32c)
+        .unwrap();
     engine.medium
 }
 
@@ -45,17 +47,25 @@ fn mounting_reads_as_much_full_as_empty() {
 #[test]
 fn what_is_not_grainfs_is_refused() {
     for size in [0, 4096, 4 * MIB] {
-        assert_eq!(refusal(&Simulated::new(size), true), Some(Error::Refused(Refusal::NotGrainfs)));
+        assert_eq!(
+            refusal(&Simulated::new(size), true),
+            Some(Error::Refused(Refusal::NotGrainfs))
+        );
     }
 }
 
 #[test]
 fn a_truncated_device_is_refused() {
     let short = Simulated::new(6 * MIB);
-    short.store(0, &Engine::new(8 * MIB).medium.bytes().to_vec()[..6 << 20]).unwrap();
+    short
+        .store(0, &Engine::new(8 * MIB).medium.bytes().to_vec()[..6 << 20])
+        .unwrap();
     assert_eq!(
         refusal(&short, true),
-        Some(Error::Refused(Refusal::Truncated { filesystem: 8 * MIB, device: 6 * MIB }))
+        Some(Error::Refused(Refusal::Truncated {
+            filesystem: 8 * MIB,
+            device: 6 * MIB
+        }))
     );
 }
 
@@ -63,7 +73,10 @@ fn a_truncated_device_is_refused() {
 fn a_newer_version_is_refused() {
     let medium = Engine::new(4 * MIB).medium;
     medium.store(8, &2u32.to_le_bytes()).unwrap();
-    assert_eq!(refusal(&medium, false), Some(Error::Refused(Refusal::Version(2))));
+    assert_eq!(
+        refusal(&medium, false),
+        Some(Error::Refused(Refusal::Version(2)))
+    );
 }
 
 #[test]
@@ -71,7 +84,10 @@ fn each_kind_of_unknown_feature_allows_what_it_should() {
     let compat = with_superblock(|superblock| superblock.features.compat = 1 << 63);
     assert_eq!(refusal(&compat, true), None);
     let read_only = with_superblock(|superblock| superblock.features.read_only_compat = 1 << 63);
-    assert_eq!(refusal(&read_only, true), Some(Error::Refused(Refusal::ReadOnlyFeatures(1 << 63))));
+    assert_eq!(
+        refusal(&read_only, true),
+        Some(Error::Refused(Refusal::ReadOnlyFeatures(1 << 63)))
+    );
     assert_eq!(refusal(&read_only, false), None);
     let incompat = with_superblock(|superblock| superblock.features.incompat = 1 << 63);
     assert_eq!(
@@ -82,10 +98,17 @@ fn each_kind_of_unknown_feature_allows_what_it_should() {
 
 #[test]
 fn each_feature_that_no_golden_image_has_is_unknown() {
-    let all = golden::names().into_iter().map(|name| Simulated::holding(golden::load(&name)));
-    let all: Vec<_> = all.map(|medium| golden::superblock(&medium).features).collect();
+    let all = golden::names()
+        .into_iter()
+        .map(|name| Simulated::holding(golden::load(&name)));
+    let all: Vec<_> = all
+        .map(|medium| golden::superblock(&medium).features)
+        .collect();
     for bit in (0..64).map(|place| 1 << place) {
-        if all.iter().all(|features| features.read_only_compat & bit == 0) {
+        if all
+            .iter()
+            .all(|features| features.read_only_compat & bit == 0)
+        {
             let medium = with_superblock(|superblock| superblock.features.read_only_compat = bit);
             assert_eq!(
                 refusal(&medium, true),
@@ -120,7 +143,10 @@ fn a_read_only_filesystem_refuses_every_change() {
     assert_eq!(engine.truncate(file, 100), Err(Error::ReadOnly));
     assert_eq!(engine.remove("file"), Err(Error::ReadOnly));
     assert_eq!(
-        engine.fs.create(InodeNo::ROOT, name("x"), &REGULAR, NOW).err(),
+        engine
+            .fs
+            .create(InodeNo::ROOT, name("x"), &REGULAR, NOW)
+            .err(),
         Some(Error::ReadOnly)
     );
     assert_eq!(engine.medium.take_traffic().bytes_stored, 0);
@@ -129,15 +155,22 @@ fn a_read_only_filesystem_refuses_every_change() {
 #[test]
 fn orphans_wait_for_their_turn_and_any_can_go_first() {
     let engine = Engine::new(4 * MIB);
-    let mut orphans: Vec<InodeNo> =
-        (0..500).map(|index| engine.create(&index.to_string(), &REGULAR).unwrap()).collect();
+    let mut orphans: Vec<InodeNo> = (0..500)
+        .map(|index| engine.create(&index.to_string(), &REGULAR).unwrap())
+        .collect();
     (0..500).for_each(|index| {
-        _ = engine.fs.unlink(engine.link(&index.to_string()).unwrap(), NOW).unwrap()
+        _ = engine
+            .fs
+            .unlink(engine.link(&index.to_string()).unwrap(), NOW)
+            .unwrap()
     });
     fastrand::Rng::with_seed(1).shuffle(&mut orphans);
     while let Some(orphan) = orphans.pop() {
         engine.fs.delete(orphan).unwrap();
-        assert_eq!(Engine::peek(&engine.medium).orphans().unwrap().len(), orphans.len());
+        assert_eq!(
+            Engine::peek(&engine.medium).orphans().unwrap().len(),
+            orphans.len()
+        );
     }
     engine.assert_clean();
 }
@@ -151,13 +184,21 @@ fn recovery_deletes_the_orphans_of_the_last_mount_and_not_those_of_this_one() {
     let fs = Filesystem::<Steered>::open(engine.medium.clone(), true).unwrap();
     fs.unlink(links[1], NOW).unwrap();
     while fs.recover_orphan().unwrap() != Recovered::Nothing {}
-    assert_eq!([old, new].map(|file| fs.attributes(file).is_ok()), [false, true]);
+    assert_eq!(
+        [old, new].map(|file| fs.attributes(file).is_ok()),
+        [false, true]
+    );
 }
 
 #[test]
 fn the_largest_layout_is_sound() {
     let superblock = Superblock::new(MAX_BYTES, [1; 16], [1, 2], NOW).unwrap();
     let last = grainfs_engine::format::GroupNo(superblock.groups() - 1);
-    assert_eq!(grainfs_engine::format::Group::empty(last, &superblock).bitmap.free(), 512);
+    assert_eq!(
+        grainfs_engine::format::Group::empty(last, &superblock)
+            .bitmap
+            .free(),
+        512
+    );
     assert!(Superblock::new(MAX_BYTES + 1, [1; 16], [1, 2], NOW).is_err());
 }

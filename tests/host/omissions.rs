@@ -28,7 +28,9 @@ const CASES: [&str; 12] = [
 
 /// Whether the explorer passes.
 fn passes() -> bool {
-    CASES.iter().all(|case| case.parse::<Case>().unwrap().try_run(Some(4)).is_ok())
+    CASES
+        .iter()
+        .all(|case| case.parse::<Case>().unwrap().try_run(Some(4)).is_ok())
         && catch_unwind(cut_mkfs).is_ok()
         && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()
 }
@@ -39,19 +41,34 @@ fn sites_in_source() -> BTreeSet<(String, u32)> {
         --exclude=writer.rs --exclude-dir=platform --exclude=disk.rs";
     let site = |line: &str| {
         let mut fields = line.split(':');
-        (fields.next().unwrap().to_owned(), fields.next().unwrap().parse().unwrap())
+        (
+            fields.next().unwrap().to_owned(),
+            fields.next().unwrap().parse().unwrap(),
+        )
     };
-    success(bash(search).current_dir(top()).output().unwrap()).lines().map(site).collect()
+    success(bash(search).current_dir(top()).output().unwrap())
+        .lines()
+        .map(site)
+        .collect()
 }
 
 #[test]
 fn leaving_out_any_one_flush_or_fence_is_caught() {
     let mut sites = sites_of(|| assert!(passes()));
     sites.retain(|(file, _)| file.starts_with("rust/engine"));
-    let reached = sites.iter().map(|&(file, line)| (file.to_owned(), line)).collect();
-    let unmatched: Vec<_> = sites_in_source().symmetric_difference(&reached).cloned().collect();
+    let reached = sites
+        .iter()
+        .map(|&(file, line)| (file.to_owned(), line))
+        .collect();
+    let unmatched: Vec<_> = sites_in_source()
+        .symmetric_difference(&reached)
+        .cloned()
+        .collect();
     assert_eq!(unmatched, [], "the cases must reach every site");
-    let missed: Vec<&Site> = sites.iter().filter(|&&site| without(site, passes)).collect();
+    let missed: Vec<&Site> = sites
+        .iter()
+        .filter(|&&site| without(site, passes))
+        .collect();
     println!("{} sites", sites.len());
     assert!(missed.is_empty(), "nothing needs {missed:?}");
 }
@@ -60,8 +77,14 @@ fn leaving_out_any_one_flush_or_fence_is_caught() {
 fn a_failure_gives_a_short_case_that_replays_it() {
     let case: Case = "small,chmod,mkdir,append-140".parse().unwrap();
     let sites = sites_of(|| _ = case.run());
-    let site = *sites.iter().find(|(file, _)| file.contains("file/write/")).unwrap();
+    let site = *sites
+        .iter()
+        .find(|(file, _)| file.contains("file/write/"))
+        .unwrap();
     let failure = without(site, || case.run()).unwrap_err();
     assert!(format!("{failure:?}").ends_with("make test-crash ARGS='--replay small,append-140'"));
-    assert_eq!(without(site, || failure.case.run()).unwrap_err().cause, failure.cause);
+    assert_eq!(
+        without(site, || failure.case.run()).unwrap_err().cause,
+        failure.cause
+    );
 }

@@ -41,13 +41,21 @@ impl Patient {
         for (path, size) in small.chain(large) {
             file_with(&engine, &path, PARITY, &pattern(size as u64, size));
         }
-        let packed =
-            file_with(&engine, "text", "protect=parity,compress=zstd", &pattern(TEXT, 270_000));
-        engine.set_xattr(packed, "user.note", Some(b"kept")).unwrap();
+        let packed = file_with(
+            &engine,
+            "text",
+            "protect=parity,compress=zstd",
+            &pattern(TEXT, 270_000),
+        );
+        engine
+            .set_xattr(packed, "user.note", Some(b"kept"))
+            .unwrap();
         // Its blocks are out of order on the device, and its map is in a node.
         let scattered = file_with(&engine, "scattered", PARITY, &pattern(1, 50_000));
         for block in [9, 2, 5, 0, 7] {
-            engine.write(scattered, block * BLOCK, &pattern(block, 100)).unwrap();
+            engine
+                .write(scattered, block * BLOCK, &pattern(block, 100))
+                .unwrap();
             _ = engine.drain();
         }
         Self::of(&engine)
@@ -55,9 +63,16 @@ impl Patient {
 
     fn of(engine: &Engine) -> Self {
         let (snapshot, mut targets) = (engine.snapshot(), BTreeMap::<_, Vec<u64>>::new());
-        let files: Vec<_> = snapshot.0.keys().map(|path| engine.resolve(path).unwrap()).collect();
+        let files: Vec<_> = snapshot
+            .0
+            .keys()
+            .map(|path| engine.resolve(path).unwrap())
+            .collect();
         for &file in &files {
-            targets.entry("inode").or_default().push(slot_of(engine, file));
+            targets
+                .entry("inode")
+                .or_default()
+                .push(slot_of(engine, file));
             for piece in engine.pieces(Some(file)) {
                 let (name, base) = match piece.purpose().unwrap() {
                     Purpose::Data => ("data", 0),
@@ -85,7 +100,13 @@ impl Patient {
         };
         let shared = pieces.iter().filter(|it| is_shared(it) && !is_mirrored(it));
         let shared = shared.map(|it| it.address / BLOCK).collect();
-        Self { image: engine.medium.bytes(), snapshot, files, targets, shared }
+        Self {
+            image: engine.medium.bytes(),
+            snapshot,
+            files,
+            targets,
+            shared,
+        }
     }
 
     /// Reads all of `medium`, heals it, and fails unless nothing is left of the damage. Returns the pieces that
@@ -95,7 +116,11 @@ impl Patient {
         assert_eq!(engine.snapshot().difference(&self.snapshot), None);
         engine.heal();
         // No read looks at a parity or a second copy while the first is sound.
-        let named = self.files.iter().map(|&file| engine.scrub(file).healed).sum::<u64>();
+        let named = self
+            .files
+            .iter()
+            .map(|&file| engine.scrub(file).healed)
+            .sum::<u64>();
         let healed = engine.fs.counter(Counter::PiecesHealed);
         assert_eq!(named > 0, healed > 0);
 
@@ -107,7 +132,13 @@ impl Patient {
         let is_unused = |problem: &String| {
             problem.starts_with("free slot") || problem.starts_with("a copy of the owners")
         };
-        assert_eq!(check(&engine.fs).problems.into_iter().find(|it| !is_unused(it)), None);
+        assert_eq!(
+            check(&engine.fs)
+                .problems
+                .into_iter()
+                .find(|it| !is_unused(it)),
+            None
+        );
         healed
     }
 }
@@ -123,12 +154,23 @@ fn a_thousand_single_faults_in_files_with_parity_are_all_healed() {
     let (mut counts, mut with_fsck, mut rng) = (BTreeMap::<_, u32>::new(), 0, Rng::with_seed(1));
     while counts.values().sum::<u32>() < 1000 {
         let store = rng.usize(..3);
-        let (patient, medium) =
-            (&patients[store], Simulated::holding(patients[store].image.clone()));
+        let (patient, medium) = (
+            &patients[store],
+            Simulated::holding(patients[store].image.clone()),
+        );
         let (&place, targets) = rng.choice(&patient.targets).unwrap();
-        let (at, noise) = (*rng.choice(targets).unwrap(), pattern(rng.u64(..TEXT), BLOCK as usize));
-        let (block, lost) =
-            (at / BLOCK * BLOCK, if rng.bool() { noise } else { vec![0; BLOCK as usize] });
+        let (at, noise) = (
+            *rng.choice(targets).unwrap(),
+            pattern(rng.u64(..TEXT), BLOCK as usize),
+        );
+        let (block, lost) = (
+            at / BLOCK * BLOCK,
+            if rng.bool() {
+                noise
+            } else {
+                vec![0; BLOCK as usize]
+            },
+        );
         let kinds = ["bit", "sub-block", "block", "misdirected"];
         let kind = if place == "moved" && store == 2 {
             ["bit", "page"][rng.usize(..2)]
@@ -136,16 +178,22 @@ fn a_thousand_single_faults_in_files_with_parity_are_all_healed() {
             kinds[rng.usize(..4)]
         };
         match kind {
-            "bit" => medium.store(at, &[patient.image.get(at, 1)[0] ^ 1 << rng.u8(..8)]).unwrap(),
+            "bit" => medium
+                .store(at, &[patient.image.get(at, 1)[0] ^ 1 << rng.u8(..8)])
+                .unwrap(),
             "sub-block" => medium.store(at, &lost[..128]).unwrap(),
             "block" => medium.store(block, &lost).unwrap(),
             "page" => medium.chip().destroy(at - MEMORY),
             _ => {
-                let source =
-                    rng.choice(&patient.targets).and_then(|(_, all)| rng.choice(all)).unwrap()
-                        / BLOCK
-                        * BLOCK;
-                medium.store(block, &patient.image.get(source, BLOCK as usize)).unwrap();
+                let source = rng
+                    .choice(&patient.targets)
+                    .and_then(|(_, all)| rng.choice(all))
+                    .unwrap()
+                    / BLOCK
+                    * BLOCK;
+                medium
+                    .store(block, &patient.image.get(source, BLOCK as usize))
+                    .unwrap();
             }
         }
         println!("{kind} in {place} at {at} of store {store}");
@@ -168,8 +216,16 @@ fn a_thousand_single_faults_in_files_with_parity_are_all_healed() {
 fn one_chunk(blocks: u64) -> (Engine, InodeNo, Vec<u64>) {
     let engine = Engine::new(MEMORY);
     set(&engine, "", PARITY);
-    let file = file_with(&engine, "file", PARITY, &pattern(1, (blocks * BLOCK) as usize));
-    let pieces = engine.pieces(Some(file)).into_iter().filter(|it| u64::from(it.bytes) >= BLOCK);
+    let file = file_with(
+        &engine,
+        "file",
+        PARITY,
+        &pattern(1, (blocks * BLOCK) as usize),
+    );
+    let pieces = engine
+        .pieces(Some(file))
+        .into_iter()
+        .filter(|it| u64::from(it.bytes) >= BLOCK);
     let rows = pieces
         .flat_map(|it| (it.address..it.address + u64::from(it.bytes)).step_by(BLOCK as usize));
     let rows: Vec<u64> = rows.collect();
@@ -181,9 +237,14 @@ fn one_chunk(blocks: u64) -> (Engine, InodeNo, Vec<u64>) {
 fn a_write_that_goes_to_another_block_of_its_chunk_is_healed_at_both_places() {
     let (engine, _, rows) = one_chunk(5);
     let patient = Patient::of(&engine);
-    for (&meant, &hit) in rows.iter().flat_map(|meant| rows.iter().map(move |hit| (meant, hit))) {
+    for (&meant, &hit) in rows
+        .iter()
+        .flat_map(|meant| rows.iter().map(move |hit| (meant, hit)))
+    {
         let medium = Simulated::holding(patient.image.clone());
-        medium.store(hit, &patient.image.get(meant, BLOCK as usize)).unwrap();
+        medium
+            .store(hit, &patient.image.get(meant, BLOCK as usize))
+            .unwrap();
         medium.store(meant, &pattern(2, BLOCK as usize)).unwrap();
         assert_eq!(patient.assert_heals(medium), 1, "{meant} went to {hit}");
     }
@@ -192,9 +253,17 @@ fn a_write_that_goes_to_another_block_of_its_chunk_is_healed_at_both_places() {
 #[test]
 fn two_lost_blocks_of_a_chunk_give_an_error_and_never_wrong_bytes() {
     let (engine, file, rows) = one_chunk(CHUNK / BLOCK);
-    [3, 20].into_iter().for_each(|row| engine.medium.store(rows[row], &[0; 200]).unwrap());
-    assert_eq!(engine.read(file, 0, 1), Err(Error::BadChunk(file, FileOffset(0))));
-    assert_eq!((engine.scrub(file).damaged, engine.fs.wants_healing()), (CHUNK, false));
+    [3, 20]
+        .into_iter()
+        .for_each(|row| engine.medium.store(rows[row], &[0; 200]).unwrap());
+    assert_eq!(
+        engine.read(file, 0, 1),
+        Err(Error::BadChunk(file, FileOffset(0)))
+    );
+    assert_eq!(
+        (engine.scrub(file).damaged, engine.fs.wants_healing()),
+        (CHUNK, false)
+    );
 }
 
 #[test]
@@ -220,9 +289,13 @@ fn each_page_of_a_chip_can_be_lost_wherever_the_cleaner_has_put_it() {
 }
 
 fn address_of_data(engine: &Engine, file: InodeNo) -> Vec<u64> {
-    let moved =
-        engine.pieces(Some(file)).into_iter().filter(|it| it.purpose() == Some(Purpose::Moved));
-    moved.flat_map(|it| (it.address..it.address + u64::from(it.bytes)).step_by(512)).collect()
+    let moved = engine
+        .pieces(Some(file))
+        .into_iter()
+        .filter(|it| it.purpose() == Some(Purpose::Moved));
+    moved
+        .flat_map(|it| (it.address..it.address + u64::from(it.bytes)).step_by(512))
+        .collect()
 }
 
 #[test]
@@ -231,12 +304,21 @@ fn a_read_writes_nothing_and_the_healing_needs_no_space() {
     let slot = slot_of(&engine, file);
     set(&engine, "", "");
     fill_one(&mut engine, "filler");
-    [rows[1], slot].into_iter().for_each(|at| engine.medium.store(at, &[0; 128]).unwrap());
+    [rows[1], slot]
+        .into_iter()
+        .for_each(|at| engine.medium.store(at, &[0; 128]).unwrap());
 
     let read_only = Engine::read_only(&engine.medium);
     assert!(read_only.read(file, 0, 20_000).unwrap() == pattern(1, 3 * BLOCK as usize));
     let scrub = read_only.scrub(file);
-    assert_eq!((scrub.weak, scrub.healed, read_only.medium.take_traffic().bytes_stored), (2, 0, 0));
+    assert_eq!(
+        (
+            scrub.weak,
+            scrub.healed,
+            read_only.medium.take_traffic().bytes_stored
+        ),
+        (2, 0, 0)
+    );
 
     engine.read(file, 0, 1).unwrap();
     engine.heal();
@@ -257,7 +339,12 @@ fn contents_nodes_and_replicas_leave_a_bad_sector_and_nothing_else_is_put_there(
         let is_it = |it: &&Piece| {
             it.purpose() == Some(purpose) && (purpose != Purpose::Parity || is_replica(it))
         };
-        let old = engine.pieces(Some(file)).iter().find(is_it).unwrap().address;
+        let old = engine
+            .pieces(Some(file))
+            .iter()
+            .find(is_it)
+            .unwrap()
+            .address;
         engine.medium.poison(old..old + 128);
         assert_eq!(engine.snapshot().difference(&patient.snapshot), None);
         if purpose == Purpose::Parity {
@@ -278,9 +365,15 @@ fn a_lost_write_that_leaves_another_files_node_in_the_first_copy_is_healed_from_
     let engine = Engine::new(MEMORY);
     let make = |name: &str| {
         let file = file_with(&engine, name, PARITY, b"");
-        engine.set_xattr(file, "user.note", Some(name.as_bytes())).unwrap();
+        engine
+            .set_xattr(file, "user.note", Some(name.as_bytes()))
+            .unwrap();
         let pieces = engine.pieces(Some(file));
-        pieces.iter().find(|it| it.purpose() == Some(Purpose::Xattrs)).unwrap().address
+        pieces
+            .iter()
+            .find(|it| it.purpose() == Some(Purpose::Xattrs))
+            .unwrap()
+            .address
     };
     set(&engine, "", PARITY);
     let place = ["kept", "gone"].map(make)[1];
@@ -291,7 +384,13 @@ fn a_lost_write_that_leaves_another_files_node_in_the_first_copy_is_healed_from_
     let patient = Patient::of(&engine);
     engine.medium.store(place, &stale).unwrap();
     let repaired = Simulated::holding(engine.medium.bytes());
-    assert_eq!((patient.assert_heals(engine.medium), repair(&repaired).unwrap().len()), (1, 0));
+    assert_eq!(
+        (
+            patient.assert_heals(engine.medium),
+            repair(&repaired).unwrap().len()
+        ),
+        (1, 0)
+    );
     assert_eq!(patient.assert_heals(repaired), 0);
 }
 
@@ -299,16 +398,25 @@ fn a_lost_write_that_leaves_another_files_node_in_the_first_copy_is_healed_from_
 fn a_power_cut_in_the_healing_leaves_what_can_be_healed() {
     let (engine, file, rows) = one_chunk(3);
     let (patient, slot) = (Patient::of(&engine), slot_of(&engine, file));
-    engine.medium.store(rows[2], &patient.image.get(rows[0], BLOCK as usize)).unwrap();
-    [rows[0], slot].into_iter().for_each(|at| engine.medium.store(at, &[0; 128]).unwrap());
+    engine
+        .medium
+        .store(rows[2], &patient.image.get(rows[0], BLOCK as usize))
+        .unwrap();
+    [rows[0], slot]
+        .into_iter()
+        .for_each(|at| engine.medium.store(at, &[0; 128]).unwrap());
     engine.medium.record();
     assert_eq!(engine.scrub(file).healed, 1);
     let (fences, mut rng) = (engine.medium.take_moments().0, Rng::with_seed(1));
     assert_eq!(fences.len(), 9);
     for moment in fences {
-        moment.for_each_image(grainfs_tests::simulated::Effort::Sampled(4), &mut rng, |image| {
-            patient.assert_heals(Simulated::holding(image));
-        });
+        moment.for_each_image(
+            grainfs_tests::simulated::Effort::Sampled(4),
+            &mut rng,
+            |image| {
+                patient.assert_heals(Simulated::holding(image));
+            },
+        );
     }
 }
 
@@ -317,7 +425,9 @@ fn fsck_restores_each_inode_of_a_lost_block_from_its_replica() {
     let patient = Patient::new(Engine::new(MEMORY));
     for at in [patient.targets["inode"][0], patient.targets["node"][0]] {
         let medium = Simulated::holding(patient.image.clone());
-        medium.store(at / BLOCK * BLOCK, &[0x55; BLOCK as usize]).unwrap();
+        medium
+            .store(at / BLOCK * BLOCK, &[0x55; BLOCK as usize])
+            .unwrap();
         assert_ne!(check(&Engine::peek(&medium)).problems, [""; 0]);
         assert_eq!(repair(&medium).unwrap().len(), 0);
         assert_eq!(check(&Engine::peek(&medium)).problems, [""; 0]);
@@ -336,8 +446,13 @@ fn parity_costs_at_most_a_tenth_of_a_file_of_64_kib_or_more() {
         });
         protected - plain
     };
-    println!("{:?}", [0, 100, 750, 4096, 16_384, 65_536, MIB].map(|size| (size, cost(size))));
-    let sizes = (65_536..3 * CHUNK).step_by(1021).chain([CHUNK + BLOCK, MIB + 1]);
+    println!(
+        "{:?}",
+        [0, 100, 750, 4096, 16_384, 65_536, MIB].map(|size| (size, cost(size)))
+    );
+    let sizes = (65_536..3 * CHUNK)
+        .step_by(1021)
+        .chain([CHUNK + BLOCK, MIB + 1]);
     let worst = sizes
         .map(|size| (cost(size) as f64 / size as f64, size))
         .max_by(|a, b| a.0.total_cmp(&b.0));
@@ -349,11 +464,24 @@ fn parity_costs_at_most_a_tenth_of_a_file_of_64_kib_or_more() {
 fn a_tree_that_loses_its_parity_gives_the_space_back() {
     let patient = Patient::new(Engine::new(MEMORY));
     let engine = Engine::mount(Simulated::holding(patient.image));
-    let parity =
-        || engine.pieces(None).iter().filter(|it| it.purpose() == Some(Purpose::Parity)).count();
-    patient.snapshot.0.keys().for_each(|path| set(&engine, path, "protect=checksum"));
+    let parity = || {
+        engine
+            .pieces(None)
+            .iter()
+            .filter(|it| it.purpose() == Some(Purpose::Parity))
+            .count()
+    };
+    patient
+        .snapshot
+        .0
+        .keys()
+        .for_each(|path| set(&engine, path, "protect=checksum"));
     assert_eq!(parity(), 0);
-    patient.snapshot.0.keys().for_each(|path| set(&engine, path, PARITY));
+    patient
+        .snapshot
+        .0
+        .keys()
+        .for_each(|path| set(&engine, path, PARITY));
     engine.assert_protected(&engine.snapshot());
     engine.assert_clean();
 }

@@ -22,8 +22,10 @@ fn rig(seed: u64, device: u64) -> Rig {
 
 #[test]
 fn every_workload_of_one_step_passes_from_every_start() {
-    let counters: DataCounters =
-        Case::all().take_while(|case| case.steps() == 1).map(|case| case.run().unwrap()).sum();
+    let counters: DataCounters = Case::all()
+        .take_while(|case| case.steps() == 1)
+        .map(|case| case.run().unwrap())
+        .sum();
     assert_eq!(counters.workloads[0] as usize, STARTS.len() * STEPS.len());
     assert!(
         counters.refused < counters.workloads[0] / 10
@@ -50,7 +52,10 @@ fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_disk() {
     let cases = Case::with_disk().enumerate();
     let slice = cases.filter(|(index, case)| case.steps() == 1 || index % 211 == 0);
     let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
-    assert!(counters.workloads[2] > 50 && counters.states_of_moves > 5000, "{counters:?}");
+    assert!(
+        counters.workloads[2] > 50 && counters.states_of_moves > 5000,
+        "{counters:?}"
+    );
 }
 
 #[test]
@@ -59,7 +64,10 @@ fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
         .enumerate()
         .filter(|(index, case)| index % [7, 97, 1009][case.steps() - 1] == 0);
     let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
-    assert!(counters.workloads[2] > 20 && counters.states_of_flash > 5000, "{counters:?}");
+    assert!(
+        counters.workloads[2] > 20 && counters.states_of_flash > 5000,
+        "{counters:?}"
+    );
 }
 
 #[test]
@@ -68,7 +76,10 @@ fn a_slice_of_the_workloads_passes_with_policies_and_transactions() {
         .enumerate()
         .filter(|(index, case)| index % [7, 397][case.steps() - 1] == 0);
     let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
-    assert!(counters.workloads[1] > 50 && counters.states > 10_000, "{counters:?}");
+    assert!(
+        counters.workloads[1] > 50 && counters.states > 10_000,
+        "{counters:?}"
+    );
 }
 
 #[test]
@@ -79,7 +90,9 @@ fn the_workloads_all_differ_and_each_is_named_by_its_text() {
         .chain(Case::with_policies())
         .map(|case| case.to_string())
         .collect();
-    assert!(names.iter().all(|name| name.parse::<Case>().unwrap().to_string() == *name));
+    assert!(names
+        .iter()
+        .all(|name| name.parse::<Case>().unwrap().to_string() == *name));
     let count = names.len();
     names.sort_unstable();
     names.dedup();
@@ -89,7 +102,10 @@ fn the_workloads_all_differ_and_each_is_named_by_its_text() {
 /// Formats a medium that holds another filesystem.
 pub fn cut_mkfs() {
     let saved = &start("small").unwrap().saved;
-    let (medium, old) = (Simulated::holding(saved.bytes.clone()), saved.model.snapshot());
+    let (medium, old) = (
+        Simulated::holding(saved.bytes.clone()),
+        saved.model.snapshot(),
+    );
     medium.record();
     let options = FormatOptions {
         bytes: 4 * MIB,
@@ -98,9 +114,15 @@ pub fn cut_mkfs() {
         label: Label::new(b"").unwrap(),
         now: NOW,
     };
-    Filesystem::<Steered>::format(medium.clone(), &options).unwrap().publish().unwrap();
+    Filesystem::<Steered>::format(medium.clone(), &options)
+        .unwrap()
+        .publish()
+        .unwrap();
     let ((fences, returned), new) = (medium.take_moments(), Model::default().snapshot());
-    let (mut judge, mut rng) = (Judge::new(0, Effort::Thorough, 0), fastrand::Rng::with_seed(0));
+    let (mut judge, mut rng) = (
+        Judge::new(0, Effort::Thorough, 0),
+        fastrand::Rng::with_seed(0),
+    );
     let examine = |image| match Engine::<Steered>::try_mount(Simulated::holding(image)) {
         Err(Error::Refused(_)) => {}
         Err(Error::Corrupt(damage)) if damage.structure == Structure::Superblock => {}
@@ -114,9 +136,14 @@ pub fn cut_mkfs() {
         }
     };
     for effort in [Effort::Thorough, Effort::Sampled(50)] {
-        fences.iter().for_each(|moment| moment.for_each_image(effort, &mut rng, examine));
+        fences
+            .iter()
+            .for_each(|moment| moment.for_each_image(effort, &mut rng, examine));
     }
-    assert_eq!(judge.image(returned.durable().clone()).difference(&new), None);
+    assert_eq!(
+        judge.image(returned.durable().clone()).difference(&new),
+        None
+    );
 }
 
 #[test]
@@ -131,7 +158,11 @@ fn random(seed: u64, profile: Profile, aged: usize, explored: u64) {
     (0..aged).for_each(|_| _ = rig.prepare(&generator.next(&rig.model)));
     rig.engine.medium.record();
     (0..explored).for_each(|_| _ = rig.explore(&generator.next(&rig.model)));
-    assert!(rig.judge.states > 3 * explored, "only {} images were tried", rig.judge.states);
+    assert!(
+        rig.judge.states > 3 * explored,
+        "only {} images were tried",
+        rig.judge.states
+    );
 }
 
 #[test]
@@ -141,14 +172,27 @@ fn cuts_on_a_new_filesystem_leave_an_allowed_state() {
 
 #[test]
 fn cuts_in_large_directories_leave_an_allowed_state() {
-    random(1, Profile { paths: 300, ..Profile::NAMES }, 1500, 150);
+    random(
+        1,
+        Profile {
+            paths: 300,
+            ..Profile::NAMES
+        },
+        1500,
+        150,
+    );
 }
 
 #[test]
 fn cuts_among_large_files_leave_an_allowed_state() {
     random(
         2,
-        Profile { paths: 60, max_size: 60_000, data_percent: 70, ..Profile::MIXED },
+        Profile {
+            paths: 60,
+            max_size: 60_000,
+            data_percent: 70,
+            ..Profile::MIXED
+        },
         3000,
         80,
     );
@@ -160,15 +204,26 @@ fn a_change_of_many_transactions_is_all_or_nothing() {
     let saved = Saved::new(4 * MIB).changed(|rig| {
         rig.file("sparse", 0);
         for block in 0..90 {
-            rig.prepare(&write(file(), block * 8192, [4096, 1000, 8000][block as usize % 3]))
-                .unwrap();
+            rig.prepare(&write(
+                file(),
+                block * 8192,
+                [4096, 1000, 8000][block as usize % 3],
+            ))
+            .unwrap();
             let name = format!("user.{}", block % 30);
-            rig.prepare(&Operation::Xattr { path: path(), name, len: Some(block as usize * 20) })
-                .unwrap();
+            rig.prepare(&Operation::Xattr {
+                path: path(),
+                name,
+                len: Some(block as usize * 20),
+            })
+            .unwrap();
         }
     });
     for last in [
-        Operation::Truncate { file: file(), size: 4200 },
+        Operation::Truncate {
+            file: file(),
+            size: 4200,
+        },
         Operation::Unlink(path()),
         fallocate(file(), Fallocate::Punch, 100, 655_500),
         fallocate(file(), Fallocate::Collapse, 8192, 200 << 10),
@@ -177,7 +232,10 @@ fn a_change_of_many_transactions_is_all_or_nothing() {
         let mut rig = saved.mount(0, Effort::Sampled(2));
         rig.engine.medium.record();
         rig.explore(&last).unwrap();
-        assert!(rig.engine.fs.counter(Counter::Fences) > 3, "{last:?} took only one transaction");
+        assert!(
+            rig.engine.fs.counter(Counter::Fences) > 3,
+            "{last:?} took only one transaction"
+        );
     }
 }
 
@@ -199,7 +257,10 @@ fn cuts_in_reclamation_lose_nothing() {
         for index in 0..240 {
             match index % 7 {
                 0 => {
-                    _ = rig.prepare(&Operation::Create(name(index), Kind::Symlink("t".repeat(300))))
+                    _ = rig.prepare(&Operation::Create(
+                        name(index),
+                        Kind::Symlink("t".repeat(300)),
+                    ))
                 }
                 _ => _ = rig.file(&name(index), 100 + index as u64 * 9),
             }
@@ -211,11 +272,20 @@ fn cuts_in_reclamation_lose_nothing() {
     });
     for compacts in [true, false] {
         let mut rig = thinned.mount(0, Effort::Sampled(1));
-        let operation =
-            if compacts { Operation::Compact } else { rig.append(named("ballast"), 200_000) };
+        let operation = if compacts {
+            Operation::Compact
+        } else {
+            rig.append(named("ballast"), 200_000)
+        };
         rig.engine.medium.record();
         rig.explore(&operation).unwrap();
-        assert!(rig.engine.fs.counter(Counter::InodesMoved) > 10, "{operation:?}");
-        assert!(rig.engine.fs.counter(Counter::BytesCopiedByCompaction) > 10_000, "{operation:?}");
+        assert!(
+            rig.engine.fs.counter(Counter::InodesMoved) > 10,
+            "{operation:?}"
+        );
+        assert!(
+            rig.engine.fs.counter(Counter::BytesCopiedByCompaction) > 10_000,
+            "{operation:?}"
+        );
     }
 }

@@ -93,9 +93,18 @@ fn paths(operation: &Operation) -> Option<Vec<&str>> {
         | Xattr { path, .. }
         | Chmod(path, _)
         | Chown(path, ..) => vec![path],
-        Write { file: File::Named(path), .. }
-        | Truncate { file: File::Named(path), .. }
-        | Fallocate { file: File::Named(path), .. }
+        Write {
+            file: File::Named(path),
+            ..
+        }
+        | Truncate {
+            file: File::Named(path),
+            ..
+        }
+        | Fallocate {
+            file: File::Named(path),
+            ..
+        }
         | Move(Movement::Out(File::Named(path)) | Movement::In(File::Named(path))) => vec![path],
         Link { from, to } | Rename { from, to, .. } => vec![from, to],
         Label(_) | Compact | Move(_) => Vec::new(),
@@ -112,7 +121,9 @@ fn may_overlap(operations: &[Operation]) -> bool {
         )
     };
     let written: Vec<_> = operations.iter().filter(is_writer).map(paths).collect();
-    let renames = operations.iter().any(|it| matches!(it, Operation::Rename { .. }));
+    let renames = operations
+        .iter()
+        .any(|it| matches!(it, Operation::Rename { .. }));
     let apart = |(at, path)| !written[..at].contains(path) && (at == 0 || !renames);
     operations.iter().all(|it| paths(it).is_some()) && written.iter().enumerate().all(apart)
 }
@@ -131,19 +142,27 @@ fn is_linearizable(model: &Model, operations: &[&Operation], found: &Snapshot) -
 /// Runs each of `operations` in a thread of its own, once.
 fn race(saved: &Saved, operations: &[Operation]) {
     let medium = Simulated::holding(saved.bytes.clone());
-    let engine =
-        Arc::new(Engine::<Shuttle>::on(open(medium.clone().with_hook(switch), true).unwrap()));
+    let engine = Arc::new(Engine::<Shuttle>::on(
+        open(medium.clone().with_hook(switch), true).unwrap(),
+    ));
     medium.record();
     let hold = |operation: &Operation| -> Vec<InodeNo> {
-        let named = paths(operation).unwrap().into_iter().flat_map(|path| [path, split(path).0]);
-        named.flat_map(|path| engine.resolve(path)).inspect(|&file| engine.hold(file)).collect()
+        let named = paths(operation)
+            .unwrap()
+            .into_iter()
+            .flat_map(|path| [path, split(path).0]);
+        named
+            .flat_map(|path| engine.resolve(path))
+            .inspect(|&file| engine.hold(file))
+            .collect()
     };
     let held: Vec<_> = operations.iter().map(hold).collect();
     let spawn = |(operation, held): (Operation, Vec<InodeNo>)| {
         let engine = engine.clone();
         shuttle::thread::spawn(move || {
             let outcome = engine.run(&operation);
-            held.into_iter().for_each(|file| engine.let_go(file).unwrap());
+            held.into_iter()
+                .for_each(|file| engine.let_go(file).unwrap());
             outcome
         })
     };
@@ -169,9 +188,14 @@ fn race(saved: &Saved, operations: &[Operation]) {
     }
 
     // A fence covers only its own thread's flushes, and several transactions can be live at a cut.
-    let ((fences, returned), seed) =
-        (medium.take_moments(), u64::from(medium.bytes().fingerprint(&saved.bytes)));
-    let (mut judge, mut rng) = (Judge::new(seed, Effort::Sampled(1), 0), Rng::with_seed(seed));
+    let ((fences, returned), seed) = (
+        medium.take_moments(),
+        u64::from(medium.bytes().fingerprint(&saved.bytes)),
+    );
+    let (mut judge, mut rng) = (
+        Judge::new(seed, Effort::Sampled(1), 0),
+        Rng::with_seed(seed),
+    );
     let found = judge.image(returned.durable().clone());
     assert!(
         is_partial || is_linearizable(&saved.model, &done, &found),
@@ -188,7 +212,11 @@ fn explore(saved: Saved, operations: Vec<Operation>, seed: u64, schedules: usize
     config.stack_size = 1 << 20;
     let scenario = Arc::new((saved, operations));
     let run = move || race(&scenario.0, &scenario.1);
-    Runner::new(PctScheduler::new_from_seed(seed, 3, schedules), config.clone()).run(run.clone());
+    Runner::new(
+        PctScheduler::new_from_seed(seed, 3, schedules),
+        config.clone(),
+    )
+    .run(run.clone());
     Runner::new(RandomScheduler::new_from_seed(seed, schedules), config).run(run);
 }
 
@@ -202,8 +230,11 @@ fn any_three_steps_at_once_act_as_if_one_after_the_other() {
     let mut rng = Rng::with_seed(1);
     let mut scenarios = 0;
     while scenarios < 150 * scale() {
-        let (name, mut operations) =
-            (rng.choice(["small", "runs", "roots", "full", "thinned"]).unwrap(), Vec::new());
+        let (name, mut operations) = (
+            rng.choice(["small", "runs", "roots", "full", "thinned"])
+                .unwrap(),
+            Vec::new(),
+        );
         let saved = start(name)
             .unwrap()
             .saved
@@ -244,7 +275,12 @@ fn directories_that_move_into_each_other_make_no_loop() {
         mode: RenameMode::Replace,
     };
     let operations = vec![rename("d", "e/d"), rename("e", "d/e")];
-    explore(start("small").unwrap().saved.clone(), operations, 0, 100 * scale() as usize);
+    explore(
+        start("small").unwrap().saved.clone(),
+        operations,
+        0,
+        100 * scale() as usize,
+    );
 }
 
 #[test]
@@ -253,5 +289,10 @@ fn a_directory_is_not_removed_while_it_gets_an_entry() {
         Operation::RemoveDirectory("e".to_owned()),
         Operation::Create("e/new".to_owned(), Kind::Regular),
     ];
-    explore(start("small").unwrap().saved.clone(), operations, 0, 100 * scale() as usize);
+    explore(
+        start("small").unwrap().saved.clone(),
+        operations,
+        0,
+        100 * scale() as usize,
+    );
 }

@@ -15,8 +15,9 @@ pub fn decimated(device: u64, mean: usize) -> (Engine, Vec<(usize, usize, InodeN
     let mut engine = Engine::new(device);
     let sizes = fill(&mut engine, normal_sizes(mean));
     let left = decimate(&mut engine, sizes.len());
-    let survivors =
-        left.into_iter().map(|index| (index, sizes[index], engine.resolve(&path(index)).unwrap()));
+    let survivors = left
+        .into_iter()
+        .map(|index| (index, sizes[index], engine.resolve(&path(index)).unwrap()));
     let survivors = survivors.collect();
     (engine, survivors)
 }
@@ -43,9 +44,15 @@ fn one_file_takes_the_space_of_deleted_small_ones_and_survivors_keep_bytes_and_n
 
 #[test]
 fn what_is_available_can_be_written_whatever_was_deleted() {
-    for (mean, keep_one_in) in
-        [(1, 2), (100, 3), (750, 2), (750, 30), (3500, 2), (6000, 2), (40_000, 4)]
-    {
+    for (mean, keep_one_in) in [
+        (1, 2),
+        (100, 3),
+        (750, 2),
+        (750, 30),
+        (3500, 2),
+        (6000, 2),
+        (40_000, 4),
+    ] {
         let mut engine = Engine::new(8 * MIB);
         let count = fill(&mut engine, normal_sizes(mean)).len();
         (0..count)
@@ -53,8 +60,9 @@ fn what_is_available_can_be_written_whatever_was_deleted() {
             .for_each(|index| engine.remove(&path(index)).unwrap());
         engine.create("large", &REGULAR).unwrap();
         let space = engine.fs.space().unwrap();
-        let written =
-            engine.write(engine.resolve("large").unwrap(), 0, &vec![1; 8 << 20]).unwrap() as u64;
+        let written = engine
+            .write(engine.resolve("large").unwrap(), 0, &vec![1; 8 << 20])
+            .unwrap() as u64;
         assert!(
             written >= space.available.max(space.free * 9 / 10),
             "mean {mean}: {written} of {space:?}"
@@ -67,8 +75,13 @@ fn what_is_available_can_be_written_whatever_was_deleted() {
 fn reclamation_starts_with_no_block_free() {
     let mut engine = Engine::new(8 * MIB);
     let count = fill(&mut engine, normal_sizes(300)).len();
-    (0..count).step_by(2).for_each(|index| engine.remove(&path(index)).unwrap());
-    let grains = engine.fs.store().grains(grainfs_engine::store::Priority::Freeing);
+    (0..count)
+        .step_by(2)
+        .for_each(|index| engine.remove(&path(index)).unwrap());
+    let grains = engine
+        .fs
+        .store()
+        .grains(grainfs_engine::store::Priority::Freeing);
     let held: Vec<_> = std::iter::from_fn(|| grains.small_block().ok()).collect();
     assert_eq!(engine.fs.store().free_blocks(), 0);
     assert!(engine.compact_fully() > 900);
@@ -78,7 +91,10 @@ fn reclamation_starts_with_no_block_free() {
 
 #[test]
 fn an_aged_device_refills_nearly_as_well_as_a_fresh_one() {
-    let fresh = utilization(&fill(&mut Engine::new(8 * MIB), normal_sizes(1250)), 8 * MIB);
+    let fresh = utilization(
+        &fill(&mut Engine::new(8 * MIB), normal_sizes(1250)),
+        8 * MIB,
+    );
     for cpu in [1, 0] {
         set_cpu(cpu);
         let (mut engine, mut ageing) = (Engine::new(8 * MIB), Ageing::new(1250));
@@ -134,30 +150,45 @@ fn every_kind_of_run_moves() {
         engine
             .create(
                 &format!("link{index}"),
-                &NewFile { content: NewContent::Symlink(&text), ..REGULAR },
+                &NewFile {
+                    content: NewContent::Symlink(&text),
+                    ..REGULAR
+                },
             )
             .unwrap();
         // Packed blocks with holes between them, and a map in a node.
         let file = engine.create(&format!("sparse{index}"), &REGULAR).unwrap();
-        (0..12)
-            .for_each(|block| _ = engine.write(file, block * 8192, &pattern(block, 200)).unwrap());
+        (0..12).for_each(|block| {
+            _ = engine
+                .write(file, block * 8192, &pattern(block, 200))
+                .unwrap()
+        });
         for padding in 0..3 {
             engine
                 .write(
-                    engine.create(&format!("pad{index}-{padding}"), &REGULAR).unwrap(),
+                    engine
+                        .create(&format!("pad{index}-{padding}"), &REGULAR)
+                        .unwrap(),
                     0,
                     &[1; 3000],
                 )
                 .unwrap();
         }
     }
-    (0..900).for_each(|index| engine.remove(&format!("pad{}-{}", index / 3, index % 3)).unwrap());
+    (0..900).for_each(|index| {
+        engine
+            .remove(&format!("pad{}-{}", index / 3, index % 3))
+            .unwrap()
+    });
     let before = engine.snapshot();
     engine.compact_fully();
     engine = Engine::mount(engine.medium);
     assert_eq!(engine.snapshot().difference(&before), None);
     let counts = engine.fs.store().counts().unwrap();
-    assert!(counts.free_sub_blocks < u64::from(counts.divided_blocks) * 2, "{counts:?}");
+    assert!(
+        counts.free_sub_blocks < u64::from(counts.divided_blocks) * 2,
+        "{counts:?}"
+    );
     engine.assert_clean();
 }
 
@@ -167,10 +198,16 @@ fn a_compact_or_full_filesystem_is_left_alone() {
     let size = fill_one(&mut engine, "large");
     engine.compact_fully();
     let large = engine.resolve("large").unwrap();
-    while engine.write(large, engine.attributes("large").size, &[1; 4096]).is_ok() {}
+    while engine
+        .write(large, engine.attributes("large").size, &[1; 4096])
+        .is_ok()
+    {}
     engine.medium.take_traffic();
     assert_eq!(
-        (engine.compact_fully(), engine.write(large, 2 * size, &[1; 8192])),
+        (
+            engine.compact_fully(),
+            engine.write(large, 2 * size, &[1; 8192])
+        ),
         (0, Err(Error::NoSpace))
     );
     let traffic = engine.medium.take_traffic();
@@ -188,7 +225,11 @@ fn a_read_only_filesystem_is_not_compacted() {
 fn a_damaged_file_stays_where_it_is_and_fails_no_other() {
     let (engine, survivors) = decimated(8 * MIB, 750);
     let (_, _, damaged) = survivors[0];
-    let (slot, _) = *engine.medium.reads_of(|| _ = engine.fs.attributes(damaged)).last().unwrap();
+    let (slot, _) = *engine
+        .medium
+        .reads_of(|| _ = engine.fs.attributes(damaged))
+        .last()
+        .unwrap();
     engine.medium.store(slot + 72, b"damage").unwrap();
     let mut engine = Engine::mount(engine.medium);
     assert_eq!(

@@ -42,9 +42,15 @@ fn files_of(image: &Bytes) -> BTreeMap<InodeNo, Known> {
             let is_data = |piece: &Piece| {
                 piece.purpose() == Some(Purpose::Data) && attributes.kind == FileKind::Regular
             };
-            let grains = engine.pieces(Some(attributes.number)).into_iter().filter(is_local);
+            let grains = engine
+                .pieces(Some(attributes.number))
+                .into_iter()
+                .filter(is_local);
             let grains = grains.map(|piece| {
-                (piece.address..piece.address + u64::from(piece.bytes), is_data(&piece))
+                (
+                    piece.address..piece.address + u64::from(piece.bytes),
+                    is_data(&piece),
+                )
             });
             let slot = slot_of(&engine, attributes.number);
             Known {
@@ -75,9 +81,14 @@ fn assert_kept(
     losses: &[Loss],
 ) {
     let is_hit = |file: &Known, in_data: bool| {
-        let mut ranges = file.ranges.iter().filter(|(_, is_data)| *is_data == in_data);
-        ranges
-            .any(|(range, _)| hits.iter().any(|hit| hit.start < range.end && range.start < hit.end))
+        let mut ranges = file
+            .ranges
+            .iter()
+            .filter(|(_, is_data)| *is_data == in_data);
+        ranges.any(|(range, _)| {
+            hits.iter()
+                .any(|hit| hit.start < range.end && range.start < hit.end)
+        })
     };
     let by_path: BTreeMap<&str, &Known> = before
         .values()
@@ -90,7 +101,9 @@ fn assert_kept(
         above.any(|directory| {
             let directory = by_path[directory];
             is_hit(directory, false)
-                && losses.iter().any(|loss| loss.inode == directory.attributes.number)
+                && losses
+                    .iter()
+                    .any(|loss| loss.inode == directory.attributes.number)
         })
     };
     let after = files_of(image);
@@ -104,22 +117,39 @@ fn assert_kept(
         );
         // A directory's size and counts follow its entries, and the label has a spare.
         let is_same = |new: &Known| {
-            let (size, links, allocated) =
-                (new.attributes.size, new.attributes.links, new.attributes.allocated);
-            Attributes { size, links, allocated, ..old.attributes } == new.attributes
+            let (size, links, allocated) = (
+                new.attributes.size,
+                new.attributes.links,
+                new.attributes.allocated,
+            );
+            Attributes {
+                size,
+                links,
+                allocated,
+                ..old.attributes
+            } == new.attributes
                 && old.state.xattrs == new.state.xattrs
                 && (old.state.contents == new.state.contents || *number == InodeNo::ROOT)
         };
         let Some(new) = new.filter(|new| is_same(new)) else {
-            assert!(is_hit(old, false) || is_hit(old, true), "{:?} has changed", old.paths);
+            assert!(
+                is_hit(old, false) || is_hit(old, true),
+                "{:?} has changed",
+                old.paths
+            );
             // File data has no checksum, so damage to it goes unseen. And if a file's name has gone
             // with its inode, only its directory may be left to name.
-            let unseen =
-                new.map_or(old.paths.iter().all(|path| is_cut_off(path)), |_| is_hit(old, true));
+            let unseen = new.map_or(old.paths.iter().all(|path| is_cut_off(path)), |_| {
+                is_hit(old, true)
+            });
             assert!(is_named || unseen, "{:?} is not named", old.paths);
             continue;
         };
-        assert!(!is_named || is_hit(old, false), "{:?} is named for nothing", old.paths);
+        assert!(
+            !is_named || is_hit(old, false),
+            "{:?} is named for nothing",
+            old.paths
+        );
         for path in old.paths.iter().filter(|path| !new.paths.contains(path)) {
             assert!(is_cut_off(path), "{path} has gone");
         }
@@ -152,7 +182,9 @@ fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_h
         };
         let losses =
             std::panic::catch_unwind(run).unwrap_or_else(|_| panic!("seed {seed}: {hits:?}"));
-        losses.iter().for_each(|loss| *kinds.entry(loss.lost).or_default() += 1);
+        losses
+            .iter()
+            .for_each(|loss| *kinds.entry(loss.lost).or_default() += 1);
         images += 1;
         if images == 1000 {
             break;
@@ -171,8 +203,11 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
     let mut cuts = 0;
     for seed in 0..36 {
         let mut rng = Rng::with_seed(seed);
-        let medium =
-            Simulated::holding(VICTIMS[[0, 4, 1, 5, 7, 3][seed as usize % 6]].damaged(&mut rng).0);
+        let medium = Simulated::holding(
+            VICTIMS[[0, 4, 1, 5, 7, 3][seed as usize % 6]]
+                .damaged(&mut rng)
+                .0,
+        );
         medium.record();
         repair(&medium).unwrap();
         let (expected, (fences, returned)) = (snapshot(&medium.bytes()), medium.take_moments());
@@ -196,7 +231,10 @@ fn a_half_repaired_filesystem_opens_only_for_reading() {
     let image = grainfs_tests::specimen::half_repaired();
     let open =
         |writable| Filesystem::<Steered>::open(Simulated::holding(image.clone()), writable).err();
-    assert_eq!([open(true), open(false)], [Some(Error::Refused(Refusal::UnfinishedRepair)), None]);
+    assert_eq!(
+        [open(true), open(false)],
+        [Some(Error::Refused(Refusal::UnfinishedRepair)), None]
+    );
     assert_eq!(problems(&image), ["a repair was interrupted"]);
 }
 
@@ -204,7 +242,9 @@ fn a_half_repaired_filesystem_opens_only_for_reading() {
 fn assert_lossless(victim: &Victim, addresses: impl IntoIterator<Item = u64>) {
     let image = addresses
         .into_iter()
-        .fold(victim.bytes.clone(), |image, address| flipped(&image, address, 0x10));
+        .fold(victim.bytes.clone(), |image, address| {
+            flipped(&image, address, 0x10)
+        });
     assert_ne!(problems(&image), [""; 0]);
     let (image, losses) = repaired(image);
     assert_eq!(losses, []);
@@ -238,10 +278,15 @@ fn the_leaves_below_a_damaged_index_are_found_again() {
     let engine = peek(&VICTIMS[2].bytes);
     for path in ["sparse", "wide", "extra", "runs"] {
         let is_index = |piece: &Piece| {
-            matches!(piece.purpose(), Some(Purpose::FileMap | Purpose::Directory | Purpose::Xattrs))
-                && VICTIMS[2].bytes.get(piece.address + 9, 1)[0] & 0xf > 0
+            matches!(
+                piece.purpose(),
+                Some(Purpose::FileMap | Purpose::Directory | Purpose::Xattrs)
+            ) && VICTIMS[2].bytes.get(piece.address + 9, 1)[0] & 0xf > 0
         };
-        let nodes = engine.pieces(Some(engine.resolve(path).unwrap())).into_iter().filter(is_index);
+        let nodes = engine
+            .pieces(Some(engine.resolve(path).unwrap()))
+            .into_iter()
+            .filter(is_index);
         assert_lossless(&VICTIMS[2], nodes.map(|piece| piece.address).take(1));
     }
 }
@@ -253,14 +298,22 @@ fn each_loss_is_named_by_its_path() {
         ["size-1", "outer/inner", "wide"].map(|path| engine.resolve(path).unwrap());
     let image = [file, inner, wide]
         .into_iter()
-        .fold(VICTIMS[0].bytes.clone(), |image, file| flipped(&image, slot_of(&engine, file), 1));
+        .fold(VICTIMS[0].bytes.clone(), |image, file| {
+            flipped(&image, slot_of(&engine, file), 1)
+        });
     let (image, losses) = repaired(image);
     let child = engine.resolve("outer/inner/file").unwrap();
     let mut expected = [
         (file, format!("/size-1 (inode {file}) is lost")),
         (inner, format!("/outer/inner (inode {inner}) is lost")),
-        (wide, format!("/wide (inode {wide}) has lost its owner, mode and extended attributes")),
-        (child, format!("/lost+found/#{child} (inode {child}) has lost its name")),
+        (
+            wide,
+            format!("/wide (inode {wide}) has lost its owner, mode and extended attributes"),
+        ),
+        (
+            child,
+            format!("/lost+found/#{child} (inode {child}) has lost its name"),
+        ),
     ];
     expected.sort();
     assert_eq!(
@@ -269,7 +322,10 @@ fn each_loss_is_named_by_its_path() {
     );
     let after = peek(&image);
     assert_eq!(
-        (after.list(wide).unwrap().len(), after.attributes("lost+found").permissions),
+        (
+            after.list(wide).unwrap().len(),
+            after.attributes("lost+found").permissions
+        ),
         (24, 0o700)
     );
 }
@@ -299,27 +355,44 @@ fn plant(engine: &Engine, path: &str, forge: impl FnOnce(&mut Inode)) {
     let file = engine.create(path, &REGULAR).unwrap();
     engine.write(file, 0, &[0; 4096]).unwrap();
     let block = BlockNo(
-        (engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap().address / 4096) as u32,
+        (engine
+            .fs
+            .file_extent(file, FileOffset(0))
+            .unwrap()
+            .unwrap()
+            .address
+            / 4096) as u32,
     );
-    let mut forged =
-        Inode { permissions: 0o4755, ..REGULAR.inode(InodeNo(file.0 + 10), 0, InodeNo::ROOT, NOW) };
+    let mut forged = Inode {
+        permissions: 0o4755,
+        ..REGULAR.inode(InodeNo(file.0 + 10), 0, InodeNo::ROOT, NOW)
+    };
     forge(&mut forged);
     let mut capture = Capture(engine.fs.store().device().volume(), Vec::new());
-    forged.save(&mut capture, InodeSlot(block.sub_block(0))).unwrap();
+    forged
+        .save(&mut capture, InodeSlot(block.sub_block(0)))
+        .unwrap();
     engine.write(file, 0, &capture.1).unwrap();
 }
 
 /// The address of the only node of the inode translation table.
 fn table_node(engine: &Engine) -> u64 {
     let is_node = |piece: &Piece| piece.purpose() == Some(Purpose::Tables) && piece.bytes == 128;
-    engine.pieces(None).into_iter().find(is_node).unwrap().address
+    engine
+        .pieces(None)
+        .into_iter()
+        .find(is_node)
+        .unwrap()
+        .address
 }
 
 #[test]
 fn the_image_of_an_inode_in_a_users_file_is_not_taken_for_one() {
     set_cpu(0);
     let engine = Engine::new(4 * MIB);
-    ["kept", "deleted"].into_iter().for_each(|path| plant(&engine, path, |_| {}));
+    ["kept", "deleted"]
+        .into_iter()
+        .for_each(|path| plant(&engine, path, |_| {}));
     engine.remove("deleted").unwrap();
     assert_lossless(&Victim::new(engine.medium.bytes()), [table_node(&engine)]);
 }
@@ -328,14 +401,22 @@ fn the_image_of_an_inode_in_a_users_file_is_not_taken_for_one() {
 fn an_image_that_claims_the_real_inode_block_gains_no_privilege() {
     set_cpu(0);
     let engine = Engine::new(4 * MIB);
-    let grain =
-        Grain::Blocks(Blocks::one(BlockNo((slot_of(&engine, InodeNo::ROOT) / 4096) as u32)));
-    let extent = Extent { offset: FileOffset(0), grain, unwritten: false };
+    let grain = Grain::Blocks(Blocks::one(BlockNo(
+        (slot_of(&engine, InodeNo::ROOT) / 4096) as u32,
+    )));
+    let extent = Extent {
+        offset: FileOffset(0),
+        grain,
+        unwritten: false,
+    };
     plant(&engine, "file", |forged| {
         forged.body = Body::Regular(Root::new::<Extents>(0, &extent.encode()).unwrap())
     });
     let (image, losses) = repaired(flipped(&engine.medium.bytes(), table_node(&engine), 1));
-    assert!(snapshot(&image).0.values().all(|(state, _)| state.permissions & !0o700 == 0));
+    assert!(snapshot(&image)
+        .0
+        .values()
+        .all(|(state, _)| state.permissions & !0o700 == 0));
     assert!(losses.iter().any(|loss| loss.lost == Lost::Attributes));
 }
 
@@ -347,7 +428,11 @@ fn inodes_that_the_table_has_in_each_others_places_are_found() {
     for &(start, len) in victim.checksums.metadata.iter().filter(is_leaf) {
         let (mut image, mut item) = (victim.bytes.clone(), start + 12);
         while item < start + len as u64 {
-            let count: u32 = image.get(item + 28, 4).iter().map(|byte| byte.count_ones()).sum();
+            let count: u32 = image
+                .get(item + 28, 4)
+                .iter()
+                .map(|byte| byte.count_ones())
+                .sum();
             if count >= 2 {
                 let places = image.get(item + 32, 10);
                 image.write(item + 32, &[&places[5..], &places[..5]].concat());
@@ -358,7 +443,10 @@ fn inodes_that_the_table_has_in_each_others_places_are_found() {
         victim.checksums.restore(&mut image);
         let (image, losses) = repaired(image);
         assert_eq!(
-            (losses, snapshot(&image).difference(&snapshot(&victim.bytes))),
+            (
+                losses,
+                snapshot(&image).difference(&snapshot(&victim.bytes))
+            ),
             (Vec::new(), None)
         );
     }
@@ -369,11 +457,19 @@ fn inodes_that_the_table_has_in_each_others_places_are_found() {
 fn a_directory_that_has_lost_its_inode_and_its_name_keeps_its_entries() {
     let engine = Engine::mount(Simulated::holding(VICTIMS[0].bytes.clone()));
     let (from, to) = ("wide".to_owned(), "empty/wide".to_owned());
-    engine.run(&Operation::Rename { from, to, mode: RenameMode::Replace }).unwrap();
+    engine
+        .run(&Operation::Rename {
+            from,
+            to,
+            mode: RenameMode::Replace,
+        })
+        .unwrap();
     let [parent, wide] = ["empty", "empty/wide"].map(|path| engine.resolve(path).unwrap());
     let image = [parent, wide]
         .into_iter()
-        .fold(engine.medium.bytes(), |image, file| flipped(&image, slot_of(&engine, file), 1));
+        .fold(engine.medium.bytes(), |image, file| {
+            flipped(&image, slot_of(&engine, file), 1)
+        });
     let after = peek(&repaired(image).0);
     assert_eq!(
         after.list(after.resolve(&format!("lost+found/#{wide}")).unwrap()),
@@ -383,7 +479,10 @@ fn a_directory_that_has_lost_its_inode_and_its_name_keeps_its_entries() {
 
 #[test]
 fn a_medium_that_cannot_be_read_is_not_written() {
-    let (engine, medium) = (peek(&VICTIMS[0].bytes), Simulated::holding(VICTIMS[0].bytes.clone()));
+    let (engine, medium) = (
+        peek(&VICTIMS[0].bytes),
+        Simulated::holding(VICTIMS[0].bytes.clone()),
+    );
     let slot = slot_of(&engine, engine.resolve("size-1").unwrap());
     medium.poison(slot..slot + 1);
     assert!(repair(&medium) == Err(Error::Io) && medium.bytes() == VICTIMS[0].bytes);

@@ -28,7 +28,10 @@ fn image(bench: &Bench) -> Engine {
 }
 
 fn xattr(engine: &Engine, path: &str, name: &str) -> Option<Vec<u8>> {
-    engine.xattrs(engine.resolve(path).unwrap()).unwrap().remove(name)
+    engine
+        .xattrs(engine.resolve(path).unwrap())
+        .unwrap()
+        .remove(name)
 }
 
 #[test]
@@ -92,7 +95,9 @@ fn a_bad_archive_is_named_and_leaves_no_filesystem() {
         ("number", "a: a number in its header is malformed"),
         ("map", "a: its map of holes is out of order"),
     ] {
-        let said = bench.host(&format!("mkfs.grainfs -d {name} image 4M 2>&1 || [ ! -e image ]"));
+        let said = bench.host(&format!(
+            "mkfs.grainfs -d {name} image 4M 2>&1 || [ ! -e image ]"
+        ));
         assert!(said.contains(cause), "{name}: {said}");
     }
     let said = bench.host("cp good copy; mkfs.grainfs -fd good good 4M 2>&1 || cmp good copy");
@@ -140,9 +145,15 @@ fn under_fakeroot_the_image_has_the_pretended_owners_modes_devices_and_attribute
     assert_eq!(shown(""), (FileKind::Directory, 3, 4, 0));
     assert_eq!(shown("su"), (FileKind::Regular, 0, 42, 0));
     assert_eq!(shown("again"), (FileKind::CharDevice, 5, 6, 1 << 20 | 3));
-    assert_eq!(shown("disk"), (FileKind::BlockDevice, 0, 0, 259 << 20 | 300));
+    assert_eq!(
+        shown("disk"),
+        (FileKind::BlockDevice, 0, 0, 259 << 20 | 300)
+    );
     assert_eq!(shown("link"), (FileKind::Symlink, 7, 8, 0));
-    assert_eq!(["su", "closed/secret"].map(|it| engine.attributes(it).permissions), [0o4755, 0]);
+    assert_eq!(
+        ["su", "closed/secret"].map(|it| engine.attributes(it).permissions),
+        [0o4755, 0]
+    );
     assert_eq!(engine.attributes("null").links, 2);
     assert_eq!(xattr(&engine, "su", "user.real").unwrap(), b"1");
     assert_eq!(xattr(&engine, "su", "security.note").unwrap(), b"2");
@@ -164,13 +175,22 @@ fn sockets_and_flags_of_a_directory_are_kept_and_the_rest_is_named() {
         lines[0].contains("tree/d: left out the extended attribute btrfs.compression"),
         "{said}"
     );
-    assert!(lines[1].contains("tree/late: moved a time into the range of grainfs"), "{said}");
+    assert!(
+        lines[1].contains("tree/late: moved a time into the range of grainfs"),
+        "{said}"
+    );
     assert!(lines[2].contains("the copy may be incomplete"), "{said}");
     let engine = image(&bench);
     assert_eq!(engine.attributes("socket").kind, FileKind::Socket);
-    assert_eq!(engine.attributes("d").flags, Flags(Flags::NO_DUMP | Flags::NO_ATIME));
+    assert_eq!(
+        engine.attributes("d").flags,
+        Flags(Flags::NO_DUMP | Flags::NO_ATIME)
+    );
     assert_eq!(engine.attributes("d/plain").flags, Flags::default());
-    assert_eq!(engine.attributes("late").modified.seconds(), Timestamp::MAX_SECONDS);
+    assert_eq!(
+        engine.attributes("late").modified.seconds(),
+        Timestamp::MAX_SECONDS
+    );
 }
 
 #[test]
@@ -180,9 +200,15 @@ fn an_acl_never_grants_more_than_the_mode_shows() {
         "touch f; setfacl -m u:1234:rwx f; tar --xattrs --mode=640 -cf a.tar f; mkfs.grainfs -qd a.tar image 4M
         chmod 640 f; getfattr --only-values -n system.posix_acl_access f > after-chmod",
     );
-    let (engine, expected) = (image(&bench), std::fs::read(bench.path("after-chmod")).unwrap());
+    let (engine, expected) = (
+        image(&bench),
+        std::fs::read(bench.path("after-chmod")).unwrap(),
+    );
     assert_eq!(engine.attributes("f").permissions, 0o640);
-    assert_eq!(xattr(&engine, "f", "system.posix_acl_access").unwrap(), expected);
+    assert_eq!(
+        xattr(&engine, "f", "system.posix_acl_access").unwrap(),
+        expected
+    );
 }
 
 #[test]
@@ -193,7 +219,10 @@ fn a_security_label_in_an_archive_is_stored_as_selinux_stores_it() {
         archive a.tar "add('f', pax_headers={{'RHT.security.selinux': 'u:r:t:s0'}})"
         mkfs.grainfs -qd a.tar image 4M"#
     ));
-    assert_eq!(xattr(&image(&bench), "f", "security.selinux").unwrap(), b"u:r:t:s0\0");
+    assert_eq!(
+        xattr(&image(&bench), "f", "security.selinux").unwrap(),
+        b"u:r:t:s0\0"
+    );
 }
 
 #[test]
@@ -206,7 +235,9 @@ fn a_source_lowers_the_protection_only_where_it_names_protect() {
         tar --xattrs -cf a.tar -C tree .",
     );
     for source in ["tree", "a.tar"] {
-        bench.host(&format!("mkfs.grainfs -qf --policy protect=parity -d {source} image 4M"));
+        bench.host(&format!(
+            "mkfs.grainfs -qf --policy protect=parity -d {source} image 4M"
+        ));
         let engine = image(&bench);
         for (path, policy) in [
             ("", "protect=parity,compress=lz4"),
@@ -215,7 +246,11 @@ fn a_source_lowers_the_protection_only_where_it_names_protect() {
             ("d/inner", "protect=parity"),
             ("bare", "compress=lz4"),
         ] {
-            assert_eq!(engine.attributes(path).policy.to_string(), policy, "{path} of {source}");
+            assert_eq!(
+                engine.attributes(path).policy.to_string(),
+                policy,
+                "{path} of {source}"
+            );
         }
     }
 }

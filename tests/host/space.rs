@@ -11,8 +11,9 @@ use grainfs_tests::operation::pattern;
 #[test]
 fn small_files_fill_most_of_the_device_and_give_it_back() {
     let targets = [(750, 74.0), (1250, 82.0), (1750, 86.0)];
-    for (size, (mean, least)) in
-        [64, 320].into_iter().flat_map(|size| targets.map(|target| (size, target)))
+    for (size, (mean, least)) in [64, 320]
+        .into_iter()
+        .flat_map(|size| targets.map(|target| (size, target)))
     {
         let mut engine = Engine::new(size * MIB);
         let fresh = engine.free();
@@ -35,13 +36,19 @@ fn one_file_takes_all_that_is_available() {
         size += written as u64;
     }
     assert_eq!(engine.write(file, size, &piece), Err(Error::NoSpace));
-    assert!(size >= available - 16384 && size > 64 * MIB * 99 / 100, "{size} of {available} bytes");
+    assert!(
+        size >= available - 16384 && size > 64 * MIB * 99 / 100,
+        "{size} of {available} bytes"
+    );
     engine.assert_clean();
 }
 
 /// What `df` shows as available.
 fn available(engine: &Engine) -> u64 {
-    engine.fs.available_with_data().unwrap_or(engine.fs.space().unwrap().available)
+    engine
+        .fs
+        .available_with_data()
+        .unwrap_or(engine.fs.space().unwrap().available)
 }
 
 /// Runs `check` on a new filesystem with each policy on its root, for each kind of data device.
@@ -51,7 +58,9 @@ fn for_each_policy_and_store(check: impl Fn(&Engine, &str)) {
         ("no data device", || Engine::new(4 * MIB)),
         ("a disk", || Engine::pair(4 * MIB, 128 * MIB)),
         ("a chip", || Engine::flash(4 * MIB, large_pages(1024))),
-        ("a chip with small pages", || Engine::flash(4 * MIB, small_pages(2048))),
+        ("a chip with small pages", || {
+            Engine::flash(4 * MIB, small_pages(2048))
+        }),
     ];
     for (store, new) in stores {
         for policy in ["", "protect=checksum", "compress=lz4", "protect=parity"] {
@@ -65,15 +74,24 @@ fn for_each_policy_and_store(check: impl Fn(&Engine, &str)) {
 #[test]
 fn one_file_gets_what_is_available_with_each_policy_and_store_and_then_nothing_is() {
     for_each_policy_and_store(|engine, case| {
-        let (file, piece) = (engine.create("large", &REGULAR).unwrap(), pattern(1, 1 << 17));
+        let (file, piece) = (
+            engine.create("large", &REGULAR).unwrap(),
+            pattern(1, 1 << 17),
+        );
         let (mut size, offered, mut promised_end) = (0, available(engine), 0);
         while let Ok(written) = engine.write(file, size, &piece) {
             size += written as u64;
             promised_end = promised_end.max(size + available(engine));
         }
         println!("{case}: {offered} offered, {size} written");
-        assert!(offered <= size && offered > size * 3 / 4, "{case}: {size} of {offered} bytes");
-        assert!(promised_end <= size, "{case}: {size} of {promised_end} bytes");
+        assert!(
+            offered <= size && offered > size * 3 / 4,
+            "{case}: {size} of {offered} bytes"
+        );
+        assert!(
+            promised_end <= size,
+            "{case}: {size} of {promised_end} bytes"
+        );
         assert_eq!(available(engine), 0, "{case}");
     });
 }
@@ -88,7 +106,10 @@ fn nothing_is_available_once_small_files_have_filled_the_persistent_memory() {
                 file.and_then(|file| engine.write(file, 0, &bytes)) == Ok(size)
             };
             let (files, left) = ((0..).take_while(add).count(), available(engine));
-            assert!(left <= 64 << 10, "{case}: {left} bytes after {files} files of {size}");
+            assert!(
+                left <= 64 << 10,
+                "{case}: {left} bytes after {files} files of {size}"
+            );
         });
     }
 }
@@ -97,13 +118,16 @@ fn nothing_is_available_once_small_files_have_filled_the_persistent_memory() {
 fn a_full_device_refuses_more_and_still_deletes_and_truncates() {
     let mut engine = Engine::new(4 * MIB);
     let files = fill(&mut engine, normal_sizes(3000)).len();
-    let extra =
-        (0..).take_while(|index| engine.create(&format!("e{index}"), &DIRECTORY).is_ok()).count();
+    let extra = (0..)
+        .take_while(|index| engine.create(&format!("e{index}"), &DIRECTORY).is_ok())
+        .count();
     assert_eq!(engine.create("one-more", &REGULAR), Err(Error::NoSpace));
     assert_eq!(engine.fs.space().unwrap().available, 0);
     for index in 0..files {
         let path = grainfs_tests::fill::path(index);
-        engine.truncate(engine.resolve(&path).unwrap(), 129).unwrap();
+        engine
+            .truncate(engine.resolve(&path).unwrap(), 129)
+            .unwrap();
         engine.remove(&path).unwrap();
     }
     (0..extra).for_each(|index| engine.remove(&format!("e{index}")).unwrap());

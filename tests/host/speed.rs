@@ -6,13 +6,20 @@ use grainfs_tests::speed::{verdict, Costs};
 
 fn costs(subjects: &[(&str, f64)]) -> Costs {
     let mut costs = Costs::default();
-    subjects.iter().for_each(|&(subject, cost)| costs.add("call", subject, cost));
+    subjects
+        .iter()
+        .for_each(|&(subject, cost)| costs.add("call", subject, cost));
     costs
 }
 
 #[test]
 fn a_lead_is_over_the_best_of_all_rivals_and_needs_each_of_them() {
-    let mut all = costs(&[("grainfs", 10.0), ("ext4", 90.0), ("XFS", 50.0), ("tmpfs", 1.0)]);
+    let mut all = costs(&[
+        ("grainfs", 10.0),
+        ("ext4", 90.0),
+        ("XFS", 50.0),
+        ("tmpfs", 1.0),
+    ]);
     assert!(all.lead("call", "grainfs").is_err());
     all.replace(costs(&[("tuned ext4", 30.0), ("tuned XFS", 40.0)]));
     assert_eq!(all.lead("call", "grainfs").unwrap().to_string(), "3.00");

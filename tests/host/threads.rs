@@ -20,10 +20,16 @@ fn threads_that_share_blocks_and_a_directory_keep_their_own_bytes() {
         for _ in 0..15_000 {
             let index = rng.usize(..files.len());
             let (path, contents) = (format!("{thread}-{index}"), &mut files[index]);
-            let Ok(file) = engine.resolve(&path).or_else(|_| engine.create(&path, &REGULAR)) else {
+            let Ok(file) = engine
+                .resolve(&path)
+                .or_else(|_| engine.create(&path, &REGULAR))
+            else {
                 continue;
             };
-            assert!(engine.read(file, 0, contents.len() + 1).unwrap() == *contents, "{path}");
+            assert!(
+                engine.read(file, 0, contents.len() + 1).unwrap() == *contents,
+                "{path}"
+            );
             if rng.u8(..8) == 0 {
                 engine.remove(&path).unwrap();
                 contents.clear();
@@ -48,7 +54,11 @@ fn threads_that_race_for_the_same_names_leave_a_sound_tree() {
     engine.create("0", &DIRECTORY).unwrap();
     let work = |thread: u64| {
         // Each follows a model of its own, so its paths are those that the others use too.
-        let profile = Profile { paths: 6, directory_odds: 2, ..Profile::MIXED };
+        let profile = Profile {
+            paths: 6,
+            directory_odds: 2,
+            ..Profile::MIXED
+        };
         let (mut model, mut generator, mut done) =
             (Model::default(), Generator::new(thread, profile), 0);
         for count in 0..40_000 {
@@ -84,14 +94,18 @@ fn files_are_used_while_another_thread_moves_them() {
         let mut files: Vec<(String, InodeNo, Vec<u8>)> = Vec::new();
         for round in 0..60 {
             for index in 0..300 {
-                let (path, bytes) =
-                    (format!("{thread}-{round}-{index}"), pattern(rng.u64(..), rng.usize(1..2000)));
+                let (path, bytes) = (
+                    format!("{thread}-{round}-{index}"),
+                    pattern(rng.u64(..), rng.usize(1..2000)),
+                );
                 let file = engine.create(&path, &REGULAR).unwrap();
                 assert_eq!(engine.write(file, 0, &bytes), Ok(bytes.len()));
                 files.push((path, file, bytes));
             }
             rng.shuffle(&mut files);
-            files.drain(60..).for_each(|(path, ..)| engine.remove(&path).unwrap());
+            files
+                .drain(60..)
+                .for_each(|(path, ..)| engine.remove(&path).unwrap());
             for (path, file, bytes) in &mut files {
                 assert_eq!(engine.write(*file, bytes.len() as u64, b"more"), Ok(4));
                 bytes.extend(b"more");
@@ -108,8 +122,9 @@ fn files_are_used_while_another_thread_moves_them() {
                 engine.fs.compact().unwrap();
             }
         });
-        let outcomes =
-            [0, 1, 2].map(|thread| scope.spawn(move || work(thread))).map(|thread| thread.join());
+        let outcomes = [0, 1, 2]
+            .map(|thread| scope.spawn(move || work(thread)))
+            .map(|thread| thread.join());
         done.store(true, Relaxed);
         assert!(outcomes.iter().all(Result::is_ok));
     });

@@ -16,7 +16,10 @@ const FREE: &str = "echo $(( $(stat -f -c '%f * %S' /mnt) ))";
 
 /// The JSON values that a script prints.
 fn values(output: &str) -> Vec<Value> {
-    serde_json::Deserializer::from_str(output).into_iter().map(Result::unwrap).collect()
+    serde_json::Deserializer::from_str(output)
+        .into_iter()
+        .map(Result::unwrap)
+        .collect()
 }
 
 fn number(value: &Value) -> u64 {
@@ -44,7 +47,10 @@ fn store_tree(bench: &Bench, archive: &str) -> (u64, u64) {
     let store = format!("mkfs.grainfs -q /dev/pmem0 {size}; mount -t grainfs /dev/pmem0 /mnt; {tar} -x; {FREE}; grainfs usage --json /mnt");
     let found = values(&bench.guest(&options, &store));
     let compare = format!("fsck.grainfs -n /dev/pmem0 >&2; mount -t grainfs /dev/pmem0 /mnt; {tar} -d; find /mnt -mindepth 1 | wc -l");
-    assert_eq!(values(&bench.guest(&options, &compare))[0], estimate["files"]);
+    assert_eq!(
+        values(&bench.guest(&options, &compare))[0],
+        estimate["files"]
+    );
 
     let used = size - number(&found[0]);
     let errors = [expected, size].map(|estimated| percent(estimated, used) - 100.0);
@@ -66,7 +72,9 @@ fn the_linux_tree_fits_a_device_that_it_fills_to_97_9_percent() {
 fn other_real_trees_fit_their_estimates() {
     let bench = Bench::default();
     for (name, folder) in [("headers", "usr/include"), ("python", "usr/lib/python3*")] {
-        bench.host(&format!("(cd \"$GUEST_ROOT\"; tar -c {folder}) > {name}.tar"));
+        bench.host(&format!(
+            "(cd \"$GUEST_ROOT\"; tar -c {folder}) > {name}.tar"
+        ));
         store_tree(&bench, &format!("{name}.tar"));
     }
 }
@@ -100,8 +108,10 @@ fn small_files_fill(mib: u64) {
         let found = values(
             &Bench::default().guest(&format!("--pmem {mib}M --cpus 1 --timeout 3000"), &script),
         );
-        let (filled, lost) =
-            (percent(number(&found[1]["bytes"]), mib * MIB), number(&found[0]) - number(&found[2]));
+        let (filled, lost) = (
+            percent(number(&found[1]["bytes"]), mib * MIB),
+            number(&found[0]) - number(&found[2]),
+        );
         println!("{mib} MiB, mean {mean}: {} files, {filled:.2}%; {lost} bytes fewer are free after deleting them", found[1]["files"]);
         assert!(filled >= least && lost <= 64 << 10);
     }
@@ -121,8 +131,10 @@ fn small_files_fill_320_mib() {
 fn one_file_fills_99_percent_and_gives_it_back() {
     let script = format!("{FORMAT}; {FREE}; fails dd if=/dev/zero of=/mnt/file bs=1M; stat -c %s /mnt/file; rm /mnt/file; {FREE}; {CHECK}");
     let found = values(&Bench::default().guest("--pmem 320M --timeout 600", &script));
-    let (filled, lost) =
-        (percent(number(&found[1]), 320 * MIB), number(&found[0]) - number(&found[2]));
+    let (filled, lost) = (
+        percent(number(&found[1]), 320 * MIB),
+        number(&found[0]) - number(&found[2]),
+    );
     println!("one file: {filled:.2}%; {lost} bytes fewer are free after deleting it");
     assert!(filled >= 99.0 && lost <= 64 << 10);
 }
@@ -151,7 +163,10 @@ fn a_lookup_among_a_million_takes_at_most_twice_the_instructions_of_one_among_a_
 fn two_cpus_share_directories_for_ten_minutes() {
     let script = format!("{FORMAT}; grainfs-workload stress /mnt 600; cd /sys/fs/grainfs/pmem0; cat inodes_moved blocks_reclaimed; {CHECK}");
     let found = values(&Bench::default().guest("--pmem 16M --cpus 2 --timeout 900", &script));
-    println!("{}, with {} inodes moved and {} blocks reclaimed", found[0], found[1], found[2]);
+    println!(
+        "{}, with {} inodes moved and {} blocks reclaimed",
+        found[0], found[1], found[2]
+    );
     assert!([&found[0]["succeeded"], &found[1], &found[2]]
         .into_iter()
         .all(|count| number(count) > 0));
@@ -160,9 +175,12 @@ fn two_cpus_share_directories_for_ten_minutes() {
 #[test]
 fn fsx_runs_a_million_operations() {
     assert_eq!(
-        on_grainfs("64M --cpus 1", &fsx(&[300, 3000, 9000, 70_000, 5_000_000], 80))
-            .matches("A-OK")
-            .count(),
+        on_grainfs(
+            "64M --cpus 1",
+            &fsx(&[300, 3000, 9000, 70_000, 5_000_000], 80)
+        )
+        .matches("A-OK")
+        .count(),
         400
     );
 }
@@ -173,7 +191,12 @@ fn fio_verifies_random_writes_over_128_mib() {
     let script = format!(
         "for engine in psync mmap libaio io_uring; do {job} --ioengine=$engine; rm random*; done"
     );
-    assert_eq!(on_grainfs("256M --cpus 1", &script).matches("err= 0").count(), 4);
+    assert_eq!(
+        on_grainfs("256M --cpus 1", &script)
+            .matches("err= 0")
+            .count(),
+        4
+    );
 }
 
 #[test]
@@ -189,10 +212,15 @@ fn a_vm_that_is_killed_a_hundred_times_keeps_all_that_had_returned() {
 fn a_hundred_damaged_images_are_mounted_and_used_before_their_repair() {
     // The first of those that the host's test repairs.
     let images = (0..).map(|seed| {
-        VICTIMS[[0, 0, 2, 3][seed % 4]].damaged(&mut fastrand::Rng::with_seed(seed as u64)).0
+        VICTIMS[[0, 0, 2, 3][seed % 4]]
+            .damaged(&mut fastrand::Rng::with_seed(seed as u64))
+            .0
     });
     let mounted = walk_damaged(
-        images.filter(|image| !problems(image).is_empty()).take(140).map(|image| image.to_vec()),
+        images
+            .filter(|image| !problems(image).is_empty())
+            .take(140)
+            .map(|image| image.to_vec()),
     );
     println!("{mounted} of 140 could be mounted");
     assert!(mounted >= 100);
@@ -215,7 +243,9 @@ const PAIR: &str = "mount -t grainfs -o datadev=/dev/disk/by-id/virtio-data0 /de
 
 /// Runs `store` on 64 MiB of persistent memory and a disk of `size`, and `compare` after a reboot.
 fn store_on_pair(bench: &Bench, size: &str, disks: &str, store: &str, compare: &str) -> Vec<Value> {
-    bench.host(&format!("mkfs.grainfs -q --datadev disk --datadev-size {size} image 64M"));
+    bench.host(&format!(
+        "mkfs.grainfs -q --datadev disk --datadev-size {size} image 64M"
+    ));
     let options = format!("--pmem image --disk disk {disks} --timeout 3000");
     let found = values(&bench.guest(&options, &format!("{PAIR}; {store}; umount /mnt")));
     bench.host("fsck.grainfs -n --datadev disk image >&2");
@@ -228,14 +258,28 @@ fn the_linux_tree_is_stored_on_64_mib_and_a_disk_as_the_estimate_says() {
     let bench = Bench::default();
     bench.linux_archive();
     let estimate = bench.host("mkdir tree; tar -xf linux.tar -C tree; grainfs estimate --json --datadev-size 2G tree; rm -r tree");
-    let (estimate, tar) = (&values(&estimate)[0], "tar -C /mnt -f /dev/disk/by-id/virtio-data1");
+    let (estimate, tar) = (
+        &values(&estimate)[0],
+        "tar -C /mnt -f /dev/disk/by-id/virtio-data1",
+    );
     let store = format!(
         "{tar} -x; grainfs usage --json /mnt; grainfs move --all /mnt; grainfs usage --json /mnt"
     );
-    let found = store_on_pair(&bench, "2G", "--disk linux.tar", &store, &format!("{tar} -d"));
-    let error =
-        percent(number(&estimate["metadata_bytes"]), number(&found[1]["metadata_bytes"])) - 100.0;
-    println!("{estimate}, off by {error:.2}%\nafter tar: {}\nall moved: {}", found[0], found[1]);
+    let found = store_on_pair(
+        &bench,
+        "2G",
+        "--disk linux.tar",
+        &store,
+        &format!("{tar} -d"),
+    );
+    let error = percent(
+        number(&estimate["metadata_bytes"]),
+        number(&found[1]["metadata_bytes"]),
+    ) - 100.0;
+    println!(
+        "{estimate}, off by {error:.2}%\nafter tar: {}\nall moved: {}",
+        found[0], found[1]
+    );
     assert!(error.abs() <= 2.0);
 }
 
@@ -267,8 +311,10 @@ for index in range({count}):
         &values(&bench.host("grainfs estimate --json --datadev-size 6410M --file-size 4000000"))[0];
     let free = ["free", "free_inode_slots"].map(|key| number(&usage["uses"][key]["bytes"]));
     let (used, bytes) = (64 * MIB - free.iter().sum::<u64>(), count * 4_000_000);
-    let error =
-        percent(number(&estimate["metadata_bytes"]), number(&usage["metadata_bytes"])) - 100.0;
+    let error = percent(
+        number(&estimate["metadata_bytes"]),
+        number(&usage["metadata_bytes"]),
+    ) - 100.0;
     println!(
         "{used} bytes used for {bytes}: {:.4}%; {estimate}, off by {error:.2}%\n{usage}",
         percent(used, bytes)
@@ -293,7 +339,10 @@ fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files()
         remote(&found[0]) + number(&found[0]["uses"]["data"]["bytes"]),
         percent(remote(&found[1]), 128 * MIB),
     );
-    println!("a tree of {tree} bytes: {}\nlarge files take {share:.2}%: {}", found[0], found[1]);
+    println!(
+        "a tree of {tree} bytes: {}\nlarge files take {share:.2}%: {}",
+        found[0], found[1]
+    );
     assert!(tree >= 100 * MIB && share >= 90.0);
 }
 
@@ -319,15 +368,17 @@ fn the_linux_tree_takes_less_space_with_zstd_than_on_btrfs() {
             "{prepare}; tar -b 2048 -xf {archive} -C /mnt; sync -f /mnt; df -B1 --output=used /mnt | tail -1; {check}"
         );
         number(
-            &values(
-                &bench.guest(
-                    &format!("--pmem {name} --disk 0.tar --cpus 1 --timeout 14400"),
-                    &script,
-                ),
-            )[0],
+            &values(&bench.guest(
+                &format!("--pmem {name} --disk 0.tar --cpus 1 --timeout 14400"),
+                &script,
+            ))[0],
         )
     };
-    let ours = used("grainfs", &FORMAT.replace("-qf", "-qf --policy compress=zstd"), CHECK);
+    let ours = used(
+        "grainfs",
+        &FORMAT.replace("-qf", "-qf --policy compress=zstd"),
+        CHECK,
+    );
     bench.host("grainfs extract grainfs tree; tar -df 0.tar -C tree; rm -r tree");
     let btrfs =
         "mkfs.btrfs -q -m single /dev/pmem0 >&2; mount -o compress-force=zstd:3 /dev/pmem0 /mnt";
@@ -338,8 +389,17 @@ fn the_linux_tree_takes_less_space_with_zstd_than_on_btrfs() {
 
 #[test]
 fn pjdfstest_and_fsx_pass_while_a_chip_is_written_and_cleaned() {
-    let output = on_flash(&format!("{PJDFSTEST}\n{}", fsx(&[300, 70_000, 1_000_000], 1)));
-    println!("{:#?}", output.lines().filter(|line| line.starts_with("/sys")).collect::<Vec<_>>());
+    let output = on_flash(&format!(
+        "{PJDFSTEST}\n{}",
+        fsx(&[300, 70_000, 1_000_000], 1)
+    ));
+    println!(
+        "{:#?}",
+        output
+            .lines()
+            .filter(|line| line.starts_with("/sys"))
+            .collect::<Vec<_>>()
+    );
     assert_no_failure(&output, 1);
     assert_eq!(output.matches("A-OK").count(), 3);
 }
@@ -364,6 +424,9 @@ fn pjdfstest_and_fsx_pass_under_each_policy() {
             false => on_grainfs("64M --cpus 1", &script),
         };
         assert_no_failure(&output, 1);
-        assert!(output.matches("A-OK").count() == 2 && !output.contains("healed"), "{policy}");
+        assert!(
+            output.matches("A-OK").count() == 2 && !output.contains("healed"),
+            "{policy}"
+        );
     }
 }

@@ -21,13 +21,24 @@ impl Ageing {
     /// A run whose new files have sizes around `mean`.
     pub fn new(mean: usize) -> Self {
         let (rng, sizes) = (fastrand::Rng::with_seed(10), Box::new(normal_sizes(mean)));
-        Self { rng, sizes, files: Vec::new(), made: 0, written: 0 }
+        Self {
+            rng,
+            sizes,
+            files: Vec::new(),
+            made: 0,
+            written: 0,
+        }
     }
 
     fn append(&mut self, subject: &mut impl Subject, at: usize, len: usize) -> Result<(), Errno> {
         let (index, size) = &mut self.files[at];
         let file = File::Named(path(*index));
-        let written = subject.apply(&Operation::Write { file, offset: *size, len, seed: *size })?;
+        let written = subject.apply(&Operation::Write {
+            file,
+            offset: *size,
+            len,
+            seed: *size,
+        })?;
         *size += written as u64;
         self.written += written as u64;
         Ok(())
@@ -54,14 +65,17 @@ impl Ageing {
                 let len = self.rng.usize(1..=1000);
                 self.append(subject, at, len)
             }
-            (false, true) => {
-                subject.apply(&Operation::Unlink(path(self.files.swap_remove(at).0))).map(drop)
-            }
+            (false, true) => subject
+                .apply(&Operation::Unlink(path(self.files.swap_remove(at).0)))
+                .map(drop),
             (false, false) => {
                 let (index, size) = &mut self.files[at];
                 *size -= self.rng.u64(..=(*size).min(1000));
                 subject
-                    .apply(&Operation::Truncate { file: File::Named(path(*index)), size: *size })
+                    .apply(&Operation::Truncate {
+                        file: File::Named(path(*index)),
+                        size: *size,
+                    })
                     .map(drop)
             }
         }

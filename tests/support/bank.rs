@@ -20,13 +20,19 @@ const START: u64 = 1000;
 const LINE: usize = 16;
 
 fn contents(amount: u64) -> Vec<u8> {
-    format!("{amount:015}\n").repeat(amount as usize).into_bytes()
+    format!("{amount:015}\n")
+        .repeat(amount as usize)
+        .into_bytes()
 }
 
 /// The amount of the account that has `bytes`, which must be whole.
 fn amount(bytes: &[u8]) -> u64 {
     let amount = (bytes.len() / LINE) as u64;
-    assert!(bytes == contents(amount), "an account of {} bytes is torn", bytes.len());
+    assert!(
+        bytes == contents(amount),
+        "an account of {} bytes is torn",
+        bytes.len()
+    );
     amount
 }
 
@@ -35,8 +41,11 @@ pub fn run(directory: &Path, seed: u64, mut done: impl FnMut()) -> anyhow::Resul
     std::fs::create_dir_all(directory)?;
     let mut files = Vec::new();
     for name in ACCOUNTS {
-        let file =
-            File::options().write(true).create(true).truncate(false).open(directory.join(name))?;
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(directory.join(name))?;
         grainfs::set_policy(&file, Policy::default().with(name.as_bytes())?)?;
         files.push(file);
     }
@@ -59,7 +68,9 @@ pub fn run(directory: &Path, seed: u64, mut done: impl FnMut()) -> anyhow::Resul
         };
         let (new, mut transaction) = (amounts.map(contents), Transaction::new());
         for &index in changed {
-            transaction.truncate(&files[index], 0).write(&files[index], 0, &new[index]);
+            transaction
+                .truncate(&files[index], 0)
+                .write(&files[index], 0, &new[index]);
         }
         transaction.commit()?;
         done();
@@ -69,5 +80,9 @@ pub fn run(directory: &Path, seed: u64, mut done: impl FnMut()) -> anyhow::Resul
 /// Fails unless the accounts in `snapshot` are whole, and have the sum that they started with.
 pub fn audit(snapshot: &Snapshot) {
     let amounts = ACCOUNTS.map(|name| amount(&snapshot.0[name].0.contents));
-    assert_eq!(amounts.iter().sum::<u64>(), START * ACCOUNTS.len() as u64, "{amounts:?}");
+    assert_eq!(
+        amounts.iter().sum::<u64>(),
+        START * ACCOUNTS.len() as u64,
+        "{amounts:?}"
+    );
 }

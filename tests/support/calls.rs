@@ -40,8 +40,12 @@ impl<'a, P: Platform> Caller<'a, P> {
     /// Each is to be made with every index, in this order.
     pub const CALLS: [Call<P>; 9] = [
         ("create 750 B", |it, index| {
-            let made =
-                it.fs.create(it.directory, name(&it.names[0][index]), &REGULAR, time(index))?;
+            let made = it.fs.create(
+                it.directory,
+                name(&it.names[0][index]),
+                &REGULAR,
+                time(index),
+            )?;
             it.files.push(made.file.number);
             it.write(made.file.number, 0, SMALL, Pace::Single, index)
         }),
@@ -58,7 +62,14 @@ impl<'a, P: Platform> Caller<'a, P> {
             it.fs.delete(it.files[index])
         }),
         ("mkdir", |it, index| {
-            it.fs.create(it.directory, name(&it.names[2][index]), &DIRECTORY, time(index)).map(drop)
+            it.fs
+                .create(
+                    it.directory,
+                    name(&it.names[2][index]),
+                    &DIRECTORY,
+                    time(index),
+                )
+                .map(drop)
         }),
         ("append 100 B", |it, index| {
             it.write(it.others[1], 100 * index, 100, Pace::Streaming, index)
@@ -67,16 +78,31 @@ impl<'a, P: Platform> Caller<'a, P> {
             it.write(it.others[2], PAGE * index, PAGE, Pace::Streaming, index)
         }),
         ("overwrite 4 KiB", |it, index| {
-            it.write(it.others[0], scattered_page(index), PAGE, Pace::Single, index)
+            it.write(
+                it.others[0],
+                scattered_page(index),
+                PAGE,
+                Pace::Single,
+                index,
+            )
         }),
-        ("read 4 KiB", |it, index| it.read(it.others[0], scattered_page(index + 1), PAGE)),
+        ("read 4 KiB", |it, index| {
+            it.read(it.others[0], scattered_page(index + 1), PAGE)
+        }),
     ];
 
     /// Prepares for `count` of each call, in a new directory of the root.
     pub fn new(fs: &'a Filesystem<P>, directory: &str, count: usize) -> Result<Self> {
-        let directory = fs.create(InodeNo::ROOT, name(directory), &DIRECTORY, NOW)?.file.number;
+        let directory = fs
+            .create(InodeNo::ROOT, name(directory), &DIRECTORY, NOW)?
+            .file
+            .number;
         let make = |text| Ok(fs.create(directory, name(text), &REGULAR, NOW)?.file.number);
-        let names = |prefix| (0..count).map(|index| format!("{prefix}{index:07}")).collect();
+        let names = |prefix| {
+            (0..count)
+                .map(|index| format!("{prefix}{index:07}"))
+                .collect()
+        };
         let this = Self {
             fs,
             directory,
@@ -102,13 +128,19 @@ impl<'a, P: Platform> Caller<'a, P> {
     fn write(&self, file: InodeNo, offset: usize, len: usize, pace: Pace, index: usize) -> Result {
         let offset = FileOffset(offset as u64);
         let written =
-            self.fs.write_paced(file, offset, len, &mut &self.text[..len], pace, time(index))?;
+            self.fs
+                .write_paced(file, offset, len, &mut &self.text[..len], pace, time(index))?;
         assert_eq!(written.len, len);
         Ok(())
     }
 
     fn read(&mut self, file: InodeNo, offset: usize, len: usize) -> Result {
-        let read = self.fs.read(file, FileOffset(offset as u64), len, &mut &mut self.buffer[..])?;
+        let read = self.fs.read(
+            file,
+            FileOffset(offset as u64),
+            len,
+            &mut &mut self.buffer[..],
+        )?;
         assert!(self.buffer[..read] == self.text[..len], "a read is wrong");
         Ok(())
     }

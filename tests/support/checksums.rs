@@ -35,7 +35,10 @@ pub struct Checksums {
 }
 
 fn integer(bytes: &[u8]) -> u64 {
-    bytes.iter().rev().fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+    bytes
+        .iter()
+        .rev()
+        .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
 }
 
 fn checksum(seed: u32, tag: u64, identity: u64, bytes: &[u8]) -> [u8; 4] {
@@ -54,8 +57,12 @@ impl ChunkDescriptor {
         if self.tag == NODE {
             bytes.truncate(12 + integer(&bytes[10..12]) as usize);
         }
-        let sum =
-            checksum(seed, self.tag, self.address, &bytes[if self.tag == HEAD { 8 } else { 4 }..]);
+        let sum = checksum(
+            seed,
+            self.tag,
+            self.address,
+            &bytes[if self.tag == HEAD { 8 } else { 4 }..],
+        );
         (bytes, sum)
     }
 
@@ -81,9 +88,16 @@ impl Checksums {
         });
         reads.sort_unstable_by_key(|&(address, len)| (address, std::cmp::Reverse(len)));
         reads.dedup_by_key(|&mut (address, _)| address);
-        let (mut this, seed) = (Self { checksums: Vec::new(), metadata: Vec::new() }, seed(image));
-        for (address, len) in
-            reads.into_iter().filter(|&(address, len)| len > 8 || address == EPOCH)
+        let (mut this, seed) = (
+            Self {
+                checksums: Vec::new(),
+                metadata: Vec::new(),
+            },
+            seed(image),
+        );
+        for (address, len) in reads
+            .into_iter()
+            .filter(|&(address, len)| len > 8 || address == EPOCH)
         {
             let candidates = TAGS
                 .into_iter()
@@ -92,9 +106,12 @@ impl Checksums {
             let found = candidates
                 .map(|descriptor| (descriptor, descriptor.compute(image, seed)))
                 .find(|(_, (bytes, sum))| bytes[..4] == *sum);
-            this.metadata
-                .push((address, found.as_ref().map_or(len, |(_, (bytes, _))| bytes.len())));
-            this.checksums.extend(found.map(|(descriptor, _)| descriptor));
+            this.metadata.push((
+                address,
+                found.as_ref().map_or(len, |(_, (bytes, _))| bytes.len()),
+            ));
+            this.checksums
+                .extend(found.map(|(descriptor, _)| descriptor));
         }
         this
     }

@@ -46,19 +46,30 @@ pub static VICTIMS: LazyLock<[Victim; 8]> = LazyLock::new(|| {
 
 impl Victim {
     pub fn new(bytes: Bytes) -> Self {
-        Self { checksums: Checksums::find(&bytes), bytes }
+        Self {
+            checksums: Checksums::find(&bytes),
+            bytes,
+        }
     }
 
     /// Somewhere in its metadata. Heads are many and mostly unused, so they are picked less often.
     fn aim(&self, rng: &mut Rng) -> (u64, u64) {
         let is_head = |&&(start, _): &&(u64, usize)| (257 * BLOCK..273 * BLOCK).contains(&start);
         let tries = [(); 2].map(|()| rng.choice(&self.checksums.metadata).unwrap());
-        let &(start, len) = if is_head(&tries[0]) { tries[1] } else { tries[0] };
+        let &(start, len) = if is_head(&tries[0]) {
+            tries[1]
+        } else {
+            tries[0]
+        };
         (start, rng.u64(..len as u64))
     }
 
     fn accident(&self, rng: &mut Rng) -> (u64, Vec<u8>) {
-        let (start, offset) = if rng.u8(..8) == 0 { (rng.u64(..SIZE), 0) } else { self.aim(rng) };
+        let (start, offset) = if rng.u8(..8) == 0 {
+            (rng.u64(..SIZE), 0)
+        } else {
+            self.aim(rng)
+        };
         let (at, block) = (start + offset, (start + offset) / BLOCK * BLOCK);
         let noise = |rng: &mut Rng, len: u64| (0..len).map(|_| rng.u8(..)).collect();
         match rng.u8(..10) {
@@ -71,13 +82,20 @@ impl Victim {
             7 => (block, vec![0; BLOCK as usize]),
             8 => (block, noise(rng, BLOCK)),
             // A write that has gone to the wrong place.
-            _ => (block, self.bytes.get(self.aim(rng).0 / BLOCK * BLOCK, BLOCK as usize)),
+            _ => (
+                block,
+                self.bytes
+                    .get(self.aim(rng).0 / BLOCK * BLOCK, BLOCK as usize),
+            ),
         }
     }
 
     /// A copy with one to six accidents, and the ranges that they hit. One superblock is spared.
     pub fn damaged(&self, rng: &mut Rng) -> (Bytes, Vec<Range<u64>>) {
-        let spared = rng.choice([Superblock::PRIMARY, Superblock::SPARE]).unwrap().address();
+        let spared = rng
+            .choice([Superblock::PRIMARY, Superblock::SPARE])
+            .unwrap()
+            .address();
         let (mut image, mut hits, count) = (self.bytes.clone(), Vec::new(), rng.usize(1..7));
         while hits.len() < count {
             let (at, bytes) = self.accident(rng);
@@ -116,7 +134,10 @@ pub fn problems(image: &Bytes) -> Vec<String> {
     let opened = Superblock::find(&medium, crc32c).and_then(|(superblock, _)| {
         Filesystem::<Steered>::open_with(medium, None, superblock, false)
     });
-    opened.map_or_else(|error| vec![error.to_string()], |filesystem| check(&filesystem).problems)
+    opened.map_or_else(
+        |error| vec![error.to_string()],
+        |filesystem| check(&filesystem).problems,
+    )
 }
 
 /// Does what `fsck -y` does to a `medium` with problems.

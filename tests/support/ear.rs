@@ -44,9 +44,17 @@ impl Ear {
     /// Ages `subject` until its files take 75% of `capacity`, and then for as many requests again.
     pub fn run(subject: &mut impl Aged, capacity: u64) -> Self {
         let files = vec![Vec::new(); DIRECTORIES];
-        let mut this = Self { rng: Rng::with_seed(3), files, made: 0, bytes: 0, requests: 0 };
+        let mut this = Self {
+            rng: Rng::with_seed(3),
+            files,
+            made: 0,
+            bytes: 0,
+            requests: 0,
+        };
         for index in 0..DIRECTORIES {
-            subject.apply(&Operation::Create(directory(index), Kind::Directory)).unwrap();
+            subject
+                .apply(&Operation::Create(directory(index), Kind::Directory))
+                .unwrap();
         }
         let (limit, mut end) = (capacity / 4 * 3, None);
         while end.is_none_or(|end| this.requests < end) {
@@ -62,7 +70,9 @@ impl Ear {
 
     /// The files of the directory at `index`, with their sizes.
     pub fn files(&self, index: usize) -> impl Iterator<Item = (Path, u64)> + '_ {
-        self.files[index].iter().map(move |&(number, size)| (path(index, number), size))
+        self.files[index]
+            .iter()
+            .map(move |&(number, size)| (path(index, number), size))
     }
 
     fn poisson(&mut self, mean: f64) -> usize {
@@ -83,7 +93,12 @@ impl Ear {
     fn write(&mut self, subject: &mut impl Aged, index: usize, at: usize, offset: u64, len: u64) {
         let (number, size) = &mut self.files[index][at];
         let file = File::Named(path(index, *number));
-        let operation = Operation::Write { file, offset, len: len as usize, seed: self.requests };
+        let operation = Operation::Write {
+            file,
+            offset,
+            len: len as usize,
+            seed: self.requests,
+        };
         assert_eq!(subject.apply(&operation), Ok(len as usize));
         self.bytes -= size.next_multiple_of(4096);
         *size = (offset + len).max(*size);
@@ -95,17 +110,25 @@ impl Ear {
         self.requests += 1;
         let (count, kind) = (self.files[index].len(), self.rng.u8(..100));
         let at = self.rng.usize(..count.max(1));
-        let creates = if has_filled { kind < 20 && !is_over } else { kind < 10 };
+        let creates = if has_filled {
+            kind < 20 && !is_over
+        } else {
+            kind < 10
+        };
         if creates || count == 0 {
             self.made += 1;
-            subject.apply(&Operation::Create(path(index, self.made), Kind::Regular)).unwrap();
+            subject
+                .apply(&Operation::Create(path(index, self.made), Kind::Regular))
+                .unwrap();
             self.files[index].push((self.made, 0));
             let size = self.size();
             return self.write(subject, index, count, 0, size);
         }
         let (number, size) = self.files[index][at];
         if kind < if has_filled { 20 } else { 15 } {
-            subject.apply(&Operation::Unlink(path(index, number))).unwrap();
+            subject
+                .apply(&Operation::Unlink(path(index, number)))
+                .unwrap();
             self.files[index].swap_remove(at);
             self.bytes -= size.next_multiple_of(4096);
         } else if kind < 80 {

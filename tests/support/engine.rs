@@ -36,19 +36,35 @@ pub const NOW: Timestamp = Timestamp(1_700_000_000_000_000_000);
 pub const HIDDEN: &str = "trusted.hidden-";
 /// What a snapshot shows for a byte that is lost.
 pub const LOST: u8 = b'?';
-pub const REGULAR: NewFile<'static> =
-    NewFile { content: NewContent::Regular, permissions: 0o644, uid: 0, gid: 0, xattrs: &[] };
-pub const DIRECTORY: NewFile<'static> =
-    NewFile { content: NewContent::Directory, permissions: 0o755, ..REGULAR };
+pub const REGULAR: NewFile<'static> = NewFile {
+    content: NewContent::Regular,
+    permissions: 0o644,
+    uid: 0,
+    gid: 0,
+    xattrs: &[],
+};
+pub const DIRECTORY: NewFile<'static> = NewFile {
+    content: NewContent::Directory,
+    permissions: 0o755,
+    ..REGULAR
+};
 
 /// A chip like the VM's, with pages of 2 KiB and so many erase blocks of 128 KiB.
 pub const fn large_pages(segments: u32) -> ChipShape {
-    ChipShape { page: 2048, segment: 128 << 10, segments }
+    ChipShape {
+        page: 2048,
+        segment: 128 << 10,
+        segments,
+    }
 }
 
 /// One with pages of 512 bytes, and erase blocks of 16 KiB.
 pub const fn small_pages(segments: u32) -> ChipShape {
-    ChipShape { page: 512, segment: 16 << 10, segments }
+    ChipShape {
+        page: 512,
+        segment: 16 << 10,
+        segments,
+    }
 }
 
 pub fn name(text: &str) -> Name<'_> {
@@ -66,7 +82,13 @@ fn format_pair<P: Platform>(
     data: Option<(P::DataDevice, DataGeometry)>,
 ) -> Filesystem<P> {
     let label = Label::new(b"").unwrap();
-    let options = FormatOptions { bytes, uuid: [7; 16], name_seed: [1, 2], label, now: NOW };
+    let options = FormatOptions {
+        bytes,
+        uuid: [7; 16],
+        name_seed: [1, 2],
+        label,
+        now: NOW,
+    };
     let fs = Filesystem::format_pair(medium, data, &options).unwrap();
     fs.publish().unwrap();
     fs
@@ -78,7 +100,9 @@ pub fn open<P: Platform<Medium = Simulated, DataDevice = DataDevice>>(
     writable: bool,
 ) -> Result<Filesystem<P>> {
     let superblock = Superblock::load(&medium, Superblock::PRIMARY, P::crc32c)?;
-    let disk = superblock.data().map(|_| medium.data_device(superblock.bytes()));
+    let disk = superblock
+        .data()
+        .map(|_| medium.data_device(superblock.bytes()));
     Filesystem::open_with(medium, disk, superblock, writable)
 }
 
@@ -98,7 +122,10 @@ impl Engine {
     /// A filesystem of `bytes` with a data device of `data_bytes`.
     pub fn pair(bytes: u64, data_bytes: u64) -> Self {
         let (extent, threshold) = (DiskGeometry::EXTENT_BLOCKS, DiskGeometry::THRESHOLD);
-        Self::with_geometry(bytes, DiskGeometry::new(data_bytes, extent, threshold).unwrap())
+        Self::with_geometry(
+            bytes,
+            DiskGeometry::new(data_bytes, extent, threshold).unwrap(),
+        )
     }
 
     pub fn with_geometry(bytes: u64, geometry: DiskGeometry) -> Self {
@@ -121,7 +148,11 @@ impl Engine {
     }
 
     fn with_data(medium: Simulated, bytes: u64, geometry: DataGeometry) -> Self {
-        Self::on(format_pair(medium.clone(), bytes, Some((medium.data_device(bytes), geometry))))
+        Self::on(format_pair(
+            medium.clone(),
+            bytes,
+            Some((medium.data_device(bytes), geometry)),
+        ))
     }
 
     /// Opens a copy of `medium`, and leaves its orphans.
@@ -153,7 +184,12 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     }
 
     pub fn on(fs: Filesystem<P>) -> Self {
-        Self { medium: fs.store().device().medium().clone(), fs, now: NOW, open: Mutex::default() }
+        Self {
+            medium: fs.store().device().medium().clone(),
+            fs,
+            now: NOW,
+            open: Mutex::default(),
+        }
     }
 
     pub fn try_mount(medium: Simulated) -> Result<Self> {
@@ -175,9 +211,20 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     #[track_caller]
     pub fn assert_clean(&self) {
         assert_eq!(grainfs_tools::check::check(&self.fs).problems, [""; 0]);
-        let bytes: u64 = self.pieces(None).iter().map(|piece| u64::from(piece.bytes)).sum();
-        let remote = self.fs.data_space().map_or(0, |space| space.used + space.promised);
-        assert_eq!(bytes, self.fs.superblock().bytes() + remote, "the survey does not add up");
+        let bytes: u64 = self
+            .pieces(None)
+            .iter()
+            .map(|piece| u64::from(piece.bytes))
+            .sum();
+        let remote = self
+            .fs
+            .data_space()
+            .map_or(0, |space| space.used + space.promised);
+        assert_eq!(
+            bytes,
+            self.fs.superblock().bytes() + remote,
+            "the survey does not add up"
+        );
     }
 
     /// Sends all contents to the data device, and ends the burst.
@@ -198,14 +245,32 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     /// Fails unless each file with parity in `snapshot` has all of that, undamaged.
     #[track_caller]
     pub fn assert_protected(&self, snapshot: &Snapshot) {
-        let has_parity =
-            |state: &State| state.xattrs.values().any(|it| it.starts_with(b"protect=parity"));
-        for (path, _) in snapshot.0.iter().filter(|(_, (state, _))| has_parity(state)) {
-            let Ok(file) = self.resolve(path) else { continue };
-            let Scrub { damaged, healed, weak, .. } = self.scrub(file);
+        let has_parity = |state: &State| {
+            state
+                .xattrs
+                .values()
+                .any(|it| it.starts_with(b"protect=parity"))
+        };
+        for (path, _) in snapshot
+            .0
+            .iter()
+            .filter(|(_, (state, _))| has_parity(state))
+        {
+            let Ok(file) = self.resolve(path) else {
+                continue;
+            };
+            let Scrub {
+                damaged,
+                healed,
+                weak,
+                ..
+            } = self.scrub(file);
             // On a full device, it can still be waiting for its new policy.
             let is_waiting = weak > 0 && self.fs.orphans().unwrap().contains(&file);
-            assert!(damaged == 0 && (healed + weak == 0 || is_waiting), "{path}: {healed}, {weak}");
+            assert!(
+                damaged == 0 && (healed + weak == 0 || is_waiting),
+                "{path}: {healed}, {weak}"
+            );
         }
     }
 
@@ -273,22 +338,34 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         let directory = self.resolve(directory)?;
         // As in the kernel. Any error of it comes again.
         _ = self.fs.lookup_for_creation(directory, name(last));
-        Ok(self.fs.create(directory, name(last), new, self.now)?.file.number)
+        Ok(self
+            .fs
+            .create(directory, name(last), new, self.now)?
+            .file
+            .number)
     }
 
     pub fn write(&self, file: InodeNo, offset: u64, mut bytes: &[u8]) -> Result<usize> {
-        Ok(self.fs.write(file, FileOffset(offset), bytes.len(), &mut bytes, self.now)?.len)
+        Ok(self
+            .fs
+            .write(file, FileOffset(offset), bytes.len(), &mut bytes, self.now)?
+            .len)
     }
 
     /// Writes as the kernel does in a row of appends.
     pub fn stream(&self, file: InodeNo, offset: u64, mut bytes: &[u8]) -> Result<usize> {
         let (offset, len) = (FileOffset(offset), bytes.len());
-        Ok(self.fs.write_paced(file, offset, len, &mut bytes, Pace::Streaming, self.now)?.len)
+        Ok(self
+            .fs
+            .write_paced(file, offset, len, &mut bytes, Pace::Streaming, self.now)?
+            .len)
     }
 
     pub fn read(&self, file: InodeNo, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0xee; len];
-        let read = self.fs.read(file, FileOffset(offset), len, &mut &mut bytes[..])?;
+        let read = self
+            .fs
+            .read(file, FileOffset(offset), len, &mut &mut bytes[..])?;
         bytes.truncate(read);
         Ok(bytes)
     }
@@ -300,7 +377,12 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         offset: u64,
         len: u64,
     ) -> Result<Attributes> {
-        self.fs.fallocate(file, mode, FileOffset(offset)..FileOffset(offset + len), self.now)
+        self.fs.fallocate(
+            file,
+            mode,
+            FileOffset(offset)..FileOffset(offset + len),
+            self.now,
+        )
     }
 
     pub fn set_xattr(&self, file: InodeNo, name: &str, value: Option<&[u8]>) -> Result {
@@ -309,7 +391,9 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             value,
             exists: value.is_none().then_some(true),
         };
-        self.fs.set_xattr(file, change, &Changes::default()).map(drop)
+        self.fs
+            .set_xattr(file, change, &Changes::default())
+            .map(drop)
     }
 
     pub fn xattrs(&self, file: InodeNo) -> Result<BTreeMap<String, Vec<u8>>> {
@@ -321,7 +405,8 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         names.retain(|name| !name.starts_with(HIDDEN.as_bytes()));
         let with_value = |name: Vec<u8>| {
             let mut value = vec![0; self.fs.xattr(file, XattrName::new(&name)?, None)?];
-            self.fs.xattr(file, XattrName::new(&name)?, Some(&mut value))?;
+            self.fs
+                .xattr(file, XattrName::new(&name)?, Some(&mut value))?;
             Ok((String::from_utf8_lossy(&name).into_owned(), value))
         };
         names.into_iter().map(with_value).collect()
@@ -335,7 +420,10 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             // Only a truncation by another thread explains this.
             _ => Err(Error::NotFound),
         };
-        let pages = (offset / 4096 * 4096..end).step_by(4096).map(back).collect::<Result<Vec<_>>>();
+        let pages = (offset / 4096 * 4096..end)
+            .step_by(4096)
+            .map(back)
+            .collect::<Result<Vec<_>>>();
         for (page, address) in pages.inspect_err(|_| self.fs.note_unmapped(file))? {
             let (from, to) = (page.max(offset), end.min(page + 4096));
             self.medium.write(
@@ -353,7 +441,9 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             Backing::Hole { .. } => {}
             Backing::Blocks { address, .. } => self.medium.read(address, &mut page)?,
             Backing::Shared => {
-                _ = self.fs.read(file, FileOffset(offset), 4096, &mut &mut page[..])?
+                _ = self
+                    .fs
+                    .read(file, FileOffset(offset), 4096, &mut &mut page[..])?
             }
         }
         self.fs.note_unmapped(file);
@@ -361,14 +451,23 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     }
 
     pub fn truncate(&self, file: InodeNo, size: u64) -> Result<Attributes> {
-        self.fs.set_attributes(file, &Changes { size: Some(size), ..Changes::default() })
+        self.fs.set_attributes(
+            file,
+            &Changes {
+                size: Some(size),
+                ..Changes::default()
+            },
+        )
     }
 
     /// The names in `directory`, with their files.
     pub fn list(&self, directory: InodeNo) -> Result<Vec<(String, InodeNo)>> {
         let mut entries = Vec::new();
         self.fs.read_directory(directory, 0, |entry| {
-            entries.push((String::from_utf8_lossy(entry.name.as_bytes()).into_owned(), entry.file));
+            entries.push((
+                String::from_utf8_lossy(entry.name.as_bytes()).into_owned(),
+                entry.file,
+            ));
             true
         })?;
         Ok(entries)
@@ -377,7 +476,10 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     /// Removes the file or the empty directory at `path`.
     pub fn remove(&self, path: &str) -> Result {
         let link = self.link(path)?;
-        self.remove_link(link, self.fs.attributes(link.file)?.kind == FileKind::Directory)
+        self.remove_link(
+            link,
+            self.fs.attributes(link.file)?.kind == FileKind::Directory,
+        )
     }
 
     /// Removes all that is in `directory`.
@@ -387,7 +489,14 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             if is_directory {
                 self.clear(file)?;
             }
-            self.remove_link(Link { directory, name: name(&text), file }, is_directory)?;
+            self.remove_link(
+                Link {
+                    directory,
+                    name: name(&text),
+                    file,
+                },
+                is_directory,
+            )?;
         }
         Ok(())
     }
@@ -419,7 +528,10 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     /// Ends one hold on `file`.
     pub fn let_go(&self, file: InodeNo) -> Result {
         let mut open = self.open.lock();
-        let index = open.iter().position(|&other| other == file).ok_or(Error::NotFound)?;
+        let index = open
+            .iter()
+            .position(|&other| other == file)
+            .ok_or(Error::NotFound)?;
         open.remove(index);
         let is_last = !open.contains(&file);
         drop(open);
@@ -469,34 +581,57 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             (Err(error), RenameMode::Exchange) => return Err(error),
             (Err(_), _) => Destination::Vacant(self.resolve(split(to).0)?, name(split(to).1)),
         };
-        let content = NewContent::Special { kind: FileKind::CharDevice, device: 0 };
+        let content = NewContent::Special {
+            kind: FileKind::CharDevice,
+            device: 0,
+        };
         let whiteout = (mode == RenameMode::Whiteout).then_some(NewFile {
             content,
             permissions: 0,
             ..REGULAR
         });
-        let other = self.fs.rename_leaving(source, destination, whiteout.as_ref(), self.now)?.other;
+        let other = self
+            .fs
+            .rename_leaving(source, destination, whiteout.as_ref(), self.now)?
+            .other;
         other.map_or(Ok(()), |other| self.release(other.number))
     }
 
     /// Like [`Subject::apply`], with the engine's own error.
     pub fn run(&self, operation: &Operation) -> Result<usize> {
         let change = |path: &Path, changes: Changes| {
-            self.fs.set_attributes(self.resolve(path)?, &changes).map(drop)
+            self.fs
+                .set_attributes(self.resolve(path)?, &changes)
+                .map(drop)
         };
         match operation {
             Operation::Create(path, kind) => {
                 let content = match kind {
                     Kind::Regular | Kind::Secured => NewContent::Regular,
                     Kind::Directory => NewContent::Directory,
-                    Kind::Fifo => NewContent::Special { kind: FileKind::Fifo, device: 0 },
+                    Kind::Fifo => NewContent::Special {
+                        kind: FileKind::Fifo,
+                        device: 0,
+                    },
                     Kind::Symlink(target) => NewContent::Symlink(target.as_bytes()),
                 };
-                let label = [(XattrName::new(SECURITY_LABEL.0.as_bytes())?, SECURITY_LABEL.1)];
-                let xattrs = if matches!(kind, Kind::Secured) { &label[..] } else { &[] };
+                let label = [(
+                    XattrName::new(SECURITY_LABEL.0.as_bytes())?,
+                    SECURITY_LABEL.1,
+                )];
+                let xattrs = if matches!(kind, Kind::Secured) {
+                    &label[..]
+                } else {
+                    &[]
+                };
                 self.create(
                     path,
-                    &NewFile { content, permissions: initial(kind).permissions, xattrs, ..REGULAR },
+                    &NewFile {
+                        content,
+                        permissions: initial(kind).permissions,
+                        xattrs,
+                        ..REGULAR
+                    },
                 )?;
             }
             Operation::Link { to, .. } if self.resolve(to).is_ok() => return Err(Error::Exists),
@@ -514,14 +649,25 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             Operation::Unlink(path) => self.remove_link(self.link(path)?, false)?,
             Operation::RemoveDirectory(path) => self.remove_link(self.link(path)?, true)?,
             Operation::Rename { from, to, mode } => self.rename(from, to, *mode)?,
-            Operation::Write { file: file @ File::Open(_), offset, len, seed } => {
-                return self.stream(self.file(file)?, *offset, &pattern(*seed, *len))
-            }
-            Operation::Write { file, offset, len, seed } => {
-                return self.write(self.file(file)?, *offset, &pattern(*seed, *len))
-            }
+            Operation::Write {
+                file: file @ File::Open(_),
+                offset,
+                len,
+                seed,
+            } => return self.stream(self.file(file)?, *offset, &pattern(*seed, *len)),
+            Operation::Write {
+                file,
+                offset,
+                len,
+                seed,
+            } => return self.write(self.file(file)?, *offset, &pattern(*seed, *len)),
             Operation::Truncate { file, size } => _ = self.truncate(self.file(file)?, *size)?,
-            Operation::Store { file, offset, len, seed } => {
+            Operation::Store {
+                file,
+                offset,
+                len,
+                seed,
+            } => {
                 let file = self.file(file)?;
                 let stored = self.store(file, *offset, &pattern(*seed, *len));
                 if !self.open.lock().contains(&file) {
@@ -529,9 +675,12 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
                 }
                 stored?;
             }
-            Operation::Fallocate { file, mode, offset, len } => {
-                _ = self.fallocate(self.file(file)?, *mode, *offset, *len)?
-            }
+            Operation::Fallocate {
+                file,
+                mode,
+                offset,
+                len,
+            } => _ = self.fallocate(self.file(file)?, *mode, *offset, *len)?,
             Operation::Xattr { path, name, len } => self.set_xattr(
                 self.resolve(path)?,
                 name,
@@ -540,13 +689,16 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             Operation::Transact(edits) => {
                 let edits: Vec<_> = edits.iter().map(Operation::edited).collect();
                 let all = edits.iter().map(|(file, at, bytes)| {
-                    let write = bytes.as_ref().map(|bytes| Change::Write(FileOffset(*at), bytes));
+                    let write = bytes
+                        .as_ref()
+                        .map(|bytes| Change::Write(FileOffset(*at), bytes));
                     Ok(Edit {
                         file: self.file(file)?,
                         change: write.unwrap_or(Change::Truncate(*at)),
                     })
                 });
-                self.fs.transact(&all.collect::<Result<Vec<_>>>()?, self.now, drop)?;
+                self.fs
+                    .transact(&all.collect::<Result<Vec<_>>>()?, self.now, drop)?;
             }
             Operation::Put(path, seed, len) => {
                 let (directory, last) = split(path);
@@ -560,14 +712,24 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             }
             Operation::Policy(path, text) => {
                 let policy = Policy::default().with(text.as_bytes())?;
-                self.fs.set_policy(self.resolve(path)?, policy, Some(self.now))?;
+                self.fs
+                    .set_policy(self.resolve(path)?, policy, Some(self.now))?;
             }
-            Operation::Chmod(path, permissions) => {
-                change(path, Changes { permissions: Some(*permissions), ..Changes::default() })?
-            }
-            Operation::Chown(path, uid, gid) => {
-                change(path, Changes { uid: Some(*uid), gid: Some(*gid), ..Changes::default() })?
-            }
+            Operation::Chmod(path, permissions) => change(
+                path,
+                Changes {
+                    permissions: Some(*permissions),
+                    ..Changes::default()
+                },
+            )?,
+            Operation::Chown(path, uid, gid) => change(
+                path,
+                Changes {
+                    uid: Some(*uid),
+                    gid: Some(*gid),
+                    ..Changes::default()
+                },
+            )?,
             Operation::Compact => _ = self.fs.compact()?,
             Operation::Move(Movement::Out(file)) => self.fs.move_out(self.file(file)?)?,
             Operation::Move(Movement::In(file)) => self.fs.move_in(self.file(file)?)?,
@@ -575,13 +737,19 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             Operation::Move(Movement::Trim(range)) => _ = self.fs.trim(range.clone(), 0)?,
             Operation::Move(Movement::Clean) => while self.fs.clean_step()? {},
             Operation::Open(path) => self.hold(self.resolve(path)?),
-            Operation::OpenUnnamed => {
-                self.hold(self.fs.create_unnamed(InodeNo::ROOT, &REGULAR, self.now)?.number)
-            }
+            Operation::OpenUnnamed => self.hold(
+                self.fs
+                    .create_unnamed(InodeNo::ROOT, &REGULAR, self.now)?
+                    .number,
+            ),
             Operation::Name(index, path) => {
                 let (file, (directory, last)) = (self.file(&File::Open(*index))?, split(path));
                 self.fs.link_unnamed(
-                    Link { directory: self.resolve(directory)?, name: name(last), file },
+                    Link {
+                        directory: self.resolve(directory)?,
+                        name: name(last),
+                        file,
+                    },
                     self.now,
                 )?;
             }
@@ -624,8 +792,15 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     }
 
     pub fn state(&self, file: InodeNo) -> Result<State> {
-        let Attributes { kind, permissions, uid, gid, links, size, .. } =
-            self.fs.attributes(file)?;
+        let Attributes {
+            kind,
+            permissions,
+            uid,
+            gid,
+            links,
+            size,
+            ..
+        } = self.fs.attributes(file)?;
         let contents = match kind {
             FileKind::Regular => self.contents(file, size)?,
             FileKind::Symlink => self.fs.read_link(file, &mut [0; MAX_TARGET])?.to_vec(),
@@ -633,7 +808,10 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             _ => Vec::new(),
         };
         let is_readable = |last: &&[u8]| self.read(file, size - last.len() as u64, 1).is_ok();
-        let last = contents.chunks(4096).last().filter(|_| kind == FileKind::Regular);
+        let last = contents
+            .chunks(4096)
+            .last()
+            .filter(|_| kind == FileKind::Regular);
         if let Some(last) = last.filter(is_readable) {
             let page = self.mapped_page(file, size - last.len() as u64)?;
             assert!(
@@ -699,7 +877,9 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Subject for Engin
 impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Aged for Engine<P> {
     fn read_whole(&mut self, path: &str) -> u64 {
         let file = self.attributes(path);
-        self.read(file.number, 0, file.size as usize + 1).unwrap().len() as u64
+        self.read(file.number, 0, file.size as usize + 1)
+            .unwrap()
+            .len() as u64
     }
 
     fn pause(&mut self) {

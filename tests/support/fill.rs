@@ -19,7 +19,9 @@ pub fn spread_sizes(mean: usize, parts: u32) -> impl Iterator<Item = usize> {
         // Box and Muller's transform.
         let normal =
             (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
-        (mean as f64 * (1.0 + normal / f64::from(parts))).round().max(1.0) as usize
+        (mean as f64 * (1.0 + normal / f64::from(parts)))
+            .round()
+            .max(1.0) as usize
     })
 }
 
@@ -47,11 +49,18 @@ pub fn decimate(subject: &mut impl Subject, count: usize) -> Vec<usize> {
 
 /// Makes the file `name`, and writes to it until the device is full. Returns its size.
 pub fn fill_one(subject: &mut impl Subject, name: &str) -> u64 {
-    subject.apply(&Operation::Create(name.to_owned(), Kind::Regular)).unwrap();
+    subject
+        .apply(&Operation::Create(name.to_owned(), Kind::Regular))
+        .unwrap();
     let mut offset = 0;
     loop {
         let file = File::Named(name.to_owned());
-        match subject.apply(&Operation::Write { file, offset, len: 1 << 20, seed: offset }) {
+        match subject.apply(&Operation::Write {
+            file,
+            offset,
+            len: 1 << 20,
+            seed: offset,
+        }) {
             Ok(written) => offset += written as u64,
             Err(Errno::NOSPC) => return offset,
             Err(error) => panic!("at {offset}: {error}"),
@@ -77,8 +86,9 @@ pub fn fill(subject: &mut impl Subject, sizes: impl Iterator<Item = usize>) -> V
             len,
             seed: index as u64,
         };
-        let mut steps =
-            directory.into_iter().chain([Operation::Create(path, Kind::Regular), write]);
+        let mut steps = directory
+            .into_iter()
+            .chain([Operation::Create(path, Kind::Regular), write]);
         match steps.try_fold(0, |_, step| subject.apply(&step)) {
             Ok(done) if done == len => written.push(len),
             Ok(_) | Err(Errno::NOSPC) => break,

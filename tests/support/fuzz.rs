@@ -106,13 +106,19 @@ impl Input<'_> {
             }
         }
         victim.checksums.restore(&mut image);
-        unsealed.iter().for_each(|(address, bytes)| image.write(*address, bytes));
+        unsealed
+            .iter()
+            .for_each(|(address, bytes)| image.write(*address, bytes));
         image
     }
 
     fn operation(&mut self) -> Operation {
         let (path, keep_size) = (self.pick(&PATHS), self.below(2) == 1);
-        let file = if self.below(8) == 1 { File::Open(0) } else { File::Named(path.clone()) };
+        let file = if self.below(8) == 1 {
+            File::Open(0)
+        } else {
+            File::Named(path.clone())
+        };
         match self.below(23) {
             0 => Operation::Unlink(path),
             1 => Operation::RemoveDirectory(path),
@@ -120,10 +126,19 @@ impl Input<'_> {
                 let target = Kind::Symlink("t".repeat(1 + self.below(MAX_TARGET)));
                 Operation::Create(
                     path,
-                    self.pick(&[Kind::Regular, Kind::Directory, Kind::Fifo, Kind::Secured, target]),
+                    self.pick(&[
+                        Kind::Regular,
+                        Kind::Directory,
+                        Kind::Fifo,
+                        Kind::Secured,
+                        target,
+                    ]),
                 )
             }
-            3 => Operation::Link { from: path, to: self.pick(&PATHS) },
+            3 => Operation::Link {
+                from: path,
+                to: self.pick(&PATHS),
+            },
             4 => {
                 let modes = [
                     RenameMode::Replace,
@@ -131,7 +146,11 @@ impl Input<'_> {
                     RenameMode::Exchange,
                     RenameMode::Whiteout,
                 ];
-                Operation::Rename { from: path, to: self.pick(&PATHS), mode: self.pick(&modes) }
+                Operation::Rename {
+                    from: path,
+                    to: self.pick(&PATHS),
+                    mode: self.pick(&modes),
+                }
             }
             5 | 6 => Operation::Write {
                 file,
@@ -139,8 +158,16 @@ impl Input<'_> {
                 len: self.amount() as usize % 70_000,
                 seed: 0,
             },
-            7 => Operation::Truncate { file, size: self.amount() },
-            8 => Operation::Store { file, offset: self.amount(), len: self.below(5000), seed: 0 },
+            7 => Operation::Truncate {
+                file,
+                size: self.amount(),
+            },
+            8 => Operation::Store {
+                file,
+                offset: self.amount(),
+                len: self.below(5000),
+                seed: 0,
+            },
             9 | 10 => {
                 use Fallocate::*;
                 let mode = self.pick(&[
@@ -150,10 +177,17 @@ impl Input<'_> {
                     Collapse,
                     Insert,
                 ]);
-                Operation::Fallocate { file, mode, offset: self.amount(), len: self.amount() }
+                Operation::Fallocate {
+                    file,
+                    mode,
+                    offset: self.amount(),
+                    len: self.amount(),
+                }
             }
             11 => {
-                let name = self.pick(&["user.note", "trusted.3", "user.new"]).to_owned();
+                let name = self
+                    .pick(&["user.note", "trusted.3", "user.new"])
+                    .to_owned();
                 Operation::Xattr {
                     path,
                     name,
@@ -176,7 +210,12 @@ impl Input<'_> {
                     );
                     match self.amount() as usize % 70_000 {
                         0 => Operation::Truncate { file, size: at },
-                        len => Operation::Write { file, offset: at, len, seed: TEXT },
+                        len => Operation::Write {
+                            file,
+                            offset: at,
+                            len,
+                            seed: TEXT,
+                        },
                     }
                 };
                 Operation::Transact((0..3).map(&mut edit).collect())
@@ -215,7 +254,9 @@ fn walk(engine: &Engine) -> Vec<Error> {
                 FileKind::Directory => {
                     fs.parent(file)?;
                     fs.read_directory(file, 0, |entry| {
-                        let found = fs.lookup(file, entry.name).map_err(|error| errors.push(error));
+                        let found = fs
+                            .lookup(file, entry.name)
+                            .map_err(|error| errors.push(error));
                         pending.extend(
                             found
                                 .map(|found| found.number)
@@ -228,7 +269,9 @@ fn walk(engine: &Engine) -> Vec<Error> {
                 FileKind::Regular => {
                     let mut offset = FileOffset(0);
                     for _ in 0..4 {
-                        let Some(data) = fs.next_data(file, offset)? else { break };
+                        let Some(data) = fs.next_data(file, offset)? else {
+                            break;
+                        };
                         engine.read(file, data.start.0, 5000)?;
                         offset = fs.next_hole(file, data.start)?;
                     }
@@ -241,7 +284,11 @@ fn walk(engine: &Engine) -> Vec<Error> {
         let outcome = read();
         errors.extend(outcome.err());
     }
-    errors.into_iter().chain(fs.space().err()).chain(fs.label().err()).collect()
+    errors
+        .into_iter()
+        .chain(fs.space().err())
+        .chain(fs.label().err())
+        .collect()
 }
 
 /// Mounts an image and uses it. If fsck finds it clean, nothing may meet damage, or leave any.
@@ -249,10 +296,16 @@ fn walk(engine: &Engine) -> Vec<Error> {
 pub fn mount(data: &[u8]) -> bool {
     let mut input = Input(data);
     set_cpu(input.below(2));
-    let Ok(fs) = open(Simulated::holding(input.image()), true) else { return true };
+    let Ok(fs) = open(Simulated::holding(input.image()), true) else {
+        return true;
+    };
     let engine: Engine = Engine::on(fs);
     let is_clean = check(&engine.fs).problems.is_empty();
-    let mut errors = if input.below(4) == 1 { walk(&engine) } else { Vec::new() };
+    let mut errors = if input.below(4) == 1 {
+        walk(&engine)
+    } else {
+        Vec::new()
+    };
     // As in the kernel, an orphan that fails is passed over.
     for _ in 0..input.pick(&[u32::MAX, 0]) {
         match engine.fs.recover_orphan() {
@@ -298,10 +351,15 @@ pub fn needs_repair(image: Bytes) -> bool {
     let engine: Engine = Engine::on(open(medium, true).unwrap());
     let mut errors = walk(&engine);
     errors.retain(|&error| {
-        !matches!(error, Error::DataIo | Error::BadChunk(..) | Error::ContentsLost)
-            || is_damage(&engine, error)
+        !matches!(
+            error,
+            Error::DataIo | Error::BadChunk(..) | Error::ContentsLost
+        ) || is_damage(&engine, error)
     });
-    assert_eq!((check(&engine.fs).problems, errors), (Vec::new(), Vec::new()));
+    assert_eq!(
+        (check(&engine.fs).problems, errors),
+        (Vec::new(), Vec::new())
+    );
     true
 }
 
@@ -318,7 +376,10 @@ pub fn ioctl(data: &[u8]) -> bool {
     let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {
-        let (file, mut pieces) = (engine.resolve(&input.pick(&PATHS)).unwrap_or(InodeNo::ROOT), 0);
+        let (file, mut pieces) = (
+            engine.resolve(&input.pick(&PATHS)).unwrap_or(InodeNo::ROOT),
+            0,
+        );
         let count = |_| {
             pieces += 1;
             Ok(())
@@ -333,7 +394,10 @@ pub fn ioctl(data: &[u8]) -> bool {
             5 => {
                 let len = input.below(70);
                 Label::new(&input.bytes(len)).and_then(|label| {
-                    engine.fs.set_label(&label).map(|()| assert_eq!(engine.fs.label(), Ok(label)))
+                    engine
+                        .fs
+                        .set_label(&label)
+                        .map(|()| assert_eq!(engine.fs.label(), Ok(label)))
                 })
             }
             6 => engine.fs.compact().and(engine.fs.chip_info()).map(drop),

@@ -41,10 +41,19 @@ impl Profile {
         max_xattr: 9000,
     };
     /// Few and small files, whose images are quick to judge.
-    pub const SMALL: Self = Self { paths: 20, max_size: 14_000, ..Self::MIXED };
+    pub const SMALL: Self = Self {
+        paths: 20,
+        max_size: 14_000,
+        ..Self::MIXED
+    };
     /// Files of a few chunks, under policies that keep changing.
-    pub const POLICIES: Self =
-        Self { paths: 20, max_size: 300_000, data_percent: 75, policy_odds: 5, ..Self::MIXED };
+    pub const POLICIES: Self = Self {
+        paths: 20,
+        max_size: 300_000,
+        data_percent: 75,
+        policy_odds: 5,
+        ..Self::MIXED
+    };
     /// Directories with many entries.
     pub const NAMES: Self = Self {
         paths: 1500,
@@ -87,7 +96,10 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(seed: u64, profile: Profile) -> Self {
-        Self { rng: Rng::with_seed(seed), profile }
+        Self {
+            rng: Rng::with_seed(seed),
+            profile,
+        }
     }
 
     /// Makes the number of paths hover around `paths` from now on. It falls quickly.
@@ -101,7 +113,9 @@ impl Generator {
             return Operation::Compact;
         }
         if self.profile.move_odds > 0 && self.rng.u32(..self.profile.move_odds) == 0 {
-            let file = self.pick(model, |_, kind| kind == FileKind::Regular).map(File::Named);
+            let file = self
+                .pick(model, |_, kind| kind == FileKind::Regular)
+                .map(File::Named);
             return Operation::Move(match (file, self.rng.u8(..8)) {
                 (Some(file), ..5) => Movement::Out(file),
                 (Some(file), 5) => Movement::In(file),
@@ -109,7 +123,9 @@ impl Generator {
             });
         }
         if self.profile.policy_odds > 0 && self.rng.u32(..self.profile.policy_odds) == 0 {
-            return self.on_policies(model).unwrap_or_else(|| self.create(model));
+            return self
+                .on_policies(model)
+                .unwrap_or_else(|| self.create(model));
         }
         loop {
             let operation = if self.rng.u32(..100) < self.profile.data_percent {
@@ -142,7 +158,9 @@ impl Generator {
     fn new_path(&mut self, model: &Model) -> Path {
         // Short enough that no chain of renames is likely to pass the longest path.
         let directory = self
-            .pick(model, |path, kind| kind == FileKind::Directory && path.len() < 600)
+            .pick(model, |path, kind| {
+                kind == FileKind::Directory && path.len() < 600
+            })
             .unwrap_or_default();
         let number = self.rng.usize(..4 * self.profile.paths);
         let width = match number % 16 {
@@ -172,15 +190,22 @@ impl Generator {
                 let name = format!("trusted.{}", "x".repeat(self.rng.choice([1, 2, 30, 247])?));
                 let len =
                     (self.rng.u32(..4) > 0).then(|| self.size(self.profile.max_xattr) as usize);
-                Operation::Xattr { path: self.existing(model)?, name, len }
+                Operation::Xattr {
+                    path: self.existing(model)?,
+                    name,
+                    len,
+                }
             }
             0..30 if !crowded => self.create(model),
             0..42 => Operation::Unlink(self.existing(model)?),
             42..46 => Operation::RemoveDirectory(self.existing(model)?),
-            46..52 => Operation::RemoveDirectory(
-                self.pick(model, |path, kind| kind == FileKind::Directory && !path.is_empty())?,
-            ),
-            52..60 => Operation::Link { from: self.existing(model)?, to: self.new_path(model) },
+            46..52 => Operation::RemoveDirectory(self.pick(model, |path, kind| {
+                kind == FileKind::Directory && !path.is_empty()
+            })?),
+            52..60 => Operation::Link {
+                from: self.existing(model)?,
+                to: self.new_path(model),
+            },
             60..84 => {
                 let to = if self.rng.u32(..3) == 0 {
                     self.existing(model)?
@@ -193,7 +218,11 @@ impl Generator {
                     RenameMode::NoReplace,
                     RenameMode::Exchange,
                 ];
-                Operation::Rename { from: self.existing(model)?, to, mode: self.rng.choice(modes)? }
+                Operation::Rename {
+                    from: self.existing(model)?,
+                    to,
+                    mode: self.rng.choice(modes)?,
+                }
             }
             84..88 => Operation::Chmod(
                 self.pick(model, |_, kind| kind != FileKind::Symlink)?,
@@ -219,9 +248,11 @@ impl Generator {
                 })?;
                 Operation::Policy(path, self.rng.choice(POLICIES)?)
             }
-            3 if model.paths().count() <= self.profile.paths => {
-                Operation::Put(self.new_path(model), self.seed(), self.size(65_536) as usize)
-            }
+            3 if model.paths().count() <= self.profile.paths => Operation::Put(
+                self.new_path(model),
+                self.seed(),
+                self.size(65_536) as usize,
+            ),
             _ => {
                 let is_edit = |edit: &Operation| {
                     matches!(
@@ -229,8 +260,9 @@ impl Generator {
                         Operation::Truncate { .. } | Operation::Write { len: ..=30_000, .. }
                     )
                 };
-                let edits =
-                    (0..self.rng.u8(1..=8)).filter_map(|_| self.on_data(model)).filter(is_edit);
+                let edits = (0..self.rng.u8(1..=8))
+                    .filter_map(|_| self.on_data(model))
+                    .filter(is_edit);
                 Operation::Transact(edits.collect())
             }
         })
@@ -248,7 +280,10 @@ impl Generator {
 
     /// A number up to `most`: often small, and often at or beside a multiple of a grain.
     fn size(&mut self, most: u64) -> u64 {
-        let scale = self.rng.choice([200, 200, 1500, 5000, 20_000, most]).unwrap();
+        let scale = self
+            .rng
+            .choice([200, 200, 1500, 5000, 20_000, most])
+            .unwrap();
         let size = self.rng.u64(..=scale.min(most));
         let local = |unit: u64, rng: &mut Rng| {
             (size.next_multiple_of(unit) + rng.u64(..3)).saturating_sub(1)
@@ -271,16 +306,28 @@ impl Generator {
         ];
         let mode = self.rng.choice(modes)?;
         let mut offset = self.rng.u64(..=(size + 5000).min(most));
-        let mut len =
-            self.size(most.saturating_sub(if mode == Fallocate::Insert { size } else { offset }));
+        let mut len = self.size(most.saturating_sub(if mode == Fallocate::Insert {
+            size
+        } else {
+            offset
+        }));
         if matches!(mode, Fallocate::Collapse | Fallocate::Insert) && self.rng.u32(..10) > 0 {
             (offset, len) = (offset / 4096 * 4096, len / 4096 * 4096);
         }
-        (len > 0).then_some(Operation::Fallocate { file, mode, offset, len })
+        (len > 0).then_some(Operation::Fallocate {
+            file,
+            mode,
+            offset,
+            len,
+        })
     }
 
     fn on_data(&mut self, model: &Model) -> Option<Operation> {
-        let file = match self.rng.choice(0..model.open_files()).filter(|_| self.rng.u32(..4) == 0) {
+        let file = match self
+            .rng
+            .choice(0..model.open_files())
+            .filter(|_| self.rng.u32(..4) == 0)
+        {
             Some(index) => File::Open(index),
             None => File::Named(self.pick(model, |_, kind| kind == FileKind::Regular)?),
         };
@@ -297,17 +344,34 @@ impl Generator {
                     seed: self.rng.u64(..),
                 });
             }
-            0 => return Some(Operation::Truncate { file, size: self.size(most) }),
+            0 => {
+                return Some(Operation::Truncate {
+                    file,
+                    size: self.size(most),
+                })
+            }
             1 | 2 => {
-                return Some(Operation::Truncate { file, size: size - self.size(size.min(20_000)) })
+                return Some(Operation::Truncate {
+                    file,
+                    size: size - self.size(size.min(20_000)),
+                })
             }
             3..11 => size,
             11..13 => (size + self.size(9000)).min(most),
             13..16 => self.rng.u64(..=size),
             _ => self.rng.u64(..most),
         };
-        let limit = if self.rng.u32(..10) == 0 { most } else { 20_000 };
+        let limit = if self.rng.u32(..10) == 0 {
+            most
+        } else {
+            20_000
+        };
         let len = self.size(most.saturating_sub(offset).min(limit)) as usize;
-        (len > 0).then(|| Operation::Write { file, offset, len, seed: self.seed() })
+        (len > 0).then(|| Operation::Write {
+            file,
+            offset,
+            len,
+            seed: self.seed(),
+        })
     }
 }

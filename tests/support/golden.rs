@@ -36,18 +36,23 @@ pub fn folder() -> PathBuf {
 
 /// The name of each image, which is `NAME.img.gz` and is listed in `NAME.txt`.
 pub fn names() -> Vec<String> {
-    let files =
-        folder().read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
-    let mut names: Vec<String> =
-        files.filter_map(|file| Some(file.strip_suffix(".img.gz")?.to_owned())).collect();
+    let files = folder()
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<String> = files
+        .filter_map(|file| Some(file.strip_suffix(".img.gz")?.to_owned()))
+        .collect();
     names.sort();
     assert!(names.len() >= 2);
     names
 }
 
 pub fn load(name: &str) -> Bytes {
-    let output =
-        bash("gzip -dc \"$0\"").arg(folder().join(format!("{name}.img.gz"))).output().unwrap();
+    let output = bash("gzip -dc \"$0\"")
+        .arg(folder().join(format!("{name}.img.gz")))
+        .output()
+        .unwrap();
     assert!(output.status.success());
     Bytes::of(&output.stdout)
 }
@@ -77,8 +82,11 @@ pub fn listing(engine: &Engine) -> String {
     let mut text = String::new();
     for (path, (state, _)) in engine.snapshot().0 {
         let file = engine.attributes(&path);
-        let xattrs: Vec<_> =
-            state.xattrs.iter().map(|(name, value)| (name, crc32c(0, value))).collect();
+        let xattrs: Vec<_> = state
+            .xattrs
+            .iter()
+            .map(|(name, value)| (name, crc32c(0, value)))
+            .collect();
         let times = [file.accessed, file.modified, file.changed, file.born].map(|time| time.0);
         let (mode, contents) = (file.kind.mode(file.permissions), crc32c(0, &state.contents));
         write!(

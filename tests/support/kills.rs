@@ -37,8 +37,10 @@ fn operations(round: u64, thread: u64) -> impl Iterator<Item = (Model, Operation
         policy_odds: [0, 4][thread as usize],
         ..Profile::MIXED
     };
-    let (mut model, mut generator) =
-        (Model::default(), Generator::new(2 * round + thread, profile));
+    let (mut model, mut generator) = (
+        Model::default(),
+        Generator::new(2 * round + thread, profile),
+    );
     std::iter::repeat_with(move || {
         let (before, operation) = (model.clone(), generator.next(&model));
         _ = model.apply(&operation);
@@ -49,14 +51,19 @@ fn operations(round: u64, thread: u64) -> impl Iterator<Item = (Model, Operation
 /// The guest's part, which never ends.
 pub fn load(root: &Path, counts: &Path, round: u64) -> anyhow::Result<()> {
     let synchronous = rustix::fs::OFlags::DSYNC.bits() as i32;
-    let counts = std::fs::File::options().write(true).custom_flags(synchronous).open(counts)?;
+    let counts = std::fs::File::options()
+        .write(true)
+        .custom_flags(synchronous)
+        .open(counts)?;
     let work = |thread: u64| {
         let directory = root.join(format!("{round}-{thread}"));
         std::fs::create_dir(&directory).unwrap();
         let mut subject = Syscalls::new(directory);
         for ((mut model, operation), count) in operations(round, thread).zip(1u64..) {
             _ = model.check(&mut subject, &operation, false);
-            counts.write_all_at(&count.to_le_bytes(), thread * COUNT_SPACING).unwrap();
+            counts
+                .write_all_at(&count.to_le_bytes(), thread * COUNT_SPACING)
+                .unwrap();
         }
     };
     std::panic::set_hook(Box::new(|panic| {
@@ -66,10 +73,14 @@ pub fn load(root: &Path, counts: &Path, round: u64) -> anyhow::Result<()> {
     let mut transfers = 0u64;
     let count = || {
         transfers += 1;
-        counts.write_all_at(&transfers.to_le_bytes(), BANK * COUNT_SPACING).unwrap();
+        counts
+            .write_all_at(&transfers.to_le_bytes(), BANK * COUNT_SPACING)
+            .unwrap();
     };
     std::thread::scope(|scope| {
-        THREADS.into_iter().for_each(|thread| _ = scope.spawn(move || work(thread)));
+        THREADS
+            .into_iter()
+            .for_each(|thread| _ = scope.spawn(move || work(thread)));
         bank::run(&root.join("bank"), round, count).unwrap();
     });
     anyhow::bail!("the load has ended")
@@ -88,7 +99,9 @@ fn counts(bench: &Bench) -> [u64; 3] {
 fn is_committing(image: &std::fs::File) -> bool {
     let mut ring = [0; 4096];
     (0..LANES).any(|lane| {
-        image.read_exact_at(&mut ring, FIRST_LANE + lane * LANE).unwrap();
+        image
+            .read_exact_at(&mut ring, FIRST_LANE + lane * LANE)
+            .unwrap();
         ring.chunks(64).any(|head| head[4..8] == *b"LIVE")
     })
 }
@@ -96,8 +109,10 @@ fn is_committing(image: &std::fs::File) -> bool {
 /// Pauses the VM of `launcher` again and again, and leaves it paused in a commit if it catches one. Few
 /// kills would hit one by chance.
 fn aim(bench: &Bench, launcher: &Child) {
-    let (group, image) =
-        (Pid::from_child(launcher), std::fs::File::open(bench.path("image")).unwrap());
+    let (group, image) = (
+        Pid::from_child(launcher),
+        std::fs::File::open(bench.path("image")).unwrap(),
+    );
     let signal = |signal| {
         kill_process_group(group, signal).unwrap();
         std::thread::sleep(Duration::from_micros(300));
@@ -123,7 +138,10 @@ fn kill(bench: &Bench, round: u64, least: u64) {
         .process_group(0)
         .stderr(Stdio::piped());
     let mut launcher = launcher.spawn().unwrap();
-    while counts(bench).iter().zip([least, least, 3]).any(|(&count, least)| count < least)
+    while counts(bench)
+        .iter()
+        .zip([least, least, 3])
+        .any(|(&count, least)| count < least)
         && launcher.try_wait().unwrap().is_none()
     {
         std::thread::sleep(Duration::from_millis(30));
@@ -146,7 +164,11 @@ pub fn kill_rounds(rounds: u64) -> (u64, u64, u64) {
     bench.host("mkfs.grainfs -q image 32M");
     for round in 1..=rounds {
         kill(&bench, round, rng.u64(20..300));
-        totals.1 += u64::from(bench.host("fsck.grainfs -n image").contains("a crash interrupted"));
+        totals.1 += u64::from(
+            bench
+                .host("fsck.grainfs -n image")
+                .contains("a crash interrupted"),
+        );
         let image = Bytes::of(&std::fs::read(bench.path("image")).unwrap());
         let snapshot = Engine::mount(Simulated::holding(image)).snapshot();
         bank::audit(&snapshot.below("bank"));

@@ -30,11 +30,20 @@ impl Mapping {
         // SAFETY: the kernel chooses the address, so nothing is replaced.
         let start =
             unsafe { rustix::mm::mmap(std::ptr::null_mut(), len, protection, flags, file, 0) }?;
-        Ok(Self { start: start.cast(), len })
+        Ok(Self {
+            start: start.cast(),
+            len,
+        })
     }
 
     pub fn shared(file: impl AsFd, len: usize) -> Self {
-        Self::new(file, len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED).unwrap()
+        Self::new(
+            file,
+            len,
+            ProtFlags::READ | ProtFlags::WRITE,
+            MapFlags::SHARED,
+        )
+        .unwrap()
     }
 
     pub fn read_only(file: impl AsFd, len: usize) -> Self {
@@ -53,8 +62,11 @@ impl Mapping {
     /// Takes the faults of an access to `range`. Gives `EFAULT` where that would get `SIGBUS`.
     pub fn populate(&self, range: Range<usize>, for_writing: bool) -> Result<()> {
         let pages = range.start / 4096 * 4096..range.end;
-        let advice =
-            if for_writing { Advice::LinuxPopulateWrite } else { Advice::LinuxPopulateRead };
+        let advice = if for_writing {
+            Advice::LinuxPopulateWrite
+        } else {
+            Advice::LinuxPopulateRead
+        };
         // SAFETY: the pages are in the mapping, and the advice changes no byte.
         unsafe { rustix::mm::madvise(self.at(&pages).cast(), pages.len(), advice) }
     }
@@ -74,7 +86,10 @@ impl Mapping {
     pub fn load(&self, range: Range<usize>) -> Vec<u8> {
         let mut bytes = vec![0; range.len()];
         // SAFETY: the range is in the mapping, and the vector is not.
-        unsafe { self.at(&range).copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len()) };
+        unsafe {
+            self.at(&range)
+                .copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len())
+        };
         bytes
     }
 

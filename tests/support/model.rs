@@ -25,14 +25,24 @@ pub struct Model {
 /// The state that `kind` of file starts in.
 pub fn initial(kind: &Kind) -> State {
     let label = matches!(kind, Kind::Secured).then_some(SECURITY_LABEL);
-    let xattrs = label.map(|(name, value)| (name.to_owned(), value.to_vec())).into_iter().collect();
+    let xattrs = label
+        .map(|(name, value)| (name.to_owned(), value.to_vec()))
+        .into_iter()
+        .collect();
     let (kind, permissions, contents) = match kind {
         Kind::Regular | Kind::Secured => (FileKind::Regular, 0o644, Vec::new()),
         Kind::Directory => (FileKind::Directory, 0o755, Vec::new()),
         Kind::Fifo => (FileKind::Fifo, 0o600, Vec::new()),
         Kind::Symlink(target) => (FileKind::Symlink, 0o777, target.clone().into_bytes()),
     };
-    State { kind, permissions, owner: (0, 0), links: 0, contents, xattrs }
+    State {
+        kind,
+        permissions,
+        owner: (0, 0),
+        links: 0,
+        contents,
+        xattrs,
+    }
 }
 
 const POLICY: &str = "user.grainfs.policy";
@@ -45,7 +55,8 @@ fn is_chunked(state: &State) -> bool {
 }
 
 fn is_inside(path: &str, directory: &str) -> bool {
-    path.strip_prefix(directory).is_some_and(|rest| rest.starts_with('/'))
+    path.strip_prefix(directory)
+        .is_some_and(|rest| rest.starts_with('/'))
 }
 
 impl Default for Model {
@@ -105,7 +116,12 @@ impl Model {
             // It may have made the file longer first.
             (Err(Errno::NOSPC), Operation::Fallocate { file, .. }) if may_fill => {
                 let size = self.contents(file).len() as u64;
-                subject.apply(&Operation::Truncate { file: file.clone(), size }).unwrap();
+                subject
+                    .apply(&Operation::Truncate {
+                        file: file.clone(),
+                        size,
+                    })
+                    .unwrap();
             }
             (
                 Err(Errno::NOSPC),
@@ -121,10 +137,17 @@ impl Model {
                 | Operation::Move(_)
                 | Operation::Xattr { len: Some(_), .. },
             ) if may_fill => {}
-            (Ok(written @ 1..), Operation::Write { file, offset, len, seed })
-                if may_fill && written < *len =>
-            {
-                self.write(file, *offset, &pattern(*seed, *len)[..written]).unwrap();
+            (
+                Ok(written @ 1..),
+                Operation::Write {
+                    file,
+                    offset,
+                    len,
+                    seed,
+                },
+            ) if may_fill && written < *len => {
+                self.write(file, *offset, &pattern(*seed, *len)[..written])
+                    .unwrap();
             }
             _ => assert_eq!(outcome, self.apply(operation), "{operation:?}"),
         }
@@ -163,9 +186,12 @@ impl Model {
     fn make_in(&mut self, directory: &str, kind: &Kind) -> Id {
         let (mut state, parent) = (initial(kind), &self.files[&self.paths[directory]]);
         if matches!(state.kind, FileKind::Regular | FileKind::Directory) {
-            state
-                .xattrs
-                .extend(parent.xattrs.get(POLICY).map(|text| (POLICY.to_owned(), text.clone())));
+            state.xattrs.extend(
+                parent
+                    .xattrs
+                    .get(POLICY)
+                    .map(|text| (POLICY.to_owned(), text.clone())),
+            );
         }
         self.make(state)
     }
@@ -190,15 +216,21 @@ impl Model {
 
     /// Removes `path` and all below it, and returns them relative to it.
     fn detach(&mut self, path: &str) -> Vec<(Path, Id)> {
-        let mut tree: Vec<(Path, Id)> =
-            self.below(path).map(|(rest, id)| (format!("/{rest}"), id)).collect();
+        let mut tree: Vec<(Path, Id)> = self
+            .below(path)
+            .map(|(rest, id)| (format!("/{rest}"), id))
+            .collect();
         tree.extend(self.find(path).map(|id| (Path::new(), id)));
-        tree.iter().for_each(|(rest, _)| _ = self.paths.remove(&format!("{path}{rest}")));
+        tree.iter()
+            .for_each(|(rest, _)| _ = self.paths.remove(&format!("{path}{rest}")));
         tree
     }
 
     fn attach(&mut self, path: &str, tree: Vec<(Path, Id)>) {
-        self.paths.extend(tree.into_iter().map(|(rest, id)| (format!("{path}{rest}"), id)));
+        self.paths.extend(
+            tree.into_iter()
+                .map(|(rest, id)| (format!("{path}{rest}"), id)),
+        );
     }
 
     fn rename(&mut self, from: &str, to: &str, mode: RenameMode) -> Result<(), Errno> {
@@ -291,8 +323,12 @@ impl Subject for Model {
                 self.write(&File::Named(path.clone()), 0, &pattern(*seed, *len))?;
             }
             Operation::Transact(edits) => {
-                edits.iter().try_for_each(|edit| self.id(edit.edited().0).map(drop))?;
-                edits.iter().try_for_each(|edit| self.apply(edit).map(drop))?;
+                edits
+                    .iter()
+                    .try_for_each(|edit| self.id(edit.edited().0).map(drop))?;
+                edits
+                    .iter()
+                    .try_for_each(|edit| self.apply(edit).map(drop))?;
             }
             Operation::Policy(path, text) => {
                 let xattrs = &mut self.state(&File::Named(path.clone()))?.xattrs;
@@ -314,18 +350,27 @@ impl Subject for Model {
                 self.paths.remove(path);
             }
             Operation::Rename { from, to, mode } => self.rename(from, to, *mode)?,
-            Operation::Write { file, offset, len, seed } => {
-                return self.write(file, *offset, &pattern(*seed, *len))
-            }
+            Operation::Write {
+                file,
+                offset,
+                len,
+                seed,
+            } => return self.write(file, *offset, &pattern(*seed, *len)),
             Operation::Truncate { file, size } => {
                 self.state(file)?.contents.resize(*size as usize, 0)
             }
-            Operation::Store { file, offset, len, seed } => {
-                _ = self.write(file, *offset, &pattern(*seed, *len))?
-            }
-            Operation::Fallocate { file, mode, offset, len } => {
-                self.fallocate(file, *mode, *offset as usize, (offset + len) as usize)?
-            }
+            Operation::Store {
+                file,
+                offset,
+                len,
+                seed,
+            } => _ = self.write(file, *offset, &pattern(*seed, *len))?,
+            Operation::Fallocate {
+                file,
+                mode,
+                offset,
+                len,
+            } => self.fallocate(file, *mode, *offset as usize, (offset + len) as usize)?,
             Operation::Xattr { path, name, len } => {
                 let xattrs = &mut self.state(&File::Named(path.clone()))?.xattrs;
                 match *len {
@@ -371,13 +416,24 @@ impl Subject for Model {
                 *links.entry(self.paths[split(path).0]).or_default() += 1;
             }
         }
-        let open = self.open.iter().enumerate().map(|(index, id)| (Snapshot::open_path(index), id));
-        let all = self.paths.iter().map(|(path, id)| (path.clone(), id)).chain(open);
+        let open = self
+            .open
+            .iter()
+            .enumerate()
+            .map(|(index, id)| (Snapshot::open_path(index), id));
+        let all = self
+            .paths
+            .iter()
+            .map(|(path, id)| (path.clone(), id))
+            .chain(open);
         Snapshot::of(all.map(|(path, id)| {
             (
                 path,
                 *id,
-                State { links: links.get(id).copied().unwrap_or(0), ..self.files[id].clone() },
+                State {
+                    links: links.get(id).copied().unwrap_or(0),
+                    ..self.files[id].clone()
+                },
             )
         }))
     }

@@ -44,8 +44,15 @@ impl Native {
             start.cast()
         };
         let lines = if counts_wear { len / LINE } else { 0 };
-        let wear = std::iter::repeat_with(AtomicU32::default).take(lines).collect();
-        Ok(Self { start, len, has_clwb: Self::flush_instruction() == "clwb", wear })
+        let wear = std::iter::repeat_with(AtomicU32::default)
+            .take(lines)
+            .collect();
+        Ok(Self {
+            start,
+            len,
+            has_clwb: Self::flush_instruction() == "clwb",
+            wear,
+        })
     }
 
     /// What it flushes with.
@@ -62,12 +69,19 @@ impl Native {
 
     /// The write-backs of each cache line since the last call.
     pub fn take_wear(&self) -> Vec<u32> {
-        self.wear.iter().map(|count| count.swap(0, Relaxed)).collect()
+        self.wear
+            .iter()
+            .map(|count| count.swap(0, Relaxed))
+            .collect()
     }
 
     fn at(&self, address: u64, len: usize) -> Result<*mut u8> {
-        let inside = (address as usize).checked_add(len).is_some_and(|end| end <= self.len);
-        inside.then(|| self.start.wrapping_add(address as usize)).ok_or(Error::Io)
+        let inside = (address as usize)
+            .checked_add(len)
+            .is_some_and(|end| end <= self.len);
+        inside
+            .then(|| self.start.wrapping_add(address as usize))
+            .ok_or(Error::Io)
     }
 
     fn lines(address: u64, len: usize) -> std::ops::Range<usize> {
@@ -133,7 +147,8 @@ impl Medium for Native {
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
         // SAFETY: as above.
         unsafe {
-            self.at(address, bytes.len())?.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+            self.at(address, bytes.len())?
+                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
         };
         Ok(())
     }
@@ -156,13 +171,23 @@ impl Medium for Native {
         let to = self.at(address, bytes.len())?;
         let (front, rest) = bytes.split_at(to.align_offset(8).min(bytes.len()));
         let (words, back) = rest.split_at(rest.len() - rest.len() % 8);
-        for (index, word) in words.chunks_exact(8).flat_map(<[u8; 8]>::try_from).enumerate() {
+        for (index, word) in words
+            .chunks_exact(8)
+            .flat_map(<[u8; 8]>::try_from)
+            .enumerate()
+        {
             // SAFETY: the word is in the mapping, and aligned. The engine's fence orders the store.
             unsafe {
-                _mm_stream_si64(to.add(front.len() + 8 * index).cast(), i64::from_ne_bytes(word))
+                _mm_stream_si64(
+                    to.add(front.len() + 8 * index).cast(),
+                    i64::from_ne_bytes(word),
+                )
             };
         }
-        for (at, part) in [(address, front), (address + (bytes.len() - back.len()) as u64, back)] {
+        for (at, part) in [
+            (address, front),
+            (address + (bytes.len() - back.len()) as u64, back),
+        ] {
             self.store(at, part)?;
             self.write_back(at, part.len());
         }

@@ -142,7 +142,12 @@ impl Operation {
     /// The file of a write or a truncation, its offset or its size, and the bytes of a write.
     pub fn edited(&self) -> (&File, u64, Option<Vec<u8>>) {
         match self {
-            Self::Write { file, offset, len, seed } => (file, *offset, Some(pattern(*seed, *len))),
+            Self::Write {
+                file,
+                offset,
+                len,
+                seed,
+            } => (file, *offset, Some(pattern(*seed, *len))),
             Self::Truncate { file, size } => (file, *size, None),
             other => panic!("{other:?} is no edit"),
         }

@@ -30,7 +30,9 @@ fn indirect_blocks(blocks: u64) -> u64 {
     let (per_block, mut left, mut total) = (BLOCK / POINTER, blocks.saturating_sub(12), 0);
     for depth in 1..=3 {
         let here = left.min(per_block.pow(depth));
-        total += (1..=depth).map(|level| here.div_ceil(per_block.pow(level))).sum::<u64>();
+        total += (1..=depth)
+            .map(|level| here.div_ceil(per_block.pow(level)))
+            .sum::<u64>();
         left -= here;
     }
     total
@@ -52,7 +54,9 @@ fn indirect_sub_blocks(mut grains: u64, sub_block: u64) -> u64 {
     let (fan, mut total) = (sub_block / POINTER, 0);
     while grains > POINTERS {
         // Each pointer that turns indirect adds room for all but one of a sub-block's pointers.
-        let added = (grains - POINTERS).div_ceil(fan - 1).min(grains.div_ceil(fan));
+        let added = (grains - POINTERS)
+            .div_ceil(fan - 1)
+            .min(grains.div_ceil(fan));
         total += added;
         grains = grains.saturating_sub(added * fan) + added;
     }
@@ -82,7 +86,10 @@ pub fn basic(size: u64, forms: u32) -> u64 {
 /// The bytes that whole-form conversion has copied when a file has grown to `size`: all of the second
 /// form into blocks, and then all of the third into large blocks.
 pub fn converted(size: u64) -> u64 {
-    [SECOND_FORM, SECOND_FORM * (BLOCK / SUB_BLOCK)].into_iter().filter(|&limit| size > limit).sum()
+    [SECOND_FORM, SECOND_FORM * (BLOCK / SUB_BLOCK)]
+        .into_iter()
+        .filter(|&limit| size > limit)
+        .sum()
 }
 
 /// The bytes that UFS moves when a file grows from `old` to `new`, if its fragments have neighbours.
@@ -104,7 +111,10 @@ mod tests {
             [basic(1920, 3), basic(1921, 3), basic(61_440, 3)],
             [1920, 2048 + 128, 61_440 + 1920]
         );
-        assert_eq!([ext3(49_152), ext3(49_153), ufs(513)], [49_152, 49_152 + 8192, 1024]);
+        assert_eq!(
+            [ext3(49_152), ext3(49_153), ufs(513)],
+            [49_152, 49_152 + 8192, 1024]
+        );
         assert_eq!([converted(61_440), converted(256 << 10)], [0, 61_440]);
     }
 }

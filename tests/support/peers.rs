@@ -16,10 +16,21 @@ pub struct Peer {
     pub fixed_inode: u64,
 }
 
-const PLAIN: Peer = Peer { name: "", mkfs: "", kind: "", options: "rw", dax: true, fixed_inode: 0 };
+const PLAIN: Peer = Peer {
+    name: "",
+    mkfs: "",
+    kind: "",
+    options: "rw",
+    dax: true,
+    fixed_inode: 0,
+};
 
-pub const GRAINFS: Peer =
-    Peer { name: "grainfs", mkfs: "mkfs.grainfs -qf", kind: "grainfs", ..PLAIN };
+pub const GRAINFS: Peer = Peer {
+    name: "grainfs",
+    mkfs: "mkfs.grainfs -qf",
+    kind: "grainfs",
+    ..PLAIN
+};
 
 const EXT4: Peer = Peer {
     name: "ext4",
@@ -29,8 +40,19 @@ const EXT4: Peer = Peer {
     fixed_inode: 256,
     ..PLAIN
 };
-const XFS: Peer = Peer { name: "XFS", mkfs: "mkfs.xfs -qf -m reflink=0", kind: "xfs", ..PLAIN };
-const TMPFS: Peer = Peer { name: "tmpfs", mkfs: "true", kind: "tmpfs", dax: false, ..PLAIN };
+const XFS: Peer = Peer {
+    name: "XFS",
+    mkfs: "mkfs.xfs -qf -m reflink=0",
+    kind: "xfs",
+    ..PLAIN
+};
+const TMPFS: Peer = Peer {
+    name: "tmpfs",
+    mkfs: "true",
+    kind: "tmpfs",
+    dax: false,
+    ..PLAIN
+};
 
 /// ext4 at its fastest with DAX. Fast commits shorten `fsync`, and the stride aligns files for huge pages.
 const TUNED_EXT4: Peer = Peer {
@@ -76,7 +98,13 @@ pub const ALL: [Peer; 6] = [
         dax: false,
         ..PLAIN
     },
-    Peer { name: "F2FS", mkfs: "mkfs.f2fs -qf", kind: "f2fs", dax: false, ..PLAIN },
+    Peer {
+        name: "F2FS",
+        mkfs: "mkfs.f2fs -qf",
+        kind: "f2fs",
+        dax: false,
+        ..PLAIN
+    },
 ];
 
 impl Peer {
@@ -98,7 +126,10 @@ impl Peer {
 
     fn mount_command(&self) -> String {
         let dax = if self.dax { ",dax" } else { "" };
-        format!("mount -t {} -o {}{dax} /dev/pmem0 /mnt", self.kind, self.options)
+        format!(
+            "mount -t {} -o {}{dax} /dev/pmem0 /mnt",
+            self.kind, self.options
+        )
     }
 
     /// Formats the VM's first device, and mounts it on `/mnt`.
@@ -114,6 +145,10 @@ impl Peer {
 
     /// Unmounts and mounts, so that nothing is cached or pending.
     pub fn cycle(&self) {
-        success(bash(&format!("umount /mnt; {}", self.mount_command())).output().unwrap());
+        success(
+            bash(&format!("umount /mnt; {}", self.mount_command()))
+                .output()
+                .unwrap(),
+        );
     }
 }

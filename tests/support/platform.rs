@@ -19,7 +19,9 @@ thread_local! {
 
 /// A test's own thread has a name. It starts on CPU 0, whichever tests have run before it.
 fn first_cpu() -> usize {
-    std::thread::current().name().map_or_else(|| THREADS.fetch_add(1, Relaxed), |_| 0)
+    std::thread::current()
+        .name()
+        .map_or_else(|| THREADS.fetch_add(1, Relaxed), |_| 0)
 }
 
 /// The CPU that this thread is on.

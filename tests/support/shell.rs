@@ -28,7 +28,9 @@ pub fn bash(script: &str) -> Command {
     }
     let mut command = Command::new("bash");
     command.args(["-euo", "pipefail", "-O", "inherit_errexit", "-c"]);
-    command.arg(format!("{PRELUDE}{script}")).stdin(Stdio::null());
+    command
+        .arg(format!("{PRELUDE}{script}"))
+        .stdin(Stdio::null());
     command
 }
 
@@ -56,23 +58,34 @@ pub fn ignored_check(script: &str) -> Option<&'static str> {
 
 /// Tells whether the list that continues with `rest` has an `||` to handle a failure.
 fn is_handled(rest: &[&str]) -> bool {
-    rest.iter().take_while(|token| ![";", "\n"].contains(token)).any(|&token| token == "||")
+    rest.iter()
+        .take_while(|token| ![";", "\n"].contains(token))
+        .any(|&token| token == "||")
 }
 
 /// Tells whether the command at the start of `rest` is one of [`REACTIONS`].
 fn is_reaction(rest: &[&str]) -> bool {
-    rest.iter().find(|&&token| token != "{").is_some_and(|word| REACTIONS.contains(word))
+    rest.iter()
+        .find(|&&token| token != "{")
+        .is_some_and(|word| REACTIONS.contains(word))
 }
 
 /// The operators after which a command starts. The longer ones come first.
 const OPERATORS: [&str; 8] = ["&&", "||", ";", "\n", "&", "|", "(", ")"];
 
 /// The reserved words after which a command starts.
-const KEYWORDS: [&str; 9] = ["if", "elif", "while", "until", "then", "do", "else", "time", "{"];
+const KEYWORDS: [&str; 9] = [
+    "if", "elif", "while", "until", "then", "do", "else", "time", "{",
+];
 
 /// The beginnings and ends of the stretches of a word in which operators mean nothing.
-const QUOTES: [(&str, &str); 5] =
-    [("'", "'"), ("\"", "\""), ("$'", "'"), ("[[ ", " ]]"), ("((", "))")];
+const QUOTES: [(&str, &str); 5] = [
+    ("'", "'"),
+    ("\"", "\""),
+    ("$'", "'"),
+    ("[[ ", " ]]"),
+    ("((", "))"),
+];
 
 /// Splits `script` into operators and words, and leaves out comments and here-documents.
 fn tokens(script: &str) -> Vec<&str> {
@@ -90,13 +103,18 @@ fn tokens(script: &str) -> Vec<&str> {
         let token;
         (token, rest) = rest.split_at(token_len(rest));
         tokens.push(token);
-        if let Some(name) = token.strip_prefix("<<").filter(|name| !name.starts_with('<')) {
+        if let Some(name) = token
+            .strip_prefix("<<")
+            .filter(|name| !name.starts_with('<'))
+        {
             let next = rest.split_whitespace().next().unwrap_or_default();
             let name = Some(name.trim_start_matches('-')).filter(|name| !name.is_empty());
             delimiter = Some(name.unwrap_or(next).trim_matches(['\'', '"', ';']));
         }
         if let Some(delimiter) = delimiter.take_if(|_| token == "\n") {
-            let body = rest.split_inclusive('\n').take_while(|line| line.trim() != delimiter);
+            let body = rest
+                .split_inclusive('\n')
+                .take_while(|line| line.trim() != delimiter);
             rest = &rest[body.map(str::len).sum()..];
         }
     }
@@ -110,7 +128,9 @@ fn token_len(text: &str) -> usize {
     while let Some((at, character)) = characters.next() {
         let rest = &text[at..];
         let quote = QUOTES.iter().find(|(start, _)| rest.starts_with(start));
-        let operator = OPERATORS.iter().find(|operator| rest.starts_with(**operator));
+        let operator = OPERATORS
+            .iter()
+            .find(|operator| rest.starts_with(**operator));
         let taken = match (quote_end, quote, operator) {
             _ if character == '\\' && takes_escapes => 2,
             (Some(end), ..) if rest.starts_with(end) => {

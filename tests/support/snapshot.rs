@@ -19,8 +19,18 @@ pub struct State {
 
 impl std::fmt::Debug for State {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { kind, permissions, owner, links, contents, xattrs } = self;
-        let xattrs: Vec<_> = xattrs.iter().map(|(name, value)| (name, value.len())).collect();
+        let Self {
+            kind,
+            permissions,
+            owner,
+            links,
+            contents,
+            xattrs,
+        } = self;
+        let xattrs: Vec<_> = xattrs
+            .iter()
+            .map(|(name, value)| (name, value.len()))
+            .collect();
         write!(
             f,
             "{kind:?} {permissions:o} {owner:?}, {links} links, {} bytes, {xattrs:?}",
@@ -36,8 +46,10 @@ pub struct Snapshot(pub BTreeMap<Path, (State, Path)>);
 impl Snapshot {
     /// Takes each path with a number for its file.
     pub fn of(files: impl IntoIterator<Item = (Path, u64, State)>) -> Self {
-        let sorted: BTreeMap<Path, (u64, State)> =
-            files.into_iter().map(|(path, id, state)| (path, (id, state))).collect();
+        let sorted: BTreeMap<Path, (u64, State)> = files
+            .into_iter()
+            .map(|(path, id, state)| (path, (id, state)))
+            .collect();
         let mut first = HashMap::new();
         let with_first = |(path, (id, state)): (Path, (u64, State))| {
             let first: &mut Path = first.entry(id).or_insert_with(|| path.clone());
@@ -81,6 +93,8 @@ impl Snapshot {
                 .zip(&expected.contents)
                 .position(|(found, expected)| found != expected)
         });
-        Some(format!("{path:?} is {found:?}, not {expected:?}; first wrong byte: {byte:?}"))
+        Some(format!(
+            "{path:?} is {found:?}, not {expected:?}; first wrong byte: {byte:?}"
+        ))
     }
 }

@@ -26,9 +26,13 @@ fn run(engine: &Engine, operation: Operation) {
 
 /// Contents that compress well, and differ from file to file and from sub-block to sub-block.
 fn fill(engine: &Engine, path: &str, offset: u64, len: u64) {
-    let file = engine.resolve(path).or_else(|_| engine.create(path, &REGULAR)).unwrap();
-    let bytes: Vec<u8> =
-        (offset..offset + len).map(|at| ((file.0 * 7 + at / 100) % 255) as u8 + 1).collect();
+    let file = engine
+        .resolve(path)
+        .or_else(|_| engine.create(path, &REGULAR))
+        .unwrap();
+    let bytes: Vec<u8> = (offset..offset + len)
+        .map(|at| ((file.0 * 7 + at / 100) % 255) as u8 + 1)
+        .collect();
     assert_eq!(engine.write(file, offset, &bytes), Ok(bytes.len()));
 }
 
@@ -48,30 +52,54 @@ fn add_contents(engine: &Engine) {
         fill(engine, &format!("size-{size}"), 0, size);
     }
     for round in 0..3 {
-        ["runs", "more-runs"].into_iter().for_each(|path| fill(engine, path, round * 256, 256));
+        ["runs", "more-runs"]
+            .into_iter()
+            .for_each(|path| fill(engine, path, round * 256, 256));
     }
     fill(engine, "log", 0, BLOCK);
     fill(engine, "log", BLOCK, 100);
     // A map of two levels, with blocks, packed blocks, holes and preallocated blocks.
     for index in 0..200 {
         match index {
-            ..12 => fill(engine, "sparse", index * 2 * BLOCK, [BLOCK, 300][index as usize % 2]),
-            _ => run(engine, fallocate(named("sparse"), KEEP_SIZE, index * 2 * BLOCK, BLOCK)),
+            ..12 => fill(
+                engine,
+                "sparse",
+                index * 2 * BLOCK,
+                [BLOCK, 300][index as usize % 2],
+            ),
+            _ => run(
+                engine,
+                fallocate(named("sparse"), KEEP_SIZE, index * 2 * BLOCK, BLOCK),
+            ),
         }
     }
 }
 
 fn add_kinds(engine: &Engine) {
     for len in [5, 300, 4095] {
-        run(engine, Operation::Create(format!("symlink-{len}"), Kind::Symlink("t".repeat(len))));
+        run(
+            engine,
+            Operation::Create(format!("symlink-{len}"), Kind::Symlink("t".repeat(len))),
+        );
     }
-    for kind in [FileKind::Fifo, FileKind::Socket, FileKind::CharDevice, FileKind::BlockDevice] {
-        let device =
-            if matches!(kind, FileKind::Fifo | FileKind::Socket) { 0 } else { 240 << 20 | 5 };
+    for kind in [
+        FileKind::Fifo,
+        FileKind::Socket,
+        FileKind::CharDevice,
+        FileKind::BlockDevice,
+    ] {
+        let device = if matches!(kind, FileKind::Fifo | FileKind::Socket) {
+            0
+        } else {
+            240 << 20 | 5
+        };
         engine
             .create(
                 &format!("{kind:?}"),
-                &NewFile { content: NewContent::Special { kind, device }, ..REGULAR },
+                &NewFile {
+                    content: NewContent::Special { kind, device },
+                    ..REGULAR
+                },
             )
             .unwrap();
     }
@@ -83,17 +111,27 @@ fn add_kinds(engine: &Engine) {
     (0..24).for_each(|index| fill(engine, &format!("wide/{index:_>100}"), 0, 1 + index));
     run(
         engine,
-        Operation::Link { from: "size-750".to_owned(), to: "outer/second-name".to_owned() },
+        Operation::Link {
+            from: "size-750".to_owned(),
+            to: "outer/second-name".to_owned(),
+        },
     );
 }
 
 fn add_attributes(engine: &Engine) {
     let set = |path, name: &str, len| {
-        engine.set_xattr(engine.resolve(path).unwrap(), name, Some(&vec![b'v'; len])).unwrap()
+        engine
+            .set_xattr(engine.resolve(path).unwrap(), name, Some(&vec![b'v'; len]))
+            .unwrap()
     };
-    [("size-1", 0), ("outer", 20), ("size-750", 1000), ("size-5000", 9000)]
-        .into_iter()
-        .for_each(|(path, len)| set(path, "user.note", len));
+    [
+        ("size-1", 0),
+        ("outer", 20),
+        ("size-750", 1000),
+        ("size-5000", 9000),
+    ]
+    .into_iter()
+    .for_each(|(path, len)| set(path, "user.note", len));
     (0..8).for_each(|index| set("runs", &format!("trusted.{index}"), 200));
     let changes = Changes {
         permissions: Some(0o4751),
@@ -104,7 +142,10 @@ fn add_attributes(engine: &Engine) {
         flags: Some(Flags(Flags::NO_DUMP | Flags::NO_ATIME)),
         ..Changes::default()
     };
-    engine.fs.set_attributes(engine.resolve("size-3968").unwrap(), &changes).unwrap();
+    engine
+        .fs
+        .set_attributes(engine.resolve("size-3968").unwrap(), &changes)
+        .unwrap();
     run(engine, Operation::Label("specimen".to_owned()));
 }
 
@@ -129,7 +170,10 @@ pub fn large() -> Bytes {
     let engine = Engine::new(8 * MIB);
     fill(&engine, "large", 0, 5 * MIB);
     let pieces = engine.pieces(Some(engine.resolve("large").unwrap()));
-    assert!(pieces.iter().any(|it| u64::from(it.bytes) > GROUP_BYTES), "{pieces:?}");
+    assert!(
+        pieces.iter().any(|it| u64::from(it.bytes) > GROUP_BYTES),
+        "{pieces:?}"
+    );
     engine.medium.bytes()
 }
 
@@ -147,14 +191,23 @@ pub fn pair() -> Bytes {
     for row in (0..10).rev() {
         run(
             &engine,
-            fallocate(named("spread"), Fallocate::Collapse, row * 2 * MIB, 2 * MIB - BLOCK),
+            fallocate(
+                named("spread"),
+                Fallocate::Collapse,
+                row * 2 * MIB,
+                2 * MIB - BLOCK,
+            ),
         );
     }
     run(&engine, Operation::Move(Movement::Trim(0..24 * MIB)));
     fill(&engine, "size-100000", 9000, 10);
     fill(&engine, "near", 0, 9000);
     engine.assert_clean();
-    cut(engine.medium.bytes(), &[Operation::Move(Movement::Out(named("near")))], 5)
+    cut(
+        engine.medium.bytes(),
+        &[Operation::Move(Movement::Out(named("near")))],
+        5,
+    )
 }
 
 /// A filesystem with a chip, cut off in the middle of a program. Its files are moved, partly moved, shifted
@@ -162,9 +215,11 @@ pub fn pair() -> Bytes {
 pub fn chip() -> Bytes {
     set_cpu(0);
     let medium = Simulated::with_chip(4 * MIB, small_pages(256));
-    for (block, weakness) in
-        [(3, Weakness::Program(20)), (9, Weakness::Bad), (40, Weakness::Program(3))]
-    {
+    for (block, weakness) in [
+        (3, Weakness::Program(20)),
+        (9, Weakness::Bad),
+        (40, Weakness::Program(3)),
+    ] {
         medium.chip().weaken(block, weakness);
     }
     let engine = Engine::on_chip(medium, 4 * MIB);
@@ -175,7 +230,15 @@ pub fn chip() -> Bytes {
     fill(&engine, "spread", 0, 100 * BLOCK);
     engine.drain().unwrap();
     for index in (0..30).rev() {
-        run(&engine, fallocate(named("spread"), Fallocate::Collapse, index * 3 * BLOCK, 2 * BLOCK));
+        run(
+            &engine,
+            fallocate(
+                named("spread"),
+                Fallocate::Collapse,
+                index * 3 * BLOCK,
+                2 * BLOCK,
+            ),
+        );
     }
     (0..10).for_each(|_| assert_eq!(engine.fs.clean_step(), Ok(true)));
     fill(&engine, "size-5000", 10, 10);
@@ -184,7 +247,11 @@ pub fn chip() -> Bytes {
     fill(&engine, "near", 0, 9000);
     engine.assert_clean();
     assert_eq!(engine.wear().bad, 3);
-    cut(engine.medium.bytes(), &[Operation::Move(Movement::Out(named("near")))], 7)
+    cut(
+        engine.medium.bytes(),
+        &[Operation::Move(Movement::Out(named("near")))],
+        7,
+    )
 }
 
 /// A filesystem with each policy, cut off while one file has an open chunk and another is being compressed.
@@ -202,7 +269,12 @@ pub fn policies() -> Bytes {
     engine.assert_clean();
     let last = [
         Operation::Open("spread".to_owned()),
-        Operation::Store { file: named("spread"), offset: CHUNK, len: 9, seed: 1 },
+        Operation::Store {
+            file: named("spread"),
+            offset: CHUNK,
+            len: 9,
+            seed: 1,
+        },
         Operation::Policy("size-100000".to_owned(), "compress=zstd"),
     ];
     cut(engine.medium.bytes(), &last, 10)
@@ -220,7 +292,10 @@ pub fn parity() -> Bytes {
     engine.create("runs", &REGULAR).unwrap();
     add_kinds(&engine);
     add_attributes(&engine);
-    run(&engine, Operation::Policy("runs".to_owned(), "protect=parity,compress=lz4"));
+    run(
+        &engine,
+        Operation::Policy("runs".to_owned(), "protect=parity,compress=lz4"),
+    );
     (0..4).for_each(|index| fill(&engine, "runs", index * CHUNK, 10));
     run(&engine, Operation::Policy("size-750".to_owned(), ""));
     engine.assert_clean();
@@ -253,7 +328,10 @@ fn move_each_policy(engine: Engine) -> Bytes {
     for path in &paths {
         fill(&engine, path, CHUNK, 10);
         let pieces = engine.pieces(Some(engine.resolve(path).unwrap()));
-        assert!(pieces.iter().any(|it| it.purpose() == Some(Purpose::Moved)), "{path}");
+        assert!(
+            pieces.iter().any(|it| it.purpose() == Some(Purpose::Moved)),
+            "{path}"
+        );
     }
     engine.assert_clean();
     engine.medium.bytes()
@@ -270,9 +348,17 @@ pub fn grown() -> Bytes {
     fill(&engine, "large", 0, 4 * MIB);
     engine.medium.record();
     Engine::grow(&engine.medium, 8 * MIB);
-    let mut cuts = engine.medium.take_moments().0.into_iter().map(|it| it.durable().clone());
-    let size =
-        |image: &Bytes| Engine::peek(&Simulated::holding(image.clone())).superblock().bytes();
+    let mut cuts = engine
+        .medium
+        .take_moments()
+        .0
+        .into_iter()
+        .map(|it| it.durable().clone());
+    let size = |image: &Bytes| {
+        Engine::peek(&Simulated::holding(image.clone()))
+            .superblock()
+            .bytes()
+    };
     cuts.find(|image| size(image) == 8 * MIB).unwrap()
 }
 
@@ -305,7 +391,9 @@ pub fn half_repaired() -> Bytes {
 pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
     let engine: Engine = Engine::on(open(Simulated::holding(bytes), true).unwrap());
     let (last, first) = operations.split_last().unwrap();
-    first.iter().for_each(|operation| run(&engine, operation.clone()));
+    first
+        .iter()
+        .for_each(|operation| run(&engine, operation.clone()));
     engine.medium.record();
     run(&engine, last.clone());
     engine.medium.take_moments().0[fence].durable().clone()
@@ -322,7 +410,10 @@ pub fn crashed(extra: u64) -> Bytes {
     let (first_transaction, [truncated, punched, collapsed, inserted]) = (3, LONG.map(named));
     let mut bytes = engine.medium.bytes();
     for operation in [
-        Operation::Truncate { file: truncated, size: 5000 },
+        Operation::Truncate {
+            file: truncated,
+            size: 5000,
+        },
         fallocate(punched, Fallocate::Punch, BLOCK, 22 * BLOCK),
         fallocate(collapsed, Fallocate::Collapse, BLOCK, BLOCK),
         fallocate(inserted, Fallocate::Insert, BLOCK, BLOCK),
@@ -331,14 +422,22 @@ pub fn crashed(extra: u64) -> Bytes {
     }
     let last = [
         Operation::Open("more-runs".to_owned()),
-        Operation::Store { file: named("more-runs"), offset: 700, len: 9, seed: 1 },
+        Operation::Store {
+            file: named("more-runs"),
+            offset: 700,
+            len: 9,
+            seed: 1,
+        },
         Operation::OpenUnnamed,
         write(File::Open(1), 0, 200),
         Operation::Unlink("size-100000".to_owned()),
     ];
     let bytes = cut(bytes, &last, first_transaction - 1);
     assert_eq!(
-        Engine::peek(&Simulated::holding(bytes.clone())).orphans().unwrap().len(),
+        Engine::peek(&Simulated::holding(bytes.clone()))
+            .orphans()
+            .unwrap()
+            .len(),
         LONG.len() + 2
     );
     bytes

@@ -28,9 +28,18 @@ impl Cost {
 
     /// How many times as high as `other` it is.
     pub fn over(&self, other: &Self) -> Ratio {
-        let each = || self.rounds.iter().zip(&other.rounds).map(|(ours, theirs)| ours / theirs);
+        let each = || {
+            self.rounds
+                .iter()
+                .zip(&other.rounds)
+                .map(|(ours, theirs)| ours / theirs)
+        };
         let (low, high) = (each().fold(f64::MAX, f64::min), each().fold(0.0, f64::max));
-        Ratio { median: self.median() / other.median(), low, high }
+        Ratio {
+            median: self.median() / other.median(),
+            low,
+            high,
+        }
     }
 }
 
@@ -55,7 +64,11 @@ impl std::fmt::Display for Ratio {
 /// Puts the range of leads from `least` to `most` into words, such as "2.8 to 5.6 times fewer".
 pub fn verdict(least: f64, most: f64) -> String {
     let words = |lead: f64| {
-        let (factor, way) = if lead < 1.0 { (1.0 / lead, "more") } else { (lead, "fewer") };
+        let (factor, way) = if lead < 1.0 {
+            (1.0 / lead, "more")
+        } else {
+            (lead, "fewer")
+        };
         Some((format!("{factor:.1}"), way)).filter(|(factor, _)| factor != "1.0")
     };
     let phrase = |lead: f64| match words(lead) {
@@ -78,7 +91,11 @@ impl FromIterator<Self> for Costs {
 
 impl Costs {
     pub fn add(&mut self, workload: &str, subject: &str, nanoseconds: f64) {
-        match self.0.iter_mut().find(|it| it.workload == workload && it.subject == subject) {
+        match self
+            .0
+            .iter_mut()
+            .find(|it| it.workload == workload && it.subject == subject)
+        {
             Some(cost) => cost.rounds.push(nanoseconds),
             None => self.0.push(Cost {
                 workload: workload.to_owned(),
@@ -100,7 +117,10 @@ impl Costs {
     }
 
     pub fn get(&self, workload: &str, subject: &str) -> anyhow::Result<&Cost> {
-        let found = self.0.iter().find(|it| it.workload == workload && it.subject == subject);
+        let found = self
+            .0
+            .iter()
+            .find(|it| it.workload == workload && it.subject == subject);
         found.ok_or_else(|| anyhow::anyhow!("{workload} was not measured on {subject}"))
     }
 
@@ -108,13 +128,17 @@ impl Costs {
     pub fn best_rival(&self, workload: &str) -> anyhow::Result<&Cost> {
         let [first, others @ ..] = RIVALS.map(|rival| self.get(workload, rival.name));
         others.into_iter().try_fold(first?, |best, other| {
-            Ok(std::cmp::min_by(best, other?, |a, b| a.median().total_cmp(&b.median())))
+            Ok(std::cmp::min_by(best, other?, |a, b| {
+                a.median().total_cmp(&b.median())
+            }))
         })
     }
 
     /// Divides the best rival's cost by that of `subject`. Above 1, the subject is ahead.
     pub fn lead(&self, workload: &str, subject: &str) -> anyhow::Result<Ratio> {
-        Ok(self.best_rival(workload)?.over(self.get(workload, subject)?))
+        Ok(self
+            .best_rival(workload)?
+            .over(self.get(workload, subject)?))
     }
 
     pub fn subjects(&self) -> Vec<&str> {
@@ -126,6 +150,9 @@ impl Costs {
 
     /// The workloads that were measured on `subject`.
     pub fn workloads<'a>(&'a self, subject: &'a str) -> impl Iterator<Item = &'a str> {
-        self.0.iter().filter(move |it| it.subject == subject).map(|it| it.workload.as_str())
+        self.0
+            .iter()
+            .filter(move |it| it.subject == subject)
+            .map(|it| it.workload.as_str())
     }
 }

@@ -32,9 +32,14 @@ fn state(
     contents: impl FnOnce(FileKind) -> Vec<u8>,
 ) -> State {
     let kind = FileKind::of_mode(metadata.mode() as u16).unwrap();
-    let (permissions, owner) = (metadata.mode() as u16 & 0o7777, (metadata.uid(), metadata.gid()));
+    let (permissions, owner) = (
+        metadata.mode() as u16 & 0o7777,
+        (metadata.uid(), metadata.gid()),
+    );
     let xattrs = file.xattrs(&mut vec![0; 1 << 16]).unwrap().into_iter();
-    let xattrs = xattrs.map(|(name, value)| (String::from_utf8(name).unwrap(), value)).collect();
+    let xattrs = xattrs
+        .map(|(name, value)| (String::from_utf8(name).unwrap(), value))
+        .collect();
     State {
         kind,
         permissions,
@@ -50,8 +55,13 @@ fn errno(error: std::io::Error) -> Errno {
 }
 
 fn flags_of(mode: Fallocate) -> FallocateFlags {
-    let keep =
-        |keep_size| if keep_size { FallocateFlags::KEEP_SIZE } else { FallocateFlags::empty() };
+    let keep = |keep_size| {
+        if keep_size {
+            FallocateFlags::KEEP_SIZE
+        } else {
+            FallocateFlags::empty()
+        }
+    };
     match mode {
         Fallocate::Allocate { keep_size } => keep(keep_size),
         Fallocate::Zero { keep_size } => FallocateFlags::ZERO_RANGE | keep(keep_size),
@@ -63,11 +73,19 @@ fn flags_of(mode: Fallocate) -> FallocateFlags {
 
 impl Syscalls {
     pub fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into(), open: Vec::new() }
+        Self {
+            root: root.into(),
+            open: Vec::new(),
+        }
     }
 
     fn open(&self, path: &str) -> Result<std::fs::File, Errno> {
-        Ok(fs::open(self.root.join(path), OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?.into())
+        Ok(fs::open(
+            self.root.join(path),
+            OFlags::RDWR | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?
+        .into())
     }
 
     fn with_file(&self, file: &File, action: impl FnOnce(&std::fs::File) -> Outcome) -> Outcome {
@@ -108,7 +126,12 @@ impl Subject for Syscalls {
                 };
                 fs::renameat_with(CWD, at(from), CWD, at(to), flags)?;
             }
-            Operation::Write { file, offset, len, seed } => {
+            Operation::Write {
+                file,
+                offset,
+                len,
+                seed,
+            } => {
                 return self.with_file(file, |file| {
                     rustix::io::pwrite(file, &pattern(*seed, *len), *offset)
                 });
@@ -116,25 +139,45 @@ impl Subject for Syscalls {
             Operation::Truncate { file, size } => {
                 return self.with_file(file, |file| fs::ftruncate(file, *size).map(|()| 0))
             }
-            Operation::Store { file, offset, len, seed } => {
+            Operation::Store {
+                file,
+                offset,
+                len,
+                seed,
+            } => {
                 let range = *offset as usize..*offset as usize + len;
                 return self.with_file(file, |file| {
                     let mapping = Mapping::shared(file, range.end);
-                    mapping.populate(range.clone(), true).map_err(|_| Errno::NOSPC)?;
+                    mapping
+                        .populate(range.clone(), true)
+                        .map_err(|_| Errno::NOSPC)?;
                     mapping.store(range.start, &pattern(*seed, *len));
                     mapping.sync();
                     Ok(0)
                 });
             }
-            Operation::Fallocate { file, mode, offset, len } => {
+            Operation::Fallocate {
+                file,
+                mode,
+                offset,
+                len,
+            } => {
                 return self.with_file(file, |file| {
                     fs::fallocate(file, flags_of(*mode), *offset, *len).map(|()| 0)
                 });
             }
-            Operation::Xattr { path, name, len: Some(len) } => {
+            Operation::Xattr {
+                path,
+                name,
+                len: Some(len),
+            } => {
                 HostFile::Named(at(path)).set_xattr(name.as_bytes(), &pattern(*len as u64, *len))?
             }
-            Operation::Xattr { path, name, len: None } => fs::lremovexattr(at(path), name)?,
+            Operation::Xattr {
+                path,
+                name,
+                len: None,
+            } => fs::lremovexattr(at(path), name)?,
             Operation::Transact(edits) => {
                 let open = |(file, at, bytes): (&File, _, _)| match file {
                     File::Named(path) => Ok((self.open(path)?, at, bytes)),
@@ -154,16 +197,29 @@ impl Subject for Syscalls {
                 transaction.commit().map_err(errno)?;
             }
             Operation::Put(path, seed, len) => {
-                let (directory, name) =
-                    (Mount::open(&self.root.join(split(path).0)).unwrap(), split(path).1);
+                let (directory, name) = (
+                    Mount::open(&self.root.join(split(path).0)).unwrap(),
+                    split(path).1,
+                );
                 let (name, contents) = (&CString::new(name).unwrap(), &pattern(*seed, *len));
-                let file = grainfs::NewFile { name, mode: 0o666, contents };
-                grainfs::put_files(directory, &[file]).remove(0).map_err(errno)?;
+                let file = grainfs::NewFile {
+                    name,
+                    mode: 0o666,
+                    contents,
+                };
+                grainfs::put_files(directory, &[file])
+                    .remove(0)
+                    .map_err(errno)?;
             }
             Operation::Policy(path, text) => {
                 // The attribute keeps the settings that it does not name.
                 let text = format!("protect=none,compress=none,placement=auto,{text}");
-                fs::setxattr(at(path), Policy::XATTR, text.as_bytes(), fs::XattrFlags::empty())?
+                fs::setxattr(
+                    at(path),
+                    Policy::XATTR,
+                    text.as_bytes(),
+                    fs::XattrFlags::empty(),
+                )?
             }
             Operation::Chmod(path, permissions) => {
                 fs::chmod(at(path), Mode::from_raw_mode((*permissions).into()))?
@@ -195,7 +251,8 @@ impl Subject for Syscalls {
             Operation::Open(path) => self.open.push(self.open(path)?),
             Operation::OpenUnnamed => {
                 let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-                self.open.push(fs::open(&self.root, flags, Mode::from_raw_mode(0o644))?.into());
+                self.open
+                    .push(fs::open(&self.root, flags, Mode::from_raw_mode(0o644))?.into());
             }
             Operation::Name(index, path) => {
                 fs::linkat(&self.open[*index], "", CWD, at(path), AtFlags::EMPTY_PATH)?
@@ -223,7 +280,11 @@ impl Subject for Syscalls {
             files.push((
                 Snapshot::open_path(index),
                 metadata.ino(),
-                state(&metadata, &HostFile::Open(file.try_clone().unwrap().into()), |_| contents),
+                state(
+                    &metadata,
+                    &HostFile::Open(file.try_clone().unwrap().into()),
+                    |_| contents,
+                ),
             ));
         }
         let mut pending = vec![Path::new()];
@@ -234,7 +295,10 @@ impl Subject for Syscalls {
                 FileKind::Regular => std::fs::read(&at).unwrap(),
                 FileKind::Symlink => at.read_link().unwrap().into_os_string().into_vec(),
                 FileKind::Directory => {
-                    let names = at.read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+                    let names = at
+                        .read_dir()
+                        .unwrap()
+                        .map(|entry| entry.unwrap().file_name());
                     pending.extend(names.map(|name| join(&path, &name.to_string_lossy())));
                     Vec::new()
                 }

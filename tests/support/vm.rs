@@ -60,7 +60,13 @@ impl Bench {
             top().join("target/release").display(),
             std::env::var("PATH").unwrap()
         );
-        success(bash(script).current_dir(self.0.path()).env("PATH", path).output().unwrap())
+        success(
+            bash(script)
+                .current_dir(self.0.path())
+                .env("PATH", path)
+                .output()
+                .unwrap(),
+        )
     }
 
     /// Unpacks the source archive of the VM's kernel to `linux.tar`. Returns the number of its
@@ -75,7 +81,10 @@ impl Bench {
     /// `qemu/run` with `options`, started in the folder.
     pub fn launcher(&self, options: &str) -> Command {
         let mut command = Command::new(top().join("qemu/run"));
-        command.current_dir(self.0.path()).args(options.split_whitespace()).stdin(Stdio::null());
+        command
+            .current_dir(self.0.path())
+            .args(options.split_whitespace())
+            .stdin(Stdio::null());
         command
     }
 
@@ -84,7 +93,10 @@ impl Bench {
     pub fn guest(&self, options: &str, script: &str) -> String {
         let script = bash(script);
         let mut launcher = self.launcher(options);
-        launcher.args(["--share", ".", "--"]).arg(script.get_program()).args(script.get_args());
+        launcher
+            .args(["--share", ".", "--"])
+            .arg(script.get_program())
+            .args(script.get_args());
         success(launcher.output().unwrap())
     }
 }
@@ -111,8 +123,15 @@ END
 python3 /tmp/churn.py & churn=$!
 until [ $(cat /sys/fs/grainfs/pmem0/bytes_cleaned) != 0 ]; do sleep 0.2; done";
     let check = "rm /tmp/churn.py; wait $churn; grep . /sys/fs/grainfs/pmem0/{bytes_moved,bytes_cleaned,data_erases}";
-    let options = ["--datadev /dev/mtd0 --datadev-size 5M", "-o datadev=/dev/mtd0,mover=eager"];
-    mounted("--pmem 8M --nand", options, &format!("{churn}\n{script}\n{check}"))
+    let options = [
+        "--datadev /dev/mtd0 --datadev-size 5M",
+        "-o datadev=/dev/mtd0,mover=eager",
+    ];
+    mounted(
+        "--pmem 8M --nand",
+        options,
+        &format!("{churn}\n{script}\n{check}"),
+    )
 }
 
 #[track_caller]
@@ -123,7 +142,10 @@ fn mounted(machine: &str, [mkfs, mount]: [&str; 2], script: &str) -> String {
         "PATH=$PATH:/share; mkfs.grainfs -q {mkfs} /dev/pmem0; mount -t grainfs {mount} /dev/pmem0 /mnt; cd /mnt"
     );
     let after = "cd /; umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
-    bench.guest(&format!("{machine} --timeout 3000"), &format!("{before}\n{script}\n{after}"))
+    bench.guest(
+        &format!("{machine} --timeout 3000"),
+        &format!("{before}\n{script}\n{after}"),
+    )
 }
 
 /// A script that runs fsx with every kind of operation, `runs` times on a file of each of `sizes`.
@@ -137,7 +159,11 @@ pub fn fsx(sizes: &[u64], runs: u64) -> String {
         .map(|name| {
             format!(
                 "{name} = {}\n",
-                if name.contains("read") || name.contains("write") { 4 } else { 1 }
+                if name.contains("read") || name.contains("write") {
+                    4
+                } else {
+                    1
+                }
             )
         })
         .collect();
@@ -197,5 +223,8 @@ for image in /share/*.img; do
     fi
     fsck.grainfs -y /dev/pmem0 > /tmp/report || [ $? = 1 ] || { echo $image; cat /tmp/report; exit 1; }
 done"#;
-    bench.guest("--pmem 4M --cpus 1 --timeout 6000", script).matches("mounted").count()
+    bench
+        .guest("--pmem 4M --cpus 1 --timeout 6000", script)
+        .matches("mounted")
+        .count()
 }

@@ -31,7 +31,11 @@ struct File {
 
 impl File {
     fn link(&self) -> Link<'_> {
-        Link { directory: self.directory, name: name(&self.name), file: self.number }
+        Link {
+            directory: self.directory,
+            name: name(&self.name),
+            file: self.number,
+        }
     }
 }
 
@@ -57,15 +61,26 @@ impl Load {
     fn write(&mut self, at: usize, offset: u64, len: usize) -> Result {
         let file = &mut self.files[at];
         let mut source = &[7; 4096][..len];
-        file.size =
-            self.fs.write(file.number, FileOffset(offset), len, &mut source, self.now)?.size;
+        file.size = self
+            .fs
+            .write(file.number, FileOffset(offset), len, &mut source, self.now)?
+            .size;
         Ok(())
     }
 
     fn create(&mut self) -> Result {
         let (directory, text) = self.new_name();
-        let number = self.fs.create(directory, name(&text), &REGULAR, self.now)?.file.number;
-        self.files.push(File { directory, name: text, number, size: 0 });
+        let number = self
+            .fs
+            .create(directory, name(&text), &REGULAR, self.now)?
+            .file
+            .number;
+        self.files.push(File {
+            directory,
+            name: text,
+            number,
+            size: 0,
+        });
         let len = self.sizes.next().unwrap_or_default();
         self.write(self.files.len() - 1, 0, len)
     }
@@ -74,7 +89,10 @@ impl Load {
     /// renames and changes of the mode.
     fn step(&mut self, wanted_files: usize) -> Result {
         self.now.0 += 1;
-        let (at, len) = (self.rng.usize(..self.files.len().max(1)), self.rng.usize(1..=300));
+        let (at, len) = (
+            self.rng.usize(..self.files.len().max(1)),
+            self.rng.usize(1..=300),
+        );
         match self.rng.u8(..10) {
             _ if self.files.len() < wanted_files * 9 / 10 => self.create(),
             ..4 if self.files.len() < wanted_files => self.create(),
@@ -101,7 +119,9 @@ impl Load {
                     changed: Some(self.now),
                     ..Changes::default()
                 };
-                self.fs.set_attributes(self.files[at].number, &changes).map(drop)
+                self.fs
+                    .set_attributes(self.files[at].number, &changes)
+                    .map(drop)
             }
         }
     }
@@ -122,11 +142,23 @@ impl Load {
 pub fn measure(bytes: u64, files: usize, operations: usize) -> anyhow::Result<Wear> {
     let fs: Filesystem<Host<Native>> = format(Native::new(bytes, true)?, bytes);
     let make = |index| {
-        Ok(fs.create(InodeNo::ROOT, name(&format!("d{index}")), &DIRECTORY, NOW)?.file.number)
+        Ok(fs
+            .create(InodeNo::ROOT, name(&format!("d{index}")), &DIRECTORY, NOW)?
+            .file
+            .number)
     };
-    let directories = (0..files / FILES_PER_DIRECTORY).map(make).collect::<Result<_>>()?;
+    let directories = (0..files / FILES_PER_DIRECTORY)
+        .map(make)
+        .collect::<Result<_>>()?;
     let (rng, sizes) = (fastrand::Rng::with_seed(8), Box::new(normal_sizes(1250)));
-    let mut load = Load { fs, rng, sizes, directories, files: Vec::new(), now: NOW };
+    let mut load = Load {
+        fs,
+        rng,
+        sizes,
+        directories,
+        files: Vec::new(),
+        now: NOW,
+    };
     while load.files.len() < files {
         load.step(2 * files)?;
     }

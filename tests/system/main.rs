@@ -6,7 +6,12 @@ use grainfs_tests::vm::{top, Bench};
 
 /// The folder that `make-debian` has filled.
 fn debian() -> String {
-    top().join("target/system").canonicalize().unwrap().display().to_string()
+    top()
+        .join("target/system")
+        .canonicalize()
+        .unwrap()
+        .display()
+        .to_string()
 }
 
 /// Boots that Debian with the file `pmem` as a `memmap=` region of `mib`, runs its `script`, and fails unless that gets
@@ -56,7 +61,10 @@ END
 #[test]
 fn it_boots_with_its_root_on_grainfs() {
     let bench = Bench::default();
-    bench.host(&format!("mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G", debian()));
+    bench.host(&format!(
+        "mkfs.grainfs -q -L root -d '{}/root.tar' pmem 4G",
+        debian()
+    ));
     boot(&bench, 4096, "", "root=LABEL=root rw", "root");
     bench.host("fsck.grainfs -n pmem; grainfs map pmem --file root/written");
 }
@@ -69,7 +77,13 @@ fn it_boots_from_a_root_that_is_named_by_its_uuid_and_has_a_disk() {
         debian()
     ));
     let root = format!("root=UUID={uuid} rootflags=datadev=/dev/vda rw");
-    boot(&bench, 256, "-drive if=virtio,format=raw,file=disk", &root, "root");
+    boot(
+        &bench,
+        256,
+        "-drive if=virtio,format=raw,file=disk",
+        &root,
+        "root",
+    );
     bench.host("fsck.grainfs -n --datadev disk pmem; grainfs map pmem --file root/written");
 }
 

@@ -15,8 +15,12 @@ fn a_killed_vm_keeps_every_operation_that_had_returned() {
 
 #[test]
 fn damaged_images_are_mounted_used_and_repaired() {
-    let images =
-        (0..10).map(|seed| VICTIMS[0].damaged(&mut fastrand::Rng::with_seed(seed)).0.to_vec());
+    let images = (0..10).map(|seed| {
+        VICTIMS[0]
+            .damaged(&mut fastrand::Rng::with_seed(seed))
+            .0
+            .to_vec()
+    });
     assert!(walk_damaged(images) >= 5);
 }
 

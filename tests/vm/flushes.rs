@@ -27,7 +27,9 @@ fn play(medium: &Simulated, events: &str, is_honoured: impl Fn(&str) -> bool) {
             .collect();
         match (kind, &numbers[..]) {
             ("store" | "uncached", &[address, len, value]) => {
-                medium.store(address as u64, &value.to_le_bytes()[..len as usize]).unwrap();
+                medium
+                    .store(address as u64, &value.to_le_bytes()[..len as usize])
+                    .unwrap();
                 if kind == "uncached" && is_honoured(kind) {
                     medium.flush(address as u64, len as usize).unwrap();
                 }
@@ -42,8 +44,10 @@ fn play(medium: &Simulated, events: &str, is_honoured: impl Fn(&str) -> bool) {
 
 /// Judges each operation of `trace`, as if the kernel had left out the events that are not honoured in it.
 fn judge(image: &Bytes, trace: &str, is_honoured: impl Fn(&Operation, &str) -> bool) -> Bytes {
-    let (medium, parts) =
-        (Simulated::holding(image.clone()), trace.split("mark\n").collect::<Vec<_>>());
+    let (medium, parts) = (
+        Simulated::holding(image.clone()),
+        trace.split("mark\n").collect::<Vec<_>>(),
+    );
     assert_eq!(parts.len(), OPERATIONS + 2);
     let (mut model, mut generator) = (Model::default(), Generator::new(SEED, Profile::SMALL));
     let mut judge = Judge::new(0, Effort::Sampled(4), 0);
@@ -54,7 +58,10 @@ fn judge(image: &Bytes, trace: &str, is_honoured: impl Fn(&Operation, &str) -> b
         _ = model.apply(&operation);
         set_cpu(0);
         play(&medium, events, |kind| is_honoured(&operation, kind));
-        judge.operation(&medium.take_moments(), &Allowed::new(&before, &operation, &model, None));
+        judge.operation(
+            &medium.take_moments(),
+            &Allowed::new(&before, &operation, &model, None),
+        );
     }
     play(&medium, parts[OPERATIONS + 1], |_| true);
     println!("{} crash states", judge.states);
@@ -72,15 +79,29 @@ fn the_kernel_makes_durable_all_that_the_simulation_assumes() {
     );
     bench.guest("--pmem image --trace trace --timeout 1500", &script);
     let trace = std::fs::read_to_string(bench.path("trace")).unwrap();
-    assert!(judge(&before, &trace, |_, _| true) == read(), "the trace lacks stores");
+    assert!(
+        judge(&before, &trace, |_, _| true) == read(),
+        "the trace lacks stores"
+    );
 
     let fails_without = |kind: &str, affects: fn(&Operation) -> bool| {
         catch_unwind(AssertUnwindSafe(|| {
-            judge(&before, &trace, |operation, its| its != kind || !affects(operation))
+            judge(&before, &trace, |operation, its| {
+                its != kind || !affects(operation)
+            })
         }))
         .is_err()
     };
-    assert!(fails_without("uncached", |operation| matches!(operation, Operation::Write { .. })));
-    assert!(fails_without("flush", |operation| matches!(operation, Operation::Store { .. })));
-    assert!(fails_without("fence", |operation| matches!(operation, Operation::Store { .. })));
+    assert!(fails_without("uncached", |operation| matches!(
+        operation,
+        Operation::Write { .. }
+    )));
+    assert!(fails_without("flush", |operation| matches!(
+        operation,
+        Operation::Store { .. }
+    )));
+    assert!(fails_without("fence", |operation| matches!(
+        operation,
+        Operation::Store { .. }
+    )));
 }

@@ -14,8 +14,10 @@ fn an_image_made_by_mkfs_mounts_identical_to_its_source() {
     let bench = Bench::default();
     let source = bench.host(&format!("{DESCRIBE} mkdir tree; (cd tree; {MAKE_TREE}); mkfs.grainfs -q -d tree image 16M; describe tree"));
     assert_eq!(
-        bench
-            .guest(OPTIONS, &format!("{DESCRIBE} mount -t grainfs /dev/pmem0 /mnt; describe /mnt")),
+        bench.guest(
+            OPTIONS,
+            &format!("{DESCRIBE} mount -t grainfs /dev/pmem0 /mnt; describe /mnt")
+        ),
         source
     );
     bench.host("chmod -R u+w tree");
@@ -30,7 +32,10 @@ fn a_pair_made_by_mkfs_is_changed_by_the_kernel_and_extracts_identical() {
         "mount -t grainfs -o datadev=/dev/disk/by-id/virtio-data0 /dev/pmem0 /mnt; describe /mnt
         cp -p /mnt/large /mnt/copy; grainfs move --all /mnt";
     assert_eq!(
-        bench.guest(&format!("{OPTIONS} --disk disk"), &format!("{DESCRIBE} {script}")),
+        bench.guest(
+            &format!("{OPTIONS} --disk disk"),
+            &format!("{DESCRIBE} {script}")
+        ),
         source
     );
     bench.host("fsck.grainfs -n --datadev disk image; grainfs extract --datadev disk image out; cmp out/copy tree/large; chmod -R u+w tree out");
@@ -44,10 +49,15 @@ fn an_image_written_by_the_kernel_survives_a_reboot_and_extracts_identical() {
     let make = format!("mkdir /tmp/tree; (cd /tmp/tree; {MAKE_TREE}); chown -hR {owner} /tmp/tree; chmod u+s /tmp/tree/size-128");
     let copy =
         "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; cp -a /tmp/tree/. /mnt";
-    let source = bench.guest(OPTIONS, &format!("{DESCRIBE} {make}; {copy}; describe /tmp/tree"));
+    let source = bench.guest(
+        OPTIONS,
+        &format!("{DESCRIBE} {make}; {copy}; describe /tmp/tree"),
+    );
     assert_eq!(
-        bench
-            .guest(OPTIONS, &format!("{DESCRIBE} mount -t grainfs /dev/pmem0 /mnt; describe /mnt")),
+        bench.guest(
+            OPTIONS,
+            &format!("{DESCRIBE} mount -t grainfs /dev/pmem0 /mnt; describe /mnt")
+        ),
         source
     );
     assert_eq!(bench.host(&format!("{DESCRIBE} fsck.grainfs -n image >&2; grainfs extract image out; describe out; chmod -R u+w out")), source);
@@ -59,7 +69,11 @@ fn a_crash_keeps_what_had_returned_and_the_next_mount_frees_open_deleted_files()
     bench.host("mkfs.grainfs -q image 16M");
     let script = "mount -t grainfs /dev/pmem0 /mnt; cd /mnt; echo durable > kept; exec 3> gone; rm gone; head -c 10M /dev/zero >&3
         echo c > /proc/sysrq-trigger";
-    let crashed = bench.launcher(OPTIONS).args(["--", "bash", "-ec", script]).output().unwrap();
+    let crashed = bench
+        .launcher(OPTIONS)
+        .args(["--", "bash", "-ec", script])
+        .output()
+        .unwrap();
     assert_eq!(crashed.status.code(), Some(125));
     assert!(text(&crashed.stderr).contains("Kernel panic"));
     assert!(bench
@@ -77,7 +91,10 @@ fn more_cpus_than_journal_lanes_work() {
     let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt
         for cpu in $(seq 0 11); do taskset -c $cpu sh -c \"mkdir /mnt/$cpu; echo $cpu > /mnt/$cpu/file; mv /mnt/$cpu/file /mnt/file-$cpu\"; done
         cat /mnt/file-* | sort -u | wc -l; umount /mnt; fsck.grainfs -n /dev/pmem0 >&2";
-    assert_eq!(Bench::default().guest("--pmem 4M --cpus 12 --timeout 600", script), "12\n");
+    assert_eq!(
+        Bench::default().guest("--pmem 4M --cpus 12 --timeout 600", script),
+        "12\n"
+    );
 }
 
 #[test]
@@ -104,9 +121,16 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
             Some(DataGeometry::Disk(_)) => "disk",
             Some(DataGeometry::Chip(_)) => "chip",
         };
-        let repair = if golden::awaits_repair(&medium) { "repair;" } else { "" };
+        let repair = if golden::awaits_repair(&medium) {
+            "repair;"
+        } else {
+            ""
+        };
         script += &format!("image=/share/{name}; {device}; extract; {repair} compare\n");
     }
-    let output = bench.guest("--pmem 8M --disk 24M --timeout 900", &format!("{DESCRIBE} {script}"));
+    let output = bench.guest(
+        "--pmem 8M --disk 24M --timeout 900",
+        &format!("{DESCRIBE} {script}"),
+    );
     assert_eq!(output.matches(": clean").count(), names.len());
 }

@@ -18,7 +18,10 @@ fn a_commands_arguments_streams_and_status_are_its_own() {
         "",
         "$HOME\n'",
     ]);
-    let output = launcher.stdin(File::open(bench.path("input")).unwrap()).output().unwrap();
+    let output = launcher
+        .stdin(File::open(bench.path("input")).unwrap())
+        .output()
+        .unwrap();
     assert_eq!(
         (output.status.code(), text(&output.stderr).as_str()),
         (Some(42), "two words||$HOME\n'|")
@@ -37,13 +40,22 @@ fn each_device_is_where_it_is_promised_and_files_keep_their_bytes() {
         "--pmem 4M --pmem a,b --pmem 2g --disk 3MiB --disk disk --nand --cpus 3 --timeout 300",
         script,
     );
-    assert_eq!(found, "4194304\n6291456\n2147483648\n3145728\n1048576\n134217728\n3\nbefore");
-    assert_eq!(bench.host("tail -c 5 a,b; head -c 4 disk; cat file"), "afterdiskshared\n");
+    assert_eq!(
+        found,
+        "4194304\n6291456\n2147483648\n3145728\n1048576\n134217728\n3\nbefore"
+    );
+    assert_eq!(
+        bench.host("tail -c 5 a,b; head -c 4 disk; cat file"),
+        "afterdiskshared\n"
+    );
 }
 
 #[test]
 fn a_time_out_fails_and_shows_the_log() {
-    let output = Bench::default().launcher("--timeout 3 -- sleep 999").output().unwrap();
+    let output = Bench::default()
+        .launcher("--timeout 3 -- sleep 999")
+        .output()
+        .unwrap();
     assert_eq!(output.status.code(), Some(124));
     assert!(text(&output.stderr).contains("kernel log"));
 }
@@ -51,8 +63,11 @@ fn a_time_out_fails_and_shows_the_log() {
 #[test]
 fn a_warning_in_the_kernels_log_fails_a_command_that_succeeds() {
     let script = "echo '<4>WARNING: something' > /dev/kmsg";
-    let output =
-        Bench::default().launcher("--icount --timeout 300 -- sh -c").arg(script).output().unwrap();
+    let output = Bench::default()
+        .launcher("--icount --timeout 300 -- sh -c")
+        .arg(script)
+        .output()
+        .unwrap();
     assert_eq!(output.status.code(), Some(125));
     assert!(text(&output.stderr).contains("WARNING: something"));
 }
@@ -64,7 +79,11 @@ fn a_device_that_cannot_be_is_refused_with_the_reason() {
         ("--pmem missing", "neither a size nor a file"),
         ("--share missing", "No such file"),
     ] {
-        let output = Bench::default().launcher(options).args(["--", "true"]).output().unwrap();
+        let output = Bench::default()
+            .launcher(options)
+            .args(["--", "true"])
+            .output()
+            .unwrap();
         assert!(
             output.status.code() == Some(125) && text(&output.stderr).contains(reason),
             "{options}: {output:?}"

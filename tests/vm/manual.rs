@@ -9,7 +9,12 @@ fn the_first_example_of_each_page_on_use_leaves_a_mounted_filesystem() {
     let pages = ["usage", "data-device", "flash", "policies"];
     let example = |page| {
         let text = std::fs::read_to_string(top().join(format!("Documentation/{page}.md"))).unwrap();
-        let (commands, _) = text.split_once("```sh\n").unwrap().1.split_once("```").unwrap();
+        let (commands, _) = text
+            .split_once("```sh\n")
+            .unwrap()
+            .1
+            .split_once("```")
+            .unwrap();
         // A failure before `&&` would not stop the script.
         let commands = commands.replace(" && ", "; ");
         format!(

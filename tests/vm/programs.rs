@@ -72,5 +72,8 @@ fn the_examples_of_the_client_library_run_from_rust_and_from_c() {
     ));
     let script = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt
         for program in from-c from-rust; do mkdir /mnt/$program; LD_LIBRARY_PATH=/share/client/lib /share/$program /mnt/$program; done";
-    assert_eq!(bench.guest("--pmem 8M", script), "savings: 70\ncurrent: 130\n".repeat(2));
+    assert_eq!(
+        bench.guest("--pmem 8M", script),
+        "savings: 70\ncurrent: 130\n".repeat(2)
+    );
 }

@@ -17,7 +17,9 @@ fn pjdfstest_has_no_failure() {
 #[test]
 fn fsx_finds_no_mismatch_in_tiny_files_or_large() {
     assert_eq!(
-        on_grainfs("64M", &fsx(&[300, 5000, 70_000, 5_000_000], 1)).matches("A-OK").count(),
+        on_grainfs("64M", &fsx(&[300, 5000, 70_000, 5_000_000], 1))
+            .matches("A-OK")
+            .count(),
         4
     );
 }
@@ -28,10 +30,18 @@ fn the_filesystem_stressors_of_stress_ng_pass() {
         flock fpunch fsize getdent handle hdd iomix lease link lockf metamix mknod msync readahead rename seek splice symlink \
         sync-file touch utime xattr";
 
-    let sizes: String =
-        ["copy-file", "fallocate", "fiemap", "hdd", "iomix", "msync", "readahead", "sync-file"]
-            .map(|name| format!(" --{name}-bytes 128M"))
-            .concat();
+    let sizes: String = [
+        "copy-file",
+        "fallocate",
+        "fiemap",
+        "hdd",
+        "iomix",
+        "msync",
+        "readahead",
+        "sync-file",
+    ]
+    .map(|name| format!(" --{name}-bytes 128M"))
+    .concat();
     // That of io_uring reports a lack of resources if its time ends just before a submission.
     let output = on_grainfs(
         "512M",
@@ -42,5 +52,8 @@ fn the_filesystem_stressors_of_stress_ng_pass() {
         ),
     );
 
-    assert!(output.contains("failed: 0") && output.contains("successful run"), "{output}");
+    assert!(
+        output.contains("failed: 0") && output.contains("successful run"),
+        "{output}"
+    );
 }

@@ -18,7 +18,13 @@ pub fn make_names(path: &Path, count: usize) -> anyhow::Result<Value> {
     std::fs::create_dir(path)?;
     let directory = File::open(path)?;
     for index in 0..count {
-        rustix::fs::mknodat(&directory, name(index), FileType::RegularFile, Mode::RUSR, 0)?;
+        rustix::fs::mknodat(
+            &directory,
+            name(index),
+            FileType::RegularFile,
+            Mode::RUSR,
+            0,
+        )?;
     }
     Ok(json!({ "listed": std::fs::read_dir(path)?.count() }))
 }
@@ -26,8 +32,9 @@ pub fn make_names(path: &Path, count: usize) -> anyhow::Result<Value> {
 /// The filesystem must be newly mounted, so that each `stat` reaches it.
 pub fn time(path: &Path, count: usize) -> anyhow::Result<Value> {
     let directory = File::open(path)?;
-    let mut names: Vec<String> =
-        (0..SAMPLES).map(|sample| name(sample * count / SAMPLES)).collect();
+    let mut names: Vec<String> = (0..SAMPLES)
+        .map(|sample| name(sample * count / SAMPLES))
+        .collect();
     fastrand::Rng::with_seed(0).shuffle(&mut names);
     let start = Instant::now();
     for name in &names {

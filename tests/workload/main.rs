@@ -45,7 +45,9 @@ enum Workload {
     /// Format /dev/pmem0 and the first disk, and count the requests to that
     Tier { part: tier::Part },
     /// Format /dev/pmem0 and the chip, and count the chip's work for LOAD, or for mounts if there is none
-    Flash { load: Option<grainfs_tests::flash::Load> },
+    Flash {
+        load: Option<grainfs_tests::flash::Load>,
+    },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },
     /// Count what batches save, and what each policy costs for the contents of TEXT
@@ -57,24 +59,43 @@ enum Workload {
     /// Run mixed operations from several threads in shared directories
     Stress { directory: PathBuf, seconds: u64 },
     /// Run seeded operations from two threads until the VM is killed, and count them on the device COUNTS
-    Endless { directory: PathBuf, counts: PathBuf, round: u64 },
+    Endless {
+        directory: PathBuf,
+        counts: PathBuf,
+        round: u64,
+    },
     /// Run seeded operations, with a mark for the tracer before and after each
-    Marked { directory: PathBuf, seed: u64, operations: u64 },
+    Marked {
+        directory: PathBuf,
+        seed: u64,
+        operations: u64,
+    },
     /// Mount DEVICE and run seeded operations, with each allocation of the kernel failing in turn
-    Starve { device: PathBuf, directory: PathBuf, operations: u64 },
+    Starve {
+        device: PathBuf,
+        directory: PathBuf,
+        operations: u64,
+    },
     /// Write the golden images of the present format
     Golden { directory: PathBuf },
 }
 
 fn verify(directory: &Path, index: usize, len: usize) -> anyhow::Result<()> {
     let contents = std::fs::read(directory.join(path(index)))?;
-    anyhow::ensure!(contents == pattern(index as u64, len), "{} has wrong bytes", path(index));
+    anyhow::ensure!(
+        contents == pattern(index as u64, len),
+        "{} has wrong bytes",
+        path(index)
+    );
     Ok(())
 }
 
 fn fill_and_verify(directory: &Path, mean: usize) -> anyhow::Result<Value> {
     let sizes = fill(&mut Syscalls::new(directory), normal_sizes(mean));
-    sizes.iter().enumerate().try_for_each(|(index, &len)| verify(directory, index, len))?;
+    sizes
+        .iter()
+        .enumerate()
+        .try_for_each(|(index, &len)| verify(directory, index, len))?;
     Ok(json!({ "files": sizes.len(), "bytes": sizes.iter().sum::<usize>() }))
 }
 
@@ -91,7 +112,8 @@ fn regain(directory: &Path) -> anyhow::Result<Value> {
     let large = fill_one(&mut subject, "large");
     std::fs::write("/proc/sys/vm/drop_caches", "3")?;
     anyhow::ensure!(numbers()? == before, "an inode number has changed");
-    left.iter().try_for_each(|&index| verify(directory, index, sizes[index]))?;
+    left.iter()
+        .try_for_each(|&index| verify(directory, index, sizes[index]))?;
     Ok(
         json!({ "survivors": left.len(), "promised": statistics.f_bavail * statistics.f_frsize, "large": large }),
     )
@@ -128,22 +150,28 @@ fn main() -> anyhow::Result<()> {
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
         Workload::Speed(options) => Ok(serde_json::to_value(options.run()?)?),
         Workload::Tier { part } => Ok(serde_json::to_value(tier::measure(part)?)?),
-        Workload::Flash { load } => {
-            Ok(serde_json::to_value(load.map_or_else(flash::mounts, flash::measure)?)?)
-        }
+        Workload::Flash { load } => Ok(serde_json::to_value(
+            load.map_or_else(flash::mounts, flash::measure)?,
+        )?),
         Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
         Workload::Policies { directory, text } => policies::measure(&directory, &text),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),
-        Workload::Endless { directory, counts, round } => {
-            kills::load(&directory, &counts, round).map(|()| json!({}))
-        }
-        Workload::Marked { directory, seed, operations } => {
-            Ok(marked(&directory, seed, operations))
-        }
-        Workload::Starve { device, directory, operations } => {
-            starve::run(&device, &directory, operations)
-        }
+        Workload::Endless {
+            directory,
+            counts,
+            round,
+        } => kills::load(&directory, &counts, round).map(|()| json!({})),
+        Workload::Marked {
+            directory,
+            seed,
+            operations,
+        } => Ok(marked(&directory, seed, operations)),
+        Workload::Starve {
+            device,
+            directory,
+            operations,
+        } => starve::run(&device, &directory, operations),
         Workload::Golden { directory } => golden::write(&directory).map(|()| json!({})),
         Workload::Stress { directory, seconds } => {
             stress::run(&directory, Duration::from_secs(seconds))

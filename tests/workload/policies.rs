@@ -18,8 +18,9 @@ const LARGE: usize = 4 << 20;
 
 /// For each file of 750 bytes, by single calls and in batches.
 fn batches(top: &Path) -> Result<Value> {
-    let names: Vec<_> =
-        (0..FILES).map(|index| CString::new(format!("{index:08}"))).collect::<Result<_, _>>()?;
+    let names: Vec<_> = (0..FILES)
+        .map(|index| CString::new(format!("{index:08}")))
+        .collect::<Result<_, _>>()?;
     let contents = &pattern(1, 750);
     let directory = |name| fs::create_dir(top.join(name)).and_then(|()| File::open(top.join(name)));
     let (single, batched) = (directory("single")?, directory("batched")?);
@@ -29,9 +30,18 @@ fn batches(top: &Path) -> Result<Value> {
             rustix::fs::openat(&single, name, flags, rustix::fs::Mode::from_raw_mode(0o644))?;
         Ok(_ = rustix::io::write(file, contents)?)
     })?;
-    let files: Vec<_> = names.iter().map(|name| NewFile { name, mode: 0o644, contents }).collect();
+    let files: Vec<_> = names
+        .iter()
+        .map(|name| NewFile {
+            name,
+            mode: 0o644,
+            contents,
+        })
+        .collect();
     let put = Clock::Busy.each(files.chunks(BATCH), |batch| {
-        Ok(grainfs::put_files(&batched, batch).into_iter().collect::<Result<(), _>>()?)
+        Ok(grainfs::put_files(&batched, batch)
+            .into_iter()
+            .collect::<Result<(), _>>()?)
     })?;
     for name in names {
         anyhow::ensure!(
@@ -46,16 +56,21 @@ fn batches(top: &Path) -> Result<Value> {
 fn costs(top: &Path, policy: &str, text: &[u8]) -> Result<Value> {
     let file = File::create_new(top.join(policy))?;
     grainfs::set_policy(&file, Policy::default().with(policy.as_bytes())?)?;
-    let (blocks, mut read, mut rng) =
-        ((LARGE / 4096) as f64, vec![1; LARGE], fastrand::Rng::with_seed(1));
+    let (blocks, mut read, mut rng) = (
+        (LARGE / 4096) as f64,
+        vec![1; LARGE],
+        fastrand::Rng::with_seed(1),
+    );
     let write = Clock::Busy.time(|| Ok(file.write_all_at(text, 0)?))? / blocks;
     let stream = Clock::Busy.time(|| Ok(file.read_exact_at(&mut read, 0)?))? / blocks;
     anyhow::ensure!(read == text, "wrong bytes");
     let offsets: Vec<usize> = (0..100).map(|_| rng.usize(..LARGE / 4096) * 4096).collect();
-    let random_read = Clock::Busy
-        .each(offsets.iter(), |&at| Ok(file.read_exact_at(&mut read[..4096], at as u64)?))?;
-    let overwrite = Clock::Busy
-        .each(offsets.iter(), |&at| Ok(file.write_all_at(&text[at..at + 4096], at as u64)?))?;
+    let random_read = Clock::Busy.each(offsets.iter(), |&at| {
+        Ok(file.read_exact_at(&mut read[..4096], at as u64)?)
+    })?;
+    let overwrite = Clock::Busy.each(offsets.iter(), |&at| {
+        Ok(file.write_all_at(&text[at..at + 4096], at as u64)?)
+    })?;
     let space = (file.metadata()?.blocks() * 512) as f64 / LARGE as f64;
     Ok(
         json!({ "policy": policy, "write": write, "read": stream, "random_read": random_read, "overwrite": overwrite, "space": space }),
@@ -66,8 +81,13 @@ fn costs(top: &Path, policy: &str, text: &[u8]) -> Result<Value> {
 pub fn measure(top: &Path, text: &Path) -> Result<Value> {
     let mut bytes = vec![0; LARGE];
     File::open(text)?.read_exact_at(&mut bytes, 0)?;
-    let policies =
-        ["protect=none", "protect=checksum", "protect=parity", "compress=lz4", "compress=zstd"];
+    let policies = [
+        "protect=none",
+        "protect=checksum",
+        "protect=parity",
+        "compress=lz4",
+        "compress=zstd",
+    ];
     let costs = policies
         .into_iter()
         .map(|policy| costs(top, policy, &bytes))

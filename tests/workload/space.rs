@@ -49,16 +49,26 @@ struct Sets {
 impl Sets {
     fn new(peer: Peer) -> anyhow::Result<Self> {
         peer.format();
-        Ok(Self { peer, count: 0, before: taken(peer)? })
+        Ok(Self {
+            peer,
+            count: 0,
+            before: taken(peer)?,
+        })
     }
 
     /// Takes in files of `bytes`, whose `st_blocks` add up to `sectors`.
     fn measure(&mut self, bytes: u64, sectors: u64) -> anyhow::Result<Stored> {
         let (after, before) = (taken(self.peer)?, self.before);
         self.before = after;
-        let data_only =
-            after.1.zip(before.1).map_or(sectors * 512, |(after, before)| after - before);
-        Ok(Stored { bytes, taken: after.0 - before.0, data_only })
+        let data_only = after
+            .1
+            .zip(before.1)
+            .map_or(sectors * 512, |(after, before)| after - before);
+        Ok(Stored {
+            bytes,
+            taken: after.0 - before.0,
+            data_only,
+        })
     }
 
     fn add(&mut self, sizes: impl Iterator<Item = usize>, count: usize) -> anyhow::Result<Stored> {
@@ -72,7 +82,10 @@ impl Sets {
             .sum::<anyhow::Result<u64>>()?;
         let stored = self.measure(sizes.iter().sum::<usize>() as u64, sectors)?;
         for (index, &len) in sizes.iter().enumerate().step_by(20) {
-            ensure!(fs::read(top.join(path(index)))? == pattern(index as u64, len), "wrong bytes");
+            ensure!(
+                fs::read(top.join(path(index)))? == pattern(index as u64, len),
+                "wrong bytes"
+            );
         }
         Ok(stored)
     }
@@ -83,14 +96,19 @@ impl Sets {
         let (mut bytes, mut sectors) = (0, 0);
         for line in success(bash(script).output()?).lines() {
             let (size, blocks) = line.split_once(' ').unwrap_or_default();
-            (bytes, sectors) = (bytes + size.parse::<u64>()?, sectors + blocks.parse::<u64>()?);
+            (bytes, sectors) = (
+                bytes + size.parse::<u64>()?,
+                sectors + blocks.parse::<u64>()?,
+            );
         }
         self.measure(bytes, sectors)
     }
 }
 
 fn counter(name: &str) -> anyhow::Result<u64> {
-    Ok(fs::read_to_string(format!("/sys/fs/grainfs/pmem0/{name}"))?.trim().parse()?)
+    Ok(fs::read_to_string(format!("/sys/fs/grainfs/pmem0/{name}"))?
+        .trim()
+        .parse()?)
 }
 
 fn copied() -> anyhow::Result<u64> {
@@ -104,7 +122,10 @@ fn pages(peer: Peer, action: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Res
             return Ok([0, counter("flushes")?]);
         }
         let text = fs::read_to_string("/sys/block/pmem0/stat")?;
-        let fields = text.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+        let fields = text
+            .split_whitespace()
+            .map(str::parse)
+            .collect::<Result<Vec<u64>, _>>()?;
         Ok([fields[2], fields[6]].map(|sectors| sectors * 512 / PAGE))
     };
     let before = so_far()?;
@@ -114,7 +135,10 @@ fn pages(peer: Peer, action: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Res
 }
 
 fn append(index: usize, bytes: &[u8]) -> anyhow::Result<()> {
-    let mut file = File::options().append(true).create(true).open(format!("/mnt/f{index:07}"))?;
+    let mut file = File::options()
+        .append(true)
+        .create(true)
+        .open(format!("/mnt/f{index:07}"))?;
     file.write_all(bytes)?;
     Ok(file.sync_all()?)
 }
@@ -130,20 +154,32 @@ fn traffic(peer: Peer, measured: &mut Measured) -> anyhow::Result<()> {
             .enumerate()
             .map(|(index, len)| (index, pattern(index as u64, len)))
     };
-    let [_, create] = pages(peer, || files().try_for_each(|(index, bytes)| append(index, &bytes)))?;
+    let [_, create] = pages(peer, || {
+        files().try_for_each(|(index, bytes)| append(index, &bytes))
+    })?;
     peer.cycle();
     let [read, _] = pages(peer, || {
         files().try_for_each(|(index, bytes)| {
-            ensure!(fs::read(format!("/mnt/f{index:07}"))? == bytes, "wrong bytes");
+            ensure!(
+                fs::read(format!("/mnt/f{index:07}"))? == bytes,
+                "wrong bytes"
+            );
             Ok(())
         })
     })?;
     let mut appends = modifications(TRAFFIC_FILES);
     let mut modify = |count| {
-        appends.by_ref().take(count).try_for_each(|(index, len)| append(index, &pattern(1, len)))
+        appends
+            .by_ref()
+            .take(count)
+            .try_for_each(|(index, len)| append(index, &pattern(1, len)))
     };
     let [_, append] = pages(peer, || modify(MODIFICATIONS[0]))?;
-    measured.traffic = Traffic { create, read, append };
+    measured.traffic = Traffic {
+        create,
+        read,
+        append,
+    };
     if peer.is_grainfs() {
         measured.moved.push(copied()?);
         for pair in MODIFICATIONS.windows(2) {
@@ -158,7 +194,9 @@ fn traffic(peer: Peer, measured: &mut Measured) -> anyhow::Result<()> {
 fn grow(peer: Peer, logs: u64, shortest: u64, longest: u64) -> anyhow::Result<Growth> {
     peer.format();
     let open = |log| Ok((File::create(format!("/mnt/{log}"))?, LOG_SIZE));
-    let mut files = (0..logs).map(open).collect::<anyhow::Result<Vec<(File, u64)>>>()?;
+    let mut files = (0..logs)
+        .map(open)
+        .collect::<anyhow::Result<Vec<(File, u64)>>>()?;
     let (mut rng, mut most_in_one_write, mut before) = (fastrand::Rng::with_seed(28), 0, 0);
     while files.iter().any(|&(_, left)| left > 0) {
         for (file, left) in files.iter_mut().filter(|(_, left)| *left > 0) {
@@ -170,16 +208,26 @@ fn grow(peer: Peer, logs: u64, shortest: u64, longest: u64) -> anyhow::Result<Gr
         }
     }
     drop(files);
-    Ok(Growth { logs, shortest, longest, copied: copied()?, most_in_one_write })
+    Ok(Growth {
+        logs,
+        shortest,
+        longest,
+        copied: copied()?,
+        most_in_one_write,
+    })
 }
 
 pub fn measure(peer: Peer) -> anyhow::Result<Measured> {
     let mut sets = Sets::new(peer)?;
-    let mut measured =
-        Measured { packets: sets.add(packet_sizes(), 2 * FILES)?, ..Measured::default() };
+    let mut measured = Measured {
+        packets: sets.add(packet_sizes(), 2 * FILES)?,
+        ..Measured::default()
+    };
     for mean in MEANS {
         for parts in DEVIATIONS {
-            measured.normal.push(sets.add(spread_sizes(mean, parts), FILES)?);
+            measured
+                .normal
+                .push(sets.add(spread_sizes(mean, parts), FILES)?);
         }
     }
     for size in SIZES {

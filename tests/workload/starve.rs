@@ -33,7 +33,10 @@ impl Injector {
             fs::write(Path::new("/sys/kernel/debug").join(setting), "0")?;
         }
         Ok(Self {
-            control: File::options().read(true).write(true).open("/proc/thread-self/fail-nth")?,
+            control: File::options()
+                .read(true)
+                .write(true)
+                .open("/proc/thread-self/fail-nth")?,
             refusals: 0,
         })
     }
@@ -87,8 +90,11 @@ pub fn run(device: &Path, root: &Path, operations: u64) -> anyhow::Result<Value>
     let mut injector = Injector::new()?;
     mount(&mut injector, device, root)?;
     let mounts = injector.refusals;
-    let (mut subject, mut model, mut generator) =
-        (Syscalls::new(root), Model::default(), Generator::new(1, Profile::SMALL));
+    let (mut subject, mut model, mut generator) = (
+        Syscalls::new(root),
+        Model::default(),
+        Generator::new(1, Profile::SMALL),
+    );
     for _ in 0..operations {
         let operation = generator.next(&model);
         // So that each call must make its inodes in memory.
@@ -97,16 +103,30 @@ pub fn run(device: &Path, root: &Path, operations: u64) -> anyhow::Result<Value>
             Operation::Store { .. } => subject.apply(&operation),
             _ => injector.starve(|| subject.apply(&operation))?,
         };
-        anyhow::ensure!(outcome == model.apply(&operation), "{operation:?}: {outcome:?}");
+        anyhow::ensure!(
+            outcome == model.apply(&operation),
+            "{operation:?}: {outcome:?}"
+        );
     }
-    anyhow::ensure!(subject.snapshot() == model.snapshot(), "the files are wrong");
+    anyhow::ensure!(
+        subject.snapshot() == model.snapshot(),
+        "the files are wrong"
+    );
 
     fs::write(root.join("mapped"), [1; 5000])?;
-    let file = File::options().read(true).write(true).open(root.join("mapped"))?;
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .open(root.join("mapped"))?;
     for writes in [false, true] {
         let map = || {
-            Mapping::new(&file, 5000, ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED)?
-                .populate(0..5000, writes)
+            Mapping::new(
+                &file,
+                5000,
+                ProtFlags::READ | ProtFlags::WRITE,
+                MapFlags::SHARED,
+            )?
+            .populate(0..5000, writes)
         };
         injector.starve(map)??;
     }

@@ -43,13 +43,15 @@ struct Worker<'a> {
 
 impl Worker<'_> {
     fn directory(&mut self) -> PathBuf {
-        (0..self.rng.u8(1..3))
-            .fold(self.root.to_owned(), |path, _| path.join(format!("d{}", self.rng.u8(..3))))
+        (0..self.rng.u8(1..3)).fold(self.root.to_owned(), |path, _| {
+            path.join(format!("d{}", self.rng.u8(..3)))
+        })
     }
 
     fn file(&mut self) -> PathBuf {
         let number = self.rng.usize(..120);
-        self.directory().join(format!("{number:_>width$}", width = number % 40))
+        self.directory()
+            .join(format!("{number:_>width$}", width = number % 40))
     }
 
     fn use_file(&mut self, file: &File) -> io::Result<()> {
@@ -59,15 +61,22 @@ impl Worker<'_> {
         }
         let (inode, len) = (
             metadata.ino(),
-            self.rng.choice([100, 1000, 5000, 30_000]).map_or(0, |most| self.rng.u64(1..most)),
+            self.rng
+                .choice([100, 1000, 5000, 30_000])
+                .map_or(0, |most| self.rng.u64(1..most)),
         );
-        let offset =
-            if self.rng.bool() { metadata.len() % 200_000 } else { self.rng.u64(..20_000) };
+        let offset = if self.rng.bool() {
+            metadata.len() % 200_000
+        } else {
+            self.rng.u64(..20_000)
+        };
         match self.rng.u8(..8) {
             0 => file.set_len(len),
             1 => file.set_permissions(fs::Permissions::from_mode(self.rng.u32(..0o777))),
             2..5 => file.write_all_at(
-                &(offset..offset + len).map(|at| byte_at(inode, at)).collect::<Vec<u8>>(),
+                &(offset..offset + len)
+                    .map(|at| byte_at(inode, at))
+                    .collect::<Vec<u8>>(),
                 offset,
             ),
             _ => {
@@ -77,7 +86,9 @@ impl Worker<'_> {
                     .zip(&bytes[..read])
                     .find(|&(at, &byte)| byte != 0 && byte != byte_at(inode, at));
                 foreign.map_or(Ok(()), |(at, _)| {
-                    Err(io::Error::other(format!("inode {inode} has a foreign byte at {at}")))
+                    Err(io::Error::other(format!(
+                        "inode {inode} has a foreign byte at {at}"
+                    )))
                 })
             }
         }
@@ -86,8 +97,9 @@ impl Worker<'_> {
     /// Leaves a few files, open, in otherwise empty blocks, and has them moved if this is grainfs.
     fn thin_out(&mut self) -> io::Result<()> {
         let prefix = self.root.join(format!("{:x}", self.rng.u64(..)));
-        let paths: Vec<PathBuf> =
-            (0..100).map(|index| prefix.with_extension(index.to_string())).collect();
+        let paths: Vec<PathBuf> = (0..100)
+            .map(|index| prefix.with_extension(index.to_string()))
+            .collect();
         let made = paths.iter().try_for_each(|path| {
             let file = File::create_new(path)?;
             self.use_file(&file)?;
@@ -107,7 +119,11 @@ impl Worker<'_> {
     fn step(&mut self) -> io::Result<()> {
         let flags = self
             .rng
-            .choice([RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE])
+            .choice([
+                RenameFlags::empty(),
+                RenameFlags::NOREPLACE,
+                RenameFlags::EXCHANGE,
+            ])
             .unwrap_or(RenameFlags::empty());
         match self.rng.u8(..100) {
             0..40 => {
@@ -129,7 +145,13 @@ impl Worker<'_> {
                 self.use_file(&file)
             }
             40..70 => fs::remove_file(self.file()),
-            70..80 => Ok(rustix::fs::renameat_with(CWD, self.file(), CWD, self.file(), flags)?),
+            70..80 => Ok(rustix::fs::renameat_with(
+                CWD,
+                self.file(),
+                CWD,
+                self.file(),
+                flags,
+            )?),
             80..84 => fs::hard_link(self.file(), self.file()),
             84..86 => std::os::unix::fs::symlink("t".repeat(self.rng.usize(1..200)), self.file()),
             86..88 => fs::read_link(self.file()).map(drop),
@@ -154,10 +176,17 @@ impl Worker<'_> {
 pub fn run(root: &Path, duration: Duration) -> anyhow::Result<Value> {
     let start = Instant::now();
     let work = |seed: u64| {
-        let mut worker = Worker { root, rng: Rng::with_seed(seed), open: Vec::new() };
+        let mut worker = Worker {
+            root,
+            rng: Rng::with_seed(seed),
+            open: Vec::new(),
+        };
         let (mut succeeded, mut full) = (0u64, 0u64);
         while start.elapsed() < duration {
-            match worker.step().map_err(|error| (Errno::from_io_error(&error), error)) {
+            match worker
+                .step()
+                .map_err(|error| (Errno::from_io_error(&error), error))
+            {
                 Ok(()) => succeeded += 1,
                 Err((Some(errno), _)) if EXPECTED.contains(&errno) => {
                     full += u64::from(errno == Errno::NOSPC)
@@ -169,9 +198,13 @@ pub fn run(root: &Path, duration: Duration) -> anyhow::Result<Value> {
     };
     let (mut succeeded, mut full) = (0, 0);
     std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..THREADS).map(|seed| scope.spawn(move || work(seed))).collect();
+        let threads: Vec<_> = (0..THREADS)
+            .map(|seed| scope.spawn(move || work(seed)))
+            .collect();
         threads.into_iter().try_for_each(|thread| {
-            let counts = thread.join().map_err(|_| anyhow::anyhow!("a thread panicked"))??;
+            let counts = thread
+                .join()
+                .map_err(|_| anyhow::anyhow!("a thread panicked"))??;
             (succeeded, full) = (succeeded + counts.0, full + counts.1);
             anyhow::Ok(())
         })

@@ -44,12 +44,22 @@ impl Worker<'_> {
             std::fs::File::create(self.bench.path(device))?.set_len(DEVICE_BYTES)?;
         }
         let (pmem, archive, cpus) = (devices.join(" --pmem "), &self.archive, self.cpus);
-        let disks = if filesystem == PAIR { "--disk 2G --disk 2G" } else { "" };
+        let disks = if filesystem == PAIR {
+            "--disk 2G --disk 2G"
+        } else {
+            ""
+        };
         let options = format!("--pmem {pmem} --disk {archive} {disks} --cpus {cpus} --share");
         let mut launcher = self.bench.launcher(&options);
-        launcher.arg(&outcomes.0).args(["--", "bash", "/share/guest", filesystem]).args(tests);
+        launcher
+            .arg(&outcomes.0)
+            .args(["--", "bash", "/share/guest", filesystem])
+            .args(tests);
         // A launcher that is killed leaves its folder behind.
-        launcher.env("TMPDIR", self.bench.path("")).stdout(Stdio::piped()).stderr(Stdio::piped());
+        launcher
+            .env("TMPDIR", self.bench.path(""))
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         let mut vm = launcher.spawn()?;
         let mut stderr = vm.stderr.take().expect("it is piped");
         let log = std::thread::spawn(move || {
@@ -67,9 +77,15 @@ impl Worker<'_> {
 
         let (mut printed, mut current, mut rest) = (String::new(), None::<Current>, tests);
         let end = |current: Option<Current>, outcome: &dyn Fn(u64) -> Outcome| {
-            let Some(Current { test, since }) = current else { return Ok(()) };
+            let Some(Current { test, since }) = current else {
+                return Ok(());
+            };
             let outcome = outcome(since.elapsed().as_secs());
-            eprintln!("{test} on {filesystem}: {} ({} s)", outcome.summary(), outcome.seconds);
+            eprintln!(
+                "{test} on {filesystem}: {} ({} s)",
+                outcome.summary(),
+                outcome.seconds
+            );
             outcomes.put(test, &outcome)
         };
         let mut status = loop {
@@ -82,11 +98,15 @@ impl Worker<'_> {
                 Err(RecvTimeoutError::Disconnected) => break Status::Crashed,
             }
             let mark = |rest: &[String]| {
-                rest.first().map_or("\nRan: ".to_owned(), |next| format!("\n{next} "))
+                rest.first()
+                    .map_or("\nRan: ".to_owned(), |next| format!("\n{next} "))
             };
             while let Some((before, after)) = printed.split_once(&mark(rest)) {
                 end(current.take(), &|seconds| Outcome::of(before, seconds))?;
-                current = rest.first().map(|test| Current { test, since: Instant::now() });
+                current = rest.first().map(|test| Current {
+                    test,
+                    since: Instant::now(),
+                });
                 (printed, rest) = (after.to_owned(), rest.get(1..).unwrap_or_default());
             }
         };
@@ -101,7 +121,11 @@ impl Worker<'_> {
                 (status, detail) = (Status::Corrupted, damage + &detail);
             }
         }
-        end(current, &|seconds| Outcome { status, seconds, detail: detail.clone() })?;
+        end(current, &|seconds| Outcome {
+            status,
+            seconds,
+            detail: detail.clone(),
+        })?;
         Ok(rest)
     }
 

@@ -62,7 +62,10 @@ fn select(tree: &Path, names: &[String]) -> anyhow::Result<BTreeSet<String>> {
         let path = tree.join("tests").join(folder).join("group.list");
         let list = std::fs::read_to_string(&path)
             .with_context(|| format!("{}: is xfstests built?", path.display()))?;
-        let lines = list.lines().filter(|line| !line.starts_with('#')).map(str::split_whitespace);
+        let lines = list
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .map(str::split_whitespace);
         let found = lines
             .filter(|words| words.clone().any(|word| word == wanted))
             .filter_map(|mut words| words.next());
@@ -81,7 +84,10 @@ fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<
     let (bench, outcomes) = (Bench::default(), outcomes(filesystem));
     std::fs::create_dir_all(&outcomes.0)?;
     for script in ["guest", "glue", "pair"] {
-        std::fs::copy(top().join("tests/xfstests").join(script), outcomes.0.join(script))?;
+        std::fs::copy(
+            top().join("tests/xfstests").join(script),
+            outcomes.0.join(script),
+        )?;
     }
     let mut tar = Command::new("tar");
     tar.args([
@@ -93,7 +99,12 @@ fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<
         "-f",
     ]);
     ensure!(
-        tar.arg(bench.path("0")).arg("-C").arg(&options.tree).arg(".").status()?.success(),
+        tar.arg(bench.path("0"))
+            .arg("-C")
+            .arg(&options.tree)
+            .arg(".")
+            .status()?
+            .success(),
         "tar failed"
     );
     // A VM locks its disks.
@@ -102,7 +113,12 @@ fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<
     let batches = Mutex::new(tests.chunks(tests.len().div_ceil(2).min(BATCH)));
     let work = |index: usize| -> anyhow::Result<()> {
         let (archive, limit) = (format!("{index}.tar"), Duration::from_secs(options.limit));
-        let worker = Worker { bench: &bench, archive, cpus: options.cpus, limit };
+        let worker = Worker {
+            bench: &bench,
+            archive,
+            cpus: options.cpus,
+            limit,
+        };
         for mut batch in std::iter::from_fn(|| batches.lock().next()) {
             while !batch.is_empty() {
                 batch = worker.run(filesystem, batch, &outcomes)?;
@@ -112,7 +128,9 @@ fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<
     };
     std::thread::scope(|scope| {
         let workers = [0, 1].map(|index| scope.spawn(move || work(index)));
-        workers.into_iter().try_for_each(|worker| worker.join().expect("a worker has panicked"))
+        workers
+            .into_iter()
+            .try_for_each(|worker| worker.join().expect("a worker has panicked"))
     })
 }
 
@@ -124,8 +142,9 @@ fn report(tests: &BTreeSet<String>, compared: [&str; 2], judged: &str) -> bool {
     println!("{:14}{first:70}{second}", "");
     for test in tests {
         let both = compared.map(|filesystem| outcomes(filesystem).get(test));
-        let statuses =
-            both.each_ref().map(|outcome| outcome.as_ref().map(|outcome| outcome.status));
+        let statuses = both
+            .each_ref()
+            .map(|outcome| outcome.as_ref().map(|outcome| outcome.status));
         for (index, status) in statuses.into_iter().enumerate() {
             counts.entry(status).or_default()[index] += 1;
             clean &= compared[index] != judged || status <= Some(Status::NotRun);
@@ -149,14 +168,20 @@ fn report(tests: &BTreeSet<String>, compared: [&str; 2], judged: &str) -> bool {
 
 fn main() -> anyhow::Result<ExitCode> {
     let mut options = Options::parse();
-    let compared = if options.pair { [PAIR, FILESYSTEMS[0]] } else { FILESYSTEMS };
+    let compared = if options.pair {
+        [PAIR, FILESYSTEMS[0]]
+    } else {
+        FILESYSTEMS
+    };
     if options.pair {
         options.on = compared.map(str::to_owned).into();
     }
     let tests = &select(&options.tree, &options.tests)? - &select(&options.tree, &options.except)?;
     for filesystem in &options.on {
         let passed = |test: &str| {
-            outcomes(compared[0]).get(test).is_some_and(|it| it.status == Status::Passed)
+            outcomes(compared[0])
+                .get(test)
+                .is_some_and(|it| it.status == Status::Passed)
         };
         let is_due = |test: &&String| {
             let needless = options.lazy && filesystem != compared[0] && passed(test);
@@ -170,5 +195,9 @@ fn main() -> anyhow::Result<ExitCode> {
             run(&options, filesystem, &due)?;
         }
     }
-    Ok(if report(&tests, compared, &options.on[0]) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if report(&tests, compared, &options.on[0]) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }

@@ -30,11 +30,16 @@ pub struct Outcome {
 impl Outcome {
     /// `text` is what follows the name of the test, up to the next test.
     pub fn of(text: &str, seconds: u64) -> Self {
-        let is_time =
-            |word: &str| word.strip_suffix('s').is_some_and(|number| number.parse::<u64>().is_ok());
+        let is_time = |word: &str| {
+            word.strip_suffix('s')
+                .is_some_and(|number| number.parse::<u64>().is_ok())
+        };
         let words = || text.split_whitespace();
         let (status, detail) = match text.split_once("[not run]") {
-            Some((_, reason)) => (Status::NotRun, reason.trim().lines().next().unwrap_or_default()),
+            Some((_, reason)) => (
+                Status::NotRun,
+                reason.trim().lines().next().unwrap_or_default(),
+            ),
             None if words().last().is_some_and(is_time)
                 && words().all(|word| is_time(word) || word == "...") =>
             {
@@ -42,7 +47,11 @@ impl Outcome {
             }
             None => (Status::Failed, text.trim()),
         };
-        Self { status, seconds, detail: detail.to_owned() }
+        Self {
+            status,
+            seconds,
+            detail: detail.to_owned(),
+        }
     }
 
     /// One line for a table.
@@ -72,7 +81,10 @@ impl Outcomes {
     }
 
     pub fn put(&self, test: &str, outcome: &Outcome) -> anyhow::Result<()> {
-        Ok(std::fs::write(self.path(test), serde_json::to_vec_pretty(outcome)?)?)
+        Ok(std::fs::write(
+            self.path(test),
+            serde_json::to_vec_pretty(outcome)?,
+        )?)
     }
 }
 
@@ -86,8 +98,14 @@ mod tests {
             ("        12s\n", Status::Passed),
             (" 3s ...  4s\n", Status::Passed),
             ("       [not run] Reflink not supported\n", Status::NotRun),
-            ("       - output mismatch (see 1.out.bad)\n    +wrong 2s\n", Status::Failed),
-            ("        7s\n_check_generic_filesystem: inconsistent\n", Status::Failed),
+            (
+                "       - output mismatch (see 1.out.bad)\n    +wrong 2s\n",
+                Status::Failed,
+            ),
+            (
+                "        7s\n_check_generic_filesystem: inconsistent\n",
+                Status::Failed,
+            ),
             ("", Status::Failed),
         ] {
             assert_eq!(Outcome::of(text, 0).status, status, "{text}");

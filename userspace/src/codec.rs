@@ -53,9 +53,9 @@ impl platform::Codec for Codec {
         Ok(match method {
             Compression::None => None,
             Compression::Lz4 => lz4::decompress_into(input, output).ok(),
-            Compression::Zstd => {
-                or_create(&mut self.expanding, DCtx::try_create)?.decompress(output, input).ok()
-            }
+            Compression::Zstd => or_create(&mut self.expanding, DCtx::try_create)?
+                .decompress(output, input)
+                .ok(),
         })
     }
 }

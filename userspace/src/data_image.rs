@@ -26,7 +26,11 @@ pub struct DataImage {
 
 impl From<Image> for DataImage {
     fn from(image: Image) -> Self {
-        Self { image, shape: None, nand: None }
+        Self {
+            image,
+            shape: None,
+            nand: None,
+        }
     }
 }
 
@@ -43,16 +47,25 @@ impl DataImage {
 
     /// Opens `path` if it is an MTD device.
     pub fn open_chip(path: &Path, writing: bool) -> anyhow::Result<Option<Self>> {
-        let Some(number) = mtd::number_at(path) else { return Ok(None) };
-        let file =
-            File::options().read(true).write(writing).open(path).context("cannot open it")?;
+        let Some(number) = mtd::number_at(path) else {
+            return Ok(None);
+        };
+        let file = File::options()
+            .read(true)
+            .write(writing)
+            .open(path)
+            .context("cannot open it")?;
         let (nand, shape) = Nand::new(file.try_clone()?)?;
         match mtd::user(number, &file, writing) {
             Some(user) if writing => bail!("it is in use by {user}"),
             Some(_) => warn_in_use(path),
             None => {}
         }
-        Ok(Some(Self { image: Image::of(file, writing)?, shape: Some(shape), nand: Some(nand) }))
+        Ok(Some(Self {
+            image: Image::of(file, writing)?,
+            shape: Some(shape),
+            nand: Some(nand),
+        }))
     }
 
     /// The same, but if it is an image file and `superblock` has a chip, taken for a dump of that.
@@ -66,12 +79,18 @@ impl DataImage {
     /// See [`Image::durable`].
     pub fn durable(&self) -> anyhow::Result<Self> {
         let nand = self.nand.as_ref().map(Nand::try_clone).transpose()?;
-        Ok(Self { image: self.image.durable()?, shape: self.shape, nand })
+        Ok(Self {
+            image: self.image.durable()?,
+            shape: self.shape,
+            nand,
+        })
     }
 
     /// Waits until all that was written is durable.
     pub fn sync(&self) -> std::io::Result<()> {
-        self.nand.as_ref().map_or_else(|| self.image.file().sync_all(), |_| Ok(()))
+        self.nand
+            .as_ref()
+            .map_or_else(|| self.image.file().sync_all(), |_| Ok(()))
     }
 
     fn health(&self, outcome: std::io::Result<()>) -> Result<Health> {
@@ -126,7 +145,11 @@ impl platform::Disk for DataImage {
 /// A dump knows no bad blocks.
 impl platform::Chip for DataImage {
     fn shape(&self) -> ChipShape {
-        self.shape.unwrap_or(ChipShape { page: 0, segment: 0, segments: 0 })
+        self.shape.unwrap_or(ChipShape {
+            page: 0,
+            segment: 0,
+            segments: 0,
+        })
     }
 
     /// The kernel hands a program even a page that it could not correct, and only counts that.
@@ -137,7 +160,9 @@ impl platform::Chip for DataImage {
         };
         let before = failures()?;
         self.image.read(address, page)?;
-        (failures()? == before).then_some(Health::Sound).ok_or(Error::DataIo)
+        (failures()? == before)
+            .then_some(Health::Sound)
+            .ok_or(Error::DataIo)
     }
 
     fn program(&self, address: u64, page: &[u8]) -> Result<Health> {
@@ -148,12 +173,18 @@ impl platform::Chip for DataImage {
         let len = self.shape().segment;
         self.health(match &self.nand {
             Some(nand) => nand.erase(address, len.into()).map_err(Into::into),
-            None => self.image.file().write_all_at(&vec![0xff; len as usize], address),
+            None => self
+                .image
+                .file()
+                .write_all_at(&vec![0xff; len as usize], address),
         })
     }
 
     fn is_bad(&self, address: u64) -> Result<bool> {
-        let found = self.nand.as_ref().map_or(Ok(false), |nand| nand.is_bad(address));
+        let found = self
+            .nand
+            .as_ref()
+            .map_or(Ok(false), |nand| nand.is_bad(address));
         found.map_err(|error| self.image.failed(error.into()))
     }
 

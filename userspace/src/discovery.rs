@@ -17,13 +17,20 @@ use std::path::{Path, PathBuf};
 fn nodes(class: &str) -> Vec<PathBuf> {
     let node = |folder: PathBuf| {
         let is_held = fs::read_dir(folder.join("holders")).is_ok_and(|mut it| it.next().is_some());
-        let facts = fs::read_to_string(folder.join("uevent")).ok().filter(|_| !is_held)?;
-        let name = facts.lines().find_map(|line| line.strip_prefix("DEVNAME="))?;
+        let facts = fs::read_to_string(folder.join("uevent"))
+            .ok()
+            .filter(|_| !is_held)?;
+        let name = facts
+            .lines()
+            .find_map(|line| line.strip_prefix("DEVNAME="))?;
         // Each chip has a second node, for reading, and can be shown as a block device too.
         (!(name.starts_with("mtd") && name.ends_with("ro") || name.starts_with("mtdblock")))
             .then(|| Path::new("/dev").join(name))
     };
-    let folders = fs::read_dir(Path::new("/sys/class").join(class)).into_iter().flatten().flatten();
+    let folders = fs::read_dir(Path::new("/sys/class").join(class))
+        .into_iter()
+        .flatten()
+        .flatten();
     let mut nodes: Vec<_> = folders.filter_map(|entry| node(entry.path())).collect();
     nodes.sort();
     nodes

@@ -61,7 +61,11 @@ pub const MOST_EXPANSION: u64 = CHUNK / SUB_BLOCK;
 /// however many names it has, so only a damaged or crafted image, whose files share space, can pass it.
 pub fn default_limit<P: Platform>(filesystem: &Filesystem<P>) -> u64 {
     let moved = filesystem.data_space().map_or(0, |space| space.used);
-    filesystem.superblock().bytes().saturating_add(moved).saturating_mul(MOST_EXPANSION)
+    filesystem
+        .superblock()
+        .bytes()
+        .saturating_add(moved)
+        .saturating_mul(MOST_EXPANSION)
 }
 
 /// Copies all of `filesystem` into `target`, which must be empty or absent. Owners are kept if the
@@ -84,7 +88,11 @@ pub fn extract_up_to<P: Platform>(
     let name = format!(".grainfs-{}", uuid::Uuid::new_v4());
     rustix::fs::mkdirat(&root, &name, Mode::RWXU)
         .with_context(|| format!("cannot write in {}", shown(target)))?;
-    let spares = Spares { directory: open_directory(&root, &name)?, name, missing: HashMap::new() };
+    let spares = Spares {
+        directory: open_directory(&root, &name)?,
+        name,
+        missing: HashMap::new(),
+    };
     let mut extractor = Extractor {
         filesystem,
         seen: HashSet::from([InodeNo::ROOT]),
@@ -108,7 +116,10 @@ fn open_target(target: &Path) -> anyhow::Result<OwnedFd> {
 }
 
 fn timespec(time: Timestamp) -> Timespec {
-    Timespec { tv_sec: time.seconds(), tv_nsec: time.nanoseconds().into() }
+    Timespec {
+        tv_sec: time.seconds(),
+        tv_nsec: time.nanoseconds().into(),
+    }
 }
 
 /// Copies the extended attributes that the caller is entitled to set.
@@ -179,8 +190,9 @@ impl<P: Platform> Extractor<'_, P> {
                 let attributes = level.attributes;
                 levels.pop();
                 // Go up first: the mode may forbid it.
-                let parent =
-                    (!levels.is_empty()).then(|| open_directory(&directory, c"..")).transpose()?;
+                let parent = (!levels.is_empty())
+                    .then(|| open_directory(&directory, c".."))
+                    .transpose()?;
                 if parent.is_none() {
                     self.spares.remove(&directory)?;
                 }
@@ -206,19 +218,30 @@ impl<P: Platform> Extractor<'_, P> {
 
     fn note<T>(&mut self, outcome: anyhow::Result<T>) -> Option<T> {
         outcome
-            .map_err(|error| self.problems.push(format!("{}: {error:#}", shown(&self.path))))
+            .map_err(|error| {
+                self.problems
+                    .push(format!("{}: {error:#}", shown(&self.path)))
+            })
             .ok()
     }
 
     /// Lists a directory, as far as it can be read.
     fn level(&mut self, attributes: Attributes) -> Level {
         let mut entries = Vec::new();
-        let outcome = self.filesystem.read_directory(attributes.number, 0, |entry| {
-            entries.push((OsStr::from_bytes(entry.name.as_bytes()).to_owned(), entry.file));
-            true
-        });
+        let outcome = self
+            .filesystem
+            .read_directory(attributes.number, 0, |entry| {
+                entries.push((
+                    OsStr::from_bytes(entry.name.as_bytes()).to_owned(),
+                    entry.file,
+                ));
+                true
+            });
         self.note(outcome.map_err(Into::into));
-        Level { attributes, entries }
+        Level {
+            attributes,
+            entries,
+        }
     }
 
     /// Makes one entry. If it is a directory, returns its attributes, which are not yet set.
@@ -246,7 +269,9 @@ impl<P: Platform> Extractor<'_, P> {
                 )?;
             }
             FileKind::Symlink => {
-                let target = self.filesystem.read_link(file, &mut self.buffer[..MAX_TARGET])?;
+                let target = self
+                    .filesystem
+                    .read_link(file, &mut self.buffer[..MAX_TARGET])?;
                 rustix::fs::symlinkat(target, directory, name)?;
             }
             kind => {
@@ -262,7 +287,8 @@ impl<P: Platform> Extractor<'_, P> {
             }
         }
         if attributes.links > 1 {
-            self.spares.keep(file, attributes.links - 1, directory, name)?;
+            self.spares
+                .keep(file, attributes.links - 1, directory, name)?;
         }
         set_attributes(self.filesystem, directory, name, &attributes).map(|()| None)
     }
@@ -274,7 +300,9 @@ impl<P: Platform> Extractor<'_, P> {
             |at: FileOffset| format!("it is cut short at byte {} of {}", at.0, file.size);
         loop {
             let next = self.filesystem.next_data(file.number, position);
-            let Some(data) = next.with_context(|| cut_short(position))? else { break };
+            let Some(data) = next.with_context(|| cut_short(position))? else {
+                break;
+            };
             position = match self.copy_start(file, data.clone(), copy) {
                 Ok(reached) => reached,
                 Err(error) => {
@@ -296,9 +324,9 @@ impl<P: Platform> Extractor<'_, P> {
         }
         if let Some((FileOffset(start), error)) = first_failure {
             let missing = human(unreadable);
-            return Err(
-                error.context(format!("{missing} cannot be read, the first at byte {start}"))
-            );
+            return Err(error.context(format!(
+                "{missing} cannot be read, the first at byte {start}"
+            )));
         }
         copy.set_len(file.size).with_context(|| cut_short(position))
     }
@@ -311,7 +339,9 @@ impl<P: Platform> Extractor<'_, P> {
         copy: &File,
     ) -> anyhow::Result<FileOffset> {
         let len = data.end.since(data.start).min(self.buffer.len() as u64) as usize;
-        let read = self.filesystem.read(file.number, data.start, len, &mut &mut self.buffer[..])?;
+        let read = self
+            .filesystem
+            .read(file.number, data.start, len, &mut &mut self.buffer[..])?;
         if read == 0 {
             return Err(Error::Io.into());
         }
@@ -330,7 +360,10 @@ impl<P: Platform> Extractor<'_, P> {
     fn spend(&mut self, bytes: u64) -> anyhow::Result<()> {
         self.copied = self.copied.saturating_add(bytes);
         if self.copied > self.limit {
-            bail!("the files pass the limit of {}; --limit raises that", human(self.limit));
+            bail!(
+                "the files pass the limit of {}; --limit raises that",
+                human(self.limit)
+            );
         }
         Ok(())
     }
@@ -344,7 +377,13 @@ impl Spares {
         directory: &OwnedFd,
         name: &OsStr,
     ) -> anyhow::Result<()> {
-        rustix::fs::linkat(directory, name, &self.directory, file.to_string(), AtFlags::empty())?;
+        rustix::fs::linkat(
+            directory,
+            name,
+            &self.directory,
+            file.to_string(),
+            AtFlags::empty(),
+        )?;
         self.missing.insert(file, missing);
         Ok(())
     }

@@ -48,6 +48,10 @@ fn move_descriptors<P: Platform>(old: &Device<P>, new: &mut Device<P>) -> Result
         }
         .save(new)?;
     }
-    let mut segments = before.chip().into_iter().flat_map(|chip| chip.log()).map(SegmentNo);
+    let mut segments = before
+        .chip()
+        .into_iter()
+        .flat_map(|chip| chip.log())
+        .map(SegmentNo);
     segments.try_for_each(|no| Segment::load(old, no)?.save(new, no))
 }

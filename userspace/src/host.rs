@@ -64,7 +64,9 @@ impl<T> DerefMut for Vector<T> {
 impl<T> platform::Vector<T> for Vector<T> {
     fn with_capacity(capacity: usize) -> Result<Self> {
         let mut vector = Vec::new();
-        vector.try_reserve_exact(capacity).map_err(|_| Error::NoMemory)?;
+        vector
+            .try_reserve_exact(capacity)
+            .map_err(|_| Error::NoMemory)?;
         Ok(Self(vector))
     }
 

@@ -42,7 +42,9 @@ impl HostFile {
     pub fn new(directory: &OwnedFd, name: &OsStr, kind: FileType) -> Result<Self> {
         if !matches!(kind, FileType::RegularFile | FileType::Directory) {
             return Ok(Self::Named(
-                Path::new("/proc/self/fd").join(directory.as_raw_fd().to_string()).join(name),
+                Path::new("/proc/self/fd")
+                    .join(directory.as_raw_fd().to_string())
+                    .join(name),
             ));
         }
         let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
@@ -55,9 +57,19 @@ impl HostFile {
         let mut xattrs = BTreeMap::new();
         // fakeroot shows only the attributes that were set under it, and hides those that the file really has.
         if std::env::var_os("FAKEROOTKEY").is_some() {
-            self.read_xattrs(Self::list_real_xattrs, Self::get_real_xattr, buffer, &mut xattrs)?;
+            self.read_xattrs(
+                Self::list_real_xattrs,
+                Self::get_real_xattr,
+                buffer,
+                &mut xattrs,
+            )?;
         }
-        self.read_xattrs(libc_calls::list_xattrs, libc_calls::get_xattr, buffer, &mut xattrs)?;
+        self.read_xattrs(
+            libc_calls::list_xattrs,
+            libc_calls::get_xattr,
+            buffer,
+            &mut xattrs,
+        )?;
         Ok(xattrs.into_iter().collect())
     }
 

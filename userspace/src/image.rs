@@ -38,7 +38,11 @@ pub struct Image {
 fn open(path: &Path, write: bool, flags: OFlags) -> io::Result<File> {
     // Without NONBLOCK, opening a pipe would wait for a writer before it could be refused.
     let flags = (flags | OFlags::NONBLOCK).bits() as i32;
-    let file = File::options().read(true).write(write).custom_flags(flags).open(path)?;
+    let file = File::options()
+        .read(true)
+        .write(write)
+        .custom_flags(flags)
+        .open(path)?;
     let kind = file.metadata()?.file_type();
     if !kind.is_file() && !kind.is_block_device() {
         return Err(io::Error::other("not a block device or a regular file"));
@@ -67,7 +71,10 @@ fn claim(path: &Path, write: bool) -> io::Result<Option<File>> {
 
 fn backs_a_loop_device(file: &File) -> io::Result<bool> {
     let this = file.metadata()?;
-    let devices = std::fs::read_dir("/sys/block").into_iter().flatten().flatten();
+    let devices = std::fs::read_dir("/sys/block")
+        .into_iter()
+        .flatten()
+        .flatten();
     let names = devices
         .filter_map(|device| std::fs::read_to_string(device.path().join("loop/backing_file")).ok());
     let mut backing = names.filter_map(|name| std::fs::metadata(name.trim_end_matches('\n')).ok());
@@ -76,7 +83,10 @@ fn backs_a_loop_device(file: &File) -> io::Result<bool> {
 
 /// Tells that `path` is read though it is in use.
 pub(crate) fn warn_in_use(path: &Path) {
-    eprintln!("warning: {} is in use, so what is read from it may be inconsistent", shown(path));
+    eprintln!(
+        "warning: {} is in use, so what is read from it may be inconsistent",
+        shown(path)
+    );
 }
 
 impl Image {
@@ -118,13 +128,24 @@ impl Image {
     }
 
     fn new(mut file: File, overlay: Option<RwLock<BTreeMap<u64, u8>>>) -> anyhow::Result<Self> {
-        let size = file.seek(SeekFrom::End(0)).context("cannot find its size")?;
-        Ok(Self { file, size, overlay, syncs_at_fences: false, failure: Mutex::new(None) })
+        let size = file
+            .seek(SeekFrom::End(0))
+            .context("cannot find its size")?;
+        Ok(Self {
+            file,
+            size,
+            overlay,
+            syncs_at_fences: false,
+            failure: Mutex::new(None),
+        })
     }
 
     /// Another handle on an image that is open for writing, through which a crash does no harm.
     pub fn durable(&self) -> anyhow::Result<Self> {
-        Ok(Self { syncs_at_fences: true, ..Self::new(self.file.try_clone()?, None)? })
+        Ok(Self {
+            syncs_at_fences: true,
+            ..Self::new(self.file.try_clone()?, None)?
+        })
     }
 
     /// The open file.
@@ -136,7 +157,11 @@ impl Image {
     pub fn room_for(&self, wanted: Option<u64>) -> anyhow::Result<u64> {
         let bytes = wanted.unwrap_or(self.size);
         if bytes > self.size && !self.file.metadata()?.is_file() {
-            bail!("it is too small for {}: it has {}", human(bytes), human(self.size));
+            bail!(
+                "it is too small for {}: it has {}",
+                human(bytes),
+                human(self.size)
+            );
         }
         Ok(bytes)
     }
@@ -167,7 +192,9 @@ impl Image {
 
     /// Whether a crash left a transaction that was rolled back in memory only.
     pub fn needs_recovery(&self) -> bool {
-        self.overlay.as_ref().is_some_and(|overlay| !overlay.read().is_empty())
+        self.overlay
+            .as_ref()
+            .is_some_and(|overlay| !overlay.read().is_empty())
     }
 
     /// What the system said when this image last gave [`Error::Io`].
@@ -176,7 +203,11 @@ impl Image {
     }
 
     fn within(&self, address: u64, len: usize) -> Result {
-        address.checked_add(len as u64).filter(|&end| end <= self.size).map(drop).ok_or(Error::Io)
+        address
+            .checked_add(len as u64)
+            .filter(|&end| end <= self.size)
+            .map(drop)
+            .ok_or(Error::Io)
     }
 
     pub(crate) fn failed(&self, cause: io::Error) -> Error {
@@ -196,7 +227,9 @@ impl Medium for Image {
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.within(address, buffer.len())?;
-        self.file.read_exact_at(buffer, address).map_err(|cause| self.failed(cause))?;
+        self.file
+            .read_exact_at(buffer, address)
+            .map_err(|cause| self.failed(cause))?;
         if let Some(overlay) = &self.overlay {
             for (at, &byte) in overlay.read().range(address..address + buffer.len() as u64) {
                 buffer[(at - address) as usize] = byte;
@@ -208,8 +241,13 @@ impl Medium for Image {
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
         self.within(address, bytes.len())?;
         match &self.overlay {
-            Some(overlay) => overlay.write().extend((address..).zip(bytes.iter().copied())),
-            None => self.file.write_all_at(bytes, address).map_err(|cause| self.failed(cause))?,
+            Some(overlay) => overlay
+                .write()
+                .extend((address..).zip(bytes.iter().copied())),
+            None => self
+                .file
+                .write_all_at(bytes, address)
+                .map_err(|cause| self.failed(cause))?,
         }
         Ok(())
     }

@@ -27,7 +27,12 @@ pub fn stat_at(directory: BorrowedFd<'_>, name: &CStr) -> Result<Stat> {
     let (mut stat, flags) = (MaybeUninit::uninit(), libc::AT_SYMLINK_NOFOLLOW);
     // SAFETY: the name is a C string, and there is room for the result.
     checked(unsafe {
-        libc::fstatat(directory.as_raw_fd(), name.as_ptr(), stat.as_mut_ptr(), flags)
+        libc::fstatat(
+            directory.as_raw_fd(),
+            name.as_ptr(),
+            stat.as_mut_ptr(),
+            flags,
+        )
     })?;
     // SAFETY: the call succeeded, so it filled the structure.
     Ok(unsafe { stat.assume_init() })
@@ -98,7 +103,13 @@ unsafe fn look_up<T>(function: LookUp<T>, name: &[u8], id: fn(&T) -> u32) -> Opt
         let mut found = std::ptr::null_mut();
         // SAFETY: the name is a C string, and the other pointers are valid for writing.
         let error = unsafe {
-            function(name.as_ptr(), entry.as_mut_ptr(), strings.as_mut_ptr(), len, &mut found)
+            function(
+                name.as_ptr(),
+                entry.as_mut_ptr(),
+                strings.as_mut_ptr(),
+                len,
+                &mut found,
+            )
         };
         if error != libc::ERANGE {
             // SAFETY: `found` is null, or points to `entry`, which is then filled.

@@ -36,9 +36,15 @@ impl Mount {
                 FileType::RegularFile | FileType::Directory
             )
         };
-        anyhow::ensure!(is_openable(rustix::fs::stat(path)?), "not a directory or a regular file");
-        let file =
-            rustix::fs::open(path, OFlags::NONBLOCK | OFlags::CLOEXEC | flags, Mode::empty())?;
+        anyhow::ensure!(
+            is_openable(rustix::fs::stat(path)?),
+            "not a directory or a regular file"
+        );
+        let file = rustix::fs::open(
+            path,
+            OFlags::NONBLOCK | OFlags::CLOEXEC | flags,
+            Mode::empty(),
+        )?;
         let ours = rustix::fs::fstatfs(&file)?.f_type as u32 == STATFS_MAGIC;
         anyhow::ensure!(
             ours && is_openable(rustix::fs::fstat(&file)?),
@@ -93,8 +99,10 @@ impl Mount {
     #[allow(unsafe_code)]
     pub fn space_map(&self, whole_device: bool, visit: &mut dyn FnMut(Piece)) -> Result<(), Errno> {
         let mut pieces = vec![Piece::new_zeroed(); 8 * MAX_STEP_PIECES];
-        let mut request =
-            SpaceMapRequest { capacity: pieces.len() as u32, ..SpaceMapRequest::default() };
+        let mut request = SpaceMapRequest {
+            capacity: pieces.len() as u32,
+            ..SpaceMapRequest::default()
+        };
         while request.finished == 0 {
             request.pieces = pieces.as_mut_ptr().expose_provenance() as u64;
             // SAFETY: the file is on grainfs, where these requests update one `SpaceMapRequest`, and write at
@@ -102,12 +110,17 @@ impl Mount {
             unsafe {
                 match whole_device {
                     true => ioctl(&self.0, Updater::<{ SPACE_MAP as _ }, _>::new(&mut request)),
-                    false => {
-                        ioctl(&self.0, Updater::<{ FILE_SPACE_MAP as _ }, _>::new(&mut request))
-                    }
+                    false => ioctl(
+                        &self.0,
+                        Updater::<{ FILE_SPACE_MAP as _ }, _>::new(&mut request),
+                    ),
                 }
             }?;
-            pieces.iter().take(request.count as usize).copied().for_each(&mut *visit);
+            pieces
+                .iter()
+                .take(request.count as usize)
+                .copied()
+                .for_each(&mut *visit);
         }
         Ok(())
     }

@@ -52,28 +52,50 @@ fn folder(number: u32) -> PathBuf {
 /// The devices that share blocks with `number`: itself, its partitions, and what it is a partition of.
 fn overlapping(number: u32) -> Vec<u32> {
     let place = |number| fs::canonicalize(folder(number)).ok();
-    let all = fs::read_dir("/sys/class/mtd").into_iter().flatten().flatten();
+    let all = fs::read_dir("/sys/class/mtd")
+        .into_iter()
+        .flatten()
+        .flatten();
     let numbers = all.filter_map(|it| it.file_name().to_str()?.strip_prefix("mtd")?.parse().ok());
     let is_related = |&other: &u32| {
-        place(number).zip(place(other)).is_some_and(|(a, b)| a.starts_with(&b) || b.starts_with(&a))
+        place(number)
+            .zip(place(other))
+            .is_some_and(|(a, b)| a.starts_with(&b) || b.starts_with(&a))
     };
-    numbers.filter(|&other| other != number).filter(is_related).chain([number]).collect()
+    numbers
+        .filter(|&other| other != number)
+        .filter(is_related)
+        .chain([number])
+        .collect()
 }
 
 /// What in the kernel is using `number`, if anything that leaves a trace is.
 fn holder(number: u32) -> Option<&'static str> {
-    let line = |path: &Path| fs::read_to_string(path).unwrap_or_default().trim_end().to_owned();
-    let mut attached = fs::read_dir("/sys/class/ubi").into_iter().flatten().flatten();
+    let line = |path: &Path| {
+        fs::read_to_string(path)
+            .unwrap_or_default()
+            .trim_end()
+            .to_owned()
+    };
+    let mut attached = fs::read_dir("/sys/class/ubi")
+        .into_iter()
+        .flatten()
+        .flatten();
     // JFFS2 and its kin take the number of the block device for their own.
-    let (mounts, device) =
-        (fs::read("/proc/self/mountinfo").unwrap_or_default(), format!("31:{number}"));
+    let (mounts, device) = (
+        fs::read("/proc/self/mountinfo").unwrap_or_default(),
+        format!("31:{number}"),
+    );
     if folder(number).join("grainfs").exists() {
         Some("a mounted grainfs")
     } else if attached.any(|ubi| line(&ubi.path().join("mtd_num")) == number.to_string()) {
         Some("UBI")
     } else {
         let is_its = |line: &str| line.split(' ').nth(2) == Some(&device);
-        String::from_utf8_lossy(&mounts).lines().any(is_its).then_some("a mounted filesystem")
+        String::from_utf8_lossy(&mounts)
+            .lines()
+            .any(is_its)
+            .then_some("a mounted filesystem")
     }
 }
 
@@ -83,9 +105,12 @@ pub(crate) fn user(number: u32, file: &File, writing: bool) -> Option<&'static s
         true => FlockOperation::NonBlockingLockExclusive,
         false => FlockOperation::NonBlockingLockShared,
     };
-    overlapping(number).into_iter().find_map(holder).or_else(|| {
-        (rustix::fs::flock(file, lock) == Err(Errno::WOULDBLOCK)).then_some("another program")
-    })
+    overlapping(number)
+        .into_iter()
+        .find_map(holder)
+        .or_else(|| {
+            (rustix::fs::flock(file, lock) == Err(Errno::WOULDBLOCK)).then_some("another program")
+        })
 }
 
 /// An open MTD device that is NAND of single-level cells.
@@ -127,10 +152,19 @@ impl Nand {
             MULTI_LEVEL_NAND => bail!("it is MLC NAND, where a power cut can harm older pages"),
             _ => bail!("it is not NAND flash"),
         }
-        let segments =
-            file.seek(SeekFrom::End(0))?.checked_div(info.erase_size.into()).unwrap_or(0);
+        let segments = file
+            .seek(SeekFrom::End(0))?
+            .checked_div(info.erase_size.into())
+            .unwrap_or(0);
         let segments = segments.try_into().unwrap_or(u32::MAX);
-        Ok((Self(file), ChipShape { page: info.write_size, segment: info.erase_size, segments }))
+        Ok((
+            Self(file),
+            ChipShape {
+                page: info.write_size,
+                segment: info.erase_size,
+                segments,
+            },
+        ))
     }
 
     pub(crate) fn try_clone(&self) -> std::io::Result<Self> {

@@ -24,7 +24,10 @@ struct Shade {
 }
 
 fn data(usage: &Usage, size: GrainSize) -> u64 {
-    [Use::Data, Use::Slack, Use::Preallocated].map(|purpose| usage.get(purpose, size)).iter().sum()
+    [Use::Data, Use::Slack, Use::Preallocated]
+        .map(|purpose| usage.get(purpose, size))
+        .iter()
+        .sum()
 }
 
 const SHADES: [Shade; 7] = [
@@ -46,16 +49,27 @@ const SHADES: [Shade; 7] = [
         colour: "#0072b2",
         bytes: |usage| data(usage, GrainSize::LargeBlock),
     },
-    Shade { name: "inodes", letter: 'i', colour: "#009e73", bytes: |usage| usage.of(Use::Inodes) },
+    Shade {
+        name: "inodes",
+        letter: 'i',
+        colour: "#009e73",
+        bytes: |usage| usage.of(Use::Inodes),
+    },
     Shade {
         name: "directories, maps, xattrs, parity",
         letter: 'd',
         colour: "#cc79a7",
         bytes: |usage| {
-            [Use::Directories, Use::FileMaps, Use::Xattrs, Use::Parity, Use::Other]
-                .map(|it| usage.of(it))
-                .iter()
-                .sum()
+            [
+                Use::Directories,
+                Use::FileMaps,
+                Use::Xattrs,
+                Use::Parity,
+                Use::Other,
+            ]
+            .map(|it| usage.of(it))
+            .iter()
+            .sum()
         },
     },
     Shade {
@@ -94,7 +108,11 @@ pub fn fill(cells: &Cells) -> String {
         _ => '#',
     };
     let legend = "  # at least half full  : under half full  . free";
-    format!("{}\nEach character is {}:\n{legend}\n", rows(cells, letter), human(cells.cell_bytes))
+    format!(
+        "{}\nEach character is {}:\n{legend}\n",
+        rows(cells, letter),
+        human(cells.cell_bytes)
+    )
 }
 
 /// A letter for what each cell holds most of, in rows that start with their address, and a legend.
@@ -103,17 +121,26 @@ pub fn text(cells: &Cells) -> String {
     let letter = |cell: &Usage| match cell.total() - (free.bytes)(cell) {
         0 => free.letter,
         taken if 2 * taken < cell.total() => ':',
-        _ => used.iter().max_by_key(|shade| (shade.bytes)(cell)).map_or('?', |shade| shade.letter),
+        _ => used
+            .iter()
+            .max_by_key(|shade| (shade.bytes)(cell))
+            .map_or('?', |shade| shade.letter),
     };
     let mut text = rows(cells, letter);
     let _ = writeln!(text, "\nEach character is {}:", human(cells.cell_bytes));
     for shades in SHADES.chunks(4) {
-        let line: String =
-            shades.iter().map(|shade| format!("  {} {}", shade.letter, shade.name)).collect();
+        let line: String = shades
+            .iter()
+            .map(|shade| format!("  {} {}", shade.letter, shade.name))
+            .collect();
         let _ = write!(
             text,
             "{line}{}",
-            if shades.len() == 4 { "\n" } else { "  : under half full\n" }
+            if shades.len() == 4 {
+                "\n"
+            } else {
+                "  : under half full\n"
+            }
         );
     }
     text
@@ -142,7 +169,12 @@ pub fn svg(cells: &Cells, title: &str) -> Document {
         .set("font-size", 12)
         .add(Title::new(title))
         .add(rectangle(0, 0.0, width, height as f64, "white"))
-        .add(Text::new(heading).set("x", MARGIN).set("y", 22).set("font-size", 15));
+        .add(
+            Text::new(heading)
+                .set("x", MARGIN)
+                .set("y", 22)
+                .set("font-size", 15),
+        );
     for (index, cell) in cells.cells.iter().enumerate() {
         let x = MARGIN + index % SVG_COLUMNS * CELL_PIXELS;
         let mut y = (TOP + index / SVG_COLUMNS * CELL_PIXELS) as f64;

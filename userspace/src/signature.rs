@@ -22,7 +22,10 @@ pub fn find(image: &Image) -> anyhow::Result<Option<String>> {
     if has(MAGIC, Superblock::PRIMARY.address()) {
         return Ok(Some("grainfs".to_owned()));
     }
-    if DataLabel::PLACES.iter().any(|place| has(DATA_MAGIC, place.address())) {
+    if DataLabel::PLACES
+        .iter()
+        .any(|place| has(DATA_MAGIC, place.address()))
+    {
         return Ok(probe(image)?.or(Some("grainfs data device".to_owned())));
     }
     let damaged = has(MAGIC, Superblock::SPARE.address()).then(|| "damaged grainfs".to_owned());
@@ -33,7 +36,16 @@ pub fn find(image: &Image) -> anyhow::Result<Option<String>> {
 pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
     for program in ["blkid", "/usr/sbin/blkid", "/sbin/blkid"] {
         let mut command = Command::new(program);
-        command.args(["-p", "-o", "export", "-s", "TYPE", "-s", "PTTYPE", "/dev/stdin"]);
+        command.args([
+            "-p",
+            "-o",
+            "export",
+            "-s",
+            "TYPE",
+            "-s",
+            "PTTYPE",
+            "/dev/stdin",
+        ]);
         let output = match command.stdin(image.file().try_clone()?).output() {
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             output => output.context("cannot run blkid")?,
@@ -45,7 +57,10 @@ pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
             Some(0) => Ok(value("TYPE=").map(str::to_owned).or(table)),
             Some(2) if output.stderr.is_empty() => Ok(None),
             Some(8) => Ok(Some("more than one format".to_owned())),
-            _ => bail!("blkid failed: {}", String::from_utf8_lossy(&output.stderr).trim()),
+            _ => bail!(
+                "blkid failed: {}",
+                String::from_utf8_lossy(&output.stderr).trim()
+            ),
         };
     }
     bail!("cannot tell whether it holds a filesystem: install blkid (util-linux), or use -f")
@@ -55,7 +70,9 @@ pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
 fn first_pages(chip: &dyn Chip, most: usize) -> impl Iterator<Item = Vec<u8>> + '_ {
     let shape = chip.shape();
     let addresses = (0..shape.segments).map(move |no| u64::from(no) * u64::from(shape.segment));
-    let good = addresses.filter(|&address| chip.is_bad(address) != Ok(true)).take(most);
+    let good = addresses
+        .filter(|&address| chip.is_bad(address) != Ok(true))
+        .take(most);
     let pages = good.map(move |address| {
         // One that cannot be read is taken to hold something.
         let mut page = vec![0; shape.page as usize];
@@ -75,19 +92,21 @@ fn flash_format(page: &[u8]) -> Option<&'static str> {
 
 /// Like [`find`], for `chip`.
 pub fn find_on_chip(chip: &dyn Chip) -> Option<&'static str> {
-    first_pages(chip, usize::MAX).next().map(|page| match page.starts_with(&DATA_MAGIC) {
-        true => "grainfs data device",
-        false => flash_format(&page).unwrap_or("blocks that are not erased"),
-    })
+    first_pages(chip, usize::MAX)
+        .next()
+        .map(|page| match page.starts_with(&DATA_MAGIC) {
+            true => "grainfs data device",
+            false => flash_format(&page).unwrap_or("blocks that are not erased"),
+        })
 }
 
 /// Like [`probe`], for a data device of any kind.
 pub fn probe_data(data: &DataImage) -> anyhow::Result<Option<String>> {
     match data.access() {
         Access::Disk(_) => probe(&data.image),
-        Access::Chip(chip) => {
-            Ok(first_pages(chip, 2).find_map(|page| flash_format(&page)).map(str::to_owned))
-        }
+        Access::Chip(chip) => Ok(first_pages(chip, 2)
+            .find_map(|page| flash_format(&page))
+            .map(str::to_owned)),
     }
 }
 
@@ -95,5 +114,7 @@ pub fn probe_data(data: &DataImage) -> anyhow::Result<Option<String>> {
 pub fn erase(image: &Image) -> grainfs_engine::Result {
     // The spare superblock lies just past the margin.
     let len = (MARGIN + BLOCK).min(image.size());
-    [0, image.size() - len].into_iter().try_for_each(|start| image.zero(start..start + len))
+    [0, image.size() - len]
+        .into_iter()
+        .try_for_each(|start| image.zero(start..start + len))
 }

@@ -7,11 +7,17 @@
 pub fn parse(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let bytes = if let Some(sectors) = text.strip_suffix(['s', 'S']) {
-        sectors.parse::<u64>().ok().and_then(|sectors| sectors.checked_mul(512))
+        sectors
+            .parse::<u64>()
+            .ok()
+            .and_then(|sectors| sectors.checked_mul(512))
     } else {
         let is_bare_fraction = matches!(text.as_bytes(), [b'.', b'0'..=b'9', ..]);
         let zero = if is_bare_fraction { "0" } else { "" };
-        parse_size::Config::new().with_binary().parse_size(format!("{zero}{text}")).ok()
+        parse_size::Config::new()
+            .with_binary()
+            .parse_size(format!("{zero}{text}"))
+            .ok()
     };
     bytes.ok_or_else(|| "not a size; write it like 64M, 64MiB or 1.5G".to_owned())
 }
@@ -57,7 +63,11 @@ pub fn human(bytes: u64) -> String {
     let power = bytes.max(1).ilog2() / 10;
     let unit = 1u64 << (10 * power);
     let decimals = usize::from(bytes % unit != 0);
-    format!("{:.decimals$} {}", bytes as f64 / unit as f64, units[power as usize])
+    format!(
+        "{:.decimals$} {}",
+        bytes as f64 / unit as f64,
+        units[power as usize]
+    )
 }
 
 #[cfg(test)]
@@ -66,9 +76,9 @@ mod tests {
 
     #[test]
     fn every_spelling_of_a_size_means_the_same() {
-        for text in
-            ["64M", "64m", "64MiB", "64mib", "64MB", "64 MiB", " 64M ", "65536k", "67108864"]
-        {
+        for text in [
+            "64M", "64m", "64MiB", "64mib", "64MB", "64 MiB", " 64M ", "65536k", "67108864",
+        ] {
             assert_eq!(parse(text), Ok(64 << 20), "{text}");
         }
         assert_eq!(parse("1.5G"), Ok(3 << 29));
@@ -78,13 +88,26 @@ mod tests {
 
     #[test]
     fn what_is_no_size_is_refused() {
-        for text in ["", "M", ".", ".G", "s", "-1M", "64Q", "1,5G", "99999999999T"] {
+        for text in [
+            "",
+            "M",
+            ".",
+            ".G",
+            "s",
+            "-1M",
+            "64Q",
+            "1,5G",
+            "99999999999T",
+        ] {
             assert!(parse(text).is_err(), "{text}");
         }
     }
 
     #[test]
     fn a_size_has_a_decimal_only_if_it_needs_one() {
-        assert_eq!([human(0), human(64 << 20), human(1536)], ["0 B", "64 MiB", "1.5 KiB"]);
+        assert_eq!(
+            [human(0), human(64 << 20), human(1536)],
+            ["0 B", "64 MiB", "1.5 KiB"]
+        );
     }
 }

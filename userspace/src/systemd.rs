@@ -43,9 +43,14 @@ fn link_of(source: &[u8]) -> Option<String> {
 /// The links of the grainfs filesystems that `fstab` names by a tag.
 pub fn tagged_devices(fstab: &[u8]) -> impl Iterator<Item = String> + '_ {
     fstab.split(|&byte| byte == b'\n').filter_map(|line| {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        let mut fields = line
+            .split(u8::is_ascii_whitespace)
+            .filter(|field| !field.is_empty());
         let source = fields.next()?;
-        fields.nth(1).filter(|kind| *kind == b"grainfs").and_then(|_| link_of(&unescaped(source)))
+        fields
+            .nth(1)
+            .filter(|kind| *kind == b"grainfs")
+            .and_then(|_| link_of(&unescaped(source)))
     })
 }
 

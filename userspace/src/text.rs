@@ -38,6 +38,9 @@ mod tests {
 
     #[test]
     fn a_name_cannot_start_a_line_or_steer_a_terminal() {
-        assert_eq!(escaped(b"a\nb\x1b[0m\\\xff\xc3\xa9"), "a\\nb\\u{1b}[0m\\\\\\xffé");
+        assert_eq!(
+            escaped(b"a\nb\x1b[0m\\\xff\xc3\xa9"),
+            "a\\nb\\u{1b}[0m\\\\\\xffé"
+        );
     }
 }

@@ -14,10 +14,16 @@ fn encoded(text: &[u8], other: impl Fn(&mut String, u8)) -> String {
                 || !character.is_ascii() && !character.is_control();
             match is_allowed {
                 true => result.push(character),
-                false => character.to_string().bytes().for_each(|byte| other(&mut result, byte)),
+                false => character
+                    .to_string()
+                    .bytes()
+                    .for_each(|byte| other(&mut result, byte)),
             }
         }
-        chunk.invalid().iter().for_each(|&byte| other(&mut result, byte));
+        chunk
+            .invalid()
+            .iter()
+            .for_each(|&byte| other(&mut result, byte));
     }
     result
 }

@@ -71,7 +71,10 @@ impl Use {
     }
 
     fn split(piece: &Piece, used: Self, rest: Self) -> [(Self, u64); 2] {
-        [(used, piece.used.into()), (rest, piece.bytes.saturating_sub(piece.used).into())]
+        [
+            (used, piece.used.into()),
+            (rest, piece.bytes.saturating_sub(piece.used).into()),
+        ]
     }
 }
 
@@ -114,7 +117,13 @@ impl Usage {
     /// The bytes that describe files: inodes, the nodes of every tree, and parity. The block bitmap, the
     /// sub-block table and the journal depend on the size of the device, and are not among them.
     pub fn metadata(&self) -> u64 {
-        let trees = [Use::Inodes, Use::FileMaps, Use::Directories, Use::Xattrs, Use::Parity];
+        let trees = [
+            Use::Inodes,
+            Use::FileMaps,
+            Use::Directories,
+            Use::Xattrs,
+            Use::Parity,
+        ];
         trees.map(|it| self.of(it)).iter().sum::<u64>() + self.get(Use::Tables, GrainSize::SubBlock)
     }
 
@@ -136,7 +145,10 @@ impl Cells {
     /// Up to `most` empty cells for a device of `bytes`.
     pub fn new(bytes: u64, most: u64) -> Self {
         let cell_bytes = bytes.div_ceil(most).next_power_of_two().max(BLOCK);
-        Self { cell_bytes, cells: vec![Usage::default(); bytes.div_ceil(cell_bytes) as usize] }
+        Self {
+            cell_bytes,
+            cells: vec![Usage::default(); bytes.div_ceil(cell_bytes) as usize],
+        }
     }
 
     /// Counts `piece`, in each cell that it reaches into, if it is a part of the persistent memory.

@@ -55,19 +55,29 @@ impl Wear {
         } = self;
         let [block, page] =
             [self.erase_block_bytes, self.page_bytes].map(|bytes| human(bytes.into()));
-        let amplification =
-            self.write_amplification.map_or("-".to_owned(), |it| format!("{it:.3}"));
+        let amplification = self
+            .write_amplification
+            .map_or("-".to_owned(), |it| format!("{it:.3}"));
         [
             (
                 "Erase blocks",
                 format!("{erase_blocks} of {block}, in pages of {page}; {free_blocks} free"),
             ),
-            ("Bad blocks", format!("{}, and {stuck_blocks} with unreadable data", self.bad_blocks)),
+            (
+                "Bad blocks",
+                format!(
+                    "{}, and {stuck_blocks} with unreadable data",
+                    self.bad_blocks
+                ),
+            ),
             (
                 "Erase counts",
                 format!("{least_erases} to {most_erases}, {mean_erases:.1} on average"),
             ),
-            ("Amplification", format!("{amplification}, for {} sent out", human(self.sent_bytes))),
+            (
+                "Amplification",
+                format!("{amplification}, for {} sent out", human(self.sent_bytes)),
+            ),
         ]
     }
 }

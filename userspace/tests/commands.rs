@@ -30,8 +30,12 @@ impl Folder {
     #[track_caller]
     fn expect(&self, status: i32, words: &[&str], expected: &str) -> String {
         let mut command = Command::new(env!("CARGO_BIN_EXE_grainfs"));
-        let output =
-            command.arg0(words[0]).args(&words[1..]).current_dir(self.0.path()).output().unwrap();
+        let output = command
+            .arg0(words[0])
+            .args(&words[1..])
+            .current_dir(self.0.path())
+            .output()
+            .unwrap();
         let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
         assert!(
             output.status.code() == Some(status) && said.contains(expected),
@@ -76,7 +80,10 @@ impl Folder {
 fn mkfs_takes_sizes_as_people_type_them() {
     for size in ["64M", "64m", "64MiB"] {
         let folder = Folder::new();
-        assert_eq!(folder.expect(0, &["mkfs.grainfs", "-q", "image", size], ""), "");
+        assert_eq!(
+            folder.expect(0, &["mkfs.grainfs", "-q", "image", size], ""),
+            ""
+        );
         assert_eq!(folder.info()["total_bytes"], 64 << 20);
     }
 }
@@ -90,19 +97,33 @@ fn mkfs_takes_the_spellings_of_other_filesystems_tools() {
         folder.info()
     };
     let info = mkfs("-qF -F --label data -U random -b 4096 -K");
-    assert_eq!((&info["label"], &info["total_bytes"]), (&"data".into(), &(1 << 29).into()));
+    assert_eq!(
+        (&info["label"], &info["total_bytes"]),
+        (&"data".into(), &(1 << 29).into())
+    );
     let version = |info: serde_json::Value| info["uuid"].as_str().unwrap().as_bytes()[14];
     assert_eq!(version(info), b'4');
     assert_eq!(version(mkfs("--force --uuid time -b size=4k")), b'1');
-    assert_eq!(mkfs("-f -U clear")["uuid"], "00000000-0000-0000-0000-000000000000");
-    folder.expect(2, &["mkfs.grainfs", "-f", "-b", "1024", "image"], "blocks have 4096 bytes");
+    assert_eq!(
+        mkfs("-f -U clear")["uuid"],
+        "00000000-0000-0000-0000-000000000000"
+    );
+    folder.expect(
+        2,
+        &["mkfs.grainfs", "-f", "-b", "1024", "image"],
+        "blocks have 4096 bytes",
+    );
 }
 
 #[test]
 fn a_repeated_policy_adds_up_in_any_letter_case() {
     let folder = Folder::new();
     let policies = ["--policy", "compress=ZSTD", "--policy", "Protect=Parity"];
-    folder.expect(0, &[&["mkfs.grainfs", "image", "4M"], &policies[..]].concat(), "");
+    folder.expect(
+        0,
+        &[&["mkfs.grainfs", "image", "4M"], &policies[..]].concat(),
+        "",
+    );
     folder.expect(0, &["grainfs", "extract", "image", "out"], "");
     let mut text = [0; 64];
     let len = rustix::fs::getxattr(folder.path("out"), "user.grainfs.policy", &mut text).unwrap();
@@ -114,19 +135,33 @@ fn policy_set_tells_settings_from_paths() {
     let folder = Folder::new();
     fs::write(folder.path("year=2020"), "").unwrap();
     let set = |status, words: &[&str], expected| {
-        folder.expect(status, &[&["grainfs", "policy", "set"], words].concat(), expected)
+        folder.expect(
+            status,
+            &[&["grainfs", "policy", "set"], words].concat(),
+            expected,
+        )
     };
     set(2, &["a", "b", "compress=gzip"], "none, lz4 or zstd");
     set(2, &["a", "b"], "give a setting");
     set(2, &["compress=lz4"], "give the PATH");
-    set(1, &["year=2020", "compress=lz4"], "year=2020: not on a grainfs");
-    set(1, &["compress=lz4", "year=2020"], "year=2020: not on a grainfs");
+    set(
+        1,
+        &["year=2020", "compress=lz4"],
+        "year=2020: not on a grainfs",
+    );
+    set(
+        1,
+        &["compress=lz4", "year=2020"],
+        "year=2020: not on a grainfs",
+    );
 }
 
 #[test]
 fn fsck_takes_the_options_of_e2fsck() {
     let folder = Folder::with_image();
-    for options in ["-C", "-C0", "-C 0", "-C -1", "-fC", "-a -p", "-a -y", "--repair", "-n -n"] {
+    for options in [
+        "-C", "-C0", "-C 0", "-C -1", "-fC", "-a -p", "-a -y", "--repair", "-n -n",
+    ] {
         let words = format!("fsck.grainfs {options} image");
         folder.expect(0, &Vec::from_iter(words.split(' ')), "clean");
     }
@@ -146,9 +181,21 @@ fn grow_adds_a_size_and_names_the_device_that_cannot_shrink() {
         )
     };
     grow(0, &["image", "+4M"], "image: grown from 4 MiB to 8 MiB");
-    grow(0, &["--datadev-size", "+.5G", "image", "max"], "disk: grown from 16 MiB to 528 MiB");
-    grow(1, &["image", "6M"], "image: it has 8 MiB, and a filesystem cannot shrink");
-    grow(1, &["--datadev-size", "8M", "image"], "the data device disk: it has 528 MiB");
+    grow(
+        0,
+        &["--datadev-size", "+.5G", "image", "max"],
+        "disk: grown from 16 MiB to 528 MiB",
+    );
+    grow(
+        1,
+        &["image", "6M"],
+        "image: it has 8 MiB, and a filesystem cannot shrink",
+    );
+    grow(
+        1,
+        &["--datadev-size", "8M", "image"],
+        "the data device disk: it has 528 MiB",
+    );
 }
 
 #[test]
@@ -200,7 +247,11 @@ fn mkfs_leaves_no_filesystem_if_the_files_do_not_fit() {
         &["mkfs.grainfs", "-f", "-d", "tree", "image"],
         "larger filesystem: cannot copy tree/large",
     );
-    folder.expect(8, &["fsck.grainfs", "-n", "image"], "not a grainfs filesystem");
+    folder.expect(
+        8,
+        &["fsck.grainfs", "-n", "image"],
+        "not a grainfs filesystem",
+    );
 }
 
 #[test]
@@ -214,12 +265,23 @@ fn a_filesystem_of_4_tib_is_made_and_checked() {
 fn a_label_stays_text() {
     let (folder, label) = (Folder::new(), "a \"b\"\nUUID: \u{1b}[2J é");
     let uuid = "01234567-89ab-cdef-0123-456789abcdef";
-    folder.expect(0, &["grainfs", "mkfs", "-L", label, "-U", uuid, "image", "4M"], uuid);
+    folder.expect(
+        0,
+        &["grainfs", "mkfs", "-L", label, "-U", uuid, "image", "4M"],
+        uuid,
+    );
     assert_eq!(
-        (folder.info()["label"].as_str(), folder.info()["uuid"].as_str()),
+        (
+            folder.info()["label"].as_str(),
+            folder.info()["uuid"].as_str()
+        ),
         (Some(label), Some(uuid))
     );
-    folder.expect(0, &["grainfs", "info", "image"], r#"a "b"\nUUID: \u{1b}[2J é"#);
+    folder.expect(
+        0,
+        &["grainfs", "info", "image"],
+        r#"a "b"\nUUID: \u{1b}[2J é"#,
+    );
 }
 
 #[test]
@@ -230,7 +292,11 @@ fn fsck_has_the_usual_exit_codes_and_writes_nothing() {
     folder.expect(8, &["fsck.grainfs", "-n", "missing"], "No such file");
     folder.poke(0, b"damage");
     let before = fs::read(folder.path("image")).unwrap();
-    folder.expect(4, &["fsck.grainfs", "-n", "image"], "the superblock is unusable");
+    folder.expect(
+        4,
+        &["fsck.grainfs", "-n", "image"],
+        "the superblock is unusable",
+    );
     assert!(fs::read(folder.path("image")).unwrap() == before);
 }
 
@@ -239,12 +305,20 @@ fn each_tool_says_when_it_is_not_looking_at_grainfs() {
     let folder = Folder::new();
     fs::write(folder.path("text"), "hello").unwrap();
     for tool in ["info", "usage", "map", "compact"] {
-        folder.expect(1, &["grainfs", tool, "text"], "text: not a grainfs filesystem");
+        folder.expect(
+            1,
+            &["grainfs", tool, "text"],
+            "text: not a grainfs filesystem",
+        );
     }
     for tool in ["usage", "map", "compact"] {
         folder.expect(1, &["grainfs", tool, "."], ".: not on a grainfs filesystem");
     }
-    folder.expect(1, &["grainfs", "extract", "text", "out"], "text: not a grainfs filesystem");
+    folder.expect(
+        1,
+        &["grainfs", "extract", "text", "out"],
+        "text: not a grainfs filesystem",
+    );
     assert!(!folder.path("out").exists());
 }
 
@@ -260,12 +334,23 @@ fn usage_adds_up_to_the_device_and_counts_each_byte_of_data() {
     let usage = folder.json(&["usage", "image"]);
     let bytes = |name: &str| usage["uses"][name]["bytes"].as_u64().unwrap();
     assert_eq!(
-        usage["uses"].as_object().unwrap().keys().map(|name| bytes(name)).sum::<u64>(),
+        usage["uses"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .map(|name| bytes(name))
+            .sum::<u64>(),
         8 << 20
     );
-    assert_eq!((bytes("data"), bytes("inodes")), (2999 * 1500 + 3 * 4096 + 200, 3003 * 128));
+    assert_eq!(
+        (bytes("data"), bytes("inodes")),
+        (2999 * 1500 + 3 * 4096 + 200, 3003 * 128)
+    );
     assert_eq!(usage["uses"]["data"]["large_block"], 3 * 4096);
-    assert_eq!(folder.info()["free_bytes"], bytes("free") + bytes("free_inode_slots"));
+    assert_eq!(
+        folder.info()["free_bytes"],
+        bytes("free") + bytes("free_inode_slots")
+    );
     folder.expect(0, &["grainfs", "usage", "image"], "8388608 100.00%");
 }
 
@@ -275,7 +360,11 @@ fn map_covers_the_device_and_lists_the_grains_of_a_file() {
     let map = folder.json(&["map", "image"]);
     let cells = map["cells"].as_array().unwrap();
     let sum = |cell: &serde_json::Value| {
-        cell.as_object().unwrap().values().filter_map(|bytes| bytes.as_u64()).sum::<u64>()
+        cell.as_object()
+            .unwrap()
+            .values()
+            .filter_map(|bytes| bytes.as_u64())
+            .sum::<u64>()
     };
     assert!(cells.len() == 1024 && cells.iter().all(|cell| sum(cell) == 8192));
     folder.expect(0, &["grainfs", "map", "image"], "Each character is 8 KiB");
@@ -290,7 +379,11 @@ fn map_covers_the_device_and_lists_the_grains_of_a_file() {
         .iter()
         .flat_map(|grain| &image[number(grain, "address")..][..number(grain, "used_bytes")]);
     assert!(bytes.eq(&[1; 3 * 4096 + 200]) && grains[0]["grain"] == "large_block");
-    folder.expect(1, &["grainfs", "map", "image", "--file", "missing"], "missing: no such file");
+    folder.expect(
+        1,
+        &["grainfs", "map", "image", "--file", "missing"],
+        "missing: no such file",
+    );
 }
 
 #[test]
@@ -308,7 +401,13 @@ fn a_device_of_the_estimated_size_holds_the_tree() {
     let estimate = folder.json(&["estimate", "tree"]);
     folder.expect(
         0,
-        &["mkfs.grainfs", "-d", "tree", "exact", &estimate["device_bytes"].to_string()],
+        &[
+            "mkfs.grainfs",
+            "-d",
+            "tree",
+            "exact",
+            &estimate["device_bytes"].to_string(),
+        ],
         "",
     );
     let info = folder.json(&["info", "exact"]);
@@ -318,7 +417,10 @@ fn a_device_of_the_estimated_size_holds_the_tree() {
         "{estimate} {info}"
     );
     // A block for each file that is not empty, and for each 4 KiB of the directories.
-    assert_eq!(estimate["bytes_with_4k_blocks"], (2999 + 4 + 1 + 9) * 4096 + 3002 * 128);
+    assert_eq!(
+        estimate["bytes_with_4k_blocks"],
+        (2999 + 4 + 1 + 9) * 4096 + 3002 * 128
+    );
 }
 
 #[test]
@@ -334,9 +436,14 @@ fn estimate_names_each_file_that_it_cannot_read() {
     let set = |name: &str, mode| {
         fs::set_permissions(folder.path(name), fs::Permissions::from_mode(mode)).unwrap()
     };
-    [("", 0o755), ("tree/closed", 0), ("tree/secret", 0), ("tree/unsearchable", 0o444)]
-        .into_iter()
-        .for_each(|(name, mode)| set(name, mode));
+    [
+        ("", 0o755),
+        ("tree/closed", 0),
+        ("tree/secret", 0),
+        ("tree/unsearchable", 0o444),
+    ]
+    .into_iter()
+    .for_each(|(name, mode)| set(name, mode));
     // Root reads anything, and another user may not be able to reach the program where it is.
     assert!(Command::new("cp")
         .arg(env!("CARGO_BIN_EXE_grainfs"))
@@ -353,10 +460,19 @@ fn estimate_names_each_file_that_it_cannot_read() {
         .current_dir(folder.path(""))
         .output()
         .unwrap();
-    ["tree/closed", "tree/unsearchable"].into_iter().for_each(|name| set(name, 0o755));
+    ["tree/closed", "tree/unsearchable"]
+        .into_iter()
+        .for_each(|name| set(name, 0o755));
     let said = String::from_utf8(output.stderr).unwrap();
-    let named: Vec<&str> = said.lines().filter_map(|line| line.split(':').next()).collect();
-    assert_eq!(named, ["tree/closed", "tree/secret", "tree/unsearchable", "grainfs"], "{said}");
+    let named: Vec<&str> = said
+        .lines()
+        .filter_map(|line| line.split(':').next())
+        .collect();
+    assert_eq!(
+        named,
+        ["tree/closed", "tree/secret", "tree/unsearchable", "grainfs"],
+        "{said}"
+    );
     assert!(output.status.code() == Some(1) && output.stdout.is_empty());
 }
 
@@ -371,7 +487,13 @@ fn a_repair_says_what_it_has_done_and_leaves_a_clean_image_alone() {
         folder.expect(0, &["fsck.grainfs", flag, "image"], "clean");
         assert!(fs::read(folder.path("image")).unwrap() == image);
 
-        folder.poke(image.windows(6).position(|bytes| bytes == b"target").unwrap() as u64, b"T");
+        folder.poke(
+            image
+                .windows(6)
+                .position(|bytes| bytes == b"target")
+                .unwrap() as u64,
+            b"T",
+        );
         folder.poke(0, &[0; 4096]);
         let said = folder.expect(
             1,
@@ -381,13 +503,20 @@ fn a_repair_says_what_it_has_done_and_leaves_a_clean_image_alone() {
         assert_eq!(said.contains("the superblock is unusable"), flag == "-y");
         folder.expect(0, &["fsck.grainfs", "-n", "image"], "clean, 1 inodes");
     }
-    folder.expect(16, &["fsck.grainfs", "-n", "-y", "image"], "cannot be used with");
+    folder.expect(
+        16,
+        &["fsck.grainfs", "-n", "-y", "image"],
+        "cannot be used with",
+    );
 }
 
 #[test]
 fn a_repair_refuses_what_is_in_use_truncated_or_now_something_else() {
     let folder = Folder::with_image();
-    let file = fs::File::options().write(true).open(folder.path("image")).unwrap();
+    let file = fs::File::options()
+        .write(true)
+        .open(folder.path("image"))
+        .unwrap();
     rustix::fs::flock(&file, rustix::fs::FlockOperation::LockShared).unwrap();
     folder.expect(8, &["fsck.grainfs", "-y", "image"], "in use");
     rustix::fs::flock(&file, rustix::fs::FlockOperation::Unlock).unwrap();
@@ -443,12 +572,30 @@ fn mkfs_guards_the_data_device_and_touches_neither_device_unless_both_can_be_use
             "image: it already holds a filesystem or other data (grainfs)",
         ),
         (&["disk"], "(grainfs data device); use -f"),
-        (&["-f", "--datadev", "./image", "image"], "must be another device"),
-        (&["-f", "--datadev", "absent", "image"], "absent: it does not exist; give --datadev-size"),
-        (&["-f", "--datadev", "tree", "image"], "tree: cannot open it"),
-        (&["-f", "--datadev", "new", "--datadev-size", "1M", "image"], "from 4 MiB to 256 TiB"),
-        (&["-f", "--datadev", "disk", "--extent-blocks", "100", "image"], "16, 32, 64, 128 or 256"),
-        (&["-f", "--datadev", "disk", "--threshold", "256", "image"], "half an extent"),
+        (
+            &["-f", "--datadev", "./image", "image"],
+            "must be another device",
+        ),
+        (
+            &["-f", "--datadev", "absent", "image"],
+            "absent: it does not exist; give --datadev-size",
+        ),
+        (
+            &["-f", "--datadev", "tree", "image"],
+            "tree: cannot open it",
+        ),
+        (
+            &["-f", "--datadev", "new", "--datadev-size", "1M", "image"],
+            "from 4 MiB to 256 TiB",
+        ),
+        (
+            &["-f", "--datadev", "disk", "--extent-blocks", "100", "image"],
+            "16, 32, 64, 128 or 256",
+        ),
+        (
+            &["-f", "--datadev", "disk", "--threshold", "256", "image"],
+            "half an extent",
+        ),
     ] {
         folder.expect(1, &[&["mkfs.grainfs"], words].concat(), expected);
     }
@@ -462,16 +609,30 @@ fn the_tools_work_on_a_pair_and_only_extract_needs_the_data_device() {
     let info = folder.json(&["info", "image"]);
     assert_eq!(info["data_device"]["segments_by_level"][0], 21);
     let usage = folder.json(&["usage", "--datadev", "disk", "image"]);
-    let bytes = [&usage["uses"]["data"]["bytes"], &usage["data_device"]["uses"]["data"]]
-        .map(|it| it.as_u64().unwrap());
+    let bytes = [
+        &usage["uses"]["data"]["bytes"],
+        &usage["data_device"]["uses"]["data"],
+    ]
+    .map(|it| it.as_u64().unwrap());
     assert!(
         bytes[0] + bytes[1] == 6_000_000 && bytes[1] > 2_000_000 && usage["unaccounted_bytes"] == 0
     );
     folder.expect(0, &["grainfs", "usage", "image"], "Layout score");
     folder.expect(0, &["grainfs", "map", "image"], "The data device:");
-    assert_eq!(folder.json(&["map", "image", "--file", "0"])["grains"][0]["use"], "moved");
-    folder.expect(1, &["grainfs", "extract", "image", "out"], "name that with --datadev");
-    folder.expect(0, &["grainfs", "extract", "--datadev", "disk", "image", "out"], "");
+    assert_eq!(
+        folder.json(&["map", "image", "--file", "0"])["grains"][0]["use"],
+        "moved"
+    );
+    folder.expect(
+        1,
+        &["grainfs", "extract", "image", "out"],
+        "name that with --datadev",
+    );
+    folder.expect(
+        0,
+        &["grainfs", "extract", "--datadev", "disk", "image", "out"],
+        "",
+    );
     assert!((0..60)
         .all(|index| fs::read(folder.path(&format!("out/{index}"))).unwrap() == [index; 100_000]));
     folder.expect(
@@ -493,7 +654,11 @@ fn fsck_mends_a_lost_epoch_and_takes_an_unlabelled_data_device_only_when_told_to
     };
     fsck(0, &["-n"], "on the data device");
     folder.poke(0, &[0; 4096]);
-    folder.expect(4, &["fsck.grainfs", "-y", "image"], "repairing the epoch needs --datadev");
+    folder.expect(
+        4,
+        &["fsck.grainfs", "-y", "image"],
+        "repairing the epoch needs --datadev",
+    );
     fsck(1, &["-y"], "clean");
     fs::File::options()
         .write(true)
@@ -503,7 +668,11 @@ fn fsck_mends_a_lost_epoch_and_takes_an_unlabelled_data_device_only_when_told_to
         .unwrap();
     fsck(8, &["-y"], "disk: not a grainfs data device");
     fsck(1, &["-y", "--adopt"], "clean");
-    folder.expect(0, &["grainfs", "extract", "--datadev", "disk", "image", "out"], "");
+    folder.expect(
+        0,
+        &["grainfs", "extract", "--datadev", "disk", "image", "out"],
+        "",
+    );
     assert!(fs::read(folder.path("out/7")).unwrap() == [7; 100_000]);
 }
 
@@ -515,7 +684,14 @@ fn a_tree_fits_the_persistent_memory_that_is_estimated_for_it_beside_a_data_devi
         (&estimate["device_bytes"], &estimate["data_device_bytes"]),
         (&(4 << 20).into(), &(60 * 102_400).into())
     );
-    folder.expect(1, &["grainfs", "estimate", "--datadev-size", "4M", "tree"], "do not fit");
+    folder.expect(
+        1,
+        &["grainfs", "estimate", "--datadev-size", "4M", "tree"],
+        "do not fit",
+    );
     let full = folder.json(&["estimate", "--datadev-size", "1T", "--file-size", "64K"]);
-    assert!((2 << 30..4 << 30).contains(&full["metadata_bytes"].as_u64().unwrap()), "{full}");
+    assert!(
+        (2 << 30..4 << 30).contains(&full["metadata_bytes"].as_u64().unwrap()),
+        "{full}"
+    );
 }

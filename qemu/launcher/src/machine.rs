@@ -40,7 +40,9 @@ pub struct Machine {
 fn kvm_works() -> bool {
     // /dev/kvm can open on a host that cannot run a guest.
     let flags = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    flags.split_whitespace().any(|flag| matches!(flag, "vmx" | "svm"))
+    flags
+        .split_whitespace()
+        .any(|flag| matches!(flag, "vmx" | "svm"))
         && File::options().write(true).open("/dev/kvm").is_ok()
 }
 
@@ -64,7 +66,9 @@ impl Machine {
         machine.add_processors(options);
         machine.add_memory(RAM, None)?;
         for (index, backing) in options.pmem.iter().enumerate() {
-            machine.add_pmem(backing).with_context(|| format!("/dev/pmem{index}"))?;
+            machine
+                .add_pmem(backing)
+                .with_context(|| format!("/dev/pmem{index}"))?;
         }
         machine.words(&format!("-m {}M", machine.memory >> 20));
 
@@ -78,8 +82,10 @@ impl Machine {
                     path
                 }
             };
-            let (requests, bytes) =
-                (options.disk_requests.unwrap_or(0), options.disk_bytes.unwrap_or(0));
+            let (requests, bytes) = (
+                options.disk_requests.unwrap_or(0),
+                options.disk_bytes.unwrap_or(0),
+            );
             // To QEMU, 0 means no limit.
             let settings = format!(
                 "discard=unmap,throttling.iops-total={requests},throttling.bps-total={bytes}"
@@ -104,8 +110,13 @@ impl Machine {
     /// The command that runs it, inside the toolchain's root.
     pub fn command(&self, images: &Path) -> Command {
         let mut command = Command::new(images.join("enter"));
-        command.arg(images.join("root")).args(&self.paths).args(["--", "qemu-system-x86_64"]);
-        command.args(&self.arguments).args(["-append", &self.kernel_arguments]);
+        command
+            .arg(images.join("root"))
+            .args(&self.paths)
+            .args(["--", "qemu-system-x86_64"]);
+        command
+            .args(&self.arguments)
+            .args(["-append", &self.kernel_arguments]);
         command
     }
 
@@ -144,7 +155,10 @@ impl Machine {
     fn lock(&mut self, path: &Path) -> anyhow::Result<u64> {
         let file = File::options().read(true).write(true).open(path);
         let file = file.with_context(|| {
-            format!("{} is neither a size nor a file that can be written", shown(path))
+            format!(
+                "{} is neither a size nor a file that can be written",
+                shown(path)
+            )
         })?;
         let lock = rustix::fs::flock(&file, rustix::fs::FlockOperation::NonBlockingLockExclusive);
         lock.with_context(|| format!("{} is in use", shown(path)))?;
@@ -156,7 +170,13 @@ impl Machine {
     fn add_processors(&mut self, options: &Options) {
         self.words(&format!(
             "-smp {}",
-            options.cpus.unwrap_or(if options.icount || options.trace.is_some() { 1 } else { 2 })
+            options
+                .cpus
+                .unwrap_or(if options.icount || options.trace.is_some() {
+                    1
+                } else {
+                    2
+                })
         ));
         if options.icount {
             self.words("-accel tcg -cpu max -icount shift=0,sleep=off");
@@ -180,9 +200,9 @@ impl Machine {
                     &path,
                 );
             }
-            None => {
-                self.words(&format!("-object memory-backend-ram,id={id},size={bytes},reserve=off"))
-            }
+            None => self.words(&format!(
+                "-object memory-backend-ram,id={id},size={bytes},reserve=off"
+            )),
         }
         self.words(&format!("-numa node,memdev={id}"));
         self.memory = self.memory.checked_add(bytes).context("too much memory")?;
@@ -195,14 +215,19 @@ impl Machine {
             Backing::File(path) => (self.lock(path)?, Some(path.as_path())),
         };
         if bytes == 0 || bytes % PMEM_ALIGNMENT != 0 {
-            bail!("its size must be a multiple of 2 MiB, and {} is not", human(bytes));
+            bail!(
+                "its size must be a multiple of 2 MiB, and {} is not",
+                human(bytes)
+            );
         }
         let start = HIGH_MEMORY + self.memory - RAM;
         self.add_memory(bytes, file)?;
         // The kernel joins regions that touch, so a reserved gap follows each.
         self.add_memory(PMEM_ALIGNMENT, None)?;
-        self.kernel_arguments +=
-            &format!(" memmap={bytes:#x}!{start:#x},{PMEM_ALIGNMENT:#x}${:#x}", start + bytes);
+        self.kernel_arguments += &format!(
+            " memmap={bytes:#x}!{start:#x},{PMEM_ALIGNMENT:#x}${:#x}",
+            start + bytes
+        );
         Ok(())
     }
 
@@ -212,7 +237,9 @@ impl Machine {
             &format!("-drive id={name},if=none,format=raw,{settings},file="),
             &path,
         );
-        self.words(&format!("-device virtio-blk-pci,drive={name},serial={name}"));
+        self.words(&format!(
+            "-device virtio-blk-pci,drive={name},serial={name}"
+        ));
         Ok(())
     }
 
@@ -225,7 +252,9 @@ impl Machine {
             &format!("-fsdev local,id={tag},security_model=none,multidevs=remap,path="),
             &path,
         );
-        self.words(&format!("-device virtio-9p-pci,fsdev={tag},mount_tag={tag}"));
+        self.words(&format!(
+            "-device virtio-9p-pci,fsdev={tag},mount_tag={tag}"
+        ));
         Ok(())
     }
 
@@ -250,8 +279,13 @@ impl Machine {
             return;
         }
         for port in PORTS {
-            self.words_with_path(&format!("-chardev socket,id={port},path="), &folder.join(port));
-            self.words(&format!("-device virtserialport,chardev={port},name={port}"));
+            self.words_with_path(
+                &format!("-chardev socket,id={port},path="),
+                &folder.join(port),
+            );
+            self.words(&format!(
+                "-device virtserialport,chardev={port},name={port}"
+            ));
         }
     }
 }

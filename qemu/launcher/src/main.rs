@@ -45,7 +45,9 @@ fn run(options: &options::Options) -> anyhow::Result<u8> {
     let session = Session::prepare(options)?;
     let ending = session.run(options)?;
     let log = session.kernel_log();
-    let alarm = log.lines().find(|line| ALARMS.iter().any(|alarm| line.contains(alarm)));
+    let alarm = log
+        .lines()
+        .find(|line| ALARMS.iter().any(|alarm| line.contains(alarm)));
     let (status, cause) = match (ending, alarm) {
         (Ending::TimedOut, _) => (TIMED_OUT, "the time limit has passed".to_owned()),
         (_, Some(alarm)) => (FAILED, format!("the kernel reported: {}", alarm.trim())),

@@ -93,6 +93,9 @@ mod tests {
     #[test]
     fn the_help_that_needs_no_build_is_the_launchers_own() {
         let help = super::Options::command().render_long_help().to_string();
-        assert!(help == include_str!("../help.txt"), "help.txt should read:\n{help}");
+        assert!(
+            help == include_str!("../help.txt"),
+            "help.txt should read:\n{help}"
+        );
     }
 }

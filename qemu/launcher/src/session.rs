@@ -67,10 +67,17 @@ impl Session {
             .context("cannot copy the module and the tools")?;
 
         let shell = ["bash".into()];
-        let command = if options.command.is_empty() { &shell[..] } else { &options.command };
+        let command = if options.command.is_empty() {
+            &shell[..]
+        } else {
+            &options.command
+        };
         std::fs::write(
             guest.join("command"),
-            command.iter().flat_map(|word| [word.as_bytes(), b"\0"].concat()).collect::<Vec<u8>>(),
+            command
+                .iter()
+                .flat_map(|word| [word.as_bytes(), b"\0"].concat())
+                .collect::<Vec<u8>>(),
         )?;
         let flag = |set: bool| if set { "yes" } else { "" };
         let settings = format!(
@@ -81,7 +88,11 @@ impl Session {
             if terminal { "xterm" } else { "" },
         );
         std::fs::write(guest.join("settings"), settings)?;
-        Ok(Self { images, temporary, terminal })
+        Ok(Self {
+            images,
+            temporary,
+            terminal,
+        })
     }
 
     pub fn run(&self, options: &Options) -> anyhow::Result<Ending> {
@@ -103,7 +114,11 @@ impl Session {
         let status = std::fs::read_to_string(folder.join("guest/status"))
             .ok()
             .and_then(|text| text.trim().parse().ok());
-        Ok(if in_time { status.map_or(Ending::Stopped, Ending::Exited) } else { Ending::TimedOut })
+        Ok(if in_time {
+            status.map_or(Ending::Stopped, Ending::Exited)
+        } else {
+            Ending::TimedOut
+        })
     }
 
     /// Starts QEMU, and waits until the guest has begun, or never will. Returns it with the sockets of its ports.

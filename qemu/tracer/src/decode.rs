@@ -31,14 +31,19 @@ pub enum Instruction {
 impl Operand {
     /// Decodes a ModR/M byte and what follows it, unless that is a register or relative to the instruction.
     fn decode(rex: u8, modrm: u8, rest: &[u8]) -> Option<Self> {
-        let (mode, extended) =
-            (modrm >> 6, |number: u8, bit: u8| usize::from(number & 7 | (rex >> bit & 1) << 3));
+        let (mode, extended) = (modrm >> 6, |number: u8, bit: u8| {
+            usize::from(number & 7 | (rex >> bit & 1) << 3)
+        });
         let (base, index, rest) = match (mode, modrm & 7, rest) {
             (3, ..) | (0, 5, _) => return None,
             (_, 4, [sib, rest @ ..]) => {
                 let index =
                     Some((extended(sib >> 3, 1), sib >> 6)).filter(|&(index, _)| index != 4);
-                ((mode != 0 || sib & 7 != 5).then(|| extended(*sib, 0)), index, rest)
+                (
+                    (mode != 0 || sib & 7 != 5).then(|| extended(*sib, 0)),
+                    index,
+                    rest,
+                )
             }
             _ => (Some(extended(modrm, 0)), None, rest),
         };
@@ -47,18 +52,28 @@ impl Operand {
             [a, b, c, d] => i32::from_le_bytes([a, b, c, d]).into(),
             _ => 0,
         };
-        Some(Self { base, index, displacement })
+        Some(Self {
+            base,
+            index,
+            displacement,
+        })
     }
 
     pub fn address(&self, read: impl Fn(&str) -> u64) -> u64 {
         let base = self.base.map_or(0, |base| read(REGISTERS[base]));
-        let index = self.index.map_or(0, |(index, shift)| read(REGISTERS[index]) << shift);
-        base.wrapping_add(index).wrapping_add_signed(self.displacement)
+        let index = self
+            .index
+            .map_or(0, |(index, shift)| read(REGISTERS[index]) << shift);
+        base.wrapping_add(index)
+            .wrapping_add_signed(self.displacement)
     }
 }
 
 pub fn decode(bytes: &[u8]) -> Instruction {
-    let prefixes = bytes.iter().take_while(|byte| matches!(byte, 0x66 | 0x3e)).count();
+    let prefixes = bytes
+        .iter()
+        .take_while(|byte| matches!(byte, 0x66 | 0x3e))
+        .count();
     let (rex, rest) = match &bytes[prefixes..] {
         [rex @ 0x40..=0x4f, rest @ ..] => (*rex, rest),
         rest => (0, rest),

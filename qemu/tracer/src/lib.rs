@@ -56,8 +56,10 @@ pub unsafe extern "C" fn qemu_plugin_install(
 ) -> c_int {
     // SAFETY: the caller promises the strings.
     let argument = (count == 1).then(|| unsafe { CStr::from_ptr(*arguments) }.to_string_lossy());
-    let Some(Ok(file)) =
-        argument.as_deref().and_then(|text| text.strip_prefix("trace=")).map(File::create)
+    let Some(Ok(file)) = argument
+        .as_deref()
+        .and_then(|text| text.strip_prefix("trace="))
+        .map(File::create)
     else {
         return -1;
     };
@@ -81,8 +83,11 @@ unsafe extern "C" fn on_translation(_: u64, block: Opaque) {
     // SAFETY: the block and its instructions are valid during the call. An operand is never freed.
     unsafe {
         for index in 0..qemu_plugin_tb_n_insns(block) {
-            let (instruction, mut bytes, none) =
-                (qemu_plugin_tb_get_insn(block, index), [0; 16], ptr::null_mut());
+            let (instruction, mut bytes, none) = (
+                qemu_plugin_tb_get_insn(block, index),
+                [0; 16],
+                ptr::null_mut(),
+            );
             let len = qemu_plugin_insn_data(instruction, bytes.as_mut_ptr(), bytes.len());
             let before = |callback, flags, data| {
                 qemu_plugin_register_vcpu_insn_exec_cb(instruction, callback, flags, data)
@@ -91,9 +96,11 @@ unsafe extern "C" fn on_translation(_: u64, block: Opaque) {
                 qemu_plugin_register_vcpu_mem_cb(instruction, callback, NO_REGISTERS, STORES, none)
             };
             match decode(&bytes[..len]) {
-                Instruction::Flush(operand) => {
-                    before(on_flush, READS_REGISTERS, Box::into_raw(Box::new(operand)).cast())
-                }
+                Instruction::Flush(operand) => before(
+                    on_flush,
+                    READS_REGISTERS,
+                    Box::into_raw(Box::new(operand)).cast(),
+                ),
                 Instruction::Fence => before(on_fence, NO_REGISTERS, none),
                 Instruction::SystemCall => before(on_system_call, READS_REGISTERS, none),
                 Instruction::UncachedStore => on_stores(on_store::<true>),
@@ -114,7 +121,10 @@ unsafe fn register(name: &str) -> u64 {
         let found = registers
             .iter()
             .find(|register| CStr::from_ptr(register.name).to_bytes() == name.as_bytes());
-        assert_eq!(qemu_plugin_read_register(found.expect("the guest is x86-64").handle, value), 8);
+        assert_eq!(
+            qemu_plugin_read_register(found.expect("the guest is x86-64").handle, value),
+            8
+        );
         let number = (*value).data.cast::<u64>().read_unaligned();
         g_byte_array_free(value, 1);
         g_array_free(all, 1);
@@ -128,8 +138,9 @@ unsafe fn register(name: &str) -> u64 {
 unsafe extern "C" fn on_flush(_: c_uint, operand: Opaque) {
     // SAFETY: the data is an operand, and the callback may read registers.
     let address = unsafe { (*operand.cast::<Operand>()).address(|name| register(name)) };
-    if let Some(address) =
-        address.checked_sub(DIRECT_MAP + DEVICE).filter(|&address| address < 1 << 40)
+    if let Some(address) = address
+        .checked_sub(DIRECT_MAP + DEVICE)
+        .filter(|&address| address < 1 << 40)
     {
         record(format_args!("flush {address:x}"));
     }
@@ -165,13 +176,19 @@ unsafe extern "C" fn on_store<const UNCACHED: bool>(
             .checked_sub(DEVICE)
             .filter(|_| !qemu_plugin_hwaddr_is_io(hardware))
     };
-    let Some(first) = on_device(address) else { return };
+    let Some(first) = on_device(address) else {
+        return;
+    };
     let mut bytes = [0; 16];
     // SAFETY: the access is the current one, and its value has as many bytes as it has, at most 16.
     let len = unsafe {
-        let (len, value) =
-            (1 << qemu_plugin_mem_size_shift(access), qemu_plugin_mem_get_value(access));
-        bytes.as_mut_ptr().copy_from_nonoverlapping(value.words.as_ptr().cast(), len);
+        let (len, value) = (
+            1 << qemu_plugin_mem_size_shift(access),
+            qemu_plugin_mem_get_value(access),
+        );
+        bytes
+            .as_mut_ptr()
+            .copy_from_nonoverlapping(value.words.as_ptr().cast(), len);
         len as u64
     };
     let (kind, value, in_page) = (
@@ -180,7 +197,14 @@ unsafe extern "C" fn on_store<const UNCACHED: bool>(
         len.min(PAGE - address % PAGE),
     );
     record(format_args!("{kind} {first:x} {in_page:x} {value:x}"));
-    if let Some(second) = (in_page < len).then(|| on_device(address + in_page)).flatten() {
-        record(format_args!("{kind} {second:x} {:x} {:x}", len - in_page, value >> (8 * in_page)));
+    if let Some(second) = (in_page < len)
+        .then(|| on_device(address + in_page))
+        .flatten()
+    {
+        record(format_args!(
+            "{kind} {second:x} {:x} {:x}",
+            len - in_page,
+            value >> (8 * in_page)
+        ));
     }
 }

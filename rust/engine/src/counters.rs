@@ -103,7 +103,9 @@ impl<P: Platform> Counters<P> {
     }
 
     pub(crate) fn add<const N: usize>(&self, amounts: [(Counter, u64); N]) {
-        let Ok(shard) = self.0.shard(P::cpu() as u64) else { return };
+        let Ok(shard) = self.0.shard(P::cpu() as u64) else {
+            return;
+        };
         for (counter, amount) in amounts {
             if let Some(count) = shard.0.get(counter as usize).filter(|_| amount > 0) {
                 count.fetch_add(amount, Relaxed);
@@ -113,7 +115,10 @@ impl<P: Platform> Counters<P> {
 
     /// The value of `counter`.
     pub fn get(&self, counter: Counter) -> u64 {
-        let counts = self.0.iter().filter_map(|shard| shard.0.get(counter as usize));
+        let counts = self
+            .0
+            .iter()
+            .filter_map(|shard| shard.0.get(counter as usize));
         counts.fold(0, |sum, count| sum.wrapping_add(count.load(Relaxed)))
     }
 }

@@ -176,12 +176,18 @@ pub enum Mismatch {
 impl Structure {
     /// The error for a checksum of this structure that does not match.
     pub fn bad_checksum(self) -> Error {
-        Error::Corrupt(Corruption { structure: self, fault: Fault::Checksum })
+        Error::Corrupt(Corruption {
+            structure: self,
+            fault: Fault::Checksum,
+        })
     }
 
     /// The error for this structure having `flaw`.
     pub fn invalid(self, flaw: &'static str) -> Error {
-        Error::Corrupt(Corruption { structure: self, fault: Fault::Invalid(flaw) })
+        Error::Corrupt(Corruption {
+            structure: self,
+            fault: Fault::Invalid(flaw),
+        })
     }
 
     /// Fails with `flaw` unless `holds`.
@@ -267,7 +273,10 @@ impl fmt::Display for Refusal {
                 write!(f, "features {bits:#x} need a newer grainfs")
             }
             Self::ReadOnlyFeatures(bits) => {
-                write!(f, "features {bits:#x} need a newer grainfs for writing; mount read-only")
+                write!(
+                    f,
+                    "features {bits:#x} need a newer grainfs for writing; mount read-only"
+                )
             }
             Self::Truncated { filesystem, device } => write!(
                 f,
@@ -294,7 +303,10 @@ impl fmt::Display for Mismatch {
             Self::Unlabelled => "not a grainfs data device",
             Self::Foreign => "the data device belongs to another filesystem",
             Self::Truncated { filesystem, device } => {
-                return write!(f, "the data device has {device} bytes, and must have {filesystem}")
+                return write!(
+                    f,
+                    "the data device has {device} bytes, and must have {filesystem}"
+                )
             }
             Self::Stale => "the data device is stale: it is an older copy",
             Self::Ahead => "the data device is newer than the persistent memory",

@@ -106,7 +106,14 @@ impl Piece {
             Grain::Blocks(_) => GrainSize::LargeBlock,
         };
         let (address, bytes) = (grain.address(), grain.bytes() as u32);
-        Self { address, offset: 0, bytes, used: bytes, purpose: purpose as u32, size: size as u32 }
+        Self {
+            address,
+            offset: 0,
+            bytes,
+            used: bytes,
+            purpose: purpose as u32,
+            size: size as u32,
+        }
     }
 
     /// Reports `grain`, with its second copy if it has one.
@@ -116,30 +123,47 @@ impl Piece {
         report: &mut impl FnMut(Self) -> Result,
     ) -> Result {
         report(Self::new(grain, purpose))?;
-        let purpose = if purpose == Purpose::Free { purpose } else { Purpose::Parity };
+        let purpose = if purpose == Purpose::Free {
+            purpose
+        } else {
+            Purpose::Parity
+        };
         Self::second_copy(grain, purpose).map_or(Ok(()), report)
     }
 
     /// That of `grain`, if it is mirrored.
     pub(crate) fn second_copy(grain: Grain, purpose: Purpose) -> Option<Self> {
-        grain.mirror().map(|mirror| Self { address: mirror.second, ..Self::new(grain, purpose) })
+        grain.mirror().map(|mirror| Self {
+            address: mirror.second,
+            ..Self::new(grain, purpose)
+        })
     }
 
     /// The `grain` at `offset` of a file that ends at `end`.
     pub(crate) fn data(grain: Grain, offset: FileOffset, end: FileOffset) -> Self {
         let used = end.since(offset).min(grain.bytes()) as u32;
-        Self { offset: offset.0, used, ..Self::new(grain, Purpose::Data) }
+        Self {
+            offset: offset.0,
+            used,
+            ..Self::new(grain, Purpose::Data)
+        }
     }
 
     /// The preallocated `grain` at `offset` of a file.
     pub(crate) fn preallocated(grain: Grain, offset: FileOffset) -> Self {
-        Self { offset: offset.0, ..Self::new(grain, Purpose::Preallocated) }
+        Self {
+            offset: offset.0,
+            ..Self::new(grain, Purpose::Preallocated)
+        }
     }
 
     /// The blocks of `remote`, of a file that ends at `end`.
     pub(crate) fn remote(remote: Remote, end: FileOffset) -> Self {
         let (purpose, used) = match remote.is_moved() {
-            true => (Purpose::Moved, end.since(remote.offset).min(remote.stored())),
+            true => (
+                Purpose::Moved,
+                end.since(remote.offset).min(remote.stored()),
+            ),
             false => (Purpose::Reserved, remote.stored()),
         };
         let size = match remote.stored() {

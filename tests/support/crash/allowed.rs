@@ -43,7 +43,10 @@ impl Allowed {
         let partial = |in_place| {
             let mut intended = before.clone();
             _ = intended.apply(operation);
-            Partial { intended: named(&intended), in_place }
+            Partial {
+                intended: named(&intended),
+                in_place,
+            }
         };
         let partial = match operation {
             Operation::Write { .. } => Some(partial(written)),
@@ -54,13 +57,20 @@ impl Allowed {
             } => Some(partial(None)),
             _ => None,
         };
-        Self { before: named(before), after: named(after), partial }
+        Self {
+            before: named(before),
+            after: named(after),
+            partial,
+        }
     }
 
     pub fn admits(&self, found: &Snapshot) -> bool {
         *found == self.before
             || *found == self.after
-            || self.partial.as_ref().is_some_and(|partial| partial.admits(found, &self.before))
+            || self
+                .partial
+                .as_ref()
+                .is_some_and(|partial| partial.admits(found, &self.before))
     }
 }
 
@@ -92,15 +102,19 @@ impl Partial {
             at >= old.len() || !self.in_place.as_ref().is_none_or(in_place)
         };
         let mut stopped = false;
-        found.iter().zip(new).enumerate().all(|(at, (&byte, &new))| match old.get(at) {
-            Some(&old) if old == new => byte == new,
-            _ if byte == new => !(stopped && is_fresh(at)),
-            Some(&old) if old == byte => {
-                stopped |= is_fresh(at);
-                true
-            }
-            _ => false,
-        })
+        found
+            .iter()
+            .zip(new)
+            .enumerate()
+            .all(|(at, (&byte, &new))| match old.get(at) {
+                Some(&old) if old == new => byte == new,
+                _ if byte == new => !(stopped && is_fresh(at)),
+                Some(&old) if old == byte => {
+                    stopped |= is_fresh(at);
+                    true
+                }
+                _ => false,
+            })
     }
 }
 
@@ -111,7 +125,10 @@ mod tests {
     #[test]
     fn an_overwrite_may_tear_but_a_hole_and_an_append_keep_a_prefix() {
         let in_place = Some(vec![0..1, 1..2]);
-        let partial = Partial { intended: Snapshot::default(), in_place };
+        let partial = Partial {
+            intended: Snapshot::default(),
+            in_place,
+        };
         let admits = |found: &[u8]| partial.admits_contents(found, b"oo\0\0", b"nnnnnn");
         assert!([&b"on\0\0"[..], b"non\0", b"oonnn"].map(admits) == [true; 3]);
         assert!([&b"nn\0n"[..], b"nnn\0n", b"nnnn\0", b"nxnn", b"nnn"].map(admits) == [false; 5]);

@@ -64,7 +64,11 @@ impl Case {
         });
         let light: Vec<&Start> = STARTS.iter().filter(|start| start.light).collect();
         short.chain((0..TRIPLES).map(move |index| {
-            numbered(light[index % light.len()], 3, index * STRIDE % STEPS.len().pow(3))
+            numbered(
+                light[index % light.len()],
+                3,
+                index * STRIDE % STEPS.len().pow(3),
+            )
         }))
     }
 
@@ -86,7 +90,10 @@ impl Case {
         any().map(|step| vec![step]).chain(two).flat_map(|steps| {
             let is_edit = EDITS.iter().any(|edit| edit.0 == steps[steps.len() - 1].0);
             let starts = WITH_POLICIES.iter().skip(if is_edit { 0 } else { 2 });
-            starts.map(move |start| Self { start, steps: steps.clone() })
+            starts.map(move |start| Self {
+                start,
+                steps: steps.clone(),
+            })
         })
     }
 
@@ -104,13 +111,22 @@ impl Case {
             before.chain(any().map(move |step| vec![moving, step]))
         });
         let pairs = any().enumerate().flat_map(move |(index, first)| {
-            any().enumerate().map(move |(other, second)| (index + other, first, second))
+            any()
+                .enumerate()
+                .map(move |(other, second)| (index + other, first, second))
         });
-        let moves: Vec<&Step> = special().filter(|(name, _)| name.starts_with("move-")).collect();
+        let moves: Vec<&Step> = special()
+            .filter(|(name, _)| name.starts_with("move-"))
+            .collect();
         let three =
             pairs.map(move |(sum, first, second)| vec![first, second, moves[sum % moves.len()]]);
         let all = one.chain(two).chain(three);
-        all.flat_map(|steps| starts.iter().map(move |start| Self { start, steps: steps.clone() }))
+        all.flat_map(|steps| {
+            starts.iter().map(move |start| Self {
+                start,
+                steps: steps.clone(),
+            })
+        })
     }
 
     /// Whether its last step is a move.
@@ -128,8 +144,10 @@ impl Case {
     pub fn try_run(&self, second_cut_odds: Option<u32>) -> Result<DataCounters, Failure> {
         let run = || {
             let seed = crc32c(0, self.to_string().as_bytes());
-            let (mut rig, mut counters) =
-                (self.start.saved.mount(seed.into(), Effort::Thorough), DataCounters::default());
+            let (mut rig, mut counters) = (
+                self.start.saved.mount(seed.into(), Effort::Thorough),
+                DataCounters::default(),
+            );
             rig.judge.second_cut_odds = second_cut_odds.unwrap_or(rig.judge.second_cut_odds);
             rig.engine.medium.record();
             for (index, (_, plan)) in self.steps.iter().enumerate() {
@@ -140,8 +158,11 @@ impl Case {
                 }
                 let before = flash_work(&rig);
                 counters.refused = rig.explore(&operation).is_err().into();
-                counters.states_of_flash =
-                    if flash_work(&rig) > before { rig.judge.states } else { 0 };
+                counters.states_of_flash = if flash_work(&rig) > before {
+                    rig.judge.states
+                } else {
+                    0
+                };
             }
             counters.workloads[self.steps.len().min(3) - 1] = 1;
             let states = rig.judge.states;
@@ -156,7 +177,10 @@ impl Case {
                 .downcast_ref::<String>()
                 .map(String::as_str)
                 .or(panic.downcast_ref::<&str>().copied());
-            Failure { case: self.clone(), cause: text.unwrap_or("a panic").to_owned() }
+            Failure {
+                case: self.clone(),
+                cause: text.unwrap_or("a panic").to_owned(),
+            }
         })
     }
 
@@ -176,7 +200,9 @@ impl Case {
 /// The programs and erases of the chip of `rig`, if it has one.
 fn flash_work(rig: &super::Rig) -> u64 {
     let (fs, counters) = (&rig.engine.fs, [Counter::DataWrites, Counter::DataErases]);
-    fs.superblock().chip().map_or(0, |_| counters.map(|it| fs.counter(it)).iter().sum())
+    fs.superblock()
+        .chip()
+        .map_or(0, |_| counters.map(|it| fs.counter(it)).iter().sum())
 }
 
 impl std::iter::Sum for DataCounters {
@@ -194,7 +220,9 @@ impl std::iter::Sum for DataCounters {
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.start.name)?;
-        self.steps.iter().try_for_each(|(name, _)| write!(f, ",{name}"))
+        self.steps
+            .iter()
+            .try_for_each(|(name, _)| write!(f, ",{name}"))
     }
 }
 
@@ -202,7 +230,9 @@ impl FromStr for Case {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> anyhow::Result<Self> {
-        let (first, steps) = text.split_once(',').context("a case is START,STEP[,STEP]...")?;
+        let (first, steps) = text
+            .split_once(',')
+            .context("a case is START,STEP[,STEP]...")?;
         let step = |name| {
             STEPS
                 .iter()
@@ -221,6 +251,10 @@ impl FromStr for Case {
 
 impl fmt::Debug for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}\nTo replay it: make test-crash ARGS='--replay {}'", self.cause, self.case)
+        write!(
+            f,
+            "{}\nTo replay it: make test-crash ARGS='--replay {}'",
+            self.cause, self.case
+        )
     }
 }

@@ -15,7 +15,9 @@ use std::sync::LazyLock;
 
 pub static CHIPS: LazyLock<Vec<Start>> = LazyLock::new(|| {
     let medium = Simulated::with_chip(4 * MIB, small_pages(40));
-    [0, 5].into_iter().for_each(|block| medium.chip().weaken(block, Weakness::Bad));
+    [0, 5]
+        .into_iter()
+        .for_each(|block| medium.chip().weaken(block, Weakness::Bad));
     let empty = Saved::on_chip(medium, 4 * MIB);
     let files = |rig: &mut Rig| furnish(rig, [750, 9000, 300]);
     let (local, dirty) = (empty.changed(files), dirty(empty).changed(files));
@@ -26,8 +28,11 @@ pub static CHIPS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("chip-dirty", dirty.clone()),
         ("chip-short", dirty.changed(leave_no_block)),
     ];
-    let start =
-        |(name, saved): (_, Saved)| Start { name, saved: saved.changed(weaken), light: true };
+    let start = |(name, saved): (_, Saved)| Start {
+        name,
+        saved: saved.changed(weaken),
+        light: true,
+    };
     starts.into_iter().map(start).collect()
 });
 
@@ -40,7 +45,10 @@ fn dirty(mut saved: Saved) -> Saved {
             rig.file("old", 0);
             rig.prepare(&rig.append(named("old"), 4096)).unwrap();
             drain(rig);
-            let (wear, geometry) = (rig.engine.wear(), rig.engine.fs.superblock().chip().unwrap());
+            let (wear, geometry) = (
+                rig.engine.wear(),
+                rig.engine.fs.superblock().chip().unwrap(),
+            );
             is_done = wear.free <= geometry.floor(wear.bad);
         });
     }
@@ -49,18 +57,32 @@ fn dirty(mut saved: Saved) -> Saved {
 
 /// The next read of `a` asks for its segment to be rewritten.
 fn fade(rig: &mut Rig) {
-    let first = rig.engine.fs.file_extent(rig.engine.resolve("a").unwrap(), FileOffset(0));
-    rig.engine.medium.chip().fade(first.unwrap().unwrap().address);
+    let first = rig
+        .engine
+        .fs
+        .file_extent(rig.engine.resolve("a").unwrap(), FileOffset(0));
+    rig.engine
+        .medium
+        .chip()
+        .fade(first.unwrap().unwrap().address);
 }
 
 /// The next segment fails in its second page, and the one after it is not erased again.
 fn weaken(rig: &mut Rig) {
     let log = rig.engine.fs.store().log().unwrap();
-    let all = log.geometry().log().map(|no| (log.segment(SegmentNo(no)).unwrap(), no));
-    let mut free: Vec<_> =
-        all.filter(|(it, _)| it.is_free()).map(|(it, no)| (it.erases, no)).collect();
+    let all = log
+        .geometry()
+        .log()
+        .map(|no| (log.segment(SegmentNo(no)).unwrap(), no));
+    let mut free: Vec<_> = all
+        .filter(|(it, _)| it.is_free())
+        .map(|(it, no)| (it.erases, no))
+        .collect();
     free.sort_unstable();
-    for ((_, no), weakness) in free.into_iter().zip([Weakness::Program(1), Weakness::Erase]) {
+    for ((_, no), weakness) in free
+        .into_iter()
+        .zip([Weakness::Program(1), Weakness::Erase])
+    {
         let chip = rig.engine.medium.chip();
         if weakness == Weakness::Erase {
             // Otherwise a fresh one would need no erase.

@@ -30,7 +30,13 @@ pub struct Judge {
 
 impl Judge {
     pub fn new(seed: u64, effort: Effort, fresh: u64) -> Self {
-        Self { rng: Rng::with_seed(seed), effort, fresh, second_cut_odds: 64, states: 0 }
+        Self {
+            rng: Rng::with_seed(seed),
+            effort,
+            fresh,
+            second_cut_odds: 64,
+            states: 0,
+        }
     }
 
     /// Goes to a CPU that has flushed nothing, in either journal lane.
@@ -48,13 +54,19 @@ impl Judge {
                 let is_finished = *finished.entry(image.fingerprint(base)).or_insert_with(|| {
                     let found = self.image(image.clone());
                     let difference = || found.difference(&allowed.after).unwrap_or_default();
-                    assert!(allowed.admits(&found), "cut at fence {fence}: {}", difference());
+                    assert!(
+                        allowed.admits(&found),
+                        "cut at fence {fence}: {}",
+                        difference()
+                    );
                     found == allowed.after
                 });
                 if fence == fences.len() && !is_finished {
                     panic!(
                         "it has returned, but {}",
-                        self.image(image).difference(&allowed.after).unwrap_or_default()
+                        self.image(image)
+                            .difference(&allowed.after)
+                            .unwrap_or_default()
                     );
                 }
             });
@@ -99,7 +111,11 @@ impl Judge {
             // A block that is wrongly free would be written over.
             let before = engine.snapshot();
             engine.drain().unwrap();
-            assert_eq!(engine.snapshot().difference(&before), None, "after all has gone out");
+            assert_eq!(
+                engine.snapshot().difference(&before),
+                None,
+                "after all has gone out"
+            );
         }
         if cut_again {
             // A recovery that is not durable itself would be done again, over the new files.
@@ -114,7 +130,10 @@ impl Judge {
         let report = check(&engine.fs);
         assert_eq!((report.problems, report.inodes), (Vec::new(), 1));
         assert!(engine.free() + LEEWAY >= self.fresh, "space is missing");
-        assert!(engine.fs.data_space().is_none_or(|space| space.free == space.total));
+        assert!(engine
+            .fs
+            .data_space()
+            .is_none_or(|space| space.free == space.total));
         found
     }
 
@@ -123,13 +142,15 @@ impl Judge {
             (medium.take_moments(), self.rng.fork(), HashMap::new());
         for moment in &fences {
             moment.for_each_image(Effort::Sampled(2), &mut rng, |image| {
-                images.entry(image.fingerprint(fences[0].durable())).or_insert_with(|| {
-                    assert_eq!(
-                        self.recover(image, false).difference(found),
-                        None,
-                        "after a cut in recovery"
-                    );
-                });
+                images
+                    .entry(image.fingerprint(fences[0].durable()))
+                    .or_insert_with(|| {
+                        assert_eq!(
+                            self.recover(image, false).difference(found),
+                            None,
+                            "after a cut in recovery"
+                        );
+                    });
             });
         }
     }
@@ -140,10 +161,20 @@ fn add_files(engine: &Engine, found: &Snapshot, name: &str) {
     if found.0.contains_key(BALLAST) {
         engine.remove(BALLAST).unwrap();
     }
-    let directories = found.0.iter().filter(|(_, (state, _))| state.kind == FileKind::Directory);
+    let directories = found
+        .0
+        .iter()
+        .filter(|(_, (state, _))| state.kind == FileKind::Directory);
     for (path, _) in directories {
-        let (file, bytes) = (engine.create(&join(path, name), &REGULAR).unwrap(), [1; 4300]);
-        let bytes = if path.is_empty() { &bytes[..] } else { &bytes[..200] };
+        let (file, bytes) = (
+            engine.create(&join(path, name), &REGULAR).unwrap(),
+            [1; 4300],
+        );
+        let bytes = if path.is_empty() {
+            &bytes[..]
+        } else {
+            &bytes[..200]
+        };
         assert_eq!(engine.write(file, 0, bytes), Ok(bytes.len()));
         assert!(engine.read(file, 0, 5000).unwrap() == bytes);
     }

@@ -24,7 +24,14 @@ pub static PAIRS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("pair-short", local.changed(leave_no_block)),
         ("pair-full", moved.changed(reserve_all)),
     ];
-    starts.into_iter().map(|(name, saved)| Start { name, saved, light: true }).collect()
+    starts
+        .into_iter()
+        .map(|(name, saved)| Start {
+            name,
+            saved,
+            light: true,
+        })
+        .collect()
 });
 
 pub(super) fn drain(rig: &mut Rig) {
@@ -33,19 +40,37 @@ pub(super) fn drain(rig: &mut Rig) {
 
 /// Gives `a` a map with a node, in which moved blocks, promises, holes, blocks and runs take turns.
 pub(super) fn mix(rig: &mut Rig) {
-    rig.prepare(&write(named("a"), 3 * BLOCK, 3 * BLOCK as usize + 500)).unwrap();
+    rig.prepare(&write(named("a"), 3 * BLOCK, 3 * BLOCK as usize + 500))
+        .unwrap();
     drain(rig);
     for operation in [
         fallocate(named("a"), KEEP_SIZE, BLOCK, BLOCK),
         fallocate(named("a"), KEEP_SIZE, 8 * BLOCK, 2 * BLOCK),
-        fallocate(named("a"), Fallocate::Zero { keep_size: true }, 4 * BLOCK + 9, 1),
-        fallocate(named("a"), Fallocate::Zero { keep_size: true }, 6 * BLOCK + 9, 1),
+        fallocate(
+            named("a"),
+            Fallocate::Zero { keep_size: true },
+            4 * BLOCK + 9,
+            1,
+        ),
+        fallocate(
+            named("a"),
+            Fallocate::Zero { keep_size: true },
+            6 * BLOCK + 9,
+            1,
+        ),
     ] {
         rig.prepare(&operation).unwrap();
     }
     let pieces = rig.engine.pieces(Some(rig.engine.resolve("a").unwrap()));
-    let kinds = [Purpose::Moved, Purpose::Reserved, Purpose::Data, Purpose::FileMap];
-    assert!(kinds.iter().all(|&kind| pieces.iter().any(|it| it.purpose() == Some(kind))));
+    let kinds = [
+        Purpose::Moved,
+        Purpose::Reserved,
+        Purpose::Data,
+        Purpose::FileMap,
+    ];
+    assert!(kinds
+        .iter()
+        .all(|&kind| pieces.iter().any(|it| it.purpose() == Some(kind))));
 }
 
 /// Fills the persistent memory with what cannot go out, so that a step that needs a block runs the mover.
@@ -60,7 +85,9 @@ pub(super) fn leave_no_block(rig: &mut Rig) {
             _ => 60_000,
         };
         // The model does not have them, and so neither may a snapshot.
-        rig.engine.set_xattr(ballast, &format!("{HIDDEN}{index}"), Some(&vec![1; len])).unwrap();
+        rig.engine
+            .set_xattr(ballast, &format!("{HIDDEN}{index}"), Some(&vec![1; len]))
+            .unwrap();
     }
     assert_eq!(fs.counter(Counter::DataWrites), 0);
 }
@@ -69,5 +96,7 @@ pub(super) fn leave_no_block(rig: &mut Rig) {
 fn reserve_all(rig: &mut Rig) {
     rig.file(BALLAST, 0);
     let ballast = rig.engine.resolve(BALLAST).unwrap();
-    rig.engine.fallocate(ballast, KEEP_SIZE, 0, 4 * MIB).unwrap_err();
+    rig.engine
+        .fallocate(ballast, KEEP_SIZE, 0, 4 * MIB)
+        .unwrap_err();
 }

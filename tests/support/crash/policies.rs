@@ -30,9 +30,15 @@ pub static WITH_POLICIES: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("policy-checksum", with(&empty, "protect=checksum", small)),
         ("policy-lz4", with(&empty, "compress=lz4", small)),
         // An append to `a` starts its second chunk.
-        ("policy-zstd", with(&empty, "compress=zstd", [CHUNK - 100, 5000])),
+        (
+            "policy-zstd",
+            with(&empty, "compress=zstd", [CHUNK - 100, 5000]),
+        ),
         ("policy-parity", with(&empty, "protect=parity", small)),
-        ("policy-parity-lz4", with(&empty, "protect=parity,compress=lz4", [750, 70_000])),
+        (
+            "policy-parity-lz4",
+            with(&empty, "protect=parity,compress=lz4", [750, 70_000]),
+        ),
         (
             "policy-parity-disk",
             with(&Saved::pair(4 * MIB, 4 * MIB), "protect=parity", small).changed(drain),
@@ -46,18 +52,32 @@ pub static WITH_POLICIES: LazyLock<Vec<Start>> = LazyLock::new(|| {
             with(&Saved::on_chip(chip, 4 * MIB), "compress=zstd", small).changed(drain),
         ),
     ];
-    starts.into_iter().map(|(name, saved)| Start { name, saved, light: true }).collect()
+    starts
+        .into_iter()
+        .map(|(name, saved)| Start {
+            name,
+            saved,
+            light: true,
+        })
+        .collect()
 });
 
 pub const EDITS: &[Step] = &[
     ("transfer", |rig| {
-        Transact(["a", "b", "d/c"].map(|path| write(rig.file(path, 8), 0, 8)).into())
+        Transact(
+            ["a", "b", "d/c"]
+                .map(|path| write(rig.file(path, 8), 0, 8))
+                .into(),
+        )
     }),
     ("replace", |rig| {
         let (first, second) = (rig.file("a", 1), rig.file("b", 1));
         let size = rig.size("b") / 3;
         Transact(vec![
-            Truncate { file: first.clone(), size: 0 },
+            Truncate {
+                file: first.clone(),
+                size: 0,
+            },
             text(first, 0, 900),
             Truncate { file: second, size },
         ])
@@ -67,11 +87,16 @@ pub const EDITS: &[Step] = &[
         let size = rig.size("b") + 5000;
         Transact(vec![
             rig.append(first, 200),
-            Truncate { file: second.clone(), size },
+            Truncate {
+                file: second.clone(),
+                size,
+            },
             write(second, size - 9, 20),
         ])
     }),
-    ("atomic-write", |rig| Transact(vec![write(rig.file("b", 1), 0, 2 * BLOCK as usize)])),
+    ("atomic-write", |rig| {
+        Transact(vec![write(rig.file("b", 1), 0, 2 * BLOCK as usize)])
+    }),
     ("put", |rig| Put(rig.unused("d"), TEXT, 750)),
     ("put-blocks", |rig| Put(rig.unused(""), 1, 4500)),
     ("set-none", |rig| set(rig, "")),
@@ -81,7 +106,12 @@ pub const EDITS: &[Step] = &[
 ];
 
 fn text(file: File, offset: u64, len: usize) -> Operation {
-    Write { file, offset, len, seed: TEXT + len as u64 }
+    Write {
+        file,
+        offset,
+        len,
+        seed: TEXT + len as u64,
+    }
 }
 
 fn set(rig: &mut Rig, policy: &'static str) -> Operation {

@@ -45,14 +45,22 @@ impl Saved {
     }
 
     fn of(engine: &Engine) -> Self {
-        Self { bytes: engine.medium.bytes(), model: Model::default(), fresh: engine.free() }
+        Self {
+            bytes: engine.medium.bytes(),
+            model: Model::default(),
+            fresh: engine.free(),
+        }
     }
 
     /// Mounts it. The same `seed` gives the same run.
     pub fn mount(&self, seed: u64, effort: Effort) -> Rig {
         set_cpu(0);
         let engine = Engine::mount(Simulated::holding(self.bytes.clone()));
-        Rig { engine, model: self.model.clone(), judge: Judge::new(seed, effort, self.fresh) }
+        Rig {
+            engine,
+            model: self.model.clone(),
+            judge: Judge::new(seed, effort, self.fresh),
+        }
     }
 
     /// What `change` makes of it.
@@ -60,7 +68,11 @@ impl Saved {
         let mut rig = self.mount(0, Effort::Thorough);
         change(&mut rig);
         rig.model.close_all();
-        Self { bytes: Engine::mount(rig.engine.medium).medium.bytes(), model: rig.model, ..*self }
+        Self {
+            bytes: Engine::mount(rig.engine.medium).medium.bytes(),
+            model: rig.model,
+            ..*self
+        }
     }
 }
 
@@ -82,19 +94,25 @@ impl Rig {
         self.engine.medium.take_moments();
         let outcome = self.prepare(operation);
         let allowed = Allowed::new(&before, operation, &self.model, written);
-        self.judge.operation(&self.engine.medium.take_moments(), &allowed);
+        self.judge
+            .operation(&self.engine.medium.take_moments(), &allowed);
         outcome
     }
 
     /// The ranges of `file` that are overwritten in place.
     fn written(&self, file: &File) -> Vec<Range<u64>> {
-        let Ok(file) = self.engine.file(file) else { return Vec::new() };
+        let Ok(file) = self.engine.file(file) else {
+            return Vec::new();
+        };
         if self.engine.fs.attributes(file).unwrap().chunked {
             return Vec::new();
         }
         let after = |offset| self.engine.fs.file_extent(file, offset).unwrap();
         let extents =
             std::iter::successors(after(FileOffset(0)), |file_extent| after(file_extent.end));
-        extents.filter(|it| !it.kind.is_preallocated()).map(|it| it.start.0..it.end.0).collect()
+        extents
+            .filter(|it| !it.kind.is_preallocated())
+            .map(|it| it.start.0..it.end.0)
+            .collect()
     }
 }

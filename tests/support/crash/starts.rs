@@ -36,7 +36,11 @@ pub static STARTS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("empty", empty.clone(), true),
         ("small", small.clone(), true),
         // One more byte makes a tail a block, starts a tail, or takes another sub-block.
-        ("tails", empty.changed(|rig| furnish(rig, [3968, BLOCK, 128])), true),
+        (
+            "tails",
+            empty.changed(|rig| furnish(rig, [3968, BLOCK, 128])),
+            true,
+        ),
         ("runs", empty.changed(runs), true),
         // The inodes of `a` and `d` are full, then their only leaves, then the roots above their leaves.
         ("roots", at_edges(&small, 1, 1), true),
@@ -47,7 +51,10 @@ pub static STARTS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("full", small.changed(fill), true),
         ("thinned", small.changed(thin_out), false),
     ];
-    starts.into_iter().map(|(name, saved, light)| Start { name, saved, light }).collect()
+    starts
+        .into_iter()
+        .map(|(name, saved, light)| Start { name, saved, light })
+        .collect()
 });
 
 pub fn start(name: &str) -> Option<&'static Start> {
@@ -71,7 +78,10 @@ pub(super) fn furnish(rig: &mut Rig, sizes: [u64; 3]) {
 fn runs(rig: &mut Rig) {
     furnish(rig, [0; 3]);
     for round in 0..3 {
-        for path in ["a", "b", "d/c"].into_iter().take(if round == 0 { 3 } else { 2 }) {
+        for path in ["a", "b", "d/c"]
+            .into_iter()
+            .take(if round == 0 { 3 } else { 2 })
+        {
             // On one CPU, so that each run lands behind the other file's.
             set_cpu(0);
             let append = rig.append(named(path), 256);
@@ -84,7 +94,10 @@ fn runs(rig: &mut Rig) {
 /// The grains of `path` that are for `purpose`.
 fn count(rig: &Rig, path: &str, purpose: Purpose) -> usize {
     let pieces = rig.engine.pieces(Some(rig.engine.resolve(path).unwrap()));
-    pieces.iter().filter(|piece| piece.purpose() == Some(purpose)).count()
+    pieces
+        .iter()
+        .filter(|piece| piece.purpose() == Some(purpose))
+        .count()
 }
 
 /// Lets `grow` change `saved` until `is_next` holds for a copy of it.
@@ -114,16 +127,25 @@ fn at_edges(small: &Saved, map_nodes: usize, directory_nodes: usize) -> Saved {
         rig.prepare(&operation).unwrap();
     };
     let saved = grow_until(small.clone(), add_extent, |rig| {
-        rig.prepare(&fallocate(named("a"), KEEP_SIZE, BLOCK, BLOCK)).unwrap();
+        rig.prepare(&fallocate(named("a"), KEEP_SIZE, BLOCK, BLOCK))
+            .unwrap();
         count(rig, "a", Purpose::FileMap) >= map_nodes
     });
     let link = |rig: &mut Rig, to| {
-        _ = rig.prepare(&Operation::Link { from: "d/c".to_owned(), to }).unwrap()
+        _ = rig
+            .prepare(&Operation::Link {
+                from: "d/c".to_owned(),
+                to,
+            })
+            .unwrap()
     };
     // Long names first, and then short ones to fill the leaf that the next name goes to.
     let add_name = |rig: &mut Rig, index: u64| {
         let long = index < [0, 0, 2, 0, 3][directory_nodes];
-        link(rig, format!("d/{index:_>width$}", width = if long { 225 } else { 4 }));
+        link(
+            rig,
+            format!("d/{index:_>width$}", width = if long { 225 } else { 4 }),
+        );
     };
     let saved = grow_until(saved, add_name, |rig| {
         let next = rig.unused("d");
@@ -144,7 +166,11 @@ fn fill_inode_block(rig: &mut Rig) {
         set_cpu(0);
         let path = format!("{index}");
         rig.model
-            .check(&mut rig.engine, &Operation::Create(path.clone(), Kind::Fifo), false)
+            .check(
+                &mut rig.engine,
+                &Operation::Create(path.clone(), Kind::Fifo),
+                false,
+            )
             .unwrap();
         if rig.engine.resolve(&path).unwrap().in_entry() == 31 {
             break;
@@ -153,13 +179,22 @@ fn fill_inode_block(rig: &mut Rig) {
 }
 
 fn age(rig: &mut Rig) {
-    let profile =
-        Profile { paths: 150, max_size: 5000, max_xattr: 400, compact_odds: 300, ..Profile::MIXED };
+    let profile = Profile {
+        paths: 150,
+        max_size: 5000,
+        max_xattr: 400,
+        compact_odds: 300,
+        ..Profile::MIXED
+    };
     let mut generator = Generator::new(1, profile);
     (0..5000).for_each(|_| _ = rig.prepare(&generator.next(&rig.model)));
     // A few survivors, scattered over thinly used blocks, are quick to judge.
-    let mut paths: Vec<(Path, FileKind)> =
-        rig.model.paths().map(|(path, state)| (path.clone(), state.kind)).skip(1).collect();
+    let mut paths: Vec<(Path, FileKind)> = rig
+        .model
+        .paths()
+        .map(|(path, state)| (path.clone(), state.kind))
+        .skip(1)
+        .collect();
     let mut kept = 0;
     while let Some((path, kind)) = paths.pop() {
         let operation = match kind {
@@ -181,8 +216,14 @@ fn age(rig: &mut Rig) {
 }
 
 fn add_ballast(engine: &Engine) {
-    let (ballast, size) = (engine.resolve(BALLAST).unwrap(), engine.fs.superblock().bytes());
-    assert_eq!(engine.fallocate(ballast, KEEP_SIZE, 0, size).err(), Some(Error::NoSpace));
+    let (ballast, size) = (
+        engine.resolve(BALLAST).unwrap(),
+        engine.fs.superblock().bytes(),
+    );
+    assert_eq!(
+        engine.fallocate(ballast, KEEP_SIZE, 0, size).err(),
+        Some(Error::NoSpace)
+    );
 }
 
 /// Leaves no free block but the reserve.
@@ -206,7 +247,11 @@ fn thin_out(rig: &mut Rig) {
         rig.file(path, if index % 2 == 0 { 0 } else { 300 });
     }
     fill(rig);
-    for (_, path) in names.into_iter().enumerate().filter(|(index, _)| index % 11 != 9) {
+    for (_, path) in names
+        .into_iter()
+        .enumerate()
+        .filter(|(index, _)| index % 11 != 9)
+    {
         rig.prepare(&Operation::Unlink(path)).unwrap();
     }
     // Taking blocks one by one stops short of a reclamation.
@@ -218,6 +263,8 @@ fn thin_out(rig: &mut Rig) {
         if !available(rig) {
             break;
         }
-        rig.engine.fallocate(ballast, KEEP_SIZE, block * BLOCK, BLOCK).unwrap();
+        rig.engine
+            .fallocate(ballast, KEEP_SIZE, block * BLOCK, BLOCK)
+            .unwrap();
     }
 }

@@ -19,30 +19,61 @@ const BLOCK: u64 = 4096;
 pub const STEPS: &[Step] = &[
     ("create", |rig| Create(rig.unused(""), Kind::Regular)),
     ("create-below", |rig| Create(rig.unused("d"), Kind::Regular)),
-    ("create-secured", |rig| Create(rig.unused(""), Kind::Secured)),
+    ("create-secured", |rig| {
+        Create(rig.unused(""), Kind::Secured)
+    }),
     ("mkdir", |rig| Create(rig.unused("d"), Kind::Directory)),
     ("mkfifo", |rig| Create(rig.unused(""), Kind::Fifo)),
-    ("symlink-inline", |rig| Create(rig.unused("d"), Kind::Symlink("t".repeat(48)))),
-    ("symlink-run", |rig| Create(rig.unused(""), Kind::Symlink("t".repeat(301)))),
-    ("symlink-block", |rig| Create(rig.unused(""), Kind::Symlink("t".repeat(601)))),
-    ("link", |rig| Link { from: rig.path("a"), to: rig.unused("d") }),
+    ("symlink-inline", |rig| {
+        Create(rig.unused("d"), Kind::Symlink("t".repeat(48)))
+    }),
+    ("symlink-run", |rig| {
+        Create(rig.unused(""), Kind::Symlink("t".repeat(301)))
+    }),
+    ("symlink-block", |rig| {
+        Create(rig.unused(""), Kind::Symlink("t".repeat(601)))
+    }),
+    ("link", |rig| Link {
+        from: rig.path("a"),
+        to: rig.unused("d"),
+    }),
     ("unlink", |rig| Unlink(rig.path("a"))),
     ("unlink-below", |rig| Unlink(rig.path("d/c"))),
     ("rmdir", |rig| RemoveDirectory(rig.directory("e"))),
-    ("rename", |rig| rename(rig.path("a"), rig.unused(""), NoReplace)),
-    ("rename-across", |rig| rename(rig.path("a"), rig.unused("d"), Replace)),
-    ("rename-over", |rig| rename(rig.path("a"), rig.path("b"), Replace)),
-    ("rename-across-over", |rig| rename(rig.path("d/c"), rig.path("a"), Replace)),
-    ("exchange", |rig| rename(rig.path("a"), rig.path("d/c"), Exchange)),
-    ("move-directory", |rig| rename(rig.directory("e"), rig.unused("d"), Replace)),
-    ("replace-directory", |rig| rename(rig.directory("d"), rig.emptied("e"), Replace)),
-    ("exchange-directory", |rig| rename(rig.directory("x"), rig.path("d/y"), Exchange)),
-    ("whiteout", |rig| rename(rig.path("w"), rig.unused("d"), Whiteout)),
+    ("rename", |rig| {
+        rename(rig.path("a"), rig.unused(""), NoReplace)
+    }),
+    ("rename-across", |rig| {
+        rename(rig.path("a"), rig.unused("d"), Replace)
+    }),
+    ("rename-over", |rig| {
+        rename(rig.path("a"), rig.path("b"), Replace)
+    }),
+    ("rename-across-over", |rig| {
+        rename(rig.path("d/c"), rig.path("a"), Replace)
+    }),
+    ("exchange", |rig| {
+        rename(rig.path("a"), rig.path("d/c"), Exchange)
+    }),
+    ("move-directory", |rig| {
+        rename(rig.directory("e"), rig.unused("d"), Replace)
+    }),
+    ("replace-directory", |rig| {
+        rename(rig.directory("d"), rig.emptied("e"), Replace)
+    }),
+    ("exchange-directory", |rig| {
+        rename(rig.directory("x"), rig.path("d/y"), Exchange)
+    }),
+    ("whiteout", |rig| {
+        rename(rig.path("w"), rig.unused("d"), Whiteout)
+    }),
     ("chmod", |rig| Chmod(rig.path("a"), 0o600)),
     ("chown", |rig| Chown(rig.directory("d"), 7, 8)),
     ("xattr", |rig| xattr(rig.path("a"), Some(20))),
     ("xattr-large", |rig| xattr(rig.path("a"), Some(4700))),
-    ("xattr-directory", |rig| xattr(rig.directory("e"), Some(400))),
+    ("xattr-directory", |rig| {
+        xattr(rig.directory("e"), Some(400))
+    }),
     ("xattr-remove", |rig| xattr(rig.with_xattr("a"), None)),
     ("label", |_| Label("a new label".to_owned())),
     ("compact", |_| Compact),
@@ -70,13 +101,31 @@ pub const STEPS: &[Step] = &[
     ("append-4096", |rig| rig.append_to("a", 4096)),
     ("append-other", |rig| rig.append_to("b", 300)),
     ("overwrite", |rig| write(rig.file("a", 200), 5, 150)),
-    ("overwrite-end", |rig| write(rig.file("a", 100), rig.size("a").saturating_sub(70), 400)),
-    ("write-far", |rig| write(rig.file("a", 0), rig.size("a") + 5000, 11)),
-    ("write-second-block", |rig| write(rig.file("a", 0), BLOCK - 300, 600)),
-    ("truncate-0", |rig| Truncate { file: rig.file("a", 1), size: 0 }),
-    ("truncate-1", |rig| Truncate { file: rig.file("a", 2), size: 1 }),
-    ("truncate-half", |rig| Truncate { file: rig.file("b", 2), size: rig.size("b") / 2 }),
-    ("truncate-up", |rig| Truncate { file: rig.file("a", 0), size: rig.size("a") + 9000 }),
+    ("overwrite-end", |rig| {
+        write(rig.file("a", 100), rig.size("a").saturating_sub(70), 400)
+    }),
+    ("write-far", |rig| {
+        write(rig.file("a", 0), rig.size("a") + 5000, 11)
+    }),
+    ("write-second-block", |rig| {
+        write(rig.file("a", 0), BLOCK - 300, 600)
+    }),
+    ("truncate-0", |rig| Truncate {
+        file: rig.file("a", 1),
+        size: 0,
+    }),
+    ("truncate-1", |rig| Truncate {
+        file: rig.file("a", 2),
+        size: 1,
+    }),
+    ("truncate-half", |rig| Truncate {
+        file: rig.file("b", 2),
+        size: rig.size("b") / 2,
+    }),
+    ("truncate-up", |rig| Truncate {
+        file: rig.file("a", 0),
+        size: rig.size("a") + 9000,
+    }),
     ("store", |rig| {
         let file = rig.file("a", 1);
         rig.store_at_end(file)
@@ -89,31 +138,63 @@ pub const STEPS: &[Step] = &[
     }),
     ("map", |rig| Map(rig.file("a", 1))),
     ("allocate", |rig| {
-        fallocate(rig.file("a", 0), Mode::Allocate { keep_size: false }, rig.size("a"), 9000)
+        fallocate(
+            rig.file("a", 0),
+            Mode::Allocate { keep_size: false },
+            rig.size("a"),
+            9000,
+        )
     }),
     ("preallocate", |rig| {
-        fallocate(rig.file("a", 0), Mode::Allocate { keep_size: true }, 0, 4 * BLOCK)
+        fallocate(
+            rig.file("a", 0),
+            Mode::Allocate { keep_size: true },
+            0,
+            4 * BLOCK,
+        )
     }),
-    ("zero", |rig| fallocate(rig.file("a", 400), Mode::Zero { keep_size: true }, 100, 300)),
+    ("zero", |rig| {
+        fallocate(rig.file("a", 400), Mode::Zero { keep_size: true }, 100, 300)
+    }),
     ("zero-blocks", |rig| {
-        fallocate(rig.file("b", 5000), Mode::Zero { keep_size: false }, 0, 2 * BLOCK)
+        fallocate(
+            rig.file("b", 5000),
+            Mode::Zero { keep_size: false },
+            0,
+            2 * BLOCK,
+        )
     }),
-    ("punch", |rig| fallocate(rig.file("a", 400), Mode::Punch, 61, 300)),
+    ("punch", |rig| {
+        fallocate(rig.file("a", 400), Mode::Punch, 61, 300)
+    }),
     ("punch-blocks", |rig| {
-        fallocate(rig.file("a", 9000), Mode::Punch, 4000, rig.size("a").saturating_sub(4100).max(1))
+        fallocate(
+            rig.file("a", 9000),
+            Mode::Punch,
+            4000,
+            rig.size("a").saturating_sub(4100).max(1),
+        )
     }),
-    ("collapse", |rig| fallocate(rig.file("a", BLOCK + 1), Mode::Collapse, 0, BLOCK)),
-    ("insert", |rig| fallocate(rig.file("a", 1), Mode::Insert, 0, BLOCK)),
+    ("collapse", |rig| {
+        fallocate(rig.file("a", BLOCK + 1), Mode::Collapse, 0, BLOCK)
+    }),
+    ("insert", |rig| {
+        fallocate(rig.file("a", 1), Mode::Insert, 0, BLOCK)
+    }),
 ];
 
 /// The further steps of a filesystem with a data device.
 pub const MOVES: &[Step] = &[
     ("move-out", |rig| Move(Movement::Out(rig.file("a", 1)))),
-    ("move-out-other", |rig| Move(Movement::Out(rig.file("b", 1)))),
+    ("move-out-other", |rig| {
+        Move(Movement::Out(rig.file("b", 1)))
+    }),
     ("move-in", |rig| Move(Movement::In(rig.file("a", 1)))),
     ("move-in-other", |rig| Move(Movement::In(rig.file("b", 1)))),
     ("move-all", |_| Move(Movement::AllOut)),
-    ("overwrite-block", |rig| write(rig.file("b", 2 * BLOCK + 1), BLOCK, BLOCK as usize)),
+    ("overwrite-block", |rig| {
+        write(rig.file("b", 2 * BLOCK + 1), BLOCK, BLOCK as usize)
+    }),
 ];
 
 /// One more for a disk.
@@ -121,7 +202,10 @@ pub const TRIM: &Step = &("trim", |_| Move(Movement::Trim(256 * BLOCK..272 * BLO
 
 /// One more for a chip. Reading a file first shows whether its bits are flipping.
 pub const CLEAN: &Step = &("move-clean", |rig| {
-    _ = rig.engine.resolve("a").and_then(|file| rig.engine.read(file, 0, 1));
+    _ = rig
+        .engine
+        .resolve("a")
+        .and_then(|file| rig.engine.read(file, 0, 1));
     Move(Movement::Clean)
 });
 
@@ -130,15 +214,29 @@ fn rename(from: Path, to: Path, mode: RenameMode) -> Operation {
 }
 
 fn xattr(path: Path, len: Option<usize>) -> Operation {
-    Xattr { path, name: "user.x".to_owned(), len }
+    Xattr {
+        path,
+        name: "user.x".to_owned(),
+        len,
+    }
 }
 
 pub fn write(file: File, offset: u64, len: usize) -> Operation {
-    Write { file, offset, len, seed: offset + len as u64 }
+    Write {
+        file,
+        offset,
+        len,
+        seed: offset + len as u64,
+    }
 }
 
 pub fn fallocate(file: File, mode: Mode, offset: u64, len: u64) -> Operation {
-    Fallocate { file, mode, offset, len }
+    Fallocate {
+        file,
+        mode,
+        offset,
+        len,
+    }
 }
 
 pub fn named(path: &str) -> File {
@@ -201,7 +299,11 @@ impl Rig {
 
     fn with_xattr(&mut self, path: &str) -> Path {
         let path = self.path(path);
-        if self.model.paths().any(|(other, state)| *other == path && state.xattrs.is_empty()) {
+        if self
+            .model
+            .paths()
+            .any(|(other, state)| *other == path && state.xattrs.is_empty())
+        {
             _ = self.prepare(&xattr(path.clone(), Some(500)));
         }
         path
@@ -240,6 +342,11 @@ impl Rig {
 
     fn store_at_end(&self, file: File) -> Operation {
         let size = self.model.contents(&file).len();
-        Store { file, offset: size.saturating_sub(70) as u64, len: size.min(70), seed: 2 }
+        Store {
+            file,
+            offset: size.saturating_sub(70) as u64,
+            len: size.min(70),
+            seed: 2,
+        }
     }
 }

@@ -64,8 +64,10 @@ impl Run<'_> {
             self.rng.fill(&mut contents[offset..][..len]);
             self.written += len;
         }
-        let pieces: Vec<_> =
-            ranges.into_iter().map(|(offset, len)| (offset, &contents[offset..][..len])).collect();
+        let pieces: Vec<_> = ranges
+            .into_iter()
+            .map(|(offset, len)| (offset, &contents[offset..][..len]))
+            .collect();
         self.files.write(file, &pieces);
         self.most_live = self.most_live.max(self.live);
     }
@@ -73,7 +75,12 @@ impl Run<'_> {
     /// Adds `len` bytes, in calls of up to 64 KiB.
     fn append(&mut self, file: u32, len: usize) {
         let (start, end) = (self.size(file), self.size(file) + len);
-        self.write(file, (start..end).step_by(1 << 16).map(|at| (at, (end - at).min(1 << 16))));
+        self.write(
+            file,
+            (start..end)
+                .step_by(1 << 16)
+                .map(|at| (at, (end - at).min(1 << 16))),
+        );
     }
 
     fn read(&mut self, file: u32, offset: usize, len: usize) {
@@ -94,7 +101,11 @@ impl Run<'_> {
 
     /// One of `count`. Four of five picks go to the first fifth.
     fn favourite(&mut self, count: u32) -> u32 {
-        let range = if self.rng.u8(..5) > 0 { 0..count / 5 } else { count / 5..count };
+        let range = if self.rng.u8(..5) > 0 {
+            0..count / 5
+        } else {
+            count / 5..count
+        };
         self.rng.u32(range)
     }
 
@@ -119,8 +130,10 @@ impl Run<'_> {
                     self.write(file, [(0, 500)]);
                 }
                 _ => {
-                    let (file, len) =
-                        (conversation + self.favourite(CONVERSATIONS), self.rng.usize(60..300));
+                    let (file, len) = (
+                        conversation + self.favourite(CONVERSATIONS),
+                        self.rng.usize(60..300),
+                    );
                     if self.size(file) > FULL {
                         self.read_whole(file);
                         self.remove(file);
@@ -211,9 +224,13 @@ impl Run<'_> {
         self.read_whole(0);
         let mut offsets: Vec<usize> = (0..size).step_by(PIECE).collect();
         self.rng.shuffle(&mut offsets);
-        offsets.iter().for_each(|&offset| self.write(0, [(offset, PIECE)]));
+        offsets
+            .iter()
+            .for_each(|&offset| self.write(0, [(offset, PIECE)]));
         self.rng.shuffle(&mut offsets);
-        offsets.iter().for_each(|&offset| self.read(0, offset, PIECE));
+        offsets
+            .iter()
+            .for_each(|&offset| self.read(0, offset, PIECE));
         self.read_whole(0);
     }
 
@@ -221,7 +238,9 @@ impl Run<'_> {
         for round in 0..5 {
             let files = 0..(LIVE / size) as u32;
             files.clone().for_each(|file| self.append(file, size));
-            files.filter(|_| round < 4).for_each(|file| self.remove(file));
+            files
+                .filter(|_| round < 4)
+                .for_each(|file| self.remove(file));
         }
     }
 }
@@ -230,7 +249,14 @@ impl Load {
     /// Runs it on `files`, and returns the bytes that it has written.
     pub fn run(self, files: &mut dyn Files) -> usize {
         let (model, rng) = (BTreeMap::new(), Rng::with_seed(8));
-        let mut run = Run { files, model, rng, written: 0, live: 0, most_live: 0 };
+        let mut run = Run {
+            files,
+            model,
+            rng,
+            written: 0,
+            live: 0,
+            most_live: 0,
+        };
         match self {
             Self::Phone => run.phone(),
             Self::Recorder => run.recorder(),
@@ -243,7 +269,10 @@ impl Load {
             Self::Sweep128K => run.sweep(128 << 10),
             Self::Sweep16M => run.sweep(16 << 20),
         }
-        assert!(run.written >= WRITTEN && run.most_live >= LIVE, "{self:?} is too small");
+        assert!(
+            run.written >= WRITTEN && run.most_live >= LIVE,
+            "{self:?} is too small"
+        );
         run.written
     }
 }

@@ -28,15 +28,27 @@ pub trait Files {
 impl Files for Engine {
     fn write(&mut self, file: u32, pieces: &[(usize, &[u8])]) {
         let name = file.to_string();
-        let file = self.resolve(&name).or_else(|_| self.create(&name, &REGULAR)).unwrap();
+        let file = self
+            .resolve(&name)
+            .or_else(|_| self.create(&name, &REGULAR))
+            .unwrap();
         for &(offset, bytes) in pieces {
-            assert_eq!(Engine::write(self, file, offset as u64, bytes), Ok(bytes.len()));
+            assert_eq!(
+                Engine::write(self, file, offset as u64, bytes),
+                Ok(bytes.len())
+            );
             self.run_mover();
         }
     }
 
     fn read(&mut self, file: u32, offset: usize, len: usize) -> Vec<u8> {
-        Engine::read(self, self.resolve(&file.to_string()).unwrap(), offset as u64, len).unwrap()
+        Engine::read(
+            self,
+            self.resolve(&file.to_string()).unwrap(),
+            offset as u64,
+            len,
+        )
+        .unwrap()
     }
 
     fn remove(&mut self, file: u32) {
@@ -67,7 +79,11 @@ impl Work {
         let [reads, programs, erases] =
             [Counter::DataReads, Counter::DataWrites, Counter::DataErases]
                 .map(|it| engine.fs.counter(it));
-        Self { reads, programs, erases }
+        Self {
+            reads,
+            programs,
+            erases,
+        }
     }
 
     pub fn since(self, earlier: Self) -> Self {
@@ -90,7 +106,10 @@ impl Work {
 /// out `passes` times the chip's size.
 pub fn wear_out(shape: ChipShape, passes: u64) -> ChipInfo {
     let (engine, mut rng) = (Engine::flash(4 * MIB, shape), Rng::with_seed(5));
-    let (size, piece) = (u64::from(shape.segment) * u64::from(shape.segments), 8 * BLOCK);
+    let (size, piece) = (
+        u64::from(shape.segment) * u64::from(shape.segments),
+        8 * BLOCK,
+    );
     let pieces = engine.fs.data_space().unwrap().total * 2 / 5 / piece;
     let bytes = pattern(1, (pieces * piece) as usize);
     let files = ["static", "changing"].map(|name| engine.create(name, &REGULAR).unwrap());
@@ -100,11 +119,15 @@ pub fn wear_out(shape: ChipShape, passes: u64) -> ChipInfo {
     }
     while engine.fs.counter(Counter::BytesMoved) < passes * size {
         for start in std::iter::repeat_with(|| rng.u64(..pieces) * piece).take(8) {
-            engine.write(files[1], start, &bytes[start as usize..][..piece as usize]).unwrap();
+            engine
+                .write(files[1], start, &bytes[start as usize..][..piece as usize])
+                .unwrap();
         }
         engine.fs.move_out(files[1]).unwrap();
     }
-    assert!(files.iter().all(|&file| engine.read(file, 0, bytes.len()).unwrap() == bytes));
+    assert!(files
+        .iter()
+        .all(|&file| engine.read(file, 0, bytes.len()).unwrap() == bytes));
     engine.assert_clean();
     engine.wear()
 }

@@ -12,12 +12,31 @@ use std::io::Cursor;
 
 const RECORD: usize = 512;
 
-const NAMES: [&str; 14] =
-    ["a", "b", "d", "d/", "d/a", "d/e/f", "a/b", ".", "", "/", "..", "../a", "/d/../b", "d/."];
+const NAMES: [&str; 14] = [
+    "a", "b", "d", "d/", "d/a", "d/e/f", "a/b", ".", "", "/", "..", "../a", "/d/../b", "d/.",
+];
 const MAGIC: [&[u8]; 3] = [b"ustar\x0000", b"ustar  \0", b""];
-const NUMBERS: [u64; 12] =
-    [0, 1, 2, 511, 512, 513, 4096, 1 << 21, u32::MAX as u64, 1 << 46, 1 << 63, u64::MAX];
-const TIMES: [&str; 5] = ["0", "-1.5", "1.1234567891", "-9223372036854775808", "99999999999.9"];
+const NUMBERS: [u64; 12] = [
+    0,
+    1,
+    2,
+    511,
+    512,
+    513,
+    4096,
+    1 << 21,
+    u32::MAX as u64,
+    1 << 46,
+    1 << 63,
+    u64::MAX,
+];
+const TIMES: [&str; 5] = [
+    "0",
+    "-1.5",
+    "1.1234567891",
+    "-9223372036854775808",
+    "99999999999.9",
+];
 const ACLS: [&str; 5] = [
     "user::rw-\nuser:root:r--\t#note\ngroup::r--\nmask::r--\nother::---\n",
     "u::rwx,g:a\\040b:r:7,g::r,m:rw,o:x",
@@ -41,7 +60,10 @@ const ACL_VALUE: &[u8] =
 
 /// Unpacks an archive that `data` describes, and checks the filesystem. Returns whether the archive was taken.
 pub fn tar(data: &[u8]) -> bool {
-    let mut writer = Writer { input: Input(data), volumes: vec![Vec::new()] };
+    let mut writer = Writer {
+        input: Input(data),
+        volumes: vec![Vec::new()],
+    };
     let clock = writer.input.pick(&[Clock::Real, Clock::Fixed(NOW)]);
     for _ in 0..=writer.input.below(8) {
         writer.member();
@@ -55,8 +77,13 @@ pub fn tar(data: &[u8]) -> bool {
     let engine = Engine::new(4 * MIB);
     let outcome = archive.unpack(&engine.fs, clock);
     engine.assert_clean();
-    let said = outcome.as_ref().map_or_else(|error| format!("{error:#}"), |lines| lines.concat());
-    assert!(!said.contains(char::is_control), "a message is not escaped: {said:?}");
+    let said = outcome
+        .as_ref()
+        .map_or_else(|error| format!("{error:#}"), |lines| lines.concat());
+    assert!(
+        !said.contains(char::is_control),
+        "a message is not escaped: {said:?}"
+    );
     outcome.is_ok()
 }
 
@@ -78,7 +105,11 @@ fn octal(number: u64) -> Vec<u8> {
 }
 
 fn put(record: &mut [u8], at: usize, bytes: &[u8]) {
-    record.iter_mut().skip(at).zip(bytes).for_each(|(to, from)| *to = *from);
+    record
+        .iter_mut()
+        .skip(at)
+        .zip(bytes)
+        .for_each(|(to, from)| *to = *from);
 }
 
 impl Writer<'_> {
@@ -91,14 +122,21 @@ impl Writer<'_> {
         let mut bytes = bytes.into();
         while self.rarely() {
             let start = self.input.below(bytes.len() + 1);
-            let (end, len) = (bytes.len().min(start + self.input.below(16)), self.input.below(16));
+            let (end, len) = (
+                bytes.len().min(start + self.input.below(16)),
+                self.input.below(16),
+            );
             bytes.splice(start..end, self.input.bytes(len));
         }
         bytes
     }
 
     fn name(&mut self) -> Vec<u8> {
-        let times = if self.rarely() { self.input.pick(&[2, 255, 256, 1000]) } else { 1 };
+        let times = if self.rarely() {
+            self.input.pick(&[2, 255, 256, 1000])
+        } else {
+            1
+        };
         let name = self.input.pick(&NAMES).repeat(times);
         self.mangled(name)
     }
@@ -118,9 +156,13 @@ impl Writer<'_> {
         put(&mut record, 156, &[kind]);
         put(&mut record, 157, self.input.pick(&NAMES).as_bytes());
         put(&mut record, 257, self.input.pick(&MAGIC));
-        extra.iter().for_each(|(at, bytes)| put(&mut record, *at, bytes));
+        extra
+            .iter()
+            .for_each(|(at, bytes)| put(&mut record, *at, bytes));
         while self.rarely() {
-            let at = self.input.pick(&[0, 100, 108, 116, 124, 136, 156, 329, 337, 345, 386, 482]);
+            let at = self
+                .input
+                .pick(&[0, 100, 108, 116, 124, 136, 156, 329, 337, 345, 386, 482]);
             let (number, len) = (octal(self.input.pick(&NUMBERS)), self.input.below(13));
             let raw = self.input.bytes(len);
             put(&mut record, at, &self.input.pick(&[number, raw]));
@@ -140,11 +182,26 @@ impl Writer<'_> {
     fn any_pax_record(&mut self) -> Vec<u8> {
         let input = &mut self.input;
         let (key, value): (String, Vec<u8>) = match input.below(6) {
-            0 => (input.pick(&["path", "linkpath", "GNU.sparse.name"]).into(), self.name()),
-            1 => (input.pick(&["mtime", "atime"]).into(), input.pick(&TIMES).into()),
+            0 => (
+                input.pick(&["path", "linkpath", "GNU.sparse.name"]).into(),
+                self.name(),
+            ),
+            1 => (
+                input.pick(&["mtime", "atime"]).into(),
+                input.pick(&TIMES).into(),
+            ),
             2 => {
-                let keys = ["uid", "gid", "size", "RHT.security.selinux", "SCHILY.fflags"];
-                (input.pick(&keys).into(), input.pick(&NUMBERS).to_string().into())
+                let keys = [
+                    "uid",
+                    "gid",
+                    "size",
+                    "RHT.security.selinux",
+                    "SCHILY.fflags",
+                ];
+                (
+                    input.pick(&keys).into(),
+                    input.pick(&NUMBERS).to_string().into(),
+                )
             }
             3 => {
                 let key = input.pick(&["SCHILY.acl.access", "SCHILY.acl.default"]);
@@ -164,7 +221,9 @@ impl Writer<'_> {
             let kind = self.input.pick(b"xxxxXgLKV");
             let body = match kind {
                 b'L' | b'K' => self.name(),
-                _ => (0..=self.input.below(3)).flat_map(|_| self.any_pax_record()).collect(),
+                _ => (0..=self.input.below(3))
+                    .flat_map(|_| self.any_pax_record())
+                    .collect(),
             };
             self.with_body(kind, b"extension", body);
         }
@@ -181,9 +240,15 @@ impl Writer<'_> {
     fn sparse_file(&mut self, name: &[u8]) {
         let (mut map, mut size, mut contents) = (Vec::new(), 0u64, Vec::new());
         for _ in 0..self.input.below(7) {
-            let (start, len) =
-                (size.wrapping_add(self.input.amount()), self.input.pick(&NUMBERS[..7]));
-            let start = if self.rarely() { self.input.pick(&NUMBERS) } else { start };
+            let (start, len) = (
+                size.wrapping_add(self.input.amount()),
+                self.input.pick(&NUMBERS[..7]),
+            );
+            let start = if self.rarely() {
+                self.input.pick(&NUMBERS)
+            } else {
+                start
+            };
             map.extend([start, len]);
             size = start.wrapping_add(len);
             contents.resize(contents.len() + len as usize, b's');
@@ -195,7 +260,12 @@ impl Writer<'_> {
             0 => {
                 let (first, rest) = entries.split_at(entries.len().min(96));
                 let goes_on = [u8::from(!rest.is_empty())];
-                let extra = [(257, MAGIC[1]), (386, first), (482, &goes_on), (483, &octal(size))];
+                let extra = [
+                    (257, MAGIC[1]),
+                    (386, first),
+                    (482, &goes_on),
+                    (483, &octal(size)),
+                ];
                 self.header(b'S', name, contents.len(), &extra);
                 let rest = self.mangled(rest);
                 self.append(&rest);
@@ -203,7 +273,12 @@ impl Writer<'_> {
             }
             1 => {
                 let time = &octal(0)[..];
-                let extra = [(257, MAGIC[0]), (452, &octal(size)), (476, time), (488, time)];
+                let extra = [
+                    (257, MAGIC[0]),
+                    (452, &octal(size)),
+                    (476, time),
+                    (488, time),
+                ];
                 self.header(b'S', name, contents.len(), &extra);
                 self.append(&[&entries[..], b"\0"].concat());
                 return self.append(&contents);
@@ -214,7 +289,10 @@ impl Writer<'_> {
                     records.extend(pax_record(key.as_bytes(), number.as_bytes()));
                 }
             }
-            3 => records.extend(pax_record(b"GNU.sparse.map", &self.mangled(decimals.join(",")))),
+            3 => records.extend(pax_record(
+                b"GNU.sparse.map",
+                &self.mangled(decimals.join(",")),
+            )),
             _ => {
                 records.extend(pax_record(b"GNU.sparse.major", b"1"));
                 let mut lines =

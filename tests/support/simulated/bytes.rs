@@ -37,7 +37,10 @@ impl Bytes {
     pub fn filled(size: u64, byte: u8) -> Self {
         let page = Arc::new([byte; PAGE]);
         let chunk = Arc::new(std::array::from_fn(|_| page.clone()));
-        Self { chunks: vec![chunk; (size as usize).div_ceil(SLAB)], size }
+        Self {
+            chunks: vec![chunk; (size as usize).div_ceil(SLAB)],
+            size,
+        }
     }
 
     pub fn of(bytes: &[u8]) -> Self {

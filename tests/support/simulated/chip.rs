@@ -53,8 +53,13 @@ impl Weakness {
     }
 
     fn decode([kind, page]: [u8; 2]) -> Self {
-        [Self::None, Self::Bad, Self::Erase, Self::Program(page), Self::Misdirect(page)]
-            [kind as usize]
+        [
+            Self::None,
+            Self::Bad,
+            Self::Erase,
+            Self::Program(page),
+            Self::Misdirect(page),
+        ][kind as usize]
     }
 }
 
@@ -72,8 +77,14 @@ impl Simulated {
         let (states, pages) = (bytes + segment * segments, segment * segments / page);
         let mut image = Bytes::filled(states + pages + 2 * segments + TRAILER, 0xa5);
         image.write(states, &vec![PROGRAMMED; pages as usize]);
-        image.write(states + pages, &Weakness::None.encode().repeat(segments as usize));
-        image.write(image.size() - TRAILER, [MAGIC, bytes, page, segment, segments].as_bytes());
+        image.write(
+            states + pages,
+            &Weakness::None.encode().repeat(segments as usize),
+        );
+        image.write(
+            image.size() - TRAILER,
+            [MAGIC, bytes, page, segment, segments].as_bytes(),
+        );
         Self::holding(image)
     }
 
@@ -81,8 +92,16 @@ impl Simulated {
         let trailer = self.state.lock().bytes.size().checked_sub(TRAILER)?;
         let words = <[u64; 5]>::read_from_bytes(&self.peek(trailer, TRAILER as usize)).ok()?;
         let [_, _, page, segment, segments] = words.map(|word| word as u32);
-        let shape = ChipShape { page, segment, segments };
-        (words[0] == MAGIC).then(|| Nand { medium: self.clone(), start: words[1], shape })
+        let shape = ChipShape {
+            page,
+            segment,
+            segments,
+        };
+        (words[0] == MAGIC).then(|| Nand {
+            medium: self.clone(),
+            start: words[1],
+            shape,
+        })
     }
 
     pub fn chip(&self) -> Nand {
@@ -119,7 +138,12 @@ impl Nand {
 
     /// That of the block of `address`.
     pub fn weakness(&self, address: u64) -> Weakness {
-        Weakness::decode(self.medium.peek(self.weakness_address(address), 2).try_into().unwrap())
+        Weakness::decode(
+            self.medium
+                .peek(self.weakness_address(address), 2)
+                .try_into()
+                .unwrap(),
+        )
     }
 
     pub fn weaken(&self, block: u32, weakness: Weakness) {
@@ -134,7 +158,12 @@ impl Nand {
 
     /// Flips more than that.
     pub fn destroy(&self, address: u64) {
-        self.apply(&self.pages(address - address % self.page(), self.page(), NOISE, UNREADABLE));
+        self.apply(&self.pages(
+            address - address % self.page(),
+            self.page(),
+            NOISE,
+            UNREADABLE,
+        ));
     }
 
     /// Flips too many bits in the spare area of that page, so that its own bytes are still right.
@@ -153,27 +182,38 @@ impl Nand {
     /// What fills the `len` bytes at `address` with `byte`, and gives their pages `state`.
     fn pages(&self, address: u64, len: u64, byte: u8, state: u8) -> [Write; 2] {
         let states = vec![state; (len / self.page()) as usize];
-        [(self.start + address, vec![byte; len as usize]), (self.state_address(address), states)]
+        [
+            (self.start + address, vec![byte; len as usize]),
+            (self.state_address(address), states),
+        ]
     }
 
     fn apply(&self, writes: &[Write]) {
         let state = &mut *self.medium.state.lock();
         for (address, bytes) in writes {
             state.bytes.write(*address, bytes);
-            state.recording.iter_mut().for_each(|it| it.now.write_through(*address, bytes));
+            state
+                .recording
+                .iter_mut()
+                .for_each(|it| it.now.write_through(*address, bytes));
         }
     }
 
     /// Begins a change of the `len` bytes at `address`, and records the cuts in the middle of it.
     fn begin(&self, address: u64, len: u64) -> Result {
-        assert!(address % len == 0 && address < self.size(), "{len} bytes at {address}");
+        assert!(
+            address % len == 0 && address < self.size(),
+            "{len} bytes at {address}"
+        );
         assert_ne!(
             self.weakness(address),
             Weakness::Bad,
             "the block at {address} is marked as bad"
         );
-        if let Some(recording) =
-            &mut self.medium.access(self.start + address, len as usize)?.recording
+        if let Some(recording) = &mut self
+            .medium
+            .access(self.start + address, len as usize)?
+            .recording
         {
             for (byte, state) in [(NOISE, UNREADABLE), (BLANK, PROGRAMMED)] {
                 let mut torn = recording.now.clone();
@@ -198,7 +238,9 @@ impl Chip for Nand {
         );
         let (state, mut condition) = (self.medium.access(self.start + address, page.len())?, [0]);
         state.bytes.read(self.start + address, page);
-        state.bytes.read(self.state_address(address), &mut condition);
+        state
+            .bytes
+            .read(self.state_address(address), &mut condition);
         match condition {
             [UNREADABLE] => Err(Error::Io),
             [FADING] => Ok(Health::Failing),
@@ -208,11 +250,22 @@ impl Chip for Nand {
 
     fn program(&self, address: u64, page: &[u8]) -> Result<Health> {
         assert_eq!(page.len() as u64, self.page());
-        let (index, pages) = (address % self.segment() / self.page(), self.segment() / self.page());
-        let states = self.medium.peek(self.state_address(address) - index, pages as usize);
+        let (index, pages) = (
+            address % self.segment() / self.page(),
+            self.segment() / self.page(),
+        );
+        let states = self
+            .medium
+            .peek(self.state_address(address) - index, pages as usize);
         let (before, rest) = states.split_at(index as usize);
-        assert!(rest.iter().all(|&it| it == ERASED), "the page at {address} is not erased");
-        assert!(!before.contains(&ERASED), "the page at {address} is out of order");
+        assert!(
+            rest.iter().all(|&it| it == ERASED),
+            "the page at {address} is not erased"
+        );
+        assert!(
+            !before.contains(&ERASED),
+            "the page at {address} is out of order"
+        );
         self.begin(address, self.page())?;
         let mut target = address;
         match self.weakness(address) {

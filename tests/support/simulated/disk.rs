@@ -47,7 +47,12 @@ impl platform::DataDevice for DataDevice {
 impl Simulated {
     /// Its chip, or if it has none, its bytes from `start` on as a disk.
     pub fn data_device(&self, start: u64) -> DataDevice {
-        let disk = || DataDevice::Disk(Disk { medium: self.clone(), start });
+        let disk = || {
+            DataDevice::Disk(Disk {
+                medium: self.clone(),
+                start,
+            })
+        };
         self.find_chip().map_or_else(disk, DataDevice::Chip)
     }
 
@@ -58,7 +63,10 @@ impl Simulated {
 }
 
 fn assert_whole(address: u64, len: usize) {
-    assert!(len > 0 && (address | len as u64) % BLOCK == 0, "{len} bytes at {address}");
+    assert!(
+        len > 0 && (address | len as u64) % BLOCK == 0,
+        "{len} bytes at {address}"
+    );
 }
 
 impl platform::Disk for Disk {
@@ -98,6 +106,9 @@ impl platform::Disk for Disk {
     }
 
     fn discard(&self, range: Range<u64>) -> Result {
-        self.write(range.start, &vec![DISCARDED; (range.end - range.start) as usize])
+        self.write(
+            range.start,
+            &vec![DISCARDED; (range.end - range.start) as usize],
+        )
     }
 }

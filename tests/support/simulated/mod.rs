@@ -67,12 +67,18 @@ impl Simulated {
             poisoned: 0..0,
             unwritable: 0..0,
         };
-        Self { state: Arc::new(Mutex::new(state)), before_access: None }
+        Self {
+            state: Arc::new(Mutex::new(state)),
+            before_access: None,
+        }
     }
 
     /// The same medium, which calls `hook` before each access.
     pub fn with_hook(self, hook: fn()) -> Self {
-        Self { before_access: Some(hook), ..self }
+        Self {
+            before_access: Some(hook),
+            ..self
+        }
     }
 
     pub fn bytes(&self) -> Bytes {
@@ -99,8 +105,10 @@ impl Simulated {
     /// Starts recording, with all that was stored so far durable.
     pub fn record(&self) {
         let mut state = self.state.lock();
-        state.recording =
-            Some(Recording { now: Moment::new(state.bytes.clone()), fences: Vec::new() });
+        state.recording = Some(Recording {
+            now: Moment::new(state.bytes.clone()),
+            fences: Vec::new(),
+        });
     }
 
     /// The moments just before each fence since the last call, and the present one.

@@ -44,7 +44,10 @@ pub struct Moment {
 
 impl Moment {
     pub(super) fn new(durable: Bytes) -> Self {
-        Self { durable, lines: BTreeMap::new() }
+        Self {
+            durable,
+            lines: BTreeMap::new(),
+        }
     }
 
     /// What is sure to survive.
@@ -59,14 +62,22 @@ impl Moment {
 
     pub(super) fn store(&mut self, address: u64, bytes: &[u8]) {
         for (address, range) in pieces(address, bytes.len(), LINE) {
-            let store = Store { address, bytes: bytes[range].into(), flushed_by: Vec::new() };
+            let store = Store {
+                address,
+                bytes: bytes[range].into(),
+                flushed_by: Vec::new(),
+            };
             self.lines.entry(address / LINE).or_default().push(store);
         }
     }
 
     pub(super) fn write_blocks(&mut self, address: u64, bytes: &[u8]) {
         for (address, range) in pieces(address, bytes.len(), BLOCK) {
-            let store = Store { address, bytes: bytes[range].into(), flushed_by: Vec::new() };
+            let store = Store {
+                address,
+                bytes: bytes[range].into(),
+                flushed_by: Vec::new(),
+            };
             self.lines.entry(address / LINE).or_default().push(store);
         }
     }
@@ -78,14 +89,20 @@ impl Moment {
 
     /// Flushes the disk that starts at `start`.
     pub(super) fn flush_blocks(&mut self, start: u64) {
-        let cached = self.lines.split_off(&(start / LINE)).into_values().flatten();
+        let cached = self
+            .lines
+            .split_off(&(start / LINE))
+            .into_values()
+            .flatten();
         cached.for_each(|store| self.durable.write(store.address, &store.bytes));
     }
 
     pub(super) fn flush(&mut self, address: u64, len: usize, cpu: usize) {
         for (at, _) in pieces(address, len, LINE) {
-            if let Some(last) =
-                self.lines.get_mut(&(at / LINE)).and_then(|stores| stores.last_mut())
+            if let Some(last) = self
+                .lines
+                .get_mut(&(at / LINE))
+                .and_then(|stores| stores.last_mut())
             {
                 last.flushed_by.push(cpu);
             }
@@ -95,7 +112,9 @@ impl Moment {
     /// A fence waits only for the flushes of its own CPU.
     pub(super) fn fence(&mut self, cpu: usize) {
         self.lines.retain(|_, stores| {
-            let done = stores.iter().rposition(|store| store.flushed_by.contains(&cpu));
+            let done = stores
+                .iter()
+                .rposition(|store| store.flushed_by.contains(&cpu));
             let done = stores.drain(..done.map_or(0, |last| last + 1));
             done.for_each(|store| self.durable.write(store.address, &store.bytes));
             !stores.is_empty()
@@ -108,7 +127,8 @@ impl Moment {
         let mut image = self.durable.clone();
         for (rank, stores) in self.lines.values().enumerate() {
             let (kept, lost) = stores.split_at(keep(rank, stores.len()));
-            kept.iter().for_each(|store| image.write(store.address, &store.bytes));
+            kept.iter()
+                .for_each(|store| image.write(store.address, &store.bytes));
             if let Some((Store { address, bytes, .. }, rng)) = lost.first().zip(torn.as_mut()) {
                 let words = pieces(*address, bytes.len(), 8).filter(|_| rng.bool());
                 words.for_each(|(at, range)| image.write(at, &bytes[range]));
@@ -154,12 +174,16 @@ impl Moment {
         for _ in 0..samples {
             // Mostly-complete images are the ones that get past checksums.
             let (whole, torn) = (rng.u8(..100), rng.bool().then(|| rng.fork()));
-            visit(
-                self.image(
-                    |_, all| if rng.u8(..100) < whole { all } else { rng.usize(..=all) },
-                    torn,
-                ),
-            );
+            visit(self.image(
+                |_, all| {
+                    if rng.u8(..100) < whole {
+                        all
+                    } else {
+                        rng.usize(..=all)
+                    }
+                },
+                torn,
+            ));
         }
     }
 }

@@ -26,8 +26,10 @@ pub fn work() -> Result<Work> {
     ));
     let mut work = Work::default();
     for line in histogram.lines().filter(|line| line.starts_with('{')) {
-        let numbers: Vec<u64> =
-            line.split([' ', ',']).filter_map(|word| word.parse().ok()).collect();
+        let numbers: Vec<u64> = line
+            .split([' ', ','])
+            .filter_map(|word| word.parse().ok())
+            .collect();
         let [action, command, count] = numbers.try_into().ok().with_context(|| line.to_owned())?;
         match action & ACTIONS {
             READ if command != CHANGE_COLUMN => work.reads += count,

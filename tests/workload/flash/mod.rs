@@ -24,9 +24,15 @@ fn path(file: u32) -> String {
 
 impl Files for Mounted {
     fn write(&mut self, file: u32, pieces: &[(usize, &[u8])]) {
-        let file =
-            File::options().write(true).create(true).truncate(false).open(path(file)).unwrap();
-        pieces.iter().for_each(|&(offset, bytes)| file.write_all_at(bytes, offset as u64).unwrap());
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(path(file))
+            .unwrap();
+        pieces
+            .iter()
+            .for_each(|&(offset, bytes)| file.write_all_at(bytes, offset as u64).unwrap());
         file.sync_all().unwrap();
     }
 
@@ -46,8 +52,15 @@ impl Files for Mounted {
 /// The work of the chip of the mounted grainfs, as that has counted it.
 fn own_count() -> Result<Work> {
     let counts = run("cd /sys/fs/grainfs/pmem0; cat data_reads data_writes data_erases");
-    let counts = counts.lines().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
-    Ok(Work { reads: counts[0], programs: counts[1], erases: counts[2] })
+    let counts = counts
+        .lines()
+        .map(str::parse)
+        .collect::<Result<Vec<u64>, _>>()?;
+    Ok(Work {
+        reads: counts[0],
+        programs: counts[1],
+        erases: counts[2],
+    })
 }
 
 pub fn measure(load: Load) -> Result<Vec<Measured>> {
@@ -60,12 +73,19 @@ pub fn measure(load: Load) -> Result<Vec<Measured>> {
         if subject == Subject::Grainfs {
             // Its checks for bad blocks read the chip too.
             let own = own_count()?;
-            let agree =
-                Work { reads: own.reads, ..work } == own && own.reads.abs_diff(work.reads) <= 2048;
+            let agree = Work {
+                reads: own.reads,
+                ..work
+            } == own
+                && own.reads.abs_diff(work.reads) <= 2048;
             ensure!(agree, "grainfs has counted {own:?}, and the chip {work:?}");
         }
         subject.finish();
-        Ok(Measured { subject: subject.name().to_owned(), work, amount: written as u64 })
+        Ok(Measured {
+            subject: subject.name().to_owned(),
+            work,
+            amount: written as u64,
+        })
     };
     Subject::ALL.into_iter().map(measure).collect()
 }
@@ -80,12 +100,22 @@ pub fn mounts() -> Result<Vec<Measured>> {
             subject.detach();
             // Otherwise the mover would go on with its burst beside the mount, and be counted.
             let is_ours = subject == Subject::Grainfs;
-            let flags = if is_ours { MountFlags::RDONLY } else { MountFlags::empty() };
+            let flags = if is_ours {
+                MountFlags::RDONLY
+            } else {
+                MountFlags::empty()
+            };
             let (before, instructions) =
                 (chip::work()?, Clock::Busy.time(|| subject.mount(flags))?);
-            let (subject, work) =
-                (format!("{}, {state}", subject.name()), chip::work()?.since(before));
-            all.push(Measured { subject, work, amount: instructions as u64 });
+            let (subject, work) = (
+                format!("{}, {state}", subject.name()),
+                chip::work()?.since(before),
+            );
+            all.push(Measured {
+                subject,
+                work,
+                amount: instructions as u64,
+            });
             run("mount -o remount,rw /mnt");
             Ok(())
         };

@@ -10,7 +10,9 @@ fn busy() -> anyhow::Result<u64> {
     // A task's time is added when it leaves the CPU.
     std::thread::sleep(Duration::from_millis(1));
     let statistics = std::fs::read_to_string("/proc/schedstat")?;
-    let fields = statistics.lines().find_map(|line| line.strip_prefix("cpu0 "));
+    let fields = statistics
+        .lines()
+        .find_map(|line| line.strip_prefix("cpu0 "));
     Ok(fields
         .and_then(|fields| fields.split(' ').nth(6))
         .context("no run time is listed")?

@@ -24,13 +24,13 @@ impl Subject {
         Self::written_in(STREAM_PIECE, len, false)
     }
 
-    /// Makes a file of `len` bytes with writes of `piece_len` each. If it is `preallocated` first, the
-    /// filesystem knows its size, and can align all of it for huge pages.
-    fn written_in(piece_len: usize, len: usize, preallocated: bool) -> Result<Self> {
-        let file = File::options().read(true).write(true).create_new(true).open(NAME)?;
-        if preallocated {
-            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, len as u64)?;
-        }
+    /// Makes a file of `len` bytes with writes of `piece_len` each.
+    fn written_in(piece_len: usize, len: usize) -> Result<Self> {
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create_new(true)
+            .open(NAME)?;
         let expected = pattern(1, len);
         for (piece, offset) in expected.chunks(piece_len).zip((0..).step_by(piece_len)) {
             file.write_all_at(piece, offset)?;
@@ -40,7 +40,10 @@ impl Subject {
     }
 
     fn verify(&self) -> Result<()> {
-        ensure!(std::fs::read(NAME)? == self.expected, "the file has wrong bytes");
+        ensure!(
+            std::fs::read(NAME)? == self.expected,
+            "the file has wrong bytes"
+        );
         Ok(())
     }
 
@@ -56,7 +59,8 @@ impl Subject {
             Ok(())
         })?;
         for (&offset, piece) in writes() {
-            self.expected.resize(self.expected.len().max(offset + len), 0);
+            self.expected
+                .resize(self.expected.len().max(offset + len), 0);
             self.expected[offset..offset + len].copy_from_slice(piece);
         }
         self.verify().map(|()| cost)
@@ -65,12 +69,16 @@ impl Subject {
     /// Times a read of `len` bytes at each of `offsets`.
     fn read(self, setting: &Setting, offsets: &[usize], len: usize) -> Result<f64> {
         let mut bytes = vec![1; offsets.len() * len];
-        let cost =
-            setting.clock.each(offsets.iter().zip(bytes.chunks_mut(len)), |(&at, piece)| {
+        let cost = setting
+            .clock
+            .each(offsets.iter().zip(bytes.chunks_mut(len)), |(&at, piece)| {
                 Ok(self.file.read_exact_at(piece, at as u64)?)
             })?;
         let is_right = |(&at, piece): (&usize, &[u8])| self.expected[at..].starts_with(piece);
-        ensure!(offsets.iter().zip(bytes.chunks(len)).all(is_right), "a read is wrong");
+        ensure!(
+            offsets.iter().zip(bytes.chunks(len)).all(is_right),
+            "a read is wrong"
+        );
         Ok(cost)
     }
 }
@@ -81,7 +89,9 @@ fn in_order(start: usize, len: usize, count: usize) -> Vec<usize> {
 
 fn random_pages(setting: &Setting) -> Vec<usize> {
     let mut rng = fastrand::Rng::with_seed(4);
-    (0..setting.operations).map(|_| rng.usize(..setting.file_bytes / PAGE) * PAGE).collect()
+    (0..setting.operations)
+        .map(|_| rng.usize(..setting.file_bytes / PAGE) * PAGE)
+        .collect()
 }
 
 fn stream(setting: &Setting) -> Vec<usize> {
@@ -125,7 +135,11 @@ pub enum Touch {
 
 /// The cost for each 4 KiB. With `huge`, the filesystem may map 2 MiB at a time.
 pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
-    let len = if huge { setting.file_bytes } else { setting.operations * PAGE };
+    let len = if huge {
+        setting.file_bytes
+    } else {
+        setting.operations * PAGE
+    };
     let mut subject = match touch {
         Touch::Load | Touch::Store => Subject::written_in(STREAM_PIECE, len, huge),
         Touch::LoadFromGrown => Subject::written_in(PAGE, len, false),
@@ -139,7 +153,10 @@ pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
     }
     let cost = setting.clock.each((0..len).step_by(PAGE), |at| {
         if matches!(touch, Touch::Load | Touch::LoadFromGrown) {
-            ensure!(mapping.byte(at) == subject.expected[at], "a mapping shows a wrong byte");
+            ensure!(
+                mapping.byte(at) == subject.expected[at],
+                "a mapping shows a wrong byte"
+            );
         } else {
             subject.expected[at] = 7;
             mapping.store(at, &[7]);

@@ -40,10 +40,17 @@ impl Spool {
     }
 
     fn deliver(&mut self, len: usize, sync: bool) -> Result<()> {
-        let (name, start) = (format!("m{:07}", self.delivered), self.rng.usize(..TEXT / 2));
+        let (name, start) = (
+            format!("m{:07}", self.delivered),
+            self.rng.usize(..TEXT / 2),
+        );
         let mut file = File::create_new(&name)?;
         self.delivered += 1;
-        self.messages.push(Message { name, start, len: 0 });
+        self.messages.push(Message {
+            name,
+            start,
+            len: 0,
+        });
         self.append(&mut file, self.messages.len() - 1, len, sync)
     }
 
@@ -52,7 +59,10 @@ impl Spool {
         let Message { name, start, len } = &self.messages[at];
         let mut file = File::options().read(true).append(writable).open(name)?;
         let read = file.read(&mut self.buffer)?;
-        ensure!(self.buffer[..read] == self.text[*start..][..*len], "{name} has wrong bytes");
+        ensure!(
+            self.buffer[..read] == self.text[*start..][..*len],
+            "{name} has wrong bytes"
+        );
         Ok(file)
     }
 
@@ -70,7 +80,13 @@ impl Spool {
 /// The cost of one round of the loop.
 pub fn serve(setting: &Setting) -> Result<f64> {
     let (rng, text) = (fastrand::Rng::with_seed(25), pattern(25, TEXT));
-    let mut spool = Spool { rng, text, messages: Vec::new(), delivered: 0, buffer: vec![1; TEXT] };
+    let mut spool = Spool {
+        rng,
+        text,
+        messages: Vec::new(),
+        delivered: 0,
+        buffer: vec![1; TEXT],
+    };
     for _ in 0..MESSAGES {
         let len = spool.rng.usize(1..=2 * MEAN);
         spool.deliver(len, false)?;

@@ -62,20 +62,42 @@ const WORKLOADS: [(Kind, &str, Workload); 29] = [
     (Kind::Lookups, "read 4 KiB", contents::random_read),
     (Kind::Lookups, "overwrite 4 KiB", contents::random_overwrite),
     (Kind::Transfers, "stream read 1 MiB", contents::stream_read),
-    (Kind::Transfers, "stream write 1 MiB", contents::stream_write),
-    (Kind::Transfers, "stream overwrite 1 MiB", contents::stream_overwrite),
-    (Kind::Faults, "load fault", |it| contents::faults(it, Touch::Load, false)),
-    (Kind::Faults, "store fault", |it| contents::faults(it, Touch::Store, false)),
-    (Kind::Faults, "store fault in a hole", |it| contents::faults(it, Touch::StoreToHole, false)),
-    (Kind::Faults, "load, huge pages", |it| contents::faults(it, Touch::Load, true)),
-    (Kind::Faults, "store, huge pages", |it| contents::faults(it, Touch::Store, true)),
+    (
+        Kind::Transfers,
+        "stream write 1 MiB",
+        contents::stream_write,
+    ),
+    (
+        Kind::Transfers,
+        "stream overwrite 1 MiB",
+        contents::stream_overwrite,
+    ),
+    (Kind::Faults, "load fault", |it| {
+        contents::faults(it, Touch::Load, false)
+    }),
+    (Kind::Faults, "store fault", |it| {
+        contents::faults(it, Touch::Store, false)
+    }),
+    (Kind::Faults, "store fault in a hole", |it| {
+        contents::faults(it, Touch::StoreToHole, false)
+    }),
+    (Kind::Faults, "load, huge pages", |it| {
+        contents::faults(it, Touch::Load, true)
+    }),
+    (Kind::Faults, "store, huge pages", |it| {
+        contents::faults(it, Touch::Store, true)
+    }),
     (Kind::Faults, "load, huge pages, grown file", |it| {
         contents::faults(it, Touch::LoadFromGrown, true)
     }),
     (Kind::Programs, "mail server", mail::serve),
     (Kind::Programs, "fs_mark", programs::fs_mark),
-    (Kind::Programs, "SQLite, rollback", |it| programs::sqlite(it, "delete")),
-    (Kind::Programs, "SQLite, WAL", |it| programs::sqlite(it, "wal")),
+    (Kind::Programs, "SQLite, rollback", |it| {
+        programs::sqlite(it, "delete")
+    }),
+    (Kind::Programs, "SQLite, WAL", |it| {
+        programs::sqlite(it, "wal")
+    }),
     (Kind::Programs, "Postmark", programs::postmark),
     (Kind::Programs, "unpack", programs::unpack),
     (Kind::Programs, "dbench", programs::dbench),
@@ -107,11 +129,18 @@ pub struct Options {
 
 impl Options {
     fn workloads(&self) -> impl Iterator<Item = (String, Setting, Workload)> + '_ {
-        let kinds =
-            WORKLOADS.into_iter().filter(|it| self.kinds.is_empty() || self.kinds.contains(&it.0));
+        let kinds = WORKLOADS
+            .into_iter()
+            .filter(|it| self.kinds.is_empty() || self.kinds.contains(&it.0));
         let all = kinds.flat_map(|(kind, name, workload)| {
-            let durable =
-                (format!("{name}, fsync"), Setting { sync: true, ..self.setting }, workload);
+            let durable = (
+                format!("{name}, fsync"),
+                Setting {
+                    sync: true,
+                    ..self.setting
+                },
+                workload,
+            );
             [(name.to_owned(), self.setting, workload)]
                 .into_iter()
                 .chain((kind == Kind::Changes && !self.no_fsync).then_some(durable))
@@ -145,7 +174,11 @@ impl Options {
                 self.round(subject, &mut costs)?;
                 continue;
             }
-            for peer in if self.peers.is_empty() { &peers::FOR_SPEED[..] } else { &self.peers } {
+            for peer in if self.peers.is_empty() {
+                &peers::FOR_SPEED[..]
+            } else {
+                &self.peers
+            } {
                 peer.format();
                 self.round(peer.name, &mut costs)?;
             }

@@ -25,7 +25,11 @@ fn memory() -> Result<f64> {
     let statistics = std::fs::read_to_string("/proc/meminfo")?;
     let kib = |name: &str| -> Result<u64> {
         let line = statistics.lines().find_map(|line| line.strip_prefix(name));
-        Ok(line.context("a figure is missing")?.trim_end_matches("kB").trim().parse()?)
+        Ok(line
+            .context("a figure is missing")?
+            .trim_end_matches("kB")
+            .trim()
+            .parse()?)
     };
     Ok((kib("SUnreclaim:")? + kib("VmallocUsed:")? + kib("Percpu:")?) as f64)
 }
@@ -33,8 +37,15 @@ fn memory() -> Result<f64> {
 pub fn measure(subject: &str) -> Result<Costs> {
     assert_in_guest();
     let (mut costs, before) = (Costs::default(), memory()?);
-    let mount =
-        || Ok(rustix::mount::mount("/dev/pmem0", "/mnt", "grainfs", MountFlags::empty(), None)?);
+    let mount = || {
+        Ok(rustix::mount::mount(
+            "/dev/pmem0",
+            "/mnt",
+            "grainfs",
+            MountFlags::empty(),
+            None,
+        )?)
+    };
     costs.add(subject, "Instructions", Clock::Busy.time(mount)?);
     costs.add(subject, "KiB when mounted", memory()? - before);
     success(bash(USE).output()?);

@@ -24,8 +24,16 @@ pub fn crowd(entries: usize) -> Result<()> {
 }
 
 fn make(name: &CStr, contents: &[u8], sync: bool) -> Result<()> {
-    let file = fs::openat(CWD, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL, MODE)?;
-    ensure!(rustix::io::write(&file, contents)? == contents.len(), "a write was short");
+    let file = fs::openat(
+        CWD,
+        name,
+        OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
+        MODE,
+    )?;
+    ensure!(
+        rustix::io::write(&file, contents)? == contents.len(),
+        "a write was short"
+    );
     if sync {
         fs::fsync(&file)?;
     }
@@ -38,20 +46,31 @@ struct Files(Vec<(CString, Vec<u8>)>);
 impl Files {
     fn planned(prefix: char, setting: &Setting) -> Self {
         let contents = (0..).map(|seed| pattern(seed, SMALL));
-        Self(names(prefix, setting.operations).into_iter().zip(contents).collect())
+        Self(
+            names(prefix, setting.operations)
+                .into_iter()
+                .zip(contents)
+                .collect(),
+        )
     }
 
     /// They are durable, so that no peer has their making still to pay for.
     fn made(setting: &Setting) -> Result<Self> {
         let files = Self::planned('f', setting);
-        files.0.iter().try_for_each(|(name, contents)| make(name, contents, false))?;
+        files
+            .0
+            .iter()
+            .try_for_each(|(name, contents)| make(name, contents, false))?;
         fs::sync();
         Ok(files)
     }
 
     fn verify(&self, setting: &Setting) -> Result<()> {
         for (name, contents) in &self.0 {
-            ensure!(std::fs::read(name.to_str()?)? == *contents, "{name:?} has wrong bytes");
+            ensure!(
+                std::fs::read(name.to_str()?)? == *contents,
+                "{name:?} has wrong bytes"
+            );
         }
         verify_count(setting, self.0.len())
     }
@@ -59,7 +78,10 @@ impl Files {
 
 fn verify_count(setting: &Setting, count: usize) -> Result<()> {
     let listed = std::fs::read_dir(".")?.count();
-    ensure!(listed == setting.entries + count, "the directory has {listed} entries");
+    ensure!(
+        listed == setting.entries + count,
+        "the directory has {listed} entries"
+    );
     Ok(())
 }
 
@@ -81,16 +103,18 @@ fn change_each<T>(
 
 pub fn create(setting: &Setting) -> Result<f64> {
     let files = Files::planned('f', setting);
-    let cost =
-        setting.clock.each(files.0.iter(), |(name, bytes)| make(name, bytes, setting.sync))?;
+    let cost = setting.clock.each(files.0.iter(), |(name, bytes)| {
+        make(name, bytes, setting.sync)
+    })?;
     files.verify(setting).map(|()| cost)
 }
 
 pub fn rename(setting: &Setting) -> Result<f64> {
     let (old, new) = (Files::made(setting)?, Files::planned('g', setting));
     let pairs = old.0.iter().zip(&new.0);
-    let cost =
-        change_each(setting, pairs, |((old, _), (new, _))| fs::renameat(CWD, old, CWD, new))?;
+    let cost = change_each(setting, pairs, |((old, _), (new, _))| {
+        fs::renameat(CWD, old, CWD, new)
+    })?;
     new.verify(setting).map(|()| cost)
 }
 
@@ -112,12 +136,18 @@ pub fn open_and_read(setting: &Setting) -> Result<f64> {
     // This also brings the access times up to date.
     files.verify(setting)?;
     let mut buffers = vec![[1; SMALL]; files.0.len()];
-    let cost = setting.clock.each(files.0.iter().zip(&mut buffers), |((name, _), buffer)| {
-        let file = fs::openat(CWD, name, OFlags::RDONLY, MODE)?;
-        Ok(rustix::io::read(file, buffer).map(drop)?)
-    })?;
+    let cost = setting
+        .clock
+        .each(files.0.iter().zip(&mut buffers), |((name, _), buffer)| {
+            let file = fs::openat(CWD, name, OFlags::RDONLY, MODE)?;
+            Ok(rustix::io::read(file, buffer).map(drop)?)
+        })?;
     ensure!(
-        files.0.iter().zip(buffers).all(|((_, bytes), read)| *bytes == read),
+        files
+            .0
+            .iter()
+            .zip(buffers)
+            .all(|((_, bytes), read)| *bytes == read),
         "a read is wrong"
     );
     Ok(cost)

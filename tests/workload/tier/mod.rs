@@ -44,9 +44,19 @@ impl Figures {
         work: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         eprintln!("{workload} on {subject}");
-        let Requests { seconds, transfers, bytes, flushes, seek_bytes } = Requests::during(work)?;
-        let counts =
-            [("requests", transfers), ("bytes", bytes), ("flushes", flushes), ("seek", seek_bytes)];
+        let Requests {
+            seconds,
+            transfers,
+            bytes,
+            flushes,
+            seek_bytes,
+        } = Requests::during(work)?;
+        let counts = [
+            ("requests", transfers),
+            ("bytes", bytes),
+            ("flushes", flushes),
+            ("seek", seek_bytes),
+        ];
         for (figure, value) in counts
             .map(|(name, count)| (name, count as f64))
             .into_iter()
@@ -80,19 +90,28 @@ fn stream_in(file: &File) -> Result<()> {
     with_piece(|piece| {
         for offset in (0..STREAM as u64).step_by(MIB) {
             file.read_exact_at(piece, offset)?;
-            ensure!(piece[..8] == offset.to_le_bytes(), "the stream has wrong bytes at {offset}");
+            ensure!(
+                piece[..8] == offset.to_le_bytes(),
+                "the stream has wrong bytes at {offset}"
+            );
         }
         Ok(())
     })
 }
 
 fn small_writes() -> Result<()> {
-    let (file, bytes) = (File::create_new("/mnt/log")?, pattern(2, SMALL_WRITES * 1000));
+    let (file, bytes) = (
+        File::create_new("/mnt/log")?,
+        pattern(2, SMALL_WRITES * 1000),
+    );
     for (piece, offset) in bytes.chunks(1000).zip((0..).step_by(1000)) {
         file.write_all_at(piece, offset)?;
         file.sync_all()?;
     }
-    ensure!(std::fs::read("/mnt/log")? == bytes, "the log has wrong bytes");
+    ensure!(
+        std::fs::read("/mnt/log")? == bytes,
+        "the log has wrong bytes"
+    );
     Ok(())
 }
 
@@ -100,8 +119,15 @@ fn small_writes() -> Result<()> {
 fn tree(large: usize) -> impl Iterator<Item = (String, Vec<u8>)> {
     let mut rng = fastrand::Rng::with_seed(4);
     (1..=TREE_FILES).map(move |index| {
-        let len = if index % large == 0 { 2_000_000 } else { rng.usize(1..40_000) };
-        (format!("/mnt/{}/{index}", index / 100), pattern(index as u64, len))
+        let len = if index % large == 0 {
+            2_000_000
+        } else {
+            rng.usize(1..40_000)
+        };
+        (
+            format!("/mnt/{}/{index}", index / 100),
+            pattern(index as u64, len),
+        )
     })
 }
 
@@ -110,7 +136,9 @@ fn write_and_read_tree(figures: &mut Figures, subject: &Subject, large: usize) -
     figures.measure("write a tree", &subject.name, || {
         (0..=TREE_FILES / 100)
             .try_for_each(|index| std::fs::create_dir(format!("/mnt/{index}")))?;
-        files.iter().try_for_each(|(path, bytes)| std::fs::write(path, bytes))?;
+        files
+            .iter()
+            .try_for_each(|(path, bytes)| std::fs::write(path, bytes))?;
         subject.settle();
         Ok(())
     })?;
@@ -125,7 +153,11 @@ fn write_and_read_tree(figures: &mut Figures, subject: &Subject, large: usize) -
 
 fn peers(figures: &mut Figures) -> Result<()> {
     let direct = rustix::fs::OFlags::DIRECT.bits() as i32;
-    let disk = File::options().read(true).write(true).custom_flags(direct).open(DISK)?;
+    let disk = File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(direct)
+        .open(DISK)?;
     figures.measure("stream out", "the disk itself", || stream_out(&disk))?;
     figures.measure("stream in", "the disk itself", || stream_in(&disk))?;
     drop(disk);
@@ -136,7 +168,9 @@ fn peers(figures: &mut Figures) -> Result<()> {
             stream_out(&File::create_new("/mnt/stream")?).map(|()| subject.settle())
         })?;
         subject.cycle();
-        figures.measure("stream in", &subject.name, || stream_in(&File::open("/mnt/stream")?))?;
+        figures.measure("stream in", &subject.name, || {
+            stream_in(&File::open("/mnt/stream")?)
+        })?;
         write_and_read_tree(figures, &subject, usize::MAX)?;
         subject.finish();
     }
@@ -146,8 +180,11 @@ fn peers(figures: &mut Figures) -> Result<()> {
 fn extents(figures: &mut Figures) -> Result<()> {
     for (extent, threshold) in [(64, 16), (64, 32), (256, 16), (256, 32)] {
         let options = format!("--extent-blocks {extent} --threshold {threshold}");
-        let subject =
-            Subject::pair(&format!("{extent} blocks, threshold {threshold}"), &options, "");
+        let subject = Subject::pair(
+            &format!("{extent} blocks, threshold {threshold}"),
+            &options,
+            "",
+        );
         subject.format();
         write_and_read_tree(figures, &subject, 40)?;
         subject.finish();
@@ -156,9 +193,15 @@ fn extents(figures: &mut Figures) -> Result<()> {
 }
 
 fn ageing(figures: &mut Figures) -> Result<()> {
-    let capacity = run(&format!("blockdev --getsize64 {DISK}")).trim().parse()?;
+    let capacity = run(&format!("blockdev --getsize64 {DISK}"))
+        .trim()
+        .parse()?;
     let ungrouped = Subject::pair("grainfs, no group writes", "", ",nogroupwrites");
-    for subject in [Subject::pair(subjects::GRAINFS, "", ""), ungrouped, Subject::ext4()] {
+    for subject in [
+        Subject::pair(subjects::GRAINFS, "", ""),
+        ungrouped,
+        Subject::ext4(),
+    ] {
         subject.format();
         figures.measure("ageing", &subject.name, || {
             Ear::run(&mut Syscalls::new("/mnt"), capacity);

@@ -39,8 +39,13 @@ impl Requests {
         std::fs::write(format!("{TRACE}/trace"), "")?;
         let start = Instant::now();
         work()?;
-        let (mut sum, mut head) =
-            (Self { seconds: start.elapsed().as_secs_f64(), ..Self::default() }, None);
+        let (mut sum, mut head) = (
+            Self {
+                seconds: start.elapsed().as_secs_f64(),
+                ..Self::default()
+            },
+            None,
+        );
         let trace = std::fs::read_to_string(format!("{TRACE}/trace"))?;
         for line in trace.lines().filter(|line| !line.starts_with('#')) {
             sum.add(line, &mut head)
@@ -48,7 +53,9 @@ impl Requests {
         }
         let statistics = success(bash(&format!("cat {TRACE}/per_cpu/*/stats")).output()?);
         ensure!(
-            statistics.lines().all(|it| !it.starts_with("overrun") || it.ends_with(" 0")),
+            statistics
+                .lines()
+                .all(|it| !it.starts_with("overrun") || it.ends_with(" 0")),
             "the trace overflowed"
         );
         Ok(sum)
@@ -64,7 +71,9 @@ impl Requests {
             self.flushes += u64::from(kind.contains('F'));
         } else if kind.contains(['R', 'W']) {
             (self.transfers, self.bytes) = (self.transfers + 1, self.bytes + bytes);
-            self.seek_bytes += head.replace(start + bytes).map_or(0, |head| head.abs_diff(start));
+            self.seek_bytes += head
+                .replace(start + bytes)
+                .map_or(0, |head| head.abs_diff(start));
         }
         Some(())
     }

@@ -41,7 +41,11 @@ impl Subject {
 
     /// Its inode tables are written by mkfs, so that no thread does that during a measurement.
     pub fn ext4() -> Self {
-        Self::alone("ext4", "ext4", "-qF -b4096 -m0 -E lazy_itable_init=0,lazy_journal_init")
+        Self::alone(
+            "ext4",
+            "ext4",
+            "-qF -b4096 -m0 -E lazy_itable_init=0,lazy_journal_init",
+        )
     }
 
     /// The pair and its peers.
@@ -53,7 +57,10 @@ impl Subject {
             mkfs: format!("{journal}; {} -J device=/dev/pmem0", ext4.mkfs),
             mount: format!("-o journal_path=/dev/pmem0 {}", ext4.mount),
         };
-        let (xfs, f2fs) = (Self::alone("XFS", "xfs", "-qf"), Self::alone("F2FS", "f2fs", "-qf"));
+        let (xfs, f2fs) = (
+            Self::alone("XFS", "xfs", "-qf"),
+            Self::alone("F2FS", "f2fs", "-qf"),
+        );
         [Self::pair(GRAINFS, "", ""), ext4, outside, xfs, f2fs]
     }
 
@@ -67,12 +74,19 @@ impl Subject {
 
     /// Puts all that has been written on the disk.
     pub fn settle(&self) {
-        run(if self.is_pair() { "grainfs move --all /mnt" } else { "sync -f /mnt" });
+        run(if self.is_pair() {
+            "grainfs move --all /mnt"
+        } else {
+            "sync -f /mnt"
+        });
     }
 
     /// Unmounts and mounts, so that nothing is cached.
     pub fn cycle(&self) {
-        run(&format!("umount /mnt; echo 3 > /proc/sys/vm/drop_caches; mount {} /mnt", self.mount));
+        run(&format!(
+            "umount /mnt; echo 3 > /proc/sys/vm/drop_caches; mount {} /mnt",
+            self.mount
+        ));
     }
 
     pub fn finish(&self) {

@@ -9,11 +9,22 @@ use std::path::PathBuf;
 fn main() -> std::io::Result<()> {
     let path = PathBuf::from(std::env::args_os().nth(1).unwrap_or(".".into()));
     let directory = File::open(&path)?;
-    grainfs::set_policy(&directory, Policy { protect: Protection::Checksum, ..Policy::default() })?;
+    grainfs::set_policy(
+        &directory,
+        Policy {
+            protect: Protection::Checksum,
+            ..Policy::default()
+        },
+    )?;
 
-    let accounts =
-        [c"savings", c"current"].map(|name| NewFile { name, mode: 0o600, contents: b"100" });
-    grainfs::put_files(&directory, &accounts).into_iter().collect::<Result<(), _>>()?;
+    let accounts = [c"savings", c"current"].map(|name| NewFile {
+        name,
+        mode: 0o600,
+        contents: b"100",
+    });
+    grainfs::put_files(&directory, &accounts)
+        .into_iter()
+        .collect::<Result<(), _>>()?;
 
     let open = |name| File::options().write(true).open(path.join(name));
     let (savings, current) = (open("savings")?, open("current")?);
@@ -26,7 +37,11 @@ fn main() -> std::io::Result<()> {
     let (mut first, mut second) = ([0; 16], [0; 16]);
     let files = &mut [(c"savings", &mut first[..]), (c"current", &mut second[..])];
     for (size, (name, bytes)) in grainfs::get_files(&directory, files).into_iter().zip(files) {
-        println!("{}: {}", name.to_string_lossy(), bytes[..size? as usize].escape_ascii());
+        println!(
+            "{}: {}",
+            name.to_string_lossy(),
+            bytes[..size? as usize].escape_ascii()
+        );
     }
     Ok(())
 }

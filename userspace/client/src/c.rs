@@ -31,8 +31,10 @@ fn on(file: c_int, action: impl FnOnce(BorrowedFd<'_>) -> Result<()>) -> c_int {
 extern "C" fn grainfs_get_policy(file: c_int, out: Option<&mut PolicyInfo>) -> c_int {
     on(file, |file| {
         let state = crate::policy(file)?;
-        *out.ok_or_else(invalid)? =
-            PolicyInfo { numbers: state.policy.numbers(), pending: state.pending.into() };
+        *out.ok_or_else(invalid)? = PolicyInfo {
+            numbers: state.policy.numbers(),
+            pending: state.pending.into(),
+        };
         Ok(())
     })
 }
@@ -50,8 +52,13 @@ unsafe extern "C" fn grainfs_set_policy(file: c_int, settings: *const c_char) ->
 
 #[no_mangle]
 extern "C" fn grainfs_hint(file: c_int, placement: c_int) -> c_int {
-    let policy = placement.try_into().ok().and_then(|it| Policy::from_numbers([0, 0, it]));
-    on(file, |file| crate::hint(file, policy.ok_or_else(invalid)?.placement))
+    let policy = placement
+        .try_into()
+        .ok()
+        .and_then(|it| Policy::from_numbers([0, 0, it]));
+    on(file, |file| {
+        crate::hint(file, policy.ok_or_else(invalid)?.placement)
+    })
 }
 
 #[no_mangle]
@@ -77,7 +84,9 @@ unsafe fn batch(directory: c_int, request: u32, files: *mut BatchEntry, count: u
         // SAFETY: likewise.
         unsafe { send(directory, request, entries) };
         let failed = entries.iter().find(|entry| entry.result < 0);
-        failed.map_or(Ok(()), |entry| Err(Error::from_raw_os_error(-entry.result as c_int)))
+        failed.map_or(Ok(()), |entry| {
+            Err(Error::from_raw_os_error(-entry.result as c_int))
+        })
     })
 }
 

@@ -30,5 +30,8 @@ pub(crate) fn address<T>(pointer: *const T) -> u64 {
 }
 
 pub(crate) fn list<T>(items: &mut [T]) -> List {
-    List { items: address(items.as_mut_ptr()), count: items.len() as u64 }
+    List {
+        items: address(items.as_mut_ptr()),
+        count: items.len() as u64,
+    }
 }

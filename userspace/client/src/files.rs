@@ -21,11 +21,20 @@ pub struct NewFile<'a> {
 
 fn entry(name: &CStr, bytes: *const u8, len: usize, mode: u32) -> BatchEntry {
     let len = len.min(1 << 30) as u32;
-    BatchEntry { name: address(name.as_ptr()), bytes: address(bytes), len, mode, result: 0 }
+    BatchEntry {
+        name: address(name.as_ptr()),
+        bytes: address(bytes),
+        len,
+        mode,
+        result: 0,
+    }
 }
 
 fn outcome(entry: BatchEntry) -> Result<u64> {
-    entry.result.try_into().map_err(|_| Error::from_raw_os_error(-entry.result as i32))
+    entry
+        .result
+        .try_into()
+        .map_err(|_| Error::from_raw_os_error(-entry.result as i32))
 }
 
 /// Makes `request` for any number of `entries`. Those of a call that fails get its error.
@@ -38,7 +47,8 @@ pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, entries: &mut
         // SAFETY: by the caller's promise.
         if let Err(error) = unsafe { call(directory, request, &mut list(some)) } {
             let code = error.raw_os_error().unwrap_or(libc::EIO);
-            some.iter_mut().for_each(|entry| entry.result = (-code).into());
+            some.iter_mut()
+                .for_each(|entry| entry.result = (-code).into());
         }
     }
 }
@@ -51,7 +61,10 @@ pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>>
     let mut entries: Vec<BatchEntry> = files.iter().map(pack).collect();
     // SAFETY: the request only reads the names and the contents, which are borrowed.
     unsafe { send(directory.as_fd(), PUT_FILES, &mut entries) };
-    entries.into_iter().map(|entry| outcome(entry).map(drop)).collect()
+    entries
+        .into_iter()
+        .map(|entry| outcome(entry).map(drop))
+        .collect()
 }
 
 /// Reads each named file of `directory` into its buffer, and returns its size. One that is larger than its

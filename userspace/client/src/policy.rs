@@ -27,14 +27,20 @@ pub fn policy(file: impl AsFd) -> Result<PolicyState> {
     unsafe { call(file.as_fd(), GET_POLICY, &mut info) }?;
     let policy =
         Policy::from_numbers(info.numbers).ok_or(Error::from_raw_os_error(libc::EOPNOTSUPP))?;
-    Ok(PolicyState { policy, pending: info.pending != 0 })
+    Ok(PolicyState {
+        policy,
+        pending: info.pending != 0,
+    })
 }
 
 /// Changes the `settings` in a text such as `compress=zstd`, and keeps the others. So only a text that
 /// names `protect=` can lower the protection. An unknown key or value gives `EINVAL`.
 pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> {
     let changed = policy(&file)?.policy.with(settings.as_ref());
-    set_policy(file, changed.map_err(|_| Error::from_raw_os_error(libc::EINVAL))?)
+    set_policy(
+        file,
+        changed.map_err(|_| Error::from_raw_os_error(libc::EINVAL))?,
+    )
 }
 
 /// Replaces the whole policy of `file`, its protection included; [`change_policy`] changes single
@@ -42,7 +48,14 @@ pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> 
 pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
     // SAFETY: the request reads one `PolicyInfo`.
     unsafe {
-        call(file.as_fd(), SET_POLICY, &mut PolicyInfo { numbers: policy.numbers(), pending: 0 })
+        call(
+            file.as_fd(),
+            SET_POLICY,
+            &mut PolicyInfo {
+                numbers: policy.numbers(),
+                pending: 0,
+            },
+        )
     }
 }
 

@@ -60,10 +60,18 @@ impl<'a> Transaction<'a> {
 ///
 /// The descriptors of `edits` must be open or negative, and their bytes valid.
 pub(crate) unsafe fn commit(edits: &[EditRequest]) -> Result<()> {
-    let Some(first) = edits.first() else { return Ok(()) };
+    let Some(first) = edits.first() else {
+        return Ok(());
+    };
     if first.file < 0 {
         return Err(Error::from_raw_os_error(libc::EBADF));
     }
     // SAFETY: by the caller's promise, and the request only reads.
-    unsafe { call(BorrowedFd::borrow_raw(first.file), TRANSACT, &mut list(&mut edits.to_vec())) }
+    unsafe {
+        call(
+            BorrowedFd::borrow_raw(first.file),
+            TRANSACT,
+            &mut list(&mut edits.to_vec()),
+        )
+    }
 }

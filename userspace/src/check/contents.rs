@@ -78,7 +78,9 @@ pub(crate) fn read_xattr(
     let (this, name) = (Structure::Xattrs(owner), xattr.name(view, &mut buffer)?);
     xattr.value(view, &mut value)?;
     let reshape = if name == Reshape::NAME {
-        let value = value.try_into().map_err(|_| this.invalid("it has an impossible size"))?;
+        let value = value
+            .try_into()
+            .map_err(|_| this.invalid("it has an impossible size"))?;
         Some(Reshape::decode(value, owner)?)
     } else {
         XattrName::new(name.as_bytes()).map_err(|_| this.invalid("it has an impossible name"))?;
@@ -98,7 +100,9 @@ fn check_xattrs(
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let xattr = Xattr::decode(item, inode.number)?;
-            xattr.grains(view.volume()).try_for_each(|found| claim(found?.0))?;
+            xattr
+                .grains(view.volume())
+                .try_for_each(|found| claim(found?.0))?;
             let (name, reshape) = read_xattr(view, &xattr, inode.number)?;
             record = record.or(reshape);
             this.require(names.insert(name), "its name is there twice")
@@ -121,24 +125,34 @@ pub(crate) struct MapOrder {
 impl MapOrder {
     pub(crate) fn new(inode: &Inode, reshape: Option<Reshape>) -> Self {
         let (this, is_chunked) = (Structure::FileMap(inode.number), inode.is_chunked());
-        Self { this, reshape, is_chunked, mapped_to: FileOffset(0) }
+        Self {
+            this,
+            reshape,
+            is_chunked,
+            mapped_to: FileOffset(0),
+        }
     }
 
     /// Fails unless `item` can come next.
     pub(crate) fn admit(&self, item: MapItem) -> Result {
         let offset = item.offset();
-        self.this.require(self.mapped_to <= offset, "its extents overlap")?;
+        self.this
+            .require(self.mapped_to <= offset, "its extents overlap")?;
         self.this.require(
             offset == self.mapped_to || offset == offset.block_start(),
             "a packed block has a gap",
         )?;
         let is_plain =
             item.chunk().is_none() && item.local().is_none_or(|it| !it.grain.is_mirrored());
-        self.this
-            .require(self.is_chunked || is_plain, "it has a seal or a mirror, and no policy")?;
+        self.this.require(
+            self.is_chunked || is_plain,
+            "it has a seal or a mirror, and no policy",
+        )?;
         // A seal ends where the parity of its chunk starts.
-        self.this
-            .require(item.parity().is_none() || offset == self.mapped_to, "a parity has no seal")?;
+        self.this.require(
+            item.parity().is_none() || offset == self.mapped_to,
+            "a parity has no seal",
+        )?;
         self.finished(item).map(drop)
     }
 
@@ -169,7 +183,9 @@ impl MapOrder {
             Some(Reshape::Insert { left, len, .. }) if within(left.plus(len), last) => {
                 Ok(Some(item))
             }
-            Some(_) => Err(self.this.invalid("an extent is in the way of its unfinished change")),
+            Some(_) => Err(self
+                .this
+                .invalid("an extent is in the way of its unfinished change")),
         }
     }
 
@@ -184,7 +200,11 @@ impl MapOrder {
             }
             Some(Reshape::Insert { start, left, len }) => {
                 let unmoved_end = left.min(FileOffset(end.0.saturating_sub(len)));
-                vec![first..start.min(end), start..unmoved_end, left.plus(len)..end]
+                vec![
+                    first..start.min(end),
+                    start..unmoved_end,
+                    left.plus(len)..end,
+                ]
             }
         }
     }
@@ -195,9 +215,13 @@ impl MapOrder {
 
     /// Whether `item` has grains past the end of `inode` that nothing accounts for.
     pub(crate) fn is_excess(&self, item: MapItem, inode: &Inode) -> bool {
-        let Ok(Some(item)) = self.finished(item) else { return false };
+        let Ok(Some(item)) = self.finished(item) else {
+            return false;
+        };
         let end = inode.stored_end();
-        let needed = item.chunk().map_or(item.cut(end).1.is_none(), |start| start < end);
+        let needed = item
+            .chunk()
+            .map_or(item.cut(end).1.is_none(), |start| start < end);
         !(needed || item.is_unwritten() || inode.trimming)
     }
 }
@@ -210,13 +234,19 @@ fn check_file_map(
     claim: &mut impl FnMut(Grain) -> Result,
     remote: &mut Vec<Remote>,
 ) -> Result {
-    let (mut order, this) = (MapOrder::new(inode, reshape), Structure::FileMap(inode.number));
+    let (mut order, this) = (
+        MapOrder::new(inode, reshape),
+        Structure::FileMap(inode.number),
+    );
     Tree::<Extents>::new(root, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let item = MapItem::decode(item, inode.number, view.volume())?;
             order.admit(item)?;
-            this.require(!order.is_excess(item, inode), "it has grains past the end of the file")?;
+            this.require(
+                !order.is_excess(item, inode),
+                "it has grains past the end of the file",
+            )?;
             order.advance(item);
             match item {
                 MapItem::Local(extent) => claim(extent.grain)?,
@@ -249,7 +279,9 @@ fn check_directory(
                 same_position.clear();
             }
             this.require(
-                same_position.iter().all(|name| name != entry.name.as_bytes()),
+                same_position
+                    .iter()
+                    .all(|name| name != entry.name.as_bytes()),
                 "a name is in it twice",
             )?;
             same_position.push(entry.name.as_bytes().to_owned());
@@ -260,7 +292,11 @@ fn check_directory(
         }
     })?;
     this.require(inode.links > 0 || size == 0, "it has entries but no name")?;
-    report.compare(format_args!("the size of directory {number}"), inode.size, size);
+    report.compare(
+        format_args!("the size of directory {number}"),
+        inode.size,
+        size,
+    );
     report.compare(
         format_args!("the count of subdirectories of directory {number}"),
         directory.subdirectories,

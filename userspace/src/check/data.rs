@@ -43,14 +43,26 @@ impl DataClaims {
         if remote.is_lost() {
             return Ok(());
         }
-        let (structure, sum) =
-            (Structure::Inode(owner), self.sum.plus(DataCounters::of(remote, true)));
-        let fits = self.geometry.is_some_and(|geometry| sum.is_possible(geometry));
-        structure
-            .require(fits && self.rows.len() <= self.most_rows, "the data device is overdrawn")?;
-        remote.logged().map_or(Ok(()), |extent| self.log.add(extent, owner, remote.offset))?;
+        let (structure, sum) = (
+            Structure::Inode(owner),
+            self.sum.plus(DataCounters::of(remote, true)),
+        );
+        let fits = self
+            .geometry
+            .is_some_and(|geometry| sum.is_possible(geometry));
+        structure.require(
+            fits && self.rows.len() <= self.most_rows,
+            "the data device is overdrawn",
+        )?;
+        remote
+            .logged()
+            .map_or(Ok(()), |extent| self.log.add(extent, owner, remote.offset))?;
         let mut rows = Vec::new();
-        for part in remote.blocks().into_iter().flat_map(|blocks| blocks.by_row()) {
+        for part in remote
+            .blocks()
+            .into_iter()
+            .flat_map(|blocks| blocks.by_row())
+        {
             let index = part.first.row();
             let mut row = self.rows.get(&index).copied().unwrap_or(Row::empty(index));
             structure.require(
@@ -97,14 +109,21 @@ fn check_rows(view: &impl View, geometry: DiskGeometry, claims: &mut Claims, rep
 
 /// Checks all that `store` has for a data device, and claims the nodes of its table.
 pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: &mut Report) {
-    let (Some(data), view) = (store.data(), store.device()) else { return };
-    let label = data.device().and_then(|data| report.note(identify(view, data)));
+    let (Some(data), view) = (store.data(), store.device()) else {
+        return;
+    };
+    let label = data
+        .device()
+        .and_then(|data| report.note(identify(view, data)));
     match data.geometry() {
         DataGeometry::Disk(geometry) => {
             check_rows(view, geometry, claims, report);
             let epoch = report.note(Epoch::load(view));
             // A power cut can tear the copy that is written next, and the next stamp mends that.
-            if label.zip(epoch).is_some_and(|((newest, _), epoch)| newest.since(epoch) < 0) {
+            if label
+                .zip(epoch)
+                .is_some_and(|((newest, _), epoch)| newest.since(epoch) < 0)
+            {
                 report.problem("the newer label of the data device is damaged");
             }
         }
@@ -118,7 +137,11 @@ pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: 
     }
     if let Some(sum) = report.note(DataCounters::load_sum(view)) {
         let found = claims.data.sum;
-        report.compare("the count of used bytes of the data device", sum.used, found.used);
+        report.compare(
+            "the count of used bytes of the data device",
+            sum.used,
+            found.used,
+        );
         report.compare("the count of promised bytes", sum.promised, found.promised);
         report.compare("the count of bad blocks", sum.bad, found.bad);
     }

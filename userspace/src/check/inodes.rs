@@ -29,9 +29,17 @@ pub(crate) fn replicas_of<'a>(
     volume: &'a Volume,
 ) -> impl Iterator<Item = Result<(InodeNo, Run)>> + 'a {
     let replicas = Replicas::of(item);
-    let with_replica =
-        move |number| Some(replicas.get(number, volume).transpose()?.map(|run| (number, run)));
-    entry.numbers(replicas.mask(), &volume.superblock).filter_map(with_replica)
+    let with_replica = move |number| {
+        Some(
+            replicas
+                .get(number, volume)
+                .transpose()?
+                .map(|run| (number, run)),
+        )
+    };
+    entry
+        .numbers(replicas.mask(), &volume.superblock)
+        .filter_map(with_replica)
 }
 
 /// Checks every inode, lane by lane, and returns those that their tables mark as orphans.
@@ -43,7 +51,13 @@ pub(super) fn check<P: Platform>(
     progress: &dyn Fn(usize, usize),
 ) -> BTreeSet<InodeNo> {
     let journal = filesystem.store().journal();
-    let mut pass = Pass { view: journal.device(), claims, names, report, orphans: BTreeSet::new() };
+    let mut pass = Pass {
+        view: journal.device(),
+        claims,
+        names,
+        report,
+        orphans: BTreeSet::new(),
+    };
     for lane in journal.lanes() {
         progress(lane.0 as usize, filesystem.superblock().lanes() as usize);
         let outcome = journal.with_lane(lane, |state| {
@@ -74,7 +88,9 @@ pub(super) fn check_orphans<P: Platform>(
     report.orphans = marked.len() as u64;
     if let Some(listed) = report.note(filesystem.orphans()) {
         for orphan in marked.difference(&listed.iter().copied().collect()) {
-            report.problem(format_args!("inode {orphan} is an orphan that no list leads to"));
+            report.problem(format_args!(
+                "inode {orphan} is an orphan that no list leads to"
+            ));
         }
     }
 }
@@ -83,8 +99,10 @@ impl<V: View> Pass<'_, V> {
     /// Returns the numbers of inode blocks and of inodes in the table of `lane`.
     fn check_table(&mut self, lane: LaneNo, state: &LaneState) -> Result<(u32, u64)> {
         let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
-        let (table, mut newest) =
-            (Tree::<InodeTable>::new(&state.table, owner), state.newest_orphan);
+        let (table, mut newest) = (
+            Tree::<InodeTable>::new(&state.table, owner),
+            state.newest_orphan,
+        );
         let (mut entries, mut replicas) = (Vec::<MappedEntry>::new(), BTreeMap::new());
         let walked = table.walk(self.view, |visit| match visit {
             Visit::Node(grain) => self.claims.add(grain, owner, this),
@@ -95,7 +113,8 @@ impl<V: View> Pass<'_, V> {
                 let links = entry.orphans != 0 || (entry.previous, entry.next) == (None, None);
                 this.require(links, "an entry without orphans is on their list")?;
                 if let Some(block) = entry.block {
-                    self.claims.add(Grain::Blocks(Blocks::one(block)), owner, this)?;
+                    self.claims
+                        .add(Grain::Blocks(Blocks::one(block)), owner, this)?;
                 }
                 this.require(
                     Replicas::of(item).mask() & !entry.taken == 0,
@@ -114,8 +133,9 @@ impl<V: View> Pass<'_, V> {
         for entry in &entries {
             for number in entry.numbers(entry.taken, &self.view.volume().superblock) {
                 let slot = entry.place(number).and_then(|place| {
-                    let host =
-                        entries.binary_search_by_key(&place.index, |host| host.index).ok()?;
+                    let host = entries
+                        .binary_search_by_key(&place.index, |host| host.index)
+                        .ok()?;
                     let slot = entries[host].slot(place.position)?;
                     found[host] |= 1 << place.position;
                     Some(slot)
@@ -125,7 +145,9 @@ impl<V: View> Pass<'_, V> {
                 let lost =
                     Structure::Inode(number).invalid("the indirection map names a free slot");
                 let replica = replicas.get(&number).copied();
-                let loaded = slot.ok_or(lost).and_then(|slot| self.load(slot, number, replica));
+                let loaded = slot
+                    .ok_or(lost)
+                    .and_then(|slot| self.load(slot, number, replica));
                 match self.report.note(loaded) {
                     Some(inode) => self.check_inode(&inode, replica, is_orphan),
                     None => self.names.add_unreadable(number),
@@ -133,18 +155,28 @@ impl<V: View> Pass<'_, V> {
             }
         }
         walked?;
-        Structure::Lane(lane)
-            .require(newest.is_none(), "its newest orphan is free, or is in its table too")?;
+        Structure::Lane(lane).require(
+            newest.is_none(),
+            "its newest orphan is free, or is in its table too",
+        )?;
         for (entry, found) in entries.iter().zip(found) {
             self.check_block(entry, found)?;
         }
         let blocks = entries.iter().filter(|entry| entry.block.is_some()).count() as u32;
-        Ok((blocks, entries.iter().map(|entry| u64::from(entry.taken.count_ones())).sum()))
+        Ok((
+            blocks,
+            entries
+                .iter()
+                .map(|entry| u64::from(entry.taken.count_ones()))
+                .sum(),
+        ))
     }
 
     /// Checks the slots of the block of `entry`. Some number leads to those in `found`.
     fn check_block(&mut self, entry: &TableEntry, found: u32) -> Result {
-        let Some(block) = entry.block else { return Ok(()) };
+        let Some(block) = entry.block else {
+            return Ok(());
+        };
         for position in bits((entry.filled & !found).into()) {
             self.report.problem(format_args!(
                 "no number leads to slot {position} of inode block {}",
@@ -164,13 +196,18 @@ impl<V: View> Pass<'_, V> {
 
     /// Reads inode `number`, and compares it with its `replica`.
     fn load(&mut self, slot: InodeSlot, number: InodeNo, replica: Option<Run>) -> Result<Inode> {
-        let (this, replica) = (Structure::Inode(number), replica.map(|run| run.first.address()));
+        let (this, replica) = (
+            Structure::Inode(number),
+            replica.map(|run| run.first.address()),
+        );
         let inode = Inode::load_or(self.view, slot, number, &|| replica)?;
         let differs =
             replica.map(|replica| Inode::repair(&mut DryRun(self.view), slot, replica, number));
-        self.report.note(this.require(differs.transpose()? != Some(true), contents::ONE_COPY));
+        self.report
+            .note(this.require(differs.transpose()? != Some(true), contents::ONE_COPY));
         let agree = replica.is_some() == inode.policy.wants_parity();
-        self.report.note(this.require(agree, "it must have a twin just if it has parity"));
+        self.report
+            .note(this.require(agree, "it must have a twin just if it has parity"));
         Ok(inode)
     }
 
@@ -203,8 +240,13 @@ impl<V: View> Pass<'_, V> {
             }
         }
         self.names.add_inode(inode);
-        let outcome =
-            contents::check(self.view, (inode, replica), self.claims, self.names, self.report);
+        let outcome = contents::check(
+            self.view,
+            (inode, replica),
+            self.claims,
+            self.names,
+            self.report,
+        );
         self.report.note(outcome);
     }
 }

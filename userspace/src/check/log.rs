@@ -28,7 +28,14 @@ impl LogClaims {
             self.within(extent).next().is_none(),
             "it shares a page of the data device with something else",
         )?;
-        self.0.insert(extent.address, Claim { extent, owner, offset });
+        self.0.insert(
+            extent.address,
+            Claim {
+                extent,
+                owner,
+                offset,
+            },
+        );
         Ok(())
     }
 
@@ -40,16 +47,27 @@ impl LogClaims {
     /// Takes out those that lie in `summary`, if all agree with it. Returns the blocks that they make live.
     pub(crate) fn take(&mut self, summary: &Summary) -> Option<u32> {
         let claims: Vec<Claim> = self.within(summary.extent).copied().collect();
-        let mask = |it: &Claim| summary.mask_of(it.extent).filter(|_| it.owner == summary.owner);
-        let live = claims.iter().try_fold(0, |live, claim| Some(live | mask(claim)?))?;
-        claims.iter().for_each(|claim| _ = self.0.remove(&claim.extent.address));
+        let mask = |it: &Claim| {
+            summary
+                .mask_of(it.extent)
+                .filter(|_| it.owner == summary.owner)
+        };
+        let live = claims
+            .iter()
+            .try_fold(0, |live, claim| Some(live | mask(claim)?))?;
+        claims
+            .iter()
+            .for_each(|claim| _ = self.0.remove(&claim.extent.address));
         Some(live)
     }
 
     /// Their bytes in segment `no`.
     pub(crate) fn live(&self, geometry: ChipGeometry, no: SegmentNo) -> u32 {
         let start = geometry.address(no);
-        self.0.range(start..start + geometry.segment()).map(|(_, claim)| claim.extent.bytes).sum()
+        self.0
+            .range(start..start + geometry.segment())
+            .map(|(_, claim)| claim.extent.bytes)
+            .sum()
     }
 
     /// Returns how many segments are out of use.
@@ -61,7 +79,9 @@ impl LogClaims {
     ) -> u32 {
         let mut bad = 0;
         for no in geometry.log().map(SegmentNo) {
-            let Some(segment) = report.note(Segment::load(view, no)) else { continue };
+            let Some(segment) = report.note(Segment::load(view, no)) else {
+                continue;
+            };
             let what = format_args!("the count of live bytes of segment {}", no.0);
             report.compare(what, segment.live, self.live(geometry, no));
             bad += u32::from(!segment.state.is_good());

@@ -102,9 +102,10 @@ pub fn check_with_progress<P: Platform>(
 ) -> Report {
     let mut report = Report::default();
     let store = filesystem.store();
-    for (block, name) in
-        [(Superblock::PRIMARY, "superblock"), (Superblock::SPARE, "spare superblock")]
-    {
+    for (block, name) in [
+        (Superblock::PRIMARY, "superblock"),
+        (Superblock::SPARE, "spare superblock"),
+    ] {
         match Superblock::load(store.device().medium(), block, P::crc32c) {
             // Growth changes the spare first.
             Ok(copy) if copy.has_grown_from(filesystem.superblock()) => {}
@@ -121,14 +122,23 @@ pub fn check_with_progress<P: Platform>(
         .for_each(|lane| _ = report.note(journal::check_heads(store.device(), lane)));
     let labels = [Superblock::PRIMARY, Superblock::SPARE]
         .map(|block| report.note(Label::load(store.device(), block)));
-    if labels[0].zip(labels[1]).is_some_and(|(label, spare)| label != spare) {
+    if labels[0]
+        .zip(labels[1])
+        .is_some_and(|(label, spare)| label != spare)
+    {
         report.problem("the label differs from its twin");
     }
     let mut claims = space::Claims::new(filesystem.superblock());
     let mut names = names::Names::default();
     let [of_inodes, of_names, of_orphans, of_data, of_space] = STAGES;
     let lanes_done = |done, all| progress(of_inodes, done, all);
-    let orphans = inodes::check(filesystem, &mut claims, &mut names, &mut report, &lanes_done);
+    let orphans = inodes::check(
+        filesystem,
+        &mut claims,
+        &mut names,
+        &mut report,
+        &lanes_done,
+    );
     progress(of_names, 0, 1);
     names.check(&mut report);
     progress(of_orphans, 0, 1);

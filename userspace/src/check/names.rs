@@ -43,19 +43,36 @@ impl Names {
     }
 
     pub(super) fn add_unreadable(&mut self, number: InodeNo) {
-        self.inodes.push(Known { number, kind: None, links: 0, parent: None });
+        self.inodes.push(Known {
+            number,
+            kind: None,
+            links: 0,
+            parent: None,
+        });
     }
 
     pub(super) fn add_entry(&mut self, directory: InodeNo, entry: DirEntry<'_>) {
-        self.entries.push(Named { file: entry.inode, kind: entry.kind, directory });
+        self.entries.push(Named {
+            file: entry.inode,
+            kind: entry.kind,
+            directory,
+        });
     }
 
     pub(super) fn check(mut self, report: &mut Report) {
         self.inodes.sort_unstable_by_key(|inode| inode.number);
         self.entries.sort_unstable_by_key(|entry| entry.file);
         let mut found = vec![0u64; self.inodes.len()];
-        for &Named { file, kind, directory } in &self.entries {
-            let Ok(index) = self.inodes.binary_search_by_key(&file, |inode| inode.number) else {
+        for &Named {
+            file,
+            kind,
+            directory,
+        } in &self.entries
+        {
+            let Ok(index) = self
+                .inodes
+                .binary_search_by_key(&file, |inode| inode.number)
+            else {
                 report.problem(format_args!(
                     "directory {directory} names inode {file}, which is not there"
                 ));
@@ -68,11 +85,18 @@ impl Names {
                 ));
             }
             if let Some(parent) = self.inodes[index].parent {
-                report.compare(format_args!("the parent of directory {file}"), parent, directory);
+                report.compare(
+                    format_args!("the parent of directory {file}"),
+                    parent,
+                    directory,
+                );
             }
         }
-        for (inode, found) in
-            self.inodes.iter().zip(found).filter(|(inode, _)| inode.kind.is_some())
+        for (inode, found) in self
+            .inodes
+            .iter()
+            .zip(found)
+            .filter(|(inode, _)| inode.kind.is_some())
         {
             let found = found + u64::from(inode.number == InodeNo::ROOT);
             report.compare(
@@ -86,8 +110,10 @@ impl Names {
 
     /// With every directory named once by its parent, only a loop can cut one off from the root.
     fn check_for_loops(&self, report: &mut Report) {
-        let directories =
-            self.inodes.iter().filter_map(|inode| Some((inode.number, inode.parent?)));
+        let directories = self
+            .inodes
+            .iter()
+            .filter_map(|inode| Some((inode.number, inode.parent?)));
         let parents: HashMap<InodeNo, InodeNo> = directories.clone().collect();
         let mut settled = HashSet::from([InodeNo::ROOT]);
         for (start, _) in directories {

@@ -28,18 +28,29 @@ impl Claims {
     pub(super) fn new(superblock: &Superblock) -> Self {
         let groups =
             (0..superblock.groups()).map(|no| Group::empty(GroupNo(no), superblock).bitmap);
-        Self { blocks: groups.collect(), runs: HashMap::new(), data: DataClaims::new(superblock) }
+        Self {
+            blocks: groups.collect(),
+            runs: HashMap::new(),
+            data: DataClaims::new(superblock),
+        }
     }
 
     /// Notes that `structure`, of `owner`, points to `grain`. Failing for a grain that is taken ends
     /// the caller's walk, so no image can make a check visit more than the device holds.
     pub(super) fn add(&mut self, grain: Grain, owner: InodeNo, structure: Structure) -> Result {
-        let Grain::Run(run) = grain else { return self.add_blocks(grain.blocks(), structure) };
-        match self.runs.get(&run.first.block()).and_then(|runs| runs.first()) {
+        let Grain::Run(run) = grain else {
+            return self.add_blocks(grain.blocks(), structure);
+        };
+        match self
+            .runs
+            .get(&run.first.block())
+            .and_then(|runs| runs.first())
+        {
             None => self.add_blocks(grain.blocks(), structure),
-            Some((first, _)) => {
-                structure.require(first.mirrored == run.mirrored, "it is mirrored unlike its block")
-            }
+            Some((first, _)) => structure.require(
+                first.mirrored == run.mirrored,
+                "it is mirrored unlike its block",
+            ),
         }?;
         let runs = self.runs.entry(run.first.block()).or_default();
         let apart = |other: &Run| {
@@ -71,7 +82,9 @@ impl Claims {
         let (view, superblock) = (store.device(), &store.device().volume().superblock);
         let (mut free_blocks, mut free_sub_blocks, mut divided_blocks) = (0, 0, 0);
         for no in (0..superblock.groups()).map(GroupNo) {
-            let Some(group) = report.note(Group::load(view, no)) else { continue };
+            let Some(group) = report.note(Group::load(view, no)) else {
+                continue;
+            };
             for (index, table) in group
                 .tables()
                 .iter()
@@ -100,8 +113,16 @@ impl Claims {
                 counts.used_blocks,
                 superblock.blocks() - free_blocks,
             );
-            report.compare("the count of divided blocks", counts.divided_blocks, divided_blocks);
-            report.compare("the count of free sub-blocks", counts.free_sub_blocks, free_sub_blocks);
+            report.compare(
+                "the count of divided blocks",
+                counts.divided_blocks,
+                divided_blocks,
+            );
+            report.compare(
+                "the count of free sub-blocks",
+                counts.free_sub_blocks,
+                free_sub_blocks,
+            );
         }
     }
 
@@ -117,20 +138,24 @@ impl Claims {
         let header = TableHeader::load(view, table)?;
         let mut free = 0;
         for slot in bits(header.present).map(|line| TableSlot::new(index, line)) {
-            let Some(entry) = report.note(DividedBlock::load(view, table, slot)) else { continue };
+            let Some(entry) = report.note(DividedBlock::load(view, table, slot)) else {
+                continue;
+            };
             let block = entry.block.0;
             let marked = header.with_room(entry.mirrored) & slot.bit() != 0;
             if header.with_room(!entry.mirrored) & slot.bit() != 0 {
-                report
-                    .problem(format_args!("divided block {block} is marked as of the wrong kind"));
+                report.problem(format_args!(
+                    "divided block {block} is marked as of the wrong kind"
+                ));
             }
             if let Some(mirror) = entry.spill().and_then(|run| Grain::Run(run).mirror()) {
                 let mut first = [0; SUB_BLOCK as usize];
                 if view.read(mirror.first, &mut first).is_err()
                     || !holds(view, mirror.second, &first)
                 {
-                    report
-                        .problem(format_args!("a copy of the owners in block {block} is damaged"));
+                    report.problem(format_args!(
+                        "a copy of the owners in block {block} is damaged"
+                    ));
                 }
             }
             report.compare(
@@ -154,7 +179,9 @@ impl Claims {
         let claimed = &self.blocks[group.no.0 as usize];
         for (problem, first, count) in differences(&group.bitmap, claimed) {
             let first = group.no.block(first).0;
-            report.problem(format_args!("{count} blocks from block {first} on are {problem}"));
+            report.problem(format_args!(
+                "{count} blocks from block {first} on are {problem}"
+            ));
         }
     }
 }
@@ -165,11 +192,15 @@ pub(super) fn differences<'a>(
     marked: &'a BlockBitmap,
     claimed: &'a BlockBitmap,
 ) -> impl Iterator<Item = (&'static str, u32, usize)> + 'a {
-    let ways =
-        [(true, "marked used, but nothing points to them"), (false, "in use, but marked free")];
-    ways.into_iter().filter(move |_| marked != claimed).filter_map(|(used, problem)| {
-        let mut wrong = (0..GROUP_BLOCKS)
-            .filter(|&at| marked.all(at..at + 1, used) && claimed.all(at..at + 1, !used));
-        Some((problem, wrong.next()?, 1 + wrong.count()))
-    })
+    let ways = [
+        (true, "marked used, but nothing points to them"),
+        (false, "in use, but marked free"),
+    ];
+    ways.into_iter()
+        .filter(move |_| marked != claimed)
+        .filter_map(|(used, problem)| {
+            let mut wrong = (0..GROUP_BLOCKS)
+                .filter(|&at| marked.all(at..at + 1, used) && claimed.all(at..at + 1, !used));
+            Some((problem, wrong.next()?, 1 + wrong.count()))
+        })
 }

@@ -45,7 +45,10 @@ impl BootChecks {
         let line = |link: &String| link.replace('\\', r"\134") + " none grainfs defaults 0 2\n";
         fs::write(&table, links.iter().map(line).collect::<String>())?;
         let is_plain = |text: &&str| !text.contains(['"', '\\', '%', '\n']);
-        let table = table.to_str().filter(is_plain).context("no unit can hold its name")?;
+        let table = table
+            .to_str()
+            .filter(is_plain)
+            .context("no unit can hold its name")?;
         for link in links {
             let folder = self.directory.join(check_service(link) + ".d");
             fs::create_dir_all(&folder)?;

@@ -27,8 +27,9 @@ pub struct Compact {
 
 /// Calls `step` until it is finished, and returns the blocks gained.
 fn drive(mut step: impl FnMut() -> anyhow::Result<Compacted>) -> anyhow::Result<u64> {
-    let bar = ProgressBar::no_length()
-        .with_style(ProgressStyle::with_template("Compacting {wide_bar} {percent:>3}% {eta}")?);
+    let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
+        "Compacting {wide_bar} {percent:>3}% {eta}",
+    )?);
     let (mut gained, mut limit) = (0, None);
     loop {
         let result = step()?;

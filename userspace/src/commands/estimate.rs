@@ -52,7 +52,11 @@ impl Estimate {
                 let rows = [
                     ("used_bytes", "Used on grainfs:", found.used_bytes),
                     ("device_bytes", "Device size:", found.device_bytes),
-                    ("bytes_with_4k_blocks", "With 4 KiB blocks:", found.totals.block_bytes),
+                    (
+                        "bytes_with_4k_blocks",
+                        "With 4 KiB blocks:",
+                        found.totals.block_bytes,
+                    ),
                 ];
                 return self.print(&found.totals, &rows);
             }
@@ -79,7 +83,10 @@ impl Estimate {
         if self.json {
             let values = rows.map(|(key, _, bytes)| (key, bytes));
             return super::print_json(
-                &[("files", totals.files)].into_iter().chain(values).collect::<Value>(),
+                &[("files", totals.files)]
+                    .into_iter()
+                    .chain(values)
+                    .collect::<Value>(),
             );
         }
         let mut out = std::io::stdout().lock();

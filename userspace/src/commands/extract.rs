@@ -47,7 +47,10 @@ impl Extract {
             eprintln!("{problem}");
         }
         if !problems.is_empty() {
-            bail!("files that could not be extracted whole: {}", problems.len());
+            bail!(
+                "files that could not be extracted whole: {}",
+                problems.len()
+            );
         }
         Ok(ExitCode::SUCCESS)
     }

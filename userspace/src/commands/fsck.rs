@@ -88,9 +88,16 @@ impl Fsck {
         let listener = Listener::new(self.progress)?;
         if !self.preen && !self.yes {
             ensure!(!self.adopt, "--adopt needs -p or -y");
-            let is_clean =
-                self.check(Image::for_reading(&self.device)?, self.data.open(false)?, &listener)?;
-            return Ok(if is_clean { ExitCode::SUCCESS } else { ERRORS_LEFT.into() });
+            let is_clean = self.check(
+                Image::for_reading(&self.device)?,
+                self.data.open(false)?,
+                &listener,
+            )?;
+            return Ok(if is_clean {
+                ExitCode::SUCCESS
+            } else {
+                ERRORS_LEFT.into()
+            });
         }
         let (image, disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
         if Superblock::find(&image, crc32c).is_ok_and(|(_, block)| block == Superblock::SPARE) {
@@ -172,29 +179,50 @@ impl Fsck {
                 human(space.total)
             )
         });
-        self.say(format_args!("clean, {} inodes, {used} of {total} used{remote}", report.inodes))?;
+        self.say(format_args!(
+            "clean, {} inodes, {used} of {total} used{remote}",
+            report.inodes
+        ))?;
         Ok(true)
     }
 
     /// Says what the next mount has left to do, and with `-v`, what the filesystem holds.
     fn describe(&self, report: &Report) -> std::io::Result<()> {
-        let Unfinished { deletions, policies, others } = report.unfinished;
+        let Unfinished {
+            deletions,
+            policies,
+            others,
+        } = report.unfinished;
         for (count, what) in [
             (deletions, "orphans for the next mount to finish"),
-            (policies, "files with a pending policy, which the next mount will apply"),
+            (
+                policies,
+                "files with a pending policy, which the next mount will apply",
+            ),
             (
                 report.files_with_lost_contents,
                 "files with lost contents, which \"grainfs scrub\" names",
             ),
-            (others, "files with a truncation or other change for the next mount to finish"),
+            (
+                others,
+                "files with a truncation or other change for the next mount to finish",
+            ),
         ] {
             if count > 0 {
                 self.say(format_args!("{what}: {count}"))?;
             }
         }
         if self.verbose {
-            let Kinds { regular, directories, symlinks, special } = report.kinds;
-            self.say(format_args!("regular files: {regular}, with {}", human(report.file_bytes)))?;
+            let Kinds {
+                regular,
+                directories,
+                symlinks,
+                special,
+            } = report.kinds;
+            self.say(format_args!(
+                "regular files: {regular}, with {}",
+                human(report.file_bytes)
+            ))?;
             self.say(format_args!("directories: {directories}"))?;
             self.say(format_args!("symlinks: {symlinks}"))?;
             self.say(format_args!("devices, pipes and sockets: {special}"))?;
@@ -211,7 +239,11 @@ impl Fsck {
     ) -> anyhow::Result<()> {
         let device = Device::<Host<Image>>::new(image.durable()?, superblock.clone())?;
         // Another mkfs can have left the second label behind, or none.
-        if let Some(other) = self.adopt.then(|| signature::probe_data(disk)).transpose()?.flatten()
+        if let Some(other) = self
+            .adopt
+            .then(|| signature::probe_data(disk))
+            .transpose()?
+            .flatten()
         {
             let name = self.data.datadev.as_deref().map(shown).unwrap_or_default();
             bail!(
@@ -282,7 +314,8 @@ impl Fsck {
             Repair::<Host<Image>>::plan_without(missing, medium, superblock, now, &progress)
                 .map_err(explain)?;
         // Before anything is written, because a second run could no longer tell.
-        bar.0.suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
+        bar.0
+            .suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
         repair.apply(&progress).map_err(explain)
     }
 }

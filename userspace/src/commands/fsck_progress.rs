@@ -34,7 +34,11 @@ pub(super) struct Bar(pub(super) ProgressBar);
 impl Bar {
     pub(super) fn new() -> anyhow::Result<Self> {
         let style = ProgressStyle::with_template("{msg:24} {wide_bar} {percent:>3}%")?;
-        Ok(Self(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)))
+        Ok(Self(
+            ProgressBar::no_length()
+                .with_style(style)
+                .with_finish(ProgressFinish::AndClear),
+        ))
     }
 
     pub(super) fn show(&self, stage: &'static str, done: usize, all: usize) {
@@ -85,7 +89,10 @@ impl Listener {
                 bar.show(stage, done, all);
             }
             if let Self::Program(file) = self {
-                let pass = 1 + STAGES.iter().take_while(|&&earlier| earlier != stage).count();
+                let pass = 1 + STAGES
+                    .iter()
+                    .take_while(|&&earlier| earlier != stage)
+                    .count();
                 let line = format!("{pass} {done} {all} {}\n", shown(device));
                 // The check goes on if the listener has gone.
                 _ = (&*file).write_all(line.as_bytes());

@@ -57,7 +57,10 @@ fn new_size(image: &Image, wanted: Option<NewSize>, present: u64) -> anyhow::Res
 
 impl Grow {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        ensure!(!self.device.is_dir(), "it is a directory; unmount it, and name its device");
+        ensure!(
+            !self.device.is_dir(),
+            "it is a directory; unmount it, and name its device"
+        );
         let (mut image, mut disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
         let data = disk.as_ref().map(DataImage::durable).transpose()?;
         let filesystem = super::load(image.durable()?, data, &self.data)?;
@@ -65,11 +68,18 @@ impl Grow {
         old.check_writable(&image)?;
         let new = self.plan(&old, &image, disk.as_ref())?;
         if new != old {
-            ensure!(check(&filesystem).problems.is_empty(), "it is damaged; run fsck.grainfs -y");
+            ensure!(
+                check(&filesystem).problems.is_empty(),
+                "it is damaged; run fsck.grainfs -y"
+            );
             if let Some((disk, geometry)) = disk.as_mut().zip(new.disk()) {
-                disk.image.grow(geometry.bytes()).context("cannot enlarge the data device")?;
+                disk.image
+                    .grow(geometry.bytes())
+                    .context("cannot enlarge the data device")?;
             }
-            image.grow(new.bytes()).context("cannot make it that large")?;
+            image
+                .grow(new.bytes())
+                .context("cannot make it that large")?;
             grow(filesystem, image.durable()?, new.clone())?;
         }
         self.report(&old, &new)
@@ -88,7 +98,10 @@ impl Grow {
                     .with_context(|| format!("the data device {}", shown(path)))?,
             ),
             (Some((_, path)), None) if self.datadev_size.is_some() => {
-                bail!("the data device {} is a chip, which cannot change its size", shown(path))
+                bail!(
+                    "the data device {} is a chip, which cannot change its size",
+                    shown(path)
+                )
             }
             _ => None,
         };
@@ -112,8 +125,13 @@ impl Grow {
                 "old_data_device_bytes": remote[0], "new_data_device_bytes": remote[1],
             }));
         }
-        for (path, sizes) in [(Some(&self.device), local), (self.data.datadev.as_ref(), remote)] {
-            let (Some(path), [Some(old), Some(new)]) = (path, sizes) else { continue };
+        for (path, sizes) in [
+            (Some(&self.device), local),
+            (self.data.datadev.as_ref(), remote),
+        ] {
+            let (Some(path), [Some(old), Some(new)]) = (path, sizes) else {
+                continue;
+            };
             let change = match old == new {
                 true => format!("it already has {}", human(old)),
                 false => format!("grown from {} to {}", human(old), human(new)),

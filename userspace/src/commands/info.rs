@@ -83,12 +83,19 @@ impl DiskFacts {
         Self {
             extent_blocks: geometry.extent_blocks(),
             threshold_blocks: geometry.threshold(),
-            segments_by_level: Segments::of(geometry).matrices().map(|it| it.segments()).collect(),
+            segments_by_level: Segments::of(geometry)
+                .matrices()
+                .map(|it| it.segments())
+                .collect(),
         }
     }
 
     fn row(&self) -> (&'static str, String) {
-        let Self { extent_blocks, threshold_blocks, segments_by_level } = self;
+        let Self {
+            extent_blocks,
+            threshold_blocks,
+            segments_by_level,
+        } = self;
         let extents = format!(
             "{extent_blocks} blocks, threshold {threshold_blocks}, segments by level {segments_by_level:?}"
         );
@@ -98,7 +105,9 @@ impl DiskFacts {
 
 impl DataFacts {
     fn of(filesystem: &ImageFilesystem) -> anyhow::Result<Option<Self>> {
-        let Some(space) = filesystem.data_space() else { return Ok(None) };
+        let Some(space) = filesystem.data_space() else {
+            return Ok(None);
+        };
         Ok(Some(Self {
             total_bytes: space.total,
             used_bytes: space.used,
@@ -111,10 +120,13 @@ impl DataFacts {
     }
 
     fn rows(&self) -> impl Iterator<Item = (&'static str, String)> + '_ {
-        [("Data device", human(self.total_bytes)), ("Free on it", human(self.free_bytes))]
-            .into_iter()
-            .chain(self.disk.iter().map(DiskFacts::row))
-            .chain(self.chip.iter().flat_map(Wear::rows))
+        [
+            ("Data device", human(self.total_bytes)),
+            ("Free on it", human(self.free_bytes)),
+        ]
+        .into_iter()
+        .chain(self.disk.iter().map(DiskFacts::row))
+        .chain(self.chip.iter().flat_map(Wear::rows))
     }
 }
 
@@ -127,7 +139,11 @@ impl Info {
         let device = Device::<Host<Image>>::new(image, superblock)?;
         let label = Label::load_either(&device).ok();
         let label = label.as_ref().map_or(&[][..], Label::as_bytes);
-        write!(std::io::stdout(), "{}", udev::properties(uuid, VERSION, label))?;
+        write!(
+            std::io::stdout(),
+            "{}",
+            udev::properties(uuid, VERSION, label)
+        )?;
         Ok(ExitCode::SUCCESS)
     }
 
@@ -166,8 +182,11 @@ impl Info {
             return super::print_json(&facts);
         }
         let mut out = std::io::stdout().lock();
-        let features =
-            [facts.compat_features, facts.read_only_compat_features, facts.incompat_features];
+        let features = [
+            facts.compat_features,
+            facts.read_only_compat_features,
+            facts.incompat_features,
+        ];
         for (name, value) in [
             ("Label", escaped(label.as_bytes())),
             ("UUID", facts.uuid),
@@ -188,7 +207,10 @@ impl Info {
             ("Inodes", facts.inodes.to_string()),
             ("Orphans", facts.orphans.to_string()),
             ("Pending files", facts.pending_files.to_string()),
-            ("Needs recovery", if facts.needs_recovery { "yes" } else { "no" }.to_owned()),
+            (
+                "Needs recovery",
+                if facts.needs_recovery { "yes" } else { "no" }.to_owned(),
+            ),
         ]
         .into_iter()
         .chain(facts.data_device.iter().flat_map(DataFacts::rows))

@@ -23,37 +23,64 @@ pub struct Manual {
 
 /// The page of `command`. Each paragraph of its closing help that has a heading becomes a section.
 fn page(command: &clap::Command) -> std::io::Result<Vec<u8>> {
-    let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    let help = command
+        .get_after_help()
+        .map(ToString::to_string)
+        .unwrap_or_default();
     let (mut page, mut rest) = (Vec::new(), Roff::new());
     let bare = command.clone().after_help(None).version(None);
     let source = concat!("grainfs ", env!("CARGO_PKG_VERSION"));
-    Man::new(bare).section("8").source(source).manual("System Administration").render(&mut page)?;
-    let (sections, notes): (Vec<_>, Vec<_>) =
-        help.split_terminator("\n\n").partition(|paragraph| paragraph.contains(":\n  "));
+    Man::new(bare)
+        .section("8")
+        .source(source)
+        .manual("System Administration")
+        .render(&mut page)?;
+    let (sections, notes): (Vec<_>, Vec<_>) = help
+        .split_terminator("\n\n")
+        .partition(|paragraph| paragraph.contains(":\n  "));
     for (index, note) in notes.into_iter().enumerate() {
-        if index == 0 { rest.control("SH", ["NOTES"]) } else { rest.control("PP", []) }
-            .text([roman(note)]);
+        if index == 0 {
+            rest.control("SH", ["NOTES"])
+        } else {
+            rest.control("PP", [])
+        }
+        .text([roman(note)]);
     }
-    for (heading, lines) in sections.into_iter().filter_map(|section| section.split_once(":\n")) {
-        rest.control("SH", [heading.to_uppercase().as_str()]).control("nf", []);
-        lines.lines().for_each(|line| _ = rest.text([roman(line.trim_start())]));
+    for (heading, lines) in sections
+        .into_iter()
+        .filter_map(|section| section.split_once(":\n"))
+    {
+        rest.control("SH", [heading.to_uppercase().as_str()])
+            .control("nf", []);
+        lines
+            .lines()
+            .for_each(|line| _ = rest.text([roman(line.trim_start())]));
         rest.control("fi", []);
     }
-    let others = ["grainfs"].into_iter().chain(PROGRAMS).map(|name| format!("{name}(8)"));
-    rest.control("SH", ["SEE ALSO"]).text([roman(others.collect::<Vec<_>>().join(", "))]);
+    let others = ["grainfs"]
+        .into_iter()
+        .chain(PROGRAMS)
+        .map(|name| format!("{name}(8)"));
+    rest.control("SH", ["SEE ALSO"])
+        .text([roman(others.collect::<Vec<_>>().join(", "))]);
     rest.to_writer(&mut page).map(|()| page)
 }
 
 fn write_pages(command: &clap::Command, directory: &Path) -> std::io::Result<()> {
     let name = command.get_display_name().unwrap_or(command.get_name());
     std::fs::write(directory.join(format!("{name}.8")), page(command)?)?;
-    command.get_subcommands().try_for_each(|below| write_pages(below, directory))
+    command
+        .get_subcommands()
+        .try_for_each(|below| write_pages(below, directory))
 }
 
 impl Manual {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         std::fs::create_dir_all(&self.directory).context("cannot create it")?;
-        for command in [Command::command()].into_iter().chain(PROGRAMS.map(definition)) {
+        for command in [Command::command()]
+            .into_iter()
+            .chain(PROGRAMS.map(definition))
+        {
             let mut command = command.disable_help_subcommand(true);
             command.build();
             write_pages(&command, &self.directory).context("cannot write to it")?;
@@ -75,7 +102,10 @@ pub struct Completions {
 
 impl Completions {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let name = PROGRAMS.into_iter().find(|&name| name == self.program).unwrap_or("grainfs");
+        let name = PROGRAMS
+            .into_iter()
+            .find(|&name| name == self.program)
+            .unwrap_or("grainfs");
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut definition(name), name, &mut script);
         std::io::stdout().write_all(&script)?;

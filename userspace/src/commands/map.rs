@@ -44,12 +44,19 @@ impl Map {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let (target, file) = self.open()?;
         let cells = |most: usize| target.size().map(|bytes| Cells::new(bytes, most as u64));
-        let (mut coarse, mut fine) =
-            (cells(TEXT_COLUMNS * TEXT_ROWS)?, cells(SVG_COLUMNS * SVG_ROWS)?);
-        let chip = target.chip()?.map(|it| u64::from(it.segments) * u64::from(it.segment_bytes));
-        let disk = target.data_size()?.map(|bytes| DiskGeometry::FIRST.address() + bytes);
-        let mut remote =
-            chip.or(disk).map(|bytes| Cells::new(bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64));
+        let (mut coarse, mut fine) = (
+            cells(TEXT_COLUMNS * TEXT_ROWS)?,
+            cells(SVG_COLUMNS * SVG_ROWS)?,
+        );
+        let chip = target
+            .chip()?
+            .map(|it| u64::from(it.segments) * u64::from(it.segment_bytes));
+        let disk = target
+            .data_size()?
+            .map(|bytes| DiskGeometry::FIRST.address() + bytes);
+        let mut remote = chip
+            .or(disk)
+            .map(|bytes| Cells::new(bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64));
         let mut grains = Vec::new();
         target.space_map(file, |piece| {
             coarse.add(piece);
@@ -92,7 +99,10 @@ impl Map {
             {
                 let file = Mount::open(&self.target).map_err(|_| error)?;
                 let directory = self.target.parent().unwrap_or(&self.target).to_owned();
-                Ok((Target::Mounted(file, directory), self.target.file_name().map(Path::new)))
+                Ok((
+                    Target::Mounted(file, directory),
+                    self.target.file_name().map(Path::new),
+                ))
             }
             target => Ok((target?, self.file.as_deref())),
         }
@@ -101,7 +111,9 @@ impl Map {
 
 fn cells_json(cells: &Cells) -> Value {
     let cell = |usage: &crate::usage::Usage| {
-        let uses = Use::ALL.into_iter().map(|(purpose, key)| (key, usage.of(purpose)));
+        let uses = Use::ALL
+            .into_iter()
+            .map(|(purpose, key)| (key, usage.of(purpose)));
         uses.filter(|&(_, bytes)| bytes > 0).collect::<Value>()
     };
     json!({ "cell_bytes": cells.cell_bytes, "cells": cells.cells.iter().map(cell).collect::<Value>() })
@@ -146,9 +158,19 @@ fn print_grains(grains: &[Piece]) -> anyhow::Result<ExitCode> {
             _ => "block",
         };
         let offset = offset(piece).map_or("-".to_owned(), |offset| offset.to_string());
-        let (Piece { address, bytes, used, .. }, purpose) =
-            (piece, use_key(piece).replace('_', " "));
-        writeln!(out, "{offset:>14}{address:>16}{bytes:>10}{used:>10}  {grain:14}{purpose}")?;
+        let (
+            Piece {
+                address,
+                bytes,
+                used,
+                ..
+            },
+            purpose,
+        ) = (piece, use_key(piece).replace('_', " "));
+        writeln!(
+            out,
+            "{offset:>14}{address:>16}{bytes:>10}{used:>10}  {grain:14}{purpose}"
+        )?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -86,7 +86,11 @@ enum Source<'a> {
 fn check_size(bytes: u64) -> anyhow::Result<u64> {
     match bytes {
         _ if bytes < MIN_BYTES => {
-            bail!("{} is too small: grainfs needs at least {}", human(bytes), human(MIN_BYTES))
+            bail!(
+                "{} is too small: grainfs needs at least {}",
+                human(bytes),
+                human(MIN_BYTES)
+            )
         }
         _ if bytes > MAX_BYTES => bail!("{} is too large: give a SIZE below 16 TiB", human(bytes)),
         _ => Ok(bytes),
@@ -104,14 +108,18 @@ impl Mkfs {
         let mut created = Vec::new();
         let made = self.make(label, clock, source, &mut created);
         if made.is_err() {
-            created.iter().for_each(|path| _ = std::fs::remove_file(path));
+            created
+                .iter()
+                .for_each(|path| _ = std::fs::remove_file(path));
         }
         let filesystem = made?;
         if !self.quiet {
             let space = filesystem.space()?;
             let (total, available) = (human(space.total), human(space.available));
-            let (device, uuid) =
-                (shown(&self.device), Uuid::from_bytes(filesystem.superblock().uuid));
+            let (device, uuid) = (
+                shown(&self.device),
+                Uuid::from_bytes(filesystem.superblock().uuid),
+            );
             writeln!(
                 std::io::stdout(),
                 "{device}: grainfs of {total}, {available} available, UUID {uuid}"
@@ -142,11 +150,14 @@ impl Mkfs {
             }
             paths @ [first, later @ ..] => {
                 for path in paths {
-                    self.check_is_not_the_image(path).with_context(|| unreadable(path))?;
+                    self.check_is_not_the_image(path)
+                        .with_context(|| unreadable(path))?;
                 }
                 let mut archive = Archive::open(first).with_context(|| unreadable(first))?;
                 for path in later {
-                    archive.open_next_volume(path).with_context(|| unreadable(path))?;
+                    archive
+                        .open_next_volume(path)
+                        .with_context(|| unreadable(path))?;
                 }
                 Ok(Source::Archive(archive))
             }
@@ -155,16 +166,27 @@ impl Mkfs {
 
     fn check_is_not_the_image(&self, path: &Path) -> anyhow::Result<()> {
         let of = |path: &Path| rustix::fs::stat(path).ok().map(|stat| identity(&stat));
-        let this = of(if path == Path::new("-") { Path::new("/dev/stdin") } else { path });
-        if this.is_some() && self.datadev.iter().chain([&self.device]).any(|it| of(it) == this) {
+        let this = of(if path == Path::new("-") {
+            Path::new("/dev/stdin")
+        } else {
+            path
+        });
+        if this.is_some()
+            && self
+                .datadev
+                .iter()
+                .chain([&self.device])
+                .any(|it| of(it) == this)
+        {
             bail!("it is the image that is being made");
         }
         Ok(())
     }
 
     fn geometry(&self, bytes: u64) -> anyhow::Result<DiskGeometry> {
-        let threshold =
-            self.threshold.unwrap_or(DiskGeometry::THRESHOLD.min(self.extent_blocks / 2));
+        let threshold = self
+            .threshold
+            .unwrap_or(DiskGeometry::THRESHOLD.min(self.extent_blocks / 2));
         Ok(DiskGeometry::new(bytes, self.extent_blocks, threshold)?)
     }
 
@@ -177,11 +199,18 @@ impl Mkfs {
         created: &mut Vec<PathBuf>,
     ) -> anyhow::Result<(Image, u64)> {
         if !path.try_exists().context("cannot open it")? {
-            if path.parent().is_some_and(|parent| parent.as_os_str() == "/dev") {
+            if path
+                .parent()
+                .is_some_and(|parent| parent.as_os_str() == "/dev")
+            {
                 bail!("no such device");
             }
             if size.is_none() {
-                let size = if path == self.device { "a SIZE" } else { "--datadev-size" };
+                let size = if path == self.device {
+                    "a SIZE"
+                } else {
+                    "--datadev-size"
+                };
                 bail!("it does not exist; give {size} to make an image file");
             }
             File::create_new(path).context("cannot create it")?;
@@ -207,7 +236,9 @@ impl Mkfs {
             bail!("the data device must be another device");
         }
         if let Some(chip) = DataImage::open_chip(path, true)? {
-            return self.chip_geometry(&chip).map(|geometry| (chip, DataGeometry::Chip(geometry)));
+            return self
+                .chip_geometry(&chip)
+                .map(|geometry| (chip, DataGeometry::Chip(geometry)));
         }
         let (mut image, bytes) = self.claim(path, self.datadev_size, created)?;
         let geometry = self.geometry(bytes)?;
@@ -222,11 +253,19 @@ impl Mkfs {
         let (shape, size) = (chip.shape(), chip.image.size());
         let bytes = self.datadev_size.unwrap_or(size);
         if bytes > size {
-            bail!("it is too small for {}: it has {}", human(bytes), human(size));
+            bail!(
+                "it is too small for {}: it has {}",
+                human(bytes),
+                human(size)
+            );
         }
-        let segments = (bytes / u64::from(shape.segment.max(1))).try_into().unwrap_or(u32::MAX);
+        let segments = (bytes / u64::from(shape.segment.max(1)))
+            .try_into()
+            .unwrap_or(u32::MAX);
         let geometry = ChipGeometry::new(ChipShape { segments, ..shape })?;
-        let found = (!self.force).then(|| signature::find_on_chip(chip)).flatten();
+        let found = (!self.force)
+            .then(|| signature::find_on_chip(chip))
+            .flatten();
         found.map_or(Ok(()), refuse_holding).map(|()| geometry)
     }
 
@@ -240,8 +279,10 @@ impl Mkfs {
         let (mut image, bytes) = self.claim(&self.device, self.size, created)?;
         check_size(bytes)?;
         // Neither device is touched unless both can be used.
-        let claim =
-            |path| self.claim_data(path, &image, clock, created).with_context(|| shown(path));
+        let claim = |path| {
+            self.claim_data(path, &image, clock, created)
+                .with_context(|| shown(path))
+        };
         let data = self.datadev.as_deref().map(claim).transpose()?;
         if let Some((_, geometry)) = &data {
             Superblock::new(bytes, [0; 16], [0; 2], clock.now())?.with_data(*geometry)?;
@@ -250,9 +291,19 @@ impl Mkfs {
 
         let uuid = self.uuid.choose();
         // An image that anyone can make again holds no secret.
-        let seed = if clock != Clock::Real && self.uuid.is_fixed() { uuid } else { Uuid::new_v4() };
+        let seed = if clock != Clock::Real && self.uuid.is_fixed() {
+            uuid
+        } else {
+            Uuid::new_v4()
+        };
         let (uuid, name_seed) = (uuid.into_bytes(), seed.as_u64_pair().into());
-        let options = FormatOptions { bytes, uuid, name_seed, label, now: clock.now() };
+        let options = FormatOptions {
+            bytes,
+            uuid,
+            name_seed,
+            label,
+            now: clock.now(),
+        };
         let filesystem =
             Filesystem::format_pair(image, data, &options).context("cannot write to it")?;
         self.fill(&filesystem, clock, source).map_err(|error| {
@@ -305,8 +356,14 @@ fn identity_of(image: &Image) -> rustix::io::Result<Identity> {
 /// Makes `image` at least `bytes` long, and erases the marks of what it held. For a fixed clock, it erases all.
 fn clear(image: &mut Image, bytes: u64, clock: Clock) -> anyhow::Result<()> {
     image.grow(bytes).context("cannot make it that large")?;
-    let erased = if clock == Clock::Real { Ok(()) } else { image.zero(0..bytes) };
-    erased.and_then(|()| signature::erase(image)).map_err(|error| explain(error.into(), image))
+    let erased = if clock == Clock::Real {
+        Ok(())
+    } else {
+        image.zero(0..bytes)
+    };
+    erased
+        .and_then(|()| signature::erase(image))
+        .map_err(|error| explain(error.into(), image))
 }
 
 /// Adds the cause or the remedy to an error of the engine.

@@ -72,12 +72,14 @@ pub fn main() -> ExitCode {
     if is_fsck {
         fsck_progress::supply_descriptor(&mut words);
     }
-    let parsed = definition(name).try_get_matches_from(words).and_then(|matches| match name {
-        "mkfs.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mkfs),
-        "fsck.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Fsck),
-        "mount.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mount),
-        _ => Command::from_arg_matches(&matches),
-    });
+    let parsed = definition(name)
+        .try_get_matches_from(words)
+        .and_then(|matches| match name {
+            "mkfs.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mkfs),
+            "fsck.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Fsck),
+            "mount.grainfs" => FromArgMatches::from_arg_matches(&matches).map(Command::Mount),
+            _ => Command::from_arg_matches(&matches),
+        });
     let command = match parsed {
         Ok(command) => command,
         Err(usage) if is_fsck && usage.use_stderr() => {
@@ -122,8 +124,14 @@ pub fn main() -> ExitCode {
 /// The command line of the program `name`.
 fn definition(name: &'static str) -> clap::Command {
     let all = Command::command();
-    let one = name.strip_suffix(".grainfs").and_then(|command| all.find_subcommand(command));
-    one.cloned().unwrap_or(all).name(name).bin_name(name).version(env!("CARGO_PKG_VERSION"))
+    let one = name
+        .strip_suffix(".grainfs")
+        .and_then(|command| all.find_subcommand(command));
+    one.cloned()
+        .unwrap_or(all)
+        .name(name)
+        .bin_name(name)
+        .version(env!("CARGO_PKG_VERSION"))
 }
 
 fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {

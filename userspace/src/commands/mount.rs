@@ -63,20 +63,39 @@ pub struct Mount {
 impl Mount {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let mut mount = Command::new("mount");
-        let flags = [(true, "-i"), (self.fake, "-f"), (self.no_table, "-n"), (self.verbose, "-v")];
-        mount.args(flags.into_iter().filter(|&(given, _)| given).map(|(_, flag)| flag));
-        mount.args(self.namespace.iter().flat_map(|namespace| ["-N".as_ref(), &**namespace]));
+        let flags = [
+            (true, "-i"),
+            (self.fake, "-f"),
+            (self.no_table, "-n"),
+            (self.verbose, "-v"),
+        ];
+        mount.args(
+            flags
+                .into_iter()
+                .filter(|&(given, _)| given)
+                .map(|(_, flag)| flag),
+        );
+        mount.args(
+            self.namespace
+                .iter()
+                .flat_map(|namespace| ["-N".as_ref(), &**namespace]),
+        );
         // Other users can only ask for what /etc/fstab says.
         if rustix::process::getuid().is_root() || !self.has_option(b"user") {
             let options = self.options.iter().cloned().chain(self.data_option()?);
-            mount.args(["-t", "grainfs"]).args(options.flat_map(|it| ["-o".into(), it]));
+            mount
+                .args(["-t", "grainfs"])
+                .args(options.flat_map(|it| ["-o".into(), it]));
             mount.arg("--source").arg(&self.device);
         }
         Err(mount.arg("--target").arg(&self.directory).exec()).context("cannot run mount")
     }
 
     fn has_option(&self, start: &[u8]) -> bool {
-        let mut all = self.options.iter().flat_map(|it| it.as_bytes().split(|&byte| byte == b','));
+        let mut all = self
+            .options
+            .iter()
+            .flat_map(|it| it.as_bytes().split(|&byte| byte == b','));
         all.any(|option| option.starts_with(start))
     }
 
@@ -89,13 +108,21 @@ impl Mount {
             let superblock = Superblock::load(&image, Superblock::PRIMARY, crc32c).ok()?;
             superblock.data().map(|_| (image, superblock))
         });
-        let Some((image, superblock)) = pair else { return Ok(None) };
+        let Some((image, superblock)) = pair else {
+            return Ok(None);
+        };
         let uuid = uuid::Uuid::from_bytes(superblock.uuid);
-        let (device, start) = (Device::<Host<Image>>::new(image, superblock)?, Instant::now());
+        let (device, start) = (
+            Device::<Host<Image>>::new(image, superblock)?,
+            Instant::now(),
+        );
         while start.elapsed() < PATIENCE {
             if let Some(path) = find_data_device(&device)? {
                 let path = path.to_str().filter(|path| !path.contains([',', '"']));
-                ensure!(path.is_some(), "its data device has a name that no option can hold");
+                ensure!(
+                    path.is_some(),
+                    "its data device has a name that no option can hold"
+                );
                 return Ok(path.map(|path| format!("datadev={path}").into()));
             }
             std::thread::sleep(PAUSE);

@@ -46,8 +46,10 @@ impl Move {
     }
 
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let failed =
-            self.paths.iter().filter_map(|path| self.move_one(path).context(shown(path)).err());
+        let failed = self
+            .paths
+            .iter()
+            .filter_map(|path| self.move_one(path).context(shown(path)).err());
         let problems: Vec<String> = failed.map(|error| format!("{error:#}")).collect();
         if self.json {
             super::print_json(&json!({ "problems": problems }))?;
@@ -61,7 +63,10 @@ impl Move {
 
     fn move_one(&self, path: &Path) -> anyhow::Result<()> {
         let file = Mount::open(path)?;
-        ensure!(file.data_info()?.total > 0, "its filesystem has no data device");
+        ensure!(
+            file.data_info()?.total > 0,
+            "its filesystem has no data device"
+        );
         let how = match self {
             Self { all: true, .. } => MOVE_ALL_OUT,
             Self { clean: true, .. } => MOVE_CLEAN,

@@ -21,7 +21,10 @@ pub(super) struct DataOption {
 
 impl DataOption {
     pub(super) fn open(&self, writing: bool) -> anyhow::Result<Option<DataImage>> {
-        self.datadev.as_deref().map(|path| DataImage::open(path, writing)).transpose()
+        self.datadev
+            .as_deref()
+            .map(|path| DataImage::open(path, writing))
+            .transpose()
     }
 
     /// Adds the name of the data device to an `error` that is about it.
@@ -58,7 +61,10 @@ pub(super) fn load(
     let opened = Superblock::load(&image, Superblock::PRIMARY, crc32c)
         .and_then(|superblock| open_for_reading(image, disk, superblock));
     opened.map_err(|error| match error {
-        Error::Corrupt(Corruption { structure: Structure::Superblock, .. }) => {
+        Error::Corrupt(Corruption {
+            structure: Structure::Superblock,
+            ..
+        }) => {
             anyhow!("{error}; fsck.grainfs -y can restore it from the spare")
         }
         _ => data.blame(error),

@@ -20,7 +20,9 @@ const SETTINGS: &str = "Settings:\n  protect=none|checksum|parity\n  compress=no
     Examples:\n  grainfs policy set -R /mnt/src compress=zstd\n  grainfs policy set a.db b.db protect=parity\n  grainfs policy get /mnt/src/README";
 
 fn check(text: &str) -> Result<String, grainfs_engine::Error> {
-    Policy::default().with(text.as_bytes()).map(|_| text.to_owned())
+    Policy::default()
+        .with(text.as_bytes())
+        .map(|_| text.to_owned())
 }
 
 /// The option for the policy of a root.
@@ -34,7 +36,9 @@ pub(super) struct PolicyOption {
 impl PolicyOption {
     /// The policy that all occurrences of the option give together. Each was checked as it was parsed.
     pub(super) fn get(&self) -> Policy {
-        Policy::default().with(self.policy.join(",").as_bytes()).unwrap_or_default()
+        Policy::default()
+            .with(self.policy.join(",").as_bytes())
+            .unwrap_or_default()
     }
 }
 
@@ -146,11 +150,19 @@ impl PolicyCommand {
         }
         if *json {
             let describe = |(path, state): &(PathBuf, grainfs::PolicyState)| {
-                let settings = state.policy.settings().map(|(key, value)| (key, value.into()));
-                let others =
-                    [("path", path.to_string_lossy().into()), ("pending", state.pending.into())];
+                let settings = state
+                    .policy
+                    .settings()
+                    .map(|(key, value)| (key, value.into()));
+                let others = [
+                    ("path", path.to_string_lossy().into()),
+                    ("pending", state.pending.into()),
+                ];
                 Value::Object(Map::from_iter(
-                    others.into_iter().chain(settings).map(|(key, it)| (key.to_owned(), it)),
+                    others
+                        .into_iter()
+                        .chain(settings)
+                        .map(|(key, it)| (key.to_owned(), it)),
                 ))
             };
             super::print_json(
@@ -159,10 +171,16 @@ impl PolicyCommand {
         } else if let Self::Get { .. } = self {
             let mut out = std::io::stdout().lock();
             for (path, state) in found {
-                let settings: Vec<_> =
-                    state.policy.settings().map(|(key, value)| format!("{key}={value}")).collect();
-                let pending =
-                    if state.pending { " (not in force for all of it just now)" } else { "" };
+                let settings: Vec<_> = state
+                    .policy
+                    .settings()
+                    .map(|(key, value)| format!("{key}={value}"))
+                    .collect();
+                let pending = if state.pending {
+                    " (not in force for all of it just now)"
+                } else {
+                    ""
+                };
                 writeln!(out, "{}: {}{pending}", shown(&path), settings.join(" "))?;
             }
         }

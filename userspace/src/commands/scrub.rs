@@ -82,7 +82,11 @@ impl Scrub {
             found.bytes_without_checksum += scrub.unchecked;
             // Only where the policy asks for checksums is their absence worth a line of its own.
             let state = grainfs::policy(file)?;
-            let lapsed = if state.policy.wants_chunks() { scrub.unchecked } else { 0 };
+            let lapsed = if state.policy.wants_chunks() {
+                scrub.unchecked
+            } else {
+                0
+            };
             let weakness = match state.pending {
                 true => "readable, and not all of it has sound parity",
                 false => "damaged, and still readable",
@@ -105,8 +109,15 @@ impl Scrub {
                 (lapsed, &mut found.unchecked, "without a checksum just now"),
             ] {
                 if bytes > 0 {
-                    list.push(Finding { path: path(), bytes });
-                    lines.push(format!("{}: {} {verdict}", shown(entry.path()), human(bytes)));
+                    list.push(Finding {
+                        path: path(),
+                        bytes,
+                    });
+                    lines.push(format!(
+                        "{}: {} {verdict}",
+                        shown(entry.path()),
+                        human(bytes)
+                    ));
                 }
             }
             Ok(())
@@ -129,7 +140,10 @@ impl Scrub {
             }
             writeln!(std::io::stdout(), "{}", lines.join("\n"))?;
         }
-        found.problems.iter().for_each(|problem| eprintln!("{problem}"));
+        found
+            .problems
+            .iter()
+            .for_each(|problem| eprintln!("{problem}"));
         match (found.damaged.len(), found.problems.len()) {
             (0, 0) if found.weak.is_empty() => Ok(ExitCode::SUCCESS),
             (0, 0) => bail!(

@@ -34,21 +34,27 @@ pub fn explain(error: Errno) -> anyhow::Error {
 
 /// The file at `path`, from the root of `filesystem`. No symlink is followed.
 fn resolve(filesystem: &ImageFilesystem, path: &Path) -> anyhow::Result<InodeNo> {
-    path.components().try_fold(InodeNo::ROOT, |directory, component| {
-        Ok(match component {
-            Component::Normal(name) => {
-                filesystem.lookup(directory, Name::new(name.as_bytes())?)?.number
-            }
-            Component::ParentDir => filesystem.parent(directory)?,
-            _ => directory,
+    path.components()
+        .try_fold(InodeNo::ROOT, |directory, component| {
+            Ok(match component {
+                Component::Normal(name) => {
+                    filesystem
+                        .lookup(directory, Name::new(name.as_bytes())?)?
+                        .number
+                }
+                Component::ParentDir => filesystem.parent(directory)?,
+                _ => directory,
+            })
         })
-    })
 }
 
 impl Target {
     pub(super) fn open(path: &Path, data: &DataOption) -> anyhow::Result<Self> {
         if path.is_dir() {
-            ensure!(data.datadev.is_none(), "it is mounted, so it needs no --datadev");
+            ensure!(
+                data.datadev.is_none(),
+                "it is mounted, so it needs no --datadev"
+            );
             return Ok(Self::Mounted(Mount::open(path)?, path.to_owned()));
         }
         Ok(Self::Image(Box::new(super::examine(path, data)?)))
@@ -92,19 +98,27 @@ impl Target {
                 return mount.space_map(true, &mut visit).map_err(explain)
             }
             (Self::Mounted(_, top), Some(file)) => {
-                let inside =
-                    top.join(file.strip_prefix(top).or(file.strip_prefix("/")).unwrap_or(file));
+                let inside = top.join(
+                    file.strip_prefix(top)
+                        .or(file.strip_prefix("/"))
+                        .unwrap_or(file),
+                );
                 let file = Mount::open(&inside).with_context(|| shown(file))?;
                 return file.space_map(false, &mut visit).map_err(explain);
             }
         };
-        let file =
-            file.map(|file| resolve(filesystem, file).with_context(|| shown(file))).transpose()?;
+        let file = file
+            .map(|file| resolve(filesystem, file).with_context(|| shown(file)))
+            .transpose()?;
         let (mut cursor, mut left) = (Cursor::default(), filesystem.superblock().bytes());
         loop {
             let mut overdrawn = false;
             let report = |piece: Piece| {
-                let bytes = if is_local(&piece) { piece.bytes.into() } else { 0 };
+                let bytes = if is_local(&piece) {
+                    piece.bytes.into()
+                } else {
+                    0
+                };
                 overdrawn |= left < bytes;
                 left = left.saturating_sub(bytes);
                 visit(piece);

@@ -30,16 +30,32 @@ pub struct Usage {
 fn to_json(usage: &usage::Usage) -> Map<String, Value> {
     let row = |purpose: Use| {
         let sizes = GrainSize::ALL.map(|size| (grain_key(size), usage.get(purpose, size)));
-        sizes.into_iter().chain([("bytes", usage.of(purpose))]).collect::<Value>()
+        sizes
+            .into_iter()
+            .chain([("bytes", usage.of(purpose))])
+            .collect::<Value>()
     };
-    Use::ALL.into_iter().map(|(purpose, key)| (key.to_owned(), row(purpose))).collect()
+    Use::ALL
+        .into_iter()
+        .map(|(purpose, key)| (key.to_owned(), row(purpose)))
+        .collect()
 }
 
 /// The bytes of each use of a data device of `total` bytes.
 fn data_uses(total: u64, layout: &Layout) -> [(&'static str, u64); 4] {
-    let Layout { data, slack, promised, .. } = *layout;
+    let Layout {
+        data,
+        slack,
+        promised,
+        ..
+    } = *layout;
     let free = total.saturating_sub(data + slack + promised);
-    [("data", data), ("slack", slack), ("preallocated", promised), ("free", free)]
+    [
+        ("data", data),
+        ("slack", slack),
+        ("preallocated", promised),
+        ("free", free),
+    ]
 }
 
 fn heading(key: &str) -> String {
@@ -79,15 +95,27 @@ impl Usage {
         )?;
         let mut row = |name: &str, sizes: [u64; 3]| {
             let bytes: u64 = sizes.iter().sum();
-            let [small, middle, large] =
-                sizes.map(|bytes| if bytes == 0 { "-".to_owned() } else { human(bytes) });
+            let [small, middle, large] = sizes.map(|bytes| {
+                if bytes == 0 {
+                    "-".to_owned()
+                } else {
+                    human(bytes)
+                }
+            });
             let share = 100.0 * bytes as f64 / device as f64;
-            writeln!(out, "{name:18}{small:>12}{middle:>12}{large:>14}{bytes:>16}{share:>7.2}%")
+            writeln!(
+                out,
+                "{name:18}{small:>12}{middle:>12}{large:>14}{bytes:>16}{share:>7.2}%"
+            )
         };
-        for (purpose, key) in
-            Use::ALL.into_iter().filter(|&(it, _)| it != Use::Other || usage.of(it) > 0)
+        for (purpose, key) in Use::ALL
+            .into_iter()
+            .filter(|&(it, _)| it != Use::Other || usage.of(it) > 0)
         {
-            row(&heading(key), GrainSize::ALL.map(|size| usage.get(purpose, size)))?;
+            row(
+                &heading(key),
+                GrainSize::ALL.map(|size| usage.get(purpose, size)),
+            )?;
         }
         row(
             "Total",
@@ -103,9 +131,16 @@ impl Usage {
             writeln!(out, "\nOn the data device")?;
             for (key, bytes) in data_uses(total, &layout) {
                 let share = 100.0 * bytes as f64 / total as f64;
-                writeln!(out, "{:42}{:>14}{bytes:>16}{share:>7.2}%", heading(key), human(bytes))?;
+                writeln!(
+                    out,
+                    "{:42}{:>14}{bytes:>16}{share:>7.2}%",
+                    heading(key),
+                    human(bytes)
+                )?;
             }
-            let score = layout.score().map_or("-".to_owned(), |score| format!("{score:.3}"));
+            let score = layout
+                .score()
+                .map_or("-".to_owned(), |score| format!("{score:.3}"));
             writeln!(out, "{:42}{score:>14}", "Layout score")?;
             for (name, value) in wear.iter().flat_map(Wear::rows) {
                 writeln!(out, "{name:18}{value}")?;

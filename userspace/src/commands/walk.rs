@@ -33,13 +33,21 @@ pub(super) fn walk(
             {
                 return Ok(());
             }
-            let flags = if is_top { OFlags::empty() } else { OFlags::NOFOLLOW };
+            let flags = if is_top {
+                OFlags::empty()
+            } else {
+                OFlags::NOFOLLOW
+            };
             visit(&entry, &Mount::open_with(entry.path(), flags)?)
         };
         open_and_visit().with_context(|| shown(entry.path()))
     };
-    let tree =
-        WalkDir::new(top).same_file_system(true).max_depth(if recursive { usize::MAX } else { 0 });
-    let failures = tree.sort_by_file_name().into_iter().filter_map(|found| step(found).err());
+    let tree = WalkDir::new(top)
+        .same_file_system(true)
+        .max_depth(if recursive { usize::MAX } else { 0 });
+    let failures = tree
+        .sort_by_file_name()
+        .into_iter()
+        .filter_map(|found| step(found).err());
     Ok(failures.map(|error| format!("{error:#}")).collect())
 }

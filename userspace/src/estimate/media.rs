@@ -19,7 +19,10 @@ pub(super) struct Sparse {
 
 impl Sparse {
     pub(super) fn new(size: u64) -> Self {
-        Self { size, lines: Mutex::default() }
+        Self {
+            size,
+            lines: Mutex::default(),
+        }
     }
 }
 

@@ -41,10 +41,23 @@ fn options(bytes: u64) -> Result<FormatOptions> {
 
 /// The bytes of the fixed structures of a filesystem of `bytes`, and those of its reserve.
 fn overhead(bytes: u64) -> Result<(u64, u64)> {
-    let FormatOptions { bytes, uuid, name_seed, now, .. } = options(bytes)?;
+    let FormatOptions {
+        bytes,
+        uuid,
+        name_seed,
+        now,
+        ..
+    } = options(bytes)?;
     let superblock = Superblock::new(bytes, uuid, name_seed, now)?;
-    let fixed: usize = superblock.fixed_ranges().iter().map(ExactSizeIterator::len).sum();
-    Ok((fixed as u64 * BLOCK, u64::from(superblock.reserve_blocks()) * BLOCK))
+    let fixed: usize = superblock
+        .fixed_ranges()
+        .iter()
+        .map(ExactSizeIterator::len)
+        .sum();
+    Ok((
+        fixed as u64 * BLOCK,
+        u64::from(superblock.reserve_blocks()) * BLOCK,
+    ))
 }
 
 /// Returns the tree's totals, its bytes in use, and its bytes in blocks that are not free.
@@ -57,7 +70,11 @@ fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u
     while filesystem.compact()?.finished == 0 {}
     let others = bytes - overhead(bytes)?.0;
     let free_blocks = u64::from(filesystem.store().free_blocks()) * BLOCK;
-    Ok((totals, others - filesystem.space()?.free, others - free_blocks))
+    Ok((
+        totals,
+        others - filesystem.space()?.free,
+        others - free_blocks,
+    ))
 }
 
 /// Works out what the tree at `source` needs if its root has `policy`. It opens every file, and reads only those
@@ -78,7 +95,11 @@ pub fn estimate(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
         let needed =
             (taken + taken / MARGIN.0 + MARGIN.1 + fixed + reserve).next_multiple_of(BLOCK);
         if needed <= device_bytes {
-            return Ok(Estimate { totals, used_bytes: used + fixed, device_bytes });
+            return Ok(Estimate {
+                totals,
+                used_bytes: used + fixed,
+                device_bytes,
+            });
         }
         device_bytes = needed;
     }

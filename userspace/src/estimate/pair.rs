@@ -36,10 +36,18 @@ pub struct PairEstimate {
 impl PairEstimate {
     /// The persistent memory in which the metadata and the tiny files leave half free for new writes.
     pub fn device_bytes(&self) -> anyhow::Result<u64> {
-        let twice = self.metadata_bytes.saturating_add(self.totals.tiny_bytes).saturating_mul(2);
-        ensure!(twice < MAX_BYTES / 2, "that is too many files for one filesystem");
+        let twice = self
+            .metadata_bytes
+            .saturating_add(self.totals.tiny_bytes)
+            .saturating_mul(2);
+        ensure!(
+            twice < MAX_BYTES / 2,
+            "that is too many files for one filesystem"
+        );
         let (fixed, reserve) = overhead(twice.max(MIN_BYTES))?;
-        Ok((twice + 2 * (fixed + reserve)).max(MIN_BYTES).next_multiple_of(1 << 20))
+        Ok((twice + 2 * (fixed + reserve))
+            .max(MIN_BYTES)
+            .next_multiple_of(1 << 20))
     }
 }
 
@@ -55,14 +63,23 @@ fn store(
     // While it is small, files go out as they do from a real one.
     let mut bytes = 256 << 20;
     loop {
-        let data = Some((Void(Sparse::new(geometry.bytes())), DataGeometry::Disk(geometry)));
+        let data = Some((
+            Void(Sparse::new(geometry.bytes())),
+            DataGeometry::Disk(geometry),
+        ));
         let trial = Trial::format_pair(Sparse::new(bytes), data, &options(bytes)?)?;
         let totals = fill(&trial);
         while trial.drain_step()? {}
-        let (mut usage, mut cursor, space) =
-            (Usage::default(), Cursor::default(), trial.data_space().unwrap_or_default());
+        let (mut usage, mut cursor, space) = (
+            Usage::default(),
+            Cursor::default(),
+            trial.data_space().unwrap_or_default(),
+        );
         if space.free <= u64::from(trial.superblock().staging_blocks()) * BLOCK {
-            bail!("the files do not fit on a data device of {}", human(geometry.bytes()));
+            bail!(
+                "the files do not fit on a data device of {}",
+                human(geometry.bytes())
+            );
         }
         match totals {
             Err(error) if error.downcast_ref() == Some(&Error::NoSpace) && bytes < MAX_BYTES => {
@@ -92,19 +109,32 @@ pub fn for_tree(source: &Path, data_bytes: u64) -> anyhow::Result<PairEstimate> 
 /// What a data device of `data_bytes` needs when it is full of files of `file_bytes` each, with names of
 /// 16 bytes. A sample of them is stored, and the rest is computed from that.
 pub fn for_capacity(data_bytes: u64, file_bytes: u64) -> anyhow::Result<PairEstimate> {
-    ensure!((1..=MAX_FILE_SIZE).contains(&file_bytes), "a file has from 1 byte to 64 TiB");
+    ensure!(
+        (1..=MAX_FILE_SIZE).contains(&file_bytes),
+        "a file has from 1 byte to 64 TiB"
+    );
     let stored = file_bytes.next_multiple_of(BLOCK);
     let files = geometry(data_bytes)?.capacity() * BLOCK / stored;
     ensure!(files > 0, "no such file fits on the data device");
     // Metadata is in proportion to the size for a file that is larger than the sample.
     let size = file_bytes.min(SAMPLE.1);
     let count = files.min(SAMPLE.0).min(SAMPLE.1 / size);
-    let sample = store(geometry(DiskGeometry::MAX_BYTES)?, |trial| add_files(trial, count, size))?;
+    let sample = store(geometry(DiskGeometry::MAX_BYTES)?, |trial| {
+        add_files(trial, count, size)
+    })?;
     let share = sample.data_bytes as f64 / (files * stored) as f64;
-    let tiny_bytes =
-        if file_bytes <= TINY_FILE { files * file_bytes.next_multiple_of(SUB_BLOCK) } else { 0 };
+    let tiny_bytes = if file_bytes <= TINY_FILE {
+        files * file_bytes.next_multiple_of(SUB_BLOCK)
+    } else {
+        0
+    };
     Ok(PairEstimate {
-        totals: Totals { files, file_bytes: files * file_bytes, tiny_bytes, ..Totals::default() },
+        totals: Totals {
+            files,
+            file_bytes: files * file_bytes,
+            tiny_bytes,
+            ..Totals::default()
+        },
         metadata_bytes: (sample.metadata_bytes as f64 / share) as u64,
         data_bytes: files * stored,
     })
@@ -112,7 +142,13 @@ pub fn for_capacity(data_bytes: u64, file_bytes: u64) -> anyhow::Result<PairEsti
 
 fn add_files(trial: &Trial, count: u64, size: u64) -> anyhow::Result<Totals> {
     let create = |directory, index: u64, content| {
-        let new = NewFile { content, permissions: 0o755, uid: 0, gid: 0, xattrs: &[] };
+        let new = NewFile {
+            content,
+            permissions: 0o755,
+            uid: 0,
+            gid: 0,
+            xattrs: &[],
+        };
         let made = trial.create(
             directory,
             Name::new(format!("{index:016}").as_bytes())?,
@@ -126,7 +162,11 @@ fn add_files(trial: &Trial, count: u64, size: u64) -> anyhow::Result<Totals> {
         if index % FILES_PER_DIRECTORY == 0 {
             directory = create(InodeNo::ROOT, index, NewContent::Directory)?;
         }
-        Unread::fill(trial, create(directory, index, NewContent::Regular)?, 0..size)?;
+        Unread::fill(
+            trial,
+            create(directory, index, NewContent::Regular)?,
+            0..size,
+        )?;
     }
     Ok(Totals::default())
 }

@@ -32,8 +32,14 @@ enum Tag {
 }
 
 impl Tag {
-    const ALL: [Self; 6] =
-        [Self::Owner, Self::User, Self::OwningGroup, Self::Group, Self::Mask, Self::Other];
+    const ALL: [Self; 6] = [
+        Self::Owner,
+        Self::User,
+        Self::OwningGroup,
+        Self::Group,
+        Self::Mask,
+        Self::Other,
+    ];
 
     fn is_named(self) -> bool {
         matches!(self, Self::User | Self::Group)
@@ -51,14 +57,27 @@ impl Entry {
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (tag, rest) = bytes.split_first_chunk()?;
         let (permissions, id) = rest.split_first_chunk()?;
-        let tag = Tag::ALL.into_iter().find(|&known| known as u16 == u16::from_le_bytes(*tag))?;
-        let id = if tag.is_named() { u32::from_le_bytes(id.try_into().ok()?) } else { NO_ID };
-        Some(Self { tag, id, permissions: u16::from_le_bytes(*permissions) })
+        let tag = Tag::ALL
+            .into_iter()
+            .find(|&known| known as u16 == u16::from_le_bytes(*tag))?;
+        let id = if tag.is_named() {
+            u32::from_le_bytes(id.try_into().ok()?)
+        } else {
+            NO_ID
+        };
+        Some(Self {
+            tag,
+            id,
+            permissions: u16::from_le_bytes(*permissions),
+        })
     }
 
     /// Parses `user:bin:rw-`. star and bsdtar add the number of the user or group as a fourth field.
     fn parse(text: &[u8]) -> Result<Self> {
-        let fields: Vec<&[u8]> = text.split(|&byte| byte == b':').map(<[u8]>::trim_ascii).collect();
+        let fields: Vec<&[u8]> = text
+            .split(|&byte| byte == b':')
+            .map(<[u8]>::trim_ascii)
+            .collect();
         let (tag, name, letters, number): (_, &[u8], _, _) = match fields[..] {
             [tag, letters] => (tag, b"", letters, None),
             [tag, name, letters] => (tag, name, letters, None),
@@ -92,7 +111,11 @@ impl Entry {
                 _ => bail!(MALFORMED),
             };
         }
-        Ok(Self { tag, id, permissions })
+        Ok(Self {
+            tag,
+            id,
+            permissions,
+        })
     }
 }
 
@@ -139,8 +162,16 @@ impl Acl {
 
     /// Decodes the value of an extended attribute.
     pub fn decode(value: &[u8]) -> Result<Self> {
-        let entries = value.strip_prefix(&VERSION).context(MALFORMED)?.chunks(ENTRY_BYTES);
-        Self::new(entries.map(Entry::decode).collect::<Option<_>>().context(MALFORMED)?)
+        let entries = value
+            .strip_prefix(&VERSION)
+            .context(MALFORMED)?
+            .chunks(ENTRY_BYTES);
+        Self::new(
+            entries
+                .map(Entry::decode)
+                .collect::<Option<_>>()
+                .context(MALFORMED)?,
+        )
     }
 
     /// Parses entries that are separated by newlines or commas, and can be followed by a comment.
@@ -171,7 +202,11 @@ impl Acl {
 
     /// The entries that the mode shows, each with the position of its bits there.
     fn entries_in_mode(&self) -> [(Tag, u16); 3] {
-        let group = if self.is_extended() { Tag::Mask } else { Tag::OwningGroup };
+        let group = if self.is_extended() {
+            Tag::Mask
+        } else {
+            Tag::OwningGroup
+        };
         [(Tag::Owner, 6), (group, 3), (Tag::Other, 0)]
     }
 

@@ -34,7 +34,10 @@ fn open_volume(path: &Path) -> Result<Box<dyn Read>> {
         true => io::stdin().as_fd().try_clone_to_owned()?.into(),
         false => File::open(path)?,
     };
-    ensure!(!file.is_terminal(), "it is a terminal; name an archive, or pipe one in");
+    ensure!(
+        !file.is_terminal(),
+        "it is a terminal; name an archive, or pipe one in"
+    );
     decompressed(file, path)
 }
 
@@ -47,8 +50,14 @@ impl Archive {
     /// Takes the archive from `input`, which is not compressed. Messages call it `name`.
     pub fn from_reader(name: String, input: impl Read + 'static) -> Result<Self> {
         let mut first = Volume::new(name, input);
-        ensure!(first.starts_an_archive()?, "it is neither a directory nor a tar archive");
-        Ok(Self { first, later: Vec::new() })
+        ensure!(
+            first.starts_an_archive()?,
+            "it is neither a directory nor a tar archive"
+        );
+        Ok(Self {
+            first,
+            later: Vec::new(),
+        })
     }
 
     /// Adds the file at `path` as the next volume.
@@ -76,14 +85,21 @@ impl Archive {
             directories: BTreeMap::new(),
             buffer: Vec::new(),
         };
-        while let Some(member) =
-            unpacker.members.next(&mut unpacker.builder.warnings).context(UNREADABLE)?
+        while let Some(member) = unpacker
+            .members
+            .next(&mut unpacker.builder.warnings)
+            .context(UNREADABLE)?
         {
             unpacker
                 .add(&member)
                 .with_context(|| format!("cannot copy {}", escaped(&member.path)))?;
         }
-        let Unpacker { mut builder, members, directories, .. } = unpacker;
+        let Unpacker {
+            mut builder,
+            members,
+            directories,
+            ..
+        } = unpacker;
         let about_the_end = members.finish().context(UNREADABLE)?;
         for (directory, (path, metadata)) in directories {
             builder.warnings.path = path;
@@ -105,7 +121,8 @@ struct Unpacker<'a, P: Platform> {
 
 /// The names in `path` that lead anywhere.
 fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+    path.split(|&byte| byte == b'/')
+        .filter(|name| !matches!(*name, b"" | b"."))
 }
 
 impl<P: Platform> Unpacker<'_, P> {
@@ -131,7 +148,9 @@ impl<P: Platform> Unpacker<'_, P> {
             }
             let name = Name::new(&name)?;
             directory = match self.find(directory, name)? {
-                None => self.builder.create(directory, name, NewContent::Directory)?,
+                None => self
+                    .builder
+                    .create(directory, name, NewContent::Directory)?,
                 Some(found) if found.kind == FileKind::Symlink => {
                     symlinks += 1;
                     ensure!(symlinks <= MOST_SYMLINKS, "its path has too many symlinks");
@@ -152,7 +171,11 @@ impl<P: Platform> Unpacker<'_, P> {
 
     fn remove(&mut self, directory: InodeNo, name: Name<'_>, old: &Attributes) -> Result<()> {
         let (filesystem, now) = (self.builder.filesystem, self.builder.clock.now());
-        let link = Link { directory, name, file: old.number };
+        let link = Link {
+            directory,
+            name,
+            file: old.number,
+        };
         let removed = match old.kind {
             FileKind::Directory => filesystem.remove_directory(link, now),
             _ => filesystem.unlink(link, now),
@@ -165,7 +188,9 @@ impl<P: Platform> Unpacker<'_, P> {
     }
 
     fn add(&mut self, member: &Member) -> Result<()> {
-        let Kind::File(kind) = member.kind else { return self.add_link(member) };
+        let Kind::File(kind) = member.kind else {
+            return self.add_link(member);
+        };
         let content = match kind {
             FileKind::Directory => NewContent::Directory,
             FileKind::Regular => NewContent::Regular,
@@ -189,7 +214,8 @@ impl<P: Platform> Unpacker<'_, P> {
             self.builder.set_xattr(file, kind, name, value)?;
         }
         if is_directory {
-            self.directories.insert(file, (self.builder.warnings.path.clone(), member.metadata));
+            self.directories
+                .insert(file, (self.builder.warnings.path.clone(), member.metadata));
             return Ok(());
         }
         if kind == FileKind::Regular {
@@ -200,10 +226,18 @@ impl<P: Platform> Unpacker<'_, P> {
 
     fn add_link(&mut self, member: &Member) -> Result<()> {
         let (directory, name) = self.locate(&member.target)?;
-        let file = name.map(|name| self.find(directory, name)).transpose()?.flatten();
-        let file = file.filter(|file| file.kind != FileKind::Directory).with_context(|| {
-            format!("it is a link to {}, which is no earlier file", escaped(&member.target))
-        })?;
+        let file = name
+            .map(|name| self.find(directory, name))
+            .transpose()?
+            .flatten();
+        let file = file
+            .filter(|file| file.kind != FileKind::Directory)
+            .with_context(|| {
+                format!(
+                    "it is a link to {}, which is no earlier file",
+                    escaped(&member.target)
+                )
+            })?;
         let (directory, name) = self.locate(&member.path)?;
         let name = name.context("that is the name of a directory")?;
         match self.find(directory, name)? {
@@ -214,7 +248,10 @@ impl<P: Platform> Unpacker<'_, P> {
     }
 
     fn fill(&mut self, file: InodeNo, member: &Member) -> Result<()> {
-        ensure!(member.layout.size <= MAX_FILE_SIZE, "it is larger than a file can be, 64 TiB");
+        ensure!(
+            member.layout.size <= MAX_FILE_SIZE,
+            "it is larger than a file can be, 64 TiB"
+        );
         for range in &member.layout.stored {
             let mut start = range.start;
             while start < range.end {

@@ -74,8 +74,14 @@ pub(super) fn special(
     major: u32,
     minor: u32,
 ) -> anyhow::Result<NewContent<'static>> {
-    anyhow::ensure!(major < 1 << 12 && minor < 1 << 20, "Linux has no device {major}:{minor}");
-    Ok(NewContent::Special { kind, device: major << 20 | minor })
+    anyhow::ensure!(
+        major < 1 << 12 && minor < 1 << 20,
+        "Linux has no device {major}:{minor}"
+    );
+    Ok(NewContent::Special {
+        kind,
+        device: major << 20 | minor,
+    })
 }
 
 /// Makes files through the engine, and applies the rules that the kernel would.
@@ -87,7 +93,11 @@ pub(super) struct Builder<'a, P: Platform> {
 
 impl<'a, P: Platform> Builder<'a, P> {
     pub fn new(filesystem: &'a Filesystem<P>, clock: Clock) -> Self {
-        Self { filesystem, clock, warnings: Warnings::default() }
+        Self {
+            filesystem,
+            clock,
+            warnings: Warnings::default(),
+        }
     }
 
     /// Makes a file, which is root's until [`Self::set_metadata`].
@@ -97,12 +107,31 @@ impl<'a, P: Platform> Builder<'a, P> {
         name: Name<'_>,
         content: NewContent<'_>,
     ) -> Result<InodeNo> {
-        let new = NewFile { content, permissions: 0o755, uid: 0, gid: 0, xattrs: &[] };
-        Ok(self.filesystem.create(directory, name, &new, self.clock.now())?.file.number)
+        let new = NewFile {
+            content,
+            permissions: 0o755,
+            uid: 0,
+            gid: 0,
+            xattrs: &[],
+        };
+        Ok(self
+            .filesystem
+            .create(directory, name, &new, self.clock.now())?
+            .file
+            .number)
     }
 
     pub fn link(&self, directory: InodeNo, name: Name<'_>, file: InodeNo) -> Result {
-        self.filesystem.link(Link { directory, name, file }, self.clock.now()).map(drop)
+        self.filesystem
+            .link(
+                Link {
+                    directory,
+                    name,
+                    file,
+                },
+                self.clock.now(),
+            )
+            .map(drop)
     }
 
     /// Gives `file` an extended attribute, or warns that a file of its `kind` cannot have it.
@@ -118,15 +147,22 @@ impl<'a, P: Platform> Builder<'a, P> {
             Ok(None) => {}
             Err(cause) => {
                 let name = escaped(&name[..name.len().min(256)]);
-                self.warnings.add(format!("left out the extended attribute {name}: {cause}"));
+                self.warnings
+                    .add(format!("left out the extended attribute {name}: {cause}"));
             }
         }
         Ok(())
     }
 
     fn store_xattr(&self, file: InodeNo, name: &[u8], value: &[u8]) -> Result {
-        let change = XattrChange { name: XattrName::new(name)?, value: Some(value), exists: None };
-        self.filesystem.set_xattr(file, change, &Changes::default()).map(drop)
+        let change = XattrChange {
+            name: XattrName::new(name)?,
+            value: Some(value),
+            exists: None,
+        };
+        self.filesystem
+            .set_xattr(file, change, &Changes::default())
+            .map(drop)
     }
 
     /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because those of a source
@@ -152,15 +188,23 @@ impl<'a, P: Platform> Builder<'a, P> {
         let mut done = 0;
         while let Some(mut rest @ [_, ..]) = bytes.get(done..) {
             let at = FileOffset(offset).plus(done as u64);
-            done += self.filesystem.write(file, at, rest.len(), &mut rest, self.clock.now())?.len;
+            done += self
+                .filesystem
+                .write(file, at, rest.len(), &mut rest, self.clock.now())?
+                .len;
         }
         Ok(())
     }
 
     /// Ends the writing of a regular file.
     pub fn close(&self, file: InodeNo, size: u64) -> Result {
-        self.filesystem
-            .set_attributes(file, &Changes { size: Some(size), ..Changes::default() })?;
+        self.filesystem.set_attributes(
+            file,
+            &Changes {
+                size: Some(size),
+                ..Changes::default()
+            },
+        )?;
         self.filesystem.pack_tail(file).map(drop)
     }
 
@@ -169,7 +213,11 @@ impl<'a, P: Platform> Builder<'a, P> {
         let [accessed, modified] = self.times(&metadata);
         let changes = Changes {
             // Other systems give symlinks a mode, but Linux does not.
-            permissions: Some(if kind == FileKind::Symlink { 0o777 } else { metadata.mode }),
+            permissions: Some(if kind == FileKind::Symlink {
+                0o777
+            } else {
+                metadata.mode
+            }),
             uid: Some(metadata.uid),
             gid: Some(metadata.gid),
             accessed: Some(accessed),
@@ -189,13 +237,17 @@ impl<'a, P: Platform> Builder<'a, P> {
             Clock::Real => [metadata.accessed, metadata.modified],
             // Reading the source changes its times of access.
             Clock::Fixed(latest) => {
-                let latest = Time { seconds: latest.seconds(), nanoseconds: latest.nanoseconds() };
+                let latest = Time {
+                    seconds: latest.seconds(),
+                    nanoseconds: latest.nanoseconds(),
+                };
                 [metadata.modified.min(latest); 2]
             }
         };
         let range = Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS;
         if times.iter().any(|time| !range.contains(&time.seconds)) {
-            self.warnings.add("moved a time into the range of grainfs, which is 1677 to 2262");
+            self.warnings
+                .add("moved a time into the range of grainfs, which is 1677 to 2262");
         }
         times.map(|time| Timestamp::new(time.seconds, time.nanoseconds))
     }

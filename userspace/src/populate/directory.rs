@@ -77,15 +77,25 @@ pub fn populate<P: Platform>(
     images: &[Identity],
     clock: Clock,
 ) -> anyhow::Result<Vec<String>> {
-    let mut copier = Copier { images, ..Copier::new(filesystem, source, clock) };
-    copier.copy_tree().with_context(|| format!("cannot copy {}", shown(copier.path())))?;
+    let mut copier = Copier {
+        images,
+        ..Copier::new(filesystem, source, clock)
+    };
+    copier
+        .copy_tree()
+        .with_context(|| format!("cannot copy {}", shown(copier.path())))?;
     Ok(copier.builder.warnings.into_lines())
 }
 
 /// Like [`populate`], but files that are not in chunks get their space and not their bytes.
 pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
-    let mut copier = Copier { measuring: true, ..Copier::new(filesystem, source, Clock::Real) };
-    copier.copy_tree().with_context(|| format!("cannot read {}", shown(copier.path())))?;
+    let mut copier = Copier {
+        measuring: true,
+        ..Copier::new(filesystem, source, Clock::Real)
+    };
+    copier
+        .copy_tree()
+        .with_context(|| format!("cannot read {}", shown(copier.path())))?;
     Ok(copier.totals)
 }
 
@@ -110,10 +120,15 @@ impl<'a, P: Platform> Copier<'a, P> {
     }
 
     fn copy_tree(&mut self) -> anyhow::Result<()> {
-        let mut directory =
-            rustix::fs::open(self.path(), OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let (original, stat) =
-            (HostFile::Open(directory.try_clone()?), libc_calls::stat(directory.as_fd())?);
+        let mut directory = rustix::fs::open(
+            self.path(),
+            OFlags::DIRECTORY | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?;
+        let (original, stat) = (
+            HostFile::Open(directory.try_clone()?),
+            libc_calls::stat(directory.as_fd())?,
+        );
         let root = self.begin(&original, stat, InodeNo::ROOT, FileKind::Directory)?;
         let mut levels = vec![self.level(&directory, root)?];
         while let Some(level) = levels.last_mut() {
@@ -130,7 +145,10 @@ impl<'a, P: Platform> Copier<'a, P> {
                 }
                 continue;
             };
-            self.builder.warnings.path.push(OsStr::from_bytes(name.to_bytes()));
+            self.builder
+                .warnings
+                .path
+                .push(OsStr::from_bytes(name.to_bytes()));
             match self.enter(&directory, level.directory.copy, &name) {
                 Ok(Some((below, level))) => {
                     levels.push(level);
@@ -139,7 +157,9 @@ impl<'a, P: Platform> Copier<'a, P> {
                 }
                 Ok(None) => {}
                 Err(error) if self.measuring && !error.is::<grainfs_engine::Error>() => {
-                    self.totals.problems.push(format!("{}: {error:#}", shown(self.path())));
+                    self.totals
+                        .problems
+                        .push(format!("{}: {error:#}", shown(self.path())));
                 }
                 Err(error) => return Err(error),
             }
@@ -151,8 +171,10 @@ impl<'a, P: Platform> Copier<'a, P> {
     fn level(&mut self, original: &OwnedFd, directory: Unfinished) -> anyhow::Result<Level> {
         let level = Level::new(original, directory)?;
         // As ext4 lays entries out, after those for . and ..
-        let entries =
-            level.names.iter().map(|name| 8 + name.count_bytes().next_multiple_of(4) as u64);
+        let entries = level
+            .names
+            .iter()
+            .map(|name| 8 + name.count_bytes().next_multiple_of(4) as u64);
         self.totals.block_bytes += (24 + entries.sum::<u64>()).next_multiple_of(BLOCK);
         Ok(level)
     }
@@ -165,7 +187,9 @@ impl<'a, P: Platform> Copier<'a, P> {
         name: &CStr,
     ) -> anyhow::Result<Option<(OwnedFd, Level)>> {
         let stat = libc_calls::stat_at(from.as_fd(), name)?;
-        let Some(copy) = self.copy_entry(from, directory, name, &stat)? else { return Ok(None) };
+        let Some(copy) = self.copy_entry(from, directory, name, &stat)? else {
+            return Ok(None);
+        };
         let below = open_directory(from, name)?;
         let level = self.level(&below, copy)?;
         if level.names.is_empty() {
@@ -201,7 +225,11 @@ impl<'a, P: Platform> Copier<'a, P> {
             (_, Some(target)) => NewContent::Symlink(target.to_bytes()),
             (FileKind::Regular, _) => NewContent::Regular,
             (FileKind::Directory, _) => NewContent::Directory,
-            _ => special(kind, rustix::fs::major(stat.st_rdev), rustix::fs::minor(stat.st_rdev))?,
+            _ => special(
+                kind,
+                rustix::fs::major(stat.st_rdev),
+                rustix::fs::minor(stat.st_rdev),
+            )?,
         };
         let copy = self.builder.create(directory, new_name, content)?;
         let original = match HostFile::new(
@@ -240,12 +268,16 @@ impl<'a, P: Platform> Copier<'a, P> {
         copy: InodeNo,
         kind: FileKind,
     ) -> anyhow::Result<Unfinished> {
-        let xattrs =
-            original.xattrs(&mut self.buffer).context("cannot read its extended attributes")?;
+        let xattrs = original
+            .xattrs(&mut self.buffer)
+            .context("cannot read its extended attributes")?;
         for (name, value) in &xattrs {
             self.builder.set_xattr(copy, kind, name, value)?;
         }
-        let bytes: usize = xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let bytes: usize = xattrs
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum();
         self.totals.block_bytes += (bytes as u64).next_multiple_of(BLOCK);
         let flags = match original {
             HostFile::Open(file) => {
@@ -256,7 +288,12 @@ impl<'a, P: Platform> Copier<'a, P> {
             }
             HostFile::Named(_) => Flags::default(),
         };
-        Ok(Unfinished { copy, kind, stat, flags })
+        Ok(Unfinished {
+            copy,
+            kind,
+            stat,
+            flags,
+        })
     }
 
     fn copy_contents(&mut self, file: &File, stat: &Stat, copy: InodeNo) -> anyhow::Result<()> {
@@ -265,7 +302,9 @@ impl<'a, P: Platform> Copier<'a, P> {
         let reads = !self.measuring || self.builder.filesystem.attributes(copy)?.chunked;
         let mut position = 0;
         while position < size {
-            let Some(Range { start, end: hole }) = next_data(file, position..size)? else { break };
+            let Some(Range { start, end: hole }) = next_data(file, position..size)? else {
+                break;
+            };
             position = hole.min((start + 1).next_multiple_of(PIECE));
             self.copy_piece(file, start..position, copy, reads)?;
             self.totals.block_bytes += position.next_multiple_of(BLOCK) - start / BLOCK * BLOCK;
@@ -275,8 +314,11 @@ impl<'a, P: Platform> Copier<'a, P> {
                 .warnings
                 .add("it changed while it was read, so the copy may be incomplete");
         }
-        self.totals.tiny_bytes +=
-            if size <= TINY_FILE { size.next_multiple_of(SUB_BLOCK) } else { 0 };
+        self.totals.tiny_bytes += if size <= TINY_FILE {
+            size.next_multiple_of(SUB_BLOCK)
+        } else {
+            0
+        };
         self.totals.file_bytes = self.totals.file_bytes.saturating_add(size);
         Ok(self.builder.close(copy, size)?)
     }
@@ -292,18 +334,30 @@ impl<'a, P: Platform> Copier<'a, P> {
             return Ok(Unread::fill(self.builder.filesystem, copy, range)?);
         }
         let piece = &mut self.buffer[..(range.end - range.start) as usize];
-        file.read_exact_at(piece, range.start).context("it shrank meanwhile, or cannot be read")?;
+        file.read_exact_at(piece, range.start)
+            .context("it shrank meanwhile, or cannot be read")?;
         Ok(self.builder.write(copy, range.start, piece)?)
     }
 
     fn finish(&mut self, file: &Unfinished) -> anyhow::Result<()> {
-        let Unfinished { copy, kind, stat, flags } = *file;
+        let Unfinished {
+            copy,
+            kind,
+            stat,
+            flags,
+        } = *file;
         let metadata = Metadata {
             mode: stat.st_mode as u16,
             uid: stat.st_uid,
             gid: stat.st_gid,
-            accessed: Time { seconds: stat.st_atime, nanoseconds: stat.st_atime_nsec as u32 },
-            modified: Time { seconds: stat.st_mtime, nanoseconds: stat.st_mtime_nsec as u32 },
+            accessed: Time {
+                seconds: stat.st_atime,
+                nanoseconds: stat.st_atime_nsec as u32,
+            },
+            modified: Time {
+                seconds: stat.st_mtime,
+                nanoseconds: stat.st_mtime_nsec as u32,
+            },
             flags,
         };
         Ok(self.builder.set_metadata(copy, kind, metadata)?)
@@ -327,7 +381,14 @@ fn next_data(file: &File, range: Range<u64>) -> Result<Option<Range<u64>>, Errno
 
 /// Whether `file` is no longer as `before` describes it, or has bytes beyond its size, as files in `/proc` do.
 fn has_changed(file: &File, before: &Stat) -> anyhow::Result<bool> {
-    let version = |stat: &Stat| (identity(stat), stat.st_size, stat.st_mtime, stat.st_mtime_nsec);
+    let version = |stat: &Stat| {
+        (
+            identity(stat),
+            stat.st_size,
+            stat.st_mtime,
+            stat.st_mtime_nsec,
+        )
+    };
     Ok(version(&libc_calls::stat(file.as_fd())?) != version(before)
         || file.read_at(&mut [0], before.st_size as u64)? > 0)
 }

@@ -49,12 +49,19 @@ pub(super) fn read(
         found.remove(IFlags::COMPRESSED);
     }
     for (_, name) in LEFT_OUT.iter().filter(|(flag, _)| found.contains(*flag)) {
-        warnings.add(format!("left out the flag {name}, which grainfs does not have"));
+        warnings.add(format!(
+            "left out the flag {name}, which grainfs does not have"
+        ));
     }
     if unless_unsupported(project(file))?.is_some_and(|project| project != 0) {
         warnings.add("left out the project ID, which grainfs does not have");
     }
-    Ok(Flags(KEPT.iter().filter(|(flag, _)| found.contains(*flag)).map(|(_, ours)| ours).sum()))
+    Ok(Flags(
+        KEPT.iter()
+            .filter(|(flag, _)| found.contains(*flag))
+            .map(|(_, ours)| ours)
+            .sum(),
+    ))
 }
 
 fn unless_unsupported<T>(answer: Result<T>) -> Result<Option<T>> {

@@ -27,7 +27,10 @@ impl Warnings {
         self.found
             .entry(warning.into())
             .and_modify(|affected| affected.others += 1)
-            .or_insert_with(|| Affected { first: self.path.clone(), others: 0 });
+            .or_insert_with(|| Affected {
+                first: self.path.clone(),
+                others: 0,
+            });
     }
 
     /// Returns one line for each different warning.

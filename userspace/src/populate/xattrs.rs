@@ -18,14 +18,26 @@ pub(super) fn stored_value<'a>(
     name: &[u8],
     value: &'a [u8],
 ) -> Result<Option<Cow<'a, [u8]>>> {
-    ensure!(value.len() <= MAX_XATTR_VALUE, "its value is longer than 64 KiB");
-    ensure!(XattrName::new(name).is_ok(), "Linux does not allow that name");
-    let is_in = |prefix: &[u8]| name.strip_prefix(prefix).is_some_and(|rest| !rest.is_empty());
+    ensure!(
+        value.len() <= MAX_XATTR_VALUE,
+        "its value is longer than 64 KiB"
+    );
+    ensure!(
+        XattrName::new(name).is_ok(),
+        "Linux does not allow that name"
+    );
+    let is_in = |prefix: &[u8]| {
+        name.strip_prefix(prefix)
+            .is_some_and(|rest| !rest.is_empty())
+    };
     match name {
         acl::ACCESS | acl::DEFAULT => {
             ensure!(kind != FileKind::Symlink, "a symlink has no ACL");
             let is_default = name == acl::DEFAULT;
-            ensure!(!is_default || kind == FileKind::Directory, "only a directory can have it");
+            ensure!(
+                !is_default || kind == FileKind::Directory,
+                "only a directory can have it"
+            );
             let acl = Acl::decode(value)?;
             return Ok((is_default || acl.is_extended()).then(|| acl.encode().into()));
         }

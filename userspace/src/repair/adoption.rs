@@ -137,7 +137,9 @@ fn uncopied_end(
                 .and_then(|part| read(device, part))
                 .is_some_and(|it| is_blank(&it))
         };
-        let Some(first) = (0..remote.count).rev().take_while(is_blank_at).last() else { break };
+        let Some(first) = (0..remote.count).rev().take_while(is_blank_at).last() else {
+            break;
+        };
         blank.push((remote, first..remote.count));
         first_affected = index;
         if first > 0 {
@@ -157,7 +159,9 @@ fn is_one_file(extents: &[(Remote, InodeNo)]) -> bool {
 
 /// Whether `bytes` are as a new or an erased device has them: all zeros, or all ones.
 fn is_blank(bytes: &[u8]) -> bool {
-    [0, 0xff].iter().any(|fill| bytes.iter().all(|byte| byte == fill))
+    [0, 0xff]
+        .iter()
+        .any(|fill| bytes.iter().all(|byte| byte == fill))
 }
 
 /// Counts the blank blocks at the start of `remote`. Those that cannot be read count if `unreadable_too`.
@@ -166,9 +170,10 @@ fn leading_blank_blocks(device: &impl DataDevice, remote: Remote, unreadable_too
     // The first block settles it for nearly all extents of a device that has its contents.
     while let Some(part) = remote.part(done, if done == 0 { 1 } else { REQUEST_BLOCKS }) {
         let blank = match read(device, part) {
-            Some(bytes) => {
-                bytes.chunks(BLOCK as usize).take_while(|it| is_blank(it)).count() as u32
-            }
+            Some(bytes) => bytes
+                .chunks(BLOCK as usize)
+                .take_while(|it| is_blank(it))
+                .count() as u32,
             None if unreadable_too => part.count,
             None => 0,
         };
@@ -193,7 +198,9 @@ fn read(device: &impl DataDevice, remote: Remote) -> Option<Vec<u8>> {
             let skip = address as usize % page;
             let mut pages = vec![0; (skip + len).next_multiple_of(page)];
             for (index, bytes) in pages.chunks_mut(page).enumerate() {
-                _ = chip.read(address - skip as u64 + (index * page) as u64, bytes).ok()?;
+                _ = chip
+                    .read(address - skip as u64 + (index * page) as u64, bytes)
+                    .ok()?;
             }
             Some(pages[skip..][..len].to_vec())
         }

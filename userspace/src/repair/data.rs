@@ -28,7 +28,8 @@ impl OldTable {
         match (self, remote.blocks(), remote.logged()) {
             (Self::Rows(rows), Some(blocks), _) => blocks.by_row().all(|part| {
                 let positions = part.first.in_row()..part.first.in_row() + part.count;
-                rows.get(&part.first.row()).is_some_and(|row| row.bitmap.all(positions, true))
+                rows.get(&part.first.row())
+                    .is_some_and(|row| row.bitmap.all(positions, true))
             }),
             (Self::Summaries(all), _, Some(part)) => (all.range(..=part.address).next_back())
                 .is_some_and(|(_, summary)| summary.owner == owner && summary.has_live(part)),
@@ -55,7 +56,11 @@ fn salvage_tree<S: Schema, K: Ord, T>(
     site: &mut Site<'_>,
     decode: impl Fn(&[u8]) -> Result<(K, T)>,
 ) -> (Tree<S>, Option<BTreeMap<K, T>>) {
-    let tree = Tree::salvage(site, InodeNo::DATA_TABLE, DataTable::load_root::<S>(site.view).ok());
+    let tree = Tree::salvage(
+        site,
+        InodeNo::DATA_TABLE,
+        DataTable::load_root::<S>(site.view).ok(),
+    );
     let items = tree.items().map(decode).collect::<Result<_>>().ok();
     let is_whole = tree.damage == Damage::None;
     (tree, items.filter(|_| is_whole))
@@ -90,7 +95,10 @@ impl Table {
                     let row = missing.remove(&(DataTable::key(old, site.view.volume()) as u32));
                     row.map(|row| old.copy_from_slice(&row.encode())).is_some()
                 });
-                table.insert(site, missing.values().map(|row| row.encode().to_vec()).collect());
+                table.insert(
+                    site,
+                    missing.values().map(|row| row.encode().to_vec()).collect(),
+                );
             }
             Self::Chip(table) => log::reconcile(site, table, files),
         }
@@ -103,14 +111,23 @@ impl Table {
             Self::Chip(table) => table.save(site),
         }?;
         let segments = log::segments(site);
-        let bad = segments.iter().filter(|(_, segment)| !segment.state.is_good()).count() as u32;
+        let bad = segments
+            .iter()
+            .filter(|(_, segment)| !segment.state.is_good())
+            .count() as u32;
         let lines =
             (0..DataCounters::LINES).filter_map(|line| DataCounters::load(site.view, line).ok());
-        let DataCounters { sent, programmed, .. } =
-            lines.fold(DataCounters::default(), DataCounters::plus);
+        let DataCounters {
+            sent, programmed, ..
+        } = lines.fold(DataCounters::default(), DataCounters::plus);
         Ok(NewTable {
             root,
-            sum: DataCounters { bad, sent, programmed, ..site.data.sum },
+            sum: DataCounters {
+                bad,
+                sent,
+                programmed,
+                ..site.data.sum
+            },
             segments,
         })
     }
@@ -119,7 +136,9 @@ impl Table {
 impl NewTable {
     pub(super) fn save(&self, stage: &mut impl Stage) -> Result {
         DataTable::format(stage, &self.root, self.sum)?;
-        self.segments.iter().try_for_each(|&(no, segment)| segment.save(stage, no))
+        self.segments
+            .iter()
+            .try_for_each(|&(no, segment)| segment.save(stage, no))
     }
 }
 
@@ -139,7 +158,11 @@ pub fn examine<P: Platform>(
         },
         Err(error) => return Err(error),
     };
-    device.volume().superblock.data().map_or(Ok(()), |geometry| check_fit(disk, geometry))?;
+    device
+        .volume()
+        .superblock
+        .data()
+        .map_or(Ok(()), |geometry| check_fit(disk, geometry))?;
     Ok(doubt)
 }
 
@@ -153,5 +176,9 @@ pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: boo
         Some(_) => None,
     };
     // From the recorded epoch, each step leaves a pair that fits, if this is interrupted.
-    label_afresh(device, disk, Epoch::load(device).ok().or(labelled).unwrap_or(Epoch(0)))
+    label_afresh(
+        device,
+        disk,
+        Epoch::load(device).ok().or(labelled).unwrap_or(Epoch(0)),
+    )
 }

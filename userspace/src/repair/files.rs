@@ -74,9 +74,13 @@ fn sub_blocks_of(item: MapItem) -> u64 {
 /// Returns `item`, or if some of its blocks are `missing`, an item for its first blocks and one for any others.
 /// One of those two then stands for the loss.
 fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem>) {
-    let MapItem::Remote(remote) = item else { return (item, None) };
+    let MapItem::Remote(remote) = item else {
+        return (item, None);
+    };
     let gone = missing.blocks_of(remote);
-    let Some(part) = remote.part(gone.start, gone.len() as u32) else { return (item, None) };
+    let Some(part) = remote.part(gone.start, gone.len() as u32) else {
+        return (item, None);
+    };
     let lost = MapItem::Remote(Remote::lost(part.offset, part.count));
     match remote.part(0, gone.start) {
         Some(kept) => (MapItem::Remote(kept), Some(lost)),
@@ -118,9 +122,15 @@ impl Trees {
                 trees.entries = Tree::salvage(site, number, Some(directory.entries))
             }
             Body::Symlink(target) => {
-                target.load(site.view, number, &mut vec![0; inode.size as usize]).ok()?;
+                target
+                    .load(site.view, number, &mut vec![0; inode.size as usize])
+                    .ok()?;
                 if let Target::Outside { grain, .. } = target {
-                    trees.data = site.space.claim(grain, number).then_some(grain.space())?.into();
+                    trees.data = site
+                        .space
+                        .claim(grain, number)
+                        .then_some(grain.space())?
+                        .into();
                 }
             }
             Body::Special { .. } => {}
@@ -186,10 +196,16 @@ impl Trees {
         self.map.retain(site, |site, item| {
             !lost_contents::contains(lost, offset_of(Extents::key(item, site.view.volume())))
         });
-        let items =
-            Vec::from_iter(lost.iter().flat_map(lost_contents::items_for).map(MapItem::Remote));
+        let items = Vec::from_iter(
+            lost.iter()
+                .flat_map(lost_contents::items_for)
+                .map(MapItem::Remote),
+        );
         self.data += items.iter().copied().map(sub_blocks_of).sum::<u64>();
-        self.map.insert(site, items.iter().map(|item| item.encode().to_vec()).collect());
+        self.map.insert(
+            site,
+            items.iter().map(|item| item.encode().to_vec()).collect(),
+        );
     }
 
     /// Claims the extended attributes that can stay. Returns whether all of a user's can, and the
@@ -213,14 +229,21 @@ impl Trees {
             if (reshape.is_some() && !inode.reshaping) || names.contains(&name) {
                 return false;
             }
-            let claimed =
-                grains.iter().take_while(|&&grain| site.space.claim(grain, inode.number)).count();
+            let claimed = grains
+                .iter()
+                .take_while(|&&grain| site.space.claim(grain, inode.number))
+                .count();
             if claimed < grains.len() {
-                grains[..claimed].iter().for_each(|&grain| site.space.give_up(grain));
+                grains[..claimed]
+                    .iter()
+                    .for_each(|&grain| site.space.give_up(grain));
                 whole = false;
                 return false;
             }
-            self.data += grains.iter().map(|grain| u64::from(grain.space())).sum::<u64>();
+            self.data += grains
+                .iter()
+                .map(|grain| u64::from(grain.space()))
+                .sum::<u64>();
             record = record.or(reshape);
             names.insert(name)
         });
@@ -251,11 +274,17 @@ impl Files {
             }
         }
         kept.sort_by_key(|file| {
-            file.trees.as_ref().is_some_and(|trees| trees.map.searched || trees.xattrs.searched)
+            file.trees
+                .as_ref()
+                .is_some_and(|trees| trees.map.searched || trees.xattrs.searched)
         });
         for (done, mut file) in kept.into_iter().enumerate() {
             (site.progress)("Checking the files", done, count);
-            if let Some(trees) = file.trees.take().or_else(|| Trees::salvage(site, &file.inode)) {
+            if let Some(trees) = file
+                .trees
+                .take()
+                .or_else(|| Trees::salvage(site, &file.inode))
+            {
                 file.trees = self.keep_contents(site, &mut file.inode, trees);
                 self.all.insert(file.inode.number, file);
             }
@@ -273,10 +302,11 @@ impl Files {
         let half_reshaped = inode.reshaping && reshape.is_none();
         inode.reshaping &= reshape.is_some();
         let mut kept = trees.keep_extents(site, inode, reshape);
-        self.moved.extend(kept.items.iter().filter_map(|&item| match item {
-            MapItem::Remote(remote) => remote.address().map(|_| (remote, inode.number)),
-            _ => None,
-        }));
+        self.moved
+            .extend(kept.items.iter().filter_map(|&item| match item {
+                MapItem::Remote(remote) => remote.address().map(|_| (remote, inode.number)),
+                _ => None,
+            }));
 
         // If all its space is accounted for, a search has found every leaf.
         let missing = trees.sub_blocks() < inode.sub_blocks;
@@ -285,7 +315,9 @@ impl Files {
         if !whole_map && inode.links > 0 {
             if !is_whole(trees.map.damage) {
                 let in_file = |keys: &Range<u64>| offset_of(keys.start)..offset_of(keys.end);
-                kept.missing.unread.extend(trees.map.gaps.iter().map(in_file));
+                kept.missing
+                    .unread
+                    .extend(trees.map.gaps.iter().map(in_file));
             }
             let visible = MapOrder::new(inode, reshape).visible_ranges(inode.stored_end());
             let lost = kept.missing.lost_ranges(&kept.items, &visible);
@@ -307,7 +339,8 @@ impl Files {
             (Lost::Xattrs, whole_xattrs && is_whole(trees.xattrs.damage)),
             (Lost::Entries, is_whole(trees.entries.damage)),
         ] {
-            self.losses.extend((!whole && inode.links > 0).then_some((inode.number, lost)));
+            self.losses
+                .extend((!whole && inode.links > 0).then_some((inode.number, lost)));
         }
         inode.sub_blocks = trees.sub_blocks();
         if let Body::Special { .. } = inode.body {
@@ -322,10 +355,15 @@ impl Files {
     /// Claims the twins that can stay. It comes before anything new is given a place.
     pub(super) fn keep_replicas(&mut self, site: &mut Site<'_>) {
         for (number, replica) in std::mem::take(&mut self.old_replicas) {
-            if let Some(file) =
-                self.all.get_mut(&number).filter(|it| it.inode.policy.wants_parity())
+            if let Some(file) = self
+                .all
+                .get_mut(&number)
+                .filter(|it| it.inode.policy.wants_parity())
             {
-                file.replica = site.space.claim(Grain::Run(replica), number).then_some(replica);
+                file.replica = site
+                    .space
+                    .claim(Grain::Run(replica), number)
+                    .then_some(replica);
             }
         }
     }
@@ -345,7 +383,12 @@ impl Files {
 
     pub(super) fn save_trees(&mut self, site: &mut Site<'_>) -> Result {
         for File { inode, trees, .. } in self.all.values_mut() {
-            let Some(Trees { map, entries, xattrs, data }) = trees.take().map(|trees| *trees)
+            let Some(Trees {
+                map,
+                entries,
+                xattrs,
+                data,
+            }) = trees.take().map(|trees| *trees)
             else {
                 continue;
             };

@@ -48,7 +48,9 @@ pub(super) struct NewLane {
 /// The lane that keeps `number`, if a table can hold that.
 pub(super) fn lane_of(number: InodeNo, superblock: &Superblock) -> Option<LaneNo> {
     let (lane, index) = TableEntry::locate(number, superblock);
-    TableEntry::new(lane, index, superblock).filter(|_| number.is_valid()).map(|_| lane)
+    TableEntry::new(lane, index, superblock)
+        .filter(|_| number.is_valid())
+        .map(|_| lane)
 }
 
 impl Lane {
@@ -92,15 +94,26 @@ impl Lane {
         self.table = Tree::salvage(site, owner, self.state.map(|state| state.table));
         let mut entries = BTreeMap::<u32, MappedEntry>::new();
         for item in self.table.items() {
-            let Ok(entry) = MappedEntry::decode(item, self.no, volume) else { continue };
-            files.old_replicas.extend(replicas_of(&entry, item, volume).flatten());
+            let Ok(entry) = MappedEntry::decode(item, self.no, volume) else {
+                continue;
+            };
+            files
+                .old_replicas
+                .extend(replicas_of(&entry, item, volume).flatten());
             entries.insert(entry.index, entry);
         }
         let slot_of = |entry: &MappedEntry, number| {
-            entry.place(number).and_then(|place| entries.get(&place.index)?.slot(place.position))
+            entry
+                .place(number)
+                .and_then(|place| entries.get(&place.index)?.slot(place.position))
         };
         let load = |slot, number| {
-            let replica = || files.old_replicas.get(&number).map(|run| run.first.address());
+            let replica = || {
+                files
+                    .old_replicas
+                    .get(&number)
+                    .map(|run| run.first.address())
+            };
             Inode::load_or(site.view, slot, number, &replica).ok()
         };
         // A block can be lost whole, and still have inodes in their twins.
@@ -118,7 +131,8 @@ impl Lane {
                 .block
                 .filter(holds_inodes)
                 .filter(|&block| site.space.claim(Grain::Blocks(Blocks::one(block)), owner));
-            self.blocks.extend(block.map(|block| (block, Some(entry.index))));
+            self.blocks
+                .extend(block.map(|block| (block, Some(entry.index))));
         }
 
         let (mut inodes, mut listed) = (Vec::new(), 0);
@@ -135,8 +149,12 @@ impl Lane {
                     None => {
                         self.unread.insert(number);
                         let is_orphan = entry.orphans & TableEntry::bit(number) != 0
-                            || self.state.is_some_and(|state| state.newest_orphan == Some(number));
-                        files.losses.extend((!is_orphan).then_some((number, Lost::File)));
+                            || self
+                                .state
+                                .is_some_and(|state| state.newest_orphan == Some(number));
+                        files
+                            .losses
+                            .extend((!is_orphan).then_some((number, Lost::File)));
                     }
                 }
                 listed += 1;
@@ -171,7 +189,9 @@ impl Lane {
             );
             if with_room.is_empty() {
                 let block = site.space.take_block(&site.old)?;
-                site.writes.fresh.push((block.address(), vec![0; BLOCK as usize]));
+                site.writes
+                    .fresh
+                    .push((block.address(), vec![0; BLOCK as usize]));
                 self.blocks.insert(block, None);
                 with_room.push(block);
             }
@@ -220,10 +240,15 @@ impl Lane {
         files: &mut Files,
         members: &[InodeNo],
     ) -> Result<BTreeMap<u32, MappedEntry>> {
-        let (filled, superblock) =
-            (self.seat(site, files, members)?, &site.view.volume().superblock);
-        let seated =
-            || members.iter().filter_map(|&number| Some((number, files.all[&number].slot?)));
+        let (filled, superblock) = (
+            self.seat(site, files, members)?,
+            &site.view.volume().superblock,
+        );
+        let seated = || {
+            members
+                .iter()
+                .filter_map(|&number| Some((number, files.all[&number].slot?)))
+        };
         let (indexes, mut entries) = (self.indexes(seated(), superblock), BTreeMap::new());
         let empty = |index| MappedEntry::new(self.no, index, superblock).ok_or(Error::NoSpace);
         for (&block, &index) in &indexes {
@@ -235,13 +260,21 @@ impl Lane {
             let entry = entries.entry(index).or_insert(empty(index)?);
             entry.set_place(
                 number,
-                Some(Place { index: indexes[&slot.block()], position: slot.in_block() }),
+                Some(Place {
+                    index: indexes[&slot.block()],
+                    position: slot.in_block(),
+                }),
             );
-            entry.orphans |=
-                if files.all[&number].inode.is_orphan() { TableEntry::bit(number) } else { 0 };
+            entry.orphans |= if files.all[&number].inode.is_orphan() {
+                TableEntry::bit(number)
+            } else {
+                0
+            };
         }
-        let mut listed: Vec<&mut MappedEntry> =
-            entries.values_mut().filter(|entry| entry.orphans != 0).collect();
+        let mut listed: Vec<&mut MappedEntry> = entries
+            .values_mut()
+            .filter(|entry| entry.orphans != 0)
+            .collect();
         for at in 1..listed.len() {
             (listed[at - 1].next, listed[at].previous) =
                 (Some(listed[at].index), Some(listed[at - 1].index));
@@ -264,18 +297,24 @@ impl Lane {
                 Replicas::set(node, 0..node.items().len(), it, files.all[&it].replica)
             })
         };
-        let encoded =
-            entries.iter().map(|(&index, entry)| Ok((index.into(), item(|it| encode(entry, it))?)));
+        let encoded = entries
+            .iter()
+            .map(|(&index, entry)| Ok((index.into(), item(|it| encode(entry, it))?)));
         let mut missing: BTreeMap<u64, Vec<u8>> = encoded.collect::<Result<_>>()?;
         self.table.retain(site, |site, old| {
             let key = InodeTable::key(old, site.view.volume());
             let fits = missing.get(&key).is_some_and(|new| new.len() == old.len());
-            fits && missing.remove(&key).map(|new| old.copy_from_slice(&new)).is_some()
+            fits && missing
+                .remove(&key)
+                .map(|new| old.copy_from_slice(&new))
+                .is_some()
         });
         self.table.insert(site, missing.into_values().collect());
 
-        let free_slots: Vec<_> =
-            entries.values().filter_map(|entry| Some((entry.block?, entry.free_slots()))).collect();
+        let free_slots: Vec<_> = entries
+            .values()
+            .filter_map(|entry| Some((entry.block?, entry.free_slots())))
+            .collect();
         let state = LaneState {
             inode_blocks: free_slots.len() as u32,
             inodes: members.len() as u64,
@@ -287,9 +326,18 @@ impl Lane {
             ..LaneState::EMPTY
         };
         // Generations are the numbers of heads, and a new file should not repeat one.
-        let generations = members.iter().map(|number| files.all[number].inode.generation.into());
-        let first_head = self.renumber_from.map(|highest| generations.fold(highest, u64::max) + 1);
-        Ok(NewLane { no: self.no, state, first_head, free_slots })
+        let generations = members
+            .iter()
+            .map(|number| files.all[number].inode.generation.into());
+        let first_head = self
+            .renumber_from
+            .map(|highest| generations.fold(highest, u64::max) + 1);
+        Ok(NewLane {
+            no: self.no,
+            state,
+            first_head,
+            free_slots,
+        })
     }
 }
 
@@ -301,7 +349,9 @@ pub(super) fn rebuild(
 ) -> Result<Vec<NewLane>> {
     let mut members = vec![Vec::new(); lanes.len()];
     for &number in files.all.keys() {
-        members[TableEntry::locate(number, &site.view.volume().superblock).0 .0 as usize]
+        members[TableEntry::locate(number, &site.view.volume().superblock)
+            .0
+             .0 as usize]
             .push(number);
     }
     lanes

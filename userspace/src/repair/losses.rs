@@ -67,7 +67,9 @@ pub(super) struct Paths(HashMap<InodeNo, (InodeNo, Vec<u8>)>);
 
 impl Paths {
     pub(super) fn add(&mut self, file: InodeNo, directory: InodeNo, name: &[u8]) {
-        self.0.entry(file).or_insert_with(|| (directory, name.to_vec()));
+        self.0
+            .entry(file)
+            .or_insert_with(|| (directory, name.to_vec()));
     }
 
     pub(super) fn of(&self, mut file: InodeNo) -> Option<Vec<u8>> {

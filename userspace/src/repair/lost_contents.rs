@@ -59,7 +59,9 @@ impl MissingItems {
             MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => false,
         });
         let chunks = |item: &MapItem| {
-            (item.offset().chunk_start().0..item.end().0).step_by(CHUNK as usize).map(FileOffset)
+            (item.offset().chunk_start().0..item.end().0)
+                .step_by(CHUNK as usize)
+                .map(FileOffset)
         };
         let mut starts: BTreeSet<_> = written.flat_map(chunks).collect();
         starts.retain(|start| contains(&suspect, start.of_descriptor()));
@@ -73,14 +75,21 @@ impl MissingItems {
 /// The items that record the loss of `range`, which is whole blocks.
 pub(super) fn items_for(range: &Span) -> impl Iterator<Item = Remote> + '_ {
     let most = u64::from(Remote::MOST_LOST_BLOCKS) * BLOCK;
-    (range.start.0..range.end.0).step_by(most as usize).map(move |start| {
-        Remote::lost(FileOffset(start), ((range.end.0 - start).min(most) / BLOCK) as u32)
-    })
+    (range.start.0..range.end.0)
+        .step_by(most as usize)
+        .map(move |start| {
+            Remote::lost(
+                FileOffset(start),
+                ((range.end.0 - start).min(most) / BLOCK) as u32,
+            )
+        })
 }
 
 /// Whether one of the sorted `ranges` holds `offset`.
 pub(super) fn contains(ranges: &[Span], offset: FileOffset) -> bool {
-    overlapping(ranges, &(offset..offset.plus(1))).next().is_some()
+    overlapping(ranges, &(offset..offset.plus(1)))
+        .next()
+        .is_some()
 }
 
 /// The ranges in which `items` have no contents and could have had some, in order.
@@ -120,7 +129,9 @@ fn merged(mut ranges: Vec<Span>) -> Vec<Span> {
 /// Those of the sorted, disjoint `ranges` that share a byte with `other`.
 fn overlapping<'a>(ranges: &'a [Span], other: &'a Span) -> impl Iterator<Item = &'a Span> {
     let first = ranges.partition_point(|range| range.end <= other.start);
-    ranges[first..].iter().take_while(|range| !other.is_empty() && range.start < other.end)
+    ranges[first..]
+        .iter()
+        .take_while(|range| !other.is_empty() && range.start < other.end)
 }
 
 fn intersection(one: &Span, other: &Span) -> Span {

@@ -53,7 +53,9 @@ impl View for Reader<'_> {
     }
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        self.view.read(address, buffer).inspect_err(|_| self.failed.set(true))
+        self.view
+            .read(address, buffer)
+            .inspect_err(|_| self.failed.set(true))
     }
 }
 
@@ -113,13 +115,21 @@ impl<P: Platform> Repair<P> {
         let device = Device::<P>::new(medium, superblock)?;
         let lanes = (0..device.volume().superblock.lanes())
             .map(|no| Lane::recover(&device, LaneNo(no), resumed));
-        let (lanes, view) =
-            (lanes.collect::<Result<_>>()?, Reader { view: &device, failed: Cell::new(false) });
+        let (lanes, view) = (
+            lanes.collect::<Result<_>>()?,
+            Reader {
+                view: &device,
+                failed: Cell::new(false),
+            },
+        );
         let plan = plan(&view, lanes, missing, now, progress);
         if view.failed.get() {
             return Err(Error::Io);
         }
-        Ok(Self { plan: plan?, device })
+        Ok(Self {
+            plan: plan?,
+            device,
+        })
     }
 
     /// The files that will not be as they were.
@@ -162,13 +172,17 @@ fn plan(
         progress,
     };
     let (mut files, mut data_table) = (Files::default(), data::Table::salvage(&mut site));
-    let listed =
-        lanes.iter_mut().flat_map(|lane| lane.list_inodes(&mut site, &mut files)).collect();
+    let listed = lanes
+        .iter_mut()
+        .flat_map(|lane| lane.list_inodes(&mut site, &mut files))
+        .collect();
     files.adopt(&mut site, listed);
     let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files);
     files.adopt(&mut site, unlisted);
     files.keep_replicas(&mut site);
-    data_table.iter_mut().for_each(|table| table.reconcile(&mut site, &mut files));
+    data_table
+        .iter_mut()
+        .for_each(|table| table.reconcile(&mut site, &mut files));
 
     let paths = names::reconnect(&mut site, &mut files, now)?;
     // A new node in the place of one of these could be taken for it, if the repair is interrupted.

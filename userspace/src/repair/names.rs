@@ -24,7 +24,10 @@ struct Names<'a> {
 }
 
 fn entries(directory: InodeNo, trees: &Trees) -> impl Iterator<Item = DirEntry<'_>> {
-    trees.entries.items().flat_map(move |item| DirEntry::decode(item, directory))
+    trees
+        .entries
+        .items()
+        .flat_map(move |item| DirEntry::decode(item, directory))
 }
 
 /// Returns the paths of the `files` that have lost something, here or before.
@@ -36,7 +39,13 @@ pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) 
         .filter(is_directory)
         .filter_map(|file| Some((file.inode.number, file.trees.take()?)));
     let (directories, links) = (directories.collect(), HashMap::from([(InodeNo::ROOT, 1)]));
-    let mut names = Names { files, directories, links, paths: Paths::default(), now };
+    let mut names = Names {
+        files,
+        directories,
+        links,
+        paths: Paths::default(),
+        now,
+    };
     names.revive_directories(site);
     let parents = names.choose_parents();
     names.drop_wrong_entries(site, &parents);
@@ -46,10 +55,23 @@ pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) 
 
 impl Names<'_> {
     fn make_directory(&mut self, number: InodeNo, permissions: u16, trees: Trees) {
-        let new =
-            NewFile { content: NewContent::Directory, permissions, uid: 0, gid: 0, xattrs: &[] };
+        let new = NewFile {
+            content: NewContent::Directory,
+            permissions,
+            uid: 0,
+            gid: 0,
+            xattrs: &[],
+        };
         let inode = new.inode(number, 0, InodeNo::ROOT, self.now);
-        self.files.all.insert(number, File { inode, slot: None, replica: None, trees: None });
+        self.files.all.insert(
+            number,
+            File {
+                inode,
+                slot: None,
+                replica: None,
+                trees: None,
+            },
+        );
         self.directories.insert(number, Box::new(trees));
     }
 
@@ -61,15 +83,20 @@ impl Names<'_> {
             .owners()
             .chain([InodeNo::ROOT])
             .filter(|number| !self.files.all.contains_key(number));
-        for number in
-            missing.filter(|&number| lane_of(number, superblock).is_some()).collect::<BTreeSet<_>>()
+        for number in missing
+            .filter(|&number| lane_of(number, superblock).is_some())
+            .collect::<BTreeSet<_>>()
         {
             let mut trees = Trees::empty(number);
             trees.entries = Tree::salvage(site, number, None);
             if number == InodeNo::ROOT || trees.entries.searched {
                 self.make_directory(
                     number,
-                    if number == InodeNo::ROOT { 0o755 } else { 0o700 },
+                    if number == InodeNo::ROOT {
+                        0o755
+                    } else {
+                        0o700
+                    },
                     trees,
                 );
                 self.files.losses.insert((number, Lost::Attributes));
@@ -86,7 +113,11 @@ impl Names<'_> {
                     self.files.all.get(&entry.inode).map(|file| file.inode.body)
                 {
                     let parent = parents.entry(entry.inode).or_insert(number);
-                    *parent = if child.parent == number { number } else { *parent };
+                    *parent = if child.parent == number {
+                        number
+                    } else {
+                        *parent
+                    };
                 }
             }
         }
@@ -106,8 +137,12 @@ impl Names<'_> {
 
     fn drop_wrong_entries(&mut self, site: &mut Site<'_>, parents: &HashMap<InodeNo, InodeNo>) {
         let count = self.directories.len();
-        let with_losses: HashSet<InodeNo> =
-            self.files.losses.iter().map(|&(number, _)| number).collect();
+        let with_losses: HashSet<InodeNo> = self
+            .files
+            .losses
+            .iter()
+            .map(|&(number, _)| number)
+            .collect();
         for (done, (&number, trees)) in self.directories.iter_mut().enumerate() {
             (site.progress)("Checking the directories", done, count);
             let mut seen = HashSet::new();
@@ -120,8 +155,10 @@ impl Names<'_> {
                     self.files.losses.insert((inode, Lost::File));
                     return false;
                 };
-                let (links, is_directory) =
-                    (self.links.entry(inode).or_default(), kind == FileKind::Directory);
+                let (links, is_directory) = (
+                    self.links.entry(inode).or_default(),
+                    kind == FileKind::Directory,
+                );
                 let may_name = if is_directory {
                     *links == 0 && parents.get(&inode) == Some(&number)
                 } else {
@@ -148,9 +185,13 @@ impl Names<'_> {
         directory: InodeNo,
         files: Vec<(String, InodeNo)>,
     ) -> Result {
-        let trees = self.directories.get_mut(&directory).ok_or(Error::NotDirectory)?;
-        let mut taken: HashSet<Vec<u8>> =
-            entries(directory, trees).map(|entry| entry.name.as_bytes().to_vec()).collect();
+        let trees = self
+            .directories
+            .get_mut(&directory)
+            .ok_or(Error::NotDirectory)?;
+        let mut taken: HashSet<Vec<u8>> = entries(directory, trees)
+            .map(|entry| entry.name.as_bytes().to_vec())
+            .collect();
         let mut new = Vec::new();
         for (wanted, inode) in files {
             let mut name = wanted.clone();
@@ -185,16 +226,26 @@ impl Names<'_> {
             !self.files.all.contains_key(number)
                 && !self.files.losses.contains(&(*number, Lost::File))
         };
-        let number = (InodeNo::ROOT.0..).map(InodeNo).find(is_unused).ok_or(Error::NoSpace)?;
+        let number = (InodeNo::ROOT.0..)
+            .map(InodeNo)
+            .find(is_unused)
+            .ok_or(Error::NoSpace)?;
         self.make_directory(number, 0o700, Trees::empty(number));
         self.files.leading = vec![InodeNo::ROOT, number];
-        self.add(site, InodeNo::ROOT, vec![(LOST_AND_FOUND.to_owned(), number)]).map(|()| number)
+        self.add(
+            site,
+            InodeNo::ROOT,
+            vec![(LOST_AND_FOUND.to_owned(), number)],
+        )
+        .map(|()| number)
     }
 
     /// Puts each file that has no name, and is not being deleted, into `lost+found`.
     fn name_the_lost(&mut self, site: &mut Site<'_>) -> Result {
         let has_entries = |number| {
-            self.directories.get(number).is_some_and(|trees| trees.entries.items().next().is_some())
+            self.directories
+                .get(number)
+                .is_some_and(|trees| trees.entries.items().next().is_some())
         };
         let unnamed = self
             .files
@@ -202,12 +253,15 @@ impl Names<'_> {
             .iter()
             .filter(|(number, _)| self.links.get(number).is_none_or(|&links| links == 0));
         let lost = unnamed.filter(|(number, file)| file.inode.links > 0 || has_entries(*number));
-        let lost: Vec<(String, InodeNo)> =
-            lost.map(|(&number, _)| (format!("#{number}"), number)).collect();
+        let lost: Vec<(String, InodeNo)> = lost
+            .map(|(&number, _)| (format!("#{number}"), number))
+            .collect();
         if lost.is_empty() {
             return Ok(());
         }
-        self.files.losses.extend(lost.iter().map(|&(_, number)| (number, Lost::Name)));
+        self.files
+            .losses
+            .extend(lost.iter().map(|&(_, number)| (number, Lost::Name)));
         let directory = self.lost_and_found(site)?;
         self.add(site, directory, lost)
     }
@@ -224,12 +278,20 @@ impl Names<'_> {
             );
         }
         let mut directories = self.directories;
-        for (&number, File { inode, trees: own, .. }) in all.iter_mut() {
+        for (
+            &number,
+            File {
+                inode, trees: own, ..
+            },
+        ) in all.iter_mut()
+        {
             inode.links = self.links.get(&number).copied().unwrap_or(0);
             if let (Body::Directory(directory), Some(trees)) =
                 (&mut inode.body, directories.remove(&number))
             {
-                inode.size = entries(number, &trees).map(|entry| entry.size() as u64).sum();
+                inode.size = entries(number, &trees)
+                    .map(|entry| entry.size() as u64)
+                    .sum();
                 directory.subdirectories = entries(number, &trees)
                     .filter(|entry| entry.kind == FileKind::Directory)
                     .count() as u64;

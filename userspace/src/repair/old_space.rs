@@ -22,7 +22,11 @@ pub(super) struct OldSpace {
 impl OldSpace {
     pub(super) fn read(view: &impl View, progress: Progress<'_>) -> Self {
         let count = view.volume().superblock.groups();
-        let mut old = Self { groups: Vec::new(), runs: Vec::new(), spills: HashMap::new() };
+        let mut old = Self {
+            groups: Vec::new(),
+            runs: Vec::new(),
+            spills: HashMap::new(),
+        };
         for no in 0..count {
             progress("Reading the tables", no as usize, count as usize);
             let group = Group::load(view, GroupNo(no)).ok();
@@ -41,7 +45,8 @@ impl OldSpace {
             .flat_map(|line| DividedBlock::load(view, table, TableSlot::new(index, line)))
         {
             self.runs.extend(entry.runs());
-            self.spills.extend(entry.spill().map(|run| (entry.block, run)));
+            self.spills
+                .extend(entry.spill().map(|run| (entry.block, run)));
         }
     }
 
@@ -53,17 +58,23 @@ impl OldSpace {
     pub(super) fn may_be_used(&self, blocks: Blocks) -> bool {
         blocks.by_group().all(|Blocks { first, count }| {
             let range = first.in_group()..first.in_group() + count;
-            self.group(first.group()).is_none_or(|group| group.bitmap.all(range, true))
+            self.group(first.group())
+                .is_none_or(|group| group.bitmap.all(range, true))
         })
     }
 
     pub(super) fn owners(&self) -> impl Iterator<Item = InodeNo> + '_ {
-        self.runs.chunk_by(|(_, one), (_, next)| one == next).map(|runs| runs[0].1)
+        self.runs
+            .chunk_by(|(_, one), (_, next)| one == next)
+            .map(|runs| runs[0].1)
     }
 
     pub(super) fn runs_of(&self, owner: InodeNo) -> impl Iterator<Item = Run> + '_ {
         let from = self.runs.partition_point(|&(_, its)| its < owner);
-        self.runs[from..].iter().take_while(move |&&(_, its)| its == owner).map(|&(run, _)| run)
+        self.runs[from..]
+            .iter()
+            .take_while(move |&&(_, its)| its == owner)
+            .map(|&(run, _)| run)
     }
 
     pub(super) fn table(&self, no: GroupNo, index: usize) -> Option<BlockNo> {
@@ -71,7 +82,8 @@ impl OldSpace {
     }
 
     pub(super) fn is_table(&self, block: BlockNo) -> bool {
-        self.group(block.group()).is_some_and(|group| group.tables().contains(&Some(block)))
+        self.group(block.group())
+            .is_some_and(|group| group.tables().contains(&Some(block)))
     }
 
     pub(super) fn spill(&self, block: BlockNo) -> Option<Run> {

@@ -23,8 +23,12 @@ pub(super) fn inodes_in(
     view: &impl View,
     block: BlockNo,
 ) -> impl Iterator<Item = (Inode, InodeSlot)> + '_ {
-    let load =
-        move |slot| Some((Inode::load(view, slot, Inode::number_in(view, slot).ok()?).ok()?, slot));
+    let load = move |slot| {
+        Some((
+            Inode::load(view, slot, Inode::number_in(view, slot).ok()?).ok()?,
+            slot,
+        ))
+    };
     (0..PER_BLOCK).filter_map(move |position| load(InodeSlot(block.sub_block(position))))
 }
 
@@ -36,7 +40,9 @@ fn for_each_grain(
     mut visit: impl FnMut(Grain),
 ) {
     let mut once = |node: Grain| {
-        seen.insert((node.address(), inode.number)).then_some(()).ok_or(Error::Exists)
+        seen.insert((node.address(), inode.number))
+            .then_some(())
+            .ok_or(Error::Exists)
     };
     if let Body::Regular(root) = &inode.body {
         _ = Tree::<Extents>::new(root, inode.number).walk(view, |found| match found {
@@ -65,8 +71,10 @@ fn for_each_grain(
 fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BTreeSet<BlockNo> {
     let covered_by = |found: &BTreeMap<BlockNo, Found>, silent: &BTreeSet<BlockNo>| {
         let (mut covered, mut seen) = (BTreeSet::new(), HashSet::new());
-        for (inode, _) in
-            found.iter().filter(|(block, _)| !silent.contains(block)).flat_map(|(_, inodes)| inodes)
+        for (inode, _) in found
+            .iter()
+            .filter(|(block, _)| !silent.contains(block))
+            .flat_map(|(_, inodes)| inodes)
         {
             for_each_grain(view, inode, &mut seen, |grain| {
                 covered.extend(
@@ -87,7 +95,11 @@ fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BT
 fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
     let (superblock, mut found) = (&site.view.volume().superblock, BTreeMap::new());
     for no in 0..superblock.groups() {
-        (site.progress)("Searching for inodes", no as usize, superblock.groups() as usize);
+        (site.progress)(
+            "Searching for inodes",
+            no as usize,
+            superblock.groups() as usize,
+        );
         let blocks = site
             .space
             .unclaimed(GroupNo(no))
@@ -99,7 +111,10 @@ fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
     for (block, inodes) in found {
         let lane = lane_of(inodes[0].0.number, superblock).map(|no| &mut lanes[no.0 as usize]);
         if let Some(lane) = lane.filter(|lane| !lane.complete) {
-            if site.space.claim(Grain::Blocks(Blocks::one(block)), InodeNo::of_lane(lane.no)) {
+            if site
+                .space
+                .claim(Grain::Blocks(Blocks::one(block)), InodeNo::of_lane(lane.no))
+            {
                 lane.blocks.insert(block, None);
             }
         }
@@ -110,10 +125,21 @@ fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
 /// The inodes of the `lanes` that are not among the `files`.
 pub(super) fn unlisted_inodes(site: &mut Site<'_>, lanes: &mut [Lane], files: &mut Files) -> Found {
     let all_listed = lanes.iter().all(|lane| lane.complete);
-    let doubtful = if all_listed { BTreeSet::new() } else { find_blocks(site, lanes) };
+    let doubtful = if all_listed {
+        BTreeSet::new()
+    } else {
+        find_blocks(site, lanes)
+    };
     let (superblock, mut unlisted) = (&site.view.volume().superblock, BTreeMap::new());
-    for lane in lanes.iter().filter(|lane| !lane.complete || !lane.unread.is_empty()) {
-        for (inode, slot) in lane.blocks.keys().flat_map(|&block| inodes_in(site.view, block)) {
+    for lane in lanes
+        .iter()
+        .filter(|lane| !lane.complete || !lane.unread.is_empty())
+    {
+        for (inode, slot) in lane
+            .blocks
+            .keys()
+            .flat_map(|&block| inodes_in(site.view, block))
+        {
             let is_wanted = !lane.complete || lane.unread.contains(&inode.number);
             if is_wanted
                 && lane_of(inode.number, superblock) == Some(lane.no)
@@ -128,7 +154,9 @@ pub(super) fn unlisted_inodes(site: &mut Site<'_>, lanes: &mut [Lane], files: &m
         }
     }
     let settle = |(inode, slot, in_doubt): (Inode, InodeSlot, bool)| {
-        files.losses.extend(in_doubt.then_some((inode.number, Lost::Attributes)));
+        files
+            .losses
+            .extend(in_doubt.then_some((inode.number, Lost::Attributes)));
         let private = Inode {
             uid: 0,
             gid: 0,

@@ -27,17 +27,29 @@ impl GroupSpace {
         let is_used = |(index, &lines): (usize, &u64)| {
             lines != 0 || slot.is_some_and(|slot| slot.table() == index)
         };
-        let tables = self.lines.iter().enumerate().filter(|&table| is_used(table)).count() as u32;
-        self.group.bitmap.all(first.in_group()..first.in_group() + count, false)
+        let tables = self
+            .lines
+            .iter()
+            .enumerate()
+            .filter(|&table| is_used(table))
+            .count() as u32;
+        self.group
+            .bitmap
+            .all(first.in_group()..first.in_group() + count, false)
             && self.group.bitmap.free() >= count + tables
             && slot.is_none_or(|slot| self.lines[slot.table()] & slot.bit() == 0)
     }
 
     /// An unused line, in a table block that is needed anyway if there is one.
     fn free_slot(&self) -> Option<TableSlot> {
-        let tables = self.lines.iter().map(|lines| !lines & TableHeader::ENTRY_LINES).enumerate();
-        let (index, free) =
-            tables.filter(|&(_, free)| free != 0).min_by_key(|(_, free)| free.count_ones())?;
+        let tables = self
+            .lines
+            .iter()
+            .map(|lines| !lines & TableHeader::ENTRY_LINES)
+            .enumerate();
+        let (index, free) = tables
+            .filter(|&(_, free)| free != 0)
+            .min_by_key(|(_, free)| free.count_ones())?;
         Some(TableSlot::new(index, free.trailing_zeros()))
     }
 }
@@ -48,7 +60,12 @@ fn mask(run: Run) -> u64 {
 
 /// A repair makes no mirrored runs: a scrub mirrors what it has made.
 fn plain_run(block: BlockNo, at: u32, count: u32, slot: TableSlot) -> Run {
-    Run { first: block.sub_block(at), count, slot, mirrored: false }
+    Run {
+        first: block.sub_block(at),
+        count,
+        slot,
+        mirrored: false,
+    }
 }
 
 pub(super) struct Space {
@@ -88,12 +105,19 @@ impl Space {
 
     /// The blocks of group `no` that nothing has claimed.
     pub(super) fn unclaimed(&self, no: GroupNo) -> impl Iterator<Item = BlockNo> + '_ {
-        self.groups[no.0 as usize].group.bitmap.free_ranges().flatten().map(move |at| no.block(at))
+        self.groups[no.0 as usize]
+            .group
+            .bitmap
+            .free_ranges()
+            .flatten()
+            .map(move |at| no.block(at))
     }
 
     /// Takes `grain` for `owner`, unless that is at odds with an earlier claim.
     pub(super) fn claim(&mut self, grain: Grain, owner: InodeNo) -> bool {
-        let Grain::Run(run) = grain else { return self.claim_blocks(grain.blocks(), None) };
+        let Grain::Run(run) = grain else {
+            return self.claim_blocks(grain.blocks(), None);
+        };
         let block = run.first.block();
         if !self.runs.contains_key(&block) {
             if !self.claim_blocks(grain.blocks(), Some(run.slot)) {
@@ -116,7 +140,9 @@ impl Space {
 
     fn claim_blocks(&mut self, blocks: Blocks, slot: Option<TableSlot>) -> bool {
         let index = |part: Blocks| part.first.group().0 as usize;
-        let fits = blocks.by_group().all(|part| self.groups[index(part)].has_room(part, slot))
+        let fits = blocks
+            .by_group()
+            .all(|part| self.groups[index(part)].has_room(part, slot))
             && blocks
                 .by_group()
                 .all(|part| self.groups[index(part)].group.mark(part, true).is_ok());
@@ -139,7 +165,10 @@ impl Space {
         owner: InodeNo,
     ) -> Result<Grain> {
         while let Some(&block) = self.divided.get(self.first_gap[count as usize]) {
-            let (slot, spill) = (self.runs[&block][0].0.slot, old.spill(block).map_or(0, mask));
+            let (slot, spill) = (
+                self.runs[&block][0].0.slot,
+                old.spill(block).map_or(0, mask),
+            );
             let runs = (0..=PER_BLOCK - count).map(|at| plain_run(block, at, count, slot));
             let mut grains = runs.filter(|&run| mask(run) & spill == 0).map(Grain::Run);
             match grains.find(|&grain| self.claim(grain, owner)) {
@@ -151,12 +180,16 @@ impl Space {
         let slot = self.groups[block.group().0 as usize].free_slot();
         let run = slot.map(|slot| Grain::Run(plain_run(block, 0, count, slot)));
         let mut grains = run.into_iter().chain([Grain::Blocks(Blocks::one(block))]);
-        grains.find(|&grain| self.claim(grain, owner)).ok_or(Error::NoSpace)
+        grains
+            .find(|&grain| self.claim(grain, owner))
+            .ok_or(Error::NoSpace)
     }
 
     pub(super) fn take_block(&mut self, old: &OldSpace) -> Result<BlockNo> {
         let block = self.free_block(old)?;
-        self.claim_blocks(Blocks::one(block), None).then_some(block).ok_or(Error::NoSpace)
+        self.claim_blocks(Blocks::one(block), None)
+            .then_some(block)
+            .ok_or(Error::NoSpace)
     }
 
     fn free_block(&mut self, old: &OldSpace) -> Result<BlockNo> {
@@ -179,7 +212,9 @@ impl Space {
         for GroupSpace { group, lines } in &mut self.groups {
             for index in (0..TABLES_PER_GROUP).filter(|&index| lines[index] != 0) {
                 let is_free = |block: &BlockNo| {
-                    group.bitmap.all(block.in_group()..block.in_group() + 1, false)
+                    group
+                        .bitmap
+                        .all(block.in_group()..block.in_group() + 1, false)
                 };
                 let block = old.table(group.no, index).filter(is_free);
                 group.set_table(
@@ -191,23 +226,34 @@ impl Space {
         }
         let groups: Vec<Group> = self.groups.into_iter().map(|space| space.group).collect();
         let (mut headers, mut entries) = (BTreeMap::<BlockNo, TableHeader>::new(), Vec::new());
-        for (block, runs) in
-            self.divided.iter().filter_map(|&block| Some((block, self.runs.remove(&block)?)))
+        for (block, runs) in self
+            .divided
+            .iter()
+            .filter_map(|&block| Some((block, self.runs.remove(&block)?)))
         {
             let Run { slot, mirrored, .. } = runs[0].0;
-            let table =
-                groups[block.group().0 as usize].table(slot.table()).ok_or(Error::NoSpace)?;
+            let table = groups[block.group().0 as usize]
+                .table(slot.table())
+                .ok_or(Error::NoSpace)?;
             let (mut entry, header) = (
                 DividedBlock::empty(table, slot, block, mirrored),
                 headers.entry(table).or_default(),
             );
             entry.add_all(runs)?;
             header.present |= slot.bit();
-            let with_room = if mirrored { &mut header.mirrored } else { &mut header.partial };
+            let with_room = if mirrored {
+                &mut header.mirrored
+            } else {
+                &mut header.partial
+            };
             *with_room |= if entry.is_partial() { slot.bit() } else { 0 };
             entries.push(entry);
         }
-        Ok(Layout { groups, headers, entries })
+        Ok(Layout {
+            groups,
+            headers,
+            entries,
+        })
     }
 
     fn free(&mut self, grain: Grain) -> Result {
@@ -221,8 +267,11 @@ impl Space {
             self.runs.remove(&run.first.block());
             space.lines[run.slot.table()] &= !run.slot.bit();
         }
-        let free =
-            |part: Blocks| self.groups[part.first.group().0 as usize].group.mark(part, false);
+        let free = |part: Blocks| {
+            self.groups[part.first.group().0 as usize]
+                .group
+                .mark(part, false)
+        };
         grain.blocks().by_group().try_for_each(free)
     }
 }
@@ -233,8 +282,16 @@ impl Layout {
         LaneState {
             used_blocks: superblock.blocks()
                 - superblock.descriptor_blocks()
-                - self.groups.iter().map(|group| group.bitmap.free()).sum::<u32>(),
-            free_sub_blocks: self.entries.iter().map(|entry| u64::from(entry.free())).sum(),
+                - self
+                    .groups
+                    .iter()
+                    .map(|group| group.bitmap.free())
+                    .sum::<u32>(),
+            free_sub_blocks: self
+                .entries
+                .iter()
+                .map(|entry| u64::from(entry.free()))
+                .sum(),
             divided_blocks: self.entries.len() as u32,
             ..state
         }
@@ -245,7 +302,9 @@ impl Layout {
             progress(done, self.entries.len());
             entry.save(stage)?;
         }
-        self.headers.iter().try_for_each(|(&table, header)| header.save(stage, table))?;
+        self.headers
+            .iter()
+            .try_for_each(|(&table, header)| header.save(stage, table))?;
         self.groups.iter().try_for_each(|group| group.save(stage))
     }
 }

@@ -76,9 +76,14 @@ impl<S: Schema> Tree<S> {
 
     /// Claims and reads what there is of the tree of `owner`, whose `root` may be lost.
     pub(super) fn salvage(site: &mut Site<'_>, owner: InodeNo, root: Option<Root>) -> Self {
-        let mut this = Self { root: root.unwrap_or(Root::EMPTY), ..Self::empty(owner) };
+        let mut this = Self {
+            root: root.unwrap_or(Root::EMPTY),
+            ..Self::empty(owner)
+        };
         let sound = root.is_some()
-            && tree::Tree::<S>::new(&this.root, owner).walk(site.view, |_| Ok(())).is_ok();
+            && tree::Tree::<S>::new(&this.root, owner)
+                .walk(site.view, |_| Ok(()))
+                .is_ok();
         if !this.descend(site) || root.is_none() {
             this.damage = this.damage.max(Damage::Index);
             this.search(site);
@@ -93,18 +98,29 @@ impl<S: Schema> Tree<S> {
     /// Claims `node`, which has been read from `grain`, and mends a damaged copy of it.
     fn claim(&self, site: &mut Site<'_>, grain: Grain, node: &Node) -> bool {
         let mut repairs = Changes::of(site.view);
-        let is_kept =
-            Node::repair::<S>(&mut repairs, site.view.volume(), grain, (self.owner, node.level()))
-                .is_ok()
-                && site.space.claim(grain, self.owner);
-        site.writes.in_place.extend(repairs.writes.into_iter().filter(|_| is_kept));
+        let is_kept = Node::repair::<S>(
+            &mut repairs,
+            site.view.volume(),
+            grain,
+            (self.owner, node.level()),
+        )
+        .is_ok()
+            && site.space.claim(grain, self.owner);
+        site.writes
+            .in_place
+            .extend(repairs.writes.into_iter().filter(|_| is_kept));
         is_kept
     }
 
     /// Returns whether every node above the leaves could be read.
     fn descend(&mut self, site: &mut Site<'_>) -> bool {
         let (mut node, mut whole) = (Node::EMPTY, true);
-        let mut pending = vec![(None, self.root.level(), self.root.items().to_vec(), 0..u64::MAX)];
+        let mut pending = vec![(
+            None,
+            self.root.level(),
+            self.root.items().to_vec(),
+            0..u64::MAX,
+        )];
         while let Some((grain, level, bytes, keys)) = pending.pop() {
             let Some(below) = level.checked_sub(1) else {
                 self.leaves.extend((!bytes.is_empty()).then_some(Leaf {
@@ -118,7 +134,11 @@ impl<S: Schema> Tree<S> {
             let mut end = keys.end;
             for at in (0..bytes.len()).step_by(Child::len::<S>()).rev() {
                 // The key of a node's first child is ignored.
-                let start = if at == 0 { keys.start } else { Child::key_of::<S>(&bytes[at..]) };
+                let start = if at == 0 {
+                    keys.start
+                } else {
+                    Child::key_of::<S>(&bytes[at..])
+                };
                 let keys = start..std::mem::replace(&mut end, start);
                 let Ok(Child { grain, .. }) =
                     Child::decode::<S>(&bytes, at, self.owner, site.view.volume())
@@ -151,7 +171,12 @@ impl<S: Schema> Tree<S> {
     /// Takes in the nodes that the sub-block table gives its owner, and that nothing has led to.
     fn search(&mut self, site: &mut Site<'_>) {
         let mut node = Node::EMPTY;
-        for grain in site.old.runs_of(self.owner).map(Grain::Run).collect::<Vec<_>>() {
+        for grain in site
+            .old
+            .runs_of(self.owner)
+            .map(Grain::Run)
+            .collect::<Vec<_>>()
+        {
             if node.load_any::<S>(site.view, grain, self.owner).is_ok()
                 && self.claim(site, grain, &node)
             {
@@ -171,12 +196,17 @@ impl<S: Schema> Tree<S> {
     /// Puts the leaves in order, or if their keys are mixed up, the items.
     fn sort(&mut self, site: &mut Site<'_>) {
         let keys = |leaf: &Leaf| -> Vec<u64> {
-            items::<S>(&leaf.items, 0).map(|(_, item)| S::key(item, site.view.volume())).collect()
+            items::<S>(&leaf.items, 0)
+                .map(|(_, item)| S::key(item, site.view.volume()))
+                .collect()
         };
         self.leaves.sort_by_cached_key(|leaf| keys(leaf)[0]);
         let mut last = None;
         let in_order = self.leaves.iter().map(keys).all(|keys| {
-            keys.is_sorted() && last.replace(keys[keys.len() - 1]).is_none_or(|last| last < keys[0])
+            keys.is_sorted()
+                && last
+                    .replace(keys[keys.len() - 1])
+                    .is_none_or(|last| last < keys[0])
         });
         if !in_order {
             let all = self.items().map(<[u8]>::to_vec).collect();
@@ -189,13 +219,18 @@ impl<S: Schema> Tree<S> {
     }
 
     pub(super) fn items(&self) -> impl Iterator<Item = &[u8]> {
-        self.leaves.iter().flat_map(|leaf| items::<S>(&leaf.items, 0).map(|(_, item)| item))
+        self.leaves
+            .iter()
+            .flat_map(|leaf| items::<S>(&leaf.items, 0).map(|(_, item)| item))
     }
 
     /// The space of its nodes.
     pub(super) fn sub_blocks(&self) -> u64 {
-        let grains =
-            self.leaves.iter().filter_map(|leaf| leaf.grain).chain(self.index.iter().copied());
+        let grains = self
+            .leaves
+            .iter()
+            .filter_map(|leaf| leaf.grain)
+            .chain(self.index.iter().copied());
         self.unreadable + grains.map(|grain| u64::from(grain.space())).sum::<u64>()
     }
 
@@ -220,7 +255,9 @@ impl<S: Schema> Tree<S> {
             }
             if kept != leaf.items {
                 self.reindex |= kept.is_empty() || leaf.grain.is_none();
-                leaf.grain.filter(|_| kept.is_empty()).inspect(|&grain| site.space.give_up(grain));
+                leaf.grain
+                    .filter(|_| kept.is_empty())
+                    .inspect(|&grain| site.space.give_up(grain));
                 (leaf.items, leaf.edited) = (kept, true);
             }
         }
@@ -232,17 +269,28 @@ impl<S: Schema> Tree<S> {
         let first_key = |leaf: &Leaf| key(&leaf.items[..S::item_len(&leaf.items)]);
         let mut by_leaf = BTreeMap::<usize, Vec<Vec<u8>>>::new();
         for item in new {
-            let after = self.leaves.partition_point(|leaf| first_key(leaf) <= key(&item));
-            by_leaf.entry(after.saturating_sub(1)).or_default().push(item);
+            let after = self
+                .leaves
+                .partition_point(|leaf| first_key(leaf) <= key(&item));
+            by_leaf
+                .entry(after.saturating_sub(1))
+                .or_default()
+                .push(item);
         }
         for (at, mut all) in by_leaf {
             if self.leaves.is_empty() {
-                self.leaves.push(Leaf { grain: None, items: Vec::new(), edited: true });
+                self.leaves.push(Leaf {
+                    grain: None,
+                    items: Vec::new(),
+                    edited: true,
+                });
             }
             let leaf = &mut self.leaves[at];
             all.extend(items::<S>(&leaf.items, 0).map(|(_, item)| item.to_vec()));
             all.sort_by_cached_key(|item| key(item));
-            leaf.grain.take().inspect(|&grain| site.space.give_up(grain));
+            leaf.grain
+                .take()
+                .inspect(|&grain| site.space.give_up(grain));
             (leaf.items, self.reindex) = (all.concat(), true);
         }
     }
@@ -251,7 +299,9 @@ impl<S: Schema> Tree<S> {
     pub(super) fn save(mut self, site: &mut Site<'_>) -> Result<(Root, u64)> {
         if self.reindex {
             self.unreadable = 0;
-            self.index.drain(..).for_each(|grain| site.space.give_up(grain));
+            self.index
+                .drain(..)
+                .for_each(|grain| site.space.give_up(grain));
             if let Some(root) = self.as_root() {
                 self.leaves
                     .iter()
@@ -261,13 +311,20 @@ impl<S: Schema> Tree<S> {
             }
         }
         let mut children = Vec::new();
-        for Leaf { grain, items, edited } in std::mem::take(&mut self.leaves) {
+        for Leaf {
+            grain,
+            items,
+            edited,
+        } in std::mem::take(&mut self.leaves)
+        {
             match grain {
                 Some(grain) => {
                     if edited {
                         let bytes = self.checksummed(site, grain, 0, &items)?;
                         site.writes.in_place.push((grain.address(), bytes.clone()));
-                        site.writes.in_place.extend(grain.mirror().map(|it| (it.second, bytes)));
+                        site.writes
+                            .in_place
+                            .extend(grain.mirror().map(|it| (it.second, bytes)));
                     }
                     self.index.push(grain);
                     children.push(Child {
@@ -281,8 +338,9 @@ impl<S: Schema> Tree<S> {
         }
         let mut level = 1;
         while self.reindex {
-            let encoded =
-                children.iter().map(|child| item(|node| child.splice_into::<S>(node, 0..0)));
+            let encoded = children
+                .iter()
+                .map(|child| item(|node| child.splice_into::<S>(node, 0..0)));
             let bytes = encoded.collect::<Result<Vec<_>>>()?.concat();
             match Root::new::<S>(level, &bytes) {
                 Some(root) => (self.root, self.reindex) = (root, false),
@@ -325,9 +383,10 @@ impl<S: Schema> Tree<S> {
                 sub_blocks_for((header + range.len()) as u64),
                 self.owner,
             )?;
-            site.writes
-                .fresh
-                .push((grain.address(), self.checksummed(site, grain, level, &bytes[range])?));
+            site.writes.fresh.push((
+                grain.address(),
+                self.checksummed(site, grain, level, &bytes[range])?,
+            ));
             self.index.push(grain);
             Ok(Child { key, grain })
         };
@@ -343,6 +402,8 @@ impl<S: Schema> Tree<S> {
     ) -> Result<Vec<u8>> {
         let mut node = Node::EMPTY;
         node.assign(level, items)?;
-        Ok(node.add_checksum::<S>(site.view.volume(), grain, self.owner).to_vec())
+        Ok(node
+            .add_checksum::<S>(site.view.volume(), grain, self.owner)
+            .to_vec())
     }
 }

@@ -37,7 +37,10 @@ pub(super) struct Changes<'a, V> {
 
 impl<'a, V> Changes<'a, V> {
     pub(super) fn of(view: &'a V) -> Self {
-        Self { view, writes: Vec::new() }
+        Self {
+            view,
+            writes: Vec::new(),
+        }
     }
 }
 
@@ -55,7 +58,8 @@ impl<V: View> Stage for Changes<'_, V> {
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
         let mut old = vec![0; bytes.len()];
         self.view.read(address, &mut old)?;
-        self.writes.extend((old != bytes).then(|| (address, bytes.to_vec())));
+        self.writes
+            .extend((old != bytes).then(|| (address, bytes.to_vec())));
         Ok(())
     }
 }
@@ -76,7 +80,9 @@ pub(super) fn apply<P: Platform>(
             Inode::erase(&mut changes, InodeSlot(block.sub_block(position)))
         })?;
     }
-    plan.space.save(&mut changes, |done, all| progress("Writing the tables", done, all))?;
+    plan.space.save(&mut changes, |done, all| {
+        progress("Writing the tables", done, all)
+    })?;
     write_all(journal.device().medium(), &changes.writes)?;
     mark(journal.device(), plan, 0)
 }
@@ -92,20 +98,27 @@ fn mark<P: Platform>(device: &Device<P>, plan: &RepairPlan, features: u64) -> Re
     let mut blocks = [Superblock::SPARE, Superblock::PRIMARY];
     blocks.sort_by_cached_key(|&block| Superblock::load(medium, block, P::crc32c).is_ok());
     blocks.into_iter().try_for_each(|block| {
-        superblock.save(medium, block, P::crc32c).and_then(|()| medium.fence())
+        superblock
+            .save(medium, block, P::crc32c)
+            .and_then(|()| medium.fence())
     })
 }
 
 fn write_all(medium: &impl Medium, writes: &[Write]) -> Result {
-    writes.iter().try_for_each(|(address, bytes)| medium.write(*address, bytes))?;
+    writes
+        .iter()
+        .try_for_each(|(address, bytes)| medium.write(*address, bytes))?;
     medium.fence()
 }
 
 fn switch_lanes<P: Platform>(device: Device<P>, plan: &RepairPlan) -> Result<Journal<P, ()>> {
     let mut states: Vec<_> = plan.lanes.iter().map(|lane| lane.state).collect();
-    states[0] = plan.space.counted_in(states[0], &device.volume().superblock);
+    states[0] = plan
+        .space
+        .counted_in(states[0], &device.volume().superblock);
     for (lane, state) in plan.lanes.iter().zip(&states) {
-        lane.first_head.map_or(Ok(()), |first| format_lane(&device, lane.no, first, state))?;
+        lane.first_head
+            .map_or(Ok(()), |first| format_lane(&device, lane.no, first, state))?;
     }
     device.medium().fence()?;
     let journal = Journal::open(device, || Ok(()))?;
@@ -125,17 +138,25 @@ fn changed_files(
 ) -> Result<Vec<Write>> {
     let (mut changes, all, leading) = (Changes::of(view), &plan.files.all, &plan.files.leading);
     let others = all.keys().filter(|number| !leading.contains(number));
-    for (done, file) in leading.iter().chain(others).map(|number| &all[number]).enumerate() {
+    for (done, file) in leading
+        .iter()
+        .chain(others)
+        .map(|number| &all[number])
+        .enumerate()
+    {
         progress("Writing the inodes", done, all.len());
         match (file.slot, file.replica) {
             (Some(slot), Some(replica)) => {
-                file.inode.save_twice(&mut changes, slot, replica.first.address())
+                file.inode
+                    .save_twice(&mut changes, slot, replica.first.address())
             }
             (slot, _) => slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot)),
         }?;
     }
     plan.label.save(&mut changes)?;
-    plan.data_table.as_ref().map_or(Ok(()), |table| table.save(&mut changes))?;
+    plan.data_table
+        .as_ref()
+        .map_or(Ok(()), |table| table.save(&mut changes))?;
     changes.writes.extend_from_slice(&plan.writes.in_place);
     Ok(changes.writes)
 }

@@ -68,7 +68,9 @@ impl NewFile<'_> {
         if !matches!(self.content, NewContent::Regular) {
             return Err(Error::Invalid("not a regular file"));
         }
-        (contents.len() as u64 <= CHUNK).then_some(()).ok_or(Error::FileTooBig)
+        (contents.len() as u64 <= CHUNK)
+            .then_some(())
+            .ok_or(Error::FileTooBig)
     }
 
     /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and its `policy`.
@@ -120,9 +122,11 @@ impl NewFile<'_> {
             xattrs: Root::EMPTY,
             body: match self.content {
                 NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
-                NewContent::Directory => {
-                    Body::Directory(Directory { entries: Root::EMPTY, parent, subdirectories: 0 })
-                }
+                NewContent::Directory => Body::Directory(Directory {
+                    entries: Root::EMPTY,
+                    parent,
+                    subdirectories: 0,
+                }),
                 NewContent::Special { kind, device } => Body::Special { kind, device },
             },
         }
@@ -154,9 +158,10 @@ impl<P: Platform> Directories<P> {
     pub(crate) fn policy_in(&self, parent: &File<'_, P>, content: NewContent<'_>) -> Policy {
         let policy = parent.inode.policy;
         match (content, policy.compress) {
-            (NewContent::Regular, Compression::None) => {
-                Policy { compress: self.default_compression(), ..policy }
-            }
+            (NewContent::Regular, Compression::None) => Policy {
+                compress: self.default_compression(),
+                ..policy
+            },
             _ => policy,
         }
     }
@@ -178,7 +183,8 @@ impl<P: Platform> Directories<P> {
         parent.version = NonZeroU64::new(inodes.locks.version(directory)?.count);
         let (policy, mut plan) = (self.policy_in(&parent, new.content), None);
         if !contents.is_empty() {
-            plan.insert(Plan::new(files.store())?).put_contents(files, policy, contents)?;
+            plan.insert(Plan::new(files.store())?)
+                .put_contents(files, policy, contents)?;
         }
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, loaded) = inodes.create(inodes.local_lane(), make)?;
@@ -201,7 +207,10 @@ impl<P: Platform> Directories<P> {
     fn note_created(&self, file: &File<'_, P>, directory: InodeNo, contents: &[u8]) {
         self.relate(file.inode.number, directory);
         if !contents.is_empty() {
-            self.files.device().counters().add([(Counter::BytesRequested, file.inode.size)]);
+            self.files
+                .device()
+                .counters()
+                .add([(Counter::BytesRequested, file.inode.size)]);
             file.note_write(FileOffset(0)..FileOffset(file.inode.size), FileOffset(0));
         }
     }
@@ -219,10 +228,17 @@ impl<P: Platform> Directories<P> {
         };
         self.files.with_shared(directory, |parent| {
             directory_of(&parent.inode)?;
-            let (mut transaction, loaded) =
-                self.files.inodes.create(self.files.inodes.local_lane(), make)?;
+            let (mut transaction, loaded) = self
+                .files
+                .inodes
+                .create(self.files.inodes.local_lane(), make)?;
             let mut file = self.files.file(loaded);
-            new.complete(&mut transaction, &mut file, parent, self.policy_in(parent, new.content))?;
+            new.complete(
+                &mut transaction,
+                &mut file,
+                parent,
+                self.policy_in(parent, new.content),
+            )?;
             file.commit(transaction)?;
             Ok((&file.inode).into())
         })
@@ -244,13 +260,17 @@ impl<P: Platform> Directories<P> {
         let mut plans = P::Vector::from_fn(members.len(), |_| Plan::new(files.store()))?;
         for (Member { contents, .. }, plan) in members.iter().zip(plans.iter_mut()) {
             if !contents.is_empty()
-                && !batch_allocator.as_mut().is_some_and(|it| it.expect(contents.len()))
+                && !batch_allocator
+                    .as_mut()
+                    .is_some_and(|it| it.expect(contents.len()))
             {
                 plan.put_contents(files, policy, contents)?;
             }
         }
-        for (member, plan) in
-            members.iter().zip(plans.iter_mut()).filter(|(_, plan)| plan.is_empty())
+        for (member, plan) in members
+            .iter()
+            .zip(plans.iter_mut())
+            .filter(|(_, plan)| plan.is_empty())
         {
             batch_allocator.as_mut().map_or(Ok(()), |batch_allocator| {
                 batch_allocator.put(files.device(), plan, member.contents)
@@ -269,7 +289,14 @@ impl<P: Platform> Directories<P> {
         }
         // One tree after the other, so that the leaf which is being edited stays at hand.
         for (member, file) in members.iter().zip(made.iter()) {
-            replace(&mut transaction, &mut parent, member.name, None, Some(file), now)?;
+            replace(
+                &mut transaction,
+                &mut parent,
+                member.name,
+                None,
+                Some(file),
+                now,
+            )?;
         }
         for (plan, file) in plans.iter_mut().zip(made.iter_mut()) {
             plan.apply(&mut transaction, file, false)?;

@@ -40,10 +40,10 @@ fn edit_leaf<P: Platform, T>(
     key: u64,
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
-    let first = directory
-        .version
-        .take()
-        .map(|count| LockVersion { owner: directory.inode.number, count: count.get() });
+    let first = directory.version.take().map(|count| LockVersion {
+        owner: directory.inode.number,
+        count: count.get(),
+    });
     directory.with_account(|inode, account| {
         tree::edit_prepared::<Entries, P, T>(
             transaction,
@@ -75,7 +75,9 @@ fn find<'l>(
     name: Name<'_>,
     directory: InodeNo,
 ) -> Result<Option<(Range<usize>, DirEntry<'l>)>> {
-    let Some(at) = name.find_in(leaf) else { return Ok(None) };
+    let Some(at) = name.find_in(leaf) else {
+        return Ok(None);
+    };
     let entry = DirEntry::decode(leaf.get(at.clone()).unwrap_or_default(), directory)?;
     Ok(Some((at, entry)))
 }
@@ -95,8 +97,11 @@ pub(crate) fn replace<P: Platform>(
     if directory.inode.links == 0 {
         return Err(Error::NotFound);
     }
-    let entry_of =
-        |file: &File<'_, P>| DirEntry { name, inode: file.inode.number, kind: file.inode.kind() };
+    let entry_of = |file: &File<'_, P>| DirEntry {
+        name,
+        inode: file.inode.number,
+        kind: file.inode.kind(),
+    };
     let (old, new, key) = (old.map(entry_of), new.map(entry_of), name.position(volume));
     edit_leaf(directory, transaction, key, |leaf| {
         let at = match (find(leaf.items(), name, number)?, old) {
@@ -119,7 +124,9 @@ pub(crate) fn replace<P: Platform>(
     };
     directory.inode.size = adjusted(directory.inode.size, |entry| entry.size() as u64);
     let subdirectories = &mut directory_mut(&mut directory.inode)?.subdirectories;
-    *subdirectories = adjusted(*subdirectories, |entry| (entry.kind == FileKind::Directory).into());
+    *subdirectories = adjusted(*subdirectories, |entry| {
+        (entry.kind == FileKind::Directory).into()
+    });
     (directory.inode.modified, directory.inode.changed) = (now, now);
     Ok(())
 }
@@ -127,7 +134,9 @@ pub(crate) fn replace<P: Platform>(
 impl<P: Platform> Directories<P> {
     pub(crate) fn lookup(&self, directory: InodeNo, name: Name<'_>) -> Result<Attributes> {
         loop {
-            let (file, kind) = self.files.with_shared(directory, |file| self.entry(file, name))?;
+            let (file, kind) = self
+                .files
+                .with_shared(directory, |file| self.entry(file, name))?;
             if let Some(found) = named(self.files.attributes(file), kind)? {
                 self.relate(file, directory);
                 return Ok(found);
@@ -153,7 +162,9 @@ impl<P: Platform> Directories<P> {
         let found = self.files.with_shared(directory, |file| {
             let tree = Tree::<Entries>::new(&directory_of(&file.inode)?.entries, directory);
             let version = self.files.inodes.locks.version(directory)?;
-            self.files.store().prepare_edit(&tree, key, version, |leaf| name.find_in(leaf))
+            self.files
+                .store()
+                .prepare_edit(&tree, key, version, |leaf| name.find_in(leaf))
         });
         match found? {
             Some(_) => self.lookup(directory, name),
@@ -172,7 +183,8 @@ impl<P: Platform> Directories<P> {
     }
 
     pub(crate) fn parent(&self, directory: InodeNo) -> Result<InodeNo> {
-        self.files.with_shared(directory, |file| Ok(directory_of(&file.inode)?.parent))
+        self.files
+            .with_shared(directory, |file| Ok(directory_of(&file.inode)?.parent))
     }
 
     pub(crate) fn read_directory(
@@ -195,14 +207,25 @@ impl<P: Platform> Directories<P> {
             drop(lock);
             let mut least = leaf.keys.start;
             for (_, item) in items::<Entries>(leaf.items, 0) {
-                let DirEntry { name, inode: file, kind } = DirEntry::decode(item, directory)?;
+                let DirEntry {
+                    name,
+                    inode: file,
+                    kind,
+                } = DirEntry::decode(item, directory)?;
                 let position = name.position(volume);
                 this.require(
                     (least..leaf.keys.end).contains(&position),
                     "its entries are out of order",
                 )?;
                 least = position;
-                if position >= from && !emit(Entry { position, name, file, kind }) {
+                if position >= from
+                    && !emit(Entry {
+                        position,
+                        name,
+                        file,
+                        kind,
+                    })
+                {
                     return Ok(false);
                 }
             }
@@ -215,7 +238,10 @@ impl<P: Platform> Directories<P> {
     /// Loads the directory and the file of `link`, whose locks the caller holds.
     #[inline(always)]
     pub(crate) fn load_link(&self, link: Link<'_>) -> Result<(File<'_, P>, File<'_, P>)> {
-        Ok((self.files.load(link.directory)?, self.files.load(link.file)?))
+        Ok((
+            self.files.load(link.directory)?,
+            self.files.load(link.file)?,
+        ))
     }
 }
 

@@ -29,7 +29,11 @@ impl<P: Platform> Directories<P> {
     /// Adds `link`, to a file that has a name already unless it may be `unnamed`.
     #[inline(never)]
     pub(crate) fn link(&self, link: Link<'_>, unnamed: bool, now: Timestamp) -> Result<Changed> {
-        let _locks = self.files.inodes.locks.exclusive([link.directory, link.file])?;
+        let _locks = self
+            .files
+            .inodes
+            .locks
+            .exclusive([link.directory, link.file])?;
         let (mut parent, mut file) = self.load_link(link)?;
         match file.inode.links {
             _ if file.inode.kind() == FileKind::Directory => return Err(Error::IsDirectory),
@@ -39,7 +43,14 @@ impl<P: Platform> Directories<P> {
         }
         file.inode.changed = now;
         let mut transaction = file.begin_for()?;
-        replace(&mut transaction, &mut parent, link.name, None, Some(&file), now)?;
+        replace(
+            &mut transaction,
+            &mut parent,
+            link.name,
+            None,
+            Some(&file),
+            now,
+        )?;
         commit_link(transaction, &mut parent, &mut file)
     }
 
@@ -50,10 +61,21 @@ impl<P: Platform> Directories<P> {
         as_directory: bool,
         now: Timestamp,
     ) -> Result<Changed> {
-        let _locks = self.files.inodes.locks.exclusive([link.directory, link.file])?;
+        let _locks = self
+            .files
+            .inodes
+            .locks
+            .exclusive([link.directory, link.file])?;
         let (mut parent, mut file) = self.load_link(link)?;
         let mut transaction = file.begin()?;
-        replace(&mut transaction, &mut parent, link.name, Some(&file), None, now)?;
+        replace(
+            &mut transaction,
+            &mut parent,
+            link.name,
+            Some(&file),
+            None,
+            now,
+        )?;
         drop_link(&mut file, as_directory, now)?;
         commit_link(transaction, &mut parent, &mut file)
     }

@@ -30,13 +30,19 @@ impl<P: Platform> Directories<P> {
     #[inline(always)]
     pub(crate) fn new(files: Files<P>) -> Result<Self> {
         let directory_moves = Mutex::new((), LockClass::DirectoryMoves)?;
-        Ok(Self { files, directory_moves, default_compression: (Compression::None as u8).into() })
+        Ok(Self {
+            files,
+            directory_moves,
+            default_compression: (Compression::None as u8).into(),
+        })
     }
 
     /// Tells the mover that `file` belongs with the others of its `directory`.
     #[inline(always)]
     fn relate(&self, file: InodeNo, directory: InodeNo) {
-        self.files.tier().inspect(|tier| tier.heat_table.relate(file, directory));
+        self.files
+            .tier()
+            .inspect(|tier| tier.heat_table.relate(file, directory));
     }
 }
 
@@ -62,6 +68,9 @@ pub struct Changed {
 
 impl Changed {
     fn of(directory: &LoadedInode, file: &LoadedInode) -> Self {
-        Self { directory: (&directory.inode).into(), file: (&file.inode).into() }
+        Self {
+            directory: (&directory.inode).into(),
+            file: (&file.inode).into(),
+        }
     }
 }

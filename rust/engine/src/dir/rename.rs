@@ -91,13 +91,20 @@ impl<P: Platform> Directories<P> {
         let exchanged = other.filter(|_| matches!(destination, Destination::Exchange(_)));
         let mut moves_lock = None;
         for (file, parent) in [(Some(source.file), target), (exchanged, source.directory)] {
-            let Some(file) = file.filter(|_| source.directory != target) else { continue };
+            let Some(file) = file.filter(|_| source.directory != target) else {
+                continue;
+            };
             if self.files.attributes(file)?.kind == FileKind::Directory {
                 moves_lock.get_or_insert_with(|| self.directory_moves.lock());
                 self.check_not_inside(parent, file)?;
             }
         }
-        let all = [source.directory, source.file, target, other.unwrap_or(target)];
+        let all = [
+            source.directory,
+            source.file,
+            target,
+            other.unwrap_or(target),
+        ];
         let _locks = self.files.inodes.locks.exclusive(all)?;
         self.rename_locked(source, destination, whiteout, now)
     }
@@ -114,8 +121,15 @@ impl<P: Platform> Directories<P> {
         now: Timestamp,
     ) -> Result {
         let make = |number, generation| new.inode(number, generation, parent.inode.number, now);
-        let mut whiteout = self.files.file(self.files.inodes.create_in(transaction, make)?);
-        new.complete(transaction, &mut whiteout, parent, self.policy_in(parent, new.content))?;
+        let mut whiteout = self
+            .files
+            .file(self.files.inodes.create_in(transaction, make)?);
+        new.complete(
+            transaction,
+            &mut whiteout,
+            parent,
+            self.policy_in(parent, new.content),
+        )?;
         replace(transaction, parent, name, Some(file), Some(&whiteout), now)?;
         whiteout.save(transaction)
     }
@@ -168,14 +182,26 @@ impl<P: Platform> Directories<P> {
     ) -> Result<Parties<'_, P>> {
         let (target, _, other) = destination.parts();
         let (from, file) = self.load_link(source)?;
-        let to = (target != source.directory).then(|| self.files.load(target)).transpose()?;
+        let to = (target != source.directory)
+            .then(|| self.files.load(target))
+            .transpose()?;
         let other = other.map(|other| self.files.load(other)).transpose()?;
-        Ok(Parties { from, file, to, other })
+        Ok(Parties {
+            from,
+            file,
+            to,
+            other,
+        })
     }
 
     fn move_name<'a>(
         &'a self,
-        Parties { from, file, to, other }: &mut Parties<'a, P>,
+        Parties {
+            from,
+            file,
+            to,
+            other,
+        }: &mut Parties<'a, P>,
         source: Link<'_>,
         destination: Destination<'_>,
         whiteout: Option<&NewFile<'_>>,
@@ -201,7 +227,10 @@ impl<P: Platform> Directories<P> {
             Some(other) => drop_link(other, file.inode.kind() == FileKind::Directory, now)?,
             None => {}
         }
-        for file in [Some(from), Some(file), to.as_mut(), other.as_mut()].into_iter().flatten() {
+        for file in [Some(from), Some(file), to.as_mut(), other.as_mut()]
+            .into_iter()
+            .flatten()
+        {
             file.save(staged)?;
         }
         transaction.commit()

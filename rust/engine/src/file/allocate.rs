@@ -45,8 +45,15 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// A promise of as much of the start of `range` as there is room for.
     fn reserve_remote(&self, range: Range<FileOffset>) -> Result<Remote> {
-        let room = self.files.data()?.available().saturating_sub(self.spare_data_blocks());
-        match (range.end.since(range.start) / BLOCK).min(room).min(Remote::MOST_BLOCKS.into()) {
+        let room = self
+            .files
+            .data()?
+            .available()
+            .saturating_sub(self.spare_data_blocks());
+        match (range.end.since(range.start) / BLOCK)
+            .min(room)
+            .min(Remote::MOST_BLOCKS.into())
+        {
             0 => Err(Error::NoSpace),
             count => Ok(Remote::reserved(range.start, count as u32)),
         }
@@ -57,7 +64,10 @@ impl<'a, P: Platform> File<'a, P> {
     #[inline(never)]
     pub(crate) fn allocate_some(
         &mut self,
-        Range { start: position, end }: Range<FileOffset>,
+        Range {
+            start: position,
+            end,
+        }: Range<FileOffset>,
         keep_size: bool,
         now: Timestamp,
     ) -> Result<FileOffset> {
@@ -81,22 +91,42 @@ impl<'a, P: Platform> File<'a, P> {
                 (Some(room), reached)
             }
         };
-        let size = if keep_size { self.end() } else { self.end().max(reached.min(end)) };
+        let size = if keep_size {
+            self.end()
+        } else {
+            self.end().max(reached.min(end))
+        };
         // This can bring a moved block back, packed.
         self.zero_slack(size)?;
         let first = self.map()?.extent_at(start)?;
-        let packed = matches!(first, Some(Extent { grain: Grain::Run(_), .. }));
-        let mut transaction =
-            if packed { self.unpack(start, Priority::Contents)? } else { self.begin()? };
+        let packed = matches!(
+            first,
+            Some(Extent {
+                grain: Grain::Run(_),
+                ..
+            })
+        );
+        let mut transaction = if packed {
+            self.unpack(start, Priority::Contents)?
+        } else {
+            self.begin()?
+        };
         if let Some(room) = room {
             self.edit_map(&mut transaction, |map| map.map(start, room, true))?;
         }
         if let Some(remote) = reserved {
             let spare = self.spare_data_blocks();
-            self.edit_map(&mut transaction, |map| map.replace_with_remote(remote, None, spare))?;
+            self.edit_map(&mut transaction, |map| {
+                map.replace_with_remote(remote, None, spare)
+            })?;
         }
         let inode = &mut self.inode;
-        (inode.size, inode.preallocated, inode.modified, inode.changed) = (size.0, true, now, now);
+        (
+            inode.size,
+            inode.preallocated,
+            inode.modified,
+            inode.changed,
+        ) = (size.0, true, now, now);
         self.commit(transaction).map(|()| reached)
     }
 
@@ -115,7 +145,13 @@ impl<'a, P: Platform> File<'a, P> {
             return Ok(item.end());
         }
         let whole = start..item.unit_around(start).end.min(end.block_start());
-        let is_packed = matches!(item, MapItem::Local(Extent { grain: Grain::Run(_), .. }));
+        let is_packed = matches!(
+            item,
+            MapItem::Local(Extent {
+                grain: Grain::Run(_),
+                ..
+            })
+        );
         if start == start.block_start() && !is_packed && !whole.is_empty() {
             match self.unwrite(item, whole.clone()) {
                 // Storing zeros needs no room in the map.
@@ -126,7 +162,9 @@ impl<'a, P: Platform> File<'a, P> {
         self.recall_block(start)?;
         // A block that comes back packed can end before this.
         let block_end = start.block_start().plus(BLOCK);
-        let Some(extent) = self.map()?.extent_at(start)? else { return Ok(block_end) };
+        let Some(extent) = self.map()?.extent_at(start)? else {
+            return Ok(block_end);
+        };
         let until = extent.end().min(end).min(block_end);
         device.zero(extent.address_of(start), until.since(start))?;
         device.writer().fence().map(|()| until)

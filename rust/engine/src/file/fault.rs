@@ -29,19 +29,25 @@ impl<'a, P: Platform> File<'a, P> {
             Layout::Plain => {}
         }
         let map = self.map()?;
-        self.files.tier().map_or(Ok(()), |tier| tier.mapped.add(self.inode.number))?;
+        self.files
+            .tier()
+            .map_or(Ok(()), |tier| tier.mapped.add(self.inode.number))?;
         self.note_arrival(start);
         let mut plan = Plan::new(self.store())?;
         let mut transaction = match map.at(start)? {
             Mapping::Remote(remote) if len == BLOCK => self.back_remote(remote, start)?,
             // A huge page would take much of a small persistent memory for one store.
             _ if len > BLOCK && self.store().is_short_of_blocks() => return Ok(()),
-            Mapping::Data(Extent { grain: Grain::Run(_), .. }) if len == BLOCK => {
-                self.unpack(start, Priority::Contents)?
-            }
+            Mapping::Data(Extent {
+                grain: Grain::Run(_),
+                ..
+            }) if len == BLOCK => self.unpack(start, Priority::Contents)?,
             Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {
-                let range =
-                    if low_on_space { extent.offset..extent.end().min(last) } else { start..end };
+                let range = if low_on_space {
+                    extent.offset..extent.end().min(last)
+                } else {
+                    start..end
+                };
                 device.zero(extent.address_of(range.start), range.end.since(range.start))?;
                 plan.push(MapChange::MarkWritten(range))?;
                 self.begin()?

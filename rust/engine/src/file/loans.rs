@@ -89,6 +89,8 @@ impl<P: Platform> File<'_, P> {
             self.inode.unpacked = true;
             self.commit(transaction)
         });
-        outcome.inspect_err(|_| borrowers.end_loan(self.store(), number)).map(|()| true)
+        outcome
+            .inspect_err(|_| borrowers.end_loan(self.store(), number))
+            .map(|()| true)
     }
 }

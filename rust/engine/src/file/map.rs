@@ -79,7 +79,9 @@ impl<'a, V: View> FileMap<'a, V> {
 
     /// The item that holds `offset`.
     pub(crate) fn item_at(&self, offset: FileOffset) -> Result<Option<MapItem>> {
-        Ok(self.before(offset.plus(1))?.filter(|item| offset < item.end()))
+        Ok(self
+            .before(offset.plus(1))?
+            .filter(|item| offset < item.end()))
     }
 
     /// The extent of the persistent memory that holds `offset`.
@@ -130,7 +132,9 @@ impl<'a, V: View> FileMap<'a, V> {
             true => None,
             false => self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?,
         };
-        Ok(Mapping::Hole { until: next.map_or(END_OF_MAP, MapItem::offset) })
+        Ok(Mapping::Hole {
+            until: next.map_or(END_OF_MAP, MapItem::offset),
+        })
     }
 
     /// The first item of contents that starts at `offset`, which is that of a sub-block, or later.
@@ -140,17 +144,22 @@ impl<'a, V: View> FileMap<'a, V> {
 
     #[inline(never)]
     fn any_from(&self, offset: FileOffset) -> Result<Option<MapItem>> {
-        self.tree().ceiling(self.view, Extent::key(offset), |item| self.decode(item))
+        self.tree()
+            .ceiling(self.view, Extent::key(offset), |item| self.decode(item))
     }
 
     /// The first seal from that of the chunk at `start` on.
     fn descriptor_from(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
-        Ok(self.any_from(start.of_descriptor())?.and_then(MapItem::descriptor))
+        Ok(self
+            .any_from(start.of_descriptor())?
+            .and_then(MapItem::descriptor))
     }
 
     /// The seal of the chunk at `start`.
     pub(crate) fn descriptor(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
-        Ok(self.descriptor_from(start)?.filter(|descriptor| descriptor.start == start))
+        Ok(self
+            .descriptor_from(start)?
+            .filter(|descriptor| descriptor.start == start))
     }
 
     /// The parity of the chunk at `start`.
@@ -160,16 +169,23 @@ impl<'a, V: View> FileMap<'a, V> {
 
     /// Whether the chunk at `start` has parity, or is mirrored.
     pub(crate) fn is_redundant(&self, start: FileOffset) -> Result<bool> {
-        let is_mirrored = self.extent_at(start)?.is_some_and(|first| first.grain.is_mirrored());
+        let is_mirrored = self
+            .extent_at(start)?
+            .is_some_and(|first| first.grain.is_mirrored());
         Ok(is_mirrored || self.parity(start)?.is_some())
     }
 
     /// The start of the first chunk from `start` on that has a seal or anything stored.
     pub(crate) fn chunk_from(&self, start: FileOffset) -> Result<Option<FileOffset>> {
-        let stored = self.onward(start)?.map(|item| item.offset().max(start).chunk_start());
+        let stored = self
+            .onward(start)?
+            .map(|item| item.offset().max(start).chunk_start());
         Ok(stored
             .into_iter()
-            .chain(self.descriptor_from(start)?.map(|descriptor| descriptor.start))
+            .chain(
+                self.descriptor_from(start)?
+                    .map(|descriptor| descriptor.start),
+            )
             .min())
     }
 
@@ -177,7 +193,9 @@ impl<'a, V: View> FileMap<'a, V> {
     #[inline(never)]
     pub(crate) fn has_moved(&self, range: Range<FileOffset>) -> Result<bool> {
         let mut from = range.start.block_start();
-        while let Some(item) = self.onward(from)?.filter(|item| item.offset().max(from) < range.end)
+        while let Some(item) = self
+            .onward(from)?
+            .filter(|item| item.offset().max(from) < range.end)
         {
             if matches!(item, MapItem::Remote(remote) if remote.is_moved()) {
                 return Ok(true);
@@ -196,7 +214,10 @@ impl<'a, V: View> FileMap<'a, V> {
     ) -> Result<FileOffset> {
         let mut end = start;
         while end < limit {
-            match self.item_at(end)?.filter(|&item| !item.is_unwritten() && wanted(item)) {
+            match self
+                .item_at(end)?
+                .filter(|&item| !item.is_unwritten() && wanted(item))
+            {
                 Some(item) => end = item.end().round_up(BLOCK),
                 None => break,
             }

@@ -37,14 +37,18 @@ fn join_extents(first: Extent, next: Extent, is_extension: bool) -> Option<Exten
     let unwritten = first.unwritten;
     let grain = match (first.grain, next.grain) {
         _ if first.end() != next.offset || first.unwritten != next.unwritten => return None,
-        (Grain::Run(first), Grain::Run(next)) if is_extension => {
-            Grain::Run(Run { count: first.count + next.count, ..first })
-        }
+        (Grain::Run(first), Grain::Run(next)) if is_extension => Grain::Run(Run {
+            count: first.count + next.count,
+            ..first
+        }),
         (Grain::Blocks(first), Grain::Blocks(next))
             if first.end() == next.first
                 && first.count + next.count <= Extent::most_blocks(first.first, unwritten) =>
         {
-            Grain::Blocks(Blocks { count: first.count + next.count, ..first })
+            Grain::Blocks(Blocks {
+                count: first.count + next.count,
+                ..first
+            })
         }
         _ => return None,
     };
@@ -99,19 +103,27 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
             return Ok(());
         }
         let previous = self.read().before(new.offset())?;
-        let item = previous.and_then(|previous| join(previous, new, is_extension)).unwrap_or(new);
+        let item = previous
+            .and_then(|previous| join(previous, new, is_extension))
+            .unwrap_or(new);
         self.put(item.offset(), Some(item))
     }
 
     /// Adds `descriptor`, or puts it in place of that of its chunk.
     pub(crate) fn set_descriptor(&mut self, descriptor: ChunkDescriptor) -> Result {
-        self.put(descriptor.start.of_descriptor(), Some(MapItem::ChunkDescriptor(descriptor)))
+        self.put(
+            descriptor.start.of_descriptor(),
+            Some(MapItem::ChunkDescriptor(descriptor)),
+        )
     }
 
     /// Makes the reserved block the parity of the chunk at `start`, which has none.
     pub(crate) fn add_parity(&mut self, start: FileOffset, room: Reservation<'a, P>) -> Result {
         let block = self.transaction.claim(self.account, room)?.blocks().first;
-        self.put(start.of_parity(), Some(MapItem::Parity(Parity { start, block })))
+        self.put(
+            start.of_parity(),
+            Some(MapItem::Parity(Parity { start, block })),
+        )
     }
 
     /// Fills the hole at `offset` with the reserved grain.
@@ -123,7 +135,14 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     ) -> Result {
         let is_extension = room.is_extension();
         let grain = self.transaction.claim(self.account, room)?;
-        self.insert(MapItem::Local(Extent { offset, grain, unwritten }), is_extension)
+        self.insert(
+            MapItem::Local(Extent {
+                offset,
+                grain,
+                unwritten,
+            }),
+            is_extension,
+        )
     }
 
     /// Makes the reserved grain take the place of the block of the file at `start`.
@@ -147,7 +166,8 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         spare: u64,
     ) -> Result {
         self.clear(remote.offset..remote.end())?;
-        self.transaction.claim_remote(self.account, remote, summary, spare)?;
+        self.transaction
+            .claim_remote(self.account, remote, summary, spare)?;
         let is_extension = summary.is_some_and(|it| Some(it.extent.address) < remote.address());
         self.insert(MapItem::Remote(remote), is_extension)
     }
@@ -174,8 +194,16 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         let (middle, after) = rest.ok_or(missing)?.cut(range.end);
         // In this order the map never has more items than at the end.
         self.put(extent.offset, before.map(MapItem::Local))?;
-        self.insert(MapItem::Local(Extent { unwritten, ..middle.ok_or(missing)? }), false)?;
-        after.map_or(Ok(()), |after| self.put(after.offset, Some(MapItem::Local(after))))
+        self.insert(
+            MapItem::Local(Extent {
+                unwritten,
+                ..middle.ok_or(missing)?
+            }),
+            false,
+        )?;
+        after.map_or(Ok(()), |after| {
+            self.put(after.offset, Some(MapItem::Local(after)))
+        })
     }
 
     /// Makes sure that no item crosses `offset`, which is that of a block.
@@ -198,9 +226,13 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     /// Frees the last item before `end`, as far back as the grain that holds the byte before `start`, or
     /// as can be freed at once. No item may cross `end`. Returns whether there was anything to free.
     fn unmap_last(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
-        let Some(item) = self.read().before(end)? else { return Ok(false) };
+        let Some(item) = self.read().before(end)? else {
+            return Ok(false);
+        };
         let last_unit = item.unit_around(FileOffset(item.end().0 - 1)).start;
-        let (kept, Some(freed)) = item.cut(start.max(last_unit)) else { return Ok(false) };
+        let (kept, Some(freed)) = item.cut(start.max(last_unit)) else {
+            return Ok(false);
+        };
         self.free(freed)?;
         self.put(item.offset(), kept)?;
         Ok(true)
@@ -214,7 +246,10 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
 
     fn free(&mut self, item: MapItem) -> Result {
         match item {
-            MapItem::Local(Extent { grain: Grain::Blocks(blocks), .. }) => (blocks.by_group())
+            MapItem::Local(Extent {
+                grain: Grain::Blocks(blocks),
+                ..
+            }) => (blocks.by_group())
                 .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
             MapItem::Local(extent) => self.transaction.free(self.account, extent.grain),
             MapItem::Remote(remote) => self.transaction.free_remote(self.account, remote),

@@ -99,7 +99,10 @@ impl<P: Platform> Files<P> {
 
     #[inline(always)]
     pub(crate) fn file(&self, loaded: LoadedInode) -> File<'_, P> {
-        File { files: self, loaded }
+        File {
+            files: self,
+            loaded,
+        }
     }
 
     /// Locks and loads `number` for the time of `read`.
@@ -259,14 +262,19 @@ impl<'a, P: Platform> File<'a, P> {
         change: impl FnOnce(&mut MapEditor<'_, 'a, P>) -> Result<T>,
     ) -> Result<T> {
         self.with_account(|inode, account| match &mut inode.body {
-            Body::Regular(root) => change(&mut MapEditor { transaction, account, root }),
+            Body::Regular(root) => change(&mut MapEditor {
+                transaction,
+                account,
+                root,
+            }),
             other => Err(wrong_kind(other)),
         })
     }
 
     /// Starts a transaction that may make the file an orphan, or end that.
     pub(crate) fn begin(&self) -> Result<Transaction<'a, P>> {
-        self.store().begin(self.files.inodes.lane_of(self.inode.number))
+        self.store()
+            .begin(self.files.inodes.lane_of(self.inode.number))
     }
 
     /// Starts a transaction for the changes that have been made to the inode, and for more that make
@@ -288,14 +296,16 @@ impl<'a, P: Platform> File<'a, P> {
     #[inline(always)]
     pub(crate) fn note_write(&self, range: Range<FileOffset>, size: FileOffset) {
         if let Some(tier) = self.files.tier() {
-            tier.heat_table.note_write(self.inode.number, range, size, self.inode.policy.placement);
+            tier.heat_table
+                .note_write(self.inode.number, range, size, self.inode.policy.placement);
         }
     }
 
     /// Tells the mover that contents have come to lie at `offset` without a write.
     pub(crate) fn note_arrival(&self, offset: FileOffset) {
         if let Some(tier) = self.files.tier() {
-            tier.heat_table.note_arrival(self.inode.number, offset, self.inode.policy.placement);
+            tier.heat_table
+                .note_arrival(self.inode.number, offset, self.inode.policy.placement);
         }
     }
 }

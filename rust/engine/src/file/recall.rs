@@ -102,7 +102,9 @@ impl<'a, P: Platform> File<'a, P> {
     /// Brings back some of the first moved blocks from `from` on. Returns where they end, if there are any.
     pub(crate) fn recall_next(&mut self, from: FileOffset) -> Result<Option<FileOffset>> {
         let first = self.first_moved(from)?;
-        first.map(|remote| self.recall(remote, Priority::Contents)).transpose()
+        first
+            .map(|remote| self.recall(remote, Priority::Contents))
+            .transpose()
     }
 
     /// Brings back the start of `remote`, and returns where that ends. If it fails, the file is as it was.
@@ -111,8 +113,11 @@ impl<'a, P: Platform> File<'a, P> {
         self.store().journal().check_writable()?;
         let (grains, start, end) = (self.store().grains(priority), remote.offset, self.end());
         let packs = could_pack(end) && !self.inode.preallocated;
-        let body_end =
-            if packs && start < end.block_start() { end.block_start() } else { remote.end() };
+        let body_end = if packs && start < end.block_start() {
+            end.block_start()
+        } else {
+            remote.end()
+        };
         let mut pieces = no_pieces();
         if !(packs
             && start == end.block_start()
@@ -166,7 +171,9 @@ impl<'a, P: Platform> File<'a, P> {
         {
             return Err(Error::DataIo);
         }
-        device.counters().add([(Counter::BytesRecalled, grain.bytes())]);
+        device
+            .counters()
+            .add([(Counter::BytesRecalled, grain.bytes())]);
         Ok(())
     }
 
@@ -180,7 +187,8 @@ impl<'a, P: Platform> File<'a, P> {
         let goal = self.map()?.goal(start)?;
         let mut pieces = one_piece(self.store().grains(Priority::Recall).blocks(goal, 1)?);
         let remote = remote.cut(start).1.ok_or(Error::OutOfRange)?;
-        self.bring(remote, &mut pieces).map(|(transaction, _)| transaction)
+        self.bring(remote, &mut pieces)
+            .map(|(transaction, _)| transaction)
     }
 
     /// Makes `remote` take the place of its range of the file, a few items to a transaction, and counts the
@@ -208,7 +216,9 @@ impl<'a, P: Platform> File<'a, P> {
                 Ok(())
             })?;
             self.commit(transaction)?;
-            self.device().counters().add([(Counter::BytesMoved, local * BLOCK)]);
+            self.device()
+                .counters()
+                .add([(Counter::BytesMoved, local * BLOCK)]);
             *moved += local;
         }
         Ok(())

@@ -31,7 +31,11 @@ impl<P: Platform> File<'_, P> {
         }
         let inode = &mut self.inode;
         let differs = (old.wants_chunks(), old.compress, old.wants_parity())
-            != (policy.wants_chunks(), policy.compress, policy.wants_parity());
+            != (
+                policy.wants_chunks(),
+                policy.compress,
+                policy.wants_parity(),
+            );
         inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
         // What is preallocated past the end is of no use to chunks.
         inode.trimming = inode.recoding;
@@ -96,8 +100,10 @@ impl<P: Platform> File<'_, P> {
     /// Stores the chunk at `start` of the file anew.
     #[inline(never)]
     pub(crate) fn restore_chunk(&mut self, start: FileOffset, encoding: Encoding) -> Result {
-        let (reader, mut plan) =
-            (Reader::new(self.files, self.inode.number)?, Plan::new(self.store())?);
+        let (reader, mut plan) = (
+            Reader::new(self.files, self.inode.number)?,
+            Plan::new(self.store())?,
+        );
         let end = reader.size().min(start.plus(CHUNK));
         let mut workspace = self.files.workspaces.take_empty()?;
         let old = reader.load_chunk(start, &mut workspace)?;

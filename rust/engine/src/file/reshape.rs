@@ -26,7 +26,10 @@ fn collapse<P: Platform>(
     }
     while let Some(item) = map.read().from(done.plus(len))? {
         if item.offset() == item.offset().block_start() && !map.has_room() {
-            return Ok(Some(Reshape::Collapse { done: done.round_up(BLOCK), len }));
+            return Ok(Some(Reshape::Collapse {
+                done: done.round_up(BLOCK),
+                len,
+            }));
         }
         map.shift(item, FileOffset(item.offset().0 - len))?;
         done = FileOffset(item.end().0 - len);
@@ -41,7 +44,11 @@ fn insert<P: Platform>(
     mut left: FileOffset,
     len: u64,
 ) -> Result<Option<Reshape>> {
-    while let Some(item) = map.read().before(left)?.filter(|item| start <= item.offset()) {
+    while let Some(item) = map
+        .read()
+        .before(left)?
+        .filter(|item| start <= item.offset())
+    {
         if left == left.block_start() && !map.has_room() {
             return Ok(Some(Reshape::Insert { start, left, len }));
         }
@@ -56,7 +63,9 @@ fn insert<P: Platform>(
 
 pub(crate) fn check_aligned(range: &Range<FileOffset>) -> Result {
     let aligned = !range.is_empty() && (range.start.0 | range.end.0) % BLOCK == 0;
-    aligned.then_some(()).ok_or(Error::Invalid("the range is not in whole blocks"))
+    aligned
+        .then_some(())
+        .ok_or(Error::Invalid("the range is not in whole blocks"))
 }
 
 impl<'a, P: Platform> File<'a, P> {
@@ -112,7 +121,8 @@ impl<'a, P: Platform> File<'a, P> {
         let mut transaction = self.begin()?;
         begin(&mut transaction, self)?;
         self.inode.touch(now);
-        self.commit(transaction).map(|()| self.note_arrival(range.start))
+        self.commit(transaction)
+            .map(|()| self.note_arrival(range.start))
     }
 
     /// Makes `range` read as zeros, and frees the blocks that are wholly in it. Like ext4, it leaves
@@ -122,7 +132,11 @@ impl<'a, P: Platform> File<'a, P> {
             if range.start >= file.end() {
                 return file.map_in(&*transaction).map(drop);
             }
-            let to = if range.end < file.end() { range.end } else { file.end().round_up(BLOCK) };
+            let to = if range.end < file.end() {
+                range.end
+            } else {
+                file.end().round_up(BLOCK)
+            };
             let start = range.start.round_up(BLOCK).min(to);
             let end = to.block_start().max(start);
             if start < end {
@@ -147,7 +161,9 @@ impl<'a, P: Platform> File<'a, P> {
         range.end = range.end.min(self.end());
         while !range.is_empty() {
             let extent = self.map_in(&*transaction)?.extent_at(range.start)?;
-            let Some(extent) = extent.filter(|extent| !extent.unwritten) else { break };
+            let Some(extent) = extent.filter(|extent| !extent.unwritten) else {
+                break;
+            };
             let until = extent.end().min(range.end);
             transaction.zero(extent.address_of(range.start), until.since(range.start))?;
             range.start = until;
@@ -166,7 +182,13 @@ impl<'a, P: Platform> File<'a, P> {
                 map.split(range.end).and_then(|()| map.split(range.start))
             })?;
             file.inode.size -= len;
-            file.reshape_some(transaction, Reshape::Collapse { done: range.start, len })
+            file.reshape_some(
+                transaction,
+                Reshape::Collapse {
+                    done: range.start,
+                    len,
+                },
+            )
         })
     }
 

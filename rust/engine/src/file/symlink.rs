@@ -42,7 +42,9 @@ impl<P: Platform> File<'_, P> {
         let Body::Symlink(target) = self.inode.body else {
             return Err(Error::Invalid("not a symlink"));
         };
-        let text = buffer.get_mut(..self.inode.size as usize).ok_or(Error::NameTooLong)?;
+        let text = buffer
+            .get_mut(..self.inode.size as usize)
+            .ok_or(Error::NameTooLong)?;
         target.load(self.device(), self.inode.number, text)?;
         Ok(text)
     }

@@ -55,12 +55,20 @@ pub(crate) enum Growth<'a, P: Platform> {
 impl Tail {
     /// That of a block that is a hole.
     pub(crate) fn empty(start: FileOffset) -> Self {
-        Self { start, end: start, runs: 0, last: None }
+        Self {
+            start,
+            end: start,
+            runs: 0,
+            last: None,
+        }
     }
 
     /// That of a file that ends at `end`, and whose last block is whole.
     pub(crate) fn in_whole_block(end: FileOffset) -> Self {
-        Self { end, ..Self::empty(end.block_start()) }
+        Self {
+            end,
+            ..Self::empty(end.block_start())
+        }
     }
 
     /// Looks at the block that starts at `start`, which must not be in an extent of whole blocks.
@@ -80,7 +88,9 @@ impl Tail {
                 return Ok(tail);
             }
         }
-        tail.last.map_or(Ok(tail), |_| Err(map.invalid("a packed block starts with a hole")))
+        tail.last.map_or(Ok(tail), |_| {
+            Err(map.invalid("a packed block starts with a hole"))
+        })
     }
 
     pub(crate) fn sub_blocks(&self) -> u32 {
@@ -112,7 +122,11 @@ impl Tail {
             }
         }
         let (block, in_place) = self.whole_block(grains, goal)?;
-        Ok(if in_place { Growth::Promote(block) } else { Growth::Move(block) })
+        Ok(if in_place {
+            Growth::Promote(block)
+        } else {
+            Growth::Move(block)
+        })
     }
 
     /// Reserves a block for it, and tells whether its bytes are there already.
@@ -121,7 +135,10 @@ impl Tail {
         grains: &Grains<'a, P>,
         goal: Option<BlockNo>,
     ) -> Result<(Reservation<'a, P>, bool)> {
-        if let Some(run) = self.last.filter(|run| self.runs == 1 && run.first.in_block() == 0) {
+        if let Some(run) = self
+            .last
+            .filter(|run| self.runs == 1 && run.first.in_block() == 0)
+        {
             if let Some(block) = grains.whole_block_of(run)? {
                 return Ok((block, true));
             }
@@ -135,7 +152,13 @@ impl Tail {
         grains: &Grains<'a, P>,
         pieces: &mut Pieces<'a, P>,
     ) -> Result {
-        scatter(grains, self.sub_blocks(), self.usual_runs(), USUAL_RUNS, pieces)
+        scatter(
+            grains,
+            self.sub_blocks(),
+            self.usual_runs(),
+            USUAL_RUNS,
+            pieces,
+        )
     }
 
     fn grow_packed<'a, P: Platform>(
@@ -147,7 +170,11 @@ impl Tail {
         runs: &mut Pieces<'a, P>,
     ) -> Result<Growth<'a, P>> {
         let more = count.saturating_sub(self.sub_blocks());
-        if let Some(room) = self.last.map(|run| grains.extension(run, more)).transpose()?.flatten()
+        if let Some(room) = self
+            .last
+            .map(|run| grains.extension(run, more))
+            .transpose()?
+            .flatten()
         {
             let [first, ..] = runs;
             *first = Some(room);
@@ -218,7 +245,9 @@ pub(crate) fn copy_out<P: Platform>(
     let map = file.map()?;
     let mut position = start;
     while position < end {
-        let extent = map.extent_at(position)?.ok_or(map.invalid("a packed block has a gap"))?;
+        let extent = map
+            .extent_at(position)?
+            .ok_or(map.invalid("a packed block has a gap"))?;
         let until = extent.end().min(end);
         let (from, to) = (position.since(extent.offset), position.since(start));
         let source = extent.grain.address();
@@ -257,16 +286,25 @@ impl<'a, P: Platform> File<'a, P> {
     /// Returns whether there was anything to pack.
     #[inline(never)]
     fn pack(&mut self, may_grow: bool) -> Result<bool> {
-        let is_borrower = self.files.borrowers.is_borrower(self.store(), self.inode.number);
+        let is_borrower = self
+            .files
+            .borrowers
+            .is_borrower(self.store(), self.inode.number);
         // The room that a borrower has left can have become a free block, and so a part of the reserve.
-        let priority = if is_borrower { Priority::Freeing } else { Priority::Packing };
+        let priority = if is_borrower {
+            Priority::Freeing
+        } else {
+            Priority::Packing
+        };
         let grains = self.store().grains(priority);
         let may_grow = may_grow && !is_borrower;
         let start = self.end().block_start();
         let map = self.map()?;
         let is_worth_it = self.inode.links > 0 || is_borrower;
         let wanted = start < self.end() && is_worth_it && !self.inode.preallocated;
-        let Some(extent) = map.extent_at(start)?.filter(|extent| wanted && !extent.unwritten)
+        let Some(extent) = map
+            .extent_at(start)?
+            .filter(|extent| wanted && !extent.unwritten)
         else {
             return Ok(false);
         };
@@ -282,9 +320,15 @@ impl<'a, P: Platform> File<'a, P> {
         if tail.sub_blocks() == PER_BLOCK {
             return Ok(false);
         }
-        let block = extent.cut(start).1.filter(|_| may_grow).map(|last| last.grain.blocks().first);
-        if let Some(room) =
-            block.map(|it| grains.start_of(it, tail.sub_blocks())).transpose()?.flatten()
+        let block = extent
+            .cut(start)
+            .1
+            .filter(|_| may_grow)
+            .map(|last| last.grain.blocks().first);
+        if let Some(room) = block
+            .map(|it| grains.start_of(it, tail.sub_blocks()))
+            .transpose()?
+            .flatten()
         {
             let mut transaction = self.begin()?;
             self.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
@@ -293,9 +337,18 @@ impl<'a, P: Platform> File<'a, P> {
         let mut pieces = no_pieces();
         // The room that a borrower has left can be in as many runs as any tail has.
         let most_runs = if is_borrower { MAX_RUNS } else { USUAL_RUNS };
-        scatter(&grains, tail.sub_blocks(), tail.usual_runs(), most_runs, &mut pieces)?;
-        let transaction =
-            self.repack(start..start.plus(BLOCK), &mut pieces, Counter::BytesCopiedByPacking)?;
+        scatter(
+            &grains,
+            tail.sub_blocks(),
+            tail.usual_runs(),
+            most_runs,
+            &mut pieces,
+        )?;
+        let transaction = self.repack(
+            start..start.plus(BLOCK),
+            &mut pieces,
+            Counter::BytesCopiedByPacking,
+        )?;
         self.commit(transaction).map(|()| true)
     }
 

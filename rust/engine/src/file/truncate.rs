@@ -43,7 +43,11 @@ impl<'a, P: Platform> File<'a, P> {
             self.inode.preallocated &= size > 0;
         }
         change(&mut self.inode);
-        let mut transaction = if shrinks { self.begin() } else { self.begin_for() }?;
+        let mut transaction = if shrinks {
+            self.begin()
+        } else {
+            self.begin_for()
+        }?;
         if shrinks {
             self.trim(&mut transaction, false)?;
         }
@@ -57,7 +61,11 @@ impl<'a, P: Platform> File<'a, P> {
             self.recall_if_inside(end)?;
         }
         let map = self.map()?;
-        match (until > end).then(|| map.extent_at(end)).transpose()?.flatten() {
+        match (until > end)
+            .then(|| map.extent_at(end))
+            .transpose()?
+            .flatten()
+        {
             Some(extent) if !extent.unwritten => {
                 device.zero(extent.address_of(end), extent.end().min(until).since(end))
             }

@@ -32,7 +32,13 @@ impl<P: Platform> Workspaces<P> {
         let workspace = |_| {
             let (plain, stored, spare) = (Buffer::new(0)?, Buffer::new(0)?, Buffer::new(0)?);
             Mutex::new(
-                Workspace { plain, stored, spare, codec: P::Codec::default(), holds: None },
+                Workspace {
+                    plain,
+                    stored,
+                    spare,
+                    codec: P::Codec::default(),
+                    holds: None,
+                },
                 LockClass::Chunk,
             )
         };

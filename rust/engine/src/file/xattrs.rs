@@ -54,10 +54,14 @@ impl<'a, P: Platform> File<'a, P> {
 
     #[inline(never)]
     fn free_record(&mut self, transaction: &mut Transaction<'a, P>, item: &XattrItem) -> Result {
-        let (xattr, volume) =
-            (Xattr::decode(item.as_bytes(), self.inode.number)?, transaction.device().volume());
+        let (xattr, volume) = (
+            Xattr::decode(item.as_bytes(), self.inode.number)?,
+            transaction.device().volume(),
+        );
         self.with_account(|_, account| {
-            xattr.grains(volume).try_for_each(|found| transaction.free(account, found?.0))
+            xattr
+                .grains(volume)
+                .try_for_each(|found| transaction.free(account, found?.0))
         })
     }
 
@@ -76,7 +80,9 @@ impl<'a, P: Platform> File<'a, P> {
                 .piece(sub_blocks_for((first.len() + second.len()) as u64))?;
             let address = room.grain().address();
             device.writer().write(address, first)?;
-            device.writer().write(address + first.len() as u64, second)?;
+            device
+                .writer()
+                .write(address + first.len() as u64, second)?;
             self.with_account(|_, account| transaction.claim(account, room))
         };
         let [new, old] = &mut [XattrItem::EMPTY; 2];
@@ -84,7 +90,13 @@ impl<'a, P: Platform> File<'a, P> {
             apart(|| XattrItem::new(name, value, device.volume(), store).map(|item| *new = item))?;
         }
         let choose = |leaf: &[u8]| find(device, leaf, name, owner);
-        self.replace_item(transaction, name.key(device.volume()), choose, new.as_bytes(), old)?;
+        self.replace_item(
+            transaction,
+            name.key(device.volume()),
+            choose,
+            new.as_bytes(),
+            old,
+        )?;
         if old.as_bytes().is_empty() {
             return Ok(false);
         }
@@ -111,10 +123,12 @@ impl<'a, P: Platform> File<'a, P> {
     fn for_each_xattr(&self, mut visit: impl FnMut(&[u8]) -> Result) -> Result {
         let mut next = Some(0);
         while let Some(key) = next {
-            next = self.xattrs().walk_leaf(self.device(), key, |found| match found {
-                Visit::Item(item) => visit(item),
-                Visit::Node(_) => Ok(()),
-            })?;
+            next = self
+                .xattrs()
+                .walk_leaf(self.device(), key, |found| match found {
+                    Visit::Item(item) => visit(item),
+                    Visit::Node(_) => Ok(()),
+                })?;
             P::relax();
         }
         Ok(())
@@ -138,7 +152,9 @@ impl<'a, P: Platform> File<'a, P> {
             }
             Ok(())
         })?;
-        let Some((key, index, old)) = found else { return Ok(false) };
+        let Some((key, index, old)) = found else {
+            return Ok(false);
+        };
         let mut new = XattrItem::copy_of(old.as_bytes());
         new.repoint(
             index,
@@ -152,7 +168,8 @@ impl<'a, P: Platform> File<'a, P> {
                 .ok_or(lost)
         };
         let mut replaced = XattrItem::EMPTY;
-        self.replace_item(transaction, key, same, new.as_bytes(), &mut replaced).map(|()| true)
+        self.replace_item(transaction, key, same, new.as_bytes(), &mut replaced)
+            .map(|()| true)
     }
 
     /// The size of the value of `name`, which is also read if there is a `buffer`.
@@ -163,15 +180,16 @@ impl<'a, P: Platform> File<'a, P> {
         buffer: Option<&mut [u8]>,
     ) -> Result<usize> {
         let (device, owner) = (self.device(), self.inode.number);
-        self.xattrs().with_leaf(device, name.key(device.volume()), |leaf| {
-            let item = leaf
-                .items
-                .get(find(device, leaf.items, name, owner)?)
-                .filter(|item| !item.is_empty());
-            let xattr = Xattr::decode(item.ok_or(Error::NoAttribute)?, owner)?;
-            buffer.map_or(Ok(()), |buffer| xattr.value(device, buffer))?;
-            Ok(xattr.value_len)
-        })
+        self.xattrs()
+            .with_leaf(device, name.key(device.volume()), |leaf| {
+                let item = leaf
+                    .items
+                    .get(find(device, leaf.items, name, owner)?)
+                    .filter(|item| !item.is_empty());
+                let xattr = Xattr::decode(item.ok_or(Error::NoAttribute)?, owner)?;
+                buffer.map_or(Ok(()), |buffer| xattr.value(device, buffer))?;
+                Ok(xattr.value_len)
+            })
     }
 
     /// Calls `emit` with each name that a user can have given.

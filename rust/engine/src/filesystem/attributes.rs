@@ -29,9 +29,9 @@ impl<P: Platform> Filesystem<P> {
             let old_size = file.inode.size;
             match (file.layout(), changes.size) {
                 (Layout::Chunked, Some(_)) => Ok((old_size, None)),
-                (_, size) => {
-                    file.update(size, touch).map(|()| (old_size, Some((&file.inode).into())))
-                }
+                (_, size) => file
+                    .update(size, touch)
+                    .map(|()| (old_size, Some((&file.inode).into()))),
             }
         })?;
         match (updated, changes.size) {
@@ -54,9 +54,18 @@ impl<P: Platform> Filesystem<P> {
         size: u64,
         touch: &dyn Fn(&mut Inode),
     ) -> Result<Attributes> {
-        self.edit(&[Edit { file, change: Change::Truncate(size) }], touch)?;
+        self.edit(
+            &[Edit {
+                file,
+                change: Change::Truncate(size),
+            }],
+            touch,
+        )?;
         // The truncation stands from here on. If the rest fails, that costs only space.
-        _ = apart(|| self.files().change(file, |file| file.clip_last_chunk(old_size).map(drop)));
+        _ = apart(|| {
+            self.files()
+                .change(file, |file| file.clip_last_chunk(old_size).map(drop))
+        });
         apart(|| self.attributes(file))
     }
 
@@ -66,9 +75,14 @@ impl<P: Platform> Filesystem<P> {
         if changes.size.is_some() {
             return Err(Error::Invalid("a size cannot change with a policy"));
         }
-        let policy = Policy { compress: method, ..apart(|| self.attributes(file))?.policy };
-        self.change(file, 1, |file| file.store_policy(policy, &|inode| changes.apply(inode)))
-            .map(drop)
+        let policy = Policy {
+            compress: method,
+            ..apart(|| self.attributes(file))?.policy
+        };
+        self.change(file, 1, |file| {
+            file.store_policy(policy, &|inode| changes.apply(inode))
+        })
+        .map(drop)
     }
 
     /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a file are
@@ -107,11 +121,16 @@ impl<P: Platform> Filesystem<P> {
     /// Sets the compression of new regular files whose directory names none. It is not stored, and lasts
     /// until the filesystem is closed.
     pub fn set_default_compression(&self, method: Compression) -> Result {
-        let policy = Policy { compress: method, ..Policy::default() };
+        let policy = Policy {
+            compress: method,
+            ..Policy::default()
+        };
         if !policy.is_possible(self.superblock().features) {
             return Err(Error::Unsupported);
         }
-        self.directories.default_compression.store(method as u8, Relaxed);
+        self.directories
+            .default_compression
+            .store(method as u8, Relaxed);
         Ok(())
     }
 

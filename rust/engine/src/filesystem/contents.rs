@@ -28,7 +28,9 @@ impl<P: Platform> Filesystem<P> {
         sink: &mut impl Sink<P::Medium>,
     ) -> Result<usize> {
         let (files, end, mut position) = (self.files(), offset.plus(len as u64), offset);
-        files.tier().inspect(|tier| tier.heat_table.note_read(file, offset..end));
+        files
+            .tier()
+            .inspect(|tier| tier.heat_table.note_read(file, offset..end));
         loop {
             match files.with_reader(file, |reader| reader.read_step(&mut position, end, sink)) {
                 Ok(true) => P::relax(),
@@ -41,7 +43,8 @@ impl<P: Platform> Filesystem<P> {
 
     /// The first stretch of `file` that ends after `offset`.
     pub fn file_extent(&self, file: InodeNo, offset: FileOffset) -> Result<Option<FileExtent>> {
-        self.files().with_reader(file, |reader| reader.file_extent(offset))
+        self.files()
+            .with_reader(file, |reader| reader.file_extent(offset))
     }
 
     /// The first range of `file` from `offset` on that has been written. Another may follow directly.
@@ -53,7 +56,10 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Option<Range<FileOffset>>> {
         let mut position = offset.block_start();
         loop {
-            match self.files().with_reader(file, |it| Ok((it.file_extent(position)?, it.size())))? {
+            match self
+                .files()
+                .with_reader(file, |it| Ok((it.file_extent(position)?, it.size())))?
+            {
                 (Some(file_extent), size) if file_extent.start.max(offset) < size => {
                     if !file_extent.kind.is_preallocated() {
                         return Ok(Some(
@@ -71,7 +77,10 @@ impl<P: Platform> Filesystem<P> {
 
     /// The first offset from `offset` on that [`Self::next_data`] does not count.
     pub fn next_hole(&self, file: InodeNo, mut offset: FileOffset) -> Result<FileOffset> {
-        while let Some(data) = self.next_data(file, offset)?.filter(|data| data.start == offset) {
+        while let Some(data) = self
+            .next_data(file, offset)?
+            .filter(|data| data.start == offset)
+        {
             offset = data.end;
             P::relax();
         }
@@ -143,7 +152,10 @@ impl<P: Platform> Filesystem<P> {
         report: impl FnMut(Attributes),
     ) -> Result {
         let edited = self.edit(edits, &|inode| inode.touch(now))?;
-        edited.iter().map(|file| (&file.inode).into()).for_each(report);
+        edited
+            .iter()
+            .map(|file| (&file.inode).into())
+            .for_each(report);
         Ok(())
     }
 
@@ -155,7 +167,9 @@ impl<P: Platform> Filesystem<P> {
         touch: &dyn Fn(&mut Inode),
     ) -> Result<P::Vector<File<'_, P>>> {
         self.files().check_writable()?;
-        let bytes = edits.iter().fold(0, |sum: usize, edit| sum.saturating_add(edit.written()));
+        let bytes = edits
+            .iter()
+            .fold(0, |sum: usize, edit| sum.saturating_add(edit.written()));
         if edits.len() > MAX_EDITS
             || bytes > MAX_EDITED_BYTES
             || Edit::files(edits).count() > MAX_EDITED_FILES
@@ -194,7 +208,8 @@ impl<P: Platform> Filesystem<P> {
 
     /// Reads the target of symlink `file` into the start of `buffer`.
     pub fn read_link<'b>(&self, file: InodeNo, buffer: &'b mut [u8]) -> Result<&'b [u8]> {
-        self.files().with_shared(file, |file| file.read_target(buffer))
+        self.files()
+            .with_shared(file, |file| file.read_target(buffer))
     }
 
     /// Frees `file` if it has no link. Until then, a file without links can still be used.

@@ -22,7 +22,10 @@ impl<P: Platform> Filesystem<P> {
     /// How the mover works, if there is one.
     pub fn mover_options(&self) -> Option<MoverOptions> {
         let (mover, tier) = self.mover.first().zip(self.files().tier())?;
-        Some(MoverOptions { eager: mover.eager.load(Relaxed), group_writes: tier.groups_writes() })
+        Some(MoverOptions {
+            eager: mover.eager.load(Relaxed),
+            group_writes: tier.groups_writes(),
+        })
     }
 
     /// Sets when the mover sends contents to the data device, and how it lays them out.
@@ -37,7 +40,9 @@ impl<P: Platform> Filesystem<P> {
     /// calls that find no space move contents themselves.
     #[inline(always)]
     pub fn wants_moving(&self) -> bool {
-        self.mover.first().is_some_and(|mover| mover.is_due(self.files()) || self.wants_rescue())
+        self.mover
+            .first()
+            .is_some_and(|mover| mover.is_due(self.files()) || self.wants_rescue())
     }
 
     /// Whether the mover has work because a read has found contents on a chip in danger.
@@ -48,7 +53,9 @@ impl<P: Platform> Filesystem<P> {
 
     /// Tells where the writer of `file` thinks that what it has written belongs. That is not stored.
     pub fn hint(&self, file: InodeNo, placement: Placement) -> Result {
-        let Some(tier) = self.files().tier() else { return Ok(()) };
+        let Some(tier) = self.files().tier() else {
+            return Ok(());
+        };
         self.files().with_shared(file, |found| {
             // The file's policy counts for more.
             if found.inode.policy.placement == Placement::Auto {
@@ -77,7 +84,9 @@ impl<P: Platform> Filesystem<P> {
     /// Ends any burst. It should be the last call before the filesystem is closed or made read-only: until
     /// then, a copy of the data device from during the burst cannot be told from the real one.
     pub fn rest_mover(&self) -> Result {
-        self.mover.first().map_or(Ok(()), |mover| mover.rest(self.files()))
+        self.mover
+            .first()
+            .map_or(Ok(()), |mover| mover.rest(self.files()))
     }
 
     /// Sends the contents of `file` to the data device.
@@ -94,7 +103,11 @@ impl<P: Platform> Filesystem<P> {
             // The inner error is one that more room would not cure.
             let next = self.change(file, RECALL_BYTES / BLOCK, |file| {
                 let gained = core::mem::replace(&mut gains, self.store().gains()) != gains;
-                match gained.then(|| file.first_moved(FileOffset(0))).transpose()?.flatten() {
+                match gained
+                    .then(|| file.first_moved(FileOffset(0)))
+                    .transpose()?
+                    .flatten()
+                {
                     Some(remote) if remote.offset < done => Ok(Err(Error::NoSpace)),
                     _ => file.recall_next(done).map(Ok),
                 }
@@ -117,9 +130,15 @@ impl<P: Platform> Filesystem<P> {
     /// How worn the chip is, if the data device is one.
     #[inline(never)]
     pub fn chip_info(&self) -> Result<Option<ChipInfo>> {
-        let Some(log) = self.store().log() else { return Ok(None) };
-        let (shape, DataCounters { sent, programmed, .. }) =
-            (log.geometry().shape(), self.files().data()?.counters());
+        let Some(log) = self.store().log() else {
+            return Ok(None);
+        };
+        let (
+            shape,
+            DataCounters {
+                sent, programmed, ..
+            },
+        ) = (log.geometry().shape(), self.files().data()?.counters());
         let mut info = ChipInfo {
             page_bytes: shape.page,
             segment_bytes: shape.segment,
@@ -140,6 +159,9 @@ impl<P: Platform> Filesystem<P> {
             info.most_erases = info.most_erases.max(segment.erases);
             info.erases += u64::from(segment.erases);
         })?;
-        Ok(Some(ChipInfo { least_erases: info.least_erases.min(info.most_erases), ..info }))
+        Ok(Some(ChipInfo {
+            least_erases: info.least_erases.min(info.most_erases),
+            ..info
+        }))
     }
 }

@@ -78,7 +78,9 @@ impl<P: Platform> Filesystem<P> {
         keep_size: bool,
         now: Timestamp,
     ) -> Result {
-        self.cover(file, range, &|file, rest| file.allocate_some(rest, keep_size, now))
+        self.cover(file, range, &|file, rest| {
+            file.allocate_some(rest, keep_size, now)
+        })
     }
 
     /// Runs `step`, which gets what is left of `range` and returns how far it has got, until that is nothing.
@@ -133,15 +135,28 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::FileTooBig);
         }
         // The size changes with the last punch, so that a call which fails has not made the file longer.
-        let extension = Edit { file, change: Change::Extend(if keep_size { 0 } else { end.0 }) };
+        let extension = Edit {
+            file,
+            change: Change::Extend(if keep_size { 0 } else { end.0 }),
+        };
         let mut step = PUNCH_STEP;
         loop {
-            let next = if zeroed { self.first_chunk_in(file, start..end)? } else { None };
+            let next = if zeroed {
+                self.first_chunk_in(file, start..end)?
+            } else {
+                None
+            };
             let Some(next) = next else {
                 return self.edit(&[extension], &|inode| inode.touch(now)).map(drop);
             };
             let until = next.plus(step).min(end);
-            let edits = [Edit { file, change: Change::Punch(start.max(next), until) }, extension];
+            let edits = [
+                Edit {
+                    file,
+                    change: Change::Punch(start.max(next), until),
+                },
+                extension,
+            ];
             let edits = edits.split_at(if until < end { 1 } else { 2 }).0;
             match self.edit(edits, &|inode| inode.touch(now)) {
                 Err(Error::TransactionTooLarge) if step > CHUNK => step /= 2,

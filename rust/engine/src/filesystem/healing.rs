@@ -25,7 +25,9 @@ impl<P: Platform> Filesystem<P> {
     /// Heals one damaged place that a call has read around, or gives it up. Returns its file, if it was still damaged.
     pub fn heal_next(&self) -> Result<Option<InodeNo>> {
         let damage = self.store().device().damage();
-        let Some(record @ DamageRecord { file, chunk }) = damage.next() else { return Ok(None) };
+        let Some(record @ DamageRecord { file, chunk }) = damage.next() else {
+            return Ok(None);
+        };
         let outcome = match chunk {
             Some(start) => self.change(file, CHUNK / BLOCK, |file| heal_chunk(file, start)),
             None => self.repair_metadata(file, Care::Heal),
@@ -53,7 +55,11 @@ impl<P: Platform> Filesystem<P> {
     pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
         let heals = heals && self.files().check_writable().is_ok();
         for _ in 0..SCRUB_STEPS {
-            let before = Healer { file, part: scrub.part, position: scrub.position };
+            let before = Healer {
+                file,
+                part: scrub.part,
+                position: scrub.position,
+            };
             let (is_weak, chunk) = if before.is_in_metadata() {
                 let mut healer = before;
                 let is_weak = healer.step(self.files(), Care::Look)?;
@@ -84,9 +90,9 @@ impl<P: Platform> Filesystem<P> {
     fn heal_found(&self, place: Healer, chunk: Option<FileOffset>) -> Result<bool> {
         let mut healer = place;
         let outcome = match chunk {
-            Some(start) => {
-                self.change(place.file, CHUNK / BLOCK, |file| heal_chunk(file, start)).map(drop)
-            }
+            Some(start) => self
+                .change(place.file, CHUNK / BLOCK, |file| heal_chunk(file, start))
+                .map(drop),
             None => Self::repeat(|| {
                 self.with_space(2, || healer.step(self.files(), Care::Heal))?;
                 Ok(healer == place)

@@ -48,23 +48,33 @@ impl<P: Platform> Filesystem<P> {
 
     /// Like [`Self::backing`] of a page that is only read, but it never writes to the medium.
     pub fn backing_as_it_is(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
-        let (backing, slack) =
-            self.files().with_reader(file, |reader| reader.backing(offset, len))?;
-        Ok(if slack.is_none() { backing } else { Backing::Shared })
+        let (backing, slack) = self
+            .files()
+            .with_reader(file, |reader| reader.backing(offset, len))?;
+        Ok(if slack.is_none() {
+            backing
+        } else {
+            Backing::Shared
+        })
     }
 
     /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be made so, the
     /// page needs a copy.
     #[inline(always)]
     fn zeroed_backing(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
-        match self.files().with_reader(file, |reader| reader.backing(offset, len))? {
+        match self
+            .files()
+            .with_reader(file, |reader| reader.backing(offset, len))?
+        {
             (backing, None) => Ok(backing),
             _ if self.files().check_writable().is_err() => Ok(Backing::Shared),
             _ => apart(|| {
                 let _lock = self.files().inodes.locks.exclusive([file])?;
                 let (backing, slack) = Reader::new(self.files(), file)?.backing(offset, len)?;
                 // They need not be durable: whatever makes the file longer zeroes them again.
-                slack.map_or(Ok(()), |(address, len)| self.files().device().zero(address, len))?;
+                slack.map_or(Ok(()), |(address, len)| {
+                    self.files().device().zero(address, len)
+                })?;
                 Ok(backing)
             }),
         }
@@ -83,7 +93,8 @@ impl<P: Platform> Filesystem<P> {
     /// Ends the loan of `file` by packing its tail, which may not be mapped. The rest of the file stays where
     /// it is, and can be mapped.
     pub fn repay(&self, file: InodeNo) -> Result {
-        self.files().change(file, |file| file.pack_tail(false).map(drop))
+        self.files()
+            .change(file, |file| file.pack_tail(false).map(drop))
     }
 
     /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had theirs longest.
@@ -94,9 +105,14 @@ impl<P: Platform> Filesystem<P> {
     /// Has the borrower after the `skip` oldest repay. Returns whether there is such a borrower, and counts it
     /// in `skip` if its tail cannot be unmapped.
     pub fn repay_next(&self, mappings: &dyn Mappings, skip: &mut usize) -> bool {
-        let Some(file) = self.borrower(*skip) else { return false };
-        *skip +=
-            usize::from(mappings.with_unmapped(file, Unmap::Tail, &|| self.repay(file)).is_err());
+        let Some(file) = self.borrower(*skip) else {
+            return false;
+        };
+        *skip += usize::from(
+            mappings
+                .with_unmapped(file, Unmap::Tail, &|| self.repay(file))
+                .is_err(),
+        );
         true
     }
 

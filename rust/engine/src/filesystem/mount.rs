@@ -35,7 +35,9 @@ pub struct FormatOptions {
 
 fn check_writable(disk: Option<&impl DataDevice>) -> Result {
     let refusal = Error::Refused(Refusal::DataDevice(Mismatch::WriteProtected));
-    disk.is_none_or(DataDevice::is_writable).then_some(()).ok_or(refusal)
+    disk.is_none_or(DataDevice::is_writable)
+        .then_some(())
+        .ok_or(refusal)
 }
 
 impl<P: Platform> Filesystem<P> {
@@ -53,7 +55,13 @@ impl<P: Platform> Filesystem<P> {
         data: Option<(P::DataDevice, DataGeometry)>,
         options: &FormatOptions,
     ) -> Result<Self> {
-        let FormatOptions { bytes, uuid, name_seed, label, now } = *options;
+        let FormatOptions {
+            bytes,
+            uuid,
+            name_seed,
+            label,
+            now,
+        } = *options;
         let mut superblock = Superblock::new(bytes, uuid, name_seed, now)?;
         if let Some((disk, geometry)) = &data {
             data::check_fit(disk, *geometry)?;
@@ -86,7 +94,8 @@ impl<P: Platform> Filesystem<P> {
 
     /// Writes the superblock and its spare.
     pub fn publish(&self) -> Result {
-        self.superblock().publish(self.store().device().medium(), P::crc32c)
+        self.superblock()
+            .publish(self.store().device().medium(), P::crc32c)
     }
 
     /// Opens the filesystem on `medium`, after rolling back what a crash left unfinished.

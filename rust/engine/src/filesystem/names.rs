@@ -49,7 +49,9 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Changed> {
         new.check()?;
-        self.with_space(1, || self.directories.create(directory, name, new, &[], now))
+        self.with_space(1, || {
+            self.directories.create(directory, name, new, &[], now)
+        })
     }
 
     /// Makes the regular file `new` with its `contents`, of at most a chunk, as `name` in `directory`.
@@ -63,7 +65,9 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Changed> {
         new.check_regular(contents)?;
         let blocks = contents.len() as u64 / BLOCK + 1;
-        self.with_space(blocks, || self.directories.create(directory, name, new, contents, now))
+        self.with_space(blocks, || {
+            self.directories.create(directory, name, new, contents, now)
+        })
     }
 
     /// Makes the regular file `new` for `directory`, as an orphan until [`Self::link_unnamed`].
@@ -89,7 +93,9 @@ impl<P: Platform> Filesystem<P> {
         if members.len() > MAX_GROUP {
             return Err(Error::Invalid("too many files for a group"));
         }
-        members.iter().try_for_each(|it| it.new.check_regular(it.contents))?;
+        members
+            .iter()
+            .try_for_each(|it| it.new.check_regular(it.contents))?;
         self.files().check_writable()?;
         self.directories.create_group(directory, members, now)
     }
@@ -136,7 +142,13 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Renamed> {
         let is_special = |new: &NewFile<'_>| {
-            matches!(new.content, NewContent::Special { kind: FileKind::CharDevice, .. })
+            matches!(
+                new.content,
+                NewContent::Special {
+                    kind: FileKind::CharDevice,
+                    ..
+                }
+            )
         };
         if whiteout
             .is_some_and(|new| !is_special(new) || matches!(destination, Destination::Exchange(_)))
@@ -144,6 +156,8 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("not a possible whiteout"));
         }
         self.list_inherited_orphans()?;
-        self.with_space(1, || self.directories.rename(source, destination, whiteout, now))
+        self.with_space(1, || {
+            self.directories.rename(source, destination, whiteout, now)
+        })
     }
 }

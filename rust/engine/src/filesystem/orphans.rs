@@ -46,7 +46,10 @@ pub(crate) struct Inherited<P: Platform> {
 impl<P: Platform> Inherited<P> {
     pub(crate) fn new() -> Result<Self> {
         let left = Mutex::new(Vector::with_capacity(0)?, LockClass::InheritedOrphans)?;
-        Ok(Self { listed: AtomicBool::new(false), left })
+        Ok(Self {
+            listed: AtomicBool::new(false),
+            left,
+        })
     }
 }
 
@@ -82,13 +85,17 @@ impl<P: Platform> Filesystem<P> {
         let outcome = match next {
             Some(Unfinished::Deletion(file)) => self.delete(file).map(|()| Recovered::Orphan),
             Some(Unfinished::Change(file)) => {
-                self.with_space(1, || self.files().settle(file)).map(|inode| {
-                    if inode.unpacked || inode.recoding {
-                        Recovered::Unpacked { file, generation: inode.generation }
-                    } else {
-                        Recovered::Orphan
-                    }
-                })
+                self.with_space(1, || self.files().settle(file))
+                    .map(|inode| {
+                        if inode.unpacked || inode.recoding {
+                            Recovered::Unpacked {
+                                file,
+                                generation: inode.generation,
+                            }
+                        } else {
+                            Recovered::Orphan
+                        }
+                    })
             }
             None => Ok(Recovered::Nothing),
         };
@@ -113,11 +120,17 @@ impl<P: Platform> Filesystem<P> {
                 let file = *orphans.shard(index as u64)?;
                 // An inode that cannot be read gives its error when its turn comes.
                 let unlinked = self.attributes(file).is_ok_and(|file| file.links == 0);
-                Ok(if unlinked { Unfinished::Deletion(file) } else { Unfinished::Change(file) })
+                Ok(if unlinked {
+                    Unfinished::Deletion(file)
+                } else {
+                    Unfinished::Change(file)
+                })
             })
         });
         // A broken list is reported once, and does not stop every later deletion.
-        self.inherited.listed.store(!matches!(listed, Err(Error::NoMemory)), Release);
+        self.inherited
+            .listed
+            .store(!matches!(listed, Err(Error::NoMemory)), Release);
         *left = listed?;
         Ok(())
     }

@@ -66,7 +66,10 @@ impl<P: Platform> Filesystem<P> {
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
         let (mut gains, mut strikes) = (self.store().gains(), 0);
-        retry(|| apart(&mut attempt), || self.gain_space(blocks, &mut gains, &mut strikes))
+        retry(
+            || apart(&mut attempt),
+            || self.gain_space(blocks, &mut gains, &mut strikes),
+        )
     }
 
     /// Runs `change` on `file`, locked and settled, in [`Self::with_space`].
@@ -85,9 +88,9 @@ impl<P: Platform> Filesystem<P> {
     fn gain_space(&self, blocks: u64, seen: &mut u32, strikes: &mut u32) -> Result<bool> {
         let (files, gains) = (self.files(), *seen);
         let mut send_out = |urgency| {
-            self.mover
-                .first()
-                .map_or(Ok(false), |it| it.move_for_room(files, gains, urgency, strikes))
+            self.mover.first().map_or(Ok(false), |it| {
+                it.move_for_room(files, gains, urgency, strikes)
+            })
         };
         let reclaim = || {
             let mut reclaimer = self.reclaimer.lock();
@@ -116,7 +119,9 @@ impl<P: Platform> Filesystem<P> {
     /// should try again.
     #[inline(never)]
     pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
-        let Some(Mover { credits, .. }) = self.mover.first() else { return false };
+        let Some(Mover { credits, .. }) = self.mover.first() else {
+            return false;
+        };
         let moved = self.counter(Counter::BytesMoved);
         if self.data_space().is_some_and(|space| space.free > 0) {
             self.move_mapped_out(mappings);
@@ -125,15 +130,18 @@ impl<P: Platform> Filesystem<P> {
             credits.store(CREDITS, Relaxed);
         }
         !P::is_interrupted()
-            && credits.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok()
+            && credits
+                .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
+                .is_ok()
     }
 
     /// Ends the loans that it can. Returns whether there were any.
     #[inline(never)]
     fn repay_all(&self, mappings: &dyn Mappings) -> bool {
         let mut skip = 0;
-        let tried =
-            (0..MOST_REPAYMENTS).take_while(|_| self.repay_next(mappings, &mut skip)).count();
+        let tried = (0..MOST_REPAYMENTS)
+            .take_while(|_| self.repay_next(mappings, &mut skip))
+            .count();
         tried > skip
     }
 }

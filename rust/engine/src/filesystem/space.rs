@@ -78,7 +78,9 @@ impl<P: Platform> Filesystem<P> {
 
     /// The policy of the root, which stands for that of new files. A damaged root must not fail `statfs`.
     fn default_policy(&self) -> Policy {
-        self.attributes(InodeNo::ROOT).map(|root| root.policy).unwrap_or_default()
+        self.attributes(InodeNo::ROOT)
+            .map(|root| root.policy)
+            .unwrap_or_default()
     }
 
     fn space_for_plain_files(&self) -> Result<Space> {
@@ -117,10 +119,15 @@ impl<P: Platform> Filesystem<P> {
         let data = self.store().data()?;
         let staging = u64::from(self.superblock().staging_blocks()) * BLOCK;
         let on_device = data.space().free.saturating_sub(staging);
-        let free = self.space_for_plain_files().map_or(0, |space| space.available);
+        let free = self
+            .space_for_plain_files()
+            .map_or(0, |space| space.available);
         // A writer that is ahead of the mover leaves nothing free, and still gets what the next batch frees.
         let room = free.max(
-            self.mover.first().map_or(0, |mover| u64::from(mover.last_gain.load(Relaxed))) * BLOCK,
+            self.mover
+                .first()
+                .map_or(0, |mover| u64::from(mover.last_gain.load(Relaxed)))
+                * BLOCK,
         );
         let overhead = overhead_per_chunk(self.default_policy(), Some(data.geometry()));
         let chunks = room.saturating_sub(2 * CHUNK_WRITE_BYTES) / overhead.max(1);

@@ -27,7 +27,11 @@ fn read_policy(policy: Policy, buffer: Option<&mut [u8]>) -> Result<usize> {
         (0, _) => Err(Error::NoAttribute),
         (len, Some(buffer)) if buffer.len() < len => Err(Error::OutOfRange),
         (len, buffer) => {
-            buffer.into_iter().flatten().zip(text()).for_each(|(to, from)| *to = from);
+            buffer
+                .into_iter()
+                .flatten()
+                .zip(text())
+                .for_each(|(to, from)| *to = from);
             Ok(len)
         }
     }
@@ -41,10 +45,11 @@ impl<P: Platform> Filesystem<P> {
         name: XattrName<'_>,
         buffer: Option<&mut [u8]>,
     ) -> Result<usize> {
-        self.files().with_shared(file, |found| match name.as_bytes() {
-            Policy::XATTR => read_policy(found.inode.policy, buffer),
-            _ => found.read_xattr(name, buffer),
-        })
+        self.files()
+            .with_shared(file, |found| match name.as_bytes() {
+                Policy::XATTR => read_policy(found.inode.policy, buffer),
+                _ => found.read_xattr(name, buffer),
+            })
     }
 
     /// Calls `emit`, under a lock, with the name of each extended attribute.

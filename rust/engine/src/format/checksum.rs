@@ -39,7 +39,11 @@ pub struct Checksum {
 impl Checksum {
     /// The start of every checksum of the filesystem with `uuid`.
     pub(super) fn seed(crc32c: Crc32c, uuid: &[u8]) -> Self {
-        Self { crc32c, state: u32::MAX }.over(uuid)
+        Self {
+            crc32c,
+            state: u32::MAX,
+        }
+        .over(uuid)
     }
 
     /// The start of the checksum of one structure.

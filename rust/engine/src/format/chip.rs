@@ -44,9 +44,15 @@ impl ChipGeometry {
 
     /// A chip of `shape`, whose first two blocks are good.
     pub fn new(shape: ChipShape) -> Result<Self> {
-        let ChipShape { page, segment, segments } = shape;
+        let ChipShape {
+            page,
+            segment,
+            segments,
+        } = shape;
         if !page.is_power_of_two() || !(512..=16 << 10).contains(&page) {
-            return Err(Error::Invalid("a page of a chip has from 512 bytes to 16 KiB"));
+            return Err(Error::Invalid(
+                "a page of a chip has from 512 bytes to 16 KiB",
+            ));
         }
         let unit = page.max(BLOCK as u32);
         if segment % unit != 0 || !(4 * unit..=4 << 20).contains(&segment) {
@@ -216,7 +222,13 @@ impl Segment {
 
     /// A record that mkfs writes.
     pub fn new(state: SegmentState) -> Self {
-        Self { erases: 0, opened: 0, live: 0, state, stuck: false }
+        Self {
+            erases: 0,
+            opened: 0,
+            live: 0,
+            state,
+            stuck: false,
+        }
     }
 
     /// Whether it can be opened.
@@ -229,14 +241,19 @@ impl Segment {
         let superblock = &view.volume().superblock;
         let chip = superblock.chip().filter(|chip| chip.log().contains(&no.0));
         let chip = chip.ok_or(Structure::Segment(no).invalid("it does not exist"))?;
-        Ok((superblock.segment_table() + u64::from(no.0) * Self::BYTES, chip.segment()))
+        Ok((
+            superblock.segment_table() + u64::from(no.0) * Self::BYTES,
+            chip.segment(),
+        ))
     }
 
     fn verify(self, no: SegmentNo, most: u64) -> Result<Self> {
         let can_hold = matches!(self.state, SegmentState::Written(_) | SegmentState::Retired);
         let possible =
             (self.stuck.into()..=if can_hold { most } else { 0 }).contains(&self.live.into());
-        Structure::Segment(no).require(possible, "its count is impossible").map(|()| self)
+        Structure::Segment(no)
+            .require(possible, "its count is impossible")
+            .map(|()| self)
     }
 
     /// Reads the record of `no`.
@@ -263,7 +280,10 @@ impl Segment {
             erases: self.erases.into(),
             opened: self.opened.into(),
             live: ((self.live / SUB_BLOCK as u32) as u16).into(),
-            state: SegmentState::ALL.iter().take_while(|&&it| it != self.state).count() as u8,
+            state: SegmentState::ALL
+                .iter()
+                .take_while(|&&it| it != self.state)
+                .count() as u8,
             stuck: self.stuck.into(),
         };
         save_with_checksum(stage, Tag::Segment, address, raw)

@@ -74,23 +74,40 @@ impl ChunkDescriptor {
     /// That of the chunk at `start`, for which `stored` is stored. There must be 1 to [`CHUNK`] bytes.
     pub fn over(volume: &Volume, start: FileOffset, method: Compression, stored: &[u8]) -> Self {
         let checksum = volume.checksum(Tag::Contents, start.0).over(stored).value();
-        Self { start, form: Form::Closed(method), len: stored.len() as u32, checksum }
+        Self {
+            start,
+            form: Form::Closed(method),
+            len: stored.len() as u32,
+            checksum,
+        }
     }
 
     /// That of an open chunk.
     pub fn open(start: FileOffset) -> Self {
-        Self { start, form: Form::Open, len: CHUNK as u32, checksum: 0 }
+        Self {
+            start,
+            form: Form::Open,
+            len: CHUNK as u32,
+            checksum: 0,
+        }
     }
 
     /// One for a chunk whose real seal is gone, so that nothing says how its bytes are stored. Its checksum
     /// is arbitrary, and the chunk is therefore damaged under any policy until it is overwritten.
     pub fn broken(start: FileOffset) -> Self {
-        Self { start, form: Form::Closed(Compression::None), len: CHUNK as u32, checksum: 0 }
+        Self {
+            start,
+            form: Form::Closed(Compression::None),
+            len: CHUNK as u32,
+            checksum: 0,
+        }
     }
 
     /// Whether `stored` can be what was stored.
     pub fn admits(self, volume: &Volume, stored: &[u8]) -> bool {
-        let Form::Closed(method) = self.form else { return true };
+        let Form::Closed(method) = self.form else {
+            return true;
+        };
         Self::over(volume, self.start, method, stored) == self
     }
 
@@ -102,7 +119,12 @@ impl ChunkDescriptor {
         let start = FileOffset(offset.0 % MAX_FILE_SIZE).chunk_start();
         let closed = |method| {
             let (len, checksum) = (((pointer >> 7) % CHUNK) as u32 + 1, (pointer >> 24) as u32);
-            MapItem::ChunkDescriptor(Self { start, form: Form::Closed(method), len, checksum })
+            MapItem::ChunkDescriptor(Self {
+                start,
+                form: Form::Closed(method),
+                len,
+                checksum,
+            })
         };
         let block = BlockNo((pointer >> 24) as u32);
         let item = match form {
@@ -115,7 +137,8 @@ impl ChunkDescriptor {
             }
             _ => return Err(this.invalid("a seal is impossible")),
         };
-        this.require(item.offset() == offset, "a seal is misplaced").map(|()| item)
+        this.require(item.offset() == offset, "a seal is misplaced")
+            .map(|()| item)
     }
 
     #[inline(never)]

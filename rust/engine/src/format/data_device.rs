@@ -58,7 +58,10 @@ const _: () = assert!(size_of::<Raw>() == 64);
 
 impl Raw {
     fn compute_checksum(&self, crc32c: Crc32c) -> u32 {
-        let covered = self.as_bytes().split_at(core::mem::offset_of!(Self, checksum)).0;
+        let covered = self
+            .as_bytes()
+            .split_at(core::mem::offset_of!(Self, checksum))
+            .0;
         Checksum::seed(crc32c, covered).value()
     }
 }
@@ -80,7 +83,11 @@ impl DataLabel {
 
     /// The label at `epoch` for the data device of `superblock`.
     pub fn new(superblock: &Superblock, epoch: Epoch) -> Self {
-        Self { uuid: superblock.uuid, created: superblock.created, epoch }
+        Self {
+            uuid: superblock.uuid,
+            created: superblock.created,
+            epoch,
+        }
     }
 
     /// Where this one goes.
@@ -153,7 +160,9 @@ impl Epoch {
     /// The word.
     pub fn encode(self, volume: &Volume) -> [u8; 8] {
         let mut word = (u64::from(self.0) << 32).to_le_bytes();
-        volume.checksum(Tag::Epoch, Self::ADDRESS).add_checksum(&mut word);
+        volume
+            .checksum(Tag::Epoch, Self::ADDRESS)
+            .add_checksum(&mut word);
         word
     }
 }

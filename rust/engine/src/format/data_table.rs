@@ -79,7 +79,12 @@ impl DataTable {
     /// Saves the root.
     pub fn save_root<S: Schema>(stage: &mut impl Stage, root: &Root) -> Result {
         let (level, pointer) = (root.level, root.pointer::<S>());
-        let raw = RawRoot { checksum: U32::ZERO, level, pointer, reserved: U32::ZERO };
+        let raw = RawRoot {
+            checksum: U32::ZERO,
+            level,
+            pointer,
+            reserved: U32::ZERO,
+        };
         save_with_checksum(stage, Tag::DataRoot, ROOT_ADDRESS, raw)
     }
 
@@ -106,7 +111,10 @@ pub struct Row {
 impl Row {
     /// The row at `index` with no block used.
     pub fn empty(index: u32) -> Self {
-        Self { index, bitmap: BlockBitmap::default() }
+        Self {
+            index,
+            bitmap: BlockBitmap::default(),
+        }
     }
 
     /// Its positions that can hold contents.
@@ -120,10 +128,15 @@ impl Row {
     pub fn decode(item: &[u8], geometry: DiskGeometry) -> Result<Self> {
         let impossible = Structure::DataTable.invalid("a row is impossible");
         let raw = RawRow::read_from_bytes(item).map_err(|_| impossible)?;
-        let row = Self { index: raw.index.get(), bitmap: BlockBitmap(raw.bitmap.map(U64::get)) };
+        let row = Self {
+            index: raw.index.get(),
+            bitmap: BlockBitmap(raw.bitmap.map(U64::get)),
+        };
         let mut outside = row.bitmap;
         outside.set(row.usable(geometry), false);
-        (outside.is_empty() && !row.bitmap.is_empty()).then_some(row).ok_or(impossible)
+        (outside.is_empty() && !row.bitmap.is_empty())
+            .then_some(row)
+            .ok_or(impossible)
     }
 
     /// The item.
@@ -136,7 +149,12 @@ impl Row {
 
     /// Turns `blocks`, which lie in it, from free to `used`, or the other way round.
     pub fn mark(&mut self, blocks: DataBlocks, used: bool) -> Result {
-        self.bitmap.mark(blocks.first.in_row(), blocks.count, used, Structure::DataTable)
+        self.bitmap.mark(
+            blocks.first.in_row(),
+            blocks.count,
+            used,
+            Structure::DataTable,
+        )
     }
 }
 
@@ -164,8 +182,12 @@ impl DataCounters {
 
     /// Reads `line`, modulo their number.
     pub fn load(view: &impl View, line: u64) -> Result<Self> {
-        let raw: RawDataCounters =
-            load_checked(view, Tag::DataCounters, Self::address(line), Structure::DataTable)?;
+        let raw: RawDataCounters = load_checked(
+            view,
+            Tag::DataCounters,
+            Self::address(line),
+            Structure::DataTable,
+        )?;
         Ok(Self {
             used: raw.used.get(),
             promised: raw.promised.get(),
@@ -177,8 +199,9 @@ impl DataCounters {
 
     /// Reads all lines, and adds them up.
     pub fn load_sum(view: &impl View) -> Result<Self> {
-        (0..Self::LINES)
-            .try_fold(Self::default(), |sum, line| Ok(sum.plus(Self::load(view, line)?)))
+        (0..Self::LINES).try_fold(Self::default(), |sum, line| {
+            Ok(sum.plus(Self::load(view, line)?))
+        })
     }
 
     /// Saves it as `line`.
@@ -207,10 +230,20 @@ impl DataCounters {
 
     /// The change for `remote` being `taken`, or freed.
     pub fn of(remote: Remote, taken: bool) -> Self {
-        let bytes = if taken { remote.stored() } else { remote.stored().wrapping_neg() };
+        let bytes = if taken {
+            remote.stored()
+        } else {
+            remote.stored().wrapping_neg()
+        };
         match remote.is_moved() {
-            true => Self { used: bytes, ..Self::default() },
-            false => Self { promised: bytes, ..Self::default() },
+            true => Self {
+                used: bytes,
+                ..Self::default()
+            },
+            false => Self {
+                promised: bytes,
+                ..Self::default()
+            },
         }
     }
 

@@ -146,7 +146,10 @@ mod tests {
     #[test]
     fn names_that_could_leave_a_directory_are_refused() {
         for name in [&b""[..], b".", b"..", b"a/b", b"/", b"a\0"] {
-            assert!(matches!(Name::new(name), Err(Error::Invalid(_))), "{name:?}");
+            assert!(
+                matches!(Name::new(name), Err(Error::Invalid(_))),
+                "{name:?}"
+            );
         }
         assert!(Name::new(b"...").is_ok());
     }

@@ -60,8 +60,14 @@ impl DataBlocks {
     pub fn cut_at(mut self, unit: u32) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {
             let room = unit - self.first.0.checked_rem(unit.into())? as u32;
-            let part = Self { count: self.count.min(room), ..self };
-            self = Self { first: part.end(), count: self.count - part.count };
+            let part = Self {
+                count: self.count.min(room),
+                ..self
+            };
+            self = Self {
+                first: part.end(),
+                count: self.count - part.count,
+            };
             (part.count > 0).then_some(part)
         })
     }
@@ -98,14 +104,20 @@ impl DiskGeometry {
             return Err(Error::Invalid("a data device has from 4 MiB to 256 TiB"));
         }
         if !extent_blocks.is_power_of_two() || !(16..=256).contains(&extent_blocks) {
-            return Err(Error::Invalid("an extent has 16, 32, 64, 128 or 256 blocks"));
+            return Err(Error::Invalid(
+                "an extent has 16, 32, 64, 128 or 256 blocks",
+            ));
         }
         if !threshold.is_power_of_two() || !(2..extent_blocks).contains(&threshold) {
             return Err(Error::Invalid(
                 "the threshold is a power of two, from 2 to half an extent",
             ));
         }
-        Ok(Self { blocks: bytes / BLOCK, extent_blocks, threshold })
+        Ok(Self {
+            blocks: bytes / BLOCK,
+            extent_blocks,
+            threshold,
+        })
     }
 
     /// The block after the last.

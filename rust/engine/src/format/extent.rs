@@ -92,8 +92,18 @@ impl Extent {
         let Some((first, grain)) = self.grain.split(offset.since(self.offset)) else {
             return (Some(self), None);
         };
-        let before = Self { grain: first, ..self };
-        (Some(before), Some(Self { offset: before.end(), grain, ..self }))
+        let before = Self {
+            grain: first,
+            ..self
+        };
+        (
+            Some(before),
+            Some(Self {
+                offset: before.end(),
+                grain,
+                ..self
+            }),
+        )
     }
 
     fn marked(pointer: Pointer, unwritten: bool) -> Pointer {
@@ -114,12 +124,19 @@ impl Extent {
         {
             return Err(impossible);
         }
-        let extent = Self { offset: FileOffset(raw.offset.get() * SUB_BLOCK), grain, unwritten };
+        let extent = Self {
+            offset: FileOffset(raw.offset.get() * SUB_BLOCK),
+            grain,
+            unwritten,
+        };
         let aligned = match extent.grain {
             Grain::Run(_) => extent.end() <= extent.offset.block_start().plus(BLOCK),
             Grain::Blocks(_) => extent.offset == extent.offset.block_start(),
         };
-        this.require(aligned && extent.end().0 <= MAX_FILE_SIZE, "an extent is misplaced")?;
+        this.require(
+            aligned && extent.end().0 <= MAX_FILE_SIZE,
+            "an extent is misplaced",
+        )?;
         Ok(extent)
     }
 

@@ -39,12 +39,18 @@ pub struct Blocks {
 impl Blocks {
     /// Just `block`.
     pub fn one(block: BlockNo) -> Self {
-        Self { first: block, count: 1 }
+        Self {
+            first: block,
+            count: 1,
+        }
     }
 
     /// What the divided `block` takes, if it is `mirrored` or not.
     pub fn divided(block: BlockNo, mirrored: bool) -> Self {
-        Self { first: block, count: 1 + u32::from(mirrored) }
+        Self {
+            first: block,
+            count: 1 + u32::from(mirrored),
+        }
     }
 
     /// The block after the last.
@@ -55,8 +61,14 @@ impl Blocks {
     /// Its part in each group.
     pub fn by_group(mut self) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {
-            let part = Self { count: self.count.min(GROUP_BLOCKS - self.first.in_group()), ..self };
-            self = Self { first: part.end(), count: self.count - part.count };
+            let part = Self {
+                count: self.count.min(GROUP_BLOCKS - self.first.in_group()),
+                ..self
+            };
+            self = Self {
+                first: part.end(),
+                count: self.count - part.count,
+            };
             (part.count > 0).then_some(part)
         })
     }
@@ -84,7 +96,11 @@ impl Run {
     /// The `count` sub-blocks that start `skip` after this run's first.
     pub fn at(self, skip: u32, count: u32) -> Self {
         let first = self.first.block().sub_block(self.first.in_block() + skip);
-        Self { first, count, ..self }
+        Self {
+            first,
+            count,
+            ..self
+        }
     }
 }
 
@@ -134,7 +150,10 @@ impl Grain {
             Self::Run(run) => {
                 let keep = bytes.div_ceil(SUB_BLOCK) as u32;
                 (keep < run.count).then(|| {
-                    (Self::Run(run.at(0, keep)), Self::Run(run.at(keep, run.count - keep)))
+                    (
+                        Self::Run(run.at(0, keep)),
+                        Self::Run(run.at(keep, run.count - keep)),
+                    )
                 })
             }
             Self::Blocks(Blocks { first, count }) => {
@@ -179,7 +198,10 @@ impl Grain {
                 let leaves_group = run.mirrored && block.in_group() == GROUP_BLOCKS - 1;
                 (run.end_in_block() <= PER_BLOCK && !leaves_group).then_some(Self::Run(run))
             }
-            KIND_BLOCKS => Some(Self::Blocks(Blocks { first: block, count: detail + 1 })),
+            KIND_BLOCKS => Some(Self::Blocks(Blocks {
+                first: block,
+                count: detail + 1,
+            })),
             _ => None,
         }
     }

@@ -56,7 +56,11 @@ impl BlockBitmap {
     pub(super) fn mark(&mut self, first: u32, count: u32, used: bool, this: Structure) -> Result {
         this.require(
             self.all(first..first + count, !used),
-            if used { "a block is taken twice" } else { "a block in use is marked free" },
+            if used {
+                "a block is taken twice"
+            } else {
+                "a block in use is marked free"
+            },
         )?;
         self.set(first..first + count, used);
         Ok(())
@@ -81,7 +85,9 @@ impl BlockBitmap {
     }
 
     fn is_used(&self, at: u32) -> bool {
-        self.0.get(at as usize / 64).is_some_and(|word| word >> (at % 64) & 1 != 0)
+        self.0
+            .get(at as usize / 64)
+            .is_some_and(|word| word >> (at % 64) & 1 != 0)
     }
 
     /// Whether no position is used.
@@ -131,7 +137,11 @@ impl Group {
     pub fn empty(no: GroupNo, superblock: &Superblock) -> Self {
         let mut bitmap = BlockBitmap::default();
         Self::fixed(no, superblock).for_each(|range| bitmap.set(range, true));
-        Self { no, bitmap, tables: [U16::ZERO; TABLES_PER_GROUP] }
+        Self {
+            no,
+            bitmap,
+            tables: [U16::ZERO; TABLES_PER_GROUP],
+        }
     }
 
     /// The same group, once the filesystem of `old` has grown into that of `new`.
@@ -158,14 +168,27 @@ impl Group {
         let this = Structure::BlockBitmap(no);
         this.require(no.0 < superblock.groups(), "no such group")?;
         let raw: Raw = load_checked(view, Tag::Group, superblock.descriptor_address(no), this)?;
-        let group = Self { no, bitmap: BlockBitmap(raw.bitmap.map(U64::get)), tables: raw.tables };
-        let is_plain =
-            superblock.is_allocatable(Blocks { first: no.block(0), count: GROUP_BLOCKS });
+        let group = Self {
+            no,
+            bitmap: BlockBitmap(raw.bitmap.map(U64::get)),
+            tables: raw.tables,
+        };
+        let is_plain = superblock.is_allocatable(Blocks {
+            first: no.block(0),
+            count: GROUP_BLOCKS,
+        });
         if !is_plain {
             let is_used = |range| group.bitmap.all(range, true);
-            this.require(Self::fixed(no, superblock).all(is_used), "a fixed block is free")?;
+            this.require(
+                Self::fixed(no, superblock).all(is_used),
+                "a fixed block is free",
+            )?;
         }
-        for at in raw.tables.iter().filter_map(|raw| u32::from(raw.get()).checked_sub(1)) {
+        for at in raw
+            .tables
+            .iter()
+            .filter_map(|raw| u32::from(raw.get()).checked_sub(1))
+        {
             let placed = group.bitmap.is_used(at)
                 && (is_plain || superblock.is_allocatable(Blocks::one(no.block(at))));
             this.require(placed, "a block of the sub-block table is misplaced")?;
@@ -182,7 +205,10 @@ impl Group {
             bitmap: self.bitmap.0.map(U64::new),
         };
         let address = stage.volume().superblock.descriptor_address(self.no);
-        stage.volume().checksum(Tag::Group, address).add_checksum(raw.as_mut_bytes());
+        stage
+            .volume()
+            .checksum(Tag::Group, address)
+            .add_checksum(raw.as_mut_bytes());
         // A line at a time, so that the reserved bytes between the changes are not logged.
         let (front, bitmap) = raw.as_bytes().split_at(core::mem::offset_of!(Raw, bitmap));
         stage.stage(address, front)?;
@@ -192,12 +218,16 @@ impl Group {
     /// Turns `blocks` from free to `used`, or the other way round.
     pub fn mark(&mut self, blocks: Blocks, used: bool) -> Result {
         let this = Structure::BlockBitmap(self.no);
-        self.bitmap.mark(blocks.first.in_group(), blocks.count, used, this)
+        self.bitmap
+            .mark(blocks.first.in_group(), blocks.count, used, this)
     }
 
     /// The block of the sub-block table at `index`, if there is one.
     pub fn table(&self, index: usize) -> Option<BlockNo> {
-        Some(self.no.block(u32::from(self.tables.get(index)?.get()).checked_sub(1)?))
+        Some(
+            self.no
+                .block(u32::from(self.tables.get(index)?.get()).checked_sub(1)?),
+        )
     }
 
     /// Each index's block of the sub-block table.
@@ -208,7 +238,11 @@ impl Group {
     /// Adds the block of the sub-block table at `index`, or removes it, with its bit.
     pub fn set_table(&mut self, index: usize, block: BlockNo, present: bool) -> Result {
         if let Some(table) = self.tables.get_mut(index) {
-            table.set(if present { block.in_group() as u16 + 1 } else { 0 });
+            table.set(if present {
+                block.in_group() as u16 + 1
+            } else {
+                0
+            });
         }
         self.mark(Blocks::one(block), present)
     }

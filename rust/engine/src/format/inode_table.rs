@@ -129,8 +129,14 @@ pub struct TableEntry {
 impl TableEntry {
     /// The lane and the index of the entry that covers `inode`.
     pub fn locate(inode: InodeNo, superblock: &Superblock) -> (LaneNo, u32) {
-        let (entry, lanes) = (inode.0 / u64::from(PER_BLOCK), u64::from(superblock.lanes()));
-        (LaneNo((entry % lanes) as u32), u32::try_from(entry / lanes).unwrap_or(u32::MAX))
+        let (entry, lanes) = (
+            inode.0 / u64::from(PER_BLOCK),
+            u64::from(superblock.lanes()),
+        );
+        (
+            LaneNo((entry % lanes) as u32),
+            u32::try_from(entry / lanes).unwrap_or(u32::MAX),
+        )
     }
 
     /// An entry with no number taken and no block, if `index` covers numbers that files can have.
@@ -183,7 +189,10 @@ impl TableEntry {
 
     /// The slot that matches `inode`.
     pub fn home(&self, inode: InodeNo) -> Place {
-        Place { index: self.index, position: inode.in_entry() }
+        Place {
+            index: self.index,
+            position: inode.in_entry(),
+        }
     }
 
     /// The numbers whose inode is in the matching slot.
@@ -194,7 +203,9 @@ impl TableEntry {
     /// The slot at `position` of its block, if that holds an inode.
     pub fn slot(&self, position: u32) -> Option<InodeSlot> {
         let filled = self.filled.checked_shr(position)? & 1 != 0;
-        self.block.filter(|_| filled).map(|block| InodeSlot(block.sub_block(position)))
+        self.block
+            .filter(|_| filled)
+            .map(|block| InodeSlot(block.sub_block(position)))
     }
 
     /// The slots of its block that hold no inode.
@@ -234,12 +245,18 @@ impl TableEntry {
             ..empty.ok_or(this.invalid("an entry covers impossible numbers"))?
         };
         let placed = |block| volume.superblock.is_allocatable(Blocks::one(block));
-        this.require(entry.block.is_none_or(placed), "an inode block is misplaced")?;
+        this.require(
+            entry.block.is_none_or(placed),
+            "an inode block is misplaced",
+        )?;
         let stray = entry.taken & !entry.moved & !entry.filled
             | (entry.orphans | entry.moved) & !entry.taken
             | entry.taken & entry.unusable();
         let agree = stray == 0 && entry.block.is_some() == (entry.filled != 0);
-        this.require(agree && !entry.is_unused(), "the masks of an entry disagree")?;
+        this.require(
+            agree && !entry.is_unused(),
+            "the masks of an entry disagree",
+        )?;
         Ok(entry)
     }
 
@@ -296,13 +313,20 @@ impl MappedEntry {
     }
 
     fn without_places(entry: TableEntry) -> Self {
-        Self { entry, places: [RawPlace::new(0); PER_BLOCK as usize] }
+        Self {
+            entry,
+            places: [RawPlace::new(0); PER_BLOCK as usize],
+        }
     }
 
     /// Decodes an item of the table of `lane`.
     pub fn decode(item: &[u8], lane: LaneNo, volume: &Volume) -> Result<Self> {
         let mut mapped = Self::without_places(TableEntry::decode(item, lane, volume)?);
-        let room = mapped.places.split_at_mut(mapped.entry.moved() as usize).0.as_mut_bytes();
+        let room = mapped
+            .places
+            .split_at_mut(mapped.entry.moved() as usize)
+            .0
+            .as_mut_bytes();
         let places = item.get(size_of::<Raw>()..size_of::<Raw>() + room.len());
         room.copy_from_slice(places.ok_or(Structure::InodeTable(lane).invalid(CUT_SHORT))?);
         Ok(mapped)
@@ -319,7 +343,10 @@ impl MappedEntry {
             return (self.taken & TableEntry::bit(inode) != 0).then(|| self.home(inode));
         }
         let raw = self.places.get(self.rank(inode))?.get();
-        Some(Place { index: (raw >> 8) as u32, position: raw as u32 & 0xff })
+        Some(Place {
+            index: (raw >> 8) as u32,
+            position: raw as u32 & 0xff,
+        })
     }
 
     /// Records where `inode` is, or with `None` gives its number up.
@@ -327,10 +354,17 @@ impl MappedEntry {
         let (bit, rank, home) = (TableEntry::bit(inode), self.rank(inode), self.home(inode));
         let (entry, later) = (&mut self.entry, self.places.split_at_mut(rank).1);
         if entry.has_moved(inode) {
-            later.iter_mut().take(1).for_each(|first| *first = RawPlace::new(0));
+            later
+                .iter_mut()
+                .take(1)
+                .for_each(|first| *first = RawPlace::new(0));
             later.rotate_left(1);
         }
-        entry.taken = if place.is_some() { entry.taken | bit } else { entry.taken & !bit };
+        entry.taken = if place.is_some() {
+            entry.taken | bit
+        } else {
+            entry.taken & !bit
+        };
         entry.moved &= !bit;
         if let Some(Place { index, position }) = place.filter(|&place| place != home) {
             entry.moved |= bit;
@@ -359,14 +393,24 @@ mod tests {
         let superblock = Superblock::new(4 << 20, [0; 16], [0; 2], Timestamp(0)).unwrap();
         let mut entry = MappedEntry::new(LaneNo(0), 0, &superblock).unwrap();
         let place = |index, position| Some(Place { index, position });
-        for (inode, to) in [(31, place(7, 1)), (2, place(8, 2)), (9, place(9, 3)), (2, place(5, 4))]
-        {
+        for (inode, to) in [
+            (31, place(7, 1)),
+            (2, place(8, 2)),
+            (9, place(9, 3)),
+            (2, place(5, 4)),
+        ] {
             entry.set_place(InodeNo(inode), to);
         }
         let places = |entry: &MappedEntry| [2, 9, 31].map(|inode| entry.place(InodeNo(inode)));
-        assert_eq!((places(&entry), entry.moved()), ([place(5, 4), place(9, 3), place(7, 1)], 3));
+        assert_eq!(
+            (places(&entry), entry.moved()),
+            ([place(5, 4), place(9, 3), place(7, 1)], 3)
+        );
         entry.set_place(InodeNo(9), place(0, 9));
         entry.set_place(InodeNo(2), None);
-        assert_eq!((places(&entry), entry.moved()), ([None, place(0, 9), place(7, 1)], 1));
+        assert_eq!(
+            (places(&entry), entry.moved()),
+            ([None, place(0, 9), place(7, 1)], 1)
+        );
     }
 }

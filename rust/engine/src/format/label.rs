@@ -61,9 +61,15 @@ impl Label {
 
     /// Saves both copies.
     pub fn save(&self, stage: &mut impl Stage) -> Result {
-        [Superblock::PRIMARY, Superblock::SPARE].into_iter().try_for_each(|block| {
-            let raw = Raw { checksum: U32::ZERO, reserved: U32::ZERO, text: self.0 };
-            save_with_checksum(stage, Tag::Label, Self::range(block).start, raw)
-        })
+        [Superblock::PRIMARY, Superblock::SPARE]
+            .into_iter()
+            .try_for_each(|block| {
+                let raw = Raw {
+                    checksum: U32::ZERO,
+                    reserved: U32::ZERO,
+                    text: self.0,
+                };
+                save_with_checksum(stage, Tag::Label, Self::range(block).start, raw)
+            })
     }
 }

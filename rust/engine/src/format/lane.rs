@@ -48,7 +48,10 @@ const _: () = assert!(size_of::<Raw>() == 64);
 
 impl Raw {
     fn compute_checksum(&self, volume: &Volume, address: u64) -> u32 {
-        volume.checksum(Tag::Head, address).over(self.as_bytes().split_at(8).1).value()
+        volume
+            .checksum(Tag::Head, address)
+            .over(self.as_bytes().split_at(8).1)
+            .value()
     }
 }
 
@@ -213,8 +216,9 @@ impl Head {
             newest_orphan: Packed::new(self.state.newest_orphan.map_or(0, |orphan| orphan.0)),
             reserved: 0,
         };
-        raw.checksum =
-            raw.compute_checksum(volume, Self::address(volume, lane, self.sequence)).into();
+        raw.checksum = raw
+            .compute_checksum(volume, Self::address(volume, lane, self.sequence))
+            .into();
         zerocopy::transmute!(raw)
     }
 
@@ -251,6 +255,9 @@ impl UndoSpan {
         let (address, len) = (word & ((1 << 48) - 1), word >> 48);
         let possible =
             (address | len) % 8 == 0 && volume.superblock.is_journaled(address..address + len);
-        possible.then_some(Self { address, len: len as usize })
+        possible.then_some(Self {
+            address,
+            len: len as usize,
+        })
     }
 }

@@ -55,18 +55,30 @@ impl Remote {
 
     /// An item that records the loss of `count` blocks at `offset`.
     pub fn lost(offset: FileOffset, count: u32) -> Self {
-        Self { offset, count, place: RemotePlace::Lost }
+        Self {
+            offset,
+            count,
+            place: RemotePlace::Lost,
+        }
     }
 
     /// A promise of `count` blocks at `offset`.
     pub fn reserved(offset: FileOffset, count: u32) -> Self {
-        Self { offset, count, place: RemotePlace::Reserved }
+        Self {
+            offset,
+            count,
+            place: RemotePlace::Reserved,
+        }
     }
 
     /// The blocks of `extent` of a chip, at `offset`.
     pub fn in_log(offset: FileOffset, extent: Logged) -> Self {
         let Logged { address, bytes } = extent;
-        Self { offset, count: extent.count(), place: RemotePlace::Log { address, bytes } }
+        Self {
+            offset,
+            count: extent.count(),
+            place: RemotePlace::Log { address, bytes },
+        }
     }
 
     /// The bytes that it covers of the file.
@@ -77,7 +89,8 @@ impl Remote {
     /// The bytes that it takes of the data device. Lost blocks count for their file as if they were still
     /// stored, because programs such as `tar --sparse` take a file without blocks for zeros, unread.
     pub fn stored(self) -> u64 {
-        self.logged().map_or(self.bytes(), |extent| extent.bytes.into())
+        self.logged()
+            .map_or(self.bytes(), |extent| extent.bytes.into())
     }
 
     /// Where it ends in the file.
@@ -106,13 +119,20 @@ impl Remote {
 
     /// Its blocks, if it is on a disk.
     pub fn blocks(self) -> Option<DataBlocks> {
-        let RemotePlace::Disk(first) = self.place else { return None };
-        Some(DataBlocks { first, count: self.count })
+        let RemotePlace::Disk(first) = self.place else {
+            return None;
+        };
+        Some(DataBlocks {
+            first,
+            count: self.count,
+        })
     }
 
     /// Its extent, if it is on a chip.
     pub fn logged(self) -> Option<Logged> {
-        let RemotePlace::Log { address, bytes } = self.place else { return None };
+        let RemotePlace::Log { address, bytes } = self.place else {
+            return None;
+        };
         Some(Logged { address, bytes })
     }
 
@@ -121,10 +141,16 @@ impl Remote {
         let count = Some(self.count.saturating_sub(skip).min(count)).filter(|&count| count > 0)?;
         let offset = self.offset.plus(u64::from(skip) * BLOCK);
         Some(match self.place {
-            RemotePlace::Reserved | RemotePlace::Lost => Self { offset, count, ..self },
-            RemotePlace::Disk(first) => {
-                Self { offset, count, place: RemotePlace::Disk(first.plus(skip)) }
-            }
+            RemotePlace::Reserved | RemotePlace::Lost => Self {
+                offset,
+                count,
+                ..self
+            },
+            RemotePlace::Disk(first) => Self {
+                offset,
+                count,
+                place: RemotePlace::Disk(first.plus(skip)),
+            },
             RemotePlace::Log { address, bytes } => {
                 Self::in_log(offset, Logged { address, bytes }.part(skip, count))
             }
@@ -134,7 +160,10 @@ impl Remote {
     /// Like [`Extent::cut`], between blocks.
     #[inline(never)]
     pub fn cut(self, offset: FileOffset) -> (Option<Self>, Option<Self>) {
-        let kept = offset.since(self.offset).div_ceil(BLOCK).min(self.count.into()) as u32;
+        let kept = offset
+            .since(self.offset)
+            .div_ceil(BLOCK)
+            .min(self.count.into()) as u32;
         (self.part(0, kept), self.part(kept, u32::MAX))
     }
 
@@ -145,7 +174,10 @@ impl Remote {
         let count = self.count + next.count;
         let joined = match (self.logged(), next.logged()) {
             (Some(first), Some(next)) => {
-                let extent = Logged { bytes: first.bytes + next.bytes, ..first };
+                let extent = Logged {
+                    bytes: first.bytes + next.bytes,
+                    ..first
+                };
                 is_extension.then_some(Self::in_log(self.offset, extent))?
             }
             _ => Self { count, ..self },
@@ -162,8 +194,14 @@ impl Remote {
         let remote = match pointer & 7 {
             KIND_MOVED => {
                 let first = DataBlockNo(pointer >> 20);
-                let disk = superblock.disk().filter(|it| it.contains(DataBlocks { first, count }));
-                disk.map(|_| Self { offset, count, place: RemotePlace::Disk(first) })
+                let disk = superblock
+                    .disk()
+                    .filter(|it| it.contains(DataBlocks { first, count }));
+                disk.map(|_| Self {
+                    offset,
+                    count,
+                    place: RemotePlace::Disk(first),
+                })
             }
             KIND_RESERVED if pointer >> 20 == 0 => {
                 superblock.data().map(|_| Self::reserved(offset, count))
@@ -183,7 +221,8 @@ impl Remote {
         let remote = remote.ok_or(this.invalid("a pointer is impossible"))?;
         let placed =
             remote.offset == remote.offset.block_start() && remote.end().0 <= MAX_FILE_SIZE;
-        this.require(placed, "an extent is misplaced").map(|()| remote)
+        this.require(placed, "an extent is misplaced")
+            .map(|()| remote)
     }
 
     #[inline(never)]
@@ -334,7 +373,10 @@ impl MapItem {
     pub fn unit_around(self, offset: FileOffset) -> core::ops::Range<FileOffset> {
         let address = match self {
             Self::Local(extent) => extent.grain.address(),
-            Self::Remote(Remote { place: RemotePlace::Disk(first), .. }) => first.address(),
+            Self::Remote(Remote {
+                place: RemotePlace::Disk(first),
+                ..
+            }) => first.address(),
             _ => return self.offset()..self.end(),
         };
         let inside = (address + offset.since(self.offset())) % GROUP_BYTES;

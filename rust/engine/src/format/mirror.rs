@@ -27,7 +27,10 @@ impl Grain {
 
     /// Its two copies, if it is mirrored.
     pub fn mirror(self) -> Option<Mirror> {
-        self.is_mirrored().then(|| Mirror { first: self.address(), second: self.address() + BLOCK })
+        self.is_mirrored().then(|| Mirror {
+            first: self.address(),
+            second: self.address() + BLOCK,
+        })
     }
 
     /// The sub-blocks that it takes, with those of a second copy.
@@ -87,14 +90,20 @@ impl Mirror {
     ) -> Result<bool> {
         let len = self.read(stage, None, buffer, verify)?.next_multiple_of(8);
         let sound = buffer.get(..len).unwrap_or(buffer);
-        let other = [self.first, self.second].into_iter().find(|&at| !holds(stage, at, sound));
-        other.map_or(Ok(false), |address| stage.stage(address, sound).map(|()| true))
+        let other = [self.first, self.second]
+            .into_iter()
+            .find(|&at| !holds(stage, at, sound));
+        other.map_or(Ok(false), |address| {
+            stage.stage(address, sound).map(|()| true)
+        })
     }
 
     /// Stages `bytes` as both copies.
     #[inline(never)]
     pub(super) fn stage(self, stage: &mut impl Stage, bytes: &[u8]) -> Result {
-        [self.first, self.second].into_iter().try_for_each(|address| stage.stage(address, bytes))
+        [self.first, self.second]
+            .into_iter()
+            .try_for_each(|address| stage.stage(address, bytes))
     }
 }
 

@@ -61,7 +61,9 @@ pub trait Schema {
     /// Whether `bytes` end where an item does.
     fn is_whole(mut bytes: &[u8]) -> bool {
         while !bytes.is_empty() {
-            let Some(rest) = bytes.get(Self::item_len(bytes).max(1)..) else { return false };
+            let Some(rest) = bytes.get(Self::item_len(bytes).max(1)..) else {
+                return false;
+            };
             bytes = rest;
         }
         true
@@ -94,7 +96,11 @@ pub fn items<S: Schema>(
     let mut start = 0;
     core::iter::from_fn(move || {
         let rest = bytes.get(start..)?;
-        let len = if level == 0 { S::item_len(rest) } else { Child::len::<S>() };
+        let len = if level == 0 {
+            S::item_len(rest)
+        } else {
+            Child::len::<S>()
+        };
         let item = rest.get(..len.max(1))?;
         let position = start..start + item.len();
         start = position.end;
@@ -138,19 +144,26 @@ impl Child {
         volume: &Volume,
     ) -> Result<Self> {
         let item = bytes.get(at..).unwrap_or_default();
-        let pointer =
-            item.get(S::KEY_BYTES..).and_then(|rest| Pointer::read_from_prefix(rest).ok());
+        let pointer = item
+            .get(S::KEY_BYTES..)
+            .and_then(|rest| Pointer::read_from_prefix(rest).ok());
         let grain = pointer
             .and_then(|(pointer, _)| Grain::decode(pointer, &volume.superblock))
             .filter(|grain| grain.bytes() <= BLOCK)
             .ok_or_else(|| S::structure(owner).invalid("a pointer to a node is impossible"))?;
-        Ok(Self { key: Self::key_of::<S>(item), grain })
+        Ok(Self {
+            key: Self::key_of::<S>(item),
+            grain,
+        })
     }
 
     /// Puts this item in place of the bytes at `range` of `node`.
     pub fn splice_into<S: Schema>(self, node: &mut Node, range: Range<usize>) -> Result {
         let key = self.key.to_le_bytes();
-        node.splice(range, &[key.split_at(S::KEY_BYTES).0, self.grain.encode().as_bytes()])
+        node.splice(
+            range,
+            &[key.split_at(S::KEY_BYTES).0, self.grain.encode().as_bytes()],
+        )
     }
 }
 
@@ -170,11 +183,19 @@ impl PartialEq for Root {
 
 impl Root {
     /// A tree without items.
-    pub const EMPTY: Self = Self { level: 0, len: 0, bytes: [0; ROOT_BYTES] };
+    pub const EMPTY: Self = Self {
+        level: 0,
+        len: 0,
+        bytes: [0; ROOT_BYTES],
+    };
 
     /// A root of the items in `bytes`, if they are whole and fit.
     pub fn new<S: Schema>(level: u8, bytes: &[u8]) -> Option<Self> {
-        let mut root = Self { level, len: bytes.len() as u8, ..Self::EMPTY };
+        let mut root = Self {
+            level,
+            len: bytes.len() as u8,
+            ..Self::EMPTY
+        };
         copy_prefix(&mut root.bytes, bytes);
         (bytes.len() <= S::ROOT_BYTES && level <= MAX_LEVEL && is_whole::<S>(bytes, level))
             .then_some(root)
@@ -183,7 +204,9 @@ impl Root {
     /// Like [`Self::new`], for the first `len` of `bytes`. The rest stays as it is.
     #[inline(always)]
     pub(super) fn within<S: Schema>(level: u8, len: u8, bytes: [u8; ROOT_BYTES]) -> Option<Self> {
-        let items = bytes.get(..len.into()).filter(|items| items.len() <= S::ROOT_BYTES)?;
+        let items = bytes
+            .get(..len.into())
+            .filter(|items| items.len() <= S::ROOT_BYTES)?;
         (level <= MAX_LEVEL && is_whole::<S>(items, level)).then_some(Self { level, len, bytes })
     }
 
@@ -192,7 +215,11 @@ impl Root {
         if level == 0 {
             return Some(Self::EMPTY);
         }
-        let mut root = Self { level, len: Child::len::<S>() as u8, ..Self::EMPTY };
+        let mut root = Self {
+            level,
+            len: Child::len::<S>() as u8,
+            ..Self::EMPTY
+        };
         copy_prefix(root.bytes.split_at_mut(S::KEY_BYTES).1, pointer.as_bytes());
         (level <= MAX_LEVEL).then_some(root)
     }
@@ -240,8 +267,9 @@ fn unseal<'s>(
     this: Structure,
 ) -> Result<(RawHeader, &'s [u8])> {
     let (header, _) = RawHeader::read_from_prefix(stored).map_err(|_| this.bad_checksum())?;
-    let checksummed =
-        stored.get(..HEADER + usize::from(header.len.get())).ok_or(this.bad_checksum())?;
+    let checksummed = stored
+        .get(..HEADER + usize::from(header.len.get()))
+        .ok_or(this.bad_checksum())?;
     volume
         .checksum(Tag::Node, grain.address())
         .verify(checksummed, this)
@@ -254,8 +282,14 @@ fn repair_with(
     grain: Grain,
     verify: &dyn Fn(&[u8]) -> Result<usize>,
 ) -> Result<bool> {
-    let (Some(mirror), mut room) = (grain.mirror(), [0; MAX_NODE]) else { return Ok(false) };
-    mirror.repair(stage, room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0, verify)
+    let (Some(mirror), mut room) = (grain.mirror(), [0; MAX_NODE]) else {
+        return Ok(false);
+    };
+    mirror.repair(
+        stage,
+        room.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0,
+        verify,
+    )
 }
 
 /// Reads either copy of the node in `grain` into `room`, and returns its items. See [`verify`].
@@ -268,7 +302,9 @@ fn read_mirrored<'r, S: Schema>(
     owner: InodeNo,
     level: u8,
 ) -> Result<&'r [u8]> {
-    let stored = room.split_at_mut((grain.bytes() as usize).min(room.len())).0;
+    let stored = room
+        .split_at_mut((grain.bytes() as usize).min(room.len()))
+        .0;
     let verify =
         |bytes: &[u8]| verify::<S>(bytes, view.volume(), grain, owner, level).map(<[u8]>::len);
     let len = mirror.read(view, Some(owner), stored, &verify)?;
@@ -290,12 +326,18 @@ fn verify<'s, S: Schema>(
     this.require(expected, "a node belongs elsewhere")?;
     let items = checksummed.split_at(HEADER).1;
     let whole = !items.is_empty() && is_whole::<S>(items, level);
-    this.require(whole, "a node is empty or ends inside an item").map(|()| items)
+    this.require(whole, "a node is empty or ends inside an item")
+        .map(|()| items)
 }
 
 impl Node {
     /// A leaf without items.
-    pub const EMPTY: Self = Self { level: 0, len: HEADER, bytes: [0; MAX_NODE], changed: 0..0 };
+    pub const EMPTY: Self = Self {
+        level: 0,
+        len: HEADER,
+        bytes: [0; MAX_NODE],
+        changed: 0..0,
+    };
 
     /// The number of levels below it.
     pub fn level(&self) -> u8 {
@@ -415,7 +457,10 @@ impl Node {
                 read_mirrored::<S>(&mut self.bytes, view, (grain, mirror), owner, level)?.len();
             return Ok(());
         }
-        let stored = self.bytes.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0;
+        let stored = self
+            .bytes
+            .split_at_mut((grain.bytes() as usize).min(MAX_NODE))
+            .0;
         view.read(grain.address(), stored)?;
         self.len += verify::<S>(stored, view.volume(), grain, owner, level)?.len();
         Ok(())
@@ -456,13 +501,18 @@ impl Node {
         if let Some(mirror) = grain.mirror() {
             return self.save_mirrored(stage, grain, mirror);
         }
-        let (start, end) =
-            (start - start % 8, end.next_multiple_of(8).clamp(FRONT, words.len().max(FRONT)));
+        let (start, end) = (
+            start - start % 8,
+            end.next_multiple_of(8).clamp(FRONT, words.len().max(FRONT)),
+        );
         let part = |range| words.get(range).unwrap_or_default();
         if start <= FRONT {
             return stage.stage(grain.address(), part(0..end));
         }
-        stage.stage(grain.address(), words.first_chunk::<FRONT>().map_or(&[], |front| front))?;
+        stage.stage(
+            grain.address(),
+            words.first_chunk::<FRONT>().map_or(&[], |front| front),
+        )?;
         stage.stage(grain.address() + start as u64, part(start..end))
     }
 
@@ -470,7 +520,10 @@ impl Node {
     #[cold]
     #[inline(never)]
     fn save_mirrored(&mut self, stage: &mut impl Stage, grain: Grain, mirror: Mirror) -> Result {
-        let whole = self.bytes.split_at_mut((grain.bytes() as usize).min(MAX_NODE)).0;
+        let whole = self
+            .bytes
+            .split_at_mut((grain.bytes() as usize).min(MAX_NODE))
+            .0;
         whole.get_mut(self.len..).unwrap_or_default().fill(0);
         mirror.stage(stage, whole)
     }

@@ -28,7 +28,12 @@ pub(super) fn read_integer(bytes: &[u8], width: usize) -> u64 {
     // The first arm has a constant size wherever the width is one.
     match bytes.get(..width) {
         Some(whole) => copy_prefix(&mut wide, whole),
-        None => return bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)),
+        None => {
+            return bytes
+                .iter()
+                .rev()
+                .fold(0, |value, &byte| value << 8 | u64::from(byte))
+        }
     }
     u64::from_le_bytes(wide)
 }

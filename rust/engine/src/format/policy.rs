@@ -95,7 +95,11 @@ impl Policy {
 
     /// Those numbers.
     pub fn numbers(self) -> [u8; 3] {
-        [self.protect as u8, self.compress as u8, self.placement as u8]
+        [
+            self.protect as u8,
+            self.compress as u8,
+            self.placement as u8,
+        ]
     }
 
     #[inline(never)]
@@ -137,13 +141,20 @@ impl Policy {
     /// Each key with its value.
     pub fn settings(self) -> impl Iterator<Item = (&'static str, &'static str)> {
         let value = |key: &Key, number: u8| key.values.get(usize::from(number)).map_or("", |it| it);
-        KEYS.iter().zip(self.numbers()).map(move |(key, number)| (key.name, value(key, number)))
+        KEYS.iter()
+            .zip(self.numbers())
+            .map(move |(key, number)| (key.name, value(key, number)))
     }
 
     /// The pieces of its text, which names what is not the default.
     pub fn text(self) -> impl Iterator<Item = &'static str> {
-        let chosen = self.settings().zip(self.numbers()).filter(|&(_, number)| number != 0);
-        chosen.flat_map(|((key, value), _)| [",", key, "=", value]).skip(1)
+        let chosen = self
+            .settings()
+            .zip(self.numbers())
+            .filter(|&(_, number)| number != 0);
+        chosen
+            .flat_map(|((key, value), _)| [",", key, "=", value])
+            .skip(1)
     }
 
     /// Applies the settings in `text` on top of this policy, and keeps those that `text` does not name.
@@ -157,13 +168,18 @@ impl Policy {
         let settings = text.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
         for setting in settings.filter(|setting| !setting.is_empty()) {
             let mut parts = setting.splitn(2, |&byte| byte == b'=');
-            let (name, value) =
-                (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+            let (name, value) = (
+                parts.next().unwrap_or_default(),
+                parts.next().unwrap_or_default(),
+            );
             let mut keys = KEYS.iter().zip(&mut numbers);
             let (key, number) = keys
                 .find(|(key, _)| name.eq_ignore_ascii_case(key.name.as_bytes()))
                 .ok_or(unknown)?;
-            let found = key.values.iter().position(|it| value.eq_ignore_ascii_case(it.as_bytes()));
+            let found = key
+                .values
+                .iter()
+                .position(|it| value.eq_ignore_ascii_case(it.as_bytes()));
             *number = found.ok_or(Error::Invalid(key.refusal))? as u8;
         }
         Self::from_numbers(numbers).ok_or(unknown)

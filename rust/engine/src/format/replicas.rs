@@ -28,7 +28,10 @@ impl<'a> Replicas<'a> {
         let (start, present) = replicas_start(bytes);
         let rest = bytes.get(start..).unwrap_or_default();
         let mask = present.then(|| rest.first_chunk().map_or(0, |&it| u32::from_le_bytes(it)));
-        Self { mask, pointers: rest.get(MASK..).unwrap_or_default() }
+        Self {
+            mask,
+            pointers: rest.get(MASK..).unwrap_or_default(),
+        }
     }
 
     /// The positions of the numbers that have one.
@@ -52,10 +55,19 @@ impl<'a> Replicas<'a> {
         if self.mask() & bit == 0 {
             return Ok(None);
         }
-        let bytes = self.pointers.get(self.bytes_of(bit - 1)..).unwrap_or_default();
+        let bytes = self
+            .pointers
+            .get(self.bytes_of(bit - 1)..)
+            .unwrap_or_default();
         let (pointer, _) = Pointer::read_from_prefix(bytes).map_err(|_| this.invalid(CUT_SHORT))?;
         match Grain::decode(pointer, &volume.superblock) {
-            Some(Grain::Run(run @ Run { count: 1, mirrored: false, .. })) => Ok(Some(run)),
+            Some(Grain::Run(
+                run @ Run {
+                    count: 1,
+                    mirrored: false,
+                    ..
+                },
+            )) => Ok(Some(run)),
             _ => Err(this.invalid("the pointer to its twin is impossible")),
         }
     }
@@ -67,10 +79,16 @@ impl<'a> Replicas<'a> {
         inode: InodeNo,
         replica: Option<Run>,
     ) -> Result {
-        let (item, bit) =
-            (leaf.items().get(range.clone()).unwrap_or_default(), TableEntry::bit(inode));
+        let (item, bit) = (
+            leaf.items().get(range.clone()).unwrap_or_default(),
+            TableEntry::bit(inode),
+        );
         let (old, start) = (Replicas::of(item), range.start + replicas_start(item).0);
-        let mask = if replica.is_some() { old.mask() | bit } else { old.mask() & !bit };
+        let mask = if replica.is_some() {
+            old.mask() | bit
+        } else {
+            old.mask() & !bit
+        };
         let index = read_integer(item, MASK) as u32 & !HAS_REPLICAS
             | if mask == 0 { 0 } else { HAS_REPLICAS };
         let first = start + old.len().min(MASK);
@@ -79,7 +97,10 @@ impl<'a> Replicas<'a> {
         leaf.splice(at, &[pointer.as_ref().map_or(&[], IntoBytes::as_bytes)])?;
         leaf.splice(
             start..first,
-            &[mask.to_le_bytes().split_at(if mask == 0 { 0 } else { MASK }).0],
+            &[mask
+                .to_le_bytes()
+                .split_at(if mask == 0 { 0 } else { MASK })
+                .0],
         )?;
         leaf.splice(range.start..range.start + MASK, &[&index.to_le_bytes()])
     }

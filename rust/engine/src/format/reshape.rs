@@ -18,7 +18,11 @@ pub enum Reshape {
     /// The extents in the `len` bytes from `done` are to be freed, and the later ones moved down by that.
     Collapse { done: FileOffset, len: u64 },
     /// The extents from `start` to `left` are to be moved up by `len`, as the later ones have been.
-    Insert { start: FileOffset, left: FileOffset, len: u64 },
+    Insert {
+        start: FileOffset,
+        left: FileOffset,
+        len: u64,
+    },
 }
 
 impl Reshape {
@@ -63,15 +67,21 @@ impl Reshape {
     pub fn decode(value: [u8; Self::BYTES], owner: InodeNo) -> Result<Self> {
         let words: [U64; 4] = zerocopy::transmute!(value);
         let [kind, first, second, len] = words.map(U64::get);
-        let possible =
-            [first, second, len].iter().all(|&bytes| bytes % BLOCK == 0 && bytes <= MAX_FILE_SIZE);
+        let possible = [first, second, len]
+            .iter()
+            .all(|&bytes| bytes % BLOCK == 0 && bytes <= MAX_FILE_SIZE);
         let (first, second) = (FileOffset(first), FileOffset(second));
         match kind {
-            1 if possible && first <= second => Ok(Self::Punch { start: first, end: second }),
+            1 if possible && first <= second => Ok(Self::Punch {
+                start: first,
+                end: second,
+            }),
             2 if possible && len > 0 => Ok(Self::Collapse { done: first, len }),
-            3 if possible && len > 0 && first <= second => {
-                Ok(Self::Insert { start: first, left: second, len })
-            }
+            3 if possible && len > 0 && first <= second => Ok(Self::Insert {
+                start: first,
+                left: second,
+                len,
+            }),
             _ => Err(Structure::FileMap(owner).invalid("its unfinished change is impossible")),
         }
     }

@@ -126,8 +126,16 @@ impl TableHeader {
         let raw: RawHeader = load_checked(view, Tag::TableHeader, table.address(), this)?;
         let (present, partial, growing) = (raw.present.get(), raw.partial.get(), raw.growing.get());
         let stray = present & !Self::ENTRY_LINES | (partial | growing) & !present;
-        this.require(present != 0 && stray == 0, "the masks of its header disagree")?;
-        Ok(Self { present, partial, growing: growing & partial, mirrored: growing & !partial })
+        this.require(
+            present != 0 && stray == 0,
+            "the masks of its header disagree",
+        )?;
+        Ok(Self {
+            present,
+            partial,
+            growing: growing & partial,
+            mirrored: growing & !partial,
+        })
     }
 
     /// The lines whose block has room for another run, and is `mirrored` or not.
@@ -174,7 +182,16 @@ impl DividedBlock {
     /// The entry at `slot`, in block `table`, for a `block` that has no run yet.
     pub fn empty(table: BlockNo, slot: TableSlot, block: BlockNo, mirrored: bool) -> Self {
         let owners = [Owner::new(0); ENTRY_OWNERS + SPILLED_OWNERS];
-        Self { block, mirrored, table, slot, used: 0, starts: 0, spill: None, owners }
+        Self {
+            block,
+            mirrored,
+            table,
+            slot,
+            used: 0,
+            starts: 0,
+            spill: None,
+            owners,
+        }
     }
 
     /// Reads the entry at `slot`, in block `table`.
@@ -186,8 +203,10 @@ impl DividedBlock {
 
     /// Makes an empty entry what is stored at its slot.
     pub fn reload(&mut self, view: &impl View) -> Result {
-        let (this, address) =
-            (Structure::SubBlockTable(self.table), Self::address(self.table, self.slot));
+        let (this, address) = (
+            Structure::SubBlockTable(self.table),
+            Self::address(self.table, self.slot),
+        );
         let raw: RawEntry = load_checked(view, Tag::DividedBlock, address, this)?;
         let place = u32::from(raw.place.get());
         self.block = self.table.group().block(place % GROUP_BLOCKS);
@@ -196,15 +215,25 @@ impl DividedBlock {
         self.spill = Self::spills(self.run_count()).then_some(place / GROUP_BLOCKS % PER_BLOCK);
 
         let placed = view.volume().superblock.is_allocatable(self.blocks());
-        this.require(placed && self.block != self.table, "a divided block is misplaced")?;
+        this.require(
+            placed && self.block != self.table,
+            "a divided block is misplaced",
+        )?;
         let in_runs = self.in_runs();
         let stray = self.starts & !in_runs
             | in_runs & !(in_runs << 1) & !self.starts
             | self.spill_bit() & !self.used;
-        this.require(in_runs != 0 && stray == 0, "the runs of an entry disagree with its bitmap")?;
+        this.require(
+            in_runs != 0 && stray == 0,
+            "the runs of an entry disagree with its bitmap",
+        )?;
 
-        self.owners.split_at_mut(ENTRY_OWNERS).0.copy_from_slice(&raw.owners);
-        self.spill().map_or(Ok(()), |spill| self.load_spill(view, Grain::Run(spill)))
+        self.owners
+            .split_at_mut(ENTRY_OWNERS)
+            .0
+            .copy_from_slice(&raw.owners);
+        self.spill()
+            .map_or(Ok(()), |spill| self.load_spill(view, Grain::Run(spill)))
     }
 
     fn load_spill(&mut self, view: &impl View, grain: Grain) -> Result {
@@ -212,11 +241,16 @@ impl DividedBlock {
         match grain.mirror() {
             Some(mirror) => {
                 let verify = verifier(view.volume(), Tag::Owners, mirror, this);
-                mirror.read(view, None, raw.as_mut_bytes(), &verify).map(drop)
+                mirror
+                    .read(view, None, raw.as_mut_bytes(), &verify)
+                    .map(drop)
             }
             None => read_checked(view, Tag::Owners, grain.address(), raw.as_mut_bytes(), this),
         }?;
-        self.owners.split_at_mut(ENTRY_OWNERS).1.copy_from_slice(&raw.owners);
+        self.owners
+            .split_at_mut(ENTRY_OWNERS)
+            .1
+            .copy_from_slice(&raw.owners);
         Ok(())
     }
 
@@ -226,7 +260,10 @@ impl DividedBlock {
         if let Some(grain) = self.spill().map(Grain::Run) {
             let mut raw = RawSpill::new_zeroed();
             raw.owners.copy_from_slice(spilled);
-            stage.volume().checksum(Tag::Owners, grain.address()).add_checksum(raw.as_mut_bytes());
+            stage
+                .volume()
+                .checksum(Tag::Owners, grain.address())
+                .add_checksum(raw.as_mut_bytes());
             match grain.mirror() {
                 Some(mirror) => mirror.stage(stage, raw.as_bytes()),
                 None => stage.stage(grain.address(), raw.as_bytes()),
@@ -242,7 +279,12 @@ impl DividedBlock {
             owners: [Owner::new(0); ENTRY_OWNERS],
         };
         raw.owners.copy_from_slice(inline);
-        save_with_checksum(stage, Tag::DividedBlock, Self::address(self.table, self.slot), raw)
+        save_with_checksum(
+            stage,
+            Tag::DividedBlock,
+            Self::address(self.table, self.slot),
+            raw,
+        )
     }
 
     fn address(table: BlockNo, slot: TableSlot) -> u64 {
@@ -278,7 +320,12 @@ impl DividedBlock {
     /// The sub-blocks at `range`, as a run.
     pub fn run(&self, range: Range<u32>) -> Run {
         let (first, count) = (self.block.sub_block(range.start), range.len() as u32);
-        Run { first, count, slot: self.slot, mirrored: self.mirrored }
+        Run {
+            first,
+            count,
+            slot: self.slot,
+            mirrored: self.mirrored,
+        }
     }
 
     /// Each run, with its owner.
@@ -343,8 +390,11 @@ impl DividedBlock {
     /// The run of `owner` whose last sub-block is just before position `end`.
     fn run_ending_at(&self, end: u32, owner: InodeNo) -> Result<Run> {
         let start = (u64::from(self.starts) & bit_range(0, end)).checked_ilog2();
-        let its =
-            |start: &u32| self.owners.get(self.rank(*start)).is_some_and(|it| it.get() == owner.0);
+        let its = |start: &u32| {
+            self.owners
+                .get(self.rank(*start))
+                .is_some_and(|it| it.get() == owner.0)
+        };
         let run = start.filter(its).map(|start| self.run_at(start));
         let this = Structure::SubBlockTable(self.table);
         run.filter(|run| run.end_in_block() == end)
@@ -420,7 +470,9 @@ mod tests {
         let mut entry = DividedBlock::empty(BlockNo(9), TableSlot::new(0, 1), BlockNo(7), false);
         for owner in 0..count {
             let at = entry.gaps().next().unwrap().start;
-            entry.add(entry.run(at..at + 1), InodeNo((100 + owner).into())).unwrap();
+            entry
+                .add(entry.run(at..at + 1), InodeNo((100 + owner).into()))
+                .unwrap();
         }
         entry
     }

@@ -55,12 +55,18 @@ impl Logged {
 
     /// From the number of its first sub-block, and 10 bits with its sub-blocks less one.
     pub(super) fn decode(first: u64, size: u64) -> Self {
-        Self { address: first * SUB_BLOCK, bytes: ((size % 1024 + 1) * SUB_BLOCK) as u32 }
+        Self {
+            address: first * SUB_BLOCK,
+            bytes: ((size % 1024 + 1) * SUB_BLOCK) as u32,
+        }
     }
 
     /// Those two.
     pub(super) fn encode(self) -> (u64, u64) {
-        (self.address / SUB_BLOCK, (u64::from(self.bytes) / SUB_BLOCK).saturating_sub(1))
+        (
+            self.address / SUB_BLOCK,
+            (u64::from(self.bytes) / SUB_BLOCK).saturating_sub(1),
+        )
     }
 }
 
@@ -131,7 +137,13 @@ impl Summary {
 
     /// One for `extent`, which is at `offset` of `owner`, with all of it live and no checksums.
     pub fn unchecked(extent: Logged, owner: InodeNo, offset: FileOffset) -> Self {
-        Self { extent, owner, offset, live: bit_range(0, extent.count()) as u32, sums: None }
+        Self {
+            extent,
+            owner,
+            offset,
+            live: bit_range(0, extent.count()) as u32,
+            sums: None,
+        }
     }
 
     /// Gives it the checksums of the `bytes` that were written.
@@ -165,7 +177,8 @@ impl Summary {
 
     /// Whether all of `part` is live in it.
     pub fn has_live(&self, part: Logged) -> bool {
-        self.mask_of(part).is_some_and(|mask| self.live & mask == mask)
+        self.mask_of(part)
+            .is_some_and(|mask| self.live & mask == mask)
     }
 
     /// Each live block, with its index.
@@ -177,7 +190,10 @@ impl Summary {
     pub fn decode(item: &[u8], geometry: ChipGeometry) -> Result<Self> {
         let impossible = Structure::DataTable.invalid("a summary is impossible");
         let mut raw = Raw::new_zeroed();
-        raw.as_mut_bytes().get_mut(..item.len()).ok_or(impossible)?.copy_from_slice(item);
+        raw.as_mut_bytes()
+            .get_mut(..item.len())
+            .ok_or(impossible)?
+            .copy_from_slice(item);
         let (header, size) = (&raw.header, raw.header.size.get());
         let summary = Self {
             extent: Logged::decode(header.first.get(), size.into()),
@@ -205,6 +221,10 @@ impl Summary {
             },
             sums: self.sums.unwrap_or_default().map(U32::new),
         };
-        take(raw.as_bytes().get(..Summaries::item_len(raw.as_bytes())).unwrap_or_default())
+        take(
+            raw.as_bytes()
+                .get(..Summaries::item_len(raw.as_bytes()))
+                .unwrap_or_default(),
+        )
     }
 }

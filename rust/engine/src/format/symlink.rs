@@ -56,7 +56,10 @@ impl Target {
 
     /// The form for `text` of symlink `owner`, once it stands in `grain`.
     pub fn outside(text: &[u8], grain: Grain, owner: InodeNo, volume: &Volume) -> Self {
-        Self::Outside { grain, checksum: volume.checksum(Tag::Symlink, owner.0).over(text).value() }
+        Self::Outside {
+            grain,
+            checksum: volume.checksum(Tag::Symlink, owner.0).over(text).value(),
+        }
     }
 
     /// Fills `text`, which has the size of the inode of `owner`.
@@ -81,14 +84,20 @@ impl Target {
         let (raw, _) = RawOutside::read_from_prefix(&body).ok()?;
         let grain = Grain::decode(raw.pointer, &volume.superblock)?;
         let fits = size <= grain.bytes().min(MAX_TARGET as u64);
-        fits.then_some(Self::Outside { grain, checksum: raw.checksum.get() })
+        fits.then_some(Self::Outside {
+            grain,
+            checksum: raw.checksum.get(),
+        })
     }
 
     pub(super) fn encode(&self, body: &mut [u8; ROOT_BYTES]) {
         match *self {
             Self::Inline(bytes) => *body = bytes,
             Self::Outside { grain, checksum } => {
-                let raw = RawOutside { checksum: checksum.into(), pointer: grain.encode() };
+                let raw = RawOutside {
+                    checksum: checksum.into(),
+                    pointer: grain.encode(),
+                };
                 copy_prefix(body, raw.as_bytes());
             }
         }

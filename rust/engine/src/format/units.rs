@@ -114,7 +114,9 @@ impl InodeNo {
 
     /// The lane that this stands for, if it does.
     pub fn lane(self) -> Option<LaneNo> {
-        self.0.checked_sub(Self::FIRST_LANE).map(|lane| LaneNo(lane as u32))
+        self.0
+            .checked_sub(Self::FIRST_LANE)
+            .map(|lane| LaneNo(lane as u32))
     }
 
     /// Whether a file can have this number.
@@ -219,7 +221,13 @@ mod tests {
 
     #[test]
     fn a_time_out_of_range_is_clamped() {
-        assert_eq!(Timestamp::new(i64::MAX, 999_999_999).seconds(), Timestamp::MAX_SECONDS);
-        assert_eq!(Timestamp::new(i64::MIN, 0).seconds(), Timestamp::MIN_SECONDS);
+        assert_eq!(
+            Timestamp::new(i64::MAX, 999_999_999).seconds(),
+            Timestamp::MAX_SECONDS
+        );
+        assert_eq!(
+            Timestamp::new(i64::MIN, 0).seconds(),
+            Timestamp::MIN_SECONDS
+        );
     }
 }

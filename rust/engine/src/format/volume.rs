@@ -21,7 +21,11 @@ impl Volume {
     /// The volume that `superblock` describes.
     pub fn new<P: Platform>(superblock: Superblock) -> Self {
         let seed = Checksum::seed(P::crc32c, &superblock.uuid);
-        Self { superblock, seed, siphash: P::siphash }
+        Self {
+            superblock,
+            seed,
+            siphash: P::siphash,
+        }
     }
 
     /// The keyed hash of a name.
@@ -88,7 +92,9 @@ pub(super) fn read_checked(
     structure: Structure,
 ) -> Result {
     view.read(address, bytes)?;
-    view.volume().checksum(tag, address).verify(bytes, structure)
+    view.volume()
+        .checksum(tag, address)
+        .verify(bytes, structure)
 }
 
 /// Saves what [`load_checked`] reads.
@@ -99,6 +105,9 @@ pub(super) fn save_with_checksum<T: FromBytes + IntoBytes + Immutable>(
     address: u64,
     mut raw: T,
 ) -> Result {
-    stage.volume().checksum(tag, address).add_checksum(raw.as_mut_bytes());
+    stage
+        .volume()
+        .checksum(tag, address)
+        .add_checksum(raw.as_mut_bytes());
     stage.stage(address, raw.as_bytes())
 }

@@ -35,7 +35,11 @@ struct Raw {
 fn pieces(len: usize) -> impl Iterator<Item = Range<usize>> {
     let mut start = if len <= MAX_INLINE { len } else { 0 };
     core::iter::from_fn(move || {
-        let size = if len - start >= BLOCK as usize { BLOCK as usize } else { SPLIT_NODE };
+        let size = if len - start >= BLOCK as usize {
+            BLOCK as usize
+        } else {
+            SPLIT_NODE
+        };
         let piece = start..len.min(start + size);
         start = piece.end;
         (!piece.is_empty()).then_some(piece)
@@ -52,7 +56,9 @@ impl Schema for Xattrs {
     const ROOT_BYTES: usize = Self::KEY_BYTES + POINTER;
 
     fn item_len(bytes: &[u8]) -> usize {
-        let Ok((raw, _)) = Raw::read_from_prefix(bytes) else { return HEADER };
+        let Ok((raw, _)) = Raw::read_from_prefix(bytes) else {
+            return HEADER;
+        };
         match usize::from(raw.name_len) + raw.value_len.get() as usize {
             len @ ..=MAX_INLINE => HEADER + len,
             len => HEADER + CHECKSUM + POINTER * pieces(len).count(),
@@ -102,7 +108,10 @@ pub struct XattrItem {
 
 impl XattrItem {
     /// No item.
-    pub const EMPTY: Self = Self { len: 0, bytes: [0; HEADER + MAX_INLINE] };
+    pub const EMPTY: Self = Self {
+        len: 0,
+        bytes: [0; HEADER + MAX_INLINE],
+    };
 
     /// The item for `name` and `value`. `store` gets each piece that needs a grain, in two parts.
     pub fn new(
@@ -126,12 +135,22 @@ impl XattrItem {
             item.push(value);
             return Ok(item);
         }
-        item.push(&volume.checksum(Tag::Xattr, key).over(value).value().to_le_bytes());
+        item.push(
+            &volume
+                .checksum(Tag::Xattr, key)
+                .over(value)
+                .value()
+                .to_le_bytes(),
+        );
         for piece in pieces(name.len() + value.len()) {
             let of_name = name.get(piece.start..).unwrap_or_default();
             let of_value =
                 value.get(piece.start.saturating_sub(name.len())..piece.end - name.len());
-            item.push(store([of_name, of_value.unwrap_or_default()])?.encode().as_bytes());
+            item.push(
+                store([of_name, of_value.unwrap_or_default()])?
+                    .encode()
+                    .as_bytes(),
+            );
         }
         Ok(item)
     }
@@ -150,7 +169,10 @@ impl XattrItem {
 
     /// Makes it point to `grain` for the piece at `index`.
     pub fn repoint(&mut self, index: usize, grain: Grain) {
-        let pointer = self.bytes.get_mut(HEADER + CHECKSUM + POINTER * index..).unwrap_or_default();
+        let pointer = self
+            .bytes
+            .get_mut(HEADER + CHECKSUM + POINTER * index..)
+            .unwrap_or_default();
         copy_prefix(pointer, grain.encode().as_bytes());
     }
 
@@ -183,7 +205,13 @@ impl<'a> Xattr<'a> {
             name_len >= XattrName::SHORTEST && value_len <= MAX_XATTR_VALUE,
             "it has an impossible size",
         )?;
-        Ok(Self { key: raw.key.get(), value_len, name_len, rest, this })
+        Ok(Self {
+            key: raw.key.get(),
+            value_len,
+            name_len,
+            rest,
+            this,
+        })
     }
 
     /// The grain of each piece of its record, with the bytes of the record that it holds.
@@ -191,13 +219,26 @@ impl<'a> Xattr<'a> {
         &'s self,
         volume: &'s Volume,
     ) -> impl Iterator<Item = Result<(Grain, Range<usize>)>> + 's {
-        let pointers = self.rest.get(CHECKSUM..).unwrap_or_default().chunks(POINTER);
-        pieces(self.name_len + self.value_len).zip(pointers).map(move |(piece, pointer)| {
-            let grain =
-                Grain::decode(Pointer::new(read_integer(pointer, POINTER)), &volume.superblock);
-            let fits = |grain: &Grain| (piece.len() as u64..=BLOCK).contains(&grain.bytes());
-            Ok((grain.filter(fits).ok_or(self.this.invalid("a pointer is impossible"))?, piece))
-        })
+        let pointers = self
+            .rest
+            .get(CHECKSUM..)
+            .unwrap_or_default()
+            .chunks(POINTER);
+        pieces(self.name_len + self.value_len)
+            .zip(pointers)
+            .map(move |(piece, pointer)| {
+                let grain = Grain::decode(
+                    Pointer::new(read_integer(pointer, POINTER)),
+                    &volume.superblock,
+                );
+                let fits = |grain: &Grain| (piece.len() as u64..=BLOCK).contains(&grain.bytes());
+                Ok((
+                    grain
+                        .filter(fits)
+                        .ok_or(self.this.invalid("a pointer is impossible"))?,
+                    piece,
+                ))
+            })
     }
 
     /// Fills `buffer` from byte `start` of its record.
@@ -225,14 +266,21 @@ impl<'a> Xattr<'a> {
         let bytes = buffer.split_at_mut(self.name_len).0;
         self.read(view, 0, bytes)?;
         let name = XattrName(bytes);
-        (name.key(view.volume()) == self.key).then_some(name).ok_or(self.this.bad_checksum())
+        (name.key(view.volume()) == self.key)
+            .then_some(name)
+            .ok_or(self.this.bad_checksum())
     }
 
     /// Reads its value into the start of `buffer`.
     pub fn value(&self, view: &impl View, buffer: &mut [u8]) -> Result {
         let value = buffer.get_mut(..self.value_len).ok_or(Error::OutOfRange)?;
         self.read(view, self.name_len, value)?;
-        let checksum = || view.volume().checksum(Tag::Xattr, self.key).over(value).value();
+        let checksum = || {
+            view.volume()
+                .checksum(Tag::Xattr, self.key)
+                .over(value)
+                .value()
+        };
         let intact = self.name_len + self.value_len <= MAX_INLINE
             || u64::from(checksum()) == read_integer(self.rest, CHECKSUM);
         intact.then_some(()).ok_or(self.this.bad_checksum())

@@ -64,7 +64,10 @@ impl<P: Platform> Inodes<P> {
         let has_vacancy = slots > state.inodes + u64::from(lane.0 == 0);
         let at_cursor = |leaf: &mut Node, at: Range<usize>| {
             let entry = (!at.is_empty()).then(|| entry_at(leaf, at.clone(), lane, volume));
-            let entry = entry.transpose()?.map(|(entry, _)| entry).filter(|it| it.vacant() != 0);
+            let entry = entry
+                .transpose()?
+                .map(|(entry, _)| entry)
+                .filter(|it| it.vacant() != 0);
             entry.map(|entry| occupy(entry, leaf, at)).transpose()
         };
         let quick = has_vacancy.then(|| edit(transaction, cursor.vacant.load(Relaxed), at_cursor));
@@ -130,7 +133,10 @@ impl<P: Platform> Inodes<P> {
         number: InodeNo,
     ) -> Result {
         self.reassign(transaction, number, None)?;
-        transaction.state().newest_orphan.take_if(|newest| *newest == number);
+        transaction
+            .state()
+            .newest_orphan
+            .take_if(|newest| *newest == number);
         let inodes = &mut transaction.state().inodes;
         *inodes = inodes.saturating_sub(1);
         Ok(())
@@ -172,9 +178,9 @@ impl<P: Platform> Inodes<P> {
         }
         let host = match from.index == index {
             true => home,
-            false => {
-                update(transaction, from.index, &mut |host| slot = vacate(host, from.position))?
-            }
+            false => update(transaction, from.index, &mut |host| {
+                slot = vacate(host, from.position)
+            })?,
         };
         let slot = slot.ok_or(lost_slot(lane))?;
         Inode::erase(transaction, slot)?;
@@ -190,7 +196,10 @@ impl<P: Platform> Inodes<P> {
         }
         let blocks = &mut transaction.state().inode_blocks;
         *blocks = blocks.saturating_sub(1);
-        transaction.free(&mut Account::of_lane(lane), Grain::Blocks(Blocks::one(slot.0.block())))
+        transaction.free(
+            &mut Account::of_lane(lane),
+            Grain::Blocks(Blocks::one(slot.0.block())),
+        )
     }
 
     /// Records in the item at `at` of `leaf` that `number` is at `to`. Returns the entry, and where the
@@ -203,10 +212,15 @@ impl<P: Platform> Inodes<P> {
         to: Option<Place>,
         volume: &Volume,
     ) -> Result<(TableEntry, Range<usize>)> {
-        let (lane, rest) =
-            (TableEntry::locate(number, &volume.superblock).0, leaf.items().len() - at.end);
-        let mut entry =
-            MappedEntry::decode(leaf.items().get(at.clone()).unwrap_or_default(), lane, volume)?;
+        let (lane, rest) = (
+            TableEntry::locate(number, &volume.superblock).0,
+            leaf.items().len() - at.end,
+        );
+        let mut entry = MappedEntry::decode(
+            leaf.items().get(at.clone()).unwrap_or_default(),
+            lane,
+            volume,
+        )?;
         entry.set_place(number, to);
         entry.splice_into(leaf, at.clone())?;
         Ok((*entry, at.start..leaf.items().len() - rest))

@@ -30,13 +30,21 @@ pub(crate) struct InodeLocks<P: Platform>(P::Vector<Lock<P>>);
 
 impl<P: Platform> InodeLocks<P> {
     pub(crate) fn new() -> Result<Self> {
-        let lock = |_| Ok(Lock { lock: RwLock::new()?, versions: AtomicU64::new(0) });
+        let lock = |_| {
+            Ok(Lock {
+                lock: RwLock::new()?,
+                versions: AtomicU64::new(0),
+            })
+        };
         Ok(Self(Vector::from_fn(LOCKS as usize, lock)?))
     }
 
     /// The latest exclusive hold of the lock of `owner`, which the caller holds in either way.
     pub(crate) fn version(&self, owner: InodeNo) -> Result<LockVersion> {
-        Ok(LockVersion { owner, count: self.0.shard(owner.0 % LOCKS)?.versions.load(Relaxed) })
+        Ok(LockVersion {
+            owner,
+            count: self.0.shard(owner.0 % LOCKS)?.versions.load(Relaxed),
+        })
     }
 
     /// Locks `number` for reading. The caller holds no other inode's lock.

@@ -42,8 +42,17 @@ impl LoadedInode {
         &mut self,
         change: impl FnOnce(&mut Inode, &mut Account) -> Result<T>,
     ) -> Result<T> {
-        let Inode { number: owner, sub_blocks, policy, .. } = self.inode;
-        let mut account = Account { owner, sub_blocks, mirrored: policy.wants_parity() };
+        let Inode {
+            number: owner,
+            sub_blocks,
+            policy,
+            ..
+        } = self.inode;
+        let mut account = Account {
+            owner,
+            sub_blocks,
+            mirrored: policy.wants_parity(),
+        };
         let result = change(&mut self.inode, &mut account)?;
         self.inode.sub_blocks = account.sub_blocks;
         Ok(result)
@@ -93,14 +102,25 @@ impl<P: Platform> Inodes<P> {
         let slot = self.slot_of(number)?;
         let find_replica = || self.replica_address(number).ok().map(NonZeroU64::get);
         let inode = Inode::load_or(self.store.device(), slot, number, &find_replica)?;
-        let replica =
-            inode.policy.wants_parity().then(|| self.replica_address(number)).transpose()?;
-        Ok(LoadedInode { inode, slot, listed: inode.is_orphan(), version: None, replica })
+        let replica = inode
+            .policy
+            .wants_parity()
+            .then(|| self.replica_address(number))
+            .transpose()?;
+        Ok(LoadedInode {
+            inode,
+            slot,
+            listed: inode.is_orphan(),
+            version: None,
+            replica,
+        })
     }
 
     #[inline(always)]
     pub(crate) fn slot_of(&self, number: InodeNo) -> Result<InodeSlot> {
-        self.slots.get(number).map_or_else(|| self.translate(number), Ok)
+        self.slots
+            .get(number)
+            .map_or_else(|| self.translate(number), Ok)
     }
 
     /// Saves `loaded`, which the transaction has made and which will soon be loaded, and commits.

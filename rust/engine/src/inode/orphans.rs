@@ -18,8 +18,13 @@ use crate::{Result, Structure};
 #[derive(Clone, Copy)]
 pub(crate) enum Listing {
     Unchanged,
-    Joined { next: Option<u32> },
-    Left { previous: Option<u32>, next: Option<u32> },
+    Joined {
+        next: Option<u32>,
+    },
+    Left {
+        previous: Option<u32>,
+        next: Option<u32>,
+    },
 }
 
 impl Listing {
@@ -31,15 +36,20 @@ impl Listing {
         first: Option<u32>,
     ) -> Self {
         let (was_listed, bit) = (entry.orphans != 0, TableEntry::bit(number));
-        entry.orphans = if orphan { entry.orphans | bit } else { entry.orphans & !bit };
+        entry.orphans = if orphan {
+            entry.orphans | bit
+        } else {
+            entry.orphans & !bit
+        };
         match (was_listed, entry.orphans != 0) {
             (false, true) => {
                 (entry.previous, entry.next) = (None, first);
                 Self::Joined { next: first }
             }
-            (true, false) => {
-                Self::Left { previous: entry.previous.take(), next: entry.next.take() }
-            }
+            (true, false) => Self::Left {
+                previous: entry.previous.take(),
+                next: entry.next.take(),
+            },
             _ => Self::Unchanged,
         }
     }
@@ -76,7 +86,9 @@ pub(crate) fn set<P: Platform>(
     index_of(transaction, number)?;
     let newest = &mut transaction.state().newest_orphan;
     if orphan {
-        return newest.replace(number).map_or(Ok(()), |older| mark(transaction, older, true));
+        return newest
+            .replace(number)
+            .map_or(Ok(()), |older| mark(transaction, older, true));
     }
     match newest.take_if(|newest| *newest == number) {
         Some(_) => Ok(()),
@@ -90,12 +102,17 @@ fn mark<P: Platform>(
     number: InodeNo,
     orphan: bool,
 ) -> Result {
-    let (index, first) = (index_of(transaction, number)?, transaction.state().first_orphans);
+    let (index, first) = (
+        index_of(transaction, number)?,
+        transaction.state().first_orphans,
+    );
     let mut listing = Listing::Unchanged;
     let set = &mut |entry: &mut TableEntry| listing = Listing::set(entry, number, orphan, first);
     let entry = update(transaction, index, set)?;
-    Structure::InodeTable(entry.lane)
-        .require(entry.orphans & !entry.taken == 0, "an orphan's number is free")?;
+    Structure::InodeTable(entry.lane).require(
+        entry.orphans & !entry.taken == 0,
+        "an orphan's number is free",
+    )?;
     listing.link(transaction, index)
 }
 
@@ -107,7 +124,9 @@ impl<P: Platform> Inodes<P> {
             let broken = Structure::InodeTable(lane).invalid("the list of orphans is broken");
             self.store.journal().with_lane(lane, |state| {
                 let table = Table::new(self.store.device(), lane, state.table);
-                state.newest_orphan.map_or(Ok(()), |newest| found.push(newest))?;
+                state
+                    .newest_orphan
+                    .map_or(Ok(()), |newest| found.push(newest))?;
                 let (mut previous, mut next) = (None, state.first_orphans);
                 while let Some(index) = next {
                     // An entry has one predecessor, so this check also rules out a loop.

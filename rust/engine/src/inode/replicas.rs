@@ -34,7 +34,9 @@ impl LoadedInode {
         }
         match self.replica {
             Some(replica) => {
-                transaction.device().check_copy(self.inode.number, replica.get(), SUB_BLOCK);
+                transaction
+                    .device()
+                    .check_copy(self.inode.number, replica.get(), SUB_BLOCK);
                 self.inode.save_twice(transaction, self.slot, replica.get())
             }
             None => self.inode.save(transaction, self.slot),
@@ -55,17 +57,26 @@ impl LoadedInode {
     ) -> Result {
         let number = self.inode.number;
         let index = index_of(transaction, number)?;
-        let old = self.replica.map(|_| staged(transaction).replica(number)).transpose()?.flatten();
+        let old = self
+            .replica
+            .map(|_| staged(transaction).replica(number))
+            .transpose()?
+            .flatten();
         let new = self.with_account(|_, account| {
             old.map_or(Ok(()), |old| transaction.free(account, Grain::Run(old)))?;
-            match room.map(|room| transaction.claim(account, room)).transpose()? {
+            match room
+                .map(|room| transaction.claim(account, room))
+                .transpose()?
+            {
                 Some(Grain::Run(run)) => Ok(Some(run)),
                 Some(Grain::Blocks(_)) => Err(Error::NoSpace),
                 None => Ok(None),
             }
         })?;
         self.replica = new.and_then(address_of);
-        edit(transaction, index, |leaf, at| Replicas::set(leaf, at, number, new))
+        edit(transaction, index, |leaf, at| {
+            Replicas::set(leaf, at, number, new)
+        })
     }
 }
 

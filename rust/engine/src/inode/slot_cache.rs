@@ -24,13 +24,17 @@ impl<P: Platform> SlotCache<P> {
         // One more than a multiple of the stride of a lane's numbers, so that each lane uses all rows.
         let rows = (superblock.blocks() / BLOCKS_PER_ROW).min(MAX_ROWS);
         let rows = rows.next_multiple_of(2 * superblock.lanes()) + 1;
-        Ok(Self(Vector::from_fn(rows as usize, |_| Ok(AtomicU64::new(0)))?))
+        Ok(Self(Vector::from_fn(rows as usize, |_| {
+            Ok(AtomicU64::new(0))
+        })?))
     }
 
     /// The row of `number`, and its tag. Numbers whose tag does not fit are not cached.
     fn row(&self, number: InodeNo) -> Option<(&AtomicU64, u16)> {
         let (key, rows) = (number.0 / NUMBERS, self.0.len() as u64);
-        self.0.get(key.checked_rem(rows)? as usize).zip(key.checked_div(rows)?.try_into().ok())
+        self.0
+            .get(key.checked_rem(rows)? as usize)
+            .zip(key.checked_div(rows)?.try_into().ok())
     }
 
     fn empty_row(block: BlockNo, tag: u16) -> u64 {
@@ -60,7 +64,11 @@ impl<P: Platform> SlotCache<P> {
     pub(crate) fn add(&self, number: InodeNo, slot: InodeSlot) {
         if let Some((row, tag)) = self.row(number) {
             let (known, empty) = (row.load(Relaxed), Self::empty_row(slot.0.block(), tag));
-            let others = if known >> NUMBERS == empty >> NUMBERS { known } else { empty };
+            let others = if known >> NUMBERS == empty >> NUMBERS {
+                known
+            } else {
+                empty
+            };
             row.store(others | 1 << (number.0 % NUMBERS), Release);
         }
     }

@@ -34,7 +34,11 @@ pub(crate) fn place_of(
     if home.at_home() & TableEntry::bit(number) != 0 {
         return Ok(home.home(number));
     }
-    apart(|| MappedEntry::decode(item, home.lane, volume)?.place(number).ok_or(Error::NotFound))
+    apart(|| {
+        MappedEntry::decode(item, home.lane, volume)?
+            .place(number)
+            .ok_or(Error::NotFound)
+    })
 }
 
 /// One lane's table, to be read.
@@ -61,7 +65,11 @@ impl<'a, V: View> Table<'a, V> {
     fn with_item<T>(&self, index: u32, read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
         self.tree().with_leaf(self.view, index.into(), |leaf| {
             let at = tree::position::<InodeTable>(leaf.items, index.into(), self.view.volume());
-            leaf.items.get(at).filter(|item| !item.is_empty()).map(read).transpose()
+            leaf.items
+                .get(at)
+                .filter(|item| !item.is_empty())
+                .map(read)
+                .transpose()
         })
     }
 
@@ -73,7 +81,9 @@ impl<'a, V: View> Table<'a, V> {
     pub(crate) fn replica(&self, number: InodeNo) -> Result<Option<Run>> {
         let (_, index) = TableEntry::locate(number, &self.view.volume().superblock);
         Ok(self
-            .with_item(index, |item| Replicas::of(item).get(number, self.view.volume()))?
+            .with_item(index, |item| {
+                Replicas::of(item).get(number, self.view.volume())
+            })?
             .flatten())
     }
 
@@ -87,7 +97,9 @@ impl<'a, V: View> Table<'a, V> {
         let (home, place) = found.ok_or(Error::NotFound)?;
         let slot = match place.index == index {
             true => home.slot(place.position),
-            false => self.get(place.index)?.and_then(|host| host.slot(place.position)),
+            false => self
+                .get(place.index)?
+                .and_then(|host| host.slot(place.position)),
         };
         Ok((home, place, slot.ok_or(lost_slot(self.lane))?))
     }
@@ -154,7 +166,9 @@ impl<'a, V: View> Table<'a, V> {
         if !matches!(scan, Scan::Paused(_)) {
             return Ok(expected);
         }
-        let last = self.tree().below(self.view, u64::MAX, |item| self.decode(item))?;
+        let last = self
+            .tree()
+            .below(self.view, u64::MAX, |item| self.decode(item))?;
         Ok(last.map_or(0, |entry| entry.index + 1))
     }
 }
@@ -181,11 +195,16 @@ pub(crate) fn edit<P: Platform, T>(
     change: impl FnOnce(&mut Node, Range<usize>) -> Result<T>,
 ) -> Result<T> {
     let (key, volume) = (index.into(), transaction.device().volume());
-    let (account, mut root) =
-        (&mut Account::of_lane(transaction.lane()), transaction.state().table);
+    let (account, mut root) = (
+        &mut Account::of_lane(transaction.lane()),
+        transaction.state().table,
+    );
     let result =
         tree::edit_again::<InodeTable, P, _>(transaction, account, &mut root, key, |leaf| {
-            change(leaf, tree::position::<InodeTable>(leaf.items(), key, volume))
+            change(
+                leaf,
+                tree::position::<InodeTable>(leaf.items(), key, volume),
+            )
         })?;
     transaction.state().table = root;
     Ok(result)
@@ -249,6 +268,8 @@ impl<P: Platform> Inodes<P> {
         read: impl FnOnce(Table<'_, Device<P>>) -> Result<T>,
     ) -> Result<T> {
         let device = self.store.device();
-        self.store.journal().with_lane(lane, |state| read(Table::new(device, lane, state.table)))
+        self.store
+            .journal()
+            .with_lane(lane, |state| read(Table::new(device, lane, state.table)))
     }
 }

@@ -39,7 +39,9 @@ fn add<T: PartialEq>(list: &mut impl Vector<T>, item: T, most: usize) {
 }
 
 fn remove<T: PartialEq>(list: &mut impl Vector<T>, item: &T) -> bool {
-    let Some(index) = list.iter().position(|it| it == item) else { return false };
+    let Some(index) = list.iter().position(|it| it == item) else {
+        return false;
+    };
     let last = list.len() - 1;
     list.swap(index, last);
     list.truncate(last);
@@ -49,8 +51,14 @@ fn remove<T: PartialEq>(list: &mut impl Vector<T>, item: &T) -> bool {
 impl<P: Platform> Damage<P> {
     #[inline(never)]
     pub(super) fn new() -> Result<Self> {
-        let lists = Lists { waiting: Vector::with_capacity(0)?, healed: Vector::with_capacity(0)? };
-        Ok(Self { lists: Mutex::new(lists, LockClass::Damage)?, any_waiting: false.into() })
+        let lists = Lists {
+            waiting: Vector::with_capacity(0)?,
+            healed: Vector::with_capacity(0)?,
+        };
+        Ok(Self {
+            lists: Mutex::new(lists, LockClass::Damage)?,
+            any_waiting: false.into(),
+        })
     }
 
     /// Lets `record` wait for healing.

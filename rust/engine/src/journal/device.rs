@@ -25,7 +25,12 @@ impl<P: Platform> Device<P> {
     /// The filesystem that `superblock` describes, on `medium`.
     pub fn new(medium: P::Medium, superblock: Superblock) -> Result<Self> {
         let (counters, damage) = (Counters::new(superblock.lanes() as usize)?, Damage::new()?);
-        Ok(Self { medium, volume: Volume::new::<P>(superblock), counters, damage })
+        Ok(Self {
+            medium,
+            volume: Volume::new::<P>(superblock),
+            counters,
+            damage,
+        })
     }
 
     /// The counts of its work.
@@ -71,7 +76,10 @@ impl<P: Platform> Device<P> {
         static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
         let (mut writer, mut done) = (self.writer(), 0);
         while done < len {
-            writer.write(address + done, ZEROS.split_at((len - done).min(BLOCK) as usize).0)?;
+            writer.write(
+                address + done,
+                ZEROS.split_at((len - done).min(BLOCK) as usize).0,
+            )?;
             done += BLOCK;
         }
         Ok(())
@@ -82,7 +90,9 @@ impl<P: Platform> Device<P> {
         let (mut room, mut writer) = (MaybeUninit::<[u8; 512]>::uninit(), self.writer());
         let mut done = 0;
         while done < len {
-            let piece = self.medium.fetch(from + done, (len - done) as usize, &mut room)?;
+            let piece = self
+                .medium
+                .fetch(from + done, (len - done) as usize, &mut room)?;
             writer.write(to + done, piece)?;
             done += piece.len() as u64;
         }

@@ -21,7 +21,13 @@ pub(super) struct Log<'b> {
 
 impl<'b> Log<'b> {
     pub(super) fn new(buffer: &'b mut Buffer, address: u64, seed: Checksum) -> Self {
-        Self { buffer, gathered: 0, address, written: 0, checksum: seed }
+        Self {
+            buffer,
+            gathered: 0,
+            address,
+            written: 0,
+            checksum: seed,
+        }
     }
 
     /// Logs the old contents of what `patch` changes to `new`.
@@ -35,14 +41,20 @@ impl<'b> Log<'b> {
         if self.gathered + 8 + new.len() > self.buffer.len() {
             self.write(writer)?;
         }
-        let room =
-            self.buffer.get_mut(self.gathered..).and_then(|room| room.split_first_chunk_mut());
+        let room = self
+            .buffer
+            .get_mut(self.gathered..)
+            .and_then(|room| room.split_first_chunk_mut());
         let (word, old) = room.ok_or(Error::TransactionTooLarge)?;
         let old = old.get_mut(..new.len()).ok_or(Error::TransactionTooLarge)?;
         device.read(patch.address, old)?;
         let len = patch.trim(old, new);
         if len > 0 {
-            *word = UndoSpan { address: patch.address, len }.encode();
+            *word = UndoSpan {
+                address: patch.address,
+                len,
+            }
+            .encode();
             self.gathered += 8 + len;
         }
         Ok(())
@@ -62,6 +74,7 @@ impl<'b> Log<'b> {
         mut self,
         writer: &mut Writer<'_, P>,
     ) -> Result<(usize, u32)> {
-        self.write(writer).map(|()| (self.written, self.checksum.value()))
+        self.write(writer)
+            .map(|()| (self.written, self.checksum.value()))
     }
 }

@@ -59,10 +59,20 @@ struct Lane<P: Platform, Scratch> {
 
 /// Writes the heads of an unused journal, with `used_blocks` on the first lane's account.
 pub fn format<P: Platform>(device: &Device<P>, used_blocks: u32) -> Result {
-    (0..device.volume().superblock.lanes()).map(LaneNo).try_for_each(|lane| {
-        let used_blocks = if lane.0 == 0 { used_blocks } else { 0 };
-        format_lane(device, lane, 0, &LaneState { used_blocks, ..LaneState::EMPTY })
-    })
+    (0..device.volume().superblock.lanes())
+        .map(LaneNo)
+        .try_for_each(|lane| {
+            let used_blocks = if lane.0 == 0 { used_blocks } else { 0 };
+            format_lane(
+                device,
+                lane,
+                0,
+                &LaneState {
+                    used_blocks,
+                    ..LaneState::EMPTY
+                },
+            )
+        })
 }
 
 /// Replaces all heads of `lane` with complete ones of `state`, numbered from `first` on.
@@ -73,11 +83,19 @@ pub fn format_lane<P: Platform>(
     &state: &LaneState,
 ) -> Result {
     for sequence in first..first + Head::RING {
-        let head = Head { sequence, log_start: 0, log_len: 0, log_checksum: 0, state };
+        let head = Head {
+            sequence,
+            log_start: 0,
+            log_len: 0,
+            log_checksum: 0,
+            state,
+        };
         let mut bytes = head.encode(device.volume(), lane);
         let done = Head::done_word(&bytes);
         bytes.split_at_mut(done.len()).0.copy_from_slice(&done);
-        device.medium().write(Head::address(device.volume(), lane, sequence), &bytes)?;
+        device
+            .medium()
+            .write(Head::address(device.volume(), lane, sequence), &bytes)?;
     }
     Ok(())
 }
@@ -94,18 +112,34 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     pub fn open(device: Device<P>, scratch: impl Fn() -> Result<Scratch>) -> Result<Self> {
         let count = device.volume().superblock.lanes() as usize;
         // Every lane is checked before any is rolled back, so a refusal writes nothing.
-        let found =
-            P::Vector::from_fn(count, |lane| recovery::examine(&device, LaneNo(lane as u32)))?;
+        let found = P::Vector::from_fn(count, |lane| {
+            recovery::examine(&device, LaneNo(lane as u32))
+        })?;
         let lanes = P::Vector::from_fn(count, |lane| {
             let head = found.shard(lane as u64)?.done;
             let (staging, scratch) = (Staging::new()?, scratch()?);
-            P::Mutex::new(Lane { head, state: head.state, staging, scratch }, LockClass::Lane)
+            P::Mutex::new(
+                Lane {
+                    head,
+                    state: head.state,
+                    staging,
+                    scratch,
+                },
+                LockClass::Lane,
+            )
         })?;
         for lane in found.iter() {
             lane.roll_back(&device)?;
         }
         let [writable, failed, halted] = [false; 3].map(AtomicBool::new);
-        Ok(Self { device, lanes, writable, failed, halted, versions: AtomicUsize::new(0) })
+        Ok(Self {
+            device,
+            lanes,
+            writable,
+            failed,
+            halted,
+            versions: AtomicUsize::new(0),
+        })
     }
 
     /// The device.
@@ -119,7 +153,10 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
             return Err(Error::Refused(Refusal::Damaged));
         }
         if writable {
-            self.device.volume().superblock.check_writable(self.device.medium())?;
+            self.device
+                .volume()
+                .superblock
+                .check_writable(self.device.medium())?;
         }
         self.writable.store(writable, Relaxed);
         self.lanes.iter().for_each(|lane| drop(lane.lock()));
@@ -143,13 +180,17 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
 
     /// Fails if it is shut down.
     pub fn check_running(&self) -> Result {
-        (!self.failed.load(Relaxed)).then_some(()).ok_or(Error::ShutDown)
+        (!self.failed.load(Relaxed))
+            .then_some(())
+            .ok_or(Error::ShutDown)
     }
 
     /// Fails unless the medium may be changed.
     pub fn check_writable(&self) -> Result {
         self.check_running()?;
-        (self.writable.load(Relaxed) && !self.is_halted()).then_some(()).ok_or(Error::ReadOnly)
+        (self.writable.load(Relaxed) && !self.is_halted())
+            .then_some(())
+            .ok_or(Error::ReadOnly)
     }
 
     /// Every lane.

@@ -27,7 +27,9 @@ pub(super) fn examine<P: Platform>(device: &Device<P>, lane: LaneNo) -> Result<F
     let mut newest: Option<Head> = None;
     for place in 0..Head::RING {
         if let HeadSlot::Done(head) = Head::load(device, lane, place)? {
-            newest = newest.filter(|newest| newest.sequence > head.sequence).or(Some(head));
+            newest = newest
+                .filter(|newest| newest.sequence > head.sequence)
+                .or(Some(head));
         }
     }
     let done = newest.ok_or(this.bad_checksum())?;
@@ -35,14 +37,23 @@ pub(super) fn examine<P: Platform>(device: &Device<P>, lane: LaneNo) -> Result<F
         HeadSlot::Done(_) | HeadSlot::Void => None,
         HeadSlot::Damaged => return Err(this.bad_checksum()),
         HeadSlot::Live(head) => {
-            this.require(head.sequence == done.sequence + 1, "a head is out of sequence")?;
+            this.require(
+                head.sequence == done.sequence + 1,
+                "a head is out of sequence",
+            )?;
             Some(read_log(device, lane, &head)?)
         }
     };
-    let found = Found { lane, done, live_log };
+    let found = Found {
+        lane,
+        done,
+        live_log,
+    };
     found.for_each_span(device, |_, _| {
         let writable = device.medium().is_writable();
-        writable.then_some(()).ok_or(Error::Refused(Refusal::NeedsRecovery))
+        writable
+            .then_some(())
+            .ok_or(Error::Refused(Refusal::NeedsRecovery))
     })?;
     Ok(found)
 }
@@ -53,8 +64,16 @@ fn read_log<P: Platform>(
     head: &Head,
 ) -> Result<P::Vector<[u8; 8]>> {
     let mut log = P::Vector::from_fn(head.log_len / 8, |_| Ok([0; 8]))?;
-    device.read(head.log_address(device.volume(), lane), log.as_flattened_mut())?;
-    if head.log_seed(device.volume(), lane).over(log.as_flattened()).value() != head.log_checksum {
+    device.read(
+        head.log_address(device.volume(), lane),
+        log.as_flattened_mut(),
+    )?;
+    if head
+        .log_seed(device.volume(), lane)
+        .over(log.as_flattened())
+        .value()
+        != head.log_checksum
+    {
         log.truncate(0);
     }
     Ok(log)

@@ -77,9 +77,16 @@ impl<P: Platform> Staging<P> {
     #[inline(never)]
     fn overlay_each(&self, address: u64, buffer: &mut [u8]) {
         let end = address + buffer.len() as u64;
-        for patch in self.staged().iter().filter(|patch| patch.overlaps(address, end)) {
+        for patch in self
+            .staged()
+            .iter()
+            .filter(|patch| patch.overlaps(address, end))
+        {
             let (first, end) = (patch.address.max(address), patch.end().min(end));
-            let from = self.arena.as_flattened().get(patch.place_of(first)..patch.place_of(end));
+            let from = self
+                .arena
+                .as_flattened()
+                .get(patch.place_of(first)..patch.place_of(end));
             let to = buffer.get_mut((first - address) as usize..(end - address) as usize);
             if let Some((to, from)) = to.zip(from) {
                 to.copy_from_slice(from);
@@ -104,7 +111,9 @@ impl<P: Platform> Staging<P> {
     #[inline(never)]
     fn room(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
         let filter = filter(address, len);
-        let last = (self.filters & filter != 0).then(|| self.last_over(address, len)).flatten();
+        let last = (self.filters & filter != 0)
+            .then(|| self.last_over(address, len))
+            .flatten();
         let at = match last {
             _ if (address | len as u64) % 8 != 0 => {
                 return Err(Error::Invalid("a staged structure is not in whole words"))
@@ -118,14 +127,22 @@ impl<P: Platform> Staging<P> {
             earlier => {
                 let (at, covers) = (self.used, earlier.is_some());
                 if let Some(patch) = self.patches.get_mut(self.count) {
-                    *patch = Patch { address, at: at as u16, len: len as u16, covers };
+                    *patch = Patch {
+                        address,
+                        at: at as u16,
+                        len: len as u16,
+                        covers,
+                    };
                 }
                 (self.count, self.used) = (self.count + 1, at + len);
                 self.filters |= filter;
                 at
             }
         };
-        self.arena.as_flattened_mut().get_mut(at..at + len).ok_or(Error::TransactionTooLarge)
+        self.arena
+            .as_flattened_mut()
+            .get_mut(at..at + len)
+            .ok_or(Error::TransactionTooLarge)
     }
 
     fn staged(&self) -> &[Patch] {
@@ -146,10 +163,16 @@ impl<P: Platform> Staging<P> {
         let split = self.arena.as_flattened_mut().split_last_chunk_mut();
         let (arena, buffer) = split.ok_or(Error::TransactionTooLarge)?;
         let arena = &*arena;
-        let patches = self.patches.iter_mut().take(self.count).filter_map(move |patch| {
-            let bytes = arena.get(usize::from(patch.at)..)?.get(..patch.len.into())?;
-            Some((patch, bytes))
-        });
+        let patches = self
+            .patches
+            .iter_mut()
+            .take(self.count)
+            .filter_map(move |patch| {
+                let bytes = arena
+                    .get(usize::from(patch.at)..)?
+                    .get(..patch.len.into())?;
+                Some((patch, bytes))
+            });
         Ok((patches, buffer))
     }
 }

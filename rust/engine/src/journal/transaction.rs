@@ -24,7 +24,11 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     ) -> Self {
         lane.staging.clear();
         lane.state = lane.head.state;
-        Self { journal, lane_no, lane }
+        Self {
+            journal,
+            lane_no,
+            lane,
+        }
     }
 
     /// Its lane as the commit will leave it.
@@ -61,7 +65,8 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         if head.log_len == 0 && head.state == self.lane.head.state {
             return self.journal.commit_nothing();
         }
-        self.publish(&mut writer, &head).inspect_err(|_| self.journal.shut_down())?;
+        self.publish(&mut writer, &head)
+            .inspect_err(|_| self.journal.shut_down())?;
         self.lane.head = head;
         self.lane.staging.clear();
         self.journal.note_commit(head.sequence);
@@ -77,7 +82,11 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         let after_last = (self.lane.head.log_start + self.lane.head.log_len).next_multiple_of(64);
         let mut head = Head {
             sequence: self.sequence(),
-            log_start: if after_last + self.log_bound() <= LOG_BYTES { after_last } else { 0 },
+            log_start: if after_last + self.log_bound() <= LOG_BYTES {
+                after_last
+            } else {
+                0
+            },
             log_len: 0,
             log_checksum: 0,
             state: self.lane.state,
@@ -103,7 +112,13 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         writer.store_and_flush(address + 8, rest)?;
         writer.fence()?;
 
-        for (patch, new) in self.lane.staging.patches()?.0.filter(|(_, new)| !new.is_empty()) {
+        for (patch, new) in self
+            .lane
+            .staging
+            .patches()?
+            .0
+            .filter(|(_, new)| !new.is_empty())
+        {
             writer.store_and_flush(patch.address, new)?;
         }
         writer.fence()?;

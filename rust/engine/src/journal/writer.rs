@@ -22,13 +22,21 @@ pub struct Writer<'a, P: Platform> {
 
 impl<'a, P: Platform> Writer<'a, P> {
     pub(super) fn new(device: &'a Device<P>) -> Self {
-        Self { device, bytes: 0, lines: 0, fences: 0 }
+        Self {
+            device,
+            bytes: 0,
+            lines: 0,
+            fences: 0,
+        }
     }
 
     #[inline(always)]
     fn count(&mut self, address: u64, len: usize) {
         if len > 0 {
-            let lines = (address % LINE).wrapping_add(len as u64).wrapping_add(LINE - 1) / LINE;
+            let lines = (address % LINE)
+                .wrapping_add(len as u64)
+                .wrapping_add(LINE - 1)
+                / LINE;
             self.bytes = self.bytes.wrapping_add(len as u64);
             self.lines = self.lines.wrapping_add(lines);
         }

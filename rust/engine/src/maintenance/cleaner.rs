@@ -20,7 +20,10 @@ pub(crate) struct Cleaner<P: Platform> {
 
 impl<P: Platform> Cleaner<P> {
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self { survivors: Survivors::new()?, damage: None })
+        Ok(Self {
+            survivors: Survivors::new()?,
+            damage: None,
+        })
     }
 
     /// Cleans one segment, if there is a reason to and room for its contents. See
@@ -37,12 +40,19 @@ impl<P: Platform> Cleaner<P> {
         if P::is_interrupted() {
             return Err(Error::Interrupted);
         }
-        let Some(victim) = log.choose_victim(writer, wanted)? else { return Ok(false) };
+        let Some(victim) = log.choose_victim(writer, wanted)? else {
+            return Ok(false);
+        };
         if !log.read_survivors(victim.segment, survivors)? {
             damage.get_or_insert(Error::DataIo);
         }
         while !survivors.outgoing.is_done() {
-            match log.write(writer, Stream::Cleaner, &survivors.buffer, &mut survivors.outgoing) {
+            match log.write(
+                writer,
+                Stream::Cleaner,
+                &survivors.buffer,
+                &mut survivors.outgoing,
+            ) {
                 Err(Error::NoSpace) => return Ok(false),
                 outcome => outcome?,
             }
@@ -73,10 +83,16 @@ fn repoint<P: Platform>(
     buffer: &[u8],
 ) -> Result {
     let mut summary = placed.summary(files.volume(), buffer, origin.owner, origin.offset);
-    files.device().counters().add([(Counter::BytesCleaned, placed.extent.bytes.into())]);
+    files
+        .device()
+        .counters()
+        .add([(Counter::BytesCleaned, placed.extent.bytes.into())]);
     let (mut file, mut done) = (files.load(origin.owner)?, 0);
     while done < placed.extent.count() {
-        let (old, before) = (origin.extent.part(placed.skip + done, 1), u64::from(done) * BLOCK);
+        let (old, before) = (
+            origin.extent.part(placed.skip + done, 1),
+            u64::from(done) * BLOCK,
+        );
         let Some(found) = find_logged(log, &file, old, summary.offset.plus(before))? else {
             done += 1;
             continue;
@@ -99,21 +115,30 @@ fn find_logged<P: Platform>(
     hint: FileOffset,
 ) -> Result<Option<Remote>> {
     let from_old = |item: MapItem| {
-        let MapItem::Remote(remote) = item else { return None };
+        let MapItem::Remote(remote) = item else {
+            return None;
+        };
         let skip = old.address.checked_sub(remote.logged()?.address)? / BLOCK;
         let rest = remote.part(skip.try_into().ok()?, u32::MAX)?;
         (rest.logged()?.part(0, 1) == old).then_some(rest)
     };
     // Its number can have gone to something that is no regular file.
     let map = file.map().ok();
-    let at_hint = map.as_ref().map(|map| map.item_at(hint)).transpose()?.flatten();
+    let at_hint = map
+        .as_ref()
+        .map(|map| map.item_at(hint))
+        .transpose()?
+        .flatten();
     if let Some(found) = at_hint.and_then(from_old) {
         return Ok(Some(found));
     }
     if !log.is_live(old)? {
         return Ok(None);
     }
-    let found = map.map(|map| map.search::<P, _>(FileOffset(0), from_old)).transpose()?.flatten();
+    let found = map
+        .map(|map| map.search::<P, _>(FileOffset(0), from_old))
+        .transpose()?
+        .flatten();
     let stray = Structure::DataTable.invalid("it gives a file an extent that that does not have");
     found.map(Some).ok_or(stray)
 }

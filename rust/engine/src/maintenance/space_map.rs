@@ -32,13 +32,35 @@ pub(crate) fn space_map<P: Platform>(
     cursor: &mut Cursor,
     report: &mut impl FnMut(Piece) -> Result,
 ) -> Result<bool> {
-    let (superblock, Cursor { stage, lane, item, key, .. }) = (&files.volume().superblock, *cursor);
-    let next_lane = Cursor { stage, lane: lane.wrapping_add(1), ..Cursor::default() };
-    let next_stage = Cursor { stage: stage.wrapping_add(1), ..Cursor::default() };
+    let (
+        superblock,
+        Cursor {
+            stage,
+            lane,
+            item,
+            key,
+            ..
+        },
+    ) = (&files.volume().superblock, *cursor);
+    let next_lane = Cursor {
+        stage,
+        lane: lane.wrapping_add(1),
+        ..Cursor::default()
+    };
+    let next_stage = Cursor {
+        stage: stage.wrapping_add(1),
+        ..Cursor::default()
+    };
     *cursor = match stage {
         GROUPS if item < superblock.groups().into() => {
-            files.store().grains(Priority::Contents).space_map(GroupNo(item as u32), report)?;
-            Cursor { item: item + 1, ..*cursor }
+            files
+                .store()
+                .grains(Priority::Contents)
+                .space_map(GroupNo(item as u32), report)?;
+            Cursor {
+                item: item + 1,
+                ..*cursor
+            }
         }
         TABLES if lane < superblock.lanes() => report_table(files, LaneNo(lane), key, report)?
             .map_or(next_lane, |key| Cursor { key, ..*cursor }),
@@ -68,9 +90,14 @@ pub(crate) fn file_space_map<P: Platform>(
             let has_xattrs = !file.inode.xattrs.is_empty();
             let next = report_contents(file, cursor.key, report)?;
             if file.replica.is_some() && next.is_none() {
-                report(Piece::new(Grain::Run(files.inodes.replica_of(number)?), Purpose::Parity))?;
+                report(Piece::new(
+                    Grain::Run(files.inodes.replica_of(number)?),
+                    Purpose::Parity,
+                ))?;
             }
-            Ok(next.map(|key| (CONTENTS, key)).or(has_xattrs.then_some((XATTRS, 0))))
+            Ok(next
+                .map(|key| (CONTENTS, key))
+                .or(has_xattrs.then_some((XATTRS, 0))))
         }
         _ => Ok(report_xattrs(file, cursor.key, report)?.map(|key| (XATTRS, key))),
     })?;
@@ -86,15 +113,17 @@ fn report_table<P: Platform>(
     report: &mut impl FnMut(Piece) -> Result,
 ) -> Result<Option<u64>> {
     files.inodes.with_table(lane, |table| {
-        table.tree().walk_leaf(files.device(), key, |visit| match visit {
-            Visit::Node(grain) => report(Piece::new(grain, Purpose::Tables)),
-            Visit::Item(item) => {
-                let TableEntry { block, filled, .. } = table.decode(item)?;
-                let Some(block) = block else { return Ok(()) };
-                let piece = Piece::new(Grain::Blocks(Blocks::one(block)), Purpose::Inodes);
-                report(piece.with_used(filled.count_ones() * SUB_BLOCK as u32))
-            }
-        })
+        table
+            .tree()
+            .walk_leaf(files.device(), key, |visit| match visit {
+                Visit::Node(grain) => report(Piece::new(grain, Purpose::Tables)),
+                Visit::Item(item) => {
+                    let TableEntry { block, filled, .. } = table.decode(item)?;
+                    let Some(block) = block else { return Ok(()) };
+                    let piece = Piece::new(Grain::Blocks(Blocks::one(block)), Purpose::Inodes);
+                    report(piece.with_used(filled.count_ones() * SUB_BLOCK as u32))
+                }
+            })
     })
 }
 
@@ -106,7 +135,9 @@ fn report_inode<P: Platform>(
 ) -> Result<Option<Cursor>> {
     let rank =
         |index: u32, position: u32| u64::from(index) * u64::from(PER_BLOCK) + u64::from(position);
-    let Ok(from) = u32::try_from(cursor.item / u64::from(PER_BLOCK)) else { return Ok(None) };
+    let Ok(from) = u32::try_from(cursor.item / u64::from(PER_BLOCK)) else {
+        return Ok(None);
+    };
     let ahead = |entry: &TableEntry| {
         let done = cursor.item.saturating_sub(rank(entry.index, 0)) as u32;
         entry.taken & bit_range(done, PER_BLOCK) as u32
@@ -117,12 +148,22 @@ fn report_inode<P: Platform>(
     let (entry, position) = match scan {
         Scan::Found(entry) => (entry, ahead(&entry).trailing_zeros()),
         Scan::Paused(next) => {
-            return Ok(Some(Cursor { item: rank(next, 0), key: 0, part: 0, ..cursor }))
+            return Ok(Some(Cursor {
+                item: rank(next, 0),
+                key: 0,
+                part: 0,
+                ..cursor
+            }))
         }
         Scan::End => return Ok(None),
     };
     if cursor.item != rank(entry.index, position) {
-        cursor = Cursor { item: rank(entry.index, position), key: 0, part: 0, ..cursor };
+        cursor = Cursor {
+            item: rank(entry.index, position),
+            key: 0,
+            part: 0,
+            ..cursor
+        };
     }
     match file_space_map(
         files,
@@ -131,9 +172,12 @@ fn report_inode<P: Platform>(
         report,
     ) {
         Ok(true) => Ok(Some(cursor)),
-        Ok(false) | Err(Error::NotFound) => {
-            Ok(Some(Cursor { item: cursor.item + 1, key: 0, part: 0, ..cursor }))
-        }
+        Ok(false) | Err(Error::NotFound) => Ok(Some(Cursor {
+            item: cursor.item + 1,
+            key: 0,
+            part: 0,
+            ..cursor
+        })),
         Err(error) => Err(error),
     }
 }
@@ -144,14 +188,15 @@ fn report_xattrs<P: Platform>(
     report: &mut impl FnMut(Piece) -> Result,
 ) -> Result<Option<u64>> {
     let mut report = |grain| Piece::report(grain, Purpose::Xattrs, report);
-    file.xattrs().walk_leaf(file.device(), key, |visit| match visit {
-        Visit::Node(grain) => report(grain),
-        Visit::Item(item) => {
-            let xattr = Xattr::decode(item, file.inode.number)?;
-            let mut grains = xattr.grains(file.files.volume());
-            grains.try_for_each(|found| report(found?.0))
-        }
-    })
+    file.xattrs()
+        .walk_leaf(file.device(), key, |visit| match visit {
+            Visit::Node(grain) => report(grain),
+            Visit::Item(item) => {
+                let xattr = Xattr::decode(item, file.inode.number)?;
+                let mut grains = xattr.grains(file.files.volume());
+                grains.try_for_each(|found| report(found?.0))
+            }
+        })
 }
 
 fn report_contents<P: Platform>(

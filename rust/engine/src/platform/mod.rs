@@ -129,7 +129,8 @@ pub trait Vector<T>: DerefMut<Target = [T]> + Sized {
     /// An array of what `make` makes of `from`, or an empty one. It stands in for an optional box.
     fn optional<U>(from: Option<U>, make: impl FnOnce(U) -> Result<T>) -> Result<Self> {
         let mut vector = Self::with_capacity(from.is_some().into())?;
-        from.map_or(Ok(()), |from| vector.push(make(from)?)).map(|()| vector)
+        from.map_or(Ok(()), |from| vector.push(make(from)?))
+            .map(|()| vector)
     }
 
     /// The value at `index` modulo the length, for arrays of shards.

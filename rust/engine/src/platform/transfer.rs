@@ -23,9 +23,16 @@ pub trait Source<M> {
     /// Fills `buffer` with its bytes after the first `skip`, and returns how many it could. A file in chunks
     /// needs this, so a source that has no [`Self::bytes`] must provide it.
     fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> Result<usize> {
-        let rest = self.bytes().ok_or(Error::NeedsBytes)?.get(skip..).unwrap_or_default();
+        let rest = self
+            .bytes()
+            .ok_or(Error::NeedsBytes)?
+            .get(skip..)
+            .unwrap_or_default();
         let len = rest.len().min(buffer.len());
-        buffer.split_at_mut(len).0.copy_from_slice(rest.split_at(len).0);
+        buffer
+            .split_at_mut(len)
+            .0
+            .copy_from_slice(rest.split_at(len).0);
         Ok(len)
     }
 
@@ -65,7 +72,9 @@ pub trait Sink<M> {
 impl<M: Medium> Source<M> for &[u8] {
     #[track_caller]
     fn copy_to(&mut self, range: Range<usize>, medium: &M, address: u64) -> Result<usize> {
-        let bytes = self.get(range.start..range.end.min(self.len())).unwrap_or_default();
+        let bytes = self
+            .get(range.start..range.end.min(self.len()))
+            .unwrap_or_default();
         medium.write(address, bytes).map(|()| bytes.len())
     }
 

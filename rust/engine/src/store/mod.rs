@@ -58,23 +58,33 @@ impl<P: Platform> Store<P> {
             free += group.bitmap.free();
         }
         data.map_or(Ok(()), |data| DataStore::format(device, data))?;
-        journal::format(device, superblock.blocks() - superblock.descriptor_blocks() - free)
+        journal::format(
+            device,
+            superblock.blocks() - superblock.descriptor_blocks() - free,
+        )
     }
 
     /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong to it.
     #[inline(never)]
     pub fn open(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
-        disk.as_ref().map_or(Ok(()), |disk| data::check_pair(&device, disk))?;
+        disk.as_ref()
+            .map_or(Ok(()), |disk| data::check_pair(&device, disk))?;
         let journal = Journal::open(device, Scratch::new)?;
         let superblock = &journal.device().volume().superblock;
-        let free = superblock.blocks().checked_sub(counts(&journal)?.used_blocks);
+        let free = superblock
+            .blocks()
+            .checked_sub(counts(&journal)?.used_blocks);
         let free =
             free.ok_or(Structure::Lane(LaneNo(0)).invalid("more blocks are used than exist"))?;
         let allocator = grains::Allocator::new(superblock, free)?;
         let data = Vector::optional(superblock.data(), |geometry| {
             DataStore::open(journal.device(), geometry, disk)
         })?;
-        Ok(Self { journal, allocator, data })
+        Ok(Self {
+            journal,
+            allocator,
+            data,
+        })
     }
 
     /// The space on its data device, if it has one.
@@ -111,9 +121,13 @@ impl<P: Platform> Store<P> {
         last: LockVersion,
         read: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
-        self.journal.with_scratch(self.journal.local_lane(), |scratch| {
-            scratch.cursor()?.prepare(self.device(), tree, key, last).map(read)
-        })
+        self.journal
+            .with_scratch(self.journal.local_lane(), |scratch| {
+                scratch
+                    .cursor()?
+                    .prepare(self.device(), tree, key, last)
+                    .map(read)
+            })
     }
 
     /// The counts. They are exact while nothing else is running.
@@ -144,7 +158,9 @@ impl<P: Platform> Store<P> {
     /// Records whether any block of the reserve is on loan. See [`Priority::Loan`].
     pub fn set_lending(&self, lending: bool) {
         let superblock = &self.device().volume().superblock;
-        let reserve = superblock.reserve_blocks().saturating_add(superblock.staging_blocks());
+        let reserve = superblock
+            .reserve_blocks()
+            .saturating_add(superblock.staging_blocks());
         self.allocator.set_lending(lending, reserve);
     }
 
@@ -162,7 +178,10 @@ impl<P: Platform> Store<P> {
 
 fn counts<P: Platform>(journal: &Journal<P, Scratch<P>>) -> Result<Counts> {
     let used_blocks = journal.device().volume().superblock.descriptor_blocks();
-    let mut sum = Counts { used_blocks, ..Counts::default() };
+    let mut sum = Counts {
+        used_blocks,
+        ..Counts::default()
+    };
     for lane in journal.lanes() {
         let state = journal.with_lane(lane, |state| Ok(*state))?;
         sum.used_blocks = sum.used_blocks.wrapping_add(state.used_blocks);

@@ -32,12 +32,18 @@ impl<P: Platform> Scratch<P> {
     pub(super) fn new() -> Result<Self> {
         let cursors = size_of::<Workspace>() / size_of::<TreeCursor>();
         let workspace = Some(Vector::from_fn(cursors, |_| Ok(TreeCursor::EMPTY))?);
-        Ok(Self { intents: Vector::with_capacity(MAX_INTENTS)?, workspace })
+        Ok(Self {
+            intents: Vector::with_capacity(MAX_INTENTS)?,
+            workspace,
+        })
     }
 
     /// The finger that the next edit of any tree uses.
     pub(super) fn cursor(&mut self) -> Result<&mut TreeCursor> {
-        self.workspace.as_mut().and_then(|cursors| cursors.first_mut()).ok_or(NESTED_EDIT)
+        self.workspace
+            .as_mut()
+            .and_then(|cursors| cursors.first_mut())
+            .ok_or(NESTED_EDIT)
     }
 }
 
@@ -55,7 +61,11 @@ pub struct Account {
 impl Account {
     /// The account of the nodes and inode blocks of `lane`'s table, whose sum is not kept.
     pub fn of_lane(lane: LaneNo) -> Self {
-        Self { owner: InodeNo::of_lane(lane), sub_blocks: 0, mirrored: false }
+        Self {
+            owner: InodeNo::of_lane(lane),
+            sub_blocks: 0,
+            mirrored: false,
+        }
     }
 }
 
@@ -72,7 +82,14 @@ pub struct Transaction<'a, P: Platform> {
 
 impl<'a, P: Platform> Transaction<'a, P> {
     pub(super) fn new(store: &'a Store<P>, inner: journal::Transaction<'a, P, Scratch<P>>) -> Self {
-        Self { store, inner, staged_counters: None, freeing: false, wide: false, committed: false }
+        Self {
+            store,
+            inner,
+            staged_counters: None,
+            freeing: false,
+            wide: false,
+            committed: false,
+        }
     }
 
     /// Its lane.
@@ -97,7 +114,11 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Where grains are reserved, for a purpose of `priority`.
     pub fn grains(&self, priority: Priority) -> Grains<'a, P> {
-        self.store.grains(if self.freeing { Priority::Freeing } else { priority })
+        self.store.grains(if self.freeing {
+            Priority::Freeing
+        } else {
+            priority
+        })
     }
 
     /// Lets all that it reserves use all of the reserve, because its purpose is to free space.
@@ -120,7 +141,9 @@ impl<'a, P: Platform> Transaction<'a, P> {
     #[inline(never)]
     pub(super) fn stage_whole(&mut self, grain: Grain) -> Result {
         let mut room = MaybeUninit::<[u8; 512]>::uninit();
-        let bytes = self.inner.fetch(grain.address(), grain.bytes() as usize, &mut room)?;
+        let bytes = self
+            .inner
+            .fetch(grain.address(), grain.bytes() as usize, &mut room)?;
         self.stage(grain.address(), bytes)
     }
 
@@ -132,11 +155,13 @@ impl<'a, P: Platform> Transaction<'a, P> {
         let (first, end) = (address - address % 8, address + len);
         let mut buffer = [0; PIECE as usize];
         for start in (first..end).step_by(buffer.len()) {
-            let words =
-                buffer.split_at_mut((end.next_multiple_of(8) - start).min(PIECE) as usize).0;
+            let words = buffer
+                .split_at_mut((end.next_multiple_of(8) - start).min(PIECE) as usize)
+                .0;
             self.device().read(start, words)?;
-            let inside =
-                (start..).zip(words.iter_mut()).filter(|(at, _)| (address..end).contains(at));
+            let inside = (start..)
+                .zip(words.iter_mut())
+                .filter(|(at, _)| (address..end).contains(at));
             inside.for_each(|(_, byte)| *byte = 0);
             self.stage(start, words)?;
         }
@@ -146,8 +171,12 @@ impl<'a, P: Platform> Transaction<'a, P> {
     /// Locks the allocation table of the data device, unless it has, and returns its counts.
     pub(super) fn staged_counters(&mut self) -> Result<&mut StagedCounters> {
         if self.staged_counters.is_none() {
-            let mut staged_counters =
-                self.store.data().ok_or(NO_DATA_DEVICE)?.staged_counters.lock();
+            let mut staged_counters = self
+                .store
+                .data()
+                .ok_or(NO_DATA_DEVICE)?
+                .staged_counters
+                .lock();
             staged_counters.staged = staged_counters.committed;
             self.staged_counters = Some(staged_counters);
         }
@@ -160,7 +189,10 @@ impl<'a, P: Platform> Transaction<'a, P> {
         edit: impl FnOnce(&mut Self, &mut Workspace) -> Result<T>,
     ) -> Result<T> {
         let mut workspace = self.inner.scratch().workspace.take();
-        let result = match workspace.as_mut().and_then(|cursors| cursors.first_chunk_mut()) {
+        let result = match workspace
+            .as_mut()
+            .and_then(|cursors| cursors.first_chunk_mut())
+        {
             Some(workspace) => edit(self, workspace),
             None => Err(NESTED_EDIT),
         };
@@ -190,12 +222,18 @@ impl<'a, P: Platform> Transaction<'a, P> {
     /// Frees a grain of `account`, or the end of one.
     pub fn free(&mut self, account: &mut Account, grain: Grain) -> Result {
         account.sub_blocks = account.sub_blocks.saturating_sub(grain.space().into());
-        self.note(Intent::Free { grain, owner: account.owner })
+        self.note(Intent::Free {
+            grain,
+            owner: account.owner,
+        })
     }
 
     /// Has the commit store the entry of the block of `grain` again, with both copies of what that spills.
     pub fn refresh(&mut self, grain: Grain) -> Result {
-        grain.is_mirrored().then_some(Intent::Refresh(grain)).map_or(Ok(()), |it| self.note(it))
+        grain
+            .is_mirrored()
+            .then_some(Intent::Refresh(grain))
+            .map_or(Ok(()), |it| self.note(it))
     }
 
     /// Copies `run` of `account` to `room`, which takes its place, for compaction.
@@ -207,7 +245,9 @@ impl<'a, P: Platform> Transaction<'a, P> {
     ) -> Result<Grain> {
         let (old, device) = (Grain::Run(run), self.device());
         device.copy(old.address(), room.grain().address(), old.bytes())?;
-        device.counters().add([(Counter::BytesCopiedByCompaction, old.bytes())]);
+        device
+            .counters()
+            .add([(Counter::BytesCopiedByCompaction, old.bytes())]);
         self.free(account, old)?;
         self.claim(account, room)
     }
@@ -251,9 +291,15 @@ impl<'a, P: Platform> Transaction<'a, P> {
     #[inline(never)]
     fn abort(&mut self) {
         let Scratch { intents, workspace } = self.inner.scratch();
-        intents.iter().filter_map(Intent::hold).for_each(|hold| self.store.allocator.release(hold));
+        intents
+            .iter()
+            .filter_map(Intent::hold)
+            .for_each(|hold| self.store.allocator.release(hold));
         intents.truncate(0);
-        workspace.iter_mut().flat_map(|cursors| cursors.iter_mut()).for_each(TreeCursor::forget);
+        workspace
+            .iter_mut()
+            .flat_map(|cursors| cursors.iter_mut())
+            .for_each(TreeCursor::forget);
     }
 }
 

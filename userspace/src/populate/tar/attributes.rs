@@ -13,8 +13,14 @@ pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// Records of star and bsdtar that describe the file, and that GNU tar ignores too.
 const IGNORED: [(&str, &str); 2] = [
-    ("SCHILY.acl.ace", "left out an NFSv4 ACL, which grainfs does not have"),
-    ("SCHILY.fflags", "left out the file flags of the archive, as GNU tar does"),
+    (
+        "SCHILY.acl.ace",
+        "left out an NFSv4 ACL, which grainfs does not have",
+    ),
+    (
+        "SCHILY.fflags",
+        "left out the file flags of the archive, as GNU tar does",
+    ),
 ];
 
 /// Returns the extended attributes in `extensions`. An access ACL in text also sets the permissions in `mode`.
@@ -25,10 +31,17 @@ pub fn xattrs(extensions: &Extensions, mode: &mut u16, warnings: &mut Warnings) 
         .collect();
     warn_of_ignored(extensions, &xattrs, warnings);
     if let Some(label) = extensions.get("RHT.security.selinux") {
-        xattrs.entry(b"security.selinux".to_vec()).or_insert_with(|| [label, b"\0"].concat());
+        xattrs
+            .entry(b"security.selinux".to_vec())
+            .or_insert_with(|| [label, b"\0"].concat());
     }
-    for (key, name) in [("SCHILY.acl.access", acl::ACCESS), ("SCHILY.acl.default", acl::DEFAULT)] {
-        let Some(text) = extensions.get(key) else { continue };
+    for (key, name) in [
+        ("SCHILY.acl.access", acl::ACCESS),
+        ("SCHILY.acl.default", acl::DEFAULT),
+    ] {
+        let Some(text) = extensions.get(key) else {
+            continue;
+        };
         // The attribute has numbers where the text has names, so it is the better copy.
         let stored = xattrs.get(name).and_then(|value| Acl::decode(value).ok());
         match stored.map_or_else(|| Acl::parse(text), Ok) {
@@ -45,7 +58,10 @@ pub fn xattrs(extensions: &Extensions, mode: &mut u16, warnings: &mut Warnings) 
 }
 
 fn warn_of_ignored(extensions: &Extensions, xattrs: &Xattrs, warnings: &mut Warnings) {
-    for (_, warning) in IGNORED.iter().filter(|(key, _)| extensions.get(key).is_some()) {
+    for (_, warning) in IGNORED
+        .iter()
+        .filter(|(key, _)| extensions.get(key).is_some())
+    {
         warnings.add(*warning);
     }
     // By default, bsdtar stores each attribute a second time in a form of its own.
@@ -65,8 +81,10 @@ fn warn_of_ignored(extensions: &Extensions, xattrs: &Xattrs, warnings: &mut Warn
 fn decoded(mut name: &[u8], is_escaped: fn(u8) -> bool) -> Vec<u8> {
     std::iter::from_fn(|| {
         let (&first, rest) = name.split_first()?;
-        let digits =
-            rest.get(..2).filter(|_| first == b'%').and_then(|it| std::str::from_utf8(it).ok());
+        let digits = rest
+            .get(..2)
+            .filter(|_| first == b'%')
+            .and_then(|it| std::str::from_utf8(it).ok());
         let byte = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
         let byte = byte.filter(|&byte| is_escaped(byte));
         name = if byte.is_some() { &rest[2..] } else { rest };

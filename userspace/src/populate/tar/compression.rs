@@ -25,16 +25,32 @@ const COMPRESSIONS: [Compression; 8] = [
         suffixes: &["gz", "tgz", "taz", "Z", "taZ"],
         commands: &[&["gzip"]],
     },
-    Compression { magic: &[b"BZh"], suffixes: &[], commands: &[&["bzip2"], &["lbzip2"]] },
-    Compression { magic: &[b"\xfd7zXZ\0"], suffixes: &[], commands: &[&["xz"]] },
+    Compression {
+        magic: &[b"BZh"],
+        suffixes: &[],
+        commands: &[&["bzip2"], &["lbzip2"]],
+    },
+    Compression {
+        magic: &[b"\xfd7zXZ\0"],
+        suffixes: &[],
+        commands: &[&["xz"]],
+    },
     // The format has no magic number. These bytes are its usual settings.
-    Compression { magic: &[b"\x5d\0\0"], suffixes: &["lzma", "tlz"], commands: &[&["xz"]] },
+    Compression {
+        magic: &[b"\x5d\0\0"],
+        suffixes: &["lzma", "tlz"],
+        commands: &[&["xz"]],
+    },
     Compression {
         magic: &[b"LZIP"],
         suffixes: &[],
         commands: &[&["lzip"], &["xz", "--format=lzip"]],
     },
-    Compression { magic: &[b"\x89LZO"], suffixes: &[], commands: &[&["lzop"]] },
+    Compression {
+        magic: &[b"\x89LZO"],
+        suffixes: &[],
+        commands: &[&["lzop"]],
+    },
     // pzstd begins with a skippable frame.
     Compression {
         magic: &[b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"],
@@ -52,18 +68,28 @@ impl Compression {
     /// Returns the compression of the file at `path`, which begins with `start`.
     fn recognise(start: &[u8], path: &Path) -> Option<&'static Self> {
         let by_magic = |it: &&Self| it.magic.iter().any(|magic| start.starts_with(magic));
-        let by_name =
-            |it: &&Self| it.suffixes.iter().any(|&it| path.extension() == Some(it.as_ref()));
+        let by_name = |it: &&Self| {
+            it.suffixes
+                .iter()
+                .any(|&it| path.extension() == Some(it.as_ref()))
+        };
         if starts_an_archive(start) {
             return None;
         }
-        COMPRESSIONS.iter().find(by_magic).or_else(|| COMPRESSIONS.iter().find(by_name))
+        COMPRESSIONS
+            .iter()
+            .find(by_magic)
+            .or_else(|| COMPRESSIONS.iter().find(by_name))
     }
 
     fn spawn(&self) -> Result<(&'static str, Child)> {
         for words in self.commands {
             let mut command = Command::new(words[0]);
-            command.args(&words[1..]).arg("-dc").stdin(Stdio::piped()).stdout(Stdio::piped());
+            command
+                .args(&words[1..])
+                .arg("-dc")
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped());
             match command.spawn() {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 child => {
@@ -74,7 +100,10 @@ impl Compression {
                 }
             }
         }
-        bail!("it is compressed; install {} to read it", self.commands[0][0])
+        bail!(
+            "it is compressed; install {} to read it",
+            self.commands[0][0]
+        )
     }
 }
 
@@ -106,7 +135,12 @@ impl Decompressor {
         let pipes = child.stdin.take().zip(child.stdout.take());
         let (mut pipe, output) = pipes.context("the decompressor has no pipes")?;
         let (report, read_error) = mpsc::channel();
-        let decompressor = Self { program, child, output, read_error };
+        let decompressor = Self {
+            program,
+            child,
+            output,
+            read_error,
+        };
         // A pipe cannot be rewound past the magic number, so a thread feeds the program.
         std::thread::Builder::new().spawn(move || match io::copy(&mut input, &mut pipe) {
             Err(error) if error.kind() != ErrorKind::BrokenPipe => _ = report.send(error),

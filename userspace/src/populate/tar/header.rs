@@ -63,7 +63,9 @@ pub fn until_nul(bytes: &[u8]) -> &[u8] {
 
 /// Whether `start`, the first bytes of a file, begins with a header or with the mark that ends an archive.
 pub fn starts_an_archive(start: &[u8]) -> bool {
-    start.first_chunk().is_some_and(|record| is_end(record) || Header::new(*record).is_some())
+    start
+        .first_chunk()
+        .is_some_and(|record| is_end(record) || Header::new(*record).is_some())
 }
 
 /// Whether `record` is the mark that ends an archive.
@@ -74,8 +76,14 @@ pub fn is_end(record: &Record) -> bool {
 /// Decodes a numeric field. It is in octal, or blank for zero, or in one of GNU tar's forms for large numbers.
 pub fn number<T: TryFrom<i128>>(field: &[u8]) -> Result<T> {
     // Some old writers let the previous field overflow into the first byte.
-    let text = field.strip_prefix(b"\0").unwrap_or(field).trim_ascii_start();
-    let word = until_nul(text).split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    let text = field
+        .strip_prefix(b"\0")
+        .unwrap_or(field)
+        .trim_ascii_start();
+    let word = until_nul(text)
+        .split(u8::is_ascii_whitespace)
+        .next()
+        .unwrap_or_default();
     let base_256 = |first, rest: &[u8]| rest.iter().fold(first, |sum, &it| sum << 8 | it as i128);
     let value = match (text, word) {
         ([0x80, rest @ ..], _) => Some(base_256(0, rest)),
@@ -85,7 +93,10 @@ pub fn number<T: TryFrom<i128>>(field: &[u8]) -> Result<T> {
         (_, digits) => in_base(b"01234567", digits),
     };
     let value = value.context("a number in its header is malformed")?;
-    value.try_into().ok().context("a number in its header is out of range")
+    value
+        .try_into()
+        .ok()
+        .context("a number in its header is out of range")
 }
 
 /// The digits that GNU tar used for large numbers in 1999.
@@ -104,7 +115,12 @@ impl Header {
         let mut summed = record;
         summed[CHECKSUM].fill(b' ');
         let unsigned: i64 = summed.iter().map(|&byte| i64::from(byte)).sum();
-        let signed = || summed.iter().map(|&byte| i64::from(byte as i8)).sum::<i64>();
+        let signed = || {
+            summed
+                .iter()
+                .map(|&byte| i64::from(byte as i8))
+                .sum::<i64>()
+        };
         (stored == unsigned || stored == signed()).then_some(Self(record))
     }
 
@@ -160,7 +176,12 @@ mod tests {
             (b"+AAAABC\0", 66),
             (b"-AAAABC\0", -66),
         ] {
-            assert_eq!(number::<i64>(field).unwrap(), value, "{}", field.escape_ascii());
+            assert_eq!(
+                number::<i64>(field).unwrap(),
+                value,
+                "{}",
+                field.escape_ascii()
+            );
         }
         assert!(number::<i64>(b"0000648\0").is_err());
         assert!(number::<u64>(&[0xff; 12]).is_err());

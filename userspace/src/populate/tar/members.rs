@@ -79,7 +79,14 @@ impl Members {
         loop {
             let Some(record) = self.stream.record()? else {
                 ensure!(
-                    matches!(pending, Pending { extensions: None, path: None, target: None }),
+                    matches!(
+                        pending,
+                        Pending {
+                            extensions: None,
+                            path: None,
+                            target: None
+                        }
+                    ),
                     CUT_SHORT
                 );
                 return Ok(None);
@@ -137,12 +144,18 @@ impl Members {
     ) -> Result<Member> {
         let mut extensions = pending.extensions.unwrap_or_default();
         extensions.inherit(&self.global);
-        let path = extensions.get("GNU.sparse.name").or(extensions.get("path")).map(<[u8]>::to_vec);
+        let path = extensions
+            .get("GNU.sparse.name")
+            .or(extensions.get("path"))
+            .map(<[u8]>::to_vec);
         let path = path.or(pending.path).unwrap_or_else(|| header.path());
         let target = extensions.get("linkpath").or(pending.target.as_deref());
         let target = target.unwrap_or(header.target()).to_vec();
         let name = escaped(&path[..path.len().min(4096)]);
-        ensure!(path.len().max(target.len()) <= MOST_NAME_BYTES, "{name}: its name is too long");
+        ensure!(
+            path.len().max(target.len()) <= MOST_NAME_BYTES,
+            "{name}: its name is too long"
+        );
         warnings.path = OsStr::from_bytes(&path).into();
 
         let describe = || {
@@ -160,7 +173,15 @@ impl Members {
                 false => Layout::default(),
             };
             let device = device(header, kind)?;
-            anyhow::Ok(Member { kind, path, target, device, metadata, xattrs, layout })
+            anyhow::Ok(Member {
+                kind,
+                path,
+                target,
+                device,
+                metadata,
+                xattrs,
+                layout,
+            })
         };
         describe().context(name)
     }
@@ -191,14 +212,19 @@ fn kind(header: &Header, path: &[u8], warnings: &mut Warnings) -> Result<Kind> {
         // POSIX asks for this.
         unknown => {
             let unknown = unknown.escape_ascii();
-            warnings.add(format!("made a regular file of the unknown type '{unknown}'"));
+            warnings.add(format!(
+                "made a regular file of the unknown type '{unknown}'"
+            ));
             FileKind::Regular
         }
     }))
 }
 
 fn device(header: &Header, kind: Kind) -> Result<[u32; 2]> {
-    let is_device = matches!(kind, Kind::File(FileKind::CharDevice | FileKind::BlockDevice));
+    let is_device = matches!(
+        kind,
+        Kind::File(FileKind::CharDevice | FileKind::BlockDevice)
+    );
     if !is_device || header.format() == Format::V7 {
         return Ok([0; 2]);
     }
@@ -207,14 +233,22 @@ fn device(header: &Header, kind: Kind) -> Result<[u32; 2]> {
 
 fn metadata(header: &Header, extensions: &Extensions) -> Result<Metadata> {
     let id = |key, field| -> Result<u32> {
-        let id = extensions.get(key).map_or_else(|| header.number(field), decimal)?;
-        let id = id.try_into().ok().context("its owner or group is too large")?;
+        let id = extensions
+            .get(key)
+            .map_or_else(|| header.number(field), decimal)?;
+        let id = id
+            .try_into()
+            .ok()
+            .context("its owner or group is too large")?;
         // To chown, the highest number means "no change", which leaves the file to root.
         Ok(if id == u32::MAX { 0 } else { id })
     };
     let modified = match extensions.get("mtime") {
         Some(text) => pax::time(text)?,
-        None => Time { seconds: header.number(header::MODIFIED)?, nanoseconds: 0 },
+        None => Time {
+            seconds: header.number(header::MODIFIED)?,
+            nanoseconds: 0,
+        },
     };
     Ok(Metadata {
         mode: header.number::<i64>(header::MODE)? as u16,

@@ -16,26 +16,34 @@ pub struct Extensions {
 }
 
 pub fn decimal(text: &[u8]) -> Result<u64> {
-    let number = std::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    let number = std::str::from_utf8(text)
+        .ok()
+        .and_then(|text| text.parse().ok());
     number.context("a number in its header is malformed")
 }
 
 /// Parses seconds since 1970, with an optional sign and fraction. Like GNU tar, it ignores whatever follows.
 pub fn time(text: &[u8]) -> Result<Time> {
     const SECOND: i128 = 1_000_000_000;
-    let (is_negative, text) = text.strip_prefix(b"-").map_or((false, text), |rest| (true, rest));
+    let (is_negative, text) = text
+        .strip_prefix(b"-")
+        .map_or((false, text), |rest| (true, rest));
     let (whole, rest) = split_digits(text);
     let (fraction, _) = split_digits(rest.strip_prefix(b".").unwrap_or_default());
     let digits = fraction.iter().chain(&[b'0'; 9]).take(9);
     let nanoseconds = digits.fold(0, |sum, digit| sum * 10 + i128::from(digit - b'0'));
-    let seconds = decimal(whole).ok().context("a time in its header is malformed")?;
+    let seconds = decimal(whole)
+        .ok()
+        .context("a time in its header is malformed")?;
     let mut total = i128::from(seconds) * SECOND + nanoseconds;
     if is_negative {
         // Digits beyond nanoseconds round towards the past.
         total = -total - i128::from(fraction.iter().skip(9).any(|&digit| digit != b'0'));
     }
     Ok(Time {
-        seconds: total.div_euclid(SECOND).clamp(i64::MIN.into(), i64::MAX.into()) as i64,
+        seconds: total
+            .div_euclid(SECOND)
+            .clamp(i64::MIN.into(), i64::MAX.into()) as i64,
         nanoseconds: total.rem_euclid(SECOND) as u32,
     })
 }
@@ -50,7 +58,10 @@ fn take_record<'a>(bytes: &mut &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
     let (record, rest) = bytes.split_at_checked(len.try_into().ok()?)?;
     *bytes = rest;
     let (_, pair) = split_digits(record.strip_suffix(b"\n")?.trim_ascii_start());
-    let pair = pair.strip_prefix(b" ").or(pair.strip_prefix(b"\t"))?.trim_ascii_start();
+    let pair = pair
+        .strip_prefix(b" ")
+        .or(pair.strip_prefix(b"\t"))?
+        .trim_ascii_start();
     let equals = until_nul(pair).iter().position(|&byte| byte == b'=')?;
     Some((&pair[..equals], &pair[equals + 1..]))
 }
@@ -59,7 +70,11 @@ impl Extensions {
     /// Parses the body of an extended header. Some writers pad it with NULs.
     pub fn parse(mut bytes: &[u8]) -> Result<Self> {
         let mut extensions = Self::default();
-        while bytes.trim_ascii_start().first().is_some_and(|&byte| byte != 0) {
+        while bytes
+            .trim_ascii_start()
+            .first()
+            .is_some_and(|&byte| byte != 0)
+        {
             match take_record(&mut bytes).context("an extended header is malformed")? {
                 (b"GNU.sparse.offset" | b"GNU.sparse.numbytes", value) => {
                     extensions.sparse_numbers.push(decimal(value)?)
@@ -89,7 +104,9 @@ impl Extensions {
     /// Adds the records of the `global` header that it does not override.
     pub fn inherit(&mut self, global: &Self) {
         for (key, value) in &global.values {
-            self.values.entry(key.clone()).or_insert_with(|| value.clone());
+            self.values
+                .entry(key.clone())
+                .or_insert_with(|| value.clone());
         }
     }
 }
@@ -107,7 +124,14 @@ mod tests {
             ("-0.25", -1, 750_000_000),
             ("-1.0000000001", -2, 999_999_999),
         ] {
-            assert_eq!(time(text.as_bytes()).unwrap(), Time { seconds, nanoseconds }, "{text}");
+            assert_eq!(
+                time(text.as_bytes()).unwrap(),
+                Time {
+                    seconds,
+                    nanoseconds
+                },
+                "{text}"
+            );
         }
         assert!(time(b"soon").is_err());
     }

@@ -41,10 +41,14 @@ impl Layout {
         extensions: &Extensions,
         path: &[u8],
     ) -> Result<Self> {
-        let len = extensions.get("size").map_or_else(|| header.number(header::SIZE), decimal)?;
+        let len = extensions
+            .get("size")
+            .map_or_else(|| header.number(header::SIZE), decimal)?;
         let in_header = map_in_header(stream, header)?;
         stream.begin(len);
-        let size = extensions.get("GNU.sparse.realsize").or(extensions.get("GNU.sparse.size"));
+        let size = extensions
+            .get("GNU.sparse.realsize")
+            .or(extensions.get("GNU.sparse.size"));
         let (size, numbers) = match (in_header, size) {
             (Some(map), _) => map,
             (None, Some(size)) => (decimal(size)?, pax_map(stream, extensions)?),
@@ -62,7 +66,11 @@ impl Layout {
             }
         }
         // Spare bytes after the last range are ignored, unless they could be padding between ranges.
-        let mut inner = stored.iter().rev().skip_while(|range| range.is_empty()).skip(1);
+        let mut inner = stored
+            .iter()
+            .rev()
+            .skip_while(|range| range.is_empty())
+            .skip(1);
         let has_spare_bytes = total < stream.left()
             && inner.all(|range| (range.end - range.start) % RECORD as u64 == 0);
         ensure!(
@@ -94,7 +102,10 @@ fn map_in_header(stream: &mut Stream, header: &Header) -> Result<Option<(u64, Ve
 }
 
 fn add_entries(numbers: &mut Vec<u64>, entries: &[u8]) -> Result<()> {
-    for entry in entries.chunks_exact(2 * FIELD).take_while(|entry| entry[FIELD] != 0) {
+    for entry in entries
+        .chunks_exact(2 * FIELD)
+        .take_while(|entry| entry[FIELD] != 0)
+    {
         numbers.extend([number::<u64>(&entry[..FIELD])?, number(&entry[FIELD..])?]);
     }
     ensure!(numbers.len() / 2 <= MOST_RANGES, TOO_MANY_HOLES);
@@ -103,7 +114,10 @@ fn add_entries(numbers: &mut Vec<u64>, entries: &[u8]) -> Result<()> {
 
 /// Returns the numbers of the map, in whichever version of the pax format it is.
 fn pax_map(stream: &mut Stream, extensions: &Extensions) -> Result<Vec<u64>> {
-    if extensions.get("GNU.sparse.major").is_some_and(|major| major != b"0") {
+    if extensions
+        .get("GNU.sparse.major")
+        .is_some_and(|major| major != b"0")
+    {
         return map_in_contents(stream);
     }
     match extensions.get("GNU.sparse.map") {
@@ -117,7 +131,9 @@ fn map_in_contents(stream: &mut Stream) -> Result<Vec<u64>> {
     let all = stream.left();
     let count = decimal_line(stream)?;
     ensure!(count <= MOST_RANGES as u64, TOO_MANY_HOLES);
-    let numbers = (0..count * 2).map(|_| decimal_line(stream)).collect::<Result<_>>()?;
+    let numbers = (0..count * 2)
+        .map(|_| decimal_line(stream))
+        .collect::<Result<_>>()?;
     let padding = (all - stream.left()).wrapping_neg() % RECORD as u64;
     stream.read(&mut [0; RECORD][..padding as usize])?;
     Ok(numbers)

@@ -36,7 +36,10 @@ struct Continuation {
 
 impl Volume {
     pub fn new(name: String, input: impl Read + 'static) -> Self {
-        Self { name, input: Box::new(BufReader::with_capacity(1 << 16, input)) }
+        Self {
+            name,
+            input: Box::new(BufReader::with_capacity(1 << 16, input)),
+        }
     }
 
     /// Reads `len` bytes, or fewer at the end of the volume.
@@ -91,7 +94,10 @@ impl Volume {
         self.header_if(|flag| flag == type_flag::LABEL)?;
         if let Some(header) = self.header_if(|flag| flag == type_flag::CONTINUATION)? {
             let bytes_left = header.number(header::SIZE)?;
-            return Ok(Some(Continuation { path: header.path(), bytes_left }));
+            return Ok(Some(Continuation {
+                path: header.path(),
+                bytes_left,
+            }));
         }
         let Some(header) = self.header_if(|flag| flag == type_flag::GLOBAL)? else {
             return Ok(None);
@@ -109,7 +115,10 @@ impl Volume {
         }
         self.header_if(|_| true)?;
         let bytes_left = decimal(global.get("GNU.volume.size").unwrap_or_default())?;
-        Ok(Some(Continuation { path: path.to_vec(), bytes_left }))
+        Ok(Some(Continuation {
+            path: path.to_vec(),
+            bytes_left,
+        }))
     }
 }
 
@@ -141,7 +150,9 @@ impl Stream {
 
     /// Goes on to the next volume. Returns whether there is one.
     fn change_volume(&mut self) -> Result<bool> {
-        let Some(mut next) = self.later.pop_front() else { return Ok(false) };
+        let Some(mut next) = self.later.pop_front() else {
+            return Ok(false);
+        };
         let continuation = next.skip_preamble().with_context(|| next.name.clone())?;
         let follows = match (continuation, &self.member) {
             (Some(Continuation { path, bytes_left }), Some(member)) => {
@@ -181,7 +192,10 @@ impl Stream {
             self.read(&mut record[..self.left.min(RECORD as u64) as usize])?;
         }
         let padding = std::mem::take(&mut self.padding) as u64;
-        ensure!(self.volume.read_up_to(padding)?.len() as u64 == padding, CUT_SHORT);
+        ensure!(
+            self.volume.read_up_to(padding)?.len() as u64 == padding,
+            CUT_SHORT
+        );
         (self.member, record) = (None, [0; RECORD]);
         let mut len = 0;
         while len < RECORD {
@@ -202,8 +216,10 @@ impl Stream {
 
     /// Takes the rest of the present body as the contents of the member `path`.
     pub fn begin_contents(&mut self, path: &[u8]) -> Result<()> {
-        let is_expected =
-            self.announced.take().is_none_or(|announced| path.starts_with(&announced));
+        let is_expected = self
+            .announced
+            .take()
+            .is_none_or(|announced| path.starts_with(&announced));
         ensure!(is_expected, MISSING_VOLUME);
         self.member = Some(path.to_vec());
         Ok(())
@@ -216,7 +232,10 @@ impl Stream {
 
     /// Fills `buffer` with the next bytes of the present body.
     pub fn read(&mut self, mut buffer: &mut [u8]) -> Result<()> {
-        ensure!(buffer.len() as u64 <= self.left, "it has fewer bytes than its headers say");
+        ensure!(
+            buffer.len() as u64 <= self.left,
+            "it has fewer bytes than its headers say"
+        );
         while !buffer.is_empty() {
             let len = self.read_some(buffer)?;
             ensure!(len > 0, CUT_SHORT);

@@ -43,33 +43,69 @@ impl<P: Platform> Reader<'_, P> {
         if self.chunks.is_some() && start < last {
             let (map, chunk) = (self.map(), start.chunk_start());
             if len > BLOCK
-                || map.descriptor(chunk)?.is_none_or(|descriptor| descriptor.form != Form::Open)
+                || map
+                    .descriptor(chunk)?
+                    .is_none_or(|descriptor| descriptor.form != Form::Open)
             {
                 let is_hole = len == BLOCK && map.chunk_from(chunk)? != Some(chunk);
-                return Ok((if is_hole { Backing::Hole { len } } else { Backing::Shared }, None));
+                return Ok((
+                    if is_hole {
+                        Backing::Hole { len }
+                    } else {
+                        Backing::Shared
+                    },
+                    None,
+                ));
             }
         }
         let len_until = |until: FileOffset| until.block_start().since(start).min(len);
         let extent = match self.at(start)? {
             // What a truncation has yet to free is not the file's any more.
             _ if start >= last => return Ok((Backing::Hole { len }, None)),
-            Mapping::Hole { until } => return Ok((Backing::Hole { len: len_until(until) }, None)),
+            Mapping::Hole { until } => {
+                return Ok((
+                    Backing::Hole {
+                        len: len_until(until),
+                    },
+                    None,
+                ))
+            }
             Mapping::Data(extent) if extent.unwritten => {
-                return Ok((Backing::Hole { len: len_until(extent.end()) }, None))
+                return Ok((
+                    Backing::Hole {
+                        len: len_until(extent.end()),
+                    },
+                    None,
+                ))
             }
             Mapping::Remote(reserved) if !reserved.is_moved() => {
-                return Ok((Backing::Hole { len: len_until(reserved.end()) }, None))
+                return Ok((
+                    Backing::Hole {
+                        len: len_until(reserved.end()),
+                    },
+                    None,
+                ))
             }
-            Mapping::Data(Extent { grain: Grain::Run(_), .. }) | Mapping::Remote(_) => {
-                return Ok((Backing::Shared, None))
-            }
+            Mapping::Data(Extent {
+                grain: Grain::Run(_),
+                ..
+            })
+            | Mapping::Remote(_) => return Ok((Backing::Shared, None)),
             Mapping::Data(extent) => extent,
         };
-        self.files.tier().map_or(Ok(()), |tier| tier.mapped.add(self.owner))?;
+        self.files
+            .tier()
+            .map_or(Ok(()), |tier| tier.mapped.add(self.owner))?;
         let len = len_until(extent.end().min(last));
         let slack = (end < start.plus(len)).then(|| (extent.address_of(end), last.since(end)));
         let dirty = slack.map_or(Ok(false), |(address, len)| self.has_nonzero(address, len))?;
-        Ok((Backing::Blocks { address: extent.address_of(start), len }, slack.filter(|_| dirty)))
+        Ok((
+            Backing::Blocks {
+                address: extent.address_of(start),
+                len,
+            },
+            slack.filter(|_| dirty),
+        ))
     }
 
     #[inline(never)]

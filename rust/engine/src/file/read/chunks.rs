@@ -43,8 +43,9 @@ impl<P: Platform> Reader<'_, P> {
             workspace.holds = None;
             // An open chunk changes without a lock.
             let descriptor = self.load_chunk(start, workspace)?;
-            workspace.holds =
-                descriptor.is_none_or(|descriptor| descriptor.form != Form::Open).then_some(this);
+            workspace.holds = descriptor
+                .is_none_or(|descriptor| descriptor.form != Form::Open)
+                .then_some(this);
         }
         let wanted = position.since(start) as usize..end.since(start).min(CHUNK) as usize;
         let bytes = workspace.plain.get(wanted).ok_or(Error::OutOfRange)?;
@@ -59,17 +60,37 @@ impl<P: Platform> Reader<'_, P> {
     pub(crate) fn load_chunk(
         &self,
         start: FileOffset,
-        Workspace { plain, stored, spare, codec, .. }: &mut Workspace<P>,
+        Workspace {
+            plain,
+            stored,
+            spare,
+            codec,
+            ..
+        }: &mut Workspace<P>,
     ) -> Result<Option<ChunkDescriptor>> {
         let map = self.map();
         let descriptor = map.descriptor(start)?;
         let len = match descriptor {
-            Some(descriptor @ ChunkDescriptor { form: Form::Closed(method), .. }) => {
-                let room = if method == Compression::None { &mut *plain } else { &mut *stored };
-                let bytes = room.get_mut(..descriptor.len as usize).ok_or(Error::OutOfRange)?;
+            Some(
+                descriptor @ ChunkDescriptor {
+                    form: Form::Closed(method),
+                    ..
+                },
+            ) => {
+                let room = if method == Compression::None {
+                    &mut *plain
+                } else {
+                    &mut *stored
+                };
+                let bytes = room
+                    .get_mut(..descriptor.len as usize)
+                    .ok_or(Error::OutOfRange)?;
                 let health = self.read_checked(descriptor, bytes, spare)?;
                 if health == Health::Rebuilt {
-                    let record = DamageRecord { file: self.owner, chunk: Some(start) };
+                    let record = DamageRecord {
+                        file: self.owner,
+                        chunk: Some(start),
+                    };
                     self.files.device().damage().note(record);
                 }
                 match method {
@@ -85,7 +106,10 @@ impl<P: Platform> Reader<'_, P> {
             _ => self.read_stored(start, plain).map(|()| Some(plain.len()))?,
         };
         let Some(rest) = len.and_then(|len| plain.get_mut(len..)) else {
-            self.files.device().counters().add([(Counter::ChunkErrors, 1)]);
+            self.files
+                .device()
+                .counters()
+                .add([(Counter::ChunkErrors, 1)]);
             return Err(Error::BadChunk(self.owner, start));
         };
         rest.fill(0);
@@ -146,8 +170,9 @@ impl<P: Platform> Reader<'_, P> {
             return Ok(device.read(found.block.address(), parity).is_ok());
         }
         while done < descriptor.len as usize {
-            let grain =
-                map.extent_at(descriptor.start.plus(done as u64))?.map(|extent| extent.grain);
+            let grain = map
+                .extent_at(descriptor.start.plus(done as u64))?
+                .map(|extent| extent.grain);
             let Some((grain, mirror)) = grain.zip(grain.and_then(Grain::mirror)) else {
                 return Ok(false);
             };
@@ -168,7 +193,10 @@ impl<P: Platform> Reader<'_, P> {
             outcome => return outcome.map(|()| true),
         }
         if let Some(MapItem::Remote(remote)) = self.map().item_at(start)? {
-            let part = remote.cut(start).1.and_then(|rest| rest.part(0, 1)?.logged());
+            let part = remote
+                .cut(start)
+                .1
+                .and_then(|rest| rest.part(0, 1)?.logged());
             self.files
                 .store()
                 .log()

@@ -52,7 +52,9 @@ impl FileExtentKind {
 /// What `item` is, and where.
 fn describe(item: MapItem) -> (FileExtentKind, u64) {
     match item {
-        MapItem::Local(Extent { grain, unwritten, .. }) => match grain {
+        MapItem::Local(Extent {
+            grain, unwritten, ..
+        }) => match grain {
             Grain::Run(_) => (FileExtentKind::Packed, grain.address()),
             Grain::Blocks(_) if unwritten => (FileExtentKind::Unwritten, grain.address()),
             Grain::Blocks(_) => (FileExtentKind::Blocks, grain.address()),
@@ -80,16 +82,26 @@ impl<P: Platform> Reader<'_, P> {
                 checksummed = descriptor
                     .filter(|descriptor| descriptor.form != Form::Open)
                     .map(|descriptor| descriptor.start);
-                stop = offset.chunk_start().plus(CHUNK).min(self.size().round_up(BLOCK));
+                stop = offset
+                    .chunk_start()
+                    .plus(CHUNK)
+                    .min(self.size().round_up(BLOCK));
                 if offset >= stop {
                     break;
                 }
             }
             if let Some(start) = checksummed {
                 let first = self.map().onward(start)?;
-                let (kind, address) =
-                    (FileExtentKind::Checksummed, first.map_or(0, |item| describe(item).1));
-                return Ok(Some(FileExtent { start, end: stop, address, kind }));
+                let (kind, address) = (
+                    FileExtentKind::Checksummed,
+                    first.map_or(0, |item| describe(item).1),
+                );
+                return Ok(Some(FileExtent {
+                    start,
+                    end: stop,
+                    address,
+                    kind,
+                }));
             }
             let item = match self.at(offset)? {
                 Mapping::Data(extent) => MapItem::Local(extent),
@@ -100,10 +112,16 @@ impl<P: Platform> Reader<'_, P> {
                 }
             };
             let ((kind, address), end) = (describe(item), item.end().min(stop));
-            let start =
-                self.chunks.map_or(item.offset(), |_| item.offset().max(offset.chunk_start()));
+            let start = self
+                .chunks
+                .map_or(item.offset(), |_| item.offset().max(offset.chunk_start()));
             let address = address + start.since(item.offset());
-            return Ok(Some(FileExtent { start, end, address, kind }));
+            return Ok(Some(FileExtent {
+                start,
+                end,
+                address,
+                kind,
+            }));
         }
         Ok(None)
     }

@@ -64,9 +64,20 @@ impl<'a, P: Platform> Reader<'a, P> {
             return Err(wrong_kind(&file.inode.body));
         };
         let (end, trimming) = (file.end(), file.inode.trimming);
-        let chunks = Chunks { size: FileOffset(file.inode.size), recoding: file.inode.recoding };
+        let chunks = Chunks {
+            size: FileOffset(file.inode.size),
+            recoding: file.inode.recoding,
+        };
         let chunks = file.inode.is_chunked().then_some(chunks);
-        Ok(Self { files, owner, root, end, chunks, trimming, reshape: file.unfinished_reshape()? })
+        Ok(Self {
+            files,
+            owner,
+            root,
+            end,
+            chunks,
+            trimming,
+            reshape: file.unfinished_reshape()?,
+        })
     }
 
     pub(crate) fn size(&self) -> FileOffset {
@@ -121,19 +132,24 @@ impl<'a, P: Platform> Reader<'a, P> {
                 }
                 Mapping::Data(extent) => {
                     let len = len_until(extent.end());
-                    (len, sink.copy_from(device.medium(), extent.address_of(*position), len)?)
+                    (
+                        len,
+                        sink.copy_from(device.medium(), extent.address_of(*position), len)?,
+                    )
                 }
                 Mapping::Remote(remote) if remote.is_moved() && !sink.may_block() => {
                     return Err(Error::Busy)
                 }
                 Mapping::Remote(remote) if remote.is_moved() => {
-                    let (len, take) =
-                        (len_until(remote.end()), &mut |bytes: &_| Ok(sink.take(bytes)));
+                    let (len, take) = (len_until(remote.end()), &mut |bytes: &_| {
+                        Ok(sink.take(bytes))
+                    });
                     (len, self.read_moved(remote, *position, len, take)?)
                 }
-                Mapping::Remote(reserved) => {
-                    (len_until(reserved.end()), sink.zeros(len_until(reserved.end())))
-                }
+                Mapping::Remote(reserved) => (
+                    len_until(reserved.end()),
+                    sink.zeros(len_until(reserved.end())),
+                ),
                 Mapping::Hole { until } => (len_until(until), sink.zeros(len_until(until))),
             };
             *position = position.plus(taken as u64);
@@ -148,7 +164,9 @@ impl<'a, P: Platform> Reader<'a, P> {
     #[inline(never)]
     pub(crate) fn read_stored(&self, mut start: FileOffset, mut bytes: &mut [u8]) -> Result {
         let end = start.plus(bytes.len() as u64);
-        self.read_locked(&mut start, end, &mut bytes)?.then_some(()).ok_or(Error::DataIo)
+        self.read_locked(&mut start, end, &mut bytes)?
+            .then_some(())
+            .ok_or(Error::DataIo)
     }
 
     /// Gives `take` the `len` bytes from `position` of `remote`.
@@ -167,8 +185,12 @@ impl<'a, P: Platform> Reader<'a, P> {
         if let Some((log, part)) = self.files.store().log().zip(remote.logged()) {
             return log.read(part, (position.since(remote.offset), len), take);
         }
-        let (extents, blocks) =
-            self.files.store().extents().zip(remote.blocks()).ok_or(Error::OutOfRange)?;
+        let (extents, blocks) = self
+            .files
+            .store()
+            .extents()
+            .zip(remote.blocks())
+            .ok_or(Error::OutOfRange)?;
         let ahead = match self.end.0 <= SMALL_FILE {
             true if self.files.required_tier()?.groups_writes() => Ahead::Group,
             _ if position == remote.offset => Ahead::Until(blocks.end()),
@@ -183,14 +205,22 @@ impl<'a, P: Platform> Reader<'a, P> {
 #[inline(never)]
 fn through(map: &FileMap<'_, impl View>, reshape: Reshape, offset: FileOffset) -> Result<Mapping> {
     let (key, limit) = reshape.locate(offset);
-    let Some(key) = key else { return Ok(Mapping::Hole { until: limit }) };
+    let Some(key) = key else {
+        return Ok(Mapping::Hole { until: limit });
+    };
     let in_file = |other: FileOffset| FileOffset(other.plus(offset.0).since(key));
     Ok(match map.at(key)? {
-        Mapping::Data(extent) => Mapping::Data(Extent { offset: in_file(extent.offset), ..extent }),
-        Mapping::Remote(remote) => {
-            Mapping::Remote(Remote { offset: in_file(remote.offset), ..remote })
-        }
+        Mapping::Data(extent) => Mapping::Data(Extent {
+            offset: in_file(extent.offset),
+            ..extent
+        }),
+        Mapping::Remote(remote) => Mapping::Remote(Remote {
+            offset: in_file(remote.offset),
+            ..remote
+        }),
         Mapping::Hole { until } if until == END_OF_MAP => Mapping::Hole { until: limit },
-        Mapping::Hole { until } => Mapping::Hole { until: in_file(until).min(limit) },
+        Mapping::Hole { until } => Mapping::Hole {
+            until: in_file(until).min(limit),
+        },
     })
 }

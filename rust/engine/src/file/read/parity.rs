@@ -22,7 +22,11 @@ fn add(to: &mut [u8], from: &[u8]) {
             *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(*other)).to_ne_bytes();
         }
     }
-    words.into_remainder().iter_mut().zip(others.remainder()).for_each(|(to, from)| *to ^= from);
+    words
+        .into_remainder()
+        .iter_mut()
+        .zip(others.remainder())
+        .for_each(|(to, from)| *to ^= from);
 }
 
 /// The parity of `stored`, in the first block of `room`.
@@ -52,7 +56,12 @@ impl<'a> Stripe<'a> {
         let (room, parity) = spare.split_at_mut_checked(ROW).ok_or(Error::OutOfRange)?;
         let syndrome = parity_of(stored, room)?;
         add(syndrome, parity);
-        Ok(Self { stored, parity, syndrome, is_right })
+        Ok(Self {
+            stored,
+            parity,
+            syndrome,
+            is_right,
+        })
     }
 
     /// Makes the rows right, if it can. `unreadable` has a bit for each that the device has failed to read.
@@ -64,18 +73,21 @@ impl<'a> Stripe<'a> {
         }
         match [suspects.next(), suspects.next(), suspects.next()] {
             _ if unreadable == 0 => self.try_misdirected_writes(),
-            [Some(one), Some(other), None] => {
-                (SUB_BLOCK as usize..ROW).step_by(SUB_BLOCK as usize).any(|seam| {
+            [Some(one), Some(other), None] => (SUB_BLOCK as usize..ROW)
+                .step_by(SUB_BLOCK as usize)
+                .any(|seam| {
                     self.try_burst([one, other], seam) || self.try_burst([other, one], seam)
-                })
-            }
+                }),
             _ => false,
         }
     }
 
     /// Adds the `columns` of the syndrome to `row`.
     fn correct(&mut self, row: usize, columns: Range<usize>) {
-        let to = self.stored.get_mut(row * ROW + columns.start..).unwrap_or_default();
+        let to = self
+            .stored
+            .get_mut(row * ROW + columns.start..)
+            .unwrap_or_default();
         add(to, self.syndrome.get(columns).unwrap_or_default());
     }
 

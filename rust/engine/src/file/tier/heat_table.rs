@@ -97,8 +97,12 @@ pub(crate) struct HeatTable<P: Platform> {
 impl<P: Platform> HeatTable<P> {
     pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
         let sets = superblock.blocks().min(MOST_ENTRIES) as usize / (SHARDS * WAYS);
-        let shard =
-            |_| Mutex::new(Vector::from_fn(sets, |_| Ok([None; WAYS]))?, LockClass::HeatTable);
+        let shard = |_| {
+            Mutex::new(
+                Vector::from_fn(sets, |_| Ok([None; WAYS]))?,
+                LockClass::HeatTable,
+            )
+        };
         Ok(Self {
             shards: Vector::from_fn(SHARDS, shard)?,
             relations: Vector::from_fn(RELATIONS, |_| Ok(AtomicU64::new(0)))?,
@@ -118,11 +122,18 @@ impl<P: Platform> HeatTable<P> {
 
     /// An entry for `file`, of which nothing is known but that it has contents from `from` on.
     pub(crate) fn unknown(&self, file: InodeNo, from: FileOffset, size: FileOffset) -> HeatEntry {
-        let named = self.relations.shard(file.0).map_or(0, |named| named.load(Relaxed));
+        let named = self
+            .relations
+            .shard(file.0)
+            .map_or(0, |named| named.load(Relaxed));
         HeatEntry {
             file,
             from: from.block_start(),
-            relation: if named >> 32 == u64::from(file.0 as u32) { named } else { file.0 } as u32,
+            relation: if named >> 32 == u64::from(file.0 as u32) {
+                named
+            } else {
+                file.0
+            } as u32,
             used: self.clock.load(Relaxed).wrapping_sub(ANCIENT),
             reached: u32::MAX,
             heat: 0,
@@ -148,11 +159,21 @@ impl<P: Platform> HeatTable<P> {
             let way = set.iter_mut().max_by_key(rank)?;
             let merged = match *way {
                 Some(old) if old.file == new.file => {
-                    let newer = if self.age(&old) <= self.age(&new) { old } else { new };
+                    let newer = if self.age(&old) <= self.age(&new) {
+                        old
+                    } else {
+                        new
+                    };
                     let (heat, rewritten) =
                         (old.heat.max(new.heat), old.rewritten || new.rewritten);
                     let (from, placement) = (old.from.min(new.from), old.placement);
-                    let mut merged = HeatEntry { from, heat, rewritten, placement, ..newer };
+                    let mut merged = HeatEntry {
+                        from,
+                        heat,
+                        rewritten,
+                        placement,
+                        ..newer
+                    };
                     merged.prefer(new.placement);
                     merged
                 }
@@ -216,7 +237,10 @@ impl<P: Platform> HeatTable<P> {
     #[inline(never)]
     pub(crate) fn place(&self, file: InodeNo, placement: Placement) {
         self.with_set(file, |set| {
-            set.iter_mut().flatten().find(|it| it.file == file).map(|it| it.placement = placement)
+            set.iter_mut()
+                .flatten()
+                .find(|it| it.file == file)
+                .map(|it| it.placement = placement)
         });
     }
 
@@ -228,13 +252,21 @@ impl<P: Platform> HeatTable<P> {
 
     /// Takes out the entry of `file`.
     pub(crate) fn take(&self, file: InodeNo) -> Option<HeatEntry> {
-        self.with_set(file, |set| set.iter_mut().find_map(|way| way.take_if(|it| it.file == file)))
+        self.with_set(file, |set| {
+            set.iter_mut()
+                .find_map(|way| way.take_if(|it| it.file == file))
+        })
     }
 
     /// Calls `visit` with every entry.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(&mut HeatEntry) -> Result) -> Result {
         for shard in self.shards.iter() {
-            shard.lock().iter_mut().flatten().flatten().try_for_each(&mut visit)?;
+            shard
+                .lock()
+                .iter_mut()
+                .flatten()
+                .flatten()
+                .try_for_each(&mut visit)?;
             P::relax();
         }
         Ok(())
@@ -250,11 +282,16 @@ impl<P: Platform> HeatTable<P> {
 
     /// Notes that a file which goes out at `urgency` lacks its entry.
     fn mark_incomplete(&self, urgency: Urgency) {
-        self.incomplete.iter().skip(urgency as usize).for_each(|flag| flag.store(true, Relaxed));
+        self.incomplete
+            .iter()
+            .skip(urgency as usize)
+            .for_each(|flag| flag.store(true, Relaxed));
     }
 
     /// Whether the inodes must be searched for files that go out at `urgency`. The caller then does.
     pub(crate) fn take_incomplete(&self, urgency: Urgency) -> bool {
-        self.incomplete.get(urgency as usize).is_some_and(|flag| flag.swap(false, Relaxed))
+        self.incomplete
+            .get(urgency as usize)
+            .is_some_and(|flag| flag.swap(false, Relaxed))
     }
 }

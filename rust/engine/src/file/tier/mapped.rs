@@ -23,7 +23,11 @@ impl<P: Platform> Mapped<P> {
             files.push(file)?;
             let last = files.len() - 1;
             files.copy_within(at..last, at + 1);
-            files.iter_mut().skip(at).take(1).for_each(|place| *place = file);
+            files
+                .iter_mut()
+                .skip(at)
+                .take(1)
+                .for_each(|place| *place = file);
         }
         Ok(())
     }
@@ -43,6 +47,8 @@ impl<P: Platform> Mapped<P> {
     /// The first from `from` on.
     pub(crate) fn next(&self, from: InodeNo) -> Option<InodeNo> {
         let files = self.0.lock();
-        files.get(files.partition_point(|&file| file < from)).copied()
+        files
+            .get(files.partition_point(|&file| file < from))
+            .copied()
     }
 }

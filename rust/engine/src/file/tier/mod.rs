@@ -43,7 +43,11 @@ impl<P: Platform> Tier<P> {
     #[inline(never)]
     pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
         let (heat_table, mapped) = (HeatTable::new(superblock)?, Mapped::new()?);
-        Ok(Self { heat_table, mapped, group_writes: true.into() })
+        Ok(Self {
+            heat_table,
+            mapped,
+            group_writes: true.into(),
+        })
     }
 
     pub(crate) fn groups_writes(&self) -> bool {

@@ -30,7 +30,12 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
         if policy.wants_chunks() || !grains.has_headroom() {
             return Ok(None);
         }
-        Ok(Some(Self { grains, runs: Vector::with_capacity(4)?, dealt: 0, wanted: 0 }))
+        Ok(Some(Self {
+            grains,
+            runs: Vector::with_capacity(4)?,
+            dealt: 0,
+            wanted: 0,
+        }))
     }
 
     /// Whether it takes a file of `len` bytes, which must then be [`Self::put`].
@@ -44,7 +49,11 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
     /// The next sub-blocks, at most `most`. Only its first run is searched for, and can be what the last shelf has
     /// left of a block. The others fill new blocks, and leave no gaps.
     fn deal(&mut self, most: u32) -> Result<Reservation<'a, P>> {
-        if self.runs.last().is_none_or(|run| run.grain().sub_blocks() == self.dealt) {
+        if self
+            .runs
+            .last()
+            .is_none_or(|run| run.grain().sub_blocks() == self.dealt)
+        {
             let wanted = self.wanted.max(most);
             let run = match self.runs.is_empty() {
                 true => self.first_run(most, wanted),
@@ -53,7 +62,10 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
             self.runs.push(run.ok_or(Error::NoSpace)?)?;
             self.dealt = 0;
         }
-        let part = self.runs.last_mut().and_then(|run| run.part(self.dealt, most));
+        let part = self
+            .runs
+            .last_mut()
+            .and_then(|run| run.part(self.dealt, most));
         let part = part.ok_or(Error::NoSpace)?;
         self.dealt += part.grain().sub_blocks();
         self.wanted = self.wanted.saturating_sub(part.grain().sub_blocks());
@@ -62,9 +74,15 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
 
     /// A run for `all` files, or if its block has too many runs for that, only for the `first`.
     fn first_run(&self, first: u32, all: u32) -> Result<Option<Reservation<'a, P>>> {
-        let Some(run) = self.grains.ready_run(1, all.min(PER_BLOCK - 1))? else { return Ok(None) };
+        let Some(run) = self.grains.ready_run(1, all.min(PER_BLOCK - 1))? else {
+            return Ok(None);
+        };
         let count = run.grain().sub_blocks();
-        if count <= first || self.grains.can_divide(&run, count.div_ceil(LEAST) as usize)? {
+        if count <= first
+            || self
+                .grains
+                .can_divide(&run, count.div_ceil(LEAST) as usize)?
+        {
             return Ok(Some(run));
         }
         drop(run);

@@ -42,8 +42,13 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     pub(crate) fn new(file: &'e File<'a, P>, edits: &'e [Edit<'e>]) -> Result<Self> {
         let reader = Reader::new(file.files, file.inode.number)?;
         let (size, unit) = (reader.size(), reader.chunks.map_or(BLOCK, |_| CHUNK));
-        let mut outline =
-            Outline { old_size: size, size, kept: size, shrinks: false, touched: size..size };
+        let mut outline = Outline {
+            old_size: size,
+            size,
+            kept: size,
+            shrinks: false,
+            touched: size..size,
+        };
         for edit in edits.iter().filter(|edit| edit.file == file.inode.number) {
             outline.size = match edit.change {
                 Change::Write(_, []) | Change::Punch(..) => outline.size,
@@ -59,11 +64,20 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
                 return Err(Error::FileTooBig);
             }
         }
-        Ok(Self { file, reader, edits, outline, unit })
+        Ok(Self {
+            file,
+            reader,
+            edits,
+            outline,
+            unit,
+        })
     }
 
     fn changes(&self) -> impl Iterator<Item = Change<'e>> + '_ {
-        self.edits.iter().filter(|edit| edit.file == self.reader.owner).map(|edit| edit.change)
+        self.edits
+            .iter()
+            .filter(|edit| edit.file == self.reader.owner)
+            .map(|edit| edit.change)
     }
 
     /// The whole units of a punch, and its ends outside them.
@@ -88,7 +102,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         });
         // What is stored after the last old byte is arbitrary.
         let all = spans.chain([kept..kept.round_up(self.unit)]);
-        all.map(move |span| span.start..span.end.min(size)).filter(|span| !span.is_empty())
+        all.map(move |span| span.start..span.end.min(size))
+            .filter(|span| !span.is_empty())
     }
 
     /// The first blocks from `from` on that must be stored anew, within one chunk. Those of a file in
@@ -100,8 +115,14 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         let (limit, mut end) = (start.chunk_start().plus(CHUNK), start.plus(BLOCK));
         while end < limit {
             let reach = self.reader.chunks.map_or(end.plus(BLOCK), |_| limit);
-            let next = self.spans().filter(|span| span.start < reach).map(|span| span.end).max();
-            let Some(next) = next.filter(|&next| next > end) else { break };
+            let next = self
+                .spans()
+                .filter(|span| span.start < reach)
+                .map(|span| span.end)
+                .max();
+            let Some(next) = next.filter(|&next| next > end) else {
+                break;
+            };
             end = next.round_up(BLOCK);
         }
         Some(start..end.min(limit).min(self.outline.size))
@@ -147,7 +168,12 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     /// Stores all that is new.
     #[inline(never)]
     pub(crate) fn plan(mut self, plan: &mut Plan<'a, P>) -> Result<Outline> {
-        let Outline { kept, size, shrinks, .. } = self.outline;
+        let Outline {
+            kept,
+            size,
+            shrinks,
+            ..
+        } = self.outline;
         let punches = self.changes().filter_map(|change| match change {
             Change::Punch(start, end) => self.punched(start, end).into_iter().next(),
             _ => None,
@@ -166,7 +192,11 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
                 plan.goal = self.reader.map().goal(blocks.start)?;
             }
             from = blocks.end.round_up(self.unit);
-            let first = self.outline.touched.start.min(round_down(blocks.start, self.unit));
+            let first = self
+                .outline
+                .touched
+                .start
+                .min(round_down(blocks.start, self.unit));
             self.outline.touched = first..blocks.end;
             match self.reader.chunks {
                 Some(_) => self.plan_chunk(plan, workspace, blocks),
@@ -192,7 +222,11 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         }
         self.replay(&range, bytes);
         plan.clear(range.start..range.end.round_up(BLOCK))?;
-        let ending = if self.file.inode.preallocated { Ending::Padded } else { Ending::Packed };
+        let ending = if self.file.inode.preallocated {
+            Ending::Padded
+        } else {
+            Ending::Packed
+        };
         plan.put(range.start, bytes, ending).map(drop)
     }
 
@@ -221,6 +255,11 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             changed = chunk.clone();
         }
         self.replay(&chunk, &mut workspace.plain);
-        plan.put_chunk(workspace, chunk, changed, Encoding::of(self.file.inode.policy))
+        plan.put_chunk(
+            workspace,
+            chunk,
+            changed,
+            Encoding::of(self.file.inode.policy),
+        )
     }
 }

@@ -43,7 +43,11 @@ impl Edit<'_> {
         let is_new = |&(index, edit): &(usize, &Edit<'_>)| {
             edits.iter().take(index).all(|it| it.file != edit.file)
         };
-        edits.iter().enumerate().filter(is_new).map(|(_, edit)| edit.file)
+        edits
+            .iter()
+            .enumerate()
+            .filter(is_new)
+            .map(|(_, edit)| edit.file)
     }
 
     pub(crate) fn written(&self) -> usize {
@@ -76,7 +80,10 @@ pub(crate) fn apply<'a, P: Platform>(
     }
     drop(locks);
     let bytes = edits.iter().map(|edit| edit.written() as u64).sum();
-    files.device().counters().add([(Counter::BytesRequested, bytes)]);
+    files
+        .device()
+        .counters()
+        .add([(Counter::BytesRequested, bytes)]);
     for file in edited.iter().filter(|file| file.inode.trimming) {
         // The edits have happened. An error in freeing the rest comes again with the next change.
         _ = files.settle(file.inode.number);
@@ -92,7 +99,10 @@ fn lock_all<'a, P: Platform>(
     edited: &mut P::Vector<File<'a, P>>,
 ) -> Result<Exclusive<'a, P, MAX_EDITED_FILES>> {
     let mut numbers = [edits.first().map_or(InodeNo::ROOT, |edit| edit.file); MAX_EDITED_FILES];
-    numbers.iter_mut().zip(Edit::files(edits)).for_each(|(number, file)| *number = file);
+    numbers
+        .iter_mut()
+        .zip(Edit::files(edits))
+        .for_each(|(number, file)| *number = file);
     loop {
         let locks = files.inodes.locks.exclusive(numbers)?;
         edited.truncate(0);
@@ -116,11 +126,16 @@ fn commit_plans<'a, P: Platform>(
     outlines: &[Outline],
     touch: &dyn Fn(&mut Inode),
 ) -> Result {
-    let shrinking = edited.iter().zip(outlines).filter(|(_, outline)| outline.shrinks);
+    let shrinking = edited
+        .iter()
+        .zip(outlines)
+        .filter(|(_, outline)| outline.shrinks);
     let loss = |file: &File<'a, P>, it: &Outline| {
         (file.inode.sub_blocks * SUB_BLOCK).saturating_sub(it.size.0)
     };
-    let last = shrinking.max_by_key(|(file, it)| loss(file, it)).map(|(it, _)| it.inode.number);
+    let last = shrinking
+        .max_by_key(|(file, it)| loss(file, it))
+        .map(|(it, _)| it.inode.number);
     let mut transaction = files
         .store()
         .begin(last.map_or(files.inodes.local_lane(), |it| files.inodes.lane_of(it)))?;

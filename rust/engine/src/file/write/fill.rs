@@ -49,11 +49,18 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
             let mapping = self.file.map()?.around(self.position, &mut before)?;
             self.in_place &= matches!(
                 mapping,
-                Mapping::Data(Extent { grain: Grain::Blocks(_), unwritten: false, .. })
+                Mapping::Data(Extent {
+                    grain: Grain::Blocks(_),
+                    unwritten: false,
+                    ..
+                })
             );
             let whole = match mapping {
                 Mapping::Data(extent) if extent.unwritten => self.fill_preallocated(extent)?,
-                Mapping::Data(Extent { grain: Grain::Run(_), .. }) => self.fill_packed()?,
+                Mapping::Data(Extent {
+                    grain: Grain::Run(_),
+                    ..
+                }) => self.fill_packed()?,
                 Mapping::Data(extent) => self.overwrite(extent)?,
                 Mapping::Hole { until } => self.fill_hole(before, until)?,
                 // Replacing it takes several edits, so it has a step to itself.
@@ -79,7 +86,11 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
     }
 
     fn overwrite(&mut self, extent: Extent) -> Result<bool> {
-        let len = extent.end().min(self.end).since(self.position).min(STEP_BYTES);
+        let len = extent
+            .end()
+            .min(self.end)
+            .since(self.position)
+            .min(STEP_BYTES);
         let stored = self.store(self.position, extent.address_of(self.position), len)?;
         self.position = self.position.plus(stored);
         Ok(stored == len)
@@ -89,8 +100,9 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
     fn overwrite_runs(&mut self, tail: &Tail) -> Result<bool> {
         while self.position < tail.end.min(self.end) {
             let map = self.file.map()?;
-            let extent =
-                map.extent_at(self.position)?.ok_or(map.invalid("a packed block has a gap"))?;
+            let extent = map
+                .extent_at(self.position)?
+                .ok_or(map.invalid("a packed block has a gap"))?;
             if !self.overwrite(extent)? {
                 return Ok(false);
             }
@@ -132,13 +144,20 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         }
         // A short last block would take more than it gives up, so it too comes back first, packed.
         let whole_blocks = remote.offset.plus(remote.stored()).block_start();
-        let end = if start < whole_blocks { end.min(whole_blocks) } else { end };
+        let end = if start < whole_blocks {
+            end.min(whole_blocks)
+        } else {
+            end
+        };
         if start >= end {
             return Ok(true);
         }
         // Lost blocks give up no room on the data device, so they have no claim to the staging blocks.
-        let grains =
-            self.grains.with(if remote.is_lost() { Priority::Contents } else { Priority::Recall });
+        let grains = self.grains.with(if remote.is_lost() {
+            Priority::Contents
+        } else {
+            Priority::Recall
+        });
         let room = reserve_body(&grains, start..end.min(remote.end()), self.goal(start)?)?;
         let whole = self.copy_into(start, start, [room.grain()])?;
         if whole {
@@ -225,11 +244,18 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
             Growth::Promote(block) => self.add_grain(tail, tail.end, block),
             Growth::Move(room) => {
                 let kept = start..tail.end.min(self.position);
-                copy_out(self.file, kept.clone(), room.grain(), Counter::BytesCopiedByGrowth)?;
+                copy_out(
+                    self.file,
+                    kept.clone(),
+                    room.grain(),
+                    Counter::BytesCopiedByGrowth,
+                )?;
                 self.add_grain(tail, kept.end, room)
             }
             Growth::Append => {
-                let grains = runs.iter().map_while(|run| run.as_ref().map(Reservation::grain));
+                let grains = runs
+                    .iter()
+                    .map_while(|run| run.as_ref().map(Reservation::grain));
                 let whole =
                     self.overwrite_runs(tail)? && self.copy_into(tail.end, tail.end, grains)?;
                 if whole {
@@ -251,7 +277,11 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
             return Ok(false);
         }
         self.plan.goal = Some(room.grain().blocks().end());
-        let change = if tail.runs > 0 { MapChange::ReplaceBlock } else { MapChange::Map };
+        let change = if tail.runs > 0 {
+            MapChange::ReplaceBlock
+        } else {
+            MapChange::Map
+        };
         self.note(change(tail.start, room))?;
         Ok(true)
     }

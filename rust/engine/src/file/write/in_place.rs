@@ -23,7 +23,9 @@ pub(crate) fn write_in_place<P: Platform>(
     let (device, end) = (files.device(), offset.plus(len as u64));
     let _lock = files.inodes.locks.exclusive([number])?;
     let mut file = PlainFile::at(files.inodes.slot_of(number)?);
-    let Some(root) = file.load(device, number) else { return Ok(None) };
+    let Some(root) = file.load(device, number) else {
+        return Ok(None);
+    };
     if len as u64 > STEP_BYTES || offset > file.end() || end > file.end().round_up(BLOCK) {
         return Ok(None);
     }
@@ -35,7 +37,9 @@ pub(crate) fn write_in_place<P: Platform>(
     if end > size && files.borrowers.must_repay_to_grow(files.store(), number) {
         return Ok(None);
     }
-    let len = device.writer().write_from(extent.address_of(offset), 0..len, source)?;
+    let len = device
+        .writer()
+        .write_from(extent.address_of(offset), 0..len, source)?;
     let changed_inode = len > 0 && file.note_write(offset.plus(len as u64), now);
     if changed_inode {
         let mut transaction = files.store().begin(files.inodes.local_lane())?;
@@ -46,9 +50,17 @@ pub(crate) fn write_in_place<P: Platform>(
     }
     let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
     if let Some(tier) = files.tier() {
-        tier.heat_table.note_write(number, offset..end, size, Placement::Auto);
+        tier.heat_table
+            .note_write(number, offset..end, size, Placement::Auto);
         in_place = false;
     }
-    device.counters().add([(Counter::BytesRequested, len as u64)]);
-    Ok(Some(Written { len, size: file.end().0, in_place, changed_inode }))
+    device
+        .counters()
+        .add([(Counter::BytesRequested, len as u64)]);
+    Ok(Some(Written {
+        len,
+        size: file.end().0,
+        in_place,
+        changed_inode,
+    }))
 }

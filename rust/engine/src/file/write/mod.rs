@@ -128,7 +128,12 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
     /// What its steps have done so far.
     pub(crate) fn written(&self) -> Written {
         let len = self.position.since(self.start) as usize;
-        Written { len, size: self.size, in_place: self.in_place, changed_inode: len > 0 }
+        Written {
+            len,
+            size: self.size,
+            in_place: self.in_place,
+            changed_inode: len > 0,
+        }
     }
 
     /// Writes for one transaction. Returns whether to go on.
@@ -147,15 +152,25 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             }
         };
         // Making room can mean sending contents to the data device.
-        outcome.map_err(
-            |error| if error == Error::NoSpace && !may_block { Error::Busy } else { error },
-        )
+        outcome.map_err(|error| {
+            if error == Error::NoSpace && !may_block {
+                Error::Busy
+            } else {
+                error
+            }
+        })
     }
 
     /// Writes to a plain file, as much as a few new extents hold.
     #[inline(never)]
     fn fill_blocks(&mut self, file: &mut File<'_, P>, may_block: bool) -> Result<bool> {
-        let Self { start, position, end, low_on_space, .. } = *self;
+        let Self {
+            start,
+            position,
+            end,
+            low_on_space,
+            ..
+        } = *self;
         let (files, size) = (file.files, file.end());
         if !may_block && file.map()?.has_moved(size.min(position)..end)? {
             return Err(Error::Busy);
@@ -204,7 +219,10 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         plan.apply(&mut transaction, file, low_on_space)?;
         file.commit(transaction)?;
         file.note_write(position..reached, size);
-        files.device().counters().add([(Counter::BytesRequested, reached.since(position))]);
+        files
+            .device()
+            .counters()
+            .add([(Counter::BytesRequested, reached.since(position))]);
         (self.position, self.size) = (reached, file.inode.size);
         Ok(outcome != Ok(false) && reached < end)
     }
@@ -218,13 +236,21 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             Some(buffer) => buffer,
             none => none.insert(Buffer::new(blocks)?),
         };
-        let bytes = buffer.get_mut(..end.since(position) as usize).ok_or(Error::OutOfRange)?;
+        let bytes = buffer
+            .get_mut(..end.since(position) as usize)
+            .ok_or(Error::OutOfRange)?;
         if bytes.is_empty()
-            || self.source.copy_into(position.since(self.start) as usize, bytes)? < bytes.len()
+            || self
+                .source
+                .copy_into(position.since(self.start) as usize, bytes)?
+                < bytes.len()
         {
             return Ok(false);
         }
-        let edit = [Edit { file: self.file, change: Change::Write(position, bytes) }];
+        let edit = [Edit {
+            file: self.file,
+            change: Change::Write(position, bytes),
+        }];
         // A file that grows has its last chunk stored anew too.
         let (touched, now) = (position.min(FileOffset(self.size))..end, self.now);
         self.source.with_unmapped(touched, &mut || {

@@ -144,7 +144,10 @@ impl<'a, P: Platform> Plan<'a, P> {
     /// Fills the hole at `start` with `bytes`. Returns whether their end is in runs.
     #[inline(never)]
     pub(crate) fn put(&mut self, start: FileOffset, bytes: &[u8], ending: Ending) -> Result<bool> {
-        let grains = self.store.grains(Priority::Contents).mirrored(ending == Ending::Mirrored);
+        let grains = self
+            .store
+            .grains(Priority::Contents)
+            .mirrored(ending == Ending::Mirrored);
         let end = start.plus(bytes.len() as u64);
         let (mut position, mut tail) = (start, no_pieces());
         let packed = match (ending != Ending::Padded && could_pack(end))
@@ -153,7 +156,11 @@ impl<'a, P: Platform> Plan<'a, P> {
             None | Some(Err(Error::NoSpace)) => false,
             Some(outcome) => outcome.map(|()| true)?,
         };
-        let body_end = if packed { end.block_start() } else { end.round_up(BLOCK) };
+        let body_end = if packed {
+            end.block_start()
+        } else {
+            end.round_up(BLOCK)
+        };
         let mut runs = tail.iter_mut().filter_map(Option::take);
         while position < end {
             let room = match position < body_end {
@@ -161,7 +168,9 @@ impl<'a, P: Platform> Plan<'a, P> {
                 false => runs.next().ok_or(Error::NoSpace)?,
             };
             let (grain, device) = (room.grain(), self.store.device());
-            let rest = bytes.get(position.since(start) as usize..).unwrap_or_default();
+            let rest = bytes
+                .get(position.since(start) as usize..)
+                .unwrap_or_default();
             let these = rest.get(..grain.bytes() as usize).unwrap_or(rest);
             device.fill(grain, these)?;
             if position < body_end {
@@ -181,7 +190,9 @@ impl<'a, P: Platform> Plan<'a, P> {
     #[inline(never)]
     fn put_parity(&mut self, start: FileOffset, bytes: &[u8], spare: &mut [u8]) -> Result {
         let room = self.store.grains(Priority::Contents).small_block()?;
-        self.store.device().fill(room.grain(), parity_of(bytes, spare)?)?;
+        self.store
+            .device()
+            .fill(room.grain(), parity_of(bytes, spare)?)?;
         self.push(MapChange::Parity(start, room))
     }
 
@@ -190,14 +201,25 @@ impl<'a, P: Platform> Plan<'a, P> {
     #[inline(never)]
     pub(crate) fn put_chunk(
         &mut self,
-        Workspace { plain, stored, spare, codec, .. }: &mut Workspace<P>,
+        Workspace {
+            plain,
+            stored,
+            spare,
+            codec,
+            ..
+        }: &mut Workspace<P>,
         chunk: Range<FileOffset>,
         mut changed: Range<FileOffset>,
         encoding: Encoding,
     ) -> Result {
         let (start, whole) = (chunk.start, chunk.start..chunk.start.plus(CHUNK));
-        let mut bytes = plain.get(..chunk.end.since(start) as usize).ok_or(Error::OutOfRange)?;
-        if bytes.chunks(256).all(|piece| piece.iter().fold(0, |any, byte| any | byte) == 0) {
+        let mut bytes = plain
+            .get(..chunk.end.since(start) as usize)
+            .ok_or(Error::OutOfRange)?;
+        if bytes
+            .chunks(256)
+            .all(|piece| piece.iter().fold(0, |any, byte| any | byte) == 0)
+        {
             self.clear_chunks(whole)?;
             let open = (encoding == Encoding::Open)
                 .then(|| MapChange::ChunkDescriptor(ChunkDescriptor::open(start)));
@@ -206,21 +228,43 @@ impl<'a, P: Platform> Plan<'a, P> {
         let descriptor = match encoding {
             Encoding::Bare => None,
             Encoding::Open => Some(ChunkDescriptor::open(start)),
-            Encoding::Closed(Policy { compress: mut method, .. }) => {
+            Encoding::Closed(Policy {
+                compress: mut method,
+                ..
+            }) => {
                 let most = (bytes.len() - 1) / SUB_BLOCK as usize * SUB_BLOCK as usize;
-                let room =
-                    stored.get_mut(..most).filter(|_| most > 0 && method != Compression::None);
-                match room.map(|room| codec.compress(method, bytes, room)).transpose()?.flatten() {
+                let room = stored
+                    .get_mut(..most)
+                    .filter(|_| most > 0 && method != Compression::None);
+                match room
+                    .map(|room| codec.compress(method, bytes, room))
+                    .transpose()?
+                    .flatten()
+                {
                     Some(len) => {
-                        bytes = stored.get(..len).filter(|_| len > 0).ok_or(Error::OutOfRange)?;
+                        bytes = stored
+                            .get(..len)
+                            .filter(|_| len > 0)
+                            .ok_or(Error::OutOfRange)?;
                         changed = start..chunk.end;
                     }
                     None => method = Compression::None,
                 }
-                Some(ChunkDescriptor::over(self.store.device().volume(), start, method, bytes))
+                Some(ChunkDescriptor::over(
+                    self.store.device().volume(),
+                    start,
+                    method,
+                    bytes,
+                ))
             }
         };
-        self.clear(changed.start..if changed.end < chunk.end { changed.end } else { whole.end })?;
+        self.clear(
+            changed.start..if changed.end < chunk.end {
+                changed.end
+            } else {
+                whole.end
+            },
+        )?;
         let within =
             changed.start.since(start) as usize..bytes.len().min(changed.end.since(start) as usize);
         let wants_parity = matches!(encoding, Encoding::Closed(policy) if policy.wants_parity());
@@ -233,11 +277,15 @@ impl<'a, P: Platform> Plan<'a, P> {
         };
         let packed = self.put(changed.start, bytes.get(within).unwrap_or_default(), ending)?;
         self.clear(
-            if descriptor.is_some() { start.of_parity() } else { start.of_descriptor() }
-                ..whole.end.of_descriptor(),
+            if descriptor.is_some() {
+                start.of_parity()
+            } else {
+                start.of_descriptor()
+            }..whole.end.of_descriptor(),
         )?;
-        descriptor
-            .map_or(Ok(()), |descriptor| self.push(MapChange::ChunkDescriptor(descriptor)))?;
+        descriptor.map_or(Ok(()), |descriptor| {
+            self.push(MapChange::ChunkDescriptor(descriptor))
+        })?;
         match wants_parity && !(packed && ending == Ending::Mirrored) {
             true => self.put_parity(start, bytes, spare),
             false => Ok(()),
@@ -257,8 +305,11 @@ impl<'a, P: Platform> Plan<'a, P> {
             transaction.use_reserve();
         }
         file.edit_map(transaction, |map| {
-            let mut changes =
-                self.first.iter_mut().chain(self.others.iter_mut()).map_while(Option::take);
+            let mut changes = self
+                .first
+                .iter_mut()
+                .chain(self.others.iter_mut())
+                .map_while(Option::take);
             changes.try_for_each(|change| match change {
                 MapChange::Clear(range) => map.clear(range),
                 MapChange::Map(offset, room) => map.map(offset, room, false),

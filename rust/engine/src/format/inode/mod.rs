@@ -226,7 +226,9 @@ impl Inode {
             recoding: raw.state & RECODING != 0 && features.incompat & Features::CHUNKS != 0,
             policy: match raw.policy {
                 0 => Policy::default(),
-                byte => Policy::decode(byte, features).unwrap_or_default().inherited(kind),
+                byte => Policy::decode(byte, features)
+                    .unwrap_or_default()
+                    .inherited(kind),
             },
             flags: Flags(raw.flags & Flags::ALL),
             xattrs: Root::of_pointer::<Xattrs>(raw.levels >> 4, raw.xattrs)
@@ -235,16 +237,26 @@ impl Inode {
                 .decode_body(kind, view.volume())
                 .ok_or(this.invalid("its contents are malformed"))?,
         };
-        let max_links = if kind == FileKind::Directory { 1 } else { MAX_LINKS };
+        let max_links = if kind == FileKind::Directory {
+            1
+        } else {
+            MAX_LINKS
+        };
         this.require(inode.links <= max_links, "too many links")?;
         this.require(inode.size <= MAX_FILE_SIZE, "impossible size")?;
-        this.require(inode.state() == 0 || kind == FileKind::Regular, "only a file has a map")?;
+        this.require(
+            inode.state() == 0 || kind == FileKind::Regular,
+            "only a file has a map",
+        )?;
         // Their features would be flagged in the superblock, and keep this code from writing.
         let extended = raw.state != inode.state()
             || raw.flags != inode.flags.0
             || raw.policy != inode.policy.encode();
         let allowed = features.unknown_read_only() != 0;
-        this.require(!extended || allowed, "it uses a feature that the filesystem lacks")?;
+        this.require(
+            !extended || allowed,
+            "it uses a feature that the filesystem lacks",
+        )?;
         Ok(inode)
     }
 
@@ -265,7 +277,10 @@ impl Inode {
     /// Saves it there, and in the sub-block at `replica`.
     pub fn save_twice(&self, stage: &mut impl Stage, slot: InodeSlot, replica: u64) -> Result {
         let mut raw = self.encode();
-        stage.volume().checksum(Tag::Inode, slot.0.address()).add_checksum(raw.as_mut_bytes());
+        stage
+            .volume()
+            .checksum(Tag::Inode, slot.0.address())
+            .add_checksum(raw.as_mut_bytes());
         slot.with_replica(replica).stage(stage, raw.as_bytes())
     }
 
@@ -318,7 +333,10 @@ impl Inode {
     /// without the inode's lock.
     pub fn number_in(view: &impl View, slot: InodeSlot) -> Result<InodeNo> {
         let mut number = [0; 5];
-        view.read(slot.0.address() + core::mem::offset_of!(Raw, number) as u64, &mut number)?;
+        view.read(
+            slot.0.address() + core::mem::offset_of!(Raw, number) as u64,
+            &mut number,
+        )?;
         Ok(InodeNo(read_integer(&number, 5)))
     }
 
@@ -332,7 +350,10 @@ impl Inode {
 
 impl InodeSlot {
     fn with_replica(self, replica: u64) -> Mirror {
-        Mirror { first: self.0.address(), second: replica }
+        Mirror {
+            first: self.0.address(),
+            second: replica,
+        }
     }
 }
 
@@ -350,7 +371,9 @@ impl Raw {
     ) -> Result {
         let mirror = slot.with_replica(replica().ok_or(error)?);
         let verify = verifier(view.volume(), Tag::Inode, mirror, Structure::Inode(number));
-        mirror.read(view, Some(number), self.as_mut_bytes(), &verify).map(drop)
+        mirror
+            .read(view, Some(number), self.as_mut_bytes(), &verify)
+            .map(drop)
     }
 
     #[inline(always)]
@@ -368,7 +391,10 @@ impl Raw {
                 })
             }
             FileKind::Symlink => Body::Symlink(Target::decode(self.body, self.size.get(), volume)?),
-            kind => Body::Special { kind, device: read_integer(&self.body, 4) as u32 },
+            kind => Body::Special {
+                kind,
+                device: read_integer(&self.body, 4) as u32,
+            },
         })
     }
 }

@@ -22,7 +22,10 @@ impl PlainFile {
     /// Room for what is in `slot`. It is filled where it is, because a move costs as much as the checksum.
     #[inline(always)]
     pub fn at(slot: InodeSlot) -> Self {
-        Self { raw: Raw::new_zeroed(), slot }
+        Self {
+            raw: Raw::new_zeroed(),
+            slot,
+        }
     }
 
     /// Reads what should be inode `number`, and returns the root of its map if it is such a file.
@@ -69,7 +72,10 @@ impl PlainFile {
     #[inline(always)]
     pub fn save(&mut self, stage: &mut impl Stage) -> Result {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
-        stage.volume().checksum(Tag::Inode, address).add_checksum(bytes);
+        stage
+            .volume()
+            .checksum(Tag::Inode, address)
+            .add_checksum(bytes);
         stage.stage(address, bytes.split_at(offset_of!(Raw, accessed)).0)
     }
 }

@@ -53,7 +53,10 @@ fn descriptors(first: BlockNo, blocks: u32, data: Option<DataGeometry>) -> Range
         Some(DataGeometry::Chip(chip)) => chip.table_bytes().div_ceil(BLOCK) as u32,
         _ => 0,
     };
-    first.0..first.plus(groups.div_ceil((BLOCK / SUB_BLOCK) as u32) + table).0
+    first.0
+        ..first
+            .plus(groups.div_ceil((BLOCK / SUB_BLOCK) as u32) + table)
+            .0
 }
 
 impl Superblock {
@@ -71,10 +74,15 @@ impl Superblock {
         created: Timestamp,
     ) -> Result<Self> {
         if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
-            return Err(Error::Invalid("a filesystem has from 4 MiB to just under 16 TiB"));
+            return Err(Error::Invalid(
+                "a filesystem has from 4 MiB to just under 16 TiB",
+            ));
         }
         // A lane costs 32 KiB of the device and more of DRAM, which a small machine feels.
-        let lanes = (2 + (bytes >> 26)).min(8).max(bytes >> 30).min(MAX_LANES.into()) as u32;
+        let lanes = (2 + (bytes >> 26))
+            .min(8)
+            .max(bytes >> 30)
+            .min(MAX_LANES.into()) as u32;
         Ok(Self {
             features: Features {
                 compat: 0,
@@ -110,13 +118,24 @@ impl Superblock {
         };
         let data = Some(geometry);
         let descriptors = descriptors(BlockNo(self.descriptors.start), self.blocks, data);
-        Ok(Self { data, descriptors, staging_blocks: (self.blocks / 32).min(256), ..self })
+        Ok(Self {
+            data,
+            descriptors,
+            staging_blocks: (self.blocks / 32).min(256),
+            ..self
+        })
     }
 
     fn verify(&self, device: u64) -> Result {
         let this = Structure::Superblock;
-        this.require((MIN_BYTES..=MAX_BYTES).contains(&self.bytes()), "impossible size")?;
-        this.require((1..=MAX_LANES).contains(&self.lanes), "impossible number of lanes")?;
+        this.require(
+            (MIN_BYTES..=MAX_BYTES).contains(&self.bytes()),
+            "impossible size",
+        )?;
+        this.require(
+            (1..=MAX_LANES).contains(&self.lanes),
+            "impossible number of lanes",
+        )?;
         let kept = self.reserve_blocks.saturating_add(self.staging_blocks);
         this.require(kept < self.blocks, "the reserve exceeds the device")?;
         let [_, journal, descriptors] = self.fixed_ranges();
@@ -141,7 +160,9 @@ impl Superblock {
         self.features.check_known()?;
         let (mut grown, shrinks) = (self.clone(), Error::Invalid("a filesystem cannot shrink"));
         if let Some(bytes) = disk_bytes {
-            let old = self.disk().ok_or(Error::Invalid("it has no disk behind it"))?;
+            let old = self
+                .disk()
+                .ok_or(Error::Invalid("it has no disk behind it"))?;
             let new = DiskGeometry::new(bytes, old.extent_blocks(), old.threshold())?;
             (new.bytes() >= old.bytes()).then_some(()).ok_or(shrinks)?;
             grown.data = Some(DataGeometry::Disk(new));
@@ -151,13 +172,18 @@ impl Superblock {
         if grown.blocks > self.blocks {
             grown.descriptors = descriptors(BlockNo(self.blocks), grown.blocks, self.data);
         }
-        (grown.descriptors.end <= grown.blocks).then_some(grown).ok_or(Error::NoSpace)
+        (grown.descriptors.end <= grown.blocks)
+            .then_some(grown)
+            .ok_or(Error::NoSpace)
     }
 
     /// Whether it is `other`, or that at a larger size.
     pub fn has_grown_from(&self, other: &Self) -> bool {
         self == other
-            || other.grown(self.bytes(), self.disk().map(DiskGeometry::bytes)).as_ref() == Ok(self)
+            || other
+                .grown(self.bytes(), self.disk().map(DiskGeometry::bytes))
+                .as_ref()
+                == Ok(self)
     }
 
     /// Fails unless this code may change the filesystem on `medium`.
@@ -166,7 +192,9 @@ impl Superblock {
             0 if medium.is_writable() => Ok(()),
             0 => Err(Error::ReadOnly),
             Features::UNFINISHED_REPAIR => Err(Error::Refused(Refusal::UnfinishedRepair)),
-            _ => Err(Error::Refused(Refusal::ReadOnlyFeatures(self.features.unknown_read_only()))),
+            _ => Err(Error::Refused(Refusal::ReadOnlyFeatures(
+                self.features.unknown_read_only(),
+            ))),
         }
     }
 
@@ -197,13 +225,17 @@ impl Superblock {
 
     /// The same, if that is a disk.
     pub fn disk(&self) -> Option<DiskGeometry> {
-        let DataGeometry::Disk(disk) = self.data? else { return None };
+        let DataGeometry::Disk(disk) = self.data? else {
+            return None;
+        };
         Some(disk)
     }
 
     /// The same, if that is a chip.
     pub fn chip(&self) -> Option<ChipGeometry> {
-        let DataGeometry::Chip(chip) = self.data? else { return None };
+        let DataGeometry::Chip(chip) = self.data? else {
+            return None;
+        };
         Some(chip)
     }
 
@@ -260,7 +292,10 @@ impl Superblock {
         };
         let inside = |fixed: Range<u64>| fixed.start <= range.start && range.end <= fixed.end;
         range.end <= self.bytes() && clear(primary) && clear(journal)
-            || [Self::PRIMARY, Self::SPARE].map(Label::range).into_iter().any(inside)
+            || [Self::PRIMARY, Self::SPARE]
+                .map(Label::range)
+                .into_iter()
+                .any(inside)
             || self.data.is_some() && inside(DataTable::FIXED)
     }
 

@@ -85,9 +85,13 @@ impl Raw {
             Features::CHIP => {
                 let [page, segment, segments] =
                     [self.page_bytes, self.segment_bytes, self.segments].map(U32::get);
-                ChipGeometry::new(ChipShape { page, segment, segments })
-                    .and_then(|chip| chip.starting_at(self.first_segment.get()))
-                    .map(DataGeometry::Chip)
+                ChipGeometry::new(ChipShape {
+                    page,
+                    segment,
+                    segments,
+                })
+                .and_then(|chip| chip.starting_at(self.first_segment.get()))
+                .map(DataGeometry::Chip)
             }
             _ => Err(impossible),
         };
@@ -168,7 +172,10 @@ impl Superblock {
     pub fn publish(&self, medium: &impl Medium, crc32c: Crc32c) -> Result {
         [Self::SPARE, Self::PRIMARY]
             .into_iter()
-            .try_for_each(|block| self.save(medium, block, crc32c).and_then(|()| medium.fence()))
+            .try_for_each(|block| {
+                self.save(medium, block, crc32c)
+                    .and_then(|()| medium.fence())
+            })
     }
 
     /// Stores and flushes the copy in block `at`.
@@ -181,8 +188,17 @@ impl Superblock {
     pub fn save_sizes(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
         let old = Self::load(medium, at, crc32c)?.encode(crc32c);
         let mut new = self.encode(crc32c);
-        let Raw { blocks, first_descriptor, data_blocks, .. } = new;
-        new.coming = Sizes { blocks, first_descriptor, data_blocks };
+        let Raw {
+            blocks,
+            first_descriptor,
+            data_blocks,
+            ..
+        } = new;
+        new.coming = Sizes {
+            blocks,
+            first_descriptor,
+            data_blocks,
+        };
         let (word, coming) = (offset_of!(Raw, version), offset_of!(Raw, coming));
         let store = |raw: &Raw, range: Range<usize>| {
             let address = at.address() + range.start as u64;

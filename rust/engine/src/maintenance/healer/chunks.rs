@@ -27,7 +27,9 @@ fn examine_chunk<P: Platform>(
 ) -> Result<Health> {
     let (Workspace { stored, spare, .. }, device) =
         (&mut *reader.files.workspaces.take()?, reader.files.device());
-    let bytes = stored.get_mut(..descriptor.len as usize).ok_or(Error::OutOfRange)?;
+    let bytes = stored
+        .get_mut(..descriptor.len as usize)
+        .ok_or(Error::OutOfRange)?;
     let (health, map) = (reader.read_checked(descriptor, bytes, spare)?, reader.map());
     if health == Health::Lost {
         return Ok(health);
@@ -37,10 +39,20 @@ fn examine_chunk<P: Platform>(
         false => visit(grain, address, right),
     };
     if let Some(parity) = map.parity(descriptor.start)? {
-        compare(parity.grain(), parity.block.address(), parity_of(bytes, spare)?)?;
+        compare(
+            parity.grain(),
+            parity.block.address(),
+            parity_of(bytes, spare)?,
+        )?;
     }
-    let (mut position, end) = (descriptor.start, descriptor.start.plus(descriptor.len.into()));
-    while let Some(item) = map.onward(position)?.filter(|item| item.offset().max(position) < end) {
+    let (mut position, end) = (
+        descriptor.start,
+        descriptor.start.plus(descriptor.len.into()),
+    );
+    while let Some(item) = map
+        .onward(position)?
+        .filter(|item| item.offset().max(position) < end)
+    {
         let start = item.offset().max(position);
         position = item.end().min(start.block_start().plus(BLOCK));
         let Some(extent) = item.local().filter(|extent| !extent.unwritten) else {
@@ -53,7 +65,10 @@ fn examine_chunk<P: Platform>(
         if health == Health::Rebuilt {
             compare(extent.grain, extent.address_of(start), right)?;
         }
-        extent.grain.mirror().map_or(Ok(()), |it| compare(extent.grain, it.second, right))?;
+        extent
+            .grain
+            .mirror()
+            .map_or(Ok(()), |it| compare(extent.grain, it.second, right))?;
     }
     Ok(health)
 }
@@ -62,8 +77,9 @@ fn examine_chunk<P: Platform>(
 /// should be. The caller holds the file's lock.
 pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result<bool> {
     let (map, mut differs) = (reader.map(), false);
-    let Some(descriptor) =
-        map.descriptor(start)?.filter(|descriptor| descriptor.form != Form::Open)
+    let Some(descriptor) = map
+        .descriptor(start)?
+        .filter(|descriptor| descriptor.form != Form::Open)
     else {
         return Ok(false);
     };
@@ -80,7 +96,10 @@ pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) ->
 fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result {
     let descriptor = reader.map().descriptor(start)?.ok_or(Error::NotFound)?;
     let rewrite = &mut |grain, address, right: &[u8]| {
-        let mut transaction = reader.files.store().begin(reader.files.inodes.local_lane())?;
+        let mut transaction = reader
+            .files
+            .store()
+            .begin(reader.files.inodes.local_lane())?;
         let (words, rest) = right.split_at(right.len() - right.len() % 8);
         transaction.stage(address, words)?;
         if !rest.is_empty() {
@@ -98,7 +117,10 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
 /// not enough by storing it anew. Returns whether there was anything to heal.
 #[inline(never)]
 pub(crate) fn heal_chunk<P: Platform>(file: &mut File<'_, P>, start: FileOffset) -> Result<bool> {
-    let (reader, policy) = (Reader::new(file.files, file.inode.number)?, file.inode.policy);
+    let (reader, policy) = (
+        Reader::new(file.files, file.inode.number)?,
+        file.inode.policy,
+    );
     if !policy.wants_parity() || start >= reader.end || !is_weak(&reader, start)? {
         return Ok(false);
     }

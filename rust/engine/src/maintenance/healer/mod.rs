@@ -48,7 +48,10 @@ fn list_nodes<S: Schema, P: Platform>(
     let mut places = nodes.iter_mut();
     let next = Tree::<S>::new(root, owner).walk_leaf(files.device(), key, |visit| {
         if let Visit::Node(grain) = visit {
-            places.next().into_iter().for_each(|place| *place = Some(grain));
+            places
+                .next()
+                .into_iter()
+                .for_each(|place| *place = Some(grain));
         }
         Ok(())
     })?;
@@ -67,7 +70,11 @@ pub(crate) struct Healer {
 
 impl Healer {
     pub(crate) fn new(file: InodeNo) -> Self {
-        Self { file, part: INODE, position: 0 }
+        Self {
+            file,
+            part: INODE,
+            position: 0,
+        }
     }
 
     /// Whether it has yet to reach the contents.
@@ -155,13 +162,19 @@ fn repair_node<P: Platform>(
 
 #[inline(never)]
 fn repair_inode<P: Platform>(file: &mut File<'_, P>, care: Care) -> Result<bool> {
-    let (Some(replica), number) = (file.replica, file.inode.number) else { return Ok(false) };
+    let (Some(replica), number) = (file.replica, file.inode.number) else {
+        return Ok(false);
+    };
     let differs = Inode::repair(&mut DryRun(file.device()), file.slot, replica.get(), number)?;
     if !differs || care == Care::Look {
         return Ok(differs);
     }
     let mut transaction = file.begin()?;
-    if file.device().medium().is_sound(replica.get(), SUB_BLOCK as usize) {
+    if file
+        .device()
+        .medium()
+        .is_sound(replica.get(), SUB_BLOCK as usize)
+    {
         Inode::repair(&mut transaction, file.slot, replica.get(), number)?;
         return transaction.commit().map(|()| true);
     }
@@ -179,7 +192,9 @@ fn renew_node<P: Platform>(
     grain: Grain,
 ) -> Result {
     let moved = file.with_account(|inode, account| {
-        let grains = transaction.grains(Priority::Contents).mirrored(account.mirrored);
+        let grains = transaction
+            .grains(Priority::Contents)
+            .mirrored(account.mirrored);
         let reserve = |count| grains.piece(count);
         match (this, &mut inode.body) {
             (Structure::FileMap(_), Body::Regular(root)) => {

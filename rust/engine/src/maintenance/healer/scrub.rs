@@ -20,7 +20,10 @@ use core::ops::Range;
 
 /// Whether `error` says that contents cannot be read, and not that the scrub itself has failed.
 fn is_damage(error: Error) -> bool {
-    matches!(error, Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost)
+    matches!(
+        error,
+        Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost
+    )
 }
 
 /// The blocks of the disk that hold what `remote` has of `range`, if it is on a disk.
@@ -51,8 +54,13 @@ pub(crate) fn scrub_contents<P: Platform>(
     if reader.chunks.is_none() {
         return scrub_plain(&reader, scrub).map(|()| (false, None));
     }
-    let Some(start) = scrub_chunk(&reader, scrub)? else { return Ok((false, None)) };
-    Ok((inode.policy.wants_parity() && is_weak(&reader, start)?, Some(start)))
+    let Some(start) = scrub_chunk(&reader, scrub)? else {
+        return Ok((false, None));
+    };
+    Ok((
+        inode.policy.wants_parity() && is_weak(&reader, start)?,
+        Some(start),
+    ))
 }
 
 /// Makes sure that the next read of `range` of `remote` gives what the data device has now.
@@ -79,14 +87,22 @@ fn refresh_buffers<P: Platform>(
 /// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost them.
 #[inline(never)]
 fn has_checksums<P: Platform>(files: &Files<P>, item: MapItem) -> Result<bool> {
-    let MapItem::Remote(remote) = item else { return Ok(false) };
-    files.store().log().zip(remote.logged()).map_or(Ok(false), |(log, part)| log.is_checked(part))
+    let MapItem::Remote(remote) = item else {
+        return Ok(false);
+    };
+    files
+        .store()
+        .log()
+        .zip(remote.logged())
+        .map_or(Ok(false), |(log, part)| log.is_checked(part))
 }
 
 /// Reads the labels of the data device, so that a dead one is noticed even while no file is on it.
 #[inline(never)]
 pub(crate) fn scrub_data_device<P: Platform>(files: &Files<P>, scrub: &mut Scrub) -> Result {
-    let Some(data) = files.store().data().and_then(|data| data.device()) else { return Ok(()) };
+    let Some(data) = files.store().data().and_then(|data| data.device()) else {
+        return Ok(());
+    };
     match identify(files.device(), data) {
         Err(Error::DataIo | Error::Refused(_)) => add(&mut scrub.damaged, BLOCK),
         outcome => _ = outcome?,
@@ -106,9 +122,15 @@ fn scrub_chunk<P: Platform>(
         scrub.finished = 1;
         return Ok(None);
     };
-    let (workspace, end) = (&mut *reader.files.workspaces.take_empty()?, start.plus(CHUNK));
+    let (workspace, end) = (
+        &mut *reader.files.workspaces.take_empty()?,
+        start.plus(CHUNK),
+    );
     let mut position = start;
-    while let Some(item) = map.onward(position)?.filter(|it| it.offset().max(position) < end) {
+    while let Some(item) = map
+        .onward(position)?
+        .filter(|it| it.offset().max(position) < end)
+    {
         if let MapItem::Remote(remote) = item {
             refresh_buffers(reader.files, remote, start..end, &mut workspace.plain)?;
         }
@@ -116,7 +138,10 @@ fn scrub_chunk<P: Platform>(
     }
     let found = reader.load_chunk(start, workspace);
     let count = match found {
-        Ok(Some(ChunkDescriptor { form: Form::Closed(_), .. })) => &mut scrub.sound,
+        Ok(Some(ChunkDescriptor {
+            form: Form::Closed(_),
+            ..
+        })) => &mut scrub.sound,
         Ok(_) => &mut scrub.unchecked,
         Err(error) if is_damage(error) => &mut scrub.damaged,
         Err(error) => return Err(error),
@@ -147,7 +172,11 @@ fn scrub_plain<P: Platform>(reader: &Reader<'_, P>, scrub: &mut Scrub) -> Result
             let unreadable = count_unreadable(reader, item, start..end)?;
             add(&mut scrub.damaged, unreadable);
             let is_checked = has_checksums(reader.files, item)?;
-            let count = if is_checked { &mut scrub.sound } else { &mut scrub.unchecked };
+            let count = if is_checked {
+                &mut scrub.sound
+            } else {
+                &mut scrub.unchecked
+            };
             add(count, end.since(start).saturating_sub(unreadable));
         }
     }
@@ -167,7 +196,10 @@ fn count_unreadable<P: Platform>(
         return Ok(0);
     }
     let mut unreadable = 0;
-    for start in (range.start.0..range.end.0).step_by(BLOCK as usize).map(FileOffset) {
+    for start in (range.start.0..range.end.0)
+        .step_by(BLOCK as usize)
+        .map(FileOffset)
+    {
         let end = range.end.min(start.plus(BLOCK));
         if !is_readable(reader, item, start..end, room)? {
             unreadable += end.since(start);

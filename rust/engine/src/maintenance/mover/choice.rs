@@ -57,7 +57,10 @@ impl<P: Platform> Queue<P> {
 
     /// The file whose turn it is at `urgency`. It stays so until [`Self::advance`].
     pub(crate) fn first(&self, urgency: Urgency) -> Option<InodeNo> {
-        self.ranks.last().filter(|_| self.urgency == urgency).map(|rank| rank.file.0)
+        self.ranks
+            .last()
+            .filter(|_| self.urgency == urgency)
+            .map(|rank| rank.file.0)
     }
 
     pub(crate) fn advance(&mut self) {
@@ -164,12 +167,16 @@ fn search_inodes<P: Platform>(
                         found += 1;
                     }
                 }
-                Some(Search { lane, index: entry.index + 1 })
+                Some(Search {
+                    lane,
+                    index: entry.index + 1,
+                })
             }
             Ok(Scan::Paused(index)) => Some(Search { lane, index }),
-            Ok(Scan::End) | Err(_) => {
-                (lane + 1 < superblock.lanes()).then_some(Search { lane: lane + 1, index: 0 })
-            }
+            Ok(Scan::End) | Err(_) => (lane + 1 < superblock.lanes()).then_some(Search {
+                lane: lane + 1,
+                index: 0,
+            }),
         };
         if P::is_interrupted() {
             return Err(Error::Interrupted);
@@ -187,12 +194,16 @@ fn heat_entry_for<P: Platform>(
 ) -> Result<Option<HeatEntry>> {
     let tier = files.required_tier()?;
     let size = FileOffset(file.inode.size);
-    let mut candidate = tier.heat_table.unknown(file.inode.number, FileOffset(0), size);
+    let mut candidate = tier
+        .heat_table
+        .unknown(file.inode.number, FileOffset(0), size);
     candidate.prefer(file.inode.policy.placement);
     if candidate.urgency() > urgency {
         return Ok(None);
     }
-    let Some(from) = first_local(file, FileOffset(0))? else { return Ok(None) };
+    let Some(from) = first_local(file, FileOffset(0))? else {
+        return Ok(None);
+    };
     candidate.from = from;
     Ok(Some(candidate))
 }
@@ -204,7 +215,10 @@ pub(crate) fn first_local<P: Platform>(
     mut from: FileOffset,
 ) -> Result<Option<FileOffset>> {
     let map = file.map()?;
-    while let Some(item) = map.onward(from)?.filter(|item| item.offset().max(from) < file.end()) {
+    while let Some(item) = map
+        .onward(from)?
+        .filter(|item| item.offset().max(from) < file.end())
+    {
         if matches!(item, MapItem::Local(extent) if !extent.unwritten && !extent.grain.is_mirrored())
         {
             return Ok(Some(item.offset().max(from).block_start()));

@@ -21,17 +21,28 @@ pub(crate) struct Flash<P: Platform> {
 
 impl<P: Platform> Flash<P> {
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self { writer: Writer::new()?, outgoing: Outgoing::new()?, cleaner: Cleaner::new()? })
+        Ok(Self {
+            writer: Writer::new()?,
+            outgoing: Outgoing::new()?,
+            cleaner: Cleaner::new()?,
+        })
     }
 
     /// Lines up the parts of `batch` that belong in `stream`.
     fn line_up(&mut self, batch: &Batch<P>, stream: Stream) -> Result {
         self.outgoing.clear();
         for (tag, part) in batch.parts.iter().enumerate() {
-            let is_hot = batch.files.get(part.file).is_some_and(HeatEntry::is_short_lived);
+            let is_hot = batch
+                .files
+                .get(part.file)
+                .is_some_and(HeatEntry::is_short_lived);
             if (is_hot && self.writer.options.separates) == (stream == Stream::Hot) {
                 let len = part.len.next_multiple_of(SUB_BLOCK as usize);
-                self.outgoing.push(Span { tag, start: part.start, len })?;
+                self.outgoing.push(Span {
+                    tag,
+                    start: part.start,
+                    len,
+                })?;
             }
         }
         Ok(())
@@ -47,22 +58,26 @@ impl<P: Platform> Flash<P> {
         batch: &mut Batch<P>,
     ) -> Result<u64> {
         let mut swapped = Swapped::default();
-        let outcome = [Stream::Cold, Stream::Hot].into_iter().try_for_each(|stream| {
-            self.line_up(batch, stream)?;
-            while !self.outgoing.is_done() {
-                if log.needs_segment(&mut self.writer, stream, &self.outgoing) {
-                    // A round of the chip that frees nothing is not tried again.
-                    let mut round = log.geometry().log();
-                    while round.next().is_some()
-                        && self.cleaner.clean_segment(files, log, &mut self.writer, 0)?
-                    {
+        let outcome = [Stream::Cold, Stream::Hot]
+            .into_iter()
+            .try_for_each(|stream| {
+                self.line_up(batch, stream)?;
+                while !self.outgoing.is_done() {
+                    if log.needs_segment(&mut self.writer, stream, &self.outgoing) {
+                        // A round of the chip that frees nothing is not tried again.
+                        let mut round = log.geometry().log();
+                        while round.next().is_some()
+                            && self
+                                .cleaner
+                                .clean_segment(files, log, &mut self.writer, 0)?
+                        {
+                        }
                     }
+                    log.write(&mut self.writer, stream, &batch.buffer, &mut self.outgoing)?;
+                    swap_placed(files, &self.outgoing, batch, &mut swapped)?;
                 }
-                log.write(&mut self.writer, stream, &batch.buffer, &mut self.outgoing)?;
-                swap_placed(files, &self.outgoing, batch, &mut swapped)?;
-            }
-            Ok(())
-        });
+                Ok(())
+            });
         match swapped.failure.or(outcome.err()) {
             Some(Error::NoSpace) if swapped.moved > 0 => Ok(swapped.moved),
             failure => failure.map_or(Ok(swapped.moved), Err),
@@ -81,9 +96,17 @@ fn swap_placed<P: Platform>(
         let part = batch.parts.get_mut(placed.tag).ok_or(Error::OutOfRange)?;
         let file = batch.files.get(part.file).ok_or(Error::OutOfRange)?.file;
         let summary = placed.summary(files.volume(), &batch.buffer, file, part.remote.offset);
-        let (remote, bytes) =
-            (Remote::in_log(summary.offset, placed.extent), placed.bytes(&batch.buffer));
-        let outcome = swap_part(files, file, (remote, Some(&summary)), bytes, &mut swapped.moved);
+        let (remote, bytes) = (
+            Remote::in_log(summary.offset, placed.extent),
+            placed.bytes(&batch.buffer),
+        );
+        let outcome = swap_part(
+            files,
+            file,
+            (remote, Some(&summary)),
+            bytes,
+            &mut swapped.moved,
+        );
         part.left -= swapped.note(outcome, remote);
         P::relax();
     }

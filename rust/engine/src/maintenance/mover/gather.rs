@@ -43,7 +43,12 @@ impl<P: Platform> Batch<P> {
         let tier = files.required_tier()?;
         let (filled, mut outcome) = (self.filled, Ok(true));
         let regroups = tier.groups_writes();
-        let mut pass = Pass { growing, is_first: true, regroups, left_behind: END_OF_MAP };
+        let mut pass = Pass {
+            growing,
+            is_first: true,
+            regroups,
+            left_behind: END_OF_MAP,
+        };
         while outcome == Ok(true) && !self.is_full() {
             pass.is_first = self.filled == filled;
             outcome = files.lock_when_settled(candidate.file).and_then(|_lock| {
@@ -57,7 +62,10 @@ impl<P: Platform> Batch<P> {
         }
         candidate.from = candidate.from.min(pass.left_behind);
         // A damaged file would fail again and again.
-        if matches!(outcome, Err(Error::NotFound | Error::Corrupt(_) | Error::Io)) {
+        if matches!(
+            outcome,
+            Err(Error::NotFound | Error::Corrupt(_) | Error::Io)
+        ) {
             candidate.from = END_OF_MAP;
         }
         if self.filled == filled {
@@ -65,9 +73,13 @@ impl<P: Platform> Batch<P> {
         } else {
             self.files.push(candidate)?;
         }
-        outcome
-            .map(drop)
-            .or_else(|error| if error == Error::NotFound { Ok(()) } else { Err(error) })
+        outcome.map(drop).or_else(|error| {
+            if error == Error::NotFound {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     /// Gathers for one hold of the lock, and advances `candidate`. Returns whether to go on.
@@ -115,7 +127,9 @@ impl<P: Platform> Batch<P> {
             }
             position = position.min(end);
         }
-        remote.blocks().map_or(Ok(()), |blocks| self.plan.add(blocks))?;
+        remote
+            .blocks()
+            .map_or(Ok(()), |blocks| self.plan.add(blocks))?;
         self.parts.push(Part {
             file: self.files.len(),
             remote,
@@ -139,7 +153,9 @@ impl<P: Platform> Batch<P> {
         let tier = files.required_tier()?;
         let Some(extents) = files.store().extents() else {
             let room = files.data()?.available().saturating_sub(self.filled.into());
-            return wanted.part(0, room.min(wanted.count.into()) as u32).ok_or(Error::NoSpace);
+            return wanted
+                .part(0, room.min(wanted.count.into()) as u32)
+                .ok_or(Error::NoSpace);
         };
         let after = |remote: Remote| remote.blocks().map(DataBlocks::end);
         let after_last = self.parts.last().and_then(|part| after(part.remote));
@@ -151,7 +167,11 @@ impl<P: Platform> Batch<P> {
         let goals = [after_own, after_last.filter(|_| tier.groups_writes())];
         let DataBlocks { first, count } =
             extents.find_place(&mut self.plan, goals, wanted.count)?;
-        Ok(Remote { count, place: RemotePlace::Disk(first), ..wanted })
+        Ok(Remote {
+            count,
+            place: RemotePlace::Disk(first),
+            ..wanted
+        })
     }
 }
 
@@ -161,7 +181,12 @@ fn next_part<P: Platform>(
     files: &Files<P>,
     file: &File<'_, P>,
     candidate: &mut HeatEntry,
-    Pass { growing, is_first, regroups, .. }: Pass,
+    Pass {
+        growing,
+        is_first,
+        regroups,
+        ..
+    }: Pass,
 ) -> Result<Option<Range<FileOffset>>> {
     let tier = files.required_tier()?;
     let (Ok(map), data) = (file.map(), files.data()?) else {
@@ -174,15 +199,21 @@ fn next_part<P: Platform>(
     };
 
     let size = file.inode.size;
-    let last =
-        if growing { FileOffset(size - size % SMALL_FILE) } else { file.end().round_up(BLOCK) };
+    let last = if growing {
+        FileOffset(size - size % SMALL_FILE)
+    } else {
+        file.end().round_up(BLOCK)
+    };
     // A packed block takes more than it gives, and the last blocks must empty the staging blocks.
     // On a chip, the last of a file stays packed.
     let is_chip = files.store().log().is_some();
     let packed_too = data.available() > files.volume().superblock.staging_blocks().into();
     let regroups = regroups && is_first && size <= SMALL_FILE;
     let goes = |item: MapItem| match item {
-        MapItem::Local(Extent { grain: Grain::Blocks(_), .. }) => true,
+        MapItem::Local(Extent {
+            grain: Grain::Blocks(_),
+            ..
+        }) => true,
         MapItem::Local(run) if run.grain.is_mirrored() => false,
         MapItem::Local(run) => {
             packed_too
@@ -196,7 +227,14 @@ fn next_part<P: Platform>(
         true => FileOffset(0),
         false => local,
     };
-    let end =
-        map.written_until(start, last.min(start.plus(u64::from(PART_BLOCKS) * BLOCK)), goes)?;
-    Ok((local < last).then_some(if end > local { start..end } else { local..local }))
+    let end = map.written_until(
+        start,
+        last.min(start.plus(u64::from(PART_BLOCKS) * BLOCK)),
+        goes,
+    )?;
+    Ok((local < last).then_some(if end > local {
+        start..end
+    } else {
+        local..local
+    }))
 }

@@ -79,7 +79,10 @@ impl<P: Platform> Work<P> {
 
     /// Returns `more`, or a failure that it has passed over.
     fn report(&mut self, more: bool) -> Result<bool> {
-        self.failure.take().or_else(|| self.flash.cleaner.damage.take()).map_or(Ok(more), Err)
+        self.failure
+            .take()
+            .or_else(|| self.flash.cleaner.damage.take())
+            .map_or(Ok(more), Err)
     }
 }
 
@@ -94,7 +97,10 @@ pub struct MoverOptions {
 
 impl Default for MoverOptions {
     fn default() -> Self {
-        Self { eager: false, group_writes: true }
+        Self {
+            eager: false,
+            group_writes: true,
+        }
     }
 }
 
@@ -138,7 +144,9 @@ impl<P: Platform> Mover<P> {
         files.store().free_blocks() < self.wake_below.load(Relaxed)
             || self.bursting.load(Relaxed)
             || self.eager.load(Relaxed)
-                && files.tier().is_some_and(|tier| tier.heat_table.arrivals.load(Relaxed))
+                && files
+                    .tier()
+                    .is_some_and(|tier| tier.heat_table.arrivals.load(Relaxed))
     }
 
     /// Does the next batch of a burst, or ends the burst. Returns whether there may be more.
@@ -175,13 +183,19 @@ impl<P: Platform> Mover<P> {
     /// Cleans a segment that no write is waiting for, if there is a chip. Returns whether it has.
     #[inline(never)]
     fn clean_ahead(&self, files: &Files<P>, work: &mut Work<P>, wanted: u32) -> Result<bool> {
-        let Some(log) =
-            files.store().log().filter(|_| files.data().is_ok_and(|it| it.is_writable()))
+        let Some(log) = files
+            .store()
+            .log()
+            .filter(|_| files.data().is_ok_and(|it| it.is_writable()))
         else {
             return Ok(false);
         };
         files.store().journal().check_writable()?;
-        match work.flash.cleaner.clean_segment(files, &log, &mut work.flash.writer, wanted) {
+        match work
+            .flash
+            .cleaner
+            .clean_segment(files, &log, &mut work.flash.writer, wanted)
+        {
             // The persistent memory has no room for the summaries.
             Err(Error::NoSpace) => Ok(false),
             outcome => Ok(work.tolerate(outcome)? == Some(true)),
@@ -208,7 +222,10 @@ impl<P: Platform> Mover<P> {
         work.queue.clear();
         work.urgency = Urgency::Ordinary;
         // If little could go out, every write would otherwise start a burst.
-        let (usual, free) = (start_below(&files.volume().superblock), files.store().free_blocks());
+        let (usual, free) = (
+            start_below(&files.volume().superblock),
+            files.store().free_blocks(),
+        );
         self.wake_below.store(usual.min(free / 2), Relaxed);
         if self.bursting.swap(false, Relaxed) {
             files.store().journal().check_writable()?;
@@ -235,7 +252,11 @@ impl<P: Platform> Mover<P> {
         }
         // What is lacking can be room on the data device.
         let is_short = files.store().is_short_of_blocks();
-        let moved = if is_short { self.move_batch(files, work, urgency)? } else { None };
+        let moved = if is_short {
+            self.move_batch(files, work, urgency)?
+        } else {
+            None
+        };
         *strikes += u32::from(moved.is_some_and(|moved| moved <= FEW_BLOCKS));
         Ok(moved.is_some())
     }
@@ -344,8 +365,9 @@ impl<P: Platform> Mover<P> {
         let tier = files.required_tier()?;
         let (mut from, mut strikes) = (FileOffset(0), 0);
         let end = files.with_shared(file, |it| it.map().map(|_| it.end()))?;
-        while let Some(local) =
-            files.with_shared(file, |it| first_local(it, from))?.filter(|&at| at < end)
+        while let Some(local) = files
+            .with_shared(file, |it| first_local(it, from))?
+            .filter(|&at| at < end)
         {
             files.store().journal().check_writable()?;
             if tier.mapped.contains(file) {

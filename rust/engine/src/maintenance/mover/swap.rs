@@ -93,9 +93,18 @@ impl<P: Platform> Batch<P> {
         let mut swapped = Swapped::default();
         for part in self.parts.iter_mut() {
             let these = bytes.get(part.start..part.start + part.remote.bytes() as usize);
-            let (file, these) = self.files.get(part.file).zip(these).ok_or(Error::OutOfRange)?;
-            let outcome =
-                swap_part(files, file.file, (part.remote, None), these, &mut swapped.moved);
+            let (file, these) = self
+                .files
+                .get(part.file)
+                .zip(these)
+                .ok_or(Error::OutOfRange)?;
+            let outcome = swap_part(
+                files,
+                file.file,
+                (part.remote, None),
+                these,
+                &mut swapped.moved,
+            );
             part.left -= swapped.note(outcome, part.remote);
             P::relax();
         }
@@ -132,7 +141,9 @@ fn swap_unchanged<P: Platform>(
     }
     let (mut rest, mut is_whole) = (Some(part), true);
     while let Some(remote) = rest {
-        let expected = bytes.get(remote.offset.since(part.offset) as usize..).unwrap_or_default();
+        let expected = bytes
+            .get(remote.offset.since(part.offset) as usize..)
+            .unwrap_or_default();
         let end = unchanged_until(files, file, remote, expected)?;
         if let Some(same) = remote.cut(end).0 {
             file.send_out(same, summary, moved)?;
@@ -155,10 +166,15 @@ fn unchanged_until<P: Platform>(
     // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
     let can_go = |item: MapItem| match item {
         MapItem::Remote(remote) => !remote.is_lost(),
-        _ => item.local().is_none_or(|extent| !extent.grain.is_mirrored()),
+        _ => item
+            .local()
+            .is_none_or(|extent| !extent.grain.is_mirrored()),
     };
-    let end =
-        map.written_until(remote.offset, remote.end().min(reader.end.round_up(BLOCK)), can_go)?;
+    let end = map.written_until(
+        remote.offset,
+        remote.end().min(reader.end.round_up(BLOCK)),
+        can_go,
+    )?;
     let mut position = remote.offset;
     // What lies past the end of the file is never read.
     let all = reader.read_locked(&mut position, end.min(reader.end), &mut Same(expected))?;

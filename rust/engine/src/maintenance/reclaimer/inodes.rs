@@ -25,12 +25,14 @@ impl Reclaimer {
         let cursor = &files.inodes.cursors.shard(lane.0.into())?.victim;
         let thin = |entry: &TableEntry| entry.free_slots().count_ones() >= slack.average().max(1);
         let from = cursor.load(Relaxed);
-        let (victim, next) =
-            match files.inodes.with_table(lane, |table| table.scan::<P>(from, LEAF_TRIES, thin))? {
-                Scan::Found(entry) => (Some(entry.index), entry.index + 1),
-                Scan::Paused(next) => (None, next),
-                Scan::End => (None, 0),
-            };
+        let (victim, next) = match files
+            .inodes
+            .with_table(lane, |table| table.scan::<P>(from, LEAF_TRIES, thin))?
+        {
+            Scan::Found(entry) => (Some(entry.index), entry.index + 1),
+            Scan::Paused(next) => (None, next),
+            Scan::End => (None, 0),
+        };
         cursor.store(next, Relaxed);
         let Some(victim) = victim else {
             // A whole round without one means that the counts are wrong.
@@ -39,7 +41,9 @@ impl Reclaimer {
         };
         self.barren_ends = 0;
         for _ in 0..=PER_BLOCK {
-            let Some(number) = first_inode_in(files, lane, victim)? else { return Ok(true) };
+            let Some(number) = first_inode_in(files, lane, victim)? else {
+                return Ok(true);
+            };
             match self.move_inode(files, lane, number, victim) {
                 // It was deleted meanwhile.
                 Ok(()) | Err(Error::NotFound) => {}
@@ -67,15 +71,20 @@ impl Reclaimer {
         let cursor = &files.inodes.cursors.shard(lane.0.into())?.host;
         let has_room = |entry: &TableEntry| entry.index != victim && entry.free_slots() != 0;
         let host = staged(&mut transaction).next_fit::<P>(cursor, usize::MAX, has_room)?;
-        let place = host
-            .map(|host| Place { index: host.index, position: host.free_slots().trailing_zeros() });
+        let place = host.map(|host| Place {
+            index: host.index,
+            position: host.free_slots().trailing_zeros(),
+        });
         let place = place.ok_or(Error::NoSpace)?;
         cursor.store(place.index, Relaxed);
 
-        let host =
-            update(&mut transaction, place.index, &mut |host| host.filled |= 1 << place.position)?;
+        let host = update(&mut transaction, place.index, &mut |host| {
+            host.filled |= 1 << place.position
+        })?;
         file.slot = host.slot(place.position).ok_or(Error::NoSpace)?;
-        files.inodes.reassign(&mut transaction, number, Some(place))?;
+        files
+            .inodes
+            .reassign(&mut transaction, number, Some(place))?;
         file.save(&mut transaction)?;
         self.commit(transaction)?;
         files.device().counters().add([(Counter::InodesMoved, 1)]);
@@ -89,7 +98,10 @@ fn first_inode_in<P: Platform>(
     index: u32,
 ) -> Result<Option<InodeNo>> {
     files.inodes.with_table(lane, |table| {
-        let slot = table.get(index)?.and_then(|entry| entry.slot(entry.filled.trailing_zeros()));
-        slot.map(|slot| Inode::number_in(files.device(), slot)).transpose()
+        let slot = table
+            .get(index)?
+            .and_then(|entry| entry.slot(entry.filled.trailing_zeros()));
+        slot.map(|slot| Inode::number_in(files.device(), slot))
+            .transpose()
     })
 }

@@ -39,18 +39,25 @@ impl Slack {
         let blocks = Some(counts.divided_blocks).filter(|&blocks| blocks <= device_blocks);
         let blocks = u64::from(blocks.unwrap_or(0));
         let free = (counts.free_sub_blocks as i64).max(0) as u64;
-        Self { blocks, free: free.min(blocks * u64::from(PER_BLOCK)) }
+        Self {
+            blocks,
+            free: free.min(blocks * u64::from(PER_BLOCK)),
+        }
     }
 
     /// That of `blocks` inode blocks.
     pub(crate) fn of_inodes(blocks: u64, inodes: u64) -> Self {
-        Self { blocks, free: (blocks * u64::from(PER_BLOCK)).saturating_sub(inodes) }
+        Self {
+            blocks,
+            free: (blocks * u64::from(PER_BLOCK)).saturating_sub(inodes),
+        }
     }
 
     /// The blocks that reclamation is sure to gain, if `unfinished` blocks stay partly filled.
     pub(crate) fn reclaimable(self, unfinished: u64) -> u64 {
         let used = self.blocks * u64::from(PER_BLOCK) - self.free;
-        self.blocks.saturating_sub(used.div_ceil(SURE_FILL) + unfinished)
+        self.blocks
+            .saturating_sub(used.div_ceil(SURE_FILL) + unfinished)
     }
 
     pub(crate) fn free_blocks(self) -> u64 {
@@ -143,7 +150,10 @@ impl Reclaimer {
             (self.stalled, self.debt) = (0, 0);
             self.sweep.note_gain();
             files.store().note_gain();
-            files.device().counters().add([(Counter::BlocksReclaimed, gain)]);
+            files
+                .device()
+                .counters()
+                .add([(Counter::BlocksReclaimed, gain)]);
         }
         Ok(Some(gain))
     }

@@ -41,7 +41,11 @@ impl Sweep {
     pub(crate) fn is_worthwhile(&mut self, slack: Slack) -> bool {
         self.settled = self.settled.min(slack.free);
         // What `statfs` has promised is always worth a try.
-        let margin = if slack.reclaimable(0) > 0 { 0 } else { self.settled / 8 };
+        let margin = if slack.reclaimable(0) > 0 {
+            0
+        } else {
+            self.settled / 8
+        };
         slack.free >= self.settled + margin + u64::from(PER_BLOCK)
     }
 
@@ -64,7 +68,9 @@ impl Sweep {
 fn not_its_own(owner: InodeNo) -> Error {
     let structure = match owner {
         InodeNo::DATA_TABLE => Structure::DataTable,
-        _ => owner.lane().map_or(Structure::Inode(owner), Structure::InodeTable),
+        _ => owner
+            .lane()
+            .map_or(Structure::Inode(owner), Structure::InodeTable),
     };
     structure.invalid("the sub-block table gives it a run that it does not have")
 }
@@ -75,7 +81,11 @@ fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option
     for _ in 0..MAX_RUNS {
         match map.before(before)?.and_then(MapItem::local) {
             Some(extent) if extent.grain == Grain::Run(run) => return Ok(Some(extent)),
-            Some(Extent { offset, grain: Grain::Run(_), .. }) => before = offset,
+            Some(Extent {
+                offset,
+                grain: Grain::Run(_),
+                ..
+            }) => before = offset,
             _ => break,
         }
     }
@@ -100,7 +110,11 @@ impl Reclaimer {
             (sweep.fruitless, sweep.settled) = (0, slack.free);
             return Ok(());
         }
-        let least = if rounds > 0 { LEAST_FREE } else { slack.average().max(LEAST_FREE) };
+        let least = if rounds > 0 {
+            LEAST_FREE
+        } else {
+            slack.average().max(LEAST_FREE)
+        };
         let (group, slot) = (GroupNo(sweep.group), sweep.slot);
         let victim = match grains.victim(group, slot, least, &sweep.packer) {
             Ok(Some(victim)) => victim,
@@ -113,7 +127,9 @@ impl Reclaimer {
         sweep.slot = victim.next_slot();
         // Each move takes a run out, and nothing puts one in.
         for _ in 0..2 * PER_BLOCK {
-            let Some((_, owner)) = grains.first_run(&victim)? else { break };
+            let Some((_, owner)) = grains.first_run(&victim)? else {
+                break;
+            };
             let moved = match owner.lane() {
                 Some(lane) => self.move_run_of_lane(files, &victim, lane),
                 None if owner == InodeNo::DATA_TABLE => match files.store().log() {
@@ -140,7 +156,10 @@ impl Reclaimer {
     ) -> Result {
         let mut account = Account::of_lane(lane);
         let mut transaction = files.store().begin(lane)?.for_freeing();
-        let (run, mut root) = (run_of(files, victim, account.owner)?, transaction.state().table);
+        let (run, mut root) = (
+            run_of(files, victim, account.owner)?,
+            transaction.state().table,
+        );
         let packer = &mut self.sweep.packer;
         if !move_node::<InodeTable, P>(
             files,
@@ -164,10 +183,20 @@ impl Reclaimer {
     ) -> Result {
         let stray = not_its_own(InodeNo::DATA_TABLE);
         files.store().data().ok_or(stray)?;
-        let mut transaction = files.store().begin(files.inodes.local_lane())?.for_freeing();
+        let mut transaction = files
+            .store()
+            .begin(files.inodes.local_lane())?
+            .for_freeing();
         let moved = transaction.with_data_table::<S, _>(|transaction, account, root| {
             let run = run_of(files, victim, account.owner)?;
-            move_node::<S, P>(files, transaction, account, root, run, &mut self.sweep.packer)
+            move_node::<S, P>(
+                files,
+                transaction,
+                account,
+                root,
+                run,
+                &mut self.sweep.packer,
+            )
         })?;
         moved.then_some(()).ok_or(stray)?;
         self.commit(transaction)
@@ -201,7 +230,10 @@ impl Reclaimer {
 /// The first run of `victim`, if it is still of `owner`, which the caller has locked.
 fn run_of<P: Platform>(files: &Files<P>, victim: &Victim<'_, P>, owner: InodeNo) -> Result<Run> {
     let first = files.store().grains(Priority::Freeing).first_run(victim)?;
-    first.filter(|&(_, its)| its == owner).map(|(run, _)| run).ok_or(Error::NotFound)
+    first
+        .filter(|&(_, its)| its == owner)
+        .map(|(run, _)| run)
+        .ok_or(Error::NotFound)
 }
 
 /// Moves the run of `extent`, or its whole tail.
@@ -227,7 +259,10 @@ fn new_place<'a, P: Platform>(
     extent: Extent,
     sweep: &mut Sweep,
 ) -> Result<(Range<FileOffset>, Pieces<'a, P>)> {
-    let grains = files.store().grains(Priority::Freeing).mirrored(extent.grain.is_mirrored());
+    let grains = files
+        .store()
+        .grains(Priority::Freeing)
+        .mirrored(extent.grain.is_mirrored());
     let count = extent.grain.sub_blocks();
     let tail = Tail::of(&file.map()?, extent.offset.block_start())?;
     let is_last_round = sweep.fruitless_rounds(files.volume().superblock.groups()) > 0;
@@ -240,7 +275,11 @@ fn new_place<'a, P: Platform>(
     }
     let (range, count, most) = match tail.runs < tail.usual_runs() {
         true => (extent.offset..extent.end(), count, MAX_RUNS + 1 - tail.runs),
-        false => (tail.start..tail.start.plus(BLOCK), tail.sub_blocks(), MAX_RUNS),
+        false => (
+            tail.start..tail.start.plus(BLOCK),
+            tail.sub_blocks(),
+            MAX_RUNS,
+        ),
     };
     let mut pieces = no_pieces();
     gather(count, most, &mut pieces, |number, count| {
@@ -297,11 +336,17 @@ fn move_node<'a, S: Schema, P: Platform>(
     run: Run,
     packer: &mut Packer,
 ) -> Result<bool> {
-    let grains = files.store().grains(Priority::Freeing).mirrored(run.mirrored);
+    let grains = files
+        .store()
+        .grains(Priority::Freeing)
+        .mirrored(run.mirrored);
     let reserve = |count| packer.run(&grains, count, count);
     let copied = tree::move_node::<S, P>(transaction, account, root, Grain::Run(run), reserve)?;
     let bytes = copied.unwrap_or(0) as u64;
-    files.device().counters().add([(Counter::BytesCopiedByCompaction, bytes)]);
+    files
+        .device()
+        .counters()
+        .add([(Counter::BytesCopiedByCompaction, bytes)]);
     Ok(copied.is_some())
 }
 
@@ -313,9 +358,16 @@ fn search_map<P: Platform>(
     sweep: &mut Sweep,
 ) -> Result<Option<Extent>> {
     let Ok(map) = file.map() else { return Ok(None) };
-    let last = sweep.last_found.take().filter(|&(owner, _)| owner == file.inode.number);
+    let last = sweep
+        .last_found
+        .take()
+        .filter(|&(owner, _)| owner == file.inode.number);
     let is_it = |item: MapItem| item.local().filter(|it| it.grain == Grain::Run(run));
-    for start in last.map(|(_, offset)| offset).into_iter().chain([FileOffset(0)]) {
+    for start in last
+        .map(|(_, offset)| offset)
+        .into_iter()
+        .chain([FileOffset(0)])
+    {
         if let Some(extent) = map.search::<P, _>(start, is_it)? {
             sweep.last_found = Some((file.inode.number, extent.offset));
             return Ok(Some(extent));

@@ -15,13 +15,17 @@ pub struct Buffer<P: Platform>(P::Vector<[u8; SECTOR]>);
 impl<P: Platform> Buffer<P> {
     /// One of `blocks`, which for a disk is 0 or a power of two: the kernel then aligns it.
     pub fn new(blocks: u32) -> Result<Self> {
-        Vector::from_fn(blocks as usize * (BLOCK as usize / SECTOR), |_| Ok([0; SECTOR])).map(Self)
+        Vector::from_fn(blocks as usize * (BLOCK as usize / SECTOR), |_| {
+            Ok([0; SECTOR])
+        })
+        .map(Self)
     }
 
     /// The bytes of `count` of its blocks, from `first` on.
     pub fn blocks(&mut self, first: u32, count: u32) -> Result<&mut [u8]> {
         let bytes = |blocks: u32| blocks as usize * BLOCK as usize;
-        self.get_mut(bytes(first)..bytes(first + count)).ok_or(Error::OutOfRange)
+        self.get_mut(bytes(first)..bytes(first + count))
+            .ok_or(Error::OutOfRange)
     }
 }
 

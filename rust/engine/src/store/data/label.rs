@@ -43,7 +43,9 @@ pub fn check_fit(data: &impl DataDevice, geometry: DataGeometry) -> Result {
 /// The newest epoch in the labels of `data`, and whether it has both, if it belongs to `device`.
 pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result<(Epoch, bool)> {
     let superblock = &device.volume().superblock;
-    let Some(geometry) = superblock.data() else { return refuse(Mismatch::Unwanted) };
+    let Some(geometry) = superblock.data() else {
+        return refuse(Mismatch::Unwanted);
+    };
     check_kind(data, geometry)?;
     let labels = match (data.access(), superblock.chip()) {
         (Access::Chip(chip), Some(geometry)) => log::read_labels::<P>(chip, geometry)?,
@@ -82,7 +84,9 @@ pub fn claim<P: Platform>(data: &P::DataDevice, superblock: Superblock) -> Resul
         return Ok(superblock);
     };
     let label = DataLabel::new(&superblock, Epoch(0));
-    superblock.with_data(DataGeometry::Chip(log::place_labels::<P>(chip, geometry, label)?))
+    superblock.with_data(DataGeometry::Chip(log::place_labels::<P>(
+        chip, geometry, label,
+    )?))
 }
 
 /// Makes both labels of `data` those of `device`. On a disk, they get epochs after `last`.
@@ -91,7 +95,8 @@ pub fn label_afresh<P: Platform>(device: &Device<P>, data: &P::DataDevice, last:
     match (data.access(), superblock.chip()) {
         (Access::Disk(disk), None) => {
             let disk = Counted { disk, device };
-            disk.stamp(last.next()).and_then(|()| disk.stamp(last.next().next()))
+            disk.stamp(last.next())
+                .and_then(|()| disk.stamp(last.next().next()))
         }
         (Access::Chip(chip), Some(geometry)) => {
             log::repair_labels::<P>(chip, geometry, DataLabel::new(superblock, Epoch(0)))

@@ -75,7 +75,14 @@ impl<P: Platform> DataStore<P> {
             (Access::Chip(chip), Some(geometry)) => log::format(device, chip, geometry)?,
             _ => 0,
         };
-        DataTable::format(device, &Root::EMPTY, DataCounters { bad, ..DataCounters::default() })?;
+        DataTable::format(
+            device,
+            &Root::EMPTY,
+            DataCounters {
+                bad,
+                ..DataCounters::default()
+            },
+        )?;
         label_afresh(device, data, Epoch(0))
     }
 
@@ -89,13 +96,23 @@ impl<P: Platform> DataStore<P> {
         let sum = DataCounters::load_sum(device)?;
         Structure::DataTable
             .require(sum.is_possible(geometry), "more blocks are used than exist")?;
-        let staged_counters =
-            Mutex::new(StagedCounters { committed: sum, staged: sum }, LockClass::DataTable)?;
+        let staged_counters = Mutex::new(
+            StagedCounters {
+                committed: sum,
+                staged: sum,
+            },
+            LockClass::DataTable,
+        )?;
         let cache = match geometry {
             DataGeometry::Disk(_) => Cache::Disk(Windows::new()?),
             DataGeometry::Chip(chip) => Cache::Chip(Reader::new(chip)?),
         };
-        Ok(Self { geometry, device: data, staged_counters, cache })
+        Ok(Self {
+            geometry,
+            device: data,
+            staged_counters,
+            cache,
+        })
     }
 
     /// How the device is divided.
@@ -127,7 +144,12 @@ impl<P: Platform> DataStore<P> {
     pub fn space(&self) -> DataSpace {
         let counters @ DataCounters { used, promised, .. } = self.counters();
         let free = counters.available(self.geometry);
-        DataSpace { total: counters.taken() + free, used, promised, free }
+        DataSpace {
+            total: counters.taken() + free,
+            used,
+            promised,
+            free,
+        }
     }
 
     /// Calls `visit` with the nodes that lead to the leaf of the table for `key`, as far as it is their
@@ -166,7 +188,12 @@ impl<P: Platform> Store<P> {
         else {
             return None;
         };
-        Some(ExtentStore { geometry, data, device: self.device(), windows })
+        Some(ExtentStore {
+            geometry,
+            data,
+            device: self.device(),
+            windows,
+        })
     }
 
     /// The space on its data device, if that is a chip.
@@ -176,6 +203,11 @@ impl<P: Platform> Store<P> {
         else {
             return None;
         };
-        Some(LogStore { geometry, data, store: self, reader })
+        Some(LogStore {
+            geometry,
+            data,
+            store: self,
+            reader,
+        })
     }
 }

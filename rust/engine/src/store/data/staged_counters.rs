@@ -40,7 +40,10 @@ impl<P: Platform> Transaction<'_, P> {
         }
         account.sub_blocks += remote.stored() / SUB_BLOCK;
         if let Some(part) = remote.logged() {
-            self.claim_logged(part, summary.ok_or(Error::Invalid("an extent has no summary"))?)?;
+            self.claim_logged(
+                part,
+                summary.ok_or(Error::Invalid("an extent has no summary"))?,
+            )?;
         }
         self.record(remote, true)
     }
@@ -48,11 +51,15 @@ impl<P: Platform> Transaction<'_, P> {
     /// Frees the blocks of `remote`, which are of `account`.
     #[inline(never)]
     pub fn free_remote(&mut self, account: &mut Account, remote: Remote) -> Result {
-        account.sub_blocks = account.sub_blocks.saturating_sub(remote.stored() / SUB_BLOCK);
+        account.sub_blocks = account
+            .sub_blocks
+            .saturating_sub(remote.stored() / SUB_BLOCK);
         if remote.is_lost() {
             return Ok(());
         }
-        remote.logged().map_or(Ok(()), |part| self.free_logged(part, account.owner))?;
+        remote
+            .logged()
+            .map_or(Ok(()), |part| self.free_logged(part, account.owner))?;
         self.record(remote, false)
     }
 
@@ -63,8 +70,14 @@ impl<P: Platform> Transaction<'_, P> {
     ) -> Result<T> {
         self.staged_counters()?;
         let before = DataTable::load_root::<S>(self)?;
-        let (mut account, mut root) =
-            (Account { owner: InodeNo::DATA_TABLE, sub_blocks: 0, mirrored: false }, before);
+        let (mut account, mut root) = (
+            Account {
+                owner: InodeNo::DATA_TABLE,
+                sub_blocks: 0,
+                mirrored: false,
+            },
+            before,
+        );
         let result = change(self, &mut account, &mut root)?;
         if root != before {
             DataTable::save_root::<S>(self, &root)?;
@@ -78,7 +91,9 @@ impl<P: Platform> Transaction<'_, P> {
 
     fn record(&mut self, remote: Remote, taken: bool) -> Result {
         if let Some(blocks) = remote.blocks() {
-            blocks.by_row().try_for_each(|part| self.mark_blocks(part, taken))?;
+            blocks
+                .by_row()
+                .try_for_each(|part| self.mark_blocks(part, taken))?;
         }
         self.count(DataCounters::of(remote, taken))
     }
@@ -90,6 +105,8 @@ impl<P: Platform> Transaction<'_, P> {
         let sum = &mut self.staged_counters()?.staged;
         *sum = sum.plus(change);
         Structure::DataTable.require(sum.is_possible(geometry), "its counts are too low")?;
-        DataCounters::load(self, line)?.plus(change).save(self, line)
+        DataCounters::load(self, line)?
+            .plus(change)
+            .save(self, line)
     }
 }

@@ -25,7 +25,9 @@ fn first_fit(taken: &BlockBitmap, count: u32) -> Option<Range<u32>> {
         if free.len() >= count as usize {
             return Some(free);
         }
-        longest = longest.filter(|longest| longest.len() >= free.len()).or(Some(free));
+        longest = longest
+            .filter(|longest| longest.len() >= free.len())
+            .or(Some(free));
     }
     longest
 }
@@ -57,7 +59,9 @@ impl<'a, P: Platform> Grains<'a, P> {
         let behind = self.cursors()?.large.load(Relaxed);
         let cursor = AtomicU32::new(goal.map_or(behind, |goal| goal.group().0));
         Self::search(&self.allocator.empty, &cursor, EMPTY_GROUP_TRIES, |group| {
-            self.blocks_in(group, count, |taken| taken.is_empty().then_some(0..GROUP_BLOCKS))
+            self.blocks_in(group, count, |taken| {
+                taken.is_empty().then_some(0..GROUP_BLOCKS)
+            })
         })
     }
 
@@ -86,7 +90,10 @@ impl<'a, P: Platform> Grains<'a, P> {
         };
         let (at, allocator) = (GroupNo(cursor.load(Relaxed)), self.allocator);
         let here = allocator.with_blocks.contains(at).then_some(at);
-        for group in here.into_iter().chain(allocator.loose.cycle(at).take(LOOSE_TRIES)) {
+        for group in here
+            .into_iter()
+            .chain(allocator.loose.cycle(at).take(LOOSE_TRIES))
+        {
             if let Some(found) = attempt(group)? {
                 cursor.store(group.0, Relaxed);
                 return Ok(found);
@@ -105,14 +112,24 @@ impl<'a, P: Platform> Grains<'a, P> {
     ) -> Result<Option<Reservation<'a, P>>> {
         let mut holds = self.allocator.lock(no)?;
         let (_, taken) = self.load_group(&holds, no)?;
-        let Some(free) = choose(&taken) else { return Ok(None) };
+        let Some(free) = choose(&taken) else {
+            return Ok(None);
+        };
         loop {
             let count = count.min(free.len() as u32).min(self.available());
             if count == 0 {
                 return Ok(None);
             }
-            let grain = Grain::Blocks(Blocks { first: no.block(free.start), count });
-            let hold = Hold { grain, table: None, placement: Placement::Shared, charge: count };
+            let grain = Grain::Blocks(Blocks {
+                first: no.block(free.start),
+                count,
+            });
+            let hold = Hold {
+                grain,
+                table: None,
+                placement: Placement::Shared,
+                charge: count,
+            };
             // It fails only if another thread took blocks since they were counted.
             if let Some(reservation) = self.grant(&mut holds, hold)? {
                 return Ok(Some(reservation));
@@ -132,7 +149,10 @@ impl<'a, P: Platform> Grains<'a, P> {
         }
         let mut taken = holds.taken(&group);
         let blocks = GROUP_BLOCKS.min(self.device.volume().superblock.blocks() - no.block(0).0);
-        if !self.is_sound(Blocks { first: no.block(0), count: blocks }) {
+        if !self.is_sound(Blocks {
+            first: no.block(0),
+            count: blocks,
+        }) {
             self.add_bad_blocks(no, blocks, &mut taken);
         }
         Ok((group, taken))
@@ -140,9 +160,10 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     #[inline(always)]
     pub(super) fn is_sound(&self, blocks: Blocks) -> bool {
-        self.device
-            .medium()
-            .is_sound(blocks.first.address(), blocks.count as usize * BLOCK as usize)
+        self.device.medium().is_sound(
+            blocks.first.address(),
+            blocks.count as usize * BLOCK as usize,
+        )
     }
 
     #[cold]

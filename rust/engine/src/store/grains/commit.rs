@@ -74,7 +74,9 @@ pub(in crate::store) fn commit<P: Platform>(
         .scratch()
         .intents
         .iter()
-        .fold((0, 0), |(locks, phases), it| (locks | 1 << it.lock(), phases | 1 << it.phase()));
+        .fold((0, 0), |(locks, phases), it| {
+            (locks | 1 << it.lock(), phases | 1 << it.phase())
+        });
     let mut guards: [Option<Guard<'_, P, Holds<P>>>; GROUP_LOCKS] = [const { None }; GROUP_LOCKS];
     for index in bits(needed).map(|index| index as usize) {
         if let Some((guard, lock)) = guards.get_mut(index).zip(allocator.holds.get(index)) {
@@ -104,7 +106,9 @@ pub(in crate::store) fn commit<P: Platform>(
             apply(allocator, transaction, descriptor, intent)?;
         }
     }
-    current.as_ref().map_or(Ok(()), |last| last.save(allocator, transaction))?;
+    current
+        .as_ref()
+        .map_or(Ok(()), |last| last.save(allocator, transaction))?;
     transaction.commit()?;
 
     let freed = used_before.wrapping_sub(transaction.state().used_blocks);
@@ -135,7 +139,11 @@ impl Descriptor {
     }
 
     fn count(&mut self, blocks: u32, used: bool) {
-        *self.taken.get_or_insert(0) += if used { blocks as i32 } else { -(blocks as i32) };
+        *self.taken.get_or_insert(0) += if used {
+            blocks as i32
+        } else {
+            -(blocks as i32)
+        };
     }
 
     fn mark(&mut self, blocks: Blocks, used: bool) -> Result {
@@ -153,7 +161,9 @@ impl Descriptor {
         allocator: &Allocator<P>,
         transaction: &mut Transaction<'_, P>,
     ) -> Result {
-        let Some(taken) = self.taken else { return Ok(()) };
+        let Some(taken) = self.taken else {
+            return Ok(());
+        };
         let used = &mut transaction.state().used_blocks;
         *used = used.wrapping_add_signed(taken);
         if taken < 0 {
@@ -180,8 +190,10 @@ fn apply<P: Platform>(
     match intent.grain() {
         Grain::Blocks(blocks) => descriptor.mark(blocks, intent.hold().is_some()),
         Grain::Run(run) => {
-            let (gap, no) =
-                (apply_to_run(transaction, descriptor, run, intent)?, descriptor.group.no);
+            let (gap, no) = (
+                apply_to_run(transaction, descriptor, run, intent)?,
+                descriptor.group.no,
+            );
             if gap > 0 {
                 allocator.with_gaps.insert(no);
                 allocator.widest_gaps.raise(no, gap);
@@ -200,18 +212,20 @@ fn apply_to_run<P: Platform>(
     intent: Intent,
 ) -> Result<u32> {
     let (index, bit, block) = (run.slot.table(), run.slot.bit(), run.first.block());
-    let (table, before) =
-        match (descriptor.group.table(index), intent.hold().and_then(|hold| hold.table)) {
-            (Some(table), _) => (table, TableHeader::load(transaction, table)?),
-            (None, Some(table)) => {
-                descriptor.set_table(index, table, true)?;
-                (table, TableHeader::default())
-            }
-            (None, None) => {
-                return Err(Structure::BlockBitmap(descriptor.group.no)
-                    .invalid("a run in use has no sub-block table"));
-            }
-        };
+    let (table, before) = match (
+        descriptor.group.table(index),
+        intent.hold().and_then(|hold| hold.table),
+    ) {
+        (Some(table), _) => (table, TableHeader::load(transaction, table)?),
+        (None, Some(table)) => {
+            descriptor.set_table(index, table, true)?;
+            (table, TableHeader::default())
+        }
+        (None, None) => {
+            return Err(Structure::BlockBitmap(descriptor.group.no)
+                .invalid("a run in use has no sub-block table"));
+        }
+    };
     let mut entry = DividedBlock::empty(table, run.slot, block, run.mirrored);
     let free_before = if before.present & bit != 0 {
         entry.reload(transaction)?;
@@ -256,9 +270,12 @@ fn apply_to_run<P: Platform>(
 
     let free = if present { entry.free() } else { 0 };
     let count = &mut transaction.state().free_sub_blocks;
-    *count = count.wrapping_add(free.into()).wrapping_sub(free_before.into());
+    *count = count
+        .wrapping_add(free.into())
+        .wrapping_sub(free_before.into());
     let divided = &mut transaction.state().divided_blocks;
-    *divided =
-        divided.wrapping_add(present.into()).wrapping_sub((before.present & bit != 0).into());
+    *divided = divided
+        .wrapping_add(present.into())
+        .wrapping_sub((before.present & bit != 0).into());
     Ok(gap)
 }

@@ -41,10 +41,18 @@ impl Packer {
         least: u32,
         most: u32,
     ) -> Result<Reservation<'a, P>> {
-        let wanted = Wanted { least, most, low_on_space: true };
+        let wanted = Wanted {
+            least,
+            most,
+            low_on_space: true,
+        };
         let [usual, mirrored] = &mut self.open;
         let open = if grains.mirrored { mirrored } else { usual };
-        if let Some(room) = open.map(|open| grains.beside(open, wanted)).transpose()?.flatten() {
+        if let Some(room) = open
+            .map(|open| grains.beside(open, wanted))
+            .transpose()?
+            .flatten()
+        {
             return Ok(room);
         }
         if let Some(room) = grains.fresh_run(most)? {
@@ -63,7 +71,11 @@ impl Packer {
 impl<'a, P: Platform> Grains<'a, P> {
     /// The first group from `from` on that may have free sub-blocks.
     pub fn group_with_gaps(&self, from: GroupNo) -> Option<GroupNo> {
-        self.allocator.with_gaps.cycle(from).next().filter(|&found| found >= from)
+        self.allocator
+            .with_gaps
+            .cycle(from)
+            .next()
+            .filter(|&found| found >= from)
     }
 
     /// Holds the first block of group `no`, from table slot `from` on, that has `least_free` free
@@ -79,7 +91,9 @@ impl<'a, P: Platform> Grains<'a, P> {
         let group = Group::load(self.device, no)?;
         let open = packer.open.map(|open| open.map(|run| run.first.block()));
         for index in from as usize / 64..TABLES_PER_GROUP {
-            let Some(table) = group.table(index) else { continue };
+            let Some(table) = group.table(index) else {
+                continue;
+            };
             let ahead = bit_range(from.saturating_sub(index as u32 * 64), 64);
             let header = TableHeader::load(self.device, table)?;
             for line in bits((header.partial | header.mirrored) & ahead) {
@@ -87,7 +101,10 @@ impl<'a, P: Platform> Grains<'a, P> {
                 let busy = holds.cover(entry.block) || open.contains(&Some(entry.block));
                 if entry.free() >= least_free && !busy {
                     let hold = self.grant(&mut holds, Hold::on_divided(entry.block))?;
-                    return Ok(hold.map(|_hold| Victim { sample: entry.run(0..1), _hold }));
+                    return Ok(hold.map(|_hold| Victim {
+                        sample: entry.run(0..1),
+                        _hold,
+                    }));
                 }
             }
         }
@@ -98,28 +115,38 @@ impl<'a, P: Platform> Grains<'a, P> {
     /// that holds the owner's lock.
     pub fn first_run(&self, victim: &Victim<'_, P>) -> Result<Option<(Run, InodeNo)>> {
         let _holds = self.allocator.lock(victim.sample.first.block().group())?;
-        Ok(self.entry_of(victim.sample)?.and_then(|(_, entry)| entry.runs().next()))
+        Ok(self
+            .entry_of(victim.sample)?
+            .and_then(|(_, entry)| entry.runs().next()))
     }
 
     /// Whether `room` can be claimed as so many `parts`, with no sub-block needed for their owners.
     pub fn can_divide(&self, room: &Reservation<'_, P>, parts: usize) -> Result<bool> {
-        let Grain::Run(run) = room.grain() else { return Ok(false) };
+        let Grain::Run(run) = room.grain() else {
+            return Ok(false);
+        };
         let _holds = self.allocator.lock(run.first.block().group())?;
-        let runs = self.entry_of(run)?.map_or(0, |(_, entry)| entry.runs().count());
+        let runs = self
+            .entry_of(run)?
+            .map_or(0, |(_, entry)| entry.runs().count());
         Ok(!DividedBlock::spills(runs + parts))
     }
 
     /// Reserves a gap in the block of `run`, if that is still divided.
     fn beside(&self, run: Run, wanted: Wanted) -> Result<Option<Reservation<'a, P>>> {
         let mut holds = self.allocator.lock(run.first.block().group())?;
-        let Some((table, entry)) = self.entry_of(run)? else { return Ok(None) };
+        let Some((table, entry)) = self.entry_of(run)? else {
+            return Ok(None);
+        };
         self.gap_of(&mut holds, table, &entry, wanted)
     }
 
     /// The table block and the entry of the block of `run`, which may have been freed since.
     fn entry_of(&self, run: Run) -> Result<Option<(BlockNo, DividedBlock)>> {
         let group = Group::load(self.device, run.first.block().group())?;
-        let Some(table) = group.table(run.slot.table()) else { return Ok(None) };
+        let Some(table) = group.table(run.slot.table()) else {
+            return Ok(None);
+        };
         if TableHeader::load(self.device, table)?.present & run.slot.bit() == 0 {
             return Ok(None);
         }

@@ -22,7 +22,9 @@ pub(super) struct GroupSet<P: Platform> {
 /// The set bits of `words` within `range`.
 fn set_bits(words: &[AtomicU64], range: Range<u32>) -> impl Iterator<Item = u32> + '_ {
     (range.start / 64..range.end.div_ceil(64)).flat_map(move |index| {
-        let word = words.get(index as usize).map_or(0, |word| word.load(SeqCst));
+        let word = words
+            .get(index as usize)
+            .map_or(0, |word| word.load(SeqCst));
         let start = range.start.saturating_sub(index * 64);
         let end = range.end - index * 64;
         bits(word & bit_range(start, end.saturating_sub(start))).map(move |bit| index * 64 + bit)
@@ -31,7 +33,9 @@ fn set_bits(words: &[AtomicU64], range: Range<u32>) -> impl Iterator<Item = u32>
 
 /// Changes one bit, and returns its word. It only reads if there is nothing to change.
 fn put(words: &[AtomicU64], bit: u32, set: bool) -> u64 {
-    let Some(word) = words.get(bit as usize / 64) else { return 0 };
+    let Some(word) = words.get(bit as usize / 64) else {
+        return 0;
+    };
     let (mask, now) = (1 << (bit % 64), word.load(SeqCst));
     match (now & mask != 0, set) {
         (false, true) => word.fetch_or(mask, SeqCst) | mask,
@@ -51,10 +55,18 @@ impl<P: Platform> GroupSet<P> {
 
     fn new(groups: u32, mask: u64) -> Result<Self> {
         let bits = |count: u32| {
-            let word = |index| Ok(AtomicU64::new(mask & bit_range(0, count - index as u32 * 64)));
+            let word = |index| {
+                Ok(AtomicU64::new(
+                    mask & bit_range(0, count - index as u32 * 64),
+                ))
+            };
             P::Vector::from_fn(count.div_ceil(64) as usize, word)
         };
-        Ok(Self { groups, words: bits(groups)?, summary: bits(groups.div_ceil(64))? })
+        Ok(Self {
+            groups,
+            words: bits(groups)?,
+            summary: bits(groups.div_ceil(64))?,
+        })
     }
 
     pub(super) fn insert(&self, group: GroupNo) {
@@ -67,7 +79,10 @@ impl<P: Platform> GroupSet<P> {
         if put(&self.words, group.0, false) == 0 {
             put(&self.summary, index, false);
             // Another group of the same word, under another lock, may just have been inserted.
-            if set_bits(&self.words, index * 64..index * 64 + 64).next().is_some() {
+            if set_bits(&self.words, index * 64..index * 64 + 64)
+                .next()
+                .is_some()
+            {
                 put(&self.summary, index, true);
             }
         }
@@ -82,8 +97,11 @@ impl<P: Platform> GroupSet<P> {
     #[inline(never)]
     fn first_in(&self, range: Range<u32>) -> Option<u32> {
         set_bits(&self.summary, range.start / 64..range.end.div_ceil(64)).find_map(|index| {
-            set_bits(&self.words, range.start.max(index * 64)..range.end.min(index * 64 + 64))
-                .next()
+            set_bits(
+                &self.words,
+                range.start.max(index * 64)..range.end.min(index * 64 + 64),
+            )
+            .next()
         })
     }
 
@@ -111,11 +129,15 @@ pub(super) struct WidestGaps<P: Platform>(P::Vector<AtomicU8>);
 
 impl<P: Platform> WidestGaps<P> {
     pub(super) fn unknown(groups: u32) -> Result<Self> {
-        Ok(Self(Vector::from_fn(groups as usize, |_| Ok(AtomicU8::new(u8::MAX)))?))
+        Ok(Self(Vector::from_fn(groups as usize, |_| {
+            Ok(AtomicU8::new(u8::MAX))
+        })?))
     }
 
     pub(super) fn get(&self, group: GroupNo) -> u32 {
-        self.0.get(group.0 as usize).map_or(0, |widest| widest.load(Relaxed).into())
+        self.0
+            .get(group.0 as usize)
+            .map_or(0, |widest| widest.load(Relaxed).into())
     }
 
     /// It only reads if there is nothing to change.

@@ -104,7 +104,12 @@ impl<P: Platform> Allocator<P> {
             let start = stride * shard as u32;
             let [large, small, roaming, line] =
                 [(start + 1) % groups, start, start, 0].map(AtomicU32::new);
-            Ok(Cursors { large, small, roaming, line })
+            Ok(Cursors {
+                large,
+                small,
+                roaming,
+                line,
+            })
         };
         Ok(Self {
             holds: Vector::from_fn(GROUP_LOCKS, |lock| {
@@ -129,7 +134,8 @@ impl<P: Platform> Allocator<P> {
 
     pub(super) fn set_lending(&self, lending: bool, reserve: u32) {
         if lending {
-            self.free_before_loans.fetch_max(self.free_blocks().min(reserve), Relaxed);
+            self.free_before_loans
+                .fetch_max(self.free_blocks().min(reserve), Relaxed);
         }
         self.lending.store(lending, Relaxed);
     }
@@ -200,7 +206,13 @@ impl<'a, P: Platform> Grains<'a, P> {
             Priority::Freeing => 0,
         };
         let yields_to_loans = matches!(priority, Priority::Contents | Priority::Recall);
-        Self { allocator, device, floor, yields_to_loans, mirrored: false }
+        Self {
+            allocator,
+            device,
+            floor,
+            yields_to_loans,
+            mirrored: false,
+        }
     }
 
     /// The allocator for a purpose of another `priority`.
@@ -237,9 +249,17 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         }
         holds.add(hold)?;
-        let charge = |free: u32| free.checked_sub(hold.charge).filter(|&left| left >= self.floor);
+        let charge = |free: u32| {
+            free.checked_sub(hold.charge)
+                .filter(|&left| left >= self.floor)
+        };
         if hold.charge > 0
-            && self.allocator.free_blocks.count.fetch_update(Relaxed, Relaxed, charge).is_err()
+            && self
+                .allocator
+                .free_blocks
+                .count
+                .fetch_update(Relaxed, Relaxed, charge)
+                .is_err()
         {
             holds.remove(&hold);
             return Ok(None);

@@ -41,7 +41,12 @@ impl Hold {
     /// A hold on all of `block`, which is divided now.
     pub(super) fn on_divided(block: BlockNo) -> Self {
         let grain = Grain::Blocks(Blocks::one(block));
-        Self { grain, table: None, placement: Placement::Shared, charge: 0 }
+        Self {
+            grain,
+            table: None,
+            placement: Placement::Shared,
+            charge: 0,
+        }
     }
 
     pub(super) fn group(&self) -> GroupNo {
@@ -84,7 +89,10 @@ impl<P: Platform> Holds<P> {
         let mut taken = group.bitmap;
         for hold in self.in_group(group.no) {
             let blocks = hold.grain.blocks();
-            taken.set(blocks.first.in_group()..blocks.first.in_group() + blocks.count, true);
+            taken.set(
+                blocks.first.in_group()..blocks.first.in_group() + blocks.count,
+                true,
+            );
             if let Some(table) = hold.table {
                 taken.set(table.in_group()..table.in_group() + 1, true);
             }
@@ -113,11 +121,20 @@ impl<'a, P: Platform> Reservation<'a, P> {
     /// Up to `count` sub-blocks of this run, after its first `skip`, to be claimed in its place. This one must be
     /// kept until the commit. The first part takes over its charge.
     pub fn part(&mut self, skip: u32, count: u32) -> Option<Self> {
-        let Grain::Run(run) = self.hold.grain else { return None };
+        let Grain::Run(run) = self.hold.grain else {
+            return None;
+        };
         let count = Some(count.min(run.count.saturating_sub(skip))).filter(|&count| count > 0)?;
-        let (grain, charge) =
-            (Grain::Run(run.at(skip, count)), core::mem::take(&mut self.hold.charge));
-        let hold = Hold { grain, placement: Placement::Part, charge, ..self.hold };
+        let (grain, charge) = (
+            Grain::Run(run.at(skip, count)),
+            core::mem::take(&mut self.hold.charge),
+        );
+        let hold = Hold {
+            grain,
+            placement: Placement::Part,
+            charge,
+            ..self.hold
+        };
         Some(Self::new(self.allocator, hold))
     }
 
@@ -127,7 +144,10 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     pub(in crate::store) fn intent(&self, owner: InodeNo) -> Intent {
-        Intent::Claim { hold: self.hold, owner }
+        Intent::Claim {
+            hold: self.hold,
+            owner,
+        }
     }
 
     /// Leaves the hold to the transaction that has noted its intent.

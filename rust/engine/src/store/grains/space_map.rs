@@ -12,7 +12,13 @@ use core::ops::Range;
 
 fn blocks(range: Range<u32>, purpose: Purpose) -> Piece {
     let count = range.len() as u32;
-    Piece::new(Grain::Blocks(Blocks { first: BlockNo(range.start), count }), purpose)
+    Piece::new(
+        Grain::Blocks(Blocks {
+            first: BlockNo(range.start),
+            count,
+        }),
+        purpose,
+    )
 }
 
 impl<P: Platform> Grains<'_, P> {
@@ -22,7 +28,9 @@ impl<P: Platform> Grains<'_, P> {
         let (group, base) = (Group::load(self.device, no)?, no.block(0).0);
         let fixed = self.device.volume().superblock.fixed_ranges();
         for (range, purpose) in
-            fixed.into_iter().zip([Purpose::Journal, Purpose::Journal, Purpose::Tables])
+            fixed
+                .into_iter()
+                .zip([Purpose::Journal, Purpose::Journal, Purpose::Tables])
         {
             let within = range.start.max(base)..range.end.min(base + GROUP_BLOCKS);
             if !within.is_empty() {
@@ -41,7 +49,11 @@ impl<P: Platform> Grains<'_, P> {
                     Piece::report(Grain::Run(spill), Purpose::Tables, report)?;
                 }
                 if entry.free() > 0 {
-                    Piece::report(Grain::Run(entry.run(0..entry.free())), Purpose::Free, report)?;
+                    Piece::report(
+                        Grain::Run(entry.run(0..entry.free())),
+                        Purpose::Free,
+                        report,
+                    )?;
                 }
             }
         }

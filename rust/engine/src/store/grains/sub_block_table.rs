@@ -57,15 +57,28 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         }
         let cursors = self.cursors()?;
-        let wanted = Wanted { least, most, low_on_space: false };
+        let wanted = Wanted {
+            least,
+            most,
+            low_on_space: false,
+        };
         let home = GroupNo(cursors.small.load(Relaxed) % self.device.volume().superblock.groups());
         if let Some(found) = self.gap_in(home, wanted)? {
             return Ok(Some(found));
         }
-        let elsewhere = |group| if group == home { Ok(None) } else { self.gap_in(group, wanted) };
-        if let Some(found) =
-            Self::search(&self.allocator.with_gaps, &cursors.roaming, GROUP_TRIES, elsewhere)?
-        {
+        let elsewhere = |group| {
+            if group == home {
+                Ok(None)
+            } else {
+                self.gap_in(group, wanted)
+            }
+        };
+        if let Some(found) = Self::search(
+            &self.allocator.with_gaps,
+            &cursors.roaming,
+            GROUP_TRIES,
+            elsewhere,
+        )? {
             return Ok(Some(found));
         }
         self.fresh_run(most)
@@ -83,7 +96,11 @@ impl<'a, P: Platform> Grains<'a, P> {
         if least >= PER_BLOCK {
             return Ok(None);
         }
-        let wanted = Wanted { least, most, low_on_space: true };
+        let wanted = Wanted {
+            least,
+            most,
+            low_on_space: true,
+        };
         let cursor = &self.cursors()?.roaming;
         Self::search(&self.allocator.with_gaps, cursor, usize::MAX, |group| {
             self.gap_in(group, wanted)
@@ -135,7 +152,9 @@ impl<'a, P: Platform> Grains<'a, P> {
     /// Reserves the block of `run` as a whole, if `run` starts it and is alone in it. The
     /// transaction that claims the block must free the run.
     pub fn whole_block_of(&self, run: Run) -> Result<Option<Reservation<'a, P>>> {
-        self.grow_in_place(run, PER_BLOCK - run.count, |_| Hold::on_divided(run.first.block()))
+        self.grow_in_place(run, PER_BLOCK - run.count, |_| {
+            Hold::on_divided(run.first.block())
+        })
     }
 
     /// Whether the rest of the block of `run` is being left for it to grow into.
@@ -156,7 +175,10 @@ impl<'a, P: Platform> Grains<'a, P> {
         count: u32,
         hold: impl FnOnce(BlockNo) -> Hold,
     ) -> Result<Option<Reservation<'a, P>>> {
-        let (block, after) = (run.first.block(), run.end_in_block()..run.end_in_block() + count);
+        let (block, after) = (
+            run.first.block(),
+            run.end_in_block()..run.end_in_block() + count,
+        );
         if after.end > PER_BLOCK {
             return Ok(None);
         }
@@ -182,16 +204,26 @@ impl<'a, P: Platform> Grains<'a, P> {
         let cursor = &self.cursors()?.line;
         let start = cursor.load(Relaxed);
         let (first_table, first_line) = (start as usize / 64, start % 64);
-        let mut tries = if wanted.low_on_space { usize::MAX } else { ENTRY_TRIES };
+        let mut tries = if wanted.low_on_space {
+            usize::MAX
+        } else {
+            ENTRY_TRIES
+        };
         let mut widest = 0;
         for index in
             (first_table..first_table + TABLES_PER_GROUP).map(|index| index % TABLES_PER_GROUP)
         {
-            let Some(table) = group.table(index) else { continue };
+            let Some(table) = group.table(index) else {
+                continue;
+            };
             let header = TableHeader::load(self.device, table)?;
 
             let lines = header.with_room(self.mirrored)
-                & !if wanted.low_on_space { 0 } else { header.growing };
+                & !if wanted.low_on_space {
+                    0
+                } else {
+                    header.growing
+                };
             if lines != header.partial | header.mirrored {
                 widest = PER_BLOCK;
             }
@@ -235,7 +267,15 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         };
         let (grain, placement) = (Grain::Run(run), Placement::Shared);
-        self.grant(holds, Hold { grain, table: Some(table), placement, charge: 0 })
+        self.grant(
+            holds,
+            Hold {
+                grain,
+                table: Some(table),
+                placement,
+                charge: 0,
+            },
+        )
     }
 
     /// Reserves the first `count` sub-blocks of a block of group `no`, which must be `at` if that is
@@ -251,9 +291,10 @@ impl<'a, P: Platform> Grains<'a, P> {
         let (group, mut taken) = self.load_group(&holds, no)?;
         let (mirrored, blocks) = (self.mirrored, 1 + u32::from(self.mirrored));
         let first_free = || match mirrored {
-            true => {
-                taken.free_ranges().find(|free| free.len() > 1).map_or(GROUP_BLOCKS, |it| it.start)
-            }
+            true => taken
+                .free_ranges()
+                .find(|free| free.len() > 1)
+                .map_or(GROUP_BLOCKS, |it| it.start),
             false => taken.next(0, false),
         };
         let position = at.map_or_else(first_free, BlockNo::in_group);
@@ -262,16 +303,37 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         }
         taken.set(position..position + blocks, true);
-        let Some((slot, table)) = self.vacant_slot(&holds, &group)? else { return Ok(None) };
+        let Some((slot, table)) = self.vacant_slot(&holds, &group)? else {
+            return Ok(None);
+        };
         // From the group's end, out of the way of contents that grow from its start.
-        let last_free = || taken.free_ranges().last().map(|free| no.block(free.end - 1));
-        let Some(table) = table.or_else(last_free) else { return Ok(None) };
+        let last_free = || {
+            taken
+                .free_ranges()
+                .last()
+                .map(|free| no.block(free.end - 1))
+        };
+        let Some(table) = table.or_else(last_free) else {
+            return Ok(None);
+        };
 
-        let grain =
-            Grain::Run(Run { first: no.block(position).sub_block(0), count, slot, mirrored });
+        let grain = Grain::Run(Run {
+            first: no.block(position).sub_block(0),
+            count,
+            slot,
+            mirrored,
+        });
         let charge =
             if is_own { 0 } else { blocks } + u32::from(group.table(slot.table()).is_none());
-        self.grant(&mut holds, Hold { grain, table: Some(table), placement, charge })
+        self.grant(
+            &mut holds,
+            Hold {
+                grain,
+                table: Some(table),
+                placement,
+                charge,
+            },
+        )
     }
 
     /// A slot that is neither used nor held, with its table block unless that must be added.
@@ -283,8 +345,9 @@ impl<'a, P: Platform> Grains<'a, P> {
         let mut in_new_table = None;
         for index in 0..TABLES_PER_GROUP {
             let mut table = group.table(index);
-            let mut taken = table
-                .map_or(Ok(0), |table| TableHeader::load(self.device, table).map(|h| h.present))?;
+            let mut taken = table.map_or(Ok(0), |table| {
+                TableHeader::load(self.device, table).map(|h| h.present)
+            })?;
             for hold in holds.in_group(group.no) {
                 match hold.grain {
                     Grain::Run(run) if run.slot.table() == index => {

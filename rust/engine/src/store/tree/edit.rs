@@ -39,8 +39,12 @@ pub(in crate::store) struct TreeCursor {
 pub(in crate::store) type Workspace = [TreeCursor; 4];
 
 impl TreeCursor {
-    pub(in crate::store) const EMPTY: Self =
-        Self { node: Node::EMPTY, path: [None; MAX_LEVEL as usize], keys: 0..0, awaits: None };
+    pub(in crate::store) const EMPTY: Self = Self {
+        node: Node::EMPTY,
+        path: [None; MAX_LEVEL as usize],
+        keys: 0..0,
+        awaits: None,
+    };
 
     /// Makes the next edit with it start from the root.
     pub(in crate::store) fn forget(&mut self) {
@@ -58,7 +62,10 @@ impl TreeCursor {
     ) -> Result<&[u8]> {
         self.forget();
         self.keys = tree.follow(view, key, &mut self.node, &mut self.path)?;
-        self.awaits = Some(LockVersion { count: last.count.wrapping_add(1), ..last });
+        self.awaits = Some(LockVersion {
+            count: last.count.wrapping_add(1),
+            ..last
+        });
         Ok(self.node.items())
     }
 }
@@ -87,11 +94,21 @@ pub fn edit_prepared<S: Schema, P: Platform, T>(
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
     transaction.with_workspace(|transaction, [any, _, spare @ ..]| {
-        if any.awaits.take().is_none_or(|version| first != Some(version)) {
+        if any
+            .awaits
+            .take()
+            .is_none_or(|version| first != Some(version))
+        {
             any.forget();
         }
-        Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
-            .edit(any, spare, change)
+        Editor::<S, P> {
+            transaction,
+            account,
+            root,
+            key,
+            schema: PhantomData,
+        }
+        .edit(any, spare, change)
     })
 }
 
@@ -106,8 +123,14 @@ pub fn edit_again<S: Schema, P: Platform, T>(
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
     transaction.with_workspace(|transaction, [_, kept, spare @ ..]| {
-        Editor::<S, P> { transaction, account, root, key, schema: PhantomData }
-            .edit(kept, spare, change)
+        Editor::<S, P> {
+            transaction,
+            account,
+            root,
+            key,
+            schema: PhantomData,
+        }
+        .edit(kept, spare, change)
     })
 }
 
@@ -126,14 +149,22 @@ pub fn move_node<'a, S: Schema, P: Platform>(
         kept.forget();
         let node = &mut any.node;
         let (mut path, tree) = (Path::default(), Tree::<S>::new(root, account.owner));
-        let Some(key) = tree.key_below(transaction, grain, node) else { return Ok(None) };
+        let Some(key) = tree.key_below(transaction, grain, node) else {
+            return Ok(None);
+        };
         tree.follow(transaction, key, node, &mut path)?;
         let mut steps = path.iter().map_while(|step| *step).enumerate();
         let Some((level, step)) = steps.find(|(_, step)| step.grain == grain) else {
             return Ok(None);
         };
 
-        let mut editor = Editor::<S, P> { transaction, account, root, key, schema: PhantomData };
+        let mut editor = Editor::<S, P> {
+            transaction,
+            account,
+            root,
+            key,
+            schema: PhantomData,
+        };
         editor.load(node, Some(grain), level as u8)?;
         let copied = node.size();
         let moved = editor.relocate(node, grain, reserve(sub_blocks_for(copied as u64))?)?;
@@ -147,7 +178,10 @@ pub fn move_node<'a, S: Schema, P: Platform>(
 
 /// The node above the one at `level`, unless that is the root.
 fn parent_of(path: &Path, level: usize) -> Option<Grain> {
-    path.get(level + 1).copied().flatten().map(|step| step.grain)
+    path.get(level + 1)
+        .copied()
+        .flatten()
+        .map(|step| step.grain)
 }
 
 /// What a parent must record about a child.
@@ -168,12 +202,18 @@ struct Editor<'e, 'a, S, P: Platform> {
 
 impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     const CHILD: usize = Child::len::<S>();
-    const PRIORITY: Priority = if S::HOLDS_NAMES { Priority::Names } else { Priority::Index };
+    const PRIORITY: Priority = if S::HOLDS_NAMES {
+        Priority::Names
+    } else {
+        Priority::Index
+    };
 
     #[inline(always)]
     fn edit<T>(
         &mut self,
-        TreeCursor { node, path, keys, .. }: &mut TreeCursor,
+        TreeCursor {
+            node, path, keys, ..
+        }: &mut TreeCursor,
         spare: &mut [TreeCursor; 2],
         change: impl FnOnce(&mut Node) -> Result<T>,
     ) -> Result<T> {
@@ -296,11 +336,16 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         grain: Grain,
         priority: Priority,
     ) -> Result<Option<Reservation<'a, P>>> {
-        (size as u64 > grain.bytes()).then(|| self.reserve(size, priority)).transpose()
+        (size as u64 > grain.bytes())
+            .then(|| self.reserve(size, priority))
+            .transpose()
     }
 
     fn reserve(&self, size: usize, priority: Priority) -> Result<Reservation<'a, P>> {
-        let grains = self.transaction.grains(priority).mirrored(self.account.mirrored);
+        let grains = self
+            .transaction
+            .grains(priority)
+            .mirrored(self.account.mirrored);
         grains.piece(sub_blocks_for(size as u64))
     }
 
@@ -312,11 +357,14 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             grain = kept;
         }
         if let Some(mirror) = grain.mirror() {
-            self.transaction.device().check_copy(self.account.owner, mirror.second, grain.bytes());
+            self.transaction
+                .device()
+                .check_copy(self.account.owner, mirror.second, grain.bytes());
         } else if self.transaction.wide {
             self.transaction.stage_whole(grain)?;
         }
-        node.save::<S>(self.transaction, grain, self.account.owner).map(|()| grain)
+        node.save::<S>(self.transaction, grain, self.account.owner)
+            .map(|()| grain)
     }
 
     fn relocate(&mut self, node: &mut Node, old: Grain, room: Reservation<'a, P>) -> Result<Grain> {
@@ -348,8 +396,10 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             _ => Child::key_of::<S>(item),
         };
         let all = items::<S>(node.items(), level);
-        let pairs =
-            all.clone().zip(all.skip(1)).map(|((_, before), (at, item))| (before, at, item));
+        let pairs = all
+            .clone()
+            .zip(all.skip(1))
+            .map(|((_, before), (at, item))| (before, at, item));
         let boundary = |(before, at, item): (_, Range<usize>, _)| {
             Some((at.start, key_of(item))).filter(|&(_, key)| key != key_of(before))
         };
@@ -358,10 +408,15 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         };
         let found = (pairs.clone().last().and_then(boundary).filter(appended))
             .or_else(|| {
-                pairs.clone().filter(|(_, at, _)| at.start + at.end >= len).find_map(boundary)
+                pairs
+                    .clone()
+                    .filter(|(_, at, _)| at.start + at.end >= len)
+                    .find_map(boundary)
             })
             .or_else(|| pairs.filter_map(boundary).last());
-        let Some((at, key)) = found else { return Ok(None) };
+        let Some((at, key)) = found else {
+            return Ok(None);
+        };
         right.assign(level, node.items().split_at(at).1)?;
         let grain = match self.place(right) {
             // Splitting can wait while the node fits where it is.
@@ -388,8 +443,10 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         if right_at >= parent.items().len() {
             return Ok(false);
         }
-        let (left, right) =
-            (self.child(parent.items(), left_at)?, self.child(parent.items(), right_at)?);
+        let (left, right) = (
+            self.child(parent.items(), left_at)?,
+            self.child(parent.items(), right_at)?,
+        );
         let node_is_left = step.at == left_at;
         let sibling = if node_is_left { right } else { left };
         // A pass that mirrors the nodes in order must not find keys moved into one that it has left.
@@ -401,13 +458,25 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             return Ok(false);
         }
 
-        let insert_at = if node_is_left { 0 } else { merged.items().len() };
-        let seam = if node_is_left { node.items().len() } else { insert_at };
+        let insert_at = if node_is_left {
+            0
+        } else {
+            merged.items().len()
+        };
+        let seam = if node_is_left {
+            node.items().len()
+        } else {
+            insert_at
+        };
         merged.splice(insert_at..insert_at, &[node.items()])?;
         if level > 0 {
             // The right node's first key meant nothing until now.
             let grain = self.child(merged.items(), seam)?.grain;
-            Child { key: right.key, grain }.splice_into::<S>(merged, seam..seam + Self::CHILD)?;
+            Child {
+                key: right.key,
+                grain,
+            }
+            .splice_into::<S>(merged, seam..seam + Self::CHILD)?;
         }
         let grain = match self.room_for(merged.size(), sibling.grain, Priority::Freeing) {
             Err(Error::NoSpace) => return Ok(false),
@@ -416,7 +485,11 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             Ok(None) => self.rewrite(merged, sibling.grain)?,
         };
         self.transaction.free(self.account, step.grain)?;
-        Child { key: left.key, grain }.splice_into::<S>(parent, left_at..right_at + Self::CHILD)?;
+        Child {
+            key: left.key,
+            grain,
+        }
+        .splice_into::<S>(parent, left_at..right_at + Self::CHILD)?;
         node.assign(level + 1, parent.items())?;
         Ok(true)
     }
@@ -430,7 +503,11 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         if let Some(root) = Root::new::<S>(node.level(), node.items()) {
             let shrank = root.items().len() < self.root.items().len();
             *self.root = root;
-            return if shrank { self.lower_root(node) } else { Ok(()) };
+            return if shrank {
+                self.lower_root(node)
+            } else {
+                Ok(())
+            };
         }
         let grain = self.place(node)?;
         node.assign(node.level() + 1, &[])?;
@@ -444,7 +521,9 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         while self.root.level() > 0 && self.root.items().len() == Self::CHILD {
             let grain = self.child(self.root.items(), 0)?.grain;
             self.load(scratch, Some(grain), self.root.level() - 1)?;
-            let Some(root) = Root::new::<S>(scratch.level(), scratch.items()) else { break };
+            let Some(root) = Root::new::<S>(scratch.level(), scratch.items()) else {
+                break;
+            };
             self.transaction.free(self.account, grain)?;
             *self.root = root;
         }

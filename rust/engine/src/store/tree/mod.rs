@@ -107,7 +107,11 @@ pub fn position<S: Schema>(leaf: &[u8], key: u64, volume: &Volume) -> Range<usiz
 impl<'a, S: Schema> Tree<'a, S> {
     /// The tree of `owner` that starts at `root`.
     pub fn new(root: &'a Root, owner: InodeNo) -> Self {
-        Self { root, owner, schema: PhantomData }
+        Self {
+            root,
+            owner,
+            schema: PhantomData,
+        }
     }
 
     /// Loads the leaf for `key` into `node`, notes the way there in `path`, and returns the leaf's keys.
@@ -121,7 +125,10 @@ impl<'a, S: Schema> Tree<'a, S> {
         let mut keys = 0..u64::MAX;
         node.assign_root(self.root);
         // Nothing reads past the first step that is missing.
-        path.iter_mut().skip(self.root.level().into()).take(1).for_each(|above| *above = None);
+        path.iter_mut()
+            .skip(self.root.level().into())
+            .take(1)
+            .for_each(|above| *above = None);
         while let Some(level) = node.level().checked_sub(1) {
             let step = self.step(view, node.items(), key, &mut keys)?;
             node.load::<S>(view, step.grain, self.owner, level)?;
@@ -142,7 +149,10 @@ impl<'a, S: Schema> Tree<'a, S> {
         keys: &mut Range<u64>,
     ) -> Result<Descent> {
         let at = choose::<S>(items, key, keys);
-        Ok(Descent { at, grain: Child::decode::<S>(items, at, self.owner, view.volume())?.grain })
+        Ok(Descent {
+            at,
+            grain: Child::decode::<S>(items, at, self.owner, view.volume())?.grain,
+        })
     }
 
     /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold
@@ -153,7 +163,9 @@ impl<'a, S: Schema> Tree<'a, S> {
             let first = Child::decode::<S>(node.items(), 0, self.owner, view.volume()).ok()?;
             node.load::<S>(view, first.grain, self.owner, level).ok()?;
         }
-        items::<S>(node.items(), 0).next().map(|(_, item)| S::key(item, view.volume()))
+        items::<S>(node.items(), 0)
+            .next()
+            .map(|(_, item)| S::key(item, view.volume()))
     }
 
     /// The leaf for `key`. It is in the root, or read into `room`.
@@ -164,13 +176,19 @@ impl<'a, S: Schema> Tree<'a, S> {
     {
         let mut keys = 0..u64::MAX;
         if self.root.level() == 0 {
-            return Ok(Leaf { items: self.root.items(), keys });
+            return Ok(Leaf {
+                items: self.root.items(),
+                keys,
+            });
         }
         let mut grain = self.step(view, self.root.items(), key, &mut keys)?.grain;
         if self.root.level() > 1 {
             grain = self.descend(view, grain, key, &mut keys, room)?;
         }
-        Ok(Leaf { items: Node::fetch::<S>(room, view, grain, self.owner, 0)?, keys })
+        Ok(Leaf {
+            items: Node::fetch::<S>(room, view, grain, self.owner, 0)?,
+            keys,
+        })
     }
 
     /// Goes from the root's child in `grain` down to the leaf for `key`, and returns that leaf's grain.
@@ -233,10 +251,17 @@ impl<'a, S: Schema> Tree<'a, S> {
         decode: impl Fn(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
         let search = |leaf: Leaf<'_>| {
-            let item = leaf.items.get(last_below::<S>(leaf.items, key, view.volume()));
-            Ok((self.decode_in(view, &leaf, item.unwrap_or_default(), &decode)?, leaf.keys.start))
+            let item = leaf
+                .items
+                .get(last_below::<S>(leaf.items, key, view.volume()));
+            Ok((
+                self.decode_in(view, &leaf, item.unwrap_or_default(), &decode)?,
+                leaf.keys.start,
+            ))
         };
-        let Some(last) = key.checked_sub(1) else { return Ok(None) };
+        let Some(last) = key.checked_sub(1) else {
+            return Ok(None);
+        };
         // No leaf is empty, so there is no need to look further than the one before.
         match self.with_leaf(view, last, search)? {
             (None, start @ 1..) => Ok(self.with_leaf(view, start - 1, search)?.0),
@@ -252,8 +277,10 @@ impl<'a, S: Schema> Tree<'a, S> {
         decode: impl Fn(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
         let search = |leaf: Leaf<'_>| {
-            let item =
-                item_at::<S>(leaf.items, last_below::<S>(leaf.items, key, view.volume()).end);
+            let item = item_at::<S>(
+                leaf.items,
+                last_below::<S>(leaf.items, key, view.volume()).end,
+            );
             Ok((self.decode_in(view, &leaf, item, &decode)?, leaf.next()))
         };
         match self.with_leaf(view, key.min(u64::MAX - 1), search)? {

@@ -33,11 +33,17 @@ impl<S: Schema> Tree<'_, S> {
     pub fn walk(&self, view: &impl View, mut visit: impl FnMut(Visit<'_>) -> Result) -> Result {
         let this = S::structure(self.owner);
         let mut node = Node::EMPTY;
-        let mut frames =
-            [const { Frame { grain: None, keys: 0..u64::MAX, at: 0 } }; MAX_LEVEL as usize + 1];
+        let mut frames = [const {
+            Frame {
+                grain: None,
+                keys: 0..u64::MAX,
+                at: 0,
+            }
+        }; MAX_LEVEL as usize + 1];
         let mut level = self.root.level();
-        while let Some(frame) =
-            frames.get_mut(usize::from(level)).filter(|_| level <= self.root.level())
+        while let Some(frame) = frames
+            .get_mut(usize::from(level))
+            .filter(|_| level <= self.root.level())
         {
             match frame.grain {
                 Some(grain) => node.load::<S>(view, grain, self.owner, level)?,
@@ -46,7 +52,10 @@ impl<S: Schema> Tree<'_, S> {
             if level == 0 {
                 self.visit_leaf(
                     view,
-                    Leaf { items: node.items(), keys: frame.keys.clone() },
+                    Leaf {
+                        items: node.items(),
+                        keys: frame.keys.clone(),
+                    },
                     &mut visit,
                 )?;
             }
@@ -55,15 +64,26 @@ impl<S: Schema> Tree<'_, S> {
                 continue;
             }
             let child = Child::decode::<S>(node.items(), frame.at, self.owner, view.volume())?;
-            let start = if frame.at == 0 { frame.keys.start } else { child.key };
+            let start = if frame.at == 0 {
+                frame.keys.start
+            } else {
+                child.key
+            };
             frame.at += Child::len::<S>();
             let next = node.items().get(frame.at..).filter(|rest| !rest.is_empty());
             let end = next.map_or(frame.keys.end, Child::key_of::<S>);
-            this.require(start < end && end <= frame.keys.end, "its nodes are out of order")?;
+            this.require(
+                start < end && end <= frame.keys.end,
+                "its nodes are out of order",
+            )?;
             visit(Visit::Node(child.grain))?;
             level -= 1;
             if let Some(below) = frames.get_mut(usize::from(level)) {
-                *below = Frame { grain: Some(child.grain), keys: start..end, at: 0 };
+                *below = Frame {
+                    grain: Some(child.grain),
+                    keys: start..end,
+                    at: 0,
+                };
             }
         }
         Ok(())
@@ -86,7 +106,10 @@ impl<S: Schema> Tree<'_, S> {
                 break;
             }
         }
-        let leaf = Leaf { items: node.items(), keys };
+        let leaf = Leaf {
+            items: node.items(),
+            keys,
+        };
         let next = leaf.next();
         self.visit_leaf(view, leaf, &mut visit)?;
         Ok(next)

@@ -17,7 +17,9 @@ pub(in crate::store::data) fn read_labels<P: Platform>(
     let (mut buffer, mut failed) = (Buffer::<P>::new(1)?, 0);
     let labels = DataLabel::PLACES.map(|place| {
         (place.plus(1).address() <= size).then_some(())?;
-        disk.read(place.address(), &mut buffer).inspect_err(|_| failed += 1).ok()?;
+        disk.read(place.address(), &mut buffer)
+            .inspect_err(|_| failed += 1)
+            .ok()?;
         DataLabel::decode(&buffer, P::crc32c)
     });
     match labels {
@@ -35,13 +37,17 @@ pub(in crate::store::data) struct Counted<'a, P: Platform> {
 impl<P: Platform> Counted<'_, P> {
     pub(super) fn read(&self, first: DataBlockNo, buffer: &mut [u8]) -> Result {
         let bytes = buffer.len() as u64;
-        self.device.counters().add([(Counter::DataReads, 1), (Counter::DataBytesRead, bytes)]);
+        self.device
+            .counters()
+            .add([(Counter::DataReads, 1), (Counter::DataBytesRead, bytes)]);
         checked(self.device, self.disk.read(first.address(), buffer))
     }
 
     pub(super) fn write(&self, first: DataBlockNo, bytes: &[u8]) -> Result {
         let len = bytes.len() as u64;
-        self.device.counters().add([(Counter::DataWrites, 1), (Counter::DataBytesWritten, len)]);
+        self.device
+            .counters()
+            .add([(Counter::DataWrites, 1), (Counter::DataBytesWritten, len)]);
         checked(self.device, self.disk.write(first.address(), bytes))
     }
 
@@ -52,6 +58,10 @@ impl<P: Platform> Counted<'_, P> {
     }
 
     pub(super) fn discard(&self, blocks: Range<DataBlockNo>) -> Result {
-        checked(self.device, self.disk.discard(blocks.start.address()..blocks.end.address()))
+        checked(
+            self.device,
+            self.disk
+                .discard(blocks.start.address()..blocks.end.address()),
+        )
     }
 }

@@ -61,11 +61,19 @@ impl Segments {
         let (mut level, mut parent) = (0, 0);
         while let Some(index) = (last - parent).checked_ilog2() {
             if index < self.threshold_bits {
-                return Next { level, index: index + 1, position: parent + (2 << index) };
+                return Next {
+                    level,
+                    index: index + 1,
+                    position: parent + (2 << index),
+                };
             }
             (level, parent) = (level + 1, parent + (1 << index));
         }
-        Next { level, index: 0, position: parent + 1 }
+        Next {
+            level,
+            index: 0,
+            position: parent + 1,
+        }
     }
 
     /// The allocation matrices, from level 1 down.
@@ -74,7 +82,12 @@ impl Segments {
         let mut above: Option<Matrix> = None;
         (self.threshold_bits..self.extent_bits).map(move |_| {
             let mut matrix = Matrix::default();
-            for (at, row) in matrix.0.iter_mut().enumerate().filter(|(at, _)| split.contains(at)) {
+            for (at, row) in matrix
+                .0
+                .iter_mut()
+                .enumerate()
+                .filter(|(at, _)| split.contains(at))
+            {
                 let parents = above.map_or(1, |above| above.column(at));
                 row.iter_mut().take(at).for_each(|count| *count = parents);
             }

@@ -41,7 +41,10 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
 
     fn disk(&self) -> Result<Counted<'a, P>> {
         match self.data.device().map(DataDevice::access) {
-            Some(Access::Disk(disk)) => Ok(Counted { disk, device: self.device }),
+            Some(Access::Disk(disk)) => Ok(Counted {
+                disk,
+                device: self.device,
+            }),
             _ => Err(Error::DataIo),
         }
     }
@@ -62,9 +65,11 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         let (disk, mut done) = (self.disk()?, 0);
         while done < len {
             let rest = (address + done as u64, len - done);
-            let outcome = self.windows.read(&disk, self.geometry, rest, ahead, |bytes| {
-                take(bytes).map(|taken| (taken, bytes.len()))
-            });
+            let outcome = self
+                .windows
+                .read(&disk, self.geometry, rest, ahead, |bytes| {
+                    take(bytes).map(|taken| (taken, bytes.len()))
+                });
             match outcome {
                 Ok((taken, given)) if taken == given => done += taken,
                 Ok((taken, _)) => return Ok(done + taken),
@@ -89,8 +94,12 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
     /// then agree with the disk, or if it has failed, are dropped. The caller keeps the blocks from being
     /// freed.
     pub fn read_afresh(&self, blocks: DataBlocks, room: &mut [u8]) -> Result {
-        let bytes = room.get_mut(..blocks.bytes() as usize).ok_or(Error::OutOfRange)?;
-        self.disk()?.read(blocks.first, bytes).inspect_err(|_| self.windows.forget(blocks))?;
+        let bytes = room
+            .get_mut(..blocks.bytes() as usize)
+            .ok_or(Error::OutOfRange)?;
+        self.disk()?
+            .read(blocks.first, bytes)
+            .inspect_err(|_| self.windows.forget(blocks))?;
         if self.is_partly_at_hand(blocks) {
             self.windows.update(blocks.first, bytes);
         }
@@ -101,9 +110,14 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
     /// them durable.
     pub fn write(&self, plan: &DiskLayout<P>, mut bytes: &[u8]) -> Result {
         let disk = self.disk()?;
-        for blocks in plan.chosen().iter().flat_map(|it| it.cut_at(self.geometry.extent_blocks())) {
-            let (these, rest) =
-                bytes.split_at_checked(blocks.bytes() as usize).ok_or(Error::OutOfRange)?;
+        for blocks in plan
+            .chosen()
+            .iter()
+            .flat_map(|it| it.cut_at(self.geometry.extent_blocks()))
+        {
+            let (these, rest) = bytes
+                .split_at_checked(blocks.bytes() as usize)
+                .ok_or(Error::OutOfRange)?;
             disk.write(blocks.first, these)?;
             self.windows.update(blocks.first, these);
             bytes = rest;
@@ -118,7 +132,9 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         const MOST_BLOCKS: u64 = 1 << 18;
         let next = |from: DataBlockNo, used: bool| -> Result<DataBlockNo> {
             let position = self.taken(from.row())?.next(from.in_row(), used);
-            Ok(DataBlockNo::of_row(from.row()).plus(position).min(range.end))
+            Ok(DataBlockNo::of_row(from.row())
+                .plus(position)
+                .min(range.end))
         };
         let start = next(range.start, false)?;
         let mut end = start;

@@ -27,7 +27,10 @@ pub struct DiskLayout<P: Platform> {
 impl<P: Platform> DiskLayout<P> {
     /// An empty one.
     pub fn new() -> Result<Self> {
-        Ok(Self { chosen: Vector::with_capacity(0)?, cursor: DataBlockNo(0) })
+        Ok(Self {
+            chosen: Vector::with_capacity(0)?,
+            cursor: DataBlockNo(0),
+        })
     }
 
     /// What has been chosen.
@@ -69,12 +72,24 @@ impl<P: Platform> ExtentStore<'_, P> {
         goals: [Option<DataBlockNo>; 2],
         count: u32,
     ) -> Result<DataBlocks> {
-        let planned: u64 = plan.chosen.iter().map(|blocks| u64::from(blocks.count)).sum();
-        let count = self.data.available().saturating_sub(planned).min(count.into()) as u32;
+        let planned: u64 = plan
+            .chosen
+            .iter()
+            .map(|blocks| u64::from(blocks.count))
+            .sum();
+        let count = self
+            .data
+            .available()
+            .saturating_sub(planned)
+            .min(count.into()) as u32;
         if count == 0 {
             return Err(Error::NoSpace);
         }
-        let search = Search { store: self, chosen: &plan.chosen, count };
+        let search = Search {
+            store: self,
+            chosen: &plan.chosen,
+            count,
+        };
         for goal in goals.into_iter().flatten() {
             let free = search.free_from(goal)?;
             if free.count >= search.whole() {
@@ -116,9 +131,17 @@ impl<P: Platform> Search<'_, P> {
     /// The free blocks from `first` on, up to as many as the piece has.
     fn free_from(&self, first: DataBlockNo) -> Result<DataBlocks> {
         let mut free = DataBlocks { first, count: 0 };
-        for part in (DataBlocks { first, count: self.count }).by_row() {
+        for part in (DataBlocks {
+            first,
+            count: self.count,
+        })
+        .by_row()
+        {
             let at = part.first.in_row();
-            let count = self.taken(part.first.row())?.next_before(at, at + part.count, true) - at;
+            let count = self
+                .taken(part.first.row())?
+                .next_before(at, at + part.count, true)
+                - at;
             free.count += count;
             if count < part.count {
                 break;
@@ -191,7 +214,10 @@ impl<P: Platform> Search<'_, P> {
     /// unless the hole is too small to spare the blocks before that.
     fn aligned(&self, start: u32, end: u32) -> u32 {
         let geometry = self.store.geometry;
-        let next = start.checked_sub(1).map(|last| Segments::of(geometry).after(last).position);
-        next.filter(|next| next + self.whole().max(geometry.threshold()) <= end).unwrap_or(start)
+        let next = start
+            .checked_sub(1)
+            .map(|last| Segments::of(geometry).after(last).position);
+        next.filter(|next| next + self.whole().max(geometry.threshold()) <= end)
+            .unwrap_or(start)
     }
 }

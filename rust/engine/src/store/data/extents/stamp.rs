@@ -17,7 +17,10 @@ impl<P: Platform> Counted<'_, P> {
     pub(in crate::store::data) fn stamp(&self, epoch: Epoch) -> Result {
         let (volume, mut buffer) = (self.device.volume(), Buffer::<P>::new(1)?);
         let label = DataLabel::new(&volume.superblock, epoch);
-        buffer.iter_mut().zip(label.encode(P::crc32c)).for_each(|(to, from)| *to = from);
+        buffer
+            .iter_mut()
+            .zip(label.encode(P::crc32c))
+            .for_each(|(to, from)| *to = from);
         self.write(label.place(), &buffer)?;
         self.flush()?;
         let mut writer = self.device.writer();

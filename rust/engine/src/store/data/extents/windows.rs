@@ -45,7 +45,10 @@ type Locked<'a, P> = (&'a Window<P>, Guard<'a, P, Buffer<P>>);
 impl<P: Platform> Window<P> {
     fn shown(&self) -> DataBlocks {
         let packed = self.shown.load(Relaxed);
-        DataBlocks { first: DataBlockNo(packed >> 16), count: (packed as u16).into() }
+        DataBlocks {
+            first: DataBlockNo(packed >> 16),
+            count: (packed as u16).into(),
+        }
     }
 
     fn shows(&self, block: DataBlockNo) -> bool {
@@ -70,10 +73,16 @@ impl<P: Platform> Windows<P> {
     pub(in crate::store::data) fn new() -> Result<Self> {
         let window = |_| {
             let buffer = Mutex::new(Buffer::new(0)?, LockClass::Window)?;
-            Ok(Window { shown: AtomicU64::new(0), buffer })
+            Ok(Window {
+                shown: AtomicU64::new(0),
+                buffer,
+            })
         };
         let windows = Vector::from_fn(SMALL_WINDOWS + LARGE_WINDOWS, window)?;
-        Ok(Self { windows, versions: Default::default() })
+        Ok(Self {
+            windows,
+            versions: Default::default(),
+        })
     }
 
     /// Whether one window shows all of `blocks` just now.
@@ -89,7 +98,11 @@ impl<P: Platform> Windows<P> {
 
     /// Empties the windows that show any of `blocks`.
     pub(super) fn forget(&self, blocks: DataBlocks) {
-        for window in self.windows.iter().filter(|window| window.shows_any(blocks)) {
+        for window in self
+            .windows
+            .iter()
+            .filter(|window| window.shows_any(blocks))
+        {
             let _buffer = window.buffer.lock();
             window.shown.store(0, Relaxed);
         }
@@ -109,7 +122,10 @@ impl<P: Platform> Windows<P> {
             Some(found) => found,
             None => {
                 let count = ((address + len as u64).div_ceil(BLOCK) - first.0) as u32;
-                let wanted = DataBlocks { first, count: count.clamp(1, LARGE_WINDOW) };
+                let wanted = DataBlocks {
+                    first,
+                    count: count.clamp(1, LARGE_WINDOW),
+                };
                 self.load_around(disk, wanted, self.widen(wanted, ahead, geometry))?
             }
         };
@@ -129,7 +145,10 @@ impl<P: Platform> Windows<P> {
     }
 
     fn widen(&self, wanted: DataBlocks, ahead: Ahead, geometry: DiskGeometry) -> DataBlocks {
-        let before = DataBlocks { first: DataBlockNo(wanted.first.0.saturating_sub(1)), count: 1 };
+        let before = DataBlocks {
+            first: DataBlockNo(wanted.first.0.saturating_sub(1)),
+            count: 1,
+        };
         let (first, end) = match ahead {
             Ahead::Group => {
                 // Whoever goes through a group in order has what lies before.
@@ -144,7 +163,10 @@ impl<P: Platform> Windows<P> {
             }
             Ahead::Nothing => return wanted,
         };
-        DataBlocks { first, count: (end.min(geometry.end()).max(wanted.end()).0 - first.0) as u32 }
+        DataBlocks {
+            first,
+            count: (end.min(geometry.end()).max(wanted.end()).0 - first.0) as u32,
+        }
     }
 
     /// Reads `wide`. A bad block must fail only those who need it, so then it reads less.
@@ -168,7 +190,10 @@ impl<P: Platform> Windows<P> {
         let [small, large] = &self.versions;
         let (index, size) = match blocks.count {
             ..=GROUP_WINDOW => (small.fetch_add(1, Relaxed) % SMALL_WINDOWS, GROUP_WINDOW),
-            _ => (SMALL_WINDOWS + large.fetch_add(1, Relaxed) % LARGE_WINDOWS, LARGE_WINDOW),
+            _ => (
+                SMALL_WINDOWS + large.fetch_add(1, Relaxed) % LARGE_WINDOWS,
+                LARGE_WINDOW,
+            ),
         };
         let window = self.windows.shard(index as u64)?;
         let mut buffer = window.buffer.lock();
@@ -177,8 +202,11 @@ impl<P: Platform> Windows<P> {
         }
         let bytes = buffer.blocks(0, blocks.count)?;
         // Others who want these blocks now wait for this request.
-        window.shown.store(blocks.first.0 << 16 | u64::from(blocks.count), Relaxed);
-        disk.read(blocks.first, bytes).inspect_err(|_| window.shown.store(0, Relaxed))?;
+        window
+            .shown
+            .store(blocks.first.0 << 16 | u64::from(blocks.count), Relaxed);
+        disk.read(blocks.first, bytes)
+            .inspect_err(|_| window.shown.store(0, Relaxed))?;
         Ok((window, buffer))
     }
 
@@ -191,9 +219,10 @@ impl<P: Platform> Windows<P> {
             let within = |base: DataBlockNo| {
                 (start - base.address()) as usize..end.saturating_sub(base.address()) as usize
             };
-            if let (Some(to), Some(from)) =
-                (buffer.get_mut(within(shown.first)), bytes.get(within(first)))
-            {
+            if let (Some(to), Some(from)) = (
+                buffer.get_mut(within(shown.first)),
+                bytes.get(within(first)),
+            ) {
                 to.copy_from_slice(from);
             }
         }

@@ -16,13 +16,17 @@ pub(super) struct Counted<'a, P: Platform> {
 impl<P: Platform> Counted<'_, P> {
     pub(super) fn read(&self, address: u64, page: &mut [u8]) -> Result<Health> {
         let bytes = page.len() as u64;
-        self.device.counters().add([(Counter::DataReads, 1), (Counter::DataBytesRead, bytes)]);
+        self.device
+            .counters()
+            .add([(Counter::DataReads, 1), (Counter::DataBytesRead, bytes)]);
         checked(self.device, self.chip.read(address, page))
     }
 
     pub(super) fn program(&self, address: u64, page: &[u8]) -> Result<Health> {
         let bytes = page.len() as u64;
-        self.device.counters().add([(Counter::DataWrites, 1), (Counter::DataBytesWritten, bytes)]);
+        self.device
+            .counters()
+            .add([(Counter::DataWrites, 1), (Counter::DataBytesWritten, bytes)]);
         self.changed(self.chip.program(address, page))
     }
 
@@ -41,7 +45,9 @@ impl<P: Platform> Counted<'_, P> {
 
     fn changed(&self, outcome: Result<Health>) -> Result<Health> {
         let failed = outcome == Ok(Health::Failing);
-        self.device.counters().add([(Counter::DataErrors, failed.into())]);
+        self.device
+            .counters()
+            .add([(Counter::DataErrors, failed.into())]);
         checked(self.device, outcome)
     }
 }

@@ -20,7 +20,11 @@ fn with_page<P: Platform, T>(
     work: impl FnOnce(&mut [u8]) -> Result<T>,
 ) -> Result<T> {
     let mut buffer = Buffer::<P>::new(geometry.page().div_ceil(BLOCK) as u32)?;
-    work(buffer.get_mut(..geometry.page() as usize).ok_or(Error::OutOfRange)?)
+    work(
+        buffer
+            .get_mut(..geometry.page() as usize)
+            .ok_or(Error::OutOfRange)?,
+    )
 }
 
 /// The label at `address`, and whether its page is readable. Its checksum can hold although that is not.
@@ -41,7 +45,9 @@ fn write_label<P: Platform>(
     page: &mut [u8],
 ) -> Result<Health> {
     page.fill(0);
-    page.iter_mut().zip(label.encode(P::crc32c)).for_each(|(to, from)| *to = from);
+    page.iter_mut()
+        .zip(label.encode(P::crc32c))
+        .for_each(|(to, from)| *to = from);
     match chip.erase(address)? {
         Health::Sound => chip.program(address, page),
         failing => Ok(failing),
@@ -56,7 +62,11 @@ pub(in crate::store::data) fn read_labels<P: Platform>(
     with_page::<P, _>(geometry, |page| {
         let mut found = places(chip, geometry).filter_map(|at| read_label::<P>(chip, at, page));
         let first = found.next();
-        let second = if places(chip, geometry).count() == 1 { first } else { found.next() };
+        let second = if places(chip, geometry).count() == 1 {
+            first
+        } else {
+            found.next()
+        };
         Ok(match (first, second) {
             (Some((first, true)), Some((second, true))) => [Some(first), Some(second)],
             (_, Some((label, true))) | (Some((label, _)), _) => [Some(label), None],
@@ -129,5 +139,7 @@ pub(in crate::store::data) fn format<P: Platform>(
         bad += u32::from(state == SegmentState::Bad);
         Segment::new(state).save(device, no)?;
     }
-    (geometry.capacity(bad) > 0).then_some(bad).ok_or(ChipGeometry::TOO_MANY_BAD)
+    (geometry.capacity(bad) > 0)
+        .then_some(bad)
+        .ok_or(ChipGeometry::TOO_MANY_BAD)
 }

@@ -16,19 +16,25 @@ impl<P: Platform> Marks<P> {
     }
 
     fn bit(&self, no: SegmentNo) -> Option<(&AtomicU32, u32)> {
-        Some((self.0.get((no.0 / u32::BITS) as usize)?, 1 << (no.0 % u32::BITS)))
+        Some((
+            self.0.get((no.0 / u32::BITS) as usize)?,
+            1 << (no.0 % u32::BITS),
+        ))
     }
 
     pub(super) fn contains(&self, no: SegmentNo) -> bool {
-        self.bit(no).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
+        self.bit(no)
+            .is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
     }
 
     /// Marks `no`. Returns whether that is new.
     pub(super) fn insert(&self, no: SegmentNo) -> bool {
-        self.bit(no).is_some_and(|(word, bit)| word.fetch_or(bit, Relaxed) & bit == 0)
+        self.bit(no)
+            .is_some_and(|(word, bit)| word.fetch_or(bit, Relaxed) & bit == 0)
     }
 
     pub(super) fn remove(&self, no: SegmentNo) {
-        self.bit(no).map(|(word, bit)| word.fetch_and(!bit, Relaxed));
+        self.bit(no)
+            .map(|(word, bit)| word.fetch_and(!bit, Relaxed));
     }
 }

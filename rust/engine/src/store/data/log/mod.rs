@@ -56,7 +56,11 @@ pub struct LogOptions {
 
 impl Default for LogOptions {
     fn default() -> Self {
-        Self { packs: true, separates: true, cleaning: Cleaning::CostBenefit }
+        Self {
+            packs: true,
+            separates: true,
+            cleaning: Cleaning::CostBenefit,
+        }
     }
 }
 
@@ -76,7 +80,10 @@ impl<'a, P: Platform> LogStore<'a, P> {
 
     fn chip(&self) -> Result<Counted<'a, P>> {
         match self.data.device().map(DataDevice::access) {
-            Some(Access::Chip(chip)) => Ok(Counted { chip, device: self.store.device() }),
+            Some(Access::Chip(chip)) => Ok(Counted {
+                chip,
+                device: self.store.device(),
+            }),
             _ => Err(Error::DataIo),
         }
     }

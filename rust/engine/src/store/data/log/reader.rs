@@ -42,9 +42,19 @@ pub(in crate::store) struct Reader<P: Platform> {
 impl<P: Platform> Reader<P> {
     pub(in crate::store::data) fn new(geometry: ChipGeometry) -> Result<Self> {
         let buffer = Buffer::new((PAGES as u64 * geometry.page()).div_ceil(BLOCK) as u32)?;
-        let pages = Pages { addresses: [None; PAGES], versions: 0, buffer };
+        let pages = Pages {
+            addresses: [None; PAGES],
+            versions: 0,
+            buffer,
+        };
         Ok(Self {
-            memory: Mutex::new(Memory { pages, block: Buffer::new(1)? }, LockClass::Window)?,
+            memory: Mutex::new(
+                Memory {
+                    pages,
+                    block: Buffer::new(1)?,
+                },
+                LockClass::Window,
+            )?,
             fading: Marks::new(geometry)?,
             alarm: false.into(),
             tried: Marks::new(geometry)?,
@@ -89,8 +99,9 @@ impl<P: Platform> LogStore<'_, P> {
         while done < len {
             let position = skip + done as u64;
             let stored = part.part((position / BLOCK) as u32, 1);
-            let (front, rest) =
-                block.split_at_mut_checked(stored.bytes as usize).ok_or(Error::OutOfRange)?;
+            let (front, rest) = block
+                .split_at_mut_checked(stored.bytes as usize)
+                .ok_or(Error::OutOfRange)?;
             match self.fill(pages, &summary, stored.address, front) {
                 Err(_) if done > 0 => break,
                 outcome => outcome?,
@@ -109,14 +120,23 @@ impl<P: Platform> LogStore<'_, P> {
 
     /// Fills `bytes` with the block of `summary` at `address`, for the holder of the writer.
     pub(super) fn read_block(&self, summary: &Summary, address: u64, bytes: &mut [u8]) -> Result {
-        self.fill(&mut self.reader.memory.lock().pages, summary, address, bytes)
+        self.fill(
+            &mut self.reader.memory.lock().pages,
+            summary,
+            address,
+            bytes,
+        )
     }
 
     /// Fails if no label can be read either, so that a fault of the whole chip is not blamed on a segment.
     pub(super) fn check_answers(&self) -> Result {
         let chip = self.chip()?;
         let found = super::read_labels::<P>(chip.chip, self.geometry)?;
-        found.iter().any(Option::is_some).then_some(()).ok_or(Error::DataIo)
+        found
+            .iter()
+            .any(Option::is_some)
+            .then_some(())
+            .ok_or(Error::DataIo)
     }
 
     /// Fills the start of `bytes` with the block `part` as its pages read now, with zeros for those that
@@ -124,7 +144,12 @@ impl<P: Platform> LogStore<'_, P> {
     #[inline(never)]
     pub fn salvage(&self, part: Logged, bytes: &mut [u8]) -> Result {
         let stored = bytes.split_at_mut(bytes.len().min(part.bytes as usize)).0;
-        self.assemble(&mut self.reader.memory.lock().pages, part.address, stored, true)
+        self.assemble(
+            &mut self.reader.memory.lock().pages,
+            part.address,
+            stored,
+            true,
+        )
     }
 
     /// Fills `bytes` from the pages at `address`. It stops at one that cannot be read, unless it `goes_on`.
@@ -164,15 +189,23 @@ impl<P: Platform> LogStore<'_, P> {
         }
         // The next read may fare better.
         pages.addresses = [None; PAGES];
-        self.store.device().counters().add([(Counter::DataErrors, 1)]);
+        self.store
+            .device()
+            .counters()
+            .add([(Counter::DataErrors, 1)]);
         Err(Error::DataIo)
     }
 
     fn page<'p>(&self, pages: &'p mut Pages<P>, address: u64) -> Result<&'p [u8]> {
         let kept = pages.addresses.iter().position(|&it| it == Some(address));
-        let (index, size) = (kept.unwrap_or(pages.versions % PAGES), self.geometry.page() as usize);
-        let page =
-            pages.buffer.get_mut(index * size..(index + 1) * size).ok_or(Error::OutOfRange)?;
+        let (index, size) = (
+            kept.unwrap_or(pages.versions % PAGES),
+            self.geometry.page() as usize,
+        );
+        let page = pages
+            .buffer
+            .get_mut(index * size..(index + 1) * size)
+            .ok_or(Error::OutOfRange)?;
         if let Some(place) = pages.addresses.get_mut(index).filter(|_| kept.is_none()) {
             (*place, pages.versions) = (None, pages.versions.wrapping_add(1));
             let outcome = self.chip()?.read(address, page);

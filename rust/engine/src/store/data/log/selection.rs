@@ -60,7 +60,10 @@ struct Best(Option<(u64, SegmentNo)>);
 
 impl Best {
     fn offer(&mut self, no: SegmentNo, score: u64) {
-        self.0 = self.0.filter(|&(best, _)| best >= score).or(Some((score, no)));
+        self.0 = self
+            .0
+            .filter(|&(best, _)| best >= score)
+            .or(Some((score, no)));
     }
 
     fn segment(self) -> Option<SegmentNo> {
@@ -87,8 +90,10 @@ impl<P: Platform> LogStore<'_, P> {
     #[inline(never)]
     fn scan_segments(&self, writer: &Writer<P>) -> Result<SegmentScan> {
         let (counters, size) = (self.data.counters(), self.geometry.segment());
-        let mut scan_segments =
-            SegmentScan { floor: self.geometry.floor(counters.bad), ..SegmentScan::default() };
+        let mut scan_segments = SegmentScan {
+            floor: self.geometry.floor(counters.bad),
+            ..SegmentScan::default()
+        };
         let clock = counters.clock(self.geometry);
         self.for_each_segment(|no, segment| {
             let (live, erases) = (u64::from(segment.live), segment.erases);
@@ -151,10 +156,16 @@ impl<P: Platform> LogStore<'_, P> {
         let spare = scan_segments.free.saturating_sub(scan_segments.floor);
         let leaves_danger = scan_segments.endangered.0.is_some();
         let victim = |best: Best, reason| {
-            best.segment().map(|segment| Victim { segment, reason, leaves_danger })
+            best.segment().map(|segment| Victim {
+                segment,
+                reason,
+                leaves_danger,
+            })
         };
         let ripe = victim(scan_segments.ripe, Reason::Space);
-        let needed = ripe.or(victim(scan_segments.emptiest, Reason::Space)).filter(|_| spare == 0);
+        let needed = ripe
+            .or(victim(scan_segments.emptiest, Reason::Space))
+            .filter(|_| spare == 0);
 
         let erases = |best: Best| best.0.map(|(score, _)| !(score as u32));
         let wear = erases(scan_segments.least_worn_used).zip(erases(scan_segments.least_worn_free));
@@ -169,7 +180,11 @@ impl<P: Platform> LogStore<'_, P> {
             .or(chore.filter(|_| scan_segments.free >= FREE_FOR_CHORES))
             .or(ripe.filter(|_| spare < wanted));
         writer.is_levelling = chosen.is_some_and(|it| it.reason == Reason::Levelling);
-        writer.credit -= if writer.is_levelling { LEVELLING_COST } else { 0 };
+        writer.credit -= if writer.is_levelling {
+            LEVELLING_COST
+        } else {
+            0
+        };
         Ok(chosen)
     }
 
@@ -187,8 +202,14 @@ impl<P: Platform> LogStore<'_, P> {
             });
         }
         counters.add([
-            (Counter::SegmentsLevelled, (victim.reason == Reason::Levelling).into()),
-            (Counter::SegmentsRescued, (victim.reason == Reason::Rescue).into()),
+            (
+                Counter::SegmentsLevelled,
+                (victim.reason == Reason::Levelling).into(),
+            ),
+            (
+                Counter::SegmentsRescued,
+                (victim.reason == Reason::Rescue).into(),
+            ),
         ]);
         if state != SegmentState::Retired {
             return Ok(());

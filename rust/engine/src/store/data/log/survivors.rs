@@ -45,14 +45,23 @@ impl<P: Platform> Survivors<P> {
     /// Adds the block of `origin`, which is at `start` of the buffer. It `continues` the last, or not.
     fn add(&mut self, origin: Origin, start: usize, continues: bool) -> Result {
         let len = origin.extent.bytes as usize;
-        match self.origins.last_mut().zip(self.outgoing.last_mut()).filter(|_| continues) {
+        match self
+            .origins
+            .last_mut()
+            .zip(self.outgoing.last_mut())
+            .filter(|_| continues)
+        {
             Some((last, span)) => {
                 last.extent.bytes += origin.extent.bytes;
                 span.len += len;
                 Ok(())
             }
             None => {
-                self.outgoing.push(Span { tag: self.origins.len(), start, len })?;
+                self.outgoing.push(Span {
+                    tag: self.origins.len(),
+                    start,
+                    len,
+                })?;
                 self.origins.push(origin)
             }
         }
@@ -75,13 +84,19 @@ impl<P: Platform> LogStore<'_, P> {
             let mut next = None;
             for (index, extent) in summary.live_blocks() {
                 let start = (extent.address - base) as usize;
-                let bytes = survivors.buffer.get_mut(start..start + extent.bytes as usize);
+                let bytes = survivors
+                    .buffer
+                    .get_mut(start..start + extent.bytes as usize);
                 match self.read_block(&summary, extent.address, bytes.ok_or(Error::OutOfRange)?) {
                     Err(Error::DataIo) => is_whole = false,
                     Err(error) => return Err(error),
                     Ok(()) => {
                         let offset = summary.offset.plus(u64::from(index) * BLOCK);
-                        let origin = Origin { owner: summary.owner, offset, extent };
+                        let origin = Origin {
+                            owner: summary.owner,
+                            offset,
+                            extent,
+                        };
                         survivors.add(origin, start, next.replace(index + 1) == Some(index))?;
                     }
                 }

@@ -23,7 +23,9 @@ fn at_odds() -> Error {
 fn last_until(view: &impl View, geometry: ChipGeometry, address: u64) -> Result<Option<Summary>> {
     let root: Root = DataTable::load_root::<Summaries>(view)?;
     let tree = Tree::<Summaries>::new(&root, InodeNo::DATA_TABLE);
-    tree.below(view, Summary::key(address) + 1, |item| Summary::decode(item, geometry))
+    tree.below(view, Summary::key(address) + 1, |item| {
+        Summary::decode(item, geometry)
+    })
 }
 
 impl<P: Platform> LogStore<'_, P> {
@@ -72,7 +74,10 @@ impl<P: Platform> LogStore<'_, P> {
     pub(crate) fn for_each_segment(&self, mut visit: impl FnMut(SegmentNo, Segment)) -> Result {
         for first in self.geometry.log().step_by(RECORDS_AT_ONCE) {
             let table = self.data.staged_counters.lock();
-            for no in (first..self.geometry.log().end).take(RECORDS_AT_ONCE).map(SegmentNo) {
+            for no in (first..self.geometry.log().end)
+                .take(RECORDS_AT_ONCE)
+                .map(SegmentNo)
+            {
                 visit(no, Segment::load(self.store.device(), no)?);
             }
             drop(table);
@@ -110,9 +115,14 @@ impl<P: Platform> Transaction<'_, P> {
         summary: &Summary,
     ) -> Result {
         self.edit_summary(summary.extent.address, &|old| {
-            let (mask, live) = (summary.mask_of(part), old.as_ref().map_or(0, |old| old.live));
+            let (mask, live) = (
+                summary.mask_of(part),
+                old.as_ref().map_or(0, |old| old.live),
+            );
             let is_same = old.as_ref().is_none_or(|old| old.extent == summary.extent);
-            let mask = mask.filter(|mask| is_same && live & mask == 0).ok_or(at_odds())?;
+            let mask = mask
+                .filter(|mask| is_same && live & mask == 0)
+                .ok_or(at_odds())?;
             old.get_or_insert_with(|| summary.clone()).live = live | mask;
             Ok(())
         })?;
@@ -124,7 +134,9 @@ impl<P: Platform> Transaction<'_, P> {
     pub(in crate::store::data) fn free_logged(&mut self, part: Logged, owner: InodeNo) -> Result {
         let start = self.start_of_summary(part)?;
         self.edit_summary(start, &|old| {
-            let old = old.as_mut().filter(|old| old.owner == owner && old.has_live(part));
+            let old = old
+                .as_mut()
+                .filter(|old| old.owner == owner && old.has_live(part));
             let old = old.ok_or(at_odds())?;
             old.live &= !old.mask_of(part).unwrap_or(0);
             Ok(())
@@ -145,13 +157,18 @@ impl<P: Platform> Transaction<'_, P> {
         address: u64,
         change: &dyn Fn(&mut Option<Summary>) -> Result,
     ) -> Result {
-        let (geometry, volume, key) =
-            (self.chip_geometry()?, self.device().volume(), Summary::key(address));
+        let (geometry, volume, key) = (
+            self.chip_geometry()?,
+            self.device().volume(),
+            Summary::key(address),
+        );
         self.with_data_table::<Summaries, _>(|transaction, account, root| {
             tree::edit::<Summaries, P, _>(transaction, account, root, key, |leaf| {
                 let at = tree::position::<Summaries>(leaf.items(), key, volume);
                 let item = leaf.items().get(at.clone()).filter(|item| !item.is_empty());
-                let mut summary = item.map(|item| Summary::decode(item, geometry)).transpose()?;
+                let mut summary = item
+                    .map(|item| Summary::decode(item, geometry))
+                    .transpose()?;
                 change(&mut summary)?;
                 match summary.filter(|summary| summary.live != 0) {
                     Some(summary) => summary.encode(|item| leaf.splice(at, &[item])),
@@ -166,6 +183,11 @@ impl<P: Platform> Transaction<'_, P> {
         let no = self.chip_geometry()?.segment_of(part.address);
         let segment = Segment::load(self, no)?;
         let live = live(segment).ok_or(Structure::Segment(no).invalid("its count is too low"))?;
-        Segment { live, stuck: false, ..segment }.save(self, no)
+        Segment {
+            live,
+            stuck: false,
+            ..segment
+        }
+        .save(self, no)
     }
 }

@@ -43,7 +43,9 @@ pub struct Placed {
 impl Placed {
     /// Their bytes in `buffer`.
     pub fn bytes<'b>(&self, buffer: &'b [u8]) -> &'b [u8] {
-        buffer.get(self.start..self.start + self.extent.bytes as usize).unwrap_or_default()
+        buffer
+            .get(self.start..self.start + self.extent.bytes as usize)
+            .unwrap_or_default()
     }
 
     /// Their summary, if their span is at `offset` of `owner`.
@@ -55,8 +57,11 @@ impl Placed {
         owner: InodeNo,
         offset: FileOffset,
     ) -> Summary {
-        let mut summary =
-            Summary::unchecked(self.extent, owner, offset.plus(u64::from(self.skip) * BLOCK));
+        let mut summary = Summary::unchecked(
+            self.extent,
+            owner,
+            offset.plus(u64::from(self.skip) * BLOCK),
+        );
         summary.add_checksum(volume, self.bytes(buffer));
         summary
     }
@@ -74,7 +79,11 @@ impl<P: Platform> Outgoing<P> {
     /// None.
     pub fn new() -> Result<Self> {
         let (spans, placed) = (Vector::with_capacity(0)?, Vector::with_capacity(0)?);
-        Ok(Self { spans, done: (0, 0), placed })
+        Ok(Self {
+            spans,
+            done: (0, 0),
+            placed,
+        })
     }
 
     /// Drops them all.
@@ -105,8 +114,12 @@ impl<P: Platform> Outgoing<P> {
     /// The bytes of the next extent after `done`, if they must fit in `room`.
     fn next_len(&self, (spans, bytes): (usize, usize), room: u64) -> usize {
         let rest = self.spans.get(spans).map_or(0, |span| span.len - bytes) as u64;
-        if rest <= room { rest } else { room - room % BLOCK }.min(Logged::MOST_BYTES.into())
-            as usize
+        if rest <= room {
+            rest
+        } else {
+            room - room % BLOCK
+        }
+        .min(Logged::MOST_BYTES.into()) as usize
     }
 }
 
@@ -154,7 +167,10 @@ impl<P: Platform> Writer<P> {
 
     fn suspect(&mut self, no: SegmentNo) -> Result {
         let place = self.suspects.iter_mut().find(|place| place.is_none());
-        place.map(|place| *place = Some(no)).ok_or(Error::DataIo).inspect_err(|_| self.acquit())
+        place
+            .map(|place| *place = Some(no))
+            .ok_or(Error::DataIo)
+            .inspect_err(|_| self.acquit())
     }
 
     fn acquit(&mut self) {
@@ -209,10 +225,16 @@ impl<P: Platform> LogStore<'_, P> {
             *writer.head(stream) = self.open(writer, stream)?;
         }
         // After any failure, it stays closed.
-        let Some(head) = writer.head(stream).take() else { return Ok(()) };
-        let outcome = self.place(head, writer.options.packs, outgoing).and_then(|done| {
-            Ok(self.program(writer, head, buffer, &outgoing.placed)?.map(|filled| (done, filled)))
-        });
+        let Some(head) = writer.head(stream).take() else {
+            return Ok(());
+        };
+        let outcome = self
+            .place(head, writer.options.packs, outgoing)
+            .and_then(|done| {
+                Ok(self
+                    .program(writer, head, buffer, &outgoing.placed)?
+                    .map(|filled| (done, filled)))
+            });
         let Ok(Some((done, filled))) = outcome else {
             outgoing.placed.truncate(0);
             return outcome.and_then(|_| writer.suspect(head.segment));
@@ -221,31 +243,56 @@ impl<P: Platform> LogStore<'_, P> {
         *writer.head(stream) = Some(Head { filled, ..head });
         let placed = outgoing.placed.iter().filter(|_| stream != Stream::Cleaner);
         let sent = placed.map(|it| u64::from(it.extent.bytes)).sum();
-        let traffic =
-            DataCounters { sent, programmed: filled - head.filled, ..DataCounters::default() };
+        let traffic = DataCounters {
+            sent,
+            programmed: filled - head.filled,
+            ..DataCounters::default()
+        };
         self.update(head.segment, &|_| traffic)?;
-        writer.suspects.iter_mut().filter_map(Option::take).try_for_each(|no| self.retire(no))
+        writer
+            .suspects
+            .iter_mut()
+            .filter_map(Option::take)
+            .try_for_each(|no| self.retire(no))
     }
 
     /// Gives the next blocks of `outgoing` their places in `head`. Returns how much of it is then done.
     fn place(&self, head: Head, packs: bool, outgoing: &mut Outgoing<P>) -> Result<(usize, usize)> {
         let ((mut spans, mut bytes), mut filled) = (outgoing.done, head.filled);
-        while let Some(&Span { tag, start, len: whole }) = outgoing.spans.get(spans) {
+        while let Some(&Span {
+            tag,
+            start,
+            len: whole,
+        }) = outgoing.spans.get(spans)
+        {
             let len = outgoing.next_len((spans, bytes), self.geometry.segment() - filled);
             if len == 0 {
                 break;
             }
             let address = self.geometry.address(head.segment) + filled;
-            let (skip, extent) =
-                ((bytes as u64 / BLOCK) as u32, Logged { address, bytes: len as u32 });
-            outgoing.placed.push(Placed { tag, skip, extent, start: start + bytes })?;
+            let (skip, extent) = (
+                (bytes as u64 / BLOCK) as u32,
+                Logged {
+                    address,
+                    bytes: len as u32,
+                },
+            );
+            outgoing.placed.push(Placed {
+                tag,
+                skip,
+                extent,
+                start: start + bytes,
+            })?;
             filled = (filled + len as u64).next_multiple_of(if packs {
                 1
             } else {
                 self.geometry.page()
             });
-            (spans, bytes) =
-                if bytes + len < whole { (spans, bytes + len) } else { (spans + 1, 0) };
+            (spans, bytes) = if bytes + len < whole {
+                (spans, bytes + len)
+            } else {
+                (spans + 1, 0)
+            };
         }
         Ok((spans, bytes))
     }
@@ -263,18 +310,28 @@ impl<P: Platform> LogStore<'_, P> {
         while !placed.is_empty() {
             let start = self.geometry.address(head.segment) + head.filled;
             page.fill(ERASED);
-            for it in placed.iter().take_while(|it| it.extent.address < start + size) {
-                let (from, to) = (it.extent.address.max(start), it.extent.end().min(start + size));
+            for it in placed
+                .iter()
+                .take_while(|it| it.extent.address < start + size)
+            {
+                let (from, to) = (
+                    it.extent.address.max(start),
+                    it.extent.end().min(start + size),
+                );
                 let within = |base: u64| (from - base) as usize..(to - base) as usize;
                 let bytes = it.bytes(buffer).get(within(it.extent.address));
-                let (to, from) = page.get_mut(within(start)).zip(bytes).ok_or(Error::OutOfRange)?;
+                let (to, from) = page
+                    .get_mut(within(start))
+                    .zip(bytes)
+                    .ok_or(Error::OutOfRange)?;
                 to.copy_from_slice(from);
             }
             if chip.program(start, page)? == Health::Failing {
                 return Ok(None);
             }
-            placed =
-                placed.split_at(placed.partition_point(|it| it.extent.end() <= start + size)).1;
+            placed = placed
+                .split_at(placed.partition_point(|it| it.extent.end() <= start + size))
+                .1;
             head.filled += size;
             P::relax();
         }
@@ -284,7 +341,9 @@ impl<P: Platform> LogStore<'_, P> {
     /// Takes a free segment for `stream`, and erases it. Gives `None` if that turns out to be bad.
     #[inline(never)]
     fn open(&self, writer: &mut Writer<P>, stream: Stream) -> Result<Option<Head>> {
-        let no = self.free_segment(writer, stream).inspect_err(|_| writer.acquit())?;
+        let no = self
+            .free_segment(writer, stream)
+            .inspect_err(|_| writer.acquit())?;
         let (address, chip) = (self.geometry.address(no), self.chip()?);
         self.check_empty(no)?;
         if chip.is_bad(address)? {
@@ -298,22 +357,34 @@ impl<P: Platform> LogStore<'_, P> {
         let opened = self.data.counters().clock(self.geometry);
         self.update(no, &|segment| {
             let erases = segment.erases.saturating_add((!is_erased).into());
-            *segment = Segment { erases, opened, ..Segment::new(SegmentState::Written(stream)) };
+            *segment = Segment {
+                erases,
+                opened,
+                ..Segment::new(SegmentState::Written(stream))
+            };
             DataCounters::default()
         })?;
         self.reader.forget(no);
         if !is_erased && chip.erase(address)? == Health::Failing {
             return writer.suspect(no).map(|()| None);
         }
-        writer.credit = writer.credit.saturating_add((stream != Stream::Cleaner).into());
-        Ok(Some(Head { segment: no, filled: 0 }))
+        writer.credit = writer
+            .credit
+            .saturating_add((stream != Stream::Cleaner).into());
+        Ok(Some(Head {
+            segment: no,
+            filled: 0,
+        }))
     }
 
     /// Takes `no` out of use. The cleaner then empties it, and marks it as bad.
     fn retire(&self, no: SegmentNo) -> Result {
         self.update(no, &|segment| {
             segment.state = SegmentState::Retired;
-            DataCounters { bad: 1, ..DataCounters::default() }
+            DataCounters {
+                bad: 1,
+                ..DataCounters::default()
+            }
         })
     }
 }

@@ -19,7 +19,8 @@ use vfs::{trace, Fallocate, Patience, UserSink, UserSource};
 struct Writer<'a> {
     file: &'a Inode,
     source: &'a mut UserSource,
-    /// Why the file could not be unmapped. The engine has no error for a call that is to be restarted.
+    /// Why the file could not be unmapped. The engine has no error for a call that is to be
+    /// restarted.
     refusal: Cell<Option<Error>>,
 }
 

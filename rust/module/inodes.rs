@@ -15,8 +15,9 @@ use kernel::sync::aref::ARef;
 use vfs::prelude::*;
 use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
 
-/// The inode `file`, which must have `generation` if that is given. Its attributes are read while it
-/// is locked as new, so they cannot be stale. A file without a link is found only while it is open.
+/// The inode `file`, which must have `generation` if that is given. Its attributes are read while
+/// it is locked as new, so they cannot be stale. A file without a link is found only while it is
+/// open.
 pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> Result<ARef<Inode>> {
     let is_it = |its: u32| generation.is_none_or(|generation| generation == its);
     let mut is_unpacked = false;

@@ -127,7 +127,8 @@ fn move_contents(file: &File, how: u64) -> Result {
     Ok(())
 }
 
-/// `FITRIM`. Its range is one of the data device, because the persistent memory has no use for discards.
+/// `FITRIM`. Its range is one of the data device, because the persistent memory has no use for
+/// discards.
 fn trim(file: &File, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
     let data = sb.data().engine.store().data();

@@ -120,7 +120,8 @@ impl vfs::FileSystem for Grainfs {
         read_only: bool,
     ) -> Result {
         let (this, path) = (sb.data(), sb.data().data_path.as_deref());
-        // The path that the mount was given comes back from `/proc/mounts`, even if it leads nowhere now.
+        // The path that the mount was given comes back from `/proc/mounts`, even if it leads
+        // nowhere now.
         let is_own =
             |given| Some(given) == path || this.data_device().is_some_and(|it| it.is_at(given));
         if !options.data_path.as_deref().is_none_or(is_own) {
@@ -210,7 +211,8 @@ impl vfs::FileSystem for Grainfs {
             }
             Ok(Recovered::Nothing) => room::move_step(sb),
             Ok(Recovered::Orphan) => true,
-            // An orphan that fails is passed over. Only a lack of memory could come again and again.
+            // An orphan that fails is passed over. Only a lack of memory could come again and
+            // again.
             Err(error) => error != ENOMEM,
         }
     }

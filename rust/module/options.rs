@@ -27,7 +27,8 @@ pub(crate) struct Options {
     discard: bool,
 }
 
-/// The values of `compress=`. The first for each method is the one that is shown. Btrfs has the last.
+/// The values of `compress=`. The first for each method is the one that is shown. Btrfs has the
+/// last.
 const METHODS: [(Compression, &CStr); 4] = [
     (Compression::None, c"none"),
     (Compression::Lz4, c"lz4"),

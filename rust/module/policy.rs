@@ -24,7 +24,8 @@ pub(crate) fn is_chunked(file: &Inode) -> bool {
     attributes(file).is_ok_and(|file| file.chunked)
 }
 
-/// Runs `set`, which changes the policy of `inode`. The caller has locked that, and has write access.
+/// Runs `set`, which changes the policy of `inode`. The caller has locked that, and has write
+/// access.
 #[inline(never)]
 pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attributes>) -> Result {
     let sb = inode.super_block();
@@ -82,8 +83,9 @@ pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compr
     )
 }
 
-/// Gives `inode` a `method` of compression and makes the other `changes` of a `chattr`, all or none. What
-/// cannot be stored anew at once stays pending, and the call succeeds: its flags stand, and cannot be undone.
+/// Gives `inode` a `method` of compression and makes the other `changes` of a `chattr`, all or
+/// none. What cannot be stored anew at once stays pending, and the call succeeds: its flags stand,
+/// and cannot be undone.
 #[inline(never)]
 pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Changes) -> Result {
     let (sb, file) = (inode.super_block(), number(inode));

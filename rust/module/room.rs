@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Letting the engine make room: waking its mover, and unmapping the files that it wants to move or pack.
+//! Letting the engine make room: waking its mover, and unmapping the files that it wants to move or
+//! pack.
 //!
-//! The engine leaves a file alone once it has given out a block of it for a mapping. Only this side can
-//! unmap that, and it does so under the file's invalidate lock, which comes before every lock of the engine.
+//! The engine leaves a file alone once it has given out a block of it for a mapping. Only this side
+//! can unmap that, and it does so under the file's invalidate lock, which comes before every lock
+//! of the engine.
 
 #![forbid(unsafe_code)]
 
@@ -26,8 +28,8 @@ impl Mappings for MappedFiles<'_> {
     ) -> engine::Result {
         // One that is not found is being evicted.
         let file = self.0.mapped_inode(file.0).ok_or(engine::Error::Busy)?;
-        // A file that nobody maps may be about to be deleted. A wait would make this task its last user, who
-        // has to wait for the pin without a limit.
+        // A file that nobody maps may be about to be deleted. A wait would make this task its last
+        // user, who has to wait for the pin without a limit.
         let patience = if part == Unmap::Tail && file.is_mapped() {
             Patience::Brief
         } else {
@@ -45,7 +47,8 @@ impl Mappings for MappedFiles<'_> {
     }
 }
 
-/// Starts the mover if it has something to do, or if damage waits to be healed. The caller has write access.
+/// Starts the mover if it has something to do, or if damage waits to be healed. The caller has
+/// write access.
 #[inline(always)]
 pub(crate) fn wake(sb: &SuperBlock) {
     if sb.data().engine.wants_moving() || sb.data().engine.wants_healing() {
@@ -94,8 +97,8 @@ pub(crate) fn call_with_room<T>(
     with_room(sb, || call(sb, &mut action))
 }
 
-/// Runs `attempt` until it finds space, or no more can be made. The caller has write access, and holds no
-/// invalidate lock.
+/// Runs `attempt` until it finds space, or no more can be made. The caller has write access, and
+/// holds no invalidate lock.
 #[inline(always)]
 pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let outcome = sb
@@ -109,7 +112,8 @@ pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<
     outcome.unwrap_or(Err(ENOSPC))
 }
 
-/// Lets one fault at a time borrow, so that none loses the block that it has just got back to another.
+/// Lets one fault at a time borrow, so that none loses the block that it has just got back to
+/// another.
 pub(crate) struct Lender(Pin<KBox<Mutex<()>>>);
 
 impl Lender {
@@ -118,9 +122,10 @@ impl Lender {
     }
 }
 
-/// Gets a block of the reserve for the page at `offset` of `file`, if that is its packed tail, and returns
-/// whether it has. The engine has only a few, so older borrowers are unmapped and repay. Their next stores
-/// fault, and borrow anew. The caller has write access, and holds no invalidate lock.
+/// Gets a block of the reserve for the page at `offset` of `file`, if that is its packed tail, and
+/// returns whether it has. The engine has only a few, so older borrowers are unmapped and repay.
+/// Their next stores fault, and borrow anew. The caller has write access, and holds no invalidate
+/// lock.
 #[inline(never)]
 pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
     let (sb, mut skip) = (file.super_block(), 0);
@@ -133,7 +138,8 @@ pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
     let mut may_gain = true;
     loop {
         match file.without_faults(lend) {
-            // It is tried once more after the last borrower, whom another call can just have packed.
+            // It is tried once more after the last borrower, whom another call can just have
+            // packed.
             Err(error) if error == ENOSPC && may_gain => {
                 may_gain = sb.data().engine.repay_next(&MappedFiles(sb), &mut skip)
             }

@@ -9,8 +9,8 @@ use crate::{call, policy, Inode, SuperBlock};
 use engine::{InodeNo, TailChange};
 use vfs::Patience;
 
-/// Makes the change that is `due` to the tail of `file`. If the tail is in use, packing it is left to the next closing, and if
-/// the filesystem is frozen, to the thaw.
+/// Makes the change that is `due` to the tail of `file`. If the tail is in use, packing it is left
+/// to the next closing, and if the filesystem is frozen, to the thaw.
 pub(crate) fn change(file: &Inode, due: TailChange) {
     let sb = file.super_block();
     // A tail that stays where it is costs only space, but open chunks must be sealed.
@@ -33,7 +33,8 @@ pub(crate) fn change(file: &Inode, due: TailChange) {
     }
 }
 
-/// Has the background work pack `file`, if its inode on the medium says that this is due. Returns whether it will.
+/// Has the background work pack `file`, if its inode on the medium says that this is due. Returns
+/// whether it will.
 #[inline(never)]
 pub(crate) fn pack_later(sb: &SuperBlock, file: InodeNo) -> bool {
     let is_postponed = call(sb, |engine| match engine.attributes(file)?.unpacked {

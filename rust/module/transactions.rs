@@ -39,10 +39,12 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
     })
 }
 
-/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See [`vfs::UserSource::patience`].
+/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See
+/// [`vfs::UserSource::patience`].
 #[inline(never)]
 pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
-    // The rest of a block or a chunk can be on the data device, and so can the room for the new one.
+    // The rest of a block or a chunk can be on the data device, and so can the room for the new
+    // one.
     if patience == Patience::None && file.super_block().data().engine.data_space().is_some() {
         return Err(EBUSY);
     }

@@ -2,9 +2,9 @@
 
 //! The background work of a filesystem, and how it stands still.
 //!
-//! The work never waits for a thaw: it would be reported as hung, and would keep the machine from suspending.
-//! It ends when the filesystem is frozen, and the thaw starts it again. Its workqueue is freezable, so it
-//! writes nothing during a suspend or after the snapshot of a hibernation.
+//! The work never waits for a thaw: it would be reported as hung, and would keep the machine from
+//! suspending. It ends when the filesystem is frozen, and the thaw starts it again. Its workqueue
+//! is freezable, so it writes nothing during a suspend or after the snapshot of a hibernation.
 
 use crate::prelude::*;
 use crate::super_block::Mounted;
@@ -39,11 +39,11 @@ impl Drop for Queue {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// Has [`FileSystem::background_step`] called on another thread, as soon as the filesystem is writable
-    /// and not frozen.
+    /// Has [`FileSystem::background_step`] called on another thread, as soon as the filesystem is
+    /// writable and not frozen.
     pub fn start_background(&self) {
-        // SAFETY: the superblock is live and of `T`. The work is initialized, and is disabled before it is
-        // freed.
+        // SAFETY: the superblock is live and of `T`. The work is initialized, and is disabled
+        // before it is freed.
         unsafe {
             let queue = Registration::<T>::of((*self.as_raw()).s_type).queue();
             bindings::helper_queue_work(queue.0.as_ptr(), self.mounted().work.get());
@@ -86,7 +86,8 @@ impl<T: FileSystem> SuperBlock<T> {
             Some(true) => this.start_background(),
             // A thaw or a remount starts it again.
             None if this.mounted().frozen.load(SeqCst) || this.is_read_only() => {}
-            // The VFS lets writers go only after it has told of a thaw, and does not tell of a failed freeze.
+            // The VFS lets writers go only after it has told of a thaw, and does not tell of a
+            // failed freeze.
             None => {
                 // SAFETY: it has no precondition but that the caller may sleep.
                 unsafe { bindings::msleep(PAUSE_MILLISECONDS) };

@@ -32,7 +32,8 @@ fn require_regular(file: &LocalFile) -> Result {
     }
 }
 
-/// A directory in which the current task may write new files, for as long as its mount stays writable.
+/// A directory in which the current task may write new files, for as long as its mount stays
+/// writable.
 pub struct Filler<'a, T>(&'a File<T>);
 
 /// A file for [`Filler::put`].
@@ -48,7 +49,8 @@ pub struct BatchEntry<'a> {
 pub(crate) enum Order<'a> {
     /// Make the file with these contents.
     Make(&'a [u8]),
-    /// Only note the mode that has passed the checks, and fail, so that the VFS tells nobody of a new file.
+    /// Only note the mode that has passed the checks, and fail, so that the VFS tells nobody of a
+    /// new file.
     Check(&'a Cell<Option<u16>>),
 }
 
@@ -58,7 +60,8 @@ pub(crate) enum Order<'a> {
 ///
 /// `dentry` must be that of a `create` of a filesystem of this crate, for `'a`.
 pub(crate) unsafe fn order_for<'a>(dentry: *mut bindings::dentry) -> Option<&'a Order<'a>> {
-    // SAFETY: only `Filler::create` sets the field, under the parent's lock, and it clears it again.
+    // SAFETY: only `Filler::create` sets the field, under the parent's lock, and it clears it
+    // again.
     unsafe {
         (*bindings::helper_dentry_data(dentry))
             .cast::<Order<'_>>()
@@ -71,16 +74,17 @@ impl<T: FileSystem> File<T> {
     pub fn with_filler<R>(&self, fill: impl FnOnce(&Filler<'_, T>) -> Result<R>) -> Result<R> {
         self.inode().is_directory().then_some(()).ok_or(ENOTDIR)?;
         self.with_write_access(|| {
-            // A security module can allow a new file and not its opening for writing. One without a name
-            // finds that out.
-            // SAFETY: the directory is valid and has write access. The call gives a reference or an error.
+            // A security module can allow a new file and not its opening for writing. One without a
+            // name finds that out.
+            // SAFETY: the directory is valid and has write access. The call gives a reference or an
+            // error.
             drop(unsafe { opened(bindings::helper_open_tmpfile(self.as_raw())) }?);
             fill(&Filler(self))
         })
     }
 
-    /// Reads the start of the regular file `name` of this directory into the `len` bytes at `to`. Returns
-    /// how many it has read, or the file's size if that is more than `len`.
+    /// Reads the start of the regular file `name` of this directory into the `len` bytes at `to`.
+    /// Returns how many it has read, or the file's size if that is more than `len`.
     pub fn get(&self, name: &CStr, to: UserPtr, len: usize) -> Result<u64> {
         // One read moves less than 2 GiB.
         if name.to_bytes().contains(&b'/') || len > 1 << 30 {
@@ -91,8 +95,8 @@ impl<T: FileSystem> File<T> {
             | bindings::O_NOCTTY
             | bindings::O_LARGEFILE;
         let (mut iter, mut position) = (MaybeUninit::uninit(), 0);
-        // SAFETY: the directory is valid, the name is a C string, and opening gives a reference or an error.
-        // `import_ubuf` checks the user's range, and fills `iter` if it succeeds.
+        // SAFETY: the directory is valid, the name is a C string, and opening gives a reference or
+        // an error. `import_ubuf` checks the user's range, and fills `iter` if it succeeds.
         unsafe {
             let root = bindings::helper_file_path(self.as_raw());
             let open = |flags: u32| {
@@ -130,7 +134,8 @@ impl<T: FileSystem> Filler<'_, T> {
     ///
     /// # Safety
     ///
-    /// `dentry` must be a child of the directory, and the caller must have locked that for a creation.
+    /// `dentry` must be a child of the directory, and the caller must have locked that for a
+    /// creation.
     unsafe fn create(
         &self,
         dentry: *mut bindings::dentry,
@@ -147,8 +152,8 @@ impl<T: FileSystem> Filler<'_, T> {
             self.0.as_raw(),
             entry.mode & kept | bindings::S_IFREG as u16,
         );
-        // SAFETY: the directory is valid and has write access. Under its lock, nothing else uses the data of a
-        // negative dentry.
+        // SAFETY: the directory is valid and has write access. Under its lock, nothing else uses
+        // the data of a negative dentry.
         unsafe {
             (*dentry).d_inode.is_null().then_some(()).ok_or(EEXIST)?;
             (entry.contents.len() <= bindings::helper_file_size_limit())
@@ -167,8 +172,8 @@ impl<T: FileSystem> Filler<'_, T> {
 
     /// Makes `entry` as a regular file. Its name must not exist.
     pub fn put(&self, entry: BatchEntry<'_>) -> Result {
-        // SAFETY: the directory is valid, and the name is a C string. The directory is locked from the start of
-        // the creation to its end.
+        // SAFETY: the directory is valid, and the name is a C string. The directory is locked from
+        // the start of the creation to its end.
         unsafe {
             let dentry = bindings::helper_start_creating(self.0.as_raw(), entry.name.as_char_ptr());
             let dentry = from_err_ptr(dentry)?;
@@ -188,11 +193,11 @@ impl<T: FileSystem> Filler<'_, T> {
         }
     }
 
-    /// Checks each of `entries` likewise, and lets `make` make them all, with the directory locked. None gets an
-    /// inode or a dentry in memory.
+    /// Checks each of `entries` likewise, and lets `make` make them all, with the directory locked.
+    /// None gets an inode or a dentry in memory.
     ///
-    /// An error says only that they must be put one by one. So must those that anyone may be watching for or auditing, those
-    /// that are due extended attributes, and names that are cached.
+    /// An error says only that they must be put one by one. So must those that anyone may be
+    /// watching for or auditing, those that are due extended attributes, and names that are cached.
     #[inline(never)]
     pub fn put_together<'p>(
         &self,
@@ -247,8 +252,8 @@ impl<T: FileSystem> Filler<'_, T> {
     /// The directory must be locked for a creation, which also keeps lookups from adding dentries.
     unsafe fn check(&self, entry: BatchEntry<'_>, draft: &mut Draft<T>) -> Result {
         let (directory, name, mode) = (self.0.as_raw(), entry.name.as_char_ptr(), Cell::new(None));
-        // SAFETY: the directory is valid, and the name is a C string, which the first call checks. Each dentry is
-        // a reference for us, and the second is a child that nothing else can find.
+        // SAFETY: the directory is valid, and the name is a C string, which the first call checks.
+        // Each dentry is a reference for us, and the second is a child that nothing else can find.
         unsafe {
             let cached = from_err_ptr(bindings::helper_cached_dentry(directory, name))?;
             if !cached.is_null() {

@@ -16,8 +16,8 @@ const SECTOR_SHIFT: u32 = 9;
 /// The most bytes that a `bio` takes in separate pages.
 const MOST_BYTES: usize = 256 * PAGE_SIZE;
 
-/// A block device that one superblock has to itself. Every request is in whole pages, and is waited for.
-/// Requests fail once the superblock has gone.
+/// A block device that one superblock has to itself. Every request is in whole pages, and is waited
+/// for. Requests fail once the superblock has gone.
 ///
 /// # Invariants
 ///
@@ -174,9 +174,9 @@ impl BlockDevice {
         if address.saturating_add(len as u64) > self.size() {
             return Err(EIO);
         }
-        // SAFETY: the device is open, and an allocation of a `bio` that may wait cannot fail. It has a
-        // vector for each page, the memory is of the kind that each call wants, and the caller keeps that
-        // valid until the request has ended.
+        // SAFETY: the device is open, and an allocation of a `bio` that may wait cannot fail. It
+        // has a vector for each page, the memory is of the kind that each call wants, and the
+        // caller keeps that valid until the request has ended.
         unsafe {
             let bio = bindings::helper_bio_alloc(self.bdev(), (len / PAGE_SIZE) as u16, operation);
             (*bio).bi_iter.bi_sector = address >> SECTOR_SHIFT;

@@ -11,7 +11,8 @@ const ZSTD_LEVEL: c_int = 3;
 
 /// The memory that they work in. It grows to what the largest call has needed.
 ///
-/// Each call gives the size of its result, unless that does not fit in `output` or `input` is damaged.
+/// Each call gives the size of its result, unless that does not fit in `output` or `input` is
+/// damaged.
 #[derive(Default)]
 pub struct Compressors(KVVec<u64>);
 
@@ -32,7 +33,8 @@ impl Compressors {
             .as_mut_ptr()
             .cast();
         let (len, room) = (input.len().try_into()?, output.len().try_into()?);
-        // SAFETY: the pointers and the lengths are those of slices, and it has the memory that it asks for.
+        // SAFETY: the pointers and the lengths are those of slices, and it has the memory that it
+        // asks for.
         let made = unsafe {
             bindings::LZ4_compress_default(input.as_ptr(), output.as_mut_ptr(), len, room, memory)
         };
@@ -42,7 +44,8 @@ impl Compressors {
     /// Expands one.
     pub fn unlz4(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let (len, room) = (input.len().try_into()?, output.len().try_into()?);
-        // SAFETY: the pointers and the lengths are those of slices, and it stays within them for any input.
+        // SAFETY: the pointers and the lengths are those of slices, and it stays within them for
+        // any input.
         let made = unsafe {
             bindings::LZ4_decompress_safe(input.as_ptr(), output.as_mut_ptr(), len, room)
         };
@@ -52,8 +55,8 @@ impl Compressors {
     /// Makes a frame of Zstandard.
     pub fn zstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
-        // SAFETY: the pointers and the lengths are those of slices. The context lives in the memory, which
-        // has the size that it asks for.
+        // SAFETY: the pointers and the lengths are those of slices. The context lives in the
+        // memory, which has the size that it asks for.
         unsafe {
             let memory = self.memory(bindings::helper_zstd_cctx_bytes(ZSTD_LEVEL, input.len()))?;
             let context =

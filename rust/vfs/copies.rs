@@ -2,18 +2,19 @@
 
 //! Copies in DRAM of the pages that cannot be mapped directly.
 //!
-//! A copy is a clean folio of the page cache. So it is charged to the cgroup of the task that faults on it,
-//! counts as available memory, and is aged and reclaimed like the page of any other file. It is only ever
-//! mapped read-only, and is thrown away when its page changes.
+//! A copy is a clean folio of the page cache. So it is charged to the cgroup of the task that
+//! faults on it, counts as available memory, and is aged and reclaimed like the page of any other
+//! file. It is only ever mapped read-only, and is thrown away when its page changes.
 //!
-//! Copies share `i_pages` with the entries of the DAX code, and each side would take the other's entries for
-//! its own. These rules keep them apart:
+//! Copies share `i_pages` with the entries of the DAX code, and each side would take the other's
+//! entries for its own. These rules keep them apart:
 //!
-//! - A copy is added only under the exclusive invalidate lock, after the DAX entry at its index is removed and
-//!   any writeback that has seen that entry has ended.
-//! - A fault or a change of the layout calls the DAX code for a range only under that lock, in either mode, and
-//!   once the range has no copy.
-//! - An eviction or the removal of the device drops all copies first, and no fault adds one afterwards.
+//! - A copy is added only under the exclusive invalidate lock, after the DAX entry at its index is
+//!   removed and any writeback that has seen that entry has ended.
+//! - A fault or a change of the layout calls the DAX code for a range only under that lock, in
+//!   either mode, and once the range has no copy.
+//! - An eviction or the removal of the device drops all copies first, and no fault adds one
+//!   afterwards.
 
 use crate::layout::is_dax_entry;
 use crate::library::cond_resched;
@@ -29,7 +30,8 @@ use kernel::page::PAGE_SIZE;
 ///
 /// # Invariants
 ///
-/// This has a reference to the folio, and holds its lock. The folio is up to date, and in a page cache.
+/// This has a reference to the folio, and holds its lock. The folio is up to date, and in a page
+/// cache.
 pub(crate) struct LockedCopy(NonNull<bindings::folio>);
 
 impl LockedCopy {
@@ -39,8 +41,8 @@ impl LockedCopy {
     ///
     /// `fault` must be the current fault, and on the page that this is a copy of.
     pub(crate) unsafe fn map(self, fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
-        // SAFETY: the fault is current, and the page table takes its own reference to the page. No huge
-        // page is mapped over a copy, but one can have come before it.
+        // SAFETY: the fault is current, and the page table takes its own reference to the page. No
+        // huge page is mapped over a copy, but one can have come before it.
         unsafe {
             if bindings::helper_vmf_pmd_is_huge(fault) {
                 return bindings::vm_fault_reason_VM_FAULT_NOPAGE;
@@ -84,14 +86,17 @@ impl<T: FileSystem> Inode<T> {
         self.first_copy(&indexes).is_some()
     }
 
-    /// Whether a copy of one of the pages at `indexes` could lack what this task has just written to the file.
+    /// Whether a copy of one of the pages at `indexes` could lack what this task has just written
+    /// to the file.
     pub(crate) fn may_have_stale_copy(&self, indexes: Range<u64>) -> bool {
-        // With the fence in `while_copying`, either this sees the flag, or the copy has the new bytes.
+        // With the fence in `while_copying`, either this sees the flag, or the copy has the new
+        // bytes.
         fence(SeqCst);
         self.shared().copying.load(SeqCst) || self.has_copy(indexes)
     }
 
-    /// Runs `copy`, which reads the file to make a copy. The caller holds the invalidate lock exclusively.
+    /// Runs `copy`, which reads the file to make a copy. The caller holds the invalidate lock
+    /// exclusively.
     pub(crate) fn while_copying<R>(&self, copy: impl FnOnce() -> R) -> R {
         self.shared().copying.store(true, SeqCst);
         fence(SeqCst);
@@ -108,8 +113,8 @@ impl<T: FileSystem> Inode<T> {
         // SAFETY: the mapping is valid.
         let folio =
             unsafe { bindings::helper_filemap_lock_folio(self.mapping(), index as c_ulong) };
-        // INVARIANT: the lookup gives a folio of the mapping, referenced and locked, and only `add_copy`
-        // adds any.
+        // INVARIANT: the lookup gives a folio of the mapping, referenced and locked, and only
+        // `add_copy` adds any.
         NonNull::new(from_err_ptr(folio).ok()?).map(LockedCopy)
     }
 
@@ -117,8 +122,9 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn drop_copies(&self, mut indexes: Range<u64>) {
         while let Some(index) = self.first_copy(&indexes) {
             if let Some(copy) = self.find_copy(index) {
-                // SAFETY: the folio is locked, and in this mapping, which is that of a regular file. Of the
-                // exported functions, this one alone removes a single folio and leaves DAX entries alone.
+                // SAFETY: the folio is locked, and in this mapping, which is that of a regular
+                // file. Of the exported functions, this one alone removes a single folio and leaves
+                // DAX entries alone.
                 unsafe { bindings::generic_error_remove_folio(self.mapping(), copy.0.as_ptr()) };
             }
             indexes.start = index + 1;
@@ -126,8 +132,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Makes a copy of the page at `index`, which `fill` gets as zeros. The caller holds the invalidate lock
-    /// exclusively.
+    /// Makes a copy of the page at `index`, which `fill` gets as zeros. The caller holds the
+    /// invalidate lock exclusively.
     pub(crate) fn add_copy(
         &self,
         index: u64,
@@ -140,8 +146,8 @@ impl<T: FileSystem> Inode<T> {
         let folio = unsafe { bindings::helper_folio_alloc(flags | bindings::__GFP_ZERO) };
         let folio = NonNull::new(folio).ok_or(ENOMEM)?;
         self.shared().had_copies.store(true, Relaxed);
-        // SAFETY: the folio is one zeroed page of the direct map, and is ours alone until it is added. The
-        // lock keeps the DAX code from putting an entry at the index again.
+        // SAFETY: the folio is one zeroed page of the direct map, and is ours alone until it is
+        // added. The lock keeps the DAX code from putting an entry at the index again.
         unsafe {
             let bytes = bindings::helper_folio_address(folio.as_ptr()).cast();
             let added = fill(core::slice::from_raw_parts_mut(bytes, PAGE_SIZE)).and_then(|()| {

@@ -86,7 +86,8 @@ impl<T: FileSystem> Draft<T> {
 
     /// One that has yet to be prepared.
     pub(crate) fn blank(directory: &Inode<T>) -> Result<Self> {
-        // SAFETY: the new inode is ours. It has one link and no number, so dropping it deletes nothing.
+        // SAFETY: the new inode is ours. It has one link and no number, so dropping it deletes
+        // nothing.
         unsafe {
             let raw = NonNull::new(bindings::new_inode(directory.super_block().as_raw()));
             Ok(Self {
@@ -116,8 +117,8 @@ impl<T: FileSystem> Draft<T> {
             bindings::inode_init_owner(idmap, raw, directory.as_raw(), mode);
             if directory.super_block().data().inherits_groups() {
                 (*raw).i_gid = (*directory.as_raw()).i_gid;
-                // A program may not run with a group that its maker lacks. The VFS sees to that only if the
-                // directory has the set-gid bit.
+                // A program may not run with a group that its maker lacks. The VFS sees to that
+                // only if the directory has the set-gid bit.
                 let is_program = !self.inode.is_directory() && mode & bindings::S_IXGRP as u16 != 0;
                 if is_program && !bindings::helper_in_group_or_capable(idmap, raw) {
                     (*raw).i_mode &= !(bindings::S_ISGID as u16);

@@ -5,8 +5,8 @@
 //! No Rust reference ever points into the region: other tasks and users' mappings change it at any
 //! time. Bytes are only copied in and out, so a race gives wrong bytes and nothing worse.
 //!
-//! A page with a bad sector is refused whole, as the driver refuses it for DAX. A machine check takes the whole
-//! page out of the kernel's mapping, however little of it is listed.
+//! A page with a bad sector is refused whole, as the driver refuses it for DAX. A machine check
+//! takes the whole page out of the kernel's mapping, however little of it is listed.
 
 use crate::bindings;
 use crate::prelude::*;
@@ -42,8 +42,8 @@ pub struct DaxRegion {
     has_flush_hints: bool,
 }
 
-/// A superblock's use of a region. The filesystem can keep the region for longer, but nothing would tell of the
-/// device's removal then, so every access fails once this is dropped.
+/// A superblock's use of a region. The filesystem can keep the region for longer, but nothing would
+/// tell of the device's removal then, so every access fails once this is dropped.
 pub(crate) struct Connection(pub(crate) Arc<DaxRegion>);
 
 impl Drop for Connection {
@@ -87,8 +87,9 @@ unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
 }
 
 impl DaxRegion {
-    /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX, or is
-    /// the device mapper's: that can move its pages, and does not tell when the device below it is removed.
+    /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX, or
+    /// is the device mapper's: that can move its pages, and does not tell when the device below it
+    /// is removed.
     ///
     /// # Safety
     ///
@@ -149,7 +150,8 @@ impl DaxRegion {
             ptr::null_mut(),
             ((self.start >> PAGE_SHIFT) + first) as c_ulong,
         );
-        // The ordinary mode refuses the whole range for one bad sector. Only its own accesses should fail.
+        // The ordinary mode refuses the whole range for one bad sector. Only its own accesses
+        // should fail.
         let mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
         // SAFETY: `dax` is referenced and read-locked, and the pages are those of the partition.
         let mapped = unsafe {
@@ -210,12 +212,13 @@ impl DaxRegion {
     #[inline(always)]
     fn has_bad_sectors(&self, _connected: &Connected) -> bool {
         !self.bad_sectors.is_null()
-            // SAFETY: the list is valid, by the type invariant. The driver can add to it at any time.
+            // SAFETY: the list is valid, by the type invariant. The driver can add to it at any
+            // time.
             && unsafe { (&raw const (*self.bad_sectors).count).read_volatile() != 0 }
     }
 
-    /// The address of the first page that `range` touches and that has a bad sector. Not every machine
-    /// survives reading one, and what is stored in one is lost.
+    /// The address of the first page that `range` touches and that has a bad sector. Not every
+    /// machine survives reading one, and what is stored in one is lost.
     #[cold]
     #[inline(never)]
     fn first_bad_page(&self, connected: &Connected, range: Range<u64>) -> Option<u64> {
@@ -228,7 +231,8 @@ impl DaxRegion {
             (range.end.next_multiple_of(PAGE) - start) / SECTOR,
         );
         let mut found = 0;
-        // SAFETY: the list is valid, by the type invariant. It takes its own lock, and does not sleep.
+        // SAFETY: the list is valid, by the type invariant. It takes its own lock, and does not
+        // sleep.
         let is_bad = unsafe {
             bindings::badblocks_check(self.bad_sectors, first, count, &mut found, &mut 0) != 0
         };
@@ -257,8 +261,8 @@ impl DaxRegion {
         Ok(Connected { _section: section })
     }
 
-    /// Calls `inspect`, which must not sleep, with a pointer into the direct map for the page at `address`.
-    /// The page may be bad, so only its `struct page` may be looked at.
+    /// Calls `inspect`, which must not sleep, with a pointer into the direct map for the page at
+    /// `address`. The page may be bad, so only its `struct page` may be looked at.
     #[inline(always)]
     pub(crate) fn with_page<T>(
         &self,
@@ -384,8 +388,9 @@ impl DaxRegion {
         self.has_flush_hints
     }
 
-    /// Writes the NVDIMMs' flush hints, if they have any, so that what was fenced leaves the queues of the memory
-    /// controller. Otherwise the platform is trusted to drain those when the power fails.
+    /// Writes the NVDIMMs' flush hints, if they have any, so that what was fenced leaves the queues
+    /// of the memory controller. Otherwise the platform is trusted to drain those when the power
+    /// fails.
     #[inline]
     pub(crate) fn drain(&self) -> Result {
         if !self.has_flush_hints {

@@ -22,7 +22,8 @@ pub enum RenameMode<'a> {
 
 /// A `readdir` in progress. Positions are below `i64::MAX`, and `.` and `..` have 0 and 1.
 ///
-/// A 32-bit program gets only their high halves, so it may see an entry again, and never misses one.
+/// A 32-bit program gets only their high halves, so it may see an entry again, and never misses
+/// one.
 pub struct Listing<'a> {
     context: *mut bindings::dir_context,
     shift: u32,
@@ -161,7 +162,8 @@ impl<T: FileSystem> Tables<T> {
                 &raw const (*dentry).__bindgen_anon_1.d_name,
             );
             let draft = Draft::new(idmap, parent, name, mode as u16)?;
-            // After an error the name may exist all the same, so the dentry must not say it does not.
+            // After an error the name may exist all the same, so the dentry must not say it does
+            // not.
             let inode = draft
                 .make(parent, Some(name_of(dentry)), device, contents)
                 .inspect_err(|_| bindings::d_drop(dentry))?;

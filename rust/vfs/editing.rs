@@ -45,7 +45,8 @@ impl<T: FileSystem> File<T> {
         }
     }
 
-    /// Checks a write of `len` bytes at `offset` of `descriptor`, which must be of the same filesystem.
+    /// Checks a write of `len` bytes at `offset` of `descriptor`, which must be of the same
+    /// filesystem.
     pub fn permit_write(&self, descriptor: i32, offset: u64, len: usize) -> Result<Permit<T>> {
         let (permit, position) = (
             self.permit(descriptor, offset, false)?,
@@ -77,8 +78,9 @@ impl<T: FileSystem> File<T> {
         let (permit, size) = (self.permit(descriptor, size, true)?, i64::try_from(size)?);
         // SAFETY: the file and its inode are valid.
         unsafe {
-            // Only this asks the security modules about the path. It refuses the length just before it would
-            // lock the inode, and the checks that follow there are those of `check_resize`.
+            // Only this asks the security modules about the path. It refuses the length just before
+            // it would lock the inode, and the checks that follow there are those of
+            // `check_resize`.
             match to_result(bindings::vfs_truncate(
                 bindings::helper_file_path(permit.file.as_ptr()),
                 -1,
@@ -108,7 +110,8 @@ impl<T: FileSystem> Permit<T> {
         result
     }
 
-    /// Makes the checks of a truncation that need the inode's lock, for a file that has `old_size` by then.
+    /// Makes the checks of a truncation that need the inode's lock, for a file that has `old_size`
+    /// by then.
     fn check_resize(&self, old_size: u64) -> Result {
         let (file, size) = (self.file.as_ptr(), i64::try_from(self.start)?);
         let mut change = bindings::iattr {
@@ -125,9 +128,9 @@ impl<T: FileSystem> Permit<T> {
         }
     }
 
-    /// Runs `change` with the files of `permits` locked, and with all that those touch unmapped. It gives
-    /// `EBUSY` if a page stays pinned: whoever has pinned it could be waiting for another of the files.
-    /// The caller has write access.
+    /// Runs `change` with the files of `permits` locked, and with all that those touch unmapped. It
+    /// gives `EBUSY` if a page stays pinned: whoever has pinned it could be waiting for another of
+    /// the files. The caller has write access.
     pub fn use_all(permits: &[Self], change: impl FnOnce() -> Result) -> Result {
         let of = |inode| permits.iter().filter(move |it| ptr::eq(it.inode(), inode));
         // As in the VFS, files are locked in the order of their addresses.

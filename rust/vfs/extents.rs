@@ -100,7 +100,8 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
                 (*answer).fi_flags & bindings::FIEMAP_FLAG_XATTR != 0,
             )
         };
-        // An extent is held back until the next shows whether it goes on, and whether it is the last.
+        // An extent is held back until the next shows whether it goes on, and whether it is the
+        // last.
         let mut pending: Option<Extent> = None;
         T::extents(inode, of_xattrs, start, &mut |next| {
             let (wanted, Some(last)) = (next.offset < start.saturating_add(len), pending) else {

@@ -2,9 +2,9 @@
 
 //! Mapping a file, and its page faults.
 //!
-//! The DAX code maps whole blocks and holes. Any other page is served from a copy, until a store to it
-//! makes the filesystem give it a block. A fault holds the inode's invalidate lock, so whoever holds
-//! that exclusively sees no page being mapped.
+//! The DAX code maps whole blocks and holes. Any other page is served from a copy, until a store to
+//! it makes the filesystem give it a block. A fault holds the inode's invalidate lock, so whoever
+//! holds that exclusively sees no page being mapped.
 
 use crate::copies::LockedCopy;
 use crate::ownership::FolioLock;
@@ -36,16 +36,17 @@ pub enum Backing {
     Elsewhere,
 }
 
-/// What a filesystem does for a mapped file. The first two functions are called with the inode's invalidate lock held.
+/// What a filesystem does for a mapped file. The first two functions are called with the inode's
+/// invalidate lock held.
 pub trait MappingOperations: Sized + 'static {
     /// What the filesystem keeps with each inode in memory.
     type InodeData: Default + Send + Sync;
 
-    /// What backs up to `len` bytes at `offset`. A page that is to be `writable` must be memory, and so
-    /// must a huge one, or it is mapped in small pages.
+    /// What backs up to `len` bytes at `offset`. A page that is to be `writable` must be memory,
+    /// and so must a huge one, or it is mapped in small pages.
     ///
-    /// Memory must stay the file's until it is given up in [`crate::InodeOperations::change`] of the
-    /// size, in [`crate::FileOperations::fallocate`] but for allocation, under
+    /// Memory must stay the file's until it is given up in [`crate::InodeOperations::change`] of
+    /// the size, in [`crate::FileOperations::fallocate`] but for allocation, under
     /// [`Inode::with_range_unmapped`], [`Inode::with_range_free`], [`Inode::with_end_unmapped`] or
     /// [`crate::Permit::use_all`], or by [`Self::unmapped_for_good`].
     fn backing(file: &Inode<Self>, offset: u64, len: u64, writable: bool) -> Result<Backing>;
@@ -53,12 +54,13 @@ pub trait MappingOperations: Sized + 'static {
     /// Reads the file from `offset` into `page`, which is zeroed.
     fn read_page(file: &Inode<Self>, offset: u64, page: &mut [u8]) -> Result;
 
-    /// Tells that the file `number`, which has been mapped, is being evicted with its `data`, and has no page
-    /// mapped or pinned.
+    /// Tells that the file `number`, which has been mapped, is being evicted with its `data`, and
+    /// has no page mapped or pinned.
     fn unmapped_for_good(sb: &SuperBlock<Self>, number: u64, data: &Self::InodeData);
 
-    /// Is called, with no invalidate lock held, after [`Self::backing`] has found no space for the page at
-    /// `offset`. Returns whether the fault is worth another try, which must not be so for ever.
+    /// Is called, with no invalidate lock held, after [`Self::backing`] has found no space for the
+    /// page at `offset`. Returns whether the fault is worth another try, which must not be so for
+    /// ever.
     fn make_room(file: &Inode<Self>, offset: u64) -> bool;
 }
 
@@ -172,8 +174,8 @@ impl<T: FileSystem> Faults<T> {
             return unsafe { copy.map(fault) };
         }
         let mut error = 0;
-        // SAFETY: the fault is current, the invalidate lock is held, and the page has no copy. No extent is
-        // ever marked as dirty, so no page frame is handed back.
+        // SAFETY: the fault is current, the invalidate lock is held, and the page has no copy. No
+        // extent is ever marked as dirty, so no page frame is handed back.
         let result = unsafe {
             bindings::dax_iomap_fault(fault, order, ptr::null_mut(), &mut error, Self::IOMAP)
         };
@@ -196,7 +198,8 @@ impl<T: FileSystem> Faults<T> {
         }
     }
 
-    /// The copy of the page at `index`, if it still needs one. The invalidate lock is held exclusively.
+    /// The copy of the page at `index`, if it still needs one. The invalidate lock is held
+    /// exclusively.
     fn copy(inode: &Inode<T>, index: u64) -> Result<Option<LockedCopy>> {
         T::check(inode.super_block())?;
         if let Some(copy) = inode.find_copy(index) {

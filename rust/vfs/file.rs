@@ -28,11 +28,13 @@ pub trait FileOperations: Sized + 'static {
     /// The least and the most bytes of a write with `RWF_ATOMIC`. Both are powers of two.
     const ATOMIC_WRITES: RangeInclusive<u32>;
 
-    /// Gives `sink` up to `len` bytes from `offset`, and returns how many. The inode is locked, shared.
+    /// Gives `sink` up to `len` bytes from `offset`, and returns how many. The inode is locked,
+    /// shared.
     fn read(file: &Inode<Self>, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize>;
 
-    /// Stores up to `len` bytes of `source` at `offset`, durably, and returns how many. The inode is
-    /// locked, and the filesystem brings its size and times up to date, and calls [`Inode::written`].
+    /// Stores up to `len` bytes of `source` at `offset`, durably, and returns how many. The inode
+    /// is locked, and the filesystem brings its size and times up to date, and calls
+    /// [`Inode::written`].
     fn write(file: &Inode<Self>, offset: u64, len: usize, source: &mut UserSource)
         -> Result<usize>;
 
@@ -118,7 +120,8 @@ pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
     )) as c_long
 }
 
-/// Only stores through a mapping are not durable yet. The flush hints are written for all the rest too.
+/// Only stores through a mapping are not durable yet. The flush hints are written for all the rest
+/// too.
 ///
 /// # Safety
 ///
@@ -168,8 +171,8 @@ impl<T: FileSystem> Table<T> {
     ///
     /// Only the VFS may call this, through [`Self::REGULAR`].
     unsafe extern "C" fn read(iocb: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
-        // SAFETY: the request is valid and this task's, its file is a regular one of `T`, and `iter`
-        // is its destination.
+        // SAFETY: the request is valid and this task's, its file is a regular one of `T`, and
+        // `iter` is its destination.
         from_result(|| unsafe {
             let (file, position) = ((*iocb).ki_filp, (*iocb).ki_pos.try_into()?);
             if bindings::helper_iov_iter_count(iter) == 0 {
@@ -197,8 +200,8 @@ impl<T: FileSystem> Table<T> {
     ///
     /// Only the VFS may call this, through [`Self::REGULAR`].
     unsafe extern "C" fn write(iocb: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
-        // SAFETY: the request is valid and this task's, its file is a regular one of `T`, and `iter`
-        // is its source. The inode is locked for the calls that need that.
+        // SAFETY: the request is valid and this task's, its file is a regular one of `T`, and
+        // `iter` is its source. The inode is locked for the calls that need that.
         from_result(|| unsafe {
             let file = (*iocb).ki_filp;
             let inode = Inode::<T>::from_raw((*file).f_inode);

@@ -87,7 +87,8 @@ pub struct Inode<T>(Opaque<bindings::inode>, PhantomData<T>);
 // SAFETY: `ihold` and `iput` keep an inode alive, and `Self` is a transparent wrapper of one.
 unsafe impl<T> AlwaysRefCounted for Inode<T> {
     fn inc_ref(&self) {
-        // SAFETY: the inode is valid, and has a reference: one that is being evicted never leaves this crate.
+        // SAFETY: the inode is valid, and has a reference: one that is being evicted never leaves
+        // this crate.
         unsafe { bindings::ihold(self.0.get()) }
     }
 
@@ -107,7 +108,8 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: the superblock is valid, and its operations allocate a `Slot<T>`.
         let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
         let raw = NonNull::new(raw).ok_or(ENOMEM)?;
-        // SAFETY: `iget_locked` has given us a reference, and a new inode is ours until it is unlocked.
+        // SAFETY: `iget_locked` has given us a reference, and a new inode is ours until it is
+        // unlocked.
         unsafe {
             if bindings::helper_inode_is_new(raw.as_ptr()) {
                 let state = load().inspect_err(|_| bindings::iget_failed(raw.as_ptr()))?;
@@ -118,8 +120,8 @@ impl<T: FileSystem> SuperBlock<T> {
         }
     }
 
-    /// The inode `number`, if it is in memory, has been mapped, and is not being evicted. It waits for
-    /// nothing: an eviction can take as long as a user keeps a page pinned.
+    /// The inode `number`, if it is in memory, has been mapped, and is not being evicted. It waits
+    /// for nothing: an eviction can take as long as a user keeps a page pinned.
     pub fn mapped_inode(&self, number: u64) -> Option<ARef<Inode<T>>> {
         /// # Safety
         ///
@@ -129,8 +131,8 @@ impl<T: FileSystem> SuperBlock<T> {
             number: u64,
             _: *mut c_void,
         ) -> c_int {
-            // SAFETY: the lock of the hash keeps a member from being destroyed, and is taken before the
-            // inode's own. Only an inode that is fully initialized gets mapped.
+            // SAFETY: the lock of the hash keeps a member from being destroyed, and is taken before
+            // the inode's own. Only an inode that is fully initialized gets mapped.
             let is_it = unsafe {
                 (*raw).i_ino == number
                     && Inode::<T>::from_raw(raw).was_mapped()

@@ -28,7 +28,8 @@ pub trait InodeOperations: Sized + 'static {
     /// Gives `listing` the entries of `directory` from its position on, but for `.` and `..`.
     fn list(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
 
-    /// Makes a file of any kind, or without a `name` a regular one that has no link. Returns its number.
+    /// Makes a file of any kind, or without a `name` a regular one that has no link. Returns its
+    /// number.
     fn create(
         directory: &Inode<Self>,
         name: Option<&[u8]>,
@@ -41,8 +42,8 @@ pub trait InodeOperations: Sized + 'static {
     /// The directory that names `directory`.
     fn parent(directory: &Inode<Self>) -> Result<ARef<Inode<Self>>>;
 
-    /// Calls `emit` in order with the extents of the contents, or `of_xattrs`, that end after `offset`,
-    /// until it returns false. No lock is held during `emit`.
+    /// Calls `emit` in order with the extents of the contents, or `of_xattrs`, that end after
+    /// `offset`, until it returns false. No lock is held during `emit`.
     fn extents(
         inode: &Inode<Self>,
         of_xattrs: bool,
@@ -65,8 +66,8 @@ pub trait InodeOperations: Sized + 'static {
         mode: RenameMode<'_>,
     ) -> Result;
 
-    /// Frees the file `number`, which has no link and no user left. The filesystem can be frozen or read-only,
-    /// and this must not wait for a thaw.
+    /// Frees the file `number`, which has no link and no user left. The filesystem can be frozen or
+    /// read-only, and this must not wait for a thaw.
     fn delete(sb: &SuperBlock<Self>, number: u64);
 
     /// Fills `target`, which has the size of `symlink`.
@@ -75,7 +76,8 @@ pub trait InodeOperations: Sized + 'static {
     /// What `stat` shows beyond the inode in memory.
     fn extra(inode: &Inode<Self>) -> Result<Extra>;
 
-    /// Stores all of `changes`, or none. It brings only the size in memory up to date, and the caller the rest.
+    /// Stores all of `changes`, or none. It brings only the size in memory up to date, and the
+    /// caller the rest.
     fn change(inode: &Inode<Self>, changes: &Changes<'_>) -> Result;
 }
 
@@ -102,7 +104,8 @@ pub struct Changes<'a> {
     pub changed: Option<Time>,
     /// Any of `chattr`'s. The filesystem refuses those that it does not keep.
     pub flags: Option<u32>,
-    /// The name and the new value of the extended attribute that holds its ACL, which follows the mode.
+    /// The name and the new value of the extended attribute that holds its ACL, which follows the
+    /// mode.
     pub acl: Option<(&'a [u8], &'a [u8])>,
 }
 
@@ -141,10 +144,12 @@ impl<T: FileSystem> Tables<T> {
         dentry: *mut bindings::dentry,
         attr: *mut bindings::iattr,
     ) -> c_int {
-        // SAFETY: the arguments are valid, the dentry is positive, `attr` is this task's, and the inode is locked.
+        // SAFETY: the arguments are valid, the dentry is positive, `attr` is this task's, and the
+        // inode is locked.
         from_result(|| unsafe {
             let inode = Inode::<T>::from_raw((*dentry).d_inode);
-            // A file can have become immutable since it was opened. The next call can drop its capabilities.
+            // A file can have become immutable since it was opened. The next call can drop its
+            // capabilities.
             if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
                 return Err(EPERM);
             }
@@ -208,7 +213,8 @@ impl<T: FileSystem> Tables<T> {
             true => Some(given),
             false => has(changes).then_some(now),
         };
-        // Only the holder of a delegation gives a change time, and that never goes back or into the future.
+        // Only the holder of a delegation gives a change time, and that never goes back or into the
+        // future.
         let delegated = Time::from(attr.ia_ctime).min(now).max(inode.changed());
         Changes {
             mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode),
@@ -311,7 +317,8 @@ impl<T: FileSystem> Tables<T> {
                 (inode, &mut *stat)
             };
             let extra = match T::extra(inode) {
-                // As on ext4, it works without the device: programs that thaw or unmount start with it.
+                // As on ext4, it works without the device: programs that thaw or unmount start with
+                // it.
                 Err(_) if T::check(inode.super_block()).is_err() => {
                     stat.result_mask &= !bindings::STATX_BLOCKS;
                     return Ok(0);

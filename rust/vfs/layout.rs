@@ -24,14 +24,15 @@ const BRIEF_MILLISECONDS: i64 = 1000;
 pub enum Patience {
     /// Not at all.
     None,
-    /// Long enough for an `munmap` that is under way, which holds its pages for a moment and cannot be told
-    /// from a pin. This is for a caller that the page's user could be waiting for.
+    /// Long enough for an `munmap` that is under way, which holds its pages for a moment and cannot
+    /// be told from a pin. This is for a caller that the page's user could be waiting for.
     Brief,
     /// Until the page is free or a signal comes, with the invalidate lock dropped.
     Unlimited,
 }
 
-/// Whether `entry` of a file's `i_pages` is one of the DAX code, which are values, and not a folio or null.
+/// Whether `entry` of a file's `i_pages` is one of the DAX code, which are values, and not a folio
+/// or null.
 pub(crate) fn is_dax_entry(entry: *mut c_void) -> bool {
     entry.addr() & 1 != 0
 }
@@ -81,8 +82,8 @@ impl<T: FileSystem> Inode<T> {
         self.shared().mapped.load(SeqCst)
     }
 
-    /// Brings the mappings up to date after a write to `range`, which was `in_place` if it went only
-    /// into memory that can be mapped, and was there before.
+    /// Brings the mappings up to date after a write to `range`, which was `in_place` if it went
+    /// only into memory that can be mapped, and was there before.
     pub fn written(&self, range: Range<u64>, in_place: bool) {
         let pages = indexes(&range);
         if !self.was_mapped()
@@ -109,15 +110,17 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_mapping_entry_is_dirty(self.mapping(), index as c_ulong) }
     }
 
-    /// Makes the stores to `range`, which is not empty, durable. Those to a bad page are no error here.
+    /// Makes the stores to `range`, which is not empty, durable. Those to a bad page are no error
+    /// here.
     fn write_back(&self, range: &Range<u64>) -> Result {
         let (first, last) = (range.start as i64, (range.end - 1) as i64);
-        // SAFETY: the mapping is valid. Its writeback is synchronous, so there is nothing to wait for.
+        // SAFETY: the mapping is valid. Its writeback is synchronous, so there is nothing to wait
+        // for.
         to_result(unsafe { bindings::filemap_fdatawrite_range(self.mapping(), first, last) })
     }
 
-    /// Unmaps `range`, and removes its DAX entries. The range is not empty, has no copy, and takes in all of
-    /// each huge page that it touches. The caller holds the invalidate lock exclusively.
+    /// Unmaps `range`, and removes its DAX entries. The range is not empty, has no copy, and takes
+    /// in all of each huge page that it touches. The caller holds the invalidate lock exclusively.
     fn remove_dax_entries(&self, range: &Range<u64>, patience: Patience) -> Result {
         let (first, last) = (range.start as i64, (range.end - 1).min(END) as i64);
         let attempt = |wait| {
@@ -143,8 +146,8 @@ impl<T: FileSystem> Inode<T> {
         Ok(())
     }
 
-    /// Removes the DAX entry that covers the page at `index`, if there is one. The caller holds the invalidate
-    /// lock exclusively.
+    /// Removes the DAX entry that covers the page at `index`, if there is one. The caller holds the
+    /// invalidate lock exclusively.
     pub(crate) fn remove_dax_entry(&self, index: u64) -> Result {
         // SAFETY: the mapping is valid, and the lock keeps DAX entries from being added or removed.
         let (entry, order) = unsafe {
@@ -199,8 +202,8 @@ impl<T: FileSystem> Inode<T> {
         })
     }
 
-    /// Like [`Self::with_range_unmapped`], but it keeps private pages, and waits for a pinned one only with
-    /// this `patience`.
+    /// Like [`Self::with_range_unmapped`], but it keeps private pages, and waits for a pinned one
+    /// only with this `patience`.
     pub fn with_range_free<R>(
         &self,
         range: Range<u64>,
@@ -221,7 +224,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Whether a task could store to it through a mapping. Without the invalidate lock this is only a hint.
+    /// Whether a task could store to it through a mapping. Without the invalidate lock this is only
+    /// a hint.
     pub fn is_mapped_for_writing(&self) -> bool {
         // SAFETY: the mapping is valid.
         unsafe { bindings::helper_mapping_writably_mapped(self.mapping()) }
@@ -233,8 +237,8 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_mapping_mapped(self.mapping()) }
     }
 
-    /// Runs `change`, which may move the blocks from the offset that `start` gives on, unless that gives none or
-    /// one of those blocks is pinned. Both are called with faults locked out.
+    /// Runs `change`, which may move the blocks from the offset that `start` gives on, unless that
+    /// gives none or one of those blocks is pinned. Both are called with faults locked out.
     pub fn with_end_unmapped<R>(
         &self,
         patience: Patience,
@@ -247,8 +251,8 @@ impl<T: FileSystem> Inode<T> {
             .then(change)
     }
 
-    /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and waits
-    /// for those that are pinned. No fault may map one meanwhile.
+    /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and
+    /// waits for those that are pinned. No fault may map one meanwhile.
     pub(crate) fn drop_pages(&self, wanted: bool) {
         if wanted {
             _ = self.write_back(&(0..END));

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe wrappers over the VFS, DAX, block devices and NAND, for a filesystem that reads and writes past
-//! the page cache.
+//! Safe wrappers over the VFS, DAX, block devices and NAND, for a filesystem that reads and writes
+//! past the page cache.
 //!
 //! A filesystem implements [`FileSystem`] and the traits that it asks for, and makes a
 //! [`Registration`]. The C callbacks and their constant tables are private to this crate.

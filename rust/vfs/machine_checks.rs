@@ -2,9 +2,9 @@
 
 //! Hearing of a machine check before it takes a page away.
 //!
-//! The kernel removes a poisoned page from its own mapping, and any access to the page then oopses. The
-//! firmware lists the bad sector only later, and on some machines never. So the page is put on the driver's
-//! list at once, where [`crate::DaxRegion`] finds it, also in later mounts.
+//! The kernel removes a poisoned page from its own mapping, and any access to the page then oopses.
+//! The firmware lists the bad sector only later, and on some machines never. So the page is put on
+//! the driver's list at once, where [`crate::DaxRegion`] finds it, also in later mounts.
 
 use crate::dax::SECTOR;
 use crate::prelude::*;
@@ -43,8 +43,8 @@ impl Subscription {
         }
     }
 
-    /// Lists `len` bytes at `offset` as bad, and leaves the rest to the kernel, which signals the tasks that
-    /// have them mapped. Any other error keeps the kernel from removing the page.
+    /// Lists `len` bytes at `offset` as bad, and leaves the rest to the kernel, which signals the
+    /// tasks that have them mapped. Any other error keeps the kernel from removing the page.
     ///
     /// # Safety
     ///
@@ -55,8 +55,8 @@ impl Subscription {
         len: u64,
         flags: c_int,
     ) -> c_int {
-        // SAFETY: the core keeps the device alive during this call, and with it the list, which is the holder
-        // unless the subscription has just ended. The caller may sleep.
+        // SAFETY: the core keeps the device alive during this call, and with it the list, which is
+        // the holder unless the subscription has just ended. The caller may sleep.
         unsafe {
             let list = bindings::dax_holder(dax).cast::<bindings::badblocks>();
             if !list.is_null() && flags & bindings::HELPER_MF_MEM_PRE_REMOVE == 0 {

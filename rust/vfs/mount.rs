@@ -32,7 +32,8 @@ pub struct NewSuperBlock<'a> {
     raw: *mut bindings::super_block,
     /// The mount that is making it.
     pub context: &'a MountContext,
-    /// The superblock keeps these two, so that they end with it whatever the filesystem does with its handles.
+    /// The superblock keeps these two, so that they end with it whatever the filesystem does with
+    /// its handles.
     region: OnceCell<Connection>,
     second_device: OnceCell<Claim>,
 }
@@ -84,7 +85,8 @@ impl MountContext {
             message,
         );
         if !log.is_null() {
-            // SAFETY: the log is the context's, the strings are C strings, and `%pA` takes `Arguments`.
+            // SAFETY: the log is the context's, the strings are C strings, and `%pA` takes
+            // `Arguments`.
             unsafe {
                 bindings::logfc(
                     log,
@@ -97,10 +99,11 @@ impl MountContext {
         }
     }
 
-    /// Tells `mount` if it listens, and otherwise the kernel's log, of something that does not stop the mount.
+    /// Tells `mount` if it listens, and otherwise the kernel's log, of something that does not stop
+    /// the mount.
     pub fn log_warning(&self, message: Arguments<'_>) {
-        // SAFETY: the context is valid and ours, and so is its log, unless that is null. The strings are C
-        // strings, and `%pA` takes `Arguments`.
+        // SAFETY: the context is valid and ours, and so is its log, unless that is null. The
+        // strings are C strings, and `%pA` takes `Arguments`.
         unsafe {
             let (name, log) = ((*(*self.0.get()).fs_type).name, (*self.0.get()).log.log);
             bindings::logfc(
@@ -123,8 +126,8 @@ impl NewSuperBlock<'_> {
 
     /// Opens one other block device for this filesystem alone.
     pub fn open_device(&self, path: &CStr) -> Result<Arc<BlockDevice>> {
-        // SAFETY: the superblock is being filled by this task. The claim is dropped with `self`, before the
-        // filling ends, or else by `kill`.
+        // SAFETY: the superblock is being filled by this task. The claim is dropped with `self`,
+        // before the filling ends, or else by `kill`.
         let claim = unsafe { Claim::open(self.raw, path) }?;
         let device = claim.device.clone();
         self.second_device
@@ -135,9 +138,9 @@ impl NewSuperBlock<'_> {
 
     /// Maps the device, which a mount must do once. Gives `EOPNOTSUPP` if it has no DAX.
     pub fn map_device(&self) -> Result<Arc<DaxRegion>> {
-        // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table of
-        // descriptors. Removing the device waits for the mount. By then the connection has been dropped, or
-        // is the superblock's, which disconnects it.
+        // SAFETY: `get_tree_bdev` has opened the device exclusively, as a file that is in no table
+        // of descriptors. Removing the device waits for the mount. By then the connection has been
+        // dropped, or is the superblock's, which disconnects it.
         let region = unsafe {
             let device = kernel::fs::File::from_raw_file((*self.raw).s_bdev_file);
             DaxRegion::map(device)
@@ -265,7 +268,8 @@ impl<T: FileSystem> Operations<T> {
             let this = unsafe { Self::attach(new, data, &description) }?;
 
             let root = ARef::into_raw(T::root(this)?);
-            // SAFETY: the reference to the inode goes to the dentry, or is dropped if there is none.
+            // SAFETY: the reference to the inode goes to the dentry, or is dropped if there is
+            // none.
             let root = unsafe { bindings::d_make_root(root.as_ptr().cast()) };
             if root.is_null() {
                 return Err(ENOMEM);
@@ -378,9 +382,9 @@ impl<T: FileSystem> Operations<T> {
 ///
 /// Only the VFS may call this, when it is done with a superblock of `T`, mounted or not.
 pub(crate) unsafe extern "C" fn kill<T: FileSystem>(sb: *mut bindings::super_block) {
-    // SAFETY: the superblock is ours. If it has `s_fs_info`, `attach` has set that, and it meets the
-    // invariant of `SuperBlock` until its inodes are gone. The device's file is kept past that, so
-    // that no other mount can have the device before `T` has let go of it.
+    // SAFETY: the superblock is ours. If it has `s_fs_info`, `attach` has set that, and it meets
+    // the invariant of `SuperBlock` until its inodes are gone. The device's file is kept past that,
+    // so that no other mount can have the device before `T` has let go of it.
     unsafe {
         let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
         if !mounted.is_null() {

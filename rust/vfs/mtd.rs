@@ -47,7 +47,8 @@ type OfBlock = unsafe extern "C" fn(*mut mtd_info, i64) -> c_int;
 ///
 /// # Invariants
 ///
-/// `get_mtd_device` has given `mtd`. `claim` is null, or a folder of that in sysfs which this has made.
+/// `get_mtd_device` has given `mtd`. `claim` is null, or a folder of that in sysfs which this has
+/// made.
 pub struct NandDevice {
     mtd: NonNull<mtd_info>,
     claim: *mut bindings::kobject,
@@ -70,8 +71,8 @@ unsafe impl Sync for NandDevice {}
 /// The minor number of the node at `path`, if that is one of an MTD device.
 fn minor_at(path: &CStr) -> Result<Option<u32>> {
     let mut found = MaybeUninit::uninit();
-    // SAFETY: the path is a C string. A lookup that succeeds fills `found`, with an inode that stays
-    // valid until it is put.
+    // SAFETY: the path is a C string. A lookup that succeeds fills `found`, with an inode that
+    // stays valid until it is put.
     unsafe {
         let flags = bindings::HELPER_LOOKUP_FOLLOW;
         to_result(bindings::kern_path(
@@ -86,10 +87,11 @@ fn minor_at(path: &CStr) -> Result<Option<u32>> {
 }
 
 impl NandDevice {
-    /// Opens the node at `path` for `holder`, unless it is not one of an MTD device. It gives `EOPNOTSUPP`
-    /// for other kinds of flash, and `EBUSY` for a user that the MTD layer counts.
+    /// Opens the node at `path` for `holder`, unless it is not one of an MTD device. It gives
+    /// `EOPNOTSUPP` for other kinds of flash, and `EBUSY` for a user that the MTD layer counts.
     ///
-    /// MTD has no exclusive opening, so a folder named `holder` in the device's own tells later comers.
+    /// MTD has no exclusive opening, so a folder named `holder` in the device's own tells later
+    /// comers.
     #[inline(never)]
     pub fn open(path: &CStr, holder: &CStr) -> Result<Option<Self>> {
         let Some(minor) = minor_at(path)? else {
@@ -105,8 +107,8 @@ impl NandDevice {
             find!(helper_find_mtd_block_isbad),
         );
         let mark_bad = find!(helper_find_mtd_block_markbad);
-        // SAFETY: its module is loaded. With a null pointer it looks for the number, of which each has
-        // two nodes, and the odd one is read-only.
+        // SAFETY: its module is loaded. With a null pointer it looks for the number, of which each
+        // has two nodes, and the odd one is read-only.
         let mtd = from_err_ptr(unsafe { (get.call)(ptr::null_mut(), (minor / 2) as c_int) })?;
         let (mtd, claim) = (NonNull::new(mtd).ok_or(ENODEV)?, ptr::null_mut());
         let (number, read_only) = (minor / 2, minor % 2 == 1);
@@ -127,14 +129,15 @@ impl NandDevice {
         if !unsafe { bindings::helper_mtd_is_slc_nand(this.raw()) } {
             return Err(EOPNOTSUPP);
         }
-        // SAFETY: the device is open, so its folder is there. The name is a C string, and a null node may
-        // be put. The device's lock is released on every path.
+        // SAFETY: the device is open, so its folder is there. The name is a C string, and a null
+        // node may be put. The device's lock is released on every path.
         let is_busy = unsafe {
             bindings::helper_mtd_lock(this.raw());
             let folder = bindings::helper_mtd_kobject(this.raw());
             let other = bindings::helper_kobject_find(folder, holder.as_char_ptr());
             bindings::kernfs_put(other);
-            // One reference is that of its registration. Those of a whole chip are not always counted.
+            // One reference is that of its registration. Those of a whole chip are not always
+            // counted.
             let is_busy = !other.is_null() || bindings::helper_mtd_references(this.raw()) > 2;
             if !is_busy {
                 // INVARIANT: it is made here.
@@ -181,10 +184,12 @@ impl NandDevice {
         self.read_only || !unsafe { bindings::helper_mtd_is_writable(self.raw()) }
     }
 
-    /// Fills `buffer` from `address`. `EUCLEAN` says that it has, and many bits had to be corrected.
+    /// Fills `buffer` from `address`. `EUCLEAN` says that it has, and many bits had to be
+    /// corrected.
     pub fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         let (address, mut done) = (address.try_into()?, 0);
-        // SAFETY: the device is open, and checks the range. The pointer and the length are a slice's.
+        // SAFETY: the device is open, and checks the range. The pointer and the length are a
+        // slice's.
         let status = unsafe {
             (self.read.call)(
                 self.raw(),
@@ -218,7 +223,8 @@ impl NandDevice {
             len: self.erase_size().into(),
             fail_addr: 0,
         };
-        // SAFETY: the device is open, checks the range, and is done with the request when it returns.
+        // SAFETY: the device is open, checks the range, and is done with the request when it
+        // returns.
         to_result(unsafe { (self.erase.call)(self.raw(), &mut request) })
     }
 
@@ -238,8 +244,8 @@ impl NandDevice {
 
 impl Drop for NandDevice {
     fn drop(&mut self) {
-        // SAFETY: by the type invariant; the first two take a null pointer. Neither is used again, and
-        // the symbols are put only after this.
+        // SAFETY: by the type invariant; the first two take a null pointer. Neither is used again,
+        // and the symbols are put only after this.
         unsafe {
             bindings::kobject_del(self.claim);
             bindings::kobject_put(self.claim);

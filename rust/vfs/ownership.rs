@@ -2,10 +2,10 @@
 
 //! Checking that a page of the device is mapped at one place of one file.
 //!
-//! The DAX code trusts the address that a filesystem gives it: it records the file in the page's folio, and
-//! joins the folios of a huge page. A wrong address, from a bug or from a damaged medium, would corrupt folios
-//! that another file is using. So each address is checked against the folios, and a lock keeps two faults from
-//! both finding the same folio free.
+//! The DAX code trusts the address that a filesystem gives it: it records the file in the page's
+//! folio, and joins the folios of a huge page. A wrong address, from a bug or from a damaged
+//! medium, would corrupt folios that another file is using. So each address is checked against the
+//! folios, and a lock keeps two faults from both finding the same folio free.
 
 use crate::layout::{is_dax_entry, HUGE_PAGE};
 use crate::prelude::*;
@@ -93,8 +93,9 @@ impl<T: FileSystem> Inode<T> {
         Some((value >> ENTRY_FRAME_SHIFT) as u64 + index % pages)
     }
 
-    /// Fails unless the small or huge page of `len` bytes at `address` of the region may be mapped at `offset`.
-    /// Returns a lock if the page is to get a new entry. The current fault has locked the entry at `offset`.
+    /// Fails unless the small or huge page of `len` bytes at `address` of the region may be mapped
+    /// at `offset`. Returns a lock if the page is to get a new entry. The current fault has locked
+    /// the entry at `offset`.
     pub(crate) fn check_ownership(
         &self,
         offset: u64,

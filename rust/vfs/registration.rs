@@ -83,7 +83,8 @@ impl<T: FileSystem> Registration<T> {
     ///
     /// `kind` must be the type of a superblock of `T` that is live for `'a`.
     pub(crate) unsafe fn of<'a>(kind: *mut bindings::file_system_type) -> &'a Self {
-        // SAFETY: such a type is the field of a live `Self`, whose other fields were made before it.
+        // SAFETY: such a type is the field of a live `Self`, whose other fields were made before
+        // it.
         unsafe { &*kernel::container_of!(Opaque::cast_from(kind), Self, kind) }
     }
 

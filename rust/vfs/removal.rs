@@ -2,8 +2,8 @@
 
 //! Taking back the mappings of a device that is being removed.
 //!
-//! Its memory and its `struct page`s go with it, so no page table and no inode may refer to them after
-//! that. The filesystem is shut down first, so no fault maps a page again.
+//! Its memory and its `struct page`s go with it, so no page table and no inode may refer to them
+//! after that. The filesystem is shut down first, so no fault maps a page again.
 
 use crate::library::cond_resched;
 use crate::{bindings, FileSystem, Inode, SuperBlock};
@@ -30,8 +30,8 @@ impl<T: FileSystem> SuperBlock<T> {
             let mut current = None;
             while let Some(inode) = self.inode_after(current.as_deref()) {
                 if inode.shared().holds_pages.load(SeqCst) {
-                    // This waits for the faults that are running. It is not kept, because a task that
-                    // has pinned a page may have to fail in another fault before it lets go.
+                    // This waits for the faults that are running. It is not kept, because a task
+                    // that has pinned a page may have to fail in another fault before it lets go.
                     drop(inode.invalidate_lock().write(0));
                     inode.drop_pages(true);
                 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What differs between the kernel series. Kbuild sets `linux_7_2` for that one, and only this crate sees it.
+//! What differs between the kernel series. Kbuild sets `linux_7_2` for that one, and only this
+//! crate sees it.
 
 use crate::bindings;
 use kernel::prelude::*;
@@ -31,11 +32,13 @@ pub mod prelude {
     );
 }
 
-/// Opens the block device at `path` for `sb` alone, which then hears of its removal. Gives an error as a pointer.
+/// Opens the block device at `path` for `sb` alone, which then hears of its removal. Gives an error
+/// as a pointer.
 ///
 /// # Safety
 ///
-/// `sb` must be a superblock that the current task is filling, and must stay until [`release_device`].
+/// `sb` must be a superblock that the current task is filling, and must stay until
+/// [`release_device`].
 pub(crate) unsafe fn open_device(
     path: &CStr,
     sb: *mut bindings::super_block,

@@ -65,8 +65,8 @@ pub trait FileSystem:
     /// Whether every new file gets the group of its directory, as on BSD.
     fn inherits_groups(&self) -> bool;
 
-    /// Runs `attempt`, and again for as long as that gives `ENOSPC` and room can be made. Only `attempt`
-    /// itself holds an invalidate lock.
+    /// Runs `attempt`, and again for as long as that gives `ENOSPC` and room can be made. Only
+    /// `attempt` itself holds an invalidate lock.
     fn with_room(sb: &SuperBlock<Self>, attempt: impl FnMut() -> Result) -> Result;
 
     /// How full it is.
@@ -208,7 +208,8 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { &raw const (*self.as_raw()).s_id }.cast()
     }
 
-    /// Runs `change`, which no system call has announced, unless the filesystem is frozen or read-only.
+    /// Runs `change`, which no system call has announced, unless the filesystem is frozen or
+    /// read-only.
     pub fn if_writable<R>(&self, change: impl FnOnce() -> R) -> Option<R> {
         // SAFETY: the superblock is valid.
         if !unsafe { bindings::helper_sb_start_intwrite_trylock(self.as_raw()) } {
@@ -229,7 +230,8 @@ impl<T: FileSystem> SuperBlock<T> {
         to_result(unsafe { bindings::bdev_thaw(self.region().bdev()) })
     }
 
-    /// Writes out and drops the page caches of its devices, so that other readers see what it has written.
+    /// Writes out and drops the page caches of its devices, so that other readers see what it has
+    /// written.
     pub(crate) fn drop_device_caches(&self) -> Result {
         _ = self.second_device().map(BlockDevice::drop_cache);
         // SAFETY: the device is open.
@@ -276,8 +278,8 @@ impl<T: FileSystem> SuperBlock<T> {
         T::unmount(unsafe { Self::from_raw(sb) });
     }
 
-    /// The requests to a [`BlockDevice`] that has gone fail, and the rest goes on. An error makes the
-    /// VFS shut the filesystem down.
+    /// The requests to a [`BlockDevice`] that has gone fail, and the rest goes on. An error makes
+    /// the VFS shut the filesystem down.
     ///
     /// # Safety
     ///
@@ -371,7 +373,8 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: the dentry is of a mounted `T`.
         T::show_options(unsafe { Self::from_raw((*root).d_sb) }, |name, value| {
             let value = value.map_or(core::ptr::null(), |value| value.as_char_ptr());
-            // SAFETY: `file` is being shown by this task, and the rest are strings. The value may be null.
+            // SAFETY: `file` is being shown by this task, and the rest are strings. The value may
+            // be null.
             unsafe { bindings::helper_seq_show_option(file, name.as_char_ptr(), value) };
         });
         0

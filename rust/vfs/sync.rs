@@ -62,7 +62,8 @@ impl RwSemaphore {
         }
     }
 
-    /// Takes shared or sole ownership. It waits for that only if it `may_wait`, and else gives `EAGAIN`.
+    /// Takes shared or sole ownership. It waits for that only if it `may_wait`, and else gives
+    /// `EAGAIN`.
     pub(crate) fn take<const EXCLUSIVE: bool>(
         &self,
         may_wait: bool,

@@ -97,7 +97,8 @@ impl<T: FileSystem> Counters<T> {
         };
         for attribute in &this._attributes {
             let (folder, raw) = (this._folder.0.as_ptr(), attribute.raw.get().cast());
-            // SAFETY: the folder is live, and the attribute stays where it is until that is deleted.
+            // SAFETY: the folder is live, and the attribute stays where it is until that is
+            // deleted.
             to_result(unsafe { bindings::sysfs_create_file_ns(folder, raw, core::ptr::null()) })?;
         }
         Ok(this)

@@ -2,9 +2,9 @@
 
 //! The times of an inode in memory.
 //!
-//! They are multigrain timestamps. A change usually gets the coarse time of the last tick, and so stores
-//! nothing if an earlier change has had the same. After a `stat`, the next change gets a finer one, so whoever
-//! compares times sees every change.
+//! They are multigrain timestamps. A change usually gets the coarse time of the last tick, and so
+//! stores nothing if an earlier change has had the same. After a `stat`, the next change gets a
+//! finer one, so whoever compares times sees every change.
 
 use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode};
@@ -52,12 +52,13 @@ impl<T: FileSystem> Inode<T> {
 
     /// A time that is later than the change time which a `stat` has seen.
     ///
-    /// A fine time must also raise the floor of all later coarse times, or a newer file could look older. The
-    /// kernel does that only while it stamps an inode, so it is given a stand-in for this one.
+    /// A fine time must also raise the floor of all later coarse times, or a newer file could look
+    /// older. The kernel does that only while it stamps an inode, so it is given a stand-in for
+    /// this one.
     #[inline(never)]
     fn now_after_query(&self) -> Time {
-        // SAFETY: the inode is valid. Stamping uses only the times, the flags that say they are multigrain,
-        // the superblock, and for tracing the number. The stand-in has all of those.
+        // SAFETY: the inode is valid. Stamping uses only the times, the flags that say they are
+        // multigrain, the superblock, and for tracing the number. The stand-in has all of those.
         unsafe {
             let (raw, mut stand_in) = (self.as_raw(), core::mem::zeroed::<bindings::inode>());
             (stand_in.i_sb, stand_in.i_ino) = ((*raw).i_sb, self.number());

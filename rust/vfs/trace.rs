@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tracepoints of `trace.h`. Each marks the start of an operation, and costs one no-op until it is enabled.
+//! The tracepoints of `trace.h`. Each marks the start of an operation, and costs one no-op until it
+//! is enabled.
 
 use crate::{bindings, FileSystem, Inode, SuperBlock};
 
-/// Calls `$helper` for the superblock `$sb`, if `$tracepoint` is enabled. A pointer among the `$arguments` must
-/// be valid.
+/// Calls `$helper` for the superblock `$sb`, if `$tracepoint` is enabled. A pointer among the
+/// `$arguments` must be valid.
 macro_rules! call_if_enabled {
     ($tracepoint:ident, $helper:ident, $sb:expr, $($arguments:expr),*) => {
         #[cfg(CONFIG_TRACEPOINTS)]
@@ -16,7 +17,8 @@ macro_rules! call_if_enabled {
         #[cfg(not(CONFIG_TRACEPOINTS))]
         let is_enabled = false;
         if is_enabled {
-            // SAFETY: the superblock is valid, and a name is a slice with its length. Both are only read.
+            // SAFETY: the superblock is valid, and a name is a slice with its length. Both are only
+            // read.
             unsafe { bindings::$helper($sb.as_raw(), $($arguments),*) }
         }
     };

@@ -2,9 +2,9 @@
 
 //! Copying between a user's buffer and a [`DaxRegion`].
 //!
-//! A copy never waits for a page fault, so the filesystem may hold any lock during it, even one that
-//! the fault would need. It stops short instead. [`transfer`] then faults the pages in, with no
-//! such lock held, and asks the filesystem for the rest.
+//! A copy never waits for a page fault, so the filesystem may hold any lock during it, even one
+//! that the fault would need. It stops short instead. [`transfer`] then faults the pages in, with
+//! no such lock held, and asks the filesystem for the rest.
 
 use crate::library::fatal_signal_pending;
 use crate::prelude::*;
@@ -14,8 +14,9 @@ use kernel::page::PAGE_SIZE;
 
 /// The most that the filesystem is asked for at once, so that a task can be killed in between.
 const MOST_AT_ONCE: u64 = 8 << 20;
-/// How often in a row a copy may stop short at its first page although that has just been faulted in. Reclaim
-/// can bring that about a few times. Beyond this, the memory itself is failing, on one side or the other.
+/// How often in a row a copy may stop short at its first page although that has just been faulted
+/// in. Reclaim can bring that about a few times. Beyond this, the memory itself is failing, on one
+/// side or the other.
 const MOST_STALLS: u32 = 1000;
 
 /// A buffer of a read or a write.
@@ -56,12 +57,14 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
         }
     }
 
-    /// Whether its request may wait for a device or a lock. If not, the filesystem gives `EBUSY` instead.
+    /// Whether its request may wait for a device or a lock. If not, the filesystem gives `EBUSY`
+    /// instead.
     pub fn may_block(&self) -> bool {
         self.may_block
     }
 
-    /// What its request gets for the filesystem's `error`. Only `EAGAIN` makes io_uring try again, and wait.
+    /// What its request gets for the filesystem's `error`. Only `EAGAIN` makes io_uring try again,
+    /// and wait.
     pub(crate) fn refusal(&self, error: Error) -> Error {
         if !self.may_block && error == EBUSY {
             EAGAIN
@@ -137,7 +140,8 @@ impl UserSource {
         })
     }
 
-    /// Gives `take` a copy of all of it, and is used up if that succeeds. This waits for page faults.
+    /// Gives `take` a copy of all of it, and is used up if that succeeds. This waits for page
+    /// faults.
     pub(crate) fn with_all(&mut self, take: impl FnOnce(&[u8]) -> Result) -> Result {
         self.base = self.left();
         let mut bytes = KVVec::from_elem(0, self.base, GFP_KERNEL)?;
@@ -186,7 +190,8 @@ impl UserSink {
 
     /// Takes `bytes`. Returns how many it could.
     pub fn take(&mut self, bytes: &[u8]) -> usize {
-        // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid destination.
+        // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid
+        // destination.
         self.without_faults(bytes.len(), |iter| unsafe {
             bindings::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), iter)
         })
@@ -199,8 +204,9 @@ impl UserSink {
     }
 }
 
-/// Moves up to `most` bytes of `buffer` from `position` on, with calls of `step`, which gets an offset and a
-/// length and returns how much it has moved. Returns the total, or the error if that is nothing.
+/// Moves up to `most` bytes of `buffer` from `position` on, with calls of `step`, which gets an
+/// offset and a length and returns how much it has moved. Returns the total, or the error if that
+/// is nothing.
 pub(crate) fn transfer<const SOURCE: bool>(
     buffer: &mut UserBuffer<SOURCE>,
     position: u64,
@@ -218,7 +224,8 @@ pub(crate) fn transfer<const SOURCE: bool>(
         let kept = moved.unwrap_or(0).min(len);
         buffer.seek(kept);
         done += kept;
-        // A write that has stopped short is asked for the rest, because only an error lets room be made.
+        // A write that has stopped short is asked for the rest, because only an error lets room be
+        // made.
         let has_ended = kept < len && !buffer.faulted && !(SOURCE && kept > 0);
         if moved.is_err() || kept == left || has_ended {
             break moved.map(drop);

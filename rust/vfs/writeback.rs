@@ -2,12 +2,12 @@
 
 //! Making the stores through a file's mappings durable.
 //!
-//! The DAX code flushes each dirty page through the kernel's own mapping, and would oops on one that a machine
-//! check has taken out of that. So the entry of a bad page is kept from it. Such an entry stays dirty, and
-//! each `fsync` gives `EIO` until the page is punched or truncated away.
+//! The DAX code flushes each dirty page through the kernel's own mapping, and would oops on one
+//! that a machine check has taken out of that. So the entry of a bad page is kept from it. Such an
+//! entry stays dirty, and each `fsync` gives `EIO` until the page is punched or truncated away.
 //!
-//! Writeback holds no lock of the file, and can sleep between looking at a page and flushing it. Each pass is
-//! therefore an SRCU read section, which whoever takes a page from under it waits for.
+//! Writeback holds no lock of the file, and can sleep between looking at a page and flushing it.
+//! Each pass is therefore an SRCU read section, which whoever takes a page from under it waits for.
 
 use crate::layout::HUGE_PAGE;
 use crate::prelude::*;
@@ -35,8 +35,9 @@ struct BadEntry {
 impl<T: FileSystem> Inode<T> {
     /// The entry that the page at `address` of the region has in this file, if it has one.
     fn entry_of(&self, address: u64) -> Option<BadEntry> {
-        // SAFETY: the page is in the direct map, and has a `struct page`. If its folio is changing hands, the
-        // answer is wrong for an entry that is being removed, and so has been written back.
+        // SAFETY: the page is in the direct map, and has a `struct page`. If its folio is changing
+        // hands, the answer is wrong for an entry that is being removed, and so has been written
+        // back.
         let found = self
             .super_block()
             .region()
@@ -109,7 +110,8 @@ impl<T: FileSystem> Inode<T> {
         outcome
     }
 
-    /// Flushes the dirty pages of the range that `control` names. It runs in [`Self::as_writeback`].
+    /// Flushes the dirty pages of the range that `control` names. It runs in
+    /// [`Self::as_writeback`].
     fn flush_pages(&self, control: &mut bindings::writeback_control) -> Result {
         let asked = (control.range_start, control.range_end);
         let mut rest = asked.0 as u64..(asked.1 as u64).saturating_add(1);
@@ -121,8 +123,9 @@ impl<T: FileSystem> Inode<T> {
                 (control.range_start, control.range_end) =
                     (rest.start as i64, (sound_end - 1) as i64);
                 let dax = self.super_block().region().dax();
-                // SAFETY: all three are valid. It starts only on dirty entries, and no copy is ever dirty. Until
-                // this writeback ends, no copy takes the place of such an entry, and no sound page is removed.
+                // SAFETY: all three are valid. It starts only on dirty entries, and no copy is ever
+                // dirty. Until this writeback ends, no copy takes the place of such an entry, and
+                // no sound page is removed.
                 outcome = to_result(unsafe {
                     bindings::dax_writeback_mapping_range(self.mapping(), dax, control)
                 });
@@ -158,8 +161,8 @@ impl<T: FileSystem> AddressSpace<T> {
         mapping: *mut bindings::address_space,
         control: *mut bindings::writeback_control,
     ) -> c_int {
-        // SAFETY: the mapping is that of a regular file of `T`, which writeback keeps alive, and `control` is
-        // this task's.
+        // SAFETY: the mapping is that of a regular file of `T`, which writeback keeps alive, and
+        // `control` is this task's.
         let (inode, control) = unsafe { (Inode::<T>::from_raw((*mapping).host), &mut *control) };
         // As in the DAX code, only a caller that waits has anything flushed.
         if control.sync_mode != bindings::writeback_sync_modes_WB_SYNC_ALL {

@@ -60,7 +60,8 @@ impl Acl {
         NonNull::new(raw).map(Self)
     }
 
-    /// The access ACL that `inode` must have with a new `mode`, and its value, unless that needs no change.
+    /// The access ACL that `inode` must have with a new `mode`, and its value, unless that needs no
+    /// change.
     pub(crate) fn after_chmod<T: FileSystem>(
         inode: &Inode<T>,
         mode: u16,
@@ -75,7 +76,8 @@ impl Acl {
         let Some(old) = old else { return Ok(None) };
         let old_value = old.encode()?;
         let mut raw = ManuallyDrop::new(old).0.as_ptr();
-        // SAFETY: the call takes our reference, and leaves one to a changed clone, or null if it fails.
+        // SAFETY: the call takes our reference, and leaves one to a changed clone, or null if it
+        // fails.
         let new = unsafe {
             to_result(bindings::__posix_acl_chmod(
                 &mut raw,
@@ -105,7 +107,8 @@ impl Acl {
     /// `raw` must be a valid ACL.
     unsafe fn encode_raw(raw: *mut bindings::posix_acl) -> Result<KVec<u8>> {
         let mut len = 0;
-        // SAFETY: the ACL is valid. The result is null, or `len` bytes from `kmalloc` that are ours.
+        // SAFETY: the ACL is valid. The result is null, or `len` bytes from `kmalloc` that are
+        // ours.
         unsafe {
             let bytes = bindings::posix_acl_to_xattr(
                 &raw mut bindings::init_user_ns,

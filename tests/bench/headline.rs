@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The README's table of speed. Every workload counts in one of its rows, so no loss can be left out.
+//! The README's table of speed. Every workload counts in one of its rows, so no loss can be left
+//! out.
 
 use crate::page::{row, Page};
 use anyhow::{ensure, Result};
@@ -77,7 +78,8 @@ const ROWS: [(&str, &[&str]); 11] = [
     ),
 ];
 
-/// Writes the table from the instructions of the calls and of the applications, with the greatest lead first.
+/// Writes the table from the instructions of the calls and of the applications, with the greatest
+/// lead first.
 pub fn write(costs: &Costs) -> Result<()> {
     for workload in costs.workloads(GRAINFS.name) {
         let is_shown = ROWS

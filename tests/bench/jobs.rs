@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Running several measurements side by side. That suits those which count work, and not those which take time.
+//! Running several measurements side by side. That suits those which count work, and not those
+//! which take time.
 
 use anyhow::Result;
 use parking_lot::Mutex;
 use std::num::NonZeroUsize;
 
-/// Runs `work` for each of `items`, at most `jobs` at a time, and returns the results in the order of the items.
+/// Runs `work` for each of `items`, at most `jobs` at a time, and returns the results in the order
+/// of the items.
 pub fn each<T: Sync, R: Send>(
     jobs: NonZeroUsize,
     items: &[T],

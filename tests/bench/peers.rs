@@ -18,7 +18,8 @@ pub const PROGRAMS: &str = "--kinds programs --operations 1000";
 /// The part of the Linux source that is unpacked.
 const TREE: &str = "include/linux";
 
-/// Reads the programs and their libraries, so that the first filesystem is not charged for loading them.
+/// Reads the programs and their libraries, so that the first filesystem is not charged for loading
+/// them.
 const WARM_UP: &str = "programs=$(command -v dbench fio fs_mark postmark sqlite3 tar)
     ldd $programs | grep -o '/[^ :]*' | sort -u | xargs cat /usr/share/dbench/client.txt > /dev/null";
 
@@ -43,8 +44,8 @@ fn measure(options: &str, workloads: &str, peers: &[Peer], rounds: usize) -> Res
     Ok(serde_json::from_str(&output)?)
 }
 
-/// Counts the instructions of `workloads`. Other work on the host does not change those, so each of `peers`
-/// has a VM of its own, and `jobs` of them run at a time.
+/// Counts the instructions of `workloads`. Other work on the host does not change those, so each of
+/// `peers` has a VM of its own, and `jobs` of them run at a time.
 pub fn count_instructions(
     workloads: &str,
     peers: &[Peer],
@@ -57,7 +58,8 @@ pub fn count_instructions(
     Ok(all.into_iter().collect())
 }
 
-/// Times the applications. All `peers` take turns in one VM, so that a change in the host's speed meets them alike.
+/// Times the applications. All `peers` take turns in one VM, so that a change in the host's speed
+/// meets them alike.
 pub fn time_programs(peers: &[Peer], rounds: usize) -> Result<Costs> {
     measure(
         "--cpus 1",
@@ -67,7 +69,8 @@ pub fn time_programs(peers: &[Peer], rounds: usize) -> Result<Costs> {
     )
 }
 
-/// Writes the table `name`, with the costs in `unit` of their nanoseconds, and the best rival's in bold.
+/// Writes the table `name`, with the costs in `unit` of their nanoseconds, and the best rival's in
+/// bold.
 pub fn table(name: &str, costs: &Costs, unit: f64, page: &mut Page) -> Result<()> {
     let subjects = costs.subjects();
     let mut rows = vec![row(

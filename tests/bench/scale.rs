@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What calls and mounts cost as a filesystem grows, ages or crashes. The images are made on the host.
+//! What calls and mounts cost as a filesystem grows, ages or crashes. The images are made on the
+//! host.
 
 use crate::jobs;
 use crate::page::{row, thousands, Page};

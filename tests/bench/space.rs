@@ -66,7 +66,8 @@ fn measure() -> anyhow::Result<Results> {
     Ok(Results { linux_sizes, peers })
 }
 
-/// The distinct pages that the engine reads to look up and read the files of the workload for traffic.
+/// The distinct pages that the engine reads to look up and read the files of the workload for
+/// traffic.
 fn pages_read() -> u64 {
     let engine = Engine::new(16 * MIB);
     let files = || {

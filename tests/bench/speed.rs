@@ -56,7 +56,8 @@ pub struct Options {
     /// How many VMs count instructions at a time
     #[arg(long, default_value = "2")]
     jobs: NonZeroUsize,
-    /// For calls and programs, measure only this filesystem again, and keep the others' last results
+    /// For calls and programs, measure only this filesystem again, and keep the others' last
+    /// results
     #[arg(long, value_name = "NAME", value_parser = Peer::named, conflicts_with = "redraw")]
     only: Option<Peer>,
     /// Measure nothing again that has a result

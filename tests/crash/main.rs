@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs all of the crash explorer's workloads, in shards that are not run again once they have passed.
+//! Runs all of the crash explorer's workloads, in shards that are not run again once they have
+//! passed.
 
 #![forbid(unsafe_code)]
 

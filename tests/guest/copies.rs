@@ -8,8 +8,8 @@ use grainfs_tests::operation::{pattern, TEXT};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-/// Python that moves itself into a new cgroup, whose files `read(name)` and `write(name, value)` use. It maps
-/// `file` as `area`.
+/// Python that moves itself into a new cgroup, whose files `read(name)` and `write(name, value)`
+/// use. It maps `file` as `area`.
 const IN_CGROUP: &str = "import subprocess
 subprocess.run('mountpoint -q /sys/fs/cgroup || mount -t cgroup2 none /sys/fs/cgroup', shell=True, check=True)
 group = f'/sys/fs/cgroup/{os.getpid()}/'

@@ -67,7 +67,8 @@ fn a_burst_that_a_freeze_interrupts_leaves_no_task_waiting_and_goes_on_after_the
 #[test]
 fn the_machine_suspends_while_programs_fault_fork_and_keep_the_mover_busy() {
     let _mounted = Mounted::pair(",mover=eager");
-    // A fork waits for the faults of its process, and could not be frozen if one of those waited for a thaw.
+    // A fork waits for the faults of its process, and could not be frozen if one of those waited
+    // for a thaw.
     python(
         "import subprocess, threading
 file, done = os.open('file', os.O_RDWR | os.O_CREAT), threading.Event()
@@ -91,7 +92,8 @@ finally: done.set()",
 #[test]
 fn the_machine_suspends_while_the_filesystem_is_frozen_with_work_left() {
     let _mounted = Mounted::pair("");
-    // Without `freeze_filesystems`, the kernel warns as it wakes beside any frozen filesystem, ext4 too.
+    // Without `freeze_filesystems`, the kernel warns as it wakes beside any frozen filesystem, ext4
+    // too.
     sh("head -c 4M /dev/urandom > /mnt/file; mount -o remount,mover=eager /mnt; fsfreeze -f /mnt
         trap 'fsfreeze -u /mnt; echo none > pm_test; echo 0 > freeze_filesystems' EXIT
         cd /sys/power; echo 1 > freeze_filesystems

@@ -52,8 +52,8 @@ pub fn failure(script: &str) -> String {
     text(&output.stderr)
 }
 
-/// Runs Python `code` in `/mnt`, for the calls that safe Rust cannot make. `fails(f, ...)` gives the
-/// name of the errno that a call raises.
+/// Runs Python `code` in `/mnt`, for the calls that safe Rust cannot make. `fails(f, ...)` gives
+/// the name of the errno that a call raises.
 #[track_caller]
 pub fn python(code: &str) -> String {
     let prelude = "import ctypes, errno, fcntl, mmap, os, struct

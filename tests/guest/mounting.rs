@@ -9,7 +9,8 @@ use rustix::io::Errno;
 use rustix::mount::{mount_remount, MountFlags};
 use std::fs;
 
-/// Fails unless mounting gives `expected`, logs one line with `cause`, and leaves the device as it was.
+/// Fails unless mounting gives `expected`, logs one line with `cause`, and leaves the device as it
+/// was.
 #[track_caller]
 fn assert_refused(device: &str, options: &str, expected: Errno, cause: &str) {
     let before = fs::read(device).unwrap();

@@ -17,8 +17,8 @@ fn counter(name: &str) -> u64 {
         .unwrap()
 }
 
-/// Mounts a filesystem that was full and has lost nine tenths of its files. Returns a check that the
-/// rest have their bytes and numbers.
+/// Mounts a filesystem that was full and has lost nine tenths of its files. Returns a check that
+/// the rest have their bytes and numbers.
 fn decimated() -> (Mounted, impl Fn()) {
     let (mounted, mut subject) = (Mounted::new(SMALL), Syscalls::new("/mnt"));
     let sizes = fill(&mut subject, normal_sizes(750));

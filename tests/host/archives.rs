@@ -6,11 +6,11 @@ use grainfs_tests::vm::{Bench, DESCRIBE};
 
 /// Shell functions for these tests.
 ///
-/// - `archive NAME PYTHON` writes an archive. `add(name, bytes, **fields)` adds a member with the fields of
-///   Python's `TarInfo`. In `raw(name, bytes, {offset: bytes})`, the header is in the V7 format, but for the
-///   given bytes. `end` is what follows the last member.
-/// - `like_gnu_tar VOLUME...` fails unless the image has the tree that GNU tar extracts. It leaves that in `got`,
-///   and prints the warnings of mkfs.
+/// - `archive NAME PYTHON` writes an archive. `add(name, bytes, **fields)` adds a member with the
+///   fields of Python's `TarInfo`. In `raw(name, bytes, {offset: bytes})`, the header is in the V7
+///   format, but for the given bytes. `end` is what follows the last member.
+/// - `like_gnu_tar VOLUME...` fails unless the image has the tree that GNU tar extracts. It leaves
+///   that in `got`, and prints the warnings of mkfs.
 pub const FUNCTIONS: &str = r#"
 archive() { python3 -c "
 import tarfile as t

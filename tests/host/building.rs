@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The Makefile and `qemu/run` on a fresh clone with an empty cache. Their slow steps are stood in for by
-//! `mock-step`, so nothing is fetched or compiled.
+//! The Makefile and `qemu/run` on a fresh clone with an empty cache. Their slow steps are stood in
+//! for by `mock-step`, so nothing is fetched or compiled.
 
 use grainfs_tests::vm::{top, Bench};
 

@@ -91,7 +91,8 @@ fn a_lookup_among_a_million_reads_at_most_twice_what_one_among_a_thousand_does()
         (0..count)
             .step_by(count / 100)
             .fold((0, 0), |(reads, bytes), index| {
-                // Each starts with nothing cached but the directory's inode, which a path walk has read.
+                // Each starts with nothing cached but the directory's inode, which a path walk has
+                // read.
                 let engine = Engine::mount(engine.medium.clone());
                 engine.fs.attributes(directory).unwrap();
                 engine.medium.take_traffic();

@@ -133,7 +133,8 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
             assert!(failures > 0, "{policy}");
             fewest_failures = fewest_failures.min(failures);
         }
-        // One leaf can hold the last extents and the first seals, and so cost every chunk. The others do not.
+        // One leaf can hold the last extents and the first seals, and so cost every chunk. The
+        // others do not.
         assert!(fewest_failures <= 90, "{policy}: {fewest_failures}");
     }
 }

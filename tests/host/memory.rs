@@ -72,7 +72,8 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
                 if !failed {
                     break;
                 }
-                // A write can end after its first step, and a read of the data device can do with less.
+                // A write can end after its first step, and a read of the data device can do with
+                // less.
                 if outcome.is_ok() && !moves.is_empty() {
                     let (mut after, found) = (before.clone(), rig.engine.snapshot());
                     after.apply(&operation).unwrap();

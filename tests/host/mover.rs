@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What goes to the data device and when, and what happens if that is full, fails or is the wrong one.
+//! What goes to the data device and when, and what happens if that is full, fails or is the wrong
+//! one.
 
 use crate::extents::{add, first_block, rise};
 use grainfs_engine::format::{DataLabel, BLOCK};
@@ -352,7 +353,8 @@ fn a_trim_discards_all_the_free_blocks_and_no_other() {
         .for_each(|at| assert_intact(&engine, files[at].0, files[at].1));
 }
 
-/// Why the persistent memory of `memory` is refused with the data device of `disk`. Nothing is written.
+/// Why the persistent memory of `memory` is refused with the data device of `disk`. Nothing is
+/// written.
 fn refusal(memory: &Bytes, disk: &Bytes) -> Option<Error> {
     let [memory, disk] = [memory, disk].map(|bytes| Simulated::holding(bytes.clone()));
     let before = [memory.bytes(), disk.bytes()];

@@ -35,7 +35,8 @@ fn passes() -> bool {
         && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()
 }
 
-/// Each line of the engine that flushes or fences. Those that only pass such a call on are not among them.
+/// Each line of the engine that flushes or fences. Those that only pass such a call on are not
+/// among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
     let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|store_and_flush|fence|write|write_from)\(|(disk|self)\.flush\(\)' rust/engine/src \
         --exclude=writer.rs --exclude-dir=platform --exclude=disk.rs";

@@ -26,7 +26,8 @@ struct Patient {
     image: Bytes,
     snapshot: Snapshot,
     files: Vec<InodeNo>,
-    /// The sub-blocks in use, by what they are for. Those of a data device follow the persistent memory.
+    /// The sub-blocks in use, by what they are for. Those of a data device follow the persistent
+    /// memory.
     targets: BTreeMap<&'static str, Vec<u64>>,
     /// The blocks that also hold a part of a table that all files share.
     shared: Vec<u64>,
@@ -109,8 +110,8 @@ impl Patient {
         }
     }
 
-    /// Reads all of `medium`, heals it, and fails unless nothing is left of the damage. Returns the pieces that
-    /// were healed.
+    /// Reads all of `medium`, heals it, and fails unless nothing is left of the damage. Returns the
+    /// pieces that were healed.
     fn assert_heals(&self, medium: Simulated) -> u64 {
         let engine = Engine::mount(medium);
         assert_eq!(engine.snapshot().difference(&self.snapshot), None);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The interleavings of a few calls, with a switch of threads at any lock and any access to the medium.
+//! The interleavings of a few calls, with a switch of threads at any lock and any access to the
+//! medium.
 
 use fastrand::Rng;
 use grainfs_engine::platform::{self, LockClass, Platform};

@@ -165,7 +165,8 @@ fn assert_kept(
 
 #[test]
 fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
-    // After a crash, the undo log is a part of the files that it covers. The fuzzer has those images.
+    // After a crash, the undo log is a part of the files that it covers. The fuzzer has those
+    // images.
     let victims =
         [0, 0, 2, 3, 4, 5, 7].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
     let (mut images, mut kinds) = (0, BTreeMap::<Lost, u32>::new());

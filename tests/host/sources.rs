@@ -19,7 +19,8 @@ fn with_tree() -> Bench {
     bench
 }
 
-/// Opens the file `image` of `bench`. Unlike an extracted copy, this shows owners and devices to any user.
+/// Opens the file `image` of `bench`. Unlike an extracted copy, this shows owners and devices to
+/// any user.
 fn image(bench: &Bench) -> Engine {
     let bytes = Bytes::of(&std::fs::read(bench.path("image")).unwrap());
     let engine = Engine::read_only(&Simulated::holding(bytes));

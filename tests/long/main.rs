@@ -30,8 +30,8 @@ fn percent(part: u64, whole: u64) -> f64 {
     100.0 * part as f64 / whole as f64
 }
 
-/// Unpacks `archive` in the VM onto a filesystem of the size that `grainfs estimate` gives for it, and
-/// compares it after a reboot. Returns the bytes of its files, and of the device.
+/// Unpacks `archive` in the VM onto a filesystem of the size that `grainfs estimate` gives for it,
+/// and compares it after a reboot. Returns the bytes of its files, and of the device.
 fn store_tree(bench: &Bench, archive: &str) -> (u64, u64) {
     let estimate = bench.host(&format!(
         "mkdir tree; tar -xf {archive} -C tree; grainfs estimate --json tree; rm -r tree"

@@ -36,7 +36,8 @@ fn amount(bytes: &[u8]) -> u64 {
     amount
 }
 
-/// Opens the accounts in `directory`, and moves amounts for ever. It calls `done` after each transaction.
+/// Opens the accounts in `directory`, and moves amounts for ever. It calls `done` after each
+/// transaction.
 pub fn run(directory: &Path, seed: u64, mut done: impl FnMut()) -> anyhow::Result<()> {
     std::fs::create_dir_all(directory)?;
     let mut files = Vec::new();

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine's part in the common system calls, with nothing around it, so that it can be measured.
+//! The engine's part in the common system calls, with nothing around it, so that it can be
+//! measured.
 
 use crate::engine::{name, DIRECTORY, NOW, REGULAR};
 use crate::operation::pattern;

@@ -27,8 +27,8 @@ pub struct Victim {
     pub checksums: Checksums,
 }
 
-/// One that is clean, one after a crash, one with many files, one that is full as well, one with a disk,
-/// one with a chip, one with policies and one with parity.
+/// One that is clean, one after a crash, one with many files, one that is full as well, one with a
+/// disk, one with a chip, one with policies and one with parity.
 pub static VICTIMS: LazyLock<[Victim; 8]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [

@@ -2,9 +2,10 @@
 
 //! The ageing workload of Ahn's EAR.
 //!
-//! It visits one of 50 directories, picked by a Poisson distribution, for 100 to 5,000 requests. Of those,
-//! 10% create a file, 5% delete one, 65% read one and 20% write to one. At 75% full, 10% delete and 60% read.
-//! The paper has its file sizes only as a picture. Here they are log-normal, with a median of 8 KiB.
+//! It visits one of 50 directories, picked by a Poisson distribution, for 100 to 5,000 requests. Of
+//! those, 10% create a file, 5% delete one, 65% read one and 20% write to one. At 75% full, 10%
+//! delete and 60% read. The paper has its file sizes only as a picture. Here they are log-normal,
+//! with a median of 8 KiB.
 
 use crate::operation::{File, Kind, Operation, Path, Subject};
 use fastrand::Rng;

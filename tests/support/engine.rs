@@ -568,7 +568,8 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     fn rename(&self, from: &str, to: &str, mode: RenameMode) -> Result {
         let source = self.link(from)?;
         let destination = match (self.link(to), mode) {
-            // Another thread has moved it there since it was looked up. The VFS's locks rule that out.
+            // Another thread has moved it there since it was looked up. The VFS's locks rule that
+            // out.
             (Ok(link), _) if link.file == source.file && self.resolve(from) != Ok(link.file) => {
                 return Err(Error::NotFound)
             }

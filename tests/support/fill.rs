@@ -37,7 +37,8 @@ pub fn modifications(files: usize) -> impl Iterator<Item = (usize, usize)> {
     std::iter::repeat_with(move || (rng.usize(..files), rng.usize(1..=300)))
 }
 
-/// Deletes a random nine tenths of the `count` files of a [`fill`]. Returns the indexes of the rest.
+/// Deletes a random nine tenths of the `count` files of a [`fill`]. Returns the indexes of the
+/// rest.
 pub fn decimate(subject: &mut impl Subject, count: usize) -> Vec<usize> {
     let mut indexes: Vec<usize> = (0..count).collect();
     fastrand::Rng::with_seed(90).shuffle(&mut indexes);

@@ -330,7 +330,8 @@ pub fn mount(data: &[u8]) -> bool {
     !errors.is_empty()
 }
 
-/// Checks an image and repairs it. It must then be clean, and readable. Returns whether it needed that.
+/// Checks an image and repairs it. It must then be clean, and readable. Returns whether it needed
+/// that.
 pub fn fsck(data: &[u8]) -> bool {
     needs_repair(Input(data).image())
 }
@@ -368,8 +369,8 @@ fn is_repairable(medium: &Simulated) -> bool {
     Superblock::find(medium, crc32c).is_ok_and(|(superblock, _)| known(superblock.features))
 }
 
-/// Gives the calls behind the ioctls any arguments. None may take a sound filesystem for damaged, because
-/// that would make it read-only. Returns whether a survey has reported anything.
+/// Gives the calls behind the ioctls any arguments. None may take a sound filesystem for damaged,
+/// because that would make it read-only. Returns whether a survey has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
     let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7])].bytes.clone();

@@ -20,7 +20,8 @@ pub struct Profile {
     pub data_percent: u32,
     /// One operation in this many asks for reclamation.
     pub compact_odds: u32,
-    /// One in this many moves files between the devices. 0 is for a filesystem without a data device.
+    /// One in this many moves files between the devices. 0 is for a filesystem without a data
+    /// device.
     pub move_odds: u32,
     /// One in this many is a transaction, a put or a new policy. 0 is for other filesystems.
     pub policy_odds: u32,

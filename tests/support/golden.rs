@@ -65,7 +65,8 @@ pub fn awaits_repair(medium: &Simulated) -> bool {
     superblock(medium).features.read_only_compat & Features::UNFINISHED_REPAIR != 0
 }
 
-/// Whether some files on `medium` may be unreadable, because a repair has found their contents lost.
+/// Whether some files on `medium` may be unreadable, because a repair has found their contents
+/// lost.
 pub fn has_lost_contents(medium: &Simulated) -> bool {
     superblock(medium).features.incompat & Features::LOST_CONTENTS != 0
 }
@@ -105,8 +106,8 @@ pub fn listing(engine: &Engine) -> String {
     text
 }
 
-/// Writes the images of the present version of the format that `folder` lacks. Those that it has stay as
-/// they are: they show what an earlier build wrote.
+/// Writes the images of the present version of the format that `folder` lacks. Those that it has
+/// stay as they are: they show what an earlier build wrote.
 pub fn write(folder: &Path) -> anyhow::Result<()> {
     for (kind, specimen) in SPECIMENS {
         let path = |extension| folder.join(format!("v{VERSION}-{kind}.{extension}"));

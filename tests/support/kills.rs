@@ -2,9 +2,9 @@
 
 //! Killing a VM under load, again and again, on one filesystem.
 //!
-//! Each of two threads runs seeded operations in a directory of its own, and after each has returned,
-//! stores their count on a second device. So the host can work out what the filesystem must hold. The
-//! second thread also uses policies and transactions, and a third runs the [`bank`].
+//! Each of two threads runs seeded operations in a directory of its own, and after each has
+//! returned, stores their count on a second device. So the host can work out what the filesystem
+//! must hold. The second thread also uses policies and transactions, and a third runs the [`bank`].
 
 use crate::bank;
 use crate::checksums::{FIRST_LANE, LANE};
@@ -106,8 +106,8 @@ fn is_committing(image: &std::fs::File) -> bool {
     })
 }
 
-/// Pauses the VM of `launcher` again and again, and leaves it paused in a commit if it catches one. Few
-/// kills would hit one by chance.
+/// Pauses the VM of `launcher` again and again, and leaves it paused in a commit if it catches one.
+/// Few kills would hit one by chance.
 fn aim(bench: &Bench, launcher: &Child) {
     let (group, image) = (
         Pid::from_child(launcher),
@@ -157,8 +157,8 @@ fn kill(bench: &Bench, round: u64, least: u64) {
     assert_eq!(output.status.code(), None, "{}", text(&output.stderr));
 }
 
-/// Returns the operations that had returned, the kills that left a transaction to roll back, and the bank's
-/// transactions.
+/// Returns the operations that had returned, the kills that left a transaction to roll back, and
+/// the bank's transactions.
 pub fn kill_rounds(rounds: u64) -> (u64, u64, u64) {
     let (bench, mut rng, mut totals) = (Bench::default(), fastrand::Rng::with_seed(1), (0, 0, 0));
     bench.host("mkfs.grainfs -q image 32M");

@@ -107,7 +107,8 @@ impl Model {
     ) -> Outcome {
         let outcome = subject.apply(operation);
         match (outcome, operation) {
-            // The policy stands, and the chunks wait. Until they have gone, no range can be shifted.
+            // The policy stands, and the chunks wait. Until they have gone, no range can be
+            // shifted.
             (Err(Errno::NOSPC), Operation::Policy(..)) if may_fill => _ = self.apply(operation),
             (Err(Errno::OPNOTSUPP), Operation::Fallocate { .. }) if may_fill => {}
             // A last chunk is stored anew to grow.

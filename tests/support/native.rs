@@ -34,7 +34,8 @@ impl Native {
     /// Its pages are all there, so that no call waits for one.
     pub fn new(bytes: u64, counts_wear: bool) -> anyhow::Result<Self> {
         let (len, access) = (bytes as usize, ProtFlags::READ | ProtFlags::WRITE);
-        // SAFETY: the kernel chooses the address, so nothing is replaced, and the rest is inside it.
+        // SAFETY: the kernel chooses the address, so nothing is replaced, and the rest is inside
+        // it.
         let start = unsafe {
             let start =
                 rustix::mm::mmap_anonymous(std::ptr::null_mut(), len, access, MapFlags::PRIVATE)?;

@@ -161,7 +161,8 @@ pub enum Movement {
     AllOut,
     /// Cleans a chip.
     Clean,
-    /// Discards the free blocks in a range of the data device. Only the engine can be asked for that.
+    /// Discards the free blocks in a range of the data device. Only the engine can be asked for
+    /// that.
     Trim(std::ops::Range<u64>),
 }
 

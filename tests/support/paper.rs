@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The models of Chen et al., *Multi-Grained Block Management to Enhance the Space Utilization of
-//! File Systems on PCM Storages*. As there, they count a file's data and indirect blocks, and no inode.
+//! File Systems on PCM Storages*. As there, they count a file's data and indirect blocks, and no
+//! inode.
 
 const BLOCK: u64 = 4096;
 const SUB_BLOCK: u64 = 128;
@@ -69,8 +70,8 @@ pub fn advanced(size: u64, sub_block: u64) -> u64 {
     size.next_multiple_of(sub_block) + indirect_sub_blocks(grains, sub_block)
 }
 
-/// The space of a file in the basic structure with its first `forms`, from one to three. A file that
-/// outgrows them is stored as on ext3.
+/// The space of a file in the basic structure with its first `forms`, from one to three. A file
+/// that outgrows them is stored as on ext3.
 pub fn basic(size: u64, forms: u32) -> u64 {
     let with = |grain: u64| {
         size.next_multiple_of(grain) + indirect_sub_blocks(size.div_ceil(grain), SUB_BLOCK)
@@ -83,8 +84,8 @@ pub fn basic(size: u64, forms: u32) -> u64 {
     }
 }
 
-/// The bytes that whole-form conversion has copied when a file has grown to `size`: all of the second
-/// form into blocks, and then all of the third into large blocks.
+/// The bytes that whole-form conversion has copied when a file has grown to `size`: all of the
+/// second form into blocks, and then all of the third into large blocks.
 pub fn converted(size: u64) -> u64 {
     [SECOND_FORM, SECOND_FORM * (BLOCK / SUB_BLOCK)]
         .into_iter()
@@ -92,7 +93,8 @@ pub fn converted(size: u64) -> u64 {
         .sum()
 }
 
-/// The bytes that UFS moves when a file grows from `old` to `new`, if its fragments have neighbours.
+/// The bytes that UFS moves when a file grows from `old` to `new`, if its fragments have
+/// neighbours.
 pub fn ufs_moved(old: u64, new: u64) -> u64 {
     if new > old.next_multiple_of(512) {
         old % BLOCK

@@ -54,7 +54,8 @@ const TMPFS: Peer = Peer {
     ..PLAIN
 };
 
-/// ext4 at its fastest with DAX. Fast commits shorten `fsync`, and the stride aligns files for huge pages.
+/// ext4 at its fastest with DAX. Fast commits shorten `fsync`, and the stride aligns files for huge
+/// pages.
 const TUNED_EXT4: Peer = Peer {
     name: "tuned ext4",
     mkfs: "mkfs.ext4 -qF -b4096 -T default -O fast_commit \
@@ -62,16 +63,16 @@ const TUNED_EXT4: Peer = Peer {
     ..EXT4
 };
 
-/// XFS at its fastest with DAX. The stripe unit aligns files for huge pages, the log's own unit keeps commits from
-/// being padded to it, and an allocation has no reverse map to update.
+/// XFS at its fastest with DAX. The stripe unit aligns files for huge pages, the log's own unit
+/// keeps commits from being padded to it, and an allocation has no reverse map to update.
 const TUNED_XFS: Peer = Peer {
     name: "tuned XFS",
     mkfs: "mkfs.xfs -qf -m reflink=0,rmapbt=0 -d su=2m,sw=1 -l su=4k",
     ..XFS
 };
 
-/// The filesystems whose best figure for a workload is the one that grainfs's speed is compared with. Tuning
-/// makes some workloads slower, so the defaults take part too.
+/// The filesystems whose best figure for a workload is the one that grainfs's speed is compared
+/// with. Tuning makes some workloads slower, so the defaults take part too.
 pub const RIVALS: [Peer; 4] = [EXT4, TUNED_EXT4, XFS, TUNED_XFS];
 
 /// grainfs, its rivals, and the limit.

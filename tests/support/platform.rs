@@ -33,7 +33,8 @@ pub fn set_cpu(cpu: usize) {
     CPU.set(cpu);
 }
 
-/// Runs `action`, of whose allocations the one at `index` fails. Also returns whether it got that far.
+/// Runs `action`, of whose allocations the one at `index` fails. Also returns whether it got that
+/// far.
 pub fn failing_allocation<T>(index: u64, action: impl FnOnce() -> T) -> (T, bool) {
     UNTIL_FAILURE.set(Some(index));
     (action(), UNTIL_FAILURE.take().is_none())

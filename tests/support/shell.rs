@@ -10,7 +10,8 @@
 use std::process::{Command, Stdio};
 
 /// Defines `fails COMMAND...`, which succeeds only if the command runs and fails. The statuses 126
-/// and 127 mean that it could not be started. This is one line, so that a script's line numbers hold.
+/// and 127 mean that it could not be started. This is one line, so that a script's line numbers
+/// hold.
 const PRELUDE: &str = r#"fails() { local status=0; "$@" || status=$?; case $status in 0 | 126 | 127) echo "fails $*: the status was $status" >&2; return 1; esac; }; "#;
 
 /// After `&&`, these only report the outcome or act on it, so the list is a short `if`.

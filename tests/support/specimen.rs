@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Filesystems with every kind of structure in them, to be damaged, fuzzed, and kept as golden images.
+//! Filesystems with every kind of structure in them, to be damaged, fuzzed, and kept as golden
+//! images.
 
 use crate::crash::steps::{fallocate, named, write};
 use crate::damage::repair;
@@ -149,7 +150,8 @@ fn add_attributes(engine: &Engine) {
     run(engine, Operation::Label("specimen".to_owned()));
 }
 
-/// A clean filesystem. It has `extra` more files: 600 give an inode translation table a second level.
+/// A clean filesystem. It has `extra` more files: 600 give an inode translation table a second
+/// level.
 pub fn clean(extra: u64) -> Bytes {
     set_cpu(0);
     let engine = Engine::new(4 * MIB);
@@ -177,8 +179,8 @@ pub fn large() -> Bytes {
     engine.medium.bytes()
 }
 
-/// A filesystem with a data device, cut off in the middle of a move. Its files are moved, partly moved,
-/// preallocated and not moved, and its allocation table has two levels.
+/// A filesystem with a data device, cut off in the middle of a move. Its files are moved, partly
+/// moved, preallocated and not moved, and its allocation table has two levels.
 pub fn pair() -> Bytes {
     set_cpu(0);
     let engine = Engine::pair(4 * MIB, 24 * MIB);
@@ -210,8 +212,8 @@ pub fn pair() -> Bytes {
     )
 }
 
-/// A filesystem with a chip, cut off in the middle of a program. Its files are moved, partly moved, shifted
-/// and not moved, and its segments are in every state.
+/// A filesystem with a chip, cut off in the middle of a program. Its files are moved, partly moved,
+/// shifted and not moved, and its segments are in every state.
 pub fn chip() -> Bytes {
     set_cpu(0);
     let medium = Simulated::with_chip(4 * MIB, small_pages(256));
@@ -254,7 +256,8 @@ pub fn chip() -> Bytes {
     )
 }
 
-/// A filesystem with each policy, cut off while one file has an open chunk and another is being compressed.
+/// A filesystem with each policy, cut off while one file has an open chunk and another is being
+/// compressed.
 pub fn policies() -> Bytes {
     set_cpu(0);
     let engine = Engine::new(4 * MIB);
@@ -280,7 +283,8 @@ pub fn policies() -> Bytes {
     cut(engine.medium.bytes(), &last, 10)
 }
 
-/// A filesystem with parity on all files, but for one that has lost it. Some inodes have been moved.
+/// A filesystem with parity on all files, but for one that has lost it. Some inodes have been
+/// moved.
 pub fn parity() -> Bytes {
     set_cpu(0);
     let engine = Engine::new(4 * MIB);
@@ -337,8 +341,8 @@ fn move_each_policy(engine: Engine) -> Bytes {
     engine.medium.bytes()
 }
 
-/// A filesystem that has grown and used what it gained. A second growth is cut off as soon as it counts,
-/// so its size is only in the superblock's coming fields.
+/// A filesystem that has grown and used what it gained. A second growth is cut off as soon as it
+/// counts, so its size is only in the superblock's coming fields.
 pub fn grown() -> Bytes {
     set_cpu(0);
     let engine: Engine = Engine::format(Simulated::new(8 * MIB), 4 * MIB);
@@ -362,7 +366,8 @@ pub fn grown() -> Bytes {
     cuts.find(|image| size(image) == 8 * MIB).unwrap()
 }
 
-/// A filesystem whose repair has found a leaf of the map of `sparse` damaged, and recorded its range as lost.
+/// A filesystem whose repair has found a leaf of the map of `sparse` damaged, and recorded its
+/// range as lost.
 pub fn lost() -> Bytes {
     set_cpu(0);
     let engine = Engine::new(4 * MIB);
@@ -387,7 +392,8 @@ pub fn half_repaired() -> Bytes {
     medium.take_moments().0[2].durable().clone()
 }
 
-/// What is durable before fence number `fence` of `operations`, which start with no orphan finished.
+/// What is durable before fence number `fence` of `operations`, which start with no orphan
+/// finished.
 pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
     let engine: Engine = Engine::on(open(Simulated::holding(bytes), true).unwrap());
     let (last, first) = operations.split_last().unwrap();

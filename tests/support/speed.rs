@@ -124,7 +124,8 @@ impl Costs {
         found.ok_or_else(|| anyhow::anyhow!("{workload} was not measured on {subject}"))
     }
 
-    /// Finds the rival that does `workload` at the least cost. Fails unless all rivals were measured.
+    /// Finds the rival that does `workload` at the least cost. Fails unless all rivals were
+    /// measured.
     pub fn best_rival(&self, workload: &str) -> anyhow::Result<&Cost> {
         let [first, others @ ..] = RIVALS.map(|rival| self.get(workload, rival.name));
         others.into_iter().try_fold(first?, |best, other| {

@@ -101,14 +101,15 @@ impl Bench {
     }
 }
 
-/// Runs `script` in `/mnt` of a new filesystem of `size`, with the installed suites on its path, and
-/// then checks the filesystem. More options of `qemu/run` can follow the size.
+/// Runs `script` in `/mnt` of a new filesystem of `size`, with the installed suites on its path,
+/// and then checks the filesystem. More options of `qemu/run` can follow the size.
 #[track_caller]
 pub fn on_grainfs(size: &str, script: &str) -> String {
     mounted(&format!("--pmem {size}"), ["", ""], script)
 }
 
-/// Likewise, on 8 MiB with 5 MiB of a chip behind it, and an eager mover. The script starts once the cleaner runs.
+/// Likewise, on 8 MiB with 5 MiB of a chip behind it, and an eager mover. The script starts once
+/// the cleaner runs.
 #[track_caller]
 pub fn on_flash(script: &str) -> String {
     // A file of which a part keeps changing has the chip cleaned, whatever the script does.
@@ -150,8 +151,9 @@ fn mounted(machine: &str, [mkfs, mount]: [&str; 2], script: &str) -> String {
 
 /// A script that runs fsx with every kind of operation, `runs` times on a file of each of `sizes`.
 ///
-/// A run has 2,500 operations: fsx never unmaps what it has mapped for reading, so a long one crawls. No
-/// operation is empty: it takes the `EINVAL` of an empty `fallocate` for a missing feature.
+/// A run has 2,500 operations: fsx never unmaps what it has mapped for reading, so a long one
+/// crawls. No operation is empty: it takes the `EINVAL` of an empty `fallocate` for a missing
+/// feature.
 pub fn fsx(sizes: &[u64], runs: u64) -> String {
     let weights = "close_open read write mapread mapwrite invalidate truncate fsync posix_fallocate punch_hole sendfile copy_file_range";
     let weights: String = weights
@@ -205,8 +207,8 @@ chmod 4751 size-128; chmod 1777 empty; chmod 500 deep/a/b
 touch -d '1955-11-05 06:15:00.123456789' size-129; touch -h -d '2200-01-01' short-link
 "#;
 
-/// Mounts each of the damaged `images` in one VM, and reads, changes and deletes what it can. Then repairs
-/// that there. Returns how many could be mounted.
+/// Mounts each of the damaged `images` in one VM, and reads, changes and deletes what it can. Then
+/// repairs that there. Returns how many could be mounted.
 pub fn walk_damaged(images: impl Iterator<Item = Vec<u8>>) -> usize {
     let bench = Bench::default();
     images.enumerate().for_each(|(index, image)| {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! grainfs as an administrator meets it: from its packages, on a Debian with systemd and the stock kernel.
+//! grainfs as an administrator meets it: from its packages, on a Debian with systemd and the stock
+//! kernel.
 
 use grainfs_tests::vm::{top, Bench};
 
@@ -14,8 +15,8 @@ fn debian() -> String {
         .to_string()
 }
 
-/// Boots that Debian with the file `pmem` as a `memmap=` region of `mib`, runs its `script`, and fails unless that gets
-/// to its end. `devices` are more arguments for QEMU.
+/// Boots that Debian with the file `pmem` as a `memmap=` region of `mib`, runs its `script`, and
+/// fails unless that gets to its end. `devices` are more arguments for QEMU.
 fn boot(bench: &Bench, mib: u64, devices: &str, root: &str, script: &str) {
     let (debian, vm) = (debian(), top().join("target/vm"));
     let (vm, memory) = (vm.display(), 2048 + mib);

@@ -48,7 +48,8 @@ umount /mnt; rmmod grainfs"#
     );
 }
 
-/// Python that maps a file. `pin()` puts a page of it into a pipe, and `remove()` starts the removal.
+/// Python that maps a file. `pin()` puts a page of it into a pipe, and `remove()` starts the
+/// removal.
 const REMOVAL: &str = r#"import ctypes, mmap, os, subprocess, threading, time
 file = os.open("/mnt/file", os.O_RDWR | os.O_CREAT)
 os.write(file, bytes(8192))

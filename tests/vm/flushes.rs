@@ -2,8 +2,8 @@
 
 //! The flushes and fences that the kernel really issues, from a trace of its instructions.
 //!
-//! The trace is played into the simulated medium, and the crash explorer judges that. So the user copies,
-//! the zeroing and `msync` are held to the same rules as the engine on the host.
+//! The trace is played into the simulated medium, and the crash explorer judges that. So the user
+//! copies, the zeroing and `msync` are held to the same rules as the engine on the host.
 
 use grainfs_engine::platform::Medium;
 use grainfs_tests::crash::{Allowed, Judge};
@@ -42,7 +42,8 @@ fn play(medium: &Simulated, events: &str, is_honoured: impl Fn(&str) -> bool) {
     }
 }
 
-/// Judges each operation of `trace`, as if the kernel had left out the events that are not honoured in it.
+/// Judges each operation of `trace`, as if the kernel had left out the events that are not honoured
+/// in it.
 fn judge(image: &Bytes, trace: &str, is_honoured: impl Fn(&Operation, &str) -> bool) -> Bytes {
     let (medium, parts) = (
         Simulated::holding(image.clone()),

@@ -22,8 +22,8 @@ cmp -i 4096 good bad; echo more >> good; rm bad; ls"#
     );
 }
 
-/// Python in which `poison(area, offset)` raises a machine check on that page of a mapping, and waits until
-/// the kernel has handled it. No firmware lists a sector for it.
+/// Python in which `poison(area, offset)` raises a machine check on that page of a mapping, and
+/// waits until the kernel has handled it. No firmware lists a sector for it.
 const MACHINE_CHECK: &str = r#"import ctypes, errno, mmap, os, signal, struct, subprocess, time
 signal.signal(signal.SIGBUS, signal.SIG_IGN)
 libc = ctypes.CDLL(None, use_errno=True)

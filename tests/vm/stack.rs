@@ -6,7 +6,8 @@ use grainfs_tests::vm::{success, top};
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 
-/// Of the 16 KiB of a kernel stack. The rest is for the module's callers and the kernel's own functions.
+/// Of the 16 KiB of a kernel stack. The rest is for the module's callers and the kernel's own
+/// functions.
 const LIMIT: u64 = 11 << 10;
 
 #[derive(Default)]

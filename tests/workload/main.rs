@@ -44,7 +44,8 @@ enum Workload {
     Speed(speed::Options),
     /// Format /dev/pmem0 and the first disk, and count the requests to that
     Tier { part: tier::Part },
-    /// Format /dev/pmem0 and the chip, and count the chip's work for LOAD, or for mounts if there is none
+    /// Format /dev/pmem0 and the chip, and count the chip's work for LOAD, or for mounts if there
+    /// is none
     Flash {
         load: Option<grainfs_tests::flash::Load>,
     },
@@ -58,7 +59,8 @@ enum Workload {
     Lookups { directory: PathBuf, count: usize },
     /// Run mixed operations from several threads in shared directories
     Stress { directory: PathBuf, seconds: u64 },
-    /// Run seeded operations from two threads until the VM is killed, and count them on the device COUNTS
+    /// Run seeded operations from two threads until the VM is killed, and count them on the device
+    /// COUNTS
     Endless {
         directory: PathBuf,
         counts: PathBuf,

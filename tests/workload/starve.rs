@@ -55,8 +55,8 @@ impl Injector {
         Ok((outcome, left[0] == b'0'))
     }
 
-    /// Repeats `call`, with its first allocation failing, then its second, and so on, for as long as it
-    /// gives `ENOMEM`. Returns what it gives then.
+    /// Repeats `call`, with its first allocation failing, then its second, and so on, for as long
+    /// as it gives `ENOMEM`. Returns what it gives then.
     fn starve<T>(
         &mut self,
         mut call: impl FnMut() -> Result<T, Errno>,
@@ -71,7 +71,8 @@ impl Injector {
     }
 }
 
-/// Likewise, but a mount that has done without some allocation is undone, so that the rest get their turn.
+/// Likewise, but a mount that has done without some allocation is undone, so that the rest get
+/// their turn.
 fn mount(injector: &mut Injector, device: &Path, root: &Path) -> anyhow::Result<()> {
     for nth in 1.. {
         match injector.inject(nth, || {

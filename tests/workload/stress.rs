@@ -3,7 +3,8 @@
 //! Threads that race for the same names in the same directories.
 //!
 //! No thread can know what a file holds. But every writer puts the same byte at a given offset of a
-//! given inode, so a byte that is neither that nor zero has come from another file or from free space.
+//! given inode, so a byte that is neither that nor zero has come from another file or from free
+//! space.
 
 use fastrand::Rng;
 use grainfs_tools::mount::Mount;

@@ -32,7 +32,8 @@ struct Current<'t> {
 }
 
 impl Worker<'_> {
-    /// Runs `tests`, in the order in which `check` takes them, until one stops the VM. Returns the rest.
+    /// Runs `tests`, in the order in which `check` takes them, until one stops the VM. Returns the
+    /// rest.
     pub fn run<'t>(
         &self,
         filesystem: &str,
@@ -129,7 +130,8 @@ impl Worker<'_> {
         Ok(rest)
     }
 
-    /// What fsck finds wrong with `devices`. xfstests cannot check them after a test that is cut off.
+    /// What fsck finds wrong with `devices`. xfstests cannot check them after a test that is cut
+    /// off.
     fn damage(&self, devices: &[String]) -> anyhow::Result<Option<String>> {
         for device in devices {
             let mut fsck = Command::new(top().join("target/release/fsck.grainfs"));

@@ -22,7 +22,8 @@ use std::time::Duration;
 const BATCH: usize = 20;
 const FILESYSTEMS: [&str; 2] = ["grainfs", "ext4"];
 
-/// Run xfstests in the VM. Outcomes are kept in target/xfstests, and a test that has one is not run again
+/// Run xfstests in the VM. Outcomes are kept in target/xfstests, and a test that has one is not run
+/// again
 #[derive(Parser)]
 struct Options {
     /// A built xfstests tree
@@ -134,8 +135,8 @@ fn run(options: &Options, filesystem: &str, tests: &[String]) -> anyhow::Result<
     })
 }
 
-/// Prints each test that the first of the `compared` has not passed, and the counts. Returns whether none
-/// has failed on the one that is `judged`.
+/// Prints each test that the first of the `compared` has not passed, and the counts. Returns
+/// whether none has failed on the one that is `judged`.
 fn report(tests: &BTreeSet<String>, compared: [&str; 2], judged: &str) -> bool {
     let (mut counts, mut clean) = (BTreeMap::<Option<Status>, [usize; 2]>::new(), true);
     let [first, second] = compared;

@@ -2,8 +2,8 @@
 
 //! Copying a filesystem out into a directory.
 //!
-//! The image is not trusted. Every file is made by one validated name, in a directory that this
-//! run made and holds open, by a call that fails if the name exists. So no symlink from the image is
+//! The image is not trusted. Every file is made by one validated name, in a directory that this run
+//! made and holds open, by a call that fails if the name exists. So no symlink from the image is
 //! ever followed, and nothing lands outside the target.
 
 use crate::host_file::{open_directory, HostFile};
@@ -53,12 +53,13 @@ struct Extractor<'a, P: Platform> {
     problems: Vec<String>,
 }
 
-/// How many bytes of contents a valid filesystem can give for each byte that it stores: a whole chunk can
-/// compress to one sub-block.
+/// How many bytes of contents a valid filesystem can give for each byte that it stores: a whole
+/// chunk can compress to one sub-block.
 pub const MOST_EXPANSION: u64 = CHUNK / SUB_BLOCK;
 
-/// The limit that [`extract`] sets on the bytes of contents. Holes do not count, and a file counts once
-/// however many names it has, so only a damaged or crafted image, whose files share space, can pass it.
+/// The limit that [`extract`] sets on the bytes of contents. Holes do not count, and a file counts
+/// once however many names it has, so only a damaged or crafted image, whose files share space, can
+/// pass it.
 pub fn default_limit<P: Platform>(filesystem: &Filesystem<P>) -> u64 {
     let moved = filesystem.data_space().map_or(0, |space| space.used);
     filesystem
@@ -145,7 +146,8 @@ fn copy_xattrs<P: Platform>(
     Ok(())
 }
 
-/// Gives `name`, which this run made in `directory`, its owner, extended attributes, mode and times.
+/// Gives `name`, which this run made in `directory`, its owner, extended attributes, mode and
+/// times.
 fn set_attributes<P: Platform>(
     filesystem: &Filesystem<P>,
     directory: &OwnedFd,
@@ -293,7 +295,8 @@ impl<P: Platform> Extractor<'_, P> {
         set_attributes(self.filesystem, directory, name, &attributes).map(|()| None)
     }
 
-    /// Copies all that can be read of a regular file. If that is not all, the error says what is missing.
+    /// Copies all that can be read of a regular file. If that is not all, the error says what is
+    /// missing.
     fn copy_contents(&mut self, file: &Attributes, copy: &File) -> anyhow::Result<()> {
         let (mut position, mut unreadable, mut first_failure) = (FileOffset(0), 0, None);
         let cut_short =

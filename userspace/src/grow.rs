@@ -2,8 +2,8 @@
 
 //! Growing a filesystem that is not mounted.
 //!
-//! All that depends on its size is written anew, in the space that it gains. One word of the superblock then
-//! makes that count, so a crash leaves the old size or the new.
+//! All that depends on its size is written anew, in the space that it gains. One word of the
+//! superblock then makes that count, so a crash leaves the old size or the new.
 
 use crate::host::crc32c;
 use grainfs_engine::format::{Group, GroupNo, Segment, SegmentNo, Superblock, View};
@@ -11,7 +11,8 @@ use grainfs_engine::journal::Device;
 use grainfs_engine::platform::{Medium, Platform};
 use grainfs_engine::{Filesystem, Result};
 
-/// Closes `filesystem`, and gives it the sizes of `grown`. `medium` is another handle on its device.
+/// Closes `filesystem`, and gives it the sizes of `grown`. `medium` is another handle on its
+/// device.
 pub fn grow<P: Platform>(
     filesystem: Filesystem<P>,
     medium: P::Medium,

@@ -51,11 +51,13 @@ impl HostFile {
         rustix::fs::openat(directory, name, flags, Mode::empty()).map(Self::Open)
     }
 
-    /// Returns its extended attributes, sorted by name. `buffer` must have room for the longest value.
+    /// Returns its extended attributes, sorted by name. `buffer` must have room for the longest
+    /// value.
     pub fn xattrs(&self, buffer: &mut [u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let buffer = &mut buffer[..MAX_XATTR_VALUE];
         let mut xattrs = BTreeMap::new();
-        // fakeroot shows only the attributes that were set under it, and hides those that the file really has.
+        // fakeroot shows only the attributes that were set under it, and hides those that the file
+        // really has.
         if std::env::var_os("FAKEROOTKEY").is_some() {
             self.read_xattrs(
                 Self::list_real_xattrs,

@@ -2,8 +2,8 @@
 
 //! A block device or an image file, as the engine's medium or its data device.
 //!
-//! It goes through the page cache. Unless it is opened for a repair, fences do nothing, and a tool syncs
-//! once when it is done.
+//! It goes through the page cache. Unless it is opened for a repair, fences do nothing, and a tool
+//! syncs once when it is done.
 
 use crate::host::Host;
 use crate::size::human;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the pieces of a survey say about the data device: how much is on it, and how well it is laid out.
+//! What the pieces of a survey say about the data device: how much is on it, and how well it is
+//! laid out.
 
 use grainfs_engine::format::BLOCK;
 use grainfs_engine::space_map::{Piece, Purpose};
@@ -56,8 +57,8 @@ impl Layout {
         }
     }
 
-    /// EAR's aggregate layout score: the share of a file's moved blocks that follow the one before them on
-    /// the device, averaged over the files that have at least two.
+    /// EAR's aggregate layout score: the share of a file's moved blocks that follow the one before
+    /// them on the device, averaged over the files that have at least two.
     pub fn score(mut self) -> Option<f64> {
         self.finish_file();
         (self.scored > 0).then(|| self.sum_of_scores / self.scored as f64)

@@ -2,8 +2,9 @@
 
 //! The calls that must go through the C library.
 //!
-//! rustix makes system calls directly. fakeroot and its kin replace functions of the C library, and show the
-//! owners, modes, devices and extended attributes that they pretend only to callers of those.
+//! rustix makes system calls directly. fakeroot and its kin replace functions of the C library, and
+//! show the owners, modes, devices and extended attributes that they pretend only to callers of
+//! those.
 
 #![allow(unsafe_code)]
 
@@ -69,7 +70,8 @@ pub fn get_xattr(file: &HostFile, name: &CStr, buffer: &mut [u8]) -> Result<usiz
             checked(unsafe { libc::fgetxattr(file.as_raw_fd(), name, start, len) })
         }
         HostFile::Named(path) => path.into_with_c_str(|path| {
-            // SAFETY: the path and the name are C strings, and the call writes at most `len` bytes at `start`.
+            // SAFETY: the path and the name are C strings, and the call writes at most `len` bytes
+            // at `start`.
             checked(unsafe { libc::lgetxattr(path.as_ptr(), name, start, len) })
         }),
     }

@@ -105,8 +105,8 @@ impl Mount {
         };
         while request.finished == 0 {
             request.pieces = pieces.as_mut_ptr().expose_provenance() as u64;
-            // SAFETY: the file is on grainfs, where these requests update one `SpaceMapRequest`, and write at
-            // most `capacity` pieces. Any bytes make a `Piece`.
+            // SAFETY: the file is on grainfs, where these requests update one `SpaceMapRequest`,
+            // and write at most `capacity` pieces. Any bytes make a `Piece`.
             unsafe {
                 match whole_device {
                     true => ioctl(&self.0, Updater::<{ SPACE_MAP as _ }, _>::new(&mut request)),

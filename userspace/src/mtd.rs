@@ -49,7 +49,8 @@ fn folder(number: u32) -> PathBuf {
     Path::new("/sys/class/mtd").join(format!("mtd{number}"))
 }
 
-/// The devices that share blocks with `number`: itself, its partitions, and what it is a partition of.
+/// The devices that share blocks with `number`: itself, its partitions, and what it is a partition
+/// of.
 fn overlapping(number: u32) -> Vec<u32> {
     let place = |number| fs::canonicalize(folder(number)).ok();
     let all = fs::read_dir("/sys/class/mtd")
@@ -99,7 +100,8 @@ fn holder(number: u32) -> Option<&'static str> {
     }
 }
 
-/// What is using the blocks of MTD device `number`, which is open as `file`. MTD has no exclusive opening.
+/// What is using the blocks of MTD device `number`, which is open as `file`. MTD has no exclusive
+/// opening.
 pub(crate) fn user(number: u32, file: &File, writing: bool) -> Option<&'static str> {
     let lock = match writing {
         true => FlockOperation::NonBlockingLockExclusive,
@@ -141,7 +143,8 @@ unsafe impl Ioctl for IsBad {
 
 #[allow(unsafe_code)]
 impl Nand {
-    /// `file` with its shape, unless it is another kind of flash. It is one that [`number_at`] knows.
+    /// `file` with its shape, unless it is another kind of flash. It is one that [`number_at`]
+    /// knows.
     pub(crate) fn new(mut file: File) -> anyhow::Result<(Self, ChipShape)> {
         // SAFETY: the request writes one `Info`, for which any bytes will do.
         let info = unsafe { ioctl(&file, Getter::<GET_INFO, Info>::new()) }

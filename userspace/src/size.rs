@@ -2,8 +2,8 @@
 
 //! Sizes as people type and read them.
 
-/// Reads `64M`, `64m`, `64MiB`, `64 MB`, `1.5G` or `.5G`. Every unit is a power of 1024, but for `s`,
-/// which is a sector of 512 bytes. A bare number is bytes.
+/// Reads `64M`, `64m`, `64MiB`, `64 MB`, `1.5G` or `.5G`. Every unit is a power of 1024, but for
+/// `s`, which is a sector of 512 bytes. A bare number is bytes.
 pub fn parse(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let bytes = if let Some(sectors) = text.strip_suffix(['s', 'S']) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The properties by which udev names a device. blkid, which gives them for other filesystems, knows no grainfs.
+//! The properties by which udev names a device. blkid, which gives them for other filesystems,
+//! knows no grainfs.
 
 use std::fmt::Write;
 

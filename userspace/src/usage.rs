@@ -114,8 +114,9 @@ impl Usage {
         self.0[purpose as usize].iter().sum()
     }
 
-    /// The bytes that describe files: inodes, the nodes of every tree, and parity. The block bitmap, the
-    /// sub-block table and the journal depend on the size of the device, and are not among them.
+    /// The bytes that describe files: inodes, the nodes of every tree, and parity. The block
+    /// bitmap, the sub-block table and the journal depend on the size of the device, and are not
+    /// among them.
     pub fn metadata(&self) -> u64 {
         let trees = [
             Use::Inodes,

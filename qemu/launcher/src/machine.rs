@@ -19,8 +19,9 @@ const PMEM_ALIGNMENT: u64 = 2 << 20;
 /// The names of the ports of the command's input and outputs.
 pub const PORTS: [&str; 3] = ["stdin", "stdout", "stderr"];
 
-/// Every kind of trouble stops the VM at once. Emulation on a busy host is slow, hence the patience.
-/// KASLR avoids only the first four `memmap=` ranges, and would put the kernel into a third device.
+/// Every kind of trouble stops the VM at once. Emulation on a busy host is slow, hence the
+/// patience. KASLR avoids only the first four `memmap=` ranges, and would put the kernel into a
+/// third device.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 panic_on_warn=1 oops=panic \
     hung_task_panic=1 softlockup_panic=1 watchdog_thresh=60 rcupdate.rcu_cpu_stall_timeout=120 \
     nokaslr numa=off no_timer_check cryptomgr.notests printk.devkmsg=on";
@@ -47,7 +48,8 @@ fn kvm_works() -> bool {
 }
 
 impl Machine {
-    /// The machine that `options` ask for, with the images in `images` and its own files in `folder`.
+    /// The machine that `options` ask for, with the images in `images` and its own files in
+    /// `folder`.
     pub fn new(
         options: &Options,
         images: &Path,
@@ -183,7 +185,8 @@ impl Machine {
         } else if kvm_works() && options.trace.is_none() {
             self.words("-accel kvm -cpu host");
         } else {
-            // Emulated string instructions move a byte at a time, and mitigations protect nothing here.
+            // Emulated string instructions move a byte at a time, and mitigations protect nothing
+            // here.
             self.words("-accel tcg -cpu max,erms=off,fsrm=off,la57=off");
             self.kernel_arguments += " mitigations=off";
         }

@@ -56,7 +56,8 @@ fn relay(mut from: UnixStream, mut to: impl Write) {
 }
 
 impl Session {
-    /// Makes the folder that the guest starts from. It is a copy, so a build cannot disturb the run.
+    /// Makes the folder that the guest starts from. It is a copy, so a build cannot disturb the
+    /// run.
     pub fn prepare(options: &Options) -> anyhow::Result<Self> {
         let images =
             PathBuf::from(std::env::var_os("GRAINFS_VM").context("start this through qemu/run")?);
@@ -121,10 +122,11 @@ impl Session {
         })
     }
 
-    /// Starts QEMU, and waits until the guest has begun, or never will. Returns it with the sockets of its ports.
+    /// Starts QEMU, and waits until the guest has begun, or never will. Returns it with the sockets
+    /// of its ports.
     ///
-    /// On a busy host, the emulated kernel can hang while it changes its clock source. Nothing has touched a
-    /// device or the input by then, so it is started again.
+    /// On a busy host, the emulated kernel can hang while it changes its clock source. Nothing has
+    /// touched a device or the input by then, so it is started again.
     fn boot(
         &self,
         command: &mut Command,

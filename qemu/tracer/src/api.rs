@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The part of QEMU's plugin interface, version 4, that the tracer uses. QEMU and its GLib define these.
+//! The part of QEMU's plugin interface, version 4, that the tracer uses. QEMU and its GLib define
+//! these.
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
 

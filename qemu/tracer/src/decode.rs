@@ -29,7 +29,8 @@ pub enum Instruction {
 }
 
 impl Operand {
-    /// Decodes a ModR/M byte and what follows it, unless that is a register or relative to the instruction.
+    /// Decodes a ModR/M byte and what follows it, unless that is a register or relative to the
+    /// instruction.
     fn decode(rex: u8, modrm: u8, rest: &[u8]) -> Option<Self> {
         let (mode, extended) = (modrm >> 6, |number: u8, bit: u8| {
             usize::from(number & 7 | (rex >> bit & 1) << 3)

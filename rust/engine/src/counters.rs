@@ -52,7 +52,8 @@ pub enum Counter {
     SegmentsLevelled,
     /// Those that it has emptied because their bits were flipping, or they were retired.
     SegmentsRescued,
-    /// The chunks that have given up their checksums for a time, so that a mapping could store to them.
+    /// The chunks that have given up their checksums for a time, so that a mapping could store to
+    /// them.
     ChunksOpened,
     /// The times that a chunk was found to be damaged.
     ChunkErrors,

@@ -35,8 +35,8 @@ pub enum Error {
     OutOfRange,
     /// The device is full.
     NoSpace,
-    /// The file cannot be moved, because it is mapped or keeps being written. Or the call would have to wait
-    /// for the data device, and may not.
+    /// The file cannot be moved, because it is mapped or keeps being written. Or the call would
+    /// have to wait for the data device, and may not.
     Busy,
     /// Memory could not be allocated.
     NoMemory,
@@ -54,7 +54,8 @@ pub enum Error {
     ContentsLost,
     /// A chunk of this file, at this offset, is not what was stored.
     BadChunk(InodeNo, FileOffset),
-    /// The file is in chunks, and the source of a write lacks [`crate::platform::Source::copy_into`].
+    /// The file is in chunks, and the source of a write lacks
+    /// [`crate::platform::Source::copy_into`].
     NeedsBytes,
     /// The filesystem, or a file with its policy, cannot do that.
     Unsupported,

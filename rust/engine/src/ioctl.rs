@@ -40,12 +40,14 @@ pub const GET_POLICY: u32 = request::<PolicyInfo>(READ, 7);
 pub const SET_POLICY: u32 = request::<PolicyInfo>(WRITE, 8);
 /// Makes all of a [`List`] of [`EditRequest`] or none. The open file only names the filesystem.
 pub const TRANSACT: u32 = request::<List>(WRITE, 9);
-/// Makes a file in the open directory for each of a [`List`] of [`BatchEntry`]. Each is there whole or not at all.
+/// Makes a file in the open directory for each of a [`List`] of [`BatchEntry`]. Each is there whole
+/// or not at all.
 pub const PUT_FILES: u32 = request::<List>(WRITE, 10);
 /// Reads a file of the open directory into each.
 pub const GET_FILES: u32 = request::<List>(WRITE, 11);
-/// Reads the next parts of the open file or directory from the devices, checks those that have checksums,
-/// and heals them if it has parity. For the root directory, it also reads the data device's labels.
+/// Reads the next parts of the open file or directory from the devices, checks those that have
+/// checksums, and heals them if it has parity. For the root directory, it also reads the data
+/// device's labels.
 pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
 
 /// The most edits of a transaction.
@@ -65,7 +67,8 @@ pub const MAX_BATCH_ENTRY_BYTES: usize = 64 << 10;
 pub struct PolicyInfo {
     /// See [`crate::Policy::numbers`].
     pub numbers: [u8; 3],
-    /// 1 if some of the contents are not stored as the policy asks just now. It must be 0 to set one.
+    /// 1 if some of the contents are not stored as the policy asks just now. It must be 0 to set
+    /// one.
     pub pending: u8,
 }
 
@@ -113,8 +116,8 @@ pub struct BatchEntry {
     pub len: u32,
     /// For a file that is put, the mode, as for `open`.
     pub mode: u32,
-    /// The call sets this to the size of the file, or to an error number below zero. A file that is larger
-    /// than its room has only its start read.
+    /// The call sets this to the size of the file, or to an error number below zero. A file that is
+    /// larger than its room has only its start read.
     pub result: i64,
 }
 
@@ -128,8 +131,8 @@ pub struct Scrub {
     pub position: u64,
     /// The bytes that match their checksums, or have been put together to do so.
     pub sound: u64,
-    /// The bytes that cannot be read. For the root directory, it is a block if the data device has no label
-    /// that can be read.
+    /// The bytes that cannot be read. For the root directory, it is a block if the data device has
+    /// no label that can be read.
     pub damaged: u64,
     /// The bytes that could be read and have no checksum: for want of a policy, or just now.
     pub unchecked: u64,

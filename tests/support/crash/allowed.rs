@@ -32,8 +32,8 @@ fn named(model: &Model) -> Snapshot {
 }
 
 impl Allowed {
-    /// For `operation`, which took `before` to `after`. `written` has the ranges of its file that were
-    /// no holes, if those are known.
+    /// For `operation`, which took `before` to `after`. `written` has the ranges of its file that
+    /// were no holes, if those are known.
     pub fn new(
         before: &Model,
         operation: &Operation,

@@ -21,7 +21,8 @@ const TRIPLES: usize = 120_000;
 /// A prime, so that its multiples visit each possible triple once.
 const STRIDE: usize = 1_000_003;
 
-/// A start, and the steps that follow it. Only the last is cut: the others are the last of shorter cases.
+/// A start, and the steps that follow it. Only the last is cut: the others are the last of shorter
+/// cases.
 #[derive(Clone)]
 pub struct Case {
     start: &'static Start,
@@ -82,8 +83,8 @@ impl Case {
         Self::with_data_device(&CHIPS, CLEAN)
     }
 
-    /// Those with policies and transactions: each of one step, and each of two. Without a policy, they end
-    /// in one of [`EDITS`].
+    /// Those with policies and transactions: each of one step, and each of two. Without a policy,
+    /// they end in one of [`EDITS`].
     pub fn with_policies() -> impl Iterator<Item = Self> {
         let any = || EDITS.iter().chain(STEPS);
         let two = any().flat_map(move |first| any().map(move |second| vec![first, second]));
@@ -97,8 +98,8 @@ impl Case {
         })
     }
 
-    /// Every workload of one step, every one of two with a step of [`MOVES`] or the device's `own`, and
-    /// any two steps followed by a move.
+    /// Every workload of one step, every one of two with a step of [`MOVES`] or the device's `own`,
+    /// and any two steps followed by a move.
     fn with_data_device(
         starts: &'static [Start],
         own: &'static Step,

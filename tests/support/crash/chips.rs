@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The filesystems with a chip that workloads start from. Each has blocks that are bad from the factory,
-//! and the next that it opens fail.
+//! The filesystems with a chip that workloads start from. Each has blocks that are bad from the
+//! factory, and the next that it opens fail.
 
 use super::pairs::{drain, leave_no_block, mix};
 use super::starts::{furnish, Start};

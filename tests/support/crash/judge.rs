@@ -14,7 +14,8 @@ use grainfs_engine::{FileKind, InodeNo};
 use grainfs_tools::check::check;
 use std::collections::HashMap;
 
-/// The root's inode block, and the table that finds it, may end up in more blocks than mkfs gave them.
+/// The root's inode block, and the table that finds it, may end up in more blocks than mkfs gave
+/// them.
 const LEEWAY: u64 = 8192;
 
 pub struct Judge {

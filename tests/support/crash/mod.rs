@@ -2,8 +2,9 @@
 
 //! The crash explorer.
 //!
-//! A [`Case`] is a start and a few steps. Its last step is cut at every fence, and after it has returned.
-//! Each image that such a cut can leave goes to a [`Judge`]. Whatever is wrong is a panic.
+//! A [`Case`] is a start and a few steps. Its last step is cut at every fence, and after it has
+//! returned. Each image that such a cut can leave goes to a [`Judge`]. Whatever is wrong is a
+//! panic.
 
 mod allowed;
 mod case;

@@ -73,7 +73,8 @@ pub(super) fn mix(rig: &mut Rig) {
         .all(|&kind| pieces.iter().any(|it| it.purpose() == Some(kind))));
 }
 
-/// Fills the persistent memory with what cannot go out, so that a step that needs a block runs the mover.
+/// Fills the persistent memory with what cannot go out, so that a step that needs a block runs the
+/// mover.
 pub(super) fn leave_no_block(rig: &mut Rig) {
     rig.file(BALLAST, 0);
     let (fs, ballast) = (&rig.engine.fs, rig.engine.resolve(BALLAST).unwrap());

@@ -77,7 +77,8 @@ impl Saved {
 }
 
 impl Rig {
-    /// Runs `operation` without any cut: on another CPU, and sometimes in the same tick of the clock.
+    /// Runs `operation` without any cut: on another CPU, and sometimes in the same tick of the
+    /// clock.
     pub fn prepare(&mut self, operation: &Operation) -> Outcome {
         self.judge.change_cpu();
         self.engine.now.0 += i64::from(self.judge.rng.u8(..4));

@@ -42,7 +42,8 @@ pub static STARTS: LazyLock<Vec<Start>> = LazyLock::new(|| {
             true,
         ),
         ("runs", empty.changed(runs), true),
-        // The inodes of `a` and `d` are full, then their only leaves, then the roots above their leaves.
+        // The inodes of `a` and `d` are full, then their only leaves, then the roots above their
+        // leaves.
         ("roots", at_edges(&small, 1, 1), true),
         ("leaves", at_edges(&small, 2, 2), false),
         ("deep", at_edges(&small, 6, 4), false),

@@ -2,8 +2,8 @@
 
 //! The operations that workloads are made of: one for each way in which the engine writes.
 //!
-//! They share the files `a`, `b` and `d/c`, and the directories `d` and `e`. A step first makes what it
-//! needs and an earlier one has removed, so any step can follow any other.
+//! They share the files `a`, `b` and `d/c`, and the directories `d` and `e`. A step first makes
+//! what it needs and an earlier one has removed, so any step can follow any other.
 
 use super::Rig;
 use crate::operation::Operation::{self, *};

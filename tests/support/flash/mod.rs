@@ -94,16 +94,16 @@ impl Work {
         }
     }
 
-    /// Its time by table I of Kang, Yang and Miller. A new chip needs no erase at first, so every 64
-    /// programs are charged one, if there have been fewer.
+    /// Its time by table I of Kang, Yang and Miller. A new chip needs no erase at first, so every
+    /// 64 programs are charged one, if there have been fewer.
     pub fn seconds(self) -> f64 {
         let erases = (self.erases as f64).max(self.programs as f64 / 64.0);
         self.reads as f64 * 15e-6 + self.programs as f64 * 200e-6 + erases * 2e-3
     }
 }
 
-/// Fills four fifths of a chip of `shape`, and overwrites half of that at random until the mover has sent
-/// out `passes` times the chip's size.
+/// Fills four fifths of a chip of `shape`, and overwrites half of that at random until the mover
+/// has sent out `passes` times the chip's size.
 pub fn wear_out(shape: ChipShape, passes: u64) -> ChipInfo {
     let (engine, mut rng) = (Engine::flash(4 * MIB, shape), Rng::with_seed(5));
     let (size, piece) = (

@@ -2,8 +2,9 @@
 
 //! The fuzz target of the tar reader.
 //!
-//! Random bytes would never get past a header's checksum. The input is therefore read as choices from which an
-//! archive is written, and any field, record or body of that can be replaced with raw bytes of the input.
+//! Random bytes would never get past a header's checksum. The input is therefore read as choices
+//! from which an archive is written, and any field, record or body of that can be replaced with raw
+//! bytes of the input.
 
 use super::Input;
 use crate::engine::{Engine, MIB, NOW};
@@ -58,7 +59,8 @@ const XATTRS: [(&str, &[u8]); 9] = [
 const ACL_VALUE: &[u8] =
     b"\x02\0\0\0\x01\0\x06\0....\x02\0\x06\0\x07\0\0\0\x04\0\x04\0....\x10\0\x06\0....\x20\0\0\0....";
 
-/// Unpacks an archive that `data` describes, and checks the filesystem. Returns whether the archive was taken.
+/// Unpacks an archive that `data` describes, and checks the filesystem. Returns whether the archive
+/// was taken.
 pub fn tar(data: &[u8]) -> bool {
     let mut writer = Writer {
         input: Input(data),

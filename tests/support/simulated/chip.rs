@@ -2,11 +2,11 @@
 
 //! A NAND chip that enforces its rules, and that has the faults of a real one.
 //!
-//! Its pages are the end of a [`Simulated`] medium. After them come a byte with the state of each page, a
-//! [`Weakness`] of each block, and its shape. So one image holds all of both devices.
+//! Its pages are the end of a [`Simulated`] medium. After them come a byte with the state of each
+//! page, a [`Weakness`] of each block, and its shape. So one image holds all of both devices.
 //!
-//! While the medium records, each program and each erase is also torn, in two ways: into noise, and into
-//! what reads as erased and is not.
+//! While the medium records, each program and each erase is also torn, in two ways: into noise, and
+//! into what reads as erased and is not.
 
 use super::{Bytes, Simulated};
 use grainfs_engine::format::ChipShape;

@@ -2,9 +2,9 @@
 
 //! What a power cut can leave of the stores in flight.
 //!
-//! A store, here, is the part of one call that falls in one cache line. At a cut, each line keeps its
-//! first few stores, and any of the aligned words of the next one. A write to the disk counts as one store
-//! for each block, which only a flush of the disk makes durable.
+//! A store, here, is the part of one call that falls in one cache line. At a cut, each line keeps
+//! its first few stores, and any of the aligned words of the next one. A write to the disk counts
+//! as one store for each block, which only a flush of the disk makes durable.
 
 use super::bytes::{pieces, Bytes};
 use fastrand::Rng;
@@ -15,7 +15,8 @@ use std::sync::Arc;
 const LINE: u64 = 64;
 /// Up to this many subsets of the stores are all tried.
 const FEW: usize = 64;
-/// The random subsets, half of them with torn stores, that a thorough search adds to a few and to many.
+/// The random subsets, half of them with torn stores, that a thorough search adds to a few and to
+/// many.
 const SAMPLES: [usize; 2] = [4, 12];
 
 #[derive(Clone)]
@@ -121,8 +122,8 @@ impl Moment {
         });
     }
 
-    /// The medium if each line keeps as many stores as `keep` says, from its rank and the number that
-    /// it has, and the words of the next one that `torn` picks.
+    /// The medium if each line keeps as many stores as `keep` says, from its rank and the number
+    /// that it has, and the words of the next one that `torn` picks.
     fn image(&self, mut keep: impl FnMut(usize, usize) -> usize, mut torn: Option<Rng>) -> Bytes {
         let mut image = self.durable.clone();
         for (rank, stores) in self.lines.values().enumerate() {

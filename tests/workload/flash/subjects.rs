@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is compared on the chip, and how each is made and mounted. None compresses, or keeps access times
-//! on the chip.
+//! What is compared on the chip, and how each is made and mounted. None compresses, or keeps access
+//! times on the chip.
 
 pub use crate::tier::run;
 use anyhow::Result;

@@ -127,7 +127,8 @@ pub fn stream_overwrite(setting: &Setting) -> Result<f64> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Touch {
     Load,
-    /// A load from a file that grew a page at a time, so that the filesystem could not foresee its size.
+    /// A load from a file that grew a page at a time, so that the filesystem could not foresee its
+    /// size.
     LoadFromGrown,
     Store,
     StoreToHole,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A mail server's loop, after Filebench's varmail: of a thousand messages of 16 KiB on average in one
-//! directory, it deletes one, delivers one, reads one and appends to it, and reads another.
+//! A mail server's loop, after Filebench's varmail: of a thousand messages of 16 KiB on average in
+//! one directory, it deletes one, delivers one, reads one and appends to it, and reads another.
 
 use super::Setting;
 use anyhow::{ensure, Result};

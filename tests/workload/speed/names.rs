@@ -85,7 +85,8 @@ fn verify_count(setting: &Setting, count: usize) -> Result<()> {
     Ok(())
 }
 
-/// Times `change` for each of `items`, and if the setting says so, an `fsync` of the directory after it.
+/// Times `change` for each of `items`, and if the setting says so, an `fsync` of the directory
+/// after it.
 fn change_each<T>(
     setting: &Setting,
     items: impl ExactSizeIterator<Item = T>,

@@ -66,8 +66,8 @@ pub fn postmark(setting: &Setting) -> Result<f64> {
     verify("ls | wc -l", 0).map(|()| cost / count as f64)
 }
 
-/// For each megabyte that it reports, with one client. It runs for a set time, by its own clock, and
-/// does not count its last second.
+/// For each megabyte that it reports, with one client. It runs for a set time, by its own clock,
+/// and does not count its last second.
 pub fn dbench(setting: &Setting) -> Result<f64> {
     let seconds = if matches!(setting.clock, super::Clock::Busy) {
         2

@@ -32,7 +32,8 @@ pub enum Part {
     Ageing,
 }
 
-/// The figures of each workload on each subject. A workload's name is followed by that of the figure.
+/// The figures of each workload on each subject. A workload's name is followed by that of the
+/// figure.
 #[derive(Default)]
 struct Figures(Costs);
 

@@ -61,8 +61,8 @@ impl Requests {
         Ok(sum)
     }
 
-    /// Counts a line such as `block_rq_issue: 254,16 WS 4096 () 2048 + 8 ...`. The `head` is where the
-    /// last transfer has ended.
+    /// Counts a line such as `block_rq_issue: 254,16 WS 4096 () 2048 + 8 ...`. The `head` is where
+    /// the last transfer has ended.
     fn add(&mut self, line: &str, head: &mut Option<u64>) -> Option<()> {
         let words: Vec<&str> = line.split_whitespace().collect();
         let (kind, bytes) = (words.get(2)?, words.get(3)?.parse::<u64>().ok()?);

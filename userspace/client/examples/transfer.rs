@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Opens two accounts with checksums in the empty directory that is given, and moves an amount between them.
+//! Opens two accounts with checksums in the empty directory that is given, and moves an amount
+//! between them.
 
 use grainfs::{NewFile, Policy, Protection, Transaction};
 use std::fs::File;

@@ -10,7 +10,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 ///
 /// # Safety
 ///
-/// `argument` must be what the request takes, and the addresses in it valid for what it does with them.
+/// `argument` must be what the request takes, and the addresses in it valid for what it does with
+/// them.
 pub(crate) unsafe fn call<T>(file: BorrowedFd<'_>, request: u32, argument: &mut T) -> Result<()> {
     let stat = rustix::fs::fstat(file)?;
     let is_plain = matches!(stat.st_mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFDIR);

@@ -53,8 +53,8 @@ pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, entries: &mut
     }
 }
 
-/// Makes `files` in `directory`, and returns what has come of each. Each is there whole and durably, or not
-/// at all. None replaces another.
+/// Makes `files` in `directory`, and returns what has come of each. Each is there whole and
+/// durably, or not at all. None replaces another.
 #[must_use]
 pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>> {
     let pack = |it: &NewFile<'_>| entry(it.name, it.contents.as_ptr(), it.contents.len(), it.mode);
@@ -67,8 +67,8 @@ pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>>
         .collect()
 }
 
-/// Reads each named file of `directory` into its buffer, and returns its size. One that is larger than its
-/// buffer has only its start read. No symlink is followed.
+/// Reads each named file of `directory` into its buffer, and returns its size. One that is larger
+/// than its buffer has only its start read. No symlink is followed.
 #[must_use]
 pub fn get_files(directory: impl AsFd, files: &mut [(&CStr, &mut [u8])]) -> Vec<Result<u64>> {
     let pack =

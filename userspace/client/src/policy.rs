@@ -33,8 +33,8 @@ pub fn policy(file: impl AsFd) -> Result<PolicyState> {
     })
 }
 
-/// Changes the `settings` in a text such as `compress=zstd`, and keeps the others. So only a text that
-/// names `protect=` can lower the protection. An unknown key or value gives `EINVAL`.
+/// Changes the `settings` in a text such as `compress=zstd`, and keeps the others. So only a text
+/// that names `protect=` can lower the protection. An unknown key or value gives `EINVAL`.
 pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> {
     let changed = policy(&file)?.policy.with(settings.as_ref());
     set_policy(
@@ -44,7 +44,8 @@ pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> 
 }
 
 /// Replaces the whole policy of `file`, its protection included; [`change_policy`] changes single
-/// settings. The contents are stored anew before this returns. Only the file's owner, or root, may do it.
+/// settings. The contents are stored anew before this returns. Only the file's owner, or root, may
+/// do it.
 pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
     // SAFETY: the request reads one `PolicyInfo`.
     unsafe {
@@ -59,8 +60,8 @@ pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
     }
 }
 
-/// Tells where later writes to `file` belong, with `F_SET_RW_HINT`. That lasts while the kernel keeps the
-/// inode in memory, and a policy counts for more.
+/// Tells where later writes to `file` belong, with `F_SET_RW_HINT`. That lasts while the kernel
+/// keeps the inode in memory, and a policy counts for more.
 pub fn hint(file: impl AsFd, placement: Placement) -> Result<()> {
     let lifetime: u64 = match placement {
         Placement::Auto => 1,
@@ -71,7 +72,8 @@ pub fn hint(file: impl AsFd, placement: Placement) -> Result<()> {
     checked(unsafe { libc::fcntl(file.as_fd().as_raw_fd(), F_SET_RW_HINT, &raw const lifetime) })
 }
 
-/// Checks and heals the next parts of `file`, and adds what it finds to `progress`. Returns whether there are more.
+/// Checks and heals the next parts of `file`, and adds what it finds to `progress`. Returns whether
+/// there are more.
 pub fn scrub(file: impl AsFd, progress: &mut Scrub) -> Result<bool> {
     // SAFETY: the request updates one `Scrub`.
     unsafe { call(file.as_fd(), SCRUB, progress) }.map(|()| progress.finished == 0)

@@ -48,8 +48,8 @@ impl<'a> Transaction<'a> {
         self
     }
 
-    /// Makes the changes in order, durably. After an error, none has been made. `E2BIG` says that they are
-    /// too many.
+    /// Makes the changes in order, durably. After an error, none has been made. `E2BIG` says that
+    /// they are too many.
     pub fn commit(&mut self) -> Result<()> {
         // SAFETY: it borrows the descriptors and the bytes.
         unsafe { commit(&self.edits) }

@@ -68,7 +68,8 @@ fn check_copies(view: &impl View, grain: Grain, this: Structure) -> Result {
     this.require(!Node::copies_differ(view, grain, this)?, ONE_COPY)
 }
 
-/// Reads all of `xattr`, which is of `owner`. Returns its name, and the unfinished change if it is that.
+/// Reads all of `xattr`, which is of `owner`. Returns its name, and the unfinished change if it is
+/// that.
 pub(crate) fn read_xattr(
     view: &impl View,
     xattr: &Xattr<'_>,

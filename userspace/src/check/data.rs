@@ -19,7 +19,8 @@ use std::collections::BTreeMap;
 /// The blocks of the data device that files have.
 pub(crate) struct DataClaims {
     geometry: Option<DataGeometry>,
-    /// As many as the persistent memory could hold, so that no image takes memory out of proportion.
+    /// As many as the persistent memory could hold, so that no image takes memory out of
+    /// proportion.
     most_rows: usize,
     pub(crate) rows: BTreeMap<u32, Row>,
     pub(crate) log: LogClaims,

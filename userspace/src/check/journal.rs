@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checking the heads that a mount does not look at. Each will be the one after the newest some day.
+//! Checking the heads that a mount does not look at. Each will be the one after the newest some
+//! day.
 
 use grainfs_engine::format::{Head, HeadSlot, LaneNo, View};
 use grainfs_engine::{Result, Structure};

@@ -44,7 +44,8 @@ impl LogClaims {
         before.take_while(move |claim| claim.extent.end() > extent.address)
     }
 
-    /// Takes out those that lie in `summary`, if all agree with it. Returns the blocks that they make live.
+    /// Takes out those that lie in `summary`, if all agree with it. Returns the blocks that they
+    /// make live.
     pub(crate) fn take(&mut self, summary: &Summary) -> Option<u32> {
         let claims: Vec<Claim> = self.within(summary.extent).copied().collect();
         let mask = |it: &Claim| {

@@ -33,7 +33,8 @@ pub struct Report {
     pub orphans: u64,
     /// What that mount has to do with them.
     pub unfinished: Unfinished,
-    /// The files with contents that an earlier repair has found lost, and that have not been overwritten.
+    /// The files with contents that an earlier repair has found lost, and that have not been
+    /// overwritten.
     pub files_with_lost_contents: u64,
     /// The bytes of the regular files.
     pub file_bytes: u64,
@@ -63,7 +64,8 @@ pub struct Unfinished {
     pub others: u64,
 }
 
-/// The stages of a check, in order. They are as many as e2fsck's passes, which its listeners count on.
+/// The stages of a check, in order. They are as many as e2fsck's passes, which its listeners count
+/// on.
 pub const STAGES: [&str; 5] = [
     "Checking inodes",
     "Checking names",

@@ -35,8 +35,8 @@ impl Claims {
         }
     }
 
-    /// Notes that `structure`, of `owner`, points to `grain`. Failing for a grain that is taken ends
-    /// the caller's walk, so no image can make a check visit more than the device holds.
+    /// Notes that `structure`, of `owner`, points to `grain`. Failing for a grain that is taken
+    /// ends the caller's walk, so no image can make a check visit more than the device holds.
     pub(super) fn add(&mut self, grain: Grain, owner: InodeNo, structure: Structure) -> Result {
         let Grain::Run(run) = grain else {
             return self.add_blocks(grain.blocks(), structure);
@@ -186,8 +186,8 @@ impl Claims {
     }
 }
 
-/// Each way in which what is `marked` differs from what is `claimed`, with the first such position and
-/// their number.
+/// Each way in which what is `marked` differs from what is `claimed`, with the first such position
+/// and their number.
 pub(super) fn differences<'a>(
     marked: &'a BlockBitmap,
     claimed: &'a BlockBitmap,

@@ -19,8 +19,8 @@ pub struct Extract {
     /// Print one JSON object, with the files that could not be extracted
     #[arg(long)]
     json: bool,
-    /// Copy at most this much, as a guard against crafted images. Holes do not count [default: 1024 times
-    /// the size of DEVICE and of what is on its data device, which no valid image passes]
+    /// Copy at most this much, as a guard against crafted images. Holes do not count [default: 1024
+    /// times the size of DEVICE and of what is on its data device, which no valid image passes]
     #[arg(long, value_name = "SIZE", value_parser = size::parse, alias = "max-size")]
     limit: Option<u64>,
     #[command(flatten)]

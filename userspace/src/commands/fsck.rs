@@ -55,15 +55,18 @@ pub struct Fsck {
     /// List every problem, also with -p, and say what the filesystem holds
     #[arg(short, long)]
     verbose: bool,
-    /// Show the progress of the check: as a bar, or with a descriptor other than 0, as lines written to it
+    /// Show the progress of the check: as a bar, or with a descriptor other than 0, as lines
+    /// written to it
     #[arg(short = 'C', value_name = "FD", allow_negative_numbers = true)]
     progress: Option<RawFd>,
     #[command(flatten)]
     data: super::DataOption,
-    /// With a repair: take DEV though its label is lost or out of date, or it is an incomplete copy. What it lacks is recorded as lost
+    /// With a repair: take DEV though its label is lost or out of date, or it is an incomplete
+    /// copy. What it lacks is recorded as lost
     #[arg(long, requires = "datadev")]
     adopt: bool,
-    /// With --adopt: DEV is a replacement, so all that was on the old device is lost, even if DEV is not blank
+    /// With --adopt: DEV is a replacement, so all that was on the old device is lost, even if DEV
+    /// is not blank
     #[arg(long, requires = "adopt")]
     replacement: bool,
     /// A block device or an image file

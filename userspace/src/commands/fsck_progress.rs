@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How `fsck.grainfs` shows its progress: as a bar, or as lines for the program that has started it.
+//! How `fsck.grainfs` shows its progress: as a bar, or as lines for the program that has started
+//! it.
 
 use crate::check::STAGES;
 use crate::text::shown;
@@ -54,20 +55,22 @@ impl Bar {
 pub(super) enum Listener {
     Nobody,
     Terminal,
-    /// A program such as systemd-fsck, which reads lines of the pass, the work done, all work and the device.
+    /// A program such as systemd-fsck, which reads lines of the pass, the work done, all work and
+    /// the device.
     Program(File),
 }
 
 impl Listener {
-    /// Takes the value of `-C`. It must be called before any file is opened, which could get that number.
+    /// Takes the value of `-C`. It must be called before any file is opened, which could get that
+    /// number.
     pub(super) fn new(descriptor: Option<RawFd>) -> anyhow::Result<Self> {
         match descriptor {
             // fsck(8) passes a negative number while another check has the terminal.
             None | Some(..0) => Ok(Self::Nobody),
             Some(0) => Ok(Self::Terminal),
             Some(number) => {
-                // SAFETY: the number is not -1, and this program has no other thread that could close
-                // it. If it is not open, the duplication fails.
+                // SAFETY: the number is not -1, and this program has no other thread that could
+                // close it. If it is not open, the duplication fails.
                 #[allow(unsafe_code)]
                 let inherited = unsafe { BorrowedFd::borrow_raw(number) };
                 let copy = inherited.try_clone_to_owned().with_context(|| {

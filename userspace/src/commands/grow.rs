@@ -30,7 +30,8 @@ pub struct Grow {
     json: bool,
     #[command(flatten)]
     data: DataOption,
-    /// Use this much of a disk, or with +, this much more. An image file is made that large [default: max]
+    /// Use this much of a disk, or with +, this much more. An image file is made that large
+    /// [default: max]
     #[arg(long, value_name = "[+]SIZE", value_parser = NewSize::parse, requires = "datadev")]
     datadev_size: Option<NewSize>,
     /// Ignored, for scripts written for resize2fs: the filesystem is always checked first

@@ -131,7 +131,8 @@ impl DataFacts {
 }
 
 impl Info {
-    /// It reads so little that a damaged filesystem keeps its names, and fsck can be run on it at boot.
+    /// It reads so little that a damaged filesystem keeps its names, and fsck can be run on it at
+    /// boot.
     fn print_for_udev(&self) -> anyhow::Result<ExitCode> {
         let image = Image::for_peeking(&self.device)?;
         let (superblock, _) = Superblock::find(&image, crc32c)?;

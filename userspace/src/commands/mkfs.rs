@@ -49,8 +49,8 @@ pub struct Mkfs {
     /// The UUID, or how to choose one: random, time or clear
     #[arg(short = 'U', long, default_value = "random", value_parser = UuidChoice::parse)]
     uuid: UuidChoice,
-    /// Fill the filesystem from this directory or tar archive; - is the standard input. Repeat it for each volume of
-    /// a multi-volume archive
+    /// Fill the filesystem from this directory or tar archive; - is the standard input. Repeat it
+    /// for each volume of a multi-volume archive
     #[arg(short, long = "rootdir", short_alias = 'r', aliases = ["root-directory", "directory"], value_name = "SOURCE")]
     directory: Vec<PathBuf>,
     #[command(flatten)]
@@ -66,7 +66,8 @@ pub struct Mkfs {
     /// The blocks of 4 KiB in an extent of a disk, which is also the largest write
     #[arg(long, value_name = "N", default_value_t = DiskGeometry::EXTENT_BLOCKS, requires = "datadev")]
     extent_blocks: u32,
-    /// The size in blocks from which a segment of an extent is split [default: 32, or half an extent]
+    /// The size in blocks from which a segment of an extent is split [default: 32, or half an
+    /// extent]
     #[arg(long, value_name = "N", requires = "datadev")]
     threshold: Option<u32>,
     /// A block device, or an image file, which is made if SIZE is given
@@ -190,8 +191,8 @@ impl Mkfs {
         Ok(DiskGeometry::new(bytes, self.extent_blocks, threshold)?)
     }
 
-    /// Opens `path` for `size` or for all of it, unless it holds something. It writes nothing, but it can
-    /// make an empty file, which it adds to `created`.
+    /// Opens `path` for `size` or for all of it, unless it holds something. It writes nothing, but
+    /// it can make an empty file, which it adds to `created`.
     fn claim(
         &self,
         path: &Path,
@@ -353,7 +354,8 @@ fn identity_of(image: &Image) -> rustix::io::Result<Identity> {
     rustix::fs::fstat(image.file()).map(|stat| identity(&stat))
 }
 
-/// Makes `image` at least `bytes` long, and erases the marks of what it held. For a fixed clock, it erases all.
+/// Makes `image` at least `bytes` long, and erases the marks of what it held. For a fixed clock, it
+/// erases all.
 fn clear(image: &mut Image, bytes: u64, clock: Clock) -> anyhow::Result<()> {
     image.grow(bytes).context("cannot make it that large")?;
     let erased = if clock == Clock::Real {

@@ -28,13 +28,15 @@ fn check(text: &str) -> Result<String, grainfs_engine::Error> {
 /// The option for the policy of a root.
 #[derive(clap::Args)]
 pub(super) struct PolicyOption {
-    /// The policy of the root, which all files get, such as compress=zstd,protect=checksum. It can be repeated
+    /// The policy of the root, which all files get, such as compress=zstd,protect=checksum. It can
+    /// be repeated
     #[arg(long, value_name = "KEY=VALUE,...", value_parser = check)]
     policy: Vec<String>,
 }
 
 impl PolicyOption {
-    /// The policy that all occurrences of the option give together. Each was checked as it was parsed.
+    /// The policy that all occurrences of the option give together. Each was checked as it was
+    /// parsed.
     pub(super) fn get(&self) -> Policy {
         Policy::default()
             .with(self.policy.join(",").as_bytes())
@@ -78,8 +80,9 @@ pub enum PolicyCommand {
 
 /// Sorts the `words` of `policy set` into its paths and the text of its settings.
 ///
-/// A name can have `=` in it too. A word is a path if it is no valid setting, or if it is the first word
-/// and a file has that name. A mistyped setting is told from a path by there being no such file.
+/// A name can have `=` in it too. A word is a path if it is no valid setting, or if it is the first
+/// word and a file has that name. A mistyped setting is told from a path by there being no such
+/// file.
 fn sort_words(words: &[OsString]) -> Result<(Vec<PathBuf>, String), String> {
     let (mut paths, mut settings) = (Vec::new(), Vec::new());
     for (index, word) in words.iter().enumerate() {

@@ -26,7 +26,8 @@ impl Sparse {
     }
 }
 
-/// Cuts `len` bytes at `address` into lines: each one's number, the range in it, and the range's start.
+/// Cuts `len` bytes at `address` into lines: each one's number, the range in it, and the range's
+/// start.
 fn lines(address: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, usize)> {
     let mut done = 0;
     std::iter::from_fn(move || {

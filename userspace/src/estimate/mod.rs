@@ -77,8 +77,8 @@ fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u
     ))
 }
 
-/// Works out what the tree at `source` needs if its root has `policy`. It opens every file, and reads only those
-/// in chunks, whose stored bytes it keeps in memory.
+/// Works out what the tree at `source` needs if its root has `policy`. It opens every file, and
+/// reads only those in chunks, whose stored bytes it keeps in memory.
 pub fn estimate(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
     let mut trial = 16 << 30;
     let (totals, used, taken) = loop {

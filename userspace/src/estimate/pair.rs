@@ -27,14 +27,16 @@ type Trial = Filesystem<Host<Sparse, Void>>;
 pub struct PairEstimate {
     /// What they are.
     pub totals: Totals,
-    /// Their metadata, as [`Usage::metadata`] counts it, when all their contents are on the data device.
+    /// Their metadata, as [`Usage::metadata`] counts it, when all their contents are on the data
+    /// device.
     pub metadata_bytes: u64,
     /// What they then take of the data device.
     pub data_bytes: u64,
 }
 
 impl PairEstimate {
-    /// The persistent memory in which the metadata and the tiny files leave half free for new writes.
+    /// The persistent memory in which the metadata and the tiny files leave half free for new
+    /// writes.
     pub fn device_bytes(&self) -> anyhow::Result<u64> {
         let twice = self
             .metadata_bytes
@@ -106,8 +108,8 @@ pub fn for_tree(source: &Path, data_bytes: u64) -> anyhow::Result<PairEstimate> 
     store(geometry(data_bytes)?, |trial| measure(trial, source))
 }
 
-/// What a data device of `data_bytes` needs when it is full of files of `file_bytes` each, with names of
-/// 16 bytes. A sample of them is stored, and the rest is computed from that.
+/// What a data device of `data_bytes` needs when it is full of files of `file_bytes` each, with
+/// names of 16 bytes. A sample of them is stored, and the rest is computed from that.
 pub fn for_capacity(data_bytes: u64, file_bytes: u64) -> anyhow::Result<PairEstimate> {
     ensure!(
         (1..=MAX_FILE_SIZE).contains(&file_bytes),

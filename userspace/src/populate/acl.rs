@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! POSIX access control lists: the extended attribute that Linux stores, and the text that archives hold.
+//! POSIX access control lists: the extended attribute that Linux stores, and the text that archives
+//! hold.
 //!
-//! The kernel checks an ACL when it is set, and trusts it afterwards. An image is written without the kernel,
-//! so the same checks are made here.
+//! The kernel checks an ACL when it is set, and trusts it afterwards. An image is written without
+//! the kernel, so the same checks are made here.
 
 use crate::libc_calls::{group_id, user_id};
 use crate::text::escaped;
@@ -72,7 +73,8 @@ impl Entry {
         })
     }
 
-    /// Parses `user:bin:rw-`. star and bsdtar add the number of the user or group as a fourth field.
+    /// Parses `user:bin:rw-`. star and bsdtar add the number of the user or group as a fourth
+    /// field.
     fn parse(text: &[u8]) -> Result<Self> {
         let fields: Vec<&[u8]> = text
             .split(|&byte| byte == b':')

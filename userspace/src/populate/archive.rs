@@ -2,8 +2,8 @@
 
 //! Unpacking a tar archive into a filesystem.
 //!
-//! Its names are resolved in that filesystem alone, as after a chroot: `/` is its root, and `..` and symlinks
-//! cannot lead out.
+//! Its names are resolved in that filesystem alone, as after a chroot: `/` is its root, and `..`
+//! and symlinks cannot lead out.
 
 use super::builder::{special, Builder, Clock, Metadata, PIECE};
 use super::tar::{decompressed, Kind, Member, Members, Volume};
@@ -71,8 +71,8 @@ impl Archive {
         self.later.push(Volume::new(name, input));
     }
 
-    /// Makes its members in the root of `filesystem`. A later one replaces an earlier one of the same name.
-    /// Returns a line for each kind of thing that was left out.
+    /// Makes its members in the root of `filesystem`. A later one replaces an earlier one of the
+    /// same name. Returns a line for each kind of thing that was left out.
     pub fn unpack<P: Platform>(
         self,
         filesystem: &Filesystem<P>,
@@ -133,8 +133,8 @@ impl<P: Platform> Unpacker<'_, P> {
         }
     }
 
-    /// The directory that holds `path`, with the last name unless `path` is that directory. Those that are
-    /// missing on the way are made.
+    /// The directory that holds `path`, with the last name unless `path` is that directory. Those
+    /// that are missing on the way are made.
     fn locate<'p>(&self, path: &'p [u8]) -> Result<(InodeNo, Option<Name<'p>>)> {
         let filesystem = self.builder.filesystem;
         let last = components(path).next_back().filter(|&name| name != b"..");

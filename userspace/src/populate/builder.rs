@@ -165,8 +165,8 @@ impl<'a, P: Platform> Builder<'a, P> {
             .map(drop)
     }
 
-    /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because those of a source
-    /// depend on where it is kept.
+    /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because those of
+    /// a source depend on where it is kept.
     pub fn write(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
         if self.clock == Clock::Real {
             return self.write_all(file, offset, bytes);
@@ -208,7 +208,8 @@ impl<'a, P: Platform> Builder<'a, P> {
         self.filesystem.pack_tail(file).map(drop)
     }
 
-    /// Completes `file`, of `kind`, once its contents or entries and its extended attributes are there.
+    /// Completes `file`, of `kind`, once its contents or entries and its extended attributes are
+    /// there.
     pub fn set_metadata(&mut self, file: InodeNo, kind: FileKind, metadata: Metadata) -> Result {
         let [accessed, modified] = self.times(&metadata);
         let changes = Changes {
@@ -252,8 +253,8 @@ impl<'a, P: Platform> Builder<'a, P> {
         times.map(|time| Timestamp::new(time.seconds, time.nanoseconds))
     }
 
-    /// Makes the access ACL of `file` agree with `mode`. They can differ in an archive and under fakeroot, and
-    /// the ACL could then grant more than the mode shows.
+    /// Makes the access ACL of `file` agree with `mode`. They can differ in an archive and under
+    /// fakeroot, and the ACL could then grant more than the mode shows.
     fn fit_acl_to_mode(&self, file: InodeNo, mode: u16) -> Result {
         let name = XattrName::new(acl::ACCESS)?;
         let mut value = match self.filesystem.xattr(file, name, None) {

@@ -2,7 +2,8 @@
 
 //! Copying a directory tree of the host.
 //!
-//! Owners, modes, devices and extended attributes are read through the C library, so that fakeroot can supply them.
+//! Owners, modes, devices and extended attributes are read through the C library, so that fakeroot
+//! can supply them.
 
 use super::builder::{special, Builder, Clock, Metadata, Time, PIECE};
 use super::flags;
@@ -259,8 +260,8 @@ impl<'a, P: Platform> Copier<'a, P> {
         Ok(None)
     }
 
-    /// Copies the extended attributes of `original`, and reads its flags. The policy is one of those attributes,
-    /// and must be known before any contents or entries are made.
+    /// Copies the extended attributes of `original`, and reads its flags. The policy is one of
+    /// those attributes, and must be known before any contents or entries are made.
     fn begin(
         &mut self,
         original: &HostFile,
@@ -379,7 +380,8 @@ fn next_data(file: &File, range: Range<u64>) -> Result<Option<Range<u64>>, Errno
     Ok(Some(start..hole.clamp(start + 1, range.end)))
 }
 
-/// Whether `file` is no longer as `before` describes it, or has bytes beyond its size, as files in `/proc` do.
+/// Whether `file` is no longer as `before` describes it, or has bytes beyond its size, as files in
+/// `/proc` do.
 fn has_changed(file: &File, before: &Stat) -> anyhow::Result<bool> {
     let version = |stat: &Stat| {
         (

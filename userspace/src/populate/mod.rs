@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Filling a new filesystem from a directory or a tar archive, with owners, modes, times, extended attributes,
-//! hard links and holes.
+//! Filling a new filesystem from a directory or a tar archive, with owners, modes, times, extended
+//! attributes, hard links and holes.
 //!
 //! What cannot be read is an error. What grainfs has no place for is left out with a warning.
 

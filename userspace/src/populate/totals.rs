@@ -16,7 +16,8 @@ pub struct Totals {
     pub file_bytes: u64,
     /// The sub-blocks, in bytes, of those that stay in the persistent memory beside a data device.
     pub tiny_bytes: u64,
-    /// What its contents, directories and 128-byte inodes come to if a 4 KiB block is the least grain.
+    /// What its contents, directories and 128-byte inodes come to if a 4 KiB block is the least
+    /// grain.
     pub block_bytes: u64,
     /// One line for each file that could not be read.
     pub problems: Vec<String>,

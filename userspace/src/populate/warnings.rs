@@ -12,8 +12,8 @@ struct Affected {
     others: u64,
 }
 
-/// The warnings of one copy. Files with the same warning share a line, because an archive from another system
-/// can have the same foreign attribute on every file.
+/// The warnings of one copy. Files with the same warning share a line, because an archive from
+/// another system can have the same foreign attribute on every file.
 #[derive(Default)]
 pub(super) struct Warnings {
     /// The file that is being copied.

@@ -2,8 +2,9 @@
 
 //! Which extended attributes a file can have.
 //!
-//! The engine stores any name, and leaves its meaning to the kernel. An attribute that `setxattr` would refuse
-//! could be listed in the mounted image but never read, which makes `cp -a` and `rsync -X` fail.
+//! The engine stores any name, and leaves its meaning to the kernel. An attribute that `setxattr`
+//! would refuse could be listed in the mounted image but never read, which makes `cp -a` and
+//! `rsync -X` fail.
 
 use super::acl::{self, Acl};
 use anyhow::{bail, ensure, Result};
@@ -11,8 +12,8 @@ use grainfs_engine::format::MAX_XATTR_VALUE;
 use grainfs_engine::{FileKind, Policy, XattrName};
 use std::borrow::Cow;
 
-/// Returns what Linux would store if a file of `kind` were given this attribute, which can be nothing.
-/// An error says why Linux would refuse it.
+/// Returns what Linux would store if a file of `kind` were given this attribute, which can be
+/// nothing. An error says why Linux would refuse it.
 pub(super) fn stored_value<'a>(
     kind: FileKind,
     name: &[u8],

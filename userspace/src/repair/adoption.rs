@@ -2,9 +2,9 @@
 
 //! Finding the contents that an adopted data device does not hold.
 //!
-//! Most contents have no checksum, so only one thing shows that they are gone: the device is blank where a
-//! file points. A file can hold zeros of its own, though, so blank blocks count as lost only where the
-//! state of the device explains them.
+//! Most contents have no checksum, so only one thing shows that they are gone: the device is blank
+//! where a file points. A file can hold zeros of its own, though, so blank blocks count as lost
+//! only where the state of the device explains them.
 
 use super::Progress;
 use grainfs_engine::format::{Remote, BLOCK};
@@ -23,7 +23,8 @@ pub enum Doubt {
     Unlabelled,
     /// It is from another time than the persistent memory, so it has missed writes or had discards.
     OutOfStep,
-    /// Its labels fit, and it is being adopted all the same. It can be a copy that was cut off after them.
+    /// Its labels fit, and it is being adopted all the same. It can be a copy that was cut off
+    /// after them.
     Unconfirmed,
 }
 
@@ -33,14 +34,16 @@ pub enum Missing {
     /// None that anything shows.
     #[default]
     Nothing,
-    /// For the address of each extent that has lost any, which of its blocks. They are its first or its last.
+    /// For the address of each extent that has lost any, which of its blocks. They are its first or
+    /// its last.
     Blocks(BTreeMap<u64, Range<u32>>),
     /// All.
     Everything,
 }
 
 impl Missing {
-    /// Reads as much of `device` as it takes to tell what it lacks of the `extents` that files point to.
+    /// Reads as much of `device` as it takes to tell what it lacks of the `extents` that files
+    /// point to.
     pub fn find(
         device: &impl DataDevice,
         doubt: Doubt,
@@ -164,7 +167,8 @@ fn is_blank(bytes: &[u8]) -> bool {
         .any(|fill| bytes.iter().all(|byte| byte == fill))
 }
 
-/// Counts the blank blocks at the start of `remote`. Those that cannot be read count if `unreadable_too`.
+/// Counts the blank blocks at the start of `remote`. Those that cannot be read count if
+/// `unreadable_too`.
 fn leading_blank_blocks(device: &impl DataDevice, remote: Remote, unreadable_too: bool) -> u32 {
     let mut done = 0;
     // The first block settles it for nearly all extents of a device that has its contents.

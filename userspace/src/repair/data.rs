@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The data device: its allocation table, which follows from the file maps that are kept, and its label.
+//! The data device: its allocation table, which follows from the file maps that are kept, and its
+//! label.
 
 use super::files::Files;
 use super::tree::{Damage, Tree};
@@ -23,7 +24,8 @@ pub(super) enum OldTable {
 }
 
 impl OldTable {
-    /// Whether none of the blocks of `remote` is known to have been free, or of another than `owner`.
+    /// Whether none of the blocks of `remote` is known to have been free, or of another than
+    /// `owner`.
     pub(super) fn may_be_used(&self, remote: Remote, owner: InodeNo) -> bool {
         match (self, remote.blocks(), remote.logged()) {
             (Self::Rows(rows), Some(blocks), _) => blocks.by_row().all(|part| {
@@ -142,8 +144,8 @@ impl NewTable {
     }
 }
 
-/// Fails unless `disk` can be the data device of `device`. Returns the reason to doubt its contents, if
-/// there is one, which is a failure too unless the caller is willing to `adopt` it.
+/// Fails unless `disk` can be the data device of `device`. Returns the reason to doubt its
+/// contents, if there is one, which is a failure too unless the caller is willing to `adopt` it.
 pub fn examine<P: Platform>(
     device: &Device<P>,
     disk: &P::DataDevice,
@@ -166,8 +168,8 @@ pub fn examine<P: Platform>(
     Ok(doubt)
 }
 
-/// Writes the labels of `disk` and the epoch anew, if it is the data device of `device`. To `adopt` it is
-/// to take it for that though its label is lost or out of date.
+/// Writes the labels of `disk` and the epoch anew, if it is the data device of `device`. To `adopt`
+/// it is to take it for that though its label is lost or out of date.
 ///
 /// What an adopted device lacks must have been recorded before: afterwards nothing shows the doubt.
 pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: bool) -> Result {

@@ -71,8 +71,8 @@ fn sub_blocks_of(item: MapItem) -> u64 {
     }
 }
 
-/// Returns `item`, or if some of its blocks are `missing`, an item for its first blocks and one for any others.
-/// One of those two then stands for the loss.
+/// Returns `item`, or if some of its blocks are `missing`, an item for its first blocks and one for
+/// any others. One of those two then stands for the loss.
 fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem>) {
     let MapItem::Remote(remote) = item else {
         return (item, None);
@@ -88,8 +88,8 @@ fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem
     }
 }
 
-/// Gives `owner` the space of `item`, if it can have it. An item whose leaf was `searched` for may be forged,
-/// so it cannot have space that is known to have been free.
+/// Gives `owner` the space of `item`, if it can have it. An item whose leaf was `searched` for may
+/// be forged, so it cannot have space that is known to have been free.
 fn claim(site: &mut Site<'_>, item: MapItem, owner: InodeNo, searched: bool) -> bool {
     let grain = match item {
         MapItem::Local(Extent { grain, .. }) => grain,
@@ -145,8 +145,8 @@ impl Trees {
         self.data + self.map.sub_blocks() + self.entries.sub_blocks() + self.xattrs.sub_blocks()
     }
 
-    /// Claims the items of the file map that can stay, and returns them and the ranges of the others.
-    /// Extents that the data device does not have become items for lost contents.
+    /// Claims the items of the file map that can stay, and returns them and the ranges of the
+    /// others. Extents that the data device does not have become items for lost contents.
     fn keep_extents(
         &mut self,
         site: &mut Site<'_>,
@@ -185,7 +185,8 @@ impl Trees {
         kept
     }
 
-    /// Puts items for lost contents into the `lost` ranges, in place of any runs that were `kept` there.
+    /// Puts items for lost contents into the `lost` ranges, in place of any runs that were `kept`
+    /// there.
     fn record_lost(&mut self, site: &mut Site<'_>, lost: &[Range<FileOffset>], kept: &[MapItem]) {
         for run in kept.iter().filter_map(|item| item.local()) {
             if lost_contents::contains(lost, run.offset) {

@@ -208,7 +208,8 @@ impl Lane {
         Ok(filled)
     }
 
-    /// The index of each block's entry. One that has none gets that of an inode at home in it, or any.
+    /// The index of each block's entry. One that has none gets that of an inode at home in it, or
+    /// any.
     fn indexes(
         &mut self,
         homes: impl Iterator<Item = (InodeNo, InodeSlot)>,

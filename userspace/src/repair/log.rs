@@ -2,8 +2,8 @@
 
 //! The summaries and the segments of a chip.
 //!
-//! Only the checksums and the erase counts cannot be worked out again. An extent that has lost its summary
-//! gets one without checksums, and gets new ones when it is next moved.
+//! Only the checksums and the erase counts cannot be worked out again. An extent that has lost its
+//! summary gets one without checksums, and gets new ones when it is next moved.
 
 use super::files::Files;
 use super::losses::Lost;
@@ -47,8 +47,8 @@ pub(super) fn reconcile(site: &mut Site<'_>, table: &mut Tree<Summaries>, files:
     table.insert(site, new);
 }
 
-/// The new records, if there is a chip. A lost one is taken for a used segment of average wear. If that
-/// is bad, the chip's own mark shows it when it is next opened.
+/// The new records, if there is a chip. A lost one is taken for a used segment of average wear. If
+/// that is bad, the chip's own mark shows it when it is next opened.
 pub(super) fn segments(site: &Site<'_>) -> Vec<(SegmentNo, Segment)> {
     let Some(geometry) = site.view.volume().superblock.chip() else {
         return Vec::new();

@@ -23,7 +23,8 @@ pub enum Lost {
     Checksums,
     /// Some extended attributes.
     Xattrs,
-    /// Its owner, mode and extended attributes: a directory's inode was damaged, or an inode may be forged.
+    /// Its owner, mode and extended attributes: a directory's inode was damaged, or an inode may be
+    /// forged.
     Attributes,
     /// For a directory, some entries.
     Entries,

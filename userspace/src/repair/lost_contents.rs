@@ -2,8 +2,9 @@
 
 //! Working out which blocks of a file must give an error because items of its map are gone.
 //!
-//! A range that no item covers reads as zeros. Where an item has been dropped, or a node could not be read,
-//! nothing tells a hole from contents that have gone, so all that is uncovered there is recorded as lost.
+//! A range that no item covers reads as zeros. Where an item has been dropped, or a node could not
+//! be read, nothing tells a hole from contents that have gone, so all that is uncovered there is
+//! recorded as lost.
 
 use grainfs_engine::format::{ChunkDescriptor, Form, MapItem, Remote, BLOCK, CHUNK, MAX_FILE_SIZE};
 use grainfs_engine::FileOffset;
@@ -49,8 +50,8 @@ impl MissingItems {
         visible.iter().flat_map(within).collect()
     }
 
-    /// Broken seals for the chunks that have `kept` contents and may have lost their seals. Without one,
-    /// compressed bytes would be taken for plain ones during a change of policy.
+    /// Broken seals for the chunks that have `kept` contents and may have lost their seals. Without
+    /// one, compressed bytes would be taken for plain ones during a change of policy.
     pub(super) fn descriptors_for(&self, kept: &[MapItem]) -> Vec<ChunkDescriptor> {
         let suspect = merged([&self.dropped[..], &self.unread].concat());
         let written = kept.iter().filter(|item| match item {

@@ -2,9 +2,10 @@
 
 //! Repairing a filesystem.
 //!
-//! Inodes and the leaves of their trees are the truth: each names itself under its checksum. All else is
-//! worked out from them again. A [`Repair`] is planned in memory, so one that cannot be made changes
-//! nothing, and is then written in an order that a later repair can take up at any point.
+//! Inodes and the leaves of their trees are the truth: each names itself under its checksum. All
+//! else is worked out from them again. A [`Repair`] is planned in memory, so one that cannot be
+//! made changes nothing, and is then written in an order that a later repair can take up at any
+//! point.
 
 mod adoption;
 mod data;
@@ -41,7 +42,8 @@ use writes::Writes;
 /// Is told the name of a stage, how much of it is done, and how much there is.
 pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
 
-/// The damaged filesystem. Most errors in reading it are taken for damage, but not those of the medium.
+/// The damaged filesystem. Most errors in reading it are taken for damage, but not those of the
+/// medium.
 struct Reader<'a> {
     view: &'a dyn View,
     failed: Cell<bool>,
@@ -90,8 +92,8 @@ struct RepairPlan {
 }
 
 impl<P: Platform> Repair<P> {
-    /// Rolls back what a crash left unfinished, as a mount would, and plans the rest. What it must make
-    /// gets the time `now`. Gives [`Error::NoSpace`] if the new trees do not fit.
+    /// Rolls back what a crash left unfinished, as a mount would, and plans the rest. What it must
+    /// make gets the time `now`. Gives [`Error::NoSpace`] if the new trees do not fit.
     pub fn plan(
         medium: P::Medium,
         superblock: Superblock,
@@ -101,7 +103,8 @@ impl<P: Platform> Repair<P> {
         Self::plan_without(&Missing::Nothing, medium, superblock, now, progress)
     }
 
-    /// Does what [`Self::plan`] does, and records the `missing` contents of the data device as lost.
+    /// Does what [`Self::plan`] does, and records the `missing` contents of the data device as
+    /// lost.
     pub fn plan_without(
         missing: &Missing,
         medium: P::Medium,

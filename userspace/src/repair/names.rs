@@ -104,7 +104,8 @@ impl Names<'_> {
         }
     }
 
-    /// The one directory that may name each directory: the one that it records, if that does. A loop is cut.
+    /// The one directory that may name each directory: the one that it records, if that does. A
+    /// loop is cut.
     fn choose_parents(&self) -> HashMap<InodeNo, InodeNo> {
         let mut parents = HashMap::new();
         for (&number, trees) in &self.directories {

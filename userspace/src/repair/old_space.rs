@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is left of the block bitmap and the sub-block table. They are only hints: of where to look for
-//! what nothing points to any more, and of what a later repair would still want to read.
+//! What is left of the block bitmap and the sub-block table. They are only hints: of where to look
+//! for what nothing points to any more, and of what a later repair would still want to read.
 
 use super::Progress;
 use grainfs_engine::format::{

@@ -2,8 +2,9 @@
 
 //! Searching for the inodes that a damaged table does not lead to.
 //!
-//! A user can write the image of an inode into a file. So the search leaves out the blocks that were
-//! free, and those that are part of any file. An inode that may still be such an image keeps no privilege.
+//! A user can write the image of an inode into a file. So the search leaves out the blocks that
+//! were free, and those that are part of any file. An inode that may still be such an image keeps
+//! no privilege.
 
 use super::files::Files;
 use super::lanes::{lane_of, Lane};
@@ -32,7 +33,8 @@ pub(super) fn inodes_in(
     (0..PER_BLOCK).filter_map(move |position| load(InodeSlot(block.sub_block(position))))
 }
 
-/// Calls `visit` with the grains that hold a user's bytes of `inode`, but not below a node that was `seen`.
+/// Calls `visit` with the grains that hold a user's bytes of `inode`, but not below a node that was
+/// `seen`.
 fn for_each_grain(
     view: &impl View,
     inode: &Inode,
@@ -66,8 +68,8 @@ fn for_each_grain(
     });
 }
 
-/// Drops the blocks of `found` that are part of a file of another, which is itself part of no file. Returns
-/// those that are left though they claim each other.
+/// Drops the blocks of `found` that are part of a file of another, which is itself part of no file.
+/// Returns those that are left though they claim each other.
 fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BTreeSet<BlockNo> {
     let covered_by = |found: &BTreeMap<BlockNo, Found>, silent: &BTreeSet<BlockNo>| {
         let (mut covered, mut seen) = (BTreeSet::new(), HashSet::new());

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The grains that are kept, room for new ones, and the bitmap and sub-block table that follow from both.
+//! The grains that are kept, room for new ones, and the bitmap and sub-block table that follow from
+//! both.
 //!
-//! A grain that is given up stays taken until the end, because the old structures point to it until then.
+//! A grain that is given up stays taken until the end, because the old structures point to it until
+//! then.
 
 use super::old_space::OldSpace;
 use grainfs_engine::format::{
@@ -22,7 +24,8 @@ struct GroupSpace {
 }
 
 impl GroupSpace {
-    /// Whether it can give `blocks`, and the table line `slot`, and keep a block for each part of its table.
+    /// Whether it can give `blocks`, and the table line `slot`, and keep a block for each part of
+    /// its table.
     fn has_room(&self, Blocks { first, count }: Blocks, slot: Option<TableSlot>) -> bool {
         let is_used = |(index, &lines): (usize, &u64)| {
             lines != 0 || slot.is_some_and(|slot| slot.table() == index)
@@ -204,7 +207,8 @@ impl Space {
         Err(Error::NoSpace)
     }
 
-    /// Frees what was given up, and gives the sub-block table its blocks: the old ones, where it can.
+    /// Frees what was given up, and gives the sub-block table its blocks: the old ones, where it
+    /// can.
     pub(super) fn lay_out(mut self, old: &OldSpace) -> Result<Layout> {
         for grain in std::mem::take(&mut self.given_up) {
             self.free(grain)?;

@@ -2,8 +2,8 @@
 
 //! Salvaging a tree, changing its items, and saving it with as little new space as will do.
 //!
-//! A leaf stays where it is unless it gains items. If any leaf comes or goes, the nodes above the leaves
-//! are made anew.
+//! A leaf stays where it is unless it gains items. If any leaf comes or goes, the nodes above the
+//! leaves are made anew.
 
 use super::writes::Changes;
 use super::Site;

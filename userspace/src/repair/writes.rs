@@ -4,8 +4,8 @@
 //!
 //! 1. The superblocks are marked, which keeps the kernel from writing.
 //! 2. New nodes go where nothing that was salvaged lies.
-//! 3. The lanes' heads, leaves and inodes change, in transactions. After each, a file's inode leads to
-//!    its old trees or to its new ones, and both are intact.
+//! 3. The lanes' heads, leaves and inodes change, in transactions. After each, a file's inode leads
+//!    to its old trees or to its new ones, and both are intact.
 //! 4. The bitmap and the sub-block table follow. Until now they were hints for step 3.
 //! 5. The mark goes.
 
@@ -87,8 +87,8 @@ pub(super) fn apply<P: Platform>(
     mark(journal.device(), plan, 0)
 }
 
-/// Writes both superblocks with the features that `plan` needs, and with more read-only-compat `features`:
-/// one at a time, and a damaged one first.
+/// Writes both superblocks with the features that `plan` needs, and with more read-only-compat
+/// `features`: one at a time, and a damaged one first.
 fn mark<P: Platform>(device: &Device<P>, plan: &RepairPlan, features: u64) -> Result {
     let (medium, mut superblock) = (device.medium(), device.volume().superblock.clone());
     superblock.features.read_only_compat |= features;

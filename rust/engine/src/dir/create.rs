@@ -73,7 +73,8 @@ impl NewFile<'_> {
             .ok_or(Error::FileTooBig)
     }
 
-    /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and its `policy`.
+    /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and
+    /// its `policy`.
     pub(crate) fn complete<'a, P: Platform>(
         &self,
         transaction: &mut Transaction<'a, P>,
@@ -133,7 +134,8 @@ impl NewFile<'_> {
     }
 }
 
-/// The most files of a group. With more, finding things among what is staged costs more than is saved.
+/// The most files of a group. With more, finding things among what is staged costs more than is
+/// saved.
 pub const MAX_GROUP: usize = 8;
 
 /// A regular file of a group.
@@ -202,7 +204,8 @@ impl<P: Platform> Directories<P> {
         Ok(Changed::of(&parent, &file))
     }
 
-    /// Counts the `contents` that `file` has been made with in `directory`, and tells the mover of them.
+    /// Counts the `contents` that `file` has been made with in `directory`, and tells the mover of
+    /// them.
     #[inline(always)]
     fn note_created(&self, file: &File<'_, P>, directory: InodeNo, contents: &[u8]) {
         self.relate(file.inode.number, directory);

@@ -141,7 +141,8 @@ impl<P: Platform> Directories<P> {
                 self.relate(file, directory);
                 return Ok(found);
             }
-            // The file may have gone between the two locks. Holding both tells that from corruption.
+            // The file may have gone between the two locks. Holding both tells that from
+            // corruption.
             let _locks = self.files.inodes.locks.exclusive([directory, file])?;
             if self.entry(&self.files.load(directory)?, name)? == (file, kind) {
                 let found = named(self.files.load(file).map(|file| (&file.inode).into()), kind)?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directories: finding names, and making, linking and renaming files. Nothing here knows an address.
+//! Directories: finding names, and making, linking and renaming files. Nothing here knows an
+//! address.
 //!
 //! Each change is one transaction, and gives [`crate::Error::NoSpace`] if that lacks space.
 

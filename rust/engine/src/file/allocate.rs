@@ -38,7 +38,8 @@ pub(crate) fn reserve_body<'a, P: Platform>(
 }
 
 impl<'a, P: Platform> File<'a, P> {
-    /// The blocks of the data device that a promise must leave, so that the staging blocks can be emptied.
+    /// The blocks of the data device that a promise must leave, so that the staging blocks can be
+    /// emptied.
     fn spare_data_blocks(&self) -> u64 {
         self.files.volume().superblock.staging_blocks().into()
     }
@@ -59,8 +60,9 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Gives the first blocks that `range` touches whole blocks, so that no write to them needs space, and
-    /// returns how far it has got. Unless it is to `keep_size`, the file grows that far within the range.
+    /// Gives the first blocks that `range` touches whole blocks, so that no write to them needs
+    /// space, and returns how far it has got. Unless it is to `keep_size`, the file grows that far
+    /// within the range.
     #[inline(never)]
     pub(crate) fn allocate_some(
         &mut self,

@@ -2,12 +2,13 @@
 
 //! Lending blocks of the reserve to mapped tails.
 //!
-//! A store through a mapping needs a whole block, even where it only overwrites bytes of a packed tail. So
-//! that it works on a full device, the tail borrows a block of the reserve, and packing the tail again repays
-//! that. Until the reserve is whole again, new contents may not take free sub-blocks, so the room that the tail
-//! has left is not lost.
+//! A store through a mapping needs a whole block, even where it only overwrites bytes of a packed
+//! tail. So that it works on a full device, the tail borrows a block of the reserve, and packing
+//! the tail again repays that. Until the reserve is whole again, new contents may not take free
+//! sub-blocks, so the room that the tail has left is not lost.
 //!
-//! Loans are known only in memory. After a crash, a borrower is packed like any tail that was mapped.
+//! Loans are known only in memory. After a crash, a borrower is packed like any tail that was
+//! mapped.
 
 use super::write::could_pack;
 use super::File;
@@ -43,7 +44,8 @@ impl<P: Platform> Borrowers<P> {
         store.is_lending() && self.0.lock().contains(&number)
     }
 
-    /// Whether a write may not make `number` longer, because it would then keep a block that the reserve lacks.
+    /// Whether a write may not make `number` longer, because it would then keep a block that the
+    /// reserve lacks.
     #[inline(always)]
     pub(crate) fn must_repay_to_grow(&self, store: &Store<P>, number: InodeNo) -> bool {
         self.is_borrower(store, number) && store.is_owed_blocks()
@@ -69,8 +71,8 @@ impl<P: Platform> Borrowers<P> {
 }
 
 impl<P: Platform> File<'_, P> {
-    /// Gives the packed tail of the file a block of the reserve. It returns false, and does nothing, unless
-    /// the block at `start` is such a tail.
+    /// Gives the packed tail of the file a block of the reserve. It returns false, and does
+    /// nothing, unless the block at `start` is such a tail.
     #[inline(never)]
     pub(crate) fn lend_block(&mut self, start: FileOffset) -> Result<bool> {
         let (borrowers, number) = (&self.files.borrowers, self.inode.number);

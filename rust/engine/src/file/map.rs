@@ -2,10 +2,11 @@
 
 //! The file map: which grain holds which range of a file.
 //!
-//! Each 4 KiB of a file is a hole, part of an item of whole blocks, or packed: its start lies in
-//! a few runs of sub-blocks, and the rest is a hole. Past the grain that holds the end of the file,
-//! only unwritten blocks are mapped. The bytes of that grain past the end are arbitrary, and whatever
-//! makes the file longer or maps that grain zeroes them first. The same holds for a moved block.
+//! Each 4 KiB of a file is a hole, part of an item of whole blocks, or packed: its start lies in a
+//! few runs of sub-blocks, and the rest is a hole. Past the grain that holds the end of the file,
+//! only unwritten blocks are mapped. The bytes of that grain past the end are arbitrary, and
+//! whatever makes the file longer or maps that grain zeroes them first. The same holds for a moved
+//! block.
 
 use crate::format::{
     BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem, NodeRoom,
@@ -205,7 +206,8 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(false)
     }
 
-    /// The end of the blocks from `start` on, up to `limit`, whose items are all written and `wanted`.
+    /// The end of the blocks from `start` on, up to `limit`, whose items are all written and
+    /// `wanted`.
     pub(crate) fn written_until(
         &self,
         start: FileOffset,
@@ -225,8 +227,8 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(end.min(limit).max(start))
     }
 
-    /// What `pick` makes of the first item that it makes anything of. It reads all leaves until then, from
-    /// that of `start` on.
+    /// What `pick` makes of the first item that it makes anything of. It reads all leaves until
+    /// then, from that of `start` on.
     #[inline(never)]
     pub(crate) fn search<P: Platform, T>(
         &self,

@@ -151,7 +151,8 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.map(start, room, false)
     }
 
-    /// Makes a hole of `range`, which is whole blocks of the file, however much of the log that takes.
+    /// Makes a hole of `range`, which is whole blocks of the file, however much of the log that
+    /// takes.
     pub(crate) fn clear(&mut self, range: Range<FileOffset>) -> Result {
         self.split(range.end)?;
         self.unmap(range.start, range.end)
@@ -223,8 +224,9 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.insert(item.at(offset), false)
     }
 
-    /// Frees the last item before `end`, as far back as the grain that holds the byte before `start`, or
-    /// as can be freed at once. No item may cross `end`. Returns whether there was anything to free.
+    /// Frees the last item before `end`, as far back as the grain that holds the byte before
+    /// `start`, or as can be freed at once. No item may cross `end`. Returns whether there was
+    /// anything to free.
     fn unmap_last(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
         let Some(item) = self.read().before(end)? else {
             return Ok(false);
@@ -265,8 +267,8 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         all.try_for_each(|(_, item)| self.free(self.read().decode(item)?))
     }
 
-    /// Like [`Self::unmap`], for any range, as far as the transaction has room. Returns whether that
-    /// was all.
+    /// Like [`Self::unmap`], for any range, as far as the transaction has room. Returns whether
+    /// that was all.
     pub(crate) fn unmap_some(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
         let is_small = self.root.level() == 0 && self.account.sub_blocks * SUB_BLOCK < GROUP_BYTES;
         if (start, end) == (FileOffset(0), END_OF_MAP) && is_small && self.has_room() {

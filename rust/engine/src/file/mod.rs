@@ -2,9 +2,10 @@
 
 //! The contents and the extended attributes of files. Nothing here knows a name.
 //!
-//! A [`File`] is an inode that is locked and loaded, and a [`Reader`] is the cheaper view of one that
-//! readers use. Each function does what one hold of the lock allows, and gives [`Error::NoSpace`] if that
-//! lacks space. Making room and trying again is left to [`crate::Filesystem`].
+//! A [`File`] is an inode that is locked and loaded, and a [`Reader`] is the cheaper view of one
+//! that readers use. Each function does what one hold of the lock allows, and gives
+//! [`Error::NoSpace`] if that lacks space. Making room and trying again is left to
+//! [`crate::Filesystem`].
 
 pub(crate) mod allocate;
 pub(crate) mod fault;
@@ -157,8 +158,8 @@ impl<P: Platform> Files<P> {
         }
     }
 
-    /// Only takes the lock of [`Self::lock`], for a caller that is deep in the stack and loads the inode in
-    /// another frame.
+    /// Only takes the lock of [`Self::lock`], for a caller that is deep in the stack and loads the
+    /// inode in another frame.
     #[inline(always)]
     pub(crate) fn lock_when_settled(&self, number: InodeNo) -> Result<Exclusive<'_, P, 1>> {
         loop {
@@ -172,8 +173,8 @@ impl<P: Platform> Files<P> {
         }
     }
 
-    /// Does the next transaction of the unfinished change of `number`, whose lock the caller holds. It loads
-    /// the inode again, so that the caller's copy can stay in registers.
+    /// Does the next transaction of the unfinished change of `number`, whose lock the caller holds.
+    /// It loads the inode again, so that the caller's copy can stay in registers.
     #[inline(never)]
     pub(crate) fn settle_some(&self, number: InodeNo) -> Result {
         let file = &mut self.load(number)?;
@@ -277,8 +278,8 @@ impl<'a, P: Platform> File<'a, P> {
             .begin(self.files.inodes.lane_of(self.inode.number))
     }
 
-    /// Starts a transaction for the changes that have been made to the inode, and for more that make
-    /// no orphan and end none. Unless the inode needs its own lane, it takes this CPU's.
+    /// Starts a transaction for the changes that have been made to the inode, and for more that
+    /// make no orphan and end none. Unless the inode needs its own lane, it takes this CPU's.
     pub(crate) fn begin_for(&self) -> Result<Transaction<'a, P>> {
         match self.listed == self.inode.is_orphan() {
             true => self.store().begin(self.files.inodes.local_lane()),

@@ -2,8 +2,9 @@
 
 //! Bringing moved blocks back into the persistent memory.
 //!
-//! A recall fills new grains and swaps the pointers in one transaction, as a tail gets its own block. The
-//! file reads the same before and after, so a change that needs one does it first, on its own.
+//! A recall fills new grains and swaps the pointers in one transaction, as a tail gets its own
+//! block. The file reads the same before and after, so a change that needs one does it first, on
+//! its own.
 
 use super::allocate::reserve_body;
 use super::read::Reader;
@@ -16,7 +17,8 @@ use crate::store::{Priority, Transaction};
 use crate::{Counter, Error, Result};
 use core::ops::Range;
 
-/// A file of up to this size comes back whole from a disk for a write, so that it goes out in one piece again.
+/// A file of up to this size comes back whole from a disk for a write, so that it goes out in one
+/// piece again.
 const WHOLE_FILE: u64 = 64 << 10;
 /// The most bytes that one transaction brings back.
 pub(crate) const RECALL_BYTES: u64 = 1 << 20;
@@ -38,7 +40,8 @@ impl<'a, P: Platform> File<'a, P> {
             .is_some_and(|(disk, blocks)| disk.is_at_hand(blocks))
     }
 
-    /// Brings back the block that `offset` is inside, and not at the start of, if it has been moved.
+    /// Brings back the block that `offset` is inside, and not at the start of, if it has been
+    /// moved.
     #[inline(always)]
     pub(crate) fn recall_if_inside(&mut self, offset: FileOffset) -> Result {
         match self.files.tier().is_some() && offset != offset.block_start() {
@@ -58,7 +61,8 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Brings back the first block of `range` if a write of that leaves some of it as it is, or it is short.
+    /// Brings back the first block of `range` if a write of that leaves some of it as it is, or it
+    /// is short.
     #[inline(never)]
     pub(crate) fn recall_for_write(&mut self, range: Range<FileOffset>) -> Result {
         let start = range.start.block_start();
@@ -99,7 +103,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(None)
     }
 
-    /// Brings back some of the first moved blocks from `from` on. Returns where they end, if there are any.
+    /// Brings back some of the first moved blocks from `from` on. Returns where they end, if there
+    /// are any.
     pub(crate) fn recall_next(&mut self, from: FileOffset) -> Result<Option<FileOffset>> {
         let first = self.first_moved(from)?;
         first
@@ -107,7 +112,8 @@ impl<'a, P: Platform> File<'a, P> {
             .transpose()
     }
 
-    /// Brings back the start of `remote`, and returns where that ends. If it fails, the file is as it was.
+    /// Brings back the start of `remote`, and returns where that ends. If it fails, the file is as
+    /// it was.
     #[inline(never)]
     fn recall(&mut self, remote: Remote, priority: Priority) -> Result<FileOffset> {
         self.store().journal().check_writable()?;
@@ -133,8 +139,8 @@ impl<'a, P: Platform> File<'a, P> {
         outcome.inspect_err(|_| self.inode = before)
     }
 
-    /// Fills `pieces` from the start of `remote`. Returns a transaction in which they replace it, and where
-    /// in the file they end.
+    /// Fills `pieces` from the start of `remote`. Returns a transaction in which they replace it,
+    /// and where in the file they end.
     fn bring(
         &mut self,
         remote: Remote,
@@ -177,7 +183,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(())
     }
 
-    /// Returns a transaction that gives the block at `start` of `remote` a whole block, for a mapping.
+    /// Returns a transaction that gives the block at `start` of `remote` a whole block, for a
+    /// mapping.
     #[inline(never)]
     pub(crate) fn back_remote(
         &mut self,
@@ -191,8 +198,8 @@ impl<'a, P: Platform> File<'a, P> {
             .map(|(transaction, _)| transaction)
     }
 
-    /// Makes `remote` take the place of its range of the file, a few items to a transaction, and counts the
-    /// blocks that leave the persistent memory as `moved`.
+    /// Makes `remote` take the place of its range of the file, a few items to a transaction, and
+    /// counts the blocks that leave the persistent memory as `moved`.
     #[inline(never)]
     pub(crate) fn send_out(
         &mut self,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changing how the chunks of a file are stored, and not what they hold: for a new policy, for a mapping
-//! that stores, and after that mapping has gone.
+//! Changing how the chunks of a file are stored, and not what they hold: for a new policy, for a
+//! mapping that stores, and after that mapping has gone.
 
 use super::read::Reader;
 use super::write::plan::{Encoding, Plan};
@@ -15,8 +15,8 @@ fn is_closed(descriptor: ChunkDescriptor) -> bool {
 }
 
 impl<P: Platform> File<'_, P> {
-    /// Gives the file a `policy`, and lets `touch` change its other attributes, in one transaction. Returns
-    /// whether its contents must now be stored anew.
+    /// Gives the file a `policy`, and lets `touch` change its other attributes, in one transaction.
+    /// Returns whether its contents must now be stored anew.
     #[inline(never)]
     pub(crate) fn store_policy(
         &mut self,
@@ -49,8 +49,8 @@ impl<P: Platform> File<'_, P> {
         Ok(self.inode.recoding)
     }
 
-    /// Stores the first chunk from `from` on as `policy` asks, and advances `from`. An error that concerns only
-    /// that chunk goes to `damage`. Returns whether to go on.
+    /// Stores the first chunk from `from` on as `policy` asks, and advances `from`. An error that
+    /// concerns only that chunk goes to `damage`. Returns whether to go on.
     pub(crate) fn recode_next(
         &mut self,
         policy: Policy,
@@ -64,8 +64,8 @@ impl<P: Platform> File<'_, P> {
         }
         let map = self.map()?;
         let Some(start) = map.chunk_from(*from)?.filter(|&start| start < self.end()) else {
-            // A damaged chunk stays sealed, so that it goes on giving an error. A plain one with lost
-            // blocks stays plain, so that its other blocks can still be read.
+            // A damaged chunk stays sealed, so that it goes on giving an error. A plain one with
+            // lost blocks stays plain, so that its other blocks can still be read.
             self.inode.recoding &=
                 damage.is_some_and(|it| it == Error::ContentsLost || !policy.wants_chunks());
             self.inode.unpacked = false;
@@ -133,7 +133,8 @@ impl<P: Platform> File<'_, P> {
         Ok(())
     }
 
-    /// Stores the last chunk anew, if a truncation from `old_size` has cut it, to free its dead bytes.
+    /// Stores the last chunk anew, if a truncation from `old_size` has cut it, to free its dead
+    /// bytes.
     pub(crate) fn clip_last_chunk(&mut self, old_size: u64) -> Result<Inode> {
         let (inode, end) = (self.inode, FileOffset(self.inode.size));
         if inode.is_chunked() && inode.size < old_size && end != end.chunk_start() {

@@ -105,8 +105,8 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Runs `begin` as the first transaction of a change of a plain file. The change may zero a part of the
-    /// blocks that the ends of `range` are inside.
+    /// Runs `begin` as the first transaction of a change of a plain file. The change may zero a
+    /// part of the blocks that the ends of `range` are inside.
     fn reshape(
         &mut self,
         range: Range<FileOffset>,
@@ -125,8 +125,8 @@ impl<'a, P: Platform> File<'a, P> {
             .map(|()| self.note_arrival(range.start))
     }
 
-    /// Makes `range` read as zeros, and frees the blocks that are wholly in it. Like ext4, it leaves
-    /// what is preallocated past the end of the file.
+    /// Makes `range` read as zeros, and frees the blocks that are wholly in it. Like ext4, it
+    /// leaves what is preallocated past the end of the file.
     pub(crate) fn punch(&mut self, range: Range<FileOffset>, now: Timestamp) -> Result {
         self.reshape(range.clone(), now, |transaction, file| {
             if range.start >= file.end() {

@@ -212,8 +212,8 @@ fn scatter<'a, P: Platform>(
     })
 }
 
-/// Reserves `count` sub-blocks in up to `most` of `pieces`. `reserve` gets the number of a run, from 1, and
-/// how much is still missing.
+/// Reserves `count` sub-blocks in up to `most` of `pieces`. `reserve` gets the number of a run,
+/// from 1, and how much is still missing.
 pub(crate) fn gather<'a, P: Platform>(
     mut count: u32,
     most: usize,
@@ -232,8 +232,8 @@ pub(crate) fn gather<'a, P: Platform>(
     fill().inspect_err(|_| *pieces = no_pieces())
 }
 
-/// Copies a range of the file, which is all mapped, to the start of `grain`, and counts it for `purpose`. Of
-/// mirrored runs each copy is copied, so damage to one stays in one.
+/// Copies a range of the file, which is all mapped, to the start of `grain`, and counts it for
+/// `purpose`. Of mirrored runs each copy is copied, so damage to one stays in one.
 pub(crate) fn copy_out<P: Platform>(
     file: &File<'_, P>,
     Range { start, end }: Range<FileOffset>,
@@ -274,7 +274,8 @@ impl<'a, P: Platform> File<'a, P> {
         let before = self.inode;
         self.inode.unpacked = false;
         let outcome = self.pack(may_grow);
-        // A loan that cannot be repaid now is written off, so that it does not keep others from free space.
+        // A loan that cannot be repaid now is written off, so that it does not keep others from
+        // free space.
         files.borrowers.end_loan(files.store(), number);
         match outcome {
             Err(Error::NoSpace) => Ok(before),
@@ -290,7 +291,8 @@ impl<'a, P: Platform> File<'a, P> {
             .files
             .borrowers
             .is_borrower(self.store(), self.inode.number);
-        // The room that a borrower has left can have become a free block, and so a part of the reserve.
+        // The room that a borrower has left can have become a free block, and so a part of the
+        // reserve.
         let priority = if is_borrower {
             Priority::Freeing
         } else {

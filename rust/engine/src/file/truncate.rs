@@ -14,8 +14,8 @@ use crate::store::Transaction;
 use crate::{Error, Result, Structure};
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Frees the grains and the seals past the size: all `at_once`, or else it marks the inode if some are
-    /// left.
+    /// Frees the grains and the seals past the size: all `at_once`, or else it marks the inode if
+    /// some are left.
     pub(crate) fn trim(&mut self, transaction: &mut Transaction<'a, P>, at_once: bool) -> Result {
         let (end, is_chunked) = (self.end(), self.inode.is_chunked());
         self.inode.trimming = !self.edit_map(transaction, |map| {
@@ -29,7 +29,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(())
     }
 
-    /// Applies `change` to the attributes, and sets the `size` of a plain file if that is given, at once.
+    /// Applies `change` to the attributes, and sets the `size` of a plain file if that is given, at
+    /// once.
     #[inline(never)]
     pub(crate) fn update(&mut self, size: Option<u64>, change: impl FnOnce(&mut Inode)) -> Result {
         // Keeping the size still frees what is preallocated past it.
@@ -54,7 +55,8 @@ impl<'a, P: Platform> File<'a, P> {
         self.commit(transaction)
     }
 
-    /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside it.
+    /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside
+    /// it.
     pub(crate) fn zero_slack(&mut self, until: FileOffset) -> Result {
         let (device, end) = (self.device(), self.end());
         if until > end {
@@ -73,8 +75,8 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Frees the grains of a file that has no link, as far as one transaction can, and then its inode. Returns
-    /// whether it is gone.
+    /// Frees the grains of a file that has no link, as far as one transaction can, and then its
+    /// inode. Returns whether it is gone.
     pub(crate) fn delete_some(&mut self) -> Result<bool> {
         let (files, number, mut transaction) = (self.files, self.inode.number, self.begin()?);
         if !self.empty(&mut transaction)? {
@@ -91,7 +93,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(true)
     }
 
-    /// Frees the grains of the file, as far as the transaction has room. Returns whether that was all.
+    /// Frees the grains of the file, as far as the transaction has room. Returns whether that was
+    /// all.
     fn empty(&mut self, transaction: &mut Transaction<'a, P>) -> Result<bool> {
         if let Body::Regular(_) = self.inode.body {
             (self.inode.size, self.inode.reshaping) = (0, false);

@@ -34,7 +34,8 @@ impl<'a, P: Platform> File<'a, P> {
         Tree::new(&self.inode.xattrs, self.inode.number)
     }
 
-    /// Puts `new` in place of the bytes that `choose` picks in the leaf for `key`, which go to `old`.
+    /// Puts `new` in place of the bytes that `choose` picks in the leaf for `key`, which go to
+    /// `old`.
     fn replace_item(
         &mut self,
         transaction: &mut Transaction<'a, P>,

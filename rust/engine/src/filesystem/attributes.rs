@@ -37,15 +37,16 @@ impl<P: Platform> Filesystem<P> {
         match (updated, changes.size) {
             (None, size) => self.resize_chunks(file, old_size, size.unwrap_or(old_size), &touch),
             (Some(updated), Some(size)) if size <= old_size => {
-                // The truncation has happened. An error in the rest comes again with the next change.
+                // The truncation has happened. An error in the rest comes again with the next
+                // change.
                 self.pack_tail(file).or(Ok(updated))
             }
             (Some(updated), _) => Ok(updated),
         }
     }
 
-    /// Sets the `size` of a file in chunks, and lets `touch` change its attributes at once. It shrinks without
-    /// any space: its last chunk stays as it is, and is only then stored anew.
+    /// Sets the `size` of a file in chunks, and lets `touch` change its attributes at once. It
+    /// shrinks without any space: its last chunk stays as it is, and is only then stored anew.
     #[inline(never)]
     fn resize_chunks(
         &self,
@@ -69,8 +70,9 @@ impl<P: Platform> Filesystem<P> {
         apart(|| self.attributes(file))
     }
 
-    /// Makes `changes`, which cannot include a size, and sets the `method` of compression of a regular file
-    /// or a directory, all at once. The contents wait for [`Self::pack_tail`], and none may be mapped meanwhile.
+    /// Makes `changes`, which cannot include a size, and sets the `method` of compression of a
+    /// regular file or a directory, all at once. The contents wait for [`Self::pack_tail`], and
+    /// none may be mapped meanwhile.
     pub fn set_compression(&self, file: InodeNo, method: Compression, changes: &Changes) -> Result {
         if changes.size.is_some() {
             return Err(Error::Invalid("a size cannot change with a policy"));
@@ -85,8 +87,9 @@ impl<P: Platform> Filesystem<P> {
         .map(drop)
     }
 
-    /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a file are
-    /// then stored as that asks, and none may be mapped meanwhile. If that fails, the policy stands.
+    /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a
+    /// file are then stored as that asks, and none may be mapped meanwhile. If that fails, the
+    /// policy stands.
     pub fn set_policy(
         &self,
         file: InodeNo,
@@ -118,8 +121,8 @@ impl<P: Platform> Filesystem<P> {
         damage.map_or(Ok(()), Err)
     }
 
-    /// Sets the compression of new regular files whose directory names none. It is not stored, and lasts
-    /// until the filesystem is closed.
+    /// Sets the compression of new regular files whose directory names none. It is not stored, and
+    /// lasts until the filesystem is closed.
     pub fn set_default_compression(&self, method: Compression) -> Result {
         let policy = Policy {
             compress: method,

@@ -47,8 +47,8 @@ impl<P: Platform> Filesystem<P> {
             .with_reader(file, |reader| reader.file_extent(offset))
     }
 
-    /// The first range of `file` from `offset` on that has been written. Another may follow directly.
-    /// A packed block counts as a whole.
+    /// The first range of `file` from `offset` on that has been written. Another may follow
+    /// directly. A packed block counts as a whole.
     pub fn next_data(
         &self,
         file: InodeNo,
@@ -87,11 +87,11 @@ impl<P: Platform> Filesystem<P> {
         Ok(offset)
     }
 
-    /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short, or
-    /// before an error.
+    /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short,
+    /// or before an error.
     ///
-    /// Of a file in chunks, those that it touches are stored anew, and so is the last if the file grows. That
-    /// happens in [`Source::with_unmapped`].
+    /// Of a file in chunks, those that it touches are stored anew, and so is the last if the file
+    /// grows. That happens in [`Source::with_unmapped`].
     pub fn write(
         &self,
         file: InodeNo,
@@ -143,8 +143,8 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Makes all of `edits`, in order, or none. It tells `report` of each file. What they touch of a file
-    /// may not be mapped, and neither may its end if its size changes.
+    /// Makes all of `edits`, in order, or none. It tells `report` of each file. What they touch of
+    /// a file may not be mapped, and neither may its end if its size changes.
     pub fn transact(
         &self,
         edits: &[Edit<'_>],
@@ -180,14 +180,15 @@ impl<P: Platform> Filesystem<P> {
         self.with_space(blocks, || edit::apply(self.files(), edits, touch))
     }
 
-    /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the block
-    /// that it had for either. A file in chunks has those closed, and none of it may be mapped.
+    /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the
+    /// block that it had for either. A file in chunks has those closed, and none of it may be
+    /// mapped.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
         self.change_tail(file, TailChange::Pack)
     }
 
-    /// Like [`Self::pack_tail`], for a file that is likely to grow again. Its tail is not copied: the
-    /// rest of its block is freed, and left alone until space runs short.
+    /// Like [`Self::pack_tail`], for a file that is likely to grow again. Its tail is not copied:
+    /// the rest of its block is freed, and left alone until space runs short.
     pub fn rest_tail(&self, file: InodeNo) -> Result<Attributes> {
         self.change_tail(file, TailChange::Rest)
     }

@@ -36,8 +36,8 @@ impl<P: Platform> Filesystem<P> {
             .map(|tier| tier.group_writes.store(options.group_writes, Relaxed))
     }
 
-    /// Whether another thread should now call [`Self::move_step`] until that is done. If none does, the
-    /// calls that find no space move contents themselves.
+    /// Whether another thread should now call [`Self::move_step`] until that is done. If none does,
+    /// the calls that find no space move contents themselves.
     #[inline(always)]
     pub fn wants_moving(&self) -> bool {
         self.mover
@@ -51,7 +51,8 @@ impl<P: Platform> Filesystem<P> {
         self.store().log().is_some_and(|log| log.is_alarmed())
     }
 
-    /// Tells where the writer of `file` thinks that what it has written belongs. That is not stored.
+    /// Tells where the writer of `file` thinks that what it has written belongs. That is not
+    /// stored.
     pub fn hint(&self, file: InodeNo, placement: Placement) -> Result {
         let Some(tier) = self.files().tier() else {
             return Ok(());
@@ -75,14 +76,15 @@ impl<P: Platform> Filesystem<P> {
         self.mover()?.clean_step(self.files())
     }
 
-    /// Sends out the next batch of a burst, or ends the burst. Returns whether there may be more. An error
-    /// can be one that an earlier call has met while making room.
+    /// Sends out the next batch of a burst, or ends the burst. Returns whether there may be more.
+    /// An error can be one that an earlier call has met while making room.
     pub fn move_step(&self) -> Result<bool> {
         self.mover()?.step(self.files())
     }
 
-    /// Ends any burst. It should be the last call before the filesystem is closed or made read-only: until
-    /// then, a copy of the data device from during the burst cannot be told from the real one.
+    /// Ends any burst. It should be the last call before the filesystem is closed or made
+    /// read-only: until then, a copy of the data device from during the burst cannot be told from
+    /// the real one.
     pub fn rest_mover(&self) -> Result {
         self.mover
             .first()
@@ -94,8 +96,8 @@ impl<P: Platform> Filesystem<P> {
         self.mover()?.move_out(self.files(), file)
     }
 
-    /// Brings the contents of `file` into the persistent memory. They stay until they are the coldest.
-    /// It fails as soon as the mover has had to send some of them out again.
+    /// Brings the contents of `file` into the persistent memory. They stay until they are the
+    /// coldest. It fails as soon as the mover has had to send some of them out again.
     pub fn move_in(&self, file: InodeNo) -> Result {
         self.mover()?;
         let (mut done, mut gains) = (FileOffset(0), self.store().gains());
@@ -121,8 +123,8 @@ impl<P: Platform> Filesystem<P> {
         self.mover()?.drain_step(self.files())
     }
 
-    /// Discards the free stretches of at least `least` bytes in `range` of the data device. Returns their
-    /// bytes.
+    /// Discards the free stretches of at least `least` bytes in `range` of the data device. Returns
+    /// their bytes.
     pub fn trim(&self, range: Range<u64>, least: u64) -> Result<u64> {
         self.mover()?.trim(self.files(), range, least)
     }

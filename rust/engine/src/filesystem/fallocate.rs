@@ -13,7 +13,8 @@ use crate::stack::apart;
 use crate::{Error, Result};
 use core::ops::Range;
 
-/// The most that one transaction punches. Where the grains are too scattered for that, it punches less.
+/// The most that one transaction punches. Where the grains are too scattered for that, it punches
+/// less.
 const PUNCH_STEP: u64 = 16 * CHUNK;
 
 /// The modes of `fallocate`.
@@ -28,8 +29,8 @@ pub enum Fallocate {
 }
 
 impl<P: Platform> Filesystem<P> {
-    /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done. A file in
-    /// chunks sets no space aside, and cannot have a range collapsed or inserted.
+    /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done.
+    /// A file in chunks sets no space aside, and cannot have a range collapsed or inserted.
     pub fn fallocate(
         &self,
         file: InodeNo,
@@ -83,7 +84,8 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Runs `step`, which gets what is left of `range` and returns how far it has got, until that is nothing.
+    /// Runs `step`, which gets what is left of `range` and returns how far it has got, until that
+    /// is nothing.
     #[inline(never)]
     fn cover(&self, file: InodeNo, mut range: Range<FileOffset>, step: RangeStep<'_, P>) -> Result {
         if range.is_empty() {
@@ -121,8 +123,9 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Does what `fallocate` can: it punches `range` if that is to be `zeroed`, and the file grows to the end
-    /// of that unless it is to `keep_size`. No space can be set aside, because each write takes new grains.
+    /// Does what `fallocate` can: it punches `range` if that is to be `zeroed`, and the file grows
+    /// to the end of that unless it is to `keep_size`. No space can be set aside, because each
+    /// write takes new grains.
     #[inline(never)]
     fn fallocate_chunks(
         &self,
@@ -134,7 +137,8 @@ impl<P: Platform> Filesystem<P> {
         if end.0 > MAX_FILE_SIZE && !(zeroed && keep_size) {
             return Err(Error::FileTooBig);
         }
-        // The size changes with the last punch, so that a call which fails has not made the file longer.
+        // The size changes with the last punch, so that a call which fails has not made the file
+        // longer.
         let extension = Edit {
             file,
             change: Change::Extend(if keep_size { 0 } else { end.0 }),
@@ -173,8 +177,8 @@ impl<P: Platform> Filesystem<P> {
 
 type RangeStep<'s, P> = &'s dyn Fn(&mut File<'_, P>, Range<FileOffset>) -> Result<FileOffset>;
 
-/// Returns `file` if it is plain. A file in chunks cannot be collapsed or have a range inserted, and a plain one
-/// can have been given a policy since its layout was looked at.
+/// Returns `file` if it is plain. A file in chunks cannot be collapsed or have a range inserted,
+/// and a plain one can have been given a policy since its layout was looked at.
 fn plain<'f, 'a, P: Platform>(file: &'f mut File<'a, P>) -> Result<&'f mut File<'a, P>> {
     match file.layout() {
         Layout::Plain => Ok(file),

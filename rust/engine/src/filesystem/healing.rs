@@ -22,7 +22,8 @@ impl<P: Platform> Filesystem<P> {
         self.store().device().damage().is_waiting()
     }
 
-    /// Heals one damaged place that a call has read around, or gives it up. Returns its file, if it was still damaged.
+    /// Heals one damaged place that a call has read around, or gives it up. Returns its file, if it
+    /// was still damaged.
     pub fn heal_next(&self) -> Result<Option<InodeNo>> {
         let damage = self.store().device().damage();
         let Some(record @ DamageRecord { file, chunk }) = damage.next() else {
@@ -40,7 +41,8 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Gives the inode and the nodes of `file` the `care` that they need. Returns whether any has needed it.
+    /// Gives the inode and the nodes of `file` the `care` that they need. Returns whether any has
+    /// needed it.
     #[inline(never)]
     pub(crate) fn repair_metadata(&self, file: InodeNo, care: Care) -> Result<bool> {
         let (mut healer, mut needed) = (Healer::new(file), false);
@@ -51,7 +53,8 @@ impl<P: Platform> Filesystem<P> {
         Ok(needed)
     }
 
-    /// Checks the next parts of `file`, and adds what it finds to `scrub`. It writes only if it `heals`.
+    /// Checks the next parts of `file`, and adds what it finds to `scrub`. It writes only if it
+    /// `heals`.
     pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
         let heals = heals && self.files().check_writable().is_ok();
         for _ in 0..SCRUB_STEPS {
@@ -85,7 +88,8 @@ impl<P: Platform> Filesystem<P> {
         Ok(())
     }
 
-    /// Heals `chunk`, or the metadata at `place`. Returns whether the devices have had room and have worked.
+    /// Heals `chunk`, or the metadata at `place`. Returns whether the devices have had room and
+    /// have worked.
     #[inline(never)]
     fn heal_found(&self, place: Healer, chunk: Option<FileOffset>) -> Result<bool> {
         let mut healer = place;

@@ -15,9 +15,10 @@ use crate::{Error, Result};
 impl<P: Platform> Filesystem<P> {
     /// What backs a page of `len` bytes, 4 KiB or 2 MiB, at `offset` of `file`.
     ///
-    /// For a page that is to be `writable`, it first tries to make that memory of the file's own, which
-    /// fails for a small page only with an error. The caller must unmap a block before any call that
-    /// can free it: a truncation, [`Self::pack_tail`], or [`Self::fallocate`] but for allocation.
+    /// For a page that is to be `writable`, it first tries to make that memory of the file's own,
+    /// which fails for a small page only with an error. The caller must unmap a block before any
+    /// call that can free it: a truncation, [`Self::pack_tail`], or [`Self::fallocate`] but for
+    /// allocation.
     pub fn backing(
         &self,
         file: InodeNo,
@@ -58,8 +59,8 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be made so, the
-    /// page needs a copy.
+    /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be made
+    /// so, the page needs a copy.
     #[inline(always)]
     fn zeroed_backing(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
         match self
@@ -80,8 +81,9 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Gives the page at `offset` of `file` a block of the reserve, after [`Self::backing`] has found no space
-    /// to make it writable. It returns false unless the page is the packed tail of a file with no chunks.
+    /// Gives the page at `offset` of `file` a block of the reserve, after [`Self::backing`] has
+    /// found no space to make it writable. It returns false unless the page is the packed tail of a
+    /// file with no chunks.
     ///
     /// [`Self::repay`] and [`Self::pack_tail`] give the block back. Until then, contents can get
     /// [`Error::NoSpace`] where they would have fitted, and [`Self::with_room`] then has the
@@ -90,20 +92,21 @@ impl<P: Platform> Filesystem<P> {
         self.files().change(file, |file| file.lend_block(offset))
     }
 
-    /// Ends the loan of `file` by packing its tail, which may not be mapped. The rest of the file stays where
-    /// it is, and can be mapped.
+    /// Ends the loan of `file` by packing its tail, which may not be mapped. The rest of the file
+    /// stays where it is, and can be mapped.
     pub fn repay(&self, file: InodeNo) -> Result {
         self.files()
             .change(file, |file| file.pack_tail(false).map(drop))
     }
 
-    /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had theirs longest.
+    /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had
+    /// theirs longest.
     pub fn borrower(&self, skip: usize) -> Option<InodeNo> {
         self.files().borrowers.borrower(skip)
     }
 
-    /// Has the borrower after the `skip` oldest repay. Returns whether there is such a borrower, and counts it
-    /// in `skip` if its tail cannot be unmapped.
+    /// Has the borrower after the `skip` oldest repay. Returns whether there is such a borrower,
+    /// and counts it in `skip` if its tail cannot be unmapped.
     pub fn repay_next(&self, mappings: &dyn Mappings, skip: &mut usize) -> bool {
         let Some(file) = self.borrower(*skip) else {
             return false;
@@ -116,8 +119,8 @@ impl<P: Platform> Filesystem<P> {
         true
     }
 
-    /// The first file from the number `from` on that the mover leaves alone, because [`Self::backing`] has
-    /// given out a block of it.
+    /// The first file from the number `from` on that the mover leaves alone, because
+    /// [`Self::backing`] has given out a block of it.
     pub fn next_mapped(&self, from: InodeNo) -> Option<InodeNo> {
         self.files().tier()?.mapped.next(from)
     }

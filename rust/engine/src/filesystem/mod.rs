@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The public calls. Each checks its arguments, and runs the steps of its operation in the rooms below, through
-//! the loop of [`room`] where they can lack space.
+//! The public calls. Each checks its arguments, and runs the steps of its operation in the rooms
+//! below, through the loop of [`room`] where they can lack space.
 //!
-//! Permissions are the caller's business. Calls are safe from any number of threads, and each change
-//! is durable when its call returns.
+//! Permissions are the caller's business. Calls are safe from any number of threads, and each
+//! change is durable when its call returns.
 
 pub(crate) mod attributes;
 pub(crate) mod contents;
@@ -41,7 +41,8 @@ impl<P: Platform> Filesystem<P> {
         &self.directories.files
     }
 
-    /// Runs `step`, which returns whether there is more to do, until it is done or the thread is being killed.
+    /// Runs `step`, which returns whether there is more to do, until it is done or the thread is
+    /// being killed.
     fn repeat(mut step: impl FnMut() -> Result<bool>) -> Result {
         while step()? {
             if P::is_interrupted() {

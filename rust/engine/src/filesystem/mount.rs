@@ -100,7 +100,8 @@ impl<P: Platform> Filesystem<P> {
 
     /// Opens the filesystem on `medium`, after rolling back what a crash left unfinished.
     ///
-    /// It reads the superblock, the journal's heads and the root, however much the filesystem holds.
+    /// It reads the superblock, the journal's heads and the root, however much the filesystem
+    /// holds.
     pub fn open(medium: P::Medium, writable: bool) -> Result<Self> {
         Self::open_pair(medium, None, writable)
     }
@@ -119,8 +120,8 @@ impl<P: Platform> Filesystem<P> {
         Self::open_with(medium, disk, superblock, writable)
     }
 
-    /// Like [`Self::open_pair`], with a superblock that the caller has loaded. The data device can be left
-    /// out: then nothing goes out, and what has gone cannot be read.
+    /// Like [`Self::open_pair`], with a superblock that the caller has loaded. The data device can
+    /// be left out: then nothing goes out, and what has gone cannot be read.
     #[inline(never)]
     pub fn open_with(
         medium: P::Medium,
@@ -140,7 +141,8 @@ impl<P: Platform> Filesystem<P> {
         outcome
     }
 
-    /// Each move of these large values takes stack, so they are moved here, and not while recovery runs.
+    /// Each move of these large values takes stack, so they are moved here, and not while recovery
+    /// runs.
     #[inline(never)]
     fn on_store(store: Result<Store<P>>) -> Result<Self> {
         let files = Files::new(Inodes::new(store?)?)?;
@@ -178,7 +180,8 @@ impl<P: Platform> Filesystem<P> {
         self.store().journal().shut_down();
     }
 
-    /// Makes it read-only until it is opened again, because damage was found. Returns whether that is new.
+    /// Makes it read-only until it is opened again, because damage was found. Returns whether that
+    /// is new.
     pub fn halt(&self) -> bool {
         self.store().journal().halt()
     }
@@ -188,7 +191,8 @@ impl<P: Platform> Filesystem<P> {
         self.store().journal().is_halted()
     }
 
-    /// Sets whether reclamation passes over damage, as it does at first, or fails the call that it runs for.
+    /// Sets whether reclamation passes over damage, as it does at first, or fails the call that it
+    /// runs for.
     pub fn pass_over_damage(&self, pass: bool) {
         self.reclaimer.lock().strict = !pass;
     }

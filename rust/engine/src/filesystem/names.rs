@@ -29,8 +29,8 @@ impl<P: Platform> Filesystem<P> {
         self.directories.parent(directory)
     }
 
-    /// Calls `emit` with each entry from position `from` on, until it returns false. Returns whether
-    /// the end was reached. No lock is held during `emit`.
+    /// Calls `emit` with each entry from position `from` on, until it returns false. Returns
+    /// whether the end was reached. No lock is held during `emit`.
     pub fn read_directory(
         &self,
         directory: InodeNo,
@@ -54,7 +54,8 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Makes the regular file `new` with its `contents`, of at most a chunk, as `name` in `directory`.
+    /// Makes the regular file `new` with its `contents`, of at most a chunk, as `name` in
+    /// `directory`.
     pub fn create_filled(
         &self,
         directory: InodeNo,
@@ -82,8 +83,8 @@ impl<P: Platform> Filesystem<P> {
         self.with_space(1, || self.directories.create_unnamed(directory, new, now))
     }
 
-    /// Makes all `members` in `directory`, or none, and returns the directory's attributes. It reclaims no
-    /// space, so after an error [`Self::create_filled`] can still make some.
+    /// Makes all `members` in `directory`, or none, and returns the directory's attributes. It
+    /// reclaims no space, so after an error [`Self::create_filled`] can still make some.
     pub fn create_group(
         &self,
         directory: InodeNo,
@@ -105,7 +106,8 @@ impl<P: Platform> Filesystem<P> {
         self.with_space(1, || self.directories.link(link, false, now))
     }
 
-    /// Adds `link`, to a file that may have no name yet, and that the caller keeps from being deleted.
+    /// Adds `link`, to a file that may have no name yet, and that the caller keeps from being
+    /// deleted.
     pub fn link_unnamed(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
         self.with_space(1, || self.directories.link(link, true, now))
     }

@@ -3,8 +3,8 @@
 //! Finishing the deletions and other long changes that a crash left, beside other work.
 //!
 //! On the medium, a file that was open at the crash looks like one that is open now. So the orphans
-//! are listed once, when they are first wanted or just before a file can lose its last link, and only
-//! those are finished here. Mounting does not wait for either.
+//! are listed once, when they are first wanted or just before a file can lose its last link, and
+//! only those are finished here. Mounting does not wait for either.
 //!
 //! Work that a caller cannot do when it is due, as on a frozen filesystem, joins the same list.
 
@@ -59,14 +59,14 @@ impl<P: Platform> Filesystem<P> {
         self.files().inodes.orphans()
     }
 
-    /// Leaves [`Self::delete`] of `file`, which has no link and no user, to [`Self::recover_orphan`]. It
-    /// writes nothing.
+    /// Leaves [`Self::delete`] of `file`, which has no link and no user, to
+    /// [`Self::recover_orphan`]. It writes nothing.
     pub fn postpone_deletion(&self, file: InodeNo) -> Result {
         self.postpone(Unfinished::Deletion(file))
     }
 
-    /// Has [`Self::recover_orphan`] ask for [`Self::pack_tail`] of `file`, if it still needs that by then. It
-    /// writes nothing.
+    /// Has [`Self::recover_orphan`] ask for [`Self::pack_tail`] of `file`, if it still needs that
+    /// by then. It writes nothing.
     pub fn postpone_packing(&self, file: InodeNo) -> Result {
         self.postpone(Unfinished::Change(file))
     }

@@ -2,10 +2,10 @@
 
 //! Making room for a call that has found no space.
 //!
-//! The cheapest way comes first: cold contents go to the data device, then sub-blocks are compacted, and then
-//! the hot and the tiny files go out. Last come the files that are mapped. Those must be unmapped first, which
-//! takes locks of the caller's that come before the engine's, so the caller takes part: see
-//! [`Filesystem::with_room`].
+//! The cheapest way comes first: cold contents go to the data device, then sub-blocks are
+//! compacted, and then the hot and the tiny files go out. Last come the files that are mapped.
+//! Those must be unmapped first, which takes locks of the caller's that come before the engine's,
+//! so the caller takes part: see [`Filesystem::with_room`].
 
 use super::Filesystem;
 use crate::file::tier::Urgency;
@@ -18,7 +18,8 @@ use crate::stack::apart;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// How many calls may try again because another has sent out mapped files. They may have failed just before.
+/// How many calls may try again because another has sent out mapped files. They may have failed
+/// just before.
 const CREDITS: u32 = 64;
 /// How often one call has the loans to mapped tails repaid. Their next stores borrow again.
 const MOST_REPAYMENT_ROUNDS: u32 = 8;
@@ -38,8 +39,8 @@ pub enum Unmap {
 
 /// The caller's mappings of the blocks that [`Filesystem::backing`] has given out.
 pub trait Mappings {
-    /// Runs `change` while the `part` of `file` is neither mapped nor pinned, and no fault can map it. Gives
-    /// [`Error::Busy`] if it cannot bring that about.
+    /// Runs `change` while the `part` of `file` is neither mapped nor pinned, and no fault can map
+    /// it. Gives [`Error::Busy`] if it cannot bring that about.
     fn with_unmapped(&self, file: InodeNo, part: Unmap, change: &dyn Fn() -> Result) -> Result;
 }
 
@@ -58,8 +59,8 @@ fn retry<T>(
 }
 
 impl<P: Platform> Filesystem<P> {
-    /// Runs `attempt`, which needs about `blocks`, and again whenever it has found no space and the reclaimer
-    /// or the mover gains some. The caller holds no lock of the engine.
+    /// Runs `attempt`, which needs about `blocks`, and again whenever it has found no space and the
+    /// reclaimer or the mover gains some. The caller holds no lock of the engine.
     pub(crate) fn with_space<T>(
         &self,
         blocks: u64,
@@ -82,8 +83,8 @@ impl<P: Platform> Filesystem<P> {
         self.with_space(blocks, || self.files().change(file, &mut change))
     }
 
-    /// Returns whether any space has been gained since the store's count of gains was `seen`, here or by
-    /// another thread, and brings that up to date.
+    /// Returns whether any space has been gained since the store's count of gains was `seen`, here
+    /// or by another thread, and brings that up to date.
     #[inline(never)]
     fn gain_space(&self, blocks: u64, seen: &mut u32, strikes: &mut u32) -> Result<bool> {
         let (files, gains) = (self.files(), *seen);
@@ -102,8 +103,9 @@ impl<P: Platform> Filesystem<P> {
         Ok(has_gained)
     }
 
-    /// Runs `attempt`, which makes calls that can need space, and again whenever that gives [`Error::NoSpace`]
-    /// and a mapped file can give some up. Between attempts, the caller holds no lock that `mappings` takes.
+    /// Runs `attempt`, which makes calls that can need space, and again whenever that gives
+    /// [`Error::NoSpace`] and a mapped file can give some up. Between attempts, the caller holds no
+    /// lock that `mappings` takes.
     #[inline(always)]
     pub fn with_room<T>(
         &self,
@@ -115,8 +117,8 @@ impl<P: Platform> Filesystem<P> {
         retry(attempt, || Ok(self.gain_from_mapped(mappings) || repay()))
     }
 
-    /// Sends out the mapped files, because all else has gone. Returns whether a call that has found no space
-    /// should try again.
+    /// Sends out the mapped files, because all else has gone. Returns whether a call that has found
+    /// no space should try again.
     #[inline(never)]
     pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
         let Some(Mover { credits, .. }) = self.mover.first() else {

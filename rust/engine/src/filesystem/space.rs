@@ -23,12 +23,14 @@ const CHUNK_WRITE_BYTES: u64 = CHUNK + 4 * BLOCK;
 /// The bytes of an item of a file map.
 const MAP_ITEM_BYTES: u64 = 12;
 
-/// The persistent memory that stays taken for each chunk's worth of a file with `policy` that is written in
-/// order, besides its contents. Those go to the data device, if there is one with `geometry`.
+/// The persistent memory that stays taken for each chunk's worth of a file with `policy` that is
+/// written in order, besides its contents. Those go to the data device, if there is one with
+/// `geometry`.
 fn overhead_per_chunk(policy: Policy, geometry: Option<DataGeometry>) -> u64 {
     let (extents, table_bytes) = match geometry {
         None => (0, 0),
-        // An extent of the map covers many chunks, and a row of the allocation table covers sixteen.
+        // An extent of the map covers many chunks, and a row of the allocation table covers
+        // sixteen.
         Some(DataGeometry::Disk(_)) => (0, 6),
         // Each extent stays within a segment, and has a summary with a checksum for each block.
         Some(DataGeometry::Chip(chip)) => {
@@ -36,13 +38,15 @@ fn overhead_per_chunk(policy: Policy, geometry: Option<DataGeometry>) -> u64 {
             (extents, 21 * extents + 4 * CHUNK / BLOCK)
         }
     };
-    // A chunk has an extent and a seal of its own, and with parity one more item, in mirrored nodes.
+    // A chunk has an extent and a seal of its own, and with parity one more item, in mirrored
+    // nodes.
     let (items, copies, parity) = match (policy.wants_chunks(), policy.wants_parity()) {
         (false, _) => (extents, 1, 0),
         (true, false) => (extents + 2, 1, 0),
         (true, true) => (extents + 3, 2, BLOCK),
     };
-    // Nodes are rounded up to sub-blocks, have an index above them, and are half full after a split.
+    // Nodes are rounded up to sub-blocks, have an index above them, and are half full after a
+    // split.
     2 * (items * MAP_ITEM_BYTES * copies + table_bytes) + parity
 }
 
@@ -53,8 +57,9 @@ pub struct Space {
     pub total: u64,
     /// The bytes of free blocks, free sub-blocks and free inode slots.
     pub free: u64,
-    /// The bytes that one file with the root's policy is sure to get, uncompressed: the free blocks and
-    /// those that reclamation will give, less the reserve, the file's map, and its checksums and parity.
+    /// The bytes that one file with the root's policy is sure to get, uncompressed: the free blocks
+    /// and those that reclamation will give, less the reserve, the file's map, and its checksums
+    /// and parity.
     pub available: u64,
     /// The number of files.
     pub inodes: u64,
@@ -76,7 +81,8 @@ impl<P: Platform> Filesystem<P> {
         Ok(Space { available, ..space })
     }
 
-    /// The policy of the root, which stands for that of new files. A damaged root must not fail `statfs`.
+    /// The policy of the root, which stands for that of new files. A damaged root must not fail
+    /// `statfs`.
     fn default_policy(&self) -> Policy {
         self.attributes(InodeNo::ROOT)
             .map(|root| root.policy)
@@ -113,8 +119,8 @@ impl<P: Platform> Filesystem<P> {
 
     /// The bytes that one file with the root's policy can get, if there is a data device.
     ///
-    /// That is the room on the data device, or less if the persistent memory runs out first: every write
-    /// passes through that, and leaves its metadata and its parity there.
+    /// That is the room on the data device, or less if the persistent memory runs out first: every
+    /// write passes through that, and leaves its metadata and its parity there.
     pub fn available_with_data(&self) -> Option<u64> {
         let data = self.store().data()?;
         let staging = u64::from(self.superblock().staging_blocks()) * BLOCK;
@@ -122,7 +128,8 @@ impl<P: Platform> Filesystem<P> {
         let free = self
             .space_for_plain_files()
             .map_or(0, |space| space.available);
-        // A writer that is ahead of the mover leaves nothing free, and still gets what the next batch frees.
+        // A writer that is ahead of the mover leaves nothing free, and still gets what the next
+        // batch frees.
         let room = free.max(
             self.mover
                 .first()

@@ -68,9 +68,10 @@ impl<P: Platform> Filesystem<P> {
 
     /// Makes `change`, and at once the `others`, which cannot include a size.
     ///
-    /// For [`Policy::XATTR`] it is [`Self::set_policy`] with the settings that the value names, and only
-    /// the change time counts. Removing that attribute names no setting, so it succeeds and changes
-    /// nothing: `rsync -X` removes it from every file whose source is on another filesystem.
+    /// For [`Policy::XATTR`] it is [`Self::set_policy`] with the settings that the value names, and
+    /// only the change time counts. Removing that attribute names no setting, so it succeeds and
+    /// changes nothing: `rsync -X` removes it from every file whose source is on another
+    /// filesystem.
     pub fn set_xattr(
         &self,
         file: InodeNo,

@@ -36,8 +36,8 @@ pub struct ChipGeometry {
 }
 
 impl ChipGeometry {
-    /// The free segments that only the cleaner may open. It needs two for one victim, and a power cut can
-    /// cost it one.
+    /// The free segments that only the cleaner may open. It needs two for one victim, and a power
+    /// cut can cost it one.
     const FOR_CLEANER: u32 = 4;
     /// The segments that can be open.
     const HEADS: u32 = 3;
@@ -118,13 +118,14 @@ impl ChipGeometry {
             && self.segment_of(extent.address) == self.segment_of(extent.end() - 1)
     }
 
-    /// The most live bytes of a segment whose cleaning is sure to gain room. Copying them can waste less
-    /// than a block at the end of a segment, and less than a page after the last.
+    /// The most live bytes of a segment whose cleaning is sure to gain room. Copying them can waste
+    /// less than a block at the end of a segment, and less than a page after the last.
     pub fn worth_cleaning(self) -> u64 {
         self.segment() - BLOCK - self.page()
     }
 
-    /// How many more segments can go bad before the capacity shrinks. Makers allow for one in fifty.
+    /// How many more segments can go bad before the capacity shrinks. Makers allow for one in
+    /// fifty.
     fn allowance(self, bad: u32) -> u32 {
         self.shape.segments.div_ceil(50).saturating_sub(bad)
     }
@@ -134,8 +135,8 @@ impl ChipGeometry {
         Self::FOR_CLEANER + self.allowance(bad) / 2
     }
 
-    /// See [`super::DataGeometry::capacity`]. With no more live bytes than that, and no more free segments
-    /// than the floor, some segment is worth cleaning, with a hundredth to spare.
+    /// See [`super::DataGeometry::capacity`]. With no more live bytes than that, and no more free
+    /// segments than the floor, some segment is worth cleaning, with a hundredth to spare.
     pub fn capacity(self, bad: u32) -> u64 {
         let spare = Self::FOR_CLEANER + Self::HEADS + 1 + self.shape.segments / 100;
         let good = (self.log().len() as u32).saturating_sub(bad);

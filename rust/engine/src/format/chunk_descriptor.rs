@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The seal of a chunk: how 128 KiB of a protected or compressed file are stored, and their checksum.
+//! The seal of a chunk: how 128 KiB of a protected or compressed file are stored, and their
+//! checksum.
 //!
-//! What is stored lies at the start of the chunk's own range of the file map. The seal is an item of the
-//! same map, past the largest file size. So it changes with the pointers, and it never travels with the
-//! bytes that it vouches for: a write that is lost or goes astray cannot pass. An item for the
-//! chunk's parity can follow it.
+//! What is stored lies at the start of the chunk's own range of the file map. The seal is an item
+//! of the same map, past the largest file size. So it changes with the pointers, and it never
+//! travels with the bytes that it vouches for: a write that is lost or goes astray cannot pass. An
+//! item for the chunk's parity can follow it.
 
 use super::checksum::Tag;
 use super::extent::Raw;
@@ -15,8 +16,8 @@ use super::{BlockNo, Blocks, Compression, Extent, FileOffset, Grain, InodeNo, Ma
 use super::{BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 
-/// The bytes of a file that are checked or compressed together. With fewer, a file just past one chunk
-/// would spend more than a tenth of its size on two blocks of parity.
+/// The bytes of a file that are checked or compressed together. With fewer, a file just past one
+/// chunk would spend more than a tenth of its size on two blocks of parity.
 pub const CHUNK: u64 = 128 << 10;
 
 const FORM_OPEN: u64 = 3;
@@ -43,8 +44,8 @@ pub struct ChunkDescriptor {
     checksum: u32,
 }
 
-/// An item of a file map that names the block with the exclusive or of all blocks that are stored of a
-/// chunk. A chunk that is stored in mirrored runs needs none.
+/// An item of a file map that names the block with the exclusive or of all blocks that are stored
+/// of a chunk. A chunk that is stored in mirrored runs needs none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Parity {
     /// Where the chunk starts in the file.
@@ -71,7 +72,8 @@ impl FileOffset {
 }
 
 impl ChunkDescriptor {
-    /// That of the chunk at `start`, for which `stored` is stored. There must be 1 to [`CHUNK`] bytes.
+    /// That of the chunk at `start`, for which `stored` is stored. There must be 1 to [`CHUNK`]
+    /// bytes.
     pub fn over(volume: &Volume, start: FileOffset, method: Compression, stored: &[u8]) -> Self {
         let checksum = volume.checksum(Tag::Contents, start.0).over(stored).value();
         Self {
@@ -92,8 +94,9 @@ impl ChunkDescriptor {
         }
     }
 
-    /// One for a chunk whose real seal is gone, so that nothing says how its bytes are stored. Its checksum
-    /// is arbitrary, and the chunk is therefore damaged under any policy until it is overwritten.
+    /// One for a chunk whose real seal is gone, so that nothing says how its bytes are stored. Its
+    /// checksum is arbitrary, and the chunk is therefore damaged under any policy until it is
+    /// overwritten.
     pub fn broken(start: FileOffset) -> Self {
         Self {
             start,

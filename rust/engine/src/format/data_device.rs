@@ -2,8 +2,9 @@
 
 //! The data device: its geometry, its label, and the epoch that ties it to the persistent memory.
 //!
-//! The label is all the metadata that the device has. On a disk, its two copies are written in turn,
-//! each time with the next epoch, so a torn write leaves the other. On a chip they are written once.
+//! The label is all the metadata that the device has. On a disk, its two copies are written in
+//! turn, each time with the next epoch, so a torn write leaves the other. On a chip they are
+//! written once.
 
 use super::checksum::{Checksum, Crc32c, Tag};
 use super::{ChipGeometry, DataBlockNo, DiskGeometry, Superblock, Timestamp, View, Volume};
@@ -131,8 +132,8 @@ impl DataLabel {
 
 /// How often the label has been written. The count wraps.
 ///
-/// The persistent memory has it in one word with its checksum. That needs no journal, so the pair can
-/// be checked before recovery writes anything.
+/// The persistent memory has it in one word with its checksum. That needs no journal, so the pair
+/// can be checked before recovery writes anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Epoch(pub u32);
 

@@ -2,9 +2,9 @@
 
 //! The allocation table of the data device, which lies in the persistent memory.
 //!
-//! For a disk it is a tree of rows, each the bitmap of 2 MiB. A row without a used block is left out, so the
-//! table costs in proportion to what is stored. For a chip it is a tree of [`super::Summaries`]. The root and
-//! the counts of either follow the primary superblock.
+//! For a disk it is a tree of rows, each the bitmap of 2 MiB. A row without a used block is left
+//! out, so the table costs in proportion to what is stored. For a chip it is a tree of
+//! [`super::Summaries`]. The root and the counts of either follow the primary superblock.
 
 use super::checksum::Tag;
 use super::grain::Pointer;

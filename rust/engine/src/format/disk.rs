@@ -98,7 +98,8 @@ impl DiskGeometry {
     /// Likewise, the threshold.
     pub const THRESHOLD: u32 = 32;
 
-    /// A device of `bytes`, in extents of `extent_blocks` whose segments are split from `threshold` up.
+    /// A device of `bytes`, in extents of `extent_blocks` whose segments are split from `threshold`
+    /// up.
     pub fn new(bytes: u64, extent_blocks: u32, threshold: u32) -> Result<Self> {
         if !(Self::MIN_BYTES..=Self::MAX_BYTES).contains(&bytes) {
             return Err(Error::Invalid("a data device has from 4 MiB to 256 TiB"));

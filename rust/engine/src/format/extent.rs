@@ -63,8 +63,8 @@ impl Extent {
         offset.0 / SUB_BLOCK
     }
 
-    /// The most blocks that an extent from `first` on can have: 1 GiB. An unwritten one may have to be
-    /// zeroed all at once, so it stays in its group.
+    /// The most blocks that an extent from `first` on can have: 1 GiB. An unwritten one may have to
+    /// be zeroed all at once, so it stays in its group.
     pub fn most_blocks(first: BlockNo, unwritten: bool) -> u32 {
         if unwritten {
             GROUP_BLOCKS - first.in_group()

@@ -51,8 +51,8 @@ impl BlockBitmap {
         }
     }
 
-    /// Turns `count` positions from `first` on from free to `used`, or the other way round. It is part
-    /// of `this`.
+    /// Turns `count` positions from `first` on from free to `used`, or the other way round. It is
+    /// part of `this`.
     pub(super) fn mark(&mut self, first: u32, count: u32, used: bool, this: Structure) -> Result {
         this.require(
             self.all(first..first + count, !used),

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The label. It follows each copy of the superblock, and is apart from it so that a transaction can
-//! change it.
+//! The label. It follows each copy of the superblock, and is apart from it so that a transaction
+//! can change it.
 
 use super::checksum::Tag;
 use super::packed::copy_prefix;

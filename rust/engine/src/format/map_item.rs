@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of a file map: extents of the persistent memory, ranges that are on the data device or that a
-//! repair has found lost, and the seals and the parity of chunks.
+//! The items of a file map: extents of the persistent memory, ranges that are on the data device or
+//! that a repair has found lost, and the seals and the parity of chunks.
 
 use super::extent::Raw;
 use super::grain::{Pointer, KIND_DESCRIPTOR, KIND_LOGGED, KIND_MOVED, KIND_RESERVED};
@@ -32,8 +32,9 @@ pub struct Remote {
 pub enum RemotePlace {
     /// Nowhere yet. They are only preallocated, and read as zeros.
     Reserved,
-    /// Nowhere any more: a repair has found that their contents are gone. Reading them fails until they are
-    /// overwritten. They take no space on either device, and can occur without a data device.
+    /// Nowhere any more: a repair has found that their contents are gone. Reading them fails until
+    /// they are overwritten. They take no space on either device, and can occur without a data
+    /// device.
     Lost,
     /// On a disk, from this block on.
     Disk(DataBlockNo),
@@ -86,8 +87,9 @@ impl Remote {
         u64::from(self.count) * BLOCK
     }
 
-    /// The bytes that it takes of the data device. Lost blocks count for their file as if they were still
-    /// stored, because programs such as `tar --sparse` take a file without blocks for zeros, unread.
+    /// The bytes that it takes of the data device. Lost blocks count for their file as if they were
+    /// still stored, because programs such as `tar --sparse` take a file without blocks for zeros,
+    /// unread.
     pub fn stored(self) -> u64 {
         self.logged()
             .map_or(self.bytes(), |extent| extent.bytes.into())
@@ -167,8 +169,8 @@ impl Remote {
         (self.part(0, kept), self.part(kept, u32::MAX))
     }
 
-    /// The one item that it makes with `next`, if it does. On a chip, `next` must be an extension: a part
-    /// of a summary that does not start with it.
+    /// The one item that it makes with `next`, if it does. On a chip, `next` must be an extension:
+    /// a part of a summary that does not start with it.
     #[inline(never)]
     pub fn join(self, next: Self, is_extension: bool) -> Option<Self> {
         let count = self.count + next.count;
@@ -368,8 +370,8 @@ impl MapItem {
         }
     }
 
-    /// The range of the file around `offset`, which it must cover, that can be freed at once: what it
-    /// has in one group, or in one item of the allocation table.
+    /// The range of the file around `offset`, which it must cover, that can be freed at once: what
+    /// it has in one group, or in one item of the allocation table.
     pub fn unit_around(self, offset: FileOffset) -> core::ops::Range<FileOffset> {
         let address = match self {
             Self::Local(extent) => extent.grain.address(),

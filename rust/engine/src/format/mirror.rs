@@ -2,8 +2,9 @@
 
 //! Structures that are stored twice, in different blocks.
 //!
-//! Both copies have the same bytes, with the checksum of the first one's address, and one transaction changes
-//! both. A reader takes the second if the first is damaged, and leaves the mending to whoever may write.
+//! Both copies have the same bytes, with the checksum of the first one's address, and one
+//! transaction changes both. A reader takes the second if the first is damaged, and leaves the
+//! mending to whoever may write.
 
 use super::checksum::Tag;
 use super::{Grain, InodeNo, Stage, View, Volume, BLOCK};
@@ -62,8 +63,8 @@ pub(super) fn verifier(
 }
 
 impl Mirror {
-    /// Fills `buffer` from the first copy that `verify` accepts. If that is the second, it tells `view` of
-    /// the damage to `owner`.
+    /// Fills `buffer` from the first copy that `verify` accepts. If that is the second, it tells
+    /// `view` of the damage to `owner`.
     #[inline(never)]
     pub(super) fn read(
         self,
@@ -80,8 +81,8 @@ impl Mirror {
         })
     }
 
-    /// Stages the copy that [`Self::read`] does not take, if it differs in the bytes that `verify` counts.
-    /// Returns whether it does.
+    /// Stages the copy that [`Self::read`] does not take, if it differs in the bytes that `verify`
+    /// counts. Returns whether it does.
     pub(super) fn repair(
         self,
         stage: &mut impl Stage,

@@ -3,10 +3,10 @@
 //! The nodes of the one kind of tree that file maps, directories and the inode translation table
 //! are made of.
 //!
-//! A node is a header and a row of items in key order. At level 0 they are a [`Schema`]'s own. Above,
-//! each is a key and a pointer to the child that holds the keys from there to the next item's. The
-//! first item's key means nothing: its child starts where the node does. The root has no header,
-//! and lies in the structure that owns the tree.
+//! A node is a header and a row of items in key order. At level 0 they are a [`Schema`]'s own.
+//! Above, each is a key and a pointer to the child that holds the keys from there to the next
+//! item's. The first item's key means nothing: its child starts where the node does. The root has
+//! no header, and lies in the structure that owns the tree.
 
 use super::checksum::Tag;
 use super::grain::Pointer;
@@ -311,7 +311,8 @@ fn read_mirrored<'r, S: Schema>(
     stored.get(HEADER..HEADER + len).ok_or(Error::OutOfRange)
 }
 
-/// The items of the node that was read from `grain`, which must be at `level` in the tree of `owner`.
+/// The items of the node that was read from `grain`, which must be at `level` in the tree of
+/// `owner`.
 #[inline(always)]
 fn verify<'s, S: Schema>(
     stored: &'s [u8],
@@ -516,7 +517,8 @@ impl Node {
         stage.stage(grain.address() + start as u64, part(start..end))
     }
 
-    /// Stages all of `grain`. So a damaged copy is mended, and later changes take no more of the log.
+    /// Stages all of `grain`. So a damaged copy is mended, and later changes take no more of the
+    /// log.
     #[cold]
     #[inline(never)]
     fn save_mirrored(&mut self, stage: &mut impl Stage, grain: Grain, mirror: Mirror) -> Result {

@@ -157,11 +157,12 @@ impl Policy {
             .skip(1)
     }
 
-    /// Applies the settings in `text` on top of this policy, and keeps those that `text` does not name.
+    /// Applies the settings in `text` on top of this policy, and keeps those that `text` does not
+    /// name.
     ///
-    /// Each setting is `KEY=VALUE` in any letter case, with commas or spaces between them. Every request
-    /// that arrives as text must be applied to the file's present policy, not to the default one, so
-    /// that only a request that names `protect=` can lower the protection.
+    /// Each setting is `KEY=VALUE` in any letter case, with commas or spaces between them. Every
+    /// request that arrives as text must be applied to the file's present policy, not to the
+    /// default one, so that only a request that names `protect=` can lower the protection.
     pub fn with(self, text: &[u8]) -> Result<Self> {
         let unknown = Error::Invalid("the keys are protect, compress and placement");
         let mut numbers = self.numbers();

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The last part of an entry of the inode translation table: where the second copies of its inodes are.
+//! The last part of an entry of the inode translation table: where the second copies of its inodes
+//! are.
 //!
-//! An inode with parity has a *twin*, in a run of one sub-block that it owns. Only the table points to that,
-//! so it can be found when the inode's slot is lost.
+//! An inode with parity has a *twin*, in a run of one sub-block that it owns. Only the table points
+//! to that, so it can be found when the inode's slot is lost.
 
 use super::grain::Pointer;
 use super::inode_table::{replicas_start, CUT_SHORT, HAS_REPLICAS};
@@ -15,7 +16,8 @@ use zerocopy::{FromBytes, IntoBytes};
 
 const MASK: usize = size_of::<u32>();
 
-/// A mask of the numbers that have a twin, and a pointer for each. An entry without any has neither.
+/// A mask of the numbers that have a twin, and a pointer for each. An entry without any has
+/// neither.
 #[derive(Clone, Copy)]
 pub struct Replicas<'a> {
     mask: Option<u32>,

@@ -15,7 +15,8 @@ use zerocopy::little_endian::U64;
 pub enum Reshape {
     /// The extents from `start` to `end` are to be freed.
     Punch { start: FileOffset, end: FileOffset },
-    /// The extents in the `len` bytes from `done` are to be freed, and the later ones moved down by that.
+    /// The extents in the `len` bytes from `done` are to be freed, and the later ones moved down by
+    /// that.
     Collapse { done: FileOffset, len: u64 },
     /// The extents from `start` to `left` are to be moved up by `len`, as the later ones have been.
     Insert {
@@ -31,8 +32,8 @@ impl Reshape {
     /// The size of its value.
     pub const BYTES: usize = 32;
 
-    /// Where the file's byte at `offset` is in the map, unless it is in a new hole, and the offset in
-    /// the file up to which the same holds.
+    /// Where the file's byte at `offset` is in the map, unless it is in a new hole, and the offset
+    /// in the file up to which the same holds.
     pub fn locate(self, offset: FileOffset) -> (Option<FileOffset>, FileOffset) {
         let last = FileOffset(MAX_FILE_SIZE);
         match self {

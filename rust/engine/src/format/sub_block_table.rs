@@ -49,8 +49,8 @@ struct RawEntry {
     checksum: U32,
     used: U32,
     starts: U32,
-    /// The block's position in its group; above its 9 bits, the sub-block of the spilled owners; and
-    /// [`MIRRORED`].
+    /// The block's position in its group; above its 9 bits, the sub-block of the spilled owners;
+    /// and [`MIRRORED`].
     place: U16,
     owners: [Owner; ENTRY_OWNERS],
 }

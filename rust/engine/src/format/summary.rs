@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The allocation table of a chip: a summary of each extent that was written to it, for as long as any
-//! of that is live.
+//! The allocation table of a chip: a summary of each extent that was written to it, for as long as
+//! any of that is live.
 //!
-//! A summary has the checksums of the extent's blocks, and tells the cleaner whose they are. Freeing a
-//! block only clears a bit, so it needs no space and no read of the chip.
+//! A summary has the checksums of the extent's blocks, and tells the cleaner whose they are.
+//! Freeing a block only clears a bit, so it needs no space and no read of the chip.
 
 use super::checksum::Tag;
 use super::packed::{read_integer, Packed};
@@ -19,8 +19,8 @@ const MOST_BLOCKS: usize = 32;
 /// The bit of a summary's size that says it has no checksums.
 const UNCHECKED: u16 = 1 << 15;
 
-/// Blocks of a file, one after the other in a segment. They start at any sub-block of that, and the last
-/// can be short.
+/// Blocks of a file, one after the other in a segment. They start at any sub-block of that, and the
+/// last can be short.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Logged {
     /// Where they start on the chip.
@@ -117,7 +117,8 @@ pub struct Summary {
     pub extent: Logged,
     /// Whose it is.
     pub owner: InodeNo,
-    /// Where it was in that file. It is only a hint, because a collapse or an insertion leaves it as it is.
+    /// Where it was in that file. It is only a hint, because a collapse or an insertion leaves it
+    /// as it is.
     pub offset: FileOffset,
     /// Its blocks that the file still points to.
     pub live: u32,

@@ -2,8 +2,8 @@
 
 //! The items of a tree of extended attributes, keyed by a hash of the name.
 //!
-//! An attribute's record is its name and then its value. A short record is in its item. A long one is
-//! cut into whole blocks and then pieces no larger than a node, and the item points to those.
+//! An attribute's record is its name and then its value. A short record is in its item. A long one
+//! is cut into whole blocks and then pieces no larger than a node, and the item points to those.
 
 use super::checksum::Tag;
 use super::grain::Pointer;
@@ -16,7 +16,8 @@ use zerocopy_derive::*;
 
 /// The longest value, in bytes.
 pub const MAX_XATTR_VALUE: usize = 1 << 16;
-/// The longest record that stays in its item. Three such items fit in a node, which splitting needs.
+/// The longest record that stays in its item. Three such items fit in a node, which splitting
+/// needs.
 const MAX_INLINE: usize = 320;
 const HEADER: usize = size_of::<Raw>();
 const CHECKSUM: usize = 4;

@@ -142,8 +142,8 @@ impl<P: Platform> Inodes<P> {
         Ok(())
     }
 
-    /// Records that `number` is at `to`, whose slot is marked filled, or nowhere. Frees the slot that
-    /// it had, and the inode block if that empties it.
+    /// Records that `number` is at `to`, whose slot is marked filled, or nowhere. Frees the slot
+    /// that it had, and the inode block if that empties it.
     pub(crate) fn reassign(
         &self,
         transaction: &mut Transaction<'_, P>,
@@ -202,8 +202,8 @@ impl<P: Platform> Inodes<P> {
         )
     }
 
-    /// Records in the item at `at` of `leaf` that `number` is at `to`. Returns the entry, and where the
-    /// item is now.
+    /// Records in the item at `at` of `leaf` that `number` is at `to`. Returns the entry, and where
+    /// the item is now.
     #[inline(never)]
     fn remap(
         leaf: &mut Node,

@@ -42,7 +42,8 @@ pub struct Attributes {
     pub flags: Flags,
     /// Whether it has any extended attribute.
     pub has_xattrs: bool,
-    /// Whether its tail or its chunks wait for [`crate::Filesystem::pack_tail`], as after a mapping.
+    /// Whether its tail or its chunks wait for [`crate::Filesystem::pack_tail`], as after a
+    /// mapping.
     pub unpacked: bool,
     /// Its policy.
     pub policy: Policy,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Inodes, found by number: their translation table, their allocation, their locks and their orphans.
+//! Inodes, found by number: their translation table, their allocation, their locks and their
+//! orphans.
 //!
 //! The engine keeps no inode in memory. A call locks the inode's number, loads the inode, changes
 //! its copy, and saves that in a transaction. Loading may take a lane's lock, so a call loads all
@@ -36,8 +37,8 @@ pub(crate) struct LoadedInode {
 }
 
 impl LoadedInode {
-    /// Runs `change`, and records the space that it takes and frees. Every grain that a file gains or
-    /// loses passes through here, in the transaction that causes it.
+    /// Runs `change`, and records the space that it takes and frees. Every grain that a file gains
+    /// or loses passes through here, in the transaction that causes it.
     pub(crate) fn with_account<T>(
         &mut self,
         change: impl FnOnce(&mut Inode, &mut Account) -> Result<T>,

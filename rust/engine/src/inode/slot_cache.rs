@@ -4,7 +4,8 @@
 //! knows their inode block and which of them are at home in it.
 //!
 //! Rows are filled and numbers forgotten under their lane's lock. A number is forgotten under its
-//! inode's exclusive lock too, before its slot changes, so a holder of that never sees a stale slot.
+//! inode's exclusive lock too, before its slot changes, so a holder of that never sees a stale
+//! slot.
 
 use crate::format::{BlockNo, InodeNo, InodeSlot, Superblock, TableEntry};
 use crate::platform::{Platform, Vector};
@@ -21,7 +22,8 @@ pub(crate) struct SlotCache<P: Platform>(P::Vector<AtomicU64>);
 
 impl<P: Platform> SlotCache<P> {
     pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
-        // One more than a multiple of the stride of a lane's numbers, so that each lane uses all rows.
+        // One more than a multiple of the stride of a lane's numbers, so that each lane uses all
+        // rows.
         let rows = (superblock.blocks() / BLOCKS_PER_ROW).min(MAX_ROWS);
         let rows = rows.next_multiple_of(2 * superblock.lanes()) + 1;
         Ok(Self(Vector::from_fn(rows as usize, |_| {

@@ -104,7 +104,8 @@ impl<'a, V: View> Table<'a, V> {
         Ok((home, place, slot.ok_or(lost_slot(self.lane))?))
     }
 
-    /// Shows `accept` the entries from index `from` on, in up to `leaves` leaves, until it takes one.
+    /// Shows `accept` the entries from index `from` on, in up to `leaves` leaves, until it takes
+    /// one.
     pub(crate) fn scan<P: Platform>(
         &self,
         from: u32,
@@ -134,7 +135,8 @@ impl<'a, V: View> Table<'a, V> {
         Ok(Scan::Paused(key as u32))
     }
 
-    /// Next-fit: an entry that is `wanted`, in up to `leaves` leaves from `cursor` on or from the start.
+    /// Next-fit: an entry that is `wanted`, in up to `leaves` leaves from `cursor` on or from the
+    /// start.
     pub(crate) fn next_fit<P: Platform>(
         &self,
         cursor: &AtomicU32,

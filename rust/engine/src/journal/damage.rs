@@ -26,7 +26,8 @@ struct Lists<P: Platform> {
     healed: P::Vector<InodeNo>,
 }
 
-/// The record of one device. It takes memory only when it is used, and forgets what it gets none for.
+/// The record of one device. It takes memory only when it is used, and forgets what it gets none
+/// for.
 pub struct Damage<P: Platform> {
     lists: P::Mutex<Lists<P>>,
     any_waiting: AtomicBool,

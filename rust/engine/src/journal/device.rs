@@ -43,8 +43,8 @@ impl<P: Platform> Device<P> {
         &self.damage
     }
 
-    /// Notes damage to `file` if its second copy at `address`, which is about to be changed, is on a bad
-    /// sector. That change will fail, and no reader would have found out why.
+    /// Notes damage to `file` if its second copy at `address`, which is about to be changed, is on
+    /// a bad sector. That change will fail, and no reader would have found out why.
     #[cold]
     #[inline(never)]
     pub fn check_copy(&self, file: InodeNo, address: u64, len: u64) {

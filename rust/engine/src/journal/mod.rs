@@ -226,7 +226,8 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         read(&self.lanes.shard(lane.0.into())?.lock().head.state)
     }
 
-    /// Calls `work` with the memory that `lane` has for the layer above. The lane stays locked meanwhile.
+    /// Calls `work` with the memory that `lane` has for the layer above. The lane stays locked
+    /// meanwhile.
     pub fn with_scratch<T>(
         &self,
         lane: LaneNo,

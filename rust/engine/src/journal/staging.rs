@@ -191,8 +191,8 @@ impl Patch {
         usize::from(self.at) + (address - self.address) as usize
     }
 
-    /// Drops the words at its end in which `new` is as `old`, and returns the size that is left. Its
-    /// start is seldom unchanged: a structure begins with its checksum.
+    /// Drops the words at its end in which `new` is as `old`, and returns the size that is left.
+    /// Its start is seldom unchanged: a structure begins with its checksum.
     pub(super) fn trim(&mut self, old: &[u8], new: &[u8]) -> usize {
         if !self.covers {
             let (mut old, mut new) = (old, new);

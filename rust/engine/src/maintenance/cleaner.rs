@@ -2,8 +2,9 @@
 
 //! The cleaner: emptying a segment of a chip, by copying what is live in it.
 //!
-//! It runs under the mover's lock, and like the mover it locks a file only to swap its pointers. Nothing on
-//! the chip changes while it is live, so a block that still has its old pointer has not changed.
+//! It runs under the mover's lock, and like the mover it locks a file only to swap its pointers.
+//! Nothing on the chip changes while it is live, so a block that still has its old pointer has not
+//! changed.
 
 use crate::file::{File, Files};
 use crate::format::{FileOffset, Logged, MapItem, Remote, Stream, BLOCK};
@@ -73,7 +74,8 @@ impl<P: Platform> Cleaner<P> {
     }
 }
 
-/// Points the owner of `origin` to the copies in `placed`, whose bytes are in `buffer`. It is locked and settled.
+/// Points the owner of `origin` to the copies in `placed`, whose bytes are in `buffer`. It is
+/// locked and settled.
 #[inline(never)]
 fn repoint<P: Platform>(
     files: &Files<P>,

@@ -9,7 +9,8 @@
 //! | [`cleaner::Cleaner`] | Empties segments of a chip, so that they can be erased |
 //! | [`healer::Healer`] | Makes damaged copies right again, and scrubs |
 //!
-//! Each works in bounded steps, and locks one file at a time. Its caller holds no lock of the engine.
+//! Each works in bounded steps, and locks one file at a time. Its caller holds no lock of the
+//! engine.
 
 pub(crate) mod cleaner;
 pub(crate) mod healer;

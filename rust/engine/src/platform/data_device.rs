@@ -48,18 +48,19 @@ pub trait Disk {
 
 /// Raw NAND flash. An address is that of a page, or of an erase block, and a transfer is one page.
 ///
-/// The engine assumes only this: a program is durable when it returns, and a power cut or a failure harms
-/// no more than the page that is being programmed, or the block that is being erased. It programs the
-/// pages of a block in order, and each once for an erase.
+/// The engine assumes only this: a program is durable when it returns, and a power cut or a failure
+/// harms no more than the page that is being programmed, or the block that is being erased. It
+/// programs the pages of a block in order, and each once for an erase.
 pub trait Chip {
     /// Its sizes.
     fn shape(&self) -> ChipShape;
 
-    /// Fills `page` from `address`. It is failing if many of its bits had to be corrected, and an error
-    /// if too many. Then `page` may hold what was read.
+    /// Fills `page` from `address`. It is failing if many of its bits had to be corrected, and an
+    /// error if too many. Then `page` may hold what was read.
     fn read(&self, address: u64, page: &mut [u8]) -> Result<Health>;
 
-    /// Programs `page` at `address`. It is failing if the chip could not. An error is not the block's fault.
+    /// Programs `page` at `address`. It is failing if the chip could not. An error is not the
+    /// block's fault.
     fn program(&self, address: u64, page: &[u8]) -> Result<Health>;
 
     /// Erases the block at `address`, likewise.

@@ -78,7 +78,8 @@ pub(crate) fn fetch_by_reading<const N: usize>(
 
 /// The compressors, with the memory that they work in. They take that when they first need it.
 pub trait Codec: Default + Send {
-    /// Compresses up to a chunk of `input` into `output`. Returns the size, unless that has no room.
+    /// Compresses up to a chunk of `input` into `output`. Returns the size, unless that has no
+    /// room.
     fn compress(
         &mut self,
         method: Compression,
@@ -86,8 +87,8 @@ pub trait Codec: Default + Send {
         output: &mut [u8],
     ) -> Result<Option<usize>>;
 
-    /// Does the opposite. Returns the size, unless `input` is damaged or `output` has no room. Any input
-    /// takes bounded time and memory.
+    /// Does the opposite. Returns the size, unless `input` is damaged or `output` has no room. Any
+    /// input takes bounded time and memory.
     fn expand(
         &mut self,
         method: Compression,

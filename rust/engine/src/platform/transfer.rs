@@ -20,8 +20,8 @@ pub trait Source<M> {
         None
     }
 
-    /// Fills `buffer` with its bytes after the first `skip`, and returns how many it could. A file in chunks
-    /// needs this, so a source that has no [`Self::bytes`] must provide it.
+    /// Fills `buffer` with its bytes after the first `skip`, and returns how many it could. A file
+    /// in chunks needs this, so a source that has no [`Self::bytes`] must provide it.
     fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> Result<usize> {
         let rest = self
             .bytes()
@@ -36,8 +36,8 @@ pub trait Source<M> {
         Ok(len)
     }
 
-    /// Runs `change`, which stores the chunks of `range` of the file anew, while none of them is mapped. No lock
-    /// of the engine is held.
+    /// Runs `change`, which stores the chunks of `range` of the file anew, while none of them is
+    /// mapped. No lock of the engine is held.
     fn with_unmapped(
         &self,
         _range: Range<FileOffset>,
@@ -46,7 +46,8 @@ pub trait Source<M> {
         change()
     }
 
-    /// Whether the write may wait for the data device. If not, it gives [`crate::Error::Busy`] instead.
+    /// Whether the write may wait for the data device. If not, it gives [`crate::Error::Busy`]
+    /// instead.
     fn may_block(&self) -> bool {
         true
     }
@@ -63,7 +64,8 @@ pub trait Sink<M> {
     /// Takes `len` zeros, and returns how many it took.
     fn zeros(&mut self, len: usize) -> usize;
 
-    /// Whether the read may wait for the data device. If not, it gives [`crate::Error::Busy`] instead.
+    /// Whether the read may wait for the data device. If not, it gives [`crate::Error::Busy`]
+    /// instead.
     fn may_block(&self) -> bool {
         true
     }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Space on the persistent memory, the trees that are built in it, and space on a [`data`] device. A
-//! store never sees a name.
+//! Space on the persistent memory, the trees that are built in it, and space on a [`data`] device.
+//! A store never sees a name.
 //!
 //! Space is taken in two steps. A [`Reservation`] sets a grain aside in memory, and its holder
 //! fills it with no lock of this layer held. A [`Transaction`] then claims it, and the commit marks
@@ -64,7 +64,8 @@ impl<P: Platform> Store<P> {
         )
     }
 
-    /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong to it.
+    /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong
+    /// to it.
     #[inline(never)]
     pub fn open(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
         disk.as_ref()
@@ -112,8 +113,9 @@ impl<P: Platform> Store<P> {
         Ok(Transaction::new(self, self.journal.begin(lane)?))
     }
 
-    /// Calls `read` with the items of the leaf of `tree` for `key`, and leaves that leaf in this CPU's
-    /// lane for [`tree::edit_prepared`]. The caller holds the owner's lock, shared, after its turn `last`.
+    /// Calls `read` with the items of the leaf of `tree` for `key`, and leaves that leaf in this
+    /// CPU's lane for [`tree::edit_prepared`]. The caller holds the owner's lock, shared, after its
+    /// turn `last`.
     pub fn prepare_edit<S: Schema, T>(
         &self,
         tree: &Tree<'_, S>,
@@ -150,7 +152,8 @@ impl<P: Platform> Store<P> {
         self.allocator.gains.load(Relaxed)
     }
 
-    /// Tells the calls that have found no space that the reclaimer or the mover has freed blocks since.
+    /// Tells the calls that have found no space that the reclaimer or the mover has freed blocks
+    /// since.
     pub(crate) fn note_gain(&self) {
         self.allocator.gains.fetch_add(1, Relaxed);
     }

@@ -147,8 +147,8 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.stage(grain.address(), bytes)
     }
 
-    /// Zeroes `len` bytes of a file's contents at `address`, through the log. They must be at most a
-    /// block, and share no word with anything else that is staged.
+    /// Zeroes `len` bytes of a file's contents at `address`, through the log. They must be at most
+    /// a block, and share no word with anything else that is staged.
     #[inline(never)]
     pub fn zero(&mut self, address: u64, len: u64) -> Result {
         const PIECE: u64 = 512;
@@ -228,7 +228,8 @@ impl<'a, P: Platform> Transaction<'a, P> {
         })
     }
 
-    /// Has the commit store the entry of the block of `grain` again, with both copies of what that spills.
+    /// Has the commit store the entry of the block of `grain` again, with both copies of what that
+    /// spills.
     pub fn refresh(&mut self, grain: Grain) -> Result {
         grain
             .is_mirrored()

@@ -23,7 +23,8 @@ const IGNORED: [(&str, &str); 2] = [
     ),
 ];
 
-/// Returns the extended attributes in `extensions`. An access ACL in text also sets the permissions in `mode`.
+/// Returns the extended attributes in `extensions`. An access ACL in text also sets the permissions
+/// in `mode`.
 pub fn xattrs(extensions: &Extensions, mode: &mut u16, warnings: &mut Warnings) -> Xattrs {
     let stored = extensions.with_prefix("SCHILY.xattr.");
     let mut xattrs: Xattrs = stored

@@ -107,7 +107,8 @@ impl Compression {
     }
 }
 
-/// Returns the bytes of `file`, which was opened as `path`, decompressed if need be. It can be a pipe.
+/// Returns the bytes of `file`, which was opened as `path`, decompressed if need be. It can be a
+/// pipe.
 pub fn decompressed(file: File, path: &Path) -> Result<Box<dyn Read>> {
     let mut start = Vec::new();
     (&file).take(RECORD as u64).read_to_end(&mut start)?;
@@ -119,8 +120,8 @@ pub fn decompressed(file: File, path: &Path) -> Result<Box<dyn Read>> {
     }
 }
 
-/// The output of a decompressing program. If the program fails, the output ends with an error, so a damaged
-/// file is never taken for a shorter archive.
+/// The output of a decompressing program. If the program fails, the output ends with an error, so a
+/// damaged file is never taken for a shorter archive.
 struct Decompressor {
     program: &'static str,
     child: Child,

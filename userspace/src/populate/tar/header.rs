@@ -61,7 +61,8 @@ pub fn until_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|&byte| byte == 0).next().unwrap_or_default()
 }
 
-/// Whether `start`, the first bytes of a file, begins with a header or with the mark that ends an archive.
+/// Whether `start`, the first bytes of a file, begins with a header or with the mark that ends an
+/// archive.
 pub fn starts_an_archive(start: &[u8]) -> bool {
     start
         .first_chunk()
@@ -73,7 +74,8 @@ pub fn is_end(record: &Record) -> bool {
     *record == [0; RECORD]
 }
 
-/// Decodes a numeric field. It is in octal, or blank for zero, or in one of GNU tar's forms for large numbers.
+/// Decodes a numeric field. It is in octal, or blank for zero, or in one of GNU tar's forms for
+/// large numbers.
 pub fn number<T: TryFrom<i128>>(field: &[u8]) -> Result<T> {
     // Some old writers let the previous field overflow into the first byte.
     let text = field
@@ -109,7 +111,8 @@ fn in_base(alphabet: &[u8], digits: &[u8]) -> Option<i128> {
 }
 
 impl Header {
-    /// Returns `None` unless the checksum fits. Old Sun and HP tars added the bytes as signed numbers.
+    /// Returns `None` unless the checksum fits. Old Sun and HP tars added the bytes as signed
+    /// numbers.
     pub fn new(record: Record) -> Option<Self> {
         let stored: i64 = number(&record[CHECKSUM]).ok()?;
         let mut summed = record;

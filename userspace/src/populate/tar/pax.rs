@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The extended headers of the pax format: records of the form `LENGTH KEY=VALUE`, each ending in a newline.
+//! The extended headers of the pax format: records of the form `LENGTH KEY=VALUE`, each ending in a
+//! newline.
 
 use super::header::until_nul;
 use crate::populate::builder::Time;
@@ -22,7 +23,8 @@ pub fn decimal(text: &[u8]) -> Result<u64> {
     number.context("a number in its header is malformed")
 }
 
-/// Parses seconds since 1970, with an optional sign and fraction. Like GNU tar, it ignores whatever follows.
+/// Parses seconds since 1970, with an optional sign and fraction. Like GNU tar, it ignores whatever
+/// follows.
 pub fn time(text: &[u8]) -> Result<Time> {
     const SECOND: i128 = 1_000_000_000;
     let (is_negative, text) = text
@@ -91,7 +93,8 @@ impl Extensions {
         (!text.is_empty()).then_some(text)
     }
 
-    /// Returns the rest of each key that starts with `prefix`, and its value, which can hold any byte.
+    /// Returns the rest of each key that starts with `prefix`, and its value, which can hold any
+    /// byte.
     pub fn with_prefix<'a>(
         &'a self,
         prefix: &'a str,

@@ -2,9 +2,10 @@
 
 //! Where the stored bytes of a file belong.
 //!
-//! A sparse file is stored without its holes, along with a map that gives the offset and the length of each
-//! stored range. The GNU and star formats put the map into the header and into records after it. The pax format
-//! has it in the extended header (versions 0.0 and 0.1), or at the start of the member's bytes (version 1.0).
+//! A sparse file is stored without its holes, along with a map that gives the offset and the length
+//! of each stored range. The GNU and star formats put the map into the header and into records
+//! after it. The pax format has it in the extended header (versions 0.0 and 0.1), or at the start
+//! of the member's bytes (version 1.0).
 
 use super::header::{self, number, Format, Header, RECORD};
 use super::pax::{decimal, Extensions};
@@ -34,7 +35,8 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Reads the map of the member `path` if it has one, and leaves `stream` at the first of its stored bytes.
+    /// Reads the map of the member `path` if it has one, and leaves `stream` at the first of its
+    /// stored bytes.
     pub fn read(
         stream: &mut Stream,
         header: &Header,
@@ -65,7 +67,8 @@ impl Layout {
                 _ => bail!("its map of holes is out of order"),
             }
         }
-        // Spare bytes after the last range are ignored, unless they could be padding between ranges.
+        // Spare bytes after the last range are ignored, unless they could be padding between
+        // ranges.
         let mut inner = stored
             .iter()
             .rev()
@@ -81,7 +84,8 @@ impl Layout {
     }
 }
 
-/// Returns the size of the file and the numbers of its map, if `header` is of a type that has those.
+/// Returns the size of the file and the numbers of its map, if `header` is of a type that has
+/// those.
 fn map_in_header(stream: &mut Stream, header: &Header) -> Result<Option<(u64, Vec<u64>)>> {
     let (entries, more_follows, size) = match (header.type_flag(), header.format()) {
         (TYPE_FLAG, Format::Gnu) => GNU_FIELDS,
@@ -126,7 +130,8 @@ fn pax_map(stream: &mut Stream, extensions: &Extensions) -> Result<Vec<u64>> {
     }
 }
 
-/// Reads a map of version 1.0: a line with the count of ranges, a line for each number, and padding.
+/// Reads a map of version 1.0: a line with the count of ranges, a line for each number, and
+/// padding.
 fn map_in_contents(stream: &mut Stream) -> Result<Vec<u64>> {
     let all = stream.left();
     let count = decimal_line(stream)?;

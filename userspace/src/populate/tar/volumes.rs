@@ -2,9 +2,9 @@
 
 //! The volumes of an archive, read as one stream.
 //!
-//! Most archives have one volume. `tar --multi-volume` can end a volume after any record, and begins the next
-//! with headers that say which member goes on, and how much of it is left. Those headers are checked and
-//! skipped here.
+//! Most archives have one volume. `tar --multi-volume` can end a volume after any record, and
+//! begins the next with headers that say which member goes on, and how much of it is left. Those
+//! headers are checked and skipped here.
 
 use super::header::{self, starts_an_archive, type_flag, Header, Record, RECORD};
 use super::pax::{decimal, Extensions};
@@ -122,16 +122,18 @@ impl Volume {
     }
 }
 
-/// The records of all volumes. After a header, [`Self::begin`] says how long the body that follows it is.
+/// The records of all volumes. After a header, [`Self::begin`] says how long the body that follows
+/// it is.
 pub struct Stream {
     volume: Volume,
     later: VecDeque<Volume>,
     /// The member whose contents are being read, if any are.
     member: Option<Vec<u8>>,
-    /// The member that the present volume claims to continue, while its contents have not begun. tar makes that
-    /// claim even if the volume starts with one of the member's headers.
+    /// The member that the present volume claims to continue, while its contents have not begun.
+    /// tar makes that claim even if the volume starts with one of the member's headers.
     announced: Option<Vec<u8>>,
-    /// The bytes of the present body that are still to be read, and those that then fill its last record.
+    /// The bytes of the present body that are still to be read, and those that then fill its last
+    /// record.
     left: u64,
     padding: usize,
 }
@@ -184,8 +186,8 @@ impl Stream {
         }
     }
 
-    /// Skips the rest of the present body, and reads the next record. Returns `None` if the input ends there, or
-    /// within a record of zeros.
+    /// Skips the rest of the present body, and reads the next record. Returns `None` if the input
+    /// ends there, or within a record of zeros.
     pub fn record(&mut self) -> Result<Option<Record>> {
         let mut record = [0; RECORD];
         while self.left > 0 {
@@ -245,7 +247,8 @@ impl Stream {
         Ok(())
     }
 
-    /// Reads the body of an extended header. Memory grows with what arrives, not with the claimed `len`.
+    /// Reads the body of an extended header. Memory grows with what arrives, not with the claimed
+    /// `len`.
     pub fn read_body(&mut self, len: u64) -> Result<Vec<u8>> {
         self.begin(len);
         let mut body = Vec::new();
@@ -257,8 +260,8 @@ impl Stream {
         Ok(body)
     }
 
-    /// Reads what follows the end of the archive, so that a writer can get rid of its padding and a decompressor
-    /// reaches its checksum. Returns whether that was nothing but padding.
+    /// Reads what follows the end of the archive, so that a writer can get rid of its padding and a
+    /// decompressor reaches its checksum. Returns whether that was nothing but padding.
     pub fn finish(mut self) -> Result<bool> {
         ensure!(self.announced.is_none(), MISSING_VOLUME);
         let is_padding = self.volume.is_only_padding()?;

@@ -2,9 +2,10 @@
 
 //! What stands behind a page of a file.
 //!
-//! Only whole blocks are ever mapped, because a run shares its page with other files. The caller keeps
-//! a block that it has mapped from being freed or packed. Only the mover would move one, and it leaves a
-//! file alone from when a block of it is handed out until the caller reports that it is unmapped.
+//! Only whole blocks are ever mapped, because a run shares its page with other files. The caller
+//! keeps a block that it has mapped from being freed or packed. Only the mover would move one, and
+//! it leaves a file alone from when a block of it is handed out until the caller reports that it is
+//! unmapped.
 
 use super::Reader;
 use crate::file::map::Mapping;
@@ -32,8 +33,8 @@ pub enum Backing {
 }
 
 impl<P: Platform> Reader<'_, P> {
-    /// What backs up to `len` bytes from the block at `start`. If that has bytes past the end of the file which
-    /// are not all zero, their address and their length come with it.
+    /// What backs up to `len` bytes from the block at `start`. If that has bytes past the end of
+    /// the file which are not all zero, their address and their length come with it.
     pub(crate) fn backing(
         &self,
         start: FileOffset,

@@ -22,7 +22,8 @@ pub(crate) enum Health {
 }
 
 impl<P: Platform> Reader<'_, P> {
-    /// Gives `sink` the file from `position` until `end`, within one chunk. Returns whether there is more.
+    /// Gives `sink` the file from `position` until `end`, within one chunk. Returns whether there
+    /// is more.
     #[inline(never)]
     pub(crate) fn read_chunk(
         &self,
@@ -54,8 +55,8 @@ impl<P: Platform> Reader<'_, P> {
         Ok(taken == bytes.len() && *position < end)
     }
 
-    /// Fills `workspace.plain` with the chunk at `start`, and returns its seal. What lies past the end of the
-    /// file is arbitrary.
+    /// Fills `workspace.plain` with the chunk at `start`, and returns its seal. What lies past the
+    /// end of the file is arbitrary.
     #[inline(never)]
     pub(crate) fn load_chunk(
         &self,
@@ -160,8 +161,8 @@ impl<P: Platform> Reader<'_, P> {
         Ok(is_right(bytes) || Stripe::new(bytes, spare, &is_right)?.solve(unreadable))
     }
 
-    /// Fills `parity` with that of the chunk of `descriptor`, which for a mirrored one is its second copy. Returns
-    /// whether it has any that can be read.
+    /// Fills `parity` with that of the chunk of `descriptor`, which for a mirrored one is its
+    /// second copy. Returns whether it has any that can be read.
     #[inline(never)]
     fn read_parity(&self, descriptor: ChunkDescriptor, parity: &mut [u8]) -> Result<bool> {
         let (device, mut done) = (self.files.device(), 0);
@@ -185,7 +186,8 @@ impl<P: Platform> Reader<'_, P> {
         Ok(true)
     }
 
-    /// Fills `row` with what the devices still give of the block at `start`. Returns whether that was all.
+    /// Fills `row` with what the devices still give of the block at `start`. Returns whether that
+    /// was all.
     #[inline(never)]
     fn read_row(&self, start: FileOffset, row: &mut [u8]) -> Result<bool> {
         match self.read_stored(start, row) {

@@ -36,9 +36,11 @@ pub enum FileExtentKind {
     Logged,
     /// Blocks of the data device that are only preallocated, and have no address yet.
     Reserved,
-    /// A chunk with a checksum, which may be compressed. Its address is that of its first stored byte.
+    /// A chunk with a checksum, which may be compressed. Its address is that of its first stored
+    /// byte.
     Checksummed,
-    /// Blocks whose contents a repair has found lost. They are data, not a hole, and have no address.
+    /// Blocks whose contents a repair has found lost. They are data, not a hole, and have no
+    /// address.
     Lost,
 }
 

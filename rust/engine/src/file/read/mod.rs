@@ -100,7 +100,8 @@ impl<'a, P: Platform> Reader<'a, P> {
     }
 
     #[inline(always)]
-    /// Gives `sink` as much from `position` until `end` as suits one hold of the lock. Returns whether there is more to do.
+    /// Gives `sink` as much from `position` until `end` as suits one hold of the lock. Returns
+    /// whether there is more to do.
     pub(crate) fn read_step(
         &self,
         position: &mut FileOffset,

@@ -2,9 +2,10 @@
 
 //! Parity: the exclusive or of the *rows* of a chunk, which are the blocks of what is stored of it.
 //!
-//! The rows and their parity add up to a *syndrome* of zeros. If one row is damaged, the syndrome is what it
-//! is wrong by, and only the seal can tell which row that is. So each explanation is tried until the checksum
-//! fits: at most some thousand, which a wrong one passes with odds of one in four million.
+//! The rows and their parity add up to a *syndrome* of zeros. If one row is damaged, the syndrome
+//! is what it is wrong by, and only the seal can tell which row that is. So each explanation is
+//! tried until the checksum fits: at most some thousand, which a wrong one passes with odds of one
+//! in four million.
 
 use crate::format::{BLOCK, SUB_BLOCK};
 use crate::{Error, Result};
@@ -64,7 +65,8 @@ impl<'a> Stripe<'a> {
         })
     }
 
-    /// Makes the rows right, if it can. `unreadable` has a bit for each that the device has failed to read.
+    /// Makes the rows right, if it can. `unreadable` has a bit for each that the device has failed
+    /// to read.
     pub(crate) fn solve(&mut self, unreadable: u32) -> bool {
         let rows = 0..self.stored.len().div_ceil(ROW);
         let mut suspects = rows.filter(|row| unreadable == 0 || unreadable >> (row % 32) & 1 != 0);
@@ -101,8 +103,8 @@ impl<'a> Stripe<'a> {
         is_right
     }
 
-    /// Damage from column `seam` of one row to that column of the row that follows it on the device, as a
-    /// lost page of a chip leaves.
+    /// Damage from column `seam` of one row to that column of the row that follows it on the
+    /// device, as a lost page of a chip leaves.
     fn try_burst(&mut self, [first, next]: [usize; 2], seam: usize) -> bool {
         self.attempt(|this| {
             this.correct(first, seam..ROW);
@@ -118,7 +120,8 @@ impl<'a> Stripe<'a> {
         }
     }
 
-    /// One row, or the parity, has gone to the place of another. So two are wrong, but only one is lost.
+    /// One row, or the parity, has gone to the place of another. So two are wrong, but only one is
+    /// lost.
     fn try_misdirected_writes(&mut self) -> bool {
         let whole = self.stored.len() / ROW;
         let mut pairs = (0..whole).flat_map(|one| (one + 1..=whole).map(move |other| (one, other)));

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files that have contents in the persistent memory: how they were used, and what they belong with.
+//! The files that have contents in the persistent memory: how they were used, and what they belong
+//! with.
 //!
-//! This is a cache of bounded size, and it starts empty. An entry can name a file that has nothing to
-//! move. A file can also lack an entry, and then a flag says that the inodes must be searched.
+//! This is a cache of bounded size, and it starts empty. An entry can name a file that has nothing
+//! to move. A file can also lack an entry, and then a flag says that the inodes must be searched.
 
 use super::Urgency;
 use crate::format::{FileOffset, InodeNo, Placement, Superblock, BLOCK};
@@ -18,8 +19,8 @@ const WAYS: usize = 8;
 /// There is an entry for each block of the persistent memory, up to this many.
 const MOST_ENTRIES: u32 = 1 << 16;
 const RELATIONS: usize = 1021;
-/// A file of at most this size stays in the persistent memory while that has room. It would leave most of
-/// a block of the data device empty.
+/// A file of at most this size stays in the persistent memory while that has room. It would leave
+/// most of a block of the data device empty.
 pub const TINY_FILE: u64 = 1024;
 /// From this heat on, a file is hot.
 const HOT: u8 = 3;
@@ -288,7 +289,8 @@ impl<P: Platform> HeatTable<P> {
             .for_each(|flag| flag.store(true, Relaxed));
     }
 
-    /// Whether the inodes must be searched for files that go out at `urgency`. The caller then does.
+    /// Whether the inodes must be searched for files that go out at `urgency`. The caller then
+    /// does.
     pub(crate) fn take_incomplete(&self, urgency: Urgency) -> bool {
         self.incomplete
             .get(urgency as usize)

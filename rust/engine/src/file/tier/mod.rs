@@ -2,9 +2,10 @@
 
 //! What the files of a filesystem with a data device tell the mover.
 //!
-//! Every write lands in the persistent memory. The mover sends cold contents out, and whatever must change
-//! a part of a moved block brings that block back first. Reads of moved blocks hold the inode's lock, as
-//! all reads do, so no block is freed under them. The mover holds none while it writes.
+//! Every write lands in the persistent memory. The mover sends cold contents out, and whatever must
+//! change a part of a moved block brings that block back first. Reads of moved blocks hold the
+//! inode's lock, as all reads do, so no block is freed under them. The mover holds none while it
+//! writes.
 
 pub(crate) mod heat_table;
 pub(crate) mod mapped;

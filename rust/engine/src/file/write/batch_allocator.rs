@@ -10,7 +10,8 @@ use crate::platform::{Platform, Vector};
 use crate::store::{Grains, Priority, Reservation, Store};
 use crate::{Error, Result};
 
-/// The sub-blocks of its smallest file. With fewer, a block could get more runs than its entry has owners for.
+/// The sub-blocks of its smallest file. With fewer, a block could get more runs than its entry has
+/// owners for.
 const LEAST: u32 = 4;
 
 /// Long runs that are dealt out to files. It must outlive the commit of their transaction.
@@ -46,8 +47,8 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
         takes
     }
 
-    /// The next sub-blocks, at most `most`. Only its first run is searched for, and can be what the last shelf has
-    /// left of a block. The others fill new blocks, and leave no gaps.
+    /// The next sub-blocks, at most `most`. Only its first run is searched for, and can be what the
+    /// last shelf has left of a block. The others fill new blocks, and leave no gaps.
     fn deal(&mut self, most: u32) -> Result<Reservation<'a, P>> {
         if self
             .runs

@@ -106,8 +106,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             .filter(|span| !span.is_empty())
     }
 
-    /// The first blocks from `from` on that must be stored anew, within one chunk. Those of a file in
-    /// chunks take in all others of that chunk.
+    /// The first blocks from `from` on that must be stored anew, within one chunk. Those of a file
+    /// in chunks take in all others of that chunk.
     #[inline(never)]
     fn next_blocks(&self, from: FileOffset) -> Option<Range<FileOffset>> {
         let ahead = self.spans().filter(|span| span.end > from);

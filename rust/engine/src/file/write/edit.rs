@@ -2,8 +2,9 @@
 
 //! Changing the contents of several files in one transaction.
 //!
-//! Nothing is overwritten. Each block or chunk that an edit touches is put together in memory and stored in
-//! new grains, and the commit swaps all pointers and sizes at once. So an error before it changes nothing.
+//! Nothing is overwritten. Each block or chunk that an edit touches is put together in memory and
+//! stored in new grains, and the commit swaps all pointers and sizes at once. So an error before it
+//! changes nothing.
 
 use super::draft::{Draft, Outline};
 use super::plan::Plan;
@@ -58,8 +59,8 @@ impl Edit<'_> {
     }
 }
 
-/// Makes `edits`, in order, and lets `touch` change the attributes of each file, all at once. Returns the
-/// files, in the order in which they first come.
+/// Makes `edits`, in order, and lets `touch` change the attributes of each file, all at once.
+/// Returns the files, in the order in which they first come.
 #[inline(never)]
 pub(crate) fn apply<'a, P: Platform>(
     files: &'a Files<P>,
@@ -116,8 +117,8 @@ fn lock_all<'a, P: Platform>(
     }
 }
 
-/// Only one file can be left to free its grains in later steps, because that needs its own lane. So it
-/// is the one that shrinks most, and it comes last.
+/// Only one file can be left to free its grains in later steps, because that needs its own lane. So
+/// it is the one that shrinks most, and it comes last.
 #[inline(never)]
 fn commit_plans<'a, P: Platform>(
     files: &'a Files<P>,

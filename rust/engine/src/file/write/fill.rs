@@ -74,7 +74,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(true)
     }
 
-    /// Stores `len` bytes of the source, from file offset `from`, at `address`. Returns how many it could.
+    /// Stores `len` bytes of the source, from file offset `from`, at `address`. Returns how many it
+    /// could.
     fn store(&mut self, from: FileOffset, address: u64, len: u64) -> Result<u64> {
         let skip = from.since(self.start) as usize;
         let stored = self.file.device().writer().write_from(
@@ -128,8 +129,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(whole)
     }
 
-    /// Fills blocks that replace those of `remote`. A moved block must be replaced whole, so one that the
-    /// write ends in is left to the next step, which brings it back first.
+    /// Fills blocks that replace those of `remote`. A moved block must be replaced whole, so one
+    /// that the write ends in is left to the next step, which brings it back first.
     #[inline(never)]
     fn fill_remote(&mut self, remote: Remote) -> Result<bool> {
         let start = self.position.block_start();
@@ -152,7 +153,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         if start >= end {
             return Ok(true);
         }
-        // Lost blocks give up no room on the data device, so they have no claim to the staging blocks.
+        // Lost blocks give up no room on the data device, so they have no claim to the staging
+        // blocks.
         let grains = self.grains.with(if remote.is_lost() {
             Priority::Contents
         } else {
@@ -286,9 +288,9 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(true)
     }
 
-    /// Fills `pieces`, which hold the file from `start` and are ready up to `ready`: with the source
-    /// where the write falls, and with zeros wherever else they are inside the file. If the source
-    /// stops short, nothing counts as written.
+    /// Fills `pieces`, which hold the file from `start` and are ready up to `ready`: with the
+    /// source where the write falls, and with zeros wherever else they are inside the file. If the
+    /// source stops short, nothing counts as written.
     fn copy_into(
         &mut self,
         mut start: FileOffset,

@@ -2,8 +2,9 @@
 
 //! When the tail of a file is packed.
 //!
-//! A file that is written in several pieces gets room to grow at its end, like a log that is opened again and
-//! again. When its writer closes it, the first gives that room up, and the log keeps its place.
+//! A file that is written in several pieces gets room to grow at its end, like a log that is opened
+//! again and again. When its writer closes it, the first gives that room up, and the log keeps its
+//! place.
 
 use super::Pace;
 use core::ops::Range;
@@ -22,7 +23,8 @@ pub enum TailChange {
     Rest,
 }
 
-/// How a file has been written since it was last closed. The caller keeps one with each file that is in use.
+/// How a file has been written since it was last closed. The caller keeps one with each file that
+/// is in use.
 #[derive(Default)]
 pub struct WriteHistory {
     /// A write has found the file empty.
@@ -34,7 +36,8 @@ pub struct WriteHistory {
 }
 
 impl WriteHistory {
-    /// Notes a write of `range` to a file of `size`, and returns its pace. Writes must not overlap in time.
+    /// Notes a write of `range` to a file of `size`, and returns its pace. Writes must not overlap
+    /// in time.
     #[inline]
     pub fn pace(&self, range: Range<u64>, size: u64) -> Pace {
         if size == 0 {
@@ -50,7 +53,8 @@ impl WriteHistory {
         Pace::Single
     }
 
-    /// Notes that a write with `pace` has ended. Another writer can have closed the file since it began.
+    /// Notes that a write with `pace` has ended. Another writer can have closed the file since it
+    /// began.
     #[inline]
     pub fn finish(&self, pace: Pace) {
         if pace == Pace::Streaming {

@@ -2,10 +2,10 @@
 
 //! Writing to a file.
 //!
-//! New bytes reach a file in one way. A writer works out what it needs, reserves grains and fills them, and
-//! records each change of the file map in a [`Plan`]. One transaction then applies the plan and saves the
-//! inode, so a crash or an error before it changes nothing. A long write is several such steps, and a crash
-//! leaves a prefix of it.
+//! New bytes reach a file in one way. A writer works out what it needs, reserves grains and fills
+//! them, and records each change of the file map in a [`Plan`]. One transaction then applies the
+//! plan and saves the inode, so a crash or an error before it changes nothing. A long write is
+//! several such steps, and a crash leaves a prefix of it.
 //!
 //! | Writer | Fills the plan from |
 //! |---|---|
@@ -46,8 +46,8 @@ pub(crate) const STEP_BYTES: u64 = GROUP_BYTES;
 pub enum Pace {
     /// Nothing is known of what follows.
     Single,
-    /// Append follows append. Its tail gets a whole block while those are plenty, so that most appends
-    /// take no space. The caller ends that with [`crate::Filesystem::pack_tail`] or
+    /// Append follows append. Its tail gets a whole block while those are plenty, so that most
+    /// appends take no space. The caller ends that with [`crate::Filesystem::pack_tail`] or
     /// [`crate::Filesystem::rest_tail`], and after a crash, recovery does.
     Streaming,
 }
@@ -55,7 +55,8 @@ pub enum Pace {
 /// What a write has done.
 #[derive(Clone, Copy, Debug)]
 pub struct Written {
-    /// The bytes that it wrote. If there are any, the file's modification and change times are its time.
+    /// The bytes that it wrote. If there are any, the file's modification and change times are its
+    /// time.
     pub len: usize,
     /// The size of the file after it.
     pub size: u64,
@@ -92,7 +93,8 @@ pub(crate) struct Write<'s, P: Platform, S> {
 }
 
 impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
-    /// Prepares to write `range` of `file` from `source`. What lies past the largest size is left out.
+    /// Prepares to write `range` of `file` from `source`. What lies past the largest size is left
+    /// out.
     pub(crate) fn new(
         file: InodeNo,
         Range { start, end }: Range<FileOffset>,
@@ -206,7 +208,8 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             plan: &mut plan,
         };
         let (outcome, reached) = (fill.run(), fill.position);
-        // A block can stop being preallocated, packed or moved without a write to it, and so unnoticed.
+        // A block can stop being preallocated, packed or moved without a write to it, and so
+        // unnoticed.
         self.in_place &= fill.in_place && !preallocated && files.tier().is_none();
         // A plan that has lacked memory for a change no longer fits what has been filled.
         if reached == position || outcome == Err(Error::NoMemory) {
@@ -227,7 +230,8 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         Ok(outcome != Ok(false) && reached < end)
     }
 
-    /// Writes to one chunk. The bytes are copied first, because they can come from a mapping of that chunk.
+    /// Writes to one chunk. The bytes are copied first, because they can come from a mapping of
+    /// that chunk.
     #[inline(never)]
     fn replace_chunk(&mut self, files: &Files<P>) -> Result<bool> {
         let (position, blocks) = (self.position, self.blocks_left().min(CHUNK / BLOCK) as u32);

@@ -196,8 +196,8 @@ impl<'a, P: Platform> Plan<'a, P> {
         self.push(MapChange::Parity(start, room))
     }
 
-    /// Stores `chunk`, which ends with the file or where the next starts, from `workspace.plain`. Outside
-    /// `changed`, which is whole blocks or ends with it, the map has those bytes already.
+    /// Stores `chunk`, which ends with the file or where the next starts, from `workspace.plain`.
+    /// Outside `changed`, which is whole blocks or ends with it, the map has those bytes already.
     #[inline(never)]
     pub(crate) fn put_chunk(
         &mut self,
@@ -292,8 +292,8 @@ impl<'a, P: Platform> Plan<'a, P> {
         }
     }
 
-    /// Makes the changes to `file`. If the device is `low_on_space`, marking preallocated blocks as written may use
-    /// the reserve, because a write to those must not lack space.
+    /// Makes the changes to `file`. If the device is `low_on_space`, marking preallocated blocks as
+    /// written may use the reserve, because a write to those must not lack space.
     #[inline(never)]
     pub(crate) fn apply(
         &mut self,

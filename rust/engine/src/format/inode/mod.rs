@@ -128,12 +128,13 @@ pub struct Inode {
     pub trimming: bool,
     /// Whether a [`super::Reshape`] of it is unfinished.
     pub reshaping: bool,
-    /// Whether its tail has a block of its own only for a mapping or a row of appends, and is to be packed again.
-    /// If it is in chunks: whether some may be open.
+    /// Whether its tail has a block of its own only for a mapping or a row of appends, and is to be
+    /// packed again. If it is in chunks: whether some may be open.
     pub unpacked: bool,
     /// Whether space was preallocated for it since it was last empty, so its tail is never packed.
     pub preallocated: bool,
-    /// Whether its policy has changed, and some chunks may not follow it yet. One with no seal is plain.
+    /// Whether its policy has changed, and some chunks may not follow it yet. One with no seal is
+    /// plain.
     pub recoding: bool,
     /// Its policy.
     pub policy: Policy,
@@ -189,7 +190,8 @@ impl Inode {
         Self::load_or(view, slot, number, &|| None)
     }
 
-    /// Likewise. If the slot is damaged, it reads the sub-block at the address that `replica` gives.
+    /// Likewise. If the slot is damaged, it reads the sub-block at the address that `replica`
+    /// gives.
     #[inline(always)]
     pub fn load_or(
         view: &impl View,
@@ -329,8 +331,8 @@ impl Inode {
         stage.stage(slot.0.address(), &[0; 8])
     }
 
-    /// The number that `slot` holds, unverified. No change of an inode touches it, so it can be read
-    /// without the inode's lock.
+    /// The number that `slot` holds, unverified. No change of an inode touches it, so it can be
+    /// read without the inode's lock.
     pub fn number_in(view: &impl View, slot: InodeSlot) -> Result<InodeNo> {
         let mut number = [0; 5];
         view.read(

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The inode of an ordinary file, as a read or a write in place needs it: verified, and not decoded.
+//! The inode of an ordinary file, as a read or a write in place needs it: verified, and not
+//! decoded.
 
 use super::{FileKind, Flags, Raw, MAX_LINKS, PREALLOCATED, UNPACKED};
 use crate::format::checksum::Tag;
@@ -19,7 +20,8 @@ pub struct PlainFile {
 }
 
 impl PlainFile {
-    /// Room for what is in `slot`. It is filled where it is, because a move costs as much as the checksum.
+    /// Room for what is in `slot`. It is filled where it is, because a move costs as much as the
+    /// checksum.
     #[inline(always)]
     pub fn at(slot: InodeSlot) -> Self {
         Self {

@@ -34,7 +34,8 @@ impl Features {
     /// Incompat: files can have parity, and blocks can be mirrored.
     pub const PARITY: u64 = 8;
 
-    /// Incompat: file maps can record that contents are lost. The first repair that finds any sets it.
+    /// Incompat: file maps can record that contents are lost. The first repair that finds any sets
+    /// it.
     pub const LOST_CONTENTS: u64 = 16;
 
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;

@@ -45,8 +45,8 @@ pub struct Superblock {
     staging_blocks: u32,
 }
 
-/// The blocks of the group descriptors of a filesystem of `blocks`, from `first` on, and of the table of
-/// segments that follows them if its `data` device is a chip.
+/// The blocks of the group descriptors of a filesystem of `blocks`, from `first` on, and of the
+/// table of segments that follows them if its `data` device is a chip.
 fn descriptors(first: BlockNo, blocks: u32, data: Option<DataGeometry>) -> Range<u32> {
     let groups = blocks.div_ceil(GROUP_BLOCKS).max(1);
     let table = match data {
@@ -154,8 +154,8 @@ impl Superblock {
         Ok(())
     }
 
-    /// The same with `bytes` of persistent memory, of which the descriptors take the first new ones, and with a
-    /// disk of `disk_bytes`.
+    /// The same with `bytes` of persistent memory, of which the descriptors take the first new
+    /// ones, and with a disk of `disk_bytes`.
     pub fn grown(&self, bytes: u64, disk_bytes: Option<u64>) -> Result<Self> {
         self.features.check_known()?;
         let (mut grown, shrinks) = (self.clone(), Error::Invalid("a filesystem cannot shrink"));
@@ -213,7 +213,8 @@ impl Superblock {
         self.reserve_blocks
     }
 
-    /// The free blocks besides those that only contents may take which give up room on the data device.
+    /// The free blocks besides those that only contents may take which give up room on the data
+    /// device.
     pub fn staging_blocks(&self) -> u32 {
         self.staging_blocks
     }
@@ -251,8 +252,8 @@ impl Superblock {
         self.blocks.div_ceil(GROUP_BLOCKS).max(1)
     }
 
-    /// The blocks of the superblock, of its spare with the journal, and of the group descriptors with
-    /// any table of segments.
+    /// The blocks of the superblock, of its spare with the journal, and of the group descriptors
+    /// with any table of segments.
     pub fn fixed_ranges(&self) -> [Range<u32>; 3] {
         [
             Self::PRIMARY.0..Self::PRIMARY.0 + 1,
@@ -261,7 +262,8 @@ impl Superblock {
         ]
     }
 
-    /// The blocks of the last of those. No lane counts them as used, so that they can change with the size.
+    /// The blocks of the last of those. No lane counts them as used, so that they can change with
+    /// the size.
     pub fn descriptor_blocks(&self) -> u32 {
         self.descriptors.len() as u32
     }

@@ -148,7 +148,8 @@ impl Superblock {
     pub fn find(medium: &impl Medium, crc32c: Crc32c) -> Result<(Self, BlockNo)> {
         let load = |block| Self::load(medium, block, crc32c).map(|superblock| (superblock, block));
         match load(Self::PRIMARY) {
-            // A later version changes the spare first, so beside an intact one, another version is damage.
+            // A later version changes the spare first, so beside an intact one, another version is
+            // damage.
             Err(
                 error @ (Error::Corrupt(_)
                 | Error::Refused(Refusal::NotGrainfs | Refusal::Version(_))),
@@ -183,8 +184,8 @@ impl Superblock {
         medium.write(at.address(), self.encode(crc32c).as_bytes())
     }
 
-    /// Replaces the copy in block `at`, which differs only in its sizes. A crash leaves the one or the other,
-    /// because the word with the checksum decides which sizes count.
+    /// Replaces the copy in block `at`, which differs only in its sizes. A crash leaves the one or
+    /// the other, because the word with the checksum decides which sizes count.
     pub fn save_sizes(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
         let old = Self::load(medium, at, crc32c)?.encode(crc32c);
         let mut new = self.encode(crc32c);

@@ -13,12 +13,12 @@ use crate::format::{holds, ChunkDescriptor, FileOffset, Form, Grain, Stage, BLOC
 use crate::platform::Platform;
 use crate::{Error, Result};
 
-/// Is given a grain of the persistent memory, an address in either copy of it, and the bytes that belong
-/// there.
+/// Is given a grain of the persistent memory, an address in either copy of it, and the bytes that
+/// belong there.
 type Visitor<'v> = &'v mut dyn FnMut(Grain, u64, &[u8]) -> Result;
 
-/// Reads the chunk of `descriptor`, and shows `visit` each stretch of the persistent memory that does not hold
-/// what it should of that chunk or of its parity.
+/// Reads the chunk of `descriptor`, and shows `visit` each stretch of the persistent memory that
+/// does not hold what it should of that chunk or of its parity.
 #[inline(never)]
 fn examine_chunk<P: Platform>(
     reader: &Reader<'_, P>,
@@ -73,8 +73,8 @@ fn examine_chunk<P: Platform>(
     Ok(health)
 }
 
-/// Whether the closed chunk at `start` of a file with parity can be read, and is still not all that it
-/// should be. The caller holds the file's lock.
+/// Whether the closed chunk at `start` of a file with parity can be read, and is still not all that
+/// it should be. The caller holds the file's lock.
 pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result<bool> {
     let (map, mut differs) = (reader.map(), false);
     let Some(descriptor) = map
@@ -113,8 +113,8 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
     examine_chunk(reader, descriptor, rewrite).map(drop)
 }
 
-/// Heals the chunk at `start` of `file`, if it [`is_weak`]: in place, which needs no space, or if that is
-/// not enough by storing it anew. Returns whether there was anything to heal.
+/// Heals the chunk at `start` of `file`, if it [`is_weak`]: in place, which needs no space, or if
+/// that is not enough by storing it anew. Returns whether there was anything to heal.
 #[inline(never)]
 pub(crate) fn heal_chunk<P: Platform>(file: &mut File<'_, P>, start: FileOffset) -> Result<bool> {
     let (reader, policy) = (

@@ -2,8 +2,9 @@
 
 //! Healing files with parity, and scrubbing.
 //!
-//! A reader gets the right bytes from the parity or from a second copy, and only notes the damage. So it needs
-//! no right to write, and no more than a shared lock. The healing follows, under the exclusive one.
+//! A reader gets the right bytes from the parity or from a second copy, and only notes the damage.
+//! So it needs no right to write, and no more than a shared lock. The healing follows, under the
+//! exclusive one.
 
 pub(crate) mod chunks;
 pub(crate) mod scrub;
@@ -38,7 +39,8 @@ pub(crate) enum Care {
 /// The nodes that a leaf is the first leaf of, by level.
 type Nodes = [Option<Grain>; MAX_LEVEL as usize];
 
-/// Lists those of the leaf for `key` of the tree of `owner` at `root`. Returns the key of the next leaf.
+/// Lists those of the leaf for `key` of the tree of `owner` at `root`. Returns the key of the next
+/// leaf.
 fn list_nodes<S: Schema, P: Platform>(
     files: &Files<P>,
     (root, owner): (&Root, InodeNo),
@@ -82,8 +84,8 @@ impl Healer {
         self.part < CHUNKS
     }
 
-    /// Tends the inode or the leaf where it stands, and advances, unless it must come back. Returns whether
-    /// anything has needed `care`.
+    /// Tends the inode or the leaf where it stands, and advances, unless it must come back. Returns
+    /// whether anything has needed `care`.
     #[inline(never)]
     pub(crate) fn step<P: Platform>(&mut self, files: &Files<P>, care: Care) -> Result<bool> {
         let number = self.file;

@@ -2,8 +2,9 @@
 
 //! The part of a scrub that reads a file's contents, with or without a policy.
 //!
-//! A scrub is meant to find out what the devices hold now, so it never settles for what a read buffer of
-//! the data device remembers. [`super::Healer`] goes through the metadata, and heals what is found here.
+//! A scrub is meant to find out what the devices hold now, so it never settles for what a read
+//! buffer of the data device remembers. [`super::Healer`] goes through the metadata, and heals what
+//! is found here.
 
 use super::chunks::is_weak;
 use crate::file::map::Mapping;
@@ -36,8 +37,8 @@ fn add(count: &mut u64, bytes: u64) {
     *count = count.saturating_add(bytes);
 }
 
-/// Reads up to a chunk of `file` from the position of `scrub` on, and advances that. Returns whether
-/// it has met a chunk that needs healing, and the start of the chunk.
+/// Reads up to a chunk of `file` from the position of `scrub` on, and advances that. Returns
+/// whether it has met a chunk that needs healing, and the start of the chunk.
 #[inline(never)]
 pub(crate) fn scrub_contents<P: Platform>(
     files: &Files<P>,
@@ -84,7 +85,8 @@ fn refresh_buffers<P: Platform>(
     }
 }
 
-/// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost them.
+/// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost
+/// them.
 #[inline(never)]
 fn has_checksums<P: Platform>(files: &Files<P>, item: MapItem) -> Result<bool> {
     let MapItem::Remote(remote) = item else {
@@ -184,7 +186,8 @@ fn scrub_plain<P: Platform>(reader: &Reader<'_, P>, scrub: &mut Scrub) -> Result
     Ok(())
 }
 
-/// Reads `range` of `item`, which is at most a chunk, and returns how many of its bytes cannot be read.
+/// Reads `range` of `item`, which is at most a chunk, and returns how many of its bytes cannot be
+/// read.
 #[inline(never)]
 fn count_unreadable<P: Platform>(
     reader: &Reader<'_, P>,

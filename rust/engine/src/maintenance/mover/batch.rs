@@ -2,9 +2,10 @@
 
 //! One batch of contents on its way to the data device.
 //!
-//! The contents are gathered in a buffer, written and flushed, with no inode locked during the requests.
-//! Then each file is locked again, and the blocks that still read the same as the buffer change their
-//! pointers. A crash or a failure at any point leaves every block where it was, or durable where it goes.
+//! The contents are gathered in a buffer, written and flushed, with no inode locked during the
+//! requests. Then each file is locked again, and the blocks that still read the same as the buffer
+//! change their pointers. A crash or a failure at any point leaves every block where it was, or
+//! durable where it goes.
 
 use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::Tier;

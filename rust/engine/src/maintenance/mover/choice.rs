@@ -2,8 +2,8 @@
 
 //! Which files go out next.
 //!
-//! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that one write
-//! lays them side by side and one read brings them back.
+//! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that
+//! one write lays them side by side and one read brings them back.
 
 use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::Urgency;
@@ -72,8 +72,8 @@ impl<P: Platform> Queue<P> {
         matches!(self.searches.get(urgency as usize), Some(Some(_)))
     }
 
-    /// Fills the queue with the files that go out at `urgency`. If some may be unknown, it first goes on
-    /// searching the inodes, or if it `may_begin`, starts to.
+    /// Fills the queue with the files that go out at `urgency`. If some may be unknown, it first
+    /// goes on searching the inodes, or if it `may_begin`, starts to.
     #[inline(never)]
     pub(crate) fn fill(&mut self, files: &Files<P>, urgency: Urgency, may_begin: bool) -> Result {
         let tier = files.required_tier()?;

@@ -48,8 +48,9 @@ impl<P: Platform> Flash<P> {
         Ok(())
     }
 
-    /// Writes `batch` to the log, and points its files there. It cleans whenever it lacks a segment.
-    /// Returns the blocks that have left the persistent memory, or [`Error::NoSpace`] if none could.
+    /// Writes `batch` to the log, and points its files there. It cleans whenever it lacks a
+    /// segment. Returns the blocks that have left the persistent memory, or [`Error::NoSpace`] if
+    /// none could.
     #[inline(never)]
     pub(crate) fn send(
         &mut self,

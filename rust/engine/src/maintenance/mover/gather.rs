@@ -141,7 +141,8 @@ impl<P: Platform> Batch<P> {
         Ok(true)
     }
 
-    /// As much of the start of `wanted` as the data device takes in one piece, and at least a block.
+    /// As much of the start of `wanted` as the data device takes in one piece, and at least a
+    /// block.
     #[inline(never)]
     fn find_room(
         &mut self,
@@ -175,8 +176,8 @@ impl<P: Platform> Batch<P> {
     }
 }
 
-/// The blocks of `file` that go out next. It moves `candidate` up to them, or past all. The range is
-/// empty at a block that must stay.
+/// The blocks of `file` that go out next. It moves `candidate` up to them, or past all. The range
+/// is empty at a block that must stay.
 fn next_part<P: Platform>(
     files: &Files<P>,
     file: &File<'_, P>,

@@ -2,9 +2,10 @@
 
 //! When contents go out.
 //!
-//! The mover works in bursts, so that a disk can sleep between them. One starts when a quarter of the
-//! persistent memory is free, and goes on until half is. A caller that finds no space does the same work
-//! itself, or waits for whoever is doing it. That is what holds writers to the speed of the data device.
+//! The mover works in bursts, so that a disk can sleep between them. One starts when a quarter of
+//! the persistent memory is free, and goes on until half is. A caller that finds no space does the
+//! same work itself, or waits for whoever is doing it. That is what holds writers to the speed of
+//! the data device.
 //!
 //! On a chip, a burst ends with cleaning for the next one.
 
@@ -118,8 +119,8 @@ pub(crate) struct Mover<P: Platform> {
     bursting: AtomicBool,
     /// With fewer free blocks than this, a burst is due.
     wake_below: AtomicU32,
-    /// The blocks that its last batch has freed, or 0 if it has since found nothing that can go. Nothing
-    /// counts the contents that could still be moved, so this stands in for them.
+    /// The blocks that its last batch has freed, or 0 if it has since found nothing that can go.
+    /// Nothing counts the contents that could still be moved, so this stands in for them.
     pub(crate) last_gain: AtomicU32,
     /// How many calls may still try again because another has sent out mapped files.
     pub(crate) credits: AtomicU32,
@@ -234,8 +235,8 @@ impl<P: Platform> Mover<P> {
         Ok(())
     }
 
-    /// Moves a batch for a caller that has found no space, unless there has been a gain since `gains`.
-    /// Returns whether it should try again.
+    /// Moves a batch for a caller that has found no space, unless there has been a gain since
+    /// `gains`. Returns whether it should try again.
     pub(crate) fn move_for_room(
         &self,
         files: &Files<P>,
@@ -261,8 +262,8 @@ impl<P: Platform> Mover<P> {
         Ok(moved.is_some())
     }
 
-    /// Sends out one batch of what goes at `urgency`. Returns the blocks that have moved, unless there
-    /// was nothing to send.
+    /// Sends out one batch of what goes at `urgency`. Returns the blocks that have moved, unless
+    /// there was nothing to send.
     #[inline(never)]
     fn move_batch(
         &self,
@@ -314,7 +315,8 @@ impl<P: Platform> Mover<P> {
         Ok(())
     }
 
-    /// Lets `gather` fill the batch, and sends it. Returns the blocks that have moved, unless it was empty.
+    /// Lets `gather` fill the batch, and sends it. Returns the blocks that have moved, unless it
+    /// was empty.
     fn with_batch(
         &self,
         files: &Files<P>,
@@ -394,8 +396,8 @@ impl<P: Platform> Mover<P> {
         work.report(moved > Some(0))
     }
 
-    /// Discards the free stretches of at least `least` bytes that lie in `range` of the data device.
-    /// Returns their bytes.
+    /// Discards the free stretches of at least `least` bytes that lie in `range` of the data
+    /// device. Returns their bytes.
     pub(crate) fn trim(&self, files: &Files<P>, range: Range<u64>, least: u64) -> Result<u64> {
         let data = files.store().extents().ok_or(NO_DATA_DEVICE)?;
         let end = DataBlockNo(range.end / BLOCK).min(data.geometry().end());

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing a batch to a disk, and swapping the pointers of the blocks that have not changed meanwhile.
+//! Writing a batch to a disk, and swapping the pointers of the blocks that have not changed
+//! meanwhile.
 
 use super::batch::Batch;
 use crate::file::read::Reader;
@@ -80,8 +81,8 @@ impl Swapped {
 }
 
 impl<P: Platform> Batch<P> {
-    /// Writes the batch to a disk, and points its files there. Returns the blocks that have left the
-    /// persistent memory.
+    /// Writes the batch to a disk, and points its files there. Returns the blocks that have left
+    /// the persistent memory.
     #[inline(never)]
     pub(crate) fn send_to_disk(
         &mut self,
@@ -112,8 +113,8 @@ impl<P: Platform> Batch<P> {
     }
 }
 
-/// Swaps the pointers of the blocks of `part` that still hold `bytes`, and counts those that were near
-/// as `moved`. On a chip, `part` has a summary. Returns whether that was all.
+/// Swaps the pointers of the blocks of `part` that still hold `bytes`, and counts those that were
+/// near as `moved`. On a chip, `part` has a summary. Returns whether that was all.
 #[inline(never)]
 pub(crate) fn swap_part<P: Platform>(
     files: &Files<P>,
@@ -154,7 +155,8 @@ fn swap_unchanged<P: Platform>(
     Ok(is_whole)
 }
 
-/// The end of the blocks at the start of the range of `remote` that are written, and read as `expected`.
+/// The end of the blocks at the start of the range of `remote` that are written, and read as
+/// `expected`.
 #[inline(never)]
 fn unchanged_until<P: Platform>(
     files: &Files<P>,

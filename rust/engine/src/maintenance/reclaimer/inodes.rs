@@ -13,8 +13,8 @@ use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
 impl Reclaimer {
-    /// Looks for a block of `lane` that is no fuller than the average, and empties it. Returns whether
-    /// it is worth going on with this lane.
+    /// Looks for a block of `lane` that is no fuller than the average, and empties it. Returns
+    /// whether it is worth going on with this lane.
     #[inline(never)]
     pub(crate) fn reclaim_inode_block<P: Platform>(
         &mut self,

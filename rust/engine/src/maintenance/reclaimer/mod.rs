@@ -6,8 +6,9 @@
 //! run or inode to a transaction, so a crash or a signal can stop it anywhere. It runs only for a
 //! caller that found no space or asked for it, and one step at a time.
 //!
-//! A step waits for the locks of the inodes that it moves, one by one. That cannot deadlock, because
-//! its caller holds no engine lock, and no holder of one waits for reclamation or for a user.
+//! A step waits for the locks of the inodes that it moves, one by one. That cannot deadlock,
+//! because its caller holds no engine lock, and no holder of one waits for reclamation or for a
+//! user.
 
 mod inodes;
 mod sub_blocks;
@@ -21,8 +22,8 @@ use sub_blocks::Sweep;
 
 /// The most blocks that a caller without space waits for.
 pub(crate) const BATCH: u64 = 64;
-/// The sub-blocks or inodes to a block that reclamation is sure to reach. The rest allows for nodes,
-/// which cannot be split at the end of a block, and for the growth of the indirection map.
+/// The sub-blocks or inodes to a block that reclamation is sure to reach. The rest allows for
+/// nodes, which cannot be split at the end of a block, and for the growth of the indirection map.
 const SURE_FILL: u64 = 28;
 
 /// Blocks of 32 places, sub-blocks or inode slots, of which some are free.
@@ -102,8 +103,8 @@ impl Reclaimer {
         Ok(())
     }
 
-    /// Works until it has gained the `wanted` blocks, or has nothing left to try. Returns whether it has
-    /// gained any.
+    /// Works until it has gained the `wanted` blocks, or has nothing left to try. Returns whether
+    /// it has gained any.
     #[inline(never)]
     pub(crate) fn gain<P: Platform>(&mut self, files: &Files<P>, wanted: u64) -> Result<bool> {
         let mut gained = 0;
@@ -114,8 +115,8 @@ impl Reclaimer {
         Ok(gained > 0)
     }
 
-    /// Works on whichever kind of block is emptier. Returns the blocks gained, or `None` if there is
-    /// nothing left to try.
+    /// Works on whichever kind of block is emptier. Returns the blocks gained, or `None` if there
+    /// is nothing left to try.
     pub(crate) fn step<P: Platform>(&mut self, files: &Files<P>) -> Result<Option<u64>> {
         files.store().journal().check_writable()?;
         if P::is_interrupted() {

@@ -95,8 +95,8 @@ fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option
 impl Reclaimer {
     /// Looks for a thin block in one group, and empties it.
     ///
-    /// It wants one that is no fuller than the average. After a round of the device without a gain it
-    /// takes any and joins no tails, and after another it gives up.
+    /// It wants one that is no fuller than the average. After a round of the device without a gain
+    /// it takes any and joins no tails, and after another it gives up.
     #[inline(never)]
     pub(crate) fn reclaim_divided_block<P: Platform>(
         &mut self,
@@ -250,8 +250,9 @@ fn move_extent<'a, P: Platform>(
 
 /// What to move for `extent`, and where to.
 ///
-/// A tail of many runs costs a node and owners' entries, so it moves whole while blocks are at hand,
-/// though that leaves gaps elsewhere. So does one that would otherwise be split once too often.
+/// A tail of many runs costs a node and owners' entries, so it moves whole while blocks are at
+/// hand, though that leaves gaps elsewhere. So does one that would otherwise be split once too
+/// often.
 #[inline(never)]
 fn new_place<'a, P: Platform>(
     files: &'a Files<P>,
@@ -288,7 +289,8 @@ fn new_place<'a, P: Platform>(
     Ok((range, pieces))
 }
 
-/// Moves `run`, if it is a node of `file`, its twin, its target, or a piece of an extended attribute.
+/// Moves `run`, if it is a node of `file`, its twin, its target, or a piece of an extended
+/// attribute.
 #[inline(never)]
 fn move_metadata<'a, P: Platform>(
     files: &'a Files<P>,
@@ -350,8 +352,9 @@ fn move_node<'a, S: Schema, P: Platform>(
     Ok(copied.is_some())
 }
 
-/// The extent that lies in `run`. Only a packed block with a hole after it needs this search, such as the
-/// end of a compressed chunk. Those lie on the device much as in their file, so it goes on from the last.
+/// The extent that lies in `run`. Only a packed block with a hole after it needs this search, such
+/// as the end of a compressed chunk. Those lie on the device much as in their file, so it goes on
+/// from the last.
 fn search_map<P: Platform>(
     file: &File<'_, P>,
     run: Run,

@@ -2,8 +2,8 @@
 
 //! Labelling a data device, and telling whether one is the right one, in the right state.
 //!
-//! Only a disk has epochs. A chip is not swapped for an older copy by accident, and the checksums of its
-//! contents would tell.
+//! Only a disk has epochs. A chip is not swapped for an older copy by accident, and the checksums
+//! of its contents would tell.
 
 use super::extents::{self, Counted};
 use super::log;
@@ -78,7 +78,8 @@ pub fn check_pair<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Resu
     }
 }
 
-/// Gives a new `superblock` what depends on the bad blocks of `data`. That erases a chip's first blocks.
+/// Gives a new `superblock` what depends on the bad blocks of `data`. That erases a chip's first
+/// blocks.
 pub fn claim<P: Platform>(data: &P::DataDevice, superblock: Superblock) -> Result<Superblock> {
     let (Access::Chip(chip), Some(geometry)) = (data.access(), superblock.chip()) else {
         return Ok(superblock);

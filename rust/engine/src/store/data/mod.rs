@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Space on a device behind the persistent memory: the [`extents`] store on a disk, or the [`log`] store
-//! on a chip.
+//! Space on a device behind the persistent memory: the [`extents`] store on a disk, or the [`log`]
+//! store on a chip.
 //!
-//! The device holds file contents and a label. All that says where things are lies in the persistent
-//! memory, in an allocation table and its tallies.
+//! The device holds file contents and a label. All that says where things are lies in the
+//! persistent memory, in an allocation table and its tallies.
 
 mod buffer;
 pub mod extents;
@@ -57,7 +57,8 @@ pub struct DataStore<P: Platform> {
     cache: Cache<P>,
 }
 
-/// Counts a failure of the data device with the work of `device`, and tells it from one of the medium.
+/// Counts a failure of the data device with the work of `device`, and tells it from one of the
+/// medium.
 fn checked<P: Platform, T>(device: &Device<P>, outcome: Result<T>) -> Result<T> {
     match outcome {
         Ok(_) | Err(Error::NoMemory | Error::Interrupted) => outcome,
@@ -152,8 +153,8 @@ impl<P: Platform> DataStore<P> {
         }
     }
 
-    /// Calls `visit` with the nodes that lead to the leaf of the table for `key`, as far as it is their
-    /// first. Returns the key of the next leaf.
+    /// Calls `visit` with the nodes that lead to the leaf of the table for `key`, as far as it is
+    /// their first. Returns the key of the next leaf.
     pub fn space_map(
         &self,
         device: &Device<P>,

@@ -2,8 +2,8 @@
 
 //! Taking and freeing space of the data device in a transaction.
 //!
-//! The first such change locks the allocation table until the transaction ends. Freeing never makes the
-//! table larger, so it needs no space.
+//! The first such change locks the allocation table until the transaction ends. Freeing never makes
+//! the table larger, so it needs no space.
 
 use crate::format::{
     DataCounters, DataGeometry, DataTable, InodeNo, Remote, Root, Schema, Summary, View,
@@ -22,8 +22,9 @@ pub(in crate::store) struct StagedCounters {
 }
 
 impl<P: Platform> Transaction<'_, P> {
-    /// Gives the blocks of `remote` to `account`. On a chip they are a part of `summary`. It fails unless
-    /// `spare` other blocks stay available, or none are asked for and it has freed as much as it takes.
+    /// Gives the blocks of `remote` to `account`. On a chip they are a part of `summary`. It fails
+    /// unless `spare` other blocks stay available, or none are asked for and it has freed as much
+    /// as it takes.
     #[inline(never)]
     pub fn claim_remote(
         &mut self,

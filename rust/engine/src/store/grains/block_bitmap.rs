@@ -33,7 +33,8 @@ fn first_fit(taken: &BlockBitmap, count: u32) -> Option<Range<u32>> {
 }
 
 impl<'a, P: Platform> Grains<'a, P> {
-    /// Reserves from one to `count` consecutive blocks for file contents, at `goal` if that is free.
+    /// Reserves from one to `count` consecutive blocks for file contents, at `goal` if that is
+    /// free.
     pub fn blocks(&self, goal: Option<BlockNo>, count: u32) -> Result<Reservation<'a, P>> {
         let groups = self.device.volume().superblock.groups();
         if let Some(goal) = goal.filter(|goal| goal.group().0 < groups) {
@@ -78,7 +79,8 @@ impl<'a, P: Platform> Grains<'a, P> {
     }
 
     /// Tries every group that has a free block, for as long as this purpose may take one. When the
-    /// cursor's is full, a few loose ones come first, so that empty groups are kept for large blocks.
+    /// cursor's is full, a few loose ones come first, so that empty groups are kept for large
+    /// blocks.
     pub(super) fn search_free_blocks<T>(
         &self,
         cursor: &AtomicU32,
@@ -137,7 +139,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         }
     }
 
-    /// Reads group `no` and which of its blocks are used, held or bad, and corrects the hints about it.
+    /// Reads group `no` and which of its blocks are used, held or bad, and corrects the hints about
+    /// it.
     #[inline(always)]
     pub(super) fn load_group(&self, holds: &Holds<P>, no: GroupNo) -> Result<(Group, BlockBitmap)> {
         let group = Group::load(self.device, no)?;

@@ -2,9 +2,9 @@
 
 //! Which groups are worth searching.
 //!
-//! A set starts with every group or with none, so mounting reads none. A search that finds a group useless takes
-//! it out, and a commit that makes it useful puts it back, both under the group's lock. A second
-//! level of bits lets a search skip 4,096 absent groups at a time.
+//! A set starts with every group or with none, so mounting reads none. A search that finds a group
+//! useless takes it out, and a commit that makes it useful puts it back, both under the group's
+//! lock. A second level of bits lets a search skip 4,096 absent groups at a time.
 
 use crate::format::{bit_range, bits, GroupNo};
 use crate::platform::{Platform, Vector};
@@ -123,8 +123,8 @@ impl<P: Platform> GroupSet<P> {
     }
 }
 
-/// For each group, a size that no gap in its divided blocks exceeds. A search that has seen them all
-/// lowers it, and a commit raises it, both under the group's lock.
+/// For each group, a size that no gap in its divided blocks exceeds. A search that has seen them
+/// all lowers it, and a commit raises it, both under the group's lock.
 pub(super) struct WidestGaps<P: Platform>(P::Vector<AtomicU8>);
 
 impl<P: Platform> WidestGaps<P> {

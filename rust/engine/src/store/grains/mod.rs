@@ -2,9 +2,9 @@
 
 //! The allocator of sub-blocks, blocks and large blocks.
 //!
-//! All its lasting state is on the medium. Memory holds only the reservations, the next-fit cursors,
-//! and hints that start out knowing nothing. A group's lock covers its descriptor, its part of the
-//! sub-block table and its reservations, and a search holds one such lock at a time.
+//! All its lasting state is on the medium. Memory holds only the reservations, the next-fit
+//! cursors, and hints that start out knowing nothing. A group's lock covers its descriptor, its
+//! part of the sub-block table and its reservations, and a search holds one such lock at a time.
 
 mod block_bitmap;
 mod commit;
@@ -31,11 +31,11 @@ use reservation::{Hold, Holds};
 pub enum Priority {
     /// None of it: file contents and inodes.
     Contents,
-    /// None of it either: a tail that is packed, and so gives up a block. It alone among contents may take
-    /// free sub-blocks while blocks of the reserve are on loan.
+    /// None of it either: a tail that is packed, and so gives up a block. It alone among contents
+    /// may take free sub-blocks while blocks of the reserve are on loan.
     Packing,
-    /// None of it, but the staging blocks: contents that give up as much room on the data device. The
-    /// mover can then make those blocks free again, even if both devices were full.
+    /// None of it, but the staging blocks: contents that give up as much room on the data device.
+    /// The mover can then make those blocks free again, even if both devices were full.
     Recall,
     /// Half, and no staging block: the nodes of directories and of extended attributes.
     Names,
@@ -85,8 +85,9 @@ pub(super) struct Allocator<P: Platform> {
     widest_gaps: WidestGaps<P>,
     /// Whether a block that was taken with [`Priority::Loan`] has yet to be given back.
     lending: AtomicBool,
-    /// The free blocks that there were before the loans, until there are as many again, and otherwise 0. A
-    /// repayment can leave what it owes in loose sub-blocks, which reclamation then gathers.
+    /// The free blocks that there were before the loans, until there are as many again, and
+    /// otherwise 0. A repayment can leave what it owes in loose sub-blocks, which reclamation then
+    /// gathers.
     free_before_loans: AtomicU32,
     /// See [`super::Store::gains`].
     pub(super) gains: AtomicU32,
@@ -225,8 +226,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         Self { mirrored, ..self }
     }
 
-    /// Reserves one grain of at least `count` sub-blocks: a run, or failing that a block, unless it must be
-    /// mirrored.
+    /// Reserves one grain of at least `count` sub-blocks: a run, or failing that a block, unless it
+    /// must be mirrored.
     pub fn piece(&self, count: u32) -> Result<Reservation<'a, P>> {
         match self.run(count, count) {
             Err(Error::NoSpace) if !self.mirrored => self.small_block(),
@@ -267,7 +268,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         Ok(Some(Reservation::new(self.allocator, hold)))
     }
 
-    /// Next-fit: tries up to `limit` groups of `set` from `cursor` on, and leaves it where it stops.
+    /// Next-fit: tries up to `limit` groups of `set` from `cursor` on, and leaves it where it
+    /// stops.
     fn search<T>(
         set: &GroupSet<P>,
         cursor: &AtomicU32,

@@ -3,8 +3,8 @@
 //! Grains that are set aside in memory, until a commit marks them on the medium.
 //!
 //! A hold on a run is the only one on its block, and it also keeps the block's entry and the table
-//! block of that entry from other use. So the run can be claimed whatever is freed meanwhile: if the
-//! block has gone back to the bitmap, the commit divides it again.
+//! block of that entry from other use. So the run can be claimed whatever is freed meanwhile: if
+//! the block has gone back to the bitmap, the commit divides it again.
 
 use super::{Allocator, Intent};
 use crate::format::{BlockBitmap, BlockNo, Blocks, Grain, Group, GroupNo, InodeNo};
@@ -118,8 +118,8 @@ impl<'a, P: Platform> Reservation<'a, P> {
         self.hold.grain
     }
 
-    /// Up to `count` sub-blocks of this run, after its first `skip`, to be claimed in its place. This one must be
-    /// kept until the commit. The first part takes over its charge.
+    /// Up to `count` sub-blocks of this run, after its first `skip`, to be claimed in its place.
+    /// This one must be kept until the commit. The first part takes over its charge.
     pub fn part(&mut self, skip: u32, count: u32) -> Option<Self> {
         let Grain::Run(run) = self.hold.grain else {
             return None;

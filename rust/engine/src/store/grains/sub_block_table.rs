@@ -251,7 +251,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         Ok(None)
     }
 
-    /// Reserves a gap of `entry`, which is in `table`, unless its block is held or has a bad sector.
+    /// Reserves a gap of `entry`, which is in `table`, unless its block is held or has a bad
+    /// sector.
     pub(super) fn gap_of(
         &self,
         holds: &mut Holds<P>,
@@ -278,8 +279,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         )
     }
 
-    /// Reserves the first `count` sub-blocks of a block of group `no`, which must be `at` if that is
-    /// given. It must be free, but for a replacement.
+    /// Reserves the first `count` sub-blocks of a block of group `no`, which must be `at` if that
+    /// is given. It must be free, but for a replacement.
     fn divide(
         &self,
         no: GroupNo,

@@ -34,8 +34,8 @@ pub(in crate::store) struct TreeCursor {
     awaits: Option<LockVersion>,
 }
 
-/// The memory for editing trees, which is too large for a kernel stack: one finger for any edit, one
-/// that [`edit_again`] keeps, and two spare ones for the parent and the sibling of a merge.
+/// The memory for editing trees, which is too large for a kernel stack: one finger for any edit,
+/// one that [`edit_again`] keeps, and two spare ones for the parent and the sibling of a merge.
 pub(in crate::store) type Workspace = [TreeCursor; 4];
 
 impl TreeCursor {
@@ -51,8 +51,8 @@ impl TreeCursor {
         (self.keys, self.awaits) = (0..0, None);
     }
 
-    /// Goes to the leaf of `tree` for `key`, and returns its items. `last` is its owner's latest turn,
-    /// and is over.
+    /// Goes to the leaf of `tree` for `key`, and returns its items. `last` is its owner's latest
+    /// turn, and is over.
     pub(in crate::store) fn prepare<S: Schema>(
         &mut self,
         view: &impl View,
@@ -82,8 +82,8 @@ pub fn edit<S: Schema, P: Platform, T>(
     edit_prepared::<S, P, T>(transaction, account, root, key, None, change)
 }
 
-/// Like [`edit`]. If it is the `first` change of a turn, and [`crate::store::Store::prepare_edit`] has
-/// read the leaf for that turn, it reads nothing.
+/// Like [`edit`]. If it is the `first` change of a turn, and [`crate::store::Store::prepare_edit`]
+/// has read the leaf for that turn, it reads nothing.
 #[inline(never)]
 pub fn edit_prepared<S: Schema, P: Platform, T>(
     transaction: &mut Transaction<'_, P>,
@@ -112,8 +112,8 @@ pub fn edit_prepared<S: Schema, P: Platform, T>(
     })
 }
 
-/// Like [`edit`], for the one tree that belongs to the transaction's lane. The lane keeps the leaf, so
-/// that the next edit of it reads nothing.
+/// Like [`edit`], for the one tree that belongs to the transaction's lane. The lane keeps the leaf,
+/// so that the next edit of it reads nothing.
 #[inline(never)]
 pub fn edit_again<S: Schema, P: Platform, T>(
     transaction: &mut Transaction<'_, P>,
@@ -230,8 +230,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         Ok(result)
     }
 
-    /// The size past which `node` is split. At a quarter of that it looks for a sibling to merge with,
-    /// and a merge gives at most three quarters, so that it is not soon split again.
+    /// The size past which `node` is split. At a quarter of that it looks for a sibling to merge
+    /// with, and a merge gives at most three quarters, so that it is not soon split again.
     fn limit(node: &Node) -> usize {
         if node.level() == 0 {
             S::SPLIT_LEAF
@@ -240,8 +240,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         }
     }
 
-    /// Saves `node`, which is at level `from` and had `size`, and each ancestor that changes. Returns
-    /// the level at which that has ended, unless the root has changed.
+    /// Saves `node`, which is at level `from` and had `size`, and each ancestor that changes.
+    /// Returns the level at which that has ended, unless the root has changed.
     fn climb(
         &mut self,
         path: &Path,
@@ -305,7 +305,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         }
     }
 
-    /// Saves `node`, which was in `grain`. It is split only if it has `grown`, so no removal needs space.
+    /// Saves `node`, which was in `grain`. It is split only if it has `grown`, so no removal needs
+    /// space.
     fn save(
         &mut self,
         node: &mut Node,
@@ -349,8 +350,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         grains.piece(sub_blocks_for(size as u64))
     }
 
-    /// Saves `node` in place. If it is about to need it, it keeps a spare sub-block, so as not to move
-    /// back and forth.
+    /// Saves `node` in place. If it is about to need it, it keeps a spare sub-block, so as not to
+    /// move back and forth.
     fn rewrite(&mut self, node: &mut Node, mut grain: Grain) -> Result<Grain> {
         if let Some((kept, spare)) = grain.split(node.size() as u64 + SUB_BLOCK / 2) {
             self.transaction.free(self.account, spare)?;
@@ -449,7 +450,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         );
         let node_is_left = step.at == left_at;
         let sibling = if node_is_left { right } else { left };
-        // A pass that mirrors the nodes in order must not find keys moved into one that it has left.
+        // A pass that mirrors the nodes in order must not find keys moved into one that it has
+        // left.
         if sibling.grain.is_mirrored() != self.account.mirrored {
             return Ok(false);
         }

@@ -114,7 +114,8 @@ impl<'a, S: Schema> Tree<'a, S> {
         }
     }
 
-    /// Loads the leaf for `key` into `node`, notes the way there in `path`, and returns the leaf's keys.
+    /// Loads the leaf for `key` into `node`, notes the way there in `path`, and returns the leaf's
+    /// keys.
     fn follow(
         &self,
         view: &impl View,
@@ -155,8 +156,8 @@ impl<'a, S: Schema> Tree<'a, S> {
         })
     }
 
-    /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can hold
-    /// a user's bytes instead, the answer is only a guess until that path is followed.
+    /// A key whose path leads through `grain`, if that is a node of this tree. Since `grain` can
+    /// hold a user's bytes instead, the answer is only a guess until that path is followed.
     fn key_below(&self, view: &impl View, grain: Grain, node: &mut Node) -> Option<u64> {
         node.load_any::<S>(view, grain, self.owner).ok()?;
         while let Some(level) = node.level().checked_sub(1) {
@@ -191,7 +192,8 @@ impl<'a, S: Schema> Tree<'a, S> {
         })
     }
 
-    /// Goes from the root's child in `grain` down to the leaf for `key`, and returns that leaf's grain.
+    /// Goes from the root's child in `grain` down to the leaf for `key`, and returns that leaf's
+    /// grain.
     #[inline(never)]
     fn descend(
         &self,
@@ -208,8 +210,8 @@ impl<'a, S: Schema> Tree<'a, S> {
         Ok(grain)
     }
 
-    /// Calls `read` with the leaf for `key`. It is apart, so that the node takes stack only while it
-    /// is needed.
+    /// Calls `read` with the leaf for `key`. It is apart, so that the node takes stack only while
+    /// it is needed.
     #[inline(never)]
     pub fn with_leaf<T>(
         &self,

@@ -2,9 +2,10 @@
 
 //! How an extent is split into segments: No and Park's MatBall.
 //!
-//! An extent has a head segment of one block, and then segment `j` of `2^j` blocks at position `2^j`.
-//! A segment of at least the threshold is split in the same way, on the next level. A write into an
-//! extent that is partly used starts where a segment does, so what is left stays in few, large pieces.
+//! An extent has a head segment of one block, and then segment `j` of `2^j` blocks at position
+//! `2^j`. A segment of at least the threshold is split in the same way, on the next level. A write
+//! into an extent that is partly used starts where a segment does, so what is left stays in few,
+//! large pieces.
 
 use crate::format::DiskGeometry;
 

@@ -2,8 +2,8 @@
 
 //! The extent store: space on a block device behind the persistent memory.
 //!
-//! Blocks are written while the allocation table has them free, and a transaction claims them once they
-//! are durable. Nothing is overwritten in place, so a crash needs no recovery here.
+//! Blocks are written while the allocation table has them free, and a transaction claims them once
+//! they are durable. Nothing is overwritten in place, so a crash needs no recovery here.
 
 mod disk;
 mod matball;
@@ -54,8 +54,8 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         self.disk()?.stamp(Epoch::load(self.device)?.next())
     }
 
-    /// Gives `take` the `len` bytes at `address` piece by piece, until it takes less than it is given.
-    /// Returns how many it took. The caller keeps the blocks from being freed.
+    /// Gives `take` the `len` bytes at `address` piece by piece, until it takes less than it is
+    /// given. Returns how many it took. The caller keeps the blocks from being freed.
     pub fn read(
         &self,
         (address, len): (u64, usize),
@@ -90,9 +90,9 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         self.windows.show_any(blocks)
     }
 
-    /// Reads `blocks` from the disk itself into the start of `room`. Read buffers that have some of them
-    /// then agree with the disk, or if it has failed, are dropped. The caller keeps the blocks from being
-    /// freed.
+    /// Reads `blocks` from the disk itself into the start of `room`. Read buffers that have some of
+    /// them then agree with the disk, or if it has failed, are dropped. The caller keeps the blocks
+    /// from being freed.
     pub fn read_afresh(&self, blocks: DataBlocks, room: &mut [u8]) -> Result {
         let bytes = room
             .get_mut(..blocks.bytes() as usize)
@@ -106,8 +106,8 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         Ok(())
     }
 
-    /// Writes `bytes` to the blocks of `plan`, with one request for its part of each extent, and makes
-    /// them durable.
+    /// Writes `bytes` to the blocks of `plan`, with one request for its part of each extent, and
+    /// makes them durable.
     pub fn write(&self, plan: &DiskLayout<P>, mut bytes: &[u8]) -> Result {
         let disk = self.disk()?;
         for blocks in plan
@@ -125,8 +125,9 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         disk.flush()
     }
 
-    /// Discards the next stretch of free blocks in `range`, if it has `least` blocks, and takes all up to
-    /// its end off `range`. Returns how many it has discarded. Nothing may be written meanwhile.
+    /// Discards the next stretch of free blocks in `range`, if it has `least` blocks, and takes all
+    /// up to its end off `range`. Returns how many it has discarded. Nothing may be written
+    /// meanwhile.
     pub fn discard_next(&self, range: &mut Range<DataBlockNo>, least: u64) -> Result<u64> {
         /// A stretch ends here at the latest, so that writers wait for one request.
         const MOST_BLOCKS: u64 = 1 << 18;

@@ -2,8 +2,8 @@
 
 //! Where on the data device the mover writes next.
 //!
-//! There is one mover, and nothing else takes blocks. So what is free when it looks stays free, and it
-//! only has to keep clear of the blocks that it has chosen and not yet claimed.
+//! There is one mover, and nothing else takes blocks. So what is free when it looks stays free, and
+//! it only has to keep clear of the blocks that it has chosen and not yet claimed.
 
 use super::matball::Segments;
 use super::{table, ExtentStore};
@@ -64,8 +64,8 @@ struct Search<'a, P: Platform> {
 }
 
 impl<P: Platform> ExtentStore<'_, P> {
-    /// Finds blocks for up to `count` of a file, at least one. They continue the first of `goals` that
-    /// has room, and otherwise begin a new write.
+    /// Finds blocks for up to `count` of a file, at least one. They continue the first of `goals`
+    /// that has room, and otherwise begin a new write.
     pub fn find_place(
         &self,
         plan: &mut DiskLayout<P>,
@@ -150,8 +150,8 @@ impl<P: Platform> Search<'_, P> {
         Ok(free)
     }
 
-    /// Next-fit from `cursor`: for room that more can follow in, then for a hole that the piece fits in,
-    /// and on a device that is nearly full for any block.
+    /// Next-fit from `cursor`: for room that more can follow in, then for a hole that the piece
+    /// fits in, and on a device that is nearly full for any block.
     fn start_of_write(&self, cursor: DataBlockNo) -> Result<DataBlockNo> {
         let threshold = self.store.geometry.threshold();
         let roomy = self.whole().max(threshold);
@@ -170,8 +170,8 @@ impl<P: Platform> Search<'_, P> {
         found.map(|found| found.first).ok_or(Error::NoSpace)
     }
 
-    /// The first stretch of `wanted` free blocks in up to `rows` from `cursor` on, or else the longest.
-    /// It passes over extents with fewer than `least` free blocks.
+    /// The first stretch of `wanted` free blocks in up to `rows` from `cursor` on, or else the
+    /// longest. It passes over extents with fewer than `least` free blocks.
     fn scan(
         &self,
         cursor: DataBlockNo,
@@ -210,8 +210,8 @@ impl<P: Platform> Search<'_, P> {
         Ok(longest)
     }
 
-    /// Where a write starts in the free positions from `start` to `end` of an extent: at the next segment,
-    /// unless the hole is too small to spare the blocks before that.
+    /// Where a write starts in the free positions from `start` to `end` of an extent: at the next
+    /// segment, unless the hole is too small to spare the blocks before that.
     fn aligned(&self, start: u32, end: u32) -> u32 {
         let geometry = self.store.geometry;
         let next = start

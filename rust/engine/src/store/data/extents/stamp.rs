@@ -2,9 +2,9 @@
 
 //! Raising the epoch.
 //!
-//! A stamp raises the epoch: first in the label, and when that is durable, in the persistent memory.
-//! So the label is at most one ahead. The mover stamps before and after each burst of writes, and a copy
-//! of either device from before a burst then fits the other no more.
+//! A stamp raises the epoch: first in the label, and when that is durable, in the persistent
+//! memory. So the label is at most one ahead. The mover stamps before and after each burst of
+//! writes, and a copy of either device from before a burst then fits the other no more.
 
 use super::Counted;
 use crate::format::{DataLabel, Epoch, View};

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading the data device through a few buffers: all the readahead, and all the cache, that it has.
+//! Reading the data device through a few buffers: all the readahead, and all the cache, that it
+//! has.
 //!
 //! A window shows consecutive blocks of the device, whoever owns them. Only the mover writes to the
-//! device, and it updates the windows afterwards. A window stays locked while it is read in, so it either
-//! gets the new bytes from the device, or is updated.
+//! device, and it updates the windows afterwards. A window stays locked while it is read in, so it
+//! either gets the new bytes from the device, or is updated.
 
 use super::Counted;
 use crate::format::{DataBlockNo, DataBlocks, DiskGeometry, BLOCK};

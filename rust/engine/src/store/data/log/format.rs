@@ -27,7 +27,8 @@ fn with_page<P: Platform, T>(
     )
 }
 
-/// The label at `address`, and whether its page is readable. Its checksum can hold although that is not.
+/// The label at `address`, and whether its page is readable. Its checksum can hold although that is
+/// not.
 fn read_label<P: Platform>(
     chip: &dyn Chip,
     address: u64,
@@ -54,7 +55,8 @@ fn write_label<P: Platform>(
     }
 }
 
-/// Both copies of the label, where they are intact. If a block has gone bad, the other counts twice.
+/// Both copies of the label, where they are intact. If a block has gone bad, the other counts
+/// twice.
 pub(in crate::store::data) fn read_labels<P: Platform>(
     chip: &dyn Chip,
     geometry: ChipGeometry,
@@ -75,7 +77,8 @@ pub(in crate::store::data) fn read_labels<P: Platform>(
     })
 }
 
-/// Writes `label` to the first two blocks that take it. Returns `geometry`, with its log after those.
+/// Writes `label` to the first two blocks that take it. Returns `geometry`, with its log after
+/// those.
 pub(in crate::store::data) fn place_labels<P: Platform>(
     chip: &dyn Chip,
     geometry: ChipGeometry,

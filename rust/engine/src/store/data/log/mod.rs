@@ -2,13 +2,13 @@
 
 //! The log store: space on raw NAND flash behind the persistent memory.
 //!
-//! Each of three streams fills one segment at a time, page by page. A transaction claims what has been
-//! programmed, so the chip never holds the only record of anything. A segment with nothing live is free,
-//! and is erased just before it is written.
+//! Each of three streams fills one segment at a time, page by page. A transaction claims what has
+//! been programmed, so the chip never holds the only record of anything. A segment with nothing
+//! live is free, and is erased just before it is written.
 //!
 //! Where a stream has got to is not stored. After a mount it opens another segment, so no page is
-//! programmed after one that a power cut may have torn, and no erase is trusted that one may have cut
-//! short. A crash therefore needs no recovery here, and a mount reads only the labels.
+//! programmed after one that a power cut may have torn, and no erase is trusted that one may have
+//! cut short. A crash therefore needs no recovery here, and a mount reads only the labels.
 //!
 //! One thread at a time writes, cleans and erases: whoever has the [`Writer`].
 

@@ -2,8 +2,8 @@
 
 //! Reading blocks from the chip, each against its checksum.
 //!
-//! A read costs the same for each page, so nothing is read ahead. The last few pages are kept, because
-//! neighbours share them.
+//! A read costs the same for each page, so nothing is read ahead. The last few pages are kept,
+//! because neighbours share them.
 
 use super::marks::Marks;
 use super::LogStore;
@@ -85,8 +85,9 @@ impl<P: Platform> LogStore<'_, P> {
         self.summary_of(part).map(|summary| summary.is_checked())
     }
 
-    /// Gives `take` the `len` bytes after the first `skip` of `part` piece by piece, until it takes less
-    /// than it is given. Returns how many it took. The caller keeps the blocks from being freed.
+    /// Gives `take` the `len` bytes after the first `skip` of `part` piece by piece, until it takes
+    /// less than it is given. Returns how many it took. The caller keeps the blocks from being
+    /// freed.
     #[inline(never)]
     pub fn read(
         &self,
@@ -128,7 +129,8 @@ impl<P: Platform> LogStore<'_, P> {
         )
     }
 
-    /// Fails if no label can be read either, so that a fault of the whole chip is not blamed on a segment.
+    /// Fails if no label can be read either, so that a fault of the whole chip is not blamed on a
+    /// segment.
     pub(super) fn check_answers(&self) -> Result {
         let chip = self.chip()?;
         let found = super::read_labels::<P>(chip.chip, self.geometry)?;
@@ -139,8 +141,8 @@ impl<P: Platform> LogStore<'_, P> {
             .ok_or(Error::DataIo)
     }
 
-    /// Fills the start of `bytes` with the block `part` as its pages read now, with zeros for those that
-    /// cannot be read. Nothing vouches for them.
+    /// Fills the start of `bytes` with the block `part` as its pages read now, with zeros for those
+    /// that cannot be read. Nothing vouches for them.
     #[inline(never)]
     pub fn salvage(&self, part: Logged, bytes: &mut [u8]) -> Result {
         let stored = bytes.split_at_mut(bytes.len().min(part.bytes as usize)).0;
@@ -152,7 +154,8 @@ impl<P: Platform> LogStore<'_, P> {
         )
     }
 
-    /// Fills `bytes` from the pages at `address`. It stops at one that cannot be read, unless it `goes_on`.
+    /// Fills `bytes` from the pages at `address`. It stops at one that cannot be read, unless it
+    /// `goes_on`.
     fn assemble(
         &self,
         pages: &mut Pages<P>,

@@ -2,8 +2,8 @@
 
 //! Which segment is opened next, and which is cleaned.
 //!
-//! Each choice reads all records. That costs far less than programming a segment, and needs no index in
-//! memory that a mount would have to build.
+//! Each choice reads all records. That costs far less than programming a segment, and needs no
+//! index in memory that a mount would have to build.
 
 use super::{Cleaning, LogStore, Writer};
 use crate::format::{DataCounters, Segment, SegmentNo, SegmentState, Stream};
@@ -18,8 +18,8 @@ const LEVELLING_COST: u32 = 4;
 /// The most that it can save up.
 const MOST_CREDIT: u32 = 16 * LEVELLING_COST;
 
-/// The most percent of a segment of `stream` that may be live for it to be cleaned before there is need.
-/// What is hot will soon be freed anyway.
+/// The most percent of a segment of `stream` that may be live for it to be cleaned before there is
+/// need. What is hot will soon be freed anyway.
 fn threshold(stream: Stream) -> u64 {
     match stream {
         Stream::Hot => 60,
@@ -144,8 +144,8 @@ impl<P: Platform> LogStore<'_, P> {
         found.ok_or(Error::NoSpace)
     }
 
-    /// The segment to clean next, if there is any reason to. It wants one free segment for new contents at
-    /// any cost, and `wanted` if their victims are below the thresholds.
+    /// The segment to clean next, if there is any reason to. It wants one free segment for new
+    /// contents at any cost, and `wanted` if their victims are below the thresholds.
     #[inline(never)]
     pub fn choose_victim(&self, writer: &mut Writer<P>, wanted: u32) -> Result<Option<Victim>> {
         self.reader.alarm.store(false, Relaxed);

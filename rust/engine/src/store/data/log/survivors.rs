@@ -2,8 +2,8 @@
 
 //! Reading what is live in a victim.
 //!
-//! No file is locked for that. Only the reader of the victim could erase it, and a block that is freed
-//! meanwhile is copied in vain.
+//! No file is locked for that. Only the reader of the victim could erase it, and a block that is
+//! freed meanwhile is copied in vain.
 
 use super::{LogStore, Outgoing, Span};
 use crate::format::{FileOffset, InodeNo, Logged, SegmentNo, BLOCK};
@@ -42,7 +42,8 @@ impl<P: Platform> Survivors<P> {
         })
     }
 
-    /// Adds the block of `origin`, which is at `start` of the buffer. It `continues` the last, or not.
+    /// Adds the block of `origin`, which is at `start` of the buffer. It `continues` the last, or
+    /// not.
     fn add(&mut self, origin: Origin, start: usize, continues: bool) -> Result {
         let len = origin.extent.bytes as usize;
         match self
@@ -69,8 +70,8 @@ impl<P: Platform> Survivors<P> {
 }
 
 impl<P: Platform> LogStore<'_, P> {
-    /// Fills `survivors` from segment `no`. Returns whether all could be read. The others are left out, so
-    /// that a later read can try again.
+    /// Fills `survivors` from segment `no`. Returns whether all could be read. The others are left
+    /// out, so that a later read can try again.
     #[inline(never)]
     pub fn read_survivors(&self, no: SegmentNo, survivors: &mut Survivors<P>) -> Result<bool> {
         if survivors.buffer.is_empty() {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The summaries of a chip's extents and the records of its segments, under the lock of the allocation table.
+//! The summaries of a chip's extents and the records of its segments, under the lock of the
+//! allocation table.
 
 use super::LogStore;
 use crate::format::{ChipGeometry, DataTable, InodeNo, Logged, Root, Segment, SegmentNo};
@@ -86,7 +87,8 @@ impl<P: Platform> LogStore<'_, P> {
         Ok(())
     }
 
-    /// Lets `change` alter the record of `no`, and adds what it returns to the tallies, in one transaction.
+    /// Lets `change` alter the record of `no`, and adds what it returns to the tallies, in one
+    /// transaction.
     #[inline(never)]
     pub(super) fn update(
         &self,

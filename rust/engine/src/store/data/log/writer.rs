@@ -2,9 +2,9 @@
 
 //! Writing to the log, up to one segment at a time.
 //!
-//! Extents follow each other with no gap, so small ones share a page. Only the last page of a write is
-//! padded. What has been written must be claimed before the next write, because until then its segment can
-//! look free.
+//! Extents follow each other with no gap, so small ones share a page. Only the last page of a write
+//! is padded. What has been written must be claimed before the next write, because until then its
+//! segment can look free.
 
 use super::{LogOptions, LogStore};
 use crate::format::{DataCounters, Summary, Volume, BLOCK};
@@ -138,7 +138,8 @@ pub struct Writer<P: Platform> {
     /// By stream.
     pub(super) heads: [Option<Head>; 3],
     page: Buffer<P>,
-    /// The segments that have failed since a write has succeeded. They are retired when the next one does.
+    /// The segments that have failed since a write has succeeded. They are retired when the next
+    /// one does.
     suspects: [Option<SegmentNo>; MOST_FAILURES],
     /// The segments that have been opened for new contents, less what wear levelling has used up.
     pub(super) credit: u32,
@@ -195,7 +196,8 @@ impl<P: Platform> Writer<P> {
 }
 
 impl<P: Platform> LogStore<'_, P> {
-    /// Whether the next write of `outgoing` to `stream` must open a segment. If so, the last is closed.
+    /// Whether the next write of `outgoing` to `stream` must open a segment. If so, the last is
+    /// closed.
     pub fn needs_segment(
         &self,
         writer: &mut Writer<P>,
@@ -209,8 +211,9 @@ impl<P: Platform> LogStore<'_, P> {
         head.is_none()
     }
 
-    /// Writes to `stream` as much of `outgoing`, whose bytes are in `buffer`, as one segment takes. That is
-    /// nothing if the segment fails. It gives [`Error::NoSpace`] if the cleaner must free one first.
+    /// Writes to `stream` as much of `outgoing`, whose bytes are in `buffer`, as one segment takes.
+    /// That is nothing if the segment fails. It gives [`Error::NoSpace`] if the cleaner must free
+    /// one first.
     #[inline(never)]
     pub fn write(
         &self,
@@ -256,7 +259,8 @@ impl<P: Platform> LogStore<'_, P> {
             .try_for_each(|no| self.retire(no))
     }
 
-    /// Gives the next blocks of `outgoing` their places in `head`. Returns how much of it is then done.
+    /// Gives the next blocks of `outgoing` their places in `head`. Returns how much of it is then
+    /// done.
     fn place(&self, head: Head, packs: bool, outgoing: &mut Outgoing<P>) -> Result<(usize, usize)> {
         let ((mut spans, mut bytes), mut filled) = (outgoing.done, head.filled);
         while let Some(&Span {

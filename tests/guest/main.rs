@@ -22,6 +22,7 @@ mod notifications;
 mod options;
 mod policies;
 mod reclamation;
+mod room;
 mod system;
 mod times;
 mod transactions;

@@ -31,6 +31,7 @@ mod power_cuts;
 mod races;
 mod reclamation;
 mod repair;
+mod room;
 mod scrub;
 mod shell;
 mod sources;

@@ -5,13 +5,12 @@
 use super::entries::{directory_of, replace};
 use super::{Changed, Directories};
 use crate::file::write::batch_allocator::BatchAllocator;
-use crate::file::write::plan::Plan;
-use crate::file::File;
+use crate::file::{File, Plan};
 use crate::format::{
     Body, Compression, Directory, FileKind, FileOffset, Flags, Inode, InodeNo, Name, Policy, Root,
     Target, Timestamp, XattrName, CHUNK, PERMISSION_BITS,
 };
-use crate::inode::attributes::Attributes;
+use crate::inode::Attributes;
 use crate::platform::{Platform, Vector};
 use crate::store::Transaction;
 use crate::{Counter, Error, Result};

@@ -11,8 +11,7 @@ use crate::format::{
     items, Body, DirEntry, Directory, Entries, FileKind, Inode, InodeNo, Name, Node, NodeRoom,
     Timestamp, View,
 };
-use crate::inode::attributes::Attributes;
-use crate::inode::LoadedInode;
+use crate::inode::{Attributes, LoadedInode};
 use crate::platform::Platform;
 use crate::store::tree::{last_below, LockVersion, Tree};
 use crate::store::{tree, Transaction};

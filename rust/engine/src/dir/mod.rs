@@ -12,8 +12,7 @@ pub(crate) mod rename;
 
 use crate::file::Files;
 use crate::format::{Compression, InodeNo, Name};
-use crate::inode::attributes::Attributes;
-use crate::inode::LoadedInode;
+use crate::inode::{Attributes, LoadedInode};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::Result;
 use core::sync::atomic::AtomicU8;

@@ -7,8 +7,7 @@
 //! With a data device, what is preallocated is a promise of its blocks. Persistent memory that was
 //! preallocated could never be moved out.
 
-use super::map::Mapping;
-use super::File;
+use super::{File, Mapping};
 use crate::format::{
     BlockNo, Extent, FileOffset, Grain, MapItem, Remote, Timestamp, BLOCK, GROUP_BLOCKS,
     GROUP_BYTES,

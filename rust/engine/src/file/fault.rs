@@ -2,10 +2,7 @@
 
 //! Giving a page of a file blocks of its own, for stores through a mapping.
 
-use super::map::Mapping;
-use super::write::could_pack;
-use super::write::plan::{MapChange, Plan};
-use super::{File, Layout};
+use super::{could_pack, File, Layout, MapChange, Mapping, Plan};
 use crate::format::{Extent, FileOffset, Grain, BLOCK};
 use crate::platform::Platform;
 use crate::store::Priority;

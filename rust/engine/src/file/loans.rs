@@ -10,8 +10,7 @@
 //! Loans are known only in memory. After a crash, a borrower is packed like any tail that was
 //! mapped.
 
-use super::write::could_pack;
-use super::File;
+use super::{could_pack, File};
 use crate::format::{FileOffset, Grain, InodeNo};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::store::{Priority, Store};

@@ -2,7 +2,7 @@
 
 //! Changing a file map in a transaction.
 
-use super::map::{FileMap, END_OF_MAP};
+use super::{FileMap, END_OF_MAP};
 use crate::format::{
     items, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, MapItem, Parity, Remote,
     Root, Run, Summary, View, BLOCK, GROUP_BYTES, SUB_BLOCK,

@@ -24,10 +24,20 @@ pub(crate) mod workspace;
 pub(crate) mod write;
 pub(crate) mod xattrs;
 
+pub(crate) use allocate::reserve_body;
+pub(crate) use map::{FileMap, Mapping, END_OF_MAP};
+pub(crate) use read::Reader;
+pub(crate) use tail::{no_pieces, one_piece, Pieces, Tail};
+pub(crate) use tier::heat_table::HeatEntry;
+pub(crate) use tier::Urgency;
+pub(crate) use workspace::Workspace;
+pub(crate) use write::could_pack;
+pub(crate) use write::edit::{Change, Edit};
+pub(crate) use write::plan::{Encoding, MapChange, Plan};
+
 use crate::format::{Body, FileOffset, Inode, InodeNo, View, Volume};
-use crate::inode::attributes::Attributes;
 use crate::inode::locks::Exclusive;
-use crate::inode::{Inodes, LoadedInode};
+use crate::inode::{Attributes, Inodes, LoadedInode};
 use crate::journal::Device;
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
@@ -36,9 +46,8 @@ use crate::store::{Store, Transaction};
 use crate::Result;
 use core::ops::{Deref, DerefMut, Range};
 use loans::Borrowers;
-use map::{wrong_kind, FileMap};
+use map::wrong_kind;
 use map_editor::MapEditor;
-use read::Reader;
 use tier::Tier;
 use workspace::Workspaces;
 

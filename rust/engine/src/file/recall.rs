@@ -6,11 +6,7 @@
 //! block. The file reads the same before and after, so a change that needs one does it first, on
 //! its own.
 
-use super::allocate::reserve_body;
-use super::read::Reader;
-use super::tail::{no_pieces, one_piece, Pieces, Tail};
-use super::write::could_pack;
-use super::File;
+use super::{could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail};
 use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK};
 use crate::platform::Platform;
 use crate::store::{Priority, Transaction};

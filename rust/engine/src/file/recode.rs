@@ -3,9 +3,7 @@
 //! Changing how the chunks of a file are stored, and not what they hold: for a new policy, for a
 //! mapping that stores, and after that mapping has gone.
 
-use super::read::Reader;
-use super::write::plan::{Encoding, Plan};
-use super::File;
+use super::{Encoding, File, Plan, Reader};
 use crate::format::{Body, ChunkDescriptor, FileOffset, Form, Inode, Policy, CHUNK};
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};

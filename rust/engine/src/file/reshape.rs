@@ -6,9 +6,8 @@
 //! the inode an orphan with a [`Reshape`], through which readers see the finished file, and whoever
 //! next locks the file for a change does the rest.
 
-use super::map::END_OF_MAP;
 use super::map_editor::MapEditor;
-use super::File;
+use super::{File, END_OF_MAP};
 use crate::format::{FileOffset, Reshape, Timestamp, BLOCK, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::store::Transaction;

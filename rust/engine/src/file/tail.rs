@@ -6,8 +6,7 @@
 //! tail at the start of an empty block, so that filling the block only changes a pointer. In every
 //! other case a full tail is merged into a block by copying, and that is the only copy of growth.
 
-use super::map::FileMap;
-use super::File;
+use super::{File, FileMap};
 use crate::format::{
     sub_blocks_for, BlockNo, FileOffset, Grain, Inode, Run, View, BLOCK, PER_BLOCK,
 };

@@ -6,8 +6,7 @@
 //! orphan marked as trimming, and whoever next locks the file for a change frees the rest. None of
 //! this needs free space.
 
-use super::map::END_OF_MAP;
-use super::File;
+use super::{File, END_OF_MAP};
 use crate::format::{Body, FileOffset, Inode, Target, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::store::Transaction;

@@ -3,10 +3,9 @@
 //! Changing the attributes, the size and the policy of a file.
 
 use super::Filesystem;
-use crate::file::write::edit::{Change, Edit};
-use crate::file::Layout;
+use crate::file::{Change, Edit, Layout};
 use crate::format::{Compression, FileOffset, Inode, InodeNo, Policy, Timestamp, BLOCK, CHUNK};
-use crate::inode::attributes::{Attributes, Changes};
+use crate::inode::{Attributes, Changes};
 use crate::maintenance::healer::Care;
 use crate::platform::Platform;
 use crate::stack::apart;

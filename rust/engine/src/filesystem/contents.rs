@@ -4,13 +4,12 @@
 
 use super::Filesystem;
 use crate::file::read::extents::FileExtent;
-use crate::file::write::edit::Edit;
 use crate::file::write::history::TailChange;
 use crate::file::write::in_place::write_in_place;
 use crate::file::write::{edit, Pace, Write, Written};
-use crate::file::File;
+use crate::file::{Edit, File};
 use crate::format::{FileOffset, Inode, InodeNo, Timestamp, BLOCK};
-use crate::inode::attributes::Attributes;
+use crate::inode::Attributes;
 use crate::ioctl::{MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS};
 use crate::platform::{Platform, Sink, Source};
 use crate::stack::apart;

@@ -4,10 +4,9 @@
 
 use super::Filesystem;
 use crate::file::reshape::check_aligned;
-use crate::file::write::edit::{Change, Edit};
-use crate::file::{File, Layout};
+use crate::file::{Change, Edit, File, Layout};
 use crate::format::{FileOffset, InodeNo, Timestamp, BLOCK, CHUNK, MAX_FILE_SIZE};
-use crate::inode::attributes::Attributes;
+use crate::inode::Attributes;
 use crate::platform::Platform;
 use crate::stack::apart;
 use crate::{Error, Result};

@@ -5,8 +5,7 @@
 use super::room::{Mappings, Unmap};
 use super::Filesystem;
 use crate::file::read::backing::Backing;
-use crate::file::read::Reader;
-use crate::file::File;
+use crate::file::{File, Reader};
 use crate::format::{FileOffset, InodeNo, BLOCK};
 use crate::platform::Platform;
 use crate::stack::apart;

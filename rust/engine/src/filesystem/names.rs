@@ -8,7 +8,7 @@ use crate::dir::entries::Entry;
 use crate::dir::rename::{Destination, Renamed};
 use crate::dir::{Changed, Link};
 use crate::format::{FileKind, InodeNo, Name, Timestamp, BLOCK};
-use crate::inode::attributes::Attributes;
+use crate::inode::Attributes;
 use crate::platform::Platform;
 use crate::{Error, Result};
 

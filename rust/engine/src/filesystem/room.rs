@@ -8,8 +8,7 @@
 //! so the caller takes part: see [`Filesystem::with_room`].
 
 use super::Filesystem;
-use crate::file::tier::Urgency;
-use crate::file::File;
+use crate::file::{File, Urgency};
 use crate::format::InodeNo;
 use crate::maintenance::mover::Mover;
 use crate::maintenance::reclaimer::BATCH;

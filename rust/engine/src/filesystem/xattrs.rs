@@ -6,7 +6,7 @@
 
 use super::Filesystem;
 use crate::format::{InodeNo, Policy, XattrName};
-use crate::inode::attributes::{Attributes, Changes};
+use crate::inode::{Attributes, Changes};
 use crate::platform::Platform;
 use crate::{Error, Result};
 

@@ -15,6 +15,8 @@ mod replicas;
 mod slot_cache;
 pub(crate) mod table;
 
+pub(crate) use attributes::{Attributes, Changes};
+
 use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, TableEntry, View, Volume};
 use crate::platform::{Platform, Vector};
 use crate::store::{Account, Store, Transaction};

@@ -8,7 +8,7 @@
 //! unmapped.
 
 use super::Reader;
-use crate::file::map::Mapping;
+use crate::file::Mapping;
 use crate::format::{Extent, FileOffset, Form, Grain, View, BLOCK};
 use crate::platform::Platform;
 use crate::Result;

@@ -4,7 +4,7 @@
 
 use super::parity::Stripe;
 use super::Reader;
-use crate::file::workspace::Workspace;
+use crate::file::Workspace;
 use crate::format::{
     ChunkDescriptor, Compression, FileOffset, Form, Grain, MapItem, View, BLOCK, CHUNK,
 };

@@ -3,7 +3,7 @@
 //! Where the contents of a file lie, for `FIEMAP` and `SEEK_DATA`.
 
 use super::Reader;
-use crate::file::map::{Mapping, END_OF_MAP};
+use crate::file::{Mapping, END_OF_MAP};
 use crate::format::{Extent, FileOffset, Form, Grain, MapItem, RemotePlace, BLOCK, CHUNK};
 use crate::platform::Platform;
 use crate::Result;

@@ -7,10 +7,10 @@ pub(crate) mod chunks;
 pub(crate) mod extents;
 pub(crate) mod parity;
 
-use super::map::{wrong_kind, FileMap, Mapping, END_OF_MAP};
+use super::map::wrong_kind;
 use super::tier::SMALL_FILE;
 use super::write::STEP_BYTES;
-use super::Files;
+use super::{FileMap, Files, Mapping, END_OF_MAP};
 use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root, View};
 use crate::journal::Device;
 use crate::platform::{Platform, Sink};

@@ -10,7 +10,7 @@
 pub(crate) mod heat_table;
 pub(crate) mod mapped;
 
-use super::map::END_OF_MAP;
+use super::END_OF_MAP;
 use crate::format::{InodeNo, Superblock, BLOCK};
 use crate::platform::Platform;
 use crate::store::data::extents::GROUP_WINDOW;

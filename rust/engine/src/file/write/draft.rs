@@ -4,9 +4,7 @@
 
 use super::edit::{Change, Edit};
 use super::plan::{Encoding, Ending, Plan};
-use crate::file::read::Reader;
-use crate::file::workspace::Workspace;
-use crate::file::File;
+use crate::file::{File, Reader, Workspace};
 use crate::format::{Compression, FileOffset, Form, BLOCK, CHUNK, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::{Error, Result};

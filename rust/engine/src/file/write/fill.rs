@@ -4,10 +4,9 @@
 
 use super::plan::{MapChange, Plan};
 use super::{could_pack, STEP_BYTES};
-use crate::file::allocate::reserve_body;
-use crate::file::map::{goal_after, Mapping};
-use crate::file::tail::{copy_out, no_pieces, Growth, Tail};
-use crate::file::File;
+use crate::file::map::goal_after;
+use crate::file::tail::{copy_out, Growth};
+use crate::file::{no_pieces, reserve_body, File, Mapping, Tail};
 use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Remote, BLOCK, PER_BLOCK};
 use crate::platform::{Platform, Source};
 use crate::store::{Grains, Priority, Reservation};

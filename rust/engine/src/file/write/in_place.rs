@@ -3,8 +3,7 @@
 //! The commonest write, and the cheapest: one that falls within a grain that the file has.
 
 use super::{Written, STEP_BYTES};
-use crate::file::map::{FileMap, Mapping};
-use crate::file::Files;
+use crate::file::{FileMap, Files, Mapping};
 use crate::format::{FileOffset, Grain, InodeNo, Placement, PlainFile, Timestamp, BLOCK};
 use crate::platform::{Platform, Source};
 use crate::{Counter, Result};

@@ -23,8 +23,7 @@ pub(crate) mod history;
 pub(crate) mod in_place;
 pub(crate) mod plan;
 
-use super::map::END_OF_MAP;
-use super::{File, Files, Layout};
+use super::{File, Files, Layout, END_OF_MAP};
 use crate::format::{
     sub_blocks_for, FileOffset, InodeNo, Timestamp, BLOCK, CHUNK, GROUP_BYTES, MAX_FILE_SIZE,
     PER_BLOCK,

@@ -3,11 +3,8 @@
 //! New contents for ranges of a file: stored in reserved grains, and waiting for one transaction.
 
 use super::could_pack;
-use crate::file::allocate::reserve_body;
 use crate::file::read::parity::parity_of;
-use crate::file::tail::{no_pieces, Pieces, Tail};
-use crate::file::workspace::Workspace;
-use crate::file::{File, Files};
+use crate::file::{no_pieces, reserve_body, File, Files, Pieces, Tail, Workspace};
 use crate::format::{
     BlockNo, ChunkDescriptor, Compression, FileOffset, Policy, View, BLOCK, CHUNK, SUB_BLOCK,
 };

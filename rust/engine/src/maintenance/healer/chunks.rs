@@ -5,10 +5,7 @@
 use super::note_healed;
 use crate::file::read::chunks::Health;
 use crate::file::read::parity::parity_of;
-use crate::file::read::Reader;
-use crate::file::workspace::Workspace;
-use crate::file::write::plan::Encoding;
-use crate::file::File;
+use crate::file::{Encoding, File, Reader, Workspace};
 use crate::format::{holds, ChunkDescriptor, FileOffset, Form, Grain, Stage, BLOCK};
 use crate::platform::Platform;
 use crate::{Error, Result};

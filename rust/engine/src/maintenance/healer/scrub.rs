@@ -7,9 +7,7 @@
 //! is found here.
 
 use super::chunks::is_weak;
-use crate::file::map::Mapping;
-use crate::file::read::Reader;
-use crate::file::Files;
+use crate::file::{Files, Mapping, Reader};
 use crate::format::{
     Body, ChunkDescriptor, DataBlocks, FileOffset, Form, InodeNo, MapItem, Remote, BLOCK, CHUNK,
 };

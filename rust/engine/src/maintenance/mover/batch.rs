@@ -7,8 +7,8 @@
 //! change their pointers. A crash or a failure at any point leaves every block where it was, or
 //! durable where it goes.
 
-use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::Tier;
+use crate::file::HeatEntry;
 use crate::format::{Remote, Superblock};
 use crate::platform::{Platform, Vector};
 use crate::store::data::{extents, Buffer};

@@ -5,9 +5,7 @@
 //! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that
 //! one write lays them side by side and one read brings them back.
 
-use crate::file::tier::heat_table::HeatEntry;
-use crate::file::tier::Urgency;
-use crate::file::{File, Files};
+use crate::file::{File, Files, HeatEntry, Urgency};
 use crate::format::{FileOffset, InodeNo, LaneNo, MapItem, Placement, BLOCK};
 use crate::inode::table::{Scan, LEAF_TRIES};
 use crate::platform::{Platform, Vector};

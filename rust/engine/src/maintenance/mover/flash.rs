@@ -4,8 +4,7 @@
 
 use super::batch::Batch;
 use super::swap::{swap_part, Swapped};
-use crate::file::tier::heat_table::HeatEntry;
-use crate::file::Files;
+use crate::file::{Files, HeatEntry};
 use crate::format::{Remote, Stream, SUB_BLOCK};
 use crate::maintenance::cleaner::Cleaner;
 use crate::platform::Platform;

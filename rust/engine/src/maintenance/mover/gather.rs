@@ -4,11 +4,8 @@
 
 use super::batch::{Batch, Part};
 use super::choice::first_local;
-use crate::file::map::END_OF_MAP;
-use crate::file::read::Reader;
-use crate::file::tier::heat_table::HeatEntry;
 use crate::file::tier::SMALL_FILE;
-use crate::file::{File, Files};
+use crate::file::{File, Files, HeatEntry, Reader, END_OF_MAP};
 use crate::format::{DataBlocks, Extent, FileOffset, Grain, MapItem, Remote, RemotePlace, BLOCK};
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;

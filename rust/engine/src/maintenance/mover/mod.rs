@@ -15,8 +15,7 @@ mod flash;
 mod gather;
 mod swap;
 
-use crate::file::tier::Urgency;
-use crate::file::Files;
+use crate::file::{Files, Urgency};
 use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::store::data::log::LogOptions;

@@ -4,8 +4,7 @@
 //! meanwhile.
 
 use super::batch::Batch;
-use crate::file::read::Reader;
-use crate::file::{File, Files};
+use crate::file::{File, Files, Reader};
 use crate::format::{FileOffset, InodeNo, MapItem, Remote, Summary, BLOCK};
 use crate::platform::{Medium, Platform, Sink};
 use crate::store::data::extents::ExtentStore;

@@ -6,9 +6,8 @@
 //! blocks that are filled one after the other, and a tail is split where a block ends.
 
 use super::{Reclaimer, Slack};
-use crate::file::map::{FileMap, END_OF_MAP};
-use crate::file::tail::{gather, no_pieces, one_piece, Pieces, Tail, MAX_RUNS};
-use crate::file::{File, Files};
+use crate::file::tail::{gather, MAX_RUNS};
+use crate::file::{no_pieces, one_piece, File, FileMap, Files, Pieces, Tail, END_OF_MAP};
 use crate::format::{
     Body, DataTable, Entries, Extent, Extents, FileOffset, Grain, GroupNo, InodeNo, InodeTable,
     LaneNo, MapItem, Root, Run, Schema, Summaries, Target, Xattrs, BLOCK, PER_BLOCK,

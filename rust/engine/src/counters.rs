@@ -22,7 +22,7 @@ pub enum Counter {
     BytesCopiedByCompaction,
     /// The inodes that were moved out of thinly used inode blocks.
     InodesMoved,
-    /// The blocks that those two have freed, less the blocks that they took.
+    /// The blocks that compaction and inode moves have freed, less the blocks that they took.
     BlocksReclaimed,
     /// The cache lines that were flushed, or stored past the cache.
     Flushes,
@@ -30,11 +30,11 @@ pub enum Counter {
     Fences,
     /// The requests that read the data device. On a chip, each is a page.
     DataReads,
-    /// Their bytes.
+    /// The bytes that were read from the data device.
     DataBytesRead,
     /// The requests that wrote to the data device.
     DataWrites,
-    /// Their bytes.
+    /// The bytes that were written to the data device.
     DataBytesWritten,
     /// The flushes of the data device's cache.
     DataFlushes,
@@ -48,9 +48,9 @@ pub enum Counter {
     DataErases,
     /// The bytes that the cleaner has copied, for any reason.
     BytesCleaned,
-    /// The segments that it has emptied to level the wear.
+    /// The segments that the cleaner has emptied to level the wear.
     SegmentsLevelled,
-    /// Those that it has emptied because their bits were flipping, or they were retired.
+    /// The segments that the cleaner has emptied because they were retired or their bits flipped.
     SegmentsRescued,
     /// The chunks that have given up their checksums for a time, so that a mapping could store to
     /// them.

@@ -72,7 +72,7 @@ pub enum Error {
 pub struct Corruption {
     /// What is damaged.
     pub structure: Structure,
-    /// How.
+    /// The way in which the structure is damaged.
     pub fault: Fault,
 }
 
@@ -112,22 +112,22 @@ pub enum Structure {
 /// The way in which a structure is damaged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
-    /// Its checksum does not match.
+    /// The structure's checksum does not match.
     Checksum,
-    /// It breaks the given rule of the format.
+    /// The structure breaks the given rule of the format.
     Invalid(&'static str),
 }
 
 /// Why a device cannot be opened or formatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
-    /// It has no grainfs superblock.
+    /// The device has no grainfs superblock.
     NotGrainfs,
-    /// Its format version is unknown.
+    /// The filesystem's format version is unknown.
     Version(u32),
-    /// It uses these unknown features, without which it cannot be read.
+    /// The filesystem uses these unknown features, without which it cannot be read.
     IncompatibleFeatures(u64),
-    /// It uses these unknown features, without which it cannot be written.
+    /// The filesystem uses these unknown features, without which it cannot be written.
     ReadOnlyFeatures(u64),
     /// The device is shorter than the filesystem.
     Truncated {
@@ -138,11 +138,11 @@ pub enum Refusal {
     },
     /// A transaction must be rolled back, and the device is write-protected.
     NeedsRecovery,
-    /// A repair was interrupted, so it cannot be written.
+    /// A repair was interrupted, so the filesystem cannot be written.
     UnfinishedRepair,
-    /// Damage was found since it was opened, so it cannot be written.
+    /// Damage was found since the filesystem was opened, so it cannot be written.
     Damaged,
-    /// It has a data device, and none was given.
+    /// The filesystem has a data device, and none was given.
     DataDeviceMissing,
     /// The data device that was given is not the right one.
     DataDevice(Mismatch),
@@ -151,26 +151,26 @@ pub enum Refusal {
 /// What is wrong with a data device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mismatch {
-    /// The filesystem has none.
+    /// The filesystem was made without a data device.
     Unwanted,
-    /// It is a chip for a disk or the other way round, or a chip of other sizes.
+    /// The device is a chip in place of a disk or the other way round, or a chip of other sizes.
     OtherKind,
-    /// It has no label.
+    /// The device has no label.
     Unlabelled,
-    /// Its label is that of another filesystem.
+    /// The device's label belongs to another filesystem.
     Foreign,
-    /// It is shorter than it was.
+    /// The device is shorter than the filesystem expects.
     Truncated {
         /// Bytes that the filesystem uses.
         filesystem: u64,
         /// Bytes of the device.
         device: u64,
     },
-    /// It has missed writes.
+    /// The device is an older copy, which has missed writes.
     Stale,
-    /// It has been written to for a later state of the persistent memory.
+    /// The device was written for a later state of the persistent memory.
     Ahead,
-    /// It cannot be written.
+    /// The device cannot be written.
     WriteProtected,
 }
 

@@ -36,14 +36,15 @@ pub const CHIP_INFO: u32 = request::<ChipInfo>(READ, 6);
 
 /// Gives the policy of the open file or directory.
 pub const GET_POLICY: u32 = request::<PolicyInfo>(READ, 7);
-/// Sets it, and stores the contents of a file as it asks. It needs the file's owner.
+/// Sets the policy of the open file or directory, and stores a file's contents as the policy asks.
+/// The caller must own the file.
 pub const SET_POLICY: u32 = request::<PolicyInfo>(WRITE, 8);
-/// Makes all of a [`List`] of [`EditRequest`] or none. The open file only names the filesystem.
+/// Applies a [`List`] of [`EditRequest`] atomically. The open file only names the filesystem.
 pub const TRANSACT: u32 = request::<List>(WRITE, 9);
 /// Makes a file in the open directory for each of a [`List`] of [`BatchEntry`]. Each is there whole
 /// or not at all.
 pub const PUT_FILES: u32 = request::<List>(WRITE, 10);
-/// Reads a file of the open directory into each.
+/// Reads a file of the open directory for each of a [`List`] of [`BatchEntry`].
 pub const GET_FILES: u32 = request::<List>(WRITE, 11);
 /// Reads the next parts of the open file or directory from the devices, checks those that have
 /// checksums, and heals them if it has parity. For the root directory, it also reads the data
@@ -52,13 +53,13 @@ pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
 
 /// The most edits of a transaction.
 pub const MAX_EDITS: usize = 64;
-/// The most files that they can be to.
+/// The most files that one transaction can edit.
 pub const MAX_EDITED_FILES: usize = 8;
-/// The most bytes that they can write.
+/// The most bytes that one transaction can write.
 pub const MAX_EDITED_BYTES: usize = 256 << 10;
-/// The most parcels of a call.
+/// The most batch entries in one call of [`PUT_FILES`] or [`GET_FILES`].
 pub const MAX_BATCH_ENTRIES: usize = 1024;
-/// The most bytes of a file that is put.
+/// The largest file that [`PUT_FILES`] can create, in bytes.
 pub const MAX_BATCH_ENTRY_BYTES: usize = 64 << 10;
 
 /// The argument of [`GET_POLICY`] and [`SET_POLICY`].
@@ -67,8 +68,7 @@ pub const MAX_BATCH_ENTRY_BYTES: usize = 64 << 10;
 pub struct PolicyInfo {
     /// See [`crate::Policy::numbers`].
     pub numbers: [u8; 3],
-    /// 1 if some of the contents are not stored as the policy asks just now. It must be 0 to set
-    /// one.
+    /// 1 if some contents are not yet stored as the policy asks. It must be 0 for [`SET_POLICY`].
     pub pending: u8,
 }
 
@@ -94,7 +94,7 @@ pub struct EditRequest {
     pub offset: u64,
     /// The address of the bytes to write.
     pub bytes: u64,
-    /// How many. It must be 0 for a truncation.
+    /// The number of bytes to write. It must be 0 for a truncation.
     pub len: u64,
 }
 
@@ -104,20 +104,20 @@ impl EditRequest {
     pub const TRUNCATE: u32 = 2;
 }
 
-/// One file that is put or got.
+/// One file that [`PUT_FILES`] creates or [`GET_FILES`] reads.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct BatchEntry {
-    /// The address of its name, which ends with NUL and has no slash.
+    /// The address of the file's name, which ends with NUL and has no slash.
     pub name: u64,
-    /// The address of its bytes, or of the room for them.
+    /// The address of the file's contents, or of the buffer that receives them.
     pub bytes: u64,
-    /// How many, up to 1 GiB.
+    /// The size of the contents or of the buffer, up to 1 GiB.
     pub len: u32,
     /// For a file that is put, the mode, as for `open`.
     pub mode: u32,
     /// The call sets this to the size of the file, or to an error number below zero. A file that is
-    /// larger than its room has only its start read.
+    /// larger than its buffer has only its start read.
     pub result: i64,
 }
 
@@ -127,30 +127,30 @@ pub struct BatchEntry {
 pub struct Scrub {
     /// Which part of the file to go on with.
     pub part: u64,
-    /// Where in that.
+    /// The position within `part` at which the next call goes on.
     pub position: u64,
-    /// The bytes that match their checksums, or have been put together to do so.
+    /// The bytes that match their checksums, as stored or after being rebuilt.
     pub sound: u64,
     /// The bytes that cannot be read. For the root directory, it is a block if the data device has
     /// no label that can be read.
     pub damaged: u64,
-    /// The bytes that could be read and have no checksum: for want of a policy, or just now.
+    /// The readable bytes that have no checksum, for want of a policy or only for the moment.
     pub unchecked: u64,
     /// 1 if damage has been healed, by this scrub or since the last.
     pub healed: u64,
     /// The places where damage can be read around, and has not been healed.
     pub weak: u64,
-    /// 1 if that was all.
+    /// 1 if the scrub has reached the end of the file.
     pub finished: u64,
 }
 
-/// Sends the open file to the data device. It needs the file's owner, and a writable mount.
+/// Sends the open file to the data device. The caller must own it, on a writable mount.
 pub const MOVE_OUT: u64 = 1;
-/// Brings the open file into the persistent memory, likewise.
+/// Brings the open file into the persistent memory. The caller must own it, on a writable mount.
 pub const MOVE_IN: u64 = 2;
-/// Sends out every file. It needs `CAP_SYS_ADMIN`.
+/// Sends every file to the data device. The caller needs `CAP_SYS_ADMIN`.
 pub const MOVE_ALL_OUT: u64 = 3;
-/// Cleans each segment of a chip that is below the threshold of its stream, likewise.
+/// Cleans each segment of a chip that is below its stream's threshold. It needs `CAP_SYS_ADMIN`.
 pub const MOVE_CLEAN: u64 = 4;
 
 /// The result of [`CHIP_INFO`].
@@ -161,23 +161,23 @@ pub struct ChipInfo {
     pub page_bytes: u32,
     /// The bytes of a segment, which is an erase block.
     pub segment_bytes: u32,
-    /// The segments, with the two of the labels.
+    /// The number of segments, including the two that hold the labels.
     pub segments: u32,
-    /// Those that are bad, from the factory or since.
+    /// The segments that are bad, from the factory or since.
     pub bad: u32,
-    /// Those that hold nothing live.
+    /// The segments that hold nothing live.
     pub free: u32,
-    /// Those that hold something that the cleaner could not read.
+    /// The segments that hold something that the cleaner could not read.
     pub stuck: u32,
-    /// The fewest erases of a good one since mkfs.
+    /// The fewest erases of any good segment since mkfs.
     pub least_erases: u32,
-    /// The most.
+    /// The most erases of any good segment since mkfs.
     pub most_erases: u32,
-    /// Their sum.
+    /// The sum of the erases of the good segments since mkfs.
     pub erases: u64,
     /// The bytes of contents that have left the persistent memory since mkfs.
     pub sent: u64,
-    /// The bytes of the pages that have been programmed since then.
+    /// The bytes of the pages that have been programmed since mkfs.
     pub programmed: u64,
 }
 
@@ -192,11 +192,11 @@ impl ChipInfo {
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct DataInfo {
-    /// The bytes that it can hold.
+    /// The bytes that the data device can hold.
     pub total: u64,
-    /// The bytes that have been moved to it.
+    /// The bytes that have been moved to the data device.
     pub used: u64,
-    /// The bytes that are preallocated.
+    /// The bytes that are reserved for preallocated ranges of files.
     pub promised: u64,
 }
 
@@ -220,10 +220,10 @@ pub struct SpaceMapRequest {
     pub cursor: Cursor,
     /// The address of an array of [`crate::space_map::Piece`].
     pub pieces: u64,
-    /// The length of that array, at least [`crate::space_map::MAX_STEP_PIECES`].
+    /// The length of the array at `pieces`, at least [`crate::space_map::MAX_STEP_PIECES`].
     pub capacity: u32,
     /// How many pieces the call has given, which may be none.
     pub count: u32,
-    /// 1 if those were the last.
+    /// 1 if no pieces remain after this call.
     pub finished: u64,
 }

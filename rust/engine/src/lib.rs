@@ -15,8 +15,8 @@
 //! | `journal`      | Atomic, durable transactions                              |
 //! | `format`       | Every structure on the medium, and its verifier           |
 //!
-//! The last three are public for the sake of grainfs's own tools. They are internal, and can change
-//! in any release.
+//! `store`, `journal` and `format` are public for grainfs's own tools. They are internal, and can
+//! change in any release.
 //!
 //! Numbers read from the medium are at most 48 bits wide or range-checked when decoded, so 64-bit
 //! sums of them cannot overflow. Counts that a damaged medium could drive out of range wrap or

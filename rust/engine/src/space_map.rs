@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a survey of a filesystem reports: each stretch of the device, and what it is for.
+//! What the space map of a filesystem reports: each extent of the device, and what it is for.
 //!
 //! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
 
@@ -8,13 +8,13 @@ use crate::format::{FileOffset, Grain, Remote, BLOCK};
 use crate::Result;
 use zerocopy_derive::*;
 
-/// The most pieces that one step of a survey gives.
+/// The most pieces that one step of a space map gives.
 pub const MAX_STEP_PIECES: usize = 1280;
 
 /// What a [`Piece`] is for. The numbers never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// Nothing.
+    /// Free space.
     Free = 0,
     /// The contents of a file or a symlink.
     Data = 1,
@@ -32,14 +32,14 @@ pub enum Purpose {
     Xattrs = 7,
     /// Blocks of a file that are only preallocated.
     Preallocated = 8,
-    /// Contents that are on the data device. The address is one of that.
+    /// Contents that are on the data device. The address is on that device too.
     Moved = 9,
     /// Blocks of the data device that a file has preallocated. They have no address.
     Reserved = 10,
-    /// No space, but the start of the pieces of a regular file, whose size is the offset. Only a
-    /// filesystem with a data device reports it.
+    /// A marker that takes no space: the pieces of a regular file follow, and the offset is the
+    /// file's size. Only a filesystem with a data device reports it.
     File = 11,
-    /// The parity of a chunk, the twin of an inode, or the second copy of a mirrored run.
+    /// The parity of a chunk, the replica of an inode, or the second copy of a mirrored run.
     Parity = 12,
 }
 
@@ -78,7 +78,7 @@ pub enum GrainSize {
 }
 
 impl GrainSize {
-    /// From small to large.
+    /// Every size class, from small to large.
     pub const ALL: [Self; 3] = [Self::SubBlock, Self::Block, Self::LargeBlock];
 }
 
@@ -92,7 +92,7 @@ pub struct Piece {
     pub offset: u64,
     /// Its size.
     pub bytes: u32,
-    /// How much of that is in use. It is less only for data and for inodes.
+    /// How many of the piece's bytes are in use. Only data and inodes can use fewer than all.
     pub used: u32,
     purpose: u32,
     size: u32,
@@ -131,7 +131,7 @@ impl Piece {
         Self::second_copy(grain, purpose).map_or(Ok(()), report)
     }
 
-    /// That of `grain`, if it is mirrored.
+    /// The piece for the second copy of `grain`, if it is mirrored.
     pub(crate) fn second_copy(grain: Grain, purpose: Purpose) -> Option<Self> {
         grain.mirror().map(|mirror| Self {
             address: mirror.second,
@@ -181,7 +181,7 @@ impl Piece {
         }
     }
 
-    /// The start of a file that ends at `end`.
+    /// The marker that comes before the pieces of a file that ends at `end`.
     pub(crate) fn file(end: FileOffset) -> Self {
         Self {
             address: 0,
@@ -197,18 +197,18 @@ impl Piece {
         Self { used, ..self }
     }
 
-    /// What it is for, unless a newer grainfs has reported it.
+    /// What the piece is for, or `None` for a purpose that only a newer grainfs knows.
     pub fn purpose(&self) -> Option<Purpose> {
         Purpose::ALL.get(self.purpose as usize).copied()
     }
 
-    /// Its size class, likewise.
+    /// The piece's size class, or `None` for a class that only a newer grainfs knows.
     pub fn size(&self) -> Option<GrainSize> {
         GrainSize::ALL.get(self.size as usize).copied()
     }
 }
 
-/// How far a survey has got. It starts as all zeros, and any value is safe.
+/// How far a listing of the space map has got. It starts as all zeros, and any value is safe.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Cursor {
@@ -218,6 +218,6 @@ pub struct Cursor {
     pub(crate) item: u64,
     /// The key of the next leaf.
     pub(crate) key: u64,
-    /// Which tree of an inode that leaf is in.
+    /// Which of an inode's trees holds the next leaf.
     pub(crate) part: u64,
 }

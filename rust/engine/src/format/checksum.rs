@@ -29,7 +29,7 @@ pub(super) enum Tag {
     Segment = 15,
 }
 
-/// A checksum in the making.
+/// A checksum that is being computed.
 #[derive(Clone, Copy)]
 pub struct Checksum {
     crc32c: Crc32c,
@@ -53,7 +53,7 @@ impl Checksum {
         self
     }
 
-    /// Takes in `bytes`.
+    /// Extends the checksum over `bytes`.
     #[must_use]
     pub fn over(mut self, bytes: &[u8]) -> Self {
         self.state = (self.crc32c)(self.state, bytes);
@@ -72,7 +72,7 @@ impl Checksum {
         }
     }
 
-    /// Checks what [`Self::descriptor`] wrote.
+    /// Checks the checksum that [`Self::add_checksum`] wrote into the first four of `bytes`.
     pub(super) fn verify(self, bytes: &[u8], structure: Structure) -> Result {
         match bytes.split_first_chunk() {
             Some((field, rest)) if u32::from_le_bytes(*field) == self.over(rest).value() => Ok(()),

@@ -66,7 +66,7 @@ impl ChipGeometry {
         Ok(Self { shape, first: 2 })
     }
 
-    /// The same, with the labels and any bad blocks before segment `first`.
+    /// This geometry, with the labels and any bad blocks among them before segment `first`.
     pub fn starting_at(self, first: u32) -> Result<Self> {
         match (2..=self.shape.segments / 4).contains(&first) {
             true => Ok(Self { first, ..self }),
@@ -74,7 +74,7 @@ impl ChipGeometry {
         }
     }
 
-    /// The error for a chip that is of no use.
+    /// The error for a chip with too few good blocks to be used.
     pub const TOO_MANY_BAD: Error = Error::Invalid("the chip has too many bad blocks");
 
     /// Its sizes.
@@ -87,7 +87,7 @@ impl ChipGeometry {
         u64::from(self.shape.page).max(1)
     }
 
-    /// The bytes of a segment, likewise.
+    /// The bytes of a segment, which the compiler can see is safe to divide by.
     pub fn segment(self) -> u64 {
         u64::from(self.shape.segment).max(1)
     }
@@ -124,8 +124,7 @@ impl ChipGeometry {
         self.segment() - BLOCK - self.page()
     }
 
-    /// How many more segments can go bad before the capacity shrinks. Makers allow for one in
-    /// fifty.
+    /// How many more segments can go bad before the capacity shrinks. Makers allow for 2%.
     fn allowance(self, bad: u32) -> u32 {
         self.shape.segments.div_ceil(50).saturating_sub(bad)
     }
@@ -166,16 +165,16 @@ pub enum Stream {
 pub enum SegmentState {
     /// mkfs has erased it, and nothing has been programmed since.
     Fresh,
-    /// It was last opened for this stream. If it has nothing live, it is free, and must be erased.
+    /// The segment was last opened for this stream. With nothing live it is free, but not erased.
     Written(Stream),
     /// A program or an erase has failed. It is never written again.
     Retired,
-    /// The same, and it is empty and marked as bad on the chip.
+    /// The segment was retired, and is now empty and marked as bad on the chip.
     Bad,
 }
 
 impl SegmentState {
-    /// By their numbers.
+    /// Every state, indexed by its number on the medium.
     const ALL: [Self; 6] = [
         Self::Fresh,
         Self::Written(Stream::Hot),
@@ -197,7 +196,7 @@ struct RawSegment {
     checksum: U32,
     erases: U32,
     opened: U32,
-    /// In sub-blocks.
+    /// The live part of the segment, in sub-blocks.
     live: U16,
     state: u8,
     stuck: u8,
@@ -232,7 +231,7 @@ impl Segment {
         }
     }
 
-    /// Whether it can be opened.
+    /// Whether the segment is good and holds nothing live, so that a stream can open it.
     pub fn is_free(self) -> bool {
         self.live == 0 && self.state.is_good()
     }
@@ -272,7 +271,7 @@ impl Segment {
         segment.verify(no, most)
     }
 
-    /// Saves it as that.
+    /// Saves this record as the record of segment `no`.
     pub fn save(self, stage: &mut impl Stage, no: SegmentNo) -> Result {
         let (address, most) = Self::locate(stage, no)?;
         self.verify(no, most)?;

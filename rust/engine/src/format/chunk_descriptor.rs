@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The seal of a chunk: how 128 KiB of a protected or compressed file are stored, and their
+//! The chunk descriptor: how 128 KiB of a protected or compressed file are stored, and their
 //! checksum.
 //!
-//! What is stored lies at the start of the chunk's own range of the file map. The seal is an item
-//! of the same map, past the largest file size. So it changes with the pointers, and it never
+//! The stored bytes lie at the start of the chunk's own range of the file map. The descriptor is an
+//! item of the same map, past the largest file size. So it changes with the pointers, and never
 //! travels with the bytes that it vouches for: a write that is lost or goes astray cannot pass. An
-//! item for the chunk's parity can follow it.
+//! item for the chunk's parity can follow the descriptor.
 
 use super::checksum::Tag;
 use super::extent::Raw;
@@ -26,9 +26,9 @@ const FORM_PARITY: u64 = 4;
 /// How a chunk is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
-    /// With this compression, and a checksum.
+    /// Stored with this compression, and with a checksum.
     Closed(Compression),
-    /// Plainly and with none, because a mapping can store to it.
+    /// Stored uncompressed and without a checksum, because a mapping can store to the chunk.
     Open,
 }
 
@@ -39,7 +39,7 @@ pub struct ChunkDescriptor {
     pub start: FileOffset,
     /// How it is stored.
     pub form: Form,
-    /// The bytes that are stored. What they do not give of the chunk is zeros.
+    /// The number of stored bytes. Any part of the chunk that they do not cover reads as zeros.
     pub len: u32,
     checksum: u32,
 }
@@ -55,25 +55,25 @@ pub struct Parity {
 }
 
 impl FileOffset {
-    /// The start of its chunk.
+    /// The start of the chunk that holds this offset.
     pub fn chunk_start(self) -> Self {
         Self(self.0 - self.0 % CHUNK)
     }
 
-    /// Where the seal of a chunk that starts here is in the map.
+    /// Where the file map keeps the descriptor of the chunk that starts at this offset.
     pub fn of_descriptor(self) -> Self {
         self.plus(MAX_FILE_SIZE)
     }
 
-    /// Where its parity is.
+    /// Where the file map keeps the parity item of the chunk that starts at this offset.
     pub fn of_parity(self) -> Self {
         self.of_descriptor().plus(BLOCK)
     }
 }
 
 impl ChunkDescriptor {
-    /// That of the chunk at `start`, for which `stored` is stored. There must be 1 to [`CHUNK`]
-    /// bytes.
+    /// The descriptor of the closed chunk at `start`, which is stored as the bytes of `stored`.
+    /// There must be 1 to [`CHUNK`] of them.
     pub fn over(volume: &Volume, start: FileOffset, method: Compression, stored: &[u8]) -> Self {
         let checksum = volume.checksum(Tag::Contents, start.0).over(stored).value();
         Self {
@@ -84,7 +84,7 @@ impl ChunkDescriptor {
         }
     }
 
-    /// That of an open chunk.
+    /// The descriptor of an open chunk at `start`.
     pub fn open(start: FileOffset) -> Self {
         Self {
             start,
@@ -94,9 +94,9 @@ impl ChunkDescriptor {
         }
     }
 
-    /// One for a chunk whose real seal is gone, so that nothing says how its bytes are stored. Its
-    /// checksum is arbitrary, and the chunk is therefore damaged under any policy until it is
-    /// overwritten.
+    /// A stand-in for a chunk whose descriptor is gone, so that nothing says how its bytes are
+    /// stored. Its checksum is arbitrary, and the chunk is therefore damaged under any policy until
+    /// it is overwritten.
     pub fn broken(start: FileOffset) -> Self {
         Self {
             start,
@@ -106,7 +106,7 @@ impl ChunkDescriptor {
         }
     }
 
-    /// Whether `stored` can be what was stored.
+    /// Whether `stored` matches the length and the checksum. An open chunk admits any bytes.
     pub fn admits(self, volume: &Volume, stored: &[u8]) -> bool {
         let Form::Closed(method) = self.form else {
             return true;
@@ -114,7 +114,7 @@ impl ChunkDescriptor {
         Self::over(volume, self.start, method, stored) == self
     }
 
-    /// Decodes a seal, or the parity after one.
+    /// Decodes a chunk descriptor, or the parity item that follows one.
     #[inline(never)]
     pub(super) fn decode(raw: &Raw, owner: InodeNo, volume: &Volume) -> Result<MapItem> {
         let (this, pointer) = (Structure::FileMap(owner), raw.pointer.get());

@@ -72,9 +72,9 @@ impl Raw {
 pub struct DataLabel {
     /// The UUID of the filesystem.
     pub uuid: [u8; 16],
-    /// When that was made, which tells it from another with the same UUID.
+    /// When the filesystem was made, which tells it from another with the same UUID.
     pub created: Timestamp,
-    /// When it was written.
+    /// The epoch at which this copy was written.
     pub epoch: Epoch,
 }
 
@@ -91,7 +91,7 @@ impl DataLabel {
         }
     }
 
-    /// Where this one goes.
+    /// The block of a disk that this copy goes to. Even and odd epochs use different blocks.
     pub fn place(&self) -> DataBlockNo {
         let [even, odd] = Self::PLACES;
         if self.epoch.0 % 2 == 0 {
@@ -132,13 +132,13 @@ impl DataLabel {
 
 /// How often the label has been written. The count wraps.
 ///
-/// The persistent memory has it in one word with its checksum. That needs no journal, so the pair
-/// can be checked before recovery writes anything.
+/// The persistent memory keeps the epoch in one word with its checksum. That needs no journal, so
+/// the two devices can be checked before recovery writes anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Epoch(pub u32);
 
 impl Epoch {
-    /// Where that word is.
+    /// The address in the persistent memory of the word that holds the epoch.
     pub const ADDRESS: u64 = 640;
 
     /// The one after it.
@@ -151,14 +151,14 @@ impl Epoch {
         self.0.wrapping_sub(other.0) as i32
     }
 
-    /// Reads the word.
+    /// Reads the epoch from the persistent memory.
     pub fn load(view: &impl View) -> Result<Self> {
         let [_, epoch]: [U32; 2] =
             super::volume::load_checked(view, Tag::Epoch, Self::ADDRESS, Structure::Epoch)?;
         Ok(Self(epoch.get()))
     }
 
-    /// The word.
+    /// The word to store at [`Self::ADDRESS`]: the checksum, and then the epoch.
     pub fn encode(self, volume: &Volume) -> [u8; 8] {
         let mut word = (u64::from(self.0) << 32).to_le_bytes();
         volume

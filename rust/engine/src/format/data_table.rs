@@ -66,7 +66,7 @@ impl Schema for DataTable {
 }
 
 impl DataTable {
-    /// The bytes of the root and the tallies.
+    /// The addresses of the table's root and of the counters.
     pub const FIXED: Range<u64> = ROOT_ADDRESS..TALLIES_ADDRESS + DataCounters::LINES * LINE;
 
     /// Reads the root.
@@ -88,7 +88,7 @@ impl DataTable {
         save_with_checksum(stage, Tag::DataRoot, ROOT_ADDRESS, raw)
     }
 
-    /// Saves a table with `root`, whose tallies add up to `sum`.
+    /// Saves a table with `root`, whose counters add up to `sum`.
     pub fn format(stage: &mut impl Stage, root: &Root, sum: DataCounters) -> Result {
         match stage.volume().superblock.chip() {
             Some(_) => Self::save_root::<super::Summaries>(stage, root),
@@ -102,7 +102,7 @@ impl DataTable {
 /// An item of the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Row {
-    /// Which one.
+    /// The row's number, which is its key in the table.
     pub index: u32,
     /// Its blocks that hold contents.
     pub bitmap: BlockBitmap,
@@ -117,7 +117,7 @@ impl Row {
         }
     }
 
-    /// Its positions that can hold contents.
+    /// The positions in the row that can hold contents.
     pub fn usable(&self, geometry: DiskGeometry) -> Range<u32> {
         let base = DataBlockNo::of_row(self.index).0;
         let position = |at: DataBlockNo| at.0.saturating_sub(base).min(GROUP_BLOCKS.into()) as u32;
@@ -139,7 +139,7 @@ impl Row {
             .ok_or(impossible)
     }
 
-    /// The item.
+    /// Encodes the row as an item of the table.
     pub fn encode(&self) -> [u8; 68] {
         zerocopy::transmute!(RawRow {
             index: self.index.into(),
@@ -147,7 +147,7 @@ impl Row {
         })
     }
 
-    /// Turns `blocks`, which lie in it, from free to `used`, or the other way round.
+    /// Turns `blocks`, which must lie in this row, from free to `used`, or the other way round.
     pub fn mark(&mut self, blocks: DataBlocks, used: bool) -> Result {
         self.bitmap.mark(
             blocks.first.in_row(),
@@ -166,21 +166,21 @@ impl Row {
 pub struct DataCounters {
     /// The bytes that are marked in the table.
     pub used: u64,
-    /// The bytes that preallocated ranges of files are sure to get.
+    /// The bytes that are reserved, so that preallocated ranges of files are sure to get them.
     pub promised: u64,
     /// The segments of a chip that are retired or bad.
     pub bad: u32,
     /// The bytes of contents that have gone to a chip from the persistent memory, since mkfs.
     pub sent: u64,
-    /// The bytes of the pages that have been programmed since then.
+    /// The bytes of the pages of a chip that have been programmed since mkfs.
     pub programmed: u64,
 }
 
 impl DataCounters {
-    /// The number of lines.
+    /// The number of cache lines that the counters are spread over.
     pub const LINES: u64 = 32;
 
-    /// Reads `line`, modulo their number.
+    /// Reads the counters in `line`, modulo [`Self::LINES`].
     pub fn load(view: &impl View, line: u64) -> Result<Self> {
         let raw: RawDataCounters = load_checked(
             view,
@@ -204,7 +204,7 @@ impl DataCounters {
         })
     }
 
-    /// Saves it as `line`.
+    /// Saves these counters in `line`, modulo [`Self::LINES`].
     pub fn save(self, stage: &mut impl Stage, line: u64) -> Result {
         let raw = RawDataCounters {
             checksum: U32::ZERO,
@@ -247,7 +247,7 @@ impl DataCounters {
         }
     }
 
-    /// The bytes that are used or promised.
+    /// The bytes that are used or reserved.
     pub fn taken(self) -> u64 {
         self.used.saturating_add(self.promised)
     }
@@ -257,7 +257,7 @@ impl DataCounters {
         self.taken() <= geometry.capacity(0)
     }
 
-    /// Its bytes that are neither used nor promised. A worn chip can have fewer than are taken.
+    /// The bytes that are neither used nor reserved. A worn chip can hold less than is taken.
     pub fn available(self, geometry: DataGeometry) -> u64 {
         geometry.capacity(self.bad).saturating_sub(self.taken())
     }

@@ -14,12 +14,12 @@ use zerocopy_derive::*;
 
 /// The longest name, in bytes.
 pub const MAX_NAME: usize = 255;
-/// The least position of an entry. Those below are for `.` and `..`.
+/// The least position of an entry. Lower positions are for `.` and `..`.
 pub const FIRST_POSITION: u64 = 2;
 /// The position after the last must still be a valid file offset.
 const LAST_POSITION: u64 = i64::MAX as u64 - 1;
 
-/// The name follows.
+/// The header of a directory entry. The name follows it.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
@@ -55,7 +55,7 @@ impl<'a> Name<'a> {
         (volume.hash(self.0) >> 1).clamp(FIRST_POSITION, LAST_POSITION)
     }
 
-    /// Where its entry is among the whole items of `bytes`.
+    /// The range of this name's entry in `bytes`, which must consist of whole items.
     pub fn find_in(self, bytes: &[u8]) -> Option<Range<usize>> {
         let (mut rest, last) = (bytes, self.0.last()?);
         loop {

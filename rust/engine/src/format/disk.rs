@@ -25,7 +25,7 @@ impl DataBlockNo {
         (self.0 / u64::from(GROUP_BLOCKS)) as u32
     }
 
-    /// Its position in that row.
+    /// The block's position in its row of the allocation table.
     pub fn in_row(self) -> u32 {
         (self.0 % u64::from(GROUP_BLOCKS)) as u32
     }
@@ -41,7 +41,7 @@ impl DataBlockNo {
 pub struct DataBlocks {
     /// The first block.
     pub first: DataBlockNo,
-    /// How many.
+    /// The number of blocks.
     pub count: u32,
 }
 
@@ -56,7 +56,7 @@ impl DataBlocks {
         u64::from(self.count) * BLOCK
     }
 
-    /// Its part between each two multiples of `unit`.
+    /// Splits these blocks at each multiple of `unit`, and yields the parts in order.
     pub fn cut_at(mut self, unit: u32) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {
             let room = unit - self.first.0.checked_rem(unit.into())? as u32;
@@ -72,7 +72,7 @@ impl DataBlocks {
         })
     }
 
-    /// Its part in each row of the allocation table.
+    /// Splits these blocks into one part for each row of the allocation table.
     pub fn by_row(self) -> impl Iterator<Item = Self> {
         self.cut_at(GROUP_BLOCKS)
     }
@@ -95,7 +95,7 @@ impl DiskGeometry {
     pub const MAX_BYTES: u64 = BLOCK << 36;
     /// The blocks in an extent, unless mkfs is told otherwise.
     pub const EXTENT_BLOCKS: u32 = 256;
-    /// Likewise, the threshold.
+    /// The size in blocks from which a segment is split, unless mkfs is told otherwise.
     pub const THRESHOLD: u32 = 32;
 
     /// A device of `bytes`, in extents of `extent_blocks` whose segments are split from `threshold`

@@ -15,7 +15,7 @@ use zerocopy_derive::*;
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(super) struct Raw {
-    /// In sub-blocks.
+    /// The item's offset in the file, in sub-blocks.
     pub(super) offset: Packed<5>,
     pub(super) pointer: Pointer,
 }
@@ -83,8 +83,8 @@ impl Extent {
         self.grain.address() + offset.since(self.offset)
     }
 
-    /// Its parts before `offset` and from there on. It is cut only between blocks or sub-blocks: at
-    /// the first such place that is not before `offset`.
+    /// The extent's parts before `offset` and from there on. The cut falls only between blocks or
+    /// sub-blocks: at the first such place that is not before `offset`.
     pub fn cut(self, offset: FileOffset) -> (Option<Self>, Option<Self>) {
         if offset <= self.offset {
             return (None, Some(self));
@@ -140,7 +140,7 @@ impl Extent {
         Ok(extent)
     }
 
-    /// The item.
+    /// Encodes the extent as an item of a file map.
     pub fn encode(self) -> [u8; 12] {
         zerocopy::transmute!(Raw {
             offset: Packed::new(Self::key(self.offset)),

@@ -13,18 +13,18 @@ pub(super) type Pointer = Packed<7>;
 
 const KIND_RUN: u64 = 1;
 const KIND_BLOCKS: u64 = 2;
-/// Like blocks, and only in a file map.
+/// Blocks that are preallocated and not yet written. Only a file map has this kind.
 pub(super) const KIND_UNWRITTEN: u64 = 3;
-/// Blocks of the data device, and only in a file map.
+/// Blocks of a disk. Only a file map has this kind.
 pub(super) const KIND_MOVED: u64 = 4;
-/// Likewise, without a place.
+/// Reserved blocks of the data device, which have no place yet. Only a file map has this kind.
 pub(super) const KIND_RESERVED: u64 = 5;
-/// Sub-blocks of a chip, and only in a file map.
+/// Sub-blocks of a chip. Only a file map has this kind.
 pub(super) const KIND_LOGGED: u64 = 6;
 pub(super) const KIND_DESCRIPTOR: u64 = 7;
-/// In the detail of a run.
+/// The bit of a run's pointer, counted from above the kind, that marks the run as mirrored.
 const MIRRORED: u32 = 1 << 19;
-/// What turns blocks into unwritten ones, and back.
+/// The bit that turns a pointer to blocks into a pointer to unwritten blocks, and back.
 pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 
 /// Consecutive blocks: a block, or a large block. Only an extent of a file can cross groups.
@@ -32,7 +32,7 @@ pub(super) const UNWRITTEN_BIT: u64 = KIND_BLOCKS ^ KIND_UNWRITTEN;
 pub struct Blocks {
     /// The first block.
     pub first: BlockNo,
-    /// How many, at least one.
+    /// The number of blocks, at least one.
     pub count: u32,
 }
 
@@ -45,7 +45,7 @@ impl Blocks {
         }
     }
 
-    /// What the divided `block` takes, if it is `mirrored` or not.
+    /// The blocks that the divided `block` takes: itself, and the next one if it is `mirrored`.
     pub fn divided(block: BlockNo, mirrored: bool) -> Self {
         Self {
             first: block,
@@ -58,7 +58,7 @@ impl Blocks {
         self.first.plus(self.count)
     }
 
-    /// Its part in each group.
+    /// Splits these blocks into one part for each group.
     pub fn by_group(mut self) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {
             let part = Self {
@@ -79,7 +79,7 @@ impl Blocks {
 pub struct Run {
     /// The first sub-block.
     pub first: SubBlockNo,
-    /// How many, at least one.
+    /// The number of sub-blocks, at least one.
     pub count: u32,
     /// The divided block's entry in the sub-block table.
     pub slot: TableSlot,
@@ -135,7 +135,7 @@ impl Grain {
         u64::from(self.sub_blocks()) * SUB_BLOCK
     }
 
-    /// The blocks that it lies in, with that of a second copy.
+    /// The blocks that the grain lies in, including the block of a second copy.
     pub fn blocks(self) -> Blocks {
         match self {
             Self::Run(run) => Blocks::divided(run.first.block(), run.mirrored),
@@ -143,7 +143,7 @@ impl Grain {
         }
     }
 
-    /// Splits it into the least that holds its first `bytes`, and the rest, if there is any.
+    /// Splits the grain after the fewest units that hold its first `bytes`, if any are left over.
     pub fn split(self, bytes: u64) -> Option<(Self, Self)> {
         let bytes = bytes.clamp(1, self.bytes());
         match self {

@@ -19,7 +19,7 @@ const WORDS: usize = GROUP_BLOCKS as usize / 64;
 #[repr(C)]
 struct Raw {
     checksum: U32,
-    /// Positions in the group, plus one; 0 for none.
+    /// The position in the group of each block of the sub-block table, plus one; 0 for none.
     tables: [U16; TABLES_PER_GROUP],
     reserved: [u8; 44],
     bitmap: [U64; WORDS],
@@ -51,8 +51,8 @@ impl BlockBitmap {
         }
     }
 
-    /// Turns `count` positions from `first` on from free to `used`, or the other way round. It is
-    /// part of `this`.
+    /// Turns `count` positions from `first` on from free to `used`, or the other way round. An
+    /// error names `this` as the damaged structure.
     pub(super) fn mark(&mut self, first: u32, count: u32, used: bool, this: Structure) -> Result {
         this.require(
             self.all(first..first + count, !used),
@@ -105,7 +105,7 @@ impl BlockBitmap {
         self.next_before(range.start, range.end, !used) >= range.end
     }
 
-    /// The stretches of free positions, in order.
+    /// The ranges of free positions, in order.
     pub fn free_ranges(&self) -> impl Iterator<Item = Range<u32>> + '_ {
         let mut from = 0;
         core::iter::from_fn(move || {
@@ -124,7 +124,7 @@ impl BlockBitmap {
 /// A group descriptor.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
-    /// Which group.
+    /// The group's number.
     pub no: GroupNo,
     /// Its part of the block bitmap.
     pub bitmap: BlockBitmap,
@@ -144,7 +144,7 @@ impl Group {
         }
     }
 
-    /// The same group, once the filesystem of `old` has grown into that of `new`.
+    /// This group as it must be once the filesystem of `old` has grown into that of `new`.
     pub fn grown(mut self, old: &Superblock, new: &Superblock) -> Self {
         Self::fixed(self.no, old).for_each(|range| self.bitmap.set(range, false));
         Self::fixed(self.no, new).for_each(|range| self.bitmap.set(range, true));
@@ -230,7 +230,7 @@ impl Group {
         )
     }
 
-    /// Each index's block of the sub-block table.
+    /// The blocks of the group's sub-block table, by index.
     pub fn tables(&self) -> [Option<BlockNo>; TABLES_PER_GROUP] {
         core::array::from_fn(|index| self.table(index))
     }

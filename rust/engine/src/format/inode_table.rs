@@ -22,9 +22,9 @@ use zerocopy_derive::*;
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
-    /// With [`HAS_REPLICAS`].
+    /// The entry's index, with [`HAS_REPLICAS`] in the top bit.
     index: U32,
-    /// 0 for none.
+    /// The entry's inode block, or 0 for none.
     block: U32,
     taken: U32,
     filled: U32,
@@ -37,10 +37,10 @@ struct Raw {
 pub(super) const HAS_REPLICAS: u32 = 1 << 31;
 pub(super) const CUT_SHORT: &str = "an entry is cut short";
 
-/// An index, above 8 bits for a position.
+/// A [`Place`] as it is stored: the position in the low 8 bits, and the index above them.
 type RawPlace = Packed<5>;
 
-/// Where the places end in the item that `bytes` start with, and whether twins follow.
+/// Where the places end in the item that `bytes` start with, and whether replicas follow.
 pub(super) fn replicas_start(bytes: &[u8]) -> (usize, bool) {
     let (index, moved) =
         Raw::read_from_prefix(bytes).map_or((0, 0), |(raw, _)| (raw.index.get(), raw.moved.get()));
@@ -50,7 +50,7 @@ pub(super) fn replicas_start(bytes: &[u8]) -> (usize, bool) {
     )
 }
 
-/// It is apart, because few entries have places or twins, and counting bits is slow in a kernel.
+/// The size of an item with places or replicas. Few have any, and counting bits is slow.
 #[cold]
 #[inline(never)]
 fn long_item_len(bytes: &[u8]) -> usize {
@@ -102,7 +102,7 @@ pub struct Place {
     pub position: u32,
 }
 
-/// An entry of the table. The paper's free count is the number of clear bits in `filled`.
+/// An entry of the table. Its count of free slots is the number of clear bits in `filled`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TableEntry {
     /// The lane that keeps it.
@@ -119,7 +119,7 @@ pub struct TableEntry {
     pub orphans: u32,
     /// The entry before this one in the lane's list of entries with orphans.
     pub previous: Option<u32>,
-    /// The entry after it.
+    /// The entry after this one in the lane's list of entries with orphans.
     pub next: Option<u32>,
     /// The numbers whose inode is not in the matching slot.
     moved: u32,
@@ -177,12 +177,12 @@ impl TableEntry {
         1 << inode.in_entry()
     }
 
-    /// The number of its inodes that the indirection map finds.
+    /// The number of this entry's inodes that are not in the slots that match their numbers.
     pub fn moved(&self) -> u32 {
         self.moved.count_ones()
     }
 
-    /// Whether the indirection map finds `inode`, which it must cover.
+    /// Whether `inode`, which this entry must cover, is away from the slot that matches it.
     pub fn has_moved(&self, inode: InodeNo) -> bool {
         self.moved & Self::bit(inode) != 0
     }
@@ -218,7 +218,7 @@ impl TableEntry {
         self.taken | self.filled == 0
     }
 
-    /// The position of the number 0, if it covers that.
+    /// The bit of inode number 0, which no file can have, if this entry covers that number.
     fn unusable(&self) -> u32 {
         (self.lane.0 == 0 && self.index == 0).into()
     }
@@ -260,8 +260,8 @@ impl TableEntry {
         Ok(entry)
     }
 
-    /// Puts it in place of the entry at `range` of `leaf`, whose places and twins stay.
-    /// With an empty range it is added, and if it is unused, the item goes.
+    /// Puts this entry in place of the one at `range` of `leaf`, whose places and replicas stay. An
+    /// empty range adds the entry, and an unused entry removes the item.
     pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
         if self.is_unused() {
             return leaf.splice(range, &[]);
@@ -337,7 +337,7 @@ impl MappedEntry {
         (self.moved & (TableEntry::bit(inode) - 1)).count_ones() as usize
     }
 
-    /// Where `inode` is, which it must cover, if that number is taken.
+    /// The place of `inode`, which this entry must cover, or `None` if that number is free.
     pub fn place(&self, inode: InodeNo) -> Option<Place> {
         if !self.has_moved(inode) {
             return (self.taken & TableEntry::bit(inode) != 0).then(|| self.home(inode));
@@ -374,7 +374,7 @@ impl MappedEntry {
         }
     }
 
-    /// Puts it in place of the entry at `range` of `leaf`, whose twins stay.
+    /// Puts this entry in place of the one at `range` of `leaf`, whose replicas stay.
     pub fn splice_into(&self, leaf: &mut Node, range: Range<usize>) -> Result {
         let replicas = Replicas::of(leaf.items().get(range.clone()).unwrap_or_default()).len();
         let range = range.start..range.end.saturating_sub(replicas);

@@ -27,7 +27,7 @@ struct Raw {
 pub struct Label([u8; MAX_LABEL]);
 
 impl Label {
-    /// Checks `text`.
+    /// Makes a label of `text`, which must have at most 64 bytes and no NUL.
     pub fn new(text: &[u8]) -> Result<Self> {
         if text.len() > MAX_LABEL || text.contains(&0) {
             return Err(Error::Invalid("a label has at most 64 bytes, and no NUL"));

@@ -25,7 +25,7 @@ const STATUS_VOID: [u8; 4] = *b"void";
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
-    /// With the status, one atomic word. It covers what follows that word.
+    /// Forms one atomic word with the status, and covers the bytes after that word.
     checksum: U32,
     status: [u8; 4],
     sequence: U64,
@@ -40,7 +40,7 @@ struct Raw {
     first_orphans: U32,
     inodes: Packed<5>,
     divided_blocks: U32,
-    /// 0 for none.
+    /// The inode number of an orphan that the table does not mark, or 0 for none.
     newest_orphan: Packed<5>,
     reserved: u8,
 }
@@ -61,9 +61,9 @@ pub struct LaneState {
     /// Blocks taken less blocks freed through this lane. Only the wrapping sum over the lanes
     /// means anything.
     pub used_blocks: u32,
-    /// Likewise, the free sub-blocks in divided blocks. Only the low 40 bits are kept.
+    /// This lane's share of the wrapping sum of free sub-blocks in divided blocks, in 40 bits.
     pub free_sub_blocks: u64,
-    /// Likewise, the divided blocks.
+    /// This lane's share of the wrapping sum of divided blocks.
     pub divided_blocks: u32,
     /// The inode blocks in its table.
     pub inode_blocks: u32,
@@ -71,7 +71,7 @@ pub struct LaneState {
     pub inodes: u64,
     /// The root of its inode translation table.
     pub table: Root,
-    /// The first of that table's entries with orphans.
+    /// The first entry with orphans in the lane's inode translation table.
     pub first_orphans: Option<u32>,
     /// An orphan that the table does not mark.
     pub newest_orphan: Option<InodeNo>,
@@ -98,9 +98,9 @@ pub struct Head {
     pub sequence: u64,
     /// Where its undo log starts in the lane's room for logs.
     pub log_start: usize,
-    /// The size of that log.
+    /// The size of the undo log.
     pub log_len: usize,
-    /// The checksum of that log.
+    /// The checksum of the undo log.
     pub log_checksum: u32,
     /// The lane as the transaction leaves it.
     pub state: LaneState,
@@ -122,7 +122,7 @@ pub enum HeadSlot {
 impl Head {
     /// The number of heads in the ring.
     pub const RING: u64 = 64;
-    /// No sequence number is as high.
+    /// Every sequence number is below this limit.
     pub const LIMIT: u64 = 1 << 63;
 
     /// The address of the head with `sequence`.
@@ -244,7 +244,7 @@ pub struct UndoSpan {
 }
 
 impl UndoSpan {
-    /// The word.
+    /// Encodes the span as one word: the address in the low 48 bits, and the size above.
     pub fn encode(self) -> [u8; 8] {
         (self.address | (self.len as u64) << 48).to_le_bytes()
     }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The items of a file map: extents of the persistent memory, ranges that are on the data device or
-//! that a repair has found lost, and the seals and the parity of chunks.
+//! that a repair has found lost, and the descriptors and the parity of chunks.
 
 use super::extent::Raw;
 use super::grain::{Pointer, KIND_DESCRIPTOR, KIND_LOGGED, KIND_MOVED, KIND_RESERVED};
@@ -13,7 +13,7 @@ use super::{Features, BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
 
-/// Set in a pointer of the kind of a promise, this bit makes it one for lost blocks.
+/// Set in a pointer of the reserved kind, this bit makes it a pointer to lost blocks.
 const LOST_BIT: u64 = 1 << 55;
 
 /// Whole blocks of a file that are not in the persistent memory.
@@ -21,7 +21,7 @@ const LOST_BIT: u64 = 1 << 55;
 pub struct Remote {
     /// Where they start in the file.
     pub offset: FileOffset,
-    /// How many, at least one.
+    /// The number of blocks, at least one.
     pub count: u32,
     /// Where they are.
     pub place: RemotePlace,
@@ -40,15 +40,15 @@ pub enum RemotePlace {
     Disk(DataBlockNo),
     /// On a chip, as a part of one summary. What a short last block lacks reads as zeros.
     Log {
-        /// See [`Logged`], which would make every item larger.
+        /// The [`Logged::address`]. A whole [`Logged`] here would make every item larger.
         address: u64,
-        /// Likewise.
+        /// The [`Logged::bytes`].
         bytes: u32,
     },
 }
 
 impl Remote {
-    /// The most blocks: 512 MiB.
+    /// The most blocks of an item for moved or reserved contents: 512 MiB.
     pub const MOST_BLOCKS: u32 = 1 << 17;
 
     /// The most blocks of an item for lost contents: 4 TiB, so that a few items cover any file.
@@ -63,7 +63,7 @@ impl Remote {
         }
     }
 
-    /// A promise of `count` blocks at `offset`.
+    /// An item that reserves `count` blocks of the data device for the file at `offset`.
     pub fn reserved(offset: FileOffset, count: u32) -> Self {
         Self {
             offset,
@@ -110,7 +110,7 @@ impl Remote {
         self.place != RemotePlace::Reserved
     }
 
-    /// Where that starts on the data device.
+    /// The address of the first block on the data device, unless the blocks have no place there.
     pub fn address(self) -> Option<u64> {
         match self.place {
             RemotePlace::Reserved | RemotePlace::Lost => None,
@@ -159,7 +159,7 @@ impl Remote {
         })
     }
 
-    /// Like [`Extent::cut`], between blocks.
+    /// The parts before `offset` and from there on, cut at the first block boundary not before it.
     #[inline(never)]
     pub fn cut(self, offset: FileOffset) -> (Option<Self>, Option<Self>) {
         let kept = offset
@@ -169,8 +169,8 @@ impl Remote {
         (self.part(0, kept), self.part(kept, u32::MAX))
     }
 
-    /// The one item that it makes with `next`, if it does. On a chip, `next` must be an extension:
-    /// a part of a summary that does not start with it.
+    /// Joins this item and `next` into one, if possible. On a chip, `next` must be an extension: a
+    /// part of a summary that does not start the summary.
     #[inline(never)]
     pub fn join(self, next: Self, is_extension: bool) -> Option<Self> {
         let count = self.count + next.count;
@@ -253,9 +253,9 @@ pub enum MapItem {
     Local(Extent),
     /// On the data device, or lost.
     Remote(Remote),
-    /// It takes no space, and is in no range of the file.
+    /// The descriptor of a chunk. It takes no space, and is in no range of the file.
     ChunkDescriptor(ChunkDescriptor),
-    /// It is in no range of the file either.
+    /// The parity block of a chunk. It is in no range of the file.
     Parity(Parity),
 }
 
@@ -272,7 +272,7 @@ impl MapItem {
         }
     }
 
-    /// The item.
+    /// Encodes the item as the file map stores it.
     #[inline(always)]
     pub fn encode(self) -> [u8; 12] {
         match self {
@@ -283,7 +283,7 @@ impl MapItem {
         }
     }
 
-    /// The extent, if it is one.
+    /// The extent in the persistent memory, if this item is one.
     pub fn local(self) -> Option<Extent> {
         match self {
             Self::Local(extent) => Some(extent),
@@ -291,7 +291,7 @@ impl MapItem {
         }
     }
 
-    /// The seal, if it is one.
+    /// The chunk descriptor, if this item is one.
     pub fn descriptor(self) -> Option<ChunkDescriptor> {
         match self {
             Self::ChunkDescriptor(descriptor) => Some(descriptor),
@@ -299,7 +299,7 @@ impl MapItem {
         }
     }
 
-    /// The parity, if it is that.
+    /// The parity of a chunk, if this item names one.
     pub fn parity(self) -> Option<Parity> {
         match self {
             Self::Parity(parity) => Some(parity),
@@ -307,7 +307,7 @@ impl MapItem {
         }
     }
 
-    /// For a seal or a parity, the start of its chunk.
+    /// For a chunk descriptor or a parity item, the start of its chunk.
     pub fn chunk(self) -> Option<FileOffset> {
         match self {
             Self::ChunkDescriptor(ChunkDescriptor { start, .. })
@@ -343,7 +343,7 @@ impl MapItem {
         }
     }
 
-    /// The same space, at `offset` of the file.
+    /// This item with its space unchanged, moved to `offset` of the file.
     pub fn at(self, offset: FileOffset) -> Self {
         match self {
             Self::Local(extent) => Self::Local(Extent { offset, ..extent }),

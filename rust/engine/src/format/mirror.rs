@@ -4,7 +4,7 @@
 //!
 //! Both copies have the same bytes, with the checksum of the first one's address, and one
 //! transaction changes both. A reader takes the second if the first is damaged, and leaves the
-//! mending to whoever may write.
+//! repair to whoever may write.
 
 use super::checksum::Tag;
 use super::{Grain, InodeNo, Stage, View, Volume, BLOCK};
@@ -14,9 +14,9 @@ use core::mem::MaybeUninit;
 /// The addresses of the two copies of a structure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mirror {
-    /// That of the one that is usually read.
+    /// The address of the copy that is usually read.
     pub first: u64,
-    /// That of the other.
+    /// The address of the copy that is read if the first is damaged.
     pub second: u64,
 }
 
@@ -51,7 +51,7 @@ pub fn holds(view: &impl View, mut address: u64, bytes: &[u8]) -> bool {
     })
 }
 
-/// What accepts a copy of a structure of fixed size, which is `this`.
+/// A function that verifies either copy of a structure of fixed size. Its errors name `this`.
 pub(super) fn verifier(
     volume: &Volume,
     tag: Tag,
@@ -108,7 +108,7 @@ impl Mirror {
     }
 }
 
-/// A stage that drops what it is given, for finding out whether something needs mending.
+/// A stage that drops what it is given, for finding out whether something needs repair.
 pub struct DryRun<'a, V>(pub &'a V);
 
 impl<V: View> View for DryRun<'_, V> {

@@ -69,7 +69,7 @@ pub trait Schema {
         true
     }
 
-    /// Where the item is that holds byte `at` of `bytes`. One starts at `from`, which is no later.
+    /// The range of the item that holds byte `at` of `bytes`. An item must start at `from <= at`.
     fn item_around(bytes: &[u8], from: usize, at: usize) -> Range<usize> {
         let mut item = from..from;
         while item.end <= at {
@@ -125,7 +125,7 @@ pub struct Child {
 }
 
 impl Child {
-    /// The size of such an item.
+    /// The size of an item above level 0.
     pub const fn len<S: Schema>() -> usize {
         S::KEY_BYTES + POINTER
     }
@@ -201,7 +201,7 @@ impl Root {
             .then_some(root)
     }
 
-    /// Like [`Self::new`], for the first `len` of `bytes`. The rest stays as it is.
+    /// Like [`Self::new`], for the first `len` of `bytes`. The other bytes are kept unchecked.
     #[inline(always)]
     pub(super) fn within<S: Schema>(level: u8, len: u8, bytes: [u8; ROOT_BYTES]) -> Option<Self> {
         let items = bytes
@@ -224,7 +224,7 @@ impl Root {
         (level <= MAX_LEVEL).then_some(root)
     }
 
-    /// The pointer of what [`Self::of_pointer`] gives.
+    /// The one pointer of a root that has the form that [`Self::of_pointer`] gives.
     pub(super) fn pointer<S: Schema>(&self) -> Pointer {
         Pointer::new(read_integer(self.bytes.split_at(S::KEY_BYTES).1, POINTER))
     }
@@ -248,10 +248,10 @@ impl Root {
 /// A node in memory. It is large for a kernel stack, so it is filled in place, never returned.
 pub struct Node {
     level: u8,
-    /// With the header.
+    /// The node's size in bytes, including the header.
     len: usize,
     bytes: [u8; MAX_NODE],
-    /// The bytes that may have changed since it was loaded. It can reach past the end.
+    /// The bytes that may have changed since the node was loaded. The range can pass its end.
     changed: Range<usize>,
 }
 
@@ -276,7 +276,7 @@ fn unseal<'s>(
         .map(|()| (header, checksummed))
 }
 
-/// See [`Mirror::repair`].
+/// Runs [`Mirror::repair`] on the node in `grain`, if that is mirrored.
 fn repair_with(
     stage: &mut impl Stage,
     grain: Grain,
@@ -373,7 +373,7 @@ impl Node {
         Ok(())
     }
 
-    /// Makes `range` of its items `len` bytes long, and returns those to be filled.
+    /// Resizes `range` of the node's items to `len` bytes, and returns those bytes to be filled.
     #[inline(never)]
     fn resize(&mut self, range: Range<usize>, len: usize) -> Result<&mut [u8]> {
         let (at, end) = (HEADER + range.start, HEADER + range.end);
@@ -401,7 +401,7 @@ impl Node {
         !self.changed.is_empty()
     }
 
-    /// Makes it a copy of `root`.
+    /// Makes this node a copy of `root`.
     pub fn assign_root(&mut self, root: &Root) {
         copy_prefix(self.bytes.split_at_mut(HEADER).1, &root.bytes);
         (self.level, self.len, self.changed) = (root.level, HEADER + root.items().len(), 0..0);
@@ -431,7 +431,7 @@ impl Node {
         repair_with(&mut DryRun(view), grain, &verify)
     }
 
-    /// If they do, stages the one that [`Self::load`] reads in place of the other.
+    /// If the copies of the node in `grain` differ, stages the sound one over the other.
     #[inline(never)]
     pub fn repair<S: Schema>(
         stage: &mut impl Stage,
@@ -517,8 +517,8 @@ impl Node {
         stage.stage(grain.address() + start as u64, part(start..end))
     }
 
-    /// Stages all of `grain`. So a damaged copy is mended, and later changes take no more of the
-    /// log.
+    /// Stages all of `grain` in both copies. This repairs a damaged copy, and later changes take no
+    /// more of the log.
     #[cold]
     #[inline(never)]
     fn save_mirrored(&mut self, stage: &mut impl Stage, grain: Grain, mirror: Mirror) -> Result {
@@ -530,7 +530,7 @@ impl Node {
         mirror.stage(stage, whole)
     }
 
-    /// Its bytes as they must stand in `grain`, in whole words.
+    /// Fills in the header and checksum for `grain`, and returns the node's bytes in whole words.
     pub fn add_checksum<S: Schema>(
         &mut self,
         volume: &Volume,

@@ -25,7 +25,7 @@ impl<const N: usize> Packed<N> {
 #[inline(always)]
 pub(super) fn read_integer(bytes: &[u8], width: usize) -> u64 {
     let mut wide = [0; 8];
-    // The first arm has a constant size wherever the width is one.
+    // Where `width` is a constant, the first arm compiles to a copy of fixed size.
     match bytes.get(..width) {
         Some(whole) => copy_prefix(&mut wide, whole),
         None => {

@@ -9,36 +9,36 @@ use core::fmt;
 /// What guards the contents of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protection {
-    /// Nothing.
+    /// The contents are not guarded.
     #[default]
     None,
     /// A checksum for each chunk.
     Checksum,
-    /// That, with parity for each chunk, and a second copy of the inode and of each node.
+    /// A checksum and parity for each chunk, and a second copy of the inode and of each node.
     Parity,
 }
 
-/// How they are compressed.
+/// How the contents of a file are compressed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Compression {
-    /// They are not.
+    /// The contents are not compressed.
     #[default]
     None,
-    /// As a block of LZ4.
+    /// Each chunk is a block of LZ4.
     Lz4,
-    /// As a frame of Zstandard.
+    /// Each chunk is a frame of Zstandard.
     Zstd,
 }
 
-/// Where they belong, if there is a data device.
+/// Where the contents of a file belong, if there is a data device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Placement {
-    /// Their use decides.
+    /// The way the file is used decides.
     #[default]
     Auto,
-    /// They leave the persistent memory last, and go to the hot stream of a chip.
+    /// The contents leave the persistent memory last, and go to the hot stream of a chip.
     Hot,
-    /// They leave it first, and go to the cold stream.
+    /// The contents leave the persistent memory first, and go to the cold stream of a chip.
     Cold,
 }
 
@@ -53,12 +53,12 @@ pub struct Policy {
 
 struct Key {
     name: &'static str,
-    /// By their numbers.
+    /// The names of the key's values, indexed by their numbers.
     values: &'static [&'static str],
     refusal: &'static str,
 }
 
-/// In the order of their two bits in the byte.
+/// The keys of a policy, in the order of their two-bit fields in the inode's byte.
 const KEYS: [Key; 3] = [
     Key {
         name: "protect",
@@ -78,10 +78,10 @@ const KEYS: [Key; 3] = [
 ];
 
 impl Policy {
-    /// The extended attribute that stands for it. A file has that unless its policy is the default.
+    /// The extended attribute that shows a file's policy. It is absent for the default policy.
     pub const XATTR: &'static [u8] = b"user.grainfs.policy";
 
-    /// The one with these numbers for its three fields.
+    /// The policy whose three fields have these numbers, if all of them are known.
     pub fn from_numbers([protect, compress, placement]: [u8; 3]) -> Option<Self> {
         use Compression::{Lz4, Zstd};
         Some(Self {
@@ -93,7 +93,7 @@ impl Policy {
         })
     }
 
-    /// Those numbers.
+    /// The numbers of the protection, the compression and the placement.
     pub fn numbers(self) -> [u8; 3] {
         [
             self.protect as u8,
@@ -113,24 +113,24 @@ impl Policy {
         protect | compress << 2 | placement << 4
     }
 
-    /// Whether a filesystem with `features` can have it.
+    /// Whether a filesystem with `features` can have this policy.
     pub fn is_possible(self, features: Features) -> bool {
         (self.placement == Placement::Auto || features.read_only_compat & Features::PLACEMENT != 0)
             && (!self.wants_chunks() || features.incompat & Features::CHUNKS != 0)
             && (!self.wants_parity() || features.incompat & Features::PARITY != 0)
     }
 
-    /// Whether it asks for what it takes to heal damage.
+    /// Whether the policy asks for parity and second copies, with which damage can be healed.
     pub fn wants_parity(self) -> bool {
         self.protect == Protection::Parity
     }
 
-    /// Whether it asks for contents in sealed chunks.
+    /// Whether the policy asks for contents in chunks with checksums.
     pub fn wants_chunks(self) -> bool {
         self.protect != Protection::None || self.compress != Compression::None
     }
 
-    /// What a new file of `kind` gets from a directory with it.
+    /// The policy that a new file of `kind` inherits from a directory with this policy.
     pub fn inherited(self, kind: FileKind) -> Self {
         match kind {
             FileKind::Regular | FileKind::Directory => self,

@@ -3,8 +3,8 @@
 //! The last part of an entry of the inode translation table: where the second copies of its inodes
 //! are.
 //!
-//! An inode with parity has a *twin*, in a run of one sub-block that it owns. Only the table points
-//! to that, so it can be found when the inode's slot is lost.
+//! An inode with parity has a *replica*, in a run of one sub-block that it owns. Only the table
+//! points to the replica, so it can be found when the inode's slot is lost.
 
 use super::grain::Pointer;
 use super::inode_table::{replicas_start, CUT_SHORT, HAS_REPLICAS};
@@ -16,8 +16,8 @@ use zerocopy::{FromBytes, IntoBytes};
 
 const MASK: usize = size_of::<u32>();
 
-/// A mask of the numbers that have a twin, and a pointer for each. An entry without any has
-/// neither.
+/// A mask of the inode numbers that have a replica, and a pointer for each. An entry without
+/// replicas stores neither.
 #[derive(Clone, Copy)]
 pub struct Replicas<'a> {
     mask: Option<u32>,
@@ -25,7 +25,7 @@ pub struct Replicas<'a> {
 }
 
 impl<'a> Replicas<'a> {
-    /// Those of the item that `bytes` start with.
+    /// The replicas of the table entry that `bytes` start with.
     pub fn of(bytes: &'a [u8]) -> Self {
         let (start, present) = replicas_start(bytes);
         let rest = bytes.get(start..).unwrap_or_default();
@@ -36,12 +36,12 @@ impl<'a> Replicas<'a> {
         }
     }
 
-    /// The positions of the numbers that have one.
+    /// The positions of the inode numbers that have a replica.
     pub fn mask(self) -> u32 {
         self.mask.unwrap_or(0)
     }
 
-    /// Their bytes in the item.
+    /// The bytes that the mask and the pointers take in the item.
     pub(super) fn len(self) -> usize {
         self.mask.map_or(0, |_| MASK + self.bytes_of(u32::MAX))
     }
@@ -51,7 +51,7 @@ impl<'a> Replicas<'a> {
         (self.mask() & mask).count_ones() as usize * size_of::<Pointer>()
     }
 
-    /// That of `inode`, which their entry must cover.
+    /// The run that holds the replica of `inode`, if it has one. The entry must cover `inode`.
     pub fn get(self, inode: InodeNo, volume: &Volume) -> Result<Option<Run>> {
         let (this, bit) = (Structure::Inode(inode), TableEntry::bit(inode));
         if self.mask() & bit == 0 {

@@ -9,14 +9,14 @@ use super::{FileOffset, InodeNo, XattrName, BLOCK, MAX_FILE_SIZE};
 use crate::{Result, Structure};
 use zerocopy::little_endian::U64;
 
-/// All offsets and lengths are in whole blocks, and no extent crosses one of the offsets.
+/// An unfinished change. Its offsets and lengths are whole blocks, and no extent crosses an offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Reshape {
     /// The extents from `start` to `end` are to be freed.
     Punch { start: FileOffset, end: FileOffset },
     /// The extents in the `len` bytes from `done` are to be freed, and the later ones moved down by
-    /// that.
+    /// `len`.
     Collapse { done: FileOffset, len: u64 },
     /// The extents from `start` to `left` are to be moved up by `len`, as the later ones have been.
     Insert {
@@ -27,9 +27,9 @@ pub enum Reshape {
 }
 
 impl Reshape {
-    /// The name that it is kept under.
+    /// The name of the extended attribute that holds the intent.
     pub const NAME: XattrName<'static> = XattrName(b"\0reshape");
-    /// The size of its value.
+    /// The size of the encoded intent.
     pub const BYTES: usize = 32;
 
     /// Where the file's byte at `offset` is in the map, unless it is in a new hole, and the offset
@@ -54,7 +54,7 @@ impl Reshape {
         }
     }
 
-    /// Its value.
+    /// Encodes the intent as the value of its extended attribute.
     pub fn encode(self) -> [u8; Self::BYTES] {
         let words = match self {
             Self::Punch { start, end } => [1, start.0, end.0, 0],
@@ -64,7 +64,7 @@ impl Reshape {
         zerocopy::transmute!(words.map(U64::new))
     }
 
-    /// Decodes the value of `owner`.
+    /// Decodes the intent of `owner` from the `value` of its extended attribute.
     pub fn decode(value: [u8; Self::BYTES], owner: InodeNo) -> Result<Self> {
         let words: [U64; 4] = zerocopy::transmute!(value);
         let [kind, first, second, len] = words.map(U64::get);

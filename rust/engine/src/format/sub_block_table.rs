@@ -39,7 +39,7 @@ struct RawHeader {
     reserved: U32,
     present: U64,
     partial: U64,
-    /// With the mirrored ones, which are not in `partial`.
+    /// The growing lines, and also the mirrored lines with room, which are not in `partial`.
     growing: U64,
 }
 
@@ -92,7 +92,7 @@ impl TableSlot {
         (self.number() / LINES) as usize
     }
 
-    /// Its line in that block.
+    /// The entry's line in its table block.
     pub fn line(self) -> u32 {
         self.number() % LINES
     }
@@ -108,11 +108,11 @@ impl TableSlot {
 pub struct TableHeader {
     /// The lines that hold an entry.
     pub present: u64,
-    /// Those of them whose block has room for another run, and is not mirrored.
+    /// The lines whose block has room for another run, and is not mirrored.
     pub partial: u64,
-    /// Those of the partial ones whose room is left to a growing tail, until space runs short.
+    /// The partial lines whose room is left to a growing tail, until space runs short.
     pub growing: u64,
-    /// Those whose block has room for another run, and is mirrored.
+    /// The lines whose block has room for another run, and is mirrored.
     pub mirrored: u64,
 }
 
@@ -160,7 +160,7 @@ impl TableHeader {
     }
 }
 
-/// An entry of the sub-block table. The paper's free count is the number of clear bits in `used`.
+/// An entry of the sub-block table. The clear bits of `used` are its free sub-blocks.
 #[derive(Clone, Debug)]
 pub struct DividedBlock {
     /// The block that is divided.
@@ -174,7 +174,7 @@ pub struct DividedBlock {
     starts: u32,
     /// The sub-block that holds the owners past the tenth.
     spill: Option<u32>,
-    /// In the order of the runs.
+    /// The owner of each run, in the order of the runs.
     owners: [Owner; ENTRY_OWNERS + SPILLED_OWNERS],
 }
 
@@ -201,7 +201,7 @@ impl DividedBlock {
         entry.reload(view).map(|()| entry)
     }
 
-    /// Makes an empty entry what is stored at its slot.
+    /// Fills this entry, which must be empty, with what is stored at its slot.
     pub fn reload(&mut self, view: &impl View) -> Result {
         let (this, address) = (
             Structure::SubBlockTable(self.table),
@@ -291,7 +291,7 @@ impl DividedBlock {
         table.address() + u64::from(slot.line()) * LINE
     }
 
-    /// Its block, and that of the second copy.
+    /// The divided block, together with the block of its second copy if it is mirrored.
     pub fn blocks(&self) -> Blocks {
         Blocks::divided(self.block, self.mirrored)
     }
@@ -355,7 +355,7 @@ impl DividedBlock {
             && u64::from(self.used) & bit_range(range.start, range.len() as u32) == 0
     }
 
-    /// The stretches that one new run may take. If that run would be the eleventh, a sub-block is
+    /// The free ranges that one new run may take. If that run would be the eleventh, a sub-block is
     /// held back for its owner.
     pub fn gaps(&self) -> impl Iterator<Item = Range<u32>> {
         let mut free = u64::from(!self.used);

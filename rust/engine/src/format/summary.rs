@@ -19,13 +19,13 @@ const MOST_BLOCKS: usize = 32;
 /// The bit of a summary's size that says it has no checksums.
 const UNCHECKED: u16 = 1 << 15;
 
-/// Blocks of a file, one after the other in a segment. They start at any sub-block of that, and the
+/// Consecutive blocks of a file in a segment. They start at any sub-block of the segment, and the
 /// last can be short.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Logged {
-    /// Where they start on the chip.
+    /// Where the first block starts on the chip.
     pub address: u64,
-    /// Their size, in whole sub-blocks, and at least one.
+    /// The size of the blocks in bytes: a whole number of sub-blocks, and at least one.
     pub bytes: u32,
 }
 
@@ -33,17 +33,17 @@ impl Logged {
     /// The largest size: 128 KiB.
     pub const MOST_BYTES: u32 = MOST_BLOCKS as u32 * BLOCK as u32;
 
-    /// Where they end.
+    /// The address after the last byte.
     pub fn end(self) -> u64 {
         self.address + u64::from(self.bytes)
     }
 
-    /// How many there are.
+    /// The number of blocks, counting a short last one.
     pub fn count(self) -> u32 {
         self.bytes.div_ceil(BLOCK as u32)
     }
 
-    /// Up to `count` of them, after the first `skip`. It is empty if there are none.
+    /// Up to `count` of the blocks, after the first `skip`. The result is empty if there are none.
     pub fn part(self, skip: u32, count: u32) -> Self {
         let bytes = |blocks: u32| blocks.saturating_mul(BLOCK as u32);
         let skipped = bytes(skip).min(self.bytes);
@@ -53,7 +53,7 @@ impl Logged {
         }
     }
 
-    /// From the number of its first sub-block, and 10 bits with its sub-blocks less one.
+    /// Decodes the number of the `first` sub-block, and a 10-bit `size` in sub-blocks less one.
     pub(super) fn decode(first: u64, size: u64) -> Self {
         Self {
             address: first * SUB_BLOCK,
@@ -61,7 +61,7 @@ impl Logged {
         }
     }
 
-    /// Those two.
+    /// The number of the first sub-block, and the size in sub-blocks less one.
     pub(super) fn encode(self) -> (u64, u64) {
         (
             self.address / SUB_BLOCK,
@@ -75,7 +75,7 @@ impl Logged {
 struct RawHeader {
     first: Packed<5>,
     owner: Packed<5>,
-    /// In blocks.
+    /// The extent's offset in its file, in blocks.
     offset: Packed<5>,
     live: U32,
     size: U16,
@@ -90,7 +90,7 @@ struct Raw {
     sums: [U32; MOST_BLOCKS],
 }
 
-/// The schema of the table.
+/// The schema of the allocation table of a chip.
 pub struct Summaries;
 
 impl Schema for Summaries {
@@ -113,16 +113,16 @@ impl Schema for Summaries {
 /// An item of the table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
-    /// What was written.
+    /// The extent that was written.
     pub extent: Logged,
-    /// Whose it is.
+    /// The file that the extent belongs to.
     pub owner: InodeNo,
-    /// Where it was in that file. It is only a hint, because a collapse or an insertion leaves it
-    /// as it is.
+    /// Where the extent was in its file. This is only a hint, because a collapse or an insertion
+    /// does not update it.
     pub offset: FileOffset,
-    /// Its blocks that the file still points to.
+    /// A mask of the extent's blocks that the file still points to.
     pub live: u32,
-    /// Of each block, unless a repair has found them lost.
+    /// The checksum of each block, unless a repair has found the checksums lost.
     sums: Option<[u32; MOST_BLOCKS]>,
 }
 
@@ -131,12 +131,12 @@ fn checksum(volume: &Volume, address: u64, bytes: &[u8]) -> u32 {
 }
 
 impl Summary {
-    /// The key of one that starts at `address`.
+    /// The key of the summary of an extent that starts at `address`.
     pub fn key(address: u64) -> u64 {
         address / SUB_BLOCK
     }
 
-    /// One for `extent`, which is at `offset` of `owner`, with all of it live and no checksums.
+    /// A summary of `extent`, at `offset` of `owner`, with all blocks live and no checksums.
     pub fn unchecked(extent: Logged, owner: InodeNo, offset: FileOffset) -> Self {
         Self {
             extent,
@@ -147,7 +147,7 @@ impl Summary {
         }
     }
 
-    /// Gives it the checksums of the `bytes` that were written.
+    /// Gives the summary the checksums of the `bytes` that were written.
     pub fn add_checksum(&mut self, volume: &Volume, bytes: &[u8]) {
         let (sums, mut address) = (self.sums.insert([0; MOST_BLOCKS]), self.extent.address);
         for (sum, block) in sums.iter_mut().zip(bytes.chunks(BLOCK as usize)) {
@@ -209,7 +209,7 @@ impl Summary {
         possible.then_some(summary).ok_or(impossible)
     }
 
-    /// Calls `take` with the item.
+    /// Calls `take` with the summary, encoded as an item of the table.
     pub fn encode<T>(&self, take: impl FnOnce(&[u8]) -> T) -> T {
         let (first, size) = self.extent.encode();
         let raw = Raw {

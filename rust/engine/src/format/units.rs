@@ -112,7 +112,7 @@ impl InodeNo {
         Self(Self::FIRST_LANE + u64::from(lane.0))
     }
 
-    /// The lane that this stands for, if it does.
+    /// The lane whose table this owner number stands for, if any.
     pub fn lane(self) -> Option<LaneNo> {
         self.0
             .checked_sub(Self::FIRST_LANE)

@@ -46,7 +46,7 @@ pub trait View {
     /// Fills `buffer` from `address`.
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result;
 
-    /// Is told that a structure of `owner` is damaged, and that its second copy has been read.
+    /// Notes that a structure of `owner` is damaged, and that its second copy has been read.
     fn note_damage(&self, _owner: InodeNo) {}
 
     /// See [`crate::platform::Medium::fetch`].
@@ -65,7 +65,7 @@ pub trait View {
 
 /// A way to save structures.
 pub trait Stage: View {
-    /// Replaces the bytes at `address`. Both are in whole 8-byte words.
+    /// Replaces the bytes at `address`. The address and the length are whole 8-byte words.
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result;
 }
 
@@ -82,7 +82,7 @@ pub(super) fn load_checked<T: FromBytes + IntoBytes + Immutable>(
     Ok(raw)
 }
 
-/// Likewise, into `bytes`.
+/// Reads a raw structure whose identity is its address into `bytes`, and verifies it.
 #[inline(always)]
 pub(super) fn read_checked(
     view: &impl View,
@@ -97,7 +97,7 @@ pub(super) fn read_checked(
         .verify(bytes, structure)
 }
 
-/// Saves what [`load_checked`] reads.
+/// Saves a raw structure whose identity is its address, with the checksum in its first four bytes.
 #[inline(always)]
 pub(super) fn save_with_checksum<T: FromBytes + IntoBytes + Immutable>(
     stage: &mut impl Stage,

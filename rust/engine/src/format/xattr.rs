@@ -23,7 +23,7 @@ const HEADER: usize = size_of::<Raw>();
 const CHECKSUM: usize = 4;
 const POINTER: usize = size_of::<Pointer>();
 
-/// The record follows, or the checksum of the value and a pointer for each piece.
+/// An item's header. The record follows, or else the value's checksum and a pointer for each piece.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Raw {
@@ -76,7 +76,7 @@ impl Schema for Xattrs {
 pub struct XattrName<'a>(pub(super) &'a [u8]);
 
 impl<'a> XattrName<'a> {
-    /// With this much, no item fits in the root, which is only a pointer.
+    /// The shortest name. It keeps every item too large for the root, which is only a pointer.
     const SHORTEST: usize = Xattrs::ROOT_BYTES + 1 - HEADER;
 
     /// Checks `bytes`: 4 to 255 of them, without NUL.
@@ -168,7 +168,7 @@ impl XattrItem {
         self.len = self.bytes.len().min(self.len + bytes.len());
     }
 
-    /// Makes it point to `grain` for the piece at `index`.
+    /// Makes the item point to `grain` for the piece at `index`.
     pub fn repoint(&mut self, index: usize, grain: Grain) {
         let pointer = self
             .bytes

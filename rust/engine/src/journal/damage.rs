@@ -7,7 +7,7 @@ use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::Result;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// What does not fit is noted again by its next reader.
+/// The most records that can wait. Damage that does not fit is noted again by its next reader.
 const MOST_WAITING: usize = 64;
 const MOST_HEALED: usize = 1024;
 
@@ -16,7 +16,7 @@ const MOST_HEALED: usize = 1024;
 pub struct DamageRecord {
     /// The file.
     pub file: InodeNo,
-    /// The start of the chunk, unless it is in the inode or in a node.
+    /// The start of the damaged chunk, or `None` if the damage is in the inode or in a node.
     pub chunk: Option<FileOffset>,
 }
 
@@ -26,8 +26,8 @@ struct Lists<P: Platform> {
     healed: P::Vector<InodeNo>,
 }
 
-/// The record of one device. It takes memory only when it is used, and forgets what it gets none
-/// for.
+/// The damage records of one device. They take memory only when there are any, and a record that
+/// gets no memory is dropped.
 pub struct Damage<P: Platform> {
     lists: P::Mutex<Lists<P>>,
     any_waiting: AtomicBool,
@@ -70,17 +70,17 @@ impl<P: Platform> Damage<P> {
         self.any_waiting.store(!waiting.is_empty(), Relaxed);
     }
 
-    /// Whether any does.
+    /// Whether any damage record waits for healing.
     pub fn is_waiting(&self) -> bool {
         self.any_waiting.load(Relaxed)
     }
 
-    /// One that waits. It stays until [`Self::dismiss`], so that its healer does not note it anew.
+    /// A waiting record. It stays until [`Self::dismiss`], so the healer does not note it anew.
     pub fn next(&self) -> Option<DamageRecord> {
         self.lists.lock().waiting.first().copied()
     }
 
-    /// Ends the wait of `record`.
+    /// Removes `record` from the waiting list.
     pub fn dismiss(&self, record: DamageRecord) {
         let waiting = &mut self.lists.lock().waiting;
         remove(waiting, &record);
@@ -92,7 +92,7 @@ impl<P: Platform> Damage<P> {
         add(&mut self.lists.lock().healed, file, MOST_HEALED);
     }
 
-    /// Whether it has, since the last such call.
+    /// Whether `file` has been healed since the last call of this function for it.
     pub fn take_healed(&self, file: InodeNo) -> bool {
         remove(&mut self.lists.lock().healed, &file)
     }

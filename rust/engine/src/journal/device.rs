@@ -33,12 +33,12 @@ impl<P: Platform> Device<P> {
         })
     }
 
-    /// The counts of its work.
+    /// The counters of the filesystem's work.
     pub fn counters(&self) -> &Counters<P> {
         &self.counters
     }
 
-    /// What waits to be healed.
+    /// The damage that waits to be healed.
     pub fn damage(&self) -> &Damage<P> {
         &self.damage
     }
@@ -53,7 +53,7 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// The way to change the medium.
+    /// A writer that changes the medium and counts the cost.
     pub fn writer(&self) -> Writer<'_, P> {
         Writer::new(self)
     }

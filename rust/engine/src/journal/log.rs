@@ -69,7 +69,7 @@ impl<'b> Log<'b> {
         Ok(())
     }
 
-    /// Writes the rest. Returns the size and the checksum of the log.
+    /// Writes what is still gathered. Returns the size and the checksum of the log.
     pub(super) fn finish<P: Platform>(
         mut self,
         writer: &mut Writer<'_, P>,

@@ -40,11 +40,11 @@ pub struct Journal<P: Platform, Scratch: Send> {
     device: Device<P>,
     lanes: P::Vector<P::Mutex<Lane<P, Scratch>>>,
     writable: AtomicBool,
-    /// It was shut down, or a commit was cut short by the medium and only recovery can finish it.
+    /// Set by a shutdown, or when the medium cuts a commit short and only recovery can finish it.
     failed: AtomicBool,
-    /// Damage was found, and it is read-only for good.
+    /// Damage was found, and the filesystem is read-only for good.
     halted: AtomicBool,
-    /// How far the CPUs have moved on.
+    /// How many lanes the CPUs have moved on by, one for each [`TURN`] commits in a lane.
     versions: AtomicUsize,
 }
 
@@ -168,7 +168,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         self.failed.store(true, Relaxed);
     }
 
-    /// Makes it read-only for good. Returns whether that is new.
+    /// Makes the filesystem read-only for good. Returns whether this call was the first to do so.
     pub fn halt(&self) -> bool {
         !self.halted.swap(true, Relaxed)
     }
@@ -178,7 +178,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         self.halted.load(Relaxed)
     }
 
-    /// Fails if it is shut down.
+    /// Fails if the filesystem is shut down.
     pub fn check_running(&self) -> Result {
         (!self.failed.load(Relaxed))
             .then_some(())

@@ -16,7 +16,7 @@ pub(super) struct Found<P: Platform> {
     lane: LaneNo,
     /// The newest transaction that is complete.
     pub(super) done: Head,
-    /// The undo log of the one after it, if that is live. It is empty if it was torn.
+    /// The undo log of the transaction after `done`, if that is live. A torn log is left empty.
     live_log: Option<P::Vector<[u8; 8]>>,
 }
 

@@ -14,7 +14,7 @@ const MAX_PATCHES: usize = 256;
 /// A patch's log is at most one word larger than the patch, so all that is staged can be logged.
 const MAX_BYTES: usize = LOG_BYTES - 8 * MAX_PATCHES;
 
-/// New bytes for a stretch of the medium.
+/// New bytes for a range of the medium.
 #[derive(Default)]
 pub(super) struct Patch {
     pub(super) address: u64,
@@ -27,16 +27,16 @@ pub(super) struct Patch {
 
 pub(super) struct Staging<P: Platform> {
     patches: P::Vector<Patch>,
-    /// How many of those are in use.
+    /// How many of `patches` are in use.
     count: usize,
     /// The bytes of the patches, and after them the buffer for the log.
     arena: P::Vector<[u8; MAX_PATCH]>,
     used: usize,
-    /// The [`filter`] of every patch.
+    /// The union of the [`filter`] of every patch.
     filters: u64,
 }
 
-/// Bits that two stretches of the medium share if they overlap.
+/// Bits that two ranges of the medium share if they overlap.
 fn filter(address: u64, len: usize) -> u64 {
     match address % BLOCK + len as u64 {
         ..=BLOCK => 1 << (address / BLOCK % 64),
@@ -94,7 +94,7 @@ impl<P: Platform> Staging<P> {
         }
     }
 
-    /// It is inlined so that a structure of a known size is copied without a call.
+    /// Stages `bytes` at `address`. Inlining copies a structure of known size without a call.
     #[inline(always)]
     pub(super) fn put(&mut self, mut address: u64, mut bytes: &[u8]) -> Result {
         while let Some((first, rest)) = bytes.split_first_chunk::<MAX_PATCH>() {
@@ -107,7 +107,7 @@ impl<P: Platform> Staging<P> {
         Ok(())
     }
 
-    /// Where the new version of `len` bytes at `address` goes.
+    /// The part of the arena that takes the new version of `len` bytes at `address`.
     #[inline(never)]
     fn room(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
         let filter = filter(address, len);
@@ -191,8 +191,8 @@ impl Patch {
         usize::from(self.at) + (address - self.address) as usize
     }
 
-    /// Drops the words at its end in which `new` is as `old`, and returns the size that is left.
-    /// Its start is seldom unchanged: a structure begins with its checksum.
+    /// Drops the words at the patch's end in which `new` equals `old`, and returns the size that is
+    /// left. The start is seldom unchanged: a structure begins with its checksum.
     pub(super) fn trim(&mut self, old: &[u8], new: &[u8]) -> usize {
         if !self.covers {
             let (mut old, mut new) = (old, new);

@@ -31,7 +31,7 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         }
     }
 
-    /// Its lane as the commit will leave it.
+    /// The state of the transaction's lane, as the commit will leave it.
     pub fn state(&mut self) -> &mut LaneState {
         &mut self.lane.state
     }

@@ -9,7 +9,7 @@ use core::ops::Range;
 
 const LINE: u64 = 64;
 
-/// The calls of [`Medium`] that change it. The counts are handed in at the end, because an atomic
+/// Wraps the calls that change a [`Medium`]. The counts are added on drop, because an atomic
 /// addition between two flushes would make the second wait for the first.
 ///
 /// A simulated medium tells flushes and fences apart by their callers, to leave out each in turn.

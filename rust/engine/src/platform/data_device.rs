@@ -14,7 +14,7 @@ pub trait DataDevice: Send + Sync {
     /// Whether writes are allowed.
     fn is_writable(&self) -> bool;
 
-    /// What it is, and the way to use it.
+    /// The kind of the device, with the interface for using it.
     fn access(&self) -> Access<'_>;
 }
 
@@ -55,21 +55,22 @@ pub trait Chip {
     /// Its sizes.
     fn shape(&self) -> ChipShape;
 
-    /// Fills `page` from `address`. It is failing if many of its bits had to be corrected, and an
-    /// error if too many. Then `page` may hold what was read.
+    /// Fills `page` from `address`. Gives [`Health::Failing`] if many bits had to be corrected, and
+    /// an error if too many were wrong. Even then, `page` may hold what was read.
     fn read(&self, address: u64, page: &mut [u8]) -> Result<Health>;
 
-    /// Programs `page` at `address`. It is failing if the chip could not. An error is not the
-    /// block's fault.
+    /// Programs `page` at `address`. Gives [`Health::Failing`] if the chip could not. An error is
+    /// not the block's fault.
     fn program(&self, address: u64, page: &[u8]) -> Result<Health>;
 
-    /// Erases the block at `address`, likewise.
+    /// Erases the block at `address`. Gives [`Health::Failing`] if the chip could not. An error is
+    /// not the block's fault.
     fn erase(&self, address: u64) -> Result<Health>;
 
     /// Whether the block at `address` is marked as bad.
     fn is_bad(&self, address: u64) -> Result<bool>;
 
-    /// Marks it so. That can erase it.
+    /// Marks the block at `address` as bad, which can erase it.
     fn mark_bad(&self, address: u64) -> Result;
 }
 
@@ -79,6 +80,6 @@ pub trait Chip {
 pub enum Health {
     /// Nothing is wrong.
     Sound,
-    /// See the operation.
+    /// A read needed much correction, or the chip could not program or erase the block.
     Failing,
 }

@@ -38,7 +38,7 @@ pub trait Medium: Send + Sync {
         fetch_by_reading(len, room, |buffer| self.read(address, buffer))
     }
 
-    /// Whether no bad sector is known in a range, which lies on it.
+    /// Whether no bad sector is known in a range, which must lie on the medium.
     fn is_sound(&self, _address: u64, _len: usize) -> bool {
         true
     }
@@ -66,7 +66,7 @@ pub trait Medium: Send + Sync {
     }
 }
 
-/// [`Medium::fetch`], as safe code can do it.
+/// Implements [`Medium::fetch`] in safe code, by clearing `room` and then reading into it.
 pub(crate) fn fetch_by_reading<const N: usize>(
     len: usize,
     room: &mut MaybeUninit<[u8; N]>,
@@ -76,10 +76,10 @@ pub(crate) fn fetch_by_reading<const N: usize>(
     read(buffer).map(|()| buffer)
 }
 
-/// The compressors, with the memory that they work in. They take that when they first need it.
+/// The compressors, with the memory that they work in. They allocate it on first use.
 pub trait Codec: Default + Send {
-    /// Compresses up to a chunk of `input` into `output`. Returns the size, unless that has no
-    /// room.
+    /// Compresses up to a chunk of `input` into `output`. Returns the compressed size, or `None` if
+    /// `output` is too small.
     fn compress(
         &mut self,
         method: Compression,
@@ -87,8 +87,8 @@ pub trait Codec: Default + Send {
         output: &mut [u8],
     ) -> Result<Option<usize>>;
 
-    /// Does the opposite. Returns the size, unless `input` is damaged or `output` has no room. Any
-    /// input takes bounded time and memory.
+    /// Decompresses `input` into `output`. Returns the size, or `None` if `input` is damaged or
+    /// `output` is too small. Any input takes bounded time and memory.
     fn expand(
         &mut self,
         method: Compression,
@@ -148,15 +148,15 @@ pub const GROUP_LOCKS: usize = 16;
 /// The place of a mutex in the lock order, for a lock validator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockClass {
-    /// The state of the mover; first.
+    /// The state of the mover; taken before any other lock.
     Mover,
-    /// The state of reclamation; first too.
+    /// The state of reclamation; taken before any other lock.
     Reclamation,
     /// The list of orphans from before the mount; before the inode locks.
     InheritedOrphans,
     /// Moves of a directory to another parent; before the inode locks.
     DirectoryMoves,
-    /// The memory for working on a chunk; after the inode locks, and one at a time.
+    /// A compression workspace; after the inode locks, and one at a time.
     Chunk,
     /// A journal lane; after the inode locks, and one at a time.
     Lane,
@@ -164,9 +164,9 @@ pub enum LockClass {
     DataTable,
     /// A buffer for reading the data device; after the inode locks, and with nothing after it.
     Window,
-    /// What the mover knows of the files; likewise.
+    /// The heat table and other lists of files; after the inode locks, and with nothing after it.
     HeatTable,
-    /// What waits to be healed; likewise.
+    /// The damage records; after the inode locks, and with nothing after it.
     Damage,
     /// One of the [`GROUP_LOCKS`]; last, and in rising order.
     Groups(usize),
@@ -212,9 +212,9 @@ pub trait RwLock: Sized + Send + Sync {
 pub trait Platform: Sized + 'static {
     /// The persistent memory.
     type Medium: Medium;
-    /// The device that can stand behind it.
+    /// The device that can stand behind the persistent memory.
     type DataDevice: DataDevice;
-    /// Memory.
+    /// A growable array, through which the engine allocates memory.
     type Vector<T: Send + Sync>: Vector<T> + Send + Sync;
     /// Locks with a value.
     type Mutex<T: Send>: Mutex<T> + Send + Sync;

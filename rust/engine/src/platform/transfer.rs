@@ -46,8 +46,8 @@ pub trait Source<M> {
         change()
     }
 
-    /// Whether the write may wait for the data device. If not, it gives [`crate::Error::Busy`]
-    /// instead.
+    /// Whether the write may wait for the data device. If not, it fails with [`crate::Error::Busy`]
+    /// where it would have to wait.
     fn may_block(&self) -> bool {
         true
     }

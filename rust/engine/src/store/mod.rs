@@ -43,7 +43,7 @@ pub struct Counts {
 pub struct Store<P: Platform> {
     journal: Journal<P, Scratch<P>>,
     allocator: grains::Allocator<P>,
-    /// One or none.
+    /// The store of the data device, if there is one. The vector stands in for an optional box.
     data: P::Vector<DataStore<P>>,
 }
 
@@ -114,8 +114,8 @@ impl<P: Platform> Store<P> {
     }
 
     /// Calls `read` with the items of the leaf of `tree` for `key`, and leaves that leaf in this
-    /// CPU's lane for [`tree::edit_prepared`]. The caller holds the owner's lock, shared, after its
-    /// turn `last`.
+    /// CPU's lane for [`tree::edit_prepared`]. The caller holds the owner's lock, shared, and
+    /// `last` is the latest version of that lock.
     pub fn prepare_edit<S: Schema, T>(
         &self,
         tree: &Tree<'_, S>,
@@ -193,7 +193,7 @@ fn counts<P: Platform>(journal: &Journal<P, Scratch<P>>) -> Result<Counts> {
         sum.inode_blocks += u64::from(state.inode_blocks);
         sum.inodes += state.inodes;
     }
-    // As a number with a sign: a sum that is taken while others commit can be below zero.
+    // Extend the sign of the 40 bits: a sum taken while others commit can be below zero.
     sum.free_sub_blocks = ((sum.free_sub_blocks << 24) as i64 >> 24) as u64;
     Ok(sum)
 }

@@ -16,14 +16,14 @@ use crate::{Counter, Error, Result};
 use core::mem::MaybeUninit;
 
 const MAX_INTENTS: usize = 96;
-/// Those of a wide transaction, which takes memory for them as it goes.
+/// The most intents of a wide transaction, which allocates memory for them as it goes.
 const MAX_WIDE_INTENTS: usize = 1024;
 const NESTED_EDIT: Error = Error::Invalid("one edit of a tree is inside another");
 
 /// The memory that a lane lends its transactions, so that they need not allocate.
 pub(super) struct Scratch<P: Platform> {
     pub(super) intents: P::Vector<Intent>,
-    /// The edit of a tree takes it out meanwhile.
+    /// The cursors for editing trees. An edit takes them out while it runs.
     workspace: Option<P::Vector<TreeCursor>>,
 }
 
@@ -38,7 +38,7 @@ impl<P: Platform> Scratch<P> {
         })
     }
 
-    /// The finger that the next edit of any tree uses.
+    /// The cursor that the next edit of any tree uses.
     pub(super) fn cursor(&mut self) -> Result<&mut TreeCursor> {
         self.workspace
             .as_mut()
@@ -52,7 +52,7 @@ impl<P: Platform> Scratch<P> {
 pub struct Account {
     /// The owner.
     pub owner: InodeNo,
-    /// The space of all its grains.
+    /// The space of all the owner's grains, in sub-blocks.
     pub sub_blocks: u64,
     /// Whether its new nodes are mirrored.
     pub mirrored: bool,
@@ -102,7 +102,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.inner.sequence()
     }
 
-    /// Its lane as the commit will leave it.
+    /// The state of the transaction's lane, as the commit will leave it.
     pub fn state(&mut self) -> &mut LaneState {
         self.inner.state()
     }
@@ -121,18 +121,18 @@ impl<'a, P: Platform> Transaction<'a, P> {
         })
     }
 
-    /// Lets all that it reserves use all of the reserve, because its purpose is to free space.
+    /// Lets this transaction use all of the reserve, because its purpose is to free space.
     pub fn use_reserve(&mut self) {
         self.freeing = true;
     }
 
-    /// The same, for a transaction that has just begun.
+    /// Calls [`Self::use_reserve`] on a transaction that has just begun, and returns it.
     pub fn for_freeing(mut self) -> Self {
         self.use_reserve();
         self
     }
 
-    /// Prepares it for many edits of the same nodes. Each is then staged whole, and so only once.
+    /// Prepares for many edits of the same nodes: each node is then staged whole, and only once.
     pub fn widen(&mut self) {
         self.wide = true;
     }
@@ -168,7 +168,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         Ok(())
     }
 
-    /// Locks the allocation table of the data device, unless it has, and returns its counts.
+    /// Locks the data device's allocation table, if not yet locked, and returns its counters.
     pub(super) fn staged_counters(&mut self) -> Result<&mut StagedCounters> {
         if self.staged_counters.is_none() {
             let mut staged_counters = self
@@ -200,7 +200,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         result
     }
 
-    /// Whether it can take one more edit of a tree, however deep, and still be committed.
+    /// Whether the transaction can take one more edit of a tree, however deep, and still commit.
     pub fn has_room(&mut self) -> bool {
         self.inner.scratch().intents.len() < MAX_INTENTS / 6
             && self.inner.log_bound() < LOG_BYTES / 8
@@ -228,8 +228,8 @@ impl<'a, P: Platform> Transaction<'a, P> {
         })
     }
 
-    /// Has the commit store the entry of the block of `grain` again, with both copies of what that
-    /// spills.
+    /// Has the commit store the sub-block table's entry for a mirrored `grain` again, with both
+    /// copies of its spilled owners.
     pub fn refresh(&mut self, grain: Grain) -> Result {
         grain
             .is_mirrored()

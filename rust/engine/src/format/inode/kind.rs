@@ -63,7 +63,7 @@ impl Flags {
     pub const DAX: u8 = 64;
     pub(super) const ALL: u8 = 127;
 
-    /// Those that a new file of `kind` gets from a directory with these.
+    /// The flags that a new file of `kind` inherits from a directory with these flags.
     pub fn inherited(self, kind: FileKind) -> Self {
         let by_all = Self::NO_ATIME | Self::NO_DUMP;
         Self(

@@ -42,7 +42,7 @@ struct Raw {
     flags: u8,
     number: Packed<5>,
     policy: u8,
-    /// Of the body's root in the low half, and of the extended attributes in the high.
+    /// The level of the body's root in the low four bits, and of the attributes' root in the high.
     levels: u8,
     root_len: u8,
     size: Packed<6>,
@@ -90,7 +90,7 @@ pub enum Body {
     Symlink(Target),
     /// A pipe, socket or device node.
     Special {
-        /// Which of those.
+        /// Which kind of special file this is.
         kind: FileKind,
         /// The major number above the low 20 bits, and the minor in them.
         device: u32,
@@ -114,7 +114,7 @@ pub struct Inode {
     pub gid: u32,
     /// The bytes of a file or a symlink target, or of a directory's entries.
     pub size: u64,
-    /// The space of all its grains.
+    /// The space of all the inode's grains, in sub-blocks.
     pub sub_blocks: u64,
     /// When it was last read.
     pub accessed: Timestamp,
@@ -128,13 +128,13 @@ pub struct Inode {
     pub trimming: bool,
     /// Whether a [`super::Reshape`] of it is unfinished.
     pub reshaping: bool,
-    /// Whether its tail has a block of its own only for a mapping or a row of appends, and is to be
-    /// packed again. If it is in chunks: whether some may be open.
+    /// Whether the file's tail has a block of its own only for a mapping or a series of appends,
+    /// and is to be packed again. For a file in chunks, whether some chunks may be open.
     pub unpacked: bool,
     /// Whether space was preallocated for it since it was last empty, so its tail is never packed.
     pub preallocated: bool,
-    /// Whether its policy has changed, and some chunks may not follow it yet. One with no seal is
-    /// plain.
+    /// Whether the file's policy has changed, and some chunks may not follow it yet. A chunk with
+    /// no descriptor is stored plainly.
     pub recoding: bool,
     /// Its policy.
     pub policy: Policy,
@@ -172,12 +172,12 @@ impl Inode {
         (self.modified, self.changed) = (now, now);
     }
 
-    /// Whether it is a regular file whose map can have seals.
+    /// Whether this is a regular file whose map can have chunk descriptors.
     pub fn is_chunked(&self) -> bool {
         (self.policy.wants_chunks() || self.recoding) && matches!(self.body, Body::Regular(_))
     }
 
-    /// Where what is stored of its contents can end. A chunk is stored whole, whatever the size.
+    /// The offset at which the stored contents can end. A chunk is stored whole, whatever the size.
     pub fn stored_end(&self) -> FileOffset {
         match self.is_chunked() {
             true => FileOffset(self.size).round_up(CHUNK),
@@ -190,8 +190,8 @@ impl Inode {
         Self::load_or(view, slot, number, &|| None)
     }
 
-    /// Likewise. If the slot is damaged, it reads the sub-block at the address that `replica`
-    /// gives.
+    /// Reads inode `number` from `slot`. If the slot is damaged, it reads the sub-block at the
+    /// address that `replica` gives.
     #[inline(always)]
     pub fn load_or(
         view: &impl View,
@@ -250,7 +250,7 @@ impl Inode {
             inode.state() == 0 || kind == FileKind::Regular,
             "only a file has a map",
         )?;
-        // Their features would be flagged in the superblock, and keep this code from writing.
+        // Unknown bits are allowed only under an unknown feature, which forbids writing.
         let extended = raw.state != inode.state()
             || raw.flags != inode.flags.0
             || raw.policy != inode.policy.encode();
@@ -276,7 +276,7 @@ impl Inode {
         save_with_checksum(stage, Tag::Inode, slot.0.address(), self.encode())
     }
 
-    /// Saves it there, and in the sub-block at `replica`.
+    /// Saves the inode both in `slot` and in the sub-block at `replica`.
     pub fn save_twice(&self, stage: &mut impl Stage, slot: InodeSlot, replica: u64) -> Result {
         let mut raw = self.encode();
         stage
@@ -286,7 +286,7 @@ impl Inode {
         slot.with_replica(replica).stage(stage, raw.as_bytes())
     }
 
-    /// Stages a copy of inode `number`, if that differs from the sound one. Returns whether it has.
+    /// Stages the sound copy of inode `number` over the other if they differ, and says if they did.
     pub fn repair(
         stage: &mut impl Stage,
         slot: InodeSlot,
@@ -360,7 +360,7 @@ impl InodeSlot {
 }
 
 impl Raw {
-    /// Makes it what the twin of inode `number` holds, or gives back the `error` of its `slot`.
+    /// Fills `self` from the replica of inode `number`, or else returns the slot's `error`.
     #[cold]
     #[inline(never)]
     fn rescue(

@@ -13,15 +13,15 @@ use crate::{Result, Structure};
 use core::mem::offset_of;
 use zerocopy::{FromZeros, IntoBytes};
 
-/// What is expected to be a regular file with no unfinished change, and no policy.
+/// An inode that is expected to be a regular file with no unfinished change and no policy.
 pub struct PlainFile {
     raw: Raw,
     slot: InodeSlot,
 }
 
 impl PlainFile {
-    /// Room for what is in `slot`. It is filled where it is, because a move costs as much as the
-    /// checksum.
+    /// An empty buffer for the inode in `slot`. [`Self::load`] fills it in place, because a move
+    /// costs as much as the checksum.
     #[inline(always)]
     pub fn at(slot: InodeSlot) -> Self {
         Self {
@@ -30,8 +30,8 @@ impl PlainFile {
         }
     }
 
-    /// Reads what should be inode `number`, and returns the root of its map if it is such a file.
-    /// Otherwise [`super::Inode::load`] tells what it is, or what is wrong with it.
+    /// Reads inode `number`, and returns the root of its map if it is a plain file. Otherwise
+    /// [`super::Inode::load`] tells what the inode is, or what is wrong with it.
     #[inline(always)]
     pub fn load(&mut self, view: &impl View, number: InodeNo) -> Option<Root> {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());

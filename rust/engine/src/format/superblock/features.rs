@@ -25,23 +25,23 @@ impl Features {
     /// Incompat: a block device stands behind the persistent memory.
     pub const DISK: u64 = 1;
 
-    /// Incompat: NAND flash does.
+    /// Incompat: NAND flash stands behind the persistent memory.
     pub const CHIP: u64 = 2;
 
-    /// Incompat: files can be stored in sealed chunks.
+    /// Incompat: files can be stored in chunks with descriptors.
     pub const CHUNKS: u64 = 4;
 
     /// Incompat: files can have parity, and blocks can be mirrored.
     pub const PARITY: u64 = 8;
 
-    /// Incompat: file maps can record that contents are lost. The first repair that finds any sets
-    /// it.
+    /// Incompat: file maps can record that contents are lost. The first repair that finds a loss
+    /// sets this flag.
     pub const LOST_CONTENTS: u64 = 16;
 
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 
-    /// Fails unless this code knows them all, as it must to write a superblock anew.
+    /// Fails unless this code knows every feature, as it must to write a superblock anew.
     pub fn check_known(self) -> Result {
         match self.unknown_read_only() | self.compat {
             0 => Ok(()),

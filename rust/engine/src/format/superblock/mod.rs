@@ -105,7 +105,7 @@ impl Superblock {
         })
     }
 
-    /// The same, with a data device of `geometry`.
+    /// This superblock, with a data device of `geometry` added.
     pub fn with_data(mut self, geometry: DataGeometry) -> Result<Self> {
         self.features.incompat |= match geometry {
             DataGeometry::Disk(_) => Features::DISK,
@@ -154,8 +154,8 @@ impl Superblock {
         Ok(())
     }
 
-    /// The same with `bytes` of persistent memory, of which the descriptors take the first new
-    /// ones, and with a disk of `disk_bytes`.
+    /// This superblock, grown to `bytes` of persistent memory and a disk of `disk_bytes`. The group
+    /// descriptors move to the first of the new blocks.
     pub fn grown(&self, bytes: u64, disk_bytes: Option<u64>) -> Result<Self> {
         self.features.check_known()?;
         let (mut grown, shrinks) = (self.clone(), Error::Invalid("a filesystem cannot shrink"));
@@ -177,7 +177,7 @@ impl Superblock {
             .ok_or(Error::NoSpace)
     }
 
-    /// Whether it is `other`, or that at a larger size.
+    /// Whether this superblock equals `other`, or is `other` grown to a larger size.
     pub fn has_grown_from(&self, other: &Self) -> bool {
         self == other
             || other
@@ -213,8 +213,8 @@ impl Superblock {
         self.reserve_blocks
     }
 
-    /// The free blocks besides those that only contents may take which give up room on the data
-    /// device.
+    /// The free blocks, beyond the reserve, that are kept for contents which give up room on the
+    /// data device.
     pub fn staging_blocks(&self) -> u32 {
         self.staging_blocks
     }
@@ -224,7 +224,7 @@ impl Superblock {
         self.data
     }
 
-    /// The same, if that is a disk.
+    /// The geometry of the data device, if that is a disk.
     pub fn disk(&self) -> Option<DiskGeometry> {
         let DataGeometry::Disk(disk) = self.data? else {
             return None;
@@ -232,7 +232,7 @@ impl Superblock {
         Some(disk)
     }
 
-    /// The same, if that is a chip.
+    /// The geometry of the data device, if that is a chip.
     pub fn chip(&self) -> Option<ChipGeometry> {
         let DataGeometry::Chip(chip) = self.data? else {
             return None;
@@ -246,7 +246,7 @@ impl Superblock {
         self.lanes.max(1)
     }
 
-    /// The number of groups, likewise. The last one may be short.
+    /// The number of groups, which the compiler can see is not zero. The last one may be short.
     #[inline]
     pub fn groups(&self) -> u32 {
         self.blocks.div_ceil(GROUP_BLOCKS).max(1)
@@ -262,8 +262,8 @@ impl Superblock {
         ]
     }
 
-    /// The blocks of the last of those. No lane counts them as used, so that they can change with
-    /// the size.
+    /// The blocks of the group descriptors and any table of segments. No lane counts them as used,
+    /// so that they can change with the size.
     pub fn descriptor_blocks(&self) -> u32 {
         self.descriptors.len() as u32
     }
@@ -274,7 +274,7 @@ impl Superblock {
         blocks.count <= GROUP_BLOCKS - blocks.first.in_group() && self.is_clear(blocks)
     }
 
-    /// Likewise, in any number of groups.
+    /// Whether `blocks` lie on the device and clear of the fixed structures. They may cross groups.
     #[inline(always)]
     pub(super) fn is_clear(&self, blocks: Blocks) -> bool {
         let start = u64::from(blocks.first.0);

@@ -49,7 +49,7 @@ struct Raw {
     segments: U32,
     first_segment: U32,
     padding: U32,
-    /// The checksum takes these for zeros.
+    /// The new sizes while the filesystem grows. The checksum treats them as zeros.
     coming: Sizes,
     reserved: [u8; 360],
 }
@@ -63,7 +63,7 @@ impl Raw {
         checksum
     }
 
-    /// Whether its checksum is right, as it is or with the coming sizes, which it then takes.
+    /// Whether the checksum matches, as is or with the `coming` sizes, which then replace the old.
     fn settle(&mut self, crc32c: Crc32c) -> bool {
         let coming = core::mem::replace(&mut self.coming, Sizes::new_zeroed());
         self.checksum.get() == self.compute_checksum(crc32c) || {
@@ -148,8 +148,8 @@ impl Superblock {
     pub fn find(medium: &impl Medium, crc32c: Crc32c) -> Result<(Self, BlockNo)> {
         let load = |block| Self::load(medium, block, crc32c).map(|superblock| (superblock, block));
         match load(Self::PRIMARY) {
-            // A later version changes the spare first, so beside an intact one, another version is
-            // damage.
+            // A later version changes the spare first. So if the spare is intact, an unknown
+            // version in the primary is damage.
             Err(
                 error @ (Error::Corrupt(_)
                 | Error::Refused(Refusal::NotGrainfs | Refusal::Version(_))),
@@ -206,7 +206,7 @@ impl Superblock {
             medium.write(address, raw.as_bytes().get(range).unwrap_or_default())?;
             medium.fence()
         };
-        // The last change can have stopped before its end.
+        // An earlier change of the sizes may have been cut short, so complete that one first.
         store(&old, 0..coming)?;
         store(&new, coming..coming + size_of::<Sizes>())?;
         store(&new, word..word + 8)?;

@@ -13,7 +13,7 @@ const SECTOR: usize = 512;
 pub struct Buffer<P: Platform>(P::Vector<[u8; SECTOR]>);
 
 impl<P: Platform> Buffer<P> {
-    /// One of `blocks`, which for a disk is 0 or a power of two: the kernel then aligns it.
+    /// A buffer of `blocks`. For a disk that is 0 or a power of two, so that the kernel aligns it.
     pub fn new(blocks: u32) -> Result<Self> {
         Vector::from_fn(blocks as usize * (BLOCK as usize / SECTOR), |_| {
             Ok([0; SECTOR])

@@ -40,7 +40,8 @@ pub fn check_fit(data: &impl DataDevice, geometry: DataGeometry) -> Result {
     }
 }
 
-/// The newest epoch in the labels of `data`, and whether it has both, if it belongs to `device`.
+/// The newest epoch in the labels of `data`, and whether both are intact. Fails unless `data`
+/// belongs to `device`.
 pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result<(Epoch, bool)> {
     let superblock = &device.volume().superblock;
     let Some(geometry) = superblock.data() else {
@@ -62,7 +63,7 @@ pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result
     check_fit(data, geometry).map(|()| found)
 }
 
-/// Fails unless `data` is the data device of `device`, as that last left it. It writes nothing.
+/// Fails unless `data` is the data device of `device`, at a matching epoch. Writes nothing.
 #[inline(never)]
 pub fn check_pair<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result {
     let (epoch, has_both) = identify(device, data)?;
@@ -78,8 +79,8 @@ pub fn check_pair<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Resu
     }
 }
 
-/// Gives a new `superblock` what depends on the bad blocks of `data`. That erases a chip's first
-/// blocks.
+/// Labels `data` if it is a chip, which erases its first blocks, and records in the new
+/// `superblock` where the log starts after the labels and any bad blocks.
 pub fn claim<P: Platform>(data: &P::DataDevice, superblock: Superblock) -> Result<Superblock> {
     let (Access::Chip(chip), Some(geometry)) = (data.access(), superblock.chip()) else {
         return Ok(superblock);
@@ -90,7 +91,7 @@ pub fn claim<P: Platform>(data: &P::DataDevice, superblock: Superblock) -> Resul
     )?))
 }
 
-/// Makes both labels of `data` those of `device`. On a disk, they get epochs after `last`.
+/// Writes both labels of `data` anew for `device`. On a disk, they get epochs after `last`.
 pub fn label_afresh<P: Platform>(device: &Device<P>, data: &P::DataDevice, last: Epoch) -> Result {
     let superblock = &device.volume().superblock;
     match (data.access(), superblock.chip()) {

@@ -4,7 +4,7 @@
 //! store on a chip.
 //!
 //! The device holds file contents and a label. All that says where things are lies in the
-//! persistent memory, in an allocation table and its tallies.
+//! persistent memory, in an allocation table and its counters.
 
 mod buffer;
 pub mod extents;
@@ -32,13 +32,13 @@ pub const NO_DATA_DEVICE: Error = Error::Invalid("the filesystem has no such dat
 /// How full a data device is, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DataSpace {
-    /// What it can hold.
+    /// The bytes that the device can hold.
     pub total: u64,
-    /// What has been moved to it.
+    /// The bytes that have been moved to the device.
     pub used: u64,
-    /// What is preallocated.
+    /// The bytes that are reserved for preallocated ranges of files.
     pub promised: u64,
-    /// The rest.
+    /// The bytes that are neither used nor reserved.
     pub free: u64,
 }
 
@@ -51,14 +51,14 @@ enum Cache<P: Platform> {
 /// The space of a data device.
 pub struct DataStore<P: Platform> {
     geometry: DataGeometry,
-    /// A tool that needs no contents can do without it.
+    /// The data device. A tool that needs no contents can do without it.
     device: Option<P::DataDevice>,
     pub(super) staged_counters: P::Mutex<StagedCounters>,
     cache: Cache<P>,
 }
 
-/// Counts a failure of the data device with the work of `device`, and tells it from one of the
-/// medium.
+/// Counts a failure of the data device in the counters of `device`, and turns it into
+/// [`Error::DataIo`], which tells it from a failure of the medium.
 fn checked<P: Platform, T>(device: &Device<P>, outcome: Result<T>) -> Result<T> {
     match outcome {
         Ok(_) | Err(Error::NoMemory | Error::Interrupted) => outcome,
@@ -131,12 +131,12 @@ impl<P: Platform> DataStore<P> {
         self.device.as_ref().is_some_and(DataDevice::is_writable)
     }
 
-    /// Its counts.
+    /// The committed counters of the data device.
     pub fn counters(&self) -> DataCounters {
         self.staged_counters.lock().committed
     }
 
-    /// The whole blocks that are neither used nor promised.
+    /// The whole blocks that are neither used nor reserved.
     pub fn available(&self) -> u64 {
         self.counters().available(self.geometry) / BLOCK
     }
@@ -153,8 +153,8 @@ impl<P: Platform> DataStore<P> {
         }
     }
 
-    /// Calls `visit` with the nodes that lead to the leaf of the table for `key`, as far as it is
-    /// their first. Returns the key of the next leaf.
+    /// Calls `visit` with each node of the allocation table whose first leaf is the leaf for `key`.
+    /// Returns the key of the next leaf.
     pub fn space_map(
         &self,
         device: &Device<P>,

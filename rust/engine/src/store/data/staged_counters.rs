@@ -13,18 +13,18 @@ use crate::platform::Platform;
 use crate::store::{Account, Transaction};
 use crate::{Error, Result, Structure};
 
-/// The sums of the tallies. Their lock is that of the table.
+/// The sums of the data device's counters. Their lock is also the lock of the allocation table.
 #[derive(Clone, Copy)]
 pub(in crate::store) struct StagedCounters {
     pub(in crate::store) committed: DataCounters,
-    /// As the transaction that holds the lock will leave them.
+    /// The sums as the transaction that holds the lock will leave them.
     pub(in crate::store) staged: DataCounters,
 }
 
 impl<P: Platform> Transaction<'_, P> {
-    /// Gives the blocks of `remote` to `account`. On a chip they are a part of `summary`. It fails
-    /// unless `spare` other blocks stay available, or none are asked for and it has freed as much
-    /// as it takes.
+    /// Gives the blocks of `remote` to `account`. On a chip they are a part of `summary`. Fails
+    /// unless `spare` other blocks stay available, or `spare` is 0 and the transaction has freed as
+    /// much as it takes.
     #[inline(never)]
     pub fn claim_remote(
         &mut self,
@@ -49,7 +49,7 @@ impl<P: Platform> Transaction<'_, P> {
         self.record(remote, true)
     }
 
-    /// Frees the blocks of `remote`, which are of `account`.
+    /// Frees the blocks of `remote`, which belong to `account`.
     #[inline(never)]
     pub fn free_remote(&mut self, account: &mut Account, remote: Remote) -> Result {
         account.sub_blocks = account
@@ -99,7 +99,7 @@ impl<P: Platform> Transaction<'_, P> {
         self.count(DataCounters::of(remote, taken))
     }
 
-    /// Adds `change` to the tallies.
+    /// Adds `change` to the counters.
     #[inline(never)]
     pub(super) fn count(&mut self, change: DataCounters) -> Result {
         let (geometry, line) = (self.data_geometry()?, self.sequence());

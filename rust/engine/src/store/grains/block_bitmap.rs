@@ -18,7 +18,7 @@ const EMPTY_GROUP_TRIES: usize = 16;
 /// The loose groups that one search for a block looks at.
 const LOOSE_TRIES: usize = 4;
 
-/// The first free stretch of `count` blocks, or else the longest.
+/// The first free range of `count` blocks, or else the longest.
 fn first_fit(taken: &BlockBitmap, count: u32) -> Option<Range<u32>> {
     let mut longest: Option<Range<u32>> = None;
     for free in taken.free_ranges() {
@@ -79,8 +79,8 @@ impl<'a, P: Platform> Grains<'a, P> {
     }
 
     /// Tries every group that has a free block, for as long as this purpose may take one. When the
-    /// cursor's is full, a few loose ones come first, so that empty groups are kept for large
-    /// blocks.
+    /// cursor's group is full, a few loose groups come first, so that empty groups are kept for
+    /// large blocks.
     pub(super) fn search_free_blocks<T>(
         &self,
         cursor: &AtomicU32,
@@ -105,7 +105,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         Ok(Self::search(&allocator.with_blocks, cursor, usize::MAX, attempt)?.flatten())
     }
 
-    /// Reserves up to `count` blocks from the start of the stretch of `no` that `choose` picks.
+    /// Reserves up to `count` blocks from the start of the range of group `no` that `choose` picks.
     fn blocks_in(
         &self,
         no: GroupNo,
@@ -132,7 +132,7 @@ impl<'a, P: Platform> Grains<'a, P> {
                 placement: Placement::Shared,
                 charge: count,
             };
-            // It fails only if another thread took blocks since they were counted.
+            // The grant fails only if another thread took blocks since they were counted.
             if let Some(reservation) = self.grant(&mut holds, hold)? {
                 return Ok(Some(reservation));
             }

@@ -27,7 +27,7 @@ pub(in crate::store) enum Intent {
         grain: Grain,
         owner: InodeNo,
     },
-    /// It only stores the entry of this run again.
+    /// Stores the sub-block table's entry for this run again, unchanged.
     Refresh(Grain),
 }
 
@@ -63,7 +63,7 @@ impl Intent {
     }
 }
 
-/// Commits `transaction` with its intents. On success they are gone, and their holds ended.
+/// Commits `transaction` with its intents. On success the intents are gone, and their holds ended.
 /// Returns the blocks that it has freed, less those that it has taken.
 #[inline(never)]
 pub(in crate::store) fn commit<P: Platform>(
@@ -85,7 +85,7 @@ pub(in crate::store) fn commit<P: Platform>(
     }
 
     let used_before = transaction.state().used_blocks;
-    // The descriptor is saved once for a row of intents in one group.
+    // The descriptor is saved once for consecutive intents in one group.
     let mut current: Option<Descriptor> = None;
     for phase in bits(phases) {
         let mut index = 0;
@@ -129,7 +129,7 @@ pub(in crate::store) fn commit<P: Platform>(
 /// A group descriptor that is being changed.
 struct Descriptor {
     group: Group,
-    /// The blocks that were taken, less those that were freed, once any were.
+    /// The blocks that were taken, less those that were freed, or `None` if nothing has changed.
     taken: Option<i32>,
 }
 

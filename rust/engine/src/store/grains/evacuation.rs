@@ -19,7 +19,7 @@ pub struct Victim<'a, P: Platform> {
 }
 
 impl<P: Platform> Victim<'_, P> {
-    /// The slot after its own in the sub-block table.
+    /// The slot that follows the victim's in the sub-block table.
     pub fn next_slot(&self) -> u32 {
         self.sample.slot.number() + 1
     }
@@ -28,7 +28,7 @@ impl<P: Platform> Victim<'_, P> {
 /// Gives out runs one after the other, so that each block is filled before the next is begun.
 #[derive(Default)]
 pub struct Packer {
-    /// The first run of the block that is being filled, and that of the mirrored one.
+    /// The first run of the ordinary block that is being filled, and of the mirrored block.
     open: [Option<Run>; 2],
 }
 

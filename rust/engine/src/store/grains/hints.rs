@@ -93,7 +93,7 @@ impl<P: Platform> GroupSet<P> {
         word.is_some_and(|word| word.load(SeqCst) >> (group.0 % 64) & 1 != 0)
     }
 
-    /// Its first group in `range`.
+    /// The set's first group in `range`.
     #[inline(never)]
     fn first_in(&self, range: Range<u32>) -> Option<u32> {
         set_bits(&self.summary, range.start / 64..range.end.div_ceil(64)).find_map(|index| {
@@ -105,7 +105,7 @@ impl<P: Platform> GroupSet<P> {
         })
     }
 
-    /// Its groups from `from` to the last, and then those before.
+    /// The set's groups from `from` to the last, and then the groups before `from`.
     pub(super) fn cycle(&self, from: GroupNo) -> impl Iterator<Item = GroupNo> + '_ {
         let from = from.0.min(self.groups);
         let mut ranges = [from..self.groups, 0..from];
@@ -123,8 +123,8 @@ impl<P: Platform> GroupSet<P> {
     }
 }
 
-/// For each group, a size that no gap in its divided blocks exceeds. A search that has seen them
-/// all lowers it, and a commit raises it, both under the group's lock.
+/// For each group, a size that no gap in its divided blocks exceeds. A search that has seen all
+/// those blocks lowers the size, and a commit raises it, both under the group's lock.
 pub(super) struct WidestGaps<P: Platform>(P::Vector<AtomicU8>);
 
 impl<P: Platform> WidestGaps<P> {
@@ -140,7 +140,7 @@ impl<P: Platform> WidestGaps<P> {
             .map_or(0, |widest| widest.load(Relaxed).into())
     }
 
-    /// It only reads if there is nothing to change.
+    /// Raises the bound of `group` to `sub_blocks`. It only reads if there is nothing to change.
     pub(super) fn raise(&self, group: GroupNo, sub_blocks: u32) {
         if sub_blocks > self.get(group) {
             self.set(group, sub_blocks);

@@ -29,21 +29,21 @@ use reservation::{Hold, Holds};
 /// How much of the reserve an allocation may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
-    /// None of it: file contents and inodes.
+    /// None of the reserve: file contents and inodes.
     Contents,
-    /// None of it either: a tail that is packed, and so gives up a block. It alone among contents
+    /// None of the reserve: a tail that is packed, and so gives up a block. It alone among contents
     /// may take free sub-blocks while blocks of the reserve are on loan.
     Packing,
-    /// None of it, but the staging blocks: contents that give up as much room on the data device.
-    /// The mover can then make those blocks free again, even if both devices were full.
+    /// None of the reserve, but the staging blocks: contents that give up as much room on the data
+    /// device. The mover can then make those blocks free again, even if both devices were full.
     Recall,
-    /// Half, and no staging block: the nodes of directories and of extended attributes.
+    /// Half of the reserve, and no staging block: nodes of directories and extended attributes.
     Names,
-    /// Half: other tree nodes, so that contents which found room can also be recorded.
+    /// Half of the reserve: other nodes, so that contents which found room can also be recorded.
     Index,
-    /// Three quarters: a block for a mapped tail, which is given back when that is packed again.
+    /// Three quarters of the reserve: a block for a mapped tail, lent until the tail is packed.
     Loan,
-    /// All: changes that give back more than they take.
+    /// All of the reserve: changes that give back more than they take.
     Freeing,
 }
 
@@ -97,7 +97,7 @@ impl<P: Platform> Allocator<P> {
     pub(super) fn new(superblock: &Superblock, free_blocks: u32) -> Result<Self> {
         let (groups, shards) = (superblock.groups(), superblock.lanes());
         let cursors = |shard: usize| {
-            // Where there is room, each starts under locks of its own.
+            // Where there is room, each CPU's cursors start in groups under locks of their own.
             let stride = match groups / shards {
                 wide @ 32.. => wide - wide % GROUP_LOCKS as u32 - (GROUP_LOCKS as u32 - 2),
                 narrow => narrow,
@@ -180,11 +180,11 @@ impl<P: Platform> Allocator<P> {
 pub struct Grains<'a, P: Platform> {
     allocator: &'a Allocator<P>,
     device: &'a Device<P>,
-    /// The free blocks that it must leave.
+    /// The free blocks that this purpose must leave.
     floor: u32,
-    /// Whether it leaves the free sub-blocks to the tails that have borrowed blocks.
+    /// Whether this purpose leaves the free sub-blocks to the tails that have borrowed blocks.
     yields_to_loans: bool,
-    /// Whether its runs are in mirrored blocks.
+    /// Whether this purpose takes its runs in mirrored blocks.
     mirrored: bool,
 }
 
@@ -221,7 +221,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         Self::new(self.allocator, self.device, priority)
     }
 
-    /// The same, for runs that are `mirrored` or not.
+    /// This allocator, set to reserve runs in `mirrored` blocks or in ordinary ones.
     pub fn mirrored(self, mirrored: bool) -> Self {
         Self { mirrored, ..self }
     }
@@ -268,8 +268,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         Ok(Some(Reservation::new(self.allocator, hold)))
     }
 
-    /// Next-fit: tries up to `limit` groups of `set` from `cursor` on, and leaves it where it
-    /// stops.
+    /// Next-fit: tries up to `limit` groups of `set` from `cursor` on, and leaves the cursor where
+    /// the search stops.
     fn search<T>(
         set: &GroupSet<P>,
         cursor: &AtomicU32,

@@ -14,15 +14,15 @@ use crate::Result;
 /// How a run stands to the rest of its block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Placement {
-    /// It is one grain among others.
+    /// The run is one grain among others in its block.
     Shared,
-    /// Likewise, and it is a part of another hold, which stands for it.
+    /// The run shares its block, and is a part of another hold, which stands for it.
     Part,
-    /// It starts an empty block, whose rest is left for it to grow into.
+    /// The run starts an empty block, whose rest is left for it to grow into.
     Growing,
-    /// Likewise, in a block that the same transaction frees.
+    /// The run starts a block that the same transaction frees, and can grow into the rest.
     Replacement,
-    /// It lengthens the run before it.
+    /// The run lengthens the run before it.
     Extension,
 }
 
@@ -33,7 +33,7 @@ pub(in crate::store) struct Hold {
     /// For a run, the table block of its entry.
     pub(super) table: Option<BlockNo>,
     pub(super) placement: Placement,
-    /// The free blocks that it stands for.
+    /// The number of blocks that the hold has taken from the free count.
     pub(super) charge: u32,
 }
 
@@ -119,7 +119,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     /// Up to `count` sub-blocks of this run, after its first `skip`, to be claimed in its place.
-    /// This one must be kept until the commit. The first part takes over its charge.
+    /// This reservation must be kept until the commit. The first part takes over its charge.
     pub fn part(&mut self, skip: u32, count: u32) -> Option<Self> {
         let Grain::Run(run) = self.hold.grain else {
             return None;
@@ -138,7 +138,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
         Some(Self::new(self.allocator, hold))
     }
 
-    /// Whether it becomes part of the run before it.
+    /// Whether the reserved run becomes part of the run before it.
     pub fn is_extension(&self) -> bool {
         self.hold.placement == Placement::Extension
     }

@@ -17,7 +17,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// The entries of one group that an ordinary search looks at.
 const ENTRY_TRIES: usize = 8;
-/// The groups that it looks at, besides the one for small grains.
+/// The groups that an ordinary search looks at, besides the one for small grains.
 const GROUP_TRIES: usize = 2;
 /// A tail gets a block to grow in only while more than one block in this many is free.
 const GROWING_HEADROOM: u32 = 16;
@@ -32,7 +32,7 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
-    /// The tightest gap of `entry` that holds it all, or else the widest that is of use.
+    /// The tightest gap of `entry` with `most` sub-blocks, or else the widest with `least`.
     fn run_in(self, entry: &DividedBlock) -> Option<Run> {
         let usable = entry.gaps().filter(|gap| gap.len() >= self.least as usize);
         let most = self.most as usize;
@@ -240,7 +240,7 @@ impl<'a, P: Platform> Grains<'a, P> {
                 widest = entry.widest_gap().max(widest);
             }
         }
-        // It has not looked at the usual blocks, and knows no better than the hint.
+        // This search has skipped the unmirrored blocks, so it cannot improve the hint.
         if self.mirrored && widest == PER_BLOCK {
             return Ok(None);
         }
@@ -280,7 +280,7 @@ impl<'a, P: Platform> Grains<'a, P> {
     }
 
     /// Reserves the first `count` sub-blocks of a block of group `no`, which must be `at` if that
-    /// is given. It must be free, but for a replacement.
+    /// is given. The block must be free, except for a replacement.
     fn divide(
         &self,
         no: GroupNo,
@@ -307,7 +307,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         let Some((slot, table)) = self.vacant_slot(&holds, &group)? else {
             return Ok(None);
         };
-        // From the group's end, out of the way of contents that grow from its start.
+        // A new table block comes from the group's end, clear of contents that grow from its start.
         let last_free = || {
             taken
                 .free_ranges()

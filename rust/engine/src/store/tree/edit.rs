@@ -15,26 +15,26 @@ use crate::{Error, Result};
 use core::marker::PhantomData;
 use core::ops::Range;
 
-/// One exclusive hold of the lock of a tree's owner. A tree changes only during those.
+/// Names one exclusive hold of the lock of a tree's owner. A tree changes only during such holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct LockVersion {
     /// The owner.
     pub owner: InodeNo,
-    /// It rises by one from each hold to the next.
+    /// The version number, which rises by one from each exclusive hold to the next.
     pub count: u64,
 }
 
-/// A node, with the way to it.
+/// A node, with the path from the root to it.
 pub(in crate::store) struct TreeCursor {
     node: Node,
     path: Path,
-    /// The keys of the node, if it is a leaf as it is stored. Otherwise there are none.
+    /// The node's range of keys, if it is a leaf that matches the medium. Otherwise it is empty.
     keys: Range<u64>,
-    /// The turn at whose start the leaf is sure to be as it is stored.
+    /// The lock version at whose start the leaf is sure to match the medium.
     awaits: Option<LockVersion>,
 }
 
-/// The memory for editing trees, which is too large for a kernel stack: one finger for any edit,
+/// The memory for editing trees, which is too large for a kernel stack: one cursor for any edit,
 /// one that [`edit_again`] keeps, and two spare ones for the parent and the sibling of a merge.
 pub(in crate::store) type Workspace = [TreeCursor; 4];
 
@@ -46,13 +46,13 @@ impl TreeCursor {
         awaits: None,
     };
 
-    /// Makes the next edit with it start from the root.
+    /// Makes the next edit with this cursor start from the root.
     pub(in crate::store) fn forget(&mut self) {
         (self.keys, self.awaits) = (0..0, None);
     }
 
-    /// Goes to the leaf of `tree` for `key`, and returns its items. `last` is its owner's latest
-    /// turn, and is over.
+    /// Goes to the leaf of `tree` for `key`, and returns its items. `last` is the latest version of
+    /// the owner's lock, and that hold has ended.
     pub(in crate::store) fn prepare<S: Schema>(
         &mut self,
         view: &impl View,
@@ -82,8 +82,8 @@ pub fn edit<S: Schema, P: Platform, T>(
     edit_prepared::<S, P, T>(transaction, account, root, key, None, change)
 }
 
-/// Like [`edit`]. If it is the `first` change of a turn, and [`crate::store::Store::prepare_edit`]
-/// has read the leaf for that turn, it reads nothing.
+/// Like [`edit`], but reads nothing if this is the `first` change under a lock version for which
+/// [`crate::store::Store::prepare_edit`] has read the leaf.
 #[inline(never)]
 pub fn edit_prepared<S: Schema, P: Platform, T>(
     transaction: &mut Transaction<'_, P>,
@@ -350,8 +350,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         grains.piece(sub_blocks_for(size as u64))
     }
 
-    /// Saves `node` in place. If it is about to need it, it keeps a spare sub-block, so as not to
-    /// move back and forth.
+    /// Saves `node` in place, and frees the sub-blocks that it no longer needs. A node that nearly
+    /// fills its last sub-block keeps a spare one, so as not to move back and forth.
     fn rewrite(&mut self, node: &mut Node, mut grain: Grain) -> Result<Grain> {
         if let Some((kept, spare)) = grain.split(node.size() as u64 + SUB_BLOCK / 2) {
             self.transaction.free(self.account, spare)?;
@@ -379,7 +379,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         self.fill(node, room)
     }
 
-    /// Nothing points to `room` before the commit, so it is written at once, and not logged.
+    /// Writes `node` to `room`, without logging: nothing points there before the commit.
     fn fill(&mut self, node: &mut Node, room: Reservation<'a, P>) -> Result<Grain> {
         let grain = self.transaction.claim(self.account, room)?;
         let device = self.transaction.device();

@@ -2,10 +2,10 @@
 
 //! A B+ tree whose nodes are no larger than their items.
 //!
-//! This is the paper's stack-formed enlarging structure, made general. Items start in the root,
-//! which is in the inode. When they outgrow it, they go down into an indirect sub-block, and the
-//! root points to that. A node grows and shrinks a sub-block at a time, and splits at 512 bytes, so
-//! a half-full node wastes nothing. When the root overflows again, the tree deepens.
+//! This is a stack-formed enlarging structure, made general. Items start in the root, which is in
+//! the inode. When they outgrow it, they go down into an indirect sub-block, and the root points to
+//! that. A node grows and shrinks a sub-block at a time, and splits at 512 bytes, so a half-full
+//! node wastes nothing. When the root overflows again, the tree deepens.
 //!
 //! Every step down lowers the level, which is checked, so no damage can make a search loop.
 
@@ -210,8 +210,8 @@ impl<'a, S: Schema> Tree<'a, S> {
         Ok(grain)
     }
 
-    /// Calls `read` with the leaf for `key`. It is apart, so that the node takes stack only while
-    /// it is needed.
+    /// Calls `read` with the leaf for `key`. It is never inlined, so that the node takes stack only
+    /// while it is needed.
     #[inline(never)]
     pub fn with_leaf<T>(
         &self,

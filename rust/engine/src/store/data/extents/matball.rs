@@ -49,7 +49,7 @@ impl Matrix {
 }
 
 impl Segments {
-    /// Those of a device of `geometry`.
+    /// The segments of a disk of `geometry`.
     pub fn of(geometry: DiskGeometry) -> Self {
         Self {
             extent_bits: geometry.extent_blocks().trailing_zeros(),
@@ -57,7 +57,7 @@ impl Segments {
         }
     }
 
-    /// The paper's MAP: the segment after the one that holds the position `last`.
+    /// MatBall's MAP function: the segment after the one that holds the position `last`.
     pub fn after(self, last: u32) -> Next {
         let (mut level, mut parent) = (0, 0);
         while let Some(index) = (last - parent).checked_ilog2() {

@@ -49,7 +49,7 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         }
     }
 
-    /// Raises the epoch of both devices. One thread at a time may.
+    /// Raises the epoch of both devices. Only one thread at a time may call this.
     pub fn stamp(&self) -> Result {
         self.disk()?.stamp(Epoch::load(self.device)?.next())
     }
@@ -125,11 +125,11 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         disk.flush()
     }
 
-    /// Discards the next stretch of free blocks in `range`, if it has `least` blocks, and takes all
-    /// up to its end off `range`. Returns how many it has discarded. Nothing may be written
+    /// Discards the next free range within `range`, if it has at least `least` blocks, and moves
+    /// the start of `range` past it. Returns how many blocks were discarded. Nothing may be written
     /// meanwhile.
     pub fn discard_next(&self, range: &mut Range<DataBlockNo>, least: u64) -> Result<u64> {
-        /// A stretch ends here at the latest, so that writers wait for one request.
+        /// The most blocks of one discard, so that writers wait for only one bounded request.
         const MOST_BLOCKS: u64 = 1 << 18;
         let next = |from: DataBlockNo, used: bool| -> Result<DataBlockNo> {
             let position = self.taken(from.row())?.next(from.in_row(), used);

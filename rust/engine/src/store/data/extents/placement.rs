@@ -18,14 +18,14 @@ const REMOTE_ROWS: u32 = 128;
 
 /// The blocks that have been chosen for one batch.
 pub struct DiskLayout<P: Platform> {
-    /// In the order of their choice, and joined where they follow one another.
+    /// The chosen blocks, in the order of their choice, and joined where they are adjacent.
     chosen: P::Vector<DataBlocks>,
     /// Where the next search starts.
     cursor: DataBlockNo,
 }
 
 impl<P: Platform> DiskLayout<P> {
-    /// An empty one.
+    /// A layout with no blocks chosen.
     pub fn new() -> Result<Self> {
         Ok(Self {
             chosen: Vector::with_capacity(0)?,
@@ -33,7 +33,7 @@ impl<P: Platform> DiskLayout<P> {
         })
     }
 
-    /// What has been chosen.
+    /// The blocks that have been chosen for this batch.
     pub fn chosen(&self) -> &[DataBlocks] {
         &self.chosen
     }
@@ -113,7 +113,7 @@ impl<P: Platform> ExtentStore<'_, P> {
 }
 
 impl<P: Platform> Search<'_, P> {
-    /// The blocks that the piece should have in a row.
+    /// How many consecutive blocks the piece should get.
     fn whole(&self) -> u32 {
         self.count.min(self.store.geometry.extent_blocks())
     }
@@ -170,7 +170,7 @@ impl<P: Platform> Search<'_, P> {
         found.map(|found| found.first).ok_or(Error::NoSpace)
     }
 
-    /// The first stretch of `wanted` free blocks in up to `rows` from `cursor` on, or else the
+    /// The first range of `wanted` free blocks in up to `rows` from `cursor` on, or else the
     /// longest. It passes over extents with fewer than `least` free blocks.
     fn scan(
         &self,

@@ -13,7 +13,7 @@ use crate::store::data::Buffer;
 use crate::Result;
 
 impl<P: Platform> Counted<'_, P> {
-    /// Makes `epoch` that of both devices.
+    /// Writes `epoch` durably to the disk's label, and then to the persistent memory.
     pub(in crate::store::data) fn stamp(&self, epoch: Epoch) -> Result {
         let (volume, mut buffer) = (self.device.volume(), Buffer::<P>::new(1)?);
         let label = DataLabel::new(&volume.superblock, epoch);

@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 /// The blocks of a small window, which is what is read for a group of small files.
 pub const GROUP_WINDOW: u32 = 64;
-/// How many of those come before the block that is wanted.
+/// How many blocks of a small window come before the block that is wanted.
 const GROUP_BEFORE: u64 = 16;
 const SMALL_WINDOWS: usize = 32;
 const LARGE_WINDOW: u32 = 256;
@@ -29,7 +29,7 @@ pub enum Ahead {
     Group,
     /// The rest of the file, which goes on until this block.
     Until(DataBlockNo),
-    /// The same, but only if the block before this read has been read too.
+    /// The rest of the file up to this block, but only if the block before this read was read too.
     MaybeUntil(DataBlockNo),
     /// Nothing.
     Nothing,
@@ -64,9 +64,9 @@ impl<P: Platform> Window<P> {
 }
 
 pub(in crate::store::data) struct Windows<P: Platform> {
-    /// The small ones first.
+    /// Every window, with the small ones first.
     windows: P::Vector<Window<P>>,
-    /// How many small ones have been replaced, and how many large.
+    /// How many small windows have been replaced, and how many large ones.
     versions: [AtomicUsize; 2],
 }
 
@@ -152,7 +152,7 @@ impl<P: Platform> Windows<P> {
         };
         let (first, end) = match ahead {
             Ahead::Group => {
-                // Whoever goes through a group in order has what lies before.
+                // A reader that goes through a group in order has already read what lies before.
                 let back = if self.show(before) { 0 } else { GROUP_BEFORE };
                 let back = back.min(GROUP_WINDOW.saturating_sub(wanted.count).into());
                 let first = DataBlockNo(wanted.first.0.saturating_sub(back));
@@ -170,7 +170,7 @@ impl<P: Platform> Windows<P> {
         }
     }
 
-    /// Reads `wide`. A bad block must fail only those who need it, so then it reads less.
+    /// Loads `wide` into a window, or less on failure: a bad block must fail only its own readers.
     fn load_around(
         &self,
         disk: &Counted<'_, P>,

@@ -27,8 +27,8 @@ fn with_page<P: Platform, T>(
     )
 }
 
-/// The label at `address`, and whether its page is readable. Its checksum can hold although that is
-/// not.
+/// The label at `address`, and whether its page is readable. The label's checksum can match even if
+/// the chip reports an error for the page.
 fn read_label<P: Platform>(
     chip: &dyn Chip,
     address: u64,
@@ -78,7 +78,7 @@ pub(in crate::store::data) fn read_labels<P: Platform>(
 }
 
 /// Writes `label` to the first two blocks that take it. Returns `geometry`, with its log after
-/// those.
+/// those blocks.
 pub(in crate::store::data) fn place_labels<P: Platform>(
     chip: &dyn Chip,
     geometry: ChipGeometry,
@@ -109,7 +109,7 @@ pub(in crate::store::data) fn repair_labels<P: Platform>(
     label: DataLabel,
 ) -> Result {
     with_page::<P, _>(geometry, |page| {
-        // One that is gone comes first, because the other is erased to be written.
+        // A label that is gone is written first, because rewriting the other one erases it.
         for wants_readable in [false, true] {
             for address in places(chip, geometry) {
                 let found = read_label::<P>(chip, address, page);

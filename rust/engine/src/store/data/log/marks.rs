@@ -27,7 +27,7 @@ impl<P: Platform> Marks<P> {
             .is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
     }
 
-    /// Marks `no`. Returns whether that is new.
+    /// Marks segment `no`. Returns whether it was unmarked before.
     pub(super) fn insert(&self, no: SegmentNo) -> bool {
         self.bit(no)
             .is_some_and(|(word, bit)| word.fetch_or(bit, Relaxed) & bit == 0)

@@ -37,13 +37,13 @@ use chip::Counted;
 /// How the cleaner chooses between the segments that are below their thresholds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cleaning {
-    /// The emptiest.
+    /// The emptiest segment.
     Greedy,
-    /// The one with the most free bytes times age, for the bytes that it must read and write.
+    /// The segment with the most free bytes times age, for the bytes that it must read and write.
     CostBenefit,
 }
 
-/// How the log is written. All but the default are for measuring what that gains.
+/// How the log is written. Other values than the default serve only to measure what it gains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LogOptions {
     /// Whether extents share pages. The capacity counts on that.

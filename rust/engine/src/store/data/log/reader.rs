@@ -13,13 +13,13 @@ use crate::store::data::Buffer;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// Enough for a block in the smallest pages.
+/// The number of pages that are cached: enough for a block in the smallest pages.
 const PAGES: usize = 16;
 
 struct Pages<P: Platform> {
     /// The address of the page in each place of the buffer.
     addresses: [Option<u64>; PAGES],
-    /// How many have been replaced.
+    /// How many cached pages have been replaced, which picks the next one to replace.
     versions: usize,
     buffer: Buffer<P>,
 }
@@ -33,9 +33,9 @@ pub(in crate::store) struct Reader<P: Platform> {
     memory: P::Mutex<Memory<P>>,
     /// The segments in which a read has failed, or needed much correction, since they were erased.
     pub(super) fading: Marks<P>,
-    /// Whether one may have been marked that the cleaner has not seen.
+    /// Whether `fading` may have a segment that the cleaner has not seen.
     pub(super) alarm: AtomicBool,
-    /// Those that the cleaner has failed to empty. It tries again after each mount.
+    /// The segments that the cleaner has failed to empty. It tries again after each mount.
     pub(super) tried: Marks<P>,
 }
 
@@ -61,7 +61,7 @@ impl<P: Platform> Reader<P> {
         })
     }
 
-    /// Drops what it knows of `no`, which is about to be erased.
+    /// Drops the cached pages and the marks of segment `no`, which is about to be erased.
     pub(super) fn forget(&self, no: SegmentNo) {
         self.memory.lock().pages.addresses = [None; PAGES];
         self.fading.remove(no);
@@ -75,7 +75,7 @@ impl<P: Platform> LogStore<'_, P> {
         self.reader.alarm.load(Relaxed)
     }
 
-    /// Drops the pages that it keeps, so that the next read asks the chip.
+    /// Drops the cached pages, so that the next read asks the chip.
     pub fn forget_pages(&self) {
         self.reader.memory.lock().pages.addresses = [None; PAGES];
     }
@@ -154,8 +154,8 @@ impl<P: Platform> LogStore<'_, P> {
         )
     }
 
-    /// Fills `bytes` from the pages at `address`. It stops at one that cannot be read, unless it
-    /// `goes_on`.
+    /// Fills `bytes` from the pages at `address`. An unreadable page is an error, unless `goes_on`
+    /// is set: then it gives zeros.
     fn assemble(
         &self,
         pages: &mut Pages<P>,
@@ -190,7 +190,7 @@ impl<P: Platform> LogStore<'_, P> {
         if summary.admits(self.store.device().volume(), address, bytes) {
             return Ok(());
         }
-        // The next read may fare better.
+        // Drop the cached pages, because reading them from the chip again may fare better.
         pages.addresses = [None; PAGES];
         self.store
             .device()

@@ -11,11 +11,11 @@ use crate::platform::Platform;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The free segments without which the cleaner copies only to gain room.
+/// With fewer free segments than this, the cleaner copies only to gain room.
 const FREE_FOR_CHORES: u32 = 3;
 /// Wear levelling empties at most one segment for so many that are opened for new contents.
 const LEVELLING_COST: u32 = 4;
-/// The most that it can save up.
+/// The most credit that wear levelling can save up.
 const MOST_CREDIT: u32 = 16 * LEVELLING_COST;
 
 /// The most percent of a segment of `stream` that may be live for it to be cleaned before there is
@@ -37,20 +37,20 @@ fn allowed_lead(erases: u32) -> u32 {
 pub enum Reason {
     /// To gain room.
     Space,
-    /// It is retired, or its bits are flipping.
+    /// The segment is retired, or its bits are flipping.
     Rescue,
-    /// It is little worn, because its contents never change.
+    /// The segment is little worn, because its contents never change.
     Levelling,
 }
 
 /// A segment to be cleaned.
 #[derive(Clone, Copy, Debug)]
 pub struct Victim {
-    /// Which.
+    /// The segment's number.
     pub segment: SegmentNo,
-    /// Why.
+    /// Why the segment was chosen.
     pub reason: Reason,
-    /// Whether another may be waiting to be rescued.
+    /// Whether another segment may be waiting to be rescued.
     leaves_danger: bool,
 }
 
@@ -78,11 +78,11 @@ struct SegmentScan {
     least_worn_free: Best,
     most_worn_free: Best,
     least_worn_used: Best,
-    /// The emptiest that must be rescued.
+    /// The emptiest segment that must be rescued.
     endangered: Best,
-    /// The best that is below its threshold.
+    /// The best victim among the segments that are below their thresholds.
     ripe: Best,
-    /// The emptiest that is worth cleaning at all.
+    /// The emptiest segment that is worth cleaning at all.
     emptiest: Best,
 }
 
@@ -144,8 +144,8 @@ impl<P: Platform> LogStore<'_, P> {
         found.ok_or(Error::NoSpace)
     }
 
-    /// The segment to clean next, if there is any reason to. It wants one free segment for new
-    /// contents at any cost, and `wanted` if their victims are below the thresholds.
+    /// The segment to clean next, if there is any reason to. The aim is one free segment for new
+    /// contents at any cost, and `wanted` of them while victims are below the thresholds.
     #[inline(never)]
     pub fn choose_victim(&self, writer: &mut Writer<P>, wanted: u32) -> Result<Option<Victim>> {
         self.reader.alarm.store(false, Relaxed);
@@ -215,7 +215,7 @@ impl<P: Platform> LogStore<'_, P> {
             return Ok(());
         }
         self.check_empty(no)?;
-        // The record alone keeps it out of use. The mark is for the next mkfs.
+        // The record alone keeps the segment out of use. The mark is for the next mkfs.
         _ = self.chip()?.mark_bad(self.geometry.address(no));
         self.update(no, &|segment| {
             segment.state = SegmentState::Bad;

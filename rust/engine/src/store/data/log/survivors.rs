@@ -2,8 +2,8 @@
 
 //! Reading what is live in a victim.
 //!
-//! No file is locked for that. Only the reader of the victim could erase it, and a block that is
-//! freed meanwhile is copied in vain.
+//! No file is locked for that. Only the thread that reads the victim could erase it, and a block
+//! that is freed meanwhile is copied in vain.
 
 use super::{LogStore, Outgoing, Span};
 use crate::format::{FileOffset, InodeNo, Logged, SegmentNo, BLOCK};
@@ -14,26 +14,26 @@ use crate::{Error, Result};
 /// Where a span of survivors comes from.
 #[derive(Clone, Copy)]
 pub struct Origin {
-    /// Whose it is.
+    /// The file that the span belongs to.
     pub owner: InodeNo,
-    /// Where it is likely to be in that file.
+    /// Where the span is likely to be in its file.
     pub offset: FileOffset,
-    /// Where it is in the victim.
+    /// Where the span is in the victim.
     pub extent: Logged,
 }
 
 /// The live blocks of one segment.
 pub struct Survivors<P: Platform> {
-    /// Each is where it is in the segment.
+    /// The live blocks, each at the offset that it has in the segment.
     pub buffer: Buffer<P>,
-    /// Their spans, whose tags are the indexes of their origins.
+    /// The spans of the live blocks. A span's tag is its index in `origins`.
     pub outgoing: Outgoing<P>,
-    /// Those.
+    /// Where each span comes from.
     pub origins: P::Vector<Origin>,
 }
 
 impl<P: Platform> Survivors<P> {
-    /// None.
+    /// An empty set of survivors.
     pub fn new() -> Result<Self> {
         Ok(Self {
             buffer: Buffer::new(0)?,
@@ -42,8 +42,8 @@ impl<P: Platform> Survivors<P> {
         })
     }
 
-    /// Adds the block of `origin`, which is at `start` of the buffer. It `continues` the last, or
-    /// not.
+    /// Adds the block of `origin`, which is at `start` of the buffer. If it `continues` the last
+    /// span, that span grows.
     fn add(&mut self, origin: Origin, start: usize, continues: bool) -> Result {
         let len = origin.extent.bytes as usize;
         match self
@@ -70,8 +70,8 @@ impl<P: Platform> Survivors<P> {
 }
 
 impl<P: Platform> LogStore<'_, P> {
-    /// Fills `survivors` from segment `no`. Returns whether all could be read. The others are left
-    /// out, so that a later read can try again.
+    /// Fills `survivors` from segment `no`. Returns whether every live block could be read.
+    /// Unreadable blocks are left out, so that a later read can try again.
     #[inline(never)]
     pub fn read_survivors(&self, no: SegmentNo, survivors: &mut Survivors<P>) -> Result<bool> {
         if survivors.buffer.is_empty() {

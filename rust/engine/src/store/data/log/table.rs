@@ -37,7 +37,7 @@ impl<P: Platform> LogStore<'_, P> {
         Ok(found.filter(|summary| summary.has_live(part)))
     }
 
-    /// Likewise, for a `part` that a file points to.
+    /// The summary of `part`, which a file points to. Its absence is corruption.
     pub(super) fn summary_of(&self, part: Logged) -> Result<Summary> {
         self.summary_with(part)?.ok_or(at_odds())
     }
@@ -87,7 +87,7 @@ impl<P: Platform> LogStore<'_, P> {
         Ok(())
     }
 
-    /// Lets `change` alter the record of `no`, and adds what it returns to the tallies, in one
+    /// Lets `change` alter the record of `no`, and adds what it returns to the counters, in one
     /// transaction.
     #[inline(never)]
     pub(super) fn update(
@@ -131,7 +131,7 @@ impl<P: Platform> Transaction<'_, P> {
         self.edit_segment(part, |segment| segment.live.checked_add(part.bytes))
     }
 
-    /// Frees `part`, which is of `owner`.
+    /// Frees `part`, which belongs to `owner`.
     #[inline(never)]
     pub(in crate::store::data) fn free_logged(&mut self, part: Logged, owner: InodeNo) -> Result {
         let start = self.start_of_summary(part)?;
@@ -153,7 +153,7 @@ impl<P: Platform> Transaction<'_, P> {
         found.map(|summary| summary.extent.address).ok_or(at_odds())
     }
 
-    /// Lets `change` alter or make the summary at `address`. One with nothing live goes.
+    /// Lets `change` alter or make the summary at `address`. It is removed if nothing is live.
     fn edit_summary(
         &mut self,
         address: u64,

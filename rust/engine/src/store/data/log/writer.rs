@@ -20,7 +20,7 @@ const ERASED: u8 = 0xff;
 /// Consecutive blocks of a file in a buffer.
 #[derive(Clone, Copy)]
 pub struct Span {
-    /// What the caller knows it by.
+    /// The number by which the caller knows the span.
     pub tag: usize,
     /// Where it starts in the buffer.
     pub start: usize,
@@ -31,7 +31,7 @@ pub struct Span {
 /// Blocks of a [`Span`] that have been written.
 #[derive(Clone, Copy)]
 pub struct Placed {
-    /// That of the span.
+    /// The tag of the span that these blocks are from.
     pub tag: usize,
     /// The span's blocks before these.
     pub skip: u32,
@@ -48,7 +48,7 @@ impl Placed {
             .unwrap_or_default()
     }
 
-    /// Their summary, if their span is at `offset` of `owner`.
+    /// The summary of these blocks, given that their span is at `offset` of `owner`.
     #[inline(never)]
     pub fn summary(
         &self,
@@ -70,13 +70,13 @@ impl Placed {
 /// Spans on their way to one stream.
 pub struct Outgoing<P: Platform> {
     spans: P::Vector<Span>,
-    /// The spans that have been written, and the bytes of the next.
+    /// How many spans have been written whole, and how many bytes of the next span.
     done: (usize, usize),
     placed: P::Vector<Placed>,
 }
 
 impl<P: Platform> Outgoing<P> {
-    /// None.
+    /// An empty list of spans.
     pub fn new() -> Result<Self> {
         let (spans, placed) = (Vector::with_capacity(0)?, Vector::with_capacity(0)?);
         Ok(Self {
@@ -86,7 +86,7 @@ impl<P: Platform> Outgoing<P> {
         })
     }
 
-    /// Drops them all.
+    /// Drops every span.
     pub fn clear(&mut self) {
         self.spans.truncate(0);
         self.done = (0, 0);
@@ -101,7 +101,7 @@ impl<P: Platform> Outgoing<P> {
         self.spans.last_mut()
     }
 
-    /// Whether all have been written.
+    /// Whether every span has been written.
     pub fn is_done(&self) -> bool {
         self.done.0 >= self.spans.len()
     }
@@ -133,13 +133,13 @@ pub(super) struct Head {
 
 /// What is kept in memory for writing the log.
 pub struct Writer<P: Platform> {
-    /// How it works.
+    /// How the log is written and cleaned.
     pub options: LogOptions,
-    /// By stream.
+    /// The open segment of each stream.
     pub(super) heads: [Option<Head>; 3],
     page: Buffer<P>,
-    /// The segments that have failed since a write has succeeded. They are retired when the next
-    /// one does.
+    /// The segments that have failed since the last successful write. They are retired when the
+    /// next write succeeds.
     suspects: [Option<SegmentNo>; MOST_FAILURES],
     /// The segments that have been opened for new contents, less what wear levelling has used up.
     pub(super) credit: u32,
@@ -148,7 +148,7 @@ pub struct Writer<P: Platform> {
 }
 
 impl<P: Platform> Writer<P> {
-    /// One with no open segment.
+    /// A writer with no open segment.
     pub fn new() -> Result<Self> {
         Ok(Self {
             options: LogOptions::default(),
@@ -196,8 +196,8 @@ impl<P: Platform> Writer<P> {
 }
 
 impl<P: Platform> LogStore<'_, P> {
-    /// Whether the next write of `outgoing` to `stream` must open a segment. If so, the last is
-    /// closed.
+    /// Whether the next write of `outgoing` to `stream` must open a segment. If so, the stream's
+    /// full segment is closed.
     pub fn needs_segment(
         &self,
         writer: &mut Writer<P>,
@@ -212,8 +212,8 @@ impl<P: Platform> LogStore<'_, P> {
     }
 
     /// Writes to `stream` as much of `outgoing`, whose bytes are in `buffer`, as one segment takes.
-    /// That is nothing if the segment fails. It gives [`Error::NoSpace`] if the cleaner must free
-    /// one first.
+    /// Nothing is placed if the segment fails. Gives [`Error::NoSpace`] if the cleaner must free a
+    /// segment first.
     #[inline(never)]
     pub fn write(
         &self,
@@ -227,7 +227,7 @@ impl<P: Platform> LogStore<'_, P> {
         if self.needs_segment(writer, stream, outgoing) {
             *writer.head(stream) = self.open(writer, stream)?;
         }
-        // After any failure, it stays closed.
+        // The head is taken out, so that after any failure the segment stays closed.
         let Some(head) = writer.head(stream).take() else {
             return Ok(());
         };
@@ -259,8 +259,8 @@ impl<P: Platform> LogStore<'_, P> {
             .try_for_each(|no| self.retire(no))
     }
 
-    /// Gives the next blocks of `outgoing` their places in `head`. Returns how much of it is then
-    /// done.
+    /// Gives the next blocks of `outgoing` their places in `head`. Returns the value that
+    /// `outgoing.done` has once they are written.
     fn place(&self, head: Head, packs: bool, outgoing: &mut Outgoing<P>) -> Result<(usize, usize)> {
         let ((mut spans, mut bytes), mut filled) = (outgoing.done, head.filled);
         while let Some(&Span {
@@ -301,7 +301,7 @@ impl<P: Platform> LogStore<'_, P> {
         Ok((spans, bytes))
     }
 
-    /// Programs the pages of `placed`. Returns how far that fills `head`, unless one has failed.
+    /// Programs the pages of `placed`. Returns how far that fills `head`, or `None` on failure.
     fn program(
         &self,
         writer: &mut Writer<P>,

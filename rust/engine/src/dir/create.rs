@@ -28,9 +28,9 @@ pub enum NewContent<'a> {
     Symlink(&'a [u8]),
     /// A pipe, a socket or a device node.
     Special {
-        /// Which of those.
+        /// The kind of special file.
         kind: FileKind,
-        /// As in [`super::Attributes::device`].
+        /// The device number, encoded as in [`Attributes::device`].
         device: u32,
     },
 }
@@ -38,15 +38,15 @@ pub enum NewContent<'a> {
 /// A file to be made.
 #[derive(Clone, Copy, Debug)]
 pub struct NewFile<'a> {
-    /// Its kind and contents.
+    /// The file's kind and contents.
     pub content: NewContent<'a>,
-    /// The rest of its mode.
+    /// The permission bits of the file's mode.
     pub permissions: u16,
-    /// Its owner.
+    /// The user who owns the file.
     pub uid: u32,
-    /// Its group.
+    /// The group that owns the file.
     pub gid: u32,
-    /// The extended attributes that it starts with.
+    /// The extended attributes that the file starts with.
     pub xattrs: &'a [(XattrName<'a>, &'a [u8])],
 }
 
@@ -62,7 +62,7 @@ impl NewFile<'_> {
         }
     }
 
-    /// Fails unless it is a regular file that can start with `contents`.
+    /// Fails unless this describes a regular file that can start with `contents`.
     pub(crate) fn check_regular(&self, contents: &[u8]) -> Result {
         if !matches!(self.content, NewContent::Regular) {
             return Err(Error::Invalid("not a regular file"));
@@ -72,8 +72,8 @@ impl NewFile<'_> {
             .ok_or(Error::FileTooBig)
     }
 
-    /// Gives `file`, which was just made from this in `parent`, what needs grains, its flags and
-    /// its `policy`.
+    /// Completes `file`, which was just made from this description in `parent`: sets its symlink
+    /// target, inherited flags, `policy` and extended attributes.
     pub(crate) fn complete<'a, P: Platform>(
         &self,
         transaction: &mut Transaction<'a, P>,
@@ -91,7 +91,7 @@ impl NewFile<'_> {
             .try_for_each(|&(name, value)| file.put_xattr(transaction, name, Some(value)).map(drop))
     }
 
-    /// Its inode, with one link. A symlink is an empty file until it gets its target.
+    /// The new file's inode, with one link. A symlink is an empty file until it gets its target.
     pub fn inode(
         &self,
         number: InodeNo,
@@ -133,17 +133,17 @@ impl NewFile<'_> {
     }
 }
 
-/// The most files of a group. With more, finding things among what is staged costs more than is
-/// saved.
+/// The most files that one transaction creates together. With more, searching the staged changes
+/// costs more than sharing the commit saves.
 pub const MAX_GROUP: usize = 8;
 
-/// A regular file of a group.
+/// One of the regular files that [`crate::Filesystem::create_group`] creates together.
 pub struct Member<'a> {
-    /// Its name.
+    /// The file's name.
     pub name: Name<'a>,
-    /// What it is to be.
+    /// The file's owner, mode and extended attributes.
     pub new: NewFile<'a>,
-    /// Its contents, of at most a chunk.
+    /// The file's contents, of at most a chunk.
     pub contents: &'a [u8],
 }
 

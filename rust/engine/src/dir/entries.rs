@@ -58,9 +58,9 @@ fn edit_leaf<P: Platform, T>(
 /// An entry that [`crate::Filesystem::read_directory`] found.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
-    /// Where a listing that starts with it starts. One more is where the rest starts.
+    /// The entry's `readdir` position. A listing resumes after the entry at `position + 1`.
     pub position: u64,
-    /// Its name.
+    /// The entry's name.
     pub name: Name<'a>,
     /// The file.
     pub file: InodeNo,
@@ -140,8 +140,8 @@ impl<P: Platform> Directories<P> {
                 self.relate(file, directory);
                 return Ok(found);
             }
-            // The file may have gone between the two locks. Holding both tells that from
-            // corruption.
+            // The file may have gone between the two locks. Holding both at once tells a deletion
+            // from corruption.
             let _locks = self.files.inodes.locks.exclusive([directory, file])?;
             if self.entry(&self.files.load(directory)?, name)? == (file, kind) {
                 let found = named(self.files.load(file).map(|file| (&file.inode).into()), kind)?;

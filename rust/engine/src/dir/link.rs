@@ -11,7 +11,7 @@ use crate::platform::Platform;
 use crate::store::Transaction;
 use crate::{Error, Result, Structure};
 
-/// Takes a link from `file`, which must be a directory exactly if `as_directory`, and then empty.
+/// Takes a link from `file`. With `as_directory` it must be an empty directory, else no directory.
 pub(crate) fn drop_link(file: &mut LoadedInode, as_directory: bool, now: Timestamp) -> Result {
     match (directory_of(&file.inode), as_directory) {
         (Ok(directory), true) if !directory.entries.is_empty() => return Err(Error::NotEmpty),
@@ -26,7 +26,7 @@ pub(crate) fn drop_link(file: &mut LoadedInode, as_directory: bool, now: Timesta
 }
 
 impl<P: Platform> Directories<P> {
-    /// Adds `link`, to a file that has a name already unless it may be `unnamed`.
+    /// Adds `link`, to a file that must have a name already, unless `unnamed` is set.
     #[inline(never)]
     pub(crate) fn link(&self, link: Link<'_>, unnamed: bool, now: Timestamp) -> Result<Changed> {
         let _locks = self

@@ -24,7 +24,7 @@ pub enum Destination<'a> {
     Exchange(Link<'a>),
 }
 
-/// The inodes of a rename, after it.
+/// The attributes of the inodes that a rename involves, after the rename.
 #[derive(Clone, Copy, Debug)]
 pub struct Renamed {
     /// The directory of the old name.
@@ -52,7 +52,7 @@ impl<'a> Destination<'a> {
 struct Parties<'a, P: Platform> {
     from: File<'a, P>,
     file: File<'a, P>,
-    /// The new directory, unless that is the old one.
+    /// The directory of the new name, or `None` if the rename stays within one directory.
     to: Option<File<'a, P>>,
     /// The file that has the new name.
     other: Option<File<'a, P>>,

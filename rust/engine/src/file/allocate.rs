@@ -2,9 +2,9 @@
 
 //! Preallocating a range of a file, and zeroing one.
 //!
-//! Both go one extent to a transaction, so a crash or a full device leaves a prefix done.
+//! Both handle one extent per transaction, so a crash or a full device leaves a prefix done.
 //!
-//! With a data device, what is preallocated is a promise of its blocks. Persistent memory that was
+//! With a data device, preallocation reserves blocks of that device. Persistent memory that was
 //! preallocated could never be moved out.
 
 use super::{File, Mapping};
@@ -19,7 +19,7 @@ use core::ops::Range;
 
 /// Reserves blocks for as much as it can of the start of `range` of a file.
 ///
-/// Past its first 2 MiB, or if it fills them at once, a file goes to empty groups. There its large
+/// Past its first 2 MiB, or if one write fills those, a file goes to empty groups. There its large
 /// blocks are aligned alike in the file and on the device, and can be mapped as huge pages.
 pub(crate) fn reserve_body<'a, P: Platform>(
     grains: &Grains<'a, P>,
@@ -37,13 +37,13 @@ pub(crate) fn reserve_body<'a, P: Platform>(
 }
 
 impl<'a, P: Platform> File<'a, P> {
-    /// The blocks of the data device that a promise must leave, so that the staging blocks can be
-    /// emptied.
+    /// The blocks of the data device that preallocation must leave free, so that the staging blocks
+    /// of the persistent memory can always be emptied.
     fn spare_data_blocks(&self) -> u64 {
         self.files.volume().superblock.staging_blocks().into()
     }
 
-    /// A promise of as much of the start of `range` as there is room for.
+    /// A reserved extent of the data device, for as much of the start of `range` as fits there.
     fn reserve_remote(&self, range: Range<FileOffset>) -> Result<Remote> {
         let room = self
             .files
@@ -59,9 +59,9 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Gives the first blocks that `range` touches whole blocks, so that no write to them needs
-    /// space, and returns how far it has got. Unless it is to `keep_size`, the file grows that far
-    /// within the range.
+    /// Preallocates whole blocks for the start of the range, so that no write there needs space.
+    /// Returns the offset reached. Unless `keep_size` is set, the file grows to that offset, but
+    /// not past the range.
     #[inline(never)]
     pub(crate) fn allocate_some(
         &mut self,
@@ -97,7 +97,7 @@ impl<'a, P: Platform> File<'a, P> {
         } else {
             self.end().max(reached.min(end))
         };
-        // This can bring a moved block back, packed.
+        // Zeroing past the old end can recall a remote block as a packed tail.
         self.zero_slack(size)?;
         let first = self.map()?.extent_at(start)?;
         let packed = matches!(
@@ -161,7 +161,7 @@ impl<'a, P: Platform> File<'a, P> {
             }
         }
         self.recall_block(start)?;
-        // A block that comes back packed can end before this.
+        // A block that comes back packed can end before `start`.
         let block_end = start.block_start().plus(BLOCK);
         let Some(extent) = self.map()?.extent_at(start)? else {
             return Ok(block_end);
@@ -171,7 +171,7 @@ impl<'a, P: Platform> File<'a, P> {
         device.writer().fence().map(|()| until)
     }
 
-    /// Makes the blocks of `range`, which `item` has, preallocated.
+    /// Turns the blocks of `range`, all within `item`, into preallocated blocks that read as zeros.
     fn unwrite(&mut self, item: MapItem, range: Range<FileOffset>) -> Result {
         let count = (range.end.since(range.start) / BLOCK) as u32;
         let reserved = Remote::reserved(range.start, count);

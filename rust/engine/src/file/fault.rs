@@ -10,11 +10,11 @@ use crate::{Error, Result};
 
 impl<'a, P: Platform> File<'a, P> {
     /// Gives the `len` bytes at `start`, a block or an aligned 2 MiB, written blocks of their own.
-    /// The latter get them only if they are one hole or one preallocated extent, and an empty group
-    /// is at hand.
+    /// A 2 MiB range gets them only if it lies in one preallocated extent, or in one hole while an
+    /// empty group is at hand.
     ///
-    /// If it is `low_on_space`, it takes in all of a preallocated extent, so that the map need not
-    /// grow.
+    /// When `low_on_space`, it zeroes all of a preallocated extent that is inside the file, so that
+    /// the map need not grow.
     #[inline(never)]
     pub(crate) fn back(&mut self, start: FileOffset, len: u64, low_on_space: bool) -> Result {
         let (device, grains) = (self.device(), self.store().grains(Priority::Contents));

@@ -23,7 +23,7 @@ impl<P: Platform> Borrowers<P> {
     pub(crate) fn new() -> Result<Self> {
         Mutex::new(Vector::with_capacity(0)?, LockClass::HeatTable).map(Self)
     }
-    /// The borrower that comes after the `skip` oldest ones.
+    /// The file with the oldest loan, after passing over `skip` loans.
     pub(crate) fn borrower(&self, skip: usize) -> Option<InodeNo> {
         self.0.lock().get(skip).copied()
     }
@@ -70,8 +70,8 @@ impl<P: Platform> Borrowers<P> {
 }
 
 impl<P: Platform> File<'_, P> {
-    /// Gives the packed tail of the file a block of the reserve. It returns false, and does
-    /// nothing, unless the block at `start` is such a tail.
+    /// Lends the packed tail of the file a block of the reserve. Returns whether the block at
+    /// `start` can now be mapped for stores. Any other block is left as it is.
     #[inline(never)]
     pub(crate) fn lend_block(&mut self, start: FileOffset) -> Result<bool> {
         let (borrowers, number) = (&self.files.borrowers, self.inode.number);

@@ -5,8 +5,8 @@
 //! Each 4 KiB of a file is a hole, part of an item of whole blocks, or packed: its start lies in a
 //! few runs of sub-blocks, and the rest is a hole. Past the grain that holds the end of the file,
 //! only unwritten blocks are mapped. The bytes of that grain past the end are arbitrary, and
-//! whatever makes the file longer or maps that grain zeroes them first. The same holds for a moved
-//! block.
+//! whatever makes the file longer or maps that grain zeroes them first. A block on the data device
+//! can also have arbitrary bytes past the end.
 
 use crate::format::{
     BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem, NodeRoom,
@@ -90,7 +90,7 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(self.item_at(offset)?.and_then(MapItem::local))
     }
 
-    /// The first item that ends after `offset`, which is that of a sub-block.
+    /// The first item that ends after `offset`, which must be aligned to a sub-block.
     pub(crate) fn onward(&self, offset: FileOffset) -> Result<Option<MapItem>> {
         match self.item_at(offset)? {
             None => self.from(offset),
@@ -104,7 +104,7 @@ impl<'a, V: View> FileMap<'a, V> {
         self.around(offset, &mut None)
     }
 
-    /// Likewise, and if that is a hole, it sets `before` to the extent that it follows.
+    /// What lies at `offset`. For a hole, it also sets `before` to the local extent before it.
     #[inline(never)]
     pub(crate) fn around(
         &self,
@@ -138,7 +138,7 @@ impl<'a, V: View> FileMap<'a, V> {
         })
     }
 
-    /// The first item of contents that starts at `offset`, which is that of a sub-block, or later.
+    /// The first extent that starts at or after `offset`, which must be aligned to a sub-block.
     pub(crate) fn from(&self, offset: FileOffset) -> Result<Option<MapItem>> {
         Ok(self.any_from(offset)?.filter(|item| item.chunk().is_none()))
     }
@@ -149,14 +149,14 @@ impl<'a, V: View> FileMap<'a, V> {
             .ceiling(self.view, Extent::key(offset), |item| self.decode(item))
     }
 
-    /// The first seal from that of the chunk at `start` on.
+    /// The descriptor of the first chunk at or after `start` that has one.
     fn descriptor_from(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
         Ok(self
             .any_from(start.of_descriptor())?
             .and_then(MapItem::descriptor))
     }
 
-    /// The seal of the chunk at `start`.
+    /// The descriptor of the chunk at `start`.
     pub(crate) fn descriptor(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
         Ok(self
             .descriptor_from(start)?
@@ -176,7 +176,7 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(is_mirrored || self.parity(start)?.is_some())
     }
 
-    /// The start of the first chunk from `start` on that has a seal or anything stored.
+    /// The start of the first chunk from `start` on that has a descriptor or anything stored.
     pub(crate) fn chunk_from(&self, start: FileOffset) -> Result<Option<FileOffset>> {
         let stored = self
             .onward(start)?
@@ -227,8 +227,8 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(end.min(limit).max(start))
     }
 
-    /// What `pick` makes of the first item that it makes anything of. It reads all leaves until
-    /// then, from that of `start` on.
+    /// The first value that `pick` returns for an item. It reads every leaf in order until then,
+    /// beginning with the leaf of `start`.
     #[inline(never)]
     pub(crate) fn search<P: Platform, T>(
         &self,

@@ -19,7 +19,7 @@ pub(crate) struct MapEditor<'e, 'a, P: Platform> {
     pub(crate) root: &'e mut Root,
 }
 
-/// The one item that `next` makes with the `first` before it, if it does.
+/// Merges the neighbouring items `first` and `next` into one, if they continue each other.
 #[inline(always)]
 fn join(first: MapItem, next: MapItem, is_extension: bool) -> Option<MapItem> {
     match (first, next) {
@@ -109,7 +109,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.put(item.offset(), Some(item))
     }
 
-    /// Adds `descriptor`, or puts it in place of that of its chunk.
+    /// Sets the descriptor of a chunk, replacing any that the chunk has.
     pub(crate) fn set_descriptor(&mut self, descriptor: ChunkDescriptor) -> Result {
         self.put(
             descriptor.start.of_descriptor(),
@@ -207,7 +207,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         })
     }
 
-    /// Makes sure that no item crosses `offset`, which is that of a block.
+    /// Makes sure that no item crosses `offset`, which must be aligned to a block.
     pub(crate) fn split(&mut self, offset: FileOffset) -> Result {
         match self.read().before(offset)?.map(|item| item.cut(offset)) {
             Some((Some(before), Some(after))) => {
@@ -224,8 +224,8 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.insert(item.at(offset), false)
     }
 
-    /// Frees the last item before `end`, as far back as the grain that holds the byte before
-    /// `start`, or as can be freed at once. No item may cross `end`. Returns whether there was
+    /// Frees the last item before `end`, or as much of its end as can be freed at once. The grain
+    /// that holds the byte before `start` stays. No item may cross `end`. Returns whether there was
     /// anything to free.
     fn unmap_last(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
         let Some(item) = self.read().before(end)? else {
@@ -240,7 +240,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         Ok(true)
     }
 
-    /// Makes a hole from `start` to `end`, which few items lie between. No item may cross `end`.
+    /// Makes a hole from `start` to `end`. The range must hold few items, and none may cross `end`.
     pub(crate) fn unmap(&mut self, start: FileOffset, end: FileOffset) -> Result {
         while self.unmap_last(start, end)? {}
         Ok(())
@@ -267,8 +267,8 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         all.try_for_each(|(_, item)| self.free(self.read().decode(item)?))
     }
 
-    /// Like [`Self::unmap`], for any range, as far as the transaction has room. Returns whether
-    /// that was all.
+    /// Makes a hole from `start` to `end`, working backwards while the transaction has room.
+    /// Returns whether the hole is complete.
     pub(crate) fn unmap_some(&mut self, start: FileOffset, end: FileOffset) -> Result<bool> {
         let is_small = self.root.level() == 0 && self.account.sub_blocks * SUB_BLOCK < GROUP_BYTES;
         if (start, end) == (FileOffset(0), END_OF_MAP) && is_small && self.has_room() {

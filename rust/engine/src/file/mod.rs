@@ -56,7 +56,7 @@ pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
     pub(crate) workspaces: Workspaces<P>,
     pub(crate) borrowers: Borrowers<P>,
-    /// One if there is a data device.
+    /// Holds one element if there is a data device, and none otherwise.
     tier: P::Vector<Tier<P>>,
 }
 
@@ -140,7 +140,7 @@ impl<P: Platform> Files<P> {
         read(&Reader::new(self, number)?)
     }
 
-    /// Runs `change` on `number`, locked and settled, if the filesystem is writable.
+    /// Runs `change` on the file that [`Self::lock`] gives, if the filesystem is writable.
     #[inline(always)]
     pub(crate) fn change<T>(
         &self,
@@ -152,7 +152,7 @@ impl<P: Platform> Files<P> {
         change(&mut file)
     }
 
-    /// Locks and loads `number`, once any truncation or reshaping of it is finished.
+    /// Locks and loads `number` once it is *settled*: any truncation or reshaping is finished.
     #[inline(always)]
     pub(crate) fn lock(&self, number: InodeNo) -> Result<(Exclusive<'_, P, 1>, File<'_, P>)> {
         loop {
@@ -206,7 +206,7 @@ impl<P: Platform> Files<P> {
 /// How the contents of a regular file are stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Layout {
-    /// As they read, so that they can be overwritten in place and mapped.
+    /// Byte for byte, so that they can be overwritten in place and mapped.
     Plain,
     /// In chunks with checksums, each of which is stored anew when it changes.
     Chunked,
@@ -248,7 +248,7 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Where what is stored ends. That is the size, unless it is in chunks.
+    /// Where the stored contents can end: the size, rounded up to a chunk for a file in chunks.
     pub(crate) fn end(&self) -> FileOffset {
         self.inode.stored_end()
     }
@@ -281,14 +281,14 @@ impl<'a, P: Platform> File<'a, P> {
         })
     }
 
-    /// Starts a transaction that may make the file an orphan, or end that.
+    /// Starts a transaction in the inode's own lane, which changing its orphan state requires.
     pub(crate) fn begin(&self) -> Result<Transaction<'a, P>> {
         self.store()
             .begin(self.files.inodes.lane_of(self.inode.number))
     }
 
-    /// Starts a transaction for the changes that have been made to the inode, and for more that
-    /// make no orphan and end none. Unless the inode needs its own lane, it takes this CPU's.
+    /// Starts a transaction in this CPU's lane, or in the inode's own if the changes so far alter
+    /// whether it is an orphan. Later changes in the transaction must not alter that.
     pub(crate) fn begin_for(&self) -> Result<Transaction<'a, P>> {
         match self.listed == self.inode.is_orphan() {
             true => self.store().begin(self.files.inodes.local_lane()),
@@ -302,7 +302,7 @@ impl<'a, P: Platform> File<'a, P> {
         transaction.commit()
     }
 
-    /// Tells the mover that the file has just been given `range`, when it had `size`.
+    /// Tells the mover that `range` has just been written. `size` is the size before the write.
     #[inline(always)]
     pub(crate) fn note_write(&self, range: Range<FileOffset>, size: FileOffset) {
         if let Some(tier) = self.files.tier() {

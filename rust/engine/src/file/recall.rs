@@ -1,10 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bringing moved blocks back into the persistent memory.
+//! Recall: bringing blocks back from the data device into the persistent memory.
 //!
-//! A recall fills new grains and swaps the pointers in one transaction, as a tail gets its own
-//! block. The file reads the same before and after, so a change that needs one does it first, on
-//! its own.
+//! A recall fills new grains and swaps the pointers in one transaction. The file reads the same
+//! before and after, so a change that needs a recall commits the recall first, on its own.
 
 use super::{could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail};
 use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK};
@@ -19,7 +18,7 @@ const WHOLE_FILE: u64 = 64 << 10;
 /// The most bytes that one transaction brings back.
 pub(crate) const RECALL_BYTES: u64 = 1 << 20;
 
-/// `remote` from the block at `start` on, if it has been moved and can be brought back.
+/// The part of `item` from the block at `start` on, if it is on the data device and not lost.
 fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Remote> {
     match item? {
         MapItem::Remote(remote) if remote.is_moved() && !remote.is_lost() => remote.cut(start).1,
@@ -28,7 +27,7 @@ fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Remote> {
 }
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Whether `remote` is on a disk, and can be read without a request just now.
+    /// Whether `remote` is on a disk and in a read buffer, so that reading it needs no request.
     pub(crate) fn is_at_hand(&self, remote: Remote) -> bool {
         self.store()
             .extents()
@@ -36,8 +35,8 @@ impl<'a, P: Platform> File<'a, P> {
             .is_some_and(|(disk, blocks)| disk.is_at_hand(blocks))
     }
 
-    /// Brings back the block that `offset` is inside, and not at the start of, if it has been
-    /// moved.
+    /// Recalls the block that holds `offset`, if that block is on the data device and `offset` is
+    /// not its first byte.
     #[inline(always)]
     pub(crate) fn recall_if_inside(&mut self, offset: FileOffset) -> Result {
         match self.files.tier().is_some() && offset != offset.block_start() {
@@ -57,8 +56,8 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Brings back the first block of `range` if a write of that leaves some of it as it is, or it
-    /// is short.
+    /// Prepares for a write of `range`. Recalls its first block if the write keeps some of that
+    /// block's bytes or the block is short, and may recall all of a small file.
     #[inline(never)]
     pub(crate) fn recall_for_write(&mut self, range: Range<FileOffset>) -> Result {
         let start = range.start.block_start();
@@ -87,7 +86,7 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// The first moved blocks of the file from `from` on.
+    /// The file's first extent at or after `from` that can be recalled from the data device.
     pub(crate) fn first_moved(&self, mut from: FileOffset) -> Result<Option<Remote>> {
         while let Some(item) = self.map()?.onward(from)? {
             if let Some(remote) = moved_from(Some(item), from) {
@@ -99,8 +98,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(None)
     }
 
-    /// Brings back some of the first moved blocks from `from` on. Returns where they end, if there
-    /// are any.
+    /// Recalls the start of the first remote extent at or after `from`. Returns where the recalled
+    /// blocks end, or `None` if there is no such extent.
     pub(crate) fn recall_next(&mut self, from: FileOffset) -> Result<Option<FileOffset>> {
         let first = self.first_moved(from)?;
         first
@@ -108,8 +107,8 @@ impl<'a, P: Platform> File<'a, P> {
             .transpose()
     }
 
-    /// Brings back the start of `remote`, and returns where that ends. If it fails, the file is as
-    /// it was.
+    /// Recalls the start of `remote`, and returns where the recalled blocks end. An error leaves
+    /// the file as it was.
     #[inline(never)]
     fn recall(&mut self, remote: Remote, priority: Priority) -> Result<FileOffset> {
         self.store().journal().check_writable()?;
@@ -194,8 +193,8 @@ impl<'a, P: Platform> File<'a, P> {
             .map(|(transaction, _)| transaction)
     }
 
-    /// Makes `remote` take the place of its range of the file, a few items to a transaction, and
-    /// counts the blocks that leave the persistent memory as `moved`.
+    /// Points the file's range of `remote` to the data device, a few map items per transaction, and
+    /// adds the blocks that leave the persistent memory to `moved`.
     #[inline(never)]
     pub(crate) fn send_out(
         &mut self,

@@ -13,8 +13,8 @@ fn is_closed(descriptor: ChunkDescriptor) -> bool {
 }
 
 impl<P: Platform> File<'_, P> {
-    /// Gives the file a `policy`, and lets `touch` change its other attributes, in one transaction.
-    /// Returns whether its contents must now be stored anew.
+    /// Sets the file's `policy`, and lets `touch` change its other attributes, in one transaction.
+    /// Returns whether the contents must now be rewritten to match the policy.
     #[inline(never)]
     pub(crate) fn store_policy(
         &mut self,
@@ -47,8 +47,8 @@ impl<P: Platform> File<'_, P> {
         Ok(self.inode.recoding)
     }
 
-    /// Stores the first chunk from `from` on as `policy` asks, and advances `from`. An error that
-    /// concerns only that chunk goes to `damage`. Returns whether to go on.
+    /// Rewrites the first chunk at or after `from` if `policy` asks for that, and advances `from`.
+    /// An error that concerns only that chunk goes to `damage`. Returns whether to go on.
     pub(crate) fn recode_next(
         &mut self,
         policy: Policy,
@@ -56,13 +56,13 @@ impl<P: Platform> File<'_, P> {
         damage: &mut Option<Error>,
     ) -> Result<bool> {
         let inode = &self.inode;
-        // Whoever has changed the policy again sees to the rest.
+        // A call that has changed the policy again rewrites the remaining chunks itself.
         if inode.policy != policy || !inode.is_chunked() || !(inode.recoding || inode.unpacked) {
             return Ok(false);
         }
         let map = self.map()?;
         let Some(start) = map.chunk_from(*from)?.filter(|&start| start < self.end()) else {
-            // A damaged chunk stays sealed, so that it goes on giving an error. A plain one with
+            // A damaged chunk stays closed, so that it goes on giving an error. A plain chunk with
             // lost blocks stays plain, so that its other blocks can still be read.
             self.inode.recoding &=
                 damage.is_some_and(|it| it == Error::ContentsLost || !policy.wants_chunks());
@@ -77,7 +77,8 @@ impl<P: Platform> File<'_, P> {
                     || method != policy.compress
                     || map.is_redundant(start)? != policy.wants_parity()
             }
-            // One that is plain already can have a byte past the end that a block does not cover.
+            // The last chunk is rewritten even if plain, as its blocks can pass the end of the
+            // file.
             None => policy.wants_chunks() || start.plus(CHUNK) >= self.end(),
         };
         if is_due {
@@ -95,7 +96,7 @@ impl<P: Platform> File<'_, P> {
         Ok(true)
     }
 
-    /// Stores the chunk at `start` of the file anew.
+    /// Reads the chunk at `start`, and writes it again with `encoding`, in one transaction.
     #[inline(never)]
     pub(crate) fn restore_chunk(&mut self, start: FileOffset, encoding: Encoding) -> Result {
         let (reader, mut plan) = (
@@ -119,7 +120,8 @@ impl<P: Platform> File<'_, P> {
         Ok(())
     }
 
-    /// Makes sure that the chunk of `offset` is open.
+    /// Makes sure that the chunk of `offset` is open: in whole blocks with no checksum, so that a
+    /// mapping can store to it.
     #[inline(never)]
     pub(crate) fn open_chunk(&mut self, offset: FileOffset) -> Result {
         let descriptor = self.map()?.descriptor(offset.chunk_start())?;
@@ -131,8 +133,8 @@ impl<P: Platform> File<'_, P> {
         Ok(())
     }
 
-    /// Stores the last chunk anew, if a truncation from `old_size` has cut it, to free its dead
-    /// bytes.
+    /// Rewrites the last chunk if a truncation from `old_size` has cut it, to free the bytes past
+    /// the new end.
     pub(crate) fn clip_last_chunk(&mut self, old_size: u64) -> Result<Inode> {
         let (inode, end) = (self.inode, FileOffset(self.inode.size));
         if inode.is_chunked() && inode.size < old_size && end != end.chunk_start() {

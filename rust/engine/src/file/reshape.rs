@@ -14,7 +14,8 @@ use crate::store::Transaction;
 use crate::{Error, Result, Structure};
 use core::ops::Range;
 
-/// Moves extents down. The runs of a packed block stay together. Returns what is left to do.
+/// Removes `len` bytes at `done`, and moves later extents down. Returns what is left to do. The
+/// runs of a packed block move in one transaction.
 fn collapse<P: Platform>(
     map: &mut MapEditor<'_, '_, P>,
     mut done: FileOffset,
@@ -36,7 +37,7 @@ fn collapse<P: Platform>(
     Ok(None)
 }
 
-/// Moves extents up, likewise.
+/// Moves the extents between `start` and `left` up by `len`. Returns what is left to do.
 fn insert<P: Platform>(
     map: &mut MapEditor<'_, '_, P>,
     start: FileOffset,

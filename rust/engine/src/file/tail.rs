@@ -17,7 +17,7 @@ use core::ops::Range;
 
 /// The runs that a tail should have at most, so that a small file's map stays in its inode.
 const USUAL_RUNS: usize = 3;
-/// The runs that it may have when free sub-blocks are scattered and no block is left.
+/// The runs that a tail may have when free sub-blocks are scattered and no block is left.
 pub(crate) const MAX_RUNS: usize = 8;
 
 /// Grains that follow one another in a file.
@@ -43,16 +43,16 @@ pub(crate) struct Tail {
 
 /// How a tail gets longer.
 pub(crate) enum Growth<'a, P: Platform> {
-    /// More runs follow its own.
+    /// New runs are added after the tail's runs.
     Append,
-    /// Its only run is already at the start of this block.
+    /// The tail's only run is already at the start of this block.
     Promote(Reservation<'a, P>),
-    /// This replaces its runs, whose bytes must be copied.
+    /// This grain replaces the tail's runs, whose bytes must be copied.
     Move(Reservation<'a, P>),
 }
 
 impl Tail {
-    /// That of a block that is a hole.
+    /// The tail of a block that is a hole, and so has no runs.
     pub(crate) fn empty(start: FileOffset) -> Self {
         Self {
             start,
@@ -62,7 +62,7 @@ impl Tail {
         }
     }
 
-    /// That of a file that ends at `end`, and whose last block is whole.
+    /// The tail of a file that ends at `end`, and whose last block is not packed.
     pub(crate) fn in_whole_block(end: FileOffset) -> Self {
         Self {
             end,
@@ -70,7 +70,8 @@ impl Tail {
         }
     }
 
-    /// Looks at the block that starts at `start`, which must not be in an extent of whole blocks.
+    /// Finds the runs of the block that starts at `start`, which must not be in an extent of whole
+    /// blocks.
     pub(crate) fn of<V: View>(map: &FileMap<'_, V>, start: FileOffset) -> Result<Self> {
         let mut tail = Self::empty(start);
         let mut before = start.plus(BLOCK);
@@ -96,12 +97,12 @@ impl Tail {
         sub_blocks_for(self.end.since(self.start))
     }
 
-    /// The runs that it should have at most. After a body, one of the inode's pointers is taken.
+    /// The most runs that the tail should have. A file's whole blocks use one pointer of the inode.
     pub(crate) fn usual_runs(&self) -> usize {
         USUAL_RUNS - usize::from(self.start.0 > 0)
     }
 
-    /// Reserves what makes it `count` sub-blocks long, or a whole block.
+    /// Reserves the room that makes the tail `count` sub-blocks long, or a whole block.
     ///
     /// `goal` is the block that would continue the file's body, and `growing` says that the file
     /// has had an earlier write. What is to be appended goes into `runs`.
@@ -128,7 +129,7 @@ impl Tail {
         })
     }
 
-    /// Reserves a block for it, and tells whether its bytes are there already.
+    /// Reserves a whole block for the tail, and tells whether its bytes are there already.
     fn whole_block<'a, P: Platform>(
         &self,
         grains: &Grains<'a, P>,
@@ -145,7 +146,7 @@ impl Tail {
         Ok((grains.blocks(goal, 1)?, false))
     }
 
-    /// Reserves runs among those of other files for all of it, as if it had none.
+    /// Reserves runs among those of other files for the whole tail, as if it had no runs yet.
     pub(crate) fn pack<'a, P: Platform>(
         &self,
         grains: &Grains<'a, P>,
@@ -231,8 +232,9 @@ pub(crate) fn gather<'a, P: Platform>(
     fill().inspect_err(|_| *pieces = no_pieces())
 }
 
-/// Copies a range of the file, which is all mapped, to the start of `grain`, and counts it for
-/// `purpose`. Of mirrored runs each copy is copied, so damage to one stays in one.
+/// Copies a range of the file, which is all mapped, to the start of `grain`, and adds the bytes to
+/// the counter `purpose`. The two copies of a mirrored run are copied separately, so damage does
+/// not spread.
 pub(crate) fn copy_out<P: Platform>(
     file: &File<'_, P>,
     Range { start, end }: Range<FileOffset>,
@@ -261,8 +263,8 @@ pub(crate) fn copy_out<P: Platform>(
 }
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Moves the end of a file in among other tails, if it has a block to itself that it does not
-    /// fill, and returns its inode. If it `may_grow`, it stays where it is, as a growing run.
+    /// Packs the file's tail among other tails if it has a partly filled block to itself, and
+    /// returns the inode. With `may_grow`, the tail stays in place as a growing run.
     #[inline(never)]
     pub(crate) fn pack_tail(&mut self, may_grow: bool) -> Result<Inode> {
         let (files, number) = (self.files, self.inode.number);
@@ -283,7 +285,7 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Returns whether there was anything to pack.
+    /// Packs the tail in one transaction. Returns whether there was anything to pack.
     #[inline(never)]
     fn pack(&mut self, may_grow: bool) -> Result<bool> {
         let is_borrower = self

@@ -13,8 +13,8 @@ use crate::store::Transaction;
 use crate::{Error, Result, Structure};
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Frees the grains and the seals past the size: all `at_once`, or else it marks the inode if
-    /// some are left.
+    /// Frees the grains and chunk descriptors past the end of the file. Unless `at_once` is set, it
+    /// stops when the transaction is full, and marks the inode as trimming.
     pub(crate) fn trim(&mut self, transaction: &mut Transaction<'a, P>, at_once: bool) -> Result {
         let (end, is_chunked) = (self.end(), self.inode.is_chunked());
         self.inode.trimming = !self.edit_map(transaction, |map| {
@@ -28,8 +28,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(())
     }
 
-    /// Applies `change` to the attributes, and sets the `size` of a plain file if that is given, at
-    /// once.
+    /// Applies `change` to the attributes, and sets the `size` of a plain file if one is given, in
+    /// one transaction.
     #[inline(never)]
     pub(crate) fn update(&mut self, size: Option<u64>, change: impl FnOnce(&mut Inode)) -> Result {
         // Keeping the size still frees what is preallocated past it.
@@ -54,8 +54,8 @@ impl<'a, P: Platform> File<'a, P> {
         self.commit(transaction)
     }
 
-    /// Zeroes the mapped bytes from the end of the file to `until`, which are about to be inside
-    /// it.
+    /// Zeroes the stale bytes that the last grain has between the end of the file and `until`,
+    /// before the file grows over them.
     pub(crate) fn zero_slack(&mut self, until: FileOffset) -> Result {
         let (device, end) = (self.device(), self.end());
         if until > end {

@@ -12,18 +12,18 @@ const MOST_WORKSPACES: u32 = 8;
 
 /// The memory for working on one chunk.
 pub(crate) struct Workspace<P: Platform> {
-    /// As the file reads.
+    /// The chunk's uncompressed bytes.
     pub(crate) plain: Buffer<P>,
-    /// As it is compressed.
+    /// The chunk's compressed bytes.
     pub(crate) stored: Buffer<P>,
-    /// Two blocks, for its parity.
+    /// Two blocks, for computing and reading the chunk's parity.
     pub(crate) spare: Buffer<P>,
     pub(crate) codec: P::Codec,
-    /// The chunk that `plain` has, for as long as its file is not locked for a change.
+    /// The chunk that `plain` caches. It is valid until its file is next locked for a change.
     pub(crate) holds: Option<(LockVersion, FileOffset)>,
 }
 
-/// One for each few CPUs. They take memory only when they are used.
+/// A few workspaces that the CPUs share. Each allocates its buffers when it is first used.
 pub(crate) struct Workspaces<P: Platform>(P::Vector<P::Mutex<Workspace<P>>>);
 
 impl<P: Platform> Workspaces<P> {
@@ -45,7 +45,7 @@ impl<P: Platform> Workspaces<P> {
         Vector::from_fn(superblock.lanes().min(MOST_WORKSPACES) as usize, workspace).map(Self)
     }
 
-    /// That of this CPU, with what it holds.
+    /// Locks this CPU's workspace, and keeps the chunk that it caches.
     #[inline(never)]
     pub(crate) fn take(&self) -> Result<Guard<'_, P, Workspace<P>>> {
         let mut workspace = self.0.shard(P::cpu() as u64)?.lock();
@@ -57,7 +57,7 @@ impl<P: Platform> Workspaces<P> {
         Ok(workspace)
     }
 
-    /// The same, to be written over.
+    /// Locks this CPU's workspace and forgets its cached chunk, for a caller that overwrites it.
     pub(crate) fn take_empty(&self) -> Result<Guard<'_, P, Workspace<P>>> {
         let mut workspace = self.take()?;
         workspace.holds = None;

@@ -34,8 +34,8 @@ impl<'a, P: Platform> File<'a, P> {
         Tree::new(&self.inode.xattrs, self.inode.number)
     }
 
-    /// Puts `new` in place of the bytes that `choose` picks in the leaf for `key`, which go to
-    /// `old`.
+    /// Replaces the bytes that `choose` picks in the leaf for `key` with `new`, and copies the
+    /// replaced bytes to `old`.
     fn replace_item(
         &mut self,
         transaction: &mut Transaction<'a, P>,
@@ -66,7 +66,7 @@ impl<'a, P: Platform> File<'a, P> {
         })
     }
 
-    /// Gives `name` a `value`, or removes it. Returns whether it had one.
+    /// Sets the attribute `name` to `value`, or removes it for `None`. Returns whether it existed.
     #[inline(never)]
     pub(crate) fn put_xattr(
         &mut self,
@@ -120,7 +120,7 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(self.inode.xattrs.is_empty())
     }
 
-    /// Calls `visit` with each item.
+    /// Calls `visit` with each item of the file's tree of extended attributes.
     fn for_each_xattr(&self, mut visit: impl FnMut(&[u8]) -> Result) -> Result {
         let mut next = Some(0);
         while let Some(key) = next {
@@ -135,7 +135,8 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(())
     }
 
-    /// Moves `run` to what `reserve` gives, if it is a piece of a record. Returns whether it is.
+    /// Moves `run` to the grain from `reserve` if it holds part of an attribute, and returns
+    /// whether it does.
     #[inline(never)]
     pub(crate) fn move_xattr_piece(
         &mut self,

@@ -44,8 +44,8 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Sets the `size` of a file in chunks, and lets `touch` change its attributes at once. It
-    /// shrinks without any space: its last chunk stays as it is, and is only then stored anew.
+    /// Sets the `size` of a file in chunks, and lets `touch` change its attributes, atomically.
+    /// Shrinking needs no space, because the last chunk is rewritten only after the commit.
     #[inline(never)]
     fn resize_chunks(
         &self,
@@ -71,7 +71,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// Makes `changes`, which cannot include a size, and sets the `method` of compression of a
     /// regular file or a directory, all at once. The contents wait for [`Self::pack_tail`], and
-    /// none may be mapped meanwhile.
+    /// must not be mapped meanwhile.
     pub fn set_compression(&self, file: InodeNo, method: Compression, changes: &Changes) -> Result {
         if changes.size.is_some() {
             return Err(Error::Invalid("a size cannot change with a policy"));
@@ -87,8 +87,8 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a
-    /// file are then stored as that asks, and none may be mapped meanwhile. If that fails, the
-    /// policy stands.
+    /// file are then stored as the policy asks, and must not be mapped meanwhile. If that fails,
+    /// the policy stands.
     pub fn set_policy(
         &self,
         file: InodeNo,
@@ -103,7 +103,7 @@ impl<P: Platform> Filesystem<P> {
         apart(|| self.attributes(file))
     }
 
-    /// Stores each chunk of `file` as its policy asks. None may be mapped meanwhile.
+    /// Stores each chunk of `file` as its policy asks. The file must not be mapped meanwhile.
     #[inline(never)]
     pub(crate) fn recode(&self, file: InodeNo) -> Result {
         let (mut from, mut damage) = (FileOffset(0), None);

@@ -40,7 +40,7 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// The first stretch of `file` that ends after `offset`.
+    /// The first extent of `file` that ends after `offset`.
     pub fn file_extent(&self, file: InodeNo, offset: FileOffset) -> Result<Option<FileExtent>> {
         self.files()
             .with_reader(file, |reader| reader.file_extent(offset))
@@ -89,8 +89,8 @@ impl<P: Platform> Filesystem<P> {
     /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short,
     /// or before an error.
     ///
-    /// Of a file in chunks, those that it touches are stored anew, and so is the last if the file
-    /// grows. That happens in [`Source::with_unmapped`].
+    /// In a file in chunks, every chunk that the write touches is rewritten, and so is the last
+    /// chunk if the file grows. Each is rewritten inside [`Source::with_unmapped`].
     pub fn write(
         &self,
         file: InodeNo,
@@ -142,8 +142,8 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Makes all of `edits`, in order, or none. It tells `report` of each file. What they touch of
-    /// a file may not be mapped, and neither may its end if its size changes.
+    /// Applies all of `edits`, in order, or none, and gives `report` each file's new attributes.
+    /// The edited ranges must not be mapped, and neither must the end of a file whose size changes.
     pub fn transact(
         &self,
         edits: &[Edit<'_>],
@@ -179,9 +179,9 @@ impl<P: Platform> Filesystem<P> {
         self.with_space(blocks, || edit::apply(self.files(), edits, touch))
     }
 
-    /// Tells that `file` has stopped growing and has no writable mapping, so its tail gives up the
-    /// block that it had for either. A file in chunks has those closed, and none of it may be
-    /// mapped.
+    /// Packs the tail of `file`, which has stopped growing and has no writable mapping, to free the
+    /// block that the tail had to itself. A file in chunks has its open chunks closed and a pending
+    /// policy applied, and must not be mapped at all.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
         self.change_tail(file, TailChange::Pack)
     }

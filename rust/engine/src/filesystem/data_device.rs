@@ -36,8 +36,8 @@ impl<P: Platform> Filesystem<P> {
             .map(|tier| tier.group_writes.store(options.group_writes, Relaxed))
     }
 
-    /// Whether another thread should now call [`Self::move_step`] until that is done. If none does,
-    /// the calls that find no space move contents themselves.
+    /// Whether another thread should now call [`Self::move_step`] until no work is left. Without
+    /// such a thread, the calls that find no space move contents themselves.
     #[inline(always)]
     pub fn wants_moving(&self) -> bool {
         self.mover
@@ -51,14 +51,14 @@ impl<P: Platform> Filesystem<P> {
         self.store().log().is_some_and(|log| log.is_alarmed())
     }
 
-    /// Tells where the writer of `file` thinks that what it has written belongs. That is not
-    /// stored.
+    /// Records the writer's hint of which device `file` belongs on. The hint is kept only in
+    /// memory.
     pub fn hint(&self, file: InodeNo, placement: Placement) -> Result {
         let Some(tier) = self.files().tier() else {
             return Ok(());
         };
         self.files().with_shared(file, |found| {
-            // The file's policy counts for more.
+            // The file's policy overrides a hint.
             if found.inode.policy.placement == Placement::Auto {
                 tier.heat_table.place(file, placement);
             }
@@ -96,8 +96,8 @@ impl<P: Platform> Filesystem<P> {
         self.mover()?.move_out(self.files(), file)
     }
 
-    /// Brings the contents of `file` into the persistent memory. They stay until they are the
-    /// coldest. It fails as soon as the mover has had to send some of them out again.
+    /// Brings the contents of `file` into the persistent memory. The contents stay until they are
+    /// the coldest. The call fails as soon as the mover has had to send some of them out again.
     pub fn move_in(&self, file: InodeNo) -> Result {
         self.mover()?;
         let (mut done, mut gains) = (FileOffset(0), self.store().gains());
@@ -123,8 +123,8 @@ impl<P: Platform> Filesystem<P> {
         self.mover()?.drain_step(self.files())
     }
 
-    /// Discards the free stretches of at least `least` bytes in `range` of the data device. Returns
-    /// their bytes.
+    /// Discards the free extents of at least `least` bytes in `range` of the data device. Returns
+    /// the number of bytes discarded.
     pub fn trim(&self, range: Range<u64>, least: u64) -> Result<u64> {
         self.mover()?.trim(self.files(), range, least)
     }

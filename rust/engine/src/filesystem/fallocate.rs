@@ -83,8 +83,8 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Runs `step`, which gets what is left of `range` and returns how far it has got, until that
-    /// is nothing.
+    /// Runs `step` until all of `range` is done. Each call gets the rest of the range, and returns
+    /// the offset that it has reached.
     #[inline(never)]
     fn cover(&self, file: InodeNo, mut range: Range<FileOffset>, step: RangeStep<'_, P>) -> Result {
         if range.is_empty() {
@@ -104,7 +104,7 @@ impl<P: Platform> Filesystem<P> {
     #[inline(never)]
     fn reshape(&self, file: InodeNo, begin: &dyn Fn(&mut File<'_, P>) -> Result) -> Result {
         self.change(file, 1, |file| begin(plain(file)?))?;
-        // The change has happened. An error in the rest comes again with the next one.
+        // The change has happened. An error in the rest comes again with the next change.
         _ = self.with_space(1, || self.files().settle(file).map(drop));
         Ok(())
     }
@@ -122,8 +122,8 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Does what `fallocate` can: it punches `range` if that is to be `zeroed`, and the file grows
-    /// to the end of that unless it is to `keep_size`. No space can be set aside, because each
+    /// `fallocate` for a file in chunks: punches the range if `zeroed` is set, and grows the file
+    /// to the end of the range unless `keep_size` is set. No space can be set aside, because each
     /// write takes new grains.
     #[inline(never)]
     fn fallocate_chunks(

@@ -41,8 +41,8 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Gives the inode and the nodes of `file` the `care` that they need. Returns whether any has
-    /// needed it.
+    /// Checks the inode and the tree nodes of `file`, and treats faults as `care` says. Returns
+    /// whether it has found any.
     #[inline(never)]
     pub(crate) fn repair_metadata(&self, file: InodeNo, care: Care) -> Result<bool> {
         let (mut healer, mut needed) = (Healer::new(file), false);
@@ -53,8 +53,8 @@ impl<P: Platform> Filesystem<P> {
         Ok(needed)
     }
 
-    /// Checks the next parts of `file`, and adds what it finds to `scrub`. It writes only if it
-    /// `heals`.
+    /// Checks the next parts of `file`, and adds what it finds to `scrub`. It writes only if
+    /// `heals` is set.
     pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
         let heals = heals && self.files().check_writable().is_ok();
         for _ in 0..SCRUB_STEPS {
@@ -88,8 +88,8 @@ impl<P: Platform> Filesystem<P> {
         Ok(())
     }
 
-    /// Heals `chunk`, or the metadata at `place`. Returns whether the devices have had room and
-    /// have worked.
+    /// Heals `chunk`, or else the metadata at `place`. Returns false if there was no space, or if a
+    /// device has failed.
     #[inline(never)]
     fn heal_found(&self, place: Healer, chunk: Option<FileOffset>) -> Result<bool> {
         let mut healer = place;

@@ -14,10 +14,10 @@ use crate::{Error, Result};
 impl<P: Platform> Filesystem<P> {
     /// What backs a page of `len` bytes, 4 KiB or 2 MiB, at `offset` of `file`.
     ///
-    /// For a page that is to be `writable`, it first tries to make that memory of the file's own,
-    /// which fails for a small page only with an error. The caller must unmap a block before any
-    /// call that can free it: a truncation, [`Self::pack_tail`], or [`Self::fallocate`] but for
-    /// allocation.
+    /// For a `writable` page, it first tries to give the page whole blocks of its own. A small page
+    /// gets its block or an error, while a huge page can be left without. The caller must unmap a
+    /// block before any call that can free it: a truncation, [`Self::pack_tail`], or
+    /// [`Self::fallocate`] but for allocation.
     pub fn backing(
         &self,
         file: InodeNo,
@@ -58,8 +58,8 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be made
-    /// so, the page needs a copy.
+    /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be
+    /// zeroed, the page needs a copy.
     #[inline(always)]
     fn zeroed_backing(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
         match self
@@ -71,7 +71,7 @@ impl<P: Platform> Filesystem<P> {
             _ => apart(|| {
                 let _lock = self.files().inodes.locks.exclusive([file])?;
                 let (backing, slack) = Reader::new(self.files(), file)?.backing(offset, len)?;
-                // They need not be durable: whatever makes the file longer zeroes them again.
+                // The zeros need not be durable: whatever makes the file longer zeroes them again.
                 slack.map_or(Ok(()), |(address, len)| {
                     self.files().device().zero(address, len)
                 })?;
@@ -91,21 +91,20 @@ impl<P: Platform> Filesystem<P> {
         self.files().change(file, |file| file.lend_block(offset))
     }
 
-    /// Ends the loan of `file` by packing its tail, which may not be mapped. The rest of the file
+    /// Ends the loan of `file` by packing its tail, which must not be mapped. The rest of the file
     /// stays where it is, and can be mapped.
     pub fn repay(&self, file: InodeNo) -> Result {
         self.files()
             .change(file, |file| file.pack_tail(false).map(drop))
     }
 
-    /// A file that has a block from [`Self::lend_block`]: the one after the `skip` that have had
-    /// theirs longest.
+    /// The file with the oldest loan from [`Self::lend_block`], after passing over `skip` loans.
     pub fn borrower(&self, skip: usize) -> Option<InodeNo> {
         self.files().borrowers.borrower(skip)
     }
 
-    /// Has the borrower after the `skip` oldest repay. Returns whether there is such a borrower,
-    /// and counts it in `skip` if its tail cannot be unmapped.
+    /// Ends the oldest loan after passing over `skip` loans, and returns whether there is such a
+    /// loan. It adds one to `skip` if the tail cannot be unmapped or packed.
     pub fn repay_next(&self, mappings: &dyn Mappings, skip: &mut usize) -> bool {
         let Some(file) = self.borrower(*skip) else {
             return false;
@@ -124,7 +123,7 @@ impl<P: Platform> Filesystem<P> {
         self.files().tier()?.mapped.next(from)
     }
 
-    /// Tells that no block of `file` is mapped, and that no [`Self::backing`] of it is in use.
+    /// Records that no block of `file` is mapped, and that no [`Self::backing`] of it is in use.
     pub fn note_unmapped(&self, file: InodeNo) {
         self.files().tier().inspect(|tier| tier.mapped.remove(file));
     }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The public calls. Each checks its arguments, and runs the steps of its operation in the rooms
-//! below, through the loop of [`room`] where they can lack space.
+//! The public calls. Each checks its arguments, and runs the steps of its operation in the layers
+//! below. A step that can lack space goes through the retry loop of [`room`].
 //!
 //! Permissions are the caller's business. Calls are safe from any number of threads, and each
 //! change is durable when its call returns.
@@ -31,7 +31,7 @@ use orphans::Inherited;
 pub struct Filesystem<P: Platform> {
     directories: Directories<P>,
     reclaimer: P::Mutex<Reclaimer>,
-    /// One if there is a data device.
+    /// Holds one element if there is a data device, and none otherwise.
     mover: P::Vector<Mover<P>>,
     inherited: Inherited<P>,
 }

@@ -21,15 +21,15 @@ use crate::{Error, Mismatch, Refusal, Result, Structure};
 /// What a new filesystem is made with.
 #[derive(Clone, Debug)]
 pub struct FormatOptions {
-    /// Its size. It is rounded down to whole blocks.
+    /// The size of the filesystem, which is rounded down to whole blocks.
     pub bytes: u64,
-    /// Its UUID.
+    /// The UUID of the filesystem.
     pub uuid: [u8; 16],
     /// The key of the hash of names. Users who know it can make names collide.
     pub name_seed: [u64; 2],
-    /// Its label.
+    /// The label of the filesystem.
     pub label: Label,
-    /// The time.
+    /// The time of creation.
     pub now: Timestamp,
 }
 
@@ -106,7 +106,7 @@ impl<P: Platform> Filesystem<P> {
         Self::open_pair(medium, None, writable)
     }
 
-    /// Like [`Self::open`], with the data device if it has one. Of that, it reads the label.
+    /// Like [`Self::open`], for a filesystem that may have a data device, whose label it checks.
     #[inline(always)]
     pub fn open_pair(
         medium: P::Medium,
@@ -141,8 +141,8 @@ impl<P: Platform> Filesystem<P> {
         outcome
     }
 
-    /// Each move of these large values takes stack, so they are moved here, and not while recovery
-    /// runs.
+    /// Builds the upper layers on `store`. Moving these large values takes stack, so it happens in
+    /// a frame of its own, and not while recovery runs.
     #[inline(never)]
     fn on_store(store: Result<Store<P>>) -> Result<Self> {
         let files = Files::new(Inodes::new(store?)?)?;
@@ -175,13 +175,13 @@ impl<P: Platform> Filesystem<P> {
         self.store().journal().set_writable(writable)
     }
 
-    /// Makes every later change fail, as if the power had.
+    /// Makes every later change fail, as if the power had been cut.
     pub fn shut_down(&self) {
         self.store().journal().shut_down();
     }
 
-    /// Makes it read-only until it is opened again, because damage was found. Returns whether that
-    /// is new.
+    /// Makes the filesystem read-only until it is opened again, because damage was found. Returns
+    /// false if it was halted already.
     pub fn halt(&self) -> bool {
         self.store().journal().halt()
     }
@@ -197,12 +197,12 @@ impl<P: Platform> Filesystem<P> {
         self.reclaimer.lock().strict = !pass;
     }
 
-    /// Fails if it was shut down, or a commit has failed.
+    /// Fails if the filesystem was shut down, or a commit has failed.
     pub fn check_running(&self) -> Result {
         self.store().journal().check_running()
     }
 
-    /// The label.
+    /// Reads the label of the filesystem.
     pub fn label(&self) -> Result<Label> {
         let load = |_: &_| Label::load(self.store().device(), Superblock::PRIMARY);
         self.store().journal().with_lane(LaneNo(0), load)

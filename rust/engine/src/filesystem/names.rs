@@ -19,7 +19,7 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Like [`Self::lookup`], for a name that is about to be made. If this CPU's next change is
-    /// [`Self::create`] of it, that does not read the directory's nodes again.
+    /// [`Self::create`] of that name, the creation does not read the directory's nodes again.
     pub fn lookup_for_creation(&self, directory: InodeNo, name: Name<'_>) -> Result<Attributes> {
         self.directories.lookup_for_creation(directory, name)
     }

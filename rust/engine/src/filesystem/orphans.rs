@@ -24,15 +24,15 @@ enum Unfinished {
 /// What [`Filesystem::recover_orphan`] has done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recovered {
-    /// Nothing: no orphan was left.
+    /// No orphan was left.
     Nothing,
-    /// It has finished one.
+    /// One orphan has been finished.
     Orphan,
-    /// This one still needs [`Filesystem::pack_tail`], at a time when it is not mapped.
+    /// An orphan still needs [`Filesystem::pack_tail`], at a time when it is not mapped.
     Unpacked {
-        /// Its number.
+        /// The file's inode number.
         file: InodeNo,
-        /// Its generation.
+        /// The generation of the file's inode.
         generation: u32,
     },
 }
@@ -118,7 +118,7 @@ impl<P: Platform> Filesystem<P> {
         let listed = self.orphans().and_then(|orphans| {
             P::Vector::from_fn(orphans.len(), |index| {
                 let file = *orphans.shard(index as u64)?;
-                // An inode that cannot be read gives its error when its turn comes.
+                // An inode that cannot be read gives its error when it is recovered.
                 let unlinked = self.attributes(file).is_ok_and(|file| file.links == 0);
                 Ok(if unlinked {
                     Unfinished::Deletion(file)

@@ -17,8 +17,8 @@ use crate::stack::apart;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// How many calls may try again because another has sent out mapped files. They may have failed
-/// just before.
+/// How many calls may retry after one call has sent mapped files to the data device. Calls that
+/// found no space just before that would otherwise find nothing left to move, and fail.
 const CREDITS: u32 = 64;
 /// How often one call has the loans to mapped tails repaid. Their next stores borrow again.
 const MOST_REPAYMENT_ROUNDS: u32 = 8;
@@ -28,11 +28,11 @@ const MOST_REPAYMENTS: usize = 256;
 /// Which pages of a file are to be unmapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unmap {
-    /// Its last page. An unmapping of that which is under way is worth a short wait.
+    /// The last page. If another task is unmapping that page, a short wait is worthwhile.
     Tail,
-    /// All of them.
+    /// All pages.
     All,
-    /// All of them, but only if no program has the file mapped any more.
+    /// All pages, but only if no program has the file mapped any more.
     Unused,
 }
 
@@ -72,7 +72,7 @@ impl<P: Platform> Filesystem<P> {
         )
     }
 
-    /// Runs `change` on `file`, locked and settled, in [`Self::with_space`].
+    /// Runs `change` on the locked `file`, and retries it as [`Self::with_space`] does.
     pub(crate) fn change<T>(
         &self,
         file: InodeNo,
@@ -82,8 +82,8 @@ impl<P: Platform> Filesystem<P> {
         self.with_space(blocks, || self.files().change(file, &mut change))
     }
 
-    /// Returns whether any space has been gained since the store's count of gains was `seen`, here
-    /// or by another thread, and brings that up to date.
+    /// Moves or reclaims contents to gain about `blocks`. Returns whether to retry, which is also
+    /// so if another thread has gained space since the store's count was `seen`. Updates `seen`.
     #[inline(never)]
     fn gain_space(&self, blocks: u64, seen: &mut u32, strikes: &mut u32) -> Result<bool> {
         let (files, gains) = (self.files(), *seen);
@@ -116,8 +116,8 @@ impl<P: Platform> Filesystem<P> {
         retry(attempt, || Ok(self.gain_from_mapped(mappings) || repay()))
     }
 
-    /// Sends out the mapped files, because all else has gone. Returns whether a call that has found
-    /// no space should try again.
+    /// Sends the mapped files to the data device, as a last resort. Returns whether a call that has
+    /// found no space should try again.
     #[inline(never)]
     pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
         let Some(Mover { credits, .. }) = self.mover.first() else {
@@ -136,7 +136,7 @@ impl<P: Platform> Filesystem<P> {
                 .is_ok()
     }
 
-    /// Ends the loans that it can. Returns whether there were any.
+    /// Ends the loans to mapped tails that can be unmapped. Returns whether it has ended any.
     #[inline(never)]
     fn repay_all(&self, mappings: &dyn Mappings) -> bool {
         let mut skip = 0;

@@ -24,7 +24,7 @@ const CHUNK_WRITE_BYTES: u64 = CHUNK + 4 * BLOCK;
 const MAP_ITEM_BYTES: u64 = 12;
 
 /// The persistent memory that stays taken for each chunk's worth of a file with `policy` that is
-/// written in order, besides its contents. Those go to the data device, if there is one with
+/// written in order, besides its contents. The contents go to the data device, if there is one with
 /// `geometry`.
 fn overhead_per_chunk(policy: Policy, geometry: Option<DataGeometry>) -> u64 {
     let (extents, table_bytes) = match geometry {
@@ -38,7 +38,7 @@ fn overhead_per_chunk(policy: Policy, geometry: Option<DataGeometry>) -> u64 {
             (extents, 21 * extents + 4 * CHUNK / BLOCK)
         }
     };
-    // A chunk has an extent and a seal of its own, and with parity one more item, in mirrored
+    // A chunk has an extent and a descriptor of its own, and with parity one more item, in mirrored
     // nodes.
     let (items, copies, parity) = match (policy.wants_chunks(), policy.wants_parity()) {
         (false, _) => (extents, 1, 0),
@@ -112,7 +112,7 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// How full its data device is, if it has one.
+    /// How full the data device is, if there is one.
     pub fn data_space(&self) -> Option<DataSpace> {
         self.store().data().map(DataStore::space)
     }
@@ -120,7 +120,7 @@ impl<P: Platform> Filesystem<P> {
     /// The bytes that one file with the root's policy can get, if there is a data device.
     ///
     /// That is the room on the data device, or less if the persistent memory runs out first: every
-    /// write passes through that, and leaves its metadata and its parity there.
+    /// write passes through the persistent memory, and leaves its metadata and its parity there.
     pub fn available_with_data(&self) -> Option<u64> {
         let data = self.store().data()?;
         let staging = u64::from(self.superblock().staging_blocks()) * BLOCK;
@@ -186,7 +186,7 @@ impl<P: Platform> Filesystem<P> {
         file_space_map(self.files(), file, cursor, &mut report)
     }
 
-    /// The value of `counter` since it was opened.
+    /// The value of `counter` since the filesystem was opened.
     pub fn counter(&self, counter: Counter) -> u64 {
         self.store().device().counters().get(counter)
     }

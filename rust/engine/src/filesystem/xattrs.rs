@@ -2,7 +2,8 @@
 
 //! Extended attributes. What a name's prefix means is the caller's business.
 //!
-//! The policy of a file is shown as one, so that programs which copy those copy it too.
+//! The policy of a file is shown as an extended attribute, so that programs which copy attributes
+//! copy the policy too.
 
 use super::Filesystem;
 use crate::format::{InodeNo, Policy, XattrName};
@@ -13,11 +14,11 @@ use crate::{Error, Result};
 /// A change of one extended attribute.
 #[derive(Clone, Copy, Debug)]
 pub struct XattrChange<'a> {
-    /// Its name.
+    /// The name of the attribute.
     pub name: XattrName<'a>,
-    /// Its new value, or `None` to remove it.
+    /// The new value, or `None` to remove the attribute.
     pub value: Option<&'a [u8]>,
-    /// Whether it must exist now, or must not, if that matters.
+    /// Whether the attribute must exist now, or must not, if that matters.
     pub exists: Option<bool>,
 }
 
@@ -66,7 +67,7 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// Makes `change`, and at once the `others`, which cannot include a size.
+    /// Applies `change` and `others` in one transaction. `others` cannot include a size.
     ///
     /// For [`Policy::XATTR`] it is [`Self::set_policy`] with the settings that the value names, and
     /// only the change time counts. Removing that attribute names no setting, so it succeeds and

@@ -19,7 +19,7 @@ use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// Where the searches of one lane go on. Its lock covers them.
+/// Where the searches of one lane resume. The lane's lock covers these cursors.
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct SearchStarts {
@@ -33,7 +33,7 @@ pub(crate) struct SearchStarts {
     pub(crate) host: AtomicU32,
 }
 
-/// Takes the first vacant position of `entry`, and puts that in place of `at` of `leaf`.
+/// Takes the first vacant position of `entry`, and stores the entry over `at` of `leaf`.
 fn occupy(mut entry: TableEntry, leaf: &mut Node, at: Range<usize>) -> Result<(TableEntry, u32)> {
     let position = entry.vacant().trailing_zeros() % PER_BLOCK;
     entry.taken |= 1 << position;
@@ -57,7 +57,8 @@ impl<P: Platform> Inodes<P> {
         transaction: &mut Transaction<'_, P>,
     ) -> Result<(InodeNo, InodeSlot)> {
         let cursor = self.cursors.shard(transaction.lane().0.into())?;
-        // The paper's total count. The first lane also has the slot of the number 0.
+        // The lane's counts tell whether a search can succeed. The first lane also has the slot of
+        // the number 0.
         let (lane, volume) = (transaction.lane(), self.volume());
         let state = transaction.state();
         let slots = u64::from(state.inode_blocks) * u64::from(PER_BLOCK);
@@ -84,7 +85,7 @@ impl<P: Platform> Inodes<P> {
         Ok((entry.number(position, &volume.superblock), slot))
     }
 
-    /// An entry of the table if it `may_have` one, or a new one.
+    /// An entry with a vacant slot: an existing one if the lane `may_have` any, or else a new one.
     #[inline(never)]
     fn entry_with_vacancy(
         transaction: &mut Transaction<'_, P>,

@@ -9,45 +9,45 @@ use crate::format::{
 /// The attributes of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attributes {
-    /// Its number.
+    /// The inode number.
     pub number: InodeNo,
-    /// Tells it from earlier files of the same number.
+    /// Tells the file from earlier files of the same number.
     pub generation: u32,
-    /// Its kind.
+    /// The kind of file.
     pub kind: FileKind,
-    /// The rest of its mode.
+    /// The permission bits of the mode.
     pub permissions: u16,
-    /// Its names. For a directory these include `.` and each `..`; if they are too many to count,
-    /// this is 1, as on ext4.
+    /// The link count. For a directory it includes `.` and each `..`; if they are too many to
+    /// count, this is 1, as on ext4.
     pub links: u32,
-    /// Its owner.
+    /// The user who owns the file.
     pub uid: u32,
-    /// Its group.
+    /// The group that owns the file.
     pub gid: u32,
     /// The bytes of a file or a symlink target, or of a directory's entries.
     pub size: u64,
-    /// The bytes of its grains, with those of its file map or index.
+    /// The bytes of the file's grains, with those of its file map or index.
     pub allocated: u64,
     /// For a device node, the major number above the low 20 bits, and the minor in them.
     pub device: u32,
-    /// When it was last read.
+    /// When the file was last read.
     pub accessed: Timestamp,
-    /// When its contents last changed.
+    /// When the file's contents last changed.
     pub modified: Timestamp,
-    /// When it last changed in any way.
+    /// When the file last changed in any way.
     pub changed: Timestamp,
-    /// When it was made.
+    /// When the file was made.
     pub born: Timestamp,
-    /// Its flags.
+    /// The file's flags.
     pub flags: Flags,
-    /// Whether it has any extended attribute.
+    /// Whether the file has any extended attribute.
     pub has_xattrs: bool,
-    /// Whether its tail or its chunks wait for [`crate::Filesystem::pack_tail`], as after a
+    /// Whether the file's tail or its chunks wait for [`crate::Filesystem::pack_tail`], as after a
     /// mapping.
     pub unpacked: bool,
-    /// Its policy.
+    /// How the file is to be compressed, protected and placed.
     pub policy: Policy,
-    /// Whether its contents are in chunks.
+    /// Whether the contents are stored in chunks, each with a checksum.
     pub chunked: bool,
 }
 
@@ -100,7 +100,7 @@ pub struct Changes {
 }
 
 impl Changes {
-    /// Applies all but the size.
+    /// Applies every change but that of the size to `inode`.
     pub(crate) fn apply(&self, inode: &mut Inode) {
         inode.permissions = self.permissions.unwrap_or(inode.permissions) & PERMISSION_BITS;
         inode.uid = self.uid.unwrap_or(inode.uid);

@@ -22,7 +22,7 @@ pub(crate) type Exclusive<'a, P, const N: usize> =
 
 struct Lock<P: Platform> {
     lock: P::RwLock,
-    /// How often it has been taken exclusively. The lock covers this.
+    /// How often `lock` has been taken exclusively. It changes only under that lock.
     versions: AtomicU64,
 }
 
@@ -39,7 +39,7 @@ impl<P: Platform> InodeLocks<P> {
         Ok(Self(Vector::from_fn(LOCKS as usize, lock)?))
     }
 
-    /// The latest exclusive hold of the lock of `owner`, which the caller holds in either way.
+    /// The version of the lock of `owner`, which the caller holds shared or exclusively.
     pub(crate) fn version(&self, owner: InodeNo) -> Result<LockVersion> {
         Ok(LockVersion {
             owner,

@@ -30,11 +30,12 @@ use slot_cache::SlotCache;
 pub(crate) struct LoadedInode {
     pub(crate) inode: Inode,
     pub(crate) slot: InodeSlot,
-    /// Whether it is in its lane's set of orphans.
+    /// Whether the inode is in its lane's set of orphans.
     pub(crate) listed: bool,
-    /// The count of the turn that its next edit is the first of, if that is known.
+    /// The lock version, if known and the directory has not been edited under it yet. It lets the
+    /// first edit reuse the leaf that a lookup has read.
     pub(crate) version: Option<NonZeroU64>,
-    /// The address of the second copy of the inode.
+    /// The address of the inode's replica, if it has one.
     pub(crate) replica: Option<NonZeroU64>,
 }
 

@@ -28,7 +28,7 @@ pub(crate) enum Listing {
 }
 
 impl Listing {
-    /// Makes `number` an `orphan` in its `entry`, or ends that. The list starts at `first`.
+    /// Makes `number` an `orphan` in its `entry`, or no longer one. The list starts at `first`.
     pub(crate) fn set(
         entry: &mut TableEntry,
         number: InodeNo,

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The twin of an inode with parity: its second copy, which the inode translation table points to.
+//! The replica of an inode with parity: a second copy, which the inode translation table points to.
 //!
-//! A transaction that gives an inode a twin, moves that or frees it must be in the inode's lane.
+//! A transaction that creates, moves or frees an inode's replica must be in the inode's lane.
 
 use super::table::{edit, index_of, staged};
 use super::{Inodes, LoadedInode};
@@ -17,7 +17,7 @@ fn address_of(run: Run) -> Option<NonZeroU64> {
 }
 
 impl LoadedInode {
-    /// Stages it with its twin, once it has one if its policy asks for that, and none otherwise.
+    /// Stages the inode and its replica, after creating or freeing the replica as the policy asks.
     #[cold]
     #[inline(never)]
     pub(crate) fn save_with_replica<P: Platform>(
@@ -43,12 +43,12 @@ impl LoadedInode {
         }
     }
 
-    /// Whether its twin is in `run`.
+    /// Whether the inode's replica is in `run`.
     pub(crate) fn has_replica_in(&self, run: Run) -> bool {
         self.replica.is_some() && self.replica == address_of(run)
     }
 
-    /// Frees the twin that it has, and makes `room` that. Saving it fills the new one.
+    /// Frees any replica, and makes `room` the new one if given. Saving the inode then fills it.
     #[inline(never)]
     pub(crate) fn set_replica<'a, P: Platform>(
         &mut self,
@@ -81,7 +81,7 @@ impl LoadedInode {
 }
 
 impl<P: Platform> Inodes<P> {
-    /// The twin of `number`, whose lock the caller holds, and which must have one.
+    /// The replica of `number`, whose lock the caller holds, and which must have one.
     #[cold]
     #[inline(never)]
     pub(crate) fn replica_of(&self, number: InodeNo) -> Result<Run> {

@@ -4,8 +4,8 @@
 //! knows their inode block and which of them are at home in it.
 //!
 //! Rows are filled and numbers forgotten under their lane's lock. A number is forgotten under its
-//! inode's exclusive lock too, before its slot changes, so a holder of that never sees a stale
-//! slot.
+//! inode's exclusive lock too, before its slot changes, so a holder of the inode's lock never sees
+//! a stale slot.
 
 use crate::format::{BlockNo, InodeNo, InodeSlot, Superblock, TableEntry};
 use crate::platform::{Platform, Vector};

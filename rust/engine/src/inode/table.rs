@@ -77,7 +77,7 @@ impl<'a, V: View> Table<'a, V> {
         self.with_item(index, |item| self.decode(item))
     }
 
-    /// The twin of inode `number` of this lane.
+    /// The replica of inode `number` of this lane.
     pub(crate) fn replica(&self, number: InodeNo) -> Result<Option<Run>> {
         let (_, index) = TableEntry::locate(number, &self.view.volume().superblock);
         Ok(self

@@ -15,7 +15,7 @@ use crate::{Counter, Error, Result, Structure};
 /// Empties segments. It takes memory only when it is used.
 pub(crate) struct Cleaner<P: Platform> {
     survivors: Survivors<P>,
-    /// Damage that it has passed over, and nobody has been told of.
+    /// Damage that the cleaner has passed over, and nobody has been told of.
     pub(crate) damage: Option<Error>,
 }
 
@@ -74,8 +74,8 @@ impl<P: Platform> Cleaner<P> {
     }
 }
 
-/// Points the owner of `origin` to the copies in `placed`, whose bytes are in `buffer`. It is
-/// locked and settled.
+/// Points the owner of `origin` to the copies in `placed`, whose bytes are in `buffer`. The caller
+/// has locked the owner, which has no unfinished truncation or reshaping.
 #[inline(never)]
 fn repoint<P: Platform>(
     files: &Files<P>,
@@ -107,8 +107,8 @@ fn repoint<P: Platform>(
     Ok(())
 }
 
-/// The item of `file` from where it has the block `old` on, if it still has that. It is at `hint`
-/// unless the file has been shifted.
+/// The remote extent of `file` from the block `old` on, if the file still has that block. The block
+/// is at `hint` unless a collapse or an insertion has shifted it.
 #[inline(never)]
 fn find_logged<P: Platform>(
     log: &LogStore<'_, P>,
@@ -124,7 +124,7 @@ fn find_logged<P: Platform>(
         let rest = remote.part(skip.try_into().ok()?, u32::MAX)?;
         (rest.logged()?.part(0, 1) == old).then_some(rest)
     };
-    // Its number can have gone to something that is no regular file.
+    // The file's number can have gone to something that is no regular file.
     let map = file.map().ok();
     let at_hint = map
         .as_ref()

@@ -4,7 +4,7 @@
 //!
 //! | Type | Its work |
 //! |---|---|
-//! | [`reclaimer::Reclaimer`] | Turns scattered free sub-blocks and inode slots back into whole blocks |
+//! | [`reclaimer::Reclaimer`] | Turns free sub-blocks and inode slots into whole blocks |
 //! | [`mover::Mover`] | Sends cold contents to the data device |
 //! | [`cleaner::Cleaner`] | Empties segments of a chip, so that they can be erased |
 //! | [`healer::Healer`] | Makes damaged copies right again, and scrubs |

@@ -17,7 +17,7 @@ use crate::store::tree::{Tree, Visit};
 use crate::store::Priority;
 use crate::{Error, Result};
 
-// The stages of a survey.
+// The stages of a space map, in order.
 const GROUPS: u32 = 0;
 const TABLES: u32 = 1;
 const INODES: u32 = 2;
@@ -105,7 +105,7 @@ pub(crate) fn file_space_map<P: Platform>(
     Ok(next.is_some())
 }
 
-/// Reports a leaf of the table of `lane` with its inode blocks. Returns the key of the next.
+/// Reports a leaf of the table of `lane` with its inode blocks. Returns the next leaf's key.
 fn report_table<P: Platform>(
     files: &Files<P>,
     lane: LaneNo,

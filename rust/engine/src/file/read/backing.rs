@@ -33,8 +33,8 @@ pub enum Backing {
 }
 
 impl<P: Platform> Reader<'_, P> {
-    /// What backs up to `len` bytes from the block at `start`. If that has bytes past the end of
-    /// the file which are not all zero, their address and their length come with it.
+    /// What backs up to `len` bytes from the block at `start`. If the backing has bytes past the
+    /// end of the file that are not all zero, it also returns their address and length.
     pub(crate) fn backing(
         &self,
         start: FileOffset,

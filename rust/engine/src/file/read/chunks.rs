@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading a chunk against its seal, and putting a damaged one together from its parity.
+//! Reading a chunk, verifying its checksum, and rebuilding a damaged chunk from its parity.
 
 use super::parity::Stripe;
 use super::Reader;
@@ -16,7 +16,7 @@ use crate::{Counter, Error, Result};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Health {
     Sound,
-    /// It is damaged, and has been put together all the same.
+    /// The chunk is damaged on the device, and its right bytes have been rebuilt in memory.
     Rebuilt,
     Lost,
 }
@@ -55,8 +55,8 @@ impl<P: Platform> Reader<'_, P> {
         Ok(taken == bytes.len() && *position < end)
     }
 
-    /// Fills `workspace.plain` with the chunk at `start`, and returns its seal. What lies past the
-    /// end of the file is arbitrary.
+    /// Fills `workspace.plain` with the chunk at `start`, and returns its descriptor. What lies
+    /// past the end of the file is arbitrary.
     #[inline(never)]
     pub(crate) fn load_chunk(
         &self,
@@ -100,7 +100,7 @@ impl<P: Platform> Reader<'_, P> {
                     _ => codec.expand(method, stored.split_at(descriptor.len as usize).0, plain)?,
                 }
             }
-            // A seal can be lost to damage of the map.
+            // Stored bytes with no descriptor mean that the map is damaged.
             None if self.chunks.is_some_and(|chunks| !chunks.recoding) => {
                 (map.chunk_from(start)? != Some(start)).then_some(0)
             }
@@ -117,7 +117,7 @@ impl<P: Platform> Reader<'_, P> {
         Ok(descriptor)
     }
 
-    /// Fills `bytes` with what `descriptor` vouches for, from the chunk's parity if need be.
+    /// Reads the stored bytes of a closed chunk and verifies them, using its parity if they fail.
     #[inline(never)]
     pub(crate) fn read_checked(
         &self,
@@ -136,7 +136,7 @@ impl<P: Platform> Reader<'_, P> {
         }
     }
 
-    /// Fills `bytes` with what `descriptor` vouches for, and returns whether it could.
+    /// Rebuilds a chunk's stored `bytes` from its parity. Returns whether they match its checksum.
     #[cold]
     #[inline(never)]
     pub(crate) fn rebuild(
@@ -161,8 +161,8 @@ impl<P: Platform> Reader<'_, P> {
         Ok(is_right(bytes) || Stripe::new(bytes, spare, &is_right)?.solve(unreadable))
     }
 
-    /// Fills `parity` with that of the chunk of `descriptor`, which for a mirrored one is its
-    /// second copy. Returns whether it has any that can be read.
+    /// Reads the chunk's parity block into `parity`, or the second copy of a mirrored chunk.
+    /// Returns false if the chunk has neither, or if that cannot be read.
     #[inline(never)]
     fn read_parity(&self, descriptor: ChunkDescriptor, parity: &mut [u8]) -> Result<bool> {
         let (device, mut done) = (self.files.device(), 0);

@@ -11,11 +11,11 @@ use crate::Result;
 /// A range of a file that one grain holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileExtent {
-    /// Where it starts in the file.
+    /// Where the extent starts in the file.
     pub start: FileOffset,
-    /// Where it ends, which can be past the end of the file.
+    /// Where the extent ends, which can be past the end of the file.
     pub end: FileOffset,
-    /// Where it starts on the medium, or on the data device if it has been moved.
+    /// Where the extent starts on the medium, or on the data device if it has been moved.
     pub address: u64,
     /// What the grain is.
     pub kind: FileExtentKind,
@@ -51,7 +51,7 @@ impl FileExtentKind {
     }
 }
 
-/// What `item` is, and where.
+/// The kind of `item`, and its address on its device.
 fn describe(item: MapItem) -> (FileExtentKind, u64) {
     match item {
         MapItem::Local(Extent {
@@ -72,7 +72,7 @@ fn describe(item: MapItem) -> (FileExtentKind, u64) {
 }
 
 impl<P: Platform> Reader<'_, P> {
-    /// The first stretch of the file that ends after `offset`.
+    /// The first extent of the file that ends after `offset`.
     pub(crate) fn file_extent(&self, mut offset: FileOffset) -> Result<Option<FileExtent>> {
         // What a truncation has yet to free is not the file's any more.
         let limit = if self.trimming { self.end } else { END_OF_MAP };

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A regular file as its readers see it. They do not wait for a long change to be finished.
+//! A regular file as readers see it. They do not wait for a truncation or a reshaping to finish.
 
 pub(crate) mod backing;
 pub(crate) mod chunks;
@@ -22,7 +22,7 @@ pub(crate) struct Reader<'a, P: Platform> {
     pub(crate) files: &'a Files<P>,
     pub(crate) owner: InodeNo,
     root: Root,
-    /// Where what is stored ends. That is the size, unless it is in chunks.
+    /// Where the stored contents can end: the size, rounded up to a chunk for a file in chunks.
     pub(crate) end: FileOffset,
     pub(crate) chunks: Option<Chunks>,
     /// Whether grains past the end are waiting to be freed.
@@ -34,7 +34,7 @@ pub(crate) struct Reader<'a, P: Platform> {
 #[derive(Clone, Copy)]
 pub(crate) struct Chunks {
     pub(crate) size: FileOffset,
-    /// Whether one with no seal can have contents, which are then plain.
+    /// Whether a chunk with no descriptor can have contents, which are then plain.
     pub(crate) recoding: bool,
 }
 
@@ -84,7 +84,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         self.chunks.map_or(self.end, |chunks| chunks.size)
     }
 
-    /// Its map, as it is stored.
+    /// The file's map as it is stored, without the effect of any unfinished reshaping.
     pub(crate) fn map(&self) -> FileMap<'_, Device<P>> {
         FileMap::new(self.files.device(), &self.root, self.owner)
     }
@@ -99,9 +99,9 @@ impl<'a, P: Platform> Reader<'a, P> {
         }
     }
 
-    #[inline(always)]
     /// Gives `sink` as much from `position` until `end` as suits one hold of the lock. Returns
     /// whether there is more to do.
+    #[inline(always)]
     pub(crate) fn read_step(
         &self,
         position: &mut FileOffset,

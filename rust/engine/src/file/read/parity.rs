@@ -3,9 +3,9 @@
 //! Parity: the exclusive or of the *rows* of a chunk, which are the blocks of what is stored of it.
 //!
 //! The rows and their parity add up to a *syndrome* of zeros. If one row is damaged, the syndrome
-//! is what it is wrong by, and only the seal can tell which row that is. So each explanation is
-//! tried until the checksum fits: at most some thousand, which a wrong one passes with odds of one
-//! in four million.
+//! is what it is wrong by, and only the chunk's checksum can tell which row that is. So each
+//! explanation is tried until the checksum fits: at most some thousand, which a wrong one passes
+//! with odds of one in four million.
 
 use crate::format::{BLOCK, SUB_BLOCK};
 use crate::{Error, Result};
@@ -13,7 +13,7 @@ use core::ops::Range;
 
 const ROW: usize = BLOCK as usize;
 
-/// Adds as much of `from` to `to` as both have.
+/// XORs `from` into `to`, over the length of the shorter one.
 fn add(to: &mut [u8], from: &[u8]) {
     let len = to.len().min(from.len());
     let mut words = to.split_at_mut(len).0.chunks_exact_mut(8);
@@ -48,7 +48,7 @@ pub(crate) struct Stripe<'a> {
 }
 
 impl<'a> Stripe<'a> {
-    /// The second block of `spare` has the parity as it was read.
+    /// Computes the syndrome of `stored`. The second block of `spare` holds the parity as read.
     pub(crate) fn new(
         stored: &'a mut [u8],
         spare: &'a mut [u8],
@@ -65,8 +65,8 @@ impl<'a> Stripe<'a> {
         })
     }
 
-    /// Makes the rows right, if it can. `unreadable` has a bit for each that the device has failed
-    /// to read.
+    /// Makes the rows right, if it can. `unreadable` has a bit for each row that the device has
+    /// failed to read.
     pub(crate) fn solve(&mut self, unreadable: u32) -> bool {
         let rows = 0..self.stored.len().div_ceil(ROW);
         let mut suspects = rows.filter(|row| unreadable == 0 || unreadable >> (row % 32) & 1 != 0);
@@ -103,8 +103,8 @@ impl<'a> Stripe<'a> {
         is_right
     }
 
-    /// Damage from column `seam` of one row to that column of the row that follows it on the
-    /// device, as a lost page of a chip leaves.
+    /// Tries to correct damage that runs from column `seam` of row `first` to that column of row
+    /// `next`, its neighbour on the device. A lost page of a chip leaves such damage.
     fn try_burst(&mut self, [first, next]: [usize; 2], seam: usize) -> bool {
         self.attempt(|this| {
             this.correct(first, seam..ROW);
@@ -112,7 +112,7 @@ impl<'a> Stripe<'a> {
         })
     }
 
-    /// Exchanges `one` whole row with a later one. The parity follows the last.
+    /// Exchanges `one` whole row with a later one. The parity counts as the row after the last.
     fn exchange(&mut self, one: usize, other: usize) {
         let mut rows = self.stored.chunks_exact_mut(ROW).chain([&mut *self.parity]);
         if let Some((one, other)) = rows.nth(one).zip(rows.nth(other - one - 1)) {
@@ -120,8 +120,8 @@ impl<'a> Stripe<'a> {
         }
     }
 
-    /// One row, or the parity, has gone to the place of another. So two are wrong, but only one is
-    /// lost.
+    /// Tries to correct a row, or the parity, that was written to the place of another. Two places
+    /// are then wrong, but the bytes of only one are lost.
     fn try_misdirected_writes(&mut self) -> bool {
         let whole = self.stored.len() / ROW;
         let mut pairs = (0..whole).flat_map(|one| (one + 1..=whole).map(move |other| (one, other)));

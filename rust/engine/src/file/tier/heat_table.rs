@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files that have contents in the persistent memory: how they were used, and what they belong
-//! with.
+//! The heat table: how the files with contents in the persistent memory have been used, and which
+//! of them belong together. The mover chooses from it.
 //!
 //! This is a cache of bounded size, and it starts empty. An entry can name a file that has nothing
 //! to move. A file can also lack an entry, and then a flag says that the inodes must be searched.
@@ -32,25 +32,25 @@ const ANCIENT: u32 = 1 << 30;
 #[derive(Clone, Copy)]
 pub(crate) struct HeatEntry {
     pub(crate) file: InodeNo,
-    /// Nothing before this needs moving.
+    /// Nothing before this offset needs moving.
     pub(crate) from: FileOffset,
-    /// The same for files that belong together.
+    /// A key that is equal for files that belong together, such as those of one directory.
     pub(crate) relation: u32,
-    /// The clock at its last use.
+    /// The table's clock at the file's last use.
     used: u32,
-    /// The low bits of where that use ended.
+    /// The low bits of the offset at which the last use ended.
     reached: u32,
-    /// How often it was overwritten or read, a pass in order counting once. It fades.
+    /// How often the file was overwritten or read. A sequential pass counts once. It decays.
     heat: u8,
     tiny: bool,
-    /// Whether any of it has been overwritten.
+    /// Whether any of the file has been overwritten.
     rewritten: bool,
-    /// What its policy asks for, or else what its writer has hinted at.
+    /// The placement that the file's policy asks for, or else what its writer has hinted at.
     pub(crate) placement: Placement,
 }
 
 impl HeatEntry {
-    /// The urgency at which it goes out.
+    /// The least urgency at which the file goes to the data device.
     pub(crate) fn urgency(&self) -> Urgency {
         match self.placement {
             Placement::Hot => Urgency::LowOnSpace,
@@ -59,12 +59,12 @@ impl HeatEntry {
         }
     }
 
-    /// Whether it is likely to be overwritten or deleted soon.
+    /// Whether the file is likely to be overwritten or deleted soon.
     pub(crate) fn is_short_lived(&self) -> bool {
         self.placement == Placement::Hot || self.placement == Placement::Auto && self.rewritten
     }
 
-    /// Takes `placement`, unless that leaves it open.
+    /// Sets the placement, unless `placement` is `Auto`.
     pub(crate) fn prefer(&mut self, placement: Placement) {
         if placement != Placement::Auto {
             self.placement = placement;
@@ -86,7 +86,7 @@ pub(crate) struct HeatTable<P: Platform> {
     shards: P::Vector<P::Mutex<P::Vector<Set>>>,
     /// The low halves of a file's number and of its relation, for the files that were named last.
     relations: P::Vector<AtomicU64>,
-    /// It counts uses.
+    /// Counts the uses of all files. Ages are measured by it.
     clock: AtomicU32,
     /// By urgency, whether a file that would go out at it may lack an entry.
     incomplete: [AtomicBool; 2],
@@ -144,7 +144,7 @@ impl<P: Platform> HeatTable<P> {
         }
     }
 
-    /// How many uses there have been since that of `candidate`.
+    /// How many uses there have been of any file since `candidate` was last used.
     pub(crate) fn age(&self, candidate: &HeatEntry) -> u32 {
         self.clock.load(Relaxed).wrapping_sub(candidate.used)
     }
@@ -215,7 +215,7 @@ impl<P: Platform> HeatTable<P> {
         self.arrivals.store(true, Relaxed);
     }
 
-    /// Notes that contents of `file` have come to lie at `offset` in some other way.
+    /// Notes that contents of `file` have come to lie at `offset` without a write, as by a recall.
     #[inline(never)]
     pub(crate) fn note_arrival(&self, file: InodeNo, offset: FileOffset, placement: Placement) {
         self.merge(self.unknown(file, offset, FileOffset(BLOCK)), |candidate| {
@@ -289,8 +289,8 @@ impl<P: Platform> HeatTable<P> {
             .for_each(|flag| flag.store(true, Relaxed));
     }
 
-    /// Whether the inodes must be searched for files that go out at `urgency`. The caller then
-    /// does.
+    /// Whether the inodes must be searched for files that go out at `urgency`. It clears the flag,
+    /// so the caller must then search.
     pub(crate) fn take_incomplete(&self, urgency: Urgency) -> bool {
         self.incomplete
             .get(urgency as usize)

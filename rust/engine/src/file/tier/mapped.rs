@@ -8,7 +8,7 @@ use crate::format::InodeNo;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::Result;
 
-/// Their numbers, in order.
+/// The inode numbers of the files that may be mapped, in ascending order.
 pub(crate) struct Mapped<P: Platform>(P::Mutex<P::Vector<InodeNo>>);
 
 impl<P: Platform> Mapped<P> {
@@ -44,7 +44,7 @@ impl<P: Platform> Mapped<P> {
         self.next(file) == Some(file)
     }
 
-    /// The first from `from` on.
+    /// The mapped file with the lowest number at or after `from`.
     pub(crate) fn next(&self, from: InodeNo) -> Option<InodeNo> {
         let files = self.0.lock();
         files

@@ -4,8 +4,8 @@
 //!
 //! Every write lands in the persistent memory. The mover sends cold contents out, and whatever must
 //! change a part of a moved block brings that block back first. Reads of moved blocks hold the
-//! inode's lock, as all reads do, so no block is freed under them. The mover holds none while it
-//! writes.
+//! inode's lock, as all reads do, so no block is freed under them. The mover holds no inode's lock
+//! while it writes to the data device.
 
 pub(crate) mod heat_table;
 pub(crate) mod mapped;
@@ -26,9 +26,9 @@ pub(crate) const SMALL_FILE: u64 = GROUP_WINDOW as u64 * BLOCK;
 /// How short of space the persistent memory is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Urgency {
-    /// Hot files and tiny ones stay.
+    /// Hot files and tiny ones stay in the persistent memory.
     Ordinary,
-    /// They go too, after the others.
+    /// Hot files and tiny ones go to the data device too, after the others.
     LowOnSpace,
 }
 
@@ -62,7 +62,7 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Drops what it knows of `file`, which has been deleted.
+    /// Drops all records of `file`, which has been deleted.
     #[inline(never)]
     pub(crate) fn forget(&self, file: InodeNo) {
         self.heat_table.take(file);

@@ -10,22 +10,22 @@ use crate::platform::{Platform, Vector};
 use crate::store::{Grains, Priority, Reservation, Store};
 use crate::{Error, Result};
 
-/// The sub-blocks of its smallest file. With fewer, a block could get more runs than its entry has
-/// owners for.
+/// The fewest sub-blocks of a file in a batch. With smaller files, a block could get more runs than
+/// its entry in the sub-block table has owners for.
 const LEAST: u32 = 4;
 
-/// Long runs that are dealt out to files. It must outlive the commit of their transaction.
+/// Reserves long runs and divides them among files. It must outlive the commit of those files.
 pub(crate) struct BatchAllocator<'a, P: Platform> {
     grains: Grains<'a, P>,
     runs: P::Vector<Reservation<'a, P>>,
-    /// The sub-blocks of the last of those that have been dealt out.
+    /// How many sub-blocks of the last run have been given to files.
     dealt: u32,
-    /// Those that the files still need.
+    /// How many sub-blocks the expected files still need.
     wanted: u32,
 }
 
 impl<'a, P: Platform> BatchAllocator<'a, P> {
-    /// A shelf for files with `policy`, unless they are in chunks or blocks are scarce.
+    /// An allocator for files with `policy`, unless they are in chunks or blocks are scarce.
     pub(crate) fn new(store: &'a Store<P>, policy: Policy) -> Result<Option<Self>> {
         let grains = store.grains(Priority::Contents);
         if policy.wants_chunks() || !grains.has_headroom() {
@@ -39,7 +39,7 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
         }))
     }
 
-    /// Whether it takes a file of `len` bytes, which must then be [`Self::put`].
+    /// Announces a file of `len` bytes. If this returns true, the file must go to [`Self::put`].
     pub(crate) fn expect(&mut self, len: usize) -> bool {
         let len = len as u64;
         let takes = len < BLOCK && sub_blocks_for(len) >= LEAST && could_pack(FileOffset(len));
@@ -47,8 +47,8 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
         takes
     }
 
-    /// The next sub-blocks, at most `most`. Only its first run is searched for, and can be what the
-    /// last shelf has left of a block. The others fill new blocks, and leave no gaps.
+    /// Hands out up to `most` sub-blocks. Only the first run is searched for, and can be what the
+    /// previous batch has left of a block. Later runs fill new blocks, and leave no gaps.
     fn deal(&mut self, most: u32) -> Result<Reservation<'a, P>> {
         if self
             .runs
@@ -73,7 +73,7 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
         Ok(part)
     }
 
-    /// A run for `all` files, or if its block has too many runs for that, only for the `first`.
+    /// A run of up to `all` sub-blocks, or of up to `first` if its block has too few owners left.
     fn first_run(&self, first: u32, all: u32) -> Result<Option<Reservation<'a, P>>> {
         let Some(run) = self.grains.ready_run(1, all.min(PER_BLOCK - 1))? else {
             return Ok(None);

@@ -10,15 +10,15 @@ use crate::platform::Platform;
 use crate::{Error, Result};
 use core::ops::Range;
 
-/// What the edits come to.
+/// The combined effect of the edits on one file.
 pub(crate) struct Outline {
     pub(crate) old_size: FileOffset,
     pub(crate) size: FileOffset,
     /// No old byte from here on is left.
     pub(crate) kept: FileOffset,
-    /// Whether a truncation frees all past the end, which it does even if it keeps the size.
+    /// Whether a truncation frees the grains past the end. One to the same size does so too.
     pub(crate) shrinks: bool,
-    /// All that is stored anew is in this.
+    /// A range that covers all bytes that are rewritten.
     pub(crate) touched: Range<FileOffset>,
 }
 
@@ -78,7 +78,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             .map(|edit| edit.change)
     }
 
-    /// The whole units of a punch, and its ends outside them.
+    /// Splits a punch into its whole blocks or chunks, the part before those, and the part after.
     fn punched(&self, start: FileOffset, end: FileOffset) -> [Range<FileOffset>; 3] {
         let last = self.outline.size.round_up(self.unit);
         let end = if end < self.outline.size { end } else { last };
@@ -104,8 +104,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             .filter(|span| !span.is_empty())
     }
 
-    /// The first blocks from `from` on that must be stored anew, within one chunk. Those of a file
-    /// in chunks take in all others of that chunk.
+    /// The first blocks at or after `from` that must be rewritten, within one chunk. For a file in
+    /// chunks, the range reaches to the last changed block of that chunk.
     #[inline(never)]
     fn next_blocks(&self, from: FileOffset) -> Option<Range<FileOffset>> {
         let ahead = self.spans().filter(|span| span.end > from);
@@ -126,7 +126,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         Some(start..end.min(limit).min(self.outline.size))
     }
 
-    /// Whether anything of what `range` holds now is left.
+    /// Whether any old byte of `range` can survive the edits, and must therefore be read.
     fn needs_old(&self, range: &Range<FileOffset>) -> bool {
         let end = range.end.min(self.outline.kept);
         let covers = |change| match change {
@@ -136,7 +136,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         range.start < end && !self.changes().any(covers)
     }
 
-    /// Makes the changes to `bytes`, which are the old ones of `range` as far as those are needed.
+    /// Applies the edits to `bytes`, which hold the old contents of `range` where those survive.
     #[inline(never)]
     fn replay(&self, range: &Range<FileOffset>, bytes: &mut [u8]) {
         let within = |start: FileOffset, end: FileOffset| {
@@ -163,7 +163,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         }
     }
 
-    /// Stores all that is new.
+    /// Stores each changed block or chunk in newly reserved grains, and records them in `plan`.
     #[inline(never)]
     pub(crate) fn plan(mut self, plan: &mut Plan<'a, P>) -> Result<Outline> {
         let Outline {
@@ -241,7 +241,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             true => self.reader.load_chunk(start, workspace)?,
             false => self.reader.map().descriptor(start)?,
         };
-        // The rest can stay where it is if it is stored plainly, and with nothing arbitrary in it.
+        // Unchanged blocks can stay in place if they are uncompressed and hold no stale bytes.
         let is_plain = old.is_none_or(|descriptor| match descriptor.form {
             Form::Closed(Compression::None) => {
                 start.plus(descriptor.len.into()) >= chunk.end.min(self.outline.kept)

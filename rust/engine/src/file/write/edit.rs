@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changing the contents of several files in one transaction.
+//! Changing the contents of one or more files in one transaction. Every write to a file in chunks
+//! comes here too, as a single edit.
 //!
 //! Nothing is overwritten. Each block or chunk that an edit touches is put together in memory and
-//! stored in new grains, and the commit swaps all pointers and sizes at once. So an error before it
-//! changes nothing.
+//! stored in new grains, and the commit swaps all pointers and sizes at once. So an error before
+//! the commit changes nothing.
 
 use super::draft::{Draft, Outline};
 use super::plan::Plan;
@@ -28,13 +29,13 @@ pub struct Edit<'a> {
 /// What an [`Edit`] does.
 #[derive(Clone, Copy, Debug)]
 pub enum Change<'a> {
-    /// It writes these bytes at this offset.
+    /// Writes these bytes at this offset.
     Write(FileOffset, &'a [u8]),
-    /// It sets the size.
+    /// Sets the size.
     Truncate(u64),
-    /// It sets the size, if that makes the file longer.
+    /// Sets the size, if that makes the file longer.
     Extend(u64),
-    /// It makes all from the one offset to the other read as zeros, and keeps the size.
+    /// Makes the range between the two offsets read as zeros, and keeps the size.
     Punch(FileOffset, FileOffset),
 }
 
@@ -92,7 +93,8 @@ pub(crate) fn apply<'a, P: Platform>(
     Ok(edited)
 }
 
-/// Locks the files of `edits`, and loads them into `edited`, once each is settled.
+/// Locks the files of `edits`, and loads them into `edited`, after finishing any truncation or
+/// reshaping that is pending on one of them.
 #[inline(never)]
 fn lock_all<'a, P: Platform>(
     files: &'a Files<P>,
@@ -117,8 +119,8 @@ fn lock_all<'a, P: Platform>(
     }
 }
 
-/// Only one file can be left to free its grains in later steps, because that needs its own lane. So
-/// it is the one that shrinks most, and it comes last.
+/// Applies all `plans` in one transaction. Only one file can leave grains to be freed later, since
+/// that needs the transaction in its lane. The file that shrinks most is chosen, and goes last.
 #[inline(never)]
 fn commit_plans<'a, P: Platform>(
     files: &'a Files<P>,

@@ -30,9 +30,9 @@ pub(crate) struct Fill<'s, 'a, P: Platform, S> {
     pub(crate) low_on_space: bool,
     /// Whether the last block of the file may be packed.
     pub(crate) packs: bool,
-    /// Whether it has written to nothing but whole blocks that were written before.
+    /// Whether the step has only overwritten whole blocks that were written before.
     pub(crate) in_place: bool,
-    /// How many extents it has planned, not counting the runs that lengthen a tail.
+    /// How many extents the step has planned, not counting the runs that lengthen a tail.
     pub(crate) extents: usize,
     pub(crate) plan: &'s mut Plan<'a, P>,
 }
@@ -62,7 +62,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
                 }) => self.fill_packed()?,
                 Mapping::Data(extent) => self.overwrite(extent)?,
                 Mapping::Hole { until } => self.fill_hole(before, until)?,
-                // Replacing it takes several edits, so it has a step to itself.
+                // Replacing a remote extent takes several edits, so it has a step to itself.
                 Mapping::Remote(_) if !self.plan.is_empty() => break,
                 Mapping::Remote(remote) => return self.fill_remote(remote),
             };
@@ -110,8 +110,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(true)
     }
 
-    /// Fills the blocks of `extent` that the write touches. If it is pressed, it fills all that are
-    /// inside the file, so that the map need not grow.
+    /// Fills the blocks of the preallocated `extent` that the write touches. When low on space, it
+    /// fills all of the extent that is inside the file, so that the map need not grow.
     #[inline(never)]
     fn fill_preallocated(&mut self, extent: Extent) -> Result<bool> {
         let (start, end) = match self.low_on_space {
@@ -142,7 +142,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         if remote.is_lost() && start >= end {
             return Err(Error::ContentsLost);
         }
-        // A short last block would take more than it gives up, so it too comes back first, packed.
+        // A short last block would take more than it gives up, so it is recalled first, packed.
         let whole_blocks = remote.offset.plus(remote.stored()).block_start();
         let end = if start < whole_blocks {
             end.min(whole_blocks)
@@ -267,7 +267,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         }
     }
 
-    /// Fills `room`, which takes the place of `tail` and is ready up to `ready`, and notes it.
+    /// Fills `room`, which replaces `tail` and has its bytes up to `ready`, and adds it to the
+    /// plan.
     fn add_grain(
         &mut self,
         tail: &Tail,

@@ -2,24 +2,24 @@
 
 //! When the tail of a file is packed.
 //!
-//! A file that is written in several pieces gets room to grow at its end, like a log that is opened
-//! again and again. When its writer closes it, the first gives that room up, and the log keeps its
-//! place.
+//! A file that is written in several pieces gets room to grow at its end, and so does a log that is
+//! reopened for each append. When the writer closes the file, a newly written file has its tail
+//! packed among others, while a log's tail stays in place.
 
 use super::Pace;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU8};
 
-/// From this many appends on without a closing, more are expected.
+/// After this many appends without a close, more appends are expected.
 const STREAMING_APPENDS: u8 = 4;
 
 /// What is due for the tail of a file that a writer has closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TailChange {
-    /// [`crate::Filesystem::pack_tail`].
+    /// Copy the tail in among other tails: see [`crate::Filesystem::pack_tail`].
     Pack,
-    /// [`crate::Filesystem::rest_tail`].
+    /// Free the rest of the tail's block: see [`crate::Filesystem::rest_tail`].
     Rest,
 }
 
@@ -29,9 +29,9 @@ pub enum TailChange {
 pub struct WriteHistory {
     /// A write has found the file empty.
     from_empty: AtomicBool,
-    /// Another write has followed that one, or a mapping may have given the tail a block.
+    /// A file that was empty has had a second write, or a mapping may have given the tail a block.
     loose: AtomicBool,
-    /// The appends, up to [`STREAMING_APPENDS`].
+    /// The number of appends, up to [`STREAMING_APPENDS`].
     appends: AtomicU8,
 }
 

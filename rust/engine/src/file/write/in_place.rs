@@ -9,7 +9,7 @@ use crate::platform::{Platform, Source};
 use crate::{Counter, Result};
 
 /// Writes up to `len` bytes of `source` at `offset`, if they leave no gap in the file and one
-/// written grain holds them all. Otherwise it does nothing.
+/// written grain holds them all. Otherwise it writes nothing, and returns `None`.
 #[inline(always)]
 pub(crate) fn write_in_place<P: Platform>(
     files: &Files<P>,

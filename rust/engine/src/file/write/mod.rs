@@ -4,16 +4,17 @@
 //!
 //! New bytes reach a file in one way. A writer works out what it needs, reserves grains and fills
 //! them, and records each change of the file map in a [`Plan`]. One transaction then applies the
-//! plan and saves the inode, so a crash or an error before it changes nothing. A long write is
-//! several such steps, and a crash leaves a prefix of it.
+//! plan and saves the inode, so a crash or an error before the commit changes nothing. A long write
+//! is several such steps, and a crash leaves a prefix of it.
 //!
 //! | Writer | Fills the plan from |
 //! |---|---|
-//! | [`fill`] | The source of a write to a plain file. It overwrites in place what is mapped already. |
-//! | [`draft`] | Blocks or chunks that are put together in memory, for a transaction or a file in chunks |
+//! | [`fill`] | A write to a plain file. Blocks that the file has are overwritten in place. |
+//! | [`edit`] | A write to a file in chunks, or a transaction. [`draft`] assembles the bytes. |
 //! | [`batch_allocator`] | The contents of several new small files |
 //!
-//! [`in_place`] is the fast branch, for a write that needs no new grain.
+//! [`in_place`] is the fast branch, for a write to a plain file that needs no new grain. A
+//! compressed file is a file in chunks: [`Plan::put_chunk`] compresses and stores each chunk.
 
 pub(crate) mod batch_allocator;
 pub(crate) mod draft;
@@ -45,23 +46,24 @@ pub(crate) const STEP_BYTES: u64 = GROUP_BYTES;
 pub enum Pace {
     /// Nothing is known of what follows.
     Single,
-    /// Append follows append. Its tail gets a whole block while those are plenty, so that most
-    /// appends take no space. The caller ends that with [`crate::Filesystem::pack_tail`] or
-    /// [`crate::Filesystem::rest_tail`], and after a crash, recovery does.
+    /// The file is being appended to repeatedly. Its tail gets a whole block while blocks are
+    /// plenty, so that most appends take no space. The caller ends that with
+    /// [`crate::Filesystem::pack_tail`] or [`crate::Filesystem::rest_tail`], and after a crash,
+    /// recovery does.
     Streaming,
 }
 
 /// What a write has done.
 #[derive(Clone, Copy, Debug)]
 pub struct Written {
-    /// The bytes that it wrote. If there are any, the file's modification and change times are its
-    /// time.
+    /// The number of bytes written. Unless that is 0, the file's modification and change times are
+    /// now the time of the write.
     pub len: usize,
-    /// The size of the file after it.
+    /// The size of the file after the write.
     pub size: u64,
-    /// Whether all went into memory that any mapping of it is sure to show.
+    /// Whether all bytes went into blocks that existing mappings of the file are sure to show.
     pub in_place: bool,
-    /// Whether the size or the times can differ from those before it.
+    /// Whether the size or the times can differ from those before the write.
     pub changed_inode: bool,
 }
 
@@ -75,10 +77,10 @@ pub(crate) struct Write<'s, P: Platform, S> {
     file: InodeNo,
     source: &'s mut S,
     start: FileOffset,
-    /// All before this is durable.
+    /// The bytes before this offset have been written, and are durable.
     position: FileOffset,
     end: FileOffset,
-    /// Whether the file had contents before it, once that is known.
+    /// Whether the file had contents before the write, once that is known.
     growing: Option<bool>,
     now: Timestamp,
     /// Whether the device is so full that preallocated extents should not be split.
@@ -87,7 +89,7 @@ pub(crate) struct Write<'s, P: Platform, S> {
     in_place: bool,
     /// The size of the file after the last step.
     size: u64,
-    /// The bytes for one chunk, once the write has met one.
+    /// A copy of the source's bytes for one chunk. Only a write to a file in chunks allocates it.
     buffer: Option<Buffer<P>>,
 }
 
@@ -121,12 +123,12 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         })
     }
 
-    /// The blocks that it has yet to write.
+    /// The number of blocks that are still to be written.
     pub(crate) fn blocks_left(&self) -> u64 {
         self.end.since(self.position).div_ceil(BLOCK)
     }
 
-    /// What its steps have done so far.
+    /// What the write's steps have done so far.
     pub(crate) fn written(&self) -> Written {
         let len = self.position.since(self.start) as usize;
         Written {
@@ -137,7 +139,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         }
     }
 
-    /// Writes for one transaction. Returns whether to go on.
+    /// Writes as much as one transaction takes. Returns whether there is more to write.
     pub(crate) fn step(&mut self, files: &Files<P>) -> Result<bool> {
         let may_block = self.source.may_block() || files.tier().is_none();
         let (lock, mut file) = files.lock(self.file)?;
@@ -147,7 +149,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             // The rest of the chunk can be on the data device.
             Layout::Chunked if !may_block => Err(Error::Busy),
             Layout::Chunked => {
-                // Unmapping the chunk takes a lock that comes before this one.
+                // Unmapping the chunk takes the caller's mapping lock, which precedes the inode's.
                 drop(lock);
                 self.replace_chunk(files)
             }
@@ -207,10 +209,10 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             plan: &mut plan,
         };
         let (outcome, reached) = (fill.run(), fill.position);
-        // A block can stop being preallocated, packed or moved without a write to it, and so
-        // unnoticed.
+        // A block can stop being preallocated, packed or remote without a write. A mapping can then
+        // still show a copy, which this write has not changed.
         self.in_place &= fill.in_place && !preallocated && files.tier().is_none();
-        // A plan that has lacked memory for a change no longer fits what has been filled.
+        // After a failed allocation the plan lacks a change, so it must not be committed.
         if reached == position || outcome == Err(Error::NoMemory) {
             return outcome.map(|_| false);
         }
@@ -229,8 +231,8 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         Ok(outcome != Ok(false) && reached < end)
     }
 
-    /// Writes to one chunk. The bytes are copied first, because they can come from a mapping of
-    /// that chunk.
+    /// Writes to one chunk of a file in chunks, as a single edit for [`edit::apply`]. The bytes are
+    /// copied first, because they can come from a mapping of that chunk, which is then unmapped.
     #[inline(never)]
     fn replace_chunk(&mut self, files: &Files<P>) -> Result<bool> {
         let (position, blocks) = (self.position, self.blocks_left().min(CHUNK / BLOCK) as u32);

@@ -16,22 +16,22 @@ use core::ops::Range;
 /// How a chunk is to be stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Encoding {
-    /// With no seal, for a file that is leaving chunks.
+    /// As plain blocks with no chunk descriptor, for a file whose policy no longer wants chunks.
     Bare,
-    /// In whole blocks, for a mapping.
+    /// Uncompressed, in whole blocks and with no checksum, so that a mapping can store to it.
     Open,
-    /// With a checksum, and as this policy asks. It is compressed only if that saves a sub-block.
+    /// With a checksum, as the policy asks. Compression is used only if it saves a sub-block.
     Closed(Policy),
 }
 
 /// What becomes of a last block that the bytes do not fill.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ending {
-    /// It is padded with zeros.
+    /// The block is padded with zeros.
     Padded,
-    /// It goes into runs if there are any, and is padded otherwise.
+    /// The bytes go into runs of sub-blocks if any are free, and into a padded block otherwise.
     Packed,
-    /// It goes into mirrored runs if there are any, and is padded otherwise.
+    /// The bytes go into mirrored runs if any are free, and into a padded block otherwise.
     Mirrored,
 }
 
@@ -105,7 +105,7 @@ impl<'a, P: Platform> Plan<'a, P> {
         matches!(self.first, [None, ..])
     }
 
-    /// Adds `change` after the others.
+    /// Adds `change` to the end of the plan.
     #[inline(always)]
     pub(crate) fn push(&mut self, change: MapChange<'a, P>) -> Result {
         match self.first.iter_mut().find(|place| place.is_none()) {
@@ -132,13 +132,14 @@ impl<'a, P: Platform> Plan<'a, P> {
         }
     }
 
-    /// Makes a hole of `range`, which is whole chunks, and drops their seals.
+    /// Makes a hole of `range`, which is whole chunks, and drops their descriptors.
     pub(crate) fn clear_chunks(&mut self, range: Range<FileOffset>) -> Result {
         self.clear(range.start.of_descriptor()..range.end.of_descriptor())?;
         self.clear(range)
     }
 
-    /// Fills the hole at `start` with `bytes`. Returns whether their end is in runs.
+    /// Reserves grains for `bytes`, copies them to the medium, and plans to map them into the hole
+    /// at `start`. Returns whether the last block is packed into runs.
     #[inline(never)]
     pub(crate) fn put(&mut self, start: FileOffset, bytes: &[u8], ending: Ending) -> Result<bool> {
         let grains = self
@@ -193,8 +194,9 @@ impl<'a, P: Platform> Plan<'a, P> {
         self.push(MapChange::Parity(start, room))
     }
 
-    /// Stores `chunk`, which ends with the file or where the next starts, from `workspace.plain`.
-    /// Outside `changed`, which is whole blocks or ends with it, the map has those bytes already.
+    /// Compresses and checksums `chunk` from the workspace's `plain` as `encoding` asks, and stores
+    /// it in new grains. `chunk` ends with the file or where the next chunk starts. `changed` is
+    /// whole blocks or ends with `chunk`; outside it, the file has the right bytes already.
     #[inline(never)]
     pub(crate) fn put_chunk(
         &mut self,
@@ -289,8 +291,8 @@ impl<'a, P: Platform> Plan<'a, P> {
         }
     }
 
-    /// Makes the changes to `file`. If the device is `low_on_space`, marking preallocated blocks as
-    /// written may use the reserve, because a write to those must not lack space.
+    /// Stages the planned changes of the map of `file`. When `low_on_space`, marking preallocated
+    /// blocks as written may use the reserve, because a write to them must not lack space.
     #[inline(never)]
     pub(crate) fn apply(
         &mut self,

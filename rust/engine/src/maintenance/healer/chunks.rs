@@ -10,12 +10,12 @@ use crate::format::{holds, ChunkDescriptor, FileOffset, Form, Grain, Stage, BLOC
 use crate::platform::Platform;
 use crate::{Error, Result};
 
-/// Is given a grain of the persistent memory, an address in either copy of it, and the bytes that
-/// belong there.
+/// A callback that gets a grain of the persistent memory, an address in either copy of it, and the
+/// bytes that belong there.
 type Visitor<'v> = &'v mut dyn FnMut(Grain, u64, &[u8]) -> Result;
 
-/// Reads the chunk of `descriptor`, and shows `visit` each stretch of the persistent memory that
-/// does not hold what it should of that chunk or of its parity.
+/// Reads the chunk of `descriptor`, and shows `visit` each range of the persistent memory that does
+/// not hold what it should of that chunk or of its parity.
 #[inline(never)]
 fn examine_chunk<P: Platform>(
     reader: &Reader<'_, P>,
@@ -70,8 +70,8 @@ fn examine_chunk<P: Platform>(
     Ok(health)
 }
 
-/// Whether the closed chunk at `start` of a file with parity can be read, and is still not all that
-/// it should be. The caller holds the file's lock.
+/// Whether the closed chunk at `start` of a file with parity is readable, but has damage or lacks
+/// its redundancy. The caller holds the file's lock.
 pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result<bool> {
     let (map, mut differs) = (reader.map(), false);
     let Some(descriptor) = map

@@ -4,7 +4,7 @@
 //!
 //! A reader gets the right bytes from the parity or from a second copy, and only notes the damage.
 //! So it needs no right to write, and no more than a shared lock. The healing follows, under the
-//! exclusive one.
+//! exclusive lock.
 
 pub(crate) mod chunks;
 pub(crate) mod scrub;
@@ -19,28 +19,28 @@ use crate::store::tree::{Tree, Visit};
 use crate::store::{tree, Priority, Transaction};
 use crate::{Counter, Error, Result, Structure};
 
-// The parts of a file, in the order in which they are tended.
+// The parts of a file, in the order in which they are checked.
 const INODE: u64 = 0;
 const BODY: u64 = 1;
 const XATTRS: u64 = 2;
 const CHUNKS: u64 = 3;
 
-/// What is done about something that is not as the policy asks.
+/// What to do about metadata that is damaged, or is not stored as the policy asks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Care {
-    /// It is only reported.
+    /// Only report it.
     Look,
-    /// It is put right, as damage.
+    /// Repair it, and count that as healed damage.
     Heal,
-    /// It is put right, because the policy has changed.
+    /// Rewrite it because the policy has changed. This does not count as damage.
     Convert,
 }
 
-/// The nodes that a leaf is the first leaf of, by level.
+/// A leaf and the index nodes whose first leaf it is, by level.
 type Nodes = [Option<Grain>; MAX_LEVEL as usize];
 
-/// Lists those of the leaf for `key` of the tree of `owner` at `root`. Returns the key of the next
-/// leaf.
+/// Fills `nodes` for the leaf of `key` in the tree of `owner` at `root`. Returns the key of the
+/// next leaf, and which structure the tree is.
 fn list_nodes<S: Schema, P: Platform>(
     files: &Files<P>,
     (root, owner): (&Root, InodeNo),
@@ -64,7 +64,7 @@ fn list_nodes<S: Schema, P: Platform>(
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Healer {
     pub(crate) file: InodeNo,
-    /// Which of those parts it is in.
+    /// The part being checked: [`INODE`], [`BODY`], [`XATTRS`] or [`CHUNKS`].
     pub(crate) part: u64,
     /// The key of the next leaf, or the offset of the next contents.
     pub(crate) position: u64,
@@ -79,13 +79,13 @@ impl Healer {
         }
     }
 
-    /// Whether it has yet to reach the contents.
+    /// Whether the healer has yet to reach the contents.
     pub(crate) fn is_in_metadata(&self) -> bool {
         self.part < CHUNKS
     }
 
-    /// Tends the inode or the leaf where it stands, and advances, unless it must come back. Returns
-    /// whether anything has needed `care`.
+    /// Checks the current inode or leaf, treats faults as `care` says, and advances unless the leaf
+    /// needs another pass. Returns whether it has found a fault.
     #[inline(never)]
     pub(crate) fn step<P: Platform>(&mut self, files: &Files<P>, care: Care) -> Result<bool> {
         let number = self.file;
@@ -122,7 +122,7 @@ impl Healer {
                 let mut transaction = file.begin()?;
                 renew_node(&mut file, &mut transaction, this, grain)?;
                 file.commit(transaction)?;
-                // That can have moved the nodes above it too.
+                // Moving a node can have moved the nodes above it too.
                 next = Some(key);
                 break;
             }

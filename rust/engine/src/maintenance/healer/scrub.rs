@@ -3,8 +3,8 @@
 //! The part of a scrub that reads a file's contents, with or without a policy.
 //!
 //! A scrub is meant to find out what the devices hold now, so it never settles for what a read
-//! buffer of the data device remembers. [`super::Healer`] goes through the metadata, and heals what
-//! is found here.
+//! buffer of the data device remembers. [`super::Healer`] goes through the metadata, and
+//! [`super::chunks`] heals the chunks that are found weak here.
 
 use super::chunks::is_weak;
 use crate::file::{Files, Mapping, Reader};
@@ -74,7 +74,7 @@ fn refresh_buffers<P: Platform>(
     match files.store().extents().zip(disk_blocks(remote, &range)) {
         Some((disk, blocks)) if disk.is_partly_at_hand(blocks) => {
             match disk.read_afresh(blocks, room) {
-                // The next read meets it again.
+                // The scrub's own read meets the error again, and counts it.
                 Err(Error::DataIo) => Ok(()),
                 outcome => outcome,
             }

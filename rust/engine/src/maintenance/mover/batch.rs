@@ -20,19 +20,19 @@ const BATCH_BLOCKS: u32 = 1024;
 /// Consecutive blocks of a file.
 #[derive(Clone, Copy)]
 pub(crate) struct Part {
-    /// Which of the batch's files.
+    /// The index of the part's file in [`Batch::files`].
     pub(crate) file: usize,
-    /// They have their place on a disk. On a chip, they get it when they are written.
+    /// The part's place on the data device. On a chip, it is known only once the part is written.
     pub(crate) remote: Remote,
-    /// Where they start in the buffer.
+    /// Where the part starts in the buffer.
     pub(crate) start: usize,
-    /// Their bytes that are inside the file.
+    /// The part's bytes that are inside the file.
     pub(crate) len: usize,
-    /// How many of them have not changed their pointers.
+    /// How many of the part's blocks do not point to the data device yet.
     pub(crate) left: u32,
 }
 
-/// What is on its way out.
+/// The contents that go to the data device together.
 pub(crate) struct Batch<P: Platform> {
     pub(crate) buffer: Buffer<P>,
     pub(crate) capacity: u32,
@@ -41,9 +41,9 @@ pub(crate) struct Batch<P: Platform> {
     /// Whether the next file does not fit.
     pub(crate) closed: bool,
     pub(crate) plan: extents::DiskLayout<P>,
-    /// In the order of the buffer.
+    /// The parts of files that the buffer holds, in its order.
     pub(crate) parts: P::Vector<Part>,
-    /// Their entries, each with `from` at what is left of the file.
+    /// The heat table's entries for the batch's files, each with `from` at what is left to move.
     pub(crate) files: P::Vector<HeatEntry>,
 }
 
@@ -78,7 +78,7 @@ impl<P: Platform> Batch<P> {
         Ok(())
     }
 
-    /// Empties it, and puts back the entries of the files that still have something to move.
+    /// Empties the batch, and puts back the entries of the files that still have something to move.
     pub(crate) fn finish(&mut self, tier: &Tier<P>) {
         for part in self.parts.iter().filter(|part| part.left > 0) {
             if let Some(file) = self.files.get_mut(part.file) {

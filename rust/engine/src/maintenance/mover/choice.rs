@@ -15,9 +15,9 @@ use crate::{Error, Result};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
     ordinary: bool,
-    /// Whether its placement puts it before the others of its urgency.
+    /// Whether the file's placement puts it before the others of its urgency.
     early: bool,
-    /// That of the oldest file of its relation.
+    /// The age of the oldest file that belongs together with this one.
     group_age: u32,
     relation: u32,
     age: u32,
@@ -34,7 +34,7 @@ struct Search {
 /// The files that are to go out.
 pub(crate) struct Queue<P: Platform> {
     ranks: P::Vector<Rank>,
-    /// What it was filled for.
+    /// The urgency that the queue was filled for.
     urgency: Urgency,
     /// By urgency, the search that is under way.
     searches: [Option<Search>; 2],
@@ -53,7 +53,7 @@ impl<P: Platform> Queue<P> {
         self.ranks.truncate(0);
     }
 
-    /// The file whose turn it is at `urgency`. It stays so until [`Self::advance`].
+    /// The next file to go out at `urgency`. It stays first until [`Self::advance`].
     pub(crate) fn first(&self, urgency: Urgency) -> Option<InodeNo> {
         self.ranks
             .last()
@@ -65,7 +65,7 @@ impl<P: Platform> Queue<P> {
         self.ranks.pop();
     }
 
-    /// Whether filling it again can give files that it has not given yet.
+    /// Whether filling the queue again can give files that it has not given yet.
     pub(crate) fn is_searching(&self, urgency: Urgency) -> bool {
         matches!(self.searches.get(urgency as usize), Some(Some(_)))
     }
@@ -206,8 +206,8 @@ fn heat_entry_for<P: Platform>(
     Ok(Some(candidate))
 }
 
-/// The first block of `file` from `from` on that has contents in the persistent memory. Those that
-/// are mirrored do not count, because they never leave it.
+/// The first block of `file` from `from` on that has contents in the persistent memory. Mirrored
+/// runs do not count, because they never go to the data device.
 pub(crate) fn first_local<P: Platform>(
     file: &File<'_, P>,
     mut from: FileOffset,

@@ -18,13 +18,13 @@ const PART_BLOCKS: u32 = 256;
 /// How one file is being gathered.
 #[derive(Clone, Copy)]
 struct Pass {
-    /// Whether to leave its end, which would soon be brought back.
+    /// Whether to leave the file's end, which would soon be brought back.
     growing: bool,
-    /// Whether the batch has nothing of it yet.
+    /// Whether the batch has nothing of the file yet.
     is_first: bool,
-    /// Whether its moved fragments may go out again, beside the rest.
+    /// Whether the file's remote fragments may go out again, beside the rest.
     regroups: bool,
-    /// The first block that it has passed over.
+    /// The first block that the pass has skipped.
     left_behind: FileOffset,
 }
 
@@ -97,7 +97,7 @@ impl<P: Platform> Batch<P> {
         let room = self.capacity - self.filled;
         let count = (end.since(start) / BLOCK) as u32;
         if count > room && file.inode.size <= SMALL_FILE && pass.is_first && !self.is_empty() {
-            // It goes out whole in the next batch.
+            // The file goes out whole in the next batch.
             self.closed = true;
             return Ok(false);
         }
@@ -203,7 +203,7 @@ fn next_part<P: Platform>(
         file.end().round_up(BLOCK)
     };
     // A packed block takes more than it gives, and the last blocks must empty the staging blocks.
-    // On a chip, the last of a file stays packed.
+    // On a chip, the last block of a file stays packed.
     let is_chip = files.store().log().is_some();
     let packed_too = data.available() > files.volume().superblock.staging_blocks().into();
     let regroups = regroups && is_first && size <= SMALL_FILE;

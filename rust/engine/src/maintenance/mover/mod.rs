@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! When contents go out.
+//! The mover, which decides when contents go from the persistent memory to the data device.
 //!
-//! The mover works in bursts, so that a disk can sleep between them. One starts when a quarter of
-//! the persistent memory is free, and goes on until half is. A caller that finds no space does the
-//! same work itself, or waits for whoever is doing it. That is what holds writers to the speed of
-//! the data device.
+//! The mover works in bursts, so that a disk can sleep between them. A burst starts when only a
+//! quarter of the persistent memory is free, and goes on until half is. A caller that finds no
+//! space does the same work itself, or waits for whoever is doing it. That is what holds writers to
+//! the speed of the data device.
 //!
 //! On a chip, a burst ends with cleaning for the next one.
 
@@ -33,7 +33,7 @@ use flash::Flash;
 const GROWING_AGE: u32 = 8;
 /// A batch that moves no more blocks than this can be just what its caller has brought back.
 const FEW_BLOCKS: u64 = 32;
-/// After so many such batches, a caller is refused.
+/// After this many batches of at most [`FEW_BLOCKS`], a caller without space is refused.
 const MOST_STRIKES: u32 = 8;
 
 /// The free blocks below which a burst starts.
@@ -46,7 +46,7 @@ struct Work<P: Platform> {
     batch: Batch<P>,
     queue: Queue<P>,
     flash: Flash<P>,
-    /// That of the current burst.
+    /// The urgency of the current burst.
     urgency: Urgency,
     /// The blocks that have moved since heat last faded.
     since_cooling: u64,
@@ -89,9 +89,10 @@ impl<P: Platform> Work<P> {
 /// How the mover works.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MoverOptions {
-    /// Whether it sends out all contents as soon as it can, and not only when space runs short.
+    /// Whether the mover sends out all contents as soon as it can, and not only when space runs
+    /// short.
     pub eager: bool,
-    /// Whether it lays the fragments of a file, and the files of a directory, side by side.
+    /// Whether the mover lays the fragments of a file, and the files of a directory, side by side.
     pub group_writes: bool,
 }
 
@@ -118,8 +119,8 @@ pub(crate) struct Mover<P: Platform> {
     bursting: AtomicBool,
     /// With fewer free blocks than this, a burst is due.
     wake_below: AtomicU32,
-    /// The blocks that its last batch has freed, or 0 if it has since found nothing that can go.
-    /// Nothing counts the contents that could still be moved, so this stands in for them.
+    /// The blocks that the last batch has freed, or 0 if the mover has since found nothing that can
+    /// go. Nothing counts the contents that could still be moved, so this stands in for them.
     pub(crate) last_gain: AtomicU32,
     /// How many calls may still try again because another has sent out mapped files.
     pub(crate) credits: AtomicU32,
@@ -235,7 +236,7 @@ impl<P: Platform> Mover<P> {
     }
 
     /// Moves a batch for a caller that has found no space, unless there has been a gain since
-    /// `gains`. Returns whether it should try again.
+    /// `gains`. Returns whether the caller should try again.
     pub(crate) fn move_for_room(
         &self,
         files: &Files<P>,
@@ -395,8 +396,8 @@ impl<P: Platform> Mover<P> {
         work.report(moved > Some(0))
     }
 
-    /// Discards the free stretches of at least `least` bytes that lie in `range` of the data
-    /// device. Returns their bytes.
+    /// Discards the free extents of at least `least` bytes that lie in `range` of the data device.
+    /// Returns the number of bytes discarded.
     pub(crate) fn trim(&self, files: &Files<P>, range: Range<u64>, least: u64) -> Result<u64> {
         let data = files.store().extents().ok_or(NO_DATA_DEVICE)?;
         let end = DataBlockNo(range.end / BLOCK).min(data.geometry().end());

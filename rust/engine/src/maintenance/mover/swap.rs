@@ -112,8 +112,8 @@ impl<P: Platform> Batch<P> {
     }
 }
 
-/// Swaps the pointers of the blocks of `part` that still hold `bytes`, and counts those that were
-/// near as `moved`. On a chip, `part` has a summary. Returns whether that was all.
+/// Swaps the pointers of the blocks of `part` that still hold `bytes`, and adds those that were
+/// local to `moved`. On a chip, `part` has a summary. Returns whether all were swapped.
 #[inline(never)]
 pub(crate) fn swap_part<P: Platform>(
     files: &Files<P>,

@@ -35,7 +35,7 @@ impl Reclaimer {
         };
         cursor.store(next, Relaxed);
         let Some(victim) = victim else {
-            // A whole round without one means that the counts are wrong.
+            // A whole round without a thin block means that the counts are wrong.
             self.barren_ends += u32::from(next == 0);
             return Ok(next != 0 || self.barren_ends <= 2 * files.volume().superblock.lanes());
         };
@@ -45,7 +45,7 @@ impl Reclaimer {
                 return Ok(true);
             };
             match self.move_inode(files, lane, number, victim) {
-                // It was deleted meanwhile.
+                // `NotFound` means that the inode was deleted meanwhile.
                 Ok(()) | Err(Error::NotFound) => {}
                 Err(Error::NoSpace) => break,
                 Err(error) => return Err(error),

@@ -34,8 +34,8 @@ pub(crate) struct Slack {
 }
 
 impl Slack {
-    /// That of the divided blocks. The lanes are read one after the other, so their sums can be
-    /// briefly out of range.
+    /// The slack of the divided blocks. The lanes are read one after the other, so their sums can
+    /// be briefly out of range.
     pub(crate) fn of_sub_blocks(counts: &Counts, device_blocks: u32) -> Self {
         let blocks = Some(counts.divided_blocks).filter(|&blocks| blocks <= device_blocks);
         let blocks = u64::from(blocks.unwrap_or(0));
@@ -46,7 +46,7 @@ impl Slack {
         }
     }
 
-    /// That of `blocks` inode blocks.
+    /// The slack of `blocks` inode blocks that hold `inodes` inodes.
     pub(crate) fn of_inodes(blocks: u64, inodes: u64) -> Self {
         Self {
             blocks,
@@ -75,7 +75,7 @@ impl Slack {
 #[derive(Default)]
 pub(crate) struct Reclaimer {
     sweep: Sweep,
-    /// The lanes whose inodes could not be moved since the last gain.
+    /// A bit for each lane whose inodes could not be moved since the last gain.
     stalled: u64,
     /// How often a search for an inode block has reached the end of a table since it found one.
     barren_ends: u32,
@@ -83,7 +83,7 @@ pub(crate) struct Reclaimer {
     debt: i64,
     /// The last damage that kept a block from being emptied.
     pub(crate) damage: Option<Error>,
-    /// Whether corruption ends it.
+    /// Whether corruption fails the caller, instead of being passed over.
     pub(crate) strict: bool,
 }
 

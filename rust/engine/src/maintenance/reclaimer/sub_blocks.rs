@@ -26,20 +26,21 @@ const LEAST_FREE: u32 = 2;
 pub(crate) struct Sweep {
     group: u32,
     slot: u32,
-    /// The groups that it has passed since the last gain.
+    /// The groups that the search has passed since the last gain.
     fruitless: u64,
-    /// The free sub-blocks that were left when it last gave up.
+    /// The free sub-blocks that were left when the search last gave up.
     settled: u64,
     packer: Packer,
-    /// The file whose map it has last searched, and where it has found a run.
+    /// The file whose map was last searched, and the offset at which a run was found.
     last_found: Option<(InodeNo, FileOffset)>,
 }
 
 impl Sweep {
-    /// Whether enough has been freed since it last gave up. On a full device, most calls end here.
+    /// Whether enough has been freed since the search last gave up. On a full device, it rarely
+    /// has.
     pub(crate) fn is_worthwhile(&mut self, slack: Slack) -> bool {
         self.settled = self.settled.min(slack.free);
-        // What `statfs` has promised is always worth a try.
+        // What `statfs` has reported as available is always worth a try.
         let margin = if slack.reclaimable(0) > 0 {
             0
         } else {
@@ -52,12 +53,12 @@ impl Sweep {
         (self.fruitless, self.settled) = (0, 0);
     }
 
-    /// Its whole rounds of the device since the last gain.
+    /// The search's whole rounds of the device since the last gain.
     fn fruitless_rounds(&self, groups: u32) -> u64 {
         self.fruitless / (u64::from(groups) + 1)
     }
 
-    /// Goes on to the start of `group`, which is further on, or past the last.
+    /// Goes on to the start of `group`, which lies ahead. Past the last group it wraps around.
     fn advance(&mut self, group: u32, groups: u32) {
         self.fruitless += u64::from(group - self.group);
         (self.group, self.slot) = (if group < groups { group } else { 0 }, 0);
@@ -94,8 +95,8 @@ fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option
 impl Reclaimer {
     /// Looks for a thin block in one group, and empties it.
     ///
-    /// It wants one that is no fuller than the average. After a round of the device without a gain
-    /// it takes any and joins no tails, and after another it gives up.
+    /// It wants a block that is no fuller than the average. After a round of the device without a
+    /// gain it takes any and joins no tails, and after another it gives up.
     #[inline(never)]
     pub(crate) fn reclaim_divided_block<P: Platform>(
         &mut self,
@@ -250,7 +251,7 @@ fn move_extent<'a, P: Platform>(
 /// What to move for `extent`, and where to.
 ///
 /// A tail of many runs costs a node and owners' entries, so it moves whole while blocks are at
-/// hand, though that leaves gaps elsewhere. So does one that would otherwise be split once too
+/// hand, though that leaves gaps elsewhere. So does a tail that would otherwise be split once too
 /// often.
 #[inline(never)]
 fn new_place<'a, P: Platform>(
@@ -288,7 +289,7 @@ fn new_place<'a, P: Platform>(
     Ok((range, pieces))
 }
 
-/// Moves `run`, if it is a node of `file`, its twin, its target, or a piece of an extended
+/// Moves `run`, if it is a node of `file`, its replica, its target, or a piece of an extended
 /// attribute.
 #[inline(never)]
 fn move_metadata<'a, P: Platform>(
@@ -352,8 +353,8 @@ fn move_node<'a, S: Schema, P: Platform>(
 }
 
 /// The extent that lies in `run`. Only a packed block with a hole after it needs this search, such
-/// as the end of a compressed chunk. Those lie on the device much as in their file, so it goes on
-/// from the last.
+/// as the end of a compressed chunk. Such runs lie on the device in much the same order as in their
+/// file, so the search resumes where the previous one ended.
 fn search_map<P: Platform>(
     file: &File<'_, P>,
     run: Run,

@@ -38,7 +38,7 @@ impl Source<Pmem> for Writer<'_> {
         Ok(self.source.copy_into(skip, buffer))
     }
 
-    fn with_unmapped(
+    fn with_chunks_unmapped(
         &self,
         range: Range<FileOffset>,
         change: &mut dyn FnMut() -> engine::Result,

@@ -104,7 +104,7 @@ pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<
     let outcome = sb
         .data()
         .engine
-        .with_room(&MappedFiles(sb), || match attempt() {
+        .retry_with_unmapping(&MappedFiles(sb), || match attempt() {
             Err(error) if error == ENOSPC => Err(engine::Error::NoSpace),
             outcome => Ok(outcome),
         });

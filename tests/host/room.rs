@@ -41,7 +41,7 @@ fn a_mapped_file_goes_to_the_disk_to_make_room_for_names_unless_it_is_pinned() {
             name,
             file,
         };
-        engine.fs.with_room(&Pages { are_pinned }, || {
+        engine.fs.retry_with_unmapping(&Pages { are_pinned }, || {
             engine.fs.link(link, NOW).map(drop)
         })
     };
@@ -69,7 +69,7 @@ fn a_call_gets_the_space_that_a_loan_ties_up() {
     let write = |are_pinned| {
         engine
             .fs
-            .with_room(&Pages { are_pinned }, || engine.write(freed, 0, &[2; 500]))
+            .retry_with_unmapping(&Pages { are_pinned }, || engine.write(freed, 0, &[2; 500]))
     };
     assert_eq!([write(true), write(false)], [Err(Error::NoSpace), Ok(500)]);
     engine.assert_clean();

@@ -185,7 +185,7 @@ impl<P: Platform> Directories<P> {
         let (policy, mut plan) = (self.policy_in(&parent, new.content), None);
         if !contents.is_empty() {
             plan.insert(Plan::new(files.store())?)
-                .put_contents(files, policy, contents)?;
+                .fill_contents(files, policy, contents)?;
         }
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, loaded) = inodes.create(inodes.local_lane(), make)?;
@@ -266,7 +266,7 @@ impl<P: Platform> Directories<P> {
                     .as_mut()
                     .is_some_and(|it| it.expect(contents.len()))
             {
-                plan.put_contents(files, policy, contents)?;
+                plan.fill_contents(files, policy, contents)?;
             }
         }
         for (member, plan) in members
@@ -275,7 +275,7 @@ impl<P: Platform> Directories<P> {
             .filter(|(_, plan)| plan.is_empty())
         {
             batch_allocator.as_mut().map_or(Ok(()), |batch_allocator| {
-                batch_allocator.put(files.device(), plan, member.contents)
+                batch_allocator.fill(files.device(), plan, member.contents)
             })?;
         }
 

@@ -42,7 +42,7 @@ impl<P: Platform> Directories<P> {
             _ => file.inode.links += 1,
         }
         file.inode.changed = now;
-        let mut transaction = file.begin_for()?;
+        let mut transaction = file.begin_on_any_lane()?;
         replace(
             &mut transaction,
             &mut parent,

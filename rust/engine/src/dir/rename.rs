@@ -211,7 +211,7 @@ impl<P: Platform> Directories<P> {
         // Only a replaced file can become an orphan.
         let mut transaction = match other {
             Some(other) if !is_exchange => other.begin(),
-            _ => file.begin_for(),
+            _ => file.begin_on_any_lane(),
         }?;
         let (staged, exchanged) = (&mut transaction, other.as_ref().filter(|_| is_exchange));
         match whiteout {

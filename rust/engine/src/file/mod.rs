@@ -289,7 +289,7 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// Starts a transaction in this CPU's lane, or in the inode's own if the changes so far alter
     /// whether it is an orphan. Later changes in the transaction must not alter that.
-    pub(crate) fn begin_for(&self) -> Result<Transaction<'a, P>> {
+    pub(crate) fn begin_on_any_lane(&self) -> Result<Transaction<'a, P>> {
         match self.listed == self.inode.is_orphan() {
             true => self.store().begin(self.files.inodes.local_lane()),
             false => self.begin(),

@@ -204,7 +204,7 @@ impl<'a, P: Platform> File<'a, P> {
     ) -> Result {
         let mut rest = Some(remote);
         while rest.is_some() {
-            let (mut transaction, mut local) = (self.begin_for()?.for_freeing(), 0);
+            let (mut transaction, mut local) = (self.begin_on_any_lane()?.for_freeing(), 0);
             self.edit_map(&mut transaction, |map| {
                 while let Some(remote) = rest.filter(|_| map.has_room()) {
                     let missing = map.read().invalid("its items are out of order");

@@ -110,7 +110,7 @@ impl<P: Platform> File<'_, P> {
         let stays = old.is_none_or(|descriptor| descriptor.form == Form::Open)
             && encoding != Encoding::Open;
         let changed = if stays { end.block_start() } else { start }..end;
-        plan.put_chunk(&mut workspace, start..end, changed, encoding)?;
+        plan.fill_chunk(&mut workspace, start..end, changed, encoding)?;
         drop(workspace);
         let mut transaction = self.begin()?;
         transaction.widen();

@@ -46,7 +46,7 @@ impl<'a, P: Platform> File<'a, P> {
         let mut transaction = if shrinks {
             self.begin()
         } else {
-            self.begin_for()
+            self.begin_on_any_lane()
         }?;
         if shrinks {
             self.trim(&mut transaction, false)?;

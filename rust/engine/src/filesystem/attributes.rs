@@ -3,7 +3,7 @@
 //! Changing the attributes, the size and the policy of a file.
 
 use super::Filesystem;
-use crate::file::{Change, Edit, Layout};
+use crate::file::{Change, Edit, File, Layout};
 use crate::format::{Compression, FileOffset, Inode, InodeNo, Policy, Timestamp, BLOCK, CHUNK};
 use crate::inode::{Attributes, Changes};
 use crate::maintenance::healer::Care;
@@ -54,7 +54,7 @@ impl<P: Platform> Filesystem<P> {
         size: u64,
         touch: &dyn Fn(&mut Inode),
     ) -> Result<Attributes> {
-        self.edit(
+        let edited = self.edit(
             &[Edit {
                 file,
                 change: Change::Truncate(size),
@@ -62,11 +62,9 @@ impl<P: Platform> Filesystem<P> {
             touch,
         )?;
         // The truncation stands from here on. If the rest fails, that costs only space.
-        _ = apart(|| {
-            self.files()
-                .change(file, |file| file.clip_last_chunk(old_size).map(drop))
-        });
-        apart(|| self.attributes(file))
+        let clip = |file: &mut File<'_, P>| Ok((&file.clip_last_chunk(old_size)?).into());
+        apart(|| self.files().change(file, clip))
+            .or_else(|error| edited.first().map(|file| (&file.inode).into()).ok_or(error))
     }
 
     /// Makes `changes`, which cannot include a size, and sets the `method` of compression of a

@@ -90,7 +90,7 @@ impl<P: Platform> Filesystem<P> {
     /// or before an error.
     ///
     /// In a file in chunks, every chunk that the write touches is rewritten, and so is the last
-    /// chunk if the file grows. Each is rewritten inside [`Source::with_unmapped`].
+    /// chunk if the file grows. Each is rewritten inside [`Source::with_chunks_unmapped`].
     pub fn write(
         &self,
         file: InodeNo,
@@ -128,7 +128,8 @@ impl<P: Platform> Filesystem<P> {
     #[inline(never)]
     fn write_in_steps(&self, write: &mut Write<'_, P, impl Source<P::Medium>>) -> Result<Written> {
         loop {
-            let mut outcome = self.with_space(write.blocks_left(), || write.step(self.files()));
+            let mut outcome =
+                self.retry_with_space(write.blocks_left(), || write.step(self.files()));
             if outcome == Err(Error::NoSpace) && !core::mem::replace(&mut write.low_on_space, true)
             {
                 outcome = apart(|| write.step(self.files()));
@@ -176,7 +177,7 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::TransactionTooLarge);
         }
         let blocks = (bytes as u64).div_ceil(BLOCK) + edits.len() as u64;
-        self.with_space(blocks, || edit::apply(self.files(), edits, touch))
+        self.retry_with_space(blocks, || edit::apply(self.files(), edits, touch))
     }
 
     /// Packs the tail of `file`, which has stopped growing and has no writable mapping, to free the

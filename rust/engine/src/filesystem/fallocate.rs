@@ -38,6 +38,14 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Attributes> {
         self.files().check_writable()?;
+        if matches!(mode, Fallocate::Allocate { .. } | Fallocate::Zero { .. }) {
+            if range.is_empty() {
+                return Err(Error::Invalid("the range is empty"));
+            }
+            if range.end.0 > MAX_FILE_SIZE {
+                return Err(Error::FileTooBig);
+            }
+        }
         let layout = self.files().with_shared(file, |file| Ok(file.layout()))?;
         match (layout, mode) {
             (Layout::Plain, Fallocate::Allocate { keep_size }) => {
@@ -87,12 +95,6 @@ impl<P: Platform> Filesystem<P> {
     /// the offset that it has reached.
     #[inline(never)]
     fn cover(&self, file: InodeNo, mut range: Range<FileOffset>, step: RangeStep<'_, P>) -> Result {
-        if range.is_empty() {
-            return Err(Error::Invalid("the range is empty"));
-        }
-        if range.end.0 > MAX_FILE_SIZE {
-            return Err(Error::FileTooBig);
-        }
         Self::repeat(|| {
             let blocks = range.end.since(range.start).div_ceil(BLOCK);
             range.start = self.change(file, blocks, |file| step(plain(file)?, range.clone()))?;
@@ -105,7 +107,7 @@ impl<P: Platform> Filesystem<P> {
     fn reshape(&self, file: InodeNo, begin: &dyn Fn(&mut File<'_, P>) -> Result) -> Result {
         self.change(file, 1, |file| begin(plain(file)?))?;
         // The change has happened. An error in the rest comes again with the next change.
-        _ = self.with_space(1, || self.files().settle(file).map(drop));
+        _ = self.retry_with_space(1, || self.files().settle(file).map(drop));
         Ok(())
     }
 
@@ -133,9 +135,6 @@ impl<P: Platform> Filesystem<P> {
         (zeroed, keep_size): (bool, bool),
         now: Timestamp,
     ) -> Result {
-        if end.0 > MAX_FILE_SIZE && !(zeroed && keep_size) {
-            return Err(Error::FileTooBig);
-        }
         // The size changes with the last punch, so that a call which fails has not made the file
         // longer.
         let extension = Edit {

@@ -47,7 +47,7 @@ impl<P: Platform> Filesystem<P> {
     pub(crate) fn repair_metadata(&self, file: InodeNo, care: Care) -> Result<bool> {
         let (mut healer, mut needed) = (Healer::new(file), false);
         Self::repeat(|| {
-            needed |= self.with_space(2, || healer.step(self.files(), care))?;
+            needed |= self.retry_with_space(2, || healer.step(self.files(), care))?;
             Ok(healer.is_in_metadata())
         })?;
         Ok(needed)
@@ -98,7 +98,7 @@ impl<P: Platform> Filesystem<P> {
                 .change(place.file, CHUNK / BLOCK, |file| heal_chunk(file, start))
                 .map(drop),
             None => Self::repeat(|| {
-                self.with_space(2, || healer.step(self.files(), Care::Heal))?;
+                self.retry_with_space(2, || healer.step(self.files(), Care::Heal))?;
                 Ok(healer == place)
             }),
         };

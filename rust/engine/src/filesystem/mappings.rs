@@ -85,8 +85,8 @@ impl<P: Platform> Filesystem<P> {
     /// file with no chunks.
     ///
     /// [`Self::repay`] and [`Self::pack_tail`] give the block back. Until then, contents can get
-    /// [`Error::NoSpace`] where they would have fitted, and [`Self::with_room`] then has the
-    /// borrowers repay.
+    /// [`Error::NoSpace`] where they would have fitted, and [`Self::retry_with_unmapping`] then has
+    /// the borrowers repay.
     pub fn lend_block(&self, file: InodeNo, offset: FileOffset) -> Result<bool> {
         self.files().change(file, |file| file.lend_block(offset))
     }

@@ -49,7 +49,7 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Changed> {
         new.check()?;
-        self.with_space(1, || {
+        self.retry_with_space(1, || {
             self.directories.create(directory, name, new, &[], now)
         })
     }
@@ -66,7 +66,7 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Changed> {
         new.check_regular(contents)?;
         let blocks = contents.len() as u64 / BLOCK + 1;
-        self.with_space(blocks, || {
+        self.retry_with_space(blocks, || {
             self.directories.create(directory, name, new, contents, now)
         })
     }
@@ -80,7 +80,7 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<Attributes> {
         new.check_regular(&[])?;
         self.list_inherited_orphans()?;
-        self.with_space(1, || self.directories.create_unnamed(directory, new, now))
+        self.retry_with_space(1, || self.directories.create_unnamed(directory, new, now))
     }
 
     /// Makes all `members` in `directory`, or none, and returns the directory's attributes. It
@@ -103,13 +103,13 @@ impl<P: Platform> Filesystem<P> {
 
     /// Adds `link`, to a file that is not a directory and has a name already.
     pub fn link(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
-        self.with_space(1, || self.directories.link(link, false, now))
+        self.retry_with_space(1, || self.directories.link(link, false, now))
     }
 
     /// Adds `link`, to a file that may have no name yet, and that the caller keeps from being
     /// deleted.
     pub fn link_unnamed(&self, link: Link<'_>, now: Timestamp) -> Result<Changed> {
-        self.with_space(1, || self.directories.link(link, true, now))
+        self.retry_with_space(1, || self.directories.link(link, true, now))
     }
 
     /// Removes `link`, to a file that is not a directory. If that was its last, the file is an
@@ -158,7 +158,7 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("not a possible whiteout"));
         }
         self.list_inherited_orphans()?;
-        self.with_space(1, || {
+        self.retry_with_space(1, || {
             self.directories.rename(source, destination, whiteout, now)
         })
     }

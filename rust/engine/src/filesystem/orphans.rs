@@ -84,19 +84,18 @@ impl<P: Platform> Filesystem<P> {
         let next = self.inherited.left.lock().pop();
         let outcome = match next {
             Some(Unfinished::Deletion(file)) => self.delete(file).map(|()| Recovered::Orphan),
-            Some(Unfinished::Change(file)) => {
-                self.with_space(1, || self.files().settle(file))
-                    .map(|inode| {
-                        if inode.unpacked || inode.recoding {
-                            Recovered::Unpacked {
-                                file,
-                                generation: inode.generation,
-                            }
-                        } else {
-                            Recovered::Orphan
+            Some(Unfinished::Change(file)) => self
+                .retry_with_space(1, || self.files().settle(file))
+                .map(|inode| {
+                    if inode.unpacked || inode.recoding {
+                        Recovered::Unpacked {
+                            file,
+                            generation: inode.generation,
                         }
-                    })
-            }
+                    } else {
+                        Recovered::Orphan
+                    }
+                }),
             None => Ok(Recovered::Nothing),
         };
         match outcome {

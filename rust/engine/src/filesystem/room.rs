@@ -5,7 +5,7 @@
 //! The cheapest way comes first: cold contents go to the data device, then sub-blocks are
 //! compacted, and then the hot and the tiny files go out. Last come the files that are mapped.
 //! Those must be unmapped first, which takes locks of the caller's that come before the engine's,
-//! so the caller takes part: see [`Filesystem::with_room`].
+//! so the caller takes part: see [`Filesystem::retry_with_unmapping`].
 
 use super::Filesystem;
 use crate::file::{File, Urgency};
@@ -60,7 +60,7 @@ fn retry<T>(
 impl<P: Platform> Filesystem<P> {
     /// Runs `attempt`, which needs about `blocks`, and again whenever it has found no space and the
     /// reclaimer or the mover gains some. The caller holds no lock of the engine.
-    pub(crate) fn with_space<T>(
+    pub(crate) fn retry_with_space<T>(
         &self,
         blocks: u64,
         mut attempt: impl FnMut() -> Result<T>,
@@ -72,14 +72,14 @@ impl<P: Platform> Filesystem<P> {
         )
     }
 
-    /// Runs `change` on the locked `file`, and retries it as [`Self::with_space`] does.
+    /// Runs `change` on the locked `file`, and retries it as [`Self::retry_with_space`] does.
     pub(crate) fn change<T>(
         &self,
         file: InodeNo,
         blocks: u64,
         mut change: impl FnMut(&mut File<'_, P>) -> Result<T>,
     ) -> Result<T> {
-        self.with_space(blocks, || self.files().change(file, &mut change))
+        self.retry_with_space(blocks, || self.files().change(file, &mut change))
     }
 
     /// Moves or reclaims contents to gain about `blocks`. Returns whether to retry, which is also
@@ -106,7 +106,7 @@ impl<P: Platform> Filesystem<P> {
     /// [`Error::NoSpace`] and a mapped file can give some up. Between attempts, the caller holds no
     /// lock that `mappings` takes.
     #[inline(always)]
-    pub fn with_room<T>(
+    pub fn retry_with_unmapping<T>(
         &self,
         mappings: &impl Mappings,
         attempt: impl FnMut() -> Result<T>,

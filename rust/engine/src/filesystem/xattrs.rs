@@ -93,7 +93,7 @@ impl<P: Platform> Filesystem<P> {
             };
         }
         let blocks = change.value.map_or(0, |value| value.len() as u64 >> 12) + 1;
-        self.with_space(blocks, || {
+        self.retry_with_space(blocks, || {
             let _lock = self.files().inodes.locks.exclusive([file])?;
             let mut found = self.files().load(file)?;
             if let Some(wanted) = change.exists {

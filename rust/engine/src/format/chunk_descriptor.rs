@@ -138,9 +138,9 @@ impl ChunkDescriptor {
             FORM_PARITY if volume.superblock.is_allocatable(Blocks::one(block)) => {
                 MapItem::Parity(Parity { start, block })
             }
-            _ => return Err(this.invalid("a seal is impossible")),
+            _ => return Err(this.invalid("a chunk descriptor is impossible")),
         };
-        this.require(item.offset() == offset, "a seal is misplaced")
+        this.require(item.offset() == offset, "a chunk descriptor is misplaced")
             .map(|()| item)
     }
 

@@ -18,7 +18,7 @@ use zerocopy::FromBytes;
 use zerocopy_derive::*;
 
 const ROOT_ADDRESS: u64 = 960;
-const TALLIES_ADDRESS: u64 = 1024;
+const COUNTERS_ADDRESS: u64 = 1024;
 const LINE: u64 = 64;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -67,7 +67,7 @@ impl Schema for DataTable {
 
 impl DataTable {
     /// The addresses of the table's root and of the counters.
-    pub const FIXED: Range<u64> = ROOT_ADDRESS..TALLIES_ADDRESS + DataCounters::LINES * LINE;
+    pub const FIXED: Range<u64> = ROOT_ADDRESS..COUNTERS_ADDRESS + DataCounters::LINES * LINE;
 
     /// Reads the root.
     pub fn load_root<S: Schema>(view: &impl View) -> Result<Root> {
@@ -268,6 +268,6 @@ impl DataCounters {
     }
 
     fn address(line: u64) -> u64 {
-        TALLIES_ADDRESS + line % Self::LINES * LINE
+        COUNTERS_ADDRESS + line % Self::LINES * LINE
     }
 }

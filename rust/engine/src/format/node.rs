@@ -260,7 +260,7 @@ pub type NodeRoom = MaybeUninit<[u8; MAX_NODE]>;
 
 /// The header of the node that was read from `grain`, and the bytes that its checksum covers.
 #[inline(always)]
-fn unseal<'s>(
+fn verify_checksum<'s>(
     stored: &'s [u8],
     volume: &Volume,
     grain: Grain,
@@ -322,7 +322,7 @@ fn verify<'s, S: Schema>(
     level: u8,
 ) -> Result<&'s [u8]> {
     let this = S::structure(owner);
-    let (header, checksummed) = unseal(stored, volume, grain, this)?;
+    let (header, checksummed) = verify_checksum(stored, volume, grain, this)?;
     let expected = header.owner.get() == owner.0 && header.kind == S::ID << 4 | level;
     this.require(expected, "a node belongs elsewhere")?;
     let items = checksummed.split_at(HEADER).1;
@@ -426,8 +426,9 @@ impl Node {
     /// Whether `grain` is mirrored, and the copies of its node differ.
     #[inline(never)]
     pub fn copies_differ(view: &impl View, grain: Grain, this: Structure) -> Result<bool> {
-        let verify =
-            |bytes: &[u8]| unseal(bytes, view.volume(), grain, this).map(|(_, it)| it.len());
+        let verify = |bytes: &[u8]| {
+            verify_checksum(bytes, view.volume(), grain, this).map(|(_, it)| it.len())
+        };
         repair_with(&mut DryRun(view), grain, &verify)
     }
 

@@ -70,7 +70,7 @@ impl<'a> Replicas<'a> {
                     ..
                 },
             )) => Ok(Some(run)),
-            _ => Err(this.invalid("the pointer to its twin is impossible")),
+            _ => Err(this.invalid("the pointer to its replica is impossible")),
         }
     }
 

@@ -86,7 +86,7 @@ impl<P: Platform> Inodes<P> {
     #[inline(never)]
     pub(crate) fn replica_of(&self, number: InodeNo) -> Result<Run> {
         let replica = self.with_table(self.lane_of(number), |table| table.replica(number))?;
-        replica.ok_or(Structure::Inode(number).invalid("it has parity, and no twin"))
+        replica.ok_or(Structure::Inode(number).invalid("it has parity, and no replica"))
     }
 
     #[cold]

@@ -33,7 +33,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use staging::Staging;
 
 /// After this many commits in one lane, every CPU moves on to the next, so that all wear alike.
-const TURN: u64 = 4096;
+const COMMITS_PER_ROTATION: u64 = 4096;
 
 /// The journal of one device. Each lane lends its transactions a `Scratch` of the layer above.
 pub struct Journal<P: Platform, Scratch: Send> {
@@ -44,8 +44,9 @@ pub struct Journal<P: Platform, Scratch: Send> {
     failed: AtomicBool,
     /// Damage was found, and the filesystem is read-only for good.
     halted: AtomicBool,
-    /// How many lanes the CPUs have moved on by, one for each [`TURN`] commits in a lane.
-    versions: AtomicUsize,
+    /// How many lanes the CPUs have moved on by, one for each [`COMMITS_PER_ROTATION`] commits in a
+    /// lane.
+    rotations: AtomicUsize,
 }
 
 struct Lane<P: Platform, Scratch> {
@@ -138,7 +139,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
             writable,
             failed,
             halted,
-            versions: AtomicUsize::new(0),
+            rotations: AtomicUsize::new(0),
         })
     }
 
@@ -201,13 +202,13 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     /// A lane that other CPUs are unlikely to be using.
     pub fn local_lane(&self) -> LaneNo {
         LaneNo(
-            (P::cpu().wrapping_add(self.versions.load(Relaxed)) % self.lanes.len().max(1)) as u32,
+            (P::cpu().wrapping_add(self.rotations.load(Relaxed)) % self.lanes.len().max(1)) as u32,
         )
     }
 
     fn note_commit(&self, sequence: u64) {
-        if sequence % TURN == 0 {
-            self.versions.fetch_add(1, Relaxed);
+        if sequence % COMMITS_PER_ROTATION == 0 {
+            self.rotations.fetch_add(1, Relaxed);
         }
     }
 

@@ -38,7 +38,7 @@ pub trait Source<M> {
 
     /// Runs `change`, which stores the chunks of `range` of the file anew, while none of them is
     /// mapped. No lock of the engine is held.
-    fn with_unmapped(
+    fn with_chunks_unmapped(
         &self,
         _range: Range<FileOffset>,
         change: &mut dyn FnMut() -> Result,

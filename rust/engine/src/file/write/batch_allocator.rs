@@ -39,7 +39,7 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
         }))
     }
 
-    /// Announces a file of `len` bytes. If this returns true, the file must go to [`Self::put`].
+    /// Announces a file of `len` bytes. If this returns true, the file must go to [`Self::fill`].
     pub(crate) fn expect(&mut self, len: usize) -> bool {
         let len = len as u64;
         let takes = len < BLOCK && sub_blocks_for(len) >= LEAST && could_pack(FileOffset(len));
@@ -91,7 +91,7 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
     }
 
     /// Stores the `contents` of an empty file in one run or two, and adds those to its `plan`.
-    pub(crate) fn put(
+    pub(crate) fn fill(
         &mut self,
         device: &Device<P>,
         plan: &mut Plan<'a, P>,

@@ -225,7 +225,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         } else {
             Ending::Packed
         };
-        plan.put(range.start, bytes, ending).map(drop)
+        plan.fill(range.start, bytes, ending).map(drop)
     }
 
     #[inline(never)]
@@ -253,7 +253,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             changed = chunk.clone();
         }
         self.replay(&chunk, &mut workspace.plain);
-        plan.put_chunk(
+        plan.fill_chunk(
             workspace,
             chunk,
             changed,

@@ -14,7 +14,7 @@
 //! | [`batch_allocator`] | The contents of several new small files |
 //!
 //! [`in_place`] is the fast branch, for a write to a plain file that needs no new grain. A
-//! compressed file is a file in chunks: [`Plan::put_chunk`] compresses and stores each chunk.
+//! compressed file is a file in chunks: [`Plan::fill_chunk`] compresses and stores each chunk.
 
 pub(crate) mod batch_allocator;
 pub(crate) mod draft;
@@ -219,7 +219,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         file.inode.unpacked |= streams && !plan.is_empty() && reached > size && could_pack(reached);
         file.inode.size = size.max(reached).0;
         file.inode.touch(self.now);
-        let mut transaction = file.begin_for()?;
+        let mut transaction = file.begin_on_any_lane()?;
         plan.apply(&mut transaction, file, low_on_space)?;
         file.commit(transaction)?;
         file.note_write(position..reached, size);
@@ -236,7 +236,14 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
     #[inline(never)]
     fn replace_chunk(&mut self, files: &Files<P>) -> Result<bool> {
         let (position, blocks) = (self.position, self.blocks_left().min(CHUNK / BLOCK) as u32);
-        let end = self.end.min(position.chunk_start().plus(CHUNK));
+        let source_end = self
+            .source
+            .bytes()
+            .map_or(self.end, |bytes| self.start.plus(bytes.len() as u64));
+        let end = self
+            .end
+            .min(source_end)
+            .min(position.chunk_start().plus(CHUNK));
         let buffer = match &mut self.buffer {
             Some(buffer) => buffer,
             none => none.insert(Buffer::new(blocks)?),
@@ -258,7 +265,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         }];
         // A file that grows has its last chunk stored anew too.
         let (touched, now) = (position.min(FileOffset(self.size))..end, self.now);
-        self.source.with_unmapped(touched, &mut || {
+        self.source.with_chunks_unmapped(touched, &mut || {
             let edited = edit::apply(files, &edit, &|inode| inode.touch(now))?;
             edited.iter().for_each(|file| self.size = file.inode.size);
             Ok(())

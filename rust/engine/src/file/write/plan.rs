@@ -82,7 +82,7 @@ impl<'a, P: Platform> Plan<'a, P> {
 
     /// Gives an empty file with `policy` its `contents`, of at most a chunk.
     #[inline(never)]
-    pub(crate) fn put_contents(
+    pub(crate) fn fill_contents(
         &mut self,
         files: &Files<P>,
         policy: Policy,
@@ -90,7 +90,7 @@ impl<'a, P: Platform> Plan<'a, P> {
     ) -> Result {
         let all = FileOffset(0)..FileOffset(contents.len() as u64);
         if !policy.wants_chunks() {
-            return self.put(all.start, contents, Ending::Packed).map(drop);
+            return self.fill(all.start, contents, Ending::Packed).map(drop);
         }
         let workspace = &mut *files.workspaces.take_empty()?;
         workspace
@@ -98,7 +98,7 @@ impl<'a, P: Platform> Plan<'a, P> {
             .get_mut(..contents.len())
             .ok_or(Error::OutOfRange)?
             .copy_from_slice(contents);
-        self.put_chunk(workspace, all.clone(), all, Encoding::of(policy))
+        self.fill_chunk(workspace, all.clone(), all, Encoding::of(policy))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -141,7 +141,7 @@ impl<'a, P: Platform> Plan<'a, P> {
     /// Reserves grains for `bytes`, copies them to the medium, and plans to map them into the hole
     /// at `start`. Returns whether the last block is packed into runs.
     #[inline(never)]
-    pub(crate) fn put(&mut self, start: FileOffset, bytes: &[u8], ending: Ending) -> Result<bool> {
+    pub(crate) fn fill(&mut self, start: FileOffset, bytes: &[u8], ending: Ending) -> Result<bool> {
         let grains = self
             .store
             .grains(Priority::Contents)
@@ -186,7 +186,7 @@ impl<'a, P: Platform> Plan<'a, P> {
 
     /// Stores the parity of `bytes`, which are what is stored of the chunk at `start`.
     #[inline(never)]
-    fn put_parity(&mut self, start: FileOffset, bytes: &[u8], spare: &mut [u8]) -> Result {
+    fn fill_parity(&mut self, start: FileOffset, bytes: &[u8], spare: &mut [u8]) -> Result {
         let room = self.store.grains(Priority::Contents).small_block()?;
         self.store
             .device()
@@ -198,7 +198,7 @@ impl<'a, P: Platform> Plan<'a, P> {
     /// it in new grains. `chunk` ends with the file or where the next chunk starts. `changed` is
     /// whole blocks or ends with `chunk`; outside it, the file has the right bytes already.
     #[inline(never)]
-    pub(crate) fn put_chunk(
+    pub(crate) fn fill_chunk(
         &mut self,
         Workspace {
             plain,
@@ -274,7 +274,7 @@ impl<'a, P: Platform> Plan<'a, P> {
             }
             _ => Ending::Packed,
         };
-        let packed = self.put(changed.start, bytes.get(within).unwrap_or_default(), ending)?;
+        let packed = self.fill(changed.start, bytes.get(within).unwrap_or_default(), ending)?;
         self.clear(
             if descriptor.is_some() {
                 start.of_parity()
@@ -286,7 +286,7 @@ impl<'a, P: Platform> Plan<'a, P> {
             self.push(MapChange::ChunkDescriptor(descriptor))
         })?;
         match wants_parity && !(packed && ending == Ending::Mirrored) {
-            true => self.put_parity(start, bytes, spare),
+            true => self.fill_parity(start, bytes, spare),
             false => Ok(()),
         }
     }

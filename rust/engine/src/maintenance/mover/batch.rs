@@ -40,7 +40,7 @@ pub(crate) struct Batch<P: Platform> {
     pub(crate) filled: u32,
     /// Whether the next file does not fit.
     pub(crate) closed: bool,
-    pub(crate) plan: extents::DiskLayout<P>,
+    pub(crate) layout: extents::DiskLayout<P>,
     /// The parts of files that the buffer holds, in its order.
     pub(crate) parts: P::Vector<Part>,
     /// The heat table's entries for the batch's files, each with `from` at what is left to move.
@@ -54,7 +54,7 @@ impl<P: Platform> Batch<P> {
             capacity: BATCH_BLOCKS.min(1 << (superblock.blocks() / 4).checked_ilog2().unwrap_or(0)),
             filled: 0,
             closed: false,
-            plan: extents::DiskLayout::new()?,
+            layout: extents::DiskLayout::new()?,
             parts: Vector::with_capacity(0)?,
             files: Vector::with_capacity(0)?,
         })
@@ -89,7 +89,7 @@ impl<P: Platform> Batch<P> {
             tier.put_back(candidate);
         }
         self.parts.truncate(0);
-        self.plan.clear();
+        self.layout.clear();
         (self.filled, self.closed) = (0, false);
     }
 }

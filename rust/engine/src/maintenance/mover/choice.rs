@@ -6,7 +6,7 @@
 //! one write lays them side by side and one read brings them back.
 
 use crate::file::{File, Files, HeatEntry, Urgency};
-use crate::format::{FileOffset, InodeNo, LaneNo, MapItem, Placement, BLOCK};
+use crate::format::{FileOffset, InodeNo, LaneNo, Placement, BLOCK};
 use crate::inode::table::{Scan, LEAF_TRIES};
 use crate::platform::{Platform, Vector};
 use crate::{Error, Result};
@@ -217,7 +217,9 @@ pub(crate) fn first_local<P: Platform>(
         .onward(from)?
         .filter(|item| item.offset().max(from) < file.end())
     {
-        if matches!(item, MapItem::Local(extent) if !extent.unwritten && !extent.grain.is_mirrored())
+        if item
+            .local()
+            .is_some_and(|it| !it.unwritten && !it.grain.is_mirrored())
         {
             return Ok(Some(item.offset().max(from).block_start()));
         }

@@ -126,7 +126,7 @@ impl<P: Platform> Batch<P> {
         }
         remote
             .blocks()
-            .map_or(Ok(()), |blocks| self.plan.add(blocks))?;
+            .map_or(Ok(()), |blocks| self.layout.add(blocks))?;
         self.parts.push(Part {
             file: self.files.len(),
             remote,
@@ -164,7 +164,7 @@ impl<P: Platform> Batch<P> {
         };
         let goals = [after_own, after_last.filter(|_| tier.groups_writes())];
         let DataBlocks { first, count } =
-            extents.find_place(&mut self.plan, goals, wanted.count)?;
+            extents.find_place(&mut self.layout, goals, wanted.count)?;
         Ok(Remote {
             count,
             place: RemotePlace::Disk(first),

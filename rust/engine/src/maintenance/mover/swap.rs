@@ -89,7 +89,7 @@ impl<P: Platform> Batch<P> {
         extents: &ExtentStore<'_, P>,
     ) -> Result<u64> {
         let bytes = &*self.buffer.blocks(0, self.filled)?;
-        extents.write(&self.plan, bytes)?;
+        extents.write(&self.layout, bytes)?;
         let mut swapped = Swapped::default();
         for part in self.parts.iter_mut() {
             let these = bytes.get(part.start..part.start + part.remote.bytes() as usize);

@@ -106,11 +106,11 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         Ok(())
     }
 
-    /// Writes `bytes` to the blocks of `plan`, with one request for its part of each extent, and
+    /// Writes `bytes` to the blocks of `layout`, with one request for its part of each extent, and
     /// makes them durable.
-    pub fn write(&self, plan: &DiskLayout<P>, mut bytes: &[u8]) -> Result {
+    pub fn write(&self, layout: &DiskLayout<P>, mut bytes: &[u8]) -> Result {
         let disk = self.disk()?;
-        for blocks in plan
+        for blocks in layout
             .chosen()
             .iter()
             .flat_map(|it| it.cut_at(self.geometry.extent_blocks()))

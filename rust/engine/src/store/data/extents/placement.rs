@@ -12,9 +12,9 @@ use crate::platform::{Mutex, Platform, Vector};
 use crate::{Error, Result};
 
 /// The rows that are searched for room for a large write.
-const LOCAL_ROWS: u32 = 8;
+const NEAR_ROWS: u32 = 8;
 /// The rows that are searched for a hole that takes a piece of a file whole.
-const REMOTE_ROWS: u32 = 128;
+const FAR_ROWS: u32 = 128;
 
 /// The blocks that have been chosen for one batch.
 pub struct DiskLayout<P: Platform> {
@@ -68,11 +68,11 @@ impl<P: Platform> ExtentStore<'_, P> {
     /// that has room, and otherwise begin a new write.
     pub fn find_place(
         &self,
-        plan: &mut DiskLayout<P>,
+        layout: &mut DiskLayout<P>,
         goals: [Option<DataBlockNo>; 2],
         count: u32,
     ) -> Result<DataBlocks> {
-        let planned: u64 = plan
+        let planned: u64 = layout
             .chosen
             .iter()
             .map(|blocks| u64::from(blocks.count))
@@ -87,7 +87,7 @@ impl<P: Platform> ExtentStore<'_, P> {
         }
         let search = Search {
             store: self,
-            chosen: &plan.chosen,
+            chosen: &layout.chosen,
             count,
         };
         for goal in goals.into_iter().flatten() {
@@ -96,8 +96,8 @@ impl<P: Platform> ExtentStore<'_, P> {
                 return Ok(free);
             }
         }
-        plan.cursor = search.start_of_write(plan.cursor)?;
-        search.free_from(plan.cursor)
+        layout.cursor = search.start_of_write(layout.cursor)?;
+        search.free_from(layout.cursor)
     }
 
     /// The blocks of the row at `index` that cannot be written.
@@ -155,12 +155,12 @@ impl<P: Platform> Search<'_, P> {
     fn start_of_write(&self, cursor: DataBlockNo) -> Result<DataBlockNo> {
         let threshold = self.store.geometry.threshold();
         let roomy = self.whole().max(threshold);
-        let found = match self.scan(cursor, LOCAL_ROWS, roomy, threshold)? {
+        let found = match self.scan(cursor, NEAR_ROWS, roomy, threshold)? {
             Some(found) if found.count >= roomy => Some(found),
-            _ => self.scan(cursor, REMOTE_ROWS, self.whole(), threshold)?,
+            _ => self.scan(cursor, FAR_ROWS, self.whole(), threshold)?,
         };
         let found = match found {
-            None => self.scan(cursor, REMOTE_ROWS, self.whole(), 1)?,
+            None => self.scan(cursor, FAR_ROWS, self.whole(), 1)?,
             found => found,
         };
         let found = match found {

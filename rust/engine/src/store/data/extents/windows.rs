@@ -67,7 +67,7 @@ pub(in crate::store::data) struct Windows<P: Platform> {
     /// Every window, with the small ones first.
     windows: P::Vector<Window<P>>,
     /// How many small windows have been replaced, and how many large ones.
-    versions: [AtomicUsize; 2],
+    replacements: [AtomicUsize; 2],
 }
 
 impl<P: Platform> Windows<P> {
@@ -82,7 +82,7 @@ impl<P: Platform> Windows<P> {
         let windows = Vector::from_fn(SMALL_WINDOWS + LARGE_WINDOWS, window)?;
         Ok(Self {
             windows,
-            versions: Default::default(),
+            replacements: Default::default(),
         })
     }
 
@@ -188,7 +188,7 @@ impl<P: Platform> Windows<P> {
     }
 
     fn load(&self, disk: &Counted<'_, P>, blocks: DataBlocks) -> Result<Locked<'_, P>> {
-        let [small, large] = &self.versions;
+        let [small, large] = &self.replacements;
         let (index, size) = match blocks.count {
             ..=GROUP_WINDOW => (small.fetch_add(1, Relaxed) % SMALL_WINDOWS, GROUP_WINDOW),
             _ => (

@@ -20,7 +20,7 @@ struct Pages<P: Platform> {
     /// The address of the page in each place of the buffer.
     addresses: [Option<u64>; PAGES],
     /// How many cached pages have been replaced, which picks the next one to replace.
-    versions: usize,
+    replacements: usize,
     buffer: Buffer<P>,
 }
 
@@ -44,7 +44,7 @@ impl<P: Platform> Reader<P> {
         let buffer = Buffer::new((PAGES as u64 * geometry.page()).div_ceil(BLOCK) as u32)?;
         let pages = Pages {
             addresses: [None; PAGES],
-            versions: 0,
+            replacements: 0,
             buffer,
         };
         Ok(Self {
@@ -202,7 +202,7 @@ impl<P: Platform> LogStore<'_, P> {
     fn page<'p>(&self, pages: &'p mut Pages<P>, address: u64) -> Result<&'p [u8]> {
         let kept = pages.addresses.iter().position(|&it| it == Some(address));
         let (index, size) = (
-            kept.unwrap_or(pages.versions % PAGES),
+            kept.unwrap_or(pages.replacements % PAGES),
             self.geometry.page() as usize,
         );
         let page = pages
@@ -210,7 +210,7 @@ impl<P: Platform> LogStore<'_, P> {
             .get_mut(index * size..(index + 1) * size)
             .ok_or(Error::OutOfRange)?;
         if let Some(place) = pages.addresses.get_mut(index).filter(|_| kept.is_none()) {
-            (*place, pages.versions) = (None, pages.versions.wrapping_add(1));
+            (*place, pages.replacements) = (None, pages.replacements.wrapping_add(1));
             let outcome = self.chip()?.read(address, page);
             if matches!(outcome, Ok(Health::Failing) | Err(Error::DataIo))
                 && self.reader.fading.insert(self.geometry.segment_of(address))

@@ -90,7 +90,7 @@ impl<P: Platform> LogStore<'_, P> {
     #[inline(never)]
     fn scan_segments(&self, writer: &Writer<P>) -> Result<SegmentScan> {
         let (counters, size) = (self.data.counters(), self.geometry.segment());
-        let mut scan_segments = SegmentScan {
+        let mut scan = SegmentScan {
             floor: self.geometry.floor(counters.bad),
             ..SegmentScan::default()
         };
@@ -101,45 +101,45 @@ impl<P: Platform> LogStore<'_, P> {
             match segment.state {
                 _ if is_stuck || writer.holds(no) => {}
                 _ if segment.is_free() => {
-                    scan_segments.free += 1;
-                    scan_segments.least_worn_free.offer(no, (!erases).into());
-                    scan_segments.most_worn_free.offer(no, erases.into());
+                    scan.free += 1;
+                    scan.least_worn_free.offer(no, (!erases).into());
+                    scan.most_worn_free.offer(no, erases.into());
                 }
-                SegmentState::Retired => scan_segments.endangered.offer(no, room),
+                SegmentState::Retired => scan.endangered.offer(no, room),
                 SegmentState::Written(stream) => {
-                    scan_segments.least_worn_used.offer(no, (!erases).into());
+                    scan.least_worn_used.offer(no, (!erases).into());
                     if segment.stuck || self.reader.fading.contains(no) {
-                        scan_segments.endangered.offer(no, room);
+                        scan.endangered.offer(no, room);
                     }
                     if live > self.geometry.worth_cleaning() {
                         return;
                     }
-                    scan_segments.emptiest.offer(no, room);
+                    scan.emptiest.offer(no, room);
                     let age = u64::from(clock.wrapping_sub(segment.opened).min(1 << 24)) + 1;
                     let score = match writer.options.cleaning {
                         Cleaning::Greedy => room,
                         Cleaning::CostBenefit => room * age * 1024 / (size + live),
                     };
                     if live * 100 <= size * threshold(stream) {
-                        scan_segments.ripe.offer(no, score);
+                        scan.ripe.offer(no, score);
                     }
                 }
                 SegmentState::Fresh | SegmentState::Bad => {}
             }
         })?;
-        Ok(scan_segments)
+        Ok(scan)
     }
 
     /// The segment that `stream` opens next.
     pub(super) fn free_segment(&self, writer: &Writer<P>, stream: Stream) -> Result<SegmentNo> {
-        let scan_segments = self.scan_segments(writer)?;
+        let scan = self.scan_segments(writer)?;
         let found = match stream {
-            Stream::Cleaner if writer.is_levelling => scan_segments.most_worn_free.segment(),
-            Stream::Cleaner => scan_segments.least_worn_free.segment(),
-            _ => scan_segments
+            Stream::Cleaner if writer.is_levelling => scan.most_worn_free.segment(),
+            Stream::Cleaner => scan.least_worn_free.segment(),
+            _ => scan
                 .least_worn_free
                 .segment()
-                .filter(|_| scan_segments.free > scan_segments.floor),
+                .filter(|_| scan.free > scan.floor),
         };
         found.ok_or(Error::NoSpace)
     }
@@ -152,9 +152,9 @@ impl<P: Platform> LogStore<'_, P> {
         for head in &mut writer.heads {
             head.take_if(|head| self.reader.fading.contains(head.segment));
         }
-        let scan_segments = self.scan_segments(writer)?;
-        let spare = scan_segments.free.saturating_sub(scan_segments.floor);
-        let leaves_danger = scan_segments.endangered.0.is_some();
+        let scan = self.scan_segments(writer)?;
+        let spare = scan.free.saturating_sub(scan.floor);
+        let leaves_danger = scan.endangered.0.is_some();
         let victim = |best: Best, reason| {
             best.segment().map(|segment| Victim {
                 segment,
@@ -162,22 +162,21 @@ impl<P: Platform> LogStore<'_, P> {
                 leaves_danger,
             })
         };
-        let ripe = victim(scan_segments.ripe, Reason::Space);
+        let ripe = victim(scan.ripe, Reason::Space);
         let needed = ripe
-            .or(victim(scan_segments.emptiest, Reason::Space))
+            .or(victim(scan.emptiest, Reason::Space))
             .filter(|_| spare == 0);
 
         let erases = |best: Best| best.0.map(|(score, _)| !(score as u32));
-        let wear = erases(scan_segments.least_worn_used).zip(erases(scan_segments.least_worn_free));
+        let wear = erases(scan.least_worn_used).zip(erases(scan.least_worn_free));
         writer.credit = writer.credit.min(MOST_CREDIT);
         let is_uneven = writer.credit >= LEVELLING_COST
             && wear.is_some_and(|(used, free)| free.saturating_sub(used) > allowed_lead(used));
-        let levelling =
-            victim(scan_segments.least_worn_used, Reason::Levelling).filter(|_| is_uneven);
-        let chore = victim(scan_segments.endangered, Reason::Rescue).or(levelling);
+        let levelling = victim(scan.least_worn_used, Reason::Levelling).filter(|_| is_uneven);
+        let chore = victim(scan.endangered, Reason::Rescue).or(levelling);
 
         let chosen = needed
-            .or(chore.filter(|_| scan_segments.free >= FREE_FOR_CHORES))
+            .or(chore.filter(|_| scan.free >= FREE_FOR_CHORES))
             .or(ripe.filter(|_| spare < wanted));
         writer.is_levelling = chosen.is_some_and(|it| it.reason == Reason::Levelling);
         writer.credit -= if writer.is_levelling {

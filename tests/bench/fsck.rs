@@ -2,8 +2,8 @@
 
 //! The time and the memory that checking takes on this machine, as the number of files grows.
 
-use grainfs_tests::fill::path;
 use grainfs_tests::vm::Bench;
+use grainfs_tests::workloads::fill::path;
 use std::fs;
 
 const COUNTS: [usize; 3] = [250_000, 500_000, 1_000_000];

@@ -1,22 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Runs a benchmark, and gives its tables and charts for `Documentation/`.
+//!
+//! A benchmark that boots VMs has a folder. Its module `guest` runs in the VM, and is compiled into
+//! `grainfs-workload`. The rest runs on the host.
 
 #![forbid(unsafe_code)]
 
 mod chart;
-mod engine;
 mod flash;
 mod fsck;
-mod headline;
 mod jobs;
 mod page;
-mod peers;
-mod scale;
 mod space;
 mod speed;
 mod tier;
-mod wear;
 
 use clap::Parser;
 

@@ -3,7 +3,7 @@
 //! A page of the manual whose tables are written by a benchmark.
 
 use anyhow::Context;
-use grainfs_tests::speed::Costs;
+use grainfs_tests::measure::speed::Costs;
 use std::path::PathBuf;
 
 /// A Markdown page. A table stands after the line `<!-- NAME -->` and a blank one.

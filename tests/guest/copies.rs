@@ -3,8 +3,8 @@
 //! The memory that copies of mapped pages take.
 
 use crate::machine::{at, python, sh, Mounted, LARGE};
-use grainfs_tests::mapping::Mapping;
-use grainfs_tests::operation::{pattern, TEXT};
+use grainfs_tests::model::operation::{pattern, TEXT};
+use grainfs_tests::vm::mapping::Mapping;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 

@@ -4,9 +4,9 @@
 
 use crate::machine::{at, errno, failure, mount, python, sh, take_log, unmount, Mounted, SMALL};
 use crate::mounting::poke;
-use grainfs_tests::checksums::Checksums;
-use grainfs_tests::mapping::Mapping;
+use grainfs_tests::images::checksums::Checksums;
 use grainfs_tests::simulated::Bytes;
+use grainfs_tests::vm::mapping::Mapping;
 use rustix::io::Errno;
 use rustix::mount::{mount_remount, MountFlags};
 use std::fs;

@@ -3,9 +3,9 @@
 //! Reading, writing and deleting files.
 
 use crate::machine::{at, errno, free, sh, Mounted, LARGE, SMALL};
-use grainfs_tests::fill::{fill, normal_sizes, utilization};
-use grainfs_tests::operation::pattern;
-use grainfs_tests::syscalls::Syscalls;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::vm::syscalls::Syscalls;
+use grainfs_tests::workloads::fill::{fill, normal_sizes, utilization};
 use rustix::io::Errno;
 use std::fs::{self, File};
 use std::io::Write;

@@ -5,8 +5,8 @@
 use crate::machine::{
     at, failure, json, load_chip, mount, sh, take_log, Mounted, AS_USER, CHIP, DATA, LARGE, SMALL,
 };
-use grainfs_tests::mapping::Mapping;
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::vm::mapping::Mapping;
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use serde_json::Value;

@@ -3,7 +3,7 @@
 //! Freezing the filesystem, and suspending the machine.
 
 use crate::machine::{at, free, json, python, sh, Mounted, SMALL};
-use grainfs_tests::mapping::Mapping;
+use grainfs_tests::vm::mapping::Mapping;
 use std::fs::{self, File};
 
 /// A script that waits until `condition` holds.

@@ -3,8 +3,8 @@
 //! What calls and stores do on a device that has no sub-block left.
 
 use crate::machine::{at, errno, failure, python, sh, Mounted, SMALL};
-use grainfs_tests::mapping::Mapping;
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::vm::mapping::Mapping;
 use rustix::io::Errno;
 use std::fs::{self, File};
 use std::io::Write;

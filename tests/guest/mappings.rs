@@ -3,10 +3,10 @@
 //! mmap, above all of packed tails.
 
 use crate::machine::{at, free, python, sh, take_log, tracing, Mounted, LARGE, SMALL};
-use grainfs_tests::fill::{fill, fill_one, normal_sizes};
-use grainfs_tests::mapping::Mapping;
-use grainfs_tests::operation::pattern;
-use grainfs_tests::syscalls::Syscalls;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::vm::mapping::Mapping;
+use grainfs_tests::vm::syscalls::Syscalls;
+use grainfs_tests::workloads::fill::{fill, fill_one, normal_sizes};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags};

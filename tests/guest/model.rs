@@ -3,10 +3,10 @@
 //! Random system calls against the model that the engine is tested with.
 
 use crate::machine::{json, sh, Mounted, LARGE, SMALL};
-use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::Subject;
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::Subject;
-use grainfs_tests::syscalls::Syscalls;
+use grainfs_tests::vm::syscalls::Syscalls;
 use rustix::io::Errno;
 
 /// Runs four rounds of `operations`, with `remount` after each. Returns how many found no space.

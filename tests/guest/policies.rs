@@ -6,8 +6,8 @@ use crate::machine::{
     at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, DATA, LARGE, SMALL,
 };
 use grainfs_engine::space_map::{Piece, Purpose};
-use grainfs_tests::mapping::Mapping;
-use grainfs_tests::operation::{pattern, TEXT};
+use grainfs_tests::model::operation::{pattern, TEXT};
+use grainfs_tests::vm::mapping::Mapping;
 use grainfs_tools::mount::Mount;
 use std::fs::{self, File};
 

@@ -3,9 +3,9 @@
 //! Getting space back, and the tools that show where it went.
 
 use crate::machine::{at, failure, json, sh, unmount, Mounted, AS_USER, SMALL};
-use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path};
-use grainfs_tests::operation::pattern;
-use grainfs_tests::syscalls::Syscalls;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::vm::syscalls::Syscalls;
+use grainfs_tests::workloads::fill::{decimate, fill, fill_one, normal_sizes, path};
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 

@@ -4,7 +4,7 @@
 //! memory.
 
 use crate::machine::{at, Mounted};
-use grainfs_tests::mapping::Mapping;
+use grainfs_tests::vm::mapping::Mapping;
 use rustix::fs::{FallocateFlags, XattrFlags};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;

@@ -7,7 +7,7 @@ use grainfs::{
     get_files, put_files, NewFile, Transaction, MAX_BATCH_ENTRY_BYTES, MAX_EDITED_BYTES,
 };
 use grainfs_engine::ioctl::{EditRequest, TRANSACT};
-use grainfs_tests::mapping::Mapping;
+use grainfs_tests::vm::mapping::Mapping;
 use rustix::fs::inotify;
 use rustix::io::Errno;
 use std::ffi::{CStr, CString};

@@ -4,7 +4,7 @@
 
 use crate::machine::{at, python, sh, Mounted, SMALL};
 use grainfs::Transaction;
-use grainfs_tests::mapping::Mapping;
+use grainfs_tests::vm::mapping::Mapping;
 use std::fs::{self, File};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

@@ -6,11 +6,11 @@ use grainfs_engine::format::{BlockNo, Inode, InodeSlot};
 use grainfs_engine::format::{LaneNo, Superblock};
 use grainfs_engine::{Changes, Error, InodeNo, Structure};
 use grainfs_tests::crash::starts::start;
-use grainfs_tests::damage::{problems, repair, VICTIMS};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
 use grainfs_tests::fuzz;
-use grainfs_tests::operation::{pattern, Subject};
-use grainfs_tests::platform::Steered;
+use grainfs_tests::images::damage::{problems, repair, VICTIMS};
+use grainfs_tests::model::operation::{pattern, Subject};
+use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::{Bytes, Simulated};
 
 /// A copy of `image` with the bits of `mask` flipped at `address`.

@@ -4,13 +4,13 @@
 
 use grainfs_engine::format::{BLOCK, GROUP_BYTES};
 use grainfs_engine::{Counter, FileOffset, InodeNo};
-use grainfs_tests::ageing::Ageing;
-use grainfs_tests::calls::Caller;
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
-use grainfs_tests::operation::pattern;
-use grainfs_tests::platform::{failing_allocation, Steered};
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::simulated::platform::{failing_allocation, Steered};
 use grainfs_tests::simulated::Simulated;
-use grainfs_tests::wear;
+use grainfs_tests::workloads::ageing::Ageing;
+use grainfs_tests::workloads::calls::Caller;
+use grainfs_tests::workloads::wear;
 
 const CALLS: usize = 2000;
 

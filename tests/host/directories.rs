@@ -5,7 +5,7 @@
 use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Error, InodeNo, Link};
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
-use grainfs_tests::platform::set_cpu;
+use grainfs_tests::simulated::platform::set_cpu;
 use std::collections::BTreeSet;
 
 /// Makes `directory` with `count` files.

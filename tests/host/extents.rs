@@ -5,9 +5,9 @@
 use grainfs_engine::format::{DiskGeometry, BLOCK};
 use grainfs_engine::store::data::extents::{Next, Segments};
 use grainfs_engine::{Counter, Error, FileExtentKind, FileOffset, InodeNo, MoverOptions};
-use grainfs_tests::ear::{directory, Aged, Ear, DIRECTORIES};
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::workloads::ear::{directory, Aged, Ear, DIRECTORIES};
 use grainfs_tools::estimate::for_capacity;
 use grainfs_tools::layout::Layout;
 use grainfs_tools::usage::Usage;

@@ -3,10 +3,10 @@
 //! Trees into and out of a filesystem, and images that try to write outside the target.
 
 use grainfs_engine::{InodeNo, NewContent, NewFile};
-use grainfs_tests::checksums::Checksums;
-use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
-use grainfs_tests::platform::Steered;
+use grainfs_tests::images::checksums::Checksums;
+use grainfs_tests::images::damage::VICTIMS;
+use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::Simulated;
 use grainfs_tests::vm::{Bench, DESCRIBE, MAKE_TREE};
 use grainfs_tools::extract::extract;
@@ -78,7 +78,7 @@ fn a_file_that_passes_the_limit_is_named_with_the_way_to_raise_it() {
 
 #[test]
 fn what_follows_a_lost_range_is_extracted_and_the_file_is_named() {
-    let engine = Engine::mount(Simulated::holding(grainfs_tests::specimen::lost()));
+    let engine = Engine::mount(Simulated::holding(grainfs_tests::images::specimen::lost()));
     let bench = Bench::default();
     let problems = extract(&engine.fs, &bench.path("out")).unwrap();
     assert!(

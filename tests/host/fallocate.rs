@@ -5,8 +5,8 @@
 use grainfs_engine::format::MAX_FILE_SIZE;
 use grainfs_engine::{Error, Fallocate, FileExtentKind, FileOffset, InodeNo};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
-use grainfs_tests::fill::{fill, fill_one, normal_sizes};
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::workloads::fill::{fill, fill_one, normal_sizes};
 
 const GROW: Fallocate = Fallocate::Allocate { keep_size: false };
 const KEEP: Fallocate = Fallocate::Allocate { keep_size: true };

@@ -8,8 +8,8 @@ use grainfs_engine::{
     Changes, Counter, Error, FileOffset, Flags, InodeNo, Link, NewContent, NewFile, Timestamp,
 };
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
-use grainfs_tests::operation::pattern;
-use grainfs_tests::paper;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::model::paper;
 use grainfs_tests::simulated::Simulated;
 use std::ops::Range;
 

@@ -7,8 +7,8 @@ use fastrand::Rng;
 use grainfs_engine::format::{ChipGeometry, ChipShape, SegmentNo, SegmentState, Stream, BLOCK};
 use grainfs_engine::{Counter, Error, Fallocate, FileExtentKind, FileOffset, InodeNo};
 use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB, REGULAR};
-use grainfs_tests::flash::wear_out;
-use grainfs_tests::operation::{pattern, Operation, RenameMode};
+use grainfs_tests::model::operation::{pattern, Operation, RenameMode};
+use grainfs_tests::workloads::flash::wear_out;
 
 pub const MEMORY: u64 = 4 * MIB;
 

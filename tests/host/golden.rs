@@ -4,7 +4,7 @@
 
 use grainfs_engine::InodeNo;
 use grainfs_tests::engine::{Engine, REGULAR};
-use grainfs_tests::golden::{awaits_repair, end_repair, folder, listing, load, names};
+use grainfs_tests::images::golden::{awaits_repair, end_repair, folder, listing, load, names};
 use grainfs_tests::simulated::Simulated;
 
 #[test]

@@ -6,7 +6,7 @@ use crate::policies::set;
 use fastrand::Rng;
 use grainfs_engine::{Error, InodeNo, Member, Result, MAX_GROUP};
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
-use grainfs_tests::operation::{pattern, Subject};
+use grainfs_tests::model::operation::{pattern, Subject};
 use grainfs_tests::simulated::{Effort, Simulated};
 
 /// Makes a file for each of `numbers`, of the `size` for it.

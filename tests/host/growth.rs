@@ -5,10 +5,10 @@
 use fastrand::Rng;
 use grainfs_engine::format::{Superblock, BLOCK};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
-use grainfs_tests::fill::{fill, fill_one, normal_sizes};
-use grainfs_tests::operation::{pattern, Subject};
+use grainfs_tests::model::operation::{pattern, Subject};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::vm::Bench;
+use grainfs_tests::workloads::fill::{fill, fill_one, normal_sizes};
 use grainfs_tools::grow::settle;
 use grainfs_tools::host::crc32c;
 

@@ -5,8 +5,8 @@
 use crate::policies::set;
 use grainfs_engine::{Error, FileOffset, InodeNo, Link, Name};
 use grainfs_tests::engine::{Engine, MIB, NOW, REGULAR};
-use grainfs_tests::fill::fill_one;
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::workloads::fill::fill_one;
 
 /// A device with no sub-block left, and `count` small files and one to append to.
 fn full(count: usize) -> (Engine, Vec<InodeNo>, InodeNo) {

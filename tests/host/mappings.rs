@@ -4,7 +4,7 @@
 
 use grainfs_engine::{Backing, Error, Fallocate, FileOffset};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
-use grainfs_tests::fill::fill_one;
+use grainfs_tests::workloads::fill::fill_one;
 
 #[test]
 fn a_packed_tail_is_never_mapped_and_is_packed_again_after_a_crash() {

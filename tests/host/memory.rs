@@ -6,10 +6,10 @@ use grainfs_engine::{Error, Result};
 use grainfs_tests::crash::starts::start;
 use grainfs_tests::crash::steps::{MOVES, STEPS};
 use grainfs_tests::crash::{Allowed, EDITS};
-use grainfs_tests::damage::VICTIMS;
 use grainfs_tests::engine::Engine;
-use grainfs_tests::operation::{Operation, Subject};
-use grainfs_tests::platform::failing_allocation;
+use grainfs_tests::images::damage::VICTIMS;
+use grainfs_tests::model::operation::{Operation, Subject};
+use grainfs_tests::simulated::platform::failing_allocation;
 use grainfs_tests::simulated::{Effort, Simulated};
 
 #[test]

@@ -4,9 +4,9 @@
 
 use grainfs_engine::{Counter, InodeNo};
 use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB};
-use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::{File, Subject};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{File, Subject};
 use grainfs_tests::simulated::{Simulated, Weakness};
 use rustix::io::Errno;
 use std::collections::HashMap;

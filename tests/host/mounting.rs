@@ -6,10 +6,10 @@ use grainfs_engine::format::{Superblock, MAX_BYTES};
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Filesystem, InodeNo, Recovered, Refusal, Structure};
 use grainfs_tests::engine::{name, Engine, MIB, NOW, REGULAR};
-use grainfs_tests::fill::{fill, normal_sizes};
-use grainfs_tests::golden;
-use grainfs_tests::platform::Steered;
+use grainfs_tests::images::golden;
+use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::Simulated;
+use grainfs_tests::workloads::fill::{fill, normal_sizes};
 use grainfs_tools::host::crc32c;
 
 /// The error of opening `medium`, which must not be written to.

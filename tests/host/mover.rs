@@ -11,8 +11,8 @@ use grainfs_engine::{
     Backing, Counter, Error, Fallocate, FileOffset, Filesystem, InodeNo, Mismatch, Refusal,
 };
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
-use grainfs_tests::operation::{pattern, Operation, RenameMode};
-use grainfs_tests::platform::Steered;
+use grainfs_tests::model::operation::{pattern, Operation, RenameMode};
+use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::{Bytes, Simulated};
 
 const MEMORY: u64 = 4 * MIB;
@@ -372,7 +372,7 @@ fn a_missing_wrong_smaller_or_stale_data_device_is_refused() {
     add(&engine, "file", 5000);
     engine.drain().unwrap();
     // A crash has left a transaction to roll back.
-    let new = grainfs_tests::specimen::cut(
+    let new = grainfs_tests::images::specimen::cut(
         engine.medium.bytes(),
         &[Operation::Unlink("file".to_owned())],
         2,

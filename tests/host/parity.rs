@@ -9,12 +9,12 @@ use grainfs_engine::format::{BLOCK, CHUNK};
 use grainfs_engine::platform::Medium;
 use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
 use grainfs_engine::{Counter, Error, FileOffset, InodeNo};
-use grainfs_tests::damage::repair;
 use grainfs_tests::engine::{large_pages, Engine, DIRECTORY, MIB};
-use grainfs_tests::fill::{fill, fill_one, normal_sizes};
-use grainfs_tests::operation::{pattern, Subject, TEXT};
+use grainfs_tests::images::damage::repair;
+use grainfs_tests::model::operation::{pattern, Subject, TEXT};
+use grainfs_tests::model::snapshot::Snapshot;
 use grainfs_tests::simulated::{Bytes, Simulated};
-use grainfs_tests::snapshot::Snapshot;
+use grainfs_tests::workloads::fill::{fill, fill_one, normal_sizes};
 use grainfs_tools::check::check;
 use std::collections::BTreeMap;
 
@@ -493,7 +493,7 @@ fn mirrored_runs_and_replicas_are_compacted_and_stay_whole() {
     set(&engine, "", PARITY);
     let sizes = fill(&mut engine, normal_sizes(750));
     let share = sizes.iter().sum::<usize>() as f64 / (8 * MIB) as f64;
-    grainfs_tests::fill::decimate(&mut engine, sizes.len());
+    grainfs_tests::workloads::fill::decimate(&mut engine, sizes.len());
     set(&engine, "", "");
     let large = fill_one(&mut engine, "large") as f64 / (8 * MIB) as f64;
     println!("small files take {share}, and then a large one {large}");

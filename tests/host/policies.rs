@@ -9,9 +9,9 @@ use grainfs_engine::format::{Compression, BLOCK, CHUNK};
 use grainfs_engine::platform::{Codec as _, Medium};
 use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Counter, Error, Fallocate, FileOffset, InodeNo, Placement, Policy};
-use grainfs_tests::damage::repair;
 use grainfs_tests::engine::{large_pages, Engine, MIB, REGULAR};
-use grainfs_tests::operation::{pattern, Operation, TEXT};
+use grainfs_tests::images::damage::repair;
+use grainfs_tests::model::operation::{pattern, Operation, TEXT};
 use grainfs_tests::simulated::Simulated;
 use grainfs_tools::codec::Codec;
 use std::collections::HashSet;
@@ -298,7 +298,7 @@ fn a_file_in_chunks_shrinks_and_is_deleted_on_a_full_device() {
         &pattern(1, 2 * CHUNK as usize),
     );
     let mut engine = engine;
-    grainfs_tests::fill::fill_one(&mut engine, "filler");
+    grainfs_tests::workloads::fill::fill_one(&mut engine, "filler");
     assert_eq!(
         engine.write(file, 0, &pattern(2, CHUNK as usize)),
         Err(Error::NoSpace)
@@ -422,7 +422,7 @@ fn an_open_chunk_with_no_block_loses_its_seal_with_the_policy() {
     let mut engine = Engine::new(4 * MIB);
     let file = file_with(&engine, "file", "protect=checksum", b"");
     engine.truncate(file, 5000).unwrap();
-    grainfs_tests::fill::fill_one(&mut engine, "filler");
+    grainfs_tests::workloads::fill::fill_one(&mut engine, "filler");
     assert_eq!(
         (
             engine.store(file, 0, b"x"),

@@ -8,10 +8,10 @@ use grainfs_tests::crash::starts::{start, STARTS};
 use grainfs_tests::crash::steps::{fallocate, named, write, STEPS};
 use grainfs_tests::crash::{Case, DataCounters, Judge, Rig, Saved};
 use grainfs_tests::engine::{Engine, MIB, NOW};
-use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::{Kind, Operation, Subject};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{Kind, Operation, Subject};
-use grainfs_tests::platform::Steered;
+use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::{Effort, Simulated};
 
 fn rig(seed: u64, device: u64) -> Rig {

@@ -12,11 +12,13 @@ use grainfs_tests::crash::starts::start;
 use grainfs_tests::crash::steps::{MOVES, STEPS};
 use grainfs_tests::crash::{Judge, Saved};
 use grainfs_tests::engine::{open, Engine};
+use grainfs_tests::model::operation::{
+    split, File, Kind, Movement, Operation, RenameMode, Subject,
+};
+use grainfs_tests::model::snapshot::Snapshot;
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{split, File, Kind, Movement, Operation, RenameMode, Subject};
-use grainfs_tests::platform::set_cpu;
+use grainfs_tests::simulated::platform::set_cpu;
 use grainfs_tests::simulated::{DataDevice, Effort, Simulated};
-use grainfs_tests::snapshot::Snapshot;
 use grainfs_tools::host;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{sync, Config, Runner};

@@ -4,11 +4,11 @@
 
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Counter, Error, InodeNo, NewContent, NewFile, Structure};
-use grainfs_tests::ageing::Ageing;
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
-use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path, utilization};
-use grainfs_tests::operation::{pattern, Subject};
-use grainfs_tests::platform::set_cpu;
+use grainfs_tests::model::operation::{pattern, Subject};
+use grainfs_tests::simulated::platform::set_cpu;
+use grainfs_tests::workloads::ageing::Ageing;
+use grainfs_tests::workloads::fill::{decimate, fill, fill_one, normal_sizes, path, utilization};
 
 /// A device that was full of files of about `mean` bytes, of which a tenth are left.
 pub fn decimated(device: u64, mean: usize) -> (Engine, Vec<(usize, usize, InodeNo)>) {

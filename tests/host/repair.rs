@@ -10,12 +10,12 @@ use grainfs_engine::space_map::{Piece, Purpose};
 use grainfs_engine::{
     Attributes, Error, FileKind, FileOffset, Filesystem, InodeNo, Refusal, Result,
 };
-use grainfs_tests::damage::{problems, repair, Victim, VICTIMS};
 use grainfs_tests::engine::{Engine, MIB, NOW, REGULAR};
-use grainfs_tests::operation::{split, Operation, RenameMode, Subject};
-use grainfs_tests::platform::{set_cpu, Steered};
+use grainfs_tests::images::damage::{problems, repair, Victim, VICTIMS};
+use grainfs_tests::model::operation::{split, Operation, RenameMode, Subject};
+use grainfs_tests::model::snapshot::{Snapshot, State};
+use grainfs_tests::simulated::platform::{set_cpu, Steered};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
-use grainfs_tests::snapshot::{Snapshot, State};
 use grainfs_tools::repair::{Loss, Lost};
 use grainfs_tools::usage::is_local;
 use std::collections::BTreeMap;
@@ -229,7 +229,7 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
 
 #[test]
 fn a_half_repaired_filesystem_opens_only_for_reading() {
-    let image = grainfs_tests::specimen::half_repaired();
+    let image = grainfs_tests::images::specimen::half_repaired();
     let open =
         |writable| Filesystem::<Steered>::open(Simulated::holding(image.clone()), writable).err();
     assert_eq!(

@@ -5,7 +5,7 @@
 use grainfs_engine::format::BLOCK;
 use grainfs_engine::{Error, FileOffset, InodeNo, Link, Mappings, Name, Result, Unmap};
 use grainfs_tests::engine::{Engine, MIB, NOW, REGULAR};
-use grainfs_tests::fill::fill_one;
+use grainfs_tests::workloads::fill::fill_one;
 
 /// Mappings that can always be taken back, unless their pages are pinned.
 struct Pages {

@@ -6,8 +6,8 @@ use crate::policies::file_with;
 use grainfs_engine::format::BLOCK;
 use grainfs_engine::{Fallocate, FileOffset, InodeNo};
 use grainfs_tests::engine::{large_pages, Engine, MIB};
-use grainfs_tests::generate::POLICIES;
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::generate::POLICIES;
+use grainfs_tests::model::operation::pattern;
 
 const SIZE: u64 = 300_000;
 

@@ -5,8 +5,8 @@
 use crate::policies::set;
 use grainfs_engine::{Error, InodeNo};
 use grainfs_tests::engine::{large_pages, small_pages, Engine, DIRECTORY, MIB, REGULAR};
-use grainfs_tests::fill::{fill, normal_sizes, utilization};
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::workloads::fill::{fill, normal_sizes, utilization};
 
 #[test]
 fn small_files_fill_most_of_the_device_and_give_it_back() {
@@ -124,7 +124,7 @@ fn a_full_device_refuses_more_and_still_deletes_and_truncates() {
     assert_eq!(engine.create("one-more", &REGULAR), Err(Error::NoSpace));
     assert_eq!(engine.fs.space().unwrap().available, 0);
     for index in 0..files {
-        let path = grainfs_tests::fill::path(index);
+        let path = grainfs_tests::workloads::fill::path(index);
         engine
             .truncate(engine.resolve(&path).unwrap(), 129)
             .unwrap();

@@ -2,7 +2,7 @@
 
 //! How the speed benchmark compares and words its results.
 
-use grainfs_tests::speed::{verdict, Costs};
+use grainfs_tests::measure::speed::{verdict, Costs};
 
 fn costs(subjects: &[(&str, f64)]) -> Costs {
     let mut costs = Costs::default();

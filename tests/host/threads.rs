@@ -4,9 +4,9 @@
 
 use grainfs_engine::{Counter, Error, InodeNo};
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
-use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::{pattern, Operation, Subject};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{pattern, Operation, Subject};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 #[test]

@@ -7,7 +7,7 @@ use grainfs_engine::format::{BLOCK, MAX_FILE_SIZE};
 use grainfs_engine::ioctl::{MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS};
 use grainfs_engine::{Change, Counter, Edit, Error, FileOffset, InodeNo, Result};
 use grainfs_tests::engine::{Engine, MIB, NOW, REGULAR};
-use grainfs_tests::operation::Subject;
+use grainfs_tests::model::operation::Subject;
 
 fn write(file: InodeNo, offset: u64, bytes: &[u8]) -> Edit<'_> {
     Edit {
@@ -26,7 +26,7 @@ fn one_that_is_too_large_or_finds_no_space_or_a_wrong_file_changes_nothing() {
     let files: Vec<_> = (0..=MAX_EDITED_FILES)
         .map(|index| add(&engine, &index.to_string(), 100))
         .collect();
-    grainfs_tests::fill::fill_one(&mut engine, "filler");
+    grainfs_tests::workloads::fill::fill_one(&mut engine, "filler");
     let (before, large, first) = (
         engine.snapshot(),
         vec![1; MAX_EDITED_BYTES],

@@ -4,8 +4,8 @@
 
 use grainfs_engine::{Changes, Error, NewFile, XattrChange, XattrName};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
-use grainfs_tests::fill::fill_one;
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::workloads::fill::fill_one;
 use std::collections::BTreeMap;
 
 #[test]

@@ -3,10 +3,10 @@
 //! The space and scale results of `Documentation/results.md`, measured in the VM. Each test prints
 //! its figures.
 
-use grainfs_tests::damage::{problems, VICTIMS};
-use grainfs_tests::kills::kill_rounds;
-use grainfs_tests::pjdfstest::{assert_no_failure, PJDFSTEST};
+use grainfs_tests::images::damage::{problems, VICTIMS};
+use grainfs_tests::vm::pjdfstest::{assert_no_failure, PJDFSTEST};
 use grainfs_tests::vm::{fsx, on_flash, on_grainfs, walk_damaged, Bench};
+use grainfs_tests::workloads::kills::kill_rounds;
 use serde_json::Value;
 
 const MIB: u64 = 1 << 20;

@@ -1,38 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the tests share: a model of a filesystem, random operations on it, two ways to run those on
-//! grainfs (the engine, and system calls), and a simulated medium that can lose power.
+//! What the tests and the benchmarks share.
+//!
+//! - [`model`] says what a filesystem must do for each operation, and generates operations.
+//! - [`simulated`] has the simulators: persistent memory, a disk and a chip that can lose power.
+//! - [`engine`] runs operations on the engine, over those simulators.
+//! - [`vm`] boots VMs, and runs operations on a mounted filesystem through system calls.
+//! - [`workloads`] fill, age and wear a filesystem.
+//! - [`images`] makes and damages whole filesystems.
+//! - [`crash`] is the crash explorer, and [`fuzz`] has the fuzzers' targets.
+//! - [`measure`] serves the benchmarks and the tests of costs.
+//! - [`shell`] runs the tests' scripts.
 
 #![deny(unsafe_code)]
 
-pub mod ageing;
-pub mod bank;
-pub mod calls;
-pub mod checksums;
 pub mod crash;
-pub mod damage;
-pub mod ear;
 pub mod engine;
-pub mod fill;
-pub mod flash;
 pub mod fuzz;
-pub mod generate;
-pub mod golden;
-pub mod kills;
-pub mod mapping;
+pub mod images;
+pub mod measure;
 pub mod model;
-pub mod native;
-pub mod operation;
-pub mod paper;
-pub mod peers;
-pub mod pjdfstest;
-pub mod platform;
 pub mod shell;
 pub mod simulated;
-pub mod snapshot;
-pub mod space;
-pub mod specimen;
-pub mod speed;
-pub mod syscalls;
+// Two programs, one on the host and one in the guest, need this part of the space benchmark.
+#[path = "../bench/space/results.rs"]
+pub mod space_results;
 pub mod vm;
-pub mod wear;
+pub mod workloads;

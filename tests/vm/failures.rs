@@ -2,9 +2,9 @@
 
 //! Kills, damage, and a device that goes away.
 
-use grainfs_tests::damage::VICTIMS;
-use grainfs_tests::kills::kill_rounds;
+use grainfs_tests::images::damage::VICTIMS;
 use grainfs_tests::vm::{text, walk_damaged, Bench};
+use grainfs_tests::workloads::kills::kill_rounds;
 
 const MOUNT: &str = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; cd /mnt";
 

@@ -7,10 +7,10 @@
 
 use grainfs_engine::platform::Medium;
 use grainfs_tests::crash::{Allowed, Judge};
-use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::{Operation, Subject};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{Operation, Subject};
-use grainfs_tests::platform::set_cpu;
+use grainfs_tests::simulated::platform::set_cpu;
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::vm::Bench;
 use std::panic::{catch_unwind, AssertUnwindSafe};

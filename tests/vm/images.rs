@@ -3,7 +3,7 @@
 //! Images that go between the tools and the kernel, and from one boot to the next.
 
 use grainfs_engine::format::DataGeometry;
-use grainfs_tests::golden;
+use grainfs_tests::images::golden;
 use grainfs_tests::simulated::Simulated;
 use grainfs_tests::vm::{text, Bench, DESCRIBE, MAKE_TREE};
 

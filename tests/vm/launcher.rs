@@ -2,7 +2,7 @@
 
 //! The interface of `qemu/run`.
 
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
 use grainfs_tests::vm::{text, Bench};
 use std::fs::{self, File};
 

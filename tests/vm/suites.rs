@@ -2,7 +2,7 @@
 
 //! Other people's test suites.
 
-use grainfs_tests::pjdfstest::{assert_no_failure, PJDFSTEST};
+use grainfs_tests::vm::pjdfstest::{assert_no_failure, PJDFSTEST};
 use grainfs_tests::vm::{fsx, on_grainfs};
 
 /// Other tests leave files open, which would keep these from remounting.

@@ -1,27 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Loads that the long tests and the benchmarks run in the VM. Each prints one JSON object.
+//!
+//! The guest's half of each benchmark is in that benchmark's folder, under `tests/bench`.
 
 #![forbid(unsafe_code)]
 
+#[path = "../bench/flash/guest/mod.rs"]
 mod flash;
 mod lookups;
 mod policies;
+#[path = "../bench/space/guest.rs"]
 mod space;
+#[path = "../bench/speed/guest/mod.rs"]
 mod speed;
 mod starve;
 mod stress;
+#[path = "../bench/tier/guest/mod.rs"]
 mod tier;
 
 use clap::Parser;
-use grainfs_tests::ageing::Ageing;
-use grainfs_tests::fill::{decimate, fill, fill_one, normal_sizes, path};
-use grainfs_tests::generate::{Generator, Profile};
+use grainfs_tests::images::golden;
+use grainfs_tests::measure::peers::Peer;
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::pattern;
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::pattern;
-use grainfs_tests::peers::Peer;
-use grainfs_tests::syscalls::Syscalls;
-use grainfs_tests::{golden, kills};
+use grainfs_tests::vm::syscalls::Syscalls;
+use grainfs_tests::workloads::ageing::Ageing;
+use grainfs_tests::workloads::fill::{decimate, fill, fill_one, normal_sizes, path};
+use grainfs_tests::workloads::kills;
 use serde_json::{json, Value};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -47,7 +54,7 @@ enum Workload {
     /// Format /dev/pmem0 and the chip, and count the chip's work for LOAD, or for mounts if there
     /// is none
     Flash {
-        load: Option<grainfs_tests::flash::Load>,
+        load: Option<grainfs_tests::workloads::flash::Load>,
     },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },

@@ -5,7 +5,7 @@
 use crate::speed::Clock;
 use anyhow::Result;
 use grainfs::{NewFile, Policy};
-use grainfs_tests::operation::pattern;
+use grainfs_tests::model::operation::pattern;
 use serde_json::{json, Value};
 use std::ffi::CString;
 use std::fs::{self, File};

@@ -2,11 +2,11 @@
 
 //! Making each allocation of a system call fail in turn, on a kernel with fault injection.
 
-use grainfs_tests::generate::{Generator, Profile};
-use grainfs_tests::mapping::Mapping;
+use grainfs_tests::model::generate::{Generator, Profile};
+use grainfs_tests::model::operation::{Operation, Subject};
 use grainfs_tests::model::Model;
-use grainfs_tests::operation::{Operation, Subject};
-use grainfs_tests::syscalls::Syscalls;
+use grainfs_tests::vm::mapping::Mapping;
+use grainfs_tests::vm::syscalls::Syscalls;
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags};
 use rustix::mount::{MountFlags, UnmountFlags};

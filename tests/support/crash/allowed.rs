@@ -2,9 +2,9 @@
 
 //! The table of what a crash in the middle of a call may leave.
 
+use crate::model::operation::{Operation, Subject};
+use crate::model::snapshot::Snapshot;
 use crate::model::Model;
-use crate::operation::{Operation, Subject};
-use crate::snapshot::Snapshot;
 use grainfs_engine::Fallocate;
 use std::ops::Range;
 

@@ -5,10 +5,10 @@
 use super::starts::BALLAST;
 use super::Allowed;
 use crate::engine::{open, Engine, REGULAR};
-use crate::operation::{join, Subject};
-use crate::platform::{cpu, set_cpu};
+use crate::model::operation::{join, Subject};
+use crate::model::snapshot::Snapshot;
+use crate::simulated::platform::{cpu, set_cpu};
 use crate::simulated::{Bytes, Effort, Moment, Simulated};
-use crate::snapshot::Snapshot;
 use fastrand::Rng;
 use grainfs_engine::{FileKind, InodeNo};
 use grainfs_tools::check::check;

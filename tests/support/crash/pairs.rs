@@ -6,7 +6,7 @@ use super::starts::{furnish, Start, BALLAST};
 use super::steps::{fallocate, named, write};
 use super::{Rig, Saved};
 use crate::engine::{HIDDEN, MIB};
-use crate::operation::{Movement, Operation};
+use crate::model::operation::{Movement, Operation};
 use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{Counter, Fallocate};
 use std::sync::LazyLock;

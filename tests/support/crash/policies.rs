@@ -7,7 +7,7 @@ use super::starts::{fill, furnish, Start};
 use super::steps::{named, write, Step};
 use super::{Rig, Saved};
 use crate::engine::{small_pages, MIB};
-use crate::operation::{File, Operation, Operation::*, TEXT};
+use crate::model::operation::{File, Operation, Operation::*, TEXT};
 use crate::simulated::Simulated;
 use grainfs_engine::format::{BLOCK, CHUNK};
 use std::sync::LazyLock;

@@ -4,9 +4,9 @@
 
 use super::{Allowed, Judge};
 use crate::engine::Engine;
+use crate::model::operation::{File, Operation, Outcome};
 use crate::model::Model;
-use crate::operation::{File, Operation, Outcome};
-use crate::platform::set_cpu;
+use crate::simulated::platform::set_cpu;
 use crate::simulated::{Bytes, Effort, Simulated};
 use grainfs_engine::FileOffset;
 use std::ops::Range;

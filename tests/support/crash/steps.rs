@@ -6,9 +6,9 @@
 //! what it needs and an earlier one has removed, so any step can follow any other.
 
 use super::Rig;
-use crate::operation::Operation::{self, *};
-use crate::operation::RenameMode::{Exchange, NoReplace, Replace, Whiteout};
-use crate::operation::{join, split, File, Kind, Movement, Path, RenameMode};
+use crate::model::operation::Operation::{self, *};
+use crate::model::operation::RenameMode::{Exchange, NoReplace, Replace, Whiteout};
+use crate::model::operation::{join, split, File, Kind, Movement, Path, RenameMode};
 use grainfs_engine::Fallocate as Mode;
 
 /// A name, and what gives the operation for a filesystem as it is.

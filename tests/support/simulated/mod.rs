@@ -8,6 +8,7 @@ mod bytes;
 mod chip;
 mod disk;
 mod moment;
+pub mod platform;
 pub mod sites;
 
 pub use bytes::Bytes;
@@ -15,7 +16,7 @@ pub use chip::{Nand, Weakness};
 pub use disk::DataDevice;
 pub use moment::{Effort, Moment};
 
-use crate::platform::cpu;
+use crate::simulated::platform::cpu;
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Result};
 use parking_lot::{Mutex, MutexGuard};

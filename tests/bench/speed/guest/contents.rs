@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Calls on the contents of one large file, and faults on its mappings.
+
+use super::Setting;
+use anyhow::{ensure, Result};
+use grainfs_tests::model::operation::pattern;
+use grainfs_tests::vm::mapping::Mapping;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+const PAGE: usize = 4096;
+const STREAM_PIECE: usize = 1 << 20;
+const NAME: &str = "file";
+
+/// A file, and what it must hold.
+struct Subject {
+    file: File,
+    expected: Vec<u8>,
+}
+
+impl Subject {
+    fn new(len: usize) -> Result<Self> {
+        Self::written_in(STREAM_PIECE, len, false)
+    }
+
+    /// Makes a file of `len` bytes with writes of `piece_len` each.
+    fn written_in(piece_len: usize, len: usize) -> Result<Self> {
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create_new(true)
+            .open(NAME)?;
+        let expected = pattern(1, len);
+        for (piece, offset) in expected.chunks(piece_len).zip((0..).step_by(piece_len)) {
+            file.write_all_at(piece, offset)?;
+        }
+        rustix::fs::sync();
+        Ok(Self { file, expected })
+    }
+
+    fn verify(&self) -> Result<()> {
+        ensure!(
+            std::fs::read(NAME)? == self.expected,
+            "the file has wrong bytes"
+        );
+        Ok(())
+    }
+
+    /// Times a write of `len` new bytes at each of `offsets`.
+    fn write(mut self, setting: &Setting, offsets: &[usize], len: usize) -> Result<f64> {
+        let bytes = pattern(2, offsets.len() * len);
+        let writes = || offsets.iter().zip(bytes.chunks(len));
+        let cost = setting.clock.each(writes(), |(&offset, piece)| {
+            self.file.write_all_at(piece, offset as u64)?;
+            if setting.sync {
+                self.file.sync_all()?;
+            }
+            Ok(())
+        })?;
+        for (&offset, piece) in writes() {
+            self.expected
+                .resize(self.expected.len().max(offset + len), 0);
+            self.expected[offset..offset + len].copy_from_slice(piece);
+        }
+        self.verify().map(|()| cost)
+    }
+
+    /// Times a read of `len` bytes at each of `offsets`.
+    fn read(self, setting: &Setting, offsets: &[usize], len: usize) -> Result<f64> {
+        let mut bytes = vec![1; offsets.len() * len];
+        let cost = setting
+            .clock
+            .each(offsets.iter().zip(bytes.chunks_mut(len)), |(&at, piece)| {
+                Ok(self.file.read_exact_at(piece, at as u64)?)
+            })?;
+        let is_right = |(&at, piece): (&usize, &[u8])| self.expected[at..].starts_with(piece);
+        ensure!(
+            offsets.iter().zip(bytes.chunks(len)).all(is_right),
+            "a read is wrong"
+        );
+        Ok(cost)
+    }
+}
+
+fn in_order(start: usize, len: usize, count: usize) -> Vec<usize> {
+    (start..).step_by(len).take(count).collect()
+}
+
+fn random_pages(setting: &Setting) -> Vec<usize> {
+    let mut rng = fastrand::Rng::with_seed(4);
+    (0..setting.operations)
+        .map(|_| rng.usize(..setting.file_bytes / PAGE) * PAGE)
+        .collect()
+}
+
+fn stream(setting: &Setting) -> Vec<usize> {
+    in_order(0, STREAM_PIECE, setting.file_bytes / STREAM_PIECE)
+}
+
+pub fn append<const LEN: usize>(setting: &Setting) -> Result<f64> {
+    let offsets = in_order(setting.file_bytes, LEN, setting.operations);
+    Subject::new(setting.file_bytes)?.write(setting, &offsets, LEN)
+}
+
+pub fn random_read(setting: &Setting) -> Result<f64> {
+    Subject::new(setting.file_bytes)?.read(setting, &random_pages(setting), PAGE)
+}
+
+pub fn random_overwrite(setting: &Setting) -> Result<f64> {
+    Subject::new(setting.file_bytes)?.write(setting, &random_pages(setting), PAGE)
+}
+
+pub fn stream_read(setting: &Setting) -> Result<f64> {
+    Subject::new(setting.file_bytes)?.read(setting, &stream(setting), STREAM_PIECE)
+}
+
+pub fn stream_write(setting: &Setting) -> Result<f64> {
+    Subject::new(0)?.write(setting, &stream(setting), STREAM_PIECE)
+}
+
+pub fn stream_overwrite(setting: &Setting) -> Result<f64> {
+    Subject::new(setting.file_bytes)?.write(setting, &stream(setting), STREAM_PIECE)
+}
+
+/// What the first touch of each page of a mapping does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Touch {
+    Load,
+    /// A load from a file that grew a page at a time, so that the filesystem could not foresee its
+    /// size.
+    LoadFromGrown,
+    Store,
+    StoreToHole,
+}
+
+/// The cost for each 4 KiB. With `huge`, the filesystem may map 2 MiB at a time.
+pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
+    let len = if huge {
+        setting.file_bytes
+    } else {
+        setting.operations * PAGE
+    };
+    let mut subject = match touch {
+        Touch::Load | Touch::Store => Subject::written_in(STREAM_PIECE, len, huge),
+        Touch::LoadFromGrown => Subject::written_in(PAGE, len, false),
+        Touch::StoreToHole => Subject::new(0),
+    }?;
+    subject.file.set_len(len as u64)?;
+    subject.expected.resize(len, 0);
+    let mapping = Mapping::shared(&subject.file, len);
+    if !huge {
+        mapping.forbid_huge_pages();
+    }
+    let cost = setting.clock.each((0..len).step_by(PAGE), |at| {
+        if matches!(touch, Touch::Load | Touch::LoadFromGrown) {
+            ensure!(
+                mapping.byte(at) == subject.expected[at],
+                "a mapping shows a wrong byte"
+            );
+        } else {
+            subject.expected[at] = 7;
+            mapping.store(at, &[7]);
+        }
+        Ok(())
+    })?;
+    subject.verify().map(|()| cost)
+}

@@ -3,6 +3,7 @@
 //! The Makefile and `qemu/run` on a fresh clone with an empty cache. Their slow steps are stood in
 //! for by `mock-step`, so nothing is fetched or compiled.
 
+use grainfs_tests::shell::with_variables;
 use grainfs_tests::vm::{top, Bench};
 
 /// A copy of the build's files, in which Linux 7.3 and 7.2 are the tested series.
@@ -12,17 +13,9 @@ impl Checkout {
     /// Makes one whose Debian archive has a kernel and its source for each of `series`.
     fn new(series: &str) -> Self {
         let bench = Bench::default();
-        bench.host(&format!(
-            r#"top='{}'; mkdir -p bin checkout/{{rust,userspace}}; touch archive calls
-            for series in {series}; do
-                printf '%s\n' linux-source-$series linux-binary-unsigned-$series.4+deb13-{{,cloud-}}amd64 >> archive
-            done
-            cd checkout; cp -r "$top"/{{Makefile,Kbuild,Cargo.toml,qemu}} .; cp -r "$top"/userspace/packaging userspace
-            printf '7.3\n7.2\n' > userspace/packaging/tested-series
-            for step in ../bin/cargo qemu/demo qemu/toolchain/{{enter,fetch-kernel,host-packages,make-root,unpack-root,with-archive}}; do
-                cp "$top"/tests/host/mock-step $step
-            done"#,
-            top().display()
+        bench.host(&with_variables(
+            &[("top", &top().display()), ("all_series", &series)],
+            include_str!("scripts/mock-checkout.sh"),
         ));
         Self(bench)
     }

@@ -97,14 +97,7 @@ fn a_damaged_filesystem_grows_only_after_a_repair() {
 
 #[test]
 fn the_command_grows_both_devices_and_refuses_what_it_cannot_do() {
-    let said = Bench::default().host(
-        "mkdir tree; head -c 6000000 /dev/urandom > tree/file
-        mkfs.grainfs -qd tree --datadev disk --datadev-size 8M image 4M
-        truncate -s 20M image; truncate -s 1G disk; grainfs grow --datadev disk image; grainfs grow image
-        fsck.grainfs -n --datadev disk image >&2; grainfs extract --datadev disk image out; cmp {tree,out}/file
-        grainfs info image | grep 'Data device'; mkfs.grainfs -q large 1G
-        for wrong in 'image 8M' 'image 17T' 'large 1048580K' tree; do fails grainfs grow $wrong 2>&1; done",
-    );
+    let said = Bench::default().host(include_str!("scripts/grow.sh"));
     let expected = "image: grown from 4 MiB to 20 MiB
 disk: grown from 8 MiB to 1 GiB
 image: it already has 20 MiB

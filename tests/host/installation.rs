@@ -2,6 +2,7 @@
 
 //! What the tools give to the rest of a system, and the checks before a build.
 
+use grainfs_tests::shell::with_variables;
 use grainfs_tests::vm::{top, Bench};
 
 #[test]
@@ -94,14 +95,9 @@ fn a_build_for_an_unfit_kernel_stops_at_once_and_says_what_to_install() {
 #[test]
 fn dkms_is_told_to_pass_over_each_kernel_that_the_module_cannot_be_built_for() {
     let bench = Bench::default();
-    bench.host(&format!(
-        r#"make -sC '{}' install-dkms DESTDIR="$PWD"
-        printf '#!/bin/sh\necho rustc 0.1\n' > rustc; chmod +x rustc
-        mkdir -p fit/rust; touch fit/rust/libkernel.rmeta
-        printf 'CONFIG_%s=y\n' RUST FS_DAX {{LZ4,ZSTD}}_{{,DE}}COMPRESS > fit/.config; cp -r fit other-compiler
-        echo 'CONFIG_RUSTC_VERSION_TEXT="rustc 0.1"' >> fit/.config
-        cp -r fit no-metadata; rm no-metadata/rust/libkernel.rmeta"#,
-        top().display()
+    bench.host(&with_variables(
+        &[("top", &top().display())],
+        include_str!("scripts/dkms-kernels.sh"),
     ));
     let tested = std::fs::read_to_string(top().join("userspace/packaging/tested-series")).unwrap();
     let tested = tested.lines().next().unwrap();

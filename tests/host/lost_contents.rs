@@ -14,6 +14,7 @@ use grainfs_tests::images::golden::superblock;
 use grainfs_tests::images::specimen;
 use grainfs_tests::model::generate::POLICIES;
 use grainfs_tests::model::operation::{pattern, Subject};
+use grainfs_tests::shell::with_variables;
 use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::{Effort, Simulated};
 use grainfs_tests::vm::Bench;
@@ -251,12 +252,11 @@ fn adoption_tells_a_blank_a_wiped_and_a_replaced_disk_from_one_that_only_lacks_l
     // Each file that fsck does not name must come out right, and extract must name the others.
     let lost_after = |damage: &str, options: &str| -> u32 {
         let said = bench.host(&format!(
-            "cp made image; cp sound disk; rm -rf out; {damage}
-            fsck.grainfs -y --datadev disk --adopt {options} image > said || [ $? = 1 ]
-            sed -n 's|^image: /\\([0-9]*\\) .*has lost data.*|\\1|p' said | sort > named
-            grainfs extract --datadev disk image out 2> errors || [ -s named ]
-            sed -n 's|^out/\\([0-9]*\\): .*lost$|\\1|p' errors | sort | diff named - >&2
-            for n in $(seq 200); do grep -qx $n named || cmp tree/$n out/$n >&2; done; wc -l < named"
+            "cp made image; cp sound disk; rm -rf out; {damage}\n{}",
+            with_variables(
+                &[("options", &options)],
+                include_str!("scripts/adopt-disk.sh")
+            )
         ));
         said.trim().parse().unwrap()
     };

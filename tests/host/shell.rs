@@ -2,7 +2,7 @@
 
 //! The tests' own scripts cannot hold a check that never fails.
 
-use grainfs_tests::shell::{bash, ignored_check};
+use grainfs_tests::shell::{bash, ignored_check, with_variables};
 
 fn passes(script: &str) -> bool {
     bash(script).output().unwrap().status.success()
@@ -64,4 +64,11 @@ fn fails_passes_only_if_its_command_runs_and_fails() {
 fn a_failure_in_a_pipeline_or_in_a_substitution_stops_the_script() {
     assert!(!passes("false | true; true"));
     assert!(!passes("text=$(false; echo later); true"));
+}
+
+#[test]
+fn a_variable_reaches_the_script_unchanged() {
+    let value = "it's \"$HOME\" && ! \\ *\n";
+    let script = with_variables(&[("text", &value)], "# A comment.\nprintf %s \"$text\"");
+    assert_eq!(bash(&script).output().unwrap().stdout, value.as_bytes());
 }

@@ -38,13 +38,8 @@ fn xattr(engine: &Engine, path: &str, name: &str) -> Option<Vec<u8>> {
 #[test]
 fn an_archive_gives_the_same_files_as_its_tree_in_each_format() {
     with_tree().host(&format!(
-        "{DESCRIBE}
-        for version in 0.0 0.1 1.0; do
-            tar -cS --sparse-version=$version --xattrs --format=pax -C tree . | mkfs.grainfs -qf -d - image 16M
-            fsck.grainfs -n image; grainfs extract image $version; diff <(describe tree) <(describe $version)
-        done
-        tar -czSf gnu.tar.gz --format=gnu -C tree .; mkfs.grainfs -qf -d gnu.tar.gz image
-        grainfs extract image gnu; tar -df gnu.tar.gz -C gnu; chmod -R u+w ."
+        "{DESCRIBE}\n{}",
+        include_str!("scripts/sources/formats.sh")
     ));
 }
 
@@ -52,16 +47,8 @@ fn an_archive_gives_the_same_files_as_its_tree_in_each_format() {
 fn dots_absolute_names_and_symlinks_in_an_archive_stay_inside_the_image() {
     let bench = Bench::default();
     let said = bench.host(&format!(
-        r#"{FUNCTIONS}
-        mkdir -p outside work; echo secret > outside/secret; cd work
-        archive a.tar "
-add('../../outside/dots', b'1'); add('/absolute', b'2')
-add('up', type=t.SYMTYPE, linkname='../../outside'); add('up/through', b'3')
-add('top', type=t.SYMTYPE, linkname='/outside'); add('top/secret', b'4')
-add('hard', type=t.LNKTYPE, linkname='../outside/secret')
-add('again', type=t.SYMTYPE, linkname='../outside/secret'); add('again', b'5')"
-        mkfs.grainfs -qd a.tar image 4M; fsck.grainfs -n image >&2; grainfs extract image out
-        ls ../outside; cat ../outside/secret; cd out; grep -r . | LC_ALL=C sort"#
+        "{FUNCTIONS}\n{}",
+        include_str!("scripts/sources/paths.sh")
     ));
     let inside =
         "absolute:2\nagain:5\nhard:4\noutside/dots:1\noutside/secret:4\noutside/through:3\n";
@@ -72,16 +59,8 @@ add('again', type=t.SYMTYPE, linkname='../outside/secret'); add('again', b'5')"
 fn a_bad_archive_is_named_and_leaves_no_filesystem() {
     let bench = Bench::default();
     bench.host(&format!(
-        r#"{FUNCTIONS}
-        archive good "add('one', bytes(5000)); add('two')"
-        head -c 3000 good > cut; head -c 5700 good > header; echo text > text; : > empty
-        cp good flipped; printf X | dd of=flipped bs=1 seek=5632 conv=notrunc status=none
-        gzip < good | head -c -4 > sum.gz
-        archive loop "add('a', type=t.SYMTYPE, linkname='a'); add('a/b')"
-        archive link "add('a', type=t.LNKTYPE, linkname='/etc/passwd')"
-        archive under "add('a'); add('a/b')"
-        archive number "raw(b'a', fields={{108: b'12x'}})"
-        archive map "add('a', b'x', pax_headers={{'GNU.sparse.size': '9', 'GNU.sparse.map': '5,9'}})""#
+        "{FUNCTIONS}\n{}",
+        include_str!("scripts/sources/bad-archives.sh")
     ));
     for (name, cause) in [
         ("cut", "cannot copy one: the archive is cut short"),
@@ -107,17 +86,7 @@ fn a_bad_archive_is_named_and_leaves_no_filesystem() {
 
 #[test]
 fn a_uuid_and_a_date_give_the_same_image_whatever_the_device_and_the_source_have_been_through() {
-    let said = with_tree().host(
-        "export SOURCE_DATE_EPOCH=1700000000; truncate -s 1M tree/hole
-        make() { mkfs.grainfs -qf -U 01234567-89ab-cdef-0123-456789abcdef -d $1 $2 --datadev $2.disk --datadev-size 16M 4M; }
-        make tree first; tar -cf 1.tar --sort=name -C tree .; make 1.tar third
-        cp -a --sparse=never tree copy; touch -a copy/size-1; touch copy/size-0; chmod -R u+r copy
-        head -c 4M /dev/urandom > second; head -c 16M /dev/urandom > second.disk
-        make copy second; cmp first second; cmp first.disk second.disk
-        tar -cf 2.tar --sort=name -C copy .; make 2.tar second; cmp third second
-        grainfs extract --datadev first.disk first out; stat -c %Y out/size-0 out/size-129; cmp {tree,out}/sparse
-        chmod -R u+w .; SOURCE_DATE_EPOCH=soon make tree first 2>&1 || true",
-    );
+    let said = with_tree().host(include_str!("scripts/sources/reproducible.sh"));
     assert!(
         said.starts_with("1700000000\n-446") && said.contains("whole seconds since 1970"),
         "{said}"
@@ -127,17 +96,7 @@ fn a_uuid_and_a_date_give_the_same_image_whatever_the_device_and_the_source_have
 #[test]
 fn under_fakeroot_the_image_has_the_pretended_owners_modes_devices_and_attributes() {
     let bench = Bench::default();
-    bench.host(
-        "mkdir tree; echo x > tree/su; setfattr -n user.real -v 1 tree/su
-        # Without this, root's fakeroot would also make the changes for real.
-        FAKEROOTDONTTRYCHOWN=1 fakeroot sh -ec 'cd tree
-            chown 3:4 .; chown 0:42 su; chmod 4755 su; setfattr -n security.note -v 2 su
-            mknod null c 1 3; mknod disk b 259 300; ln null again; chown 5:6 null
-            ln -s su link; chown -h 7:8 link; setfattr -hn trusted.note -v 3 link
-            mkdir closed; touch closed/secret; chmod 0 closed/secret closed
-            mkfs.grainfs -qd . ../image 4M'
-        test -f tree/null; test $(stat -c %g tree/su) != 42",
-    );
+    bench.host(include_str!("scripts/sources/fakeroot.sh"));
     let engine = image(&bench);
     let shown = |path| {
         let file = engine.attributes(path);

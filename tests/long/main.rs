@@ -326,13 +326,7 @@ for index in range({count}):
 fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files() {
     let bench = Bench::default();
     bench.host("tar -cf tree.tar -C \"$LINUX_SOURCE\" fs net kernel mm lib");
-    let script = "attach() { mount -t grainfs -o datadev=/dev/mtd0 /dev/pmem0 /mnt; }
-        cycle() { umount /mnt; fsck.grainfs -n --datadev /dev/mtd0 /dev/pmem0 >&2; attach; }
-        mkfs.grainfs -q --datadev /dev/mtd0 /dev/pmem0; attach; tar='tar -C /mnt -f /dev/disk/by-id/virtio-data0'
-        $tar -x; cycle; $tar -d; grainfs usage --json /mnt; rm -r /mnt/*
-        head -c 5000000 /dev/urandom > /tmp/large; count=0
-        while cp /tmp/large /mnt/$count 2> /dev/null; do count=$((count + 1)); done
-        cycle; for index in $(seq 0 $((count - 1))); do cmp /tmp/large /mnt/$index; done; grainfs usage --json /mnt";
+    let script = include_str!("scripts/fill-chip.sh");
     let found = values(&bench.guest("--pmem 8M --nand --disk tree.tar --timeout 3000", script));
     let remote = |usage: &Value| number(&usage["data_device"]["uses"]["data"]);
     let (tree, share) = (

@@ -6,7 +6,11 @@
 //! into one that cannot fail: it carries on after `! command`, whatever the command did, and after
 //! a failure of `a` in `a && b`. A script with either is refused before it runs. It can say
 //! `fails command` and `a; b` instead.
+//!
+//! A script of more than a few lines is a `.sh` file beside its test, so that ShellCheck sees it.
+//! The test includes its text, and passes values to it through [`with_variables`].
 
+use std::fmt::Display;
 use std::process::{Command, Stdio};
 
 /// Defines `fails COMMAND...`, which succeeds only if the command runs and fails. The statuses 126
@@ -33,6 +37,15 @@ pub fn bash(script: &str) -> Command {
         .arg(format!("{PRELUDE}{script}"))
         .stdin(Stdio::null());
     command
+}
+
+/// Returns `script` with assignments of `variables` before it. They are part of the text, because
+/// the environment does not reach a script in a VM.
+pub fn with_variables(variables: &[(&str, &dyn Display)], script: &str) -> String {
+    let assign = |(name, value): &(&str, &dyn Display)| {
+        format!("{name}='{}'; ", value.to_string().replace('\'', r"'\''"))
+    };
+    variables.iter().map(assign).collect::<String>() + script
 }
 
 /// Says what to change, if `script` has a check whose failure bash would ignore.

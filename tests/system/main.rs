@@ -3,6 +3,7 @@
 //! grainfs as an administrator meets it: from its packages, on a Debian with systemd and the stock
 //! kernel.
 
+use grainfs_tests::shell::with_variables;
 use grainfs_tests::vm::{top, Bench};
 
 /// The folder that `make-debian` has filled.
@@ -20,16 +21,18 @@ fn debian() -> String {
 fn boot(bench: &Bench, mib: u64, devices: &str, root: &str, script: &str) {
     let (debian, vm) = (debian(), top().join("target/vm"));
     let (vm, memory) = (vm.display(), 2048 + mib);
-    let console = bench.host(&format!(
-        "timeout 1800 '{vm}/enter' \"$(readlink '{vm}/root')\" \"$PWD\" '{debian}' -- env -C \"$PWD\" qemu-system-x86_64 \\
-            -nodefaults -no-reboot -display none -serial stdio -accel tcg -cpu max,erms=off,fsrm=off,la57=off \\
-            -machine q35,max-ram-below-4g=2G,nvdimm=on -m {memory}M,slots=4,maxmem=32G \\
-            -object memory-backend-ram,id=ram,size=2G -numa node,memdev=ram \\
-            -object memory-backend-file,id=pmem,size={mib}M,share=on,mem-path=pmem -numa node,memdev=pmem {devices} \\
-            -kernel '{debian}/vmlinuz' -initrd '{debian}/initrd.img' -append 'console=ttyS0 quiet panic=-1 panic_on_warn=1 \\
-            nokaslr numa=off mitigations=off memmap={mib}M!4G {root} systemd.default_device_timeout_sec=600 \\
-            systemd.run=/root/{script}.sh systemd.run_success_action=poweroff systemd.run_failure_action=poweroff' || true"
-    ).replace("\\\n", ""));
+    let console = bench.host(&with_variables(
+        &[
+            ("vm", &vm),
+            ("debian", &debian),
+            ("memory", &memory),
+            ("mib", &mib),
+            ("devices", &devices),
+            ("root", &root),
+            ("script", &script),
+        ],
+        include_str!("scripts/boot.sh"),
+    ));
     println!("{console}");
     assert!(console.contains(&format!("{script}: passed")));
 }
@@ -37,20 +40,9 @@ fn boot(bench: &Bench, mib: u64, devices: &str, root: &str, script: &str) {
 #[test]
 fn fstab_mounts_each_kind_of_device_by_name_after_a_check_and_a_purge_leaves_nothing() {
     let bench = Bench::default();
-    bench.host(&format!(
-        r#"mkdir tree root; head -c 20M /dev/urandom > tree/large; (cd tree; md5sum large > sum)
-        mkfs.grainfs -q -L 'fast "one"' -d tree pmem 64M
-        dd if=/dev/zero of=pmem bs=512 count=1 conv=notrunc status=none
-        mkfs.grainfs -q -U 01234567-89ab-cdef-0123-456789abcdef -d tree --datadev disk --datadev-size 64M virtio 8M
-        truncate -s 128M virtio; truncate -s 258M nvdimm
-        tar -xf '{}/root.tar' --no-same-owner --exclude='./dev/*' -C root
-        cat > root/etc/fstab <<'END'
-/dev/vda / ext4 defaults 0 0
-LABEL=fast\040"one" /srv/label grainfs defaults 0 2
-UUID=01234567-89ab-cdef-0123-456789abcdef /srv/uuid grainfs defaults 0 2
-END
-        PATH=$PATH:/usr/sbin unshare -r mke2fs -qt ext4 -d root root.ext4 5G; rm -r root"#,
-        debian()
+    bench.host(&with_variables(
+        &[("debian", &debian())],
+        include_str!("scripts/make-fstab-devices.sh"),
     ));
     let devices = "-drive if=virtio,format=raw,file=root.ext4 -drive if=virtio,format=raw,file=disk \
         -object memory-backend-file,id=virtio,size=128M,share=on,mem-path=virtio -device virtio-pmem-pci,memdev=virtio \

@@ -26,22 +26,7 @@ fn damaged_images_are_mounted_used_and_repaired() {
 
 #[test]
 fn removing_the_device_gives_eio_and_takes_its_mappings_back() {
-    let script = format!(
-        r#"{MOUNT}; head -c 3000100 /dev/urandom > file; cd /
-python3 - <<'END'
-import mmap, os
-file = os.open("/mnt/file", os.O_RDWR)
-view = mmap.mmap(file, 0)
-view[0] = view[1 << 21] = view[-1]
-with open("/sys/bus/nd/drivers/nd_pmem/unbind", "w") as driver: driver.write("namespace0.0")
-for call in lambda: os.read(file, 1), lambda: os.write(file, b"x"), view.flush:
-    try: call()
-    except OSError as error: print(error.strerror, flush=True)
-if os.fork() == 0: os._exit(view[0])
-print(os.WTERMSIG(os.wait()[1]))
-END
-umount /mnt; rmmod grainfs"#
-    );
+    let script = format!("{MOUNT}\n{}", include_str!("scripts/remove-device.sh"));
     assert_eq!(
         Bench::default().guest("--pmem 16M --timeout 600", &script),
         format!("{}7\n", "Input/output error\n".repeat(3))

@@ -99,16 +99,7 @@ fn more_cpus_than_journal_lanes_work() {
 
 #[test]
 fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
-    // An image of a pair has the data device after its 4 MiB of persistent memory.
-    let mut script = "bare() { data=; }
-        disk() { data=datadev=/dev/disk/by-id/virtio-data0; tail -c +4194305 $image > ${data#*=}; }
-        chip() { data=datadev=/dev/mtd0; modprobe -r nandsim; modprobe nandsim id_bytes=0x20,0x73
-            dd if=$image of=/tmp/chip bs=4M skip=1 count=1 status=none; nandwrite -q --noskipbad --skip-all-ffs /dev/mtd0 /tmp/chip; }
-        extract() { dd if=$image of=/dev/pmem0 bs=4M count=2 status=none; rm -rf /tmp/out; grainfs extract ${data:+--$data} /dev/pmem0 /tmp/out; }
-        repair() { fsck.grainfs -y /dev/pmem0 >&2 || [ $? = 1 ]; }
-        compare() { mount -t grainfs -o rw,$data /dev/pmem0 /mnt
-            diff <(describe /mnt) <(describe /tmp/out) >&2; umount /mnt; fsck.grainfs -n /dev/pmem0; }\n"
-        .to_owned();
+    let mut script = include_str!("scripts/golden-functions.sh").to_owned();
     let bench = Bench::default();
     // Lost contents cannot be compared. The guest's tests check that they give an error.
     let mut names = golden::names();

@@ -117,16 +117,7 @@ pub fn on_grainfs(size: &str, script: &str) -> String {
 #[track_caller]
 pub fn on_flash(script: &str) -> String {
     // A file of which a part keeps changing has the chip cleaned, whatever the script does.
-    let churn = "cat > /tmp/churn.py <<END
-import os, random, time
-file = os.open('/mnt/churn', os.O_RDWR | os.O_CREAT)
-os.write(file, bytes(512 * 4096))
-while os.path.exists('/tmp/churn.py'):
-    for block in random.sample(range(512), 32): os.pwrite(file, bytes(4096), block * 4096)
-    time.sleep(0.1)
-END
-python3 /tmp/churn.py & churn=$!
-until [ $(cat /sys/fs/grainfs/pmem0/bytes_cleaned) != 0 ]; do sleep 0.2; done";
+    let churn = include_str!("churn.sh");
     let check = "rm /tmp/churn.py; wait $churn; grep . /sys/fs/grainfs/pmem0/{bytes_moved,bytes_cleaned,data_erases}";
     let options = [
         "--datadev /dev/mtd0 --datadev-size 5M",
@@ -184,32 +175,10 @@ pub fn fsx(sizes: &[u64], runs: u64) -> String {
 }
 
 /// Shell functions for comparing trees. `describe DIR` prints all that a copy must keep.
-pub const DESCRIBE: &str = r#"
-describe() (
-    cd "$1"
-    find . -printf '%p %y %m %U:%G %T@ ' \( -type d -printf '\n' -o -printf '%n %s %l\n' \) | LC_ALL=C sort
-    find . -type f -size -64M -print0 | LC_ALL=C sort -z | xargs -0r md5sum
-    find . \( -type b -o -type c \) -print0 | LC_ALL=C sort -z | xargs -0r stat -c '%n %t:%T'
-    find . -maxdepth 1 -print0 | LC_ALL=C sort -z | xargs -0 getfattr -hd
-)
-"#;
+pub const DESCRIBE: &str = include_str!("describe.sh");
 
 /// A script that makes a tree with every kind of file in the current directory.
-pub const MAKE_TREE: &str = r#"
-mkdir -p empty deep/a/b/c many
-for size in 0 1 127 128 129 750 4095 4096 4097 70000 3000000; do head -c $size /dev/urandom > size-$size; done
-for i in $(seq 300); do echo $i > many/entry-$i; done
-printf tail | dd of=sparse bs=1 seek=9000000 status=none
-truncate -s 5G hole
-ln size-750 deep/a/second-name; ln size-750 third-name
-ln -s size-1 short-link; ln -s "$(printf 'x/%.0s' $(seq 2000))" long-link; ln -s /etc/passwd absolute-link
-mkfifo pipe
-echo odd > "$(printf 'new\nline \xff"quote')"; echo long > "$(printf 'n%.0s' $(seq 255))"; echo dash > ./-rf
-for name in size-1 many .; do setfattr -n user.note -v "$name" $name; done; setfattr -n user.empty size-1
-setfattr -n user.long -v "$(printf 'v%.0s' $(seq 2000))" size-750
-chmod 4751 size-128; chmod 1777 empty; chmod 500 deep/a/b
-touch -d '1955-11-05 06:15:00.123456789' size-129; touch -h -d '2200-01-01' short-link
-"#;
+pub const MAKE_TREE: &str = include_str!("make-tree.sh");
 
 /// Mounts each of the damaged `images` in one VM, and reads, changes and deletes what it can. Then
 /// repairs that there. Returns how many could be mounted.
@@ -218,17 +187,7 @@ pub fn walk_damaged(images: impl Iterator<Item = Vec<u8>>) -> usize {
     images.enumerate().for_each(|(index, image)| {
         std::fs::write(bench.path(&format!("{index}.img")), image).unwrap()
     });
-    let script = r#"use() {
-    find . -type f -print0 | xargs -0r head -c 20000; getfattr -Rhdm - .; grainfs usage .
-    mkdir new; echo more >> size-750; mv outer wide/; truncate -s 1 sparse; grainfs compact .; rm -rf moved wide
-}
-for image in /share/*.img; do
-    dd if=$image of=/dev/pmem0 bs=4M status=none
-    if mount -t grainfs -o errors=continue /dev/pmem0 /mnt 2> /dev/null; then
-        (cd /mnt; set +e; use; true) &> /dev/null; umount /mnt; echo mounted
-    fi
-    fsck.grainfs -y /dev/pmem0 > /tmp/report || [ $? = 1 ] || { echo $image; cat /tmp/report; exit 1; }
-done"#;
+    let script = include_str!("walk-damaged.sh");
     bench
         .guest("--pmem 4M --cpus 1 --timeout 6000", script)
         .matches("mounted")

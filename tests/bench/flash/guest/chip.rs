@@ -4,6 +4,7 @@
 
 use super::subjects::run;
 use anyhow::{Context, Result};
+use grainfs_tests::shell::with_variables;
 use grainfs_tests::workloads::flash::Work;
 
 const EVENT: &str = "/sys/kernel/tracing/events/kprobes/nand";
@@ -16,13 +17,9 @@ const CHANGE_COLUMN: u64 = 0xe0;
 
 /// All work since the first call.
 pub fn work() -> Result<Work> {
-    let histogram = run(&format!(
-        "[ -e {EVENT} ] || {{
-            mount -t tracefs none /sys/kernel/tracing
-            echo 'p:nand ns_do_state_action act=action:u32 cmd=ns->regs.command:u32' > /sys/kernel/tracing/kprobe_events
-            echo hist:keys=act,cmd > {EVENT}/trigger
-        }}
-        cat {EVENT}/hist"
+    let histogram = run(&with_variables(
+        &[("event", &EVENT)],
+        include_str!("probe.sh"),
     ));
     let mut work = Work::default();
     for line in histogram.lines().filter(|line| line.starts_with('{')) {

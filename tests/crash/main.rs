@@ -7,7 +7,7 @@
 
 use anyhow::anyhow;
 use clap::{Parser, ValueEnum};
-use grainfs_tests::crash::{Case, DataCounters};
+use grainfs_tests::crash::{Case, CrashCounters};
 use grainfs_tests::vm::top;
 use grainfs_tools::host::crc32c;
 use std::fs;
@@ -54,11 +54,11 @@ struct Options {
     replay: Option<String>,
 }
 
-fn run(case: &Case) -> anyhow::Result<DataCounters> {
+fn run(case: &Case) -> anyhow::Result<CrashCounters> {
     case.run().map_err(|failure| anyhow!("{failure:?}"))
 }
 
-fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<DataCounters> {
+fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<CrashCounters> {
     let record = folder.join(format!("{behind:?}-{number}.json"));
     if let Some(counters) = fs::read(&record)
         .ok()
@@ -67,7 +67,7 @@ fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<DataCou
         return Ok(counters);
     }
     let (start, cases) = (Instant::now(), behind.cases().skip(number).step_by(SHARDS));
-    let counters: DataCounters = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
+    let counters: CrashCounters = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
     fs::write(record, serde_json::to_string(&counters)?)?;
     eprintln!(
         "{behind:?}: shard {} of {SHARDS}: {} states in {} s",
@@ -78,7 +78,7 @@ fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<DataCou
     Ok(counters)
 }
 
-fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<DataCounters> {
+fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<CrashCounters> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
     let (folder, next) = (
@@ -89,7 +89,7 @@ fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<DataCount
     let work = || {
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
             .take_while(|&number| number < count);
-        let outcome: anyhow::Result<DataCounters> =
+        let outcome: anyhow::Result<CrashCounters> =
             numbers.map(|number| shard(number, behind, &folder)).sum();
         outcome.inspect_err(|_| next.store(count, Relaxed))
     };
@@ -107,7 +107,7 @@ fn main() -> anyhow::Result<()> {
     let jobs = options
         .jobs
         .map_or_else(std::thread::available_parallelism, Ok)?;
-    let DataCounters {
+    let CrashCounters {
         workloads: [one, two, three],
         refused,
         states,

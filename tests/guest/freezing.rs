@@ -12,7 +12,7 @@ fn wait_for(condition: &str) -> String {
 }
 
 #[test]
-fn a_chunk_whose_file_is_closed_during_a_freeze_is_sealed_after_the_thaw() {
+fn the_open_chunk_of_a_file_that_is_closed_during_a_freeze_is_closed_after_the_thaw() {
     let _mounted = Mounted::new(SMALL);
     sh("grainfs policy set /mnt protect=parity; seq 9000 > /mnt/file");
     let mapping = Mapping::shared(

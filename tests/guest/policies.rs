@@ -275,8 +275,8 @@ fn damage_to_files_with_parity_is_healed_after_a_read_and_by_a_scrub() {
     let number = sh("stat -c %i /mnt/read");
     let inode_blocks = inode_blocks();
     unmount();
-    // An inode holds its own number, just after its mode, state and flags. So do its twin and old
-    // records.
+    // An inode holds its own number, just after its mode, state and flags. So do its replica and
+    // old records.
     let slot = python(&format!(
         "device, start = open('{SMALL}', 'rb').read(), bytes([0xa4, 0x81, 0, 0]) + ({number}).to_bytes(5, 'little')
 [slot] = (at for block in {inode_blocks:?} for at in range(block, block + 4096, 128) if device.startswith(start, at + 4))

@@ -11,13 +11,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 #[test]
 fn calls_that_may_not_wait_leave_the_data_device_alone() {
     let mounted = Mounted::pair("");
-    sh("cd /mnt; touch sealed; grainfs policy set sealed protect=checksum; seq 99999 | tee plain > sealed
-        grainfs move --all /mnt; seq 99 > near");
+    sh("cd /mnt; touch checked; grainfs policy set checked protect=checksum; seq 99999 | tee plain > checked
+        grainfs move --all /mnt; seq 99 > local");
     mounted.cycle();
     let output = python(
         "requests = lambda: open('/sys/fs/grainfs/pmem1/data_reads').read()
 before = requests()
-for name in 'plain', 'sealed', 'near':
+for name in 'plain', 'checked', 'local':
     file = os.open(name, os.O_RDWR | os.O_DIRECT)
     print(fails(os.preadv, file, [bytearray(9)], 9, os.RWF_NOWAIT), fails(os.pwritev, file, [b'x'], 9, os.RWF_NOWAIT))
 print(requests() == before)",
@@ -51,7 +51,7 @@ fn a_transaction_is_not_refused_beside_a_reader_that_maps_and_unmaps() {
 }
 
 #[test]
-fn a_chunk_that_is_pinned_at_its_last_closing_says_so_and_is_sealed_at_the_next() {
+fn a_chunk_that_is_pinned_at_its_last_closing_says_so_and_is_closed_at_the_next() {
     let _mounted = Mounted::new(SMALL);
     sh("grainfs policy set /mnt protect=checksum; seq 9000 > /mnt/file");
     python(

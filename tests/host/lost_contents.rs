@@ -61,7 +61,7 @@ fn files_of_a_lost_data_device_are_named_and_can_be_overwritten_truncated_and_de
             file_with(&engine, &name, policy, &pattern(1, SIZE));
         }
         engine.drain().unwrap();
-        let local = file_with(&engine, "near", "", &pattern(2, 9000));
+        let local = file_with(&engine, "local", "", &pattern(2, 9000));
         let losses = lose_data_device(&engine.medium);
         assert_eq!(losses.len(), 2 * POLICIES.len());
         assert!(losses
@@ -121,7 +121,7 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
             assert_eq!(repair(&medium).unwrap()[0].lost, Lost::Contents);
             let (engine, mut failures) = (Engine::mount(medium), 0);
             engine.assert_clean();
-            // A chunk that has lost its seal must not pass for a plain one.
+            // A chunk that has lost its descriptor must not pass for a plain one.
             _ = engine.fs.set_policy(file, Policy::default(), None);
             for offset in (0..90).flat_map(|index| [index * CHUNK, index * CHUNK + BLOCK]) {
                 let data = engine.fs.next_data(file, FileOffset(offset)).unwrap();
@@ -134,8 +134,8 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
             assert!(failures > 0, "{policy}");
             fewest_failures = fewest_failures.min(failures);
         }
-        // One leaf can hold the last extents and the first seals, and so cost every chunk. The
-        // others do not.
+        // One leaf can hold the last extents and the first descriptors, and so cost every chunk.
+        // The others do not.
         assert!(fewest_failures <= 90, "{policy}: {fewest_failures}");
     }
 }

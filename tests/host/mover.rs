@@ -178,13 +178,13 @@ fn a_file_comes_back_only_if_it_fits() {
 #[test]
 fn when_both_devices_are_full_overwriting_preallocated_space_and_deleting_work() {
     let engine = Engine::pair(MEMORY, 32 * MIB);
-    let (old, promised) = (
+    let (old, reserved) = (
         add(&engine, "old", 8 * MIB),
-        engine.create("promised", &REGULAR).unwrap(),
+        engine.create("reserved", &REGULAR).unwrap(),
     );
     engine
         .fallocate(
-            promised,
+            reserved,
             Fallocate::Allocate { keep_size: false },
             0,
             12 * MIB,
@@ -200,7 +200,7 @@ fn when_both_devices_are_full_overwriting_preallocated_space_and_deleting_work()
             .err(),
         Some(Error::NoSpace)
     );
-    for (file, len) in [(promised, 12 * MIB), (old, 8 * MIB)] {
+    for (file, len) in [(reserved, 12 * MIB), (old, 8 * MIB)] {
         for (piece, offset) in pattern(file.0, len as usize)
             .chunks(10_000)
             .zip((0..).step_by(10_000))

@@ -26,8 +26,8 @@ struct Patient {
     image: Bytes,
     snapshot: Snapshot,
     files: Vec<InodeNo>,
-    /// The sub-blocks in use, by what they are for. Those of a data device follow the persistent
-    /// memory.
+    /// The sub-blocks in use, by what they are for. A data device's addresses follow the
+    /// persistent memory's.
     targets: BTreeMap<&'static str, Vec<u64>>,
     /// The blocks that also hold a part of a table that all files share.
     shared: Vec<u64>,

@@ -201,7 +201,7 @@ fn a_lost_write_is_detected_though_the_old_bytes_were_once_right() {
 }
 
 #[test]
-fn a_chunk_whose_seal_is_lost_in_a_repair_gives_an_error_and_not_its_stored_bytes() {
+fn a_chunk_whose_descriptor_is_lost_in_a_repair_gives_an_error_and_not_its_stored_bytes() {
     let (engine, bytes) = (Engine::new(8 * MIB), pattern(TEXT, 60 * CHUNK as usize));
     let file = file_with(&engine, "file", "compress=lz4", &bytes);
     let mut nodes = engine
@@ -418,7 +418,7 @@ fn a_punch_frees_chunks_whose_blocks_lie_in_hundreds_of_groups() {
 }
 
 #[test]
-fn an_open_chunk_with_no_block_loses_its_seal_with_the_policy() {
+fn an_open_chunk_with_no_block_loses_its_descriptor_with_the_policy() {
     let mut engine = Engine::new(4 * MIB);
     let file = file_with(&engine, "file", "protect=checksum", b"");
     engine.truncate(file, 5000).unwrap();

@@ -6,7 +6,7 @@ use grainfs_engine::format::Label;
 use grainfs_engine::{Counter, Error, Fallocate, Filesystem, FormatOptions, Structure};
 use grainfs_tests::crash::starts::{start, STARTS};
 use grainfs_tests::crash::steps::{fallocate, named, write, STEPS};
-use grainfs_tests::crash::{Case, DataCounters, Judge, Rig, Saved};
+use grainfs_tests::crash::{Case, CrashCounters, Judge, Rig, Saved};
 use grainfs_tests::engine::{Engine, MIB, NOW};
 use grainfs_tests::model::generate::{Generator, Profile};
 use grainfs_tests::model::operation::{Kind, Operation, Subject};
@@ -22,7 +22,7 @@ fn rig(seed: u64, device: u64) -> Rig {
 
 #[test]
 fn every_workload_of_one_step_passes_from_every_start() {
-    let counters: DataCounters = Case::all()
+    let counters: CrashCounters = Case::all()
         .take_while(|case| case.steps() == 1)
         .map(|case| case.run().unwrap())
         .sum();
@@ -36,7 +36,7 @@ fn every_workload_of_one_step_passes_from_every_start() {
 
 #[test]
 fn a_slice_of_the_longer_workloads_passes() {
-    let counters: DataCounters = Case::all()
+    let counters: CrashCounters = Case::all()
         .filter(|case| case.steps() > 1)
         .step_by(499)
         .map(|case| case.run().unwrap())
@@ -51,7 +51,7 @@ fn a_slice_of_the_longer_workloads_passes() {
 fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_disk() {
     let cases = Case::with_disk().enumerate();
     let slice = cases.filter(|(index, case)| case.steps() == 1 || index % 211 == 0);
-    let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    let counters: CrashCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
     assert!(
         counters.workloads[2] > 50 && counters.states_of_moves > 5000,
         "{counters:?}"
@@ -63,7 +63,7 @@ fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
     let slice = Case::with_chip()
         .enumerate()
         .filter(|(index, case)| index % [7, 97, 1009][case.steps() - 1] == 0);
-    let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    let counters: CrashCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
     assert!(
         counters.workloads[2] > 20 && counters.states_of_flash > 5000,
         "{counters:?}"
@@ -75,7 +75,7 @@ fn a_slice_of_the_workloads_passes_with_policies_and_transactions() {
     let slice = Case::with_policies()
         .enumerate()
         .filter(|(index, case)| index % [7, 397][case.steps() - 1] == 0);
-    let counters: DataCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    let counters: CrashCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
     assert!(
         counters.workloads[1] > 50 && counters.states > 10_000,
         "{counters:?}"

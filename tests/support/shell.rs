@@ -92,7 +92,7 @@ const KEYWORDS: [&str; 9] = [
     "if", "elif", "while", "until", "then", "do", "else", "time", "{",
 ];
 
-/// The beginnings and ends of the stretches of a word in which operators mean nothing.
+/// The beginnings and ends of the parts of a word in which operators mean nothing.
 const QUOTES: [(&str, &str); 5] = [
     ("'", "'"),
     ("\"", "\""),

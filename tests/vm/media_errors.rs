@@ -23,7 +23,7 @@ cmp -i 4096 good bad; echo more >> good; rm bad; ls"#
 }
 
 #[test]
-fn after_a_machine_check_each_access_to_the_page_gives_eio_and_the_file_can_be_mended() {
+fn after_a_machine_check_each_access_to_the_page_gives_eio_and_the_file_can_be_repaired() {
     let script = format!("{MOUNT}\n{}", include_str!("scripts/machine-check.sh"));
     assert_eq!(
         Bench::default().guest("--pmem 32M --cpus 1 --timeout 600", &script),

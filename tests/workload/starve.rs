@@ -71,8 +71,8 @@ impl Injector {
     }
 }
 
-/// Likewise, but a mount that has done without some allocation is undone, so that the rest get
-/// their turn.
+/// Mounts `device` with each allocation failing in turn. A mount that has done without some
+/// allocation is undone, so that the later allocations fail too.
 fn mount(injector: &mut Injector, device: &Path, root: &Path) -> anyhow::Result<()> {
     for nth in 1.. {
         match injector.inject(nth, || {

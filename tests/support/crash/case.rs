@@ -31,15 +31,15 @@ pub struct Case {
 
 /// What some cases came to.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct DataCounters {
-    /// By their number of steps, from one.
+pub struct CrashCounters {
+    /// The workloads, by their number of steps, from one.
     pub workloads: [u64; 3],
-    /// Those whose last step was refused, mostly for lack of space.
+    /// The workloads whose last step was refused, mostly for lack of space.
     pub refused: u64,
     pub states: u64,
-    /// Those of them that are from a move between the devices.
+    /// The crash states that are from a move between the devices.
     pub states_of_moves: u64,
-    /// Those that are from a step which has programmed or erased a chip with faults.
+    /// The crash states that are from a step which has programmed or erased a chip with faults.
     pub states_of_flash: u64,
 }
 
@@ -142,12 +142,12 @@ impl Case {
     }
 
     /// Runs it, with a second cut in one recovery out of `second_cut_odds`.
-    pub fn try_run(&self, second_cut_odds: Option<u32>) -> Result<DataCounters, Failure> {
+    pub fn try_run(&self, second_cut_odds: Option<u32>) -> Result<CrashCounters, Failure> {
         let run = || {
             let seed = crc32c(0, self.to_string().as_bytes());
             let (mut rig, mut counters) = (
                 self.start.saved.mount(seed.into(), Effort::Thorough),
-                DataCounters::default(),
+                CrashCounters::default(),
             );
             rig.judge.second_cut_odds = second_cut_odds.unwrap_or(rig.judge.second_cut_odds);
             rig.engine.medium.record();
@@ -167,7 +167,7 @@ impl Case {
             }
             counters.workloads[self.steps.len().min(3) - 1] = 1;
             let states = rig.judge.states;
-            DataCounters {
+            CrashCounters {
                 states,
                 states_of_moves: if self.ends_in_move() { states } else { 0 },
                 ..counters
@@ -186,7 +186,7 @@ impl Case {
     }
 
     /// Runs it. If it fails, the failure is that of the fewest of its steps that still do.
-    pub fn run(&self) -> Result<DataCounters, Failure> {
+    pub fn run(&self) -> Result<CrashCounters, Failure> {
         self.try_run(None).map_err(|failure| {
             let shorter = (0..self.steps.len() - 1).find_map(|dropped| {
                 let mut case = self.clone();
@@ -206,9 +206,9 @@ fn flash_work(rig: &super::Rig) -> u64 {
         .map_or(0, |_| counters.map(|it| fs.counter(it)).iter().sum())
 }
 
-impl std::iter::Sum for DataCounters {
-    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
-        tallies.fold(Self::default(), |sum, more| Self {
+impl std::iter::Sum for CrashCounters {
+    fn sum<I: Iterator<Item = Self>>(counters: I) -> Self {
+        counters.fold(Self::default(), |sum, more| Self {
             workloads: std::array::from_fn(|len| sum.workloads[len] + more.workloads[len]),
             refused: sum.refused + more.refused,
             states: sum.states + more.states,

@@ -25,7 +25,7 @@ pub struct Judge {
     fresh: u64,
     /// The power fails again in one recovery out of this many.
     pub second_cut_odds: u32,
-    /// The images that were judged. Those of one operation all differ.
+    /// The images that were judged. No image of one operation is counted twice.
     pub states: u64,
 }
 

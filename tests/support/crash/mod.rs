@@ -17,7 +17,7 @@ pub mod starts;
 pub mod steps;
 
 pub use allowed::Allowed;
-pub use case::{Case, DataCounters, Failure};
+pub use case::{Case, CrashCounters, Failure};
 pub use judge::Judge;
 pub use policies::EDITS;
 pub use rig::{Rig, Saved};

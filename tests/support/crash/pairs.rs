@@ -38,7 +38,8 @@ pub(super) fn drain(rig: &mut Rig) {
     rig.prepare(&Operation::Move(Movement::AllOut)).unwrap();
 }
 
-/// Gives `a` a map with a node, in which moved blocks, promises, holes, blocks and runs take turns.
+/// Gives `a` a map with a node, in which remote blocks, reserved blocks, holes, local blocks and
+/// runs alternate.
 pub(super) fn mix(rig: &mut Rig) {
     rig.prepare(&write(named("a"), 3 * BLOCK, 3 * BLOCK as usize + 500))
         .unwrap();

@@ -32,13 +32,13 @@ impl Saved {
         Self::of(&Engine::new(size))
     }
 
-    /// Likewise, with a data device of `data_size`.
+    /// A new filesystem of `size`, with a data device of `data_size`.
     pub fn pair(size: u64, data_size: u64) -> Self {
         set_cpu(0);
         Self::of(&Engine::pair(size, data_size))
     }
 
-    /// Likewise, with the chip of `medium`.
+    /// A new filesystem of `size`, with the chip of `medium`.
     pub fn on_chip(medium: Simulated, size: u64) -> Self {
         set_cpu(0);
         Self::of(&Engine::on_chip(medium, size))
@@ -52,7 +52,7 @@ impl Saved {
         }
     }
 
-    /// Mounts it. The same `seed` gives the same run.
+    /// Mounts a copy of the saved filesystem. The same `seed` gives the same run.
     pub fn mount(&self, seed: u64, effort: Effort) -> Rig {
         set_cpu(0);
         let engine = Engine::mount(Simulated::holding(self.bytes.clone()));

@@ -233,7 +233,7 @@ pub(super) fn fill(rig: &mut Rig) {
     add_ballast(&rig.engine);
 }
 
-/// The same, for any image.
+/// Returns `image` with no free block left but the reserve.
 pub fn filled(image: Bytes) -> Bytes {
     let engine = Engine::mount(Simulated::holding(image));
     engine.create(BALLAST, &REGULAR).unwrap();

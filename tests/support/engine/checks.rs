@@ -11,7 +11,7 @@ use grainfs_engine::space_map::{Cursor, Piece};
 use grainfs_engine::InodeNo;
 
 impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
-    /// Fails unless fsck finds nothing, and a survey accounts for every byte.
+    /// Fails unless fsck finds nothing, and the space map accounts for every byte.
     #[track_caller]
     pub fn assert_clean(&self) {
         assert_eq!(grainfs_tools::check::check(&self.fs).problems, [""; 0]);
@@ -27,7 +27,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         assert_eq!(
             bytes,
             self.fs.superblock().bytes() + remote,
-            "the survey does not add up"
+            "the space map does not add up"
         );
     }
 
@@ -63,12 +63,12 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         }
     }
 
-    /// The state of its chip.
+    /// The state of the filesystem's chip.
     pub fn wear(&self) -> ChipInfo {
         self.fs.chip_info().unwrap().unwrap()
     }
 
-    /// All that a survey reports of `file`, or of the device.
+    /// All that the space map reports of `file`, or of the device.
     pub fn pieces(&self, file: Option<InodeNo>) -> Vec<Piece> {
         let (mut cursor, mut pieces) = (Cursor::default(), Vec::new());
         let mut add = |piece| {

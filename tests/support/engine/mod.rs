@@ -50,7 +50,7 @@ pub const fn large_pages(segments: u32) -> ChipShape {
     }
 }
 
-/// One with pages of 512 bytes, and erase blocks of 16 KiB.
+/// A chip with pages of 512 bytes, and erase blocks of 16 KiB.
 pub const fn small_pages(segments: u32) -> ChipShape {
     ChipShape {
         page: 512,

@@ -93,7 +93,7 @@ impl Engine {
         open(Simulated::holding(medium.bytes()), false).unwrap()
     }
 
-    /// Like [`Self::peek`], as a subject.
+    /// Opens a copy of `medium` read-only, as a subject that keeps its orphans.
     pub fn read_only(medium: &Simulated) -> Self {
         Self::on(Self::peek(medium))
     }

@@ -87,7 +87,7 @@ impl Input<'_> {
             self.below(256),
         );
         let (mut image, metadata) = (victim.bytes.clone(), &victim.checksums.metadata);
-        let mut unsealed = Vec::new();
+        let mut after_checksums = Vec::new();
         for _ in 0..mode % 8 {
             let (start, len) = self.pick(metadata);
             let (offset, kind) = (self.below(1024) % len, self.below(64));
@@ -101,12 +101,12 @@ impl Input<'_> {
                 _ => self.bytes(len),
             };
             match kind {
-                56.. => unsealed.push((start + offset as u64, bytes)),
+                56.. => after_checksums.push((start + offset as u64, bytes)),
                 _ => image.write(start + offset as u64, &bytes),
             }
         }
         victim.checksums.restore(&mut image);
-        unsealed
+        after_checksums
             .iter()
             .for_each(|(address, bytes)| image.write(*address, bytes));
         image
@@ -241,7 +241,7 @@ fn is_damage(engine: &Engine, error: Error) -> bool {
         || error == Error::DataIo && engine.fs.superblock().chip().is_none()
 }
 
-/// Reads all that a user can, but only the first stretches of a file. Returns each error.
+/// Reads all that a user can, but only the first extents of a file. Returns each error.
 fn walk(engine: &Engine) -> Vec<Error> {
     let (mut pending, mut seen, mut errors) = (vec![InodeNo::ROOT], HashSet::new(), Vec::new());
     let fs = &engine.fs;
@@ -330,13 +330,13 @@ pub fn mount(data: &[u8]) -> bool {
     !errors.is_empty()
 }
 
-/// Checks an image and repairs it. It must then be clean, and readable. Returns whether it needed
-/// that.
+/// Runs [`needs_repair`] on the image that `data` describes.
 pub fn fsck(data: &[u8]) -> bool {
     needs_repair(Input(data).image())
 }
 
-/// The same, for any `image`.
+/// Checks `image` and repairs it. It must then be clean, and readable. Returns whether it needed a
+/// repair.
 pub fn needs_repair(image: Bytes) -> bool {
     if problems(&image).is_empty() {
         return false;
@@ -370,7 +370,7 @@ fn is_repairable(medium: &Simulated) -> bool {
 }
 
 /// Gives the calls behind the ioctls any arguments. None may take a sound filesystem for damaged,
-/// because that would make it read-only. Returns whether a survey has reported anything.
+/// because that would make it read-only. Returns whether a space map has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
     let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7])].bytes.clone();

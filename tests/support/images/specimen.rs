@@ -312,7 +312,7 @@ pub fn policies_on_disk() -> Bytes {
     move_each_policy(Engine::pair(4 * MIB, 24 * MIB))
 }
 
-/// The same on a chip.
+/// A filesystem whose files of each policy are on a chip, but for one chunk that has come back.
 pub fn policies_on_chip() -> Bytes {
     set_cpu(0);
     move_each_policy(Engine::flash(4 * MIB, small_pages(256)))
@@ -405,7 +405,8 @@ pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
     engine.medium.take_moments().0[fence].durable().clone()
 }
 
-/// The same after a crash, with an orphan of each kind and a transaction to roll back.
+/// The filesystem of [`clean`] after a crash, with an orphan of each kind and a transaction to roll
+/// back.
 pub fn crashed(extra: u64) -> Bytes {
     let engine = Engine::mount(Simulated::holding(clean(extra)));
     for path in LONG {

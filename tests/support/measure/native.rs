@@ -27,7 +27,7 @@ pub struct Native {
 
 // SAFETY: the memory is only copied to and from, and the engine's locks keep those copies apart.
 unsafe impl Send for Native {}
-// SAFETY: as above.
+// SAFETY: threads that share the memory only copy to and from it, under the engine's locks.
 unsafe impl Sync for Native {}
 
 impl Native {
@@ -138,7 +138,8 @@ impl Medium for Native {
         room: &'r mut MaybeUninit<[u8; N]>,
     ) -> Result<&'r mut [u8]> {
         let (to, len) = (room.as_mut_ptr().cast::<u8>(), len.min(N));
-        // SAFETY: as above, and the copy initializes the slice.
+        // SAFETY: `at` checks the source, `room` has `len` bytes outside the mapping, and the copy
+        // initializes the slice.
         unsafe {
             to.copy_from_nonoverlapping(self.at(address, len)?, len);
             Ok(std::slice::from_raw_parts_mut(to, len))
@@ -146,7 +147,7 @@ impl Medium for Native {
     }
 
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
-        // SAFETY: as above.
+        // SAFETY: `at` checks the destination, and a slice is never in the mapping.
         unsafe {
             self.at(address, bytes.len())?
                 .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())

@@ -120,7 +120,7 @@ impl Peer {
         self.kind == GRAINFS.kind
     }
 
-    /// The same, but with all its I/O going through the block layer, if it can do that.
+    /// Returns this peer with all its I/O going through the block layer, if it can do that.
     pub fn without_dax(self) -> Self {
         Self { dax: false, ..self }
     }

@@ -123,7 +123,7 @@ pub enum Operation {
     Chown(Path, u32, u32),
     /// Opens a regular file, as the last of the open files.
     Open(Path),
-    /// Likewise, a new file without a name.
+    /// Opens a new file without a name, as the last of the open files.
     OpenUnnamed,
     /// Gives the open file at an index a name.
     Name(usize, Path),

@@ -21,7 +21,7 @@ pub fn write_cost(pages: u64) -> (f64, f64) {
     (pages as f64 * 1e-6, (pages * PAGE) as f64 * 6e-9)
 }
 
-/// The same for reading them.
+/// The seconds and the joules for reading `pages`, by the paper's figures.
 pub fn read_cost(pages: u64) -> (f64, f64) {
     (pages as f64 * 50e-9, (pages * PAGE) as f64 * 1e-9)
 }

@@ -74,7 +74,7 @@ impl Simulated {
         }
     }
 
-    /// The same medium, which calls `hook` before each access.
+    /// Returns this medium, which now calls `hook` before each access.
     pub fn with_hook(self, hook: fn()) -> Self {
         Self {
             before_access: Some(hook),

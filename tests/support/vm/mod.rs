@@ -112,8 +112,8 @@ pub fn on_grainfs(size: &str, script: &str) -> String {
     mounted(&format!("--pmem {size}"), ["", ""], script)
 }
 
-/// Likewise, on 8 MiB with 5 MiB of a chip behind it, and an eager mover. The script starts once
-/// the cleaner runs.
+/// Runs `script` as [`on_grainfs`] does, on 8 MiB with 5 MiB of a chip behind it, and an eager
+/// mover. The script starts once the cleaner runs.
 #[track_caller]
 pub fn on_flash(script: &str) -> String {
     // A file of which a part keeps changing has the chip cleaned, whatever the script does.

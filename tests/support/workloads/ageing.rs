@@ -88,7 +88,8 @@ impl Ageing {
         self.run_at(subject, device, 90, 10, free);
     }
 
-    /// Likewise, at `percent` full, until the device has been written so many `times`.
+    /// Ages `subject`, of `device` bytes, at `percent` full, until the device has been written so
+    /// many `times`.
     pub fn run_at<S: Subject>(
         &mut self,
         subject: &mut S,

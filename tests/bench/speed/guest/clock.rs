@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Timing a stretch of work.
+//! Timing a piece of work.
 
 use anyhow::Context;
 use std::time::{Duration, Instant};

@@ -11,7 +11,7 @@ use std::io::{Read, Write};
 
 const MESSAGES: usize = 1000;
 const MEAN: usize = 16 << 10;
-/// Each message is a stretch of this much text.
+/// Each message is a range of this much text.
 const TEXT: usize = 1 << 20;
 
 struct Message {

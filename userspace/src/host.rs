@@ -3,14 +3,18 @@
 //! The engine's platform for ordinary programs.
 
 use crate::data_image::DataImage;
+use crate::image::Image;
 use grainfs_engine::platform::{self, DataDevice, LockClass, Medium, Platform};
-use grainfs_engine::{Error, Result, Timestamp};
+use grainfs_engine::{Error, Filesystem, Result, Timestamp};
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The standard library's memory and threads, over the medium `M` and the data device `D`.
 pub struct Host<M, D = DataImage>(PhantomData<(M, D)>);
+
+/// A filesystem on an [`Image`].
+pub type ImageFilesystem = Filesystem<Host<Image>>;
 
 impl<M: Medium + 'static, D: DataDevice + 'static> Platform for Host<M, D> {
     type Medium = M;

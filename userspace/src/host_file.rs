@@ -67,8 +67,8 @@ impl HostFile {
             )?;
         }
         self.read_xattrs(
-            libc_calls::list_xattrs,
-            libc_calls::get_xattr,
+            Self::list_libc_xattrs,
+            Self::get_libc_xattr,
             buffer,
             &mut xattrs,
         )?;
@@ -92,6 +92,20 @@ impl HostFile {
             xattrs.insert(name.to_bytes().to_vec(), buffer[..len].to_vec());
         }
         Ok(())
+    }
+
+    fn list_libc_xattrs(&self, buffer: &mut [u8]) -> Result<usize> {
+        match self {
+            Self::Open(file) => libc_calls::flistxattr(file.as_fd(), buffer),
+            Self::Named(path) => libc_calls::llistxattr(path, buffer),
+        }
+    }
+
+    fn get_libc_xattr(&self, name: &CStr, buffer: &mut [u8]) -> Result<usize> {
+        match self {
+            Self::Open(file) => libc_calls::fgetxattr(file.as_fd(), name, buffer),
+            Self::Named(path) => libc_calls::lgetxattr(path, name, buffer),
+        }
     }
 
     fn list_real_xattrs(&self, buffer: &mut [u8]) -> Result<usize> {

@@ -5,12 +5,11 @@
 //! It goes through the page cache. Unless it is opened for a repair, fences do nothing, and a tool
 //! syncs once when it is done.
 
-use crate::host::Host;
 use crate::size::human;
 use crate::text::shown;
 use anyhow::{bail, Context};
 use grainfs_engine::platform::Medium;
-use grainfs_engine::{Error, Filesystem, Result};
+use grainfs_engine::{Error, Result};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Advice, FallocateFlags, FlockOperation, OFlags};
 use rustix::io::Errno;
@@ -20,9 +19,6 @@ use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-
-/// A filesystem on an [`Image`].
-pub type ImageFilesystem = Filesystem<Host<Image>>;
 
 /// An open device or image file.
 pub struct Image {

@@ -8,12 +8,12 @@
 
 #![allow(unsafe_code)]
 
-use crate::host_file::HostFile;
 use rustix::fd::{AsRawFd, BorrowedFd};
 use rustix::io::{Errno, Result};
 use rustix::path::Arg;
 use std::ffi::{c_char, c_int, CStr, CString};
 use std::mem::MaybeUninit;
+use std::path::Path;
 
 pub use libc::stat as Stat;
 
@@ -49,32 +49,38 @@ pub fn stat(file: BorrowedFd<'_>) -> Result<Stat> {
 }
 
 /// Writes the names of the extended attributes of `file` to `buffer`, and returns their length.
-pub fn list_xattrs(file: &HostFile, buffer: &mut [u8]) -> Result<usize> {
+pub fn flistxattr(file: BorrowedFd<'_>, buffer: &mut [u8]) -> Result<usize> {
     let (start, len) = (buffer.as_mut_ptr().cast(), buffer.len());
-    match file {
-        // SAFETY: the call writes at most `len` bytes at `start`.
-        HostFile::Open(file) => checked(unsafe { libc::flistxattr(file.as_raw_fd(), start, len) }),
-        HostFile::Named(path) => path.into_with_c_str(|path| {
-            // SAFETY: the path is a C string, and the call writes at most `len` bytes at `start`.
-            checked(unsafe { libc::llistxattr(path.as_ptr(), start, len) })
-        }),
-    }
+    // SAFETY: the call writes at most `len` bytes at `start`.
+    checked(unsafe { libc::flistxattr(file.as_raw_fd(), start, len) })
+}
+
+/// Writes the names of the extended attributes of `path` to `buffer`, and returns their length. A
+/// symlink is not followed.
+pub fn llistxattr(path: &Path, buffer: &mut [u8]) -> Result<usize> {
+    let (start, len) = (buffer.as_mut_ptr().cast(), buffer.len());
+    path.into_with_c_str(|path| {
+        // SAFETY: the path is a C string, and the call writes at most `len` bytes at `start`.
+        checked(unsafe { libc::llistxattr(path.as_ptr(), start, len) })
+    })
 }
 
 /// Writes the value of the extended attribute `name` of `file` to `buffer`, and returns its length.
-pub fn get_xattr(file: &HostFile, name: &CStr, buffer: &mut [u8]) -> Result<usize> {
+pub fn fgetxattr(file: BorrowedFd<'_>, name: &CStr, buffer: &mut [u8]) -> Result<usize> {
     let (name, start, len) = (name.as_ptr(), buffer.as_mut_ptr().cast(), buffer.len());
-    match file {
-        HostFile::Open(file) => {
-            // SAFETY: the name is a C string, and the call writes at most `len` bytes at `start`.
-            checked(unsafe { libc::fgetxattr(file.as_raw_fd(), name, start, len) })
-        }
-        HostFile::Named(path) => path.into_with_c_str(|path| {
-            // SAFETY: the path and the name are C strings, and the call writes at most `len` bytes
-            // at `start`.
-            checked(unsafe { libc::lgetxattr(path.as_ptr(), name, start, len) })
-        }),
-    }
+    // SAFETY: the name is a C string, and the call writes at most `len` bytes at `start`.
+    checked(unsafe { libc::fgetxattr(file.as_raw_fd(), name, start, len) })
+}
+
+/// Writes the value of the extended attribute `name` of `path` to `buffer`, and returns its length.
+/// A symlink is not followed.
+pub fn lgetxattr(path: &Path, name: &CStr, buffer: &mut [u8]) -> Result<usize> {
+    let (name, start, len) = (name.as_ptr(), buffer.as_mut_ptr().cast(), buffer.len());
+    path.into_with_c_str(|path| {
+        // SAFETY: the path and the name are C strings, and the call writes at most `len` bytes at
+        // `start`.
+        checked(unsafe { libc::lgetxattr(path.as_ptr(), name, start, len) })
+    })
 }
 
 /// Returns the number of the user `name` on this machine.

@@ -14,11 +14,13 @@ pub(crate) mod log;
 mod names;
 mod space;
 
-use crate::repair::Progress;
 use grainfs_engine::format::{Features, Label, Superblock};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::Filesystem;
 use std::fmt::Display;
+
+/// A callback that receives the name of the current stage, the amount done, and the total amount.
+pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
 
 /// What a check found.
 #[derive(Debug, Default)]

@@ -5,9 +5,8 @@
 use super::fsck_progress::{Bar, Listener};
 use crate::check::{check_with_progress, Kinds, Report, Unfinished};
 use crate::data_image::DataImage;
-use crate::host::crc32c;
-use crate::host::{self, Host};
-use crate::image::{Image, ImageFilesystem};
+use crate::host::{self, crc32c, Host, ImageFilesystem};
+use crate::image::Image;
 use crate::repair::{examine, relabel, Doubt, Missing, Repair};
 use crate::signature;
 use crate::size::human;

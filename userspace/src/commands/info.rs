@@ -2,9 +2,8 @@
 
 //! `grainfs info`.
 
-use crate::host::crc32c;
-use crate::host::Host;
-use crate::image::{Image, ImageFilesystem};
+use crate::host::{crc32c, Host, ImageFilesystem};
+use crate::image::Image;
 use crate::size::human;
 use crate::text::escaped;
 use crate::udev;

@@ -5,8 +5,9 @@
 use super::mkfs_options::{CustomaryOptions, UuidChoice};
 use super::policy::PolicyOption;
 use crate::data_image::DataImage;
+use crate::host::ImageFilesystem;
 use crate::host_file::{identity, Identity};
-use crate::image::{Image, ImageFilesystem};
+use crate::image::Image;
 use crate::populate::{populate, Archive, Clock};
 use crate::signature;
 use crate::size::{self, human};

@@ -3,8 +3,8 @@
 //! Opening the filesystem that a command line names.
 
 use crate::data_image::DataImage;
-use crate::host::crc32c;
-use crate::image::{Image, ImageFilesystem};
+use crate::host::{crc32c, ImageFilesystem};
+use crate::image::Image;
 use crate::text::shown;
 use anyhow::anyhow;
 use grainfs_engine::format::Superblock;

@@ -3,7 +3,7 @@
 //! What `usage` and `map` look at: a mounted filesystem, or a device or an image.
 
 use super::DataOption;
-use crate::image::ImageFilesystem;
+use crate::host::ImageFilesystem;
 use crate::mount::Mount;
 use crate::text::shown;
 use crate::usage::is_local;

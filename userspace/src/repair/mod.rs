@@ -21,6 +21,7 @@ mod space;
 mod tree;
 mod writes;
 
+pub use crate::check::Progress;
 pub use adoption::{Doubt, Missing};
 pub use data::{examine, relabel};
 pub use losses::{Loss, Lost};
@@ -38,9 +39,6 @@ use old_space::OldSpace;
 use space::Space;
 use std::cell::Cell;
 use writes::Writes;
-
-/// Is told the name of a stage, how much of it is done, and how much there is.
-pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
 
 /// The damaged filesystem. Most errors in reading it are taken for damage, but not those of the
 /// medium.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine's values as the kernel's, and the other way round.
+//! Conversions between the engine's types and the kernel's.
 
 #![forbid(unsafe_code)]
 
@@ -51,7 +51,8 @@ pub(crate) fn timestamp(time: Time) -> Timestamp {
     Timestamp::new(time.seconds, time.nanoseconds)
 }
 
-/// The time to give to a change of all `inodes`. It is new to whoever has looked at any of them.
+/// Returns the timestamp for a change to all of `inodes`. The timestamp is later than any change
+/// time that a `stat` has seen on them.
 #[inline(always)]
 pub(crate) fn now_for<'a>(inodes: impl IntoIterator<Item = &'a Inode>) -> Timestamp {
     inodes
@@ -78,7 +79,8 @@ const FLAGS: [(u8, u32); 7] = [
     (Flags::DAX, flags::FS_DAX_FL),
 ];
 
-/// The flags that `lsattr` shows of `file`. One stands for a part of its policy.
+/// Returns the flags that `lsattr` shows for `file`. `FS_COMPR_FL` is not stored as a flag, but
+/// comes from the file's compression policy.
 pub(crate) fn shown_flags(file: &Attributes) -> u32 {
     let is_compressed = file.policy.compress != Compression::None;
     flags_of(file.flags) | if is_compressed { flags::FS_COMPR_FL } else { 0 }
@@ -91,7 +93,8 @@ fn flags_of(stored: Flags) -> u32 {
         .fold(0, |all, (_, theirs)| all | theirs)
 }
 
-/// Fails if `inode` cannot have all of `wanted`.
+/// Converts the `wanted` flags of `chattr` to the flags that are stored. Fails with `EOPNOTSUPP` if
+/// `inode` cannot have all of them.
 pub(crate) fn stored_flags(inode: &Inode, wanted: u32) -> Result<Flags> {
     let stored = Flags(
         FLAGS

@@ -2,7 +2,8 @@
 
 //! The engine's data device in the kernel: a block device, or NAND flash.
 //!
-//! Requests are made under the engine's locks, which reclaim would need if it evicted an inode.
+//! Requests are made under the engine's locks. Memory reclaim would need those locks if it evicted
+//! an inode, so each request keeps reclaim from entering a filesystem.
 
 #![forbid(unsafe_code)]
 
@@ -26,7 +27,7 @@ pub(crate) enum Device {
 }
 
 impl Device {
-    /// Opens `path` for the filesystem of `new`, or logs why it cannot.
+    /// Opens `path` as the data device of the superblock `new`, and logs the reason if that fails.
     #[inline(never)]
     pub(crate) fn open(new: &NewSuperBlock<'_>, path: &CStr) -> Result<Self> {
         let opened = NandDevice::open(path, Grainfs::NAME).and_then(|chip| match chip {
@@ -46,7 +47,7 @@ impl Device {
         })
     }
 
-    /// Whether `path` leads to it.
+    /// Whether `path` names this device.
     pub(crate) fn is_at(&self, path: &CStr) -> bool {
         match self {
             Self::Disk(Disk(disk)) => disk.is_at(path),
@@ -100,7 +101,8 @@ impl platform::Disk for Disk {
     }
 }
 
-/// Runs `operation`, whose error `symptom` says that its page or block is failing.
+/// Runs `operation` on the chip. The error `symptom` means that the page or the erase block is
+/// failing, and is returned as [`Health::Failing`].
 fn health(symptom: Error, operation: impl FnOnce() -> Result) -> engine::Result<Health> {
     match without_fs_reclaim(operation) {
         Err(error) if error == symptom => Ok(Health::Failing),

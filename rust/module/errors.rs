@@ -9,7 +9,7 @@ use core::ffi::CStr;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use engine::Error;
 
-/// A value of the option.
+/// A value of the `errors=` option.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Reaction {
     #[default]
@@ -40,7 +40,7 @@ impl Reaction {
     }
 }
 
-/// The option of one mount, which a remount can change.
+/// The `errors=` setting of one mount, which a remount can change.
 #[derive(Default)]
 pub(crate) struct Setting(AtomicU8);
 
@@ -60,7 +60,8 @@ impl Grainfs {
     }
 }
 
-/// Logs `error` if it is no fault of the caller, and reacts if it is corruption.
+/// Logs `error` unless the caller's request caused it. If the error is corruption, this also reacts
+/// as the `errors=` option says.
 #[inline(never)]
 pub(crate) fn report(sb: &SuperBlock, error: Error) {
     if matches!(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading and writing.
+//! The operations on an open regular file: reading, writing, `fallocate` and seeking.
 
 #![forbid(unsafe_code)]
 
@@ -104,7 +104,8 @@ impl vfs::FileOperations for Grainfs {
             file.set_changed(now);
         }
         file.data().finish(pace);
-        // A write that fails can have stored more than it tells.
+        // A write that fails can have stored more bytes than it reports, so only a complete write
+        // counts as in place.
         let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
         file.written(offset..offset + len as u64, in_place);
         written
@@ -119,7 +120,7 @@ impl vfs::FileOperations for Grainfs {
 
     fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {
         trace::fallocate(file, range.start, range.end - range.start);
-        // Growth stores the last chunk anew.
+        // Extending a chunked file rewrites its last chunk, which must be unmapped first.
         let moves_end = matches!(mode, Fallocate::Allocate { .. }) && policy::is_chunked(file);
         let mode = match mode {
             Fallocate::Allocate { keep_size } => engine::Fallocate::Allocate { keep_size },
@@ -164,7 +165,8 @@ impl vfs::FileOperations for Grainfs {
     }
 }
 
-/// Takes over the size and the times after `outcome`. They can have changed even after an error.
+/// Copies the file's size and times into the inode in memory after a call that ended with
+/// `outcome`. A call that failed can have changed them too, so they are then read from the engine.
 #[inline(never)]
 pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
     let attributes =

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Names and attributes.
+//! The operations on inodes: lookup, creation, links, renames and attributes.
 
 #![forbid(unsafe_code)]
 
@@ -15,9 +15,9 @@ use kernel::sync::aref::ARef;
 use vfs::prelude::*;
 use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
 
-/// The inode `file`, which must have `generation` if that is given. Its attributes are read while
-/// it is locked as new, so they cannot be stale. A file without a link is found only while it is
-/// open.
+/// Returns the inode `file`, which must have `generation` if one is given. The attributes are read
+/// while the inode is locked as new, so they cannot be stale. A file without a link is found only
+/// while it is open.
 pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> Result<ARef<Inode>> {
     let is_it = |its: u32| generation.is_none_or(|generation| generation == its);
     let mut is_unpacked = false;
@@ -256,7 +256,8 @@ impl vfs::InodeOperations for Grainfs {
         }?;
         update_directory(from.0, &renamed.from);
         update_directory(to.0, &renamed.to);
-        // The VFS does not lock a directory that keeps its parent, so its links may have moved on.
+        // The VFS does not lock a directory that keeps its parent, so the link count that the
+        // rename returned may be stale. Only the change time is copied.
         file.set_changed(time(renamed.file.changed));
         match (other.zip(renamed.other), mode) {
             (Some((other, attributes)), RenameMode::Replace(_)) => {

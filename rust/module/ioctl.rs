@@ -19,7 +19,7 @@ use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
 use vfs::prelude::*;
 
-// Those that other filesystems have too.
+// These ioctls have the numbers that other filesystems use for them.
 const LABEL_BYTES: usize = 256;
 const GET_LABEL: u32 = _IOR::<[u8; LABEL_BYTES]>(0x94, 49);
 const SET_LABEL: u32 = _IOW::<[u8; LABEL_BYTES]>(0x94, 50);
@@ -28,7 +28,7 @@ const GET_GENERATION_32: u32 = _IOR::<c_int>(b'v' as u32, 1);
 const SHUT_DOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
 const TRIM: u32 = _IOWR::<[u64; 3]>(b'X' as u32, 121);
 
-/// The steps of one call of a survey.
+/// The most steps of the space map that one ioctl call takes.
 const SPACE_MAP_STEPS: usize = 4096;
 
 pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -127,8 +127,8 @@ fn move_contents(file: &File, how: u64) -> Result {
     Ok(())
 }
 
-/// `FITRIM`. Its range is one of the data device, because the persistent memory has no use for
-/// discards.
+/// Handles `FITRIM`. The range is taken to be on the data device, because the persistent memory has
+/// no use for discards.
 fn trim(file: &File, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
     let data = sb.data().engine.store().data();
@@ -145,7 +145,9 @@ fn trim(file: &File, argument: UserPtr) -> Result {
     copy_out(argument, &[start, discarded, least])
 }
 
-/// Only the first of the three modes flushes data, and there is never a log to flush.
+/// Handles the shutdown ioctl that XFS and ext4 have. Mode 0 first makes stores through mappings
+/// durable, by a freeze. Modes 1 and 2 differ only in whether they flush a log, and there is never
+/// a log to flush.
 fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
     let engine = &sb.data().engine;
     match mode {
@@ -158,7 +160,8 @@ fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
     Ok(())
 }
 
-/// A step reports under a lock, so its pieces go to the user only after it.
+/// Handles the space map ioctls, for the whole device or for one file. A step reports its pieces
+/// under a lock, so they are copied to the user only after the step.
 fn space_map(file: &File, whole_device: bool, argument: UserPtr) -> Result {
     let mut request: SpaceMapRequest = copy_in(argument)?;
     let last_start = (request.capacity as usize)

@@ -49,15 +49,15 @@ impl kernel::InPlaceModule for GrainModule {
     }
 }
 
-/// One mount.
+/// The state of one mounted filesystem.
 struct Grainfs {
-    /// It is too large to be passed along on the stack.
+    /// The engine is boxed because it is too large to be passed on the stack.
     engine: KBox<Engine>,
     no_recovery: bool,
     /// The path of the data device, as it was given.
     data_path: Option<CString>,
     errors: errors::Setting,
-    /// Whether it is mounted with `grpid`.
+    /// Whether the filesystem is mounted with `grpid`.
     inherits_groups: AtomicBool,
 
     lender: room::Lender,

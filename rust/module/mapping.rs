@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What stands behind a file: for mappings, and for `FIEMAP`.
+//! Finding where a file's contents are stored, for page faults and for `FIEMAP`.
 
 #![forbid(unsafe_code)]
 
@@ -47,7 +47,7 @@ impl vfs::MappingOperations for Grainfs {
     }
 
     fn read_page(file: &Inode, mut offset: u64, mut page: &mut [u8]) -> Result {
-        // A read stops short before an error, which only the next one gives.
+        // A read stops short just before an error, and only the next read returns that error.
         loop {
             match call(file.super_block(), |engine| {
                 engine.read(number(file), FileOffset(offset), page.len(), &mut page)
@@ -62,7 +62,8 @@ impl vfs::MappingOperations for Grainfs {
 
     fn unmapped_for_good(sb: &SuperBlock, number: u64, history: &WriteHistory) {
         sb.data().engine.note_unmapped(InodeNo(number));
-        // A page was still pinned at its last closing, and no other closing will know of that.
+        // If the tail is still unpacked, a page was pinned when the file was last closed. The write
+        // history goes with the inode, so no later close would pack the tail.
         if history.is_loose() {
             tails::pack_later(sb, InodeNo(number));
         }
@@ -117,7 +118,8 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
     Ok(())
 }
 
-/// The grains that are for `purpose`. They have no offsets, so they are shown one after the other.
+/// Reports the grains of `inode` that serve `purpose`. Such grains have no file offsets, so they
+/// are reported as if they followed one another.
 fn nodes(inode: &Inode, purpose: Purpose, from: u64, emit: Emit<'_>) -> Result {
     let (mut cursor, mut offset, mut more) = (Cursor::default(), 0, true);
     let mut pieces = KVVec::<Piece>::with_capacity(engine::space_map::MAX_STEP_PIECES, GFP_KERNEL)?;

@@ -120,8 +120,8 @@ impl vfs::FileSystem for Grainfs {
         read_only: bool,
     ) -> Result {
         let (this, path) = (sb.data(), sb.data().data_path.as_deref());
-        // The path that the mount was given comes back from `/proc/mounts`, even if it leads
-        // nowhere now.
+        // A remount passes back the path that `/proc/mounts` shows, so that path is accepted even
+        // if it no longer names the device.
         let is_own =
             |given| Some(given) == path || this.data_device().is_some_and(|it| it.is_at(given));
         if !options.data_path.as_deref().is_none_or(is_own) {
@@ -141,7 +141,7 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn unmount(sb: &SuperBlock) {
-        // If it fails, the devices still fit each other.
+        // If stopping the mover fails, the two devices are still consistent with each other.
         _ = call(sb, Filesystem::rest_mover);
     }
 
@@ -204,15 +204,15 @@ impl vfs::FileSystem for Grainfs {
         }
         match call(sb, Filesystem::recover_orphan) {
             Ok(Recovered::Unpacked { file, generation }) => {
-                // It may have been mapped again by now, which only its inode in memory knows.
+                // The file may have been mapped again by now, which only its inode in memory knows.
                 _ = inodes::load(sb, file, Some(generation))
                     .map(|inode| tails::change(&inode, TailChange::Pack));
                 true
             }
             Ok(Recovered::Nothing) => room::move_step(sb),
             Ok(Recovered::Orphan) => true,
-            // An orphan that fails is passed over. Only a lack of memory could come again and
-            // again.
+            // An orphan that cannot be recovered is skipped, so the work goes on. It stops for a
+            // lack of memory, the only error that could repeat without end.
             Err(error) => error != ENOMEM,
         }
     }

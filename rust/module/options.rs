@@ -14,7 +14,7 @@ use kernel::str::CString;
 use vfs::prelude::*;
 use vfs::MountContext;
 
-/// Those that were given. A remount keeps the others as they are.
+/// The options that a mount or a remount was given. A remount keeps the other options as they are.
 #[derive(Default)]
 pub(crate) struct Options {
     pub(crate) no_recovery: bool,
@@ -27,8 +27,8 @@ pub(crate) struct Options {
     discard: bool,
 }
 
-/// The values of `compress=`. The first for each method is the one that is shown. Btrfs has the
-/// last.
+/// The values of `compress=`. The first name of each method is the one that `/proc/mounts` shows.
+/// `no` is accepted because Btrfs accepts it.
 const METHODS: [(Compression, &CStr); 4] = [
     (Compression::None, c"none"),
     (Compression::Lz4, c"lz4"),
@@ -57,7 +57,7 @@ impl Options {
             Err(EINVAL)
         };
         match (key, value) {
-            // A file's DAX flag is advice, so "inode" is met by DAX for all.
+            // A file's DAX flag is only advice, so using DAX for every file satisfies "inode".
             (b"dax", None | Some(b"always" | b"inode")) | (b"acl" | b"user_xattr", None) => {}
             (b"dax", Some(other)) => {
                 return refuse(format_args!(
@@ -65,7 +65,7 @@ impl Options {
                     other.escape_ascii()
                 ))
             }
-            // It is only a state, which `mount -o remount` hands back.
+            // This is a state that `/proc/mounts` shows, and `mount -o remount` passes it back.
             (b"emergency_ro", None) => {}
             (b"errors", value) => match value.and_then(Reaction::named) {
                 None => {
@@ -117,7 +117,7 @@ impl Options {
         Ok(())
     }
 
-    /// Fails if compression is asked for, and the format of `this` lacks it.
+    /// Fails if compression is asked for, and the filesystem `this` was made without that feature.
     pub(crate) fn check_compression(&self, context: &MountContext, this: &Grainfs) -> Result {
         let policy = Policy {
             compress: self.compression.unwrap_or_default(),
@@ -132,7 +132,8 @@ impl Options {
         Ok(())
     }
 
-    /// Gives `this` the options that can change at any time. They have been checked.
+    /// Applies the options that can change at any time to the mount `this`. The caller has checked
+    /// the options.
     pub(crate) fn apply(&self, context: &MountContext, this: &Grainfs) {
         if self.discard && this.data_device().is_some_and(Device::can_discard) {
             context.log_warning(format_args!(

@@ -49,7 +49,7 @@ impl Platform for Kernel {
 
 pub(crate) struct Pmem {
     pub(crate) region: Arc<DaxRegion>,
-    /// Whether not even recovery may write to it.
+    /// Whether the device must not be written at all, not even by recovery.
     pub(crate) protected: bool,
 }
 
@@ -161,7 +161,8 @@ impl platform::Codec for Codec {
     }
 }
 
-/// The engine allocates under its locks, which reclaim would need if it evicted an inode.
+/// A vector whose allocations keep memory reclaim from entering a filesystem. The engine allocates
+/// under its locks, which reclaim would need if it evicted an inode.
 pub(crate) struct Vector<T>(KVVec<T>);
 
 impl<T> Deref for Vector<T> {
@@ -200,7 +201,8 @@ impl<T> platform::Vector<T> for Vector<T> {
     }
 }
 
-/// The kernel's mutex pins its value, which the engine has no use for.
+/// A wrapper that is always `Unpin`. The kernel's mutex pins its value, and the engine needs plain
+/// mutable access.
 struct Movable<T>(T);
 
 impl<T> Unpin for Movable<T> {}

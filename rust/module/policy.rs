@@ -19,13 +19,13 @@ fn attributes(inode: &Inode) -> Result<Attributes> {
     })
 }
 
-/// Whether the contents of `file` are in chunks. One that cannot be read is taken not to be.
+/// Whether the contents of `file` are stored in chunks. Returns false if the inode cannot be read.
 pub(crate) fn is_chunked(file: &Inode) -> bool {
     attributes(file).is_ok_and(|file| file.chunked)
 }
 
-/// Runs `set`, which changes the policy of `inode`. The caller has locked that, and has write
-/// access.
+/// Runs `set`, which changes the policy of `inode`. The caller has locked the inode, and has write
+/// access to the mount.
 #[inline(never)]
 pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attributes>) -> Result {
     let sb = inode.super_block();
@@ -33,7 +33,8 @@ pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attr
         inode.with_range_unmapped(0..u64::MAX, None, || call(sb, set))
     });
     if outcome.is_err() {
-        // The policy may stand, and the next closing then goes on with the contents.
+        // The new policy may have been stored despite the error. The next close of the file then
+        // goes on converting the contents.
         inode.data().set_loose(true);
     }
     inode.set_changed(time(attributes(inode)?.changed));
@@ -68,7 +69,8 @@ pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
     file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))
 }
 
-/// The compression that the `wanted` flags of `chattr` ask of `inode`, unless it has that.
+/// Returns the compression method that the `wanted` flags of `chattr` ask for, or `None` if the
+/// policy of `inode` already agrees with the flags.
 #[inline(never)]
 pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compression>> {
     Ok(
@@ -83,9 +85,9 @@ pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compr
     )
 }
 
-/// Gives `inode` a `method` of compression and makes the other `changes` of a `chattr`, all or
-/// none. What cannot be stored anew at once stays pending, and the call succeeds: its flags stand,
-/// and cannot be undone.
+/// Sets the compression `method` of `inode` and makes the other `changes` of a `chattr`,
+/// atomically. Contents that cannot be converted at once stay pending. The call succeeds even then,
+/// because the new flags are stored and cannot be undone.
 #[inline(never)]
 pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Changes) -> Result {
     let (sb, file) = (inode.super_block(), number(inode));
@@ -101,7 +103,8 @@ pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Chan
     Ok(())
 }
 
-/// Passes on what `F_SET_RW_HINT` has said of `file`, which has just been written.
+/// Gives the engine the lifetime hint that `F_SET_RW_HINT` has set on `file`, which has just been
+/// written.
 #[inline(always)]
 pub(crate) fn follow_hint(file: &Inode) {
     let placement = match file.lifetime() {
@@ -110,7 +113,7 @@ pub(crate) fn follow_hint(file: &Inode) {
         Some(Lifetime::Middling) => Placement::Auto,
         Some(Lifetime::Long) => Placement::Cold,
     };
-    // It is only a hint.
+    // A hint that cannot be recorded is no reason to fail the write.
     _ = file
         .super_block()
         .data()
@@ -118,7 +121,8 @@ pub(crate) fn follow_hint(file: &Inode) {
         .hint(number(file), placement);
 }
 
-/// Does a step of a scrub. It heals unless the filesystem is read-only or frozen.
+/// Runs one step of a scrub. The step repairs the damage that it finds, unless the filesystem is
+/// read-only or frozen.
 #[inline(never)]
 pub(crate) fn scrub(inode: &Inode, argument: UserPtr) -> Result {
     let (sb, mut scrub) = (inode.super_block(), copy_in(argument)?);

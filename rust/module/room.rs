@@ -3,9 +3,9 @@
 //! Letting the engine make room: waking its mover, and unmapping the files that it wants to move or
 //! pack.
 //!
-//! The engine leaves a file alone once it has given out a block of it for a mapping. Only this side
-//! can unmap that, and it does so under the file's invalidate lock, which comes before every lock
-//! of the engine.
+//! The engine leaves a file alone once it has given out one of the file's blocks for a mapping.
+//! Only the module can unmap such a block. It does so under the file's invalidate lock, which is
+//! taken before every lock of the engine.
 
 #![forbid(unsafe_code)]
 
@@ -26,10 +26,10 @@ impl Mappings for MappedFiles<'_> {
         part: Unmap,
         change: &dyn Fn() -> engine::Result,
     ) -> engine::Result {
-        // One that is not found is being evicted.
+        // A mapped file whose inode is not found is being evicted.
         let file = self.0.mapped_inode(file.0).ok_or(engine::Error::Busy)?;
-        // A file that nobody maps may be about to be deleted. A wait would make this task its last
-        // user, who has to wait for the pin without a limit.
+        // A file that nobody maps may be about to be deleted. Waiting could make this task the
+        // file's last user, and the last user must wait for a pinned page without a time limit.
         let patience = if part == Unmap::Tail && file.is_mapped() {
             Patience::Brief
         } else {
@@ -47,8 +47,8 @@ impl Mappings for MappedFiles<'_> {
     }
 }
 
-/// Starts the mover if it has something to do, or if damage waits to be healed. The caller has
-/// write access.
+/// Starts the background work if the mover has something to do, or if damage waits to be repaired.
+/// The caller has write access.
 #[inline(always)]
 pub(crate) fn wake(sb: &SuperBlock) {
     if sb.data().engine.wants_moving() || sb.data().engine.wants_healing() {
@@ -56,7 +56,8 @@ pub(crate) fn wake(sb: &SuperBlock) {
     }
 }
 
-/// Starts it if a read has found contents in danger or damage, and the filesystem can be written.
+/// Starts the background work if a read has found damage or contents on failing flash, provided
+/// that the filesystem can be written.
 #[inline(always)]
 pub(crate) fn wake_after_read(sb: &SuperBlock) {
     if sb.data().engine.wants_rescue() || sb.data().engine.wants_healing() {
@@ -64,20 +65,21 @@ pub(crate) fn wake_after_read(sb: &SuperBlock) {
     }
 }
 
-/// Does a step of the mover. Returns whether there is more.
+/// Runs one step of the mover. Returns whether the mover has more to do.
 pub(crate) fn move_step(sb: &SuperBlock) -> bool {
     if !sb.data().engine.wants_moving() {
         return false;
     }
     let outcome = call(sb, Engine::move_step);
     if outcome == Ok(false) {
-        // The next burst can have the files that nobody maps any more.
+        // Release the files that nobody maps any more, so that the mover's next run can move them.
         sb.data().engine.release_unmapped(&MappedFiles(sb));
     }
     outcome == Ok(true)
 }
 
-/// Sends `file` to the data device, mapped or not. A page that stays pinned gives `EBUSY`.
+/// Moves `file` to the data device, even if it is mapped. Fails with `EBUSY` if a page stays
+/// pinned.
 pub(crate) fn move_out(file: &Inode) -> Result {
     let send = |engine: &Engine| {
         engine.note_unmapped(number(file));
@@ -88,7 +90,7 @@ pub(crate) fn move_out(file: &Inode) -> Result {
     })
 }
 
-/// Does [`call`] in [`with_room`].
+/// Calls the engine as [`call`] does, and retries through [`with_room`] if space runs out.
 #[inline(always)]
 pub(crate) fn call_with_room<T>(
     sb: &SuperBlock,
@@ -112,8 +114,8 @@ pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<
     outcome.unwrap_or(Err(ENOSPC))
 }
 
-/// Lets one fault at a time borrow, so that none loses the block that it has just got back to
-/// another.
+/// A lock that lets only one page fault at a time borrow a block from the reserve. Without it, a
+/// fault that has just had a block returned could lose that block to another fault.
 pub(crate) struct Lender(Pin<KBox<Mutex<()>>>);
 
 impl Lender {
@@ -122,10 +124,10 @@ impl Lender {
     }
 }
 
-/// Gets a block of the reserve for the page at `offset` of `file`, if that is its packed tail, and
-/// returns whether it has. The engine has only a few, so older borrowers are unmapped and repay.
-/// Their next stores fault, and borrow anew. The caller has write access, and holds no invalidate
-/// lock.
+/// Borrows a block from the reserve for the page at `offset` of `file`, if that page is the file's
+/// packed tail. Returns whether a block was borrowed. The reserve has only a few blocks, so earlier
+/// borrowers are unmapped and return theirs; their next store faults and borrows again. The caller
+/// has write access, and holds no invalidate lock.
 #[inline(never)]
 pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
     let (sb, mut skip) = (file.super_block(), 0);
@@ -138,8 +140,8 @@ pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
     let mut may_gain = true;
     loop {
         match file.without_faults(lend) {
-            // It is tried once more after the last borrower, whom another call can just have
-            // packed.
+            // The loan is tried once more after the last borrower, because another call may just
+            // have packed that borrower's tail and freed its block.
             Err(error) if error == ENOSPC && may_gain => {
                 may_gain = sb.data().engine.repay_next(&MappedFiles(sb), &mut skip)
             }

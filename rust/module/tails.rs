@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Packing a file's tail and sealing its chunks, once its writers are done with it.
+//! Packing a file's tail and closing its chunks, once the file's writers are done with it.
 
 #![forbid(unsafe_code)]
 
@@ -9,11 +9,11 @@ use crate::{call, policy, Inode, SuperBlock};
 use engine::{InodeNo, TailChange};
 use vfs::Patience;
 
-/// Makes the change that is `due` to the tail of `file`. If the tail is in use, packing it is left
-/// to the next closing, and if the filesystem is frozen, to the thaw.
+/// Makes the change that is `due` to the tail of `file`. If the tail is in use, packing is left to
+/// the next close of the file. If the filesystem is frozen, packing is left until the thaw.
 pub(crate) fn change(file: &Inode, due: TailChange) {
     let sb = file.super_block();
-    // A tail that stays where it is costs only space, but open chunks must be sealed.
+    // A tail that stays where it is costs only space, but open chunks must be closed.
     let change = || {
         let outcome = call(sb, |engine| engine.change_tail(number(file), due));
         outcome.is_ok_and(|it| !(it.chunked && it.unpacked))
@@ -33,8 +33,8 @@ pub(crate) fn change(file: &Inode, due: TailChange) {
     }
 }
 
-/// Has the background work pack `file`, if its inode on the medium says that this is due. Returns
-/// whether it will.
+/// Asks the background work to pack `file`, if the inode on the medium is marked as unpacked.
+/// Returns whether the packing was queued.
 #[inline(never)]
 pub(crate) fn pack_later(sb: &SuperBlock, file: InodeNo) -> bool {
     let is_postponed = call(sb, |engine| match engine.attributes(file)?.unpacked {

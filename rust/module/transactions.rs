@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writes that store blocks or chunks anew: transactions and `RWF_ATOMIC`.
+//! Atomic writes, which go to new blocks or chunks: transactions and `RWF_ATOMIC`.
 
 #![forbid(unsafe_code)]
 
@@ -16,7 +16,8 @@ use kernel::uaccess::UserSlice;
 use vfs::prelude::*;
 use vfs::{Patience, Permit};
 
-/// Makes `edits` to `files`, which are locked and unmapped, and takes over their sizes and times.
+/// Makes `edits` to `files`, which are locked and unmapped, and copies the new sizes and times into
+/// the inodes in memory.
 fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>]) -> Result {
     let Some(sb) = files.clone().next().map(Inode::super_block) else {
         return Ok(());
@@ -39,12 +40,12 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
     })
 }
 
-/// Writes all of `bytes` at `offset` of `file`, which is locked, or none. See
-/// [`vfs::UserSource::patience`].
+/// Writes `bytes` at `offset` of `file`, completely or not at all. The caller has locked the file.
+/// `patience` is explained at [`vfs::UserSource::patience`].
 #[inline(never)]
 pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
-    // The rest of a block or a chunk can be on the data device, and so can the room for the new
-    // one.
+    // This caller must not block, and the write could wait for the data device: the rest of a block
+    // or a chunk can be there, and so can the space for its replacement.
     if patience == Patience::None && file.super_block().data().engine.data_space().is_some() {
         return Err(EBUSY);
     }
@@ -61,7 +62,8 @@ pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience)
     with_room(file.super_block(), attempt)
 }
 
-/// Makes the edits of `list`. All is copied and checked before any file is locked.
+/// Handles the transaction ioctl, which makes the edits in `list`. All arguments are copied and
+/// checked before any file is locked.
 #[inline(never)]
 pub(crate) fn request(file: &File, list: List) -> Result {
     let requests = copy_list::<EditRequest>(list, MAX_EDITS)?;

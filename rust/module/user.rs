@@ -21,7 +21,7 @@ pub(crate) fn user_pointer(address: u64) -> Result<UserPtr> {
     Ok(UserPtr::from_addr(address.try_into()?))
 }
 
-/// The items of `list`, which may be at `most` so many.
+/// Copies the items of `list` from the user. Fails with `E2BIG` if there are more than `most`.
 pub(crate) fn copy_list<T: FromBytes + IntoBytes + Clone>(
     list: List,
     most: usize,

@@ -47,7 +47,8 @@ impl vfs::XattrOperations for Grainfs {
         };
         if change.name == Policy::XATTR {
             (change.is_by_owner)().then_some(()).ok_or(EPERM)?;
-            // A second try, after room has been made, finds the policy set.
+            // A retry, after room has been made, finds the policy already set. So only the first
+            // attempt checks `XATTR_CREATE` and `XATTR_REPLACE`.
             let exists = Cell::new(change.exists);
             return policy::change(inode, &|engine| set(engine, exists.take()));
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The background work of a filesystem, and how it stands still.
+//! The background work of a filesystem, and how it is paused.
 //!
 //! The work never waits for a thaw: it would be reported as hung, and would keep the machine from
 //! suspending. It ends when the filesystem is frozen, and the thaw starts it again. Its workqueue
@@ -20,7 +20,7 @@ const PAUSE_MILLISECONDS: c_uint = 10;
 ///
 /// # Invariants
 ///
-/// The queue is live, and owned by this.
+/// The workqueue is live, and this value owns it.
 pub(crate) struct Queue(NonNull<bindings::workqueue_struct>);
 
 impl Queue {
@@ -39,8 +39,8 @@ impl Drop for Queue {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// Has [`FileSystem::background_step`] called on another thread, as soon as the filesystem is
-    /// writable and not frozen.
+    /// Queues a call of [`FileSystem::background_step`] on another thread. The call is made as soon
+    /// as the filesystem is writable and not frozen.
     pub fn start_background(&self) {
         // SAFETY: the superblock is live and of `T`. The work is initialized, and is disabled
         // before it is freed.
@@ -50,7 +50,7 @@ impl<T: FileSystem> SuperBlock<T> {
         }
     }
 
-    /// Waits for the work, and keeps it from being started again.
+    /// Waits for the background work to end, and keeps it from being started again.
     pub(crate) fn end_background(&self) {
         // SAFETY: the work is initialized.
         unsafe { bindings::disable_work_sync(self.mounted().work.get()) };
@@ -75,21 +75,23 @@ impl<T: FileSystem> SuperBlock<T> {
 
     /// # Safety
     ///
-    /// `work` must be that of the `Mounted<T>` of a superblock.
+    /// `work` must be the `work` field of the `Mounted<T>` of a superblock.
     pub(crate) unsafe extern "C" fn run_background(work: *mut bindings::work_struct) {
-        // SAFETY: the caller promises the container, and that outlives its work.
+        // SAFETY: the caller guarantees that `work` is part of a `Mounted<T>`, which outlives its
+        // work.
         let this = unsafe {
             Self::from_raw((*kernel::container_of!(Opaque::cast_from(work), Mounted<T>, work)).sb)
         };
         match this.if_writable(|| T::background_step(this)) {
             Some(false) => {}
             Some(true) => this.start_background(),
-            // A thaw or a remount starts it again.
+            // A thaw or a remount starts the work again.
             None if this.mounted().frozen.load(SeqCst) || this.is_read_only() => {}
-            // The VFS lets writers go only after it has told of a thaw, and does not tell of a
-            // failed freeze.
+            // A freeze or a thaw is under way, so poll. The VFS admits writers only some time after
+            // it has reported a thaw, and does not report a freeze that fails.
             None => {
-                // SAFETY: it has no precondition but that the caller may sleep.
+                // SAFETY: `msleep` only requires that the caller may sleep, which a workqueue's
+                // task may.
                 unsafe { bindings::msleep(PAUSE_MILLISECONDS) };
                 this.start_background();
             }

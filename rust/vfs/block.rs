@@ -24,7 +24,7 @@ const MOST_BYTES: usize = 256 * PAGE_SIZE;
 /// `file` is an open block device.
 pub struct BlockDevice {
     file: ARef<File>,
-    /// Whether it has been removed or given up, or its medium has been changed.
+    /// Whether the device has been removed or released, or its medium has been changed.
     gone: AtomicBool,
 }
 
@@ -32,7 +32,7 @@ pub struct BlockDevice {
 ///
 /// # Invariants
 ///
-/// `file` is what [`series::open_device`] has given for `sb`, and `sb` outlives this.
+/// `file` is what [`series::open_device`] has returned for `sb`, and `sb` outlives the claim.
 pub(crate) struct Claim {
     file: NonNull<bindings::file>,
     sb: *mut bindings::super_block,
@@ -40,19 +40,22 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
-    /// Gives `EOPNOTSUPP` for a device that cannot take any page at any time.
+    /// Opens the block device at `path` for `sb` alone. Fails with `EOPNOTSUPP` if the device is
+    /// zoned, or if its logical blocks are larger than a page.
     ///
     /// # Safety
     ///
     /// `sb` must be a superblock that the current task is filling, and must outlive the result.
     pub(crate) unsafe fn open(sb: *mut bindings::super_block, path: &CStr) -> Result<Self> {
         let room = UniqueArc::new_uninit(GFP_KERNEL)?;
-        // SAFETY: the caller promises the superblock.
+        // SAFETY: the caller guarantees that this task is filling `sb`, and that `sb` outlives the
+        // claim.
         let file = from_err_ptr(unsafe { series::open_device(path, sb) })?;
         let file = NonNull::new(file).ok_or(EINVAL)?;
         // SAFETY: the file has just been opened, and is in no table of descriptors.
         let opened = unsafe { File::from_raw_file(file.as_ptr()) };
-        // INVARIANT: both hold for that file, and the device takes a reference of its own.
+        // INVARIANT: `file` is the open block device that `open_device` has returned for `sb`, and
+        // the `BlockDevice` takes a reference of its own.
         let device = room
             .write(BlockDevice {
                 file: opened.into(),
@@ -111,25 +114,26 @@ impl BlockDevice {
         unsafe { drop_cache(self.bdev()) }
     }
 
-    /// Its size in bytes.
+    /// The size of the device in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: the device is open.
         unsafe { bindings::helper_bdev_nr_bytes(self.bdev()) }
     }
 
-    /// Whether it is write-protected.
+    /// Whether the device is write-protected.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: the device is open.
         unsafe { bindings::helper_bdev_read_only(self.bdev()) }
     }
 
-    /// Whether it takes discards.
+    /// Whether the device supports discards.
     pub fn can_discard(&self) -> bool {
         // SAFETY: the device is open.
         unsafe { bindings::helper_bdev_max_discard_sectors(self.bdev()) > 0 }
     }
 
-    /// Fills `buffer`, which is from `kvmalloc` and aligned to a page, from `address`.
+    /// Reads from `address` into `buffer`, which must come from `kvmalloc` and be aligned to a
+    /// page.
     pub fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         // SAFETY: the buffer may be written to until this returns.
         unsafe {
@@ -142,7 +146,7 @@ impl BlockDevice {
         }
     }
 
-    /// Writes `bytes`, of which the same holds, at `address`.
+    /// Writes `bytes` at `address`. The bytes must come from `kvmalloc` and be aligned to a page.
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result {
         let start = bytes.as_ptr().cast_mut();
         // SAFETY: a write only reads the bytes.
@@ -161,7 +165,7 @@ impl BlockDevice {
     ) -> Result {
         self.check()?;
         let is_whole = (address as usize | start.addr() | len) % PAGE_SIZE == 0;
-        // SAFETY: both only look at the address.
+        // SAFETY: both functions only examine the address, and do not dereference it.
         let (is_virtual, is_direct) = unsafe {
             (
                 bindings::is_vmalloc_addr(start.cast()),
@@ -174,9 +178,9 @@ impl BlockDevice {
         if address.saturating_add(len as u64) > self.size() {
             return Err(EIO);
         }
-        // SAFETY: the device is open, and an allocation of a `bio` that may wait cannot fail. It
-        // has a vector for each page, the memory is of the kind that each call wants, and the
-        // caller keeps that valid until the request has ended.
+        // SAFETY: the device is open, and an allocation of a `bio` that may wait cannot fail. The
+        // `bio` has a vector for each page, the memory is of the kind that each function requires,
+        // and the caller keeps the memory valid until the request has ended.
         unsafe {
             let bio = bindings::helper_bio_alloc(self.bdev(), (len / PAGE_SIZE) as u16, operation);
             (*bio).bi_iter.bi_sector = address >> SECTOR_SHIFT;
@@ -220,7 +224,7 @@ impl BlockDevice {
             range.start >> SECTOR_SHIFT,
             (range.end - range.start) >> SECTOR_SHIFT,
         );
-        // SAFETY: the device is open, and has those sectors.
+        // SAFETY: the device is open, and the range has been checked against its size.
         to_result(unsafe {
             bindings::blkdev_issue_discard(self.bdev(), first, count, bindings::HELPER_GFP_NOFS)
         })
@@ -233,7 +237,7 @@ impl BlockDevice {
 ///
 /// `bdev` must be open.
 pub(crate) unsafe fn drop_cache(bdev: *mut bindings::block_device) -> Result {
-    // SAFETY: the caller promises an open device.
+    // SAFETY: the caller guarantees that `bdev` is open.
     unsafe {
         let synced = to_result(bindings::sync_blockdev(bdev));
         bindings::invalidate_bdev(bdev);

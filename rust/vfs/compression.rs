@@ -9,15 +9,17 @@ use core::mem::MaybeUninit;
 
 const ZSTD_LEVEL: c_int = 3;
 
-/// The memory that they work in. It grows to what the largest call has needed.
+/// The workspace of the compression algorithms. It grows to the size that the largest call has
+/// needed.
 ///
-/// Each call gives the size of its result, unless that does not fit in `output` or `input` is
-/// damaged.
+/// Each method returns the size of its result, or `None` if the result does not fit in `output` or
+/// `input` is damaged.
 #[derive(Default)]
 pub struct Compressors(KVVec<u64>);
 
 impl Compressors {
-    /// At least `len` bytes, which keep nothing from one call to the next.
+    /// Returns at least `len` bytes of workspace, whose contents are not kept from one call to the
+    /// next.
     fn memory(&mut self, len: usize) -> Result<&mut [MaybeUninit<u64>]> {
         let words = len.div_ceil(size_of::<u64>());
         if self.0.capacity() < words {
@@ -26,37 +28,37 @@ impl Compressors {
         Ok(self.0.spare_capacity_mut())
     }
 
-    /// Makes a block of LZ4.
+    /// Compresses `input` into an LZ4 block.
     pub fn lz4(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let memory = self
             .memory(bindings::HELPER_LZ4_MEM_COMPRESS)?
             .as_mut_ptr()
             .cast();
         let (len, room) = (input.len().try_into()?, output.len().try_into()?);
-        // SAFETY: the pointers and the lengths are those of slices, and it has the memory that it
-        // asks for.
+        // SAFETY: the pointers and the lengths are those of slices, and `memory` has the
+        // `LZ4_MEM_COMPRESS` bytes that the compressor requires.
         let made = unsafe {
             bindings::LZ4_compress_default(input.as_ptr(), output.as_mut_ptr(), len, room, memory)
         };
         Ok(usize::try_from(made).ok().filter(|&made| made > 0))
     }
 
-    /// Expands one.
+    /// Decompresses an LZ4 block.
     pub fn unlz4(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let (len, room) = (input.len().try_into()?, output.len().try_into()?);
-        // SAFETY: the pointers and the lengths are those of slices, and it stays within them for
-        // any input.
+        // SAFETY: the pointers and the lengths are those of slices, and the decompressor stays
+        // within them for any input.
         let made = unsafe {
             bindings::LZ4_decompress_safe(input.as_ptr(), output.as_mut_ptr(), len, room)
         };
         Ok(made.try_into().ok())
     }
 
-    /// Makes a frame of Zstandard.
+    /// Compresses `input` into a Zstandard frame.
     pub fn zstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
-        // SAFETY: the pointers and the lengths are those of slices. The context lives in the
-        // memory, which has the size that it asks for.
+        // SAFETY: the pointers and the lengths are those of slices. The context lives in `memory`,
+        // which has the size that the library asks for.
         unsafe {
             let memory = self.memory(bindings::helper_zstd_cctx_bytes(ZSTD_LEVEL, input.len()))?;
             let context =
@@ -73,10 +75,12 @@ impl Compressors {
         }
     }
 
-    /// Expands one.
+    /// Decompresses a Zstandard frame.
     pub fn unzstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
-        // SAFETY: as above, for any input.
+        // SAFETY: the pointers and the lengths are those of slices, and the decompressor stays
+        // within them for any input. The context lives in `memory`, which has the size that the
+        // library asks for.
         unsafe {
             let memory = self.memory(bindings::zstd_dctx_workspace_bound())?;
             let context =
@@ -94,6 +98,6 @@ impl Compressors {
 }
 
 fn size(result: usize) -> Option<usize> {
-    // SAFETY: it only compares a number.
+    // SAFETY: `zstd_is_error` only compares a number.
     (unsafe { bindings::zstd_is_error(result) } == 0).then_some(result)
 }

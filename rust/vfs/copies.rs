@@ -11,8 +11,8 @@
 //!
 //! - A copy is added only under the exclusive invalidate lock, after the DAX entry at its index is
 //!   removed and any writeback that has seen that entry has ended.
-//! - A fault or a change of the layout calls the DAX code for a range only under that lock, in
-//!   either mode, and once the range has no copy.
+//! - A fault or a change of the layout calls the DAX code for a range only under the invalidate
+//!   lock, in either mode, and once the range has no copy.
 //! - An eviction or the removal of the device drops all copies first, and no fault adds one
 //!   afterwards.
 
@@ -26,12 +26,12 @@ use core::sync::atomic::{fence, Ordering::Relaxed, Ordering::SeqCst};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::PAGE_SIZE;
 
-/// A copy that can be neither reclaimed nor dropped for now.
+/// A locked copy of a page, which can be neither reclaimed nor dropped while this value lives.
 ///
 /// # Invariants
 ///
-/// This has a reference to the folio, and holds its lock. The folio is up to date, and in a page
-/// cache.
+/// This value has a reference to the folio, and holds the folio's lock. The folio is up to date,
+/// and in a page cache.
 pub(crate) struct LockedCopy(NonNull<bindings::folio>);
 
 impl LockedCopy {
@@ -42,7 +42,8 @@ impl LockedCopy {
     /// `fault` must be the current fault, and on the page that this is a copy of.
     pub(crate) unsafe fn map(self, fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
         // SAFETY: the fault is current, and the page table takes its own reference to the page. No
-        // huge page is mapped over a copy, but one can have come before it.
+        // huge page is mapped over a copy, but a huge page can have been mapped before the copy was
+        // made.
         unsafe {
             if bindings::helper_vmf_pmd_is_huge(fault) {
                 return bindings::vm_fault_reason_VM_FAULT_NOPAGE;
@@ -89,8 +90,8 @@ impl<T: FileSystem> Inode<T> {
     /// Whether a copy of one of the pages at `indexes` could lack what this task has just written
     /// to the file.
     pub(crate) fn may_have_stale_copy(&self, indexes: Range<u64>) -> bool {
-        // With the fence in `while_copying`, either this sees the flag, or the copy has the new
-        // bytes.
+        // This fence pairs with the one in `while_copying`: either this task sees the flag, or the
+        // copy has the new bytes.
         fence(SeqCst);
         self.shared().copying.load(SeqCst) || self.has_copy(indexes)
     }
@@ -132,8 +133,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Makes a copy of the page at `index`, which `fill` gets as zeros. The caller holds the
-    /// invalidate lock exclusively.
+    /// Makes a copy of the page at `index`. `fill` receives a zeroed page to read the contents
+    /// into. The caller holds the invalidate lock exclusively.
     pub(crate) fn add_copy(
         &self,
         index: u64,

@@ -38,12 +38,12 @@ pub struct DaxRegion {
     size: u64,
     bad_sectors: *mut bindings::badblocks,
     synchronous: bool,
-    /// Whether it is made of NVDIMMs whose write queues can be drained on request.
+    /// Whether the region is made of NVDIMMs whose write queues can be drained on request.
     has_flush_hints: bool,
 }
 
-/// A superblock's use of a region. The filesystem can keep the region for longer, but nothing would
-/// tell of the device's removal then, so every access fails once this is dropped.
+/// A superblock's use of a region. The filesystem can keep the region for longer, but would no
+/// longer be told of the device's removal, so every access fails once the connection is dropped.
 pub(crate) struct Connection(pub(crate) Arc<DaxRegion>);
 
 impl Drop for Connection {
@@ -54,7 +54,8 @@ impl Drop for Connection {
 
 // SAFETY: the device and its mapping belong to no thread, and all access to them is by copying.
 unsafe impl Send for DaxRegion {}
-// SAFETY: as above.
+// SAFETY: the device and its mapping belong to no thread, and shared access only copies bytes in
+// and out, so no reference into the region can be raced on.
 unsafe impl Sync for DaxRegion {}
 
 /// An RCU read section that has found a region's `gone` false.
@@ -87,16 +88,16 @@ unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
 }
 
 impl DaxRegion {
-    /// Maps all of the block device that `disk` has open. Gives `EOPNOTSUPP` if it has no DAX, or
-    /// is the device mapper's: that can move its pages, and does not tell when the device below it
-    /// is removed.
+    /// Maps all of the block device that `disk` has open. Fails with `EOPNOTSUPP` if the device has
+    /// no DAX, or belongs to the device mapper. The device mapper can move its pages, and does not
+    /// report the removal of the device below it.
     ///
     /// # Safety
     ///
     /// `disk` must be a block device, open for the caller's exclusive use. If the device is removed
     /// while the region is in use, the caller must [`Self::disconnect`] it before the removal ends.
     pub(crate) unsafe fn map(disk: &kernel::fs::File) -> Result<Self> {
-        // SAFETY: the caller promises a block device.
+        // SAFETY: the caller guarantees that `disk` is a block device.
         let (bdev, mut start) = (unsafe { bindings::file_bdev(disk.as_ptr()) }, 0);
         // SAFETY: `bdev` is open.
         if unsafe { bindings::helper_bdev_is_mapper(bdev) } {
@@ -139,19 +140,20 @@ impl DaxRegion {
             }
             done += count;
         }
-        // INVARIANT: the driver keeps that mapping until the device has been removed.
+        // INVARIANT: the driver keeps the mapping at `base` until the device has been removed.
         (region.base, region.size) = (base, pages << PAGE_SHIFT);
         Ok(region)
     }
 
-    /// The address of page `first`, and how many of `pages` follow it there: at least one.
+    /// Returns the address of page `first`, and how many of `pages` are contiguous from there,
+    /// which is at least one.
     fn direct_access(&self, first: u64, pages: u64) -> Result<(*mut u8, u64)> {
         let (mut address, first) = (
             ptr::null_mut(),
             ((self.start >> PAGE_SHIFT) + first) as c_ulong,
         );
-        // The ordinary mode refuses the whole range for one bad sector. Only its own accesses
-        // should fail.
+        // The ordinary mode refuses the whole range for one bad sector, but only the accesses to
+        // that sector's page should fail.
         let mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
         // SAFETY: `dax` is referenced and read-locked, and the pages are those of the partition.
         let mapped = unsafe {
@@ -176,7 +178,7 @@ impl DaxRegion {
     /// Makes every access fail, and waits for those that have begun.
     pub(crate) fn disconnect(&self) {
         self.gone.store(true, Relaxed);
-        // SAFETY: it has no precondition but that the caller may sleep.
+        // SAFETY: `synchronize_rcu` only requires that the caller may sleep.
         unsafe { bindings::synchronize_rcu() };
     }
 
@@ -217,8 +219,8 @@ impl DaxRegion {
             && unsafe { (&raw const (*self.bad_sectors).count).read_volatile() != 0 }
     }
 
-    /// The address of the first page that `range` touches and that has a bad sector. Not every
-    /// machine survives reading one, and what is stored in one is lost.
+    /// Returns the address of the first page that `range` touches and that has a bad sector. Not
+    /// every machine survives reading such a page, and a store to one is lost.
     #[cold]
     #[inline(never)]
     fn first_bad_page(&self, connected: &Connected, range: Range<u64>) -> Option<u64> {
@@ -245,13 +247,14 @@ impl DaxRegion {
         core::iter::successors(from(0), move |page| from(page + PAGE))
     }
 
-    /// Whether a range touches no bad page. Once the device is gone, the accesses tell.
+    /// Whether a range touches no bad page. This returns true once the device is gone, and leaves
+    /// the error to the accesses themselves.
     #[inline(always)]
     pub fn is_sound(&self, address: u64, len: usize) -> bool {
         self.with_range(address, len, drop).is_ok() || self.gone.load(Relaxed)
     }
 
-    /// Keeps the device from going away, unless it has.
+    /// Keeps the device from going away while the result lives. Fails with `EIO` if it has gone.
     #[inline(always)]
     fn connected(&self) -> Result<Connected> {
         let section = rcu::read_lock();
@@ -304,7 +307,8 @@ impl DaxRegion {
         unsafe { self.read_to(address, buffer.as_mut_ptr(), buffer.len()) }
     }
 
-    /// Likewise reads `len` bytes, or as many as fit, into `room`.
+    /// Reads `len` bytes from `address`, or as many as fit, into the uninitialized `room`, and
+    /// returns the bytes. Poisoned memory gives `EIO`.
     #[inline]
     pub fn fetch<'r, const N: usize>(
         &self,
@@ -326,7 +330,7 @@ impl DaxRegion {
     #[inline(always)]
     unsafe fn read_to(&self, address: u64, to: *mut u8, len: usize) -> Result {
         let missed = self.with_range(address, len, |from| {
-            // SAFETY: both pointers are valid for the length, and apart.
+            // SAFETY: both pointers are valid for the length, and the ranges do not overlap.
             unsafe { bindings::helper_copy_mc_to_kernel(to.cast(), from.cast(), len) }
         })?;
         (missed == 0).then_some(()).ok_or(EIO)
@@ -339,7 +343,8 @@ impl DaxRegion {
         self.with_range(address, bytes.len(), |to| unsafe { store_at(to, bytes) })
     }
 
-    /// Does a [`Self::store`] and then a [`Self::flush`] of its range.
+    /// Stores `bytes` as [`Self::store`] does, and then flushes their range as [`Self::flush`]
+    /// does.
     #[inline(always)]
     pub fn store_and_flush(&self, address: u64, bytes: &[u8]) -> Result {
         // SAFETY: `to` is valid for the length, and `dax` is referenced.
@@ -388,9 +393,9 @@ impl DaxRegion {
         self.has_flush_hints
     }
 
-    /// Writes the NVDIMMs' flush hints, if they have any, so that what was fenced leaves the queues
-    /// of the memory controller. Otherwise the platform is trusted to drain those when the power
-    /// fails.
+    /// Writes to the NVDIMMs' flush hint addresses, if there are any, so that fenced stores leave
+    /// the queues of the memory controller. Without flush hints, the platform is trusted to drain
+    /// the queues when the power fails.
     #[inline]
     pub(crate) fn drain(&self) -> Result {
         if !self.has_flush_hints {

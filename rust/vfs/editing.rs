@@ -33,7 +33,8 @@ impl<T: FileSystem> File<T> {
             match u32::from((*inode).i_mode) & bindings::S_IFMT {
                 _ if (*inode).i_sb != self.inode().super_block().as_raw() => Err(EXDEV),
                 _ if !bindings::helper_file_is_writable(raw) => Err(EBADF),
-                // INVARIANT: it is of the same filesystem, writable and regular.
+                // INVARIANT: the file is on the same filesystem, is open for writing, and is
+                // regular.
                 bindings::S_IFREG => Ok(Permit {
                     file,
                     start,
@@ -73,14 +74,14 @@ impl<T: FileSystem> File<T> {
         (allowed as usize == len).then_some(permit).ok_or(EFBIG)
     }
 
-    /// Checks a truncation to `size`, likewise.
+    /// Checks a truncation of `descriptor` to `size`. The file must be on the same filesystem.
     pub fn permit_truncation(&self, descriptor: i32, size: u64) -> Result<Permit<T>> {
         let (permit, size) = (self.permit(descriptor, size, true)?, i64::try_from(size)?);
         // SAFETY: the file and its inode are valid.
         unsafe {
-            // Only this asks the security modules about the path. It refuses the length just before
-            // it would lock the inode, and the checks that follow there are those of
-            // `check_resize`.
+            // Only `vfs_truncate` asks the security modules about the path. It refuses the negative
+            // length just before it would lock the inode, so it changes nothing. `check_resize`
+            // makes the checks that would follow under that lock.
             match to_result(bindings::vfs_truncate(
                 bindings::helper_file_path(permit.file.as_ptr()),
                 -1,
@@ -94,7 +95,7 @@ impl<T: FileSystem> File<T> {
 }
 
 impl<T: FileSystem> Permit<T> {
-    /// The file.
+    /// The inode of the file that may be changed.
     pub fn inode(&self) -> &Inode<T> {
         // SAFETY: by the type invariant.
         unsafe { Inode::from_raw((*self.file.as_ptr()).f_inode) }
@@ -105,7 +106,7 @@ impl<T: FileSystem> Permit<T> {
         // SAFETY: the file is valid.
         unsafe { bindings::helper_file_start_write(self.file.as_ptr()) };
         let result = work();
-        // SAFETY: it matches the call above.
+        // SAFETY: the file is valid, and this task has called `file_start_write` on it.
         unsafe { bindings::helper_file_end_write(self.file.as_ptr()) };
         result
     }
@@ -128,9 +129,9 @@ impl<T: FileSystem> Permit<T> {
         }
     }
 
-    /// Runs `change` with the files of `permits` locked, and with all that those touch unmapped. It
-    /// gives `EBUSY` if a page stays pinned: whoever has pinned it could be waiting for another of
-    /// the files. The caller has write access.
+    /// Runs `change` with the files of `permits` locked, and with every range that the permits
+    /// touch unmapped. Fails with `EBUSY` if a page stays pinned, because whoever has pinned it
+    /// could be waiting for another of the files. The caller has write access.
     pub fn use_all(permits: &[Self], change: impl FnOnce() -> Result) -> Result {
         let of = |inode| permits.iter().filter(move |it| ptr::eq(it.inode(), inode));
         // As in the VFS, files are locked in the order of their addresses.
@@ -156,7 +157,8 @@ impl<T: FileSystem> Permit<T> {
             let start = of(inode).fold(inode.size(), |start, it| start.min(it.start));
             inode.break_layout(&(start..END), Patience::Brief)?;
         }
-        // This comes last, so that a transaction which is refused leaves the set-id bits alone.
+        // Privileges are removed last, so that a transaction which is refused leaves the set-id
+        // bits alone.
         for permit in permits {
             // SAFETY: the file is valid, and its inode is locked.
             to_result(unsafe { bindings::file_remove_privs(permit.file.as_ptr()) })?;

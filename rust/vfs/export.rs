@@ -8,7 +8,7 @@ use core::marker::PhantomData;
 use core::ptr;
 use kernel::sync::aref::ARef;
 
-/// The words of one inode in a handle.
+/// The number of 32-bit words that one inode takes in a handle.
 const WORDS: c_int = 3;
 const ALONE: c_int = bindings::fid_type_FILEID_INO64_GEN as c_int;
 const WITH_PARENT: c_int = bindings::fid_type_FILEID_INO64_GEN_PARENT as c_int;
@@ -30,7 +30,8 @@ impl<T: FileSystem> Export<T> {
             fh_to_dentry: Some(Self::decode::<0>),
             fh_to_parent: Some(Self::decode::<1>),
             get_parent: Some(Self::parent),
-            // SAFETY: all its fields are numbers or optional functions.
+            // SAFETY: all fields of `export_operations` are numbers or optional functions, for
+            // which zero is valid.
             ..unsafe { core::mem::zeroed() }
         };
 

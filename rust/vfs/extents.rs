@@ -10,13 +10,13 @@ use kernel::page::PAGE_SHIFT;
 /// A range of a file that is in one place.
 #[derive(Clone, Copy)]
 pub struct Extent {
-    /// Where it is in the file.
+    /// The offset of the extent in the file.
     pub offset: u64,
-    /// Where it is on the device.
+    /// The address of the extent on the device.
     pub address: u64,
-    /// Its size in bytes.
+    /// The length of the extent in bytes.
     pub len: u64,
-    /// What it is.
+    /// How the extent is stored.
     pub kind: ExtentKind,
 }
 
@@ -45,7 +45,7 @@ pub enum ExtentKind {
 ///
 /// # Safety
 ///
-/// `answer` must be that of the current `FIEMAP`.
+/// `answer` must belong to the `FIEMAP` call that the current task is serving.
 unsafe fn report(
     answer: *mut bindings::fiemap_extent_info,
     extent: Extent,
@@ -68,7 +68,7 @@ unsafe fn report(
     } else {
         0
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller guarantees that `answer` belongs to the current `FIEMAP` call.
     let full = unsafe {
         bindings::fiemap_fill_next_extent(answer, extent.offset, extent.address, extent.len, flags)
     };
@@ -100,8 +100,8 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
                 (*answer).fi_flags & bindings::FIEMAP_FLAG_XATTR != 0,
             )
         };
-        // An extent is held back until the next shows whether it goes on, and whether it is the
-        // last.
+        // An extent is held back until the next one shows whether the two can be merged, and
+        // whether the first is the file's last.
         let mut pending: Option<Extent> = None;
         T::extents(inode, of_xattrs, start, &mut |next| {
             let (wanted, Some(last)) = (next.offset < start.saturating_add(len), pending) else {
@@ -118,12 +118,12 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
                 });
                 return Ok(true);
             }
-            // SAFETY: this is that call.
+            // SAFETY: `answer` belongs to this `FIEMAP` call.
             let more = unsafe { report(answer, last, false) }? && wanted;
             pending = more.then_some(next);
             Ok(more)
         })?;
-        // SAFETY: as above.
+        // SAFETY: `answer` belongs to this `FIEMAP` call.
         pending
             .map(|last| unsafe { report(answer, last, true) })
             .transpose()
@@ -141,7 +141,7 @@ pub(crate) unsafe extern "C" fn block_of<T: FileSystem>(
     // SAFETY: the caller keeps the inode alive.
     let inode = unsafe { Inode::<T>::from_raw((*mapping).host) };
     let (offset, mut found) = (block.saturating_mul(1 << PAGE_SHIFT), 0);
-    // The interface has no way to fail but to give 0, as for a hole.
+    // `bmap` cannot return an error, so a failure gives 0, as a hole does.
     _ = T::extents(inode, false, offset, &mut |extent| {
         if extent.kind == ExtentKind::Blocks && extent.offset <= offset {
             found = (extent.address + (offset - extent.offset)) >> PAGE_SHIFT;

@@ -27,12 +27,12 @@ pub enum Backing {
     /// Whole pages of the filesystem's [`crate::DaxRegion`], which are this file's alone. A fault
     /// gets `SIGBUS` if they are already mapped anywhere else.
     Memory {
-        /// Where they start in the region.
+        /// The address of the first page in the region.
         address: u64,
-        /// Their size in bytes.
+        /// The length of the pages in bytes.
         len: u64,
     },
-    /// Something that must be copied to be mapped.
+    /// Contents that must be copied into DRAM to be mapped.
     Elsewhere,
 }
 
@@ -42,8 +42,8 @@ pub trait MappingOperations: Sized + 'static {
     /// What the filesystem keeps with each inode in memory.
     type InodeData: Default + Send + Sync;
 
-    /// What backs up to `len` bytes at `offset`. A page that is to be `writable` must be memory,
-    /// and so must a huge one, or it is mapped in small pages.
+    /// Returns what backs up to `len` bytes at `offset`. A page that is to be `writable` must be
+    /// [`Backing::Memory`]. A huge page that is not is mapped in small pages.
     ///
     /// Memory must stay the file's until it is given up in [`crate::InodeOperations::change`] of
     /// the size, in [`crate::FileOperations::fallocate`] but for allocation, under
@@ -54,13 +54,13 @@ pub trait MappingOperations: Sized + 'static {
     /// Reads the file from `offset` into `page`, which is zeroed.
     fn read_page(file: &Inode<Self>, offset: u64, page: &mut [u8]) -> Result;
 
-    /// Tells that the file `number`, which has been mapped, is being evicted with its `data`, and
-    /// has no page mapped or pinned.
+    /// Tells the filesystem that the file `number`, which has been mapped, is being evicted with
+    /// its `data`, and has no page mapped or pinned.
     fn unmapped_for_good(sb: &SuperBlock<Self>, number: u64, data: &Self::InodeData);
 
-    /// Is called, with no invalidate lock held, after [`Self::backing`] has found no space for the
-    /// page at `offset`. Returns whether the fault is worth another try, which must not be so for
-    /// ever.
+    /// Tries to free space after [`Self::backing`] has found none for the page at `offset`. No
+    /// invalidate lock is held. Returns whether the fault should be retried, and must eventually
+    /// return false.
     fn make_room(file: &Inode<Self>, offset: u64) -> bool;
 }
 
@@ -106,8 +106,9 @@ impl<T: FileSystem> Faults<T> {
         })
     }
 
-    /// There is no cache of pages to map around a fault. Having this tells the kernel that a fault
-    /// needs only the lock of its own area, and not that of all the task's mappings.
+    /// The `map_pages` callback, which does nothing, because there is no cache of pages to map
+    /// around a fault. Having the callback tells the kernel that a fault needs only the lock of its
+    /// own area, and not the lock of all the task's mappings.
     extern "C" fn around(
         _: *mut bindings::vm_fault,
         _: c_ulong,
@@ -120,7 +121,7 @@ impl<T: FileSystem> Faults<T> {
     ///
     /// Only a page fault may call this, through [`Self::VM`].
     unsafe extern "C" fn small(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
-        // SAFETY: the contract is the same.
+        // SAFETY: this function is called only by a page fault, which is what `any` requires.
         unsafe { Self::any(fault, 0) }
     }
 
@@ -170,7 +171,7 @@ impl<T: FileSystem> Faults<T> {
         } else if writes {
             inode.drop_copies(index..index + 1);
         } else if let Some(copy) = inode.find_copy(index) {
-            // SAFETY: the fault is on that page.
+            // SAFETY: the fault is current, and `copy` is a copy of the page that it is on.
             return unsafe { copy.map(fault) };
         }
         let mut error = 0;
@@ -189,17 +190,18 @@ impl<T: FileSystem> Faults<T> {
 
         let _lock = inode.invalidate_lock().write(0);
         match inode.while_copying(|| Self::copy(inode, index)) {
-            // SAFETY: the fault is on that page.
+            // SAFETY: the fault is current, and `copy` is a copy of the page that it is on.
             Ok(Some(copy)) => unsafe { copy.map(fault) },
-            // The page has changed, and the fault comes again.
+            // The page has changed and needs no copy any more, so the access is left to fault
+            // again.
             Ok(None) => NOPAGE,
             Err(error) if error == ENOMEM => OOM,
             Err(_) => SIGBUS,
         }
     }
 
-    /// The copy of the page at `index`, if it still needs one. The invalidate lock is held
-    /// exclusively.
+    /// Finds or makes the copy of the page at `index`, if the page still needs one. The caller
+    /// holds the invalidate lock exclusively.
     fn copy(inode: &Inode<T>, index: u64) -> Result<Option<LockedCopy>> {
         T::check(inode.super_block())?;
         if let Some(copy) = inode.find_copy(index) {
@@ -242,7 +244,8 @@ impl<T: FileSystem> Faults<T> {
             match T::backing(inode, offset, len, writes)? {
                 Backing::Hole(_) | Backing::Elsewhere if writes => return Err(ENOSPC),
                 Backing::Elsewhere => return Err(NEEDS_COPY),
-                // A huge fault falls back on small ones.
+                // The extent is too short for a huge page. The error makes the fault fall back on
+                // small pages.
                 Backing::Hole(found) | Backing::Memory { len: found, .. } if found < len => {
                     return Err(EIO)
                 }

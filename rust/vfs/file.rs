@@ -33,13 +33,14 @@ pub trait FileOperations: Sized + 'static {
     fn read(file: &Inode<Self>, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize>;
 
     /// Stores up to `len` bytes of `source` at `offset`, durably, and returns how many. The inode
-    /// is locked, and the filesystem brings its size and times up to date, and calls
+    /// is locked. The filesystem must update the inode's size and times, and call
     /// [`Inode::written`].
     fn write(file: &Inode<Self>, offset: u64, len: usize, source: &mut UserSource)
         -> Result<usize>;
 
-    /// Like [`Self::write`], for all of `bytes` or none, also if the power fails. The `patience`
-    /// is that of [`UserSource::patience`].
+    /// Writes `bytes` at `offset`, completely or not at all, even if the power fails. The locking
+    /// and the duties are the same as for [`Self::write`]. `patience` comes from
+    /// [`UserSource::patience`].
     fn write_atomically(
         file: &Inode<Self>,
         offset: u64,
@@ -47,14 +48,15 @@ pub trait FileOperations: Sized + 'static {
         patience: Patience,
     ) -> Result;
 
-    /// Does `mode` to `range`, durably. The inode is locked, and the filesystem brings its size and
-    /// times up to date, even after an error.
+    /// Applies `mode` to `range`, durably. The inode is locked. The filesystem must update the
+    /// inode's size and times, even after an error.
     fn fallocate(file: &Inode<Self>, mode: Fallocate, range: Range<u64>) -> Result;
 
-    /// The first offset from `offset` on that is in a `hole`, or in data. The end is in a hole.
+    /// Returns the first offset from `offset` on that is in a hole if `hole` is set, and in data
+    /// otherwise. The end of the file counts as a hole.
     fn seek(file: &Inode<Self>, offset: u64, hole: bool) -> Result<Option<u64>>;
 
-    /// Tells that a file which was open for writing has been closed.
+    /// Tells the filesystem that a file which was open for writing has been closed.
     fn writer_closed(file: &Inode<Self>);
 
     /// Does the ioctl `command` on a regular file or a directory.
@@ -69,7 +71,7 @@ pub trait FileOperations: Sized + 'static {
 pub struct File<T>(*mut bindings::file, PhantomData<T>);
 
 impl<T: FileSystem> File<T> {
-    /// Its inode.
+    /// The inode of the file.
     pub fn inode(&self) -> &Inode<T> {
         // SAFETY: by the type invariant.
         unsafe { Inode::from_raw((*self.0).f_inode) }
@@ -79,7 +81,7 @@ impl<T: FileSystem> File<T> {
         self.0
     }
 
-    /// Fails unless the current task owns it, or may act as if it did.
+    /// Fails with `EPERM` unless the current task owns the file, or may act as its owner.
     pub fn require_owner(&self) -> Result {
         // SAFETY: the file is valid.
         unsafe { bindings::helper_file_owner_or_capable(self.0) }
@@ -87,18 +89,19 @@ impl<T: FileSystem> File<T> {
             .ok_or(EPERM)
     }
 
-    /// Tells those who watch it that one of its attributes has changed.
+    /// Notifies the file's watchers that one of its attributes has changed.
     pub fn notify_attributes(&self) {
         // SAFETY: the file is valid.
         unsafe { bindings::helper_fsnotify_xattr(self.0) };
     }
 
-    /// Runs `change` if the mount is writable, and keeps it so, and unfrozen, meanwhile.
+    /// Runs `change` if the mount is writable. The mount stays writable and unfrozen until `change`
+    /// returns.
     pub fn with_write_access<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
         // SAFETY: the file is valid.
         to_result(unsafe { bindings::mnt_want_write_file(self.0) })?;
         let result = change();
-        // SAFETY: it matches the call above.
+        // SAFETY: the file is valid, and `mnt_want_write_file` has succeeded for it.
         unsafe { bindings::mnt_drop_write_file(self.0) };
         result
     }
@@ -120,8 +123,8 @@ pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
     )) as c_long
 }
 
-/// Only stores through a mapping are not durable yet. The flush hints are written for all the rest
-/// too.
+/// Handles `fsync`. Only stores through a mapping can still need a flush. The flush hints are
+/// written in every case, because they cover the other changes too.
 ///
 /// # Safety
 ///
@@ -240,7 +243,8 @@ impl<T: FileSystem> Table<T> {
         })
     }
 
-    /// `len` is what was asked for. Since then, a limit can have cut the write short.
+    /// Handles a write with `RWF_ATOMIC`. `len` is the length that the user asked for. If a limit
+    /// has since cut `source` short, the write is refused.
     #[inline(never)]
     fn write_atomically(
         inode: &Inode<T>,
@@ -261,7 +265,7 @@ impl<T: FileSystem> Table<T> {
     ///
     /// Only the VFS may call this, through [`Self::REGULAR`].
     unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
-        // SAFETY: both are valid and of `T`, and nothing else has the file yet.
+        // SAFETY: the inode and the file are valid and of `T`, and nothing else has the file yet.
         from_result(|| unsafe {
             T::check(Inode::<T>::from_raw(inode).super_block())?;
             (*file).f_mode |=
@@ -324,7 +328,7 @@ impl<T: FileSystem> Table<T> {
         );
         let change = || T::fallocate(inode, mode, range.clone());
         let checked = || {
-            // SAFETY: both are valid, and the inode is locked.
+            // SAFETY: the file and its inode are valid, and the inode is locked.
             unsafe {
                 if matches!(
                     mode,
@@ -353,9 +357,9 @@ impl<T: FileSystem> Table<T> {
     ///
     /// Only the VFS may call this, through [`Self::REGULAR`].
     unsafe extern "C" fn release(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
-        // SAFETY: both are valid, and of `T`.
+        // SAFETY: the VFS passes a valid file.
         if unsafe { bindings::helper_file_is_writable(file) } {
-            // SAFETY: as above.
+            // SAFETY: the VFS passes a valid inode of `T`.
             T::writer_closed(unsafe { Inode::from_raw(inode) });
         }
         0

@@ -28,7 +28,7 @@ pub struct InodeState {
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,
-    /// Of [`flags`].
+    /// The flags of `chattr`, as bits from [`flags`].
     pub flags: u32,
     pub has_xattrs: bool,
 }
@@ -53,15 +53,15 @@ pub mod flags {
 /// What this crate keeps with an inode.
 #[derive(Default)]
 pub(crate) struct Shared {
-    /// Whether it has ever been mapped.
+    /// Whether the inode has been mapped since it was loaded.
     pub(crate) mapped: AtomicBool,
-    /// Whether it was, and has not dropped its pages since.
+    /// Whether the inode has been mapped, and has not dropped its pages since.
     pub(crate) holds_pages: AtomicBool,
     /// Whether a fault has ever been served with a copy.
     pub(crate) had_copies: AtomicBool,
     /// Whether a fault is making a copy just now.
     pub(crate) copying: AtomicBool,
-    /// How many tasks are writing back its mapped pages.
+    /// How many tasks are writing back the inode's mapped pages.
     pub(crate) writebacks: AtomicU32,
     /// Whether a fault has ever been served by the DAX code.
     pub(crate) had_dax_pages: AtomicBool,
@@ -79,8 +79,8 @@ struct Slot<T: FileSystem> {
 ///
 /// # Invariants
 ///
-/// It starts a [`Slot`] that [`allocate`] has made and [`destroy`] has not had yet, and its
-/// superblock is a [`SuperBlock<T>`].
+/// The inode is the first field of a [`Slot`] that [`allocate`] has made and that has not yet been
+/// passed to [`destroy`]. The inode's superblock is a [`SuperBlock<T>`].
 #[repr(transparent)]
 pub struct Inode<T>(Opaque<bindings::inode>, PhantomData<T>);
 
@@ -120,8 +120,9 @@ impl<T: FileSystem> SuperBlock<T> {
         }
     }
 
-    /// The inode `number`, if it is in memory, has been mapped, and is not being evicted. It waits
-    /// for nothing: an eviction can take as long as a user keeps a page pinned.
+    /// Returns the inode `number`, if it is in memory, has been mapped, and is not being evicted.
+    /// This function never waits, because an eviction can take as long as a user keeps a page
+    /// pinned.
     pub fn mapped_inode(&self, number: u64) -> Option<ARef<Inode<T>>> {
         /// # Safety
         ///
@@ -131,8 +132,9 @@ impl<T: FileSystem> SuperBlock<T> {
             number: u64,
             _: *mut c_void,
         ) -> c_int {
-            // SAFETY: the lock of the hash keeps a member from being destroyed, and is taken before
-            // the inode's own. Only an inode that is fully initialized gets mapped.
+            // SAFETY: the lock of the inode hash table keeps the inodes in it from being destroyed,
+            // and is taken before an inode's own lock. Only an inode that is fully initialized gets
+            // mapped.
             let is_it = unsafe {
                 (*raw).i_ino == number
                     && Inode::<T>::from_raw(raw).was_mapped()
@@ -154,7 +156,7 @@ impl<T: FileSystem> Inode<T> {
     ///
     /// `raw` must meet the type invariant for `'a`.
     pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
-        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        // SAFETY: `Self` is transparent, and the caller guarantees the type invariant for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -174,7 +176,7 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Takes over all of `state` but the owner.
+    /// Initializes the inode from `state`, except for the owner and the group.
     ///
     /// # Safety
     ///
@@ -229,48 +231,48 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::inode_set_flags(self.as_raw(), of(flags), of(u32::MAX)) };
     }
 
-    /// Its number.
+    /// The inode number.
     pub fn number(&self) -> u64 {
         // SAFETY: the inode is valid, and its number never changes.
         unsafe { (*self.as_raw()).i_ino }
     }
 
-    /// Its generation.
+    /// The generation, which tells this file from earlier ones with the same inode number.
     pub fn generation(&self) -> u32 {
         // SAFETY: the inode is valid, and its generation never changes.
         unsafe { (*self.as_raw()).i_generation }
     }
 
-    /// Its mode.
+    /// The file's type and permission bits.
     pub fn mode(&self) -> u16 {
         // SAFETY: the inode is valid. `chmod` may change the mode, hence the volatile read.
         unsafe { (&raw const (*self.as_raw()).i_mode).read_volatile() }
     }
 
-    /// Whether it has a name.
+    /// Whether the file has at least one link.
     pub fn is_linked(&self) -> bool {
         // SAFETY: the inode is valid. The count may change, hence the volatile read.
         unsafe { (&raw const (*self.as_raw()).__bindgen_anon_1.i_nlink).read_volatile() > 0 }
     }
 
-    /// Whether it is a directory.
+    /// Whether the file is a directory.
     pub fn is_directory(&self) -> bool {
         u32::from(self.mode()) & bindings::S_IFMT == bindings::S_IFDIR
     }
 
-    /// Its size in bytes.
+    /// The size of the file in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: the inode is valid.
         unsafe { bindings::helper_i_size_read(self.as_raw()) as u64 }
     }
 
-    /// Its superblock.
+    /// The superblock that the inode belongs to.
     pub fn super_block(&self) -> &SuperBlock<T> {
         // SAFETY: by the type invariant.
         unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 
-    /// What the filesystem keeps with it.
+    /// The filesystem's own data for this inode.
     pub fn data(&self) -> &T::InodeData {
         &self.both().1
     }
@@ -289,7 +291,8 @@ impl<T: FileSystem> Inode<T> {
         unsafe { RwSemaphore::from_raw(&raw mut (*self.as_raw()).i_rwsem) }
     }
 
-    /// Runs `change` with it locked, unless it is immutable or append-only.
+    /// Runs `change` with the inode locked. Fails with `EPERM` if the file is immutable or
+    /// append-only.
     pub fn with_lock<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
         let _lock = self.lock().write(0);
         self.require_changeable().and_then(|()| change())
@@ -303,7 +306,7 @@ impl<T: FileSystem> Inode<T> {
             .ok_or(EPERM)
     }
 
-    /// What `F_SET_RW_HINT` has said of it, if anything.
+    /// The lifetime hint that `F_SET_RW_HINT` has set on the file, if any.
     #[inline]
     pub fn lifetime(&self) -> Option<Lifetime> {
         // SAFETY: the inode is valid. The VFS too reads and writes the field without a lock.
@@ -317,7 +320,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Takes over the size and the modification and change times. The inode should be locked.
+    /// Copies the size and the modification and change times from `state`. The inode should be
+    /// locked.
     pub fn set_contents(&self, state: &InodeState) {
         self.set_size(state.size);
         self.set_modified(state.modified);
@@ -330,7 +334,7 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_i_size_write(self.as_raw(), size.min(i64::MAX as u64) as i64) };
     }
 
-    /// Takes over the count of links and the change time. The inode should be locked.
+    /// Copies the link count and the change time from `state`. The inode should be locked.
     pub fn set_links(&self, state: &InodeState) {
         self.set_link_count(state.links);
         self.set_changed(state.changed);
@@ -393,7 +397,8 @@ pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) 
     // SAFETY: the inode is ours, and meets the invariant until `destroy`.
     let (inode, links) = unsafe { (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink) };
     inode.release_mappings(links > 0);
-    // The filesystem never sees the inode itself, because it could take a new reference to that.
+    // The filesystem is given the number and not the inode, because it could take a new reference
+    // to an inode that is being evicted.
     let (sb, number) = (inode.super_block(), inode.number());
     if inode.was_mapped() {
         T::unmapped_for_good(sb, number, inode.data());

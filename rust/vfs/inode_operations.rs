@@ -14,22 +14,23 @@ use kernel::error::{from_result, to_result};
 use kernel::sync::aref::ARef;
 
 /// What a filesystem does for an inode. The VFS has checked the permissions, and holds the locks
-/// that `Documentation/filesystems/locking.rst` lists. A change is durable when it returns, and the
-/// filesystem has brought the inodes in memory up to date.
+/// that `Documentation/filesystems/locking.rst` lists. When a method returns, its change must be
+/// durable, and the inodes in memory must be up to date.
 pub trait InodeOperations: Sized + 'static {
-    /// The file that `name` stands for in `directory`, if there is one. If not, and the caller is
-    /// `creating`, that name is likely to be made next.
+    /// Returns the file that `name` stands for in `directory`, if there is one. `creating` is a
+    /// hint that the name will be created next if it is not found.
     fn lookup(
         directory: &Inode<Self>,
         name: &[u8],
         creating: bool,
     ) -> Result<Option<ARef<Inode<Self>>>>;
 
-    /// Gives `listing` the entries of `directory` from its position on, but for `.` and `..`.
+    /// Gives `listing` the entries of `directory` from the listing's position on, except `.` and
+    /// `..`.
     fn list(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
 
-    /// Makes a file of any kind, or without a `name` a regular one that has no link. Returns its
-    /// number.
+    /// Creates a file of any kind, or, without a `name`, a regular file that has no link. Returns
+    /// the new file's number and state.
     fn create(
         directory: &Inode<Self>,
         name: Option<&[u8]>,
@@ -39,11 +40,12 @@ pub trait InodeOperations: Sized + 'static {
     /// The file that has this `number` and `generation`, or else `ESTALE`.
     fn by_handle(sb: &SuperBlock<Self>, number: u64, generation: u32) -> Result<ARef<Inode<Self>>>;
 
-    /// The directory that names `directory`.
+    /// Returns the parent directory of `directory`.
     fn parent(directory: &Inode<Self>) -> Result<ARef<Inode<Self>>>;
 
-    /// Calls `emit` in order with the extents of the contents, or `of_xattrs`, that end after
-    /// `offset`, until it returns false. No lock is held during `emit`.
+    /// Calls `emit` with each extent that ends after `offset`, in order, until `emit` returns
+    /// false. The extents are those of the extended attributes if `of_xattrs` is set, and those of
+    /// the contents otherwise. No lock is held during `emit`.
     fn extents(
         inode: &Inode<Self>,
         of_xattrs: bool,
@@ -57,7 +59,8 @@ pub trait InodeOperations: Sized + 'static {
     /// Removes the name of `file`, which may be a directory.
     fn unlink(directory: &Inode<Self>, name: &[u8], file: &Inode<Self>) -> Result;
 
-    /// Moves the name of `file`. `other` has the new name now.
+    /// Moves the name of `file` from `from` to `to`. `other` is the file that currently has the
+    /// name `to`, if there is one.
     fn rename(
         from: (&Inode<Self>, &[u8]),
         to: (&Inode<Self>, &[u8]),
@@ -70,14 +73,14 @@ pub trait InodeOperations: Sized + 'static {
     /// read-only, and this must not wait for a thaw.
     fn delete(sb: &SuperBlock<Self>, number: u64);
 
-    /// Fills `target`, which has the size of `symlink`.
+    /// Reads the target of `symlink` into `target`, whose length is the symlink's size.
     fn read_link(symlink: &Inode<Self>, target: &mut [u8]) -> Result;
 
     /// What `stat` shows beyond the inode in memory.
     fn extra(inode: &Inode<Self>) -> Result<Extra>;
 
-    /// Stores all of `changes`, or none. It brings only the size in memory up to date, and the
-    /// caller the rest.
+    /// Stores all of `changes`, or none. The filesystem updates only the size of the inode in
+    /// memory, and the caller updates the other attributes.
     fn change(inode: &Inode<Self>, changes: &Changes<'_>) -> Result;
 }
 
@@ -85,9 +88,9 @@ pub trait InodeOperations: Sized + 'static {
 pub struct Extra {
     /// The bytes that the file takes.
     pub allocated: u64,
-    /// When it was made.
+    /// When the file was created.
     pub born: Time,
-    /// Of [`crate::flags`].
+    /// The flags of `chattr`, as bits from [`crate::flags`].
     pub flags: u32,
 }
 
@@ -102,10 +105,10 @@ pub struct Changes<'a> {
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
     pub changed: Option<Time>,
-    /// Any of `chattr`'s. The filesystem refuses those that it does not keep.
+    /// Any flags of `chattr`. The filesystem refuses the flags that it does not store.
     pub flags: Option<u32>,
-    /// The name and the new value of the extended attribute that holds its ACL, which follows the
-    /// mode.
+    /// The name and the new value of the extended attribute that holds the file's access ACL, which
+    /// must change with the mode.
     pub acl: Option<(&'a [u8], &'a [u8])>,
 }
 
@@ -123,7 +126,7 @@ impl<T: FileSystem> Tables<T> {
         ..pin_init::zeroed()
     };
 
-    /// Those of a regular file, which a directory has too.
+    /// The operations of a regular file, which a directory has too.
     pub(crate) const REGULAR: &'static bindings::inode_operations = &bindings::inode_operations {
         fiemap: Some(extents::fiemap::<T>),
         fileattr_get: Some(Self::get_flags),
@@ -148,8 +151,8 @@ impl<T: FileSystem> Tables<T> {
         // inode is locked.
         from_result(|| unsafe {
             let inode = Inode::<T>::from_raw((*dentry).d_inode);
-            // A file can have become immutable since it was opened. The next call can drop its
-            // capabilities.
+            // A file can have become immutable since it was opened. This is checked first, because
+            // `setattr_prepare` can drop the file's capabilities.
             if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
                 return Err(EPERM);
             }
@@ -176,7 +179,8 @@ impl<T: FileSystem> Tables<T> {
             })?;
 
             acl.as_ref().inspect(|(acl, _)| acl.cache_for_access(inode));
-            // The VFS would take new times, and not those that have been stored.
+            // `setattr_copy` would take new times from the clock, and not the times that have been
+            // stored, so the times are set separately.
             let times = bindings::ATTR_ATIME | bindings::ATTR_MTIME | bindings::ATTR_CTIME;
             let given =
                 bindings::ATTR_ATIME_SET | bindings::ATTR_MTIME_SET | bindings::ATTR_CTIME_SET;
@@ -192,7 +196,7 @@ impl<T: FileSystem> Tables<T> {
         })
     }
 
-    /// What `attr` asks of `inode`, but for its ACL.
+    /// Returns the changes that `attr` asks for in `inode`, except the change to the ACL.
     ///
     /// # Safety
     ///
@@ -219,11 +223,11 @@ impl<T: FileSystem> Tables<T> {
         Changes {
             mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode),
             uid: has(bindings::ATTR_UID).then(|| {
-                // SAFETY: the arguments are valid, and `attr` has this id.
+                // SAFETY: the arguments are valid, and `attr` has a user id.
                 unsafe { bindings::helper_iattr_uid(idmap, inode.as_raw(), attr) }
             }),
             gid: has(bindings::ATTR_GID).then(|| {
-                // SAFETY: as above.
+                // SAFETY: the arguments are valid, and `attr` has a group id.
                 unsafe { bindings::helper_iattr_gid(idmap, inode.as_raw(), attr) }
             }),
             size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
@@ -279,7 +283,7 @@ impl<T: FileSystem> Tables<T> {
                     &*wanted.cast::<bindings::file_kattr>(),
                 )
             };
-            // SAFETY: as above.
+            // SAFETY: `wanted` is a valid reference.
             if unsafe { bindings::helper_fileattr_has_fsx(wanted) } {
                 return Err(EOPNOTSUPP);
             }
@@ -317,8 +321,8 @@ impl<T: FileSystem> Tables<T> {
                 (inode, &mut *stat)
             };
             let extra = match T::extra(inode) {
-                // As on ext4, it works without the device: programs that thaw or unmount start with
-                // it.
+                // As on ext4, `stat` works after a shutdown, because programs that thaw or unmount
+                // call it first.
                 Err(_) if T::check(inode.super_block()).is_err() => {
                     stat.result_mask &= !bindings::STATX_BLOCKS;
                     return Ok(0);
@@ -341,7 +345,8 @@ impl<T: FileSystem> Tables<T> {
                 unsafe { bindings::generic_fill_statx_atomic_writes(stat, least, most, 0) };
             }
             if wanted & bindings::STATX_DIOALIGN != 0 && is_regular {
-                // Any alignment works. Programs expect that of a device.
+                // Any alignment works for direct I/O, but programs expect to be told a device's
+                // sector size.
                 // SAFETY: the device is open.
                 let sector = unsafe {
                     bindings::helper_bdev_logical_block_size(inode.super_block().region().bdev())
@@ -421,7 +426,7 @@ impl<T: FileSystem> Tables<T> {
                     Ordering::AcqRel,
                     Ordering::Acquire,
                 ) {
-                    // The inode frees it.
+                    // The inode now owns the buffer, and frees it.
                     Ok(_) => target.into_raw_parts().0,
                     Err(earlier) => earlier,
                 },

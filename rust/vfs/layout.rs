@@ -12,9 +12,10 @@ use kernel::error::to_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::time::{Instant, Monotonic};
 
-/// The DAX code forgets a huge page as a whole, so all of it must be written back and unmapped.
+/// The size of a huge page. The DAX code removes a huge page's entry as a whole, so the whole page
+/// must be written back and unmapped.
 pub(crate) const HUGE_PAGE: u64 = (PAGE_SIZE as u64) << (PAGE_SHIFT - 3);
-/// The end of a range that has none.
+/// The end of a range that runs to the end of any file.
 pub(crate) const END: u64 = i64::MAX as u64;
 /// How long [`Patience::Brief`] lasts.
 const BRIEF_MILLISECONDS: i64 = 1000;
@@ -22,7 +23,7 @@ const BRIEF_MILLISECONDS: i64 = 1000;
 /// How long a change waits for a page that is unmapped and still in use, before it gives `EBUSY`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Patience {
-    /// Not at all.
+    /// The change does not wait.
     None,
     /// Long enough for an `munmap` that is under way, which holds its pages for a moment and cannot
     /// be told from a pin. This is for a caller that the page's user could be waiting for.
@@ -45,7 +46,8 @@ fn indexes(range: &Range<u64>) -> Range<u64> {
 ///
 /// # Safety
 ///
-/// Only `dax_break_layout` may call this, for a caller that holds that lock exclusively.
+/// Only `dax_break_layout` may call this, for a caller that holds the inode's invalidate lock
+/// exclusively.
 unsafe extern "C" fn wait_unlocked<T: FileSystem>(raw: *mut bindings::inode) {
     // SAFETY: the inode is valid and of `T`, and the lock is held again on return.
     let inode = unsafe {
@@ -66,7 +68,7 @@ impl<T: FileSystem> Inode<T> {
         unsafe { &raw mut (*self.as_raw()).i_data }
     }
 
-    /// The array of its DAX entries and its copies.
+    /// The array that holds the inode's DAX entries and its copies of pages.
     pub(crate) fn pages(&self) -> *mut bindings::xarray {
         // SAFETY: the mapping is valid.
         unsafe { &raw mut (*self.mapping()).i_pages }
@@ -77,13 +79,13 @@ impl<T: FileSystem> Inode<T> {
         unsafe { RwSemaphore::from_raw(&raw mut (*self.mapping()).invalidate_lock) }
     }
 
-    /// Whether it has been mapped since it was loaded.
+    /// Whether the file has been mapped since its inode was loaded.
     pub fn was_mapped(&self) -> bool {
         self.shared().mapped.load(SeqCst)
     }
 
-    /// Brings the mappings up to date after a write to `range`, which was `in_place` if it went
-    /// only into memory that can be mapped, and was there before.
+    /// Brings the mappings up to date after a write to `range`. `in_place` means that the write
+    /// went only into memory that can be mapped and that the file already had.
     pub fn written(&self, range: Range<u64>, in_place: bool) {
         let pages = indexes(&range);
         if !self.was_mapped()
@@ -110,8 +112,8 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_mapping_entry_is_dirty(self.mapping(), index as c_ulong) }
     }
 
-    /// Makes the stores to `range`, which is not empty, durable. Those to a bad page are no error
-    /// here.
+    /// Makes the stores to `range`, which is not empty, durable. A store to a bad page does not
+    /// make this function fail.
     fn write_back(&self, range: &Range<u64>) -> Result {
         let (first, last) = (range.start as i64, (range.end - 1) as i64);
         // SAFETY: the mapping is valid. Its writeback is synchronous, so there is nothing to wait
@@ -140,7 +142,7 @@ impl<T: FileSystem> Inode<T> {
             {
                 return Err(EBUSY);
             }
-            // SAFETY: it has no precondition but that the caller may sleep.
+            // SAFETY: `msleep` only requires that the caller may sleep.
             unsafe { bindings::msleep(1) };
         }
         Ok(())
@@ -181,7 +183,8 @@ impl<T: FileSystem> Inode<T> {
         self.remove_dax_entries(&whole, patience)
     }
 
-    /// Runs `change` while no page of the file is being faulted in. What is mapped stays so.
+    /// Runs `change` while no page of the file is being faulted in. Pages that are mapped stay
+    /// mapped.
     pub fn without_faults<R>(&self, change: impl FnOnce() -> R) -> R {
         let _lock = self.invalidate_lock().write(0);
         change()
@@ -202,8 +205,9 @@ impl<T: FileSystem> Inode<T> {
         })
     }
 
-    /// Like [`Self::with_range_unmapped`], but it keeps private pages, and waits for a pinned one
-    /// only with this `patience`.
+    /// Runs `change` while no block of `range` is mapped or pinned. Unlike
+    /// [`Self::with_range_unmapped`], this keeps private pages, and waits for a pinned page only as
+    /// long as `patience` allows.
     pub fn with_range_free<R>(
         &self,
         range: Range<u64>,
@@ -219,26 +223,27 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn discard_pages(&self, start: u64) {
         if self.was_mapped() {
             let start = start.next_multiple_of(PAGE_SIZE as u64) as i64;
-            // SAFETY: the mapping is valid. No length means to the end.
+            // SAFETY: the mapping is valid. A length of 0 means up to the end of the file.
             unsafe { bindings::unmap_mapping_range(self.mapping(), start, 0, 1) };
         }
     }
 
-    /// Whether a task could store to it through a mapping. Without the invalidate lock this is only
-    /// a hint.
+    /// Whether a task could store to the file through a mapping. Without the invalidate lock this
+    /// is only a hint.
     pub fn is_mapped_for_writing(&self) -> bool {
         // SAFETY: the mapping is valid.
         unsafe { bindings::helper_mapping_writably_mapped(self.mapping()) }
     }
 
-    /// Whether it is in some task's address space. This is only a hint.
+    /// Whether the file is mapped in some task's address space. This is only a hint.
     pub fn is_mapped(&self) -> bool {
         // SAFETY: the mapping is valid.
         unsafe { bindings::helper_mapping_mapped(self.mapping()) }
     }
 
-    /// Runs `change`, which may move the blocks from the offset that `start` gives on, unless that
-    /// gives none or one of those blocks is pinned. Both are called with faults locked out.
+    /// Unmaps the file from the offset that `start` returns, and runs `change`, which may move the
+    /// blocks from there on. Returns `None`, without running `change`, if `start` returns `None` or
+    /// one of the blocks stays pinned. Both closures are called with faults locked out.
     pub fn with_end_unmapped<R>(
         &self,
         patience: Patience,
@@ -251,8 +256,8 @@ impl<T: FileSystem> Inode<T> {
             .then(change)
     }
 
-    /// Makes the stores through mappings durable, if they are `wanted`, unmaps every page, and
-    /// waits for those that are pinned. No fault may map one meanwhile.
+    /// Unmaps every page, and waits for the pages that are pinned. If `wanted` is set, stores
+    /// through mappings are first made durable. No fault may map a page meanwhile.
     pub(crate) fn drop_pages(&self, wanted: bool) {
         if wanted {
             _ = self.write_back(&(0..END));

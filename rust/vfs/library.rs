@@ -21,29 +21,29 @@ pub fn siphash(&[first, second]: &[u64; 2], bytes: &[u8]) -> u64 {
 /// Lets other tasks run, if any is waiting.
 #[inline]
 pub fn cond_resched() {
-    // SAFETY: it has no precondition but that the caller may sleep, like any that takes a mutex.
+    // SAFETY: `cond_resched` only requires that the caller may sleep, as taking a mutex does.
     unsafe { bindings::helper_cond_resched() }
 }
 
 /// Runs `action` such that memory reclaim for its allocations does not enter a filesystem.
 pub fn without_fs_reclaim<T>(action: impl FnOnce() -> T) -> T {
-    // SAFETY: it only changes the flags of the current task.
+    // SAFETY: `memalloc_nofs_save` only changes the flags of the current task.
     let flags = unsafe { bindings::helper_memalloc_nofs_save() };
     let result = action();
-    // SAFETY: `flags` come from the matching call above, in the same task.
+    // SAFETY: `flags` come from `memalloc_nofs_save` in the same task.
     unsafe { bindings::helper_memalloc_nofs_restore(flags) };
     result
 }
 
 /// Whether the current task is being killed.
 pub fn fatal_signal_pending() -> bool {
-    // SAFETY: it only reads the state of the current task.
+    // SAFETY: the function only reads the state of the current task.
     unsafe { bindings::helper_fatal_signal_pending() }
 }
 
 /// Fails unless the current task has `CAP_SYS_ADMIN`.
 pub fn require_admin() -> kernel::error::Result {
-    // SAFETY: it only reads the credentials of the current task.
+    // SAFETY: `capable` only reads the credentials of the current task.
     let capable = unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as i32) };
     capable.then_some(()).ok_or(kernel::error::code::EPERM)
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Hearing of a machine check before it takes a page away.
+//! Recording a machine check before the kernel unmaps the poisoned page.
 //!
 //! The kernel removes a poisoned page from its own mapping, and any access to the page then oopses.
 //! The firmware lists the bad sector only later, and on some machines never. So the page is put on
@@ -27,8 +27,9 @@ impl Subscription {
         notify_failure: Some(Self::notify),
     };
 
-    /// Subscribes for `region`, unless that is a partition: a disk has only one holder, and another
-    /// filesystem that wants to be it would lose DAX.
+    /// Subscribes to the machine checks of `region`, unless the region is a partition. A disk has
+    /// only one DAX holder, and a filesystem on another partition that asked to be the holder would
+    /// lose DAX.
     pub(crate) fn new(region: &DaxRegion) -> Option<Self> {
         // SAFETY: the block device is open.
         unsafe {
@@ -43,8 +44,9 @@ impl Subscription {
         }
     }
 
-    /// Lists `len` bytes at `offset` as bad, and leaves the rest to the kernel, which signals the
-    /// tasks that have them mapped. Any other error keeps the kernel from removing the page.
+    /// Lists `len` bytes at `offset` as bad. It then returns `EOPNOTSUPP`, which leaves it to the
+    /// kernel to signal the tasks that have the bytes mapped. Any other error keeps the kernel from
+    /// removing the page.
     ///
     /// # Safety
     ///
@@ -63,7 +65,7 @@ impl Subscription {
                 if !bindings::badblocks_set(list, offset / SECTOR, len.div_ceil(SECTOR), 1) {
                     return EIO.to_errno();
                 }
-                // These wait for the accesses and the writebacks that have not seen the new entry.
+                // Wait for the accesses and the writebacks that have not seen the new entry.
                 bindings::synchronize_rcu();
                 wait_for_writebacks();
             }

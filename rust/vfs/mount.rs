@@ -30,23 +30,24 @@ pub struct MountContext(Opaque<bindings::fs_context>);
 /// A superblock whose block device is open, and which has no filesystem yet.
 pub struct NewSuperBlock<'a> {
     raw: *mut bindings::super_block,
-    /// The mount that is making it.
+    /// The context of the mount that is creating the superblock.
     pub context: &'a MountContext,
-    /// The superblock keeps these two, so that they end with it whatever the filesystem does with
-    /// its handles.
+    /// The superblock keeps the region and the second device, so that both are released with the
+    /// superblock, whatever the filesystem does with its own handles.
     region: OnceCell<Connection>,
     second_device: OnceCell<Claim>,
 }
 
 /// What the VFS must know about a filesystem. Its block size is the page size.
 pub struct Description {
-    /// The number that `statfs` gives for its type.
+    /// The magic number that `statfs` reports for the filesystem's type.
     pub magic: u32,
-    /// Its UUID.
+    /// The UUID of the filesystem.
     pub uuid: [u8; 16],
     /// The largest size of a file.
     pub max_file_size: u64,
-    /// The seconds of the times that it can store, each with any nanoseconds.
+    /// The range of times that the filesystem can store, in seconds. Each second can have any
+    /// number of nanoseconds.
     pub seconds: RangeInclusive<i64>,
 }
 
@@ -55,11 +56,12 @@ impl MountContext {
     ///
     /// `raw` must be the argument of an operation on a context, for `'a`.
     unsafe fn from_raw<'a>(raw: *mut bindings::fs_context) -> &'a Self {
-        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        // SAFETY: `Self` is transparent, and the caller guarantees that `raw` is valid for `'a`.
         unsafe { &*raw.cast() }
     }
 
-    /// Whether the kernel is trying one type after another, and wants no word from the wrong ones.
+    /// Whether the kernel is trying one filesystem type after another, in which case a type that
+    /// does not match should log nothing.
     pub fn is_probing(&self) -> bool {
         // SAFETY: the context is valid, and ours.
         unsafe { (*self.0.get()).sb_flags & bindings::HELPER_SB_SILENT != 0 }
@@ -99,8 +101,8 @@ impl MountContext {
         }
     }
 
-    /// Tells `mount` if it listens, and otherwise the kernel's log, of something that does not stop
-    /// the mount.
+    /// Reports a problem that does not stop the mount: to `mount` if it listens, and otherwise to
+    /// the kernel's log.
     pub fn log_warning(&self, message: Arguments<'_>) {
         // SAFETY: the context is valid and ours, and so is its log, unless that is null. The
         // strings are C strings, and `%pA` takes `Arguments`.
@@ -159,7 +161,7 @@ impl NewSuperBlock<'_> {
 ///
 /// `sb` must be valid, with its block device open.
 unsafe fn drop_device_cache(sb: *mut bindings::super_block) -> Result {
-    // SAFETY: the caller promises an open device.
+    // SAFETY: the caller guarantees that the superblock's device is open.
     unsafe { block::drop_cache((*sb).s_bdev) }
 }
 
@@ -196,7 +198,8 @@ impl<T: FileSystem> Operations<T> {
 
     /// # Safety
     ///
-    /// `raw` must be the argument of one of these operations, which has not called this yet.
+    /// `raw` must be the argument of a running operation of [`Self::TABLE`], and that operation
+    /// must not have called this function before.
     unsafe fn parts<'a>(raw: *mut bindings::fs_context) -> (&'a MountContext, &'a mut T::Options) {
         // SAFETY: `init_context` has set the options, and operations on one context do not overlap.
         unsafe { (MountContext::from_raw(raw), &mut *(*raw).fs_private.cast()) }
@@ -246,7 +249,7 @@ impl<T: FileSystem> Operations<T> {
 
     /// # Safety
     ///
-    /// Only `get_tree_bdev` may call this. If it fails, [`kill`] undoes what it did.
+    /// Only `get_tree_bdev` may call this. If this function fails, [`kill`] undoes what it did.
     unsafe extern "C" fn fill(
         sb: *mut bindings::super_block,
         raw: *mut bindings::fs_context,
@@ -283,7 +286,7 @@ impl<T: FileSystem> Operations<T> {
         })
     }
 
-    /// Makes `new` a superblock of `data`.
+    /// Turns `new` into a superblock of the filesystem `data`.
     ///
     /// # Safety
     ///
@@ -308,8 +311,9 @@ impl<T: FileSystem> Operations<T> {
             log_limit: Opaque::zeroed(),
         };
         let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);
-        // SAFETY: both are valid and ours, and `mounted` stays where it is until `kill` frees it.
-        // INVARIANT: this initializes the rest of it, and sets `s_fs_info`.
+        // SAFETY: `sb` and `mounted` are valid and ours, and `mounted` stays where it is until
+        // `kill` frees it.
+        // INVARIANT: this initializes the rest of `mounted`, and sets `s_fs_info`.
         unsafe {
             bindings::helper_init_work(
                 (*mounted).work.get(),
@@ -364,7 +368,8 @@ impl<T: FileSystem> Operations<T> {
             }
             let outcome = this.without_background(|| {
                 T::remount(this, context, options, read_only)?;
-                // The VFS changes the flag only afterwards, and the background work goes by it.
+                // The VFS changes the read-only flag only after this callback, but the background
+                // work goes by that flag, and starts again before then.
                 // SAFETY: a remount holds `s_umount`.
                 unsafe { bindings::helper_sb_set_read_only(this.as_raw(), read_only) };
                 _ = this.drop_device_caches();
@@ -382,9 +387,9 @@ impl<T: FileSystem> Operations<T> {
 ///
 /// Only the VFS may call this, when it is done with a superblock of `T`, mounted or not.
 pub(crate) unsafe extern "C" fn kill<T: FileSystem>(sb: *mut bindings::super_block) {
-    // SAFETY: the superblock is ours. If it has `s_fs_info`, `attach` has set that, and it meets
-    // the invariant of `SuperBlock` until its inodes are gone. The device's file is kept past that,
-    // so that no other mount can have the device before `T` has let go of it.
+    // SAFETY: the superblock is ours. If `s_fs_info` is not null, `attach` has set it, and the
+    // superblock meets the invariant of `SuperBlock` until its inodes are gone. The device's file
+    // is released last, so that no other mount can have the device before `T` has let go of it.
     unsafe {
         let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
         if !mounted.is_null() {

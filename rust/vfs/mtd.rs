@@ -2,7 +2,8 @@
 
 //! Raw NAND flash, through the MTD layer.
 //!
-//! That layer is looked up when a chip is opened, and not linked, so a kernel need not have it.
+//! The functions of the MTD layer are looked up when a chip is opened, and are not linked, so the
+//! module also loads on a kernel without MTD.
 
 use crate::bindings::{self, erase_info, mtd_info};
 use crate::prelude::*;
@@ -22,17 +23,18 @@ struct Symbol<F> {
 
 impl<F> Drop for Symbol<F> {
     fn drop(&mut self) {
-        // SAFETY: it matches the `symbol_get` of the type invariant.
+        // SAFETY: this gives up the reference that `symbol_get` took, by the type invariant.
         unsafe { bindings::helper_symbol_put_addr(self.address) };
     }
 }
 
-/// The [`Symbol`] that a helper finds, or else returns `ENODEV`.
+/// Evaluates to the [`Symbol`] that `$helper` finds. If there is none, the enclosing function
+/// returns `ENODEV`.
 macro_rules! find {
     ($helper:ident) => {{
-        // SAFETY: it only looks a symbol up.
+        // SAFETY: the helper only looks a symbol up.
         let call = unsafe { bindings::$helper() }.ok_or(ENODEV)?;
-        // INVARIANT: each of those helpers is a `symbol_get`.
+        // INVARIANT: every helper that this macro is given calls `symbol_get`.
         Symbol {
             call,
             address: call as *mut c_void,
@@ -47,8 +49,8 @@ type OfBlock = unsafe extern "C" fn(*mut mtd_info, i64) -> c_int;
 ///
 /// # Invariants
 ///
-/// `get_mtd_device` has given `mtd`. `claim` is null, or a folder of that in sysfs which this has
-/// made.
+/// `get_mtd_device` has returned `mtd`. `claim` is null, or a directory that this value has created
+/// in the device's sysfs directory.
 pub struct NandDevice {
     mtd: NonNull<mtd_info>,
     claim: *mut bindings::kobject,
@@ -65,7 +67,7 @@ pub struct NandDevice {
 
 // SAFETY: an MTD device does its own locking, and may be used and released from any thread.
 unsafe impl Send for NandDevice {}
-// SAFETY: as above.
+// SAFETY: an MTD device does its own locking, so several threads may use it at once.
 unsafe impl Sync for NandDevice {}
 
 /// The minor number of the node at `path`, if that is one of an MTD device.
@@ -87,11 +89,12 @@ fn minor_at(path: &CStr) -> Result<Option<u32>> {
 }
 
 impl NandDevice {
-    /// Opens the node at `path` for `holder`, unless it is not one of an MTD device. It gives
-    /// `EOPNOTSUPP` for other kinds of flash, and `EBUSY` for a user that the MTD layer counts.
+    /// Opens the node at `path` for `holder`. Returns `None` if the node is not an MTD device.
+    /// Fails with `EOPNOTSUPP` for flash other than SLC NAND, and with `EBUSY` if the device has
+    /// another user that the MTD layer counts.
     ///
-    /// MTD has no exclusive opening, so a folder named `holder` in the device's own tells later
-    /// comers.
+    /// MTD has no exclusive open, so a directory named `holder` in the device's sysfs directory
+    /// shows later callers that the device is taken.
     #[inline(never)]
     pub fn open(path: &CStr, holder: &CStr) -> Result<Option<Self>> {
         let Some(minor) = minor_at(path)? else {
@@ -107,12 +110,12 @@ impl NandDevice {
             find!(helper_find_mtd_block_isbad),
         );
         let mark_bad = find!(helper_find_mtd_block_markbad);
-        // SAFETY: its module is loaded. With a null pointer it looks for the number, of which each
-        // has two nodes, and the odd one is read-only.
+        // SAFETY: the MTD module is loaded. Given a null pointer, `get_mtd_device` looks the device
+        // up by number. Each device has two minor numbers, of which the odd one is read-only.
         let mtd = from_err_ptr(unsafe { (get.call)(ptr::null_mut(), (minor / 2) as c_int) })?;
         let (mtd, claim) = (NonNull::new(mtd).ok_or(ENODEV)?, ptr::null_mut());
         let (number, read_only) = (minor / 2, minor % 2 == 1);
-        // INVARIANT: it has just been given.
+        // INVARIANT: `get_mtd_device` has just returned `mtd`, and `claim` is null.
         let mut this = Self {
             mtd,
             claim,
@@ -136,11 +139,11 @@ impl NandDevice {
             let folder = bindings::helper_mtd_kobject(this.raw());
             let other = bindings::helper_kobject_find(folder, holder.as_char_ptr());
             bindings::kernfs_put(other);
-            // One reference is that of its registration. Those of a whole chip are not always
-            // counted.
+            // One reference is the device's registration, and one is ours. The references to a
+            // whole chip are not always counted.
             let is_busy = !other.is_null() || bindings::helper_mtd_references(this.raw()) > 2;
             if !is_busy {
-                // INVARIANT: it is made here.
+                // INVARIANT: `claim` is created here, in the device's sysfs directory.
                 this.claim = bindings::kobject_create_and_add(holder.as_char_ptr(), folder);
             }
             bindings::helper_mtd_unlock(this.raw());
@@ -160,32 +163,32 @@ impl NandDevice {
         matches!(minor_at(path), Ok(Some(minor)) if minor / 2 == self.number)
     }
 
-    /// Its size in bytes.
+    /// The size of the device in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: the device is open.
         unsafe { bindings::helper_mtd_size(self.raw()) }
     }
 
-    /// The bytes of a page.
+    /// The size of a page in bytes.
     pub fn page_size(&self) -> u32 {
         // SAFETY: the device is open.
         unsafe { bindings::helper_mtd_writesize(self.raw()) }
     }
 
-    /// The bytes of an erase block.
+    /// The size of an erase block in bytes.
     pub fn erase_size(&self) -> u32 {
         // SAFETY: the device is open.
         unsafe { bindings::helper_mtd_erasesize(self.raw()) }
     }
 
-    /// Whether it is write-protected.
+    /// Whether the device is write-protected, or was opened through its read-only node.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: the device is open.
         self.read_only || !unsafe { bindings::helper_mtd_is_writable(self.raw()) }
     }
 
-    /// Fills `buffer` from `address`. `EUCLEAN` says that it has, and many bits had to be
-    /// corrected.
+    /// Fills `buffer` from `address`. `EUCLEAN` means that the buffer was filled, but that many
+    /// bits had to be corrected.
     pub fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         let (address, mut done) = (address.try_into()?, 0);
         // SAFETY: the device is open, and checks the range. The pointer and the length are a
@@ -206,17 +209,18 @@ impl NandDevice {
         }
     }
 
-    /// Programs `bytes` at `address`. `EIO` says that the chip could not.
+    /// Programs `bytes` at `address`. `EIO` means that the chip failed to program them.
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result {
         let (address, mut done) = (address.try_into()?, 0);
-        // SAFETY: as for a read.
+        // SAFETY: the device is open, and checks the range. The pointer and the length are a
+        // slice's.
         to_result(unsafe {
             (self.write.call)(self.raw(), address, bytes.len(), &mut done, bytes.as_ptr())
         })?;
         (done == bytes.len()).then_some(()).ok_or(EIO)
     }
 
-    /// Erases the block at `address`, likewise.
+    /// Erases the block at `address`. `EIO` means that the chip failed to erase it.
     pub fn erase(&self, address: u64) -> Result {
         let mut request = erase_info {
             addr: address,
@@ -235,17 +239,18 @@ impl NandDevice {
         to_result(status).map(|()| status > 0)
     }
 
-    /// Marks it so.
+    /// Marks the block at `address` as bad.
     pub fn mark_bad(&self, address: u64) -> Result {
-        // SAFETY: as above.
+        // SAFETY: the device is open, and checks the address.
         to_result(unsafe { (self.mark_bad.call)(self.raw(), address.try_into()?) })
     }
 }
 
 impl Drop for NandDevice {
     fn drop(&mut self) {
-        // SAFETY: by the type invariant; the first two take a null pointer. Neither is used again,
-        // and the symbols are put only after this.
+        // SAFETY: `claim` and `mtd` are ours, by the type invariant, and the `kobject` functions
+        // accept a null pointer. Neither field is used again, and the symbols are put only after
+        // this call.
         unsafe {
             bindings::kobject_del(self.claim);
             bindings::kobject_put(self.claim);

@@ -16,7 +16,7 @@ use kernel::types::Opaque;
 
 const LOCKS: usize = 61;
 
-// How the DAX code lays out the value of an entry. No header tells.
+// The layout of the value of a DAX entry. The DAX code defines it privately, in no header.
 const ENTRY_IS_HUGE: usize = 1 << 1;
 const ENTRY_HAS_NO_MEMORY: usize = 1 << 2 | 1 << 3;
 const ENTRY_FRAME_SHIFT: u32 = 4;
@@ -35,7 +35,7 @@ impl FolioLocks {
         locks
             .iter()
             .for_each(|lock| unsafe { bindings::helper_mutex_init(lock.get()) });
-        // INVARIANT: all have just been initialized.
+        // INVARIANT: all the mutexes have just been initialized.
         Ok(Self(locks))
     }
 
@@ -43,7 +43,7 @@ impl FolioLocks {
         let mutex = NonNull::from(&self.0[(address / HUGE_PAGE) as usize % LOCKS]).cast();
         // SAFETY: the mutex is initialized, by the type invariant.
         unsafe { bindings::helper_mutex_lock(mutex.as_ptr()) };
-        // INVARIANT: it has just been taken.
+        // INVARIANT: this task has just taken the mutex.
         FolioLock(mutex)
     }
 }
@@ -56,7 +56,8 @@ impl FolioLocks {
 pub(crate) struct FolioLock(NonNull<bindings::mutex>);
 
 impl FolioLock {
-    /// Turns it into a pointer that the DAX code can carry from one callback to the next.
+    /// Turns the held lock into a pointer that the DAX code can carry from one callback to the
+    /// next.
     pub(crate) fn into_raw(self) -> *mut c_void {
         core::mem::ManuallyDrop::new(self).0.as_ptr().cast()
     }
@@ -109,7 +110,8 @@ impl<T: FileSystem> Inode<T> {
                 bindings::helper_virt_to_pfn(page.cast())
             })? as u64;
         if (frame << PAGE_SHIFT) % len.max(1) != 0 {
-            // This is a huge fault, and it falls back on small ones.
+            // Only a huge page can be misaligned. The error makes the fault fall back on small
+            // pages.
             return Err(EIO);
         }
         let is_free = |address| {

@@ -17,7 +17,7 @@ const FLAGS: u32 = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindin
 ///
 /// # Invariants
 ///
-/// The cache is live, and owned by this.
+/// The cache is live, and this value owns it.
 struct InodeCache(NonNull<bindings::kmem_cache>);
 
 impl Drop for InodeCache {
@@ -34,7 +34,8 @@ impl Drop for InodeCache {
 ///
 /// # Invariants
 ///
-/// `kind` is registered. Each mount holds a reference to the module, so this outlives them all.
+/// `kind` is registered. Each mount holds a reference to the module, so the registration outlives
+/// every mount.
 #[pin_data(PinnedDrop)]
 pub struct Registration<T: FileSystem> {
     cache: InodeCache,
@@ -45,9 +46,9 @@ pub struct Registration<T: FileSystem> {
     filesystem: PhantomData<T>,
 }
 
-// SAFETY: it never changes, and what it owns may be used and dropped on any thread.
+// SAFETY: a registration never changes, and what it owns may be used and dropped on any thread.
 unsafe impl<T: FileSystem> Send for Registration<T> {}
-// SAFETY: as above.
+// SAFETY: a registration never changes, and what it owns may be used by several threads at once.
 unsafe impl<T: FileSystem> Sync for Registration<T> {}
 
 impl<T: FileSystem> Registration<T> {
@@ -83,8 +84,8 @@ impl<T: FileSystem> Registration<T> {
     ///
     /// `kind` must be the type of a superblock of `T` that is live for `'a`.
     pub(crate) unsafe fn of<'a>(kind: *mut bindings::file_system_type) -> &'a Self {
-        // SAFETY: such a type is the field of a live `Self`, whose other fields were made before
-        // it.
+        // SAFETY: the type of a superblock of `T` is the `kind` field of a live `Self`, whose other
+        // fields were initialized before `kind`.
         unsafe { &*kernel::container_of!(Opaque::cast_from(kind), Self, kind) }
     }
 
@@ -107,7 +108,7 @@ impl<T: FileSystem> Registration<T> {
 #[pinned_drop]
 impl<T: FileSystem> PinnedDrop for Registration<T> {
     fn drop(self: Pin<&mut Self>) {
-        // SAFETY: it is registered, by the type invariant.
+        // SAFETY: `kind` is registered, by the type invariant.
         unsafe { bindings::unregister_filesystem(self.kind.get()) };
     }
 }

@@ -2,8 +2,8 @@
 
 //! Taking back the mappings of a device that is being removed.
 //!
-//! Its memory and its `struct page`s go with it, so no page table and no inode may refer to them
-//! after that. The filesystem is shut down first, so no fault maps a page again.
+//! The device's memory and its `struct page`s disappear with it, so no page table and no inode may
+//! refer to them afterwards. The filesystem is shut down first, so no fault maps a page again.
 
 use crate::library::cond_resched;
 use crate::{bindings, FileSystem, Inode, SuperBlock};
@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use kernel::sync::aref::ARef;
 
 impl<T: FileSystem> Inode<T> {
-    /// Records whether it may refer to pages of the device.
+    /// Records whether the inode may refer to pages of the device.
     pub(crate) fn set_holds_pages(&self, holds: bool) {
         let holders = self.super_block().page_holders();
         match (self.shared().holds_pages.swap(holds, SeqCst), holds) {
@@ -30,20 +30,22 @@ impl<T: FileSystem> SuperBlock<T> {
             let mut current = None;
             while let Some(inode) = self.inode_after(current.as_deref()) {
                 if inode.shared().holds_pages.load(SeqCst) {
-                    // This waits for the faults that are running. It is not kept, because a task
-                    // that has pinned a page may have to fail in another fault before it lets go.
+                    // Taking the lock waits for the faults that are running. The lock is not kept,
+                    // because a task that has pinned a page may have to fail in another fault
+                    // before it releases the page.
                     drop(inode.invalidate_lock().write(0));
                     inode.drop_pages(true);
                 }
                 current = Some(inode);
                 cond_resched();
             }
-            // SAFETY: it has no precondition but that the caller may sleep.
+            // SAFETY: `msleep` only requires that the caller may sleep.
             unsafe { bindings::msleep(1) };
         }
     }
 
-    /// The next inode of the list that is not being evicted.
+    /// Returns the inode after `previous` in the superblock's list, skipping those that are being
+    /// evicted.
     fn inode_after(&self, previous: Option<&Inode<T>>) -> Option<ARef<Inode<T>>> {
         // SAFETY: the superblock is valid. The list is read under its lock, which keeps its members
         // from being freed, and the reference to `previous` keeps that a member.

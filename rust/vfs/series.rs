@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What differs between the kernel series. Kbuild sets `linux_7_2` for that one, and only this
-//! crate sees it.
+//! What differs between the supported kernel series. Kbuild sets `linux_7_2` when it builds for
+//! Linux 7.2, and only this crate sees that setting.
 
 use crate::bindings;
 use kernel::prelude::*;
@@ -32,8 +32,8 @@ pub mod prelude {
     );
 }
 
-/// Opens the block device at `path` for `sb` alone, which then hears of its removal. Gives an error
-/// as a pointer.
+/// Opens the block device at `path` for `sb` alone. The superblock is then told if the device is
+/// removed. An error is returned as an error pointer.
 ///
 /// # Safety
 ///
@@ -62,7 +62,7 @@ pub(crate) unsafe fn open_device(
 ///
 /// `file` must be a block device that was opened for `_sb`, and must not be used again.
 pub(crate) unsafe fn release_device(file: *mut bindings::file, _sb: *mut bindings::super_block) {
-    // SAFETY: the caller promises that.
+    // SAFETY: the caller guarantees that `file` was opened for `_sb`, and is not used again.
     unsafe {
         #[cfg(linux_7_2)]
         bindings::bdev_fput(file);

@@ -25,13 +25,13 @@ pub trait FileSystem:
 {
     /// The name that `mount -t` takes.
     const NAME: &'static CStr;
-    /// The name of the slab cache of its inodes.
+    /// The name of the slab cache of the filesystem's inodes.
     const INODE_CACHE: &'static CStr;
 
-    /// Its mount options, before any is parsed.
+    /// The mount options. The default value is their state before any option is parsed.
     type Options: Default + Send;
 
-    /// Takes in one mount option.
+    /// Parses one mount option into `options`.
     fn parse_option(
         context: &MountContext,
         options: &mut Self::Options,
@@ -42,10 +42,11 @@ pub trait FileSystem:
     /// Opens the filesystem.
     fn mount(new: &NewSuperBlock<'_>, options: &Self::Options) -> Result<(Self, Description)>;
 
-    /// Its root directory.
+    /// Returns the root directory.
     fn root(sb: &SuperBlock<Self>) -> Result<ARef<crate::Inode<Self>>>;
 
-    /// Changes the options. If it becomes read-only, no writer and no background work is running.
+    /// Changes the options. If the filesystem becomes read-only, no writer and no background work
+    /// is running.
     fn remount(
         sb: &SuperBlock<Self>,
         context: &MountContext,
@@ -56,29 +57,30 @@ pub trait FileSystem:
     /// Gives `show` the name and the value of each option for `/proc/mounts`.
     fn show_options(sb: &SuperBlock<Self>, show: impl FnMut(&CStr, Option<&CStr>));
 
-    /// Fails if it has been shut down.
+    /// Fails if the filesystem has been shut down.
     fn check(sb: &SuperBlock<Self>) -> Result;
 
-    /// Makes it fail from now on, because its device is going away.
+    /// Makes every later operation fail, because the filesystem's device is going away.
     fn shut_down(sb: &SuperBlock<Self>);
 
     /// Whether every new file gets the group of its directory, as on BSD.
     fn inherits_groups(&self) -> bool;
 
-    /// Runs `attempt`, and again for as long as that gives `ENOSPC` and room can be made. Only
-    /// `attempt` itself holds an invalidate lock.
+    /// Runs `attempt`, and repeats it for as long as it fails with `ENOSPC` and room can be made.
+    /// The caller holds no invalidate lock, though `attempt` may take one.
     fn with_room(sb: &SuperBlock<Self>, attempt: impl FnMut() -> Result) -> Result;
 
-    /// How full it is.
+    /// Returns the space and the inodes that are used and free, for `statfs`.
     fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
 
-    /// The names of the numbers that it shows in sysfs.
+    /// The names of the counters that the filesystem shows in sysfs.
     fn counter_names() -> impl Iterator<Item = &'static CStr>;
 
-    /// The number whose name is at `index`.
+    /// Returns the counter whose name is at `index` in [`Self::counter_names`].
     fn counter(&self, index: usize) -> u64;
 
-    /// Is the last call of a mount that has succeeded. No inode and no background work is left.
+    /// Ends a mount that has succeeded. This is the last call, and no inode and no background work
+    /// is left.
     fn unmount(sb: &SuperBlock<Self>);
 
     /// Does one step of the work that follows a writable mount or [`SuperBlock::start_background`].
@@ -99,7 +101,7 @@ pub struct Statistics {
 
 /// What a superblock's `s_fs_info` points to.
 pub(crate) struct Mounted<T> {
-    /// It points to `data`, so it is dropped first.
+    /// The sysfs files point to `data`, so this field is dropped first.
     pub(crate) counters: Option<Counters<T>>,
     pub(crate) data: T,
     pub(crate) region: Connection,
@@ -107,7 +109,7 @@ pub(crate) struct Mounted<T> {
     /// The device that the filesystem has from [`NewSuperBlock::open_device`], if any.
     pub(crate) second_device: Option<Claim>,
     pub(crate) folio_locks: FolioLocks,
-    /// The inodes that may refer to pages of the region.
+    /// The number of inodes that may refer to pages of the region.
     pub(crate) page_holders: AtomicUsize,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,
@@ -120,8 +122,8 @@ pub(crate) struct Mounted<T> {
 ///
 /// # Invariants
 ///
-/// Its `s_fs_info` is an initialized `Mounted<T>`, which lives until the last inode is evicted and
-/// the background work has stopped.
+/// The superblock's `s_fs_info` points to an initialized `Mounted<T>`, which lives until the last
+/// inode is evicted and the background work has stopped.
 #[repr(transparent)]
 pub struct SuperBlock<T>(Opaque<bindings::super_block>, PhantomData<T>);
 
@@ -137,7 +139,7 @@ impl<T: FileSystem> SuperBlock<T> {
     ///
     /// `raw` must meet the type invariant for `'a`.
     pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
-        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        // SAFETY: `Self` is transparent, and the caller guarantees the type invariant for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -174,7 +176,7 @@ impl<T: FileSystem> SuperBlock<T> {
         &self.mounted().page_holders
     }
 
-    /// Whether it is mounted read-only.
+    /// Whether the filesystem is mounted read-only.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: the superblock is valid. A remount may change the flags, hence the volatile read.
         let flags = unsafe { (&raw const (*self.as_raw()).s_flags).read_volatile() };
@@ -196,7 +198,8 @@ impl<T: FileSystem> SuperBlock<T> {
         log_error(T::NAME.as_char_ptr(), self.device_name(), message);
     }
 
-    /// Stops the machine, because its administrator has asked for that in this case.
+    /// Panics the kernel with `message`. This is for errors on which the administrator has asked
+    /// for a panic.
     pub fn panic(&self, message: Arguments<'_>) {
         let (format, name) = (c"%s (%s): %pA".as_char_ptr(), T::NAME.as_char_ptr());
         // SAFETY: both names are C strings, and `%pA` takes a pointer to `Arguments`.
@@ -208,15 +211,15 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { &raw const (*self.as_raw()).s_id }.cast()
     }
 
-    /// Runs `change`, which no system call has announced, unless the filesystem is frozen or
-    /// read-only.
+    /// Runs `change` unless the filesystem is frozen or read-only. This is for changes that no
+    /// system call has taken write access for.
     pub fn if_writable<R>(&self, change: impl FnOnce() -> R) -> Option<R> {
         // SAFETY: the superblock is valid.
         if !unsafe { bindings::helper_sb_start_intwrite_trylock(self.as_raw()) } {
             return None;
         }
         let result = (!self.is_read_only()).then(change);
-        // SAFETY: it matches the call above.
+        // SAFETY: the superblock is valid, and `sb_start_intwrite_trylock` has succeeded for it.
         unsafe { bindings::helper_sb_end_intwrite(self.as_raw()) };
         result
     }
@@ -226,12 +229,12 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: the device is open.
         to_result(unsafe { bindings::bdev_freeze(self.region().bdev()) })?;
         action();
-        // SAFETY: it matches the call above.
+        // SAFETY: the device is open, and `bdev_freeze` has succeeded for it.
         to_result(unsafe { bindings::bdev_thaw(self.region().bdev()) })
     }
 
-    /// Writes out and drops the page caches of its devices, so that other readers see what it has
-    /// written.
+    /// Writes out and drops the page caches of the filesystem's devices, so that other readers of
+    /// the devices see what the filesystem has written.
     pub(crate) fn drop_device_caches(&self) -> Result {
         _ = self.second_device().map(BlockDevice::drop_cache);
         // SAFETY: the device is open.
@@ -278,8 +281,9 @@ impl<T: FileSystem> SuperBlock<T> {
         T::unmount(unsafe { Self::from_raw(sb) });
     }
 
-    /// The requests to a [`BlockDevice`] that has gone fail, and the rest goes on. An error makes
-    /// the VFS shut the filesystem down.
+    /// Handles the removal of either device. If the second device has gone, requests to its
+    /// [`BlockDevice`] fail and the filesystem goes on. If the main device has gone, this returns
+    /// an error, which makes the VFS shut the filesystem down.
     ///
     /// # Safety
     ///
@@ -345,7 +349,8 @@ impl<T: FileSystem> SuperBlock<T> {
                 )
             };
             let statistics = T::statistics(this)?;
-            // SAFETY: the superblock is valid, and these do not change after the mount.
+            // SAFETY: the superblock is valid, and its magic number and id do not change after the
+            // mount.
             let (magic, fsid) = unsafe {
                 (
                     (*this.as_raw()).s_magic,

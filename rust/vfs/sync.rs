@@ -19,7 +19,7 @@ pub struct RwSemaphore(Opaque<bindings::rw_semaphore>);
 
 // SAFETY: a semaphore is made to be used from any thread.
 unsafe impl Send for RwSemaphore {}
-// SAFETY: as above.
+// SAFETY: a semaphore is made to be used by several threads at once.
 unsafe impl Sync for RwSemaphore {}
 
 /// Ownership of an [`RwSemaphore`].
@@ -33,11 +33,11 @@ pub struct RwGuard<'a, const EXCLUSIVE: bool> {
 }
 
 impl RwSemaphore {
-    /// A new semaphore. All that are made here are of one class to lockdep.
+    /// Creates a semaphore. All semaphores that this function creates share one lockdep class.
     pub fn new() -> Result<Pin<KBox<Self>>> {
         let semaphore = KBox::pin(Self(Opaque::uninit()), GFP_KERNEL)?;
         // SAFETY: the memory is valid and pinned, and nothing else refers to it yet.
-        // INVARIANT: this initializes it.
+        // INVARIANT: `init_rwsem` initializes the semaphore.
         unsafe { bindings::helper_init_rwsem(semaphore.0.get()) };
         Ok(semaphore)
     }
@@ -46,7 +46,8 @@ impl RwSemaphore {
     ///
     /// `raw` must be initialized, and stay valid for `'a`.
     pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::rw_semaphore) -> &'a Self {
-        // SAFETY: `Self` is transparent, and the caller promises the rest.
+        // SAFETY: `Self` is transparent, and the caller guarantees that the semaphore is
+        // initialized and stays valid for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -55,15 +56,15 @@ impl RwSemaphore {
     pub fn read(&self) -> RwGuard<'_, false> {
         // SAFETY: the semaphore is initialized, by the type invariant.
         unsafe { bindings::down_read(self.0.get()) };
-        // INVARIANT: it was just taken for reading.
+        // INVARIANT: this task has just taken the semaphore for reading.
         RwGuard {
             semaphore: self,
             _task: PhantomData,
         }
     }
 
-    /// Takes shared or sole ownership. It waits for that only if it `may_wait`, and else gives
-    /// `EAGAIN`.
+    /// Takes shared or exclusive ownership. If the semaphore is not free, this waits if `may_wait`
+    /// is set, and fails with `EAGAIN` otherwise.
     pub(crate) fn take<const EXCLUSIVE: bool>(
         &self,
         may_wait: bool,
@@ -78,7 +79,7 @@ impl RwSemaphore {
                 (false, _) => return Err(EAGAIN),
             }
         }
-        // INVARIANT: it was just taken in that mode.
+        // INVARIANT: this task has just taken the semaphore, for writing exactly if `EXCLUSIVE`.
         Ok(RwGuard {
             semaphore: self,
             _task: PhantomData,
@@ -91,7 +92,7 @@ impl RwSemaphore {
         let subclass = nesting.min(bindings::MAX_LOCKDEP_SUBCLASSES as usize - 1) as c_int;
         // SAFETY: the semaphore is initialized, by the type invariant.
         unsafe { bindings::helper_down_write_nested(self.0.get(), subclass) };
-        // INVARIANT: it was just taken for writing.
+        // INVARIANT: this task has just taken the semaphore for writing.
         RwGuard {
             semaphore: self,
             _task: PhantomData,
@@ -107,7 +108,8 @@ impl<const EXCLUSIVE: bool> Drop for RwGuard<'_, EXCLUSIVE> {
         } else {
             bindings::up_read
         };
-        // SAFETY: this task holds it in that mode, by the type invariant.
+        // SAFETY: this task holds the semaphore in the mode that `release` undoes, by the type
+        // invariant.
         unsafe { release(self.semaphore.0.get()) }
     }
 }

@@ -12,21 +12,22 @@ use kernel::types::Opaque;
 ///
 /// # Invariants
 ///
-/// This owns a reference to the object, which `kobject_create_and_add` has made.
+/// This value owns a reference to the `kobject`, which `kobject_create_and_add` has made.
 pub(crate) struct Folder(NonNull<bindings::kobject>);
 
 impl Folder {
     /// # Safety
     ///
-    /// `name` must be a C string, and `parent` a live object.
+    /// `name` must be a C string, and `parent` a live `kobject`.
     unsafe fn new(name: *const c_char, parent: *mut bindings::kobject) -> Result<Self> {
-        // SAFETY: by the caller's promise. The object takes a reference to its parent.
+        // SAFETY: the caller guarantees that `name` is a C string and `parent` is live. The new
+        // `kobject` takes a reference to its parent.
         NonNull::new(unsafe { bindings::kobject_create_and_add(name, parent) })
             .map(Self)
             .ok_or(ENOMEM)
     }
 
-    /// `/sys/fs/<name>`.
+    /// Creates `/sys/fs/<name>`.
     pub(crate) fn of_filesystem(name: &CStr) -> Result<Self> {
         // SAFETY: `fs_kobj` is set once, before any module is loaded, and is never freed.
         unsafe { Self::new(name.as_char_ptr(), bindings::fs_kobj) }
@@ -35,7 +36,8 @@ impl Folder {
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        // SAFETY: the reference is ours. Deleting it first waits for the readers of its files.
+        // SAFETY: the reference is ours. Deleting the `kobject` first waits for the readers of its
+        // files.
         unsafe {
             bindings::kobject_del(self.0.as_ptr());
             bindings::kobject_put(self.0.as_ptr());
@@ -56,7 +58,7 @@ struct Attribute<T> {
 ///
 /// Each attribute's `data` is valid, and `attributes` does not change, while `_folder` lives.
 pub(crate) struct Counters<T> {
-    // Dropped first.
+    // The folder is dropped first, because its files point into the attributes.
     _folder: Folder,
     _attributes: KVec<Attribute<T>>,
 }
@@ -89,7 +91,7 @@ impl<T: FileSystem> Counters<T> {
                 GFP_KERNEL,
             )?;
         }
-        // SAFETY: `parent` is live, and the caller promises the name.
+        // SAFETY: `parent` is live, and the caller guarantees that `name` is a C string.
         let folder = unsafe { Folder::new(name, parent.0.as_ptr()) }?;
         let this = Self {
             _folder: folder,
@@ -97,7 +99,7 @@ impl<T: FileSystem> Counters<T> {
         };
         for attribute in &this._attributes {
             let (folder, raw) = (this._folder.0.as_ptr(), attribute.raw.get().cast());
-            // SAFETY: the folder is live, and the attribute stays where it is until that is
+            // SAFETY: the folder is live, and the attribute stays where it is until the folder is
             // deleted.
             to_result(unsafe { bindings::sysfs_create_file_ns(folder, raw, core::ptr::null()) })?;
         }
@@ -112,8 +114,8 @@ impl<T: FileSystem> Counters<T> {
         attribute: *mut bindings::kobj_attribute,
         page: *mut c_char,
     ) -> isize {
-        // SAFETY: it starts an `Attribute<T>`, whose data is valid by the type invariant. The page
-        // is that of this read, and the format fits the argument.
+        // SAFETY: `attribute` is the first field of an `Attribute<T>`, whose data is valid by the
+        // type invariant. `page` is the buffer of this read, and the format fits the argument.
         unsafe {
             let attribute = &*attribute.cast::<Attribute<T>>();
             let value: u64 = (*attribute.data).counter(attribute.index);

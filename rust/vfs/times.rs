@@ -2,9 +2,9 @@
 
 //! The times of an inode in memory.
 //!
-//! They are multigrain timestamps. A change usually gets the coarse time of the last tick, and so
-//! stores nothing if an earlier change has had the same. After a `stat`, the next change gets a
-//! finer one, so whoever compares times sees every change.
+//! The times are multigrain timestamps. A change usually gets the coarse time of the last tick, and
+//! so need not store a time if an earlier change had the same one. After a `stat`, the next change
+//! gets a finer time, so whoever compares times sees every change.
 
 use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode};
@@ -14,7 +14,7 @@ use crate::{bindings, FileSystem, Inode};
 pub struct Time {
     /// The whole seconds, rounded down.
     pub seconds: i64,
-    /// Less than a second more.
+    /// The nanoseconds after `seconds`, which are less than one second.
     pub nanoseconds: u32,
 }
 
@@ -37,7 +37,8 @@ impl From<Time> for bindings::timespec64 {
 }
 
 impl<T: FileSystem> Inode<T> {
-    /// The time to give to a change of it. This changes nothing, so the change may still fail.
+    /// Returns the timestamp for a change to this inode. The inode is not modified, so the change
+    /// may still fail.
     #[inline]
     pub fn now(&self) -> Time {
         // SAFETY: the inode is valid.
@@ -58,7 +59,8 @@ impl<T: FileSystem> Inode<T> {
     #[inline(never)]
     fn now_after_query(&self) -> Time {
         // SAFETY: the inode is valid. Stamping uses only the times, the flags that say they are
-        // multigrain, the superblock, and for tracing the number. The stand-in has all of those.
+        // multigrain, the superblock, and for tracing the number. The stand-in has all of these
+        // fields.
         unsafe {
             let (raw, mut stand_in) = (self.as_raw(), core::mem::zeroed::<bindings::inode>());
             (stand_in.i_sb, stand_in.i_ino) = ((*raw).i_sb, self.number());
@@ -69,7 +71,7 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// When it last changed in any way.
+    /// The change time of the inode.
     pub(crate) fn changed(&self) -> Time {
         // SAFETY: the inode is valid.
         unsafe { bindings::helper_inode_get_ctime(self.as_raw()) }.into()

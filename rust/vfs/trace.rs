@@ -35,21 +35,21 @@ macro_rules! fire {
 macro_rules! events {
     (ranges: $($range:ident),*; names: $($name:ident),*; inodes: $($inode:ident),*;) => {
         $(
-            /// Tells of that operation on `len` bytes of `file` from `offset` on.
+            /// Fires the tracepoint of this name, for `len` bytes of `file` from `offset` on.
             #[inline(always)]
             pub fn $range<T: FileSystem>(file: &Inode<T>, offset: u64, len: u64) {
                 fire!($range, file.super_block(), file.number(), offset, len);
             }
         )*
         $(
-            /// Tells of that operation on `name` in `directory`.
+            /// Fires the tracepoint of this name, for `name` in `directory`.
             #[inline(always)]
             pub fn $name<T: FileSystem>(directory: &Inode<T>, name: &[u8]) {
                 fire!($name, directory.super_block(), directory.number(), name.as_ptr(), name.len());
             }
         )*
         $(
-            /// Tells of that operation on the inode `number`.
+            /// Fires the tracepoint of this name, for the inode `number`.
             #[inline(always)]
             pub fn $inode<T: FileSystem>(sb: &SuperBlock<T>, number: u64) {
                 fire!($inode, sb, number);

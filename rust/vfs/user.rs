@@ -2,9 +2,9 @@
 
 //! Copying between a user's buffer and a [`DaxRegion`].
 //!
-//! A copy never waits for a page fault, so the filesystem may hold any lock during it, even one
-//! that the fault would need. It stops short instead. [`transfer`] then faults the pages in, with
-//! no such lock held, and asks the filesystem for the rest.
+//! A copy never waits for a page fault, so the filesystem may hold any lock during a copy, even one
+//! that the fault would need. The copy stops short instead. [`transfer`] then faults the pages in,
+//! with no such lock held, and asks the filesystem for the rest.
 
 use crate::library::fatal_signal_pending;
 use crate::prelude::*;
@@ -12,11 +12,12 @@ use crate::{bindings, DaxRegion, Patience};
 use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 
-/// The most that the filesystem is asked for at once, so that a task can be killed in between.
+/// The most bytes that the filesystem is asked for in one call, so that a task can be killed
+/// between calls.
 const MOST_AT_ONCE: u64 = 8 << 20;
-/// How often in a row a copy may stop short at its first page although that has just been faulted
-/// in. Reclaim can bring that about a few times. Beyond this, the memory itself is failing, on one
-/// side or the other.
+/// How many times in a row a copy may stop short at its first page although that page has just been
+/// faulted in. Reclaim can cause this a few times. Beyond the limit, either the user's memory or
+/// the persistent memory is failing.
 const MOST_STALLS: u32 = 1000;
 
 /// A buffer of a read or a write.
@@ -26,7 +27,7 @@ const MOST_STALLS: u32 = 1000;
 /// `iter` is valid and not used elsewhere while this lives. It is a source exactly if `SOURCE`.
 pub struct UserBuffer<const SOURCE: bool> {
     iter: *mut bindings::iov_iter,
-    /// What was left of it when the filesystem was last called.
+    /// The bytes that were left in `iter` when the filesystem was last called.
     base: usize,
     /// Whether a copy has stopped short.
     faulted: bool,
@@ -47,7 +48,7 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
         iter: *mut bindings::iov_iter,
         request: *const bindings::kiocb,
     ) -> Self {
-        // SAFETY: by the caller's promise.
+        // SAFETY: the caller guarantees that `request` is valid.
         let may_block = unsafe { (*request).ki_flags } & bindings::HELPER_IOCB_NOWAIT == 0;
         Self {
             iter,
@@ -57,14 +58,15 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
         }
     }
 
-    /// Whether its request may wait for a device or a lock. If not, the filesystem gives `EBUSY`
-    /// instead.
+    /// Whether the request may wait for a device or a lock. If not, the filesystem fails with
+    /// `EBUSY` instead of waiting.
     pub fn may_block(&self) -> bool {
         self.may_block
     }
 
-    /// What its request gets for the filesystem's `error`. Only `EAGAIN` makes io_uring try again,
-    /// and wait.
+    /// Returns the error that the request gets for the filesystem's `error`. `EBUSY` becomes
+    /// `EAGAIN` for a request that may not block, because only `EAGAIN` makes io_uring retry with
+    /// blocking allowed.
     pub(crate) fn refusal(&self, error: Error) -> Error {
         if !self.may_block && error == EBUSY {
             EAGAIN
@@ -78,7 +80,7 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
         unsafe { bindings::helper_iov_iter_count(self.iter) }
     }
 
-    /// Goes to `skip` bytes after the start of this call of the filesystem.
+    /// Positions the buffer `skip` bytes after where it was when the filesystem was last called.
     fn seek(&mut self, skip: usize) {
         let done = self.base.saturating_sub(self.left());
         // SAFETY: `iter` is valid. It has been advanced by `done`, and stops at its end.
@@ -97,10 +99,10 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
         len: usize,
         copy: impl FnOnce(*mut bindings::iov_iter) -> usize,
     ) -> usize {
-        // SAFETY: it only changes a count of the current task, which the call below restores.
+        // SAFETY: this only raises a count of the current task, which `pagefault_enable` restores.
         unsafe { bindings::helper_pagefault_disable() };
         let copied = copy(self.iter);
-        // SAFETY: it matches the call above.
+        // SAFETY: this task has called `pagefault_disable`.
         unsafe { bindings::helper_pagefault_enable() };
         self.faulted |= copied < len;
         copied
@@ -113,13 +115,14 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
         } else {
             bindings::fault_in_iov_iter_writeable
         };
-        // SAFETY: `iter` is valid, and of that direction, by the type invariant.
+        // SAFETY: `iter` is valid, and is a source exactly if `SOURCE`, by the type invariant.
         len.saturating_sub(unsafe { fault_in(self.iter, len) })
     }
 }
 
 impl UserSource {
-    /// How long its write may wait for a pinned page. One from a pipe could be waiting for itself.
+    /// How long the write may wait for a pinned page. A write from a pipe waits only briefly,
+    /// because the pipe itself could be what pins the page.
     pub fn patience(&self) -> Patience {
         // SAFETY: `iter` is valid, by the type invariant.
         match (self.may_block, unsafe {
@@ -131,7 +134,7 @@ impl UserSource {
         }
     }
 
-    /// Fills `buffer` with its bytes after the first `skip`. Returns how many it could.
+    /// Fills `buffer` with the source's bytes after the first `skip`. Returns how many were copied.
     pub fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> usize {
         self.seek(skip);
         // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid source.
@@ -140,8 +143,8 @@ impl UserSource {
         })
     }
 
-    /// Gives `take` a copy of all of it, and is used up if that succeeds. This waits for page
-    /// faults.
+    /// Calls `take` with a copy of all remaining bytes. The source is consumed only if `take`
+    /// succeeds. Unlike the other copies, this one waits for page faults.
     pub(crate) fn with_all(&mut self, take: impl FnOnce(&[u8]) -> Result) -> Result {
         self.base = self.left();
         let mut bytes = KVVec::from_elem(0, self.base, GFP_KERNEL)?;
@@ -154,7 +157,8 @@ impl UserSource {
             .inspect_err(|_| self.seek(0))
     }
 
-    /// Stores its bytes of `range` at `address`, past the cache. Returns how many it could.
+    /// Stores the source's bytes in `range` at `address`, past the cache. Returns how many were
+    /// stored.
     pub fn copy_to(
         &mut self,
         range: Range<usize>,
@@ -173,7 +177,7 @@ impl UserSource {
 }
 
 impl UserSink {
-    /// Takes `len` bytes from `address`. Returns how many it could.
+    /// Copies `len` bytes from `address` of `region` to the user. Returns how many were copied.
     pub fn copy_from(&mut self, region: &DaxRegion, address: u64, len: usize) -> Result<usize> {
         let copied = region.with_range(address, len, |from| {
             // SAFETY: `from` is valid for `len` bytes, and `iter` is a valid destination.
@@ -188,7 +192,7 @@ impl UserSink {
         Ok(copied)
     }
 
-    /// Takes `bytes`. Returns how many it could.
+    /// Copies `bytes` to the user. Returns how many were copied.
     pub fn take(&mut self, bytes: &[u8]) -> usize {
         // SAFETY: the pointer and the length are those of a slice, and `iter` is a valid
         // destination.
@@ -197,16 +201,16 @@ impl UserSink {
         })
     }
 
-    /// Takes `len` zeros. Returns how many it could.
+    /// Writes `len` zeros to the user. Returns how many were written.
     pub fn zeros(&mut self, len: usize) -> usize {
         // SAFETY: `iter` is a valid destination.
         self.without_faults(len, |iter| unsafe { bindings::iov_iter_zero(len, iter) })
     }
 }
 
-/// Moves up to `most` bytes of `buffer` from `position` on, with calls of `step`, which gets an
-/// offset and a length and returns how much it has moved. Returns the total, or the error if that
-/// is nothing.
+/// Transfers up to `most` bytes of `buffer`, from the file offset `position` on, by calling `step`.
+/// `step` receives an offset and a length, and returns how many bytes it has transferred. Returns
+/// the total, or the error if nothing was transferred.
 pub(crate) fn transfer<const SOURCE: bool>(
     buffer: &mut UserBuffer<SOURCE>,
     position: u64,
@@ -224,8 +228,8 @@ pub(crate) fn transfer<const SOURCE: bool>(
         let kept = moved.unwrap_or(0).min(len);
         buffer.seek(kept);
         done += kept;
-        // A write that has stopped short is asked for the rest, because only an error lets room be
-        // made.
+        // A write that has stopped short is asked for the rest, because the filesystem makes room
+        // only after an error.
         let has_ended = kept < len && !buffer.faulted && !(SOURCE && kept > 0);
         if moved.is_err() || kept == left || has_ended {
             break moved.map(drop);

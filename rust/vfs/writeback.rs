@@ -2,12 +2,14 @@
 
 //! Making the stores through a file's mappings durable.
 //!
-//! The DAX code flushes each dirty page through the kernel's own mapping, and would oops on one
-//! that a machine check has taken out of that. So the entry of a bad page is kept from it. Such an
-//! entry stays dirty, and each `fsync` gives `EIO` until the page is punched or truncated away.
+//! The DAX code flushes each dirty page through the kernel's own mapping, and would oops on a page
+//! that a machine check has removed from that mapping. So the DAX code is never asked to flush the
+//! entry of a bad page. Such an entry stays dirty, and each `fsync` gives `EIO` until the page is
+//! punched or truncated away.
 //!
 //! Writeback holds no lock of the file, and can sleep between looking at a page and flushing it.
-//! Each pass is therefore an SRCU read section, which whoever takes a page from under it waits for.
+//! Each pass is therefore an SRCU read section, and whoever removes a page waits for those sections
+//! to end.
 
 use crate::layout::HUGE_PAGE;
 use crate::prelude::*;
@@ -20,15 +22,15 @@ use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 
 /// Waits for the writebacks of all files that are under way.
 pub(crate) fn wait_for_writebacks() {
-    // SAFETY: it has no precondition but that the caller may sleep.
+    // SAFETY: waiting for SRCU readers only requires that the caller may sleep.
     unsafe { bindings::helper_writeback_synchronize() }
 }
 
 /// A small or a huge page of a file that is mapped, and has a bad sector.
 struct BadEntry {
-    /// Where it is in the file.
+    /// The range of the file that the page covers.
     range: Range<u64>,
-    /// Where it starts in the region.
+    /// The address of the page in the region.
     address: u64,
 }
 
@@ -36,8 +38,8 @@ impl<T: FileSystem> Inode<T> {
     /// The entry that the page at `address` of the region has in this file, if it has one.
     fn entry_of(&self, address: u64) -> Option<BadEntry> {
         // SAFETY: the page is in the direct map, and has a `struct page`. If its folio is changing
-        // hands, the answer is wrong for an entry that is being removed, and so has been written
-        // back.
+        // owners, the answer can be wrong, but only for an entry that is being removed, and such an
+        // entry has been written back.
         let found = self
             .super_block()
             .region()
@@ -70,7 +72,7 @@ impl<T: FileSystem> Inode<T> {
             .min_by_key(|entry| entry.range.start)
     }
 
-    /// Flushes what is sound of `entry`, if that is dirty, and keeps an error for the next `fsync`.
+    /// If `entry` is dirty, flushes its sound pages, and records an error for the next `fsync`.
     fn flush_bad_entry(&self, entry: &BadEntry) {
         if !self.is_dirty(entry.range.start >> PAGE_SHIFT) {
             return;
@@ -85,7 +87,7 @@ impl<T: FileSystem> Inode<T> {
         self.keep_error(EIO);
     }
 
-    /// Has the next `fsync` of each open file give `error`.
+    /// Makes the next `fsync` of each open file of this inode fail with `error`.
     fn keep_error(&self, error: Error) {
         // SAFETY: the mapping is valid.
         unsafe { bindings::helper_mapping_set_error(self.mapping(), error.to_errno()) }
@@ -105,12 +107,12 @@ impl<T: FileSystem> Inode<T> {
         self.shared().writebacks.fetch_add(1, SeqCst);
         let outcome = flush();
         self.shared().writebacks.fetch_sub(1, SeqCst);
-        // SAFETY: this task has entered that section above.
+        // SAFETY: this task has entered the read section that `section` names.
         unsafe { bindings::helper_writeback_read_unlock(section) };
         outcome
     }
 
-    /// Flushes the dirty pages of the range that `control` names. It runs in
+    /// Flushes the dirty pages of the range that `control` names. The caller is inside
     /// [`Self::as_writeback`].
     fn flush_pages(&self, control: &mut bindings::writeback_control) -> Result {
         let asked = (control.range_start, control.range_end);
@@ -123,9 +125,9 @@ impl<T: FileSystem> Inode<T> {
                 (control.range_start, control.range_end) =
                     (rest.start as i64, (sound_end - 1) as i64);
                 let dax = self.super_block().region().dax();
-                // SAFETY: all three are valid. It starts only on dirty entries, and no copy is ever
-                // dirty. Until this writeback ends, no copy takes the place of such an entry, and
-                // no sound page is removed.
+                // SAFETY: the mapping, the DAX device and `control` are valid. The DAX code flushes
+                // only dirty entries, and no copy is ever dirty. Until this writeback ends, no copy
+                // takes the place of such an entry, and no sound page is removed.
                 outcome = to_result(unsafe {
                     bindings::dax_writeback_mapping_range(self.mapping(), dax, control)
                 });

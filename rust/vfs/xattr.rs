@@ -14,9 +14,9 @@ use kernel::error::{from_err_ptr, from_result, to_result};
 pub struct XattrChange<'a> {
     /// The name, with its prefix.
     pub name: &'a [u8],
-    /// The new value, or `None` to remove it.
+    /// The new value, or `None` to remove the attribute.
     pub value: Option<&'a [u8]>,
-    /// Whether it must exist now, or must not, if that matters.
+    /// Whether the attribute must already exist, or must not. `None` accepts either.
     pub exists: Option<bool>,
     /// The mode that the file gets at the same time.
     pub mode: Option<u16>,
@@ -26,7 +26,7 @@ pub struct XattrChange<'a> {
 
 /// What a filesystem does for extended attributes. The VFS has checked the permissions.
 pub trait XattrOperations: Sized + 'static {
-    /// The size of the value of `name`, which is also read if there is a `buffer`.
+    /// Returns the size of the value of `name`, and reads the value into `buffer` if one is given.
     fn xattr(inode: &Inode<Self>, name: &[u8], buffer: Option<&mut [u8]>) -> Result<usize>;
 
     /// Calls `emit` with each name.
@@ -60,8 +60,8 @@ impl Acl {
         NonNull::new(raw).map(Self)
     }
 
-    /// The access ACL that `inode` must have with a new `mode`, and its value, unless that needs no
-    /// change.
+    /// Returns the access ACL that `inode` must have with a new `mode`, and its encoded value.
+    /// Returns `None` if the inode has no ACL, or if the ACL stays the same.
     pub(crate) fn after_chmod<T: FileSystem>(
         inode: &Inode<T>,
         mode: u16,
@@ -92,11 +92,11 @@ impl Acl {
 
     /// Has the VFS check access to `inode` against this ACL from now on.
     pub(crate) fn cache_for_access<T: FileSystem>(&self, inode: &Inode<T>) {
-        // SAFETY: both are valid, and the cache takes a reference of its own.
+        // SAFETY: the inode and the ACL are valid, and the cache takes a reference of its own.
         unsafe { bindings::set_cached_acl(inode.as_raw(), Self::TYPE_ACCESS, self.0.as_ptr()) };
     }
 
-    /// Its value as an extended attribute.
+    /// Encodes the ACL as the value of an extended attribute.
     pub(crate) fn encode(&self) -> Result<KVec<u8>> {
         // SAFETY: the reference is ours.
         unsafe { Self::encode_raw(self.0.as_ptr()) }
@@ -132,13 +132,14 @@ impl Drop for Acl {
     }
 }
 
-/// The caller's buffer, unless it only asks for a size.
+/// Returns the caller's buffer, zeroed, or `None` if the caller only asks for a size.
 ///
 /// # Safety
 ///
 /// `start` must be valid for writing `len` bytes, and ours, for `'a`.
 unsafe fn buffer<'a>(start: *mut c_void, len: usize) -> Option<&'a mut [u8]> {
-    // SAFETY: by the caller's promise, and zeroing initializes the bytes.
+    // SAFETY: the caller guarantees that the `len` bytes at `start` are ours to write for `'a`, and
+    // zeroing initializes them.
     (len > 0 && !start.is_null()).then(|| unsafe {
         start.write_bytes(0, len);
         core::slice::from_raw_parts_mut(start.cast(), len)
@@ -225,7 +226,7 @@ impl<T: FileSystem> Xattrs<T> {
             bindings::XATTR_REPLACE => Some(true),
             _ => return status(T::xattr(inode, name, None).and(Err(EEXIST))),
         };
-        // SAFETY: both are valid during this call.
+        // SAFETY: `idmap` and the inode are valid during this call.
         let is_by_owner = &|| unsafe { bindings::inode_owner_or_capable(idmap, inode.as_raw()) };
         status(T::set_xattr(
             inode,
@@ -292,11 +293,11 @@ impl<T: FileSystem> Xattrs<T> {
         let read = || loop {
             let mut value = KVVec::from_elem(0u8, T::xattr(inode, name, None)?, GFP_KERNEL)?;
             let len = match T::xattr(inode, name, Some(&mut value)) {
-                // It has grown meanwhile.
+                // The value has grown since its size was read.
                 Err(error) if error == ERANGE => continue,
                 len => len?.min(value.len()),
             };
-            // SAFETY: the value has that many bytes.
+            // SAFETY: `value` has at least `len` bytes.
             break from_err_ptr(unsafe {
                 bindings::posix_acl_from_xattr(
                     &raw mut bindings::init_user_ns,
@@ -323,7 +324,7 @@ impl<T: FileSystem> Xattrs<T> {
         mut acl: *mut bindings::posix_acl,
         kind: c_int,
     ) -> c_int {
-        // SAFETY: the arguments are valid, the ACL or null, and the inode is locked.
+        // SAFETY: the arguments are valid, except that `acl` may be null, and the inode is locked.
         from_result(|| unsafe {
             let (raw, name) = ((*dentry).d_inode, Acl::name(kind));
             let mut mode = (*raw).i_mode;
@@ -347,7 +348,7 @@ impl<T: FileSystem> Xattrs<T> {
         acl: *mut bindings::posix_acl,
         mode: u16,
     ) -> Result {
-        // SAFETY: by the caller's promise.
+        // SAFETY: the caller guarantees that `acl` is null or valid, and that the inode is locked.
         unsafe {
             let value = (!acl.is_null()).then(|| Acl::encode_raw(acl)).transpose()?;
             T::set_xattr(
@@ -357,7 +358,7 @@ impl<T: FileSystem> Xattrs<T> {
                     value: value.as_deref(),
                     exists: None,
                     mode: Some(mode),
-                    // The VFS lets nobody else set an ACL.
+                    // The VFS lets only the file's owner set an ACL.
                     is_by_owner: &|| true,
                 },
             )?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Gives the C library the name that programs record.
+//! Sets the soname of the C library, which programs record when they link to it.
 
 fn main() {
     println!("cargo::rustc-link-arg-cdylib=-Wl,-soname,libgrainfs.so.0");

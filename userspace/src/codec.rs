@@ -6,10 +6,10 @@ use grainfs_engine::{platform, Compression, Error, Result};
 use lz4_flex::block as lz4;
 use zstd::zstd_safe::{CCtx, DCtx};
 
-/// That of the module.
+/// The compression level, which is the one that the kernel module uses.
 const ZSTD_LEVEL: i32 = 3;
 
-/// What they keep between calls.
+/// The Zstandard contexts, which are kept between calls.
 #[derive(Default)]
 pub struct Codec {
     compressing: Option<CCtx<'static>>,
@@ -31,7 +31,8 @@ impl platform::Codec for Codec {
         Ok(match method {
             Compression::None => None,
             Compression::Lz4 => {
-                // It wants room for the worst case.
+                // The LZ4 library needs room for the worst case, so it compresses into a buffer of
+                // its own.
                 let block = lz4::compress(input);
                 output
                     .get_mut(..block.len())

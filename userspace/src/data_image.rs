@@ -17,9 +17,9 @@ use std::path::Path;
 
 /// An open data device.
 pub struct DataImage {
-    /// Its bytes.
+    /// The contents of the device.
     pub image: Image,
-    /// Its sizes, if it is a chip or a dump of one.
+    /// The sizes of the pages and the erase blocks, if the device is a chip or a dump of one.
     shape: Option<ChipShape>,
     nand: Option<Nand>,
 }
@@ -35,7 +35,7 @@ impl From<Image> for DataImage {
 }
 
 impl DataImage {
-    /// Opens `path`, for `writing` or not. An error names it.
+    /// Opens `path`, for writing if `writing` is set. An error includes the path.
     pub fn open(path: &Path, writing: bool) -> anyhow::Result<Self> {
         let open = || match Self::open_chip(path, writing)? {
             Some(chip) => Ok(chip),
@@ -68,7 +68,8 @@ impl DataImage {
         }))
     }
 
-    /// The same, but if it is an image file and `superblock` has a chip, taken for a dump of that.
+    /// Treats an image file as a dump of a chip, if `superblock` says that the data device is a
+    /// chip.
     pub fn for_filesystem(mut self, superblock: &Superblock) -> Self {
         if self.image.file().metadata().is_ok_and(|it| it.is_file()) {
             self.shape = superblock.chip().map(|chip| chip.shape());
@@ -136,13 +137,13 @@ impl platform::Disk for DataImage {
         self.image.fence()
     }
 
-    /// It is only advice, and no tool gives it.
+    /// Does nothing. A discard is only advice, and no tool issues one.
     fn discard(&self, _range: Range<u64>) -> Result {
         Ok(())
     }
 }
 
-/// A dump knows no bad blocks.
+/// A dump of a chip has no bad-block marks, so all of its blocks count as good.
 impl platform::Chip for DataImage {
     fn shape(&self) -> ChipShape {
         self.shape.unwrap_or(ChipShape {
@@ -152,7 +153,8 @@ impl platform::Chip for DataImage {
         })
     }
 
-    /// The kernel hands a program even a page that it could not correct, and only counts that.
+    /// The kernel returns a page to a program even if it could not correct the page, and only
+    /// counts the failure. So the count is compared before and after the read.
     fn read(&self, address: u64, page: &mut [u8]) -> Result<Health> {
         let failures = || {
             let count = self.nand.as_ref().map(Nand::failed_reads).transpose();

@@ -13,8 +13,8 @@ use grainfs_engine::store::data::identify;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The nodes of the devices of `class`, but for those that another is built on, as with RAID and
-/// multipath.
+/// Returns the nodes of the devices of `class`, except the devices that another is built on, as
+/// with RAID and multipath.
 fn nodes(class: &str) -> Vec<PathBuf> {
     let node = |folder: PathBuf| {
         let is_held = fs::read_dir(folder.join("holders")).is_ok_and(|mut it| it.next().is_some());
@@ -37,8 +37,8 @@ fn nodes(class: &str) -> Vec<PathBuf> {
     nodes
 }
 
-/// The data device of the filesystem on `device`, if this machine has it. It is an error if several
-/// claim to be it.
+/// Finds the data device of the filesystem on `device`, if this machine has it. Fails if several
+/// devices have its label.
 pub fn find_data_device(device: &Device<Host<Image>>) -> anyhow::Result<Option<PathBuf>> {
     let is_chip = device.volume().superblock.chip().is_some();
     let open = |path: &Path| match is_chip {

@@ -25,13 +25,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-/// A directory that is being filled. It is open to its owner alone until then.
+/// A directory that is being filled. Only its owner has access until it is complete.
 struct Level {
     attributes: Attributes,
     entries: Vec<(OsString, InodeNo)>,
 }
 
-/// Extra links to the files that have names still to come, so those need no path to the first.
+/// A temporary directory with an extra hard link to each file that has more names to come. Later
+/// names are linked from there, and need no path to the file's first name.
 struct Spares {
     name: String,
     directory: OwnedFd,
@@ -41,14 +42,15 @@ struct Spares {
 
 struct Extractor<'a, P: Platform> {
     filesystem: &'a Filesystem<P>,
-    /// The files that were made, so that a crafted image cannot have one made without end.
+    /// The files that have been created, so that a crafted image cannot have one file extracted
+    /// without end.
     seen: HashSet<InodeNo>,
-    /// The bytes of contents that have been copied, and the most that may be.
+    /// The bytes of contents that have been copied. They may not exceed `limit`.
     copied: u64,
     limit: u64,
     spares: Spares,
     buffer: Vec<u8>,
-    /// What is being extracted.
+    /// The path of the file that is being extracted.
     path: PathBuf,
     problems: Vec<String>,
 }
@@ -78,7 +80,8 @@ pub fn extract<P: Platform>(
     extract_up_to(default_limit(filesystem), filesystem, target)
 }
 
-/// Does what [`extract`] does, with another `limit` on the bytes of contents.
+/// Copies all of `filesystem` into `target` as [`extract`] does, with another `limit` on the bytes
+/// of contents.
 pub fn extract_up_to<P: Platform>(
     limit: u64,
     filesystem: &Filesystem<P>,
@@ -136,7 +139,7 @@ fn copy_xattrs<P: Platform>(
     })?;
     let is_root = rustix::process::geteuid().is_root();
     names.retain(|name| is_root || name.starts_with(b"user.") || name.starts_with(b"system."));
-    // An ACL can take away the permission to set the others.
+    // ACLs are set last, because an ACL can take away the permission to set the other attributes.
     names.sort_unstable_by_key(|name| name.starts_with(b"system."));
     for name in names {
         let len = filesystem.xattr(file, XattrName::new(&name)?, Some(&mut value))?;
@@ -161,7 +164,8 @@ fn set_attributes<P: Platform>(
         rustix::fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
             .context("cannot set its owner")?;
     }
-    // A change of owner would drop file capabilities, and a failure here must not cost the mode.
+    // The attributes are set after the owner, because a change of owner drops file capabilities. An
+    // error is held back, so that the times and the mode are still set.
     let xattrs = (attributes.has_xattrs || attributes.policy != Policy::default()).then(|| {
         let copy = HostFile::new(
             directory,
@@ -191,7 +195,8 @@ impl<P: Platform> Extractor<'_, P> {
             let Some((name, file)) = level.entries.pop() else {
                 let attributes = level.attributes;
                 levels.pop();
-                // Go up first: the mode may forbid it.
+                // Open the parent first, because the directory's final mode may forbid searching
+                // it.
                 let parent = (!levels.is_empty())
                     .then(|| open_directory(&directory, c".."))
                     .transpose()?;
@@ -295,8 +300,8 @@ impl<P: Platform> Extractor<'_, P> {
         set_attributes(self.filesystem, directory, name, &attributes).map(|()| None)
     }
 
-    /// Copies all that can be read of a regular file. If that is not all, the error says what is
-    /// missing.
+    /// Copies all that can be read of a regular file. If a part cannot be read, the error says how
+    /// much is missing.
     fn copy_contents(&mut self, file: &Attributes, copy: &File) -> anyhow::Result<()> {
         let (mut position, mut unreadable, mut first_failure) = (FileOffset(0), 0, None);
         let cut_short =
@@ -334,7 +339,8 @@ impl<P: Platform> Extractor<'_, P> {
         copy.set_len(file.size).with_context(|| cut_short(position))
     }
 
-    /// Copies the start of the `data` of `file`, and returns how far it has got.
+    /// Copies the start of the range `data` of `file`, and returns the offset that the copy has
+    /// reached.
     fn copy_start(
         &mut self,
         file: &Attributes,
@@ -349,7 +355,7 @@ impl<P: Platform> Extractor<'_, P> {
             return Err(Error::Io.into());
         }
         self.spend(read as u64)?;
-        // A chunk has no holes inside, so those are told by their zeros.
+        // A chunk does not record the holes inside it, so blocks of zeros are left as holes.
         let piece = if file.chunked { BLOCK as usize } else { read };
         for (index, bytes) in self.buffer[..read].chunks(piece).enumerate() {
             if !file.chunked || bytes.iter().any(|&byte| byte != 0) {
@@ -395,7 +401,8 @@ impl Spares {
         let spare = file.to_string();
         match self.missing.get_mut(&file) {
             None => bail!("it is another name of inode {file}, whose first name could not be copied whole, or which has too few links"),
-            // The spare becomes the last name, so a file never has more links than in the image.
+            // The extra link is renamed to the last name, so a file never has more links than in
+            // the image.
             Some(1) => {
                 rustix::fs::renameat_with(
                     &self.directory,

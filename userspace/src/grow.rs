@@ -2,8 +2,9 @@
 
 //! Growing a filesystem that is not mounted.
 //!
-//! All that depends on its size is written anew, in the space that it gains. One word of the
-//! superblock then makes that count, so a crash leaves the old size or the new.
+//! Every structure that depends on the filesystem's size is written anew, in the space that is
+//! added. One word of the superblock then commits the change, so a crash leaves either the old size
+//! or the new one.
 
 use crate::host::crc32c;
 use grainfs_engine::format::{Group, GroupNo, Segment, SegmentNo, Superblock, View};
@@ -23,13 +24,14 @@ pub fn grow<P: Platform>(
         move_descriptors(filesystem.store().device(), &mut new)?;
         new.medium().fence()?;
     }
-    // A repair can take a spare that is too large, but one that is too small would lose files.
+    // The spare superblock is written first. A repair can cope with a spare that is too large, but
+    // a spare that is too small would lose files.
     [Superblock::SPARE, Superblock::PRIMARY]
         .into_iter()
         .try_for_each(|block| grown.save_sizes(new.medium(), block, P::crc32c))
 }
 
-/// Takes back what a growth that was cut short has done to the spare superblock on `medium`.
+/// Undoes the change that an interrupted growth has made to the spare superblock on `medium`.
 pub fn settle(medium: &impl Medium) -> Result {
     let load = |block| Superblock::load(medium, block, crc32c);
     match [Superblock::PRIMARY, Superblock::SPARE].map(load) {

@@ -42,7 +42,7 @@ pub fn crc32c(state: u32, bytes: &[u8]) -> u32 {
     !crc32c::crc32c_append(!state, bytes)
 }
 
-/// The time.
+/// Returns the current time.
 pub fn now() -> Timestamp {
     let nanoseconds = jiff::Timestamp::now().as_nanosecond();
     Timestamp(nanoseconds.clamp(i64::MIN.into(), i64::MAX.into()) as i64)

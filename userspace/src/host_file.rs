@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's files and their extended attributes. They are named relative to an open directory.
+//! The host's files and their extended attributes. Files are named relative to an open directory.
 
 use crate::libc_calls;
 use grainfs_engine::format::MAX_XATTR_VALUE;
@@ -33,7 +33,8 @@ pub(crate) fn open_directory(parent: impl AsFd, name: impl rustix::path::Arg) ->
 pub enum HostFile {
     /// A regular file or a directory.
     Open(OwnedFd),
-    /// Any other, which it would be harmful or impossible to open.
+    /// Any other kind of file, which it would be harmful or impossible to open, so it is known by
+    /// its path.
     Named(PathBuf),
 }
 
@@ -51,8 +52,8 @@ impl HostFile {
         rustix::fs::openat(directory, name, flags, Mode::empty()).map(Self::Open)
     }
 
-    /// Returns its extended attributes, sorted by name. `buffer` must have room for the longest
-    /// value.
+    /// Returns the file's extended attributes, sorted by name. `buffer` must have room for the
+    /// longest value.
     pub fn xattrs(&self, buffer: &mut [u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let buffer = &mut buffer[..MAX_XATTR_VALUE];
         let mut xattrs = BTreeMap::new();
@@ -122,7 +123,7 @@ impl HostFile {
         }
     }
 
-    /// Gives `name` a `value`.
+    /// Sets the extended attribute `name` to `value`.
     pub fn set_xattr(&self, name: &[u8], value: &[u8]) -> Result<()> {
         match self {
             Self::Open(file) => rustix::fs::fsetxattr(file, name, value, XattrFlags::empty()),

@@ -2,8 +2,8 @@
 
 //! A block device or an image file, as the engine's medium or its data device.
 //!
-//! It goes through the page cache. Unless it is opened for a repair, fences do nothing, and a tool
-//! syncs once when it is done.
+//! All access goes through the page cache. Fences do nothing, except on a handle from
+//! [`Image::durable`], and a tool syncs once when it is done.
 
 use crate::size::human;
 use crate::text::shown;
@@ -27,7 +27,7 @@ pub struct Image {
     /// For an image that is only examined, the bytes that recovery has stored.
     overlay: Option<RwLock<BTreeMap<u64, u8>>>,
     syncs_at_fences: bool,
-    /// The engine's error has no room for the cause.
+    /// The cause of the last I/O error, for which the engine's error type has no room.
     failure: Mutex<Option<io::Error>>,
 }
 
@@ -46,7 +46,8 @@ fn open(path: &Path, write: bool, flags: OFlags) -> io::Result<File> {
     Ok(file)
 }
 
-/// Opens `path` for this process alone. Gives `None` if it is mounted or otherwise in use.
+/// Opens `path` for this process alone. Returns `None` if the device is mounted or otherwise in
+/// use.
 fn claim(path: &Path, write: bool) -> io::Result<Option<File>> {
     let file = match open(path, write, OFlags::EXCL) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::BUSY) => return Ok(None),
@@ -77,7 +78,7 @@ fn backs_a_loop_device(file: &File) -> io::Result<bool> {
     Ok(backing.any(|other| (other.dev(), other.ino()) == (this.dev(), this.ino())))
 }
 
-/// Tells that `path` is read though it is in use.
+/// Warns that `path` is being read although it is in use.
 pub(crate) fn warn_in_use(path: &Path) {
     eprintln!(
         "warning: {} is in use, so what is read from it may be inconsistent",
@@ -86,12 +87,12 @@ pub(crate) fn warn_in_use(path: &Path) {
 }
 
 impl Image {
-    /// `file`, which is open for `writing` or not.
+    /// Wraps the open `file`. Unless `writing` is set, stores are kept in memory.
     pub(crate) fn of(file: File, writing: bool) -> anyhow::Result<Self> {
         Self::new(file, (!writing).then(RwLock::default))
     }
 
-    /// Whether its stores reach the device.
+    /// Whether stores reach the device, and are not only kept in memory.
     pub fn is_open_for_writing(&self) -> bool {
         self.overlay.is_none()
     }
@@ -115,10 +116,11 @@ impl Image {
         }
     }
 
-    /// Likewise, but it keeps nobody from mounting it meanwhile.
+    /// Opens `path` for reading without claiming it, so that it can be mounted meanwhile. Stores
+    /// stay in memory.
     pub fn for_peeking(path: &Path) -> anyhow::Result<Self> {
         let file = open(path, false, OFlags::empty()).context("cannot open it")?;
-        // A mounted filesystem stores past the device's page cache.
+        // A mounted filesystem stores past the device's page cache, so cached pages may be stale.
         rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
         Self::of(file, false)
     }
@@ -136,7 +138,8 @@ impl Image {
         })
     }
 
-    /// Another handle on an image that is open for writing, through which a crash does no harm.
+    /// Returns another handle on an image that is open for writing. Each fence on the new handle
+    /// syncs the file, so changes made through it are safe against a crash.
     pub fn durable(&self) -> anyhow::Result<Self> {
         Ok(Self {
             syncs_at_fences: true,
@@ -149,7 +152,8 @@ impl Image {
         &self.file
     }
 
-    /// The `wanted` bytes if it has them or can be made to, or else all that it has.
+    /// Returns the `wanted` size, or the size of the image if none is given. Fails if a block
+    /// device is smaller than `wanted`; an image file can be enlarged.
     pub fn room_for(&self, wanted: Option<u64>) -> anyhow::Result<u64> {
         let bytes = wanted.unwrap_or(self.size);
         if bytes > self.size && !self.file.metadata()?.is_file() {
@@ -193,7 +197,7 @@ impl Image {
             .is_some_and(|overlay| !overlay.read().is_empty())
     }
 
-    /// What the system said when this image last gave [`Error::Io`].
+    /// Returns the system's error behind the last [`Error::Io`] of this image, and forgets it.
     pub fn take_failure(&self) -> Option<io::Error> {
         self.failure.lock().take()
     }

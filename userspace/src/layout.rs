@@ -1,37 +1,39 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the pieces of a survey say about the data device: how much is on it, and how well it is
+//! What the pieces of a space map say about the data device: how much is on it, and how well it is
 //! laid out.
 
 use grainfs_engine::format::BLOCK;
 use grainfs_engine::space_map::{Piece, Purpose};
 
-/// The moved blocks of the file that is being surveyed.
+/// The blocks on the data device of the file whose pieces are being added.
 #[derive(Clone, Copy, Default)]
 struct File {
     blocks: u64,
-    /// Those that do not follow the one before them on the device. The first is not among them.
+    /// The number of blocks that do not follow the file's previous block on the device. The file's
+    /// first block does not count.
     breaks: u64,
     end: u64,
 }
 
-/// The sums of a survey.
+/// The totals of a space map for the data device.
 #[derive(Clone, Copy, Default)]
 pub struct Layout {
     /// The bytes of contents on the data device.
     pub data: u64,
-    /// The bytes of its blocks past the ends of their files.
+    /// The bytes of the data device's blocks that lie past the ends of their files.
     pub slack: u64,
-    /// The bytes of it that are preallocated.
+    /// The bytes of the data device that are reserved for preallocated ranges.
     pub promised: u64,
-    /// The finished files that have at least two moved blocks.
+    /// The number of files, not counting the current one, that have at least two blocks on the data
+    /// device.
     scored: u64,
     sum_of_scores: f64,
     current: File,
 }
 
 impl Layout {
-    /// Counts `piece`. The pieces must come in the order of the survey.
+    /// Counts `piece`. The pieces must come in the order of the space map.
     pub fn add(&mut self, piece: &Piece) {
         let (bytes, used) = (u64::from(piece.bytes), u64::from(piece.used));
         match piece.purpose() {

@@ -2,9 +2,9 @@
 
 //! The calls that must go through the C library.
 //!
-//! rustix makes system calls directly. fakeroot and its kin replace functions of the C library, and
-//! show the owners, modes, devices and extended attributes that they pretend only to callers of
-//! those.
+//! rustix makes system calls directly. fakeroot and similar tools replace functions of the C
+//! library, so only callers of those functions see the owners, modes, devices and extended
+//! attributes that the tools fake.
 
 #![allow(unsafe_code)]
 
@@ -85,13 +85,13 @@ pub fn lgetxattr(path: &Path, name: &CStr, buffer: &mut [u8]) -> Result<usize> {
 
 /// Returns the number of the user `name` on this machine.
 pub fn user_id(name: &[u8]) -> Option<u32> {
-    // SAFETY: this function behaves as `look_up` requires.
+    // SAFETY: `look_up` requires a function that uses its arguments as `getpwnam_r` does.
     unsafe { look_up(libc::getpwnam_r, name, |user| user.pw_uid) }
 }
 
 /// Returns the number of the group `name` on this machine.
 pub fn group_id(name: &[u8]) -> Option<u32> {
-    // SAFETY: this function behaves as `look_up` requires.
+    // SAFETY: `getgrnam_r` uses its arguments as `getpwnam_r` does, which `look_up` requires.
     unsafe { look_up(libc::getgrnam_r, name, |group| group.gr_gid) }
 }
 

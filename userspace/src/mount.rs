@@ -27,7 +27,7 @@ impl Mount {
         Self::open_with(path, OFlags::empty())
     }
 
-    /// Likewise, with more `flags`.
+    /// Opens `path` with the additional `flags`, if it is a regular file or a directory on grainfs.
     pub fn open_with(path: &Path, flags: OFlags) -> anyhow::Result<Self> {
         // Opening a device node can have effects, so the type is asked first.
         let is_openable = |stat: rustix::fs::Stat| {
@@ -53,7 +53,7 @@ impl Mount {
         Ok(Self(file))
     }
 
-    /// The bytes of the persistent memory.
+    /// The size of the persistent memory in bytes.
     pub fn size(&self) -> Result<u64, Errno> {
         let statistics = rustix::fs::fstatvfs(&self.0)?;
         Ok((statistics.f_blocks * statistics.f_frsize).saturating_sub(self.data_info()?.total))

@@ -70,7 +70,8 @@ fn overlapping(number: u32) -> Vec<u32> {
         .collect()
 }
 
-/// What in the kernel is using `number`, if anything that leaves a trace is.
+/// Names the user of MTD device `number` in the kernel, if there is one that shows in sysfs or in
+/// the table of mounts.
 fn holder(number: u32) -> Option<&'static str> {
     let line = |path: &Path| {
         fs::read_to_string(path)
@@ -82,7 +83,7 @@ fn holder(number: u32) -> Option<&'static str> {
         .into_iter()
         .flatten()
         .flatten();
-    // JFFS2 and its kin take the number of the block device for their own.
+    // JFFS2 and similar filesystems report the number of the `mtdblock` device as their own.
     let (mounts, device) = (
         fs::read("/proc/self/mountinfo").unwrap_or_default(),
         format!("31:{number}"),
@@ -100,8 +101,8 @@ fn holder(number: u32) -> Option<&'static str> {
     }
 }
 
-/// What is using the blocks of MTD device `number`, which is open as `file`. MTD has no exclusive
-/// opening.
+/// Names what is using the blocks of MTD device `number`, which is open as `file`. MTD has no
+/// exclusive open, so other programs are detected with `flock`.
 pub(crate) fn user(number: u32, file: &File, writing: bool) -> Option<&'static str> {
     let lock = match writing {
         true => FlockOperation::NonBlockingLockExclusive,
@@ -118,7 +119,7 @@ pub(crate) fn user(number: u32, file: &File, writing: bool) -> Option<&'static s
 /// An open MTD device that is NAND of single-level cells.
 pub(crate) struct Nand(File);
 
-/// [`IS_BAD`], whose answer is its return value.
+/// The [`IS_BAD`] request, which answers with its return value.
 struct IsBad(u64);
 
 // SAFETY: the request reads one `u64`, and writes nothing.
@@ -143,8 +144,8 @@ unsafe impl Ioctl for IsBad {
 
 #[allow(unsafe_code)]
 impl Nand {
-    /// `file` with its shape, unless it is another kind of flash. It is one that [`number_at`]
-    /// knows.
+    /// Wraps `file`, an MTD device that [`number_at`] has recognised, and returns it with its
+    /// shape. Fails unless the device is SLC NAND, or is used as such.
     pub(crate) fn new(mut file: File) -> anyhow::Result<(Self, ChipShape)> {
         // SAFETY: the request writes one `Info`, for which any bytes will do.
         let info = unsafe { ioctl(&file, Getter::<GET_INFO, Info>::new()) }
@@ -187,7 +188,7 @@ impl Nand {
     }
 
     pub(crate) fn is_bad(&self, address: u64) -> Result<bool, Errno> {
-        // SAFETY: see `IsBad`.
+        // SAFETY: the file is an MTD device, where this request reads the one `u64` of `IsBad`.
         unsafe { ioctl(&self.0, IsBad(address)) }
     }
 

@@ -100,7 +100,7 @@ fn rows(cells: &Cells, letter: impl Fn(&Usage) -> char) -> String {
     text
 }
 
-/// A letter for how full each cell is, and a legend.
+/// Draws each cell as a letter for how full it is, and adds a legend.
 pub fn fill(cells: &Cells) -> String {
     let letter = |cell: &Usage| match cell.total() {
         0 => '.',
@@ -115,7 +115,8 @@ pub fn fill(cells: &Cells) -> String {
     )
 }
 
-/// A letter for what each cell holds most of, in rows that start with their address, and a legend.
+/// Draws each cell as a letter for what it holds most of, in rows that start with their address,
+/// and adds a legend.
 pub fn text(cells: &Cells) -> String {
     let (free, used) = (&SHADES[SHADES.len() - 1], &SHADES[..SHADES.len() - 1]);
     let letter = |cell: &Usage| match cell.total() - (free.bytes)(cell) {
@@ -156,7 +157,8 @@ fn rectangle(x: usize, y: f64, width: usize, height: f64, colour: &str) -> Recta
         .set("fill", colour)
 }
 
-/// Each cell as a stack of its contents, under `title`, which must be one line of printable text.
+/// Draws each cell as a stack of its contents, under `title`, which must be one line of printable
+/// text.
 pub fn svg(cells: &Cells, title: &str) -> Document {
     const MARGIN: usize = 10;
     const TOP: usize = 34;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding and erasing the marks of whatever a device held before.
+//! Finding and erasing the signatures of whatever a device held before.
 
 use crate::data_image::DataImage;
 use crate::image::Image;
@@ -32,7 +32,8 @@ pub fn find(image: &Image) -> anyhow::Result<Option<String>> {
     Ok(probe(image)?.or(damaged))
 }
 
-/// What `image` holds other than grainfs. It asks util-linux, which knows every other signature.
+/// Names what `image` holds other than grainfs, by asking util-linux's blkid, which knows the other
+/// signatures.
 pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
     for program in ["blkid", "/usr/sbin/blkid", "/sbin/blkid"] {
         let mut command = Command::new(program);
@@ -66,7 +67,8 @@ pub fn probe(image: &Image) -> anyhow::Result<Option<String>> {
     bail!("cannot tell whether it holds a filesystem: install blkid (util-linux), or use -f")
 }
 
-/// The first page of each of the first `most` good blocks of `chip` that is not erased.
+/// Reads the first page of each of the first `most` good blocks of `chip`, and yields the pages
+/// that are not erased.
 fn first_pages(chip: &dyn Chip, most: usize) -> impl Iterator<Item = Vec<u8>> + '_ {
     let shape = chip.shape();
     let addresses = (0..shape.segments).map(move |no| u64::from(no) * u64::from(shape.segment));
@@ -74,7 +76,7 @@ fn first_pages(chip: &dyn Chip, most: usize) -> impl Iterator<Item = Vec<u8>> + 
         .filter(|&address| chip.is_bad(address) != Ok(true))
         .take(most);
     let pages = good.map(move |address| {
-        // One that cannot be read is taken to hold something.
+        // A page that cannot be read stays zeroed, and so is taken to hold something.
         let mut page = vec![0; shape.page as usize];
         _ = chip.read(address, &mut page);
         page
@@ -90,7 +92,7 @@ fn flash_format(page: &[u8]) -> Option<&'static str> {
     }
 }
 
-/// Like [`find`], for `chip`.
+/// Names what `chip` holds, such as `UBI`, unless every good block starts with an erased page.
 pub fn find_on_chip(chip: &dyn Chip) -> Option<&'static str> {
     first_pages(chip, usize::MAX)
         .next()
@@ -100,7 +102,7 @@ pub fn find_on_chip(chip: &dyn Chip) -> Option<&'static str> {
         })
 }
 
-/// Like [`probe`], for a data device of any kind.
+/// Names what a data device holds other than grainfs, whether the device is a disk or a chip.
 pub fn probe_data(data: &DataImage) -> anyhow::Result<Option<String>> {
     match data.access() {
         Access::Disk(_) => probe(&data.image),
@@ -110,7 +112,7 @@ pub fn probe_data(data: &DataImage) -> anyhow::Result<Option<String>> {
     }
 }
 
-/// Zeroes both ends of `image`, so that nothing takes it for what it was.
+/// Zeroes both ends of `image`, so that no tool recognises its old contents.
 pub fn erase(image: &Image) -> grainfs_engine::Result {
     // The spare superblock lies just past the margin.
     let len = (MARGIN + BLOCK).min(image.size());

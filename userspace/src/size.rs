@@ -25,12 +25,12 @@ pub fn parse(text: &str) -> Result<u64, String> {
 /// The size that something is to grow to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum NewSize {
-    /// All of its device.
+    /// The size of the whole device.
     #[default]
     Max,
     /// This many bytes.
     Exactly(u64),
-    /// This many bytes more than it has.
+    /// This many bytes more than the present size.
     Plus(u64),
 }
 
@@ -47,7 +47,8 @@ impl NewSize {
         size.map_err(|_| "not a size; write it like 64M, 1.5G, +4M or max".to_owned())
     }
 
-    /// The bytes for something that has `present` bytes now, or `None` for all of its device.
+    /// Returns the new size of something that has `present` bytes now, or `None` for the size of
+    /// the whole device.
     pub fn bytes(self, present: u64) -> Option<u64> {
         match self {
             Self::Max => None,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The properties by which udev names a device. blkid, which gives them for other filesystems,
-//! knows no grainfs.
+//! The properties by which udev names a device. blkid supplies them for other filesystems, but does
+//! not know grainfs.
 
 use std::fmt::Write;
 

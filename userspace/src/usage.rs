@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Adding up the pieces of a survey: by what they are for, and by where they are.
+//! Adding up the pieces of a space map: by what they are for, and by where they are.
 
 use grainfs_engine::format::BLOCK;
 use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
 
-/// What a byte of the device is doing.
+/// What a byte of the device is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Use {
     Data,
-    /// In a file's grain, past its end.
+    /// The unused part of a file's grain, past the end of the file.
     Slack,
     Preallocated,
     Inodes,
@@ -44,12 +44,13 @@ impl Use {
         (Self::Other, "other"),
     ];
 
-    /// Its key in JSON.
+    /// The JSON key of this use.
     pub fn key(self) -> &'static str {
         Self::ALL[self as usize].1
     }
 
-    /// The uses of the start of `piece`, and of the rest, as far as it is persistent memory.
+    /// Returns the use and the size of the used part of `piece`, and of the rest of the piece. Both
+    /// sizes are 0 if the piece is not in the persistent memory.
     pub fn of(piece: &Piece) -> [(Self, u64); 2] {
         let (used, rest) = match piece.purpose() {
             Some(Purpose::Data) => (Self::Data, Self::Slack),
@@ -128,7 +129,7 @@ impl Usage {
         trees.map(|it| self.of(it)).iter().sum::<u64>() + self.get(Use::Tables, GrainSize::SubBlock)
     }
 
-    /// All its bytes.
+    /// The sum of the bytes of every use.
     pub fn total(&self) -> u64 {
         self.0.as_flattened().iter().sum()
     }
@@ -138,7 +139,7 @@ impl Usage {
 pub struct Cells {
     /// The bytes of a cell: a power of two, and at least a block.
     pub cell_bytes: u64,
-    /// What is in each.
+    /// The usage of each cell.
     pub cells: Vec<Usage>,
 }
 
@@ -157,7 +158,7 @@ impl Cells {
         self.spread(piece, Use::of);
     }
 
-    /// Likewise, if it is on the data device.
+    /// Counts `piece`, in each cell that it reaches into, if it is on the data device.
     pub fn add_moved(&mut self, piece: Piece) {
         if piece.purpose() == Some(Purpose::Moved) {
             self.spread(piece, |part| Use::split(part, Use::Data, Use::Slack));

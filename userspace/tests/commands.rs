@@ -59,7 +59,7 @@ impl Folder {
             .unwrap()
     }
 
-    /// A folder with `tree`, and that in `image`.
+    /// A folder with a directory `tree`, and a filesystem in `image` that is filled from it.
     fn with_tree() -> Self {
         let folder = Self::new();
         fs::create_dir_all(folder.path("tree/many")).unwrap();
@@ -535,7 +535,8 @@ fn a_repair_refuses_what_is_in_use_truncated_or_now_something_else() {
 }
 
 impl Folder {
-    /// A folder with `tree`, of 6 MiB, and that on the pair of `image` and `disk`.
+    /// A folder with a directory `tree` of 6 MiB, and a filesystem on the pair of `image` and
+    /// `disk` that is filled from it.
     fn with_pair() -> Self {
         let folder = Self::new();
         fs::create_dir(folder.path("tree")).unwrap();

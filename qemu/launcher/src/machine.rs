@@ -16,12 +16,12 @@ const RAM: u64 = 2 << 30;
 /// Where the memory past the first 2 GiB appears.
 const HIGH_MEMORY: u64 = 4 << 30;
 const PMEM_ALIGNMENT: u64 = 2 << 20;
-/// The names of the ports of the command's input and outputs.
+/// The names of the virtio ports that carry the command's input and its two outputs.
 pub const PORTS: [&str; 3] = ["stdin", "stdout", "stderr"];
 
-/// Every kind of trouble stops the VM at once. Emulation on a busy host is slow, hence the
-/// patience. KASLR avoids only the first four `memmap=` ranges, and would put the kernel into a
-/// third device.
+/// These arguments make every kernel warning, oops or hang stop the VM at once. The time limits are
+/// long because emulation is slow. KASLR is off because it avoids only the first four `memmap=`
+/// ranges, and would put the kernel into a third device.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 panic_on_warn=1 oops=panic \
     hung_task_panic=1 softlockup_panic=1 watchdog_thresh=60 rcupdate.rcu_cpu_stall_timeout=120 \
     nokaslr numa=off no_timer_check cryptomgr.notests printk.devkmsg=on";
@@ -30,11 +30,11 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 panic_on_warn=
 pub struct Machine {
     arguments: Vec<OsString>,
     kernel_arguments: String,
-    /// What QEMU must see of the host.
+    /// The paths of the host that QEMU must be able to see.
     paths: Vec<PathBuf>,
-    /// The bytes of all its memory so far.
+    /// The total size of the memory that has been added so far, in bytes.
     memory: u64,
-    /// The locks that keep other runs and the tools off its files.
+    /// The locks that keep other runs and the tools from using the files behind the VM's devices.
     locks: Vec<File>,
 }
 
@@ -48,8 +48,8 @@ fn kvm_works() -> bool {
 }
 
 impl Machine {
-    /// The machine that `options` ask for, with the images in `images` and its own files in
-    /// `folder`.
+    /// Builds the machine that `options` ask for. The kernel and the root image are in `images`,
+    /// and the files of this run go in `folder`.
     pub fn new(
         options: &Options,
         images: &Path,
@@ -109,7 +109,7 @@ impl Machine {
         Ok(machine)
     }
 
-    /// The command that runs it, inside the toolchain's root.
+    /// Returns the command that runs the VM, inside the toolchain's root.
     pub fn command(&self, images: &Path) -> Command {
         let mut command = Command::new(images.join("enter"));
         command
@@ -140,7 +140,8 @@ impl Machine {
         self.append_path("", path);
     }
 
-    /// Lengthens the last word by `text` and `path`.
+    /// Appends `text` and `path` to the last argument, and doubles the path's commas as QEMU
+    /// requires.
     fn append_path(&mut self, text: &str, path: &Path) {
         let escaped = path
             .as_os_str()
@@ -153,7 +154,7 @@ impl Machine {
         }
     }
 
-    /// Takes the file of a device for this run, and returns its size.
+    /// Locks the file behind a device for this run, and returns the file's size.
     fn lock(&mut self, path: &Path) -> anyhow::Result<u64> {
         let file = File::options().read(true).write(true).open(path);
         let file = file.with_context(|| {
@@ -192,7 +193,8 @@ impl Machine {
         }
     }
 
-    /// Adds memory after all that there is. Only a NUMA node can have a backing of its own.
+    /// Adds memory after all that has been added so far, as a NUMA node, because only a node can
+    /// have a backing file of its own.
     fn add_memory(&mut self, bytes: u64, file: Option<&Path>) -> anyhow::Result<()> {
         let id = format!("memory{}", self.memory);
         match file {

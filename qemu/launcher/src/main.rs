@@ -14,7 +14,7 @@ use clap::Parser;
 use session::{Ending, Session};
 use std::process::ExitCode;
 
-// As timeout(1) has them.
+// These are the exit statuses that timeout(1) uses.
 const TIMED_OUT: u8 = 124;
 const FAILED: u8 = 125;
 

@@ -61,7 +61,7 @@ impl Options {
     }
 }
 
-/// A limit of `seconds`, for this kernel and this host.
+/// Returns a time limit of `seconds`, multiplied by `GRAINFS_TIME_FACTOR` if that is set.
 pub fn scaled(seconds: u64) -> anyhow::Result<Duration> {
     let factor = std::env::var("GRAINFS_TIME_FACTOR").map_or(Ok(1), |text| text.parse());
     let factor: u32 = factor.context("GRAINFS_TIME_FACTOR is not a whole number")?;
@@ -71,7 +71,7 @@ pub fn scaled(seconds: u64) -> anyhow::Result<Duration> {
 /// What holds the bytes of a device.
 #[derive(Clone)]
 pub enum Backing {
-    /// Zeros, which last for one run.
+    /// This many bytes of zeros, which are discarded after the run.
     Size(u64),
     File(PathBuf),
 }

@@ -14,7 +14,7 @@ use std::process::{Child, Command, Stdio};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-/// How long the guest may take to begin, and how often it is then started again.
+/// How long the guest may take to boot, and how many times a boot that takes longer is retried.
 const BOOT_SECONDS: u64 = 90;
 const BOOT_RETRIES: u32 = 2;
 
@@ -47,7 +47,8 @@ fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Passes on what the guest writes, at once. If nobody reads it, the guest must still not block.
+/// Copies the guest's output to `to` without delay. Write errors are ignored, so that the guest
+/// does not block when nobody reads its output.
 fn relay(mut from: UnixStream, mut to: impl Write) {
     let mut buffer = vec![0; 1 << 16];
     while let Ok(len @ 1..) = from.read(&mut buffer) {
@@ -108,7 +109,7 @@ impl Session {
         let relays = ports.map_or(Vec::new(), Self::start_relays);
         let in_time = wait(&mut qemu, deadline, || false)?;
         for (port, relay) in PORTS[1..].iter().zip(relays) {
-            // If QEMU never connected, this ends the wait for it.
+            // If QEMU never connected to the port, this connection ends the relay thread's wait.
             _ = UnixStream::connect(folder.join(port));
             _ = relay.join();
         }
@@ -122,11 +123,11 @@ impl Session {
         })
     }
 
-    /// Starts QEMU, and waits until the guest has begun, or never will. Returns it with the sockets
-    /// of its ports.
+    /// Starts QEMU, and waits until the guest has booted or never will. Returns the process and the
+    /// sockets of the guest's ports.
     ///
-    /// On a busy host, the emulated kernel can hang while it changes its clock source. Nothing has
-    /// touched a device or the input by then, so it is started again.
+    /// The emulated kernel can hang while it changes its clock source. Nothing has touched a device
+    /// or the input by then, so the VM can safely be started again.
     fn boot(
         &self,
         command: &mut Command,
@@ -156,7 +157,8 @@ impl Session {
         }
     }
 
-    /// Returns the threads of the two outputs. That of the input may never end.
+    /// Starts a thread to relay each port, and returns the threads of the two outputs. The input's
+    /// thread is not returned, because it may never end.
     fn start_relays([stdin, stdout, stderr]: [UnixListener; 3]) -> Vec<JoinHandle<io::Result<()>>> {
         thread::spawn(move || -> io::Result<u64> {
             let (mut guest, _) = stdin.accept()?;

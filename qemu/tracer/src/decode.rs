@@ -12,7 +12,7 @@ const REGISTERS: [&str; 16] = [
 /// The address of an operand in memory.
 pub struct Operand {
     base: Option<usize>,
-    /// A register, and how far it is shifted.
+    /// The index register, and the number of bits by which its value is shifted left.
     index: Option<(usize, u8)>,
     displacement: i64,
 }
@@ -29,8 +29,8 @@ pub enum Instruction {
 }
 
 impl Operand {
-    /// Decodes a ModR/M byte and what follows it, unless that is a register or relative to the
-    /// instruction.
+    /// Decodes a ModR/M byte and the bytes after it. Returns `None` if the operand is a register,
+    /// or is relative to the instruction pointer.
     fn decode(rex: u8, modrm: u8, rest: &[u8]) -> Option<Self> {
         let (mode, extended) = (modrm >> 6, |number: u8, bit: u8| {
             usize::from(number & 7 | (rex >> bit & 1) << 3)

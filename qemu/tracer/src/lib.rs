@@ -5,8 +5,8 @@
 //!
 //! | Line | Event |
 //! |---|---|
-//! | `store ADDRESS LENGTH VALUE`, `uncached` likewise | A store through the cache, or past it |
-//! | `flush ADDRESS`, `fence` | Those instructions |
+//! | `store ADDRESS LENGTH VALUE`, `uncached ADDRESS LENGTH VALUE` | A cached or uncached store |
+//! | `flush ADDRESS`, `fence` | A cache line flush, or a store fence |
 //! | `mark` | The system call `getsid(INT_MAX)` |
 //!
 //! Numbers are hexadecimal, and addresses count from the start of the device.
@@ -54,7 +54,7 @@ pub unsafe extern "C" fn qemu_plugin_install(
     count: c_int,
     arguments: *const *const c_char,
 ) -> c_int {
-    // SAFETY: the caller promises the strings.
+    // SAFETY: the caller guarantees that `arguments` has `count` C strings.
     let argument = (count == 1).then(|| unsafe { CStr::from_ptr(*arguments) }.to_string_lossy());
     let Some(Ok(file)) = argument
         .as_deref()
@@ -64,7 +64,7 @@ pub unsafe extern "C" fn qemu_plugin_install(
         return -1;
     };
     *TRACE.lock().unwrap() = Some(BufWriter::new(file));
-    // SAFETY: `id` is this plugin's, and the callbacks are of those types.
+    // SAFETY: `id` is this plugin's, and the callbacks have the types that QEMU expects.
     unsafe {
         qemu_plugin_register_vcpu_tb_trans_cb(id, on_translation);
         qemu_plugin_register_atexit_cb(id, on_exit, ptr::null_mut());
@@ -136,7 +136,8 @@ unsafe fn register(name: &str) -> u64 {
 ///
 /// Only QEMU may call this, as [`on_translation`] has asked.
 unsafe extern "C" fn on_flush(_: c_uint, operand: Opaque) {
-    // SAFETY: the data is an operand, and the callback may read registers.
+    // SAFETY: `operand` points to the `Operand` that `on_translation` has boxed, and this callback
+    // may read registers.
     let address = unsafe { (*operand.cast::<Operand>()).address(|name| register(name)) };
     if let Some(address) = address
         .checked_sub(DIRECT_MAP + DEVICE)
@@ -180,7 +181,8 @@ unsafe extern "C" fn on_store<const UNCACHED: bool>(
         return;
     };
     let mut bytes = [0; 16];
-    // SAFETY: the access is the current one, and its value has as many bytes as it has, at most 16.
+    // SAFETY: the access is the current one. Its value has as many initialized bytes as the access
+    // is wide, which is at most 16.
     let len = unsafe {
         let (len, value) = (
             1 << qemu_plugin_mem_size_shift(access),

@@ -21,7 +21,7 @@ enum { GRAINFS_PLACEMENT_AUTO, GRAINFS_PLACEMENT_HOT, GRAINFS_PLACEMENT_COLD };
 
 struct grainfs_policy {
 	uint8_t protect, compress, placement;
-	uint8_t pending; /* 1 if some contents are not stored as it asks just now */
+	uint8_t pending; /* 1 if some contents are not currently stored as the policy asks */
 };
 
 int grainfs_get_policy(int fd, struct grainfs_policy *policy);
@@ -29,14 +29,17 @@ int grainfs_get_policy(int fd, struct grainfs_policy *policy);
 /* Changes the settings in a text such as "compress=zstd,protect=checksum", and keeps the others. */
 int grainfs_set_policy(int fd, const char *settings);
 
-/* Tells where later writes belong, until the kernel forgets the inode. A policy counts for more. */
+/*
+ * Hints where later writes belong. The hint lasts while the kernel keeps the inode in memory, and a
+ * placement in the file's policy overrides it.
+ */
 int grainfs_hint(int fd, int placement);
 
 #define GRAINFS_MAX_EDITS 64
 #define GRAINFS_MAX_EDITED_FILES 8
 #define GRAINFS_MAX_EDITED_BYTES (256 * 1024)
 
-/* Make one with the two functions that follow. */
+/* One change of a transaction. Make it with grainfs_write() or grainfs_truncate(). */
 struct grainfs_edit {
 	int32_t fd;
 	uint32_t kind;
@@ -55,12 +58,12 @@ static inline struct grainfs_edit grainfs_truncate(int fd, uint64_t size)
 	return edit;
 }
 
-/* Makes all edits, in order and durably, or none. -E2BIG says that they are too many. */
+/* Makes all edits, in order and durably, or none. -E2BIG means that the transaction is too large. */
 int grainfs_transact(const struct grainfs_edit *edits, size_t count);
 
 #define GRAINFS_MAX_PUT_BYTES (64 * 1024)
 
-/* Make one with the two functions that follow. */
+/* One file of a batch. Make it with grainfs_to_put() or grainfs_to_get(). */
 struct grainfs_file {
 	uint64_t name, bytes;
 	uint32_t len, mode;
@@ -80,10 +83,11 @@ static inline struct grainfs_file grainfs_to_get(const char *name, void *room, u
 }
 
 /*
- * Both try every file, and return the first error. A name has no slash.
+ * grainfs_put_files() and grainfs_get_files() try every file, and return the first error. A name
+ * has no slash.
  *
- * A file that is put is there whole and durably, or not at all, and replaces no other. One that is larger
- * than its room has only its start read.
+ * A put creates each file completely and durably, or not at all, and never replaces a file. A get
+ * reads only the start of a file that is larger than its buffer.
  */
 int grainfs_put_files(int directory, struct grainfs_file *files, size_t count);
 int grainfs_get_files(int directory, struct grainfs_file *files, size_t count);

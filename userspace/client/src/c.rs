@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The calls of `include/grainfs.h`, which has what each asks of its caller.
+//! The functions of the C library. `include/grainfs.h` says what each requires of its caller.
 
 use crate::files::send;
 use crate::{transaction, Policy};
@@ -22,7 +22,7 @@ fn status(outcome: Result<()>) -> c_int {
 fn on(file: c_int, action: impl FnOnce(BorrowedFd<'_>) -> Result<()>) -> c_int {
     match file {
         ..0 => -libc::EBADF,
-        // SAFETY: it is not -1, and the kernel refuses one that is not open.
+        // SAFETY: `file` is not -1, and the kernel refuses a descriptor that is not open.
         _ => status(action(unsafe { BorrowedFd::borrow_raw(file) })),
     }
 }
@@ -42,7 +42,7 @@ extern "C" fn grainfs_get_policy(file: c_int, out: Option<&mut PolicyInfo>) -> c
 #[no_mangle]
 unsafe extern "C" fn grainfs_set_policy(file: c_int, settings: *const c_char) -> c_int {
     on(file, |file| {
-        // SAFETY: it is null or a C string.
+        // SAFETY: the header requires `settings` to be a C string, and null is ruled out first.
         let text = (!settings.is_null())
             .then(|| unsafe { CStr::from_ptr(settings) })
             .ok_or_else(invalid)?;
@@ -66,22 +66,23 @@ unsafe extern "C" fn grainfs_transact(edits: *const EditRequest, count: usize) -
     match count {
         0 => 0,
         _ if edits.is_null() => -libc::EINVAL,
-        // SAFETY: there are that many, with valid bytes.
+        // SAFETY: the header requires `edits` to point to `count` edits, whose bytes are valid.
         _ => status(unsafe { transaction::commit(slice::from_raw_parts(edits, count)) }),
     }
 }
 
 /// # Safety
 ///
-/// There must be `count` of `files`, whose addresses are valid for what `request` does with them.
+/// `files` must point to `count` entries, whose addresses are valid for what `request` does with
+/// them.
 unsafe fn batch(directory: c_int, request: u32, files: *mut BatchEntry, count: usize) -> c_int {
     on(directory, |directory| {
         if count == 0 || files.is_null() {
             return (count == 0).then_some(()).ok_or_else(invalid);
         }
-        // SAFETY: by the caller's promise.
+        // SAFETY: the caller guarantees that `files` points to `count` entries.
         let entries = unsafe { slice::from_raw_parts_mut(files, count) };
-        // SAFETY: likewise.
+        // SAFETY: the caller guarantees that the addresses in the entries are valid for `request`.
         unsafe { send(directory, request, entries) };
         let failed = entries.iter().find(|entry| entry.result < 0);
         failed.map_or(Ok(()), |entry| {
@@ -96,7 +97,7 @@ unsafe extern "C" fn grainfs_put_files(
     files: *mut BatchEntry,
     count: usize,
 ) -> c_int {
-    // SAFETY: the header asks that of the caller.
+    // SAFETY: the header requires `count` entries, whose names and contents can be read.
     unsafe { batch(directory, PUT_FILES, files, count) }
 }
 
@@ -106,6 +107,7 @@ unsafe extern "C" fn grainfs_get_files(
     files: *mut BatchEntry,
     count: usize,
 ) -> c_int {
-    // SAFETY: the header asks that of the caller.
+    // SAFETY: the header requires `count` entries, whose names can be read and whose buffers can be
+    // written.
     unsafe { batch(directory, GET_FILES, files, count) }
 }

@@ -6,7 +6,8 @@ use grainfs_engine::ioctl::{List, STATFS_MAGIC};
 use std::io::{Error, Result};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-/// Makes `request` on `file`, if that is on grainfs. Its number could mean anything elsewhere.
+/// Makes the ioctl `request` on `file`. Fails with `ENOTTY` unless the file is on grainfs, because
+/// another filesystem could give the number any meaning.
 ///
 /// # Safety
 ///
@@ -18,7 +19,7 @@ pub(crate) unsafe fn call<T>(file: BorrowedFd<'_>, request: u32, argument: &mut 
     if !is_plain || rustix::fs::fstatfs(file)?.f_type as u32 != STATFS_MAGIC {
         return Err(Error::from_raw_os_error(libc::ENOTTY));
     }
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller guarantees that `argument` is what `request` takes.
     checked(unsafe { libc::ioctl(file.as_raw_fd(), request as _, std::ptr::from_mut(argument)) })
 }
 

@@ -11,11 +11,11 @@ use std::os::fd::{AsFd, BorrowedFd};
 /// A file to be made.
 #[derive(Clone, Copy, Debug)]
 pub struct NewFile<'a> {
-    /// Its name, with no slash.
+    /// The name of the file, with no slash.
     pub name: &'a CStr,
-    /// Its mode, as for `open`.
+    /// The mode of the file, as for `open`.
     pub mode: u32,
-    /// At most [`crate::MAX_BATCH_ENTRY_BYTES`].
+    /// The contents, at most [`crate::MAX_BATCH_ENTRY_BYTES`] long.
     pub contents: &'a [u8],
 }
 
@@ -37,14 +37,15 @@ fn outcome(entry: BatchEntry) -> Result<u64> {
         .map_err(|_| Error::from_raw_os_error(-entry.result as i32))
 }
 
-/// Makes `request` for any number of `entries`. Those of a call that fails get its error.
+/// Makes the ioctl `request` for any number of `entries`, in as many calls as that takes. If a call
+/// fails, each of its entries gets the call's error.
 ///
 /// # Safety
 ///
-/// Their addresses must be valid for what the request does with them.
+/// The addresses in `entries` must be valid for what the request does with them.
 pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, entries: &mut [BatchEntry]) {
     for some in entries.chunks_mut(MAX_BATCH_ENTRIES) {
-        // SAFETY: by the caller's promise.
+        // SAFETY: the caller guarantees that the addresses in the entries are valid for `request`.
         if let Err(error) = unsafe { call(directory, request, &mut list(some)) } {
             let code = error.raw_os_error().unwrap_or(libc::EIO);
             some.iter_mut()
@@ -53,8 +54,8 @@ pub(crate) unsafe fn send(directory: BorrowedFd<'_>, request: u32, entries: &mut
     }
 }
 
-/// Makes `files` in `directory`, and returns what has come of each. Each is there whole and
-/// durably, or not at all. None replaces another.
+/// Creates `files` in `directory`, and returns the outcome for each. Each file is created
+/// completely and durably, or not at all. An existing file is never replaced.
 #[must_use]
 pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>> {
     let pack = |it: &NewFile<'_>| entry(it.name, it.contents.as_ptr(), it.contents.len(), it.mode);
@@ -67,8 +68,8 @@ pub fn put_files(directory: impl AsFd, files: &[NewFile<'_>]) -> Vec<Result<()>>
         .collect()
 }
 
-/// Reads each named file of `directory` into its buffer, and returns its size. One that is larger
-/// than its buffer has only its start read. No symlink is followed.
+/// Reads each named file of `directory` into its buffer, and returns the files' sizes. If a file is
+/// larger than its buffer, only its start is read. No symlink is followed.
 #[must_use]
 pub fn get_files(directory: impl AsFd, files: &mut [(&CStr, &mut [u8])]) -> Vec<Result<u64>> {
     let pack =

@@ -10,13 +10,13 @@ use std::os::fd::{AsFd, AsRawFd};
 
 const F_SET_RW_HINT: libc::c_int = 1036;
 
-/// The policy of a file, and whether it holds.
+/// The policy of a file, and whether all of the file's contents follow it yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PolicyState {
     /// The policy.
     pub policy: Policy,
-    /// Whether some contents are not stored as it asks just now: they have been stored to through a
-    /// mapping that is still there, or a change of the policy is unfinished.
+    /// Whether some contents are not currently stored as the policy asks. Either they have been
+    /// stored to through a mapping that still exists, or a change of the policy is unfinished.
     pub pending: bool,
 }
 
@@ -33,8 +33,9 @@ pub fn policy(file: impl AsFd) -> Result<PolicyState> {
     })
 }
 
-/// Changes the `settings` in a text such as `compress=zstd`, and keeps the others. So only a text
-/// that names `protect=` can lower the protection. An unknown key or value gives `EINVAL`.
+/// Changes the `settings` that a text such as `compress=zstd` names, and keeps the other settings.
+/// So only a text that names `protect=` can lower the protection. An unknown key or value gives
+/// `EINVAL`.
 pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> {
     let changed = policy(&file)?.policy.with(settings.as_ref());
     set_policy(
@@ -44,8 +45,8 @@ pub fn change_policy(file: impl AsFd, settings: impl AsRef<[u8]>) -> Result<()> 
 }
 
 /// Replaces the whole policy of `file`, its protection included; [`change_policy`] changes single
-/// settings. The contents are stored anew before this returns. Only the file's owner, or root, may
-/// do it.
+/// settings. The contents are rewritten before this returns. Only the file's owner, or root, may
+/// set its policy.
 pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
     // SAFETY: the request reads one `PolicyInfo`.
     unsafe {
@@ -60,8 +61,8 @@ pub fn set_policy(file: impl AsFd, policy: Policy) -> Result<()> {
     }
 }
 
-/// Tells where later writes to `file` belong, with `F_SET_RW_HINT`. That lasts while the kernel
-/// keeps the inode in memory, and a policy counts for more.
+/// Hints where later writes to `file` belong, with `F_SET_RW_HINT`. The hint lasts while the kernel
+/// keeps the inode in memory, and a placement in the file's policy overrides it.
 pub fn hint(file: impl AsFd, placement: Placement) -> Result<()> {
     let lifetime: u64 = match placement {
         Placement::Auto => 1,
@@ -72,8 +73,8 @@ pub fn hint(file: impl AsFd, placement: Placement) -> Result<()> {
     checked(unsafe { libc::fcntl(file.as_fd().as_raw_fd(), F_SET_RW_HINT, &raw const lifetime) })
 }
 
-/// Checks and heals the next parts of `file`, and adds what it finds to `progress`. Returns whether
-/// there are more.
+/// Checks and repairs the next parts of `file`, and adds the findings to `progress`. Returns
+/// whether parts are left.
 pub fn scrub(file: impl AsFd, progress: &mut Scrub) -> Result<bool> {
     // SAFETY: the request updates one `Scrub`.
     unsafe { call(file.as_fd(), SCRUB, progress) }.map(|()| progress.finished == 0)

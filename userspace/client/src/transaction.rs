@@ -8,9 +8,10 @@ use std::io::{Error, Result};
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-/// Writes and truncations of files of one filesystem, which happen all or not at all.
+/// A set of writes and truncations to files of one filesystem, which happen completely or not at
+/// all.
 ///
-/// It only gathers them: the kernel knows nothing of it before [`Self::commit`].
+/// A transaction only collects the changes. The kernel sees none of them before [`Self::commit`].
 #[derive(Default)]
 pub struct Transaction<'a> {
     edits: Vec<EditRequest>,
@@ -18,7 +19,7 @@ pub struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    /// An empty one.
+    /// Creates an empty transaction.
     pub fn new() -> Self {
         Self::default()
     }
@@ -48,10 +49,11 @@ impl<'a> Transaction<'a> {
         self
     }
 
-    /// Makes the changes in order, durably. After an error, none has been made. `E2BIG` says that
-    /// they are too many.
+    /// Makes the changes in order, durably. After an error, no change has been made. `E2BIG` means
+    /// that the transaction is too large.
     pub fn commit(&mut self) -> Result<()> {
-        // SAFETY: it borrows the descriptors and the bytes.
+        // SAFETY: the transaction borrows the descriptors and the bytes of its edits, so they are
+        // valid.
         unsafe { commit(&self.edits) }
     }
 }
@@ -66,7 +68,8 @@ pub(crate) unsafe fn commit(edits: &[EditRequest]) -> Result<()> {
     if first.file < 0 {
         return Err(Error::from_raw_os_error(libc::EBADF));
     }
-    // SAFETY: by the caller's promise, and the request only reads.
+    // SAFETY: the caller guarantees that the descriptors are open and the bytes valid, and the
+    // request only reads them.
     unsafe {
         call(
             BorrowedFd::borrow_raw(first.file),

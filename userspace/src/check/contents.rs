@@ -68,8 +68,8 @@ fn check_copies(view: &impl View, grain: Grain, this: Structure) -> Result {
     this.require(!Node::copies_differ(view, grain, this)?, ONE_COPY)
 }
 
-/// Reads all of `xattr`, which is of `owner`. Returns its name, and the unfinished change if it is
-/// that.
+/// Reads the name and the value of `xattr`, which belongs to `owner`. Returns the name, and the
+/// decoded record if the attribute records an unfinished punch, collapse or insertion.
 pub(crate) fn read_xattr(
     view: &impl View,
     xattr: &Xattr<'_>,
@@ -90,7 +90,8 @@ pub(crate) fn read_xattr(
     Ok((name.as_bytes().to_owned(), reshape))
 }
 
-/// Returns the unfinished change of `inode`.
+/// Checks the extended attributes of `inode`. Returns the record of the inode's unfinished punch,
+/// collapse or insertion, if it has one.
 fn check_xattrs(
     view: &impl View,
     inode: &Inode,
@@ -109,13 +110,13 @@ fn check_xattrs(
             this.require(names.insert(name), "its name is there twice")
         }
     })?;
-    // A deletion gives an unfinished change up before it frees the record.
+    // A deletion clears the inode's mark of an unfinished change before it frees the record.
     let agree = inode.reshaping == record.is_some() || (inode.links == 0 && !inode.reshaping);
     Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
     Ok(record.filter(|_| inode.reshaping))
 }
 
-/// The rules for the items of one file, which come in order.
+/// Checks the order of the items of one file map, which are given to it one at a time.
 pub(crate) struct MapOrder {
     this: Structure,
     reshape: Option<Reshape>,
@@ -149,7 +150,7 @@ impl MapOrder {
             self.is_chunked || is_plain,
             "it has a seal or a mirror, and no policy",
         )?;
-        // A seal ends where the parity of its chunk starts.
+        // A chunk descriptor ends at the offset where its chunk's parity item starts.
         self.this.require(
             item.parity().is_none() || offset == self.mapped_to,
             "a parity has no seal",
@@ -157,7 +158,8 @@ impl MapOrder {
         self.finished(item).map(drop)
     }
 
-    /// What is left of `item` when the unfinished change is finished.
+    /// Returns `item` as it will be once the file's unfinished change is complete, or `None` if the
+    /// change removes it.
     fn finished(&self, item: MapItem) -> Result<Option<MapItem>> {
         let within =
             |start: FileOffset, end: FileOffset| start <= item.offset() && item.end() <= end;
@@ -190,7 +192,8 @@ impl MapOrder {
         }
     }
 
-    /// The ranges of the map that readers see of a file whose contents end at `end`, in order.
+    /// Returns, in order, the ranges of the file map that readers can see, for a file whose
+    /// contents end at `end`.
     pub(crate) fn visible_ranges(&self, end: FileOffset) -> Vec<Range<FileOffset>> {
         let first = FileOffset(0);
         match self.reshape {
@@ -270,7 +273,8 @@ fn check_directory(
 ) -> Result {
     let (number, this) = (inode.number, Structure::Directory(inode.number));
     let (mut size, mut subdirectories) = (0, 0);
-    // Equal names have equal positions, so they would be neighbours.
+    // Equal names hash to equal positions, so a duplicate can only be among the entries of one
+    // position.
     let (mut position, mut same_position) = (0, Vec::<Vec<u8>>::new());
     Tree::<Entries>::new(&directory.entries, number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),

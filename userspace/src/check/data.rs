@@ -16,11 +16,11 @@ use grainfs_engine::store::Store;
 use grainfs_engine::{InodeNo, Result, Structure};
 use std::collections::BTreeMap;
 
-/// The blocks of the data device that files have.
+/// The blocks of the data device that files point to.
 pub(crate) struct DataClaims {
     geometry: Option<DataGeometry>,
-    /// As many as the persistent memory could hold, so that no image takes memory out of
-    /// proportion.
+    /// The most rows that the persistent memory could hold. The limit keeps a crafted image from
+    /// making the check use memory out of proportion to the image's size.
     most_rows: usize,
     pub(crate) rows: BTreeMap<u32, Row>,
     pub(crate) log: LogClaims,
@@ -39,7 +39,7 @@ impl DataClaims {
         }
     }
 
-    /// Notes that `owner` has `remote`, unless that is at odds with the earlier claims.
+    /// Records that `owner` points to `remote`. Fails if that conflicts with an earlier claim.
     pub(crate) fn add(&mut self, remote: Remote, owner: InodeNo) -> Result {
         if remote.is_lost() {
             return Ok(());
@@ -108,7 +108,8 @@ fn check_rows(view: &impl View, geometry: DiskGeometry, claims: &mut Claims, rep
     }
 }
 
-/// Checks all that `store` has for a data device, and claims the nodes of its table.
+/// Checks the data device's allocation table, labels and counters in `store`, and claims the nodes
+/// of the table.
 pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: &mut Report) {
     let (Some(data), view) = (store.data(), store.device()) else {
         return;
@@ -120,7 +121,8 @@ pub(super) fn check<P: Platform>(store: &Store<P>, claims: &mut Claims, report: 
         DataGeometry::Disk(geometry) => {
             check_rows(view, geometry, claims, report);
             let epoch = report.note(Epoch::load(view));
-            // A power cut can tear the copy that is written next, and the next stamp mends that.
+            // A power cut can tear the copy of the label that is written next, and the next write
+            // of the label repairs that copy. So only damage to the newer copy is a problem.
             if label
                 .zip(epoch)
                 .is_some_and(|((newest, _), epoch)| newest.since(epoch) < 0)

@@ -22,7 +22,7 @@ struct Pass<'a, V> {
     orphans: BTreeSet<InodeNo>,
 }
 
-/// The twins of the inodes of `entry`, which was decoded from `item`.
+/// Returns the replicas of the inodes of `entry`, which was decoded from `item`.
 pub(crate) fn replicas_of<'a>(
     entry: &'a TableEntry,
     item: &'a [u8],
@@ -42,7 +42,7 @@ pub(crate) fn replicas_of<'a>(
         .filter_map(with_replica)
 }
 
-/// Checks every inode, lane by lane, and returns those that their tables mark as orphans.
+/// Checks every inode, lane by lane, and returns the inodes that their tables mark as orphans.
 pub(super) fn check<P: Platform>(
     filesystem: &Filesystem<P>,
     claims: &mut Claims,
@@ -96,7 +96,7 @@ pub(super) fn check_orphans<P: Platform>(
 }
 
 impl<V: View> Pass<'_, V> {
-    /// Returns the numbers of inode blocks and of inodes in the table of `lane`.
+    /// Checks the inode table of `lane`, and returns its counts of inode blocks and of inodes.
     fn check_table(&mut self, lane: LaneNo, state: &LaneState) -> Result<(u32, u64)> {
         let (this, owner) = (Structure::InodeTable(lane), InodeNo::of_lane(lane));
         let (table, mut newest) = (
@@ -128,7 +128,7 @@ impl<V: View> Pass<'_, V> {
             }
         });
 
-        // The slots that some number leads to, by entry.
+        // For each entry, the mask of the slots that some inode number leads to.
         let mut found = vec![0u32; entries.len()];
         for entry in &entries {
             for number in entry.numbers(entry.taken, &self.view.volume().superblock) {
@@ -172,7 +172,8 @@ impl<V: View> Pass<'_, V> {
         ))
     }
 
-    /// Checks the slots of the block of `entry`. Some number leads to those in `found`.
+    /// Checks the slots of the inode block of `entry`. `found` is the mask of the slots that some
+    /// inode number leads to.
     fn check_block(&mut self, entry: &TableEntry, found: u32) -> Result {
         let Some(block) = entry.block else {
             return Ok(());

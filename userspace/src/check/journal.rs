@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checking the heads that a mount does not look at. Each will be the one after the newest some
-//! day.
+//! Checking every head in a lane's ring. A mount does not look at all of them, but each will in
+//! time be the one that follows the newest.
 
 use grainfs_engine::format::{Head, HeadSlot, LaneNo, View};
 use grainfs_engine::{Result, Structure};

@@ -10,7 +10,7 @@ use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileOffset, InodeNo, Result, Structure};
 use std::collections::BTreeMap;
 
-/// An item of a file map.
+/// An extent of the chip that a file map points to, with the file and the offset.
 #[derive(Clone, Copy)]
 pub(crate) struct Claim {
     pub(crate) extent: Logged,
@@ -18,7 +18,7 @@ pub(crate) struct Claim {
     pub(crate) offset: FileOffset,
 }
 
-/// The extents of a chip that files have, by their addresses. No two overlap.
+/// The extents of a chip that files point to, by their addresses. No two overlap.
 #[derive(Clone, Default)]
 pub(crate) struct LogClaims(pub(crate) BTreeMap<u64, Claim>);
 
@@ -44,8 +44,8 @@ impl LogClaims {
         before.take_while(move |claim| claim.extent.end() > extent.address)
     }
 
-    /// Takes out those that lie in `summary`, if all agree with it. Returns the blocks that they
-    /// make live.
+    /// Removes the claims that lie in the extent of `summary`, if all of them agree with the
+    /// summary. Returns the mask of the blocks that those claims keep live.
     pub(crate) fn take(&mut self, summary: &Summary) -> Option<u32> {
         let claims: Vec<Claim> = self.within(summary.extent).copied().collect();
         let mask = |it: &Claim| {
@@ -62,7 +62,7 @@ impl LogClaims {
         Some(live)
     }
 
-    /// Their bytes in segment `no`.
+    /// Returns the claimed bytes in segment `no`.
     pub(crate) fn live(&self, geometry: ChipGeometry, no: SegmentNo) -> u32 {
         let start = geometry.address(no);
         self.0
@@ -71,7 +71,7 @@ impl LogClaims {
             .sum()
     }
 
-    /// Returns how many segments are out of use.
+    /// Checks each segment's count of live bytes, and returns how many segments are bad or retired.
     pub(super) fn check_segments(
         &self,
         view: &impl View,

@@ -27,18 +27,18 @@ pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
 pub struct Report {
     /// One line for each problem.
     pub problems: Vec<String>,
-    /// The inodes that could be read.
+    /// The number of inodes that could be read.
     pub inodes: u64,
-    /// How many of them are of each kind.
+    /// How many of the readable inodes are of each kind.
     pub kinds: Kinds,
-    /// Those of them that are on the lists of orphans, which the next writable mount goes through.
+    /// The number of inodes on the orphan lists, which the next writable mount goes through.
     pub orphans: u64,
-    /// What that mount has to do with them.
+    /// What the next writable mount has to do with the orphans.
     pub unfinished: Unfinished,
-    /// The files with contents that an earlier repair has found lost, and that have not been
-    /// overwritten.
+    /// The number of files with contents that an earlier repair has found lost, and that have not
+    /// been overwritten since.
     pub files_with_lost_contents: u64,
-    /// The bytes of the regular files.
+    /// The total size of the regular files in bytes.
     pub file_bytes: u64,
 }
 
@@ -66,8 +66,8 @@ pub struct Unfinished {
     pub others: u64,
 }
 
-/// The stages of a check, in order. They are as many as e2fsck's passes, which its listeners count
-/// on.
+/// The stages of a check, in order. There are five, as e2fsck has passes, because the programs that
+/// read its progress expect that number.
 pub const STAGES: [&str; 5] = [
     "Checking inodes",
     "Checking names",
@@ -99,7 +99,8 @@ pub fn check<P: Platform>(filesystem: &Filesystem<P>) -> Report {
     check_with_progress(filesystem, &|_, _, _| {})
 }
 
-/// Does what [`check`] does, and tells `progress` how far each of the [`STAGES`] has come.
+/// Checks `filesystem` as [`check`] does, and tells `progress` how far each of the [`STAGES`] has
+/// come.
 pub fn check_with_progress<P: Platform>(
     filesystem: &Filesystem<P>,
     progress: Progress<'_>,
@@ -111,7 +112,7 @@ pub fn check_with_progress<P: Platform>(
         (Superblock::SPARE, "spare superblock"),
     ] {
         match Superblock::load(store.device().medium(), block, P::crc32c) {
-            // Growth changes the spare first.
+            // Growing a filesystem changes the spare superblock first, so the spare may be larger.
             Ok(copy) if copy.has_grown_from(filesystem.superblock()) => {}
             Ok(_) => report.problem(format_args!("the {name} differs from its twin")),
             Err(error) => report.problem(format_args!("the {name} is unusable ({error})")),

@@ -108,7 +108,8 @@ impl Names {
         self.check_for_loops(report);
     }
 
-    /// With every directory named once by its parent, only a loop can cut one off from the root.
+    /// Reports each loop of directories. Once every directory is named exactly once, by its parent,
+    /// only a loop can cut a directory off from the root.
     fn check_for_loops(&self, report: &mut Report) {
         let directories = self
             .inodes

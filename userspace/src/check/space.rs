@@ -17,9 +17,9 @@ use std::collections::HashMap;
 
 /// The grains that something points to.
 pub(super) struct Claims {
-    /// By group.
+    /// The claimed blocks of each group.
     blocks: Vec<BlockBitmap>,
-    /// By divided block.
+    /// The claimed runs of each divided block, with their owners.
     runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
     pub(super) data: DataClaims,
 }
@@ -35,8 +35,9 @@ impl Claims {
         }
     }
 
-    /// Notes that `structure`, of `owner`, points to `grain`. Failing for a grain that is taken
-    /// ends the caller's walk, so no image can make a check visit more than the device holds.
+    /// Records that `structure`, which belongs to `owner`, points to `grain`. Fails if the grain is
+    /// already claimed. The failure ends the caller's walk, so no image can make a check visit more
+    /// than the device holds.
     pub(super) fn add(&mut self, grain: Grain, owner: InodeNo, structure: Structure) -> Result {
         let Grain::Run(run) = grain else {
             return self.add_blocks(grain.blocks(), structure);
@@ -126,7 +127,8 @@ impl Claims {
         }
     }
 
-    /// Returns the divided blocks of `table`, its group's at `index`, and their free sub-blocks.
+    /// Checks `table`, the sub-block table block at `index` of its group. Returns the number of
+    /// divided blocks that it lists, and the number of their free sub-blocks.
     fn check_table(
         &mut self,
         view: &impl View,
@@ -186,8 +188,8 @@ impl Claims {
     }
 }
 
-/// Each way in which what is `marked` differs from what is `claimed`, with the first such position
-/// and their number.
+/// Compares the `marked` bitmap with the `claimed` one. For each kind of difference, yields a
+/// description, the first position that differs, and the number of such positions.
 pub(super) fn differences<'a>(
     marked: &'a BlockBitmap,
     claimed: &'a BlockBitmap,

@@ -25,7 +25,7 @@ pub struct Compact {
     pub target: PathBuf,
 }
 
-/// Calls `step` until it is finished, and returns the blocks gained.
+/// Calls `step` until the compaction is finished, and returns the number of blocks gained.
 fn drive(mut step: impl FnMut() -> anyhow::Result<Compacted>) -> anyhow::Result<u64> {
     let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
         "Compacting {wide_bar} {percent:>3}% {eta}",
@@ -34,7 +34,8 @@ fn drive(mut step: impl FnMut() -> anyhow::Result<Compacted>) -> anyhow::Result<
     loop {
         let result = step()?;
         gained += result.reclaimed_blocks;
-        // On a busy filesystem there is always more, so it stops after what there was at the start.
+        // On a busy filesystem there is always more to compact, so the loop stops once it has
+        // gained twice what could be gained at the start.
         let limit = *limit.get_or_insert(2 * (gained + result.loose_blocks));
         if result.finished != 0 || gained > limit {
             bar.finish_and_clear();
@@ -49,7 +50,8 @@ impl Compact {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         if !self.target.is_dir() {
             super::examine(&self.target, &super::DataOption::default())?;
-            // The tools' medium has no fences, so a crash in the middle could damage it.
+            // The tools' medium ignores fences, so a crash during a compaction could damage the
+            // filesystem.
             anyhow::bail!("mount it, and name the mount point");
         }
         let mount = Mount::open(&self.target)?;

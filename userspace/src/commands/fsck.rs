@@ -103,7 +103,7 @@ impl Fsck {
         }
         let (image, disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
         if Superblock::find(&image, crc32c).is_ok_and(|(_, block)| block == Superblock::SPARE) {
-            // Another mkfs can have left the spare behind.
+            // The mkfs of another filesystem can have overwritten all but the spare superblock.
             if let Some(other) = signature::probe(&image)? {
                 bail!("it holds {other} now, and only a trace of grainfs");
             }
@@ -127,7 +127,8 @@ impl Fsck {
         Ok(if check()? { REPAIRED } else { ERRORS_LEFT }.into())
     }
 
-    /// A repair goes on if nobody listens.
+    /// Prints `line` about the device. During a repair a failure to print is ignored, so that a
+    /// closed output does not stop the repair.
     fn say(&self, line: impl Display) -> std::io::Result<()> {
         let said = writeln!(std::io::stdout(), "{}: {line}", shown(&self.device));
         if self.preen || self.yes {
@@ -137,7 +138,7 @@ impl Fsck {
         }
     }
 
-    /// Returns whether `image` is clean.
+    /// Checks the filesystem on `image`, prints the findings, and returns whether it is clean.
     fn check(
         &self,
         image: Image,
@@ -240,7 +241,8 @@ impl Fsck {
         superblock: Superblock,
     ) -> anyhow::Result<()> {
         let device = Device::<Host<Image>>::new(image.durable()?, superblock.clone())?;
-        // Another mkfs can have left the second label behind, or none.
+        // The mkfs of another filesystem can have overwritten the data device, and left its second
+        // label or no label.
         if let Some(other) = self
             .adopt
             .then(|| signature::probe_data(disk))
@@ -315,7 +317,8 @@ impl Fsck {
         let repair =
             Repair::<Host<Image>>::plan_without(missing, medium, superblock, now, &progress)
                 .map_err(explain)?;
-        // Before anything is written, because a second run could no longer tell.
+        // The losses are printed before anything is written, because after an interruption a second
+        // run could no longer find them.
         bar.0
             .suspend(|| repair.losses().try_for_each(|loss| self.say(loss)))?;
         repair.apply(&progress).map_err(explain)

@@ -55,14 +55,14 @@ impl Bar {
 pub(super) enum Listener {
     Nobody,
     Terminal,
-    /// A program such as systemd-fsck, which reads lines of the pass, the work done, all work and
-    /// the device.
+    /// A program such as systemd-fsck. Each line that it reads has the pass, the work done, the
+    /// total work and the device.
     Program(File),
 }
 
 impl Listener {
-    /// Takes the value of `-C`. It must be called before any file is opened, which could get that
-    /// number.
+    /// Creates the listener for the value of `-C`. This must be called before any file is opened,
+    /// because that file could get the descriptor's number.
     pub(super) fn new(descriptor: Option<RawFd>) -> anyhow::Result<Self> {
         match descriptor {
             // fsck(8) passes a negative number while another check has the terminal.

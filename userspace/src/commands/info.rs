@@ -73,7 +73,7 @@ struct DataFacts {
 struct DiskFacts {
     extent_blocks: u32,
     threshold_blocks: u32,
-    /// From level 1 down.
+    /// The number of segments at each level, starting with level 1.
     segments_by_level: Vec<u32>,
 }
 
@@ -130,8 +130,8 @@ impl DataFacts {
 }
 
 impl Info {
-    /// It reads so little that a damaged filesystem keeps its names, and fsck can be run on it at
-    /// boot.
+    /// Prints the properties for udev. Only the superblock and the label are read, so that a
+    /// damaged filesystem keeps its links in `/dev/disk`, and fsck can be run on it at boot.
     fn print_for_udev(&self) -> anyhow::Result<ExitCode> {
         let image = Image::for_peeking(&self.device)?;
         let (superblock, _) = Superblock::find(&image, crc32c)?;

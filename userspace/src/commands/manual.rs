@@ -21,7 +21,8 @@ pub struct Manual {
     pub directory: PathBuf,
 }
 
-/// The page of `command`. Each paragraph of its closing help that has a heading becomes a section.
+/// Renders the man page of `command`. Each paragraph of the command's closing help that has a
+/// heading becomes a section.
 fn page(command: &clap::Command) -> std::io::Result<Vec<u8>> {
     let help = command
         .get_after_help()

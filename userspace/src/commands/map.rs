@@ -90,7 +90,8 @@ impl Map {
         }
     }
 
-    /// The filesystem, and the file in it that is asked for.
+    /// Opens the filesystem, and returns it with the path of the file to show, if one was asked
+    /// for.
     fn open(&self) -> anyhow::Result<(Target, Option<&Path>)> {
         match Target::open(&self.target, &self.data) {
             Err(error)
@@ -124,7 +125,7 @@ fn offset(piece: &Piece) -> Option<u64> {
     (is_contents || !is_local(piece)).then_some(piece.offset)
 }
 
-/// The key in JSON of what `piece` is for.
+/// Returns the JSON key for the purpose of `piece`.
 fn use_key(piece: &Piece) -> &'static str {
     match piece.purpose() {
         Some(Purpose::Moved) => "moved",

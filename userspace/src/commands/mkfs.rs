@@ -192,8 +192,9 @@ impl Mkfs {
         Ok(DiskGeometry::new(bytes, self.extent_blocks, threshold)?)
     }
 
-    /// Opens `path` for `size` or for all of it, unless it holds something. It writes nothing, but
-    /// it can make an empty file, which it adds to `created`.
+    /// Opens `path` for a filesystem of `size`, or of the whole device. Without `-f`, it refuses a
+    /// device that already holds something. Nothing is written, but an empty image file can be
+    /// created, and is then added to `created`.
     fn claim(
         &self,
         path: &Path,
@@ -226,7 +227,8 @@ impl Mkfs {
         Ok((image, bytes))
     }
 
-    /// Opens `path` as the data device of `first`. If it can be used, what it held is lost.
+    /// Opens `path` as the data device behind `first`. If the device is a usable disk, its old
+    /// signatures are erased.
     fn claim_data(
         &self,
         path: &Path,
@@ -292,7 +294,7 @@ impl Mkfs {
         clear(&mut image, bytes, clock)?;
 
         let uuid = self.uuid.choose();
-        // An image that anyone can make again holds no secret.
+        // A reproducible image can hold no secret, so its name hashes are seeded with the UUID.
         let seed = if clock != Clock::Real && self.uuid.is_fixed() {
             uuid
         } else {
@@ -355,8 +357,8 @@ fn identity_of(image: &Image) -> rustix::io::Result<Identity> {
     rustix::fs::fstat(image.file()).map(|stat| identity(&stat))
 }
 
-/// Makes `image` at least `bytes` long, and erases the marks of what it held. For a fixed clock, it
-/// erases all.
+/// Makes `image` at least `bytes` long, and erases the signatures of what it held. With a fixed
+/// clock, all `bytes` are zeroed, so that the image is reproducible.
 fn clear(image: &mut Image, bytes: u64, clock: Clock) -> anyhow::Result<()> {
     image.grow(bytes).context("cannot make it that large")?;
     let erased = if clock == Clock::Real {

@@ -30,7 +30,7 @@ use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-/// The other names of this program. Each runs the command that it starts with.
+/// The other names of this program. Each name runs the command that comes before its dot.
 const PROGRAMS: [&str; 3] = ["mkfs.grainfs", "fsck.grainfs", "mount.grainfs"];
 
 /// Make, check and examine grainfs filesystems, on devices or in image files

@@ -17,7 +17,8 @@ use std::time::{Duration, Instant};
 
 /// The exit code of mount(8) for a failure.
 pub const FAILED: u8 = 32;
-/// At boot, a disk can appear later than the persistent memory.
+/// How long to wait for the data device. At boot, a disk can appear later than the persistent
+/// memory.
 const PATIENCE: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(250);
 
@@ -80,7 +81,8 @@ impl Mount {
                 .iter()
                 .flat_map(|namespace| ["-N".as_ref(), &**namespace]),
         );
-        // Other users can only ask for what /etc/fstab says.
+        // A user other than root can only ask for what /etc/fstab says, so mount(8) then gets only
+        // the mount point.
         if rustix::process::getuid().is_root() || !self.has_option(b"user") {
             let options = self.options.iter().cloned().chain(self.data_option()?);
             mount
@@ -99,7 +101,8 @@ impl Mount {
         all.any(|option| option.starts_with(start))
     }
 
-    /// The option that names the data device, if that is needed. The kernel judges all else.
+    /// Finds the data device and returns a `datadev=` option for it, if the filesystem needs one
+    /// and none was given. Every other problem is left for the kernel to report.
     fn data_option(&self) -> anyhow::Result<Option<OsString>> {
         if self.has_option(b"datadev=") || self.has_option(b"remount") {
             return Ok(None);

@@ -27,7 +27,7 @@ impl DataOption {
             .transpose()
     }
 
-    /// Adds the name of the data device to an `error` that is about it.
+    /// Adds the path of the data device to `error`, if the error is about that device.
     pub(super) fn blame(&self, error: Error) -> anyhow::Error {
         match (error, &self.datadev) {
             (Error::Refused(Refusal::DataDevice(_)) | Error::DataIo, Some(path)) => {
@@ -47,7 +47,8 @@ pub(super) fn open_for_reading(
     Filesystem::open_with(image, data, superblock, false)
 }
 
-/// Opens the filesystem on `device` without ever writing to it. Its metadata needs no data device.
+/// Opens the filesystem on `device` without ever writing to it. The metadata can be read without
+/// the data device.
 pub(super) fn examine(device: &Path, data: &DataOption) -> anyhow::Result<ImageFilesystem> {
     load(Image::for_reading(device)?, data.open(false)?, data)
 }

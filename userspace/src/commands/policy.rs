@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `grainfs policy`, and the option that gives a root one.
+//! `grainfs policy`, and the `--policy` option, which sets the policy of a new root directory.
 
 use super::walk::walk;
 use crate::mount::Mount;
@@ -80,9 +80,9 @@ pub enum PolicyCommand {
 
 /// Sorts the `words` of `policy set` into its paths and the text of its settings.
 ///
-/// A name can have `=` in it too. A word is a path if it is no valid setting, or if it is the first
-/// word and a file has that name. A mistyped setting is told from a path by there being no such
-/// file.
+/// A file name can contain `=` too. A word is a path if it is not a valid setting, or if it is the
+/// first word and a file has that name. A word that looks like a setting, is not valid, and names
+/// no file is reported as a mistyped setting.
 fn sort_words(words: &[OsString]) -> Result<(Vec<PathBuf>, String), String> {
     let (mut paths, mut settings) = (Vec::new(), Vec::new());
     for (index, word) in words.iter().enumerate() {
@@ -122,7 +122,7 @@ fn explain(error: std::io::Error) -> anyhow::Error {
 }
 
 impl PolicyCommand {
-    /// What an error is about, if it is not about one of the paths.
+    /// The name that an error message starts with, if the error is not about one of the paths.
     pub fn subject(&self) -> &Path {
         Path::new("policy")
     }
@@ -137,7 +137,8 @@ impl PolicyCommand {
                 }
             },
         };
-        // A mistyped path must not leave the others changed.
+        // Every path is opened first, so that a mistyped path does not leave the other files
+        // changed.
         for path in &paths {
             Mount::open(path).with_context(|| shown(path))?;
         }

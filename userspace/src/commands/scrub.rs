@@ -34,18 +34,19 @@ pub struct Scrub {
 struct Findings {
     files: u64,
     sound_bytes: u64,
-    /// The files that have contents with no checksum, for want of a policy or just now.
+    /// The number of files with contents that have no checksum, either because their policy asks
+    /// for none or because the checksum is temporarily missing.
     files_without_checksum: u64,
     bytes_without_checksum: u64,
-    /// The files that have been healed, by this scrub or since the last.
+    /// The files that have been repaired, by this scrub or since the last one.
     healed: Vec<String>,
-    /// Those with damage that can be read around, and could not be healed.
+    /// The files with damage that could not be repaired, but whose contents can still be read.
     weak: Vec<String>,
-    /// Those whose contents have yet to be stored as their policy asks.
+    /// The files whose contents have yet to be stored as their policy asks.
     pending: Vec<String>,
     /// The files with contents that cannot be read.
     damaged: Vec<Finding>,
-    /// Those with chunks that have no checksum just now.
+    /// The files whose policy asks for checksums, and that have chunks which currently lack one.
     unchecked: Vec<Finding>,
     problems: Vec<String>,
 }

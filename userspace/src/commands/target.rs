@@ -20,7 +20,7 @@ pub enum Target {
     Image(Box<ImageFilesystem>),
 }
 
-/// Says what to do about an error of an ioctl.
+/// Turns an error of an ioctl into a message that says what to do about it.
 pub fn explain(error: Errno) -> anyhow::Error {
     match error {
         Errno::PERM => anyhow!("this needs CAP_SYS_ADMIN; run it as root"),
@@ -60,7 +60,7 @@ impl Target {
         Ok(Self::Image(Box::new(super::examine(path, data)?)))
     }
 
-    /// The bytes of the persistent memory.
+    /// The size of the persistent memory in bytes.
     pub fn size(&self) -> anyhow::Result<u64> {
         match self {
             Self::Mounted(mount, _) => Ok(mount.size()?),
@@ -68,7 +68,7 @@ impl Target {
         }
     }
 
-    /// The bytes that its data device can hold, if it has one.
+    /// The capacity of the data device in bytes, if the filesystem has one.
     pub fn data_size(&self) -> anyhow::Result<Option<u64>> {
         match self {
             Self::Mounted(mount, _) => {
@@ -78,7 +78,7 @@ impl Target {
         }
     }
 
-    /// The facts of its data device, if that is a chip.
+    /// The geometry and the wear of the data device, if it is a chip.
     pub fn chip(&self) -> anyhow::Result<Option<ChipInfo>> {
         match self {
             Self::Mounted(mount, _) => mount.chip_info().map_err(explain),

@@ -9,9 +9,9 @@ use rustix::fs::OFlags;
 use std::path::Path;
 use walkdir::{DirEntry, WalkDir};
 
-/// Calls `visit` with `top`, and if it is `recursive` with each directory and regular file below it
-/// on the same filesystem. It follows no symlink but `top`. Returns a line for each that has
-/// failed.
+/// Calls `visit` with `top`, and if `recursive` is set, with each directory and regular file below
+/// `top` on the same filesystem. No symlink is followed, except `top` itself. Returns an error
+/// message for each file that has failed.
 pub(super) fn walk(
     top: &Path,
     recursive: bool,

@@ -26,8 +26,8 @@ impl Sparse {
     }
 }
 
-/// Cuts `len` bytes at `address` into lines: each one's number, the range in it, and the range's
-/// start.
+/// Splits `len` bytes at `address` into lines. Yields each line's number, the range within the
+/// line, and the offset of that range within the `len` bytes.
 fn lines(address: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, usize)> {
     let mut done = 0;
     std::iter::from_fn(move || {

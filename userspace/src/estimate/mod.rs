@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The device that a tree needs, found by storing the tree on one that keeps only metadata.
+//! Estimating the device size that a directory tree needs, by storing the tree on a simulated
+//! device that keeps only metadata.
 
 mod media;
 mod pair;
@@ -15,17 +16,18 @@ use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo, Policy, Result};
 use media::Sparse;
 use std::path::Path;
 
-/// What the tree may need beyond this run's result, when other names, hashes and orders of writes
-/// pack it differently: one part in this many, and some blocks.
+/// The safety margin of an estimate, since other names, hashes and orders of writes pack a tree
+/// differently. The margin is the result divided by the first number, plus the second number of
+/// bytes.
 const MARGIN: (u64, u64) = (500, 4 * BLOCK);
 
 /// What a tree needs.
 pub struct Estimate {
-    /// What it holds.
+    /// The counts and the sizes of the tree's files.
     pub totals: Totals,
     /// What `df` will show as used on a device of `device_bytes`.
     pub used_bytes: u64,
-    /// The size of a device that holds it.
+    /// The size of a device that holds the tree.
     pub device_bytes: u64,
 }
 
@@ -60,13 +62,15 @@ fn overhead(bytes: u64) -> Result<(u64, u64)> {
     ))
 }
 
-/// Returns the tree's totals, its bytes in use, and its bytes in blocks that are not free.
+/// Stores the tree at `source` on a simulated device of `bytes`. Returns the tree's totals, the
+/// bytes that it uses, and the bytes of the blocks that it occupies wholly or in part.
 fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u64, u64)> {
     let medium = Sparse::new(bytes);
     let filesystem = Filesystem::<Host<Sparse>>::format(medium, &options(bytes)?)?;
     filesystem.set_policy(InodeNo::ROOT, policy, None)?;
     let totals = measure(&filesystem, source)?;
-    // A device of the size that is being looked for gets full, and is compacted then.
+    // A real device of the estimated size would fill up and be compacted, so this one is compacted
+    // too.
     while filesystem.compact()?.finished == 0 {}
     let others = bytes - overhead(bytes)?.0;
     let free_blocks = u64::from(filesystem.store().free_blocks()) * BLOCK;
@@ -77,8 +81,8 @@ fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u
     ))
 }
 
-/// Works out what the tree at `source` needs if its root has `policy`. It opens every file, and
-/// reads only those in chunks, whose stored bytes it keeps in memory.
+/// Works out what the tree at `source` needs if its root has `policy`. Every file is opened, but
+/// only files that are stored in chunks are read, and their stored bytes are kept in memory.
 pub fn estimate(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
     let mut trial = 16 << 30;
     let (totals, used, taken) = loop {

@@ -16,27 +16,27 @@ use grainfs_engine::space_map::Cursor;
 use grainfs_engine::{Error, Filesystem, InodeNo, Name, NewContent, NewFile, TINY_FILE};
 use std::path::Path;
 
-/// The most files, and the most bytes, that stand in for all those of a capacity.
+/// The most files, and the most bytes, in the sample that stands in for a full data device.
 const SAMPLE: (u64, u64) = (20_000, 4 << 30);
-/// The files in each directory of that sample.
+/// The number of files in each directory of the sample that stands in for a full data device.
 const FILES_PER_DIRECTORY: u64 = 1000;
 
 type Trial = Filesystem<Host<Sparse, Void>>;
 
 /// What some files need on a pair of devices.
 pub struct PairEstimate {
-    /// What they are.
+    /// The counts and the sizes of the files.
     pub totals: Totals,
-    /// Their metadata, as [`Usage::metadata`] counts it, when all their contents are on the data
-    /// device.
+    /// The bytes of the files' metadata, as [`Usage::metadata`] counts it, when all their contents
+    /// are on the data device.
     pub metadata_bytes: u64,
-    /// What they then take of the data device.
+    /// The bytes that the files take on the data device when all their contents are there.
     pub data_bytes: u64,
 }
 
 impl PairEstimate {
-    /// The persistent memory in which the metadata and the tiny files leave half free for new
-    /// writes.
+    /// Returns the size of a persistent memory that holds the metadata and the tiny files, and has
+    /// half of its space left for new writes.
     pub fn device_bytes(&self) -> anyhow::Result<u64> {
         let twice = self
             .metadata_bytes
@@ -57,12 +57,14 @@ fn geometry(bytes: u64) -> Result<DiskGeometry, Error> {
     DiskGeometry::new(bytes, DiskGeometry::EXTENT_BLOCKS, DiskGeometry::THRESHOLD)
 }
 
-/// Lets `fill` store files on a pair whose data device has `geometry`, and sends all of them out.
+/// Lets `fill` store files on a simulated pair whose data device has `geometry`, moves all of them
+/// to the data device, and measures the result.
 fn store(
     geometry: DiskGeometry,
     fill: impl Fn(&Trial) -> anyhow::Result<Totals>,
 ) -> anyhow::Result<PairEstimate> {
-    // While it is small, files go out as they do from a real one.
+    // The simulated persistent memory starts small, so that files move to the data device as they
+    // would from a real one. It is enlarged only if the files do not fit.
     let mut bytes = 256 << 20;
     loop {
         let data = Some((
@@ -103,7 +105,8 @@ fn store(
     }
 }
 
-/// What the tree at `source` needs beside a data device of `data_bytes`. It reads no file.
+/// Works out what the tree at `source` needs beside a data device of `data_bytes`. No file's
+/// contents are read.
 pub fn for_tree(source: &Path, data_bytes: u64) -> anyhow::Result<PairEstimate> {
     store(geometry(data_bytes)?, |trial| measure(trial, source))
 }

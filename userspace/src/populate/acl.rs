@@ -21,7 +21,7 @@ const ENTRY_BYTES: usize = 8;
 const NO_ID: u32 = u32::MAX;
 const MALFORMED: &str = "it is malformed";
 
-/// Whom an entry is for, in the order in which Linux requires them.
+/// The kinds of entry, in the order in which Linux requires them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Tag {
     Owner = 1,
@@ -186,7 +186,7 @@ impl Acl {
         Self::new(entries.map(Entry::parse).collect::<Result<_>>()?)
     }
 
-    /// Returns the value of its extended attribute.
+    /// Encodes the ACL as the value of its extended attribute.
     pub fn encode(&self) -> Vec<u8> {
         let mut value = VERSION.to_vec();
         for entry in &self.0 {
@@ -197,7 +197,7 @@ impl Acl {
         value
     }
 
-    /// Whether it says more than a mode can. Linux stores no other access ACL.
+    /// Whether the ACL says more than a mode can. Linux stores an access ACL only if it does.
     pub fn is_extended(&self) -> bool {
         self.0.iter().any(|entry| entry.tag == Tag::Mask)
     }
@@ -221,7 +221,7 @@ impl Acl {
         self.entries_in_mode().into_iter().map(bits).sum()
     }
 
-    /// Changes it as `chmod` does, so that it grants no more than `mode` shows.
+    /// Changes the ACL as `chmod` does, so that it grants no more than `mode` shows.
     pub fn set_mode(&mut self, mode: u16) {
         for (tag, shift) in self.entries_in_mode() {
             for entry in self.0.iter_mut().filter(|entry| entry.tag == tag) {

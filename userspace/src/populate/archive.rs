@@ -2,8 +2,8 @@
 
 //! Unpacking a tar archive into a filesystem.
 //!
-//! Its names are resolved in that filesystem alone, as after a chroot: `/` is its root, and `..`
-//! and symlinks cannot lead out.
+//! The archive's names are resolved within the new filesystem, as after a chroot: `/` is that
+//! filesystem's root, and `..` and symlinks cannot lead out.
 
 use super::builder::{special, Builder, Clock, Metadata, PIECE};
 use super::tar::{decompressed, Kind, Member, Members, Volume};
@@ -18,13 +18,13 @@ use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-/// As many as Linux follows in one path.
+/// The most symlinks in one path, which is the limit that Linux has.
 const MOST_SYMLINKS: usize = 40;
 
 /// A tar archive whose first header has been found sound.
 pub struct Archive {
     first: Volume,
-    /// The other volumes, if it was made with `tar --multi-volume`.
+    /// The later volumes, if the archive was made with `tar --multi-volume`.
     later: Vec<Volume>,
 }
 
@@ -71,8 +71,8 @@ impl Archive {
         self.later.push(Volume::new(name, input));
     }
 
-    /// Makes its members in the root of `filesystem`. A later one replaces an earlier one of the
-    /// same name. Returns a line for each kind of thing that was left out.
+    /// Creates the archive's members in the root of `filesystem`. A later member replaces an
+    /// earlier one of the same name. Returns a line for each kind of thing that was left out.
     pub fn unpack<P: Platform>(
         self,
         filesystem: &Filesystem<P>,
@@ -119,7 +119,7 @@ struct Unpacker<'a, P: Platform> {
     buffer: Vec<u8>,
 }
 
-/// The names in `path` that lead anywhere.
+/// Splits `path` into its names, leaving out `.` and empty names.
 fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/')
         .filter(|name| !matches!(*name, b"" | b"."))
@@ -133,8 +133,8 @@ impl<P: Platform> Unpacker<'_, P> {
         }
     }
 
-    /// The directory that holds `path`, with the last name unless `path` is that directory. Those
-    /// that are missing on the way are made.
+    /// Returns the directory that holds `path`, and the last name of `path`. There is no last name
+    /// if the path is the root or ends in `..`. Missing directories on the way are created.
     fn locate<'p>(&self, path: &'p [u8]) -> Result<(InodeNo, Option<Name<'p>>)> {
         let filesystem = self.builder.filesystem;
         let last = components(path).next_back().filter(|&name| name != b"..");
@@ -209,7 +209,7 @@ impl<P: Platform> Unpacker<'_, P> {
                 }
             },
         };
-        // The policy is one of these, and must be known before the contents are written.
+        // The policy is an extended attribute, and must be set before the contents are written.
         for (name, value) in &member.xattrs {
             self.builder.set_xattr(file, kind, name, value)?;
         }

@@ -15,20 +15,21 @@ use grainfs_engine::{
     Result, Timestamp, XattrChange, XattrName,
 };
 
-/// The largest large block, so that a piece of a file never splits one.
+/// The most bytes of a file that are copied at once. This is the size of the largest large block,
+/// so that a piece never splits such a block.
 pub(super) const PIECE: u64 = 2 << 20;
 
-/// What time it is.
+/// The source of the current time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Clock {
-    /// The machine's.
+    /// The machine's clock.
     Real,
-    /// Always this, for an image that can be made again. No file is newer.
+    /// A fixed time, for a reproducible image. No file in the image is newer.
     Fixed(Timestamp),
 }
 
 impl Clock {
-    /// The one that `SOURCE_DATE_EPOCH` asks for.
+    /// Returns a fixed clock if `SOURCE_DATE_EPOCH` is set, and the machine's clock otherwise.
     pub fn from_environment() -> anyhow::Result<Self> {
         let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty())
         else {
@@ -41,7 +42,7 @@ impl Clock {
             .context("SOURCE_DATE_EPOCH must be whole seconds since 1970, as \"date +%s\" prints")
     }
 
-    /// Reads it.
+    /// Returns the current time by this clock.
     pub fn now(self) -> Timestamp {
         match self {
             Self::Real => host::now(),
@@ -68,7 +69,7 @@ pub(super) struct Metadata {
     pub flags: Flags,
 }
 
-/// A device node, a pipe or a socket.
+/// Describes a new device node, pipe or socket. Fails if Linux cannot represent the device number.
 pub(super) fn special(
     kind: FileKind,
     major: u32,
@@ -100,7 +101,7 @@ impl<'a, P: Platform> Builder<'a, P> {
         }
     }
 
-    /// Makes a file, which is root's until [`Self::set_metadata`].
+    /// Creates a file, which belongs to root until [`Self::set_metadata`] is called.
     pub fn create(
         &self,
         directory: InodeNo,
@@ -165,8 +166,8 @@ impl<'a, P: Platform> Builder<'a, P> {
             .map(drop)
     }
 
-    /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because those of
-    /// a source depend on where it is kept.
+    /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because the
+    /// holes of a source file depend on the filesystem that it is kept on.
     pub fn write(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
         if self.clock == Clock::Real {
             return self.write_all(file, offset, bytes);
@@ -236,7 +237,7 @@ impl<'a, P: Platform> Builder<'a, P> {
     fn times(&mut self, metadata: &Metadata) -> [Timestamp; 2] {
         let times = match self.clock {
             Clock::Real => [metadata.accessed, metadata.modified],
-            // Reading the source changes its times of access.
+            // Reading the source changes its access times, so a reproducible image cannot use them.
             Clock::Fixed(latest) => {
                 let latest = Time {
                     seconds: latest.seconds(),
@@ -253,7 +254,7 @@ impl<'a, P: Platform> Builder<'a, P> {
         times.map(|time| Timestamp::new(time.seconds, time.nanoseconds))
     }
 
-    /// Makes the access ACL of `file` agree with `mode`. They can differ in an archive and under
+    /// Makes the access ACL of `file` agree with `mode`. The two can differ in an archive and under
     /// fakeroot, and the ACL could then grant more than the mode shows.
     fn fit_acl_to_mode(&self, file: InodeNo, mode: u16) -> Result {
         let name = XattrName::new(acl::ACCESS)?;

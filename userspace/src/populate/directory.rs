@@ -30,7 +30,8 @@ fn identity(stat: &Stat) -> Identity {
     (stat.st_dev, stat.st_ino)
 }
 
-/// The copy of a file, with what it gets last, once its contents or entries are there.
+/// The copy of a file, with the metadata that is set last, once the contents or the entries are
+/// there.
 #[derive(Clone, Copy)]
 struct Unfinished {
     copy: InodeNo,
@@ -60,7 +61,8 @@ impl Level {
 struct Copier<'a, P: Platform> {
     builder: Builder<'a, P>,
     images: &'a [Identity],
-    /// Whether it leaves out the contents, and goes on after a file that it cannot read.
+    /// Whether the tree is only being measured. Contents are then left out, and a file that cannot
+    /// be read does not stop the copy.
     measuring: bool,
     /// The copies of the files that have several names.
     linked: HashMap<Identity, InodeNo>,
@@ -70,8 +72,9 @@ struct Copier<'a, P: Platform> {
     totals: Totals,
 }
 
-/// Copies all that is in `source` into the root of `filesystem`, which lies in the files `images`.
-/// Returns a line for each kind of thing that was left out.
+/// Copies everything in `source` into the root of `filesystem`. `images` identifies the files that
+/// hold the filesystem, which must not be inside `source`. Returns a line for each kind of thing
+/// that was left out.
 pub fn populate<P: Platform>(
     filesystem: &Filesystem<P>,
     source: &Path,
@@ -88,7 +91,8 @@ pub fn populate<P: Platform>(
     Ok(copier.builder.warnings.into_lines())
 }
 
-/// Like [`populate`], but files that are not in chunks get their space and not their bytes.
+/// Stores the tree at `source` in `filesystem` to measure it, and returns the tree's totals. A file
+/// that is not stored in chunks gets its space, but its bytes are not read.
 pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
     let mut copier = Copier {
         measuring: true,
@@ -171,7 +175,8 @@ impl<'a, P: Platform> Copier<'a, P> {
 
     fn level(&mut self, original: &OwnedFd, directory: Unfinished) -> anyhow::Result<Level> {
         let level = Level::new(original, directory)?;
-        // As ext4 lays entries out, after those for . and ..
+        // Count the directory's size as ext4 would lay its entries out, after those for `.` and
+        // `..`.
         let entries = level
             .names
             .iter()
@@ -180,7 +185,8 @@ impl<'a, P: Platform> Copier<'a, P> {
         Ok(level)
     }
 
-    /// Copies `name`. If it is a directory with entries, returns it with those still to be copied.
+    /// Copies the entry `name`. If it is a directory with entries, returns the open directory and
+    /// the entries that are still to be copied.
     fn enter(
         &mut self,
         from: &OwnedFd,
@@ -196,7 +202,7 @@ impl<'a, P: Platform> Copier<'a, P> {
         if level.names.is_empty() {
             return self.finish(&copy).map(|()| None);
         }
-        // A directory that cannot be searched has no way back up.
+        // Check that the directory can be searched, because the way back up opens its `..`.
         rustix::fs::accessat(&below, c".", Access::EXEC_OK, AtFlags::EACCESS)?;
         Ok(Some((below, level)))
     }
@@ -246,7 +252,7 @@ impl<'a, P: Platform> Copier<'a, P> {
         self.totals.block_bytes += SUB_BLOCK;
         match (kind, original) {
             (FileKind::Directory, _) => return Ok(Some(unfinished)),
-            // As on ext4, a shorter target is in the inode.
+            // As on ext4, a target of less than 60 bytes is counted as part of the inode.
             (FileKind::Symlink, _) if stat.st_size >= 60 => self.totals.block_bytes += BLOCK,
             (FileKind::Regular, HostFile::Open(file)) => {
                 self.copy_contents(&file.into(), stat, copy)?
@@ -299,7 +305,7 @@ impl<'a, P: Platform> Copier<'a, P> {
 
     fn copy_contents(&mut self, file: &File, stat: &Stat, copy: InodeNo) -> anyhow::Result<()> {
         let size = stat.st_size as u64;
-        // What chunks take depends on their bytes.
+        // The space that chunks take depends on their bytes, so a measurement reads them too.
         let reads = !self.measuring || self.builder.filesystem.attributes(copy)?.chunked;
         let mut position = 0;
         while position < size {
@@ -369,7 +375,7 @@ impl<'a, P: Platform> Copier<'a, P> {
 fn next_data(file: &File, range: Range<u64>) -> Result<Option<Range<u64>>, Errno> {
     let start = match rustix::fs::seek(file, SeekFrom::Data(range.start)) {
         Err(Errno::NXIO) => return Ok(None),
-        // Its filesystem cannot tell where the holes are.
+        // The source's filesystem cannot tell where the holes are.
         Err(Errno::INVAL) => return Ok(Some(range)),
         start => start?,
     };

@@ -20,8 +20,8 @@ const KEPT: [(IFlags, u8); 7] = [
     (IFlags::from_bits_retain(1 << 25), Flags::DAX),
 ];
 
-/// The other flags that a user can ask for. Those in neither list only describe the source's own
-/// layout.
+/// The flags that a user can set and that grainfs does not have. A flag that is neither here nor in
+/// [`KEPT`] only describes the source's own layout.
 const LEFT_OUT: [(IFlags, &str); 12] = [
     (IFlags::SECURE_REMOVAL, "s (secure deletion)"),
     (IFlags::UNRM, "u (undeletable)"),
@@ -37,8 +37,8 @@ const LEFT_OUT: [(IFlags, &str); 12] = [
     (IFlags::from_bits_retain(1 << 30), "F (case folding)"),
 ];
 
-/// Returns the flags for a copy of `file`, and warns of the rest. If the copy `is_compressed` by
-/// its policy, the flag for compression is not lost.
+/// Returns the flags for a copy of `file`, and warns of each flag that is left out. If the copy
+/// `is_compressed` by its policy, the flag for compression gets no warning.
 pub(super) fn read(
     file: BorrowedFd<'_>,
     is_compressed: bool,

@@ -7,17 +7,18 @@ use grainfs_engine::platform::{Platform, Source};
 use grainfs_engine::{FileOffset, Filesystem, InodeNo};
 use std::ops::Range;
 
-/// What a tree holds.
+/// The counts and the sizes of the files in a directory tree.
 #[derive(Debug, Default)]
 pub struct Totals {
-    /// Its files of every kind.
+    /// The number of files of every kind.
     pub files: u64,
-    /// The sizes of its regular files.
+    /// The total size of the regular files.
     pub file_bytes: u64,
-    /// The sub-blocks, in bytes, of those that stay in the persistent memory beside a data device.
+    /// The space of the tiny files, in bytes, rounded up to sub-blocks. Tiny files stay in the
+    /// persistent memory even if there is a data device.
     pub tiny_bytes: u64,
-    /// What its contents, directories and 128-byte inodes come to if a 4 KiB block is the least
-    /// grain.
+    /// The space that the contents, the directories and 128-byte inodes would take on a filesystem
+    /// whose smallest unit is a 4 KiB block.
     pub block_bytes: u64,
     /// One line for each file that could not be read.
     pub problems: Vec<String>,
@@ -33,7 +34,7 @@ impl<M> Source<M> for Unread {
 }
 
 impl Unread {
-    /// Gives `range` of `file` its space.
+    /// Allocates the space for `range` of `file`, without storing any bytes.
     pub(crate) fn fill<P: Platform>(
         filesystem: &Filesystem<P>,
         file: InodeNo,

@@ -2,9 +2,9 @@
 
 //! Which extended attributes a file can have.
 //!
-//! The engine stores any name, and leaves its meaning to the kernel. An attribute that `setxattr`
-//! would refuse could be listed in the mounted image but never read, which makes `cp -a` and
-//! `rsync -X` fail.
+//! The engine stores any name, and leaves the name's meaning to the kernel. An attribute that
+//! `setxattr` would refuse could be listed in the mounted image but never read, which makes `cp -a`
+//! and `rsync -X` fail.
 
 use super::acl::{self, Acl};
 use anyhow::{bail, ensure, Result};

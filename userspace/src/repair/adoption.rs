@@ -4,7 +4,7 @@
 //!
 //! Most contents have no checksum, so only one thing shows that they are gone: the device is blank
 //! where a file points. A file can hold zeros of its own, though, so blank blocks count as lost
-//! only where the state of the device explains them.
+//! only where the state of the device explains why they are blank.
 
 use super::Progress;
 use grainfs_engine::format::{Remote, BLOCK};
@@ -19,31 +19,33 @@ const REQUEST_BLOCKS: u32 = 256;
 /// Why a data device needs to be adopted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doubt {
-    /// Its labels, which are at its start, are gone. It is new, or its start has been wiped.
+    /// The device's labels, which are at its start, are gone. The device is new, or its start has
+    /// been wiped.
     Unlabelled,
-    /// It is from another time than the persistent memory, so it has missed writes or had discards.
+    /// The device is older or newer than the persistent memory, so it has missed writes or has had
+    /// discards.
     OutOfStep,
-    /// Its labels fit, and it is being adopted all the same. It can be a copy that was cut off
-    /// after them.
+    /// The device's labels fit, but the user has asked to adopt it. It can be a copy that was cut
+    /// off after the labels.
     Unconfirmed,
 }
 
 /// The contents that are gone from the data device.
 #[derive(Default)]
 pub enum Missing {
-    /// None that anything shows.
+    /// Nothing shows that any contents are gone.
     #[default]
     Nothing,
-    /// For the address of each extent that has lost any, which of its blocks. They are its first or
-    /// its last.
+    /// The lost blocks of each extent that has lost any, by the extent's address. The lost blocks
+    /// are at the start or at the end of their extent.
     Blocks(BTreeMap<u64, Range<u32>>),
-    /// All.
+    /// All contents of the data device are gone.
     Everything,
 }
 
 impl Missing {
-    /// Reads as much of `device` as it takes to tell what it lacks of the `extents` that files
-    /// point to.
+    /// Finds which parts of `extents`, the extents that files point to, are missing from `device`.
+    /// Only as much of the device is read as the `doubt` requires.
     pub fn find(
         device: &impl DataDevice,
         doubt: Doubt,
@@ -71,7 +73,8 @@ impl Missing {
         Self::Blocks(missing)
     }
 
-    /// Which blocks of `remote` are gone. They are its first, its last, or none.
+    /// Returns the blocks of `remote` that are gone. The range is empty, or is at the start or at
+    /// the end of the extent.
     pub fn blocks_of(&self, remote: Remote) -> Range<u32> {
         match (self, remote.address()) {
             (Self::Nothing, _) | (_, None) => 0..0,
@@ -83,10 +86,10 @@ impl Missing {
 
 const READING: &str = "Reading the data device";
 
-/// Extents, each with those of its blocks that are blank.
+/// Extents, each with the range of its blocks that is blank.
 type Blank = Vec<(Remote, Range<u32>)>;
 
-/// Returns those of `extents` that are wholly blank.
+/// Returns the `extents` that are wholly blank.
 fn blank_extents(
     device: &impl DataDevice,
     extents: &[(Remote, InodeNo)],
@@ -102,7 +105,8 @@ fn blank_extents(
     blank
 }
 
-/// Returns what is blank of the sorted `extents` before the first block that holds anything.
+/// Returns the blank parts of the sorted `extents` that come before the first block that holds
+/// anything.
 fn wiped_start(
     device: &impl DataDevice,
     extents: &[(Remote, InodeNo)],
@@ -125,7 +129,8 @@ fn wiped_start(
     blank
 }
 
-/// Returns what is blank of the sorted `extents` after the last block that holds anything.
+/// Returns the blank parts of the sorted `extents` that come after the last block that holds
+/// anything.
 fn uncopied_end(
     device: &impl DataDevice,
     extents: &[(Remote, InodeNo)],
@@ -167,11 +172,12 @@ fn is_blank(bytes: &[u8]) -> bool {
         .any(|fill| bytes.iter().all(|byte| byte == fill))
 }
 
-/// Counts the blank blocks at the start of `remote`. Those that cannot be read count if
-/// `unreadable_too`.
+/// Counts the blank blocks at the start of `remote`. Blocks that cannot be read count as blank if
+/// `unreadable_too` is set.
 fn leading_blank_blocks(device: &impl DataDevice, remote: Remote, unreadable_too: bool) -> u32 {
     let mut done = 0;
-    // The first block settles it for nearly all extents of a device that has its contents.
+    // Only one block is read at first, because on an intact device nearly every extent's first
+    // block is not blank.
     while let Some(part) = remote.part(done, if done == 0 { 1 } else { REQUEST_BLOCKS }) {
         let blank = match read(device, part) {
             Some(bytes) => bytes
@@ -189,7 +195,7 @@ fn leading_blank_blocks(device: &impl DataDevice, remote: Remote, unreadable_too
     done
 }
 
-/// The bytes that `device` has for `remote`, unchecked.
+/// Reads the bytes that `device` has for `remote`, without verifying any checksum.
 fn read(device: &impl DataDevice, remote: Remote) -> Option<Vec<u8>> {
     let (address, len) = (remote.address()?, remote.stored() as usize);
     match device.access() {

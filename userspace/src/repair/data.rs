@@ -24,8 +24,8 @@ pub(super) enum OldTable {
 }
 
 impl OldTable {
-    /// Whether none of the blocks of `remote` is known to have been free, or of another than
-    /// `owner`.
+    /// Whether `remote` may belong to `owner`: the old table shows none of its blocks as free, or
+    /// as another file's.
     pub(super) fn may_be_used(&self, remote: Remote, owner: InodeNo) -> bool {
         match (self, remote.blocks(), remote.logged()) {
             (Self::Rows(rows), Some(blocks), _) => blocks.by_row().all(|part| {
@@ -40,20 +40,22 @@ impl OldTable {
     }
 }
 
-/// What there is of the allocation table.
+/// What could be salvaged of the data device's allocation table.
 pub(super) enum Table {
     Disk(Tree<DataTable>),
     Chip(Tree<Summaries>),
 }
 
-/// The rest of what describes the data device after the repair.
+/// The root of the allocation table, the counters and the segment records that the repair will
+/// write.
 pub(super) struct NewTable {
     root: Root,
     sum: DataCounters,
     segments: Vec<(SegmentNo, Segment)>,
 }
 
-/// Claims and reads a tree, and gives what `decode` makes of its items if there is no damage.
+/// Claims and reads the tree of the allocation table. If the tree has no damage, also returns its
+/// items, decoded by `decode`.
 fn salvage_tree<S: Schema, K: Ord, T>(
     site: &mut Site<'_>,
     decode: impl Fn(&[u8]) -> Result<(K, T)>,
@@ -69,7 +71,7 @@ fn salvage_tree<S: Schema, K: Ord, T>(
 }
 
 impl Table {
-    /// Claims and reads it, if the filesystem has one.
+    /// Claims and reads the allocation table, if the filesystem has a data device.
     pub(super) fn salvage(site: &mut Site<'_>) -> Option<Self> {
         let (table, old) = match site.view.volume().superblock.data()? {
             DataGeometry::Disk(disk) => {
@@ -88,7 +90,8 @@ impl Table {
         Some(table)
     }
 
-    /// Makes it mark what has been claimed, and notes what that costs the `files`.
+    /// Makes the table mark exactly the blocks that have been claimed, and records in `files` any
+    /// checksums that are lost.
     pub(super) fn reconcile(&mut self, site: &mut Site<'_>, files: &mut Files) {
         match self {
             Self::Disk(table) => {
@@ -106,7 +109,7 @@ impl Table {
         }
     }
 
-    /// Plans its writes.
+    /// Plans the writes of the table's nodes, and works out the new counters and segment records.
     pub(super) fn save(self, site: &mut Site<'_>) -> Result<NewTable> {
         let (root, _) = match self {
             Self::Disk(table) => table.save(site),
@@ -144,8 +147,8 @@ impl NewTable {
     }
 }
 
-/// Fails unless `disk` can be the data device of `device`. Returns the reason to doubt its
-/// contents, if there is one, which is a failure too unless the caller is willing to `adopt` it.
+/// Fails unless `disk` can be the data device of `device`. If there is a reason to doubt the disk's
+/// contents, returns that reason if `adopt` is set, and fails otherwise.
 pub fn examine<P: Platform>(
     device: &Device<P>,
     disk: &P::DataDevice,
@@ -168,16 +171,18 @@ pub fn examine<P: Platform>(
     Ok(doubt)
 }
 
-/// Writes the labels of `disk` and the epoch anew, if it is the data device of `device`. To `adopt`
-/// it is to take it for that though its label is lost or out of date.
+/// Rewrites the labels of `disk` and the epoch, if `disk` is the data device of `device`. With
+/// `adopt`, the disk is accepted even if its label is lost or out of date.
 ///
-/// What an adopted device lacks must have been recorded before: afterwards nothing shows the doubt.
+/// The contents that an adopted device lacks must have been recorded as lost first, because the new
+/// labels remove every sign of doubt.
 pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: bool) -> Result {
     let labelled = match examine(device, disk, adopt)? {
         None => Some(identify(device, disk)?.0),
         Some(_) => None,
     };
-    // From the recorded epoch, each step leaves a pair that fits, if this is interrupted.
+    // Start from the recorded epoch, so that the two devices still match after each step if the
+    // relabelling is interrupted.
     label_afresh(
         device,
         disk,

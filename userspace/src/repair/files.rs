@@ -19,17 +19,17 @@ pub(super) struct Trees {
     map: Tree<Extents>,
     pub(super) entries: Tree<Entries>,
     xattrs: Tree<Xattrs>,
-    /// The space of the grains that are no nodes.
+    /// The number of sub-blocks in the file's grains that are not tree nodes.
     data: u64,
 }
 
 pub(super) struct File {
     pub(super) inode: Inode,
-    /// `None` for a new one, until it is given a slot.
+    /// The slot of the inode, or `None` for a new inode until it is given one.
     pub(super) slot: Option<InodeSlot>,
-    /// The second copy of its inode.
+    /// The replica of the inode.
     pub(super) replica: Option<Run>,
-    /// Only while they may still change.
+    /// The file's trees, which are kept only while they may still change.
     pub(super) trees: Option<Box<Trees>>,
 }
 
@@ -39,7 +39,7 @@ pub(super) struct Files {
     pub(super) losses: BTreeSet<(InodeNo, Lost)>,
     /// The files whose inodes must be written together, and first.
     pub(super) leading: Vec<InodeNo>,
-    /// The twins that the old tables point to.
+    /// The inode replicas that the old tables point to.
     pub(super) old_replicas: BTreeMap<InodeNo, Run>,
     /// The extents of the data device that are kept, with their owners.
     pub(super) moved: Vec<(Remote, InodeNo)>,
@@ -56,12 +56,12 @@ struct Kept {
     lacks_moved_contents: bool,
 }
 
-/// The offset in the file that a `key` of its map stands for.
+/// The offset in a file that the file map's `key` stands for.
 fn offset_of(key: u64) -> FileOffset {
     FileOffset(key.saturating_mul(SUB_BLOCK))
 }
 
-/// What `item` counts for in its inode.
+/// The number of sub-blocks that `item` adds to its inode's count.
 fn sub_blocks_of(item: MapItem) -> u64 {
     match item {
         MapItem::Local(extent) => extent.grain.space().into(),
@@ -71,8 +71,9 @@ fn sub_blocks_of(item: MapItem) -> u64 {
     }
 }
 
-/// Returns `item`, or if some of its blocks are `missing`, an item for its first blocks and one for
-/// any others. One of those two then stands for the loss.
+/// Splits `item` where its `missing` blocks begin or end. Returns an item for the first blocks, and
+/// an item for the other blocks if there are any. The item for the missing blocks records lost
+/// contents. An item with no missing blocks is returned unchanged.
 fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem>) {
     let MapItem::Remote(remote) = item else {
         return (item, None);
@@ -88,8 +89,8 @@ fn without_missing(item: MapItem, missing: &Missing) -> (MapItem, Option<MapItem
     }
 }
 
-/// Gives `owner` the space of `item`, if it can have it. An item whose leaf was `searched` for may
-/// be forged, so it cannot have space that is known to have been free.
+/// Claims the space of `item` for `owner`, and returns whether that has succeeded. An item whose
+/// leaf was `searched` for may be forged, so it cannot claim space that is known to have been free.
 fn claim(site: &mut Site<'_>, item: MapItem, owner: InodeNo, searched: bool) -> bool {
     let grain = match item {
         MapItem::Local(Extent { grain, .. }) => grain,
@@ -113,7 +114,7 @@ impl Trees {
         }
     }
 
-    /// Gives `None` for a symlink whose target is lost.
+    /// Claims and reads the trees of `inode`. Returns `None` for a symlink whose target is lost.
     fn salvage(site: &mut Site<'_>, inode: &Inode) -> Option<Box<Self>> {
         let (number, mut trees) = (inode.number, Self::empty(inode.number));
         match inode.body {
@@ -135,7 +136,8 @@ impl Trees {
             }
             Body::Special { .. } => {}
         }
-        // That is its twin, old or new.
+        // A file with parity has one more sub-block, for its inode's replica, whether that is kept
+        // or made anew.
         trees.data += u64::from(inode.policy.wants_parity());
         trees.xattrs = Tree::salvage(site, number, Some(inode.xattrs));
         Some(Box::new(trees))
@@ -145,8 +147,9 @@ impl Trees {
         self.data + self.map.sub_blocks() + self.entries.sub_blocks() + self.xattrs.sub_blocks()
     }
 
-    /// Claims the items of the file map that can stay, and returns them and the ranges of the
-    /// others. Extents that the data device does not have become items for lost contents.
+    /// Claims the items of the file map that can stay, and returns them along with the ranges of
+    /// the dropped items. Extents that the data device does not have become items for lost
+    /// contents.
     fn keep_extents(
         &mut self,
         site: &mut Site<'_>,
@@ -169,12 +172,13 @@ impl Trees {
                 return false;
             }
             if item != old {
-                // It has the same key and size, so this takes no space, however full the device is.
+                // The new item has the same key and size as the old one, so the replacement needs
+                // no space, however full the device is.
                 bytes.copy_from_slice(&item.encode());
                 kept.lacks_moved_contents = true;
             }
             order.advance(old);
-            // The next mount frees it.
+            // The next mount frees whatever lies past the end of the file.
             inode.trimming |= order.is_excess(old, inode);
             remainders.extend(remainder.map(|it| it.encode().to_vec()));
             kept.items.extend([item].into_iter().chain(remainder));
@@ -209,8 +213,8 @@ impl Trees {
         );
     }
 
-    /// Claims the extended attributes that can stay. Returns whether all of a user's can, and the
-    /// unfinished change if its record is among them.
+    /// Claims the extended attributes that can stay. Returns whether every attribute that a user
+    /// has set can stay, and the record of the file's unfinished change if that is kept.
     fn keep_xattrs(&mut self, site: &mut Site<'_>, inode: &Inode) -> (bool, Option<Reshape>) {
         let (mut names, mut whole, mut record) = (HashSet::new(), true, None);
         self.xattrs.retain(site, |site, item| {
@@ -253,8 +257,8 @@ impl Trees {
 }
 
 impl Files {
-    /// Takes in `inodes`. All their nodes are claimed before any data, because only nodes can prove
-    /// whose they are.
+    /// Adds `inodes` to the files that are kept. All their tree nodes are claimed before any data,
+    /// because only a node can prove which inode it belongs to.
     pub(super) fn adopt(&mut self, site: &mut Site<'_>, inodes: Vec<(Inode, InodeSlot)>) {
         let (count, mut kept) = (inodes.len(), Vec::new());
         for (done, (inode, slot)) in inodes.into_iter().enumerate() {
@@ -292,6 +296,7 @@ impl Files {
         }
     }
 
+    /// Claims the contents and the extended attributes of `inode`, and records what is lost.
     /// Returns the `trees` if they must still be saved.
     fn keep_contents(
         &mut self,
@@ -309,7 +314,8 @@ impl Files {
                 _ => None,
             }));
 
-        // If all its space is accounted for, a search has found every leaf.
+        // If the trees account for all sub-blocks that the inode counts, a search has found every
+        // leaf.
         let missing = trees.sub_blocks() < inode.sub_blocks;
         let is_whole = |damage| damage == Damage::None || (damage == Damage::Index && !missing);
         let whole_map = kept.missing.is_empty() && is_whole(trees.map.damage);
@@ -353,7 +359,8 @@ impl Files {
         .then_some(trees)
     }
 
-    /// Claims the twins that can stay. It comes before anything new is given a place.
+    /// Claims the inode replicas that can stay. This must be called before any new space is
+    /// allocated.
     pub(super) fn keep_replicas(&mut self, site: &mut Site<'_>) {
         for (number, replica) in std::mem::take(&mut self.old_replicas) {
             if let Some(file) = self
@@ -369,7 +376,7 @@ impl Files {
         }
     }
 
-    /// Gives a twin to each file that needs one and has none.
+    /// Allocates an inode replica for each file that needs one and has none.
     pub(super) fn add_replicas(&mut self, site: &mut Site<'_>) -> Result {
         let lacks = |file: &&mut File| file.inode.policy.wants_parity() && file.replica.is_none();
         for file in self.all.values_mut().filter(lacks) {

@@ -24,14 +24,15 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(super) struct Lane {
     pub(super) no: LaneNo,
     state: Option<LaneState>,
-    /// If its heads must be written anew, the highest number that is left among them.
+    /// If the lane's heads must be rewritten, the highest sequence number that is left among them.
     renumber_from: Option<u64>,
     table: Tree<InodeTable>,
-    /// Whether its table can be trusted to list all its inodes.
+    /// Whether the lane's table can be trusted to list all of the lane's inodes.
     pub(super) complete: bool,
-    /// The numbers that its table lists, and whose inodes are not where it says.
+    /// The inode numbers that the lane's table lists, but whose inodes are not where the table
+    /// says.
     pub(super) unread: BTreeSet<InodeNo>,
-    /// Its inode blocks, each with the index of its entry if that is known.
+    /// The lane's inode blocks, each with the index of its table entry if that is known.
     pub(super) blocks: BTreeMap<BlockNo, Option<u32>>,
 }
 
@@ -39,13 +40,13 @@ pub(super) struct Lane {
 pub(super) struct NewLane {
     pub(super) no: LaneNo,
     pub(super) state: LaneState,
-    /// The number of the first of its new heads, if it needs them.
+    /// The sequence number of the lane's first new head, if the heads must be rewritten.
     pub(super) first_head: Option<u64>,
-    /// Its inode blocks, each with the mask of its free slots.
+    /// The lane's inode blocks, each with the mask of its free slots.
     pub(super) free_slots: Vec<(BlockNo, u32)>,
 }
 
-/// The lane that keeps `number`, if a table can hold that.
+/// Returns the lane that inode `number` belongs to, or `None` if no table can hold that number.
 pub(super) fn lane_of(number: InodeNo, superblock: &Superblock) -> Option<LaneNo> {
     let (lane, index) = TableEntry::locate(number, superblock);
     TableEntry::new(lane, index, superblock)
@@ -54,7 +55,8 @@ pub(super) fn lane_of(number: InodeNo, superblock: &Superblock) -> Option<LaneNo
 }
 
 impl Lane {
-    /// If the repair is `resumed`, a table can be half old and half new.
+    /// Recovers the journal of lane `no`, and reads the lane's state. If the repair is `resumed`,
+    /// the lane's table can be half old and half new, and is not trusted to be complete.
     pub(super) fn recover<P: Platform>(
         device: &Device<P>,
         no: LaneNo,
@@ -84,7 +86,8 @@ impl Lane {
         })
     }
 
-    /// The inodes that its table leads to. Those that cannot be read go to the losses of `files`.
+    /// Returns the inodes that the lane's table leads to. Inodes that cannot be read are added to
+    /// the losses of `files`.
     pub(super) fn list_inodes(
         &mut self,
         site: &mut Site<'_>,
@@ -116,7 +119,7 @@ impl Lane {
             };
             Inode::load_or(site.view, slot, number, &replica).ok()
         };
-        // A block can be lost whole, and still have inodes in their twins.
+        // An inode block can be lost whole while its inodes survive in their replicas.
         let replicated = files.old_replicas.keys().filter_map(|&number| {
             let (lane, index) = TableEntry::locate(number, &volume.superblock);
             let slot = slot_of(entries.get(&index).filter(|_| lane == self.no)?, number)?;
@@ -164,7 +167,8 @@ impl Lane {
         inodes
     }
 
-    /// The filled slots of each of its blocks, once each of `members` has one.
+    /// Gives a slot to each of `members` that has none, and returns the mask of the filled slots of
+    /// each of the lane's inode blocks.
     fn seat(
         &mut self,
         site: &mut Site<'_>,
@@ -208,8 +212,9 @@ impl Lane {
         Ok(filled)
     }
 
-    /// The index of each block's entry. One that has none gets that of an inode at home in it, or
-    /// any.
+    /// Returns the index of the table entry of each inode block. A block with no entry gets the
+    /// entry of an inode that sits at its number's own position in the block, or else any unused
+    /// entry.
     fn indexes(
         &mut self,
         homes: impl Iterator<Item = (InodeNo, InodeSlot)>,
@@ -234,7 +239,7 @@ impl Lane {
             .collect()
     }
 
-    /// The entries that its table should have.
+    /// Returns the entries that the lane's table should have.
     fn entries(
         &mut self,
         site: &mut Site<'_>,
@@ -326,7 +331,8 @@ impl Lane {
                 .map(|entry| entry.index),
             ..LaneState::EMPTY
         };
-        // Generations are the numbers of heads, and a new file should not repeat one.
+        // An inode's generation is the sequence number of a head, so the new heads start above
+        // every generation, and no new file repeats one.
         let generations = members
             .iter()
             .map(|number| files.all[number].inode.generation.into());

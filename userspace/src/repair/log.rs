@@ -47,8 +47,9 @@ pub(super) fn reconcile(site: &mut Site<'_>, table: &mut Tree<Summaries>, files:
     table.insert(site, new);
 }
 
-/// The new records, if there is a chip. A lost one is taken for a used segment of average wear. If
-/// that is bad, the chip's own mark shows it when it is next opened.
+/// Returns the new segment records, if the data device is a chip. A segment whose record is lost is
+/// taken to be in use, with average wear. If that segment is bad, the chip's own mark shows so when
+/// the segment is next opened.
 pub(super) fn segments(site: &Site<'_>) -> Vec<(SegmentNo, Segment)> {
     let Some(geometry) = site.view.volume().superblock.chip() else {
         return Vec::new();

@@ -7,15 +7,16 @@ use grainfs_engine::InodeNo;
 use std::collections::HashMap;
 use std::fmt;
 
-/// No more of a path than this is shown.
+/// The most bytes of a path that are shown.
 const LONGEST_PATH: usize = 4096;
 
 /// What a file has lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lost {
-    /// Everything: its inode, or a symlink's target, was damaged.
+    /// The whole file, because its inode, or a symlink's target, was damaged.
     File,
-    /// Some contents: a part of its file map was damaged, or the data device does not have them.
+    /// Some contents, because a part of the file map was damaged, or the data device does not have
+    /// them.
     Contents,
     /// The record of an unfinished punch, collapse or insertion, which now stays half done.
     Order,
@@ -23,12 +24,12 @@ pub enum Lost {
     Checksums,
     /// Some extended attributes.
     Xattrs,
-    /// Its owner, mode and extended attributes: a directory's inode was damaged, or an inode may be
-    /// forged.
+    /// The owner, the mode and the extended attributes, because a directory's inode was damaged, or
+    /// an inode may be forged.
     Attributes,
     /// For a directory, some entries.
     Entries,
-    /// All its names.
+    /// All of the file's names.
     Name,
 }
 
@@ -37,9 +38,10 @@ pub enum Lost {
 pub struct Loss {
     /// The file.
     pub inode: InodeNo,
-    /// Its path after the repair, or the one that it would have. A file that is gone may have none.
+    /// The file's path after the repair, or the path that it would have had. A file that is gone
+    /// may have none.
     pub path: Option<Vec<u8>>,
-    /// What it has lost.
+    /// What the file has lost.
     pub lost: Lost,
 }
 

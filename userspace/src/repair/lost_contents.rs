@@ -18,7 +18,8 @@ type Span = Range<FileOffset>;
 pub(super) struct MissingItems {
     /// The ranges of the items that were read, and could not be kept.
     pub(super) dropped: Vec<Span>,
-    /// The ranges in which unknown items have started. The last of them can have reached further.
+    /// The ranges in which items that could not be read have started. The last such item of a range
+    /// can have reached past the range's end.
     pub(super) unread: Vec<Span>,
 }
 
@@ -27,8 +28,9 @@ impl MissingItems {
         self.dropped.is_empty() && self.unread.is_empty()
     }
 
-    /// The ranges of whole blocks that are lost of a file with the `kept` items, in order. Only the
-    /// `visible` ranges of its map count. A block of which some runs are kept is lost as a whole.
+    /// Returns, in order, the ranges of whole blocks that a file with the `kept` items has lost.
+    /// Only the `visible` ranges of the file map count. A block of which only some runs are kept is
+    /// lost as a whole.
     pub(super) fn lost_ranges(&self, kept: &[MapItem], visible: &[Span]) -> Vec<Span> {
         let holes = uncovered(kept);
         let mut suspect = Vec::new();
@@ -50,8 +52,9 @@ impl MissingItems {
         visible.iter().flat_map(within).collect()
     }
 
-    /// Broken seals for the chunks that have `kept` contents and may have lost their seals. Without
-    /// one, compressed bytes would be taken for plain ones during a change of policy.
+    /// Returns a descriptor that marks the chunk as broken, for each chunk that has `kept` contents
+    /// and may have lost its descriptor. Without a descriptor, compressed bytes would be taken for
+    /// plain ones during a change of policy.
     pub(super) fn descriptors_for(&self, kept: &[MapItem]) -> Vec<ChunkDescriptor> {
         let suspect = merged([&self.dropped[..], &self.unread].concat());
         let written = kept.iter().filter(|item| match item {
@@ -97,7 +100,8 @@ pub(super) fn contains(ranges: &[Span], offset: FileOffset) -> bool {
 fn uncovered(items: &[MapItem]) -> Vec<Span> {
     let covered = items.iter().filter_map(|&item| match item {
         MapItem::Local(_) | MapItem::Remote(_) => Some(item.offset()..item.end()),
-        // A seal says where the stored bytes of its chunk end.
+        // A chunk descriptor says where its chunk's stored bytes end, so nothing can be missing
+        // after that.
         MapItem::ChunkDescriptor(descriptor) if descriptor.form != Form::Open => {
             Some(descriptor.start.plus(descriptor.len.into())..descriptor.start.plus(CHUNK))
         }
@@ -127,7 +131,7 @@ fn merged(mut ranges: Vec<Span>) -> Vec<Span> {
     ranges
 }
 
-/// Those of the sorted, disjoint `ranges` that share a byte with `other`.
+/// Returns each of the sorted, disjoint `ranges` that shares a byte with `other`.
 fn overlapping<'a>(ranges: &'a [Span], other: &'a Span) -> impl Iterator<Item = &'a Span> {
     let first = ranges.partition_point(|range| range.end <= other.start);
     ranges[first..]

@@ -2,10 +2,10 @@
 
 //! Repairing a filesystem.
 //!
-//! Inodes and the leaves of their trees are the truth: each names itself under its checksum. All
-//! else is worked out from them again. A [`Repair`] is planned in memory, so one that cannot be
-//! made changes nothing, and is then written in an order that a later repair can take up at any
-//! point.
+//! The repair trusts the inodes and the leaves of their trees, because each one's checksum covers
+//! its identity. Everything else is worked out again from them. A [`Repair`] is planned in memory,
+//! so a repair that cannot be made changes nothing. It is then written in an order that lets a
+//! later repair take over at any point.
 
 mod adoption;
 mod data;
@@ -40,8 +40,8 @@ use space::Space;
 use std::cell::Cell;
 use writes::Writes;
 
-/// The damaged filesystem. Most errors in reading it are taken for damage, but not those of the
-/// medium.
+/// A view of the damaged filesystem that remembers whether the medium has failed a read. Other
+/// errors are taken for damage, but a failure of the medium stops the repair.
 struct Reader<'a> {
     view: &'a dyn View,
     failed: Cell<bool>,
@@ -73,7 +73,7 @@ struct Site<'a> {
     progress: Progress<'a>,
 }
 
-/// All that it takes to make one filesystem consistent.
+/// A planned repair: all the writes that make one filesystem consistent.
 pub struct Repair<P: Platform> {
     device: Device<P>,
     plan: RepairPlan,
@@ -90,8 +90,9 @@ struct RepairPlan {
 }
 
 impl<P: Platform> Repair<P> {
-    /// Rolls back what a crash left unfinished, as a mount would, and plans the rest. What it must
-    /// make gets the time `now`. Gives [`Error::NoSpace`] if the new trees do not fit.
+    /// Rolls back what a crash left unfinished, as a mount would, and plans the rest of the repair.
+    /// Inodes that the repair creates get the time `now`. Fails with [`Error::NoSpace`] if the new
+    /// trees do not fit.
     pub fn plan(
         medium: P::Medium,
         superblock: Superblock,
@@ -101,8 +102,8 @@ impl<P: Platform> Repair<P> {
         Self::plan_without(&Missing::Nothing, medium, superblock, now, progress)
     }
 
-    /// Does what [`Self::plan`] does, and records the `missing` contents of the data device as
-    /// lost.
+    /// Plans a repair as [`Self::plan`] does, and records the `missing` contents of the data device
+    /// as lost.
     pub fn plan_without(
         missing: &Missing,
         medium: P::Medium,
@@ -133,7 +134,7 @@ impl<P: Platform> Repair<P> {
         })
     }
 
-    /// The files that will not be as they were.
+    /// Returns each loss that a file will have after the repair.
     pub fn losses(&self) -> impl Iterator<Item = Loss> + '_ {
         self.plan.files.losses.iter().map(|&(inode, lost)| Loss {
             inode,
@@ -147,7 +148,7 @@ impl<P: Platform> Repair<P> {
         &self.plan.files.moved
     }
 
-    /// Writes it.
+    /// Writes the repair to the device.
     pub fn apply(self, progress: Progress<'_>) -> Result {
         writes::apply(self.device, &self.plan, progress)
     }
@@ -186,7 +187,8 @@ fn plan(
         .for_each(|table| table.reconcile(&mut site, &mut files));
 
     let paths = names::reconnect(&mut site, &mut files, now)?;
-    // A new node in the place of one of these could be taken for it, if the repair is interrupted.
+    // Keep new nodes out of the places of unreadable ones. If the repair is interrupted, a new node
+    // there could be taken for the old one.
     for (grain, owner) in std::mem::take(&mut site.unreadable) {
         if site.space.claim(grain, owner) {
             site.space.give_up(grain);

@@ -15,7 +15,8 @@ const LOST_AND_FOUND: &str = "lost+found";
 
 struct Names<'a> {
     files: &'a mut Files,
-    /// The trees of the directories, which are apart from their files meanwhile.
+    /// The trees of the directories, which are taken out of their files while the names are
+    /// repaired.
     directories: BTreeMap<InodeNo, Box<Trees>>,
     /// How many entries name each file.
     links: HashMap<InodeNo, u16>,
@@ -30,7 +31,8 @@ fn entries(directory: InodeNo, trees: &Trees) -> impl Iterator<Item = DirEntry<'
         .flat_map(move |item| DirEntry::decode(item, directory))
 }
 
-/// Returns the paths of the `files` that have lost something, here or before.
+/// Repairs the directories and the link counts. Returns the paths of the `files` that have lost
+/// something, in this stage or an earlier one.
 pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) -> Result<Paths> {
     let is_directory = |file: &&mut File| file.inode.kind() == FileKind::Directory;
     let directories = files
@@ -75,7 +77,8 @@ impl Names<'_> {
         self.directories.insert(number, Box::new(trees));
     }
 
-    /// Gives a new inode to the root, and to each directory that has leaves left.
+    /// Creates a new inode for the root if it has none, and for each lost directory that has leaves
+    /// left.
     fn revive_directories(&mut self, site: &mut Site<'_>) {
         let superblock = &site.view.volume().superblock;
         let missing = site
@@ -104,8 +107,8 @@ impl Names<'_> {
         }
     }
 
-    /// The one directory that may name each directory: the one that it records, if that does. A
-    /// loop is cut.
+    /// Chooses one parent for each directory, among the directories that name it. The parent that
+    /// the directory's inode records is preferred. A loop of parents is cut.
     fn choose_parents(&self) -> HashMap<InodeNo, InodeNo> {
         let mut parents = HashMap::new();
         for (&number, trees) in &self.directories {
@@ -179,7 +182,7 @@ impl Names<'_> {
         }
     }
 
-    /// Adds `files` to `directory`, each as its name or, if that is taken, with a number after it.
+    /// Adds `files` to `directory` under their names. A name that is taken gets a number after it.
     fn add(
         &mut self,
         site: &mut Site<'_>,
@@ -222,7 +225,8 @@ impl Names<'_> {
         if let Some(entry) = entries(InodeNo::ROOT, &self.directories[&InodeNo::ROOT]).find(is_it) {
             return Ok(entry.inode);
         }
-        // The number of a lost file could still be in an entry, if the repair is interrupted.
+        // Avoid the number of a lost file, which could still be in an entry if the repair is
+        // interrupted.
         let is_unused = |number: &InodeNo| {
             !self.files.all.contains_key(number)
                 && !self.files.losses.contains(&(*number, Lost::File))
@@ -267,7 +271,8 @@ impl Names<'_> {
         self.add(site, directory, lost)
     }
 
-    /// Sets the counts and the parents, and gives the trees back.
+    /// Sets each inode's link count and each directory's size, count of subdirectories and parent,
+    /// and returns the directories' trees to their files.
     fn finish(self) -> Paths {
         let (Files { all, losses, .. }, mut parents) =
             (self.files, HashMap::from([(InodeNo::ROOT, InodeNo::ROOT)]));

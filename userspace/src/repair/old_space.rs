@@ -11,9 +11,9 @@ use grainfs_engine::InodeNo;
 use std::collections::HashMap;
 
 pub(super) struct OldSpace {
-    /// `None` for a damaged descriptor.
+    /// The descriptor of each group, or `None` if it is damaged.
     groups: Vec<Option<Group>>,
-    /// In the order of their owners.
+    /// The runs that the sub-block table lists, sorted by their owners.
     runs: Vec<(Run, InodeNo)>,
     /// The sub-block that holds the spilled owners of a divided block.
     spills: HashMap<BlockNo, Run>,

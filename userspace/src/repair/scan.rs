@@ -3,8 +3,8 @@
 //! Searching for the inodes that a damaged table does not lead to.
 //!
 //! A user can write the image of an inode into a file. So the search leaves out the blocks that
-//! were free, and those that are part of any file. An inode that may still be such an image keeps
-//! no privilege.
+//! were free, and the blocks that are part of any file. An inode that may still be such an image is
+//! given to root, and loses its extended attributes and all permissions but its owner's.
 
 use super::files::Files;
 use super::lanes::{lane_of, Lane};
@@ -33,8 +33,8 @@ pub(super) fn inodes_in(
     (0..PER_BLOCK).filter_map(move |position| load(InodeSlot(block.sub_block(position))))
 }
 
-/// Calls `visit` with the grains that hold a user's bytes of `inode`, but not below a node that was
-/// `seen`.
+/// Calls `visit` with each grain of `inode` whose bytes a user has chosen. The walk stops at a node
+/// that is already in `seen`.
 fn for_each_grain(
     view: &impl View,
     inode: &Inode,
@@ -51,7 +51,8 @@ fn for_each_grain(
             Visit::Item(item) => {
                 match MapItem::decode(item, inode.number, view.volume())? {
                     MapItem::Local(extent) => visit(extent.grain),
-                    // That of one block is a copy of it.
+                    // The parity of a single block is a copy of that block, so a user chooses its
+                    // bytes too.
                     MapItem::Parity(parity) => visit(parity.grain()),
                     MapItem::Remote(_) | MapItem::ChunkDescriptor(_) => {}
                 }
@@ -68,8 +69,9 @@ fn for_each_grain(
     });
 }
 
-/// Drops the blocks of `found` that are part of a file of another, which is itself part of no file.
-/// Returns those that are left though they claim each other.
+/// Drops each block of `found` that lies in the contents of a file whose own inode is in no file's
+/// contents. Returns the remaining blocks that still lie in a found file, because they claim each
+/// other.
 fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BTreeSet<BlockNo> {
     let covered_by = |found: &BTreeMap<BlockNo, Found>, silent: &BTreeSet<BlockNo>| {
         let (mut covered, mut seen) = (BTreeSet::new(), HashSet::new());
@@ -93,7 +95,8 @@ fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BT
     covered_by(found, &BTreeSet::new())
 }
 
-/// Adds the inode blocks that no table lists to the incomplete `lanes`. Returns the doubtful ones.
+/// Adds the inode blocks that no table lists to the incomplete `lanes`. Returns the blocks that may
+/// be imitations.
 fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
     let (superblock, mut found) = (&site.view.volume().superblock, BTreeMap::new());
     for no in 0..superblock.groups() {
@@ -124,7 +127,7 @@ fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
     doubtful
 }
 
-/// The inodes of the `lanes` that are not among the `files`.
+/// Finds the inodes of the `lanes` that are not yet among the `files`.
 pub(super) fn unlisted_inodes(site: &mut Site<'_>, lanes: &mut [Lane], files: &mut Files) -> Found {
     let all_listed = lanes.iter().all(|lane| lane.complete);
     let doubtful = if all_listed {

@@ -3,8 +3,8 @@
 //! The grains that are kept, room for new ones, and the bitmap and sub-block table that follow from
 //! both.
 //!
-//! A grain that is given up stays taken until the end, because the old structures point to it until
-//! then.
+//! A grain that is given up stays taken until the end of the repair, because the old structures
+//! point to it until then.
 
 use super::old_space::OldSpace;
 use grainfs_engine::format::{
@@ -17,15 +17,15 @@ use grainfs_engine::{Error, InodeNo, Result};
 use std::collections::{BTreeMap, HashMap};
 
 struct GroupSpace {
-    /// Its bitmap has no block of the sub-block table yet.
+    /// The group's descriptor, whose bitmap does not yet mark the blocks of the sub-block table.
     group: Group,
-    /// For each table block, the lines that pointers name.
+    /// For each block of the sub-block table, the mask of the lines that pointers name.
     lines: [u64; TABLES_PER_GROUP],
 }
 
 impl GroupSpace {
-    /// Whether it can give `blocks`, and the table line `slot`, and keep a block for each part of
-    /// its table.
+    /// Whether `blocks` and the table line `slot` are free, and taking them leaves the group a
+    /// block for each part of its sub-block table that is in use.
     fn has_room(&self, Blocks { first, count }: Blocks, slot: Option<TableSlot>) -> bool {
         let is_used = |(index, &lines): (usize, &u64)| {
             lines != 0 || slot.is_some_and(|slot| slot.table() == index)
@@ -61,7 +61,8 @@ fn mask(run: Run) -> u64 {
     bit_range(run.first.in_block(), run.count)
 }
 
-/// A repair makes no mirrored runs: a scrub mirrors what it has made.
+/// Returns a run that is not mirrored. A repair makes no mirrored runs, and a later scrub mirrors
+/// those that need it.
 fn plain_run(block: BlockNo, at: u32, count: u32, slot: TableSlot) -> Run {
     Run {
         first: block.sub_block(at),
@@ -77,7 +78,8 @@ pub(super) struct Space {
     runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
     divided: Vec<BlockNo>,
     given_up: Vec<Grain>,
-    /// By the size of a run, the first of the `divided` blocks that may have a gap for it.
+    /// For each size of run, the index of the first of the `divided` blocks that may have a gap of
+    /// that size.
     first_gap: [usize; PER_BLOCK as usize + 1],
     /// The first group that may have a free block.
     first_group: usize,
@@ -116,7 +118,7 @@ impl Space {
             .map(move |at| no.block(at))
     }
 
-    /// Takes `grain` for `owner`, unless that is at odds with an earlier claim.
+    /// Claims `grain` for `owner`. Returns false if that conflicts with an earlier claim.
     pub(super) fn claim(&mut self, grain: Grain, owner: InodeNo) -> bool {
         let Grain::Run(run) = grain else {
             return self.claim_blocks(grain.blocks(), None);
@@ -207,8 +209,8 @@ impl Space {
         Err(Error::NoSpace)
     }
 
-    /// Frees what was given up, and gives the sub-block table its blocks: the old ones, where it
-    /// can.
+    /// Frees the grains that were given up, and assigns blocks to the sub-block table. The table
+    /// keeps its old blocks where they are free.
     pub(super) fn lay_out(mut self, old: &OldSpace) -> Result<Layout> {
         for grain in std::mem::take(&mut self.given_up) {
             self.free(grain)?;
@@ -281,7 +283,7 @@ impl Space {
 }
 
 impl Layout {
-    /// `state`, with the counts of the whole device on its account.
+    /// Returns `state` with its space counters set to the totals of the whole device.
     pub(super) fn counted_in(&self, state: LaneState, superblock: &Superblock) -> LaneState {
         LaneState {
             used_blocks: superblock.blocks()

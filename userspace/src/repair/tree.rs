@@ -17,18 +17,18 @@ use std::marker::PhantomData;
 use std::ops::Range;
 
 struct Leaf {
-    /// `None` if it is in the root, or has no place yet.
+    /// The leaf's grain, or `None` if the leaf is the root or has no place yet.
     grain: Option<Grain>,
-    /// At least one.
+    /// The encoded items, of which there is at least one.
     items: Vec<u8>,
     edited: bool,
 }
 
-/// What a tree was found to lack, from least to most certain.
+/// The damage that a tree was found to have, ordered by how certain it is that items are lost.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Damage {
     None,
-    /// A node above the leaves. Those below it were searched for.
+    /// A node above the leaves was lost, and the nodes below it were searched for.
     Index,
     Leaf,
 }
@@ -36,10 +36,11 @@ pub(super) enum Damage {
 pub(super) struct Tree<S> {
     owner: InodeNo,
     root: Root,
-    /// In the order of their keys.
+    /// The leaves, in the order of their keys.
     leaves: Vec<Leaf>,
     index: Vec<Grain>,
-    /// The space of the nodes above the leaves that are not in `index`.
+    /// The number of sub-blocks in the nodes above the leaves that could not be read, and so are
+    /// not in `index`.
     unreadable: u64,
     /// Whether `root` and `index` no longer fit the leaves.
     reindex: bool,
@@ -51,7 +52,7 @@ pub(super) struct Tree<S> {
     schema: PhantomData<S>,
 }
 
-/// The item that `splice` puts into an empty node.
+/// Encodes an item, by letting `splice` put it into an empty node.
 pub(super) fn item(splice: impl FnOnce(&mut Node) -> Result) -> Result<Vec<u8>> {
     let mut node = Node::EMPTY;
     splice(&mut node).map(|()| node.items().to_vec())
@@ -95,7 +96,8 @@ impl<S: Schema> Tree<S> {
         this
     }
 
-    /// Claims `node`, which has been read from `grain`, and mends a damaged copy of it.
+    /// Claims `node`, which has been read from `grain`. If the node is mirrored and one copy is
+    /// damaged, the repair of that copy is planned. Returns whether the node is kept.
     fn claim(&self, site: &mut Site<'_>, grain: Grain, node: &Node) -> bool {
         let mut repairs = Changes::of(site.view);
         let is_kept = Node::repair::<S>(
@@ -112,7 +114,8 @@ impl<S: Schema> Tree<S> {
         is_kept
     }
 
-    /// Returns whether every node above the leaves could be read.
+    /// Walks down from the root, and claims each node that can be read. Returns whether every node
+    /// above the leaves could be read.
     fn descend(&mut self, site: &mut Site<'_>) -> bool {
         let (mut node, mut whole) = (Node::EMPTY, true);
         let mut pending = vec![(
@@ -168,7 +171,8 @@ impl<S: Schema> Tree<S> {
         whole
     }
 
-    /// Takes in the nodes that the sub-block table gives its owner, and that nothing has led to.
+    /// Adds the nodes that the old sub-block table lists for the tree's owner, and that no parent
+    /// has led to.
     fn search(&mut self, site: &mut Site<'_>) {
         let mut node = Node::EMPTY;
         for grain in site
@@ -193,7 +197,8 @@ impl<S: Schema> Tree<S> {
         }
     }
 
-    /// Puts the leaves in order, or if their keys are mixed up, the items.
+    /// Sorts the leaves by key. If the leaves' keys are interleaved, the items are sorted into new
+    /// leaves instead.
     fn sort(&mut self, site: &mut Site<'_>) {
         let keys = |leaf: &Leaf| -> Vec<u64> {
             items::<S>(&leaf.items, 0)
@@ -224,7 +229,7 @@ impl<S: Schema> Tree<S> {
             .flat_map(|leaf| items::<S>(&leaf.items, 0).map(|(_, item)| item))
     }
 
-    /// The space of its nodes.
+    /// The number of sub-blocks in the tree's nodes.
     pub(super) fn sub_blocks(&self) -> u64 {
         let grains = self
             .leaves
@@ -238,7 +243,8 @@ impl<S: Schema> Tree<S> {
         self.reindex || self.leaves.iter().any(|leaf| leaf.edited)
     }
 
-    /// Lets `keep` drop each item, or change it but for its key and its size.
+    /// Calls `keep` with each item, and drops the item if it returns false. `keep` may change an
+    /// item, except for its key and its size.
     pub(super) fn retain(
         &mut self,
         site: &mut Site<'_>,
@@ -295,7 +301,8 @@ impl<S: Schema> Tree<S> {
         }
     }
 
-    /// Plans its writes. Returns its root, and the space of its nodes.
+    /// Plans the writes of the tree's nodes. Returns the new root, and the number of sub-blocks in
+    /// the nodes.
     pub(super) fn save(mut self, site: &mut Site<'_>) -> Result<(Root, u64)> {
         if self.reindex {
             self.unreadable = 0;
@@ -350,7 +357,7 @@ impl<S: Schema> Tree<S> {
         Ok((self.root, self.sub_blocks()))
     }
 
-    /// The root that holds all its items, if they fit.
+    /// Returns a root that holds all of the tree's items, if they fit in one.
     fn as_root(&self) -> Option<Root> {
         match &self.leaves[..] {
             [] => Some(Root::EMPTY),
@@ -359,7 +366,7 @@ impl<S: Schema> Tree<S> {
         }
     }
 
-    /// Puts the items in `bytes` into new nodes at `level`. Those with equal keys stay together.
+    /// Puts the items in `bytes` into new nodes at `level`. Items with equal keys stay in one node.
     fn pack(&mut self, site: &mut Site<'_>, level: u8, bytes: &[u8]) -> Result<Vec<Child>> {
         let (header, mut nodes, mut previous) =
             (Node::EMPTY.size(), Vec::<(u64, Range<usize>)>::new(), None);

@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing a repair, so that another can take over at any point and lose no more.
+//! Writing a repair in an order that lets a later repair take over at any point, with no further
+//! loss.
 //!
-//! 1. The superblocks are marked, which keeps the kernel from writing.
+//! 1. The superblocks are marked as under repair, which keeps the kernel from writing.
 //! 2. New nodes go where nothing that was salvaged lies.
 //! 3. The lanes' heads, leaves and inodes change, in transactions. After each, a file's inode leads
 //!    to its old trees or to its new ones, and both are intact.
-//! 4. The bitmap and the sub-block table follow. Until now they were hints for step 3.
-//! 5. The mark goes.
+//! 4. The bitmap and the sub-block table are written. Until now, the old ones were hints that a
+//!    later repair would need to redo step 3.
+//! 5. The mark is removed from the superblocks.
 
 use super::{Progress, RepairPlan};
 use grainfs_engine::format::{
@@ -17,19 +19,19 @@ use grainfs_engine::journal::{format_lane, Device, Journal};
 use grainfs_engine::platform::{Medium, Platform};
 use grainfs_engine::Result;
 
-/// The structures in one transaction.
+/// The most structures that are written in one transaction.
 const BATCH: usize = 128;
 
 type Write = (u64, Vec<u8>);
 
 #[derive(Default)]
 pub(super) struct Writes {
-    /// To grains that nothing points to yet.
+    /// The writes to grains that nothing points to yet.
     pub(super) fresh: Vec<Write>,
     pub(super) in_place: Vec<Write>,
 }
 
-/// Gathers the structures that differ from the medium.
+/// Collects the writes of the structures that differ from what is on the medium.
 pub(super) struct Changes<'a, V> {
     view: &'a V,
     pub(super) writes: Vec<Write>,
@@ -87,8 +89,9 @@ pub(super) fn apply<P: Platform>(
     mark(journal.device(), plan, 0)
 }
 
-/// Writes both superblocks with the features that `plan` needs, and with more read-only-compat
-/// `features`: one at a time, and a damaged one first.
+/// Writes both superblocks with the features that `plan` needs, plus the read-only-compat
+/// `features`. They are written one at a time, a damaged one first, so that a crash leaves one
+/// intact.
 fn mark<P: Platform>(device: &Device<P>, plan: &RepairPlan, features: u64) -> Result {
     let (medium, mut superblock) = (device.medium(), device.volume().superblock.clone());
     superblock.features.read_only_compat |= features;

@@ -43,7 +43,8 @@ pub fn xattrs(extensions: &Extensions, mode: &mut u16, warnings: &mut Warnings) 
         let Some(text) = extensions.get(key) else {
             continue;
         };
-        // The attribute has numbers where the text has names, so it is the better copy.
+        // The extended attribute has numeric ids where the text has names, so the attribute is
+        // preferred.
         let stored = xattrs.get(name).and_then(|value| Acl::decode(value).ok());
         match stored.map_or_else(|| Acl::parse(text), Ok) {
             Ok(acl) => {

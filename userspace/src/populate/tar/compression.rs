@@ -14,7 +14,8 @@ struct Compression {
     magic: &'static [&'static [u8]],
     /// The endings of a file's name, which count only if no magic number is recognised.
     suffixes: &'static [&'static str],
-    /// Commands that decompress it when `-dc` is added. The first that is installed is used.
+    /// Commands that decompress the format when `-dc` is added. The first that is installed is
+    /// used.
     commands: &'static [&'static [&'static str]],
 }
 
@@ -35,7 +36,7 @@ const COMPRESSIONS: [Compression; 8] = [
         suffixes: &[],
         commands: &[&["xz"]],
     },
-    // The format has no magic number. These bytes are its usual settings.
+    // The LZMA format has no magic number. These bytes are its usual settings.
     Compression {
         magic: &[b"\x5d\0\0"],
         suffixes: &["lzma", "tlz"],
@@ -107,8 +108,8 @@ impl Compression {
     }
 }
 
-/// Returns the bytes of `file`, which was opened as `path`, decompressed if need be. It can be a
-/// pipe.
+/// Returns the bytes of `file`, which was opened as `path`, decompressed if need be. The file can
+/// be a pipe.
 pub fn decompressed(file: File, path: &Path) -> Result<Box<dyn Read>> {
     let mut start = Vec::new();
     (&file).take(RECORD as u64).read_to_end(&mut start)?;

@@ -13,7 +13,7 @@ pub type Record = [u8; RECORD];
 pub mod type_flag {
     /// A pax header for the next member.
     pub const EXTENDED: u8 = b'x';
-    /// The same, from Solaris.
+    /// A pax header for the next member, as Solaris tar marks it.
     pub const SOLARIS_EXTENDED: u8 = b'X';
     /// A pax header for all later members.
     pub const GLOBAL: u8 = b'g';
@@ -111,8 +111,8 @@ fn in_base(alphabet: &[u8], digits: &[u8]) -> Option<i128> {
 }
 
 impl Header {
-    /// Returns `None` unless the checksum fits. Old Sun and HP tars added the bytes as signed
-    /// numbers.
+    /// Wraps `record`, if its checksum is right. Old Sun and HP tars summed the bytes as signed
+    /// numbers, so that sum is accepted too.
     pub fn new(record: Record) -> Option<Self> {
         let stored: i64 = number(&record[CHECKSUM]).ok()?;
         let mut summed = record;

@@ -18,12 +18,13 @@ use std::os::unix::ffi::OsStrExt;
 
 /// The longest pax header of one member, which can hold the map of a large sparse file.
 const MOST_OWN_BYTES: u64 = 256 << 20;
-/// The longest global pax header, which every later member pays for.
+/// The longest global pax header. The limit is low because the header's records are copied for
+/// every later member.
 const MOST_GLOBAL_BYTES: u64 = 1 << 20;
 /// The longest path or target.
 const MOST_NAME_BYTES: usize = 64 << 10;
 
-/// What a member makes.
+/// The kind of file that a member creates.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     File(FileKind),
@@ -73,7 +74,8 @@ impl Members {
         self.stream.read(buffer)
     }
 
-    /// Reads up to the stored bytes of the next member, and makes that the subject of `warnings`.
+    /// Reads the headers of the next member, up to its stored bytes, and makes that member the
+    /// subject of `warnings`.
     pub fn next(&mut self, warnings: &mut Warnings) -> Result<Option<Member>> {
         let mut pending = Pending::default();
         loop {
@@ -165,7 +167,8 @@ impl Members {
                 Kind::HardLink => Xattrs::new(),
                 Kind::File(_) => xattrs(&extensions, &mut metadata.mode, warnings),
             };
-            // Nothing follows the other kinds, whatever size their headers give.
+            // Only a regular file or a listed directory has a body, whatever size the header of
+            // another kind gives.
             let layout = match kind == Kind::File(FileKind::Regular)
                 || header.type_flag() == LISTED_DIRECTORY
             {
@@ -204,12 +207,13 @@ fn kind(header: &Header, path: &[u8], warnings: &mut Warnings) -> Result<Kind> {
         type_flag::CONTINUATION => {
             bail!("it began in an earlier volume; give all volumes, in order, each with -d")
         }
-        // The file that this describes follows under the same name, and replaces it.
+        // This is a Solaris ACL. The file that it describes follows under the same name, and
+        // replaces the regular file that is made for the ACL.
         b'A' => {
             warnings.add("left out an ACL in the form of Solaris, as GNU tar does");
             FileKind::Regular
         }
-        // POSIX asks for this.
+        // POSIX says to treat an unknown type as a regular file.
         unknown => {
             let unknown = unknown.escape_ascii();
             warnings.add(format!(

@@ -104,7 +104,7 @@ impl Extensions {
             .map_while(|(key, value)| Some((key.strip_prefix(prefix.as_bytes())?, &value[..])))
     }
 
-    /// Adds the records of the `global` header that it does not override.
+    /// Adds the records of the `global` header that this header does not override.
     pub fn inherit(&mut self, global: &Self) {
         for (key, value) in &global.values {
             self.values

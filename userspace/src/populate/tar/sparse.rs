@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where the stored bytes of a file belong.
+//! Sparse files: the offsets in a file at which a member's stored bytes belong.
 //!
 //! A sparse file is stored without its holes, along with a map that gives the offset and the length
 //! of each stored range. The GNU and star formats put the map into the header and into records
@@ -84,8 +84,8 @@ impl Layout {
     }
 }
 
-/// Returns the size of the file and the numbers of its map, if `header` is of a type that has
-/// those.
+/// Returns the size of the file and the numbers of its sparse map, if `header` is of a type that
+/// holds a map.
 fn map_in_header(stream: &mut Stream, header: &Header) -> Result<Option<(u64, Vec<u64>)>> {
     let (entries, more_follows, size) = match (header.type_flag(), header.format()) {
         (TYPE_FLAG, Format::Gnu) => GNU_FIELDS,
@@ -94,7 +94,8 @@ fn map_in_header(stream: &mut Stream, header: &Header) -> Result<Option<(u64, Ve
     };
     let mut numbers = Vec::new();
     add_entries(&mut numbers, &header.0[entries])?;
-    // Later versions of star leave the header's entries empty, and do not set the byte.
+    // Later versions of star leave the header's entries empty, and do not set the byte that says
+    // that more follow.
     let mut goes_on =
         header.0[more_follows] != 0 || (header.format() == Format::Star && numbers.is_empty());
     while goes_on {

@@ -22,14 +22,14 @@ const MOST_PREAMBLE: u64 = 1 << 20;
 
 /// The uncompressed bytes of one volume.
 pub struct Volume {
-    /// What to call it in a message.
+    /// The name of the volume in messages.
     pub name: String,
     input: Box<dyn Read>,
 }
 
 /// What a volume says of the member that it continues.
 struct Continuation {
-    /// Its name, of which the GNU format keeps only the start.
+    /// The name of the member, of which the GNU format keeps only the start.
     path: Vec<u8>,
     bytes_left: u64,
 }
@@ -55,7 +55,7 @@ impl Volume {
         self.input = Box::new(Cursor::new(bytes).chain(rest));
     }
 
-    /// Whether it begins like an archive. This consumes nothing.
+    /// Whether the volume begins like an archive. This consumes nothing.
     pub fn starts_an_archive(&mut self) -> Result<bool> {
         let start = self.read_up_to(RECORD as u64)?;
         let is_archive = starts_an_archive(&start);
@@ -63,7 +63,7 @@ impl Volume {
         Ok(is_archive)
     }
 
-    /// Reads the rest of it, and returns whether that is all zeros.
+    /// Reads the rest of the volume, and returns whether it is all zeros.
     fn is_only_padding(&mut self) -> Result<bool> {
         let rest = self.read_up_to(MOST_PADDING)?;
         Ok((rest.len() as u64) < MOST_PADDING && rest.iter().all(|&byte| byte == 0))
@@ -132,8 +132,8 @@ pub struct Stream {
     /// The member that the present volume claims to continue, while its contents have not begun.
     /// tar makes that claim even if the volume starts with one of the member's headers.
     announced: Option<Vec<u8>>,
-    /// The bytes of the present body that are still to be read, and those that then fill its last
-    /// record.
+    /// The bytes of the present body that are still to be read. `padding` more bytes then fill the
+    /// body's last record.
     left: u64,
     padding: usize,
 }

@@ -124,3 +124,8 @@ pub(crate) fn state(file: &Attributes) -> InodeState {
         has_xattrs: file.has_xattrs,
     }
 }
+
+/// Turns any failure of the persistent memory into the engine's error for that.
+pub(crate) fn io<T>(result: Result<T>) -> engine::Result<T> {
+    result.map_err(|_| engine::Error::Io)
+}

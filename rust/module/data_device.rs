@@ -7,7 +7,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::platform::io;
+use crate::convert::io;
 use crate::Grainfs;
 use core::ops::Range;
 use engine::format::ChipShape;

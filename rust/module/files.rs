@@ -4,14 +4,15 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::{number, state, timestamp};
-use crate::platform::{io, Pmem};
+use crate::convert::{io, number, timestamp};
+use crate::inodes::resized;
+use crate::platform::Pmem;
 use crate::room::{call_with_room, wake_after_read};
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
 use core::cell::Cell;
 use core::ops::{Range, RangeInclusive};
 use engine::platform::Source;
-use engine::{Attributes, FileOffset, Written};
+use engine::{FileOffset, Written};
 use vfs::prelude::*;
 use vfs::{trace, Fallocate, Patience, UserSink, UserSource};
 
@@ -163,14 +164,4 @@ impl vfs::FileOperations for Grainfs {
             tails::change(file, due);
         }
     }
-}
-
-/// Copies the file's size and times into the inode in memory after a call that ended with
-/// `outcome`. A call that failed can have changed them too, so they are then read from the engine.
-#[inline(never)]
-pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
-    let attributes =
-        outcome.or_else(|_| call(file.super_block(), |engine| engine.attributes(number(file))))?;
-    file.set_contents(&state(&attributes));
-    outcome.map(drop)
 }

@@ -6,7 +6,7 @@
 
 use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, time, timestamp};
 use crate::room::{call_with_room, wake_after_read};
-use crate::{call, files, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
+use crate::{call, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile,
     XattrChange, XattrName,
@@ -320,9 +320,19 @@ impl vfs::InodeOperations for Grainfs {
             None => engine.set_attributes(number(inode), &changes),
         });
         if changes.size.is_some() {
-            files::resized(inode, outcome)
+            resized(inode, outcome)
         } else {
             outcome.map(drop)
         }
     }
+}
+
+/// Copies the file's size and times into the inode in memory after a call that ended with
+/// `outcome`. A call that failed can have changed them too, so they are then read from the engine.
+#[inline(never)]
+pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
+    let attributes =
+        outcome.or_else(|_| call(file.super_block(), |engine| engine.attributes(number(file))))?;
+    file.set_contents(&state(&attributes));
+    outcome.map(drop)
 }

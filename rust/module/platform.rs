@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+use crate::convert::io;
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use engine::platform::{self, LockClass, Medium, Platform};
@@ -51,10 +52,6 @@ pub(crate) struct Pmem {
     pub(crate) region: Arc<DaxRegion>,
     /// Whether the device must not be written at all, not even by recovery.
     pub(crate) protected: bool,
-}
-
-pub(crate) fn io<T>(result: kernel::error::Result<T>) -> Result<T> {
-    result.map_err(|_| Error::Io)
 }
 
 impl Medium for Pmem {

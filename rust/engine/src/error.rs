@@ -2,7 +2,7 @@
 
 //! What can go wrong, and where.
 
-use crate::format::{BlockNo, FileOffset, GroupNo, InodeNo, LaneNo, SegmentNo};
+use crate::units::{BlockNo, FileOffset, GroupNo, InodeNo, LaneNo, SegmentNo};
 use core::fmt;
 
 /// The result of an engine call.

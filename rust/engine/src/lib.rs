@@ -54,6 +54,7 @@ pub mod space_map;
 mod stack;
 #[doc(hidden)]
 pub mod store;
+mod units;
 
 pub use counters::{Counter, Counters};
 #[allow(deprecated)]
@@ -66,7 +67,7 @@ pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
 pub use file::read::backing::Backing;
 pub use file::read::extents::{FileExtent, FileExtentKind};
 pub use file::tier::heat_table::TINY_FILE;
-pub use file::write::edit::{Change, Edit};
+pub use file::write::change::{Change, Edit};
 pub use file::write::history::{TailChange, WriteHistory};
 pub use file::write::{Pace, Written};
 pub use filesystem::fallocate::Fallocate;

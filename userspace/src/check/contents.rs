@@ -148,12 +148,12 @@ impl MapOrder {
             item.chunk().is_none() && item.local().is_none_or(|it| !it.grain.is_mirrored());
         self.this.require(
             self.is_chunked || is_plain,
-            "it has a seal or a mirror, and no policy",
+            "it has a chunk descriptor or a mirror, and no policy",
         )?;
         // A chunk descriptor ends at the offset where its chunk's parity item starts.
         self.this.require(
             item.parity().is_none() || offset == self.mapped_to,
-            "a parity has no seal",
+            "a parity block has no chunk descriptor",
         )?;
         self.finished(item).map(drop)
     }

@@ -118,7 +118,7 @@ impl<V: View> Pass<'_, V> {
                 }
                 this.require(
                     Replicas::of(item).mask() & !entry.taken == 0,
-                    "a free number has a twin",
+                    "a free number has a replica",
                 )?;
                 replicas.extend(
                     replicas_of(&entry, item, self.view.volume()).collect::<Result<Vec<_>>>()?,
@@ -208,7 +208,7 @@ impl<V: View> Pass<'_, V> {
             .note(this.require(differs.transpose()? != Some(true), contents::ONE_COPY));
         let agree = replica.is_some() == inode.policy.wants_parity();
         self.report
-            .note(this.require(agree, "it must have a twin just if it has parity"));
+            .note(this.require(agree, "it must have a replica exactly if it has parity"));
         Ok(inode)
     }
 

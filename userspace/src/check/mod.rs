@@ -114,7 +114,7 @@ pub fn check_with_progress<P: Platform>(
         match Superblock::load(store.device().medium(), block, P::crc32c) {
             // Growing a filesystem changes the spare superblock first, so the spare may be larger.
             Ok(copy) if copy.has_grown_from(filesystem.superblock()) => {}
-            Ok(_) => report.problem(format_args!("the {name} differs from its twin")),
+            Ok(_) => report.problem(format_args!("the {name} differs from its spare")),
             Err(error) => report.problem(format_args!("the {name} is unusable ({error})")),
         }
     }
@@ -131,7 +131,7 @@ pub fn check_with_progress<P: Platform>(
         .zip(labels[1])
         .is_some_and(|(label, spare)| label != spare)
     {
-        report.problem("the label differs from its twin");
+        report.problem("the label differs from its spare");
     }
     let mut claims = space::Claims::new(filesystem.superblock());
     let mut names = names::Names::default();

@@ -31,8 +31,8 @@ pub(crate) use tail::{no_pieces, one_piece, Pieces, Tail};
 pub(crate) use tier::heat_table::HeatEntry;
 pub(crate) use tier::Urgency;
 pub(crate) use workspace::Workspace;
+pub(crate) use write::change::{Change, Edit};
 pub(crate) use write::could_pack;
-pub(crate) use write::edit::{Change, Edit};
 pub(crate) use write::plan::{Encoding, MapChange, Plan};
 
 use crate::format::{Body, FileOffset, Inode, InodeNo, View, Volume};

@@ -115,13 +115,7 @@ impl<P: Platform> Filesystem<P> {
         self.files().check_writable()?;
         match write_in_place(self.files(), file, offset, len, source, now)? {
             Some(written) => Ok(written),
-            None => self.write_in_steps(&mut Write::new(
-                file,
-                offset..offset.plus(len as u64),
-                source,
-                pace,
-                now,
-            )?),
+            None => self.write_in_steps(&mut Write::new(file, offset, len, source, pace, now)?),
         }
     }
 

@@ -8,25 +8,11 @@
 use super::checksum::Tag;
 use super::volume::{load_checked, save_with_checksum};
 use super::{Logged, Stage, View, BLOCK, SUB_BLOCK};
+use crate::units::{ChipShape, SegmentNo};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy_derive::*;
-
-/// The sizes of a chip.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ChipShape {
-    /// The bytes of a page.
-    pub page: u32,
-    /// The bytes of an erase block.
-    pub segment: u32,
-    /// The erase blocks.
-    pub segments: u32,
-}
-
-/// An erase block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SegmentNo(pub u32);
 
 /// How a chip is divided.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,12 +13,8 @@ use super::extent::Raw;
 use super::grain::{Pointer, KIND_DESCRIPTOR};
 use super::packed::Packed;
 use super::{BlockNo, Blocks, Compression, Extent, FileOffset, Grain, InodeNo, MapItem, Volume};
-use super::{BLOCK, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{CHUNK, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
-
-/// The bytes of a file that are checked or compressed together. With fewer, a file just past one
-/// chunk would spend more than a tenth of its size on two blocks of parity.
-pub const CHUNK: u64 = 128 << 10;
 
 const FORM_OPEN: u64 = 3;
 const FORM_PARITY: u64 = 4;
@@ -52,23 +48,6 @@ pub struct Parity {
     pub start: FileOffset,
     /// The block, which stays in the persistent memory.
     pub block: BlockNo,
-}
-
-impl FileOffset {
-    /// The start of the chunk that holds this offset.
-    pub fn chunk_start(self) -> Self {
-        Self(self.0 - self.0 % CHUNK)
-    }
-
-    /// Where the file map keeps the descriptor of the chunk that starts at this offset.
-    pub fn of_descriptor(self) -> Self {
-        self.plus(MAX_FILE_SIZE)
-    }
-
-    /// Where the file map keeps the parity item of the chunk that starts at this offset.
-    pub fn of_parity(self) -> Self {
-        self.of_descriptor().plus(BLOCK)
-    }
 }
 
 impl ChunkDescriptor {

@@ -2,6 +2,7 @@
 
 //! What an owner has chosen for a file: one byte of its inode, and the text that users see.
 
+use super::Compression;
 use super::{Features, FileKind};
 use crate::{Error, Result};
 use core::fmt;
@@ -16,18 +17,6 @@ pub enum Protection {
     Checksum,
     /// A checksum and parity for each chunk, and a second copy of the inode and of each node.
     Parity,
-}
-
-/// How the contents of a file are compressed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Compression {
-    /// The contents are not compressed.
-    #[default]
-    None,
-    /// Each chunk is a block of LZ4.
-    Lz4,
-    /// Each chunk is a frame of Zstandard.
-    Zstd,
 }
 
 /// Where the contents of a file belong, if there is a data device.

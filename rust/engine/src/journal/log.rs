@@ -2,14 +2,11 @@
 
 //! Writing an undo log. Its pieces are gathered in memory, and go out in few, long writes.
 
-use super::staging::{Patch, MAX_PATCH};
+use super::staging::{Buffer, Patch};
 use super::{Device, Writer};
 use crate::format::{Checksum, UndoSpan, View};
 use crate::platform::Platform;
 use crate::{Error, Result};
-
-/// Room for what is gathered, and for one more patch with its first word.
-pub(super) type Buffer = [u8; 2 * MAX_PATCH];
 
 pub(super) struct Log<'b> {
     buffer: &'b mut Buffer,

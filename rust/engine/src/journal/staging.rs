@@ -3,7 +3,6 @@
 //! The changes that a transaction has gathered, as patches over the medium. Where two overlap, the
 //! later one counts.
 
-use super::log::Buffer;
 use crate::format::{BLOCK, LOG_BYTES};
 use crate::platform::{Platform, Vector};
 use crate::{Error, Result};
@@ -13,6 +12,9 @@ pub(super) const MAX_PATCH: usize = 512;
 const MAX_PATCHES: usize = 256;
 /// A patch's log is at most one word larger than the patch, so all that is staged can be logged.
 const MAX_BYTES: usize = LOG_BYTES - 8 * MAX_PATCHES;
+
+/// Room for what the undo log gathers, and for one more patch with its first word.
+pub(super) type Buffer = [u8; 2 * MAX_PATCH];
 
 /// New bytes for a range of the medium.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 //! The devices that can stand behind the persistent memory.
 
-use crate::format::ChipShape;
+use crate::units::ChipShape;
 use crate::Result;
 use core::ops::Range;
 

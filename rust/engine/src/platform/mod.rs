@@ -8,7 +8,7 @@ mod transfer;
 pub use data_device::{Access, Chip, DataDevice, Disk, Health};
 pub use transfer::{Sink, Source};
 
-use crate::format::Compression;
+use crate::units::Compression;
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
 use core::ops::DerefMut;

@@ -3,7 +3,7 @@
 //! Where the bytes of a write come from, and where those of a read go.
 
 use super::Medium;
-use crate::format::FileOffset;
+use crate::units::FileOffset;
 use crate::{Error, Result};
 use core::ops::Range;
 

@@ -2,7 +2,7 @@
 
 //! Working out what the edits of a transaction leave of one file.
 
-use super::edit::{Change, Edit};
+use super::change::{Change, Edit};
 use super::plan::{Encoding, Ending, Plan};
 use crate::file::{File, Reader, Workspace};
 use crate::format::{Compression, FileOffset, Form, BLOCK, CHUNK, MAX_FILE_SIZE};

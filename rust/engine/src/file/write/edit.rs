@@ -7,58 +7,16 @@
 //! stored in new grains, and the commit swaps all pointers and sizes at once. So an error before
 //! the commit changes nothing.
 
+use super::change::Edit;
 use super::draft::{Draft, Outline};
 use super::plan::Plan;
 use crate::file::{File, Files};
-use crate::format::{FileOffset, Inode, InodeNo, SUB_BLOCK};
+use crate::format::{Inode, InodeNo, SUB_BLOCK};
 use crate::inode::locks::Exclusive;
 use crate::ioctl::MAX_EDITED_FILES;
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::{Counter, Result};
-
-/// One change of a regular file.
-#[derive(Clone, Copy, Debug)]
-pub struct Edit<'a> {
-    /// The file.
-    pub file: InodeNo,
-    /// The change.
-    pub change: Change<'a>,
-}
-
-/// What an [`Edit`] does.
-#[derive(Clone, Copy, Debug)]
-pub enum Change<'a> {
-    /// Writes these bytes at this offset.
-    Write(FileOffset, &'a [u8]),
-    /// Sets the size.
-    Truncate(u64),
-    /// Sets the size, if that makes the file longer.
-    Extend(u64),
-    /// Makes the range between the two offsets read as zeros, and keeps the size.
-    Punch(FileOffset, FileOffset),
-}
-
-impl Edit<'_> {
-    /// The files of `edits`, each once, in the order in which they first come.
-    pub fn files<'e>(edits: &'e [Edit<'e>]) -> impl Iterator<Item = InodeNo> + 'e {
-        let is_new = |&(index, edit): &(usize, &Edit<'_>)| {
-            edits.iter().take(index).all(|it| it.file != edit.file)
-        };
-        edits
-            .iter()
-            .enumerate()
-            .filter(is_new)
-            .map(|(_, edit)| edit.file)
-    }
-
-    pub(crate) fn written(&self) -> usize {
-        match self.change {
-            Change::Write(_, bytes) => bytes.len(),
-            _ => 0,
-        }
-    }
-}
 
 /// Makes `edits`, in order, and lets `touch` change the attributes of each file, all at once.
 /// Returns the files, in the order in which they first come.

@@ -17,6 +17,7 @@
 //! compressed file is a file in chunks: [`Plan::fill_chunk`] compresses and stores each chunk.
 
 pub(crate) mod batch_allocator;
+pub(crate) mod change;
 pub(crate) mod draft;
 pub(crate) mod edit;
 pub(crate) mod fill;
@@ -33,8 +34,8 @@ use crate::platform::{Platform, Source};
 use crate::store::data::Buffer;
 use crate::store::Priority;
 use crate::{Counter, Error, Result};
-use core::ops::Range;
-use edit::{Change, Edit};
+
+use change::{Change, Edit};
 use fill::Fill;
 use plan::Plan;
 
@@ -94,19 +95,20 @@ pub(crate) struct Write<'s, P: Platform, S> {
 }
 
 impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
-    /// Prepares to write `range` of `file` from `source`. What lies past the largest size is left
+    /// Prepares to write `len` bytes at `start` of `file` from `source`. What lies past the largest size is left
     /// out.
     pub(crate) fn new(
         file: InodeNo,
-        Range { start, end }: Range<FileOffset>,
+        start: FileOffset,
+        len: usize,
         source: &'s mut S,
         pace: Pace,
         now: Timestamp,
     ) -> Result<Self> {
-        if start.0 >= MAX_FILE_SIZE && start < end {
+        if start.0 >= MAX_FILE_SIZE && len > 0 {
             return Err(Error::FileTooBig);
         }
-        let (end, position) = (end.min(END_OF_MAP), start);
+        let (end, position) = (start.plus(len as u64).min(END_OF_MAP), start);
         Ok(Self {
             file,
             source,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sizes, and the kinds of number that must not be mixed up.
+//! Sizes, the kinds of number that must not be mixed up, and the other plain values that every
+//! layer shares. This module depends on no other.
 
 use core::fmt;
 
@@ -18,6 +19,9 @@ pub const GROUP_BYTES: u64 = GROUP_BLOCKS as u64 * BLOCK;
 pub const MAX_LANES: u32 = 64;
 /// The largest size of a file: 64 TiB.
 pub const MAX_FILE_SIZE: u64 = 1 << 46;
+/// The bytes of a file that are checked or compressed together. With fewer, a file just past one
+/// chunk would spend more than a tenth of its size on two blocks of parity.
+pub const CHUNK: u64 = 128 << 10;
 
 /// The sub-blocks that hold `bytes`, which must be at most a block's worth.
 pub fn sub_blocks_for(bytes: u64) -> u32 {
@@ -145,6 +149,21 @@ pub struct InodeSlot(pub SubBlockNo);
 pub struct FileOffset(pub u64);
 
 impl FileOffset {
+    /// The start of the chunk that holds this offset.
+    pub fn chunk_start(self) -> Self {
+        Self(self.0 - self.0 % CHUNK)
+    }
+
+    /// Where the file map keeps the descriptor of the chunk that starts at this offset.
+    pub fn of_descriptor(self) -> Self {
+        self.plus(MAX_FILE_SIZE)
+    }
+
+    /// Where the file map keeps the parity item of the chunk that starts at this offset.
+    pub fn of_parity(self) -> Self {
+        self.of_descriptor().plus(BLOCK)
+    }
+
     /// The position `bytes` further on.
     pub fn plus(self, bytes: u64) -> Self {
         Self(self.0.saturating_add(bytes))
@@ -207,6 +226,33 @@ pub fn bits(mut mask: u64) -> impl Iterator<Item = u32> {
 pub fn bit_range(first: u32, count: u32) -> u64 {
     let ones = 1u64.checked_shl(count).map_or(u64::MAX, |bit| bit - 1);
     ones.checked_shl(first).unwrap_or(0)
+}
+
+/// The sizes of a chip.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ChipShape {
+    /// The bytes of a page.
+    pub page: u32,
+    /// The bytes of an erase block.
+    pub segment: u32,
+    /// The erase blocks.
+    pub segments: u32,
+}
+
+/// An erase block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SegmentNo(pub u32);
+
+/// How the contents of a file are compressed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Compression {
+    /// The contents are not compressed.
+    #[default]
+    None,
+    /// Each chunk is a block of LZ4.
+    Lz4,
+    /// Each chunk is a frame of Zstandard.
+    Zstd,
 }
 
 #[cfg(test)]

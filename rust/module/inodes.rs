@@ -42,7 +42,7 @@ fn with_new_file<T>(new: &NewInode<'_>, make: impl FnOnce(&NewFile<'_>) -> Resul
     let content = match FileKind::of_mode(new.mode).ok_or(EINVAL)? {
         FileKind::Regular => NewContent::Regular,
         FileKind::Directory => NewContent::Directory,
-        FileKind::Symlink => NewContent::Symlink(new.contents),
+        FileKind::Symlink => NewContent::Symlink(new.target),
         kind => NewContent::Special {
             kind,
             device: new.device,
@@ -72,7 +72,7 @@ fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>>
     })
 }
 
-pub(crate) fn update_directory(directory: &Inode, attributes: &Attributes) {
+fn update_directory(directory: &Inode, attributes: &Attributes) {
     let state = state(attributes);
     directory.set_contents(&state);
     directory.set_link_count(state.links);
@@ -156,17 +156,10 @@ impl vfs::InodeOperations for Grainfs {
     ) -> Result<(u64, InodeState)> {
         trace::create(directory, name.unwrap_or_default());
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
-        let contents = new.contents;
         let file = with_new_file(new, |new| match name {
             Some(name) => {
                 let made = call_with_room(sb, |engine| {
-                    let (directory, name) = (number(directory), Name::new(name)?);
-                    match (new.content, contents) {
-                        (NewContent::Regular, [_, ..]) => {
-                            engine.create_filled(directory, name, new, contents, now)
-                        }
-                        _ => engine.create(directory, name, new, now),
-                    }
+                    engine.create(number(directory), Name::new(name)?, new, now)
                 })?;
                 update_directory(directory, &made.directory);
                 Ok(made.file)

@@ -9,22 +9,22 @@ use core::ptr::{self, NonNull};
 use kernel::error::to_result;
 use kernel::sync::aref::ARef;
 
-/// A name, with its prefix, and a value.
+/// An extended attribute: its name, with the prefix, and its value.
 pub type Xattr = (KVec<u8>, KVec<u8>);
 
 /// A file to be made.
 pub struct NewInode<'a> {
-    /// Its type and permissions.
+    /// The file's type and permissions.
     pub mode: u16,
-    /// Its owner.
+    /// The file's owner.
     pub uid: u32,
-    /// Its group.
+    /// The file's group.
     pub gid: u32,
     /// For a device node, a `dev_t` of the kernel.
     pub device: u32,
-    /// The target of a symlink, or what a regular file starts with.
-    pub contents: &'a [u8],
-    /// Its extended attributes.
+    /// For a symlink, its target.
+    pub target: &'a [u8],
+    /// The file's extended attributes.
     pub xattrs: &'a [Xattr],
 }
 
@@ -61,7 +61,7 @@ unsafe extern "C" fn add_labels(
     status(add())
 }
 
-/// An inode that is in no table yet, and is nothing to the filesystem.
+/// A new inode in memory that is not in the inode cache yet, and not on the medium.
 pub(crate) struct Draft<T> {
     inode: ARef<Inode<T>>,
     xattrs: KVec<Xattr>,
@@ -79,47 +79,23 @@ impl<T: FileSystem> Draft<T> {
         name: *const bindings::qstr,
         mode: u16,
     ) -> Result<Self> {
-        let mut this = Self::blank(directory)?;
-        // SAFETY: the caller promises both.
-        unsafe { this.prepare(idmap, directory, name, mode) }.map(|()| this)
-    }
-
-    /// One that has yet to be prepared.
-    pub(crate) fn blank(directory: &Inode<T>) -> Result<Self> {
-        // SAFETY: the new inode is ours. It has one link and no number, so dropping it deletes
-        // nothing.
-        unsafe {
+        // SAFETY: the superblock is valid, and the new inode is ours. It has one link and no
+        // number, so dropping it deletes nothing.
+        let inode: ARef<Inode<T>> = unsafe {
             let raw = NonNull::new(bindings::new_inode(directory.super_block().as_raw()));
-            Ok(Self {
-                inode: ARef::from_raw(raw.ok_or(ENOMEM)?.cast()),
-                xattrs: KVec::new(),
-            })
-        }
-    }
-
-    /// Makes it what [`Self::new`] gives. It can have stood for another file of `directory` before.
-    ///
-    /// # Safety
-    ///
-    /// As for that.
-    pub(crate) unsafe fn prepare(
-        &mut self,
-        idmap: *mut bindings::mnt_idmap,
-        directory: &Inode<T>,
-        name: *const bindings::qstr,
-        mode: u16,
-    ) -> Result {
-        let (raw, xattrs) = (self.inode.as_raw(), &mut self.xattrs);
+            ARef::from_raw(raw.ok_or(ENOMEM)?.cast())
+        };
+        let (raw, mut xattrs) = (inode.as_raw(), KVec::new());
         let (mut default, mut access) = (ptr::null_mut(), ptr::null_mut());
-        xattrs.clear();
-        // SAFETY: the inode is ours. The ACLs are references for us, or null.
+        // SAFETY: the inode is ours, and the caller promises `idmap` and `name`. The ACLs are
+        // references for us, or null.
         unsafe {
             bindings::inode_init_owner(idmap, raw, directory.as_raw(), mode);
             if directory.super_block().data().inherits_groups() {
                 (*raw).i_gid = (*directory.as_raw()).i_gid;
                 // A program may not run with a group that its maker lacks. The VFS sees to that
                 // only if the directory has the set-gid bit.
-                let is_program = !self.inode.is_directory() && mode & bindings::S_IXGRP as u16 != 0;
+                let is_program = !inode.is_directory() && mode & bindings::S_IXGRP as u16 != 0;
                 if is_program && !bindings::helper_in_group_or_capable(idmap, raw) {
                     (*raw).i_mode &= !(bindings::S_ISGID as u16);
                 }
@@ -138,19 +114,20 @@ impl<T: FileSystem> Draft<T> {
                     xattrs.push((joined(&[name])?, acl.encode()?), GFP_KERNEL)?;
                 }
             }
-            let all = ptr::from_mut::<KVec<Xattr>>(xattrs).cast();
+            let all = ptr::from_mut::<KVec<Xattr>>(&mut xattrs).cast();
             to_result(bindings::helper_security_inode_init_security(
                 raw,
                 directory.as_raw(),
                 name,
                 Some(add_labels),
                 all,
-            ))
+            ))?;
         }
+        Ok(Self { inode, xattrs })
     }
 
-    /// What the filesystem is to make.
-    pub(crate) fn describe<'a>(&'a self, device: u32, contents: &'a [u8]) -> NewInode<'a> {
+    /// Describes the file that the filesystem is to make.
+    pub(crate) fn describe<'a>(&'a self, device: u32, target: &'a [u8]) -> NewInode<'a> {
         // SAFETY: the inode is ours.
         let (uid, gid) = unsafe {
             (
@@ -163,7 +140,7 @@ impl<T: FileSystem> Draft<T> {
             uid,
             gid,
             device,
-            contents,
+            target,
             xattrs: &self.xattrs,
         }
     }
@@ -175,11 +152,12 @@ impl<T: FileSystem> Draft<T> {
         directory: &Inode<T>,
         name: Option<&[u8]>,
         device: u32,
-        contents: &[u8],
+        target: &[u8],
     ) -> Result<*mut bindings::inode> {
-        let (number, mut state) = T::create(directory, name, &self.describe(device, contents))?;
+        let (number, mut state) = T::create(directory, name, &self.describe(device, target))?;
         state.links = state.links.max(1);
-        // SAFETY: the inode is ours until it is in the table, and new until the caller unlocks it.
+        // SAFETY: the inode is ours until it is in the inode cache, and new until the caller
+        // unlocks it.
         unsafe {
             (*self.inode.as_raw()).i_ino = number;
             self.inode.initialize(&state);

@@ -2,7 +2,6 @@
 
 //! The callbacks of a directory.
 
-use crate::batches::{order_for, Order};
 use crate::creation::Draft;
 use crate::prelude::*;
 use crate::{bindings, file, inode_operations, status, FileSystem, Inode, NewInode};
@@ -14,16 +13,16 @@ use kernel::sync::aref::ARef;
 /// What a rename does to the file that has the new name.
 #[derive(Clone, Copy)]
 pub enum RenameMode<'a> {
-    /// It loses that name. The old name goes to a new file, if one is given.
+    /// The file that has the new name loses it. The old name goes to a new file, if one is given.
     Replace(Option<&'a NewInode<'a>>),
-    /// It gets the old name.
+    /// The file that has the new name gets the old name.
     Exchange,
 }
 
 /// A `readdir` in progress. Positions are below `i64::MAX`, and `.` and `..` have 0 and 1.
 ///
-/// A 32-bit program gets only their high halves, so it may see an entry again, and never misses
-/// one.
+/// A 32-bit program gets only the high half of each position, so it may see an entry again, and
+/// never misses one.
 pub struct Listing<'a> {
     context: *mut bindings::dir_context,
     shift: u32,
@@ -55,7 +54,7 @@ impl Listing<'_> {
         unsafe { (*self.context).pos = shown as i64 };
     }
 
-    /// Adds an entry, whose file has the type of `mode`. Returns false if there was no room for it.
+    /// Adds an entry, whose file has the type of `mode`. Returns false if there was no room.
     pub fn emit(&mut self, position: u64, name: &[u8], number: u64, mode: u16) -> bool {
         self.set_position(position);
         let (len, kind) = (
@@ -128,7 +127,8 @@ impl<T: FileSystem> Tables<T> {
         flags: c_uint,
     ) -> *mut bindings::dentry {
         let creating = flags & bindings::HELPER_LOOKUP_CREATE != 0;
-        // SAFETY: by the contract of the callbacks. `d_splice_alias` takes the reference, or null.
+        // SAFETY: by the contract of the callbacks, which `Tables` states. `d_splice_alias` takes
+        // the reference, or null.
         unsafe {
             match T::lookup(Inode::from_raw(directory), name_of(dentry), creating) {
                 Ok(found) => bindings::d_splice_alias(
@@ -142,7 +142,7 @@ impl<T: FileSystem> Tables<T> {
         }
     }
 
-    /// Makes a file for `dentry`.
+    /// Makes a file for `dentry`. Only a symlink has a `target`.
     ///
     /// # Safety
     ///
@@ -153,9 +153,10 @@ impl<T: FileSystem> Tables<T> {
         dentry: *mut bindings::dentry,
         mode: u32,
         device: u32,
-        contents: &[u8],
+        target: &[u8],
     ) -> Result {
-        // SAFETY: by the contract of the callbacks. `d_instantiate_new` takes the reference.
+        // SAFETY: by the contract of the callbacks, which `Tables` states. `d_instantiate_new`
+        // takes the reference.
         unsafe {
             let (parent, name) = (
                 Inode::<T>::from_raw(directory),
@@ -165,7 +166,7 @@ impl<T: FileSystem> Tables<T> {
             // After an error the name may exist all the same, so the dentry must not say it does
             // not.
             let inode = draft
-                .make(parent, Some(name_of(dentry)), device, contents)
+                .make(parent, Some(name_of(dentry)), device, target)
                 .inspect_err(|_| bindings::d_drop(dentry))?;
             bindings::d_instantiate_new(dentry, inode);
         }
@@ -202,17 +203,8 @@ impl<T: FileSystem> Tables<T> {
         #[cfg(linux_7_2)] _exclusive: bool,
     ) -> c_int {
         let mode = u32::from(mode) | bindings::S_IFREG;
-        // SAFETY: this is that callback.
-        let contents = match unsafe { order_for(dentry) } {
-            None => &[],
-            Some(Order::Make(contents)) => *contents,
-            Some(Order::Check(checked)) => {
-                checked.set(Some(mode as u16));
-                return EAGAIN.to_errno();
-            }
-        };
-        // SAFETY: these are the arguments of such a callback.
-        status(unsafe { Self::make(idmap, directory, dentry, mode, 0, contents) })
+        // SAFETY: the pointers are the arguments of a callback that makes a file.
+        status(unsafe { Self::make(idmap, directory, dentry, mode, 0, b"") })
     }
 
     /// # Safety
@@ -225,7 +217,7 @@ impl<T: FileSystem> Tables<T> {
         mode: u16,
         device: bindings::dev_t,
     ) -> c_int {
-        // SAFETY: these are the arguments of such a callback.
+        // SAFETY: the pointers are the arguments of a callback that makes a file.
         status(unsafe { Self::make(idmap, directory, dentry, mode.into(), device, b"") })
     }
 
@@ -238,7 +230,7 @@ impl<T: FileSystem> Tables<T> {
         dentry: *mut bindings::dentry,
         mode: u16,
     ) -> *mut bindings::dentry {
-        // SAFETY: these are the arguments of such a callback.
+        // SAFETY: the pointers are the arguments of a callback that makes a file.
         let made = unsafe {
             Self::make(
                 idmap,
@@ -264,7 +256,7 @@ impl<T: FileSystem> Tables<T> {
         let mode = bindings::S_IFLNK | 0o777;
         // SAFETY: `target` is a C string.
         let target = unsafe { CStr::from_char_ptr(target) }.to_bytes();
-        // SAFETY: these are the arguments of such a callback.
+        // SAFETY: the pointers are the arguments of a callback that makes a file.
         status(unsafe { Self::make(idmap, directory, dentry, mode, 0, target) })
     }
 
@@ -276,7 +268,8 @@ impl<T: FileSystem> Tables<T> {
         directory: *mut bindings::inode,
         dentry: *mut bindings::dentry,
     ) -> c_int {
-        // SAFETY: by the contract of the callbacks. The new dentry gets a reference of its own.
+        // SAFETY: by the contract of the callbacks, which `Tables` states. The new dentry gets a
+        // reference of its own.
         from_result(|| unsafe {
             let file = (*old).d_inode;
             T::link(
@@ -297,7 +290,7 @@ impl<T: FileSystem> Tables<T> {
         directory: *mut bindings::inode,
         dentry: *mut bindings::dentry,
     ) -> c_int {
-        // SAFETY: by the contract of the callbacks.
+        // SAFETY: by the contract of the callbacks, which `Tables` states.
         let (directory, name, file) = unsafe {
             (
                 Inode::from_raw(directory),
@@ -325,7 +318,8 @@ impl<T: FileSystem> Tables<T> {
         {
             return EINVAL.to_errno();
         }
-        // SAFETY: by the contract of the callbacks. The new dentry may be negative.
+        // SAFETY: by the contract of the callbacks, which `Tables` states. The new dentry may be
+        // negative.
         from_result(|| unsafe {
             let draft = |()| {
                 Draft::new(
@@ -371,7 +365,7 @@ impl<T: FileSystem> Tables<T> {
     ///
     /// `file` must be valid.
     unsafe fn shift(file: *mut bindings::file) -> u32 {
-        // SAFETY: by the caller's promise.
+        // SAFETY: the caller promises a valid file.
         32 * u32::from(unsafe { bindings::helper_file_wants_short_hash(file) })
     }
 

@@ -4,7 +4,6 @@
  * bindgen reads this file too, so its includes decide what bindings.rs can name.
  */
 
-#include <linux/audit.h>
 #include <linux/badblocks.h>
 #include <linux/blkdev.h>
 #include <linux/compat.h>
@@ -54,11 +53,9 @@ const unsigned int HELPER_SB_POSIXACL = SB_POSIXACL;
 const unsigned int HELPER_FMODE_DIRECT = (__force unsigned int)(FMODE_CAN_ODIRECT | FMODE_NOWAIT);
 const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
 const unsigned int HELPER_FMODE_CAN_ATOMIC_WRITE = (__force unsigned int)FMODE_CAN_ATOMIC_WRITE;
+const unsigned int HELPER_FMODE_CREATED = (__force unsigned int)FMODE_CREATED;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
 const int HELPER_IOCB_ATOMIC = IOCB_ATOMIC;
-const u32 HELPER_FS_OPEN = FS_OPEN;
-const u32 HELPER_FS_MODIFY = FS_MODIFY;
-const u32 HELPER_FS_CLOSE_WRITE = FS_CLOSE_WRITE;
 const size_t HELPER_LZ4_MEM_COMPRESS = LZ4_MEM_COMPRESS;
 const unsigned int HELPER_LOOKUP_CREATE = LOOKUP_CREATE;
 const unsigned int HELPER_LOOKUP_FOLLOW = LOOKUP_FOLLOW;
@@ -112,7 +109,7 @@ void helper_invalidate_kernel_vmap_range(void *address, int len) { invalidate_ke
 void helper_memcpy_flushcache(void *to, const void *from, size_t len) { memcpy_flushcache(to, from, len); }
 void helper_pmem_wmb(void) { pmem_wmb(); }
 
-/* Flash. Its functions are looked up, so that the module loads without them. */
+/* Flash. The MTD functions are looked up at run time, so that the module loads without MTD. */
 typeof(&get_mtd_device) helper_find_get_mtd_device(void) { return symbol_get(get_mtd_device); }
 typeof(&put_mtd_device) helper_find_put_mtd_device(void) { return symbol_get(put_mtd_device); }
 typeof(&mtd_read) helper_find_mtd_read(void) { return symbol_get(mtd_read); }
@@ -201,23 +198,28 @@ unsigned long helper_virt_to_pfn(const void *address) { return PHYS_PFN(__pa(add
 bool helper_file_wants_short_hash(const struct file *file) { return file->f_mode & FMODE_32BITHASH || (!(file->f_mode & FMODE_64BITHASH) && (in_compat_syscall() || BITS_PER_LONG == 32)); }
 int helper_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
 bool helper_file_owner_or_capable(struct file *file) { return inode_owner_or_capable(file_mnt_idmap(file), file_inode(file)); }
-struct mnt_idmap *helper_file_mnt_idmap(const struct file *file) { return file_mnt_idmap(file); }
 const struct path *helper_file_path(const struct file *file) { return &file->f_path; }
+struct mnt_idmap *helper_path_idmap(const struct path *path) { return mnt_idmap(path->mnt); }
+struct file *helper_dentry_open(const struct path *path, int flags) { return dentry_open(path, flags, current_cred()); }
 void helper_file_start_write(struct file *file) { file_start_write(file); }
 void helper_file_end_write(struct file *file) { file_end_write(file); }
+void helper_fsnotify_create(struct inode *dir, struct dentry *dentry) { fsnotify_create(dir, dentry); }
 void helper_fsnotify_modify(struct file *file) { fsnotify_modify(file); }
 void helper_fsnotify_xattr(struct file *file) { fsnotify_xattr(file->f_path.dentry); }
-void helper_fsnotify_path(struct file *dir, struct dentry *dentry, u32 mask) { fsnotify_path(&(struct path){ .mnt = dir->f_path.mnt, .dentry = dentry }, mask); }
 unsigned long helper_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
-struct file *helper_open_tmpfile(const struct file *dir) { return kernel_tmpfile_open(file_mnt_idmap(dir), &dir->f_path, S_IFREG | 0600, O_WRONLY | O_EXCL | O_LARGEFILE, current_cred()); }
 struct dentry *helper_start_creating(const struct file *dir, const char *name) { return start_creating_killable(file_mnt_idmap(dir), dir->f_path.dentry, &QSTR(name)); }
-bool helper_is_observed(struct super_block *sb) { return fsnotify_sb_has_watchers(sb) || !audit_dummy_context(); }
-struct dentry *helper_cached_dentry(const struct file *dir, const char *name) { return try_lookup_noperm(&QSTR(name), dir->f_path.dentry); }
-struct dentry *helper_unhashed_dentry(const struct file *dir, const char *name) { return d_alloc_name(dir->f_path.dentry, name); }
 void helper_end_creating(struct dentry *dentry) { end_creating(dentry); }
+umode_t helper_mode_strip_umask(const struct inode *dir, umode_t mode) { return mode_strip_umask(dir, mode); }
+/* try_break_deleg() takes the reason only in kernels that define the reasons. */
+#ifdef LEASE_BREAK_DIR_CREATE
+int helper_try_break_deleg_for_create(struct inode *dir) { return try_break_deleg(dir, LEASE_BREAK_DIR_CREATE, NULL); }
+#else
+int helper_try_break_deleg_for_create(struct inode *dir) { return try_break_deleg(dir, NULL); }
+#endif
 int helper_security_setattr(struct file *file, struct iattr *change) { return security_inode_setattr(file_mnt_idmap(file), file_dentry(file), change); }
 int helper_security_path_mknod(const struct path *dir, struct dentry *dentry, umode_t mode) { return security_path_mknod(dir, dentry, mode, 0); }
-void **helper_dentry_data(struct dentry *dentry) { return &dentry->d_fsdata; }
+int helper_security_inode_create(struct inode *dir, struct dentry *dentry, umode_t mode) { return security_inode_create(dir, dentry, mode); }
+int helper_security_file_post_open(struct file *file, int mask) { return security_file_post_open(file, mask); }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
 bool helper_iocb_is_dsync(const struct kiocb *iocb) { return iocb_is_dsync(iocb); }

@@ -40,7 +40,6 @@ mod user;
 mod writeback;
 mod xattr;
 
-pub use batches::{BatchEntry, Filler};
 pub use block::BlockDevice;
 pub use compression::Compressors;
 pub use creation::{NewInode, Xattr};

@@ -3,6 +3,7 @@
 //! The module, through system calls. `runner` starts this in a VM, one test at a time.
 
 mod attributes;
+mod batches;
 mod buffers;
 mod copies;
 mod data_device;

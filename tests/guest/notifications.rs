@@ -14,10 +14,10 @@ fn a_listener_of_fanotify_gets_each_file_that_is_put_open_and_whole() {
 listener = libc.fanotify_init(NONBLOCK, os.O_RDONLY)
 assert libc.fanotify_mark(listener, ADD_MOUNT, ctypes.c_uint64(CLOSE_WRITE), -1, b'/mnt') == 0
 names = [ctypes.create_string_buffer(name) for name in (b'one', b'two')]
-parcels = ctypes.create_string_buffer(b''.join(struct.pack('QQIIq', *[ctypes.addressof(it)] * 2, 3, 0o644, 0) for it in names))
-fcntl.ioctl(os.open('.', 0), {PUT_FILES}, struct.pack('QQ', ctypes.addressof(parcels), 2))
+entries = ctypes.create_string_buffer(b''.join(struct.pack('QQIIq', *[ctypes.addressof(it)] * 2, 3, 0o644, 0) for it in names))
+fcntl.ioctl(os.open('.', 0), {PUT_FILES}, struct.pack('QQ', ctypes.addressof(entries), 2))
 for *_, file, _ in struct.iter_unpack('IBBHQii', os.read(listener, 4096)):
-    if os.fstat(file).st_nlink: print(os.readlink(f'/proc/self/fd/{{file}}'), os.read(file, 9))"
+    print(os.readlink(f'/proc/self/fd/{{file}}'), os.read(file, 9))"
     ));
     assert_eq!(output, "/mnt/one b'one'\n/mnt/two b'two'\n");
 }

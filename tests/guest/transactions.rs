@@ -189,7 +189,7 @@ fn each_file_of_a_batch_has_its_own_outcome() {
 }
 
 #[test]
-fn files_that_are_put_together_are_what_single_calls_would_have_made() {
+fn files_that_are_put_are_what_single_calls_would_have_made() {
     let mounted = Mounted::new(SMALL);
     sh("cd /mnt; mkdir plain acl watched; chgrp 7 plain; chmod g+s plain; setfacl -dm u:5:r acl; echo old > plain/20");
     mounted.cycle();
@@ -229,8 +229,7 @@ fn files_that_are_put_together_are_what_single_calls_would_have_made() {
     let watcher = inotify::init(inotify::CreateFlags::NONBLOCK).unwrap();
     inotify::add_watch(&watcher, "/mnt/watched", inotify::WatchFlags::CLOSE_WRITE).unwrap();
     assert_eq!(put("watched"), []);
-    // One more is for the file without a name.
-    assert_eq!(rustix::io::read(&watcher, &mut [0; 4096]), Ok(41 * 32));
+    assert_eq!(rustix::io::read(&watcher, &mut [0; 4096]), Ok(40 * 32));
 }
 
 #[test]

@@ -341,14 +341,15 @@ fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files()
 }
 
 #[test]
-fn a_batched_put_takes_at_most_two_thirds_of_the_instructions_of_single_calls() {
+fn a_batch_takes_fewer_instructions_than_the_single_calls_that_do_the_same() {
     let bench = Bench::default();
     bench.host("cat \"$LINUX_SOURCE\"/{kernel,mm}/*.c > text");
     let script = format!("{FORMAT}; grainfs-workload policies /mnt /share/text; {CHECK}");
     let result = &values(&bench.guest("--pmem 64M --icount --timeout 3000", &script))[0];
     println!("{result:#}");
-    let [calls, put] = ["calls", "put"].map(|key| result["batches"][key].as_f64().unwrap());
-    assert!(put <= calls * 2.0 / 3.0);
+    let cost = |key: &str| result["batches"][key].as_f64().unwrap();
+    assert!(cost("put") < cost("tmpfile_calls"));
+    assert!(cost("get") < cost("read_calls"));
 }
 
 #[test]

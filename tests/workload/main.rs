@@ -58,7 +58,7 @@ enum Workload {
     },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },
-    /// Count what batches save, and what each policy costs for the contents of TEXT
+    /// Count what batches cost, and what each policy costs for the contents of TEXT
     Policies { directory: PathBuf, text: PathBuf },
     /// Make COUNT empty files
     Names { directory: PathBuf, count: usize },

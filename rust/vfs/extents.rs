@@ -123,8 +123,8 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
             pending = more.then_some(next);
             Ok(more)
         })?;
-        // SAFETY: `answer` belongs to this `FIEMAP` call.
         pending
+            // SAFETY: `answer` belongs to this `FIEMAP` call.
             .map(|last| unsafe { report(answer, last, true) })
             .transpose()
             .map(|_| 0)

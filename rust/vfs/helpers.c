@@ -191,6 +191,8 @@ struct page *helper_folio_page(struct folio *folio) { return folio_page(folio, 0
 struct address_space *helper_folio_owner(struct folio *folio) { return READ_ONCE(folio->mapping); }
 pgoff_t helper_folio_index(struct folio *folio) { return READ_ONCE(folio->index); }
 bool helper_folio_is_large(struct folio *folio) { return test_bit(PG_head, &folio->flags.f); }
+bool helper_page_is_unowned(const void *address)
+{ struct folio *folio = virt_to_folio(address); return !helper_folio_owner(folio) && !helper_folio_is_large(folio); }
 struct folio *helper_virt_to_folio(const void *address) { return virt_to_folio(address); }
 unsigned long helper_virt_to_pfn(const void *address) { return PHYS_PFN(__pa(address)); }
 

@@ -31,10 +31,10 @@ pub(crate) struct FolioLocks(Pin<KBox<[Opaque<bindings::mutex>; LOCKS]>>);
 impl FolioLocks {
     pub(crate) fn new() -> Result<Self> {
         let locks = KBox::pin([const { Opaque::uninit() }; LOCKS], GFP_KERNEL)?;
-        // SAFETY: the memory is pinned, and nothing else refers to it yet.
-        locks
-            .iter()
-            .for_each(|lock| unsafe { bindings::helper_mutex_init(lock.get()) });
+        for lock in locks.iter() {
+            // SAFETY: the memory is pinned, and nothing else refers to it yet.
+            unsafe { bindings::helper_mutex_init(lock.get()) };
+        }
         // INVARIANT: all the mutexes have just been initialized.
         Ok(Self(locks))
     }
@@ -114,12 +114,11 @@ impl<T: FileSystem> Inode<T> {
             // pages.
             return Err(EIO);
         }
-        let is_free = |address| {
-            // SAFETY: the page is in the direct map, and has a `struct page`.
-            region.with_page(address, |page| unsafe {
-                let folio = bindings::helper_virt_to_folio(page.cast());
-                bindings::helper_folio_owner(folio).is_null()
-                    && !bindings::helper_folio_is_large(folio)
+        let are_free = |last: *mut u8| {
+            (0..len as usize).step_by(PAGE_SIZE).all(|before| {
+                // SAFETY: the page lies between two pages of the region, so it is in the direct map
+                // and has a `struct page`.
+                unsafe { bindings::helper_page_is_unowned(last.wrapping_sub(before).cast()) }
             })
         };
         match self.recorded_frame(offset >> PAGE_SHIFT) {
@@ -127,10 +126,7 @@ impl<T: FileSystem> Inode<T> {
             Some(_) => {}
             None => {
                 let lock = sb.folio_locks().lock(frame << PAGE_SHIFT);
-                if (address..address + len)
-                    .step_by(PAGE_SIZE)
-                    .all(|page| is_free(page) == Ok(true))
-                {
+                if region.with_page(address + len - PAGE_SIZE as u64, are_free) == Ok(true) {
                     return Ok(Some(lock));
                 }
             }

@@ -37,26 +37,24 @@ struct BadEntry {
 impl<T: FileSystem> Inode<T> {
     /// The entry that the page at `address` of the region has in this file, if it has one.
     fn entry_of(&self, address: u64) -> Option<BadEntry> {
+        let region = self.super_block().region();
         // SAFETY: the page is in the direct map, and has a `struct page`. If its folio is changing
         // owners, the answer can be wrong, but only for an entry that is being removed, and such an
         // entry has been written back.
-        let found = self
-            .super_block()
-            .region()
-            .with_page(address, |page| unsafe {
-                let folio = bindings::helper_virt_to_folio(page.cast());
-                let len = if bindings::helper_folio_is_large(folio) {
-                    HUGE_PAGE
-                } else {
-                    PAGE_SIZE as u64
-                };
-                let start = (bindings::helper_folio_index(folio) as u64) << PAGE_SHIFT;
-                let address = address.saturating_sub(page.addr() as u64 % len);
-                (bindings::helper_folio_owner(folio) == self.mapping()).then(|| BadEntry {
-                    range: start..start.saturating_add(len),
-                    address,
-                })
-            });
+        let found = region.with_page(address, |page| unsafe {
+            let folio = bindings::helper_virt_to_folio(page.cast());
+            let len = if bindings::helper_folio_is_large(folio) {
+                HUGE_PAGE
+            } else {
+                PAGE_SIZE as u64
+            };
+            let start = (bindings::helper_folio_index(folio) as u64) << PAGE_SHIFT;
+            let address = address.saturating_sub(page.addr() as u64 % len);
+            (bindings::helper_folio_owner(folio) == self.mapping()).then(|| BadEntry {
+                range: start..start.saturating_add(len),
+                address,
+            })
+        });
         found.ok()?
     }
 

@@ -38,8 +38,10 @@ fn passes() -> bool {
 /// Each line of the engine that flushes or fences. Those that only pass such a call on are not
 /// among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
-    let search = r"grep -rnE '(writer|medium)(\(\))?\.(flush|store_and_flush|fence|write|write_from)\(|(disk|self)\.flush\(\)' rust/engine/src \
-        --exclude=writer.rs --exclude-dir=platform --exclude=disk.rs";
+    // A call can be split over lines, and its site is the line of the method's name.
+    let search = r#"find rust/engine/src -name '*.rs' ! -name writer.rs ! -name disk.rs ! -path '*/platform/*' |
+        xargs perl -0777 -ne 'print "$ARGV:", 1 + substr($_, 0, pos) =~ tr/\n//, "\n" while
+            /(writer|medium)(\(\))?\s*\.(flush|store_and_flush|fence|write|write_from)\(|(disk|self)\s*\.flush\(\)/g'"#;
     let site = |line: &str| {
         let mut fields = line.split(':');
         (

@@ -95,8 +95,8 @@ pub(crate) struct Write<'s, P: Platform, S> {
 }
 
 impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
-    /// Prepares to write `len` bytes at `start` of `file` from `source`. What lies past the largest size is left
-    /// out.
+    /// Prepares to write `len` bytes at `start` of `file` from `source`. What lies past the largest
+    /// size is left out.
     pub(crate) fn new(
         file: InodeNo,
         start: FileOffset,

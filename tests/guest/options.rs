@@ -76,3 +76,10 @@ fn a_remount_takes_any_path_of_its_data_device_and_no_other_device() {
         take_log();
     }
 }
+
+#[test]
+fn mount_finds_the_type_by_itself() {
+    drop(Mounted::new(SMALL));
+    let script = format!("mount {SMALL} /mnt; findmnt -no FSTYPE /mnt; umount /mnt");
+    assert_eq!(sh(&script), "grainfs\n");
+}

@@ -64,7 +64,7 @@ const ROWS: [(&str, &[&str]); 11] = [
         &["load fault", "store fault", "store fault in a hole"],
     ),
     (
-        "Mapping a file with huge pages",
+        "Mapping a preallocated file with huge pages",
         &["load, huge pages", "store, huge pages"],
     ),
     (

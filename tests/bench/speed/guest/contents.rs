@@ -24,13 +24,17 @@ impl Subject {
         Self::written_in(STREAM_PIECE, len, false)
     }
 
-    /// Makes a file of `len` bytes with writes of `piece_len` each.
-    fn written_in(piece_len: usize, len: usize) -> Result<Self> {
+    /// Makes a file of `len` bytes with writes of `piece_len` each. If it is `preallocated` first,
+    /// the filesystem knows its size, and can align all of it for huge pages.
+    fn written_in(piece_len: usize, len: usize, preallocated: bool) -> Result<Self> {
         let file = File::options()
             .read(true)
             .write(true)
             .create_new(true)
             .open(NAME)?;
+        if preallocated {
+            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, len as u64)?;
+        }
         let expected = pattern(1, len);
         for (piece, offset) in expected.chunks(piece_len).zip((0..).step_by(piece_len)) {
             file.write_all_at(piece, offset)?;

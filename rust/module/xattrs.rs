@@ -52,7 +52,15 @@ impl vfs::XattrOperations for Grainfs {
             let exists = Cell::new(change.exists);
             return policy::change(inode, &|engine| set(engine, exists.take()));
         }
-        let after = call_with_room(inode.super_block(), |engine| set(engine, change.exists))?;
+        let (sb, attempt) = (inode.super_block(), |engine: &Engine| {
+            set(engine, change.exists)
+        });
+        let after = match change.value {
+            Some(_) => call_with_room(sb, attempt),
+            // A removal needs no space. A transaction removes a file's capabilities with invalidate
+            // locks held, under which no room may be made.
+            None => call(sb, attempt),
+        }?;
         inode.set_changed(time(after.changed));
         Ok(())
     }

@@ -169,6 +169,7 @@ void helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 bool helper_fileattr_has_fsx(const struct file_kattr *attr) { return fileattr_has_fsx(attr); }
 
 /* Mappings */
+void helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
 void helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 bool helper_daxdev_mapping_supported(struct vm_area_desc *desc, struct dax_device *dax) { return daxdev_mapping_supported(desc, file_inode(desc->file), dax); }

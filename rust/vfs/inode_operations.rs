@@ -169,14 +169,16 @@ impl<T: FileSystem> Tables<T> {
             changes.acl = acl
                 .as_ref()
                 .map(|(_, value)| (Acl::ACCESS, value.as_slice()));
-            T::with_room(inode.super_block(), || match changes.size {
-                Some(size) => {
-                    inode.with_range_unmapped(size.min(inode.size())..END, Some(size), || {
-                        T::change(inode, &changes)
-                    })
-                }
-                None => T::change(inode, &changes),
-            })?;
+            let (sb, change) = (inode.super_block(), || T::change(inode, &changes));
+            match changes.size {
+                Some(size) => T::with_room(sb, || {
+                    inode.with_range_unmapped(size.min(inode.size())..END, Some(size), change)
+                }),
+                None if changes.acl.is_some() => T::with_room(sb, change),
+                // The other attributes need no space. A transaction drops the set-id bits with
+                // invalidate locks held, under which no room may be made.
+                None => change(),
+            }?;
 
             acl.as_ref().inspect(|(acl, _)| acl.cache_for_access(inode));
             // `setattr_copy` would take new times from the clock, and not the times that have been

@@ -176,6 +176,17 @@ impl<T: FileSystem> SuperBlock<T> {
         &self.mounted().page_holders
     }
 
+    /// Waits for a thaw if need be, and keeps a freeze from completing until the result is dropped.
+    /// The caller may already have write access.
+    pub(crate) fn hold_off_freeze(&self) -> impl Sized + '_ {
+        // SAFETY: the superblock is valid.
+        unsafe { bindings::helper_sb_start_intwrite(self.as_raw()) };
+        // SAFETY: the superblock outlives the guard, and this ends the protection that began above.
+        kernel::types::ScopeGuard::new(|| unsafe {
+            bindings::helper_sb_end_intwrite(self.as_raw())
+        })
+    }
+
     /// Whether the filesystem is mounted read-only.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: the superblock is valid. A remount may change the flags, hence the volatile read.

@@ -228,6 +228,8 @@ impl<T: FileSystem> Xattrs<T> {
         };
         // SAFETY: `idmap` and the inode are valid during this call.
         let is_by_owner = &|| unsafe { bindings::inode_owner_or_capable(idmap, inode.as_raw()) };
+        // IMA stores its hash when a file is closed, and does not hold off a freeze for that.
+        let _unfrozen = value.map(|_| inode.super_block().hold_off_freeze());
         status(T::set_xattr(
             inode,
             &XattrChange {

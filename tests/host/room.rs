@@ -100,3 +100,23 @@ fn a_program_that_uses_the_former_names_still_works() {
         (1024, 65536)
     );
 }
+
+#[test]
+fn a_call_that_no_room_can_satisfy_gives_up_though_a_mapping_keeps_storing() {
+    let engine = Engine::pair(4 * MIB, 8 * MIB);
+    let mapped = engine.create("mapped", &REGULAR).unwrap();
+    engine.truncate(mapped, BLOCK).unwrap();
+    let mut attempts = 0;
+    let outcome: Result = engine
+        .fs
+        .retry_with_unmapping(&Pages { are_pinned: false }, || {
+            attempts += 1;
+            assert!(attempts < 1000);
+            engine
+                .fs
+                .backing(mapped, FileOffset(0), BLOCK, true)
+                .unwrap();
+            Err(Error::NoSpace)
+        });
+    assert!(outcome == Err(Error::NoSpace) && attempts > 100);
+}

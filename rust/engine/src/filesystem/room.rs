@@ -20,6 +20,9 @@ use core::sync::atomic::Ordering::Relaxed;
 /// How many calls may retry after one call has sent mapped files to the data device. Calls that
 /// found no space just before that would otherwise find nothing left to move, and fail.
 const CREDITS: u32 = 64;
+/// How often one call has the mapped files sent out. Their next stores bring them back, so a call
+/// that lacks some other space would otherwise retry for as long as a program stores.
+const MOST_UNMAPPING_ROUNDS: u32 = 256;
 /// How often one call has the loans to mapped tails repaid. Their next stores borrow again.
 const MOST_REPAYMENT_ROUNDS: u32 = 8;
 /// How many loans one round ends at most. Others can borrow again meanwhile.
@@ -113,7 +116,9 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<T> {
         let mut rounds = 0..MOST_REPAYMENT_ROUNDS;
         let mut repay = || rounds.next().is_some() && self.repay_all(mappings);
-        retry(attempt, || Ok(self.gain_from_mapped(mappings) || repay()))
+        let mut rounds = 0..MOST_UNMAPPING_ROUNDS;
+        let mut send_out = || rounds.next().is_some() && self.gain_from_mapped(mappings);
+        retry(attempt, || Ok(send_out() || repay()))
     }
 
     /// Sends the mapped files to the data device, as a last resort. Returns whether a call that has

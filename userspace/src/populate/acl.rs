@@ -167,7 +167,8 @@ impl Acl {
         let entries = value
             .strip_prefix(&VERSION)
             .context(MALFORMED)?
-            .chunks(ENTRY_BYTES);
+            .chunks_exact(ENTRY_BYTES);
+        ensure!(entries.remainder().is_empty(), MALFORMED);
         Self::new(
             entries
                 .map(Entry::decode)

@@ -7,10 +7,11 @@
 //! compare. Damage ends the walk of the structure that it is in, and the check goes on.
 
 pub(crate) mod contents;
-pub(crate) mod data;
+mod data;
+pub(crate) mod data_claims;
 pub(crate) mod inodes;
 pub(crate) mod journal;
-pub(crate) mod log;
+mod log;
 mod names;
 mod space;
 

@@ -2,7 +2,7 @@
 
 //! Checking the block bitmap, the sub-block table and the free counts against the grains in use.
 
-use super::data::DataClaims;
+use super::data_claims::DataClaims;
 use super::Report;
 use grainfs_engine::format::{
     bits, BlockBitmap, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run,

@@ -4,7 +4,6 @@
 
 use super::files::Files;
 use super::losses::Lost;
-use super::scan::inodes_in;
 use super::tree::{item, Damage, Tree};
 use super::Site;
 use crate::check::inodes::replicas_of;
@@ -14,6 +13,7 @@ use grainfs_engine::format::{
 };
 use grainfs_engine::format::{
     LaneState, MappedEntry, Node, Place, Replicas, Schema, Superblock, TableEntry, View, BLOCK,
+    PER_BLOCK,
 };
 use grainfs_engine::journal::{recover_lane, Device};
 use grainfs_engine::platform::Platform;
@@ -44,6 +44,20 @@ pub(super) struct NewLane {
     pub(super) first_head: Option<u64>,
     /// The lane's inode blocks, each with the mask of its free slots.
     pub(super) free_slots: Vec<(BlockNo, u32)>,
+}
+
+/// Returns the valid inodes that lie in `block`, each with its slot.
+pub(super) fn inodes_in(
+    view: &impl View,
+    block: BlockNo,
+) -> impl Iterator<Item = (Inode, InodeSlot)> + '_ {
+    let load = move |slot| {
+        Some((
+            Inode::load(view, slot, Inode::number_in(view, slot).ok()?).ok()?,
+            slot,
+        ))
+    };
+    (0..PER_BLOCK).filter_map(move |position| load(InodeSlot(block.sub_block(position))))
 }
 
 /// Returns the lane that inode `number` belongs to, or `None` if no table can hold that number.

@@ -26,7 +26,7 @@ pub use adoption::{Doubt, Missing};
 pub use data::{examine, relabel};
 pub use losses::{Loss, Lost};
 
-use crate::check::data::DataClaims;
+use crate::check::data_claims::DataClaims;
 use data::{NewTable, OldTable};
 use files::Files;
 use grainfs_engine::format::{Features, Grain, Label, LaneNo, Remote, Superblock, View, Volume};

@@ -7,31 +7,18 @@
 //! given to root, and loses its extended attributes and all permissions but its owner's.
 
 use super::files::Files;
-use super::lanes::{lane_of, Lane};
+use super::lanes::{inodes_in, lane_of, Lane};
 use super::losses::Lost;
 use super::Site;
 use grainfs_engine::format::{
     BlockNo, Blocks, Body, Extents, Grain, GroupNo, Inode, InodeSlot, MapItem, Root, View,
 };
-use grainfs_engine::format::{Xattr, Xattrs, PER_BLOCK};
+use grainfs_engine::format::{Xattr, Xattrs};
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{Error, InodeNo};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 type Found = Vec<(Inode, InodeSlot)>;
-
-pub(super) fn inodes_in(
-    view: &impl View,
-    block: BlockNo,
-) -> impl Iterator<Item = (Inode, InodeSlot)> + '_ {
-    let load = move |slot| {
-        Some((
-            Inode::load(view, slot, Inode::number_in(view, slot).ok()?).ok()?,
-            slot,
-        ))
-    };
-    (0..PER_BLOCK).filter_map(move |position| load(InodeSlot(block.sub_block(position))))
-}
 
 /// Calls `visit` with each grain of `inode` whose bytes a user has chosen. The walk stops at a node
 /// that is already in `seen`.

@@ -6,7 +6,7 @@
 //! stages the changes to the bitmap and the sub-block table, so those locks are held briefly.
 
 use super::data::{StagedCounters, NO_DATA_DEVICE};
-use super::grains::{self, Intent};
+use super::grains::{self, Intent, Intents};
 use super::tree::{TreeCursor, Workspace};
 use super::{Grains, Priority, Reservation, Store};
 use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
@@ -22,7 +22,7 @@ const NESTED_EDIT: Error = Error::Invalid("one edit of a tree is inside another"
 
 /// The memory that a lane lends its transactions, so that they need not allocate.
 pub(super) struct Scratch<P: Platform> {
-    pub(super) intents: P::Vector<Intent>,
+    intents: P::Vector<Intent>,
     /// The cursors for editing trees. An edit takes them out while it runs.
     workspace: Option<P::Vector<TreeCursor>>,
 }
@@ -44,6 +44,12 @@ impl<P: Platform> Scratch<P> {
             .as_mut()
             .and_then(|cursors| cursors.first_mut())
             .ok_or(NESTED_EDIT)
+    }
+}
+
+impl<P: Platform> Intents<P> for Scratch<P> {
+    fn intents(&mut self) -> &mut P::Vector<Intent> {
+        &mut self.intents
     }
 }
 

@@ -5,13 +5,10 @@
 use super::reservation::{Hold, Holds, Placement};
 use super::Allocator;
 use crate::format::{bits, BlockNo, Blocks, DividedBlock, Grain, Group, InodeNo, Run, TableHeader};
-use crate::journal;
+use crate::journal::Transaction;
 use crate::platform::{Guard, Mutex, Platform, Vector, GROUP_LOCKS};
-use crate::store::transaction::Scratch;
 use crate::{Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
-
-type Transaction<'a, P> = journal::Transaction<'a, P, Scratch<P>>;
 
 /// With this many free blocks, a group is worth coming back to.
 const LOOSE: u32 = 32;
@@ -63,16 +60,21 @@ impl Intent {
     }
 }
 
+/// The memory in which a transaction notes its intents.
+pub(in crate::store) trait Intents<P: Platform>: Send {
+    fn intents(&mut self) -> &mut P::Vector<Intent>;
+}
+
 /// Commits `transaction` with its intents. On success the intents are gone, and their holds ended.
 /// Returns the blocks that it has freed, less those that it has taken.
 #[inline(never)]
 pub(in crate::store) fn commit<P: Platform>(
     allocator: &Allocator<P>,
-    transaction: &mut Transaction<'_, P>,
+    transaction: &mut Transaction<'_, P, impl Intents<P>>,
 ) -> Result<i32> {
     let (needed, phases) = transaction
         .scratch()
-        .intents
+        .intents()
         .iter()
         .fold((0, 0), |(locks, phases), it| {
             (locks | 1 << it.lock(), phases | 1 << it.phase())
@@ -89,7 +91,7 @@ pub(in crate::store) fn commit<P: Platform>(
     let mut current: Option<Descriptor> = None;
     for phase in bits(phases) {
         let mut index = 0;
-        while let Some(&intent) = transaction.scratch().intents.get(index) {
+        while let Some(&intent) = transaction.scratch().intents().get(index) {
             index += 1;
             if u32::from(intent.phase()) != phase {
                 continue;
@@ -113,13 +115,13 @@ pub(in crate::store) fn commit<P: Platform>(
 
     let freed = used_before.wrapping_sub(transaction.state().used_blocks);
     let mut returned = freed;
-    for intent in transaction.scratch().intents.iter() {
+    for intent in transaction.scratch().intents().iter() {
         if let (Some(hold), Some(Some(holds))) = (intent.hold(), guards.get_mut(intent.lock())) {
             holds.remove(hold);
             returned = returned.wrapping_add(hold.charge);
         }
     }
-    transaction.scratch().intents.truncate(0);
+    transaction.scratch().intents().truncate(0);
     if returned != 0 {
         allocator.free_blocks.count.fetch_add(returned, Relaxed);
     }
@@ -159,7 +161,7 @@ impl Descriptor {
     fn save<P: Platform>(
         &self,
         allocator: &Allocator<P>,
-        transaction: &mut Transaction<'_, P>,
+        transaction: &mut Transaction<'_, P, impl Intents<P>>,
     ) -> Result {
         let Some(taken) = self.taken else {
             return Ok(());
@@ -183,7 +185,7 @@ impl Descriptor {
 #[inline(never)]
 fn apply<P: Platform>(
     allocator: &Allocator<P>,
-    transaction: &mut Transaction<'_, P>,
+    transaction: &mut Transaction<'_, P, impl Intents<P>>,
     descriptor: &mut Descriptor,
     intent: Intent,
 ) -> Result {
@@ -206,7 +208,7 @@ fn apply<P: Platform>(
 /// Changes the entry of `run`, adding or removing the entry and its table block as needed. Returns
 /// the widest gap that the block is left with.
 fn apply_to_run<P: Platform>(
-    transaction: &mut Transaction<'_, P>,
+    transaction: &mut Transaction<'_, P, impl Intents<P>>,
     descriptor: &mut Descriptor,
     run: Run,
     intent: Intent,

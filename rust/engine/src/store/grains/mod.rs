@@ -14,7 +14,7 @@ mod reservation;
 mod space_map;
 mod sub_block_table;
 
-pub(super) use commit::{commit, Intent};
+pub(super) use commit::{commit, Intent, Intents};
 pub use evacuation::{Packer, Victim};
 pub use reservation::Reservation;
 

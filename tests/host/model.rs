@@ -127,8 +127,8 @@ fn files_far_larger_than_the_persistent_memory_match_the_model() {
     }
 }
 
-#[test]
-fn a_pair_that_keeps_filling_up_matches_the_model() {
+/// Workloads that keep filling a data device: two with a few large files, and two with many files.
+fn filling_profiles() -> [Profile; 4] {
     let crowded = Profile {
         paths: 2000,
         max_size: 200_000,
@@ -140,7 +140,12 @@ fn a_pair_that_keeps_filling_up_matches_the_model() {
         move_odds: 50,
         ..Profile::DATA
     };
-    for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
+    [large, large, crowded, crowded]
+}
+
+#[test]
+fn a_pair_that_keeps_filling_up_matches_the_model() {
+    for (seed, profile) in filling_profiles().into_iter().enumerate() {
         let refused = run_on(
             Engine::pair(4 * MIB, 4 * MIB),
             seed as u64,
@@ -180,18 +185,7 @@ fn files_that_move_to_a_chip_with_weak_blocks_match_the_model() {
 
 #[test]
 fn a_chip_that_keeps_filling_up_and_being_cleaned_matches_the_model() {
-    let crowded = Profile {
-        paths: 2000,
-        max_size: 200_000,
-        move_odds: 200,
-        ..Profile::MIXED
-    };
-    let large = Profile {
-        paths: 30,
-        move_odds: 50,
-        ..Profile::DATA
-    };
-    for (seed, profile) in [large, large, crowded, crowded].into_iter().enumerate() {
+    for (seed, profile) in filling_profiles().into_iter().enumerate() {
         let engine = Engine::flash(4 * MIB, [large_pages(40), small_pages(300)][seed % 3 % 2]);
         let medium = engine.medium.clone();
         let refused = run_on(engine, seed as u64, profile, 10_000, true);

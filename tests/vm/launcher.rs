@@ -51,6 +51,26 @@ fn each_device_is_where_it_is_promised_and_files_keep_their_bytes() {
 }
 
 #[test]
+fn virtio_pmem_comes_after_pmem_and_keeps_a_file_for_the_next_boot() {
+    let bench = Bench::default();
+    bench.host("truncate -s 18M a,b");
+    let found = bench.guest(
+        "--virtio-pmem 6M --pmem 4M --virtio-pmem a,b --virtio-pmem 2g --pmem 8M --disk 1M --timeout 300",
+        "blockdev --getsize64 /dev/pmem{0..4}; cat /sys/block/pmem{0..4}/queue/dax; sync /dev/pmem{2,4}
+        mkfs.grainfs -q /dev/pmem3; mount -t grainfs /dev/pmem3 /mnt; echo kept > /mnt/file",
+    );
+    assert_eq!(
+        found,
+        "4194304\n8388608\n6291456\n18874368\n2147483648\n1\n1\n1\n1\n1\n"
+    );
+    let found = bench.guest(
+        "--virtio-pmem a,b --icount --timeout 300",
+        "mount -t grainfs /dev/pmem0 /mnt; echo again >> /mnt/file; sync /mnt/file; cat /mnt/file",
+    );
+    assert_eq!(found, "kept\nagain\n");
+}
+
+#[test]
 fn a_time_out_fails_and_shows_the_log() {
     let output = Bench::default()
         .launcher("--timeout 3 -- sleep 999")
@@ -74,12 +94,18 @@ fn a_warning_in_the_kernels_log_fails_a_command_that_succeeds() {
 
 #[test]
 fn a_device_that_cannot_be_is_refused_with_the_reason() {
+    let bench = Bench::default();
+    bench.host("truncate -s 2M image");
     for (options, reason) in [
         ("--pmem 3M", "multiple of 2 MiB"),
         ("--pmem missing", "neither a size nor a file"),
+        ("--virtio-pmem 0", "multiple of 2 MiB"),
+        ("--pmem 2M --virtio-pmem 3M", "/dev/pmem1: its size must be"),
+        ("--virtio-pmem missing", "neither a size nor a file"),
+        ("--pmem image --virtio-pmem image", "image is in use"),
         ("--share missing", "No such file"),
     ] {
-        let output = Bench::default()
+        let output = bench
             .launcher(options)
             .args(["--", "true"])
             .output()

@@ -34,6 +34,8 @@ pub struct Machine {
     paths: Vec<PathBuf>,
     /// The total size of the memory that has been added so far, in bytes.
     memory: u64,
+    /// The total size of the virtio-pmem devices, in bytes. QEMU puts them above the memory.
+    device_memory: u64,
     /// The locks that keep other runs and the tools from using the files behind the VM's devices.
     locks: Vec<File>,
 }
@@ -45,6 +47,16 @@ fn kvm_works() -> bool {
         .split_whitespace()
         .any(|flag| matches!(flag, "vmx" | "svm"))
         && File::options().write(true).open("/dev/kvm").is_ok()
+}
+
+fn check_pmem_size(bytes: u64) -> anyhow::Result<()> {
+    if bytes == 0 || bytes % PMEM_ALIGNMENT != 0 {
+        bail!(
+            "its size must be a multiple of 2 MiB, and {} is not",
+            human(bytes)
+        );
+    }
+    Ok(())
 }
 
 impl Machine {
@@ -62,6 +74,7 @@ impl Machine {
             kernel_arguments: KERNEL_ARGUMENTS.to_owned(),
             paths,
             memory: 0,
+            device_memory: 0,
             locks,
         };
         machine.words("-nodefaults -no-user-config -no-reboot -display none -nic none -machine q35,max-ram-below-4g=2G");
@@ -72,7 +85,14 @@ impl Machine {
                 .add_pmem(backing)
                 .with_context(|| format!("/dev/pmem{index}"))?;
         }
-        machine.words(&format!("-m {}M", machine.memory >> 20));
+        for (index, backing) in (options.pmem.len()..).zip(&options.virtio_pmem) {
+            machine
+                .add_virtio_pmem(backing, &folder.join(format!("pmem{index}")))
+                .with_context(|| format!("/dev/pmem{index}"))?;
+        }
+        let memory = machine.memory >> 20;
+        let with_devices = memory + (machine.device_memory >> 20);
+        machine.words(&format!("-m {memory}M,maxmem={with_devices}M"));
 
         machine.add_disk("root", &images.join("root.erofs"), "readonly=on")?;
         for (index, backing) in options.disk.iter().enumerate() {
@@ -219,12 +239,7 @@ impl Machine {
             Backing::Size(bytes) => (*bytes, None),
             Backing::File(path) => (self.lock(path)?, Some(path.as_path())),
         };
-        if bytes == 0 || bytes % PMEM_ALIGNMENT != 0 {
-            bail!(
-                "its size must be a multiple of 2 MiB, and {} is not",
-                human(bytes)
-            );
-        }
+        check_pmem_size(bytes)?;
         let start = HIGH_MEMORY + self.memory - RAM;
         self.add_memory(bytes, file)?;
         // The kernel joins regions that touch, so a reserved gap follows each.
@@ -233,6 +248,31 @@ impl Machine {
             " memmap={bytes:#x}!{start:#x},{PMEM_ALIGNMENT:#x}${:#x}",
             start + bytes
         );
+        Ok(())
+    }
+
+    /// Adds a virtio-pmem device. QEMU serves a flush with an `fsync`, which needs a file, so a
+    /// device that is given by its size gets a sparse one at `scratch`.
+    fn add_virtio_pmem(&mut self, backing: &Backing, scratch: &Path) -> anyhow::Result<()> {
+        let (bytes, path) = match backing {
+            Backing::Size(bytes) => {
+                File::create(scratch)?.set_len(*bytes)?;
+                (*bytes, scratch)
+            }
+            Backing::File(path) => (self.lock(path)?, path.as_path()),
+        };
+        check_pmem_size(bytes)?;
+        let (id, path) = (format!("virtio{}", self.device_memory), self.expose(path)?);
+        self.words_with_path(
+            &format!(
+                "-object memory-backend-file,id={id},size={bytes},align={PMEM_ALIGNMENT},\
+                share=on,mem-path="
+            ),
+            &path,
+        );
+        self.words(&format!("-device virtio-pmem-pci,memdev={id}"));
+        let total = self.device_memory.checked_add(bytes);
+        self.device_memory = total.context("too much memory")?;
         Ok(())
     }
 

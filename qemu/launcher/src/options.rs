@@ -22,6 +22,9 @@ pub struct Options {
     /// Add the next /dev/pmemN. A FILE keeps its bytes; either must be a multiple of 2 MiB
     #[arg(long, value_name = "SIZE|FILE")]
     pub pmem: Vec<Backing>,
+    /// Add the next /dev/pmemN after those, as virtio-pmem: a flush is an fsync on the host
+    #[arg(long, value_name = "SIZE|FILE")]
+    pub virtio_pmem: Vec<Backing>,
     /// Add the next /dev/disk/by-id/virtio-dataN
     #[arg(long, value_name = "SIZE|FILE")]
     pub disk: Vec<Backing>,
@@ -43,7 +46,7 @@ pub struct Options {
     /// Make each guest instruction take one nanosecond of guest time
     #[arg(long)]
     pub icount: bool,
-    /// Record the stores, flushes and fences of one CPU to /dev/pmem0 in FILE
+    /// Record the stores, flushes and fences of one CPU to the first --pmem in FILE
     #[arg(long, value_name = "FILE", conflicts_with = "cpus")]
     pub trace: Option<PathBuf>,
     /// Stop the VM after this long, times GRAINFS_TIME_FACTOR if that is set

@@ -83,8 +83,9 @@ impl Session {
         )?;
         let flag = |set: bool| if set { "yes" } else { "" };
         let settings = format!(
-            "pmem_devices={}\nnand={}\nshare={}\nterminal={}\n",
+            "pmem_devices={}\nvirtio_pmem_devices={}\nnand={}\nshare={}\nterminal={}\n",
             options.pmem.len(),
+            options.virtio_pmem.len(),
             flag(options.nand),
             flag(options.share.is_some()),
             if terminal { "xterm" } else { "" },

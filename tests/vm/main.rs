@@ -11,3 +11,4 @@ mod media_errors;
 mod programs;
 mod stack;
 mod suites;
+mod virtio_pmem;

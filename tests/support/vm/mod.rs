@@ -2,6 +2,7 @@
 
 //! Running commands for a test: on this machine, or in a VM.
 
+pub mod host_flushes;
 pub mod mapping;
 pub mod pjdfstest;
 pub mod syscalls;

@@ -49,6 +49,8 @@ enum Workload {
     },
     /// Time calls and programs on grainfs and its peers
     Speed(speed::Options),
+    /// Format /dev/pmem0, which is virtio-pmem, and measure wall time and host flushes
+    Virtio(speed::virtio::Options),
     /// Format /dev/pmem0 and the first disk, and count the requests to that
     Tier { part: tier::Part },
     /// Format /dev/pmem0 and the chip, and count the chip's work for LOAD, or for mounts if there
@@ -158,6 +160,7 @@ fn main() -> anyhow::Result<()> {
         Workload::Age { directory, mean } => age(&directory, mean),
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
         Workload::Speed(options) => Ok(serde_json::to_value(options.run()?)?),
+        Workload::Virtio(options) => Ok(serde_json::to_value(options.run()?)?),
         Workload::Tier { part } => Ok(serde_json::to_value(tier::measure(part)?)?),
         Workload::Flash { load } => Ok(serde_json::to_value(
             load.map_or_else(flash::mounts, flash::measure)?,

@@ -7,6 +7,7 @@ mod engine;
 mod headline;
 mod peers;
 mod scale;
+mod virtio;
 mod wear;
 
 use crate::page::Page;
@@ -26,6 +27,8 @@ enum Part {
     Programs,
     /// Applications, in emulated wall time; needs an idle machine
     Wall,
+    /// Host flushes and emulated wall time on virtio-pmem; needs an idle machine
+    Virtio,
     /// The engine on this machine; needs two idle cores
     Engine,
     /// Calls on larger and on aged filesystems
@@ -55,14 +58,14 @@ impl Part {
 pub struct Options {
     /// [default: all]
     parts: Vec<Part>,
-    /// How often each filesystem runs each workload [default: 3 for wall time, else 1]
+    /// How often each filesystem runs each workload [default: 3 for wall and virtio, else 1]
     #[arg(long)]
     rounds: Option<NonZeroUsize>,
     /// How many VMs count instructions at a time
     #[arg(long, default_value = "2")]
     jobs: NonZeroUsize,
-    /// For calls and programs, measure only this filesystem again, and keep the others' last
-    /// results
+    /// For calls, programs and virtio, measure only this filesystem again, and keep the others'
+    /// last results
     #[arg(long, value_name = "NAME", value_parser = Peer::named, conflicts_with = "redraw")]
     only: Option<Peer>,
     /// Measure nothing again that has a result
@@ -91,6 +94,10 @@ impl Options {
             Part::Calls => self.count(part, peers::CALLS),
             Part::Programs => self.count(part, peers::PROGRAMS),
             Part::Wall => peers::time_programs(&FOR_SPEED, self.rounds(3)),
+            Part::Virtio => {
+                let last = part.saved().unwrap_or_default();
+                virtio::measure(self.only, last, self.rounds(3))
+            }
             Part::Engine => engine::measure(),
             Part::Scale => scale::measure_calls(self.jobs),
             Part::Mounts => scale::measure_mounts(self.jobs),
@@ -119,6 +126,7 @@ impl Options {
                 peers::table("programs", &costs, 1.0, &mut page)
             }
             Part::Wall => peers::table("wall", &costs, 1000.0, &mut page),
+            Part::Virtio => virtio::report(&costs, &mut page),
             Part::Engine => engine::report(&costs, &mut page),
             Part::Scale => scale::report_calls(&costs, &mut page),
             Part::Mounts => page.costs("mounts", "Filesystem", &costs),

@@ -23,25 +23,35 @@ const TREE: &str = "include/linux";
 const WARM_UP: &str = "programs=$(command -v dbench fio fs_mark postmark sqlite3 tar)
     ldd $programs | grep -o '/[^ :]*' | sort -u | xargs cat /usr/share/dbench/client.txt > /dev/null";
 
-/// Boots a VM with `options`, and runs `workloads` on each of `peers` in turn.
-fn measure(options: &str, workloads: &str, peers: &[Peer], rounds: usize) -> Result<Costs> {
+/// Boots a VM with `options`, and runs `grainfs-workload` with `arguments` on each of `peers` in
+/// turn.
+pub fn run_in_guest(
+    bench: &Bench,
+    options: &str,
+    arguments: &str,
+    peers: &[Peer],
+    rounds: usize,
+) -> Result<Costs> {
     let names = peers
         .iter()
         .map(|peer| peer.name)
         .collect::<Vec<_>>()
         .join(",");
-    eprintln!("==> Measuring {names}: {workloads}");
-    let bench = Bench::default();
+    eprintln!("==> Measuring {names}: {arguments}");
     bench.host(&format!(
         "tar -C \"$LINUX_SOURCE\" --sort=name -cf tree.tar {TREE}; truncate -s %1M tree.tar"
     ));
     let output = bench.guest(
-        &format!("--pmem 1G --disk tree.tar --timeout 14400 {options}"),
-        &format!(
-            "{WARM_UP}\ngrainfs-workload speed {workloads} --peers '{names}' --rounds {rounds}"
-        ),
+        &format!("--disk tree.tar --timeout 14400 {options}"),
+        &format!("{WARM_UP}\ngrainfs-workload {arguments} --peers '{names}' --rounds {rounds}"),
     );
     Ok(serde_json::from_str(&output)?)
+}
+
+/// Runs `workloads` on each of `peers` in turn, on persistent memory in a VM with `options`.
+fn measure(options: &str, workloads: &str, peers: &[Peer], rounds: usize) -> Result<Costs> {
+    let (options, arguments) = (format!("--pmem 1G {options}"), format!("speed {workloads}"));
+    run_in_guest(&Bench::default(), &options, &arguments, peers, rounds)
 }
 
 /// Counts the instructions of `workloads`. Other work on the host does not change those, so each of
@@ -72,13 +82,25 @@ pub fn time_programs(peers: &[Peer], rounds: usize) -> Result<Costs> {
 /// Writes the table `name`, with the costs in `unit` of their nanoseconds, and the best rival's in
 /// bold.
 pub fn table(name: &str, costs: &Costs, unit: f64, page: &mut Page) -> Result<()> {
+    table_of_leads(name, costs, unit, &[GRAINFS], &RIVALS, page)
+}
+
+/// Writes a table as [`table`] does, with a column for the lead of each of `ours` over the best of
+/// `rivals`.
+pub fn table_of_leads(
+    name: &str,
+    costs: &Costs,
+    unit: f64,
+    ours: &[Peer],
+    rivals: &[Peer],
+    page: &mut Page,
+) -> Result<()> {
     let subjects = costs.subjects();
-    let mut rows = vec![row(
-        "Workload",
-        subjects.iter().chain(&["Best peer ÷ grainfs"]),
-    )];
+    let mut heading = row("Workload", &subjects);
+    heading.extend(ours.iter().map(|it| format!("Best peer ÷ {}", it.name)));
+    let mut rows = vec![heading];
     for workload in costs.workloads(GRAINFS.name) {
-        let best = costs.best_rival(workload)?;
+        let best = costs.best_of(rivals, workload)?;
         let cell = |&subject: &&str| {
             let figure = thousands(costs.get(workload, subject)?.median() / unit);
             Ok(if subject == best.subject {
@@ -88,7 +110,9 @@ pub fn table(name: &str, costs: &Costs, unit: f64, page: &mut Page) -> Result<()
             })
         };
         let mut cells = subjects.iter().map(cell).collect::<Result<Vec<_>>>()?;
-        cells.push(costs.lead(workload, GRAINFS.name)?.to_string());
+        for subject in ours {
+            cells.push(best.over(costs.get(workload, subject.name)?).to_string());
+        }
         rows.push(row(workload, cells));
     }
     page.table(name, rows)

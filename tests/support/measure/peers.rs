@@ -32,6 +32,14 @@ pub const GRAINFS: Peer = Peer {
     ..PLAIN
 };
 
+/// grainfs with the bargain that ext4 makes by default: a change is durable after an `fsync`, or
+/// within five seconds.
+pub const GRAINFS_COMMIT: Peer = Peer {
+    name: "grainfs commit=5",
+    options: "commit=5",
+    ..GRAINFS
+};
+
 const EXT4: Peer = Peer {
     name: "ext4",
     mkfs: "mkfs.ext4 -qF -b4096 -T default -E lazy_itable_init,lazy_journal_init",
@@ -78,6 +86,12 @@ pub const RIVALS: [Peer; 4] = [EXT4, TUNED_EXT4, XFS, TUNED_XFS];
 /// grainfs, its rivals, and the limit.
 pub const FOR_SPEED: [Peer; 6] = [GRAINFS, EXT4, TUNED_EXT4, XFS, TUNED_XFS, TMPFS];
 
+/// The rivals on virtio-pmem, where a turn takes too long for all four.
+pub const TUNED_RIVALS: [Peer; 2] = [TUNED_EXT4, TUNED_XFS];
+
+/// grainfs in both its modes, and its rivals on virtio-pmem.
+pub const FOR_VIRTIO: [Peer; 4] = [GRAINFS, GRAINFS_COMMIT, TUNED_EXT4, TUNED_XFS];
+
 /// grainfs, and its peers for space.
 pub const ALL: [Peer; 6] = [
     GRAINFS,
@@ -112,6 +126,7 @@ impl Peer {
     pub fn named(name: &str) -> Result<Self, String> {
         ALL.into_iter()
             .chain(FOR_SPEED)
+            .chain(FOR_VIRTIO)
             .find(|peer| peer.name == name)
             .ok_or(format!("no peer is named {name}"))
     }

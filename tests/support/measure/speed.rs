@@ -2,8 +2,11 @@
 
 //! What the speed benchmark's guest tells its host, and how costs are compared.
 
-use crate::measure::peers::RIVALS;
+use crate::measure::peers::{Peer, RIVALS};
 use serde::{Deserialize, Serialize};
+
+/// Ends the name of a workload whose cost is the number of its host flushes, in place of a time.
+pub const HOST_FLUSHES: &str = ": host flushes";
 
 /// The cost of one workload on one subject.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -124,21 +127,21 @@ impl Costs {
         found.ok_or_else(|| anyhow::anyhow!("{workload} was not measured on {subject}"))
     }
 
-    /// Finds the rival that does `workload` at the least cost. Fails unless all rivals were
-    /// measured.
-    pub fn best_rival(&self, workload: &str) -> anyhow::Result<&Cost> {
-        let [first, others @ ..] = RIVALS.map(|rival| self.get(workload, rival.name));
-        others.into_iter().try_fold(first?, |best, other| {
-            Ok(std::cmp::min_by(best, other?, |a, b| {
-                a.median().total_cmp(&b.median())
-            }))
-        })
+    /// Finds the one of `rivals` that does `workload` at the least cost. Fails unless all of them
+    /// were measured.
+    pub fn best_of(&self, rivals: &[Peer], workload: &str) -> anyhow::Result<&Cost> {
+        let costs = rivals.iter().map(|rival| self.get(workload, rival.name));
+        let costs = costs.collect::<anyhow::Result<Vec<_>>>()?;
+        let best = costs
+            .into_iter()
+            .min_by(|a, b| a.median().total_cmp(&b.median()));
+        best.ok_or_else(|| anyhow::anyhow!("{workload} has no rival"))
     }
 
     /// Divides the best rival's cost by that of `subject`. Above 1, the subject is ahead.
     pub fn lead(&self, workload: &str, subject: &str) -> anyhow::Result<Ratio> {
         Ok(self
-            .best_rival(workload)?
+            .best_of(&RIVALS, workload)?
             .over(self.get(workload, subject)?))
     }
 

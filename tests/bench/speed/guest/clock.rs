@@ -3,6 +3,8 @@
 //! Timing a piece of work.
 
 use anyhow::Context;
+use grainfs_tests::vm::host_flushes;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 /// The nanoseconds for which tasks have run on the first CPU.
@@ -26,18 +28,30 @@ pub enum Clock {
     Busy,
     /// All time.
     Wall,
+    /// All time. The number of host flushes in that time is stored in the given place.
+    #[value(skip)]
+    WallAndFlushes(&'static AtomicU64),
 }
 
 impl Clock {
     /// The nanoseconds of `work`.
     pub fn time(self, work: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<f64> {
-        let (before, start) = (busy()?, Instant::now());
-        work()?;
-        let elapsed = start.elapsed().as_nanos() as f64;
-        Ok(match self {
-            Self::Busy => elapsed.min((busy()? - before) as f64),
-            Self::Wall => elapsed,
-        })
+        let elapsed = || {
+            let start = Instant::now();
+            work().map(|()| start.elapsed().as_nanos() as f64)
+        };
+        match self {
+            Self::Busy => {
+                let before = busy()?;
+                Ok(elapsed()?.min((busy()? - before) as f64))
+            }
+            Self::Wall => elapsed(),
+            Self::WallAndFlushes(place) => {
+                let (elapsed, flushes) = host_flushes::during(elapsed)?;
+                place.store(flushes, Ordering::Relaxed);
+                Ok(elapsed)
+            }
+        }
     }
 
     /// The mean nanoseconds of `operation`, for each of `items`.

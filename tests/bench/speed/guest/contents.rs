@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Calls on the contents of one large file, and faults on its mappings.
+//! Calls on the contents of files, mostly of one large file, and faults on its mappings.
 
 use super::Setting;
 use anyhow::{ensure, Result};
 use grainfs_tests::model::operation::pattern;
 use grainfs_tests::vm::mapping::Mapping;
 use std::fs::File;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 const PAGE: usize = 4096;
@@ -105,6 +106,44 @@ fn stream(setting: &Setting) -> Vec<usize> {
 pub fn append<const LEN: usize>(setting: &Setting) -> Result<f64> {
     let offsets = in_order(setting.file_bytes, LEN, setting.operations);
     Subject::new(setting.file_bytes)?.write(setting, &offsets, LEN)
+}
+
+/// The cost for each append of `LEN` bytes with an `fsync`, when `THREADS` threads each make half
+/// of the setting's operations on a file of their own.
+pub fn append_in_threads<const THREADS: u64, const LEN: usize>(setting: &Setting) -> Result<f64> {
+    let appends = setting.operations.div_ceil(2);
+    let create = |seed: u64| {
+        Ok((
+            File::create_new(seed.to_string())?,
+            pattern(seed, appends * LEN),
+        ))
+    };
+    let files = (0..THREADS).map(create).collect::<Result<Vec<_>>>()?;
+    rustix::fs::sync();
+    let append_all = |mut file: &File, bytes: &[u8]| {
+        bytes.chunks(LEN).try_for_each(|piece| {
+            file.write_all(piece)?;
+            file.sync_all()
+        })
+    };
+    let cost = setting.clock.time(|| {
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = files
+                .iter()
+                .map(|(file, bytes)| scope.spawn(|| append_all(file, bytes)))
+                .collect();
+            threads
+                .into_iter()
+                .try_for_each(|thread| Ok(thread.join().expect("appending does not panic")?))
+        })
+    })?;
+    for (seed, (_, bytes)) in files.iter().enumerate() {
+        ensure!(
+            std::fs::read(seed.to_string())? == *bytes,
+            "the file {seed} has wrong bytes"
+        );
+    }
+    Ok(cost / (files.len() * appends) as f64)
 }
 
 pub fn random_read(setting: &Setting) -> Result<f64> {

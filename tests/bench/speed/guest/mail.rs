@@ -66,6 +66,16 @@ impl Spool {
         Ok(file)
     }
 
+    /// Checks that the directory holds each message, and only `other_entries` beside them.
+    fn verify(&mut self, other_entries: usize) -> Result<()> {
+        let listed = std::fs::read_dir(".")?.count();
+        ensure!(
+            listed == other_entries + MESSAGES,
+            "the directory has {listed} entries"
+        );
+        (0..MESSAGES).try_for_each(|at| self.read(at, false).map(drop))
+    }
+
     fn round(&mut self) -> Result<()> {
         let [deleted, answered, fetched] = [(); 3].map(|()| self.rng.usize(..MESSAGES));
         let [delivery, answer] = [(); 2].map(|()| self.rng.usize(1..=MEAN));
@@ -92,5 +102,8 @@ pub fn serve(setting: &Setting) -> Result<f64> {
         spool.deliver(len, false)?;
     }
     rustix::fs::sync();
-    setting.clock.each(0..setting.operations, |_| spool.round())
+    let cost = setting
+        .clock
+        .each(0..setting.operations, |_| spool.round())?;
+    spool.verify(setting.entries).map(|()| cost)
 }

@@ -8,6 +8,7 @@ mod mail;
 pub mod mount;
 mod names;
 mod programs;
+pub mod virtio;
 
 pub use clock::Clock;
 

@@ -5,6 +5,7 @@
 use super::Setting;
 use anyhow::{ensure, Context, Result};
 use grainfs_tests::vm::{bash, text};
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 /// The archive that the host has put on the first disk.
@@ -117,15 +118,61 @@ pub fn sqlite(setting: &Setting, journal: &str) -> Result<f64> {
     Ok(cost / rows as f64)
 }
 
-/// For each entry of the archive, with a `sync` at the end.
-pub fn unpack(setting: &Setting) -> Result<f64> {
+/// Times `command` and a `sync` after it. Returns the cost for each entry of the archive.
+fn time_on_tree(setting: &Setting, command: &mut Command) -> Result<f64> {
     let entries = output(&mut bash(&format!(
         "cp -n {ARCHIVE} /tmp/tree.tar; tar -tf /tmp/tree.tar"
     )))?;
     let cost = setting.clock.time(|| {
-        output(Command::new("tar").args(["-xf", "/tmp/tree.tar"]))?;
+        output(command)?;
         rustix::fs::sync();
         Ok(())
     })?;
-    verify("tar -df /tmp/tree.tar", "").map(|()| cost / entries.lines().count() as f64)
+    Ok(cost / entries.lines().count() as f64)
+}
+
+/// For each entry of the archive, with a `sync` at the end. The files' access times stay due.
+pub fn unpack(setting: &Setting) -> Result<f64> {
+    let cost = time_on_tree(setting, Command::new("tar").args(["-xf", "/tmp/tree.tar"]))?;
+    verify("tar --atime-preserve=system -df /tmp/tree.tar", "").map(|()| cost)
+}
+
+/// For each file that [`unpack`] has left, read whole and for the first time, so that `relatime`
+/// updates its access time. There is no `sync`.
+pub fn read_unpacked(setting: &Setting) -> Result<f64> {
+    let listing = output(&mut bash("find . -type f | LC_ALL=C sort"))?;
+    let paths: Vec<&str> = listing.lines().collect();
+    let is_due = |path: &str| {
+        let it = std::fs::metadata(path)?;
+        anyhow::Ok((it.atime(), it.atime_nsec()) <= (it.ctime(), it.ctime_nsec()))
+    };
+    for path in &paths {
+        ensure!(is_due(path)?, "the access time of {path} is not due");
+    }
+    // Listing the files has changed the access times of the directories.
+    rustix::fs::sync();
+    let mut contents = Vec::with_capacity(paths.len());
+    let cost = setting.clock.each(paths.iter(), |path| {
+        contents.push(std::fs::read(path)?);
+        Ok(())
+    })?;
+    output(&mut bash(
+        "if mkdir /tmp/tree; then tar -C /tmp/tree -xf /tmp/tree.tar; fi",
+    ))?;
+    for (path, read) in paths.iter().zip(contents) {
+        ensure!(!is_due(path)?, "the access time of {path} is still due");
+        ensure!(
+            std::fs::read(format!("/tmp/tree/{path}"))? == read,
+            "{path} has wrong bytes"
+        );
+    }
+    Ok(cost)
+}
+
+/// For each entry of the tree that [`unpack`] has left, with a `sync` at the end.
+pub fn delete_unpacked(setting: &Setting) -> Result<f64> {
+    let tops = std::fs::read_dir(".")?.map(|entry| Ok(entry?.file_name()));
+    let tops = tops.collect::<Result<Vec<_>>>()?;
+    let cost = time_on_tree(setting, Command::new("rm").arg("-r").args(tops))?;
+    verify("ls -A", "").map(|()| cost)
 }

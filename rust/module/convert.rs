@@ -5,9 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::Inode;
-use engine::{
-    Attributes, Compression, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Timestamp,
-};
+use engine::{Attributes, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Stat, Timestamp};
 use vfs::prelude::*;
 use vfs::{flags, InodeState, Time};
 
@@ -81,9 +79,9 @@ const FLAGS: [(u8, u32); 7] = [
 
 /// Returns the flags that `lsattr` shows for `file`. `FS_COMPR_FL` is not stored as a flag, but
 /// comes from the file's compression policy.
-pub(crate) fn shown_flags(file: &Attributes) -> u32 {
-    let is_compressed = file.policy.compress != Compression::None;
-    flags_of(file.flags) | if is_compressed { flags::FS_COMPR_FL } else { 0 }
+pub(crate) fn shown_flags(file: Stat) -> u32 {
+    let is_compressed = file.is_compressed();
+    flags_of(file.flags()) | if is_compressed { flags::FS_COMPR_FL } else { 0 }
 }
 
 fn flags_of(stored: Flags) -> u32 {
@@ -120,6 +118,7 @@ pub(crate) fn state(file: &Attributes) -> InodeState {
         accessed: time(file.accessed),
         modified: time(file.modified),
         changed: time(file.changed),
+        born: time(file.born),
         flags: flags_of(file.flags),
         has_xattrs: file.has_xattrs,
     }

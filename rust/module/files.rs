@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::{io, number, timestamp};
-use crate::inodes::resized;
+use crate::inodes::{resized, update_stat};
 use crate::platform::Pmem;
 use crate::room::{call_with_room, wake_after_read};
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
@@ -75,7 +75,9 @@ impl vfs::FileOperations for Grainfs {
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
         trace::write(file, offset, len as u64);
         let (pace, now) = (
-            file.data().pace(offset..offset + len as u64, file.size()),
+            file.data()
+                .history
+                .pace(offset..offset + len as u64, file.size()),
             file.now(),
         );
         let source = &mut Writer {
@@ -104,7 +106,10 @@ impl vfs::FileOperations for Grainfs {
             file.set_modified(now);
             file.set_changed(now);
         }
-        file.data().finish(pace);
+        if !written.is_ok_and(|written| written.in_place) {
+            update_stat(file);
+        }
+        file.data().history.finish(pace);
         // A write that fails can have stored more bytes than it reports, so only a complete write
         // counts as in place.
         let in_place = written.is_ok_and(|written| written.in_place && written.len == len);
@@ -160,7 +165,7 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn writer_closed(file: &Inode) {
-        if let Some(due) = file.data().close() {
+        if let Some(due) = file.data().history.close() {
             tails::change(file, due);
         }
     }

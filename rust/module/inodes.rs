@@ -9,11 +9,24 @@ use crate::room::{call_with_room, wake_after_read};
 use crate::{call, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile,
-    XattrChange, XattrName,
+    StatCache, WriteHistory, XattrChange, XattrName,
 };
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
 use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
+
+/// What grainfs keeps with each inode in memory.
+#[derive(Default)]
+pub(crate) struct InodeData {
+    pub(crate) history: WriteHistory,
+    stat: StatCache,
+}
+
+/// Keeps `stat` fast after a call that can have changed the block count of `inode`.
+pub(crate) fn update_stat(inode: &Inode) {
+    let engine = &inode.super_block().data().engine;
+    engine.update_cache(number(inode), &inode.data().stat);
+}
 
 /// Returns the inode `file`, which must have `generation` if one is given. The attributes are read
 /// while the inode is locked as new, so they cannot be stale. A file without a link is found only
@@ -21,8 +34,8 @@ use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMo
 pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> Result<ARef<Inode>> {
     let is_it = |its: u32| generation.is_none_or(|generation| generation == its);
     let mut is_unpacked = false;
-    let inode = sb.inode(file.0, || {
-        match call(sb, |engine| engine.attributes(file)) {
+    let inode = sb.inode(file.0, |data| {
+        match call(sb, |engine| engine.attributes_and_cache(file, &data.stat)) {
             Ok(found) if found.links > 0 && is_it(found.generation) => {
                 is_unpacked = found.unpacked;
                 Ok(state(&found))
@@ -32,7 +45,7 @@ pub(crate) fn load(sb: &SuperBlock, file: InodeNo, generation: Option<u32>) -> R
         }
     })?;
     if is_unpacked {
-        inode.data().set_loose(true);
+        inode.data().history.set_loose(true);
     }
     is_it(inode.generation()).then_some(inode).ok_or(ESTALE)
 }
@@ -76,6 +89,7 @@ fn update_directory(directory: &Inode, attributes: &Attributes) {
     let state = state(attributes);
     directory.set_contents(&state);
     directory.set_link_count(state.links);
+    update_stat(directory);
 }
 
 fn update_link(directory: &Inode, file: &Inode, changed: &Changed) {
@@ -282,14 +296,14 @@ impl vfs::InodeOperations for Grainfs {
         })
     }
 
+    #[inline(always)]
     fn extra(inode: &Inode) -> Result<Extra> {
-        let file = call(inode.super_block(), |engine| {
-            engine.attributes(number(inode))
+        let stat = call(inode.super_block(), |engine| {
+            engine.stat(number(inode), &inode.data().stat)
         })?;
         Ok(Extra {
-            allocated: file.allocated,
-            born: time(file.born),
-            flags: shown_flags(&file),
+            allocated: stat.allocated(),
+            flags: shown_flags(stat),
         })
     }
 
@@ -327,5 +341,6 @@ pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
     let attributes =
         outcome.or_else(|_| call(file.super_block(), |engine| engine.attributes(number(file))))?;
     file.set_contents(&state(&attributes));
+    update_stat(file);
     outcome.map(drop)
 }

@@ -5,11 +5,12 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
+use crate::inodes::InodeData;
 use crate::tails;
 use crate::{call, room, Grainfs, Inode, SuperBlock};
 use engine::format::BLOCK;
 use engine::space_map::{Cursor, GrainSize, Piece, Purpose};
-use engine::{FileExtentKind, FileKind, FileOffset, InodeNo, WriteHistory};
+use engine::{FileExtentKind, FileKind, FileOffset, InodeNo};
 use kernel::page::PAGE_SIZE;
 use vfs::library::{cond_resched, fatal_signal_pending};
 use vfs::prelude::*;
@@ -18,7 +19,7 @@ use vfs::{trace, Backing, Extent, ExtentKind};
 const _: () = assert!(PAGE_SIZE as u64 == BLOCK, "grainfs needs pages of 4 KiB");
 
 impl vfs::MappingOperations for Grainfs {
-    type InodeData = WriteHistory;
+    type InodeData = InodeData;
 
     fn backing(file: &Inode, offset: u64, len: u64, writable: bool) -> Result<Backing> {
         trace::fault(file, offset, len);
@@ -29,7 +30,7 @@ impl vfs::MappingOperations for Grainfs {
             })
         };
         let backing = if writable {
-            file.data().set_loose(true);
+            file.data().history.set_loose(true);
             prepared().inspect(|_| room::wake(sb))
         } else {
             match call(sb, |engine| {
@@ -60,11 +61,11 @@ impl vfs::MappingOperations for Grainfs {
         Ok(())
     }
 
-    fn unmapped_for_good(sb: &SuperBlock, number: u64, history: &WriteHistory) {
+    fn unmapped_for_good(sb: &SuperBlock, number: u64, data: &InodeData) {
         sb.data().engine.note_unmapped(InodeNo(number));
         // If the tail is still unpacked, a page was pinned when the file was last closed. The write
         // history goes with the inode, so no later close would pack the tail.
-        if history.is_loose() {
+        if data.history.is_loose() {
             tails::pack_later(sb, InodeNo(number));
         }
     }

@@ -35,7 +35,7 @@ pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attr
     if outcome.is_err() {
         // The new policy may have been stored despite the error. The next close of the file then
         // goes on converting the contents.
-        inode.data().set_loose(true);
+        inode.data().history.set_loose(true);
     }
     inode.set_changed(time(attributes(inode)?.changed));
     outcome.map(drop)
@@ -95,7 +95,7 @@ pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Chan
         call(sb, |engine| engine.set_compression(file, method, changes))?;
         let is_stored = || call(sb, |engine| engine.pack_tail(file)).is_ok_and(|it| !it.unpacked);
         if !inode.is_directory() && !is_stored() {
-            inode.data().set_loose(true);
+            inode.data().history.set_loose(true);
         }
         Ok(())
     })?;

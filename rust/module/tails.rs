@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
+use crate::inodes::update_stat;
 use crate::{call, policy, Inode, SuperBlock};
 use engine::{InodeNo, TailChange};
 use vfs::Patience;
@@ -23,13 +24,14 @@ pub(crate) fn change(file: &Inode, due: TailChange) {
         true if policy::is_chunked(file) => Some(0),
         _ => Some(file.size()),
     };
-    file.data().set_loose(false);
+    file.data().history.set_loose(false);
     let is_done = match sb.if_writable(|| file.with_end_unmapped(Patience::Brief, start, change)) {
         Some(outcome) => outcome == Some(true),
         None => pack_later(sb, number(file)),
     };
+    update_stat(file);
     if !is_done {
-        file.data().set_loose(true);
+        file.data().history.set_loose(true);
     }
 }
 

@@ -43,12 +43,23 @@ impl Listing<'_> {
         }
     }
 
-    fn set_position(&mut self, position: u64) {
+    /// The form of `position` that the program gets, which is clamped and can be shortened.
+    #[cold]
+    #[inline(never)]
+    fn shown(&self, position: u64) -> u64 {
         let end = i64::MAX as u64 >> self.shift;
-        let shown = if position >= i64::MAX as u64 {
+        if position >= i64::MAX as u64 {
             end
         } else {
             (position >> self.shift).clamp(FIRST, end - 1)
+        }
+    }
+
+    #[inline(always)]
+    fn set_position(&mut self, position: u64) {
+        let shown = match self.shift == 0 && (FIRST..=i64::MAX as u64).contains(&position) {
+            true => position,
+            false => self.shown(position),
         };
         // SAFETY: the context is valid, and this task's.
         unsafe { (*self.context).pos = shown as i64 };

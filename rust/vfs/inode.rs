@@ -10,7 +10,7 @@ use crate::{FileSystem, Registration, SuperBlock, Time};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
 use kernel::types::Opaque;
 
@@ -28,6 +28,7 @@ pub struct InodeState {
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,
+    pub born: Time,
     /// The flags of `chattr`, as bits from [`flags`].
     pub flags: u32,
     pub has_xattrs: bool,
@@ -65,6 +66,10 @@ pub(crate) struct Shared {
     pub(crate) writebacks: AtomicU32,
     /// Whether a fault has ever been served by the DAX code.
     pub(crate) had_dax_pages: AtomicBool,
+    /// The whole seconds of the time of birth, which is set only while the inode is new.
+    pub(crate) born_seconds: AtomicI64,
+    /// The nanoseconds of the time of birth.
+    pub(crate) born_nanoseconds: AtomicU32,
 }
 
 /// An object of the slab cache.
@@ -99,11 +104,12 @@ unsafe impl<T> AlwaysRefCounted for Inode<T> {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// The inode `number`. If it is not in memory, `load` gives its state.
+    /// The inode `number`. If it is not in memory, `load` gives its state, and can prepare the
+    /// filesystem's own data for it.
     pub fn inode(
         &self,
         number: u64,
-        load: impl FnOnce() -> Result<InodeState>,
+        load: impl FnOnce(&T::InodeData) -> Result<InodeState>,
     ) -> Result<ARef<Inode<T>>> {
         // SAFETY: the superblock is valid, and its operations allocate a `Slot<T>`.
         let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
@@ -112,8 +118,10 @@ impl<T: FileSystem> SuperBlock<T> {
         // unlocked.
         unsafe {
             if bindings::helper_inode_is_new(raw.as_ptr()) {
-                let state = load().inspect_err(|_| bindings::iget_failed(raw.as_ptr()))?;
-                Inode::<T>::from_raw(raw.as_ptr()).initialize_with_owner(&state);
+                let inode = Inode::<T>::from_raw(raw.as_ptr());
+                let state =
+                    load(inode.data()).inspect_err(|_| bindings::iget_failed(raw.as_ptr()))?;
+                inode.initialize_with_owner(&state);
                 bindings::unlock_new_inode(raw.as_ptr());
             }
             Ok(ARef::from_raw(raw.cast()))
@@ -206,6 +214,7 @@ impl<T: FileSystem> Inode<T> {
                 _ => bindings::init_special_inode(raw, state.mode, state.device),
             }
         }
+        self.set_born(state.born);
         self.set_accessed(state.accessed);
         self.set_contents(state);
         self.set_link_count(state.links);

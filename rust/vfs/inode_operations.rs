@@ -88,8 +88,6 @@ pub trait InodeOperations: Sized + 'static {
 pub struct Extra {
     /// The bytes that the file takes.
     pub allocated: u64,
-    /// When the file was created.
-    pub born: Time,
     /// The flags of `chattr`, as bits from [`crate::flags`].
     pub flags: u32,
 }
@@ -331,7 +329,7 @@ impl<T: FileSystem> Tables<T> {
                 }
                 extra => extra?,
             };
-            (stat.blocks, stat.btime) = (extra.allocated.div_ceil(512), extra.born.into());
+            (stat.blocks, stat.btime) = (extra.allocated.div_ceil(512), inode.born().into());
             stat.result_mask |= bindings::STATX_BTIME;
             // These attributes have the values of their flags.
             let shown = bindings::STATX_ATTR_IMMUTABLE

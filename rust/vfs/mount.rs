@@ -297,13 +297,14 @@ impl<T: FileSystem> Operations<T> {
         description: &Description,
     ) -> Result<&'a SuperBlock<T>> {
         let (sb, region) = (new.raw, new.region.into_inner().ok_or(EINVAL)?);
+        let folio_locks = FolioLocks::new(region.0.size())?;
         let mounted = Mounted {
             counters: None,
             data,
             _machine_checks: Subscription::new(&region.0),
             region,
             second_device: new.second_device.into_inner(),
-            folio_locks: FolioLocks::new()?,
+            folio_locks,
             page_holders: 0.into(),
             sb,
             work: Opaque::zeroed(),

@@ -6,11 +6,15 @@
 //! folio, and joins the folios of a huge page. A wrong address, from a bug or from a damaged
 //! medium, would corrupt folios that another file is using. So each address is checked against the
 //! folios, and a lock keeps two faults from both finding the same folio free.
+//!
+//! A huge page has 512 folios. They are all looked at only if a small page has been mapped among
+//! them. Otherwise they are all free or all one huge folio, and any one of them tells which.
 
 use crate::layout::{is_dax_entry, HUGE_PAGE};
 use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode};
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::types::Opaque;
 
@@ -26,25 +30,42 @@ const ENTRY_FRAME_SHIFT: u32 = 4;
 /// # Invariants
 ///
 /// The mutexes are initialized.
-pub(crate) struct FolioLocks(Pin<KBox<[Opaque<bindings::mutex>; LOCKS]>>);
+pub(crate) struct FolioLocks {
+    locks: Pin<KBox<[Opaque<bindings::mutex>; LOCKS]>>,
+    /// For each huge page that the region touches, whether a file can own a small page of it. A
+    /// flag is used only under the lock of its huge page.
+    has_small_pages: KVVec<AtomicBool>,
+}
 
 impl FolioLocks {
-    pub(crate) fn new() -> Result<Self> {
+    /// Makes the locks for a region of `size` bytes, of which no page is mapped.
+    pub(crate) fn new(size: u64) -> Result<Self> {
+        // The region can start and end inside a huge page.
+        let huge_pages = (size / HUGE_PAGE) as usize + 2;
+        let mut has_small_pages = KVVec::with_capacity(huge_pages, GFP_KERNEL)?;
+        for _ in 0..huge_pages {
+            has_small_pages.push(AtomicBool::new(false), GFP_KERNEL)?;
+        }
         let locks = KBox::pin([const { Opaque::uninit() }; LOCKS], GFP_KERNEL)?;
         for lock in locks.iter() {
             // SAFETY: the memory is pinned, and nothing else refers to it yet.
             unsafe { bindings::helper_mutex_init(lock.get()) };
         }
         // INVARIANT: all the mutexes have just been initialized.
-        Ok(Self(locks))
+        Ok(Self {
+            locks,
+            has_small_pages,
+        })
     }
 
-    fn lock(&self, address: u64) -> FolioLock {
-        let mutex = NonNull::from(&self.0[(address / HUGE_PAGE) as usize % LOCKS]).cast();
+    /// Locks the huge page of the number `index`, and returns its flag of small pages.
+    fn lock(&self, index: usize) -> Result<(FolioLock, &AtomicBool)> {
+        let has_small_pages = self.has_small_pages.get(index).ok_or(EIO)?;
+        let mutex = NonNull::from(&self.locks[index % LOCKS]).cast();
         // SAFETY: the mutex is initialized, by the type invariant.
         unsafe { bindings::helper_mutex_lock(mutex.as_ptr()) };
         // INVARIANT: this task has just taken the mutex.
-        FolioLock(mutex)
+        Ok((FolioLock(mutex), has_small_pages))
     }
 }
 
@@ -114,8 +135,8 @@ impl<T: FileSystem> Inode<T> {
             // pages.
             return Err(EIO);
         }
-        let are_free = |last: *mut u8| {
-            (0..len as usize).step_by(PAGE_SIZE).all(|before| {
+        let are_free = |last: *mut u8, checked: usize| {
+            (0..checked).step_by(PAGE_SIZE).all(|before| {
                 // SAFETY: the page lies between two pages of the region, so it is in the direct map
                 // and has a `struct page`.
                 unsafe { bindings::helper_page_is_unowned(last.wrapping_sub(before).cast()) }
@@ -125,8 +146,17 @@ impl<T: FileSystem> Inode<T> {
             Some(recorded) if recorded == frame => return Ok(None),
             Some(_) => {}
             None => {
-                let lock = sb.folio_locks().lock(frame << PAGE_SHIFT);
-                if region.with_page(address + len - PAGE_SIZE as u64, are_free) == Ok(true) {
+                // Huge pages are aligned in physical memory, and the region need not be.
+                let huge_end = address + HUGE_PAGE - (frame << PAGE_SHIFT) % HUGE_PAGE;
+                let index = ((huge_end - 1) / HUGE_PAGE) as usize;
+                let (lock, has_small_pages) = sb.folio_locks().lock(index)?;
+                let checked = match has_small_pages.load(Relaxed) {
+                    true => len as usize,
+                    false => PAGE_SIZE,
+                };
+                let last = address + len - PAGE_SIZE as u64;
+                if region.with_page(last, |last| are_free(last, checked)) == Ok(true) {
+                    has_small_pages.store(len < HUGE_PAGE, Relaxed);
                     return Ok(Some(lock));
                 }
             }

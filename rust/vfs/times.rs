@@ -8,6 +8,7 @@
 
 use crate::prelude::*;
 use crate::{bindings, FileSystem, Inode};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A time, as seconds and nanoseconds since 1970.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,6 +76,21 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn changed(&self) -> Time {
         // SAFETY: the inode is valid.
         unsafe { bindings::helper_inode_get_ctime(self.as_raw()) }.into()
+    }
+
+    /// When the file was created.
+    pub(crate) fn born(&self) -> Time {
+        Time {
+            seconds: self.shared().born_seconds.load(Relaxed),
+            nanoseconds: self.shared().born_nanoseconds.load(Relaxed),
+        }
+    }
+
+    /// Sets the time of birth of an inode that is new.
+    pub(crate) fn set_born(&self, time: Time) {
+        let shared = self.shared();
+        shared.born_seconds.store(time.seconds, Relaxed);
+        shared.born_nanoseconds.store(time.nanoseconds, Relaxed);
     }
 
     /// Sets the access time.

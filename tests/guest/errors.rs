@@ -90,7 +90,14 @@ fn a_block_that_two_files_claim_is_mapped_for_only_one_of_them() {
     /// Where the owner and the file map are in an inode.
     const OWNER: usize = 72;
     const MAP: usize = 80;
-    for size in [4096, 2 << 20] {
+    const HUGE: usize = 2 << 20;
+    // Each case has the size of the files, and the size of the page that each file maps.
+    for (size, pages) in [
+        (4096, [4096, 4096]),
+        (HUGE, [HUGE, HUGE]),
+        (HUGE, [4096, HUGE]),
+        (HUGE, [HUGE, 4096]),
+    ] {
         let files = format!(
             "cd /mnt; for name in a b; do fallocate -l {size} $name
             head -c {size} /dev/urandom 1<> $name; chown 1684234849 $name; done"
@@ -113,7 +120,15 @@ fn a_block_that_two_files_claim_is_mapped_for_only_one_of_them() {
         mount(SMALL, MountFlags::empty(), "").unwrap();
         let mappings =
             ["a", "b"].map(|name| Mapping::read_only(fs::File::open(at(name)).unwrap(), size));
-        let outcomes = mappings.map(|mapping| mapping.populate(size - 1..size, false));
+        // A huge page must notice a small page of another file anywhere among its own.
+        let touch = |index: usize| {
+            if pages[index] < HUGE {
+                mappings[index].forbid_huge_pages();
+            }
+            mappings[index].populate(size / 2..size / 2 + 1, false)
+        };
+        let outcomes = [touch(0), touch(1)];
+        drop(mappings);
         unmount();
         assert_eq!(outcomes, [Ok(()), Err(Errno::FAULT)]);
         assert!(take_log()

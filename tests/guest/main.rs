@@ -4,6 +4,7 @@
 
 mod attributes;
 mod batches;
+mod block_counts;
 mod buffers;
 mod copies;
 mod data_device;

@@ -11,6 +11,7 @@ use grainfs_tests::simulated::Simulated;
 use grainfs_tests::workloads::ageing::Ageing;
 use grainfs_tests::workloads::calls::Caller;
 use grainfs_tests::workloads::wear;
+use std::collections::BTreeSet;
 
 const CALLS: usize = 2000;
 
@@ -163,6 +164,44 @@ fn most_free_space_of_an_aged_device_still_makes_huge_pages() {
     let huge = (0..groups).take_while(is_huge).count() as u64;
     println!("{huge} of {groups}");
     assert!(2 * huge >= groups, "{huge} of {groups}");
+}
+
+/// Whether the first 2 MiB of `file` can be mapped as one huge page.
+fn starts_with_a_huge_page(engine: &Engine, file: InodeNo) -> bool {
+    let first = engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap();
+    first.end.0 >= GROUP_BYTES && first.address % GROUP_BYTES == 0
+}
+
+#[test]
+fn a_file_that_is_sized_first_or_written_in_large_pieces_starts_with_a_huge_page() {
+    let engine = Engine::new(128 * MIB);
+    for round in 0..3 {
+        for (size, piece) in [(0, 64 << 10), (0, 128 << 10), (0, MIB), (3 * MIB, BLOCK)] {
+            let create = |kind| engine.create(&format!("{kind} {round} {piece}"), &REGULAR);
+            let (small, large) = (create("small").unwrap(), create("large").unwrap());
+            engine.write(small, 0, &[1; 20_000]).unwrap();
+            engine.truncate(large, size).unwrap();
+            let bytes = vec![1; piece as usize];
+            for offset in (0..3 * MIB).step_by(bytes.len()) {
+                engine.write(large, offset, &bytes).unwrap();
+            }
+            assert!(starts_with_a_huge_page(&engine, large), "{round}: {piece}");
+        }
+    }
+    engine.assert_clean();
+}
+
+#[test]
+fn files_that_only_look_large_take_few_empty_groups() {
+    let engine = Engine::new(128 * MIB);
+    let group_of_new_file = |index| {
+        let file = engine.create(&format!("{index}"), &REGULAR).unwrap();
+        engine.write(file, 0, &vec![1; 64 << 10]).unwrap();
+        let first = engine.fs.file_extent(file, FileOffset(0)).unwrap().unwrap();
+        first.address / GROUP_BYTES
+    };
+    let groups: BTreeSet<u64> = (0..60).map(group_of_new_file).collect();
+    assert!(groups.len() <= 6, "{groups:?}");
 }
 
 #[test]

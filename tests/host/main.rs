@@ -37,6 +37,7 @@ mod shell;
 mod sources;
 mod space;
 mod speed;
+mod stat_cache;
 mod threads;
 mod transactions;
 mod xattrs;

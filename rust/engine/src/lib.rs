@@ -80,5 +80,6 @@ pub use filesystem::Filesystem;
 pub use format::{Compression, Placement, Policy, Protection};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use inode::attributes::{Attributes, Changes};
+pub use inode::stat_cache::{Stat, StatCache};
 pub use maintenance::mover::MoverOptions;
 pub use store::data::DataSpace;

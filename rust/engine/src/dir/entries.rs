@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding, listing and changing the entries of one directory.
+//! Finding and changing the entries of one directory.
 //!
 //! Entries are ordered by the hash of their name, and that hash is their `readdir` position. So a
 //! position means the same whatever is added or removed, and whatever form the directory takes.
@@ -8,8 +8,8 @@
 use super::{Directories, Link};
 use crate::file::File;
 use crate::format::{
-    items, Body, DirEntry, Directory, Entries, FileKind, Inode, InodeNo, Name, Node, NodeRoom,
-    Timestamp, View,
+    Body, DirEntry, Directory, Entries, FileKind, Inode, InodeNo, Name, Node, NodeRoom, Timestamp,
+    View,
 };
 use crate::inode::{Attributes, LoadedInode};
 use crate::platform::Platform;
@@ -185,54 +185,6 @@ impl<P: Platform> Directories<P> {
     pub(crate) fn parent(&self, directory: InodeNo) -> Result<InodeNo> {
         self.files
             .with_shared(directory, |file| Ok(directory_of(&file.inode)?.parent))
-    }
-
-    pub(crate) fn read_directory(
-        &self,
-        directory: InodeNo,
-        from: u64,
-        mut emit: impl FnMut(Entry<'_>) -> bool,
-    ) -> Result<bool> {
-        let (this, volume) = (Structure::Directory(directory), self.files.volume());
-        let mut room = NodeRoom::uninit();
-        let mut next = Some(from.min(u64::MAX - 1));
-        while let Some(from) = next {
-            let lock = self.files.inodes.locks.shared(directory)?;
-            let body = *directory_of(&self.files.load(directory)?.inode)?;
-            let leaf = Tree::<Entries>::new(&body.entries, directory).leaf(
-                self.files.device(),
-                from,
-                &mut room,
-            )?;
-            drop(lock);
-            let mut least = leaf.keys.start;
-            for (_, item) in items::<Entries>(leaf.items, 0) {
-                let DirEntry {
-                    name,
-                    inode: file,
-                    kind,
-                } = DirEntry::decode(item, directory)?;
-                let position = name.position(volume);
-                this.require(
-                    (least..leaf.keys.end).contains(&position),
-                    "its entries are out of order",
-                )?;
-                least = position;
-                if position >= from
-                    && !emit(Entry {
-                        position,
-                        name,
-                        file,
-                        kind,
-                    })
-                {
-                    return Ok(false);
-                }
-            }
-            next = leaf.next();
-            P::relax();
-        }
-        Ok(true)
     }
 
     /// Loads the directory and the file of `link`, whose locks the caller holds.

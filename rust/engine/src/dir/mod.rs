@@ -8,6 +8,7 @@
 pub(crate) mod create;
 pub(crate) mod entries;
 pub(crate) mod link;
+mod listing;
 pub(crate) mod rename;
 
 use crate::file::Files;

@@ -7,6 +7,7 @@
 //! [`Error::NoSpace`] if that lacks space. Making room and trying again is left to
 //! [`crate::Filesystem`].
 
+mod alignment;
 pub(crate) mod allocate;
 pub(crate) mod fault;
 pub(crate) mod loans;
@@ -37,6 +38,7 @@ pub(crate) use write::plan::{Encoding, MapChange, Plan};
 
 use crate::format::{Body, FileOffset, Inode, InodeNo, View, Volume};
 use crate::inode::locks::Exclusive;
+use crate::inode::stat_cache::Stat;
 use crate::inode::{Attributes, Inodes, LoadedInode};
 use crate::journal::Device;
 use crate::platform::{Platform, Vector};
@@ -44,6 +46,7 @@ use crate::stack::apart;
 use crate::store::data::{DataStore, NO_DATA_DEVICE};
 use crate::store::{Store, Transaction};
 use crate::Result;
+use alignment::Guesses;
 use core::ops::{Deref, DerefMut, Range};
 use loans::Borrowers;
 use map::wrong_kind;
@@ -56,6 +59,7 @@ pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
     pub(crate) workspaces: Workspaces<P>,
     pub(crate) borrowers: Borrowers<P>,
+    guesses: Guesses,
     /// Holds one element if there is a data device, and none otherwise.
     tier: P::Vector<Tier<P>>,
 }
@@ -68,6 +72,7 @@ impl<P: Platform> Files<P> {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             workspaces: Workspaces::new(superblock)?,
             borrowers: Borrowers::new()?,
+            guesses: Guesses::default(),
             inodes,
         })
     }
@@ -296,10 +301,25 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
+    /// Stages the inode, and announces any change of what `stat` shows.
+    #[inline(always)]
+    pub(crate) fn save(&mut self, transaction: &mut Transaction<'_, P>) -> Result {
+        self.stage(transaction)?;
+        let (number, stat) = (self.inode.number, Stat::of(&self.inode));
+        if self.shown != stat && self.shown != Stat::OF_NEW_INODE {
+            self.shown = stat;
+            self.files.inodes.locks.notice(number)?.post(number);
+        }
+        Ok(())
+    }
+
     /// Saves the inode, and commits.
     pub(crate) fn commit(&mut self, mut transaction: Transaction<'_, P>) -> Result {
         self.save(&mut transaction)?;
-        transaction.commit()
+        transaction.commit()?;
+        let (locks, number) = (&self.files.inodes.locks, self.inode.number);
+        locks.notice(number)?.complete(number, self.shown);
+        Ok(())
     }
 
     /// Tells the mover that `range` has just been written. `size` is the size before the write.

@@ -5,6 +5,7 @@
 use super::Filesystem;
 use crate::file::{Change, Edit, File, Layout};
 use crate::format::{Compression, FileOffset, Inode, InodeNo, Policy, Timestamp, BLOCK, CHUNK};
+use crate::inode::stat_cache::{Stat, StatCache};
 use crate::inode::{Attributes, Changes};
 use crate::maintenance::healer::Care;
 use crate::platform::Platform;
@@ -16,6 +17,45 @@ impl<P: Platform> Filesystem<P> {
     /// The attributes of `file`.
     pub fn attributes(&self, file: InodeNo) -> Result<Attributes> {
         self.files().attributes(file)
+    }
+
+    /// Like [`Self::attributes`], and it also fills the file's `cache`.
+    #[inline(never)]
+    pub fn attributes_and_cache(&self, file: InodeNo, cache: &StatCache) -> Result<Attributes> {
+        let notice = self.files().inodes.locks.notice(file)?;
+        self.files().with_shared(file, |loaded| {
+            notice.fill(file, cache, loaded.shown);
+            Ok((&loaded.inode).into())
+        })
+    }
+
+    /// The present block count and flags of `file`. While its `cache` is right, this takes no lock
+    /// and does not read the medium.
+    #[inline(always)]
+    pub fn stat(&self, file: InodeNo, cache: &StatCache) -> Result<Stat> {
+        let notice = self.files().inodes.locks.notice(file)?;
+        if let Some(stat) = notice.validate(file, cache) {
+            return Ok(stat);
+        }
+        apart(|| {
+            self.files().with_shared(file, |loaded| {
+                notice.fill(file, cache, loaded.shown);
+                Ok(loaded.shown)
+            })
+        })
+    }
+
+    /// Updates the `cache` of `file` after a change, without reading the medium. [`Self::stat`] is
+    /// right without this call, but it can then be slower, for other files too.
+    #[inline(never)]
+    pub fn update_cache(&self, file: InodeNo, cache: &StatCache) {
+        let locks = &self.files().inodes.locks;
+        let Some(notice) = locks.notice(file).ok().filter(|it| it.names(file)) else {
+            return;
+        };
+        if let Ok(_lock) = locks.shared(file) {
+            notice.collect(file, cache);
+        }
     }
 
     /// Makes all of `changes` at once.

@@ -87,7 +87,7 @@ impl<P: Platform> Filesystem<P> {
         let make = |number, generation| root.inode(number, generation, InodeNo::ROOT, now);
         let (mut transaction, mut root) = filesystem.files().inodes.create(LaneNo(0), make)?;
         label.save(&mut transaction)?;
-        root.save(&mut transaction)?;
+        root.stage(&mut transaction)?;
         transaction.commit()?;
         Ok(filesystem)
     }

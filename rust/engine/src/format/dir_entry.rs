@@ -32,14 +32,36 @@ struct Raw {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Name<'a>(&'a [u8]);
 
+/// Whether `bytes` contain `/` or NUL. It tests eight bytes at a time if there are that many.
+#[inline(always)]
+fn has_slash_or_nul(bytes: &[u8]) -> bool {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    // Subtracting one sets the clear top bit of a byte only if it, or a lower byte, is zero.
+    let has_zero = |word: u64| word.wrapping_sub(ONES) & !word & (ONES << 7) != 0;
+    let is_bad = |word: &[u8; 8]| {
+        let word = u64::from_ne_bytes(*word);
+        has_zero(word) || has_zero(word ^ (ONES * u64::from(b'/')))
+    };
+    let Some(last) = bytes.last_chunk() else {
+        return bytes.iter().any(|byte| matches!(byte, b'/' | 0));
+    };
+    let mut rest = bytes;
+    while let Some((word, after @ [_, ..])) = rest.split_first_chunk() {
+        if is_bad(word) {
+            return true;
+        }
+        rest = after;
+    }
+    is_bad(last)
+}
+
 impl<'a> Name<'a> {
     /// Checks `bytes`.
     pub fn new(bytes: &'a [u8]) -> Result<Self> {
         if bytes.len() > MAX_NAME {
             return Err(Error::NameTooLong);
         }
-        if matches!(bytes, b"" | b"." | b"..") || bytes.iter().any(|byte| matches!(byte, b'/' | 0))
-        {
+        if matches!(bytes, b"" | b"." | b"..") || has_slash_or_nul(bytes) {
             return Err(Error::Invalid("not a possible file name"));
         }
         Ok(Self(bytes))
@@ -152,6 +174,17 @@ mod tests {
             );
         }
         assert!(Name::new(b"...").is_ok());
+    }
+
+    #[test]
+    fn only_a_slash_or_nul_is_refused_wherever_it_is_in_a_name() {
+        for len in 3..=25 {
+            for (at, byte) in (0..len).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte))) {
+                let mut name = [b'a'; 25];
+                name[at] = byte;
+                assert_eq!(Name::new(&name[..len]).is_err(), matches!(byte, b'/' | 0));
+            }
+        }
     }
 
     #[test]

@@ -133,6 +133,8 @@ impl<P: Platform> Inodes<P> {
         transaction: &mut Transaction<'_, P>,
         number: InodeNo,
     ) -> Result {
+        // The next file of this number must not find a notice about this one.
+        self.locks.notice(number)?.withdraw(number);
         self.reassign(transaction, number, None)?;
         transaction
             .state()

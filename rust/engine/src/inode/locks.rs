@@ -6,6 +6,7 @@
 //! instantiated. Two numbers may share a lock. That is harmless because no holder waits for a user:
 //! see [`crate::platform::Source`].
 
+use super::stat_cache::Notice;
 use crate::format::InodeNo;
 use crate::platform::{Platform, RwLock, Vector};
 use crate::store::tree::LockVersion;
@@ -24,6 +25,7 @@ struct Lock<P: Platform> {
     lock: P::RwLock,
     /// How often `lock` has been taken exclusively. It changes only under that lock.
     versions: AtomicU64,
+    notice: Notice,
 }
 
 pub(crate) struct InodeLocks<P: Platform>(P::Vector<Lock<P>>);
@@ -34,6 +36,7 @@ impl<P: Platform> InodeLocks<P> {
             Ok(Lock {
                 lock: RwLock::new()?,
                 versions: AtomicU64::new(0),
+                notice: Notice::new(),
             })
         };
         Ok(Self(Vector::from_fn(LOCKS as usize, lock)?))
@@ -45,6 +48,12 @@ impl<P: Platform> InodeLocks<P> {
             owner,
             count: self.0.shard(owner.0 % LOCKS)?.versions.load(Relaxed),
         })
+    }
+
+    /// The notice that belongs to the lock of `number`.
+    #[inline(always)]
+    pub(crate) fn notice(&self, number: InodeNo) -> Result<&Notice> {
+        Ok(&self.0.shard(number.0 % LOCKS)?.notice)
     }
 
     /// Locks `number` for reading. The caller holds no other inode's lock.
@@ -64,7 +73,7 @@ impl<P: Platform> InodeLocks<P> {
             let Some(index) = indexes.into_iter().filter(|&index| index >= least).min() else {
                 break;
             };
-            let Lock { lock, versions } = self.0.shard(index)?;
+            let Lock { lock, versions, .. } = self.0.shard(index)?;
             *guard = Some(lock.exclusive(nesting));
             versions.store(versions.load(Relaxed).wrapping_add(1), Relaxed);
             least = index + 1;

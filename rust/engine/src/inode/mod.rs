@@ -13,6 +13,7 @@ pub(crate) mod locks;
 mod orphans;
 mod replicas;
 mod slot_cache;
+pub(crate) mod stat_cache;
 pub(crate) mod table;
 
 pub(crate) use attributes::{Attributes, Changes};
@@ -25,6 +26,7 @@ use allocation::SearchStarts;
 use core::num::NonZeroU64;
 use locks::InodeLocks;
 use slot_cache::SlotCache;
+use stat_cache::Stat;
 
 /// An inode as it was loaded, and as its holder has changed it since.
 pub(crate) struct LoadedInode {
@@ -37,6 +39,8 @@ pub(crate) struct LoadedInode {
     pub(crate) version: Option<NonZeroU64>,
     /// The address of the inode's replica, if it has one.
     pub(crate) replica: Option<NonZeroU64>,
+    /// What `stat` showed when the inode was loaded or last saved.
+    pub(crate) shown: Stat,
 }
 
 impl LoadedInode {
@@ -62,8 +66,9 @@ impl LoadedInode {
         Ok(result)
     }
 
-    /// Stages the inode, and its entry into or out of the set of orphans.
-    pub(crate) fn save<P: Platform>(&mut self, transaction: &mut Transaction<'_, P>) -> Result {
+    /// Stages the inode, and its entry into or out of the set of orphans. This does not tell the
+    /// inode's [`stat_cache::StatCache`], so only a new inode is staged without `File::save`.
+    pub(crate) fn stage<P: Platform>(&mut self, transaction: &mut Transaction<'_, P>) -> Result {
         if self.listed != self.inode.is_orphan() {
             self.listed = !self.listed;
             orphans::set(transaction, self.inode.number, self.listed)?;
@@ -117,6 +122,7 @@ impl<P: Platform> Inodes<P> {
             listed: inode.is_orphan(),
             version: None,
             replica,
+            shown: Stat::of(&inode),
         })
     }
 
@@ -133,7 +139,7 @@ impl<P: Platform> Inodes<P> {
         mut transaction: Transaction<'_, P>,
         loaded: &mut LoadedInode,
     ) -> Result {
-        loaded.save(&mut transaction)?;
+        loaded.stage(&mut transaction)?;
         transaction.commit_and(|| self.slots.add(loaded.inode.number, loaded.slot))
     }
 
@@ -172,6 +178,7 @@ impl<P: Platform> Inodes<P> {
             listed: false,
             version: None,
             replica: None,
+            shown: Stat::OF_NEW_INODE,
         })
     }
 

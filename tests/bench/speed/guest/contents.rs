@@ -12,6 +12,7 @@ use std::os::unix::fs::FileExt;
 
 const PAGE: usize = 4096;
 const STREAM_PIECE: usize = 1 << 20;
+const COPY_PIECE: usize = 64 << 10;
 const NAME: &str = "file";
 
 /// A file, and what it must hold.
@@ -170,6 +171,8 @@ pub fn stream_overwrite(setting: &Setting) -> Result<f64> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Touch {
     Load,
+    /// A load from a file that was written in pieces of 64 KiB, as by `cp`.
+    LoadFromCopied,
     /// A load from a file that grew a page at a time, so that the filesystem could not foresee its
     /// size.
     LoadFromGrown,
@@ -184,8 +187,13 @@ pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
     } else {
         setting.operations * PAGE
     };
+    if huge {
+        // Without a file before it, the subject could be aligned by luck.
+        std::fs::write("neighbour", pattern(3, 5 * PAGE))?;
+    }
     let mut subject = match touch {
         Touch::Load | Touch::Store => Subject::written_in(STREAM_PIECE, len, huge),
+        Touch::LoadFromCopied => Subject::written_in(COPY_PIECE, len, false),
         Touch::LoadFromGrown => Subject::written_in(PAGE, len, false),
         Touch::StoreToHole => Subject::new(0),
     }?;
@@ -196,7 +204,7 @@ pub fn faults(setting: &Setting, touch: Touch, huge: bool) -> Result<f64> {
         mapping.forbid_huge_pages();
     }
     let cost = setting.clock.each((0..len).step_by(PAGE), |at| {
-        if matches!(touch, Touch::Load | Touch::LoadFromGrown) {
+        if !matches!(touch, Touch::Store | Touch::StoreToHole) {
             ensure!(
                 mapping.byte(at) == subject.expected[at],
                 "a mapping shows a wrong byte"

@@ -49,7 +49,7 @@ enum Kind {
 
 type Workload = fn(&Setting) -> Result<f64>;
 
-const WORKLOADS: [(Kind, &str, Workload); 29] = [
+const WORKLOADS: [(Kind, &str, Workload); 30] = [
     (Kind::Changes, "create 750 B", names::create),
     (Kind::Changes, "append 100 B", contents::append::<100>),
     (Kind::Changes, "append 4 KiB", contents::append::<4096>),
@@ -87,6 +87,9 @@ const WORKLOADS: [(Kind, &str, Workload); 29] = [
     }),
     (Kind::Faults, "store, huge pages", |it| {
         contents::faults(it, Touch::Store, true)
+    }),
+    (Kind::Faults, "load, huge pages, copied file", |it| {
+        contents::faults(it, Touch::LoadFromCopied, true)
     }),
     (Kind::Faults, "load, huge pages, grown file", |it| {
         contents::faults(it, Touch::LoadFromGrown, true)

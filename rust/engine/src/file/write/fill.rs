@@ -222,8 +222,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         let body_end = self.body_end();
         match goal {
             Some(goal) if start < body_end => {
-                let room =
-                    reserve_body(&self.grains, start..body_end.min(until.block_start()), goal)?;
+                let wanted = start..body_end.min(until.block_start());
+                let room = self.file.reserve_for_write(&self.grains, wanted, goal)?;
                 self.add_grain(&tail, start, room)
             }
             Some(goal) => self.grow(&tail, goal),

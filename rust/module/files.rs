@@ -10,6 +10,7 @@ use crate::platform::Pmem;
 use crate::room::{call_with_room, wake_after_read};
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
 use core::cell::Cell;
+use core::mem::MaybeUninit;
 use core::ops::{Range, RangeInclusive};
 use engine::platform::Source;
 use engine::{FileOffset, Written};
@@ -37,6 +38,19 @@ impl Source<Pmem> for Writer<'_> {
 
     fn copy_into(&mut self, skip: usize, buffer: &mut [u8]) -> engine::Result<usize> {
         Ok(self.source.copy_into(skip, buffer))
+    }
+
+    fn fetch<'r, const N: usize>(
+        &mut self,
+        skip: usize,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> engine::Result<&'r [u8]> {
+        Ok(self.source.fetch(skip, len, room))
+    }
+
+    fn is_mapped(&self) -> Option<bool> {
+        Some(self.file.was_mapped())
     }
 
     fn with_chunks_unmapped(

@@ -13,7 +13,7 @@ use engine::{
 };
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
-use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode};
+use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode, Time};
 
 /// What grainfs keeps with each inode in memory.
 #[derive(Default)]
@@ -182,6 +182,7 @@ impl vfs::InodeOperations for Grainfs {
                 engine.create_unnamed(number(directory), new, now)
             }),
         })?;
+        directory.end_change()?;
         Ok((file.number.0, state(&file)))
     }
 
@@ -218,7 +219,7 @@ impl vfs::InodeOperations for Grainfs {
                 engine.link_unnamed(link, now)
             })?,
         );
-        Ok(())
+        directory.end_change()
     }
 
     fn unlink(directory: &Inode, name: &[u8], file: &Inode) -> Result {
@@ -231,7 +232,7 @@ impl vfs::InodeOperations for Grainfs {
             }
         })?;
         update_link(directory, file, &changed);
-        Ok(())
+        directory.end_change()
     }
 
     fn rename(
@@ -275,7 +276,7 @@ impl vfs::InodeOperations for Grainfs {
             }
             (None, _) => {}
         }
-        Ok(())
+        from.0.end_change().and_then(|()| to.0.end_change())
     }
 
     fn delete(sb: &SuperBlock, number: u64) {
@@ -327,10 +328,18 @@ impl vfs::InodeOperations for Grainfs {
             None => engine.set_attributes(number(inode), &changes),
         });
         if changes.size.is_some() {
-            resized(inode, outcome)
+            resized(inode, outcome)?;
         } else {
-            outcome.map(drop)
+            outcome?;
         }
+        inode.end_change()
+    }
+
+    fn accessed(inode: &Inode, time: Time) -> Result {
+        trace::setattr(inode.super_block(), inode.number());
+        call(inode.super_block(), |engine| {
+            engine.set_accessed(number(inode), timestamp(time))
+        })
     }
 }
 

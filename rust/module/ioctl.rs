@@ -58,7 +58,8 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
                 .strcpy_into_buf(&mut buffer)?;
             file.with_write_access(|| {
                 call(sb, |engine| engine.set_label(&Label::new(text.to_bytes())?))
-            })
+            })?;
+            file.inode().end_change()
         }
         SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
         MOVE => move_contents(file, copy_in(argument)?),
@@ -146,14 +147,19 @@ fn trim(file: &File, argument: UserPtr) -> Result {
 }
 
 /// Handles the shutdown ioctl that XFS and ext4 have. Mode 0 first makes stores through mappings
-/// durable, by a freeze. Modes 1 and 2 differ only in whether they flush a log, and there is never
-/// a log to flush.
+/// durable, by a freeze. Mode 1 first commits the changes that `commit=` has deferred, and mode 2
+/// loses them.
 fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
     let engine = &sb.data().engine;
     match mode {
         0..3 if engine.check_running().is_err() => return Ok(()),
         0 => sb.while_frozen(|| engine.shut_down())?,
-        1 | 2 => engine.shut_down(),
+        1 => {
+            // A commit that fails has shut the filesystem down, which is all that is asked for.
+            _ = call(sb, Engine::sync_all);
+            engine.shut_down();
+        }
+        2 => engine.shut_down(),
         _ => return Err(EINVAL),
     }
     sb.log_error(format_args!("shut down on request"));

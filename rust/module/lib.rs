@@ -6,6 +6,7 @@
 
 mod convert;
 mod data_device;
+mod durability;
 mod errors;
 mod files;
 mod inodes;
@@ -57,6 +58,7 @@ struct Grainfs {
     /// The path of the data device, as it was given.
     data_path: Option<CString>,
     errors: errors::Setting,
+    durability: durability::Setting,
     /// Whether the filesystem is mounted with `grpid`.
     inherits_groups: AtomicBool,
 

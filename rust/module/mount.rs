@@ -9,14 +9,15 @@ use crate::data_device::Device;
 use crate::errors::Setting;
 use crate::options::{self, Options};
 use crate::platform::Pmem;
-use crate::{call, inodes, room, tails, Engine, Grainfs, Inode, SuperBlock};
+use crate::{call, durability, inodes, room, tails, Engine, Grainfs, Inode, SuperBlock};
+use core::num::NonZeroU32;
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
 use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, TailChange, Timestamp};
 use kernel::str::CString;
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
-use vfs::{Description, MountContext, NewSuperBlock, Statistics};
+use vfs::{Description, MountContext, NewSuperBlock, Statistics, SyncScope};
 
 /// Logs why the filesystem, with the data device at `path`, cannot be opened.
 fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> Error {
@@ -100,12 +101,19 @@ impl vfs::FileSystem for Grainfs {
             no_recovery: options.no_recovery,
             data_path: path.map(CString::try_from).transpose()?,
             errors: Setting::default(),
+            durability: durability::Setting::default(),
             inherits_groups: false.into(),
 
             lender: room::Lender::new()?,
         };
         options.check_compression(new.context, &this)?;
+        options
+            .commit
+            .map_or(Ok(()), |seconds| this.durability.set(&this.engine, seconds))?;
         options.apply(new.context, &this);
+        if !new.is_read_only() {
+            durability::announce_writable(new.context, &this);
+        }
         Ok((this, description))
     }
 
@@ -136,13 +144,24 @@ impl vfs::FileSystem for Grainfs {
         this.engine
             .set_writable(!read_only)
             .map_err(|error| refuse(context, error, path))?;
+        if let Some(seconds) = options.commit {
+            let restore = |_: &_| _ = this.engine.set_writable(!sb.is_read_only());
+            this.durability
+                .set(&this.engine, seconds)
+                .inspect_err(restore)?;
+        }
         options.apply(context, this);
+        if !read_only {
+            durability::announce_writable(context, this);
+        }
         Ok(())
     }
 
     fn unmount(sb: &SuperBlock) {
         // If stopping the mover fails, the two devices are still consistent with each other.
         _ = call(sb, Filesystem::rest_mover);
+        // A failure has been logged, and an unmount cannot be refused.
+        _ = call(sb, Filesystem::checkpoint);
     }
 
     fn show_options(sb: &SuperBlock, show: impl FnMut(&CStr, Option<&CStr>)) {
@@ -151,6 +170,19 @@ impl vfs::FileSystem for Grainfs {
 
     fn check(sb: &SuperBlock) -> Result {
         call(sb, Filesystem::check_running)
+    }
+
+    #[inline]
+    fn sync(sb: &SuperBlock, scope: SyncScope) -> Result {
+        call(sb, |engine| match scope {
+            SyncScope::Changes => engine.sync(),
+            SyncScope::Everything => engine.sync_all(),
+            SyncScope::Quiescence => engine.checkpoint(),
+        })
+    }
+
+    fn commit_interval(&self) -> Option<NonZeroU32> {
+        self.durability.interval()
     }
 
     fn shut_down(sb: &SuperBlock) {

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::data_device::Device;
+use crate::durability::MOST_SECONDS;
 use crate::errors::Reaction;
 use crate::Grainfs;
 use core::fmt::Arguments;
@@ -25,6 +26,8 @@ pub(crate) struct Options {
     compression: Option<Compression>,
     inherits_groups: Option<bool>,
     discard: bool,
+    /// The seconds of `commit=`, where 0 stands for durability on return.
+    pub(crate) commit: Option<u32>,
 }
 
 /// The values of `compress=`. The first name of each method is the one that `/proc/mounts` shows.
@@ -43,6 +46,12 @@ fn c_string(bytes: &[u8]) -> Result<CString> {
     Ok(CStr::from_bytes_with_nul(&terminated)
         .map_err(|_| EINVAL)?
         .try_into()?)
+}
+
+/// Parses the value of `commit=`.
+fn seconds(text: &[u8]) -> Option<u32> {
+    let seconds = core::str::from_utf8(text).ok()?.parse().ok()?;
+    (seconds <= MOST_SECONDS).then_some(seconds)
 }
 
 impl Options {
@@ -101,7 +110,15 @@ impl Options {
             (b"nogrpid" | b"sysvgroups", None) => self.inherits_groups = Some(false),
             (b"discard" | b"nodiscard", None) => self.discard = key == b"discard",
             (b"discard", Some(b"sync" | b"async")) => self.discard = true,
-            // Fences are never left out: every call is durable when it returns.
+            (b"commit", value) => match value.and_then(seconds) {
+                None => {
+                    return refuse(format_args!(
+                        "\"commit\" takes a number of seconds up to {MOST_SECONDS}, or 0 for durability on return"
+                    ))
+                }
+                seconds => self.commit = seconds,
+            },
+            // Fences are never left out: what is promised to be durable is.
             (b"barrier", None | Some(b"0" | b"1")) | (b"nobarrier", None) => {}
             _ => return refuse(format_args!("unknown option \"{}\"", key.escape_ascii())),
         }
@@ -164,6 +181,17 @@ impl Options {
     }
 }
 
+/// Writes `number`, which is not 0, in decimal to the end of `room`, which is zeroed.
+fn decimal(mut number: u32, room: &mut [u8; 11]) -> Option<&CStr> {
+    let mut start = room.len() - 1;
+    while number > 0 {
+        start -= 1;
+        *room.get_mut(start)? = b'0' + (number % 10) as u8;
+        number /= 10;
+    }
+    CStr::from_bytes_with_nul(room.get(start..)?).ok()
+}
+
 /// See [`vfs::FileSystem::show_options`].
 pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
     let mover = this.engine.mover_options().unwrap_or_default();
@@ -172,6 +200,11 @@ pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
         .iter()
         .find(|&&(its, _)| its == method)
         .map(|&(_, name)| name);
+    let mut digits = [0; 11];
+    let interval = this
+        .durability
+        .interval()
+        .and_then(|it| decimal(it.get(), &mut digits));
     let options = [
         (true, c"dax", Some(c"always")),
         (
@@ -183,6 +216,7 @@ pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
         (!mover.group_writes, c"nogroupwrites", None),
         (method != Compression::None, c"compress", method_name),
         (this.inherits_groups.load(Relaxed), c"grpid", None),
+        (interval.is_some(), c"commit", interval),
         (this.no_recovery, c"norecovery", None),
         (
             this.reaction() != Reaction::default(),

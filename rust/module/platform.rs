@@ -88,12 +88,22 @@ impl Medium for Pmem {
         io(self.region.store(address, bytes))
     }
 
+    #[inline(always)]
     fn flush(&self, address: u64, len: usize) -> Result {
         io(self.region.flush(address, len))
     }
 
     fn fence(&self) -> Result {
         io(self.region.fence())
+    }
+
+    fn hand_over(&self) -> Result {
+        self.region.hand_over();
+        Ok(())
+    }
+
+    fn has_costly_fences(&self) -> bool {
+        self.region.needs_host_flushes()
     }
 
     #[inline(always)]
@@ -224,7 +234,11 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::HeatTable => (c"grainfs_heat_table", 7),
             LockClass::Chunk => (c"grainfs_chunk", 8),
             LockClass::Damage => (c"grainfs_damage", 9),
-            LockClass::Groups(lock) => (c"grainfs_groups", 10 + lock),
+            LockClass::Durability => (c"grainfs_durability", 10),
+            LockClass::Committer => (c"grainfs_committer", 11),
+            LockClass::Compounds => (c"grainfs_compounds", 12),
+            LockClass::Ring => (c"grainfs_ring", 13),
+            LockClass::Groups(lock) => (c"grainfs_groups", 14 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(

@@ -66,7 +66,8 @@ pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
     let policy = Policy::from_numbers(info.numbers)
         .filter(|_| info.pending == 0)
         .ok_or(EINVAL)?;
-    file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))
+    file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))?;
+    file.inode().end_change()
 }
 
 /// Returns the compression method that the `wanted` flags of `chattr` ask for, or `None` if the

@@ -122,5 +122,6 @@ pub(crate) fn request(file: &File, list: List) -> Result {
     };
     permits.first().map_or(Ok(()), |any| {
         any.with_write_access(|| with_room(sb, attempt))
-    })
+    })?;
+    permits.iter().try_for_each(Permit::end_change)
 }

@@ -50,7 +50,8 @@ impl vfs::XattrOperations for Grainfs {
             // A retry, after room has been made, finds the policy already set. So only the first
             // attempt checks `XATTR_CREATE` and `XATTR_REPLACE`.
             let exists = Cell::new(change.exists);
-            return policy::change(inode, &|engine| set(engine, exists.take()));
+            policy::change(inode, &|engine| set(engine, exists.take()))?;
+            return inode.end_change();
         }
         let (sb, attempt) = (inode.super_block(), |engine: &Engine| {
             set(engine, change.exists)
@@ -62,6 +63,6 @@ impl vfs::XattrOperations for Grainfs {
             None => call(sb, attempt),
         }?;
         inode.set_changed(time(after.changed));
-        Ok(())
+        inode.end_change()
     }
 }

@@ -29,6 +29,10 @@ impl Queue {
         let queue = unsafe { bindings::helper_alloc_freezable_workqueue(name.as_char_ptr()) };
         NonNull::new(queue).map(Self).ok_or(ENOMEM)
     }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::workqueue_struct {
+        self.0.as_ptr()
+    }
 }
 
 impl Drop for Queue {
@@ -46,7 +50,7 @@ impl<T: FileSystem> SuperBlock<T> {
         // before it is freed.
         unsafe {
             let queue = Registration::<T>::of((*self.as_raw()).s_type).queue();
-            bindings::helper_queue_work(queue.0.as_ptr(), self.mounted().work.get());
+            bindings::helper_queue_work(queue.as_raw(), self.mounted().work.get());
         }
     }
 

@@ -9,6 +9,7 @@
 //! takes the whole page out of the kernel's mapping, however little of it is listed.
 
 use crate::bindings;
+use crate::host_flush::HostFlushes;
 use crate::prelude::*;
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -37,7 +38,8 @@ pub struct DaxRegion {
     base: *mut u8,
     size: u64,
     bad_sectors: *mut bindings::badblocks,
-    synchronous: bool,
+    /// The requests to the host, unless a fence alone makes stores durable.
+    host_flushes: Option<HostFlushes>,
     /// Whether the region is made of NVDIMMs whose write queues can be drained on request.
     has_flush_hints: bool,
 }
@@ -103,6 +105,7 @@ impl DaxRegion {
         if unsafe { bindings::helper_bdev_is_mapper(bdev) } {
             return Err(EOPNOTSUPP);
         }
+        let host_flushes = HostFlushes::new()?;
         // SAFETY: `bdev` is open.
         let dax =
             unsafe { bindings::fs_dax_get_by_bdev(bdev, &mut start, ptr::null_mut(), ptr::null()) };
@@ -128,7 +131,7 @@ impl DaxRegion {
             base,
             size: 0,
             bad_sectors,
-            synchronous,
+            host_flushes: (!synchronous).then_some(host_flushes),
             has_flush_hints,
         };
 
@@ -374,17 +377,28 @@ impl DaxRegion {
         })
     }
 
+    /// Waits until all that this task flushed has left the CPU. The next [`Self::fence`] of any task
+    /// then covers it.
+    #[inline]
+    pub fn hand_over(&self) {
+        // SAFETY: a barrier has no precondition.
+        unsafe { bindings::helper_pmem_wmb() };
+    }
+
     /// Waits until all that this task flushed is durable.
     #[inline]
     pub fn fence(&self) -> Result {
-        // SAFETY: a barrier has no precondition.
-        unsafe { bindings::helper_pmem_wmb() };
-        if self.synchronous {
+        self.hand_over();
+        let Some(host_flushes) = &self.host_flushes else {
             return Ok(());
-        }
-        // Memory such as virtio-pmem's is a file of the host, which must be told to write it out.
+        };
         // SAFETY: the device is open.
-        to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) })
+        host_flushes.flush(|| to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) }))
+    }
+
+    /// Whether the region is a file of the host, which each fence must ask to write it out.
+    pub fn needs_host_flushes(&self) -> bool {
+        self.host_flushes.is_some()
     }
 
     /// Whether [`Self::drain`] has anything to do.
@@ -395,11 +409,14 @@ impl DaxRegion {
 
     /// Writes to the NVDIMMs' flush hint addresses, if there are any, so that fenced stores leave
     /// the queues of the memory controller. Without flush hints, the platform is trusted to drain
-    /// the queues when the power fails.
+    /// the queues when the power fails. This fails if a flush by the host has ever failed.
     #[inline]
     pub(crate) fn drain(&self) -> Result {
         if !self.has_flush_hints {
-            return Ok(());
+            return self
+                .host_flushes
+                .as_ref()
+                .map_or(Ok(()), HostFlushes::check);
         }
         // SAFETY: the device is open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.bdev()) })

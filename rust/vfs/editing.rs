@@ -111,6 +111,12 @@ impl<T: FileSystem> Permit<T> {
         result
     }
 
+    /// Makes the change durable if the file, its inode or the mount asks for that.
+    pub fn end_change(&self) -> Result {
+        // SAFETY: the file is valid, and is one of that inode.
+        unsafe { self.inode().end_change_through(self.file.as_ptr()) }
+    }
+
     /// Makes the checks of a truncation that need the inode's lock, for a file that has `old_size`
     /// by then.
     fn check_resize(&self, old_size: u64) -> Result {

@@ -3,7 +3,7 @@
 //! File handles, for NFS and `open_by_handle_at`. A handle is an inode's number and generation.
 
 use crate::prelude::*;
-use crate::{bindings, FileSystem, Inode, SuperBlock};
+use crate::{bindings, status, FileSystem, Inode, SuperBlock, SyncScope};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::sync::aref::ARef;
@@ -30,10 +30,22 @@ impl<T: FileSystem> Export<T> {
             fh_to_dentry: Some(Self::decode::<0>),
             fh_to_parent: Some(Self::decode::<1>),
             get_parent: Some(Self::parent),
+            commit_metadata: Some(Self::commit),
             // SAFETY: all fields of `export_operations` are numbers or optional functions, for
             // which zero is valid.
             ..unsafe { core::mem::zeroed() }
         };
+
+    /// Makes a change of `inode` durable before nfsd acknowledges it.
+    ///
+    /// # Safety
+    ///
+    /// Only nfsd may call this, through [`Self::OPERATIONS`].
+    unsafe extern "C" fn commit(inode: *mut bindings::inode) -> c_int {
+        // SAFETY: the inode is of `T`, and the caller holds a reference to it.
+        let inode = unsafe { Inode::<T>::from_raw(inode) };
+        status(inode.super_block().make_durable(SyncScope::Changes))
+    }
 
     /// # Safety
     ///

@@ -9,7 +9,7 @@
 use crate::copies::LockedCopy;
 use crate::ownership::FolioLock;
 use crate::prelude::*;
-use crate::{bindings, status, FileSystem, Inode, SuperBlock};
+use crate::{bindings, status, FileSystem, Inode, SuperBlock, SyncScope};
 use bindings::{
     vm_fault_reason_VM_FAULT_FALLBACK as FALLBACK, vm_fault_reason_VM_FAULT_NOPAGE as NOPAGE,
 };
@@ -142,6 +142,9 @@ impl<T: FileSystem> Faults<T> {
             {
                 return Self::serve(inode, fault, order, false);
             }
+            if bindings::helper_vma_is_synchronous(area) {
+                inode.shared().has_synchronous_mapping.store(true, Relaxed);
+            }
             bindings::helper_sb_start_pagefault(inode.super_block().as_raw());
             // As on ext4, a time that cannot be stored does not stop the store.
             bindings::file_update_time((*area).vm_file);
@@ -251,6 +254,10 @@ impl<T: FileSystem> Faults<T> {
                 }
                 Backing::Hole(_) => (map.type_, map.addr) = (bindings::IOMAP_HOLE as u16, u64::MAX),
                 Backing::Memory { address, .. } => {
+                    // With `MAP_SYNC`, a program's own flushes make its stores durable.
+                    if writes && inode.shared().has_synchronous_mapping.load(Relaxed) {
+                        T::sync(inode.super_block(), SyncScope::Changes)?;
+                    }
                     (map.type_, map.addr) = (
                         bindings::IOMAP_MAPPED as u16,
                         region.device_offset(address, len)?,

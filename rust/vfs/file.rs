@@ -6,7 +6,7 @@ use crate::fault::Faults;
 use crate::layout::END;
 use crate::prelude::*;
 use crate::user::transfer;
-use crate::{bindings, status, FileSystem, Inode, Patience, UserSink, UserSource};
+use crate::{bindings, status, FileSystem, Inode, Patience, SyncScope, UserSink, UserSource};
 use core::marker::PhantomData;
 use core::ops::{Range, RangeInclusive};
 use kernel::error::{from_result, to_result};
@@ -32,7 +32,7 @@ pub trait FileOperations: Sized + 'static {
     /// shared.
     fn read(file: &Inode<Self>, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize>;
 
-    /// Stores up to `len` bytes of `source` at `offset`, durably, and returns how many. The inode
+    /// Stores up to `len` bytes of `source` at `offset`, and returns how many. The inode
     /// is locked. The filesystem must update the inode's size and times, and call
     /// [`Inode::written`].
     fn write(file: &Inode<Self>, offset: u64, len: usize, source: &mut UserSource)
@@ -48,7 +48,7 @@ pub trait FileOperations: Sized + 'static {
         patience: Patience,
     ) -> Result;
 
-    /// Applies `mode` to `range`, durably. The inode is locked. The filesystem must update the
+    /// Applies `mode` to `range`. The inode is locked. The filesystem must update the
     /// inode's size and times, even after an error.
     fn fallocate(file: &Inode<Self>, mode: Fallocate, range: Range<u64>) -> Result;
 
@@ -123,8 +123,8 @@ pub(crate) unsafe extern "C" fn ioctl<T: FileSystem>(
     )) as c_long
 }
 
-/// Handles `fsync`. Only stores through a mapping can still need a flush. The flush hints are
-/// written in every case, because they cover the other changes too.
+/// Handles `fsync`: flushes the stores through the file's mappings, and commits every change that
+/// has been deferred.
 ///
 /// # Safety
 ///
@@ -141,10 +141,13 @@ pub(crate) unsafe extern "C" fn sync<T: FileSystem>(
         T::check(inode.super_block())?;
         to_result(bindings::file_write_and_wait_range(file, first, last))?;
         // Another task can have cleaned the pages, and still be waiting for the device.
-        if inode.was_mapped() {
+        if inode.is_under_writeback() {
             inode.super_block().region().fence()?;
         }
-        inode.super_block().region().drain().map(|()| 0)
+        inode
+            .super_block()
+            .make_durable(SyncScope::Changes)
+            .map(|()| 0)
     })
 }
 
@@ -208,7 +211,7 @@ impl<T: FileSystem> Table<T> {
         from_result(|| unsafe {
             let file = (*iocb).ki_filp;
             let inode = Inode::<T>::from_raw((*file).f_inode);
-            let _lock = inode
+            let lock = inode
                 .lock()
                 .take::<true>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
             if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
@@ -235,9 +238,13 @@ impl<T: FileSystem> Table<T> {
             };
             let written = written.map_err(|error| source.refusal(error))?;
             (*iocb).ki_pos += written as i64;
-            let region = inode.super_block().region();
-            if region.has_flush_hints() && bindings::helper_iocb_is_dsync(iocb) {
-                region.drain()?;
+            // Other writers can go on, and share the commit.
+            drop(lock);
+            let sb = inode.super_block();
+            let is_durable =
+                sb.data().commit_interval().is_none() && !sb.region().has_flush_hints();
+            if !is_durable && bindings::helper_iocb_is_dsync(iocb) {
+                sb.make_durable(SyncScope::Changes)?;
             }
             Ok(written as isize)
         })
@@ -350,7 +357,8 @@ impl<T: FileSystem> Table<T> {
                 }
             })
         };
-        status(checked()) as c_long
+        // SAFETY: the file is valid, and is one of `inode`.
+        status(checked().and_then(|()| unsafe { inode.end_change_through(file) })) as c_long
     }
 
     /// # Safety

@@ -82,6 +82,8 @@ void helper_init_rwsem(struct rw_semaphore *sem) { init_rwsem(sem); }
 void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_write_nested(sem, subclass); }
 void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }
 struct workqueue_struct *helper_alloc_freezable_workqueue(const char *name) { return alloc_workqueue("%s", WQ_UNBOUND | WQ_FREEZABLE, 0, name); }
+void helper_init_delayed_work(struct delayed_work *work, work_func_t func) { INIT_DELAYED_WORK(work, func); }
+void helper_queue_in(struct workqueue_struct *queue, struct delayed_work *work, unsigned int seconds) { mod_delayed_work(queue, work, secs_to_jiffies(seconds)); }
 void helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { queue_work(queue, work); }
 void helper_mutex_init(struct mutex *mutex) { mutex_init(mutex); }
 void helper_mutex_lock(struct mutex *mutex) { mutex_lock(mutex); }
@@ -225,6 +227,9 @@ int helper_security_inode_create(struct inode *dir, struct dentry *dentry, umode
 int helper_security_file_post_open(struct file *file, int mask) { return security_file_post_open(file, mask); }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
+bool helper_inode_needs_sync(struct inode *inode) { return inode_needs_sync(inode); }
+bool helper_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
+bool helper_vma_is_synchronous(const struct vm_area_struct *vma) { return vma->vm_flags & VM_SYNC; }
 bool helper_iocb_is_dsync(const struct kiocb *iocb) { return iocb_is_dsync(iocb); }
 void helper_file_accessed(struct file *file) { file_accessed(file); }
 bool helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }

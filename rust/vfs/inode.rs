@@ -66,6 +66,8 @@ pub(crate) struct Shared {
     pub(crate) writebacks: AtomicU32,
     /// Whether a fault has ever been served by the DAX code.
     pub(crate) had_dax_pages: AtomicBool,
+    /// Whether a mapping with `MAP_SYNC` has had a write fault.
+    pub(crate) has_synchronous_mapping: AtomicBool,
     /// The whole seconds of the time of birth, which is set only while the inode is new.
     pub(crate) born_seconds: AtomicI64,
     /// The nanoseconds of the time of birth.

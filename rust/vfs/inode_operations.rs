@@ -14,8 +14,9 @@ use kernel::error::{from_result, to_result};
 use kernel::sync::aref::ARef;
 
 /// What a filesystem does for an inode. The VFS has checked the permissions, and holds the locks
-/// that `Documentation/filesystems/locking.rst` lists. When a method returns, its change must be
-/// durable, and the inodes in memory must be up to date.
+/// that `Documentation/filesystems/locking.rst` lists. When a method returns, the inodes in memory
+/// must be up to date, and its change must be durable unless there is a
+/// [`FileSystem::commit_interval`].
 pub trait InodeOperations: Sized + 'static {
     /// Returns the file that `name` stands for in `directory`, if there is one. `creating` is a
     /// hint that the name will be created next if it is not found.
@@ -82,6 +83,10 @@ pub trait InodeOperations: Sized + 'static {
     /// Stores all of `changes`, or none. The filesystem updates only the size of the inode in
     /// memory, and the caller updates the other attributes.
     fn change(inode: &Inode<Self>, changes: &Changes<'_>) -> Result;
+
+    /// Stores the access `time`, which the inode in memory has already. It need not be durable
+    /// before the filesystem is synchronized as a whole.
+    fn accessed(inode: &Inode<Self>, time: Time) -> Result;
 }
 
 /// The attributes that an inode in memory does not keep.
@@ -372,22 +377,25 @@ impl<T: FileSystem> Tables<T> {
                 return Err(EAGAIN);
             }
             // SAFETY: the inode is valid.
-            let changes = unsafe {
-                match bindings::inode_update_time(raw, kind, flags) {
-                    unchanged_or_error @ ..=0 => return Ok(unchanged_or_error),
-                    _ if kind == bindings::fs_update_time_FS_UPD_ATIME => Changes {
-                        accessed: Some(bindings::helper_inode_get_atime(raw).into()),
-                        ..Changes::default()
-                    },
-                    _ => Changes {
-                        modified: Some(bindings::helper_inode_get_mtime(raw).into()),
-                        changed: Some(Inode::<T>::from_raw(raw).changed()),
-                        ..Changes::default()
-                    },
-                }
-            };
+            if let unchanged_or_error @ ..=0 =
+                unsafe { bindings::inode_update_time(raw, kind, flags) }
+            {
+                return Ok(unchanged_or_error);
+            }
             // SAFETY: the caller holds a reference to the inode.
-            T::change(unsafe { Inode::from_raw(raw) }, &changes).map(|()| 0)
+            let inode = unsafe { Inode::<T>::from_raw(raw) };
+            if kind == bindings::fs_update_time_FS_UPD_ATIME {
+                // SAFETY: the inode is valid.
+                let accessed = unsafe { bindings::helper_inode_get_atime(raw) };
+                return T::accessed(inode, accessed.into()).map(|()| 0);
+            }
+            let changes = Changes {
+                // SAFETY: the inode is valid.
+                modified: Some(unsafe { bindings::helper_inode_get_mtime(raw) }.into()),
+                changed: Some(inode.changed()),
+                ..Changes::default()
+            };
+            T::change(inode, &changes).map(|()| 0)
         })
     }
 

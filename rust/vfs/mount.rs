@@ -8,7 +8,7 @@ use crate::export::Export;
 use crate::machine_checks::Subscription;
 use crate::ownership::FolioLocks;
 use crate::prelude::*;
-use crate::super_block::{log_error, Mounted};
+use crate::super_block::{log, Level, Mounted};
 use crate::sysfs::Counters;
 use crate::xattr::Xattrs;
 use crate::{bindings, block, BlockDevice, DaxRegion, FileSystem, Registration, SuperBlock};
@@ -69,23 +69,9 @@ impl MountContext {
 
     /// Tells the kernel's log, and `mount` if it listens, why the mount fails.
     pub fn log_error(&self, message: Arguments<'_>) {
+        self.log_to_kernel(Level::Error, message);
         // SAFETY: the context is valid, and ours, and so is its type.
-        let (name, source, log) = unsafe {
-            (
-                (*(*self.0.get()).fs_type).name,
-                (*self.0.get()).source,
-                (*self.0.get()).log.log,
-            )
-        };
-        log_error(
-            name,
-            if source.is_null() {
-                c"mount".as_char_ptr()
-            } else {
-                source
-            },
-            message,
-        );
+        let (name, log) = unsafe { ((*(*self.0.get()).fs_type).name, (*self.0.get()).log.log) };
         if !log.is_null() {
             // SAFETY: the log is the context's, the strings are C strings, and `%pA` takes
             // `Arguments`.
@@ -99,6 +85,21 @@ impl MountContext {
                 )
             };
         }
+    }
+
+    /// Writes `message`, which is no problem, to the kernel's log alone.
+    pub fn log_notice(&self, message: Arguments<'_>) {
+        self.log_to_kernel(Level::Notice, message);
+    }
+
+    fn log_to_kernel(&self, level: Level, message: Arguments<'_>) {
+        // SAFETY: the context is valid, and ours, and so is its type.
+        let (name, source) = unsafe { ((*(*self.0.get()).fs_type).name, (*self.0.get()).source) };
+        let device = match source.is_null() {
+            true => c"mount".as_char_ptr(),
+            false => source,
+        };
+        log(level, name, device, message);
     }
 
     /// Reports a problem that does not stop the mount: to `mount` if it listens, and otherwise to
@@ -282,6 +283,7 @@ impl<T: FileSystem> Operations<T> {
             if !this.is_read_only() {
                 this.start_background();
             }
+            this.start_timer();
             Ok(0)
         })
     }
@@ -308,6 +310,7 @@ impl<T: FileSystem> Operations<T> {
             page_holders: 0.into(),
             sb,
             work: Opaque::zeroed(),
+            timer: Opaque::zeroed(),
             frozen: false.into(),
             log_limit: Opaque::zeroed(),
         };
@@ -319,6 +322,10 @@ impl<T: FileSystem> Operations<T> {
             bindings::helper_init_work(
                 (*mounted).work.get(),
                 Some(SuperBlock::<T>::run_background),
+            );
+            bindings::helper_init_delayed_work(
+                (*mounted).timer.get(),
+                Some(SuperBlock::<T>::run_timer),
             );
             bindings::helper_ratelimit_default_init((*mounted).log_limit.get());
             (*sb).s_fs_info = mounted.cast();
@@ -379,6 +386,7 @@ impl<T: FileSystem> Operations<T> {
             if !this.is_read_only() {
                 this.start_background();
             }
+            this.start_timer();
             outcome.map(|()| 0)
         })
     }
@@ -395,6 +403,7 @@ pub(crate) unsafe extern "C" fn kill<T: FileSystem>(sb: *mut bindings::super_blo
         let mounted = (*sb).s_fs_info.cast::<Mounted<T>>();
         if !mounted.is_null() {
             SuperBlock::<T>::from_raw(sb).end_background();
+            SuperBlock::<T>::from_raw(sb).end_timer();
         }
         bindings::generic_shutdown_super(sb);
         if !mounted.is_null() {

@@ -9,9 +9,12 @@ use crate::ownership::FolioLocks;
 use crate::prelude::*;
 use crate::sysfs::Counters;
 use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
-use crate::{BlockDevice, MappingOperations, MountContext, NewSuperBlock, XattrOperations};
+use crate::{
+    BlockDevice, MappingOperations, MountContext, NewSuperBlock, SyncScope, XattrOperations,
+};
 use core::fmt::Arguments;
 use core::marker::PhantomData;
+use core::num::NonZeroU32;
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 use kernel::error::{from_result, to_result};
@@ -59,6 +62,13 @@ pub trait FileSystem:
 
     /// Fails if the filesystem has been shut down.
     fn check(sb: &SuperBlock<Self>) -> Result;
+
+    /// Makes `scope` durable. Fails if the filesystem has been shut down.
+    fn sync(sb: &SuperBlock<Self>, scope: SyncScope) -> Result;
+
+    /// The seconds between calls of [`Self::sync`], or `None` if every change is durable when its
+    /// call returns. It changes only in [`Self::remount`].
+    fn commit_interval(&self) -> Option<NonZeroU32>;
 
     /// Makes every later operation fail, because the filesystem's device is going away.
     fn shut_down(sb: &SuperBlock<Self>);
@@ -113,6 +123,8 @@ pub(crate) struct Mounted<T> {
     pub(crate) page_holders: AtomicUsize,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,
+    /// The timer for [`FileSystem::commit_interval`].
+    pub(crate) timer: Opaque<bindings::delayed_work>,
     /// Whether a freeze is complete, and no thaw has begun.
     pub(crate) frozen: AtomicBool,
     pub(crate) log_limit: Opaque<bindings::ratelimit_state>,
@@ -127,9 +139,24 @@ pub(crate) struct Mounted<T> {
 #[repr(transparent)]
 pub struct SuperBlock<T>(Opaque<bindings::super_block>, PhantomData<T>);
 
-/// Writes `message` to the kernel's log as an error of the filesystem `name` on `device`.
-pub(crate) fn log_error(name: *const c_char, device: *const c_char, message: Arguments<'_>) {
-    let format = c"\x013%s (%s): %pA\n";
+/// The level of a line in the kernel's log.
+#[derive(Clone, Copy)]
+pub(crate) enum Level {
+    Error,
+    Notice,
+}
+
+/// Writes `message` to the kernel's log, as from the filesystem `name` on `device`.
+pub(crate) fn log(
+    level: Level,
+    name: *const c_char,
+    device: *const c_char,
+    message: Arguments<'_>,
+) {
+    let format = match level {
+        Level::Error => c"\x013%s (%s): %pA\n",
+        Level::Notice => c"\x015%s (%s): %pA\n",
+    };
     // SAFETY: printk checks the pointers for `%s`, and `%pA` takes a pointer to `Arguments`.
     unsafe { bindings::_printk(format.as_char_ptr(), name, device, ptr::from_ref(&message)) };
 }
@@ -206,7 +233,12 @@ impl<T: FileSystem> SuperBlock<T> {
 
     /// Writes one line to the kernel's log.
     pub fn log_always(&self, message: Arguments<'_>) {
-        log_error(T::NAME.as_char_ptr(), self.device_name(), message);
+        log(
+            Level::Error,
+            T::NAME.as_char_ptr(),
+            self.device_name(),
+            message,
+        );
     }
 
     /// Panics the kernel with `message`. This is for errors on which the administrator has asked
@@ -275,13 +307,10 @@ impl<T: FileSystem> SuperBlock<T> {
     unsafe extern "C" fn sync(sb: *mut bindings::super_block, wait: c_int) -> c_int {
         // SAFETY: the superblock is of a mounted `T`.
         let this = unsafe { Self::from_raw(sb) };
-        status(T::check(this).and_then(|()| {
-            if wait != 0 {
-                this.region().drain()
-            } else {
-                Ok(())
-            }
-        }))
+        status(match wait {
+            0 => T::check(this),
+            _ => this.make_durable(SyncScope::Everything),
+        })
     }
 
     /// # Safety
@@ -313,7 +342,8 @@ impl<T: FileSystem> SuperBlock<T> {
         0
     }
 
-    /// The VFS has stopped the writers and written back the mappings, so the device is consistent.
+    /// The VFS has stopped the writers and written back the mappings, so the device stays as this
+    /// leaves it.
     ///
     /// # Safety
     ///
@@ -321,7 +351,12 @@ impl<T: FileSystem> SuperBlock<T> {
     unsafe extern "C" fn freeze(sb: *mut bindings::super_block) -> c_int {
         // SAFETY: the superblock is of a mounted `T`.
         let this = unsafe { Self::from_raw(sb) };
-        status(this.drop_device_caches().map(|()| this.set_frozen(true)))
+        from_result(|| {
+            this.make_durable(SyncScope::Quiescence)?;
+            this.drop_device_caches()?;
+            this.set_frozen(true);
+            Ok(0)
+        })
     }
 
     /// # Safety

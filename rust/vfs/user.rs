@@ -9,6 +9,7 @@
 use crate::library::fatal_signal_pending;
 use crate::prelude::*;
 use crate::{bindings, DaxRegion, Patience};
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 
@@ -141,6 +142,25 @@ impl UserSource {
         self.without_faults(buffer.len(), |iter| unsafe {
             bindings::_copy_from_iter(buffer.as_mut_ptr().cast(), buffer.len(), iter)
         })
+    }
+
+    /// Like [`Self::copy_into`], for up to `len` bytes and the uninitialized `room`. Returns the
+    /// bytes that were copied.
+    #[inline]
+    pub fn fetch<'r, const N: usize>(
+        &mut self,
+        skip: usize,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> &'r [u8] {
+        let (to, len) = (room.as_mut_ptr().cast::<u8>(), len.min(N));
+        self.seek(skip);
+        // SAFETY: the room has at least `len` bytes, and `iter` is a valid source.
+        let copied = self.without_faults(len, |iter| unsafe {
+            bindings::_copy_from_iter(to.cast(), len, iter)
+        });
+        // SAFETY: the copy has initialized so many bytes of the room.
+        unsafe { core::slice::from_raw_parts(to, copied.min(len)) }
     }
 
     /// Calls `take` with a copy of all remaining bytes. The source is consumed only if `take`

@@ -91,9 +91,14 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::helper_mapping_set_error(self.mapping(), error.to_errno()) }
     }
 
+    /// Whether a writeback of this file is under way.
+    pub(crate) fn is_under_writeback(&self) -> bool {
+        self.shared().writebacks.load(SeqCst) > 0
+    }
+
     /// Waits for the writebacks of this file that are under way, if there are any.
     pub(crate) fn wait_for_writeback(&self) {
-        if self.shared().writebacks.load(SeqCst) > 0 {
+        if self.is_under_writeback() {
             wait_for_writebacks();
         }
     }
@@ -168,8 +173,16 @@ impl<T: FileSystem> AddressSpace<T> {
         if control.sync_mode != bindings::writeback_sync_modes_WB_SYNC_ALL {
             return 0;
         }
-        let flushed = inode.as_writeback(|| inode.flush_pages(control));
-        let fenced = inode.super_block().region().fence();
-        status(flushed.and(fenced.inspect_err(|&error| inode.keep_error(error))))
+        // SAFETY: the mapping is valid.
+        let is_dirty = unsafe { bindings::helper_mapping_is_dirty(mapping) };
+        // Another writeback can have cleaned the pages, and still be waiting for its fence.
+        if !is_dirty && !inode.is_under_writeback() {
+            return 0;
+        }
+        status(inode.as_writeback(|| {
+            let flushed = inode.flush_pages(control);
+            let fenced = inode.super_block().region().fence();
+            flushed.and(fenced.inspect_err(|&error| inode.keep_error(error)))
+        }))
     }
 }

@@ -7,7 +7,7 @@
 
 use anyhow::anyhow;
 use clap::{Parser, ValueEnum};
-use grainfs_tests::crash::{Case, CrashCounters};
+use grainfs_tests::crash::{Case, CrashCounters, Setting};
 use grainfs_tests::vm::top;
 use grainfs_tools::host::crc32c;
 use std::fs;
@@ -38,6 +38,24 @@ impl Behind {
     }
 }
 
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Mode {
+    /// Durable on return, on memory that writes cache lines back
+    Default,
+    /// Durable on return, on a host's file that writes pages back
+    Pages,
+    /// With commit=, on memory that writes cache lines back
+    Commit,
+    /// With commit=, on a host's file
+    CommitPages,
+}
+
+impl Mode {
+    fn setting(self) -> Setting {
+        Setting::ALL[self as usize]
+    }
+}
+
 #[derive(Parser)]
 struct Options {
     /// Run only the first N shards
@@ -46,10 +64,13 @@ struct Options {
     /// Run only the workloads with this behind the persistent memory
     #[arg(long, value_name = "DEVICE")]
     only: Option<Behind>,
+    /// Run only in this mode
+    #[arg(long, value_name = "MODE")]
+    mode: Option<Mode>,
     /// The number of threads [default: one for each CPU]
     #[arg(long, value_name = "N")]
     jobs: Option<std::num::NonZeroUsize>,
-    /// Run only this workload, such as small,append-1,unlink
+    /// Run only this workload, such as small,append-1,unlink or small+commit,unlink
     #[arg(long, value_name = "CASE")]
     replay: Option<String>,
 }
@@ -58,19 +79,27 @@ fn run(case: &Case) -> anyhow::Result<CrashCounters> {
     case.run().map_err(|failure| anyhow!("{failure:?}"))
 }
 
-fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<CrashCounters> {
-    let record = folder.join(format!("{behind:?}-{number}.json"));
+fn shard(
+    number: usize,
+    (behind, mode): (Behind, Mode),
+    folder: &Path,
+) -> anyhow::Result<CrashCounters> {
+    let record = folder.join(format!("{behind:?}-{mode:?}-{number}.json"));
     if let Some(counters) = fs::read(&record)
         .ok()
         .and_then(|text| serde_json::from_slice(&text).ok())
     {
         return Ok(counters);
     }
-    let (start, cases) = (Instant::now(), behind.cases().skip(number).step_by(SHARDS));
-    let counters: CrashCounters = cases.map(|case| run(&case)).sum::<anyhow::Result<_>>()?;
+    let start = Instant::now();
+    // Each mode starts with other shards, so that a short run of all modes tries more workloads.
+    let first = (number + mode as usize * SHARDS / 4) % SHARDS;
+    let cases = behind.cases().enumerate().skip(first).step_by(SHARDS);
+    let outcomes = cases.map(|(index, case)| run(&case.under(mode.setting(), index)));
+    let counters: CrashCounters = outcomes.sum::<anyhow::Result<_>>()?;
     fs::write(record, serde_json::to_string(&counters)?)?;
     eprintln!(
-        "{behind:?}: shard {} of {SHARDS}: {} states in {} s",
+        "{behind:?}, {mode:?}: shard {} of {SHARDS}: {} states in {} s",
         number + 1,
         counters.states,
         start.elapsed().as_secs()
@@ -78,7 +107,7 @@ fn shard(number: usize, behind: Behind, folder: &Path) -> anyhow::Result<CrashCo
     Ok(counters)
 }
 
-fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<CrashCounters> {
+fn shards(count: usize, kind: (Behind, Mode), jobs: usize) -> anyhow::Result<CrashCounters> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
     let (folder, next) = (
@@ -90,7 +119,7 @@ fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<CrashCoun
         let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
             .take_while(|&number| number < count);
         let outcome: anyhow::Result<CrashCounters> =
-            numbers.map(|number| shard(number, behind, &folder)).sum();
+            numbers.map(|number| shard(number, kind, &folder)).sum();
         outcome.inspect_err(|_| next.store(count, Relaxed))
     };
     std::thread::scope(|scope| {
@@ -102,26 +131,39 @@ fn shards(count: usize, behind: Behind, jobs: usize) -> anyhow::Result<CrashCoun
     })
 }
 
+/// The value that an option has, or else all that it can have.
+fn chosen<T: ValueEnum>(option: &Option<T>) -> &[T] {
+    option
+        .as_ref()
+        .map_or(T::value_variants(), std::slice::from_ref)
+}
+
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     let jobs = options
         .jobs
         .map_or_else(std::thread::available_parallelism, Ok)?;
+    let in_mode = |&mode: &Mode| {
+        let run = |&behind: &Behind| shards(options.shards.min(SHARDS), (behind, mode), jobs.get());
+        let counters: CrashCounters = chosen(&options.only)
+            .iter()
+            .map(run)
+            .sum::<anyhow::Result<_>>()?;
+        println!("{mode:?}: {} crash states", counters.states);
+        Ok(counters)
+    };
     let CrashCounters {
         workloads: [one, two, three],
         refused,
         states,
         states_of_moves,
         states_of_flash,
-    } = match options.replay {
+    } = match &options.replay {
         Some(case) => run(&case.parse()?)?,
-        None => (options
-            .only
-            .as_ref()
-            .map_or(Behind::value_variants(), std::slice::from_ref)
-            .iter())
-        .map(|&behind| shards(options.shards.min(SHARDS), behind, jobs.get()))
-        .sum::<anyhow::Result<_>>()?,
+        None => chosen(&options.mode)
+            .iter()
+            .map(in_mode)
+            .sum::<anyhow::Result<_>>()?,
     };
     println!("Workloads of one, two and three steps: {one}, {two} and {three}; the last step was refused in {refused}");
     println!("Crash states: {states}, of which {states_of_moves} in moves between the devices, and {states_of_flash} in steps that write to a faulty chip; none wrong");

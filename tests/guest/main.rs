@@ -6,6 +6,7 @@ mod attributes;
 mod batches;
 mod block_counts;
 mod buffers;
+mod commit_interval;
 mod copies;
 mod data_device;
 mod directories;

@@ -174,7 +174,7 @@ fn a_crafted_image_is_clean_after_one_repair() {
 fn an_error_names_the_damaged_structure() {
     let engine = Engine::new(4 * MIB);
     let file = engine.create("file", &REGULAR).unwrap();
-    let image = flipped(&engine.medium.bytes(), slot_of(&engine, file) + 20, 1);
+    let image = flipped(&engine.image(), slot_of(&engine, file) + 20, 1);
     assert_eq!(
         problems(&image),
         [format!("inode {file} is corrupt: bad checksum")]

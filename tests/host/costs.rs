@@ -15,18 +15,29 @@ use std::collections::BTreeSet;
 
 const CALLS: usize = 2000;
 
+/// The most fences of each of [`Caller::CALLS`], and the most bytes that it stores on average. A
+/// creation is followed by its write, and an unlink by the deletion.
+const LIMITS: [(u64, u64); 9] = [
+    (2, 1947),
+    (0, 0),
+    (1, 531),
+    (2, 711),
+    (1, 1102),
+    (1, 234),
+    (1, 4501),
+    (1, 4096),
+    (0, 0),
+];
+
 #[test]
-fn a_common_call_is_one_transaction_and_allocates_no_memory() {
+fn a_common_call_takes_one_fence_for_each_transaction_and_allocates_no_memory() {
     let engine = Engine::new(64 * MIB);
     let mut caller = Caller::new(&engine.fs, "d", CALLS).unwrap();
     engine.finish_orphans().unwrap();
-    for (name, call) in Caller::<Steered>::CALLS {
-        // A creation is followed by its write, and an unlink by the deletion.
-        let transactions = match name {
-            "create 750 B" | "unlink" => 2,
-            _ => u64::from(!name.contains("read")),
-        };
-        let mut bytes = 0;
+    for ((name, call), (most_fences, most_bytes)) in
+        Caller::<Steered>::CALLS.into_iter().zip(LIMITS)
+    {
+        let (mut fences, mut bytes) = (0, 0);
         for index in 0..CALLS {
             engine.medium.take_traffic();
             assert_eq!(
@@ -35,17 +46,15 @@ fn a_common_call_is_one_transaction_and_allocates_no_memory() {
                 "{name}"
             );
             let traffic = engine.medium.take_traffic();
-            assert!(
-                traffic.fences <= 3 * transactions,
-                "{name}: {} fences",
-                traffic.fences
-            );
-            bytes += traffic.bytes_stored;
+            (fences, bytes) = (fences + traffic.fences, bytes + traffic.bytes_stored);
         }
+        println!("{name}: {fences} fences and {bytes} bytes");
+        // A call that splits a node of a directory writes too much for a checksum.
         assert!(
-            name != "create 750 B" || bytes <= 2560 * CALLS as u64,
-            "{bytes} bytes"
+            fences <= most_fences * (CALLS + CALLS / 100) as u64,
+            "{name}"
         );
+        assert!(bytes / CALLS as u64 <= most_bytes, "{name}");
     }
     engine.assert_clean();
 }
@@ -206,6 +215,8 @@ fn files_that_only_look_large_take_few_empty_groups() {
 
 #[test]
 fn no_line_takes_a_write_for_every_hundred_operations() {
-    let counts = wear::measure(384 * MIB, 20_000, 300_000).unwrap().counts;
-    assert!(counts.last() <= Some(&3000), "{:?}", counts.last());
+    for files in [10_000, 20_000] {
+        let counts = wear::measure(384 * MIB, files, 300_000).unwrap().counts;
+        assert!(counts.last() <= Some(&3000), "{files}: {:?}", counts.last());
+    }
 }

@@ -109,7 +109,7 @@ fn guarded() -> (Bench, impl Fn(&Bench)) {
 
 /// A copy of `engine` with `to` wherever `from` stands on the medium.
 fn rewritten(engine: &Engine, from: &[u8], to: &[u8]) -> Engine {
-    let mut image = engine.medium.bytes();
+    let mut image = engine.image();
     let (checksums, bytes) = (Checksums::find(&image), image.to_vec());
     for (at, _) in bytes
         .windows(from.len())

@@ -167,25 +167,22 @@ fn a_file_that_stops_growing_gives_up_its_room() {
 }
 
 #[test]
-fn an_ordinary_call_is_one_transaction_of_three_fences() {
+fn an_ordinary_call_is_one_transaction_with_a_second_fence_only_for_large_contents() {
     let (engine, file) = with_file();
     engine.medium.take_traffic();
-    for (offset, len) in [
-        (0, 750),
-        (750, 100),
-        (850, 4096),
-        (4946, 4096),
-        (9042, 100_000),
+    for (offset, len, fences) in [
+        (0, 750, 1),
+        (750, 100, 1),
+        (850, 4096, 1),
+        (4946, 4096, 1),
+        (9042, 100_000, 2),
     ] {
         engine.write(file, offset, &pattern(1, len)).unwrap();
-        assert_eq!(
-            engine.medium.take_traffic().fences,
-            3,
-            "{len} bytes at {offset}"
-        );
+        let traffic = engine.medium.take_traffic();
+        assert_eq!(traffic.fences, fences, "{len} bytes at {offset}");
     }
     engine.create("other", &REGULAR).unwrap();
-    assert_eq!(engine.medium.take_traffic().fences, 3);
+    assert_eq!(engine.medium.take_traffic().fences, 1);
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn a_group_is_made_whole_or_not_at_all_under_each_policy_also_if_the_power_fails
             let ((fences, end), after) = (engine.medium.take_moments(), engine.snapshot());
             assert_eq!(
                 (fences.len(), after.0.len() - before.0.len()),
-                (3, MAX_GROUP)
+                (2, MAX_GROUP)
             );
             assert!(Engine::mount(Simulated::holding(end.durable().clone())).snapshot() == after);
             for moment in fences {

@@ -108,7 +108,7 @@ fn no_byte_below_a_damaged_leaf_reads_as_a_zero_and_none_is_passed_over_as_a_hol
                 .write(file, index * CHUNK, &pattern(index, 4096 + 300))
                 .unwrap();
         }
-        let (image, expected) = (engine.medium.bytes(), engine.state(file).unwrap().contents);
+        let (image, expected) = (engine.image(), engine.state(file).unwrap().contents);
         let mut leaves = engine.pieces(Some(file));
         leaves.retain(|it| it.purpose() == Some(Purpose::FileMap));
         leaves.retain(|it| image.get(it.address + 9, 1) == [0x10]);
@@ -295,7 +295,7 @@ fn what_an_old_copy_of_the_disk_never_got_is_missing() {
     let old_disk = engine.medium.bytes().get(4 * MIB, 8 * MIB as usize);
     let late = file_with(&engine, "late", "", &pattern(2, SIZE));
     engine.drain().unwrap();
-    let mut image = engine.medium.bytes();
+    let mut image = engine.image();
     image.write(4 * MIB, &old_disk);
     let (medium, silent) = (Simulated::holding(image), &|_, _, _| {});
     let plan = |missing: &Missing| {

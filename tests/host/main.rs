@@ -17,6 +17,7 @@ mod golden;
 mod groups;
 mod growth;
 mod installation;
+mod journal;
 mod loans;
 mod lost_contents;
 mod mappings;

@@ -34,9 +34,9 @@ fn with_superblock(change: impl FnOnce(&mut Superblock)) -> Simulated {
 fn mounting_reads_as_much_full_as_empty() {
     let mut engine = Engine::new(32 * MIB);
     let reads = |engine: &Engine| {
-        engine.medium.take_traffic();
-        Filesystem::<Steered>::open(engine.medium.clone(), true).unwrap();
-        engine.medium.take_traffic().reads
+        let medium = Simulated::holding(engine.image());
+        Filesystem::<Steered>::open(medium.clone(), true).unwrap();
+        medium.take_traffic().reads
     };
     let empty = reads(&engine);
     assert!(fill(&mut engine, normal_sizes(100)).len() > 100_000);

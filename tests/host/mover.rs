@@ -371,11 +371,11 @@ fn a_missing_wrong_smaller_or_stale_data_device_is_refused() {
     let old = engine.medium.bytes();
     add(&engine, "file", 5000);
     engine.drain().unwrap();
-    // A crash has left a transaction to roll back.
+    // A crash has left a record to replay.
     let new = grainfs_tests::images::specimen::cut(
         engine.medium.bytes(),
         &[Operation::Unlink("file".to_owned())],
-        2,
+        1,
     );
     let changed = |address, bytes: &[u8]| {
         let medium = Simulated::holding(new.clone());

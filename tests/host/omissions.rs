@@ -3,6 +3,7 @@
 //! The crash explorer can fail: it misses no flush or fence that is left out of the engine.
 
 use crate::growth::{cut_growth, with_file};
+use crate::journal::cut_conversion;
 use crate::power_cuts::cut_mkfs;
 use grainfs_tests::crash::Case;
 use grainfs_tests::engine::MIB;
@@ -32,6 +33,7 @@ fn passes() -> bool {
         .iter()
         .all(|case| case.parse::<Case>().unwrap().try_run(Some(4)).is_ok())
         && catch_unwind(cut_mkfs).is_ok()
+        && catch_unwind(|| cut_conversion("v1-crashed")).is_ok()
         && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()
 }
 
@@ -41,7 +43,7 @@ fn sites_in_source() -> BTreeSet<(String, u32)> {
     // A call can be split over lines, and its site is the line of the method's name.
     let search = r#"find rust/engine/src -name '*.rs' ! -name writer.rs ! -name disk.rs ! -path '*/platform/*' |
         xargs perl -0777 -ne 'print "$ARGV:", 1 + substr($_, 0, pos) =~ tr/\n//, "\n" while
-            /(writer|medium)(\(\))?\s*\.(flush|store_and_flush|fence|write|write_from)\(|(disk|self)\s*\.flush\(\)/g'"#;
+            /(writer|medium)(\(\))?\s*\.(flush|store_and_flush|apply_patch|fence|hand_over|write|write_from)\(|(disk|self)\s*\.flush\(\)/g'"#;
     let site = |line: &str| {
         let mut fields = line.split(':');
         (
@@ -82,7 +84,7 @@ fn a_failure_gives_a_short_case_that_replays_it() {
     let sites = sites_of(|| _ = case.run());
     let site = *sites
         .iter()
-        .find(|(file, _)| file.contains("file/write/"))
+        .find(|(file, _)| file.contains("journal/direct.rs"))
         .unwrap();
     let failure = without(site, || case.run()).unwrap_err();
     assert!(format!("{failure:?}").ends_with("make test-crash ARGS='--replay small,append-140'"));

@@ -102,7 +102,7 @@ impl Patient {
         let shared = pieces.iter().filter(|it| is_shared(it) && !is_mirrored(it));
         let shared = shared.map(|it| it.address / BLOCK).collect();
         Self {
-            image: engine.medium.bytes(),
+            image: engine.image(),
             snapshot,
             files,
             targets,
@@ -409,7 +409,7 @@ fn a_power_cut_in_the_healing_leaves_what_can_be_healed() {
     engine.medium.record();
     assert_eq!(engine.scrub(file).healed, 1);
     let (fences, mut rng) = (engine.medium.take_moments().0, Rng::with_seed(1));
-    assert_eq!(fences.len(), 9);
+    assert_eq!(fences.len(), 3);
     for moment in fences {
         moment.for_each_image(
             grainfs_tests::simulated::Effort::Sampled(4),

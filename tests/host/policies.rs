@@ -136,7 +136,7 @@ fn a_thousand_faults_in_protected_contents_are_all_detected() {
         let piece = rng.choice(data.collect::<Vec<_>>()).unwrap();
         // The first byte of each sub-block is in use.
         let at = piece.address + rng.u64(..u64::from(piece.bytes) / 128) * 128;
-        let mut image = engine.medium.bytes();
+        let mut image = engine.image();
         match fault % 4 {
             0 => image.write(at, &[image.get(at, 1)[0] ^ 1 << rng.u8(..8)]),
             1 => image.write(at, &[0xff; 128]),
@@ -208,6 +208,7 @@ fn a_chunk_whose_descriptor_is_lost_in_a_repair_gives_an_error_and_not_its_store
         .pieces(Some(file))
         .into_iter()
         .filter(|it| it.purpose() == Some(Purpose::FileMap));
+    engine.fs.checkpoint().unwrap();
     engine
         .medium
         .store(nodes.next_back().unwrap().address, &[0; 16])

@@ -3,10 +3,10 @@
 //! A power cut at every fence of every operation, and after each has returned.
 
 use grainfs_engine::format::Label;
-use grainfs_engine::{Counter, Error, Fallocate, Filesystem, FormatOptions, Structure};
+use grainfs_engine::{Counter, Durability, Error, Fallocate, Filesystem, FormatOptions, Structure};
 use grainfs_tests::crash::starts::{start, STARTS};
 use grainfs_tests::crash::steps::{fallocate, named, write, STEPS};
-use grainfs_tests::crash::{Case, CrashCounters, Judge, Rig, Saved};
+use grainfs_tests::crash::{Case, CrashCounters, Judge, Rig, Saved, Setting};
 use grainfs_tests::engine::{Engine, MIB, NOW};
 use grainfs_tests::model::generate::{Generator, Profile};
 use grainfs_tests::model::operation::{Kind, Operation, Subject};
@@ -14,10 +14,21 @@ use grainfs_tests::model::Model;
 use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::{Effort, Simulated};
 
-fn rig(seed: u64, device: u64) -> Rig {
-    let mut rig = Saved::new(device).mount(seed, Effort::Sampled(2));
+fn rig(setting: Setting, seed: u64, device: u64) -> Rig {
+    let mut rig = Saved::new(device).mount_in(setting, seed, Effort::Sampled(2));
     rig.judge.second_cut_odds = 40;
     rig
+}
+
+/// Runs `cases`, which take the settings in turns.
+fn run_in_turns(cases: impl Iterator<Item = Case>) -> CrashCounters {
+    let settings = Setting::ALL.into_iter().cycle();
+    let run = |(number, (case, setting)): (usize, (Case, _))| case.under(setting, number).run();
+    cases
+        .zip(settings)
+        .enumerate()
+        .map(|it| run(it).unwrap())
+        .sum()
 }
 
 #[test]
@@ -36,11 +47,7 @@ fn every_workload_of_one_step_passes_from_every_start() {
 
 #[test]
 fn a_slice_of_the_longer_workloads_passes() {
-    let counters: CrashCounters = Case::all()
-        .filter(|case| case.steps() > 1)
-        .step_by(499)
-        .map(|case| case.run().unwrap())
-        .sum();
+    let counters = run_in_turns(Case::all().filter(|case| case.steps() > 1).step_by(251));
     assert!(
         counters.workloads[1] > 50 && counters.workloads[2] > 150 && counters.states > 10_000,
         "{counters:?}"
@@ -51,7 +58,7 @@ fn a_slice_of_the_longer_workloads_passes() {
 fn each_step_and_a_slice_of_the_longer_workloads_pass_with_a_disk() {
     let cases = Case::with_disk().enumerate();
     let slice = cases.filter(|(index, case)| case.steps() == 1 || index % 211 == 0);
-    let counters: CrashCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    let counters = run_in_turns(slice.map(|(_, case)| case));
     assert!(
         counters.workloads[2] > 50 && counters.states_of_moves > 5000,
         "{counters:?}"
@@ -63,7 +70,7 @@ fn a_slice_of_the_workloads_passes_with_a_faulty_chip() {
     let slice = Case::with_chip()
         .enumerate()
         .filter(|(index, case)| index % [7, 97, 1009][case.steps() - 1] == 0);
-    let counters: CrashCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    let counters = run_in_turns(slice.map(|(_, case)| case));
     assert!(
         counters.workloads[2] > 20 && counters.states_of_flash > 5000,
         "{counters:?}"
@@ -75,7 +82,7 @@ fn a_slice_of_the_workloads_passes_with_policies_and_transactions() {
     let slice = Case::with_policies()
         .enumerate()
         .filter(|(index, case)| index % [7, 397][case.steps() - 1] == 0);
-    let counters: CrashCounters = slice.map(|(_, case)| case.run().unwrap()).sum();
+    let counters = run_in_turns(slice.map(|(_, case)| case));
     assert!(
         counters.workloads[1] > 50 && counters.states > 10_000,
         "{counters:?}"
@@ -152,12 +159,19 @@ fn a_cut_in_mkfs_leaves_the_old_filesystem_the_new_one_or_none() {
 }
 
 /// Runs `aged` operations, and then explores `explored` more.
-fn random(seed: u64, profile: Profile, aged: usize, explored: u64) {
-    println!("seed {seed}, {profile:?}");
-    let (mut rig, mut generator) = (rig(seed, 4 * MIB), Generator::new(seed, profile));
+fn random(setting: Setting, seed: u64, profile: Profile, aged: usize, explored: u64) {
+    println!("seed {seed}{setting}, {profile:?}");
+    let (mut rig, mut generator) = (rig(setting, seed, 4 * MIB), Generator::new(seed, profile));
     (0..aged).for_each(|_| _ = rig.prepare(&generator.next(&rig.model)));
+    rig.engine.fs.checkpoint().unwrap();
     rig.engine.medium.record();
-    (0..explored).for_each(|_| _ = rig.explore(&generator.next(&rig.model)));
+    for round in 0..explored {
+        // Several calls gather before a sync.
+        if setting.durability == Durability::Deferred {
+            (0..round % 4).for_each(|_| _ = rig.prepare(&generator.next(&rig.model)));
+        }
+        _ = rig.explore(&generator.next(&rig.model));
+    }
     assert!(
         rig.judge.states > 3 * explored,
         "only {} images were tried",
@@ -167,12 +181,15 @@ fn random(seed: u64, profile: Profile, aged: usize, explored: u64) {
 
 #[test]
 fn cuts_on_a_new_filesystem_leave_an_allowed_state() {
-    (0..3).for_each(|seed| random(seed, Profile::SMALL, 0, 250));
+    for (setting, seed) in Setting::ALL.into_iter().zip(0..) {
+        random(setting, seed, Profile::SMALL, 0, 250);
+    }
 }
 
 #[test]
 fn cuts_in_large_directories_leave_an_allowed_state() {
     random(
+        Setting::default(),
         1,
         Profile {
             paths: 300,
@@ -186,6 +203,7 @@ fn cuts_in_large_directories_leave_an_allowed_state() {
 #[test]
 fn cuts_among_large_files_leave_an_allowed_state() {
     random(
+        Setting::default(),
         2,
         Profile {
             paths: 60,
@@ -233,7 +251,7 @@ fn a_change_of_many_transactions_is_all_or_nothing() {
         rig.engine.medium.record();
         rig.explore(&last).unwrap();
         assert!(
-            rig.engine.fs.counter(Counter::Fences) > 3,
+            rig.engine.fs.counter(Counter::Fences) > 1,
             "{last:?} took only one transaction"
         );
     }
@@ -241,7 +259,7 @@ fn a_change_of_many_transactions_is_all_or_nothing() {
 
 #[test]
 fn a_long_append_leaves_a_prefix() {
-    let mut rig = rig(0, 8 * MIB);
+    let mut rig = rig(Setting::default(), 0, 8 * MIB);
     let file = rig.file("log", 0);
     rig.engine.medium.record();
     for (offset, len) in [(0, 100), (100, 5_000_000)] {

@@ -165,8 +165,7 @@ fn assert_kept(
 
 #[test]
 fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
-    // After a crash, the undo log is a part of the files that it covers. The fuzzer has those
-    // images.
+    // After a crash, a live log is a part of the files that it covers. The fuzzer has those images.
     let victims =
         [0, 0, 2, 3, 4, 5, 7].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
     let (mut images, mut kinds) = (0, BTreeMap::<Lost, u32>::new());
@@ -395,7 +394,7 @@ fn the_image_of_an_inode_in_a_users_file_is_not_taken_for_one() {
         .into_iter()
         .for_each(|path| plant(&engine, path, |_| {}));
     engine.remove("deleted").unwrap();
-    assert_lossless(&Victim::new(engine.medium.bytes()), [table_node(&engine)]);
+    assert_lossless(&Victim::new(engine.image()), [table_node(&engine)]);
 }
 
 #[test]
@@ -413,7 +412,7 @@ fn an_image_that_claims_the_real_inode_block_gains_no_privilege() {
     plant(&engine, "file", |forged| {
         forged.body = Body::Regular(Root::new::<Extents>(0, &extent.encode()).unwrap())
     });
-    let (image, losses) = repaired(flipped(&engine.medium.bytes(), table_node(&engine), 1));
+    let (image, losses) = repaired(flipped(&engine.image(), table_node(&engine), 1));
     assert!(snapshot(&image)
         .0
         .values()
@@ -468,7 +467,7 @@ fn a_directory_that_has_lost_its_inode_and_its_name_keeps_its_entries() {
     let [parent, wide] = ["empty", "empty/wide"].map(|path| engine.resolve(path).unwrap());
     let image = [parent, wide]
         .into_iter()
-        .fold(engine.medium.bytes(), |image, file| {
+        .fold(engine.image(), |image, file| {
             flipped(&image, slot_of(&engine, file), 1)
         });
     let after = peek(&repaired(image).0);

@@ -64,7 +64,7 @@ fn one_that_is_too_large_or_finds_no_space_or_a_wrong_file_changes_nothing() {
 }
 
 #[test]
-fn sixteen_writes_fit_wherever_they_fall_in_deep_maps_and_take_three_fences() {
+fn sixteen_writes_fit_wherever_they_fall_in_deep_maps_and_take_two_fences() {
     let (engine, mut rng) = (Engine::new(128 * MIB), fastrand::Rng::with_seed(1));
     let files: Vec<_> = (0..8)
         .map(|index| engine.create(&index.to_string(), &REGULAR).unwrap())
@@ -86,7 +86,7 @@ fn sixteen_writes_fit_wherever_they_fall_in_deep_maps_and_take_three_fences() {
                 transact(&engine, &edits),
                 engine.fs.counter(Counter::Fences) - fences
             ),
-            (Ok(()), 3)
+            (Ok(()), 2)
         );
     }
     engine.assert_clean();

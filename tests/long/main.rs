@@ -3,6 +3,7 @@
 //! The space and scale results of `Documentation/results.md`, measured in the VM. Each test prints
 //! its figures.
 
+use grainfs_engine::Durability;
 use grainfs_tests::images::damage::{problems, VICTIMS};
 use grainfs_tests::vm::pjdfstest::{assert_no_failure, PJDFSTEST};
 use grainfs_tests::vm::{fsx, on_flash, on_grainfs, walk_damaged, Bench};
@@ -201,11 +202,16 @@ fn fio_verifies_random_writes_over_128_mib() {
 
 #[test]
 fn a_vm_that_is_killed_a_hundred_times_keeps_all_that_had_returned() {
-    let (operations, rolled_back, transfers) = kill_rounds(100);
-    println!(
-        "{operations} operations and {transfers} transfers had returned; {rolled_back} kills left a transaction to roll back"
-    );
-    assert!(rolled_back >= 10);
+    let kills = kill_rounds(100, Durability::OnReturn);
+    println!("{kills:?}");
+    assert!(kills.interrupted >= 10);
+}
+
+#[test]
+fn a_vm_that_is_killed_a_hundred_times_with_commit_keeps_all_that_was_synced() {
+    let kills = kill_rounds(100, Durability::Deferred);
+    println!("{kills:?}");
+    assert!(kills.interrupted >= 10 && kills.lost > 0);
 }
 
 #[test]

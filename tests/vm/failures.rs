@@ -2,6 +2,7 @@
 
 //! Kills, damage, and a device that goes away.
 
+use grainfs_engine::Durability;
 use grainfs_tests::images::damage::VICTIMS;
 use grainfs_tests::vm::{text, walk_damaged, Bench};
 use grainfs_tests::workloads::kills::kill_rounds;
@@ -10,7 +11,12 @@ const MOUNT: &str = "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mn
 
 #[test]
 fn a_killed_vm_keeps_every_operation_that_had_returned() {
-    assert!(kill_rounds(2).0 >= 80);
+    assert!(kill_rounds(2, Durability::OnReturn).operations >= 80);
+}
+
+#[test]
+fn a_killed_vm_with_commit_keeps_a_prefix_with_all_that_was_synced() {
+    assert!(kill_rounds(2, Durability::Deferred).operations >= 80);
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn judge(image: &Bytes, trace: &str, is_honoured: impl Fn(&Operation, &str) -> b
         play(&medium, events, |kind| is_honoured(&operation, kind));
         judge.operation(
             &medium.take_moments(),
-            &Allowed::new(&before, &operation, &model, None),
+            &[Allowed::new(&before, &operation, &model, None)],
         );
     }
     play(&medium, parts[OPERATIONS + 1], |_| true);

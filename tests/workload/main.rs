@@ -74,6 +74,9 @@ enum Workload {
         directory: PathBuf,
         counts: PathBuf,
         round: u64,
+        /// Sync now and then, for a mount with commit=
+        #[arg(long)]
+        deferred: bool,
     },
     /// Run seeded operations, with a mark for the tracer before and after each
     Marked {
@@ -173,7 +176,8 @@ fn main() -> anyhow::Result<()> {
             directory,
             counts,
             round,
-        } => kills::load(&directory, &counts, round).map(|()| json!({})),
+            deferred,
+        } => kills::load(&directory, &counts, round, deferred).map(|()| json!({})),
         Workload::Marked {
             directory,
             seed,

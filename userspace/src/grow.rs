@@ -35,7 +35,9 @@ pub fn grow<P: Platform>(
 pub fn settle(medium: &impl Medium) -> Result {
     let load = |block| Superblock::load(medium, block, crc32c);
     match [Superblock::PRIMARY, Superblock::SPARE].map(load) {
-        [Ok(primary), Ok(spare)] if spare != primary && spare.has_grown_from(&primary) => {
+        [Ok(primary), Ok(spare)]
+            if spare.converted() != primary.converted() && spare.has_grown_from(&primary) =>
+        {
             primary.save_sizes(medium, Superblock::SPARE, crc32c)
         }
         _ => Ok(()),

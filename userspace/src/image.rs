@@ -24,7 +24,7 @@ use std::path::Path;
 pub struct Image {
     file: File,
     size: u64,
-    /// For an image that is only examined, the bytes that recovery has stored.
+    /// For an image that is only examined, the bytes that the planning of a repair has stored.
     overlay: Option<RwLock<BTreeMap<u64, u8>>>,
     syncs_at_fences: bool,
     /// The cause of the last I/O error, for which the engine's error type has no room.
@@ -105,7 +105,7 @@ impl Image {
         }
     }
 
-    /// Opens `path` for reading. Stores, which recovery makes, stay in memory.
+    /// Opens `path` for reading. Stores stay in memory.
     pub fn for_reading(path: &Path) -> anyhow::Result<Self> {
         match claim(path, false).context("cannot open it")? {
             Some(file) => Self::of(file, false),
@@ -190,13 +190,6 @@ impl Image {
         Ok(())
     }
 
-    /// Whether a crash left a transaction that was rolled back in memory only.
-    pub fn needs_recovery(&self) -> bool {
-        self.overlay
-            .as_ref()
-            .is_some_and(|overlay| !overlay.read().is_empty())
-    }
-
     /// Returns the system's error behind the last [`Error::Io`] of this image, and forgets it.
     pub fn take_failure(&self) -> Option<io::Error> {
         self.failure.lock().take()
@@ -253,6 +246,10 @@ impl Medium for Image {
     }
 
     fn flush(&self, _address: u64, _len: usize) -> Result {
+        Ok(())
+    }
+
+    fn hand_over(&self) -> Result {
         Ok(())
     }
 

@@ -136,7 +136,8 @@ pub enum Refusal {
         /// Bytes of the device.
         device: u64,
     },
-    /// A transaction must be rolled back, and the device is write-protected.
+    /// The journal must be recovered, and the device is write-protected. The engine recovers in
+    /// memory in that case, and does not return this.
     NeedsRecovery,
     /// A repair was interrupted, so the filesystem cannot be written.
     UnfinishedRepair,

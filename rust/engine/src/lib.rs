@@ -81,5 +81,6 @@ pub use format::{Compression, Placement, Policy, Protection};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use inode::attributes::{Attributes, Changes};
 pub use inode::stat_cache::{Stat, StatCache};
+pub use journal::Durability;
 pub use maintenance::mover::MoverOptions;
 pub use store::data::DataSpace;

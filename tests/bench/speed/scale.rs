@@ -24,16 +24,16 @@ fn with_files(count: usize, len: usize) -> Result<Bytes> {
     let mut engine = Engine::new(DEVICE);
     let made = fill(&mut engine, std::iter::repeat_n(len, count)).len();
     anyhow::ensure!(made == count, "only {made} files fit");
-    Ok(engine.medium.bytes())
+    Ok(engine.image())
 }
 
 /// An aged device, and the same after `grainfs compact`.
 fn aged() -> [Bytes; 2] {
     let mut engine = Engine::new(DEVICE);
     Ageing::new(10_000).run_at(&mut engine, DEVICE, 95, 5, Engine::free);
-    let loose = engine.medium.bytes();
+    let loose = engine.image();
     engine.compact_fully();
-    [loose, engine.medium.bytes()]
+    [loose, engine.image()]
 }
 
 /// A file is open without a name, and the power has failed in the middle of a transaction.
@@ -42,7 +42,7 @@ fn crashed(image: Bytes) -> Bytes {
         Operation::OpenUnnamed,
         Operation::Create("last".to_owned(), Kind::Regular),
     ];
-    specimen::cut(image, &operations, 2)
+    specimen::cut(image, &operations, 1)
 }
 
 /// Runs `script` in a VM whose first device holds `image`, and returns the costs that it prints.
@@ -107,12 +107,7 @@ pub fn report_calls(costs: &Costs, page: &mut Page) -> Result<()> {
 
 pub fn measure_mounts(jobs: NonZeroUsize) -> Result<Costs> {
     let (empty, full) = (with_files(0, 0)?, with_files(1_000_000, 100)?);
-    let sized = |mib: u64| {
-        (
-            format!("{mib} MiB, empty"),
-            Engine::new(mib * MIB).medium.bytes(),
-        )
-    };
+    let sized = |mib: u64| (format!("{mib} MiB, empty"), Engine::new(mib * MIB).image());
     let states = [
         ("empty", empty.clone()),
         ("empty, crashed", crashed(empty)),

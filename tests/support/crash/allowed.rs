@@ -64,6 +64,11 @@ impl Allowed {
         }
     }
 
+    /// Whether the operation happens whole or not at all.
+    pub fn is_atomic(&self) -> bool {
+        self.partial.is_none()
+    }
+
     pub fn admits(&self, found: &Snapshot) -> bool {
         *found == self.before
             || *found == self.after

@@ -7,6 +7,7 @@ use super::pairs::PAIRS;
 use super::policies::{EDITS, WITH_POLICIES};
 use super::starts::{start, Start, STARTS};
 use super::steps::{Step, CLEAN, MOVES, STEPS, TRIM};
+use super::Setting;
 use crate::simulated::Effort;
 use anyhow::Context;
 use grainfs_engine::Counter;
@@ -26,6 +27,7 @@ const STRIDE: usize = 1_000_003;
 #[derive(Clone)]
 pub struct Case {
     start: &'static Start,
+    setting: Setting,
     steps: Vec<&'static Step>,
 }
 
@@ -50,13 +52,27 @@ pub struct Failure {
 }
 
 impl Case {
+    fn new(start: &'static Start, steps: Vec<&'static Step>) -> Self {
+        Self {
+            start,
+            setting: Setting::default(),
+            steps,
+        }
+    }
+
+    /// This workload, which has `number` in its list, in `setting`.
+    pub fn under(self, setting: Setting, number: usize) -> Self {
+        Self {
+            setting: setting.for_workload(number),
+            ..self
+        }
+    }
+
     /// Every workload of one and of two steps from every start, and a spread of those of three.
     pub fn all() -> impl Iterator<Item = Self> {
-        let numbered = |start, len: u32, number: usize| Self {
-            start,
-            steps: (0..len)
-                .map(|place| &STEPS[number / STEPS.len().pow(place) % STEPS.len()])
-                .collect(),
+        let numbered = |start, len: u32, number: usize| {
+            let step = |place| &STEPS[number / STEPS.len().pow(place) % STEPS.len()];
+            Self::new(start, (0..len).map(step).collect())
         };
         let short = (1..=2).flat_map(move |len| {
             STARTS.iter().flat_map(move |start| {
@@ -91,10 +107,7 @@ impl Case {
         any().map(|step| vec![step]).chain(two).flat_map(|steps| {
             let is_edit = EDITS.iter().any(|edit| edit.0 == steps[steps.len() - 1].0);
             let starts = WITH_POLICIES.iter().skip(if is_edit { 0 } else { 2 });
-            starts.map(move |start| Self {
-                start,
-                steps: steps.clone(),
-            })
+            starts.map(move |start| Self::new(start, steps.clone()))
         })
     }
 
@@ -123,10 +136,9 @@ impl Case {
             pairs.map(move |(sum, first, second)| vec![first, second, moves[sum % moves.len()]]);
         let all = one.chain(two).chain(three);
         all.flat_map(|steps| {
-            starts.iter().map(move |start| Self {
-                start,
-                steps: steps.clone(),
-            })
+            starts
+                .iter()
+                .map(move |start| Self::new(start, steps.clone()))
         })
     }
 
@@ -146,7 +158,9 @@ impl Case {
         let run = || {
             let seed = crc32c(0, self.to_string().as_bytes());
             let (mut rig, mut counters) = (
-                self.start.saved.mount(seed.into(), Effort::Thorough),
+                self.start
+                    .saved
+                    .mount_in(self.setting, seed.into(), Effort::Thorough),
                 CrashCounters::default(),
             );
             rig.judge.second_cut_odds = second_cut_odds.unwrap_or(rig.judge.second_cut_odds);
@@ -220,7 +234,7 @@ impl std::iter::Sum for CrashCounters {
 
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.start.name)?;
+        write!(f, "{}{}", self.start.name, self.setting)?;
         self.steps
             .iter()
             .try_for_each(|(name, _)| write!(f, ",{name}"))
@@ -233,7 +247,8 @@ impl FromStr for Case {
     fn from_str(text: &str) -> anyhow::Result<Self> {
         let (first, steps) = text
             .split_once(',')
-            .context("a case is START,STEP[,STEP]...")?;
+            .context("a case is START[+SETTING]...,STEP[,STEP]...")?;
+        let (first, setting) = first.split_once('+').unwrap_or((first, ""));
         let step = |name| {
             STEPS
                 .iter()
@@ -245,6 +260,7 @@ impl FromStr for Case {
         };
         Ok(Self {
             start: start(first).with_context(|| format!("no start {first:?}"))?,
+            setting: setting.parse()?,
             steps: steps.split(',').map(step).collect::<anyhow::Result<_>>()?,
         })
     }

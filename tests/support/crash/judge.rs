@@ -8,19 +8,25 @@ use crate::engine::{open, Engine, REGULAR};
 use crate::model::operation::{join, Subject};
 use crate::model::snapshot::Snapshot;
 use crate::simulated::platform::{cpu, set_cpu};
-use crate::simulated::{Bytes, Effort, Moment, Simulated};
+use crate::simulated::{Bytes, Effort, Memory, Moment, Simulated};
 use fastrand::Rng;
 use grainfs_engine::{FileKind, InodeNo};
 use grainfs_tools::check::check;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::fmt::Arguments;
 
 /// The root's inode block, and the table that finds it, may end up in more blocks than mkfs gave
 /// them.
 const LEEWAY: u64 = 8192;
 
+/// A restart is tried at a fence this many times as often as a second cut is for an image.
+const RESTARTS_PER_SECOND_CUT: u32 = 4;
+
 pub struct Judge {
     pub rng: Rng,
     effort: Effort,
+    /// The kind of memory that an image is recovered on.
+    pub memory: Memory,
     /// The free bytes of a new filesystem.
     fresh: u64,
     /// The power fails again in one recovery out of this many.
@@ -34,6 +40,7 @@ impl Judge {
         Self {
             rng: Rng::with_seed(seed),
             effort,
+            memory: Memory::default(),
             fresh,
             second_cut_odds: 64,
             states: 0,
@@ -45,30 +52,52 @@ impl Judge {
         set_cpu((cpu() | 1) + self.rng.usize(1..3));
     }
 
-    /// Judges the cuts at the `fences` of one operation, and the one after it has `returned`.
-    pub fn operation(&mut self, (fences, returned): &(Vec<Moment>, Moment), allowed: &Allowed) {
+    /// Judges the cuts at the `fences` of one operation, and the one after it has `returned`. That
+    /// operation is the last of `undurable`, and a cut may have come in any of those.
+    pub fn operation(&mut self, (fences, returned): &(Vec<Moment>, Moment), undurable: &[Allowed]) {
         // Whether each image that was met is the finished operation.
         let (mut finished, mut rng) = (HashMap::new(), self.rng.fork());
         let base = fences.first().unwrap_or(returned).durable();
+        let after = &undurable.last().expect("there is an operation").after;
         for (fence, moment) in fences.iter().chain([returned]).enumerate() {
             moment.for_each_image(self.effort, &mut rng, |image| {
                 let is_finished = *finished.entry(image.fingerprint(base)).or_insert_with(|| {
                     let found = self.image(image.clone());
-                    let difference = || found.difference(&allowed.after).unwrap_or_default();
-                    assert!(
-                        allowed.admits(&found),
-                        "cut at fence {fence}: {}",
-                        difference()
-                    );
-                    found == allowed.after
+                    assert_allowed(&found, undurable, format_args!("cut at fence {fence}"));
+                    found == *after
                 });
                 if fence == fences.len() && !is_finished {
-                    panic!(
-                        "it has returned, but {}",
-                        self.image(image)
-                            .difference(&allowed.after)
-                            .unwrap_or_default()
-                    );
+                    let difference = self.image(image).difference(after).unwrap_or_default();
+                    panic!("it has returned, but {difference}");
+                }
+            });
+            if self.rng.u32(..self.second_cut_odds) < RESTARTS_PER_SECOND_CUT {
+                self.restart(moment, undurable);
+            }
+        }
+    }
+
+    /// Lets only the kernel crash at `moment`, and cuts the power during the next mount and after
+    /// it. What that mount has shown must then stay.
+    fn restart(&mut self, moment: &Moment, undurable: &[Allowed]) {
+        self.change_cpu();
+        let engine: Engine = Engine::on(open(Simulated::restarted(moment), true).unwrap());
+        let ((fences, mounted), shown) = (engine.medium.take_moments(), engine.snapshot());
+        // Nothing keeps track of the bytes of an overwrite that was cut short.
+        let must_stay = undurable.iter().all(Allowed::is_atomic);
+        let (mut rng, mut seen) = (self.rng.fork(), HashSet::new());
+        for (fence, cut) in fences.iter().chain([&mounted]).enumerate() {
+            let is_last = fence == fences.len();
+            cut.for_each_image(Effort::Sampled(2), &mut rng, |image| {
+                let is_new = seen.insert(image.fingerprint(moment.durable()));
+                if !is_new && !is_last {
+                    return;
+                }
+                let found = self.recover(image, false);
+                self.states -= u64::from(!is_new);
+                assert_allowed(&found, undurable, format_args!("cut after a restart"));
+                if is_last && must_stay {
+                    assert_eq!(found.difference(&shown), None, "after a restart and a cut");
                 }
             });
         }
@@ -83,7 +112,7 @@ impl Judge {
 
     fn recover(&mut self, image: Bytes, cut_again: bool) -> Snapshot {
         self.states += 1;
-        let medium = Simulated::holding(image);
+        let medium = Simulated::holding(image).of_kind(self.memory);
         if cut_again {
             medium.record();
         }
@@ -154,6 +183,15 @@ impl Judge {
                     });
             });
         }
+    }
+}
+
+fn assert_allowed(found: &Snapshot, undurable: &[Allowed], when: Arguments<'_>) {
+    if !undurable.iter().any(|allowed| allowed.admits(found)) {
+        let difference = undurable
+            .last()
+            .and_then(|last| found.difference(&last.after));
+        panic!("{when}: {}", difference.unwrap_or_default());
     }
 }
 

@@ -2,8 +2,8 @@
 
 //! The crash explorer.
 //!
-//! A [`Case`] is a start and a few steps. Its last step is cut at every fence, and after it has
-//! returned. Each image that such a cut can leave goes to a [`Judge`]. Whatever is wrong is a
+//! A [`Case`] is a start, a [`Setting`] and a few steps. Its last step is cut at every fence, and
+//! after it has returned. If durability is deferred, a sync is part of that step. Each image that such a cut can leave goes to a [`Judge`]. Whatever is wrong is a
 //! panic.
 
 mod allowed;
@@ -13,6 +13,7 @@ mod judge;
 pub mod pairs;
 mod policies;
 mod rig;
+mod setting;
 pub mod starts;
 pub mod steps;
 
@@ -21,3 +22,4 @@ pub use case::{Case, CrashCounters, Failure};
 pub use judge::Judge;
 pub use policies::EDITS;
 pub use rig::{Rig, Saved};
+pub use setting::Setting;

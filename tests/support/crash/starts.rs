@@ -238,7 +238,7 @@ pub fn filled(image: Bytes) -> Bytes {
     let engine = Engine::mount(Simulated::holding(image));
     engine.create(BALLAST, &REGULAR).unwrap();
     add_ballast(&engine);
-    engine.medium.bytes()
+    engine.image()
 }
 
 /// A full device on which a step that needs a block must reclaim it, from inodes or from tails.

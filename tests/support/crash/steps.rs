@@ -100,9 +100,28 @@ pub const STEPS: &[Step] = &[
     ("append-1024", |rig| rig.append_to("a", 1024)),
     ("append-4096", |rig| rig.append_to("a", 4096)),
     ("append-other", |rig| rig.append_to("b", 300)),
+    // The new contents take the sub-blocks that a live record has patched, as a node.
+    ("reuse-grain", |rig| {
+        let (other, file) = (rig.unused(""), rig.unused("d"));
+        _ = rig.prepare(&Create(file.clone(), Kind::Regular));
+        _ = rig.prepare(&Create(other.clone(), Kind::Regular));
+        _ = rig.prepare(&xattr(other.clone(), Some(20)));
+        _ = rig.prepare(&xattr(other.clone(), Some(21)));
+        _ = rig.prepare(&xattr(other, None));
+        rig.append(File::Named(file), 100)
+    }),
     ("overwrite", |rig| write(rig.file("a", 200), 5, 150)),
     ("overwrite-end", |rig| {
         write(rig.file("a", 100), rig.size("a").saturating_sub(70), 400)
+    }),
+    // A tail that is alone in its block takes all of that block, and is overwritten there.
+    ("overwrite-tail", |rig| {
+        let file = rig.file("a", BLOCK);
+        let end = rig.size("a").next_multiple_of(BLOCK);
+        _ = rig.prepare(&rig.append(file.clone(), (end - rig.size("a")) as usize + 1));
+        _ = rig.engine.fs.sync();
+        _ = rig.prepare(&Chown(String::new(), 3, 4));
+        write(file, end, BLOCK as usize)
     }),
     ("write-far", |rig| {
         write(rig.file("a", 0), rig.size("a") + 5000, 11)

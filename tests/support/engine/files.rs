@@ -79,7 +79,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
         names.into_iter().map(with_value).collect()
     }
 
-    /// Does what stores through a mapping and `msync` do. Nothing is stored unless all can be.
+    /// Does what stores through a mapping with `MAP_SYNC` and their flushes do. Nothing is stored unless all can be.
     pub fn store(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
         let end = offset + bytes.len() as u64;
         let back = |page| match self.fs.backing(file, FileOffset(page), 4096, true)? {
@@ -91,6 +91,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             .step_by(4096)
             .map(back)
             .collect::<Result<Vec<_>>>();
+        let pages = pages.and_then(|pages| self.fs.sync().map(|()| pages));
         for (page, address) in pages.inspect_err(|_| self.fs.note_unmapped(file))? {
             let (from, to) = (page.max(offset), end.min(page + 4096));
             self.medium.write(

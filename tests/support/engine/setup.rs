@@ -4,7 +4,7 @@
 
 use super::{Engine, NOW};
 use crate::simulated::platform::Steered;
-use crate::simulated::{DataDevice, Simulated};
+use crate::simulated::{Bytes, DataDevice, Simulated};
 use grainfs_engine::format::{
     ChipGeometry, ChipShape, DataGeometry, DiskGeometry, Label, Superblock,
 };
@@ -128,6 +128,12 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
     pub fn try_mount(medium: Simulated) -> Result<Self> {
         let engine = Self::on(open(medium, true)?);
         engine.finish_orphans().map(|()| engine)
+    }
+
+    /// The medium as an unmount leaves it, with no record to replay.
+    pub fn image(&self) -> Bytes {
+        self.fs.checkpoint().unwrap();
+        self.medium.bytes()
     }
 
     pub fn finish_orphans(&self) -> Result {

@@ -12,24 +12,27 @@ use grainfs_tools::host::crc32c;
 const SUPERBLOCKS: [u64; 2] = [0, 256 * 4096];
 pub const FIRST_LANE: u64 = 257 * 4096;
 pub const LANE: u64 = 8 * 4096;
-const HEAD: u64 = 1;
-const LOG: u64 = 2;
 const NODE: u64 = 8;
+const HEAD: u64 = 16;
+const LOG: u64 = 17;
 /// The tags of the structures whose identity is their address.
-const TAGS: [u64; 12] = [HEAD, 3, 4, 5, 6, 7, NODE, 11, 12, 13, 14, 15];
+const TAGS: [u64; 12] = [3, 4, 5, 6, 7, NODE, 11, 12, 13, 14, 15, HEAD];
 /// The epoch is the only structure of one word.
 const EPOCH: u64 = 640;
 
+/// A structure that starts with its checksum.
 #[derive(Clone, Copy)]
-struct ChunkDescriptor {
+struct Checksummed {
     address: u64,
     len: usize,
     tag: u64,
+    /// Whether it is a head whose log has not been written over.
+    has_log: bool,
 }
 
 /// Where the metadata of one image is.
 pub struct Checksums {
-    checksums: Vec<ChunkDescriptor>,
+    checksums: Vec<Checksummed>,
     /// The address and the size of each structure, without the unused end of a node.
     pub metadata: Vec<(u64, usize)>,
 }
@@ -42,7 +45,8 @@ fn integer(bytes: &[u8]) -> u64 {
 }
 
 fn checksum(seed: u32, tag: u64, identity: u64, bytes: &[u8]) -> [u8; 4] {
-    let mix = (identity << 4 | tag).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    let seed = if tag < 16 { seed } else { crc32c(seed, &[1]) };
+    let mix = (identity << 4 | (tag % 16)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
     crc32c(seed ^ mix as u32, bytes).to_le_bytes()
 }
 
@@ -50,7 +54,7 @@ fn seed(image: &Bytes) -> u32 {
     crc32c(u32::MAX, &image.get(40, 16))
 }
 
-impl ChunkDescriptor {
+impl Checksummed {
     /// Its bytes, and the checksum that they should start with.
     fn compute(self, image: &Bytes, seed: u32) -> (Vec<u8>, [u8; 4]) {
         let mut bytes = image.get(self.address, self.len);
@@ -61,20 +65,28 @@ impl ChunkDescriptor {
             seed,
             self.tag,
             self.address,
-            &bytes[if self.tag == HEAD { 8 } else { 4 }..],
+            &bytes[if self.tag == HEAD { 5 } else { 4 }..],
         );
         (bytes, sum)
     }
 
-    /// For a live head, the address and the size of its undo log.
-    fn log(self, image: &Bytes) -> Option<(u64, usize)> {
-        let head = (self.tag == HEAD)
-            .then(|| image.get(self.address, 24))
-            .filter(|head| head[4..8] == *b"LIVE")?;
-        Some((
-            self.address / 4096 * 4096 + 4096 + integer(&head[20..22]),
-            integer(&head[22..24]) as usize,
-        ))
+    /// For a head, the checksum that its log should have.
+    fn log_checksum(self, image: &Bytes, seed: u32) -> [u8; 4] {
+        let (head, lane) = (
+            image.get(self.address, 64),
+            (self.address - FIRST_LANE) / LANE,
+        );
+        let (sequence, words) = (
+            integer(&head[8..16]) % (1 << 52),
+            integer(&head[8..16]) >> 52,
+        );
+        let start = FIRST_LANE + lane * LANE + 4096 + 128 * u64::from(head[63]);
+        checksum(
+            seed,
+            LOG,
+            sequence << 6 | lane,
+            &image.get(start, 8 * words as usize),
+        )
     }
 }
 
@@ -102,16 +114,25 @@ impl Checksums {
             let candidates = TAGS
                 .into_iter()
                 .filter(|&tag| len >= 32 || tag >= 12)
-                .map(|tag| ChunkDescriptor { address, len, tag });
+                .map(|tag| Checksummed {
+                    address,
+                    len,
+                    tag,
+                    has_log: false,
+                });
             let found = candidates
-                .map(|descriptor| (descriptor, descriptor.compute(image, seed)))
+                .map(|structure| (structure, structure.compute(image, seed)))
                 .find(|(_, (bytes, sum))| bytes[..4] == *sum);
             this.metadata.push((
                 address,
                 found.as_ref().map_or(len, |(_, (bytes, _))| bytes.len()),
             ));
             this.checksums
-                .extend(found.map(|(descriptor, _)| descriptor));
+                .extend(found.map(|(structure, (bytes, _))| Checksummed {
+                    has_log: structure.tag == HEAD
+                        && bytes[16..20] == structure.log_checksum(image, seed),
+                    ..structure
+                }));
         }
         this
     }
@@ -129,17 +150,15 @@ impl Checksums {
             bytes[12..16].fill(0);
             put(image, address + 12, crc32c(u32::MAX, &bytes).to_le_bytes());
         }
-        for &descriptor in &self.checksums {
-            if let Some((log, len)) = descriptor.log(image) {
-                let identity = integer(&image.get(descriptor.address + 8, 8)) << 6
-                    | ((descriptor.address - FIRST_LANE) / LANE);
+        for &structure in &self.checksums {
+            if structure.has_log {
                 put(
                     image,
-                    descriptor.address + 16,
-                    checksum(seed, LOG, identity, &image.get(log, len)),
+                    structure.address + 16,
+                    structure.log_checksum(image, seed),
                 );
             }
-            put(image, descriptor.address, descriptor.compute(image, seed).1);
+            put(image, structure.address, structure.compute(image, seed).1);
         }
     }
 }

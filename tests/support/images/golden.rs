@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 12] = [
+const SPECIMENS: [(&str, Specimen); 14] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -28,6 +28,8 @@ const SPECIMENS: [(&str, Specimen); 12] = [
     ("lost", specimen::lost),
     ("grown", specimen::grown),
     ("half-repaired", specimen::half_repaired),
+    ("live-records", specimen::live_records),
+    ("compound-record", specimen::compound_record),
 ];
 
 pub fn folder() -> PathBuf {

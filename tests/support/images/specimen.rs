@@ -5,16 +5,18 @@
 
 use crate::crash::steps::{fallocate, named, write};
 use crate::engine::{open, small_pages, Engine, DIRECTORY, MIB, REGULAR};
+use crate::images::checksums::{FIRST_LANE, LANE};
 use crate::images::damage::repair;
 use crate::model::generate::POLICIES;
 use crate::model::operation::{pattern, File, Kind, Movement, Operation};
 use crate::simulated::platform::set_cpu;
-use crate::simulated::{Bytes, Simulated, Weakness};
-use grainfs_engine::format::{CHUNK, GROUP_BYTES};
+use crate::simulated::{Bytes, Moment, Simulated, Weakness};
+use grainfs_engine::format::{Features, Superblock, CHUNK, GROUP_BYTES};
 use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{
-    Changes, Counter, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
+    Changes, Counter, Durability, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
 };
+use grainfs_tools::host::crc32c;
 
 const BLOCK: u64 = 4096;
 const KEEP_SIZE: Fallocate = Fallocate::Allocate { keep_size: true };
@@ -163,7 +165,7 @@ pub fn clean(extra: u64) -> Bytes {
     add_kinds(&engine);
     add_attributes(&engine);
     engine.assert_clean();
-    engine.medium.bytes()
+    engine.image()
 }
 
 /// A filesystem with one file, which has an extent across the border of two groups.
@@ -176,7 +178,7 @@ pub fn large() -> Bytes {
         pieces.iter().any(|it| u64::from(it.bytes) > GROUP_BYTES),
         "{pieces:?}"
     );
-    engine.medium.bytes()
+    engine.image()
 }
 
 /// A filesystem with a data device, cut off in the middle of a move. Its files are moved, partly
@@ -206,9 +208,9 @@ pub fn pair() -> Bytes {
     fill(&engine, "near", 0, 9000);
     engine.assert_clean();
     cut(
-        engine.medium.bytes(),
+        engine.image(),
         &[Operation::Move(Movement::Out(named("near")))],
-        5,
+        2,
     )
 }
 
@@ -250,9 +252,9 @@ pub fn chip() -> Bytes {
     engine.assert_clean();
     assert_eq!(engine.wear().bad, 3);
     cut(
-        engine.medium.bytes(),
+        engine.image(),
         &[Operation::Move(Movement::Out(named("near")))],
-        7,
+        3,
     )
 }
 
@@ -280,7 +282,7 @@ pub fn policies() -> Bytes {
         },
         Operation::Policy("size-100000".to_owned(), "compress=zstd"),
     ];
-    cut(engine.medium.bytes(), &last, 10)
+    cut(engine.image(), &last, 3)
 }
 
 /// A filesystem with parity on all files, but for one that has lost it. Some inodes have been
@@ -303,7 +305,7 @@ pub fn parity() -> Bytes {
     (0..4).for_each(|index| fill(&engine, "runs", index * CHUNK, 10));
     run(&engine, Operation::Policy("size-750".to_owned(), ""));
     engine.assert_clean();
-    engine.medium.bytes()
+    engine.image()
 }
 
 /// A filesystem whose files of each policy are on a disk, but for one chunk that has come back.
@@ -338,7 +340,7 @@ fn move_each_policy(engine: Engine) -> Bytes {
         );
     }
     engine.assert_clean();
-    engine.medium.bytes()
+    engine.image()
 }
 
 /// A filesystem that has grown and used what it gained. A second growth is cut off as soon as it
@@ -373,7 +375,7 @@ pub fn lost() -> Bytes {
     let engine = Engine::new(4 * MIB);
     fill(&engine, "sound", 0, 5000);
     (0..100).for_each(|index| fill(&engine, "sparse", index * 2 * BLOCK, BLOCK));
-    let (mut image, file) = (engine.medium.bytes(), engine.resolve("sparse").unwrap());
+    let (mut image, file) = (engine.image(), engine.resolve("sparse").unwrap());
     let mut nodes = engine.pieces(Some(file));
     nodes.retain(|it| {
         it.purpose() == Some(Purpose::FileMap) && image.get(it.address + 9, 1) == [0x10]
@@ -389,12 +391,80 @@ pub fn half_repaired() -> Bytes {
     let medium = Simulated::holding(clean(0));
     medium.record();
     repair(&medium).unwrap();
-    medium.take_moments().0[2].durable().clone()
+    let fences = medium.take_moments().0;
+    let is_marked = |image: &&Bytes| {
+        let medium = Simulated::holding((*image).clone());
+        [Superblock::PRIMARY, Superblock::SPARE]
+            .into_iter()
+            .all(|copy| {
+                let features = Superblock::load(&medium, copy, crc32c).unwrap().features;
+                features.read_only_compat & Features::UNFINISHED_REPAIR != 0
+            })
+    };
+    fences
+        .iter()
+        .map(Moment::durable)
+        .find(is_marked)
+        .unwrap()
+        .clone()
 }
 
-/// What is durable before fence number `fence` of `operations`, which start with no orphan
+/// What a cut at `moment` leaves of a filesystem with two lanes, if of the stores in flight just
+/// those to the journal survive.
+pub fn with_only_the_journal(moment: &Moment) -> Bytes {
+    let mut image = moment.durable().clone();
+    image.write(
+        FIRST_LANE,
+        &moment.visible().get(FIRST_LANE, 2 * LANE as usize),
+    );
+    image
+}
+
+/// Makes files in both lanes, and uses the grains of some of them again.
+fn change_in_both_lanes(engine: &Engine) {
+    for cpu in [0, 1] {
+        set_cpu(cpu);
+        let path = |name| format!("in-lane-{cpu}/{name}");
+        engine
+            .create(&format!("in-lane-{cpu}"), &DIRECTORY)
+            .unwrap();
+        fill(engine, &path("gone"), 0, 750);
+        engine.remove(&path("gone")).unwrap();
+        fill(engine, &path("small"), 0, 750);
+        fill(engine, &path("large"), 0, 20_000);
+    }
+}
+
+/// A filesystem after a crash, with live records in both lanes, none of which is in place. The
+/// newest has its head and its log, but not its contents.
+pub fn live_records() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    engine.medium.record();
+    change_in_both_lanes(&engine);
+    fill(&engine, "torn", 0, 750);
+    let last = engine.medium.take_moments().0.pop().unwrap();
+    let image = with_only_the_journal(&last);
+    let recovered = Engine::read_only(&Simulated::holding(image.clone()));
+    assert_eq!(recovered.attributes("torn").size, 0);
+    image
+}
+
+/// A filesystem after a crash, with a compound transaction that has a part in each lane, and is
+/// not in place.
+pub fn compound_record() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    engine.fs.set_durability(Durability::Deferred).unwrap();
+    engine.medium.record();
+    change_in_both_lanes(&engine);
+    engine.fs.sync().unwrap();
+    engine.medium.take_moments().1.durable().clone()
+}
+
+/// What is durable after so many `fences` of the last of `operations`, which start with no orphan
 /// finished.
-pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
+pub fn cut(bytes: Bytes, operations: &[Operation], fences: usize) -> Bytes {
     let engine: Engine = Engine::on(open(Simulated::holding(bytes), true).unwrap());
     let (last, first) = operations.split_last().unwrap();
     first
@@ -402,11 +472,12 @@ pub fn cut(bytes: Bytes, operations: &[Operation], fence: usize) -> Bytes {
         .for_each(|operation| run(&engine, operation.clone()));
     engine.medium.record();
     run(&engine, last.clone());
-    engine.medium.take_moments().0[fence].durable().clone()
+    let (before_fences, returned) = engine.medium.take_moments();
+    let mut moments = before_fences.iter().chain([&returned]);
+    moments.nth(fences).unwrap().durable().clone()
 }
 
-/// The filesystem of [`clean`] after a crash, with an orphan of each kind and a transaction to roll
-/// back.
+/// The filesystem of [`clean`] after a crash, with an orphan of each kind and records to replay.
 pub fn crashed(extra: u64) -> Bytes {
     let engine = Engine::mount(Simulated::holding(clean(extra)));
     for path in LONG {
@@ -414,8 +485,8 @@ pub fn crashed(extra: u64) -> Bytes {
         let blocks = if LONG[2..].contains(&path) { 330 } else { 24 };
         (0..blocks).for_each(|index| fill(&engine, path, index * BLOCK, 40));
     }
-    let (first_transaction, [truncated, punched, collapsed, inserted]) = (3, LONG.map(named));
-    let mut bytes = engine.medium.bytes();
+    let (first_transaction, [truncated, punched, collapsed, inserted]) = (1, LONG.map(named));
+    let mut bytes = engine.image();
     for operation in [
         Operation::Truncate {
             file: truncated,
@@ -439,13 +510,13 @@ pub fn crashed(extra: u64) -> Bytes {
         write(File::Open(1), 0, 200),
         Operation::Unlink("size-100000".to_owned()),
     ];
-    let bytes = cut(bytes, &last, first_transaction - 1);
+    let bytes = cut(bytes, &last, first_transaction);
     assert_eq!(
         Engine::peek(&Simulated::holding(bytes.clone()))
             .orphans()
             .unwrap()
             .len(),
-        LONG.len() + 2
+        LONG.len() + 3
     );
     bytes
 }

@@ -14,7 +14,7 @@ pub mod sites;
 pub use bytes::Bytes;
 pub use chip::{Nand, Weakness};
 pub use disk::DataDevice;
-pub use moment::{Effort, Moment};
+pub use moment::{Effort, Memory, Moment};
 
 use crate::simulated::platform::cpu;
 use grainfs_engine::platform::Medium;
@@ -39,6 +39,9 @@ pub struct Traffic {
 
 struct State {
     bytes: Bytes,
+    memory: Memory,
+    /// How many more fences succeed, if not all do.
+    good_fences: Option<u64>,
     recording: Option<Recording>,
     reads: Option<Vec<(u64, usize)>>,
     traffic: Traffic,
@@ -51,6 +54,7 @@ struct State {
 pub struct Simulated {
     state: Arc<Mutex<State>>,
     before_access: Option<fn()>,
+    before_fence: Option<fn()>,
 }
 
 impl Simulated {
@@ -62,6 +66,8 @@ impl Simulated {
     pub fn holding(bytes: Bytes) -> Self {
         let state = State {
             bytes,
+            memory: Memory::CacheLines,
+            good_fences: None,
             recording: None,
             reads: None,
             traffic: Traffic::default(),
@@ -71,13 +77,44 @@ impl Simulated {
         Self {
             state: Arc::new(Mutex::new(state)),
             before_access: None,
+            before_fence: None,
         }
+    }
+
+    /// The medium after only the kernel has crashed at `moment`: every store is visible, and those
+    /// in flight still are. It records.
+    pub fn restarted(moment: &Moment) -> Self {
+        let this = Self::holding(moment.visible()).of_kind(moment.memory());
+        this.state.lock().recording = Some(Recording {
+            now: moment.without_flushes(),
+            fences: Vec::new(),
+        });
+        this
+    }
+
+    /// Returns this medium, which is now of the kind `memory`.
+    pub fn of_kind(self, memory: Memory) -> Self {
+        self.state.lock().memory = memory;
+        self
+    }
+
+    /// Lets `count` more fences succeed, and makes the others fail.
+    pub fn fail_fences_after(&self, count: u64) {
+        self.state.lock().good_fences = Some(count);
     }
 
     /// Returns this medium, which now calls `hook` before each access.
     pub fn with_hook(self, hook: fn()) -> Self {
         Self {
             before_access: Some(hook),
+            ..self
+        }
+    }
+
+    /// Returns this medium, which now calls `hook` before each fence.
+    pub fn with_fence_hook(self, hook: fn()) -> Self {
+        Self {
+            before_fence: Some(hook),
             ..self
         }
     }
@@ -107,7 +144,7 @@ impl Simulated {
     pub fn record(&self) {
         let mut state = self.state.lock();
         state.recording = Some(Recording {
-            now: Moment::new(state.bytes.clone()),
+            now: Moment::new(state.bytes.clone(), state.memory),
             fences: Vec::new(),
         });
     }
@@ -177,9 +214,27 @@ impl Medium for Simulated {
     }
 
     #[track_caller]
+    fn hand_over(&self) -> Result {
+        if let Some(recording) = &mut self.access(0, 0)?.recording {
+            if sites::is_issued() {
+                recording.now.hand_over(cpu());
+            }
+        }
+        Ok(())
+    }
+
+    fn has_costly_fences(&self) -> bool {
+        self.state.lock().memory == Memory::HostFile
+    }
+
+    #[track_caller]
     fn fence(&self) -> Result {
+        self.before_fence.inspect(|hook| hook());
         let mut state = self.access(0, 0)?;
         state.traffic.fences += 1;
+        if let Some(good) = &mut state.good_fences {
+            *good = good.checked_sub(1).ok_or(Error::Io)?;
+        }
         if let Some(recording) = &mut state.recording {
             recording.fences.push(recording.now.clone());
             if sites::is_issued() {

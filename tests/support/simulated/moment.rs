@@ -2,9 +2,10 @@
 
 //! What a power cut can leave of the stores in flight.
 //!
-//! A store, here, is the part of one call that falls in one cache line. At a cut, each line keeps
-//! its first few stores, and any of the aligned words of the next one. A write to the disk counts
-//! as one store for each block, which only a flush of the disk makes durable.
+//! Memory is written back in units, which are cache lines or the host's pages. A store, here, is the
+//! part of one call that falls in one unit. At a cut, each unit keeps its first few stores, and any
+//! of the aligned words of the next one. A write to the disk counts as one store for each block,
+//! which only a flush of the disk makes durable.
 
 use super::bytes::{pieces, Bytes};
 use fastrand::Rng;
@@ -18,6 +19,21 @@ const FEW: usize = 64;
 /// The random subsets, half of them with torn stores, that a thorough search adds to a few and to
 /// many.
 const SAMPLES: [usize; 2] = [4, 12];
+
+/// Stands for every CPU, among those that have flushed a store.
+const ANY_CPU: usize = usize::MAX;
+
+/// How stores become durable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Memory {
+    /// As on an NVDIMM: any cache line can be written back at any time, and a fence waits for the
+    /// lines that its own CPU has flushed.
+    #[default]
+    CacheLines,
+    /// As on virtio-pmem: the host can write any page back at any time, and a fence is costly, and
+    /// makes it write them all.
+    HostFile,
+}
 
 #[derive(Clone)]
 struct Store {
@@ -40,15 +56,37 @@ pub enum Effort {
 #[derive(Clone)]
 pub struct Moment {
     durable: Bytes,
+    memory: Memory,
+    /// The stores in flight, by the first cache line of their unit.
     lines: BTreeMap<u64, Vec<Store>>,
 }
 
 impl Moment {
-    pub(super) fn new(durable: Bytes) -> Self {
+    pub(super) fn new(durable: Bytes, memory: Memory) -> Self {
         Self {
             durable,
+            memory,
             lines: BTreeMap::new(),
         }
+    }
+
+    pub fn memory(&self) -> Memory {
+        self.memory
+    }
+
+    /// What a CPU reads.
+    pub fn visible(&self) -> Bytes {
+        self.image(|_, all| all, None)
+    }
+
+    /// This moment, once the CPUs have forgotten the flushes that no fence has waited for.
+    pub(super) fn without_flushes(&self) -> Self {
+        let mut this = self.clone();
+        if self.memory == Memory::CacheLines {
+            let stores = this.lines.values_mut().flatten();
+            stores.for_each(|store| store.flushed_by.clear());
+        }
+        this
     }
 
     /// What is sure to survive.
@@ -62,13 +100,18 @@ impl Moment {
     }
 
     pub(super) fn store(&mut self, address: u64, bytes: &[u8]) {
-        for (address, range) in pieces(address, bytes.len(), LINE) {
+        let (unit, flushed_by) = match self.memory {
+            Memory::CacheLines => (LINE, &[][..]),
+            Memory::HostFile => (BLOCK, &[ANY_CPU][..]),
+        };
+        for (address, range) in pieces(address, bytes.len(), unit) {
             let store = Store {
                 address,
                 bytes: bytes[range].into(),
-                flushed_by: Vec::new(),
+                flushed_by: flushed_by.to_vec(),
             };
-            self.lines.entry(address / LINE).or_default().push(store);
+            let line = address / unit * unit / LINE;
+            self.lines.entry(line).or_default().push(store);
         }
     }
 
@@ -110,12 +153,23 @@ impl Moment {
         }
     }
 
-    /// A fence waits only for the flushes of its own CPU.
+    /// Lets the next fence of any CPU wait for the flushes of `cpu`.
+    pub(super) fn hand_over(&mut self, cpu: usize) {
+        let stores = self.lines.values_mut().flatten();
+        for store in stores.filter(|store| store.flushed_by.contains(&cpu)) {
+            store.flushed_by = vec![ANY_CPU];
+        }
+    }
+
+    /// A fence waits only for the flushes of its own CPU, and for those that were handed over.
     pub(super) fn fence(&mut self, cpu: usize) {
         self.lines.retain(|_, stores| {
-            let done = stores
-                .iter()
-                .rposition(|store| store.flushed_by.contains(&cpu));
+            let done = stores.iter().rposition(|store| {
+                store
+                    .flushed_by
+                    .iter()
+                    .any(|&by| by == cpu || by == ANY_CPU)
+            });
             let done = stores.drain(..done.map_or(0, |last| last + 1));
             done.for_each(|store| self.durable.write(store.address, &store.bytes));
             !stores.is_empty()
@@ -171,7 +225,7 @@ impl Moment {
             }
             (Effort::Sampled(samples), _) => samples,
         };
-        visit(self.image(|_, all| all, None));
+        visit(self.visible());
         for _ in 0..samples {
             // Mostly-complete images are the ones that get past checksums.
             let (whole, torn) = (rng.u8(..100), rng.bool().then(|| rng.fork()));

@@ -13,7 +13,7 @@ use crate::size::human;
 use crate::text::shown;
 use anyhow::{anyhow, bail, ensure};
 use grainfs_engine::format::{Epoch, Superblock};
-use grainfs_engine::journal::Device;
+use grainfs_engine::journal::{recover_for_repair, Device};
 use grainfs_engine::{Error, Refusal};
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -153,7 +153,8 @@ impl Fsck {
             }
             opened => opened.map_err(|error| self.data.blame(error))?,
         };
-        if filesystem.store().device().medium().needs_recovery() {
+        let was_interrupted = filesystem.store().journal().was_interrupted();
+        if was_interrupted {
             self.say("a crash interrupted an operation; checking as the next mount will leave it")?;
         }
         let report = check_with_progress(&filesystem, &listener.follow(&self.device)?);
@@ -171,6 +172,11 @@ impl Fsck {
             }
             self.say(format_args!("problems found: {}", report.problems.len()))?;
             return Ok(false);
+        }
+        let image = filesystem.store().device().medium();
+        if was_interrupted && image.is_open_for_writing() {
+            let superblock = filesystem.superblock().clone();
+            recover_for_repair(&Device::<Host<Image>>::new(image.durable()?, superblock)?)?;
         }
         self.describe(&report)?;
         let space = filesystem.space()?;

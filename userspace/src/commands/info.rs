@@ -175,7 +175,7 @@ impl Info {
             inodes: space.inodes,
             orphans: orphans.len(),
             pending_files: pending.len(),
-            needs_recovery: filesystem.store().device().medium().needs_recovery(),
+            needs_recovery: filesystem.store().journal().was_interrupted(),
             data_device: DataFacts::of(&filesystem)?,
         };
         if self.json {

@@ -18,7 +18,7 @@ use grainfs_engine::format::{
 };
 use grainfs_engine::platform::{Chip, Medium};
 use grainfs_engine::store::data::DataStore;
-use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo};
+use grainfs_engine::{Durability, Error, Filesystem, FormatOptions, InodeNo};
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
@@ -328,6 +328,8 @@ impl Mkfs {
     ) -> anyhow::Result<()> {
         let data = filesystem.store().data().and_then(DataStore::device);
         let image = filesystem.store().device().medium();
+        // Each structure is then written once for many files, and not once for each.
+        filesystem.set_durability(Durability::Deferred)?;
         filesystem.set_policy(InodeNo::ROOT, self.policy.get(), None)?;
         let warnings = match source {
             Source::Nothing => Vec::new(),
@@ -342,6 +344,7 @@ impl Mkfs {
             writeln!(std::io::stderr(), "mkfs.grainfs: warning: {warning}")?;
         }
         filesystem.rest_mover()?;
+        filesystem.checkpoint()?;
         data.map_or(Ok(()), DataImage::sync)?;
         image.file().sync_all()?;
         filesystem.publish()?;

@@ -8,14 +8,12 @@ use super::tree::{item, Damage, Tree};
 use super::Site;
 use crate::check::inodes::replicas_of;
 use crate::check::journal::check_heads;
-use grainfs_engine::format::{
-    BlockNo, Blocks, Grain, Head, HeadSlot, Inode, InodeSlot, InodeTable, LaneNo,
-};
+use grainfs_engine::format::{BlockNo, Blocks, Grain, Head, Inode, InodeSlot, InodeTable, LaneNo};
 use grainfs_engine::format::{
     LaneState, MappedEntry, Node, Place, Replicas, Schema, Superblock, TableEntry, View, BLOCK,
     PER_BLOCK,
 };
-use grainfs_engine::journal::{recover_lane, Device};
+use grainfs_engine::journal::{recover_for_repair, Device, RecoveredLane};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,7 +22,7 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(super) struct Lane {
     pub(super) no: LaneNo,
     state: Option<LaneState>,
-    /// If the lane's heads must be rewritten, the highest sequence number that is left among them.
+    /// If the lane's heads must be rewritten, a sequence number that theirs must be above.
     renumber_from: Option<u64>,
     table: Tree<InodeTable>,
     /// Whether the lane's table can be trusted to list all of the lane's inodes.
@@ -69,35 +67,26 @@ pub(super) fn lane_of(number: InodeNo, superblock: &Superblock) -> Option<LaneNo
 }
 
 impl Lane {
-    /// Recovers the journal of lane `no`, and reads the lane's state. If the repair is `resumed`,
-    /// the lane's table can be half old and half new, and is not trusted to be complete.
-    pub(super) fn recover<P: Platform>(
-        device: &Device<P>,
-        no: LaneNo,
-        resumed: bool,
-    ) -> Result<Self> {
-        let newest = match recover_lane(device, no) {
-            Err(Error::Corrupt(_)) => None,
-            head => Some(head?),
-        };
-        let sequence = |place| match Head::load(device, no, place) {
-            Ok(HeadSlot::Done(head) | HeadSlot::Live(head)) if head.sequence < Head::LIMIT / 4 => {
-                head.sequence
+    /// Recovers the journal, and reads the state of each lane. If the repair is `resumed`, a lane's
+    /// table can be half old and half new, and is not trusted to be complete.
+    pub(super) fn recover_all<P: Platform>(device: &Device<P>, resumed: bool) -> Result<Vec<Self>> {
+        let recovered = recover_for_repair(device)?;
+        let lane = |(found, no): (&RecoveredLane, LaneNo)| {
+            // Only forged heads have such numbers. All lanes then start again from 0.
+            let is_used_up = found.next_sequence >= Head::LIMIT / 4;
+            let is_damaged = found.state.is_none() || check_heads(device, no).is_err();
+            let renumber_from = if is_used_up { 0 } else { found.next_sequence };
+            Self {
+                no,
+                state: found.state,
+                renumber_from: (is_damaged || is_used_up).then_some(renumber_from),
+                table: Tree::empty(InodeNo::of_lane(no)),
+                complete: !resumed,
+                unread: BTreeSet::new(),
+                blocks: BTreeMap::new(),
             }
-            _ => 0,
         };
-        let damaged = newest.is_none_or(|head| head.sequence >= Head::LIMIT / 4)
-            || check_heads(device, no).is_err();
-        let renumber_from = damaged.then(|| (0..Head::RING).map(sequence).max().unwrap_or(0));
-        Ok(Self {
-            no,
-            state: newest.map(|head| head.state),
-            renumber_from,
-            table: Tree::empty(InodeNo::of_lane(no)),
-            complete: !resumed,
-            unread: BTreeSet::new(),
-            blocks: BTreeMap::new(),
-        })
+        Ok(recovered.iter().zip((0..).map(LaneNo)).map(lane).collect())
     }
 
     /// Returns the inodes that the lane's table leads to. Inodes that cannot be read are added to

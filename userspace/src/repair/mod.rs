@@ -29,7 +29,7 @@ pub use losses::{Loss, Lost};
 use crate::check::data_claims::DataClaims;
 use data::{NewTable, OldTable};
 use files::Files;
-use grainfs_engine::format::{Features, Grain, Label, LaneNo, Remote, Superblock, View, Volume};
+use grainfs_engine::format::{Features, Grain, Label, Remote, Superblock, View, Volume};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Result, Timestamp};
@@ -90,7 +90,7 @@ struct RepairPlan {
 }
 
 impl<P: Platform> Repair<P> {
-    /// Rolls back what a crash left unfinished, as a mount would, and plans the rest of the repair.
+    /// Replays what a crash has left in the journal, as a mount would, and plans the rest of the repair.
     /// Inodes that the repair creates get the time `now`. Fails with [`Error::NoSpace`] if the new
     /// trees do not fit.
     pub fn plan(
@@ -114,16 +114,13 @@ impl<P: Platform> Repair<P> {
         superblock.features.check_known()?;
         let resumed = superblock.features.read_only_compat & Features::UNFINISHED_REPAIR != 0;
         superblock.features.read_only_compat &= !Features::UNFINISHED_REPAIR;
-        let device = Device::<P>::new(medium, superblock)?;
-        let lanes = (0..device.volume().superblock.lanes())
-            .map(|no| Lane::recover(&device, LaneNo(no), resumed));
-        let (lanes, view) = (
-            lanes.collect::<Result<_>>()?,
-            Reader {
-                view: &device,
-                failed: Cell::new(false),
-            },
-        );
+        // The repair commits its changes to a redo log.
+        let device = Device::<P>::new(medium, superblock.converted())?;
+        let lanes = Lane::recover_all(&device, resumed)?;
+        let view = Reader {
+            view: &device,
+            failed: Cell::new(false),
+        };
         let plan = plan(&view, lanes, missing, now, progress);
         if view.failed.get() {
             return Err(Error::Io);

@@ -75,6 +75,8 @@ pub(super) fn apply<P: Platform>(
     write_all(device.medium(), &plan.writes.fresh)?;
     let journal = switch_lanes(device, plan)?;
     commit_all(&journal, &changed_files(journal.device(), plan, progress)?)?;
+    // No replay may come after the writes that bypass the journal.
+    journal.checkpoint()?;
 
     let mut changes = Changes::of(journal.device());
     for &(block, free) in plan.lanes.iter().flat_map(|lane| &lane.free_slots) {
@@ -129,7 +131,7 @@ fn switch_lanes<P: Platform>(device: Device<P>, plan: &RepairPlan) -> Result<Jou
     for (lane, state) in plan.lanes.iter().zip(states) {
         let mut transaction = journal.begin(lane.no)?;
         *transaction.state() = state;
-        transaction.commit()?;
+        transaction.commit_and_wait()?;
     }
     Ok(journal)
 }
@@ -171,7 +173,7 @@ fn commit_all<P: Platform>(journal: &Journal<P, ()>, mut writes: &[Write]) -> Re
             transaction.stage(writes[count].0, &writes[count].1)?;
             count += 1;
         }
-        transaction.commit()?;
+        transaction.commit_and_wait()?;
         writes = &writes[count..];
     }
     Ok(())

@@ -275,7 +275,7 @@ impl<P: Platform> Directories<P> {
             .filter(|(_, plan)| plan.is_empty())
         {
             batch_allocator.as_mut().map_or(Ok(()), |batch_allocator| {
-                batch_allocator.fill(files.device(), plan, member.contents)
+                batch_allocator.fill(files.store(), plan, member.contents)
             })?;
         }
 

@@ -12,6 +12,7 @@ use crate::format::{
     BlockNo, Extent, FileOffset, Grain, MapItem, Remote, Timestamp, BLOCK, GROUP_BLOCKS,
     GROUP_BYTES,
 };
+use crate::journal::{NewContents, ZEROS};
 use crate::platform::Platform;
 use crate::store::{Grains, Priority, Reservation};
 use crate::{Error, Result};
@@ -98,7 +99,8 @@ impl<'a, P: Platform> File<'a, P> {
             self.end().max(reached.min(end))
         };
         // Zeroing past the old end can recall a remote block as a packed tail.
-        self.zero_slack(size)?;
+        let mut contents = NewContents::NONE;
+        self.zero_slack(&mut contents, size, None)?;
         let first = self.map()?.extent_at(start)?;
         let packed = matches!(
             first,
@@ -112,6 +114,7 @@ impl<'a, P: Platform> File<'a, P> {
         } else {
             self.begin()?
         };
+        transaction.cover(&mut contents);
         if let Some(room) = room {
             self.edit_map(&mut transaction, |map| map.map(start, room, true))?;
         }
@@ -136,7 +139,6 @@ impl<'a, P: Platform> File<'a, P> {
         &mut self,
         Range { start, end }: Range<FileOffset>,
     ) -> Result<FileOffset> {
-        let device = self.device();
         let item = match self.map()?.at(start)? {
             Mapping::Data(extent) => MapItem::Local(extent),
             Mapping::Remote(remote) => MapItem::Remote(remote),
@@ -167,8 +169,11 @@ impl<'a, P: Platform> File<'a, P> {
             return Ok(block_end);
         };
         let until = extent.end().min(end).min(block_end);
-        device.zero(extent.address_of(start), until.since(start))?;
-        device.writer().fence().map(|()| until)
+        let (journal, mut contents) = (self.journal(), NewContents::NONE);
+        let place = (extent.address_of(start), 0..until.since(start) as usize);
+        // The caller has unmapped the range.
+        journal.overwrite(&mut contents, place, &mut ZEROS.as_slice(), |_| false)?;
+        journal.end_overwrite(&mut contents).map(|()| until)
     }
 
     /// Turns the blocks of `range`, all within `item`, into preallocated blocks that read as zeros.

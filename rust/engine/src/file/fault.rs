@@ -17,7 +17,7 @@ impl<'a, P: Platform> File<'a, P> {
     /// the map need not grow.
     #[inline(never)]
     pub(crate) fn back(&mut self, start: FileOffset, len: u64, low_on_space: bool) -> Result {
-        let (device, grains) = (self.device(), self.store().grains(Priority::Contents));
+        let (journal, grains) = (self.journal(), self.store().grains(Priority::Contents));
         let (end, last) = (start.plus(len), FileOffset(self.inode.size).round_up(BLOCK));
         if start != start.block_start() || end > last {
             return Err(Error::Invalid("the page is past the end of the file"));
@@ -33,6 +33,7 @@ impl<'a, P: Platform> File<'a, P> {
             .map_or(Ok(()), |tier| tier.mapped.add(self.inode.number))?;
         self.note_arrival(start);
         let mut plan = Plan::new(self.store())?;
+        plan.contents.expose();
         let mut transaction = match map.at(start)? {
             Mapping::Remote(remote) if len == BLOCK => self.back_remote(remote, start)?,
             // A huge page would take much of a small persistent memory for one store.
@@ -47,7 +48,8 @@ impl<'a, P: Platform> File<'a, P> {
                 } else {
                     start..end
                 };
-                device.zero(extent.address_of(range.start), range.end.since(range.start))?;
+                let (address, len) = (extent.address_of(range.start), range.end.since(range.start));
+                journal.zero(&mut plan.contents, address, len)?;
                 plan.push(MapChange::MarkWritten(range))?;
                 self.begin()?
             }
@@ -59,7 +61,7 @@ impl<'a, P: Platform> File<'a, P> {
                 let Some(room) = room.filter(|room| room.grain().bytes() == len) else {
                     return Ok(());
                 };
-                device.zero(room.grain().address(), len)?;
+                journal.zero(&mut plan.contents, room.grain().address(), len)?;
                 plan.push(MapChange::Map(start, room))?;
                 self.begin()?
             }

@@ -193,12 +193,17 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         let extent = self.read().extent_at(range.start)?.ok_or(missing)?;
         let (before, rest) = extent.cut(range.start);
         let (middle, after) = rest.ok_or(missing)?.cut(range.end);
+        let middle = middle.ok_or(missing)?;
+        if unwritten {
+            let start = middle.grain.address();
+            self.transaction.hide(start..start + middle.grain.bytes())?;
+        }
         // In this order the map never has more items than at the end.
         self.put(extent.offset, before.map(MapItem::Local))?;
         self.insert(
             MapItem::Local(Extent {
                 unwritten,
-                ..middle.ok_or(missing)?
+                ..middle
             }),
             false,
         )?;

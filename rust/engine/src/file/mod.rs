@@ -36,11 +36,11 @@ pub(crate) use write::change::{Change, Edit};
 pub(crate) use write::could_pack;
 pub(crate) use write::plan::{Encoding, MapChange, Plan};
 
-use crate::format::{Body, FileOffset, Inode, InodeNo, View, Volume};
+use crate::format::{Body, FileOffset, Grain, Inode, InodeNo, View, Volume};
 use crate::inode::locks::Exclusive;
 use crate::inode::stat_cache::Stat;
 use crate::inode::{Attributes, Inodes, LoadedInode};
-use crate::journal::Device;
+use crate::journal::{Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::store::data::{DataStore, NO_DATA_DEVICE};
@@ -48,6 +48,7 @@ use crate::store::{Store, Transaction};
 use crate::Result;
 use alignment::Guesses;
 use core::ops::{Deref, DerefMut, Range};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use loans::Borrowers;
 use map::wrong_kind;
 use map_editor::MapEditor;
@@ -60,6 +61,8 @@ pub(crate) struct Files<P: Platform> {
     pub(crate) workspaces: Workspaces<P>,
     pub(crate) borrowers: Borrowers<P>,
     guesses: Guesses,
+    /// Whether a block of any file has been handed out for a mapping since the mount.
+    has_mappings: AtomicBool,
     /// Holds one element if there is a data device, and none otherwise.
     tier: P::Vector<Tier<P>>,
 }
@@ -73,6 +76,7 @@ impl<P: Platform> Files<P> {
             workspaces: Workspaces::new(superblock)?,
             borrowers: Borrowers::new()?,
             guesses: Guesses::default(),
+            has_mappings: false.into(),
             inodes,
         })
     }
@@ -83,6 +87,26 @@ impl<P: Platform> Files<P> {
 
     pub(crate) fn device(&self) -> &Device<P> {
         self.store().device()
+    }
+
+    pub(crate) fn journal(&self) -> &Journal<P, impl Send> {
+        self.store().journal()
+    }
+
+    /// Notes that a block of a file, whose lock the caller holds, is about to be mapped.
+    #[inline(always)]
+    pub(crate) fn note_mapping(&self) {
+        if !self.has_mappings.load(Relaxed) {
+            self.has_mappings.store(true, Relaxed);
+        }
+    }
+
+    /// Whether a mapping may show `grain` of a file whose lock the caller holds. `is_mapped` is
+    /// what is known of that file.
+    #[inline(always)]
+    pub(crate) fn may_be_mapped(&self, grain: Grain, is_mapped: Option<bool>) -> bool {
+        matches!(grain, Grain::Blocks(_))
+            && is_mapped.unwrap_or_else(|| self.has_mappings.load(Relaxed))
     }
 
     pub(crate) fn volume(&self) -> &Volume {
@@ -244,6 +268,10 @@ impl<'a, P: Platform> File<'a, P> {
 
     pub(crate) fn device(&self) -> &'a Device<P> {
         self.files.device()
+    }
+
+    pub(crate) fn journal(&self) -> &'a Journal<P, impl Send> {
+        self.files.journal()
     }
 
     pub(crate) fn layout(&self) -> Layout {

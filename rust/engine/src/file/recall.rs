@@ -7,6 +7,7 @@
 
 use super::{could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail};
 use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK};
+use crate::journal::NewContents;
 use crate::platform::Platform;
 use crate::store::{Priority, Transaction};
 use crate::{Counter, Error, Result};
@@ -141,17 +142,20 @@ impl<'a, P: Platform> File<'a, P> {
         remote: Remote,
         pieces: &mut Pieces<'a, P>,
     ) -> Result<(Transaction<'a, P>, FileOffset)> {
-        let (device, mut position) = (self.device(), remote.offset);
+        let (mut contents, mut position) = (NewContents::NONE, remote.offset);
         for grain in pieces.iter().flatten().map(|room| room.grain()) {
             match remote.is_moved() {
-                true => self.copy_moved(remote, position, grain)?,
-                false => device.zero(grain.address(), grain.bytes())?,
+                true => self.copy_moved(&mut contents, remote, position, grain)?,
+                false => self
+                    .journal()
+                    .zero(&mut contents, grain.address(), grain.bytes())?,
             }
             position = position.plus(grain.bytes());
         }
         let range = remote.offset..position.round_up(BLOCK);
         self.note_arrival(range.start);
         let mut transaction = self.begin()?;
+        transaction.cover(&mut contents);
         self.edit_map(&mut transaction, |map| {
             map.clear(range.clone())?;
             map.map_all(range.start, pieces)
@@ -159,11 +163,17 @@ impl<'a, P: Platform> File<'a, P> {
         Ok((transaction, range.end))
     }
 
-    /// Fills `grain` from `position` of `remote`.
-    fn copy_moved(&self, remote: Remote, position: FileOffset, grain: Grain) -> Result {
+    /// Fills `grain` from `position` of `remote`, as a part of `contents`.
+    fn copy_moved(
+        &self,
+        contents: &mut NewContents,
+        remote: Remote,
+        position: FileOffset,
+        grain: Grain,
+    ) -> Result {
         let (device, mut address, len) = (self.device(), grain.address(), grain.bytes() as usize);
         let store = &mut |bytes: &[u8]| {
-            device.writer().write(address, bytes)?;
+            self.journal().fill(contents, address, bytes)?;
             address += bytes.len() as u64;
             Ok(bytes.len())
         };

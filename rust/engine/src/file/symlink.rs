@@ -29,7 +29,7 @@ impl<P: Platform> File<'_, P> {
                         _ => grains.small_block()?,
                     };
                     let grain = transaction.claim(account, room)?;
-                    transaction.device().writer().write(grain.address(), text)?;
+                    transaction.fill(grain.address(), text)?;
                     Target::outside(text, grain, account.owner, transaction.volume())
                 }
             });

@@ -10,6 +10,7 @@ use super::{File, FileMap};
 use crate::format::{
     sub_blocks_for, BlockNo, FileOffset, Grain, Inode, Run, View, BLOCK, PER_BLOCK,
 };
+use crate::journal::NewContents;
 use crate::platform::Platform;
 use crate::store::{Grains, Priority, Reservation, Transaction};
 use crate::{Counter, Error, Result};
@@ -232,18 +233,18 @@ pub(crate) fn gather<'a, P: Platform>(
     fill().inspect_err(|_| *pieces = no_pieces())
 }
 
-/// Copies a range of the file, which is all mapped, to the start of `grain`, and adds the bytes to
-/// the counter `purpose`. The two copies of a mirrored run are copied separately, so damage does
-/// not spread.
+/// Copies a range of the file, which is all mapped, to the start of `grain`, as a part of
+/// `contents`, and adds the bytes to the counter `purpose`. The two copies of a mirrored run are
+/// copied separately, so damage does not spread.
 pub(crate) fn copy_out<P: Platform>(
     file: &File<'_, P>,
+    contents: &mut NewContents,
     Range { start, end }: Range<FileOffset>,
     grain: Grain,
     purpose: Counter,
 ) -> Result {
-    let device = file.device();
-    device.counters().add([(purpose, end.since(start))]);
-    let map = file.map()?;
+    file.device().counters().add([(purpose, end.since(start))]);
+    let (journal, map) = (file.journal(), file.map()?);
     let mut position = start;
     while position < end {
         let extent = map
@@ -252,10 +253,20 @@ pub(crate) fn copy_out<P: Platform>(
         let until = extent.end().min(end);
         let (from, to) = (position.since(extent.offset), position.since(start));
         let source = extent.grain.address();
-        device.copy(source + from, grain.address() + to, until.since(position))?;
+        journal.copy(
+            contents,
+            source + from,
+            grain.address() + to,
+            until.since(position),
+        )?;
         if let Some(mirror) = grain.mirror() {
             let source = extent.grain.mirror().map_or(source, |old| old.second);
-            device.copy(source + from, mirror.second + to, until.since(position))?;
+            journal.copy(
+                contents,
+                source + from,
+                mirror.second + to,
+                until.since(position),
+            )?;
         }
         position = until;
     }
@@ -361,17 +372,25 @@ impl<'a, P: Platform> File<'a, P> {
         start: FileOffset,
         priority: Priority,
     ) -> Result<Transaction<'a, P>> {
-        let (device, grains) = (self.device(), self.store().grains(priority));
+        let (mut contents, grains) = (NewContents::NONE, self.store().grains(priority));
         let map = self.map()?;
         let tail = Tail::of(&map, start)?;
         let kept = start..tail.end.min(self.end()).max(start);
         let (room, in_place) = tail.whole_block(&grains, map.goal(start)?)?;
         let (address, len) = (room.grain().address(), kept.end.since(start));
         if !in_place {
-            copy_out(self, kept, room.grain(), Counter::BytesCopiedByGrowth)?;
+            copy_out(
+                self,
+                &mut contents,
+                kept,
+                room.grain(),
+                Counter::BytesCopiedByGrowth,
+            )?;
         }
-        device.zero(address + len, BLOCK.saturating_sub(len))?;
+        self.journal()
+            .zero(&mut contents, address + len, BLOCK.saturating_sub(len))?;
         let mut transaction = self.begin()?;
+        transaction.cover(&mut contents);
         self.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
         Ok(transaction)
     }
@@ -384,14 +403,15 @@ impl<'a, P: Platform> File<'a, P> {
         pieces: &mut Pieces<'a, P>,
         purpose: Counter,
     ) -> Result<Transaction<'a, P>> {
-        let mut position = range.start;
+        let (mut contents, mut position) = (NewContents::NONE, range.start);
         for grain in pieces.iter().flatten().map(Reservation::grain) {
             let until = position.plus(grain.bytes());
             let copied = position..until.min(self.end());
-            copy_out(self, copied, grain, purpose)?;
+            copy_out(self, &mut contents, copied, grain, purpose)?;
             position = until;
         }
         let mut transaction = self.begin()?;
+        transaction.cover(&mut contents);
         if purpose == Counter::BytesCopiedByCompaction {
             transaction = transaction.for_freeing();
         }

@@ -7,7 +7,8 @@
 //! this needs free space.
 
 use super::{File, END_OF_MAP};
-use crate::format::{Body, FileOffset, Inode, Target, MAX_FILE_SIZE};
+use crate::format::{Body, FileOffset, Inode, Target, BLOCK, MAX_FILE_SIZE};
+use crate::journal::NewContents;
 use crate::platform::Platform;
 use crate::store::Transaction;
 use crate::{Error, Result, Structure};
@@ -25,7 +26,21 @@ impl<'a, P: Platform> File<'a, P> {
             Ok(unmap(end, END_OF_MAP)?
                 && (!is_chunked || unmap(end.of_descriptor(), END_OF_MAP.of_descriptor())?))
         })?;
+        if transaction.tracks_space() && end != end.block_start() {
+            self.hide_slack(transaction)?;
+        }
         Ok(())
+    }
+
+    /// Tells `transaction` that the rest of the last block, which was contents, no longer is.
+    #[inline(never)]
+    fn hide_slack(&self, transaction: &mut Transaction<'a, P>) -> Result {
+        let end = self.end();
+        let Some(extent) = self.map_in(&*transaction)?.extent_at(end)? else {
+            return Ok(());
+        };
+        let len = extent.end().min(end.round_up(BLOCK)).since(end);
+        transaction.hide(extent.address_of(end)..extent.address_of(end) + len)
     }
 
     /// Applies `change` to the attributes, and sets the `size` of a plain file if one is given, in
@@ -34,11 +49,12 @@ impl<'a, P: Platform> File<'a, P> {
     pub(crate) fn update(&mut self, size: Option<u64>, change: impl FnOnce(&mut Inode)) -> Result {
         // Keeping the size still frees what is preallocated past it.
         let shrinks = size.is_some_and(|size| size <= self.inode.size);
+        let mut contents = NewContents::NONE;
         if let Some(size) = size {
             if size > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
             }
-            self.zero_slack(FileOffset(size))?;
+            self.zero_slack(&mut contents, FileOffset(size), None)?;
             self.inode.size = size;
             self.inode.preallocated &= size > 0;
         }
@@ -48,6 +64,7 @@ impl<'a, P: Platform> File<'a, P> {
         } else {
             self.begin_on_any_lane()
         }?;
+        transaction.cover(&mut contents);
         if shrinks {
             self.trim(&mut transaction, false)?;
         }
@@ -55,9 +72,15 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// Zeroes the stale bytes that the last grain has between the end of the file and `until`,
-    /// before the file grows over them.
-    pub(crate) fn zero_slack(&mut self, until: FileOffset) -> Result {
-        let (device, end) = (self.device(), self.end());
+    /// before the file grows over them, as a part of `contents`. `is_mapped` is what the caller
+    /// knows of the file's mappings.
+    pub(crate) fn zero_slack(
+        &mut self,
+        contents: &mut NewContents,
+        until: FileOffset,
+        is_mapped: Option<bool>,
+    ) -> Result {
+        let end = self.end();
         if until > end {
             self.recall_if_inside(end)?;
         }
@@ -68,7 +91,11 @@ impl<'a, P: Platform> File<'a, P> {
             .flatten()
         {
             Some(extent) if !extent.unwritten => {
-                device.zero(extent.address_of(end), extent.end().min(until).since(end))
+                if self.files.may_be_mapped(extent.grain, is_mapped) {
+                    contents.expose();
+                }
+                let len = extent.end().min(until).since(end);
+                self.journal().zero(contents, extent.address_of(end), len)
             }
             _ => Ok(()),
         }

@@ -80,10 +80,8 @@ impl<'a, P: Platform> File<'a, P> {
                 .grains(Priority::Contents)
                 .piece(sub_blocks_for((first.len() + second.len()) as u64))?;
             let address = room.grain().address();
-            device.writer().write(address, first)?;
-            device
-                .writer()
-                .write(address + first.len() as u64, second)?;
+            transaction.fill(address, first)?;
+            transaction.fill(address + first.len() as u64, second)?;
             self.with_account(|_, account| transaction.claim(account, room))
         };
         let [new, old] = &mut [XattrItem::EMPTY; 2];

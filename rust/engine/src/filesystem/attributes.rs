@@ -84,6 +84,17 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
+    /// Sets the access time of `file`, because it has been read. Where fences are costly, the time
+    /// becomes durable only with a later change, or with [`Self::sync_all`].
+    pub fn set_accessed(&self, file: InodeNo, accessed: Timestamp) -> Result {
+        self.files().change(file, |file| {
+            file.inode.accessed = accessed;
+            let mut transaction = file.begin_on_any_lane()?;
+            transaction.make_lazy();
+            file.commit(transaction)
+        })
+    }
+
     /// Sets the `size` of a file in chunks, and lets `touch` change its attributes, atomically.
     /// Shrinking needs no space, because the last chunk is rewritten only after the commit.
     #[inline(never)]

@@ -7,6 +7,7 @@ use super::Filesystem;
 use crate::file::read::backing::Backing;
 use crate::file::{File, Reader};
 use crate::format::{FileOffset, InodeNo, BLOCK};
+use crate::journal::NewContents;
 use crate::platform::Platform;
 use crate::stack::apart;
 use crate::{Error, Result};
@@ -29,7 +30,7 @@ impl<P: Platform> Filesystem<P> {
             self.files().check_writable()?;
         }
         let back = |file: &mut File<'_, P>, low_on_space| file.back(offset, len, low_on_space);
-        match self.zeroed_backing(file, offset, len)? {
+        match self.zeroed_backing(file, offset, len, writable)? {
             Backing::Hole { .. } | Backing::Shared if writable && len == BLOCK => {
                 match self.change(file, 1, |file| back(file, false)) {
                     Err(Error::NoSpace) => {
@@ -43,41 +44,53 @@ impl<P: Platform> Filesystem<P> {
             }
             backing => return Ok(backing),
         }?;
-        self.zeroed_backing(file, offset, len)
+        self.zeroed_backing(file, offset, len, writable)
     }
 
     /// Like [`Self::backing`] of a page that is only read, but it never writes to the medium.
     pub fn backing_as_it_is(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
-        let (backing, slack) = self
-            .files()
-            .with_reader(file, |reader| reader.backing(offset, len))?;
-        Ok(if slack.is_none() {
-            backing
-        } else {
-            Backing::Shared
+        self.files().with_reader(file, |reader| {
+            let (backing, slack) = reader.backing(offset, len)?;
+            let is_in_place = |range| self.files().device().is_in_place(&range);
+            let is_ready = slack.is_none() && backing.range().is_none_or(is_in_place);
+            Ok(if is_ready { backing } else { Backing::Shared })
         })
     }
 
-    /// What backs a page, once its bytes past the end of the file are zeros. If they cannot be
-    /// zeroed, the page needs a copy.
+    /// What backs a page, once the medium has its contents, with zeros past the end of the file. If
+    /// that cannot be brought about, the page needs a copy.
     #[inline(always)]
-    fn zeroed_backing(&self, file: InodeNo, offset: FileOffset, len: u64) -> Result<Backing> {
-        match self
-            .files()
-            .with_reader(file, |reader| reader.backing(offset, len))?
-        {
-            (backing, None) => Ok(backing),
-            _ if self.files().check_writable().is_err() => Ok(Backing::Shared),
-            _ => apart(|| {
-                let _lock = self.files().inodes.locks.exclusive([file])?;
-                let (backing, slack) = Reader::new(self.files(), file)?.backing(offset, len)?;
-                // The zeros need not be durable: whatever makes the file longer zeroes them again.
-                slack.map_or(Ok(()), |(address, len)| {
-                    self.files().device().zero(address, len)
-                })?;
-                Ok(backing)
-            }),
+    fn zeroed_backing(
+        &self,
+        file: InodeNo,
+        offset: FileOffset,
+        len: u64,
+        writable: bool,
+    ) -> Result<Backing> {
+        let files = self.files();
+        if !writable && files.check_writable().is_err() {
+            return self.backing_as_it_is(file, offset, len);
         }
+        let prepare = |backing: Backing| {
+            let prepare = |range| files.journal().prepare_mapping(&range, writable);
+            backing.range().map_or(Ok(()), prepare).map(|()| backing)
+        };
+        let ready = files.with_reader(file, |reader| match reader.backing(offset, len)? {
+            (backing, None) => prepare(backing).map(Some),
+            _ => Ok(None),
+        })?;
+        let zero_slack = || {
+            let _lock = files.inodes.locks.exclusive([file])?;
+            let (backing, slack) = Reader::new(files, file)?.backing(offset, len)?;
+            // The zeros need not be durable: whatever makes the file longer zeroes them again.
+            if let Some((address, len)) = slack {
+                let mut unlisted = NewContents::NONE;
+                unlisted.expose();
+                files.journal().zero(&mut unlisted, address, len)?;
+            }
+            prepare(backing)
+        };
+        ready.map_or_else(|| apart(zero_slack), Ok)
     }
 
     /// Gives the page at `offset` of `file` a block of the reserve, after [`Self::backing`] has

@@ -4,7 +4,7 @@
 //! below. A step that can lack space goes through the retry loop of [`room`].
 //!
 //! Permissions are the caller's business. Calls are safe from any number of threads, and each
-//! change is durable when its call returns.
+//! change is durable when its call returns, unless [`Filesystem::set_durability`] says otherwise.
 
 pub(crate) mod attributes;
 pub(crate) mod contents;

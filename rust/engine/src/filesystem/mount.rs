@@ -10,7 +10,7 @@ use crate::dir::Directories;
 use crate::file::{File, Files};
 use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp};
 use crate::inode::Inodes;
-use crate::journal::Device;
+use crate::journal::{Device, Durability};
 use crate::maintenance::mover::Mover;
 use crate::maintenance::reclaimer::Reclaimer;
 use crate::platform::{DataDevice, LockClass, Mutex, Platform, Vector};
@@ -92,16 +92,17 @@ impl<P: Platform> Filesystem<P> {
         Ok(filesystem)
     }
 
-    /// Writes the superblock and its spare.
+    /// Makes all changes so far durable, and then writes the superblock and its spare.
     pub fn publish(&self) -> Result {
+        self.checkpoint()?;
         self.superblock()
             .publish(self.store().device().medium(), P::crc32c)
     }
 
-    /// Opens the filesystem on `medium`, after rolling back what a crash left unfinished.
+    /// Opens the filesystem on `medium`, and replays what a crash has left in the journal. The
+    /// medium changes only once the filesystem is writable.
     ///
-    /// It reads the superblock, the journal's heads and the root, however much the filesystem
-    /// holds.
+    /// It reads the superblock, the journal and the root, however much the filesystem holds.
     pub fn open(medium: P::Medium, writable: bool) -> Result<Self> {
         Self::open_pair(medium, None, writable)
     }
@@ -167,12 +168,42 @@ impl<P: Platform> Filesystem<P> {
         }
     }
 
-    /// Allows changes, or makes them fail with [`Error::ReadOnly`].
+    /// Allows changes. Or makes them fail with [`Error::ReadOnly`], and does a
+    /// [`Self::checkpoint`].
     pub fn set_writable(&self, writable: bool) -> Result {
         if writable {
             check_writable(self.store().data().and_then(DataStore::device))?;
         }
         self.store().journal().set_writable(writable)
+    }
+
+    /// When the changes of a call become durable.
+    pub fn durability(&self) -> Durability {
+        self.store().journal().durability()
+    }
+
+    /// Sets when the changes of later calls become durable. Leaving [`Durability::Deferred`] makes
+    /// those of all earlier calls durable. Changes that are not durable are lost with the
+    /// filesystem, so a caller that defers them ends with a [`Self::checkpoint`].
+    pub fn set_durability(&self, durability: Durability) -> Result {
+        self.store().journal().set_durability(durability)
+    }
+
+    /// Makes the changes of every call that has returned durable, but for [`Self::set_accessed`].
+    /// It costs nothing if they are.
+    #[inline(always)]
+    pub fn sync(&self) -> Result {
+        self.store().journal().sync()
+    }
+
+    /// Like [`Self::sync`], and for access times too.
+    pub fn sync_all(&self) -> Result {
+        self.store().journal().sync_all()
+    }
+
+    /// Does [`Self::sync_all`], and empties the journal, so that the next mount replays nothing.
+    pub fn checkpoint(&self) -> Result {
+        self.store().journal().checkpoint()
     }
 
     /// Makes every later change fail, as if the power had been cut.

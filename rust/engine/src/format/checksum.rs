@@ -12,8 +12,8 @@ pub type Crc32c = fn(u32, &[u8]) -> u32;
 #[derive(Clone, Copy)]
 pub(super) enum Tag {
     Contents = 0,
-    Head = 1,
-    Log = 2,
+    UndoHead = 1,
+    UndoLog = 2,
     Group = 3,
     TableHeader = 4,
     DividedBlock = 5,
@@ -27,6 +27,9 @@ pub(super) enum Tag {
     DataRoot = 13,
     DataCounters = 14,
     Segment = 15,
+    Head = 16,
+    Log = 17,
+    NewContents = 18,
 }
 
 /// A checksum that is being computed.
@@ -46,9 +49,10 @@ impl Checksum {
         .over(uuid)
     }
 
-    /// The start of the checksum of one structure.
+    /// The start of the checksum of one structure. Only the low four bits of `tag` enter here, and
+    /// its high four have chosen this seed.
     pub(super) fn of(mut self, tag: Tag, identity: u64) -> Self {
-        let mixed = (identity << 4 | tag as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mixed = (identity << 4 | tag as u64 & 15).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         self.state ^= (mixed >> 32) as u32;
         self
     }
@@ -58,6 +62,15 @@ impl Checksum {
     pub fn over(mut self, bytes: &[u8]) -> Self {
         self.state = (self.crc32c)(self.state, bytes);
         self
+    }
+
+    /// A checksum of the same kind that has got as far as `value`.
+    #[must_use]
+    pub fn resumed(self, value: u32) -> Self {
+        Self {
+            state: value,
+            ..self
+        }
     }
 
     /// The checksum so far.

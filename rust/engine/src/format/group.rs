@@ -115,6 +115,13 @@ impl BlockBitmap {
         })
     }
 
+    /// Marks every position used that is used in `other`.
+    pub fn add(&mut self, other: &Self) {
+        for (word, more) in self.0.iter_mut().zip(other.0) {
+            *word |= more;
+        }
+    }
+
     /// The number of free positions.
     pub fn free(&self) -> u32 {
         self.0.iter().map(|word| word.count_zeros()).sum()
@@ -210,9 +217,9 @@ impl Group {
             .checksum(Tag::Group, address)
             .add_checksum(raw.as_mut_bytes());
         // A line at a time, so that the reserved bytes between the changes are not logged.
-        let (front, bitmap) = raw.as_bytes().split_at(core::mem::offset_of!(Raw, bitmap));
-        stage.stage(address, front)?;
-        stage.stage(address + front.len() as u64, bitmap)
+        let [front, bitmap]: &[[u8; 64]; 2] = zerocopy::transmute_ref!(&raw);
+        stage.update(address, front)?;
+        stage.update(address + front.len() as u64, bitmap)
     }
 
     /// Turns `blocks` from free to `used`, or the other way round.

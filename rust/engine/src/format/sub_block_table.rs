@@ -11,7 +11,7 @@
 use super::checksum::Tag;
 use super::mirror::verifier;
 use super::packed::Packed;
-use super::volume::{load_checked, read_checked, save_with_checksum};
+use super::volume::{load_checked, read_checked, save_with_checksum, update_with_checksum};
 use super::{bit_range, bits, BlockNo, Blocks, Grain, InodeNo, Run, Stage, View};
 use super::{GROUP_BLOCKS, PER_BLOCK};
 use crate::{Result, Structure};
@@ -147,16 +147,25 @@ impl TableHeader {
         }
     }
 
-    /// Saves the header of `table`.
+    /// Saves the header of `table`, whatever the block has held.
     pub fn save(&self, stage: &mut impl Stage, table: BlockNo) -> Result {
-        let raw = RawHeader {
+        save_with_checksum(stage, Tag::TableHeader, table.address(), self.encode())
+    }
+
+    /// Saves the header of `table`, which has one already.
+    pub fn update(&self, stage: &mut impl Stage, table: BlockNo) -> Result {
+        let bytes: &mut [u8; size_of::<RawHeader>()] = &mut zerocopy::transmute!(self.encode());
+        update_with_checksum(stage, Tag::TableHeader, table.address(), bytes)
+    }
+
+    fn encode(&self) -> RawHeader {
+        RawHeader {
             checksum: U32::ZERO,
             reserved: U32::ZERO,
             present: self.present.into(),
             partial: self.partial.into(),
             growing: (self.growing | self.mirrored).into(),
-        };
-        save_with_checksum(stage, Tag::TableHeader, table.address(), raw)
+        }
     }
 }
 
@@ -176,6 +185,8 @@ pub struct DividedBlock {
     spill: Option<u32>,
     /// The owner of each run, in the order of the runs.
     owners: [Owner; ENTRY_OWNERS + SPILLED_OWNERS],
+    /// Whether its line of the table holds an entry already.
+    is_stored: bool,
 }
 
 impl DividedBlock {
@@ -191,6 +202,7 @@ impl DividedBlock {
             starts: 0,
             spill: None,
             owners,
+            is_stored: false,
         }
     }
 
@@ -210,7 +222,7 @@ impl DividedBlock {
         let raw: RawEntry = load_checked(view, Tag::DividedBlock, address, this)?;
         let place = u32::from(raw.place.get());
         self.block = self.table.group().block(place % GROUP_BLOCKS);
-        self.mirrored = place & MIRRORED != 0;
+        (self.mirrored, self.is_stored) = (place & MIRRORED != 0, true);
         (self.used, self.starts) = (raw.used.get(), raw.starts.get());
         self.spill = Self::spills(self.run_count()).then_some(place / GROUP_BLOCKS % PER_BLOCK);
 
@@ -279,12 +291,12 @@ impl DividedBlock {
             owners: [Owner::new(0); ENTRY_OWNERS],
         };
         raw.owners.copy_from_slice(inline);
-        save_with_checksum(
-            stage,
-            Tag::DividedBlock,
-            Self::address(self.table, self.slot),
-            raw,
-        )
+        let address = Self::address(self.table, self.slot);
+        if !self.is_stored {
+            return save_with_checksum(stage, Tag::DividedBlock, address, raw);
+        }
+        let bytes: &mut [u8; LINE as usize] = zerocopy::transmute_mut!(&mut raw);
+        update_with_checksum(stage, Tag::DividedBlock, address, bytes)
     }
 
     fn address(table: BlockNo, slot: TableSlot) -> u64 {
@@ -358,10 +370,16 @@ impl DividedBlock {
     /// The free ranges that one new run may take. If that run would be the eleventh, a sub-block is
     /// held back for its owner.
     pub fn gaps(&self) -> impl Iterator<Item = Range<u32>> {
+        self.gaps_outside(0)
+    }
+
+    /// The parts of [`Self::gaps`] that have no sub-block of the mask `avoided`.
+    pub fn gaps_outside(&self, avoided: u32) -> impl Iterator<Item = Range<u32>> {
         let mut free = u64::from(!self.used);
         if self.run_count() == ENTRY_OWNERS {
             free &= free.wrapping_sub(1);
         }
+        free &= u64::from(!avoided);
         bits(free & !(free << 1)).map(move |start| start..start + (free >> start).trailing_ones())
     }
 

@@ -13,7 +13,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub struct Volume {
     /// The superblock.
     pub superblock: Superblock,
+    /// The seed of the checksums with a tag below 16.
     seed: Checksum,
+    /// The value of the seed for the tags from 16 to 31.
+    second_seed: u32,
     siphash: fn(&[u64; 2], &[u8]) -> u64,
 }
 
@@ -24,6 +27,7 @@ impl Volume {
         Self {
             superblock,
             seed,
+            second_seed: seed.over(&[1]).value(),
             siphash: P::siphash,
         }
     }
@@ -33,8 +37,12 @@ impl Volume {
         (self.siphash)(&self.superblock.name_seed, name)
     }
 
+    #[inline(always)]
     pub(super) fn checksum(&self, tag: Tag, identity: u64) -> Checksum {
-        self.seed.of(tag, identity)
+        match tag as u8 {
+            ..16 => self.seed.of(tag, identity),
+            _ => self.seed.resumed(self.second_seed).of(tag, identity),
+        }
     }
 }
 
@@ -65,8 +73,18 @@ pub trait View {
 
 /// A way to save structures.
 pub trait Stage: View {
-    /// Replaces the bytes at `address`. The address and the length are whole 8-byte words.
+    /// Replaces the bytes at `address`.
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result;
+
+    /// Like [`Self::stage`], for whole words that are in use, so that those at the end which do not
+    /// change can be left out. Free space must not be saved like this, because what it holds need
+    /// not be durable.
+    fn update<const N: usize>(&mut self, address: u64, bytes: &[u8; N]) -> Result
+    where
+        Self: Sized,
+    {
+        self.stage(address, bytes)
+    }
 }
 
 /// Reads and verifies a raw structure whose identity is its address.
@@ -95,6 +113,18 @@ pub(super) fn read_checked(
     view.volume()
         .checksum(tag, address)
         .verify(bytes, structure)
+}
+
+/// Like [`save_with_checksum`], through [`Stage::update`]. `bytes` are those of the raw structure.
+#[inline(always)]
+pub(super) fn update_with_checksum<const N: usize>(
+    stage: &mut impl Stage,
+    tag: Tag,
+    address: u64,
+    bytes: &mut [u8; N],
+) -> Result {
+    stage.volume().checksum(tag, address).add_checksum(bytes);
+    stage.update(address, bytes)
 }
 
 /// Saves a raw structure whose identity is its address, with the checksum in its first four bytes.

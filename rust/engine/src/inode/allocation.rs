@@ -10,7 +10,7 @@ use super::table::{edit, entry_at, index_of, lost_slot, place_of, staged, update
 use super::Inodes;
 use crate::format::{
     Blocks, Grain, Inode, InodeNo, InodeSlot, MappedEntry, Node, Place, TableEntry, View, Volume,
-    BLOCK, PER_BLOCK,
+    PER_BLOCK,
 };
 use crate::platform::{Platform, Vector};
 use crate::store::{Account, Priority, Transaction};
@@ -120,7 +120,7 @@ impl<P: Platform> Inodes<P> {
         let mut entry =
             TableEntry::new(lane, index, &device.volume().superblock).ok_or(Error::NoSpace)?;
         entry.block = Some(block);
-        device.zero(block.address(), BLOCK)?;
+        transaction.zero_for_metadata(block)?;
         transaction.claim(&mut Account::of_lane(lane), room)?;
         let blocks = &mut transaction.state().inode_blocks;
         *blocks = blocks.saturating_add(1);

@@ -2,23 +2,26 @@
 
 //! The medium with its superblock.
 
+use super::compound::Compounds;
 use super::{Damage, DamageRecord, Writer};
 use crate::counters::Counters;
-use crate::format::{Grain, InodeNo, Stage, Superblock, View, Volume, BLOCK};
-use crate::platform::{Medium, Platform};
+use crate::format::{BlockBitmap, BlockNo, GroupNo, InodeNo, Stage, Superblock, View, Volume};
+use crate::platform::{Medium, Platform, Sink};
 use crate::Result;
 use core::mem::MaybeUninit;
+use core::ops::Range;
 
 /// The medium of a filesystem.
 ///
-/// As a [`View`] it shows what is committed, to a holder of the right lock. Its own writes bypass
-/// the journal: they are for file contents, for grains that nothing points to yet, and for mkfs.
-/// They are flushed, and durable after the next fence.
+/// As a [`View`] it shows what is committed, durable or not, to a holder of the right lock. As a
+/// [`Stage`] it bypasses the journal, for mkfs: such a write is flushed, and durable after the next
+/// fence.
 pub struct Device<P: Platform> {
     medium: P::Medium,
     volume: Volume,
     counters: Counters<P>,
     damage: Damage<P>,
+    pub(super) compounds: Compounds<P>,
 }
 
 impl<P: Platform> Device<P> {
@@ -30,6 +33,7 @@ impl<P: Platform> Device<P> {
             volume: Volume::new::<P>(superblock),
             counters,
             damage,
+            compounds: Compounds::new()?,
         })
     }
 
@@ -63,40 +67,89 @@ impl<P: Platform> Device<P> {
         &self.medium
     }
 
-    /// Writes `bytes` at the start of each copy of `grain`.
-    pub fn fill(&self, grain: Grain, bytes: &[u8]) -> Result {
-        let mut writer = self.writer();
-        let mut copies =
-            core::iter::once(grain.address()).chain(grain.mirror().map(|it| it.second));
-        copies.try_for_each(|address| writer.write(address, bytes))
+    /// Whether the medium itself has the committed bytes of `range`.
+    #[inline(always)]
+    pub fn is_in_place(&self, range: &Range<u64>) -> bool {
+        !self.compounds.is_in_use() || !self.compounds.touches(range)
     }
 
-    /// Writes `len` zeros at `address`.
-    pub fn zero(&self, address: u64, len: u64) -> Result {
-        static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
-        let (mut writer, mut done) = (self.writer(), 0);
-        while done < len {
-            writer.write(
-                address + done,
-                ZEROS.split_at((len - done).min(BLOCK) as usize).0,
-            )?;
-            done += BLOCK;
+    /// Gives `sink` the `len` bytes at `address`, and returns how many it took.
+    #[inline(always)]
+    pub fn read_into(
+        &self,
+        sink: &mut impl Sink<P::Medium>,
+        address: u64,
+        len: usize,
+    ) -> Result<usize> {
+        match self.is_in_place(&(address..address + len as u64)) {
+            true => sink.copy_from(&self.medium, address, len),
+            false => self.read_patched_into(sink, address, len),
         }
-        Ok(())
     }
 
-    /// Copies `len` bytes between ranges that do not overlap.
-    pub fn copy(&self, from: u64, to: u64, len: u64) -> Result {
-        let (mut room, mut writer) = (MaybeUninit::<[u8; 512]>::uninit(), self.writer());
-        let mut done = 0;
+    #[inline(never)]
+    fn read_patched_into(
+        &self,
+        sink: &mut impl Sink<P::Medium>,
+        address: u64,
+        len: usize,
+    ) -> Result<usize> {
+        let (mut room, mut done) = (MaybeUninit::<[u8; 512]>::uninit(), 0);
         while done < len {
-            let piece = self
-                .medium
-                .fetch(from + done, (len - done) as usize, &mut room)?;
-            writer.write(to + done, piece)?;
-            done += piece.len() as u64;
+            let piece = match self.fetch(address + done as u64, len - done, &mut room) {
+                Err(_) if done > 0 => break,
+                piece => piece?,
+            };
+            let taken = sink.take(piece);
+            done += taken;
+            if taken < piece.len() {
+                break;
+            }
         }
-        Ok(())
+        Ok(done)
+    }
+
+    #[inline(never)]
+    fn read_patched(&self, address: u64, buffer: &mut [u8]) -> Result {
+        let range = (address, buffer.len());
+        let read = || self.medium.read(address, buffer).map(|()| buffer);
+        self.compounds.read(range, read).map(drop)
+    }
+
+    #[inline(never)]
+    fn fetch_patched<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r mut [u8]> {
+        self.compounds.read((address, len.min(N)), || {
+            self.medium.fetch(address, len, room)
+        })
+    }
+
+    /// Whether grains that have been freed can be held back until the change is durable. A write
+    /// to one is safe, but costs a commit.
+    #[inline(always)]
+    pub fn may_hold_back(&self) -> bool {
+        self.compounds.is_gathering()
+    }
+
+    /// The sub-blocks of `block` that are held back.
+    #[inline(always)]
+    pub fn held_back_in(&self, block: BlockNo) -> u32 {
+        match self.may_hold_back() {
+            true => self.compounds.held_back_in(block),
+            false => 0,
+        }
+    }
+
+    /// Sets the bits in `taken` of the blocks of group `no` with a sub-block that is held back.
+    #[inline(always)]
+    pub fn mark_held_back(&self, no: GroupNo, taken: &mut BlockBitmap) {
+        if self.may_hold_back() {
+            self.compounds.mark_held_back(no, taken);
+        }
     }
 }
 
@@ -105,21 +158,29 @@ impl<P: Platform> View for Device<P> {
         &self.volume
     }
 
+    #[inline(always)]
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        self.medium.read(address, buffer)
+        match self.compounds.is_in_use() {
+            true => self.read_patched(address, buffer),
+            false => self.medium.read(address, buffer),
+        }
     }
 
     fn note_damage(&self, file: InodeNo) {
         self.damage.note(DamageRecord { file, chunk: None });
     }
 
+    #[inline(always)]
     fn fetch<'r, const N: usize>(
         &self,
         address: u64,
         len: usize,
         room: &'r mut MaybeUninit<[u8; N]>,
     ) -> Result<&'r mut [u8]> {
-        self.medium.fetch(address, len, room)
+        match self.compounds.is_in_use() {
+            true => self.fetch_patched(address, len, room),
+            false => self.medium.fetch(address, len, room),
+        }
     }
 }
 

@@ -1,47 +1,64 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Atomic, durable transactions, by undo logging in independent lanes.
+//! Atomic, durable transactions, by redo logging in independent lanes.
 //!
-//! A transaction gathers new versions of structures in memory, so dropping it changes nothing. Its
-//! commit takes three fences:
+//! A transaction stages new versions of structures in memory, so dropping it changes nothing. The
+//! caller holds the lock of every structure that it has staged until the commit returns. File
+//! contents and new nodes are not staged: [`direct`] writes them to places that nothing shows yet.
 //!
-//! 1. The old contents of every word that will change go to the lane's log, under a live head. This
-//!    fence also covers whatever was written to grains that nothing points to yet.
-//! 2. The words are changed in place.
-//! 3. The head is marked done.
+//! A commit goes one of two ways, by the journal's [`Mode`]:
 //!
-//! The caller holds the lock of every structure that it staged until the commit returns. So no two
-//! live transactions share a word, and recovery rolls the lanes back in any order.
+//! - It becomes a record of the [`redo`] log at once, with one fence.
+//! - It joins a [`compound`] transaction in memory, and all of that later becomes one record.
+//!
+//! Either way, [`recovery`] replays the records that a crash has left live.
 
+mod compound;
+mod contents;
 mod damage;
 mod device;
-mod log;
+mod direct;
+mod durability;
+mod lanes;
+mod log_buffer;
 mod recovery;
+mod redo;
 mod staging;
+mod survey;
 mod transaction;
+mod undo;
 mod writer;
 
+pub use compound::SpaceChange;
+pub use contents::NewContents;
 pub use damage::{Damage, DamageRecord};
 pub use device::Device;
+pub(crate) use direct::ZEROS;
+pub use durability::Durability;
+pub use lanes::{format, format_lane, recover_for_repair, RecoveredLane};
+pub use redo::RedoLog;
 pub use transaction::Transaction;
 pub use writer::Writer;
 
-use crate::format::{Head, LaneNo, LaneState, View};
-use crate::platform::{LockClass, Medium, Mutex, Platform, Vector};
-use crate::{Error, Refusal, Result};
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use crate::format::{LaneNo, LaneState, View};
+use crate::platform::{LockClass, Mutex, Platform, Vector};
+use crate::{Error, Result};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
+use durability::{Control, Mode};
+use recovery::Recovery;
 use staging::Staging;
 
 /// After this many commits in one lane, every CPU moves on to the next, so that all wear alike.
-const COMMITS_PER_ROTATION: u64 = 4096;
+const COMMITS_PER_ROTATION: u32 = 4096;
 
 /// The journal of one device. Each lane lends its transactions a `Scratch` of the layer above.
 pub struct Journal<P: Platform, Scratch: Send> {
-    device: Device<P>,
+    log: RedoLog<P>,
     lanes: P::Vector<P::Mutex<Lane<P, Scratch>>>,
+    control: P::Mutex<Control<P>>,
+    /// The [`Mode`], as a number.
+    mode: AtomicU8,
     writable: AtomicBool,
-    /// Set by a shutdown, or when the medium cuts a commit short and only recovery can finish it.
-    failed: AtomicBool,
     /// Damage was found, and the filesystem is read-only for good.
     halted: AtomicBool,
     /// How many lanes the CPUs have moved on by, one for each [`COMMITS_PER_ROTATION`] commits in a
@@ -50,123 +67,80 @@ pub struct Journal<P: Platform, Scratch: Send> {
 }
 
 struct Lane<P: Platform, Scratch> {
-    /// The last head that is done.
-    head: Head,
+    /// The lane as its last commit has left it, durable or not.
+    committed: LaneState,
+    /// The number of that commit.
+    sequence: u64,
+    /// The commits since the mount, modulo 2^32.
+    commits: u32,
     /// The lane as the current transaction will leave it.
     state: LaneState,
     staging: Staging<P>,
+    contents: NewContents,
+    space: P::Vector<SpaceChange>,
     scratch: Scratch,
 }
 
-/// Writes the heads of an unused journal, with `used_blocks` on the first lane's account.
-pub fn format<P: Platform>(device: &Device<P>, used_blocks: u32) -> Result {
-    (0..device.volume().superblock.lanes())
-        .map(LaneNo)
-        .try_for_each(|lane| {
-            let used_blocks = if lane.0 == 0 { used_blocks } else { 0 };
-            format_lane(
-                device,
-                lane,
-                0,
-                &LaneState {
-                    used_blocks,
-                    ..LaneState::EMPTY
-                },
-            )
-        })
-}
-
-/// Replaces all heads of `lane` with complete ones of `state`, numbered from `first` on.
-pub fn format_lane<P: Platform>(
-    device: &Device<P>,
-    lane: LaneNo,
-    first: u64,
-    &state: &LaneState,
-) -> Result {
-    for sequence in first..first + Head::RING {
-        let head = Head {
+impl<P: Platform, Scratch: Send> Lane<P, Scratch> {
+    #[inline(always)]
+    fn new(state: LaneState, sequence: u64, scratch: Scratch) -> Result<Self> {
+        Ok(Self {
+            committed: state,
             sequence,
-            log_start: 0,
-            log_len: 0,
-            log_checksum: 0,
+            commits: 0,
             state,
-        };
-        let mut bytes = head.encode(device.volume(), lane);
-        let done = Head::done_word(&bytes);
-        bytes.split_at_mut(done.len()).0.copy_from_slice(&done);
-        device
-            .medium()
-            .write(Head::address(device.volume(), lane, sequence), &bytes)?;
+            staging: Staging::new()?,
+            contents: NewContents::NONE,
+            space: Vector::with_capacity(0)?,
+            scratch,
+        })
     }
-    Ok(())
-}
-
-/// Recovers `lane` alone, for a repair, and returns its newest complete head.
-pub fn recover_lane<P: Platform>(device: &Device<P>, lane: LaneNo) -> Result<Head> {
-    let found = recovery::examine(device, lane)?;
-    found.roll_back(device).map(|()| found.done)
 }
 
 impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
-    /// Opens the journal for reading, and rolls back what a crash left unfinished.
+    /// Opens the journal for reading, and writes nothing. Readers see the filesystem as recovery
+    /// will leave it.
     #[inline(never)]
     pub fn open(device: Device<P>, scratch: impl Fn() -> Result<Scratch>) -> Result<Self> {
+        let recovery = Recovery::examine(&device)?;
+        recovery.survey.flaw.map_or(Ok(()), Err)?;
         let count = device.volume().superblock.lanes() as usize;
-        // Every lane is checked before any is rolled back, so a refusal writes nothing.
-        let found = P::Vector::from_fn(count, |lane| {
-            recovery::examine(&device, LaneNo(lane as u32))
-        })?;
-        let lanes = P::Vector::from_fn(count, |lane| {
-            let head = found.shard(lane as u64)?.done;
-            let (staging, scratch) = (Staging::new()?, scratch()?);
-            P::Mutex::new(
-                Lane {
-                    head,
-                    state: head.state,
-                    staging,
-                    scratch,
-                },
-                LockClass::Lane,
-            )
-        })?;
-        for lane in found.iter() {
-            lane.roll_back(&device)?;
+        let (mut rings, mut lanes) = (
+            Vector::with_capacity(count)?,
+            P::Vector::with_capacity(count)?,
+        );
+        for lane in (0..count as u32).map(LaneNo) {
+            let ring = recovery.ring(&device, lane)?;
+            let lane = Lane::new(ring.state, recovery.horizon(), scratch()?)?;
+            lanes.push(Mutex::new(lane, LockClass::Lane)?)?;
+            Vector::push(&mut rings, Mutex::new(ring, LockClass::Ring)?)?;
         }
-        let [writable, failed, halted] = [false; 3].map(AtomicBool::new);
+        let horizon = recovery.horizon();
         Ok(Self {
-            device,
+            control: Mutex::new(Control::new(&device, recovery)?, LockClass::Durability)?,
+            log: RedoLog::new(device, rings, horizon)?,
             lanes,
-            writable,
-            failed,
-            halted,
+            mode: AtomicU8::new(Mode::Immediate as u8),
+            writable: false.into(),
+            halted: false.into(),
             rotations: AtomicUsize::new(0),
         })
     }
 
     /// The device.
+    #[inline(always)]
     pub fn device(&self) -> &Device<P> {
-        &self.device
+        self.log.device()
     }
 
-    /// Allows transactions, or stops new ones and waits for those that have begun.
-    pub fn set_writable(&self, writable: bool) -> Result {
-        if writable && self.is_halted() {
-            return Err(Error::Refused(Refusal::Damaged));
-        }
-        if writable {
-            self.device
-                .volume()
-                .superblock
-                .check_writable(self.device.medium())?;
-        }
-        self.writable.store(writable, Relaxed);
-        self.lanes.iter().for_each(|lane| drop(lane.lock()));
-        Ok(())
+    /// The redo log.
+    pub fn redo_log(&self) -> &RedoLog<P> {
+        &self.log
     }
 
     /// Stops all further transactions, as a power cut would.
     pub fn shut_down(&self) {
-        self.failed.store(true, Relaxed);
+        self.log.shut_down();
     }
 
     /// Makes the filesystem read-only for good. Returns whether this call was the first to do so.
@@ -181,17 +155,16 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
 
     /// Fails if the filesystem is shut down.
     pub fn check_running(&self) -> Result {
-        (!self.failed.load(Relaxed))
-            .then_some(())
-            .ok_or(Error::ShutDown)
+        self.log.check_running()
     }
 
     /// Fails unless the medium may be changed.
     pub fn check_writable(&self) -> Result {
         self.check_running()?;
-        (self.writable.load(Relaxed) && !self.is_halted())
-            .then_some(())
-            .ok_or(Error::ReadOnly)
+        if !self.writable.load(Relaxed) || self.is_halted() {
+            return Err(Error::ReadOnly);
+        }
+        Ok(())
     }
 
     /// Every lane.
@@ -206,16 +179,10 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         )
     }
 
-    fn note_commit(&self, sequence: u64) {
-        if sequence % COMMITS_PER_ROTATION == 0 {
+    fn note_commit(&self, commits: u32) {
+        if commits % COMMITS_PER_ROTATION == 0 {
             self.rotations.fetch_add(1, Relaxed);
         }
-    }
-
-    /// Makes the caller's writes to the device durable, as a transaction without changes would.
-    pub fn commit_nothing(&self) -> Result {
-        self.check_writable()?;
-        self.device.writer().fence()
     }
 
     /// Calls `read` with the state of `lane`, which stays locked meanwhile.
@@ -224,7 +191,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         lane: LaneNo,
         read: impl FnOnce(&LaneState) -> Result<T>,
     ) -> Result<T> {
-        read(&self.lanes.shard(lane.0.into())?.lock().head.state)
+        read(&self.lanes.shard(lane.0.into())?.lock().committed)
     }
 
     /// Calls `work` with the memory that `lane` has for the layer above. The lane stays locked
@@ -239,8 +206,14 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
 
     /// Starts a transaction, which keeps `lane` locked.
     pub fn begin(&self, lane: LaneNo) -> Result<Transaction<'_, P, Scratch>> {
-        let guard = self.lanes.shard(lane.0.into())?.lock();
-        self.check_writable()?;
-        Ok(Transaction::new(self, lane, guard))
+        loop {
+            let (guard, mode) = (self.lanes.shard(lane.0.into())?.lock(), self.mode());
+            self.check_writable()?;
+            if mode != Mode::Changing {
+                return Ok(Transaction::new(self, (lane, guard), mode));
+            }
+            drop(guard);
+            self.await_change();
+        }
     }
 }

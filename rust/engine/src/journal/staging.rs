@@ -1,44 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The changes that a transaction has gathered, as patches over the medium. Where two overlap, the
-//! later one counts.
+//! later one counts. They are kept as a redo log, so a commit writes them out as they are.
 
-use crate::format::{BLOCK, LOG_BYTES};
-use crate::platform::{Platform, Vector};
+use super::contents::NewContents;
+use super::log_buffer::LogBuffer;
+use super::redo::ClockSet;
+use crate::format::{EntryKind, LogEntries, LogEntry, Superblock, BLOCK, LOG_BYTES};
+use crate::platform::Platform;
 use crate::{Error, Result};
+use core::ops::Range;
 
-/// The most bytes in a patch.
-pub(super) const MAX_PATCH: usize = 512;
-const MAX_PATCHES: usize = 256;
-/// A patch's log is at most one word larger than the patch, so all that is staged can be logged.
-const MAX_BYTES: usize = LOG_BYTES - 8 * MAX_PATCHES;
-
-/// Room for what the undo log gathers, and for one more patch with its first word.
-pub(super) type Buffer = [u8; 2 * MAX_PATCH];
-
-/// New bytes for a range of the medium.
-#[derive(Default)]
-pub(super) struct Patch {
-    pub(super) address: u64,
-    /// Where its bytes are in the arena.
-    at: u16,
-    len: u16,
-    /// Whether it overlaps an earlier one, whose changes it may undo.
-    covers: bool,
-}
+/// The most patches of a transaction.
+pub(super) const MAX_PATCHES: usize = 384;
+/// The most bytes of patches, which leaves room for the list of new contents.
+const MAX_BYTES: usize = LOG_BYTES - 8 * LogEntry::MOST_LISTED;
 
 pub(super) struct Staging<P: Platform> {
-    patches: P::Vector<Patch>,
-    /// How many of `patches` are in use.
+    log: LogBuffer<P>,
+    /// How many patches the log has.
     count: usize,
-    /// The bytes of the patches, and after them the buffer for the log.
-    arena: P::Vector<[u8; MAX_PATCH]>,
-    used: usize,
     /// The union of the [`filter`] of every patch.
     filters: u64,
+    /// The clocks of all that the log touches.
+    pub(super) clocks: ClockSet,
+    /// The clocks of the patches that change contents of files, and not metadata.
+    pub(super) contents_clocks: ClockSet,
 }
 
 /// Bits that two ranges of the medium share if they overlap.
+#[inline(always)]
 fn filter(address: u64, len: usize) -> u64 {
     match address % BLOCK + len as u64 {
         ..=BLOCK => 1 << (address / BLOCK % 64),
@@ -46,26 +37,61 @@ fn filter(address: u64, len: usize) -> u64 {
     }
 }
 
+/// The length of `new` without the bytes at its end that equal those of `old`. The start is seldom
+/// unchanged, because a structure begins with its checksum.
+#[inline(always)]
+pub(super) fn changed_len<const N: usize>(old: &[u8], new: &[u8; N]) -> usize {
+    let (mut old, mut new) = (old, new.as_slice());
+    while let (Some((before, was)), Some((rest, is))) =
+        (old.split_last_chunk::<8>(), new.split_last_chunk::<8>())
+    {
+        let difference = u64::from_le_bytes(*was) ^ u64::from_le_bytes(*is);
+        if difference != 0 {
+            return new.len() - difference.leading_zeros() as usize / 8;
+        }
+        (old, new) = (before, rest);
+    }
+    new.len()
+}
+
 impl<P: Platform> Staging<P> {
-    #[inline(never)]
     pub(super) fn new() -> Result<Self> {
-        let pieces = (MAX_BYTES + size_of::<Buffer>()) / MAX_PATCH;
         Ok(Self {
-            patches: P::Vector::from_fn(MAX_PATCHES, |_| Ok(Patch::default()))?,
+            log: LogBuffer::new()?,
             count: 0,
-            arena: P::Vector::from_fn(pieces, |_| Ok([0; MAX_PATCH]))?,
-            used: 0,
             filters: 0,
+            clocks: ClockSet::EMPTY,
+            contents_clocks: ClockSet::EMPTY,
         })
     }
 
     pub(super) fn clear(&mut self) {
-        (self.count, self.used, self.filters) = (0, 0, 0);
+        self.log.clear();
+        (self.count, self.filters) = (0, 0);
+        (self.clocks, self.contents_clocks) = (ClockSet::EMPTY, ClockSet::EMPTY);
     }
 
-    /// The most bytes that the undo log can take.
-    pub(super) fn log_bound(&self) -> usize {
-        self.used + 8 * self.count
+    /// The number of patches.
+    pub(super) fn count(&self) -> usize {
+        self.count
+    }
+
+    /// The log.
+    pub(super) fn log(&self) -> &LogBuffer<P> {
+        &self.log
+    }
+
+    /// Each patch with its bytes.
+    #[inline(always)]
+    pub(super) fn patches(&self) -> core::iter::Take<LogEntries<'_>> {
+        self.log.entries().take(self.count)
+    }
+
+    /// Whether a patch has a byte of the `len` at `address`.
+    #[inline(always)]
+    pub(super) fn touches(&self, address: u64, len: usize) -> bool {
+        self.filters & filter(address, len) != 0
+            && self.last_over(address..address + len as u64).is_some()
     }
 
     /// Lays the patches over `buffer`, which was read from `address`.
@@ -78,136 +104,66 @@ impl<P: Platform> Staging<P> {
 
     #[inline(never)]
     fn overlay_each(&self, address: u64, buffer: &mut [u8]) {
-        let end = address + buffer.len() as u64;
-        for patch in self
-            .staged()
-            .iter()
-            .filter(|patch| patch.overlaps(address, end))
-        {
-            let (first, end) = (patch.address.max(address), patch.end().min(end));
-            let from = self
-                .arena
-                .as_flattened()
-                .get(patch.place_of(first)..patch.place_of(end));
-            let to = buffer.get_mut((first - address) as usize..(end - address) as usize);
-            if let Some((to, from)) = to.zip(from) {
+        let range = address..address + buffer.len() as u64;
+        for (patch, bytes) in self.patches().filter(|(patch, _)| patch.overlaps(&range)) {
+            let first = patch.address().max(address);
+            let end = patch.range().end.min(range.end);
+            let within = |start: u64| (first - start) as usize..(end - start) as usize;
+            let from = bytes.get(within(patch.address()));
+            if let Some((to, from)) = buffer.get_mut(within(address)).zip(from) {
                 to.copy_from_slice(from);
             }
         }
     }
 
-    /// Stages `bytes` at `address`. Inlining copies a structure of known size without a call.
+    /// The part of the log that takes the new version of `len` bytes at `address`.
     #[inline(always)]
-    pub(super) fn put(&mut self, mut address: u64, mut bytes: &[u8]) -> Result {
-        while let Some((first, rest)) = bytes.split_first_chunk::<MAX_PATCH>() {
-            self.room(address, MAX_PATCH)?.copy_from_slice(first);
-            (address, bytes) = (address + MAX_PATCH as u64, rest);
+    pub(super) fn room(
+        &mut self,
+        superblock: &Superblock,
+        address: u64,
+        len: usize,
+    ) -> Result<&mut [u8]> {
+        let (filter, end) = (filter(address, len), address + len as u64);
+        if self.filters & filter != 0 {
+            match self.last_over(address..end) {
+                Some((last, at)) if last.address() <= address && end <= last.range().end => {
+                    let skip = (address - last.address()) as usize;
+                    return self.log.bytes_mut(at + skip, len);
+                }
+                _ => {}
+            }
         }
-        if !bytes.is_empty() {
-            self.room(address, bytes.len())?.copy_from_slice(bytes);
+        if self.count == MAX_PATCHES || self.log.len() + 8 + len > MAX_BYTES {
+            return Err(Error::TransactionTooLarge);
+        }
+        self.count += 1;
+        self.filters |= filter;
+        self.clocks |= ClockSet::of(superblock, address..end);
+        let patch = LogEntry::new(EntryKind::Patch, address, len);
+        self.log.push(patch, len)
+    }
+
+    /// The last patch with a byte of `range`, and where its bytes are in the log.
+    #[inline(never)]
+    fn last_over(&self, range: Range<u64>) -> Option<(LogEntry, usize)> {
+        let (mut found, mut at) = (None, 0);
+        for (patch, bytes) in self.patches() {
+            if patch.overlaps(&range) {
+                found = Some((patch, at + 8));
+            }
+            at += 8 + bytes.len().next_multiple_of(8);
+        }
+        found
+    }
+
+    /// Ends the log with the list of the new `contents`. No patch may follow.
+    #[inline(always)]
+    pub(super) fn list(&mut self, superblock: &Superblock, contents: &NewContents) -> Result {
+        for entry in contents.entries() {
+            self.clocks |= ClockSet::of(superblock, entry.range());
+            self.log.push(entry, 0)?;
         }
         Ok(())
-    }
-
-    /// The part of the arena that takes the new version of `len` bytes at `address`.
-    #[inline(never)]
-    fn room(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
-        let filter = filter(address, len);
-        let last = (self.filters & filter != 0)
-            .then(|| self.last_over(address, len))
-            .flatten();
-        let at = match last {
-            _ if (address | len as u64) % 8 != 0 => {
-                return Err(Error::Invalid("a staged structure is not in whole words"))
-            }
-            Some(last) if last.address <= address && address + len as u64 <= last.end() => {
-                last.place_of(address)
-            }
-            _ if self.count == MAX_PATCHES || self.used + len > MAX_BYTES => {
-                return Err(Error::TransactionTooLarge)
-            }
-            earlier => {
-                let (at, covers) = (self.used, earlier.is_some());
-                if let Some(patch) = self.patches.get_mut(self.count) {
-                    *patch = Patch {
-                        address,
-                        at: at as u16,
-                        len: len as u16,
-                        covers,
-                    };
-                }
-                (self.count, self.used) = (self.count + 1, at + len);
-                self.filters |= filter;
-                at
-            }
-        };
-        self.arena
-            .as_flattened_mut()
-            .get_mut(at..at + len)
-            .ok_or(Error::TransactionTooLarge)
-    }
-
-    fn staged(&self) -> &[Patch] {
-        self.patches.get(..self.count).unwrap_or_default()
-    }
-
-    fn last_over(&self, address: u64, len: usize) -> Option<&Patch> {
-        self.staged()
-            .iter()
-            .rfind(|patch| patch.overlaps(address, address.wrapping_add(len as u64)))
-    }
-
-    /// Each patch with its bytes, and a buffer for logging them.
-    #[inline(always)]
-    pub(super) fn patches(
-        &mut self,
-    ) -> Result<(impl Iterator<Item = (&mut Patch, &[u8])>, &mut Buffer)> {
-        let split = self.arena.as_flattened_mut().split_last_chunk_mut();
-        let (arena, buffer) = split.ok_or(Error::TransactionTooLarge)?;
-        let arena = &*arena;
-        let patches = self
-            .patches
-            .iter_mut()
-            .take(self.count)
-            .filter_map(move |patch| {
-                let bytes = arena
-                    .get(usize::from(patch.at)..)?
-                    .get(..patch.len.into())?;
-                Some((patch, bytes))
-            });
-        Ok((patches, buffer))
-    }
-}
-
-impl Patch {
-    fn end(&self) -> u64 {
-        self.address.wrapping_add(self.len.into())
-    }
-
-    fn overlaps(&self, first: u64, end: u64) -> bool {
-        self.address < end && first < self.end()
-    }
-
-    /// Where its byte for `address` is in the arena.
-    fn place_of(&self, address: u64) -> usize {
-        usize::from(self.at) + (address - self.address) as usize
-    }
-
-    /// Drops the words at the patch's end in which `new` equals `old`, and returns the size that is
-    /// left. The start is seldom unchanged: a structure begins with its checksum.
-    pub(super) fn trim(&mut self, old: &[u8], new: &[u8]) -> usize {
-        if !self.covers {
-            let (mut old, mut new) = (old, new);
-            while let (Some((before, was)), Some((rest, is))) =
-                (old.split_last_chunk::<8>(), new.split_last_chunk::<8>())
-            {
-                if was != is {
-                    break;
-                }
-                (old, new) = (before, rest);
-            }
-            self.len = new.len() as u16;
-        }
-        self.len.into()
     }
 }

@@ -1,32 +1,44 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One transaction, and the order of its stores, flushes and fences.
+//! One transaction: what it gathers, and where its commit takes that.
 
-use super::log::Log;
-use super::{Device, Journal, Lane, Writer};
-use crate::format::{Head, InodeNo, LaneNo, LaneState, Stage, View, Volume, LOG_BYTES};
-use crate::platform::{Guard, Platform};
-use crate::Result;
+use super::compound::{Incoming, SpaceChange};
+use super::contents::{NewContents, Proof};
+use super::redo::ClockSet;
+use super::staging::changed_len;
+use super::{Device, Journal, Lane, Mode};
+use crate::format::{BlockNo, InodeNo, LaneNo, LaneState, Stage, View, Volume};
+use crate::platform::{Guard, Medium, Platform, Vector};
+use crate::{Error, Result};
 use core::mem::MaybeUninit;
 
 /// Changes that happen together or not at all.
 pub struct Transaction<'a, P: Platform, Scratch: Send> {
     journal: &'a Journal<P, Scratch>,
     lane_no: LaneNo,
+    /// The journal's mode, which does not change while a lane is locked.
+    mode: Mode,
+    /// Whether the transaction is worth a costly fence.
+    is_due: bool,
     lane: Guard<'a, P, Lane<P, Scratch>>,
 }
 
 impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
+    #[inline(always)]
     pub(super) fn new(
         journal: &'a Journal<P, Scratch>,
-        lane_no: LaneNo,
-        mut lane: Guard<'a, P, Lane<P, Scratch>>,
+        (lane_no, mut lane): (LaneNo, Guard<'a, P, Lane<P, Scratch>>),
+        mode: Mode,
     ) -> Self {
         lane.staging.clear();
-        lane.state = lane.head.state;
+        lane.contents.clear();
+        lane.space.truncate(0);
+        lane.state = lane.committed;
         Self {
             journal,
             lane_no,
+            mode,
+            is_due: true,
             lane,
         }
     }
@@ -43,7 +55,7 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
 
     /// Its number, which rises with each commit in its lane.
     pub fn sequence(&self) -> u64 {
-        self.lane.head.sequence + 1
+        self.lane.sequence + 1
     }
 
     /// The lane's memory for the layer above.
@@ -51,80 +63,141 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         &mut self.lane.scratch
     }
 
-    /// The most bytes of the lane's log that what is staged so far can take.
+    /// The bytes of the lane's log that what is staged so far takes.
     pub fn log_bound(&self) -> usize {
-        self.lane.staging.log_bound()
+        self.lane.staging.log().len()
     }
 
-    /// Makes the staged changes, and the caller's earlier writes to the device, durable.
+    /// The direct writes that the commit covers.
+    pub fn contents(&mut self) -> &mut NewContents {
+        &mut self.lane.contents
+    }
+
+    /// Has the commit cover `contents`, which were written before the transaction began, and leaves
+    /// them empty.
+    #[inline(always)]
+    pub fn cover(&mut self, contents: &mut NewContents) {
+        self.lane.contents.take_from(contents);
+    }
+
+    /// Zeroes a reserved `block`, in which the transaction may then stage structures.
+    pub fn zero_for_metadata(&mut self, block: BlockNo) -> Result {
+        self.journal
+            .zero_for_metadata(&mut self.lane.contents, block)
+    }
+
+    /// Stages `bytes` of a file's contents at `address`.
+    #[inline(never)]
+    pub fn stage_contents(&mut self, address: u64, bytes: &[u8]) -> Result {
+        if !bytes.is_empty() {
+            let range = address..address + bytes.len() as u64;
+            let clocks = ClockSet::of(&self.volume().superblock, range);
+            self.lane.staging.contents_clocks |= clocks;
+        }
+        self.stage(address, bytes)
+    }
+
+    /// Whether the transaction will join a compound transaction, and so must be told of the space
+    /// that it takes and gives up.
+    #[inline(always)]
+    pub fn tracks_space(&self) -> bool {
+        self.mode != Mode::Immediate
+    }
+
+    /// Notes `change`, if the transaction [tracks space](Self::tracks_space).
+    #[inline(always)]
+    pub fn note_space(&mut self, change: SpaceChange) -> Result {
+        match self.tracks_space() {
+            true => self.lane.space.push(change),
+            false => Ok(()),
+        }
+    }
+
+    /// Lets the transaction wait for another's fence where fences are costly, in every mode.
+    pub fn make_lazy(&mut self) {
+        self.is_due = false;
+    }
+
+    /// Whether the caller must call [`Journal::sync`] after the commit, once it has
+    /// dropped the transaction.
+    #[inline(always)]
+    pub fn must_be_awaited(&self) -> bool {
+        self.mode == Mode::Shared && self.is_due
+    }
+
+    /// Makes the staged changes and the covered contents visible, and durable as the journal's
+    /// mode says.
     #[inline(never)]
     pub fn commit(&mut self) -> Result {
         self.journal.check_writable()?;
-        let mut writer = self.device().writer();
-        let head = self.write_log(&mut writer)?;
-        if head.log_len == 0 && head.state == self.lane.head.state {
-            return self.journal.commit_nothing();
+        let lane = &mut *self.lane;
+        let is_empty = lane.staging.count() == 0 && lane.contents.is_empty();
+        if is_empty && lane.state == lane.committed {
+            match self.mode {
+                _ if !lane.contents.has_overwritten => return Ok(()),
+                Mode::Immediate => return self.journal.fence_overwrite(),
+                _ => {}
+            }
         }
-        self.publish(&mut writer, &head)
-            .inspect_err(|_| self.journal.shut_down())?;
-        self.lane.head = head;
-        self.lane.staging.clear();
-        self.journal.note_commit(head.sequence);
+        if self.mode == Mode::Immediate {
+            let (log, state) = (&self.journal.log, (self.lane_no, &lane.state));
+            lane.sequence =
+                log.commit(state, &mut lane.staging, &mut lane.contents, lane.sequence)?;
+        } else {
+            self.join_compound()?;
+        }
+        let lane = &mut *self.lane;
+        lane.committed = lane.state;
+        lane.commits = lane.commits.wrapping_add(1);
+        self.journal.note_commit(lane.commits);
+        Ok(())
+    }
+
+    /// Commits, unlocks the lane, and waits for the fence if the journal's mode asks for that.
+    pub fn commit_and_wait(mut self) -> Result {
+        self.commit()?;
+        let (journal, must_wait) = (self.journal, self.must_be_awaited());
+        drop(self);
+        if must_wait {
+            journal.sync()?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn join_compound(&mut self) -> Result {
+        let lane = &mut *self.lane;
+        // Later calls must not be durable before an overwrite in place, which no checksum covers.
+        if self.mode == Mode::Deferred && lane.contents.has_overwritten {
+            lane.contents.require(Proof::Checkpoint);
+        }
+        self.journal.log.gather(&mut Incoming {
+            lane: self.lane_no,
+            state: (lane.state != lane.committed).then_some(&lane.state),
+            sequence: lane.sequence + 1,
+            staging: &lane.staging,
+            contents: &mut lane.contents,
+            space: &lane.space,
+            is_due: self.is_due,
+        })?;
+        lane.sequence += 1;
         Ok(())
     }
 
     fn device(&self) -> &'a Device<P> {
-        &self.journal.device
+        self.journal.device()
     }
 
-    fn write_log(&mut self, writer: &mut Writer<'_, P>) -> Result<Head> {
-        let (device, volume) = (self.device(), self.device().volume());
-        let after_last = (self.lane.head.log_start + self.lane.head.log_len).next_multiple_of(64);
-        let mut head = Head {
-            sequence: self.sequence(),
-            log_start: if after_last + self.log_bound() <= LOG_BYTES {
-                after_last
-            } else {
-                0
-            },
-            log_len: 0,
-            log_checksum: 0,
-            state: self.lane.state,
-        };
-        let address = head.log_address(volume, self.lane_no);
-        let (patches, buffer) = self.lane.staging.patches()?;
-        let mut log = Log::new(buffer, address, head.log_seed(volume, self.lane_no));
-        for (patch, new) in patches {
-            log.add(device, writer, patch, new)?;
+    /// The part of the log that takes the new version of `len` bytes at `address`.
+    #[inline(never)]
+    fn room(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
+        let device = self.device();
+        // A patch that cannot be applied must fail before its record is committed.
+        if !device.medium().is_sound(address, len) {
+            return Err(Error::Io);
         }
-        (head.log_len, head.log_checksum) = log.finish(writer)?;
-        Ok(head)
-    }
-
-    fn publish(&mut self, writer: &mut Writer<'_, P>, head: &Head) -> Result {
-        let volume = self.device().volume();
-        let address = Head::address(volume, self.lane_no, head.sequence);
-        let encoded = head.encode(volume, self.lane_no);
-
-        // A head is one cache line, so one flush covers both stores.
-        let (status, rest) = encoded.split_at(8);
-        writer.store(address, status)?;
-        writer.store_and_flush(address + 8, rest)?;
-        writer.fence()?;
-
-        for (patch, new) in self
-            .lane
-            .staging
-            .patches()?
-            .0
-            .filter(|(_, new)| !new.is_empty())
-        {
-            writer.store_and_flush(patch.address, new)?;
-        }
-        writer.fence()?;
-
-        writer.store_and_flush(address, &Head::done_word(&encoded))?;
-        writer.fence()
+        let superblock = &device.volume().superblock;
+        self.lane.staging.room(superblock, address, len)
     }
 }
 
@@ -156,8 +229,23 @@ impl<P: Platform, Scratch: Send> View for Transaction<'_, P, Scratch> {
 }
 
 impl<P: Platform, Scratch: Send> Stage for Transaction<'_, P, Scratch> {
+    /// Inlining copies a structure of known size without a call.
     #[inline(always)]
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
-        self.lane.staging.put(address, bytes)
+        if !bytes.is_empty() {
+            self.room(address, bytes.len())?.copy_from_slice(bytes);
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn update<const N: usize>(&mut self, address: u64, bytes: &[u8; N]) -> Result {
+        // A structure that changes twice is staged whole, so that further changes need no room.
+        if self.lane.staging.touches(address, N) {
+            return self.stage(address, bytes);
+        }
+        let mut room = MaybeUninit::<[u8; N]>::uninit();
+        let len = changed_len(self.device().fetch(address, N, &mut room)?, bytes);
+        self.stage(address, bytes.get(..len).unwrap_or(bytes))
     }
 }

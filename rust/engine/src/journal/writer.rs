@@ -7,7 +7,8 @@ use crate::platform::{Medium, Platform, Source};
 use crate::{Counter, Result};
 use core::ops::Range;
 
-const LINE: u64 = 64;
+/// The size of a cache line.
+pub(super) const LINE: u64 = 64;
 
 /// Wraps the calls that change a [`Medium`]. The counts are added on drop, because an atomic
 /// addition between two flushes would make the second wait for the first.
@@ -30,22 +31,32 @@ impl<'a, P: Platform> Writer<'a, P> {
         }
     }
 
+    /// The device that it changes.
+    #[inline(always)]
+    pub(super) fn device(&self) -> &'a Device<P> {
+        self.device
+    }
+
+    /// Counts a flush of the lines of `len` bytes at `address`.
+    #[inline(always)]
+    fn count_lines(&mut self, address: u64, len: usize) {
+        if len > 0 {
+            let end = (address % LINE).wrapping_add(len as u64);
+            self.lines = self.lines.wrapping_add(end.wrapping_add(LINE - 1) / LINE);
+        }
+    }
+
+    /// Counts a store and a flush of `len` bytes at `address`.
     #[inline(always)]
     fn count(&mut self, address: u64, len: usize) {
-        if len > 0 {
-            let lines = (address % LINE)
-                .wrapping_add(len as u64)
-                .wrapping_add(LINE - 1)
-                / LINE;
-            self.bytes = self.bytes.wrapping_add(len as u64);
-            self.lines = self.lines.wrapping_add(lines);
-        }
+        self.bytes = self.bytes.wrapping_add(len as u64);
+        self.count_lines(address, len);
     }
 
     /// See [`Medium::store`].
     #[inline(always)]
     pub fn store(&mut self, address: u64, bytes: &[u8]) -> Result {
-        self.bytes += bytes.len() as u64;
+        self.bytes = self.bytes.wrapping_add(bytes.len() as u64);
         self.device.medium().store(address, bytes)
     }
 
@@ -55,6 +66,30 @@ impl<'a, P: Platform> Writer<'a, P> {
     pub fn store_and_flush(&mut self, address: u64, bytes: &[u8]) -> Result {
         self.count(address, bytes.len());
         self.device.medium().store_and_flush(address, bytes)
+    }
+
+    /// Stores and flushes a patch that has waited in memory. If its sector has gone bad meanwhile,
+    /// the patch is lost with the rest of that sector, and only their owner is affected.
+    #[track_caller]
+    pub(super) fn apply_patch(&mut self, address: u64, bytes: &[u8]) -> Result {
+        match self.device.medium().is_sound(address, bytes.len()) {
+            true => self.store_and_flush(address, bytes),
+            false => Ok(()),
+        }
+    }
+
+    /// See [`Medium::flush`].
+    #[inline(always)]
+    #[track_caller]
+    pub fn flush(&mut self, address: u64, len: usize) -> Result {
+        self.count_lines(address, len);
+        self.device.medium().flush(address, len)
+    }
+
+    /// See [`Medium::hand_over`].
+    #[track_caller]
+    pub fn hand_over(&mut self) -> Result {
+        self.device.medium().hand_over()
     }
 
     /// See [`Medium::fence`].

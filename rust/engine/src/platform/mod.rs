@@ -52,6 +52,18 @@ pub trait Medium: Send + Sync {
     /// Waits until all that this thread flushed is durable.
     fn fence(&self) -> Result;
 
+    /// Makes the next fence of any thread wait for all that this thread has flushed. A medium whose
+    /// fences are costly can do that for much less than a fence.
+    #[track_caller]
+    fn hand_over(&self) -> Result {
+        self.fence()
+    }
+
+    /// Whether a fence is a request to a host or a disk, so that callers should share one.
+    fn has_costly_fences(&self) -> bool {
+        false
+    }
+
     /// Does a [`Self::store`] and then a [`Self::flush`] of its range.
     #[track_caller]
     fn store_and_flush(&self, address: u64, bytes: &[u8]) -> Result {
@@ -158,18 +170,26 @@ pub enum LockClass {
     DirectoryMoves,
     /// A compression workspace; after the inode locks, and one at a time.
     Chunk,
+    /// A change of when transactions become durable; after the inode locks, and before a lane.
+    Durability,
     /// A journal lane; after the inode locks, and one at a time.
     Lane,
     /// The allocation table of the data device; after a lane.
     DataTable,
-    /// A buffer for reading the data device; after the inode locks, and with nothing after it.
+    /// A buffer for reading the data device; after the inode locks, and before the committer's.
     Window,
     /// The heat table and other lists of files; after the inode locks, and with nothing after it.
     HeatTable,
     /// The damage records; after the inode locks, and with nothing after it.
     Damage,
-    /// One of the [`GROUP_LOCKS`]; last, and in rising order.
+    /// One of the [`GROUP_LOCKS`]; after the allocation table, and in rising order.
     Groups(usize),
+    /// The right to make a checkpoint or to commit a compound transaction; after all of the above.
+    Committer,
+    /// The compound transactions; after the committer's lock.
+    Compounds,
+    /// The ring of a journal lane; last, and one at a time.
+    Ring,
 }
 
 /// A sleeping lock around a value.

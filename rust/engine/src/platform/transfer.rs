@@ -5,6 +5,7 @@
 use super::Medium;
 use crate::units::FileOffset;
 use crate::{Error, Result};
+use core::mem::MaybeUninit;
 use core::ops::Range;
 
 /// The bytes of a write.
@@ -34,6 +35,27 @@ pub trait Source<M> {
             .0
             .copy_from_slice(rest.split_at(len).0);
         Ok(len)
+    }
+
+    /// Like [`Self::copy_into`], for up to `len` bytes and a `room` that need not be cleared first.
+    fn fetch<'r, const N: usize>(
+        &mut self,
+        skip: usize,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> Result<&'r [u8]>
+    where
+        Self: Sized,
+    {
+        let buffer = room.write([0; N]).split_at_mut(len.min(N)).0;
+        let copied = self.copy_into(skip, buffer)?;
+        Ok(buffer.get(..copied).unwrap_or(buffer))
+    }
+
+    /// Whether a block of the file that is being written may be mapped, if the caller knows.
+    /// Otherwise the engine assumes so once any file has been mapped, which costs fences.
+    fn is_mapped(&self) -> Option<bool> {
+        None
     }
 
     /// Runs `change`, which stores the chunks of `range` of the file anew, while none of them is

@@ -64,8 +64,8 @@ impl<P: Platform> Store<P> {
         )
     }
 
-    /// Recovers the device, and opens it for reading. Nothing is written if `disk` does not belong
-    /// to it.
+    /// Opens the device for reading, as recovery will leave it, and checks that `disk` belongs to
+    /// it.
     #[inline(never)]
     pub fn open(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
         disk.as_ref()
@@ -105,7 +105,13 @@ impl<P: Platform> Store<P> {
 
     /// Where grains are reserved, for a purpose of `priority`.
     pub fn grains(&self, priority: Priority) -> Grains<'_, P> {
-        Grains::new(&self.allocator, self.device(), priority)
+        Grains::new(self, priority)
+    }
+
+    /// Ends `hold` without using it.
+    fn abandon(&self, hold: &grains::Hold) {
+        self.journal.redo_log().note_abandoned();
+        self.allocator.release(hold);
     }
 
     /// Starts a transaction, which keeps `lane` locked.

@@ -9,11 +9,14 @@ use super::data::{StagedCounters, NO_DATA_DEVICE};
 use super::grains::{self, Intent, Intents};
 use super::tree::{TreeCursor, Workspace};
 use super::{Grains, Priority, Reservation, Store};
-use crate::format::{Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES};
-use crate::journal::{self, Device};
+use crate::format::{
+    BlockNo, Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES,
+};
+use crate::journal::{self, Device, NewContents, SpaceChange, ZEROS};
 use crate::platform::{Guard, Mutex, Platform, Vector};
 use crate::{Counter, Error, Result};
 use core::mem::MaybeUninit;
+use core::ops::Range;
 
 const MAX_INTENTS: usize = 96;
 /// The most intents of a wide transaction, which allocates memory for them as it goes.
@@ -113,9 +116,52 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.inner.state()
     }
 
-    /// The device, for filling grains that this transaction will be the first to point to.
+    /// The device.
     pub fn device(&self) -> &'a Device<P> {
         self.store.device()
+    }
+
+    /// Has the commit cover `contents`, which were written before the transaction began, and leaves
+    /// them empty.
+    #[inline(always)]
+    pub fn cover(&mut self, contents: &mut NewContents) {
+        self.inner.cover(contents);
+    }
+
+    /// Writes `bytes` at `address`, in a grain that this transaction will be the first to point to.
+    pub fn fill(&mut self, address: u64, bytes: &[u8]) -> Result {
+        self.store
+            .journal
+            .fill(self.inner.contents(), address, bytes)
+    }
+
+    /// Does [`Self::fill`] at the start of each copy of `grain`.
+    pub fn fill_grain(&mut self, grain: Grain, bytes: &[u8]) -> Result {
+        self.store
+            .journal
+            .fill_grain(self.inner.contents(), grain, bytes)
+    }
+
+    /// Zeroes a reserved `block`, in which the transaction may then stage structures.
+    pub fn zero_for_metadata(&mut self, block: BlockNo) -> Result {
+        self.inner.zero_for_metadata(block)
+    }
+
+    /// Whether the transaction must be told through [`Self::hide`] of contents that it hides.
+    #[inline(always)]
+    pub fn tracks_space(&self) -> bool {
+        self.inner.tracks_space()
+    }
+
+    /// Notes that `range` of a grain that stays in use no longer shows in its file. Until the
+    /// transaction is durable, nothing will be written over those bytes.
+    pub fn hide(&mut self, range: Range<u64>) -> Result {
+        self.inner.note_space(SpaceChange::GivenUp(range))
+    }
+
+    /// Lets the transaction wait for another's fence where fences are costly.
+    pub fn make_lazy(&mut self) {
+        self.inner.make_lazy();
     }
 
     /// Where grains are reserved, for a purpose of `priority`.
@@ -153,25 +199,17 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.stage(grain.address(), bytes)
     }
 
-    /// Zeroes `len` bytes of a file's contents at `address`, through the log. They must be at most
-    /// a block, and share no word with anything else that is staged.
-    #[inline(never)]
+    /// Changes a file's contents at `address` to `bytes`, through the log.
+    pub fn stage_contents(&mut self, address: u64, bytes: &[u8]) -> Result {
+        self.inner.stage_contents(address, bytes)
+    }
+
+    /// Zeroes `len` bytes of a file's contents at `address`, at most a block, through the log.
     pub fn zero(&mut self, address: u64, len: u64) -> Result {
-        const PIECE: u64 = 512;
-        let (first, end) = (address - address % 8, address + len);
-        let mut buffer = [0; PIECE as usize];
-        for start in (first..end).step_by(buffer.len()) {
-            let words = buffer
-                .split_at_mut((end.next_multiple_of(8) - start).min(PIECE) as usize)
-                .0;
-            self.device().read(start, words)?;
-            let inside = (start..)
-                .zip(words.iter_mut())
-                .filter(|(at, _)| (address..end).contains(at));
-            inside.for_each(|(_, byte)| *byte = 0);
-            self.stage(start, words)?;
-        }
-        Ok(())
+        let zeros = ZEROS
+            .get(..len as usize)
+            .ok_or(Error::TransactionTooLarge)?;
+        self.stage_contents(address, zeros)
     }
 
     /// Locks the data device's allocation table, if not yet locked, and returns its counters.
@@ -251,7 +289,10 @@ impl<'a, P: Platform> Transaction<'a, P> {
         room: Reservation<'a, P>,
     ) -> Result<Grain> {
         let (old, device) = (Grain::Run(run), self.device());
-        device.copy(old.address(), room.grain().address(), old.bytes())?;
+        let (from, to) = (old.address(), room.grain().address());
+        self.store
+            .journal
+            .copy(self.inner.contents(), from, to, old.bytes())?;
         device
             .counters()
             .add([(Counter::BytesCopiedByCompaction, old.bytes())]);
@@ -267,19 +308,32 @@ impl<'a, P: Platform> Transaction<'a, P> {
         }
     }
 
-    /// Makes the changes, and the caller's earlier writes to the device, durable.
+    /// Makes the changes and the covered contents visible, and durable as the journal's mode says.
     pub fn commit(self) -> Result {
         self.commit_counting().map(drop)
     }
 
     /// Commits, and calls `after` while the lane is still locked.
-    pub fn commit_and(mut self, after: impl FnOnce()) -> Result {
-        self.finish().map(|_| after())
+    #[inline(always)]
+    pub fn commit_and(self, after: impl FnOnce()) -> Result {
+        self.end(after).map(drop)
     }
 
     /// Commits, and returns the blocks that it has freed, less those that it has taken.
-    pub fn commit_counting(mut self) -> Result<i32> {
-        self.finish()
+    pub fn commit_counting(self) -> Result<i32> {
+        self.end(|| ())
+    }
+
+    /// Commits, calls `after`, and then waits for the fence with no lock of this layer held, so
+    /// that other transactions can share it.
+    #[inline(always)]
+    fn end(mut self, after: impl FnOnce()) -> Result<i32> {
+        let freed = self.finish()?;
+        after();
+        let awaited = self.inner.must_be_awaited().then_some(self.store);
+        drop(self);
+        awaited.map_or(Ok(()), |store| store.journal.sync())?;
+        Ok(freed)
     }
 
     #[inline(always)]
@@ -301,7 +355,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         intents
             .iter()
             .filter_map(Intent::hold)
-            .for_each(|hold| self.store.allocator.release(hold));
+            .for_each(|hold| self.store.abandon(hold));
         intents.truncate(0);
         workspace
             .iter_mut()
@@ -345,5 +399,10 @@ impl<P: Platform> Stage for Transaction<'_, P> {
     #[inline(always)]
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result {
         self.inner.stage(address, bytes)
+    }
+
+    #[inline(always)]
+    fn update<const N: usize>(&mut self, address: u64, bytes: &[u8; N]) -> Result {
+        self.inner.update(address, bytes)
     }
 }

@@ -12,6 +12,7 @@ use crate::file::Mapping;
 use crate::format::{Extent, FileOffset, Form, Grain, View, BLOCK};
 use crate::platform::Platform;
 use crate::Result;
+use core::ops::Range;
 
 /// What stands behind a page of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,16 @@ pub enum Backing {
     },
     /// Memory that must not be mapped, or the data device. A reader needs a copy.
     Shared,
+}
+
+impl Backing {
+    /// The range of the medium that may be mapped, if there is one.
+    pub(crate) fn range(self) -> Option<Range<u64>> {
+        match self {
+            Self::Blocks { address, len } if len > 0 => Some(address..address + len),
+            _ => None,
+        }
+    }
 }
 
 impl<P: Platform> Reader<'_, P> {
@@ -97,6 +108,7 @@ impl<P: Platform> Reader<'_, P> {
         self.files
             .tier()
             .map_or(Ok(()), |tier| tier.mapped.add(self.owner))?;
+        self.files.note_mapping();
         let len = len_until(extent.end().min(last));
         let slack = (end < start.plus(len)).then(|| (extent.address_of(end), last.since(end)));
         let dirty = slack.map_or(Ok(false), |(address, len)| self.has_nonzero(address, len))?;

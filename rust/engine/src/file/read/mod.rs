@@ -135,7 +135,7 @@ impl<'a, P: Platform> Reader<'a, P> {
                     let len = len_until(extent.end());
                     (
                         len,
-                        sink.copy_from(device.medium(), extent.address_of(*position), len)?,
+                        device.read_into(sink, extent.address_of(*position), len)?,
                     )
                 }
                 Mapping::Remote(remote) if remote.is_moved() && !sink.may_block() => {

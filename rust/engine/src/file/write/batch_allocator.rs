@@ -5,7 +5,6 @@
 use super::could_pack;
 use super::plan::{MapChange, Plan};
 use crate::format::{sub_blocks_for, FileOffset, Policy, BLOCK, PER_BLOCK};
-use crate::journal::Device;
 use crate::platform::{Platform, Vector};
 use crate::store::{Grains, Priority, Reservation, Store};
 use crate::{Error, Result};
@@ -93,7 +92,7 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
     /// Stores the `contents` of an empty file in one run or two, and adds those to its `plan`.
     pub(crate) fn fill(
         &mut self,
-        device: &Device<P>,
+        store: &Store<P>,
         plan: &mut Plan<'a, P>,
         contents: &[u8],
     ) -> Result {
@@ -102,7 +101,10 @@ impl<'a, P: Platform> BatchAllocator<'a, P> {
             let count = sub_blocks_for(rest.len() as u64);
             let part = self.deal(count)?;
             let (offset, len) = (FileOffset(done as u64), part.grain().bytes() as usize);
-            device.fill(part.grain(), rest.get(..len).unwrap_or(rest))?;
+            let these = rest.get(..len).unwrap_or(rest);
+            store
+                .journal()
+                .fill_grain(&mut plan.contents, part.grain(), these)?;
             plan.push(MapChange::Map(offset, part))?;
             done += len;
         }

@@ -2,6 +2,7 @@
 
 //! One step of a write to a plain file: finding room for its bytes, and copying them there.
 
+use super::in_place::write_to_extent;
 use super::plan::{MapChange, Plan};
 use super::{could_pack, STEP_BYTES};
 use crate::file::map::goal_after;
@@ -11,6 +12,7 @@ use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Remote, 
 use crate::platform::{Platform, Source};
 use crate::store::{Grains, Priority, Reservation};
 use crate::{Counter, Error, Result, Structure};
+use core::ops::Range;
 
 /// The extents that one step may add, besides more runs for its tail.
 const STEP_EXTENTS: usize = 4;
@@ -73,16 +75,10 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(true)
     }
 
-    /// Stores `len` bytes of the source, from file offset `from`, at `address`. Returns how many it
-    /// could.
-    fn store(&mut self, from: FileOffset, address: u64, len: u64) -> Result<u64> {
+    /// The range of the source that has the `len` bytes at offset `from` of the file.
+    fn in_source(&self, from: FileOffset, len: u64) -> Range<usize> {
         let skip = from.since(self.start) as usize;
-        let stored = self.file.device().writer().write_from(
-            address,
-            skip..skip + len as usize,
-            self.source,
-        )?;
-        Ok(stored as u64)
+        skip..skip + len as usize
     }
 
     fn overwrite(&mut self, extent: Extent) -> Result<bool> {
@@ -91,7 +87,13 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
             .min(self.end)
             .since(self.position)
             .min(STEP_BYTES);
-        let stored = self.store(self.position, extent.address_of(self.position), len)?;
+        let visible = self.file.end().since(self.position) as usize;
+        let (files, bytes) = (
+            self.file.files,
+            (self.in_source(self.position, len), visible),
+        );
+        let (contents, place) = (&mut self.plan.contents, (extent, self.position));
+        let stored = write_to_extent(files, contents, place, bytes, self.source)? as u64;
         self.position = self.position.plus(stored);
         Ok(stored == len)
     }
@@ -242,11 +244,15 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         };
         let mut runs = no_pieces();
         match tail.grow(&self.grains, count, goal, self.growing, &mut runs)? {
-            Growth::Promote(block) => self.add_grain(tail, tail.end, block),
+            // The block is the tail's own, so its first bytes are visible, and must not be filled.
+            Growth::Promote(block) => {
+                Ok(self.overwrite_runs(tail)? && self.add_grain(tail, tail.end, block)?)
+            }
             Growth::Move(room) => {
                 let kept = start..tail.end.min(self.position);
                 copy_out(
                     self.file,
+                    &mut self.plan.contents,
                     kept.clone(),
                     room.grain(),
                     Counter::BytesCopiedByGrowth,
@@ -297,7 +303,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         ready: FileOffset,
         pieces: impl IntoIterator<Item = Grain>,
     ) -> Result<bool> {
-        let size = self.file.end().max(self.end);
+        let (size, journal) = (self.file.end().max(self.end), self.file.journal());
         for grain in pieces {
             let end = start.plus(grain.bytes());
             let clip = |from: FileOffset, to: FileOffset| {
@@ -305,10 +311,12 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
                 (grain.address() + from.since(start), to.min(end).since(from))
             };
             for (address, len) in [clip(ready, self.position), clip(self.end, size)] {
-                self.file.device().zero(address, len)?;
+                journal.zero(&mut self.plan.contents, address, len)?;
             }
             let (address, len) = clip(self.position, self.end);
-            if len > 0 && self.store(self.position.max(start), address, len)? < len {
+            let range = self.in_source(self.position.max(start), len);
+            let contents = &mut self.plan.contents;
+            if journal.fill_from(contents, address, range, self.source)? < len as usize {
                 return Ok(false);
             }
             start = end;

@@ -4,9 +4,36 @@
 
 use super::{Written, STEP_BYTES};
 use crate::file::{FileMap, Files, Mapping};
-use crate::format::{FileOffset, Grain, InodeNo, Placement, PlainFile, Timestamp, BLOCK};
+use crate::format::{Extent, FileOffset, Grain, InodeNo, Placement, PlainFile, Timestamp, BLOCK};
+use crate::journal::NewContents;
 use crate::platform::{Platform, Source};
 use crate::{Counter, Result};
+use core::ops::Range;
+
+/// Writes the bytes of `range` of `source` at `offset` of a file, in its written `extent`. The
+/// first `visible` bytes from there are inside the file. Returns how many the source has given.
+#[inline(always)]
+pub(super) fn write_to_extent<P: Platform, S: Source<P::Medium>>(
+    files: &Files<P>,
+    contents: &mut NewContents,
+    (extent, offset): (Extent, FileOffset),
+    (range, visible): (Range<usize>, usize),
+    source: &mut S,
+) -> Result<usize> {
+    let (journal, address) = (files.journal(), extent.address_of(offset));
+    let may_be_mapped = |source: &S| files.may_be_mapped(extent.grain, source.is_mapped());
+    let old = range.len().min(visible);
+    let inside = (address, range.start..range.start + old);
+    let overwritten = journal.overwrite(contents, inside, source, may_be_mapped)?;
+    if overwritten < old || old == range.len() {
+        return Ok(overwritten);
+    }
+    if may_be_mapped(source) {
+        contents.expose();
+    }
+    let rest = range.start + old..range.end;
+    Ok(old + journal.fill_from(contents, address + old as u64, rest, source)?)
+}
 
 /// Writes up to `len` bytes of `source` at `offset`, if they leave no gap in the file and one
 /// written grain holds them all. Otherwise it writes nothing, and returns `None`.
@@ -36,16 +63,17 @@ pub(crate) fn write_in_place<P: Platform>(
     if end > size && files.borrowers.must_repay_to_grow(files.store(), number) {
         return Ok(None);
     }
-    let len = device
-        .writer()
-        .write_from(extent.address_of(offset), 0..len, source)?;
+    let mut contents = NewContents::NONE;
+    let (place, visible) = ((extent, offset), size.since(offset) as usize);
+    let len = write_to_extent(files, &mut contents, place, (0..len, visible), source)?;
     let changed_inode = len > 0 && file.note_write(offset.plus(len as u64), now);
     if changed_inode {
         let mut transaction = files.store().begin(files.inodes.local_lane())?;
+        transaction.cover(&mut contents);
         file.save(&mut transaction)?;
         transaction.commit()?;
     } else {
-        files.store().journal().commit_nothing()?;
+        files.journal().end_overwrite(&mut contents)?;
     }
     let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
     if let Some(tier) = files.tier() {

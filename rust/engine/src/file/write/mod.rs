@@ -187,15 +187,15 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         {
             return Err(Error::NoSpace);
         }
+        let mut plan = Plan::new(files.store())?;
         if position > size {
-            file.zero_slack(position)?;
+            file.zero_slack(&mut plan.contents, position, self.source.is_mapped())?;
         }
         if files.tier().is_some() {
             file.recall_for_write(position..end)?;
         }
         let grains = files.store().grains(Priority::Contents);
         let streams = self.pace == Pace::Streaming && !preallocated && grains.has_headroom();
-        let mut plan = Plan::new(files.store())?;
         let mut fill = Fill {
             grains,
             file,

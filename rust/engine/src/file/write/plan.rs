@@ -8,6 +8,7 @@ use crate::file::{no_pieces, reserve_body, File, Files, Pieces, Tail, Workspace}
 use crate::format::{
     BlockNo, ChunkDescriptor, Compression, FileOffset, Policy, View, BLOCK, CHUNK, SUB_BLOCK,
 };
+use crate::journal::NewContents;
 use crate::platform::{Codec, Platform, Vector};
 use crate::store::{Priority, Reservation, Store, Transaction};
 use crate::{Error, Result};
@@ -68,6 +69,8 @@ pub(crate) struct Plan<'a, P: Platform> {
     others: P::Vector<Option<MapChange<'a, P>>>,
     /// The block that would continue the file.
     pub(crate) goal: Option<BlockNo>,
+    /// What has been written to the grains, for the transaction that applies the plan.
+    pub(crate) contents: NewContents,
 }
 
 impl<'a, P: Platform> Plan<'a, P> {
@@ -77,6 +80,7 @@ impl<'a, P: Platform> Plan<'a, P> {
             first: [const { None }; INLINE_CHANGES],
             others: Vector::with_capacity(0)?,
             goal: None,
+            contents: NewContents::NONE,
         })
     }
 
@@ -165,14 +169,15 @@ impl<'a, P: Platform> Plan<'a, P> {
                 true => reserve_body(&grains, position..body_end, self.goal)?,
                 false => runs.next().ok_or(Error::NoSpace)?,
             };
-            let (grain, device) = (room.grain(), self.store.device());
+            let (grain, journal) = (room.grain(), self.store.journal());
             let rest = bytes
                 .get(position.since(start) as usize..)
                 .unwrap_or_default();
             let these = rest.get(..grain.bytes() as usize).unwrap_or(rest);
-            device.fill(grain, these)?;
+            journal.fill_grain(&mut self.contents, grain, these)?;
             if position < body_end {
-                device.zero(
+                journal.zero(
+                    &mut self.contents,
                     grain.address() + these.len() as u64,
                     grain.bytes() - these.len() as u64,
                 )?;
@@ -188,9 +193,8 @@ impl<'a, P: Platform> Plan<'a, P> {
     #[inline(never)]
     fn fill_parity(&mut self, start: FileOffset, bytes: &[u8], spare: &mut [u8]) -> Result {
         let room = self.store.grains(Priority::Contents).small_block()?;
-        self.store
-            .device()
-            .fill(room.grain(), parity_of(bytes, spare)?)?;
+        let (journal, parity) = (self.store.journal(), parity_of(bytes, spare)?);
+        journal.fill_grain(&mut self.contents, room.grain(), parity)?;
         self.push(MapChange::Parity(start, room))
     }
 
@@ -303,6 +307,7 @@ impl<'a, P: Platform> Plan<'a, P> {
         if low_on_space && matches!(self.first, [Some(MapChange::MarkWritten(_)), None, ..]) {
             transaction.use_reserve();
         }
+        transaction.cover(&mut self.contents);
         file.edit_map(transaction, |map| {
             let mut changes = self
                 .first

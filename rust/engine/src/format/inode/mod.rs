@@ -14,7 +14,7 @@ use super::grain::Pointer;
 use super::mirror::verifier;
 use super::node::ROOT_BYTES;
 use super::packed::{copy_prefix, read_integer, Packed};
-use super::volume::{read_checked, save_with_checksum};
+use super::volume::{read_checked, update_with_checksum};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
 use super::{Features, FileOffset, Mirror, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE};
 use crate::{Error, Result, Structure};
@@ -273,7 +273,8 @@ impl Inode {
 
     /// Saves the inode in `slot`.
     pub fn save(&self, stage: &mut impl Stage, slot: InodeSlot) -> Result {
-        save_with_checksum(stage, Tag::Inode, slot.0.address(), self.encode())
+        let bytes: &mut [u8; size_of::<Raw>()] = &mut zerocopy::transmute!(self.encode());
+        update_with_checksum(stage, Tag::Inode, slot.0.address(), bytes)
     }
 
     /// Saves the inode both in `slot` and in the sub-block at `replica`.

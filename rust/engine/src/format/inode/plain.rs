@@ -17,6 +17,8 @@ use zerocopy::{FromZeros, IntoBytes};
 pub struct PlainFile {
     raw: Raw,
     slot: InodeSlot,
+    /// Whether the times have changed since the inode was loaded.
+    is_retimed: bool,
 }
 
 impl PlainFile {
@@ -27,6 +29,7 @@ impl PlainFile {
         Self {
             raw: Raw::new_zeroed(),
             slot,
+            is_retimed: false,
         }
     }
 
@@ -63,8 +66,8 @@ impl PlainFile {
 
     /// Records a write that has reached `end` at the time `now`. Returns whether that is a change.
     pub fn note_write(&mut self, end: FileOffset, now: Timestamp) -> bool {
-        let is_new =
-            end > self.end() || self.raw.modified.get() != now.0 || self.raw.changed.get() != now.0;
+        self.is_retimed |= self.raw.modified.get() != now.0 || self.raw.changed.get() != now.0;
+        let is_new = end > self.end() || self.is_retimed;
         self.raw.size = Packed::new(end.max(self.end()).0);
         (self.raw.modified, self.raw.changed) = (now.0.into(), now.0.into());
         is_new
@@ -78,6 +81,9 @@ impl PlainFile {
             .volume()
             .checksum(Tag::Inode, address)
             .add_checksum(bytes);
-        stage.stage(address, bytes.split_at(offset_of!(Raw, accessed)).0)
+        match bytes.first_chunk::<{ offset_of!(Raw, accessed) }>() {
+            Some(with_times) if self.is_retimed => stage.update(address, with_times),
+            _ => stage.stage(address, bytes.split_at(offset_of!(Raw, links)).0),
+        }
     }
 }

@@ -38,6 +38,10 @@ impl Features {
     /// sets this flag.
     pub const LOST_CONTENTS: u64 = 16;
 
+    /// Incompat: the journal has redo logs. The first writable mount of a filesystem with the undo
+    /// journal sets this flag.
+    pub const REDO_LOG: u64 = 64;
+
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 

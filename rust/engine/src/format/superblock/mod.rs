@@ -87,7 +87,7 @@ impl Superblock {
             features: Features {
                 compat: 0,
                 read_only_compat: Features::PLACEMENT,
-                incompat: Features::POLICIES,
+                incompat: Features::POLICIES | Features::REDO_LOG,
             },
             uuid,
             name_seed,
@@ -177,13 +177,18 @@ impl Superblock {
             .ok_or(Error::NoSpace)
     }
 
+    /// This superblock as it is once the journal has redo logs. A crash in the conversion can leave
+    /// one copy with that flag and the other without, so copies are compared in this form.
+    pub fn converted(&self) -> Self {
+        let mut converted = self.clone();
+        converted.features.incompat |= Features::REDO_LOG;
+        converted
+    }
+
     /// Whether this superblock equals `other`, or is `other` grown to a larger size.
     pub fn has_grown_from(&self, other: &Self) -> bool {
-        self == other
-            || other
-                .grown(self.bytes(), self.disk().map(DiskGeometry::bytes))
-                .as_ref()
-                == Ok(self)
+        let (this, other) = (self.converted(), other.converted());
+        this == other || other.grown(this.bytes(), this.disk().map(DiskGeometry::bytes)) == Ok(this)
     }
 
     /// Fails unless this code may change the filesystem on `medium`.
@@ -299,6 +304,14 @@ impl Superblock {
                 .into_iter()
                 .any(inside)
             || self.data.is_some() && inside(DataTable::FIXED)
+    }
+
+    /// How far `address` is into the group descriptors and any table of segments, if it is there.
+    #[inline(always)]
+    pub fn offset_in_descriptors(&self, address: u64) -> Option<u64> {
+        let offset = address.wrapping_sub(BlockNo(self.descriptors.start).address());
+        let blocks = self.descriptors.end.wrapping_sub(self.descriptors.start);
+        (offset < BlockNo(blocks).address()).then_some(offset)
     }
 
     pub(super) fn lane_address(&self, lane: LaneNo) -> u64 {

@@ -66,11 +66,32 @@ impl Raw {
     /// Whether the checksum matches, as is or with the `coming` sizes, which then replace the old.
     fn settle(&mut self, crc32c: Crc32c) -> bool {
         let coming = core::mem::replace(&mut self.coming, Sizes::new_zeroed());
-        self.checksum.get() == self.compute_checksum(crc32c) || {
+        self.settle_flag(crc32c) || {
             (self.blocks, self.first_descriptor) = (coming.blocks, coming.first_descriptor);
             self.data_blocks = coming.data_blocks;
-            self.checksum.get() == self.compute_checksum(crc32c)
+            self.settle_flag(crc32c)
         }
+    }
+
+    /// Whether the checksum matches, as is or without the flag for redo logs, which then does not
+    /// count as set yet.
+    fn settle_flag(&mut self, crc32c: Crc32c) -> bool {
+        let stored = self.incompat;
+        for incompat in [stored.get(), stored.get() & !Features::REDO_LOG] {
+            self.incompat = incompat.into();
+            if self.checksum.get() == self.compute_checksum(crc32c) {
+                return true;
+            }
+        }
+        self.incompat = stored;
+        false
+    }
+
+    /// Makes the bytes of `range` durable in the copy in block `at`.
+    fn store(&self, medium: &impl Medium, at: BlockNo, range: Range<usize>) -> Result {
+        let address = at.address() + range.start as u64;
+        medium.write(address, self.as_bytes().get(range).unwrap_or_default())?;
+        medium.fence()
     }
 
     fn data_geometry(&self) -> Result<Option<DataGeometry>> {
@@ -117,7 +138,10 @@ impl Superblock {
         if !raw.settle(crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
-        let known = Features::DATA_DEVICES | Features::POLICIES | Features::LOST_CONTENTS;
+        let known = Features::DATA_DEVICES
+            | Features::POLICIES
+            | Features::LOST_CONTENTS
+            | Features::REDO_LOG;
         let unknown = raw.incompat.get() & !known;
         if unknown != 0 {
             return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
@@ -184,11 +208,36 @@ impl Superblock {
         medium.write(at.address(), self.encode(crc32c).as_bytes())
     }
 
+    /// Sets the flag for redo logs in both copies on `medium`. A crash leaves each copy intact. A
+    /// spare that is damaged is left for a repair.
+    #[inline(never)]
+    pub fn convert(medium: &impl Medium, crc32c: Crc32c) -> Result {
+        for at in [Self::SPARE, Self::PRIMARY] {
+            let mut raw = Raw::new_zeroed();
+            let is_read = medium.read(at.address(), raw.as_mut_bytes()).is_ok();
+            if !(is_read && raw.magic == MAGIC && raw.settle(crc32c)) {
+                match at {
+                    Self::SPARE => continue,
+                    _ => return Err(Structure::Superblock.bad_checksum()),
+                }
+            }
+            raw.incompat |= U64::new(Features::REDO_LOG);
+            raw.checksum = raw.compute_checksum(crc32c).into();
+            for word in [offset_of!(Raw, incompat), offset_of!(Raw, version)] {
+                raw.store(medium, at, word..word + 8)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Replaces the copy in block `at`, which differs only in its sizes. A crash leaves the one or
     /// the other, because the word with the checksum decides which sizes count.
     pub fn save_sizes(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
         let old = Self::load(medium, at, crc32c)?.encode(crc32c);
         let mut new = self.encode(crc32c);
+        // The journal can have been converted since this superblock was loaded.
+        new.incompat = old.incompat;
+        new.checksum = new.compute_checksum(crc32c).into();
         let Raw {
             blocks,
             first_descriptor,
@@ -201,11 +250,7 @@ impl Superblock {
             data_blocks,
         };
         let (word, coming) = (offset_of!(Raw, version), offset_of!(Raw, coming));
-        let store = |raw: &Raw, range: Range<usize>| {
-            let address = at.address() + range.start as u64;
-            medium.write(address, raw.as_bytes().get(range).unwrap_or_default())?;
-            medium.fence()
-        };
+        let store = |raw: &Raw, range| raw.store(medium, at, range);
         // An earlier change of the sizes may have been cut short, so complete that one first.
         store(&old, 0..coming)?;
         store(&new, coming..coming + size_of::<Sizes>())?;

@@ -6,7 +6,7 @@ use super::note_healed;
 use crate::file::read::chunks::Health;
 use crate::file::read::parity::parity_of;
 use crate::file::{Encoding, File, Reader, Workspace};
-use crate::format::{holds, ChunkDescriptor, FileOffset, Form, Grain, Stage, BLOCK};
+use crate::format::{holds, ChunkDescriptor, FileOffset, Form, Grain, BLOCK};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -97,13 +97,7 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
             .files
             .store()
             .begin(reader.files.inodes.local_lane())?;
-        let (words, rest) = right.split_at(right.len() - right.len() % 8);
-        transaction.stage(address, words)?;
-        if !rest.is_empty() {
-            let mut last = [0; 8];
-            last.split_at_mut(rest.len()).0.copy_from_slice(rest);
-            transaction.stage(address + words.len() as u64, &last)?;
-        }
+        transaction.stage_contents(address, right)?;
         transaction.refresh(grain)?;
         transaction.commit()
     };

@@ -193,6 +193,7 @@ impl<P: Platform> Store<P> {
             geometry,
             data,
             device: self.device(),
+            store: self,
             windows,
         })
     }

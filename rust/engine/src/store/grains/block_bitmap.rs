@@ -18,6 +18,10 @@ const EMPTY_GROUP_TRIES: usize = 16;
 /// The loose groups that one search for a block looks at.
 const LOOSE_TRIES: usize = 4;
 
+/// The commits that one search for a block makes. Others can take the blocks that a commit has let
+/// go of, and free them again.
+const MOST_COMMITS: usize = 16;
+
 /// The first free range of `count` blocks, or else the longest.
 fn first_fit(taken: &BlockBitmap, count: u32) -> Option<Range<u32>> {
     let mut longest: Option<Range<u32>> = None;
@@ -36,7 +40,7 @@ impl<'a, P: Platform> Grains<'a, P> {
     /// Reserves from one to `count` consecutive blocks for file contents, at `goal` if that is
     /// free.
     pub fn blocks(&self, goal: Option<BlockNo>, count: u32) -> Result<Reservation<'a, P>> {
-        let groups = self.device.volume().superblock.groups();
+        let groups = self.device().volume().superblock.groups();
         if let Some(goal) = goal.filter(|goal| goal.group().0 < groups) {
             let from = goal.in_group();
             let at_goal = |taken: &BlockBitmap| {
@@ -80,8 +84,28 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     /// Tries every group that has a free block, for as long as this purpose may take one. When the
     /// cursor's group is full, a few loose groups come first, so that empty groups are kept for
-    /// large blocks.
+    /// large blocks. If all free blocks are held back, it commits the changes that have freed them.
     pub(super) fn search_free_blocks<T>(
+        &self,
+        cursor: &AtomicU32,
+        mut try_group: impl FnMut(GroupNo) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let mut commits = 0..MOST_COMMITS;
+        loop {
+            let found = self.search_groups(cursor, &mut try_group)?;
+            let may_find_more = self.device().may_hold_back() && self.available() > 0;
+            if found.is_some() || !may_find_more || commits.next().is_none() {
+                return Ok(found);
+            }
+            // Another thread's commit can have let go of blocks since the search passed them.
+            if !self.store.journal().redo_log().release_held_back()? {
+                commits = 0..0;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn search_groups<T>(
         &self,
         cursor: &AtomicU32,
         mut try_group: impl FnMut(GroupNo) -> Result<Option<T>>,
@@ -139,11 +163,11 @@ impl<'a, P: Platform> Grains<'a, P> {
         }
     }
 
-    /// Reads group `no` and which of its blocks are used, held or bad, and corrects the hints about
-    /// it.
+    /// Reads group `no` and which of its blocks are used, held, held back or bad, and corrects the
+    /// hints about it.
     #[inline(always)]
     pub(super) fn load_group(&self, holds: &Holds<P>, no: GroupNo) -> Result<(Group, BlockBitmap)> {
-        let group = Group::load(self.device, no)?;
+        let group = Group::load(self.device(), no)?;
         if group.bitmap.is_full() {
             self.allocator.with_blocks.remove(no);
         }
@@ -151,7 +175,8 @@ impl<'a, P: Platform> Grains<'a, P> {
             self.allocator.empty.remove(no);
         }
         let mut taken = holds.taken(&group);
-        let blocks = GROUP_BLOCKS.min(self.device.volume().superblock.blocks() - no.block(0).0);
+        self.device().mark_held_back(no, &mut taken);
+        let blocks = GROUP_BLOCKS.min(self.device().volume().superblock.blocks() - no.block(0).0);
         if !self.is_sound(Blocks {
             first: no.block(0),
             count: blocks,
@@ -163,7 +188,7 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     #[inline(always)]
     pub(super) fn is_sound(&self, blocks: Blocks) -> bool {
-        self.device.medium().is_sound(
+        self.device().medium().is_sound(
             blocks.first.address(),
             blocks.count as usize * BLOCK as usize,
         )

@@ -4,10 +4,13 @@
 
 use super::reservation::{Hold, Holds, Placement};
 use super::Allocator;
-use crate::format::{bits, BlockNo, Blocks, DividedBlock, Grain, Group, InodeNo, Run, TableHeader};
-use crate::journal::Transaction;
+use crate::format::{
+    bits, BlockNo, Blocks, DividedBlock, Grain, Group, InodeNo, Run, TableHeader, BLOCK,
+};
+use crate::journal::{SpaceChange, Transaction};
 use crate::platform::{Guard, Mutex, Platform, Vector, GROUP_LOCKS};
 use crate::{Result, Structure};
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// With this many free blocks, a group is worth coming back to.
@@ -86,6 +89,9 @@ pub(in crate::store) fn commit<P: Platform>(
         }
     }
 
+    if transaction.tracks_space() {
+        note_space(transaction)?;
+    }
     let used_before = transaction.state().used_blocks;
     // The descriptor is saved once for consecutive intents in one group.
     let mut current: Option<Descriptor> = None;
@@ -126,6 +132,70 @@ pub(in crate::store) fn commit<P: Platform>(
         allocator.free_blocks.count.fetch_add(returned, Relaxed);
     }
     Ok(freed as i32)
+}
+
+/// The range of each copy of `grain`.
+fn copies(grain: Grain) -> impl Iterator<Item = Range<u64>> {
+    let second = grain.mirror().map(|mirror| mirror.second);
+    let starts = core::iter::once(grain.address()).chain(second);
+    starts.map(move |start| start..start + grain.bytes())
+}
+
+/// Tells the journal which grains the intents of `transaction` take and give up. Where a tail and a
+/// whole block take each other's place, the bytes that they share are neither.
+#[inline(never)]
+fn note_space<P: Platform>(transaction: &mut Transaction<'_, P, impl Intents<P>>) -> Result {
+    let mut index = 0;
+    while let Some(&intent) = transaction.scratch().intents().get(index) {
+        index += 1;
+        let (grain, mut kept) = (intent.grain(), 0);
+        match intent {
+            Intent::Refresh(_) => continue,
+            Intent::Claim { hold, .. } if hold.is_in_place() => continue,
+            Intent::Claim { .. } => {
+                copies(grain).try_for_each(|it| transaction.note_space(SpaceChange::Taken(it)))?;
+                continue;
+            }
+            Intent::Free { .. } => {}
+        }
+        for hold in transaction
+            .scratch()
+            .intents()
+            .iter()
+            .filter_map(Intent::hold)
+        {
+            if hold.is_in_place() && copies(grain).any(|it| it.contains(&hold.grain.address())) {
+                kept = hold.grain.address() + hold.grain.bytes();
+            }
+        }
+        for range in copies(grain) {
+            let block = kept.saturating_sub(1) / BLOCK * BLOCK;
+            for part in [
+                range.start..block.min(range.end),
+                range.start.max(kept)..range.end,
+            ] {
+                if !part.is_empty() {
+                    transaction.note_space(SpaceChange::GivenUp(part))?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Tells the journal that the sub-block table has `taken` `grain` for itself, or given it up.
+#[inline(never)]
+fn note_own_space<P: Platform>(
+    transaction: &mut Transaction<'_, P, impl Intents<P>>,
+    grain: Grain,
+    taken: bool,
+) -> Result {
+    let change = if taken {
+        SpaceChange::Taken
+    } else {
+        SpaceChange::GivenUp
+    };
+    copies(grain).try_for_each(|range| transaction.note_space(change(range)))
 }
 
 /// A group descriptor that is being changed.
@@ -237,7 +307,7 @@ fn apply_to_run<P: Platform>(
         0
     };
 
-    let was_growing = before.growing & bit != 0;
+    let (was_growing, old_spill) = (before.growing & bit != 0, entry.spill());
     let growing = match intent {
         Intent::Claim { hold, owner } if hold.placement == Placement::Extension => {
             entry.extend(run, owner).map(|()| was_growing)
@@ -266,8 +336,22 @@ fn apply_to_run<P: Platform>(
     }
     if header.present == 0 {
         descriptor.set_table(index, table, false)?;
-    } else if header != before {
+    } else if before.present == 0 {
         header.save(transaction, table)?;
+    } else if header != before {
+        header.update(transaction, table)?;
+    }
+    if transaction.tracks_space() {
+        if (before.present == 0) != (header.present == 0) {
+            note_own_space(
+                transaction,
+                Grain::Blocks(Blocks::one(table)),
+                header.present != 0,
+            )?;
+        }
+        if let Some(spill) = old_spill.filter(|_| entry.spill().is_none()) {
+            note_own_space(transaction, Grain::Run(spill), false)?;
+        }
     }
 
     let free = if present { entry.free() } else { 0 };

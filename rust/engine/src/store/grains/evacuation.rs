@@ -88,16 +88,16 @@ impl<'a, P: Platform> Grains<'a, P> {
         packer: &Packer,
     ) -> Result<Option<Victim<'a, P>>> {
         let mut holds = self.allocator.lock(no)?;
-        let group = Group::load(self.device, no)?;
+        let group = Group::load(self.device(), no)?;
         let open = packer.open.map(|open| open.map(|run| run.first.block()));
         for index in from as usize / 64..TABLES_PER_GROUP {
             let Some(table) = group.table(index) else {
                 continue;
             };
             let ahead = bit_range(from.saturating_sub(index as u32 * 64), 64);
-            let header = TableHeader::load(self.device, table)?;
+            let header = TableHeader::load(self.device(), table)?;
             for line in bits((header.partial | header.mirrored) & ahead) {
-                let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
+                let entry = DividedBlock::load(self.device(), table, TableSlot::new(index, line))?;
                 let busy = holds.cover(entry.block) || open.contains(&Some(entry.block));
                 if entry.free() >= least_free && !busy {
                     let hold = self.grant(&mut holds, Hold::on_divided(entry.block))?;
@@ -143,14 +143,14 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     /// The table block and the entry of the block of `run`, which may have been freed since.
     fn entry_of(&self, run: Run) -> Result<Option<(BlockNo, DividedBlock)>> {
-        let group = Group::load(self.device, run.first.block().group())?;
+        let group = Group::load(self.device(), run.first.block().group())?;
         let Some(table) = group.table(run.slot.table()) else {
             return Ok(None);
         };
-        if TableHeader::load(self.device, table)?.present & run.slot.bit() == 0 {
+        if TableHeader::load(self.device(), table)?.present & run.slot.bit() == 0 {
             return Ok(None);
         }
-        let entry = DividedBlock::load(self.device, table, run.slot)?;
+        let entry = DividedBlock::load(self.device(), table, run.slot)?;
         Ok((entry.block == run.first.block()).then_some((table, entry)))
     }
 }

@@ -16,15 +16,17 @@ mod sub_block_table;
 
 pub(super) use commit::{commit, Intent, Intents};
 pub use evacuation::{Packer, Victim};
+pub(super) use reservation::Hold;
 pub use reservation::Reservation;
 
+use super::Store;
 use crate::format::{GroupNo, Superblock, View};
 use crate::journal::Device;
 use crate::platform::{Guard, LockClass, Mutex, Platform, Vector, GROUP_LOCKS};
 use crate::{Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use hints::{GroupSet, WidestGaps};
-use reservation::{Hold, Holds};
+use reservation::Holds;
 
 /// How much of the reserve an allocation may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -179,7 +181,7 @@ impl<P: Platform> Allocator<P> {
 /// The allocator, as one purpose sees it.
 pub struct Grains<'a, P: Platform> {
     allocator: &'a Allocator<P>,
-    device: &'a Device<P>,
+    store: &'a Store<P>,
     /// The free blocks that this purpose must leave.
     floor: u32,
     /// Whether this purpose leaves the free sub-blocks to the tails that have borrowed blocks.
@@ -189,12 +191,8 @@ pub struct Grains<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> Grains<'a, P> {
-    pub(super) fn new(
-        allocator: &'a Allocator<P>,
-        device: &'a Device<P>,
-        priority: Priority,
-    ) -> Self {
-        let superblock = &device.volume().superblock;
+    pub(super) fn new(store: &'a Store<P>, priority: Priority) -> Self {
+        let superblock = &store.device().volume().superblock;
         let reserve = superblock.reserve_blocks();
         let floor = match priority {
             Priority::Contents | Priority::Packing => {
@@ -208,8 +206,8 @@ impl<'a, P: Platform> Grains<'a, P> {
         };
         let yields_to_loans = matches!(priority, Priority::Contents | Priority::Recall);
         Self {
-            allocator,
-            device,
+            allocator: &store.allocator,
+            store,
             floor,
             yields_to_loans,
             mirrored: false,
@@ -218,7 +216,7 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     /// The allocator for a purpose of another `priority`.
     pub fn with(&self, priority: Priority) -> Self {
-        Self::new(self.allocator, self.device, priority)
+        Self::new(self.store, priority)
     }
 
     /// This allocator, set to reserve runs in `mirrored` blocks or in ordinary ones.
@@ -238,6 +236,11 @@ impl<'a, P: Platform> Grains<'a, P> {
     /// The blocks that this purpose may still take.
     pub fn available(&self) -> u32 {
         self.allocator.free_blocks().saturating_sub(self.floor)
+    }
+
+    #[inline(always)]
+    fn device(&self) -> &'a Device<P> {
+        self.store.device()
     }
 
     fn cursors(&self) -> Result<&'a Cursors> {
@@ -265,7 +268,7 @@ impl<'a, P: Platform> Grains<'a, P> {
             holds.remove(&hold);
             return Ok(None);
         }
-        Ok(Some(Reservation::new(self.allocator, hold)))
+        Ok(Some(Reservation::new(self.store, hold)))
     }
 
     /// Next-fit: tries up to `limit` groups of `set` from `cursor` on, and leaves the cursor where

@@ -6,9 +6,10 @@
 //! block of that entry from other use. So the run can be claimed whatever is freed meanwhile: if
 //! the block has gone back to the bitmap, the commit divides it again.
 
-use super::{Allocator, Intent};
+use super::Intent;
 use crate::format::{BlockBitmap, BlockNo, Blocks, Grain, Group, GroupNo, InodeNo};
 use crate::platform::{Platform, Vector};
+use crate::store::Store;
 use crate::Result;
 
 /// How a run stands to the rest of its block.
@@ -46,6 +47,15 @@ impl Hold {
             table: None,
             placement: Placement::Shared,
             charge: 0,
+        }
+    }
+
+    /// Whether the grain takes the place of one that the same transaction frees, and keeps its
+    /// bytes.
+    pub(super) fn is_in_place(&self) -> bool {
+        match self.grain {
+            Grain::Run(_) => self.placement == Placement::Replacement,
+            Grain::Blocks(_) => self.charge == 0,
         }
     }
 
@@ -104,13 +114,13 @@ impl<P: Platform> Holds<P> {
 /// A grain that its holder may fill. It is free again when dropped, unless it was claimed.
 #[must_use]
 pub struct Reservation<'a, P: Platform> {
-    allocator: &'a Allocator<P>,
+    store: &'a Store<P>,
     hold: Hold,
 }
 
 impl<'a, P: Platform> Reservation<'a, P> {
-    pub(super) fn new(allocator: &'a Allocator<P>, hold: Hold) -> Self {
-        Self { allocator, hold }
+    pub(super) fn new(store: &'a Store<P>, hold: Hold) -> Self {
+        Self { store, hold }
     }
 
     /// The grain.
@@ -135,7 +145,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
             charge,
             ..self.hold
         };
-        Some(Self::new(self.allocator, hold))
+        Some(Self::new(self.store, hold))
     }
 
     /// Whether the reserved run becomes part of the run before it.
@@ -158,6 +168,6 @@ impl<'a, P: Platform> Reservation<'a, P> {
 
 impl<P: Platform> Drop for Reservation<'_, P> {
     fn drop(&mut self) {
-        self.allocator.release(&self.hold);
+        self.store.abandon(&self.hold);
     }
 }

@@ -25,8 +25,8 @@ impl<P: Platform> Grains<'_, P> {
     /// Reports the fixed structures, the sub-block table and the free space of group `no`.
     pub fn space_map(&self, no: GroupNo, report: &mut impl FnMut(Piece) -> Result) -> Result {
         let _holds = self.allocator.lock(no)?;
-        let (group, base) = (Group::load(self.device, no)?, no.block(0).0);
-        let fixed = self.device.volume().superblock.fixed_ranges();
+        let (group, base) = (Group::load(self.device(), no)?, no.block(0).0);
+        let fixed = self.device().volume().superblock.fixed_ranges();
         for (range, purpose) in
             fixed
                 .into_iter()
@@ -43,8 +43,8 @@ impl<P: Platform> Grains<'_, P> {
         for (index, table) in group.tables().into_iter().enumerate() {
             let Some(table) = table else { continue };
             report(blocks(table.0..table.0 + 1, Purpose::Tables))?;
-            for line in bits(TableHeader::load(self.device, table)?.present) {
-                let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
+            for line in bits(TableHeader::load(self.device(), table)?.present) {
+                let entry = DividedBlock::load(self.device(), table, TableSlot::new(index, line))?;
                 if let Some(spill) = entry.spill() {
                     Piece::report(Grain::Run(spill), Purpose::Tables, report)?;
                 }

@@ -9,7 +9,7 @@
 
 use super::reservation::{Hold, Holds, Placement};
 use super::{Grains, Reservation};
-use crate::format::{bits, BlockNo, DividedBlock, Grain, Group, GroupNo, Run};
+use crate::format::{bit_range, bits, BlockNo, DividedBlock, Grain, Group, GroupNo, Run};
 use crate::format::{TableHeader, TableSlot, View, GROUP_BLOCKS, PER_BLOCK, TABLES_PER_GROUP};
 use crate::platform::Platform;
 use crate::{Error, Result, Structure};
@@ -32,9 +32,12 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
-    /// The tightest gap of `entry` with `most` sub-blocks, or else the widest with `least`.
-    fn run_in(self, entry: &DividedBlock) -> Option<Run> {
-        let usable = entry.gaps().filter(|gap| gap.len() >= self.least as usize);
+    /// The tightest gap of `entry` with `most` sub-blocks, or else the widest with `least`. The
+    /// sub-blocks of the mask `avoided` count as used.
+    fn run_in(self, entry: &DividedBlock, avoided: u32) -> Option<Run> {
+        let usable = entry
+            .gaps_outside(avoided)
+            .filter(|gap| gap.len() >= self.least as usize);
         let most = self.most as usize;
         let gap = usable.min_by_key(|gap| (gap.len() < most, gap.len().abs_diff(most)))?;
         Some(entry.run(gap.start..gap.end.min(gap.start + self.most)))
@@ -62,7 +65,8 @@ impl<'a, P: Platform> Grains<'a, P> {
             most,
             low_on_space: false,
         };
-        let home = GroupNo(cursors.small.load(Relaxed) % self.device.volume().superblock.groups());
+        let home =
+            GroupNo(cursors.small.load(Relaxed) % self.device().volume().superblock.groups());
         if let Some(found) = self.gap_in(home, wanted)? {
             return Ok(Some(found));
         }
@@ -114,7 +118,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         goal: Option<BlockNo>,
         count: u32,
     ) -> Result<Option<Reservation<'a, P>>> {
-        let superblock = &self.device.volume().superblock;
+        let superblock = &self.device().volume().superblock;
         if !self.has_headroom() {
             return Ok(None);
         }
@@ -130,7 +134,7 @@ impl<'a, P: Platform> Grains<'a, P> {
 
     /// Whether there are so many free blocks that a growing tail may have one to itself.
     pub fn has_headroom(&self) -> bool {
-        self.available() > self.device.volume().superblock.blocks() / GROWING_HEADROOM
+        self.available() > self.device().volume().superblock.blocks() / GROWING_HEADROOM
     }
 
     /// Reserves the first `count` sub-blocks of the caller's own `block`, as a growing run. The
@@ -160,12 +164,12 @@ impl<'a, P: Platform> Grains<'a, P> {
     /// Whether the rest of the block of `run` is being left for it to grow into.
     pub fn is_growing(&self, run: Run) -> Result<bool> {
         let _holds = self.allocator.lock(run.first.block().group())?;
-        Ok(TableHeader::load(self.device, self.table_of(run)?)?.growing & run.slot.bit() != 0)
+        Ok(TableHeader::load(self.device(), self.table_of(run)?)?.growing & run.slot.bit() != 0)
     }
 
     fn table_of(&self, run: Run) -> Result<BlockNo> {
         let no = run.first.block().group();
-        let table = Group::load(self.device, no)?.table(run.slot.table());
+        let table = Group::load(self.device(), no)?.table(run.slot.table());
         table.ok_or(Structure::BlockBitmap(no).invalid("a run in use has no sub-block table"))
     }
 
@@ -184,9 +188,14 @@ impl<'a, P: Platform> Grains<'a, P> {
         }
         let mut holds = self.allocator.lock(block.group())?;
         let table = self.table_of(run)?;
-        let entry = DividedBlock::load(self.device, table, run.slot)?;
+        let entry = DividedBlock::load(self.device(), table, run.slot)?;
         Structure::SubBlockTable(table)
             .require(entry.block == block, "a run in use has no entry")?;
+        let held_back =
+            u64::from(self.device().held_back_in(block)) & bit_range(after.start, count);
+        if held_back != 0 && self.has_headroom() {
+            return Ok(None);
+        }
         if holds.cover(block) || !entry.is_free(after) || !self.is_sound(entry.blocks()) {
             return Ok(None);
         }
@@ -200,7 +209,7 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         }
         let mut holds = self.allocator.lock(no)?;
-        let group = Group::load(self.device, no)?;
+        let group = Group::load(self.device(), no)?;
         let cursor = &self.cursors()?.line;
         let start = cursor.load(Relaxed);
         let (first_table, first_line) = (start as usize / 64, start % 64);
@@ -216,7 +225,7 @@ impl<'a, P: Platform> Grains<'a, P> {
             let Some(table) = group.table(index) else {
                 continue;
             };
-            let header = TableHeader::load(self.device, table)?;
+            let header = TableHeader::load(self.device(), table)?;
 
             let lines = header.with_room(self.mirrored)
                 & !if wanted.low_on_space {
@@ -233,7 +242,7 @@ impl<'a, P: Platform> Grains<'a, P> {
                     return Ok(None);
                 }
                 tries -= 1;
-                let entry = DividedBlock::load(self.device, table, TableSlot::new(index, line))?;
+                let entry = DividedBlock::load(self.device(), table, TableSlot::new(index, line))?;
                 if let Some(found) = self.gap_of(&mut holds, table, &entry, wanted)? {
                     return Ok(Some(found));
                 }
@@ -260,8 +269,13 @@ impl<'a, P: Platform> Grains<'a, P> {
         entry: &DividedBlock,
         wanted: Wanted,
     ) -> Result<Option<Reservation<'a, P>>> {
+        // A write to sub-blocks that are held back costs a commit, which is better than no space.
+        let avoided = match wanted.low_on_space {
+            true => 0,
+            false => self.device().held_back_in(entry.block),
+        };
         let Some(run) = wanted
-            .run_in(entry)
+            .run_in(entry, avoided)
             .filter(|run| run.mirrored == self.mirrored && !holds.cover(entry.block))
             .filter(|_| self.is_sound(entry.blocks()))
         else {
@@ -347,7 +361,7 @@ impl<'a, P: Platform> Grains<'a, P> {
         for index in 0..TABLES_PER_GROUP {
             let mut table = group.table(index);
             let mut taken = table.map_or(Ok(0), |table| {
-                TableHeader::load(self.device, table).map(|h| h.present)
+                TableHeader::load(self.device(), table).map(|h| h.present)
             })?;
             for hold in holds.in_group(group.no) {
                 match hold.grain {

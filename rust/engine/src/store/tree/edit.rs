@@ -384,7 +384,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         let grain = self.transaction.claim(self.account, room)?;
         let device = self.transaction.device();
         let bytes = node.add_checksum::<S>(device.volume(), grain, self.account.owner);
-        device.fill(grain, bytes).map(|()| grain)
+        self.transaction.fill_grain(grain, bytes).map(|()| grain)
     }
 
     /// Moves the upper half of `node` to a new one, or only its last item if the change is there:

@@ -22,6 +22,7 @@ use super::DataStore;
 use crate::format::{DataBlockNo, DataBlocks, DiskGeometry, Epoch};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, Platform};
+use crate::store::Store;
 use crate::{Error, Result};
 use core::ops::Range;
 
@@ -30,6 +31,7 @@ pub struct ExtentStore<'a, P: Platform> {
     pub(super) geometry: DiskGeometry,
     pub(super) data: &'a DataStore<P>,
     pub(super) device: &'a Device<P>,
+    pub(super) store: &'a Store<P>,
     pub(super) windows: &'a Windows<P>,
 }
 
@@ -110,6 +112,8 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
     /// makes them durable.
     pub fn write(&self, layout: &DiskLayout<P>, mut bytes: &[u8]) -> Result {
         let disk = self.disk()?;
+        // The blocks can have been freed by a change that is not durable yet.
+        self.store.journal().sync()?;
         for blocks in layout
             .chosen()
             .iter()
@@ -150,6 +154,7 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
         if end.0 - start.0 < least.max(1) {
             return Ok(0);
         }
+        self.store.journal().sync()?;
         self.disk()?.discard(start..end).map(|()| end.0 - start.0)
     }
 }

@@ -214,6 +214,7 @@ impl<P: Platform> LogStore<'_, P> {
             return Ok(());
         }
         self.check_empty(no)?;
+        self.store.journal().sync()?;
         // The record alone keeps the segment out of use. The mark is for the next mkfs.
         _ = self.chip()?.mark_bad(self.geometry.address(no));
         self.update(no, &|segment| {

@@ -368,6 +368,8 @@ impl<P: Platform> LogStore<'_, P> {
             };
             DataCounters::default()
         })?;
+        // The changes that have emptied the segment must outlive its erasure.
+        self.store.journal().sync()?;
         self.reader.forget(no);
         if !is_erased && chip.erase(address)? == Health::Failing {
             return writer.suspect(no).map(|()| None);

@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The records of one lane on the medium: where the next one goes, and what the live ones have yet
+//! to flush.
+//!
+//! A record is *live* until a durable head has a horizon that reaches its sequence number. Its head
+//! and its log must not be overwritten before then.
+
+use super::ClockSet;
+use crate::format::{EntryKind, Head, LaneNo, LaneState, LogEntry, View, LOG_ALIGNMENT, LOG_BYTES};
+use crate::journal::staging::MAX_PATCHES;
+use crate::journal::writer::LINE;
+use crate::journal::Writer;
+use crate::platform::{Platform, Vector};
+use crate::Result;
+use core::ops::Range;
+
+/// The most live records. The other places of the ring are left for empty records that retire them.
+const MOST_LIVE: usize = Head::RING - 4;
+/// A checkpoint is due after this many records, or after this many bytes of logs.
+const CHECKPOINT_RECORDS: usize = Head::RING / 2;
+const CHECKPOINT_BYTES: u64 = LOG_BYTES as u64 / 2;
+/// The most ranges that can wait for a checkpoint.
+const MOST_DIRTY: usize = MAX_PATCHES + 128;
+/// How many of those ranges are remembered by their address, so that a repeated one is kept once.
+const RECENT: usize = 64;
+
+/// What the ring remembers of the record at one place.
+#[derive(Clone, Copy, Default)]
+struct Placed {
+    sequence: u64,
+    /// Where its log starts. See [`Ring::end`].
+    start: u64,
+}
+
+pub(in crate::journal) struct Ring<P: Platform> {
+    lane: LaneNo,
+    /// The place of the newest head, which is not reduced modulo the size of the ring.
+    place: usize,
+    /// The sequence number of the newest head.
+    pub(in crate::journal) sequence: u64,
+    /// The lane's state in the newest head.
+    pub(in crate::journal) state: LaneState,
+    /// Whether a head of this lane has retired all its other records.
+    pub(in crate::journal) is_settled: bool,
+    placed: P::Vector<Placed>,
+    /// How many of the newest records may be live.
+    live: usize,
+    /// Where the next log starts, counted in bytes over all laps of the room for logs.
+    end: u64,
+    /// The values of `place` and `end` at the last checkpoint.
+    checkpointed: (usize, u64),
+    /// The cache lines that have been patched in place since the last checkpoint.
+    dirty: P::Vector<LogEntry>,
+    /// For each of some addresses, an index into `dirty` that may have a range there.
+    recent: [u16; RECENT],
+    /// The clocks that have this lane as a checking lane.
+    pub(super) checking: ClockSet,
+}
+
+impl<P: Platform> Ring<P> {
+    /// The ring of `lane`, whose newest head is `head` at `place`, with `state`. None of its
+    /// records counts as live, so they must be retired before the next is appended.
+    #[inline(never)]
+    pub(in crate::journal) fn new(
+        lane: LaneNo,
+        place: usize,
+        head: &Head,
+        state: LaneState,
+    ) -> Result<Self> {
+        let place = place + Head::RING;
+        let end = (head.log_start + head.log_len).next_multiple_of(LOG_ALIGNMENT) as u64;
+        Ok(Self {
+            lane,
+            place,
+            sequence: head.sequence,
+            state,
+            is_settled: true,
+            placed: Vector::from_fn(Head::RING, |_| Ok(Placed::default()))?,
+            live: 0,
+            end,
+            checkpointed: (place, end),
+            dirty: Vector::with_capacity(MOST_DIRTY)?,
+            recent: [0; RECENT],
+            checking: ClockSet::EMPTY,
+        })
+    }
+
+    /// The place of the newest head in the ring.
+    pub(super) fn place(&self) -> usize {
+        self.place % Head::RING
+    }
+
+    /// The size of the largest log that can be appended once the records up to `retired` are no
+    /// longer live, or `None` if there is no place for a head.
+    #[inline(always)]
+    pub(super) fn room(&mut self, retired: u64) -> Option<usize> {
+        let mut first = self.end;
+        while self.live > 0 {
+            let oldest = self.placed.get((self.place + 1 - self.live) % Head::RING)?;
+            if oldest.sequence > retired {
+                first = oldest.start;
+                break;
+            }
+            self.live -= 1;
+        }
+        let free = LOG_BYTES.saturating_sub((self.end - first) as usize);
+        let to_the_end = LOG_BYTES - self.end as usize % LOG_BYTES;
+        let room = match free {
+            LOG_BYTES => free,
+            _ => free.min(to_the_end).max(free.saturating_sub(to_the_end)),
+        };
+        (self.live < MOST_LIVE).then_some(room)
+    }
+
+    /// Whether a checkpoint should share the fence of the next record.
+    #[inline(always)]
+    pub(super) fn is_checkpoint_due(&self) -> bool {
+        self.place - self.checkpointed.0 >= CHECKPOINT_RECORDS
+            || self.end - self.checkpointed.1 >= CHECKPOINT_BYTES
+    }
+
+    /// Whether so many more `patches` can wait for a checkpoint.
+    #[inline(always)]
+    pub(super) fn can_remember(&self, patches: usize) -> bool {
+        self.dirty.len() + patches <= MOST_DIRTY
+    }
+
+    /// Stores and flushes a record with `log`, for which [`Self::room`] has room. `head` has its
+    /// sequence number, its horizon and its checksum of contents. The record is committed by the
+    /// caller's next fence.
+    #[inline(always)]
+    pub(super) fn append(
+        &mut self,
+        writer: &mut Writer<'_, P>,
+        mut head: Head,
+        log: &[u8],
+    ) -> Result {
+        let volume = writer.device().volume();
+        let mut start = self.end;
+        if start as usize % LOG_BYTES + log.len() > LOG_BYTES {
+            start = start.next_multiple_of(LOG_BYTES as u64);
+            self.skip_to(start);
+        }
+        (head.log_start, head.log_len) = (start as usize % LOG_BYTES, log.len());
+        head.log_checksum = head.log_seed(volume, self.lane).over(log).value();
+        writer.write(head.log_address(volume, self.lane), log)?;
+
+        let address = Head::address(volume, self.lane, self.place + 1);
+        let encoded = head.encode(&self.state, volume, address);
+        // A head is one cache line, so one flush covers both stores.
+        let (status, rest) = encoded.split_at(8);
+        writer.store(address, status)?;
+        writer.store_and_flush(address + 8, rest)?;
+
+        (self.place, self.live) = (self.place + 1, self.live + 1);
+        (self.sequence, self.is_settled) = (head.sequence, false);
+        self.end = (start + log.len() as u64).next_multiple_of(LOG_ALIGNMENT as u64);
+        if let Some(placed) = self.placed.get_mut(self.place % Head::RING) {
+            let sequence = head.sequence;
+            *placed = Placed { sequence, start };
+        }
+        Ok(())
+    }
+
+    /// Moves the live records that have no log, and that no log follows, on to `start`. They would
+    /// otherwise seem to take up the bytes that are being skipped.
+    #[cold]
+    fn skip_to(&mut self, start: u64) {
+        for placed in self.placed.iter_mut().filter(|it| it.start == self.end) {
+            placed.start = start;
+        }
+    }
+
+    /// Marks the newest head as confirmed, after its fence. The mark is not flushed.
+    #[inline(always)]
+    pub(super) fn confirm(&self, writer: &mut Writer<'_, P>) -> Result {
+        let (offset, mark) = Head::CONFIRMATION;
+        let head = Head::address(writer.device().volume(), self.lane, self.place);
+        writer.store(head + offset, &mark)
+    }
+
+    /// Appends a record with no log, to make `horizon` durable with the caller's next fence.
+    #[inline(never)]
+    pub(in crate::journal) fn append_horizon(
+        &mut self,
+        writer: &mut Writer<'_, P>,
+        horizon: u64,
+    ) -> Result {
+        let retires_all = self.sequence <= horizon;
+        let head = Head {
+            sequence: self.sequence.max(horizon) + 1,
+            horizon,
+            ..Head::default()
+        };
+        self.append(writer, head, &[])?;
+        self.is_settled = retires_all;
+        // The head is all of the record, so it is whole if its mark has arrived.
+        self.confirm(writer)
+    }
+
+    /// Leaves the cache lines of `range` for the next checkpoint to flush.
+    #[inline(always)]
+    pub(super) fn remember(&mut self, range: Range<u64>) -> Result {
+        let (first, end) = (range.start / LINE, range.end.div_ceil(LINE));
+        let len = ((end - first) * LINE) as usize;
+        let lines = LogEntry::new(EntryKind::Patch, first * LINE, len);
+        let hash = (first ^ first >> 6 ^ end << 3) as usize % RECENT;
+        let Some(recent) = self.recent.get_mut(hash) else {
+            return Ok(());
+        };
+        if self.dirty.get(usize::from(*recent)) == Some(&lines) {
+            return Ok(());
+        }
+        *recent = self.dirty.len() as u16;
+        self.dirty.push(lines)
+    }
+
+    /// Flushes the patches of the records since the last checkpoint, and the mark that confirms the
+    /// newest. Each of the others is confirmed by the head after it.
+    pub(super) fn flush(&mut self, writer: &mut Writer<'_, P>) {
+        let head = Head::address(writer.device().volume(), self.lane, self.place);
+        let head = LogEntry::new(EntryKind::Patch, head, Head::BYTES);
+        let is_new = self.place != self.checkpointed.0;
+        for lines in self.dirty.iter().chain(is_new.then_some(&head)) {
+            // A sector that has gone bad since the store has lost its bytes in any case.
+            _ = writer.flush(lines.address(), lines.bytes());
+        }
+        self.dirty.truncate(0);
+        self.checkpointed = (self.place, self.end);
+    }
+}

@@ -8,7 +8,7 @@ use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, t
 use crate::room::{call_with_room, wake_after_read};
 use crate::{call, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
-    Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile,
+    Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, Renamed,
     StatCache, WriteHistory, XattrChange, XattrName,
 };
 use kernel::sync::aref::ARef;
@@ -83,6 +83,13 @@ fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>>
         name: Name::new(name).map_err(errno)?,
         file: number(file),
     })
+}
+
+/// Gives `follow` the value of a successful `outcome` where it is. The attributes that the engine
+/// returns are large, and each layer that passed them on would copy them.
+#[inline(always)]
+fn in_place<T, R>(outcome: &engine::Result<T>, follow: impl FnOnce(&T) -> R) -> engine::Result<R> {
+    outcome.as_ref().map(follow).map_err(|&error| error)
 }
 
 fn update_directory(directory: &Inode, attributes: &Attributes) {
@@ -170,20 +177,29 @@ impl vfs::InodeOperations for Grainfs {
     ) -> Result<(u64, InodeState)> {
         trace::create(directory, name.unwrap_or_default());
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
-        let file = with_new_file(new, |new| match name {
-            Some(name) => {
-                let made = call_with_room(sb, |engine| {
-                    engine.create(number(directory), Name::new(name)?, new, now)
-                })?;
-                update_directory(directory, &made.directory);
-                Ok(made.file)
-            }
-            None => call_with_room(sb, |engine| {
-                engine.create_unnamed(number(directory), new, now)
-            }),
+        let describe = |file: &Attributes| (file.number.0, state(file));
+        let follow = |made: &Changed| {
+            update_directory(directory, &made.directory);
+            describe(&made.file)
+        };
+        let mut described = None;
+        with_new_file(new, |new| {
+            call_with_room(sb, |engine| {
+                described = Some(match name {
+                    Some(name) => in_place(
+                        &engine.create(number(directory), Name::new(name)?, new, now),
+                        follow,
+                    ),
+                    None => in_place(
+                        &engine.create_unnamed(number(directory), new, now),
+                        describe,
+                    ),
+                }?);
+                Ok(())
+            })
         })?;
         directory.end_change()?;
-        Ok((file.number.0, state(&file)))
+        described.ok_or(EIO)
     }
 
     fn by_handle(sb: &SuperBlock, number: u64, generation: u32) -> Result<ARef<Inode>> {
@@ -225,13 +241,13 @@ impl vfs::InodeOperations for Grainfs {
     fn unlink(directory: &Inode, name: &[u8], file: &Inode) -> Result {
         trace::unlink(directory, name);
         let (link, now) = (link(directory, name, file)?, now_for([directory, file]));
-        let changed = call(directory.super_block(), |engine| {
-            match file.is_directory() {
+        call(directory.super_block(), |engine| {
+            let outcome = match file.is_directory() {
                 true => engine.remove_directory(link, now),
                 false => engine.unlink(link, now),
-            }
+            };
+            in_place(&outcome, |changed| update_link(directory, file, changed))
         })?;
-        update_link(directory, file, &changed);
         directory.end_change()
     }
 
@@ -253,29 +269,36 @@ impl vfs::InodeOperations for Grainfs {
             link(from.0, from.1, file)?,
             now_for([from.0, to.0, file, other.unwrap_or(file)]),
         );
+        let follow = |renamed: &Renamed| {
+            update_directory(from.0, &renamed.from);
+            if !core::ptr::eq(from.0, to.0) {
+                update_directory(to.0, &renamed.to);
+            }
+            // The VFS does not lock a directory that keeps its parent, so the link count that the
+            // rename returned may be stale. Only the change time is copied.
+            file.set_changed(time(renamed.file.changed));
+            match (other.zip(renamed.other.as_ref()), mode) {
+                (Some((other, attributes)), RenameMode::Replace(_)) => {
+                    other.set_links(&state(attributes))
+                }
+                (Some((other, attributes)), RenameMode::Exchange) => {
+                    other.set_changed(time(attributes.changed))
+                }
+                (None, _) => {}
+            }
+        };
         let rename = |whiteout: Option<&NewFile<'_>>| {
             call_with_room(file.super_block(), |engine| {
-                engine.rename_leaving(source, destination, whiteout, now)
+                in_place(
+                    &engine.rename_leaving(source, destination, whiteout, now),
+                    follow,
+                )
             })
         };
-        let renamed = match mode {
+        match mode {
             RenameMode::Replace(Some(whiteout)) => with_new_file(whiteout, |new| rename(Some(new))),
             _ => rename(None),
         }?;
-        update_directory(from.0, &renamed.from);
-        update_directory(to.0, &renamed.to);
-        // The VFS does not lock a directory that keeps its parent, so the link count that the
-        // rename returned may be stale. Only the change time is copied.
-        file.set_changed(time(renamed.file.changed));
-        match (other.zip(renamed.other), mode) {
-            (Some((other, attributes)), RenameMode::Replace(_)) => {
-                other.set_links(&state(&attributes))
-            }
-            (Some((other, attributes)), RenameMode::Exchange) => {
-                other.set_changed(time(attributes.changed))
-            }
-            (None, _) => {}
-        }
         from.0.end_change().and_then(|()| to.0.end_change())
     }
 

@@ -89,6 +89,11 @@ impl Medium for Pmem {
     }
 
     #[inline(always)]
+    fn store_each<'b>(&self, next: impl FnMut() -> Option<(u64, &'b [u8])>) -> Result {
+        io(self.region.store_each(next))
+    }
+
+    #[inline(always)]
     fn flush(&self, address: u64, len: usize) -> Result {
         io(self.region.flush(address, len))
     }
@@ -172,6 +177,14 @@ impl platform::Codec for Codec {
 /// under its locks, which reclaim would need if it evicted an inode.
 pub(crate) struct Vector<T>(KVVec<T>);
 
+impl<T> Vector<T> {
+    #[cold]
+    #[inline(never)]
+    fn grow_and_push(&mut self, value: T) -> Result {
+        without_fs_reclaim(|| self.0.push(value, GFP_KERNEL)).map_err(|_| Error::NoMemory)
+    }
+}
+
 impl<T> Deref for Vector<T> {
     type Target = [T];
 
@@ -196,11 +209,12 @@ impl<T> platform::Vector<T> for Vector<T> {
             .map_err(|_| Error::NoMemory)
     }
 
+    #[inline(always)]
     fn push(&mut self, value: T) -> Result {
-        let Err(full) = self.0.push_within_capacity(value) else {
-            return Ok(());
-        };
-        without_fs_reclaim(|| self.0.push(full.0, GFP_KERNEL)).map_err(|_| Error::NoMemory)
+        match self.0.push_within_capacity(value) {
+            Ok(()) => Ok(()),
+            Err(full) => self.grow_and_push(full.0),
+        }
     }
 
     fn truncate(&mut self, len: usize) {

@@ -65,27 +65,47 @@ struct Connected {
     _section: rcu::Guard,
 }
 
+/// A word at any address.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Word(u64);
+
+/// Stores `bytes` at `to` a word at a time, in rising order. Patches are too short for a string
+/// instruction to pay, and it would not keep the order.
+///
 /// # Safety
 ///
 /// `to` must be in a region, and valid for the length of `bytes`.
 #[inline(always)]
 unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
-    if to.cast::<u64>().is_aligned() && bytes.len() % 8 == 0 {
-        for (index, word) in bytes
-            .chunks_exact(8)
-            .flat_map(<[u8; 8]>::try_from)
-            .enumerate()
-        {
-            // SAFETY: the word is within the length, and aligned.
-            unsafe {
-                to.cast::<u64>()
-                    .add(index)
-                    .write_volatile(u64::from_ne_bytes(word))
-            };
+    let (from, len) = (bytes.as_ptr(), bytes.len());
+    // SAFETY: each caller passes an offset at least eight bytes before the end, and a `Word` needs
+    // no alignment.
+    let copy_word = |at: usize| unsafe {
+        let word = from.add(at).cast::<Word>().read();
+        to.add(at).cast::<Word>().write_volatile(word);
+    };
+    let Some(last) = len.checked_sub(8) else {
+        for (at, &byte) in bytes.iter().enumerate() {
+            // SAFETY: the offset is within the length.
+            unsafe { to.add(at).write_volatile(byte) };
         }
-    } else {
-        // SAFETY: both pointers are valid for the length, and a slice is never in a region.
-        unsafe { bindings::memcpy(to.cast(), bytes.as_ptr().cast(), bytes.len()) };
+        return;
+    };
+    let mut at = 0;
+    while at < len & !31 {
+        for word in 0..4 {
+            copy_word(at.wrapping_add(8 * word));
+        }
+        at = at.wrapping_add(32);
+    }
+    while at < last {
+        copy_word(at);
+        at = at.wrapping_add(8);
+    }
+    // This overlaps the word before it, unless the length is a whole number of words.
+    if at < len {
+        copy_word(last);
     }
 }
 
@@ -291,16 +311,21 @@ impl DaxRegion {
         access: impl FnOnce(*mut u8) -> T,
     ) -> Result<T> {
         let connected = self.connected()?;
+        self.pointer_to(&connected, address, len).map(access)
+    }
+
+    /// A pointer that is valid for `len` bytes at `address` while the region is `connected`.
+    #[inline(always)]
+    fn pointer_to(&self, connected: &Connected, address: u64, len: usize) -> Result<*mut u8> {
         let end = address
             .checked_add(len as u64)
             .filter(|&end| end <= self.size)
             .ok_or(EIO)?;
-        if self.has_bad_sectors(&connected)
-            && self.first_bad_page(&connected, address..end).is_some()
+        if self.has_bad_sectors(connected) && self.first_bad_page(connected, address..end).is_some()
         {
             return Err(EIO);
         }
-        Ok(access(self.base.wrapping_add(address as usize)))
+        Ok(self.base.wrapping_add(address as usize))
     }
 
     /// Fills `buffer` from `address`. Poisoned memory gives `EIO`.
@@ -344,6 +369,19 @@ impl DaxRegion {
     pub fn store(&self, address: u64, bytes: &[u8]) -> Result {
         // SAFETY: `to` is valid for the length.
         self.with_range(address, bytes.len(), |to| unsafe { store_at(to, bytes) })
+    }
+
+    /// Stores each piece that `next` gives at its address, as [`Self::store`] does. `next` must not
+    /// sleep.
+    #[inline(always)]
+    pub fn store_each<'b>(&self, mut next: impl FnMut() -> Option<(u64, &'b [u8])>) -> Result {
+        let connected = self.connected()?;
+        while let Some((address, bytes)) = next() {
+            let to = self.pointer_to(&connected, address, bytes.len())?;
+            // SAFETY: `to` is valid for the length while `connected` lives.
+            unsafe { store_at(to, bytes) };
+        }
+        Ok(())
     }
 
     /// Stores `bytes` as [`Self::store`] does, and then flushes their range as [`Self::flush`]

@@ -64,8 +64,7 @@ const unsigned int HELPER_GFP_NOFS = (__force unsigned int)GFP_NOFS;
 const unsigned int HELPER_XA_PRESENT = (__force unsigned int)XA_PRESENT;
 const int HELPER_MF_MEM_PRE_REMOVE = MF_MEM_PRE_REMOVE;
 
-u64 helper_siphash(const void *bytes, size_t len, u64 first, u64 second)
-{ return __siphash_unaligned(bytes, len, &(siphash_key_t){ { first, second } }); }
+u64 helper_siphash(const void *bytes, size_t len, const u64 *key) { return __siphash_unaligned(bytes, len, (const siphash_key_t *)key); }
 
 /* Memory and scheduling */
 unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }

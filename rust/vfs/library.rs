@@ -13,9 +13,9 @@ pub fn crc32c(state: u32, bytes: &[u8]) -> u32 {
 
 /// SipHash-2-4 of `bytes` under `key`.
 #[inline]
-pub fn siphash(&[first, second]: &[u64; 2], bytes: &[u8]) -> u64 {
-    // SAFETY: the pointer and the length are those of a slice.
-    unsafe { bindings::helper_siphash(bytes.as_ptr().cast(), bytes.len(), first, second) }
+pub fn siphash(key: &[u64; 2], bytes: &[u8]) -> u64 {
+    // SAFETY: the pointer and the length are those of a slice, and a `siphash_key_t` is two words.
+    unsafe { bindings::helper_siphash(bytes.as_ptr().cast(), bytes.len(), key.as_ptr()) }
 }
 
 /// Lets other tasks run, if any is waiting.

@@ -49,11 +49,7 @@ fn a_common_call_takes_one_fence_for_each_transaction_and_allocates_no_memory() 
             (fences, bytes) = (fences + traffic.fences, bytes + traffic.bytes_stored);
         }
         println!("{name}: {fences} fences and {bytes} bytes");
-        // A call that splits a node of a directory writes too much for a checksum.
-        assert!(
-            fences <= most_fences * (CALLS + CALLS / 100) as u64,
-            "{name}"
-        );
+        assert!(fences <= most_fences * CALLS as u64, "{name}");
         assert!(bytes / CALLS as u64 <= most_bytes, "{name}");
     }
     engine.assert_clean();
@@ -215,8 +211,11 @@ fn files_that_only_look_large_take_few_empty_groups() {
 
 #[test]
 fn no_line_takes_a_write_for_every_hundred_operations() {
-    for files in [10_000, 20_000] {
-        let counts = wear::measure(384 * MIB, files, 300_000).unwrap().counts;
-        assert!(counts.last() <= Some(&3000), "{files}: {:?}", counts.last());
+    for (device, files, operations) in [(384, 20_000, 300_000), (1024, 10_000, 1_000_000)] {
+        let counts = wear::measure(device * MIB, files, operations)
+            .unwrap()
+            .counts;
+        let most = *counts.last().unwrap() as usize;
+        assert!(most <= operations / 100, "{files}: {most}");
     }
 }

@@ -4,7 +4,7 @@
 
 use crate::growth::{cut_growth, with_file};
 use crate::journal::cut_conversion;
-use crate::power_cuts::cut_mkfs;
+use crate::power_cuts::{cut_checkpoints, cut_mkfs};
 use grainfs_tests::crash::Case;
 use grainfs_tests::engine::MIB;
 use grainfs_tests::simulated::sites::{sites_of, without, Site};
@@ -12,7 +12,7 @@ use grainfs_tests::vm::{bash, success, top};
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-const CASES: [&str; 12] = [
+const CASES: &[&str] = &[
     "small,create-secured",
     "small,symlink-run",
     "small,rename-over",
@@ -25,6 +25,14 @@ const CASES: [&str; 12] = [
     "pair-near,move-all",
     "pair-moved,move-in",
     "pair-moved,trim",
+    "small,append-140,append-other",
+    "small,append-4096,overwrite",
+    "small,reuse-grain",
+    "small+47,create,chmod,unlink",
+    "small+commit,append-140",
+    "small+commit,mkdir,append-4096,xattr-large,append-other",
+    "small+commit,overwrite,store",
+    "small+commit,overwrite-tail",
 ];
 
 /// Whether the explorer passes.
@@ -32,6 +40,7 @@ fn passes() -> bool {
     CASES
         .iter()
         .all(|case| case.parse::<Case>().unwrap().try_run(Some(4)).is_ok())
+        && catch_unwind(cut_checkpoints).is_ok()
         && catch_unwind(cut_mkfs).is_ok()
         && catch_unwind(|| cut_conversion("v1-crashed")).is_ok()
         && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()
@@ -41,9 +50,9 @@ fn passes() -> bool {
 /// among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
     // A call can be split over lines, and its site is the line of the method's name.
-    let search = r#"find rust/engine/src -name '*.rs' ! -name writer.rs ! -name disk.rs ! -path '*/platform/*' |
+    let search = r#"find rust/engine/src -name '*.rs' ! -name writer.rs ! -path '*/journal/contents.rs' ! -name disk.rs ! -path '*/platform/*' |
         xargs perl -0777 -ne 'print "$ARGV:", 1 + substr($_, 0, pos) =~ tr/\n//, "\n" while
-            /(writer|medium)(\(\))?\s*\.(flush|store_and_flush|apply_patch|fence|hand_over|write|write_from)\(|(disk|self)\s*\.flush\(\)/g'"#;
+            /(writer|medium|contents)(\(\))?\s*\.(flush|store_and_flush|apply_patch|fence|hand_over|write|write_from)\(|(disk|self)\s*\.flush\(\)/g'"#;
     let site = |line: &str| {
         let mut fields = line.split(':');
         (

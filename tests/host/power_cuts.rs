@@ -6,7 +6,7 @@ use grainfs_engine::format::Label;
 use grainfs_engine::{Counter, Durability, Error, Fallocate, Filesystem, FormatOptions, Structure};
 use grainfs_tests::crash::starts::{start, STARTS};
 use grainfs_tests::crash::steps::{fallocate, named, write, STEPS};
-use grainfs_tests::crash::{Case, CrashCounters, Judge, Rig, Saved, Setting};
+use grainfs_tests::crash::{Allowed, Case, CrashCounters, Judge, Rig, Saved, Setting};
 use grainfs_tests::engine::{Engine, MIB, NOW};
 use grainfs_tests::model::generate::{Generator, Profile};
 use grainfs_tests::model::operation::{Kind, Operation, Subject};
@@ -156,6 +156,35 @@ pub fn cut_mkfs() {
 #[test]
 fn a_cut_in_mkfs_leaves_the_old_filesystem_the_new_one_or_none() {
     cut_mkfs();
+}
+
+/// Cuts the power while the records of a new inode block and of a small file are retired: by the
+/// checkpoints of later commits, and at once.
+pub fn cut_checkpoints() {
+    for setting in [Setting::ALL[0], Setting::ALL[2]] {
+        let mut rig = rig(setting, 1, 4 * MIB);
+        rig.engine.medium.record();
+        rig.file("a", 300);
+        for round in 0..110 {
+            rig.explore(&Operation::Chmod(String::new(), 0o700 + round % 2))
+                .unwrap();
+        }
+        rig.file("b", 300);
+        rig.engine.fs.sync().unwrap();
+        rig.engine.medium.take_moments();
+        rig.engine.fs.checkpoint().unwrap();
+        let (fences, end) = rig.engine.medium.take_moments();
+        let allowed = Allowed::new(&rig.model, &Operation::Compact, &rig.model, None);
+        // After an unmount, nothing is left to replay.
+        let unmounted = Engine::peek(&Simulated::holding(end.durable().clone()));
+        assert!(!unmounted.store().journal().was_interrupted());
+        rig.judge.operation(&(fences, end), &[allowed]);
+    }
+}
+
+#[test]
+fn a_cut_in_a_checkpoint_loses_nothing() {
+    cut_checkpoints();
 }
 
 /// Runs `aged` operations, and then explores `explored` more.

@@ -40,7 +40,7 @@ impl Setting {
     /// checkpoint, or the end of a ring, falls among their few steps.
     pub fn for_workload(self, number: usize) -> Self {
         let records = match number % 5 {
-            0 => 28 + number / 5 % 4,
+            0 => 44 + number / 5 % 4,
             1 => 59 + number / 5 % 7,
             _ => 0,
         };

@@ -3,7 +3,7 @@
 //! Moving a name, in one transaction.
 
 use super::create::NewFile;
-use super::entries::{directory_mut, replace};
+use super::entries::{directory_mut, directory_of, replace};
 use super::link::drop_link;
 use super::{Directories, Link};
 use crate::file::File;
@@ -12,6 +12,7 @@ use crate::inode::{Attributes, LoadedInode};
 use crate::platform::{Mutex, Platform};
 use crate::store::Transaction;
 use crate::{Error, Result, Structure};
+use core::num::NonZeroU64;
 
 /// Where a rename goes.
 #[derive(Clone, Copy, Debug)]
@@ -49,21 +50,22 @@ impl<'a> Destination<'a> {
 }
 
 /// The inodes that a rename changes.
-struct Parties<'a, P: Platform> {
-    from: File<'a, P>,
-    file: File<'a, P>,
+struct Parties<'p, 'a, P: Platform> {
+    from: &'p mut File<'a, P>,
+    file: &'p mut File<'a, P>,
     /// The directory of the new name, or `None` if the rename stays within one directory.
-    to: Option<File<'a, P>>,
+    to: Option<&'p mut File<'a, P>>,
     /// The file that has the new name.
-    other: Option<File<'a, P>>,
+    other: Option<&'p mut File<'a, P>>,
 }
 
-impl<P: Platform> Parties<'_, P> {
+impl<P: Platform> Parties<'_, '_, P> {
     #[inline(never)]
     fn outcome(&self) -> Renamed {
+        let from = (&self.from.inode).into();
         Renamed {
-            from: (&self.from.inode).into(),
-            to: (&self.to.as_ref().unwrap_or(&self.from).inode).into(),
+            from,
+            to: self.to.as_ref().map_or(from, |to| (&to.inode).into()),
             file: (&self.file.inode).into(),
             other: self.other.as_ref().map(|other| (&other.inode).into()),
         }
@@ -160,39 +162,42 @@ impl<P: Platform> Directories<P> {
         whiteout: Option<&NewFile<'_>>,
         now: Timestamp,
     ) -> Result<Renamed> {
-        // It is borrowed where it is, because a move would double the frame.
-        let mut loaded = self.load_parties(source, destination);
-        let parties = loaded.as_mut().map_err(|error| *error)?;
-        match destination.parts() {
-            (target, _, Some(other)) if other == source.directory || other == target => {
+        let (target, _, other) = destination.parts();
+        let (mut from, mut file) = (
+            self.files.load(source.directory)?,
+            self.files.load(source.file)?,
+        );
+        let (mut to, mut replaced) = (None, None);
+        if target != source.directory {
+            self.load_into(&mut to, target)?;
+        }
+        if let Some(other) = other {
+            self.load_into(&mut replaced, other)?;
+        }
+        let mut parties = Parties {
+            from: &mut from,
+            file: &mut file,
+            to: to.as_mut(),
+            other: replaced.as_mut(),
+        };
+        match other {
+            Some(other) if other == source.directory || other == target => {
                 return Err(Error::NotEmpty)
             }
-            (_, _, Some(other)) if other == source.file => {}
-            _ => self.move_name(parties, source, destination, whiteout, now)?,
+            Some(other) if other == source.file => {}
+            _ => self.move_name(&mut parties, source, destination, whiteout, now)?,
         }
         Ok(parties.outcome())
     }
 
+    /// Loads `number` into `place`, in a frame of its own.
     #[inline(never)]
-    fn load_parties(
-        &self,
-        source: Link<'_>,
-        destination: Destination<'_>,
-    ) -> Result<Parties<'_, P>> {
-        let (target, _, other) = destination.parts();
-        let (from, file) = self.load_link(source)?;
-        let to = (target != source.directory)
-            .then(|| self.files.load(target))
-            .transpose()?;
-        let other = other.map(|other| self.files.load(other)).transpose()?;
-        Ok(Parties {
-            from,
-            file,
-            to,
-            other,
-        })
+    fn load_into<'a>(&'a self, place: &mut Option<File<'a, P>>, number: InodeNo) -> Result {
+        *place = Some(self.files.load(number)?);
+        Ok(())
     }
 
+    #[inline(never)]
     fn move_name<'a>(
         &'a self,
         Parties {
@@ -200,7 +205,7 @@ impl<P: Platform> Directories<P> {
             file,
             to,
             other,
-        }: &mut Parties<'a, P>,
+        }: &mut Parties<'_, 'a, P>,
         source: Link<'_>,
         destination: Destination<'_>,
         whiteout: Option<&NewFile<'_>>,
@@ -213,13 +218,24 @@ impl<P: Platform> Directories<P> {
             Some(other) if !is_exchange => other.begin(),
             _ => file.begin_on_any_lane(),
         }?;
-        let (staged, exchanged) = (&mut transaction, other.as_ref().filter(|_| is_exchange));
-        match whiteout {
-            Some(new) => self.leave_whiteout(staged, from, source.name, file, new, now),
-            None => replace(staged, from, source.name, Some(file), exchanged, now),
-        }?;
-        let parent = to.as_mut().unwrap_or(from);
-        replace(staged, parent, name, other.as_ref(), Some(file), now)?;
+        let (staged, exchanged) = (&mut transaction, other.as_deref().filter(|_| is_exchange));
+        // The lookup of the new name can have left its leaf at hand, for the first edit. But within
+        // a small directory the old name goes first, so that a full device needs no room for both.
+        let version = NonZeroU64::new(self.files.inodes.locks.version(target)?.count);
+        to.as_mut().unwrap_or(from).version = version;
+        let adds_first = to.is_some() || directory_of(&from.inode)?.entries.level() > 1;
+        for is_addition in [adds_first, !adds_first] {
+            match (is_addition, whiteout) {
+                (true, _) => {
+                    let parent = to.as_mut().unwrap_or(from);
+                    replace(staged, parent, name, other.as_deref(), Some(file), now)
+                }
+                (false, Some(new)) => {
+                    self.leave_whiteout(staged, from, source.name, file, new, now)
+                }
+                (false, None) => replace(staged, from, source.name, Some(file), exchanged, now),
+            }?;
+        }
         move_to(file, target, now);
         match other {
             Some(other) if is_exchange => move_to(other, source.directory, now),

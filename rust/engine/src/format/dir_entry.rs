@@ -57,6 +57,7 @@ fn has_slash_or_nul(bytes: &[u8]) -> bool {
 
 impl<'a> Name<'a> {
     /// Checks `bytes`.
+    #[inline(always)]
     pub fn new(bytes: &'a [u8]) -> Result<Self> {
         if bytes.len() > MAX_NAME {
             return Err(Error::NameTooLong);
@@ -130,6 +131,7 @@ pub struct DirEntry<'a> {
 
 impl<'a> DirEntry<'a> {
     /// Decodes an item of directory `owner`.
+    #[inline(always)]
     pub fn decode(item: &'a [u8], owner: InodeNo) -> Result<Self> {
         let this = Structure::Directory(owner);
         let (raw, name) =

@@ -4,18 +4,17 @@
 //! of the sub-block table.
 
 use super::checksum::Tag;
-use super::volume::load_checked;
+use super::volume::{fetch_checked, update_with_checksum, RawRoom};
 use super::{bit_range, BlockNo, Blocks, GroupNo, Stage, Superblock, View};
 use super::{GROUP_BLOCKS, TABLES_PER_GROUP};
 use crate::{Result, Structure};
 use core::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
-use zerocopy::IntoBytes;
 use zerocopy_derive::*;
 
 const WORDS: usize = GROUP_BLOCKS as usize / 64;
 
-#[derive(FromBytes, IntoBytes, Immutable)]
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Raw {
     checksum: U32,
@@ -174,10 +173,11 @@ impl Group {
         let superblock = &view.volume().superblock;
         let this = Structure::BlockBitmap(no);
         this.require(no.0 < superblock.groups(), "no such group")?;
-        let raw: Raw = load_checked(view, Tag::Group, superblock.descriptor_address(no), this)?;
+        let (address, mut room) = (superblock.descriptor_address(no), RawRoom::uninit());
+        let raw: &Raw = fetch_checked(view, (Tag::Group, address), this, &mut room)?;
         let group = Self {
             no,
-            bitmap: BlockBitmap(raw.bitmap.map(U64::get)),
+            bitmap: BlockBitmap(raw.bitmap.each_ref().map(|word| word.get())),
             tables: raw.tables,
         };
         let is_plain = superblock.is_allocatable(Blocks {
@@ -212,14 +212,8 @@ impl Group {
             bitmap: self.bitmap.0.map(U64::new),
         };
         let address = stage.volume().superblock.descriptor_address(self.no);
-        stage
-            .volume()
-            .checksum(Tag::Group, address)
-            .add_checksum(raw.as_mut_bytes());
-        // A line at a time, so that the reserved bytes between the changes are not logged.
-        let [front, bitmap]: &[[u8; 64]; 2] = zerocopy::transmute_ref!(&raw);
-        stage.update(address, front)?;
-        stage.update(address + front.len() as u64, bitmap)
+        let bytes: &mut [u8; size_of::<Raw>()] = zerocopy::transmute_mut!(&mut raw);
+        update_with_checksum(stage, Tag::Group, address, bytes)
     }
 
     /// Turns `blocks` from free to `used`, or the other way round.

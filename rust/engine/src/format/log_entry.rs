@@ -76,7 +76,7 @@ impl LogEntry {
     /// Its range.
     #[inline(always)]
     pub fn range(self) -> Range<u64> {
-        self.address()..self.address() + self.bytes() as u64
+        self.address()..self.address().wrapping_add(self.bytes() as u64)
     }
 
     /// Whether its range has a byte of `other`.

@@ -497,24 +497,20 @@ impl Node {
         grain: Grain,
         owner: InodeNo,
     ) -> Result {
-        const FRONT: usize = HEADER.next_multiple_of(8);
-        let Range { start, end } = core::mem::take(&mut self.changed);
+        let (Range { start, end }, len) = (core::mem::take(&mut self.changed), self.len);
         let words = self.add_checksum::<S>(stage.volume(), grain, owner);
         if let Some(mirror) = grain.mirror() {
             return self.save_mirrored(stage, grain, mirror);
         }
-        let (start, end) = (
-            start - start % 8,
-            end.next_multiple_of(8).clamp(FRONT, words.len().max(FRONT)),
-        );
-        let part = |range| words.get(range).unwrap_or_default();
-        if start <= FRONT {
+        let (end, part) = (end.min(len).max(HEADER), |range| {
+            words.get(range).unwrap_or_default()
+        });
+        // A second patch costs its entry, so it must leave out more than that.
+        if start <= HEADER + 8 {
             return stage.stage(grain.address(), part(0..end));
         }
-        stage.stage(
-            grain.address(),
-            words.first_chunk::<FRONT>().map_or(&[], |front| front),
-        )?;
+        let header = words.first_chunk::<HEADER>();
+        stage.stage(grain.address(), header.map_or(&[], |header| header))?;
         stage.stage(grain.address() + start as u64, part(start..end))
     }
 

@@ -10,6 +10,8 @@ use zerocopy_derive::*;
 pub(super) struct Packed<const N: usize>([u8; N]);
 
 impl<const N: usize> Packed<N> {
+    pub(super) const ZERO: Self = Self([0; N]);
+
     pub(super) fn new(value: u64) -> Self {
         let mut bytes = [0; N];
         copy_prefix(&mut bytes, &value.to_le_bytes());

@@ -11,7 +11,9 @@
 use super::checksum::Tag;
 use super::mirror::verifier;
 use super::packed::Packed;
-use super::volume::{load_checked, read_checked, save_with_checksum, update_with_checksum};
+use super::volume::{
+    fetch_checked, load_checked, read_checked, save_with_checksum, update_with_checksum, RawRoom,
+};
 use super::{bit_range, bits, BlockNo, Blocks, Grain, InodeNo, Run, Stage, View};
 use super::{GROUP_BLOCKS, PER_BLOCK};
 use crate::{Result, Structure};
@@ -43,7 +45,7 @@ struct RawHeader {
     growing: U64,
 }
 
-#[derive(FromBytes, IntoBytes, Immutable)]
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct RawEntry {
     checksum: U32,
@@ -169,6 +171,63 @@ impl TableHeader {
     }
 }
 
+/// The owners of the runs of a block. Most blocks have so few that the rest is never touched.
+#[derive(Clone, Debug)]
+struct Owners {
+    inline: [Owner; ENTRY_OWNERS],
+    spilled: Option<[Owner; SPILLED_OWNERS]>,
+}
+
+impl Owners {
+    const NOBODY: Owner = Owner::ZERO;
+
+    #[inline(always)]
+    fn none() -> Self {
+        Self {
+            inline: [Self::NOBODY; ENTRY_OWNERS],
+            spilled: None,
+        }
+    }
+
+    fn get(&self, rank: usize) -> Owner {
+        let spilled = || self.spilled.as_ref()?.get(rank - ENTRY_OWNERS);
+        *self
+            .inline
+            .get(rank)
+            .or_else(spilled)
+            .unwrap_or(&Self::NOBODY)
+    }
+
+    fn set(&mut self, rank: usize, owner: Owner) {
+        let place = match rank.checked_sub(ENTRY_OWNERS) {
+            None => self.inline.get_mut(rank),
+            Some(rank) => self
+                .spilled
+                .get_or_insert([Self::NOBODY; SPILLED_OWNERS])
+                .get_mut(rank),
+        };
+        if let Some(place) = place {
+            *place = owner;
+        }
+    }
+
+    /// Puts `owner` at `rank` among the `count` that there are.
+    fn insert(&mut self, rank: usize, owner: Owner, count: usize) {
+        for from in (rank..count).rev() {
+            self.set(from + 1, self.get(from));
+        }
+        self.set(rank, owner);
+    }
+
+    /// Removes the owner at `rank`, which leaves `count`.
+    fn remove(&mut self, rank: usize, count: usize) {
+        for to in rank..count {
+            self.set(to, self.get(to + 1));
+        }
+        self.set(count, Self::NOBODY);
+    }
+}
+
 /// An entry of the sub-block table. The clear bits of `used` are its free sub-blocks.
 #[derive(Clone, Debug)]
 pub struct DividedBlock {
@@ -184,7 +243,7 @@ pub struct DividedBlock {
     /// The sub-block that holds the owners past the tenth.
     spill: Option<u32>,
     /// The owner of each run, in the order of the runs.
-    owners: [Owner; ENTRY_OWNERS + SPILLED_OWNERS],
+    owners: Owners,
     /// Whether its line of the table holds an entry already.
     is_stored: bool,
 }
@@ -192,7 +251,7 @@ pub struct DividedBlock {
 impl DividedBlock {
     /// The entry at `slot`, in block `table`, for a `block` that has no run yet.
     pub fn empty(table: BlockNo, slot: TableSlot, block: BlockNo, mirrored: bool) -> Self {
-        let owners = [Owner::new(0); ENTRY_OWNERS + SPILLED_OWNERS];
+        let owners = Owners::none();
         Self {
             block,
             mirrored,
@@ -219,7 +278,8 @@ impl DividedBlock {
             Structure::SubBlockTable(self.table),
             Self::address(self.table, self.slot),
         );
-        let raw: RawEntry = load_checked(view, Tag::DividedBlock, address, this)?;
+        let mut room = RawRoom::uninit();
+        let raw: &RawEntry = fetch_checked(view, (Tag::DividedBlock, address), this, &mut room)?;
         let place = u32::from(raw.place.get());
         self.block = self.table.group().block(place % GROUP_BLOCKS);
         (self.mirrored, self.is_stored) = (place & MIRRORED != 0, true);
@@ -240,10 +300,7 @@ impl DividedBlock {
             "the runs of an entry disagree with its bitmap",
         )?;
 
-        self.owners
-            .split_at_mut(ENTRY_OWNERS)
-            .0
-            .copy_from_slice(&raw.owners);
+        self.owners.inline = raw.owners;
         self.spill()
             .map_or(Ok(()), |spill| self.load_spill(view, Grain::Run(spill)))
     }
@@ -259,19 +316,15 @@ impl DividedBlock {
             }
             None => read_checked(view, Tag::Owners, grain.address(), raw.as_mut_bytes(), this),
         }?;
-        self.owners
-            .split_at_mut(ENTRY_OWNERS)
-            .1
-            .copy_from_slice(&raw.owners);
+        self.owners.spilled = Some(raw.owners);
         Ok(())
     }
 
     /// Saves the entry.
     pub fn save(&self, stage: &mut impl Stage) -> Result {
-        let (inline, spilled) = self.owners.split_at(ENTRY_OWNERS);
         if let Some(grain) = self.spill().map(Grain::Run) {
             let mut raw = RawSpill::new_zeroed();
-            raw.owners.copy_from_slice(spilled);
+            raw.owners = self.owners.spilled.unwrap_or(raw.owners);
             stage
                 .volume()
                 .checksum(Tag::Owners, grain.address())
@@ -288,9 +341,8 @@ impl DividedBlock {
             used: self.used.into(),
             starts: self.starts.into(),
             place: (place as u16).into(),
-            owners: [Owner::new(0); ENTRY_OWNERS],
+            owners: self.owners.inline,
         };
-        raw.owners.copy_from_slice(inline);
         let address = Self::address(self.table, self.slot);
         if !self.is_stored {
             return save_with_checksum(stage, Tag::DividedBlock, address, raw);
@@ -342,8 +394,8 @@ impl DividedBlock {
 
     /// Each run, with its owner.
     pub fn runs(&self) -> impl Iterator<Item = (Run, InodeNo)> + '_ {
-        let starts = bits(self.starts.into()).zip(&self.owners);
-        starts.map(|(start, owner)| (self.run_at(start), InodeNo(owner.get())))
+        let starts = bits(self.starts.into()).enumerate();
+        starts.map(|(rank, start)| (self.run_at(start), InodeNo(self.owners.get(rank).get())))
     }
 
     fn run_at(&self, start: u32) -> Run {
@@ -408,11 +460,7 @@ impl DividedBlock {
     /// The run of `owner` whose last sub-block is just before position `end`.
     fn run_ending_at(&self, end: u32, owner: InodeNo) -> Result<Run> {
         let start = (u64::from(self.starts) & bit_range(0, end)).checked_ilog2();
-        let its = |start: &u32| {
-            self.owners
-                .get(self.rank(*start))
-                .is_some_and(|it| it.get() == owner.0)
-        };
+        let its = |start: &u32| self.owners.get(self.rank(*start)).get() == owner.0;
         let run = start.filter(its).map(|start| self.run_at(start));
         let this = Structure::SubBlockTable(self.table);
         run.filter(|run| run.end_in_block() == end)
@@ -429,10 +477,9 @@ impl DividedBlock {
         for (run, owner) in runs {
             self.take(run)?;
             let rank = self.rank(run.first.in_block());
-            let runs = self.run_count();
-            self.owners.copy_within(rank..runs, rank + 1);
+            self.owners
+                .insert(rank, Owner::new(owner.0), self.run_count());
             self.starts |= 1 << run.first.in_block();
-            self.set_owner(rank, owner);
         }
         if self.spill.is_none() && Self::spills(self.run_count()) {
             let at = self.used.trailing_ones();
@@ -440,12 +487,6 @@ impl DividedBlock {
             self.spill = Some(at);
         }
         Ok(())
-    }
-
-    fn set_owner(&mut self, rank: usize, owner: InodeNo) {
-        if let Some(place) = self.owners.get_mut(rank) {
-            *place = Owner::new(owner.0);
-        }
     }
 
     /// Whether a block with so many `runs` needs one more sub-block, for their owners.
@@ -468,9 +509,7 @@ impl DividedBlock {
         if part.count == run.count {
             let rank = self.rank(run.first.in_block());
             self.starts &= !(1 << run.first.in_block());
-            let left = self.run_count();
-            self.owners.copy_within(rank + 1..=left, rank);
-            self.set_owner(left, InodeNo(0));
+            self.owners.remove(rank, self.run_count());
         }
         if !Self::spills(self.run_count()) {
             self.used &= !self.spill_bit();

@@ -5,9 +5,9 @@
 use super::checksum::{Checksum, Tag};
 use super::{InodeNo, Superblock};
 use crate::platform::{fetch_by_reading, Platform};
-use crate::{Result, Structure};
+use crate::{Error, Result, Structure};
 use core::mem::MaybeUninit;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 /// What never changes while a filesystem is open.
 pub struct Volume {
@@ -76,7 +76,7 @@ pub trait Stage: View {
     /// Replaces the bytes at `address`.
     fn stage(&mut self, address: u64, bytes: &[u8]) -> Result;
 
-    /// Like [`Self::stage`], for whole words that are in use, so that those at the end which do not
+    /// Like [`Self::stage`], for whole words that are in use, so that bytes which do not
     /// change can be left out. Free space must not be saved like this, because what it holds need
     /// not be durable.
     fn update<const N: usize>(&mut self, address: u64, bytes: &[u8; N]) -> Result
@@ -87,7 +87,25 @@ pub trait Stage: View {
     }
 }
 
-/// Reads and verifies a raw structure whose identity is its address.
+/// Memory for a raw structure that is only read.
+pub(super) type RawRoom = MaybeUninit<[u8; 128]>;
+
+/// Reads a raw structure whose identity is its address into `room`, and verifies it.
+#[inline(always)]
+pub(super) fn fetch_checked<'r, T: FromBytes + KnownLayout + Immutable>(
+    view: &impl View,
+    (tag, address): (Tag, u64),
+    structure: Structure,
+    room: &'r mut RawRoom,
+) -> Result<&'r T> {
+    let bytes = view.fetch(address, size_of::<T>(), room)?;
+    view.volume()
+        .checksum(tag, address)
+        .verify(bytes, structure)?;
+    T::ref_from_bytes(bytes).map_err(|_| Error::OutOfRange)
+}
+
+/// Reads and verifies a small raw structure whose identity is its address.
 #[inline(always)]
 pub(super) fn load_checked<T: FromBytes + IntoBytes + Immutable>(
     view: &impl View,

@@ -7,7 +7,9 @@
 //! out of them. And if they are few, a checksum in the head tells whether they have arrived, so
 //! they need no fence of their own.
 
+use super::Writer;
 use crate::format::{EntryKind, LogEntry, Volume, BLOCK};
+use crate::platform::Platform;
 use core::ops::Range;
 
 /// The most bytes that a head's checksum covers: a block of contents, and the nodes that map it.
@@ -43,6 +45,8 @@ pub struct NewContents {
     last_checksum: u32,
     /// The journal's count of abandoned reservations before the first write.
     abandoned: u32,
+    /// The last range, if it was stored through the cache and has yet to be flushed.
+    pub(super) unflushed: LogEntry,
 }
 
 impl NewContents {
@@ -56,12 +60,13 @@ impl NewContents {
         checksum: 0,
         last_checksum: 0,
         abandoned: 0,
+        unflushed: LogEntry::EMPTY,
     };
 
     #[inline(always)]
     pub(super) fn clear(&mut self) {
         (self.count, self.proof, self.has_overwritten) = (0, Proof::Checksum, false);
-        (self.checked, self.checksum) = (0, 0);
+        (self.checked, self.checksum, self.unflushed) = (0, 0, LogEntry::EMPTY);
     }
 
     /// Whether there are no new contents.
@@ -208,11 +213,26 @@ impl NewContents {
         }
     }
 
-    /// Moves the writes of `other`, which came after these, to this list.
+    /// Flushes the range that has been left unflushed, if there is one.
+    #[inline(always)]
+    #[track_caller]
+    pub(super) fn flush<P: Platform>(&mut self, writer: &mut Writer<'_, P>) {
+        let range = core::mem::replace(&mut self.unflushed, LogEntry::EMPTY);
+        if range != LogEntry::EMPTY {
+            // A sector that has gone bad since the store has lost its bytes in any case.
+            _ = writer.flush(range.address(), range.bytes());
+        }
+    }
+
+    /// Moves the writes of `other`, which came after these, to this list. At most one of the two
+    /// has an unflushed range.
     #[inline(always)]
     pub(super) fn take_from(&mut self, other: &mut Self) {
         self.has_overwritten |= other.has_overwritten;
         self.require(other.proof);
+        if other.unflushed != LogEntry::EMPTY {
+            self.unflushed = other.unflushed;
+        }
         if other.count > 0 {
             match self.count {
                 0 => self.abandoned = other.abandoned,

@@ -13,7 +13,7 @@ use super::contents::NewContents;
 use super::redo::{Gathered, Purpose};
 use super::writer::LINE;
 use super::{Journal, Mode, Writer};
-use crate::format::{BlockNo, Grain, View, BLOCK};
+use crate::format::{BlockNo, EntryKind, Grain, LogEntry, View, BLOCK};
 use crate::platform::{Platform, Source};
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
@@ -24,6 +24,10 @@ pub(crate) static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
 
 /// The most bytes of a source that are held on the stack at once.
 const PIECE: usize = 1024;
+/// The first contents of a commit go through the cache if they have at most this many bytes, and
+/// are flushed together with the record. Any lock that is taken waits for earlier flushes and
+/// uncached stores, so those would cost as much as a second fence.
+const MOST_CACHED: usize = PIECE - LINE as usize;
 /// With deferred durability, an overwrite of up to this many bytes goes through the log. A larger
 /// one is cheaper in place, even with the fences that keep it in order.
 const MOST_LOGGED: usize = 4 * BLOCK as usize;
@@ -43,7 +47,12 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         address: u64,
         bytes: &[u8],
     ) -> Result {
-        writer.write(address, bytes)?;
+        if contents.is_empty() && bytes.len() <= MOST_CACHED {
+            writer.store(address, bytes)?;
+            contents.unflushed = LogEntry::new(EntryKind::Checked, address, bytes.len());
+        } else {
+            writer.write(address, bytes)?;
+        }
         contents.add(writer.device().volume(), address, bytes);
         Ok(())
     }

@@ -5,11 +5,12 @@
 use super::compound::{Incoming, SpaceChange};
 use super::contents::{NewContents, Proof};
 use super::redo::ClockSet;
-use super::staging::changed_len;
+use super::staging::{changed_len, unchanged_len, FRONT};
+use super::writer::LINE;
 use super::{Device, Journal, Lane, Mode};
 use crate::format::{BlockNo, InodeNo, LaneNo, LaneState, Stage, View, Volume};
 use crate::platform::{Guard, Medium, Platform, Vector};
-use crate::{Error, Result};
+use crate::Result;
 use core::mem::MaybeUninit;
 
 /// Changes that happen together or not at all.
@@ -77,6 +78,9 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     /// them empty.
     #[inline(always)]
     pub fn cover(&mut self, contents: &mut NewContents) {
+        if !self.lane.contents.is_empty() {
+            contents.flush(&mut self.device().writer());
+        }
         self.lane.contents.take_from(contents);
     }
 
@@ -139,6 +143,11 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
                 _ => {}
             }
         }
+        // A patch that cannot be applied must fail before its record is committed.
+        let medium = self.journal.device().medium();
+        if !medium.is_sound(0, medium.size() as usize) {
+            lane.staging.check_sound(medium)?;
+        }
         if self.mode == Mode::Immediate {
             let (log, state) = (&self.journal.log, (self.lane_no, &lane.state));
             lane.sequence =
@@ -191,12 +200,7 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     /// The part of the log that takes the new version of `len` bytes at `address`.
     #[inline(never)]
     fn room(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
-        let device = self.device();
-        // A patch that cannot be applied must fail before its record is committed.
-        if !device.medium().is_sound(address, len) {
-            return Err(Error::Io);
-        }
-        let superblock = &device.volume().superblock;
+        let superblock = &self.device().volume().superblock;
         self.lane.staging.room(superblock, address, len)
     }
 }
@@ -244,8 +248,28 @@ impl<P: Platform, Scratch: Send> Stage for Transaction<'_, P, Scratch> {
         if self.lane.staging.touches(address, N) {
             return self.stage(address, bytes);
         }
-        let mut room = MaybeUninit::<[u8; N]>::uninit();
-        let len = changed_len(self.device().fetch(address, N, &mut room)?, bytes);
-        self.stage(address, bytes.get(..len).unwrap_or(bytes))
+        let (device, mut room) = (self.device(), MaybeUninit::<[u8; N]>::uninit());
+        let (old, superblock) = (
+            device.fetch(address, N, &mut room)?,
+            &device.volume().superblock,
+        );
+        let staging = &mut self.lane.staging;
+        let halves = old
+            .split_at_checked(FRONT)
+            .zip(bytes.split_first_chunk::<FRONT>());
+        let Some(((old_front, old_rest), (front, rest))) = halves.filter(|_| N > LINE as usize)
+        else {
+            return staging.add_prefix(superblock, address, bytes, changed_len(old, bytes));
+        };
+        staging.add_prefix(superblock, address, front, changed_len(old_front, front))?;
+        let end = changed_len(old_rest, rest);
+        if end == 0 {
+            return Ok(());
+        }
+        let start = unchanged_len(old_rest, rest);
+        self.stage(
+            address + (FRONT + start) as u64,
+            rest.get(start..end).unwrap_or_default(),
+        )
     }
 }

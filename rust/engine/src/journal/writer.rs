@@ -60,6 +60,19 @@ impl<'a, P: Platform> Writer<'a, P> {
         self.device.medium().store(address, bytes)
     }
 
+    /// See [`Medium::store_each`].
+    #[inline(always)]
+    pub fn store_each<'b>(&mut self, mut next: impl FnMut() -> Option<(u64, &'b [u8])>) -> Result {
+        self.device.medium().store_each(
+            #[inline(always)]
+            || {
+                let (address, bytes) = next()?;
+                self.bytes = self.bytes.wrapping_add(bytes.len() as u64);
+                Some((address, bytes))
+            },
+        )
+    }
+
     /// See [`Medium::store_and_flush`].
     #[inline(always)]
     #[track_caller]

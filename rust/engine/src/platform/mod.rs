@@ -46,6 +46,12 @@ pub trait Medium: Send + Sync {
     /// Stores `bytes` at `address`. Eight aligned bytes are one atomic store.
     fn store(&self, address: u64, bytes: &[u8]) -> Result;
 
+    /// Does a [`Self::store`] of each piece that `next` gives with its address. `next` does not
+    /// sleep.
+    fn store_each<'b>(&self, next: impl FnMut() -> Option<(u64, &'b [u8])>) -> Result {
+        core::iter::from_fn(next).try_for_each(|(address, bytes)| self.store(address, bytes))
+    }
+
     /// Starts writing back the cache lines of a range.
     fn flush(&self, address: u64, len: usize) -> Result;
 

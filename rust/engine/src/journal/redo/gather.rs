@@ -73,7 +73,9 @@ impl<P: Platform> RedoLog<P> {
         incoming.contents.check_ownership(self.abandoned());
         if !incoming.contents.is_empty() || incoming.contents.has_overwritten {
             // Another thread may fence for this one's direct writes.
-            self.or_shut_down(self.device.writer().hand_over())?;
+            let writer = &mut self.device.writer();
+            incoming.contents.flush(writer);
+            self.or_shut_down(writer.hand_over())?;
         }
         while !self.device.compounds.add(incoming)? {
             self.commit_open()?;

@@ -144,7 +144,7 @@ impl<P: Platform> RedoLog<P> {
                 contents.require(Proof::Fence);
             }
             if contents.proof != Proof::Checksum {
-                self.fence_contents(writer, contents.proof)?;
+                self.fence_contents(writer, contents)?;
             }
             staging.list(&self.device.volume().superblock, contents)?;
         }
@@ -162,8 +162,10 @@ impl<P: Platform> RedoLog<P> {
 
     /// Makes new contents durable before their record is stored.
     #[inline(never)]
-    fn fence_contents(&self, writer: &mut Writer<'_, P>, proof: Proof) -> Result {
-        let checkpoint = (proof == Proof::Checkpoint).then(|| self.begin_checkpoint(writer));
+    fn fence_contents(&self, writer: &mut Writer<'_, P>, contents: &mut NewContents) -> Result {
+        contents.flush(writer);
+        let checkpoint =
+            (contents.proof == Proof::Checkpoint).then(|| self.begin_checkpoint(writer));
         let checkpoint = checkpoint.transpose()?;
         self.or_shut_down(writer.fence())?;
         checkpoint.inspect(Checkpoint::complete);
@@ -209,7 +211,7 @@ impl<P: Platform> RedoLog<P> {
         writer: &mut Writer<'_, P>,
         (lane, ring): (LaneNo, &mut Ring<P>),
         staging: &Staging<P>,
-        contents: &NewContents,
+        contents: &mut NewContents,
         after: u64,
     ) -> Result<u64> {
         let clocks = match staging.clocks {
@@ -230,6 +232,7 @@ impl<P: Platform> RedoLog<P> {
         if others != 0 {
             self.flush_confirmations_for(writer, others, staging)?;
         }
+        contents.flush(writer);
         ring.append(writer, head, staging.log().words().as_flattened())?;
         writer.fence()?;
 
@@ -237,10 +240,15 @@ impl<P: Platform> RedoLog<P> {
         self.note_committed((lane, ring), &head, contents);
         self.clocks
             .note_contents(staging.contents_clocks, head.sequence);
-        for (patch, bytes) in staging.patches() {
-            writer.store(patch.address(), bytes)?;
-            ring.remember(patch.range())?;
-        }
+        let mut patches = staging.patches();
+        writer.store_each(
+            #[inline(always)]
+            || {
+                let (patch, bytes) = patches.next()?;
+                ring.remember(patch.range());
+                Some((patch.address(), bytes))
+            },
+        )?;
         Ok(head.sequence)
     }
 }

@@ -18,12 +18,15 @@ use core::ops::Range;
 /// The most live records. The other places of the ring are left for empty records that retire them.
 const MOST_LIVE: usize = Head::RING - 4;
 /// A checkpoint is due after this many records, or after this many bytes of logs.
-const CHECKPOINT_RECORDS: usize = Head::RING / 2;
-const CHECKPOINT_BYTES: u64 = LOG_BYTES as u64 / 2;
+const CHECKPOINT_RECORDS: usize = Head::RING * 3 / 4;
+const CHECKPOINT_BYTES: u64 = LOG_BYTES as u64 * 2 / 3;
 /// The most ranges that can wait for a checkpoint.
 const MOST_DIRTY: usize = MAX_PATCHES + 128;
+/// The room for those is made in pieces of this many, since it is filled one element at a time.
+const DIRTY_PIECE: usize = 64;
 /// How many of those ranges are remembered by their address, so that a repeated one is kept once.
 const RECENT: usize = 64;
+const _: () = assert!(MOST_DIRTY % DIRTY_PIECE == 0);
 
 /// What the ring remembers of the record at one place.
 #[derive(Clone, Copy, Default)]
@@ -51,7 +54,9 @@ pub(in crate::journal) struct Ring<P: Platform> {
     /// The values of `place` and `end` at the last checkpoint.
     checkpointed: (usize, u64),
     /// The cache lines that have been patched in place since the last checkpoint.
-    dirty: P::Vector<LogEntry>,
+    dirty: P::Vector<[LogEntry; DIRTY_PIECE]>,
+    /// How many entries of `dirty` are in use.
+    dirty_count: usize,
     /// For each of some addresses, an index into `dirty` that may have a range there.
     recent: [u16; RECENT],
     /// The clocks that have this lane as a checking lane.
@@ -80,7 +85,10 @@ impl<P: Platform> Ring<P> {
             live: 0,
             end,
             checkpointed: (place, end),
-            dirty: Vector::with_capacity(MOST_DIRTY)?,
+            dirty: Vector::from_fn(MOST_DIRTY / DIRTY_PIECE, |_| {
+                Ok([LogEntry::EMPTY; DIRTY_PIECE])
+            })?,
+            dirty_count: 0,
             recent: [0; RECENT],
             checking: ClockSet::EMPTY,
         })
@@ -123,7 +131,7 @@ impl<P: Platform> Ring<P> {
     /// Whether so many more `patches` can wait for a checkpoint.
     #[inline(always)]
     pub(super) fn can_remember(&self, patches: usize) -> bool {
-        self.dirty.len() + patches <= MOST_DIRTY
+        self.dirty_count + patches <= MOST_DIRTY
     }
 
     /// Stores and flushes a record with `log`, for which [`Self::room`] has room. `head` has its
@@ -199,21 +207,30 @@ impl<P: Platform> Ring<P> {
         self.confirm(writer)
     }
 
-    /// Leaves the cache lines of `range` for the next checkpoint to flush.
+    /// Leaves the cache lines of `range` for the next checkpoint to flush. The caller has asked
+    /// [`Self::can_remember`].
     #[inline(always)]
-    pub(super) fn remember(&mut self, range: Range<u64>) -> Result {
-        let (first, end) = (range.start / LINE, range.end.div_ceil(LINE));
-        let len = ((end - first) * LINE) as usize;
-        let lines = LogEntry::new(EntryKind::Patch, first * LINE, len);
-        let hash = (first ^ first >> 6 ^ end << 3) as usize % RECENT;
+    pub(super) fn remember(&mut self, range: Range<u64>) {
+        let (start, end) = (
+            range.start & !(LINE - 1),
+            range.end.wrapping_sub(1) | (LINE - 1),
+        );
+        let lines = LogEntry::new(
+            EntryKind::Patch,
+            start,
+            end.wrapping_sub(start) as usize + 1,
+        );
+        let hash = ((start ^ start >> 6 ^ end << 3) / LINE) as usize % RECENT;
+        let (dirty, count) = (self.dirty.as_flattened_mut(), self.dirty_count);
         let Some(recent) = self.recent.get_mut(hash) else {
-            return Ok(());
+            return;
         };
-        if self.dirty.get(usize::from(*recent)) == Some(&lines) {
-            return Ok(());
+        if usize::from(*recent) < count && dirty.get(usize::from(*recent)) == Some(&lines) {
+            return;
         }
-        *recent = self.dirty.len() as u16;
-        self.dirty.push(lines)
+        if let Some(place) = dirty.get_mut(count) {
+            (*place, *recent, self.dirty_count) = (lines, count as u16, count + 1);
+        }
     }
 
     /// Flushes the patches of the records since the last checkpoint, and the mark that confirms the
@@ -222,11 +239,12 @@ impl<P: Platform> Ring<P> {
         let head = Head::address(writer.device().volume(), self.lane, self.place);
         let head = LogEntry::new(EntryKind::Patch, head, Head::BYTES);
         let is_new = self.place != self.checkpointed.0;
-        for lines in self.dirty.iter().chain(is_new.then_some(&head)) {
+        let dirty = self.dirty.as_flattened().iter().take(self.dirty_count);
+        for lines in dirty.chain(is_new.then_some(&head)) {
             // A sector that has gone bad since the store has lost its bytes in any case.
             _ = writer.flush(lines.address(), lines.bytes());
         }
-        self.dirty.truncate(0);
+        self.dirty_count = 0;
         self.checkpointed = (self.place, self.end);
     }
 }

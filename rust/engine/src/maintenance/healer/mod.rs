@@ -150,13 +150,13 @@ fn repair_node<P: Platform>(
 ) -> Result<bool> {
     let mut transaction = files.store().begin(files.inodes.local_lane())?;
     let (stage, volume) = (&mut transaction, files.volume());
-    let staged = match this {
+    match this {
         Structure::FileMap(_) => Node::repair::<Extents>(stage, volume, grain, place),
         Structure::Directory(_) => Node::repair::<Entries>(stage, volume, grain, place),
         _ => Node::repair::<Xattrs>(stage, volume, grain, place),
-    };
-    let refreshed = staged.and_then(|_| transaction.refresh(grain));
-    match refreshed.and_then(|()| transaction.commit()) {
+    }?;
+    transaction.refresh(grain)?;
+    match transaction.commit() {
         Err(Error::Io) => Ok(false),
         outcome => outcome.map(|()| true),
     }

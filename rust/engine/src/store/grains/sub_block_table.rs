@@ -127,7 +127,11 @@ impl<'a, P: Platform> Grains<'a, P> {
                 return Ok(Some(found));
             }
         }
-        self.search_free_blocks(&self.cursors()?.large, |group| {
+        // Most files never outgrow their first block. Such blocks come and go so often that groups
+        // full of them would wear their descriptors.
+        let cursors = self.cursors()?;
+        let cursor = goal.map_or(&cursors.small, |_| &cursors.large);
+        self.search_free_blocks(cursor, |group| {
             self.divide(group, None, count, Placement::Growing)
         })
     }
@@ -242,7 +246,10 @@ impl<'a, P: Platform> Grains<'a, P> {
                     return Ok(None);
                 }
                 tries -= 1;
-                let entry = DividedBlock::load(self.device(), table, TableSlot::new(index, line))?;
+                // It is filled in place, because a move would cost as much as reading it.
+                let mut entry =
+                    DividedBlock::empty(table, TableSlot::new(index, line), table, false);
+                entry.reload(self.device())?;
                 if let Some(found) = self.gap_of(&mut holds, table, &entry, wanted)? {
                     return Ok(Some(found));
                 }

@@ -176,8 +176,8 @@ pub fn cut_checkpoints() {
         let (fences, end) = rig.engine.medium.take_moments();
         let allowed = Allowed::new(&rig.model, &Operation::Compact, &rig.model, None);
         // After an unmount, nothing is left to replay.
-        let unmounted = Engine::peek(&Simulated::holding(end.durable().clone()));
-        assert!(!unmounted.store().journal().was_interrupted());
+        let mounted = Engine::mount(Simulated::holding(end.durable().clone()));
+        assert_eq!(mounted.medium.take_traffic().bytes_stored, 0);
         rig.judge.operation(&(fences, end), &[allowed]);
     }
 }

@@ -21,6 +21,8 @@ use std::time::Duration;
 /// The most tests for one boot.
 const BATCH: usize = 20;
 const FILESYSTEMS: [&str; 2] = ["grainfs", "ext4"];
+/// The name under which the guest's script mounts grainfs with `commit=5`.
+const COMMIT: &str = "grainfs-commit";
 
 /// Run xfstests in the VM. Outcomes are kept in target/xfstests, and a test that has one is not run
 /// again
@@ -35,6 +37,9 @@ struct Options {
     /// Run grainfs with a data device and an eager mover, and compare it with grainfs alone
     #[arg(long, conflicts_with = "on")]
     pair: bool,
+    /// Run grainfs with commit=5, and compare it with grainfs in its default mode
+    #[arg(long, conflicts_with_all = ["on", "pair"])]
+    commit: bool,
     /// Leave these tests or groups out
     #[arg(long, value_delimiter = ',')]
     except: Vec<String>,
@@ -169,12 +174,12 @@ fn report(tests: &BTreeSet<String>, compared: [&str; 2], judged: &str) -> bool {
 
 fn main() -> anyhow::Result<ExitCode> {
     let mut options = Options::parse();
-    let compared = if options.pair {
-        [PAIR, FILESYSTEMS[0]]
-    } else {
-        FILESYSTEMS
+    let compared = match (options.pair, options.commit) {
+        (true, _) => [PAIR, FILESYSTEMS[0]],
+        (_, true) => [COMMIT, FILESYSTEMS[0]],
+        _ => FILESYSTEMS,
     };
-    if options.pair {
+    if compared != FILESYSTEMS {
         options.on = compared.map(str::to_owned).into();
     }
     let tests = &select(&options.tree, &options.tests)? - &select(&options.tree, &options.except)?;

@@ -102,7 +102,7 @@ fn usage_and_map_show_the_same_mounted_and_not() {
 fn the_counters_follow_a_write_and_stand_still_when_idle() {
     let mounted = Mounted::new(SMALL);
     fs::write(at("file"), [1; 750]).unwrap();
-    assert_eq!((counter("bytes_requested"), counter("fences")), (750, 6));
+    assert_eq!((counter("bytes_requested"), counter("fences")), (750, 2));
     assert!(counter("bytes_written") > 750 && counter("flushes") >= counter("bytes_written") / 64);
     let all = || sh("grep -r . /sys/fs/grainfs/pmem1");
     let before = all();

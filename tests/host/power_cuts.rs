@@ -177,7 +177,8 @@ pub fn cut_checkpoints() {
         let allowed = Allowed::new(&rig.model, &Operation::Compact, &rig.model, None);
         // After an unmount, nothing is left to replay.
         let mounted = Engine::mount(Simulated::holding(end.durable().clone()));
-        assert_eq!(mounted.medium.take_traffic().bytes_stored, 0);
+        let traffic = mounted.medium.take_traffic();
+        assert_eq!((traffic.bytes_stored, traffic.fences), (0, 0));
         rig.judge.operation(&(fences, end), &[allowed]);
     }
 }

@@ -36,13 +36,11 @@ fn aged() -> [Bytes; 2] {
     [loose, engine.image()]
 }
 
-/// A file is open without a name, and the power has failed in the middle of a transaction.
+/// A file is open without a name, and the power has failed just before a checkpoint was due.
 fn crashed(image: Bytes) -> Bytes {
-    let operations = [
-        Operation::OpenUnnamed,
-        Operation::Create("last".to_owned(), Kind::Regular),
-    ];
-    specimen::cut(image, &operations, 1)
+    let create = |index| Operation::Create(format!("last-{index}"), Kind::Regular);
+    let operations = std::iter::once(Operation::OpenUnnamed).chain((0..46).map(create));
+    specimen::cut(image, &operations.collect::<Vec<_>>(), 1)
 }
 
 /// Runs `script` in a VM whose first device holds `image`, and returns the costs that it prints.

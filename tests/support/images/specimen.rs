@@ -467,10 +467,11 @@ pub fn compound_record() -> Bytes {
 pub fn cut(bytes: Bytes, operations: &[Operation], fences: usize) -> Bytes {
     let engine: Engine = Engine::on(open(Simulated::holding(bytes), true).unwrap());
     let (last, first) = operations.split_last().unwrap();
+    engine.medium.record();
     first
         .iter()
         .for_each(|operation| run(&engine, operation.clone()));
-    engine.medium.record();
+    engine.medium.take_moments();
     run(&engine, last.clone());
     let (before_fences, returned) = engine.medium.take_moments();
     let mut moments = before_fences.iter().chain([&returned]);

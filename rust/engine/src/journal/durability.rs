@@ -199,7 +199,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     pub fn checkpoint(&self) -> Result {
         self.sync_all()?;
         match self.log.is_recovered() && !self.is_halted() {
-            true => self.log.settle(),
+            true => self.log.quiesce(),
             false => Ok(()),
         }
     }

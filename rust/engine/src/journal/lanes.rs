@@ -67,6 +67,8 @@ pub fn recover_for_repair<P: Platform>(device: &Device<P>) -> Result<P::Vector<R
             let mut ring = recovery.ring(device, lane)?;
             if !ring.is_settled {
                 ring.append_horizon(writer, recovery.horizon())?;
+                // The repair is done again unless it reaches its last fence.
+                ring.confirm(writer)?;
             }
             state = Some(ring.state);
         }

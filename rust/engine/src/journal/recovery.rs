@@ -61,9 +61,11 @@ impl<P: Platform> Recovery<P> {
             log: Vector::with_capacity(0)?,
         };
         for lane in (0..device.volume().superblock.lanes()).map(LaneNo) {
-            if let Some(newest) = this.survey.lane(lane)?.newest {
-                let head = Head::address(device.volume(), lane, newest.place());
-                this.note_unfenced(head, Head::BYTES)?;
+            let Some(place) = this.survey.lane(lane)?.newest.map(Surveyed::place) else {
+                continue;
+            };
+            if let HeadSlot::Pending(..) = Head::load(device, lane, place)? {
+                this.note_unfenced(Head::address(device.volume(), lane, place), Head::BYTES)?;
             }
         }
         if this.survey.has_live_logs {
@@ -283,6 +285,9 @@ impl<P: Platform> Recovery<P> {
 
     /// Makes the records that recovery has relied on durable.
     pub(super) fn secure_records(&self, writer: &mut Writer<'_, P>) -> Result {
+        if self.unfenced.is_empty() {
+            return Ok(());
+        }
         for range in self.unfenced.iter() {
             // The contents can be on a bad sector.
             _ = writer.flush(range.address(), range.bytes());

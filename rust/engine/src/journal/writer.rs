@@ -37,6 +37,11 @@ impl<'a, P: Platform> Writer<'a, P> {
         self.device
     }
 
+    /// Whether it has flushed anything.
+    pub(super) fn has_flushed(&self) -> bool {
+        self.lines > 0
+    }
+
     /// Counts a flush of the lines of `len` bytes at `address`.
     #[inline(always)]
     fn count_lines(&mut self, address: u64, len: usize) {

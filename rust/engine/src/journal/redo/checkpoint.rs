@@ -106,6 +106,10 @@ impl<P: Platform> RedoLog<P> {
         }
         if is_stored {
             self.or_shut_down(writer.fence())?;
+            let rings = self.rings.iter().map(Mutex::lock);
+            for ring in rings.filter(|ring| ring.ends_with_horizon) {
+                self.or_shut_down(ring.confirm(writer))?;
+            }
         }
         self.retired.fetch_max(horizon, Release);
         Ok(())
@@ -127,5 +131,18 @@ impl<P: Platform> RedoLog<P> {
             return Ok(());
         }
         self.retire(writer, &checkpoint)
+    }
+
+    /// Retires every record, and makes the confirmations of the last heads durable too. A mount
+    /// then writes nothing, and takes no damage to those heads for a power cut.
+    #[inline(never)]
+    pub(in crate::journal) fn quiesce(&self) -> Result {
+        self.settle()?;
+        let writer = &mut self.device.writer();
+        let _checkpoint = self.begin_checkpoint(writer)?;
+        if writer.has_flushed() {
+            self.or_shut_down(writer.fence())?;
+        }
+        Ok(())
     }
 }

@@ -46,6 +46,8 @@ pub(in crate::journal) struct Ring<P: Platform> {
     pub(in crate::journal) state: LaneState,
     /// Whether a head of this lane has retired all its other records.
     pub(in crate::journal) is_settled: bool,
+    /// Whether the newest head is one of [`Self::append_horizon`].
+    pub(super) ends_with_horizon: bool,
     placed: P::Vector<Placed>,
     /// How many of the newest records may be live.
     live: usize,
@@ -81,6 +83,7 @@ impl<P: Platform> Ring<P> {
             sequence: head.sequence,
             state,
             is_settled: true,
+            ends_with_horizon: false,
             placed: Vector::from_fn(Head::RING, |_| Ok(Placed::default()))?,
             live: 0,
             end,
@@ -162,7 +165,7 @@ impl<P: Platform> Ring<P> {
         writer.store_and_flush(address + 8, rest)?;
 
         (self.place, self.live) = (self.place + 1, self.live + 1);
-        (self.sequence, self.is_settled) = (head.sequence, false);
+        (self.sequence, self.is_settled, self.ends_with_horizon) = (head.sequence, false, false);
         self.end = (start + log.len() as u64).next_multiple_of(LOG_ALIGNMENT as u64);
         if let Some(placed) = self.placed.get_mut(self.place % Head::RING) {
             let sequence = head.sequence;
@@ -182,7 +185,7 @@ impl<P: Platform> Ring<P> {
 
     /// Marks the newest head as confirmed, after its fence. The mark is not flushed.
     #[inline(always)]
-    pub(super) fn confirm(&self, writer: &mut Writer<'_, P>) -> Result {
+    pub(in crate::journal) fn confirm(&self, writer: &mut Writer<'_, P>) -> Result {
         let (offset, mark) = Head::CONFIRMATION;
         let head = Head::address(writer.device().volume(), self.lane, self.place);
         writer.store(head + offset, &mark)
@@ -202,9 +205,8 @@ impl<P: Platform> Ring<P> {
             ..Head::default()
         };
         self.append(writer, head, &[])?;
-        self.is_settled = retires_all;
-        // The head is all of the record, so it is whole if its mark has arrived.
-        self.confirm(writer)
+        (self.is_settled, self.ends_with_horizon) = (retires_all, true);
+        Ok(())
     }
 
     /// Leaves the cache lines of `range` for the next checkpoint to flush. The caller has asked

@@ -252,7 +252,8 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::Committer => (c"grainfs_committer", 11),
             LockClass::Compounds => (c"grainfs_compounds", 12),
             LockClass::Ring => (c"grainfs_ring", 13),
-            LockClass::Groups(lock) => (c"grainfs_groups", 14 + lock),
+            LockClass::CommitQueue => (c"grainfs_commit_queue", 14),
+            LockClass::Groups(lock) => (c"grainfs_groups", 15 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(

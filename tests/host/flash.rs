@@ -121,6 +121,7 @@ fn reading_programs_nothing_and_calls_on_metadata_do_not_touch_the_chip() {
 fn a_mount_reads_only_the_labels_and_as_much_when_the_chip_is_full() {
     let engine = Engine::flash(MEMORY, large_pages(128));
     let reads = || {
+        engine.fs.checkpoint().unwrap();
         engine
             .medium
             .poison(MEMORY + (256 << 10)..MEMORY + 16 * MIB);

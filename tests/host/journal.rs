@@ -10,8 +10,9 @@ use grainfs_tests::images::golden::{self, listing, superblock};
 use grainfs_tests::images::specimen::with_only_the_journal;
 use grainfs_tests::model::operation::{pattern, Subject};
 use grainfs_tests::simulated::platform::set_cpu;
-use grainfs_tests::simulated::{Bytes, Effort, Memory, Simulated};
+use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use std::collections::HashSet;
+use std::sync::Barrier;
 
 fn engine_in(setting: Setting, bytes: u64) -> Engine {
     let engine = Engine::format(Simulated::new(bytes).of_kind(setting.memory), bytes);
@@ -230,15 +231,19 @@ fn after_a_failed_fence_nothing_claims_to_be_durable() {
 #[test]
 fn callers_that_wait_together_share_a_costly_fence() {
     const THREADS: usize = 8;
-    const CALLS: usize = 100;
-    let slow_fence = || std::thread::sleep(std::time::Duration::from_millis(2));
-    let medium = Simulated::new(4 * MIB).of_kind(Memory::HostFile);
-    let engine: Engine = Engine::format(medium.with_fence_hook(slow_fence), 4 * MIB);
+    const ROUNDS: u64 = 50;
+    let engine = engine_in(setting("+pages+commit"), 4 * MIB);
     let files = (0..THREADS).map(|index| add(&engine, &format!("{index}"), 1));
-    let files: Vec<InodeNo> = files.collect();
+    let (files, barrier): (Vec<InodeNo>, _) = (files.collect(), Barrier::new(THREADS));
+    engine.fs.sync().unwrap();
     let append = |cpu: usize, file| {
         set_cpu(cpu);
-        (1..=CALLS).for_each(|at| assert_eq!(engine.stream(file, at as u64, b"x"), Ok(1)));
+        for at in 1..=ROUNDS {
+            assert_eq!(engine.stream(file, at, b"x"), Ok(1));
+            barrier.wait();
+            engine.fs.sync().unwrap();
+            barrier.wait();
+        }
     };
     let fences = fences_of(&engine, || {
         std::thread::scope(|scope| {
@@ -247,7 +252,7 @@ fn callers_that_wait_together_share_a_costly_fence() {
             }
         });
     });
-    assert!(fences < (THREADS * CALLS / 2) as u64, "{fences}");
+    assert_eq!(fences, ROUNDS);
 }
 
 /// Cuts the power at each moment of the first writable mount of the golden image `name`.
@@ -344,4 +349,38 @@ fn changing_the_mode_again_and_again_does_not_fill_the_journal() {
     }
     add(&engine, "file", 100);
     Engine::read_only(&engine.medium).assert_clean();
+}
+
+#[test]
+fn delivering_and_extending_a_message_take_one_costly_fence_each() {
+    let engine = engine_in(setting("+pages+commit"), 64 * MIB);
+    let (mut rng, rounds) = (fastrand::Rng::with_seed(1), 300);
+    let fences = fences_of(&engine, || {
+        for round in 0..rounds {
+            if round >= 100 {
+                engine.remove(&format!("{}", round - 100)).unwrap();
+            }
+            add(&engine, &format!("{round}"), rng.usize(1..32_000));
+            engine.fs.sync().unwrap();
+            let old = engine.attributes(&format!("{}", rng.u64(round.max(99) - 99..=round)));
+            engine
+                .write(old.number, old.size, &pattern(round, rng.usize(1..16_000)))
+                .unwrap();
+            engine.fs.sync().unwrap();
+        }
+    });
+    assert!(fences <= 2 * rounds + rounds / 10, "{fences}");
+}
+
+#[test]
+fn deleting_thousands_of_files_fits_in_one_commit() {
+    let engine = engine_in(setting("+pages+commit"), 1024 * MIB);
+    (0..3000).for_each(|index| _ = add(&engine, &format!("file-{index}.h"), 1 + index * 7));
+    engine.fs.sync().unwrap();
+    let delete = || {
+        engine.clear(InodeNo::ROOT).unwrap();
+        engine.fs.sync().unwrap();
+    };
+    assert!(fences_of(&engine, delete) <= 2);
+    engine.assert_clean();
 }

@@ -4,7 +4,7 @@
 
 use crate::growth::{cut_growth, with_file};
 use crate::journal::cut_conversion;
-use crate::power_cuts::{cut_checkpoints, cut_mkfs};
+use crate::power_cuts::{cut_checkpoints, cut_mkfs, cut_replay_over_checked_contents};
 use grainfs_tests::crash::Case;
 use grainfs_tests::engine::MIB;
 use grainfs_tests::simulated::sites::{sites_of, without, Site};
@@ -43,6 +43,7 @@ fn passes() -> bool {
         .iter()
         .all(|case| case.parse::<Case>().unwrap().try_run(Some(4)).is_ok())
         && catch_unwind(cut_checkpoints).is_ok()
+        && catch_unwind(cut_replay_over_checked_contents).is_ok()
         && catch_unwind(cut_mkfs).is_ok()
         && catch_unwind(|| cut_conversion("v1-crashed")).is_ok()
         && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()

@@ -188,6 +188,24 @@ fn a_cut_in_a_checkpoint_loses_nothing() {
     cut_checkpoints();
 }
 
+/// Cuts the power in a commit that patches contents which another lane's newest record has a
+/// checksum of, and again in each recovery.
+pub fn cut_replay_over_checked_contents() {
+    for seed in 0..4 {
+        let mut rig = Saved::new(4 * MIB).mount(seed, Effort::Thorough);
+        rig.judge.second_cut_odds = 1;
+        rig.engine.medium.record();
+        let file = rig.file("a", 400);
+        rig.explore(&fallocate(file, Fallocate::Punch, 61, 300))
+            .unwrap();
+    }
+}
+
+#[test]
+fn a_cut_in_a_replay_lets_no_record_look_torn() {
+    cut_replay_over_checked_contents();
+}
+
 /// Runs `aged` operations, and then explores `explored` more.
 fn random(setting: Setting, seed: u64, profile: Profile, aged: usize, explored: u64) {
     println!("seed {seed}{setting}, {profile:?}");

@@ -58,7 +58,10 @@ struct Lane {
     /// The horizon and the floor that were read, while the ring is locked.
     locked: Option<(u8, u8)>,
     records: u8,
-    newest: Option<(Head, Change)>,
+    newest: Option<Head>,
+    /// The place and the sequence number of the last record that has passed its fence, if that has
+    /// a checksum of the grain.
+    checked: Option<(u8, u8)>,
     /// The lines that the next checkpoint must flush.
     dirty: BTreeSet<Line>,
 }
@@ -161,9 +164,10 @@ impl Machine {
             Step::CompleteCheckpoint => self.horizon = self.checkpoint.take().unwrap_or_default(),
             Step::FlushConfirmations if rules.has(Rule::OverwritesConfirmFirst) => {
                 for (lane, its) in CPUS.into_iter().zip(&self.lanes) {
-                    if matches!(its.newest, Some((head, Change::Reuse)) if head.sequence > self.horizon)
+                    if let Some((place, _)) =
+                        its.checked.filter(|&(_, sequence)| sequence > self.horizon)
                     {
-                        self.memory.flush(cpu, Line::Head(lane, its.records - 1));
+                        self.memory.flush(cpu, Line::Head(lane, place));
                     }
                 }
             }
@@ -184,7 +188,7 @@ impl Machine {
             _ if !rules.has(Rule::ClocksOrderTheLanes) => cpu,
             _ => SHARED_CLOCK,
         };
-        let previous = lane.newest.map_or(0, |(head, _)| head.sequence);
+        let previous = lane.newest.map_or(0, |head| head.sequence);
         self.clocks[clock] = self.clocks[clock].max(previous).max(floor) + 1;
         let head = Head {
             sequence: self.clocks[clock],
@@ -195,21 +199,23 @@ impl Machine {
             .store_and_flush(cpu, Line::Log(cpu, lane.records), Value::Log(change));
         self.memory
             .store_and_flush(cpu, Line::Head(cpu, lane.records), Value::Head(head));
-        (lane.records, lane.newest) = (lane.records + 1, Some((head, change)));
+        (lane.records, lane.newest) = (lane.records + 1, Some(head));
     }
 
     fn apply(&mut self, cpu: Cpu, change: Change) {
         let lane = &mut self.lanes[cpu];
-        let (head, _) = lane.newest.expect("the record has been appended");
+        let head = lane.newest.expect("the record has been appended");
         let confirmed = Head {
             is_confirmed: true,
             ..head
         };
         let confirmation = (Line::Head(cpu, lane.records - 1), Value::Head(confirmed));
+        lane.dirty.retain(|line| !matches!(line, Line::Head(..)));
         for (line, value) in change.patches().into_iter().chain([confirmation]) {
             self.memory.store(line, value);
             lane.dirty.insert(line);
         }
+        lane.checked = (change == Change::Reuse).then_some((lane.records - 1, head.sequence));
         lane.locked = None;
     }
 }

@@ -54,7 +54,6 @@ struct State {
 pub struct Simulated {
     state: Arc<Mutex<State>>,
     before_access: Option<fn()>,
-    before_fence: Option<fn()>,
 }
 
 impl Simulated {
@@ -77,7 +76,6 @@ impl Simulated {
         Self {
             state: Arc::new(Mutex::new(state)),
             before_access: None,
-            before_fence: None,
         }
     }
 
@@ -107,14 +105,6 @@ impl Simulated {
     pub fn with_hook(self, hook: fn()) -> Self {
         Self {
             before_access: Some(hook),
-            ..self
-        }
-    }
-
-    /// Returns this medium, which now calls `hook` before each fence.
-    pub fn with_fence_hook(self, hook: fn()) -> Self {
-        Self {
-            before_fence: Some(hook),
             ..self
         }
     }
@@ -229,7 +219,6 @@ impl Medium for Simulated {
 
     #[track_caller]
     fn fence(&self) -> Result {
-        self.before_fence.inspect(|hook| hook());
         let mut state = self.access(0, 0)?;
         state.traffic.fences += 1;
         if let Some(good) = &mut state.good_fences {

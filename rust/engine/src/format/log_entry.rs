@@ -109,8 +109,8 @@ impl LogEntry {
         match () {
             _ if self.is(EntryKind::Parts) => self == Self::new(EntryKind::Parts, 0, 8),
             _ if self.is(EntryKind::Zeros) => is_journaled && self.bytes() <= BLOCK as usize,
-            _ if self.is(EntryKind::Checked) => is_journaled && self.bytes() <= 2 * BLOCK as usize,
-            _ => is_journaled && (self.is(EntryKind::Patch) || self.is(EntryKind::Written)),
+            _ if self.is(EntryKind::Checked) || self.is(EntryKind::Written) => is_journaled,
+            _ => is_journaled && self.is(EntryKind::Patch),
         }
     }
 

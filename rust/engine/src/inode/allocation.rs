@@ -186,6 +186,7 @@ impl<P: Platform> Inodes<P> {
             })?,
         };
         let slot = slot.ok_or(lost_slot(lane))?;
+        transaction.forget_changes(slot.0)?;
         Inode::erase(transaction, slot)?;
         if host.is_unused() {
             cursor.gap.fetch_min(host.index, Relaxed);

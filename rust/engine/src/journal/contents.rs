@@ -13,7 +13,9 @@ use crate::platform::Platform;
 use core::ops::Range;
 
 /// The most bytes that a head's checksum covers: a block of contents, and the nodes that map it.
-const MOST_CHECKED: usize = (BLOCK + BLOCK / 2) as usize;
+pub(super) const MOST_CHECKED: u32 = (BLOCK + BLOCK / 2) as u32;
+/// The most where fences are costly. A checksum of these is still far cheaper than a host flush.
+pub(super) const MOST_CHECKED_FOR_A_HOST: u32 = LogEntry::MOST_BYTES as u32;
 
 /// How a commit makes sure that its record is not replayed without the new contents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,7 +40,9 @@ pub struct NewContents {
     /// Whether visible bytes have been overwritten in place too. Those are not listed.
     pub(super) has_overwritten: bool,
     /// The size of the ranges that `checksum` covers.
-    checked: u16,
+    checked: u32,
+    /// The most that `checked` may become.
+    most_checked: u32,
     /// The exclusive or of the [`LogEntry::share_of`] each range.
     checksum: u32,
     /// The checksum of the last range, which a write that follows it directly continues.
@@ -57,6 +61,7 @@ impl NewContents {
         proof: Proof::Checksum,
         has_overwritten: false,
         checked: 0,
+        most_checked: 0,
         checksum: 0,
         last_checksum: 0,
         abandoned: 0,
@@ -130,12 +135,15 @@ impl NewContents {
     /// Whether the checksum can cover `len` more bytes.
     #[inline(always)]
     pub(super) fn can_check(&self, len: usize) -> bool {
-        self.proof == Proof::Checksum && usize::from(self.checked) + len <= MOST_CHECKED
+        self.proof == Proof::Checksum
+            && len <= self.most_checked.saturating_sub(self.checked) as usize
     }
 
-    /// Prepares for a write to `range`. `abandoned` is the journal's count of that name.
+    /// Prepares for a write to `range`. `abandoned` is the journal's count of that name, and the
+    /// checksum is to cover at most `most_checked` bytes in all.
     #[inline(always)]
-    pub(super) fn begin_write(&mut self, range: &Range<u64>, abandoned: u32) {
+    pub(super) fn begin_write(&mut self, range: &Range<u64>, abandoned: u32, most_checked: u32) {
+        self.most_checked = most_checked;
         if self.count == 0 {
             self.abandoned = abandoned;
         } else if self.overlaps(range) {
@@ -168,7 +176,7 @@ impl NewContents {
         }
         self.last_checksum = checksum.over(bytes).value();
         self.checksum ^= LogEntry::share_of(self.last_checksum);
-        self.checked += bytes.len() as u16;
+        self.checked += bytes.len() as u32;
     }
 
     /// Adds `len` bytes that have been written at `address`, and that the checksum will not cover.
@@ -239,7 +247,8 @@ impl NewContents {
                 _ => self.check_beside(other),
             }
             other.ranges().iter().for_each(|&entry| self.push(entry));
-            match self.can_check(other.checked.into()) {
+            self.most_checked = other.most_checked;
+            match self.can_check(other.checked as usize) {
                 true => self.checked += other.checked,
                 false => self.require(Proof::Fence),
             }

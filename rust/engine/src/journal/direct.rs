@@ -9,12 +9,12 @@
 //! Each begins with [`super::RedoLog::clear_way`], so no caller needs to know which records and
 //! compound transactions have a claim to the old bytes.
 
-use super::contents::NewContents;
+use super::contents::{NewContents, MOST_CHECKED, MOST_CHECKED_FOR_A_HOST};
 use super::redo::{Gathered, Purpose};
 use super::writer::LINE;
 use super::{Journal, Mode, Writer};
 use crate::format::{BlockNo, EntryKind, Grain, LogEntry, View, BLOCK};
-use crate::platform::{Platform, Source};
+use crate::platform::{Medium, Platform, Source};
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -36,7 +36,13 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     #[inline(always)]
     fn begin_fill(&self, contents: &mut NewContents, address: u64, len: usize) -> Result {
         let range = address..address + len as u64;
-        contents.begin_write(&range, self.log.abandoned());
+        let most_checked = match self.mode() {
+            Mode::Immediate => MOST_CHECKED,
+            _ if self.device().compounds.is_past_checking() => 0,
+            _ if self.device().medium().has_costly_fences() => MOST_CHECKED_FOR_A_HOST,
+            _ => MOST_CHECKED,
+        };
+        contents.begin_write(&range, self.log.abandoned(), most_checked);
         self.log.clear_way(&range, Purpose::Fill)
     }
 

@@ -42,6 +42,9 @@ pub(super) struct Recovery<P: Platform> {
     /// The ranges of the records whose fences may have been cut short. If only the kernel has
     /// crashed, they can be whole in the caches without being durable.
     unfenced: P::Vector<LogEntry>,
+    /// The addresses of the heads that are kept as the newest of their lanes, and whose
+    /// confirmations must be made durable.
+    unconfirmed: P::Vector<u64>,
     /// The addresses of the heads that are dropped.
     dropped: P::Vector<u64>,
     log: P::Vector<[u8; 8]>,
@@ -57,24 +60,38 @@ impl<P: Platform> Recovery<P> {
             survey: Survey::of(device)?,
             patches: Overlay::none()?,
             unfenced: Vector::with_capacity(0)?,
+            unconfirmed: Vector::with_capacity(0)?,
             dropped: Vector::with_capacity(0)?,
             log: Vector::with_capacity(0)?,
         };
-        for lane in (0..device.volume().superblock.lanes()).map(LaneNo) {
-            let Some(place) = this.survey.lane(lane)?.newest.map(Surveyed::place) else {
-                continue;
-            };
-            if let HeadSlot::Pending(..) = Head::load(device, lane, place)? {
-                this.note_unfenced(Head::address(device.volume(), lane, place), Head::BYTES)?;
-            }
-        }
         if this.survey.has_live_logs {
             this.patches = Overlay::new(8 * this.survey.live().len())?;
             this.drop_torn_records(device)?;
             this.replay(device)?;
         }
+        this.find_unconfirmed(device)?;
         this.roll_back_undo_logs(device)?;
         Ok(this)
+    }
+
+    /// Notes the newest head of each lane that stays, unless its confirmation does not matter.
+    fn find_unconfirmed(&mut self, device: &Device<P>) -> Result {
+        for lane in (0..device.volume().superblock.lanes()).map(LaneNo) {
+            let Some(newest) = self.survey.lane(lane)?.newest else {
+                continue;
+            };
+            let (place, is_live) = (newest.place(), newest.sequence() > self.survey.horizon);
+            let head = Head::address(device.volume(), lane, place);
+            let is_pending = matches!(Head::load(device, lane, place)?, HeadSlot::Pending(..));
+            if is_pending {
+                self.note_unfenced(head, Head::BYTES)?;
+            }
+            // If only the kernel has crashed, a confirmation can be in the caches alone.
+            if is_pending || is_live && self.survey.has_live_logs {
+                self.unconfirmed.push(head)?;
+            }
+        }
+        Ok(())
     }
 
     fn note_unfenced(&mut self, address: u64, len: usize) -> Result {
@@ -283,14 +300,23 @@ impl<P: Platform> Recovery<P> {
         !self.dropped.is_empty()
     }
 
-    /// Makes the records that recovery has relied on durable.
+    /// Makes the records that recovery has relied on durable, and then their confirmations. The
+    /// replay can change contents that they have a checksum of, and a second recovery must not take
+    /// them for torn.
     pub(super) fn secure_records(&self, writer: &mut Writer<'_, P>) -> Result {
-        if self.unfenced.is_empty() {
+        if self.unconfirmed.is_empty() {
             return Ok(());
         }
         for range in self.unfenced.iter() {
             // The contents can be on a bad sector.
             _ = writer.flush(range.address(), range.bytes());
+        }
+        if writer.has_flushed() {
+            writer.fence()?;
+        }
+        let (offset, mark) = Head::CONFIRMATION;
+        for &head in self.unconfirmed.iter() {
+            writer.store_and_flush(head + offset, &mark)?;
         }
         writer.fence()
     }

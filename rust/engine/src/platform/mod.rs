@@ -190,6 +190,8 @@ pub enum LockClass {
     Damage,
     /// One of the [`GROUP_LOCKS`]; after the allocation table, and in rising order.
     Groups(usize),
+    /// The waiters for one compound transaction; after all of the above, and one at a time.
+    CommitQueue,
     /// The right to make a checkpoint or to commit a compound transaction; after all of the above.
     Committer,
     /// The compound transactions; after the committer's lock.

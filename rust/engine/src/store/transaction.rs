@@ -10,7 +10,8 @@ use super::grains::{self, Intent, Intents};
 use super::tree::{TreeCursor, Workspace};
 use super::{Grains, Priority, Reservation, Store};
 use crate::format::{
-    BlockNo, Grain, InodeNo, LaneNo, LaneState, Run, Stage, View, Volume, LOG_BYTES,
+    BlockNo, Grain, InodeNo, LaneNo, LaneState, Run, Stage, SubBlockNo, View, Volume, LOG_BYTES,
+    SUB_BLOCK,
 };
 use crate::journal::{self, Device, NewContents, SpaceChange, ZEROS};
 use crate::platform::{Guard, Mutex, Platform, Vector};
@@ -157,6 +158,12 @@ impl<'a, P: Platform> Transaction<'a, P> {
     /// transaction is durable, nothing will be written over those bytes.
     pub fn hide(&mut self, range: Range<u64>) -> Result {
         self.inner.note_space(SpaceChange::GivenUp(range))
+    }
+
+    /// Notes that nothing will read what earlier transactions have put in `sub_block`.
+    pub fn forget_changes(&mut self, sub_block: SubBlockNo) -> Result {
+        let range = sub_block.address()..sub_block.address() + SUB_BLOCK;
+        self.inner.note_space(SpaceChange::Dead(range))
     }
 
     /// Lets the transaction wait for another's fence where fences are costly.

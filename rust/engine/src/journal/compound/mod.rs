@@ -103,6 +103,11 @@ impl<P: Platform> Compound<P> {
         for change in incoming.space {
             self.space.add(change)?;
         }
+        for change in incoming.space {
+            if let SpaceChange::Dead(range) = change {
+                self.overlay.remove(range);
+            }
+        }
         for (patch, bytes) in incoming.staging.patches() {
             let is_fresh = |address| self.space.is_fresh(address);
             self.overlay.put(patch.address(), bytes, is_fresh);
@@ -135,6 +140,8 @@ pub(super) struct Compounds<P: Platform> {
     /// Whether readers must look for patches.
     is_in_use: AtomicBool,
     is_gathering: AtomicBool,
+    /// Whether the open compound transaction has more contents than a checksum can cover.
+    is_past_checking: AtomicBool,
     /// The [`filter_bits`] of every patch, so that most readers need no lock.
     filter: P::Vector<AtomicU64>,
     /// The number of the last compound transaction with any transaction, and with one that is due.
@@ -151,6 +158,7 @@ impl<P: Platform> Compounds<P> {
             pair: Mutex::new(Vector::with_capacity(0)?, LockClass::Compounds)?,
             is_in_use: false.into(),
             is_gathering: false.into(),
+            is_past_checking: false.into(),
             filter: Vector::from_fn(FILTER_WORDS, |_| Ok(AtomicU64::new(0)))?,
             joined: 0.into(),
             due: 0.into(),
@@ -166,6 +174,12 @@ impl<P: Platform> Compounds<P> {
     #[inline(always)]
     pub(super) fn is_gathering(&self) -> bool {
         self.is_gathering.load(Acquire)
+    }
+
+    /// Whether a checksum of further contents would be in vain. This is only a hint.
+    #[inline(always)]
+    pub(super) fn is_past_checking(&self) -> bool {
+        self.is_past_checking.load(Relaxed)
     }
 
     /// Opens a compound transaction for so many `lanes`, which can log `capacity` bytes at once.
@@ -283,6 +297,8 @@ impl<P: Platform> Compounds<P> {
             return Ok(false);
         }
         open.add(incoming, cells)?;
+        self.is_past_checking
+            .store(open.contents.proof != Proof::Checksum, Relaxed);
         for (patch, _) in staging.patches() {
             for (word, bit) in filter_bits(&patch.range()) {
                 let set = |word: &&AtomicU64| word.store(word.load(Relaxed) | bit, Release);
@@ -335,6 +351,7 @@ impl<P: Platform> Compounds<P> {
     /// Seals the open compound transaction. Returns false if it has no transaction to commit.
     pub(super) fn seal(&self) -> bool {
         self.with_pair(|Pair { open, sealed, .. }| {
+            self.is_past_checking.store(false, Relaxed);
             if open.transactions == 0 {
                 open.clear();
                 return false;

@@ -262,7 +262,9 @@ impl<P: Platform> Overlay<P> {
         };
         let mask = change(cell);
         if mask != cell.mask {
-            let bytes: usize = runs(mask).map(|run| run.len() + ENTRY_OVERHEAD).sum();
+            let bytes: usize = runs(mask)
+                .map(|run| 8 + run.len().next_multiple_of(8))
+                .sum();
             let [others, fresh] = &mut self.log_bytes;
             let total = if cell.is_fresh { fresh } else { others };
             *total = *total + bytes - usize::from(cell.log_bytes);

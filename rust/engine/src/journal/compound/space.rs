@@ -18,6 +18,9 @@ pub enum SpaceChange {
     Taken(Range<u64>),
     /// The bytes of the range are no longer needed, so that they may be written over.
     GivenUp(Range<u64>),
+    /// Nothing will read what earlier transactions have patched into the range, so that need not
+    /// be committed.
+    Dead(Range<u64>),
 }
 
 /// A bit for each sub-block of one block.
@@ -100,7 +103,9 @@ impl<P: Platform> SpaceChanges<P> {
 
     /// Records `change`. If memory runs out halfway, what has been recorded does no harm.
     pub(super) fn add(&mut self, change: &SpaceChange) -> Result {
-        let (SpaceChange::Taken(range) | SpaceChange::GivenUp(range)) = change;
+        let (SpaceChange::Taken(range) | SpaceChange::GivenUp(range)) = change else {
+            return Ok(());
+        };
         for (block, mask) in by_block(range) {
             let index = self.index_of(block.group());
             let index = index.map_or_else(|| self.add_group(block.group()), Ok)?;
@@ -110,7 +115,7 @@ impl<P: Platform> SpaceChanges<P> {
             let masks = masks.ok_or(Error::NoMemory)?;
             match change {
                 SpaceChange::Taken(_) => masks.fresh |= mask & !masks.held_back,
-                SpaceChange::GivenUp(_) => masks.held_back |= mask & !masks.fresh,
+                _ => masks.held_back |= mask & !masks.fresh,
             }
             if masks.held_back != 0 {
                 group.held_back.set(position..position + 1, true);

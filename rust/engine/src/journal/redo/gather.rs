@@ -13,7 +13,7 @@ use crate::journal::compound::{Cells, Compound, Incoming, PATCH_BOUND};
 use crate::journal::contents::{NewContents, Proof};
 use crate::journal::log_buffer::LogBuffer;
 use crate::journal::Writer;
-use crate::platform::{Mutex, Platform};
+use crate::platform::{Mutex, Platform, Vector};
 use crate::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Acquire;
@@ -51,9 +51,14 @@ impl<P: Platform> RedoLog<P> {
         if committer.is_none() {
             *committer = Some(LogBuffer::new()?);
         }
-        let lanes = self.rings.len();
-        let capacity = lanes * (LOG_BYTES - PART_OVERHEAD);
-        self.device.compounds.begin_gathering(lanes, capacity)
+        self.device
+            .compounds
+            .begin_gathering(self.rings.len(), self.capacity())
+    }
+
+    /// The most bytes of patches that one record can have.
+    fn capacity(&self) -> usize {
+        self.rings.len() * (LOG_BYTES - PART_OVERHEAD)
     }
 
     /// Commits what has gathered, and has each transaction commit by itself from now on. None is
@@ -88,8 +93,19 @@ impl<P: Platform> RedoLog<P> {
     #[inline(always)]
     pub(in crate::journal) fn commit_gathered(&self, wanted: Gathered) -> Result {
         match self.device.compounds.awaited(wanted == Gathered::All) {
-            Some(number) => self.commit_through(number),
+            Some(number) => self.await_commit(number),
             None => Ok(()),
+        }
+    }
+
+    /// Waits until compound transaction `number` is durable. Those who wait for the same one queue
+    /// by themselves, so that none of them has to sit out the commit of the next.
+    #[inline(never)]
+    fn await_commit(&self, number: u64) -> Result {
+        let _queue = self.queues.shard(number)?.lock();
+        match self.device.compounds.is_durable(number) {
+            true => Ok(()),
+            false => self.commit_through(number),
         }
     }
 
@@ -131,10 +147,14 @@ impl<P: Platform> RedoLog<P> {
     ) -> Result {
         let compounds = &self.device.compounds;
         let (is_small, bytes, changed, has_record) = compounds.with_sealed(|sealed| {
-            let all_bytes = sealed.overlay.log_bytes(true);
+            let (all_bytes, others) = (
+                sealed.overlay.log_bytes(true),
+                sealed.overlay.log_bytes(false),
+            );
             let is_patched = |entry: LogEntry| sealed.overlay.touches(&entry.range());
             let is_small = sealed.contents.proof == Proof::Checksum
-                && all_bytes <= SMALL_LOG
+                && all_bytes - others <= SMALL_LOG
+                && all_bytes <= self.capacity()
                 && !sealed.contents.checked().any(is_patched);
             if !is_small {
                 sealed.contents.require(Proof::Checkpoint);

@@ -46,6 +46,8 @@ pub struct RedoLog<P: Platform> {
     /// Held for a checkpoint, and for the commit of a compound transaction, whose logs are put
     /// together in this buffer.
     committer: P::Mutex<Option<LogBuffer<P>>>,
+    /// Held by those who wait for a compound transaction, each by its number.
+    queues: P::Vector<P::Mutex<()>>,
     /// Whether a checkpoint is under way.
     is_checkpointing: AtomicBool,
     /// Every new record has a sequence number above this.
@@ -74,6 +76,7 @@ impl<P: Platform> RedoLog<P> {
             checked: Vector::from_fn(rings.len(), |_| Ok(Checked::default()))?,
             rings,
             committer: Mutex::new(None, LockClass::Committer)?,
+            queues: Vector::from_fn(2, |_| Mutex::new((), LockClass::CommitQueue))?,
             is_checkpointing: false.into(),
             floor: horizon.into(),
             horizon: horizon.into(),

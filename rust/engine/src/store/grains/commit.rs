@@ -174,9 +174,14 @@ fn note_space<P: Platform>(transaction: &mut Transaction<'_, P, impl Intents<P>>
                 range.start..block.min(range.end),
                 range.start.max(kept)..range.end,
             ] {
-                if !part.is_empty() {
-                    transaction.note_space(SpaceChange::GivenUp(part))?;
+                if part.is_empty() {
+                    continue;
                 }
+                // The slots of a free inode block must stay erased, so blocks keep their patches.
+                if matches!(grain, Grain::Run(_)) {
+                    transaction.note_space(SpaceChange::Dead(part.clone()))?;
+                }
+                transaction.note_space(SpaceChange::GivenUp(part))?;
             }
         }
     }
@@ -190,12 +195,15 @@ fn note_own_space<P: Platform>(
     grain: Grain,
     taken: bool,
 ) -> Result {
-    let change = if taken {
-        SpaceChange::Taken
-    } else {
-        SpaceChange::GivenUp
-    };
-    copies(grain).try_for_each(|range| transaction.note_space(change(range)))
+    for range in copies(grain) {
+        if taken {
+            transaction.note_space(SpaceChange::Taken(range))?;
+        } else {
+            transaction.note_space(SpaceChange::Dead(range.clone()))?;
+            transaction.note_space(SpaceChange::GivenUp(range))?;
+        }
+    }
+    Ok(())
 }
 
 /// A group descriptor that is being changed.

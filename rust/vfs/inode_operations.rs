@@ -377,9 +377,8 @@ impl<T: FileSystem> Tables<T> {
                 return Err(EAGAIN);
             }
             // SAFETY: the inode is valid.
-            if let unchanged_or_error @ ..=0 =
-                unsafe { bindings::inode_update_time(raw, kind, flags) }
-            {
+            let updated = unsafe { bindings::inode_update_time(raw, kind, flags) };
+            if let unchanged_or_error @ ..=0 = updated {
                 return Ok(unchanged_or_error);
             }
             // SAFETY: the caller holds a reference to the inode.

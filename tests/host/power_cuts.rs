@@ -171,7 +171,13 @@ pub fn cut_checkpoints() {
         }
         rig.file("b", 300);
         rig.engine.fs.sync().unwrap();
-        rig.engine.medium.take_moments();
+        // A recovery retires the records for good, and leaves the next only their marks to store.
+        let crashed = Simulated::holding(rig.engine.medium.take_moments().1.durable().clone());
+        crashed.record();
+        let recovered = Engine::mount(crashed).medium.take_moments().1;
+        let again = Engine::mount(Simulated::holding(recovered.durable().clone()));
+        assert!(again.medium.take_traffic().bytes_stored <= 2);
+
         rig.engine.fs.checkpoint().unwrap();
         let (fences, end) = rig.engine.medium.take_moments();
         let allowed = Allowed::new(&rig.model, &Operation::Compact, &rig.model, None);

@@ -105,13 +105,16 @@ impl LogEntry {
 
     /// Whether a commit can have written this entry.
     pub fn is_possible(self, volume: &Volume) -> bool {
-        let is_journaled = volume.superblock.is_journaled(self.range());
-        match () {
-            _ if self.is(EntryKind::Parts) => self == Self::new(EntryKind::Parts, 0, 8),
-            _ if self.is(EntryKind::Zeros) => is_journaled && self.bytes() <= BLOCK as usize,
-            _ if self.is(EntryKind::Checked) || self.is(EntryKind::Written) => is_journaled,
-            _ => is_journaled && self.is(EntryKind::Patch),
+        if self.is(EntryKind::Parts) {
+            return self == Self::new(EntryKind::Parts, 0, 8);
         }
+        let is_known = match self.is(EntryKind::Zeros) {
+            true => self.bytes() <= BLOCK as usize,
+            false => [EntryKind::Patch, EntryKind::Checked, EntryKind::Written]
+                .into_iter()
+                .any(|kind| self.is(kind)),
+        };
+        is_known && volume.superblock.is_journaled(self.range())
     }
 
     /// The entries of the redo log in `words`, each with the bytes that follow it.

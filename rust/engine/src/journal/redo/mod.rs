@@ -152,7 +152,7 @@ impl<P: Platform> RedoLog<P> {
             staging.list(&self.device.volume().superblock, contents)?;
         }
         let (mut ring, mut checkpoint) = (self.ring(lane)?, None);
-        if ring.is_checkpoint_due() || !self.fits(&mut ring, staging) {
+        if ring.is_checkpoint_due(staging.log().len()) || !self.fits(&mut ring, staging) {
             drop(ring);
             ring = self.make_room(writer, lane, staging, &mut checkpoint)?;
         }

@@ -17,9 +17,12 @@ use core::ops::Range;
 
 /// The most live records. The other places of the ring are left for empty records that retire them.
 const MOST_LIVE: usize = Head::RING - 4;
-/// A checkpoint is due after this many records, or after this many bytes of logs.
+/// A checkpoint is due after this many records.
 const CHECKPOINT_RECORDS: usize = Head::RING * 3 / 4;
-const CHECKPOINT_BYTES: u64 = LOG_BYTES as u64 * 2 / 3;
+/// A checkpoint is also due when the logs since the last leave no more room than this.
+const SPARE_BYTES: u64 = LOG_BYTES as u64 / 3;
+/// Half of the room for logs.
+const HALF: u64 = LOG_BYTES as u64 / 2;
 /// The most ranges that can wait for a checkpoint.
 const MOST_DIRTY: usize = MAX_PATCHES + 128;
 /// The room for those is made in pieces of this many, since it is filled one element at a time.
@@ -124,11 +127,14 @@ impl<P: Platform> Ring<P> {
         (self.live < MOST_LIVE).then_some(room)
     }
 
-    /// Whether a checkpoint should share the fence of the next record.
+    /// Whether a checkpoint should share the fence of the next record, which has a `log` of so many
+    /// bytes. Its room comes back only after one more record, and the end of the ring can waste as
+    /// much as either.
     #[inline(always)]
-    pub(super) fn is_checkpoint_due(&self) -> bool {
+    pub(super) fn is_checkpoint_due(&self, log: usize) -> bool {
+        let wanted = (4 * log as u64).max(SPARE_BYTES);
         self.place - self.checkpointed.0 >= CHECKPOINT_RECORDS
-            || self.end - self.checkpointed.1 >= CHECKPOINT_BYTES
+            || self.end - self.checkpointed.1 + wanted >= LOG_BYTES as u64
     }
 
     /// Whether so many more `patches` can wait for a checkpoint.
@@ -148,10 +154,9 @@ impl<P: Platform> Ring<P> {
         log: &[u8],
     ) -> Result {
         let volume = writer.device().volume();
-        let mut start = self.end;
-        if start as usize % LOG_BYTES + log.len() > LOG_BYTES {
-            start = start.next_multiple_of(LOG_BYTES as u64);
-            self.skip_to(start);
+        let (mut start, boundary) = (self.end, self.end.next_multiple_of(HALF));
+        if start + log.len() as u64 > boundary {
+            start = self.place_across(boundary, log.len() as u64);
         }
         (head.log_start, head.log_len) = (start as usize % LOG_BYTES, log.len());
         head.log_checksum = head.log_seed(volume, self.lane).over(log).value();
@@ -174,13 +179,25 @@ impl<P: Platform> Ring<P> {
         Ok(())
     }
 
-    /// Moves the live records that have no log, and that no log follows, on to `start`. They would
-    /// otherwise seem to take up the bytes that are being skipped.
+    /// Where a log of `len` bytes starts that would reach past `boundary`, which is the middle or
+    /// the end of the room for logs. No log wraps round. A large one does not straddle the middle
+    /// either, if it has the choice, because the next would then fit on neither side.
     #[cold]
-    fn skip_to(&mut self, start: u64) {
-        for placed in self.placed.iter_mut().filter(|it| it.start == self.end) {
+    #[inline(never)]
+    fn place_across(&mut self, boundary: u64, len: u64) -> u64 {
+        let (end, all) = (self.end, LOG_BYTES as u64);
+        let oldest = self.placed.get((self.place + 1 - self.live) % Head::RING);
+        let first = oldest.filter(|_| self.live > 0).map_or(end, |it| it.start);
+        let start = match end % all + len > all {
+            true => end.next_multiple_of(all),
+            false if (HALF / 2..=HALF).contains(&len) && boundary + len - first <= all => boundary,
+            false => return end,
+        };
+        // Live records without a log would otherwise seem to take up the bytes that are skipped.
+        for placed in self.placed.iter_mut().filter(|it| it.start == end) {
             placed.start = start;
         }
+        start
     }
 
     /// Marks the newest head as confirmed, after its fence. The mark is not flushed.

@@ -38,7 +38,7 @@ fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> 
 #[inline(never)]
 fn open(medium: Pmem, data: Option<Device>, writable: bool) -> engine::Result<KBox<Engine>> {
     let room = KBox::new_uninit(GFP_KERNEL).map_err(|_| engine::Error::NoMemory)?;
-    Ok(room.write(Filesystem::open_pair(medium, data, writable)?))
+    Filesystem::open_pair(medium, data, writable).map(|engine| room.write(engine))
 }
 
 impl Grainfs {

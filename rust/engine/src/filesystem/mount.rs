@@ -75,7 +75,7 @@ impl<P: Platform> Filesystem<P> {
         }
         let mut device = Device::new(medium, superblock)?;
         Store::format(&mut device, disk.as_ref())?;
-        let filesystem = Self::on_store(Store::open(device, disk))?;
+        let filesystem = Self::on_files(Self::open_files(device, disk))?;
         filesystem.store().journal().set_writable(true)?;
         let root = NewFile {
             content: NewContent::Directory,
@@ -134,7 +134,29 @@ impl<P: Platform> Filesystem<P> {
             superblock.check_writable(&medium)?;
             check_writable(disk.as_ref())?;
         }
-        let outcome = Self::on_store(Store::open(Device::new(medium, superblock)?, disk));
+        Self::start(
+            Self::open_files(Device::new(medium, superblock)?, disk),
+            writable,
+        )
+    }
+
+    /// Opens the layers up to that of files. Each layer is a large value that holds the one below,
+    /// and moving it takes stack. So each is put together in a frame of its own, once the one below
+    /// has been opened.
+    #[inline(never)]
+    fn open_files(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Files<P>> {
+        Self::files_on(Store::open(device, disk))
+    }
+
+    #[inline(never)]
+    fn files_on(store: Result<Store<P>>) -> Result<Files<P>> {
+        Files::new(Inodes::new(store?)?)
+    }
+
+    /// Builds the upper layers on `files`, and checks the root before anything is written.
+    #[inline(never)]
+    fn start(files: Result<Files<P>>, writable: bool) -> Result<Self> {
+        let outcome = Self::on_files(files);
         if let Ok(filesystem) = &outcome {
             filesystem.check_root()?;
             filesystem.set_writable(writable)?;
@@ -142,11 +164,9 @@ impl<P: Platform> Filesystem<P> {
         outcome
     }
 
-    /// Builds the upper layers on `store`. Moving these large values takes stack, so it happens in
-    /// a frame of its own, and not while recovery runs.
     #[inline(never)]
-    fn on_store(store: Result<Store<P>>) -> Result<Self> {
-        let files = Files::new(Inodes::new(store?)?)?;
+    fn on_files(files: Result<Files<P>>) -> Result<Self> {
+        let files = files?;
         let superblock = &files.volume().superblock;
         Ok(Self {
             mover: Vector::optional(superblock.data(), |_| Mover::new(superblock))?,

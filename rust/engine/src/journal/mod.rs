@@ -104,6 +104,16 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     pub fn open(device: Device<P>, scratch: impl Fn() -> Result<Scratch>) -> Result<Self> {
         let recovery = Recovery::examine(&device)?;
         recovery.survey.flaw.map_or(Ok(()), Err)?;
+        Self::after(recovery, device, scratch)
+    }
+
+    /// Builds the lanes as `recovery` has found them, in a frame that is not there while that runs.
+    #[inline(never)]
+    fn after(
+        recovery: Recovery<P>,
+        device: Device<P>,
+        scratch: impl Fn() -> Result<Scratch>,
+    ) -> Result<Self> {
         let count = device.volume().superblock.lanes() as usize;
         let (mut rings, mut lanes) = (
             Vector::with_capacity(count)?,

@@ -70,7 +70,16 @@ impl<P: Platform> Store<P> {
     pub fn open(device: Device<P>, disk: Option<P::DataDevice>) -> Result<Self> {
         disk.as_ref()
             .map_or(Ok(()), |disk| data::check_pair(&device, disk))?;
-        let journal = Journal::open(device, Scratch::new)?;
+        Self::on_journal(Journal::open(device, Scratch::new), disk)
+    }
+
+    /// Builds the allocators on `journal`, in a frame that is not there while recovery runs.
+    #[inline(never)]
+    fn on_journal(
+        journal: Result<Journal<P, Scratch<P>>>,
+        disk: Option<P::DataDevice>,
+    ) -> Result<Self> {
+        let journal = journal?;
         let superblock = &journal.device().volume().superblock;
         let free = superblock
             .blocks()

@@ -103,6 +103,8 @@ fn the_counters_follow_a_write_and_stand_still_when_idle() {
     let mounted = Mounted::new(SMALL);
     fs::write(at("file"), [1; 750]).unwrap();
     assert_eq!((counter("bytes_requested"), counter("fences")), (750, 2));
+    // The patches in place are flushed by a checkpoint, which a freeze makes.
+    sh("fsfreeze -f /mnt; fsfreeze -u /mnt");
     assert!(counter("bytes_written") > 750 && counter("flushes") >= counter("bytes_written") / 64);
     let all = || sh("grep -r . /sys/fs/grainfs/pmem1");
     let before = all();

@@ -2,15 +2,17 @@
 
 //! The journal's modes, what their fences cost, and a fence that fails.
 
-use grainfs_engine::format::{Features, BLOCK};
+use grainfs_engine::format::{Features, Stage, BLOCK};
+use grainfs_engine::platform::Medium;
 use grainfs_engine::{Backing, Durability, Error, FileOffset, InodeNo, Timestamp};
 use grainfs_tests::crash::Setting;
 use grainfs_tests::engine::{open, Engine, MIB, NOW, REGULAR};
+use grainfs_tests::images::checksums::{FIRST_LANE, LANE};
 use grainfs_tests::images::golden::{self, listing, superblock};
 use grainfs_tests::images::specimen::with_only_the_journal;
 use grainfs_tests::model::operation::{pattern, Subject};
 use grainfs_tests::simulated::platform::set_cpu;
-use grainfs_tests::simulated::{Bytes, Effort, Simulated};
+use grainfs_tests::simulated::{Bytes, Effort, Moment, Simulated};
 use std::collections::HashSet;
 use std::sync::Barrier;
 
@@ -188,7 +190,7 @@ fn a_store_through_a_mapping_survives_the_commit_of_a_deferred_overwrite() {
     else {
         panic!("the page is not mapped directly");
     };
-    grainfs_engine::platform::Medium::write(&engine.medium, address + 13, b"A").unwrap();
+    Medium::write(&engine.medium, address + 13, b"A").unwrap();
     engine.fs.note_unmapped(file);
     add(&engine, "other", 1);
     engine.fs.sync().unwrap();
@@ -383,4 +385,66 @@ fn deleting_thousands_of_files_fits_in_one_commit() {
     };
     assert!(fences_of(&engine, delete) <= 2);
     engine.assert_clean();
+}
+
+#[test]
+fn most_small_commits_leave_the_host_only_the_journal_to_write() {
+    for text in ["+pages", "+pages+commit"] {
+        let engine = engine_in(setting(text), 16 * MIB);
+        let files: Vec<InodeNo> = (0..200)
+            .map(|it| add(&engine, &format!("{it}"), 1))
+            .collect();
+        engine.fs.checkpoint().unwrap();
+        engine.medium.record();
+        for index in 0..files.len() {
+            engine.remove(&format!("{index}")).unwrap();
+            engine.fs.sync().unwrap();
+        }
+        let lanes = u64::from(engine.fs.superblock().lanes());
+        let journal = FIRST_LANE..FIRST_LANE + lanes * LANE;
+        let fences = engine.medium.take_moments().0;
+        let leaves_the_journal = |moment: &&Moment| {
+            let lines = moment.lines_in_flight();
+            lines.iter().any(|line| !journal.contains(line))
+        };
+        let scattered = fences.iter().filter(leaves_the_journal).count();
+        assert!(
+            scattered > 0 && scattered < fences.len() / 5,
+            "{text}: {scattered}"
+        );
+    }
+}
+
+#[test]
+fn a_mapping_shows_zeros_where_a_logged_patch_has_left_them() {
+    let engine = engine_in(setting("+pages+commit"), 4 * MIB);
+    let file = add(&engine, "file", 2 * BLOCK as usize);
+    engine.fs.sync().unwrap();
+    let address = engine
+        .fs
+        .file_extent(file, FileOffset(0))
+        .unwrap()
+        .unwrap()
+        .address;
+    let size = BLOCK + 4000;
+    engine.truncate(file, size).unwrap();
+    engine.fs.checkpoint().unwrap();
+    let slack = address + size..address + 2 * BLOCK;
+    let on_medium = || engine.medium.bytes().get(slack.start, 96);
+
+    for writable in [false, true] {
+        // This is what a block has that held metadata until a moment ago.
+        Medium::write(&engine.medium, slack.start, &[7; 96]).unwrap();
+        let journal = engine.fs.store().journal();
+        let mut transaction = journal.begin(journal.local_lane()).unwrap();
+        transaction.stage(slack.start, &[0; 96]).unwrap();
+        transaction.commit_and_wait().unwrap();
+        engine.fs.sync().unwrap();
+        assert_eq!(on_medium(), [7; 96]);
+        engine
+            .fs
+            .backing(file, FileOffset(BLOCK), BLOCK, writable)
+            .unwrap();
+        assert_eq!(on_medium(), [0; 96]);
+    }
 }

@@ -35,6 +35,8 @@ const CASES: &[&str] = &[
     "small+commit,mkdir,append-4096,xattr-large,append-other",
     "small+commit,overwrite,store",
     "small+commit,overwrite-tail",
+    "small+commit+synced,overwrite,mkdir,create-secured",
+    "small+commit+synced,overwrite,chmod,append-other",
 ];
 
 /// Whether the explorer passes.

@@ -169,6 +169,9 @@ impl Case {
                 let operation = plan(&mut rig);
                 if index + 1 < self.steps.len() {
                     _ = rig.prepare(&operation);
+                    if self.setting.is_synced {
+                        rig.sync();
+                    }
                     continue;
                 }
                 let before = flash_work(&rig);

@@ -120,6 +120,13 @@ impl Rig {
         outcome
     }
 
+    /// Makes the operations so far durable, without any cut.
+    pub fn sync(&mut self) {
+        self.judge.change_cpu();
+        self.engine.fs.sync().unwrap();
+        self.undurable.clear();
+    }
+
     fn run(&mut self, operation: &Operation) -> Outcome {
         self.judge.change_cpu();
         self.engine.now.0 += i64::from(self.judge.rng.u8(..4));

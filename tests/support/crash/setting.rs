@@ -10,11 +10,13 @@ use std::str::FromStr;
 
 /// The kind of memory, the mode of the journal, and how far the journal's rings have come.
 ///
-/// Its text is any of `+pages`, `+commit` and `+RECORDS`, in that order.
+/// Its text is any of `+pages`, `+commit`, `+synced` and `+RECORDS`, in that order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Setting {
     pub memory: Memory,
     pub durability: Durability,
+    /// Whether a sync follows each step, and not only the last.
+    pub is_synced: bool,
     /// How many records each lane gets before the first step.
     pub records: u32,
 }
@@ -32,12 +34,14 @@ impl Setting {
         Self {
             memory,
             durability,
+            is_synced: false,
             records: 0,
         }
     }
 
     /// The setting for the workload with `number`. Two in five start so late in the rings that a
-    /// checkpoint, or the end of a ring, falls among their few steps.
+    /// checkpoint, or the end of a ring, falls among their few steps. With `commit=`, one in three
+    /// commits each step by itself.
     pub fn for_workload(self, number: usize) -> Self {
         let records = match number % 5 {
             0 => 44 + number / 5 % 4,
@@ -45,6 +49,7 @@ impl Setting {
             _ => 0,
         };
         Self {
+            is_synced: self.durability == Durability::Deferred && number % 3 == 2,
             records: records as u32,
             ..self
         }
@@ -58,6 +63,9 @@ impl fmt::Display for Setting {
         }
         if self.durability == Durability::Deferred {
             f.write_str("+commit")?;
+        }
+        if self.is_synced {
+            f.write_str("+synced")?;
         }
         match self.records {
             0 => Ok(()),
@@ -75,6 +83,7 @@ impl FromStr for Setting {
             match word {
                 "pages" => this.memory = Memory::HostFile,
                 "commit" => this.durability = Durability::Deferred,
+                "synced" => this.is_synced = true,
                 _ => {
                     this.records = word
                         .parse()

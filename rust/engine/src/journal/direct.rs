@@ -224,7 +224,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         if writable {
             self.log.clear_way(range, Purpose::Overwrite)?;
         } else if !self.device().is_in_place(range) {
-            self.log.commit_open()?;
+            self.log.put_in_place(range)?;
         }
         Ok(())
     }

@@ -126,7 +126,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         recovery.secure_records(writer)?;
         if device.compounds.is_in_use() {
             let put_in_place = |shown: &Overlay<P>| Recovery::put_in_place(writer, shown);
-            device.compounds.with_shown(put_in_place)?;
+            device.compounds.drain_logged(put_in_place)?;
             device.compounds.end_use();
         } else {
             Recovery::put_in_place(writer, &recovery.patches)?;

@@ -3,9 +3,13 @@
 //! Compound transactions: transactions that have ended, and wait in memory to be committed as one.
 //!
 //! Transactions join the *open* compound transaction, in the order in which they end. A commit
-//! *seals* it, and a new one is open meanwhile. Readers see the medium, then the patches of the
-//! sealed one, and then those of the open one. The medium itself keeps the last committed state, so
-//! a crash leaves a prefix of the transactions.
+//! *seals* it, and a new one is open meanwhile. The medium gets no patch before its commit, so a
+//! crash leaves a prefix of the transactions.
+//!
+//! The metadata of a small commit stays in memory until the next checkpoint, as *logged* patches.
+//! A host writes each dirty page of the medium with each fence, so patches in place would make the
+//! next commit pay for a page each. Readers see the medium, then the logged patches, then those of
+//! the sealed compound transaction, and then those of the open one.
 //!
 //! Direct writes do reach the medium at once. [`Compounds::admit_write`] keeps each of them away
 //! from the bytes that the durable state still needs.
@@ -13,7 +17,7 @@
 mod overlay;
 mod space;
 
-pub(super) use overlay::{Cells, Overlay, PATCH_BOUND};
+pub(super) use overlay::{Cells, Overlay, Patches, PATCH_BOUND};
 pub use space::SpaceChange;
 
 use super::contents::{NewContents, Proof};
@@ -32,6 +36,8 @@ use space::SpaceChanges;
 const MOST_CELLS: usize = 8192;
 /// It is also full when it has changed the space of this many groups, which take 4 KiB each.
 const MOST_GROUPS: usize = 128;
+/// The most sub-blocks with logged patches.
+const MOST_LOGGED_CELLS: usize = 1024;
 /// The most transactions in one compound transaction.
 pub(super) const MOST_TRANSACTIONS: u64 = 1 << 16;
 /// The most bytes that a direct write can add to a log, by cutting a patch in two.
@@ -129,8 +135,18 @@ struct Pair<P: Platform> {
     open: Compound<P>,
     /// The one that is being committed. Between commits it is empty.
     sealed: Compound<P>,
+    /// The patches that are durable in the log, and not yet in place.
+    logged: Overlay<P>,
     /// The most bytes of patches that the lanes can log at once.
     capacity: usize,
+}
+
+impl<P: Platform> Pair<P> {
+    /// The patches, from the oldest to the newest.
+    #[inline(always)]
+    fn overlays(&self) -> [&Overlay<P>; 3] {
+        [&self.logged, &self.sealed.overlay, &self.open.overlay]
+    }
 }
 
 /// The compound transactions of one device. They take memory only while transactions gather.
@@ -185,32 +201,36 @@ impl<P: Platform> Compounds<P> {
     /// Opens a compound transaction for so many `lanes`, which can log `capacity` bytes at once.
     pub(super) fn begin_gathering(&self, lanes: usize, capacity: usize) -> Result {
         let new = || Compound::new(Overlay::new(MOST_CELLS)?, lanes);
-        self.begin_use(new()?, new()?, capacity)?;
+        self.begin_use(Pair {
+            open: new()?,
+            sealed: new()?,
+            logged: Overlay::new(MOST_LOGGED_CELLS)?,
+            capacity,
+        })?;
         self.is_gathering.store(true, Release);
         Ok(())
     }
 
-    /// Shows `patches` to all readers, until [`Self::end_use`]. No transaction may run meanwhile.
+    /// Shows `patches` to all readers as logged ones, until [`Self::end_use`]. No transaction may
+    /// run meanwhile.
+    #[inline(never)]
     pub(super) fn show(&self, patches: Overlay<P>) -> Result {
-        let open = Compound::new(Overlay::none()?, 0)?;
-        self.begin_use(open, Compound::new(patches, 0)?, 0)
+        let none = || Compound::new(Overlay::none()?, 0);
+        self.begin_use(Pair {
+            open: none()?,
+            sealed: none()?,
+            logged: patches,
+            capacity: 0,
+        })
     }
 
-    /// Gives `action` the patches that [`Self::show`] was given.
-    pub(super) fn with_shown(&self, action: impl FnOnce(&Overlay<P>) -> Result) -> Result {
-        self.with_sealed(|sealed| action(&sealed.overlay))
-    }
-
-    fn begin_use(&self, mut open: Compound<P>, sealed: Compound<P>, capacity: usize) -> Result {
-        open.number = self.durable.load(Relaxed) + 1;
+    #[inline(always)]
+    fn begin_use(&self, mut new: Pair<P>) -> Result {
+        new.open.number = self.durable.load(Relaxed) + 1;
         let mut pair = self.pair.lock();
-        self.set_filter(&sealed.overlay);
+        self.set_filter(&new);
         pair.truncate(0);
-        pair.push(Pair {
-            open,
-            sealed,
-            capacity,
-        })?;
+        pair.push(new)?;
         self.is_in_use.store(true, Release);
         Ok(())
     }
@@ -237,9 +257,11 @@ impl<P: Platform> Compounds<P> {
         action(&mut pair.first_mut().ok_or(Error::ReadOnly)?.sealed)
     }
 
-    fn set_filter(&self, overlay: &Overlay<P>) {
-        for (word, &bits) in self.filter.iter().zip(overlay.filter()) {
-            word.store(bits, Release);
+    fn set_filter(&self, pair: &Pair<P>) {
+        let filters = pair.overlays().map(Overlay::filter);
+        for (index, word) in self.filter.iter().enumerate() {
+            let words = filters.iter().filter_map(|filter| filter.get(index));
+            word.store(words.fold(0, |all, bits| all | bits), Release);
         }
     }
 
@@ -255,8 +277,50 @@ impl<P: Platform> Compounds<P> {
     #[inline(never)]
     pub(super) fn touches(&self, range: &Range<u64>) -> bool {
         self.may_touch(range)
-            && self
-                .with_pair(|it| it.open.overlay.touches(range) || it.sealed.overlay.touches(range))
+            && self.with_pair(|pair| pair.overlays().iter().any(|it| it.touches(range)))
+    }
+
+    /// Whether a byte of `range` has a logged patch.
+    #[inline(never)]
+    pub(super) fn is_logged(&self, range: &Range<u64>) -> bool {
+        self.may_touch(range) && self.with_pair(|pair| pair.logged.touches(range))
+    }
+
+    /// Whether there are any logged patches.
+    pub(super) fn has_logged(&self) -> bool {
+        self.with_pair(|pair| pair.logged.cells() > 0)
+    }
+
+    /// Has `store` put the logged patches in place, and then drops them.
+    pub(super) fn drain_logged(&self, store: impl FnOnce(&Overlay<P>) -> Result) -> Result {
+        let mut pair = self.pair.lock();
+        let Some(pair) = pair.first_mut().filter(|it| it.logged.cells() > 0) else {
+            return Ok(());
+        };
+        store(&pair.logged)?;
+        pair.logged.clear();
+        self.set_filter(pair);
+        Ok(())
+    }
+
+    /// Adds the patches of the sealed compound transaction, which is durable, to the logged ones.
+    /// Returns false, and adds none, if they must go in place now: for lack of room, or because
+    /// they change contents of files, which a mapping can only show from the medium.
+    #[inline(never)]
+    pub(super) fn keep_sealed(&self) -> bool {
+        self.with_pair(|Pair { sealed, logged, .. }| {
+            let cells = sealed.overlay.cells();
+            if sealed.contents_clocks != ClockSet::EMPTY
+                || logged.cells() + cells > MOST_LOGGED_CELLS
+                || logged.reserve(cells).is_err()
+            {
+                return false;
+            }
+            for patch in sealed.overlay.patches() {
+                logged.put(patch.address, patch.bytes, |_| false);
+            }
+            true
+        })
     }
 
     /// Has `read` fetch up to `len` bytes at `address` of the medium, and lays the patches over
@@ -273,9 +337,10 @@ impl<P: Platform> Compounds<P> {
         // The lock comes first, because a commit can put a patch in place and then drop it.
         let pair = self.pair.lock();
         let bytes = read()?;
-        if let Some(Pair { open, sealed, .. }) = pair.first() {
-            sealed.overlay.lay_over(address, bytes);
-            open.overlay.lay_over(address, bytes);
+        if let Some(pair) = pair.first() {
+            for overlay in pair.overlays() {
+                overlay.lay_over(address, bytes);
+            }
         }
         Ok(bytes)
     }
@@ -330,6 +395,9 @@ impl<P: Platform> Compounds<P> {
             if open.contents.overlaps(range) {
                 open.contents.require(Proof::Checkpoint);
             }
+            if is_fill {
+                pair.logged.remove(range);
+            }
             false
         });
         !is_refused
@@ -362,12 +430,12 @@ impl<P: Platform> Compounds<P> {
         })
     }
 
-    /// Drops the sealed compound transaction, which is durable and in place.
+    /// Drops the sealed compound transaction, whose patches are in place or logged.
     pub(super) fn drop_sealed(&self) {
-        self.with_pair(|Pair { open, sealed, .. }| {
-            sealed.clear();
-            self.set_filter(&open.overlay);
-            self.durable.store(sealed.number, Release);
+        self.with_pair(|pair| {
+            pair.sealed.clear();
+            self.set_filter(pair);
+            self.durable.store(pair.sealed.number, Release);
         });
     }
 

@@ -62,8 +62,8 @@ pub(in crate::journal) enum Cells {
 }
 
 impl Cells {
-    /// Those that a log has, if it is one `with_fresh` ones or without.
-    pub(in crate::journal) fn logged(with_fresh: bool) -> Self {
+    /// Those that a record has, if it is one `with_fresh` ones or without.
+    pub(in crate::journal) fn of_record(with_fresh: bool) -> Self {
         match with_fresh {
             true => Self::All,
             false => Self::Others,

@@ -91,7 +91,7 @@ impl<P: Platform> RedoLog<P> {
     fn unconfirmed(&self, checked: &Checked) -> Option<u64> {
         let record = checked.record.load(Acquire);
         let is_open = record > checked.confirmed.load(Acquire)
-            && record / Head::RING as u64 > self.horizon.load(Acquire);
+            && record / Head::RING as u64 > self.confirmed.load(Acquire);
         is_open.then_some(record)
     }
 

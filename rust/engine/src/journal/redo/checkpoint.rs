@@ -10,6 +10,9 @@
 //!
 //! Both fences are those of ordinary commits, so a checkpoint costs none. A line that many records
 //! have patched is flushed once.
+//!
+//! Each commit of a compound transaction begins a checkpoint, but most of those only flush the
+//! marks that confirm the earlier records, and leave their patches in memory.
 
 use super::{ClockSet, RedoLog};
 use crate::format::LaneNo;
@@ -19,21 +22,35 @@ use crate::platform::{Guard, Mutex, Platform};
 use crate::Result;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
+/// What a checkpoint makes durable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// Only the marks that confirm the records, which stay live.
+    Confirmations,
+    /// Also their patches, so that the records can be retired.
+    Patches,
+}
+
 /// A checkpoint whose flushes have been issued. No other can begin until this is dropped, because
 /// that one's fence would not cover them.
 pub(super) struct Checkpoint<'a, P: Platform> {
     log: &'a RedoLog<P>,
     pub(super) committer: Guard<'a, P, Option<LogBuffer<P>>>,
-    /// The patches of every record up to this sequence number have been flushed.
-    pub(super) horizon: u64,
+    /// It covers every record up to this sequence number.
+    horizon: u64,
+    reach: Reach,
     /// Whether every lane had retired its records already.
     was_settled: bool,
 }
 
 impl<P: Platform> Checkpoint<'_, P> {
-    /// Lets new heads carry the horizon. The caller has fenced since the checkpoint began.
+    /// Lets new heads carry the horizon, if the checkpoint reaches the patches. The caller has
+    /// fenced since it began.
     pub(super) fn complete(&self) {
-        self.log.horizon.fetch_max(self.horizon, Release);
+        self.log.confirmed.fetch_max(self.horizon, Release);
+        if self.reach == Reach::Patches {
+            self.log.horizon.fetch_max(self.horizon, Release);
+        }
     }
 }
 
@@ -47,7 +64,7 @@ impl<P: Platform> RedoLog<P> {
     /// Flushes the patches of every record so far. The caller holds no ring's lock, and must either
     /// fence or shut down before it drops the result.
     pub(super) fn begin_checkpoint(&self, writer: &mut Writer<'_, P>) -> Result<Checkpoint<'_, P>> {
-        self.checkpoint_under(self.committer.lock(), writer)
+        self.checkpoint_under(self.committer.lock(), writer, Reach::Patches)
     }
 
     /// Like [`Self::begin_checkpoint`], for a caller that has the `committer`'s lock already.
@@ -56,12 +73,18 @@ impl<P: Platform> RedoLog<P> {
         &'a self,
         committer: Guard<'a, P, Option<LogBuffer<P>>>,
         writer: &mut Writer<'_, P>,
+        reach: Reach,
     ) -> Result<Checkpoint<'a, P>> {
+        if reach == Reach::Patches && self.device.compounds.is_gathering() {
+            self.check_running()?;
+            self.or_shut_down(self.store_logged(writer))?;
+        }
         self.is_checkpointing.store(true, Relaxed);
         let mut checkpoint = Checkpoint {
             log: self,
             committer,
             horizon: self.clocks.latest().max(self.floor.load(Relaxed)),
+            reach,
             was_settled: true,
         };
         // A commit reads the floor with its ring locked. So either it ends before the visit below,
@@ -70,14 +93,18 @@ impl<P: Platform> RedoLog<P> {
         for (ring, lane) in self.rings.iter().zip((0..).map(LaneNo)) {
             let mut ring = ring.lock();
             ring.flush(writer);
+            if reach == Reach::Patches {
+                ring.note_checkpoint();
+            }
             checkpoint.was_settled &= ring.is_settled;
             self.forget_old_checks((lane, &mut ring));
         }
         self.check_running().map(|()| checkpoint)
     }
 
-    /// Completes `checkpoint` and retires its records at once, with two fences. Each lane gets a
-    /// head of its own, so that the loss of one lane cannot bring another's records back to life.
+    /// Completes `checkpoint`, which reaches the patches, and retires its records at once, with two
+    /// fences. Each lane gets a head of its own, so that the loss of one lane cannot bring
+    /// another's records back to life.
     #[inline(never)]
     pub(super) fn retire(
         &self,

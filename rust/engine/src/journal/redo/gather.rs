@@ -6,10 +6,10 @@
 //! lane. The parts share a sequence number and name each other, and recovery replays all or none.
 //! While transactions gather, only the holder of the committer's lock appends to any ring.
 
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{Checkpoint, Reach};
 use super::{ClockSet, RedoLog};
 use crate::format::{bit_range, bits, EntryKind, Head, LaneNo, LogEntry, View, LOG_BYTES};
-use crate::journal::compound::{Cells, Compound, Incoming, PATCH_BOUND};
+use crate::journal::compound::{Cells, Compound, Incoming, Patches, PATCH_BOUND};
 use crate::journal::contents::{NewContents, Proof};
 use crate::journal::log_buffer::LogBuffer;
 use crate::journal::Writer;
@@ -41,6 +41,21 @@ pub(in crate::journal) enum Purpose {
     Fill,
     /// Its visible contents are overwritten, and no record will say so.
     Overwrite,
+}
+
+/// How a sealed compound transaction is to be committed.
+struct CommitPlan {
+    /// Whether it takes one fence. If not, the patches of its fresh grains go in place before the
+    /// first of two.
+    is_small: bool,
+    /// Whether it needs a record, and not only a fence for its overwrites in place.
+    has_record: bool,
+    /// The bytes of the patches in its record.
+    bytes: usize,
+    /// A bit for each lane whose state it changes.
+    changed: u64,
+    /// A bit for each lane that gets a part of its record, unless the lanes lack room.
+    parts: Option<u64>,
 }
 
 impl<P: Platform> RedoLog<P> {
@@ -110,7 +125,7 @@ impl<P: Platform> RedoLog<P> {
     }
 
     /// Commits the open compound transaction, and waits for the one before it.
-    pub(in crate::journal) fn commit_open(&self) -> Result {
+    fn commit_open(&self) -> Result {
         self.commit_through(u64::MAX)
     }
 
@@ -133,20 +148,17 @@ impl<P: Platform> RedoLog<P> {
         if !compounds.is_gathering() || !compounds.seal() {
             return Ok(());
         }
-        let writer = &mut self.device.writer();
-        let checkpoint = &mut self.checkpoint_under(committer, writer)?;
-        self.or_shut_down(self.commit_sealed(writer, checkpoint))?;
+        let plan = &self.or_shut_down(self.plan_commit())?;
+        let (reach, writer) = (self.reach_for(plan), &mut self.device.writer());
+        let checkpoint = &mut self.checkpoint_under(committer, writer, reach)?;
+        self.or_shut_down(self.commit_sealed(writer, checkpoint, plan))?;
         compounds.drop_sealed();
         Ok(())
     }
 
-    fn commit_sealed(
-        &self,
-        writer: &mut Writer<'_, P>,
-        checkpoint: &mut Checkpoint<'_, P>,
-    ) -> Result {
-        let compounds = &self.device.compounds;
-        let (is_small, bytes, changed, has_record) = compounds.with_sealed(|sealed| {
+    #[inline(never)]
+    fn plan_commit(&self) -> Result<CommitPlan> {
+        let mut plan = self.device.compounds.with_sealed(|sealed| {
             let (all_bytes, others) = (
                 sealed.overlay.log_bytes(true),
                 sealed.overlay.log_bytes(false),
@@ -159,18 +171,48 @@ impl<P: Platform> RedoLog<P> {
             if !is_small {
                 sealed.contents.require(Proof::Checkpoint);
             }
-            let bytes = sealed.overlay.log_bytes(is_small);
-            let has_record =
-                bytes > 0 || sealed.lanes != 0 || sealed.contents.entries().any(|_| true);
-            Ok((is_small, bytes, sealed.lanes, has_record))
+            let (bytes, changed) = (sealed.overlay.log_bytes(is_small), sealed.lanes);
+            Ok(CommitPlan {
+                is_small,
+                has_record: bytes > 0 || changed != 0 || sealed.contents.entries().any(|_| true),
+                bytes,
+                changed,
+                parts: None,
+            })
         })?;
+        plan.parts = self.choose_parts(plan.changed, plan.bytes)?;
+        Ok(plan)
+    }
+
+    /// How far the checkpoint reaches that shares the fence of `plan`. The logged patches stay in
+    /// memory for as long as commits are small, and their lanes have room.
+    #[inline(never)]
+    fn reach_for(&self, plan: &CommitPlan) -> Reach {
+        let can_wait = |lane| {
+            let ring = self.ring(LaneNo(lane));
+            ring.is_ok_and(|ring| !ring.is_checkpoint_due(plan.bytes))
+        };
+        let have_room = plan.parts.is_some_and(|parts| bits(parts).all(can_wait));
+        match plan.is_small && have_room && self.device.compounds.has_logged() {
+            true => Reach::Confirmations,
+            false => Reach::Patches,
+        }
+    }
+
+    fn commit_sealed(
+        &self,
+        writer: &mut Writer<'_, P>,
+        checkpoint: &mut Checkpoint<'_, P>,
+        plan: &CommitPlan,
+    ) -> Result {
+        let compounds = &self.device.compounds;
+        let (is_small, has_record, mut parts) = (plan.is_small, plan.has_record, plan.parts);
         if !is_small {
             self.write_fresh_grains(writer)?;
         }
-        let mut parts = self.choose_parts(changed, bytes)?;
         if has_record && parts.is_none() {
             self.retire(writer, checkpoint)?;
-            parts = self.choose_parts(changed, bytes)?;
+            parts = self.choose_parts(plan.changed, plan.bytes)?;
         } else if !is_small || !has_record {
             writer.fence()?;
             checkpoint.complete();
@@ -184,7 +226,14 @@ impl<P: Platform> RedoLog<P> {
         let head = compounds.with_sealed(append)?;
         writer.fence()?;
         checkpoint.complete();
-        compounds.with_sealed(|sealed| self.apply(writer, sealed, parts, &head, is_small))
+        compounds.with_sealed(|sealed| self.confirm_parts(writer, sealed, parts, &head))?;
+        if is_small && compounds.keep_sealed() {
+            return Ok(());
+        }
+        self.store_logged(writer)?;
+        let chosen = Cells::of_record(is_small);
+        compounds
+            .with_sealed(|sealed| Self::store_patches(writer, sealed.overlay.patches_of(chosen)))
     }
 
     /// Stores the patches of the grains that the sealed compound transaction has taken. Nothing
@@ -251,7 +300,7 @@ impl<P: Platform> RedoLog<P> {
             horizon: self.horizon.load(Acquire),
             ..Head::default()
         };
-        let mut patches = sealed.overlay.patches_of(Cells::logged(logs_fresh));
+        let mut patches = sealed.overlay.patches_of(Cells::of_record(logs_fresh));
         for (index, lane) in bits(parts).map(LaneNo).enumerate() {
             let (mut ring, mut head) = (self.ring(lane)?, head);
             let room = ring.room(self.retired.load(Acquire)).unwrap_or(0);
@@ -285,15 +334,14 @@ impl<P: Platform> RedoLog<P> {
         }
     }
 
-    /// Confirms the record of `sealed`, which has passed its fence, and applies it in place.
+    /// Confirms the record of `sealed`, which has passed its fence.
     #[inline(never)]
-    fn apply(
+    fn confirm_parts(
         &self,
         writer: &mut Writer<'_, P>,
         sealed: &Compound<P>,
         parts: u64,
         head: &Head,
-        has_logged_fresh: bool,
     ) -> Result {
         let mut contents = &sealed.contents;
         for lane in bits(parts).map(LaneNo) {
@@ -304,7 +352,20 @@ impl<P: Platform> RedoLog<P> {
         }
         self.clocks
             .note_contents(sealed.contents_clocks, head.sequence);
-        for patch in sealed.overlay.patches_of(Cells::logged(has_logged_fresh)) {
+        Ok(())
+    }
+
+    /// Puts the logged patches in place. The caller holds the committer's lock.
+    #[inline(never)]
+    pub(super) fn store_logged(&self, writer: &mut Writer<'_, P>) -> Result {
+        let compounds = &self.device.compounds;
+        compounds.drain_logged(|logged| Self::store_patches(writer, logged.patches()))
+    }
+
+    /// Stores and flushes `patches`, which are committed.
+    #[inline(never)]
+    fn store_patches(writer: &mut Writer<'_, P>, patches: Patches<'_>) -> Result {
+        for patch in patches {
             writer.apply_patch(patch.address, patch.bytes)?;
         }
         // The next checkpoint takes these flushes for its own, on whichever thread it runs.
@@ -333,6 +394,25 @@ impl<P: Platform> RedoLog<P> {
         while !compounds.admit_write(range, purpose == Purpose::Fill) {
             self.commit_open()?;
         }
-        Ok(())
+        match purpose {
+            Purpose::Fill => Ok(()),
+            Purpose::Overwrite => self.settle_logged(range),
+        }
+    }
+
+    /// Makes the medium have the bytes that readers see in `range`.
+    #[inline(never)]
+    pub(in crate::journal) fn put_in_place(&self, range: &Range<u64>) -> Result {
+        self.commit_open()?;
+        self.settle_logged(range)
+    }
+
+    /// Makes a checkpoint if `range` has a logged patch. The end of a file's last block can have
+    /// one, from the time when the block held metadata.
+    fn settle_logged(&self, range: &Range<u64>) -> Result {
+        match self.device.compounds.is_logged(range) {
+            true => self.settle(),
+            false => Ok(()),
+        }
     }
 }

@@ -52,6 +52,8 @@ pub struct RedoLog<P: Platform> {
     is_checkpointing: AtomicBool,
     /// Every new record has a sequence number above this.
     floor: AtomicU64,
+    /// The confirmations of the records up to this one are durable.
+    confirmed: AtomicU64,
     /// The horizon for new heads: the records up to this one are durable in place.
     horizon: AtomicU64,
     /// The records up to this one will never be replayed. It is 0 until recovery is complete.
@@ -79,6 +81,7 @@ impl<P: Platform> RedoLog<P> {
             queues: Vector::from_fn(2, |_| Mutex::new((), LockClass::CommitQueue))?,
             is_checkpointing: false.into(),
             floor: horizon.into(),
+            confirmed: horizon.into(),
             horizon: horizon.into(),
             retired: 0.into(),
             abandoned: 0.into(),

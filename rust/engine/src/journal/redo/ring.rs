@@ -264,6 +264,10 @@ impl<P: Platform> Ring<P> {
             _ = writer.flush(lines.address(), lines.bytes());
         }
         self.dirty_count = 0;
+    }
+
+    /// Notes that a checkpoint has flushed the patches of all records so far.
+    pub(super) fn note_checkpoint(&mut self) {
         self.checkpointed = (self.place, self.end);
     }
 }

@@ -22,6 +22,8 @@ pub(crate) const MOST_SECONDS: u32 = i32::MAX as u32 / 1000;
 pub(crate) struct Setting {
     /// The value of `commit=`, or 0 if every call is durable on return.
     seconds: AtomicU32,
+    /// Whether an option has set it, if only to 0.
+    is_chosen: AtomicBool,
     /// Whether the mount has been writable.
     was_writable: AtomicBool,
 }
@@ -33,6 +35,7 @@ impl Setting {
 
     /// Changes `commit=` to `seconds`. Whoever sees no interval can rely on durability on return.
     pub(crate) fn set(&self, engine: &Engine, seconds: u32) -> Result {
+        self.is_chosen.store(true, Relaxed);
         if seconds == 0 {
             engine.set_durability(Durability::OnReturn).map_err(errno)?;
             self.seconds.store(0, Relaxed);
@@ -58,7 +61,7 @@ pub(crate) fn announce_writable(context: &MountContext, this: &Grainfs) {
         ));
     }
     let is_costly = this.engine.store().device().medium().has_costly_fences();
-    if is_costly && this.durability.interval().is_none() {
+    if is_costly && !this.durability.is_chosen.load(Relaxed) {
         context.log_notice(format_args!(
             "every change waits for a flush by the host; -o commit=5 is much faster, and can lose the last 5 seconds in a crash"
         ));

@@ -94,10 +94,22 @@ impl MountContext {
 
     fn log_to_kernel(&self, level: Level, message: Arguments<'_>) {
         // SAFETY: the context is valid, and ours, and so is its type.
-        let (name, source) = unsafe { ((*(*self.0.get()).fs_type).name, (*self.0.get()).source) };
-        let device = match source.is_null() {
-            true => c"mount".as_char_ptr(),
-            false => source,
+        let (name, source, root) = unsafe {
+            let context = self.0.get();
+            (
+                (*(*context).fs_type).name,
+                (*context).source,
+                (*context).root,
+            )
+        };
+        let device = if !source.is_null() {
+            source
+        } else if !root.is_null() {
+            // SAFETY: the context of a remount holds a reference to the root and its superblock,
+            // whose name is a C string.
+            unsafe { (&raw const (*(*root).d_sb).s_id).cast() }
+        } else {
+            c"mount".as_char_ptr()
         };
         log(level, name, device, message);
     }

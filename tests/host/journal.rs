@@ -2,16 +2,19 @@
 
 //! The journal's modes, what their fences cost, and a fence that fails.
 
-use grainfs_engine::format::{Features, Stage, BLOCK};
+use crate::corruption::flipped;
+use grainfs_engine::format::{Features, Label, Stage, Superblock, BLOCK};
+use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Backing, Durability, Error, FileOffset, InodeNo, Timestamp};
 use grainfs_tests::crash::Setting;
 use grainfs_tests::engine::{open, Engine, MIB, NOW, REGULAR};
 use grainfs_tests::images::checksums::{FIRST_LANE, LANE};
+use grainfs_tests::images::damage::repair;
 use grainfs_tests::images::golden::{self, listing, superblock};
 use grainfs_tests::images::specimen::with_only_the_journal;
 use grainfs_tests::model::operation::{pattern, Subject};
-use grainfs_tests::simulated::platform::set_cpu;
+use grainfs_tests::simulated::platform::{set_cpu, Steered};
 use grainfs_tests::simulated::{Bytes, Effort, Moment, Simulated};
 use std::collections::HashSet;
 use std::sync::Barrier;
@@ -447,4 +450,66 @@ fn a_mapping_shows_zeros_where_a_logged_patch_has_left_them() {
             .unwrap();
         assert_eq!(on_medium(), [0; 96]);
     }
+}
+
+#[test]
+fn a_new_label_is_in_place_for_those_who_do_not_replay_the_journal() {
+    for setting in Setting::ALL {
+        let (engine, label) = (engine_in(setting, 4 * MIB), Label::new(b"new").unwrap());
+        engine.medium.record();
+        engine.fs.set_label(&label).unwrap();
+        let durable = Simulated::holding(engine.medium.take_moments().1.durable().clone());
+        let device = Device::<Steered>::new(durable, engine.fs.superblock().clone()).unwrap();
+        assert_eq!(
+            Label::load(&device, Superblock::PRIMARY),
+            Ok(label),
+            "{setting}"
+        );
+    }
+}
+
+#[test]
+fn a_damaged_head_does_not_cost_the_records_that_wait_for_a_checkpoint() {
+    const FILES: u64 = 16;
+    let engine = engine_in(setting("+pages"), 4 * MIB);
+    (0..FILES).for_each(|index| _ = add(&engine, &format!("{index}"), 100));
+    engine.fs.checkpoint().unwrap();
+    for index in 0..FILES {
+        let file = engine.resolve(&format!("{index}")).unwrap();
+        engine.write(file, 100, b"more").unwrap();
+    }
+    let crashed = engine.medium.bytes();
+    let mut repairs = 0;
+    for head in (FIRST_LANE..)
+        .step_by(LANE as usize)
+        .take(2)
+        .flat_map(|lane| (lane..lane + BLOCK).step_by(64))
+    {
+        let medium = Simulated::holding(flipped(&crashed, head + 20, 1));
+        if Engine::<Steered>::try_mount(Simulated::holding(medium.bytes())).is_ok() {
+            continue;
+        }
+        repairs += 1;
+        repair(&medium).unwrap();
+        let found = Engine::mount(medium).snapshot().0;
+        let whole = found
+            .values()
+            .filter(|(state, _)| state.contents.ends_with(b"more"));
+        assert!(whole.count() as u64 >= FILES - 1, "the head at {head}");
+    }
+    assert!(repairs > FILES, "{repairs}");
+}
+
+#[test]
+fn a_large_overwrite_takes_no_more_fences_for_being_deferred() {
+    let mut engine = engine_in(setting("+pages+commit"), 4 * MIB);
+    let file = add(&engine, "file", 1 << 20);
+    engine.fs.checkpoint().unwrap();
+    engine.medium.take_traffic();
+    for index in 0..32 {
+        engine.now.0 += 1;
+        assert_eq!(engine.write(file, index << 15, &[1; 1 << 15]), Ok(1 << 15));
+    }
+    engine.fs.sync().unwrap();
+    assert_eq!(engine.medium.take_traffic().fences, 32);
 }

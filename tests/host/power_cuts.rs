@@ -212,6 +212,16 @@ fn a_cut_in_a_replay_lets_no_record_look_torn() {
     cut_replay_over_checked_contents();
 }
 
+#[test]
+fn no_deferred_call_outlives_an_overwrite_in_place_before_it() {
+    for setting in ["+commit", "+pages+commit"] {
+        for last in ["chmod", "overwrite-large"] {
+            let case = format!("small{setting},overwrite-large,{last}");
+            case.parse::<Case>().unwrap().run().unwrap();
+        }
+    }
+}
+
 /// Runs `aged` operations, and then explores `explored` more.
 fn random(setting: Setting, seed: u64, profile: Profile, aged: usize, explored: u64) {
     println!("seed {seed}{setting}, {profile:?}");

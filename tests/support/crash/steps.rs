@@ -214,6 +214,10 @@ pub const MOVES: &[Step] = &[
     ("overwrite-block", |rig| {
         write(rig.file("b", 2 * BLOCK + 1), BLOCK, BLOCK as usize)
     }),
+    // With `commit=`, this is too large for the log, and goes in place.
+    ("overwrite-large", |rig| {
+        write(rig.file("b", 5 * BLOCK), 0, 4 * BLOCK as usize + 64)
+    }),
 ];
 
 /// One more for a disk.

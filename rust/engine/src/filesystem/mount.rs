@@ -259,11 +259,13 @@ impl<P: Platform> Filesystem<P> {
         self.store().journal().with_lane(LaneNo(0), load)
     }
 
-    /// Changes the label. The first lane's lock covers it.
+    /// Changes the label. The first lane's lock covers it. In every mode, the label is then durable
+    /// in place, where udev reads it without replaying the journal.
     pub fn set_label(&self, label: &Label) -> Result {
         let mut transaction = self.store().begin(LaneNo(0))?;
         label.save(&mut transaction)?;
-        transaction.commit()
+        transaction.commit()?;
+        self.store().journal().checkpoint()
     }
 
     /// The superblock.

@@ -22,6 +22,9 @@ use core::mem::MaybeUninit;
 
 /// More patched sub-blocks than the live records of the most lanes can have.
 const MOST_CELLS: usize = 1 << 17;
+/// About how many patches an ordinary record has. The medium can lack so many of the earlier records
+/// only because a missing one has replaced them.
+const PATCHES_OF_A_RECORD: usize = 8;
 
 /// What the newest record of a lane shows by itself.
 #[derive(Clone, Copy)]
@@ -52,8 +55,7 @@ pub(super) struct Recovery<P: Platform> {
 
 impl<P: Platform> Recovery<P> {
     /// Reads the journal of `device`, and writes nothing. If the survey of the result has a flaw,
-    /// only the records after the last one that may be missing have been replayed. An earlier one
-    /// could undo what a missing one has stored in place.
+    /// records may be missing, and [`Self::replay_around_gaps`] has chosen among the others.
     #[inline(never)]
     pub(super) fn examine(device: &Device<P>) -> Result<Self> {
         let mut this = Self {
@@ -67,7 +69,10 @@ impl<P: Platform> Recovery<P> {
         if this.survey.has_live_logs {
             this.patches = Overlay::new(8 * this.survey.live().len())?;
             this.drop_torn_records(device)?;
-            this.replay(device)?;
+            this.replay(device, 0)?;
+            if this.survey.flaw.is_some() {
+                this.replay_around_gaps(device)?;
+            }
         }
         this.find_unconfirmed(device)?;
         this.roll_back_undo_logs(device)?;
@@ -226,12 +231,35 @@ impl<P: Platform> Recovery<P> {
         Ok(())
     }
 
+    /// Decides about the records before a missing one, once all intact records have been replayed.
+    ///
+    /// If the records are in place already, an earlier one would undo what the missing one has
+    /// stored, so it is left out. But if the medium lacks most of the patches, they were still
+    /// waiting for a checkpoint, and the later records build on the earlier ones.
+    #[cold]
     #[inline(never)]
-    fn replay(&mut self, device: &Device<P>) -> Result {
+    fn replay_around_gaps(&mut self, device: &Device<P>) -> Result {
+        let (mut held, mut lacking) = (0, 0);
+        for patch in self.patches.patches() {
+            match holds(device, patch.address, patch.bytes) {
+                true => held += 1,
+                false => lacking += 1,
+            }
+        }
+        if lacking > held.max(PATCHES_OF_A_RECORD) {
+            return Ok(());
+        }
+        self.patches.clear();
+        self.replay(device, self.survey.last_missing)
+    }
+
+    /// Replays the intact live records with a sequence number above `after`.
+    #[inline(never)]
+    fn replay(&mut self, device: &Device<P>, after: u64) -> Result {
         let mut index = 0;
         while let Some(&record) = self.survey.live().get(index) {
             index += 1;
-            if record.sequence() <= self.survey.last_missing {
+            if record.sequence() <= after {
                 continue;
             }
             let has_part = |this: &Self, lane| this.survey.is_live(LaneNo(lane), record.sequence());
@@ -243,7 +271,6 @@ impl<P: Platform> Recovery<P> {
             } else {
                 let flaw = Structure::Lane(record.lane()).invalid("a committed record is damaged");
                 self.survey.note_flaw(flaw, record.sequence());
-                self.patches.clear();
             }
             P::relax();
         }

@@ -3,7 +3,7 @@
 //! One transaction: what it gathers, and where its commit takes that.
 
 use super::compound::{Incoming, SpaceChange};
-use super::contents::{NewContents, Proof};
+use super::contents::NewContents;
 use super::redo::ClockSet;
 use super::staging::{changed_len, unchanged_len, FRONT};
 use super::writer::LINE;
@@ -176,10 +176,6 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     #[inline(never)]
     fn join_compound(&mut self) -> Result {
         let lane = &mut *self.lane;
-        // Later calls must not be durable before an overwrite in place, which no checksum covers.
-        if self.mode == Mode::Deferred && lane.contents.has_overwritten {
-            lane.contents.require(Proof::Checkpoint);
-        }
         self.journal.log.gather(&mut Incoming {
             lane: self.lane_no,
             state: (lane.state != lane.committed).then_some(&lane.state),
@@ -188,6 +184,7 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
             contents: &mut lane.contents,
             space: &lane.space,
             is_due: self.is_due,
+            returns_early: self.mode == Mode::Deferred,
         })?;
         lane.sequence += 1;
         Ok(())

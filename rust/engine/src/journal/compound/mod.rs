@@ -23,13 +23,14 @@ pub use space::SpaceChange;
 use super::contents::{NewContents, Proof};
 use super::redo::ClockSet;
 use super::staging::Staging;
+use super::Device;
 use crate::format::{BlockBitmap, BlockNo, GroupNo, LaneNo, LaneState};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU64};
-use overlay::{filter_bits, FILTER_WORDS};
+use overlay::{filter_bits, Patch, FILTER_WORDS};
 use space::SpaceChanges;
 
 /// A compound transaction is full with this many patched sub-blocks, which take 160 bytes each.
@@ -55,6 +56,8 @@ pub(super) struct Incoming<'a, P: Platform> {
     pub(super) space: &'a [SpaceChange],
     /// Whether it is worth a fence.
     pub(super) is_due: bool,
+    /// Whether its call returns before the commit, so that later ones must not outlive it.
+    pub(super) returns_early: bool,
 }
 
 /// The sum of some transactions.
@@ -122,6 +125,11 @@ impl<P: Platform> Compound<P> {
         if let Some((place, state)) = place.zip(incoming.state) {
             *place = *state;
             self.lanes |= 1 << (incoming.lane.0 % u64::BITS);
+        }
+        // No checksum covers an overwrite in place, so it needs a fence before a record that has
+        // later calls.
+        if incoming.returns_early && incoming.is_due && self.contents.has_overwritten {
+            self.contents.require(Proof::Checkpoint);
         }
         self.contents.take_from(incoming.contents);
         self.contents_clocks |= incoming.staging.contents_clocks;
@@ -379,7 +387,12 @@ impl<P: Platform> Compounds<P> {
 
     /// Prepares for a direct write to `range`, of new contents if `is_fill` is set. Returns false
     /// if the compound transactions must be committed first.
-    pub(super) fn admit_write(&self, range: &Range<u64>, is_fill: bool) -> bool {
+    pub(super) fn admit_write(
+        &self,
+        device: &Device<P>,
+        range: &Range<u64>,
+        is_fill: bool,
+    ) -> bool {
         let is_refused = self.with_pair(|pair| {
             let Pair { open, sealed, .. } = pair;
             let can_cut = is_fill && open.overlay.log_bytes(false) + CUT_BYTES <= pair.capacity;
@@ -396,6 +409,11 @@ impl<P: Platform> Compounds<P> {
                 open.contents.require(Proof::Checkpoint);
             }
             if is_fill {
+                // The fill can stop short, and the slots of a freed inode block must stay erased.
+                // If a store fails, so will the fill.
+                let store =
+                    |patch: Patch<'_>| _ = device.writer().store(patch.address, patch.bytes);
+                pair.logged.for_each_in(range, store);
                 pair.logged.remove(range);
             }
             false

@@ -330,17 +330,27 @@ impl<P: Platform> Overlay<P> {
         self.cells_in(range).any(|(_, mask)| mask != 0)
     }
 
-    /// Lays the patches over `buffer`, which was read from `address`.
-    pub(in crate::journal) fn lay_over(&self, address: u64, buffer: &mut [u8]) {
-        for (cell, mask) in self.cells_in(&(address..address + buffer.len() as u64)) {
+    /// Gives `visit` the parts of the patches that lie in `range`.
+    #[inline(always)]
+    pub(super) fn for_each_in(&self, range: &Range<u64>, mut visit: impl FnMut(Patch<'_>)) {
+        for (cell, mask) in self.cells_in(range) {
             for run in runs(mask) {
-                let start = (cell.key * SUB_BLOCK + run.start as u64 - address) as usize;
-                let to = buffer.get_mut(start..start + run.len());
-                if let Some((to, from)) = to.zip(cell.bytes.get(run)) {
-                    to.copy_from_slice(from);
+                let address = cell.key * SUB_BLOCK + run.start as u64;
+                if let Some(bytes) = cell.bytes.get(run) {
+                    visit(Patch { address, bytes });
                 }
             }
         }
+    }
+
+    /// Lays the patches over `buffer`, which was read from `address`.
+    pub(in crate::journal) fn lay_over(&self, address: u64, buffer: &mut [u8]) {
+        self.for_each_in(&(address..address + buffer.len() as u64), |patch| {
+            let start = (patch.address - address) as usize;
+            if let Some(to) = buffer.get_mut(start..start + patch.bytes.len()) {
+                to.copy_from_slice(patch.bytes);
+            }
+        });
     }
 
     /// Every patch.

@@ -391,7 +391,7 @@ impl<P: Platform> RedoLog<P> {
     #[inline(never)]
     fn clear_way_in_compounds(&self, range: &Range<u64>, purpose: Purpose) -> Result {
         let compounds = &self.device.compounds;
-        while !compounds.admit_write(range, purpose == Purpose::Fill) {
+        while !compounds.admit_write(&self.device, range, purpose == Purpose::Fill) {
             self.commit_open()?;
         }
         match purpose {

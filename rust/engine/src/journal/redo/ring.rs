@@ -56,7 +56,7 @@ pub(in crate::journal) struct Ring<P: Platform> {
     live: usize,
     /// Where the next log starts, counted in bytes over all laps of the room for logs.
     end: u64,
-    /// The values of `place` and `end` at the last checkpoint.
+    /// The values of `place` and `end` at the last checkpoint that has reached the patches.
     checkpointed: (usize, u64),
     /// The cache lines that have been patched in place since the last checkpoint.
     dirty: P::Vector<[LogEntry; DIRTY_PIECE]>,

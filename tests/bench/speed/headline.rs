@@ -10,7 +10,7 @@ use grainfs_tests::measure::speed::{verdict, Costs};
 use grainfs_tests::vm::top;
 
 /// Each row, and the workloads that it sums up.
-const ROWS: [(&str, &[&str]); 11] = [
+const ROWS: [(&str, &[&str]); 12] = [
     (
         "Create, append, rename, unlink and mkdir, with `fsync`",
         &[
@@ -66,6 +66,10 @@ const ROWS: [(&str, &[&str]); 11] = [
     (
         "Mapping a preallocated file with huge pages",
         &["load, huge pages", "store, huge pages"],
+    ),
+    (
+        "Mapping a file that `cp` has written",
+        &["load, huge pages, copied file"],
     ),
     (
         "Mapping a file that grew in small writes",

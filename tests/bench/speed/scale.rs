@@ -68,7 +68,12 @@ pub fn measure_calls(jobs: NonZeroUsize) -> Result<Costs> {
             base,
             format!("{usual} --file-bytes {}", 160 * MIB),
         ),
-        ("Aged, 95% full", loose, usual.clone()),
+        ("Aged, 95% full", loose.clone(), usual.clone()),
+        (
+            "The same, after a second",
+            loose,
+            format!("{usual} --clock busy-after-pause"),
+        ),
         ("The same, compacted", compacted, usual),
     ];
     let all = jobs::each(jobs, &states, |(subject, image, setting)| {

@@ -21,11 +21,19 @@ fn busy() -> anyhow::Result<u64> {
         .parse()?)
 }
 
+/// The nanoseconds for which the first CPU is busy while `elapsed` times some work.
+fn busy_during(elapsed: impl FnOnce() -> anyhow::Result<f64>) -> anyhow::Result<f64> {
+    let before = busy()?;
+    Ok(elapsed()?.min((busy()? - before) as f64))
+}
+
 /// What is measured.
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Clock {
     /// The time for which the one CPU is busy. With `--icount`, that is its instructions.
     Busy,
+    /// The same, after a second in which the filesystem can do its background work.
+    BusyAfterPause,
     /// All time.
     Wall,
     /// All time. The number of host flushes in that time is stored in the given place.
@@ -41,9 +49,10 @@ impl Clock {
             work().map(|()| start.elapsed().as_nanos() as f64)
         };
         match self {
-            Self::Busy => {
-                let before = busy()?;
-                Ok(elapsed()?.min((busy()? - before) as f64))
+            Self::Busy => busy_during(elapsed),
+            Self::BusyAfterPause => {
+                std::thread::sleep(Duration::from_secs(1));
+                busy_during(elapsed)
             }
             Self::Wall => elapsed(),
             Self::WallAndFlushes(place) => {

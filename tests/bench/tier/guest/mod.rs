@@ -144,11 +144,22 @@ fn write_and_read_tree(figures: &mut Figures, subject: &Subject, large: usize) -
         Ok(())
     })?;
     subject.cycle();
-    figures.measure("read the tree", &subject.name, || {
-        for (path, bytes) in &files {
-            ensure!(std::fs::read(path)? == *bytes, "{path} has wrong bytes");
-        }
-        Ok(())
+    figures.measure("read the tree", &subject.name, || read_files(&files))
+}
+
+fn read_files(files: &[(String, Vec<u8>)]) -> Result<()> {
+    for (path, bytes) in files {
+        ensure!(std::fs::read(path)? == *bytes, "{path} has wrong bytes");
+    }
+    Ok(())
+}
+
+/// Measures the third pass over the half of the tree that fits in the persistent memory.
+fn read_half_again(figures: &mut Figures, subject: &Subject) -> Result<()> {
+    let files: Vec<_> = tree(usize::MAX).take(TREE_FILES / 2).collect();
+    read_files(&files)?;
+    figures.measure("read half of it a third time", &subject.name, || {
+        read_files(&files)
     })
 }
 
@@ -173,6 +184,7 @@ fn peers(figures: &mut Figures) -> Result<()> {
             stream_in(&File::open("/mnt/stream")?)
         })?;
         write_and_read_tree(figures, &subject, usize::MAX)?;
+        read_half_again(figures, &subject)?;
         subject.finish();
     }
     Ok(())

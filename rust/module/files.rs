@@ -4,10 +4,11 @@
 
 #![forbid(unsafe_code)]
 
+use crate::background::wake_after_read;
 use crate::convert::{io, number, timestamp};
 use crate::inodes::{resized, update_stat};
 use crate::platform::Pmem;
-use crate::room::{call_with_room, wake_after_read};
+use crate::room::call_with_room;
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
 use core::cell::Cell;
 use core::mem::MaybeUninit;

@@ -4,8 +4,9 @@
 
 #![forbid(unsafe_code)]
 
+use crate::background::wake_after_read;
 use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, time, timestamp};
-use crate::room::{call_with_room, wake_after_read};
+use crate::room::call_with_room;
 use crate::{call, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, Renamed,

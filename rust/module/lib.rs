@@ -12,6 +12,7 @@ mod files;
 mod inodes;
 mod ioctl;
 
+mod background;
 mod batches;
 mod mapping;
 mod mount;

@@ -7,7 +7,7 @@
 use crate::convert::number;
 use crate::inodes::InodeData;
 use crate::tails;
-use crate::{call, room, Grainfs, Inode, SuperBlock};
+use crate::{background, call, room, Grainfs, Inode, SuperBlock};
 use engine::format::BLOCK;
 use engine::space_map::{Cursor, GrainSize, Piece, Purpose};
 use engine::{FileExtentKind, FileKind, FileOffset, InodeNo};
@@ -31,7 +31,7 @@ impl vfs::MappingOperations for Grainfs {
         };
         let backing = if writable {
             file.data().history.set_loose(true);
-            prepared().inspect(|_| room::wake(sb))
+            prepared().inspect(|_| background::wake(sb))
         } else {
             match call(sb, |engine| {
                 engine.backing_as_it_is(number(file), offset, len)
@@ -57,7 +57,7 @@ impl vfs::MappingOperations for Grainfs {
                 read => offset += read as u64,
             }
         }
-        room::wake_after_read(file.super_block());
+        background::wake_after_read(file.super_block());
         Ok(())
     }
 

@@ -9,11 +9,11 @@ use crate::data_device::Device;
 use crate::errors::Setting;
 use crate::options::{self, Options};
 use crate::platform::Pmem;
-use crate::{call, durability, inodes, room, tails, Engine, Grainfs, Inode, SuperBlock};
+use crate::{background, call, durability, inodes, room, Engine, Grainfs, Inode, SuperBlock};
 use core::num::NonZeroU32;
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{MAX_FILE_SIZE, MAX_NAME};
-use engine::{Counter, Filesystem, InodeNo, Recovered, Refusal, TailChange, Timestamp};
+use engine::{Counter, Filesystem, InodeNo, Refusal, Timestamp};
 use kernel::str::CString;
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
@@ -225,27 +225,6 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn background_step(sb: &SuperBlock) -> bool {
-        if sb.data().engine.wants_healing() {
-            if let Ok(Some(file)) = call(sb, Filesystem::heal_next) {
-                vfs::trace::heal(sb, file.0);
-                sb.log_error(format_args!(
-                    "inode {file} was damaged, and has been healed"
-                ));
-            }
-            return true;
-        }
-        match call(sb, Filesystem::recover_orphan) {
-            Ok(Recovered::Unpacked { file, generation }) => {
-                // The file may have been mapped again by now, which only its inode in memory knows.
-                _ = inodes::load(sb, file, Some(generation))
-                    .map(|inode| tails::change(&inode, TailChange::Pack));
-                true
-            }
-            Ok(Recovered::Nothing) => room::move_step(sb),
-            Ok(Recovered::Orphan) => true,
-            // An orphan that cannot be recovered is skipped, so the work goes on. It stops for a
-            // lack of memory, the only error that could repeat without end.
-            Err(error) => error != ENOMEM,
-        }
+        background::step(sb)
     }
 }

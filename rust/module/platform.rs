@@ -138,6 +138,10 @@ impl platform::Sink<Pmem> for UserSink {
     fn may_block(&self) -> bool {
         UserSink::may_block(self)
     }
+
+    fn is_use(&self) -> bool {
+        UserSink::is_use(self)
+    }
 }
 
 #[derive(Default)]

@@ -4,8 +4,9 @@
 
 #![forbid(unsafe_code)]
 
+use crate::background::{wake, wake_after_read};
 use crate::convert::{number, time, timestamp};
-use crate::room::{wake, wake_after_read, with_room};
+use crate::room::with_room;
 use crate::user::{copy_in, copy_out};
 use crate::{call, Engine, File, Inode};
 use engine::ioctl::PolicyInfo;

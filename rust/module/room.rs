@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Letting the engine make room: waking its mover, and unmapping the files that it wants to move or
-//! pack.
+//! Letting the engine make room, by unmapping the files that it wants to move or pack.
 //!
 //! The engine leaves a file alone once it has given out one of the file's blocks for a mapping.
 //! Only the module can unmap such a block. It does so under the file's invalidate lock, which is
@@ -9,6 +8,7 @@
 
 #![forbid(unsafe_code)]
 
+use crate::background::wake;
 use crate::convert::number;
 use crate::{call, errors, Engine, Inode, SuperBlock};
 use engine::{FileOffset, InodeNo, Mappings, Unmap};
@@ -45,37 +45,6 @@ impl Mappings for MappedFiles<'_> {
             .ok_or(engine::Error::Busy)?;
         outcome.inspect_err(|&error| errors::report(self.0, error))
     }
-}
-
-/// Starts the background work if the mover has something to do, or if damage waits to be repaired.
-/// The caller has write access.
-#[inline(always)]
-pub(crate) fn wake(sb: &SuperBlock) {
-    if sb.data().engine.wants_moving() || sb.data().engine.wants_healing() {
-        sb.start_background();
-    }
-}
-
-/// Starts the background work if a read has found damage or contents on failing flash, provided
-/// that the filesystem can be written.
-#[inline(always)]
-pub(crate) fn wake_after_read(sb: &SuperBlock) {
-    if sb.data().engine.wants_rescue() || sb.data().engine.wants_healing() {
-        sb.if_writable(|| sb.start_background());
-    }
-}
-
-/// Runs one step of the mover. Returns whether the mover has more to do.
-pub(crate) fn move_step(sb: &SuperBlock) -> bool {
-    if !sb.data().engine.wants_moving() {
-        return false;
-    }
-    let outcome = call(sb, Engine::move_step);
-    if outcome == Ok(false) {
-        // Release the files that nobody maps any more, so that the mover's next run can move them.
-        sb.data().engine.release_unmapped(&MappedFiles(sb));
-    }
-    outcome == Ok(true)
 }
 
 /// Moves `file` to the data device, even if it is mapped. Fails with `EBUSY` if a page stays

@@ -54,6 +54,7 @@ const unsigned int HELPER_FMODE_DIRECT = (__force unsigned int)(FMODE_CAN_ODIREC
 const unsigned int HELPER_FOP_MMAP_SYNC = (__force unsigned int)FOP_MMAP_SYNC;
 const unsigned int HELPER_FMODE_CAN_ATOMIC_WRITE = (__force unsigned int)FMODE_CAN_ATOMIC_WRITE;
 const unsigned int HELPER_FMODE_CREATED = (__force unsigned int)FMODE_CREATED;
+const unsigned int HELPER_FMODE_BACKING = (__force unsigned int)FMODE_BACKING;
 const int HELPER_IOCB_NOWAIT = IOCB_NOWAIT;
 const int HELPER_IOCB_ATOMIC = IOCB_ATOMIC;
 const size_t HELPER_LZ4_MEM_COMPRESS = LZ4_MEM_COMPRESS;

@@ -26,6 +26,7 @@ const MOST_STALLS: u32 = 1000;
 /// # Invariants
 ///
 /// `iter` is valid and not used elsewhere while this lives. It is a source exactly if `SOURCE`.
+/// `request` is valid for as long.
 pub struct UserBuffer<const SOURCE: bool> {
     iter: *mut bindings::iov_iter,
     /// The bytes that were left in `iter` when the filesystem was last called.
@@ -34,6 +35,7 @@ pub struct UserBuffer<const SOURCE: bool> {
     faulted: bool,
     /// Whether the request is without `IOCB_NOWAIT`.
     may_block: bool,
+    request: *const bindings::kiocb,
 }
 
 /// The bytes of a write.
@@ -44,7 +46,7 @@ pub type UserSink = UserBuffer<false>;
 impl<const SOURCE: bool> UserBuffer<SOURCE> {
     /// # Safety
     ///
-    /// `iter` must meet the type invariant, and `request` must be valid.
+    /// `iter` and `request` must meet the type invariant.
     pub(crate) unsafe fn new(
         iter: *mut bindings::iov_iter,
         request: *const bindings::kiocb,
@@ -56,6 +58,7 @@ impl<const SOURCE: bool> UserBuffer<SOURCE> {
             base: 0,
             faulted: false,
             may_block,
+            request,
         }
     }
 
@@ -197,6 +200,21 @@ impl UserSource {
 }
 
 impl UserSink {
+    /// Whether the read counts as a use of the file. One with `O_NOATIME`, as by a backup, does
+    /// not, unless it comes through an overlay, which sets that flag on all files below it.
+    pub fn is_use(&self) -> bool {
+        // SAFETY: the request is valid, by the type invariant, and holds a reference to its file.
+        // `fcntl` and `fadvise` can change the fields meanwhile, and either value will do.
+        let (flags, mode) = unsafe {
+            let file = (*self.request).ki_filp;
+            (
+                (&raw const (*file).f_flags).read_volatile(),
+                (&raw const (*file).f_mode).read_volatile(),
+            )
+        };
+        flags & bindings::O_NOATIME == 0 || mode & bindings::HELPER_FMODE_BACKING != 0
+    }
+
     /// Copies `len` bytes from `address` of `region` to the user. Returns how many were copied.
     pub fn copy_from(&mut self, region: &DaxRegion, address: u64, len: usize) -> Result<usize> {
         let copied = region.with_range(address, len, |from| {

@@ -102,6 +102,62 @@ fn a_file_is_moved_on_request_by_its_owner_even_while_it_is_mapped() {
 }
 
 #[test]
+fn a_tree_is_moved_with_r_and_a_file_that_fails_keeps_no_other() {
+    let _mounted = Mounted::pair("");
+    sh("cd /mnt; mkdir -p tree/inner; seq 3000 | tee outside tree/first tree/inner/last > tree/inner/foreign
+        ln -s ../outside tree/link; mkfifo tree/pipe; ln -s tree alias; grainfs move --out -R alias");
+    let all = || {
+        [
+            "outside",
+            "tree/first",
+            "tree/inner/foreign",
+            "tree/inner/last",
+        ]
+        .map(uses)
+    };
+    assert_eq!(all(), [["data"], ["moved"], ["moved"], ["moved"]]);
+    sh(&format!(
+        "chown $({AS_USER} id -u) /mnt/tree/{{first,inner/last}}"
+    ));
+    let said = failure(&format!("{AS_USER} grainfs move --in -R /mnt/tree"));
+    assert!(
+        said.contains("/mnt/tree/inner/foreign: only its owner"),
+        "{said}"
+    );
+    assert_eq!(all(), [["data"], ["data"], ["moved"], ["data"]]);
+    assert!(failure("grainfs move --all -R /mnt").contains("cannot be used with"));
+}
+
+#[test]
+fn what_is_read_twice_comes_back_but_not_for_a_backup_or_during_a_freeze() {
+    let (_mounted, bytes) = (Mounted::pair(""), pattern(5, MIB));
+    fs::write(at("file"), &bytes).unwrap();
+    sh("grainfs move --out /mnt/file; for _ in 1 2 3; do dd if=/mnt/file of=/dev/null bs=1M iflag=noatime status=none; done");
+    // The first reading leaves copies of the pages, which must go on showing the file.
+    let mapping = Mapping::shared(open("file"), bytes.len());
+    assert!(mapping.load(0..bytes.len()) == bytes);
+    sh("fsfreeze -f /mnt; cat /mnt/file > /dev/null; sleep 1");
+    let while_frozen = counter("bytes_recalled");
+    sh("fsfreeze -u /mnt; while grainfs map /mnt/file | grep moved; do sleep 0.1; done");
+    assert_eq!((while_frozen, counter("bytes_recalled")), (0, MIB as u64));
+    assert!(mapping.load(0..bytes.len()) == bytes);
+    mapping.store(5000, b"store");
+    assert_eq!(fs::read(at("file")).unwrap()[5000..5005], *b"store");
+}
+
+#[test]
+fn reads_through_an_overlay_bring_a_file_back() {
+    let _mounted = Mounted::pair("");
+    sh(
+        "cd /mnt; mkdir lower empty merged; seq 9000 > lower/file; grainfs move --out lower/file
+        modprobe overlay; mount -t overlay -o lowerdir=lower:empty overlay merged
+        md5sum merged/file merged/file; umount merged
+        timeout 60 sh -c 'while grainfs map lower/file | grep moved; do sleep 0.1; done'",
+    );
+    assert_eq!(uses("lower/file"), ["data"]);
+}
+
+#[test]
 fn a_program_runs_from_the_data_device_on_a_read_only_mount() {
     let _mounted = Mounted::pair("");
     sh("cp /usr/bin/bash /mnt; grainfs move --all /mnt; mount -o remount,ro /mnt");

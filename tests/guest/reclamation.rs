@@ -7,6 +7,7 @@ use grainfs_tests::model::operation::pattern;
 use grainfs_tests::vm::syscalls::Syscalls;
 use grainfs_tests::workloads::fill::{decimate, fill, fill_one, normal_sizes, path};
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 fn counter(name: &str) -> u64 {
@@ -57,6 +58,28 @@ fn a_write_gets_all_that_df_promises_while_a_survivor_is_open() {
     assert!(after == before);
     drop(open);
     mounted.cycle();
+    assert_survivors();
+}
+
+#[test]
+fn whole_blocks_come_back_in_the_background_and_then_nothing_is_written() {
+    let (_mounted, assert_survivors) = decimated();
+    let settled = || {
+        let written = "$(</sys/fs/grainfs/pmem1/bytes_written)";
+        sh(&format!(
+            "last=; until [ \"$last\" = {written} ]; do last={written}; sleep 1; done"
+        ));
+        counter("blocks_reclaimed")
+    };
+    let (before, mut large) = (settled(), fs::File::create(at("large")).unwrap());
+    while counter("blocks_reclaimed") == before {
+        large.write_all(&[1; 4096]).unwrap();
+    }
+    // The watermarks are 8 and 32 blocks.
+    let after = settled();
+    assert!((16..64).contains(&(after - before)), "{before}, {after}");
+    fs::write(at("small"), [1; 8 * 4096]).unwrap();
+    assert_eq!(settled(), after);
     assert_survivors();
 }
 

@@ -187,8 +187,20 @@ fn a_fragment_is_laid_beside_the_rest_of_its_file_only_if_that_needs_no_read() {
     }
 }
 
+/// What EAR's ageing has come to.
+#[derive(Debug)]
+struct AgeingCosts {
+    score: f64,
+    /// The bytes that the ageing has read from the disk, and has written to it.
+    traffic: [u64; 2],
+    /// The requests for each file when all directories are read afterwards.
+    requests_per_file: f64,
+    /// The bytes that those requests read, as a multiple of the files' blocks.
+    read_over_stored: f64,
+}
+
 #[test]
-fn ageing_keeps_a_layout_score_of_95_percent_and_group_writes_save_requests() {
+fn ageing_keeps_a_layout_score_of_95_percent_and_groups_save_requests_for_little_traffic() {
     let [with, without] = [true, false].map(|group_writes| {
         let mut engine = Engine::pair(8 * MIB, 96 * MIB);
         engine
@@ -201,6 +213,8 @@ fn ageing_keeps_a_layout_score_of_95_percent_and_group_writes_save_requests() {
         let ear = Ear::run(&mut engine, 96 * MIB);
         engine.drain().unwrap();
         engine.assert_clean();
+        let traffic = [Counter::DataBytesRead, Counter::DataBytesWritten];
+        let traffic = traffic.map(|counter| engine.fs.counter(counter));
         let mut engine = Engine::mount(engine.medium);
         engine
             .fs
@@ -214,16 +228,20 @@ fn ageing_keeps_a_layout_score_of_95_percent_and_group_writes_save_requests() {
                 engine.read_whole(&format!("{path}/{name}"));
             }
         }
-        let files = (0..DIRECTORIES).flat_map(|index| ear.files(index)).count() as f64;
-        (
-            score(&engine),
-            engine.fs.counter(Counter::DataReads) as f64 / files,
-        )
+        let files = || (0..DIRECTORIES).flat_map(|index| ear.files(index));
+        let stored: u64 = files().map(|(_, size)| size.next_multiple_of(BLOCK)).sum();
+        AgeingCosts {
+            score: score(&engine),
+            traffic,
+            requests_per_file: engine.fs.counter(Counter::DataReads) as f64
+                / files().count() as f64,
+            read_over_stored: engine.fs.counter(Counter::DataBytesRead) as f64 / stored as f64,
+        }
     });
-    println!(
-        "layout score and requests for each file: {with:?}, and without group writes {without:?}"
-    );
-    assert!(with.0 >= 0.95 && with.0 > without.0 && with.1 <= 0.5 && without.1 > 1.0);
+    println!("{with:?}, and without group writes {without:?}");
+    assert!(with.score >= 0.95 && with.score > without.score);
+    assert!(with.requests_per_file < without.requests_per_file && with.read_over_stored <= 2.0);
+    assert!(with.traffic.iter().sum::<u64>() <= 1_200_000_000);
 }
 
 #[test]

@@ -31,7 +31,7 @@ fn run_on(
         let operation = generator.next(&model);
         refused += usize::from(model.check(&mut engine, &operation, may_fill) == Err(Errno::NOSPC));
         if seed % 2 == 0 {
-            engine.run_mover();
+            engine.maintain_if_wanted();
         }
         if count % (operations / 5) == 0 {
             engine = Engine::mount(engine.medium.clone());

@@ -17,7 +17,7 @@ use grainfs_tests::simulated::{Bytes, Simulated};
 
 const MEMORY: u64 = 4 * MIB;
 
-fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
+pub fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
     let pieces = engine.pieces(Some(file)).into_iter();
     pieces
         .filter(|it| it.purpose() == Some(Purpose::Data))
@@ -26,7 +26,7 @@ fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
 }
 
 #[track_caller]
-fn assert_intact(engine: &Engine, file: InodeNo, len: u64) {
+pub fn assert_intact(engine: &Engine, file: InodeNo, len: u64) {
     assert!(engine.read(file, 0, len as usize + 1).unwrap() == pattern(file.0, len as usize));
 }
 

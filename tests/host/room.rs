@@ -2,8 +2,9 @@
 
 //! The loop that makes room, with a stand-in for the kernel's mappings.
 
+use crate::extents::rise;
 use grainfs_engine::format::BLOCK;
-use grainfs_engine::{Error, FileOffset, InodeNo, Link, Mappings, Name, Result, Unmap};
+use grainfs_engine::{Counter, Error, FileOffset, InodeNo, Link, Mappings, Name, Result, Unmap};
 use grainfs_tests::engine::{Engine, MIB, NOW, REGULAR};
 use grainfs_tests::workloads::fill::fill_one;
 
@@ -49,6 +50,29 @@ fn a_mapped_file_goes_to_the_disk_to_make_room_for_names_unless_it_is_pinned() {
         .find(|index| link(index, true) == Err(Error::NoSpace))
         .unwrap();
     assert!((refused..3000).all(|index| link(&index, false).is_ok()));
+    engine.assert_clean();
+}
+
+#[test]
+fn mapped_small_files_go_to_the_disk_in_shared_batches() {
+    let engine = Engine::pair(16 * MIB, 32 * MIB);
+    let map = |index: u32| {
+        let file = engine.create(&index.to_string(), &REGULAR).unwrap();
+        engine.write(file, 0, &[1; BLOCK as usize]).unwrap();
+        engine.fs.backing(file, FileOffset(0), BLOCK, true).unwrap();
+        file
+    };
+    let mut files: Vec<_> = (0..2000).map(map).collect();
+    files.sort();
+    let next = |file: &InodeNo| engine.fs.next_mapped(InodeNo(file.0 + 1));
+    let listed = std::iter::successors(engine.fs.next_mapped(InodeNo::ROOT), next);
+    assert_eq!(listed.collect::<Vec<_>>(), files);
+
+    let send = || engine.fs.move_mapped_out(&Pages { are_pinned: false });
+    // One flush is that of the label.
+    assert_eq!(rise(&engine, Counter::DataFlushes, send), 3);
+    assert_eq!(engine.fs.data_space().unwrap().used, 2000 * BLOCK);
+    assert_eq!(engine.fs.next_mapped(InodeNo::ROOT), None);
     engine.assert_clean();
 }
 

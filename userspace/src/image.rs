@@ -43,6 +43,12 @@ fn open(path: &Path, write: bool, flags: OFlags) -> io::Result<File> {
     if !kind.is_file() && !kind.is_block_device() {
         return Err(io::Error::other("not a block device or a regular file"));
     }
+    if !write {
+        // `grainfs map` looks into a file to see whether it is an image, and that must not bring
+        // the file back from a data device. Only the file's owner may ask for this.
+        let flags = rustix::fs::fcntl_getfl(&file)? | OFlags::NOATIME;
+        _ = rustix::fs::fcntl_setfl(&file, flags);
+    }
     Ok(file)
 }
 

@@ -6,8 +6,8 @@
 //!
 //! | Layer          | Job                                                       |
 //! |----------------|-----------------------------------------------------------|
-//! | `filesystem`   | The public calls of [`Filesystem`], and making room       |
-//! | `maintenance`  | The reclaimer, the mover, the cleaner and the healer      |
+//! | `filesystem`   | The public calls, making room, and the scheduler          |
+//! | `maintenance`  | The reclaimer, mover, promoter, cleaner and healer        |
 //! | `dir`          | Entries: lookup, create, link and rename                  |
 //! | `file`         | Contents and extended attributes, by inode number         |
 //! | `inode`        | The translation table, allocation, locks and orphans      |
@@ -74,6 +74,7 @@ pub use filesystem::fallocate::Fallocate;
 pub use filesystem::mount::FormatOptions;
 pub use filesystem::orphans::Recovered;
 pub use filesystem::room::{Mappings, Unmap};
+pub use filesystem::scheduler::Maintainer;
 pub use filesystem::space::Space;
 pub use filesystem::xattrs::XattrChange;
 pub use filesystem::Filesystem;

@@ -121,6 +121,6 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Aged for Engine<P
     }
 
     fn pause(&mut self) {
-        self.run_mover();
+        self.maintain_if_wanted();
     }
 }

@@ -60,6 +60,11 @@ impl Simulated {
     pub fn fail_disk_writes(&self, range: Range<u64>) {
         self.state.lock().unwritable = range;
     }
+
+    /// Makes the next read of the disk call `hook` once it has its bytes, and before it returns.
+    pub fn after_next_disk_read(&self, hook: impl FnOnce() + Send + 'static) {
+        self.state.lock().after_disk_read = Some(Box::new(hook));
+    }
 }
 
 fn assert_whole(address: u64, len: usize) {
@@ -72,10 +77,13 @@ fn assert_whole(address: u64, len: usize) {
 impl platform::Disk for Disk {
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         assert_whole(address, buffer.len());
-        self.medium
-            .access(self.start + address, buffer.len())?
-            .bytes
-            .read(self.start + address, buffer);
+        let mut state = self.medium.access(self.start + address, buffer.len())?;
+        state.bytes.read(self.start + address, buffer);
+        let hook = state.after_disk_read.take();
+        drop(state);
+        if let Some(hook) = hook {
+            hook();
+        }
         Ok(())
     }
 

@@ -47,6 +47,7 @@ struct State {
     traffic: Traffic,
     poisoned: Range<u64>,
     unwritable: Range<u64>,
+    after_disk_read: Option<Box<dyn FnOnce() + Send>>,
 }
 
 /// A simulated medium. Its clones are the same medium.
@@ -72,6 +73,7 @@ impl Simulated {
             traffic: Traffic::default(),
             poisoned: 0..0,
             unwritable: 0..0,
+            after_disk_read: None,
         };
         Self {
             state: Arc::new(Mutex::new(state)),

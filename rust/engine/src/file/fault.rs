@@ -31,7 +31,7 @@ impl<'a, P: Platform> File<'a, P> {
         self.files
             .tier()
             .map_or(Ok(()), |tier| tier.mapped.add(self.inode.number))?;
-        self.note_arrival(start);
+        self.note_arrival(start..end);
         let mut plan = Plan::new(self.store())?;
         plan.contents.expose();
         let mut transaction = match map.at(start)? {

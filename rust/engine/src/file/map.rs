@@ -26,6 +26,17 @@ pub(crate) enum Mapping {
     Hole { until: FileOffset },
 }
 
+impl Mapping {
+    /// Where the extent or the hole ends.
+    pub(crate) fn end(&self) -> FileOffset {
+        match *self {
+            Self::Data(extent) => extent.end(),
+            Self::Remote(remote) => remote.end(),
+            Self::Hole { until } => until,
+        }
+    }
+}
+
 impl From<MapItem> for Mapping {
     fn from(item: MapItem) -> Self {
         match item {

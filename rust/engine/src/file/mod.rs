@@ -359,11 +359,11 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// Tells the mover that contents have come to lie at `offset` without a write.
-    pub(crate) fn note_arrival(&self, offset: FileOffset) {
+    /// Tells the mover that contents have come to lie in `range` without a write.
+    pub(crate) fn note_arrival(&self, range: Range<FileOffset>) {
         if let Some(tier) = self.files.tier() {
             tier.heat_table
-                .note_arrival(self.inode.number, offset, self.inode.policy.placement);
+                .note_arrival(self.inode.number, range, self.inode.policy.placement);
         }
     }
 }

@@ -5,7 +5,9 @@
 //! A recall fills new grains and swaps the pointers in one transaction. The file reads the same
 //! before and after, so a change that needs a recall commits the recall first, on its own.
 
-use super::{could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail};
+use super::{
+    could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail, END_OF_MAP,
+};
 use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK};
 use crate::journal::NewContents;
 use crate::platform::Platform;
@@ -75,7 +77,7 @@ impl<'a, P: Platform> File<'a, P> {
             let mut from = Some(FileOffset(0));
             while let Some(start) = from {
                 // The write does not depend on the other blocks.
-                from = self.recall_next(start).unwrap_or(None);
+                from = self.recall_next(start..END_OF_MAP).unwrap_or(None);
             }
         }
         if is_replaced && remote.stored() >= BLOCK {
@@ -87,11 +89,16 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
-    /// The file's first extent at or after `from` that can be recalled from the data device.
-    pub(crate) fn first_moved(&self, mut from: FileOffset) -> Result<Option<Remote>> {
-        while let Some(item) = self.map()?.onward(from)? {
+    /// The part within `range`, which is whole blocks, of the first extent there that can be
+    /// recalled from the data device.
+    pub(crate) fn first_moved(&self, range: Range<FileOffset>) -> Result<Option<Remote>> {
+        let (map, mut from) = (self.map()?, range.start);
+        while let Some(item) = map
+            .onward(from)?
+            .filter(|item| item.offset().max(from) < range.end)
+        {
             if let Some(remote) = moved_from(Some(item), from) {
-                return Ok(Some(remote));
+                return Ok(remote.cut(range.end).0);
             }
             from = item.end().round_up(BLOCK);
             P::relax();
@@ -99,10 +106,10 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(None)
     }
 
-    /// Recalls the start of the first remote extent at or after `from`. Returns where the recalled
-    /// blocks end, or `None` if there is no such extent.
-    pub(crate) fn recall_next(&mut self, from: FileOffset) -> Result<Option<FileOffset>> {
-        let first = self.first_moved(from)?;
+    /// Recalls the start of [`Self::first_moved`]. Returns where the recalled blocks end, or `None`
+    /// if there is no such extent.
+    pub(crate) fn recall_next(&mut self, range: Range<FileOffset>) -> Result<Option<FileOffset>> {
+        let first = self.first_moved(range)?;
         first
             .map(|remote| self.recall(remote, Priority::Contents))
             .transpose()
@@ -153,7 +160,7 @@ impl<'a, P: Platform> File<'a, P> {
             position = position.plus(grain.bytes());
         }
         let range = remote.offset..position.round_up(BLOCK);
-        self.note_arrival(range.start);
+        self.note_arrival(range.clone());
         let mut transaction = self.begin()?;
         transaction.cover(&mut contents);
         self.edit_map(&mut transaction, |map| {

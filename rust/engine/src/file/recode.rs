@@ -116,7 +116,7 @@ impl<P: Platform> File<'_, P> {
         transaction.widen();
         plan.apply(&mut transaction, self, false)?;
         self.commit(transaction)?;
-        self.note_arrival(start);
+        self.note_arrival(start..start.plus(CHUNK));
         Ok(())
     }
 

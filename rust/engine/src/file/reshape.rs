@@ -122,7 +122,6 @@ impl<'a, P: Platform> File<'a, P> {
         begin(&mut transaction, self)?;
         self.inode.touch(now);
         self.commit(transaction)
-            .map(|()| self.note_arrival(range.start))
     }
 
     /// Makes `range` read as zeros, and frees the blocks that are wholly in it. Like ext4, it
@@ -182,6 +181,7 @@ impl<'a, P: Platform> File<'a, P> {
                 map.split(range.end).and_then(|()| map.split(range.start))
             })?;
             file.inode.size -= len;
+            file.note_arrival(range.start..END_OF_MAP);
             file.reshape_some(
                 transaction,
                 Reshape::Collapse {
@@ -206,6 +206,7 @@ impl<'a, P: Platform> File<'a, P> {
             }
             file.edit_map(transaction, |map| map.split(start))?;
             file.inode.size += len;
+            file.note_arrival(start..END_OF_MAP);
             file.reshape_some(transaction, Reshape::Insert { start, left, len })
         })
     }

@@ -4,7 +4,9 @@
 
 use super::Filesystem;
 use crate::file::{Change, Edit, File, Layout};
-use crate::format::{Compression, FileOffset, Inode, InodeNo, Policy, Timestamp, BLOCK, CHUNK};
+use crate::format::{
+    Compression, FileOffset, Inode, InodeNo, Placement, Policy, Timestamp, BLOCK, CHUNK,
+};
 use crate::inode::stat_cache::{Stat, StatCache};
 use crate::inode::{Attributes, Changes};
 use crate::maintenance::healer::Care;
@@ -137,7 +139,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a
     /// file are then stored as the policy asks, and must not be mapped meanwhile. If that fails,
-    /// the policy stands.
+    /// the policy stands. The hot placement brings moved contents back, if they fit.
     pub fn set_policy(
         &self,
         file: InodeNo,
@@ -149,6 +151,9 @@ impl<P: Platform> Filesystem<P> {
             self.repair_metadata(file, Care::Convert)?;
         }
         self.recode(file)?;
+        if policy.placement == Placement::Hot {
+            apart(|| self.move_in_if_small(&self.attributes(file)?))?;
+        }
         apart(|| self.attributes(file))
     }
 

@@ -4,6 +4,7 @@
 
 use super::Filesystem;
 use crate::file::read::extents::FileExtent;
+use crate::file::read::moved::Prompt;
 use crate::file::write::history::TailChange;
 use crate::file::write::in_place::write_in_place;
 use crate::file::write::{edit, Pace, Write, Written};
@@ -31,7 +32,15 @@ impl<P: Platform> Filesystem<P> {
             .tier()
             .inspect(|tier| tier.heat_table.note_read(file, offset..end));
         loop {
-            match files.with_reader(file, |reader| reader.read_step(&mut position, end, sink)) {
+            let without_waiting = &mut Prompt(&mut *sink);
+            let mut outcome =
+                files.with_reader(file, |it| it.read_step(&mut position, end, without_waiting));
+            if matches!(outcome, Err(Error::Busy)) && sink.may_block() {
+                let mut reached = position;
+                outcome = files.read_moved_step(file, &mut reached, end, sink);
+                position = reached;
+            }
+            match outcome {
                 Ok(true) => P::relax(),
                 Err(error) if position == offset => return Err(error),
                 // An error comes again when the caller asks for the rest.

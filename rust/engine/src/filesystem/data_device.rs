@@ -4,7 +4,9 @@
 
 use super::Filesystem;
 use crate::file::recall::RECALL_BYTES;
-use crate::format::{DataCounters, FileOffset, InodeNo, Placement, BLOCK};
+use crate::file::END_OF_MAP;
+use crate::format::{DataCounters, FileKind, FileOffset, InodeNo, Placement, BLOCK};
+use crate::inode::Attributes;
 use crate::ioctl::ChipInfo;
 use crate::maintenance::mover::{Mover, MoverOptions};
 use crate::platform::Platform;
@@ -15,7 +17,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl<P: Platform> Filesystem<P> {
-    fn mover(&self) -> Result<&Mover<P>> {
+    pub(super) fn mover(&self) -> Result<&Mover<P>> {
         self.mover.first().ok_or(NO_DATA_DEVICE)
     }
 
@@ -106,16 +108,35 @@ impl<P: Platform> Filesystem<P> {
             let next = self.change(file, RECALL_BYTES / BLOCK, |file| {
                 let gained = core::mem::replace(&mut gains, self.store().gains()) != gains;
                 match gained
-                    .then(|| file.first_moved(FileOffset(0)))
+                    .then(|| file.first_moved(FileOffset(0)..done))
                     .transpose()?
                     .flatten()
                 {
-                    Some(remote) if remote.offset < done => Ok(Err(Error::NoSpace)),
-                    _ => file.recall_next(done).map(Ok),
+                    Some(_) => Ok(Err(Error::NoSpace)),
+                    None => file.recall_next(done..END_OF_MAP).map(Ok),
                 }
             })??;
             Ok(next.inspect(|&reached| done = reached).is_some())
         })
+    }
+
+    /// Brings back the contents of `file`, which has just been given the hot placement. A file that
+    /// would take more than half of the persistent memory stays where it is, as the mover would
+    /// soon send it out again.
+    #[inline(never)]
+    pub(super) fn move_in_if_small(&self, file: &Attributes) -> Result {
+        let may_stay = self
+            .mover()
+            .is_ok_and(|it| it.allows_promotion(self.files()));
+        let fits = file.allocated <= self.superblock().bytes() / 2;
+        if !may_stay || !fits || file.kind != FileKind::Regular {
+            return Ok(());
+        }
+        match self.move_in(file.number) {
+            // The placement is a wish. What has not come back can still be read where it is.
+            Err(Error::NoSpace | Error::DataIo) => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// Sends out one batch of any contents, hot and tiny too. Returns whether there may be more.

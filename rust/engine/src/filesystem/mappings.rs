@@ -8,7 +8,7 @@ use crate::file::read::backing::Backing;
 use crate::file::{File, Reader};
 use crate::format::{FileOffset, InodeNo, BLOCK};
 use crate::journal::NewContents;
-use crate::platform::Platform;
+use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::{Error, Result};
 
@@ -143,23 +143,42 @@ impl<P: Platform> Filesystem<P> {
 
     /// Sends each mapped file to the data device, unless a page of it is in use.
     pub fn move_mapped_out(&self, mappings: &dyn Mappings) {
-        self.unmap_each(mappings, Unmap::All, &|file| self.move_out(file));
+        let Ok(mover) = self.mover() else { return };
+        let Ok(mut unmapped) = P::Vector::with_capacity(0) else {
+            return;
+        };
+        // A file that cannot be listed for lack of memory is left to the mover's next batch.
+        self.unmap_each(mappings, Unmap::All, &mut |file| _ = unmapped.push(file));
+        // Small files share batches, and so flushes. A file that fails stays where it is, and the
+        // others can still go.
+        _ = mover.move_out_together(self.files(), &unmapped);
+        // A file that has been mapped again meanwhile can only go while faults are kept out.
+        for &file in unmapped.iter().take_while(|_| !P::is_interrupted()) {
+            _ = mappings.with_unmapped(file, Unmap::All, &|| {
+                self.note_unmapped(file);
+                self.move_out(file)
+            });
+            P::relax();
+        }
     }
 
     /// Lets the mover have the files that were mapped, and that no program maps any more.
     pub fn release_unmapped(&self, mappings: &dyn Mappings) {
-        self.unmap_each(mappings, Unmap::Unused, &|_| Ok(()));
+        self.unmap_each(mappings, Unmap::Unused, &mut |_| ());
     }
 
-    /// Runs `change` on each file that the mover leaves alone, and whose `part` can be unmapped.
-    fn unmap_each(&self, mappings: &dyn Mappings, part: Unmap, change: &dyn Fn(InodeNo) -> Result) {
+    /// Lets the mover have each mapped file whose `part` can be unmapped, and calls `report` with
+    /// it.
+    fn unmap_each(&self, mappings: &dyn Mappings, part: Unmap, report: &mut dyn FnMut(InodeNo)) {
         let mut from = InodeNo::ROOT;
         while let Some(file) = self.next_mapped(from).filter(|_| !P::is_interrupted()) {
-            // A file that fails stays where it is, and the others can still go.
-            _ = mappings.with_unmapped(file, part, &|| {
+            let release = || {
                 self.note_unmapped(file);
-                change(file)
-            });
+                Ok(())
+            };
+            if mappings.with_unmapped(file, part, &release).is_ok() {
+                report(file);
+            }
             from = InodeNo(file.0 + 1);
             P::relax();
         }

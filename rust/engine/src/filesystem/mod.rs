@@ -16,13 +16,14 @@ pub(crate) mod mount;
 pub(crate) mod names;
 pub(crate) mod orphans;
 pub(crate) mod room;
+pub(crate) mod scheduler;
 pub(crate) mod space;
 pub(crate) mod xattrs;
 
 use crate::dir::Directories;
 use crate::file::Files;
 use crate::maintenance::mover::Mover;
-use crate::maintenance::reclaimer::Reclaimer;
+use crate::maintenance::reclaimer::{Reclaimer, Trigger};
 use crate::platform::Platform;
 use crate::{Error, Result};
 use orphans::Inherited;
@@ -31,6 +32,7 @@ use orphans::Inherited;
 pub struct Filesystem<P: Platform> {
     directories: Directories<P>,
     reclaimer: P::Mutex<Reclaimer>,
+    trigger: Trigger,
     /// Holds one element if there is a data device, and none otherwise.
     mover: P::Vector<Mover<P>>,
     inherited: Inherited<P>,

@@ -12,7 +12,7 @@ use crate::format::{DataGeometry, InodeNo, Label, LaneNo, Superblock, Timestamp}
 use crate::inode::Inodes;
 use crate::journal::{Device, Durability};
 use crate::maintenance::mover::Mover;
-use crate::maintenance::reclaimer::Reclaimer;
+use crate::maintenance::reclaimer::{Reclaimer, Trigger};
 use crate::platform::{DataDevice, LockClass, Mutex, Platform, Vector};
 use crate::store::data::DataStore;
 use crate::store::{data, Store};
@@ -171,6 +171,7 @@ impl<P: Platform> Filesystem<P> {
         Ok(Self {
             mover: Vector::optional(superblock.data(), |_| Mover::new(superblock))?,
             reclaimer: Mutex::new(Reclaimer::default(), LockClass::Reclamation)?,
+            trigger: Trigger::default(),
             inherited: Inherited::new()?,
             directories: Directories::new(files)?,
         })

@@ -125,12 +125,17 @@ impl<P: Platform> Filesystem<P> {
     /// found no space should try again.
     #[inline(never)]
     pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
-        let Some(Mover { credits, .. }) = self.mover.first() else {
+        let Some(mover @ Mover { credits, .. }) = self.mover.first() else {
             return false;
         };
         let moved = self.counter(Counter::BytesMoved);
         if self.data_space().is_some_and(|space| space.free > 0) {
             self.move_mapped_out(mappings);
+            if self.counter(Counter::BytesMoved) == moved {
+                // Another call can have unmapped the files, and still be sending them.
+                let gains = self.store().gains();
+                _ = mover.move_for_room(self.files(), gains, Urgency::LowOnSpace, &mut 0);
+            }
         }
         if self.counter(Counter::BytesMoved) != moved {
             credits.store(CREDITS, Relaxed);

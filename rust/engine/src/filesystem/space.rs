@@ -5,7 +5,7 @@
 use super::Filesystem;
 use crate::format::{DataGeometry, InodeNo, Policy, BLOCK, CHUNK, PER_BLOCK, SUB_BLOCK};
 use crate::ioctl::Compacted;
-use crate::maintenance::reclaimer::Slack;
+use crate::maintenance::reclaimer::{Effort, Slack};
 use crate::maintenance::space_map::{file_space_map, space_map};
 use crate::platform::{Mutex, Platform};
 use crate::space_map::{Cursor, Piece};
@@ -151,7 +151,7 @@ impl<P: Platform> Filesystem<P> {
         let mut result = Compacted::default();
         for _ in 0..COMPACTION_STEPS {
             let mut reclaimer = self.reclaimer.lock();
-            match reclaimer.step(self.files())? {
+            match reclaimer.step(self.files(), Effort::Full)? {
                 Some(gain) => result.reclaimed_blocks += gain,
                 None => {
                     reclaimer.damage.take().map_or(Ok(()), Err)?;

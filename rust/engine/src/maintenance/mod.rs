@@ -6,6 +6,7 @@
 //! |---|---|
 //! | [`reclaimer::Reclaimer`] | Turns free sub-blocks and inode slots into whole blocks |
 //! | [`mover::Mover`] | Sends cold contents to the data device |
+//! | [`promoter`] | Brings back contents that have been read twice |
 //! | [`cleaner::Cleaner`] | Empties segments of a chip, so that they can be erased |
 //! | [`healer::Healer`] | Makes damaged copies right again, and scrubs |
 //!
@@ -15,5 +16,6 @@
 pub(crate) mod cleaner;
 pub(crate) mod healer;
 pub(crate) mod mover;
+pub(crate) mod promoter;
 pub(crate) mod reclaimer;
 pub(crate) mod space_map;

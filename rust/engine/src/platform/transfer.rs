@@ -91,6 +91,11 @@ pub trait Sink<M> {
     fn may_block(&self) -> bool {
         true
     }
+
+    /// Whether the read counts as a use, so that repeating it brings moved contents back.
+    fn is_use(&self) -> bool {
+        true
+    }
 }
 
 impl<M: Medium> Source<M> for &[u8] {

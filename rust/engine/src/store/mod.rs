@@ -157,6 +157,22 @@ impl<P: Platform> Store<P> {
         self.allocator.free_blocks()
     }
 
+    /// The number of blocks that contents should find free. With fewer, reclamation is due.
+    pub(crate) fn low_watermark(&self) -> u32 {
+        self.allocator.low_watermark
+    }
+
+    /// Whether an allocation has passed the low watermark since [`Self::clear_low_on_blocks`].
+    #[inline(always)]
+    pub(crate) fn is_low_on_blocks(&self) -> bool {
+        self.allocator.is_low.load(Relaxed)
+    }
+
+    /// Records that reclamation has done what it can, and that blocks are no longer scarce.
+    pub(crate) fn clear_low_on_blocks(&self) {
+        self.allocator.is_low.store(false, Relaxed);
+    }
+
     /// Whether there is a data device, and so few free blocks that a burst of the mover is near.
     pub(crate) fn is_short_of_blocks(&self) -> bool {
         self.data().is_some() && self.free_blocks() < self.device().volume().superblock.blocks() / 2

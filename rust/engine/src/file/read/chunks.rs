@@ -35,12 +35,13 @@ impl<P: Platform> Reader<'_, P> {
             return Ok(false);
         }
         let start = position.chunk_start();
-        if !sink.may_block() && self.map().has_moved(start..start.plus(CHUNK))? {
-            return Err(Error::Busy);
-        }
         let workspace = &mut *self.files.workspaces.take()?;
         let this = (self.files.inodes.locks.version(self.owner)?, start);
         if workspace.holds != Some(this) {
+            let may_wait = self.files.tier().is_none() || sink.may_block();
+            if !may_wait && self.map().has_moved(start..start.plus(CHUNK))? {
+                return Err(Error::Busy);
+            }
             workspace.holds = None;
             // An open chunk changes without a lock.
             let descriptor = self.load_chunk(start, workspace)?;

@@ -5,16 +5,15 @@
 pub(crate) mod backing;
 pub(crate) mod chunks;
 pub(crate) mod extents;
+pub(crate) mod moved;
 pub(crate) mod parity;
 
 use super::map::wrong_kind;
-use super::tier::SMALL_FILE;
 use super::write::STEP_BYTES;
 use super::{FileMap, Files, Mapping, END_OF_MAP};
 use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root, View};
 use crate::journal::Device;
 use crate::platform::{Platform, Sink};
-use crate::store::data::extents::Ahead;
 use crate::{Error, Result};
 
 /// What reading needs of the inode of a regular file, whose lock its user holds.
@@ -168,37 +167,6 @@ impl<'a, P: Platform> Reader<'a, P> {
         self.read_locked(&mut start, end, &mut bytes)?
             .then_some(())
             .ok_or(Error::DataIo)
-    }
-
-    /// Gives `take` the `len` bytes from `position` of `remote`.
-    #[inline(never)]
-    pub(crate) fn read_moved(
-        &self,
-        remote: Remote,
-
-        position: FileOffset,
-        len: usize,
-        take: &mut dyn FnMut(&[u8]) -> Result<usize>,
-    ) -> Result<usize> {
-        if remote.is_lost() {
-            return Err(Error::ContentsLost);
-        }
-        if let Some((log, part)) = self.files.store().log().zip(remote.logged()) {
-            return log.read(part, (position.since(remote.offset), len), take);
-        }
-        let (extents, blocks) = self
-            .files
-            .store()
-            .extents()
-            .zip(remote.blocks())
-            .ok_or(Error::OutOfRange)?;
-        let ahead = match self.end.0 <= SMALL_FILE {
-            true if self.files.required_tier()?.groups_writes() => Ahead::Group,
-            _ if position == remote.offset => Ahead::Until(blocks.end()),
-            _ => Ahead::MaybeUntil(blocks.end()),
-        };
-        let address = blocks.first.address() + position.since(remote.offset);
-        extents.read((address, len), ahead, take)
     }
 }
 

@@ -6,7 +6,8 @@
 //! This is a cache of bounded size, and it starts empty. An entry can name a file that has nothing
 //! to move. A file can also lack an entry, and then a flag says that the inodes must be searched.
 
-use super::Urgency;
+use super::backlog::Backlog;
+use super::{Urgency, SMALL_FILE};
 use crate::format::{FileOffset, InodeNo, Placement, Superblock, BLOCK};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::Result;
@@ -27,13 +28,17 @@ const HOT: u8 = 3;
 const MOST_HEAT: u8 = 15;
 /// The age of a file whose last use is not known.
 const ANCIENT: u32 = 1 << 30;
+/// Ranges of a file that are at most this far apart become one. So a small file has only one.
+const NEAR: u64 = SMALL_FILE;
 
 /// What is known of one file.
 #[derive(Clone, Copy)]
 pub(crate) struct HeatEntry {
     pub(crate) file: InodeNo,
-    /// Nothing before this offset needs moving.
+    /// The start and the end of the whole blocks in which the mover searches for contents. Any
+    /// others that need moving are in the [`Backlog`].
     pub(crate) from: FileOffset,
+    pub(crate) until: FileOffset,
     /// A key that is equal for files that belong together, such as those of one directory.
     pub(crate) relation: u32,
     /// The table's clock at the file's last use.
@@ -50,6 +55,29 @@ pub(crate) struct HeatEntry {
 }
 
 impl HeatEntry {
+    /// The blocks in which the mover searches for contents. There can be none.
+    pub(crate) fn range(&self) -> Range<FileOffset> {
+        self.from..self.until
+    }
+
+    /// Widens the range so that it has `other` too.
+    pub(crate) fn cover(&mut self, other: Range<FileOffset>) {
+        if self.range().is_empty() {
+            (self.from, self.until) = (other.start, other.end);
+        } else if !other.is_empty() {
+            (self.from, self.until) = (self.from.min(other.start), self.until.max(other.end));
+        }
+    }
+
+    /// Whether [`Self::cover`] would add many blocks that neither range has.
+    fn is_far_from(&self, other: &Range<FileOffset>) -> bool {
+        let gap = self
+            .from
+            .since(other.end)
+            .max(other.start.since(self.until));
+        gap > NEAR && !self.range().is_empty() && !other.is_empty()
+    }
+
     /// The least urgency at which the file goes to the data device.
     pub(crate) fn urgency(&self) -> Urgency {
         match self.placement {
@@ -84,6 +112,7 @@ type Set = [Option<HeatEntry>; WAYS];
 
 pub(crate) struct HeatTable<P: Platform> {
     shards: P::Vector<P::Mutex<P::Vector<Set>>>,
+    pub(crate) backlog: Backlog<P>,
     /// The low halves of a file's number and of its relation, for the files that were named last.
     relations: P::Vector<AtomicU64>,
     /// Counts the uses of all files. Ages are measured by it.
@@ -106,6 +135,7 @@ impl<P: Platform> HeatTable<P> {
         };
         Ok(Self {
             shards: Vector::from_fn(SHARDS, shard)?,
+            backlog: Backlog::new(superblock)?,
             relations: Vector::from_fn(RELATIONS, |_| Ok(AtomicU64::new(0)))?,
             clock: AtomicU32::new(0),
             incomplete: [true; 2].map(AtomicBool::new),
@@ -121,15 +151,21 @@ impl<P: Platform> HeatTable<P> {
         work(sets.get_mut(index)?)
     }
 
-    /// An entry for `file`, of which nothing is known but that it has contents from `from` on.
-    pub(crate) fn unknown(&self, file: InodeNo, from: FileOffset, size: FileOffset) -> HeatEntry {
+    /// An entry for `file`, of which nothing is known but that it has contents in `range`.
+    pub(crate) fn unknown(
+        &self,
+        file: InodeNo,
+        range: Range<FileOffset>,
+        size: FileOffset,
+    ) -> HeatEntry {
         let named = self
             .relations
             .shard(file.0)
             .map_or(0, |named| named.load(Relaxed));
         HeatEntry {
             file,
-            from: from.block_start(),
+            from: range.start.block_start(),
+            until: range.end.round_up(BLOCK),
             relation: if named >> 32 == u64::from(file.0 as u32) {
                 named
             } else {
@@ -150,7 +186,28 @@ impl<P: Platform> HeatTable<P> {
     }
 
     /// Merges `new` with the entry of its file, or puts it in, and lets `change` alter the result.
+    /// If their ranges are far apart, the old one goes to the backlog.
     pub(crate) fn merge(&self, new: HeatEntry, change: impl FnOnce(&mut HeatEntry)) {
+        let Some(far) = self.merge_if_near(new, change) else {
+            return;
+        };
+        if self.backlog.add(new.file, &far) {
+            return;
+        }
+        // The one range must then cover all, also what others merge in between.
+        let (mut wide, mut left_over) = (new, Some(far));
+        while let Some(far) = left_over {
+            wide.cover(far);
+            left_over = self.merge_if_near(wide, |_| ());
+        }
+    }
+
+    /// Does [`Self::merge`], but returns the old range if it is far from the new one.
+    fn merge_if_near(
+        &self,
+        new: HeatEntry,
+        change: impl FnOnce(&mut HeatEntry),
+    ) -> Option<Range<FileOffset>> {
         self.with_set(new.file, |set| {
             let rank = |way: &&mut Option<HeatEntry>| match way {
                 Some(old) if old.file == new.file => (3, 0),
@@ -158,39 +215,60 @@ impl<P: Platform> HeatTable<P> {
                 Some(old) => (old.tiny.into(), self.age(old)),
             };
             let way = set.iter_mut().max_by_key(rank)?;
-            let merged = match *way {
+            let (mut merged, mut far) = (new, None);
+            match *way {
                 Some(old) if old.file == new.file => {
-                    let newer = if self.age(&old) <= self.age(&new) {
-                        old
-                    } else {
-                        new
-                    };
-                    let (heat, rewritten) =
-                        (old.heat.max(new.heat), old.rewritten || new.rewritten);
-                    let (from, placement) = (old.from.min(new.from), old.placement);
-                    let mut merged = HeatEntry {
-                        from,
-                        heat,
-                        rewritten,
-                        placement,
-                        ..newer
-                    };
-                    merged.prefer(new.placement);
-                    merged
+                    merged = self.with_uses_of(&old, new);
+                    match new.is_far_from(&old.range()) {
+                        true => far = Some(old.range()),
+                        false => merged.cover(old.range()),
+                    }
                 }
-                Some(old) => {
-                    self.mark_incomplete(if old.tiny {
-                        Urgency::LowOnSpace
-                    } else {
-                        Urgency::Ordinary
-                    });
-                    new
-                }
-                None => new,
-            };
+                Some(old) if old.tiny => self.mark_incomplete(Urgency::LowOnSpace),
+                Some(_) => self.mark_incomplete(Urgency::Ordinary),
+                None => {}
+            }
             change(way.insert(merged));
-            Some(())
-        });
+            far
+        })
+    }
+
+    /// `new`, with what an `old` entry knows of how their file is used.
+    fn with_uses_of(&self, old: &HeatEntry, new: HeatEntry) -> HeatEntry {
+        let is_old_newer = self.age(old) <= self.age(&new);
+        let mut merged = HeatEntry {
+            from: new.from,
+            until: new.until,
+            heat: old.heat.max(new.heat),
+            rewritten: old.rewritten || new.rewritten,
+            placement: old.placement,
+            ..if is_old_newer { *old } else { new }
+        };
+        merged.prefer(new.placement);
+        merged
+    }
+
+    /// Records `candidate` again, if its file still has something to move.
+    pub(crate) fn put_back(&self, candidate: HeatEntry) {
+        if !candidate.range().is_empty() || self.backlog.has(candidate.file, FileOffset(0)) {
+            self.merge(candidate, |_| ());
+        }
+    }
+
+    /// Gives `candidate`, which has been taken out, the first range of its file in the backlog that
+    /// starts at or after `floor`, unless its own range comes before that.
+    pub(crate) fn advance(&self, candidate: &mut HeatEntry, floor: FileOffset) {
+        let own = candidate.range();
+        let limit = match own.is_empty() {
+            true => FileOffset(u64::MAX),
+            false => own.start,
+        };
+        if let Some(first) = self.backlog.take(candidate.file, floor..limit) {
+            (candidate.from, candidate.until) = (first.start, first.end);
+            if !own.is_empty() && !self.backlog.add(candidate.file, &own) {
+                candidate.cover(own);
+            }
+        }
     }
 
     fn tick(&self) -> u32 {
@@ -206,7 +284,7 @@ impl<P: Platform> HeatTable<P> {
         size: FileOffset,
         placement: Placement,
     ) {
-        self.merge(self.unknown(file, range.start, size), |candidate| {
+        self.merge(self.unknown(file, range.clone(), size), |candidate| {
             candidate.note_use(&range, range.start < size, self.tick());
             candidate.prefer(placement);
             candidate.rewritten |= range.start < size;
@@ -215,10 +293,15 @@ impl<P: Platform> HeatTable<P> {
         self.arrivals.store(true, Relaxed);
     }
 
-    /// Notes that contents of `file` have come to lie at `offset` without a write, as by a recall.
+    /// Notes that contents of `file` have come to lie in `range` without a write, as by a recall.
     #[inline(never)]
-    pub(crate) fn note_arrival(&self, file: InodeNo, offset: FileOffset, placement: Placement) {
-        self.merge(self.unknown(file, offset, FileOffset(BLOCK)), |candidate| {
+    pub(crate) fn note_arrival(
+        &self,
+        file: InodeNo,
+        range: Range<FileOffset>,
+        placement: Placement,
+    ) {
+        self.merge(self.unknown(file, range, FileOffset(BLOCK)), |candidate| {
             candidate.used = self.tick();
             candidate.prefer(placement);
         });

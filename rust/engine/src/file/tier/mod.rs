@@ -3,22 +3,24 @@
 //! What the files of a filesystem with a data device tell the mover.
 //!
 //! Every write lands in the persistent memory. The mover sends cold contents out, and whatever must
-//! change a part of a moved block brings that block back first. Reads of moved blocks hold the
-//! inode's lock, as all reads do, so no block is freed under them. The mover holds no inode's lock
+//! change a part of a moved block brings that block back first. The mover holds no inode's lock
 //! while it writes to the data device.
 
+mod backlog;
 pub(crate) mod heat_table;
 pub(crate) mod mapped;
+pub(crate) mod read_history;
+mod sorted_set;
 
-use super::END_OF_MAP;
 use crate::format::{InodeNo, Superblock, BLOCK};
 use crate::platform::Platform;
 use crate::store::data::extents::GROUP_WINDOW;
 use crate::Result;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
-use heat_table::{HeatEntry, HeatTable};
+use heat_table::HeatTable;
 use mapped::Mapped;
+use read_history::ReadHistory;
 
 /// A file of up to this size is small: it goes out whole, and is read with its neighbours.
 pub(crate) const SMALL_FILE: u64 = GROUP_WINDOW as u64 * BLOCK;
@@ -36,6 +38,7 @@ pub(crate) enum Urgency {
 pub(crate) struct Tier<P: Platform> {
     pub(crate) heat_table: HeatTable<P>,
     pub(crate) mapped: Mapped<P>,
+    pub(crate) read_history: ReadHistory<P>,
     /// See [`crate::MoverOptions::group_writes`].
     pub(crate) group_writes: AtomicBool,
 }
@@ -47,6 +50,7 @@ impl<P: Platform> Tier<P> {
         Ok(Self {
             heat_table,
             mapped,
+            read_history: ReadHistory::new(superblock)?,
             group_writes: true.into(),
         })
     }
@@ -55,17 +59,11 @@ impl<P: Platform> Tier<P> {
         self.group_writes.load(Relaxed)
     }
 
-    /// Records `candidate` again, if it still has something to move.
-    pub(crate) fn put_back(&self, candidate: HeatEntry) {
-        if candidate.from < END_OF_MAP {
-            self.heat_table.merge(candidate, |_| ());
-        }
-    }
-
     /// Drops all records of `file`, which has been deleted.
     #[inline(never)]
     pub(crate) fn forget(&self, file: InodeNo) {
         self.heat_table.take(file);
+        self.heat_table.backlog.forget(file);
         self.mapped.remove(file);
     }
 }

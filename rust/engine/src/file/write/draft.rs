@@ -195,7 +195,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
                 .touched
                 .start
                 .min(round_down(blocks.start, self.unit));
-            self.outline.touched = first..blocks.end;
+            self.outline.touched = first..from.min(size);
             match self.reader.chunks {
                 Some(_) => self.plan_chunk(plan, workspace, blocks),
                 None => self.plan_blocks(plan, workspace, blocks),

@@ -47,8 +47,8 @@ pub(crate) const STEP_BYTES: u64 = GROUP_BYTES;
 pub enum Pace {
     /// Nothing is known of what follows.
     Single,
-    /// The file is being appended to repeatedly. Its tail gets a whole block while blocks are
-    /// plenty, so that most appends take no space. The caller ends that with
+    /// The file is being appended to repeatedly. Its tail gets a whole block unless blocks are
+    /// scarce, so that most appends take no space. The caller ends that with
     /// [`crate::Filesystem::pack_tail`] or [`crate::Filesystem::rest_tail`], and after a crash,
     /// recovery does.
     Streaming,
@@ -195,7 +195,9 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             file.recall_for_write(position..end)?;
         }
         let grains = files.store().grains(Priority::Contents);
-        let streams = self.pace == Pace::Streaming && !preallocated && grains.has_headroom();
+        let streams = self.pace == Pace::Streaming
+            && !preallocated
+            && grains.available() > files.store().low_watermark() / 2;
         let mut fill = Fill {
             grains,
             file,

@@ -43,7 +43,7 @@ pub(crate) struct Batch<P: Platform> {
     pub(crate) layout: extents::DiskLayout<P>,
     /// The parts of files that the buffer holds, in its order.
     pub(crate) parts: P::Vector<Part>,
-    /// The heat table's entries for the batch's files, each with `from` at what is left to move.
+    /// The heat table's entries for the batch's files, each with the range that is left to move.
     pub(crate) files: P::Vector<HeatEntry>,
 }
 
@@ -82,11 +82,11 @@ impl<P: Platform> Batch<P> {
     pub(crate) fn finish(&mut self, tier: &Tier<P>) {
         for part in self.parts.iter().filter(|part| part.left > 0) {
             if let Some(file) = self.files.get_mut(part.file) {
-                file.from = file.from.min(part.remote.offset);
+                file.cover(part.remote.offset..part.remote.end());
             }
         }
         while let Some(candidate) = self.files.pop() {
-            tier.put_back(candidate);
+            tier.heat_table.put_back(candidate);
         }
         self.parts.truncate(0);
         self.layout.clear();

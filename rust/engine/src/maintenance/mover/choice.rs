@@ -5,11 +5,12 @@
 //! The coldest go first. As in Ahn's EAR, each takes along the files that belong with it, so that
 //! one write lays them side by side and one read brings them back.
 
-use crate::file::{File, Files, HeatEntry, Urgency};
+use crate::file::{File, Files, HeatEntry, Urgency, END_OF_MAP};
 use crate::format::{FileOffset, InodeNo, LaneNo, Placement, BLOCK};
 use crate::inode::table::{Scan, LEAF_TRIES};
 use crate::platform::{Platform, Vector};
 use crate::{Error, Result};
+use core::ops::Range;
 
 /// A file's place in the queue. The greatest goes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -194,29 +195,29 @@ fn heat_entry_for<P: Platform>(
     let size = FileOffset(file.inode.size);
     let mut candidate = tier
         .heat_table
-        .unknown(file.inode.number, FileOffset(0), size);
+        .unknown(file.inode.number, FileOffset(0)..END_OF_MAP, size);
     candidate.prefer(file.inode.policy.placement);
     if candidate.urgency() > urgency {
         return Ok(None);
     }
-    let Some(from) = first_local(file, FileOffset(0))? else {
+    let Some(from) = first_local(file, candidate.range())? else {
         return Ok(None);
     };
     candidate.from = from;
     Ok(Some(candidate))
 }
 
-/// The first block of `file` from `from` on that has contents in the persistent memory. Mirrored
+/// The first block of `file` in `range` that has contents in the persistent memory. Mirrored
 /// runs do not count, because they never go to the data device.
 pub(crate) fn first_local<P: Platform>(
     file: &File<'_, P>,
-    mut from: FileOffset,
+    range: Range<FileOffset>,
 ) -> Result<Option<FileOffset>> {
-    let map = file.map()?;
-    while let Some(item) = map
-        .onward(from)?
-        .filter(|item| item.offset().max(from) < file.end())
-    {
+    let (map, mut from, end) = (file.map()?, range.start, range.end.min(file.end()));
+    while from < end {
+        let Some(item) = map.onward(from)?.filter(|item| item.offset() < end) else {
+            break;
+        };
         if item
             .local()
             .is_some_and(|it| !it.unwritten && !it.grain.is_mirrored())

@@ -24,8 +24,10 @@ struct Pass {
     is_first: bool,
     /// Whether the file's remote fragments may go out again, beside the rest.
     regroups: bool,
-    /// The first block that the pass has skipped.
-    left_behind: FileOffset,
+    /// The end of the last blocks that the pass has gathered.
+    reached: FileOffset,
+    /// The first block that the pass has skipped, and the end of the last.
+    left_behind: (FileOffset, FileOffset),
 }
 
 impl<P: Platform> Batch<P> {
@@ -44,7 +46,8 @@ impl<P: Platform> Batch<P> {
             growing,
             is_first: true,
             regroups,
-            left_behind: END_OF_MAP,
+            reached: FileOffset(0),
+            left_behind: (END_OF_MAP, FileOffset(0)),
         };
         while outcome == Ok(true) && !self.is_full() {
             pass.is_first = self.filled == filled;
@@ -57,16 +60,17 @@ impl<P: Platform> Batch<P> {
             });
             P::relax();
         }
-        candidate.from = candidate.from.min(pass.left_behind);
+        candidate.cover(pass.left_behind.0..pass.left_behind.1);
         // A damaged file would fail again and again.
         if matches!(
             outcome,
             Err(Error::NotFound | Error::Corrupt(_) | Error::Io)
         ) {
             candidate.from = END_OF_MAP;
+            tier.heat_table.backlog.forget(candidate.file);
         }
         if self.filled == filled {
-            tier.put_back(candidate);
+            tier.heat_table.put_back(candidate);
         } else {
             self.files.push(candidate)?;
         }
@@ -87,11 +91,16 @@ impl<P: Platform> Batch<P> {
         candidate: &mut HeatEntry,
         pass: &mut Pass,
     ) -> Result<bool> {
+        let heat_table = &files.required_tier()?.heat_table;
+        heat_table.advance(candidate, pass.reached);
         let Some(Range { start, end }) = next_part(files, file, candidate, *pass)? else {
-            return Ok(false);
+            let is_searched = candidate.range().is_empty();
+            return Ok(is_searched && heat_table.backlog.has(candidate.file, pass.reached));
         };
         if start >= end {
-            (pass.left_behind, candidate.from) = (pass.left_behind.min(start), start.plus(BLOCK));
+            let (first, last_end) = pass.left_behind;
+            candidate.from = start.plus(BLOCK);
+            pass.left_behind = (first.min(start), last_end.max(candidate.from));
             return Ok(true);
         }
         let room = self.capacity - self.filled;
@@ -135,6 +144,7 @@ impl<P: Platform> Batch<P> {
             left: remote.count,
         })?;
         (self.filled, candidate.from) = (self.filled + remote.count, remote.end());
+        pass.reached = remote.end();
         Ok(true)
     }
 
@@ -190,7 +200,7 @@ fn next_part<P: Platform>(
     let (Ok(map), data) = (file.map(), files.data()?) else {
         return Err(Error::NotFound);
     };
-    let local = first_local(file, candidate.from)?;
+    let local = first_local(file, candidate.range())?;
     candidate.from = local.unwrap_or(END_OF_MAP);
     let Some(local) = local.filter(|_| !tier.mapped.contains(candidate.file)) else {
         return Ok(None);

@@ -15,7 +15,7 @@ mod flash;
 mod gather;
 mod swap;
 
-use crate::file::{Files, Urgency};
+use crate::file::{Files, Urgency, END_OF_MAP};
 use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::store::data::log::LogOptions;
@@ -117,6 +117,8 @@ pub(crate) struct Mover<P: Platform> {
     pub(crate) eager: AtomicBool,
     /// Whether the data device has been written since its last stamp.
     bursting: AtomicBool,
+    /// Whether the last batch has met a failure of the data device.
+    is_failing: AtomicBool,
     /// With fewer free blocks than this, a burst is due.
     wake_below: AtomicU32,
     /// The blocks that the last batch has freed, or 0 if the mover has since found nothing that can
@@ -133,6 +135,7 @@ impl<P: Platform> Mover<P> {
             work: Mutex::new(Work::new(superblock)?, LockClass::Mover)?,
             eager: false.into(),
             bursting: false.into(),
+            is_failing: false.into(),
             wake_below: start_below(superblock).into(),
             last_gain: 0.into(),
             credits: 0.into(),
@@ -148,6 +151,13 @@ impl<P: Platform> Mover<P> {
                 && files
                     .tier()
                     .is_some_and(|tier| tier.heat_table.arrivals.load(Relaxed))
+    }
+
+    /// Whether contents that come back would stay for a while, and could go out again after that.
+    pub(crate) fn allows_promotion(&self, files: &Files<P>) -> bool {
+        !self.eager.load(Relaxed)
+            && !self.is_failing.load(Relaxed)
+            && files.data().is_ok_and(|data| data.is_writable())
     }
 
     /// Does the next batch of a burst, or ends the burst. Returns whether there may be more.
@@ -336,6 +346,10 @@ impl<P: Platform> Mover<P> {
             },
             Err(error) => Err(error),
         };
+        if outcome != Ok(None) {
+            self.is_failing
+                .store(outcome == Err(Error::DataIo), Relaxed);
+        }
         work.batch.finish(files.required_tier()?);
         outcome
     }
@@ -367,15 +381,13 @@ impl<P: Platform> Mover<P> {
         let tier = files.required_tier()?;
         let (mut from, mut strikes) = (FileOffset(0), 0);
         let end = files.with_shared(file, |it| it.map().map(|_| it.end()))?;
-        while let Some(local) = files
-            .with_shared(file, |it| first_local(it, from))?
-            .filter(|&at| at < end)
-        {
+        tier.read_history.forget(file, end);
+        while let Some(local) = files.with_shared(file, |it| first_local(it, from..end))? {
             files.store().journal().check_writable()?;
             if tier.mapped.contains(file) {
                 return Err(Error::Busy);
             }
-            let candidate = tier.heat_table.unknown(file, local, end);
+            let candidate = tier.heat_table.unknown(file, local..end, end);
             let moved = self.with_batch(files, &mut self.work.lock(), |work| {
                 work.batch.gather(files, candidate, false)
             })?;
@@ -389,8 +401,31 @@ impl<P: Platform> Mover<P> {
         Ok(())
     }
 
+    /// Sends out contents of the files in `list`, in batches that they share. Where a batch ends
+    /// inside a file, the rest of that file stays.
+    pub(crate) fn move_out_together(&self, files: &Files<P>, list: &[InodeNo]) -> Result {
+        let heat_table = &files.required_tier()?.heat_table;
+        let mut left = list.iter();
+        while left.len() > 0 {
+            files.store().journal().check_writable()?;
+            self.with_batch(files, &mut self.work.lock(), |work| {
+                for &file in left.by_ref() {
+                    let candidate = heat_table.unknown(file, FileOffset(0)..END_OF_MAP, END_OF_MAP);
+                    let outcome = work.batch.gather(files, candidate, false);
+                    work.tolerate(outcome)?;
+                    if work.batch.is_full() {
+                        break;
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
     /// Sends out one batch of any contents. Returns whether there may be more.
     pub(crate) fn drain_step(&self, files: &Files<P>) -> Result<bool> {
+        files.required_tier()?.read_history.clear();
         let work = &mut *self.work.lock();
         let moved = self.move_batch(files, work, Urgency::LowOnSpace)?;
         work.report(moved > Some(0))

@@ -3,15 +3,18 @@
 //! Block reclamation: turning scattered free sub-blocks and inode slots back into whole blocks.
 //!
 //! It goes in steps. A step looks at a bounded part of a table and empties at most one block, one
-//! run or inode to a transaction, so a crash or a signal can stop it anywhere. It runs only for a
-//! caller that found no space or asked for it, and one step at a time.
+//! run or inode to a transaction, so a crash or a signal can stop it anywhere. It runs [`ahead`] of
+//! need, and for a caller that found no space or asked for it, one step at a time.
 //!
 //! A step waits for the locks of the inodes that it moves, one by one. That cannot deadlock,
 //! because its caller holds no engine lock, and no holder of one waits for reclamation or for a
 //! user.
 
+mod ahead;
 mod inodes;
 mod sub_blocks;
+
+pub(crate) use ahead::Trigger;
 
 use crate::file::Files;
 use crate::format::{LaneNo, PER_BLOCK};
@@ -25,6 +28,19 @@ pub(crate) const BATCH: u64 = 64;
 /// The sub-blocks or inodes to a block that reclamation is sure to reach. The rest allows for
 /// nodes, which cannot be split at the end of a block, and for the growth of the indirection map.
 const SURE_FILL: u64 = 28;
+
+/// A block with this many free places is cheap to empty: at most seven are copied for each that is
+/// gained.
+const CHEAP_FREE: u32 = 4;
+
+/// How hard the reclaimer tries.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effort {
+    /// It empties only blocks with [`CHEAP_FREE`] free places, and searches the device once.
+    Cheap,
+    /// It gains all that it can.
+    Full,
+}
 
 /// Blocks of 32 places, sub-blocks or inode slots, of which some are free.
 #[derive(Clone, Copy)]
@@ -109,7 +125,9 @@ impl Reclaimer {
     pub(crate) fn gain<P: Platform>(&mut self, files: &Files<P>, wanted: u64) -> Result<bool> {
         let mut gained = 0;
         while gained < wanted {
-            let Some(gain) = self.step(files)? else { break };
+            let Some(gain) = self.step(files, Effort::Full)? else {
+                break;
+            };
             gained += gain;
         }
         Ok(gained > 0)
@@ -117,7 +135,11 @@ impl Reclaimer {
 
     /// Works on whichever kind of block is emptier. Returns the blocks gained, or `None` if there
     /// is nothing left to try.
-    pub(crate) fn step<P: Platform>(&mut self, files: &Files<P>) -> Result<Option<u64>> {
+    pub(crate) fn step<P: Platform>(
+        &mut self,
+        files: &Files<P>,
+        effort: Effort,
+    ) -> Result<Option<u64>> {
         files.store().journal().check_writable()?;
         if P::is_interrupted() {
             return Err(Error::Interrupted);
@@ -125,8 +147,13 @@ impl Reclaimer {
         P::relax();
         let sub_blocks =
             Slack::of_sub_blocks(&files.store().counts()?, files.volume().superblock.blocks());
-        let sub_blocks = self.sweep.is_worthwhile(sub_blocks).then_some(sub_blocks);
-        match (emptiest_lane(files, self.stalled)?, sub_blocks) {
+        let sub_blocks = self
+            .sweep
+            .is_worthwhile(sub_blocks, effort)
+            .then_some(sub_blocks);
+        let inodes = emptiest_lane(files, self.stalled)?
+            .filter(|(_, slack)| effort == Effort::Full || slack.average() >= CHEAP_FREE);
+        match (inodes, sub_blocks) {
             (Some((lane, inodes)), _)
                 if sub_blocks.is_none_or(|other| other.average() <= inodes.average()) =>
             {
@@ -138,7 +165,7 @@ impl Reclaimer {
                 self.tolerate(outcome.map(drop))?;
             }
             (_, Some(slack)) => {
-                let outcome = self.reclaim_divided_block(files, slack);
+                let outcome = self.reclaim_divided_block(files, slack, effort);
                 self.tolerate(outcome)?;
             }
             (_, None) => {
@@ -149,7 +176,7 @@ impl Reclaimer {
         let gain = (-self.debt).max(0) as u64;
         if gain > 0 {
             (self.stalled, self.debt) = (0, 0);
-            self.sweep.note_gain();
+            self.sweep.note_gain(effort);
             files.store().note_gain();
             files
                 .device()

@@ -3,9 +3,10 @@
 //! Sub-block compaction: emptying a thinly used divided block, by moving its runs.
 //!
 //! The sub-block table names the owner of each run, so no inode is searched for. The runs go into
-//! blocks that are filled one after the other, and a tail is split where a block ends.
+//! gaps that they fit in, or else into blocks that are filled one after the other. A tail is split
+//! where such a block ends.
 
-use super::{Reclaimer, Slack};
+use super::{Effort, Reclaimer, Slack, CHEAP_FREE};
 use crate::file::tail::{gather, MAX_RUNS};
 use crate::file::{no_pieces, one_piece, File, FileMap, Files, Pieces, Tail, END_OF_MAP};
 use crate::format::{
@@ -30,6 +31,8 @@ pub(crate) struct Sweep {
     fruitless: u64,
     /// The free sub-blocks that were left when the search last gave up.
     settled: u64,
+    /// The same for the search for cheap blocks, which gives up first.
+    settled_cheaply: u64,
     packer: Packer,
     /// The file whose map was last searched, and the offset at which a run was found.
     last_found: Option<(InodeNo, FileOffset)>,
@@ -38,19 +41,23 @@ pub(crate) struct Sweep {
 impl Sweep {
     /// Whether enough has been freed since the search last gave up. On a full device, it rarely
     /// has.
-    pub(crate) fn is_worthwhile(&mut self, slack: Slack) -> bool {
+    pub(crate) fn is_worthwhile(&mut self, slack: Slack, effort: Effort) -> bool {
         self.settled = self.settled.min(slack.free);
-        // What `statfs` has reported as available is always worth a try.
-        let margin = if slack.reclaimable(0) > 0 {
-            0
-        } else {
-            self.settled / 8
+        self.settled_cheaply = self.settled_cheaply.min(slack.free);
+        let (settled, margin) = match effort {
+            Effort::Cheap => (self.settled_cheaply, self.settled_cheaply / 8),
+            // What `statfs` has reported as available is always worth a try.
+            Effort::Full if slack.reclaimable(0) > 0 => (self.settled, 0),
+            Effort::Full => (self.settled, self.settled / 8),
         };
-        slack.free >= self.settled + margin + u64::from(PER_BLOCK)
+        slack.free >= settled + margin + u64::from(PER_BLOCK)
     }
 
-    pub(crate) fn note_gain(&mut self) {
+    pub(crate) fn note_gain(&mut self, effort: Effort) {
         (self.fruitless, self.settled) = (0, 0);
+        if effort == Effort::Cheap {
+            self.settled_cheaply = 0;
+        }
     }
 
     /// The search's whole rounds of the device since the last gain.
@@ -96,24 +103,29 @@ impl Reclaimer {
     /// Looks for a thin block in one group, and empties it.
     ///
     /// It wants a block that is no fuller than the average. After a round of the device without a
-    /// gain it takes any and joins no tails, and after another it gives up.
+    /// gain it takes any and joins no tails, and after another it gives up. With
+    /// [`Effort::Cheap`] it gives up after the first round.
     #[inline(never)]
     pub(crate) fn reclaim_divided_block<P: Platform>(
         &mut self,
         files: &Files<P>,
         slack: Slack,
+        effort: Effort,
     ) -> Result {
         let (grains, sweep) = (files.store().grains(Priority::Freeing), &mut self.sweep);
         let groups = files.volume().superblock.groups();
         let rounds = sweep.fruitless_rounds(groups);
-        if rounds > 1 {
-            (sweep.fruitless, sweep.settled) = (0, slack.free);
-            return Ok(());
-        }
-        let least = if rounds > 0 {
-            LEAST_FREE
-        } else {
-            slack.average().max(LEAST_FREE)
+        let least = match (effort, rounds) {
+            (Effort::Cheap, 0) => slack.average().max(CHEAP_FREE),
+            (Effort::Full, 0) => slack.average().max(LEAST_FREE),
+            (Effort::Full, 1) => LEAST_FREE,
+            _ => {
+                (sweep.fruitless, sweep.settled_cheaply) = (0, slack.free);
+                if effort == Effort::Full {
+                    sweep.settled = slack.free;
+                }
+                return Ok(());
+            }
         };
         let (group, slot) = (GroupNo(sweep.group), sweep.slot);
         let victim = match grains.victim(group, slot, least, &sweep.packer) {
@@ -125,6 +137,18 @@ impl Reclaimer {
             }
         };
         sweep.slot = victim.next_slot();
+        let outcome = self.empty(files, victim);
+        if effort == Effort::Cheap {
+            // A call can have found no space only because this work held some for a time.
+            files.store().note_gain();
+        }
+        outcome
+    }
+
+    /// Moves the runs of `victim`, as far as there is room for them.
+    #[inline(always)]
+    fn empty<P: Platform>(&mut self, files: &Files<P>, victim: Victim<'_, P>) -> Result {
+        let grains = files.store().grains(Priority::Freeing);
         // Each move takes a run out, and nothing puts one in.
         for _ in 0..2 * PER_BLOCK {
             let Some((_, owner)) = grains.first_run(&victim)? else {

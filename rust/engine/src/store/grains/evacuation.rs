@@ -25,7 +25,9 @@ impl<P: Platform> Victim<'_, P> {
     }
 }
 
-/// Gives out runs one after the other, so that each block is filled before the next is begun.
+/// Gives out places for the runs that compaction moves. A gap that a run fits in comes first,
+/// because it takes no new block. Other runs go one after the other, so that each block is filled
+/// before the next is begun.
 #[derive(Default)]
 pub struct Packer {
     /// The first run of the ordinary block that is being filled, and of the mirrored block.
@@ -41,6 +43,9 @@ impl Packer {
         least: u32,
         most: u32,
     ) -> Result<Reservation<'a, P>> {
+        if let Some(room) = grains.nearby_gap(most, most)? {
+            return Ok(room);
+        }
         let wanted = Wanted {
             least,
             most,

@@ -28,6 +28,11 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use hints::{GroupSet, WidestGaps};
 use reservation::Holds;
 
+/// The low watermark is one block in this many, within [`LOW_WATERMARKS`].
+const BLOCKS_PER_LOW_WATERMARK: u32 = 256;
+/// The least and the greatest low watermark, in blocks.
+const LOW_WATERMARKS: (u32, u32) = (8, 4096);
+
 /// How much of the reserve an allocation may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
@@ -91,6 +96,13 @@ pub(super) struct Allocator<P: Platform> {
     /// otherwise 0. A repayment can leave what it owes in loose sub-blocks, which reclamation then
     /// gathers.
     free_before_loans: AtomicU32,
+    /// See [`super::Store::low_watermark`].
+    pub(super) low_watermark: u32,
+    /// The free blocks at the low watermark, with those that contents may not take.
+    low_free_blocks: u32,
+    /// See [`super::Store::is_low_on_blocks`]. Every change looks at it, and it seldom changes,
+    /// unlike the count of free blocks.
+    pub(super) is_low: AtomicBool,
     /// See [`super::Store::gains`].
     pub(super) gains: AtomicU32,
 }
@@ -114,7 +126,15 @@ impl<P: Platform> Allocator<P> {
                 line,
             })
         };
+        let low_watermark = (superblock.blocks() / BLOCKS_PER_LOW_WATERMARK)
+            .clamp(LOW_WATERMARKS.0, LOW_WATERMARKS.1);
+        let low_free_blocks = low_watermark
+            .saturating_add(superblock.reserve_blocks())
+            .saturating_add(superblock.staging_blocks());
         Ok(Self {
+            low_watermark,
+            low_free_blocks,
+            is_low: AtomicBool::new(free_blocks < low_free_blocks),
             holds: Vector::from_fn(GROUP_LOCKS, |lock| {
                 Mutex::new(Holds::new()?, LockClass::Groups(lock))
             })?,
@@ -163,6 +183,19 @@ impl<P: Platform> Allocator<P> {
 
     pub(super) fn free_blocks(&self) -> u32 {
         self.free_blocks.count.load(Relaxed)
+    }
+
+    /// Takes `blocks` from the count of free ones, if that leaves `floor`. Returns whether it has.
+    #[inline(always)]
+    fn charge(&self, blocks: u32, floor: u32) -> bool {
+        let take = |free: u32| free.checked_sub(blocks).filter(|&left| left >= floor);
+        let Ok(before) = self.free_blocks.count.fetch_update(Relaxed, Relaxed, take) else {
+            return false;
+        };
+        if before - blocks < self.low_free_blocks && !self.is_low.load(Relaxed) {
+            self.is_low.store(true, Relaxed);
+        }
+        true
     }
 
     fn lock(&self, group: GroupNo) -> Result<Guard<'_, P, Holds<P>>> {
@@ -253,18 +286,7 @@ impl<'a, P: Platform> Grains<'a, P> {
             return Ok(None);
         }
         holds.add(hold)?;
-        let charge = |free: u32| {
-            free.checked_sub(hold.charge)
-                .filter(|&left| left >= self.floor)
-        };
-        if hold.charge > 0
-            && self
-                .allocator
-                .free_blocks
-                .count
-                .fetch_update(Relaxed, Relaxed, charge)
-                .is_err()
-        {
+        if hold.charge > 0 && !self.allocator.charge(hold.charge, self.floor) {
             holds.remove(&hold);
             return Ok(None);
         }

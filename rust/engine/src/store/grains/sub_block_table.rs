@@ -59,6 +59,15 @@ impl<'a, P: Platform> Grains<'a, P> {
         if most >= PER_BLOCK {
             return Ok(None);
         }
+        match self.nearby_gap(least, most)? {
+            Some(found) => Ok(Some(found)),
+            None => self.fresh_run(most),
+        }
+    }
+
+    /// Like [`Self::ready_run`], but divides no block.
+    #[inline(always)]
+    pub(super) fn nearby_gap(&self, least: u32, most: u32) -> Result<Option<Reservation<'a, P>>> {
         let cursors = self.cursors()?;
         let wanted = Wanted {
             least,
@@ -77,15 +86,8 @@ impl<'a, P: Platform> Grains<'a, P> {
                 self.gap_in(group, wanted)
             }
         };
-        if let Some(found) = Self::search(
-            &self.allocator.with_gaps,
-            &cursors.roaming,
-            GROUP_TRIES,
-            elsewhere,
-        )? {
-            return Ok(Some(found));
-        }
-        self.fresh_run(most)
+        let with_gaps = &self.allocator.with_gaps;
+        Self::search(with_gaps, &cursors.roaming, GROUP_TRIES, elsewhere)
     }
 
     /// Divides a block among the small grains, and reserves its first `count` sub-blocks.

@@ -8,15 +8,17 @@
 mod disk;
 mod matball;
 mod placement;
+mod readahead;
 mod stamp;
 mod table;
+mod window_pool;
 mod windows;
 
 pub(super) use disk::{read_labels, Counted};
 pub use matball::{Matrix, Next, Segments};
 pub use placement::DiskLayout;
+pub use readahead::{Ahead, GROUP_WINDOW, LARGE_WINDOW};
 pub(super) use windows::Windows;
-pub use windows::{Ahead, GROUP_WINDOW};
 
 use super::DataStore;
 use crate::format::{DataBlockNo, DataBlocks, DiskGeometry, Epoch};
@@ -57,7 +59,7 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
     }
 
     /// Gives `take` the `len` bytes at `address` piece by piece, until it takes less than it is
-    /// given. Returns how many it took. The caller keeps the blocks from being freed.
+    /// given. Returns how many it took. Blocks that are freed meanwhile give arbitrary bytes.
     pub fn read(
         &self,
         (address, len): (u64, usize),

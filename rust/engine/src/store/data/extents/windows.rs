@@ -1,112 +1,82 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading the data device through a few buffers: all the readahead, and all the cache, that it
-//! has.
+//! Reading a disk through the read buffers, which are all the cache that it has.
 //!
 //! A window shows consecutive blocks of the device, whoever owns them. Only the mover writes to the
-//! device, and it updates the windows afterwards. A window stays locked while it is read in, so it
-//! either gets the new bytes from the device, or is updated.
+//! device, and it updates the windows afterwards. Nobody waits for another's request, so two
+//! readers that miss the same blocks at the same time both read them.
 
+use super::readahead::{Ahead, Readahead, Widened, GROUP_WINDOW, LARGE_WINDOW};
+use super::window_pool::{overlap, Contents, Pool, State, Window, NO_BLOCKS};
 use super::Counted;
 use crate::format::{DataBlockNo, DataBlocks, DiskGeometry, BLOCK};
-use crate::platform::{Guard, LockClass, Mutex, Platform, Vector};
+use crate::platform::{Mutex, Platform};
 use crate::store::data::Buffer;
-use crate::{Error, Result};
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use crate::Result;
 
-/// The blocks of a small window, which is what is read for a group of small files.
-pub const GROUP_WINDOW: u32 = 64;
-/// How many blocks of a small window come before the block that is wanted.
-const GROUP_BEFORE: u64 = 16;
-const SMALL_WINDOWS: usize = 32;
-const LARGE_WINDOW: u32 = 256;
-const LARGE_WINDOWS: usize = 4;
-
-/// What else is likely to be wanted after a read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ahead {
-    /// The files that were written beside this one.
-    Group,
-    /// The rest of the file, which goes on until this block.
-    Until(DataBlockNo),
-    /// The rest of the file up to this block, but only if the block before this read was read too.
-    MaybeUntil(DataBlockNo),
-    /// Nothing.
-    Nothing,
-}
-
-struct Window<P: Platform> {
-    /// The first block above the low 16 bits, and the count in them. It changes under the lock.
-    shown: AtomicU64,
-    buffer: P::Mutex<Buffer<P>>,
-}
-
-type Locked<'a, P> = (&'a Window<P>, Guard<'a, P, Buffer<P>>);
-
-impl<P: Platform> Window<P> {
-    fn shown(&self) -> DataBlocks {
-        let packed = self.shown.load(Relaxed);
-        DataBlocks {
-            first: DataBlockNo(packed >> 16),
-            count: (packed as u16).into(),
-        }
-    }
-
-    fn shows(&self, block: DataBlockNo) -> bool {
-        let shown = self.shown();
-        (shown.first..shown.end()).contains(&block)
-    }
-
-    fn shows_any(&self, blocks: DataBlocks) -> bool {
-        let shown = self.shown();
-        shown.first < blocks.end() && blocks.first < shown.end()
-    }
-}
+/// The windows for requests of up to a group, and the blocks of all their buffers together.
+const SMALL_POOL: (usize, u32) = (512, 2048);
+/// The same for larger requests, so that a stream replaces only these. Most of the windows are for
+/// requests that are under way.
+const LARGE_POOL: (usize, u32) = (64, 1024);
 
 pub(in crate::store::data) struct Windows<P: Platform> {
-    /// Every window, with the small ones first.
-    windows: P::Vector<Window<P>>,
-    /// How many small windows have been replaced, and how many large ones.
-    replacements: [AtomicUsize; 2],
+    small: Pool<P>,
+    large: Pool<P>,
+    readahead: Readahead,
 }
 
 impl<P: Platform> Windows<P> {
     pub(in crate::store::data) fn new() -> Result<Self> {
-        let window = |_| {
-            let buffer = Mutex::new(Buffer::new(0)?, LockClass::Window)?;
-            Ok(Window {
-                shown: AtomicU64::new(0),
-                buffer,
-            })
-        };
-        let windows = Vector::from_fn(SMALL_WINDOWS + LARGE_WINDOWS, window)?;
         Ok(Self {
-            windows,
-            replacements: Default::default(),
+            small: Pool::new(SMALL_POOL)?,
+            large: Pool::new(LARGE_POOL)?,
+            readahead: Readahead::new(),
         })
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Window<P>> {
+        self.large.windows.iter().chain(self.small.windows.iter())
     }
 
     /// Whether one window shows all of `blocks` just now.
     pub(super) fn show(&self, blocks: DataBlocks) -> bool {
-        let mut all = self.windows.iter().map(Window::shown);
-        all.any(|shown| shown.first <= blocks.first && blocks.end() <= shown.end())
+        self.all().any(|window| window.shows(blocks))
     }
 
-    /// Whether some window shows any of `blocks` just now.
+    /// Whether some window shows any of `blocks` just now, or is claimed for any.
     pub(super) fn show_any(&self, blocks: DataBlocks) -> bool {
-        self.windows.iter().any(|window| window.shows_any(blocks))
+        self.touching(blocks).next().is_some()
+    }
+
+    fn touching(&self, blocks: DataBlocks) -> impl Iterator<Item = &Window<P>> {
+        let touches = move |window: &&Window<P>| overlap(window.summary().0, blocks);
+        self.all().filter(touches)
+    }
+
+    /// Calls `change` with the contents of each window that shows any of `blocks`, which have
+    /// changed on the device, and outdates the claims for any of them.
+    fn change(&self, blocks: DataBlocks, change: impl Fn(&mut Contents<P>)) {
+        for window in self.touching(blocks) {
+            match &mut *window.state.lock() {
+                State::Showing(contents) => {
+                    change(contents);
+                    window.set_summary(contents.blocks, 0);
+                }
+                State::Claimed { is_outdated } => *is_outdated = true,
+            }
+        }
     }
 
     /// Empties the windows that show any of `blocks`.
     pub(super) fn forget(&self, blocks: DataBlocks) {
-        for window in self
-            .windows
-            .iter()
-            .filter(|window| window.shows_any(blocks))
-        {
-            let _buffer = window.buffer.lock();
-            window.shown.store(0, Relaxed);
-        }
+        self.change(blocks, |contents| contents.blocks = NO_BLOCKS);
+    }
+
+    /// Records that the device has `bytes` from `first` on.
+    pub(super) fn update(&self, first: DataBlockNo, bytes: &[u8]) {
+        let count = (bytes.len() as u64).div_ceil(BLOCK) as u32;
+        self.change(DataBlocks { first, count }, |it| it.update(first, bytes));
     }
 
     /// Calls `take` with as many of the `len` bytes at `address` as one window has, at least one.
@@ -119,113 +89,79 @@ impl<P: Platform> Windows<P> {
         take: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<T> {
         let first = DataBlockNo(address / BLOCK);
-        let (window, buffer) = match self.find(first) {
-            Some(found) => found,
-            None => {
-                let count = ((address + len as u64).div_ceil(BLOCK) - first.0) as u32;
-                let wanted = DataBlocks {
-                    first,
-                    count: count.clamp(1, LARGE_WINDOW),
-                };
-                self.load_around(disk, wanted, self.widen(wanted, ahead, geometry))?
-            }
-        };
-        let shown = window.shown();
-        let start = (address - shown.first.address()) as usize;
-        take(
-            buffer
-                .get(start..(start + len).min(shown.bytes() as usize))
-                .ok_or(Error::OutOfRange)?,
-        )
-    }
-
-    fn find(&self, block: DataBlockNo) -> Option<Locked<'_, P>> {
-        let window = self.windows.iter().find(|window| window.shows(block))?;
-        let buffer = window.buffer.lock();
-        window.shows(block).then_some((window, buffer))
-    }
-
-    fn widen(&self, wanted: DataBlocks, ahead: Ahead, geometry: DiskGeometry) -> DataBlocks {
-        let before = DataBlocks {
-            first: DataBlockNo(wanted.first.0.saturating_sub(1)),
-            count: 1,
-        };
-        let (first, end) = match ahead {
-            Ahead::Group => {
-                // A reader that goes through a group in order has already read what lies before.
-                let back = if self.show(before) { 0 } else { GROUP_BEFORE };
-                let back = back.min(GROUP_WINDOW.saturating_sub(wanted.count).into());
-                let first = DataBlockNo(wanted.first.0.saturating_sub(back));
-                (first, first.plus(GROUP_WINDOW))
-            }
-            Ahead::MaybeUntil(_) if !self.show(before) => return wanted,
-            Ahead::Until(end) | Ahead::MaybeUntil(end) => {
-                (wanted.first, end.min(wanted.first.plus(LARGE_WINDOW)))
-            }
-            Ahead::Nothing => return wanted,
-        };
-        DataBlocks {
+        let count = (address + len as u64).div_ceil(BLOCK) - first.0;
+        let wanted = DataBlocks {
             first,
-            count: (end.min(geometry.end()).max(wanted.end()).0 - first.0) as u32,
+            count: count.clamp(1, LARGE_WINDOW.into()) as u32,
+        };
+        let mut found = self.large.find(first).or_else(|| self.small.find(first));
+        if let Some(State::Showing(contents)) = found.as_deref_mut() {
+            let right = contents.guessed & contents.mask_of(wanted);
+            if right != 0 {
+                contents.guessed &= !right;
+                self.readahead.note_right_guess(right.count_ones());
+            }
+            return take(contents.bytes((address, len))?);
         }
+        drop(found);
+        let is_in_order = self.show(DataBlocks {
+            first: DataBlockNo(first.0.saturating_sub(1)),
+            count: 1,
+        });
+        let wide = (self.readahead).widen(wanted, ahead, is_in_order, geometry.end());
+        self.load(disk, wanted, wide, |it| take(it.bytes((address, len))?))
     }
 
-    /// Loads `wide` into a window, or less on failure: a bad block must fail only its own readers.
-    fn load_around(
+    /// Reads `wide` into a window, and calls `take` with it. If all windows are claimed, the blocks
+    /// are not kept.
+    #[inline(never)]
+    fn load<T>(
         &self,
         disk: &Counted<'_, P>,
         wanted: DataBlocks,
-        wide: DataBlocks,
-    ) -> Result<Locked<'_, P>> {
-        let mut tried = wide;
-        let mut outcome = self.load(disk, wide);
-        for less in [wanted, DataBlocks { count: 1, ..wanted }] {
-            if outcome.is_err() && core::mem::replace(&mut tried, less) != less {
-                outcome = self.load(disk, less);
-            }
+        wide: Widened,
+        take: impl FnOnce(&Contents<P>) -> Result<T>,
+    ) -> Result<T> {
+        let pool = match wide.blocks.count {
+            ..=GROUP_WINDOW => &self.small,
+            _ => &self.large,
+        };
+        let (window, mut contents) = match pool.claim_any(wide.blocks) {
+            Some((window, contents)) => (Some(window), contents),
+            None => (None, Contents::none()?),
+        };
+        let outcome = fill(disk, &mut contents, wanted, wide).and_then(|()| take(&contents));
+        if let Some(window) = window {
+            pool.show(window, contents);
         }
         outcome
     }
+}
 
-    fn load(&self, disk: &Counted<'_, P>, blocks: DataBlocks) -> Result<Locked<'_, P>> {
-        let [small, large] = &self.replacements;
-        let (index, size) = match blocks.count {
-            ..=GROUP_WINDOW => (small.fetch_add(1, Relaxed) % SMALL_WINDOWS, GROUP_WINDOW),
-            _ => (
-                SMALL_WINDOWS + large.fetch_add(1, Relaxed) % LARGE_WINDOWS,
-                LARGE_WINDOW,
-            ),
-        };
-        let window = self.windows.shard(index as u64)?;
-        let mut buffer = window.buffer.lock();
-        if buffer.is_empty() {
-            *buffer = Buffer::new(size)?;
-        }
-        let bytes = buffer.blocks(0, blocks.count)?;
-        // Others who want these blocks now wait for this request.
-        window
-            .shown
-            .store(blocks.first.0 << 16 | u64::from(blocks.count), Relaxed);
-        disk.read(blocks.first, bytes)
-            .inspect_err(|_| window.shown.store(0, Relaxed))?;
-        Ok((window, buffer))
+/// Reads `wide` into `contents`, or less on failure: a bad block must fail only its own readers.
+/// After an error, `contents` has no blocks.
+fn fill<P: Platform>(
+    disk: &Counted<'_, P>,
+    contents: &mut Contents<P>,
+    wanted: DataBlocks,
+    wide: Widened,
+) -> Result {
+    (contents.blocks, contents.guessed) = (NO_BLOCKS, 0);
+    let capacity = wide.blocks.count.next_power_of_two();
+    if contents.capacity() != capacity {
+        contents.buffer = Buffer::new(capacity)?;
     }
-
-    /// Records that the device has `bytes` from `first` on.
-    pub(super) fn update(&self, first: DataBlockNo, bytes: &[u8]) {
-        for window in self.windows.iter() {
-            let (mut buffer, shown) = (window.buffer.lock(), window.shown());
-            let start = first.max(shown.first).address();
-            let end = (first.address() + bytes.len() as u64).min(shown.end().address());
-            let within = |base: DataBlockNo| {
-                (start - base.address()) as usize..end.saturating_sub(base.address()) as usize
-            };
-            if let (Some(to), Some(from)) = (
-                buffer.get_mut(within(shown.first)),
-                bytes.get(within(first)),
-            ) {
-                to.copy_from_slice(from);
-            }
+    let mut read = |it: DataBlocks| disk.read(it.first, contents.buffer.blocks(0, it.count)?);
+    let (mut tried, mut outcome) = (wide.blocks, read(wide.blocks));
+    for less in [wanted, DataBlocks { count: 1, ..wanted }] {
+        if outcome.is_err() && core::mem::replace(&mut tried, less) != less {
+            outcome = read(less);
         }
     }
+    outcome?;
+    contents.blocks = tried;
+    if wide.is_guess {
+        contents.guessed = contents.mask_of(tried) & !contents.mask_of(wanted);
+    }
+    Ok(())
 }

@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waking the engine's background work, and the module's part in that work.
+
+#![forbid(unsafe_code)]
+
+use crate::room::MappedFiles;
+use crate::{errors, inodes, tails, SuperBlock};
+use engine::{InodeNo, Maintainer, TailChange};
+
+/// Starts the background work if a change has made some of it due. The caller has write access.
+#[inline(always)]
+pub(crate) fn wake(sb: &SuperBlock) {
+    if sb.data().engine.wants_maintenance() {
+        sb.start_background();
+    }
+}
+
+/// Starts the background work if a read has made some of it due, provided that the filesystem can
+/// be written.
+#[inline(always)]
+pub(crate) fn wake_after_read(sb: &SuperBlock) {
+    if sb.data().engine.wants_maintenance_after_read() {
+        sb.if_writable(|| sb.start_background());
+    }
+}
+
+/// Runs one step of the background work. Returns whether there may be more.
+pub(crate) fn step(sb: &SuperBlock) -> bool {
+    sb.data().engine.maintain(&MappedFiles(sb))
+}
+
+impl Maintainer for MappedFiles<'_> {
+    fn note_healed(&self, file: InodeNo) {
+        vfs::trace::heal(self.0, file.0);
+        self.0.log_error(format_args!(
+            "inode {file} was damaged, and has been healed"
+        ));
+    }
+
+    fn note_failure(&self, error: engine::Error) {
+        errors::report(self.0, error);
+    }
+
+    fn pack(&self, file: InodeNo, generation: u32) {
+        // The file may have been mapped again by now, which only its inode in memory knows.
+        if let Ok(inode) = inodes::load(self.0, file, Some(generation)) {
+            tails::change(&inode, TailChange::Pack);
+        }
+    }
+}

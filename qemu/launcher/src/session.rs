@@ -127,8 +127,9 @@ impl Session {
     /// Starts QEMU, and waits until the guest has booted or never will. Returns the process and the
     /// sockets of the guest's ports.
     ///
-    /// The emulated kernel can hang while it changes its clock source. Nothing has touched a device
-    /// or the input by then, so the VM can safely be started again.
+    /// The emulated kernel can hang while it changes its clock source. It can also oops while it
+    /// patches its own code, if the other emulated CPU still runs the old translation. Nothing has
+    /// touched a device or the input by then, so the VM can safely be started again.
     fn boot(
         &self,
         command: &mut Command,
@@ -149,11 +150,14 @@ impl Session {
             let patience = Instant::now().checked_add(scaled(BOOT_SECONDS)?);
             let retry_at =
                 patience.filter(|&at| retries > 0 && deadline.is_none_or(|end| at < end));
-            if retry_at.is_none()
-                || wait(&mut qemu, retry_at, || folder.join("guest/begun").exists())?
-            {
+            let has_begun = || folder.join("guest/begun").exists();
+            let has_tripped = || !has_begun() && self.kernel_log().contains("Oops: int3");
+            if retry_at.is_none() || wait(&mut qemu, retry_at, has_begun)? && !has_tripped() {
                 return Ok((qemu, ports));
             }
+            // QEMU has usually ended by now, and then cannot be killed.
+            _ = qemu.kill();
+            qemu.wait()?;
             retries -= 1;
         }
     }

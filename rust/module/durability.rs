@@ -8,7 +8,6 @@ use crate::convert::errno;
 use crate::{Engine, Grainfs};
 use core::num::NonZeroU32;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use engine::format::Features;
 use engine::platform::Medium;
 use engine::Durability;
 use vfs::prelude::*;
@@ -55,7 +54,7 @@ pub(crate) fn announce_writable(context: &MountContext, this: &Grainfs) {
         return;
     }
     // The engine keeps the superblock as it was before the mount.
-    if this.engine.superblock().features.incompat & Features::REDO_LOG == 0 {
+    if !this.engine.superblock().features.is_converted() {
         context.log_notice(format_args!(
             "converted the journal to a redo log; earlier releases of grainfs cannot open it any more"
         ));

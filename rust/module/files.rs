@@ -4,17 +4,18 @@
 
 #![forbid(unsafe_code)]
 
-use crate::background::wake_after_read;
 use crate::convert::{io, number, timestamp};
-use crate::inodes::{resized, update_stat};
+use crate::inode_data::update_stat;
+use crate::inodes::resized;
 use crate::platform::Pmem;
 use crate::room::call_with_room;
+use crate::wake::wake_after_read;
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ops::{Range, RangeInclusive};
 use engine::platform::Source;
-use engine::{FileOffset, Written};
+use engine::{FileOffset, TailChange, Written};
 use vfs::prelude::*;
 use vfs::{trace, Fallocate, Patience, UserSink, UserSource};
 
@@ -141,7 +142,7 @@ impl vfs::FileOperations for Grainfs {
 
     fn fallocate(file: &Inode, mode: Fallocate, range: Range<u64>) -> Result {
         trace::fallocate(file, range.start, range.end - range.start);
-        // Extending a chunked file rewrites its last chunk, which must be unmapped first.
+        // Extending a chunked file can rewrite its last chunk, which must be unmapped first.
         let moves_end = matches!(mode, Fallocate::Allocate { .. }) && policy::is_chunked(file);
         let mode = match mode {
             Fallocate::Allocate { keep_size } => engine::Fallocate::Allocate { keep_size },
@@ -180,7 +181,10 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn writer_closed(file: &Inode) {
-        if let Some(due) = file.data().history.close() {
+        let engine = &file.super_block().data().engine;
+        let is_loose = || engine.has_loose_chunks(number(file));
+        let due = file.data().history.close();
+        if let Some(due) = due.or_else(|| is_loose().then_some(TailChange::Rest)) {
             tails::change(file, due);
         }
     }

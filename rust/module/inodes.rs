@@ -4,30 +4,18 @@
 
 #![forbid(unsafe_code)]
 
-use crate::background::wake_after_read;
 use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, time, timestamp};
+use crate::inode_data::update_stat;
 use crate::room::call_with_room;
+use crate::wake::wake_after_read;
 use crate::{call, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, Renamed,
-    StatCache, WriteHistory, XattrChange, XattrName,
+    XattrChange, XattrName,
 };
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
 use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode, Time};
-
-/// What grainfs keeps with each inode in memory.
-#[derive(Default)]
-pub(crate) struct InodeData {
-    pub(crate) history: WriteHistory,
-    stat: StatCache,
-}
-
-/// Keeps `stat` fast after a call that can have changed the block count of `inode`.
-pub(crate) fn update_stat(inode: &Inode) {
-    let engine = &inode.super_block().data().engine;
-    engine.update_cache(number(inode), &inode.data().stat);
-}
 
 /// Returns the inode `file`, which must have `generation` if one is given. The attributes are read
 /// while the inode is locked as new, so they cannot be stale. A file without a link is found only

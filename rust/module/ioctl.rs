@@ -7,7 +7,7 @@
 use crate::convert::number;
 use crate::data_device::Device;
 use crate::user::{copy_in, copy_out, user_pointer};
-use crate::{background, batches, call, policy, room, transactions, Engine, File, SuperBlock};
+use crate::{batches, call, policy, room, transactions, wake, Engine, File, SuperBlock};
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{DataInfo, SpaceMapRequest, COMPACT, DATA_INFO, FILE_SPACE_MAP, SPACE_MAP};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
@@ -97,7 +97,7 @@ fn move_contents(file: &File, how: u64) -> Result {
     let step = |action: &dyn Fn() -> Result<bool>| {
         file.with_write_access(|| {
             let outcome = action();
-            background::wake(sb);
+            wake::wake(sb);
             outcome
         })
     };

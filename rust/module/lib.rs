@@ -9,6 +9,7 @@ mod data_device;
 mod durability;
 mod errors;
 mod files;
+mod inode_data;
 mod inodes;
 mod ioctl;
 
@@ -23,6 +24,7 @@ mod room;
 mod tails;
 mod transactions;
 mod user;
+mod wake;
 mod xattrs;
 
 use core::sync::atomic::AtomicBool;

@@ -5,9 +5,9 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::inodes::InodeData;
+use crate::inode_data::InodeData;
 use crate::tails;
-use crate::{background, call, room, Grainfs, Inode, SuperBlock};
+use crate::{call, room, wake, Grainfs, Inode, SuperBlock};
 use engine::format::BLOCK;
 use engine::space_map::{Cursor, GrainSize, Piece, Purpose};
 use engine::{FileExtentKind, FileKind, FileOffset, InodeNo};
@@ -31,7 +31,7 @@ impl vfs::MappingOperations for Grainfs {
         };
         let backing = if writable {
             file.data().history.set_loose(true);
-            prepared().inspect(|_| background::wake(sb))
+            prepared().inspect(|_| wake::wake(sb))
         } else {
             match call(sb, |engine| {
                 engine.backing_as_it_is(number(file), offset, len)
@@ -57,7 +57,7 @@ impl vfs::MappingOperations for Grainfs {
                 read => offset += read as u64,
             }
         }
-        background::wake_after_read(file.super_block());
+        wake::wake_after_read(file.super_block());
         Ok(())
     }
 

@@ -4,10 +4,10 @@
 
 #![forbid(unsafe_code)]
 
-use crate::background::{wake, wake_after_read};
 use crate::convert::{number, time, timestamp};
 use crate::room::with_room;
 use crate::user::{copy_in, copy_out};
+use crate::wake::{wake, wake_after_read};
 use crate::{call, Engine, File, Inode};
 use engine::ioctl::PolicyInfo;
 use engine::{Attributes, Changes, Compression, Placement, Policy};
@@ -50,15 +50,10 @@ fn set(inode: &Inode, policy: Policy) -> Result {
 }
 
 pub(crate) fn describe(inode: &Inode) -> Result<PolicyInfo> {
-    let Attributes {
-        policy,
-        chunked,
-        unpacked,
-        ..
-    } = attributes(inode)?;
+    let is_pending = |engine: &Engine| engine.is_policy_pending(number(inode));
     Ok(PolicyInfo {
-        numbers: policy.numbers(),
-        pending: (chunked && unpacked).into(),
+        numbers: attributes(inode)?.policy.numbers(),
+        pending: call(inode.super_block(), is_pending)?.into(),
     })
 }
 

@@ -8,8 +8,8 @@
 
 #![forbid(unsafe_code)]
 
-use crate::background::wake;
 use crate::convert::number;
+use crate::wake::wake;
 use crate::{call, errors, Engine, Inode, SuperBlock};
 use engine::{FileOffset, InodeNo, Mappings, Unmap};
 use kernel::sync::{new_mutex, Mutex};

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::inodes::update_stat;
+use crate::inode_data::update_stat;
 use crate::{call, policy, Inode, SuperBlock};
 use engine::{InodeNo, TailChange};
 use vfs::Patience;

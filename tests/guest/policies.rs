@@ -165,11 +165,19 @@ fn a_mapping_that_stores_is_coherent_and_its_lapse_is_shown_until_it_has_gone() 
     assert_eq!(python(copy), "9000 b'ab'\n");
 }
 
+/// The address of the first byte of the file `name`.
+fn first_contents(name: &str) -> u64 {
+    let map = json(&format!("grainfs map --json /mnt/{name}"));
+    let mut grains = map["grains"].as_array().unwrap().iter();
+    let first = grains.find(|grain| grain["use"] == "data").unwrap();
+    first["address"].as_u64().unwrap()
+}
+
 #[test]
 fn damaged_contents_give_an_error_and_scrub_names_their_file() {
     let mounted = Mounted::new(SMALL);
     sh("cd /mnt; grainfs policy set . protect=checksum; seq 9999 > sound; seq 9999 > hit");
-    let address = json("grainfs map --json /mnt/hit")["grains"][0]["address"].clone();
+    let address = first_contents("hit");
     unmount();
     sh(&format!("printf x | dd of={SMALL} bs=1 seek={address} conv=fsync status=none; mount -t grainfs {SMALL} /mnt"));
     assert!(failure("cat /mnt/hit").contains("Input/output error"));
@@ -179,7 +187,9 @@ fn damaged_contents_give_an_error_and_scrub_names_their_file() {
         report.contains("/mnt/hit:") && !report.contains("/mnt/sound"),
         "{report}"
     );
-    assert!(take_log().concat().contains("the chunk at byte 0 of inode"));
+    assert!(take_log()
+        .concat()
+        .contains("the contents at byte 0 of inode"));
     sh("seq 5 > /mnt/hit; grainfs scrub /mnt");
     drop(mounted);
 }
@@ -270,8 +280,7 @@ fn inode_blocks() -> Vec<u64> {
 fn damage_to_files_with_parity_is_healed_after_a_read_and_by_a_scrub() {
     let mounted = Mounted::new(SMALL);
     sh("cd /mnt; grainfs policy set . protect=parity; for name in read scrubbed sound; do seq 9999 > $name; done");
-    let addresses = ["read", "scrubbed"]
-        .map(|it| json(&format!("grainfs map --json /mnt/{it}"))["grains"][0]["address"].clone());
+    let addresses = ["read", "scrubbed"].map(first_contents);
     let number = sh("stat -c %i /mnt/read");
     let inode_blocks = inode_blocks();
     unmount();

@@ -29,6 +29,7 @@ mod omissions;
 mod parity;
 mod policies;
 mod power_cuts;
+mod protection;
 mod races;
 mod reclamation;
 mod repair;

@@ -16,6 +16,7 @@ use grainfs_tests::model::snapshot::Snapshot;
 use grainfs_tests::simulated::{Bytes, Simulated};
 use grainfs_tests::workloads::fill::{fill, fill_one, normal_sizes};
 use grainfs_tools::check::check;
+use grainfs_tools::repair::Lost;
 use std::collections::BTreeMap;
 
 const PARITY: &str = "protect=parity";
@@ -201,7 +202,12 @@ fn a_thousand_single_faults_in_files_with_parity_are_all_healed() {
         let needs_fsck =
             matches!(kind, "block" | "misdirected") && patient.shared.contains(&(at / BLOCK));
         if needs_fsck {
-            assert_eq!(repair(&medium).unwrap().len(), 0);
+            // A chip's own checksums are in such a table. Those of the file are not.
+            let losses = repair(&medium).unwrap();
+            assert!(
+                losses.iter().all(|it| it.lost == Lost::Checksums),
+                "{losses:?}"
+            );
         }
         // A fault in bytes that nothing uses does not count.
         if patient.assert_heals(medium) > 0 || needs_fsck {
@@ -258,12 +264,16 @@ fn two_lost_blocks_of_a_chunk_give_an_error_and_never_wrong_bytes() {
         .into_iter()
         .for_each(|row| engine.medium.store(rows[row], &[0; 200]).unwrap());
     assert_eq!(
-        engine.read(file, 0, 1),
-        Err(Error::BadChunk(file, FileOffset(0)))
+        engine.read(file, 3 * BLOCK, 1),
+        Err(Error::BadChunk(file, FileOffset(3 * BLOCK)))
+    );
+    assert_eq!(
+        engine.read(file, 4 * BLOCK, 1 << 20).unwrap().len(),
+        16 * 4096
     );
     assert_eq!(
         (engine.scrub(file).damaged, engine.fs.wants_healing()),
-        (CHUNK, false)
+        (2 * BLOCK, false)
     );
 }
 
@@ -321,7 +331,7 @@ fn a_read_writes_nothing_and_the_healing_needs_no_space() {
         (2, 0, 0)
     );
 
-    engine.read(file, 0, 1).unwrap();
+    engine.read(file, BLOCK, 1).unwrap();
     engine.heal();
     assert_eq!(engine.fs.counter(Counter::PiecesHealed), 2);
     assert_eq!([(); 2].map(|()| engine.scrub(file).healed), [1, 0]);

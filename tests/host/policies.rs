@@ -34,7 +34,7 @@ fn scrub(engine: &Engine, file: InodeNo) -> [u64; 3] {
     [scrub.sound, scrub.damaged, scrub.unchecked]
 }
 
-fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
+pub fn local_bytes(engine: &Engine, file: InodeNo) -> u64 {
     let pieces = engine.pieces(Some(file));
     pieces
         .iter()
@@ -160,9 +160,10 @@ fn a_thousand_faults_in_protected_contents_are_all_detected() {
             damaged.read(*file, start.0, 1),
             Err(Error::BadChunk(*file, start))
         );
+        let is_compressed = local_bytes(&engine, *file) < bytes.len() as u64;
         assert_eq!(
             scrub(&damaged, *file)[1],
-            CHUNK.min(bytes.len() as u64 - start.0)
+            if is_compressed { CHUNK } else { BLOCK }.min(bytes.len() as u64 - start.0)
         );
     }
 }
@@ -290,7 +291,7 @@ fn a_store_through_a_mapping_opens_one_chunk_until_the_mapping_or_the_power_is_g
 }
 
 #[test]
-fn a_file_in_chunks_shrinks_and_is_deleted_on_a_full_device() {
+fn a_protected_file_is_overwritten_shrinks_and_is_deleted_on_a_full_device() {
     let engine = Engine::new(4 * MIB);
     let file = file_with(
         &engine,
@@ -301,8 +302,8 @@ fn a_file_in_chunks_shrinks_and_is_deleted_on_a_full_device() {
     let mut engine = engine;
     grainfs_tests::workloads::fill::fill_one(&mut engine, "filler");
     assert_eq!(
-        engine.write(file, 0, &pattern(2, CHUNK as usize)),
-        Err(Error::NoSpace)
+        engine.write(file, 0, &pattern(2, 2 * CHUNK as usize)),
+        Ok(2 * CHUNK as usize)
     );
     assert_eq!(
         engine.truncate(file, 2 * CHUNK - 9000).unwrap().size,
@@ -310,7 +311,7 @@ fn a_file_in_chunks_shrinks_and_is_deleted_on_a_full_device() {
     );
     assert!(
         engine.read(file, 0, MIB as usize).unwrap()
-            == pattern(1, 2 * CHUNK as usize)[..2 * CHUNK as usize - 9000]
+            == pattern(2, 2 * CHUNK as usize)[..2 * CHUNK as usize - 9000]
     );
     engine.remove("file").unwrap();
     engine.assert_clean();

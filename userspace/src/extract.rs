@@ -13,7 +13,8 @@ use anyhow::{bail, Context};
 use grainfs_engine::format::{BLOCK, CHUNK, MAX_TARGET, MAX_XATTR_VALUE, SUB_BLOCK};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
-    Attributes, Error, FileKind, FileOffset, Filesystem, InodeNo, Policy, Timestamp, XattrName,
+    Attributes, Error, FileExtentKind, FileKind, FileOffset, Filesystem, InodeNo, Policy,
+    Timestamp, XattrName,
 };
 use rustix::fd::OwnedFd;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
@@ -315,10 +316,14 @@ impl<P: Platform> Extractor<'_, P> {
                 Ok(reached) => reached,
                 Err(error) => {
                     let resume = match error.downcast_ref() {
-                        Some(Error::BadChunk(..) | Error::ContentsLost) => data.end,
-                        Some(Error::Io | Error::DataIo) => {
-                            data.end.min(data.start.block_start().plus(BLOCK))
+                        Some(Error::BadChunk(..) | Error::ContentsLost)
+                            if self.is_lost_whole(file, data.start) =>
+                        {
+                            data.end
                         }
+                        Some(
+                            Error::BadChunk(..) | Error::ContentsLost | Error::Io | Error::DataIo,
+                        ) => data.end.min(data.start.block_start().plus(BLOCK)),
                         _ => return Err(error.context(cut_short(data.start))),
                     };
                     unreadable += resume.since(data.start);
@@ -339,6 +344,17 @@ impl<P: Platform> Extractor<'_, P> {
         copy.set_len(file.size).with_context(|| cut_short(position))
     }
 
+    /// Whether damage at `offset` of `file` costs its whole extent, and not only one block.
+    fn is_lost_whole(&self, file: &Attributes, offset: FileOffset) -> bool {
+        let extent = self.filesystem.file_extent(file.number, offset);
+        match extent.ok().flatten().map(|extent| extent.kind) {
+            Some(FileExtentKind::Checksummed) => true,
+            // Parity can make up for a lost block.
+            Some(FileExtentKind::Lost) => !file.policy.wants_parity(),
+            _ => false,
+        }
+    }
+
     /// Copies the start of the range `data` of `file`, and returns the offset that the copy has
     /// reached.
     fn copy_start(
@@ -355,7 +371,8 @@ impl<P: Platform> Extractor<'_, P> {
             return Err(Error::Io.into());
         }
         self.spend(read as u64)?;
-        // A chunk does not record the holes inside it, so blocks of zeros are left as holes.
+        // A compressed chunk does not record the holes inside it, so blocks of zeros are left as
+        // holes.
         let piece = if file.chunked { BLOCK as usize } else { read };
         for (index, bytes) in self.buffer[..read].chunks(piece).enumerate() {
             if !file.chunked || bytes.iter().any(|&byte| byte != 0) {

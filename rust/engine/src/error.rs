@@ -52,7 +52,7 @@ pub enum Error {
     DataIo,
     /// A repair has found that these contents are gone, and they have not been overwritten since.
     ContentsLost,
-    /// A chunk of this file, at this offset, is not what was stored.
+    /// A block or a compressed chunk of this file, at this offset, is not what was stored.
     BadChunk(InodeNo, FileOffset),
     /// The file is in chunks, and the source of a write lacks
     /// [`crate::platform::Source::copy_into`].
@@ -222,7 +222,10 @@ impl fmt::Display for Error {
             Self::DataIo => "input/output error on the data device",
             Self::ContentsLost => "input/output error: a repair has found these contents lost",
             Self::BadChunk(file, FileOffset(start)) => {
-                return write!(f, "the chunk at byte {start} of inode {file} is damaged")
+                return write!(
+                    f,
+                    "the contents at byte {start} of inode {file} are damaged"
+                )
             }
             Self::NeedsBytes => "the bytes are not in memory",
             Self::Unsupported => "the filesystem or the file's policy does not allow that",

@@ -19,8 +19,8 @@ pub const GROUP_BYTES: u64 = GROUP_BLOCKS as u64 * BLOCK;
 pub const MAX_LANES: u32 = 64;
 /// The largest size of a file: 64 TiB.
 pub const MAX_FILE_SIZE: u64 = 1 << 46;
-/// The bytes of a file that are checked or compressed together. With fewer, a file just past one
-/// chunk would spend more than a tenth of its size on two blocks of parity.
+/// The bytes of a file that are compressed together, or share a parity. With fewer, a file just
+/// past one chunk would spend more than a tenth of its size on two blocks of parity.
 pub const CHUNK: u64 = 128 << 10;
 
 /// The sub-blocks that hold `bytes`, which must be at most a block's worth.
@@ -162,6 +162,21 @@ impl FileOffset {
     /// Where the file map keeps the parity item of the chunk that starts at this offset.
     pub fn of_parity(self) -> Self {
         self.of_descriptor().plus(BLOCK)
+    }
+
+    /// Where the file map keeps the checksum of the block that holds this offset.
+    pub fn of_checksum(self) -> Self {
+        let index = self.0 % CHUNK / BLOCK;
+        self.chunk_start()
+            .of_parity()
+            .plus(BLOCK + index * SUB_BLOCK)
+    }
+
+    /// Where the file map keeps the checksums of `blocks`, which are one or more whole blocks of
+    /// one chunk.
+    pub fn of_checksums(blocks: core::ops::Range<Self>) -> core::ops::Range<Self> {
+        let first = blocks.start.of_checksum();
+        first..first.plus(blocks.end.since(blocks.start) / BLOCK * SUB_BLOCK)
     }
 
     /// The position `bytes` further on.

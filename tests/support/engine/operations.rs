@@ -182,12 +182,12 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
             Operation::Label(text) => self.fs.set_label(&Label::new(text.as_bytes())?)?,
             Operation::Close(index) => {
                 let file = self.file(&File::Open(*index))?;
-                self.open.lock().remove(*index);
                 // The kernel does either, by how the file was written.
                 match self.fs.attributes(file)?.size % 3 {
                     0 => self.fs.pack_tail(file),
                     _ => self.fs.rest_tail(file),
                 }?;
+                self.open.lock().remove(*index);
                 self.release(file)?;
             }
         }

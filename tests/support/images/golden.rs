@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 14] = [
+const SPECIMENS: [(&str, Specimen); 15] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -30,6 +30,7 @@ const SPECIMENS: [(&str, Specimen); 14] = [
     ("half-repaired", specimen::half_repaired),
     ("live-records", specimen::live_records),
     ("compound-record", specimen::compound_record),
+    ("block-checksums", specimen::block_checksums),
 ];
 
 pub fn folder() -> PathBuf {

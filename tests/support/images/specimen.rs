@@ -308,6 +308,28 @@ pub fn parity() -> Bytes {
     engine.image()
 }
 
+/// A filesystem with checksums of single blocks: in a mirrored run, beside holes, for preallocated
+/// blocks inside a file and past its end, and in a loose chunk of a compressed file.
+pub fn block_checksums() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::new(4 * MIB);
+    run(&engine, Operation::Policy(String::new(), "protect=parity"));
+    for size in [750, 5000, 3 * CHUNK + 100] {
+        fill(&engine, &format!("size-{size}"), 0, size);
+    }
+    fill(&engine, "sparse", 100, 100);
+    fill(&engine, "sparse", 9 * BLOCK, 5000);
+    let sparse = engine.resolve("sparse").unwrap();
+    engine
+        .fallocate(sparse, KEEP_SIZE, 5 * BLOCK, 2 * CHUNK)
+        .unwrap();
+    run(&engine, Operation::Policy(String::new(), "compress=lz4"));
+    fill(&engine, "loose", 0, 2 * CHUNK);
+    fill(&engine, "loose", CHUNK, 10);
+    engine.assert_clean();
+    engine.image()
+}
+
 /// A filesystem whose files of each policy are on a disk, but for one chunk that has come back.
 pub fn policies_on_disk() -> Bytes {
     set_cpu(0);

@@ -122,6 +122,8 @@ pub(crate) struct MapOrder {
     reshape: Option<Reshape>,
     is_chunked: bool,
     mapped_to: FileOffset,
+    /// The start of the last chunk that has had a descriptor.
+    described: Option<FileOffset>,
 }
 
 impl MapOrder {
@@ -132,6 +134,7 @@ impl MapOrder {
             reshape,
             is_chunked,
             mapped_to: FileOffset(0),
+            described: None,
         }
     }
 
@@ -141,19 +144,19 @@ impl MapOrder {
         self.this
             .require(self.mapped_to <= offset, "its extents overlap")?;
         self.this.require(
-            offset == self.mapped_to || offset == offset.block_start(),
+            offset == self.mapped_to || offset == offset.block_start() || item.chunk().is_some(),
             "a packed block has a gap",
         )?;
         let is_plain =
             item.chunk().is_none() && item.local().is_none_or(|it| !it.grain.is_mirrored());
         self.this.require(
             self.is_chunked || is_plain,
-            "it has a chunk descriptor or a mirror, and no policy",
+            "it has a checksum, parity or a mirror, and no policy",
         )?;
-        // A chunk descriptor ends at the offset where its chunk's parity item starts.
+        let is_described = item.chunk().is_some() && item.chunk() == self.described;
         self.this.require(
-            item.parity().is_none() || offset == self.mapped_to,
-            "a parity block has no chunk descriptor",
+            !(is_described && matches!(item, MapItem::Checksum(_))),
+            "a chunk has both a descriptor and checksums of its blocks",
         )?;
         self.finished(item).map(drop)
     }
@@ -215,6 +218,7 @@ impl MapOrder {
 
     pub(crate) fn advance(&mut self, item: MapItem) {
         self.mapped_to = item.end();
+        self.described = item.descriptor().map(|it| it.start).or(self.described);
     }
 
     /// Whether `item` has grains past the end of `inode` that nothing accounts for.
@@ -223,9 +227,13 @@ impl MapOrder {
             return false;
         };
         let end = inode.stored_end();
-        let needed = item
-            .chunk()
-            .map_or(item.cut(end).1.is_none(), |start| start < end);
+        let needed = match item {
+            MapItem::Local(_) | MapItem::Remote(_) => item.cut(end).1.is_none(),
+            MapItem::ChunkDescriptor(descriptor) => descriptor.start < end,
+            // Preallocated blocks have their checksums and their parity too.
+            MapItem::Checksum(checksum) => checksum.start < end || checksum.len == 0,
+            MapItem::Parity(_) => true,
+        };
         !(needed || item.is_unwritten() || inode.trimming)
     }
 }
@@ -256,7 +264,7 @@ fn check_file_map(
                 MapItem::Local(extent) => claim(extent.grain)?,
                 MapItem::Remote(blocks) => remote.push(blocks),
                 MapItem::Parity(parity) => claim(parity.grain())?,
-                MapItem::ChunkDescriptor(_) => {}
+                MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => {}
             }
             Ok(())
         }

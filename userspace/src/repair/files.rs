@@ -67,7 +67,7 @@ fn sub_blocks_of(item: MapItem) -> u64 {
         MapItem::Local(extent) => extent.grain.space().into(),
         MapItem::Parity(parity) => parity.grain().space().into(),
         MapItem::Remote(remote) => remote.stored() / SUB_BLOCK,
-        MapItem::ChunkDescriptor(_) => 0,
+        MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => 0,
     }
 }
 
@@ -99,7 +99,7 @@ fn claim(site: &mut Site<'_>, item: MapItem, owner: InodeNo, searched: bool) -> 
             return (!searched || site.old_table.may_be_used(remote, owner))
                 && site.data.add(remote, owner).is_ok()
         }
-        MapItem::ChunkDescriptor(_) => return true,
+        MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => return true,
     };
     (!searched || site.old.may_be_used(grain.blocks())) && site.space.claim(grain, owner)
 }
@@ -326,7 +326,18 @@ impl Files {
                     .unread
                     .extend(trees.map.gaps.iter().map(in_file));
             }
-            let visible = MapOrder::new(inode, reshape).visible_ranges(inode.stored_end());
+            // Only a chunk with a descriptor needs what it stores past the end of the file.
+            let (size, mut items) = (FileOffset(inode.size), kept.items.iter());
+            let is_last = |item: &MapItem| {
+                item.descriptor()
+                    .is_some_and(|it| it.start == size.chunk_start())
+            };
+            let end = if items.any(is_last) {
+                inode.stored_end()
+            } else {
+                size
+            };
+            let visible = MapOrder::new(inode, reshape).visible_ranges(end);
             let lost = kept.missing.lost_ranges(&kept.items, &visible);
             trees.record_lost(site, &lost, &kept.items);
             self.records_lost_contents |= !lost.is_empty();

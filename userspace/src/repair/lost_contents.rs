@@ -60,7 +60,7 @@ impl MissingItems {
         let written = kept.iter().filter(|item| match item {
             MapItem::Local(_) => !item.is_unwritten(),
             MapItem::Remote(remote) => remote.address().is_some(),
-            MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => false,
+            MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => false,
         });
         let chunks = |item: &MapItem| {
             (item.offset().chunk_start().0..item.end().0)
@@ -69,8 +69,10 @@ impl MissingItems {
         };
         let mut starts: BTreeSet<_> = written.flat_map(chunks).collect();
         starts.retain(|start| contains(&suspect, start.of_descriptor()));
-        for descriptor in kept.iter().filter_map(|item| item.descriptor()) {
-            starts.remove(&descriptor.start);
+        // A chunk with a checksum of a block is plain, and has had no descriptor.
+        let proofs = kept.iter().filter(|item| item.parity().is_none());
+        for start in proofs.filter_map(|item| item.chunk()) {
+            starts.remove(&start);
         }
         starts.into_iter().map(ChunkDescriptor::broken).collect()
     }
@@ -100,10 +102,13 @@ pub(super) fn contains(ranges: &[Span], offset: FileOffset) -> bool {
 fn uncovered(items: &[MapItem]) -> Vec<Span> {
     let covered = items.iter().filter_map(|&item| match item {
         MapItem::Local(_) | MapItem::Remote(_) => Some(item.offset()..item.end()),
-        // A chunk descriptor says where its chunk's stored bytes end, so nothing can be missing
-        // after that.
+        // A chunk descriptor or a checksum says where the stored bytes end, so nothing can be
+        // missing after that.
         MapItem::ChunkDescriptor(descriptor) if descriptor.form != Form::Open => {
             Some(descriptor.start.plus(descriptor.len.into())..descriptor.start.plus(CHUNK))
+        }
+        MapItem::Checksum(checksum) => {
+            Some(checksum.start.plus(checksum.len.into())..checksum.start.plus(BLOCK))
         }
         MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => None,
     });

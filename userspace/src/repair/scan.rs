@@ -41,7 +41,7 @@ fn for_each_grain(
                     // The parity of a single block is a copy of that block, so a user chooses its
                     // bytes too.
                     MapItem::Parity(parity) => visit(parity.grain()),
-                    MapItem::Remote(_) | MapItem::ChunkDescriptor(_) => {}
+                    MapItem::Remote(_) | MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => {}
                 }
                 Ok(())
             }

@@ -5,7 +5,7 @@
 use super::entries::{directory_of, replace};
 use super::{Changed, Directories};
 use crate::file::write::batch_allocator::BatchAllocator;
-use crate::file::{File, Plan};
+use crate::file::{Encoder, File, Plan};
 use crate::format::{
     Body, Compression, Directory, FileKind, FileOffset, Flags, Inode, InodeNo, Name, Policy, Root,
     Target, Timestamp, XattrName, CHUNK, PERMISSION_BITS,
@@ -184,8 +184,8 @@ impl<P: Platform> Directories<P> {
         parent.version = NonZeroU64::new(inodes.locks.version(directory)?.count);
         let (policy, mut plan) = (self.policy_in(&parent, new.content), None);
         if !contents.is_empty() {
-            plan.insert(Plan::new(files.store())?)
-                .fill_contents(files, policy, contents)?;
+            let plan = plan.insert(Plan::new(files.store())?);
+            Encoder::fill_new_file(files, plan, policy, contents)?;
         }
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, loaded) = inodes.create(inodes.local_lane(), make)?;
@@ -266,7 +266,7 @@ impl<P: Platform> Directories<P> {
                     .as_mut()
                     .is_some_and(|it| it.expect(contents.len()))
             {
-                plan.fill_contents(files, policy, contents)?;
+                Encoder::fill_new_file(files, plan, policy, contents)?;
             }
         }
         for (member, plan) in members

@@ -4,12 +4,18 @@
 //!
 //! Both handle one extent per transaction, so a crash or a full device leaves a prefix done.
 //!
+//! In a file in chunks, each preallocated block also gets its checksum, and each chunk its parity,
+//! so that a write there needs no room for those.
+//!
 //! With a data device, preallocation reserves blocks of that device. Persistent memory that was
 //! preallocated could never be moved out.
 
-use super::{File, Mapping};
+use super::block_set::BlockSet;
+use super::chunk_map::Occupancy;
+use super::write::protection::Protection;
+use super::{Encoding, File, Layout, Mapping, Plan, Reader};
 use crate::format::{
-    BlockNo, Extent, FileOffset, Grain, MapItem, Remote, Timestamp, BLOCK, GROUP_BLOCKS,
+    BlockNo, Extent, FileOffset, Grain, MapItem, Remote, Timestamp, BLOCK, CHUNK, GROUP_BLOCKS,
     GROUP_BYTES,
 };
 use crate::journal::{NewContents, ZEROS};
@@ -62,16 +68,81 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// Preallocates whole blocks for the start of the range, so that no write there needs space.
     /// Returns the offset reached. Unless `keep_size` is set, the file grows to that offset, but
-    /// not past the range.
-    #[inline(never)]
+    /// not past the range. Its times become `now`, if that is given.
     pub(crate) fn allocate_some(
+        &mut self,
+        range: Range<FileOffset>,
+        keep_size: bool,
+        now: Option<Timestamp>,
+    ) -> Result<FileOffset> {
+        if self.layout() == Layout::Plain {
+            return self.allocate_extent(range, keep_size, now);
+        }
+        let range = range.start..range.end.min(range.start.chunk_start().plus(CHUNK));
+        self.prepare_chunk(range.clone(), !keep_size && range.end > self.size())?;
+        let reached = self.allocate_extent(range.clone(), keep_size, now)?;
+        Ok(reached.min(range.end))
+    }
+
+    /// Makes the chunk of `range` one that can be written in place, with a checksum for each block
+    /// of `range`. An open chunk stays open, unless it holds the end of a file that `grows`.
+    #[inline(never)]
+    fn prepare_chunk(&mut self, range: Range<FileOffset>, grows: bool) -> Result {
+        let (start, size) = (range.start.chunk_start(), self.size());
+        if grows && size < start {
+            self.prepare_growth()?;
+        }
+        let (is_open, is_plain, has_stale_bytes) = self.examine_chunk(start, |chunk| {
+            let is_plain = self.can_change_in_place(chunk)?;
+            Ok((chunk.is_open(), is_plain, chunk.end() > size.max(start)))
+        })?;
+        if is_open && !(grows && size.chunk_start() == start) {
+            return Ok(());
+        }
+        if !is_plain {
+            self.restore_chunk(start, Encoding::loose(self.inode.policy))?;
+        } else if has_stale_bytes {
+            self.clip_blocks()?;
+        }
+        match self.inode.policy.wants_chunks() {
+            true => self.list_blocks(range),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives each block of `range` that has never been written the checksum of no bytes.
+    #[inline(never)]
+    fn list_blocks(&mut self, range: Range<FileOffset>) -> Result {
+        let (reader, mut plan) = (Reader::of(self)?, Plan::new(self.store())?);
+        let (start, mut workspace) = (range.start.chunk_start(), self.files.workspaces.take()?);
+        workspace.chunk.load(&reader.map(), start)?;
+        let mut blocks = BlockSet::touching(start, range) - workspace.chunk.listed;
+        for range in blocks.ranges(start) {
+            blocks = blocks - Occupancy::of(&reader.map(), range)?.written;
+        }
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        let has_parity = self.inode.policy.wants_parity();
+        let (mut protection, _) = Protection::new(&reader, &mut workspace, has_parity);
+        protection.list(&mut plan, blocks)?;
+        protection.finish_anew(&mut plan)?;
+        drop(workspace);
+        let mut transaction = self.begin()?;
+        plan.apply(&mut transaction, self, false)?;
+        self.commit(transaction)
+    }
+
+    /// Does [`Self::allocate_some`] for one extent or hole of plain blocks.
+    #[inline(never)]
+    fn allocate_extent(
         &mut self,
         Range {
             start: position,
             end,
         }: Range<FileOffset>,
         keep_size: bool,
-        now: Timestamp,
+        now: Option<Timestamp>,
     ) -> Result<FileOffset> {
         let (start, map) = (position.block_start(), self.map()?);
         let mut reserved = None;
@@ -94,9 +165,9 @@ impl<'a, P: Platform> File<'a, P> {
             }
         };
         let size = if keep_size {
-            self.end()
+            self.size()
         } else {
-            self.end().max(reached.min(end))
+            self.size().max(reached.min(end))
         };
         // Zeroing past the old end can recall a remote block as a packed tail.
         let mut contents = NewContents::NONE;
@@ -124,13 +195,8 @@ impl<'a, P: Platform> File<'a, P> {
                 map.replace_with_remote(remote, None, spare)
             })?;
         }
-        let inode = &mut self.inode;
-        (
-            inode.size,
-            inode.preallocated,
-            inode.modified,
-            inode.changed,
-        ) = (size.0, true, now, now);
+        (self.inode.size, self.inode.preallocated) = (size.0, true);
+        now.inspect(|&now| self.inode.touch(now));
         self.commit(transaction).map(|()| reached)
     }
 

@@ -9,8 +9,8 @@
 //! can also have arbitrary bytes past the end.
 
 use crate::format::{
-    BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem, NodeRoom,
-    Parity, Remote, Root, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
+    items, BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem,
+    NodeRoom, Parity, Remote, Root, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::tree::{last_below, Tree, Visit};
@@ -42,7 +42,9 @@ impl From<MapItem> for Mapping {
         match item {
             MapItem::Local(extent) => Self::Data(extent),
             MapItem::Remote(remote) => Self::Remote(remote),
-            MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => Self::Hole { until: item.end() },
+            MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => {
+                Self::Hole { until: item.end() }
+            }
         }
     }
 }
@@ -160,18 +162,36 @@ impl<'a, V: View> FileMap<'a, V> {
             .ceiling(self.view, Extent::key(offset), |item| self.decode(item))
     }
 
-    /// The descriptor of the first chunk at or after `start` that has one.
-    fn descriptor_from(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
-        Ok(self
-            .any_from(start.of_descriptor())?
-            .and_then(MapItem::descriptor))
+    /// Calls `visit` with each item that starts in `range`, which is whole sub-blocks.
+    #[inline(always)]
+    pub(crate) fn for_each(
+        &self,
+        range: Range<FileOffset>,
+        mut visit: impl FnMut(MapItem) -> Result,
+    ) -> Result {
+        let (mut key, end) = (Extent::key(range.start), Extent::key(range.end));
+        let volume = self.view.volume();
+        while key < end {
+            key = self.tree().with_leaf(self.view, key, |leaf| {
+                let below = |key| last_below::<Extents>(leaf.items, key, volume).end;
+                let within = leaf.items.get(below(key)..below(end)).unwrap_or_default();
+                items::<Extents>(within, 0)
+                    .try_for_each(|(_, item)| visit(MapItem::decode(item, self.owner, volume)?))?;
+                Ok(leaf.keys.end)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The first descriptor, parity item or checksum of a chunk at or after `start`.
+    pub(crate) fn chunk_item_from(&self, start: FileOffset) -> Result<Option<MapItem>> {
+        self.any_from(start.of_descriptor())
     }
 
     /// The descriptor of the chunk at `start`.
     pub(crate) fn descriptor(&self, start: FileOffset) -> Result<Option<ChunkDescriptor>> {
-        Ok(self
-            .descriptor_from(start)?
-            .filter(|descriptor| descriptor.start == start))
+        let descriptor = self.chunk_item_from(start)?.and_then(MapItem::descriptor);
+        Ok(descriptor.filter(|descriptor| descriptor.start == start))
     }
 
     /// The parity of the chunk at `start`.
@@ -187,18 +207,13 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(is_mirrored || self.parity(start)?.is_some())
     }
 
-    /// The start of the first chunk from `start` on that has a descriptor or anything stored.
+    /// The start of the first chunk from `start` on that has any item.
     pub(crate) fn chunk_from(&self, start: FileOffset) -> Result<Option<FileOffset>> {
         let stored = self
             .onward(start)?
             .map(|item| item.offset().max(start).chunk_start());
-        Ok(stored
-            .into_iter()
-            .chain(
-                self.descriptor_from(start)?
-                    .map(|descriptor| descriptor.start),
-            )
-            .min())
+        let described = self.chunk_item_from(start)?.and_then(MapItem::chunk);
+        Ok(stored.into_iter().chain(described).min())
     }
 
     /// Whether any block that `range` touches lies on the data device.

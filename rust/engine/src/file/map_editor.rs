@@ -4,8 +4,8 @@
 
 use super::{FileMap, END_OF_MAP};
 use crate::format::{
-    items, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, MapItem, Parity, Remote,
-    Root, Run, Summary, View, BLOCK, GROUP_BYTES, SUB_BLOCK,
+    items, BlockChecksum, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, MapItem,
+    Parity, Remote, Root, Run, Schema, Summary, View, BLOCK, CHUNK, GROUP_BYTES, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::{tree, Account, Reservation, Transaction};
@@ -126,6 +126,54 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         )
     }
 
+    /// Sets `checksums`, which are in order, with one edit for those of a chunk in one leaf.
+    #[inline(never)]
+    pub(crate) fn set_checksums(&mut self, mut checksums: &[BlockChecksum]) -> Result {
+        let volume = self.transaction.device().volume();
+        let key_of = |checksum: &BlockChecksum| Extent::key(checksum.start.of_checksum());
+        while let Some((first, others)) = checksums.split_first() {
+            let (key, next_chunk) = (key_of(first), first.start.chunk_start().plus(CHUNK));
+            let mut count = others.iter().take_while(|it| it.start < next_chunk).count();
+            if count > 0 {
+                let tree = self.read().tree();
+                let end = tree.with_leaf(self.transaction, key, |leaf| Ok(leaf.keys.end))?;
+                count = others
+                    .iter()
+                    .take(count)
+                    .take_while(|it| key_of(it) < end)
+                    .count();
+            }
+            let (these, rest) = checksums.split_at(count + 1);
+            tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
+                these.iter().try_for_each(|checksum| {
+                    let at = tree::position::<Extents>(leaf.items(), key_of(checksum), volume);
+                    let item = MapItem::Checksum(*checksum).encode();
+                    // An item that is there keeps its key, which then stays out of the log.
+                    let kept = at.len().min(Extents::KEY_BYTES);
+                    leaf.splice(at.start + kept..at.end, &[item.split_at(kept).1])
+                })
+            })?;
+            checksums = rest;
+        }
+        Ok(())
+    }
+
+    /// Removes the checksum `last`, and those of its chunk that precede it in its leaf from the
+    /// offset `start` of the map on.
+    #[inline(never)]
+    fn remove_checksums(&mut self, start: FileOffset, last: BlockChecksum) -> Result {
+        let first = Extent::key(start.max(last.start.chunk_start().of_checksum()));
+        let key = Extent::key(last.start.of_checksum());
+        let volume = self.transaction.device().volume();
+        let this = Structure::FileMap(self.account.owner);
+        tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
+            let below = |key| tree::last_below::<Extents>(leaf.items(), key, volume).end;
+            let at = below(first)..below(key + 1);
+            this.require(!at.is_empty(), "its items are out of order")?;
+            leaf.splice(at, &[])
+        })
+    }
+
     /// Fills the hole at `offset` with the reserved grain.
     pub(crate) fn map(
         &mut self,
@@ -212,6 +260,22 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         })
     }
 
+    /// Applies [`Transaction::hide`] to what the persistent memory has of `range`, which is whole
+    /// blocks.
+    #[inline(never)]
+    pub(crate) fn hide(&mut self, Range { mut start, end }: Range<FileOffset>) -> Result {
+        while start < end && self.transaction.tracks_space() {
+            let extent = self.read().extent_at(start)?;
+            let until = extent.map_or(start.plus(BLOCK), |it| it.end().min(end));
+            if let Some(address) = extent.map(|it| it.address_of(start)) {
+                self.transaction
+                    .hide(address..address + until.since(start))?;
+            }
+            start = until.round_up(BLOCK);
+        }
+        Ok(())
+    }
+
     /// Makes sure that no item crosses `offset`, which must be aligned to a block.
     pub(crate) fn split(&mut self, offset: FileOffset) -> Result {
         match self.read().before(offset)?.map(|item| item.cut(offset)) {
@@ -240,6 +304,9 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         let (kept, Some(freed)) = item.cut(start.max(last_unit)) else {
             return Ok(false);
         };
+        if let MapItem::Checksum(last) = freed {
+            return self.remove_checksums(start, last).map(|()| true);
+        }
         self.free(freed)?;
         self.put(item.offset(), kept)?;
         Ok(true)
@@ -260,7 +327,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
                 .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
             MapItem::Local(extent) => self.transaction.free(self.account, extent.grain),
             MapItem::Remote(remote) => self.transaction.free_remote(self.account, remote),
-            MapItem::ChunkDescriptor(_) => Ok(()),
+            MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => Ok(()),
             MapItem::Parity(parity) => self.transaction.free(self.account, parity.grain()),
         }
     }

@@ -9,14 +9,19 @@
 
 mod alignment;
 pub(crate) mod allocate;
+pub(crate) mod block_set;
+pub(crate) mod chunk_map;
 pub(crate) mod fault;
+mod last_chunk;
 pub(crate) mod loans;
+pub(crate) mod loose;
 pub(crate) mod map;
 pub(crate) mod map_editor;
 pub(crate) mod read;
 pub(crate) mod recall;
 pub(crate) mod recode;
 pub(crate) mod reshape;
+mod sorted_set;
 pub(crate) mod symlink;
 pub(crate) mod tail;
 pub(crate) mod tier;
@@ -34,7 +39,8 @@ pub(crate) use tier::Urgency;
 pub(crate) use workspace::Workspace;
 pub(crate) use write::change::{Change, Edit};
 pub(crate) use write::could_pack;
-pub(crate) use write::plan::{Encoding, MapChange, Plan};
+pub(crate) use write::encode::{Encoder, Encoding};
+pub(crate) use write::plan::{MapChange, Plan};
 
 use crate::format::{Body, FileOffset, Grain, Inode, InodeNo, View, Volume};
 use crate::inode::locks::Exclusive;
@@ -50,6 +56,7 @@ use alignment::Guesses;
 use core::ops::{Deref, DerefMut, Range};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use loans::Borrowers;
+use loose::LooseChunks;
 use map::wrong_kind;
 use map_editor::MapEditor;
 use tier::Tier;
@@ -60,6 +67,7 @@ pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
     pub(crate) workspaces: Workspaces<P>,
     pub(crate) borrowers: Borrowers<P>,
+    pub(crate) loose: LooseChunks<P>,
     guesses: Guesses,
     /// Whether a block of any file has been handed out for a mapping since the mount.
     has_mappings: AtomicBool,
@@ -75,6 +83,7 @@ impl<P: Platform> Files<P> {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             workspaces: Workspaces::new(superblock)?,
             borrowers: Borrowers::new()?,
+            loose: LooseChunks::new()?,
             guesses: Guesses::default(),
             has_mappings: false.into(),
             inodes,
@@ -237,7 +246,7 @@ impl<P: Platform> Files<P> {
 pub(crate) enum Layout {
     /// Byte for byte, so that they can be overwritten in place and mapped.
     Plain,
-    /// In chunks with checksums, each of which is stored anew when it changes.
+    /// With checksums, in chunks that can be compressed and can have parity.
     Chunked,
 }
 
@@ -279,6 +288,10 @@ impl<'a, P: Platform> File<'a, P> {
             true => Layout::Chunked,
             false => Layout::Plain,
         }
+    }
+
+    pub(crate) fn size(&self) -> FileOffset {
+        FileOffset(self.inode.size)
     }
 
     /// Where the stored contents can end: the size, rounded up to a chunk for a file in chunks.

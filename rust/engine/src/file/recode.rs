@@ -1,18 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Changing how the chunks of a file are stored, and not what they hold: for a new policy, for a
-//! mapping that stores, and after that mapping has gone.
+//! mapping that stores, after that mapping has gone, and to compress what was written plainly.
 
-use super::{Encoding, File, Plan, Reader};
-use crate::format::{Body, ChunkDescriptor, FileOffset, Form, Inode, Policy, CHUNK};
+use super::block_set::BlockSet;
+use super::{Encoder, Encoding, File, Plan, Reader};
+use crate::format::{Body, Compression, FileOffset, Form, Inode, Policy, CHUNK};
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};
 
-fn is_closed(descriptor: ChunkDescriptor) -> bool {
-    descriptor.form != Form::Open
-}
-
-impl<P: Platform> File<'_, P> {
+impl<'a, P: Platform> File<'a, P> {
     /// Sets the file's `policy`, and lets `touch` change its other attributes, in one transaction.
     /// Returns whether the contents must now be rewritten to match the policy.
     #[inline(never)]
@@ -35,11 +32,8 @@ impl<P: Platform> File<'_, P> {
                 policy.wants_parity(),
             );
         inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
-        // What is preallocated past the end is of no use to chunks.
-        inode.trimming = inode.recoding;
         inode.policy = policy;
         touch(inode);
-        inode.preallocated &= !inode.is_chunked();
         self.commit(self.begin()?)?;
         if let Some(tier) = self.files.tier() {
             tier.heat_table.place(self.inode.number, policy.placement);
@@ -55,91 +49,161 @@ impl<P: Platform> File<'_, P> {
         from: &mut FileOffset,
         damage: &mut Option<Error>,
     ) -> Result<bool> {
-        let inode = &self.inode;
+        let (loose, inode) = (&self.files.loose, &self.inode);
+        let number = inode.number;
         // A call that has changed the policy again rewrites the remaining chunks itself.
-        if inode.policy != policy || !inode.is_chunked() || !(inode.recoding || inode.unpacked) {
+        if inode.policy != policy {
             return Ok(false);
         }
-        let map = self.map()?;
-        let Some(start) = map.chunk_from(*from)?.filter(|&start| start < self.end()) else {
-            // A damaged chunk stays closed, so that it goes on giving an error. A plain chunk with
-            // lost blocks stays plain, so that its other blocks can still be read.
-            self.inode.recoding &=
-                damage.is_some_and(|it| it == Error::ContentsLost || !policy.wants_chunks());
-            self.inode.unpacked = false;
-            return self.commit(self.begin()?).map(|()| false);
-        };
-        let is_due = match map.descriptor(start)?.map(|descriptor| descriptor.form) {
-            Some(Form::Open) => true,
-            _ if !inode.recoding => false,
-            Some(Form::Closed(method)) => {
-                !policy.wants_chunks()
-                    || method != policy.compress
-                    || map.is_redundant(start)? != policy.wants_parity()
+        let next = match inode.is_chunked() {
+            true if inode.recoding || inode.unpacked && !loose.is_tracked(number) => {
+                self.map()?.chunk_from(*from)?
             }
-            // The last chunk is rewritten even if plain, as its blocks can pass the end of the
-            // file.
-            None => policy.wants_chunks() || start.plus(CHUNK) >= self.end(),
+            true => loose.next(number, *from),
+            false => None,
         };
+        let Some(start) = next else {
+            return self.end_recoding(*damage).map(|()| false);
+        };
+        let (is_due, is_checked) = self.is_due(start)?;
         if is_due {
             match self.restore_chunk(start, Encoding::of(policy)) {
-                Err(error @ (Error::BadChunk(..) | Error::Io | Error::DataIo))
-                    if self.map()?.descriptor(start)?.is_some_and(is_closed) =>
-                {
+                // A loose chunk that is damaged has all the protection that it should have.
+                Err(Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost)
+                    if is_checked && !self.inode.recoding => {}
+                Err(error @ (Error::BadChunk(..) | Error::Io | Error::DataIo)) if is_checked => {
                     damage.get_or_insert(error);
                 }
                 Err(Error::ContentsLost) => *damage = Some(Error::ContentsLost),
+                // Nor must it keep an open chunk from being closed.
+                Err(Error::NoSpace) if is_checked && !self.inode.recoding => {}
                 outcome => outcome?,
             }
         }
+        loose.remove(number, start);
         *from = start.plus(CHUNK);
         Ok(true)
     }
 
-    /// Reads the chunk at `start`, and writes it again with `encoding`, in one transaction.
+    /// Whether the chunk at `start` should be stored anew for the policy, and whether it has
+    /// checksums.
+    #[inline(never)]
+    fn is_due(&self, start: FileOffset) -> Result<(bool, bool)> {
+        let (
+            Inode {
+                policy, recoding, ..
+            },
+            map,
+        ) = (self.inode, self.map()?);
+        let first = map.chunk_item_from(start)?;
+        let first = first.filter(|item| item.chunk() == Some(start));
+        let form = first.and_then(|item| item.descriptor()).map(|it| it.form);
+        let differs =
+            || Ok(!policy.wants_chunks() || map.is_redundant(start)? != policy.wants_parity());
+        let compresses = policy.compress != Compression::None;
+        let is_due = match form {
+            Some(Form::Open) => return Ok((true, false)),
+            Some(Form::Closed(method)) => recoding && (method != policy.compress || differs()?),
+            // The last chunk is rewritten even if plain, as its blocks can pass the end of the
+            // file.
+            None if first.is_none() => {
+                recoding && (policy.wants_chunks() || start.plus(CHUNK) >= self.end())
+            }
+            None if recoding => compresses || differs()?,
+            None => compresses && start < self.end() && !map.has_moved(start..start.plus(CHUNK))?,
+        };
+        Ok((is_due, first.is_some()))
+    }
+
+    /// Records that no chunk waits any more, but for those that `damage` has kept as they were.
+    fn end_recoding(&mut self, damage: Option<Error>) -> Result {
+        let (inode, loose) = (&mut self.loaded.inode, &self.files.loose);
+        let number = inode.number;
+        if inode.is_chunked() && (inode.recoding || inode.unpacked) {
+            // A damaged chunk keeps its checksums, so that it goes on giving an error. A plain
+            // chunk with lost blocks stays plain, so that its other blocks can still be read.
+            let wants_chunks = inode.policy.wants_chunks();
+            inode.recoding &= damage.is_some_and(|it| it == Error::ContentsLost || !wants_chunks);
+            inode.unpacked = false;
+            self.commit(self.begin()?)?;
+        }
+        loose.forget(number);
+        Ok(())
+    }
+
+    /// Compresses the chunk at `start`, if it is loose.
+    #[inline(never)]
+    pub(crate) fn compress_chunk(&mut self, start: FileOffset) -> Result {
+        let policy = self.inode.policy;
+        if !self.inode.is_chunked() || self.inode.recoding || self.is_due(start)? != (true, true) {
+            return Ok(());
+        }
+        self.restore_chunk(start, Encoding::of(policy))?;
+        self.files.loose.remove(self.inode.number, start);
+        Ok(())
+    }
+
+    /// Reads the chunk at `start`, and writes it again with `encoding`, in one transaction. An
+    /// error leaves the file as it was.
     #[inline(never)]
     pub(crate) fn restore_chunk(&mut self, start: FileOffset, encoding: Encoding) -> Result {
-        let (reader, mut plan) = (
-            Reader::new(self.files, self.inode.number)?,
-            Plan::new(self.store())?,
-        );
-        let end = reader.size().min(start.plus(CHUNK));
-        let mut workspace = self.files.workspaces.take_empty()?;
-        let old = reader.load_chunk(start, &mut workspace)?;
-        // What is stored plainly can stay, but for a tail, which may be better packed.
-        let stays = old.is_none_or(|descriptor| descriptor.form == Form::Open)
-            && encoding != Encoding::Open;
-        let changed = if stays { end.block_start() } else { start }..end;
-        plan.fill_chunk(&mut workspace, start..end, changed, encoding)?;
-        drop(workspace);
-        let mut transaction = self.begin()?;
-        transaction.widen();
-        plan.apply(&mut transaction, self, false)?;
-        self.commit(transaction)?;
+        let mut plan = Plan::new(self.store())?;
+        self.plan_restoring(&mut plan, start, encoding)?;
+        self.commit_restoring(&mut plan)?;
         self.note_arrival(start..start.plus(CHUNK));
         Ok(())
     }
 
-    /// Makes sure that the chunk of `offset` is open: in whole blocks with no checksum, so that a
+    #[inline(never)]
+    fn commit_restoring(&mut self, plan: &mut Plan<'a, P>) -> Result {
+        let mut transaction = self.begin()?;
+        transaction.widen();
+        let before = self.inode;
+        let outcome = plan.apply(&mut transaction, self, false);
+        (outcome.and_then(|()| self.commit(transaction))).inspect_err(|_| self.inode = before)
+    }
+
+    #[inline(never)]
+    fn plan_restoring(
+        &self,
+        plan: &mut Plan<'_, P>,
+        start: FileOffset,
+        encoding: Encoding,
+    ) -> Result {
+        let reader = Reader::of(self)?;
+        let range = start..self.size().min(start.plus(CHUNK)).max(start);
+        let workspace = &mut *self.files.workspaces.take_empty()?;
+        workspace.chunk.load(&reader.map(), start)?;
+        let wanted = BlockSet::touching(start, range.clone());
+        reader.check_loss(start, reader.load(wanted, workspace)?.among(wanted))?;
+        let mut encoder = Encoder::new(range, encoding, BlockSet::NONE);
+        encoder.keep_blocks(&reader, workspace, BlockSet::NONE, self.inode.preallocated)?;
+        encoder.fill(plan, workspace)
+    }
+
+    /// Marks the inode as unpacked for the next commit, because its tail or a chunk will wait for
+    /// the closing of the file.
+    pub(crate) fn mark_loose(&mut self) {
+        if !core::mem::replace(&mut self.inode.unpacked, true) {
+            self.files.loose.track(self.inode.number);
+        }
+    }
+
+    /// Makes sure that the chunk of `offset` is open: stored plainly with no checksums, so that a
     /// mapping can store to it.
     #[inline(never)]
     pub(crate) fn open_chunk(&mut self, offset: FileOffset) -> Result {
-        let descriptor = self.map()?.descriptor(offset.chunk_start())?;
-        if descriptor.is_none_or(is_closed) {
-            self.inode.unpacked = true;
-            self.restore_chunk(offset.chunk_start(), Encoding::Open)?;
+        let start = offset.chunk_start();
+        if self
+            .map()?
+            .descriptor(start)?
+            .is_none_or(|it| it.form != Form::Open)
+        {
+            self.files.loose.note_opened(self.inode.number, start)?;
+            self.mark_loose();
+            self.restore_chunk(start, Encoding::Open)?;
             self.device().counters().add([(Counter::ChunksOpened, 1)]);
         }
         Ok(())
-    }
-
-    /// Rewrites the last chunk if a truncation from `old_size` has cut it, to free the bytes past
-    /// the new end.
-    pub(crate) fn clip_last_chunk(&mut self, old_size: u64) -> Result<Inode> {
-        let (inode, end) = (self.inode, FileOffset(self.inode.size));
-        if inode.is_chunked() && inode.size < old_size && end != end.chunk_start() {
-            self.restore_chunk(end.chunk_start(), Encoding::of(inode.policy))?;
-        }
-        Ok(self.inode)
     }
 }

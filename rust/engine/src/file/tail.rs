@@ -281,7 +281,7 @@ impl<'a, P: Platform> File<'a, P> {
         let (files, number) = (self.files, self.inode.number);
         if self.inode.is_chunked() {
             files.borrowers.end_loan(files.store(), number);
-            return Ok(self.inode);
+            return self.pack_last_chunk(may_grow);
         }
         let before = self.inode;
         self.inode.unpacked = false;
@@ -298,7 +298,7 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// Packs the tail in one transaction. Returns whether there was anything to pack.
     #[inline(never)]
-    fn pack(&mut self, may_grow: bool) -> Result<bool> {
+    pub(super) fn pack(&mut self, may_grow: bool) -> Result<bool> {
         let is_borrower = self
             .files
             .borrowers
@@ -312,10 +312,10 @@ impl<'a, P: Platform> File<'a, P> {
         };
         let grains = self.store().grains(priority);
         let may_grow = may_grow && !is_borrower;
-        let start = self.end().block_start();
+        let start = self.size().block_start();
         let map = self.map()?;
         let is_worth_it = self.inode.links > 0 || is_borrower;
-        let wanted = start < self.end() && is_worth_it && !self.inode.preallocated;
+        let wanted = start < self.size() && is_worth_it && !self.inode.preallocated;
         let Some(extent) = map
             .extent_at(start)?
             .filter(|extent| wanted && !extent.unwritten)
@@ -323,7 +323,7 @@ impl<'a, P: Platform> File<'a, P> {
             return Ok(false);
         };
         let tail = match extent.grain {
-            Grain::Blocks(_) => Tail::in_whole_block(self.end()),
+            Grain::Blocks(_) => Tail::in_whole_block(self.size()),
             Grain::Run(run)
                 if !may_grow && run.first.in_block() == 0 && grains.is_growing(run)? =>
             {
@@ -375,7 +375,7 @@ impl<'a, P: Platform> File<'a, P> {
         let (mut contents, grains) = (NewContents::NONE, self.store().grains(priority));
         let map = self.map()?;
         let tail = Tail::of(&map, start)?;
-        let kept = start..tail.end.min(self.end()).max(start);
+        let kept = start..tail.end.min(self.size()).max(start);
         let (room, in_place) = tail.whole_block(&grains, map.goal(start)?)?;
         let (address, len) = (room.grain().address(), kept.end.since(start));
         if !in_place {

@@ -14,8 +14,8 @@ use crate::store::Transaction;
 use crate::{Error, Result, Structure};
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Frees the grains and chunk descriptors past the end of the file. Unless `at_once` is set, it
-    /// stops when the transaction is full, and marks the inode as trimming.
+    /// Frees the grains and the items of chunks past the end of the file. Unless `at_once` is set,
+    /// it stops when the transaction is full, and marks the inode as trimming.
     pub(crate) fn trim(&mut self, transaction: &mut Transaction<'a, P>, at_once: bool) -> Result {
         let (end, is_chunked) = (self.end(), self.inode.is_chunked());
         self.inode.trimming = !self.edit_map(transaction, |map| {
@@ -26,16 +26,25 @@ impl<'a, P: Platform> File<'a, P> {
             Ok(unmap(end, END_OF_MAP)?
                 && (!is_chunked || unmap(end.of_descriptor(), END_OF_MAP.of_descriptor())?))
         })?;
-        if transaction.tracks_space() && end != end.block_start() {
-            self.hide_slack(transaction)?;
-        }
-        Ok(())
+        self.hide_slack(transaction, self.size())
     }
 
-    /// Tells `transaction` that the rest of the last block, which was contents, no longer is.
+    /// Tells `transaction` that the rest of the block from `end` on, which was contents, no longer
+    /// is.
+    #[inline(always)]
+    pub(super) fn hide_slack(
+        &self,
+        transaction: &mut Transaction<'a, P>,
+        end: FileOffset,
+    ) -> Result {
+        match transaction.tracks_space() && end != end.block_start() {
+            true => self.hide_rest_of_block(transaction, end),
+            false => Ok(()),
+        }
+    }
+
     #[inline(never)]
-    fn hide_slack(&self, transaction: &mut Transaction<'a, P>) -> Result {
-        let end = self.end();
+    fn hide_rest_of_block(&self, transaction: &mut Transaction<'a, P>, end: FileOffset) -> Result {
         let Some(extent) = self.map_in(&*transaction)?.extent_at(end)? else {
             return Ok(());
         };
@@ -80,7 +89,11 @@ impl<'a, P: Platform> File<'a, P> {
         until: FileOffset,
         is_mapped: Option<bool>,
     ) -> Result {
-        let end = self.end();
+        let end = self.size();
+        // The descriptor of a compressed chunk says where its bytes end.
+        if self.inode.is_chunked() && self.map()?.descriptor(end.chunk_start())?.is_some() {
+            return Ok(());
+        }
         if until > end {
             self.recall_if_inside(end)?;
         }
@@ -115,6 +128,7 @@ impl<'a, P: Platform> File<'a, P> {
         files.inodes.free_number(&mut transaction, number)?;
         transaction.commit()?;
         files.tier().inspect(|tier| tier.forget(number));
+        files.loose.forget(number);
         files.borrowers.end_loan(files.store(), number);
         Ok(true)
     }

@@ -98,8 +98,8 @@ impl<P: Platform> Filesystem<P> {
     /// Writes up to `len` bytes of `source` at `offset`. That is fewer if the source stops short,
     /// or before an error.
     ///
-    /// In a file in chunks, every chunk that the write touches is rewritten, and so is the last
-    /// chunk if the file grows. Each is rewritten inside [`Source::with_chunks_unmapped`].
+    /// In a file in chunks, every chunk that the write touches can be rewritten, and so can the
+    /// last chunk if the file grows. That happens inside [`Source::with_chunks_unmapped`].
     pub fn write(
         &self,
         file: InodeNo,
@@ -184,8 +184,8 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Packs the tail of `file`, which has stopped growing and has no writable mapping, to free the
-    /// block that the tail had to itself. A file in chunks has its open chunks closed and a pending
-    /// policy applied, and must not be mapped at all.
+    /// block that the tail had to itself. A file in chunks also has its open chunks closed, its
+    /// loose ones compressed and a pending policy applied, and must not be mapped at all.
     pub fn pack_tail(&self, file: InodeNo) -> Result<Attributes> {
         self.change_tail(file, TailChange::Pack)
     }
@@ -194,6 +194,23 @@ impl<P: Platform> Filesystem<P> {
     /// the rest of its block is freed, and left alone until space runs short.
     pub fn rest_tail(&self, file: InodeNo) -> Result<Attributes> {
         self.change_tail(file, TailChange::Rest)
+    }
+
+    /// Whether writes have left chunks of `file` that wait for [`Self::rest_tail`] or
+    /// [`Self::pack_tail`]. It does not read the medium.
+    #[inline(always)]
+    pub fn has_loose_chunks(&self, file: InodeNo) -> bool {
+        self.files().loose.knows(file)
+    }
+
+    /// Whether some contents of `file` may lack what its policy asks for, because chunks are open
+    /// or wait for a new policy.
+    pub fn is_policy_pending(&self, file: InodeNo) -> Result<bool> {
+        self.files().with_shared(file, |loaded| {
+            let (inode, loose) = (&loaded.inode, &self.files().loose);
+            Ok(inode.is_chunked()
+                && (inode.recoding || inode.unpacked && loose.may_have_open(file)))
+        })
     }
 
     /// Does what [`crate::WriteHistory::close`] has found due. It does nothing if there is no room.

@@ -29,7 +29,7 @@ pub enum Fallocate {
 
 impl<P: Platform> Filesystem<P> {
     /// Does what `fallocate` does to `range` of `file`. After an error, a part may have been done.
-    /// A file in chunks sets no space aside, and cannot have a range collapsed or inserted.
+    /// A file in chunks cannot have a range collapsed or inserted.
     pub fn fallocate(
         &self,
         file: InodeNo,
@@ -48,12 +48,12 @@ impl<P: Platform> Filesystem<P> {
         }
         let layout = self.files().with_shared(file, |file| Ok(file.layout()))?;
         match (layout, mode) {
-            (Layout::Plain, Fallocate::Allocate { keep_size }) => {
-                self.allocate(file, range, keep_size, now)
+            (_, Fallocate::Allocate { keep_size }) => {
+                self.allocate(file, range, keep_size, Some(now))
             }
             (Layout::Plain, Fallocate::Zero { keep_size }) => {
-                self.allocate(file, range.clone(), keep_size, now)?;
-                self.cover(file, range, &|file, rest| file.zero_some(rest))
+                self.allocate(file, range.clone(), keep_size, Some(now))?;
+                self.cover(file, range, &|file, rest| plain(file)?.zero_some(rest))
             }
             (Layout::Plain, Fallocate::Punch) => {
                 self.reshape(file, &|file| file.punch(range.clone(), now))
@@ -66,15 +66,10 @@ impl<P: Platform> Filesystem<P> {
                 check_aligned(&range)?;
                 self.reshape(file, &|file| file.insert(range.clone(), now))
             }
-            (Layout::Chunked, Fallocate::Allocate { keep_size }) => {
-                self.fallocate_chunks(file, range, (false, keep_size), now)
-            }
             (Layout::Chunked, Fallocate::Zero { keep_size }) => {
-                self.fallocate_chunks(file, range, (true, keep_size), now)
+                self.zero_chunks(file, range, keep_size, now)
             }
-            (Layout::Chunked, Fallocate::Punch) => {
-                self.fallocate_chunks(file, range, (true, true), now)
-            }
+            (Layout::Chunked, Fallocate::Punch) => self.punch_chunks(file, range, now),
         }?;
         apart(|| self.attributes(file))
     }
@@ -84,7 +79,7 @@ impl<P: Platform> Filesystem<P> {
         file: InodeNo,
         range: Range<FileOffset>,
         keep_size: bool,
-        now: Timestamp,
+        now: Option<Timestamp>,
     ) -> Result {
         self.cover(file, range, &|file, rest| {
             file.allocate_some(rest, keep_size, now)
@@ -97,7 +92,7 @@ impl<P: Platform> Filesystem<P> {
     fn cover(&self, file: InodeNo, mut range: Range<FileOffset>, step: RangeStep<'_, P>) -> Result {
         Self::repeat(|| {
             let blocks = range.end.since(range.start).div_ceil(BLOCK);
-            range.start = self.change(file, blocks, |file| step(plain(file)?, range.clone()))?;
+            range.start = self.change(file, blocks, |file| step(file, range.clone()))?;
             Ok(!range.is_empty())
         })
     }
@@ -124,43 +119,37 @@ impl<P: Platform> Filesystem<P> {
         })
     }
 
-    /// `fallocate` for a file in chunks: punches the range if `zeroed` is set, and grows the file
-    /// to the end of the range unless `keep_size` is set. No space can be set aside, because each
-    /// write takes new grains.
+    /// Zeroes `range` of a file in chunks, and leaves it preallocated. The space is taken first, so
+    /// that a lack of it changes neither the contents nor the times.
     #[inline(never)]
-    fn fallocate_chunks(
+    fn zero_chunks(
+        &self,
+        file: InodeNo,
+        range: Range<FileOffset>,
+        keep_size: bool,
+        now: Timestamp,
+    ) -> Result {
+        self.allocate(file, range.clone(), true, None)?;
+        self.punch_chunks(file, range.clone(), now)?;
+        self.allocate(file, range, keep_size, Some(now))
+    }
+
+    /// Punches `range` of a file in chunks, with a transaction for each few chunks.
+    #[inline(never)]
+    fn punch_chunks(
         &self,
         file: InodeNo,
         Range { mut start, end }: Range<FileOffset>,
-        (zeroed, keep_size): (bool, bool),
         now: Timestamp,
     ) -> Result {
-        // The size changes with the last punch, so that a call which fails has not made the file
-        // longer.
-        let extension = Edit {
-            file,
-            change: Change::Extend(if keep_size { 0 } else { end.0 }),
-        };
+        let edit = |change| self.edit(&[Edit { file, change }], &|inode| inode.touch(now));
         let mut step = PUNCH_STEP;
         loop {
-            let next = if zeroed {
-                self.first_chunk_in(file, start..end)?
-            } else {
-                None
-            };
-            let Some(next) = next else {
-                return self.edit(&[extension], &|inode| inode.touch(now)).map(drop);
+            let Some(next) = self.first_chunk_in(file, start..end)? else {
+                return edit(Change::Extend(0)).map(drop);
             };
             let until = next.plus(step).min(end);
-            let edits = [
-                Edit {
-                    file,
-                    change: Change::Punch(start.max(next), until),
-                },
-                extension,
-            ];
-            let edits = edits.split_at(if until < end { 1 } else { 2 }).0;
-            match self.edit(edits, &|inode| inode.touch(now)) {
+            match edit(Change::Punch(start.max(next), until)) {
                 Err(Error::TransactionTooLarge) if step > CHUNK => step /= 2,
                 Ok(_) if until == end => return Ok(()),
                 outcome => start = outcome.map(|_| until)?,

@@ -8,6 +8,7 @@
 //! |---|---|---|
 //! | The healer | A call has read around damage | Each record of damage has been tried once |
 //! | Orphans | After a mount or a thaw | Each has been tried once |
+//! | Compression | Too many chunks are loose | The coldest have been compressed |
 //! | The mover and the cleaner | A quarter of the persistent memory is free | Half is free |
 //! | The reclaimer | Few whole blocks are free | Four times as many are |
 //! | The promoter | Moved contents have been read twice | Three eighths are free |
@@ -50,7 +51,10 @@ impl<P: Platform> Filesystem<P> {
     /// each change. Without such a thread, the calls that find no space make room themselves.
     #[inline(always)]
     pub fn wants_maintenance(&self) -> bool {
-        self.wants_moving() || self.wants_healing() || self.trigger.is_due(self.store())
+        self.wants_moving()
+            || self.wants_healing()
+            || self.trigger.is_due(self.store())
+            || self.files().loose.has_too_many(self.store())
     }
 
     /// Like [`Self::wants_maintenance`], for the work that a read can bring about.
@@ -85,6 +89,7 @@ impl<P: Platform> Filesystem<P> {
     fn run_first_due(&self, maintainer: &impl Maintainer) -> Result<bool> {
         Ok(self.heal_step(maintainer)?
             || self.orphan_step(maintainer)?
+            || self.compression_step()?
             || self.mover_step(maintainer)
             || self.reclaimer_step()?
             || self.promoter_step()?)
@@ -108,6 +113,20 @@ impl<P: Platform> Filesystem<P> {
             maintainer.pack(file, generation);
         }
         Ok(recovered != Recovered::Nothing)
+    }
+
+    #[inline(never)]
+    fn compression_step(&self) -> Result<bool> {
+        let loose = &self.files().loose;
+        let is_due = loose.has_too_many(self.store());
+        let Some((file, start)) = is_due.then(|| loose.take_cold()).flatten() else {
+            return Ok(false);
+        };
+        match self.files().change(file, |file| file.compress_chunk(start)) {
+            // The file has been deleted since, or the chunk stays plain for lack of space.
+            Err(Error::NotFound | Error::NoSpace) => Ok(true),
+            outcome => outcome.map(|()| true),
+        }
     }
 
     /// The mover can stay due after a failure, so a failure counts as no work.

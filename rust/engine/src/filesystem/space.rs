@@ -38,12 +38,13 @@ fn overhead_per_chunk(policy: Policy, geometry: Option<DataGeometry>) -> u64 {
             (extents, 21 * extents + 4 * CHUNK / BLOCK)
         }
     };
-    // A chunk has an extent and a descriptor of its own, and with parity one more item, in mirrored
-    // nodes.
+    // A chunk has an extent and the checksums of its blocks, and with parity one more item, in
+    // mirrored nodes.
+    let of_chunk = extents + 1 + CHUNK / BLOCK;
     let (items, copies, parity) = match (policy.wants_chunks(), policy.wants_parity()) {
         (false, _) => (extents, 1, 0),
-        (true, false) => (extents + 2, 1, 0),
-        (true, true) => (extents + 3, 2, BLOCK),
+        (true, false) => (of_chunk, 1, 0),
+        (true, true) => (of_chunk + 1, 2, BLOCK),
     };
     // Nodes are rounded up to sub-blocks, have an index above them, and are half full after a
     // split.

@@ -30,6 +30,7 @@ pub(super) enum Tag {
     Head = 16,
     Log = 17,
     NewContents = 18,
+    Block = 19,
 }
 
 /// A checksum that is being computed.

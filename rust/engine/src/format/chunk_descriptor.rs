@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The chunk descriptor: how 128 KiB of a protected or compressed file are stored, and their
-//! checksum.
+//! The chunk descriptor: how 128 KiB of a file are compressed, and their checksum. A chunk that is
+//! open for a mapping has a descriptor too, and so has a plain one that format 1 has protected.
 //!
 //! The stored bytes lie at the start of the chunk's own range of the file map. The descriptor is an
 //! item of the same map, past the largest file size. So it changes with the pointers, and never

@@ -22,6 +22,8 @@ pub(super) const KIND_RESERVED: u64 = 5;
 /// Sub-blocks of a chip. Only a file map has this kind.
 pub(super) const KIND_LOGGED: u64 = 6;
 pub(super) const KIND_DESCRIPTOR: u64 = 7;
+/// The kind of an item of a file map that names its own type in the next eight bits.
+pub(super) const KIND_EXTENDED: u64 = 0;
 /// The bit of a run's pointer, counted from above the kind, that marks the run as mirrored.
 const MIRRORED: u32 = 1 << 19;
 /// The bit that turns a pointer to blocks into a pointer to unwritten blocks, and back.

@@ -1,13 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The items of a file map: extents of the persistent memory, ranges that are on the data device or
-//! that a repair has found lost, and the descriptors and the parity of chunks.
+//! that a repair has found lost, the checksums of blocks, and the descriptors and the parity of
+//! chunks.
 
 use super::extent::Raw;
-use super::grain::{Pointer, KIND_DESCRIPTOR, KIND_LOGGED, KIND_MOVED, KIND_RESERVED};
+use super::grain::{
+    Pointer, KIND_DESCRIPTOR, KIND_EXTENDED, KIND_LOGGED, KIND_MOVED, KIND_RESERVED,
+};
 use super::packed::Packed;
 use super::{
-    ChunkDescriptor, DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged, Parity, Volume,
+    BlockChecksum, ChunkDescriptor, DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged,
+    Parity, Volume,
 };
 use super::{Features, BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
@@ -257,6 +261,8 @@ pub enum MapItem {
     ChunkDescriptor(ChunkDescriptor),
     /// The parity block of a chunk. It is in no range of the file.
     Parity(Parity),
+    /// The checksum of a block. It takes no space, and is in no range of the file.
+    Checksum(BlockChecksum),
 }
 
 impl MapItem {
@@ -268,6 +274,9 @@ impl MapItem {
                 KIND_DESCRIPTOR => ChunkDescriptor::decode(&raw, owner, volume),
                 _ => Remote::decode(&raw, owner, volume).map(Self::Remote),
             },
+            Ok(raw) if raw.pointer.get() & 7 == KIND_EXTENDED => {
+                BlockChecksum::decode(&raw, owner).map(Self::Checksum)
+            }
             _ => Extent::decode(item, owner, volume).map(Self::Local),
         }
     }
@@ -280,6 +289,7 @@ impl MapItem {
             Self::Remote(remote) => remote.encode(),
             Self::ChunkDescriptor(descriptor) => descriptor.encode(),
             Self::Parity(parity) => parity.encode(),
+            Self::Checksum(checksum) => checksum.encode(),
         }
     }
 
@@ -307,11 +317,12 @@ impl MapItem {
         }
     }
 
-    /// For a chunk descriptor or a parity item, the start of its chunk.
+    /// For a chunk descriptor, a parity item or a checksum, the start of its chunk.
     pub fn chunk(self) -> Option<FileOffset> {
         match self {
             Self::ChunkDescriptor(ChunkDescriptor { start, .. })
             | Self::Parity(Parity { start, .. }) => Some(start),
+            Self::Checksum(checksum) => Some(checksum.start.chunk_start()),
             Self::Local(_) | Self::Remote(_) => None,
         }
     }
@@ -322,6 +333,7 @@ impl MapItem {
             Self::Local(Extent { offset, .. }) | Self::Remote(Remote { offset, .. }) => offset,
             Self::ChunkDescriptor(descriptor) => descriptor.start.of_descriptor(),
             Self::Parity(parity) => parity.start.of_parity(),
+            Self::Checksum(checksum) => checksum.start.of_checksum(),
         }
     }
 
@@ -331,6 +343,7 @@ impl MapItem {
             Self::Local(extent) => extent.end(),
             Self::Remote(remote) => remote.end(),
             Self::ChunkDescriptor(_) | Self::Parity(_) => self.offset().plus(BLOCK),
+            Self::Checksum(_) => self.offset().plus(SUB_BLOCK),
         }
     }
 
@@ -339,7 +352,7 @@ impl MapItem {
         match self {
             Self::Local(extent) => extent.unwritten,
             Self::Remote(remote) => !remote.is_moved(),
-            Self::ChunkDescriptor(_) | Self::Parity(_) => false,
+            Self::ChunkDescriptor(_) | Self::Parity(_) | Self::Checksum(_) => false,
         }
     }
 
@@ -348,7 +361,7 @@ impl MapItem {
         match self {
             Self::Local(extent) => Self::Local(Extent { offset, ..extent }),
             Self::Remote(remote) => Self::Remote(Remote { offset, ..remote }),
-            Self::ChunkDescriptor(_) | Self::Parity(_) => self,
+            Self::ChunkDescriptor(_) | Self::Parity(_) | Self::Checksum(_) => self,
         }
     }
 
@@ -363,10 +376,12 @@ impl MapItem {
                 let (before, after) = remote.cut(offset);
                 (before.map(Self::Remote), after.map(Self::Remote))
             }
-            Self::ChunkDescriptor(_) | Self::Parity(_) if offset <= self.offset() => {
+            Self::ChunkDescriptor(_) | Self::Parity(_) | Self::Checksum(_)
+                if offset <= self.offset() =>
+            {
                 (None, Some(self))
             }
-            Self::ChunkDescriptor(_) | Self::Parity(_) => (Some(self), None),
+            Self::ChunkDescriptor(_) | Self::Parity(_) | Self::Checksum(_) => (Some(self), None),
         }
     }
 

@@ -5,6 +5,7 @@
 //! Each structure has a raw form, little-endian and unaligned, and a typed form. Loading verifies
 //! all that the structure can tell about itself, so the layers above never see raw bytes.
 
+mod block_checksum;
 mod checksum;
 mod chip;
 mod chunk_descriptor;
@@ -36,6 +37,7 @@ mod volume;
 mod xattr;
 
 pub use crate::units::*;
+pub use block_checksum::BlockChecksum;
 pub use checksum::{Checksum, Crc32c};
 pub use chip::{ChipGeometry, Segment, SegmentState, Stream};
 pub use chunk_descriptor::{ChunkDescriptor, Form, Parity};

@@ -24,6 +24,8 @@ use zerocopy_derive::*;
 pub const MAX_NODE: usize = 1024;
 /// The size past which a node is split, unless all its items have one key.
 pub const SPLIT_NODE: usize = 512;
+/// A mirrored node of which more bytes than this have changed is staged whole.
+const MOST_PATCHED: usize = 64;
 /// The highest level of a root.
 pub const MAX_LEVEL: u8 = 12;
 
@@ -490,28 +492,50 @@ impl Node {
         verify::<S>(stored, view.volume(), grain, owner, level)
     }
 
-    /// Stages what has changed since it was loaded from `grain`.
+    /// Stages what has changed since it was loaded from `grain`. A mirrored node is staged whole if
+    /// much of it has changed, or if the transaction `is_wide`.
     pub fn save<S: Schema>(
         &mut self,
         stage: &mut impl Stage,
         grain: Grain,
         owner: InodeNo,
+        is_wide: bool,
     ) -> Result {
         let (Range { start, end }, len) = (core::mem::take(&mut self.changed), self.len);
         let words = self.add_checksum::<S>(stage.volume(), grain, owner);
-        if let Some(mirror) = grain.mirror() {
+        let is_resized = end == MAX_NODE;
+        let Some(mirror) = grain.mirror() else {
+            let changed = start..end.min(len).max(HEADER);
+            return Self::stage_changes(stage, grain.address(), words, (is_resized, changed));
+        };
+        // The two copies are compared in whole words.
+        let changed = start..end.min(words.len()).max(HEADER);
+        if is_wide || changed.len() > MOST_PATCHED {
             return self.save_mirrored(stage, grain, mirror);
         }
-        let (end, part) = (end.min(len).max(HEADER), |range| {
-            words.get(range).unwrap_or_default()
-        });
+        Self::stage_changes(stage, mirror.first, words, (is_resized, changed.clone()))?;
+        Self::stage_changes(stage, mirror.second, words, (is_resized, changed))
+    }
+
+    /// Stages the header and one range of a node's `words`, in the copy at `address`. Unless the
+    /// node `is_resized`, only the checksum of its header has changed.
+    #[inline(always)]
+    fn stage_changes(
+        stage: &mut impl Stage,
+        address: u64,
+        words: &[u8],
+        (is_resized, Range { start, end }): (bool, Range<usize>),
+    ) -> Result {
+        let part = |range| words.get(range).unwrap_or_default();
         // A second patch costs its entry, so it must leave out more than that.
         if start <= HEADER + 8 {
-            return stage.stage(grain.address(), part(0..end));
+            return stage.stage(address, part(0..end));
         }
-        let header = words.first_chunk::<HEADER>();
-        stage.stage(grain.address(), header.map_or(&[], |header| header))?;
-        stage.stage(grain.address() + start as u64, part(start..end))
+        match is_resized {
+            true => stage.stage(address, part(0..HEADER)),
+            false => stage.stage(address, part(0..size_of::<U32>())),
+        }?;
+        stage.stage(address + start as u64, part(start..end))
     }
 
     /// Stages all of `grain` in both copies. This repairs a damaged copy, and later changes take no

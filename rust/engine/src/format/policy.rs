@@ -13,9 +13,9 @@ pub enum Protection {
     /// The contents are not guarded.
     #[default]
     None,
-    /// A checksum for each chunk.
+    /// A checksum for each block.
     Checksum,
-    /// A checksum and parity for each chunk, and a second copy of the inode and of each node.
+    /// Checksums, parity for each chunk, and a second copy of the inode and of each node.
     Parity,
 }
 

@@ -108,12 +108,21 @@ impl<P: Platform> Inodes<P> {
     /// Loads `number`, whose lock the caller holds.
     #[inline(always)]
     pub(crate) fn load(&self, number: InodeNo) -> Result<LoadedInode> {
+        self.load_with(number, true)
+    }
+
+    /// Loads `number` for a caller that will not save it, and so need not know its replica.
+    #[inline(always)]
+    pub(crate) fn load_for_reading(&self, number: InodeNo) -> Result<LoadedInode> {
+        self.load_with(number, false)
+    }
+
+    #[inline(always)]
+    fn load_with(&self, number: InodeNo, finds_replica: bool) -> Result<LoadedInode> {
         let slot = self.slot_of(number)?;
         let find_replica = || self.replica_address(number).ok().map(NonZeroU64::get);
         let inode = Inode::load_or(self.store.device(), slot, number, &find_replica)?;
-        let replica = inode
-            .policy
-            .wants_parity()
+        let replica = (finds_replica && inode.policy.wants_parity())
             .then(|| self.replica_address(number))
             .transpose()?;
         Ok(LoadedInode {

@@ -6,7 +6,7 @@
 
 use super::table::{edit, index_of, staged};
 use super::{Inodes, LoadedInode};
-use crate::format::{Grain, InodeNo, Replicas, Run, SUB_BLOCK};
+use crate::format::{Grain, InodeNo, Replicas, Run, Stage, SUB_BLOCK};
 use crate::platform::Platform;
 use crate::store::{Priority, Reservation, Transaction};
 use crate::{Error, Result, Structure};
@@ -74,6 +74,10 @@ impl LoadedInode {
             }
         })?;
         self.replica = new.and_then(address_of);
+        if let Some(replica) = self.replica {
+            // What a free sub-block holds need not be durable, so all of it must be in the log.
+            transaction.stage(replica.get(), &[0; SUB_BLOCK as usize])?;
+        }
         edit(transaction, index, |leaf, at| {
             Replicas::set(leaf, at, number, new)
         })

@@ -7,7 +7,7 @@ use super::compound::Overlay;
 use super::recovery::Recovery;
 use super::redo::Gathered;
 use super::{Device, Journal};
-use crate::format::{Features, Superblock, View};
+use crate::format::{Superblock, View};
 use crate::platform::{Medium, Mutex, Platform, Vector};
 use crate::{Error, Refusal, Result};
 use core::sync::atomic::Ordering::Relaxed;
@@ -132,7 +132,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
             Recovery::put_in_place(writer, &recovery.patches)?;
         }
         recovery.void_dropped_heads(writer)?;
-        if device.volume().superblock.features.incompat & Features::REDO_LOG == 0 {
+        if !device.volume().superblock.features.is_converted() {
             Superblock::convert(device.medium(), P::crc32c)?;
         }
         self.log.store_horizon(writer, recovery.horizon())

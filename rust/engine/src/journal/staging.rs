@@ -5,7 +5,7 @@
 
 use super::contents::NewContents;
 use super::log_buffer::LogBuffer;
-use super::redo::ClockSet;
+use super::redo::clocks::ClockSet;
 use super::writer::LINE;
 use crate::format::{EntryKind, LogEntries, LogEntry, Superblock, BLOCK, LOG_BYTES};
 use crate::platform::{Medium, Platform};

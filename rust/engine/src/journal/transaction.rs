@@ -4,7 +4,7 @@
 
 use super::compound::{Incoming, SpaceChange};
 use super::contents::NewContents;
-use super::redo::ClockSet;
+use super::redo::clocks::ClockSet;
 use super::staging::{changed_len, unchanged_len, FRONT};
 use super::writer::LINE;
 use super::{Device, Journal, Lane, Mode};

@@ -214,7 +214,7 @@ fn report_contents<P: Platform>(
             map.tree().walk_leaf(device, key, |visit| match visit {
                 Visit::Node(grain) => Piece::report(grain, Purpose::FileMap, report),
                 Visit::Item(item) => match map.decode(item)? {
-                    MapItem::ChunkDescriptor(_) => Ok(()),
+                    MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => Ok(()),
                     MapItem::Parity(it) => report(Piece::new(it.grain(), Purpose::Parity)),
                     MapItem::Local(it) => {
                         report(match it.unwritten {

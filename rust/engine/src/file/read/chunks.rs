@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading a chunk, verifying its checksum, and rebuilding a damaged chunk from its parity.
+//! Reading from a file in chunks. A compressed chunk is verified, rebuilt and expanded as a whole.
+//! Of any other, [`super::blocks`] reads only the blocks that are wanted.
 
+use super::blocks::{part_of, Loss};
 use super::parity::Stripe;
 use super::Reader;
+use crate::file::block_set::BlockSet;
+use crate::file::chunk_map::ChunkMap;
 use crate::file::Workspace;
-use crate::format::{
-    ChunkDescriptor, Compression, FileOffset, Form, Grain, MapItem, View, BLOCK, CHUNK,
-};
-use crate::journal::DamageRecord;
+use crate::format::{ChunkDescriptor, Compression, FileOffset, Form, Grain, View, BLOCK, CHUNK};
 use crate::platform::{Codec, Platform, Sink};
-use crate::{Counter, Error, Result};
+use crate::{Error, Result};
+use core::ops::Range;
 
 /// What reading a chunk has found.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +20,9 @@ pub(crate) enum Health {
     Sound,
     /// The chunk is damaged on the device, and its right bytes have been rebuilt in memory.
     Rebuilt,
-    Lost,
+    /// It cannot be rebuilt. A device has given this error, or the bytes have failed their
+    /// checksum.
+    Lost(Option<Error>),
 }
 
 impl<P: Platform> Reader<'_, P> {
@@ -35,177 +39,157 @@ impl<P: Platform> Reader<'_, P> {
             return Ok(false);
         }
         let start = position.chunk_start();
+        let mut range = *position..end.min(start.plus(CHUNK));
         let workspace = &mut *self.files.workspaces.take()?;
-        let this = (self.files.inodes.locks.version(self.owner)?, start);
-        if workspace.holds != Some(this) {
+        let version = self.files.inodes.locks.version(self.owner)?;
+        let needed = BlockSet::touching(start, range.clone());
+        let wanted = needed - workspace.turn_to(version, start);
+        if !wanted.is_empty() {
             let may_wait = self.files.tier().is_none() || sink.may_block();
-            if !may_wait && self.map().has_moved(start..start.plus(CHUNK))? {
+            if !may_wait && self.map().has_moved(self.stored_for(range.clone())?)? {
                 return Err(Error::Busy);
             }
-            workspace.holds = None;
-            // An open chunk changes without a lock.
-            let descriptor = self.load_chunk(start, workspace)?;
-            workspace.holds = descriptor
-                .is_none_or(|descriptor| descriptor.form != Form::Open)
-                .then_some(this);
+            let cached = workspace.take_cached();
+            workspace.chunk.load_for(&self.map(), start, wanted)?;
+            let loss = self.load(wanted, workspace)?;
+            match loss.among(needed).blocks.blocks(start).next() {
+                Some(lost) if lost > range.start => range.end = lost,
+                Some(_) => {
+                    // A chunk with one checksum is damaged from its start.
+                    let loss = workspace
+                        .chunk
+                        .closed()
+                        .map_or(loss.among(needed), |_| loss);
+                    return self.check_loss(start, loss).map(|()| false);
+                }
+                None => workspace.cache(version, (cached | wanted) - loss.blocks),
+            }
         }
-        let wanted = position.since(start) as usize..end.since(start).min(CHUNK) as usize;
-        let bytes = workspace.plain.get(wanted).ok_or(Error::OutOfRange)?;
+        let bytes = part_of(&mut workspace.plain, range)?;
         let taken = sink.take(bytes);
         *position = position.plus(taken as u64);
         Ok(taken == bytes.len() && *position < end)
     }
 
-    /// Fills `workspace.plain` with the chunk at `start`, and returns its descriptor. What lies
-    /// past the end of the file is arbitrary.
+    /// The range of the file map that holds what it takes to read `range`, within one chunk.
+    pub(crate) fn stored_for(&self, range: Range<FileOffset>) -> Result<Range<FileOffset>> {
+        let chunk = range.start.chunk_start()..range.start.chunk_start().plus(CHUNK);
+        Ok(match self.map().descriptor(chunk.start)? {
+            Some(descriptor) if descriptor.form != Form::Open => chunk,
+            _ => range.start.block_start()..range.end.min(chunk.end).round_up(BLOCK),
+        })
+    }
+
+    /// Fills at least the `wanted` blocks of `workspace.plain` with those of `workspace.chunk`,
+    /// which has been loaded. What lies past the end of the file is arbitrary.
     #[inline(never)]
-    pub(crate) fn load_chunk(
-        &self,
-        start: FileOffset,
-        Workspace {
+    pub(crate) fn load(&self, wanted: BlockSet, workspace: &mut Workspace<P>) -> Result<Loss> {
+        let Workspace {
+            chunk,
             plain,
             stored,
             spare,
             codec,
             ..
-        }: &mut Workspace<P>,
-    ) -> Result<Option<ChunkDescriptor>> {
-        let map = self.map();
-        let descriptor = map.descriptor(start)?;
-        let len = match descriptor {
-            Some(
-                descriptor @ ChunkDescriptor {
-                    form: Form::Closed(method),
-                    ..
-                },
-            ) => {
-                let room = if method == Compression::None {
-                    &mut *plain
-                } else {
-                    &mut *stored
-                };
-                let bytes = room
-                    .get_mut(..descriptor.len as usize)
-                    .ok_or(Error::OutOfRange)?;
-                let health = self.read_checked(descriptor, bytes, spare)?;
-                if health == Health::Rebuilt {
-                    let record = DamageRecord {
-                        file: self.owner,
-                        chunk: Some(start),
-                    };
-                    self.files.device().damage().note(record);
-                }
-                match method {
-                    _ if health == Health::Lost => None,
-                    Compression::None => Some(bytes.len()),
-                    _ => codec.expand(method, stored.split_at(descriptor.len as usize).0, plain)?,
-                }
-            }
-            // Stored bytes with no descriptor mean that the map is damaged.
-            None if self.chunks.is_some_and(|chunks| !chunks.recoding) => {
-                (map.chunk_from(start)? != Some(start)).then_some(0)
-            }
-            _ => self.read_stored(start, plain).map(|()| Some(plain.len()))?,
+        } = workspace;
+        let Some(ChunkDescriptor {
+            form: Form::Closed(method),
+            len,
+            ..
+        }) = chunk.descriptor
+        else {
+            return self.load_blocks(chunk, wanted, plain, spare);
         };
-        let Some(rest) = len.and_then(|len| plain.get_mut(len..)) else {
-            self.files
-                .device()
-                .counters()
-                .add([(Counter::ChunkErrors, 1)]);
-            return Err(Error::BadChunk(self.owner, start));
+        let image = match method {
+            Compression::None => &mut *plain,
+            _ => &mut *stored,
         };
-        rest.fill(0);
-        Ok(descriptor)
+        let health = self.read_stripe(chunk, image, spare)?;
+        let (expanded, cause) = match (health, method) {
+            (Health::Lost(cause), _) => (None, cause),
+            (_, Compression::None) => (Some(len as usize), None),
+            _ => {
+                let bytes = stored.get(..len as usize).ok_or(Error::OutOfRange)?;
+                (codec.expand(method, bytes, plain)?, None)
+            }
+        };
+        if health == Health::Rebuilt {
+            self.note_damage(chunk.start);
+        }
+        let Some(expanded) = expanded else {
+            let blocks = BlockSet::ALL;
+            return Ok(Loss { blocks, cause });
+        };
+        let visible = self.size().round_up(BLOCK).since(chunk.start).min(CHUNK) as usize;
+        plain.get_mut(expanded..visible).unwrap_or_default().fill(0);
+        Ok(Loss::NONE)
     }
 
-    /// Reads the stored bytes of a closed chunk and verifies them, using its parity if they fail.
+    /// Fills `image` with all that is stored of `chunk`, which has been loaded completely and has
+    /// checksums. It uses the parity if they fail.
     #[inline(never)]
-    pub(crate) fn read_checked(
+    pub(crate) fn read_stripe(
         &self,
-        descriptor: ChunkDescriptor,
-        bytes: &mut [u8],
+        chunk: &mut ChunkMap,
+        image: &mut [u8],
         spare: &mut [u8],
     ) -> Result<Health> {
-        match self.read_stored(descriptor.start, bytes) {
-            Ok(()) if descriptor.admits(self.files.volume(), bytes) => Ok(Health::Sound),
-            Ok(()) | Err(Error::Io | Error::DataIo | Error::ContentsLost)
-                if self.rebuild(descriptor, bytes, spare)? =>
-            {
-                Ok(Health::Rebuilt)
+        let all = BlockSet::touching(chunk.start, chunk.start..chunk.end());
+        let Some(descriptor) = chunk.closed() else {
+            let loss = self.read_verified(chunk, all, image)?;
+            if loss.blocks.is_empty() {
+                return Ok(Health::Sound);
             }
-            outcome => outcome.map(|()| Health::Lost),
+            let left = self.rebuild_blocks(chunk, loss, image, spare)?;
+            return Ok(match left.blocks.is_empty() {
+                true => Health::Rebuilt,
+                false => Health::Lost(left.cause),
+            });
+        };
+        let unreadable = self.read_blocks(chunk.start, all, image, &|it| chunk.end_of(it))?;
+        let rows = part_of(image, chunk.start..chunk.end())?;
+        let is_right = |rows: &[u8]| {
+            P::relax();
+            descriptor.admits(self.files.volume(), rows)
+        };
+        let is_read = unreadable.blocks.is_empty();
+        if is_right(rows) {
+            return Ok(if is_read {
+                Health::Sound
+            } else {
+                Health::Rebuilt
+            });
         }
+        let suspects = if is_read { all } else { unreadable.blocks };
+        let is_rebuilt = self.read_parity(chunk, spare)?
+            && Stripe::new(rows, spare, &is_right)?.solve(suspects, is_read);
+        Ok(match is_rebuilt {
+            true => Health::Rebuilt,
+            false => Health::Lost(unreadable.cause),
+        })
     }
 
-    /// Rebuilds a chunk's stored `bytes` from its parity. Returns whether they match its checksum.
+    /// Reads the parity of `chunk` into the second block of `spare`, or the second copy of a
+    /// mirrored chunk. Returns false if the chunk has neither, or if that cannot be read.
     #[cold]
     #[inline(never)]
-    pub(crate) fn rebuild(
-        &self,
-        descriptor: ChunkDescriptor,
-        bytes: &mut [u8],
-        spare: &mut [u8],
-    ) -> Result<bool> {
+    pub(crate) fn read_parity(&self, chunk: &ChunkMap, spare: &mut [u8]) -> Result<bool> {
         let parity = spare.get_mut(BLOCK as usize..).ok_or(Error::OutOfRange)?;
-        if !self.read_parity(descriptor, parity)? {
-            return Ok(false);
-        }
-        let mut unreadable = 0;
-        for (index, row) in (0..u32::BITS).zip(bytes.chunks_mut(BLOCK as usize)) {
-            let is_read = self.read_row(descriptor.start.plus(u64::from(index) * BLOCK), row)?;
-            unreadable |= u32::from(!is_read) << index;
-        }
-        let is_right = |bytes: &[u8]| {
-            P::relax();
-            descriptor.admits(self.files.volume(), bytes)
-        };
-        Ok(is_right(bytes) || Stripe::new(bytes, spare, &is_right)?.solve(unreadable))
-    }
-
-    /// Reads the chunk's parity block into `parity`, or the second copy of a mirrored chunk.
-    /// Returns false if the chunk has neither, or if that cannot be read.
-    #[inline(never)]
-    fn read_parity(&self, descriptor: ChunkDescriptor, parity: &mut [u8]) -> Result<bool> {
-        let (device, mut done) = (self.files.device(), 0);
-        let map = self.map();
-        if let Some(found) = map.parity(descriptor.start)? {
+        let (device, mut position) = (self.files.device(), chunk.start);
+        if let Some(found) = chunk.parity {
             return Ok(device.read(found.block.address(), parity).is_ok());
         }
-        while done < descriptor.len as usize {
-            let grain = map
-                .extent_at(descriptor.start.plus(done as u64))?
-                .map(|extent| extent.grain);
+        while position < chunk.end() {
+            let grain = self.map().extent_at(position)?.map(|extent| extent.grain);
             let Some((grain, mirror)) = grain.zip(grain.and_then(Grain::mirror)) else {
                 return Ok(false);
             };
-            let room = parity.get_mut(done..done + grain.bytes() as usize);
+            let room = part_of(parity, position..position.plus(grain.bytes())).ok();
             if room.is_none_or(|room| device.read(mirror.second, room).is_err()) {
                 return Ok(false);
             }
-            done += grain.bytes() as usize;
+            position = position.plus(grain.bytes());
         }
         Ok(true)
-    }
-
-    /// Fills `row` with what the devices still give of the block at `start`. Returns whether that
-    /// was all.
-    #[inline(never)]
-    fn read_row(&self, start: FileOffset, row: &mut [u8]) -> Result<bool> {
-        match self.read_stored(start, row) {
-            Err(Error::Io | Error::DataIo | Error::ContentsLost) => row.fill(0),
-            outcome => return outcome.map(|()| true),
-        }
-        if let Some(MapItem::Remote(remote)) = self.map().item_at(start)? {
-            let part = remote
-                .cut(start)
-                .1
-                .and_then(|rest| rest.part(0, 1)?.logged());
-            self.files
-                .store()
-                .log()
-                .zip(part)
-                .map_or(Ok(()), |(log, part)| log.salvage(part, row))?;
-        }
-        Ok(false)
     }
 }

@@ -36,7 +36,7 @@ pub enum FileExtentKind {
     Logged,
     /// Blocks of the data device that are only preallocated, and have no address yet.
     Reserved,
-    /// A chunk with a checksum, which may be compressed. Its address is that of its first stored
+    /// A chunk with one checksum, which may be compressed. Its address is that of its first stored
     /// byte.
     Checksummed,
     /// Blocks whose contents a repair has found lost. They are data, not a hole, and have no
@@ -67,7 +67,9 @@ fn describe(item: MapItem) -> (FileExtentKind, u64) {
             RemotePlace::Disk(first) => (FileExtentKind::Moved, first.address()),
             RemotePlace::Log { address, .. } => (FileExtentKind::Logged, address),
         },
-        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => (FileExtentKind::Checksummed, 0),
+        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => {
+            (FileExtentKind::Checksummed, 0)
+        }
     }
 }
 
@@ -76,34 +78,20 @@ impl<P: Platform> Reader<'_, P> {
     pub(crate) fn file_extent(&self, mut offset: FileOffset) -> Result<Option<FileExtent>> {
         // What a truncation has yet to free is not the file's any more.
         let limit = if self.trimming { self.end } else { END_OF_MAP };
-        let mut stop = limit.round_up(BLOCK);
+        let last = self.size().round_up(BLOCK);
         while offset < limit {
-            let mut checksummed = None;
-            if self.chunks.is_some() {
-                let descriptor = self.map().descriptor(offset.chunk_start())?;
-                checksummed = descriptor
-                    .filter(|descriptor| descriptor.form != Form::Open)
-                    .map(|descriptor| descriptor.start);
-                stop = offset
-                    .chunk_start()
-                    .plus(CHUNK)
-                    .min(self.size().round_up(BLOCK));
-                if offset >= stop {
-                    break;
+            let chunk = offset.chunk_start()..offset.chunk_start().plus(CHUNK);
+            if self.chunks.is_some() && offset < last {
+                let descriptor = self.map().descriptor(chunk.start)?;
+                if descriptor.is_some_and(|it| it.form != Form::Open) {
+                    let first = self.map().onward(chunk.start)?;
+                    return Ok(Some(FileExtent {
+                        start: chunk.start,
+                        end: chunk.end.min(last),
+                        address: first.map_or(0, |item| describe(item).1),
+                        kind: FileExtentKind::Checksummed,
+                    }));
                 }
-            }
-            if let Some(start) = checksummed {
-                let first = self.map().onward(start)?;
-                let (kind, address) = (
-                    FileExtentKind::Checksummed,
-                    first.map_or(0, |item| describe(item).1),
-                );
-                return Ok(Some(FileExtent {
-                    start,
-                    end: stop,
-                    address,
-                    kind,
-                }));
             }
             let item = match self.at(offset)? {
                 Mapping::Data(extent) => MapItem::Local(extent),
@@ -113,15 +101,21 @@ impl<P: Platform> Reader<'_, P> {
                     continue;
                 }
             };
-            let ((kind, address), end) = (describe(item), item.end().min(stop));
-            let start = self
-                .chunks
-                .map_or(item.offset(), |_| item.offset().max(offset.chunk_start()));
-            let address = address + start.since(item.offset());
+            let (mut start, mut end) = (item.offset(), item.end().min(limit.round_up(BLOCK)));
+            if self.chunks.is_some() && !item.is_unwritten() {
+                // What the last chunk still stores past the end is not the file's either.
+                if offset >= last {
+                    offset = item.end();
+                    continue;
+                }
+                // The extent can go on into a compressed chunk.
+                (start, end) = (start.max(chunk.start), end.min(chunk.end).min(last));
+            }
+            let (kind, address) = describe(item);
             return Ok(Some(FileExtent {
                 start,
                 end,
-                address,
+                address: address + start.since(item.offset()),
                 kind,
             }));
         }

@@ -3,6 +3,7 @@
 //! A regular file as readers see it. They do not wait for a truncation or a reshaping to finish.
 
 pub(crate) mod backing;
+pub(crate) mod blocks;
 pub(crate) mod chunks;
 pub(crate) mod extents;
 pub(crate) mod moved;
@@ -10,7 +11,7 @@ pub(crate) mod parity;
 
 use super::map::wrong_kind;
 use super::write::STEP_BYTES;
-use super::{FileMap, Files, Mapping, END_OF_MAP};
+use super::{File, FileMap, Files, Mapping, END_OF_MAP};
 use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root, View};
 use crate::journal::Device;
 use crate::platform::{Platform, Sink};
@@ -33,7 +34,8 @@ pub(crate) struct Reader<'a, P: Platform> {
 #[derive(Clone, Copy)]
 pub(crate) struct Chunks {
     pub(crate) size: FileOffset,
-    /// Whether a chunk with no descriptor can have contents, which are then plain.
+    /// Whether a chunk with neither a descriptor nor checksums can have contents, which are then
+    /// plain.
     pub(crate) recoding: bool,
 }
 
@@ -58,7 +60,13 @@ impl<'a, P: Platform> Reader<'a, P> {
 
     #[inline(never)]
     fn from_inode(files: &'a Files<P>, owner: InodeNo) -> Result<Self> {
-        let file = files.load(owner)?;
+        Self::of(&files.file(files.inodes.load_for_reading(owner)?))
+    }
+
+    /// The view of `file`, which has no changes that wait for a commit.
+    #[inline(never)]
+    pub(crate) fn of(file: &File<'a, P>) -> Result<Self> {
+        let (files, owner) = (file.files, file.inode.number);
         let Body::Regular(root) = file.inode.body else {
             return Err(wrong_kind(&file.inode.body));
         };

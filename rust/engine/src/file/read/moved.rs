@@ -66,12 +66,12 @@ impl<P: Platform> Reader<'_, P> {
         })
     }
 
-    /// The stored range that the next step of a read of `range` needs: a chunk, or as much of one
-    /// extent as a read buffer holds.
+    /// The stored range that the next step of a read of `range` needs: blocks of one chunk, or as
+    /// much of one extent as a read buffer holds.
     fn needed_for(&self, range: Range<FileOffset>) -> Result<Range<FileOffset>> {
         let Range { start, end } = range;
         if self.chunks.is_some() {
-            return Ok(start.chunk_start()..start.chunk_start().plus(CHUNK));
+            return self.stored_for(range);
         }
         let most = start.block_start().plus(u64::from(LARGE_WINDOW) * BLOCK);
         Ok(start..self.at(start)?.end().min(end).min(most))

@@ -3,10 +3,11 @@
 //! Parity: the exclusive or of the *rows* of a chunk, which are the blocks of what is stored of it.
 //!
 //! The rows and their parity add up to a *syndrome* of zeros. If one row is damaged, the syndrome
-//! is what it is wrong by, and only the chunk's checksum can tell which row that is. So each
-//! explanation is tried until the checksum fits: at most some thousand, which a wrong one passes
-//! with odds of one in four million.
+//! is what it is wrong by. The checksums of blocks name that row. A compressed chunk has only one
+//! checksum, so each explanation is tried until that fits: at most some thousand, which a wrong one
+//! passes with odds of one in four million.
 
+use crate::file::block_set::BlockSet;
 use crate::format::{BLOCK, SUB_BLOCK};
 use crate::{Error, Result};
 use core::ops::Range;
@@ -14,7 +15,7 @@ use core::ops::Range;
 const ROW: usize = BLOCK as usize;
 
 /// XORs `from` into `to`, over the length of the shorter one.
-fn add(to: &mut [u8], from: &[u8]) {
+pub(crate) fn add(to: &mut [u8], from: &[u8]) {
     let len = to.len().min(from.len());
     let mut words = to.split_at_mut(len).0.chunks_exact_mut(8);
     let mut others = from.split_at(len).0.chunks_exact(8);
@@ -65,23 +66,22 @@ impl<'a> Stripe<'a> {
         })
     }
 
-    /// Makes the rows right, if it can. `unreadable` has a bit for each row that the device has
-    /// failed to read.
-    pub(crate) fn solve(&mut self, unreadable: u32) -> bool {
-        let rows = 0..self.stored.len().div_ceil(ROW);
-        let mut suspects = rows.filter(|row| unreadable == 0 || unreadable >> (row % 32) & 1 != 0);
-        if suspects.clone().any(|row| self.try_burst([row, row], 0)) {
+    /// Makes the rows right, if it can. Only the `suspects` can be wrong. If `tries_exchanges` is
+    /// set, it also considers that a row has been written to the place of another.
+    pub(crate) fn solve(&mut self, suspects: BlockSet, tries_exchanges: bool) -> bool {
+        let is_suspect = |row: &usize| suspects.0 >> (row % u32::BITS as usize) & 1 != 0;
+        let mut rows = (0..self.stored.len().div_ceil(ROW)).filter(is_suspect);
+        if rows.clone().any(|row| self.try_burst([row, row], 0)) {
             return true;
         }
-        match [suspects.next(), suspects.next(), suspects.next()] {
-            _ if unreadable == 0 => self.try_misdirected_writes(),
-            [Some(one), Some(other), None] => (SUB_BLOCK as usize..ROW)
-                .step_by(SUB_BLOCK as usize)
-                .any(|seam| {
-                    self.try_burst([one, other], seam) || self.try_burst([other, one], seam)
-                }),
-            _ => false,
+        if let [Some(one), Some(other), None] = [rows.next(), rows.next(), rows.next()] {
+            let mut seams = (SUB_BLOCK as usize..ROW).step_by(SUB_BLOCK as usize);
+            if seams.any(|it| self.try_burst([one, other], it) || self.try_burst([other, one], it))
+            {
+                return true;
+            }
         }
+        tries_exchanges && self.try_misdirected_writes(&is_suspect)
     }
 
     /// Adds the `columns` of the syndrome to `row`.
@@ -122,9 +122,11 @@ impl<'a> Stripe<'a> {
 
     /// Tries to correct a row, or the parity, that was written to the place of another. Two places
     /// are then wrong, but the bytes of only one are lost.
-    fn try_misdirected_writes(&mut self) -> bool {
+    fn try_misdirected_writes(&mut self, is_suspect: &dyn Fn(&usize) -> bool) -> bool {
         let whole = self.stored.len() / ROW;
-        let mut pairs = (0..whole).flat_map(|one| (one + 1..=whole).map(move |other| (one, other)));
+        let later = |one: usize| (one + 1..whole).filter(is_suspect).chain([whole]);
+        let rows = (0..whole).filter(is_suspect);
+        let mut pairs = rows.flat_map(|one| later(one).map(move |other| (one, other)));
         pairs.any(|(one, other)| {
             self.exchange(one, other);
             let is_solved = self.try_burst([one, one], 0)

@@ -6,7 +6,7 @@
 //! range had to cover every random write, the mover would walk the whole map in each burst. So the
 //! ranges that lie far from it are listed here. Like an entry, a range can have nothing to move.
 
-use super::sorted_set::SortedSet;
+use crate::file::sorted_set::SortedSet;
 use crate::format::{FileOffset, InodeNo, Superblock};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::Result;

@@ -4,7 +4,7 @@
 //!
 //! A file is added, and is looked for, under its inode's lock.
 
-use super::sorted_set::SortedSet;
+use crate::file::sorted_set::SortedSet;
 use crate::format::InodeNo;
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::Result;

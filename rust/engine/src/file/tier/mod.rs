@@ -10,7 +10,6 @@ mod backlog;
 pub(crate) mod heat_table;
 pub(crate) mod mapped;
 pub(crate) mod read_history;
-mod sorted_set;
 
 use crate::format::{InodeNo, Superblock, BLOCK};
 use crate::platform::Platform;

@@ -38,11 +38,13 @@ impl Record {
     };
 
     /// Notes a read of these `bytes`. Returns whether any of their blocks had been read before. A
-    /// read that goes on inside a block, where the last one ended, does not repeat that block.
+    /// read that goes further in the block where the last one ended does not repeat that block.
     fn note(&mut self, bytes: Range<u32>) -> bool {
         let mask = |blocks: Range<u32>| bit_range(blocks.start, blocks.len() as u32) as u32;
         let (first, end) = (bytes.start / BLOCK as u32, bytes.end.div_ceil(BLOCK as u32));
-        let first_new = match bytes.start == self.reached {
+        let first_new = match (self.reached..self.reached.next_multiple_of(BLOCK as u32))
+            .contains(&bytes.start)
+        {
             true => bytes.start.div_ceil(BLOCK as u32),
             false => first,
         };

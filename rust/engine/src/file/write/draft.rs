@@ -3,9 +3,14 @@
 //! Working out what the edits of a transaction leave of one file.
 
 use super::change::{Change, Edit};
-use super::plan::{Encoding, Ending, Plan};
+use super::encode::{Encoder, Encoding};
+use super::plan::{Ending, Plan};
+use super::protection::{Protection, Rest};
+use crate::file::block_set::BlockSet;
+use crate::file::chunk_map::Occupancy;
+use crate::file::read::blocks::part_of;
 use crate::file::{File, Reader, Workspace};
-use crate::format::{Compression, FileOffset, Form, BLOCK, CHUNK, MAX_FILE_SIZE};
+use crate::format::{Compression, FileOffset, BLOCK, CHUNK, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::{Error, Result};
 use core::ops::Range;
@@ -20,6 +25,17 @@ pub(crate) struct Outline {
     pub(crate) shrinks: bool,
     /// A range that covers all bytes that are rewritten.
     pub(crate) touched: Range<FileOffset>,
+}
+
+/// What the edits do to the blocks of one chunk.
+#[derive(Clone, Copy)]
+struct Effect {
+    /// They are written to.
+    written: BlockSet,
+    /// They lose their space, unless they are written to.
+    freed: BlockSet,
+    /// Some or all of their old bytes turn into zeros.
+    zeroed: BlockSet,
 }
 
 pub(crate) struct Draft<'a, 'e, P: Platform> {
@@ -38,7 +54,7 @@ fn round_down(offset: FileOffset, unit: u64) -> FileOffset {
 impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     #[inline(always)]
     pub(crate) fn new(file: &'e File<'a, P>, edits: &'e [Edit<'e>]) -> Result<Self> {
-        let reader = Reader::new(file.files, file.inode.number)?;
+        let reader = Reader::of(file)?;
         let (size, unit) = (reader.size(), reader.chunks.map_or(BLOCK, |_| CHUNK));
         let mut outline = Outline {
             old_size: size,
@@ -81,7 +97,11 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     /// Splits a punch into its whole blocks or chunks, the part before those, and the part after.
     fn punched(&self, start: FileOffset, end: FileOffset) -> [Range<FileOffset>; 3] {
         let last = self.outline.size.round_up(self.unit);
-        let end = if end < self.outline.size { end } else { last };
+        let end = match end < self.outline.size {
+            true => end,
+            false if self.file.inode.preallocated => end.round_up(BLOCK).min(last),
+            false => last,
+        };
         let first = start.min(end).round_up(self.unit).min(end);
         let whole = first..round_down(end, self.unit).max(first);
         [whole.clone(), start.min(end)..whole.start, whole.end..end]
@@ -197,7 +217,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
                 .min(round_down(blocks.start, self.unit));
             self.outline.touched = first..from.min(size);
             match self.reader.chunks {
-                Some(_) => self.plan_chunk(plan, workspace, blocks),
+                Some(_) => self.plan_chunk(plan, workspace, blocks.start.chunk_start()),
                 None => self.plan_blocks(plan, workspace, blocks),
             }?;
         }
@@ -220,12 +240,57 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         }
         self.replay(&range, bytes);
         plan.clear(range.start..range.end.round_up(BLOCK))?;
-        let ending = if self.file.inode.preallocated {
-            Ending::Padded
-        } else {
-            Ending::Packed
+        plan.fill(range.start, bytes, self.ending(true)).map(drop)
+    }
+
+    /// How the last block of the file is stored, if its neighbours allow that it `may_pack`.
+    fn ending(&self, may_pack: bool) -> Ending {
+        match may_pack && !self.file.inode.preallocated {
+            true => Ending::Packed,
+            false => Ending::Padded,
+        }
+    }
+
+    #[inline(never)]
+    fn effect_on(&self, chunk: FileOffset) -> Effect {
+        let Outline {
+            kept,
+            size,
+            shrinks,
+            ..
+        } = self.outline;
+        let dead = kept..chunk.plus(CHUNK);
+        let mut effect = Effect {
+            written: BlockSet::NONE,
+            freed: BlockSet::within(chunk, if shrinks { dead.clone() } else { size..size }),
+            zeroed: BlockSet::touching(chunk, if kept < size { dead } else { size..size }),
         };
-        plan.fill(range.start, bytes, ending).map(drop)
+        for change in self.changes() {
+            match change {
+                Change::Write(at, bytes) => {
+                    let end = at.plus(bytes.len() as u64).min(size);
+                    effect.written |= BlockSet::touching(chunk, at..end);
+                }
+                Change::Punch(start, end) => {
+                    let [_, before, after] = self.punched(start, end);
+                    effect.freed |= BlockSet::within(chunk, before.start..after.end);
+                    effect.zeroed |= BlockSet::touching(chunk, before.start..after.end);
+                }
+                Change::Truncate(_) | Change::Extend(_) => {}
+            }
+        }
+        effect
+    }
+
+    /// Reads those of `blocks` of `workspace.chunk` of which old bytes survive the edits.
+    fn load_old(&self, workspace: &mut Workspace<P>, blocks: BlockSet) -> Result {
+        let start = workspace.chunk.start;
+        let wanted = blocks.filter(start, |block| self.needs_old(&(block..block.plus(BLOCK))));
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let loss = self.reader.load(wanted, workspace)?;
+        self.reader.check_loss(start, loss.among(wanted))
     }
 
     #[inline(never)]
@@ -233,31 +298,60 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         &self,
         plan: &mut Plan<'a, P>,
         workspace: &mut Workspace<P>,
-        mut changed: Range<FileOffset>,
+        start: FileOffset,
     ) -> Result {
-        let start = changed.start.chunk_start();
-        let chunk = start..start.plus(CHUNK).min(self.outline.size);
-        let old = match self.needs_old(&chunk) {
-            true => self.reader.load_chunk(start, workspace)?,
-            false => self.reader.map().descriptor(start)?,
-        };
-        // Unchanged blocks can stay in place if they are uncompressed and hold no stale bytes.
-        let is_plain = old.is_none_or(|descriptor| match descriptor.form {
-            Form::Closed(Compression::None) => {
-                start.plus(descriptor.len.into()) >= chunk.end.min(self.outline.kept)
-            }
-            Form::Closed(_) => false,
-            Form::Open => true,
-        });
-        if !is_plain {
-            changed = chunk.clone();
+        let range = start..start.plus(CHUNK).min(self.outline.size);
+        let (effect, inode) = (self.effect_on(start), &self.file.inode);
+        workspace.chunk.load(&self.reader.map(), start)?;
+        let has_survivors = self.needs_old(&range) && effect.freed != BlockSet::ALL;
+        let chunk = &workspace.chunk;
+        if has_survivors && !chunk.listed.is_empty() && self.file.can_change_in_place(chunk)? {
+            return self.plan_protected_blocks(plan, workspace, effect);
         }
-        self.replay(&chunk, &mut workspace.plain);
-        plan.fill_chunk(
+        self.load_old(
             workspace,
-            chunk,
-            changed,
-            Encoding::of(self.file.inode.policy),
-        )
+            BlockSet::touching(start, range.clone()) - effect.freed,
+        )?;
+        self.replay(&range, &mut workspace.plain);
+        let mut encoder = Encoder::new(range, Encoding::of(inode.policy), effect.written);
+        encoder.keep_blocks(&self.reader, workspace, effect.freed, inode.preallocated)?;
+        encoder.fill(plan, workspace)
+    }
+
+    /// Stores only the changed blocks of `workspace.chunk` anew, and its parity.
+    #[inline(never)]
+    fn plan_protected_blocks(
+        &self,
+        plan: &mut Plan<'a, P>,
+        workspace: &mut Workspace<P>,
+        effect: Effect,
+    ) -> Result {
+        let (start, Outline { kept, size, .. }) = (workspace.chunk.start, &self.outline);
+        let mut zeroed = BlockSet::NONE;
+        for range in (effect.zeroed - effect.written - effect.freed).ranges(start) {
+            zeroed |= Occupancy::of(&self.reader.map(), range)?.written;
+        }
+        let dead = zeroed & BlockSet::within(start, *kept..start.plus(CHUNK));
+        let stored = effect.written | (zeroed - dead);
+        let removed = (effect.freed - effect.written) | dead;
+        self.load_old(workspace, stored - effect.freed)?;
+
+        let ending = self.ending(workspace.chunk.may_pack(stored | removed));
+        let policy = self.file.inode.policy;
+        let (mut protection, plain) =
+            Protection::new(&self.reader, workspace, policy.wants_parity());
+        protection.remove(plan, removed)?;
+        for blocks in stored.ranges(start) {
+            let range = blocks.start..blocks.end.min(*size);
+            let bytes = part_of(plain, range.clone())?;
+            self.replay(&range, bytes);
+            plan.clear(blocks)?;
+            plan.fill(range.start, bytes, ending)?;
+            protection.write(plan, range.start, bytes, Rest::Dropped)?;
+        }
+        if policy.compress != Compression::None {
+            self.file.files.loose.note_written(self.reader.owner, start);
+        }
+        protection.finish_anew(plan)
     }
 }

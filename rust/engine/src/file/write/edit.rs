@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changing the contents of one or more files in one transaction. Every write to a file in chunks
-//! comes here too, as a single edit.
+//! Changing the contents of one or more files in one transaction. A write to a file in chunks
+//! comes here too, as a single edit, if it is not made in place.
 //!
 //! Nothing is overwritten. Each block or chunk that an edit touches is put together in memory and
 //! stored in new grains, and the commit swaps all pointers and sizes at once. So an error before

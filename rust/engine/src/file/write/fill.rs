@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One step of a write to a plain file: finding room for its bytes, and copying them there.
+//! One step of a write to plain blocks: finding room for its bytes, and copying them there.
 
 use super::in_place::write_to_extent;
 use super::plan::{MapChange, Plan};
@@ -9,15 +9,46 @@ use crate::file::map::goal_after;
 use crate::file::tail::{copy_out, Growth};
 use crate::file::{no_pieces, reserve_body, File, Mapping, Tail};
 use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Remote, BLOCK, PER_BLOCK};
-use crate::platform::{Platform, Source};
-use crate::store::{Grains, Priority, Reservation};
+use crate::platform::{Platform, Source, Vector};
+use crate::store::{Grains, Priority, Reservation, Transaction};
 use crate::{Counter, Error, Result, Structure};
 use core::ops::Range;
 
 /// The extents that one step may add, besides more runs for its tail.
 const STEP_EXTENTS: usize = 4;
 
-/// Reserves and fills the grains for one step of a write to a plain file.
+/// The visible bytes that a step changes through the log.
+pub(crate) struct Overwrites<P: Platform> {
+    /// An address, and the range of the source that goes there.
+    list: P::Vector<(u64, Range<usize>)>,
+    /// How many more bytes the step may change.
+    budget: u64,
+}
+
+impl<P: Platform> Overwrites<P> {
+    pub(crate) fn new(budget: u64) -> Result<Self> {
+        Vector::with_capacity(0).map(|list| Self { list, budget })
+    }
+
+    /// Adds `range` of the source for each copy of `extent`, at `offset` of the file.
+    fn add(&mut self, extent: Extent, offset: FileOffset, range: Range<usize>) -> Result {
+        self.budget -= range.len() as u64;
+        let within = offset.since(extent.offset);
+        let second = extent.grain.mirror().map(|it| it.second);
+        let mut copies = [extent.grain.address()].into_iter().chain(second);
+        copies.try_for_each(|copy| self.list.push((copy + within, range.clone())))
+    }
+
+    /// Stages the overwrites, with the bytes of `source`.
+    pub(crate) fn stage(&self, transaction: &mut Transaction<'_, P>, source: &[u8]) -> Result {
+        self.list.iter().try_for_each(|(address, range)| {
+            let bytes = source.get(range.clone()).ok_or(Error::OutOfRange)?;
+            transaction.stage_contents(*address, bytes)
+        })
+    }
+}
+
+/// Reserves and fills the grains for one step of a write.
 pub(crate) struct Fill<'s, 'a, P: Platform, S> {
     pub(crate) grains: Grains<'a, P>,
     pub(crate) file: &'s File<'a, P>,
@@ -37,6 +68,8 @@ pub(crate) struct Fill<'s, 'a, P: Platform, S> {
     /// How many extents the step has planned, not counting the runs that lengthen a tail.
     pub(crate) extents: usize,
     pub(crate) plan: &'s mut Plan<'a, P>,
+    /// Takes the overwrites if the blocks have checksums. Otherwise they happen at once.
+    pub(crate) logged: Option<&'s mut Overwrites<P>>,
 }
 
 impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
@@ -87,7 +120,10 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
             .min(self.end)
             .since(self.position)
             .min(STEP_BYTES);
-        let visible = self.file.end().since(self.position) as usize;
+        if self.logged.is_some() {
+            return self.overwrite_through_log(extent, len);
+        }
+        let visible = self.file.size().since(self.position) as usize;
         let (files, bytes) = (
             self.file.files,
             (self.in_source(self.position, len), visible),
@@ -96,6 +132,30 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         let stored = write_to_extent(files, contents, place, bytes, self.source)? as u64;
         self.position = self.position.plus(stored);
         Ok(stored == len)
+    }
+
+    /// Writes `len` bytes to `extent`, and leaves those that are visible or have a second copy to
+    /// the transaction. Returns false if that takes no more.
+    #[inline(never)]
+    fn overwrite_through_log(&mut self, extent: Extent, len: u64) -> Result<bool> {
+        let visible = match extent.grain.is_mirrored() {
+            true => len,
+            false => self.file.size().since(self.position).min(len),
+        };
+        let logged = visible.min(self.logged.as_ref().map_or(0, |it| it.budget));
+        let range = self.in_source(self.position, logged);
+        if let Some(overwrites) = self.logged.as_mut().filter(|_| logged > 0) {
+            overwrites.add(extent, self.position, range)?;
+        }
+        self.position = self.position.plus(logged);
+        if logged < visible {
+            return Ok(false);
+        }
+        let rest = self.in_source(self.position, len - visible);
+        let (journal, address) = (self.file.journal(), extent.address_of(self.position));
+        let filled = journal.fill_from(&mut self.plan.contents, address, rest, self.source)? as u64;
+        self.position = self.position.plus(filled);
+        Ok(visible + filled == len)
     }
 
     /// Overwrites the runs of `tail`, as far as the write goes.
@@ -117,7 +177,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
     #[inline(never)]
     fn fill_preallocated(&mut self, extent: Extent) -> Result<bool> {
         let (start, end) = match self.low_on_space {
-            true => (extent.offset, self.file.end().max(self.end)),
+            true => (extent.offset, self.file.size().max(self.end)),
             false => (self.position.block_start(), self.end),
         };
         let Some(part) = extent.cut(start).1.and_then(|rest| rest.cut(end).0) else {
@@ -137,7 +197,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         let start = self.position.block_start();
         let end = match remote.is_moved() {
             true if self.position > start => start,
-            true if self.end < self.file.end() => self.end.block_start(),
+            true if self.end < self.file.size() => self.end.block_start(),
             _ => self.end.round_up(BLOCK),
         };
         // The rest of a lost block cannot be brought back, and must not turn into zeros.
@@ -194,7 +254,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
     /// file is packed, and only if that saves a sub-block.
     fn body_end(&self) -> FileOffset {
         let last = self.end.block_start();
-        if self.packs && self.file.end() < last.plus(BLOCK) && could_pack(self.end) {
+        if self.packs && self.file.size() < last.plus(BLOCK) && could_pack(self.end) {
             last
         } else {
             self.end.round_up(BLOCK)
@@ -303,7 +363,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         ready: FileOffset,
         pieces: impl IntoIterator<Item = Grain>,
     ) -> Result<bool> {
-        let (size, journal) = (self.file.end().max(self.end), self.file.journal());
+        let (size, journal) = (self.file.size().max(self.end), self.file.journal());
         for grain in pieces {
             let end = start.plus(grain.bytes());
             let clip = |from: FileOffset, to: FileOffset| {

@@ -10,25 +10,30 @@
 //! | Writer | Fills the plan from |
 //! |---|---|
 //! | [`fill`] | A write to a plain file. Blocks that the file has are overwritten in place. |
-//! | [`edit`] | A write to a file in chunks, or a transaction. [`draft`] assembles the bytes. |
+//! | [`chunked`] | A write to a file in chunks. It uses [`fill`], and logs the overwrites. |
+//! | [`edit`] | A transaction, or a write that is stored anew. [`draft`] assembles the bytes. |
 //! | [`batch_allocator`] | The contents of several new small files |
 //!
-//! [`in_place`] is the fast branch, for a write to a plain file that needs no new grain. A
-//! compressed file is a file in chunks: [`Plan::fill_chunk`] compresses and stores each chunk.
+//! [`in_place`] is the fast branch, for a write to a plain file that needs no new grain. In a file
+//! in chunks, [`protection`] adds the checksums and the parity of single blocks to the plan, and
+//! [`encode`] stores a whole chunk, compressed if the policy asks for that.
 
 pub(crate) mod batch_allocator;
 pub(crate) mod change;
+mod chunked;
 pub(crate) mod draft;
 pub(crate) mod edit;
+pub(crate) mod encode;
 pub(crate) mod fill;
 pub(crate) mod history;
 pub(crate) mod in_place;
 pub(crate) mod plan;
+pub(crate) mod protection;
 
 use super::{File, Files, Layout, END_OF_MAP};
 use crate::format::{
-    sub_blocks_for, FileOffset, InodeNo, Timestamp, BLOCK, CHUNK, GROUP_BYTES, MAX_FILE_SIZE,
-    PER_BLOCK,
+    sub_blocks_for, FileOffset, Inode, InodeNo, Timestamp, BLOCK, CHUNK, GROUP_BYTES,
+    MAX_FILE_SIZE, PER_BLOCK,
 };
 use crate::platform::{Platform, Source};
 use crate::store::data::Buffer;
@@ -36,6 +41,7 @@ use crate::store::Priority;
 use crate::{Counter, Error, Result};
 
 use change::{Change, Edit};
+use chunked::ChunkWrite;
 use fill::Fill;
 use plan::Plan;
 
@@ -71,6 +77,16 @@ pub struct Written {
 /// Whether packing the tail of a file that ends at `end` saves a sub-block.
 pub(crate) fn could_pack(end: FileOffset) -> bool {
     (1..PER_BLOCK).contains(&sub_blocks_for(end.0 % BLOCK))
+}
+
+impl<P: Platform> File<'_, P> {
+    /// Whether a write with `pace` may give the tail a whole block, for the appends that follow.
+    fn may_stream(&self, pace: Pace) -> bool {
+        let available = || self.store().grains(Priority::Contents).available();
+        pace == Pace::Streaming
+            && !self.inode.preallocated
+            && available() > self.store().low_watermark() / 2
+    }
 }
 
 /// A write, between its steps.
@@ -153,7 +169,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             Layout::Chunked => {
                 // Unmapping the chunk takes the caller's mapping lock, which precedes the inode's.
                 drop(lock);
-                self.replace_chunk(files)
+                self.write_chunk(files)
             }
         };
         // Making room can mean sending contents to the data device.
@@ -195,9 +211,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             file.recall_for_write(position..end)?;
         }
         let grains = files.store().grains(Priority::Contents);
-        let streams = self.pace == Pace::Streaming
-            && !preallocated
-            && grains.available() > files.store().low_watermark() / 2;
+        let streams = file.may_stream(self.pace);
         let mut fill = Fill {
             grains,
             file,
@@ -211,6 +225,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             in_place: true,
             extents: 0,
             plan: &mut plan,
+            logged: None,
         };
         let (outcome, reached) = (fill.run(), fill.position);
         // A block can stop being preallocated, packed or remote without a write. A mapping can then
@@ -235,11 +250,12 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         Ok(outcome != Ok(false) && reached < end)
     }
 
-    /// Writes to one chunk of a file in chunks, as a single edit for [`edit::apply`]. The bytes are
-    /// copied first, because they can come from a mapping of that chunk, which is then unmapped.
+    /// Writes to one chunk of a file in chunks. The bytes are copied first, because they must not
+    /// change once they have a checksum. They can also come from a mapping of that chunk, which is
+    /// then unmapped.
     #[inline(never)]
-    fn replace_chunk(&mut self, files: &Files<P>) -> Result<bool> {
-        let (position, blocks) = (self.position, self.blocks_left().min(CHUNK / BLOCK) as u32);
+    fn write_chunk(&mut self, files: &Files<P>) -> Result<bool> {
+        let (position, left) = (self.position, self.end.since(self.position));
         let source_end = self
             .source
             .bytes()
@@ -250,31 +266,44 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             .min(position.chunk_start().plus(CHUNK));
         let buffer = match &mut self.buffer {
             Some(buffer) => buffer,
-            none => none.insert(Buffer::new(blocks)?),
+            none => none.insert(files.workspaces.take_incoming(left.min(CHUNK) as usize)?),
         };
         let bytes = buffer
             .get_mut(..end.since(position) as usize)
             .ok_or(Error::OutOfRange)?;
-        if bytes.is_empty()
-            || self
-                .source
-                .copy_into(position.since(self.start) as usize, bytes)?
-                < bytes.len()
-        {
+        let skip = position.since(self.start) as usize;
+        if bytes.is_empty() || self.source.copy_into(skip, bytes)? < bytes.len() {
             return Ok(false);
         }
-        let edit = [Edit {
-            file: self.file,
-            change: Change::Write(position, bytes),
-        }];
-        // A file that grows has its last chunk stored anew too.
-        let (touched, now) = (position.min(FileOffset(self.size))..end, self.now);
+        let write = ChunkWrite {
+            position,
+            bytes,
+            pace: self.pace,
+            low_on_space: self.low_on_space,
+            now: self.now,
+        };
+        // A file that grows can have its last chunk stored anew too.
+        let touched = position.min(FileOffset(self.size))..end;
         self.source.with_chunks_unmapped(touched, &mut || {
-            let edited = edit::apply(files, &edit, &|inode| inode.touch(now))?;
-            edited.iter().for_each(|file| self.size = file.inode.size);
+            (self.position, self.size) = match write.run(files, self.file)? {
+                Some(done) => done,
+                None => (end, store_anew(files, self.file, &write)?),
+            };
             Ok(())
         })?;
-        (self.position, self.in_place) = (end, false);
-        Ok(end < self.end && !P::is_interrupted())
+        self.in_place = false;
+        if let Some(buffer) = self.buffer.take_if(|_| self.position == self.end) {
+            files.workspaces.return_incoming(buffer);
+        }
+        Ok(self.position < self.end && !P::is_interrupted())
     }
+}
+
+/// Makes `write` a transaction of one edit. Returns the new size of `file`.
+#[inline(never)]
+fn store_anew<P: Platform>(files: &Files<P>, file: InodeNo, write: &ChunkWrite<'_>) -> Result<u64> {
+    let change = Change::Write(write.position, write.bytes);
+    let touch = |inode: &mut Inode| inode.touch(write.now);
+    let edited = edit::apply(files, &[Edit { file, change }], &touch)?;
+    Ok(edited.first().map_or(0, |file| file.inode.size))
 }

@@ -3,27 +3,13 @@
 //! New contents for ranges of a file: stored in reserved grains, and waiting for one transaction.
 
 use super::could_pack;
-use crate::file::read::parity::parity_of;
-use crate::file::{no_pieces, reserve_body, File, Files, Pieces, Tail, Workspace};
-use crate::format::{
-    BlockNo, ChunkDescriptor, Compression, FileOffset, Policy, View, BLOCK, CHUNK, SUB_BLOCK,
-};
-use crate::journal::NewContents;
-use crate::platform::{Codec, Platform, Vector};
+use crate::file::{no_pieces, reserve_body, File, Pieces, Tail};
+use crate::format::{BlockChecksum, BlockNo, ChunkDescriptor, FileOffset, BLOCK};
+use crate::journal::{Device, NewContents};
+use crate::platform::{Platform, Vector};
 use crate::store::{Priority, Reservation, Store, Transaction};
 use crate::{Error, Result};
 use core::ops::Range;
-
-/// How a chunk is to be stored.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Encoding {
-    /// As plain blocks with no chunk descriptor, for a file whose policy no longer wants chunks.
-    Bare,
-    /// Uncompressed, in whole blocks and with no checksum, so that a mapping can store to it.
-    Open,
-    /// With a checksum, as the policy asks. Compression is used only if it saves a sub-block.
-    Closed(Policy),
-}
 
 /// What becomes of a last block that the bytes do not fill.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,15 +22,6 @@ pub(crate) enum Ending {
     Mirrored,
 }
 
-impl Encoding {
-    pub(crate) fn of(policy: Policy) -> Self {
-        match policy.wants_chunks() {
-            true => Self::Closed(policy),
-            false => Self::Bare,
-        }
-    }
-}
-
 /// One change of a file map.
 pub(crate) enum MapChange<'a, P: Platform> {
     /// These whole blocks become a hole.
@@ -55,6 +32,9 @@ pub(crate) enum MapChange<'a, P: Platform> {
     ReplaceBlock(FileOffset, Reservation<'a, P>),
     /// These preallocated blocks have been written.
     MarkWritten(Range<FileOffset>),
+    /// These blocks stay, and bytes of them lose their checksum. Nothing may be written over those
+    /// bytes until that is durable.
+    Uncover(Range<FileOffset>),
     ChunkDescriptor(ChunkDescriptor),
     Parity(FileOffset, Reservation<'a, P>),
 }
@@ -67,6 +47,8 @@ pub(crate) struct Plan<'a, P: Platform> {
     store: &'a Store<P>,
     first: [Option<MapChange<'a, P>>; INLINE_CHANGES],
     others: P::Vector<Option<MapChange<'a, P>>>,
+    /// The checksums of blocks, which are set after all other changes.
+    checksums: P::Vector<BlockChecksum>,
     /// The block that would continue the file.
     pub(crate) goal: Option<BlockNo>,
     /// What has been written to the grains, for the transaction that applies the plan.
@@ -79,32 +61,17 @@ impl<'a, P: Platform> Plan<'a, P> {
             store,
             first: [const { None }; INLINE_CHANGES],
             others: Vector::with_capacity(0)?,
+            checksums: Vector::with_capacity(0)?,
             goal: None,
             contents: NewContents::NONE,
         })
     }
 
-    /// Gives an empty file with `policy` its `contents`, of at most a chunk.
-    #[inline(never)]
-    pub(crate) fn fill_contents(
-        &mut self,
-        files: &Files<P>,
-        policy: Policy,
-        contents: &[u8],
-    ) -> Result {
-        let all = FileOffset(0)..FileOffset(contents.len() as u64);
-        if !policy.wants_chunks() {
-            return self.fill(all.start, contents, Ending::Packed).map(drop);
-        }
-        let workspace = &mut *files.workspaces.take_empty()?;
-        workspace
-            .plain
-            .get_mut(..contents.len())
-            .ok_or(Error::OutOfRange)?
-            .copy_from_slice(contents);
-        self.fill_chunk(workspace, all.clone(), all, Encoding::of(policy))
+    pub(crate) fn device(&self) -> &'a Device<P> {
+        self.store.device()
     }
 
+    /// Whether no grain is to be mapped, freed or marked.
     pub(crate) fn is_empty(&self) -> bool {
         matches!(self.first, [None, ..])
     }
@@ -136,7 +103,7 @@ impl<'a, P: Platform> Plan<'a, P> {
         }
     }
 
-    /// Makes a hole of `range`, which is whole chunks, and drops their descriptors.
+    /// Makes a hole of `range`, which is whole chunks, and drops all their items.
     pub(crate) fn clear_chunks(&mut self, range: Range<FileOffset>) -> Result {
         self.clear(range.start.of_descriptor()..range.end.of_descriptor())?;
         self.clear(range)
@@ -189,110 +156,18 @@ impl<'a, P: Platform> Plan<'a, P> {
         Ok(packed)
     }
 
-    /// Stores the parity of `bytes`, which are what is stored of the chunk at `start`.
+    /// Stores `parity` in a new block, for the chunk at `start`, which has none.
     #[inline(never)]
-    fn fill_parity(&mut self, start: FileOffset, bytes: &[u8], spare: &mut [u8]) -> Result {
+    pub(crate) fn fill_parity(&mut self, start: FileOffset, parity: &[u8]) -> Result {
         let room = self.store.grains(Priority::Contents).small_block()?;
-        let (journal, parity) = (self.store.journal(), parity_of(bytes, spare)?);
+        let journal = self.store.journal();
         journal.fill_grain(&mut self.contents, room.grain(), parity)?;
         self.push(MapChange::Parity(start, room))
     }
 
-    /// Compresses and checksums `chunk` from the workspace's `plain` as `encoding` asks, and stores
-    /// it in new grains. `chunk` ends with the file or where the next chunk starts. `changed` is
-    /// whole blocks or ends with `chunk`; outside it, the file has the right bytes already.
-    #[inline(never)]
-    pub(crate) fn fill_chunk(
-        &mut self,
-        Workspace {
-            plain,
-            stored,
-            spare,
-            codec,
-            ..
-        }: &mut Workspace<P>,
-        chunk: Range<FileOffset>,
-        mut changed: Range<FileOffset>,
-        encoding: Encoding,
-    ) -> Result {
-        let (start, whole) = (chunk.start, chunk.start..chunk.start.plus(CHUNK));
-        let mut bytes = plain
-            .get(..chunk.end.since(start) as usize)
-            .ok_or(Error::OutOfRange)?;
-        if bytes
-            .chunks(256)
-            .all(|piece| piece.iter().fold(0, |any, byte| any | byte) == 0)
-        {
-            self.clear_chunks(whole)?;
-            let open = (encoding == Encoding::Open)
-                .then(|| MapChange::ChunkDescriptor(ChunkDescriptor::open(start)));
-            return open.map_or(Ok(()), |open| self.push(open));
-        }
-        let descriptor = match encoding {
-            Encoding::Bare => None,
-            Encoding::Open => Some(ChunkDescriptor::open(start)),
-            Encoding::Closed(Policy {
-                compress: mut method,
-                ..
-            }) => {
-                let most = (bytes.len() - 1) / SUB_BLOCK as usize * SUB_BLOCK as usize;
-                let room = stored
-                    .get_mut(..most)
-                    .filter(|_| most > 0 && method != Compression::None);
-                match room
-                    .map(|room| codec.compress(method, bytes, room))
-                    .transpose()?
-                    .flatten()
-                {
-                    Some(len) => {
-                        bytes = stored
-                            .get(..len)
-                            .filter(|_| len > 0)
-                            .ok_or(Error::OutOfRange)?;
-                        changed = start..chunk.end;
-                    }
-                    None => method = Compression::None,
-                }
-                Some(ChunkDescriptor::over(
-                    self.store.device().volume(),
-                    start,
-                    method,
-                    bytes,
-                ))
-            }
-        };
-        self.clear(
-            changed.start..if changed.end < chunk.end {
-                changed.end
-            } else {
-                whole.end
-            },
-        )?;
-        let within =
-            changed.start.since(start) as usize..bytes.len().min(changed.end.since(start) as usize);
-        let wants_parity = matches!(encoding, Encoding::Closed(policy) if policy.wants_parity());
-        let ending = match encoding {
-            Encoding::Open => Ending::Padded,
-            _ if wants_parity && within == (0..bytes.len()) && bytes.len() < BLOCK as usize => {
-                Ending::Mirrored
-            }
-            _ => Ending::Packed,
-        };
-        let packed = self.fill(changed.start, bytes.get(within).unwrap_or_default(), ending)?;
-        self.clear(
-            if descriptor.is_some() {
-                start.of_parity()
-            } else {
-                start.of_descriptor()
-            }..whole.end.of_descriptor(),
-        )?;
-        descriptor.map_or(Ok(()), |descriptor| {
-            self.push(MapChange::ChunkDescriptor(descriptor))
-        })?;
-        match wants_parity && !(packed && ending == Ending::Mirrored) {
-            true => self.fill_parity(start, bytes, spare),
-            false => Ok(()),
-        }
+    /// Sets the checksum of a block that comes after those that have got one so far.
+    pub(crate) fn set_checksum(&mut self, checksum: BlockChecksum) -> Result {
+        self.checksums.push(checksum)
     }
 
     /// Stages the planned changes of the map of `file`. When `low_on_space`, marking preallocated
@@ -304,7 +179,8 @@ impl<'a, P: Platform> Plan<'a, P> {
         file: &mut File<'a, P>,
         low_on_space: bool,
     ) -> Result {
-        if low_on_space && matches!(self.first, [Some(MapChange::MarkWritten(_)), None, ..]) {
+        let marks = |change: &Option<_>| matches!(change, Some(MapChange::MarkWritten(_)));
+        if low_on_space && self.first.first().is_some_and(marks) {
             transaction.use_reserve();
         }
         transaction.cover(&mut self.contents);
@@ -319,9 +195,14 @@ impl<'a, P: Platform> Plan<'a, P> {
                 MapChange::Map(offset, room) => map.map(offset, room, false),
                 MapChange::ReplaceBlock(offset, room) => map.replace_block(offset, room),
                 MapChange::MarkWritten(range) => map.mark(range, false),
+                MapChange::Uncover(range) => map.hide(range),
                 MapChange::ChunkDescriptor(descriptor) => map.set_descriptor(descriptor),
                 MapChange::Parity(start, room) => map.add_parity(start, room),
-            })
+            })?;
+            match self.checksums.is_empty() {
+                true => Ok(()),
+                false => map.set_checksums(&self.checksums),
+            }
         })
     }
 }

@@ -129,12 +129,12 @@ pub struct Inode {
     /// Whether a [`super::Reshape`] of it is unfinished.
     pub reshaping: bool,
     /// Whether the file's tail has a block of its own only for a mapping or a series of appends,
-    /// and is to be packed again. For a file in chunks, whether some chunks may be open.
+    /// and is to be packed again. In a file in chunks, some chunks may also be open or loose.
     pub unpacked: bool,
     /// Whether space was preallocated for it since it was last empty, so its tail is never packed.
     pub preallocated: bool,
     /// Whether the file's policy has changed, and some chunks may not follow it yet. A chunk with
-    /// no descriptor is stored plainly.
+    /// neither a descriptor nor checksums is stored plainly.
     pub recoding: bool,
     /// Its policy.
     pub policy: Policy,
@@ -277,14 +277,17 @@ impl Inode {
         update_with_checksum(stage, Tag::Inode, slot.0.address(), bytes)
     }
 
-    /// Saves the inode both in `slot` and in the sub-block at `replica`.
+    /// Saves the inode both in `slot` and in the sub-block at `replica`. Only the bytes that differ
+    /// are staged, which also repairs a damaged copy.
     pub fn save_twice(&self, stage: &mut impl Stage, slot: InodeSlot, replica: u64) -> Result {
         let mut raw = self.encode();
         stage
             .volume()
             .checksum(Tag::Inode, slot.0.address())
             .add_checksum(raw.as_mut_bytes());
-        slot.with_replica(replica).stage(stage, raw.as_bytes())
+        let bytes: [u8; size_of::<Raw>()] = zerocopy::transmute!(raw);
+        stage.update(slot.0.address(), &bytes)?;
+        stage.update(replica, &bytes)
     }
 
     /// Stages the sound copy of inode `number` over the other if they differ, and says if they did.

@@ -42,8 +42,20 @@ impl Features {
     /// journal sets this flag.
     pub const REDO_LOG: u64 = 64;
 
+    /// Incompat: file maps can have checksums of single blocks. The first writable mount sets this
+    /// flag.
+    pub const BLOCK_CHECKSUMS: u64 = 128;
+
+    /// The incompat flags that every filesystem has once it has been mounted for writing.
+    pub const CONVERTED: u64 = Self::REDO_LOG | Self::BLOCK_CHECKSUMS;
+
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
+
+    /// Whether a writable mount has no flag to set.
+    pub fn is_converted(self) -> bool {
+        self.incompat & Self::CONVERTED == Self::CONVERTED
+    }
 
     /// Fails unless this code knows every feature, as it must to write a superblock anew.
     pub fn check_known(self) -> Result {

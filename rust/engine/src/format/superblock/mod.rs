@@ -87,7 +87,7 @@ impl Superblock {
             features: Features {
                 compat: 0,
                 read_only_compat: Features::PLACEMENT,
-                incompat: Features::POLICIES | Features::REDO_LOG,
+                incompat: Features::POLICIES | Features::CONVERTED,
             },
             uuid,
             name_seed,
@@ -177,11 +177,11 @@ impl Superblock {
             .ok_or(Error::NoSpace)
     }
 
-    /// This superblock as it is once the journal has redo logs. A crash in the conversion can leave
-    /// one copy with that flag and the other without, so copies are compared in this form.
+    /// This superblock as it is after the first writable mount. A crash in the conversion can leave
+    /// one copy with the new flags and the other without, so copies are compared in this form.
     pub fn converted(&self) -> Self {
         let mut converted = self.clone();
-        converted.features.incompat |= Features::REDO_LOG;
+        converted.features.incompat |= Features::CONVERTED;
         converted
     }
 

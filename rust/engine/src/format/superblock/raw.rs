@@ -73,12 +73,12 @@ impl Raw {
         }
     }
 
-    /// Whether the checksum matches, as is or without the flag for redo logs, which then does not
+    /// Whether the checksum matches, as is or without the flags of a conversion, which then do not
     /// count as set yet.
     fn settle_flag(&mut self, crc32c: Crc32c) -> bool {
         let stored = self.incompat;
-        for incompat in [stored.get(), stored.get() & !Features::REDO_LOG] {
-            self.incompat = incompat.into();
+        for unset in [0, Features::BLOCK_CHECKSUMS, Features::CONVERTED] {
+            self.incompat = (stored.get() & !unset).into();
             if self.checksum.get() == self.compute_checksum(crc32c) {
                 return true;
             }
@@ -141,7 +141,7 @@ impl Superblock {
         let known = Features::DATA_DEVICES
             | Features::POLICIES
             | Features::LOST_CONTENTS
-            | Features::REDO_LOG;
+            | Features::CONVERTED;
         let unknown = raw.incompat.get() & !known;
         if unknown != 0 {
             return Err(Error::Refused(Refusal::IncompatibleFeatures(unknown)));
@@ -221,7 +221,7 @@ impl Superblock {
                     _ => return Err(Structure::Superblock.bad_checksum()),
                 }
             }
-            raw.incompat |= U64::new(Features::REDO_LOG);
+            raw.incompat |= U64::new(Features::CONVERTED);
             raw.checksum = raw.compute_checksum(crc32c).into();
             for word in [offset_of!(Raw, incompat), offset_of!(Raw, version)] {
                 raw.store(medium, at, word..word + 8)?;

@@ -21,7 +21,7 @@ pub(super) use overlay::{Cells, Overlay, Patches, PATCH_BOUND};
 pub use space::SpaceChange;
 
 use super::contents::{NewContents, Proof};
-use super::redo::ClockSet;
+use super::redo::clocks::ClockSet;
 use super::staging::Staging;
 use super::Device;
 use crate::format::{BlockBitmap, BlockNo, GroupNo, LaneNo, LaneState};

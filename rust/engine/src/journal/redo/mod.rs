@@ -15,11 +15,10 @@
 
 mod checked;
 mod checkpoint;
-mod clocks;
+pub(super) mod clocks;
 mod gather;
 mod ring;
 
-pub(super) use clocks::ClockSet;
 pub(super) use gather::{Gathered, Purpose};
 pub(super) use ring::Ring;
 
@@ -32,7 +31,7 @@ use crate::platform::{Guard, LockClass, Mutex, Platform, Vector};
 use crate::{Error, Result};
 use checked::Checked;
 use checkpoint::Checkpoint;
-use clocks::Clocks;
+use clocks::{ClockSet, Clocks};
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 

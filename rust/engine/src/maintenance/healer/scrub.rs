@@ -7,23 +7,15 @@
 //! [`super::chunks`] heals the chunks that are found weak here.
 
 use super::chunks::is_weak;
+use crate::file::block_set::BlockSet;
+use crate::file::read::blocks::is_damage;
 use crate::file::{Files, Mapping, Reader};
-use crate::format::{
-    Body, ChunkDescriptor, DataBlocks, FileOffset, Form, InodeNo, MapItem, Remote, BLOCK, CHUNK,
-};
+use crate::format::{Body, DataBlocks, FileOffset, InodeNo, MapItem, Remote, BLOCK, CHUNK};
 use crate::ioctl::Scrub;
 use crate::platform::Platform;
 use crate::store::data::identify;
 use crate::{Error, Result};
 use core::ops::Range;
-
-/// Whether `error` says that contents cannot be read, and not that the scrub itself has failed.
-fn is_damage(error: Error) -> bool {
-    matches!(
-        error,
-        Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost
-    )
-}
 
 /// The blocks of the disk that hold what `remote` has of `range`, if it is on a disk.
 fn disk_blocks(remote: Remote, range: &Range<FileOffset>) -> Option<DataBlocks> {
@@ -136,19 +128,20 @@ fn scrub_chunk<P: Platform>(
         }
         position = item.end();
     }
-    let found = reader.load_chunk(start, workspace);
-    let count = match found {
-        Ok(Some(ChunkDescriptor {
-            form: Form::Closed(_),
-            ..
-        })) => &mut scrub.sound,
-        Ok(_) => &mut scrub.unchecked,
-        Err(error) if is_damage(error) => &mut scrub.damaged,
-        Err(error) => return Err(error),
+    let visible = start..end.min(reader.size());
+    let wanted = BlockSet::touching(start, visible.clone());
+    workspace.chunk.load(&map, start)?;
+    let loss = reader.load(wanted, workspace)?;
+    let lost = (loss.blocks & wanted).ranges(start);
+    let damaged = lost.map(|it| it.end.min(visible.end).since(it.start)).sum();
+    add(&mut scrub.damaged, damaged);
+    let count = match reader.is_unchecked(&workspace.chunk) {
+        true => &mut scrub.unchecked,
+        false => &mut scrub.sound,
     };
-    add(count, reader.size().since(start).min(CHUNK));
+    add(count, visible.end.since(start) - damaged);
     scrub.position = end.0;
-    Ok(found.is_ok().then_some(start))
+    Ok(reader.check_loss(start, loss).is_ok().then_some(start))
 }
 
 /// Reads the start of the next extent of a file that is not in chunks, or passes over a hole.

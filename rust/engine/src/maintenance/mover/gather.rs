@@ -229,7 +229,7 @@ fn next_part<P: Platform>(
         }
         // EAR's rule: a fragment is laid beside the rest only if that needs no read.
         MapItem::Remote(remote) => regroups && file.is_at_hand(remote),
-        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) => false,
+        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => false,
     };
     let start = match regroups && map.written_until(FileOffset(0), local, goes)? == local {
         true => FileOffset(0),

@@ -15,10 +15,12 @@ pub struct Buffer<P: Platform>(P::Vector<[u8; SECTOR]>);
 impl<P: Platform> Buffer<P> {
     /// A buffer of `blocks`. For a disk that is 0 or a power of two, so that the kernel aligns it.
     pub fn new(blocks: u32) -> Result<Self> {
-        Vector::from_fn(blocks as usize * (BLOCK as usize / SECTOR), |_| {
-            Ok([0; SECTOR])
-        })
-        .map(Self)
+        Self::of_len(blocks as usize * BLOCK as usize)
+    }
+
+    /// A buffer of at least `len` bytes, which is not for a device.
+    pub fn of_len(len: usize) -> Result<Self> {
+        Vector::from_fn(len.div_ceil(SECTOR), |_| Ok([0; SECTOR])).map(Self)
     }
 
     /// The bytes of `count` of its blocks, from `first` on.

@@ -70,7 +70,7 @@ impl TreeCursor {
     }
 }
 
-/// Lets `change` alter the leaf for `key`. It may add only items with that key.
+/// Lets `change` alter the leaf for `key`. It may add only items that belong in that leaf.
 #[inline(always)]
 pub fn edit<S: Schema, P: Platform, T>(
     transaction: &mut Transaction<'_, P>,
@@ -364,7 +364,8 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
         } else if self.transaction.wide {
             self.transaction.stage_whole(grain)?;
         }
-        node.save::<S>(self.transaction, grain, self.account.owner)
+        let is_wide = self.transaction.wide;
+        node.save::<S>(self.transaction, grain, self.account.owner, is_wide)
             .map(|()| grain)
     }
 

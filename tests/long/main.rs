@@ -349,11 +349,10 @@ fn a_chip_of_128_mib_holds_a_real_tree_of_100_mib_and_is_filled_by_large_files()
 #[test]
 fn a_batch_takes_fewer_instructions_than_the_single_calls_that_do_the_same() {
     let bench = Bench::default();
-    bench.host("cat \"$LINUX_SOURCE\"/{kernel,mm}/*.c > text");
-    let script = format!("{FORMAT}; grainfs-workload policies /mnt /share/text; {CHECK}");
+    let script = format!("{FORMAT}; grainfs-workload batches /mnt; {CHECK}");
     let result = &values(&bench.guest("--pmem 64M --icount --timeout 3000", &script))[0];
     println!("{result:#}");
-    let cost = |key: &str| result["batches"][key].as_f64().unwrap();
+    let cost = |key: &str| result[key].as_f64().unwrap();
     assert!(cost("put") < cost("tmpfile_calls"));
     assert!(cost("get") < cost("read_calls"));
 }

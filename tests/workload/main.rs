@@ -6,10 +6,10 @@
 
 #![forbid(unsafe_code)]
 
+mod batches;
 #[path = "../bench/flash/guest/mod.rs"]
 mod flash;
 mod lookups;
-mod policies;
 #[path = "../bench/space/guest.rs"]
 mod space;
 #[path = "../bench/speed/guest/mod.rs"]
@@ -60,8 +60,10 @@ enum Workload {
     },
     /// Mount /dev/pmem0, measure that, and call it SUBJECT
     Mount { subject: String },
-    /// Count what batches cost, and what each policy costs for the contents of TEXT
-    Policies { directory: PathBuf, text: PathBuf },
+    /// Format /dev/pmem0, and count what a database, a log and single blocks cost
+    Policies(speed::policies::Options),
+    /// Count what batches cost in an empty DIRECTORY
+    Batches { directory: PathBuf },
     /// Make COUNT empty files
     Names { directory: PathBuf, count: usize },
     /// Time lookups of a thousand of those files, none of them cached
@@ -169,7 +171,8 @@ fn main() -> anyhow::Result<()> {
             load.map_or_else(flash::mounts, flash::measure)?,
         )?),
         Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
-        Workload::Policies { directory, text } => policies::measure(&directory, &text),
+        Workload::Policies(options) => Ok(serde_json::to_value(options.run()?)?),
+        Workload::Batches { directory } => batches::measure(&directory),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),
         Workload::Lookups { directory, count } => lookups::time(&directory, count),
         Workload::Endless {

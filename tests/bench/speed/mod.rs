@@ -25,6 +25,8 @@ enum Part {
     Calls,
     /// Applications, in instructions
     Programs,
+    /// A database, a log and single blocks under each policy, in instructions
+    Policies,
     /// Applications, in emulated wall time; needs an idle machine
     Wall,
     /// Host flushes and emulated wall time on virtio-pmem; needs an idle machine
@@ -93,6 +95,7 @@ impl Options {
         match part {
             Part::Calls => self.count(part, peers::CALLS),
             Part::Programs => self.count(part, peers::PROGRAMS),
+            Part::Policies => peers::count_policies(self.rounds(1)),
             Part::Wall => peers::time_programs(&FOR_SPEED, self.rounds(3)),
             Part::Virtio => {
                 let last = part.saved().unwrap_or_default();
@@ -125,6 +128,7 @@ impl Options {
                 peers::draw("programs", "Applications", &costs, |_| true)?;
                 peers::table("programs", &costs, 1.0, &mut page)
             }
+            Part::Policies => page.costs("policies", "Workload", &costs),
             Part::Wall => peers::table("wall", &costs, 1000.0, &mut page),
             Part::Virtio => virtio::report(&costs, &mut page),
             Part::Engine => engine::report(&costs, &mut page),

@@ -6,7 +6,7 @@ use crate::chart::{self, Frame, Kind, Series};
 use crate::jobs;
 use crate::page::{row, thousands, Page};
 use anyhow::Result;
-use grainfs_tests::measure::peers::{Peer, GRAINFS, RIVALS};
+use grainfs_tests::measure::peers::{Peer, FOR_POLICIES, GRAINFS, RIVALS};
 use grainfs_tests::measure::speed::Costs;
 use grainfs_tests::vm::{top, Bench};
 use std::num::NonZeroUsize;
@@ -66,6 +66,14 @@ pub fn count_instructions(
         measure("--icount", workloads, &[peer], rounds)
     })?;
     Ok(all.into_iter().collect())
+}
+
+/// Counts the instructions of the workloads for policies, with C source as their contents.
+pub fn count_policies(rounds: usize) -> Result<Costs> {
+    let bench = Bench::default();
+    bench.host("cat \"$LINUX_SOURCE\"/{kernel,mm}/*.c > text");
+    let (options, arguments) = ("--pmem 1G --icount", "policies /share/text");
+    run_in_guest(&bench, options, arguments, &FOR_POLICIES, rounds)
 }
 
 /// Times the applications. All `peers` take turns in one VM, so that a change in the host's speed

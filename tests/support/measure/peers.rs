@@ -92,6 +92,24 @@ pub const TUNED_RIVALS: [Peer; 2] = [TUNED_EXT4, TUNED_XFS];
 /// grainfs in both its modes, and its rivals on virtio-pmem.
 pub const FOR_VIRTIO: [Peer; 4] = [GRAINFS, GRAINFS_COMMIT, TUNED_EXT4, TUNED_XFS];
 
+const fn with_policy(name: &'static str, mkfs: &'static str) -> Peer {
+    Peer {
+        name,
+        mkfs,
+        ..GRAINFS
+    }
+}
+
+/// The tuned ext4, which protects no contents, and grainfs under each policy.
+pub const FOR_POLICIES: [Peer; 6] = [
+    TUNED_EXT4,
+    GRAINFS,
+    with_policy("checksum", "mkfs.grainfs -qf --policy protect=checksum"),
+    with_policy("parity", "mkfs.grainfs -qf --policy protect=parity"),
+    with_policy("lz4", "mkfs.grainfs -qf --policy compress=lz4"),
+    with_policy("zstd", "mkfs.grainfs -qf --policy compress=zstd"),
+];
+
 /// grainfs, and its peers for space.
 pub const ALL: [Peer; 6] = [
     GRAINFS,
@@ -127,6 +145,7 @@ impl Peer {
         ALL.into_iter()
             .chain(FOR_SPEED)
             .chain(FOR_VIRTIO)
+            .chain(FOR_POLICIES)
             .find(|peer| peer.name == name)
             .ok_or(format!("no peer is named {name}"))
     }

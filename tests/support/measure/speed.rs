@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 /// Ends the name of a workload whose cost is the number of its host flushes, in place of a time.
 pub const HOST_FLUSHES: &str = ": host flushes";
 
+/// Ends the name of a workload whose cost is that of its slowest call, in place of the mean.
+pub const WORST_CALL: &str = ": worst call";
+
 /// The cost of one workload on one subject.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Cost {

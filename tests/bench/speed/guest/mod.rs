@@ -7,6 +7,7 @@ mod contents;
 mod mail;
 pub mod mount;
 mod names;
+pub mod policies;
 mod programs;
 pub mod virtio;
 

@@ -1,24 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What batches and each policy cost, in instructions.
+//! What batches cost, in instructions.
 
 use crate::speed::Clock;
 use anyhow::Result;
-use grainfs::{NewFile, Policy};
+use grainfs::NewFile;
 use grainfs_tests::model::operation::pattern;
 use rustix::fs::{AtFlags, Mode, OFlags};
 use serde_json::{json, Value};
 use std::ffi::CString;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 const FILES: usize = 2000;
 const BATCH: usize = 100;
-const LARGE: usize = 4 << 20;
 
 /// The cost of making and of reading a file of 750 bytes, by single calls and in batches.
-fn batches(top: &Path) -> Result<Value> {
+pub fn measure(top: &Path) -> Result<Value> {
     let names: Vec<_> = (0..FILES)
         .map(|index| CString::new(format!("{index:08}")))
         .collect::<Result<_, _>>()?;
@@ -84,47 +82,4 @@ fn batches(top: &Path) -> Result<Value> {
         "read_calls": read_calls,
         "get": get / BATCH as f64,
     }))
-}
-
-/// For each 4 KiB of a file of `text` under `policy`, and the share of its size that it takes.
-fn costs(top: &Path, policy: &str, text: &[u8]) -> Result<Value> {
-    let file = File::create_new(top.join(policy))?;
-    grainfs::set_policy(&file, Policy::default().with(policy.as_bytes())?)?;
-    let (blocks, mut read, mut rng) = (
-        (LARGE / 4096) as f64,
-        vec![1; LARGE],
-        fastrand::Rng::with_seed(1),
-    );
-    let write = Clock::Busy.time(|| Ok(file.write_all_at(text, 0)?))? / blocks;
-    let stream = Clock::Busy.time(|| Ok(file.read_exact_at(&mut read, 0)?))? / blocks;
-    anyhow::ensure!(read == text, "wrong bytes");
-    let offsets: Vec<usize> = (0..100).map(|_| rng.usize(..LARGE / 4096) * 4096).collect();
-    let random_read = Clock::Busy.each(offsets.iter(), |&at| {
-        Ok(file.read_exact_at(&mut read[..4096], at as u64)?)
-    })?;
-    let overwrite = Clock::Busy.each(offsets.iter(), |&at| {
-        Ok(file.write_all_at(&text[at..at + 4096], at as u64)?)
-    })?;
-    let space = (file.metadata()?.blocks() * 512) as f64 / LARGE as f64;
-    Ok(
-        json!({ "policy": policy, "write": write, "read": stream, "random_read": random_read, "overwrite": overwrite, "space": space }),
-    )
-}
-
-/// Works in the empty directory `top`, with the start of the file `text` as contents.
-pub fn measure(top: &Path, text: &Path) -> Result<Value> {
-    let mut bytes = vec![0; LARGE];
-    File::open(text)?.read_exact_at(&mut bytes, 0)?;
-    let policies = [
-        "protect=none",
-        "protect=checksum",
-        "protect=parity",
-        "compress=lz4",
-        "compress=zstd",
-    ];
-    let costs = policies
-        .into_iter()
-        .map(|policy| costs(top, policy, &bytes))
-        .collect::<Result<Vec<_>>>()?;
-    Ok(json!({ "batches": batches(top)?, "costs": costs }))
 }

@@ -190,7 +190,7 @@ fn kill(bench: &Bench, durability: Durability, round: u64, least: u64) {
 pub struct Kills {
     /// The operations that had returned.
     pub operations: u64,
-    /// Those of them that were lost, none of which had been synced.
+    /// The operations that had returned and were lost, none of which had been synced.
     pub lost: u64,
     /// The transactions of the bank that had returned.
     pub transfers: u64,

@@ -76,7 +76,7 @@ impl BlockSet {
             .map(|(first, last)| first..last.plus(BLOCK))
     }
 
-    /// Those of its blocks that are `wanted`, if its chunk starts at `chunk`.
+    /// The blocks of this set that are `wanted`, if their chunk starts at `chunk`.
     pub(crate) fn filter(
         self,
         chunk: FileOffset,

@@ -55,14 +55,14 @@ pub(in crate::journal) struct Patch<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::journal) enum Cells {
     All,
-    /// Those that are free in the durable state of the filesystem.
+    /// The sub-blocks that are free in the durable state of the filesystem.
     Fresh,
-    /// Those that are in use in the durable state.
+    /// The sub-blocks that are in use in the durable state.
     Others,
 }
 
 impl Cells {
-    /// Those that a record has, if it is one `with_fresh` ones or without.
+    /// The sub-blocks that a record logs. Only a record `with_fresh` ones logs them all.
     pub(in crate::journal) fn of_record(with_fresh: bool) -> Self {
         match with_fresh {
             true => Self::All,

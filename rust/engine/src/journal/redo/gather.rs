@@ -28,9 +28,9 @@ const SMALL_LOG: usize = LOG_BYTES / 4;
 /// Which of the gathered transactions a caller wants durable.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::journal) enum Gathered {
-    /// Those that are worth a fence.
+    /// The transactions that are worth a fence.
     Due,
-    /// Also those that only set an access time.
+    /// Also the transactions that only set an access time.
     All,
 }
 

@@ -116,10 +116,8 @@ impl<'a, P: Platform> File<'a, P> {
         let (reader, mut plan) = (Reader::of(self)?, Plan::new(self.store())?);
         let (start, mut workspace) = (range.start.chunk_start(), self.files.workspaces.take()?);
         workspace.chunk.load(&reader.map(), start)?;
-        let mut blocks = BlockSet::touching(start, range) - workspace.chunk.listed;
-        for range in blocks.ranges(start) {
-            blocks = blocks - Occupancy::of(&reader.map(), range)?.written;
-        }
+        let unlisted = BlockSet::touching(start, range) - workspace.chunk.listed;
+        let blocks = unlisted - Occupancy::written_among(&reader.map(), start, unlisted)?;
         if blocks.is_empty() {
             return Ok(());
         }

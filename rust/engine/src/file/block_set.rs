@@ -2,7 +2,7 @@
 
 //! A set of the blocks of one chunk.
 
-use crate::format::{FileOffset, BLOCK, CHUNK};
+use crate::format::{bits, FileOffset, BLOCK, CHUNK};
 use core::ops::{BitAnd, BitOr, BitOrAssign, Range, Sub};
 
 /// The blocks of a chunk.
@@ -59,12 +59,7 @@ impl BlockSet {
 
     /// The start of each of its blocks, if its chunk starts at `chunk`.
     pub(crate) fn blocks(self, chunk: FileOffset) -> impl Iterator<Item = FileOffset> {
-        let mut rest = self.0;
-        core::iter::from_fn(move || {
-            let index = (rest != 0).then(|| rest.trailing_zeros())?;
-            rest &= rest - 1;
-            Some(chunk.plus(u64::from(index) * BLOCK))
-        })
+        bits(self.0.into()).map(move |index| chunk.plus(u64::from(index) * BLOCK))
     }
 
     /// The range of each row of neighbouring blocks, if its chunk starts at `chunk`.

@@ -12,7 +12,8 @@
 use super::block_set::{index_of, BlockSet, CHUNK_BLOCKS};
 use super::FileMap;
 use crate::format::{
-    BlockChecksum, ChunkDescriptor, FileOffset, Form, Grain, MapItem, Parity, View, BLOCK, CHUNK,
+    BlockChecksum, ChunkDescriptor, FileOffset, Form, Grain, MapItem, Parity, View, Volume, BLOCK,
+    CHUNK,
 };
 use crate::Result;
 use core::ops::Range;
@@ -139,6 +140,14 @@ impl ChunkMap {
         self.listed.contains(start).then_some(checksum)
     }
 
+    /// Whether the block at `start` has a checksum, and `image` has the bytes that it was made of.
+    /// `image` begins with the chunk's first byte.
+    pub(crate) fn admits(&self, volume: &Volume, start: FileOffset, image: &[u8]) -> bool {
+        let bytes = image.get(start.since(self.start) as usize..);
+        let found = self.checksum(start).zip(bytes);
+        found.is_some_and(|(checksum, bytes)| checksum.admits(volume, bytes))
+    }
+
     /// Where the bytes end that a checksum covers of the block at `block`.
     pub(crate) fn end_of(&self, block: FileOffset) -> FileOffset {
         match self.closed() {
@@ -169,6 +178,19 @@ impl ChunkMap {
 }
 
 impl Occupancy {
+    /// The written ones among `blocks` of the chunk at `chunk`.
+    pub(crate) fn written_among(
+        map: &FileMap<'_, impl View>,
+        chunk: FileOffset,
+        blocks: BlockSet,
+    ) -> Result<BlockSet> {
+        let mut written = BlockSet::NONE;
+        for range in blocks.ranges(chunk) {
+            written |= Self::of(map, range)?.written;
+        }
+        Ok(written)
+    }
+
     /// Looks at `range` of a file, which is whole blocks of one chunk.
     #[inline(never)]
     pub(crate) fn of(map: &FileMap<'_, impl View>, range: Range<FileOffset>) -> Result<Self> {

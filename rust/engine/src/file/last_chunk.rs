@@ -54,7 +54,7 @@ impl<P: Platform> File<'_, P> {
     }
 
     /// The start of the last chunk, unless the file ends with a whole chunk.
-    fn partial_chunk(&self) -> Option<FileOffset> {
+    pub(super) fn partial_chunk(&self) -> Option<FileOffset> {
         Some(self.size().chunk_start()).filter(|&start| start < self.size())
     }
 

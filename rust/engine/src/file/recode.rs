@@ -4,6 +4,7 @@
 //! mapping that stores, after that mapping has gone, and to compress what was written plainly.
 
 use super::block_set::BlockSet;
+use super::read::blocks::is_damage;
 use super::{Encoder, Encoding, File, Plan, Reader};
 use crate::format::{Body, Compression, FileOffset, Form, Inode, Policy, CHUNK};
 use crate::platform::Platform;
@@ -68,15 +69,16 @@ impl<'a, P: Platform> File<'a, P> {
         let (is_due, is_checked) = self.is_due(start)?;
         if is_due {
             match self.restore_chunk(start, Encoding::of(policy)) {
-                // A loose chunk that is damaged has all the protection that it should have.
-                Err(Error::BadChunk(..) | Error::Io | Error::DataIo | Error::ContentsLost)
-                    if is_checked && !self.inode.recoding => {}
+                // A loose chunk has all the protection that it should have. So neither its damage
+                // nor a lack of space for it may keep an open chunk from being closed.
+                Err(error)
+                    if is_checked
+                        && !self.inode.recoding
+                        && (error == Error::NoSpace || is_damage(error)) => {}
                 Err(error @ (Error::BadChunk(..) | Error::Io | Error::DataIo)) if is_checked => {
                     damage.get_or_insert(error);
                 }
                 Err(Error::ContentsLost) => *damage = Some(Error::ContentsLost),
-                // Nor must it keep an open chunk from being closed.
-                Err(Error::NoSpace) if is_checked && !self.inode.recoding => {}
                 outcome => outcome?,
             }
         }

@@ -102,9 +102,7 @@ impl<P: Platform> Reader<'_, P> {
             }
         }
         // A written block without a checksum means that the map is damaged.
-        for range in (wanted - chunk.listed).ranges(chunk.start) {
-            loss.blocks |= Occupancy::of(&self.map(), range)?.written;
-        }
+        loss.blocks |= Occupancy::written_among(&self.map(), chunk.start, wanted - chunk.listed)?;
         Ok(loss)
     }
 
@@ -118,11 +116,7 @@ impl<P: Platform> Reader<'_, P> {
         let (filled, volume) = (wanted & chunk.filled, self.files.volume());
         let read = self.read_blocks(chunk.start, filled, image, &|it| chunk.end_of(it))?;
         zero_uncovered(chunk, wanted, image)?;
-        let blocks = filled.filter(chunk.start, |block| {
-            let bytes = image.get(in_chunk(&(block..block.plus(BLOCK))));
-            let found = chunk.checksum(block).zip(bytes);
-            !found.is_some_and(|(checksum, bytes)| checksum.admits(volume, bytes))
-        });
+        let blocks = filled.filter(chunk.start, |block| !chunk.admits(volume, block, image));
         Ok(Loss { blocks, ..read })
     }
 
@@ -195,11 +189,8 @@ impl<P: Platform> Reader<'_, P> {
         let loss = self.read_verified(chunk, BlockSet::ALL, image)?;
         let is_right = |rows: &[u8]| {
             P::relax();
-            loss.blocks.blocks(chunk.start).all(|block| {
-                let row = rows.get(block.since(chunk.start) as usize..);
-                let found = chunk.checksum(block).zip(row);
-                found.is_some_and(|(checksum, row)| checksum.admits(volume, row))
-            })
+            let mut suspects = loss.blocks.blocks(chunk.start);
+            suspects.all(|block| chunk.admits(volume, block, rows))
         };
         let rows = part_of(image, chunk.start..chunk.end())?;
         if !is_right(rows) && !Stripe::new(rows, spare, &is_right)?.solve(loss.blocks, true) {

@@ -209,12 +209,9 @@ impl ChunkWrite<'_> {
     /// chunk of a log stays plain until it is full, or until the file has grown past it.
     fn note_loose_chunks<P: Platform>(&self, file: &mut File<'_, P>, reached: FileOffset) {
         let (files, size, start) = (file.files, file.size(), self.position.chunk_start());
-        let is_left_behind = size.chunk_start() < size && size < start;
+        let left_behind = file.partial_chunk().filter(|_| size < start);
         let is_log = self.position >= size && reached < start.plus(CHUNK);
-        let chunks = [
-            is_left_behind.then_some(size.chunk_start()),
-            (!is_log).then_some(start),
-        ];
+        let chunks = [left_behind, (!is_log).then_some(start)];
         for chunk in chunks.into_iter().flatten() {
             file.mark_loose();
             files.loose.note_written(file.inode.number, chunk);

@@ -327,10 +327,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         effect: Effect,
     ) -> Result {
         let (start, Outline { kept, size, .. }) = (workspace.chunk.start, &self.outline);
-        let mut zeroed = BlockSet::NONE;
-        for range in (effect.zeroed - effect.written - effect.freed).ranges(start) {
-            zeroed |= Occupancy::of(&self.reader.map(), range)?.written;
-        }
+        let zeroed = effect.zeroed - effect.written - effect.freed;
+        let zeroed = Occupancy::written_among(&self.reader.map(), start, zeroed)?;
         let dead = zeroed & BlockSet::within(start, *kept..start.plus(CHUNK));
         let stored = effect.written | (zeroed - dead);
         let removed = (effect.freed - effect.written) | dead;

@@ -79,6 +79,17 @@ impl Medium for Pmem {
     }
 
     #[inline(always)]
+    fn fetch_or_keep<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        let (bytes, outcome) = self.region.fetch_or_zero(address, len, room);
+        (bytes, io(outcome))
+    }
+
+    #[inline(always)]
     fn is_sound(&self, address: u64, len: usize) -> bool {
         self.region.is_sound(address, len)
     }

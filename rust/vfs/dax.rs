@@ -79,12 +79,6 @@ struct Word(u64);
 #[inline(always)]
 unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
     let (from, len) = (bytes.as_ptr(), bytes.len());
-    // SAFETY: each caller passes an offset at least eight bytes before the end, and a `Word` needs
-    // no alignment.
-    let copy_word = |at: usize| unsafe {
-        let word = from.add(at).cast::<Word>().read();
-        to.add(at).cast::<Word>().write_volatile(word);
-    };
     let Some(last) = len.checked_sub(8) else {
         for (at, &byte) in bytes.iter().enumerate() {
             // SAFETY: the offset is within the length.
@@ -92,20 +86,35 @@ unsafe fn store_at(to: *mut u8, bytes: &[u8]) {
         }
         return;
     };
-    let mut at = 0;
-    while at < len & !31 {
+    // SAFETY: each caller passes an offset of at most `last`, and a `Word` needs no alignment.
+    let copy_unaligned = |at: usize| unsafe {
+        let word = from.add(at).cast::<Word>().read();
+        to.add(at).cast::<Word>().write_volatile(word);
+    };
+    // A volatile store of a `Word` goes through the stack, which doubles the cost.
+    // SAFETY: each caller passes an offset of at most `last`, at which `to` is aligned to a word.
+    let copy_aligned = |at: usize| unsafe {
+        let word = from.add(at).cast::<u64>().read_unaligned();
+        to.add(at).cast::<u64>().write_volatile(word);
+    };
+    let mut at = (to as usize).wrapping_neg() % 8;
+    // The first and the last word overlap their neighbours, unless they are aligned.
+    if at != 0 {
+        copy_unaligned(0);
+    }
+    let unrolled_end = at.wrapping_add(len.wrapping_sub(at) & !31);
+    while at < unrolled_end {
         for word in 0..4 {
-            copy_word(at.wrapping_add(8 * word));
+            copy_aligned(at.wrapping_add(8 * word));
         }
         at = at.wrapping_add(32);
     }
-    while at < last {
-        copy_word(at);
+    while at <= last {
+        copy_aligned(at);
         at = at.wrapping_add(8);
     }
-    // This overlaps the word before it, unless the length is a whole number of words.
     if at < len {
-        copy_word(last);
+        copy_unaligned(last);
     }
 }
 
@@ -349,6 +358,25 @@ impl DaxRegion {
         unsafe {
             self.read_to(address, to, len)?;
             Ok(core::slice::from_raw_parts_mut(to, len))
+        }
+    }
+
+    /// Like [`Self::fetch`], but returns the bytes after an error too. They are then zeros.
+    #[inline]
+    pub fn fetch_or_zero<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        let (to, len) = (room.as_mut_ptr().cast::<u8>(), len.min(N));
+        // SAFETY: the room has at least `len` bytes. Either the read or the zeros initialize them.
+        unsafe {
+            let outcome = self.read_to(address, to, len);
+            if outcome.is_err() {
+                to.write_bytes(0, len);
+            }
+            (core::slice::from_raw_parts_mut(to, len), outcome)
         }
     }
 

@@ -12,6 +12,7 @@
 
 use super::block_set::BlockSet;
 use super::chunk_map::Occupancy;
+use super::write::difference::NO_BYTES;
 use super::write::protection::Protection;
 use super::{Encoding, File, Layout, Mapping, Plan, Reader};
 use crate::format::{
@@ -124,7 +125,7 @@ impl<'a, P: Platform> File<'a, P> {
         let has_parity = self.inode.policy.wants_parity();
         let (mut protection, _) = Protection::new(&reader, &mut workspace, has_parity);
         protection.list(&mut plan, blocks)?;
-        protection.finish_anew(&mut plan)?;
+        protection.finish_anew(&mut plan, NO_BYTES)?;
         drop(workspace);
         let mut transaction = self.begin()?;
         plan.apply(&mut transaction, self, false)?;

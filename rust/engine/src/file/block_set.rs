@@ -62,6 +62,11 @@ impl BlockSet {
         bits(self.0.into()).map(move |index| chunk.plus(u64::from(index) * BLOCK))
     }
 
+    /// The start of its first block, if it has one and its chunk starts at `chunk`.
+    pub(crate) fn first(self, chunk: FileOffset) -> Option<FileOffset> {
+        self.blocks(chunk).next()
+    }
+
     /// The range of each row of neighbouring blocks, if its chunk starts at `chunk`.
     pub(crate) fn ranges(self, chunk: FileOffset) -> impl Iterator<Item = Range<FileOffset>> {
         let firsts = Self(self.0 & !(self.0 << 1)).blocks(chunk);

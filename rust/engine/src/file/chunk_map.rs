@@ -10,15 +10,16 @@
 //! | Neither | Not at all, or as in a plain file while a policy is pending | Not at all |
 
 use super::block_set::{index_of, BlockSet, CHUNK_BLOCKS};
-use super::FileMap;
+use super::{FileMap, Mapping};
 use crate::format::{
-    BlockChecksum, ChunkDescriptor, FileOffset, Form, Grain, MapItem, Parity, View, Volume, BLOCK,
-    CHUNK,
+    BlockChecksum, BlockNo, Blocks, ChunkDescriptor, Extent, FileOffset, Form, Grain, MapItem,
+    Parity, View, Volume, BLOCK, CHUNK,
 };
 use crate::Result;
 use core::ops::Range;
 
 /// The items of a file map that describe one chunk.
+#[derive(Clone)]
 pub(crate) struct ChunkMap {
     pub(crate) start: FileOffset,
     pub(crate) descriptor: Option<ChunkDescriptor>,
@@ -29,10 +30,23 @@ pub(crate) struct ChunkMap {
     pub(crate) filled: BlockSet,
     /// The blocks whose checksum covers all their bytes.
     full: BlockSet,
-    /// Whether all items have been loaded, and not only the checksums of some blocks.
+    /// Whether it has the checksums of all blocks, and not only of some.
     pub(crate) is_complete: bool,
-    lens: [u16; CHUNK_BLOCKS],
-    values: [u32; CHUNK_BLOCKS],
+    /// The blocks whose extents have been looked up.
+    located: BlockSet,
+    /// Those of them that are written, in whole blocks of the persistent memory.
+    pub(crate) local: BlockSet,
+    blocks: [BlockEntry; CHUNK_BLOCKS],
+}
+
+/// What is known of one block. The sets of the [`ChunkMap`] tell which fields are valid.
+#[derive(Clone, Copy)]
+struct BlockEntry {
+    /// The length and the value of its checksum, if it is listed.
+    len: u16,
+    value: u32,
+    /// Where it is, if it is local.
+    place: BlockNo,
 }
 
 /// What the blocks of a chunk are mapped to. A block in neither of the first two sets is a hole.
@@ -55,64 +69,112 @@ impl ChunkMap {
         filled: BlockSet::NONE,
         full: BlockSet::NONE,
         is_complete: false,
-        lens: [0; CHUNK_BLOCKS],
-        values: [0; CHUNK_BLOCKS],
+        located: BlockSet::NONE,
+        local: BlockSet::NONE,
+        blocks: [BlockEntry {
+            len: 0,
+            value: 0,
+            place: BlockNo(0),
+        }; CHUNK_BLOCKS],
     };
 
-    /// Loads all items of the chunk at `start`.
-    pub(crate) fn load(&mut self, map: &FileMap<'_, impl View>, start: FileOffset) -> Result {
-        let items = start.of_descriptor()..start.plus(CHUNK).of_descriptor();
-        self.load_items(map, start, items)?;
-        self.is_complete = true;
-        Ok(())
-    }
-
-    /// Loads what it takes to read the `wanted` blocks of the chunk at `start`. That is only their
-    /// checksums, if each has one.
-    pub(crate) fn load_for(
-        &mut self,
-        map: &FileMap<'_, impl View>,
-        start: FileOffset,
-        wanted: BlockSet,
-    ) -> Result {
-        if let Some(blocks) = wanted.ranges(start).next() {
-            self.load_items(map, start, FileOffset::of_checksums(blocks))?;
-            if self.listed == wanted {
-                return Ok(());
-            }
-        }
-        self.load(map, start)
-    }
-
+    /// Loads the descriptor, the parity item and the checksums of the chunk at `start`.
     #[inline(never)]
-    fn load_items(
-        &mut self,
-        map: &FileMap<'_, impl View>,
-        start: FileOffset,
-        items: Range<FileOffset>,
-    ) -> Result {
+    pub(crate) fn load(&mut self, map: &FileMap<'_, impl View>, start: FileOffset) -> Result {
         (self.start, self.descriptor, self.parity) = (start, None, None);
         (self.listed, self.filled, self.full) = (BlockSet::NONE, BlockSet::NONE, BlockSet::NONE);
-        self.is_complete = false;
-        map.for_each(items, |item| {
-            match item {
-                MapItem::Checksum(it) if it.start.chunk_start() == start => self.add(it),
-                _ if item.chunk() != Some(start) => {
-                    return Err(map.invalid("its items are out of order"))
-                }
-                MapItem::ChunkDescriptor(descriptor) => self.descriptor = Some(descriptor),
-                MapItem::Parity(parity) => self.parity = Some(parity),
-                MapItem::Checksum(_) | MapItem::Local(_) | MapItem::Remote(_) => {}
+        (self.located, self.local, self.is_complete) = (BlockSet::NONE, BlockSet::NONE, true);
+        let items = start.of_descriptor()..start.plus(CHUNK).of_descriptor();
+        map.for_each_raw(items, |raw| {
+            match BlockChecksum::decode_in(raw, start) {
+                Some(checksum) => self.add(checksum),
+                None => self.add_other(map, raw)?,
             }
             Ok(())
         })
     }
 
+    /// Adds the item in `raw`, which is not a checksum of this chunk.
+    #[inline(never)]
+    fn add_other(&mut self, map: &FileMap<'_, impl View>, raw: &[u8]) -> Result {
+        match map.decode(raw)? {
+            MapItem::ChunkDescriptor(it) if it.start == self.start => self.descriptor = Some(it),
+            MapItem::Parity(it) if it.start == self.start => self.parity = Some(it),
+            _ => return Err(map.invalid("its items are out of order")),
+        }
+        Ok(())
+    }
+
+    /// Becomes a copy of `other`, as far as it takes to read the `wanted` blocks.
     #[inline(always)]
-    fn add(&mut self, BlockChecksum { start, len, value }: BlockChecksum) {
+    pub(crate) fn copy_for(&mut self, other: &Self, wanted: BlockSet) {
+        (self.start, self.descriptor, self.parity) = (other.start, other.descriptor, other.parity);
+        (self.listed, self.filled, self.full) = (other.listed, other.filled, other.full);
+        (self.located, self.local) = (other.located & wanted, other.local & wanted);
+        self.is_complete = false;
+        for index in wanted.blocks(other.start).map(index_of) {
+            if let Some((to, from)) = self.blocks.get_mut(index).zip(other.blocks.get(index)) {
+                *to = *from;
+            }
+        }
+    }
+
+    /// Whether [`Self::locate`] has nothing to look up for `blocks`.
+    pub(crate) fn has_located(&self, blocks: BlockSet) -> bool {
+        ((blocks & self.filled) - self.located).is_empty()
+    }
+
+    /// Looks up where those of `blocks` are that have bytes, unless that is known. It also learns
+    /// of the other blocks in the same extents.
+    #[inline(never)]
+    pub(crate) fn locate(&mut self, map: &FileMap<'_, impl View>, blocks: BlockSet) -> Result {
+        while let Some(block) = ((blocks & self.filled) - self.located).first(self.start) {
+            self.located |= BlockSet::of(block);
+            if let Mapping::Data(extent) = map.at(block)? {
+                self.note_extent(extent);
+            }
+        }
+        Ok(())
+    }
+
+    /// Learns where the blocks are that `extent` holds whole.
+    pub(crate) fn note_extent(&mut self, extent: Extent) {
+        let (Grain::Blocks(Blocks { first, .. }), false) = (extent.grain, extent.unwritten) else {
+            return;
+        };
+        let covered = BlockSet::within(self.start, extent.offset..extent.end());
+        for block in covered.blocks(self.start) {
+            if let Some(entry) = self.blocks.get_mut(index_of(block)) {
+                entry.place = BlockNo(first.0 + (block.since(extent.offset) / BLOCK) as u32);
+            }
+        }
+        self.located |= covered;
+        self.local |= covered;
+    }
+
+    /// Forgets where `blocks` are, because they are about to get other extents.
+    pub(crate) fn forget_places(&mut self, blocks: BlockSet) {
+        (self.located, self.local) = (self.located - blocks, self.local - blocks);
+    }
+
+    /// The extent of the block that holds `offset`, if that is one of the [`Self::local`] blocks.
+    #[inline(always)]
+    pub(crate) fn local_extent(&self, offset: FileOffset) -> Option<Extent> {
+        let is_known = offset.chunk_start() == self.start && self.local.contains(offset);
+        let entry = self.blocks.get(index_of(offset)).filter(|_| is_known)?;
+        Some(Extent {
+            offset: offset.block_start(),
+            grain: Grain::Blocks(Blocks::one(entry.place)),
+            unwritten: false,
+        })
+    }
+
+    /// Sets the checksum of a block, which covers no fewer bytes than one that the block has.
+    #[inline(always)]
+    pub(crate) fn add(&mut self, BlockChecksum { start, len, value }: BlockChecksum) {
         let (index, block) = (index_of(start), BlockSet::of(start));
-        if let Some(place) = self.lens.get_mut(index).zip(self.values.get_mut(index)) {
-            (*place.0, *place.1) = (len, value);
+        if let Some(entry) = self.blocks.get_mut(index) {
+            (entry.len, entry.value) = (len, value);
         }
         self.listed |= block;
         if len > 0 {
@@ -134,8 +196,7 @@ impl ChunkMap {
 
     /// The checksum of the block at `start`.
     pub(crate) fn checksum(&self, start: FileOffset) -> Option<BlockChecksum> {
-        let index = index_of(start);
-        let (&len, &value) = self.lens.get(index).zip(self.values.get(index))?;
+        let &BlockEntry { len, value, .. } = self.blocks.get(index_of(start))?;
         let checksum = BlockChecksum { start, len, value };
         self.listed.contains(start).then_some(checksum)
     }

@@ -9,6 +9,7 @@
 use super::block_set::BlockSet;
 use super::chunk_map::ChunkMap;
 use super::read::blocks::is_damage;
+use super::write::difference::NO_BYTES;
 use super::write::protection::Protection;
 use super::{Encoding, File, Plan, Reader};
 use crate::format::{Compression, FileOffset, Inode, BLOCK, CHUNK};
@@ -78,7 +79,7 @@ impl<P: Platform> File<'_, P> {
             protection.cut(&mut plan, size)?;
         }
         protection.remove(&mut plan, past)?;
-        let patch = protection.finish_in_place(&mut plan)?;
+        let patch = protection.finish_in_place(&mut plan, NO_BYTES)?;
 
         let mut transaction = self.begin()?.for_freeing();
         transaction.widen();
@@ -87,7 +88,7 @@ impl<P: Platform> File<'_, P> {
             map.unmap(size, size.round_up(BLOCK))
         })?;
         self.hide_slack(&mut transaction, size)?;
-        patch.stage(&mut transaction)?;
+        patch.stage(&mut transaction, workspace, NO_BYTES)?;
         self.commit(transaction)
     }
 

@@ -9,8 +9,8 @@
 //! can also have arbitrary bytes past the end.
 
 use crate::format::{
-    items, BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem,
-    NodeRoom, Parity, Remote, Root, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
+    BlockNo, Body, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo, MapItem, NodeRoom,
+    Parity, Remote, Root, Schema, View, BLOCK, MAX_FILE_SIZE, SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::tree::{last_below, Tree, Visit};
@@ -142,13 +142,17 @@ impl<'a, V: View> FileMap<'a, V> {
             return Ok(item.into());
         }
         *before = last.and_then(MapItem::local);
-        let next = match at.end == leaf.items.len() && leaf.next().is_none() {
-            true => None,
-            false => self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?,
+        let next = match leaf.items.get(at.end..).unwrap_or_default() {
+            [] if leaf.keys.end >= Extent::key(END_OF_MAP) => None,
+            [] => self
+                .from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?
+                .map(MapItem::offset),
+            rest => Some(FileOffset(Extents::key(rest, volume) * SUB_BLOCK)),
         };
-        Ok(Mapping::Hole {
-            until: next.map_or(END_OF_MAP, MapItem::offset),
-        })
+        match next.map_or(END_OF_MAP, |next| next.min(END_OF_MAP)) {
+            until if until > offset || offset >= END_OF_MAP => Ok(Mapping::Hole { until }),
+            _ => Err(self.invalid("its items are out of order")),
+        }
     }
 
     /// The first extent that starts at or after `offset`, which must be aligned to a sub-block.
@@ -162,12 +166,12 @@ impl<'a, V: View> FileMap<'a, V> {
             .ceiling(self.view, Extent::key(offset), |item| self.decode(item))
     }
 
-    /// Calls `visit` with each item that starts in `range`, which is whole sub-blocks.
+    /// Calls `visit` with the bytes of each item that starts in `range`, which is whole sub-blocks.
     #[inline(always)]
-    pub(crate) fn for_each(
+    pub(crate) fn for_each_raw(
         &self,
         range: Range<FileOffset>,
-        mut visit: impl FnMut(MapItem) -> Result,
+        mut visit: impl FnMut(&[u8]) -> Result,
     ) -> Result {
         let (mut key, end) = (Extent::key(range.start), Extent::key(range.end));
         let volume = self.view.volume();
@@ -175,8 +179,7 @@ impl<'a, V: View> FileMap<'a, V> {
             key = self.tree().with_leaf(self.view, key, |leaf| {
                 let below = |key| last_below::<Extents>(leaf.items, key, volume).end;
                 let within = leaf.items.get(below(key)..below(end)).unwrap_or_default();
-                items::<Extents>(within, 0)
-                    .try_for_each(|(_, item)| visit(MapItem::decode(item, self.owner, volume)?))?;
+                (within.chunks_exact(Extents::item_len(within))).try_for_each(&mut visit)?;
                 Ok(leaf.keys.end)
             })?;
         }

@@ -10,6 +10,7 @@
 mod alignment;
 pub(crate) mod allocate;
 pub(crate) mod block_set;
+mod chunk_cache;
 pub(crate) mod chunk_map;
 pub(crate) mod fault;
 mod last_chunk;
@@ -50,9 +51,10 @@ use crate::journal::{Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::store::data::{DataStore, NO_DATA_DEVICE};
-use crate::store::{Store, Transaction};
+use crate::store::{Reservation, Store, Transaction};
 use crate::Result;
 use alignment::Guesses;
+use chunk_cache::ChunkCache;
 use core::ops::{Deref, DerefMut, Range};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use loans::Borrowers;
@@ -66,6 +68,7 @@ use workspace::Workspaces;
 pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
     pub(crate) workspaces: Workspaces<P>,
+    chunk_cache: ChunkCache<P>,
     pub(crate) borrowers: Borrowers<P>,
     pub(crate) loose: LooseChunks<P>,
     guesses: Guesses,
@@ -82,6 +85,7 @@ impl<P: Platform> Files<P> {
         Ok(Self {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             workspaces: Workspaces::new(superblock)?,
+            chunk_cache: ChunkCache::new(superblock)?,
             borrowers: Borrowers::new()?,
             loose: LooseChunks::new()?,
             guesses: Guesses::default(),
@@ -340,6 +344,16 @@ impl<'a, P: Platform> File<'a, P> {
             true => self.store().begin(self.files.inodes.local_lane()),
             false => self.begin(),
         }
+    }
+
+    /// Frees the inode's replica, and makes `room` the new one if it is given.
+    pub(crate) fn replace_replica(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        room: Option<Reservation<'a, P>>,
+    ) -> Result {
+        self.files.inodes.forget_replica(self.inode.number);
+        self.set_replica(transaction, room)
     }
 
     /// Stages the inode, and announces any change of what `stat` shows.

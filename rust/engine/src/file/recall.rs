@@ -59,6 +59,26 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
+    /// The range of a plain file that a write of `range` would have to read from the data device.
+    #[inline(never)]
+    pub(crate) fn recalled_for_write(
+        &self,
+        range: Range<FileOffset>,
+    ) -> Result<Option<Range<FileOffset>>> {
+        let first = range.start.min(self.end());
+        let block = first.block_start()..first.block_start().plus(BLOCK);
+        let is_kept = first > block.start || range.end < block.end.min(self.end());
+        if !is_kept || !self.map()?.has_moved(block.clone())? {
+            return Ok(None);
+        }
+        let is_small = self.inode.size <= WHOLE_FILE && self.files.required_tier()?.groups_writes();
+        Ok(Some(if is_small {
+            FileOffset(0)..self.end()
+        } else {
+            block
+        }))
+    }
+
     /// Prepares for a write of `range`. Recalls its first block if the write keeps some of that
     /// block's bytes or the block is short, and may recall all of a small file.
     #[inline(never)]

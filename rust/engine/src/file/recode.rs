@@ -35,6 +35,8 @@ impl<'a, P: Platform> File<'a, P> {
         inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
         inode.policy = policy;
         touch(inode);
+        // Saving the inode makes or frees its replica.
+        self.files.inodes.forget_replica(self.inode.number);
         self.commit(self.begin()?)?;
         if let Some(tier) = self.files.tier() {
             tier.heat_table.place(self.inode.number, policy.placement);

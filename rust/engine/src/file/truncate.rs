@@ -122,7 +122,7 @@ impl<'a, P: Platform> File<'a, P> {
             return self.commit(transaction).map(|()| false);
         }
         if self.replica.is_some() {
-            self.set_replica(&mut transaction, None)?;
+            self.replace_replica(&mut transaction, None)?;
             files.device().damage().take_healed(number);
         }
         files.inodes.free_number(&mut transaction, number)?;

@@ -7,7 +7,9 @@
 
 use super::block_set::{BlockSet, CHUNK_BLOCKS};
 use super::chunk_map::ChunkMap;
-use crate::format::{FileOffset, Superblock};
+use super::write::difference::Terms;
+use super::write::overwrites::Overwrites;
+use crate::format::{BlockChecksum, FileOffset, Superblock};
 use crate::platform::{Guard, LockClass, Mutex, Platform, Vector};
 use crate::store::data::Buffer;
 use crate::store::tree::LockVersion;
@@ -39,8 +41,11 @@ pub(crate) struct Workspace<P: Platform> {
     pub(crate) stored: Buffer<P>,
     /// Two blocks, for computing and reading the chunk's parity.
     pub(crate) spare: Buffer<P>,
-    /// One block, for the parity as a change leaves it.
-    pub(crate) parity: Buffer<P>,
+    /// What a change does to the parity.
+    pub(crate) terms: Terms,
+    /// Lists that each write in place uses again, so that it allocates no memory.
+    pub(crate) overwrites: Overwrites<P>,
+    pub(crate) checksums: P::Vector<BlockChecksum>,
     pub(crate) codec: P::Codec,
     /// What `plain` caches.
     cached: Option<Cached>,
@@ -121,7 +126,9 @@ impl<P: Platform> Workspaces<P> {
                 plain: Buffer::new(0)?,
                 stored: Buffer::new(0)?,
                 spare: Buffer::new(0)?,
-                parity: Buffer::new(0)?,
+                terms: Terms::NONE,
+                overwrites: Overwrites::new()?,
+                checksums: Vector::with_capacity(0)?,
                 codec: P::Codec::default(),
                 cached: None,
                 set_aside: Vector::with_capacity(0)?,
@@ -157,7 +164,6 @@ impl<P: Platform> Workspaces<P> {
         let mut workspace = self.all.shard(P::cpu() as u64)?.lock();
         if workspace.stored.is_empty() {
             workspace.spare = Buffer::new(2)?;
-            workspace.parity = Buffer::new(1)?;
             workspace.plain = Buffer::new(CHUNK_BLOCKS as u32)?;
             workspace.stored = Buffer::new(CHUNK_BLOCKS as u32)?;
         }

@@ -6,7 +6,7 @@ use super::Filesystem;
 use crate::file::read::extents::FileExtent;
 use crate::file::read::moved::Prompt;
 use crate::file::write::history::TailChange;
-use crate::file::write::in_place::write_in_place;
+use crate::file::write::in_place::{write_in_place, Attempt};
 use crate::file::write::{edit, Pace, Write, Written};
 use crate::file::{Edit, File};
 use crate::format::{FileOffset, Inode, InodeNo, Timestamp, BLOCK};
@@ -122,10 +122,14 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result<Written> {
         self.files().check_writable()?;
-        match write_in_place(self.files(), file, offset, len, source, now)? {
-            Some(written) => Ok(written),
-            None => self.write_in_steps(&mut Write::new(file, offset, len, source, pace, now)?),
-        }
+        let chunked_size = match write_in_place(self.files(), file, offset, len, source, now)? {
+            Attempt::Done(written) => return Ok(written),
+            Attempt::Chunked(size) => Some(size),
+            Attempt::Declined => None,
+        };
+        let write = &mut Write::new(file, offset, len, source, pace, now)?;
+        chunked_size.inspect(|&size| write.expect_chunks(size));
+        self.write_in_steps(write)
     }
 
     #[inline(never)]

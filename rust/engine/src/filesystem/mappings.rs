@@ -32,6 +32,7 @@ impl<P: Platform> Filesystem<P> {
         let back = |file: &mut File<'_, P>, low_on_space| file.back(offset, len, low_on_space);
         match self.zeroed_backing(file, offset, len, writable)? {
             Backing::Hole { .. } | Backing::Shared if writable && len == BLOCK => {
+                self.files().prefetch_page(file, offset)?;
                 match self.change(file, 1, |file| back(file, false)) {
                     Err(Error::NoSpace) => {
                         apart(|| self.files().change(file, |file| back(file, true)))

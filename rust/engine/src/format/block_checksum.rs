@@ -12,6 +12,7 @@ use super::grain::{Pointer, KIND_EXTENDED};
 use super::packed::Packed;
 use super::{Extent, FileOffset, InodeNo, Volume, BLOCK, CHUNK, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
+use zerocopy::{FromBytes, IntoBytes};
 
 /// The type of the item, among the pointers of the extended kind.
 const TYPE: u64 = 1;
@@ -57,22 +58,26 @@ impl BlockChecksum {
         covered.is_some_and(|it| Self::empty(volume, self.start).extended(volume, it) == self)
     }
 
+    /// Decodes `item` of a file map, if it is a valid checksum of a block of the chunk at `chunk`.
     #[inline(always)]
-    pub(super) fn decode(raw: &Raw, owner: InodeNo) -> Result<Self> {
-        let (pointer, offset) = (raw.pointer.get(), FileOffset(raw.offset.get() * SUB_BLOCK));
-        let chunk = FileOffset(offset.0 % MAX_FILE_SIZE).chunk_start();
-        let index = offset.since(chunk.of_checksum()) / SUB_BLOCK;
-        let checksum = Self {
-            start: chunk.plus(index * BLOCK % CHUNK),
-            len: (pointer >> 11) as u16 & 0x1fff,
+    pub fn decode_in(item: &[u8], chunk: FileOffset) -> Option<Self> {
+        let raw = Raw::read_from_bytes(item).ok()?;
+        let (pointer, first) = (raw.pointer.get(), Extent::key(chunk.of_checksum()));
+        let (index, len) = (raw.offset.get().wrapping_sub(first), pointer >> 11 & 0x1fff);
+        let is_valid =
+            pointer & 0x7ff == KIND_EXTENDED | TYPE << 3 && index < CHUNK / BLOCK && len <= BLOCK;
+        is_valid.then(|| Self {
+            start: chunk.plus(index * BLOCK),
+            len: len as u16,
             value: (pointer >> 24) as u32,
-        };
-        let this = Structure::FileMap(owner);
-        let is_possible = pointer >> 3 & 0xff == TYPE && u64::from(checksum.len) <= BLOCK;
-        this.require(is_possible, "a pointer is impossible")?;
-        let is_placed = checksum.start.of_checksum() == offset;
-        this.require(is_placed, "a checksum is misplaced")?;
-        Ok(checksum)
+        })
+    }
+
+    #[inline(never)]
+    pub(super) fn decode(raw: &Raw, owner: InodeNo) -> Result<Self> {
+        let offset = FileOffset(raw.offset.get() * SUB_BLOCK % MAX_FILE_SIZE);
+        let checksum = Self::decode_in(raw.as_bytes(), offset.chunk_start());
+        checksum.ok_or(Structure::FileMap(owner).invalid("a checksum is impossible or misplaced"))
     }
 
     pub(super) fn encode(self) -> [u8; 12] {

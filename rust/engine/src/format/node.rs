@@ -294,23 +294,37 @@ fn repair_with(
     )
 }
 
-/// Reads either copy of the node in `grain` into `room`, and returns its items. See [`verify`].
+/// Reads either copy of the node in `grain` into `stored`, which has the size of the grain. Returns
+/// the length of its items. See [`verify`].
 #[cold]
 #[inline(never)]
-fn read_mirrored<'r, S: Schema>(
-    room: &'r mut [u8],
+fn read_mirrored<S: Schema>(
+    stored: &mut [u8],
     view: &impl View,
     (grain, mirror): (Grain, Mirror),
     owner: InodeNo,
     level: u8,
-) -> Result<&'r [u8]> {
-    let stored = room
-        .split_at_mut((grain.bytes() as usize).min(room.len()))
-        .0;
+) -> Result<usize> {
     let verify =
         |bytes: &[u8]| verify::<S>(bytes, view.volume(), grain, owner, level).map(<[u8]>::len);
-    let len = mirror.read(view, Some(owner), stored, &verify)?;
-    stored.get(HEADER..HEADER + len).ok_or(Error::OutOfRange)
+    mirror.read(view, Some(owner), stored, &verify)
+}
+
+/// The length of the items of the node in `grain`, whose first copy has been `read` into `stored`.
+/// If that copy is damaged, it reads the second, if there is one.
+#[inline(always)]
+fn verify_either<S: Schema>(
+    (stored, read): (&mut [u8], Result),
+    view: &impl View,
+    grain: Grain,
+    owner: InodeNo,
+    level: u8,
+) -> Result<usize> {
+    let first = read.and_then(|()| verify::<S>(stored, view.volume(), grain, owner, level));
+    match (first.map(<[u8]>::len), grain.mirror()) {
+        (Err(_), Some(mirror)) => read_mirrored::<S>(stored, view, (grain, mirror), owner, level),
+        (outcome, _) => outcome,
+    }
 }
 
 /// The items of the node that was read from `grain`, which must be at `level` in the tree of
@@ -456,17 +470,12 @@ impl Node {
         level: u8,
     ) -> Result {
         (self.level, self.len, self.changed) = (level, HEADER, 0..0);
-        if let Some(mirror) = grain.mirror() {
-            self.len +=
-                read_mirrored::<S>(&mut self.bytes, view, (grain, mirror), owner, level)?.len();
-            return Ok(());
-        }
         let stored = self
             .bytes
             .split_at_mut((grain.bytes() as usize).min(MAX_NODE))
             .0;
-        view.read(grain.address(), stored)?;
-        self.len += verify::<S>(stored, view.volume(), grain, owner, level)?.len();
+        let read = view.read(grain.address(), stored);
+        self.len += verify_either::<S>((stored, read), view, grain, owner, level)?;
         Ok(())
     }
 
@@ -479,17 +488,9 @@ impl Node {
         owner: InodeNo,
         level: u8,
     ) -> Result<&'r [u8]> {
-        if let Some(mirror) = grain.mirror() {
-            return read_mirrored::<S>(
-                room.write([0; MAX_NODE]),
-                view,
-                (grain, mirror),
-                owner,
-                level,
-            );
-        }
-        let stored = view.fetch(grain.address(), grain.bytes() as usize, room)?;
-        verify::<S>(stored, view.volume(), grain, owner, level)
+        let (stored, read) = view.fetch_or_keep(grain.address(), grain.bytes() as usize, room);
+        let len = verify_either::<S>((stored, read), view, grain, owner, level)?;
+        stored.get(HEADER..HEADER + len).ok_or(Error::OutOfRange)
     }
 
     /// Stages what has changed since it was loaded from `grain`. A mirrored node is staged whole if

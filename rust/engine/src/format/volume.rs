@@ -4,7 +4,7 @@
 
 use super::checksum::{Checksum, Tag};
 use super::{InodeNo, Superblock};
-use crate::platform::{fetch_by_reading, Platform};
+use crate::platform::{fetch_by_reading, keep_by_reading, Platform};
 use crate::{Error, Result, Structure};
 use core::mem::MaybeUninit;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -68,6 +68,19 @@ pub trait View {
         Self: Sized,
     {
         fetch_by_reading(len, room, |buffer| self.read(address, buffer))
+    }
+
+    /// See [`crate::platform::Medium::fetch_or_keep`].
+    fn fetch_or_keep<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result)
+    where
+        Self: Sized,
+    {
+        keep_by_reading(len, room, |buffer| self.read(address, buffer))
     }
 }
 

@@ -25,6 +25,8 @@ struct Lock<P: Platform> {
     lock: P::RwLock,
     /// How often `lock` has been taken exclusively. It changes only under that lock.
     versions: AtomicU64,
+    /// How many of those holds have called [`InodeLocks::keep_layouts`].
+    harmless: AtomicU64,
     notice: Notice,
 }
 
@@ -36,6 +38,7 @@ impl<P: Platform> InodeLocks<P> {
             Ok(Lock {
                 lock: RwLock::new()?,
                 versions: AtomicU64::new(0),
+                harmless: AtomicU64::new(0),
                 notice: Notice::new(),
             })
         };
@@ -48,6 +51,24 @@ impl<P: Platform> InodeLocks<P> {
             owner,
             count: self.0.shard(owner.0 % LOCKS)?.versions.load(Relaxed),
         })
+    }
+
+    /// Like [`Self::version`], without the holds that have called [`Self::keep_layouts`]. What has
+    /// been cached of a file's map is right for as long as this stays the same.
+    #[inline(always)]
+    pub(crate) fn layout_version(&self, owner: InodeNo) -> Result<LockVersion> {
+        let lock = self.0.shard(owner.0 % LOCKS)?;
+        let (all, harmless) = (lock.versions.load(Relaxed), lock.harmless.load(Relaxed));
+        let count = all.wrapping_sub(harmless);
+        Ok(LockVersion { owner, count })
+    }
+
+    /// Declares that the caller's exclusive hold of the lock of `owner` leaves all that is cached
+    /// of file maps right. It may be called once in a hold, which must change nothing afterwards.
+    pub(crate) fn keep_layouts(&self, owner: InodeNo) -> Result {
+        let harmless = &self.0.shard(owner.0 % LOCKS)?.harmless;
+        harmless.store(harmless.load(Relaxed).wrapping_add(1), Relaxed);
+        Ok(())
     }
 
     /// The notice that belongs to the lock of `number`.

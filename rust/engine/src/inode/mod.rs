@@ -25,6 +25,7 @@ use crate::{Error, Result};
 use allocation::SearchStarts;
 use core::num::NonZeroU64;
 use locks::InodeLocks;
+use replicas::ReplicaCache;
 use slot_cache::SlotCache;
 use stat_cache::Stat;
 
@@ -85,6 +86,7 @@ pub(crate) struct Inodes<P: Platform> {
     pub(crate) store: Store<P>,
     pub(crate) locks: InodeLocks<P>,
     slots: SlotCache<P>,
+    replicas: ReplicaCache<P>,
     pub(crate) cursors: P::Vector<SearchStarts>,
 }
 
@@ -96,6 +98,7 @@ impl<P: Platform> Inodes<P> {
         Ok(Self {
             locks: InodeLocks::new()?,
             slots: SlotCache::new(superblock)?,
+            replicas: ReplicaCache::new()?,
             cursors: Vector::from_fn(superblock.lanes() as usize, |_| Ok(SearchStarts::default()))?,
             store,
         })

@@ -6,14 +6,48 @@
 
 use super::table::{edit, index_of, staged};
 use super::{Inodes, LoadedInode};
-use crate::format::{Grain, InodeNo, Replicas, Run, Stage, SUB_BLOCK};
-use crate::platform::Platform;
+use crate::format::{Grain, InodeNo, Replicas, Run, Stage, PER_BLOCK, SUB_BLOCK};
+use crate::platform::{Platform, Vector};
 use crate::store::{Priority, Reservation, Transaction};
 use crate::{Error, Result, Structure};
 use core::num::NonZeroU64;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 fn address_of(run: Run) -> Option<NonZeroU64> {
     NonZeroU64::new(run.first.address())
+}
+
+/// A direct-mapped cache of where the replicas of recently changed inodes are. An entry is filled
+/// under its inode's lock, and forgotten under the exclusive lock before the replica moves or goes.
+pub(super) struct ReplicaCache<P: Platform>(P::Vector<AtomicU64>);
+
+impl<P: Platform> ReplicaCache<P> {
+    /// A prime, so that the numbers of different lanes do not fall in step.
+    const ENTRIES: u64 = 251;
+    /// The low bits of an entry have the replica's sub-block, or 0. The others tell its inode.
+    const SUB_BLOCK_BITS: u32 = u32::BITS + PER_BLOCK.ilog2();
+
+    pub(super) fn new() -> Result<Self> {
+        Vector::from_fn(Self::ENTRIES as usize, |_| Ok(AtomicU64::new(0))).map(Self)
+    }
+
+    /// The entry of `number`, and its tag. Numbers whose tag does not fit are not cached.
+    fn entry(&self, number: InodeNo) -> Option<(&AtomicU64, u64)> {
+        let tag = (number.0 / Self::ENTRIES).checked_mul(1 << Self::SUB_BLOCK_BITS)?;
+        Some((self.0.get((number.0 % Self::ENTRIES) as usize)?, tag))
+    }
+
+    fn get(&self, number: InodeNo) -> Option<NonZeroU64> {
+        let (entry, tag) = self.entry(number)?;
+        let sub_block = entry.load(Relaxed) ^ tag;
+        (sub_block >> Self::SUB_BLOCK_BITS == 0).then(|| NonZeroU64::new(sub_block * SUB_BLOCK))?
+    }
+
+    fn set(&self, number: InodeNo, address: u64) {
+        if let Some((entry, tag)) = self.entry(number) {
+            entry.store(tag | (address / SUB_BLOCK), Relaxed);
+        }
+    }
 }
 
 impl LoadedInode {
@@ -93,9 +127,20 @@ impl<P: Platform> Inodes<P> {
         replica.ok_or(Structure::Inode(number).invalid("it has parity, and no replica"))
     }
 
-    #[cold]
+    /// The address of [`Self::replica_of`].
     #[inline(never)]
     pub(crate) fn replica_address(&self, number: InodeNo) -> Result<NonZeroU64> {
-        address_of(self.replica_of(number)?).ok_or(Error::OutOfRange)
+        if let Some(address) = self.replicas.get(number) {
+            return Ok(address);
+        }
+        let address = address_of(self.replica_of(number)?).ok_or(Error::OutOfRange)?;
+        self.replicas.set(number, address.get());
+        Ok(address)
+    }
+
+    /// Notes that a transaction moves or frees the replica of `number`, whose lock the caller holds
+    /// exclusively.
+    pub(crate) fn forget_replica(&self, number: InodeNo) {
+        self.replicas.set(number, 0);
     }
 }

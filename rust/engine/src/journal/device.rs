@@ -128,6 +128,22 @@ impl<P: Platform> Device<P> {
         })
     }
 
+    #[inline(never)]
+    fn keep_patched<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        let mut outcome = Ok(());
+        let bytes = self.compounds.read((address, len.min(N)), || {
+            let bytes;
+            (bytes, outcome) = self.medium.fetch_or_keep(address, len, room);
+            Ok(bytes)
+        });
+        (bytes.unwrap_or_default(), outcome)
+    }
+
     /// Whether grains that have been freed can be held back until the change is durable. A write
     /// to one is safe, but costs a commit.
     #[inline(always)]
@@ -180,6 +196,19 @@ impl<P: Platform> View for Device<P> {
         match self.compounds.is_in_use() {
             true => self.fetch_patched(address, len, room),
             false => self.medium.fetch(address, len, room),
+        }
+    }
+
+    #[inline(always)]
+    fn fetch_or_keep<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        match self.compounds.is_in_use() {
+            true => self.keep_patched(address, len, room),
+            false => self.medium.fetch_or_keep(address, len, room),
         }
     }
 }

@@ -91,14 +91,27 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
     }
 
     /// Stages `bytes` of a file's contents at `address`.
-    #[inline(never)]
     pub fn stage_contents(&mut self, address: u64, bytes: &[u8]) -> Result {
         if !bytes.is_empty() {
-            let range = address..address + bytes.len() as u64;
-            let clocks = ClockSet::of(&self.volume().superblock, range);
-            self.lane.staging.contents_clocks |= clocks;
+            let room = self.room_for_contents(address, bytes.len())?;
+            room.copy_from_slice(bytes);
         }
-        self.stage(address, bytes)
+        Ok(())
+    }
+
+    /// Stages `len` bytes of a file's contents at `address` as they have been committed, and returns
+    /// them to be changed. There must be at least one, and none may have been staged before.
+    pub fn edit_contents(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
+        let device = self.device();
+        let room = self.room_for_contents(address, len)?;
+        device.read(address, room).map(|()| room)
+    }
+
+    #[inline(never)]
+    fn room_for_contents(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
+        let clocks = ClockSet::of(&self.volume().superblock, address..address + len as u64);
+        self.lane.staging.contents_clocks |= clocks;
+        self.room(address, len)
     }
 
     /// Whether the transaction will join a compound transaction, and so must be told of the space
@@ -226,6 +239,17 @@ impl<P: Platform, Scratch: Send> View for Transaction<'_, P, Scratch> {
         let bytes = self.device().fetch(address, len, room)?;
         self.lane.staging.overlay(address, bytes);
         Ok(bytes)
+    }
+
+    fn fetch_or_keep<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        let (bytes, outcome) = self.device().fetch_or_keep(address, len, room);
+        self.lane.staging.overlay(address, bytes);
+        (bytes, outcome)
     }
 }
 

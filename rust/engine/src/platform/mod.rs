@@ -38,6 +38,17 @@ pub trait Medium: Send + Sync {
         fetch_by_reading(len, room, |buffer| self.read(address, buffer))
     }
 
+    /// Like [`Self::fetch`], but gives the buffer back after an error too, with arbitrary bytes. A
+    /// second copy can then be read into it.
+    fn fetch_or_keep<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        keep_by_reading(len, room, |buffer| self.read(address, buffer))
+    }
+
     /// Whether no bad sector is known in a range, which must lie on the medium.
     fn is_sound(&self, _address: u64, _len: usize) -> bool {
         true
@@ -90,8 +101,19 @@ pub(crate) fn fetch_by_reading<const N: usize>(
     room: &mut MaybeUninit<[u8; N]>,
     read: impl FnOnce(&mut [u8]) -> Result,
 ) -> Result<&mut [u8]> {
+    let (buffer, outcome) = keep_by_reading(len, room, read);
+    outcome.map(|()| buffer)
+}
+
+/// Implements [`Medium::fetch_or_keep`] in safe code, by clearing `room` and then reading into it.
+pub(crate) fn keep_by_reading<const N: usize>(
+    len: usize,
+    room: &mut MaybeUninit<[u8; N]>,
+    read: impl FnOnce(&mut [u8]) -> Result,
+) -> (&mut [u8], Result) {
     let buffer = room.write([0; N]).split_at_mut(len.min(N)).0;
-    read(buffer).map(|()| buffer)
+    let outcome = read(buffer);
+    (buffer, outcome)
 }
 
 /// The compressors, with the memory that they work in. They allocate it on first use.

@@ -211,6 +211,11 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.inner.stage_contents(address, bytes)
     }
 
+    /// See [`journal::Transaction::edit_contents`].
+    pub fn edit_contents(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
+        self.inner.edit_contents(address, len)
+    }
+
     /// Zeroes `len` bytes of a file's contents at `address`, at most a block, through the log.
     pub fn zero(&mut self, address: u64, len: u64) -> Result {
         let zeros = ZEROS
@@ -399,6 +404,15 @@ impl<P: Platform> View for Transaction<'_, P> {
         room: &'r mut MaybeUninit<[u8; N]>,
     ) -> Result<&'r mut [u8]> {
         self.inner.fetch(address, len, room)
+    }
+
+    fn fetch_or_keep<'r, const N: usize>(
+        &self,
+        address: u64,
+        len: usize,
+        room: &'r mut MaybeUninit<[u8; N]>,
+    ) -> (&'r mut [u8], Result) {
+        self.inner.fetch_or_keep(address, len, room)
     }
 }
 

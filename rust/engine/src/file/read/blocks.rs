@@ -6,7 +6,7 @@ use super::parity::Stripe;
 use super::Reader;
 use crate::file::block_set::{in_chunk, BlockSet};
 use crate::file::chunk_map::{ChunkMap, Occupancy};
-use crate::format::{FileOffset, MapItem, BLOCK};
+use crate::format::{FileOffset, MapItem, View, BLOCK};
 use crate::journal::DamageRecord;
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};
@@ -57,7 +57,7 @@ fn zero_uncovered(chunk: &ChunkMap, blocks: BlockSet, image: &mut [u8]) -> Resul
 impl<P: Platform> Reader<'_, P> {
     /// Fails if `loss` has a block of the chunk at `start`.
     pub(crate) fn check_loss(&self, start: FileOffset, loss: Loss) -> Result {
-        let Some(first) = loss.blocks.blocks(start).next() else {
+        let Some(first) = loss.blocks.first(start) else {
             return Ok(());
         };
         Err(loss.cause.unwrap_or_else(|| {
@@ -92,7 +92,7 @@ impl<P: Platform> Reader<'_, P> {
         spare: &mut [u8],
     ) -> Result<Loss> {
         if self.is_unchecked(chunk) {
-            return self.read_blocks(chunk.start, wanted, image, &|it| it.plus(BLOCK));
+            return self.read_blocks(chunk, wanted, image, &|it| it.plus(BLOCK));
         }
         let mut loss = self.read_verified(chunk, wanted, image)?;
         if !loss.blocks.is_empty() {
@@ -114,25 +114,25 @@ impl<P: Platform> Reader<'_, P> {
         image: &mut [u8],
     ) -> Result<Loss> {
         let (filled, volume) = (wanted & chunk.filled, self.files.volume());
-        let read = self.read_blocks(chunk.start, filled, image, &|it| chunk.end_of(it))?;
+        let read = self.read_blocks(chunk, filled, image, &|it| chunk.end_of(it))?;
         zero_uncovered(chunk, wanted, image)?;
         let blocks = filled.filter(chunk.start, |block| !chunk.admits(volume, block, image));
         Ok(Loss { blocks, ..read })
     }
 
-    /// Reads `blocks` of the chunk at `start` into `image`, each at least up to its `end_of`. A
-    /// block that a device fails to give is filled with what can be salvaged of it.
+    /// Reads `blocks` of `chunk` into `image`, each at least up to its `end_of`. A block that a
+    /// device fails to give is filled with what can be salvaged of it.
     pub(crate) fn read_blocks(
         &self,
-        start: FileOffset,
+        chunk: &ChunkMap,
         blocks: BlockSet,
         image: &mut [u8],
         end_of: &dyn Fn(FileOffset) -> FileOffset,
     ) -> Result<Loss> {
-        let mut loss = Loss::NONE;
+        let (start, mut loss) = (chunk.start, Loss::NONE);
         for range in blocks.ranges(start) {
             let end = end_of(FileOffset(range.end.0 - BLOCK));
-            match self.read_stored(range.start, part_of(image, range.start..end)?) {
+            match self.read_rows(chunk, range.start, part_of(image, range.start..end)?) {
                 Err(error) if is_damage(error) => {}
                 outcome => {
                     outcome?;
@@ -147,6 +147,21 @@ impl<P: Platform> Reader<'_, P> {
             }
         }
         Ok(loss)
+    }
+
+    /// Fills `rows` with what is stored of `chunk` from the block at `start` on. It searches the map
+    /// only from the first block whose place is not known.
+    #[inline(always)]
+    fn read_rows(&self, chunk: &ChunkMap, mut start: FileOffset, mut rows: &mut [u8]) -> Result {
+        while !rows.is_empty() {
+            let Some(extent) = chunk.local_extent(start) else {
+                return self.read_stored(start, rows);
+            };
+            let (row, rest) = rows.split_at_mut(rows.len().min(BLOCK as usize));
+            self.files.device().read(extent.grain.address(), row)?;
+            (start, rows) = (start.plus(BLOCK), rest);
+        }
+        Ok(())
     }
 
     /// Fills `row` with what the devices still give of the block at `start`. Returns their error if

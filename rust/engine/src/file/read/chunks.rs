@@ -50,9 +50,9 @@ impl<P: Platform> Reader<'_, P> {
                 return Err(Error::Busy);
             }
             let cached = workspace.take_cached();
-            workspace.chunk.load_for(&self.map(), start, wanted)?;
+            self.describe(&mut workspace.chunk, start, wanted)?;
             let loss = self.load(wanted, workspace)?;
-            match loss.among(needed).blocks.blocks(start).next() {
+            match loss.among(needed).blocks.first(start) {
                 Some(lost) if lost > range.start => range.end = lost,
                 Some(_) => {
                     // A chunk with one checksum is damaged from its start.
@@ -69,6 +69,28 @@ impl<P: Platform> Reader<'_, P> {
         let taken = sink.take(bytes);
         *position = position.plus(taken as u64);
         Ok(taken == bytes.len() && *position < end)
+    }
+
+    /// Gives `chunk` what it takes to read the `wanted` blocks of the chunk at `start`.
+    #[inline(always)]
+    fn describe(&self, chunk: &mut ChunkMap, start: FileOffset, wanted: BlockSet) -> Result {
+        let version = self.files.inodes.locks.layout_version(self.owner)?;
+        let (cache, mut is_located) = (&self.files.chunk_cache, false);
+        let is_cached = cache.get(version, start, |cached| {
+            is_located = cached.has_located(wanted);
+            match is_located {
+                true => chunk.copy_for(cached, wanted),
+                false => chunk.clone_from(cached),
+            }
+        })?;
+        if is_located {
+            return Ok(());
+        }
+        if !is_cached {
+            chunk.load(&self.map(), start)?;
+        }
+        chunk.locate(&self.map(), wanted)?;
+        cache.put(version, chunk)
     }
 
     /// The range of the file map that holds what it takes to read `range`, within one chunk.
@@ -146,7 +168,7 @@ impl<P: Platform> Reader<'_, P> {
                 false => Health::Lost(left.cause),
             });
         };
-        let unreadable = self.read_blocks(chunk.start, all, image, &|it| chunk.end_of(it))?;
+        let unreadable = self.read_blocks(chunk, all, image, &|it| chunk.end_of(it))?;
         let rows = part_of(image, chunk.start..chunk.end())?;
         let is_right = |rows: &[u8]| {
             P::relax();

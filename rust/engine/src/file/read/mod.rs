@@ -12,7 +12,8 @@ pub(crate) mod parity;
 use super::map::wrong_kind;
 use super::write::STEP_BYTES;
 use super::{File, FileMap, Files, Mapping, END_OF_MAP};
-use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root, View};
+use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root};
+use crate::format::{View, CHUNK};
 use crate::journal::Device;
 use crate::platform::{Platform, Sink};
 use crate::{Error, Result};
@@ -39,23 +40,39 @@ pub(crate) struct Chunks {
     pub(crate) recoding: bool,
 }
 
+impl Chunks {
+    /// The state of a file of `size` whose chunks all follow its policy.
+    fn settled(size: FileOffset) -> Self {
+        let recoding = false;
+        Self { size, recoding }
+    }
+}
+
 impl<'a, P: Platform> Reader<'a, P> {
     /// Loads the regular file `owner`, whose lock the caller holds.
     #[inline(always)]
     pub(crate) fn new(files: &'a Files<P>, owner: InodeNo) -> Result<Self> {
         let mut file = PlainFile::at(files.inodes.slot_of(owner)?);
-        match file.load(files.device(), owner) {
-            Some(root) => Ok(Self {
-                files,
-                owner,
-                root,
-                end: file.end(),
-                chunks: None,
-                trimming: false,
-                reshape: None,
-            }),
-            None => Self::from_inode(files, owner),
+        if !file.load(files.device(), owner) {
+            return Self::from_inode(files, owner);
         }
+        let size = file.end();
+        let (root, end, chunks) = match file.plain_map(owner) {
+            Some(root) => (root, size, None),
+            None => match file.chunked_map(owner, files.volume()) {
+                Some(root) => (root, size.round_up(CHUNK), Some(Chunks::settled(size))),
+                None => return Self::from_inode(files, owner),
+            },
+        };
+        Ok(Self {
+            files,
+            owner,
+            root,
+            end,
+            chunks,
+            trimming: false,
+            reshape: None,
+        })
     }
 
     #[inline(never)]

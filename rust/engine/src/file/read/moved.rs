@@ -112,6 +112,19 @@ impl<P: Platform> Files<P> {
         Ok(())
     }
 
+    /// Does [`Self::prefetch`] of what it takes to make the page at `start` of `file` writable.
+    #[inline(never)]
+    pub(crate) fn prefetch_page(&self, file: InodeNo, start: FileOffset) -> Result {
+        if self.store().extents().is_none() {
+            return Ok(());
+        }
+        let stored = match self.with_reader(file, |reader| Ok(reader.chunks.is_some()))? {
+            true => start.chunk_start()..start.chunk_start().plus(CHUNK),
+            false => start..start.plus(BLOCK),
+        };
+        self.prefetch(file, stored)
+    }
+
     /// Like [`Reader::read_step`], for a `position` of `file` whose contents have moved. The caller
     /// holds no lock.
     #[inline(never)]

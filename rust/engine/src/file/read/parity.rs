@@ -15,20 +15,31 @@ use core::ops::Range;
 const ROW: usize = BLOCK as usize;
 
 /// XORs `from` into `to`, over the length of the shorter one.
+#[inline(never)]
 pub(crate) fn add(to: &mut [u8], from: &[u8]) {
     let len = to.len().min(from.len());
-    let mut words = to.split_at_mut(len).0.chunks_exact_mut(8);
-    let mut others = from.split_at(len).0.chunks_exact(8);
-    for (word, other) in (&mut words).zip(&mut others) {
-        if let (Some(word), Some(other)) = (word.first_chunk_mut(), other.first_chunk()) {
-            *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(*other)).to_ne_bytes();
+    let (to, from) = (to.split_at_mut(len).0, from.split_at(len).0);
+    let (to, from) = add_pieces::<128>(to, from);
+    let (to, from) = add_pieces::<8>(to, from);
+    to.iter_mut().zip(from).for_each(|(to, from)| *to ^= from);
+}
+
+/// XORs the whole pieces of `N` bytes, a multiple of eight, and returns the rest of both slices.
+/// The kernel has no vector registers here, so the loop is unrolled by hand.
+#[inline(always)]
+fn add_pieces<'t, 'f, const N: usize>(
+    to: &'t mut [u8],
+    from: &'f [u8],
+) -> (&'t mut [u8], &'f [u8]) {
+    let (mut pieces, mut others) = (to.chunks_exact_mut(N), from.chunks_exact(N));
+    for (piece, other) in (&mut pieces).zip(&mut others) {
+        for (word, other) in piece.chunks_exact_mut(8).zip(other.chunks_exact(8)) {
+            if let (Some(word), Some(other)) = (word.first_chunk_mut(), other.first_chunk()) {
+                *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(*other)).to_ne_bytes();
+            }
         }
     }
-    words
-        .into_remainder()
-        .iter_mut()
-        .zip(others.remainder())
-        .for_each(|(to, from)| *to ^= from);
+    (pieces.into_remainder(), others.remainder())
 }
 
 /// The parity of `stored`, in the first block of `room`.

@@ -8,7 +8,7 @@
 //! the blocks or the whole chunk anew, the step leaves the write to [`super::edit`].
 
 use super::encode::Encoding;
-use super::fill::{Fill, Overwrites};
+use super::fill::Fill;
 use super::plan::Plan;
 use super::protection::{Protection, Rest};
 use super::{could_pack, Pace};
@@ -16,10 +16,12 @@ use crate::file::block_set::BlockSet;
 use crate::file::chunk_map::ChunkMap;
 use crate::file::{File, Files, Reader, Tail, Workspace};
 use crate::format::{Compression, FileOffset, InodeNo, Timestamp, BLOCK, CHUNK};
-use crate::platform::Platform;
+use crate::platform::{Guard, Platform, Vector};
 use crate::stack::apart;
+use crate::store::tree::LockVersion;
 use crate::store::Priority;
 use crate::{Counter, Error, Result};
+use core::ops::Range;
 
 /// The most visible bytes that one step changes through the log. The log also takes a block of
 /// parity and the nodes of the map. A larger overwrite writes fewer bytes if it goes to new blocks.
@@ -38,12 +40,24 @@ enum Action {
     StoreAnew,
 }
 
+/// What a step has done.
+pub(super) enum Progress {
+    /// It has written at least one byte, and the file now has `size`.
+    Written { reached: FileOffset, size: u64 },
+    /// It has written nothing, and leaves the write to [`super::edit`].
+    MustStoreAnew,
+    /// It has written nothing, because it would have to wait for this range from the disk.
+    MustFetch(Range<FileOffset>),
+}
+
 /// Bytes that are to be written to one chunk.
 pub(super) struct ChunkWrite<'b> {
     pub(super) position: FileOffset,
     pub(super) bytes: &'b [u8],
     pub(super) pace: Pace,
     pub(super) low_on_space: bool,
+    /// Whether the step may end with [`Progress::MustFetch`].
+    pub(super) may_fetch: bool,
     pub(super) now: Timestamp,
 }
 
@@ -52,37 +66,37 @@ impl ChunkWrite<'_> {
         self.position.plus(self.bytes.len() as u64)
     }
 
-    /// Writes at least one of the bytes to `number`, and returns the offset that it has reached and
-    /// the new size. Returns `None` if they are to be stored anew instead.
+    /// The blocks that the write touches, and those between it and the end of a file of `size`.
+    fn blocks(&self, size: FileOffset) -> BlockSet {
+        let start = self.position.chunk_start();
+        BlockSet::touching(start, self.position.min(size)..self.end())
+    }
+
+    /// Writes to the file `number`, as much as one transaction takes.
     #[inline(never)]
-    pub(super) fn run<P: Platform>(
-        &self,
-        files: &Files<P>,
-        number: InodeNo,
-    ) -> Result<Option<(FileOffset, u64)>> {
+    pub(super) fn run<P: Platform>(&self, files: &Files<P>, number: InodeNo) -> Result<Progress> {
         let (_lock, mut file) = files.lock(number)?;
         let (start, policy) = (self.position.chunk_start(), file.inode.policy);
+        // The cache is right only until this hold of the lock changes the file.
+        let mut cached = Some(files.inodes.locks.layout_version(number)?.previous());
         let (mut is_prepared, mut previous) = (false, Action::Write);
         loop {
             let mut workspace = files.workspaces.take()?;
-            workspace.chunk.load(&file.map()?, start)?;
+            self.load(&file, cached, &mut workspace.chunk)?;
             let action = self.next_action(&file, &workspace.chunk)?;
-            let must_prepare = files.tier().is_some() || file.size() < start;
-            if action == Action::Write && (is_prepared || !must_prepare) {
-                let reached = match self.write(&mut file, &mut workspace) {
-                    // A bad sector is in the way.
-                    Err(Error::Io) => return Ok(None),
-                    outcome => outcome?,
-                };
-                drop(workspace);
-                let size = file.inode.size;
-                if reached == Some(start.plus(CHUNK)) && files.loose.is_crowded(files.store()) {
-                    // The write has happened, and a failure here costs only space.
-                    _ = file.compress_chunk(start);
-                }
-                return Ok(reached.map(|reached| (reached, size)));
+            let has_moved = self.has_moved(&file, &workspace.chunk)?;
+            let must_fetch = has_moved && self.may_fetch && cached.is_some();
+            if let Some(stored) = must_fetch
+                .then(|| self.old_bytes(&file, &workspace.chunk))
+                .flatten()
+            {
+                return Ok(Progress::MustFetch(stored));
+            }
+            if action == Action::Write && (is_prepared || !has_moved && file.size() >= start) {
+                return self.finish(&mut file, workspace, cached);
             }
             drop(workspace);
+            cached = None;
             match action {
                 Action::Write => {
                     self.prepare(&mut file)?;
@@ -92,10 +106,88 @@ impl ChunkWrite<'_> {
                     file.restore_chunk(start, Encoding::loose(policy))?;
                 }
                 Action::Clip if previous != Action::Clip => file.clip_blocks()?,
-                _ => return Ok(None),
+                _ => return Ok(Progress::MustStoreAnew),
             }
             previous = action;
         }
+    }
+
+    /// Fills `chunk` for the write, from the cache if the file still has the layout `cached`.
+    #[inline(never)]
+    fn load<P: Platform>(
+        &self,
+        file: &File<'_, P>,
+        cached: Option<LockVersion>,
+        chunk: &mut ChunkMap,
+    ) -> Result {
+        let (start, map) = (self.position.chunk_start(), file.map()?);
+        let cache = &file.files.chunk_cache;
+        let copy = |version| cache.get(version, start, |it| chunk.clone_from(it));
+        if !cached.map_or(Ok(false), copy)? {
+            chunk.load(&map, start)?;
+        }
+        chunk.locate(&map, self.blocks(file.size()))
+    }
+
+    /// Whether the data device has a part of `chunk` that the write concerns.
+    fn has_moved<P: Platform>(&self, file: &File<'_, P>, chunk: &ChunkMap) -> Result<bool> {
+        let (start, blocks) = (chunk.start, self.blocks(file.size()));
+        match chunk.closed() {
+            _ if file.files.tier().is_none() => Ok(false),
+            Some(_) => file.map()?.has_moved(start..start.plus(CHUNK)),
+            None if ((blocks & chunk.listed) - chunk.local).is_empty() => Ok(false),
+            None => (file.map()?).has_moved(self.position.min(file.size())..self.end()),
+        }
+    }
+
+    /// The stored range of `chunk` that the write has to read, for the bytes that it keeps or for
+    /// the parity.
+    fn old_bytes<P: Platform>(
+        &self,
+        file: &File<'_, P>,
+        chunk: &ChunkMap,
+    ) -> Option<Range<FileOffset>> {
+        let (all, size) = (chunk.start..chunk.start.plus(CHUNK), file.size());
+        let first = self.position.min(size).max(all.start);
+        let blocks = first.block_start()..self.end().round_up(BLOCK);
+        let replaces = |range: &Range<FileOffset>| {
+            self.position == range.start && self.end() >= range.end.min(size)
+        };
+        match chunk.closed() {
+            Some(_) => (!replaces(&all)).then_some(all),
+            None => (chunk.parity.is_some() || !replaces(&blocks)).then_some(blocks),
+        }
+    }
+
+    /// Does [`Self::write`], and keeps the cache right if that is the only change since the file
+    /// had the layout `cached`.
+    #[inline(always)]
+    fn finish<P: Platform>(
+        &self,
+        file: &mut File<'_, P>,
+        mut workspace: Guard<'_, P, Workspace<P>>,
+        cached: Option<LockVersion>,
+    ) -> Result<Progress> {
+        let (files, start) = (file.files, self.position.chunk_start());
+        let had_parity = workspace.chunk.parity.is_some();
+        let reached = match self.write(file, &mut workspace) {
+            Ok(Some(reached)) => reached,
+            // A bad sector is in the way, if there is an error.
+            Ok(None) | Err(Error::Io) => return Ok(Progress::MustStoreAnew),
+            Err(error) => return Err(error),
+        };
+        let is_described = had_parity || !file.inode.policy.wants_parity();
+        let compresses = file.inode.policy.compress != Compression::None;
+        if reached == start.plus(CHUNK) && compresses && files.loose.is_crowded(files.store()) {
+            drop(workspace);
+            // The write has happened, and a failure here costs only space.
+            _ = file.compress_chunk(start);
+        } else if let Some(version) = cached.filter(|_| is_described) {
+            files.chunk_cache.put(version, &workspace.chunk)?;
+            files.inodes.locks.keep_layouts(version.owner)?;
+        }
+        let size = file.inode.size;
+        Ok(Progress::Written { reached, size })
     }
 
     #[inline(never)]
@@ -153,8 +245,8 @@ impl ChunkWrite<'_> {
         }
     }
 
-    /// Changes `workspace.chunk` in place, as far as one transaction can. Returns the offset that
-    /// it has reached, or `None` if it has changed nothing.
+    /// Changes `workspace.chunk` in place, as far as one transaction can, and gives it the new
+    /// checksums. Returns the offset that it has reached, or `None` if it has changed nothing.
     #[inline(never)]
     fn write<P: Platform>(
         &self,
@@ -162,14 +254,16 @@ impl ChunkWrite<'_> {
         workspace: &mut Workspace<P>,
     ) -> Result<Option<FileOffset>> {
         let (files, position, size) = (file.files, self.position, file.size());
-        let (mut plan, mut overwrites) = (Plan::new(files.store())?, Overwrites::new(MOST_LOGGED)?);
+        let mut plan = Plan::new(files.store())?;
+        workspace.checksums.truncate(0);
+        plan.exchange_checksums(&mut workspace.checksums);
         if position > size {
             file.zero_slack(&mut plan.contents, position, Some(false))?;
         }
         let streams = file.may_stream(self.pace);
         let touched = BlockSet::touching(workspace.chunk.start, position..self.end());
         let packs = !streams && workspace.chunk.may_pack(touched);
-        let reached = self.place(file, (&mut plan, &mut overwrites), packs)?;
+        let reached = self.place(file, workspace, &mut plan, packs)?;
         // A chunk changes in several transactions only if there is no room to store it anew.
         if reached == position || reached < self.end() && !self.low_on_space {
             return Ok(None);
@@ -179,12 +273,18 @@ impl ChunkWrite<'_> {
         let policy = file.inode.policy;
         let has_parity = policy.wants_parity() && !file.is_mirrored(&workspace.chunk)?;
         let reader = Reader::of(file)?;
+        let written = self.bytes.get(..reached.since(position) as usize);
+        let written = written.unwrap_or_default();
         let patch = apart(|| {
             let (mut protection, _) = Protection::new(&reader, workspace, has_parity);
-            let written = self.bytes.get(..reached.since(position) as usize);
-            protection.write(&mut plan, position, written.unwrap_or_default(), Rest::Kept)?;
-            protection.finish_in_place(&mut plan)
+            protection.write(&mut plan, position, written, Rest::Kept)?;
+            protection.finish_in_place(&mut plan, (position, written))
         })?;
+        if !plan.is_empty() {
+            workspace.chunk.forget_places(touched);
+            plan.new_extents()
+                .for_each(|it| workspace.chunk.note_extent(it));
+        }
 
         if policy.compress != Compression::None {
             self.note_loose_chunks(file, reached);
@@ -195,10 +295,12 @@ impl ChunkWrite<'_> {
         file.inode.size = size.max(reached).0;
         file.inode.touch(self.now);
         let mut transaction = file.begin_on_any_lane()?;
-        overwrites.stage(&mut transaction, self.bytes)?;
+        workspace.overwrites.stage(&mut transaction, self.bytes)?;
         plan.apply(&mut transaction, file, self.low_on_space)?;
-        patch.stage(&mut transaction)?;
+        patch.stage(&mut transaction, workspace, (position, written))?;
         file.commit(transaction)?;
+        plan.exchange_checksums(&mut workspace.checksums);
+        (workspace.checksums.iter()).for_each(|&checksum| workspace.chunk.add(checksum));
         file.note_write(position..reached, size);
         let counters = files.device().counters();
         counters.add([(Counter::BytesRequested, reached.since(position))]);
@@ -223,9 +325,11 @@ impl ChunkWrite<'_> {
     fn place<'a, P: Platform>(
         &self,
         file: &File<'a, P>,
-        (plan, overwrites): (&mut Plan<'a, P>, &mut Overwrites<P>),
+        workspace: &mut Workspace<P>,
+        plan: &mut Plan<'a, P>,
         packs: bool,
     ) -> Result<FileOffset> {
+        workspace.overwrites.reset(MOST_LOGGED);
         let mut fill = Fill {
             grains: file.store().grains(Priority::Contents),
             file,
@@ -239,7 +343,8 @@ impl ChunkWrite<'_> {
             in_place: false,
             extents: 0,
             plan,
-            logged: Some(overwrites),
+            logged: Some(&mut workspace.overwrites),
+            chunk: Some(&workspace.chunk),
         };
         match fill.run() {
             // After a failed allocation the plan lacks a change, so it must not be committed.

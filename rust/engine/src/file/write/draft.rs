@@ -350,6 +350,6 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         if policy.compress != Compression::None {
             self.file.files.loose.note_written(self.reader.owner, start);
         }
-        protection.finish_anew(plan)
+        protection.finish_anew(plan, (start, plain))
     }
 }

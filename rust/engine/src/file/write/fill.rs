@@ -3,50 +3,21 @@
 //! One step of a write to plain blocks: finding room for its bytes, and copying them there.
 
 use super::in_place::write_to_extent;
+use super::overwrites::Overwrites;
 use super::plan::{MapChange, Plan};
 use super::{could_pack, STEP_BYTES};
+use crate::file::chunk_map::ChunkMap;
 use crate::file::map::goal_after;
 use crate::file::tail::{copy_out, Growth};
 use crate::file::{no_pieces, reserve_body, File, Mapping, Tail};
 use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Remote, BLOCK, PER_BLOCK};
-use crate::platform::{Platform, Source, Vector};
-use crate::store::{Grains, Priority, Reservation, Transaction};
+use crate::platform::{Platform, Source};
+use crate::store::{Grains, Priority, Reservation};
 use crate::{Counter, Error, Result, Structure};
 use core::ops::Range;
 
 /// The extents that one step may add, besides more runs for its tail.
 const STEP_EXTENTS: usize = 4;
-
-/// The visible bytes that a step changes through the log.
-pub(crate) struct Overwrites<P: Platform> {
-    /// An address, and the range of the source that goes there.
-    list: P::Vector<(u64, Range<usize>)>,
-    /// How many more bytes the step may change.
-    budget: u64,
-}
-
-impl<P: Platform> Overwrites<P> {
-    pub(crate) fn new(budget: u64) -> Result<Self> {
-        Vector::with_capacity(0).map(|list| Self { list, budget })
-    }
-
-    /// Adds `range` of the source for each copy of `extent`, at `offset` of the file.
-    fn add(&mut self, extent: Extent, offset: FileOffset, range: Range<usize>) -> Result {
-        self.budget -= range.len() as u64;
-        let within = offset.since(extent.offset);
-        let second = extent.grain.mirror().map(|it| it.second);
-        let mut copies = [extent.grain.address()].into_iter().chain(second);
-        copies.try_for_each(|copy| self.list.push((copy + within, range.clone())))
-    }
-
-    /// Stages the overwrites, with the bytes of `source`.
-    pub(crate) fn stage(&self, transaction: &mut Transaction<'_, P>, source: &[u8]) -> Result {
-        self.list.iter().try_for_each(|(address, range)| {
-            let bytes = source.get(range.clone()).ok_or(Error::OutOfRange)?;
-            transaction.stage_contents(*address, bytes)
-        })
-    }
-}
 
 /// Reserves and fills the grains for one step of a write.
 pub(crate) struct Fill<'s, 'a, P: Platform, S> {
@@ -70,6 +41,8 @@ pub(crate) struct Fill<'s, 'a, P: Platform, S> {
     pub(crate) plan: &'s mut Plan<'a, P>,
     /// Takes the overwrites if the blocks have checksums. Otherwise they happen at once.
     pub(crate) logged: Option<&'s mut Overwrites<P>>,
+    /// The chunk that is written, which can save searches of the map.
+    pub(crate) chunk: Option<&'s ChunkMap>,
 }
 
 impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
@@ -80,7 +53,10 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         let most = if self.low_on_space { 1 } else { STEP_EXTENTS };
         while self.position < pause && self.extents < most {
             let mut before = None;
-            let mapping = self.file.map()?.around(self.position, &mut before)?;
+            let mapping = match self.chunk.and_then(|it| it.local_extent(self.position)) {
+                Some(extent) => Mapping::Data(extent),
+                None => self.file.map()?.around(self.position, &mut before)?,
+            };
             self.in_place &= matches!(
                 mapping,
                 Mapping::Data(Extent {

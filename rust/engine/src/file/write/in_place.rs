@@ -35,8 +35,17 @@ pub(super) fn write_to_extent<P: Platform, S: Source<P::Medium>>(
     Ok(old + journal.fill_from(contents, address + old as u64, rest, source)?)
 }
 
-/// Writes up to `len` bytes of `source` at `offset`, if they leave no gap in the file and one
-/// written grain holds them all. Otherwise it writes nothing, and returns `None`.
+/// What has come of an attempt to write in place.
+pub(crate) enum Attempt {
+    Done(Written),
+    /// Nothing has been written, because the file is in chunks. It has this size.
+    Chunked(FileOffset),
+    /// Nothing has been written, for another reason.
+    Declined,
+}
+
+/// Writes up to `len` bytes of `source` at `offset`, if the file is plain, they leave no gap in it,
+/// and one written grain holds them all.
 #[inline(always)]
 pub(crate) fn write_in_place<P: Platform>(
     files: &Files<P>,
@@ -45,23 +54,28 @@ pub(crate) fn write_in_place<P: Platform>(
     len: usize,
     source: &mut impl Source<P::Medium>,
     now: Timestamp,
-) -> Result<Option<Written>> {
+) -> Result<Attempt> {
     let (device, end) = (files.device(), offset.plus(len as u64));
     let _lock = files.inodes.locks.exclusive([number])?;
     let mut file = PlainFile::at(files.inodes.slot_of(number)?);
-    let Some(root) = file.load(device, number) else {
-        return Ok(None);
+    if !file.load(device, number) {
+        return Ok(Attempt::Declined);
+    }
+    let Some(root) = file.plain_map(number) else {
+        files.inodes.locks.keep_layouts(number)?;
+        let chunked = file.chunked_map(number, files.volume());
+        return Ok(chunked.map_or(Attempt::Declined, |_| Attempt::Chunked(file.end())));
     };
     if len as u64 > STEP_BYTES || offset > file.end() || end > file.end().round_up(BLOCK) {
-        return Ok(None);
+        return Ok(Attempt::Declined);
     }
     let extent = match FileMap::new(device, &root, number).at(offset)? {
         Mapping::Data(extent) if !extent.unwritten && end <= extent.end() => extent,
-        _ => return Ok(None),
+        _ => return Ok(Attempt::Declined),
     };
     let size = file.end();
     if end > size && files.borrowers.must_repay_to_grow(files.store(), number) {
-        return Ok(None);
+        return Ok(Attempt::Declined);
     }
     let mut contents = NewContents::NONE;
     let (place, visible) = ((extent, offset), size.since(offset) as usize);
@@ -84,7 +98,7 @@ pub(crate) fn write_in_place<P: Platform>(
     device
         .counters()
         .add([(Counter::BytesRequested, len as u64)]);
-    Ok(Some(Written {
+    Ok(Attempt::Done(Written {
         len,
         size: file.end().0,
         in_place,

@@ -21,12 +21,14 @@
 pub(crate) mod batch_allocator;
 pub(crate) mod change;
 mod chunked;
+pub(crate) mod difference;
 pub(crate) mod draft;
 pub(crate) mod edit;
 pub(crate) mod encode;
 pub(crate) mod fill;
 pub(crate) mod history;
 pub(crate) mod in_place;
+pub(crate) mod overwrites;
 pub(crate) mod plan;
 pub(crate) mod protection;
 
@@ -39,9 +41,10 @@ use crate::platform::{Platform, Source};
 use crate::store::data::Buffer;
 use crate::store::Priority;
 use crate::{Counter, Error, Result};
+use core::ops::Range;
 
 use change::{Change, Edit};
-use chunked::ChunkWrite;
+use chunked::{ChunkWrite, Progress};
 use fill::Fill;
 use plan::Plan;
 
@@ -106,6 +109,10 @@ pub(crate) struct Write<'s, P: Platform, S> {
     in_place: bool,
     /// The size of the file after the last step.
     size: u64,
+    /// Whether the file is known to be in chunks.
+    is_chunked: bool,
+    /// The position for which old bytes have been fetched from a disk.
+    fetched: Option<FileOffset>,
     /// A copy of the source's bytes for one chunk. Only a write to a file in chunks allocates it.
     buffer: Option<Buffer<P>>,
 }
@@ -137,8 +144,15 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             pace,
             in_place: true,
             size: 0,
+            is_chunked: false,
+            fetched: None,
             buffer: None,
         })
+    }
+
+    /// Notes that the file has been found to be in chunks, and to have `size`.
+    pub(crate) fn expect_chunks(&mut self, size: FileOffset) {
+        (self.is_chunked, self.size) = (true, size.0);
     }
 
     /// The number of blocks that are still to be written.
@@ -160,17 +174,11 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
     /// Writes as much as one transaction takes. Returns whether there is more to write.
     pub(crate) fn step(&mut self, files: &Files<P>) -> Result<bool> {
         let may_block = self.source.may_block() || files.tier().is_none();
-        let (lock, mut file) = files.lock(self.file)?;
-        self.size = file.inode.size;
-        let outcome = match file.layout() {
-            Layout::Plain => self.fill_blocks(&mut file, may_block),
+        let outcome = match self.is_chunked {
+            false => self.write_plainly(files, may_block),
             // The rest of the chunk can be on the data device.
-            Layout::Chunked if !may_block => Err(Error::Busy),
-            Layout::Chunked => {
-                // Unmapping the chunk takes the caller's mapping lock, which precedes the inode's.
-                drop(lock);
-                self.write_chunk(files)
-            }
+            true if !may_block => Err(Error::Busy),
+            true => self.write_chunk(files),
         };
         // Making room can mean sending contents to the data device.
         outcome.map_err(|error| {
@@ -180,6 +188,40 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
                 error
             }
         })
+    }
+
+    /// Does a step for a file that is not known to be in chunks.
+    #[inline(always)]
+    fn write_plainly(&mut self, files: &Files<P>, may_block: bool) -> Result<bool> {
+        let (lock, mut file) = files.lock(self.file)?;
+        self.size = file.inode.size;
+        // Unmapping a chunk takes the caller's mapping lock, which precedes the inode's.
+        if file.layout() == Layout::Chunked {
+            self.is_chunked = true;
+            return Ok(true);
+        }
+        if may_block && self.may_fetch(files) {
+            if let Some(stored) = file.recalled_for_write(self.position..self.end)? {
+                drop(lock);
+                return self.fetch(files, stored);
+            }
+        }
+        self.fill_blocks(&mut file, may_block)
+    }
+
+    /// Whether there is a disk, and the step has not read from it yet.
+    #[inline(always)]
+    fn may_fetch(&self, files: &Files<P>) -> bool {
+        files.tier().is_some()
+            && files.store().extents().is_some()
+            && self.fetched != Some(self.position)
+    }
+
+    /// Brings the range `stored` of the file into the read buffers, so that the next step need not
+    /// wait for the disk while it holds a lock.
+    fn fetch(&mut self, files: &Files<P>, stored: Range<FileOffset>) -> Result<bool> {
+        self.fetched = Some(self.position);
+        files.prefetch(self.file, stored).map(|()| true)
     }
 
     /// Writes to a plain file, as much as a few new extents hold.
@@ -226,6 +268,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             extents: 0,
             plan: &mut plan,
             logged: None,
+            chunk: None,
         };
         let (outcome, reached) = (fill.run(), fill.position);
         // A block can stop being preallocated, packed or remote without a write. A mapping can then
@@ -264,6 +307,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             .end
             .min(source_end)
             .min(position.chunk_start().plus(CHUNK));
+        let may_fetch = self.may_fetch(files);
         let buffer = match &mut self.buffer {
             Some(buffer) => buffer,
             none => none.insert(files.workspaces.take_incoming(left.min(CHUNK) as usize)?),
@@ -280,17 +324,25 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             bytes,
             pace: self.pace,
             low_on_space: self.low_on_space,
+            may_fetch,
             now: self.now,
         };
         // A file that grows can have its last chunk stored anew too.
         let touched = position.min(FileOffset(self.size))..end;
+        let mut wanted = None;
         self.source.with_chunks_unmapped(touched, &mut || {
-            (self.position, self.size) = match write.run(files, self.file)? {
-                Some(done) => done,
-                None => (end, store_anew(files, self.file, &write)?),
-            };
+            match write.run(files, self.file)? {
+                Progress::Written { reached, size } => (self.position, self.size) = (reached, size),
+                Progress::MustStoreAnew => {
+                    (self.position, self.size) = (end, store_anew(files, self.file, &write)?);
+                }
+                Progress::MustFetch(stored) => wanted = Some(stored),
+            }
             Ok(())
         })?;
+        if let Some(stored) = wanted {
+            return self.fetch(files, stored);
+        }
         self.in_place = false;
         if let Some(buffer) = self.buffer.take_if(|_| self.position == self.end) {
             files.workspaces.return_incoming(buffer);

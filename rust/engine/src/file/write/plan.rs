@@ -4,7 +4,7 @@
 
 use super::could_pack;
 use crate::file::{no_pieces, reserve_body, File, Pieces, Tail};
-use crate::format::{BlockChecksum, BlockNo, ChunkDescriptor, FileOffset, BLOCK};
+use crate::format::{BlockChecksum, BlockNo, ChunkDescriptor, Extent, FileOffset, BLOCK};
 use crate::journal::{Device, NewContents};
 use crate::platform::{Platform, Vector};
 use crate::store::{Priority, Reservation, Store, Transaction};
@@ -168,6 +168,24 @@ impl<'a, P: Platform> Plan<'a, P> {
     /// Sets the checksum of a block that comes after those that have got one so far.
     pub(crate) fn set_checksum(&mut self, checksum: BlockChecksum) -> Result {
         self.checksums.push(checksum)
+    }
+
+    /// Exchanges the list of the checksums that the plan sets with `other`.
+    pub(crate) fn exchange_checksums(&mut self, other: &mut P::Vector<BlockChecksum>) {
+        core::mem::swap(&mut self.checksums, other);
+    }
+
+    /// Each extent that the plan puts into a hole.
+    pub(crate) fn new_extents(&self) -> impl Iterator<Item = Extent> + use<'_, 'a, P> {
+        let changes = self.first.iter().chain(self.others.iter()).flatten();
+        changes.filter_map(|change| match change {
+            MapChange::Map(offset, room) => Some(Extent {
+                offset: *offset,
+                grain: room.grain(),
+                unwritten: false,
+            }),
+            _ => None,
+        })
     }
 
     /// Stages the planned changes of the map of `file`. When `low_on_space`, marking preallocated

@@ -6,16 +6,15 @@
 //! bytes and their new ones. Old bytes are verified before they enter a checksum or the parity, so
 //! damage is never made to look right. An append has no old bytes to replace, and reads none.
 
+use super::difference::{NewBytes, ParityPatch, Terms};
 use super::plan::Plan;
 use crate::file::block_set::BlockSet;
 use crate::file::chunk_map::ChunkMap;
 use crate::file::read::blocks::part_of;
-use crate::file::read::parity::add;
 use crate::file::{Reader, Workspace};
 use crate::format::{BlockChecksum, FileOffset, View, BLOCK};
 use crate::journal::ZEROS;
 use crate::platform::Platform;
-use crate::store::Transaction;
 use crate::{Error, Result};
 use core::ops::Range;
 
@@ -35,24 +34,12 @@ pub(crate) struct Protection<'w, 'a, P: Platform> {
     /// Room for the old bytes of the chunk.
     old: &'w mut [u8],
     spare: &'w mut [u8],
-    /// The new parity, if the chunk is to have one. Only its `columns` and those before
-    /// `wrapped` are valid. The latter are for a write that goes on into the next block.
-    parity: Option<&'w mut [u8]>,
-    columns: Range<usize>,
-    wrapped: usize,
+    /// What changes in the parity.
+    terms: &'w mut Terms,
+    /// Whether the chunk is to have parity.
+    has_parity: bool,
     /// The blocks that have a checksum after the change.
     listed: BlockSet,
-}
-
-/// The bytes of a parity block that a change replaces in place, with their addresses.
-#[must_use]
-pub(crate) struct ParityPatch<'w>([(u64, &'w [u8]); 2]);
-
-impl ParityPatch<'_> {
-    pub(crate) fn stage<P: Platform>(self, transaction: &mut Transaction<'_, P>) -> Result {
-        let mut parts = self.0.into_iter().filter(|(_, bytes)| !bytes.is_empty());
-        parts.try_for_each(|(address, bytes)| transaction.stage_contents(address, bytes))
-    }
 }
 
 impl<'w, 'a, P: Platform> Protection<'w, 'a, P> {
@@ -63,20 +50,21 @@ impl<'w, 'a, P: Platform> Protection<'w, 'a, P> {
         workspace: &'w mut Workspace<P>,
         has_parity: bool,
     ) -> (Self, &'w mut [u8]) {
+        workspace.terms.clear();
         let this = Self {
             reader,
             listed: workspace.chunk.listed,
             chunk: &mut workspace.chunk,
             old: &mut workspace.stored,
             spare: &mut workspace.spare,
-            parity: has_parity.then_some(&mut workspace.parity),
-            columns: 0..0,
-            wrapped: 0,
+            terms: &mut workspace.terms,
+            has_parity,
         };
         (this, &mut workspace.plain)
     }
 
-    /// Accounts for `bytes` being written at `position`, within the chunk.
+    /// Accounts for `bytes` being written at `position`, within the chunk. The end of the change
+    /// needs them again.
     pub(crate) fn write(
         &mut self,
         plan: &mut Plan<'a, P>,
@@ -118,7 +106,7 @@ impl<'w, 'a, P: Platform> Protection<'w, 'a, P> {
         })
     }
 
-    /// Puts `new` at `position`, within one block, into the parity. Returns the block's checksum.
+    /// Accounts for `new` at `position`, within one block. Returns the block's checksum.
     #[inline(never)]
     fn change(&mut self, position: FileOffset, new: &[u8], rest: Rest) -> Result<BlockChecksum> {
         let (block, volume) = (position.block_start(), self.reader.files.volume());
@@ -136,26 +124,13 @@ impl<'w, 'a, P: Platform> Protection<'w, 'a, P> {
         };
         let keeps_old = replaced != (0..old_len);
         let is_append = replaced.is_empty() && (old.is_some() || old_len == 0);
-        let has_old = !is_append
-            && (keeps_old || self.parity.is_some())
-            && self.load_old(block, keeps_old)?;
-        let replaced = if has_old {
-            replaced
-        } else {
-            columns.start..columns.start
-        };
-        self.read_parity(columns.start..columns.end.max(replaced.end))?;
+        let has_old =
+            !is_append && (keeps_old || self.has_parity) && self.load_old(block, keeps_old)?;
+        let leaving = if has_old { replaced.len() } else { 0 };
+        self.terms.note(position, leaving, new.len());
 
         let old_bytes = &*part_of(self.old, block..block.plus(BLOCK))?;
         let old_part = |range: Range<usize>| old_bytes.get(range).unwrap_or_default();
-        if let Some(parity) = self
-            .parity
-            .as_mut()
-            .and_then(|it| it.get_mut(columns.start..))
-        {
-            add(parity, old_part(replaced.clone()));
-            add(parity, new);
-        }
         self.listed |= BlockSet::of(block);
         let (front, before) = match (is_append, old) {
             (true, Some(old)) => (old, ZEROS.get(old_len..columns.start).unwrap_or_default()),
@@ -184,69 +159,44 @@ impl<'w, 'a, P: Platform> Protection<'w, 'a, P> {
         Ok(loss.blocks.is_empty())
     }
 
-    /// Makes the `wanted` columns of the parity valid. One that cannot be read is left to the
-    /// healer.
-    fn read_parity(&mut self, wanted: Range<usize>) -> Result {
-        let Some(parity) = self.parity.as_mut().filter(|_| !wanted.is_empty()) else {
-            return Ok(());
-        };
-        if self.columns.is_empty() {
-            self.columns = wanted.start..wanted.start;
-        }
-        let Range { start, end } = self.columns;
-        let gaps = if wanted.start == 0 && wanted.end < start {
-            let gap = self.wrapped..wanted.end;
-            self.wrapped = self.wrapped.max(wanted.end);
-            [gap, 0..0]
-        } else {
-            let first = wanted.start.max(self.wrapped).min(start);
-            self.columns = first..end.max(wanted.end);
-            [first..start, end..wanted.end]
-        };
-        for gap in gaps {
-            let first = gap.start as u64;
-            let Some(room) = parity.get_mut(gap).filter(|it| !it.is_empty()) else {
-                continue;
-            };
-            let device = self.reader.files.device();
-            match (self.chunk.parity).map(|it| device.read(it.block.address() + first, room)) {
-                Some(Ok(())) => continue,
-                Some(Err(Error::Io)) => self.reader.note_damage(self.chunk.start),
-                Some(Err(error)) => return Err(error),
-                None => {}
-            }
-            room.fill(0);
-        }
-        Ok(())
-    }
-
     /// Ends the change with a new block for the parity, which takes no room in the log.
-    pub(crate) fn finish_anew(mut self, plan: &mut Plan<'a, P>) -> Result {
+    #[inline(never)]
+    pub(crate) fn finish_anew(self, plan: &mut Plan<'a, P>, new: NewBytes<'_>) -> Result {
         let (start, is_needed) = (self.chunk.start, !self.listed.is_empty());
-        if self.parity.is_none()
-            || self.columns.is_empty() && self.chunk.parity.is_some() == is_needed
-        {
+        if !self.has_parity || self.terms.is_empty() && self.chunk.parity.is_some() == is_needed {
             return Ok(());
         }
         plan.clear(start.of_parity()..start.of_parity().plus(BLOCK))?;
-        self.read_parity(0..BLOCK as usize)?;
-        match self.parity.filter(|_| is_needed) {
-            Some(parity) => plan.fill_parity(start, parity),
-            None => Ok(()),
+        if !is_needed {
+            return Ok(());
         }
+        let parity = part_of(self.spare, start..start.plus(BLOCK))?;
+        let device = self.reader.files.device();
+        match (self.chunk.parity).map(|it| device.read(it.block.address(), parity)) {
+            Some(Ok(())) => {}
+            // A parity that cannot be read is left to the healer.
+            Some(Err(Error::Io)) => {
+                self.reader.note_damage(start);
+                parity.fill(0);
+            }
+            Some(Err(error)) => return Err(error),
+            None => parity.fill(0),
+        }
+        self.terms.add_to((parity, 0), self.old, new);
+        plan.fill_parity(start, parity)
     }
 
-    /// Ends the change with a patch for the parity, which needs no space if the chunk has one.
-    pub(crate) fn finish_in_place(self, plan: &mut Plan<'a, P>) -> Result<ParityPatch<'w>> {
-        let Some(found) = self.chunk.parity.filter(|_| !self.listed.is_empty()) else {
-            return self.finish_anew(plan).map(|()| ParityPatch([(0, &[]); 2]));
-        };
-        let parity: &[u8] = self.parity.unwrap_or_default();
-        Ok(ParityPatch([self.columns, 0..self.wrapped].map(
-            |columns| {
-                let address = found.block.address() + columns.start as u64;
-                (address, parity.get(columns).unwrap_or_default())
-            },
-        )))
+    /// Like [`Self::finish_anew`], but with a patch for the parity if the chunk has one. That needs
+    /// no space.
+    pub(crate) fn finish_in_place(
+        self,
+        plan: &mut Plan<'a, P>,
+        new: NewBytes<'_>,
+    ) -> Result<ParityPatch> {
+        let stays = self.has_parity && !self.listed.is_empty();
+        match self.chunk.parity.filter(|_| stays) {
+            None => self.finish_anew(plan, new).map(|()| ParityPatch(None)),
+            parity => Ok(ParityPatch(parity)),
+        }
     }
 }

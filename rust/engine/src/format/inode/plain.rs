@@ -8,12 +8,12 @@ use crate::format::checksum::Tag;
 use crate::format::packed::Packed;
 use crate::format::volume::read_checked;
 use crate::format::{Extents, FileOffset, InodeNo, InodeSlot, Root, Stage, Timestamp, View};
-use crate::format::{MAX_FILE_SIZE, MAX_LEVEL};
+use crate::format::{Policy, Volume, MAX_FILE_SIZE, MAX_LEVEL};
 use crate::{Result, Structure};
 use core::mem::offset_of;
 use zerocopy::{FromZeros, IntoBytes};
 
-/// An inode that is expected to be a regular file with no unfinished change and no policy.
+/// An inode that is expected to be a regular file with no unfinished change.
 pub struct PlainFile {
     raw: Raw,
     slot: InodeSlot,
@@ -33,25 +33,37 @@ impl PlainFile {
         }
     }
 
-    /// Reads inode `number`, and returns the root of its map if it is a plain file. Otherwise
-    /// [`super::Inode::load`] tells what the inode is, or what is wrong with it.
+    /// Reads inode `number`, and returns whether its checksum is right. If not, or if it has neither
+    /// kind of map, [`super::Inode::load`] tells what the inode is, or what is wrong with it.
     #[inline(always)]
-    pub fn load(&mut self, view: &impl View, number: InodeNo) -> Option<Root> {
+    pub fn load(&mut self, view: &impl View, number: InodeNo) -> bool {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());
-        read_checked(view, Tag::Inode, address, bytes, Structure::Inode(number)).ok()?;
-        self.map(number)
+        read_checked(view, Tag::Inode, address, bytes, Structure::Inode(number)).is_ok()
+    }
+
+    /// The root of its map, if it is the file `number` and has no policy.
+    #[inline(always)]
+    pub fn plain_map(&self, number: InodeNo) -> Option<Root> {
+        (self.raw.policy == 0).then(|| self.map(number))?
+    }
+
+    /// The root of its map, if it is the file `number` and all its contents are in chunks.
+    #[inline(always)]
+    pub fn chunked_map(&self, number: InodeNo, volume: &Volume) -> Option<Root> {
+        let policy = Policy::decode(self.raw.policy, volume.superblock.features)?;
+        policy.wants_chunks().then(|| self.map(number))?
     }
 
     #[inline(always)]
     fn map(&self, number: InodeNo) -> Option<Root> {
         let raw = &self.raw;
-        let is_plain = raw.number.get() == number.0
+        let is_ordinary = raw.number.get() == number.0
             && FileKind::of_mode(raw.mode.get()) == Some(FileKind::Regular)
-            && raw.state & !(UNPACKED | PREALLOCATED) | raw.flags & !Flags::ALL | raw.policy == 0
+            && raw.state & !(UNPACKED | PREALLOCATED) | raw.flags & !Flags::ALL == 0
             && raw.size.get() <= MAX_FILE_SIZE
             && raw.links.get() <= MAX_LINKS
             && raw.levels >> 4 <= MAX_LEVEL;
-        is_plain.then(|| Root::within::<Extents>(raw.levels & 0xf, raw.root_len, raw.body))?
+        is_ordinary.then(|| Root::within::<Extents>(raw.levels & 0xf, raw.root_len, raw.body))?
     }
 
     /// Its size.

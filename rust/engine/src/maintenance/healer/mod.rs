@@ -181,7 +181,7 @@ fn repair_inode<P: Platform>(file: &mut File<'_, P>, care: Care) -> Result<bool>
         return transaction.commit().map(|()| true);
     }
     let room = transaction.grains(Priority::Contents).run(1, 1)?;
-    file.set_replica(&mut transaction, Some(room))?;
+    file.replace_replica(&mut transaction, Some(room))?;
     file.commit(transaction).map(|()| true)
 }
 

@@ -325,7 +325,7 @@ fn move_metadata<'a, P: Platform>(
     let mut transaction = file.begin()?.for_freeing();
     let (grains, staged) = (files.store().grains(Priority::Freeing), &mut transaction);
     if file.has_replica_in(run) {
-        file.set_replica(staged, Some(packer.run(&grains, 1, 1)?))?;
+        file.replace_replica(staged, Some(packer.run(&grains, 1, 1)?))?;
         return Ok(Some(transaction));
     }
     let moved = file.with_account(|inode, account| {

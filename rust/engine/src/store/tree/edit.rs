@@ -24,6 +24,14 @@ pub struct LockVersion {
     pub count: u64,
 }
 
+impl LockVersion {
+    /// The version that the lock had before this hold.
+    pub(crate) fn previous(self) -> Self {
+        let count = self.count.wrapping_sub(1);
+        Self { count, ..self }
+    }
+}
+
 /// A node, with the path from the root to it.
 pub(in crate::store) struct TreeCursor {
     node: Node,

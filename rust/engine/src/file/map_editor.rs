@@ -131,29 +131,28 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     pub(crate) fn set_checksums(&mut self, mut checksums: &[BlockChecksum]) -> Result {
         let volume = self.transaction.device().volume();
         let key_of = |checksum: &BlockChecksum| Extent::key(checksum.start.of_checksum());
-        while let Some((first, others)) = checksums.split_first() {
+        while let Some(first) = checksums.first() {
             let (key, next_chunk) = (key_of(first), first.start.chunk_start().plus(CHUNK));
-            let mut count = others.iter().take_while(|it| it.start < next_chunk).count();
-            if count > 0 {
-                let tree = self.read().tree();
-                let end = tree.with_leaf(self.transaction, key, |leaf| Ok(leaf.keys.end))?;
-                count = others
-                    .iter()
-                    .take(count)
-                    .take_while(|it| key_of(it) < end)
-                    .count();
-            }
-            let (these, rest) = checksums.split_at(count + 1);
-            tree::edit::<Extents, P, _>(self.transaction, self.account, self.root, key, |leaf| {
-                these.iter().try_for_each(|checksum| {
-                    let at = tree::position::<Extents>(leaf.items(), key_of(checksum), volume);
-                    let item = MapItem::Checksum(*checksum).encode();
-                    // An item that is there keeps its key, which then stays out of the log.
-                    let kept = at.len().min(Extents::KEY_BYTES);
-                    leaf.splice(at.start + kept..at.end, &[item.split_at(kept).1])
-                })
-            })?;
-            checksums = rest;
+            let (transaction, account) = (&mut *self.transaction, &mut *self.account);
+            tree::edit_until::<Extents, P, _>(
+                transaction,
+                account,
+                self.root,
+                key,
+                |leaf, end| {
+                    let belongs = |it: &&BlockChecksum| it.start < next_chunk && key_of(it) < end;
+                    let others = checksums.iter().skip(1).take_while(belongs).count();
+                    let these;
+                    (these, checksums) = checksums.split_at(1 + others);
+                    these.iter().try_for_each(|checksum| {
+                        let at = tree::position::<Extents>(leaf.items(), key_of(checksum), volume);
+                        let item = MapItem::Checksum(*checksum).encode();
+                        // An item that is there keeps its key, which then stays out of the log.
+                        let kept = at.len().min(Extents::KEY_BYTES);
+                        leaf.splice(at.start + kept..at.end, &[item.split_at(kept).1])
+                    })
+                },
+            )?;
         }
         Ok(())
     }

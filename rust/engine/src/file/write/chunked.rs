@@ -286,6 +286,7 @@ impl ChunkWrite<'_> {
                 .for_each(|it| workspace.chunk.note_extent(it));
         }
 
+        let before = file.inode;
         if policy.compress != Compression::None {
             self.note_loose_chunks(file, reached);
         }
@@ -298,7 +299,10 @@ impl ChunkWrite<'_> {
         workspace.overwrites.stage(&mut transaction, self.bytes)?;
         plan.apply(&mut transaction, file, self.low_on_space)?;
         patch.stage(&mut transaction, workspace, (position, written))?;
-        file.commit(transaction)?;
+        match file.inode == before {
+            true => transaction.commit(),
+            false => file.commit(transaction),
+        }?;
         plan.exchange_checksums(&mut workspace.checksums);
         (workspace.checksums.iter()).for_each(|&checksum| workspace.chunk.add(checksum));
         file.note_write(position..reached, size);

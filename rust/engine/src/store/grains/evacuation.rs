@@ -7,7 +7,7 @@ use super::reservation::Hold;
 use super::sub_block_table::Wanted;
 use super::{Grains, Reservation};
 use crate::format::{bit_range, bits, BlockNo, DividedBlock, Grain, Group, GroupNo, InodeNo, Run};
-use crate::format::{TableHeader, TableSlot, TABLES_PER_GROUP};
+use crate::format::{TableHeader, TableSlot, PER_BLOCK, TABLES_PER_GROUP};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -32,9 +32,33 @@ impl<P: Platform> Victim<'_, P> {
 pub struct Packer {
     /// The first run of the ordinary block that is being filled, and of the mirrored block.
     open: [Option<Run>; 2],
+    /// For each size of run, how many more are placed without a search for a gap.
+    skips: [u8; PER_BLOCK as usize],
 }
 
+/// After a search for a gap has failed, so many runs of that size, and of each larger one, go
+/// without a search. A failing search costs as much as moving the run.
+const SKIPS_AFTER_FAILURE: u8 = 3;
+
 impl Packer {
+    /// Reserves a gap of `count` sub-blocks, if one is quickly found.
+    fn gap<'a, P: Platform>(
+        &mut self,
+        grains: &Grains<'a, P>,
+        count: u32,
+    ) -> Result<Option<Reservation<'a, P>>> {
+        let from_here = self.skips.get_mut(count as usize..).unwrap_or_default();
+        if let Some(skips @ 1..) = from_here.first_mut() {
+            *skips -= 1;
+            return Ok(None);
+        }
+        let found = grains.nearby_gap(count, count)?;
+        if found.is_none() {
+            from_here.fill(SKIPS_AFTER_FAILURE);
+        }
+        Ok(found)
+    }
+
     /// Reserves `most` sub-blocks, or as few as `least` if that ends a block. With no block to
     /// divide, it takes gaps wherever they are.
     pub fn run<'a, P: Platform>(
@@ -43,7 +67,7 @@ impl Packer {
         least: u32,
         most: u32,
     ) -> Result<Reservation<'a, P>> {
-        if let Some(room) = grains.nearby_gap(most, most)? {
+        if let Some(room) = self.gap(grains, most)? {
             return Ok(room);
         }
         let wanted = Wanted {

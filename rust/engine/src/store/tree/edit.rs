@@ -90,6 +90,21 @@ pub fn edit<S: Schema, P: Platform, T>(
     edit_prepared::<S, P, T>(transaction, account, root, key, None, change)
 }
 
+/// Like [`edit`], and also gives `change` the key at which the next leaf starts.
+#[inline(never)]
+pub fn edit_until<S: Schema, P: Platform, T>(
+    transaction: &mut Transaction<'_, P>,
+    account: &mut Account,
+    root: &mut Root,
+    key: u64,
+    change: impl FnOnce(&mut Node, u64) -> Result<T>,
+) -> Result<T> {
+    transaction.with_workspace(|transaction, [any, _, spare @ ..]| {
+        any.forget();
+        Editor::<S, P>::new(transaction, account, root, key).edit(any, spare, change)
+    })
+}
+
 /// Like [`edit`], but reads nothing if this is the `first` change under a lock version for which
 /// [`crate::store::Store::prepare_edit`] has read the leaf.
 #[inline(never)]
@@ -109,14 +124,7 @@ pub fn edit_prepared<S: Schema, P: Platform, T>(
         {
             any.forget();
         }
-        Editor::<S, P> {
-            transaction,
-            account,
-            root,
-            key,
-            schema: PhantomData,
-        }
-        .edit(any, spare, change)
+        Editor::<S, P>::new(transaction, account, root, key).edit(any, spare, |it, _| change(it))
     })
 }
 
@@ -131,14 +139,7 @@ pub fn edit_again<S: Schema, P: Platform, T>(
     change: impl FnOnce(&mut Node) -> Result<T>,
 ) -> Result<T> {
     transaction.with_workspace(|transaction, [_, kept, spare @ ..]| {
-        Editor::<S, P> {
-            transaction,
-            account,
-            root,
-            key,
-            schema: PhantomData,
-        }
-        .edit(kept, spare, change)
+        Editor::<S, P>::new(transaction, account, root, key).edit(kept, spare, |it, _| change(it))
     })
 }
 
@@ -166,13 +167,7 @@ pub fn move_node<'a, S: Schema, P: Platform>(
             return Ok(None);
         };
 
-        let mut editor = Editor::<S, P> {
-            transaction,
-            account,
-            root,
-            key,
-            schema: PhantomData,
-        };
+        let mut editor = Editor::<S, P>::new(transaction, account, root, key);
         editor.load(node, Some(grain), level as u8)?;
         let copied = node.size();
         let moved = editor.relocate(node, grain, reserve(sub_blocks_for(copied as u64))?)?;
@@ -208,7 +203,7 @@ struct Editor<'e, 'a, S, P: Platform> {
     schema: PhantomData<S>,
 }
 
-impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
+impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
     const CHILD: usize = Child::len::<S>();
     const PRIORITY: Priority = if S::HOLDS_NAMES {
         Priority::Names
@@ -217,13 +212,29 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
     };
 
     #[inline(always)]
+    fn new(
+        transaction: &'e mut Transaction<'a, P>,
+        account: &'e mut Account,
+        root: &'e mut Root,
+        key: u64,
+    ) -> Self {
+        Self {
+            transaction,
+            account,
+            root,
+            key,
+            schema: PhantomData,
+        }
+    }
+
+    #[inline(always)]
     fn edit<T>(
         &mut self,
         TreeCursor {
             node, path, keys, ..
         }: &mut TreeCursor,
         spare: &mut [TreeCursor; 2],
-        change: impl FnOnce(&mut Node) -> Result<T>,
+        change: impl FnOnce(&mut Node, u64) -> Result<T>,
     ) -> Result<T> {
         let mut found = core::mem::take(keys);
         if !found.contains(&self.key) {
@@ -231,7 +242,7 @@ impl<'a, S: Schema, P: Platform> Editor<'_, 'a, S, P> {
             found = tree.follow(self.transaction, self.key, node, path)?;
         }
         let size = node.size();
-        let result = apart(|| change(node))?;
+        let result = apart(|| change(node, found.end))?;
         if !node.is_changed() || self.climb(path, 0, node, spare, size)? == Some(0) {
             *keys = found;
         }

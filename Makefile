@@ -146,7 +146,7 @@ fuzz: ## Fuzz TARGETS="mount fsck ioctl tar", each for DURATION=3600 seconds, an
 	@tests/fuzz/coverage $(TARGETS)
 
 # Only the part "engine" times this program, so a run of other parts does not wait for the optimized build.
-BENCH_PROFILE = $(if $(filter engine,$(or $(filter engine calls programs policies wall virtio scale mounts wear --help,$(ARGS)),engine)),optimized,release)
+BENCH_PROFILE = $(if $(filter engine,$(or $(filter engine calls programs policies wall virtio scale cliffs mounts wear --help,$(ARGS)),engine)),optimized,release)
 bench: vm ## Measure speed beside the peers, into Documentation/speed.md and README.md; ARGS=--help
 	$(if $(filter optimized,$(BENCH_PROFILE)),@$(call optimized,grainfs-bench))
 	$(OUT)/$(BENCH_PROFILE)/grainfs-bench speed $(ARGS)

@@ -56,7 +56,7 @@ pub(crate) fn announce_writable(context: &MountContext, this: &Grainfs) {
     // The engine keeps the superblock as it was before the mount.
     if !this.engine.superblock().features.is_converted() {
         context.log_notice(format_args!(
-            "converted the journal to a redo log; earlier releases of grainfs cannot open it any more"
+            "converted to the present format, whose journal is a redo log; earlier releases of grainfs cannot open it any more"
         ));
     }
     let is_costly = this.engine.store().device().medium().has_costly_fences();

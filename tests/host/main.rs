@@ -4,6 +4,7 @@
 
 mod archives;
 mod building;
+mod cliffs;
 mod corruption;
 mod costs;
 mod directories;
@@ -13,6 +14,7 @@ mod fallocate;
 mod files;
 mod flash;
 mod flash_faults;
+mod full_pairs;
 mod golden;
 mod groups;
 mod growth;
@@ -37,6 +39,7 @@ mod room;
 mod scheduler;
 mod scrub;
 mod shell;
+mod small_stripes;
 mod sources;
 mod space;
 mod speed;

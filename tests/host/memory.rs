@@ -73,13 +73,13 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
                     break;
                 }
                 // A write can end after its first step, and a read of the data device can do with
-                // less.
-                if outcome.is_ok() && !moves.is_empty() {
+                // less. Any call can do without an entry in a cache.
+                if outcome.is_ok() {
                     let (mut after, found) = (before.clone(), rig.engine.snapshot());
                     after.apply(&operation).unwrap();
                     let allowed = Allowed::new(&before, &operation, &after, None);
                     assert!(
-                        found == after.snapshot() || allowed.admits(&found),
+                        found == after.snapshot() || !moves.is_empty() && allowed.admits(&found),
                         "{name},{step}"
                     );
                     continue;

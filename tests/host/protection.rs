@@ -336,3 +336,23 @@ fn a_chunk_of_format_1_gets_checksums_of_its_blocks_when_it_is_written() {
     assert_eq!(engine.fs.counter(Counter::ChunkErrors), 0);
     engine.assert_protected(&engine.snapshot());
 }
+
+#[test]
+fn a_read_of_a_block_in_a_known_chunk_searches_no_map_even_after_writes() {
+    for policy in ["protect=checksum", "protect=parity"] {
+        let engine = Engine::new(16 * MIB);
+        let file = file_with(&engine, "file", policy, &pattern(1, 4 << 20));
+        engine.read(file, 0, 4 << 20).unwrap();
+        for block in [5, 700, 6] {
+            let new = pattern(block, BLOCK as usize);
+            engine.write(file, block * BLOCK, &new).unwrap();
+            let read = || assert!(engine.read(file, block * BLOCK, new.len()).unwrap() == new);
+            // One is of the inode, and one of the block.
+            assert_eq!(engine.medium.reads_of(read).len(), 2);
+        }
+        engine
+            .fallocate(file, Fallocate::Punch, 5 * BLOCK, BLOCK)
+            .unwrap();
+        assert_eq!(engine.read(file, 5 * BLOCK, 8), Ok(vec![0; 8]));
+    }
+}

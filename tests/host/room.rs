@@ -69,8 +69,8 @@ fn mapped_small_files_go_to_the_disk_in_shared_batches() {
     assert_eq!(listed.collect::<Vec<_>>(), files);
 
     let send = || engine.fs.move_mapped_out(&Pages { are_pinned: false });
-    // One flush is that of the label.
-    assert_eq!(rise(&engine, Counter::DataFlushes, send), 3);
+    // A batch has 256 files, and one flush is that of the label.
+    assert_eq!(rise(&engine, Counter::DataFlushes, send), 9);
     assert_eq!(engine.fs.data_space().unwrap().used, 2000 * BLOCK);
     assert_eq!(engine.fs.next_mapped(InodeNo::ROOT), None);
     engine.assert_clean();

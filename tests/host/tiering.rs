@@ -234,6 +234,29 @@ fn a_slow_reader_holds_up_no_other_call_and_leaves_no_stale_buffer() {
     });
 }
 
+#[test]
+fn a_writer_that_waits_for_old_bytes_holds_no_lock() {
+    for policy in ["", "protect=parity", "compress=lz4"] {
+        let (engine, text) = (Engine::pair(4 * MIB, 16 * MIB), pattern(TEXT, 300_000));
+        let slow = file_with(&engine, "slow", policy, &text);
+        engine.drain().unwrap();
+        let Stall { has_begun, end } = Stall::next_read(&engine);
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| engine.write(slow, 5000, b"new"));
+            has_begun.recv().unwrap();
+            // These need the inode's lock, and the workspace.
+            engine.set_xattr(slow, "user.a", Some(b"1")).unwrap();
+            file_with(&engine, "other", "compress=lz4", &text);
+            end.send(()).unwrap();
+            assert_eq!(writer.join().unwrap(), Ok(3));
+        });
+        assert_eq!(
+            engine.read(slow, 4999, 4).unwrap(),
+            [text[4999], b'n', b'e', b'w']
+        );
+    }
+}
+
 /// The reads of the medium for each of 4,000 random writes to a moved file of `blocks`, each of
 /// which is an extent of its own.
 fn reads_for_a_random_write(blocks: u64) -> u64 {

@@ -62,6 +62,8 @@ enum Workload {
     Mount { subject: String },
     /// Format /dev/pmem0, and count what a database, a log and single blocks cost
     Policies(speed::policies::Options),
+    /// Format /dev/pmem0 and the first disk, and count what calls cost beside large structures
+    Cliffs,
     /// Count what batches cost in an empty DIRECTORY
     Batches { directory: PathBuf },
     /// Make COUNT empty files
@@ -171,6 +173,7 @@ fn main() -> anyhow::Result<()> {
             load.map_or_else(flash::mounts, flash::measure)?,
         )?),
         Workload::Mount { subject } => Ok(serde_json::to_value(speed::mount::measure(&subject)?)?),
+        Workload::Cliffs => Ok(serde_json::to_value(speed::cliffs::run()?)?),
         Workload::Policies(options) => Ok(serde_json::to_value(options.run()?)?),
         Workload::Batches { directory } => batches::measure(&directory),
         Workload::Names { directory, count } => lookups::make_names(&directory, count),

@@ -35,6 +35,8 @@ enum Part {
     Engine,
     /// Calls on larger and on aged filesystems
     Scale,
+    /// Calls beside ten times the attributes, extents, chunks and mapped files
+    Cliffs,
     /// The cost and the memory of a mount
     Mounts,
     /// The writes that each cache line takes
@@ -103,6 +105,7 @@ impl Options {
             }
             Part::Engine => engine::measure(),
             Part::Scale => scale::measure_calls(self.jobs),
+            Part::Cliffs => scale::measure_cliffs(),
             Part::Mounts => scale::measure_mounts(self.jobs),
             Part::Wear => wear::measure(),
         }
@@ -132,7 +135,8 @@ impl Options {
             Part::Wall => peers::table("wall", &costs, 1000.0, &mut page),
             Part::Virtio => virtio::report(&costs, &mut page),
             Part::Engine => engine::report(&costs, &mut page),
-            Part::Scale => scale::report_calls(&costs, &mut page),
+            Part::Scale => scale::report("scale", "Call", &costs, &mut page),
+            Part::Cliffs => scale::report("cliffs", "Case", &costs, &mut page),
             Part::Mounts => page.costs("mounts", "Filesystem", &costs),
             Part::Wear => page.costs("wear", "Writes", &costs),
         }?;

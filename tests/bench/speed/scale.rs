@@ -88,8 +88,16 @@ pub fn measure_calls(jobs: NonZeroUsize) -> Result<Costs> {
     Ok(all.into_iter().collect())
 }
 
-pub fn report_calls(costs: &Costs, page: &mut Page) -> Result<()> {
-    let mut rows = vec![row("Call", costs.subjects())];
+pub fn measure_cliffs() -> Result<Costs> {
+    eprintln!("==> Counting instructions beside large structures");
+    let options = "--pmem 64M --disk 256M --icount --timeout 3000";
+    let output = Bench::default().guest(options, "grainfs-workload cliffs");
+    Ok(serde_json::from_str(&output)?)
+}
+
+/// Writes the table `name`, with the costs of the base and the others as multiples of those.
+pub fn report(name: &str, corner: &str, costs: &Costs, page: &mut Page) -> Result<()> {
+    let mut rows = vec![row(corner, costs.subjects())];
     for call in costs.workloads(BASE) {
         let base = costs.get(call, BASE)?.median();
         let cell = |subject| match costs.get(call, subject)?.median() {
@@ -105,7 +113,7 @@ pub fn report_calls(costs: &Costs, page: &mut Page) -> Result<()> {
                 .collect::<Result<Vec<_>>>()?,
         ));
     }
-    page.table("scale", rows)
+    page.table(name, rows)
 }
 
 pub fn measure_mounts(jobs: NonZeroUsize) -> Result<Costs> {

@@ -3,7 +3,7 @@
 //! The filesystems with a chip that workloads start from. Each has blocks that are bad from the
 //! factory, and the next that it opens fail.
 
-use super::pairs::{drain, leave_no_block, mix};
+use super::pairs::{drain, leave_no_block, mix, protect};
 use super::starts::{furnish, Start};
 use super::steps::named;
 use super::{Rig, Saved};
@@ -25,6 +25,7 @@ pub static CHIPS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("chip-near", local.clone()),
         ("chip-fading", local.changed(drain).changed(fade)),
         ("chip-mixed", local.changed(drain).changed(mix)),
+        ("chip-parity", local.changed(protect)),
         ("chip-dirty", dirty.clone()),
         ("chip-short", dirty.changed(leave_no_block)),
     ];

@@ -23,6 +23,7 @@ pub static PAIRS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         ("pair-mixed", moved.changed(mix)),
         ("pair-short", local.changed(leave_no_block)),
         ("pair-full", moved.changed(reserve_all)),
+        ("pair-parity", local.changed(protect)),
     ];
     starts
         .into_iter()
@@ -33,6 +34,14 @@ pub static PAIRS: LazyLock<Vec<Start>> = LazyLock::new(|| {
         })
         .collect()
 });
+
+/// Gives `a` and `b` parity, which they then take along to the data device.
+pub(super) fn protect(rig: &mut Rig) {
+    for path in ["a", "b"] {
+        let policy = Operation::Policy(path.to_owned(), "protect=parity");
+        rig.prepare(&policy).unwrap();
+    }
+}
 
 pub(super) fn drain(rig: &mut Rig) {
     rig.prepare(&Operation::Move(Movement::AllOut)).unwrap();

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 15] = [
+const SPECIMENS: [(&str, Specimen); 16] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -31,6 +31,7 @@ const SPECIMENS: [(&str, Specimen); 15] = [
     ("live-records", specimen::live_records),
     ("compound-record", specimen::compound_record),
     ("block-checksums", specimen::block_checksums),
+    ("trailing-parity", specimen::trailing_parity),
 ];
 
 pub fn folder() -> PathBuf {

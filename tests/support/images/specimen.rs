@@ -330,6 +330,25 @@ pub fn block_checksums() -> Bytes {
     engine.image()
 }
 
+/// A filesystem whose small files have taken their parity along to a disk. One is compressed.
+pub fn trailing_parity() -> Bytes {
+    set_cpu(0);
+    let engine = Engine::pair(4 * MIB, 4 * MIB);
+    run(&engine, Operation::Policy(String::new(), "protect=parity"));
+    for size in [750, BLOCK, 9000] {
+        fill(&engine, &format!("size-{size}"), 0, size);
+    }
+    let policy = "protect=parity,compress=zstd";
+    run(&engine, Operation::Policy(String::new(), policy));
+    fill(&engine, "compressed", 0, 20_000);
+    engine.drain().unwrap();
+    // Each has a block of parity after its own.
+    let used = engine.fs.data_space().unwrap().used / BLOCK;
+    assert!(used >= 2 + 2 + 4 + 2);
+    engine.assert_clean();
+    engine.image()
+}
+
 /// A filesystem whose files of each policy are on a disk, but for one chunk that has come back.
 pub fn policies_on_disk() -> Bytes {
     set_cpu(0);

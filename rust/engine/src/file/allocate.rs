@@ -8,7 +8,8 @@
 //! so that a write there needs no room for those.
 //!
 //! With a data device, preallocation reserves blocks of that device. Persistent memory that was
-//! preallocated could never be moved out.
+//! preallocated could never be moved out. Only the room for the metadata of those blocks is kept
+//! free in the persistent memory.
 
 use super::block_set::BlockSet;
 use super::chunk_map::Occupancy;
@@ -58,13 +59,13 @@ impl<'a, P: Platform> File<'a, P> {
             .data()?
             .available()
             .saturating_sub(self.spare_data_blocks());
-        match (range.end.since(range.start) / BLOCK)
-            .min(room)
-            .min(Remote::MOST_BLOCKS.into())
-        {
-            0 => Err(Error::NoSpace),
-            count => Ok(Remote::reserved(range.start, count as u32)),
+        let count = (range.end.since(range.start) / BLOCK).min(room);
+        let count = count.min(Remote::MOST_BLOCKS.into());
+        let free = self.store().grains(Priority::Contents).available();
+        if count == 0 || free < self.store().cost_of_reserving(count * BLOCK) {
+            return Err(Error::NoSpace);
         }
+        Ok(Remote::reserved(range.start, count as u32))
     }
 
     /// Preallocates whole blocks for the start of the range, so that no write there needs space.

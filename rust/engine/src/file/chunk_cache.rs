@@ -52,20 +52,20 @@ impl<P: Platform> ChunkCache<P> {
         Ok((shard, (place % SHARD_ENTRIES) as usize))
     }
 
-    /// Calls `copy` with the chunk at `start` of the file with the layout `version`, if it is
+    /// Calls `visit` with the chunk at `start` of the file with the layout `version`, if it is
     /// cached. Returns whether it is.
     #[inline(always)]
-    pub(crate) fn get(
+    pub(crate) fn with(
         &self,
         version: LockVersion,
         start: FileOffset,
-        copy: impl FnOnce(&ChunkMap),
+        visit: impl FnOnce(&mut ChunkMap),
     ) -> Result<bool> {
         let (shard, index) = self.place(version, start)?;
-        let is_it = |it: &&Entry| it.version == Some(version) && it.chunk.start == start;
-        let entries = shard.lock();
-        let found = entries.get(index).filter(is_it);
-        Ok(found.map(|entry| copy(&entry.chunk)).is_some())
+        let is_it = |it: &&mut Entry| it.version == Some(version) && it.chunk.start == start;
+        let mut entries = shard.lock();
+        let found = entries.get_mut(index).filter(is_it);
+        Ok(found.map(|entry| visit(&mut entry.chunk)).is_some())
     }
 
     /// Caches `chunk`, which is complete, for the file with the layout `version`.

@@ -105,18 +105,31 @@ impl ChunkMap {
         Ok(())
     }
 
-    /// Becomes a copy of `other`, as far as it takes to read the `wanted` blocks.
+    /// Becomes a copy of `other`, as far as it takes to read or to write the `wanted` blocks.
     #[inline(always)]
     pub(crate) fn copy_for(&mut self, other: &Self, wanted: BlockSet) {
+        (self.located, self.local) = (BlockSet::NONE, BlockSet::NONE);
+        self.is_complete = false;
+        self.update_from(other, wanted);
+    }
+
+    /// Takes from `other` what it knows of `blocks`, and of the chunk as a whole.
+    #[inline(always)]
+    pub(crate) fn update_from(&mut self, other: &Self, blocks: BlockSet) {
         (self.start, self.descriptor, self.parity) = (other.start, other.descriptor, other.parity);
         (self.listed, self.filled, self.full) = (other.listed, other.filled, other.full);
-        (self.located, self.local) = (other.located & wanted, other.local & wanted);
-        self.is_complete = false;
-        for index in wanted.blocks(other.start).map(index_of) {
+        self.located = (self.located - blocks) | (other.located & blocks);
+        self.local = (self.local - blocks) | (other.local & blocks);
+        for index in blocks.blocks(other.start).map(index_of) {
             if let Some((to, from)) = self.blocks.get_mut(index).zip(other.blocks.get(index)) {
                 *to = *from;
             }
         }
+    }
+
+    /// The last block with bytes, whose checksum [`Self::end`] needs.
+    pub(crate) fn last_block(&self) -> BlockSet {
+        BlockSet(self.filled.0.checked_ilog2().map_or(0, |last| 1 << last))
     }
 
     /// Whether [`Self::locate`] has nothing to look up for `blocks`.
@@ -188,6 +201,11 @@ impl ChunkMap {
     /// The descriptor, if the chunk has one checksum for all that is stored of it.
     pub(crate) fn closed(&self) -> Option<ChunkDescriptor> {
         self.descriptor.filter(|it| it.form != Form::Open)
+    }
+
+    /// See [`ChunkDescriptor::trailing_parity`].
+    pub(crate) fn trailing_parity(&self) -> Option<Range<FileOffset>> {
+        self.descriptor?.trailing_parity()
     }
 
     pub(crate) fn is_open(&self) -> bool {

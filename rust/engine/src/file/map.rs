@@ -174,16 +174,23 @@ impl<'a, V: View> FileMap<'a, V> {
         mut visit: impl FnMut(&[u8]) -> Result,
     ) -> Result {
         let (mut key, end) = (Extent::key(range.start), Extent::key(range.end));
-        let volume = self.view.volume();
         while key < end {
-            key = self.tree().with_leaf(self.view, key, |leaf| {
-                let below = |key| last_below::<Extents>(leaf.items, key, volume).end;
-                let within = leaf.items.get(below(key)..below(end)).unwrap_or_default();
-                (within.chunks_exact(Extents::item_len(within))).try_for_each(&mut visit)?;
-                Ok(leaf.keys.end)
-            })?;
+            key = self.with_items(key..end, &mut visit)?;
         }
         Ok(())
+    }
+
+    /// Calls `visit` with the bytes of each item among `keys` in the leaf of the first of those.
+    /// Returns the key at which the next leaf starts.
+    #[inline(always)]
+    fn with_items(&self, keys: Range<u64>, visit: &mut impl FnMut(&[u8]) -> Result) -> Result<u64> {
+        self.tree().with_leaf(self.view, keys.start, |leaf| {
+            let below = |key| last_below::<Extents>(leaf.items, key, self.view.volume()).end;
+            let within = leaf.items.get(below(keys.start)..below(keys.end));
+            let within = within.unwrap_or_default();
+            (within.chunks_exact(Extents::item_len(within))).try_for_each(visit)?;
+            Ok(leaf.keys.end)
+        })
     }
 
     /// The first descriptor, parity item or checksum of a chunk at or after `start`.
@@ -207,7 +214,10 @@ impl<'a, V: View> FileMap<'a, V> {
         let is_mirrored = self
             .extent_at(start)?
             .is_some_and(|first| first.grain.is_mirrored());
-        Ok(is_mirrored || self.parity(start)?.is_some())
+        let trails = |it: ChunkDescriptor| it.has_trailing_parity;
+        Ok(is_mirrored
+            || self.parity(start)?.is_some()
+            || self.descriptor(start)?.is_some_and(trails))
     }
 
     /// The start of the first chunk from `start` on that has any item.
@@ -219,25 +229,81 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(stored.into_iter().chain(described).min())
     }
 
-    /// Whether any block that `range` touches lies on the data device.
-    #[inline(never)]
-    pub(crate) fn has_moved(&self, range: Range<FileOffset>) -> Result<bool> {
-        let mut from = range.start.block_start();
-        while let Some(item) = self
-            .onward(from)?
-            .filter(|item| item.offset().max(from) < range.end)
-        {
-            if matches!(item, MapItem::Remote(remote) if remote.is_moved()) {
-                return Ok(true);
-            }
-            from = item.end().max(from.plus(1)).round_up(BLOCK);
+    /// The first value that `pick` returns for an item that has a part of `range`, which starts with
+    /// a block. It reads each leaf once, and calls `relax` between them.
+    #[inline(always)]
+    pub(crate) fn find<T>(
+        &self,
+        range: Range<FileOffset>,
+        relax: fn(),
+        mut pick: impl FnMut(MapItem) -> Option<T>,
+    ) -> Result<Option<T>> {
+        if range.is_empty() {
+            return Ok(None);
         }
-        Ok(false)
+        let first = self.item_at(range.start)?;
+        let mut found = first.and_then(&mut pick);
+        let mut key = Extent::key(first.map_or(range.start, MapItem::end));
+        let end = range.end.min(END_OF_MAP).0.div_ceil(SUB_BLOCK);
+        while key < end && found.is_none() {
+            key = self.with_items(key..end, &mut |raw| {
+                if found.is_none() {
+                    found = pick(self.decode(raw)?);
+                }
+                Ok(())
+            })?;
+            relax();
+        }
+        Ok(found)
     }
 
-    /// The end of the blocks from `start` on, up to `limit`, whose items are all written and
-    /// `wanted`.
-    pub(crate) fn written_until(
+    /// Whether any block that `range` touches lies on the data device. The range must be short.
+    #[inline(never)]
+    pub(crate) fn has_moved(&self, range: Range<FileOffset>) -> Result<bool> {
+        let is_moved = |item| matches!(item, MapItem::Remote(it) if it.is_moved()).then_some(());
+        let found = self.find(range.start.block_start()..range.end, || (), is_moved)?;
+        Ok(found.is_some())
+    }
+
+    /// The start of the blocks before `end`, down to `limit`, whose items are all `wanted`.
+    pub(crate) fn wanted_since(
+        &self,
+        end: FileOffset,
+        limit: FileOffset,
+        wanted: impl Fn(MapItem) -> bool,
+    ) -> Result<FileOffset> {
+        let mut start = end;
+        while start > limit {
+            let reaches = |item: &MapItem| item.end().round_up(BLOCK) >= start;
+            match self.before(start)?.filter(reaches).filter(|&it| wanted(it)) {
+                Some(item) => start = item.offset().block_start(),
+                None => break,
+            }
+        }
+        Ok(start.max(limit).min(end))
+    }
+
+    /// How many blocks of `range`, which is whole blocks, are reserved on the data device.
+    pub(crate) fn reserved_within(&self, range: Range<FileOffset>) -> Result<u32> {
+        let mut bytes = 0;
+        self.find::<()>(
+            range.clone(),
+            || (),
+            |item| {
+                if matches!(item, MapItem::Remote(remote) if !remote.is_moved()) {
+                    bytes += item
+                        .end()
+                        .min(range.end)
+                        .since(item.offset().max(range.start));
+                }
+                None
+            },
+        )?;
+        Ok((bytes / BLOCK) as u32)
+    }
+
+    /// The end of the blocks from `start` on, up to `limit`, whose items are all `wanted`.
+    pub(crate) fn wanted_until(
         &self,
         start: FileOffset,
         limit: FileOffset,
@@ -245,10 +311,7 @@ impl<'a, V: View> FileMap<'a, V> {
     ) -> Result<FileOffset> {
         let mut end = start;
         while end < limit {
-            match self
-                .item_at(end)?
-                .filter(|&item| !item.is_unwritten() && wanted(item))
-            {
+            match self.item_at(end)?.filter(|&item| wanted(item)) {
                 Some(item) => end = item.end().round_up(BLOCK),
                 None => break,
             }
@@ -256,16 +319,16 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(end.min(limit).max(start))
     }
 
-    /// The first value that `pick` returns for an item. It reads every leaf in order until then,
-    /// beginning with the leaf of `start`.
+    /// The first value that `pick` returns for an item. It reads the leaves in order until then, and
+    /// at most so many `leaves`.
     #[inline(never)]
     pub(crate) fn search<P: Platform, T>(
         &self,
-        start: FileOffset,
-        pick: impl Fn(MapItem) -> Option<T>,
+        leaves: usize,
+        mut pick: impl FnMut(MapItem) -> Option<T>,
     ) -> Result<Option<T>> {
-        let (mut found, mut next) = (None, Some(Extent::key(start)));
-        while let Some(key) = next.filter(|_| found.is_none()) {
+        let (mut found, mut next, mut left) = (None, Some(0), 0..leaves);
+        while let Some(key) = next.filter(|_| found.is_none() && left.next().is_some()) {
             next = self.tree().walk_leaf(self.view, key, |visit| {
                 if let (Visit::Item(item), None) = (visit, &found) {
                     found = pick(self.decode(item)?);

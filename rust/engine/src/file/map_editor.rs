@@ -2,6 +2,7 @@
 
 //! Changing a file map in a transaction.
 
+use super::back_references::BackReferences;
 use super::{FileMap, END_OF_MAP};
 use crate::format::{
     items, BlockChecksum, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, MapItem,
@@ -17,6 +18,7 @@ pub(crate) struct MapEditor<'e, 'a, P: Platform> {
     pub(crate) transaction: &'e mut Transaction<'a, P>,
     pub(crate) account: &'e mut Account,
     pub(crate) root: &'e mut Root,
+    pub(crate) back_references: &'e BackReferences<P>,
 }
 
 /// Merges the neighbouring items `first` and `next` into one, if they continue each other.
@@ -182,14 +184,15 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
     ) -> Result {
         let is_extension = room.is_extension();
         let grain = self.transaction.claim(self.account, room)?;
-        self.insert(
-            MapItem::Local(Extent {
-                offset,
-                grain,
-                unwritten,
-            }),
-            is_extension,
-        )
+        let extent = Extent {
+            offset,
+            grain,
+            unwritten,
+        };
+        if BackReferences::<P>::covers(self.root) && !is_extension {
+            self.back_references.add_extent(extent);
+        }
+        self.insert(MapItem::Local(extent), is_extension)
     }
 
     /// Makes the reserved grain take the place of the block of the file at `start`.
@@ -217,7 +220,25 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.transaction
             .claim_remote(self.account, remote, summary, spare)?;
         let is_extension = summary.is_some_and(|it| Some(it.extent.address) < remote.address());
-        self.insert(MapItem::Remote(remote), is_extension)
+        self.insert(MapItem::Remote(remote), is_extension)?;
+        match remote.blocks() {
+            Some(_) => self.join_at(remote.end()),
+            None => Ok(()),
+        }
+    }
+
+    /// Makes one item of the two that meet at `offset`, if they continue each other.
+    #[inline(never)]
+    fn join_at(&mut self, offset: FileOffset) -> Result {
+        let Some(next) = self.read().from(offset)?.filter(|it| it.offset() == offset) else {
+            return Ok(());
+        };
+        let before = self.read().before(offset)?;
+        let Some(joined) = before.and_then(|first| join(first, next, false)) else {
+            return Ok(());
+        };
+        self.put(offset, None)?;
+        self.put(joined.offset(), Some(joined))
     }
 
     /// Fills the hole at `offset` with `pieces`, one after the other.
@@ -324,7 +345,12 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
                 ..
             }) => (blocks.by_group())
                 .try_for_each(|part| self.transaction.free(self.account, Grain::Blocks(part))),
-            MapItem::Local(extent) => self.transaction.free(self.account, extent.grain),
+            MapItem::Local(extent) => {
+                if BackReferences::<P>::covers(self.root) {
+                    self.back_references.remove(extent.grain);
+                }
+                self.transaction.free(self.account, extent.grain)
+            }
             MapItem::Remote(remote) => self.transaction.free_remote(self.account, remote),
             MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => Ok(()),
             MapItem::Parity(parity) => self.transaction.free(self.account, parity.grain()),

@@ -9,6 +9,7 @@
 
 mod alignment;
 pub(crate) mod allocate;
+pub(crate) mod back_references;
 pub(crate) mod block_set;
 mod chunk_cache;
 pub(crate) mod chunk_map;
@@ -22,6 +23,7 @@ pub(crate) mod read;
 pub(crate) mod recall;
 pub(crate) mod recode;
 pub(crate) mod reshape;
+mod small_stripe;
 mod sorted_set;
 pub(crate) mod symlink;
 pub(crate) mod tail;
@@ -54,6 +56,7 @@ use crate::store::data::{DataStore, NO_DATA_DEVICE};
 use crate::store::{Reservation, Store, Transaction};
 use crate::Result;
 use alignment::Guesses;
+use back_references::BackReferences;
 use chunk_cache::ChunkCache;
 use core::ops::{Deref, DerefMut, Range};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -69,6 +72,7 @@ pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
     pub(crate) workspaces: Workspaces<P>,
     chunk_cache: ChunkCache<P>,
+    back_references: BackReferences<P>,
     pub(crate) borrowers: Borrowers<P>,
     pub(crate) loose: LooseChunks<P>,
     guesses: Guesses,
@@ -86,6 +90,7 @@ impl<P: Platform> Files<P> {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             workspaces: Workspaces::new(superblock)?,
             chunk_cache: ChunkCache::new(superblock)?,
+            back_references: BackReferences::new(superblock)?,
             borrowers: Borrowers::new()?,
             loose: LooseChunks::new()?,
             guesses: Guesses::default(),
@@ -321,11 +326,13 @@ impl<'a, P: Platform> File<'a, P> {
         transaction: &mut Transaction<'a, P>,
         change: impl FnOnce(&mut MapEditor<'_, 'a, P>) -> Result<T>,
     ) -> Result<T> {
+        let back_references = &self.files.back_references;
         self.with_account(|inode, account| match &mut inode.body {
             Body::Regular(root) => change(&mut MapEditor {
                 transaction,
                 account,
                 root,
+                back_references,
             }),
             other => Err(wrong_kind(other)),
         })

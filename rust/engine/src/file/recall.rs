@@ -8,7 +8,7 @@
 use super::{
     could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail, END_OF_MAP,
 };
-use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK};
+use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK, CHUNK};
 use crate::journal::NewContents;
 use crate::platform::Platform;
 use crate::store::{Priority, Transaction};
@@ -112,27 +112,31 @@ impl<'a, P: Platform> File<'a, P> {
     /// The part within `range`, which is whole blocks, of the first extent there that can be
     /// recalled from the data device.
     pub(crate) fn first_moved(&self, range: Range<FileOffset>) -> Result<Option<Remote>> {
-        let (map, mut from) = (self.map()?, range.start);
-        while let Some(item) = map
-            .onward(from)?
-            .filter(|item| item.offset().max(from) < range.end)
-        {
-            if let Some(remote) = moved_from(Some(item), from) {
-                return Ok(remote.cut(range.end).0);
-            }
-            from = item.end().round_up(BLOCK);
-            P::relax();
-        }
-        Ok(None)
+        let moved = |item| moved_from(Some(item), range.start);
+        let first = self.map()?.find(range.clone(), P::relax, moved)?;
+        Ok(first.and_then(|remote| remote.cut(range.end).0))
     }
 
     /// Recalls the start of [`Self::first_moved`]. Returns where the recalled blocks end, or `None`
     /// if there is no such extent.
-    pub(crate) fn recall_next(&mut self, range: Range<FileOffset>) -> Result<Option<FileOffset>> {
+    fn recall_next(&mut self, range: Range<FileOffset>) -> Result<Option<FileOffset>> {
         let first = self.first_moved(range)?;
         first
             .map(|remote| self.recall(remote, Priority::Contents))
             .transpose()
+    }
+
+    /// Like [`Self::recall_next`], for contents that are to stay. A small file with parity comes
+    /// back whole.
+    pub(crate) fn bring_back(&mut self, range: Range<FileOffset>) -> Result<Option<FileOffset>> {
+        let Some(remote) = self.first_moved(range)? else {
+            return Ok(None);
+        };
+        let chunk = remote.offset.chunk_start();
+        match self.inode.is_chunked() && self.recall_stripe(chunk)? {
+            true => Ok(Some(chunk.plus(CHUNK))),
+            false => self.recall(remote, Priority::Contents).map(Some),
+        }
     }
 
     /// Recalls the start of `remote`, and returns where the recalled blocks end. An error leaves

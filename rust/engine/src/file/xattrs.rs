@@ -59,10 +59,13 @@ impl<'a, P: Platform> File<'a, P> {
             Xattr::decode(item.as_bytes(), self.inode.number)?,
             transaction.device().volume(),
         );
+        let back_references = &self.files.back_references;
         self.with_account(|_, account| {
-            xattr
-                .grains(volume)
-                .try_for_each(|found| transaction.free(account, found?.0))
+            xattr.grains(volume).try_for_each(|found| {
+                let (grain, _) = found?;
+                back_references.remove(grain);
+                transaction.free(account, grain)
+            })
         })
     }
 
@@ -75,11 +78,13 @@ impl<'a, P: Platform> File<'a, P> {
         value: Option<&[u8]>,
     ) -> Result<bool> {
         let (device, owner) = (transaction.device(), self.inode.number);
+        let key = name.key(device.volume());
         let store = |[first, second]: [&[u8]; 2]| {
             let room = transaction
                 .grains(Priority::Contents)
                 .piece(sub_blocks_for((first.len() + second.len()) as u64))?;
             let address = room.grain().address();
+            (self.files.back_references).add_xattr_piece(room.grain(), key);
             transaction.fill(address, first)?;
             transaction.fill(address + first.len() as u64, second)?;
             self.with_account(|_, account| transaction.claim(account, room))
@@ -89,13 +94,7 @@ impl<'a, P: Platform> File<'a, P> {
             apart(|| XattrItem::new(name, value, device.volume(), store).map(|item| *new = item))?;
         }
         let choose = |leaf: &[u8]| find(device, leaf, name, owner);
-        self.replace_item(
-            transaction,
-            name.key(device.volume()),
-            choose,
-            new.as_bytes(),
-            old,
-        )?;
+        self.replace_item(transaction, key, choose, new.as_bytes(), old)?;
         if old.as_bytes().is_empty() {
             return Ok(false);
         }
@@ -119,7 +118,7 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// Calls `visit` with each item of the file's tree of extended attributes.
-    fn for_each_xattr(&self, mut visit: impl FnMut(&[u8]) -> Result) -> Result {
+    pub(super) fn for_each_xattr(&self, mut visit: impl FnMut(&[u8]) -> Result) -> Result {
         let mut next = Some(0);
         while let Some(key) = next {
             next = self
@@ -133,34 +132,50 @@ impl<'a, P: Platform> File<'a, P> {
         Ok(())
     }
 
-    /// Moves `run` to the grain from `reserve` if it holds part of an attribute, and returns
-    /// whether it does.
+    /// Calls `read` with the item among those with `key` that has a piece in `run`, and with the
+    /// index of that piece. Returns whether there is such an item.
+    fn with_piece(&self, key: u64, run: Run, read: impl FnOnce(&[u8], usize)) -> Result<bool> {
+        let (device, owner) = (self.device(), self.inode.number);
+        let is_it = |piece: Result<(Grain, _)>| piece.is_ok_and(|it| it.0 == Grain::Run(run));
+        self.xattrs().with_leaf(device, key, |leaf| {
+            let same_key = position::<Xattrs>(leaf.items, key, device.volume());
+            for (_, item) in items::<Xattrs>(leaf.items.get(same_key).unwrap_or_default(), 0) {
+                let xattr = Xattr::decode(item, owner)?;
+                let index = xattr.grains(device.volume()).position(is_it);
+                if let Some(index) = index {
+                    read(item, index);
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        })
+    }
+
+    /// Whether `run` holds a piece of an attribute with `key`.
+    pub(super) fn has_xattr_piece(&self, key: u64, run: Run) -> Result<bool> {
+        self.with_piece(key, run, |_, _| ())
+    }
+
+    /// Moves `run`, which holds a piece of an attribute with `key`, to `room`.
     #[inline(never)]
     pub(crate) fn move_xattr_piece(
         &mut self,
         transaction: &mut Transaction<'a, P>,
-        run: Run,
-        reserve: impl FnOnce() -> Result<Reservation<'a, P>>,
-    ) -> Result<bool> {
-        let (device, owner, mut found) = (transaction.device(), self.inode.number, None);
-        self.for_each_xattr(|item| {
-            let xattr = Xattr::decode(item, owner)?;
-            let is_it =
-                |piece: Result<(Grain, _)>| piece.is_ok_and(|(grain, _)| grain == Grain::Run(run));
-            if let Some(index) = xattr.grains(device.volume()).position(is_it) {
-                found = Some((xattr.key, index, XattrItem::copy_of(item)));
-            }
-            Ok(())
-        })?;
-        let Some((key, index, old)) = found else {
-            return Ok(false);
-        };
+        (run, key): (Run, u64),
+        room: Reservation<'a, P>,
+    ) -> Result {
+        let (mut old, mut index) = (XattrItem::EMPTY, 0);
+        let lost = Structure::Xattrs(self.inode.number).invalid("it is in the wrong node");
+        if !self.with_piece(key, run, |item, at| {
+            (old, index) = (XattrItem::copy_of(item), at)
+        })? {
+            return Err(lost);
+        }
+        let moved = self.with_account(|_, account| transaction.move_run(account, run, room))?;
+        self.files.back_references.remove(Grain::Run(run));
+        self.files.back_references.add_xattr_piece(moved, key);
         let mut new = XattrItem::copy_of(old.as_bytes());
-        new.repoint(
-            index,
-            self.with_account(|_, account| transaction.move_run(account, run, reserve()?))?,
-        );
-        let lost = Structure::Xattrs(owner).invalid("it is in the wrong node");
+        new.repoint(index, moved);
         let same = |leaf: &[u8]| {
             items::<Xattrs>(leaf, 0)
                 .find(|(_, item)| *item == old.as_bytes())
@@ -169,7 +184,6 @@ impl<'a, P: Platform> File<'a, P> {
         };
         let mut replaced = XattrItem::EMPTY;
         self.replace_item(transaction, key, same, new.as_bytes(), &mut replaced)
-            .map(|()| true)
     }
 
     /// The size of the value of `name`, which is also read if there is a `buffer`.

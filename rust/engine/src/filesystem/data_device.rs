@@ -113,7 +113,7 @@ impl<P: Platform> Filesystem<P> {
                     .flatten()
                 {
                     Some(_) => Ok(Err(Error::NoSpace)),
-                    None => file.recall_next(done..END_OF_MAP).map(Ok),
+                    None => file.bring_back(done..END_OF_MAP).map(Ok),
                 }
             })??;
             Ok(next.inspect(|&reached| done = reached).is_some())
@@ -134,7 +134,7 @@ impl<P: Platform> Filesystem<P> {
         }
         match self.move_in(file.number) {
             // The placement is a wish. What has not come back can still be read where it is.
-            Err(Error::NoSpace | Error::DataIo) => Ok(()),
+            Err(Error::NoSpace | Error::DataIo | Error::BadChunk(..)) => Ok(()),
             outcome => outcome,
         }
     }

@@ -12,6 +12,9 @@ use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::{Error, Result};
 
+/// The most mapped files that a call without space sends out before it tries again.
+const MOST_UNMAPPED: usize = 256;
+
 impl<P: Platform> Filesystem<P> {
     /// What backs a page of `len` bytes, 4 KiB or 2 MiB, at `offset` of `file`.
     ///
@@ -139,17 +142,32 @@ impl<P: Platform> Filesystem<P> {
 
     /// Records that no block of `file` is mapped, and that no [`Self::backing`] of it is in use.
     pub fn note_unmapped(&self, file: InodeNo) {
-        self.files().tier().inspect(|tier| tier.mapped.remove(file));
+        self.files().tier().inspect(|tier| tier.note_unmapped(file));
     }
 
     /// Sends each mapped file to the data device, unless a page of it is in use.
     pub fn move_mapped_out(&self, mappings: &dyn Mappings) {
-        let Ok(mover) = self.mover() else { return };
-        let Ok(mut unmapped) = P::Vector::with_capacity(0) else {
-            return;
-        };
+        self.move_mapped_out_until(mappings, &|| false);
+    }
+
+    /// Does [`Self::move_mapped_out`] for some files at a time, until that `is_enough`.
+    pub(super) fn move_mapped_out_until(
+        &self,
+        mappings: &dyn Mappings,
+        is_enough: &dyn Fn() -> bool,
+    ) {
+        let mut from = Some(InodeNo::ROOT);
+        while let Some(first) = from.filter(|_| !is_enough()) {
+            from = self.move_some_mapped_out(mappings, first);
+        }
+    }
+
+    /// Sends out the first few mapped files from the number `first` on. Returns where to go on.
+    fn move_some_mapped_out(&self, mappings: &dyn Mappings, first: InodeNo) -> Option<InodeNo> {
+        let (mover, mut unmapped) = (self.mover().ok()?, P::Vector::with_capacity(0).ok()?);
         // A file that cannot be listed for lack of memory is left to the mover's next batch.
-        self.unmap_each(mappings, Unmap::All, &mut |file| _ = unmapped.push(file));
+        let list = &mut |file| _ = unmapped.push(file);
+        let next = self.unmap_each(mappings, Unmap::All, (first, MOST_UNMAPPED), list);
         // Small files share batches, and so flushes. A file that fails stays where it is, and the
         // others can still go.
         _ = mover.move_out_together(self.files(), &unmapped);
@@ -161,18 +179,30 @@ impl<P: Platform> Filesystem<P> {
             });
             P::relax();
         }
+        next
     }
 
     /// Lets the mover have the files that were mapped, and that no program maps any more.
     pub fn release_unmapped(&self, mappings: &dyn Mappings) {
-        self.unmap_each(mappings, Unmap::Unused, &mut |_| ());
+        self.unmap_each(
+            mappings,
+            Unmap::Unused,
+            (InodeNo::ROOT, usize::MAX),
+            &mut |_| (),
+        );
     }
 
     /// Lets the mover have each mapped file whose `part` can be unmapped, and calls `report` with
-    /// it.
-    fn unmap_each(&self, mappings: &dyn Mappings, part: Unmap, report: &mut dyn FnMut(InodeNo)) {
-        let mut from = InodeNo::ROOT;
-        while let Some(file) = self.next_mapped(from).filter(|_| !P::is_interrupted()) {
+    /// it. It tries at `most` so many files `from` that number on, and returns the next one.
+    fn unmap_each(
+        &self,
+        mappings: &dyn Mappings,
+        part: Unmap,
+        (mut from, most): (InodeNo, usize),
+        report: &mut dyn FnMut(InodeNo),
+    ) -> Option<InodeNo> {
+        for _ in 0..most {
+            let file = self.next_mapped(from).filter(|_| !P::is_interrupted())?;
             let release = || {
                 self.note_unmapped(file);
                 Ok(())
@@ -183,5 +213,6 @@ impl<P: Platform> Filesystem<P> {
             from = InodeNo(file.0 + 1);
             P::relax();
         }
+        Some(from)
     }
 }

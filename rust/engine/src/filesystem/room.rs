@@ -121,7 +121,7 @@ impl<P: Platform> Filesystem<P> {
         retry(attempt, || Ok(send_out() || repay()))
     }
 
-    /// Sends the mapped files to the data device, as a last resort. Returns whether a call that has
+    /// Sends some mapped files to the data device, as a last resort. Returns whether a call that has
     /// found no space should try again.
     #[inline(never)]
     pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
@@ -130,7 +130,7 @@ impl<P: Platform> Filesystem<P> {
         };
         let moved = self.counter(Counter::BytesMoved);
         if self.data_space().is_some_and(|space| space.free > 0) {
-            self.move_mapped_out(mappings);
+            self.move_mapped_out_until(mappings, &|| self.counter(Counter::BytesMoved) != moved);
             if self.counter(Counter::BytesMoved) == moved {
                 // Another call can have unmapped the files, and still be sending them.
                 let gains = self.store().gains();

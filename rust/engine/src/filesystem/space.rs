@@ -27,17 +27,7 @@ const MAP_ITEM_BYTES: u64 = 12;
 /// written in order, besides its contents. The contents go to the data device, if there is one with
 /// `geometry`.
 fn overhead_per_chunk(policy: Policy, geometry: Option<DataGeometry>) -> u64 {
-    let (extents, table_bytes) = match geometry {
-        None => (0, 0),
-        // An extent of the map covers many chunks, and a row of the allocation table covers
-        // sixteen.
-        Some(DataGeometry::Disk(_)) => (0, 6),
-        // Each extent stays within a segment, and has a summary with a checksum for each block.
-        Some(DataGeometry::Chip(chip)) => {
-            let extents = CHUNK.div_ceil(chip.segment().max(1)) + 1;
-            (extents, 21 * extents + 4 * CHUNK / BLOCK)
-        }
-    };
+    let (extents, table_bytes) = geometry.map_or((0, 0), DataGeometry::records_per_chunk);
     // A chunk has an extent and the checksums of its blocks, and with parity one more item, in
     // mirrored nodes.
     let of_chunk = extents + 1 + CHUNK / BLOCK;
@@ -100,7 +90,7 @@ impl<P: Platform> Filesystem<P> {
 
         // Compaction leaves a block half filled, with its table block, and so does each lane.
         let for_anything = free_blocks + sub_blocks.reclaimable(2);
-        let kept = superblock.reserve_blocks() + superblock.staging_blocks();
+        let kept = superblock.reserve_blocks() + self.store().kept_for_data();
         let usable = |blocks: u64| blocks.saturating_sub(kept.into());
         let blocks = usable(for_anything + slots.reclaimable(superblock.lanes().into()));
         Ok(Space {

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The chunk descriptor: how 128 KiB of a file are compressed, and their checksum. A chunk that is
-//! open for a mapping has a descriptor too, and so has a plain one that format 1 has protected.
+//! open for a mapping has a descriptor too. So has a plain one that format 1 has protected, or that
+//! has taken its parity along to the data device.
 //!
 //! The stored bytes lie at the start of the chunk's own range of the file map. The descriptor is an
 //! item of the same map, past the largest file size. So it changes with the pointers, and never
@@ -13,11 +14,14 @@ use super::extent::Raw;
 use super::grain::{Pointer, KIND_DESCRIPTOR};
 use super::packed::Packed;
 use super::{BlockNo, Blocks, Compression, Extent, FileOffset, Grain, InodeNo, MapItem, Volume};
-use super::{CHUNK, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{BLOCK, CHUNK, MAX_FILE_SIZE, SUB_BLOCK};
 use crate::{Result, Structure};
+use core::ops::Range;
 
 const FORM_OPEN: u64 = 3;
 const FORM_PARITY: u64 = 4;
+/// Added to a closed form, this says that the parity follows the stored bytes.
+const FORM_TRAILING: u64 = 8;
 
 /// How a chunk is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,11 +41,13 @@ pub struct ChunkDescriptor {
     pub form: Form,
     /// The number of stored bytes. Any part of the chunk that they do not cover reads as zeros.
     pub len: u32,
+    /// Whether the chunk's parity is stored in the block after those bytes, and goes where they go.
+    pub has_trailing_parity: bool,
     checksum: u32,
 }
 
 /// An item of a file map that names the block with the exclusive or of all blocks that are stored
-/// of a chunk. A chunk that is stored in mirrored runs needs none.
+/// of a chunk. A chunk that is stored in mirrored runs, or whose parity follows its bytes, has none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Parity {
     /// Where the chunk starts in the file.
@@ -59,6 +65,7 @@ impl ChunkDescriptor {
             start,
             form: Form::Closed(method),
             len: stored.len() as u32,
+            has_trailing_parity: false,
             checksum,
         }
     }
@@ -69,6 +76,7 @@ impl ChunkDescriptor {
             start,
             form: Form::Open,
             len: CHUNK as u32,
+            has_trailing_parity: false,
             checksum: 0,
         }
     }
@@ -81,6 +89,7 @@ impl ChunkDescriptor {
             start,
             form: Form::Closed(Compression::None),
             len: CHUNK as u32,
+            has_trailing_parity: false,
             checksum: 0,
         }
     }
@@ -90,7 +99,23 @@ impl ChunkDescriptor {
         let Form::Closed(method) = self.form else {
             return true;
         };
-        Self::over(volume, self.start, method, stored) == self
+        let found = Self::over(volume, self.start, method, stored);
+        (found.len, found.checksum) == (self.len, self.checksum)
+    }
+
+    /// This descriptor, for a chunk whose parity follows its bytes. They must leave a block free.
+    #[must_use]
+    pub fn with_trailing_parity(mut self) -> Self {
+        self.has_trailing_parity = true;
+        self
+    }
+
+    /// The range of the file map that holds the chunk's parity, if that follows its bytes. The rest
+    /// of the parity is zeros.
+    pub fn trailing_parity(self) -> Option<Range<FileOffset>> {
+        let first = self.start.plus(self.len.into()).round_up(BLOCK);
+        let range = first..first.plus(BLOCK.min(self.len.into()));
+        self.has_trailing_parity.then_some(range)
     }
 
     /// Decodes a chunk descriptor, or the parity item that follows one.
@@ -99,17 +124,23 @@ impl ChunkDescriptor {
         let (this, pointer) = (Structure::FileMap(owner), raw.pointer.get());
         let (form, offset) = (pointer >> 3 & 0xf, FileOffset(raw.offset.get() * SUB_BLOCK));
         let start = FileOffset(offset.0 % MAX_FILE_SIZE).chunk_start();
+        let (len, checksum) = (((pointer >> 7) % CHUNK) as u32 + 1, (pointer >> 24) as u32);
+        let may_trail = u64::from(len) <= CHUNK - BLOCK;
         let closed = |method| {
-            let (len, checksum) = (((pointer >> 7) % CHUNK) as u32 + 1, (pointer >> 24) as u32);
             MapItem::ChunkDescriptor(Self {
                 start,
                 form: Form::Closed(method),
                 len,
+                has_trailing_parity: form & FORM_TRAILING != 0,
                 checksum,
             })
         };
         let block = BlockNo((pointer >> 24) as u32);
-        let item = match form {
+        let plain_form = match form.checked_sub(FORM_TRAILING) {
+            Some(closed) if may_trail && closed < FORM_OPEN => closed,
+            _ => form,
+        };
+        let item = match plain_form {
             0 => closed(Compression::None),
             1 => closed(Compression::Lz4),
             2 => closed(Compression::Zstd),
@@ -126,6 +157,7 @@ impl ChunkDescriptor {
     #[inline(never)]
     pub(super) fn encode(self) -> [u8; 12] {
         let form = match self.form {
+            Form::Closed(method) if self.has_trailing_parity => method as u64 + FORM_TRAILING,
             Form::Closed(method) => method as u64,
             Form::Open => FORM_OPEN,
         };

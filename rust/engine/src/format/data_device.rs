@@ -8,7 +8,7 @@
 
 use super::checksum::{Checksum, Crc32c, Tag};
 use super::{ChipGeometry, DataBlockNo, DiskGeometry, Superblock, Timestamp, View, Volume};
-use super::{BLOCK, VERSION};
+use super::{BLOCK, CHUNK, VERSION};
 use crate::{Result, Structure};
 use zerocopy::little_endian::{I64, U32};
 use zerocopy::{FromBytes, IntoBytes};
@@ -40,6 +40,20 @@ impl DataGeometry {
         match self {
             Self::Disk(disk) => disk.capacity() * BLOCK,
             Self::Chip(chip) => chip.capacity(bad),
+        }
+    }
+
+    /// The items of a file map, and the bytes of the allocation table, that it takes to record a
+    /// chunk's worth of contents which go out in order.
+    pub fn records_per_chunk(self) -> (u64, u64) {
+        match self {
+            // An extent of the map covers many chunks, and a row of the table covers sixteen.
+            Self::Disk(_) => (0, 6),
+            // Each extent stays within a segment, and has a summary with a checksum for each block.
+            Self::Chip(chip) => {
+                let extents = CHUNK.div_ceil(chip.segment().max(1)) + 1;
+                (extents, 21 * extents + 4 * CHUNK / BLOCK)
+            }
         }
     }
 }

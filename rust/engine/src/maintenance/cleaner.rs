@@ -7,7 +7,7 @@
 //! changed.
 
 use crate::file::{File, Files};
-use crate::format::{FileOffset, Logged, MapItem, Remote, Stream, BLOCK};
+use crate::format::{FileOffset, Logged, MapItem, Remote, Stream, BLOCK, MAX_FILE_SIZE};
 use crate::platform::Platform;
 use crate::store::data::log::{LogStore, Origin, Placed, Survivors, Writer};
 use crate::{Counter, Error, Result, Structure};
@@ -15,6 +15,9 @@ use crate::{Counter, Error, Result, Structure};
 /// Empties segments. It takes memory only when it is used.
 pub(crate) struct Cleaner<P: Platform> {
     survivors: Survivors<P>,
+    /// How far the last extent that was searched for had been shifted in its file, modulo 2^64. A
+    /// collapse or an insertion shifts all later extents alike.
+    shift: u64,
     /// Damage that the cleaner has passed over, and nobody has been told of.
     pub(crate) damage: Option<Error>,
 }
@@ -23,6 +26,7 @@ impl<P: Platform> Cleaner<P> {
     pub(crate) fn new() -> Result<Self> {
         Ok(Self {
             survivors: Survivors::new()?,
+            shift: 0,
             damage: None,
         })
     }
@@ -37,7 +41,11 @@ impl<P: Platform> Cleaner<P> {
         writer: &mut Writer<P>,
         wanted: u32,
     ) -> Result<bool> {
-        let Self { survivors, damage } = self;
+        let Self {
+            survivors,
+            shift,
+            damage,
+        } = self;
         if P::is_interrupted() {
             return Err(Error::Interrupted);
         }
@@ -60,8 +68,9 @@ impl<P: Platform> Cleaner<P> {
             for placed in survivors.outgoing.placed() {
                 let origin = survivors.origins.get(placed.tag).ok_or(Error::OutOfRange)?;
                 let lock = files.lock_when_settled(origin.owner);
-                match lock.and_then(|_lock| repoint(files, log, origin, placed, &survivors.buffer))
-                {
+                match lock.and_then(|_lock| {
+                    repoint(files, log, (origin, shift), placed, &survivors.buffer)
+                }) {
                     Ok(()) | Err(Error::NotFound) => {}
                     // The segment is then stuck, and others are cleaned.
                     Err(error @ (Error::Corrupt(_) | Error::Io)) => *damage = Some(error),
@@ -80,7 +89,7 @@ impl<P: Platform> Cleaner<P> {
 fn repoint<P: Platform>(
     files: &Files<P>,
     log: &LogStore<'_, P>,
-    origin: &Origin,
+    (origin, shift): (&Origin, &mut u64),
     placed: &Placed,
     buffer: &[u8],
 ) -> Result {
@@ -95,7 +104,7 @@ fn repoint<P: Platform>(
             origin.extent.part(placed.skip + done, 1),
             u64::from(done) * BLOCK,
         );
-        let Some(found) = find_logged(log, &file, old, summary.offset.plus(before))? else {
+        let Some(found) = find_logged(log, &file, old, summary.offset.plus(before), shift)? else {
             done += 1;
             continue;
         };
@@ -108,13 +117,15 @@ fn repoint<P: Platform>(
 }
 
 /// The remote extent of `file` from the block `old` on, if the file still has that block. The block
-/// is at `hint` unless a collapse or an insertion has shifted it.
+/// is at `hint` unless a collapse or an insertion has shifted it. That has most likely been by
+/// `shift`, which a search updates.
 #[inline(never)]
 fn find_logged<P: Platform>(
     log: &LogStore<'_, P>,
     file: &File<'_, P>,
     old: Logged,
     hint: FileOffset,
+    shift: &mut u64,
 ) -> Result<Option<Remote>> {
     let from_old = |item: MapItem| {
         let MapItem::Remote(remote) = item else {
@@ -126,21 +137,21 @@ fn find_logged<P: Platform>(
     };
     // The file's number can have gone to something that is no regular file.
     let map = file.map().ok();
-    let at_hint = map
-        .as_ref()
-        .map(|map| map.item_at(hint))
-        .transpose()?
-        .flatten();
-    if let Some(found) = at_hint.and_then(from_old) {
-        return Ok(Some(found));
+    let shifted = FileOffset(hint.0.wrapping_add(*shift) % MAX_FILE_SIZE);
+    for guess in [hint, shifted] {
+        let item = map.as_ref().map(|map| map.item_at(guess)).transpose()?;
+        if let Some(found) = item.flatten().and_then(from_old) {
+            return Ok(Some(found));
+        }
     }
     if !log.is_live(old)? {
         return Ok(None);
     }
     let found = map
-        .map(|map| map.search::<P, _>(FileOffset(0), from_old))
+        .map(|map| map.search::<P, _>(usize::MAX, from_old))
         .transpose()?
         .flatten();
-    let stray = Structure::DataTable.invalid("it gives a file an extent that that does not have");
-    found.map(Some).ok_or(stray)
+    let stray = Structure::DataTable.invalid("it gives a file an extent that it does not have");
+    *shift = found.ok_or(stray)?.offset.0.wrapping_sub(hint.0);
+    Ok(found)
 }

@@ -40,7 +40,7 @@ pub(crate) fn step<P: Platform>(files: &Files<P>) -> Result {
         // The file has been deleted since, and its number can be that of another kind of file.
         Ok(None) | Err(Error::NotFound | Error::IsDirectory | Error::Invalid(_)) => {}
         // The contents stay where they are, and only their readers are told of a failing device.
-        Err(Error::NoSpace | Error::DataIo) => {}
+        Err(Error::NoSpace | Error::DataIo | Error::BadChunk(..) | Error::ContentsLost) => {}
         Err(error) => return Err(error),
     }
     Ok(())
@@ -52,7 +52,7 @@ fn promote_start<P: Platform>(files: &Files<P>, wanted: Wanted) -> Result<Option
         return Ok(None);
     };
     files.prefetch(wanted.file, part.clone())?;
-    let reached = files.change(wanted.file, |file| file.recall_next(part))?;
+    let reached = files.change(wanted.file, |file| file.bring_back(part))?;
     let rest = |start| Wanted {
         start,
         end,

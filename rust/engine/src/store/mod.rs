@@ -15,7 +15,7 @@ pub mod tree;
 pub use grains::{Grains, Packer, Priority, Reservation, Victim};
 pub use transaction::{Account, Transaction};
 
-use crate::format::{Group, GroupNo, LaneNo, Schema, View};
+use crate::format::{Group, GroupNo, LaneNo, Schema, Superblock, View, BLOCK, CHUNK};
 use crate::journal::{self, Device, Journal};
 use crate::platform::{Platform, Vector};
 use crate::{Result, Structure};
@@ -87,9 +87,13 @@ impl<P: Platform> Store<P> {
         let free =
             free.ok_or(Structure::Lane(LaneNo(0)).invalid("more blocks are used than exist"))?;
         let allocator = grains::Allocator::new(superblock, free)?;
-        let data = Vector::optional(superblock.data(), |geometry| {
+        let data = P::Vector::optional(superblock.data(), |geometry| {
             DataStore::open(journal.device(), geometry, disk)
         })?;
+        if let Some(data) = data.first() {
+            let kept = blocks_kept_for(superblock, data.counters().promised);
+            allocator.kept_for_data.store(kept, Relaxed);
+        }
         Ok(Self {
             journal,
             allocator,
@@ -157,6 +161,27 @@ impl<P: Platform> Store<P> {
         self.allocator.free_blocks()
     }
 
+    /// The free blocks that are kept for writes to ranges which the data device holds or has
+    /// reserved. See [`blocks_kept_for`].
+    #[inline(always)]
+    pub(crate) fn kept_for_data(&self) -> u32 {
+        self.allocator.kept_for_data.load(Relaxed)
+    }
+
+    /// How many more blocks must be kept free once `bytes` more of the data device are reserved.
+    pub(crate) fn cost_of_reserving(&self, bytes: u64) -> u32 {
+        let promised = self.data().map_or(0, |data| data.counters().promised);
+        let superblock = &self.device().volume().superblock;
+        blocks_kept_for(superblock, promised.saturating_add(bytes))
+            .saturating_sub(self.kept_for_data())
+    }
+
+    /// Notes that `promised` bytes of the data device are now reserved.
+    fn note_promised(&self, promised: u64) {
+        let kept = blocks_kept_for(&self.device().volume().superblock, promised);
+        self.allocator.kept_for_data.store(kept, Relaxed);
+    }
+
     /// The number of blocks that contents should find free. With fewer, reclamation is due.
     pub(crate) fn low_watermark(&self) -> u32 {
         self.allocator.low_watermark
@@ -191,10 +216,8 @@ impl<P: Platform> Store<P> {
 
     /// Records whether any block of the reserve is on loan. See [`Priority::Loan`].
     pub fn set_lending(&self, lending: bool) {
-        let superblock = &self.device().volume().superblock;
-        let reserve = superblock
-            .reserve_blocks()
-            .saturating_add(superblock.staging_blocks());
+        let reserve = self.device().volume().superblock.reserve_blocks();
+        let reserve = reserve.saturating_add(self.kept_for_data());
         self.allocator.set_lending(lending, reserve);
     }
 
@@ -208,6 +231,21 @@ impl<P: Platform> Store<P> {
     pub fn is_owed_blocks(&self) -> bool {
         self.allocator.is_owed_blocks()
     }
+}
+
+/// The blocks that are kept free while `promised` bytes of the data device are reserved: the staging
+/// blocks, and up to an eighth of the persistent memory for what it will take to record where those
+/// bytes have gone.
+fn blocks_kept_for(superblock: &Superblock, promised: u64) -> u32 {
+    /// The bytes of an item of a file map, if its node is mirrored.
+    const ITEM_BYTES: u64 = 24;
+    let (items, table_bytes) = superblock
+        .data()
+        .map_or((0, 0), |it| it.records_per_chunk());
+    // Scattered writes can leave a chunk with half an item more. A node can be half full.
+    let per_chunk = 2 * (items * ITEM_BYTES + ITEM_BYTES / 2 + table_bytes);
+    let blocks = (promised / CHUNK).saturating_mul(per_chunk).div_ceil(BLOCK);
+    superblock.staging_blocks() + blocks.min((superblock.blocks() / 8).into()) as u32
 }
 
 fn counts<P: Platform>(journal: &Journal<P, Scratch<P>>) -> Result<Counts> {

@@ -357,6 +357,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.committed = freed.is_ok();
         if let Some(staged_counters) = self.staged_counters.as_mut().filter(|_| self.committed) {
             staged_counters.committed = staged_counters.staged;
+            self.store.note_promised(staged_counters.staged.promised);
         }
         freed
     }

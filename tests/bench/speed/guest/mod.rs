@@ -2,6 +2,7 @@
 
 //! The guest's half of the speed benchmark. Each workload verifies what it has done.
 
+pub mod cliffs;
 mod clock;
 mod contents;
 mod mail;

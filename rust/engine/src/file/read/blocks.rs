@@ -168,7 +168,7 @@ impl<P: Platform> Reader<'_, P> {
     /// that is not all.
     #[cold]
     #[inline(never)]
-    fn salvage(&self, start: FileOffset, row: &mut [u8]) -> Result<Option<Error>> {
+    pub(super) fn salvage(&self, start: FileOffset, row: &mut [u8]) -> Result<Option<Error>> {
         let error = match self.read_stored(start, row) {
             Err(error) if is_damage(error) => error,
             outcome => return outcome.map(|()| None),

@@ -76,7 +76,7 @@ impl<P: Platform> Reader<'_, P> {
     fn describe(&self, chunk: &mut ChunkMap, start: FileOffset, wanted: BlockSet) -> Result {
         let version = self.files.inodes.locks.layout_version(self.owner)?;
         let (cache, mut is_located) = (&self.files.chunk_cache, false);
-        let is_cached = cache.get(version, start, |cached| {
+        let is_cached = cache.with(version, start, |cached| {
             is_located = cached.has_located(wanted);
             match is_located {
                 true => chunk.copy_for(cached, wanted),
@@ -192,7 +192,8 @@ impl<P: Platform> Reader<'_, P> {
     }
 
     /// Reads the parity of `chunk` into the second block of `spare`, or the second copy of a
-    /// mirrored chunk. Returns false if the chunk has neither, or if that cannot be read.
+    /// mirrored chunk. Returns false if the chunk has neither, or if the persistent memory cannot
+    /// give it.
     #[cold]
     #[inline(never)]
     pub(crate) fn read_parity(&self, chunk: &ChunkMap, spare: &mut [u8]) -> Result<bool> {
@@ -200,6 +201,12 @@ impl<P: Platform> Reader<'_, P> {
         let (device, mut position) = (self.files.device(), chunk.start);
         if let Some(found) = chunk.parity {
             return Ok(device.read(found.block.address(), parity).is_ok());
+        }
+        if let Some(stored) = chunk.trailing_parity() {
+            let (bytes, rest) = parity.split_at_mut(stored.end.since(stored.start) as usize);
+            rest.fill(0);
+            // What is left of a damaged parity can still make up for a part of a row.
+            return self.salvage(stored.start, bytes).map(|_| true);
         }
         while position < chunk.end() {
             let grain = self.map().extent_at(position)?.map(|extent| extent.grain);

@@ -85,8 +85,15 @@ impl<'a> Stripe<'a> {
         if rows.clone().any(|row| self.try_burst([row, row], 0)) {
             return true;
         }
+        let seams = (SUB_BLOCK as usize..ROW).step_by(SUB_BLOCK as usize);
+        // The damage can run from the last row into a parity that follows it.
+        let last = self.stored.len().saturating_sub(1) / ROW;
+        let ends_last = |seam| self.attempt(|this| this.correct(last, seam..ROW));
+        if is_suspect(&last) && seams.clone().any(ends_last) {
+            return true;
+        }
         if let [Some(one), Some(other), None] = [rows.next(), rows.next(), rows.next()] {
-            let mut seams = (SUB_BLOCK as usize..ROW).step_by(SUB_BLOCK as usize);
+            let mut seams = seams;
             if seams.any(|it| self.try_burst([one, other], it) || self.try_burst([other, one], it))
             {
                 return true;

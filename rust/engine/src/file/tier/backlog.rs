@@ -12,7 +12,10 @@ use crate::platform::{LockClass, Mutex, Platform};
 use crate::Result;
 use core::ops::Range;
 
-/// There is room for a range for each block of the persistent memory, up to this many.
+/// There is room for so many ranges for each block of the persistent memory. One would not do, since
+/// a range outlives its block if a wider one has sent that out.
+const RANGES_PER_BLOCK: u32 = 2;
+/// The most ranges in all.
 const MOST_RANGES: u32 = 1 << 20;
 
 /// A file, and the start and the end of a range of it.
@@ -37,7 +40,10 @@ impl<P: Platform> Backlog<P> {
     pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
         Ok(Self {
             ranges: Mutex::new(SortedSet::new()?, LockClass::HeatTable)?,
-            capacity: superblock.blocks().min(MOST_RANGES) as usize,
+            capacity: superblock
+                .blocks()
+                .saturating_mul(RANGES_PER_BLOCK)
+                .min(MOST_RANGES) as usize,
         })
     }
 

@@ -11,7 +11,7 @@ pub(crate) mod heat_table;
 pub(crate) mod mapped;
 pub(crate) mod read_history;
 
-use crate::format::{InodeNo, Superblock, BLOCK};
+use crate::format::{InodeNo, Placement, Superblock, BLOCK};
 use crate::platform::Platform;
 use crate::store::data::extents::GROUP_WINDOW;
 use crate::Result;
@@ -56,6 +56,13 @@ impl<P: Platform> Tier<P> {
 
     pub(crate) fn groups_writes(&self) -> bool {
         self.group_writes.load(Relaxed)
+    }
+
+    /// Lets the mover have `file`, which is no longer mapped.
+    pub(crate) fn note_unmapped(&self, file: InodeNo) {
+        if let Some(range) = self.mapped.remove(file) {
+            self.heat_table.note_arrival(file, range, Placement::Auto);
+        }
     }
 
     /// Drops all records of `file`, which has been deleted.

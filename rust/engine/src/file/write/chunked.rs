@@ -122,11 +122,16 @@ impl ChunkWrite<'_> {
     ) -> Result {
         let (start, map) = (self.position.chunk_start(), file.map()?);
         let cache = &file.files.chunk_cache;
-        let copy = |version| cache.get(version, start, |it| chunk.clone_from(it));
+        let blocks = self.blocks(file.size());
+        let copy = |version| {
+            cache.with(version, start, |it| {
+                chunk.copy_for(it, blocks | it.last_block())
+            })
+        };
         if !cached.map_or(Ok(false), copy)? {
             chunk.load(&map, start)?;
         }
-        chunk.locate(&map, self.blocks(file.size()))
+        chunk.locate(&map, blocks)
     }
 
     /// Whether the data device has a part of `chunk` that the write concerns.
@@ -169,7 +174,7 @@ impl ChunkWrite<'_> {
         cached: Option<LockVersion>,
     ) -> Result<Progress> {
         let (files, start) = (file.files, self.position.chunk_start());
-        let had_parity = workspace.chunk.parity.is_some();
+        let (had_parity, blocks) = (workspace.chunk.parity.is_some(), self.blocks(file.size()));
         let reached = match self.write(file, &mut workspace) {
             Ok(Some(reached)) => reached,
             // A bad sector is in the way, if there is an error.
@@ -183,7 +188,11 @@ impl ChunkWrite<'_> {
             // The write has happened, and a failure here costs only space.
             _ = file.compress_chunk(start);
         } else if let Some(version) = cached.filter(|_| is_described) {
-            files.chunk_cache.put(version, &workspace.chunk)?;
+            let (cache, chunk) = (&files.chunk_cache, &workspace.chunk);
+            match chunk.is_complete {
+                true => cache.put(version, chunk)?,
+                false => _ = cache.with(version, start, |it| it.update_from(chunk, blocks))?,
+            }
             files.inodes.locks.keep_layouts(version.owner)?;
         }
         let size = file.inode.size;
@@ -206,8 +215,9 @@ impl ChunkWrite<'_> {
                 }
             }
             let is_crowded = compresses && end <= size && files.loose.is_crowded(files.store());
-            let stays_mirrored = is_mirrored && self.pace == Pace::Single;
-            let is_anew = replaces_all || is_crowded || stays_mirrored || self.low_on_space;
+            let was_small = is_mirrored || chunk.trailing_parity().is_some();
+            let stays_small = was_small && self.pace == Pace::Single;
+            let is_anew = replaces_all || is_crowded || stays_small || self.low_on_space;
             return Ok(match is_anew || !policy.wants_chunks() {
                 true => Action::StoreAnew,
                 false => Action::Loosen,

@@ -12,6 +12,7 @@ use crate::format::{
     SUB_BLOCK,
 };
 use crate::platform::{Codec, Platform};
+use crate::store::Priority;
 use crate::{Error, Result};
 use core::ops::Range;
 
@@ -65,6 +66,8 @@ pub(crate) struct Encoder {
     preallocated: BlockSet,
     /// Whether the last block of the file must not be packed.
     is_padded: bool,
+    /// Whether the chunk gives up at least as much of the data device as it takes.
+    is_recall: bool,
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
@@ -81,6 +84,7 @@ impl Encoder {
             kept: BlockSet::NONE,
             preallocated: BlockSet::NONE,
             is_padded: encoding == Encoding::Open,
+            is_recall: false,
         }
     }
 
@@ -128,6 +132,14 @@ impl Encoder {
         self.preallocated = found.preallocated & untouched;
         self.is_padded |= was_preallocated;
         let form = workspace.chunk.descriptor.map(|it| it.form);
+        // A chunk with a trailing parity comes back whole, so that it can go out whole again.
+        if let Some(parity) = workspace.chunk.trailing_parity() {
+            self.is_recall = end <= parity.start && matches!(self.encoding, Encoding::Closed(_));
+            if form == Some(Form::Closed(Compression::None)) {
+                self.written |= BlockSet::touching(start, start..parity.start) - freed;
+            }
+            return Ok(());
+        }
         if matches!(form, Some(Form::Closed(method)) if method != Compression::None) {
             return Ok(());
         }
@@ -158,6 +170,9 @@ impl Encoder {
             ..
         } = workspace;
         let (start, bytes) = (self.range.start, Self::bytes(plain, &self.range));
+        if self.is_recall {
+            plan.priority = Priority::Recall;
+        }
         let method = match self.encoding {
             Encoding::Closed(policy) if self.preallocated.is_empty() => policy.compress,
             _ => Compression::None,

@@ -49,6 +49,8 @@ pub(crate) struct Plan<'a, P: Platform> {
     others: P::Vector<Option<MapChange<'a, P>>>,
     /// The checksums of blocks, which are set after all other changes.
     checksums: P::Vector<BlockChecksum>,
+    /// What [`Self::fill`] and [`Self::fill_parity`] may take of the kept blocks.
+    pub(crate) priority: Priority,
     /// The block that would continue the file.
     pub(crate) goal: Option<BlockNo>,
     /// What has been written to the grains, for the transaction that applies the plan.
@@ -62,6 +64,7 @@ impl<'a, P: Platform> Plan<'a, P> {
             first: [const { None }; INLINE_CHANGES],
             others: Vector::with_capacity(0)?,
             checksums: Vector::with_capacity(0)?,
+            priority: Priority::Contents,
             goal: None,
             contents: NewContents::NONE,
         })
@@ -115,7 +118,7 @@ impl<'a, P: Platform> Plan<'a, P> {
     pub(crate) fn fill(&mut self, start: FileOffset, bytes: &[u8], ending: Ending) -> Result<bool> {
         let grains = self
             .store
-            .grains(Priority::Contents)
+            .grains(self.priority)
             .mirrored(ending == Ending::Mirrored);
         let end = start.plus(bytes.len() as u64);
         let (mut position, mut tail) = (start, no_pieces());
@@ -159,7 +162,7 @@ impl<'a, P: Platform> Plan<'a, P> {
     /// Stores `parity` in a new block, for the chunk at `start`, which has none.
     #[inline(never)]
     pub(crate) fn fill_parity(&mut self, start: FileOffset, parity: &[u8]) -> Result {
-        let room = self.store.grains(Priority::Contents).small_block()?;
+        let room = self.store.grains(self.priority).small_block()?;
         let journal = self.store.journal();
         journal.fill_grain(&mut self.contents, room.grain(), parity)?;
         self.push(MapChange::Parity(start, room))

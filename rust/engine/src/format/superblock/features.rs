@@ -46,8 +46,12 @@ impl Features {
     /// flag.
     pub const BLOCK_CHECKSUMS: u64 = 128;
 
+    /// Incompat: a chunk's parity can follow its stored bytes. The first writable mount sets this
+    /// flag.
+    pub const TRAILING_PARITY: u64 = 256;
+
     /// The incompat flags that every filesystem has once it has been mounted for writing.
-    pub const CONVERTED: u64 = Self::REDO_LOG | Self::BLOCK_CHECKSUMS;
+    pub const CONVERTED: u64 = Self::REDO_LOG | Self::BLOCK_CHECKSUMS | Self::TRAILING_PARITY;
 
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;

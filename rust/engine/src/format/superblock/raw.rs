@@ -77,7 +77,13 @@ impl Raw {
     /// count as set yet.
     fn settle_flag(&mut self, crc32c: Crc32c) -> bool {
         let stored = self.incompat;
-        for unset in [0, Features::BLOCK_CHECKSUMS, Features::CONVERTED] {
+        let since_redo_log = Features::CONVERTED & !Features::REDO_LOG;
+        for unset in [
+            0,
+            Features::TRAILING_PARITY,
+            since_redo_log,
+            Features::CONVERTED,
+        ] {
             self.incompat = (stored.get() & !unset).into();
             if self.checksum.get() == self.compute_checksum(crc32c) {
                 return true;
@@ -208,8 +214,8 @@ impl Superblock {
         medium.write(at.address(), self.encode(crc32c).as_bytes())
     }
 
-    /// Sets the flag for redo logs in both copies on `medium`. A crash leaves each copy intact. A
-    /// spare that is damaged is left for a repair.
+    /// Sets the flags of [`Features::CONVERTED`] in both copies on `medium`. A crash leaves each
+    /// copy intact. A spare that is damaged is left for a repair.
     #[inline(never)]
     pub fn convert(medium: &impl Medium, crc32c: Crc32c) -> Result {
         for at in [Self::SPARE, Self::PRIMARY] {

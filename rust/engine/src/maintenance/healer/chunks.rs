@@ -8,7 +8,7 @@ use crate::file::read::blocks::part_of;
 use crate::file::read::chunks::Health;
 use crate::file::read::parity::parity_of;
 use crate::file::{Encoding, File, Reader, Workspace};
-use crate::format::{holds, FileOffset, Grain};
+use crate::format::{holds, FileOffset, Grain, BLOCK};
 use crate::platform::Platform;
 use crate::{Error, Result};
 
@@ -38,6 +38,13 @@ fn examine_chunk<P: Platform>(
     let health = reader.read_stripe(chunk, stored, spare)?;
     if let Health::Lost(_) = health {
         return Ok(Some(health));
+    }
+    if chunk.trailing_parity().is_some() {
+        // The bytes are on the data device, so the chunk can only be healed by storing it anew.
+        reader.read_parity(chunk, spare)?;
+        let (room, found) = spare.split_at_mut(BLOCK as usize);
+        let is_right = parity_of(part_of(stored, start..chunk.end())?, room)? == found;
+        return Ok(Some(if is_right { health } else { Health::Rebuilt }));
     }
     let mut compare = |grain, address, right: &[u8]| match holds(device, address, right) {
         true => Ok(()),

@@ -26,10 +26,20 @@ pub(crate) struct Part {
     pub(crate) remote: Remote,
     /// Where the part starts in the buffer.
     pub(crate) start: usize,
-    /// The part's bytes that are inside the file.
+    /// The part's bytes that must be stored.
     pub(crate) len: usize,
+    /// If the part is a whole small file and its parity, the number of bytes before the padding and
+    /// the parity.
+    pub(crate) stripe: Option<usize>,
     /// How many of the part's blocks do not point to the data device yet.
     pub(crate) left: u32,
+}
+
+impl Part {
+    /// The stored bytes of the small file that takes its parity along in this part of `buffer`.
+    pub(crate) fn rows<'b>(&self, buffer: &'b [u8]) -> Option<&'b [u8]> {
+        buffer.get(self.start..self.start + self.stripe?)
+    }
 }
 
 /// The contents that go to the data device together.
@@ -38,6 +48,8 @@ pub(crate) struct Batch<P: Platform> {
     pub(crate) capacity: u32,
     /// The blocks of the buffer that are filled.
     pub(crate) filled: u32,
+    /// How many of those take the place of reserved blocks, and so need no more room.
+    pub(crate) exchanged: u32,
     /// Whether the next file does not fit.
     pub(crate) closed: bool,
     pub(crate) layout: extents::DiskLayout<P>,
@@ -53,6 +65,7 @@ impl<P: Platform> Batch<P> {
             buffer: Buffer::new(0)?,
             capacity: BATCH_BLOCKS.min(1 << (superblock.blocks() / 4).checked_ilog2().unwrap_or(0)),
             filled: 0,
+            exchanged: 0,
             closed: false,
             layout: extents::DiskLayout::new()?,
             parts: Vector::with_capacity(0)?,
@@ -90,6 +103,6 @@ impl<P: Platform> Batch<P> {
         }
         self.parts.truncate(0);
         self.layout.clear();
-        (self.filled, self.closed) = (0, false);
+        (self.filled, self.exchanged, self.closed) = (0, 0, false);
     }
 }

@@ -6,7 +6,7 @@
 //! one write lays them side by side and one read brings them back.
 
 use crate::file::{File, Files, HeatEntry, Urgency, END_OF_MAP};
-use crate::format::{FileOffset, InodeNo, LaneNo, Placement, BLOCK};
+use crate::format::{Extent, FileOffset, InodeNo, LaneNo, Placement};
 use crate::inode::table::{Scan, LEAF_TRIES};
 use crate::platform::{Platform, Vector};
 use crate::{Error, Result};
@@ -208,24 +208,14 @@ fn heat_entry_for<P: Platform>(
 }
 
 /// The first block of `file` in `range` that has contents in the persistent memory. Mirrored
-/// runs do not count, because they never go to the data device.
+/// runs count only in a small file, because those of others never go to the data device.
 pub(crate) fn first_local<P: Platform>(
     file: &File<'_, P>,
     range: Range<FileOffset>,
 ) -> Result<Option<FileOffset>> {
-    let (map, mut from, end) = (file.map()?, range.start, range.end.min(file.end()));
-    while from < end {
-        let Some(item) = map.onward(from)?.filter(|item| item.offset() < end) else {
-            break;
-        };
-        if item
-            .local()
-            .is_some_and(|it| !it.unwritten && !it.grain.is_mirrored())
-        {
-            return Ok(Some(item.offset().max(from).block_start()));
-        }
-        from = item.end().round_up(BLOCK);
-        P::relax();
-    }
-    Ok(None)
+    let can_go =
+        |it: &Extent| !it.unwritten && (!it.grain.is_mirrored() || file.may_be_small_stripe());
+    let searched = range.start..range.end.min(file.end());
+    let first = (file.map()?).find(searched, P::relax, |item| item.local().filter(can_go))?;
+    Ok(first.map(|extent| extent.offset.max(range.start).block_start()))
 }

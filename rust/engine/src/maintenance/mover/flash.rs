@@ -3,7 +3,7 @@
 //! Writing a batch to a chip.
 
 use super::batch::Batch;
-use super::swap::{swap_part, Swapped};
+use super::swap::{swap_part, Sent, Swapped};
 use crate::file::{Files, HeatEntry};
 use crate::format::{Remote, Stream, SUB_BLOCK};
 use crate::maintenance::cleaner::Cleaner;
@@ -96,18 +96,14 @@ fn swap_placed<P: Platform>(
         let part = batch.parts.get_mut(placed.tag).ok_or(Error::OutOfRange)?;
         let file = batch.files.get(part.file).ok_or(Error::OutOfRange)?.file;
         let summary = placed.summary(files.volume(), &batch.buffer, file, part.remote.offset);
-        let (remote, bytes) = (
-            Remote::in_log(summary.offset, placed.extent),
-            placed.bytes(&batch.buffer),
-        );
-        let outcome = swap_part(
-            files,
-            file,
-            (remote, Some(&summary)),
-            bytes,
-            &mut swapped.moved,
-        );
-        part.left -= swapped.note(outcome, remote);
+        let sent = Sent {
+            remote: Remote::in_log(summary.offset, placed.extent),
+            summary: Some(&summary),
+            bytes: placed.bytes(&batch.buffer),
+            rows: part.rows(&batch.buffer),
+        };
+        let outcome = swap_part(files, file, &sent, &mut swapped.moved);
+        part.left -= swapped.note(outcome, sent.remote);
         P::relax();
     }
     Ok(())

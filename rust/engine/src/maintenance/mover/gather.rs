@@ -1,34 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Filling a batch: which blocks of a file go out, and where to.
+//! Filling a batch: copying the [selected](super::selection) blocks of a file, and finding a place
+//! for them.
 
 use super::batch::{Batch, Part};
-use super::choice::first_local;
+use super::selection::{select, Manner, Pass, Selection};
+use crate::file::read::parity::parity_of;
 use crate::file::tier::SMALL_FILE;
 use crate::file::{File, Files, HeatEntry, Reader, END_OF_MAP};
-use crate::format::{DataBlocks, Extent, FileOffset, Grain, MapItem, Remote, RemotePlace, BLOCK};
+use crate::format::{DataBlockNo, DataBlocks, FileOffset, MapItem, Remote, RemotePlace, BLOCK};
 use crate::platform::{Platform, Vector};
 use crate::stack::apart;
 use crate::{Error, Result};
 use core::ops::Range;
-
-/// The most blocks of a file that are gathered in one hold of its lock.
-const PART_BLOCKS: u32 = 256;
-
-/// How one file is being gathered.
-#[derive(Clone, Copy)]
-struct Pass {
-    /// Whether to leave the file's end, which would soon be brought back.
-    growing: bool,
-    /// Whether the batch has nothing of the file yet.
-    is_first: bool,
-    /// Whether the file's remote fragments may go out again, beside the rest.
-    regroups: bool,
-    /// The end of the last blocks that the pass has gathered.
-    reached: FileOffset,
-    /// The first block that the pass has skipped, and the end of the last.
-    left_behind: (FileOffset, FileOffset),
-}
 
 impl<P: Platform> Batch<P> {
     /// Adds the contents of `candidate` to the batch, as far as that has room.
@@ -37,15 +21,14 @@ impl<P: Platform> Batch<P> {
         &mut self,
         files: &Files<P>,
         mut candidate: HeatEntry,
-        growing: bool,
+        manner: Manner,
     ) -> Result {
         let tier = files.required_tier()?;
         let (filled, mut outcome) = (self.filled, Ok(true));
-        let regroups = tier.groups_writes();
         let mut pass = Pass {
-            growing,
+            manner,
             is_first: true,
-            regroups,
+            takes_more: true,
             reached: FileOffset(0),
             left_behind: (END_OF_MAP, FileOffset(0)),
         };
@@ -93,10 +76,11 @@ impl<P: Platform> Batch<P> {
     ) -> Result<bool> {
         let heat_table = &files.required_tier()?.heat_table;
         heat_table.advance(candidate, pass.reached);
-        let Some(Range { start, end }) = next_part(files, file, candidate, *pass)? else {
+        let Some(selection) = select(file, candidate, pass)? else {
             let is_searched = candidate.range().is_empty();
             return Ok(is_searched && heat_table.backlog.has(candidate.file, pass.reached));
         };
+        let Range { start, end } = selection.range;
         if start >= end {
             let (first, last_end) = pass.left_behind;
             candidate.from = start.plus(BLOCK);
@@ -104,26 +88,70 @@ impl<P: Platform> Batch<P> {
             return Ok(true);
         }
         let room = self.capacity - self.filled;
-        let count = (end.since(start) / BLOCK) as u32;
-        if count > room && file.inode.size <= SMALL_FILE && pass.is_first && !self.is_empty() {
-            // The file goes out whole in the next batch.
+        let count = (end.since(start) / BLOCK) as u32 + u32::from(selection.stripe.is_some());
+        let is_small = file.inode.size <= SMALL_FILE && pass.is_first;
+        if count > room && (is_small || selection.is_indivisible) && !self.is_empty() {
+            // The blocks go out together in the next batch.
             self.closed = true;
             return Ok(false);
         }
-        let remote =
-            self.find_room(files, file, Remote::reserved(start, count.min(room)), *pass)?;
-        if start < candidate.from && remote.count < count {
-            // There is no hole for all of the file, so its moved fragments stay where they are.
-            pass.regroups = false;
+        let reserved = match pass.manner.consolidates {
+            true => file.map()?.reserved_within(start..end)?,
+            false => 0,
+        };
+        let wanted = Remote::reserved(start, count.min(room));
+        let remote = self.find_room(file, (wanted, reserved), pass)?;
+        if selection.is_indivisible && remote.count < count {
+            // There is no hole for all of it, so only the blocks in the persistent memory go.
+            pass.takes_more = false;
             return Ok(true);
         }
+        let part = match self.copy_part(file, remote, &selection) {
+            // What cannot be read of the data device stays there.
+            Err(Error::DataIo) if pass.takes_more => None,
+            outcome => outcome?,
+        };
+        let Some(part) = part else {
+            pass.takes_more = false;
+            return Ok(true);
+        };
+        remote
+            .blocks()
+            .map_or(Ok(()), |blocks| self.layout.add(blocks))?;
+        self.parts.push(part)?;
+        (self.filled, self.exchanged) = (self.filled + remote.count, self.exchanged + reserved);
+        (candidate.from, pass.reached) = (remote.end(), remote.end());
+        Ok(true)
+    }
+
+    /// Copies the start of `selection` to the buffer, as much as `remote` takes. Returns `None` if
+    /// a file that is to take its parity along is damaged, and must be healed first.
+    #[inline(never)]
+    fn copy_part(
+        &mut self,
+        file: &File<'_, P>,
+        remote: Remote,
+        selection: &Selection,
+    ) -> Result<Option<Part>> {
+        let (files, start) = (file.files, remote.offset);
+        let (mut position, reader) = (start, Reader::new(files, file.inode.number)?);
+        let end = remote.end().min(selection.range.end);
         let mut sink = self.buffer.blocks(self.filled, remote.count)?;
-        let (mut position, reader) = (start, Reader::new(files, candidate.file)?);
-        if !reader.read_locked(&mut position, remote.end().min(reader.end), &mut sink)? {
+        if !reader.read_locked(&mut position, end.min(reader.end), &mut sink)? {
             return Err(Error::DataIo);
         }
         sink.fill(0);
-        if let Some(log) = files.store().log().filter(|_| file.inode.is_chunked()) {
+        if let Some(len) = selection.stripe {
+            let all = self.buffer.blocks(self.filled, remote.count)?;
+            let (rows, parity) = all.split_at_mut(end.since(start) as usize);
+            let rows = rows.get(..len).ok_or(Error::OutOfRange)?;
+            if file.describe_stripe(rows)?.is_none() {
+                reader.note_damage(start);
+                return Ok(None);
+            }
+            parity_of(rows, parity)?;
+            position = end.plus(BLOCK.min(len as u64));
+        } else if let Some(log) = files.store().log().filter(|_| file.inode.is_chunked()) {
             // What is stored of a chunk ends packed, like a file.
             let last = file.map()?.before(remote.end())?;
             let mut end = last.map_or(position, MapItem::end);
@@ -133,46 +161,35 @@ impl<P: Platform> Batch<P> {
             }
             position = position.min(end);
         }
-        remote
-            .blocks()
-            .map_or(Ok(()), |blocks| self.layout.add(blocks))?;
-        self.parts.push(Part {
+        Ok(Some(Part {
             file: self.files.len(),
             remote,
             start: self.filled as usize * BLOCK as usize,
             len: position.since(start) as usize,
+            stripe: selection.stripe,
             left: remote.count,
-        })?;
-        (self.filled, candidate.from) = (self.filled + remote.count, remote.end());
-        pass.reached = remote.end();
-        Ok(true)
+        }))
     }
 
     /// As much of the start of `wanted` as the data device takes in one piece, and at least a
-    /// block.
+    /// block. So many of its blocks are `reserved` there already.
     #[inline(never)]
     fn find_room(
         &mut self,
-        files: &Files<P>,
         file: &File<'_, P>,
-        wanted: Remote,
-        pass: Pass,
+        (wanted, reserved): (Remote, u32),
+        pass: &Pass,
     ) -> Result<Remote> {
-        let tier = files.required_tier()?;
+        let files = file.files;
+        let room = files.data()?.available() + u64::from(self.exchanged + reserved);
+        let count = room
+            .saturating_sub(self.filled.into())
+            .min(wanted.count.into());
+        let wanted = wanted.part(0, count as u32).ok_or(Error::NoSpace)?;
         let Some(extents) = files.store().extents() else {
-            let room = files.data()?.available().saturating_sub(self.filled.into());
-            return wanted
-                .part(0, room.min(wanted.count.into()) as u32)
-                .ok_or(Error::NoSpace);
+            return Ok(wanted);
         };
-        let after = |remote: Remote| remote.blocks().map(DataBlocks::end);
-        let after_last = self.parts.last().and_then(|part| after(part.remote));
-        let after_own = match file.map()?.before(wanted.offset)? {
-            _ if !pass.is_first => after_last,
-            Some(MapItem::Remote(remote)) if remote.end() == wanted.offset => after(remote),
-            _ => None,
-        };
-        let goals = [after_own, after_last.filter(|_| tier.groups_writes())];
+        let goals = self.goals(file, wanted, pass)?;
         let DataBlocks { first, count } =
             extents.find_place(&mut self.layout, goals, wanted.count)?;
         Ok(Remote {
@@ -181,68 +198,31 @@ impl<P: Platform> Batch<P> {
             ..wanted
         })
     }
-}
 
-/// The blocks of `file` that go out next. It moves `candidate` up to them, or past all. The range
-/// is empty at a block that must stay.
-fn next_part<P: Platform>(
-    files: &Files<P>,
-    file: &File<'_, P>,
-    candidate: &mut HeatEntry,
-    Pass {
-        growing,
-        is_first,
-        regroups,
-        ..
-    }: Pass,
-) -> Result<Option<Range<FileOffset>>> {
-    let tier = files.required_tier()?;
-    let (Ok(map), data) = (file.map(), files.data()?) else {
-        return Err(Error::NotFound);
-    };
-    let local = first_local(file, candidate.range())?;
-    candidate.from = local.unwrap_or(END_OF_MAP);
-    let Some(local) = local.filter(|_| !tier.mapped.contains(candidate.file)) else {
-        return Ok(None);
-    };
-
-    let size = file.inode.size;
-    let last = if growing {
-        FileOffset(size - size % SMALL_FILE)
-    } else {
-        file.end().round_up(BLOCK)
-    };
-    // A packed block takes more than it gives, and the last blocks must empty the staging blocks.
-    // On a chip, the last block of a file stays packed.
-    let is_chip = files.store().log().is_some();
-    let packed_too = data.available() > files.volume().superblock.staging_blocks().into();
-    let regroups = regroups && is_first && size <= SMALL_FILE;
-    let goes = |item: MapItem| match item {
-        MapItem::Local(Extent {
-            grain: Grain::Blocks(_),
-            ..
-        }) => true,
-        MapItem::Local(run) if run.grain.is_mirrored() => false,
-        MapItem::Local(run) => {
-            packed_too
-                || is_chip && (file.inode.is_chunked() || run.offset >= file.end().block_start())
+    /// The best and the second best place on a disk for the blocks of `wanted`.
+    #[inline(never)]
+    fn goals(
+        &self,
+        file: &File<'_, P>,
+        wanted: Remote,
+        pass: &Pass,
+    ) -> Result<[Option<DataBlockNo>; 2]> {
+        let (map, after) = (file.map()?, |it: Remote| it.blocks().map(DataBlocks::end));
+        let after_last = self.parts.last().and_then(|part| after(part.remote));
+        let after_own = match map.before(wanted.offset)? {
+            _ if !pass.is_first && !pass.manner.consolidates => after_last,
+            Some(MapItem::Remote(remote)) if remote.end() == wanted.offset => after(remote),
+            _ => None,
+        };
+        if !pass.manner.consolidates {
+            let groups = file.files.required_tier()?.groups_writes();
+            return Ok([after_own, after_last.filter(|_| groups)]);
         }
-        // EAR's rule: a fragment is laid beside the rest only if that needs no read.
-        MapItem::Remote(remote) => regroups && file.is_at_hand(remote),
-        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => false,
-    };
-    let start = match regroups && map.written_until(FileOffset(0), local, goes)? == local {
-        true => FileOffset(0),
-        false => local,
-    };
-    let end = map.written_until(
-        start,
-        last.min(start.plus(u64::from(PART_BLOCKS) * BLOCK)),
-        goes,
-    )?;
-    Ok((local < last).then_some(if end > local {
-        start..end
-    } else {
-        local..local
-    }))
+        let before_own = match map.from(wanted.end())? {
+            Some(MapItem::Remote(next)) if next.offset == wanted.end() => next.blocks(),
+            _ => None,
+        };
+        let before_own = before_own.and_then(|it| it.first.0.checked_sub(wanted.count.into()));
+        Ok([after_own, before_own.map(DataBlockNo)])
+    }
 }

@@ -13,6 +13,7 @@ mod batch;
 mod choice;
 mod flash;
 mod gather;
+mod selection;
 mod swap;
 
 use crate::file::{Files, Urgency, END_OF_MAP};
@@ -20,7 +21,7 @@ use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::store::data::log::LogOptions;
 use crate::store::data::NO_DATA_DEVICE;
-use crate::store::Store;
+use crate::store::{Priority, Store};
 use crate::{Error, Result};
 use batch::Batch;
 use choice::{first_local, Queue};
@@ -28,6 +29,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 use flash::Flash;
+use selection::Manner;
 
 /// A file is taken to be still growing until there have been this many uses of others.
 const GROWING_AGE: u32 = 8;
@@ -41,6 +43,22 @@ fn start_below(superblock: &Superblock) -> u32 {
     superblock.blocks() / 4
 }
 
+/// The manner for contents that a caller has asked to have sent out.
+const ON_REQUEST: Manner = Manner {
+    growing: false,
+    consolidates: false,
+};
+
+/// What the last batches have left of the room for contents and metadata.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Room {
+    Enough,
+    /// There was hardly any, although all ordinary files had gone out. So hot and tiny files go too.
+    Scarce,
+    /// There was hardly any even then. So the mover [consolidates](selection).
+    Exhausted,
+}
+
 /// What the mover keeps between its batches.
 struct Work<P: Platform> {
     batch: Batch<P>,
@@ -48,6 +66,7 @@ struct Work<P: Platform> {
     flash: Flash<P>,
     /// The urgency of the current burst.
     urgency: Urgency,
+    room: Room,
     /// The blocks that have moved since heat last faded.
     since_cooling: u64,
     /// A failure that nobody has been told of.
@@ -61,6 +80,7 @@ impl<P: Platform> Work<P> {
             queue: Queue::new()?,
             flash: Flash::new()?,
             urgency: Urgency::Ordinary,
+            room: Room::Enough,
             since_cooling: 0,
             failure: None,
         })
@@ -283,11 +303,29 @@ impl<P: Platform> Mover<P> {
     ) -> Result<Option<u64>> {
         let data = files.data()?;
         files.store().journal().check_writable()?;
-        let mut moved = None;
+        let store = files.store();
+        let has_room = || store.grains(Priority::Contents).available() >= store.low_watermark();
+        if has_room() {
+            work.room = Room::Enough;
+        }
+        let urgency = match work.room {
+            Room::Enough => urgency,
+            Room::Scarce | Room::Exhausted => Urgency::LowOnSpace,
+        };
+        let (mut moved, mut has_left_some) = (None, true);
         if data.is_writable() && data.available() > 0 {
-            let outcome =
-                self.with_batch(files, work, |work| self.gather_queued(files, work, urgency));
+            let outcome = self.with_batch(files, work, |work| {
+                let outcome = self.gather_queued(files, work, urgency);
+                has_left_some = work.batch.is_full();
+                outcome
+            });
             moved = work.tolerate(outcome)?.unwrap_or(Some(0));
+        }
+        if moved > Some(0) && !has_left_some && !has_room() {
+            work.room = match urgency {
+                Urgency::Ordinary => Room::Scarce,
+                Urgency::LowOnSpace => Room::Exhausted,
+            };
         }
         // Hot and tiny files can still go when no ordinary ones are left.
         if moved.is_some() || urgency == Urgency::LowOnSpace {
@@ -309,10 +347,16 @@ impl<P: Platform> Mover<P> {
                 continue;
             };
             match tier.heat_table.take(file) {
+                Some(candidate) if tier.mapped.hold_back(file, candidate.range()) => {}
                 Some(candidate) if candidate.urgency() <= urgency => {
                     let growing = urgency == Urgency::Ordinary
                         && tier.heat_table.age(&candidate) < GROWING_AGE;
-                    let outcome = work.batch.gather(files, candidate, growing);
+                    let consolidates = work.room == Room::Exhausted;
+                    let manner = Manner {
+                        growing,
+                        consolidates,
+                    };
+                    let outcome = work.batch.gather(files, candidate, manner);
                     work.tolerate(outcome)?;
                 }
                 Some(candidate) => tier.heat_table.merge(candidate, |_| ()),
@@ -389,7 +433,7 @@ impl<P: Platform> Mover<P> {
             }
             let candidate = tier.heat_table.unknown(file, local..end, end);
             let moved = self.with_batch(files, &mut self.work.lock(), |work| {
-                work.batch.gather(files, candidate, false)
+                work.batch.gather(files, candidate, ON_REQUEST)
             })?;
             strikes = if local > from { 0 } else { strikes + 1 };
             match moved {
@@ -411,7 +455,7 @@ impl<P: Platform> Mover<P> {
             self.with_batch(files, &mut self.work.lock(), |work| {
                 for &file in left.by_ref() {
                     let candidate = heat_table.unknown(file, FileOffset(0)..END_OF_MAP, END_OF_MAP);
-                    let outcome = work.batch.gather(files, candidate, false);
+                    let outcome = work.batch.gather(files, candidate, ON_REQUEST);
                     work.tolerate(outcome)?;
                     if work.batch.is_full() {
                         break;

@@ -98,13 +98,13 @@ impl<P: Platform> Batch<P> {
                 .get(part.file)
                 .zip(these)
                 .ok_or(Error::OutOfRange)?;
-            let outcome = swap_part(
-                files,
-                file.file,
-                (part.remote, None),
-                these,
-                &mut swapped.moved,
-            );
+            let sent = Sent {
+                remote: part.remote,
+                summary: None,
+                bytes: these,
+                rows: part.rows(bytes),
+            };
+            let outcome = swap_part(files, file.file, &sent, &mut swapped.moved);
             part.left -= swapped.note(outcome, part.remote);
             P::relax();
         }
@@ -112,41 +112,79 @@ impl<P: Platform> Batch<P> {
     }
 }
 
-/// Swaps the pointers of the blocks of `part` that still hold `bytes`, and adds those that were
-/// local to `moved`. On a chip, `part` has a summary. Returns whether all were swapped.
+/// Blocks of a file that are durable on the data device.
+pub(crate) struct Sent<'b> {
+    pub(crate) remote: Remote,
+    /// Their summary, on a chip.
+    pub(crate) summary: Option<&'b Summary>,
+    pub(crate) bytes: &'b [u8],
+    /// All stored bytes of the file, if it takes its parity along. On a chip, the blocks can be only
+    /// a part of those.
+    pub(crate) rows: Option<&'b [u8]>,
+}
+
+/// Swaps the pointers of the blocks of `file` that still hold what has been `sent`, and adds those
+/// that were local to `moved`. Returns whether all were swapped.
 #[inline(never)]
 pub(crate) fn swap_part<P: Platform>(
     files: &Files<P>,
     file: InodeNo,
-    (part, summary): (Remote, Option<&Summary>),
-    bytes: &[u8],
+    sent: &Sent<'_>,
     moved: &mut u64,
 ) -> Result<bool> {
     let tier = files.required_tier()?;
     let _lock = files.lock_when_settled(file)?;
-    Ok(!tier.mapped.contains(file) && swap_unchanged(files, file, (part, summary), bytes, moved)?)
+    let reaches_parity = |rows: &&[u8]| (rows.len() as u64) <= sent.remote.end().0 - BLOCK;
+    match sent.rows.filter(reaches_parity) {
+        _ if tier.mapped.contains(file) => Ok(false),
+        Some(rows) => swap_with_parity(files, file, (sent, rows), moved),
+        None => swap_unchanged(files, file, sent, moved),
+    }
+}
+
+/// Swaps all the blocks that have been `sent`, or none. The last of them is the parity of `rows`.
+#[inline(never)]
+fn swap_with_parity<P: Platform>(
+    files: &Files<P>,
+    number: InodeNo,
+    (sent, rows): (&Sent<'_>, &[u8]),
+    moved: &mut u64,
+) -> Result<bool> {
+    let file = &mut files.load(number)?;
+    let descriptor = file.map().is_ok().then(|| file.describe_stripe(rows));
+    let Some(descriptor) = descriptor.transpose()?.flatten() else {
+        return Ok(false);
+    };
+    let is_unchanged = match sent.remote.part(0, sent.remote.count - 1) {
+        Some(blocks) => unchanged_until(file, blocks, sent.bytes, true)? == blocks.end(),
+        // A mirrored run must not stay behind.
+        None => file.map()?.parity(descriptor.start)?.is_some(),
+    };
+    if is_unchanged {
+        file.send_out_with_parity((sent.remote, sent.summary), descriptor)?;
+        *moved += u64::from(sent.remote.count);
+    }
+    Ok(is_unchanged)
 }
 
 #[inline(never)]
 fn swap_unchanged<P: Platform>(
     files: &Files<P>,
     number: InodeNo,
-    (part, summary): (Remote, Option<&Summary>),
-    bytes: &[u8],
+    sent: &Sent<'_>,
     moved: &mut u64,
 ) -> Result<bool> {
     let file = &mut files.load(number)?;
     if file.map().is_err() {
         return Ok(false);
     }
-    let (mut rest, mut is_whole) = (Some(part), true);
+    let (mut rest, mut is_whole) = (Some(sent.remote), true);
     while let Some(remote) = rest {
-        let expected = bytes
-            .get(remote.offset.since(part.offset) as usize..)
-            .unwrap_or_default();
-        let end = unchanged_until(files, file, remote, expected)?;
+        let skipped = remote.offset.since(sent.remote.offset) as usize;
+        let expected = sent.bytes.get(skipped..).unwrap_or_default();
+        let end = unchanged_until(file, remote, expected, false)?;
         if let Some(same) = remote.cut(end).0 {
-            file.send_out(same, summary, moved)?;
+            file.send_out(same, sent.summary, moved)?;
         }
         is_whole &= end == remote.end();
         rest = remote.cut(end.plus(BLOCK)).1;
@@ -154,29 +192,27 @@ fn swap_unchanged<P: Platform>(
     Ok(is_whole)
 }
 
-/// The end of the blocks at the start of the range of `remote` that are written, and read as
-/// `expected`.
+/// The end of the blocks at the start of the range of `remote` that are written or reserved, and
+/// read as `expected`. Mirrored runs count only if they go `with_parity`.
 #[inline(never)]
 fn unchanged_until<P: Platform>(
-    files: &Files<P>,
     file: &File<'_, P>,
     remote: Remote,
     expected: &[u8],
+    with_parity: bool,
 ) -> Result<FileOffset> {
-    let (map, reader) = (file.map()?, Reader::new(files, file.inode.number)?);
+    let (map, reader) = (file.map()?, Reader::new(file.files, file.inode.number)?);
     // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
     let can_go = |item: MapItem| match item {
         MapItem::Remote(remote) => !remote.is_lost(),
-        _ => item
-            .local()
-            .is_none_or(|extent| !extent.grain.is_mirrored()),
+        MapItem::Local(it) => !it.unwritten && (with_parity || !it.grain.is_mirrored()),
+        MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => false,
     };
-    let end = map.written_until(
+    let limit = remote.end().min(reader.end.round_up(BLOCK));
+    let (end, mut position) = (
+        map.wanted_until(remote.offset, limit, can_go)?,
         remote.offset,
-        remote.end().min(reader.end.round_up(BLOCK)),
-        can_go,
-    )?;
-    let mut position = remote.offset;
+    );
     // What lies past the end of the file is never read.
     let all = reader.read_locked(&mut position, end.min(reader.end), &mut Same(expected))?;
     Ok(if all { end } else { position.block_start() })

@@ -7,6 +7,7 @@
 //! where such a block ends.
 
 use super::{Effort, Reclaimer, Slack, CHEAP_FREE};
+use crate::file::back_references::Referrer;
 use crate::file::tail::{gather, MAX_RUNS};
 use crate::file::{no_pieces, one_piece, File, FileMap, Files, Pieces, Tail, END_OF_MAP};
 use crate::format::{
@@ -34,8 +35,6 @@ pub(crate) struct Sweep {
     /// The same for the search for cheap blocks, which gives up first.
     settled_cheaply: u64,
     packer: Packer,
-    /// The file whose map was last searched, and the offset at which a run was found.
-    last_found: Option<(InodeNo, FileOffset)>,
 }
 
 impl Sweep {
@@ -82,7 +81,7 @@ fn not_its_own(owner: InodeNo) -> Error {
     structure.invalid("the sub-block table gives it a run that it does not have")
 }
 
-/// The extent that lies in `run` among the last few of `map`, where a tail is.
+/// The extent that lies in `run` among those of the last block of `map`, where a tail is.
 fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option<Extent>> {
     let mut before = END_OF_MAP;
     for _ in 0..MAX_RUNS {
@@ -92,7 +91,7 @@ fn in_tail<P: Platform>(map: &FileMap<'_, Device<P>>, run: Run) -> Result<Option
                 offset,
                 grain: Grain::Run(_),
                 ..
-            }) => before = offset,
+            }) if offset != offset.block_start() => before = offset,
             _ => break,
         }
     }
@@ -240,10 +239,10 @@ impl Reclaimer {
             Some(extent) => move_extent(files, &mut file, extent, sweep)?,
             None => match move_metadata(files, &mut file, run, &mut sweep.packer)? {
                 Some(transaction) => transaction,
-                None => {
-                    let extent = search_map(&file, run, sweep)?.ok_or(not_its_own(owner))?;
-                    move_extent(files, &mut file, extent, sweep)?
-                }
+                None => match file.referrer_of(run)?.ok_or(not_its_own(owner))? {
+                    Referrer::Extent(extent) => move_extent(files, &mut file, extent, sweep)?,
+                    Referrer::Xattr(key) => move_xattr_piece(&mut file, (run, key), sweep)?,
+                },
             },
         };
         file.save(&mut transaction)?;
@@ -313,8 +312,21 @@ fn new_place<'a, P: Platform>(
     Ok((range, pieces))
 }
 
-/// Moves `run`, if it is a node of `file`, its replica, its target, or a piece of an extended
-/// attribute.
+/// Moves `run`, which holds a piece of the extended attribute with `key`.
+#[inline(never)]
+fn move_xattr_piece<'a, P: Platform>(
+    file: &mut File<'a, P>,
+    (run, key): (Run, u64),
+    sweep: &mut Sweep,
+) -> Result<Transaction<'a, P>> {
+    let grains = file.store().grains(Priority::Freeing);
+    let room = sweep.packer.run(&grains, run.count, run.count)?;
+    let mut transaction = file.begin()?.for_freeing();
+    file.move_xattr_piece(&mut transaction, (run, key), room)?;
+    Ok(transaction)
+}
+
+/// Moves `run`, if it is a node of `file`, its replica or its target.
 #[inline(never)]
 fn move_metadata<'a, P: Platform>(
     files: &'a Files<P>,
@@ -348,8 +360,7 @@ fn move_metadata<'a, P: Platform>(
             }
             _ => false,
         } || move_node::<Xattrs, P>(files, staged, account, &mut inode.xattrs, run, packer)?)
-    })? || file
-        .move_xattr_piece(staged, run, || packer.run(&grains, run.count, run.count))?;
+    })?;
     Ok(moved.then_some(transaction))
 }
 
@@ -374,31 +385,4 @@ fn move_node<'a, S: Schema, P: Platform>(
         .counters()
         .add([(Counter::BytesCopiedByCompaction, bytes)]);
     Ok(copied.is_some())
-}
-
-/// The extent that lies in `run`. Only a packed block with a hole after it needs this search, such
-/// as the end of a compressed chunk. Such runs lie on the device in much the same order as in their
-/// file, so the search resumes where the previous one ended.
-fn search_map<P: Platform>(
-    file: &File<'_, P>,
-    run: Run,
-    sweep: &mut Sweep,
-) -> Result<Option<Extent>> {
-    let Ok(map) = file.map() else { return Ok(None) };
-    let last = sweep
-        .last_found
-        .take()
-        .filter(|&(owner, _)| owner == file.inode.number);
-    let is_it = |item: MapItem| item.local().filter(|it| it.grain == Grain::Run(run));
-    for start in last
-        .map(|(_, offset)| offset)
-        .into_iter()
-        .chain([FileOffset(0)])
-    {
-        if let Some(extent) = map.search::<P, _>(start, is_it)? {
-            sweep.last_found = Some((file.inode.number, extent.offset));
-            return Ok(Some(extent));
-        }
-    }
-    Ok(None)
 }

@@ -98,11 +98,13 @@ pub(super) struct Allocator<P: Platform> {
     free_before_loans: AtomicU32,
     /// See [`super::Store::low_watermark`].
     pub(super) low_watermark: u32,
-    /// The free blocks at the low watermark, with those that contents may not take.
+    /// The low watermark, with the blocks of the reserve.
     low_free_blocks: u32,
     /// See [`super::Store::is_low_on_blocks`]. Every change looks at it, and it seldom changes,
     /// unlike the count of free blocks.
     pub(super) is_low: AtomicBool,
+    /// See [`super::Store::kept_for_data`].
+    pub(super) kept_for_data: AtomicU32,
     /// See [`super::Store::gains`].
     pub(super) gains: AtomicU32,
 }
@@ -128,13 +130,12 @@ impl<P: Platform> Allocator<P> {
         };
         let low_watermark = (superblock.blocks() / BLOCKS_PER_LOW_WATERMARK)
             .clamp(LOW_WATERMARKS.0, LOW_WATERMARKS.1);
-        let low_free_blocks = low_watermark
-            .saturating_add(superblock.reserve_blocks())
-            .saturating_add(superblock.staging_blocks());
+        let low_free_blocks = low_watermark.saturating_add(superblock.reserve_blocks());
+        let staging = superblock.staging_blocks();
         Ok(Self {
             low_watermark,
             low_free_blocks,
-            is_low: AtomicBool::new(free_blocks < low_free_blocks),
+            is_low: AtomicBool::new(free_blocks.saturating_sub(staging) < low_free_blocks),
             holds: Vector::from_fn(GROUP_LOCKS, |lock| {
                 Mutex::new(Holds::new()?, LockClass::Groups(lock))
             })?,
@@ -151,6 +152,7 @@ impl<P: Platform> Allocator<P> {
             widest_gaps: WidestGaps::unknown(groups)?,
             lending: AtomicBool::new(false),
             free_before_loans: AtomicU32::new(0),
+            kept_for_data: AtomicU32::new(0),
             gains: AtomicU32::new(0),
         })
     }
@@ -192,7 +194,8 @@ impl<P: Platform> Allocator<P> {
         let Ok(before) = self.free_blocks.count.fetch_update(Relaxed, Relaxed, take) else {
             return false;
         };
-        if before - blocks < self.low_free_blocks && !self.is_low.load(Relaxed) {
+        let left = (before - blocks).saturating_sub(self.kept_for_data.load(Relaxed));
+        if left < self.low_free_blocks && !self.is_low.load(Relaxed) {
             self.is_low.store(true, Relaxed);
         }
         true
@@ -225,14 +228,11 @@ pub struct Grains<'a, P: Platform> {
 
 impl<'a, P: Platform> Grains<'a, P> {
     pub(super) fn new(store: &'a Store<P>, priority: Priority) -> Self {
-        let superblock = &store.device().volume().superblock;
-        let reserve = superblock.reserve_blocks();
+        let reserve = store.device().volume().superblock.reserve_blocks();
         let floor = match priority {
-            Priority::Contents | Priority::Packing => {
-                reserve.wrapping_add(superblock.staging_blocks())
-            }
+            Priority::Contents | Priority::Packing => reserve.wrapping_add(store.kept_for_data()),
             Priority::Recall => reserve,
-            Priority::Names => (reserve / 2).wrapping_add(superblock.staging_blocks()),
+            Priority::Names => (reserve / 2).wrapping_add(store.kept_for_data()),
             Priority::Index => reserve / 2,
             Priority::Loan => reserve / 4,
             Priority::Freeing => 0,

@@ -65,26 +65,13 @@ struct Search<'a, P: Platform> {
 
 impl<P: Platform> ExtentStore<'_, P> {
     /// Finds blocks for up to `count` of a file, at least one. They continue the first of `goals`
-    /// that has room, and otherwise begin a new write.
+    /// that has room, and otherwise begin a new write. The caller leaves the reserved blocks free.
     pub fn find_place(
         &self,
         layout: &mut DiskLayout<P>,
         goals: [Option<DataBlockNo>; 2],
         count: u32,
     ) -> Result<DataBlocks> {
-        let planned: u64 = layout
-            .chosen
-            .iter()
-            .map(|blocks| u64::from(blocks.count))
-            .sum();
-        let count = self
-            .data
-            .available()
-            .saturating_sub(planned)
-            .min(count.into()) as u32;
-        if count == 0 {
-            return Err(Error::NoSpace);
-        }
         let search = Search {
             store: self,
             chosen: &layout.chosen,

@@ -150,7 +150,12 @@ impl<P: Platform> Filesystem<P> {
 
     #[inline(never)]
     fn files_on(store: Result<Store<P>>) -> Result<Files<P>> {
-        Files::new(Inodes::new(store?)?)
+        Files::new(Self::inodes_on(store)?)
+    }
+
+    #[inline(never)]
+    fn inodes_on(store: Result<Store<P>>) -> Result<Inodes<P>> {
+        Inodes::new(store?)
     }
 
     /// Builds the upper layers on `files`, and checks the root before anything is written.

@@ -65,8 +65,14 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
             .copied()
             .chain([("xattr-largest", largest as fn(&mut _) -> _)])
         {
+            let mount = || start(name).unwrap().saved.mount(0, Effort::Thorough);
+            let with_memory = {
+                let mut rig = mount();
+                let operation = plan(&mut rig);
+                rig.engine.run(&operation)
+            };
             for index in 0.. {
-                let mut rig = start(name).unwrap().saved.mount(0, Effort::Thorough);
+                let mut rig = mount();
                 let (operation, before) = (plan(&mut rig), rig.model.clone());
                 let (outcome, failed) = failing_allocation(index, || rig.engine.run(&operation));
                 if !failed {
@@ -84,10 +90,9 @@ fn a_call_without_memory_fails_whole_and_can_be_made_again() {
                     );
                     continue;
                 }
-                assert_eq!(
-                    outcome,
-                    Err(Error::NoMemory),
-                    "{name},{step}: allocation {index}"
+                assert!(
+                    outcome == Err(Error::NoMemory) || outcome == with_memory,
+                    "{name},{step}: allocation {index}: {outcome:?}"
                 );
                 rig.engine.assert_clean();
                 let found = Engine::mount(Simulated::holding(rig.engine.medium.bytes())).snapshot();

@@ -5,40 +5,13 @@
 #![forbid(unsafe_code)]
 
 use crate::Inode;
-use engine::{Attributes, Corruption, Fault, Flags, InodeNo, Mismatch, Refusal, Stat, Timestamp};
+use engine::{Attributes, Flags, InodeNo, Stat, Timestamp};
 use vfs::prelude::*;
 use vfs::{flags, InodeState, Time};
 
-/// The one place where an error of the engine becomes an errno.
+/// Turns an error of the engine into the kernel's.
 pub(crate) fn errno(error: engine::Error) -> Error {
-    use engine::Error::*;
-    match error {
-        NotFound => ENOENT,
-        Exists => EEXIST,
-        NotDirectory => ENOTDIR,
-        IsDirectory => EISDIR,
-        NotEmpty => ENOTEMPTY,
-        NameTooLong => ENAMETOOLONG,
-        TooManyLinks => EMLINK,
-        FileTooBig => EFBIG,
-        NoSpace | TransactionTooLarge => ENOSPC,
-        NoMemory => ENOMEM,
-        ReadOnly
-        | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_) | Refusal::Damaged)
-        | Refused(Refusal::DataDevice(Mismatch::WriteProtected)) => EROFS,
-        NoAttribute => ENODATA,
-        OutOfRange => ERANGE,
-        Interrupted => EINTR,
-        Busy => EBUSY,
-        Unsupported => EOPNOTSUPP,
-        Io | DataIo | ContentsLost | BadChunk(..) | ShutDown => EIO,
-        Corrupt(Corruption {
-            fault: Fault::Checksum,
-            ..
-        }) => EBADMSG,
-        Corrupt(_) | Refused(Refusal::UnfinishedRepair) => EUCLEAN,
-        Invalid(_) | NeedsBytes | Refused(_) => EINVAL,
-    }
+    Error::from_errno(-error.errno())
 }
 
 pub(crate) fn number(inode: &Inode) -> InodeNo {

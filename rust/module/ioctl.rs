@@ -9,11 +9,10 @@ use crate::data_device::Device;
 use crate::user::{copy_in, copy_out, user_pointer};
 use crate::{batches, call, policy, room, transactions, wake, Engine, File, SuperBlock};
 use engine::format::{Label, BLOCK};
-use engine::ioctl::{DataInfo, SpaceMapRequest, COMPACT, DATA_INFO, FILE_SPACE_MAP, SPACE_MAP};
+use engine::ioctl::{SpaceMapRequest, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP, SPACE_MAP};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSACT};
 use engine::space_map::{Piece, MAX_STEP_PIECES};
-use engine::DataSpace;
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
 use kernel::uaccess::UserSlice;
 use vfs::library::{cond_resched, require_admin};
@@ -63,24 +62,13 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         }
         SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
         MOVE => move_contents(file, copy_in(argument)?),
-        DATA_INFO => {
-            let DataSpace {
-                total,
-                used,
-                promised,
-                ..
-            } = sb.data().engine.data_space().unwrap_or_default();
-            copy_out(
-                argument,
-                &DataInfo {
-                    total,
-                    used,
-                    promised,
-                },
-            )
-        }
+        DESCRIBE => describe(sb, argument),
+        DATA_INFO => copy_out(argument, &sb.data().engine.data_info()),
         CHIP_INFO => copy_out(argument, &call(sb, Engine::chip_info)?.ok_or(EOPNOTSUPP)?),
-        GET_POLICY => copy_out(argument, &policy::describe(file.inode())?),
+        GET_POLICY => {
+            let info = call(sb, |engine| engine.policy_info(number(file.inode())))?;
+            copy_out(argument, &info)
+        }
         SET_POLICY => policy::request(file, copy_in(argument)?).map(|()| file.notify_attributes()),
         TRANSACT => transactions::request(file, copy_in(argument)?),
         PUT_FILES => batches::put(file, copy_in(argument)?),
@@ -89,6 +77,11 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
     }
+}
+
+#[inline(never)]
+fn describe(sb: &SuperBlock, argument: UserPtr) -> Result {
+    copy_out(argument, &call(sb, Engine::describe)?)
 }
 
 fn move_contents(file: &File, how: u64) -> Result {

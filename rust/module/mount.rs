@@ -77,7 +77,7 @@ impl vfs::FileSystem for Grainfs {
             }
             if !new.context.is_probing() {
                 new.context.log_error(format_args!(
-                    "the device has no DAX; grainfs needs persistent memory in fsdax mode, without the device mapper"
+                    "the device has no DAX; grainfs needs persistent memory in fsdax mode, without the device mapper; \"grainfs fuse\" mounts an image or any other device"
                 ));
             }
             EINVAL

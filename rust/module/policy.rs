@@ -49,14 +49,6 @@ fn set(inode: &Inode, policy: Policy) -> Result {
     })
 }
 
-pub(crate) fn describe(inode: &Inode) -> Result<PolicyInfo> {
-    let is_pending = |engine: &Engine| engine.is_policy_pending(number(inode));
-    Ok(PolicyInfo {
-        numbers: attributes(inode)?.policy.numbers(),
-        pending: call(inode.super_block(), is_pending)?.into(),
-    })
-}
-
 pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
     file.require_owner()?;
     let policy = Policy::from_numbers(info.numbers)

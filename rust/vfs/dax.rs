@@ -443,8 +443,8 @@ impl DaxRegion {
         })
     }
 
-    /// Waits until all that this task flushed has left the CPU. The next [`Self::fence`] of any task
-    /// then covers it.
+    /// Waits until all that this task flushed has left the CPU. The next [`Self::fence`] of any
+    /// task then covers it.
     #[inline]
     pub fn hand_over(&self) {
         // SAFETY: a barrier has no precondition.

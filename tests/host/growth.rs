@@ -103,7 +103,7 @@ disk: grown from 8 MiB to 1 GiB
 image: it already has 20 MiB
 Data device:    1023 MiB
 grainfs: image: it has 20 MiB, and a filesystem cannot shrink to 8 MiB; give a larger size, or +SIZE to add to it
-grainfs: image: a filesystem has from 4 MiB to just under 16 TiB
+grainfs: image: a filesystem has from 2 MiB to just under 16 TiB
 grainfs: large: 4 KiB more is too little for the new block bitmap; enlarge the device further
 grainfs: tree: it is a directory; unmount it, and name its device
 ";

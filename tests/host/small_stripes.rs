@@ -130,7 +130,7 @@ fn damage_to_any_block_on_a_disk_is_healed_and_to_two_is_an_error() {
     for size in SIZES {
         for blocks in (0..=size.div_ceil(BLOCK))
             .map(|it| it..it + 1)
-            .chain([0..2])
+            .chain(std::iter::once(0..2))
         {
             let engine = Engine::pair(MEMORY, 4 * MIB);
             let file = file_with(

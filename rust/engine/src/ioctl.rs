@@ -50,6 +50,8 @@ pub const GET_FILES: u32 = request::<List>(WRITE, 11);
 /// checksums, and heals them if it has parity. For the root directory, it also reads the data
 /// device's labels.
 pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
+/// Describes the filesystem.
+pub const DESCRIBE: u32 = request::<Description>(READ, 13);
 
 /// The most edits of a transaction.
 pub const MAX_EDITS: usize = 64;
@@ -226,4 +228,44 @@ pub struct SpaceMapRequest {
     pub count: u32,
     /// 1 if no pieces remain after this call.
     pub finished: u64,
+}
+
+/// The identity, the geometry and the free space of a filesystem. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Description {
+    /// The UUID.
+    pub uuid: [u8; 16],
+    /// The label, with zeros after it.
+    pub label: [u8; 64],
+    /// When the filesystem was made, in nanoseconds since 1970.
+    pub created: i64,
+    /// The compat, the read-only-compat and the incompat flags.
+    pub features: [u64; 3],
+    /// The size of the persistent memory.
+    pub total: u64,
+    /// The free blocks, sub-blocks and inode slots of the persistent memory.
+    pub free: u64,
+    /// What one file is sure to get of the persistent memory.
+    pub available: u64,
+    /// The free blocks that contents may not take.
+    pub reserve: u64,
+    /// The free blocks that are kept for contents which come back from the data device.
+    pub staging: u64,
+    /// The number of files.
+    pub inodes: u64,
+    /// How full the data device is, or zeros if there is none.
+    pub data: DataInfo,
+    /// The free space of the data device.
+    pub data_free: u64,
+    /// The size of the data device if that is a disk, and otherwise 0.
+    pub disk_size: u64,
+    /// The number of blocks in an extent of the disk.
+    pub extent_blocks: u32,
+    /// The number of blocks from which a segment of an extent is split.
+    pub threshold_blocks: u32,
+    /// The number of journal lanes.
+    pub lanes: u32,
+    /// The version of the format.
+    pub version: u32,
 }

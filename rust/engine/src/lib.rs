@@ -39,6 +39,7 @@
 mod counters;
 mod deprecated;
 mod dir;
+mod errno;
 mod error;
 mod file;
 mod filesystem;

@@ -4,8 +4,8 @@
 //!
 //! The sub-block table names only a run's owner. A tail is found at the end of the map, and a node
 //! tells its own keys. That leaves the pieces of extended attributes, and packed blocks in the
-//! middle of a file, such as the ends of compressed chunks. An index in DRAM has the key for each of
-//! those, unless its map is so small that a search costs no more.
+//! middle of a file, such as the ends of compressed chunks. An index in DRAM has the key for each
+//! of those, unless its map is so small that a search costs no more.
 //!
 //! The index is only a hint, and each answer is checked. It starts empty at a mount. The first run
 //! of a file that it lacks has all that file's runs entered, so the work stays linear.

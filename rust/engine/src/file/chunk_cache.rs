@@ -6,8 +6,8 @@
 //!
 //! An entry holds while the [layout version](crate::inode::locks::InodeLocks::layout_version) of
 //! its file stays the same. Every exclusive hold of the file's lock ends that, except for a write
-//! in place, which brings the entry of its chunk up to date instead. Each chunk has one place in the
-//! cache, so there is never a second entry that such a write would miss.
+//! in place, which brings the entry of its chunk up to date instead. Each chunk has one place in
+//! the cache, so there is never a second entry that such a write would miss.
 
 use super::chunk_map::ChunkMap;
 use crate::format::{FileOffset, Superblock, CHUNK};
@@ -25,8 +25,10 @@ struct Entry {
     chunk: ChunkMap,
 }
 
+type Shard<P> = <P as Platform>::Mutex<<P as Platform>::Vector<Entry>>;
+
 pub(crate) struct ChunkCache<P: Platform> {
-    shards: P::Vector<P::Mutex<P::Vector<Entry>>>,
+    shards: P::Vector<Shard<P>>,
 }
 
 impl<P: Platform> ChunkCache<P> {
@@ -41,11 +43,7 @@ impl<P: Platform> ChunkCache<P> {
     /// The shard of the chunk at `start` of a file, and its index there. The chunks of one file
     /// follow each other, so they do not collide until they fill the cache.
     #[inline(always)]
-    fn place(
-        &self,
-        version: LockVersion,
-        start: FileOffset,
-    ) -> Result<(&P::Mutex<P::Vector<Entry>>, usize)> {
+    fn place(&self, version: LockVersion, start: FileOffset) -> Result<(&Shard<P>, usize)> {
         let first = version.owner.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         let place = first.wrapping_add(start.0 / CHUNK);
         let shard = self.shards.shard(place / SHARD_ENTRIES)?;

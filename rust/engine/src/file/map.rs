@@ -229,8 +229,8 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(stored.into_iter().chain(described).min())
     }
 
-    /// The first value that `pick` returns for an item that has a part of `range`, which starts with
-    /// a block. It reads each leaf once, and calls `relax` between them.
+    /// The first value that `pick` returns for an item that has a part of `range`, which starts
+    /// with a block. It reads each leaf once, and calls `relax` between them.
     #[inline(always)]
     pub(crate) fn find<T>(
         &self,
@@ -319,8 +319,8 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(end.min(limit).max(start))
     }
 
-    /// The first value that `pick` returns for an item. It reads the leaves in order until then, and
-    /// at most so many `leaves`.
+    /// The first value that `pick` returns for an item. It reads the leaves in order until then,
+    /// and at most so many `leaves`.
     #[inline(never)]
     pub(crate) fn search<P: Platform, T>(
         &self,

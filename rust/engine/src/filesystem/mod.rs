@@ -9,6 +9,7 @@
 pub(crate) mod attributes;
 pub(crate) mod contents;
 pub(crate) mod data_device;
+mod description;
 pub(crate) mod fallocate;
 pub(crate) mod healing;
 pub(crate) mod mappings;

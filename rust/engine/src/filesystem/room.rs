@@ -121,8 +121,8 @@ impl<P: Platform> Filesystem<P> {
         retry(attempt, || Ok(send_out() || repay()))
     }
 
-    /// Sends some mapped files to the data device, as a last resort. Returns whether a call that has
-    /// found no space should try again.
+    /// Sends some mapped files to the data device, as a last resort. Returns whether a call that
+    /// has found no space should try again.
     #[inline(never)]
     pub fn gain_from_mapped(&self, mappings: &dyn Mappings) -> bool {
         let Some(mover @ Mover { credits, .. }) = self.mover.first() else {

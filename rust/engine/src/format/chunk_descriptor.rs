@@ -47,7 +47,8 @@ pub struct ChunkDescriptor {
 }
 
 /// An item of a file map that names the block with the exclusive or of all blocks that are stored
-/// of a chunk. A chunk that is stored in mirrored runs, or whose parity follows its bytes, has none.
+/// of a chunk. A chunk that is stored in mirrored runs, or whose parity follows its bytes, has
+/// none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Parity {
     /// Where the chunk starts in the file.

@@ -99,8 +99,9 @@ impl<'a, P: Platform, Scratch: Send> Transaction<'a, P, Scratch> {
         Ok(())
     }
 
-    /// Stages `len` bytes of a file's contents at `address` as they have been committed, and returns
-    /// them to be changed. There must be at least one, and none may have been staged before.
+    /// Stages `len` bytes of a file's contents at `address` as they have been committed, and
+    /// returns them to be changed. There must be at least one, and none may have been staged
+    /// before.
     pub fn edit_contents(&mut self, address: u64, len: usize) -> Result<&mut [u8]> {
         let device = self.device();
         let room = self.room_for_contents(address, len)?;

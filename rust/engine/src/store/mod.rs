@@ -233,9 +233,9 @@ impl<P: Platform> Store<P> {
     }
 }
 
-/// The blocks that are kept free while `promised` bytes of the data device are reserved: the staging
-/// blocks, and up to an eighth of the persistent memory for what it will take to record where those
-/// bytes have gone.
+/// The blocks that are kept free while `promised` bytes of the data device are reserved: the
+/// staging blocks, and up to an eighth of the persistent memory for what it will take to record
+/// where those bytes have gone.
 fn blocks_kept_for(superblock: &Superblock, promised: u64) -> u32 {
     /// The bytes of an item of a file map, if its node is mirrored.
     const ITEM_BYTES: u64 = 24;

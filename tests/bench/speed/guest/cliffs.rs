@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Calls whose cost must not grow with the extended attributes, the extents or the chunks of a file,
-//! or with the number of mapped files. Each case runs at a base size and at ten times that.
+//! Calls whose cost must not grow with the extended attributes, the extents or the chunks of a
+//! file, or with the number of mapped files. Each case runs at a base size and at ten times that.
 
 use super::Clock;
 use anyhow::{ensure, Result};

@@ -149,8 +149,8 @@ impl<P: Platform> Reader<'_, P> {
         Ok(loss)
     }
 
-    /// Fills `rows` with what is stored of `chunk` from the block at `start` on. It searches the map
-    /// only from the first block whose place is not known.
+    /// Fills `rows` with what is stored of `chunk` from the block at `start` on. It searches the
+    /// map only from the first block whose place is not known.
     #[inline(always)]
     fn read_rows(&self, chunk: &ChunkMap, mut start: FileOffset, mut rows: &mut [u8]) -> Result {
         while !rows.is_empty() {

@@ -12,8 +12,8 @@ use crate::platform::{LockClass, Mutex, Platform};
 use crate::Result;
 use core::ops::Range;
 
-/// There is room for so many ranges for each block of the persistent memory. One would not do, since
-/// a range outlives its block if a wider one has sent that out.
+/// There is room for so many ranges for each block of the persistent memory. One would not do,
+/// since a range outlives its block if a wider one has sent that out.
 const RANGES_PER_BLOCK: u32 = 2;
 /// The most ranges in all.
 const MOST_RANGES: u32 = 1 << 20;

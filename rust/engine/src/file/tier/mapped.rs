@@ -2,8 +2,9 @@
 
 //! The files of which a block may be mapped, and which the mover must therefore leave alone.
 //!
-//! A file is added, and is looked for, under its inode's lock. Once the mover has met a mapped file,
-//! the file's range waits here and not in the heat table, so that later batches do not meet it again.
+//! A file is added, and is looked for, under its inode's lock. Once the mover has met a mapped
+//! file, the file's range waits here and not in the heat table, so that later batches do not meet
+//! it again.
 
 use crate::file::sorted_set::SortedSet;
 use crate::format::{FileOffset, InodeNo};

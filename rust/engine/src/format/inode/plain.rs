@@ -33,8 +33,9 @@ impl PlainFile {
         }
     }
 
-    /// Reads inode `number`, and returns whether its checksum is right. If not, or if it has neither
-    /// kind of map, [`super::Inode::load`] tells what the inode is, or what is wrong with it.
+    /// Reads inode `number`, and returns whether its checksum is right. If not, or if it has
+    /// neither kind of map, [`super::Inode::load`] tells what the inode is, or what is wrong with
+    /// it.
     #[inline(always)]
     pub fn load(&mut self, view: &impl View, number: InodeNo) -> bool {
         let (address, bytes) = (self.slot.0.address(), self.raw.as_mut_bytes());

@@ -56,6 +56,28 @@ impl Features {
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 
+    /// The names of the flags that are set, and that this code knows.
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        let flags = [
+            (
+                self.read_only_compat & Self::UNFINISHED_REPAIR,
+                "unfinished_repair",
+            ),
+            (self.read_only_compat & Self::PLACEMENT, "placement"),
+            (self.incompat & Self::DISK, "disk"),
+            (self.incompat & Self::CHIP, "chip"),
+            (self.incompat & Self::CHUNKS, "chunks"),
+            (self.incompat & Self::PARITY, "parity"),
+            (self.incompat & Self::LOST_CONTENTS, "lost_contents"),
+            (self.incompat & Self::REDO_LOG, "redo_log"),
+            (self.incompat & Self::BLOCK_CHECKSUMS, "block_checksums"),
+            (self.incompat & Self::TRAILING_PARITY, "trailing_parity"),
+        ];
+        flags
+            .into_iter()
+            .filter_map(|(flag, name)| (flag != 0).then_some(name))
+    }
+
     /// Whether a writable mount has no flag to set.
     pub fn is_converted(self) -> bool {
         self.incompat & Self::CONVERTED == Self::CONVERTED

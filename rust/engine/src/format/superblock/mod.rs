@@ -19,7 +19,7 @@ pub const MAGIC: [u8; 8] = *b"GRAINFS\0";
 /// The format version that this code reads and writes.
 pub const VERSION: u32 = 1;
 /// The smallest filesystem.
-pub const MIN_BYTES: u64 = 4 << 20;
+pub const MIN_BYTES: u64 = 2 << 20;
 /// The largest filesystem: as many whole groups as 32-bit block numbers can count.
 pub const MAX_BYTES: u64 = (u32::MAX - (GROUP_BLOCKS - 1)) as u64 * BLOCK;
 
@@ -75,7 +75,7 @@ impl Superblock {
     ) -> Result<Self> {
         if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
             return Err(Error::Invalid(
-                "a filesystem has from 4 MiB to just under 16 TiB",
+                "a filesystem has from 2 MiB to just under 16 TiB",
             ));
         }
         // A lane costs 32 KiB of the device and more of DRAM, which a small machine feels.

@@ -53,7 +53,8 @@ const ON_REQUEST: Manner = Manner {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Room {
     Enough,
-    /// There was hardly any, although all ordinary files had gone out. So hot and tiny files go too.
+    /// There was hardly any, although all ordinary files had gone out. So hot and tiny files go
+    /// too.
     Scarce,
     /// There was hardly any even then. So the mover [consolidates](selection).
     Exhausted,

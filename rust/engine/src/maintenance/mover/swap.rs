@@ -118,8 +118,8 @@ pub(crate) struct Sent<'b> {
     /// Their summary, on a chip.
     pub(crate) summary: Option<&'b Summary>,
     pub(crate) bytes: &'b [u8],
-    /// All stored bytes of the file, if it takes its parity along. On a chip, the blocks can be only
-    /// a part of those.
+    /// All stored bytes of the file, if it takes its parity along. On a chip, the blocks can be
+    /// only a part of those.
     pub(crate) rows: Option<&'b [u8]>,
 }
 

@@ -8,7 +8,7 @@ use grainfs_engine::{Counter, Error, FileExtentKind, FileOffset, InodeNo, MoverO
 use grainfs_tests::engine::{Engine, DIRECTORY, MIB, REGULAR};
 use grainfs_tests::model::operation::pattern;
 use grainfs_tests::workloads::ear::{directory, Aged, Ear, DIRECTORIES};
-use grainfs_tools::estimate::for_capacity;
+use grainfs_tools::estimate::{disk_of, for_capacity};
 use grainfs_tools::layout::Layout;
 use grainfs_tools::usage::Usage;
 
@@ -248,7 +248,10 @@ fn ageing_keeps_a_layout_score_of_95_percent_and_groups_save_requests_for_little
 fn files_of_4_mb_need_under_a_five_hundredth_of_their_size_as_the_estimate_says() {
     const FILE: u64 = 4_000_000;
     let (engine, bytes) = (Engine::pair(16 * MIB, 800 * MIB), vec![0xa5; FILE as usize]);
-    let (estimate, empty) = (for_capacity(800 * MIB, FILE).unwrap(), engine.free());
+    let (estimate, empty) = (
+        for_capacity(disk_of(800 * MIB).unwrap(), FILE, Default::default()).unwrap(),
+        engine.free(),
+    );
     engine.create("0000000000000000", &DIRECTORY).unwrap();
     for index in 0..estimate.totals.files {
         let file = engine

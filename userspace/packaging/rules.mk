@@ -35,6 +35,7 @@ install-tools: products
 	$(call fill_in,$(PACKAGING)/initramfs-hook,755,$(DESTDIR)$(HOOKDIR)/grainfs)
 	install -Dm644 $(PACKAGING)/initramfs-blkid '$(TO)/share/grainfs/initramfs-blkid'
 	umask 022; $(OUT)/release/grainfs manual '$(TO)/share/man/man8'
+	umask 022; $(OUT)/release/grainfs manual --section 5 '$(TO)/share/man/man5'
 	for name in grainfs mkfs.grainfs fsck.grainfs; do \
 		$(call completion,bash,$$name,bash-completion/completions/$$name); \
 		$(call completion,zsh,$$name,zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)/_$$name); \
@@ -46,6 +47,7 @@ install-client: products
 	install -Dm644 $(OUT)/release/libgrainfs.so '$(TO)/lib/libgrainfs.so.0'
 	ln -sfn libgrainfs.so.0 '$(TO)/lib/libgrainfs.so'
 	$(call fill_in,$(CLIENT)/grainfs.pc.in,644,$(TO)/lib/pkgconfig/grainfs.pc)
+	umask 022; $(OUT)/release/grainfs manual --section 3 '$(TO)/share/man/man3'
 
 install-dkms:
 	$(call fill_in,$(PACKAGING)/dkms.conf,644,$(DESTDIR)$(DKMSDIR)/grainfs-$(VERSION)/dkms.conf)

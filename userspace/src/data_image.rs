@@ -22,6 +22,8 @@ pub struct DataImage {
     /// The sizes of the pages and the erase blocks, if the device is a chip or a dump of one.
     shape: Option<ChipShape>,
     nand: Option<Nand>,
+    /// For a new image of a chip, the erase blocks that are bad on that chip.
+    bad: Vec<u32>,
 }
 
 impl From<Image> for DataImage {
@@ -30,6 +32,7 @@ impl From<Image> for DataImage {
             image,
             shape: None,
             nand: None,
+            bad: Vec::new(),
         }
     }
 }
@@ -45,8 +48,40 @@ impl DataImage {
         open().with_context(|| shown(path))
     }
 
+    /// Opens `path` as [`Self::open`] does, but refuses it if it is in use, even for reading.
+    pub fn claimed(path: &Path, writing: bool) -> anyhow::Result<Self> {
+        let open = || match Self::open_chip_with(path, writing, true)? {
+            Some(chip) => Ok(chip),
+            None => Image::claimed(path, writing).map(Self::from),
+        };
+        open().with_context(|| shown(path))
+    }
+
+    /// Makes the file `image` stand for an erased chip of `shape`, with the `bad` erase blocks.
+    pub fn erased_chip(image: Image, shape: ChipShape, bad: Vec<u32>) -> Result<Self> {
+        let chip = Self {
+            shape: Some(shape),
+            bad,
+            ..image.into()
+        };
+        for segment in 0..u64::from(shape.segments) {
+            // A file has no block that fails.
+            _ = platform::Chip::erase(&chip, segment * u64::from(shape.segment))?;
+        }
+        Ok(chip)
+    }
+
     /// Opens `path` if it is an MTD device.
     pub fn open_chip(path: &Path, writing: bool) -> anyhow::Result<Option<Self>> {
+        Self::open_chip_with(path, writing, writing)
+    }
+
+    /// Opens `path` if it is an MTD device. If it is in use, that is an error or only a warning.
+    fn open_chip_with(
+        path: &Path,
+        writing: bool,
+        refuses_in_use: bool,
+    ) -> anyhow::Result<Option<Self>> {
         let Some(number) = mtd::number_at(path) else {
             return Ok(None);
         };
@@ -57,7 +92,7 @@ impl DataImage {
             .context("cannot open it")?;
         let (nand, shape) = Nand::new(file.try_clone()?)?;
         match mtd::user(number, &file, writing) {
-            Some(user) if writing => bail!("it is in use by {user}"),
+            Some(user) if refuses_in_use => bail!("it is in use by {user}"),
             Some(_) => warn_in_use(path),
             None => {}
         }
@@ -65,6 +100,7 @@ impl DataImage {
             image: Image::of(file, writing)?,
             shape: Some(shape),
             nand: Some(nand),
+            bad: Vec::new(),
         }))
     }
 
@@ -84,6 +120,7 @@ impl DataImage {
             image: self.image.durable()?,
             shape: self.shape,
             nand,
+            bad: self.bad.clone(),
         })
     }
 
@@ -143,7 +180,7 @@ impl platform::Disk for DataImage {
     }
 }
 
-/// A dump of a chip has no bad-block marks, so all of its blocks count as good.
+/// A dump of a chip has no bad-block marks, so its blocks count as good unless they are listed.
 impl platform::Chip for DataImage {
     fn shape(&self) -> ChipShape {
         self.shape.unwrap_or(ChipShape {
@@ -183,10 +220,12 @@ impl platform::Chip for DataImage {
     }
 
     fn is_bad(&self, address: u64) -> Result<bool> {
+        let segment = address / u64::from(self.shape().segment.max(1));
+        let is_listed = self.bad.iter().any(|&bad| u64::from(bad) == segment);
         let found = self
             .nand
             .as_ref()
-            .map_or(Ok(false), |nand| nand.is_bad(address));
+            .map_or(Ok(is_listed), |nand| nand.is_bad(address));
         found.map_err(|error| self.image.failed(error.into()))
     }
 

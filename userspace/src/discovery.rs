@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the data device of a filesystem among the devices of this machine, by its label.
+//! Finding the other half of a pair among the devices of this machine, by the data device's label.
 
 use crate::data_image::DataImage;
-use crate::host::Host;
+use crate::host::{crc32c, Host};
 use crate::image::Image;
 use crate::text::shown;
 use anyhow::bail;
-use grainfs_engine::format::View;
+use grainfs_engine::format::{DataLabel, Superblock, View, BLOCK};
 use grainfs_engine::journal::Device;
+use grainfs_engine::platform::Medium;
 use grainfs_engine::store::data::identify;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -55,4 +56,38 @@ pub fn find_data_device(device: &Device<Host<Image>>) -> anyhow::Result<Option<P
         );
     }
     Ok(found.pop())
+}
+
+/// How far into a data device a label is looked for. That covers a few bad erase blocks of the
+/// largest size at the start of a chip.
+const LABEL_REACH: u64 = 16 << 20;
+
+/// The first intact label of the disk or the chip `image`, whose geometry need not be known.
+pub fn data_label(image: &Image) -> Option<DataLabel> {
+    let decode = |address| {
+        let mut bytes = [0; 64];
+        image.read(address, &mut bytes).ok()?;
+        DataLabel::decode(&bytes, crc32c)
+    };
+    let is_erased_or_zero = |address| {
+        let mut bytes = [0; 64];
+        image.read(address, &mut bytes).is_err() || bytes == [0; 64] || bytes == [0xff; 64]
+    };
+    let on_a_disk = DataLabel::PLACES
+        .iter()
+        .find_map(|place| decode(place.address()));
+    // On a chip, a label starts the first erase block that is not bad.
+    let mut starts = (0..LABEL_REACH.min(image.size())).step_by(BLOCK as usize);
+    on_a_disk.or_else(|| decode(starts.find(|&address| !is_erased_or_zero(address))?))
+}
+
+/// The block devices that hold the filesystem whose data device has `label`.
+pub fn owners(label: DataLabel) -> Vec<PathBuf> {
+    let is_owner = |path: &Path| {
+        let (superblock, _) = Superblock::find(&Image::for_peeking(path).ok()?, crc32c).ok()?;
+        Some(DataLabel::new(&superblock, label.epoch) == label)
+    };
+    let mut found = nodes("block");
+    found.retain(|path| is_owner(path) == Some(true));
+    found
 }

@@ -7,6 +7,7 @@
 //! ever followed, and nothing lands outside the target.
 
 use crate::host_file::{open_directory, HostFile};
+use crate::paths::{self, Component, LastLink};
 use crate::size::human;
 use crate::text::{escaped, shown};
 use anyhow::{bail, Context};
@@ -18,11 +19,11 @@ use grainfs_engine::{
 };
 use rustix::fd::OwnedFd;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -50,6 +51,8 @@ struct Extractor<'a, P: Platform> {
     copied: u64,
     limit: u64,
     spares: Spares,
+    /// For each directory of which only some entries are wanted, those entries.
+    chosen: HashMap<InodeNo, BTreeSet<Component>>,
     buffer: Vec<u8>,
     /// The path of the file that is being extracted.
     path: PathBuf,
@@ -88,6 +91,46 @@ pub fn extract_up_to<P: Platform>(
     filesystem: &Filesystem<P>,
     target: &Path,
 ) -> anyhow::Result<Vec<String>> {
+    extract_paths(limit, filesystem, &[], target)
+}
+
+/// Returns the entries on the way to each of `wanted`, by their directory. A directory that is
+/// wanted as a whole is left out.
+fn choose<P: Platform>(
+    filesystem: &Filesystem<P>,
+    wanted: &[PathBuf],
+) -> anyhow::Result<HashMap<InodeNo, BTreeSet<Component>>> {
+    let mut ways = Vec::new();
+    for path in wanted {
+        let (place, file) =
+            paths::resolve(filesystem, path.as_os_str().as_bytes(), LastLink::Keep)?;
+        let mut way = place.ancestors;
+        way.extend(place.name.map(|name| (name, file.number)));
+        ways.push(way);
+    }
+    // In this order, a path follows any other that includes it.
+    ways.sort();
+    ways.dedup_by(|later, earlier| later.starts_with(earlier));
+    let mut chosen: HashMap<_, BTreeSet<_>> = HashMap::new();
+    for way in ways {
+        way.into_iter()
+            .fold(InodeNo::ROOT, |directory, (name, file)| {
+                chosen.entry(directory).or_default().insert((name, file));
+                file
+            });
+    }
+    Ok(chosen)
+}
+
+/// Copies as [`extract_up_to`] does, but if any paths are `wanted`, only those, with all that is
+/// below them. Each keeps its path from the root.
+pub fn extract_paths<P: Platform>(
+    limit: u64,
+    filesystem: &Filesystem<P>,
+    wanted: &[PathBuf],
+    target: &Path,
+) -> anyhow::Result<Vec<String>> {
+    let chosen = choose(filesystem, wanted)?;
     let root =
         open_target(target).with_context(|| format!("cannot extract into {}", shown(target)))?;
     let name = format!(".grainfs-{}", uuid::Uuid::new_v4());
@@ -104,6 +147,7 @@ pub fn extract_up_to<P: Platform>(
         copied: 0,
         limit,
         spares,
+        chosen,
         buffer: vec![0; 1 << 20],
         path: target.to_owned(),
         problems: Vec::new(),
@@ -233,8 +277,15 @@ impl<P: Platform> Extractor<'_, P> {
             .ok()
     }
 
-    /// Lists a directory, as far as it can be read.
+    /// Lists the wanted entries of a directory, as far as it can be read.
     fn level(&mut self, attributes: Attributes) -> Level {
+        if let Some(chosen) = self.chosen.remove(&attributes.number) {
+            let named = |(name, file)| (OsString::from_vec(name), file);
+            return Level {
+                attributes,
+                entries: chosen.into_iter().map(named).collect(),
+            };
+        }
         let mut entries = Vec::new();
         let outcome = self
             .filesystem

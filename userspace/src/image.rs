@@ -5,19 +5,20 @@
 //! All access goes through the page cache. Fences do nothing, except on a handle from
 //! [`Image::durable`], and a tool syncs once when it is done.
 
+use crate::claim::{claim, open};
+use crate::host_file::{identity, Identity};
 use crate::size::human;
 use crate::text::shown;
 use anyhow::{bail, Context};
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Error, Result};
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{Advice, FallocateFlags, FlockOperation, OFlags};
-use rustix::io::Errno;
+use rustix::fs::{Advice, FallocateFlags, OFlags};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 /// An open device or image file.
@@ -29,59 +30,6 @@ pub struct Image {
     syncs_at_fences: bool,
     /// The cause of the last I/O error, for which the engine's error type has no room.
     failure: Mutex<Option<io::Error>>,
-}
-
-fn open(path: &Path, write: bool, flags: OFlags) -> io::Result<File> {
-    // Without NONBLOCK, opening a pipe would wait for a writer before it could be refused.
-    let flags = (flags | OFlags::NONBLOCK).bits() as i32;
-    let file = File::options()
-        .read(true)
-        .write(write)
-        .custom_flags(flags)
-        .open(path)?;
-    let kind = file.metadata()?.file_type();
-    if !kind.is_file() && !kind.is_block_device() {
-        return Err(io::Error::other("not a block device or a regular file"));
-    }
-    if !write {
-        // `grainfs map` looks into a file to see whether it is an image, and that must not bring
-        // the file back from a data device. Only the file's owner may ask for this.
-        let flags = rustix::fs::fcntl_getfl(&file)? | OFlags::NOATIME;
-        _ = rustix::fs::fcntl_setfl(&file, flags);
-    }
-    Ok(file)
-}
-
-/// Opens `path` for this process alone. Returns `None` if the device is mounted or otherwise in
-/// use.
-fn claim(path: &Path, write: bool) -> io::Result<Option<File>> {
-    let file = match open(path, write, OFlags::EXCL) {
-        Err(error) if Errno::from_io_error(&error) == Some(Errno::BUSY) => return Ok(None),
-        file => file?,
-    };
-    if file.metadata()?.is_file() {
-        let lock = if write {
-            FlockOperation::NonBlockingLockExclusive
-        } else {
-            FlockOperation::NonBlockingLockShared
-        };
-        if rustix::fs::flock(&file, lock) == Err(Errno::WOULDBLOCK) || backs_a_loop_device(&file)? {
-            return Ok(None);
-        }
-    }
-    Ok(Some(file))
-}
-
-fn backs_a_loop_device(file: &File) -> io::Result<bool> {
-    let this = file.metadata()?;
-    let devices = std::fs::read_dir("/sys/block")
-        .into_iter()
-        .flatten()
-        .flatten();
-    let names = devices
-        .filter_map(|device| std::fs::read_to_string(device.path().join("loop/backing_file")).ok());
-    let mut backing = names.filter_map(|name| std::fs::metadata(name.trim_end_matches('\n')).ok());
-    Ok(backing.any(|other| (other.dev(), other.ino()) == (this.dev(), this.ino())))
 }
 
 /// Warns that `path` is being read although it is in use.
@@ -105,13 +53,18 @@ impl Image {
 
     /// Opens `path` for writing, unless it is in use.
     pub fn for_writing(path: &Path) -> anyhow::Result<Self> {
-        match claim(path, true).context("cannot open it")? {
-            Some(file) => Self::new(file, None),
+        Self::claimed(path, true)
+    }
+
+    /// Opens `path`, unless it is in use. Without `writing`, stores stay in memory.
+    pub fn claimed(path: &Path, writing: bool) -> anyhow::Result<Self> {
+        match claim(path, writing).context("cannot open it")? {
+            Some(file) => Self::of(file, writing),
             None => bail!("it is mounted or otherwise in use; unmount it first"),
         }
     }
 
-    /// Opens `path` for reading. Stores stay in memory.
+    /// Opens `path` for reading, with a warning if it is in use. Stores stay in memory.
     pub fn for_reading(path: &Path) -> anyhow::Result<Self> {
         match claim(path, false).context("cannot open it")? {
             Some(file) => Self::of(file, false),
@@ -153,6 +106,16 @@ impl Image {
         })
     }
 
+    /// Makes each fence sync the file, as on a handle from [`Self::durable`].
+    pub fn sync_at_fences(&mut self) {
+        self.syncs_at_fences = true;
+    }
+
+    /// The device and the inode number of the open file.
+    pub fn identity(&self) -> rustix::io::Result<Identity> {
+        rustix::fs::fstat(&self.file).map(|stat| identity(&stat))
+    }
+
     /// The open file.
     pub fn file(&self) -> &File {
         &self.file
@@ -191,6 +154,15 @@ impl Image {
         if size > self.size {
             self.file.set_len(size)?;
             self.file.sync_all()?;
+            self.size = size;
+        }
+        Ok(())
+    }
+
+    /// Cuts an image file off after `size` bytes. A block device stays as it is.
+    pub fn shrink(&mut self, size: u64) -> io::Result<()> {
+        if size < self.size && self.file.metadata()?.is_file() {
+            self.file.set_len(size)?;
             self.size = size;
         }
         Ok(())
@@ -253,6 +225,10 @@ impl Medium for Image {
 
     fn flush(&self, _address: u64, _len: usize) -> Result {
         Ok(())
+    }
+
+    fn has_costly_fences(&self) -> bool {
+        self.syncs_at_fences
     }
 
     fn hand_over(&self) -> Result {

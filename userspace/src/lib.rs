@@ -5,13 +5,19 @@
 #![deny(unsafe_code)]
 #![deny(missing_docs)]
 
+mod acl;
 pub mod check;
+mod claim;
 pub mod codec;
 pub mod commands;
 pub mod data_image;
+mod dax;
 mod discovery;
+mod edit;
 pub mod estimate;
 pub mod extract;
+mod file_flags;
+mod fuse;
 pub mod grow;
 pub mod host;
 pub mod host_file;
@@ -19,7 +25,9 @@ pub mod image;
 pub mod layout;
 mod libc_calls;
 pub mod mount;
+mod mount_table;
 mod mtd;
+mod paths;
 mod picture;
 pub mod populate;
 pub mod repair;
@@ -30,3 +38,4 @@ pub mod text;
 mod udev;
 pub mod usage;
 mod wear;
+mod writable;

@@ -2,7 +2,9 @@
 
 //! A mounted grainfs, through its ioctls.
 
-use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, SpaceMapRequest, STATFS_MAGIC};
+use grainfs_engine::ioctl::{
+    ChipInfo, Compacted, DataInfo, Description, SpaceMapRequest, DESCRIBE,
+};
 use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, FILE_SPACE_MAP, MOVE, SPACE_MAP};
 use grainfs_engine::space_map::{Piece, MAX_STEP_PIECES};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -45,9 +47,8 @@ impl Mount {
             OFlags::NONBLOCK | OFlags::CLOEXEC | flags,
             Mode::empty(),
         )?;
-        let ours = rustix::fs::fstatfs(&file)?.f_type as u32 == STATFS_MAGIC;
         anyhow::ensure!(
-            ours && is_openable(rustix::fs::fstat(&file)?),
+            grainfs::is_on_grainfs(&file)? && is_openable(rustix::fs::fstat(&file)?),
             "not on a grainfs filesystem"
         );
         Ok(Self(file))
@@ -57,6 +58,15 @@ impl Mount {
     pub fn size(&self) -> Result<u64, Errno> {
         let statistics = rustix::fs::fstatvfs(&self.0)?;
         Ok((statistics.f_blocks * statistics.f_frsize).saturating_sub(self.data_info()?.total))
+    }
+
+    /// The identity, the geometry and the free space of the filesystem.
+    #[allow(unsafe_code)]
+    pub fn describe(&self) -> Result<Description, Errno> {
+        let mut result = Description::new_zeroed();
+        // SAFETY: the file is on grainfs, where this request writes one `Description`.
+        unsafe { ioctl(&self.0, Updater::<{ DESCRIBE as _ }, _>::new(&mut result)) }?;
+        Ok(result)
     }
 
     /// How full the data device is.

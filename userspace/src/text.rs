@@ -32,6 +32,38 @@ pub fn shown(name: impl AsRef<OsStr>) -> String {
     escaped(name.as_ref().as_bytes())
 }
 
+/// Undoes the octal escapes of a name, as in `domain\040users`.
+pub fn without_octal_escapes(mut name: &[u8]) -> Vec<u8> {
+    std::iter::from_fn(|| {
+        let (byte, rest) = match *name {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', ref rest @ ..] => {
+                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
+            }
+            [b'\\', b'\\', ref rest @ ..] => (b'\\', rest),
+            [byte, ref rest @ ..] => (byte, rest),
+            [] => return None,
+        };
+        name = rest;
+        Some(byte)
+    })
+    .collect()
+}
+
+/// A path as one word of a command for a POSIX shell. A path that is not printable text is written
+/// as bash and other shells of today read it.
+pub fn shell_word(path: &OsStr) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+".contains(byte);
+    let (bytes, text) = (path.as_bytes(), shown(path));
+    let start = if bytes.starts_with(b"-") { "./" } else { "" };
+    if bytes.iter().all(is_plain) {
+        format!("{start}{text}")
+    } else if text.as_bytes() == bytes {
+        format!("{start}'{}'", text.replace('\'', r"'\''"))
+    } else {
+        format!("{start}$'{}'", bytes.escape_ascii())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

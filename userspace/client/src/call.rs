@@ -2,7 +2,8 @@
 
 //! Making an ioctl, on grainfs alone.
 
-use grainfs_engine::ioctl::{List, STATFS_MAGIC};
+use crate::is_on_grainfs;
+use grainfs_engine::ioctl::List;
 use std::io::{Error, Result};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -16,7 +17,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 pub(crate) unsafe fn call<T>(file: BorrowedFd<'_>, request: u32, argument: &mut T) -> Result<()> {
     let stat = rustix::fs::fstat(file)?;
     let is_plain = matches!(stat.st_mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFDIR);
-    if !is_plain || rustix::fs::fstatfs(file)?.f_type as u32 != STATFS_MAGIC {
+    if !is_plain || !is_on_grainfs(file)? {
         return Err(Error::from_raw_os_error(libc::ENOTTY));
     }
     // SAFETY: the caller guarantees that `argument` is what `request` takes.

@@ -10,6 +10,7 @@
 mod c;
 mod call;
 mod files;
+mod mounts;
 mod policy;
 mod transaction;
 
@@ -20,5 +21,6 @@ pub use grainfs_engine::ioctl::{
     Scrub, MAX_BATCH_ENTRY_BYTES, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS,
 };
 pub use grainfs_engine::{Compression, Placement, Policy, Protection};
+pub use mounts::{is_on_grainfs, FUSE_TYPE};
 pub use policy::{change_policy, hint, policy, scrub, set_policy, PolicyState};
 pub use transaction::Transaction;

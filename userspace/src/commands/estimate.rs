@@ -2,37 +2,42 @@
 
 //! `grainfs estimate`.
 
+use super::chip_options::ChipOptions;
 use super::policy::PolicyOption;
-use crate::estimate::{estimate, for_capacity, for_tree};
-use crate::populate::Totals;
+use crate::estimate::{disk_of, estimate, for_capacity, for_files, Load};
+use crate::populate::{Clock, Source, Totals};
 use crate::size::{self, human};
 use anyhow::bail;
+use grainfs_engine::format::DataGeometry;
 use serde_json::Value;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Work out the persistent memory that a directory tree needs, or a data device
+/// Work out the persistent memory that a directory tree or an archive needs, or a data device
 #[derive(clap::Parser)]
 #[command(
     after_help = "Examples:\n  grainfs estimate linux/\n  grainfs estimate --datadev-size 4G linux/\n  \
-    grainfs estimate --datadev-size 8T --file-size 200K"
+    grainfs estimate --datadev-size 8T --file-size 200K\n  \
+    grainfs estimate --policy compress=zstd --datadev-size 128M --page-size 2K --erase-block-size 128K rootfs.tar.xz"
 )]
 pub struct Estimate {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// With a data device of this size: for the tree, or without DIR, for when that is full
-    #[arg(long, value_name = "SIZE", value_parser = size::parse, conflicts_with = "policy")]
+    /// With a data device of this size: for the files, or without SOURCE, for when that is full
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     datadev_size: Option<u64>,
     /// The size of each file that it is then full of
-    #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "4M", conflicts_with = "directory")]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "4M", conflicts_with = "sources")]
     file_size: u64,
     #[command(flatten)]
+    chip: ChipOptions,
+    #[command(flatten)]
     policy: PolicyOption,
-    /// The top of the tree
-    #[arg(value_name = "DIR", required_unless_present = "datadev_size")]
-    directory: Option<PathBuf>,
+    /// A directory, or a tar archive with its later volumes; - is the standard input
+    #[arg(value_name = "SOURCE", required_unless_present = "datadev_size")]
+    sources: Vec<PathBuf>,
 }
 
 /// A key in JSON, a heading, and a number of bytes.
@@ -40,18 +45,31 @@ type Row = (&'static str, &'static str, u64);
 
 impl Estimate {
     pub fn subject(&self) -> &Path {
-        self.directory.as_deref().unwrap_or(Path::new("estimate"))
+        self.sources
+            .first()
+            .map_or(Path::new("estimate"), PathBuf::as_path)
     }
 
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let found = match (&self.directory, self.datadev_size) {
-            (Some(directory), Some(data_bytes)) => for_tree(directory, data_bytes)?,
-            (None, Some(data_bytes)) => for_capacity(data_bytes, self.file_size)?,
-            (_, None) => {
-                let found = estimate(self.subject(), self.policy.get())?;
+        let geometry = match self.chip.geometry(self.datadev_size)? {
+            Some(chip) => Some(DataGeometry::Chip(chip)),
+            None => self.datadev_size.map(disk_of).transpose()?,
+        };
+        let load = Load {
+            source: &Source::open(&self.sources, true)?,
+            policy: self.policy.get(),
+            stamps: Clock::Real.into(),
+        };
+        let found = match geometry {
+            Some(geometry) if self.sources.is_empty() => {
+                for_capacity(geometry, self.file_size, load.policy)?
+            }
+            Some(geometry) => for_files(load, geometry)?,
+            None => {
+                let found = estimate(load)?;
                 let rows = [
-                    ("used_bytes", "Used on grainfs:", found.used_bytes),
-                    ("device_bytes", "Device size:", found.device_bytes),
+                    ("used_bytes", "Used on grainfs:", found.used_bytes()?),
+                    ("device_bytes", "Device size:", found.device_bytes(0)?),
                     (
                         "bytes_with_4k_blocks",
                         "With 4 KiB blocks:",

@@ -2,18 +2,19 @@
 
 //! `grainfs extract`.
 
-use crate::extract::{default_limit, extract_up_to};
+use crate::extract::{default_limit, extract_paths};
 use crate::size;
 use anyhow::bail;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// Copy all files out of a filesystem, without mounting it
+/// Copy files out of a filesystem, without mounting it
 #[derive(clap::Parser)]
 #[command(
     after_help = "Each file that cannot be copied whole is named, and the exit status is then 1. What can be\n\
         read of it is copied all the same, and it keeps mode 600 and the present time.\n\n\
-        Examples:\n  grainfs extract linux.img linux/\n  grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/"
+        Examples:\n  grainfs extract linux.img linux/\n  grainfs extract root.img out/ /etc /boot/vmlinuz\n  \
+        grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/"
 )]
 pub struct Extract {
     /// Print one JSON object, with the files that could not be extracted
@@ -30,16 +31,17 @@ pub struct Extract {
     /// A new or empty directory
     #[arg(value_name = "DIR")]
     directory: PathBuf,
+    /// The files and directories to copy, which keep their paths in DIR [default: all]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
 }
 
 impl Extract {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let filesystem = super::examine(&self.device, &self.data)?;
-        if filesystem.superblock().data().is_some() && self.data.datadev.is_none() {
-            bail!("it has a data device; name that with --datadev");
-        }
+        self.data.require_for(filesystem.superblock())?;
         let limit = self.limit.unwrap_or_else(|| default_limit(&filesystem));
-        let problems = extract_up_to(limit, &filesystem, &self.directory)?;
+        let problems = extract_paths(limit, &filesystem, &self.paths, &self.directory)?;
         if self.json {
             super::print_json(&serde_json::json!({ "problems": problems }))?;
         }

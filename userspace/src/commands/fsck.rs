@@ -15,6 +15,7 @@ use anyhow::{anyhow, bail, ensure};
 use grainfs_engine::format::{Epoch, Superblock};
 use grainfs_engine::journal::{recover_for_repair, Device};
 use grainfs_engine::{Error, Refusal};
+use std::cell::RefCell;
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::io::Write;
@@ -23,6 +24,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 // The exit codes of fsck(8).
+const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
 const ERRORS_LEFT: u8 = 4;
 pub const OPERATIONAL_ERROR: u8 = 8;
@@ -58,6 +60,11 @@ pub struct Fsck {
     /// written to it
     #[arg(short = 'C', value_name = "FD", allow_negative_numbers = true)]
     progress: Option<RawFd>,
+    /// Print one JSON object at the end, in place of the lines
+    #[arg(long)]
+    json: bool,
+    #[arg(skip)]
+    findings: RefCell<Findings>,
     #[command(flatten)]
     data: super::DataOption,
     /// With a repair: take DEV though its label is lost or out of date, or it is an incomplete
@@ -70,6 +77,32 @@ pub struct Fsck {
     replacement: bool,
     /// A block device or an image file
     pub device: PathBuf,
+}
+
+/// What a run has found, for `--json`.
+#[derive(Default, serde::Serialize)]
+struct Findings {
+    /// The problems of the filesystem as it was at the start.
+    problems: Vec<String>,
+    /// The problems that the last check has found.
+    problems_left: Vec<String>,
+    /// What a repair has cost, with one line for each file.
+    losses: Vec<String>,
+    /// All lines that would have been printed.
+    messages: Vec<String>,
+    /// The number of files and the bytes in use, if the filesystem is clean.
+    inodes: Option<u64>,
+    used_bytes: Option<u64>,
+    total_bytes: Option<u64>,
+}
+
+impl Findings {
+    fn note_check(&mut self, problems: &[impl Display]) {
+        self.problems_left = problems.iter().map(ToString::to_string).collect();
+        if self.problems.is_empty() {
+            self.problems.clone_from(&self.problems_left);
+        }
+    }
 }
 
 /// Adds the remedy to an error of a repair.
@@ -87,6 +120,26 @@ fn explain(error: Error) -> anyhow::Error {
 
 impl Fsck {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let outcome = self.check_and_repair();
+        if self.json {
+            let code = *outcome.as_ref().unwrap_or(&OPERATIONAL_ERROR);
+            let mut object = serde_json::to_value(self.findings.take())?;
+            object["device"] = self.device.to_string_lossy().into();
+            object["exit_code"] = code.into();
+            object["clean"] = matches!(code, CLEAN | REPAIRED).into();
+            object["repaired"] = (code == REPAIRED).into();
+            object["error"] = outcome
+                .as_ref()
+                .err()
+                .map(|error| format!("{error:#}"))
+                .into();
+            super::print_json(&object)?;
+        }
+        outcome.map(ExitCode::from)
+    }
+
+    /// Returns the exit code.
+    fn check_and_repair(&self) -> anyhow::Result<u8> {
         let listener = Listener::new(self.progress)?;
         if !self.preen && !self.yes {
             ensure!(!self.adopt, "--adopt needs -p or -y");
@@ -95,11 +148,7 @@ impl Fsck {
                 self.data.open(false)?,
                 &listener,
             )?;
-            return Ok(if is_clean {
-                ExitCode::SUCCESS
-            } else {
-                ERRORS_LEFT.into()
-            });
+            return Ok(if is_clean { CLEAN } else { ERRORS_LEFT });
         }
         let (image, disk) = (Image::for_writing(&self.device)?, self.data.open(true)?);
         if Superblock::find(&image, crc32c).is_ok_and(|(_, block)| block == Superblock::SPARE) {
@@ -112,11 +161,11 @@ impl Fsck {
         let durable_disk = || disk.as_ref().map(DataImage::durable).transpose();
         let check = || self.check(image.durable()?, durable_disk()?, &listener);
         if !self.adopt && check()? {
-            return Ok(ExitCode::SUCCESS);
+            return Ok(CLEAN);
         }
         let superblock = match Superblock::find(&image, crc32c) {
             Err(error) if self.adopt => return Err(error.into()),
-            Err(_) => return Ok(ERRORS_LEFT.into()),
+            Err(_) => return Ok(ERRORS_LEFT),
             Ok((superblock, _)) => superblock,
         };
         match durable_disk()?.map(|disk| disk.for_filesystem(&superblock)) {
@@ -124,12 +173,16 @@ impl Fsck {
             None => self.repair(&image, superblock, &Missing::Nothing)?,
         }
         self.say("repaired; checking again")?;
-        Ok(if check()? { REPAIRED } else { ERRORS_LEFT }.into())
+        Ok(if check()? { REPAIRED } else { ERRORS_LEFT })
     }
 
     /// Prints `line` about the device. During a repair a failure to print is ignored, so that a
     /// closed output does not stop the repair.
     fn say(&self, line: impl Display) -> std::io::Result<()> {
+        if self.json {
+            self.findings.borrow_mut().messages.push(line.to_string());
+            return Ok(());
+        }
         let said = writeln!(std::io::stdout(), "{}: {line}", shown(&self.device));
         if self.preen || self.yes {
             Ok(())
@@ -149,6 +202,7 @@ impl Fsck {
             .and_then(|(superblock, _)| super::open_for_reading(image, disk, superblock));
         let filesystem: ImageFilesystem = match opened {
             Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::Truncated { .. }))) => {
+                self.findings.borrow_mut().note_check(&[error]);
                 return Ok(self.say(error).map(|()| false)?);
             }
             opened => opened.map_err(|error| self.data.blame(error))?,
@@ -158,6 +212,7 @@ impl Fsck {
             self.say("a crash interrupted an operation; checking as the next mount will leave it")?;
         }
         let report = check_with_progress(&filesystem, &listener.follow(&self.device)?);
+        self.findings.borrow_mut().note_check(&report.problems);
         if !report.problems.is_empty() {
             report
                 .problems
@@ -180,6 +235,11 @@ impl Fsck {
         }
         self.describe(&report)?;
         let space = filesystem.space()?;
+        let mut findings = self.findings.take();
+        findings.inodes = Some(report.inodes);
+        findings.used_bytes = Some(space.total - space.free);
+        findings.total_bytes = Some(space.total);
+        self.findings.replace(findings);
         let (used, total) = (human(space.total - space.free), human(space.total));
         let remote = filesystem.data_space().map_or(String::new(), |space| {
             format!(
@@ -323,6 +383,7 @@ impl Fsck {
         let repair =
             Repair::<Host<Image>>::plan_without(missing, medium, superblock, now, &progress)
                 .map_err(explain)?;
+        self.findings.borrow_mut().losses = repair.losses().map(|it| it.to_string()).collect();
         // The losses are printed before anything is written, because after an interruption a second
         // run could no longer find them.
         bar.0

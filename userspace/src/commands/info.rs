@@ -2,23 +2,32 @@
 
 //! `grainfs info`.
 
+use crate::data_image::DataImage;
 use crate::host::{crc32c, Host, ImageFilesystem};
 use crate::image::Image;
+use crate::mount::Mount;
 use crate::size::human;
 use crate::text::escaped;
-use crate::udev;
 use crate::wear::Wear;
-use grainfs_engine::format::{DiskGeometry, Label, Superblock, BLOCK, SUB_BLOCK, VERSION};
+use crate::{discovery, udev};
+use anyhow::ensure;
+use grainfs_engine::format::{DataLabel, DiskGeometry, Features, Label, Superblock};
+use grainfs_engine::format::{BLOCK, SUB_BLOCK, VERSION};
+use grainfs_engine::ioctl::{ChipInfo, Description};
 use grainfs_engine::journal::Device;
 use grainfs_engine::store::data::extents::Segments;
+use grainfs_engine::Timestamp;
 use serde::Serialize;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use uuid::Uuid;
 
-/// Show a filesystem's identity, geometry and free space
+/// Show a filesystem's identity, geometry and free space, or whose data device a disk or a chip is
 #[derive(clap::Parser)]
-#[command(after_help = "Examples:\n  grainfs info /dev/pmem0\n  grainfs info --json linux.img")]
+#[command(
+    after_help = "Examples:\n  grainfs info /dev/pmem0\n  grainfs info /mnt\n  grainfs info --json linux.img"
+)]
 pub struct Info {
     /// Print one JSON object
     #[arg(long)]
@@ -28,16 +37,22 @@ pub struct Info {
     udev: bool,
     #[command(flatten)]
     data: super::DataOption,
-    /// A block device or an image file
+    /// A mount point, a block device, a chip or an image file
+    #[arg(value_name = "TARGET")]
     pub device: PathBuf,
 }
 
+/// What is shown of a filesystem.
 #[derive(Serialize)]
-struct Facts {
+pub(super) struct Facts {
     label: String,
+    /// The label, escaped for a terminal.
+    #[serde(skip)]
+    shown_label: String,
     uuid: String,
     created: String,
     version: u32,
+    features: Vec<&'static str>,
     compat_features: u64,
     read_only_compat_features: u64,
     incompat_features: u64,
@@ -49,12 +64,30 @@ struct Facts {
     available_bytes: u64,
     reserve_bytes: u64,
     inodes: u64,
+    /// Left out for a mounted filesystem.
+    #[serde(flatten)]
+    unfinished: Option<Unfinished>,
+    data_device: Option<DataFacts>,
+}
+
+/// What the next mount has to do.
+#[derive(Serialize)]
+struct Unfinished {
     /// Files that have no name, and that the next mount will delete.
     orphans: usize,
     /// Files that have a name, and a policy or another change that the next mount will finish.
     pending_files: usize,
     needs_recovery: bool,
-    data_device: Option<DataFacts>,
+}
+
+/// What is shown of a data device alone.
+#[derive(Serialize)]
+struct OwnerFacts {
+    /// The UUID of its filesystem.
+    data_device_of: String,
+    created: String,
+    /// The devices of this machine that hold that filesystem, as far as they can be read.
+    devices: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -103,19 +136,17 @@ impl DiskFacts {
 }
 
 impl DataFacts {
-    fn of(filesystem: &ImageFilesystem) -> anyhow::Result<Option<Self>> {
-        let Some(space) = filesystem.data_space() else {
-            return Ok(None);
-        };
-        Ok(Some(Self {
-            total_bytes: space.total,
-            used_bytes: space.used,
-            preallocated_bytes: space.promised,
-            free_bytes: space.free,
-            staging_bytes: u64::from(filesystem.superblock().staging_blocks()) * BLOCK,
-            disk: filesystem.superblock().disk().map(DiskFacts::of),
-            chip: filesystem.chip_info()?.map(Wear::from),
-        }))
+    fn of(found: &Description, chip: Option<ChipInfo>) -> Option<Self> {
+        let disk = DiskGeometry::new(found.disk_size, found.extent_blocks, found.threshold_blocks);
+        (disk.is_ok() || chip.is_some()).then(|| Self {
+            total_bytes: found.data.total,
+            used_bytes: found.data.used,
+            preallocated_bytes: found.data.promised,
+            free_bytes: found.data_free,
+            staging_bytes: found.staging,
+            disk: disk.ok().map(DiskFacts::of),
+            chip: chip.map(Wear::from),
+        })
     }
 
     fn rows(&self) -> impl Iterator<Item = (&'static str, String)> + '_ {
@@ -129,13 +160,119 @@ impl DataFacts {
     }
 }
 
+fn date(time: Timestamp) -> anyhow::Result<String> {
+    Ok(jiff::Timestamp::from_second(time.seconds())?.to_string())
+}
+
+fn print_rows(rows: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<ExitCode> {
+    let mut out = std::io::stdout().lock();
+    for (name, value) in rows {
+        writeln!(out, "{:16}{value}", format!("{name}:"))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Facts {
+    fn new(found: &Description, chip: Option<ChipInfo>) -> anyhow::Result<Self> {
+        let label = found
+            .label
+            .split(|&byte| byte == 0)
+            .next()
+            .unwrap_or_default();
+        let [compat, read_only_compat, incompat] = found.features;
+        let features = Features {
+            compat,
+            read_only_compat,
+            incompat,
+        };
+        Ok(Self {
+            label: String::from_utf8_lossy(label).into_owned(),
+            shown_label: escaped(label),
+            uuid: Uuid::from_bytes(found.uuid).to_string(),
+            created: date(Timestamp(found.created))?,
+            version: found.version,
+            features: features.names().collect(),
+            compat_features: compat,
+            read_only_compat_features: read_only_compat,
+            incompat_features: incompat,
+            block_size: BLOCK,
+            sub_block_size: SUB_BLOCK,
+            journal_lanes: found.lanes,
+            total_bytes: found.total,
+            free_bytes: found.free,
+            available_bytes: found.available,
+            reserve_bytes: found.reserve,
+            inodes: found.inodes,
+            unfinished: None,
+            data_device: DataFacts::of(found, chip),
+        })
+    }
+
+    pub(super) fn of_image(filesystem: &ImageFilesystem) -> anyhow::Result<Self> {
+        let has_name = |&file: &_| filesystem.attributes(file).is_ok_and(|file| file.links > 0);
+        let (pending, orphans): (Vec<_>, Vec<_>) =
+            filesystem.orphans()?.iter().copied().partition(has_name);
+        let unfinished = Some(Unfinished {
+            orphans: orphans.len(),
+            pending_files: pending.len(),
+            needs_recovery: filesystem.store().journal().was_interrupted(),
+        });
+        let facts = Self::new(&filesystem.describe()?, filesystem.chip_info()?)?;
+        Ok(Self {
+            unfinished,
+            ..facts
+        })
+    }
+
+    fn rows(&self) -> Vec<(&'static str, String)> {
+        let features = format!(
+            "{} (compat {:#x}, read-only {:#x}, incompat {:#x})",
+            if self.features.is_empty() {
+                "none".to_owned()
+            } else {
+                self.features.join(" ")
+            },
+            self.compat_features,
+            self.read_only_compat_features,
+            self.incompat_features
+        );
+        let mut rows = vec![
+            ("Label", self.shown_label.clone()),
+            ("UUID", self.uuid.clone()),
+            ("Created", self.created.clone()),
+            ("Format version", self.version.to_string()),
+            ("Features", features),
+            ("Size", human(self.total_bytes)),
+            ("Free", human(self.free_bytes)),
+            ("Available", human(self.available_bytes)),
+            ("Reserve", human(self.reserve_bytes)),
+            ("Journal lanes", self.journal_lanes.to_string()),
+            ("Inodes", self.inodes.to_string()),
+        ];
+        if let Some(unfinished) = &self.unfinished {
+            let needs_recovery = if unfinished.needs_recovery {
+                "yes"
+            } else {
+                "no"
+            };
+            rows.extend([
+                ("Orphans", unfinished.orphans.to_string()),
+                ("Pending files", unfinished.pending_files.to_string()),
+                ("Needs recovery", needs_recovery.to_owned()),
+            ]);
+        }
+        rows.extend(self.data_device.iter().flat_map(DataFacts::rows));
+        rows
+    }
+}
+
 impl Info {
     /// Prints the properties for udev. Only the superblock and the label are read, so that a
     /// damaged filesystem keeps its links in `/dev/disk`, and fsck can be run on it at boot.
     fn print_for_udev(&self) -> anyhow::Result<ExitCode> {
         let image = Image::for_peeking(&self.device)?;
         let (superblock, _) = Superblock::find(&image, crc32c)?;
-        let uuid = uuid::Uuid::from_bytes(superblock.uuid);
+        let uuid = Uuid::from_bytes(superblock.uuid);
         let device = Device::<Host<Image>>::new(image, superblock)?;
         let label = Label::load_either(&device).ok();
         let label = label.as_ref().map_or(&[][..], Label::as_bytes);
@@ -151,72 +288,56 @@ impl Info {
         if self.udev {
             return self.print_for_udev();
         }
-        let filesystem = super::examine(&self.device, &self.data)?;
-        let (superblock, space) = (filesystem.superblock(), filesystem.space()?);
-        let label = filesystem.label()?;
-        let has_name = |&file: &_| filesystem.attributes(file).is_ok_and(|file| file.links > 0);
-        let (pending, orphans): (Vec<_>, Vec<_>) =
-            filesystem.orphans()?.iter().copied().partition(has_name);
-        let facts = Facts {
-            label: String::from_utf8_lossy(label.as_bytes()).into_owned(),
-            uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
-            created: jiff::Timestamp::from_second(superblock.created.seconds())?.to_string(),
-            version: VERSION,
-            compat_features: superblock.features.compat,
-            read_only_compat_features: superblock.features.read_only_compat,
-            incompat_features: superblock.features.incompat,
-            block_size: BLOCK,
-            sub_block_size: SUB_BLOCK,
-            journal_lanes: superblock.lanes(),
-            total_bytes: space.total,
-            free_bytes: space.free,
-            available_bytes: space.available,
-            reserve_bytes: u64::from(superblock.reserve_blocks()) * BLOCK,
-            inodes: space.inodes,
-            orphans: orphans.len(),
-            pending_files: pending.len(),
-            needs_recovery: filesystem.store().journal().was_interrupted(),
-            data_device: DataFacts::of(&filesystem)?,
+        let facts = if self.device.is_dir() {
+            ensure!(
+                self.data.datadev.is_none(),
+                "it is mounted, so it needs no --datadev"
+            );
+            let mount = Mount::open(&self.device)?;
+            Facts::new(&mount.describe()?, mount.chip_info()?)?
+        } else if let Some(label) = self.data_label() {
+            return self.print_owner(label);
+        } else {
+            Facts::of_image(&super::examine(&self.device, &self.data)?)?
+        };
+        match self.json {
+            true => super::print_json(&facts),
+            false => print_rows(facts.rows()),
+        }
+    }
+
+    /// The label of the device, if it is a data device and holds no filesystem.
+    fn data_label(&self) -> Option<DataLabel> {
+        let data = match DataImage::open_chip(&self.device, false).ok()? {
+            Some(chip) => chip,
+            None => Image::for_peeking(&self.device).ok()?.into(),
+        };
+        match Superblock::find(&data.image, crc32c) {
+            Ok(_) => None,
+            Err(_) => discovery::data_label(&data.image),
+        }
+    }
+
+    fn print_owner(&self, label: DataLabel) -> anyhow::Result<ExitCode> {
+        let devices = discovery::owners(label).into_iter();
+        let facts = OwnerFacts {
+            data_device_of: Uuid::from_bytes(label.uuid).to_string(),
+            created: date(label.created)?,
+            devices: devices
+                .map(|path| path.to_string_lossy().into_owned())
+                .collect(),
         };
         if self.json {
             return super::print_json(&facts);
         }
-        let mut out = std::io::stdout().lock();
-        let features = [
-            facts.compat_features,
-            facts.read_only_compat_features,
-            facts.incompat_features,
-        ];
-        for (name, value) in [
-            ("Label", escaped(label.as_bytes())),
-            ("UUID", facts.uuid),
+        let devices = facts
+            .devices
+            .iter()
+            .map(|path| ("Which is on", escaped(path.as_bytes())));
+        let rows = [
+            ("Data device of", facts.data_device_of),
             ("Created", facts.created),
-            ("Format version", facts.version.to_string()),
-            (
-                "Features",
-                format!(
-                    "compat {:#x}, read-only {:#x}, incompat {:#x}",
-                    features[0], features[1], features[2]
-                ),
-            ),
-            ("Size", human(facts.total_bytes)),
-            ("Free", human(facts.free_bytes)),
-            ("Available", human(facts.available_bytes)),
-            ("Reserve", human(facts.reserve_bytes)),
-            ("Journal lanes", facts.journal_lanes.to_string()),
-            ("Inodes", facts.inodes.to_string()),
-            ("Orphans", facts.orphans.to_string()),
-            ("Pending files", facts.pending_files.to_string()),
-            (
-                "Needs recovery",
-                if facts.needs_recovery { "yes" } else { "no" }.to_owned(),
-            ),
-        ]
-        .into_iter()
-        .chain(facts.data_device.iter().flat_map(DataFacts::rows))
-        {
-            writeln!(out, "{:16}{value}", format!("{name}:"))?;
-        }
-        Ok(ExitCode::SUCCESS)
+        ];
+        print_rows(rows.into_iter().chain(devices))
     }
 }

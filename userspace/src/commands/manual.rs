@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `grainfs manual` and `grainfs completions`, which are made from the definitions of the commands.
+//! `grainfs manual` and `grainfs completions`, mostly made from the definitions of the commands.
 
 use super::{definition, Command, PROGRAMS};
 use anyhow::Context;
@@ -12,10 +12,31 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+/// The pages that are not made from a command. Each is written under all of its names.
+const WRITTEN_PAGES: [(&str, &str); 5] = [
+    ("5", include_str!("../../man/grainfs.5")),
+    ("3", include_str!("../../man/libgrainfs.3")),
+    ("3", include_str!("../../man/grainfs_get_policy.3")),
+    ("3", include_str!("../../man/grainfs_put_files.3")),
+    ("3", include_str!("../../man/grainfs_transact.3")),
+];
+
+/// The names that the NAME section of `page` lists.
+fn names(page: &str) -> impl Iterator<Item = &str> {
+    let line = page.lines().skip_while(|&line| line != ".SH NAME").nth(1);
+    let names = line.and_then(|line| line.split(" \\- ").next());
+    names.into_iter().flat_map(|names| names.split(", "))
+}
+
 /// Write the man pages
 #[derive(clap::Parser)]
-#[command(after_help = "Example:\n  grainfs manual ~/.local/share/man/man8")]
+#[command(
+    after_help = "Examples:\n  grainfs manual ~/.local/share/man/man8\n  grainfs manual --section 5 ~/.local/share/man/man5"
+)]
 pub struct Manual {
+    /// The section to write: 8 for the commands, 5 for the filesystem, or 3 for the C library
+    #[arg(long, default_value = "8", value_parser = ["3", "5", "8"])]
+    section: String,
     /// Where they go
     #[arg(value_name = "DIR")]
     pub directory: PathBuf,
@@ -61,7 +82,8 @@ fn page(command: &clap::Command) -> std::io::Result<Vec<u8>> {
     let others = ["grainfs"]
         .into_iter()
         .chain(PROGRAMS)
-        .map(|name| format!("{name}(8)"));
+        .map(|name| format!("{name}(8)"))
+        .chain(["grainfs(5)".to_owned()]);
     rest.control("SH", ["SEE ALSO"])
         .text([roman(others.collect::<Vec<_>>().join(", "))]);
     rest.to_writer(&mut page).map(|()| page)
@@ -78,6 +100,17 @@ fn write_pages(command: &clap::Command, directory: &Path) -> std::io::Result<()>
 impl Manual {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         std::fs::create_dir_all(&self.directory).context("cannot create it")?;
+        let section = self.section.as_str();
+        for (_, page) in WRITTEN_PAGES.iter().filter(|(its, _)| *its == section) {
+            let text = page.replace("@VERSION@", env!("CARGO_PKG_VERSION"));
+            for name in names(page) {
+                std::fs::write(self.directory.join(format!("{name}.{section}")), &text)
+                    .context("cannot write to it")?;
+            }
+        }
+        if section != "8" {
+            return Ok(ExitCode::SUCCESS);
+        }
         for command in [Command::command()]
             .into_iter()
             .chain(PROGRAMS.map(definition))

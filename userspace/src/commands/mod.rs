@@ -3,17 +3,19 @@
 //! The command lines.
 
 mod boot_checks;
+mod chip_options;
 mod compact;
 mod estimate;
 mod extract;
+mod files;
 mod fsck;
 mod fsck_progress;
+mod fuse;
 mod grow;
 mod info;
 mod manual;
 mod map;
 mod mkfs;
-mod mkfs_options;
 mod mount;
 mod move_files;
 mod open;
@@ -39,7 +41,7 @@ const PROGRAMS: [&str; 3] = ["mkfs.grainfs", "fsck.grainfs", "mount.grainfs"];
     name = "grainfs",
     version,
     propagate_version = true,
-    after_help = "Examples:\n  grainfs mkfs -d photos/ photos.img 64M\n  grainfs usage /mnt\n  grainfs help policy"
+    after_help = "Examples:\n  grainfs mkfs -d photos/ photos.img 64M\n  grainfs fuse photos.img mnt/\n  grainfs usage /mnt\n  grainfs help policy"
 )]
 enum Command {
     Mkfs(mkfs::Mkfs),
@@ -47,6 +49,12 @@ enum Command {
     Mount(mount::Mount),
     Grow(grow::Grow),
     Info(info::Info),
+    Fuse(fuse::Fuse),
+    Ls(files::Ls),
+    Cat(files::Cat),
+    Stat(files::Stat),
+    Put(files::Put),
+    Rm(files::Rm),
     Extract(extract::Extract),
     Usage(usage::Usage),
     Map(map::Map),
@@ -94,6 +102,12 @@ pub fn main() -> ExitCode {
         Command::Mount(command) => (command.device.as_path(), command.run()),
         Command::Grow(command) => (command.device.as_path(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
+        Command::Fuse(command) => (command.subject(), command.run()),
+        Command::Ls(command) => (command.image.device.as_path(), command.run()),
+        Command::Cat(command) => (command.image.device.as_path(), command.run()),
+        Command::Stat(command) => (command.image.device.as_path(), command.run()),
+        Command::Put(command) => (command.image.device.as_path(), command.run()),
+        Command::Rm(command) => (command.image.device.as_path(), command.run()),
         Command::Extract(command) => (command.device.as_path(), command.run()),
         Command::Usage(command) => (command.target.as_path(), command.run()),
         Command::Map(command) => (command.target.as_path(), command.run()),

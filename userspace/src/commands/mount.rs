@@ -2,6 +2,8 @@
 
 //! `mount.grainfs`.
 
+use crate::claim::{await_closing, GRACE};
+use crate::dax;
 use crate::discovery::find_data_device;
 use crate::host::{crc32c, Host};
 use crate::image::Image;
@@ -63,6 +65,7 @@ pub struct Mount {
 
 impl Mount {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
+        await_closing(&self.device, GRACE);
         let mut mount = Command::new("mount");
         let flags = [
             (true, "-i"),
@@ -81,6 +84,9 @@ impl Mount {
                 .iter()
                 .flat_map(|namespace| ["-N".as_ref(), &**namespace]),
         );
+        if dax::is_loop_device(&self.device) {
+            bail!("a loop device has no DAX; mount the image with \"grainfs fuse IMAGE DIR\"");
+        }
         // A user other than root can only ask for what /etc/fstab says, so mount(8) then gets only
         // the mount point.
         if rustix::process::getuid().is_root() || !self.has_option(b"user") {

@@ -5,15 +5,15 @@
 use super::DataOption;
 use crate::host::ImageFilesystem;
 use crate::mount::Mount;
+use crate::paths::{resolve, LastLink};
 use crate::text::shown;
 use crate::usage::is_local;
 use anyhow::{anyhow, bail, ensure, Context};
 use grainfs_engine::ioctl::ChipInfo;
 use grainfs_engine::space_map::{Cursor, Piece};
-use grainfs_engine::{InodeNo, Name};
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 pub enum Target {
     Mounted(Mount, PathBuf),
@@ -28,24 +28,11 @@ pub fn explain(error: Errno) -> anyhow::Error {
         Errno::UCLEAN | Errno::BADMSG => {
             anyhow!("it is corrupt; see the kernel's log, and run fsck.grainfs")
         }
+        Errno::NOTTY => {
+            anyhow!("grainfs fuse cannot do that; unmount the image, and name it instead")
+        }
         other => other.into(),
     }
-}
-
-/// The file at `path`, from the root of `filesystem`. No symlink is followed.
-fn resolve(filesystem: &ImageFilesystem, path: &Path) -> anyhow::Result<InodeNo> {
-    path.components()
-        .try_fold(InodeNo::ROOT, |directory, component| {
-            Ok(match component {
-                Component::Normal(name) => {
-                    filesystem
-                        .lookup(directory, Name::new(name.as_bytes())?)?
-                        .number
-                }
-                Component::ParentDir => filesystem.parent(directory)?,
-                _ => directory,
-            })
-        })
 }
 
 impl Target {
@@ -108,8 +95,9 @@ impl Target {
             }
         };
         let file = file
-            .map(|file| resolve(filesystem, file).with_context(|| shown(file)))
-            .transpose()?;
+            .map(|file| resolve(filesystem, file.as_os_str().as_bytes(), LastLink::Keep))
+            .transpose()?
+            .map(|(_, file)| file.number);
         let (mut cursor, mut left) = (Cursor::default(), filesystem.superblock().bytes());
         loop {
             let mut overdrawn = false;

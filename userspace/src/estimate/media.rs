@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Devices that keep only metadata.
+//! Simulated devices, which take no memory for the contents that an estimate leaves out.
 
-use grainfs_engine::format::DiskGeometry;
-use grainfs_engine::platform::{self, Access, Medium};
+use grainfs_engine::format::{ChipShape, DataGeometry};
+use grainfs_engine::platform::{self, Access, Health, Medium};
 use grainfs_engine::Result;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -61,6 +61,11 @@ impl Medium for Sparse {
 
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
         let mut stored = self.lines.lock();
+        let touched = address / LINE as u64..(address + bytes.len() as u64).div_ceil(LINE as u64);
+        let is_zero = |piece: &[u8]| piece == &[0; 4096][..piece.len()];
+        if stored.range(touched).next().is_none() && bytes.chunks(4096).all(is_zero) {
+            return Ok(());
+        }
         for (line, range, at) in lines(address, bytes.len()) {
             let bytes = &bytes[at..at + range.len()];
             if bytes.iter().any(|&byte| byte != 0) || stored.contains_key(&line) {
@@ -79,12 +84,32 @@ impl Medium for Sparse {
     }
 }
 
-/// A data device that keeps only its label. The rest reads as zeros.
-pub(super) struct Void(pub(super) Sparse);
+/// A disk or a chip on a [`Sparse`] medium.
+pub(super) struct SparseDevice {
+    contents: Sparse,
+    geometry: DataGeometry,
+    /// For each erase block of a chip that is not erased, the address after its last programmed
+    /// page.
+    programmed: Mutex<BTreeMap<u64, u64>>,
+}
 
-impl platform::DataDevice for Void {
+impl SparseDevice {
+    pub(super) fn new(geometry: DataGeometry) -> Self {
+        Self {
+            contents: Sparse::new(geometry.bytes()),
+            geometry,
+            programmed: Mutex::default(),
+        }
+    }
+
+    fn segment_of(&self, address: u64) -> u64 {
+        address / u64::from(platform::Chip::shape(self).segment)
+    }
+}
+
+impl platform::DataDevice for SparseDevice {
     fn size(&self) -> u64 {
-        self.0.size
+        self.contents.size
     }
 
     fn is_writable(&self) -> bool {
@@ -92,20 +117,20 @@ impl platform::DataDevice for Void {
     }
 
     fn access(&self) -> Access<'_> {
-        Access::Disk(self)
+        match self.geometry {
+            DataGeometry::Disk(_) => Access::Disk(self),
+            DataGeometry::Chip(_) => Access::Chip(self),
+        }
     }
 }
 
-impl platform::Disk for Void {
+impl platform::Disk for SparseDevice {
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
-        self.0.read(address, buffer)
+        self.contents.read(address, buffer)
     }
 
     fn write(&self, address: u64, bytes: &[u8]) -> Result {
-        match address < DiskGeometry::FIRST.address() {
-            true => self.0.store(address, bytes),
-            false => Ok(()),
-        }
+        self.contents.store(address, bytes)
     }
 
     fn flush(&self) -> Result {
@@ -113,6 +138,42 @@ impl platform::Disk for Void {
     }
 
     fn discard(&self, _range: Range<u64>) -> Result {
+        Ok(())
+    }
+}
+
+impl platform::Chip for SparseDevice {
+    fn shape(&self) -> ChipShape {
+        match self.geometry {
+            DataGeometry::Chip(chip) => chip.shape(),
+            DataGeometry::Disk(_) => unreachable!("a disk is never accessed as a chip"),
+        }
+    }
+
+    fn read(&self, address: u64, page: &mut [u8]) -> Result<Health> {
+        match self.programmed.lock().get(&self.segment_of(address)) {
+            Some(&end) if address < end => self.contents.read(address, page)?,
+            _ => page.fill(0xff),
+        }
+        Ok(Health::Sound)
+    }
+
+    fn program(&self, address: u64, page: &[u8]) -> Result<Health> {
+        let end = address + page.len() as u64;
+        self.programmed.lock().insert(self.segment_of(address), end);
+        self.contents.store(address, page).map(|()| Health::Sound)
+    }
+
+    fn erase(&self, address: u64) -> Result<Health> {
+        self.programmed.lock().remove(&self.segment_of(address));
+        Ok(Health::Sound)
+    }
+
+    fn is_bad(&self, _address: u64) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn mark_bad(&self, _address: u64) -> Result {
         Ok(())
     }
 }

@@ -1,34 +1,69 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Estimating the device size that a directory tree needs, by storing the tree on a simulated
+//! Estimating the device size that some files need, by storing them on a simulated
 //! device that keeps only metadata.
 
 mod media;
 mod pair;
 
-pub use pair::{for_capacity, for_tree, PairEstimate};
+pub use pair::{disk_of, for_capacity, for_files, PairEstimate};
 
 use crate::host::{self, Host};
-use crate::populate::{measure, Totals};
-use anyhow::bail;
+use crate::populate::{Source, Stamps, Totals};
+use anyhow::{bail, ensure};
 use grainfs_engine::format::{Label, Superblock, BLOCK, MAX_BYTES, MIN_BYTES};
 use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo, Policy, Result};
 use media::Sparse;
-use std::path::Path;
 
 /// The safety margin of an estimate, since other names, hashes and orders of writes pack a tree
 /// differently. The margin is the result divided by the first number, plus the second number of
 /// bytes.
 const MARGIN: (u64, u64) = (500, 4 * BLOCK);
+const TOO_LARGE: &str = "it is too large for one filesystem";
+
+/// Some files, as mkfs would store them.
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    /// Where they come from.
+    pub source: &'a Source,
+    /// The policy of the root.
+    pub policy: Policy,
+    /// The clock matters, because blocks of zeros become holes if it is fixed.
+    pub stamps: Stamps,
+}
 
 /// What a tree needs.
 pub struct Estimate {
     /// The counts and the sizes of the tree's files.
     pub totals: Totals,
-    /// What `df` will show as used on a device of `device_bytes`.
-    pub used_bytes: u64,
-    /// The size of a device that holds the tree.
-    pub device_bytes: u64,
+    /// The bytes that the files use, without the fixed structures.
+    used: u64,
+    /// The bytes of the blocks that the files occupy wholly or in part.
+    taken: u64,
+}
+
+impl Estimate {
+    /// The size of the smallest device that holds the files, and has `spare` bytes left for others.
+    pub fn device_bytes(&self, spare: u64) -> anyhow::Result<u64> {
+        let contents = (self.taken + self.taken / MARGIN.0 + MARGIN.1).saturating_add(spare);
+        // One large file needs 0.4% for its map.
+        let contents = contents.saturating_add(spare / 256);
+        let mut device_bytes = MIN_BYTES;
+        loop {
+            let (fixed, reserve) = overhead(device_bytes)?;
+            let needed = contents.saturating_add(fixed + reserve);
+            if needed <= device_bytes {
+                return Ok(device_bytes);
+            }
+            ensure!(needed <= MAX_BYTES, TOO_LARGE);
+            device_bytes = needed.next_multiple_of(BLOCK);
+        }
+    }
+
+    /// What `df` will show as used on the smallest device.
+    pub fn used_bytes(&self) -> anyhow::Result<u64> {
+        Ok(self.used + overhead(self.device_bytes(0)?)?.0)
+    }
 }
 
 fn options(bytes: u64) -> Result<FormatOptions> {
@@ -62,49 +97,33 @@ fn overhead(bytes: u64) -> Result<(u64, u64)> {
     ))
 }
 
-/// Stores the tree at `source` on a simulated device of `bytes`. Returns the tree's totals, the
-/// bytes that it uses, and the bytes of the blocks that it occupies wholly or in part.
-fn store(source: &Path, policy: Policy, bytes: u64) -> anyhow::Result<(Totals, u64, u64)> {
+/// Stores `load` on a simulated device of `bytes`.
+fn store(load: Load<'_>, bytes: u64) -> anyhow::Result<Estimate> {
     let medium = Sparse::new(bytes);
     let filesystem = Filesystem::<Host<Sparse>>::format(medium, &options(bytes)?)?;
-    filesystem.set_policy(InodeNo::ROOT, policy, None)?;
-    let totals = measure(&filesystem, source)?;
+    filesystem.set_policy(InodeNo::ROOT, load.policy, None)?;
+    let totals = load.source.measure(&filesystem, load.stamps)?;
     // A real device of the estimated size would fill up and be compacted, so this one is compacted
     // too.
     while filesystem.compact()?.finished == 0 {}
     let others = bytes - overhead(bytes)?.0;
     let free_blocks = u64::from(filesystem.store().free_blocks()) * BLOCK;
-    Ok((
+    Ok(Estimate {
         totals,
-        others - filesystem.space()?.free,
-        others - free_blocks,
-    ))
+        used: others - filesystem.space()?.free,
+        taken: others - free_blocks,
+    })
 }
 
-/// Works out what the tree at `source` needs if its root has `policy`. Every file is opened, but
-/// only files that are stored in chunks are read, and their stored bytes are kept in memory.
-pub fn estimate(source: &Path, policy: Policy) -> anyhow::Result<Estimate> {
+/// Works out what `load` needs. The stored bytes of files in chunks are kept in memory.
+pub fn estimate(load: Load<'_>) -> anyhow::Result<Estimate> {
     let mut trial = 16 << 30;
-    let (totals, used, taken) = loop {
-        match store(source, policy, trial) {
-            Err(error) if error.downcast_ref() != Some(&Error::NoSpace) => return Err(error),
-            Err(_) if trial == MAX_BYTES => bail!("it is too large for one filesystem"),
-            Err(_) => trial = MAX_BYTES.min(32 * trial),
-            Ok(stored) => break stored,
-        }
-    };
-    let mut device_bytes = MIN_BYTES;
     loop {
-        let (fixed, reserve) = overhead(device_bytes)?;
-        let needed =
-            (taken + taken / MARGIN.0 + MARGIN.1 + fixed + reserve).next_multiple_of(BLOCK);
-        if needed <= device_bytes {
-            return Ok(Estimate {
-                totals,
-                used_bytes: used + fixed,
-                device_bytes,
-            });
+        match store(load, trial) {
+            Err(error) if error.downcast_ref() != Some(&Error::NoSpace) => return Err(error),
+            Err(_) if trial == MAX_BYTES => bail!(TOO_LARGE),
+            Err(_) => trial = MAX_BYTES.min(32 * trial),
+            stored => return stored,
         }
-        device_bytes = needed;
     }
 }

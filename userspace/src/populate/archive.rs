@@ -5,21 +5,21 @@
 //! The archive's names are resolved within the new filesystem, as after a chroot: `/` is that
 //! filesystem's root, and `..` and symlinks cannot lead out.
 
-use super::builder::{special, Builder, Clock, Metadata, PIECE};
+use super::builder::{special, Builder, Metadata, Stamps, PIECE};
 use super::tar::{decompressed, Kind, Member, Members, Volume};
+use super::totals::Totals;
+use crate::edit;
+use crate::paths::{self, LastLink, Place};
 use crate::text::{escaped, shown};
 use anyhow::{bail, ensure, Context, Result};
-use grainfs_engine::format::{MAX_FILE_SIZE, MAX_TARGET};
+use grainfs_engine::format::{BLOCK, MAX_FILE_SIZE};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::{Attributes, Error, FileKind, Filesystem, InodeNo, Link, Name, NewContent};
+use grainfs_engine::{FileKind, Filesystem, InodeNo, Name, NewContent};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-
-/// The most symlinks in one path, which is the limit that Linux has.
-const MOST_SYMLINKS: usize = 40;
 
 /// A tar archive whose first header has been found sound.
 pub struct Archive {
@@ -28,8 +28,8 @@ pub struct Archive {
     later: Vec<Volume>,
 }
 
-/// Opens the file at `path`, or for `-`, the standard input, and decompresses it if need be.
-fn open_volume(path: &Path) -> Result<Box<dyn Read>> {
+/// Opens the file at `path`, or for `-`, the standard input.
+pub(super) fn open_file(path: &Path) -> Result<File> {
     let file = match path == Path::new("-") {
         true => io::stdin().as_fd().try_clone_to_owned()?.into(),
         false => File::open(path)?,
@@ -38,13 +38,13 @@ fn open_volume(path: &Path) -> Result<Box<dyn Read>> {
         !file.is_terminal(),
         "it is a terminal; name an archive, or pipe one in"
     );
-    decompressed(file, path)
+    Ok(file)
 }
 
 impl Archive {
-    /// Opens the file at `path`, or for `-`, the standard input. Either can be compressed.
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::from_reader(shown(path), open_volume(path)?)
+    /// Takes the archive from `file`, which can be compressed, and was opened as `path`.
+    pub fn from_file(path: &Path, file: File) -> Result<Self> {
+        Self::from_reader(shown(path), decompressed(file, path)?)
     }
 
     /// Takes the archive from `input`, which is not compressed. Messages call it `name`.
@@ -60,9 +60,9 @@ impl Archive {
         })
     }
 
-    /// Adds the file at `path` as the next volume.
-    pub fn open_next_volume(&mut self, path: &Path) -> Result<()> {
-        self.add_volume(shown(path), open_volume(path)?);
+    /// Adds `file`, which can be compressed, and was opened as `path`, as the next volume.
+    pub fn add_file(&mut self, path: &Path, file: File) -> Result<()> {
+        self.add_volume(shown(path), decompressed(file, path)?);
         Ok(())
     }
 
@@ -76,11 +76,26 @@ impl Archive {
     pub fn unpack<P: Platform>(
         self,
         filesystem: &Filesystem<P>,
-        clock: Clock,
+        stamps: impl Into<Stamps>,
     ) -> Result<Vec<String>> {
+        let unpacked = self.unpack_with(Builder::new(filesystem, stamps.into()));
+        unpacked.map(|(warnings, _)| warnings)
+    }
+
+    /// Stores the archive's members in `filesystem` to measure them, and returns their totals.
+    pub fn measure<P: Platform>(
+        self,
+        filesystem: &Filesystem<P>,
+        stamps: Stamps,
+    ) -> Result<Totals> {
+        let unpacked = self.unpack_with(Builder::for_measuring(filesystem, stamps));
+        unpacked.map(|(_, totals)| totals)
+    }
+
+    fn unpack_with<P: Platform>(self, builder: Builder<'_, P>) -> Result<(Vec<String>, Totals)> {
         const UNREADABLE: &str = "cannot read the archive";
         let mut unpacker = Unpacker {
-            builder: Builder::new(filesystem, clock),
+            builder,
             members: Members::new(self.first, self.later),
             directories: BTreeMap::new(),
             buffer: Vec::new(),
@@ -107,7 +122,7 @@ impl Archive {
         }
         let mut warnings = builder.warnings.into_lines();
         warnings.extend(about_the_end.map(str::to_owned));
-        Ok(warnings)
+        Ok((warnings, builder.totals))
     }
 }
 
@@ -119,72 +134,24 @@ struct Unpacker<'a, P: Platform> {
     buffer: Vec<u8>,
 }
 
-/// Splits `path` into its names, leaving out `.` and empty names.
-fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/')
-        .filter(|name| !matches!(*name, b"" | b"."))
-}
-
 impl<P: Platform> Unpacker<'_, P> {
-    fn find(&self, directory: InodeNo, name: Name<'_>) -> Result<Option<Attributes>> {
-        match self.builder.filesystem.lookup(directory, name) {
-            Err(Error::NotFound) => Ok(None),
-            found => Ok(Some(found?)),
-        }
+    /// Follows `path`, and creates the directories that are missing on the way.
+    fn locate(&self, path: &[u8]) -> Result<Place> {
+        let make =
+            |directory, name: Name<'_>| self.builder.create(directory, name, NewContent::Directory);
+        paths::locate(self.builder.filesystem, path, LastLink::Keep, Some(&make))
     }
 
-    /// Returns the directory that holds `path`, and the last name of `path`. There is no last name
-    /// if the path is the root or ends in `..`. Missing directories on the way are created.
-    fn locate<'p>(&self, path: &'p [u8]) -> Result<(InodeNo, Option<Name<'p>>)> {
-        let filesystem = self.builder.filesystem;
-        let last = components(path).next_back().filter(|&name| name != b"..");
-        let on_the_way = components(path).rev().skip(last.is_some().into());
-        let mut left: Vec<Vec<u8>> = on_the_way.map(<[u8]>::to_vec).collect();
-        let (mut directory, mut symlinks) = (InodeNo::ROOT, 0);
-        while let Some(name) = left.pop() {
-            if name == b".." {
-                directory = filesystem.parent(directory)?;
-                continue;
-            }
-            let name = Name::new(&name)?;
-            directory = match self.find(directory, name)? {
-                None => self
-                    .builder
-                    .create(directory, name, NewContent::Directory)?,
-                Some(found) if found.kind == FileKind::Symlink => {
-                    symlinks += 1;
-                    ensure!(symlinks <= MOST_SYMLINKS, "its path has too many symlinks");
-                    let mut room = [0; MAX_TARGET];
-                    let target = filesystem.read_link(found.number, &mut room)?;
-                    left.extend(components(target).rev().map(<[u8]>::to_vec));
-                    if target.starts_with(b"/") {
-                        InodeNo::ROOT
-                    } else {
-                        directory
-                    }
-                }
-                Some(found) => found.number,
-            };
-        }
-        Ok((directory, last.map(Name::new).transpose()?))
-    }
-
-    fn remove(&mut self, directory: InodeNo, name: Name<'_>, old: &Attributes) -> Result<()> {
-        let (filesystem, now) = (self.builder.filesystem, self.builder.clock.now());
-        let link = Link {
-            directory,
-            name,
-            file: old.number,
-        };
-        let removed = match old.kind {
-            FileKind::Directory => filesystem.remove_directory(link, now),
-            _ => filesystem.unlink(link, now),
-        }?;
-        if removed.file.links == 0 {
+    /// Removes the file at `place`, if there is one, and returns the name that is then free.
+    fn vacate<'p>(&mut self, place: &'p Place) -> Result<Name<'p>> {
+        let name = place.name.as_deref();
+        let name = Name::new(name.context("that is the name of a directory")?)?;
+        if let Some(old) = &place.file {
+            let (filesystem, now) = (self.builder.filesystem, self.builder.clock.now());
+            edit::remove_link(filesystem, place.directory(), name, old, now)?;
             self.directories.remove(&old.number);
-            filesystem.delete(old.number)?;
         }
-        Ok(())
+        Ok(name)
     }
 
     fn add(&mut self, member: &Member) -> Result<()> {
@@ -198,22 +165,28 @@ impl<P: Platform> Unpacker<'_, P> {
             _ => special(kind, member.device[0], member.device[1])?,
         };
         let is_directory = kind == FileKind::Directory;
-        let file = match self.locate(&member.path)? {
-            (directory, None) if is_directory => directory,
-            (_, None) => bail!("that is the name of a directory"),
-            (directory, Some(name)) => match self.find(directory, name)? {
-                Some(old) if is_directory && old.kind == FileKind::Directory => old.number,
-                old => {
-                    old.map_or(Ok(()), |old| self.remove(directory, name, &old))?;
-                    self.builder.create(directory, name, content)?
-                }
-            },
+        let place = self.locate(&member.path)?;
+        let file = match place.file {
+            Some(old) if is_directory && old.kind == FileKind::Directory => old.number,
+            _ if member.path.rsplit(|&byte| byte == b'/').next() == Some(b"..") => {
+                bail!("that is the name of a directory")
+            }
+            _ => {
+                let name = self.vacate(&place)?;
+                self.builder.create(place.directory(), name, content)?
+            }
         };
         // The policy is an extended attribute, and must be set before the contents are written.
         for (name, value) in &member.xattrs {
             self.builder.set_xattr(file, kind, name, value)?;
         }
+        if file != InodeNo::ROOT {
+            self.builder
+                .totals
+                .add_file(kind, member.target.len() as u64);
+        }
         if is_directory {
+            self.builder.totals.block_bytes += BLOCK;
             self.directories
                 .insert(file, (self.builder.warnings.path.clone(), member.metadata));
             return Ok(());
@@ -225,12 +198,9 @@ impl<P: Platform> Unpacker<'_, P> {
     }
 
     fn add_link(&mut self, member: &Member) -> Result<()> {
-        let (directory, name) = self.locate(&member.target)?;
-        let file = name
-            .map(|name| self.find(directory, name))
-            .transpose()?
-            .flatten();
-        let file = file
+        let file = self
+            .locate(&member.target)?
+            .file
             .filter(|file| file.kind != FileKind::Directory)
             .with_context(|| {
                 format!(
@@ -238,13 +208,12 @@ impl<P: Platform> Unpacker<'_, P> {
                     escaped(&member.target)
                 )
             })?;
-        let (directory, name) = self.locate(&member.path)?;
-        let name = name.context("that is the name of a directory")?;
-        match self.find(directory, name)? {
-            Some(old) if old.number == file.number => return Ok(()),
-            old => old.map_or(Ok(()), |old| self.remove(directory, name, &old))?,
+        let place = self.locate(&member.path)?;
+        if place.file.is_some_and(|old| old.number == file.number) {
+            return Ok(());
         }
-        Ok(self.builder.link(directory, name, file.number)?)
+        let name = self.vacate(&place)?;
+        Ok(self.builder.link(place.directory(), name, file.number)?)
     }
 
     fn fill(&mut self, file: InodeNo, member: &Member) -> Result<()> {
@@ -253,6 +222,7 @@ impl<P: Platform> Unpacker<'_, P> {
             "it is larger than a file can be, 64 TiB"
         );
         for range in &member.layout.stored {
+            self.builder.totals.add_range(range.clone());
             let mut start = range.start;
             while start < range.end {
                 let len = (range.end - start).min(PIECE - start % PIECE);
@@ -262,6 +232,7 @@ impl<P: Platform> Unpacker<'_, P> {
                 start += len;
             }
         }
+        self.builder.totals.add_size(member.layout.size);
         Ok(self.builder.close(file, member.layout.size)?)
     }
 }

@@ -2,9 +2,10 @@
 
 //! Making the files of a new filesystem, wherever they come from.
 
-use super::acl::{self, Acl};
+use super::totals::{Totals, Unread};
 use super::warnings::Warnings;
 use super::xattrs::stored_value;
+use crate::acl::{self, Acl};
 use crate::host;
 use crate::text::escaped;
 use anyhow::Context;
@@ -12,8 +13,10 @@ use grainfs_engine::format::{Flags, BLOCK};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
     Changes, Error, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile,
-    Result, Timestamp, XattrChange, XattrName,
+    Timestamp, XattrChange, XattrName,
 };
+
+type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 /// The most bytes of a file that are copied at once. This is the size of the largest large block,
 /// so that a piece never splits such a block.
@@ -48,6 +51,43 @@ impl Clock {
             Self::Real => host::now(),
             Self::Fixed(time) => time,
         }
+    }
+}
+
+/// The user and the group that own a file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Owner {
+    /// The number of the user.
+    pub uid: u32,
+    /// The number of the group.
+    pub gid: u32,
+}
+
+impl Owner {
+    /// Reads `UID:GID`. Names are not taken, because an image is mostly for another machine.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        // To chown, the highest number means "no change", so it names nobody.
+        let number = |text: &str| text.parse().ok().filter(|&id| id != u32::MAX);
+        let numbers = text
+            .split_once(':')
+            .and_then(|(uid, gid)| number(uid).zip(number(gid)));
+        let (uid, gid) = numbers.ok_or("give two numbers as UID:GID, such as 0:0")?;
+        Ok(Self { uid, gid })
+    }
+}
+
+/// What the copies get from the command, and not from their source.
+#[derive(Clone, Copy, Debug)]
+pub struct Stamps {
+    /// The time at which they are made.
+    pub clock: Clock,
+    /// The owner of all of them, in place of each file's own.
+    pub owner: Option<Owner>,
+}
+
+impl From<Clock> for Stamps {
+    fn from(clock: Clock) -> Self {
+        Self { clock, owner: None }
     }
 }
 
@@ -89,30 +129,52 @@ pub(super) fn special(
 pub(super) struct Builder<'a, P: Platform> {
     pub filesystem: &'a Filesystem<P>,
     pub clock: Clock,
+    owner: Option<Owner>,
+    /// Whether the files are only being measured. Contents that are not stored in chunks then get
+    /// their space, but are left out.
+    pub is_measuring: bool,
+    pub totals: Totals,
     pub warnings: Warnings,
 }
 
 impl<'a, P: Platform> Builder<'a, P> {
-    pub fn new(filesystem: &'a Filesystem<P>, clock: Clock) -> Self {
+    pub fn new(filesystem: &'a Filesystem<P>, Stamps { clock, owner }: Stamps) -> Self {
         Self {
             filesystem,
             clock,
+            owner,
+            is_measuring: false,
+            totals: Totals::default(),
             warnings: Warnings::default(),
         }
     }
 
-    /// Creates a file, which belongs to root until [`Self::set_metadata`] is called.
+    pub fn for_measuring(filesystem: &'a Filesystem<P>, stamps: Stamps) -> Self {
+        Self {
+            is_measuring: true,
+            ..Self::new(filesystem, stamps)
+        }
+    }
+
+    /// Whether the bytes of `file` are left out, so that only their number matters.
+    pub fn leaves_out_bytes(&self, file: InodeNo) -> Result<bool> {
+        Ok(self.is_measuring && !self.filesystem.attributes(file)?.chunked)
+    }
+
+    /// Creates a file, which belongs to the owner of all files, or else to root, until
+    /// [`Self::set_metadata`] is called.
     pub fn create(
         &self,
         directory: InodeNo,
         name: Name<'_>,
         content: NewContent<'_>,
     ) -> Result<InodeNo> {
+        let Owner { uid, gid } = self.owner.unwrap_or_default();
         let new = NewFile {
             content,
             permissions: 0o755,
-            uid: 0,
-            gid: 0,
+            uid,
+            gid,
             xattrs: &[],
         };
         Ok(self
@@ -186,6 +248,9 @@ impl<'a, P: Platform> Builder<'a, P> {
     }
 
     fn write_all(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
+        if self.leaves_out_bytes(file)? {
+            return Unread::fill(self.filesystem, file, offset..offset + bytes.len() as u64);
+        }
         let mut done = 0;
         while let Some(mut rest @ [_, ..]) = bytes.get(done..) {
             let at = FileOffset(offset).plus(done as u64);
@@ -220,8 +285,8 @@ impl<'a, P: Platform> Builder<'a, P> {
             } else {
                 metadata.mode
             }),
-            uid: Some(metadata.uid),
-            gid: Some(metadata.gid),
+            uid: Some(self.owner.map_or(metadata.uid, |it| it.uid)),
+            gid: Some(self.owner.map_or(metadata.gid, |it| it.gid)),
             accessed: Some(accessed),
             modified: Some(modified),
             flags: Some(metadata.flags),
@@ -257,14 +322,8 @@ impl<'a, P: Platform> Builder<'a, P> {
     /// Makes the access ACL of `file` agree with `mode`. The two can differ in an archive and under
     /// fakeroot, and the ACL could then grant more than the mode shows.
     fn fit_acl_to_mode(&self, file: InodeNo, mode: u16) -> Result {
-        let name = XattrName::new(acl::ACCESS)?;
-        let mut value = match self.filesystem.xattr(file, name, None) {
-            Err(Error::NoAttribute) => return Ok(()),
-            len => vec![0; len?],
-        };
-        self.filesystem.xattr(file, name, Some(&mut value))?;
-        match Acl::decode(&value) {
-            Ok(mut acl) if acl.mode() != mode & 0o777 => {
+        match Acl::of(self.filesystem, file, acl::ACCESS)? {
+            Some(mut acl) if acl.mode() != mode & 0o777 => {
                 acl.set_mode(mode);
                 self.store_xattr(file, acl::ACCESS, &acl.encode())
             }

@@ -5,16 +5,16 @@
 //! Owners, modes, devices and extended attributes are read through the C library, so that fakeroot
 //! can supply them.
 
-use super::builder::{special, Builder, Clock, Metadata, Time, PIECE};
+use super::builder::{special, Builder, Clock, Metadata, Stamps, Time, PIECE};
 use super::flags;
 use super::totals::{Totals, Unread};
 use crate::host_file::{open_directory, HostFile, Identity};
 use crate::libc_calls::{self, Stat};
 use crate::text::shown;
 use anyhow::{anyhow, bail, Context};
-use grainfs_engine::format::{Compression, Flags, BLOCK, SUB_BLOCK};
+use grainfs_engine::format::{Compression, Flags, BLOCK};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::{FileKind, Filesystem, InodeNo, Name, NewContent, TINY_FILE};
+use grainfs_engine::{FileKind, Filesystem, InodeNo, Name, NewContent};
 use rustix::fd::{AsFd, OwnedFd};
 use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
@@ -61,15 +61,11 @@ impl Level {
 struct Copier<'a, P: Platform> {
     builder: Builder<'a, P>,
     images: &'a [Identity],
-    /// Whether the tree is only being measured. Contents are then left out, and a file that cannot
-    /// be read does not stop the copy.
-    measuring: bool,
     /// The copies of the files that have several names.
     linked: HashMap<Identity, InodeNo>,
     buffer: Vec<u8>,
     /// Whether `/proc` is mounted, through which a file can be named relative to an open directory.
     has_proc: bool,
-    totals: Totals,
 }
 
 /// Copies everything in `source` into the root of `filesystem`. `images` identifies the files that
@@ -79,43 +75,55 @@ pub fn populate<P: Platform>(
     filesystem: &Filesystem<P>,
     source: &Path,
     images: &[Identity],
-    clock: Clock,
+    stamps: impl Into<Stamps>,
 ) -> anyhow::Result<Vec<String>> {
-    let mut copier = Copier {
-        images,
-        ..Copier::new(filesystem, source, clock)
-    };
+    let mut copier = Copier::new(Builder::new(filesystem, stamps.into()), source, images);
     copier
         .copy_tree()
         .with_context(|| format!("cannot copy {}", shown(copier.path())))?;
     Ok(copier.builder.warnings.into_lines())
 }
 
+/// Copies `source`, a file of any kind or a tree, to the new `name` in `directory`. If `source` is
+/// a symlink, it is copied as one, unless it ends in a slash. The rest is as for [`populate`].
+pub fn copy_as<P: Platform>(
+    filesystem: &Filesystem<P>,
+    source: &Path,
+    (directory, name): (InodeNo, Name<'_>),
+    images: &[Identity],
+    stamps: Stamps,
+) -> anyhow::Result<Vec<String>> {
+    let mut copier = Copier::new(Builder::new(filesystem, stamps), source, images);
+    copier
+        .copy_one(directory, name)
+        .with_context(|| format!("cannot copy {}", shown(copier.path())))?;
+    Ok(copier.builder.warnings.into_lines())
+}
+
 /// Stores the tree at `source` in `filesystem` to measure it, and returns the tree's totals. A file
-/// that is not stored in chunks gets its space, but its bytes are not read.
-pub fn measure<P: Platform>(filesystem: &Filesystem<P>, source: &Path) -> anyhow::Result<Totals> {
-    let mut copier = Copier {
-        measuring: true,
-        ..Copier::new(filesystem, source, Clock::Real)
-    };
+/// that cannot be read does not stop that. Only the files whose space depends on their bytes are
+/// read.
+pub fn measure<P: Platform>(
+    filesystem: &Filesystem<P>,
+    source: &Path,
+    stamps: Stamps,
+) -> anyhow::Result<Totals> {
+    let mut copier = Copier::new(Builder::for_measuring(filesystem, stamps), source, &[]);
     copier
         .copy_tree()
         .with_context(|| format!("cannot read {}", shown(copier.path())))?;
-    Ok(copier.totals)
+    Ok(copier.builder.totals)
 }
 
 impl<'a, P: Platform> Copier<'a, P> {
-    fn new(filesystem: &'a Filesystem<P>, source: &Path, clock: Clock) -> Self {
-        let mut builder = Builder::new(filesystem, clock);
+    fn new(mut builder: Builder<'a, P>, source: &Path, images: &'a [Identity]) -> Self {
         builder.warnings.path = source.to_owned();
         Self {
             builder,
-            images: &[],
-            measuring: false,
+            images,
             linked: HashMap::new(),
             buffer: vec![0; PIECE as usize],
             has_proc: Path::new("/proc/self/fd").is_dir(),
-            totals: Totals::default(),
         }
     }
 
@@ -125,7 +133,7 @@ impl<'a, P: Platform> Copier<'a, P> {
     }
 
     fn copy_tree(&mut self) -> anyhow::Result<()> {
-        let mut directory = rustix::fs::open(
+        let directory = rustix::fs::open(
             self.path(),
             OFlags::DIRECTORY | OFlags::CLOEXEC,
             Mode::empty(),
@@ -135,7 +143,30 @@ impl<'a, P: Platform> Copier<'a, P> {
             libc_calls::stat(directory.as_fd())?,
         );
         let root = self.begin(&original, stat, InodeNo::ROOT, FileKind::Directory)?;
-        let mut levels = vec![self.level(&directory, root)?];
+        let top = self.level(&directory, root)?;
+        self.copy_below(directory, top)
+    }
+
+    fn copy_one(&mut self, directory: InodeNo, new_name: Name<'_>) -> anyhow::Result<()> {
+        let source = match self.path().is_symlink() {
+            true => std::path::absolute(self.path())?,
+            false => self.path().canonicalize()?,
+        };
+        let parent = rustix::fs::open(
+            source.parent().unwrap_or(&source),
+            OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?;
+        let name = CString::new(source.file_name().unwrap_or(".".as_ref()).as_bytes())?;
+        match self.enter((&parent, &name), directory, new_name)? {
+            Some((below, top)) => self.copy_below(below, top),
+            None => Ok(()),
+        }
+    }
+
+    /// Copies the entries of the open `directory`, which `top` lists, and all that is below them.
+    fn copy_below(&mut self, mut directory: OwnedFd, top: Level) -> anyhow::Result<()> {
+        let mut levels = vec![top];
         while let Some(level) = levels.last_mut() {
             let Some(name) = level.names.pop() else {
                 self.finish(&level.directory)?;
@@ -154,17 +185,17 @@ impl<'a, P: Platform> Copier<'a, P> {
                 .warnings
                 .path
                 .push(OsStr::from_bytes(name.to_bytes()));
-            match self.enter(&directory, level.directory.copy, &name) {
+            let new_name = Name::new(name.to_bytes())?;
+            match self.enter((&directory, &name), level.directory.copy, new_name) {
                 Ok(Some((below, level))) => {
                     levels.push(level);
                     directory = below;
                     continue;
                 }
                 Ok(None) => {}
-                Err(error) if self.measuring && !error.is::<grainfs_engine::Error>() => {
-                    self.totals
-                        .problems
-                        .push(format!("{}: {error:#}", shown(self.path())));
+                Err(error) if self.builder.is_measuring && !error.is::<grainfs_engine::Error>() => {
+                    let problem = format!("{}: {error:#}", shown(self.path()));
+                    self.builder.totals.problems.push(problem);
                 }
                 Err(error) => return Err(error),
             }
@@ -181,20 +212,20 @@ impl<'a, P: Platform> Copier<'a, P> {
             .names
             .iter()
             .map(|name| 8 + name.count_bytes().next_multiple_of(4) as u64);
-        self.totals.block_bytes += (24 + entries.sum::<u64>()).next_multiple_of(BLOCK);
+        self.builder.totals.block_bytes += (24 + entries.sum::<u64>()).next_multiple_of(BLOCK);
         Ok(level)
     }
 
-    /// Copies the entry `name`. If it is a directory with entries, returns the open directory and
-    /// the entries that are still to be copied.
+    /// Copies the entry `name` to `new_name`. If it is a directory with entries, returns the open
+    /// directory and the entries that are still to be copied.
     fn enter(
         &mut self,
-        from: &OwnedFd,
+        (from, name): (&OwnedFd, &CStr),
         directory: InodeNo,
-        name: &CStr,
+        new_name: Name<'_>,
     ) -> anyhow::Result<Option<(OwnedFd, Level)>> {
         let stat = libc_calls::stat_at(from.as_fd(), name)?;
-        let Some(copy) = self.copy_entry(from, directory, name, &stat)? else {
+        let Some(copy) = self.copy_entry((from, name), directory, new_name, &stat)? else {
             return Ok(None);
         };
         let below = open_directory(from, name)?;
@@ -210,15 +241,14 @@ impl<'a, P: Platform> Copier<'a, P> {
     /// Copies one entry. If it is a directory, returns the copy, which is still empty.
     fn copy_entry(
         &mut self,
-        from: &OwnedFd,
+        (from, name): (&OwnedFd, &CStr),
         directory: InodeNo,
-        name: &CStr,
+        new_name: Name<'_>,
         stat: &Stat,
     ) -> anyhow::Result<Option<Unfinished>> {
         if self.images.contains(&identity(stat)) {
             bail!("it is the image that is being made; put the image outside the directory");
         }
-        let new_name = Name::new(name.to_bytes())?;
         if let Some(&file) = self.linked.get(&identity(stat)) {
             self.builder.link(directory, new_name, file)?;
             return Ok(None);
@@ -248,12 +278,9 @@ impl<'a, P: Platform> Copier<'a, P> {
             original => original,
         };
         let unfinished = self.begin(&original, *stat, copy, kind)?;
-        self.totals.files += 1;
-        self.totals.block_bytes += SUB_BLOCK;
+        self.builder.totals.add_file(kind, stat.st_size as u64);
         match (kind, original) {
             (FileKind::Directory, _) => return Ok(Some(unfinished)),
-            // As on ext4, a target of less than 60 bytes is counted as part of the inode.
-            (FileKind::Symlink, _) if stat.st_size >= 60 => self.totals.block_bytes += BLOCK,
             (FileKind::Regular, HostFile::Open(file)) => {
                 self.copy_contents(&file.into(), stat, copy)?
             }
@@ -285,7 +312,7 @@ impl<'a, P: Platform> Copier<'a, P> {
             .iter()
             .map(|(name, value)| name.len() + value.len())
             .sum();
-        self.totals.block_bytes += (bytes as u64).next_multiple_of(BLOCK);
+        self.builder.totals.block_bytes += (bytes as u64).next_multiple_of(BLOCK);
         let flags = match original {
             HostFile::Open(file) => {
                 let compression = self.builder.filesystem.attributes(copy)?.policy.compress;
@@ -305,8 +332,9 @@ impl<'a, P: Platform> Copier<'a, P> {
 
     fn copy_contents(&mut self, file: &File, stat: &Stat, copy: InodeNo) -> anyhow::Result<()> {
         let size = stat.st_size as u64;
-        // The space that chunks take depends on their bytes, so a measurement reads them too.
-        let reads = !self.measuring || self.builder.filesystem.attributes(copy)?.chunked;
+        // The space that chunks take depends on their bytes, and so do the holes of a reproducible
+        // image.
+        let reads = !self.builder.leaves_out_bytes(copy)? || self.builder.clock != Clock::Real;
         let mut position = 0;
         while position < size {
             let Some(Range { start, end: hole }) = next_data(file, position..size)? else {
@@ -314,19 +342,14 @@ impl<'a, P: Platform> Copier<'a, P> {
             };
             position = hole.min((start + 1).next_multiple_of(PIECE));
             self.copy_piece(file, start..position, copy, reads)?;
-            self.totals.block_bytes += position.next_multiple_of(BLOCK) - start / BLOCK * BLOCK;
+            self.builder.totals.add_range(start..position);
         }
         if reads && has_changed(file, stat)? {
             self.builder
                 .warnings
                 .add("it changed while it was read, so the copy may be incomplete");
         }
-        self.totals.tiny_bytes += if size <= TINY_FILE {
-            size.next_multiple_of(SUB_BLOCK)
-        } else {
-            0
-        };
-        self.totals.file_bytes = self.totals.file_bytes.saturating_add(size);
+        self.builder.totals.add_size(size);
         Ok(self.builder.close(copy, size)?)
     }
 

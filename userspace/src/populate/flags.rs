@@ -3,25 +3,15 @@
 //! The flags that `chattr` sets, and the project that it assigns.
 
 use super::warnings::Warnings;
+use crate::file_flags;
 use grainfs_engine::format::Flags;
 use rustix::fd::BorrowedFd;
 use rustix::fs::IFlags;
 use rustix::io::{Errno, Result};
 use rustix::ioctl::{ioctl, opcode, Getter, Opcode};
 
-/// The flags that grainfs has too.
-const KEPT: [(IFlags, u8); 7] = [
-    (IFlags::IMMUTABLE, Flags::IMMUTABLE),
-    (IFlags::APPEND, Flags::APPEND),
-    (IFlags::NOATIME, Flags::NO_ATIME),
-    (IFlags::NODUMP, Flags::NO_DUMP),
-    (IFlags::SYNC, Flags::SYNC),
-    (IFlags::DIRSYNC, Flags::DIRECTORY_SYNC),
-    (IFlags::from_bits_retain(1 << 25), Flags::DAX),
-];
-
-/// The flags that a user can set and that grainfs does not have. A flag that is neither here nor in
-/// [`KEPT`] only describes the source's own layout.
+/// The flags that a user can set and that grainfs does not have. A flag that is neither here nor
+/// among those of grainfs only describes the source's own layout.
 const LEFT_OUT: [(IFlags, &str); 12] = [
     (IFlags::SECURE_REMOVAL, "s (secure deletion)"),
     (IFlags::UNRM, "u (undeletable)"),
@@ -57,12 +47,7 @@ pub(super) fn read(
     if unless_unsupported(project(file))?.is_some_and(|project| project != 0) {
         warnings.add("left out the project ID, which grainfs does not have");
     }
-    Ok(Flags(
-        KEPT.iter()
-            .filter(|(flag, _)| found.contains(*flag))
-            .map(|(_, ours)| ours)
-            .sum(),
-    ))
+    Ok(file_flags::stored(found))
 }
 
 fn unless_unsupported<T>(answer: Result<T>) -> Result<Option<T>> {

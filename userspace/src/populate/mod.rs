@@ -5,18 +5,21 @@
 //!
 //! What cannot be read is an error. What grainfs has no place for is left out with a warning.
 
-mod acl;
 mod archive;
 mod builder;
 mod directory;
 mod flags;
+mod source;
+mod stream;
 mod tar;
 mod totals;
 mod warnings;
 mod xattrs;
 
 pub use archive::Archive;
-pub use builder::Clock;
-pub use directory::{measure, populate};
+pub use builder::{Clock, Owner, Stamps};
+pub use directory::{copy_as, populate};
+pub use source::Source;
+pub(crate) use stream::copy_stream;
 pub use totals::Totals;
 pub(crate) use totals::Unread;

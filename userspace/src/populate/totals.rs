@@ -3,8 +3,9 @@
 //! Measuring a tree instead of copying it.
 
 use crate::host::now;
+use grainfs_engine::format::{BLOCK, SUB_BLOCK};
 use grainfs_engine::platform::{Platform, Source};
-use grainfs_engine::{FileOffset, Filesystem, InodeNo};
+use grainfs_engine::{FileKind, FileOffset, Filesystem, InodeNo, TINY_FILE};
 use std::ops::Range;
 
 /// The counts and the sizes of the files in a directory tree.
@@ -22,6 +23,31 @@ pub struct Totals {
     pub block_bytes: u64,
     /// One line for each file that could not be read.
     pub problems: Vec<String>,
+}
+
+impl Totals {
+    /// Counts a file of `kind`, without its contents. `target` is the length of a symlink.
+    pub(super) fn add_file(&mut self, kind: FileKind, target: u64) {
+        self.files += 1;
+        self.block_bytes += SUB_BLOCK;
+        // As on ext4, a target of less than 60 bytes is counted as part of the inode.
+        if kind == FileKind::Symlink && target >= 60 {
+            self.block_bytes += BLOCK;
+        }
+    }
+
+    /// Counts a `range` of a regular file that is not a hole.
+    pub(super) fn add_range(&mut self, range: Range<u64>) {
+        self.block_bytes += range.end.next_multiple_of(BLOCK) - range.start / BLOCK * BLOCK;
+    }
+
+    /// Counts the `size` of a regular file.
+    pub(super) fn add_size(&mut self, size: u64) {
+        if size <= TINY_FILE {
+            self.tiny_bytes += size.next_multiple_of(SUB_BLOCK);
+        }
+        self.file_bytes = self.file_bytes.saturating_add(size);
+    }
 }
 
 /// The bytes of a file that is only measured. They are never read, and nothing is stored.

@@ -6,7 +6,7 @@
 //! `setxattr` would refuse could be listed in the mounted image but never read, which makes `cp -a`
 //! and `rsync -X` fail.
 
-use super::acl::{self, Acl};
+use crate::acl::{self, Acl};
 use anyhow::{bail, ensure, Result};
 use grainfs_engine::format::MAX_XATTR_VALUE;
 use grainfs_engine::{FileKind, Policy, XattrName};

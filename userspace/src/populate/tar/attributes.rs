@@ -3,7 +3,7 @@
 //! The extended attributes, ACLs and security labels in a member's pax header.
 
 use super::pax::Extensions;
-use crate::populate::acl::{self, Acl};
+use crate::acl::{self, Acl};
 use crate::populate::warnings::Warnings;
 use crate::text::escaped;
 use std::collections::{BTreeMap, BTreeSet};

@@ -2,6 +2,9 @@
 
 //! The tools as a user runs them, on image files.
 
+mod boards;
+mod files;
+
 use std::fs;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
@@ -69,6 +72,40 @@ impl Folder {
         fs::write(folder.path("tree/large"), vec![1; 3 * 4096 + 200]).unwrap();
         folder.expect(0, &["mkfs.grainfs", "-d", "tree", "image", "8M"], "");
         folder
+    }
+
+    /// Runs a shell `script` that must succeed, with `grainfs` on its path. Returns its output.
+    #[track_caller]
+    fn shell(&self, script: &str) -> String {
+        let program = std::path::Path::new(env!("CARGO_BIN_EXE_grainfs"));
+        let path = format!(
+            "{}:{}",
+            program.parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
+        let mut command = Command::new("bash");
+        let output = command
+            .args(["-euo", "pipefail", "-c", script])
+            .env("PATH", path)
+            .current_dir(self.0.path())
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Runs `grainfs` with the words of `line`, as [`Self::expect`] does.
+    #[track_caller]
+    fn run(&self, status: i32, line: &str, expected: &str) -> String {
+        self.expect(
+            status,
+            &Vec::from_iter(["grainfs"].into_iter().chain(line.split(' '))),
+            expected,
+        )
     }
 
     fn info(&self) -> serde_json::Value {
@@ -202,7 +239,7 @@ fn grow_adds_a_size_and_names_the_device_that_cannot_shrink() {
 fn mkfs_says_what_is_wrong_with_its_arguments_and_leaves_no_file() {
     let (folder, long) = (Folder::new(), "l".repeat(65));
     for (status, arguments, cause) in [
-        (1, &["image", "3M"][..], "too small"),
+        (1, &["image", "1M"][..], "too small"),
         (1, &["image", "17T"], "too large"),
         (2, &["image", "big"], "not a size"),
         (1, &["image"], "give a SIZE"),

@@ -7,13 +7,15 @@
 //! the kernel, so the same checks are made here.
 
 use crate::libc_calls::{group_id, user_id};
-use crate::text::escaped;
+use crate::text::{escaped, without_octal_escapes};
 use anyhow::{bail, ensure, Context, Result};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{Error, Filesystem, InodeNo, XattrName};
 
 /// The extended attribute that says who may use a file.
-pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
+pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
 /// The extended attribute that a directory hands on to new files.
-pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
+pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const ENTRY_BYTES: usize = 8;
@@ -94,11 +96,11 @@ impl Entry {
             (b"mask" | b"m", b"") => (Tag::Mask, NO_ID),
             (b"other" | b"o", b"") => (Tag::Other, NO_ID),
             (b"user" | b"u", _) => {
-                let id = number.or_else(|| user_id(&unquoted(name)));
+                let id = number.or_else(|| user_id(&without_octal_escapes(name)));
                 (Tag::User, id.with_context(|| unknown("user"))?)
             }
             (b"group" | b"g", _) => {
-                let id = number.or_else(|| group_id(&unquoted(name)));
+                let id = number.or_else(|| group_id(&without_octal_escapes(name)));
                 (Tag::Group, id.with_context(|| unknown("group"))?)
             }
             _ => bail!(MALFORMED),
@@ -125,26 +127,9 @@ fn decimal(text: &[u8]) -> Option<u32> {
     std::str::from_utf8(text).ok()?.parse().ok()
 }
 
-/// Undoes the octal escapes of a name, as in `domain\040users`.
-fn unquoted(mut name: &[u8]) -> Vec<u8> {
-    std::iter::from_fn(|| {
-        let (byte, rest) = match *name {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', ref rest @ ..] => {
-                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
-            }
-            [b'\\', b'\\', ref rest @ ..] => (b'\\', rest),
-            [byte, ref rest @ ..] => (byte, rest),
-            [] => return None,
-        };
-        name = rest;
-        Some(byte)
-    })
-    .collect()
-}
-
 /// An ACL that Linux accepts.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Acl(Vec<Entry>);
+pub(crate) struct Acl(Vec<Entry>);
 
 impl Acl {
     fn new(mut entries: Vec<Entry>) -> Result<Self> {
@@ -160,6 +145,21 @@ impl Acl {
             "it lacks or repeats an entry for the owner, the group, the mask or others"
         );
         Ok(Self(entries))
+    }
+
+    /// Reads the ACL that `file` has in the attribute `name`. A malformed one counts as none.
+    pub fn of<P: Platform>(
+        filesystem: &Filesystem<P>,
+        file: InodeNo,
+        name: &[u8],
+    ) -> grainfs_engine::Result<Option<Self>> {
+        let name = XattrName::new(name)?;
+        let mut value = match filesystem.xattr(file, name, None) {
+            Err(Error::NoAttribute) => return Ok(None),
+            len => vec![0; len?],
+        };
+        filesystem.xattr(file, name, Some(&mut value))?;
+        Ok(Self::decode(&value).ok())
     }
 
     /// Decodes the value of an extended attribute.

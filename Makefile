@@ -38,7 +38,7 @@ endef
 optimized = $(LOCKED) cargo build --quiet --locked --profile optimized --bin $(1)
 
 .PHONY: all help module tools setup vm vm-demo demo lint test test-packages test-host test-guest test-vm test-long \
-	test-series test-system test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck xfstests suites clean
+	test-series test-system test-crash test-races test-debug fuzz bench bench-space bench-tier bench-flash bench-fsck bench-images xfstests suites clean
 
 all: ## Build the module for the VM's kernel, and the tools
 	+@$(BUILD) module tools
@@ -110,7 +110,7 @@ suites:
 	+@$(call cached,$(SUITES)/bin/pjdfstest $(SUITES)/bin/fsx)
 
 test-vm: vm suites test-packages ## Test what takes a reboot, other people's programs and suites, and qemu/run itself
-	@$(SETUP)/host-packages pkgconf
+	@$(SETUP)/host-packages fuse3 pkgconf
 	$(call cargo_test,--test vm)
 
 test-long: vm suites ## Measure the space and scale results in the VM (about an hour); TEST=NAME picks some
@@ -160,6 +160,10 @@ bench-flash: vm ## Measure NAND flash beside UBIFS and JFFS2, into Documentation
 bench-fsck: tools ## Time fsck on up to a million files, beside e2fsck (needs 10 GB in TMPDIR)
 	@$(SETUP)/host-packages e2fsprogs time
 	$(OUT)/release/grainfs-bench fsck
+
+bench-images: setup tools ## Time grainfs fuse beside fuse2fs, and grainfs cat, into Documentation/firmware.md (needs FUSE)
+	@$(SETUP)/host-packages e2fsprogs fuse2fs fuse3 time
+	$(OUT)/release/grainfs-bench images
 
 bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about a quarter of an hour)
 	$(OUT)/release/grainfs-bench space

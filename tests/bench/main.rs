@@ -10,6 +10,7 @@
 mod chart;
 mod flash;
 mod fsck;
+mod images;
 mod jobs;
 mod page;
 mod space;
@@ -37,6 +38,8 @@ enum Benchmark {
     Flash(flash::Options),
     /// The time and the memory of fsck, beside e2fsck
     Fsck,
+    /// The time of grainfs fuse, beside fuse2fs, and of grainfs cat
+    Images,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -46,5 +49,6 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Tier { parts } => tier::run(&parts),
         Benchmark::Flash(options) => options.run(),
         Benchmark::Fsck => fsck::run(),
+        Benchmark::Images => images::run(),
     }
 }

@@ -125,3 +125,36 @@ fn each_golden_image_mounts_and_shows_what_the_tools_extract() {
     );
     assert_eq!(output.matches(": clean").count(), names.len());
 }
+
+#[test]
+fn a_nand_image_made_on_the_host_is_written_to_a_chip_and_mounts_identical() {
+    let bench = Bench::default();
+    let make = format!("mkdir tree; (cd tree; {MAKE_TREE} head -c 6M /dev/urandom > large)");
+    let mkfs = "mkfs.grainfs -d tree --datadev-size 16M --page-size 2K --erase-block-size 128K";
+    let source = bench.host(&format!(
+        "{DESCRIBE} {make}; describe tree
+        {mkfs} --datadev sound.nand sound 2M | grep '^  ' > sound.sh
+        {mkfs} --datadev worn.nand --bad-blocks 1,4,5 worn 2M | grep '^  ' > worn.sh; chmod -R u+w tree"
+    ));
+    let mount = "mount -t grainfs -o datadev=/dev/mtd0 /dev/pmem0 /mnt";
+    let check = |name: &str| {
+        format!(
+            "bash -e {name}.sh > /dev/null; dd if={name} of=/dev/pmem0 bs=1M conv=fsync status=none
+            grainfs info /dev/mtd0 | grep 'Which is on: */dev/pmem0' >&2
+            {mount}; describe /mnt; cp /mnt/large /mnt/copy; umount /mnt
+            {mount}; cmp /mnt/copy tree/large; umount /mnt; fsck.grainfs -n --datadev /dev/mtd0 /dev/pmem0 >&2\n"
+        )
+    };
+    let mark_bad = "python3 -c 'import fcntl, struct
+chip = open(\"/dev/mtd0\", \"r+b\")
+for block in 1, 4, 5: fcntl.ioctl(chip, 0x40084d0c, struct.pack(\"Q\", block << 17))'";
+    let script = format!(
+        "{DESCRIBE} cd /share; {}{mark_bad}\n{}",
+        check("sound"),
+        check("worn")
+    );
+    assert_eq!(
+        bench.guest("--pmem 4M --nand --timeout 300", &script),
+        source.repeat(2)
+    );
+}

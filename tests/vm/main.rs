@@ -4,6 +4,7 @@
 
 mod failures;
 mod flushes;
+mod fuse;
 mod images;
 mod launcher;
 mod manual;

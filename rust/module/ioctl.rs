@@ -41,25 +41,8 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         SPACE_MAP => require_admin().and_then(|()| space_map(file, true, argument)),
         FILE_SPACE_MAP => space_map(file, false, argument),
         GET_GENERATION | GET_GENERATION_32 => copy_out(argument, &file.inode().generation()),
-        GET_LABEL => {
-            let (label, mut padded) = (call(sb, |engine| engine.label())?, [0; LABEL_BYTES]);
-            padded
-                .iter_mut()
-                .zip(label.as_bytes())
-                .for_each(|(to, from)| *to = *from);
-            copy_out(argument, &padded)
-        }
-        SET_LABEL => {
-            require_admin()?;
-            let mut buffer = [0; LABEL_BYTES];
-            let text = UserSlice::new(argument, LABEL_BYTES)
-                .reader()
-                .strcpy_into_buf(&mut buffer)?;
-            file.with_write_access(|| {
-                call(sb, |engine| engine.set_label(&Label::new(text.to_bytes())?))
-            })?;
-            file.inode().end_change()
-        }
+        GET_LABEL => get_label(sb, argument),
+        SET_LABEL => require_admin().and_then(|()| set_label(file, argument)),
         SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
         MOVE => move_contents(file, copy_in(argument)?),
         DESCRIBE => describe(sb, argument),
@@ -77,6 +60,26 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         TRIM => require_admin().and_then(|()| trim(file, argument)),
         _ => Err(ENOTTY),
     }
+}
+
+#[inline(never)]
+fn get_label(sb: &SuperBlock, argument: UserPtr) -> Result {
+    let (label, mut padded) = (call(sb, |engine| engine.label())?, [0; LABEL_BYTES]);
+    padded
+        .iter_mut()
+        .zip(label.as_bytes())
+        .for_each(|(to, from)| *to = *from);
+    copy_out(argument, &padded)
+}
+
+#[inline(never)]
+fn set_label(file: &File, argument: UserPtr) -> Result {
+    let (sb, mut buffer) = (file.inode().super_block(), [0; LABEL_BYTES]);
+    let text = UserSlice::new(argument, LABEL_BYTES)
+        .reader()
+        .strcpy_into_buf(&mut buffer)?;
+    file.with_write_access(|| call(sb, |engine| engine.set_label(&Label::new(text.to_bytes())?)))?;
+    file.inode().end_change()
 }
 
 #[inline(never)]

@@ -7,6 +7,7 @@ use super::batch::Batch;
 use crate::file::{File, Files, Reader};
 use crate::format::{FileOffset, InodeNo, MapItem, Remote, Summary, BLOCK};
 use crate::platform::{Medium, Platform, Sink};
+use crate::stack::apart;
 use crate::store::data::extents::ExtentStore;
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
@@ -27,6 +28,8 @@ impl Same<'_> {
 }
 
 impl<M: Medium> Sink<M> for Same<'_> {
+    // Its buffer must not be on the stack while the data device is read.
+    #[inline(never)]
     fn copy_from(&mut self, medium: &M, address: u64, len: usize) -> Result<usize> {
         let (mut room, mut done) = (MaybeUninit::<[u8; 1024]>::uninit(), 0);
         while done < len {
@@ -151,7 +154,10 @@ fn swap_with_parity<P: Platform>(
     moved: &mut u64,
 ) -> Result<bool> {
     let file = &mut files.load(number)?;
-    let descriptor = file.map().is_ok().then(|| file.describe_stripe(rows));
+    let descriptor = file
+        .map()
+        .is_ok()
+        .then(|| apart(|| file.describe_stripe(rows)));
     let Some(descriptor) = descriptor.transpose()?.flatten() else {
         return Ok(false);
     };
@@ -161,7 +167,7 @@ fn swap_with_parity<P: Platform>(
         None => file.map()?.parity(descriptor.start)?.is_some(),
     };
     if is_unchanged {
-        file.send_out_with_parity((sent.remote, sent.summary), descriptor)?;
+        apart(|| file.send_out_with_parity((sent.remote, sent.summary), descriptor))?;
         *moved += u64::from(sent.remote.count);
     }
     Ok(is_unchanged)

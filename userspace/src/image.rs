@@ -5,6 +5,7 @@
 //! All access goes through the page cache. Fences do nothing, except on a handle from
 //! [`Image::durable`], and a tool syncs once when it is done.
 
+use crate::block_cache::BlockCache;
 use crate::claim::{claim, open};
 use crate::host_file::{identity, Identity};
 use crate::size::human;
@@ -28,6 +29,7 @@ pub struct Image {
     /// For an image that is only examined, the bytes that the planning of a repair has stored.
     overlay: Option<RwLock<BTreeMap<u64, u8>>>,
     syncs_at_fences: bool,
+    cache: Option<Mutex<BlockCache>>,
     /// The cause of the last I/O error, for which the engine's error type has no room.
     failure: Mutex<Option<io::Error>>,
 }
@@ -93,6 +95,7 @@ impl Image {
             size,
             overlay,
             syncs_at_fences: false,
+            cache: None,
             failure: Mutex::new(None),
         })
     }
@@ -104,6 +107,15 @@ impl Image {
             syncs_at_fences: true,
             ..Self::new(self.file.try_clone()?, None)?
         })
+    }
+
+    /// Has small reads go through a cache, for a caller that walks all metadata. The cache does not
+    /// notice what another handle writes.
+    pub fn with_cache(self) -> Self {
+        Self {
+            cache: Some(Mutex::new(BlockCache::new())),
+            ..self
+        }
     }
 
     /// Makes each fence sync the file, as on a handle from [`Self::durable`].
@@ -198,9 +210,12 @@ impl Medium for Image {
 
     fn read(&self, address: u64, buffer: &mut [u8]) -> Result {
         self.within(address, buffer.len())?;
-        self.file
-            .read_exact_at(buffer, address)
-            .map_err(|cause| self.failed(cause))?;
+        let from_cache = |cache: &Mutex<BlockCache>| cache.lock().read(&self.file, address, buffer);
+        if !self.cache.as_ref().is_some_and(from_cache) {
+            self.file
+                .read_exact_at(buffer, address)
+                .map_err(|cause| self.failed(cause))?;
+        }
         if let Some(overlay) = &self.overlay {
             for (at, &byte) in overlay.read().range(address..address + buffer.len() as u64) {
                 buffer[(at - address) as usize] = byte;
@@ -211,6 +226,7 @@ impl Medium for Image {
 
     fn store(&self, address: u64, bytes: &[u8]) -> Result {
         self.within(address, bytes.len())?;
+        self.cache.iter().for_each(|cache| cache.lock().clear());
         match &self.overlay {
             Some(overlay) => overlay
                 .write()

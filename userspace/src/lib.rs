@@ -6,6 +6,7 @@
 #![deny(missing_docs)]
 
 mod acl;
+mod block_cache;
 pub mod check;
 mod claim;
 pub mod codec;

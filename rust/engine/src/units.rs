@@ -60,7 +60,7 @@ impl BlockNo {
 }
 
 /// A sub-block, counted from the start of the device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SubBlockNo(u64);
 
 impl SubBlockNo {

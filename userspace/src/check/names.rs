@@ -1,95 +1,95 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Checking directory entries against inodes: links, kinds, parents, and a way to the root.
+//!
+//! A filesystem can have many millions of files, so an inode is remembered in 8 bytes, and an entry
+//! in 6.
 
 use super::Report;
 use grainfs_engine::format::{Body, DirEntry, Inode};
 use grainfs_engine::{FileKind, InodeNo};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
+
+/// The 40 bits of an inode number.
+#[derive(Clone, Copy)]
+struct ShortNo([u8; 5]);
+
+impl ShortNo {
+    fn new(number: InodeNo) -> Self {
+        let [a, b, c, d, e, ..] = number.0.to_le_bytes();
+        Self([a, b, c, d, e])
+    }
+
+    fn get(self) -> InodeNo {
+        let [a, b, c, d, e] = self.0;
+        InodeNo(u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]))
+    }
+}
 
 struct Known {
-    number: InodeNo,
+    number: ShortNo,
     /// `None` for an inode that cannot be read, which has been reported already.
     kind: Option<FileKind>,
     links: u16,
-    parent: Option<InodeNo>,
 }
 
 struct Named {
-    file: InodeNo,
+    file: ShortNo,
     kind: FileKind,
-    directory: InodeNo,
 }
 
 /// The inodes and the entries that were found.
 #[derive(Default)]
 pub(super) struct Names {
     inodes: Vec<Known>,
+    /// The parent that each directory with a name records.
+    parents: BTreeMap<InodeNo, InodeNo>,
     entries: Vec<Named>,
+    /// The directories that the `entries` belong to, in order, each with the number of its own.
+    directories: Vec<(InodeNo, usize)>,
 }
 
 impl Names {
     pub(super) fn add_inode(&mut self, inode: &Inode) {
-        let parent = match inode.body {
-            Body::Directory(directory) if inode.links > 0 => Some(directory.parent),
-            _ => None,
-        };
+        if let (Body::Directory(directory), 1..) = (&inode.body, inode.links) {
+            self.parents.insert(inode.number, directory.parent);
+        }
         self.inodes.push(Known {
-            number: inode.number,
+            number: ShortNo::new(inode.number),
             kind: Some(inode.kind()),
             links: inode.links,
-            parent,
         });
     }
 
     pub(super) fn add_unreadable(&mut self, number: InodeNo) {
         self.inodes.push(Known {
-            number,
+            number: ShortNo::new(number),
             kind: None,
             links: 0,
-            parent: None,
         });
     }
 
     pub(super) fn add_entry(&mut self, directory: InodeNo, entry: DirEntry<'_>) {
+        match self.directories.last_mut() {
+            Some((last, count)) if *last == directory => *count += 1,
+            _ => self.directories.push((directory, 1)),
+        }
         self.entries.push(Named {
-            file: entry.inode,
+            file: ShortNo::new(entry.inode),
             kind: entry.kind,
-            directory,
         });
     }
 
     pub(super) fn check(mut self, report: &mut Report) {
-        self.inodes.sort_unstable_by_key(|inode| inode.number);
-        self.entries.sort_unstable_by_key(|entry| entry.file);
-        let mut found = vec![0u64; self.inodes.len()];
-        for &Named {
-            file,
-            kind,
-            directory,
-        } in &self.entries
-        {
-            let Ok(index) = self
-                .inodes
-                .binary_search_by_key(&file, |inode| inode.number)
-            else {
-                report.problem(format_args!(
-                    "directory {directory} names inode {file}, which is not there"
-                ));
-                continue;
-            };
-            found[index] += 1;
-            if self.inodes[index].kind.is_some_and(|its| its != kind) {
-                report.problem(format_args!(
-                    "directory {directory} has the wrong type for inode {file}"
-                ));
-            }
-            if let Some(parent) = self.inodes[index].parent {
-                report.compare(
-                    format_args!("the parent of directory {file}"),
-                    parent,
-                    directory,
-                );
+        self.inodes.sort_unstable_by_key(|inode| inode.number.get());
+        let mut found = vec![0u32; self.inodes.len()];
+        let holders = self
+            .directories
+            .iter()
+            .flat_map(|&(directory, count)| std::iter::repeat_n(directory, count));
+        for (entry, directory) in self.entries.iter().zip(holders) {
+            if let Some(index) = self.check_entry(directory, entry, report) {
+                found[index] = found[index].saturating_add(1);
             }
         }
         for (inode, found) in self
@@ -98,9 +98,10 @@ impl Names {
             .zip(found)
             .filter(|(inode, _)| inode.kind.is_some())
         {
-            let found = found + u64::from(inode.number == InodeNo::ROOT);
+            let number = inode.number.get();
+            let found = u64::from(found) + u64::from(number == InodeNo::ROOT);
             report.compare(
-                format_args!("the count of links of inode {}", inode.number),
+                format_args!("the count of links of inode {number}"),
                 inode.links.into(),
                 found,
             );
@@ -108,23 +109,48 @@ impl Names {
         self.check_for_loops(report);
     }
 
+    /// Compares `entry` of `directory` with its inode, and returns the index of that.
+    fn check_entry(&self, directory: InodeNo, entry: &Named, report: &mut Report) -> Option<usize> {
+        let file = entry.file.get();
+        let Ok(index) = self
+            .inodes
+            .binary_search_by_key(&file, |inode| inode.number.get())
+        else {
+            report.problem(format_args!(
+                "directory {directory} names inode {file}, which is not there"
+            ));
+            return None;
+        };
+        let kind = self.inodes[index].kind;
+        if kind.is_some_and(|its| its != entry.kind) {
+            report.problem(format_args!(
+                "directory {directory} has the wrong type for inode {file}"
+            ));
+        }
+        if kind == Some(FileKind::Directory) {
+            if let Some(&parent) = self.parents.get(&file) {
+                report.compare(
+                    format_args!("the parent of directory {file}"),
+                    parent,
+                    directory,
+                );
+            }
+        }
+        Some(index)
+    }
+
     /// Reports each loop of directories. Once every directory is named exactly once, by its parent,
     /// only a loop can cut a directory off from the root.
     fn check_for_loops(&self, report: &mut Report) {
-        let directories = self
-            .inodes
-            .iter()
-            .filter_map(|inode| Some((inode.number, inode.parent?)));
-        let parents: HashMap<InodeNo, InodeNo> = directories.clone().collect();
         let mut settled = HashSet::from([InodeNo::ROOT]);
-        for (start, _) in directories {
+        for &start in self.parents.keys() {
             let (mut path, mut next) = (HashSet::new(), Some(start));
             while let Some(directory) = next.filter(|directory| !settled.contains(directory)) {
                 if !path.insert(directory) {
                     report.problem(format_args!("directory {directory} is its own ancestor"));
                     break;
                 }
-                next = parents.get(&directory).copied();
+                next = self.parents.get(&directory).copied();
             }
             settled.extend(path);
         }

@@ -13,14 +13,27 @@ use grainfs_engine::format::{
 use grainfs_engine::platform::Platform;
 use grainfs_engine::store::Store;
 use grainfs_engine::{InodeNo, Result, Structure};
-use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+
+/// The runs that are claimed in one divided block.
+#[derive(Clone, Copy, Default)]
+struct ClaimedRuns {
+    /// A bit for each claimed sub-block.
+    used: u32,
+    mirrored: bool,
+    /// The sum of the [digests](Claims::digest) of the runs, which stands in for a list of them.
+    digest: u64,
+}
 
 /// The grains that something points to.
 pub(super) struct Claims {
     /// The claimed blocks of each group.
     blocks: Vec<BlockBitmap>,
-    /// The claimed runs of each divided block, with their owners.
-    runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
+    /// For each group, the claimed runs of each block, or nothing if the group has no run.
+    runs: Vec<Vec<ClaimedRuns>>,
+    /// The key of the digests. It is random, so no image can be made to give equal sums for
+    /// different runs, and chance does that once in 2^64 times.
+    key: RandomState,
     pub(super) data: DataClaims,
 }
 
@@ -30,7 +43,8 @@ impl Claims {
             (0..superblock.groups()).map(|no| Group::empty(GroupNo(no), superblock).bitmap);
         Self {
             blocks: groups.collect(),
-            runs: HashMap::new(),
+            runs: vec![Vec::new(); superblock.groups() as usize],
+            key: RandomState::new(),
             data: DataClaims::new(superblock),
         }
     }
@@ -42,28 +56,36 @@ impl Claims {
         let Grain::Run(run) = grain else {
             return self.add_blocks(grain.blocks(), structure);
         };
-        match self
-            .runs
-            .get(&run.first.block())
-            .and_then(|runs| runs.first())
-        {
-            None => self.add_blocks(grain.blocks(), structure),
-            Some((first, _)) => structure.require(
-                first.mirrored == run.mirrored,
+        let claimed = *self.runs_in(run.first.block());
+        match claimed.used {
+            0 => self.add_blocks(grain.blocks(), structure),
+            _ => structure.require(
+                claimed.mirrored == run.mirrored,
                 "it is mirrored unlike its block",
             ),
         }?;
-        let runs = self.runs.entry(run.first.block()).or_default();
-        let apart = |other: &Run| {
-            other.end_in_block() <= run.first.in_block()
-                || run.end_in_block() <= other.first.in_block()
-        };
+        let wanted = ((1u64 << run.end_in_block()) - (1 << run.first.in_block())) as u32;
         structure.require(
-            runs.iter().all(|(other, _)| apart(other)),
+            claimed.used & wanted == 0,
             "it shares a sub-block with something else",
         )?;
-        runs.push((run, owner));
+        *self.runs_in(run.first.block()) = ClaimedRuns {
+            used: claimed.used | wanted,
+            mirrored: run.mirrored,
+            digest: claimed.digest.wrapping_add(self.digest((run, owner))),
+        };
         Ok(())
+    }
+
+    fn runs_in(&mut self, block: BlockNo) -> &mut ClaimedRuns {
+        let group = &mut self.runs[block.group().0 as usize];
+        group.resize(GROUP_BLOCKS as usize, ClaimedRuns::default());
+        &mut group[block.in_group() as usize]
+    }
+
+    /// A hash of all that is known of a run, and of its owner.
+    fn digest(&self, (run, owner): (Run, InodeNo)) -> u64 {
+        self.key.hash_one((run, owner))
     }
 
     fn add_blocks(&mut self, blocks: Blocks, structure: Structure) -> Result {
@@ -100,8 +122,10 @@ impl Claims {
             self.check_bitmap(&group, report);
             free_blocks += group.bitmap.free();
         }
-        let mut unlisted: Vec<BlockNo> = self.runs.into_keys().collect();
-        unlisted.sort_unstable();
+        let unlisted = self.runs.iter().zip(0..).flat_map(|(group, no)| {
+            let claimed = group.iter().zip(0..).filter(|(runs, _)| runs.used != 0);
+            claimed.map(move |(_, index)| GroupNo(no).block(index))
+        });
         for block in unlisted {
             report.problem(format_args!(
                 "block {} holds runs, but is not in the sub-block table",
@@ -165,9 +189,9 @@ impl Claims {
                 marked,
                 entry.is_partial(),
             );
-            let mut claimed = self.runs.remove(&entry.block).unwrap_or_default();
-            claimed.sort_unstable_by_key(|(run, _)| run.first);
-            if !entry.runs().eq(claimed) {
+            let claimed = std::mem::take(self.runs_in(entry.block));
+            let listed = entry.runs().map(|run| self.digest(run));
+            if listed.fold(0, u64::wrapping_add) != claimed.digest {
                 report.problem(format_args!(
                     "the runs and owners listed for divided block {block} are not those in use"
                 ));

@@ -198,8 +198,9 @@ impl Fsck {
         disk: Option<DataImage>,
         listener: &Listener,
     ) -> anyhow::Result<bool> {
-        let opened = Superblock::find(&image, crc32c)
-            .and_then(|(superblock, _)| super::open_for_reading(image, disk, superblock));
+        let opened = Superblock::find(&image, crc32c).and_then(|(superblock, _)| {
+            super::open_for_reading(image.with_cache(), disk, superblock)
+        });
         let filesystem: ImageFilesystem = match opened {
             Err(error @ (Error::Corrupt(_) | Error::Refused(Refusal::Truncated { .. }))) => {
                 self.findings.borrow_mut().note_check(&[error]);

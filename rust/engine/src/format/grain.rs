@@ -77,7 +77,7 @@ impl Blocks {
 }
 
 /// Consecutive sub-blocks of one divided block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Run {
     /// The first sub-block.
     pub first: SubBlockNo,

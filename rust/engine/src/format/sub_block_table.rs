@@ -69,7 +69,7 @@ const _: () = assert!(size_of::<RawSpill>() == 128);
 
 /// The place of an entry in its group's sub-block table. It is kept plus one, which makes a
 /// [`super::Grain`] no larger than a [`Run`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TableSlot(NonZeroU16);
 
 impl TableSlot {

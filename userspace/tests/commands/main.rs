@@ -720,7 +720,7 @@ fn a_tree_fits_the_persistent_memory_that_is_estimated_for_it_beside_a_data_devi
     let estimate = folder.json(&["estimate", "--datadev-size", "16M", "tree"]);
     assert_eq!(
         (&estimate["device_bytes"], &estimate["data_device_bytes"]),
-        (&(4 << 20).into(), &(60 * 102_400).into())
+        (&(2 << 20).into(), &(60 * 102_400).into())
     );
     folder.expect(
         1,

@@ -21,7 +21,7 @@ fn kept_in(flags: Flags) -> impl Iterator<Item = (u8, IFlags, char)> {
         .filter(move |(ours, ..)| flags.0 & ours != 0)
 }
 
-/// Those of the `wanted` flags that grainfs can store.
+/// Returns the stored form of the `wanted` flags, without any that grainfs does not have.
 pub fn stored(wanted: IFlags) -> Flags {
     let kept = KEPT.iter().filter(|(_, flag, _)| wanted.contains(*flag));
     Flags(kept.map(|(ours, ..)| ours).sum())

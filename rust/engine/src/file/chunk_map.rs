@@ -34,7 +34,7 @@ pub(crate) struct ChunkMap {
     pub(crate) is_complete: bool,
     /// The blocks whose extents have been looked up.
     located: BlockSet,
-    /// Those of them that are written, in whole blocks of the persistent memory.
+    /// The blocks that are written, and lie in whole blocks of the persistent memory.
     pub(crate) local: BlockSet,
     blocks: [BlockEntry; CHUNK_BLOCKS],
 }

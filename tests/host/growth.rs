@@ -9,7 +9,6 @@ use grainfs_tests::model::operation::{pattern, Subject};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tests::vm::Bench;
 use grainfs_tests::workloads::fill::{fill, fill_one, normal_sizes};
-use grainfs_tools::grow::settle;
 use grainfs_tools::host::crc32c;
 
 #[test]
@@ -68,7 +67,7 @@ pub fn cut_growth(medium: Simulated, bytes: u64) -> Vec<Bytes> {
             assert!([old, bytes].contains(&after.fs.superblock().bytes()));
             assert_eq!(after.snapshot().difference(&snapshot), None);
             after.assert_clean();
-            settle(&after.medium).unwrap();
+            Superblock::settle_spare(&after.medium, crc32c).unwrap();
             let spare = Superblock::load(&after.medium, Superblock::SPARE, crc32c).unwrap();
             assert_eq!(spare, *after.fs.superblock());
             images.push(image);

@@ -35,6 +35,11 @@ impl<M: Medium + 'static, D: DataDevice + 'static> Platform for Host<M, D> {
     }
 
     fn relax() {}
+
+    fn seconds() -> i64 {
+        let elapsed = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        elapsed.as_secs().try_into().unwrap_or(i64::MAX)
+    }
 }
 
 /// Continues a CRC-32C state, without the inversions that the crate applies.

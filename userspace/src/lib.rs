@@ -19,7 +19,6 @@ pub mod estimate;
 pub mod extract;
 mod file_flags;
 mod fuse;
-pub mod grow;
 pub mod host;
 pub mod host_file;
 pub mod image;

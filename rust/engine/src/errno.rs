@@ -8,9 +8,11 @@ use crate::{Corruption, Error, Fault, Mismatch, Refusal};
 const ENOENT: i32 = 2;
 const EINTR: i32 = 4;
 const EIO: i32 = 5;
+const ENXIO: i32 = 6;
 const ENOMEM: i32 = 12;
 const EBUSY: i32 = 16;
 const EEXIST: i32 = 17;
+const EXDEV: i32 = 18;
 const ENOTDIR: i32 = 20;
 const EISDIR: i32 = 21;
 const EINVAL: i32 = 22;
@@ -25,6 +27,7 @@ const ENODATA: i32 = 61;
 const EBADMSG: i32 = 74;
 const EOPNOTSUPP: i32 = 95;
 const EUCLEAN: i32 = 117;
+const EDQUOT: i32 = 122;
 
 impl Error {
     /// The number that a system call reports for this error, as `errno` holds it.
@@ -41,10 +44,13 @@ impl Error {
             TooManyLinks => EMLINK,
             FileTooBig => EFBIG,
             NoSpace | TransactionTooLarge => ENOSPC,
+            QuotaExceeded => EDQUOT,
+            OtherProject => EXDEV,
             NoMemory => ENOMEM,
             ReadOnly
             | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_) | Refusal::Damaged)
             | Refused(Refusal::DataDevice(Mismatch::WriteProtected)) => EROFS,
+            Refused(Refusal::DataDevice(Mismatch::Failing)) => ENXIO,
             NoAttribute => ENODATA,
             OutOfRange => ERANGE,
             Interrupted => EINTR,

@@ -35,6 +35,10 @@ pub enum Error {
     OutOfRange,
     /// The device is full.
     NoSpace,
+    /// The file's user, group or project would pass one of its limits.
+    QuotaExceeded,
+    /// The directory takes only files of its own project.
+    OtherProject,
     /// The file cannot be moved, because it is mapped or keeps being written. Or the call would
     /// have to wait for the data device, and may not.
     Busy,
@@ -107,6 +111,8 @@ pub enum Structure {
     Epoch,
     /// The record of a segment of a chip.
     Segment(SegmentNo),
+    /// The quota table.
+    QuotaTable,
 }
 
 /// The way in which a structure is damaged.
@@ -152,7 +158,7 @@ pub enum Refusal {
 /// What is wrong with a data device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mismatch {
-    /// The filesystem was made without a data device.
+    /// The filesystem has no data device.
     Unwanted,
     /// The device is a chip in place of a disk or the other way round, or a chip of other sizes.
     OtherKind,
@@ -173,6 +179,12 @@ pub enum Mismatch {
     Ahead,
     /// The device cannot be written.
     WriteProtected,
+    /// The device has been replaced or removed.
+    Former,
+    /// The device was meant to become the data device, and that has not been completed.
+    Unfinished,
+    /// The device has failed while contents were being copied to it.
+    Failing,
 }
 
 impl Structure {
@@ -213,6 +225,8 @@ impl fmt::Display for Error {
             Self::NoAttribute => "no such attribute",
             Self::OutOfRange => "the value is too large",
             Self::NoSpace => "no space left on the device",
+            Self::QuotaExceeded => "the quota is exceeded",
+            Self::OtherProject => "the directory belongs to another project",
             Self::Busy => "the file is in use",
             Self::NoMemory => "out of memory",
             Self::ReadOnly => "the filesystem is read-only",
@@ -254,6 +268,7 @@ impl fmt::Display for Structure {
             Self::Superblock => f.write_str("the superblock"),
             Self::Label => f.write_str("the label"),
             Self::DataTable => f.write_str("the allocation table of the data device"),
+            Self::QuotaTable => f.write_str("the quota table"),
             Self::Epoch => f.write_str("the epoch of the data device"),
             Self::Segment(no) => write!(f, "the record of segment {}", no.0),
             Self::Xattrs(inode) => write!(f, "an extended attribute of inode {inode}"),
@@ -313,6 +328,9 @@ impl fmt::Display for Mismatch {
                     "the data device has {device} bytes, and must have {filesystem}"
                 )
             }
+            Self::Former => "it is no longer the data device: it has been replaced or removed",
+            Self::Unfinished => "it is not yet the data device: the change to it was not completed",
+            Self::Failing => "the new device has failed; the old one is still the data device",
             Self::Stale => "the data device is stale: it is an older copy",
             Self::Ahead => "the data device is newer than the persistent memory",
             Self::WriteProtected => "the data device is write-protected; mount read-only",

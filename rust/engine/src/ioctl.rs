@@ -52,6 +52,18 @@ pub const GET_FILES: u32 = request::<List>(WRITE, 11);
 pub const SCRUB: u32 = request::<Scrub>(READ_WRITE, 12);
 /// Describes the filesystem.
 pub const DESCRIBE: u32 = request::<Description>(READ, 13);
+/// Says whether the filesystem is well.
+pub const STATUS: u32 = request::<Status>(READ, 14);
+/// Grows the filesystem. This and the ioctls below need `CAP_SYS_ADMIN` and a writable mount.
+pub const GROW: u32 = request::<Growth>(WRITE, 15);
+/// Adds, replaces or removes the data device.
+pub const CHANGE_DEVICE: u32 = request::<DeviceRequest>(READ_WRITE, 16);
+/// Sets how many bytes of the persistent memory are reserved for root.
+pub const SET_ROOT_RESERVE: u32 = request::<u64>(WRITE, 17);
+/// Records that a scrub of all files has ended, and how many files it has left damaged.
+pub const RECORD_SCRUB: u32 = request::<u64>(WRITE, 18);
+/// Sets the counts of errors in [`Status`] to zero. The argument must be 0.
+pub const RESET_ERRORS: u32 = request::<u64>(WRITE, 19);
 
 /// The most edits of a transaction.
 pub const MAX_EDITS: usize = 64;
@@ -268,4 +280,115 @@ pub struct Description {
     pub lanes: u32,
     /// The version of the format.
     pub version: u32,
+}
+
+/// The result of [`STATUS`]. The counts outlive a mount, until [`RESET_ERRORS`]. Times are in
+/// seconds since 1970, and 0 is for never.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Status {
+    /// How often a call has met damaged metadata.
+    pub corruption_errors: u64,
+    /// How often a call has failed because the persistent memory has.
+    pub media_errors: u64,
+    /// The requests to the data device that have failed.
+    pub data_errors: u64,
+    /// How often contents have not matched their checksum, whether or not parity made up for it.
+    pub checksum_errors: u64,
+    /// The chunks, inodes and nodes that have been healed.
+    pub healed: u64,
+    /// When one of the counts of errors was last stored with a higher value.
+    pub last_error: u64,
+    /// When the last scrub of all files ended.
+    pub last_scrub: u64,
+    /// The files that this scrub has left damaged.
+    pub scrub_damage: u64,
+    /// The bytes of the persistent memory that are reserved for root.
+    pub root_reserve: u64,
+    /// The files whose deletion or packing waits for the background work.
+    pub orphans: u64,
+    /// About how many bytes the change of the data device has yet to copy.
+    pub left_to_change: u64,
+    /// The number of the [`crate::DeviceChange`] that has begun, or 0.
+    pub device_change: u32,
+    /// The constants of this type that apply.
+    pub flags: u32,
+    /// The UUID that the filesystem was made with, which the labels of its data device have.
+    pub first_uuid: [u8; 16],
+}
+
+impl Status {
+    /// The filesystem has been opened without its data device.
+    pub const DEGRADED: u32 = 1;
+    /// Damage has made the filesystem read-only.
+    pub const HALTED: u32 = 1 << 1;
+    /// The filesystem has been shut down.
+    pub const SHUT_DOWN: u32 = 1 << 2;
+    /// Usage is being counted for quotas.
+    pub const QUOTAS: u32 = 1 << 3;
+    /// There is a quota table, whose usage is damaged or has not been counted to the end.
+    pub const QUOTAS_UNCOUNTED: u32 = 1 << 4;
+    /// Damage waits to be healed.
+    pub const HEALING: u32 = 1 << 5;
+    /// The mover has work.
+    pub const MOVING: u32 = 1 << 6;
+    /// The reclaimer has work.
+    pub const RECLAIMING: u32 = 1 << 7;
+}
+
+/// The argument of [`GROW`]. A size of 0 leaves that device as it is, and [`Growth::WHOLE`] takes
+/// all of it. The ioctl fails with `EINVAL` for a size that is below the present one or above the
+/// device's, and with `ENOSPC` if the added space cannot hold the tables that move there.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Growth {
+    /// The bytes of persistent memory.
+    pub bytes: u64,
+    /// The bytes of the data device.
+    pub data_bytes: u64,
+}
+
+impl Growth {
+    /// Stands for the present size of a device.
+    pub const WHOLE: u64 = u64::MAX;
+}
+
+/// The argument of [`CHANGE_DEVICE`].
+///
+/// | Error | Meaning |
+/// |---|---|
+/// | `EEXIST` | A device is to be added, and there is one |
+/// | `EOPNOTSUPP` | A device is to be replaced or removed, and there is none |
+/// | `EBUSY` | The new device is in use, or another change has begun |
+/// | `EINVAL` | The new device is too small, or of another kind; the kernel's log says which |
+/// | `ENOSPC` | The contents, or a new chip's table, do not fit in the persistent memory |
+/// | `ENOENT` | There is no such path, or no change to take a step of |
+/// | `EIO` | The data device cannot be read |
+/// | `ENXIO` | The new device has failed, which cancels the change |
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct DeviceRequest {
+    /// One of the constants of this type.
+    pub action: u32,
+    /// The call sets this to 1 if no change is left to take steps of.
+    pub finished: u32,
+    /// The address of the new device's path, which ends with NUL, or 0 if the action needs none.
+    pub path: u64,
+    /// The call sets this to [`Status::left_to_change`].
+    pub left: u64,
+}
+
+impl DeviceRequest {
+    /// Adds the device at `path`, at once.
+    pub const ADD: u32 = 1;
+    /// Begins to replace the data device with the one at `path`, or goes on with that.
+    pub const REPLACE: u32 = 2;
+    /// Begins to remove the data device, or goes on with that.
+    pub const REMOVE: u32 = 3;
+    /// Does a bounded part of the change, and completes it after the last.
+    pub const STEP: u32 = 4;
+    /// Leaves the remaining steps to the background work.
+    pub const DETACH: u32 = 5;
+    /// Gives the change up.
+    pub const CANCEL: u32 = 6;
 }

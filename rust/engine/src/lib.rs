@@ -11,7 +11,7 @@
 //! | `dir`          | Entries: lookup, create, link and rename                  |
 //! | `file`         | Contents and extended attributes, by inode number         |
 //! | `inode`        | The translation table, allocation, locks and orphans      |
-//! | `store`        | Grains, trees built from them, and the data device        |
+//! | `store`        | Grains, trees built from them, quotas and the data device |
 //! | `journal`      | Atomic, durable transactions                              |
 //! | `format`       | Every structure on the medium, and its verifier           |
 //!
@@ -51,6 +51,7 @@ pub mod ioctl;
 pub mod journal;
 mod maintenance;
 pub mod platform;
+mod sorted_set;
 pub mod space_map;
 mod stack;
 #[doc(hidden)]
@@ -80,9 +81,11 @@ pub use filesystem::space::Space;
 pub use filesystem::xattrs::XattrChange;
 pub use filesystem::Filesystem;
 pub use format::{Compression, Placement, Policy, Protection};
+pub use format::{DeviceChange, Grace, Limit, Limits, Project, QuotaKind};
 pub use format::{FileKind, FileOffset, Flags, InodeNo, Name, Timestamp, XattrName};
 pub use inode::attributes::{Attributes, Changes};
 pub use inode::stat_cache::{Stat, StatCache};
 pub use journal::Durability;
 pub use maintenance::mover::MoverOptions;
-pub use store::data::DataSpace;
+pub use store::data::{DataSpace, FormerDataDevice, NewDataDevice};
+pub use store::quota::Quota;

@@ -24,7 +24,8 @@ pub enum Purpose {
     FileMap = 3,
     /// A node of a directory.
     Directory = 4,
-    /// The block bitmap, the sub-block table, or the inode translation table with its map.
+    /// The block bitmap, the sub-block table, the quota table, or the inode translation table with
+    /// its map.
     Tables = 5,
     /// The superblocks and the journal.
     Journal = 6,

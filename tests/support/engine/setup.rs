@@ -100,9 +100,8 @@ impl Engine {
 
     /// Grows the filesystem on `medium`, which nothing may have mounted, to `bytes`.
     pub fn grow(medium: &Simulated, bytes: u64) {
-        let filesystem = Self::peek(medium);
-        let grown = filesystem.superblock().grown(bytes, None).unwrap();
-        grainfs_tools::grow::grow(filesystem, medium.clone(), grown).unwrap();
+        let mut filesystem = open::<Steered>(medium.clone(), true).unwrap();
+        filesystem.grow(bytes, None).unwrap();
     }
 
     /// Mounts `medium`, and finishes its orphans.

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A platform on which a test chooses the CPU, and which allocation fails.
+//! A platform on which a test chooses the CPU, the time, whether it is root, and which allocation
+//! fails.
 
 use crate::simulated::{DataDevice, Simulated};
 use grainfs_engine::platform::{self, LockClass, Platform};
@@ -15,6 +16,22 @@ static THREADS: AtomicUsize = AtomicUsize::new(1);
 thread_local! {
     static CPU: Cell<usize> = Cell::new(first_cpu());
     static UNTIL_FAILURE: Cell<Option<u64>> = const { Cell::new(None) };
+    static SECONDS: Cell<i64> = const { Cell::new(1_000_000) };
+    static IS_ROOT: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Moves this thread's clock on, and returns the new time.
+pub fn let_seconds_pass(seconds: i64) -> i64 {
+    SECONDS.set(SECONDS.get() + seconds);
+    SECONDS.get()
+}
+
+/// Runs `action` with the privileges of root, which a thread otherwise lacks.
+pub fn as_root<T>(action: impl FnOnce() -> T) -> T {
+    let before = IS_ROOT.replace(true);
+    let result = action();
+    IS_ROOT.set(before);
+    result
 }
 
 /// A test's own thread has a name. It starts on CPU 0, whichever tests have run before it.
@@ -66,6 +83,18 @@ impl Platform for Steered {
     }
 
     fn relax() {}
+
+    fn may_use_root_reserve() -> bool {
+        IS_ROOT.get()
+    }
+
+    fn may_exceed_quotas() -> bool {
+        IS_ROOT.get()
+    }
+
+    fn seconds() -> i64 {
+        SECONDS.get()
+    }
 }
 
 pub struct Vector<T>(Vec<T>);

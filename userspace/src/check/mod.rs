@@ -113,8 +113,8 @@ pub fn check_with_progress<P: Platform>(
         (Superblock::SPARE, "spare superblock"),
     ] {
         match Superblock::load(store.device().medium(), block, P::crc32c) {
-            // Growing a filesystem changes the spare superblock first, so the spare may be larger.
-            Ok(copy) if copy.has_grown_from(filesystem.superblock()) => {}
+            // A change of the superblock reaches the spare first, and a crash can end it there.
+            Ok(copy) if copy.is_same_filesystem(filesystem.superblock()) => {}
             Ok(_) => report.problem(format_args!("the {name} differs from its spare")),
             Err(error) => report.problem(format_args!("the {name} is unusable ({error})")),
         }

@@ -157,7 +157,7 @@ impl Fsck {
                 bail!("it holds {other} now, and only a trace of grainfs");
             }
         }
-        crate::grow::settle(&image.durable()?)?;
+        Superblock::settle_spare(&image.durable()?, crc32c)?;
         let durable_disk = || disk.as_ref().map(DataImage::durable).transpose();
         let check = || self.check(image.durable()?, durable_disk()?, &listener);
         if !self.adopt && check()? {

@@ -5,7 +5,6 @@
 use super::DataOption;
 use crate::check::check;
 use crate::data_image::DataImage;
-use crate::grow::grow;
 use crate::image::Image;
 use crate::size::{human, NewSize};
 use crate::text::shown;
@@ -81,7 +80,12 @@ impl Grow {
             image
                 .grow(new.bytes())
                 .context("cannot make it that large")?;
-            grow(filesystem, image.durable()?, new.clone())?;
+            // The images have only now got their new sizes.
+            drop(filesystem);
+            let data = disk.as_ref().map(DataImage::durable).transpose()?;
+            let mut filesystem = super::load(image.durable()?, data, &self.data)?;
+            filesystem.set_writable(true)?;
+            filesystem.grow(new.bytes(), new.data().map(|data| data.bytes()))?;
         }
         self.report(&old, &new)
     }

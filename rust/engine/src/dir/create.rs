@@ -7,11 +7,12 @@ use super::{Changed, Directories};
 use crate::file::write::batch_allocator::BatchAllocator;
 use crate::file::{Encoder, File, Plan};
 use crate::format::{
-    Body, Compression, Directory, FileKind, FileOffset, Flags, Inode, InodeNo, Name, Policy, Root,
-    Target, Timestamp, XattrName, CHUNK, PERMISSION_BITS,
+    Body, Compression, Directory, FileKind, FileOffset, Flags, Inode, InodeNo, Name, Owner, Policy,
+    Root, Target, Timestamp, XattrName, CHUNK, PERMISSION_BITS,
 };
 use crate::inode::Attributes;
 use crate::platform::{Platform, Vector};
+use crate::store::quota::OpenAccount;
 use crate::store::Transaction;
 use crate::{Counter, Error, Result};
 use core::num::NonZeroU64;
@@ -72,8 +73,21 @@ impl NewFile<'_> {
             .ok_or(Error::FileTooBig)
     }
 
-    /// Completes `file`, which was just made from this description in `parent`: sets its symlink
-    /// target, inherited flags, `policy` and extended attributes.
+    /// Opens the account that this file will count against in `parent`, if there are quotas.
+    #[inline(always)]
+    pub(crate) fn open_account<'a, P: Platform>(
+        &self,
+        parent: &File<'a, P>,
+    ) -> Result<Option<OpenAccount<'a, P>>> {
+        parent.store().open_account(Owner {
+            uid: self.uid,
+            gid: self.gid,
+            project: parent.project_for_new_files(),
+        })
+    }
+
+    /// Completes `file`, which was just made from this description in `parent`: sets its project,
+    /// symlink target, inherited flags, `policy` and extended attributes.
     pub(crate) fn complete<'a, P: Platform>(
         &self,
         transaction: &mut Transaction<'a, P>,
@@ -81,6 +95,10 @@ impl NewFile<'_> {
         parent: &File<'_, P>,
         policy: Policy,
     ) -> Result {
+        if parent.inode.hands_on_project {
+            file.inode.project = parent.inode.project;
+            file.inode.hands_on_project = matches!(self.content, NewContent::Directory);
+        }
         if let NewContent::Symlink(text) = self.content {
             file.set_target(transaction, text)?;
         }
@@ -106,6 +124,8 @@ impl NewFile<'_> {
             links: 1,
             uid: self.uid,
             gid: self.gid,
+            project: 0,
+            hands_on_project: false,
             size: 0,
             sub_blocks: 0,
             accessed: now,
@@ -182,6 +202,7 @@ impl<P: Platform> Directories<P> {
         let mut parent = files.load(directory)?;
         // The lookup that has found the name free can have left its leaf at hand.
         parent.version = NonZeroU64::new(inodes.locks.version(directory)?.count);
+        let _account = new.open_account(&parent)?;
         let (policy, mut plan) = (self.policy_in(&parent, new.content), None);
         if !contents.is_empty() {
             let plan = plan.insert(Plan::new(files.store())?);
@@ -230,6 +251,7 @@ impl<P: Platform> Directories<P> {
         };
         self.files.with_shared(directory, |parent| {
             directory_of(&parent.inode)?;
+            let _account = new.open_account(parent)?;
             let (mut transaction, loaded) = self
                 .files
                 .inodes
@@ -258,6 +280,10 @@ impl<P: Platform> Directories<P> {
         let _lock = inodes.locks.exclusive([directory])?;
         let mut parent = files.load(directory)?;
         let policy = self.policy_in(&parent, NewContent::Regular);
+        let mut accounts = P::Vector::with_capacity(0)?;
+        for member in members {
+            (member.new.open_account(&parent)?).map_or(Ok(()), |it| accounts.push(it))?;
+        }
         let mut batch_allocator = BatchAllocator::new(files.store(), policy)?;
         let mut plans = P::Vector::from_fn(members.len(), |_| Plan::new(files.store()))?;
         for (Member { contents, .. }, plan) in members.iter().zip(plans.iter_mut()) {

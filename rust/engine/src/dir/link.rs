@@ -41,6 +41,7 @@ impl<P: Platform> Directories<P> {
             MAX_LINKS.. => return Err(Error::TooManyLinks),
             _ => file.inode.links += 1,
         }
+        parent.check_same_project(&file)?;
         file.inode.changed = now;
         let mut transaction = file.begin_on_any_lane()?;
         replace(
@@ -67,6 +68,7 @@ impl<P: Platform> Directories<P> {
             .locks
             .exclusive([link.directory, link.file])?;
         let (mut parent, mut file) = self.load_link(link)?;
+        parent.ignore_limits();
         let mut transaction = file.begin()?;
         replace(
             &mut transaction,

@@ -60,6 +60,25 @@ struct Parties<'p, 'a, P: Platform> {
 }
 
 impl<P: Platform> Parties<'_, '_, P> {
+    /// Fails unless each directory that changes its parent has been `checked` against that very
+    /// parent. A caller that holds no reference to a file can have it deleted, and its number given
+    /// to another, between that check and the locks.
+    #[inline(never)]
+    fn check_identities(&self, checked: [Option<u32>; 2], is_exchange: bool) -> Result {
+        let Some(to) = self.to.as_deref() else {
+            return Ok(());
+        };
+        let exchanged = self.other.as_deref().filter(|_| is_exchange);
+        let moves = [(Some(&*self.file), to), (exchanged, &*self.from)];
+        for ((file, parent), checked) in moves.into_iter().zip(checked) {
+            let is_directory = file.is_some_and(|it| it.inode.kind() == FileKind::Directory);
+            if is_directory && checked != Some(parent.inode.generation) {
+                return Err(Error::NotFound);
+            }
+        }
+        Ok(())
+    }
+
     #[inline(never)]
     fn outcome(&self) -> Renamed {
         let from = (&self.from.inode).into();
@@ -90,13 +109,15 @@ impl<P: Platform> Directories<P> {
     ) -> Result<Renamed> {
         let (target, _, other) = destination.parts();
         let exchanged = other.filter(|_| matches!(destination, Destination::Exchange(_)));
-        let mut moves_lock = None;
-        for (file, parent) in [(Some(source.file), target), (exchanged, source.directory)] {
+        let (mut moves_lock, mut checked) = (None, [None; 2]);
+        let moves = [(Some(source.file), target), (exchanged, source.directory)];
+        for ((file, parent), checked) in moves.into_iter().zip(&mut checked) {
             let Some(file) = file.filter(|_| source.directory != target) else {
                 continue;
             };
             if self.files.attributes(file)?.kind == FileKind::Directory {
                 moves_lock.get_or_insert_with(|| self.directory_moves.lock());
+                *checked = Some(self.files.attributes(parent)?.generation);
                 self.check_not_inside(parent, file)?;
             }
         }
@@ -107,7 +128,7 @@ impl<P: Platform> Directories<P> {
             other.unwrap_or(target),
         ];
         let _locks = self.files.inodes.locks.exclusive(all)?;
-        self.rename_locked(source, destination, whiteout, now)
+        self.rename_locked(source, destination, checked, whiteout, now)
     }
 
     /// Makes `new`, and gives it the `name` that `file` has in `parent`.
@@ -154,11 +175,14 @@ impl<P: Platform> Directories<P> {
         Ok(())
     }
 
+    /// For the file that moves, and for the one that it is exchanged with, `checked` has the
+    /// generation of the new parent if [`Self::check_not_inside`] has passed for it.
     #[inline(never)]
     fn rename_locked(
         &self,
         source: Link<'_>,
         destination: Destination<'_>,
+        checked: [Option<u32>; 2],
         whiteout: Option<&NewFile<'_>>,
         now: Timestamp,
     ) -> Result<Renamed> {
@@ -180,6 +204,7 @@ impl<P: Platform> Directories<P> {
             to: to.as_mut(),
             other: replaced.as_mut(),
         };
+        parties.check_identities(checked, matches!(destination, Destination::Exchange(_)))?;
         match other {
             Some(other) if other == source.directory || other == target => {
                 return Err(Error::NotEmpty)
@@ -213,6 +238,12 @@ impl<P: Platform> Directories<P> {
     ) -> Result {
         let (target, name, _) = destination.parts();
         let is_exchange = matches!(destination, Destination::Exchange(_));
+        if let Some(to) = to {
+            to.check_same_project(file)?;
+            (other.as_deref().filter(|_| is_exchange))
+                .map_or(Ok(()), |it| from.check_same_project(it))?;
+        }
+        let _account = whiteout.map(|new| new.open_account(from)).transpose()?;
         // Only a replaced file can become an orphan.
         let mut transaction = match other {
             Some(other) if !is_exchange => other.begin(),

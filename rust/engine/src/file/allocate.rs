@@ -149,7 +149,7 @@ impl<'a, P: Platform> File<'a, P> {
         let (room, reached) = match map.at(start)? {
             Mapping::Data(extent) => (None, extent.end().round_up(BLOCK)),
             Mapping::Remote(remote) => (None, remote.end()),
-            Mapping::Hole { until } if self.files.tier().is_some() => {
+            Mapping::Hole { until } if self.files.preallocates_remotely() => {
                 let wanted = start..until.block_start().min(end.round_up(BLOCK));
                 (None, reserved.insert(self.reserve_remote(wanted)?).end())
             }
@@ -200,6 +200,22 @@ impl<'a, P: Platform> File<'a, P> {
         self.commit(transaction).map(|()| reached)
     }
 
+    /// Replaces the start of `reserved`, which is reserved on the data device, with preallocated
+    /// blocks of the persistent memory. Returns where those end.
+    #[inline(never)]
+    pub(crate) fn preallocate_instead(&mut self, reserved: Remote) -> Result<FileOffset> {
+        let (start, grains) = (reserved.offset, self.store().grains(Priority::Recall));
+        let room = reserve_body(&grains, start..reserved.end(), self.map()?.goal(start)?)?;
+        let end = start.plus(room.grain().bytes());
+        self.ignore_limits();
+        let mut transaction = self.begin()?;
+        self.edit_map(&mut transaction, |map| {
+            map.clear(start..end)?;
+            map.map(start, room, true)
+        })?;
+        self.commit(transaction).map(|()| end)
+    }
+
     /// Zeroes the start of a range, and returns how far it has got.
     pub(crate) fn zero_some(
         &mut self,
@@ -224,7 +240,7 @@ impl<'a, P: Platform> File<'a, P> {
         if start == start.block_start() && !is_packed && !whole.is_empty() {
             match self.unwrite(item, whole.clone()) {
                 // Storing zeros needs no room in the map.
-                Err(Error::NoSpace) if item.local().is_some() => {}
+                Err(Error::NoSpace | Error::QuotaExceeded) if item.local().is_some() => {}
                 done => return done.map(|()| whole.end),
             }
         }
@@ -249,12 +265,13 @@ impl<'a, P: Platform> File<'a, P> {
         let spare = item.local().map_or(0, |_| self.spare_data_blocks());
         let (mut transaction, before) = (self.begin()?, self.inode);
         let changed = self.edit_map(&mut transaction, |map| match self.files.tier() {
-            Some(_) => map.replace_with_remote(reserved, None, spare),
+            Some(_) if item.local().is_none() || self.files.preallocates_remotely() => {
+                map.replace_with_remote(reserved, None, spare)
+            }
             // Without a data device, only lost blocks have no extent to mark.
             None if item.local().is_none() => map.clear(range),
-            None => map.mark(range, true),
+            _ => map.mark(range, true),
         });
-        changed.inspect_err(|_| self.inode = before)?;
-        self.commit(transaction)
+        (changed.and_then(|()| self.commit(transaction))).inspect_err(|_| self.inode = before)
     }
 }

@@ -10,11 +10,11 @@
 //! The index is only a hint, and each answer is checked. It starts empty at a mount. The first run
 //! of a file that it lacks has all that file's runs entered, so the work stays linear.
 
-use super::sorted_set::SortedSet;
 use super::File;
 use crate::format::{Extent, FileOffset, Grain, MapItem, Root, Run, Superblock, Xattr};
 use crate::format::{View, SUB_BLOCK};
 use crate::platform::{LockClass, Mutex, Platform};
+use crate::sorted_set::SortedSet;
 use crate::Result;
 
 /// A map has its runs indexed from this many levels below its root on.

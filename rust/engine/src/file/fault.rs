@@ -41,7 +41,11 @@ impl<'a, P: Platform> File<'a, P> {
             Mapping::Data(Extent {
                 grain: Grain::Run(_),
                 ..
-            }) if len == BLOCK => self.unpack(start, Priority::Contents)?,
+            }) if len == BLOCK => {
+                // The store changes bytes that the file has, and the tail is packed again later.
+                self.ignore_limits();
+                self.unpack(start, Priority::Contents)?
+            }
             Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {
                 let range = if low_on_space {
                     extent.offset..extent.end().min(last)
@@ -51,6 +55,7 @@ impl<'a, P: Platform> File<'a, P> {
                 let (address, len) = (extent.address_of(range.start), range.end.since(range.start));
                 journal.zero(&mut plan.contents, address, len)?;
                 plan.push(MapChange::MarkWritten(range))?;
+                self.ignore_limits();
                 self.begin()?
             }
             Mapping::Hole { until } if end <= until => {

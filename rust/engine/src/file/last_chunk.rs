@@ -95,6 +95,7 @@ impl<P: Platform> File<'_, P> {
     /// Frees what a truncation from `old_size` has left past the end in the last chunk, and packs
     /// the rest.
     pub(crate) fn clip_last_chunk(&mut self, old_size: u64) -> Result<Inode> {
+        self.ignore_limits();
         let is_due = self.inode.is_chunked() && self.inode.size <= old_size;
         let Some(start) = self.partial_chunk().filter(|_| is_due) else {
             return Ok(self.inode);

@@ -7,9 +7,9 @@
 //! a file a visit to each of its chunks. A file that is marked and not *tracked* here, as after a
 //! crash, gets that visit.
 
-use super::sorted_set::SortedSet;
 use crate::format::{FileOffset, InodeNo, BLOCK, CHUNK};
 use crate::platform::{LockClass, Mutex, Platform};
+use crate::sorted_set::SortedSet;
 use crate::store::Store;
 use crate::Result;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -19,12 +19,12 @@ pub(crate) mod loans;
 pub(crate) mod loose;
 pub(crate) mod map;
 pub(crate) mod map_editor;
+mod project;
 pub(crate) mod read;
 pub(crate) mod recall;
 pub(crate) mod recode;
 pub(crate) mod reshape;
 mod small_stripe;
-mod sorted_set;
 pub(crate) mod symlink;
 pub(crate) mod tail;
 pub(crate) mod tier;
@@ -80,6 +80,9 @@ pub(crate) struct Files<P: Platform> {
     has_mappings: AtomicBool,
     /// Holds one element if there is a data device, and none otherwise.
     tier: P::Vector<Tier<P>>,
+    /// Whether there has been a data device since the mount. A mapping can then show a copy of a
+    /// block that has come back from there.
+    has_had_tier: bool,
 }
 
 impl<P: Platform> Files<P> {
@@ -88,6 +91,7 @@ impl<P: Platform> Files<P> {
         let superblock = &inodes.volume().superblock;
         Ok(Self {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
+            has_had_tier: superblock.data().is_some(),
             workspaces: Workspaces::new(superblock)?,
             chunk_cache: ChunkCache::new(superblock)?,
             back_references: BackReferences::new(superblock)?,
@@ -138,6 +142,16 @@ impl<P: Platform> Files<P> {
     #[inline(always)]
     pub(crate) fn tier(&self) -> Option<&Tier<P>> {
         self.tier.first()
+    }
+
+    /// Notes that a data device has been added or removed.
+    pub(crate) fn set_tier(&mut self, tier: P::Vector<Tier<P>>) {
+        (self.tier, self.has_had_tier) = (tier, true);
+    }
+
+    /// Whether preallocation reserves blocks of a data device.
+    fn preallocates_remotely(&self) -> bool {
+        self.store().data().is_some_and(|data| !data.is_leaving())
     }
 
     pub(crate) fn required_tier(&self) -> Result<&Tier<P>> {
@@ -377,8 +391,10 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// Saves the inode, and commits.
     pub(crate) fn commit(&mut self, mut transaction: Transaction<'_, P>) -> Result {
+        let shown = self.shown;
         self.save(&mut transaction)?;
-        transaction.commit()?;
+        // A caller may restore the inode after an error, and go on with it.
+        transaction.commit().inspect_err(|_| self.shown = shown)?;
         let (locks, number) = (&self.files.inodes.locks, self.inode.number);
         locks.notice(number)?.complete(number, self.shown);
         Ok(())

@@ -133,6 +133,7 @@ impl<'a, P: Platform> File<'a, P> {
             return Ok(None);
         };
         let chunk = remote.offset.chunk_start();
+        self.ignore_limits();
         match self.inode.is_chunked() && self.recall_stripe(chunk)? {
             true => Ok(Some(chunk.plus(CHUNK))),
             false => self.recall(remote, Priority::Contents).map(Some),

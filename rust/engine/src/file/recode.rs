@@ -70,6 +70,10 @@ impl<'a, P: Platform> File<'a, P> {
         };
         let (is_due, is_checked) = self.is_due(start)?;
         if is_due {
+            // Only a new policy can make contents much larger.
+            if !self.inode.recoding {
+                self.ignore_limits();
+            }
             match self.restore_chunk(start, Encoding::of(policy)) {
                 // A loose chunk has all the protection that it should have. So neither its damage
                 // nor a lack of space for it may keep an open chunk from being closed.

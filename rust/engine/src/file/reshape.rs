@@ -127,6 +127,7 @@ impl<'a, P: Platform> File<'a, P> {
     /// Makes `range` read as zeros, and frees the blocks that are wholly in it. Like ext4, it
     /// leaves what is preallocated past the end of the file.
     pub(crate) fn punch(&mut self, range: Range<FileOffset>, now: Timestamp) -> Result {
+        self.ignore_limits();
         self.reshape(range.clone(), now, |transaction, file| {
             if range.start >= file.end() {
                 return file.map_in(&*transaction).map(drop);

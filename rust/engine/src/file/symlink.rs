@@ -20,7 +20,7 @@ impl<P: Platform> File<'_, P> {
     ) -> Result {
         self.inode.size = text.len() as u64;
         self.with_account(|inode, account| {
-            inode.body = Body::Symlink(match Target::inline(text) {
+            inode.body = Body::Symlink(match Target::inline(text, inode.root_room()) {
                 Some(target) => target,
                 None => {
                     let grains = transaction.grains(Priority::Contents);

@@ -279,6 +279,7 @@ impl<'a, P: Platform> File<'a, P> {
     #[inline(never)]
     pub(crate) fn pack_tail(&mut self, may_grow: bool) -> Result<Inode> {
         let (files, number) = (self.files, self.inode.number);
+        self.ignore_limits();
         if self.inode.is_chunked() {
             files.borrowers.end_loan(files.store(), number);
             return self.pack_last_chunk(may_grow);

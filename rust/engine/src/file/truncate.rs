@@ -59,6 +59,8 @@ impl<'a, P: Platform> File<'a, P> {
         // Keeping the size still frees what is preallocated past it.
         let shrinks = size.is_some_and(|size| size <= self.inode.size);
         let mut contents = NewContents::NONE;
+        // A new size takes no grain of its own, and a new owner is checked in any case.
+        self.ignore_limits();
         if let Some(size) = size {
             if size > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
@@ -118,6 +120,7 @@ impl<'a, P: Platform> File<'a, P> {
     /// inode. Returns whether it is gone.
     pub(crate) fn delete_some(&mut self) -> Result<bool> {
         let (files, number, mut transaction) = (self.files, self.inode.number, self.begin()?);
+        self.ignore_limits();
         if !self.empty(&mut transaction)? {
             return self.commit(transaction).map(|()| false);
         }
@@ -125,6 +128,7 @@ impl<'a, P: Platform> File<'a, P> {
             self.replace_replica(&mut transaction, None)?;
             files.device().damage().take_healed(number);
         }
+        self.discharge(&mut transaction)?;
         files.inodes.free_number(&mut transaction, number)?;
         transaction.commit()?;
         files.tier().inspect(|tier| tier.forget(number));

@@ -65,6 +65,7 @@ impl<P: Platform> Filesystem<P> {
     /// After a truncation, an error can also come from freeing the space, when the changes stand.
     pub fn set_attributes(&self, file: InodeNo, changes: &Changes) -> Result<Attributes> {
         let touch = |inode: &mut Inode| changes.apply(inode);
+        let _account = self.account_after(file, changes)?;
         // Growth can need a moved block back, to zero its end.
         let (old_size, updated) = self.change(file, 1, |file| {
             let old_size = file.inode.size;
@@ -127,6 +128,7 @@ impl<P: Platform> Filesystem<P> {
         if changes.size.is_some() {
             return Err(Error::Invalid("a size cannot change with a policy"));
         }
+        let _account = self.account_after(file, changes)?;
         let policy = Policy {
             compress: method,
             ..apart(|| self.attributes(file))?.policy

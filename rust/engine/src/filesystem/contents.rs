@@ -143,6 +143,7 @@ impl<P: Platform> Filesystem<P> {
             }
             match outcome {
                 Ok(true) => P::relax(),
+                Err(Error::QuotaExceeded) if write.take_less() => {}
                 Err(error) if write.written().len == 0 => return Err(error),
                 // An error comes again when the caller writes the rest.
                 Ok(false) | Err(_) => return Ok(write.written()),
@@ -226,7 +227,7 @@ impl<P: Platform> Filesystem<P> {
             return Ok(packed);
         }
         match self.recode(file) {
-            Ok(()) | Err(Error::NoSpace) => apart(|| self.attributes(file)),
+            Ok(()) | Err(Error::NoSpace | Error::QuotaExceeded) => apart(|| self.attributes(file)),
             Err(error) => Err(error),
         }
     }

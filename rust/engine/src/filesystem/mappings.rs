@@ -44,7 +44,11 @@ impl<P: Platform> Filesystem<P> {
                 }
             }
             Backing::Hole { .. } if writable => {
-                apart(|| self.files().change(file, |file| back(file, false)))
+                match apart(|| self.files().change(file, |file| back(file, false))) {
+                    // A small page may still fit in the quota.
+                    Err(Error::QuotaExceeded) => Ok(()),
+                    outcome => outcome,
+                }
             }
             backing => return Ok(backing),
         }?;

@@ -12,10 +12,13 @@ pub(crate) mod data_device;
 mod description;
 pub(crate) mod fallocate;
 pub(crate) mod healing;
+mod health;
 pub(crate) mod mappings;
 pub(crate) mod mount;
 pub(crate) mod names;
 pub(crate) mod orphans;
+mod quotas;
+mod reconfigure;
 pub(crate) mod room;
 pub(crate) mod scheduler;
 pub(crate) mod space;
@@ -25,6 +28,7 @@ use crate::dir::Directories;
 use crate::file::Files;
 use crate::maintenance::mover::Mover;
 use crate::maintenance::reclaimer::{Reclaimer, Trigger};
+use crate::maintenance::remover::Remover;
 use crate::platform::Platform;
 use crate::{Error, Result};
 use orphans::Inherited;
@@ -36,7 +40,9 @@ pub struct Filesystem<P: Platform> {
     trigger: Trigger,
     /// Holds one element if there is a data device, and none otherwise.
     mover: P::Vector<Mover<P>>,
+    remover: P::Mutex<Remover>,
     inherited: Inherited<P>,
+    health: P::Mutex<health::Seen>,
 }
 
 impl<P: Platform> Filesystem<P> {

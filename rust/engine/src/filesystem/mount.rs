@@ -2,6 +2,7 @@
 
 //! Making and opening a filesystem, and what concerns it as a whole.
 
+use super::health::Seen;
 use super::orphans::Inherited;
 use super::Filesystem;
 use crate::dir::create::{NewContent, NewFile};
@@ -13,6 +14,7 @@ use crate::inode::Inodes;
 use crate::journal::{Device, Durability};
 use crate::maintenance::mover::Mover;
 use crate::maintenance::reclaimer::{Reclaimer, Trigger};
+use crate::maintenance::remover::Remover;
 use crate::platform::{DataDevice, LockClass, Mutex, Platform, Vector};
 use crate::store::data::DataStore;
 use crate::store::{data, Store};
@@ -177,7 +179,9 @@ impl<P: Platform> Filesystem<P> {
             mover: Vector::optional(superblock.data(), |_| Mover::new(superblock))?,
             reclaimer: Mutex::new(Reclaimer::default(), LockClass::Reclamation)?,
             trigger: Trigger::default(),
+            remover: Mutex::new(Remover::default(), LockClass::DeviceChange)?,
             inherited: Inherited::new()?,
+            health: Seen::new::<P>()?,
             directories: Directories::new(files)?,
         })
     }
@@ -199,6 +203,10 @@ impl<P: Platform> Filesystem<P> {
     pub fn set_writable(&self, writable: bool) -> Result {
         if writable {
             check_writable(self.store().data().and_then(DataStore::device))?;
+            self.store().check_quotas()?;
+        } else {
+            // A failure to store these must not keep the filesystem writable.
+            _ = self.save_notes();
         }
         self.store().journal().set_writable(writable)
     }
@@ -229,7 +237,14 @@ impl<P: Platform> Filesystem<P> {
 
     /// Does [`Self::sync_all`], and empties the journal, so that the next mount replays nothing.
     pub fn checkpoint(&self) -> Result {
-        self.store().journal().checkpoint()
+        let saved = self.save_notes();
+        self.store().journal().checkpoint().and(saved)
+    }
+
+    /// Stores what has only been noted in memory: the counts of errors, and new deadlines.
+    #[inline(never)]
+    fn save_notes(&self) -> Result {
+        self.save_health().and(self.save_deadlines().map(drop))
     }
 
     /// Makes every later change fail, as if the power had been cut.

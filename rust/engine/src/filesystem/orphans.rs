@@ -51,6 +51,11 @@ impl<P: Platform> Inherited<P> {
             left,
         })
     }
+
+    /// How many orphans are known to wait.
+    pub(super) fn waiting(&self) -> u64 {
+        self.left.lock().len() as u64
+    }
 }
 
 impl<P: Platform> Filesystem<P> {

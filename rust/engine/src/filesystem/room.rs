@@ -75,6 +75,16 @@ impl<P: Platform> Filesystem<P> {
         )
     }
 
+    /// Like [`Self::retry_with_space`], but nothing is sent to the data device.
+    pub(super) fn retry_with_reclamation<T>(
+        &self,
+        blocks: u64,
+        mut attempt: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        let reclaim = || self.reclaimer.lock().gain(self.files(), blocks);
+        retry(|| apart(&mut attempt), reclaim)
+    }
+
     /// Runs `change` on the locked `file`, and retries it as [`Self::retry_with_space`] does.
     pub(crate) fn change<T>(
         &self,

@@ -7,6 +7,7 @@
 //! | Task | Due | Until |
 //! |---|---|---|
 //! | The healer | A call has read around damage | Each record of damage has been tried once |
+//! | Quotas | A grace time has started or ended | Its deadline is stored |
 //! | Orphans | After a mount or a thaw | Each has been tried once |
 //! | Compression | Too many chunks are loose | The coldest have been compressed |
 //! | The mover and the cleaner | A quarter of the persistent memory is free | Half is free |
@@ -20,6 +21,7 @@
 use super::orphans::Recovered;
 use super::room::Mappings;
 use super::Filesystem;
+use crate::file::File;
 use crate::format::InodeNo;
 use crate::maintenance::promoter;
 use crate::platform::{Mutex, Platform};
@@ -53,6 +55,7 @@ impl<P: Platform> Filesystem<P> {
     pub fn wants_maintenance(&self) -> bool {
         self.wants_moving()
             || self.wants_healing()
+            || self.has_new_deadlines()
             || self.trigger.is_due(self.store())
             || self.files().loose.has_too_many(self.store())
     }
@@ -72,22 +75,21 @@ impl<P: Platform> Filesystem<P> {
     /// Does one bounded step of the background work. Returns whether there may be more. It should
     /// also run once the filesystem has become writable, and after work has been postponed.
     pub fn maintain(&self, maintainer: &impl Maintainer) -> bool {
-        if self.files().check_writable().is_err() {
-            return false;
-        }
-        match self.run_first_due(maintainer) {
-            Ok(has_worked) => has_worked,
-            Err(error) => {
+        let may_be_more = self.files().check_writable().is_ok()
+            && self.run_first_due(maintainer).unwrap_or_else(|error| {
                 maintainer.note_failure(error);
                 !stops_all_work(error)
-            }
-        }
+            });
+        // The counts stay right in memory if they cannot be stored.
+        _ = self.save_health();
+        may_be_more
     }
 
     /// Returns whether a task has had work. A task that gives an error has dropped the work that
     /// failed, unless the error [stops all work](stops_all_work).
     fn run_first_due(&self, maintainer: &impl Maintainer) -> Result<bool> {
         Ok(self.heal_step(maintainer)?
+            || self.save_deadlines()?
             || self.orphan_step(maintainer)?
             || self.compression_step()?
             || self.mover_step(maintainer)
@@ -122,7 +124,11 @@ impl<P: Platform> Filesystem<P> {
         let Some((file, start)) = is_due.then(|| loose.take_cold()).flatten() else {
             return Ok(false);
         };
-        match self.files().change(file, |file| file.compress_chunk(start)) {
+        let compress = |file: &mut File<'_, P>| {
+            file.ignore_limits();
+            file.compress_chunk(start)
+        };
+        match self.files().change(file, compress) {
             // The file has been deleted since, or the chunk stays plain for lack of space.
             Err(Error::NotFound | Error::NoSpace) => Ok(true),
             outcome => outcome.map(|()| true),

@@ -3,7 +3,9 @@
 //! How full a filesystem is, where its space has gone, and getting it back.
 
 use super::Filesystem;
-use crate::format::{DataGeometry, InodeNo, Policy, BLOCK, CHUNK, PER_BLOCK, SUB_BLOCK};
+use crate::format::{
+    DataGeometry, InodeNo, Limit, Policy, QuotaKind, BLOCK, CHUNK, PER_BLOCK, SUB_BLOCK,
+};
 use crate::ioctl::Compacted;
 use crate::maintenance::reclaimer::{Effort, Slack};
 use crate::maintenance::space_map::{file_space_map, space_map};
@@ -49,8 +51,8 @@ pub struct Space {
     /// The bytes of free blocks, free sub-blocks and free inode slots.
     pub free: u64,
     /// The bytes that one file with the root's policy is sure to get, uncompressed: the free blocks
-    /// and those that reclamation will give, less the reserve, the file's map, and its checksums
-    /// and parity.
+    /// and those that reclamation will give, less the reserve, what is reserved for root, the
+    /// file's map, and its checksums and parity.
     pub available: u64,
     /// The number of files.
     pub inodes: u64,
@@ -80,7 +82,7 @@ impl<P: Platform> Filesystem<P> {
             .unwrap_or_default()
     }
 
-    fn space_for_plain_files(&self) -> Result<Space> {
+    pub(super) fn space_for_plain_files(&self) -> Result<Space> {
         let (counts, superblock) = (self.store().counts()?, self.superblock());
         let free_blocks = u64::from(self.store().free_blocks().min(superblock.blocks()));
         let sub_blocks = Slack::of_sub_blocks(&counts, superblock.blocks());
@@ -90,8 +92,9 @@ impl<P: Platform> Filesystem<P> {
 
         // Compaction leaves a block half filled, with its table block, and so does each lane.
         let for_anything = free_blocks + sub_blocks.reclaimable(2);
-        let kept = superblock.reserve_blocks() + self.store().kept_for_data();
-        let usable = |blocks: u64| blocks.saturating_sub(kept.into());
+        let kept = u64::from(superblock.reserve_blocks() + self.store().kept_for_data())
+            + u64::from(superblock.root_reserve_blocks());
+        let usable = |blocks: u64| blocks.saturating_sub(kept);
         let blocks = usable(for_anything + slots.reclaimable(superblock.lanes().into()));
         Ok(Space {
             total: superblock.bytes(),
@@ -101,6 +104,42 @@ impl<P: Platform> Filesystem<P> {
             free_inodes: (slots.free + usable(for_anything) * u64::from(PER_BLOCK))
                 .saturating_sub(1),
         })
+    }
+
+    /// What `statfs` shows for `file`: the space of both devices together. In a directory that hands
+    /// on a project with enforced limits, and for its files, it shows those limits instead.
+    #[inline(never)]
+    pub fn statistics(&self, file: InodeNo) -> Result<Space> {
+        let (space, data) = (self.space()?, self.data_space().unwrap_or_default());
+        let mut space = Space {
+            total: space.total + data.total,
+            free: space.free + data.free,
+            available: self.available_with_data().unwrap_or(space.available),
+            ..space
+        };
+        if !self.enforces_quotas(QuotaKind::Project) {
+            return Ok(space);
+        }
+        // A damaged inode must not fail `statfs`.
+        let project = self.project(file).unwrap_or_default();
+        if project.is_inherited || project.id != 0 && !self.is_directory(file) {
+            let quota = self.quota(QuotaKind::Project, project.id)?;
+            let lowest = |it: Limit| [it.soft, it.hard].into_iter().filter(|&it| it != 0).min();
+            if let Some(limit) = lowest(quota.limits.space) {
+                let left = limit.saturating_sub(quota.space);
+                space.total = space.total.min(limit);
+                (space.free, space.available) = (space.free.min(left), space.available.min(left));
+            }
+            if let Some(limit) = lowest(quota.limits.inodes) {
+                space.inodes = quota.inodes.min(limit);
+                space.free_inodes = space.free_inodes.min(limit - space.inodes);
+            }
+        }
+        Ok(space)
+    }
+
+    fn is_directory(&self, file: InodeNo) -> bool {
+        self.parent(file).is_ok()
     }
 
     /// How full the data device is, if there is one.

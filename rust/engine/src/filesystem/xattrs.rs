@@ -93,6 +93,7 @@ impl<P: Platform> Filesystem<P> {
             };
         }
         let blocks = change.value.map_or(0, |value| value.len() as u64 >> 12) + 1;
+        let _account = self.account_after(file, others)?;
         self.retry_with_space(blocks, || {
             let _lock = self.files().inodes.locks.exclusive([file])?;
             let mut found = self.files().load(file)?;
@@ -102,6 +103,9 @@ impl<P: Platform> Filesystem<P> {
                     Err(Error::NoAttribute) if !wanted => {}
                     found => _ = found?,
                 }
+            }
+            if change.value.is_none() {
+                found.ignore_limits();
             }
             let mut transaction = found.begin()?;
 

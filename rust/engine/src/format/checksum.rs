@@ -31,6 +31,12 @@ pub(super) enum Tag {
     Log = 17,
     NewContents = 18,
     Block = 19,
+    QuotaRoot = 20,
+    QuotaBlock = 21,
+    QuotaAccount = 22,
+    QuotaCell = 23,
+    QuotaLimits = 24,
+    StatusWord = 25,
 }
 
 /// A checksum that is being computed.

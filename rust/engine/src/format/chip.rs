@@ -60,6 +60,12 @@ impl ChipGeometry {
         }
     }
 
+    /// This geometry, with as many segments before the log as there can be.
+    pub fn starting_last(self) -> Self {
+        let first = self.shape.segments / 4;
+        Self { first, ..self }
+    }
+
     /// The error for a chip with too few good blocks to be used.
     pub const TOO_MANY_BAD: Error = Error::Invalid("the chip has too many bad blocks");
 

@@ -8,7 +8,7 @@
 
 use super::checksum::{Checksum, Crc32c, Tag};
 use super::{ChipGeometry, DataBlockNo, DiskGeometry, Superblock, Timestamp, View, Volume};
-use super::{BLOCK, CHUNK, VERSION};
+use super::{ChipShape, BLOCK, CHUNK, VERSION};
 use crate::{Result, Structure};
 use zerocopy::little_endian::{I64, U32};
 use zerocopy::{FromBytes, IntoBytes};
@@ -32,6 +32,23 @@ impl DataGeometry {
         match self {
             Self::Disk(disk) => disk.bytes(),
             Self::Chip(chip) => chip.bytes(),
+        }
+    }
+
+    /// This geometry for a device of `bytes`.
+    pub fn resized(self, bytes: u64) -> Result<Self> {
+        match self {
+            Self::Disk(disk) => {
+                DiskGeometry::new(bytes, disk.extent_blocks(), disk.threshold()).map(Self::Disk)
+            }
+            Self::Chip(chip) => {
+                let shape = ChipShape {
+                    segments: (bytes / chip.segment()).try_into().unwrap_or(u32::MAX),
+                    ..chip.shape()
+                };
+                let resized = ChipGeometry::new(shape)?.starting_at(chip.log().start);
+                resized.map(Self::Chip)
+            }
         }
     }
 
@@ -66,7 +83,8 @@ struct Raw {
     epoch: U32,
     uuid: [u8; 16],
     created: I64,
-    reserved: [u8; 20],
+    serial: U32,
+    reserved: [u8; 16],
     checksum: U32,
 }
 const _: () = assert!(size_of::<Raw>() == 64);
@@ -84,10 +102,12 @@ impl Raw {
 /// One copy of the label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DataLabel {
-    /// The UUID of the filesystem.
+    /// The UUID that the filesystem was made with.
     pub uuid: [u8; 16],
     /// When the filesystem was made, which tells it from another with the same UUID.
     pub created: Timestamp,
+    /// See [`Superblock::data_serial`].
+    pub serial: u32,
     /// The epoch at which this copy was written.
     pub epoch: Epoch,
 }
@@ -99,10 +119,16 @@ impl DataLabel {
     /// The label at `epoch` for the data device of `superblock`.
     pub fn new(superblock: &Superblock, epoch: Epoch) -> Self {
         Self {
-            uuid: superblock.uuid,
+            uuid: superblock.first_uuid,
+            serial: superblock.data_serial,
             created: superblock.created,
             epoch,
         }
+    }
+
+    /// Whether the label is that of a past, present or future data device of `superblock`.
+    pub fn is_for(&self, superblock: &Superblock) -> bool {
+        (self.uuid, self.created) == (superblock.first_uuid, superblock.created)
     }
 
     /// The block of a disk that this copy goes to. Even and odd epochs use different blocks.
@@ -123,6 +149,7 @@ impl DataLabel {
             && raw.checksum.get() == raw.compute_checksum(crc32c);
         intact.then(|| Self {
             uuid: raw.uuid,
+            serial: raw.serial.get(),
             created: Timestamp(raw.created.get()),
             epoch: Epoch(raw.epoch.get()),
         })
@@ -136,7 +163,8 @@ impl DataLabel {
             epoch: self.epoch.0.into(),
             uuid: self.uuid,
             created: self.created.0.into(),
-            reserved: [0; 20],
+            serial: self.serial.into(),
+            reserved: [0; 16],
             checksum: U32::ZERO,
         };
         raw.checksum = raw.compute_checksum(crc32c).into();

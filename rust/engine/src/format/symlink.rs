@@ -47,11 +47,11 @@ impl Target {
         }
     }
 
-    /// The inline form of `text`, if it fits.
-    pub fn inline(text: &[u8]) -> Option<Self> {
+    /// The inline form of `text`, if it fits in the inode's `room`.
+    pub fn inline(text: &[u8], room: usize) -> Option<Self> {
         let mut bytes = [0; ROOT_BYTES];
         copy_prefix(&mut bytes, text);
-        (text.len() <= ROOT_BYTES).then_some(Self::Inline(bytes))
+        (text.len() <= room).then_some(Self::Inline(bytes))
     }
 
     /// The form for `text` of symlink `owner`, once it stands in `grain`.
@@ -77,8 +77,13 @@ impl Target {
         Self::check(text).map_err(|_| this.invalid("it has a NUL"))
     }
 
-    pub(super) fn decode(body: [u8; ROOT_BYTES], size: u64, volume: &Volume) -> Option<Self> {
-        if size <= ROOT_BYTES as u64 {
+    pub(super) fn decode(
+        body: [u8; ROOT_BYTES],
+        room: usize,
+        size: u64,
+        volume: &Volume,
+    ) -> Option<Self> {
+        if size <= room as u64 {
             return (size > 0).then_some(Self::Inline(body));
         }
         let (raw, _) = RawOutside::read_from_prefix(&body).ok()?;

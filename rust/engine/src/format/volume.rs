@@ -9,7 +9,7 @@ use crate::{Error, Result, Structure};
 use core::mem::MaybeUninit;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-/// What never changes while a filesystem is open.
+/// What never changes while any call of a filesystem is running.
 pub struct Volume {
     /// The superblock.
     pub superblock: Superblock,
@@ -23,7 +23,7 @@ pub struct Volume {
 impl Volume {
     /// The volume that `superblock` describes.
     pub fn new<P: Platform>(superblock: Superblock) -> Self {
-        let seed = Checksum::seed(P::crc32c, &superblock.uuid);
+        let seed = Checksum::seed(P::crc32c, &superblock.first_uuid);
         Self {
             superblock,
             seed,

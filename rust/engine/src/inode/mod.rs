@@ -15,10 +15,12 @@ mod replicas;
 mod slot_cache;
 pub(crate) mod stat_cache;
 pub(crate) mod table;
+mod usage;
+pub(crate) mod walk;
 
 pub(crate) use attributes::{Attributes, Changes};
 
-use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, TableEntry, View, Volume};
+use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, Owner, TableEntry, View, Volume};
 use crate::platform::{Platform, Vector};
 use crate::store::{Account, Store, Transaction};
 use crate::{Error, Result};
@@ -42,6 +44,10 @@ pub(crate) struct LoadedInode {
     pub(crate) replica: Option<NonZeroU64>,
     /// What `stat` showed when the inode was loaded or last saved.
     pub(crate) shown: Stat,
+    /// Whose quotas the inode counts against so far.
+    charged_to: Owner,
+    /// Whether its changes must keep to the limits of those quotas.
+    is_limited: bool,
 }
 
 impl LoadedInode {
@@ -61,14 +67,16 @@ impl LoadedInode {
             owner,
             sub_blocks,
             mirrored: policy.wants_parity(),
+            root_room: self.inode.root_room() as u8,
         };
         let result = change(&mut self.inode, &mut account)?;
         self.inode.sub_blocks = account.sub_blocks;
         Ok(result)
     }
 
-    /// Stages the inode, and its entry into or out of the set of orphans. This does not tell the
-    /// inode's [`stat_cache::StatCache`], so only a new inode is staged without `File::save`.
+    /// Stages the inode, its entry into or out of the set of orphans, and its usage. This does not
+    /// tell the inode's [`stat_cache::StatCache`], so only a new inode is staged without
+    /// `File::save`, and only once.
     pub(crate) fn stage<P: Platform>(&mut self, transaction: &mut Transaction<'_, P>) -> Result {
         if self.listed != self.inode.is_orphan() {
             self.listed = !self.listed;
@@ -77,6 +85,10 @@ impl LoadedInode {
         match self.replica.is_some() || self.inode.policy.wants_parity() {
             true => self.save_with_replica(transaction),
             false => self.inode.save(transaction, self.slot),
+        }?;
+        match transaction.has_quotas() && self.has_new_usage() {
+            true => self.charge(transaction),
+            false => Ok(()),
         }
     }
 }
@@ -135,6 +147,8 @@ impl<P: Platform> Inodes<P> {
             version: None,
             replica,
             shown: Stat::of(&inode),
+            charged_to: inode.owner(),
+            is_limited: true,
         })
     }
 
@@ -191,6 +205,8 @@ impl<P: Platform> Inodes<P> {
             version: None,
             replica: None,
             shown: Stat::OF_NEW_INODE,
+            charged_to: Owner::default(),
+            is_limited: true,
         })
     }
 

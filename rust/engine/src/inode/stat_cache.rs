@@ -34,9 +34,13 @@ impl Stat {
         Self(inode.sub_blocks << Self::SUB_BLOCKS_SHIFT | compressed | u64::from(inode.flags.0))
     }
 
+    pub(crate) fn sub_blocks(self) -> u64 {
+        self.0 >> Self::SUB_BLOCKS_SHIFT
+    }
+
     /// See [`crate::Attributes::allocated`].
     pub fn allocated(self) -> u64 {
-        (self.0 >> Self::SUB_BLOCKS_SHIFT).wrapping_mul(SUB_BLOCK)
+        self.sub_blocks().wrapping_mul(SUB_BLOCK)
     }
 
     /// The file's flags.

@@ -5,7 +5,9 @@
 use super::compound::Compounds;
 use super::{Damage, DamageRecord, Writer};
 use crate::counters::Counters;
-use crate::format::{BlockBitmap, BlockNo, GroupNo, InodeNo, Stage, Superblock, View, Volume};
+use crate::format::{
+    BlockBitmap, BlockNo, GroupNo, InodeNo, Stage, StatusWord, Superblock, View, Volume,
+};
 use crate::platform::{Medium, Platform, Sink};
 use crate::Result;
 use core::mem::MaybeUninit;
@@ -60,6 +62,18 @@ impl<P: Platform> Device<P> {
     /// A writer that changes the medium and counts the cost.
     pub fn writer(&self) -> Writer<'_, P> {
         Writer::new(self)
+    }
+
+    /// Stores `value` in a status `word`, durably.
+    #[inline(never)]
+    pub fn set_word(&self, word: StatusWord, value: u32) -> Result {
+        let mut writer = self.writer();
+        writer.store_and_flush(word.address(), &word.encode(value, &self.volume))?;
+        writer.fence()
+    }
+
+    pub(super) fn set_superblock(&mut self, superblock: Superblock) {
+        self.volume.superblock = superblock;
     }
 
     /// The medium.

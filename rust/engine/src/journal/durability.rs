@@ -83,7 +83,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     }
 
     /// Waits for the transactions that have begun.
-    fn await_transactions(&self) {
+    pub(crate) fn await_transactions(&self) {
         self.lanes.iter().for_each(|lane| drop(lane.lock()));
     }
 
@@ -135,6 +135,7 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         if !device.volume().superblock.features.is_converted() {
             Superblock::convert(device.medium(), P::crc32c)?;
         }
+        Superblock::settle_spare(device.medium(), P::crc32c)?;
         self.log.store_horizon(writer, recovery.horizon())
     }
 

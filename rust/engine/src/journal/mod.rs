@@ -40,7 +40,7 @@ pub use redo::RedoLog;
 pub use transaction::Transaction;
 pub use writer::Writer;
 
-use crate::format::{LaneNo, LaneState, View};
+use crate::format::{LaneNo, LaneState, Superblock, View};
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::{Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
@@ -143,6 +143,11 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
         self.log.device()
     }
 
+    /// Notes that `superblock` has replaced the one on the medium, while no record was live.
+    pub(crate) fn set_superblock(&mut self, superblock: Superblock) {
+        self.log.device_mut().set_superblock(superblock);
+    }
+
     /// The redo log.
     pub fn redo_log(&self) -> &RedoLog<P> {
         &self.log
@@ -166,6 +171,11 @@ impl<P: Platform, Scratch: Send> Journal<P, Scratch> {
     /// Fails if the filesystem is shut down.
     pub fn check_running(&self) -> Result {
         self.log.check_running()
+    }
+
+    /// Whether the journal is running and writable, or would be had it not been halted.
+    pub fn is_open_for_writing(&self) -> bool {
+        self.check_running().is_ok() && self.writable.load(Relaxed)
     }
 
     /// Fails unless the medium may be changed.

@@ -18,4 +18,5 @@ pub(crate) mod healer;
 pub(crate) mod mover;
 pub(crate) mod promoter;
 pub(crate) mod reclaimer;
+pub(crate) mod remover;
 pub(crate) mod space_map;

@@ -7,8 +7,8 @@
 
 use crate::file::{File, Files};
 use crate::format::{
-    bit_range, Blocks, Body, Entries, FileOffset, Grain, GroupNo, InodeNo, LaneNo, MapItem,
-    TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK,
+    bit_range, BlockNo, Blocks, Body, Entries, FileOffset, Grain, GroupNo, InodeNo, LaneNo,
+    MapItem, QuotaBlock, TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK,
 };
 use crate::inode::table::{Scan, LEAF_TRIES};
 use crate::platform::Platform;
@@ -22,6 +22,7 @@ const GROUPS: u32 = 0;
 const TABLES: u32 = 1;
 const INODES: u32 = 2;
 const DATA_TABLE: u32 = 3;
+const QUOTA_TABLE: u32 = 4;
 // The parts of an inode.
 const CONTENTS: u64 = 0;
 const XATTRS: u64 = 1;
@@ -72,10 +73,37 @@ pub(crate) fn space_map<P: Platform>(
             let next = files.data()?.space_map(files.device(), key, report)?;
             next.map_or(next_stage, |key| Cursor { key, ..*cursor })
         }
-        GROUPS | TABLES | INODES => next_stage,
+        QUOTA_TABLE if superblock.features.has_quotas() => {
+            let next = report_quota_block(files, key, report)?;
+            next.map_or(next_stage, |key| Cursor { key, ..*cursor })
+        }
+        GROUPS | TABLES | INODES | DATA_TABLE => next_stage,
         _ => return Ok(false),
     };
     Ok(true)
+}
+
+/// Reports the block of the quota table that has the number `key`, or its first one for 0. Returns
+/// the key of the next.
+#[inline(never)]
+fn report_quota_block<P: Platform>(
+    files: &Files<P>,
+    key: u64,
+    report: &mut impl FnMut(Piece) -> Result,
+) -> Result<Option<u64>> {
+    let no = match key {
+        0 => files.store().first_quota_block()?,
+        key => Some(BlockNo(key as u32)),
+    };
+    // The key comes from the caller, so a wrong one is no damage.
+    let Some(block) = no.and_then(|no| QuotaBlock::load(files.device(), no).ok()) else {
+        return Ok(None);
+    };
+    report(Piece::new(
+        Grain::Blocks(Blocks::one(block.no)),
+        Purpose::Tables,
+    ))?;
+    Ok(block.next.map(|next| next.0.into()))
 }
 
 /// Reports the next pieces of `number`. Returns whether there may be more.

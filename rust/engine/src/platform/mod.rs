@@ -190,6 +190,9 @@ pub const GROUP_LOCKS: usize = 16;
 pub enum LockClass {
     /// The state of the mover; taken before any other lock.
     Mover,
+    /// How far a replacement or a removal of the data device has got; after the mover's, and before
+    /// any other lock.
+    DeviceChange,
     /// The state of reclamation; taken before any other lock.
     Reclamation,
     /// The list of orphans from before the mount; before the inode locks.
@@ -200,6 +203,12 @@ pub enum LockClass {
     Chunk,
     /// A change of when transactions become durable; after the inode locks, and before a lane.
     Durability,
+    /// The layout of the quota table; after the inode locks, and before a lane.
+    QuotaEditor,
+    /// The usage and the limits of quotas; after the allocation table, and before a commit.
+    Quotas,
+    /// The counts of errors; with nothing after it.
+    Health,
     /// A journal lane; after the inode locks, and one at a time.
     Lane,
     /// The allocation table of the data device; after a lane.
@@ -295,6 +304,22 @@ pub trait Platform: Sized + 'static {
     /// Whether the current thread is being killed, so that long work for it should stop.
     fn is_interrupted() -> bool {
         false
+    }
+
+    /// Whether the current thread may take the space that is reserved for root.
+    fn may_use_root_reserve() -> bool {
+        true
+    }
+
+    /// Whether the current thread may take files past the limits of their quotas.
+    fn may_exceed_quotas() -> bool {
+        false
+    }
+
+    /// The seconds since 1970, for grace times and for the times of errors and scrubs. Without a
+    /// clock, no grace time ends.
+    fn seconds() -> i64 {
+        0
     }
 }
 

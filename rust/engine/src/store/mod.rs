@@ -9,18 +9,21 @@
 
 pub mod data;
 mod grains;
+pub mod quota;
+mod reconfigure;
 mod transaction;
 pub mod tree;
 
 pub use grains::{Grains, Packer, Priority, Reservation, Victim};
 pub use transaction::{Account, Transaction};
 
-use crate::format::{Group, GroupNo, LaneNo, Schema, Superblock, View, BLOCK, CHUNK};
+use crate::format::{Group, GroupNo, LaneNo, QuotaRoot, Schema, Superblock, View, BLOCK, CHUNK};
 use crate::journal::{self, Device, Journal};
 use crate::platform::{Platform, Vector};
-use crate::{Result, Structure};
+use crate::{Error, Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
 use data::DataStore;
+use quota::QuotaTable;
 use transaction::Scratch;
 use tree::{LockVersion, Tree};
 
@@ -45,6 +48,10 @@ pub struct Store<P: Platform> {
     allocator: grains::Allocator<P>,
     /// The store of the data device, if there is one. The vector stands in for an optional box.
     data: P::Vector<DataStore<P>>,
+    /// The quota table, if usage is being counted. The vector stands in for an optional box.
+    quotas: P::Vector<QuotaTable<P>>,
+    /// Whether there is a quota table that cannot be read, so that no file may change.
+    has_damaged_quotas: bool,
 }
 
 impl<P: Platform> Store<P> {
@@ -94,11 +101,23 @@ impl<P: Platform> Store<P> {
             let kept = blocks_kept_for(superblock, data.counters().promised);
             allocator.kept_for_data.store(kept, Relaxed);
         }
+        // Files can still be read if the table is damaged.
+        let (quotas, has_damaged_quotas) = match open_quotas(journal.device()) {
+            Err(Error::Corrupt(_) | Error::Io) => (Vector::with_capacity(0)?, true),
+            quotas => (quotas?, false),
+        };
         Ok(Self {
             journal,
             allocator,
             data,
+            quotas,
+            has_damaged_quotas,
         })
+    }
+
+    /// Fails if a change of a file could not be counted against its quotas.
+    pub(crate) fn check_quotas(&self) -> Result {
+        Structure::QuotaTable.require(!self.has_damaged_quotas, "it cannot be read")
     }
 
     /// The space on its data device, if it has one.
@@ -231,6 +250,15 @@ impl<P: Platform> Store<P> {
     pub fn is_owed_blocks(&self) -> bool {
         self.allocator.is_owed_blocks()
     }
+}
+
+/// Reads the quota table of `device`, if it has one whose usage has been counted.
+#[inline(never)]
+fn open_quotas<P: Platform>(device: &Device<P>) -> Result<P::Vector<QuotaTable<P>>> {
+    let has_table = device.volume().superblock.features.has_quotas();
+    let root = has_table.then(|| QuotaRoot::load(device)).transpose()?;
+    let counted = root.filter(|root| root.is_counted);
+    Vector::optional(counted, |root| QuotaTable::load(device, root))
 }
 
 /// The blocks that are kept free while `promised` bytes of the data device are reserved: the

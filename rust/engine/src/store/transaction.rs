@@ -7,6 +7,7 @@
 
 use super::data::{StagedCounters, NO_DATA_DEVICE};
 use super::grains::{self, Intent, Intents};
+use super::quota::{Posting, QuotaTable};
 use super::tree::{TreeCursor, Workspace};
 use super::{Grains, Priority, Reservation, Store};
 use crate::format::{
@@ -22,11 +23,15 @@ use core::ops::Range;
 const MAX_INTENTS: usize = 96;
 /// The most intents of a wide transaction, which allocates memory for them as it goes.
 const MAX_WIDE_INTENTS: usize = 1024;
+/// One for each inode of the widest transaction, so that deleting a file needs no memory.
+const MAX_POSTINGS: usize = 16;
 const NESTED_EDIT: Error = Error::Invalid("one edit of a tree is inside another");
 
 /// The memory that a lane lends its transactions, so that they need not allocate.
 pub(super) struct Scratch<P: Platform> {
     intents: P::Vector<Intent>,
+    /// The changes of usage that the quota table has been told of.
+    postings: P::Vector<Posting>,
     /// The cursors for editing trees. An edit takes them out while it runs.
     workspace: Option<P::Vector<TreeCursor>>,
 }
@@ -38,6 +43,7 @@ impl<P: Platform> Scratch<P> {
         let workspace = Some(Vector::from_fn(cursors, |_| Ok(TreeCursor::EMPTY))?);
         Ok(Self {
             intents: Vector::with_capacity(MAX_INTENTS)?,
+            postings: Vector::with_capacity(MAX_POSTINGS)?,
             workspace,
         })
     }
@@ -66,15 +72,23 @@ pub struct Account {
     pub sub_blocks: u64,
     /// Whether its new nodes are mirrored.
     pub mirrored: bool,
+    /// The most bytes of items that the owner has room for in a root.
+    pub root_room: u8,
 }
 
 impl Account {
-    /// The account of the nodes and inode blocks of `lane`'s table, whose sum is not kept.
+    /// The account of the nodes and inode blocks of `lane`'s table.
     pub fn of_lane(lane: LaneNo) -> Self {
+        Self::of_table(InodeNo::of_lane(lane))
+    }
+
+    /// The account of the table that `owner` stands for, whose sum is not kept.
+    pub fn of_table(owner: InodeNo) -> Self {
         Self {
-            owner: InodeNo::of_lane(lane),
+            owner,
             sub_blocks: 0,
             mirrored: false,
+            root_room: u8::MAX,
         }
     }
 }
@@ -86,6 +100,8 @@ pub struct Transaction<'a, P: Platform> {
     /// The lock of the data device's allocation table, once it is needed.
     staged_counters: Option<Guard<'a, P, StagedCounters>>,
     freeing: bool,
+    is_limited: bool,
+    has_postings: bool,
     pub(super) wide: bool,
     committed: bool,
 }
@@ -97,6 +113,8 @@ impl<'a, P: Platform> Transaction<'a, P> {
             inner,
             staged_counters: None,
             freeing: false,
+            is_limited: true,
+            has_postings: false,
             wide: false,
             committed: false,
         }
@@ -185,10 +203,39 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.freeing = true;
     }
 
-    /// Calls [`Self::use_reserve`] on a transaction that has just begun, and returns it.
+    /// Calls [`Self::use_reserve`] on a transaction that has just begun, lets it pass the limits of
+    /// quotas too, and returns it.
     pub fn for_freeing(mut self) -> Self {
         self.use_reserve();
+        self.is_limited = false;
         self
+    }
+
+    /// Whether the transaction must keep to the limits of quotas.
+    pub fn is_limited(&self) -> bool {
+        self.is_limited
+    }
+
+    /// Whether usage is being counted.
+    #[inline(always)]
+    pub fn has_quotas(&self) -> bool {
+        self.quota_table().is_some()
+    }
+
+    #[inline(always)]
+    pub(super) fn quota_table(&self) -> Option<&'a QuotaTable<P>> {
+        self.store.quotas.first()
+    }
+
+    /// The postings of this transaction.
+    #[inline(always)]
+    pub(super) fn postings(&mut self) -> &mut P::Vector<Posting> {
+        let postings = &mut self.inner.scratch().postings;
+        // Those of the lane's last transaction are left behind, so that a commit need not look.
+        if !core::mem::replace(&mut self.has_postings, true) {
+            postings.truncate(0);
+        }
+        postings
     }
 
     /// Prepares for many edits of the same nodes: each node is then staged whole, and only once.
@@ -364,7 +411,13 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     #[inline(never)]
     fn abort(&mut self) {
-        let Scratch { intents, workspace } = self.inner.scratch();
+        if let Some(table) = self.quota_table().filter(|_| self.has_postings) {
+            let lane = self.lane();
+            table.take_back(self.postings(), lane);
+        }
+        let Scratch {
+            intents, workspace, ..
+        } = self.inner.scratch();
         intents
             .iter()
             .filter_map(Intent::hold)

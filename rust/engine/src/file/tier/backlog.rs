@@ -6,9 +6,9 @@
 //! range had to cover every random write, the mover would walk the whole map in each burst. So the
 //! ranges that lie far from it are listed here. Like an entry, a range can have nothing to move.
 
-use crate::file::sorted_set::SortedSet;
 use crate::format::{FileOffset, InodeNo, Superblock};
 use crate::platform::{LockClass, Mutex, Platform};
+use crate::sorted_set::SortedSet;
 use crate::Result;
 use core::ops::Range;
 

@@ -6,9 +6,9 @@
 //! file, the file's range waits here and not in the heat table, so that later batches do not meet
 //! it again.
 
-use crate::file::sorted_set::SortedSet;
 use crate::format::{FileOffset, InodeNo};
 use crate::platform::{LockClass, Mutex, Platform};
+use crate::sorted_set::SortedSet;
 use crate::Result;
 use core::ops::Range;
 

@@ -89,11 +89,11 @@ pub(crate) fn write_in_place<P: Platform>(
     } else {
         files.journal().end_overwrite(&mut contents)?;
     }
-    let mut in_place = matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated();
+    let in_place =
+        matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated() && !files.has_had_tier;
     if let Some(tier) = files.tier() {
         tier.heat_table
             .note_write(number, offset..end, size, Placement::Auto);
-        in_place = false;
     }
     device
         .counters()

@@ -160,6 +160,23 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         self.end.since(self.position).div_ceil(BLOCK)
     }
 
+    /// Makes the write take less, after a step has met the limit of a quota: first by taking no
+    /// room ahead of need, and then by ending sooner. Returns false if it cannot take any less.
+    #[cold]
+    pub(crate) fn take_less(&mut self) -> bool {
+        if !self.low_on_space || self.pace != Pace::Single {
+            (self.low_on_space, self.pace) = (true, Pace::Single);
+            return true;
+        }
+        let middle = self.position.plus(self.end.since(self.position) / 2);
+        let end = middle
+            .block_start()
+            .max(self.position.plus(1).round_up(BLOCK));
+        let is_sooner = end < self.end;
+        self.end = self.end.min(end);
+        is_sooner
+    }
+
     /// What the write's steps have done so far.
     pub(crate) fn written(&self) -> Written {
         let len = self.position.since(self.start) as usize;
@@ -273,7 +290,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         let (outcome, reached) = (fill.run(), fill.position);
         // A block can stop being preallocated, packed or remote without a write. A mapping can then
         // still show a copy, which this write has not changed.
-        self.in_place &= fill.in_place && !preallocated && files.tier().is_none();
+        self.in_place &= fill.in_place && !preallocated && !files.has_had_tier;
         // After a failed allocation the plan lacks a change, so it must not be committed.
         if reached == position || outcome == Err(Error::NoMemory) {
             return outcome.map(|_| false);

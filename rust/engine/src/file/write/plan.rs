@@ -192,7 +192,8 @@ impl<'a, P: Platform> Plan<'a, P> {
     }
 
     /// Stages the planned changes of the map of `file`. When `low_on_space`, marking preallocated
-    /// blocks as written may use the reserve, because a write to them must not lack space.
+    /// blocks as written may use the reserve and pass a quota, because a write to them must not
+    /// lack space.
     #[inline(never)]
     pub(crate) fn apply(
         &mut self,
@@ -203,6 +204,9 @@ impl<'a, P: Platform> Plan<'a, P> {
         let marks = |change: &Option<_>| matches!(change, Some(MapChange::MarkWritten(_)));
         if low_on_space && self.first.first().is_some_and(marks) {
             transaction.use_reserve();
+            if self.new_extents().next().is_none() {
+                file.ignore_limits();
+            }
         }
         transaction.cover(&mut self.contents);
         file.edit_map(transaction, |map| {

@@ -3,9 +3,11 @@
 //! The inode, of 128 bytes. It names itself, and a freed slot is made invalid, so a live inode can
 //! be told from old bytes without the translation table.
 
+mod fields;
 mod kind;
 mod plain;
 
+pub use fields::Project;
 pub use kind::{FileKind, Flags};
 pub use plain::PlainFile;
 
@@ -16,8 +18,11 @@ use super::node::ROOT_BYTES;
 use super::packed::{copy_prefix, read_integer, Packed};
 use super::volume::{read_checked, update_with_checksum};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
-use super::{Features, FileOffset, Mirror, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE};
+use super::{
+    Features, FileOffset, Mirror, Owner, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE,
+};
 use crate::{Error, Result, Structure};
+use fields::{Fields, PROJECT_BYTES};
 use zerocopy::little_endian::{I64, U16, U32};
 use zerocopy::{FromZeros, IntoBytes};
 use zerocopy_derive::*;
@@ -32,6 +37,7 @@ const RESHAPING: u8 = 2;
 const UNPACKED: u8 = 4;
 const PREALLOCATED: u8 = 8;
 const RECODING: u8 = 16;
+const HAS_FIELDS: u8 = 128;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -112,6 +118,10 @@ pub struct Inode {
     pub uid: u32,
     /// Its group.
     pub gid: u32,
+    /// See [`Project::id`].
+    pub project: u32,
+    /// See [`Project::is_inherited`].
+    pub hands_on_project: bool,
     /// The bytes of a file or a symlink target, or of a directory's entries.
     pub size: u64,
     /// The space of all the inode's grains, in sub-blocks.
@@ -154,6 +164,35 @@ impl Inode {
             Body::Directory(_) => FileKind::Directory,
             Body::Symlink(_) => FileKind::Symlink,
             Body::Special { kind, .. } => kind,
+        }
+    }
+
+    /// Whom it counts against.
+    pub fn owner(&self) -> Owner {
+        Owner {
+            uid: self.uid,
+            gid: self.gid,
+            project: self.project,
+        }
+    }
+
+    /// Its project.
+    pub fn project(&self) -> Project {
+        Project {
+            id: self.project,
+            is_inherited: self.hands_on_project,
+        }
+    }
+
+    fn has_fields(&self) -> bool {
+        self.project != 0 || self.hands_on_project
+    }
+
+    /// The bytes that its extra fields leave for the root of its body, or for a symlink's target.
+    pub fn root_room(&self) -> usize {
+        match self.has_fields() {
+            true => self.kind().room() - PROJECT_BYTES,
+            false => ROOT_BYTES,
         }
     }
 
@@ -208,6 +247,10 @@ impl Inode {
         this.require(raw.number.get() == number.0, "its slot holds another inode")?;
         let kind = FileKind::of_mode(raw.mode.get()).ok_or(this.invalid("unknown file type"))?;
         let features = view.volume().superblock.features;
+        let (mut project, mut room) = (Project::default(), ROOT_BYTES);
+        if raw.state & HAS_FIELDS != 0 {
+            (project, room) = raw.take_fields(kind, features, this)?;
+        }
         let inode = Self {
             number,
             generation: raw.generation.get(),
@@ -215,6 +258,8 @@ impl Inode {
             links: raw.links.get(),
             uid: raw.uid.get(),
             gid: raw.gid.get(),
+            project: project.id,
+            hands_on_project: project.is_inherited,
             size: raw.size.get(),
             sub_blocks: raw.sub_blocks.get(),
             accessed: Timestamp(raw.accessed.get()),
@@ -236,7 +281,7 @@ impl Inode {
             xattrs: Root::of_pointer::<Xattrs>(raw.levels >> 4, raw.xattrs)
                 .ok_or(this.invalid("its extended attributes are too deep"))?,
             body: raw
-                .decode_body(kind, view.volume())
+                .decode_body(kind, room, view.volume())
                 .ok_or(this.invalid("its contents are malformed"))?,
         };
         let max_links = if kind == FileKind::Directory {
@@ -251,7 +296,7 @@ impl Inode {
             "only a file has a map",
         )?;
         // Unknown bits are allowed only under an unknown feature, which forbids writing.
-        let extended = raw.state != inode.state()
+        let extended = raw.state & !HAS_FIELDS != inode.state()
             || raw.flags != inode.flags.0
             || raw.policy != inode.policy.encode();
         let allowed = features.unknown_read_only() != 0;
@@ -305,11 +350,15 @@ impl Inode {
     #[inline(always)]
     fn encode(&self) -> Raw {
         let mut body = [0; ROOT_BYTES];
-        let root = self.body.encode(&mut body);
+        let (root, mut state) = (self.body.encode(&mut body), self.state());
+        if self.has_fields() {
+            Fields::put(self.project(), body.split_at_mut(self.kind().room()).0);
+            state |= HAS_FIELDS;
+        }
         Raw {
             checksum: U32::ZERO,
             mode: self.kind().mode(self.permissions).into(),
-            state: self.state(),
+            state,
             flags: self.flags.0 & Flags::ALL,
             number: Packed::new(self.number.0),
             policy: self.policy.encode(),
@@ -354,6 +403,16 @@ impl Inode {
     }
 }
 
+impl FileKind {
+    /// The bytes at the start of the body that the root and the extra fields share.
+    fn room(self) -> usize {
+        match self {
+            Self::Directory => Entries::ROOT_BYTES,
+            _ => ROOT_BYTES,
+        }
+    }
+}
+
 impl InodeSlot {
     fn with_replica(self, replica: u64) -> Mirror {
         Mirror {
@@ -382,10 +441,31 @@ impl Raw {
             .map(drop)
     }
 
+    /// Takes the extra fields out of the body of an inode of `kind`. Returns its project, and the
+    /// bytes that are left for its root.
+    #[inline(never)]
+    fn take_fields(
+        &mut self,
+        kind: FileKind,
+        features: Features,
+        this: Structure,
+    ) -> Result<(Project, usize)> {
+        let fields = Fields::take(self.body.split_at_mut(kind.room()).0);
+        let fields = fields.ok_or(this.invalid("its extra fields are malformed"))?;
+        // Anything but the form that is written is allowed only under an unknown feature, which
+        // forbids writing.
+        let is_usual = !fields.has_unknown && fields.project != Project::default();
+        this.require(
+            is_usual || features.unknown_read_only() != 0,
+            "it uses a feature that the filesystem lacks",
+        )?;
+        Ok((fields.project, fields.room))
+    }
+
     #[inline(always)]
-    fn decode_body(&self, kind: FileKind, volume: &Volume) -> Option<Body> {
+    fn decode_body(&self, kind: FileKind, room: usize, volume: &Volume) -> Option<Body> {
         let (level, len) = (self.levels & 0xf, self.root_len);
-        (usize::from(len) <= ROOT_BYTES).then_some(())?;
+        (usize::from(len) <= room).then_some(())?;
         Some(match kind {
             FileKind::Regular => Body::Regular(Root::within::<Extents>(level, len, self.body)?),
             FileKind::Directory => {
@@ -396,7 +476,9 @@ impl Raw {
                     subdirectories: raw.subdirectories.get(),
                 })
             }
-            FileKind::Symlink => Body::Symlink(Target::decode(self.body, self.size.get(), volume)?),
+            FileKind::Symlink => {
+                Body::Symlink(Target::decode(self.body, room, self.size.get(), volume)?)
+            }
             kind => Body::Special {
                 kind,
                 device: read_integer(&self.body, 4) as u32,

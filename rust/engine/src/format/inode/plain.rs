@@ -3,7 +3,7 @@
 //! The inode of an ordinary file, as a read or a write in place needs it: verified, and not
 //! decoded.
 
-use super::{FileKind, Flags, Raw, MAX_LINKS, PREALLOCATED, UNPACKED};
+use super::{FileKind, Flags, Raw, HAS_FIELDS, MAX_LINKS, PREALLOCATED, UNPACKED};
 use crate::format::checksum::Tag;
 use crate::format::packed::Packed;
 use crate::format::volume::read_checked;
@@ -60,7 +60,7 @@ impl PlainFile {
         let raw = &self.raw;
         let is_ordinary = raw.number.get() == number.0
             && FileKind::of_mode(raw.mode.get()) == Some(FileKind::Regular)
-            && raw.state & !(UNPACKED | PREALLOCATED) | raw.flags & !Flags::ALL == 0
+            && raw.state & !(UNPACKED | PREALLOCATED | HAS_FIELDS) | raw.flags & !Flags::ALL == 0
             && raw.size.get() <= MAX_FILE_SIZE
             && raw.links.get() <= MAX_LINKS
             && raw.levels >> 4 <= MAX_LEVEL;

@@ -22,6 +22,8 @@ impl Features {
     /// Read-only-compat: a policy can have a placement.
     pub const PLACEMENT: u64 = 2;
 
+    /// Read-only-compat: there is a quota table, which every change of a file must update.
+    pub const QUOTAS: u64 = 4;
     /// Incompat: a block device stands behind the persistent memory.
     pub const DISK: u64 = 1;
 
@@ -50,9 +52,29 @@ impl Features {
     /// flag.
     pub const TRAILING_PARITY: u64 = 256;
 
+    /// Incompat: inodes can have extra fields. The first writable mount sets this flag.
+    pub const EXTRA_FIELDS: u64 = 32;
+    /// Incompat: an extra field can name the inode's project. The first writable mount sets this
+    /// flag.
+    pub const PROJECTS: u64 = 512;
+    /// Incompat: the superblock can be replaced as a whole, and has a reserve for root, the serial
+    /// number of the data device, and status words. The first writable mount sets this flag.
+    pub const LIVE_CHANGES: u64 = 1024;
+    /// Incompat: the UUID is not the one that seeds the checksums.
+    pub const CHANGED_UUID: u64 = 2048;
+    /// The incompat flags that every filesystem has once it has been mounted for writing, in the
+    /// steps in which they were added to the format.
+    pub(super) const CONVERSIONS: [u64; 4] = [
+        Self::REDO_LOG,
+        Self::BLOCK_CHECKSUMS,
+        Self::TRAILING_PARITY,
+        Self::EXTRA_FIELDS | Self::PROJECTS | Self::LIVE_CHANGES,
+    ];
     /// The incompat flags that every filesystem has once it has been mounted for writing.
-    pub const CONVERTED: u64 = Self::REDO_LOG | Self::BLOCK_CHECKSUMS | Self::TRAILING_PARITY;
-
+    pub const CONVERTED: u64 = {
+        let [first, second, third, fourth] = Self::CONVERSIONS;
+        first | second | third | fourth
+    };
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
 
@@ -64,6 +86,7 @@ impl Features {
                 "unfinished_repair",
             ),
             (self.read_only_compat & Self::PLACEMENT, "placement"),
+            (self.read_only_compat & Self::QUOTAS, "quotas"),
             (self.incompat & Self::DISK, "disk"),
             (self.incompat & Self::CHIP, "chip"),
             (self.incompat & Self::CHUNKS, "chunks"),
@@ -72,10 +95,19 @@ impl Features {
             (self.incompat & Self::REDO_LOG, "redo_log"),
             (self.incompat & Self::BLOCK_CHECKSUMS, "block_checksums"),
             (self.incompat & Self::TRAILING_PARITY, "trailing_parity"),
+            (self.incompat & Self::EXTRA_FIELDS, "extra_fields"),
+            (self.incompat & Self::PROJECTS, "projects"),
+            (self.incompat & Self::LIVE_CHANGES, "live_changes"),
+            (self.incompat & Self::CHANGED_UUID, "changed_uuid"),
         ];
         flags
             .into_iter()
             .filter_map(|(flag, name)| (flag != 0).then_some(name))
+    }
+
+    /// Whether there is a quota table.
+    pub fn has_quotas(self) -> bool {
+        self.read_only_compat & Self::QUOTAS != 0
     }
 
     /// Whether a writable mount has no flag to set.
@@ -93,6 +125,6 @@ impl Features {
 
     /// The read-only-compat features that this code does not know.
     pub fn unknown_read_only(self) -> u64 {
-        self.read_only_compat & !(Self::UNFINISHED_REPAIR | Self::PLACEMENT)
+        self.read_only_compat & !(Self::UNFINISHED_REPAIR | Self::PLACEMENT | Self::QUOTAS)
     }
 }

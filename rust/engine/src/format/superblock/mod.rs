@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The superblock, and the places of the fixed structures. Normal operation never writes it.
+//! The superblock, and the places of the fixed structures. Only an administrator's change
+//! writes it.
 
+mod changes;
 mod features;
 mod raw;
 
 pub use features::Features;
 
-use super::{BlockNo, Blocks, DataTable, GroupNo, Label, LaneNo, Timestamp};
+use super::{BlockNo, Blocks, DataTable, GroupNo, Label, LaneNo, QuotaRoot, Timestamp};
 use super::{ChipGeometry, DataGeometry, DiskGeometry};
 use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
 use crate::platform::Medium;
@@ -30,8 +32,13 @@ const LANE_BLOCKS: u32 = 8;
 pub struct Superblock {
     /// Its additions to the format.
     pub features: Features,
-    /// Its UUID, which seeds all other checksums.
+    /// Its UUID.
     pub uuid: [u8; 16],
+    /// The UUID that it was made with, which seeds all other checksums and is in the labels of its
+    /// data device.
+    pub first_uuid: [u8; 16],
+    /// Tells its data device from earlier and later ones. That of mkfs has 0.
+    pub data_serial: u32,
     /// The key of the hash of names.
     pub name_seed: [u64; 2],
     /// When it was made.
@@ -39,6 +46,7 @@ pub struct Superblock {
 
     blocks: u32,
     reserve_blocks: u32,
+    root_reserve_blocks: u32,
     lanes: u32,
     descriptors: Range<u32>,
     data: Option<DataGeometry>,
@@ -90,10 +98,13 @@ impl Superblock {
                 incompat: Features::POLICIES | Features::CONVERTED,
             },
             uuid,
+            first_uuid: uuid,
+            data_serial: 0,
             name_seed,
             created,
             blocks: (bytes / BLOCK) as u32,
             reserve_blocks: 4 * lanes,
+            root_reserve_blocks: 0,
             lanes,
             descriptors: descriptors(
                 Self::FIRST_LANE.plus(lanes * LANE_BLOCKS),
@@ -126,7 +137,7 @@ impl Superblock {
         })
     }
 
-    fn verify(&self, device: u64) -> Result {
+    fn verify(&self, medium: &impl Medium) -> Result {
         let this = Structure::Superblock;
         this.require(
             (MIN_BYTES..=MAX_BYTES).contains(&self.bytes()),
@@ -138,43 +149,24 @@ impl Superblock {
         )?;
         let kept = self.reserve_blocks.saturating_add(self.staging_blocks);
         this.require(kept < self.blocks, "the reserve exceeds the device")?;
+        let is_modest = self.root_reserve_blocks <= self.blocks / 2;
+        this.require(is_modest, "the reserve for root exceeds half the device")?;
         let [_, journal, descriptors] = self.fixed_ranges();
         this.require(
             journal.end <= descriptors.start && descriptors.end <= self.blocks,
             "the block bitmap is misplaced",
         )?;
-        self.check_fit(device)
+        self.check_fit(medium)
     }
 
-    fn check_fit(&self, device: u64) -> Result {
+    /// Fails unless `medium` is large enough for the filesystem.
+    pub fn check_fit(&self, medium: &impl Medium) -> Result {
+        let device = medium.size();
         if device < self.bytes() {
             let filesystem = self.bytes();
             return Err(Error::Refused(Refusal::Truncated { filesystem, device }));
         }
         Ok(())
-    }
-
-    /// This superblock, grown to `bytes` of persistent memory and a disk of `disk_bytes`. The group
-    /// descriptors move to the first of the new blocks.
-    pub fn grown(&self, bytes: u64, disk_bytes: Option<u64>) -> Result<Self> {
-        self.features.check_known()?;
-        let (mut grown, shrinks) = (self.clone(), Error::Invalid("a filesystem cannot shrink"));
-        if let Some(bytes) = disk_bytes {
-            let old = self
-                .disk()
-                .ok_or(Error::Invalid("it has no disk behind it"))?;
-            let new = DiskGeometry::new(bytes, old.extent_blocks(), old.threshold())?;
-            (new.bytes() >= old.bytes()).then_some(()).ok_or(shrinks)?;
-            grown.data = Some(DataGeometry::Disk(new));
-        }
-        (bytes >= self.bytes()).then_some(()).ok_or(shrinks)?;
-        grown.blocks = Self::new(bytes, self.uuid, self.name_seed, self.created)?.blocks;
-        if grown.blocks > self.blocks {
-            grown.descriptors = descriptors(BlockNo(self.blocks), grown.blocks, self.data);
-        }
-        (grown.descriptors.end <= grown.blocks)
-            .then_some(grown)
-            .ok_or(Error::NoSpace)
     }
 
     /// This superblock as it is after the first writable mount. A crash in the conversion can leave
@@ -185,15 +177,16 @@ impl Superblock {
         converted
     }
 
-    /// Whether this superblock equals `other`, or is `other` grown to a larger size.
-    pub fn has_grown_from(&self, other: &Self) -> bool {
-        let (this, other) = (self.converted(), other.converted());
-        this == other || other.grown(this.bytes(), this.disk().map(DiskGeometry::bytes)) == Ok(this)
+    /// Whether `other` describes the same filesystem, perhaps before or after a change of its
+    /// sizes, its data device or its settings.
+    pub fn is_same_filesystem(&self, other: &Self) -> bool {
+        let identity = |it: &Self| (it.first_uuid, it.name_seed, it.created, it.lanes);
+        identity(self) == identity(other)
     }
 
     /// Fails unless this code may change the filesystem on `medium`.
     pub fn check_writable(&self, medium: &impl Medium) -> Result {
-        match self.features.read_only_compat & !Features::PLACEMENT {
+        match self.features.read_only_compat & !(Features::PLACEMENT | Features::QUOTAS) {
             0 if medium.is_writable() => Ok(()),
             0 => Err(Error::ReadOnly),
             Features::UNFINISHED_REPAIR => Err(Error::Refused(Refusal::UnfinishedRepair)),
@@ -216,6 +209,11 @@ impl Superblock {
     /// The free blocks that file contents may not take.
     pub fn reserve_blocks(&self) -> u32 {
         self.reserve_blocks
+    }
+
+    /// The free blocks, beyond the reserve, that only root may take.
+    pub fn root_reserve_blocks(&self) -> u32 {
+        self.root_reserve_blocks
     }
 
     /// The free blocks, beyond the reserve, that are kept for contents which give up room on the
@@ -304,6 +302,7 @@ impl Superblock {
                 .into_iter()
                 .any(inside)
             || self.data.is_some() && inside(DataTable::FIXED)
+            || self.features.has_quotas() && inside(QuotaRoot::PLACE)
     }
 
     /// How far `address` is into the group descriptors and any table of segments, if it is there.

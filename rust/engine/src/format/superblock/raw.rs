@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The bytes of the superblock.
+//! The bytes of the superblock, and how a copy is replaced.
+//!
+//! A new superblock is first written to the *pending* place, later in the same block. Storing its
+//! checksum in the old one then makes it count, until it has been copied over the old one. So a
+//! crash leaves the one or the other.
 
 use super::{descriptors, Features, Superblock, MAGIC, VERSION};
 use crate::format::checksum::{Checksum, Crc32c};
@@ -15,7 +19,13 @@ use zerocopy::little_endian::{I64, U32, U64};
 use zerocopy::{FromZeros, IntoBytes};
 use zerocopy_derive::*;
 
-/// The fields that change when a filesystem grows.
+/// Where the pending superblock is in the block of a copy.
+const PENDING: u64 = 3072;
+/// The eight bytes with the checksum, which are stored at once.
+const CHECKSUM_WORD: Range<usize> = offset_of!(Raw, version)..offset_of!(Raw, compat);
+
+/// The sizes that an interrupted growth by version 1 can have left. They are read, and never
+/// written.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Sizes {
@@ -48,10 +58,12 @@ struct Raw {
     segment_bytes: U32,
     segments: U32,
     first_segment: U32,
-    padding: U32,
-    /// The new sizes while the filesystem grows. The checksum treats them as zeros.
+    root_reserve_blocks: U32,
+    /// The checksum treats these as zeros.
     coming: Sizes,
-    reserved: [u8; 360],
+    first_uuid: [u8; 16],
+    data_serial: U32,
+    reserved: [u8; 340],
 }
 const _: () = assert!(size_of::<Raw>() == 512);
 
@@ -77,13 +89,12 @@ impl Raw {
     /// count as set yet.
     fn settle_flag(&mut self, crc32c: Crc32c) -> bool {
         let stored = self.incompat;
-        let since_redo_log = Features::CONVERTED & !Features::REDO_LOG;
-        for unset in [
-            0,
-            Features::TRAILING_PARITY,
-            since_redo_log,
-            Features::CONVERTED,
-        ] {
+        let mut unset = 0;
+        for step in [0]
+            .into_iter()
+            .chain(Features::CONVERSIONS.into_iter().rev())
+        {
+            unset |= step;
             self.incompat = (stored.get() & !unset).into();
             if self.checksum.get() == self.compute_checksum(crc32c) {
                 return true;
@@ -91,6 +102,34 @@ impl Raw {
         }
         self.incompat = stored;
         false
+    }
+
+    /// Makes this copy, which has been read from block `at`, the one that counts: itself, or the
+    /// pending one whose checksum it has. Returns whether that is intact.
+    fn resolve(&mut self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> bool {
+        let checksum = self.checksum;
+        self.settle(crc32c)
+            || medium
+                .read(at.address() + PENDING, self.as_mut_bytes())
+                .is_ok()
+                && (self.magic, self.checksum) == (MAGIC, checksum)
+                && self.compute_checksum(crc32c) == checksum.get()
+    }
+
+    /// Reads the copy in block `at` as it counts. Returns whether it is intact.
+    fn read(&mut self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> bool {
+        let is_read = medium.read(at.address(), self.as_mut_bytes()).is_ok();
+        is_read && self.magic == MAGIC && self.resolve(medium, at, crc32c)
+    }
+
+    /// Puts this superblock, which counts for block `at`, in place there, and clears the pending
+    /// one. The coming sizes are cleared after the others, because they may be what counts.
+    fn put_in_place(&self, medium: &impl Medium, at: BlockNo) -> Result {
+        let coming = offset_of!(Self, coming);
+        self.store(medium, at, 0..coming)?;
+        self.store(medium, at, coming..size_of::<Self>())?;
+        medium.write(at.address() + PENDING, &[0; MAGIC.len()])?;
+        medium.fence()
     }
 
     /// Makes the bytes of `range` durable in the copy in block `at`.
@@ -141,12 +180,13 @@ impl Superblock {
         if raw.version.get() > VERSION {
             return Err(Error::Refused(Refusal::Version(raw.version.get())));
         }
-        if !raw.settle(crc32c) {
+        if !raw.resolve(medium, at, crc32c) {
             return Err(Structure::Superblock.bad_checksum());
         }
         let known = Features::DATA_DEVICES
             | Features::POLICIES
             | Features::LOST_CONTENTS
+            | Features::CHANGED_UUID
             | Features::CONVERTED;
         let unknown = raw.incompat.get() & !known;
         if unknown != 0 {
@@ -161,16 +201,22 @@ impl Superblock {
                 incompat: raw.incompat.get(),
             },
             uuid: raw.uuid,
+            first_uuid: match raw.incompat.get() & Features::CHANGED_UUID {
+                0 => raw.uuid,
+                _ => raw.first_uuid,
+            },
+            data_serial: raw.data_serial.get(),
             name_seed: raw.name_seed.map(U64::get),
             created: Timestamp(raw.created.get()),
             blocks: raw.blocks.get(),
             reserve_blocks: raw.reserve_blocks.get(),
+            root_reserve_blocks: raw.root_reserve_blocks.get(),
             lanes: raw.lanes.get(),
             descriptors: descriptors(BlockNo(raw.first_descriptor.get()), raw.blocks.get(), data),
             data,
             staging_blocks: raw.staging_blocks.get(),
         };
-        superblock.verify(medium.size())?;
+        superblock.verify(medium)?;
         Ok(superblock)
     }
 
@@ -190,7 +236,7 @@ impl Superblock {
 
     /// Clears the blocks of both copies on `medium`, which must be large enough for the filesystem.
     pub fn erase(&self, medium: &impl Medium) -> Result {
-        self.check_fit(medium.size())?;
+        self.check_fit(medium)?;
         for block in [Self::PRIMARY, Self::SPARE] {
             (0..BLOCK)
                 .step_by(256)
@@ -220,8 +266,7 @@ impl Superblock {
     pub fn convert(medium: &impl Medium, crc32c: Crc32c) -> Result {
         for at in [Self::SPARE, Self::PRIMARY] {
             let mut raw = Raw::new_zeroed();
-            let is_read = medium.read(at.address(), raw.as_mut_bytes()).is_ok();
-            if !(is_read && raw.magic == MAGIC && raw.settle(crc32c)) {
+            if !raw.read(medium, at, crc32c) {
                 match at {
                     Self::SPARE => continue,
                     _ => return Err(Structure::Superblock.bad_checksum()),
@@ -236,33 +281,40 @@ impl Superblock {
         Ok(())
     }
 
-    /// Replaces the copy in block `at`, which differs only in its sizes. A crash leaves the one or
-    /// the other, because the word with the checksum decides which sizes count.
-    pub fn save_sizes(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
-        let old = Self::load(medium, at, crc32c)?.encode(crc32c);
-        let mut new = self.encode(crc32c);
-        // The journal can have been converted since this superblock was loaded.
-        new.incompat = old.incompat;
-        new.checksum = new.compute_checksum(crc32c).into();
-        let Raw {
-            blocks,
-            first_descriptor,
-            data_blocks,
-            ..
-        } = new;
-        new.coming = Sizes {
-            blocks,
-            first_descriptor,
-            data_blocks,
-        };
-        let (word, coming) = (offset_of!(Raw, version), offset_of!(Raw, coming));
-        let store = |raw: &Raw, range| raw.store(medium, at, range);
-        // An earlier change of the sizes may have been cut short, so complete that one first.
-        store(&old, 0..coming)?;
-        store(&new, coming..coming + size_of::<Sizes>())?;
-        store(&new, word..word + 8)?;
-        store(&new, 0..coming)?;
-        store(&old, coming..coming + size_of::<Sizes>())
+    /// Replaces the copy in block `at` with this superblock. A crash leaves the one or the other.
+    #[inline(never)]
+    pub fn replace(&self, medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
+        Self::complete_replacement(medium, at, crc32c)?;
+        let new = self.encode(crc32c);
+        medium.write(at.address() + PENDING, new.as_bytes())?;
+        medium.fence()?;
+        new.store(medium, at, CHECKSUM_WORD)?;
+        new.put_in_place(medium, at)
+    }
+
+    /// Completes a replacement of the copy in block `at` that a crash has cut short, so that the
+    /// pending place can be used again. A copy that is damaged is left as it is.
+    #[inline(never)]
+    fn complete_replacement(medium: &impl Medium, at: BlockNo, crc32c: Crc32c) -> Result {
+        let mut raw = Raw::new_zeroed();
+        match raw.read(medium, at, crc32c) {
+            true => raw.put_in_place(medium, at),
+            false => Ok(()),
+        }
+    }
+
+    /// Undoes the change of the spare on `medium` that a crash has kept from the primary.
+    #[inline(never)]
+    pub fn settle_spare(medium: &impl Medium, crc32c: Crc32c) -> Result {
+        match [Self::PRIMARY, Self::SPARE].map(|at| Self::load(medium, at, crc32c)) {
+            [Ok(primary), Ok(spare)]
+                if spare.converted() != primary.converted()
+                    && spare.is_same_filesystem(&primary) =>
+            {
+                primary.replace(medium, Self::SPARE, crc32c)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn encode(&self, crc32c: Crc32c) -> Raw {
@@ -275,6 +327,12 @@ impl Superblock {
             read_only_compat: self.features.read_only_compat.into(),
             incompat: self.features.incompat.into(),
             uuid: self.uuid,
+            first_uuid: match self.features.incompat & Features::CHANGED_UUID {
+                0 => [0; 16],
+                _ => self.first_uuid,
+            },
+            data_serial: self.data_serial.into(),
+            root_reserve_blocks: self.root_reserve_blocks.into(),
             name_seed: self.name_seed.map(U64::new),
             created: self.created.0.into(),
             blocks: self.blocks.into(),

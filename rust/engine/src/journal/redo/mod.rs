@@ -89,6 +89,10 @@ impl<P: Platform> RedoLog<P> {
         })
     }
 
+    pub(super) fn device_mut(&mut self) -> &mut Device<P> {
+        &mut self.device
+    }
+
     /// The device.
     pub fn device(&self) -> &Device<P> {
         &self.device

@@ -108,6 +108,7 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
 /// that is not enough by storing it anew. Returns whether there was anything to heal.
 #[inline(never)]
 pub(crate) fn heal_chunk<P: Platform>(file: &mut File<'_, P>, start: FileOffset) -> Result<bool> {
+    file.ignore_limits();
     let (reader, policy) = (Reader::of(file)?, file.inode.policy);
     if !policy.wants_parity() || start >= reader.end || !is_weak(&reader, start)? {
         return Ok(false);

@@ -107,6 +107,7 @@ impl Healer {
             }
             _ => (None, Structure::Inode(number)),
         };
+        file.ignore_limits();
         let mut needed = self.part == INODE && repair_inode(&mut file, care)?;
         // From the top, because moving a node changes its parent.
         for (level, grain) in (0..MAX_LEVEL).zip(nodes).rev() {

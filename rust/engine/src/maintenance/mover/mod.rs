@@ -20,7 +20,7 @@ use crate::file::{Files, Urgency, END_OF_MAP};
 use crate::format::{DataBlockNo, FileOffset, InodeNo, Superblock, BLOCK};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::store::data::log::LogOptions;
-use crate::store::data::NO_DATA_DEVICE;
+use crate::store::data::{Copying, NO_DATA_DEVICE};
 use crate::store::{Priority, Store};
 use crate::{Error, Result};
 use batch::Batch;
@@ -136,6 +136,8 @@ pub(crate) struct Mover<P: Platform> {
     work: P::Mutex<Work<P>>,
     /// See [`MoverOptions::eager`].
     pub(crate) eager: AtomicBool,
+    /// Whether nothing may go out yet, because the mapped files are not all known.
+    pub(crate) is_held: AtomicBool,
     /// Whether the data device has been written since its last stamp.
     bursting: AtomicBool,
     /// Whether the last batch has met a failure of the data device.
@@ -155,6 +157,7 @@ impl<P: Platform> Mover<P> {
         Ok(Self {
             work: Mutex::new(Work::new(superblock)?, LockClass::Mover)?,
             eager: false.into(),
+            is_held: false.into(),
             bursting: false.into(),
             is_failing: false.into(),
             wake_below: start_below(superblock).into(),
@@ -163,9 +166,22 @@ impl<P: Platform> Mover<P> {
         })
     }
 
-    /// Whether a burst is due, or under way.
+    /// Notes that the filesystem has grown to `superblock`.
+    pub(crate) fn follow_size(&self, superblock: &Superblock) {
+        self.wake_below.store(start_below(superblock), Relaxed);
+    }
+
+    /// Whether a burst is due, or under way. A device that is being removed gets only what a call
+    /// that has found no space sends there.
     #[inline(always)]
     pub(crate) fn is_due(&self, files: &Files<P>) -> bool {
+        self.has_reason(files)
+            && !self.is_held.load(Relaxed)
+            && files.data().is_ok_and(|data| !data.is_leaving())
+    }
+
+    #[inline(always)]
+    fn has_reason(&self, files: &Files<P>) -> bool {
         files.store().free_blocks() < self.wake_below.load(Relaxed)
             || self.bursting.load(Relaxed)
             || self.eager.load(Relaxed)
@@ -239,6 +255,33 @@ impl<P: Platform> Mover<P> {
         files.store().log().ok_or(NO_DATA_DEVICE)?;
         let work = &mut *self.work.lock();
         Ok(self.clean_ahead(files, work, u32::MAX)? || work.report(false)?)
+    }
+
+    /// Runs `action` while nothing is written to the data device.
+    pub(crate) fn while_idle<T>(&self, action: impl FnOnce() -> T) -> T {
+        let _work = self.work.lock();
+        action()
+    }
+
+    /// Copies some contents to the device that is to replace the data device. Returns whether that
+    /// is up to date.
+    #[inline(never)]
+    pub(crate) fn replacement_step(&self, files: &Files<P>) -> Result<bool> {
+        /// Enough free segments for the cleaner to take up a retired one.
+        const WANTED_SEGMENTS: u32 = 8;
+        let work = &mut *self.work.lock();
+        match files.store().copy_to_replacement(&mut work.flash.writer)? {
+            Copying::Blocked if self.clean_ahead(files, work, WANTED_SEGMENTS)? => {
+                work.report(false)
+            }
+            Copying::Blocked => work.report(false).and(Err(Error::DataIo)),
+            copying => Ok(copying == Copying::Complete),
+        }
+    }
+
+    /// Has each stream of a chip open another segment for its next write.
+    pub(crate) fn close_segments(&self) {
+        self.work.lock().flash.writer.close_all();
     }
 
     pub(crate) fn set_log_options(&self, options: LogOptions) {
@@ -380,6 +423,9 @@ impl<P: Platform> Mover<P> {
     ) -> Result<Option<u64>> {
         if P::is_interrupted() {
             return Err(Error::Interrupted);
+        }
+        if self.is_held.load(Relaxed) {
+            return Ok(None);
         }
         work.batch.prepare()?;
         let outcome = match gather(work) {

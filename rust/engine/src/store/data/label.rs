@@ -7,6 +7,7 @@
 
 use super::extents::{self, Counted};
 use super::log;
+use super::replacement::on_replacement;
 use crate::format::{DataGeometry, DataLabel, Epoch, Superblock, View};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, Platform};
@@ -40,6 +41,70 @@ pub fn check_fit(data: &impl DataDevice, geometry: DataGeometry) -> Result {
     }
 }
 
+/// Both copies of the label of `data`, where they are intact.
+fn read<P: Platform>(
+    data: &P::DataDevice,
+    geometry: DataGeometry,
+) -> Result<[Option<DataLabel>; 2]> {
+    match (data.access(), geometry) {
+        (Access::Chip(chip), DataGeometry::Chip(geometry)) => log::read_labels::<P>(chip, geometry),
+        (Access::Disk(disk), _) => extents::read_labels::<P>(disk, data.size()),
+        _ => Ok([None; 2]),
+    }
+}
+
+/// Whether `data`, whose labels can lie anywhere that `geometry` allows, has `label` at any epoch.
+pub(super) fn has<P: Platform>(
+    data: &P::DataDevice,
+    geometry: DataGeometry,
+    label: DataLabel,
+) -> bool {
+    let widest = match geometry {
+        DataGeometry::Chip(chip) => DataGeometry::Chip(chip.starting_last()),
+        disk => disk,
+    };
+    let is_it = |found: DataLabel| {
+        found
+            == DataLabel {
+                epoch: found.epoch,
+                ..label
+            }
+    };
+    read::<P>(data, widest).is_ok_and(|labels| labels.into_iter().flatten().any(is_it))
+}
+
+/// Writes both copies of `label` to `data`, which is not the data device yet. Returns `geometry`,
+/// with the log of a chip after the labels.
+pub(super) fn write<P: Platform>(
+    data: &P::DataDevice,
+    geometry: DataGeometry,
+    label: DataLabel,
+) -> Result<DataGeometry> {
+    on_replacement(match (data.access(), geometry) {
+        (Access::Chip(chip), DataGeometry::Chip(geometry)) => {
+            let label = DataLabel {
+                epoch: Epoch(0),
+                ..label
+            };
+            log::place_labels::<P>(chip, geometry, label).and_then(|placed| {
+                let first = placed.log().start.max(geometry.log().start);
+                geometry.starting_at(first).map(DataGeometry::Chip)
+            })
+        }
+        (Access::Disk(disk), _) => extents::write_labels::<P>(disk, Some(label)).map(|()| geometry),
+        _ => refuse(Mismatch::OtherKind),
+    })
+}
+
+/// Erases both labels of `data`.
+pub(super) fn erase<P: Platform>(data: &P::DataDevice, geometry: DataGeometry) -> Result {
+    match (data.access(), geometry) {
+        (Access::Chip(chip), DataGeometry::Chip(geometry)) => log::erase_labels(chip, geometry),
+        (Access::Disk(disk), _) => extents::write_labels::<P>(disk, None),
+        _ => refuse(Mismatch::OtherKind),
+    }
+}
+
 /// The newest epoch in the labels of `data`, and whether both are intact. Fails unless `data`
 /// belongs to `device`.
 pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result<(Epoch, bool)> {
@@ -48,15 +113,20 @@ pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result
         return refuse(Mismatch::Unwanted);
     };
     check_kind(data, geometry)?;
-    let labels = match (data.access(), superblock.chip()) {
-        (Access::Chip(chip), Some(geometry)) => log::read_labels::<P>(chip, geometry)?,
-        (Access::Disk(disk), _) => extents::read_labels::<P>(disk, data.size())?,
-        _ => [None; 2],
-    };
+    let labels = read::<P>(data, geometry)?;
     let own = |label: &DataLabel| *label == DataLabel::new(superblock, label.epoch);
-    let found = match labels.map(|label| label.filter(own).map(|label| label.epoch)) {
+    let mismatch = labels
+        .iter()
+        .flatten()
+        .find(|it| !own(it))
+        .map(|label| match label {
+            _ if !label.is_for(superblock) => Mismatch::Foreign,
+            _ if label.serial < superblock.data_serial => Mismatch::Former,
+            _ => Mismatch::Unfinished,
+        });
+    mismatch.map_or(Ok(()), refuse)?;
+    let found = match labels.map(|label| label.map(|label| label.epoch)) {
         [Some(one), Some(other)] => (if one.since(other) > 0 { one } else { other }, true),
-        _ if labels.iter().flatten().any(|label| !own(label)) => return refuse(Mismatch::Foreign),
         [Some(epoch), None] | [None, Some(epoch)] => (epoch, false),
         [None, None] => return refuse(Mismatch::Unlabelled),
     };

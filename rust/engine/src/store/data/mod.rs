@@ -7,24 +7,30 @@
 //! persistent memory, in an allocation table and its counters.
 
 mod buffer;
+mod change;
 pub mod extents;
 mod label;
 pub mod log;
+mod replacement;
 mod staged_counters;
 
 pub use buffer::Buffer;
+pub use change::{FormerDataDevice, NewDataDevice};
 pub use label::{check_fit, check_pair, claim, identify, label_afresh};
+pub(crate) use replacement::{Copying, REPLACEMENT_FAILED};
 pub(super) use staged_counters::StagedCounters;
 
 use super::tree::{Tree, Visit};
 use super::Store;
-use crate::format::{DataCounters, View, BLOCK};
+use crate::format::{DataCounters, DeviceChange, StatusWord, View, BLOCK};
 use crate::format::{DataGeometry, DataTable, Epoch, Grain, InodeNo, Root, Schema, Summaries};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, LockClass, Mutex, Platform};
-use crate::{Counter, Error, Result, Structure};
+use crate::{Counter, Error, Refusal, Result, Structure};
+use core::sync::atomic::AtomicBool;
 use extents::{ExtentStore, Windows};
 use log::{LogStore, Reader};
+use replacement::Replacement;
 
 /// The error for asking a filesystem for a data device, or a kind of one, that it does not have.
 pub const NO_DATA_DEVICE: Error = Error::Invalid("the filesystem has no such data device");
@@ -55,6 +61,9 @@ pub struct DataStore<P: Platform> {
     device: Option<P::DataDevice>,
     pub(super) staged_counters: P::Mutex<StagedCounters>,
     cache: Cache<P>,
+    /// The device that the contents are being copied to, if it has been given since the mount.
+    replacement: P::Mutex<Option<Replacement<P>>>,
+    is_leaving: AtomicBool,
 }
 
 /// Counts a failure of the data device in the counters of `device`, and turns it into
@@ -113,6 +122,9 @@ impl<P: Platform> DataStore<P> {
             device: data,
             staged_counters,
             cache,
+            replacement: Mutex::new(None, LockClass::DeviceChange)?,
+            is_leaving: (StatusWord::DeviceChange.load(device) == DeviceChange::Removal as u32)
+                .into(),
         })
     }
 
@@ -124,6 +136,15 @@ impl<P: Platform> DataStore<P> {
     /// The device, if it was given.
     pub fn device(&self) -> Option<&P::DataDevice> {
         self.device.as_ref()
+    }
+
+    /// Fails if `geometry` needs more of the device than it has, or than it is known to have.
+    pub(crate) fn check_fit(&self, geometry: DataGeometry) -> Result {
+        match &self.device {
+            Some(device) => check_fit(device, geometry),
+            None if geometry == self.geometry => Ok(()),
+            None => Err(Error::Refused(Refusal::DataDeviceMissing)),
+        }
     }
 
     /// Whether the device is there and can be written.

@@ -71,14 +71,7 @@ impl<P: Platform> Transaction<'_, P> {
     ) -> Result<T> {
         self.staged_counters()?;
         let before = DataTable::load_root::<S>(self)?;
-        let (mut account, mut root) = (
-            Account {
-                owner: InodeNo::DATA_TABLE,
-                sub_blocks: 0,
-                mirrored: false,
-            },
-            before,
-        );
+        let (mut account, mut root) = (Account::of_table(InodeNo::DATA_TABLE), before);
         let result = change(self, &mut account, &mut root)?;
         if root != before {
             DataTable::save_root::<S>(self, &root)?;

@@ -33,7 +33,8 @@ const BLOCKS_PER_LOW_WATERMARK: u32 = 256;
 /// The least and the greatest low watermark, in blocks.
 const LOW_WATERMARKS: (u32, u32) = (8, 4096);
 
-/// How much of the reserve an allocation may use.
+/// How much of the reserve an allocation may use. Contents and names also leave the blocks that are
+/// reserved for root, unless the caller may use those.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     /// None of the reserve: file contents and inodes.
@@ -98,7 +99,7 @@ pub(super) struct Allocator<P: Platform> {
     free_before_loans: AtomicU32,
     /// See [`super::Store::low_watermark`].
     pub(super) low_watermark: u32,
-    /// The low watermark, with the blocks of the reserve.
+    /// The low watermark, with the blocks of the reserve and those for root.
     low_free_blocks: u32,
     /// See [`super::Store::is_low_on_blocks`]. Every change looks at it, and it seldom changes,
     /// unlike the count of free blocks.
@@ -130,7 +131,10 @@ impl<P: Platform> Allocator<P> {
         };
         let low_watermark = (superblock.blocks() / BLOCKS_PER_LOW_WATERMARK)
             .clamp(LOW_WATERMARKS.0, LOW_WATERMARKS.1);
-        let low_free_blocks = low_watermark.saturating_add(superblock.reserve_blocks());
+        let kept = superblock
+            .reserve_blocks()
+            .saturating_add(superblock.root_reserve_blocks());
+        let low_free_blocks = low_watermark.saturating_add(kept);
         let staging = superblock.staging_blocks();
         Ok(Self {
             low_watermark,
@@ -155,6 +159,13 @@ impl<P: Platform> Allocator<P> {
             kept_for_data: AtomicU32::new(0),
             gains: AtomicU32::new(0),
         })
+    }
+
+    /// Takes over what the `former` allocator of the same store knows of loans.
+    pub(super) fn take_over_loans(&self, former: &Self) {
+        self.lending.store(former.is_lending(), Relaxed);
+        let before = former.free_before_loans.load(Relaxed);
+        self.free_before_loans.store(before, Relaxed);
     }
 
     pub(super) fn set_lending(&self, lending: bool, reserve: u32) {
@@ -229,10 +240,17 @@ pub struct Grains<'a, P: Platform> {
 impl<'a, P: Platform> Grains<'a, P> {
     pub(super) fn new(store: &'a Store<P>, priority: Priority) -> Self {
         let reserve = store.device().volume().superblock.reserve_blocks();
+        let kept_from_caller = || match store.device().volume().superblock.root_reserve_blocks() {
+            for_root @ 1.. if !P::may_use_root_reserve() => {
+                for_root.wrapping_add(store.kept_for_data())
+            }
+            _ => store.kept_for_data(),
+        };
         let floor = match priority {
-            Priority::Contents | Priority::Packing => reserve.wrapping_add(store.kept_for_data()),
+            Priority::Contents => reserve.wrapping_add(kept_from_caller()),
+            Priority::Packing => reserve.wrapping_add(store.kept_for_data()),
             Priority::Recall => reserve,
-            Priority::Names => (reserve / 2).wrapping_add(store.kept_for_data()),
+            Priority::Names => (reserve / 2).wrapping_add(kept_from_caller()),
             Priority::Index => reserve / 2,
             Priority::Loan => reserve / 4,
             Priority::Freeing => 0,

@@ -143,6 +143,20 @@ pub fn edit_again<S: Schema, P: Platform, T>(
     })
 }
 
+/// Moves the items of `root` down into a node, if its owner no longer has room for them.
+#[inline(never)]
+pub fn fit_root<S: Schema, P: Platform>(
+    transaction: &mut Transaction<'_, P>,
+    account: &mut Account,
+    root: &mut Root,
+) -> Result {
+    transaction.with_workspace(|transaction, [any, ..]| {
+        any.forget();
+        any.node.assign(root.level(), root.items())?;
+        Editor::<S, P>::new(transaction, account, root, 0).save_root(&mut any.node)
+    })
+}
+
 /// Moves the node in `grain` to the sub-blocks that `reserve` gives. Returns the bytes that it has
 /// copied, or `None` if the tree has no such node.
 #[inline(never)]
@@ -275,7 +289,7 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
                 && !node.items().is_empty();
             // The root's only child may now fit in the root.
             if thin && parent.is_none() && self.root.items().len() == Self::CHILD {
-                if let Some(root) = Root::new::<S>(node.level(), node.items()) {
+                if let Some(root) = self.as_root(node) {
                     self.transaction.free(self.account, step.grain)?;
                     *self.root = root;
                     return self.lower_root(node).map(|()| None);
@@ -516,13 +530,19 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
         Ok(true)
     }
 
+    /// A root with the items of `node`, if the owner has room for them.
+    fn as_root(&self, node: &Node) -> Option<Root> {
+        let fits = node.items().len() <= self.account.root_room.into();
+        Root::new::<S>(node.level(), node.items()).filter(|_| fits)
+    }
+
     /// Makes `node` the root, or if it is too large, the root's only child.
     fn save_root(&mut self, node: &mut Node) -> Result {
         if node.items().is_empty() {
             *self.root = Root::EMPTY;
             return Ok(());
         }
-        if let Some(root) = Root::new::<S>(node.level(), node.items()) {
+        if let Some(root) = self.as_root(node) {
             let shrank = root.items().len() < self.root.items().len();
             *self.root = root;
             return if shrank {
@@ -534,7 +554,7 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
         let grain = self.place(node)?;
         node.assign(node.level() + 1, &[])?;
         Child { key: 0, grain }.splice_into::<S>(node, 0..0)?;
-        *self.root = Root::new::<S>(node.level(), node.items()).ok_or(Error::NoSpace)?;
+        *self.root = self.as_root(node).ok_or(Error::NoSpace)?;
         Ok(())
     }
 
@@ -543,7 +563,7 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
         while self.root.level() > 0 && self.root.items().len() == Self::CHILD {
             let grain = self.child(self.root.items(), 0)?.grain;
             self.load(scratch, Some(grain), self.root.level() - 1)?;
-            let Some(root) = Root::new::<S>(scratch.level(), scratch.items()) else {
+            let Some(root) = self.as_root(scratch) else {
                 break;
             };
             self.transaction.free(self.account, grain)?;

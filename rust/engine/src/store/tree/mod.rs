@@ -12,7 +12,7 @@
 mod edit;
 mod walk;
 
-pub use edit::{edit, edit_again, edit_prepared, edit_until, move_node, LockVersion};
+pub use edit::{edit, edit_again, edit_prepared, edit_until, fit_root, move_node, LockVersion};
 pub(super) use edit::{TreeCursor, Workspace};
 pub use walk::Visit;
 

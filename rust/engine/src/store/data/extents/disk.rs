@@ -2,7 +2,7 @@
 
 //! Requests to the disk, and its labels.
 
-use crate::format::{DataBlockNo, DataLabel};
+use crate::format::{DataBlockNo, DataLabel, Epoch};
 use crate::journal::Device;
 use crate::platform::{Disk, Platform};
 use crate::store::data::{checked, Buffer};
@@ -26,6 +26,30 @@ pub(in crate::store::data) fn read_labels<P: Platform>(
         [None, None] if failed > 0 => Err(Error::DataIo),
         labels => Ok(labels),
     }
+}
+
+/// Writes `label` to `disk`, and that of the epoch before to the other place. Without a label, it
+/// writes zeros to both places. Each copy is durable before the other is touched.
+pub(in crate::store::data) fn write_labels<P: Platform>(
+    disk: &dyn Disk,
+    label: Option<DataLabel>,
+) -> Result {
+    let mut buffer = Buffer::<P>::new(1)?;
+    for place in DataLabel::PLACES {
+        if let Some(mut label) = label {
+            if label.place() != place {
+                label.epoch = Epoch(label.epoch.0.wrapping_sub(1));
+            }
+            let bytes = label.encode(P::crc32c);
+            buffer
+                .iter_mut()
+                .zip(bytes)
+                .for_each(|(to, from)| *to = from);
+        }
+        disk.write(place.address(), &buffer)?;
+        disk.flush()?;
+    }
+    Ok(())
 }
 
 /// The disk, whose requests are counted with the work of `device`.

@@ -5,6 +5,7 @@
 //! Blocks are written while the allocation table has them free, and a transaction claims them once
 //! they are durable. Nothing is overwritten in place, so a crash needs no recovery here.
 
+mod copy;
 mod disk;
 mod matball;
 mod placement;
@@ -14,7 +15,7 @@ mod table;
 mod window_pool;
 mod windows;
 
-pub(super) use disk::{read_labels, Counted};
+pub(super) use disk::{read_labels, write_labels, Counted};
 pub use matball::{Matrix, Next, Segments};
 pub use placement::DiskLayout;
 pub use readahead::{Ahead, GROUP_WINDOW, LARGE_WINDOW};
@@ -124,6 +125,8 @@ impl<'a, P: Platform> ExtentStore<'a, P> {
             let (these, rest) = bytes
                 .split_at_checked(blocks.bytes() as usize)
                 .ok_or(Error::OutOfRange)?;
+            // An extent never crosses a row.
+            self.data.note_write(self.device, blocks.first.row())?;
             disk.write(blocks.first, these)?;
             self.windows.update(blocks.first, these);
             bytes = rest;

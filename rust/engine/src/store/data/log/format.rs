@@ -124,6 +124,11 @@ pub(in crate::store::data) fn repair_labels<P: Platform>(
     })
 }
 
+/// Erases the blocks that can hold a label.
+pub(in crate::store::data) fn erase_labels(chip: &dyn Chip, geometry: ChipGeometry) -> Result {
+    places(chip, geometry).try_for_each(|address| chip.erase(address).map(drop))
+}
+
 /// Erases each segment of the log, and writes its record. Returns how many are bad.
 pub(in crate::store::data) fn format<P: Platform>(
     device: &mut Device<P>,

@@ -13,6 +13,7 @@
 //! One thread at a time writes, cleans and erases: whoever has the [`Writer`].
 
 mod chip;
+mod copy;
 mod format;
 mod marks;
 mod reader;
@@ -21,7 +22,7 @@ mod survivors;
 mod table;
 mod writer;
 
-pub(super) use format::{format, place_labels, read_labels, repair_labels};
+pub(super) use format::{erase_labels, format, place_labels, read_labels, repair_labels};
 pub(super) use reader::Reader;
 pub use selection::{Reason, Victim};
 pub use survivors::{Origin, Survivors};

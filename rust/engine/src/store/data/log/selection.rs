@@ -6,7 +6,7 @@
 //! index in memory that a mount would have to build.
 
 use super::{Cleaning, LogStore, Writer};
-use crate::format::{DataCounters, Segment, SegmentNo, SegmentState, Stream};
+use crate::format::{DataCounters, DeviceChange, Segment, SegmentNo, SegmentState, Stream};
 use crate::platform::Platform;
 use crate::{Counter, Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
@@ -215,8 +215,11 @@ impl<P: Platform> LogStore<'_, P> {
         }
         self.check_empty(no)?;
         self.store.journal().sync()?;
-        // The record alone keeps the segment out of use. The mark is for the next mkfs.
-        _ = self.chip()?.mark_bad(self.geometry.address(no));
+        // The record alone keeps the segment out of use. The mark is for the next mkfs. During a
+        // replacement, the segment may be bad only on the new chip.
+        if self.store.device_change() != Some(DeviceChange::Replacement) {
+            _ = self.chip()?.mark_bad(self.geometry.address(no));
+        }
         self.update(no, &|segment| {
             segment.state = SegmentState::Bad;
             DataCounters::default()

@@ -166,6 +166,18 @@ impl<P: Platform> Writer<P> {
             || self.suspects.contains(&Some(no))
     }
 
+    /// Keeps any stream from writing more to segment `no`.
+    pub(super) fn close(&mut self, no: SegmentNo) {
+        for head in &mut self.heads {
+            head.take_if(|head| head.segment == no);
+        }
+    }
+
+    /// Has each stream open another segment for its next write.
+    pub fn close_all(&mut self) {
+        self.heads = [None; 3];
+    }
+
     fn suspect(&mut self, no: SegmentNo) -> Result {
         let place = self.suspects.iter_mut().find(|place| place.is_none());
         place
@@ -310,6 +322,7 @@ impl<P: Platform> LogStore<'_, P> {
         mut placed: &[Placed],
     ) -> Result<Option<u64>> {
         let (chip, size) = (self.chip()?, self.geometry.page());
+        self.data.note_write(self.store.device(), head.segment.0)?;
         let page = writer.page(size)?;
         while !placed.is_empty() {
             let start = self.geometry.address(head.segment) + head.filled;
@@ -384,7 +397,7 @@ impl<P: Platform> LogStore<'_, P> {
     }
 
     /// Takes `no` out of use. The cleaner then empties it, and marks it as bad.
-    fn retire(&self, no: SegmentNo) -> Result {
+    pub(super) fn retire(&self, no: SegmentNo) -> Result {
         self.update(no, &|segment| {
             segment.state = SegmentState::Retired;
             DataCounters {

@@ -5,12 +5,13 @@
 #![forbid(unsafe_code)]
 
 use crate::room::MappedFiles;
-use crate::{errors, inodes, tails, SuperBlock};
+use crate::{device_change, errors, inodes, tails, SuperBlock};
 use engine::{InodeNo, Maintainer, TailChange};
 
 /// Runs one step of the background work. Returns whether there may be more.
 pub(crate) fn step(sb: &SuperBlock) -> bool {
-    sb.data().engine.maintain(&MappedFiles(sb))
+    let may_be_more = sb.data().engine().maintain(&MappedFiles(sb));
+    device_change::background_step(sb) || may_be_more
 }
 
 impl Maintainer for MappedFiles<'_> {

@@ -12,6 +12,7 @@ use crate::Grainfs;
 use core::ops::Range;
 use engine::format::ChipShape;
 use engine::platform::{self, Access, DataDevice, Health};
+use kernel::str::CString;
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::prelude::*;
@@ -21,20 +22,42 @@ pub(crate) struct Disk(Arc<BlockDevice>);
 
 pub(crate) struct Chip(KBox<NandDevice>);
 
-pub(crate) enum Device {
+impl Drop for Disk {
+    fn drop(&mut self) {
+        self.0.give_up();
+    }
+}
+
+enum Kind {
     Disk(Disk),
     Chip(Chip),
 }
 
+pub(crate) struct Device {
+    kind: Kind,
+    /// The path of the device, as it was given.
+    pub(crate) path: CString,
+}
+
 impl Device {
+    /// Opens the chip at `path`, or else has `open_disk` open the block device there.
+    #[inline(never)]
+    pub(crate) fn open(
+        path: &CStr,
+        open_disk: impl FnOnce(&CStr) -> Result<Arc<BlockDevice>>,
+    ) -> Result<Self> {
+        let kind = match NandDevice::open(path, Grainfs::NAME)? {
+            Some(chip) => Kind::Chip(Chip(KBox::new(chip, GFP_KERNEL)?)),
+            None => Kind::Disk(Disk(open_disk(path)?)),
+        };
+        let path = path.try_into()?;
+        Ok(Self { kind, path })
+    }
+
     /// Opens `path` as the data device of the superblock `new`, and logs the reason if that fails.
     #[inline(never)]
-    pub(crate) fn open(new: &NewSuperBlock<'_>, path: &CStr) -> Result<Self> {
-        let opened = NandDevice::open(path, Grainfs::NAME).and_then(|chip| match chip {
-            Some(chip) => Ok(Self::Chip(Chip(KBox::new(chip, GFP_KERNEL)?))),
-            None => new.open_device(path).map(|disk| Self::Disk(Disk(disk))),
-        });
-        opened.inspect_err(|&error| {
+    pub(crate) fn open_for_mount(new: &NewSuperBlock<'_>, path: &CStr) -> Result<Self> {
+        Self::open(path, |path| new.open_device(path)).inspect_err(|&error| {
             let name = path.to_bytes().escape_ascii();
             let hint = match error {
                 _ if error == EBUSY => "; it is in use",
@@ -49,36 +72,43 @@ impl Device {
 
     /// Whether `path` names this device.
     pub(crate) fn is_at(&self, path: &CStr) -> bool {
-        match self {
-            Self::Disk(Disk(disk)) => disk.is_at(path),
-            Self::Chip(Chip(chip)) => chip.is_at(path),
+        match &self.kind {
+            Kind::Disk(Disk(disk)) => disk.is_at(path),
+            Kind::Chip(Chip(chip)) => chip.is_at(path),
         }
     }
 
     pub(crate) fn can_discard(&self) -> bool {
-        matches!(self, Self::Disk(Disk(disk)) if disk.can_discard())
+        matches!(&self.kind, Kind::Disk(Disk(disk)) if disk.can_discard())
+    }
+}
+
+impl Grainfs {
+    /// Calls `examine` with the disk or the chip behind the persistent memory, if there is one.
+    pub(crate) fn with_data_device<R>(&self, examine: impl FnOnce(&Device) -> R) -> Option<R> {
+        self.engine().store().data()?.device().map(examine)
     }
 }
 
 impl DataDevice for Device {
     fn size(&self) -> u64 {
-        match self {
-            Self::Disk(Disk(disk)) => disk.size(),
-            Self::Chip(Chip(chip)) => chip.size(),
+        match &self.kind {
+            Kind::Disk(Disk(disk)) => disk.size(),
+            Kind::Chip(Chip(chip)) => chip.size(),
         }
     }
 
     fn is_writable(&self) -> bool {
-        match self {
-            Self::Disk(Disk(disk)) => !disk.is_read_only(),
-            Self::Chip(Chip(chip)) => !chip.is_read_only(),
+        match &self.kind {
+            Kind::Disk(Disk(disk)) => !disk.is_read_only(),
+            Kind::Chip(Chip(chip)) => !chip.is_read_only(),
         }
     }
 
     fn access(&self) -> Access<'_> {
-        match self {
-            Self::Disk(disk) => Access::Disk(disk),
-            Self::Chip(chip) => Access::Chip(chip),
+        match &self.kind {
+            Kind::Disk(disk) => Access::Disk(disk),
+            Kind::Chip(chip) => Access::Chip(chip),
         }
     }
 }

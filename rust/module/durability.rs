@@ -54,12 +54,12 @@ pub(crate) fn announce_writable(context: &MountContext, this: &Grainfs) {
         return;
     }
     // The engine keeps the superblock as it was before the mount.
-    if !this.engine.superblock().features.is_converted() {
+    if !this.engine().superblock().features.is_converted() {
         context.log_notice(format_args!(
             "converted to the present format, whose journal is a redo log; earlier releases of grainfs cannot open it any more"
         ));
     }
-    let is_costly = this.engine.store().device().medium().has_costly_fences();
+    let is_costly = this.engine().store().device().medium().has_costly_fences();
     if is_costly && !this.durability.is_chosen.load(Relaxed) {
         context.log_notice(format_args!(
             "every change waits for a flush by the host; -o commit=5 is much faster, and can lose the last 5 seconds in a crash"

@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+use crate::convert::errno;
 use crate::{Grainfs, SuperBlock};
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -56,37 +57,53 @@ impl Grainfs {
 
     pub(crate) fn set_reaction(&self, reaction: Reaction) {
         self.errors.0.store(reaction as u8, Relaxed);
-        self.engine.pass_over_damage(reaction == Reaction::Continue);
+        self.engine()
+            .pass_over_damage(reaction == Reaction::Continue);
     }
 }
 
-/// Logs `error` unless the caller's request caused it. If the error is corruption, this also reacts
-/// as the `errors=` option says.
+/// Does [`report`] for the `error` of a call, and returns its number.
 #[inline(never)]
-pub(crate) fn report(sb: &SuperBlock, error: Error) {
-    if matches!(
+pub(crate) fn fail(sb: &SuperBlock, error: Error) -> kernel::error::Error {
+    if report(sb, error) {
+        // The background work stores the counts of errors.
+        sb.start_background();
+    }
+    errno(error)
+}
+
+/// Logs and counts `error`, unless the caller's request caused it. If the error is corruption, this
+/// also reacts as the `errors=` option says. Returns whether a count has risen.
+#[inline(never)]
+pub(crate) fn report(sb: &SuperBlock, error: Error) -> bool {
+    use Error::{BadChunk, ContentsLost, Corrupt, DataIo, Io, TransactionTooLarge};
+    if !matches!(
         error,
-        Error::Corrupt(_)
-            | Error::Io
-            | Error::DataIo
-            | Error::ContentsLost
-            | Error::BadChunk(..)
-            | Error::TransactionTooLarge
+        Corrupt(_) | Io | DataIo | ContentsLost | BadChunk(..) | TransactionTooLarge
     ) {
-        sb.log_error(format_args!("{error}"));
+        return false;
     }
-    if !matches!(error, Error::Corrupt(_)) {
-        return;
+    sb.log_error(format_args!("{error}"));
+    let is_counted = sb.data().engine().note_error(error);
+    if matches!(error, Corrupt(_)) {
+        react(sb, error);
     }
+    is_counted
+}
+
+fn react(sb: &SuperBlock, error: Error) {
     match sb.data().reaction() {
         Reaction::Continue => {}
         Reaction::RemountReadOnly => {
-            if !sb.is_read_only() && sb.data().engine.halt() {
+            if !sb.is_read_only() && sb.data().engine().halt() {
                 sb.log_always(format_args!(
                     "now read-only; unmount, and run fsck.grainfs -y"
                 ));
             }
         }
-        Reaction::Panic => sb.panic(format_args!("errors=panic: {error}")),
+        Reaction::Panic => {
+            _ = sb.if_writable(|| sb.data().engine().save_health());
+            sb.panic(format_args!("errors=panic: {error}"))
+        }
     }
 }

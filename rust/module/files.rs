@@ -9,7 +9,7 @@ use crate::inode_data::update_stat;
 use crate::inodes::resized;
 use crate::platform::Pmem;
 use crate::room::call_with_room;
-use crate::wake::wake_after_read;
+use crate::wake::call_to_read;
 use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
@@ -81,11 +81,9 @@ impl vfs::FileOperations for Grainfs {
 
     fn read(file: &Inode, offset: u64, len: usize, sink: &mut UserSink) -> Result<usize> {
         trace::read(file, offset, len as u64);
-        let read = call(file.super_block(), |engine| {
+        call_to_read(file.super_block(), |engine| {
             engine.read(number(file), FileOffset(offset), len, sink)
-        });
-        wake_after_read(file.super_block());
-        read
+        })
     }
 
     fn write(file: &Inode, offset: u64, len: usize, source: &mut UserSource) -> Result<usize> {
@@ -102,14 +100,12 @@ impl vfs::FileOperations for Grainfs {
             refusal: Cell::new(None),
         };
         let written = call_with_room(file.super_block(), |engine| {
-            engine.write_paced(
-                number(file),
-                FileOffset(offset),
-                len,
-                source,
-                pace,
-                timestamp(now),
-            )
+            let (number, offset, now) = (number(file), FileOffset(offset), timestamp(now));
+            let written = engine.write_paced(number, offset, len, source, pace, now);
+            if !written.is_ok_and(|written| written.in_place) {
+                update_stat(engine, file);
+            }
+            written
         });
         policy::follow_hint(file);
         if let Ok(Written {
@@ -121,9 +117,6 @@ impl vfs::FileOperations for Grainfs {
             file.set_size(size);
             file.set_modified(now);
             file.set_changed(now);
-        }
-        if !written.is_ok_and(|written| written.in_place) {
-            update_stat(file);
         }
         file.data().history.finish(pace);
         // A write that fails can have stored more bytes than it reports, so only a complete write
@@ -181,7 +174,7 @@ impl vfs::FileOperations for Grainfs {
     }
 
     fn writer_closed(file: &Inode) {
-        let engine = &file.super_block().data().engine;
+        let engine = file.super_block().data().engine();
         let is_loose = || engine.has_loose_chunks(number(file));
         let due = file.data().history.close();
         if let Some(due) = due.or_else(|| is_loose().then_some(TailChange::Rest)) {

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use crate::convert::number;
-use crate::Inode;
+use crate::{Engine, Inode};
 use engine::{StatCache, WriteHistory};
 
 /// How a file has been written, and what `stat` shows of it.
@@ -16,7 +16,6 @@ pub(crate) struct InodeData {
 }
 
 /// Keeps `stat` fast after a call that can have changed the block count of `inode`.
-pub(crate) fn update_stat(inode: &Inode) {
-    let engine = &inode.super_block().data().engine;
+pub(crate) fn update_stat(engine: &Engine, inode: &Inode) {
     engine.update_cache(number(inode), &inode.data().stat);
 }

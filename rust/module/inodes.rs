@@ -7,7 +7,7 @@
 use crate::convert::{errno, now_for, number, shown_flags, state, stored_flags, time, timestamp};
 use crate::inode_data::update_stat;
 use crate::room::call_with_room;
-use crate::wake::wake_after_read;
+use crate::wake::call_to_read;
 use crate::{call, mapping, policy, Engine, Grainfs, Inode, SuperBlock};
 use engine::{
     Attributes, Changed, Destination, FileKind, InodeNo, Link, Name, NewContent, NewFile, Renamed,
@@ -15,7 +15,9 @@ use engine::{
 };
 use kernel::sync::aref::ARef;
 use vfs::prelude::*;
-use vfs::{trace, Changes, Extent, Extra, InodeState, Listing, NewInode, RenameMode, Time};
+use vfs::{
+    trace, Changes, Extent, Extra, InodeState, Listing, NewInode, Project, RenameMode, Time,
+};
 
 /// Returns the inode `file`, which must have `generation` if one is given. The attributes are read
 /// while the inode is locked as new, so they cannot be stale. A file without a link is found only
@@ -81,15 +83,15 @@ fn in_place<T, R>(outcome: &engine::Result<T>, follow: impl FnOnce(&T) -> R) -> 
     outcome.as_ref().map(follow).map_err(|&error| error)
 }
 
-fn update_directory(directory: &Inode, attributes: &Attributes) {
+fn update_directory(engine: &Engine, directory: &Inode, attributes: &Attributes) {
     let state = state(attributes);
     directory.set_contents(&state);
     directory.set_link_count(state.links);
-    update_stat(directory);
+    update_stat(engine, directory);
 }
 
-fn update_link(directory: &Inode, file: &Inode, changed: &Changed) {
-    update_directory(directory, &changed.directory);
+fn update_link(engine: &Engine, directory: &Inode, file: &Inode, changed: &Changed) {
+    update_directory(engine, directory, &changed.directory);
     file.set_links(&state(&changed.file));
 }
 
@@ -129,10 +131,9 @@ impl vfs::InodeOperations for Grainfs {
         } else {
             Engine::lookup
         };
-        let found = call(sb, |engine| {
+        let found = call_to_read(sb, |engine| {
             lookup(engine, number(directory), Name::new(name)?)
         });
-        wake_after_read(sb);
         match found {
             Ok(file) => check_identity(load(sb, file.number, None)?, &file).map(Some),
             Err(error) if error == ENOENT => Ok(None),
@@ -142,7 +143,7 @@ impl vfs::InodeOperations for Grainfs {
 
     fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
         trace::readdir(directory.super_block(), directory.number());
-        let finished = call(directory.super_block(), |engine| {
+        let finished = call_to_read(directory.super_block(), |engine| {
             engine.read_directory(number(directory), listing.position(), |entry| {
                 listing.emit(
                     entry.position,
@@ -152,7 +153,6 @@ impl vfs::InodeOperations for Grainfs {
                 )
             })
         })?;
-        wake_after_read(directory.super_block());
         if finished {
             listing.finish();
         }
@@ -167,13 +167,13 @@ impl vfs::InodeOperations for Grainfs {
         trace::create(directory, name.unwrap_or_default());
         let (sb, now) = (directory.super_block(), timestamp(directory.now()));
         let describe = |file: &Attributes| (file.number.0, state(file));
-        let follow = |made: &Changed| {
-            update_directory(directory, &made.directory);
-            describe(&made.file)
-        };
         let mut described = None;
         with_new_file(new, |new| {
             call_with_room(sb, |engine| {
+                let follow = |made: &Changed| {
+                    update_directory(engine, directory, &made.directory);
+                    describe(&made.file)
+                };
                 described = Some(match name {
                     Some(name) => in_place(
                         &engine.create(number(directory), Name::new(name)?, new, now),
@@ -217,13 +217,11 @@ impl vfs::InodeOperations for Grainfs {
     fn link(directory: &Inode, name: &[u8], file: &Inode) -> Result {
         trace::link(directory, name);
         let (link, now) = (link(directory, name, file)?, now_for([directory, file]));
-        update_link(
-            directory,
-            file,
-            &call_with_room(directory.super_block(), |engine| {
-                engine.link_unnamed(link, now)
-            })?,
-        );
+        call_with_room(directory.super_block(), |engine| {
+            in_place(&engine.link_unnamed(link, now), |changed| {
+                update_link(engine, directory, file, changed)
+            })
+        })?;
         directory.end_change()
     }
 
@@ -235,7 +233,9 @@ impl vfs::InodeOperations for Grainfs {
                 true => engine.remove_directory(link, now),
                 false => engine.unlink(link, now),
             };
-            in_place(&outcome, |changed| update_link(directory, file, changed))
+            in_place(&outcome, |changed| {
+                update_link(engine, directory, file, changed)
+            })
         })?;
         directory.end_change()
     }
@@ -258,10 +258,10 @@ impl vfs::InodeOperations for Grainfs {
             link(from.0, from.1, file)?,
             now_for([from.0, to.0, file, other.unwrap_or(file)]),
         );
-        let follow = |renamed: &Renamed| {
-            update_directory(from.0, &renamed.from);
+        let follow = |engine: &Engine, renamed: &Renamed| {
+            update_directory(engine, from.0, &renamed.from);
             if !core::ptr::eq(from.0, to.0) {
-                update_directory(to.0, &renamed.to);
+                update_directory(engine, to.0, &renamed.to);
             }
             // The VFS does not lock a directory that keeps its parent, so the link count that the
             // rename returned may be stale. Only the change time is copied.
@@ -280,7 +280,7 @@ impl vfs::InodeOperations for Grainfs {
             call_with_room(file.super_block(), |engine| {
                 in_place(
                     &engine.rename_leaving(source, destination, whiteout, now),
-                    follow,
+                    |renamed| follow(engine, renamed),
                 )
             })
         };
@@ -347,6 +347,21 @@ impl vfs::InodeOperations for Grainfs {
         inode.end_change()
     }
 
+    fn project(inode: &Inode) -> Result<Project> {
+        let engine::Project { id, is_inherited } =
+            call(inode.super_block(), |engine| engine.project(number(inode)))?;
+        Ok(Project { id, is_inherited })
+    }
+
+    fn set_project(inode: &Inode, Project { id, is_inherited }: Project, now: Time) -> Result {
+        trace::setattr(inode.super_block(), inode.number());
+        let project = engine::Project { id, is_inherited };
+        call_with_room(inode.super_block(), |engine| {
+            engine.set_project(number(inode), project, timestamp(now))
+        })?;
+        inode.end_change()
+    }
+
     fn accessed(inode: &Inode, time: Time) -> Result {
         trace::setattr(inode.super_block(), inode.number());
         call(inode.super_block(), |engine| {
@@ -362,6 +377,6 @@ pub(crate) fn resized(file: &Inode, outcome: Result<Attributes>) -> Result {
     let attributes =
         outcome.or_else(|_| call(file.super_block(), |engine| engine.attributes(number(file))))?;
     file.set_contents(&state(&attributes));
-    update_stat(file);
+    update_stat(&file.super_block().data().engine(), file);
     outcome.map(drop)
 }

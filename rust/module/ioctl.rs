@@ -4,12 +4,16 @@
 
 #![forbid(unsafe_code)]
 
+use crate::administration::{self, administer, call_exclusively};
 use crate::convert::number;
 use crate::data_device::Device;
 use crate::user::{copy_in, copy_out, user_pointer};
-use crate::{batches, call, policy, room, transactions, wake, Engine, File, SuperBlock};
+use crate::{
+    batches, call, device_change, policy, room, transactions, wake, Engine, File, SuperBlock,
+};
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{SpaceMapRequest, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP, SPACE_MAP};
+use engine::ioctl::{CHANGE_DEVICE, GROW, RECORD_SCRUB, RESET_ERRORS, SET_ROOT_RESERVE, STATUS};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSACT};
 use engine::space_map::{Piece, MAX_STEP_PIECES};
@@ -46,7 +50,7 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         SHUT_DOWN => require_admin().and_then(|()| shut_down(sb, copy_in(argument)?)),
         MOVE => move_contents(file, copy_in(argument)?),
         DESCRIBE => describe(sb, argument),
-        DATA_INFO => copy_out(argument, &sb.data().engine.data_info()),
+        DATA_INFO => copy_out(argument, &call(sb, |engine| Ok(engine.data_info()))?),
         CHIP_INFO => copy_out(argument, &call(sb, Engine::chip_info)?.ok_or(EOPNOTSUPP)?),
         GET_POLICY => {
             let info = call(sb, |engine| engine.policy_info(number(file.inode())))?;
@@ -58,8 +62,41 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         GET_FILES => batches::get(file, copy_in(argument)?),
         SCRUB => policy::scrub(file.inode(), argument),
         TRIM => require_admin().and_then(|()| trim(file, argument)),
+        STATUS => status(sb, argument),
+        _ => dispatch_administration(file, command, argument),
+    }
+}
+
+/// Handles the ioctls that change the filesystem as a whole.
+#[inline(never)]
+fn dispatch_administration(file: &File, command: u32, argument: UserPtr) -> Result {
+    match command {
+        GROW => {
+            let growth = copy_in(argument)?;
+            administer(file, |sb| administration::grow(sb, growth))
+        }
+        CHANGE_DEVICE => device_change::request(file, argument),
+        SET_ROOT_RESERVE => {
+            let bytes = copy_in(argument)?;
+            administer(file, |sb| {
+                call_exclusively(sb, &mut |it| it.set_root_reserve(bytes))
+            })
+        }
+        RECORD_SCRUB => {
+            let damaged = copy_in(argument)?;
+            administer(file, |sb| call(sb, |engine| engine.record_scrub(damaged)))
+        }
+        RESET_ERRORS => {
+            let zero = copy_in(argument)?;
+            administer(file, |sb| administration::reset_errors(sb, zero))
+        }
         _ => Err(ENOTTY),
     }
+}
+
+#[inline(never)]
+fn status(sb: &SuperBlock, argument: UserPtr) -> Result {
+    copy_out(argument, &call(sb, Engine::status)?)
 }
 
 #[inline(never)]
@@ -89,18 +126,18 @@ fn describe(sb: &SuperBlock, argument: UserPtr) -> Result {
 
 fn move_contents(file: &File, how: u64) -> Result {
     let (inode, sb) = (file.inode(), file.inode().super_block());
-    sb.data().engine.data_space().ok_or(EOPNOTSUPP)?;
+    sb.data().engine().data_space().ok_or(EOPNOTSUPP)?;
     let step = |action: &dyn Fn() -> Result<bool>| {
         file.with_write_access(|| {
             let outcome = action();
-            wake::wake(sb);
+            wake::wake(sb, &sb.data().engine());
             outcome
         })
     };
     match how {
         MOVE_OUT | MOVE_IN if inode.is_directory() => return Err(EISDIR),
         MOVE_OUT | MOVE_IN => file.require_owner(),
-        MOVE_CLEAN if sb.data().engine.store().log().is_none() => return Err(EOPNOTSUPP),
+        MOVE_CLEAN if sb.data().engine().store().log().is_none() => return Err(EOPNOTSUPP),
         MOVE_ALL_OUT | MOVE_CLEAN => require_admin(),
         _ => Err(EINVAL),
     }?;
@@ -109,7 +146,7 @@ fn move_contents(file: &File, how: u64) -> Result {
         MOVE_IN => call(sb, |engine| engine.move_in(number(inode))).map(|()| false),
         MOVE_CLEAN => Ok(true),
         _ => {
-            sb.data().engine.move_mapped_out(&room::MappedFiles(sb));
+            sb.data().engine().move_mapped_out(&room::MappedFiles(sb));
             Ok(true)
         }
     })?;
@@ -128,13 +165,18 @@ fn move_contents(file: &File, how: u64) -> Result {
 /// no use for discards.
 fn trim(file: &File, argument: UserPtr) -> Result {
     let sb = file.inode().super_block();
-    let data = sb.data().engine.store().data();
-    let data = data
-        .filter(|data| data.device().is_some_and(Device::can_discard))
-        .ok_or(EOPNOTSUPP)?;
+    if sb.data().with_data_device(Device::can_discard) != Some(true) {
+        return Err(EOPNOTSUPP);
+    }
     let [start, len, least]: [u64; 3] = copy_in(argument)?;
-    let size = data.geometry().bytes();
-    if len < BLOCK || least > size || start >= size + sb.data().engine.superblock().bytes() {
+    let (own_size, size) = call(sb, |engine| {
+        let superblock = engine.superblock();
+        Ok((
+            superblock.bytes(),
+            superblock.data().map_or(0, |data| data.bytes()),
+        ))
+    })?;
+    if len < BLOCK || least > size || start >= size + own_size {
         return Err(EINVAL);
     }
     let range = start..start.saturating_add(len);
@@ -146,16 +188,16 @@ fn trim(file: &File, argument: UserPtr) -> Result {
 /// durable, by a freeze. Mode 1 first commits the changes that `commit=` has deferred, and mode 2
 /// loses them.
 fn shut_down(sb: &SuperBlock, mode: u32) -> Result {
-    let engine = &sb.data().engine;
+    let engine = || sb.data().engine();
     match mode {
-        0..3 if engine.check_running().is_err() => return Ok(()),
-        0 => sb.while_frozen(|| engine.shut_down())?,
+        0..3 if engine().check_running().is_err() => return Ok(()),
+        0 => sb.while_frozen(|| engine().shut_down())?,
         1 => {
             // A commit that fails has shut the filesystem down, which is all that is asked for.
             _ = call(sb, Engine::sync_all);
-            engine.shut_down();
+            engine().shut_down();
         }
-        2 => engine.shut_down(),
+        2 => engine().shut_down(),
         _ => return Err(EINVAL),
     }
     sb.log_error(format_args!("shut down on request"));

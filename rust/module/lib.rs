@@ -4,10 +4,13 @@
 //!
 //! This crate only translates between the VFS and the engine.
 
+mod administration;
 mod convert;
 mod data_device;
+mod device_change;
 mod durability;
 mod errors;
+mod exclusive;
 mod files;
 mod inode_data;
 mod inodes;
@@ -20,6 +23,7 @@ mod mount;
 mod options;
 mod platform;
 mod policy;
+mod quotas;
 mod room;
 mod tails;
 mod transactions;
@@ -29,8 +33,8 @@ mod xattrs;
 
 use core::sync::atomic::AtomicBool;
 use engine::Filesystem;
-use kernel::str::CString;
 use vfs::prelude::*;
+use vfs::{Gate, Pass};
 
 module! {
     type: GrainModule,
@@ -56,10 +60,11 @@ impl kernel::InPlaceModule for GrainModule {
 /// The state of one mounted filesystem.
 struct Grainfs {
     /// The engine is boxed because it is too large to be passed on the stack.
-    engine: KBox<Engine>,
+    engine: Gate<KBox<Engine>>,
+    attempts: exclusive::Attempts,
+    administration: administration::Administration,
     no_recovery: bool,
-    /// The path of the data device, as it was given.
-    data_path: Option<CString>,
+    quotas: quotas::Setting,
     errors: errors::Setting,
     durability: durability::Setting,
     /// Whether the filesystem is mounted with `grpid`.
@@ -73,10 +78,17 @@ type SuperBlock = vfs::SuperBlock<Grainfs>;
 type File = vfs::File<Grainfs>;
 type Inode = vfs::Inode<Grainfs>;
 
+impl Grainfs {
+    /// Enters the engine. That waits while an administrator's change has it to itself. Entering it
+    /// a second time is safe, but makes such a change try again, so common calls enter only once.
+    #[inline(always)]
+    fn engine(&self) -> Pass<'_, KBox<Engine>> {
+        self.engine.enter()
+    }
+}
+
 /// Calls the engine of `sb`, and reports an error that means damage.
 fn call<T>(sb: &SuperBlock, action: impl FnOnce(&Engine) -> engine::Result<T>) -> Result<T> {
-    action(&sb.data().engine).map_err(|error| {
-        errors::report(sb, error);
-        convert::errno(error)
-    })
+    let outcome = action(&sb.data().engine());
+    outcome.map_err(|error| errors::fail(sb, error))
 }

@@ -26,12 +26,17 @@ impl vfs::MappingOperations for Grainfs {
         let (sb, offset) = (file.super_block(), FileOffset(offset));
         let prepared = || {
             call(sb, |engine| {
-                engine.backing(number(file), offset, len, writable)
+                let backing = engine.backing(number(file), offset, len, writable);
+                backing.inspect(|_| {
+                    if writable {
+                        wake::wake(sb, engine)
+                    }
+                })
             })
         };
         let backing = if writable {
             file.data().history.set_loose(true);
-            prepared().inspect(|_| wake::wake(sb))
+            prepared()
         } else {
             match call(sb, |engine| {
                 engine.backing_as_it_is(number(file), offset, len)
@@ -50,19 +55,18 @@ impl vfs::MappingOperations for Grainfs {
     fn read_page(file: &Inode, mut offset: u64, mut page: &mut [u8]) -> Result {
         // A read stops short just before an error, and only the next read returns that error.
         loop {
-            match call(file.super_block(), |engine| {
+            match wake::call_to_read(file.super_block(), |engine| {
                 engine.read(number(file), FileOffset(offset), page.len(), &mut page)
             })? {
                 0 => break,
                 read => offset += read as u64,
             }
         }
-        wake::wake_after_read(file.super_block());
         Ok(())
     }
 
     fn unmapped_for_good(sb: &SuperBlock, number: u64, data: &InodeData) {
-        sb.data().engine.note_unmapped(InodeNo(number));
+        sb.data().engine().note_unmapped(InodeNo(number));
         // If the tail is still unpacked, a page was pinned when the file was last closed. The write
         // history goes with the inode, so no later close would pack the tail.
         if data.history.is_loose() {
@@ -72,7 +76,8 @@ impl vfs::MappingOperations for Grainfs {
 
     fn make_room(file: &Inode, offset: u64) -> bool {
         let sb = file.super_block();
-        sb.data().engine.gain_from_mapped(&room::MappedFiles(sb)) || room::borrow(file, offset)
+        let has_gained = sb.data().engine().gain_from_mapped(&room::MappedFiles(sb));
+        has_gained || room::borrow(file, offset)
     }
 }
 

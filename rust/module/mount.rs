@@ -4,20 +4,24 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::errno;
+use crate::administration::Administration;
+use crate::convert::{errno, number};
 use crate::data_device::Device;
 use crate::errors::Setting;
+use crate::exclusive::Attempts;
 use crate::options::{self, Options};
-use crate::platform::Pmem;
-use crate::{background, call, durability, inodes, room, Engine, Grainfs, Inode, SuperBlock};
+use crate::platform::{Kernel, Pmem};
+use crate::{
+    background, call, durability, inodes, quotas, room, Engine, Grainfs, Inode, SuperBlock,
+};
 use core::num::NonZeroU32;
 use core::sync::atomic::Ordering::Relaxed;
-use engine::format::{MAX_FILE_SIZE, MAX_NAME};
-use engine::{Counter, Filesystem, InodeNo, Refusal, Timestamp};
-use kernel::str::CString;
-use kernel::sync::aref::ARef;
+use engine::format::{Superblock, MAX_FILE_SIZE, MAX_NAME};
+use engine::platform::Platform;
+use engine::{Counter, DeviceChange, Filesystem, InodeNo, Refusal, Timestamp};
+use kernel::sync::{aref::ARef, Arc};
 use vfs::prelude::*;
-use vfs::{Description, MountContext, NewSuperBlock, Statistics, SyncScope};
+use vfs::{DaxRegion, Description, Gate, MountContext, NewSuperBlock, Statistics, SyncScope};
 
 /// Logs why the filesystem, with the data device at `path`, cannot be opened.
 fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> Error {
@@ -28,23 +32,52 @@ fn refuse(context: &MountContext, error: engine::Error, path: Option<&CStr>) -> 
             context.log_error(format_args!("{}: {error}", path.to_bytes().escape_ascii()));
         }
         (Refused(Refusal::DataDeviceMissing), _) => {
-            context.log_error(format_args!("{error}; mount it with -o datadev=DEV"));
+            context.log_error(format_args!(
+                "{error}; mount it with -o datadev=DEV, or with -o ro,degraded if that is lost"
+            ));
         }
         _ => context.log_error(format_args!("{error}")),
     }
     errno(error)
 }
 
+/// Opens the engine. If it `is_degraded`, a filesystem may lack its data device.
 #[inline(never)]
-fn open(medium: Pmem, data: Option<Device>, writable: bool) -> engine::Result<KBox<Engine>> {
+fn open(
+    medium: Pmem,
+    data: Option<Device>,
+    (is_writable, is_degraded): (bool, bool),
+) -> engine::Result<KBox<Engine>> {
     let room = KBox::new_uninit(GFP_KERNEL).map_err(|_| engine::Error::NoMemory)?;
-    Filesystem::open_pair(medium, data, writable).map(|engine| room.write(engine))
+    let superblock = Superblock::load(&medium, Superblock::PRIMARY, Kernel::crc32c)?;
+    if superblock.data().is_some() && data.is_none() && !is_degraded {
+        return Err(engine::Error::Refused(Refusal::DataDeviceMissing));
+    }
+    Filesystem::open_with(medium, data, superblock, is_writable).map(|engine| room.write(engine))
 }
 
-impl Grainfs {
-    /// The disk or the chip behind the persistent memory, if there is one.
-    pub(crate) fn data_device(&self) -> Option<&Device> {
-        self.engine.store().data()?.device()
+/// Opens the filesystem on `region` for the mount `new`. With `degraded`, it does without a data
+/// device that cannot be used.
+#[inline(never)]
+fn open_devices(
+    new: &NewSuperBlock<'_>,
+    options: &Options,
+    region: Arc<DaxRegion>,
+) -> Result<KBox<Engine>> {
+    let mut path = options.data_path.as_deref();
+    loop {
+        let medium = Pmem {
+            region: region.clone(),
+            protected: options.no_recovery,
+        };
+        let disk = path.map(|path| Device::open_for_mount(new, path));
+        let opened = disk.transpose().and_then(|disk| {
+            open(medium, disk, (!new.is_read_only(), options.degraded))
+                .map_err(|error| refuse(new.context, error, path))
+        });
+        if opened.is_ok() || !options.degraded || path.take().is_none() {
+            return opened;
+        }
     }
 }
 
@@ -64,11 +97,16 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn mount(new: &NewSuperBlock<'_>, options: &Options) -> Result<(Self, Description)> {
-        options.check_mover(new.context, options.data_path.is_some())?;
-        if options.no_recovery && !new.is_read_only() {
-            new.context
-                .log_error(format_args!("\"norecovery\" needs a read-only mount"));
-            return Err(EINVAL);
+        options.check_mover(new.context, options.data_path.is_some() || options.degraded)?;
+        for (is_given, name) in [
+            (options.no_recovery, "norecovery"),
+            (options.degraded, "degraded"),
+        ] {
+            if is_given && !new.is_read_only() {
+                new.context
+                    .log_error(format_args!("\"{name}\" needs a read-only mount"));
+                return Err(EINVAL);
+            }
         }
         let region = new.map_device().map_err(|error| {
             if error != EOPNOTSUPP {
@@ -82,14 +120,8 @@ impl vfs::FileSystem for Grainfs {
             }
             EINVAL
         })?;
-        let medium = Pmem {
-            region,
-            protected: options.no_recovery,
-        };
-        let path = options.data_path.as_deref();
-        let disk = path.map(|path| Device::open(new, path)).transpose()?;
-        let engine = open(medium, disk, !new.is_read_only())
-            .map_err(|error| refuse(new.context, error, path))?;
+        let engine = open_devices(new, options, region)?;
+        let is_removing = engine.device_change() == Some(DeviceChange::Removal);
         let description = Description {
             magic: engine::ioctl::STATFS_MAGIC,
             uuid: engine.superblock().uuid,
@@ -97,9 +129,11 @@ impl vfs::FileSystem for Grainfs {
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
         };
         let this = Self {
-            engine,
+            engine: Gate::new(engine)?,
+            attempts: Attempts::default(),
+            administration: Administration::new(is_removing)?,
             no_recovery: options.no_recovery,
-            data_path: path.map(CString::try_from).transpose()?,
+            quotas: quotas::Setting::default(),
             errors: Setting::default(),
             durability: durability::Setting::default(),
             inherits_groups: false.into(),
@@ -107,13 +141,14 @@ impl vfs::FileSystem for Grainfs {
             lender: room::Lender::new()?,
         };
         options.check_compression(new.context, &this)?;
-        options
-            .commit
-            .map_or(Ok(()), |seconds| this.durability.set(&this.engine, seconds))?;
+        options.commit.map_or(Ok(()), |seconds| {
+            this.durability.set(&this.engine(), seconds)
+        })?;
         options.apply(new.context, &this);
         if !new.is_read_only() {
             durability::announce_writable(new.context, &this);
         }
+        this.set_quotas(new.context, options.quotas, !new.is_read_only())?;
         Ok((this, description))
     }
 
@@ -127,33 +162,38 @@ impl vfs::FileSystem for Grainfs {
         options: &Options,
         read_only: bool,
     ) -> Result {
-        let (this, path) = (sb.data(), sb.data().data_path.as_deref());
+        let this = sb.data();
+        let (has_device, is_degraded) =
+            call(sb, |it| Ok((it.data_space().is_some(), it.is_degraded())))?;
+        if is_degraded && !read_only {
+            context.log_error(format_args!("it cannot be written without its data device"));
+            return Err(EROFS);
+        }
         // A remount passes back the path that `/proc/mounts` shows, so that path is accepted even
         // if it no longer names the device.
-        let is_own =
-            |given| Some(given) == path || this.data_device().is_some_and(|it| it.is_at(given));
-        if !options.data_path.as_deref().is_none_or(is_own) {
-            context.log_error(format_args!("that path does not lead to its data device, and a remount cannot change the data device"));
+        let is_own = |given: &CStr| {
+            this.with_data_device(|it| *it.path == *given || it.is_at(given)) == Some(true)
+        };
+        if !is_degraded && !options.data_path.as_deref().is_none_or(is_own) {
+            context.log_error(format_args!("that path does not lead to its data device, which only \"grainfs device\" can change"));
             return Err(EINVAL);
         }
-        options.check_mover(context, path.is_some())?;
+        options.check_mover(context, has_device)?;
         options.check_compression(context, this)?;
         if read_only {
             Self::unmount(sb);
         }
-        this.engine
-            .set_writable(!read_only)
-            .map_err(|error| refuse(context, error, path))?;
+        let outcome = this.engine().set_writable(!read_only);
+        outcome.map_err(|error| refuse(context, error, options.data_path.as_deref()))?;
+        let restore = |_: &_| _ = this.engine().set_writable(!sb.is_read_only());
         if let Some(seconds) = options.commit {
-            let restore = |_: &_| _ = this.engine.set_writable(!sb.is_read_only());
-            this.durability
-                .set(&this.engine, seconds)
-                .inspect_err(restore)?;
+            (this.durability.set(&this.engine(), seconds)).inspect_err(restore)?;
         }
-        options.apply(context, this);
         if !read_only {
             durability::announce_writable(context, this);
         }
+        (this.set_quotas(context, options.quotas, !read_only)).inspect_err(restore)?;
+        options.apply(context, this);
         Ok(())
     }
 
@@ -186,7 +226,7 @@ impl vfs::FileSystem for Grainfs {
     }
 
     fn shut_down(sb: &SuperBlock) {
-        sb.data().engine.shut_down();
+        sb.data().engine().shut_down();
     }
 
     fn inherits_groups(&self) -> bool {
@@ -197,17 +237,14 @@ impl vfs::FileSystem for Grainfs {
         room::with_room(sb, attempt)
     }
 
-    fn statistics(sb: &SuperBlock) -> Result<Statistics> {
-        let space = call(sb, Filesystem::space)?;
-        let data = sb.data().engine.data_space().unwrap_or_default();
+    fn statistics(inode: &Inode) -> Result<Statistics> {
+        let space = call(inode.super_block(), |engine| {
+            engine.statistics(number(inode))
+        })?;
         Ok(Statistics {
-            total_bytes: space.total + data.total,
-            free_bytes: space.free + data.free,
-            available_bytes: sb
-                .data()
-                .engine
-                .available_with_data()
-                .unwrap_or(space.available),
+            total_bytes: space.total,
+            free_bytes: space.free,
+            available_bytes: space.available,
             inodes: space.inodes,
             free_inodes: space.free_inodes,
             longest_name: MAX_NAME,
@@ -221,7 +258,7 @@ impl vfs::FileSystem for Grainfs {
     fn counter(&self, index: usize) -> u64 {
         Counter::ALL
             .get(index)
-            .map_or(0, |&(counter, _)| self.engine.counter(counter))
+            .map_or(0, |&(counter, _)| self.engine().counter(counter))
     }
 
     fn background_step(sb: &SuperBlock) -> bool {

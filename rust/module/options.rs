@@ -7,6 +7,7 @@
 use crate::data_device::Device;
 use crate::durability::MOST_SECONDS;
 use crate::errors::Reaction;
+use crate::quotas::is_stand_in;
 use crate::Grainfs;
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::Relaxed;
@@ -19,6 +20,9 @@ use vfs::MountContext;
 #[derive(Default)]
 pub(crate) struct Options {
     pub(crate) no_recovery: bool,
+    pub(crate) degraded: bool,
+    /// Whether to enforce the quotas of users, of groups and of projects.
+    pub(crate) quotas: [Option<bool>; 3],
     pub(crate) errors: Option<Reaction>,
     pub(crate) data_path: Option<CString>,
     eager: Option<bool>,
@@ -85,6 +89,17 @@ impl Options {
                 reaction => self.errors = reaction,
             },
             (b"norecovery", None) => self.no_recovery = true,
+            (b"degraded", None) => self.degraded = true,
+            (b"quota" | b"usrquota" | b"grpquota", Some(file)) if !is_stand_in(file) => {
+                return refuse(format_args!(
+                    "\"{}\" takes no file: grainfs keeps its quotas itself",
+                    key.escape_ascii()
+                ))
+            }
+            (b"quota" | b"usrquota", _) | (b"uquota", None) => self.quotas[0] = Some(true),
+            (b"grpquota", _) | (b"gquota", None) => self.quotas[1] = Some(true),
+            (b"prjquota" | b"pquota", None) => self.quotas[2] = Some(true),
+            (b"noquota", None) => self.quotas = [Some(false); 3],
             (b"datadev", Some(path @ [_, ..])) => self.data_path = Some(c_string(path)?),
             (b"datadev", _) => {
                 return refuse(format_args!(
@@ -140,7 +155,7 @@ impl Options {
             compress: self.compression.unwrap_or_default(),
             ..Policy::default()
         };
-        if !policy.is_possible(this.engine.superblock().features) {
+        if !policy.is_possible(this.engine().superblock().features) {
             context.log_error(format_args!(
                 "it was made without compression; leave \"compress\" out"
             ));
@@ -152,28 +167,29 @@ impl Options {
     /// Applies the options that can change at any time to the mount `this`. The caller has checked
     /// the options.
     pub(crate) fn apply(&self, context: &MountContext, this: &Grainfs) {
-        if self.discard && this.data_device().is_some_and(Device::can_discard) {
+        if self.discard && this.with_data_device(Device::can_discard) == Some(true) {
             context.log_warning(format_args!(
                 "\"discard\" has no effect; run fstrim to discard free space"
             ));
         }
         if let Some(method) = self.compression {
-            _ = this.engine.set_default_compression(method);
+            _ = this.engine().set_default_compression(method);
         }
         if let Some(inherits) = self.inherits_groups {
             this.inherits_groups.store(inherits, Relaxed);
         }
         this.set_reaction(self.errors.unwrap_or(this.reaction()));
+        let engine = this.engine();
         if let Some(MoverOptions {
             eager,
             group_writes,
-        }) = this.engine.mover_options()
+        }) = engine.mover_options()
         {
             let (eager, group_writes) = (
                 self.eager.unwrap_or(eager),
                 self.group_writes.unwrap_or(group_writes),
             );
-            _ = this.engine.set_mover_options(MoverOptions {
+            _ = engine.set_mover_options(MoverOptions {
                 eager,
                 group_writes,
             });
@@ -194,8 +210,11 @@ fn decimal(mut number: u32, room: &mut [u8; 11]) -> Option<&CStr> {
 
 /// See [`vfs::FileSystem::show_options`].
 pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
-    let mover = this.engine.mover_options().unwrap_or_default();
-    let method = this.engine.default_compression();
+    let engine = this.engine();
+    let data_device = engine.store().data().and_then(|data| data.device());
+    let data_path = data_device.map(|device| &*device.path);
+    let mover = engine.mover_options().unwrap_or_default();
+    let method = engine.default_compression();
     let method_name = METHODS
         .iter()
         .find(|&&(its, _)| its == method)
@@ -207,11 +226,8 @@ pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
         .and_then(|it| decimal(it.get(), &mut digits));
     let options = [
         (true, c"dax", Some(c"always")),
-        (
-            this.data_path.is_some(),
-            c"datadev",
-            this.data_path.as_deref(),
-        ),
+        (data_path.is_some(), c"datadev", data_path),
+        (engine.is_degraded(), c"degraded", None),
         (mover.eager, c"mover", Some(c"eager")),
         (!mover.group_writes, c"nogroupwrites", None),
         (method != Compression::None, c"compress", method_name),
@@ -223,10 +239,13 @@ pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
             c"errors",
             Some(this.reaction().name()),
         ),
-        (this.engine.is_halted(), c"emergency_ro", None),
+        (engine.is_halted(), c"emergency_ro", None),
     ];
     options
         .into_iter()
         .filter(|&(is_set, ..)| is_set)
         .for_each(|(_, name, value)| show(name, value));
+    this.quotas
+        .options()
+        .for_each(|(name, value)| show(name, value));
 }

@@ -46,6 +46,19 @@ impl Platform for Kernel {
     fn is_interrupted() -> bool {
         vfs::library::fatal_signal_pending()
     }
+
+    #[inline(never)]
+    fn may_use_root_reserve() -> bool {
+        vfs::library::is_root() || vfs::library::may_exceed_resources()
+    }
+
+    fn may_exceed_quotas() -> bool {
+        vfs::library::may_exceed_resources()
+    }
+
+    fn seconds() -> i64 {
+        vfs::library::real_seconds()
+    }
 }
 
 pub(crate) struct Pmem {
@@ -268,7 +281,11 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::Compounds => (c"grainfs_compounds", 12),
             LockClass::Ring => (c"grainfs_ring", 13),
             LockClass::CommitQueue => (c"grainfs_commit_queue", 14),
-            LockClass::Groups(lock) => (c"grainfs_groups", 15 + lock),
+            LockClass::DeviceChange => (c"grainfs_device_change", 15),
+            LockClass::QuotaEditor => (c"grainfs_quota_editor", 16),
+            LockClass::Quotas => (c"grainfs_quotas", 17),
+            LockClass::Health => (c"grainfs_health", 18),
+            LockClass::Groups(lock) => (c"grainfs_groups", 19 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(

@@ -7,7 +7,7 @@
 use crate::convert::{number, time, timestamp};
 use crate::room::with_room;
 use crate::user::{copy_in, copy_out};
-use crate::wake::{wake, wake_after_read};
+use crate::wake::{call_to_read, wake};
 use crate::{call, Engine, File, Inode};
 use engine::ioctl::PolicyInfo;
 use engine::{Attributes, Changes, Compression, Placement, Policy};
@@ -88,7 +88,7 @@ pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Chan
         }
         Ok(())
     })?;
-    wake(sb);
+    wake(sb, &sb.data().engine());
     Ok(())
 }
 
@@ -106,7 +106,7 @@ pub(crate) fn follow_hint(file: &Inode) {
     _ = file
         .super_block()
         .data()
-        .engine
+        .engine()
         .hint(number(file), placement);
 }
 
@@ -115,9 +115,9 @@ pub(crate) fn follow_hint(file: &Inode) {
 #[inline(never)]
 pub(crate) fn scrub(inode: &Inode, argument: UserPtr) -> Result {
     let (sb, mut scrub) = (inode.super_block(), copy_in(argument)?);
-    let mut step = |heals| call(sb, |engine| engine.scrub(number(inode), &mut scrub, heals));
+    let mut step =
+        |heals| call_to_read(sb, |engine| engine.scrub(number(inode), &mut scrub, heals));
     sb.if_writable(|| step(true))
         .unwrap_or_else(|| step(false))?;
-    wake_after_read(sb);
     copy_out(argument, &scrub)
 }

@@ -43,7 +43,7 @@ impl Mappings for MappedFiles<'_> {
         let outcome = file
             .with_end_unmapped(patience, start, change)
             .ok_or(engine::Error::Busy)?;
-        outcome.inspect_err(|&error| errors::report(self.0, error))
+        outcome.inspect_err(|&error| _ = errors::report(self.0, error))
     }
 }
 
@@ -59,28 +59,38 @@ pub(crate) fn move_out(file: &Inode) -> Result {
     })
 }
 
-/// Calls the engine as [`call`] does, and retries through [`with_room`] if space runs out.
+/// Calls the engine as [`call`] does, until it finds space or no more can be made. The caller has
+/// write access, and holds no invalidate lock.
 #[inline(always)]
 pub(crate) fn call_with_room<T>(
     sb: &SuperBlock,
     mut action: impl FnMut(&Engine) -> engine::Result<T>,
 ) -> Result<T> {
-    with_room(sb, || call(sb, &mut action))
+    call(sb, |engine| {
+        let outcome = engine.retry_with_unmapping(&MappedFiles(sb), || action(engine));
+        wake(sb, engine);
+        outcome
+    })
 }
 
-/// Runs `attempt` until it finds space, or no more can be made. The caller has write access, and
-/// holds no invalidate lock.
+/// Like [`call_with_room`], for an `attempt` that enters the engine itself. It can wait for long,
+/// so its first run is outside the engine.
 #[inline(always)]
 pub(crate) fn with_room<T>(sb: &SuperBlock, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let outcome = sb
-        .data()
-        .engine
-        .retry_with_unmapping(&MappedFiles(sb), || match attempt() {
-            Err(error) if error == ENOSPC => Err(engine::Error::NoSpace),
-            outcome => Ok(outcome),
-        });
-    wake(sb);
-    outcome.unwrap_or(Err(ENOSPC))
+    let mut outcome = attempt();
+    let is_short = |outcome: &Result<T>| matches!(outcome, Err(error) if *error == ENOSPC);
+    let mut is_first = true;
+    // The last error is in `outcome`.
+    _ = call_with_room(sb, |_| {
+        if !core::mem::take(&mut is_first) {
+            outcome = attempt();
+        }
+        match is_short(&outcome) {
+            true => Err(engine::Error::NoSpace),
+            false => Ok(()),
+        }
+    });
+    outcome
 }
 
 /// A lock that lets only one page fault at a time borrow a block from the reserve. Without it, a
@@ -112,7 +122,7 @@ pub(crate) fn borrow(file: &Inode, offset: u64) -> bool {
             // The loan is tried once more after the last borrower, because another call may just
             // have packed that borrower's tail and freed its block.
             Err(error) if error == ENOSPC && may_gain => {
-                may_gain = sb.data().engine.repay_next(&MappedFiles(sb), &mut skip)
+                may_gain = sb.data().engine().repay_next(&MappedFiles(sb), &mut skip)
             }
             outcome => return outcome == Ok(true),
         }

@@ -29,7 +29,7 @@ pub(crate) fn change(file: &Inode, due: TailChange) {
         Some(outcome) => outcome == Some(true),
         None => pack_later(sb, number(file)),
     };
-    update_stat(file);
+    update_stat(&sb.data().engine(), file);
     if !is_done {
         file.data().history.set_loose(true);
     }

@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::convert::{errno, now_for, number, state};
+use crate::convert::{now_for, number, state};
 use crate::room::with_room;
 use crate::user::{copy_list, user_pointer};
 use crate::{errors, policy, File, Inode};
@@ -24,7 +24,7 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
     };
     let outcome = sb
         .data()
-        .engine
+        .engine()
         .transact(edits, now_for(files.clone()), |after| {
             if let Some(file) = files.clone().find(|file| number(file) == after.number) {
                 file.set_contents(&state(&after));
@@ -33,10 +33,7 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
         });
     outcome.map_err(|error| match error {
         engine::Error::TransactionTooLarge => E2BIG,
-        _ => {
-            errors::report(sb, error);
-            errno(error)
-        }
+        _ => errors::fail(sb, error),
     })
 }
 
@@ -46,7 +43,7 @@ fn apply<'a>(files: impl Iterator<Item = &'a Inode> + Clone, edits: &[Edit<'_>])
 pub(crate) fn write(file: &Inode, offset: u64, bytes: &[u8], patience: Patience) -> Result {
     // This caller must not block, and the write could wait for the data device: the rest of a block
     // or a chunk can be there, and so can the space for its replacement.
-    if patience == Patience::None && file.super_block().data().engine.data_space().is_some() {
+    if patience == Patience::None && file.super_block().data().engine().data_space().is_some() {
         return Err(EBUSY);
     }
     let edit = Edit {

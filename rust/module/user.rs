@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 use engine::ioctl::List;
+use kernel::str::CString;
 use kernel::uaccess::UserSlice;
 use vfs::prelude::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -42,4 +43,15 @@ pub(crate) fn copy_out<T: IntoBytes + Immutable + ?Sized>(to: UserPtr, value: &T
     UserSlice::new(to, size_of_val(value))
         .writer()
         .write_slice(value.as_bytes())
+}
+
+/// Copies the path at `address`, which ends with NUL, from the user.
+pub(crate) fn copy_path(address: u64) -> Result<CString> {
+    const PATH_MAX: usize = 4096;
+    let mut buffer = KVec::from_elem(0, PATH_MAX + 1, GFP_KERNEL)?;
+    let reader = UserSlice::new(user_pointer(address)?, buffer.len()).reader();
+    match reader.strcpy_into_buf(&mut buffer)? {
+        path if path.count_bytes() < PATH_MAX => Ok(path.try_into()?),
+        _ => Err(ENAMETOOLONG),
+    }
 }

@@ -6,6 +6,7 @@
 //! suspending. It ends when the filesystem is frozen, and the thaw starts it again. Its workqueue
 //! is freezable, so it writes nothing during a suspend or after the snapshot of a hibernation.
 
+use crate::library::sleep;
 use crate::prelude::*;
 use crate::super_block::Mounted;
 use crate::{bindings, FileSystem, Registration, SuperBlock};
@@ -94,9 +95,7 @@ impl<T: FileSystem> SuperBlock<T> {
             // A freeze or a thaw is under way, so poll. The VFS admits writers only some time after
             // it has reported a thaw, and does not report a freeze that fails.
             None => {
-                // SAFETY: `msleep` only requires that the caller may sleep, which a workqueue's
-                // task may.
-                unsafe { bindings::msleep(PAUSE_MILLISECONDS) };
+                sleep(PAUSE_MILLISECONDS);
                 this.start_background();
             }
         }

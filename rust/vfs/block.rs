@@ -26,6 +26,8 @@ pub struct BlockDevice {
     file: ARef<File>,
     /// Whether the device has been removed or released, or its medium has been changed.
     gone: AtomicBool,
+    /// Whether the filesystem has no more use for the device.
+    is_given_up: AtomicBool,
 }
 
 /// A superblock's exclusive use of a [`BlockDevice`].
@@ -45,11 +47,10 @@ impl Claim {
     ///
     /// # Safety
     ///
-    /// `sb` must be a superblock that the current task is filling, and must outlive the result.
+    /// `sb` must be a superblock that is being filled or is mounted, and must outlive the result.
     pub(crate) unsafe fn open(sb: *mut bindings::super_block, path: &CStr) -> Result<Self> {
         let room = UniqueArc::new_uninit(GFP_KERNEL)?;
-        // SAFETY: the caller guarantees that this task is filling `sb`, and that `sb` outlives the
-        // claim.
+        // SAFETY: the caller guarantees that `sb` is valid, and outlives the claim.
         let file = from_err_ptr(unsafe { series::open_device(path, sb) })?;
         let file = NonNull::new(file).ok_or(EINVAL)?;
         // SAFETY: the file has just been opened, and is in no table of descriptors.
@@ -60,6 +61,7 @@ impl Claim {
             .write(BlockDevice {
                 file: opened.into(),
                 gone: false.into(),
+                is_given_up: false.into(),
             })
             .into();
         let this = Self { file, sb, device };
@@ -75,6 +77,9 @@ impl Claim {
     }
 }
 
+// SAFETY: a block device may be released by another task than the one that has opened it.
+unsafe impl Send for Claim {}
+
 impl Drop for Claim {
     fn drop(&mut self) {
         self.device.disconnect();
@@ -85,7 +90,7 @@ impl Drop for Claim {
 }
 
 impl BlockDevice {
-    fn bdev(&self) -> *mut bindings::block_device {
+    pub(crate) fn bdev(&self) -> *mut bindings::block_device {
         // SAFETY: the file is that of a block device, by the type invariant.
         unsafe { bindings::file_bdev(self.file.as_ptr()) }
     }
@@ -103,6 +108,15 @@ impl BlockDevice {
     /// Makes every later request fail.
     pub(crate) fn disconnect(&self) {
         self.gone.store(true, Relaxed);
+    }
+
+    /// Marks the device for [`crate::SuperBlock::release_unused_devices`].
+    pub fn give_up(&self) {
+        self.is_given_up.store(true, Relaxed);
+    }
+
+    pub(crate) fn is_given_up(&self) -> bool {
+        self.is_given_up.load(Relaxed)
     }
 
     fn check(&self) -> Result {

@@ -14,7 +14,7 @@ use crate::prelude::*;
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use kernel::error::to_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::sync::{rcu, Arc};
@@ -36,7 +36,10 @@ pub struct DaxRegion {
     start: u64,
     gone: AtomicBool,
     base: *mut u8,
-    size: u64,
+    /// It only rises, and never above `limit`.
+    size: AtomicU64,
+    /// The size that a partition could grow to, which is the rest of its disk.
+    limit: u64,
     bad_sectors: *mut bindings::badblocks,
     /// The requests to the host, unless a fence alone makes stores durable.
     host_flushes: Option<HostFlushes>,
@@ -140,10 +143,10 @@ impl DaxRegion {
             unsafe { bindings::fs_dax_get_by_bdev(bdev, &mut start, ptr::null_mut(), ptr::null()) };
         let dax = NonNull::new(dax).ok_or(EOPNOTSUPP)?;
         // SAFETY: the reference was just taken, and `bdev` is open.
-        let (synchronous, pages, bad_sectors) = unsafe {
+        let (synchronous, disk_bytes, bad_sectors) = unsafe {
             (
                 bindings::dax_synchronous(dax.as_ptr()),
-                bindings::helper_bdev_nr_bytes(bdev) >> PAGE_SHIFT,
+                bindings::helper_bdev_disk_bytes(bdev),
                 (*(*bdev).bd_disk).bb.cast(),
             )
         };
@@ -158,23 +161,40 @@ impl DaxRegion {
             start,
             gone,
             base,
-            size: 0,
+            size: 0.into(),
+            limit: disk_bytes.saturating_sub(start),
             bad_sectors,
             host_flushes: (!synchronous).then_some(host_flushes),
             has_flush_hints,
         };
 
-        let (base, mut done) = region.direct_access(0, pages)?;
+        region.base = region.direct_access(0, 1)?.0;
+        region.extend().map(|()| region)
+    }
+
+    /// Makes the region as large as its block device is now, if that is larger.
+    pub(crate) fn extend(&self) -> Result {
+        // SAFETY: the device is open.
+        let bytes = unsafe { bindings::helper_bdev_nr_bytes(self.bdev()) };
+        let (mut done, pages) = (
+            self.size() >> PAGE_SHIFT,
+            bytes.min(self.limit) >> PAGE_SHIFT,
+        );
         while done < pages {
-            let (next, count) = region.direct_access(done, pages - done)?;
-            if next != base.wrapping_add((done << PAGE_SHIFT) as usize) {
+            let (next, count) = self.direct_access(done, pages - done)?;
+            if next != self.base.wrapping_add((done << PAGE_SHIFT) as usize) {
                 return Err(EOPNOTSUPP);
             }
             done += count;
         }
         // INVARIANT: the driver keeps the mapping at `base` until the device has been removed.
-        (region.base, region.size) = (base, pages << PAGE_SHIFT);
-        Ok(region)
+        self.size.fetch_max(pages << PAGE_SHIFT, Relaxed);
+        Ok(())
+    }
+
+    /// The size that the region can reach.
+    pub(crate) fn limit(&self) -> u64 {
+        self.limit
     }
 
     /// Returns the address of page `first`, and how many of `pages` are contiguous from there,
@@ -220,7 +240,9 @@ impl DaxRegion {
 
     /// Where `len` bytes at `address` are on the DAX device, if they are whole pages of the region.
     pub(crate) fn device_offset(&self, address: u64, len: u64) -> Result<u64> {
-        let inside = address.checked_add(len).is_some_and(|end| end <= self.size);
+        let inside = address
+            .checked_add(len)
+            .is_some_and(|end| end <= self.size());
         (inside && (address | len) % (1 << PAGE_SHIFT) == 0)
             .then_some(self.start + address)
             .ok_or(EIO)
@@ -233,7 +255,7 @@ impl DaxRegion {
 
     /// The size in bytes.
     pub fn size(&self) -> u64 {
-        self.size
+        self.size.load(Relaxed)
     }
 
     /// Whether the device is write-protected.
@@ -275,7 +297,7 @@ impl DaxRegion {
 
     /// The addresses of the pages that have a bad sector, in order.
     pub(crate) fn bad_pages(&self) -> impl Iterator<Item = u64> + '_ {
-        let from = |start: u64| self.first_bad_page(&self.connected().ok()?, start..self.size);
+        let from = |start: u64| self.first_bad_page(&self.connected().ok()?, start..self.size());
         core::iter::successors(from(0), move |page| from(page + PAGE))
     }
 
@@ -305,7 +327,7 @@ impl DaxRegion {
         inspect: impl FnOnce(*mut u8) -> T,
     ) -> Result<T> {
         let _connected = self.connected()?;
-        if address >= self.size {
+        if address >= self.size() {
             return Err(EIO);
         }
         Ok(inspect(self.base.wrapping_add(address as usize)))
@@ -328,7 +350,7 @@ impl DaxRegion {
     fn pointer_to(&self, connected: &Connected, address: u64, len: usize) -> Result<*mut u8> {
         let end = address
             .checked_add(len as u64)
-            .filter(|&end| end <= self.size)
+            .filter(|&end| end <= self.size())
             .ok_or(EIO)?;
         if self.has_bad_sectors(connected) && self.first_bad_page(connected, address..end).is_some()
         {

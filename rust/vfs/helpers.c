@@ -26,8 +26,10 @@
 #include <linux/mtd/mtd.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
+#include <linux/percpu.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/quotaops.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
@@ -72,6 +74,13 @@ unsigned int helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void helper_cond_resched(void) { cond_resched(); }
 bool helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
+bool helper_is_fsuid_root(void) { return uid_eq(current_fsuid(), GLOBAL_ROOT_UID); }
+int *helper_alloc_percpu_count(void) { return (int __force *)alloc_percpu(int); }
+void helper_percpu_add(int *count, int amount) { barrier(); this_cpu_add(*(int __percpu __force *)count, amount); }
+bool helper_percpu_inc_unless(int *count, const bool *flag)
+{ guard(preempt)(); if (unlikely(smp_load_acquire(flag))) return false; __this_cpu_inc(*(int __percpu __force *)count); return true; }
+int helper_percpu_sum(int *count)
+{ int cpu, sum = 0; for_each_possible_cpu(cpu) sum += READ_ONCE(*per_cpu_ptr((int __percpu __force *)count, cpu)); return sum; }
 void helper_pagefault_disable(void) { pagefault_disable(); }
 void helper_pagefault_enable(void) { pagefault_enable(); }
 DEFINE_STATIC_SRCU(writeback_srcu);
@@ -98,6 +107,7 @@ size_t helper_zstd_decompress(void *context, void *to, size_t room, const void *
 
 /* Devices */
 u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
+u64 helper_bdev_disk_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev_whole(bdev)); }
 bool helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 unsigned int helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
 bool helper_bdev_is_mapper(struct block_device *bdev) { return str_has_prefix(bdev->bd_disk->disk_name, "dm-"); }
@@ -142,6 +152,15 @@ blk_mode_t helper_sb_open_mode(struct super_block *sb) { return sb_open_mode(sb-
 bool helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
 void helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 void helper_seq_show_option(struct seq_file *file, const char *name, const char *value) { seq_show_option(file, name, value); }
+
+/* Quotas. The quota tools take only a file whose size is a multiple of 32 or of 40, by their word size. */
+
+static struct quota_format_type hidden_quota_format = { .qf_fmt_id = QFMT_OCFS2 };
+void helper_sb_set_hidden_quota_format(struct super_block *sb)
+{ for (int type = 0; type < MAXQUOTAS; type++) { sb_dqopt(sb)->info[type].dqi_format = &hidden_quota_format; sb_dqopt(sb)->flags |= dquot_state_flag(DQUOT_USAGE_ENABLED, type); } }
+static ssize_t quota_file_read(struct file *file, struct kobject *folder, const struct bin_attribute *attr, char *to, loff_t at, size_t len) { return 0; }
+static const BIN_ATTR_RO(quota_file, 160);
+int helper_sysfs_create_quota_file(struct kobject *folder) { return sysfs_create_bin_file(folder, &bin_attr_quota_file); }
 
 /* Inodes */
 struct kmem_cache *helper_kmem_cache_create(const char *name, unsigned int size, unsigned int align, void (*ctor)(void *)) { return kmem_cache_create(name, size, align, SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT, ctor); }

@@ -84,6 +84,12 @@ pub trait InodeOperations: Sized + 'static {
     /// memory, and the caller updates the other attributes.
     fn change(inode: &Inode<Self>, changes: &Changes<'_>) -> Result;
 
+    /// The project of `inode`.
+    fn project(inode: &Inode<Self>) -> Result<Project>;
+
+    /// Gives a regular file or a directory a `project`, and the change time `now`.
+    fn set_project(inode: &Inode<Self>, project: Project, now: Time) -> Result;
+
     /// Stores the access `time`, which the inode in memory has already. It need not be durable
     /// before the filesystem is synchronized as a whole.
     fn accessed(inode: &Inode<Self>, time: Time) -> Result;
@@ -95,6 +101,15 @@ pub struct Extra {
     pub allocated: u64,
     /// The flags of `chattr`, as bits from [`crate::flags`].
     pub flags: u32,
+}
+
+/// The project of a file, for project quotas.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Project {
+    /// The project's id.
+    pub id: u32,
+    /// Whether new files in this directory join the project.
+    pub is_inherited: bool,
 }
 
 /// New values for some attributes.
@@ -264,10 +279,18 @@ impl<T: FileSystem> Tables<T> {
     ) -> c_int {
         // SAFETY: the dentry is positive, and `out` is ours to fill.
         from_result(|| unsafe {
-            bindings::fileattr_fill_flags(
-                out.cast(),
-                T::extra(Inode::from_raw((*dentry).d_inode))?.flags,
+            let (inode, out) = (
+                Inode::from_raw((*dentry).d_inode),
+                out.cast::<bindings::file_kattr>(),
             );
+            let (flags, project) = (T::extra(inode)?.flags, T::project(inode)?);
+            let inherits = if project.is_inherited {
+                bindings::FS_PROJINHERIT_FL
+            } else {
+                0
+            };
+            bindings::fileattr_fill_flags(out, flags | inherits);
+            (*out).fsx_projid = project.id;
             Ok(0)
         })
     }
@@ -288,22 +311,39 @@ impl<T: FileSystem> Tables<T> {
                     &*wanted.cast::<bindings::file_kattr>(),
                 )
             };
-            // SAFETY: `wanted` is a valid reference.
-            if unsafe { bindings::helper_fileattr_has_fsx(wanted) } {
+            let rest = bindings::file_kattr {
+                fsx_projid: 0,
+                ..*wanted
+            };
+            // SAFETY: `rest` is a valid reference.
+            if unsafe { bindings::helper_fileattr_has_fsx(&rest) } {
                 return Err(EOPNOTSUPP);
             }
+            // Programs that put a tree in a project give its files the flag of its directories.
+            let flags = wanted.flags & !bindings::FS_PROJINHERIT_FL;
+            let project = Project {
+                id: wanted.fsx_projid,
+                is_inherited: flags != wanted.flags && inode.is_directory(),
+            };
             let (old, now) = (T::extra(inode)?.flags, inode.now());
-            if old & wanted.flags & bindings::FS_IMMUTABLE_FL != 0 && old != wanted.flags {
+            let changes_project = project != T::project(inode)?;
+            if old & flags & bindings::FS_IMMUTABLE_FL != 0 && (old != flags || changes_project) {
                 return Err(EPERM);
             }
             let changes = Changes {
-                flags: Some(wanted.flags),
+                flags: Some(flags),
                 changed: Some(now),
                 ..Changes::default()
             };
-            T::with_room(inode.super_block(), || T::change(inode, &changes))?;
-            inode.set_flags(wanted.flags);
-            inode.set_changed(now);
+            if old != flags || !changes_project {
+                T::with_room(inode.super_block(), || T::change(inode, &changes))?;
+                inode.set_flags(flags);
+                inode.set_changed(now);
+            }
+            if changes_project {
+                T::set_project(inode, project, now)?;
+                inode.set_changed(now);
+            }
             Ok(0)
         })
     }

@@ -47,3 +47,33 @@ pub fn require_admin() -> kernel::error::Result {
     let capable = unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as i32) };
     capable.then_some(()).ok_or(kernel::error::code::EPERM)
 }
+
+/// Whether the current task has `CAP_SYS_RESOURCE`. A security module does not log a refusal.
+pub fn may_exceed_resources() -> bool {
+    // SAFETY: the function only reads the credentials of the current task, and the namespace is
+    // static.
+    unsafe {
+        bindings::ns_capable_noaudit(
+            &raw mut bindings::init_user_ns,
+            bindings::CAP_SYS_RESOURCE as i32,
+        )
+    }
+}
+
+/// Whether the current task accesses files as root.
+pub fn is_root() -> bool {
+    // SAFETY: the function only reads the credentials of the current task.
+    unsafe { bindings::helper_is_fsuid_root() }
+}
+
+/// The seconds since 1970.
+pub fn real_seconds() -> i64 {
+    // SAFETY: the function only reads the clock.
+    unsafe { bindings::ktime_get_real_seconds() }
+}
+
+/// Sleeps for at least so many `milliseconds`.
+pub fn sleep(milliseconds: u32) {
+    // SAFETY: `msleep` only requires that the caller may sleep, as taking a mutex does.
+    unsafe { bindings::msleep(milliseconds) }
+}

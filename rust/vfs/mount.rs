@@ -2,12 +2,13 @@
 
 //! Mounting, remounting and unmounting.
 
-use crate::block::Claim;
 use crate::dax::Connection;
+use crate::devices::Devices;
 use crate::export::Export;
 use crate::machine_checks::Subscription;
 use crate::ownership::FolioLocks;
 use crate::prelude::*;
+use crate::quota::Quotas;
 use crate::super_block::{log, Level, Mounted};
 use crate::sysfs::Counters;
 use crate::xattr::Xattrs;
@@ -32,10 +33,10 @@ pub struct NewSuperBlock<'a> {
     raw: *mut bindings::super_block,
     /// The context of the mount that is creating the superblock.
     pub context: &'a MountContext,
-    /// The superblock keeps the region and the second device, so that both are released with the
-    /// superblock, whatever the filesystem does with its own handles.
+    /// The superblock keeps the region, so that it is released with the superblock, whatever the
+    /// filesystem does with its own handle.
     region: OnceCell<Connection>,
-    second_device: OnceCell<Claim>,
+    devices: Devices,
 }
 
 /// What the VFS must know about a filesystem. Its block size is the page size.
@@ -139,16 +140,11 @@ impl NewSuperBlock<'_> {
         unsafe { (*self.raw).s_flags & bindings::HELPER_SB_RDONLY as c_ulong != 0 }
     }
 
-    /// Opens one other block device for this filesystem alone.
+    /// Opens another block device for this filesystem alone.
     pub fn open_device(&self, path: &CStr) -> Result<Arc<BlockDevice>> {
-        // SAFETY: the superblock is being filled by this task. The claim is dropped with `self`,
-        // before the filling ends, or else by `kill`.
-        let claim = unsafe { Claim::open(self.raw, path) }?;
-        let device = claim.device.clone();
-        self.second_device
-            .set(claim)
-            .map(|()| device)
-            .map_err(|_| EEXIST)
+        // SAFETY: the superblock's device is open. The devices are dropped with `self`, before the
+        // filling ends, or else by `kill`.
+        unsafe { self.devices.open(self.raw, path) }
     }
 
     /// Maps the device, which a mount must do once. Gives `EOPNOTSUPP` if it has no DAX.
@@ -272,17 +268,18 @@ impl<T: FileSystem> Operations<T> {
             let (context, options) = unsafe { Self::parts(raw) };
             // SAFETY: the superblock is ours, and its device is open.
             unsafe { drop_device_cache(sb) }?;
-            let (region, second_device) = (OnceCell::new(), OnceCell::new());
             let new = NewSuperBlock {
                 raw: sb,
                 context,
-                region,
-                second_device,
+                region: OnceCell::new(),
+                devices: Devices::new()?,
             };
             let (data, description) = T::mount(&new, options)?;
             // SAFETY: the superblock is ours.
             let this = unsafe { Self::attach(new, data, &description) }?;
 
+            this.release_unused_devices();
+            this.announce_quotas();
             let root = ARef::into_raw(T::root(this)?);
             // SAFETY: the reference to the inode goes to the dentry, or is dropped if there is
             // none.
@@ -311,13 +308,13 @@ impl<T: FileSystem> Operations<T> {
         description: &Description,
     ) -> Result<&'a SuperBlock<T>> {
         let (sb, region) = (new.raw, new.region.into_inner().ok_or(EINVAL)?);
-        let folio_locks = FolioLocks::new(region.0.size())?;
+        let folio_locks = FolioLocks::new(region.0.limit())?;
         let mounted = Mounted {
             counters: None,
             data,
             _machine_checks: Subscription::new(&region.0),
             region,
-            second_device: new.second_device.into_inner(),
+            devices: new.devices,
             folio_locks,
             page_holders: 0.into(),
             sb,
@@ -344,6 +341,9 @@ impl<T: FileSystem> Operations<T> {
             (*sb).s_op = SuperBlock::<T>::OPERATIONS;
             (*sb).s_xattr = Xattrs::<T>::HANDLERS.as_ptr();
             (*sb).s_export_op = ptr::from_ref(Export::<T>::OPERATIONS).cast();
+            (*sb).s_qcop = Quotas::<T>::OPERATIONS;
+            (*sb).s_quota_types =
+                bindings::QTYPE_MASK_USR | bindings::QTYPE_MASK_GRP | bindings::QTYPE_MASK_PRJ;
             (*sb).s_flags |= bindings::HELPER_SB_POSIXACL as c_ulong;
             (*sb).s_magic = description.magic as c_ulong;
             (*sb).s_maxbytes = description.max_file_size.try_into()?;
@@ -395,6 +395,7 @@ impl<T: FileSystem> Operations<T> {
                 _ = this.drop_device_caches();
                 Ok(())
             });
+            this.announce_quotas();
             if !this.is_read_only() {
                 this.start_background();
             }

@@ -38,7 +38,7 @@ pub(crate) struct FolioLocks {
 }
 
 impl FolioLocks {
-    /// Makes the locks for a region of `size` bytes, of which no page is mapped.
+    /// Makes the locks for a region of up to `size` bytes, of which no page is mapped.
     pub(crate) fn new(size: u64) -> Result<Self> {
         // The region can start and end inside a huge page.
         let huge_pages = (size / HUGE_PAGE) as usize + 2;

@@ -5,10 +5,11 @@
 //! The device's memory and its `struct page`s disappear with it, so no page table and no inode may
 //! refer to them afterwards. The filesystem is shut down first, so no fault maps a page again.
 
-use crate::library::cond_resched;
+use crate::library::{cond_resched, sleep};
 use crate::{bindings, FileSystem, Inode, SuperBlock};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::SeqCst;
+use kernel::error::Result;
 use kernel::sync::aref::ARef;
 
 impl<T: FileSystem> Inode<T> {
@@ -39,9 +40,21 @@ impl<T: FileSystem> SuperBlock<T> {
                 current = Some(inode);
                 cond_resched();
             }
-            // SAFETY: `msleep` only requires that the caller may sleep.
-            unsafe { bindings::msleep(1) };
+            sleep(1);
         }
+    }
+
+    /// Calls `visit` with each inode that has been mapped since it was loaded.
+    pub fn for_each_mapped_inode(&self, mut visit: impl FnMut(&Inode<T>) -> Result) -> Result {
+        let mut current = None;
+        while let Some(inode) = self.inode_after(current.as_deref()) {
+            if inode.was_mapped() {
+                visit(&inode)?;
+            }
+            current = Some(inode);
+            cond_resched();
+        }
+        Ok(())
     }
 
     /// Returns the inode after `previous` in the superblock's list, skipping those that are being

@@ -37,7 +37,7 @@ pub mod prelude {
 ///
 /// # Safety
 ///
-/// `sb` must be a superblock that the current task is filling, and must stay until
+/// `sb` must be a superblock that is being filled or is mounted, and must stay until
 /// [`release_device`].
 pub(crate) unsafe fn open_device(
     path: &CStr,

@@ -2,15 +2,15 @@
 
 //! A mounted filesystem, and the operations on it as a whole.
 
-use crate::block::Claim;
 use crate::dax::Connection;
+use crate::devices::Devices;
 use crate::machine_checks::Subscription;
 use crate::ownership::FolioLocks;
 use crate::prelude::*;
 use crate::sysfs::Counters;
 use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
 use crate::{
-    BlockDevice, MappingOperations, MountContext, NewSuperBlock, SyncScope, XattrOperations,
+    MappingOperations, MountContext, NewSuperBlock, QuotaOperations, SyncScope, XattrOperations,
 };
 use core::fmt::Arguments;
 use core::marker::PhantomData;
@@ -24,7 +24,13 @@ use kernel::types::Opaque;
 
 /// A type of filesystem. A value of it is one mount.
 pub trait FileSystem:
-    InodeOperations + FileOperations + MappingOperations + XattrOperations + Send + Sync
+    InodeOperations
+    + FileOperations
+    + MappingOperations
+    + XattrOperations
+    + QuotaOperations
+    + Send
+    + Sync
 {
     /// The name that `mount -t` takes.
     const NAME: &'static CStr;
@@ -80,8 +86,8 @@ pub trait FileSystem:
     /// The caller holds no invalidate lock, though `attempt` may take one.
     fn with_room(sb: &SuperBlock<Self>, attempt: impl FnMut() -> Result) -> Result;
 
-    /// Returns the space and the inodes that are used and free, for `statfs`.
-    fn statistics(sb: &SuperBlock<Self>) -> Result<Statistics>;
+    /// Returns the space and the inodes that are used and free, for `statfs` of `inode`.
+    fn statistics(inode: &crate::Inode<Self>) -> Result<Statistics>;
 
     /// The names of the counters that the filesystem shows in sysfs.
     fn counter_names() -> impl Iterator<Item = &'static CStr>;
@@ -116,8 +122,7 @@ pub(crate) struct Mounted<T> {
     pub(crate) data: T,
     pub(crate) region: Connection,
     pub(crate) _machine_checks: Option<Subscription>,
-    /// The device that the filesystem has from [`NewSuperBlock::open_device`], if any.
-    pub(crate) second_device: Option<Claim>,
+    pub(crate) devices: Devices,
     pub(crate) folio_locks: FolioLocks,
     /// The number of inodes that may refer to pages of the region.
     pub(crate) page_holders: AtomicUsize,
@@ -188,13 +193,6 @@ impl<T: FileSystem> SuperBlock<T> {
         &self.mounted().region.0
     }
 
-    fn second_device(&self) -> Option<&BlockDevice> {
-        self.mounted()
-            .second_device
-            .as_ref()
-            .map(|claim| &*claim.device)
-    }
-
     pub(crate) fn folio_locks(&self) -> &FolioLocks {
         &self.mounted().folio_locks
     }
@@ -241,6 +239,16 @@ impl<T: FileSystem> SuperBlock<T> {
         );
     }
 
+    /// Writes one line, which is no problem, to the kernel's log.
+    pub fn log_notice(&self, message: Arguments<'_>) {
+        log(
+            Level::Notice,
+            T::NAME.as_char_ptr(),
+            self.device_name(),
+            message,
+        );
+    }
+
     /// Panics the kernel with `message`. This is for errors on which the administrator has asked
     /// for a panic.
     pub fn panic(&self, message: Arguments<'_>) {
@@ -279,7 +287,7 @@ impl<T: FileSystem> SuperBlock<T> {
     /// Writes out and drops the page caches of the filesystem's devices, so that other readers of
     /// the devices see what the filesystem has written.
     pub(crate) fn drop_device_caches(&self) -> Result {
-        _ = self.second_device().map(BlockDevice::drop_cache);
+        self.mounted().devices.drop_caches();
         // SAFETY: the device is open.
         unsafe { crate::block::drop_cache(self.region().bdev()) }
     }
@@ -321,8 +329,8 @@ impl<T: FileSystem> SuperBlock<T> {
         T::unmount(unsafe { Self::from_raw(sb) });
     }
 
-    /// Handles the removal of either device. If the second device has gone, requests to its
-    /// [`BlockDevice`] fail and the filesystem goes on. If the main device has gone, this returns
+    /// Handles the removal of any device. If a further device has gone, requests to its
+    /// [`crate::BlockDevice`] fail and the filesystem goes on. If the main device has gone, this returns
     /// an error, which makes the VFS shut the filesystem down.
     ///
     /// # Safety
@@ -337,7 +345,10 @@ impl<T: FileSystem> SuperBlock<T> {
         if device == this.region().bdev() {
             return ENODEV.to_errno();
         }
-        this.second_device().inspect(|device| device.disconnect());
+        this.mounted()
+            .devices
+            .find(device)
+            .inspect(|device| device.disconnect());
         this.log_always(format_args!("its second device has been removed"));
         0
     }
@@ -387,14 +398,14 @@ impl<T: FileSystem> SuperBlock<T> {
         out: *mut kernel::bindings::kstatfs,
     ) -> c_int {
         from_result(|| {
-            // SAFETY: the dentry is of a mounted `T`, and `out` is ours to fill.
-            let (this, out) = unsafe {
+            // SAFETY: the dentry is positive and of a mounted `T`, and `out` is ours to fill.
+            let (inode, out) = unsafe {
                 (
-                    Self::from_raw((*dentry).d_sb),
+                    crate::Inode::<T>::from_raw((*dentry).d_inode),
                     &mut *out.cast::<bindings::kstatfs>(),
                 )
             };
-            let statistics = T::statistics(this)?;
+            let (this, statistics) = (inode.super_block(), T::statistics(inode)?);
             // SAFETY: the superblock is valid, and its magic number and id do not change after the
             // mount.
             let (magic, fsid) = unsafe {

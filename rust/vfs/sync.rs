@@ -116,9 +116,9 @@ impl<const EXCLUSIVE: bool> Drop for RwGuard<'_, EXCLUSIVE> {
 
 /// One of a few classes for lockdep, for locks that are made in a loop and held together.
 pub fn lock_class(index: usize) -> Option<Pin<&'static LockClassKey>> {
-    static KEYS: [ManuallyDrop<LockClassKey>; 32] = [const {
+    static KEYS: [ManuallyDrop<LockClassKey>; 40] = [const {
         // SAFETY: the key is in static memory, and is never dropped.
         ManuallyDrop::new(unsafe { LockClassKey::new_static() })
-    }; 32];
+    }; 40];
     KEYS.get(index).map(|key| Pin::static_ref(&**key))
 }

@@ -27,10 +27,13 @@ impl Folder {
             .ok_or(ENOMEM)
     }
 
-    /// Creates `/sys/fs/<name>`.
+    /// Creates `/sys/fs/<name>`, with the empty `quota_file` that the quota tools can be pointed to.
     pub(crate) fn of_filesystem(name: &CStr) -> Result<Self> {
         // SAFETY: `fs_kobj` is set once, before any module is loaded, and is never freed.
-        unsafe { Self::new(name.as_char_ptr(), bindings::fs_kobj) }
+        let this = unsafe { Self::new(name.as_char_ptr(), bindings::fs_kobj) }?;
+        // SAFETY: the folder is live, and takes its files with it when it is deleted.
+        to_result(unsafe { bindings::helper_sysfs_create_quota_file(this.0.as_ptr()) })?;
+        Ok(this)
     }
 }
 

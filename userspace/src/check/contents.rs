@@ -3,6 +3,7 @@
 //! Checking what one inode points to: a file map, a directory's entries or a symlink's target, and
 //! extended attributes.
 
+use super::duplicates::Duplicates;
 use super::names::Names;
 use super::space::Claims;
 use super::Report;
@@ -281,23 +282,13 @@ fn check_directory(
 ) -> Result {
     let (number, this) = (inode.number, Structure::Directory(inode.number));
     let (mut size, mut subdirectories) = (0, 0);
-    // Equal names hash to equal positions, so a duplicate can only be among the entries of one
-    // position.
-    let (mut position, mut same_position) = (0, Vec::<Vec<u8>>::new());
+    let mut duplicates = Duplicates::default();
     Tree::<Entries>::new(&directory.entries, number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let entry = DirEntry::decode(item, number)?;
-            if std::mem::replace(&mut position, entry.name.position(view.volume())) != position {
-                same_position.clear();
-            }
-            this.require(
-                same_position
-                    .iter()
-                    .all(|name| name != entry.name.as_bytes()),
-                "a name is in it twice",
-            )?;
-            same_position.push(entry.name.as_bytes().to_owned());
+            let is_new = duplicates.admit(entry.name, view.volume());
+            this.require(is_new, "a name is in it twice")?;
             size += entry.size() as u64;
             subdirectories += u64::from(entry.kind == FileKind::Directory);
             names.add_entry(number, entry);

@@ -9,6 +9,8 @@
 pub(crate) mod contents;
 mod data;
 pub(crate) mod data_claims;
+pub(crate) mod duplicates;
+pub(crate) mod inode_map;
 pub(crate) mod inodes;
 pub(crate) mod journal;
 mod log;

@@ -349,7 +349,7 @@ impl Fsck {
         let bar = Bar::new()?;
         let progress = |stage, done, all| bar.show(stage, done, all);
         let trial = Repair::<Host<Image>>::plan(
-            image.durable()?,
+            image.durable()?.with_cache(),
             superblock.clone(),
             host::now(),
             &progress,
@@ -380,7 +380,7 @@ impl Fsck {
     ) -> anyhow::Result<()> {
         let bar = Bar::new()?;
         let progress = |stage, done, all| bar.show(stage, done, all);
-        let (medium, now) = (image.durable()?, host::now());
+        let (medium, now) = (image.durable()?.with_cache(), host::now());
         let repair =
             Repair::<Host<Image>>::plan_without(missing, medium, superblock, now, &progress)
                 .map_err(explain)?;

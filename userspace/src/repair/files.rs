@@ -2,14 +2,16 @@
 
 //! The files that are kept, and as much of their maps and extended attributes as can be.
 
+use super::inodes::{Candidate, Inodes};
 use super::losses::Lost;
 use super::lost_contents::{self, MissingItems};
-use super::tree::{Damage, Tree};
+use super::tree::{Damage, Nodes, Tree};
 use super::{Missing, Site};
 use crate::check::contents::{read_xattr, MapOrder};
+use crate::check::inode_map::InodeMap;
 use grainfs_engine::format::{
-    Body, Entries, Extent, Extents, Grain, Inode, InodeSlot, MapItem, Remote, Reshape, Run, Schema,
-    Target, View, Xattr, Xattrs, SUB_BLOCK,
+    Body, Entries, Extent, Extents, Grain, Inode, MapItem, Remote, Reshape, Run, Schema, Target,
+    View, Xattr, Xattrs, SUB_BLOCK,
 };
 use grainfs_engine::{Error, FileKind, FileOffset, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -23,24 +25,18 @@ pub(super) struct Trees {
     data: u64,
 }
 
-pub(super) struct File {
-    pub(super) inode: Inode,
-    /// The slot of the inode, or `None` for a new inode until it is given one.
-    pub(super) slot: Option<InodeSlot>,
-    /// The replica of the inode.
-    pub(super) replica: Option<Run>,
-    /// The file's trees, which are kept only while they may still change.
-    pub(super) trees: Option<Box<Trees>>,
-}
-
 #[derive(Default)]
 pub(super) struct Files {
-    pub(super) all: BTreeMap<InodeNo, File>,
+    pub(super) inodes: Inodes,
+    /// The trees that may still change, by their owners. Those of all directories are among them.
+    pub(super) trees: BTreeMap<InodeNo, Box<Trees>>,
+    /// The inode replicas that the new tables point to.
+    pub(super) replicas: InodeMap<Run>,
     pub(super) losses: BTreeSet<(InodeNo, Lost)>,
     /// The files whose inodes must be written together, and first.
     pub(super) leading: Vec<InodeNo>,
     /// The inode replicas that the old tables point to.
-    pub(super) old_replicas: BTreeMap<InodeNo, Run>,
+    pub(super) old_replicas: InodeMap<Run>,
     /// The extents of the data device that are kept, with their owners.
     pub(super) moved: Vec<(Remote, InodeNo)>,
     /// Whether some file map gets an item for lost contents.
@@ -114,24 +110,24 @@ impl Trees {
         }
     }
 
-    /// Claims and reads the trees of `inode`. Returns `None` for a symlink whose target is lost.
-    fn salvage(site: &mut Site<'_>, inode: &Inode) -> Option<Box<Self>> {
+    /// Reads the trees of `inode`, and claims their `nodes` and a symlink's target if they are
+    /// unclaimed. Returns `None` for a symlink whose target is lost.
+    fn read(site: &mut Site<'_>, inode: &Inode, nodes: Nodes) -> Option<Self> {
         let (number, mut trees) = (inode.number, Self::empty(inode.number));
         match inode.body {
-            Body::Regular(root) => trees.map = Tree::salvage(site, number, Some(root)),
+            Body::Regular(root) => trees.map = Tree::read(site, number, Some(root), nodes),
             Body::Directory(directory) => {
-                trees.entries = Tree::salvage(site, number, Some(directory.entries))
+                trees.entries = Tree::read(site, number, Some(directory.entries), nodes)
             }
             Body::Symlink(target) => {
                 target
                     .load(site.view, number, &mut vec![0; inode.size as usize])
                     .ok()?;
                 if let Target::Outside { grain, .. } = target {
-                    trees.data = site
-                        .space
-                        .claim(grain, number)
-                        .then_some(grain.space())?
-                        .into();
+                    if nodes == Nodes::Unclaimed && !site.space.claim(grain, number) {
+                        return None;
+                    }
+                    trees.data = grain.space().into();
                 }
             }
             Body::Special { .. } => {}
@@ -139,8 +135,13 @@ impl Trees {
         // A file with parity has one more sub-block, for its inode's replica, whether that is kept
         // or made anew.
         trees.data += u64::from(inode.policy.wants_parity());
-        trees.xattrs = Tree::salvage(site, number, Some(inode.xattrs));
-        Some(Box::new(trees))
+        trees.xattrs = Tree::read(site, number, Some(inode.xattrs), nodes);
+        Some(trees)
+    }
+
+    /// Whether the trees of `inode` must stay in memory. The others are as the medium has them.
+    fn may_change(&self, inode: &Inode) -> bool {
+        inode.kind() == FileKind::Directory || self.map.is_changed() || self.xattrs.is_changed()
     }
 
     fn sub_blocks(&self) -> u64 {
@@ -257,53 +258,71 @@ impl Trees {
 }
 
 impl Files {
-    /// Adds `inodes` to the files that are kept. All their tree nodes are claimed before any data,
-    /// because only a node can prove which inode it belongs to.
-    pub(super) fn adopt(&mut self, site: &mut Site<'_>, inodes: Vec<(Inode, InodeSlot)>) {
-        let (count, mut kept) = (inodes.len(), Vec::new());
-        for (done, (inode, slot)) in inodes.into_iter().enumerate() {
-            (site.progress)("Reading the trees", done, count);
-            let is_plain = matches!(inode.body, Body::Regular(root) if root.level() == 0)
-                && inode.xattrs.is_empty();
+    /// Adds `candidates` to the files that are kept. All their tree nodes are claimed before any
+    /// data, because only a node can prove which inode it belongs to.
+    pub(super) fn adopt(&mut self, site: &mut Site<'_>, candidates: Vec<Candidate>) -> Result {
+        let candidates = self.claim_nodes(site, candidates)?;
+        for (done, candidate) in candidates.iter().enumerate() {
+            (site.progress)("Checking the files", done, candidates.len());
+            let found = candidate.load(site.view)?;
+            let mut trees = match self.trees.remove(&found.number) {
+                Some(trees) => *trees,
+                None => Trees::read(site, &found, Nodes::Claimed).ok_or(Error::Io)?,
+            };
+            let mut inode = found;
+            self.keep_contents(site, &mut inode, &mut trees);
+            if trees.may_change(&inode) {
+                self.trees.insert(inode.number, Box::new(trees));
+            }
+            if inode == found && candidate.changed.is_none() {
+                self.inodes.add_unchanged(&inode, candidate.slot);
+            } else {
+                self.inodes.add_changed(&inode, Some(candidate.slot));
+            }
+        }
+        Ok(())
+    }
+
+    /// Claims the tree nodes of `candidates`, and returns those that can be kept. Files with a leaf
+    /// that was searched for come last, because such a leaf may be forged.
+    fn claim_nodes(
+        &mut self,
+        site: &mut Site<'_>,
+        mut candidates: Vec<Candidate>,
+    ) -> Result<Vec<Candidate>> {
+        let (mut kept, mut searched) = (0, Vec::new());
+        for done in 0..candidates.len() {
+            (site.progress)("Reading the trees", done, candidates.len());
+            let inode = candidates[done].load(site.view)?;
             if inode.number == InodeNo::ROOT && inode.kind() != FileKind::Directory {
                 continue;
             }
-            match (!is_plain).then(|| Trees::salvage(site, &inode)) {
-                Some(None) => _ = self.losses.insert((inode.number, Lost::File)),
-                trees => kept.push(File {
-                    inode,
-                    slot: Some(slot),
-                    replica: None,
-                    trees: trees.flatten(),
-                }),
+            let is_plain = matches!(inode.body, Body::Regular(root) if root.level() == 0)
+                && inode.xattrs.is_empty();
+            if !is_plain {
+                let Some(trees) = Trees::read(site, &inode, Nodes::Unclaimed) else {
+                    self.losses.insert((inode.number, Lost::File));
+                    continue;
+                };
+                let is_searched = trees.map.searched || trees.xattrs.searched;
+                if trees.may_change(&inode) {
+                    self.trees.insert(inode.number, Box::new(trees));
+                }
+                if is_searched {
+                    searched.push(candidates[done].clone());
+                    continue;
+                }
             }
+            candidates.swap(kept, done);
+            kept += 1;
         }
-        kept.sort_by_key(|file| {
-            file.trees
-                .as_ref()
-                .is_some_and(|trees| trees.map.searched || trees.xattrs.searched)
-        });
-        for (done, mut file) in kept.into_iter().enumerate() {
-            (site.progress)("Checking the files", done, count);
-            if let Some(trees) = file
-                .trees
-                .take()
-                .or_else(|| Trees::salvage(site, &file.inode))
-            {
-                file.trees = self.keep_contents(site, &mut file.inode, trees);
-                self.all.insert(file.inode.number, file);
-            }
-        }
+        candidates.truncate(kept);
+        candidates.extend(searched);
+        Ok(candidates)
     }
 
     /// Claims the contents and the extended attributes of `inode`, and records what is lost.
-    /// Returns the `trees` if they must still be saved.
-    fn keep_contents(
-        &mut self,
-        site: &mut Site<'_>,
-        inode: &mut Inode,
-        mut trees: Box<Trees>,
-    ) -> Option<Box<Trees>> {
+    fn keep_contents(&mut self, site: &mut Site<'_>, inode: &mut Inode, trees: &mut Trees) {
         let (whole_xattrs, reshape) = trees.keep_xattrs(site, inode);
         let half_reshaped = inode.reshaping && reshape.is_none();
         inode.reshaping &= reshape.is_some();
@@ -364,60 +383,50 @@ impl Files {
         if let Body::Special { .. } = inode.body {
             inode.size = 0;
         }
-        (matches!(inode.body, Body::Directory(_))
-            || trees.map.is_changed()
-            || trees.xattrs.is_changed())
-        .then_some(trees)
     }
 
     /// Claims the inode replicas that can stay. This must be called before any new space is
     /// allocated.
     pub(super) fn keep_replicas(&mut self, site: &mut Site<'_>) {
-        for (number, replica) in std::mem::take(&mut self.old_replicas) {
-            if let Some(file) = self
-                .all
-                .get_mut(&number)
-                .filter(|it| it.inode.policy.wants_parity())
-            {
-                file.replica = site
-                    .space
-                    .claim(Grain::Run(replica), number)
-                    .then_some(replica);
+        for (number, &replica) in std::mem::take(&mut self.old_replicas).iter() {
+            let is_wanted = self.inodes.get(number).is_some_and(|it| it.wants_parity);
+            if is_wanted && site.space.claim(Grain::Run(replica), number) {
+                self.replicas.insert(number, replica);
             }
         }
     }
 
     /// Allocates an inode replica for each file that needs one and has none.
     pub(super) fn add_replicas(&mut self, site: &mut Site<'_>) -> Result {
-        let lacks = |file: &&mut File| file.inode.policy.wants_parity() && file.replica.is_none();
-        for file in self.all.values_mut().filter(lacks) {
-            let Grain::Run(replica) = site.space.take_piece(&site.old, 1, file.inode.number)?
-            else {
-                return Err(Error::NoSpace);
-            };
-            file.replica = Some(replica);
+        for (number, outline) in self.inodes.iter() {
+            if outline.wants_parity && self.replicas.get(number).is_none() {
+                let Grain::Run(replica) = site.space.take_piece(&site.old, 1, number)? else {
+                    return Err(Error::NoSpace);
+                };
+                self.replicas.insert(number, replica);
+            }
         }
         Ok(())
     }
 
+    /// Plans the writes of the trees that are in memory, and makes their inodes point to them.
     pub(super) fn save_trees(&mut self, site: &mut Site<'_>) -> Result {
-        for File { inode, trees, .. } in self.all.values_mut() {
-            let Some(Trees {
+        for (number, trees) in std::mem::take(&mut self.trees) {
+            let Trees {
                 map,
                 entries,
                 xattrs,
                 data,
-            }) = trees.take().map(|trees| *trees)
-            else {
-                continue;
-            };
+            } = *trees;
             let (map, entries, xattrs) = (map.save(site)?, entries.save(site)?, xattrs.save(site)?);
-            match &mut inode.body {
-                Body::Regular(root) => *root = map.0,
-                Body::Directory(directory) => directory.entries = entries.0,
-                Body::Symlink(_) | Body::Special { .. } => {}
-            }
-            (inode.xattrs, inode.sub_blocks) = (xattrs.0, data + map.1 + entries.1 + xattrs.1);
+            self.inodes.edit(site.view, number, |inode| {
+                match &mut inode.body {
+                    Body::Regular(root) => *root = map.0,
+                    Body::Directory(directory) => directory.entries = entries.0,
+                    Body::Symlink(_) | Body::Special { .. } => {}
+                }
+                (inode.xattrs, inode.sub_blocks) = (xattrs.0, data + map.1 + entries.1 + xattrs.1);
+            })?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! Each lane's inode translation table: finding inodes through the old one, and making the new one.
 
 use super::files::Files;
+use super::inodes::Candidate;
 use super::losses::Lost;
 use super::tree::{item, Damage, Tree};
 use super::Site;
@@ -16,6 +17,7 @@ use grainfs_engine::format::{
 use grainfs_engine::journal::{recover_for_repair, Device, RecoveredLane};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{Error, InodeNo, Result};
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A lane as it was found.
@@ -89,13 +91,14 @@ impl Lane {
         Ok(recovered.iter().zip((0..).map(LaneNo)).map(lane).collect())
     }
 
-    /// Returns the inodes that the lane's table leads to. Inodes that cannot be read are added to
-    /// the losses of `files`.
+    /// Adds the inodes that the lane's table leads to, to the `candidates`. Inodes that cannot be
+    /// read are added to the losses of `files`.
     pub(super) fn list_inodes(
         &mut self,
         site: &mut Site<'_>,
         files: &mut Files,
-    ) -> Vec<(Inode, InodeSlot)> {
+        candidates: &mut Vec<Candidate>,
+    ) {
         let (owner, volume) = (InodeNo::of_lane(self.no), site.view.volume());
         self.table = Tree::salvage(site, owner, self.state.map(|state| state.table));
         let mut entries = BTreeMap::<u32, MappedEntry>::new();
@@ -103,9 +106,9 @@ impl Lane {
             let Ok(entry) = MappedEntry::decode(item, self.no, volume) else {
                 continue;
             };
-            files
-                .old_replicas
-                .extend(replicas_of(&entry, item, volume).flatten());
+            for (number, replica) in replicas_of(&entry, item, volume).flatten() {
+                files.old_replicas.insert(number, replica);
+            }
             entries.insert(entry.index, entry);
         }
         let slot_of = |entry: &MappedEntry, number| {
@@ -114,16 +117,22 @@ impl Lane {
                 .and_then(|place| entries.get(&place.index)?.slot(place.position))
         };
         let load = |slot, number| {
+            // The replica is asked for only if the slot is damaged.
+            let is_damaged = Cell::new(false);
             let replica = || {
-                files
-                    .old_replicas
-                    .get(&number)
-                    .map(|run| run.first.address())
+                is_damaged.set(true);
+                let run = files.old_replicas.get(number)?;
+                Some(run.first.address())
             };
-            Inode::load_or(site.view, slot, number, &replica).ok()
+            let inode = Inode::load_or(site.view, slot, number, &replica).ok()?;
+            Some(Candidate {
+                number,
+                slot,
+                changed: is_damaged.get().then(|| Box::new(inode)),
+            })
         };
         // An inode block can be lost whole while its inodes survive in their replicas.
-        let replicated = files.old_replicas.keys().filter_map(|&number| {
+        let replicated = files.old_replicas.iter().filter_map(|(number, _)| {
             let (lane, index) = TableEntry::locate(number, &volume.superblock);
             let slot = slot_of(entries.get(&index).filter(|_| lane == self.no)?, number)?;
             load(slot, number).map(|_| slot.0.block())
@@ -141,7 +150,7 @@ impl Lane {
                 .extend(block.map(|block| (block, Some(entry.index))));
         }
 
-        let (mut inodes, mut listed) = (Vec::new(), 0);
+        let mut listed = 0;
         self.complete &=
             self.table.damage == Damage::None && entries.len() == self.table.items().count();
         for (done, entry) in entries.values().enumerate() {
@@ -150,8 +159,8 @@ impl Lane {
                 let slot = slot_of(entry, number);
                 self.complete &= slot.is_some();
                 let slot = slot.filter(|slot| self.blocks.contains_key(&slot.0.block()));
-                match slot.and_then(|slot| Some((load(slot, number)?, slot))) {
-                    Some(found) => inodes.push(found),
+                match slot.and_then(|slot| load(slot, number)) {
+                    Some(found) => candidates.push(found),
                     None => {
                         self.unread.insert(number);
                         let is_orphan = entry.orphans & TableEntry::bit(number) != 0
@@ -167,7 +176,6 @@ impl Lane {
             }
         }
         self.complete &= self.state.is_some_and(|state| state.inodes == listed);
-        inodes
     }
 
     /// Gives a slot to each of `members` that has none, and returns the mask of the filled slots of
@@ -180,14 +188,17 @@ impl Lane {
     ) -> Result<BTreeMap<BlockNo, u32>> {
         let mut filled: BTreeMap<BlockNo, u32> =
             self.blocks.keys().map(|&block| (block, 0)).collect();
-        for InodeSlot(slot) in members.iter().filter_map(|number| files.all[number].slot) {
+        for InodeSlot(slot) in members
+            .iter()
+            .filter_map(|&number| files.inodes[number].slot)
+        {
             *filled.entry(slot.block()).or_default() |= 1 << slot.in_block();
         }
         let mut with_room: Vec<BlockNo> = filled.keys().rev().copied().collect();
-        for number in members {
-            let Some(file) = files.all.get_mut(number).filter(|file| file.slot.is_none()) else {
+        for &number in members {
+            if files.inodes[number].slot.is_some() {
                 continue;
-            };
+            }
             with_room.truncate(
                 with_room
                     .iter()
@@ -204,7 +215,8 @@ impl Lane {
             }
             let block = with_room[with_room.len() - 1];
             let mask = filled.entry(block).or_default();
-            file.slot = Some(InodeSlot(block.sub_block(mask.trailing_ones())));
+            let slot = InodeSlot(block.sub_block(mask.trailing_ones()));
+            files.inodes.seat(number, slot);
             *mask |= 1 << mask.trailing_ones();
         }
         for (&block, _) in filled.iter().filter(|(_, &mask)| mask == 0) {
@@ -256,7 +268,7 @@ impl Lane {
         let seated = || {
             members
                 .iter()
-                .filter_map(|&number| Some((number, files.all[&number].slot?)))
+                .filter_map(|&number| Some((number, files.inodes[number].slot?)))
         };
         let (indexes, mut entries) = (self.indexes(seated(), superblock), BTreeMap::new());
         let empty = |index| MappedEntry::new(self.no, index, superblock).ok_or(Error::NoSpace);
@@ -274,7 +286,7 @@ impl Lane {
                     position: slot.in_block(),
                 }),
             );
-            entry.orphans |= if files.all[&number].inode.is_orphan() {
+            entry.orphans |= if files.inodes[number].is_orphan {
                 TableEntry::bit(number)
             } else {
                 0
@@ -303,7 +315,8 @@ impl Lane {
             entry.splice_into(node, 0..0)?;
             let mut numbers = entry.numbers(entry.taken, superblock);
             numbers.try_for_each(|it| {
-                Replicas::set(node, 0..node.items().len(), it, files.all[&it].replica)
+                let replica = files.replicas.get(it).copied();
+                Replicas::set(node, 0..node.items().len(), it, replica)
             })
         };
         let encoded = entries
@@ -338,7 +351,7 @@ impl Lane {
         // every generation, and no new file repeats one.
         let generations = members
             .iter()
-            .map(|number| files.all[number].inode.generation.into());
+            .map(|&number| files.inodes[number].generation.into());
         let first_head = self
             .renumber_from
             .map(|highest| generations.fold(highest, u64::max) + 1);
@@ -358,7 +371,7 @@ pub(super) fn rebuild(
     files: &mut Files,
 ) -> Result<Vec<NewLane>> {
     let mut members = vec![Vec::new(); lanes.len()];
-    for &number in files.all.keys() {
+    for (number, _) in files.inodes.iter() {
         members[TableEntry::locate(number, &site.view.volume().superblock)
             .0
              .0 as usize]

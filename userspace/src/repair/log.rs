@@ -33,10 +33,7 @@ pub(super) fn reconcile(site: &mut Site<'_>, table: &mut Tree<Summaries>, files:
     });
     let mut new = Vec::new();
     for claim in missing.0.into_values() {
-        let has_name = files
-            .all
-            .get(&claim.owner)
-            .is_some_and(|file| file.inode.links > 0);
+        let has_name = files.inodes.get(claim.owner).is_some_and(|it| it.links > 0);
         files
             .losses
             .extend(has_name.then_some((claim.owner, Lost::Checksums)));

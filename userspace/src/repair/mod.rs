@@ -9,7 +9,9 @@
 
 mod adoption;
 mod data;
+mod divided;
 mod files;
+mod inodes;
 mod lanes;
 mod log;
 mod losses;
@@ -171,13 +173,13 @@ fn plan(
         progress,
     };
     let (mut files, mut data_table) = (Files::default(), data::Table::salvage(&mut site));
-    let listed = lanes
-        .iter_mut()
-        .flat_map(|lane| lane.list_inodes(&mut site, &mut files))
-        .collect();
-    files.adopt(&mut site, listed);
-    let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files);
-    files.adopt(&mut site, unlisted);
+    let mut listed = Vec::new();
+    for lane in &mut lanes {
+        lane.list_inodes(&mut site, &mut files, &mut listed);
+    }
+    files.adopt(&mut site, listed)?;
+    let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files)?;
+    files.adopt(&mut site, unlisted)?;
     files.keep_replicas(&mut site);
     data_table
         .iter_mut()

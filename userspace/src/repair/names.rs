@@ -2,11 +2,13 @@
 
 //! Making the directories one tree that names every file, and nothing else.
 
-use super::files::{File, Files, Trees};
+use super::files::{Files, Trees};
 use super::lanes::lane_of;
 use super::losses::{Lost, Paths};
 use super::tree::{item, Tree};
 use super::Site;
+use crate::check::duplicates::Duplicates;
+use crate::check::inode_map::InodeMap;
 use grainfs_engine::format::{Body, DirEntry, View, MAX_LINKS};
 use grainfs_engine::{Error, FileKind, InodeNo, Name, NewContent, NewFile, Result, Timestamp};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -19,7 +21,7 @@ struct Names<'a> {
     /// repaired.
     directories: BTreeMap<InodeNo, Box<Trees>>,
     /// How many entries name each file.
-    links: HashMap<InodeNo, u16>,
+    links: InodeMap<u16>,
     paths: Paths,
     now: Timestamp,
 }
@@ -34,13 +36,12 @@ fn entries(directory: InodeNo, trees: &Trees) -> impl Iterator<Item = DirEntry<'
 /// Repairs the directories and the link counts. Returns the paths of the `files` that have lost
 /// something, in this stage or an earlier one.
 pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) -> Result<Paths> {
-    let is_directory = |file: &&mut File| file.inode.kind() == FileKind::Directory;
-    let directories = files
-        .all
-        .values_mut()
-        .filter(is_directory)
-        .filter_map(|file| Some((file.inode.number, file.trees.take()?)));
-    let (directories, links) = (directories.collect(), HashMap::from([(InodeNo::ROOT, 1)]));
+    let (directories, others) = std::mem::take(&mut files.trees)
+        .into_iter()
+        .partition(|&(number, _)| files.inodes[number].kind == FileKind::Directory);
+    files.trees = others;
+    let mut links = InodeMap::default();
+    links.insert(InodeNo::ROOT, 1);
     let mut names = Names {
         files,
         directories,
@@ -49,13 +50,17 @@ pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) 
         now,
     };
     names.revive_directories(site);
-    let parents = names.choose_parents();
+    let parents = names.choose_parents(site)?;
     names.drop_wrong_entries(site, &parents);
     names.name_the_lost(site)?;
-    Ok(names.finish())
+    names.finish(site)
 }
 
 impl Names<'_> {
+    fn links_of(&self, number: InodeNo) -> u16 {
+        self.links.get(number).copied().unwrap_or(0)
+    }
+
     fn make_directory(&mut self, number: InodeNo, permissions: u16, trees: Trees) {
         let new = NewFile {
             content: NewContent::Directory,
@@ -65,15 +70,7 @@ impl Names<'_> {
             xattrs: &[],
         };
         let inode = new.inode(number, 0, InodeNo::ROOT, self.now);
-        self.files.all.insert(
-            number,
-            File {
-                inode,
-                slot: None,
-                replica: None,
-                trees: None,
-            },
-        );
+        self.files.inodes.add_changed(&inode, None);
         self.directories.insert(number, Box::new(trees));
     }
 
@@ -85,7 +82,7 @@ impl Names<'_> {
             .old
             .owners()
             .chain([InodeNo::ROOT])
-            .filter(|number| !self.files.all.contains_key(number));
+            .filter(|&number| !self.files.inodes.contains(number));
         for number in missing
             .filter(|&number| lane_of(number, superblock).is_some())
             .collect::<BTreeSet<_>>()
@@ -109,19 +106,17 @@ impl Names<'_> {
 
     /// Chooses one parent for each directory, among the directories that name it. The parent that
     /// the directory's inode records is preferred. A loop of parents is cut.
-    fn choose_parents(&self) -> HashMap<InodeNo, InodeNo> {
+    fn choose_parents(&self, site: &Site<'_>) -> Result<HashMap<InodeNo, InodeNo>> {
         let mut parents = HashMap::new();
         for (&number, trees) in &self.directories {
             for entry in entries(number, trees) {
-                if let Some(Body::Directory(child)) =
-                    self.files.all.get(&entry.inode).map(|file| file.inode.body)
-                {
-                    let parent = parents.entry(entry.inode).or_insert(number);
-                    *parent = if child.parent == number {
-                        number
-                    } else {
-                        *parent
-                    };
+                if !self.directories.contains_key(&entry.inode) {
+                    continue;
+                }
+                let child = self.files.inodes.load(site.view, entry.inode)?;
+                let parent = parents.entry(entry.inode).or_insert(number);
+                if matches!(child.body, Body::Directory(child) if child.parent == number) {
+                    *parent = number;
                 }
             }
         }
@@ -136,7 +131,7 @@ impl Names<'_> {
                 };
             }
         }
-        parents
+        Ok(parents)
     }
 
     fn drop_wrong_entries(&mut self, site: &mut Site<'_>, parents: &HashMap<InodeNo, InodeNo>) {
@@ -149,18 +144,18 @@ impl Names<'_> {
             .collect();
         for (done, (&number, trees)) in self.directories.iter_mut().enumerate() {
             (site.progress)("Checking the directories", done, count);
-            let mut seen = HashSet::new();
-            trees.entries.retain(site, |_, bytes| {
+            let mut duplicates = Duplicates::default();
+            trees.entries.retain(site, |site, bytes| {
                 let Ok(DirEntry { name, inode, .. }) = DirEntry::decode(bytes, number) else {
                     return false;
                 };
-                let Some(kind) = self.files.all.get(&inode).map(|file| file.inode.kind()) else {
+                let Some(kind) = self.files.inodes.get(inode).map(|it| it.kind) else {
                     self.paths.add(inode, number, name.as_bytes());
                     self.files.losses.insert((inode, Lost::File));
                     return false;
                 };
                 let (links, is_directory) = (
-                    self.links.entry(inode).or_default(),
+                    self.links.get_or_insert(inode, 0),
                     kind == FileKind::Directory,
                 );
                 let may_name = if is_directory {
@@ -168,7 +163,7 @@ impl Names<'_> {
                 } else {
                     *links < MAX_LINKS
                 };
-                if !may_name || !seen.insert(name.as_bytes().to_vec()) {
+                if !may_name || !duplicates.admit(name, site.view.volume()) {
                     return false;
                 }
                 *links += 1;
@@ -208,7 +203,7 @@ impl Names<'_> {
             let entry = DirEntry {
                 name: Name::new(name.as_bytes())?,
                 inode,
-                kind: self.files.all[&inode].inode.kind(),
+                kind: self.files.inodes[inode].kind,
             };
             new.push(item(|node| entry.splice_into(node, 0..0))?);
             self.links.insert(inode, 1);
@@ -228,7 +223,7 @@ impl Names<'_> {
         // Avoid the number of a lost file, which could still be in an entry if the repair is
         // interrupted.
         let is_unused = |number: &InodeNo| {
-            !self.files.all.contains_key(number)
+            !self.files.inodes.contains(*number)
                 && !self.files.losses.contains(&(*number, Lost::File))
         };
         let number = (InodeNo::ROOT.0..)
@@ -249,17 +244,14 @@ impl Names<'_> {
     fn name_the_lost(&mut self, site: &mut Site<'_>) -> Result {
         let has_entries = |number| {
             self.directories
-                .get(number)
+                .get(&number)
                 .is_some_and(|trees| trees.entries.items().next().is_some())
         };
-        let unnamed = self
-            .files
-            .all
-            .iter()
-            .filter(|(number, _)| self.links.get(number).is_none_or(|&links| links == 0));
-        let lost = unnamed.filter(|(number, file)| file.inode.links > 0 || has_entries(*number));
+        let all = self.files.inodes.iter();
+        let unnamed = all.filter(|&(number, _)| self.links_of(number) == 0);
+        let lost = unnamed.filter(|&(number, outline)| outline.links > 0 || has_entries(number));
         let lost: Vec<(String, InodeNo)> = lost
-            .map(|(&number, _)| (format!("#{number}"), number))
+            .map(|(number, _)| (format!("#{number}"), number))
             .collect();
         if lost.is_empty() {
             return Ok(());
@@ -273,39 +265,36 @@ impl Names<'_> {
 
     /// Sets each inode's link count and each directory's size, count of subdirectories and parent,
     /// and returns the directories' trees to their files.
-    fn finish(self) -> Paths {
-        let (Files { all, losses, .. }, mut parents) =
-            (self.files, HashMap::from([(InodeNo::ROOT, InodeNo::ROOT)]));
+    fn finish(mut self, site: &Site<'_>) -> Result<Paths> {
+        let all = self.files.inodes.iter();
+        let miscounted: Vec<(InodeNo, u16)> = all
+            .filter(|&(number, outline)| outline.links != self.links_of(number))
+            .map(|(number, _)| (number, self.links_of(number)))
+            .collect();
+        let Files { inodes, losses, .. } = self.files;
+        for (number, links) in miscounted {
+            inodes.edit(site.view, number, |inode| inode.links = links)?;
+        }
+
+        let subdirectories = |number, trees| {
+            entries(number, trees).filter(|entry| entry.kind == FileKind::Directory)
+        };
+        let mut parents = HashMap::from([(InodeNo::ROOT, InodeNo::ROOT)]);
         for (&number, trees) in &self.directories {
-            parents.extend(
-                entries(number, trees)
-                    .filter(|entry| entry.kind == FileKind::Directory)
-                    .map(|entry| (entry.inode, number)),
-            );
+            parents.extend(subdirectories(number, trees).map(|entry| (entry.inode, number)));
         }
-        let mut directories = self.directories;
-        for (
-            &number,
-            File {
-                inode, trees: own, ..
-            },
-        ) in all.iter_mut()
-        {
-            inode.links = self.links.get(&number).copied().unwrap_or(0);
-            if let (Body::Directory(directory), Some(trees)) =
-                (&mut inode.body, directories.remove(&number))
-            {
-                inode.size = entries(number, &trees)
-                    .map(|entry| entry.size() as u64)
-                    .sum();
-                directory.subdirectories = entries(number, &trees)
-                    .filter(|entry| entry.kind == FileKind::Directory)
-                    .count() as u64;
-                directory.parent = parents.get(&number).copied().unwrap_or(directory.parent);
-                *own = Some(trees);
-            }
+        for (&number, trees) in &self.directories {
+            inodes.edit(site.view, number, |inode| {
+                let sizes = entries(number, trees).map(|entry| entry.size() as u64);
+                inode.size = sizes.sum();
+                if let Body::Directory(directory) = &mut inode.body {
+                    directory.subdirectories = subdirectories(number, trees).count() as u64;
+                    directory.parent = parents.get(&number).copied().unwrap_or(directory.parent);
+                }
+            })?;
         }
-        losses.retain(|(number, lost)| *lost != Lost::File || !all.contains_key(number));
-        self.paths
+        losses.retain(|&(number, lost)| lost != Lost::File || !inodes.contains(number));
+        self.files.trees.append(&mut self.directories);
+        Ok(self.paths)
     }
 }

@@ -7,18 +7,21 @@
 //! given to root, and loses its extended attributes and all permissions but its owner's.
 
 use super::files::Files;
+use super::inodes::Candidate;
 use super::lanes::{inodes_in, lane_of, Lane};
 use super::losses::Lost;
 use super::Site;
+use crate::check::inode_map::InodeMap;
 use grainfs_engine::format::{
-    BlockNo, Blocks, Body, Extents, Grain, GroupNo, Inode, InodeSlot, MapItem, Root, View,
+    BlockNo, Blocks, Body, Extents, Grain, GroupNo, Inode, MapItem, Root, View,
 };
 use grainfs_engine::format::{Xattr, Xattrs};
 use grainfs_engine::store::tree::{Tree, Visit};
-use grainfs_engine::{Error, InodeNo};
+use grainfs_engine::{Error, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-type Found = Vec<(Inode, InodeSlot)>;
+/// The blocks that hold inodes, each with the number of its first.
+type Found = BTreeMap<BlockNo, InodeNo>;
 
 /// Calls `visit` with each grain of `inode` whose bytes a user has chosen. The walk stops at a node
 /// that is already in `seen`.
@@ -59,15 +62,15 @@ fn for_each_grain(
 /// Drops each block of `found` that lies in the contents of a file whose own inode is in no file's
 /// contents. Returns the remaining blocks that still lie in a found file, because they claim each
 /// other.
-fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BTreeSet<BlockNo> {
-    let covered_by = |found: &BTreeMap<BlockNo, Found>, silent: &BTreeSet<BlockNo>| {
+fn drop_imitations(view: &impl View, found: &mut Found) -> BTreeSet<BlockNo> {
+    let covered_by = |found: &Found, silent: &BTreeSet<BlockNo>| {
         let (mut covered, mut seen) = (BTreeSet::new(), HashSet::new());
         for (inode, _) in found
-            .iter()
-            .filter(|(block, _)| !silent.contains(block))
-            .flat_map(|(_, inodes)| inodes)
+            .keys()
+            .filter(|block| !silent.contains(block))
+            .flat_map(|&block| inodes_in(view, block))
         {
-            for_each_grain(view, inode, &mut seen, |grain| {
+            for_each_grain(view, &inode, &mut seen, |grain| {
                 covered.extend(
                     found
                         .range(grain.blocks().first..grain.blocks().end())
@@ -77,7 +80,11 @@ fn drop_imitations(view: &impl View, found: &mut BTreeMap<BlockNo, Found>) -> BT
         }
         covered
     };
-    let imitations = covered_by(found, &covered_by(found, &BTreeSet::new()));
+    let covered = covered_by(found, &BTreeSet::new());
+    if covered.is_empty() {
+        return covered;
+    }
+    let imitations = covered_by(found, &covered);
     found.retain(|block, _| !imitations.contains(block));
     covered_by(found, &BTreeSet::new())
 }
@@ -96,12 +103,12 @@ fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
             .space
             .unclaimed(GroupNo(no))
             .filter(|&block| site.old.may_be_used(Blocks::one(block)));
-        let filled = blocks.map(|block| (block, inodes_in(site.view, block).collect::<Found>()));
-        found.extend(filled.filter(|(_, inodes)| !inodes.is_empty()));
+        let first_in = |block| Some((block, inodes_in(site.view, block).next()?.0.number));
+        found.extend(blocks.filter_map(first_in));
     }
     let doubtful = drop_imitations(site.view, &mut found);
-    for (block, inodes) in found {
-        let lane = lane_of(inodes[0].0.number, superblock).map(|no| &mut lanes[no.0 as usize]);
+    for (block, first) in found {
+        let lane = lane_of(first, superblock).map(|no| &mut lanes[no.0 as usize]);
         if let Some(lane) = lane.filter(|lane| !lane.complete) {
             if site
                 .space
@@ -115,14 +122,18 @@ fn find_blocks(site: &mut Site<'_>, lanes: &mut [Lane]) -> BTreeSet<BlockNo> {
 }
 
 /// Finds the inodes of the `lanes` that are not yet among the `files`.
-pub(super) fn unlisted_inodes(site: &mut Site<'_>, lanes: &mut [Lane], files: &mut Files) -> Found {
+pub(super) fn unlisted_inodes(
+    site: &mut Site<'_>,
+    lanes: &mut [Lane],
+    files: &mut Files,
+) -> Result<Vec<Candidate>> {
     let all_listed = lanes.iter().all(|lane| lane.complete);
     let doubtful = if all_listed {
         BTreeSet::new()
     } else {
         find_blocks(site, lanes)
     };
-    let (superblock, mut unlisted) = (&site.view.volume().superblock, BTreeMap::new());
+    let (superblock, mut unlisted) = (&site.view.volume().superblock, InodeMap::default());
     for lane in lanes
         .iter()
         .filter(|lane| !lane.complete || !lane.unread.is_empty())
@@ -135,28 +146,40 @@ pub(super) fn unlisted_inodes(site: &mut Site<'_>, lanes: &mut [Lane], files: &m
             let is_wanted = !lane.complete || lane.unread.contains(&inode.number);
             if is_wanted
                 && lane_of(inode.number, superblock) == Some(lane.no)
-                && !files.all.contains_key(&inode.number)
+                && !files.inodes.contains(inode.number)
             {
-                let first = (inode, slot, doubtful.contains(&slot.0.block()));
-                unlisted
-                    .entry(inode.number)
-                    .and_modify(|(_, _, in_doubt)| *in_doubt = true)
-                    .or_insert(first);
+                let first = (slot, doubtful.contains(&slot.0.block()));
+                let (chosen, in_doubt) = unlisted.get_or_insert(inode.number, first);
+                // One of two inodes with the same number is an imitation.
+                *in_doubt |= *chosen != slot;
             }
         }
     }
-    let settle = |(inode, slot, in_doubt): (Inode, InodeSlot, bool)| {
-        files
-            .losses
-            .extend(in_doubt.then_some((inode.number, Lost::Attributes)));
-        let private = Inode {
-            uid: 0,
-            gid: 0,
-            permissions: inode.permissions & 0o700,
-            xattrs: Root::EMPTY,
-            ..inode
-        };
-        (if in_doubt { private } else { inode }, slot)
-    };
-    unlisted.into_values().map(settle).collect()
+    let mut candidates = Vec::new();
+    for (number, &(slot, in_doubt)) in unlisted.iter() {
+        let mut changed = None;
+        if in_doubt {
+            files.losses.insert((number, Lost::Attributes));
+            changed = Some(Box::new(made_private(Inode::load(
+                site.view, slot, number,
+            )?)));
+        }
+        candidates.push(Candidate {
+            number,
+            slot,
+            changed,
+        });
+    }
+    Ok(candidates)
+}
+
+/// Returns `inode` without anything that could give its forger a privilege.
+fn made_private(inode: Inode) -> Inode {
+    Inode {
+        uid: 0,
+        gid: 0,
+        permissions: inode.permissions & 0o700,
+        xattrs: Root::EMPTY,
+        ..inode
+    }
 }

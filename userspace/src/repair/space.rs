@@ -6,10 +6,9 @@
 //! A grain that is given up stays taken until the end of the repair, because the old structures
 //! point to it until then.
 
+use super::divided::{mask, Divided};
 use super::old_space::OldSpace;
-use grainfs_engine::format::{
-    bit_range, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run, Stage,
-};
+use grainfs_engine::format::{BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run, Stage};
 use grainfs_engine::format::{
     LaneState, Superblock, TableHeader, TableSlot, PER_BLOCK, TABLES_PER_GROUP,
 };
@@ -57,10 +56,6 @@ impl GroupSpace {
     }
 }
 
-fn mask(run: Run) -> u64 {
-    bit_range(run.first.in_block(), run.count)
-}
-
 /// Returns a run that is not mirrored. A repair makes no mirrored runs, and a later scrub mirrors
 /// those that need it.
 fn plain_run(block: BlockNo, at: u32, count: u32, slot: TableSlot) -> Run {
@@ -72,11 +67,20 @@ fn plain_run(block: BlockNo, at: u32, count: u32, slot: TableSlot) -> Run {
     }
 }
 
+/// Returns the block of the sub-block table that lists `divided`, and its entry there.
+fn entry_of(divided: &Divided, groups: &[Group]) -> Result<(BlockNo, DividedBlock)> {
+    let table = groups[divided.block.group().0 as usize]
+        .table(divided.slot.table())
+        .ok_or(Error::NoSpace)?;
+    Ok((table, divided.entry(table)?))
+}
+
 pub(super) struct Space {
     groups: Vec<GroupSpace>,
-    /// The runs of each divided block, which all name one line of the table.
-    runs: HashMap<BlockNo, Vec<(Run, InodeNo)>>,
-    divided: Vec<BlockNo>,
+    /// The divided blocks, in the order in which they were claimed.
+    divided: Vec<Divided>,
+    /// The index in `divided` of each block there.
+    indexes: HashMap<BlockNo, u32>,
     given_up: Vec<Grain>,
     /// For each size of run, the index of the first of the `divided` blocks that may have a gap of
     /// that size.
@@ -89,7 +93,8 @@ pub(super) struct Space {
 pub(super) struct Layout {
     groups: Vec<Group>,
     headers: BTreeMap<BlockNo, TableHeader>,
-    entries: Vec<DividedBlock>,
+    divided: Vec<Divided>,
+    free_sub_blocks: u64,
 }
 
 impl Space {
@@ -100,8 +105,8 @@ impl Space {
         };
         Self {
             groups: (0..superblock.groups()).map(group).collect(),
-            runs: HashMap::new(),
             divided: Vec::new(),
+            indexes: HashMap::new(),
             given_up: Vec::new(),
             first_gap: [0; PER_BLOCK as usize + 1],
             first_group: 0,
@@ -123,24 +128,19 @@ impl Space {
         let Grain::Run(run) = grain else {
             return self.claim_blocks(grain.blocks(), None);
         };
-        let block = run.first.block();
-        if !self.runs.contains_key(&block) {
-            if !self.claim_blocks(grain.blocks(), Some(run.slot)) {
-                return false;
+        let index = match self.indexes.get(&run.first.block()) {
+            Some(&index) => index as usize,
+            None => {
+                if !self.claim_blocks(grain.blocks(), Some(run.slot)) {
+                    return false;
+                }
+                let index = self.divided.len();
+                self.indexes.insert(run.first.block(), index as u32);
+                self.divided.push(Divided::around(run));
+                index
             }
-            self.divided.push(block);
-        }
-        let runs = self.runs.entry(block).or_default();
-        let used = runs.iter().fold(0, |used, &(other, _)| used | mask(other));
-        let leaves_room =
-            !DividedBlock::spills(runs.len() + 1) || (used | mask(run)).count_ones() < PER_BLOCK;
-        let fits = used & mask(run) == 0
-            && leaves_room
-            && runs
-                .iter()
-                .all(|(other, _)| (other.slot, other.mirrored) == (run.slot, run.mirrored));
-        runs.extend(fits.then_some((run, owner)));
-        fits
+        };
+        self.divided[index].add(run, owner)
     }
 
     fn claim_blocks(&mut self, blocks: Blocks, slot: Option<TableSlot>) -> bool {
@@ -169,11 +169,10 @@ impl Space {
         count: u32,
         owner: InodeNo,
     ) -> Result<Grain> {
-        while let Some(&block) = self.divided.get(self.first_gap[count as usize]) {
-            let (slot, spill) = (
-                self.runs[&block][0].0.slot,
-                old.spill(block).map_or(0, mask),
-            );
+        while let Some(&Divided { block, slot, .. }) =
+            self.divided.get(self.first_gap[count as usize])
+        {
+            let spill = old.spill(block).map_or(0, mask);
             let runs = (0..=PER_BLOCK - count).map(|at| plain_run(block, at, count, slot));
             let mut grains = runs.filter(|&run| mask(run) & spill == 0).map(Grain::Run);
             match grains.find(|&grain| self.claim(grain, owner)) {
@@ -231,46 +230,38 @@ impl Space {
             }
         }
         let groups: Vec<Group> = self.groups.into_iter().map(|space| space.group).collect();
-        let (mut headers, mut entries) = (BTreeMap::<BlockNo, TableHeader>::new(), Vec::new());
-        for (block, runs) in self
-            .divided
-            .iter()
-            .filter_map(|&block| Some((block, self.runs.remove(&block)?)))
-        {
-            let Run { slot, mirrored, .. } = runs[0].0;
-            let table = groups[block.group().0 as usize]
-                .table(slot.table())
-                .ok_or(Error::NoSpace)?;
-            let (mut entry, header) = (
-                DividedBlock::empty(table, slot, block, mirrored),
-                headers.entry(table).or_default(),
-            );
-            entry.add_all(runs)?;
-            header.present |= slot.bit();
-            let with_room = if mirrored {
+        self.divided.retain(|divided| !divided.is_empty());
+        let (mut headers, mut free_sub_blocks) = (BTreeMap::<BlockNo, TableHeader>::new(), 0);
+        for divided in &self.divided {
+            let (table, entry) = entry_of(divided, &groups)?;
+            let (header, bit) = (headers.entry(table).or_default(), divided.slot.bit());
+            header.present |= bit;
+            let with_room = if divided.mirrored {
                 &mut header.mirrored
             } else {
                 &mut header.partial
             };
-            *with_room |= if entry.is_partial() { slot.bit() } else { 0 };
-            entries.push(entry);
+            *with_room |= if entry.is_partial() { bit } else { 0 };
+            free_sub_blocks += u64::from(entry.free());
         }
         Ok(Layout {
             groups,
             headers,
-            entries,
+            divided: self.divided,
+            free_sub_blocks,
         })
     }
 
     fn free(&mut self, grain: Grain) -> Result {
         let space = &mut self.groups[grain.blocks().first.group().0 as usize];
         if let Grain::Run(run) = grain {
-            let runs = self.runs.entry(run.first.block()).or_default();
-            runs.retain(|&(other, _)| other != run);
-            if !runs.is_empty() {
-                return Ok(());
+            if let Some(&index) = self.indexes.get(&run.first.block()) {
+                let divided = &mut self.divided[index as usize];
+                divided.remove(run);
+                if !divided.is_empty() {
+                    return Ok(());
+                }
             }
-            self.runs.remove(&run.first.block());
             space.lines[run.slot.table()] &= !run.slot.bit();
         }
         let free = |part: Blocks| {
@@ -293,20 +284,16 @@ impl Layout {
                     .iter()
                     .map(|group| group.bitmap.free())
                     .sum::<u32>(),
-            free_sub_blocks: self
-                .entries
-                .iter()
-                .map(|entry| u64::from(entry.free()))
-                .sum(),
-            divided_blocks: self.entries.len() as u32,
+            free_sub_blocks: self.free_sub_blocks,
+            divided_blocks: self.divided.len() as u32,
             ..state
         }
     }
 
     pub(super) fn save(&self, stage: &mut impl Stage, progress: impl Fn(usize, usize)) -> Result {
-        for (done, entry) in self.entries.iter().enumerate() {
-            progress(done, self.entries.len());
-            entry.save(stage)?;
+        for (done, divided) in self.divided.iter().enumerate() {
+            progress(done, self.divided.len());
+            entry_of(divided, &self.groups)?.1.save(stage)?;
         }
         self.headers
             .iter()

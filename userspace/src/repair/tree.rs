@@ -33,6 +33,14 @@ pub(super) enum Damage {
     Leaf,
 }
 
+/// Whether the nodes of a tree have been claimed when it is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Nodes {
+    Unclaimed,
+    /// The tree has been salvaged before and had no damage, or it has no nodes.
+    Claimed,
+}
+
 pub(super) struct Tree<S> {
     owner: InodeNo,
     root: Root,
@@ -77,15 +85,28 @@ impl<S: Schema> Tree<S> {
 
     /// Claims and reads what there is of the tree of `owner`, whose `root` may be lost.
     pub(super) fn salvage(site: &mut Site<'_>, owner: InodeNo, root: Option<Root>) -> Self {
+        Self::read(site, owner, root, Nodes::Unclaimed)
+    }
+
+    /// Reads a tree as [`Self::salvage`] does, but claims its `nodes` only if they are unclaimed.
+    pub(super) fn read(
+        site: &mut Site<'_>,
+        owner: InodeNo,
+        root: Option<Root>,
+        nodes: Nodes,
+    ) -> Self {
         let mut this = Self {
             root: root.unwrap_or(Root::EMPTY),
             ..Self::empty(owner)
         };
+        if root.is_some_and(|root| root.is_empty()) {
+            return this;
+        }
         let sound = root.is_some()
             && tree::Tree::<S>::new(&this.root, owner)
                 .walk(site.view, |_| Ok(()))
                 .is_ok();
-        if !this.descend(site) || root.is_none() {
+        if !this.descend(site, nodes) || root.is_none() {
             this.damage = this.damage.max(Damage::Index);
             this.search(site);
         }
@@ -116,7 +137,7 @@ impl<S: Schema> Tree<S> {
 
     /// Walks down from the root, and claims each node that can be read. Returns whether every node
     /// above the leaves could be read.
-    fn descend(&mut self, site: &mut Site<'_>) -> bool {
+    fn descend(&mut self, site: &mut Site<'_>, nodes: Nodes) -> bool {
         let (mut node, mut whole) = (Node::EMPTY, true);
         let mut pending = vec![(
             None,
@@ -151,7 +172,7 @@ impl<S: Schema> Tree<S> {
                     continue;
                 };
                 match node.load::<S>(site.view, grain, self.owner, below) {
-                    Ok(()) if self.claim(site, grain, &node) => {
+                    Ok(()) if nodes == Nodes::Claimed || self.claim(site, grain, &node) => {
                         pending.push((Some(grain), below, node.items().to_vec(), keys))
                     }
                     Err(_) if below == 0 => {

@@ -141,22 +141,25 @@ fn changed_files(
     plan: &RepairPlan,
     progress: Progress<'_>,
 ) -> Result<Vec<Write>> {
-    let (mut changes, all, leading) = (Changes::of(view), &plan.files.all, &plan.files.leading);
-    let others = all.keys().filter(|number| !leading.contains(number));
-    for (done, file) in leading
-        .iter()
-        .chain(others)
-        .map(|number| &all[number])
-        .enumerate()
-    {
-        progress("Writing the inodes", done, all.len());
-        match (file.slot, file.replica) {
-            (Some(slot), Some(replica)) => {
-                file.inode
-                    .save_twice(&mut changes, slot, replica.first.address())
-            }
-            (slot, _) => slot.map_or(Ok(()), |slot| file.inode.save(&mut changes, slot)),
-        }?;
+    let (mut changes, files) = (Changes::of(view), &plan.files);
+    let (all, leading) = (
+        files.inodes.iter().map(|(number, _)| number),
+        &files.leading,
+    );
+    let others = all.filter(|number| !leading.contains(number));
+    let count = files.inodes.iter().count();
+    for (done, number) in leading.iter().copied().chain(others).enumerate() {
+        progress("Writing the inodes", done, count);
+        let Some(slot) = files.inodes[number].slot else {
+            continue;
+        };
+        let inode = || files.inodes.load(view, number);
+        match files.replicas.get(number) {
+            // The replica of an unchanged inode can be new or damaged.
+            Some(replica) => inode()?.save_twice(&mut changes, slot, replica.first.address())?,
+            None if files.inodes.is_changed(number) => inode()?.save(&mut changes, slot)?,
+            None => {}
+        }
     }
     plan.label.save(&mut changes)?;
     plan.data_table

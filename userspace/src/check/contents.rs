@@ -98,6 +98,24 @@ fn check_xattrs(
     inode: &Inode,
     claim: &mut impl FnMut(Grain) -> Result,
 ) -> Result<Option<Reshape>> {
+    // Most files have no attributes, and even the walk of an empty tree has a cost.
+    let record = match inode.xattrs.is_empty() {
+        true => None,
+        false => walk_xattrs(view, inode, claim)?,
+    };
+    // A deletion clears the inode's mark of an unfinished change before it frees the record.
+    let agree = inode.reshaping == record.is_some() || (inode.links == 0 && !inode.reshaping);
+    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
+    Ok(record.filter(|_| inode.reshaping))
+}
+
+/// Checks and claims the tree of the extended attributes of `inode`. Returns any record of an
+/// unfinished change that is among them.
+fn walk_xattrs(
+    view: &impl View,
+    inode: &Inode,
+    claim: &mut impl FnMut(Grain) -> Result,
+) -> Result<Option<Reshape>> {
     let (this, mut names, mut record) = (Structure::Xattrs(inode.number), HashSet::new(), None);
     Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
@@ -111,10 +129,7 @@ fn check_xattrs(
             this.require(names.insert(name), "its name is there twice")
         }
     })?;
-    // A deletion clears the inode's mark of an unfinished change before it frees the record.
-    let agree = inode.reshaping == record.is_some() || (inode.links == 0 && !inode.reshaping);
-    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
-    Ok(record.filter(|_| inode.reshaping))
+    Ok(record)
 }
 
 /// Checks the order of the items of one file map, which are given to it one at a time.

@@ -130,12 +130,15 @@ impl<V: View> Pass<'_, V> {
 
         // For each entry, the mask of the slots that some inode number leads to.
         let mut found = vec![0u32; entries.len()];
-        for entry in &entries {
+        for (home, entry) in entries.iter().enumerate() {
             for number in entry.numbers(entry.taken, &self.view.volume().superblock) {
                 let slot = entry.place(number).and_then(|place| {
-                    let host = entries
-                        .binary_search_by_key(&place.index, |host| host.index)
-                        .ok()?;
+                    let host = match place.index == entry.index {
+                        true => home,
+                        false => entries
+                            .binary_search_by_key(&place.index, |host| host.index)
+                            .ok()?,
+                    };
                     let slot = entries[host].slot(place.position)?;
                     found[host] |= 1 << place.position;
                     Some(slot)
@@ -212,6 +215,7 @@ impl<V: View> Pass<'_, V> {
         Ok(inode)
     }
 
+    /// Checks `inode` and all that it points to. Each readable inode comes here exactly once.
     fn check_inode(&mut self, inode: &Inode, replica: Option<Run>, listed: bool) {
         self.report.inodes += 1;
         let kinds = &mut self.report.kinds;

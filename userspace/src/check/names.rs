@@ -5,6 +5,7 @@
 //! A filesystem can have many millions of files, so an inode is remembered in 8 bytes, and an entry
 //! in 6.
 
+use super::inode_map::InodeMap;
 use super::Report;
 use grainfs_engine::format::{Body, DirEntry, Inode};
 use grainfs_engine::{FileKind, InodeNo};
@@ -26,11 +27,13 @@ impl ShortNo {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Known {
-    number: ShortNo,
     /// `None` for an inode that cannot be read, which has been reported already.
     kind: Option<FileKind>,
     links: u16,
+    /// How many of the entries that have been checked name it.
+    names: u32,
 }
 
 struct Named {
@@ -41,7 +44,7 @@ struct Named {
 /// The inodes and the entries that were found.
 #[derive(Default)]
 pub(super) struct Names {
-    inodes: Vec<Known>,
+    inodes: InodeMap<Known>,
     /// The parent that each directory with a name records.
     parents: BTreeMap<InodeNo, InodeNo>,
     entries: Vec<Named>,
@@ -54,19 +57,16 @@ impl Names {
         if let (Body::Directory(directory), 1..) = (&inode.body, inode.links) {
             self.parents.insert(inode.number, directory.parent);
         }
-        self.inodes.push(Known {
-            number: ShortNo::new(inode.number),
-            kind: Some(inode.kind()),
-            links: inode.links,
-        });
+        self.add(inode.number, Some(inode.kind()), inode.links);
     }
 
     pub(super) fn add_unreadable(&mut self, number: InodeNo) {
-        self.inodes.push(Known {
-            number: ShortNo::new(number),
-            kind: None,
-            links: 0,
-        });
+        self.add(number, None, 0);
+    }
+
+    fn add(&mut self, number: InodeNo, kind: Option<FileKind>, links: u16) {
+        let names = 0;
+        self.inodes.insert(number, Known { kind, links, names });
     }
 
     pub(super) fn add_entry(&mut self, directory: InodeNo, entry: DirEntry<'_>) {
@@ -81,25 +81,14 @@ impl Names {
     }
 
     pub(super) fn check(mut self, report: &mut Report) {
-        self.inodes.sort_unstable_by_key(|inode| inode.number.get());
-        let mut found = vec![0u32; self.inodes.len()];
-        let holders = self
-            .directories
-            .iter()
-            .flat_map(|&(directory, count)| std::iter::repeat_n(directory, count));
-        for (entry, directory) in self.entries.iter().zip(holders) {
-            if let Some(index) = self.check_entry(directory, entry, report) {
-                found[index] = found[index].saturating_add(1);
-            }
+        let holders = std::mem::take(&mut self.directories)
+            .into_iter()
+            .flat_map(|(directory, count)| std::iter::repeat_n(directory, count));
+        for (entry, directory) in std::mem::take(&mut self.entries).iter().zip(holders) {
+            self.check_entry(directory, entry, report);
         }
-        for (inode, found) in self
-            .inodes
-            .iter()
-            .zip(found)
-            .filter(|(inode, _)| inode.kind.is_some())
-        {
-            let number = inode.number.get();
-            let found = u64::from(found) + u64::from(number == InodeNo::ROOT);
+        for (number, inode) in self.inodes.iter().filter(|(_, it)| it.kind.is_some()) {
+            let found = u64::from(inode.names) + u64::from(number == InodeNo::ROOT);
             report.compare(
                 format_args!("the count of links of inode {number}"),
                 inode.links.into(),
@@ -109,25 +98,22 @@ impl Names {
         self.check_for_loops(report);
     }
 
-    /// Compares `entry` of `directory` with its inode, and returns the index of that.
-    fn check_entry(&self, directory: InodeNo, entry: &Named, report: &mut Report) -> Option<usize> {
+    /// Compares `entry` of `directory` with its inode, and counts it among that inode's names.
+    fn check_entry(&mut self, directory: InodeNo, entry: &Named, report: &mut Report) {
         let file = entry.file.get();
-        let Ok(index) = self
-            .inodes
-            .binary_search_by_key(&file, |inode| inode.number.get())
-        else {
+        let Some(Known { kind, names, .. }) = self.inodes.get_mut(file) else {
             report.problem(format_args!(
                 "directory {directory} names inode {file}, which is not there"
             ));
-            return None;
+            return;
         };
-        let kind = self.inodes[index].kind;
+        *names = names.saturating_add(1);
         if kind.is_some_and(|its| its != entry.kind) {
             report.problem(format_args!(
                 "directory {directory} has the wrong type for inode {file}"
             ));
         }
-        if kind == Some(FileKind::Directory) {
+        if *kind == Some(FileKind::Directory) {
             if let Some(&parent) = self.parents.get(&file) {
                 report.compare(
                     format_args!("the parent of directory {file}"),
@@ -136,7 +122,6 @@ impl Names {
                 );
             }
         }
-        Some(index)
     }
 
     /// Reports each loop of directories. Once every directory is named exactly once, by its parent,

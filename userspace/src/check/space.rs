@@ -79,13 +79,18 @@ impl Claims {
 
     fn runs_in(&mut self, block: BlockNo) -> &mut ClaimedRuns {
         let group = &mut self.runs[block.group().0 as usize];
-        group.resize(GROUP_BLOCKS as usize, ClaimedRuns::default());
+        if group.is_empty() {
+            *group = vec![ClaimedRuns::default(); GROUP_BLOCKS as usize];
+        }
         &mut group[block.in_group() as usize]
     }
 
-    /// A hash of all that is known of a run, and of its owner.
+    /// A hash of all that is known of a run within its block, and of its owner. They are packed into
+    /// one word, which is much quicker to hash than five.
     fn digest(&self, (run, owner): (Run, InodeNo)) -> u64 {
-        self.key.hash_one((run, owner))
+        let place = run.slot.number() << 12 | run.count << 6 | run.first.in_block() << 1;
+        self.key
+            .hash_one(owner.0 << 24 | u64::from(place | u32::from(run.mirrored)))
     }
 
     fn add_blocks(&mut self, blocks: Blocks, structure: Structure) -> Result {

@@ -3,6 +3,7 @@
 //! Checking what one inode points to: a file map, a directory's entries or a symlink's target, and
 //! extended attributes.
 
+use super::duplicates::Duplicates;
 use super::names::Names;
 use super::space::Claims;
 use super::Report;
@@ -97,6 +98,24 @@ fn check_xattrs(
     inode: &Inode,
     claim: &mut impl FnMut(Grain) -> Result,
 ) -> Result<Option<Reshape>> {
+    // Most files have no attributes, and even the walk of an empty tree has a cost.
+    let record = match inode.xattrs.is_empty() {
+        true => None,
+        false => walk_xattrs(view, inode, claim)?,
+    };
+    // A deletion clears the inode's mark of an unfinished change before it frees the record.
+    let agree = inode.reshaping == record.is_some() || (inode.links == 0 && !inode.reshaping);
+    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
+    Ok(record.filter(|_| inode.reshaping))
+}
+
+/// Checks and claims the tree of the extended attributes of `inode`. Returns any record of an
+/// unfinished change that is among them.
+fn walk_xattrs(
+    view: &impl View,
+    inode: &Inode,
+    claim: &mut impl FnMut(Grain) -> Result,
+) -> Result<Option<Reshape>> {
     let (this, mut names, mut record) = (Structure::Xattrs(inode.number), HashSet::new(), None);
     Tree::<Xattrs>::new(&inode.xattrs, inode.number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
@@ -110,10 +129,7 @@ fn check_xattrs(
             this.require(names.insert(name), "its name is there twice")
         }
     })?;
-    // A deletion clears the inode's mark of an unfinished change before it frees the record.
-    let agree = inode.reshaping == record.is_some() || (inode.links == 0 && !inode.reshaping);
-    Structure::FileMap(inode.number).require(agree, "its mark of an unfinished change is wrong")?;
-    Ok(record.filter(|_| inode.reshaping))
+    Ok(record)
 }
 
 /// Checks the order of the items of one file map, which are given to it one at a time.
@@ -281,23 +297,13 @@ fn check_directory(
 ) -> Result {
     let (number, this) = (inode.number, Structure::Directory(inode.number));
     let (mut size, mut subdirectories) = (0, 0);
-    // Equal names hash to equal positions, so a duplicate can only be among the entries of one
-    // position.
-    let (mut position, mut same_position) = (0, Vec::<Vec<u8>>::new());
+    let mut duplicates = Duplicates::default();
     Tree::<Entries>::new(&directory.entries, number).walk(view, |visit| match visit {
         Visit::Node(grain) => claim(grain).and_then(|()| check_copies(view, grain, this)),
         Visit::Item(item) => {
             let entry = DirEntry::decode(item, number)?;
-            if std::mem::replace(&mut position, entry.name.position(view.volume())) != position {
-                same_position.clear();
-            }
-            this.require(
-                same_position
-                    .iter()
-                    .all(|name| name != entry.name.as_bytes()),
-                "a name is in it twice",
-            )?;
-            same_position.push(entry.name.as_bytes().to_owned());
+            let is_new = duplicates.admit(entry.name, view.volume());
+            this.require(is_new, "a name is in it twice")?;
             size += entry.size() as u64;
             subdirectories += u64::from(entry.kind == FileKind::Directory);
             names.add_entry(number, entry);

@@ -85,8 +85,8 @@ impl Claims {
         &mut group[block.in_group() as usize]
     }
 
-    /// A hash of all that is known of a run within its block, and of its owner. They are packed into
-    /// one word, which is much quicker to hash than five.
+    /// A hash of all that is known of a run within its block, and of its owner. They are packed
+    /// into one word, which is much quicker to hash than five.
     fn digest(&self, (run, owner): (Run, InodeNo)) -> u64 {
         let place = run.slot.number() << 12 | run.count << 6 | run.first.in_block() << 1;
         self.key

@@ -153,6 +153,8 @@ impl<P: Platform> Repair<P> {
     }
 }
 
+/// Runs the stages of planning. The first ones claim all that is kept, and only then do the later
+/// ones allocate space.
 fn plan(
     view: &Reader<'_>,
     mut lanes: Vec<Lane>,

@@ -92,3 +92,29 @@ fn a_repair_refuses_what_is_in_use_truncated_or_now_something_else() {
     file.set_len(3 << 20).unwrap();
     folder.expect(4, &["fsck.grainfs", "-y", "image"], "truncated");
 }
+
+#[test]
+fn a_repair_takes_little_memory_for_the_files_that_it_leaves_alone() {
+    let folder = Folder::new();
+    for directory in 0..40 {
+        let directory = folder.path(&format!("tree/{directory}"));
+        fs::create_dir_all(&directory).unwrap();
+        for index in 0..1000 {
+            let file = directory.join(index.to_string());
+            // A symlink is read like a file with trees, and must not stay in memory either.
+            match index % 2 {
+                0 => fs::write(file, [1; 100]).unwrap(),
+                _ => std::os::unix::fs::symlink("target".repeat(10), file).unwrap(),
+            }
+        }
+    }
+    folder.expect(0, &["mkfs.grainfs", "-d", "tree", "image", "32M"], "");
+    // The heads of the first lane, without which the repair has to search for inodes.
+    folder.poke(257 * 4096, &[0; 4096]);
+    // The heap gets 10 MiB, which is 262 bytes for each file.
+    let said = folder.shell("ulimit -d 10240; grainfs fsck -y image || echo status $?");
+    assert!(
+        said.contains("clean, 40041 inodes") && said.ends_with("status 1\n"),
+        "{said}"
+    );
+}

@@ -11,6 +11,7 @@ use crate::user::{copy_in, copy_out, user_pointer};
 use crate::{
     batches, call, device_change, policy, room, transactions, wake, Engine, File, SuperBlock,
 };
+use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{SpaceMapRequest, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP, SPACE_MAP};
 use engine::ioctl::{CHANGE_DEVICE, GROW, RECORD_SCRUB, RESET_ERRORS, SET_ROOT_RESERVE, STATUS};
@@ -96,7 +97,11 @@ fn dispatch_administration(file: &File, command: u32, argument: UserPtr) -> Resu
 
 #[inline(never)]
 fn status(sb: &SuperBlock, argument: UserPtr) -> Result {
-    copy_out(argument, &call(sb, Engine::status)?)
+    let mut status = call(sb, Engine::status)?;
+    if status.device_change != 0 && sb.data().administration.is_unattended.load(Relaxed) {
+        status.flags |= engine::ioctl::Status::CHANGING;
+    }
+    copy_out(argument, &status)
 }
 
 #[inline(never)]

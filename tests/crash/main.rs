@@ -56,6 +56,9 @@ impl Mode {
     }
 }
 
+/// The workloads, their mode, and whether all of them have quotas.
+type Kind = (Behind, Mode, bool);
+
 #[derive(Parser)]
 struct Options {
     /// Run only the first N shards
@@ -67,6 +70,9 @@ struct Options {
     /// Run only in this mode
     #[arg(long, value_name = "MODE")]
     mode: Option<Mode>,
+    /// Count quotas in every workload, and not only in three of seven
+    #[arg(long)]
+    quotas: bool,
     /// The number of threads [default: one for each CPU]
     #[arg(long, value_name = "N")]
     jobs: Option<std::num::NonZeroUsize>,
@@ -81,10 +87,10 @@ fn run(case: &Case) -> anyhow::Result<CrashCounters> {
 
 fn shard(
     number: usize,
-    (behind, mode): (Behind, Mode),
+    (behind, mode, has_quotas): Kind,
     folder: &Path,
 ) -> anyhow::Result<CrashCounters> {
-    let record = folder.join(format!("{behind:?}-{mode:?}-{number}.json"));
+    let record = folder.join(format!("{behind:?}-{mode:?}-{has_quotas}-{number}.json"));
     if let Some(counters) = fs::read(&record)
         .ok()
         .and_then(|text| serde_json::from_slice(&text).ok())
@@ -95,7 +101,11 @@ fn shard(
     // Each mode starts with other shards, so that a short run of all modes tries more workloads.
     let first = (number + mode as usize * SHARDS / 4) % SHARDS;
     let cases = behind.cases().enumerate().skip(first).step_by(SHARDS);
-    let outcomes = cases.map(|(index, case)| run(&case.under(mode.setting(), index)));
+    let setting = Setting {
+        has_quotas,
+        ..mode.setting()
+    };
+    let outcomes = cases.map(|(index, case)| run(&case.under(setting, index)));
     let counters: CrashCounters = outcomes.sum::<anyhow::Result<_>>()?;
     fs::write(record, serde_json::to_string(&counters)?)?;
     eprintln!(
@@ -107,7 +117,7 @@ fn shard(
     Ok(counters)
 }
 
-fn shards(count: usize, kind: (Behind, Mode), jobs: usize) -> anyhow::Result<CrashCounters> {
+fn shards(count: usize, kind: Kind, jobs: usize) -> anyhow::Result<CrashCounters> {
     // What another build has passed says nothing about this one.
     let build = crc32c(0, &fs::read(std::env::current_exe()?)?);
     let (folder, next) = (
@@ -144,7 +154,13 @@ fn main() -> anyhow::Result<()> {
         .jobs
         .map_or_else(std::thread::available_parallelism, Ok)?;
     let in_mode = |&mode: &Mode| {
-        let run = |&behind: &Behind| shards(options.shards.min(SHARDS), (behind, mode), jobs.get());
+        let run = |&behind: &Behind| {
+            shards(
+                options.shards.min(SHARDS),
+                (behind, mode, options.quotas),
+                jobs.get(),
+            )
+        };
         let counters: CrashCounters = chosen(&options.only)
             .iter()
             .map(run)

@@ -25,6 +25,10 @@ fn run_on(
 ) -> usize {
     println!("seed {seed}, {profile:?}");
     let fresh = engine.free();
+    // Each check then compares the usage with a recount.
+    if seed % 4 == 1 || seed % 4 == 2 {
+        engine.fs.enable_quotas().unwrap();
+    }
     let (mut model, mut generator, mut refused) =
         (Model::default(), Generator::new(seed, profile), 0);
     for count in 1..=operations {
@@ -58,6 +62,7 @@ fn run_on(
     }
     engine.clear(InodeNo::ROOT).unwrap();
     engine.assert_clean();
+    engine.fs.disable_quotas().unwrap();
     assert!(
         fresh.abs_diff(engine.free()) <= 8192,
         "{} bytes are free, and {fresh} were",

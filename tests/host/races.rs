@@ -238,10 +238,12 @@ fn any_three_steps_at_once_act_as_if_one_after_the_other() {
                 .unwrap(),
             Vec::new(),
         );
-        let saved = start(name)
-            .unwrap()
-            .saved
-            .changed(|rig| operations.extend((0..3).map(|_| rng.choice(STEPS).unwrap().1(rig))));
+        let saved = start(name).unwrap().saved.changed(|rig| {
+            operations.extend((0..3).map(|_| rng.choice(STEPS).unwrap().1(rig)));
+            if scenarios % 2 == 0 {
+                rig.engine.fs.enable_quotas().unwrap();
+            }
+        });
         if may_overlap(&operations) {
             operations.extend((name == "thinned").then_some(Operation::Compact));
             print!("{name}: ");

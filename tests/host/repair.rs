@@ -112,7 +112,8 @@ fn assert_kept(
             // The number of a file that has left no trace can go to lost+found.
             after.get(number).filter(|new| new.paths != ["lost+found"]),
             losses.iter().any(|loss| {
-                loss.inode == *number && !matches!(loss.lost, Lost::Name | Lost::Checksums)
+                loss.inode == *number
+                    && !matches!(loss.lost, Lost::Name | Lost::Checksums | Lost::Quotas)
             }),
         );
         // A directory's size and counts follow its entries, and the label has a spare.
@@ -167,7 +168,7 @@ fn assert_kept(
 fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
     // After a crash, a live log is a part of the files that it covers. The fuzzer has those images.
     let victims =
-        [0, 0, 2, 3, 4, 5, 7].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
+        [0, 0, 2, 3, 4, 5, 7, 8].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
     let (mut images, mut kinds) = (0, BTreeMap::<Lost, u32>::new());
     for seed in 0.. {
         let (victim, files) = &victims[seed % victims.len()];
@@ -191,7 +192,7 @@ fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_h
         }
     }
     println!("{kinds:?}");
-    assert_eq!(kinds.len(), 7, "some kind of loss never came up");
+    assert_eq!(kinds.len(), 8, "some kind of loss never came up");
 }
 
 fn snapshot(image: &Bytes) -> Snapshot {
@@ -204,7 +205,7 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
     for seed in 0..36 {
         let mut rng = Rng::with_seed(seed);
         let medium = Simulated::holding(
-            VICTIMS[[0, 4, 1, 5, 7, 3][seed as usize % 6]]
+            VICTIMS[[0, 4, 1, 5, 7, 3, 8][seed as usize % 7]]
                 .damaged(&mut rng)
                 .0,
         );

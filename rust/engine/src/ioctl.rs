@@ -293,7 +293,7 @@ pub struct Status {
     pub media_errors: u64,
     /// The requests to the data device that have failed.
     pub data_errors: u64,
-    /// How often contents have not matched their checksum, whether or not parity made up for it.
+    /// How often contents have not matched their checksum, and could not be rebuilt.
     pub checksum_errors: u64,
     /// The chunks, inodes and nodes that have been healed.
     pub healed: u64,
@@ -334,6 +334,8 @@ impl Status {
     pub const MOVING: u32 = 1 << 6;
     /// The reclaimer has work.
     pub const RECLAIMING: u32 = 1 << 7;
+    /// The background work is going on with a change of the data device.
+    pub const CHANGING: u32 = 1 << 8;
 }
 
 /// The argument of [`GROW`]. A size of 0 leaves that device as it is, and [`Growth::WHOLE`] takes

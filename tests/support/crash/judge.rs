@@ -117,7 +117,9 @@ impl Judge {
             medium.record();
         }
         self.change_cpu();
-        let engine: Engine = Engine::on(open(medium, false).unwrap());
+        let mut engine: Engine = Engine::on(open(medium, false).unwrap());
+        let has_table = engine.fs.superblock().features.has_quotas();
+        assert_eq!(engine.fs.has_quotas(), has_table, "usage needs a recount");
         let (report, found) = (check(&engine.fs), engine.snapshot());
         assert_eq!(report.problems, [""; 0]);
         engine.fs.set_writable(true).unwrap();
@@ -159,6 +161,7 @@ impl Judge {
         engine.clear(InodeNo::ROOT).unwrap();
         let report = check(&engine.fs);
         assert_eq!((report.problems, report.inodes), (Vec::new(), 1));
+        engine.fs.disable_quotas().unwrap();
         assert!(engine.free() + LEEWAY >= self.fresh, "space is missing");
         assert!(engine
             .fs

@@ -8,6 +8,7 @@
 
 mod allowed;
 mod case;
+pub mod changes;
 pub mod chips;
 mod judge;
 pub mod pairs;

@@ -62,7 +62,11 @@ impl Saved {
     /// Like [`Self::mount`], in `setting`.
     pub fn mount_in(&self, setting: Setting, seed: u64, effort: Effort) -> Rig {
         set_cpu(0);
-        let engine = Engine::mount(Simulated::holding(self.bytes.clone()).of_kind(setting.memory));
+        let medium = Simulated::holding(self.bytes.clone()).of_kind(setting.memory);
+        let mut engine = Engine::mount(medium);
+        if setting.has_quotas {
+            engine.fs.enable_quotas().unwrap();
+        }
         engine.fs.set_durability(setting.durability).unwrap();
         let lanes = engine.fs.superblock().lanes();
         // No snapshot shows an access time. The last one can still be waiting for a commit.

@@ -10,13 +10,15 @@ use std::str::FromStr;
 
 /// The kind of memory, the mode of the journal, and how far the journal's rings have come.
 ///
-/// Its text is any of `+pages`, `+commit`, `+synced` and `+RECORDS`, in that order.
+/// Its text is any of `+pages`, `+commit`, `+synced`, `+quotas` and `+RECORDS`, in that order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Setting {
     pub memory: Memory,
     pub durability: Durability,
     /// Whether a sync follows each step, and not only the last.
     pub is_synced: bool,
+    /// Whether usage is counted, so that the check of each image compares it with a recount.
+    pub has_quotas: bool,
     /// How many records each lane gets before the first step.
     pub records: u32,
 }
@@ -35,13 +37,14 @@ impl Setting {
             memory,
             durability,
             is_synced: false,
+            has_quotas: false,
             records: 0,
         }
     }
 
     /// The setting for the workload with `number`. Two in five start so late in the rings that a
     /// checkpoint, or the end of a ring, falls among their few steps. With `commit=`, one in three
-    /// commits each step by itself.
+    /// commits each step by itself. Three in seven have quotas.
     pub fn for_workload(self, number: usize) -> Self {
         let records = match number % 5 {
             0 => 44 + number / 5 % 4,
@@ -50,6 +53,7 @@ impl Setting {
         };
         Self {
             is_synced: self.durability == Durability::Deferred && number % 3 == 2,
+            has_quotas: self.has_quotas || number % 7 < 3,
             records: records as u32,
             ..self
         }
@@ -67,6 +71,9 @@ impl fmt::Display for Setting {
         if self.is_synced {
             f.write_str("+synced")?;
         }
+        if self.has_quotas {
+            f.write_str("+quotas")?;
+        }
         match self.records {
             0 => Ok(()),
             records => write!(f, "+{records}"),
@@ -83,6 +90,7 @@ impl FromStr for Setting {
             match word {
                 "pages" => this.memory = Memory::HostFile,
                 "commit" => this.durability = Durability::Deferred,
+                "quotas" => this.has_quotas = true,
                 "synced" => this.is_synced = true,
                 _ => {
                     this.records = word

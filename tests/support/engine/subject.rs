@@ -81,6 +81,7 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Subject for Engin
             Error::Invalid(_) if matches!(operation, Operation::Fallocate { .. }) => Errno::INVAL,
             Error::NoAttribute => Errno::NODATA,
             Error::NoSpace => Errno::NOSPC,
+            Error::QuotaExceeded => Errno::DQUOT,
             Error::Unsupported => Errno::OPNOTSUPP,
             other => panic!("{operation:?}: {other}"),
         })

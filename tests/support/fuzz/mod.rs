@@ -83,7 +83,9 @@ impl Input<'_> {
     /// An image with a few changes to its metadata, behind its checksums or not.
     fn image(&mut self) -> Bytes {
         let (victim, mode) = (
-            &VICTIMS[self.pick(&[0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 7, 7, 7])],
+            &VICTIMS[self.pick(&[
+                0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8,
+            ])],
             self.below(256),
         );
         let (mut image, metadata) = (victim.bytes.clone(), &victim.checksums.metadata);
@@ -373,7 +375,9 @@ fn is_repairable(medium: &Simulated) -> bool {
 /// because that would make it read-only. Returns whether a space map has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
-    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7])].bytes.clone();
+    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7, 8])]
+        .bytes
+        .clone();
     let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {

@@ -29,8 +29,8 @@ pub struct Victim {
 }
 
 /// One that is clean, one after a crash, one with many files, one that is full as well, one with a
-/// disk, one with a chip, one with policies and one with parity.
-pub static VICTIMS: LazyLock<[Victim; 8]> = LazyLock::new(|| {
+/// disk, one with a chip, one with policies, one with parity and one with quotas.
+pub static VICTIMS: LazyLock<[Victim; 9]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [
         specimen::clean(0),
@@ -41,6 +41,7 @@ pub static VICTIMS: LazyLock<[Victim; 8]> = LazyLock::new(|| {
         specimen::chip(),
         specimen::policies(),
         specimen::parity(),
+        specimen::quotas(),
     ]
     .map(Victim::new)
 });

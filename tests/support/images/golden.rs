@@ -9,13 +9,14 @@ use crate::model::operation::Subject;
 use crate::simulated::{Bytes, Simulated};
 use crate::vm::{bash, success, top};
 use grainfs_engine::format::{Features, Superblock, VERSION};
+use grainfs_engine::{Project, QuotaKind};
 use grainfs_tools::host::crc32c;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 16] = [
+const SPECIMENS: [(&str, Specimen); 18] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -32,6 +33,8 @@ const SPECIMENS: [(&str, Specimen); 16] = [
     ("compound-record", specimen::compound_record),
     ("block-checksums", specimen::block_checksums),
     ("trailing-parity", specimen::trailing_parity),
+    ("quotas", specimen::quotas),
+    ("tuned", specimen::tuned),
 ];
 
 pub fn folder() -> PathBuf {
@@ -106,6 +109,44 @@ pub fn listing(engine: &Engine) -> String {
             file.size, file.device, file.flags.0
         )
         .unwrap();
+        let project = engine.fs.project(file.number).unwrap();
+        if project != Project::default() {
+            writeln!(
+                text,
+                "    in project {} {}",
+                project.id, project.is_inherited
+            )
+            .unwrap();
+        }
+    }
+    text + &list_quotas(engine)
+}
+
+/// The grace times, and the usage and the limits of each user, group and project.
+pub fn list_quotas(engine: &Engine) -> String {
+    let mut text = String::new();
+    for kind in QuotaKind::ALL
+        .into_iter()
+        .filter(|_| engine.fs.has_quotas())
+    {
+        let grace = engine.fs.grace(kind).unwrap();
+        writeln!(text, "{kind:?} {} {}", grace.space, grace.inodes).unwrap();
+        let mut from = Some(0);
+        while let Some((id, mut quota)) =
+            from.and_then(|id| engine.fs.next_quota(kind, id).unwrap())
+        {
+            let limits = quota
+                .limits
+                .each()
+                .map(|it| (it.soft, it.hard, it.deadline));
+            writeln!(
+                text,
+                "{kind:?} {id}: {} {} {limits:?}",
+                quota.space, quota.inodes
+            )
+            .unwrap();
+            from = id.checked_add(1);
+        }
     }
     text
 }

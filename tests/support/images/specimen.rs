@@ -14,7 +14,8 @@ use crate::simulated::{Bytes, Moment, Simulated, Weakness};
 use grainfs_engine::format::{Features, Superblock, CHUNK, GROUP_BYTES};
 use grainfs_engine::space_map::Purpose;
 use grainfs_engine::{
-    Changes, Counter, Durability, Fallocate, FileKind, Flags, NewContent, NewFile, Timestamp,
+    Changes, Counter, Durability, Error, Fallocate, FileKind, Flags, Grace, Limits, NewContent,
+    NewFile, Project, QuotaKind, Timestamp,
 };
 use grainfs_tools::host::crc32c;
 
@@ -407,6 +408,58 @@ pub fn grown() -> Bytes {
             .bytes()
     };
     cuts.find(|image| size(image) == 8 * MIB).unwrap()
+}
+
+/// A filesystem with quotas: accounts in both lanes, limits of each kind, a grace time that runs,
+/// and a project whose files have roots of each size.
+pub fn quotas() -> Bytes {
+    set_cpu(0);
+    let mut engine = Engine::new(4 * MIB);
+    add_contents(&engine);
+    engine.fs.enable_quotas().unwrap();
+    set_cpu(1);
+    add_kinds(&engine);
+    add_attributes(&engine);
+    for (path, is_inherited) in [("wide", true), ("sparse", false), ("runs", false)] {
+        let (file, project) = (
+            engine.resolve(path).unwrap(),
+            Project {
+                id: 77,
+                is_inherited,
+            },
+        );
+        engine.fs.set_project(file, project, engine.now).unwrap();
+    }
+    fill(&engine, "wide/new", 0, 5000);
+    for (kind, id) in QuotaKind::ALL.into_iter().zip([1000, 4_000_000_000, 77]) {
+        let limit = |limits: &mut Limits| (limits.space.soft, limits.inodes.hard) = (1024, 50);
+        engine.fs.set_limits(kind, id, &limit).unwrap();
+    }
+    let shorten = |grace: &mut Grace| grace.inodes = 3600;
+    engine.fs.set_grace(QuotaKind::Group, &shorten).unwrap();
+    engine.assert_clean();
+    engine.image()
+}
+
+/// A filesystem that has been changed while open. It has a reserve for root, a second UUID, counts
+/// of errors, and a disk that was added to it, and is now being removed.
+pub fn tuned() -> Bytes {
+    set_cpu(0);
+    let mut engine: Engine = Engine::format(Simulated::new(8 * MIB), 4 * MIB);
+    add_contents(&engine);
+    engine.fs.set_root_reserve(64 * BLOCK).unwrap();
+    engine.fs.set_uuid([9; 16]).unwrap();
+    let disk = engine
+        .fs
+        .label_data_device(engine.medium.data_device(4 * MIB));
+    engine.fs.add_data_device(disk.unwrap()).unwrap();
+    engine.fs.start_mover().unwrap();
+    engine.drain().unwrap();
+    engine.fs.note_error(Error::Io);
+    engine.fs.record_scrub(0).unwrap();
+    engine.fs.begin_removal().unwrap();
+    engine.assert_clean();
+    engine.image()
 }
 
 /// A filesystem whose repair has found a leaf of the map of `sparse` damaged, and recorded its

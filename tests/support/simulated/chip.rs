@@ -8,7 +8,7 @@
 //! While the medium records, each program and each erase is also torn, in two ways: into noise, and
 //! into what reads as erased and is not.
 
-use super::{Bytes, Simulated};
+use super::Simulated;
 use grainfs_engine::format::ChipShape;
 use grainfs_engine::platform::{Chip, Health};
 use grainfs_engine::{Error, Result};
@@ -74,18 +74,21 @@ impl Simulated {
     /// A medium of `bytes`, with a chip of `shape` after those that holds old contents.
     pub fn with_chip(bytes: u64, shape: ChipShape) -> Self {
         let [page, segment, segments] = [shape.page, shape.segment, shape.segments].map(u64::from);
-        let (states, pages) = (bytes + segment * segments, segment * segments / page);
-        let mut image = Bytes::filled(states + pages + 2 * segments + TRAILER, 0xa5);
-        image.write(states, &vec![PROGRAMMED; pages as usize]);
-        image.write(
-            states + pages,
-            &Weakness::None.encode().repeat(segments as usize),
-        );
-        image.write(
-            image.size() - TRAILER,
-            [MAGIC, bytes, page, segment, segments].as_bytes(),
-        );
-        Self::holding(image)
+        let this = Self::new(bytes + Nand::footprint(shape) + TRAILER);
+        this.chip_at(bytes, shape).fill_with_old_contents();
+        let trailer = [MAGIC, bytes, page, segment, segments];
+        (this.state.lock().bytes).write(bytes + Nand::footprint(shape), trailer.as_bytes());
+        this
+    }
+
+    /// Its bytes from `start` on, as a chip of `shape`.
+    pub fn chip_at(&self, start: u64, shape: ChipShape) -> Nand {
+        let medium = self.clone();
+        Nand {
+            medium,
+            start,
+            shape,
+        }
     }
 
     pub(super) fn find_chip(&self) -> Option<Nand> {
@@ -97,11 +100,7 @@ impl Simulated {
             segment,
             segments,
         };
-        (words[0] == MAGIC).then(|| Nand {
-            medium: self.clone(),
-            start: words[1],
-            shape,
-        })
+        (words[0] == MAGIC).then(|| self.chip_at(words[1], shape))
     }
 
     pub fn chip(&self) -> Nand {
@@ -116,6 +115,21 @@ impl Simulated {
 type Write = (u64, Vec<u8>);
 
 impl Nand {
+    /// The bytes of a medium that a chip of `shape` takes.
+    pub fn footprint(shape: ChipShape) -> u64 {
+        let [page, segment, segments] = [shape.page, shape.segment, shape.segments].map(u64::from);
+        (segment + segment / page + 2) * segments
+    }
+
+    /// Marks every page as programmed, and every block as good.
+    pub fn fill_with_old_contents(&self) {
+        let states = vec![PROGRAMMED; (self.size() / self.page()) as usize];
+        let weaknesses = Weakness::None.encode().repeat(self.shape.segments as usize);
+        let bytes = &mut self.medium.state.lock().bytes;
+        bytes.write(self.state_address(0), &states);
+        bytes.write(self.weakness_address(0), &weaknesses);
+    }
+
     fn page(&self) -> u64 {
         self.shape.page.into()
     }

@@ -16,6 +16,7 @@ const DISCARDED: u8 = 0xdd;
 pub struct Disk {
     medium: Simulated,
     start: u64,
+    end: u64,
 }
 
 /// The end of a medium, as either kind of data device.
@@ -27,7 +28,7 @@ pub enum DataDevice {
 impl platform::DataDevice for DataDevice {
     fn size(&self) -> u64 {
         match self {
-            Self::Disk(disk) => disk.medium.size().saturating_sub(disk.start),
+            Self::Disk(disk) => disk.end.saturating_sub(disk.start),
             Self::Chip(chip) => u64::from(chip.shape().segments) * u64::from(chip.shape().segment),
         }
     }
@@ -47,13 +48,14 @@ impl platform::DataDevice for DataDevice {
 impl Simulated {
     /// Its chip, or if it has none, its bytes from `start` on as a disk.
     pub fn data_device(&self, start: u64) -> DataDevice {
-        let disk = || {
-            DataDevice::Disk(Disk {
-                medium: self.clone(),
-                start,
-            })
-        };
+        let disk = || self.disk(start..self.size());
         self.find_chip().map_or_else(disk, DataDevice::Chip)
+    }
+
+    /// Its bytes in `range` as a disk.
+    pub fn disk(&self, Range { start, end }: Range<u64>) -> DataDevice {
+        let medium = self.clone();
+        DataDevice::Disk(Disk { medium, start, end })
     }
 
     /// Makes every write to `range` of the whole image fail, after it has changed the blocks.
@@ -107,7 +109,7 @@ impl platform::Disk for Disk {
         if let Some(recording) = &mut self.medium.access(0, 0)?.recording {
             recording.fences.push(recording.now.clone());
             if sites::is_issued() {
-                recording.now.flush_blocks(self.start);
+                recording.now.flush_blocks(self.start..self.end);
             }
         }
         Ok(())

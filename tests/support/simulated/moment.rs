@@ -11,6 +11,7 @@ use super::bytes::{pieces, Bytes};
 use fastrand::Rng;
 use grainfs_engine::format::BLOCK;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 const LINE: u64 = 64;
@@ -131,14 +132,14 @@ impl Moment {
         self.durable.write(address, bytes);
     }
 
-    /// Flushes the disk that starts at `start`.
-    pub(super) fn flush_blocks(&mut self, start: u64) {
-        let cached = self
-            .lines
-            .split_off(&(start / LINE))
-            .into_values()
-            .flatten();
-        cached.for_each(|store| self.durable.write(store.address, &store.bytes));
+    /// Flushes the disk that has the bytes in `range`.
+    pub(super) fn flush_blocks(&mut self, range: Range<u64>) {
+        let mut cached = self.lines.split_off(&(range.start / LINE));
+        self.lines
+            .extend(cached.split_off(&range.end.div_ceil(LINE)));
+        for store in cached.into_values().flatten() {
+            self.durable.write(store.address, &store.bytes);
+        }
     }
 
     pub(super) fn flush(&mut self, address: u64, len: usize, cpu: usize) {

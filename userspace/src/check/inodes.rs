@@ -3,6 +3,7 @@
 //! The pass over the inode translation table, the inodes and the sets of orphans.
 
 use super::names::Names;
+use super::quotas::Recount;
 use super::space::Claims;
 use super::{contents, Report};
 use grainfs_engine::format::{
@@ -20,6 +21,7 @@ struct Pass<'a, V> {
     names: &'a mut Names,
     report: &'a mut Report,
     orphans: BTreeSet<InodeNo>,
+    recount: Option<Recount>,
 }
 
 /// Returns the replicas of the inodes of `entry`, which was decoded from `item`.
@@ -42,14 +44,15 @@ pub(crate) fn replicas_of<'a>(
         .filter_map(with_replica)
 }
 
-/// Checks every inode, lane by lane, and returns the inodes that their tables mark as orphans.
+/// Checks every inode, lane by lane. Returns the inodes that their tables mark as orphans, and the
+/// usage of each owner if the filesystem has a quota table.
 pub(super) fn check<P: Platform>(
     filesystem: &Filesystem<P>,
     claims: &mut Claims,
     names: &mut Names,
     report: &mut Report,
     progress: &dyn Fn(usize, usize),
-) -> BTreeSet<InodeNo> {
+) -> (BTreeSet<InodeNo>, Option<Recount>) {
     let journal = filesystem.store().journal();
     let mut pass = Pass {
         view: journal.device(),
@@ -57,6 +60,7 @@ pub(super) fn check<P: Platform>(
         names,
         report,
         orphans: BTreeSet::new(),
+        recount: (filesystem.superblock().features.has_quotas()).then(Recount::default),
     };
     for lane in journal.lanes() {
         progress(lane.0 as usize, filesystem.superblock().lanes() as usize);
@@ -76,7 +80,7 @@ pub(super) fn check<P: Platform>(
         });
         pass.report.note(outcome);
     }
-    pass.orphans
+    (pass.orphans, pass.recount)
 }
 
 /// Checks that the lists of orphans lead to each inode that is `marked` as one.
@@ -245,6 +249,9 @@ impl<V: View> Pass<'_, V> {
             }
         }
         self.names.add_inode(inode);
+        if let Some(recount) = &mut self.recount {
+            recount.add(inode);
+        }
         let outcome = contents::check(
             self.view,
             (inode, replica),

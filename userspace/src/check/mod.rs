@@ -15,6 +15,7 @@ pub(crate) mod inodes;
 pub(crate) mod journal;
 mod log;
 mod names;
+pub(crate) mod quotas;
 mod space;
 
 use grainfs_engine::format::{Features, Label, Superblock};
@@ -140,7 +141,7 @@ pub fn check_with_progress<P: Platform>(
     let mut names = names::Names::default();
     let [of_inodes, of_names, of_orphans, of_data, of_space] = STAGES;
     let lanes_done = |done, all| progress(of_inodes, done, all);
-    let orphans = inodes::check(
+    let (orphans, recount) = inodes::check(
         filesystem,
         &mut claims,
         &mut names,
@@ -154,6 +155,9 @@ pub fn check_with_progress<P: Platform>(
     progress(of_data, 0, 1);
     data::check(store, &mut claims, &mut report);
     progress(of_space, 0, 1);
+    if let Some(recount) = recount {
+        quotas::check(store.device(), &recount, &mut claims, &mut report);
+    }
     claims.check(store, &mut report);
     progress(of_space, 1, 1);
     report

@@ -418,7 +418,12 @@ impl Files {
                 xattrs,
                 data,
             } = *trees;
-            let (map, entries, xattrs) = (map.save(site)?, entries.save(site)?, xattrs.save(site)?);
+            let room = self.inodes.load(site.view, number)?.root_room();
+            let (map, entries) = (
+                map.save_within(site, room)?,
+                entries.save_within(site, room)?,
+            );
+            let xattrs = xattrs.save(site)?;
             self.inodes.edit(site.view, number, |inode| {
                 match &mut inode.body {
                     Body::Regular(root) => *root = map.0,

@@ -31,6 +31,8 @@ pub enum Lost {
     Entries,
     /// All of the file's names.
     Name,
+    /// For the root directory, which stands for the filesystem: some limits or grace times.
+    Quotas,
 }
 
 /// One loss of one file.
@@ -60,6 +62,7 @@ impl fmt::Display for Loss {
             Lost::Attributes => " has lost its owner, mode and extended attributes",
             Lost::Entries => " has lost entries",
             Lost::Name => " has lost its name",
+            Lost::Quotas => " has lost quota limits or grace times; compare repquota with a backup",
         })
     }
 }

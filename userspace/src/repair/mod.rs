@@ -18,6 +18,7 @@ mod losses;
 mod lost_contents;
 mod names;
 mod old_space;
+mod quotas;
 mod scan;
 mod space;
 mod tree;
@@ -175,6 +176,7 @@ fn plan(
         progress,
     };
     let (mut files, mut data_table) = (Files::default(), data::Table::salvage(&mut site));
+    let mut quotas = quotas::Table::salvage(&mut site);
     let mut listed = Vec::new();
     for lane in &mut lanes {
         lane.list_inodes(&mut site, &mut files, &mut listed);
@@ -183,6 +185,7 @@ fn plan(
     let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files)?;
     files.adopt(&mut site, unlisted)?;
     files.keep_replicas(&mut site);
+    quotas.iter_mut().for_each(|table| table.search(&mut site));
     data_table
         .iter_mut()
         .for_each(|table| table.reconcile(&mut site, &mut files));
@@ -199,6 +202,9 @@ fn plan(
     files.add_replicas(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
     let data_table = data_table.map(|table| table.save(&mut site)).transpose()?;
+    if let Some(table) = quotas {
+        table.save(&mut site, &mut files)?;
+    }
     let label = Label::load_either(view).or(Label::new(b""))?;
     Ok(RepairPlan {
         label,

@@ -324,13 +324,25 @@ impl<S: Schema> Tree<S> {
 
     /// Plans the writes of the tree's nodes. Returns the new root, and the number of sub-blocks in
     /// the nodes.
-    pub(super) fn save(mut self, site: &mut Site<'_>) -> Result<(Root, u64)> {
+    pub(super) fn save(self, site: &mut Site<'_>) -> Result<(Root, u64)> {
+        self.save_within(site, usize::MAX)
+    }
+
+    /// Does what [`Self::save`] does, for an owner that has `room` for so many bytes of items.
+    pub(super) fn save_within(mut self, site: &mut Site<'_>, room: usize) -> Result<(Root, u64)> {
+        let new_root =
+            |level, items: &[u8]| Root::new::<S>(level, items).filter(|_| items.len() <= room);
         if self.reindex {
             self.unreadable = 0;
             self.index
                 .drain(..)
                 .for_each(|grain| site.space.give_up(grain));
-            if let Some(root) = self.as_root() {
+            let root = match &self.leaves[..] {
+                [] => Some(Root::EMPTY),
+                [only] => new_root(0, &only.items),
+                _ => None,
+            };
+            if let Some(root) = root {
                 self.leaves
                     .iter()
                     .filter_map(|leaf| leaf.grain)
@@ -370,21 +382,12 @@ impl<S: Schema> Tree<S> {
                 .iter()
                 .map(|child| item(|node| child.splice_into::<S>(node, 0..0)));
             let bytes = encoded.collect::<Result<Vec<_>>>()?.concat();
-            match Root::new::<S>(level, &bytes) {
+            match new_root(level, &bytes) {
                 Some(root) => (self.root, self.reindex) = (root, false),
                 None => (children, level) = (self.pack(site, level, &bytes)?, level + 1),
             }
         }
         Ok((self.root, self.sub_blocks()))
-    }
-
-    /// Returns a root that holds all of the tree's items, if they fit in one.
-    fn as_root(&self) -> Option<Root> {
-        match &self.leaves[..] {
-            [] => Some(Root::EMPTY),
-            [only] => Root::new::<S>(0, &only.items),
-            _ => None,
-        }
     }
 
     /// Puts the items in `bytes` into new nodes at `level`. Items with equal keys stay in one node.

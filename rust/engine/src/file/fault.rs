@@ -42,8 +42,10 @@ impl<'a, P: Platform> File<'a, P> {
                 grain: Grain::Run(_),
                 ..
             }) if len == BLOCK => {
-                // The store changes bytes that the file has, and the tail is packed again later.
-                self.ignore_limits();
+                // The store changes bytes that the file has, and a tail is packed again later.
+                if end == last && !self.inode.preallocated {
+                    self.ignore_limits();
+                }
                 self.unpack(start, Priority::Contents)?
             }
             Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {

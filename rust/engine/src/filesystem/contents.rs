@@ -129,11 +129,15 @@ impl<P: Platform> Filesystem<P> {
         };
         let write = &mut Write::new(file, offset, len, source, pace, now)?;
         chunked_size.inspect(|&size| write.expect_chunks(size));
-        self.write_in_steps(write)
+        self.write_in_steps(write, len)
     }
 
     #[inline(never)]
-    fn write_in_steps(&self, write: &mut Write<'_, P, impl Source<P::Medium>>) -> Result<Written> {
+    fn write_in_steps(
+        &self,
+        write: &mut Write<'_, P, impl Source<P::Medium>>,
+        len: usize,
+    ) -> Result<Written> {
         loop {
             let mut outcome =
                 self.retry_with_space(write.blocks_left(), || write.step(self.files()));
@@ -144,6 +148,7 @@ impl<P: Platform> Filesystem<P> {
             match outcome {
                 Ok(true) => P::relax(),
                 Err(Error::QuotaExceeded) if write.take_less() => {}
+                Ok(false) if write.take_rest(len) => {}
                 Err(error) if write.written().len == 0 => return Err(error),
                 // An error comes again when the caller writes the rest.
                 Ok(false) | Err(_) => return Ok(write.written()),

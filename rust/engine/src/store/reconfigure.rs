@@ -73,7 +73,8 @@ impl<P: Platform> Store<P> {
     #[inline(never)]
     fn free_range(&self, count: u32) -> Result<BlockNo> {
         let (device, superblock) = (self.device(), &self.device().volume().superblock);
-        if self.free_blocks() < count + superblock.reserve_blocks() {
+        // A full filesystem must be able to gain a chip, which then makes up for the reserve.
+        if self.free_blocks() < count + superblock.reserve_blocks() / 2 {
             return Err(Error::NoSpace);
         }
         let [_, journal, _] = superblock.fixed_ranges();

@@ -177,6 +177,13 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         is_sooner
     }
 
+    /// Goes on to the end of the `len` bytes that were asked for, if [`Self::take_less`] has made the
+    /// write end sooner and it has got there. Returns whether it does.
+    pub(crate) fn take_rest(&mut self, len: usize) -> bool {
+        let end = self.start.plus(len as u64).min(END_OF_MAP);
+        self.position == self.end && core::mem::replace(&mut self.end, end) < end
+    }
+
     /// What the write's steps have done so far.
     pub(crate) fn written(&self) -> Written {
         let len = self.position.since(self.start) as usize;

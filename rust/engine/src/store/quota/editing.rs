@@ -151,10 +151,11 @@ impl<'a, P: Platform> Quotas<'a, P> {
     /// Puts a block of empty slots for `contents` at the start of the list.
     #[inline(never)]
     fn add_block(&self, editor: &mut Editor<P>, contents: QuotaContents) -> Result {
-        // An administrator must be able to set a limit once users have filled the device.
+        // An administrator must be able to turn quotas on and set a limit once users have filled
+        // the device.
         let priority = match contents {
-            QuotaContents::Accounts => Priority::Contents,
-            QuotaContents::Limits => Priority::Index,
+            QuotaContents::Accounts if editor.root.is_counted => Priority::Contents,
+            _ => Priority::Index,
         };
         let room = self.store.grains(priority).small_block()?;
         let (no, next) = (room.grain().blocks().first, editor.root.first);

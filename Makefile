@@ -129,8 +129,8 @@ test-crash: | host-packages ## Run every workload of the crash explorer, in shar
 	$(OUT)/optimized/grainfs-crash $(ARGS)
 
 test-races: export RACE_SCALE := 50
-test-races: tools ## Explore fifty times as many interleavings as test-host does
-	$(call cargo_test,--test host,races)
+test-races: tools ## Explore fifty times as many interleavings as test-host does, and more cuts of device changes
+	$(call cargo_test,--test host,races device_changes)
 
 test-debug: export GRAINFS_KERNEL := debug
 test-debug: export GRAINFS_TIME_FACTOR := 10

@@ -75,12 +75,14 @@ void helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(fl
 void helper_cond_resched(void) { cond_resched(); }
 bool helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 bool helper_is_fsuid_root(void) { return uid_eq(current_fsuid(), GLOBAL_ROOT_UID); }
-int *helper_alloc_percpu_count(void) { return (int __force *)alloc_percpu(int); }
-void helper_percpu_add(int *count, int amount) { barrier(); this_cpu_add(*(int __percpu __force *)count, amount); }
+/* A per-CPU pointer is in an address space of its own, which Rust cannot name. */
+#define PERCPU(count) ((int __percpu *)(unsigned long)(count))
+int *helper_alloc_percpu_count(void) { return (int *)(unsigned long)alloc_percpu(int); }
+void helper_percpu_add(int *count, int amount) { barrier(); this_cpu_add(*PERCPU(count), amount); }
 bool helper_percpu_inc_unless(int *count, const bool *flag)
-{ guard(preempt)(); if (unlikely(smp_load_acquire(flag))) return false; __this_cpu_inc(*(int __percpu __force *)count); return true; }
+{ guard(preempt)(); if (unlikely(smp_load_acquire(flag))) return false; __this_cpu_inc(*PERCPU(count)); return true; }
 int helper_percpu_sum(int *count)
-{ int cpu, sum = 0; for_each_possible_cpu(cpu) sum += READ_ONCE(*per_cpu_ptr((int __percpu __force *)count, cpu)); return sum; }
+{ int cpu, sum = 0; for_each_possible_cpu(cpu) sum += READ_ONCE(*per_cpu_ptr(PERCPU(count), cpu)); return sum; }
 void helper_pagefault_disable(void) { pagefault_disable(); }
 void helper_pagefault_enable(void) { pagefault_enable(); }
 DEFINE_STATIC_SRCU(writeback_srcu);

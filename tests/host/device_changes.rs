@@ -3,14 +3,17 @@
 //! A filesystem that is open grows, and gains, changes and loses its data device.
 
 use grainfs_engine::format::{BLOCK, CHUNK};
+use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Medium;
 use grainfs_engine::{Counter, DeviceChange, Durability, Error, Fallocate, Mismatch, Refusal};
 use grainfs_tests::crash::changes::{finish, Bays, LARGE, SMALL};
-use grainfs_tests::engine::{small_pages, Engine, MIB, REGULAR};
+use grainfs_tests::engine::{small_pages, Engine, LOST, MIB, NOW, REGULAR};
 use grainfs_tests::model::generate::{Generator, Profile, POLICIES};
 use grainfs_tests::model::operation::{pattern, Operation, Subject};
 use grainfs_tests::model::Model;
+use grainfs_tests::simulated::platform::Steered;
 use grainfs_tests::simulated::{DataDevice, Effort, Memory, Simulated, Weakness};
+use grainfs_tools::repair::{examine, relabel, Missing, Repair};
 
 const BOTH: [Bays; 2] = [Bays::Disks, Bays::Chips];
 const NEW_DEVICE_FAILS: Error = Error::Refused(Refusal::DataDevice(Mismatch::Failing));
@@ -342,4 +345,45 @@ fn a_full_filesystem_grows_and_gains_a_device() {
         assert!(engine.fs.grow(engine.medium.size() + MIB, None).is_err());
         engine.assert_clean();
     }
+}
+
+#[test]
+fn when_the_old_disk_dies_a_repair_keeps_what_the_new_one_has_got() {
+    let engine = with_device(Bays::Disks);
+    put(&engine, "large", 5 * MIB);
+    engine.drain().unwrap();
+    Bays::Disks.begin_replacement(&engine, 1).unwrap();
+    assert_eq!(engine.fs.device_change_step(), Ok(false));
+    let (expected, superblock) = (engine.snapshot(), engine.fs.superblock().clone());
+    let medium = Simulated::holding(engine.image());
+
+    let (new, silent) = (Bays::Disks.device(&medium, 1), &|_, _, _| {});
+    let device = Device::<Steered>::new(medium.clone(), superblock.clone()).unwrap();
+    let doubt = examine(&device, &new, true).unwrap().unwrap();
+    let plan = |missing: &Missing| {
+        Repair::<Steered>::plan_without(missing, medium.clone(), superblock.clone(), NOW, silent)
+    };
+    let trial = plan(&Missing::Nothing).unwrap();
+    let missing = Missing::find(&new, doubt, trial.moved_extents(), silent);
+    plan(&missing).unwrap().apply(silent).unwrap();
+    relabel(&device, &new, true).unwrap();
+
+    let (engine, bay) = Bays::Disks.mount(medium.bytes());
+    assert_eq!((bay, engine.fs.device_change()), (Some(1), None));
+    let (mut kept, mut lost) = (0, 0);
+    for (path, (state, _)) in engine.snapshot().0 {
+        for (found, right) in state
+            .contents
+            .chunks(4096)
+            .zip(expected.0[&path].0.contents.chunks(4096))
+        {
+            assert!(
+                found == right || found.iter().all(|&byte| byte == LOST),
+                "{path}"
+            );
+            *if found == right { &mut kept } else { &mut lost } += 1;
+        }
+    }
+    assert!(kept > 500 && lost > 0, "{kept} and {lost}");
+    engine.assert_clean();
 }

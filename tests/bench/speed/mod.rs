@@ -13,7 +13,7 @@ mod wear;
 use crate::page::Page;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use grainfs_tests::measure::peers::{Peer, FOR_SPEED};
+use grainfs_tests::measure::peers::{Peer, FOR_QUOTAS, FOR_SPEED};
 use grainfs_tests::measure::speed::Costs;
 use grainfs_tests::vm::top;
 use std::num::NonZeroUsize;
@@ -27,6 +27,8 @@ enum Part {
     Programs,
     /// A database, a log and single blocks under each policy, in instructions
     Policies,
+    /// Changes with and without quotas, in instructions
+    Quotas,
     /// Applications, in emulated wall time; needs an idle machine
     Wall,
     /// Host flushes and emulated wall time on virtio-pmem; needs an idle machine
@@ -98,6 +100,9 @@ impl Options {
             Part::Calls => self.count(part, peers::CALLS),
             Part::Programs => self.count(part, peers::PROGRAMS),
             Part::Policies => peers::count_policies(self.rounds(1)),
+            Part::Quotas => {
+                peers::count_instructions(peers::CHANGES, &FOR_QUOTAS, self.rounds(1), self.jobs)
+            }
             Part::Wall => peers::time_programs(&FOR_SPEED, self.rounds(3)),
             Part::Virtio => {
                 let last = part.saved().unwrap_or_default();
@@ -132,6 +137,7 @@ impl Options {
                 peers::table("programs", &costs, 1.0, &mut page)
             }
             Part::Policies => page.costs("policies", "Workload", &costs),
+            Part::Quotas => page.costs("quotas", "Workload", &costs),
             Part::Wall => peers::table("wall", &costs, 1000.0, &mut page),
             Part::Virtio => virtio::report(&costs, &mut page),
             Part::Engine => engine::report(&costs, &mut page),

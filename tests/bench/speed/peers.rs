@@ -13,6 +13,7 @@ use std::num::NonZeroUsize;
 
 /// The arguments of the guest's program for each set of workloads.
 pub const CALLS: &str = "--kinds changes,lookups,transfers,faults";
+pub const CHANGES: &str = "--only create --only append --only unlink";
 pub const PROGRAMS: &str = "--kinds programs --operations 1000";
 
 /// The part of the Linux source that is unpacked.

@@ -11,6 +11,8 @@ pub struct Peer {
     mkfs: &'static str,
     kind: &'static str,
     options: &'static str,
+    /// Commands that follow its first mount.
+    after_mount: &'static str,
     dax: bool,
     /// The size of an inode, if mkfs sets inodes aside, so that using one takes no free space.
     pub fixed_inode: u64,
@@ -21,6 +23,7 @@ const PLAIN: Peer = Peer {
     mkfs: "",
     kind: "",
     options: "rw",
+    after_mount: "",
     dax: true,
     fixed_inode: 0,
 };
@@ -110,6 +113,27 @@ pub const FOR_POLICIES: [Peer; 6] = [
     with_policy("zstd", "mkfs.grainfs -qf --policy compress=zstd"),
 ];
 
+/// grainfs and the tuned ext4, each without quotas and with those of all three kinds. On grainfs,
+/// the user and the group have limits that the workloads stay far below.
+pub const FOR_QUOTAS: [Peer; 4] = [
+    GRAINFS,
+    Peer {
+        name: "grainfs with quotas",
+        options: "usrquota,grpquota,prjquota",
+        after_mount:
+            "setquota -u 0 2G 3G 2000000 3000000 /mnt; setquota -g 0 2G 3G 2000000 3000000 /mnt",
+        ..GRAINFS
+    },
+    TUNED_EXT4,
+    Peer {
+        name: "tuned ext4 with quotas",
+        mkfs: "mkfs.ext4 -qF -b4096 -T default -O fast_commit,quota,project \
+            -E lazy_itable_init,lazy_journal_init,stride=512,stripe_width=512",
+        options: "noinit_itable,usrquota,grpquota,prjquota",
+        ..TUNED_EXT4
+    },
+];
+
 /// grainfs, and its peers for space.
 pub const ALL: [Peer; 6] = [
     GRAINFS,
@@ -146,6 +170,7 @@ impl Peer {
             .chain(FOR_SPEED)
             .chain(FOR_VIRTIO)
             .chain(FOR_POLICIES)
+            .chain(FOR_QUOTAS)
             .find(|peer| peer.name == name)
             .ok_or(format!("no peer is named {name}"))
     }
@@ -171,9 +196,10 @@ impl Peer {
     pub fn format(&self) {
         crate::vm::assert_in_guest();
         let script = format!(
-            "! mountpoint -q /mnt || umount /mnt; {} /dev/pmem0; {}",
+            "! mountpoint -q /mnt || umount /mnt; {} /dev/pmem0; {}; {}",
             self.mkfs,
-            self.mount_command()
+            self.mount_command(),
+            self.after_mount
         );
         success(bash(&script).output().unwrap());
     }

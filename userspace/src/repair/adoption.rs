@@ -7,7 +7,7 @@
 //! only where the state of the device explains why they are blank.
 
 use super::Progress;
-use grainfs_engine::format::{Remote, BLOCK};
+use grainfs_engine::format::{Remote, BLOCK, GROUP_BYTES};
 use grainfs_engine::platform::{Access, DataDevice};
 use grainfs_engine::InodeNo;
 use std::collections::BTreeMap;
@@ -28,6 +28,11 @@ pub enum Doubt {
     /// The device's labels fit, but the user has asked to adopt it. It can be a copy that was cut
     /// off after the labels.
     Unconfirmed,
+    /// The device was to replace one that has died since.
+    PartlyCopied {
+        /// The number of rows of the allocation table, from the first, that are up to date on it.
+        rows: u32,
+    },
 }
 
 /// The contents that are gone from the data device.
@@ -58,6 +63,7 @@ impl Missing {
             Doubt::Unlabelled => wiped_start(device, &extents, progress),
             Doubt::OutOfStep => blank_extents(device, &extents, progress),
             Doubt::Unconfirmed => Vec::new(),
+            Doubt::PartlyCopied { rows } => return Self::from_row(rows, &extents),
         };
         if blank.len() < extents.len() {
             blank.extend(uncopied_end(device, &extents, progress));
@@ -71,6 +77,17 @@ impl Missing {
             }
         }
         Self::Blocks(missing)
+    }
+
+    /// The parts of `extents` that are in `row` of a disk or after it.
+    fn from_row(row: u32, extents: &[(Remote, InodeNo)]) -> Self {
+        let first_missing = u64::from(row) * GROUP_BYTES;
+        let missing = extents.iter().filter_map(|(remote, _)| {
+            let address = remote.address()?;
+            let copied = u32::try_from(first_missing.saturating_sub(address) / BLOCK).ok()?;
+            (copied < remote.count).then_some((address, copied..remote.count))
+        });
+        Self::Blocks(missing.collect())
     }
 
     /// Returns the blocks of `remote` that are gone. The range is empty, or is at the start or at

@@ -6,11 +6,13 @@
 use super::files::Files;
 use super::tree::{Damage, Tree};
 use super::{log, Doubt, Site};
-use grainfs_engine::format::{DataCounters, SegmentNo, Stage, Summaries, Summary, View};
+use grainfs_engine::format::{
+    DataCounters, SegmentNo, Stage, StatusWord, Summaries, Summary, View,
+};
 use grainfs_engine::format::{DataGeometry, DataTable, Epoch, Remote, Root, Row, Schema, Segment};
 use grainfs_engine::journal::Device;
 use grainfs_engine::platform::Platform;
-use grainfs_engine::store::data::{check_fit, check_pair, identify, label_afresh};
+use grainfs_engine::store::data::{check_fit, check_pair, copied_rows, identify, label_afresh};
 use grainfs_engine::{Error, InodeNo, Mismatch, Refusal, Result};
 use std::collections::BTreeMap;
 
@@ -159,6 +161,9 @@ pub fn examine<P: Platform>(
         Err(error @ Error::Refused(Refusal::DataDevice(mismatch))) if adopt => match mismatch {
             Mismatch::Stale | Mismatch::Ahead => Some(Doubt::OutOfStep),
             Mismatch::Unlabelled => Some(Doubt::Unlabelled),
+            Mismatch::Unfinished => Some(Doubt::PartlyCopied {
+                rows: copied_rows(device, disk),
+            }),
             _ => return Err(error),
         },
         Err(error) => return Err(error),
@@ -187,5 +192,10 @@ pub fn relabel<P: Platform>(device: &Device<P>, disk: &P::DataDevice, adopt: boo
         device,
         disk,
         Epoch::load(device).ok().or(labelled).unwrap_or(Epoch(0)),
-    )
+    )?;
+    // What was copied from the device that has been given up says nothing about this one.
+    match labelled {
+        None => device.set_word(StatusWord::DeviceChange, 0),
+        Some(_) => Ok(()),
+    }
 }

@@ -8,7 +8,7 @@
 use super::extents::{self, Counted};
 use super::log;
 use super::replacement::on_replacement;
-use crate::format::{DataGeometry, DataLabel, Epoch, Superblock, View};
+use crate::format::{DataGeometry, DataLabel, DeviceChange, Epoch, StatusWord, Superblock, View};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, Platform};
 use crate::{Error, Mismatch, Refusal, Result};
@@ -131,6 +131,25 @@ pub fn identify<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> Result
         [None, None] => return refuse(Mismatch::Unlabelled),
     };
     check_fit(data, geometry).map(|()| found)
+}
+
+/// If `data` is the disk of a replacement that has not been completed, the number of its first rows
+/// that are up to date. Otherwise 0.
+pub fn copied_rows<P: Platform>(device: &Device<P>, data: &P::DataDevice) -> u32 {
+    let superblock = &device.volume().superblock;
+    let label = DataLabel {
+        serial: StatusWord::LastSerial.load(device),
+        ..DataLabel::new(superblock, Epoch(0))
+    };
+    let change = DeviceChange::numbered(StatusWord::DeviceChange.load(device));
+    match (superblock.data(), change) {
+        (Some(disk @ DataGeometry::Disk(_)), Some(DeviceChange::Replacement))
+            if has::<P>(data, disk, label) =>
+        {
+            StatusWord::Copied.load(device)
+        }
+        _ => 0,
+    }
 }
 
 /// Fails unless `data` is the data device of `device`, at a matching epoch. Writes nothing.

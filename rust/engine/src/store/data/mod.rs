@@ -16,7 +16,7 @@ mod staged_counters;
 
 pub use buffer::Buffer;
 pub use change::{FormerDataDevice, NewDataDevice};
-pub use label::{check_fit, check_pair, claim, identify, label_afresh};
+pub use label::{check_fit, check_pair, claim, copied_rows, identify, label_afresh};
 pub(crate) use replacement::{Copying, REPLACEMENT_FAILED};
 pub(super) use staged_counters::StagedCounters;
 

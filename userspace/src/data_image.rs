@@ -37,22 +37,33 @@ impl From<Image> for DataImage {
     }
 }
 
-impl DataImage {
-    /// Opens `path`, for writing if `writing` is set. An error includes the path.
-    pub fn open(path: &Path, writing: bool) -> anyhow::Result<Self> {
-        let open = || match Self::open_chip(path, writing)? {
-            Some(chip) => Ok(chip),
-            None if writing => Image::for_writing(path).map(Self::from),
-            None => Image::for_reading(path).map(Self::from),
-        };
-        open().with_context(|| shown(path))
-    }
+/// How a data device is opened, and what happens if it is in use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Opening {
+    /// For reading, without regard to other users.
+    Peek,
+    /// For reading, with a warning if it is in use.
+    Read,
+    /// For reading, unless it is in use.
+    ReadAlone,
+    /// For writing, unless it is in use.
+    Write,
+}
 
-    /// Opens `path` as [`Self::open`] does, but refuses it if it is in use, even for reading.
-    pub fn claimed(path: &Path, writing: bool) -> anyhow::Result<Self> {
-        let open = || match Self::open_chip_with(path, writing, true)? {
-            Some(chip) => Ok(chip),
-            None => Image::claimed(path, writing).map(Self::from),
+impl DataImage {
+    /// Opens `path`. An error includes the path.
+    pub fn open(path: &Path, opening: Opening) -> anyhow::Result<Self> {
+        let open = || {
+            if let Some(chip) = Self::open_chip(path, opening)? {
+                return Ok(chip);
+            }
+            match opening {
+                Opening::Peek => Image::for_peeking(path),
+                Opening::Read => Image::for_reading(path),
+                Opening::ReadAlone => Image::claimed(path, false),
+                Opening::Write => Image::for_writing(path),
+            }
+            .map(Self::from)
         };
         open().with_context(|| shown(path))
     }
@@ -72,29 +83,23 @@ impl DataImage {
     }
 
     /// Opens `path` if it is an MTD device.
-    pub fn open_chip(path: &Path, writing: bool) -> anyhow::Result<Option<Self>> {
-        Self::open_chip_with(path, writing, writing)
-    }
-
-    /// Opens `path` if it is an MTD device. If it is in use, that is an error or only a warning.
-    fn open_chip_with(
-        path: &Path,
-        writing: bool,
-        refuses_in_use: bool,
-    ) -> anyhow::Result<Option<Self>> {
+    pub fn open_chip(path: &Path, opening: Opening) -> anyhow::Result<Option<Self>> {
         let Some(number) = mtd::number_at(path) else {
             return Ok(None);
         };
+        let writing = opening == Opening::Write;
         let file = File::options()
             .read(true)
             .write(writing)
             .open(path)
             .context("cannot open it")?;
         let (nand, shape) = Nand::new(file.try_clone()?)?;
-        match mtd::user(number, &file, writing) {
-            Some(user) if refuses_in_use => bail!("it is in use by {user}"),
-            Some(_) => warn_in_use(path),
-            None => {}
+        if opening != Opening::Peek {
+            match mtd::user(number, &file, writing) {
+                Some(_) if opening == Opening::Read => warn_in_use(path),
+                Some(user) => bail!("it is in use by {user}"),
+                None => {}
+            }
         }
         Ok(Some(Self {
             image: Image::of(file, writing)?,

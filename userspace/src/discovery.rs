@@ -2,7 +2,7 @@
 
 //! Finding the other half of a pair among the devices of this machine, by the data device's label.
 
-use crate::data_image::DataImage;
+use crate::data_image::{DataImage, Opening};
 use crate::host::{crc32c, Host};
 use crate::image::Image;
 use crate::text::shown;
@@ -43,7 +43,7 @@ fn nodes(class: &str) -> Vec<PathBuf> {
 pub fn find_data_device(device: &Device<Host<Image>>) -> anyhow::Result<Option<PathBuf>> {
     let is_chip = device.volume().superblock.chip().is_some();
     let open = |path: &Path| match is_chip {
-        true => DataImage::open_chip(path, false).ok().flatten(),
+        true => DataImage::open_chip(path, Opening::Read).ok().flatten(),
         false => Image::for_peeking(path).ok().map(DataImage::from),
     };
     let mut found = nodes(if is_chip { "mtd" } else { "block" });

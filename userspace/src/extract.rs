@@ -11,14 +11,15 @@ use crate::paths::{self, Component, LastLink};
 use crate::size::human;
 use crate::text::{escaped, shown};
 use anyhow::{bail, Context};
-use grainfs_engine::format::{BLOCK, CHUNK, MAX_TARGET, MAX_XATTR_VALUE, SUB_BLOCK};
+use grainfs_engine::format::{BLOCK, CHUNK, MAX_NAME, MAX_TARGET, SUB_BLOCK};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
-    Attributes, Error, FileExtentKind, FileKind, FileOffset, Filesystem, InodeNo, Policy,
-    Timestamp, XattrName,
+    Attributes, Error, FileExtentKind, FileKind, FileOffset, Filesystem, InodeNo, Name, Policy,
+    Timestamp,
 };
 use rustix::fd::OwnedFd;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
+use rustix::io::Errno;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -81,17 +82,7 @@ pub fn extract<P: Platform>(
     filesystem: &Filesystem<P>,
     target: &Path,
 ) -> anyhow::Result<Vec<String>> {
-    extract_up_to(default_limit(filesystem), filesystem, target)
-}
-
-/// Copies all of `filesystem` into `target` as [`extract`] does, with another `limit` on the bytes
-/// of contents.
-pub fn extract_up_to<P: Platform>(
-    limit: u64,
-    filesystem: &Filesystem<P>,
-    target: &Path,
-) -> anyhow::Result<Vec<String>> {
-    extract_paths(limit, filesystem, &[], target)
+    extract_paths(default_limit(filesystem), filesystem, &[], target)
 }
 
 /// Returns the entries on the way to each of `wanted`, by their directory. A directory that is
@@ -122,8 +113,8 @@ fn choose<P: Platform>(
     Ok(chosen)
 }
 
-/// Copies as [`extract_up_to`] does, but if any paths are `wanted`, only those, with all that is
-/// below them. Each keeps its path from the root.
+/// Copies as [`extract`] does, with another `limit` on the bytes of contents. If any paths are
+/// `wanted`, it copies only those, with all that is below them. Each keeps its path from the root.
 pub fn extract_paths<P: Platform>(
     limit: u64,
     filesystem: &Filesystem<P>,
@@ -164,6 +155,16 @@ fn open_target(target: &Path) -> anyhow::Result<OwnedFd> {
     Ok(File::open(target)?.into())
 }
 
+/// The name for an incomplete copy of `name`, after `number` others have been found to be taken.
+fn partial_name(name: &[u8], number: u64) -> Vec<u8> {
+    let ending = match number {
+        0 => ".partial".to_owned(),
+        _ => format!(".{number}.partial"),
+    };
+    let kept = name.len().min(MAX_NAME - ending.len());
+    [&name[..kept], ending.as_bytes()].concat()
+}
+
 fn timespec(time: Timestamp) -> Timespec {
     Timespec {
         tv_sec: time.seconds(),
@@ -177,18 +178,14 @@ fn copy_xattrs<P: Platform>(
     file: InodeNo,
     copy: &HostFile,
 ) -> anyhow::Result<()> {
-    let (mut names, mut value) = (Vec::new(), vec![0; MAX_XATTR_VALUE]);
-    filesystem.list_xattrs(file, |name| {
-        names.push(name.as_bytes().to_owned());
-        Ok(())
-    })?;
+    let mut xattrs = paths::xattrs(filesystem, file)?;
     let is_root = rustix::process::geteuid().is_root();
-    names.retain(|name| is_root || name.starts_with(b"user.") || name.starts_with(b"system."));
+    xattrs
+        .retain(|(name, _)| is_root || name.starts_with(b"user.") || name.starts_with(b"system."));
     // ACLs are set last, because an ACL can take away the permission to set the other attributes.
-    names.sort_unstable_by_key(|name| name.starts_with(b"system."));
-    for name in names {
-        let len = filesystem.xattr(file, XattrName::new(&name)?, Some(&mut value))?;
-        copy.set_xattr(&name, &value[..len])
+    xattrs.sort_by_key(|(name, _)| name.starts_with(b"system."));
+    for (name, value) in xattrs {
+        copy.set_xattr(&name, &value)
             .with_context(|| format!("cannot set {}", escaped(&name)))?;
     }
     Ok(())
@@ -256,7 +253,7 @@ impl<P: Platform> Extractor<'_, P> {
                 continue;
             };
             self.path.push(&name);
-            let outcome = self.extract_entry(&directory, &name, file);
+            let outcome = self.extract_entry(&directory, level.attributes.number, &name, file);
             match self.note(outcome).flatten() {
                 Some(attributes) => {
                     directory = open_directory(&directory, &name)?;
@@ -303,10 +300,12 @@ impl<P: Platform> Extractor<'_, P> {
         }
     }
 
-    /// Makes one entry. If it is a directory, returns its attributes, which are not yet set.
+    /// Makes one entry in `directory`, which is the copy of `parent`. If the entry is a directory,
+    /// returns its attributes, which are not yet set.
     fn extract_entry(
         &mut self,
         directory: &OwnedFd,
+        parent: InodeNo,
         name: &OsStr,
         file: InodeNo,
     ) -> anyhow::Result<Option<Attributes>> {
@@ -322,10 +321,14 @@ impl<P: Platform> Extractor<'_, P> {
             }
             FileKind::Regular => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-                self.copy_contents(
-                    &attributes,
-                    &rustix::fs::openat(directory, name, flags, private)?.into(),
-                )?;
+                let copy = rustix::fs::openat(directory, name, flags, private)?.into();
+                match self.copy_contents(&attributes, &copy) {
+                    Err(error) if self.filesystem.is_degraded() => {
+                        let fate = self.set_aside(directory, parent, name, &copy);
+                        bail!("{error:#}; {}", fate.context(format!("{error:#}"))?);
+                    }
+                    outcome => outcome?,
+                }
             }
             FileKind::Symlink => {
                 let target = self
@@ -352,6 +355,38 @@ impl<P: Platform> Extractor<'_, P> {
         set_attributes(self.filesystem, directory, name, &attributes).map(|()| None)
     }
 
+    /// Takes `name` away from an incomplete `copy`, and returns what has become of that. Without
+    /// the data device there are too many such files for a user to sort them out by hand.
+    fn set_aside(
+        &self,
+        directory: &OwnedFd,
+        parent: InodeNo,
+        name: &OsStr,
+        copy: &File,
+    ) -> anyhow::Result<String> {
+        if copy.metadata()?.len() == 0 {
+            rustix::fs::unlinkat(directory, name, AtFlags::empty())?;
+            return Ok("it is left out".to_owned());
+        }
+        let mut number = 0;
+        loop {
+            let other = partial_name(name.as_bytes(), number);
+            number += 1;
+            // A name that the image has is kept free for its own file.
+            if paths::find(self.filesystem, parent, Name::new(&other)?)?.is_some() {
+                continue;
+            }
+            let flags = RenameFlags::NOREPLACE;
+            match rustix::fs::renameat_with(directory, name, directory, &*other, flags) {
+                Err(Errno::EXIST) => {}
+                outcome => {
+                    outcome.context("cannot rename the incomplete copy")?;
+                    return Ok(format!("the rest is in {}", escaped(&other)));
+                }
+            }
+        }
+    }
+
     /// Copies all that can be read of a regular file. If a part cannot be read, the error says how
     /// much is missing.
     fn copy_contents(&mut self, file: &Attributes, copy: &File) -> anyhow::Result<()> {
@@ -372,6 +407,7 @@ impl<P: Platform> Extractor<'_, P> {
                         {
                             data.end
                         }
+                        Some(Error::DataIo) if self.is_out_of_reach(file, data.start) => data.end,
                         Some(
                             Error::BadChunk(..) | Error::ContentsLost | Error::Io | Error::DataIo,
                         ) => data.end.min(data.start.block_start().plus(BLOCK)),
@@ -404,6 +440,17 @@ impl<P: Platform> Extractor<'_, P> {
             Some(FileExtentKind::Lost) => !file.policy.wants_parity(),
             _ => false,
         }
+    }
+
+    /// Whether the extent at `offset` of `file` is on a data device that is missing, so that none
+    /// of its blocks is worth trying. Parity can make up for a single block.
+    fn is_out_of_reach(&self, file: &Attributes, offset: FileOffset) -> bool {
+        use FileExtentKind::{Checksummed, Logged, Moved};
+        let extent = self.filesystem.file_extent(file.number, offset);
+        let kind = extent.ok().flatten().map(|extent| extent.kind);
+        self.filesystem.is_degraded()
+            && !file.policy.wants_parity()
+            && matches!(kind, Some(Moved | Logged | Checksummed))
     }
 
     /// Copies the start of the range `data` of `file`, and returns the offset that the copy has

@@ -2,6 +2,8 @@
 
 //! Showing users' names and labels, which can hold any byte, as one line of harmless text.
 
+use base64::prelude::{Engine, BASE64_STANDARD};
+use serde_json::Value;
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -30,6 +32,15 @@ pub fn escaped(bytes: &[u8]) -> String {
 /// A path or an argument, [`escaped`].
 pub fn shown(name: impl AsRef<OsStr>) -> String {
     escaped(name.as_ref().as_bytes())
+}
+
+/// Puts `bytes` into `object` as the text `key`. If they are not UTF-8, that text is only close,
+/// and a second field has the exact bytes in Base64.
+pub fn insert_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
+    object[key] = String::from_utf8_lossy(bytes).into();
+    if std::str::from_utf8(bytes).is_err() {
+        object[format!("{key}_base64")] = BASE64_STANDARD.encode(bytes).into();
+    }
 }
 
 /// Undoes the octal escapes of a name, as in `domain\040users`.

@@ -12,9 +12,13 @@ use std::process::ExitCode;
 #[derive(clap::Parser)]
 #[command(
     after_help = "Each file that cannot be copied whole is named, and the exit status is then 1. What can be\n\
-        read of it is copied all the same, and it keeps mode 600 and the present time.\n\n\
+        read of it is copied all the same, and it keeps mode 600 and the present time. With \
+        --degraded,\n\
+        such a copy is called NAME.partial, and a file of which nothing can be read is left \
+        out.\n\n\
         Examples:\n  grainfs extract linux.img linux/\n  grainfs extract root.img out/ /etc /boot/vmlinuz\n  \
-        grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/"
+        grainfs extract --datadev /dev/vdb /dev/pmem0 rescued/\n  \
+        grainfs extract --degraded /dev/pmem0 rescued/"
 )]
 pub struct Extract {
     /// Print one JSON object, with the files that could not be extracted
@@ -26,6 +30,8 @@ pub struct Extract {
     limit: Option<u64>,
     #[command(flatten)]
     data: super::DataOption,
+    #[command(flatten)]
+    rescue: super::open::DegradedOption,
     /// A block device or an image file
     pub device: PathBuf,
     /// A new or empty directory
@@ -39,7 +45,7 @@ pub struct Extract {
 impl Extract {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let filesystem = super::examine(&self.device, &self.data)?;
-        self.data.require_for(filesystem.superblock())?;
+        self.rescue.require(&self.data, filesystem.superblock())?;
         let limit = self.limit.unwrap_or_else(|| default_limit(&filesystem));
         let problems = extract_paths(limit, &filesystem, &self.paths, &self.directory)?;
         if self.json {

@@ -2,10 +2,10 @@
 
 //! `grainfs fuse`.
 
-use super::open::{claim, Access, DataOption};
+use super::open::{claim, Access, DataOption, DegradedOption};
 use crate::fuse::{self, MountOptions};
 use crate::text::shown;
-use anyhow::{bail, Context};
+use anyhow::{bail, ensure, Context};
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{Read, Write};
@@ -23,6 +23,7 @@ use std::time::Duration;
         Options:\n  \
         ro                   never write to IMAGE\n  \
         datadev=DEV          the disk, the chip or the image behind IMAGE\n  \
+        degraded             with ro: do without the data device; contents on it give EIO\n  \
         commit=SECONDS       survive a crash of this machine, and lose about so many seconds in it\n  \
         default_permissions  check owners and modes (the default for root)\n  \
         allow_other          let other users in, with those checks (the default for root)\n  \
@@ -38,13 +39,15 @@ pub struct Fuse {
     #[arg(short, long)]
     foreground: bool,
     /// Unmount DIR, and wait until its image is closed
-    #[arg(short, long, value_name = "DIR", conflicts_with_all = ["options", "foreground", "datadev", "image", "directory"])]
+    #[arg(short, long, value_name = "DIR", conflicts_with_all = ["options", "foreground", "datadev", "degraded", "image", "directory"])]
     unmount: Option<PathBuf>,
     /// Print one JSON object, with the process that serves the image
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     data: DataOption,
+    #[command(flatten)]
+    rescue: DegradedOption,
     /// An image file or a block device, which must not be in use
     #[arg(required_unless_present = "unmount")]
     image: Option<PathBuf>,
@@ -124,6 +127,14 @@ impl Fuse {
         mounted: &dyn Fn() -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let mut options = MountOptions::parse(&self.options)?;
+        options.is_read_only |= self.rescue.degraded;
+        let rescue = DegradedOption {
+            degraded: options.is_degraded || self.rescue.degraded,
+        };
+        ensure!(
+            options.is_read_only || !rescue.degraded,
+            "a degraded filesystem cannot be written; use -o ro,degraded"
+        );
         let mount_point = fuse::check_mount_point(directory).with_context(|| shown(directory))?;
         fuse::check_installation()?;
         let data = DataOption {
@@ -140,7 +151,7 @@ impl Fuse {
             None => Access::WriteCached,
         };
         let filesystem = claim(&image, &data, access)?;
-        data.require_for(filesystem.superblock())?;
+        rescue.require(&data, filesystem.superblock())?;
         fuse::serve(filesystem, &image, &mount_point, options, mounted)
     }
 

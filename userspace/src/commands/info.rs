@@ -2,7 +2,7 @@
 
 //! `grainfs info`.
 
-use crate::data_image::DataImage;
+use crate::data_image::{DataImage, Opening};
 use crate::host::{crc32c, Host, ImageFilesystem};
 use crate::image::Image;
 use crate::mount::Mount;
@@ -308,7 +308,7 @@ impl Info {
 
     /// The label of the device, if it is a data device and holds no filesystem.
     fn data_label(&self) -> Option<DataLabel> {
-        let data = match DataImage::open_chip(&self.device, false).ok()? {
+        let data = match DataImage::open_chip(&self.device, Opening::Read).ok()? {
             Some(chip) => chip,
             None => Image::for_peeking(&self.device).ok()?.into(),
         };

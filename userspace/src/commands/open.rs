@@ -2,11 +2,11 @@
 
 //! Opening the filesystem that a command line names.
 
-use crate::data_image::DataImage;
+use crate::data_image::{DataImage, Opening};
 use crate::host::{crc32c, ImageFilesystem};
 use crate::image::Image;
 use crate::text::shown;
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, bail, ensure};
 use grainfs_engine::format::Superblock;
 use grainfs_engine::{Corruption, Error, Filesystem, Refusal, Structure};
 use std::path::{Path, PathBuf};
@@ -21,10 +21,25 @@ pub(super) struct DataOption {
 
 impl DataOption {
     pub(super) fn open(&self, writing: bool) -> anyhow::Result<Option<DataImage>> {
-        self.datadev
-            .as_deref()
-            .map(|path| DataImage::open(path, writing))
-            .transpose()
+        self.open_as(if writing {
+            Opening::Write
+        } else {
+            Opening::Read
+        })
+    }
+
+    fn open_as(&self, opening: Opening) -> anyhow::Result<Option<DataImage>> {
+        let open = |path| DataImage::open(path, opening);
+        self.datadev.as_deref().map(open).transpose()
+    }
+
+    /// Fails if the option is given, for a command whose target is a mount point.
+    pub(super) fn refuse_for_mount(&self) -> anyhow::Result<()> {
+        ensure!(
+            self.datadev.is_none(),
+            "it is mounted, so it needs no --datadev"
+        );
+        Ok(())
     }
 
     /// Fails if the filesystem of `superblock` has a data device, and the option is missing.
@@ -43,6 +58,26 @@ impl DataOption {
             }
             _ => error.into(),
         }
+    }
+}
+
+/// The option of the commands that can read a filesystem without its data device.
+#[derive(clap::Args)]
+pub(super) struct DegradedOption {
+    /// Do without the data device. Contents that are on it give an input/output error
+    #[arg(long, conflicts_with = "datadev")]
+    pub(super) degraded: bool,
+}
+
+impl DegradedOption {
+    /// Fails if the filesystem of `superblock` has a data device, and the user has neither named
+    /// it in `data` nor asked to do without it.
+    pub(super) fn require(&self, data: &DataOption, superblock: &Superblock) -> anyhow::Result<()> {
+        if self.degraded {
+            return Ok(());
+        }
+        data.require_for(superblock)
+            .map_err(|missing| anyhow!("{missing}, or use --degraded if it is gone"))
     }
 }
 
@@ -79,27 +114,42 @@ pub(super) fn claim(
     data: &DataOption,
     access: Access,
 ) -> anyhow::Result<ImageFilesystem> {
+    let filesystem = claim_unchanged(device, data, access)?;
+    if access != Access::Read {
+        data.require_for(filesystem.superblock())?;
+        make_writable(&filesystem, data)?;
+    }
+    Ok(filesystem)
+}
+
+/// Claims the devices for `access`, and opens the filesystem on them. Nothing is written until
+/// [`make_writable`], and the data device can be left out.
+pub(super) fn claim_unchanged(
+    device: &Path,
+    data: &DataOption,
+    access: Access,
+) -> anyhow::Result<ImageFilesystem> {
     let writing = access != Access::Read;
     let mut image = Image::claimed(device, writing)?;
-    let claim_data = |path| DataImage::claimed(path, writing);
-    let mut disk = data.datadev.as_deref().map(claim_data).transpose()?;
+    let mut disk = data.open_as(if writing {
+        Opening::Write
+    } else {
+        Opening::ReadAlone
+    })?;
     if access == Access::WriteOrdered {
         image.sync_at_fences();
         disk.iter_mut().for_each(|disk| disk.image.sync_at_fences());
     }
-    let filesystem = load(image, disk, data)?;
-    if writing {
-        let (superblock, image) = (
-            filesystem.superblock(),
-            filesystem.store().device().medium(),
-        );
-        data.require_for(superblock)?;
-        superblock.check_writable(image)?;
-        filesystem
-            .set_writable(true)
-            .map_err(|error| data.blame(error))?;
-    }
-    Ok(filesystem)
+    load(image, disk, data)
+}
+
+/// Allows changes of a `filesystem` from [`claim_unchanged`].
+pub(super) fn make_writable(filesystem: &ImageFilesystem, data: &DataOption) -> anyhow::Result<()> {
+    let image = filesystem.store().device().medium();
+    filesystem.superblock().check_writable(image)?;
+    filesystem
+        .set_writable(true)
+        .map_err(|error| data.blame(error))
 }
 
 /// Opens and recovers the filesystem on `image`. `disk` is the device that `data` names.

@@ -8,7 +8,7 @@ use crate::mount::Mount;
 use crate::paths::{resolve, LastLink};
 use crate::text::shown;
 use crate::usage::is_local;
-use anyhow::{anyhow, bail, ensure, Context};
+use anyhow::{anyhow, bail, Context};
 use grainfs_engine::ioctl::ChipInfo;
 use grainfs_engine::space_map::{Cursor, Piece};
 use rustix::io::Errno;
@@ -28,9 +28,9 @@ pub fn explain(error: Errno) -> anyhow::Error {
         Errno::UCLEAN | Errno::BADMSG => {
             anyhow!("it is corrupt; see the kernel's log, and run fsck.grainfs")
         }
-        Errno::NOTTY => {
-            anyhow!("grainfs fuse cannot do that; unmount the image, and name it instead")
-        }
+        Errno::NOTTY => anyhow!(
+            "grainfs fuse cannot do that, nor can an older module; unmount it, and name its device"
+        ),
         other => other.into(),
     }
 }
@@ -38,10 +38,7 @@ pub fn explain(error: Errno) -> anyhow::Error {
 impl Target {
     pub(super) fn open(path: &Path, data: &DataOption) -> anyhow::Result<Self> {
         if path.is_dir() {
-            ensure!(
-                data.datadev.is_none(),
-                "it is mounted, so it needs no --datadev"
-            );
+            data.refuse_for_mount()?;
             return Ok(Self::Mounted(Mount::open(path)?, path.to_owned()));
         }
         Ok(Self::Image(Box::new(super::examine(path, data)?)))

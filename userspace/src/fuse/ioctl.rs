@@ -7,7 +7,9 @@ use crate::file_flags;
 use crate::host::now;
 use fuser::Errno;
 use grainfs_engine::ioctl::{PolicyInfo, Scrub, CHIP_INFO, COMPACT, DATA_INFO, DESCRIBE};
-use grainfs_engine::ioctl::{GET_POLICY, MOVE, SCRUB, SET_POLICY};
+use grainfs_engine::ioctl::{
+    GET_POLICY, MOVE, RECORD_SCRUB, RESET_ERRORS, SCRUB, SET_POLICY, STATUS,
+};
 use grainfs_engine::ioctl::{MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use grainfs_engine::{Attributes, Changes, Compression, FileKind, Flags, InodeNo, Policy};
 use rustix::fs::IFlags;
@@ -63,6 +65,14 @@ impl Served {
         let found = filesystem.attributes(file)?;
         match command {
             DESCRIBE => answer(filesystem.describe()?),
+            STATUS => answer(filesystem.status()?),
+            RECORD_SCRUB => self
+                .require_root(caller)
+                .and_then(|()| answer(filesystem.record_scrub(argument(input)?)?)),
+            RESET_ERRORS if argument::<u64>(input)? != 0 => Err(Errno::EINVAL.into()),
+            RESET_ERRORS => self
+                .require_root(caller)
+                .and_then(|()| answer(filesystem.reset_errors()?)),
             DATA_INFO => answer(filesystem.data_info()),
             CHIP_INFO => answer(filesystem.chip_info()?.ok_or(Errno::EOPNOTSUPP)?),
             GET_POLICY => answer(filesystem.policy_info(file)?),

@@ -14,6 +14,8 @@ use std::time::Duration;
 /// What `-o` asks for.
 pub struct MountOptions {
     pub is_read_only: bool,
+    /// Whether the data device may be left out.
+    pub is_degraded: bool,
     pub data_device: Option<PathBuf>,
     /// How long changes may wait for a sync of the devices, if the writes are to be ordered.
     pub commit: Option<Duration>,
@@ -37,6 +39,7 @@ impl MountOptions {
         let is_root = rustix::process::geteuid().is_root();
         let mut options = Self {
             is_read_only: false,
+            is_degraded: false,
             data_device: None,
             commit: None,
             compression: Compression::None,
@@ -69,6 +72,7 @@ impl MountOptions {
     fn apply(&mut self, key: &[u8], value: Option<&[u8]>) -> anyhow::Result<()> {
         match (key, value) {
             (b"ro" | b"rw", None) => self.is_read_only = key == b"ro",
+            (b"degraded", None) => self.is_degraded = true,
             (b"datadev", Some(path @ [_, ..])) => {
                 self.data_device = Some(OsStr::from_bytes(path).into())
             }

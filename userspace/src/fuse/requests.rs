@@ -16,7 +16,7 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, SecurityContext, SetAttr,
     StatxAttr, StatxMask, Whence, WriteFlags, XattrFlags,
 };
-use grainfs_engine::format::BLOCK;
+use grainfs_engine::format::{BLOCK, MAX_NAME};
 use grainfs_engine::{Attributes, FileKind, NewContent};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -469,16 +469,16 @@ impl fuser::Filesystem for Requests {
         reply_empty(reply, self.serve(|it| it.sync()));
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.serve(|it| it.statistics()) {
+    fn statfs(&self, _: &Request, file: INodeNo, reply: ReplyStatfs) {
+        match self.serve(|it| Ok(it.filesystem.statistics(number(file))?)) {
             Ok(it) => reply.statfs(
-                it.total_bytes / BLOCK,
-                it.free_bytes / BLOCK,
-                it.available_bytes / BLOCK,
+                it.total / BLOCK,
+                it.free / BLOCK,
+                it.available / BLOCK,
                 it.inodes + it.free_inodes,
                 it.free_inodes,
                 BLOCK as u32,
-                it.longest_name,
+                MAX_NAME as u32,
                 BLOCK as u32,
             ),
             Err(errno) => reply.error(errno),

@@ -7,7 +7,7 @@ use crate::host::ImageFilesystem;
 use crate::{claim, writable};
 use anyhow::ensure;
 use fuser::Errno;
-use grainfs_engine::format::{Flags, MAX_NAME};
+use grainfs_engine::format::Flags;
 use grainfs_engine::{Attributes, Durability, Error, InodeNo, TailChange, WriteHistory};
 use std::collections::HashMap;
 use std::time::Duration;
@@ -55,16 +55,6 @@ pub struct Known {
     pub history: WriteHistory,
 }
 
-/// What `statfs` shows.
-pub struct Statistics {
-    pub total_bytes: u64,
-    pub free_bytes: u64,
-    pub available_bytes: u64,
-    pub inodes: u64,
-    pub free_inodes: u64,
-    pub longest_name: u32,
-}
-
 /// A filesystem that is being served.
 pub struct Served {
     pub filesystem: ImageFilesystem,
@@ -100,13 +90,17 @@ impl Served {
         interval.filter(|_| !self.options.is_read_only)
     }
 
-    /// Returns the error number for `failure`. Damaged metadata makes the filesystem read-only, as
-    /// it does in the module.
+    /// Counts `failure` if it means damage, and returns its error number. Damaged metadata makes
+    /// the filesystem read-only, as it does in the module.
     pub fn report(&self, failure: Failure) -> Errno {
         let error = match failure {
             Failure::Engine(error) => error,
             Failure::Refused(errno) => return errno,
         };
+        if self.filesystem.note_error(error) {
+            // The caller is to get the first error, and not one from recording it.
+            _ = self.filesystem.save_health();
+        }
         if let Error::Corrupt(_) = error {
             writable::warn(error);
             if self.options.halts_at_damage && !self.options.is_read_only && self.filesystem.halt()
@@ -203,22 +197,6 @@ impl Served {
             true => Err(Error::ReadOnly.into()),
             false => Ok(()),
         }
-    }
-
-    pub fn statistics(&self) -> Result<Statistics> {
-        let space = self.filesystem.space()?;
-        let data = self.filesystem.data_space().unwrap_or_default();
-        Ok(Statistics {
-            total_bytes: space.total + data.total,
-            free_bytes: space.free + data.free,
-            available_bytes: self
-                .filesystem
-                .available_with_data()
-                .unwrap_or(space.available),
-            inodes: space.inodes,
-            free_inodes: space.free_inodes,
-            longest_name: MAX_NAME as u32,
-        })
     }
 
     /// Ends the use of every file, since an unmount sends no request for that, and closes the

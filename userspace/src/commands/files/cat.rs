@@ -2,13 +2,12 @@
 
 //! `grainfs cat`.
 
-use super::description::insert_bytes;
 use super::{ImageArguments, Problems};
 use crate::commands::print_json;
 use crate::host::ImageFilesystem;
 use crate::paths::{resolve, LastLink};
 use crate::size::human;
-use crate::text::escaped;
+use crate::text::{escaped, insert_bytes};
 use anyhow::{bail, ensure, Context};
 use grainfs_engine::{Attributes, Error, FileKind, FileOffset};
 use serde_json::json;
@@ -27,6 +26,8 @@ const MOST_IN_JSON: u64 = 64 << 20;
 #[command(after_help = "Symlinks are followed, within the image.\n\n\
         Examples:\n  grainfs cat root.img /etc/os-release\n  grainfs cat --datadev nand.img mram.img /boot/Image > Image")]
 pub struct Cat {
+    #[command(flatten)]
+    rescue: super::DegradedOption,
     #[command(flatten)]
     pub image: ImageArguments,
     /// Regular files in the image
@@ -102,7 +103,11 @@ impl Cat {
 
     /// Says so if `error` has come because the data device was not named.
     fn explain(&self, filesystem: &ImageFilesystem, error: Error) -> anyhow::Error {
-        match (error, self.image.data.require_for(filesystem.superblock())) {
+        match (
+            error,
+            self.rescue
+                .require(&self.image.data, filesystem.superblock()),
+        ) {
             (Error::DataIo, Err(missing)) => missing,
             _ => error.into(),
         }

@@ -5,19 +5,9 @@
 use crate::file_flags;
 use crate::host::ImageFilesystem;
 use crate::paths::read_link;
-use crate::text::escaped;
-use base64::prelude::{Engine, BASE64_STANDARD};
+use crate::text::{escaped, insert_bytes};
 use grainfs_engine::{Attributes, FileKind, Timestamp};
 use serde_json::{json, Map, Value};
-
-/// Puts `bytes` into `object` as the text `key`. If they are not UTF-8, that text is only close,
-/// and a second field has the exact bytes in Base64.
-pub fn insert_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
-    object[key] = String::from_utf8_lossy(bytes).into();
-    if std::str::from_utf8(bytes).is_err() {
-        object[format!("{key}_base64")] = BASE64_STANDARD.encode(bytes).into();
-    }
-}
 
 /// `time` in UTC, as RFC 3339 writes it.
 pub fn date(time: Timestamp) -> String {

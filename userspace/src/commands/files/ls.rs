@@ -37,6 +37,9 @@ pub struct Ls {
     /// List names that start with a dot (the default)
     #[arg(short = 'a', long = "all", short_alias = 'A')]
     _all: bool,
+    // Only metadata is read, so the option changes nothing.
+    #[command(flatten)]
+    _rescue: super::DegradedOption,
     #[command(flatten)]
     pub image: ImageArguments,
     /// Files or directories in the image

@@ -15,7 +15,7 @@ pub use put::Put;
 pub use rm::Rm;
 pub use stat::Stat;
 
-use super::open::{claim, Access, DataOption};
+use super::open::{claim, Access, DataOption, DegradedOption};
 use crate::host::ImageFilesystem;
 use crate::writable;
 use anyhow::bail;

@@ -2,12 +2,12 @@
 
 //! `grainfs stat`.
 
-use super::description::{date, insert_bytes, Description};
+use super::description::{date, Description};
 use super::ImageArguments;
 use crate::commands::print_json;
 use crate::file_flags;
 use crate::paths::{resolve, xattrs, LastLink, Xattr};
-use crate::text::{escaped, shown};
+use crate::text::{escaped, insert_bytes, shown};
 use anyhow::Context;
 use serde_json::json;
 use std::io::Write;
@@ -24,6 +24,9 @@ pub struct Stat {
     /// If PATH is a symlink, show the file that it leads to
     #[arg(short = 'L', long)]
     dereference: bool,
+    // Only metadata is read, so the option changes nothing.
+    #[command(flatten)]
+    _rescue: super::DegradedOption,
     #[command(flatten)]
     pub image: ImageArguments,
     /// A file in the image

@@ -3,7 +3,7 @@
 //! Checking, claiming and clearing the devices of a new filesystem.
 
 use super::Mkfs;
-use crate::data_image::DataImage;
+use crate::data_image::{DataImage, Opening};
 use crate::host_file::identity;
 use crate::image::Image;
 use crate::populate::Clock;
@@ -70,7 +70,7 @@ impl Mkfs {
         if rustix::fs::stat(path).is_ok_and(|stat| Ok(identity(&stat)) == first.identity()) {
             bail!("the data device must be another device");
         }
-        if let Some(chip) = DataImage::open_chip(path, true)? {
+        if let Some(chip) = DataImage::open_chip(path, Opening::Write)? {
             return self
                 .chip_geometry(&chip)
                 .map(|geometry| (chip, DataGeometry::Chip(geometry)));
@@ -95,7 +95,7 @@ impl Mkfs {
 
     /// The geometry that the data device at `path` will get. Nothing is claimed or written.
     pub(super) fn planned_geometry(&self, path: &Path) -> anyhow::Result<DataGeometry> {
-        if let Some(chip) = DataImage::open_chip(path, false)? {
+        if let Some(chip) = DataImage::open_chip(path, Opening::Read)? {
             return self.chip_geometry(&chip).map(DataGeometry::Chip);
         }
         if let Some(chip) = self.chip.geometry(self.datadev_size)? {

@@ -2,17 +2,29 @@
 
 //! A mounted grainfs, through its ioctls.
 
-use grainfs_engine::ioctl::{
-    ChipInfo, Compacted, DataInfo, Description, SpaceMapRequest, DESCRIBE,
-};
-use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, FILE_SPACE_MAP, MOVE, SPACE_MAP};
+use grainfs_engine::format::Label;
+use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, Description, SpaceMapRequest};
+use grainfs_engine::ioctl::{DeviceRequest, Growth, Status};
+use grainfs_engine::ioctl::{CHANGE_DEVICE, GROW, RECORD_SCRUB, RESET_ERRORS, SET_ROOT_RESERVE};
+use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP};
+use grainfs_engine::ioctl::{MOVE, SPACE_MAP, STATUS};
 use grainfs_engine::space_map::{Piece, MAX_STEP_PIECES};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::ioctl::{ioctl, Setter, Updater};
+use rustix::ioctl::{ioctl, opcode, Opcode, Setter, Updater};
+use std::ffi::CStr;
 use std::path::Path;
-use zerocopy::FromZeros;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+/// The argument of `FS_IOC_SETFSLABEL`: a label, with zeros after it.
+type LabelBuffer = [u8; 256];
+const SET_LABEL: Opcode = opcode::write::<LabelBuffer>(0x94, 50);
+
+/// The size of the argument of `request`, which its number includes.
+const fn argument_size(request: Opcode) -> usize {
+    (request >> 16 & 0x3fff) as usize
+}
 
 /// An open file or directory of a mounted grainfs.
 pub struct Mount(OwnedFd);
@@ -60,49 +72,104 @@ impl Mount {
         Ok((statistics.f_blocks * statistics.f_frsize).saturating_sub(self.data_info()?.total))
     }
 
-    /// The identity, the geometry and the free space of the filesystem.
+    /// Makes a `REQUEST` that writes one `T`, and returns that.
     #[allow(unsafe_code)]
-    pub fn describe(&self) -> Result<Description, Errno> {
-        let mut result = Description::new_zeroed();
-        // SAFETY: the file is on grainfs, where this request writes one `Description`.
-        unsafe { ioctl(&self.0, Updater::<{ DESCRIBE as _ }, _>::new(&mut result)) }?;
+    fn get<const REQUEST: Opcode, T: FromBytes>(&self) -> Result<T, Errno> {
+        const { assert!(argument_size(REQUEST) == size_of::<T>()) };
+        let mut result = T::new_zeroed();
+        // SAFETY: the file is on grainfs, where the request writes only as many bytes as its number
+        // says. That is the size of a `T`, and any bytes make one.
+        unsafe { ioctl(&self.0, Updater::<REQUEST, T>::new(&mut result)) }?;
         Ok(result)
+    }
+
+    /// Makes a `REQUEST` that reads one `T`, in which there is no address.
+    #[allow(unsafe_code)]
+    fn set<const REQUEST: Opcode, T: IntoBytes + Immutable>(&self, value: T) -> Result<(), Errno> {
+        const { assert!(argument_size(REQUEST) == size_of::<T>()) };
+        // SAFETY: the file is on grainfs, where the request reads only as many bytes as its number
+        // says. That is the size of a `T`.
+        unsafe { ioctl(&self.0, Setter::<REQUEST, T>::new(value)) }
+    }
+
+    /// The identity, the geometry and the free space of the filesystem.
+    pub fn describe(&self) -> Result<Description, Errno> {
+        self.get::<{ DESCRIBE as _ }, _>()
+    }
+
+    /// The counts of errors, the last scrub, and the work that waits.
+    pub fn status(&self) -> Result<Status, Errno> {
+        self.get::<{ STATUS as _ }, _>()
     }
 
     /// How full the data device is.
-    #[allow(unsafe_code)]
     pub fn data_info(&self) -> Result<DataInfo, Errno> {
-        let mut result = DataInfo::default();
-        // SAFETY: the file is on grainfs, where this request writes one `DataInfo`.
-        unsafe { ioctl(&self.0, Updater::<{ DATA_INFO as _ }, _>::new(&mut result)) }?;
-        Ok(result)
+        self.get::<{ DATA_INFO as _ }, _>()
     }
 
     /// How worn the data device is, if it is a chip.
-    #[allow(unsafe_code)]
     pub fn chip_info(&self) -> Result<Option<ChipInfo>, Errno> {
-        let mut result = ChipInfo::default();
-        // SAFETY: the file is on grainfs, where this request writes one `ChipInfo`.
-        match unsafe { ioctl(&self.0, Updater::<{ CHIP_INFO as _ }, _>::new(&mut result)) } {
+        match self.get::<{ CHIP_INFO as _ }, _>() {
             Err(Errno::OPNOTSUPP) => Ok(None),
-            outcome => outcome.map(|()| Some(result)),
+            outcome => outcome.map(Some),
         }
     }
 
     /// Moves contents between the devices. `how` is one of the `MOVE_` values.
-    #[allow(unsafe_code)]
     pub fn move_contents(&self, how: u64) -> Result<(), Errno> {
-        // SAFETY: the file is on grainfs, where this request reads one `u64`.
-        unsafe { ioctl(&self.0, Setter::<{ MOVE as _ }, _>::new(how)) }
+        self.set::<{ MOVE as _ }, _>(how)
     }
 
     /// Does a bounded amount of reclamation.
-    #[allow(unsafe_code)]
     pub fn compact(&self) -> Result<Compacted, Errno> {
-        let mut result = Compacted::default();
-        // SAFETY: the file is on grainfs, where this request writes one `Compacted`.
-        unsafe { ioctl(&self.0, Updater::<{ COMPACT as _ }, _>::new(&mut result)) }?;
-        Ok(result)
+        self.get::<{ COMPACT as _ }, _>()
+    }
+
+    /// Changes the label of the filesystem.
+    pub fn set_label(&self, label: &Label) -> Result<(), Errno> {
+        let (mut buffer, text) = (LabelBuffer::new_zeroed(), label.as_bytes());
+        buffer[..text.len()].copy_from_slice(text);
+        self.set::<SET_LABEL, _>(buffer)
+    }
+
+    /// Sets how many `bytes` of the persistent memory are reserved for root.
+    pub fn set_root_reserve(&self, bytes: u64) -> Result<(), Errno> {
+        self.set::<{ SET_ROOT_RESERVE as _ }, _>(bytes)
+    }
+
+    /// Lets the filesystem use more of its devices.
+    pub fn grow(&self, growth: Growth) -> Result<(), Errno> {
+        self.set::<{ GROW as _ }, _>(growth)
+    }
+
+    /// Records that a scrub of all files has ended, and has left so many of them `damaged`.
+    pub fn record_scrub(&self, damaged: u64) -> Result<(), Errno> {
+        self.set::<{ RECORD_SCRUB as _ }, _>(damaged)
+    }
+
+    /// Sets the counts of errors to zero.
+    pub fn reset_errors(&self) -> Result<(), Errno> {
+        self.set::<{ RESET_ERRORS as _ }, _>(0u64)
+    }
+
+    /// Asks for one of the actions of [`DeviceRequest`], with the `path` of the new device if the
+    /// action needs one. Returns the request as the kernel has updated it.
+    #[allow(unsafe_code)]
+    pub fn change_device(&self, action: u32, path: Option<&CStr>) -> Result<DeviceRequest, Errno> {
+        let mut request = DeviceRequest {
+            action,
+            path: path.map_or(0, |path| path.as_ptr().expose_provenance() as u64),
+            ..DeviceRequest::default()
+        };
+        // SAFETY: the file is on grainfs, where this request updates one `DeviceRequest`, and reads
+        // the C string whose address is in it.
+        unsafe {
+            ioctl(
+                &self.0,
+                Updater::<{ CHANGE_DEVICE as _ }, _>::new(&mut request),
+            )
+        }?;
+        Ok(request)
     }
 
     /// Calls `visit` with each piece of the whole device, or of this file alone.

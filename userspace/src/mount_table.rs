@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the mounts of `grainfs fuse` in the kernel's table of mounts.
+//! Finding a mount, of the module or of `grainfs fuse`, in the kernel's table of mounts.
 
 use crate::text::without_octal_escapes;
 use std::ffi::OsString;
@@ -15,6 +15,10 @@ pub struct Mounted {
     directory: PathBuf,
     /// The image, if this is a mount of `grainfs fuse`.
     pub image: Option<PathBuf>,
+    /// The device or the image, by the name under which it was mounted.
+    pub source: PathBuf,
+    /// The data device, by the name under which the module was given it.
+    pub data_device: Option<PathBuf>,
 }
 
 /// The name under which the image at `path` is to appear in the table. That name is given as a
@@ -41,14 +45,19 @@ fn path_of_source(name: &[u8]) -> PathBuf {
 fn parse(line: &[u8]) -> Option<Mounted> {
     let mut fields = line.split(|&byte| byte == b' ');
     let device = fields.nth(2)?.to_vec();
-    let directory = OsString::from_vec(without_octal_escapes(fields.nth(1)?)).into();
+    let path = |field| PathBuf::from(OsString::from_vec(without_octal_escapes(field)));
+    let directory = path(fields.nth(1)?);
     let mut rest = fields.skip_while(|&field| field != b"-").skip(1);
     let (kind, source) = (rest.next()?, rest.next()?);
     let is_ours = kind == grainfs::FUSE_TYPE.as_bytes();
     let image = is_ours.then(|| path_of_source(&without_octal_escapes(source)));
+    let mut options = rest.next()?.split(|&byte| byte == b',');
+    let data_device = options.find_map(|option| option.strip_prefix(b"datadev="));
     Some(Mounted {
         device,
         directory,
+        source: image.clone().unwrap_or_else(|| path(source)),
+        data_device: data_device.map(path),
         image,
     })
 }

@@ -2,7 +2,9 @@
 
 //! `grainfs info`.
 
+use super::rows::print_rows;
 use crate::data_image::{DataImage, Opening};
+use crate::discovery::Role;
 use crate::host::{crc32c, Host, ImageFilesystem};
 use crate::image::Image;
 use crate::mount::Mount;
@@ -10,13 +12,13 @@ use crate::size::human;
 use crate::text::escaped;
 use crate::wear::Wear;
 use crate::{discovery, udev};
-use anyhow::ensure;
 use grainfs_engine::format::{DataLabel, DiskGeometry, Features, Label, Superblock};
 use grainfs_engine::format::{BLOCK, SUB_BLOCK, VERSION};
 use grainfs_engine::ioctl::{ChipInfo, Description};
 use grainfs_engine::journal::Device;
 use grainfs_engine::store::data::extents::Segments;
 use grainfs_engine::Timestamp;
+use rustix::io::Errno;
 use serde::Serialize;
 use std::io::Write;
 use std::path::PathBuf;
@@ -63,6 +65,7 @@ pub(super) struct Facts {
     free_bytes: u64,
     available_bytes: u64,
     reserve_bytes: u64,
+    root_reserve_bytes: u64,
     inodes: u64,
     /// Left out for a mounted filesystem.
     #[serde(flatten)]
@@ -83,8 +86,14 @@ struct Unfinished {
 /// What is shown of a data device alone.
 #[derive(Serialize)]
 struct OwnerFacts {
-    /// The UUID of its filesystem.
+    /// The UUID of its filesystem, or if that is not on this machine, `first_uuid`.
     data_device_of: String,
+    /// The UUID that its filesystem was made with.
+    first_uuid: String,
+    /// Which of the filesystem's data devices it is, counted from 0.
+    serial: u32,
+    /// What it is to its filesystem, if that is on this machine.
+    role: Option<Role>,
     created: String,
     /// The devices of this machine that hold that filesystem, as far as they can be read.
     devices: Vec<String>,
@@ -160,25 +169,22 @@ impl DataFacts {
     }
 }
 
+/// The label in `found`, without the zeros after it.
+pub(super) fn label_of(found: &Description) -> &[u8] {
+    found
+        .label
+        .split(|&byte| byte == 0)
+        .next()
+        .unwrap_or_default()
+}
+
 fn date(time: Timestamp) -> anyhow::Result<String> {
     Ok(jiff::Timestamp::from_second(time.seconds())?.to_string())
 }
 
-fn print_rows(rows: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<ExitCode> {
-    let mut out = std::io::stdout().lock();
-    for (name, value) in rows {
-        writeln!(out, "{:16}{value}", format!("{name}:"))?;
-    }
-    Ok(ExitCode::SUCCESS)
-}
-
 impl Facts {
-    fn new(found: &Description, chip: Option<ChipInfo>) -> anyhow::Result<Self> {
-        let label = found
-            .label
-            .split(|&byte| byte == 0)
-            .next()
-            .unwrap_or_default();
+    fn new(found: &Description, chip: Option<ChipInfo>, root_reserve: u64) -> anyhow::Result<Self> {
+        let label = label_of(found);
         let [compat, read_only_compat, incompat] = found.features;
         let features = Features {
             compat,
@@ -202,6 +208,7 @@ impl Facts {
             free_bytes: found.free,
             available_bytes: found.available,
             reserve_bytes: found.reserve,
+            root_reserve_bytes: root_reserve,
             inodes: found.inodes,
             unfinished: None,
             data_device: DataFacts::of(found, chip),
@@ -217,7 +224,12 @@ impl Facts {
             pending_files: pending.len(),
             needs_recovery: filesystem.store().journal().was_interrupted(),
         });
-        let facts = Self::new(&filesystem.describe()?, filesystem.chip_info()?)?;
+        let root_reserve = filesystem.status()?.root_reserve;
+        let facts = Self::new(
+            &filesystem.describe()?,
+            filesystem.chip_info()?,
+            root_reserve,
+        )?;
         Ok(Self {
             unfinished,
             ..facts
@@ -246,6 +258,7 @@ impl Facts {
             ("Free", human(self.free_bytes)),
             ("Available", human(self.available_bytes)),
             ("Reserve", human(self.reserve_bytes)),
+            ("Root reserve", human(self.root_reserve_bytes)),
             ("Journal lanes", self.journal_lanes.to_string()),
             ("Inodes", self.inodes.to_string()),
         ];
@@ -289,12 +302,14 @@ impl Info {
             return self.print_for_udev();
         }
         let facts = if self.device.is_dir() {
-            ensure!(
-                self.data.datadev.is_none(),
-                "it is mounted, so it needs no --datadev"
-            );
+            self.data.refuse_for_mount()?;
             let mount = Mount::open(&self.device)?;
-            Facts::new(&mount.describe()?, mount.chip_info()?)?
+            let root_reserve = match mount.status() {
+                // A module that lacks this request has no such reserve either.
+                Err(Errno::NOTTY) => 0,
+                status => status?.root_reserve,
+            };
+            Facts::new(&mount.describe()?, mount.chip_info()?, root_reserve)?
         } else if let Some(label) = self.data_label() {
             return self.print_owner(label);
         } else {
@@ -308,10 +323,7 @@ impl Info {
 
     /// The label of the device, if it is a data device and holds no filesystem.
     fn data_label(&self) -> Option<DataLabel> {
-        let data = match DataImage::open_chip(&self.device, Opening::Read).ok()? {
-            Some(chip) => chip,
-            None => Image::for_peeking(&self.device).ok()?.into(),
-        };
+        let data = DataImage::open(&self.device, Opening::Peek).ok()?;
         match Superblock::find(&data.image, crc32c) {
             Ok(_) => None,
             Err(_) => discovery::data_label(&data.image),
@@ -319,12 +331,18 @@ impl Info {
     }
 
     fn print_owner(&self, label: DataLabel) -> anyhow::Result<ExitCode> {
-        let devices = discovery::owners(label).into_iter();
+        let owners = discovery::owners(label);
+        let owner = owners.first().map(|(_, owner)| owner);
+        let uuid = owner.map_or(label.uuid, |owner| owner.superblock().uuid);
         let facts = OwnerFacts {
-            data_device_of: Uuid::from_bytes(label.uuid).to_string(),
+            data_device_of: Uuid::from_bytes(uuid).to_string(),
+            first_uuid: Uuid::from_bytes(label.uuid).to_string(),
+            serial: label.serial,
+            role: owner.and_then(|owner| owner.role_of(label)),
             created: date(label.created)?,
-            devices: devices
-                .map(|path| path.to_string_lossy().into_owned())
+            devices: owners
+                .iter()
+                .map(|(path, _)| path.to_string_lossy().into_owned())
                 .collect(),
         };
         if self.json {
@@ -338,6 +356,13 @@ impl Info {
             ("Data device of", facts.data_device_of),
             ("Created", facts.created),
         ];
-        print_rows(rows.into_iter().chain(devices))
+        let role = match facts.role {
+            Some(Role::Replacement) => Some("the new device of an unfinished replacement"),
+            Some(Role::Abandoned) => Some("not in use: the change to it was not completed"),
+            Some(Role::Former) => Some("not in use: it has been replaced or removed"),
+            Some(Role::Current) | None => None,
+        };
+        let role = role.map(|role| ("It is", role.to_owned()));
+        print_rows(rows.into_iter().chain(devices).chain(role))
     }
 }

@@ -5,6 +5,7 @@
 mod boot_checks;
 mod chip_options;
 mod compact;
+mod device;
 mod estimate;
 mod extract;
 mod files;
@@ -17,9 +18,11 @@ mod manual;
 mod map;
 mod mkfs;
 mod mount;
+mod mount_point;
 mod move_files;
 mod open;
 mod policy;
+mod rows;
 mod scrub;
 mod target;
 mod usage;
@@ -48,6 +51,8 @@ enum Command {
     Fsck(fsck::Fsck),
     Mount(mount::Mount),
     Grow(grow::Grow),
+    #[command(subcommand)]
+    Device(device::DeviceCommand),
     Info(info::Info),
     Fuse(fuse::Fuse),
     Ls(files::Ls),
@@ -101,6 +106,7 @@ pub fn main() -> ExitCode {
         Command::Fsck(command) => (command.device.as_path(), command.run()),
         Command::Mount(command) => (command.device.as_path(), command.run()),
         Command::Grow(command) => (command.device.as_path(), command.run()),
+        Command::Device(command) => (command.subject(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
         Command::Fuse(command) => (command.subject(), command.run()),
         Command::Ls(command) => (command.image.device.as_path(), command.run()),

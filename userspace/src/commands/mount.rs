@@ -2,17 +2,14 @@
 
 //! `mount.grainfs`.
 
+use super::device::resume_replacement;
 use crate::claim::{await_closing, GRACE};
 use crate::dax;
-use crate::discovery::find_data_device;
-use crate::host::{crc32c, Host};
-use crate::image::Image;
+use crate::discovery::Owner;
+use crate::text::shown;
 use anyhow::{bail, ensure, Context};
-use grainfs_engine::format::Superblock;
-use grainfs_engine::journal::Device;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 use std::time::{Duration, Instant};
@@ -24,16 +21,22 @@ pub const FAILED: u8 = 32;
 const PATIENCE: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(250);
 
-/// Mount a grainfs filesystem, and find its data device by its UUID
+/// Mount a grainfs filesystem, and find its data device by its label
 #[derive(clap::Parser)]
 #[command(
-    after_help = "mount(8) runs this. It waits up to ten seconds for a data device that is not named.\n\n\
+    after_help = "mount(8) runs this. It waits up to ten seconds for a data device that is \
+    not named.\n\
+    After a writable mount, it lets an unfinished \"grainfs device replace\" go on in the \
+    background.\n\n\
     Options, besides those of mount(8):\n  \
     datadev=DEV        the block device or the chip behind DEVICE\n  \
+    degraded           with ro: do without the data device if it cannot be found\n  \
     errors=REACTION    at damaged metadata: remount-ro (the default), continue or panic\n  \
     norecovery         with ro: never write to DEVICE, not even after a crash\n  \
     mover=PACE         lazy (the default), or eager to send all contents out at once\n  \
     nogroupwrites      lay no fragments side by side on a disk\n  \
+    usrquota, grpquota, prjquota\n                     enforce the limits of users, groups \
+    or projects\n  \
     dax                accepted, and always on\n\n\
     Examples:\n  mount -t grainfs /dev/pmem0 /mnt\n  mount -t grainfs -o errors=panic LABEL=fast /mnt"
 )]
@@ -96,7 +99,22 @@ impl Mount {
                 .args(options.flat_map(|it| ["-o".into(), it]));
             mount.arg("--source").arg(&self.device);
         }
-        Err(mount.arg("--target").arg(&self.directory).exec()).context("cannot run mount")
+        let status = mount.arg("--target").arg(&self.directory).status();
+        let code = status.context("cannot run mount")?.code();
+        if code == Some(0) && !self.fake && self.namespace.is_none() {
+            // The filesystem is mounted and serves, whatever becomes of the replacement.
+            if let Err(error) = resume_replacement(&self.directory) {
+                self.warn(&error);
+            }
+        }
+        Ok(code
+            .and_then(|code| code.try_into().ok())
+            .unwrap_or(FAILED)
+            .into())
+    }
+
+    fn warn(&self, error: &anyhow::Error) {
+        eprintln!("mount.grainfs: {}: warning: {error:#}", shown(&self.device));
     }
 
     fn has_option(&self, start: &[u8]) -> bool {
@@ -113,31 +131,51 @@ impl Mount {
         if self.has_option(b"datadev=") || self.has_option(b"remount") {
             return Ok(None);
         }
-        let pair = Image::for_peeking(&self.device).ok().and_then(|image| {
-            let superblock = Superblock::load(&image, Superblock::PRIMARY, crc32c).ok()?;
-            superblock.data().map(|_| (image, superblock))
-        });
-        let Some((image, superblock)) = pair else {
+        let owner = Owner::peek(&self.device).ok();
+        let Some(owner) = owner.filter(|owner| owner.superblock().data().is_some()) else {
             return Ok(None);
         };
-        let uuid = uuid::Uuid::from_bytes(superblock.uuid);
-        let (device, start) = (
-            Device::<Host<Image>>::new(image, superblock)?,
-            Instant::now(),
+        let path = match self.has_option(b"degraded") {
+            true => usable_data_device(&owner)
+                .inspect_err(|error| self.warn(error))
+                .unwrap_or(None),
+            false => Some(await_data_device(&owner)?),
+        };
+        let Some(path) = path else {
+            return Ok(None);
+        };
+        let path = path.to_str().filter(|path| !path.contains([',', '"']));
+        ensure!(
+            path.is_some(),
+            "its data device has a name that no option can hold"
         );
-        while start.elapsed() < PATIENCE {
-            if let Some(path) = find_data_device(&device)? {
-                let path = path.to_str().filter(|path| !path.contains([',', '"']));
-                ensure!(
-                    path.is_some(),
-                    "its data device has a name that no option can hold"
-                );
-                return Ok(path.map(|path| format!("datadev={path}").into()));
-            }
-            std::thread::sleep(PAUSE);
-        }
-        bail!(
-            "no device is labelled as the data device of {uuid}; attach it, or use -o datadev=DEV"
-        )
+        Ok(path.map(|path| format!("datadev={path}").into()))
     }
+}
+
+/// Looks once for the data device of `owner`. Fails if it finds one that a mount would refuse.
+fn usable_data_device(owner: &Owner) -> anyhow::Result<Option<PathBuf>> {
+    let found = owner.find_data_device()?;
+    if let Some(path) = &found {
+        owner
+            .check_data_device(path)
+            .context("doing without the data device")?;
+    }
+    Ok(found)
+}
+
+/// Waits for the data device of `owner` to appear.
+fn await_data_device(owner: &Owner) -> anyhow::Result<PathBuf> {
+    let start = Instant::now();
+    while start.elapsed() < PATIENCE {
+        if let Some(path) = owner.find_data_device()? {
+            return Ok(path);
+        }
+        std::thread::sleep(PAUSE);
+    }
+    bail!(
+        "no device is labelled as the data device of {}; attach it, or use -o datadev=DEV, or if \
+        it is gone, -o ro,degraded",
+        uuid::Uuid::from_bytes(owner.superblock().uuid)
+    )
 }

@@ -104,7 +104,7 @@ Data device:    1023 MiB
 grainfs: image: it has 20 MiB, and a filesystem cannot shrink to 8 MiB; give a larger size, or +SIZE to add to it
 grainfs: image: a filesystem has from 2 MiB to just under 16 TiB
 grainfs: large: 4 KiB more is too little for the new block bitmap; enlarge the device further
-grainfs: tree: it is a directory; unmount it, and name its device
+grainfs: tree: nothing is mounted there; name a mount point
 ";
     assert_eq!(said, expected);
 }

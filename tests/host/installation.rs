@@ -126,3 +126,56 @@ fn dkms_is_told_to_pass_over_each_kernel_that_the_module_cannot_be_built_for() {
         );
     }
 }
+
+#[test]
+fn tune_changes_what_udev_sees_of_a_pair_and_needs_no_data_device() {
+    let said = Bench::default().host(
+        r#"mkdir tree; head -c 5M /dev/urandom > tree/file
+        new=01234567-89ab-cdef-0123-456789abcdef
+        mkfs.grainfs -qd tree --datadev disk --datadev-size 16M image 4M; cp disk before
+        grainfs tune -L $'a"\n\xff' -U $new --reserve 12.5% --quotas on image; cmp disk before
+        grainfs info --udev image | grep ENC; grainfs info image | grep 'Root reserve'
+        fsck.grainfs -n --datadev disk image >&2
+        grainfs cat --datadev disk image file | cmp - tree/file
+        grainfs tune --json --quotas off --reserve 50% image
+        fsck.grainfs -n image >&2"#,
+    );
+    let expected = r#"Label:          a"\n\xff
+UUID:           01234567-89ab-cdef-0123-456789abcdef
+Root reserve:   512 KiB
+Quotas:         on
+ID_FS_UUID_ENC=01234567-89ab-cdef-0123-456789abcdef
+ID_FS_LABEL_ENC=a\x22\x0a\xff
+Root reserve:   512 KiB
+{
+  "label": "a\"\n�",
+  "label_base64": "YSIK/w==",
+  "quotas": false,
+  "root_reserve_bytes": 2097152,
+  "uuid": "01234567-89ab-cdef-0123-456789abcdef"
+}
+"#;
+    assert_eq!(said, expected);
+}
+
+#[test]
+fn tune_changes_nothing_if_one_of_its_options_is_bad() {
+    let bench = Bench::default();
+    bench.host("mkfs.grainfs -q image 4M; cp image before");
+    for (bad, cause) in [
+        ("--reserve 51%", "at most half"),
+        ("--reserve 2049K", "up to 2 MiB"),
+        ("--reserve nan%", "or a percentage"),
+        ("--reserve=-1%", "or a percentage"),
+        ("--label $(printf %065d 0)", "at most 64 bytes"),
+        ("--uuid 0123", "give a UUID"),
+        ("--quotas maybe", "on, off"),
+        ("--datadev before", "without a data device"),
+    ] {
+        let said = bench.host(&format!(
+            "fails grainfs tune -L new -U random --reserve 1% --quotas on {bad} image 2>&1
+            cmp image before"
+        ));
+        assert!(said.contains(cause), "{bad}: {said}");
+    }
+}

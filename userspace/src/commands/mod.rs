@@ -25,12 +25,14 @@ mod policy;
 mod rows;
 mod scrub;
 mod target;
+mod tune;
 mod usage;
+mod uuid_choice;
 mod walk;
 
 use crate::text::shown;
 use clap::{CommandFactory, FromArgMatches, Parser};
-use open::{examine, load, open_for_reading, DataOption};
+use open::{examine, open_for_reading, DataOption};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
@@ -51,6 +53,7 @@ enum Command {
     Fsck(fsck::Fsck),
     Mount(mount::Mount),
     Grow(grow::Grow),
+    Tune(tune::Tune),
     #[command(subcommand)]
     Device(device::DeviceCommand),
     Info(info::Info),
@@ -106,6 +109,7 @@ pub fn main() -> ExitCode {
         Command::Fsck(command) => (command.device.as_path(), command.run()),
         Command::Mount(command) => (command.device.as_path(), command.run()),
         Command::Grow(command) => (command.device.as_path(), command.run()),
+        Command::Tune(command) => (command.target.as_path(), command.run()),
         Command::Device(command) => (command.subject(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
         Command::Fuse(command) => (command.subject(), command.run()),

@@ -156,3 +156,21 @@ fn each_function_of_the_library_has_a_man_page() {
         );
     }
 }
+
+#[test]
+fn the_image_of_a_chip_grows_and_then_takes_more() {
+    let folder = Folder::new();
+    folder.shell(
+        "head -c 7M /dev/urandom > file
+        grainfs mkfs -q --datadev chip --datadev-size 4M --page-size 2K \
+            --erase-block-size 128K image 2M",
+    );
+    folder.run(1, "put --datadev chip image file file", "no space");
+    folder.run(1, "grow --datadev-size 12M image", "needs --datadev");
+    let grow = "grow --datadev chip --datadev-size 12M image";
+    folder.run(0, grow, "chip: grown from 4 MiB to 12 MiB");
+    folder.shell(
+        "grainfs put --datadev chip image file file; grainfs fsck -n --datadev chip image
+        grainfs cat --datadev chip image file | cmp - file",
+    );
+}

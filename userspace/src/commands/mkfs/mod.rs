@@ -9,6 +9,7 @@ mod summary;
 
 use super::chip_options::ChipOptions;
 use super::policy::PolicyOption;
+use super::uuid_choice::UuidChoice;
 use crate::estimate::Load;
 use crate::host::ImageFilesystem;
 use crate::host_file::identity;
@@ -16,7 +17,7 @@ use crate::populate::{Clock, Owner, Source, Stamps};
 use crate::text::shown;
 use crate::{dax, writable};
 use anyhow::{bail, ensure, Context};
-use customary::{CustomaryOptions, UuidChoice};
+use customary::CustomaryOptions;
 use devices::clear;
 use grainfs_engine::format::{DiskGeometry, Label, Superblock};
 use grainfs_engine::{Changes, Durability, Error, Filesystem, FormatOptions, InodeNo};

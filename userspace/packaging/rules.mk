@@ -32,6 +32,9 @@ install-tools: products
 	for name in mkfs fsck mount; do ln -sfrn '$(TO)/bin/grainfs' '$(DESTDIR)$(SBINDIR)'/$$name.grainfs; done
 	$(call fill_in,$(PACKAGING)/61-grainfs.rules,644,$(TO)/lib/udev/rules.d/61-grainfs.rules)
 	$(call fill_in,$(PACKAGING)/systemd-generator,755,$(TO)/lib/systemd/system-generators/grainfs-generator)
+	for unit in grainfs-scrub@.service grainfs-scrub@.timer; do \
+		$(call fill_in,$(PACKAGING)/$$unit,644,$(TO)/lib/systemd/system/)$$unit; \
+	done
 	$(call fill_in,$(PACKAGING)/initramfs-hook,755,$(DESTDIR)$(HOOKDIR)/grainfs)
 	install -Dm644 $(PACKAGING)/initramfs-blkid '$(TO)/share/grainfs/initramfs-blkid'
 	umask 022; $(OUT)/release/grainfs manual '$(TO)/share/man/man8'

@@ -10,15 +10,15 @@ use serde::Serialize;
 pub(crate) struct Wear {
     page_bytes: u32,
     erase_block_bytes: u32,
-    erase_blocks: u32,
-    bad_blocks: u32,
-    free_blocks: u32,
-    stuck_blocks: u32,
+    pub(crate) erase_blocks: u32,
+    pub(crate) bad_blocks: u32,
+    pub(crate) free_blocks: u32,
+    pub(crate) stuck_blocks: u32,
     least_erases: u32,
-    mean_erases: f64,
-    most_erases: u32,
-    sent_bytes: u64,
-    programmed_bytes: u64,
+    pub(crate) mean_erases: f64,
+    pub(crate) most_erases: u32,
+    pub(crate) sent_bytes: u64,
+    pub(crate) programmed_bytes: u64,
     write_amplification: Option<f64>,
 }
 

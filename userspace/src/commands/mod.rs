@@ -24,6 +24,7 @@ mod open;
 mod policy;
 mod rows;
 mod scrub;
+mod status;
 mod target;
 mod tune;
 mod usage;
@@ -57,6 +58,7 @@ enum Command {
     #[command(subcommand)]
     Device(device::DeviceCommand),
     Info(info::Info),
+    Status(status::StatusCommand),
     Fuse(fuse::Fuse),
     Ls(files::Ls),
     Cat(files::Cat),
@@ -111,6 +113,7 @@ pub fn main() -> ExitCode {
         Command::Grow(command) => (command.device.as_path(), command.run()),
         Command::Tune(command) => (command.target.as_path(), command.run()),
         Command::Device(command) => (command.subject(), command.run()),
+        Command::Status(command) => (command.mount_point.as_path(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
         Command::Fuse(command) => (command.subject(), command.run()),
         Command::Ls(command) => (command.image.device.as_path(), command.run()),
@@ -140,6 +143,7 @@ pub fn main() -> ExitCode {
         match command {
             Command::Fsck(_) => fsck::OPERATIONAL_ERROR.into(),
             Command::Mount(_) => mount::FAILED.into(),
+            Command::Status(_) => status::CANNOT_TELL.into(),
             _ => ExitCode::FAILURE,
         }
     })

@@ -2,11 +2,15 @@
 
 //! `grainfs scrub`.
 
+use super::target::explain;
 use super::walk::walk;
+use crate::mount::Mount;
 use crate::size::human;
 use crate::text::shown;
-use anyhow::bail;
+use anyhow::{bail, Context};
+use grainfs_engine::InodeNo;
 use indicatif::{ProgressBar, ProgressStyle};
+use rustix::io::Errno;
 use serde::Serialize;
 use std::collections::HashSet;
 use std::io::Write;
@@ -20,7 +24,11 @@ const PENDING: &str = "its policy is pending; that needs free space, and no writ
 #[derive(clap::Parser)]
 #[command(
     after_help = "It is safe to interrupt, and fails if any damage is left or the data device does not answer. A file\n\
-        without checksums can only be shown to be readable.\n\nExample:\n  grainfs scrub /mnt"
+        without checksums can only be shown to be readable. If root scrubs a whole writable \
+        mount,\n\
+        \"grainfs status\" shows the time and the outcome from then on.\n\nExamples:\n  \
+        grainfs scrub /mnt\n  \
+        systemctl enable --now grainfs-scrub@$(systemd-escape --path /mnt).timer"
 )]
 pub struct Scrub {
     /// Print one JSON object
@@ -49,6 +57,17 @@ struct Findings {
     /// The files whose policy asks for checksums, and that have chunks which currently lack one.
     unchecked: Vec<Finding>,
     problems: Vec<String>,
+    /// Whether the filesystem has recorded this as its last scrub.
+    recorded: bool,
+}
+
+impl Findings {
+    /// The number of files that are left damaged, or could not be checked.
+    fn files_in_doubt(&self) -> usize {
+        let damaged = self.damaged.iter().map(|finding| &finding.path);
+        let paths: HashSet<_> = damaged.chain(&self.weak).collect();
+        paths.len() + self.problems.len()
+    }
 }
 
 #[derive(Serialize)]
@@ -58,6 +77,20 @@ struct Finding {
 }
 
 impl Scrub {
+    /// Records what has been `found`, if the scrub has covered a whole filesystem and may change
+    /// it. Returns whether it has.
+    fn record(&self, found: &Findings) -> anyhow::Result<bool> {
+        let top = Mount::open(&self.path)?;
+        if rustix::fs::fstat(&top)?.st_ino != InodeNo::ROOT.0 {
+            return Ok(false);
+        }
+        match top.record_scrub(found.files_in_doubt() as u64) {
+            Ok(()) => Ok(true),
+            Err(Errno::PERM | Errno::ROFS | Errno::NOTTY) => Ok(false),
+            Err(error) => Err(explain(error)).context("cannot record the scrub"),
+        }
+    }
+
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let style = ProgressStyle::with_template("{spinner} {binary_bytes} checked, {msg} files")?;
         let bar = ProgressBar::new_spinner().with_style(style);
@@ -124,6 +157,10 @@ impl Scrub {
             Ok(())
         })?;
         bar.finish_and_clear();
+        match self.record(&found) {
+            Ok(recorded) => found.recorded = recorded,
+            Err(error) => found.problems.push(format!("{error:#}")),
+        }
         if self.json {
             super::print_json(&found)?;
         } else {

@@ -2,6 +2,7 @@
 
 //! The command lines.
 
+mod affected;
 mod boot_checks;
 mod chip_options;
 mod compact;
@@ -66,6 +67,7 @@ enum Command {
     Put(files::Put),
     Rm(files::Rm),
     Extract(extract::Extract),
+    Affected(affected::Affected),
     Usage(usage::Usage),
     Map(map::Map),
     Estimate(estimate::Estimate),
@@ -114,6 +116,7 @@ pub fn main() -> ExitCode {
         Command::Tune(command) => (command.target.as_path(), command.run()),
         Command::Device(command) => (command.subject(), command.run()),
         Command::Status(command) => (command.mount_point.as_path(), command.run()),
+        Command::Affected(command) => (command.target.as_path(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
         Command::Fuse(command) => (command.subject(), command.run()),
         Command::Ls(command) => (command.image.device.as_path(), command.run()),

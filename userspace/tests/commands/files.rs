@@ -167,3 +167,41 @@ fn damage_in_any_block_gives_an_error_and_no_panic() {
     }
     assert!(failures > 0);
 }
+
+#[test]
+fn without_the_data_device_an_incomplete_copy_has_another_name_and_takes_no_files_own() {
+    let (folder, long) = (Folder::new(), "n".repeat(255));
+    // The file is larger than the persistent memory, in which only its end stays.
+    folder.shell(&format!(
+        "mkdir tree; head -c 5M /dev/urandom > tree/{long}; echo own > tree/{}.partial
+        ln tree/{long} tree/z; grainfs mkfs -qd tree --datadev disk --datadev-size 16M image 4M",
+        &long[..247]
+    ));
+    let affected = folder.run(0, "affected -0 image", "");
+    assert_eq!(affected, format!("/{long}\0/z\0"));
+    folder.run(1, "cat image z", "or use --degraded");
+    folder.run(1, "cat --degraded image z", "error on the data device");
+    folder.run(0, "stat --degraded image z", "5242880");
+    folder.run(0, "ls --degraded image", ".partial");
+
+    let said = folder.run(
+        1,
+        &format!(
+            "extract --degraded image out {long} {}.partial",
+            &long[..247]
+        ),
+        "",
+    );
+    let partial = format!("{}.1.partial", &long[..245]);
+    assert!(
+        said.contains(&format!("the rest is in {partial}")),
+        "{said}"
+    );
+    assert_eq!(
+        folder.shell("ls out | wc -l; cat out/*n.partial"),
+        "2\nown\n"
+    );
+    let [copy, whole] = [format!("out/{partial}"), "tree/z".to_owned()]
+        .map(|it| fs::read(folder.path(&it)).unwrap());
+    assert!(copy != whole && copy.ends_with(&whole[whole.len() - 4096..]));
+}

@@ -2,6 +2,7 @@
 
 //! What takes more than one boot, or both the host and the guest.
 
+mod administration;
 mod failures;
 mod flushes;
 mod fuse;

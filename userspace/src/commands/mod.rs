@@ -2,9 +2,11 @@
 
 //! The command lines.
 
+mod affected;
 mod boot_checks;
 mod chip_options;
 mod compact;
+mod device;
 mod estimate;
 mod extract;
 mod files;
@@ -17,17 +19,22 @@ mod manual;
 mod map;
 mod mkfs;
 mod mount;
+mod mount_point;
 mod move_files;
 mod open;
 mod policy;
+mod rows;
 mod scrub;
+mod status;
 mod target;
+mod tune;
 mod usage;
+mod uuid_choice;
 mod walk;
 
 use crate::text::shown;
 use clap::{CommandFactory, FromArgMatches, Parser};
-use open::{examine, load, open_for_reading, DataOption};
+use open::{examine, open_for_reading, DataOption};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
@@ -48,7 +55,11 @@ enum Command {
     Fsck(fsck::Fsck),
     Mount(mount::Mount),
     Grow(grow::Grow),
+    Tune(tune::Tune),
+    #[command(subcommand)]
+    Device(device::DeviceCommand),
     Info(info::Info),
+    Status(status::StatusCommand),
     Fuse(fuse::Fuse),
     Ls(files::Ls),
     Cat(files::Cat),
@@ -56,6 +67,7 @@ enum Command {
     Put(files::Put),
     Rm(files::Rm),
     Extract(extract::Extract),
+    Affected(affected::Affected),
     Usage(usage::Usage),
     Map(map::Map),
     Estimate(estimate::Estimate),
@@ -101,6 +113,10 @@ pub fn main() -> ExitCode {
         Command::Fsck(command) => (command.device.as_path(), command.run()),
         Command::Mount(command) => (command.device.as_path(), command.run()),
         Command::Grow(command) => (command.device.as_path(), command.run()),
+        Command::Tune(command) => (command.target.as_path(), command.run()),
+        Command::Device(command) => (command.subject(), command.run()),
+        Command::Status(command) => (command.mount_point.as_path(), command.run()),
+        Command::Affected(command) => (command.target.as_path(), command.run()),
         Command::Info(command) => (command.device.as_path(), command.run()),
         Command::Fuse(command) => (command.subject(), command.run()),
         Command::Ls(command) => (command.image.device.as_path(), command.run()),
@@ -130,6 +146,7 @@ pub fn main() -> ExitCode {
         match command {
             Command::Fsck(_) => fsck::OPERATIONAL_ERROR.into(),
             Command::Mount(_) => mount::FAILED.into(),
+            Command::Status(_) => status::CANNOT_TELL.into(),
             _ => ExitCode::FAILURE,
         }
     })

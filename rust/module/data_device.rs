@@ -16,7 +16,7 @@ use kernel::str::CString;
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::prelude::*;
-use vfs::{BlockDevice, FileSystem, NandDevice, NewSuperBlock};
+use vfs::{BlockDevice, DeviceId, FileSystem, NandDevice, NewSuperBlock};
 
 pub(crate) struct Disk(Arc<BlockDevice>);
 
@@ -70,11 +70,10 @@ impl Device {
         })
     }
 
-    /// Whether `path` names this device.
-    pub(crate) fn is_at(&self, path: &CStr) -> bool {
+    pub(crate) fn id(&self) -> DeviceId {
         match &self.kind {
-            Kind::Disk(Disk(disk)) => disk.is_at(path),
-            Kind::Chip(Chip(chip)) => chip.is_at(path),
+            Kind::Disk(Disk(disk)) => disk.id(),
+            Kind::Chip(Chip(chip)) => chip.id(),
         }
     }
 

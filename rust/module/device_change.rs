@@ -18,6 +18,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use engine::ioctl::DeviceRequest;
 use engine::FormerDataDevice;
 use vfs::prelude::*;
+use vfs::DeviceId;
 
 /// Handles [`engine::ioctl::CHANGE_DEVICE`].
 #[inline(never)]
@@ -89,7 +90,8 @@ pub(crate) fn background_step(sb: &SuperBlock) -> bool {
 
 /// Opens the device at `path`, which must not be the data device already.
 fn open(sb: &SuperBlock, path: &CStr) -> Result<Device> {
-    match sb.data().with_data_device(|device| device.is_at(path)) {
+    let id = DeviceId::at(path);
+    match sb.data().with_data_device(|device| Some(device.id()) == id) {
         Some(true) => Err(EBUSY),
         _ => Device::open(path, |path| sb.open_device(path)),
     }
@@ -109,7 +111,11 @@ fn add(sb: &SuperBlock, path: &CStr) -> Result {
     call_exclusively(sb, &mut |engine| {
         new.take().map_or(Ok(()), |new| engine.add_data_device(new))
     })?;
-    sb.for_each_mapped_inode(|inode| call(sb, |engine| engine.note_mapped(number(inode))))?;
+    note_mapped_files(sb).inspect_err(|_| {
+        sb.log_always(format_args!(
+            "the data device has been added, and is used from the next mount on"
+        ));
+    })?;
     let engine = sb.data().engine();
     engine
         .start_mover()
@@ -122,14 +128,26 @@ fn add(sb: &SuperBlock, path: &CStr) -> Result {
     Ok(())
 }
 
+/// Tells the engine of each file whose blocks may be mapped or pinned, so that they stay where they
+/// are. The device has been added by now, so only the death of the task makes this give up.
+fn note_mapped_files(sb: &SuperBlock) -> Result {
+    loop {
+        let noted =
+            sb.for_each_mapped_inode(|inode| call(sb, |engine| engine.note_mapped(number(inode))));
+        match noted {
+            Ok(()) if !sb.is_evicting_mapped_inodes() => return Ok(()),
+            Err(error) if error != ENOMEM => return Err(error),
+            _ if vfs::library::fatal_signal_pending() => return Err(EINTR),
+            _ => vfs::library::sleep(10),
+        }
+    }
+}
+
 #[inline(never)]
 fn begin_replacement(sb: &SuperBlock, path: &CStr) -> Result {
-    if sb
-        .data()
-        .engine()
-        .store()
-        .is_copying_to(|device| device.is_at(path))
-    {
+    let id = DeviceId::at(path);
+    let is_it = |device: &Device| Some(device.id()) == id;
+    if sb.data().engine().store().is_copying_to(is_it) {
         return Ok(());
     }
     let device = open(sb, path)?;

@@ -15,25 +15,40 @@ use vfs::prelude::*;
 /// for those that are running.
 const PATIENCE: (u32, u32) = (50, 3200);
 
-/// How often in a row the calls that were running have not ended in time.
+/// After an attempt that has failed, the gate stays open this many times as long as it was closed.
+const REST: u32 = 4;
+
+/// The attempts in a row for which the calls that were running have not ended in time.
 #[derive(Default)]
-pub(crate) struct Attempts(AtomicU32);
+pub(crate) struct Attempts {
+    count: AtomicU32,
+    /// The milliseconds for which the gate has yet to stay open.
+    rest: AtomicU32,
+}
 
 /// Runs `change` if the calls that are running end soon enough. Each attempt in a row waits twice
-/// as long. The caller has not entered the engine.
+/// as long. If it is too soon for another attempt, this only sleeps briefly. The caller has not
+/// entered the engine.
 #[inline(never)]
 pub(crate) fn try_exclusively<R>(
     this: &Grainfs,
     change: &mut dyn FnMut(&mut Engine) -> R,
 ) -> Option<R> {
-    let (first, longest) = PATIENCE;
-    let doublings = this.attempts.0.fetch_add(1, Relaxed).min(longest.ilog2());
-    let patience = (first << doublings).min(longest);
-    let result = this
-        .engine
-        .try_exclusive(patience, |engine| change(engine))?;
-    this.attempts.0.store(0, Relaxed);
-    Some(result)
+    let ((first, longest), Attempts { count, rest }) = (PATIENCE, &this.attempts);
+    if rest
+        .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(first))
+        .is_ok()
+    {
+        vfs::library::sleep(first);
+        return None;
+    }
+    let patience = (first << count.fetch_add(1, Relaxed).min(longest.ilog2())).min(longest);
+    let result = this.engine.try_exclusive(patience, |engine| change(engine));
+    match result {
+        Some(_) => count.store(0, Relaxed),
+        None => rest.store(REST * patience, Relaxed),
+    }
+    result
 }
 
 /// Runs `change` as soon as no call is running, unless the task is killed first.
@@ -45,8 +60,7 @@ pub(crate) fn exclusively<R>(
         match try_exclusively(this, change) {
             Some(result) => return Ok(result),
             None if fatal_signal_pending() => return Err(EINTR),
-            // The calls that have been held up must get through before the gate closes again.
-            None => vfs::library::sleep(PATIENCE.0),
+            None => {}
         }
     }
 }

@@ -172,7 +172,8 @@ impl vfs::FileSystem for Grainfs {
         // A remount passes back the path that `/proc/mounts` shows, so that path is accepted even
         // if it no longer names the device.
         let is_own = |given: &CStr| {
-            this.with_data_device(|it| *it.path == *given || it.is_at(given)) == Some(true)
+            let id = vfs::DeviceId::at(given);
+            this.with_data_device(|it| *it.path == *given || Some(it.id()) == id) == Some(true)
         };
         if !is_degraded && !options.data_path.as_deref().is_none_or(is_own) {
             context.log_error(format_args!("that path does not lead to its data device, which only \"grainfs device\" can change"));

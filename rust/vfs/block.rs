@@ -3,6 +3,7 @@
 //! A second block device of a filesystem, read and written past its page cache.
 
 use crate::prelude::*;
+use crate::DeviceId;
 use crate::{bindings, series};
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -95,14 +96,10 @@ impl BlockDevice {
         unsafe { bindings::file_bdev(self.file.as_ptr()) }
     }
 
-    /// Whether `path` leads to a node of this device.
-    pub fn is_at(&self, path: &CStr) -> bool {
-        let mut number = 0;
-        // SAFETY: the path is a C string, and the device is open.
-        unsafe {
-            bindings::lookup_bdev(path.as_char_ptr(), &mut number) == 0
-                && number == (*self.bdev()).bd_dev
-        }
+    /// Which device this is.
+    pub fn id(&self) -> DeviceId {
+        // SAFETY: the device is open.
+        DeviceId::Block(unsafe { (*self.bdev()).bd_dev })
     }
 
     /// Makes every later request fail.

@@ -4,8 +4,30 @@
 
 use crate::block::Claim;
 use crate::prelude::*;
-use crate::{bindings, BlockDevice, FileSystem, SuperBlock};
+use crate::{bindings, series, BlockDevice, FileSystem, SuperBlock};
 use kernel::sync::{new_mutex, Arc, Mutex};
+
+/// What a node in a directory stands for. Looking it up can wait for any filesystem, so that is
+/// done before a lock is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DeviceId {
+    /// The block device with this number.
+    Block(u32),
+    /// The MTD device with this number.
+    Mtd(u32),
+}
+
+impl DeviceId {
+    /// The device whose node is at `path`, if there is one.
+    pub fn at(path: &CStr) -> Option<Self> {
+        let mut number = 0;
+        // SAFETY: the path is a C string, and the number is ours.
+        match unsafe { bindings::lookup_bdev(path.as_char_ptr(), &mut number) } {
+            0 => Some(Self::Block(number)),
+            _ => Some(Self::Mtd(crate::mtd::minor_at(path).ok()?? / 2)),
+        }
+    }
+}
 
 /// The devices that a superblock has claimed. The superblock keeps them, so that they are released
 /// with it, whatever the filesystem does with its own handles.
@@ -57,10 +79,24 @@ impl Devices {
             .for_each(|device| _ = device.drop_cache());
     }
 
-    fn take_unused(&self) -> Option<Claim> {
+    /// Releases one device that has been given up, and returns whether there was one. A device that
+    /// is frozen stays, because only its holder can pass the thaw on to the filesystem.
+    fn release_one(&self) -> bool {
         let mut claims = self.0.lock();
-        let index = claims.iter().position(|claim| claim.device.is_given_up())?;
-        claims.remove(index).ok()
+        let can_go = |claim: &Claim| {
+            // SAFETY: a claimed device is open.
+            claim.device.is_given_up() && unsafe { series::deny_freeze(claim.device.bdev()) }
+        };
+        let index = claims.iter().position(can_go);
+        let Some(claim) = index.and_then(|index| claims.remove(index).ok()) else {
+            return false;
+        };
+        drop(claims);
+        let device = claim.device.clone();
+        drop(claim);
+        // SAFETY: `device` keeps the block device open, and a freeze of it was denied above.
+        unsafe { series::allow_freeze(device.bdev()) };
+        true
     }
 }
 
@@ -73,9 +109,7 @@ impl<T: FileSystem> SuperBlock<T> {
 
     /// Lets others have the devices on which [`BlockDevice::give_up`] has been called.
     pub fn release_unused_devices(&self) {
-        while let Some(claim) = self.mounted().devices.take_unused() {
-            drop(claim);
-        }
+        while self.mounted().devices.release_one() {}
     }
 
     /// Makes all of the filesystem's own device accessible, if that has grown since the mount.

@@ -10,7 +10,7 @@ use crate::{FileSystem, Registration, SuperBlock, Time};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::SeqCst};
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
 use kernel::types::Opaque;
 
@@ -407,7 +407,14 @@ pub(crate) unsafe extern "C" fn allocate<T: FileSystem>(
 pub(crate) unsafe extern "C" fn evict<T: FileSystem>(raw: *mut bindings::inode) {
     // SAFETY: the inode is ours, and meets the invariant until `destroy`.
     let (inode, links) = unsafe { (Inode::<T>::from_raw(raw), (*raw).__bindgen_anon_1.i_nlink) };
-    inode.release_mappings(links > 0);
+    if inode.was_mapped() {
+        let evictions = &inode.super_block().mounted().mapped_evictions;
+        evictions.fetch_add(1, SeqCst);
+        inode.release_mappings(links > 0);
+        evictions.fetch_sub(1, SeqCst);
+    } else {
+        inode.release_mappings(links > 0);
+    }
     // The filesystem is given the number and not the inode, because it could take a new reference
     // to an inode that is being evicted.
     let (sb, number) = (inode.super_block(), inode.number());

@@ -49,6 +49,7 @@ pub use block::BlockDevice;
 pub use compression::Compressors;
 pub use creation::{NewInode, Xattr};
 pub use dax::DaxRegion;
+pub use devices::DeviceId;
 pub use directory::{Listing, RenameMode};
 pub use durability::SyncScope;
 pub use editing::Permit;

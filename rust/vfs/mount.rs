@@ -317,6 +317,7 @@ impl<T: FileSystem> Operations<T> {
             devices: new.devices,
             folio_locks,
             page_holders: 0.into(),
+            mapped_evictions: 0.into(),
             sb,
             work: Opaque::zeroed(),
             timer: Opaque::zeroed(),

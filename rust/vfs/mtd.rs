@@ -7,6 +7,7 @@
 
 use crate::bindings::{self, erase_info, mtd_info};
 use crate::prelude::*;
+use crate::DeviceId;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
@@ -71,7 +72,7 @@ unsafe impl Send for NandDevice {}
 unsafe impl Sync for NandDevice {}
 
 /// The minor number of the node at `path`, if that is one of an MTD device.
-fn minor_at(path: &CStr) -> Result<Option<u32>> {
+pub(crate) fn minor_at(path: &CStr) -> Result<Option<u32>> {
     let mut found = MaybeUninit::uninit();
     // SAFETY: the path is a C string. A lookup that succeeds fills `found`, with an inode that
     // stays valid until it is put.
@@ -158,9 +159,9 @@ impl NandDevice {
         self.mtd.as_ptr()
     }
 
-    /// Whether `path` leads to a node of this device.
-    pub fn is_at(&self, path: &CStr) -> bool {
-        matches!(minor_at(path), Ok(Some(minor)) if minor / 2 == self.number)
+    /// Which device this is.
+    pub fn id(&self) -> DeviceId {
+        DeviceId::Mtd(self.number)
     }
 
     /// The size of the device in bytes.

@@ -57,6 +57,12 @@ impl<T: FileSystem> SuperBlock<T> {
         Ok(())
     }
 
+    /// Whether an inode that [`Self::for_each_mapped_inode`] passes over, because it is being
+    /// evicted, may still have pinned pages.
+    pub fn is_evicting_mapped_inodes(&self) -> bool {
+        self.mounted().mapped_evictions.load(SeqCst) > 0
+    }
+
     /// Returns the inode after `previous` in the superblock's list, skipping those that are being
     /// evicted.
     fn inode_after(&self, previous: Option<&Inode<T>>) -> Option<ARef<Inode<T>>> {

@@ -58,6 +58,33 @@ pub(crate) unsafe fn open_device(
     }
 }
 
+/// Keeps `bdev` from being frozen until [`allow_freeze`]. Returns false if it is frozen, or is
+/// being frozen. Linux 7.2 cannot keep a freeze from beginning.
+///
+/// # Safety
+///
+/// `bdev` must be open.
+pub(crate) unsafe fn deny_freeze(bdev: *mut bindings::block_device) -> bool {
+    // SAFETY: the caller guarantees that the device is open.
+    unsafe {
+        #[cfg(linux_7_2)]
+        return (&raw const (*bdev).bd_fsfreeze_count.counter).read_volatile() == 0;
+        #[cfg(not(linux_7_2))]
+        (bindings::bdev_deny_freeze(bdev) == 0)
+    }
+}
+
+/// # Safety
+///
+/// `_bdev` must be open, and [`deny_freeze`] must have succeeded for it.
+pub(crate) unsafe fn allow_freeze(_bdev: *mut bindings::block_device) {
+    // SAFETY: the caller guarantees that the device is open, and that a freeze is denied.
+    #[cfg(not(linux_7_2))]
+    unsafe {
+        bindings::bdev_allow_freeze(_bdev)
+    };
+}
+
 /// # Safety
 ///
 /// `file` must be a block device that was opened for `_sb`, and must not be used again.

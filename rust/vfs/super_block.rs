@@ -126,6 +126,8 @@ pub(crate) struct Mounted<T> {
     pub(crate) folio_locks: FolioLocks,
     /// The number of inodes that may refer to pages of the region.
     pub(crate) page_holders: AtomicUsize,
+    /// The number of inodes that are being evicted, and may be waiting for pinned pages.
+    pub(crate) mapped_evictions: AtomicUsize,
     pub(crate) sb: *mut bindings::super_block,
     pub(crate) work: Opaque<bindings::work_struct>,
     /// The timer for [`FileSystem::commit_interval`].

@@ -38,7 +38,7 @@ fn change_under_load(first: &str, second: &str) {
     let mounted = Mounted::with_options(LARGE, "usrquota".into());
     sh("head -c 3M /dev/urandom | tee /tmp/still > /mnt/still");
     let (calls, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
-    let send_out = "grainfs move --out /mnt";
+    let send_out = "grainfs move --all /mnt";
     let changes = [
         "grainfs grow /mnt 32M".to_owned(),
         format!("grainfs device add --force /mnt {first}; {send_out}"),

@@ -29,7 +29,7 @@ fn the_quota_tools_set_and_show_limits_that_outlive_a_mount() {
     let mounted = with_quotas();
     sh(&format!(
         "setquota -u 1000 8 64 0 10 /mnt; setquota -t 7200 3600 /mnt; setquota -g 1001 0 1M 5 0 /mnt
-        EDITOR='sed -i s/\\\\b64\\\\b/32/' edquota -u -f /mnt 1000; edquota -u -p 1000 -f /mnt 1002
+        EDITOR='sed -i s/64/32/' edquota -u -f /mnt 1000; edquota -u -p 1000 -f /mnt 1002
         {AS_USER} dd if=/dev/zero of=/mnt/file bs=4K count=3 status=none"
     ));
     mounted.cycle();
@@ -74,14 +74,14 @@ fn a_user_at_the_limit_gets_edquot_from_each_kind_of_call_and_can_delete() {
     let outcomes = python(
         "import signal
 os.setgid(1001); os.setuid(1000)
-file = os.open('file', os.O_RDWR)
+file, direct, RWF_ATOMIC = os.open('file', os.O_RDWR), os.open('file', os.O_RDWR | os.O_DIRECT), 0x40
 print(fails(os.pwrite, file, b'x', 8192), fails(os.posix_fallocate, file, 8192, 4096))
-print(fails(os.pwritev, file, [b'x' * 4096], 8192, 0x40), fails(os.setxattr, file, 'user.note', b'x' * 99))
+print(fails(os.pwritev, direct, [b'x' * 4096], 8192, RWF_ATOMIC), fails(os.setxattr, file, 'user.note', b'x' * 99))
 print(fails(os.mkdir, 'new'), fails(os.symlink, 'file', 'new'), fails(os.open, '.', os.O_TMPFILE | os.O_RDWR))
 view = mmap.mmap(file, 1 << 20); view[0] = 1; assert view[8192] == 0
 if os.fork() == 0: view[8192] = 1; os._exit(0)
 print(signal.Signals(os.WTERMSIG(os.wait()[1])).name)
-view.close(); os.close(file); os.unlink('file'); os.mkdir('new')",
+view.close(); os.close(file); os.close(direct); os.unlink('file'); os.mkdir('new')",
     );
     assert_eq!(
         outcomes,

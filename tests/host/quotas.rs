@@ -4,12 +4,14 @@
 
 use grainfs_engine::format::{BLOCK, CHUNK, SUB_BLOCK};
 use grainfs_engine::QuotaKind::{self, Group, User};
-use grainfs_engine::{Error, Fallocate, FileKind, InodeNo, Limits, NewFile, Project, Quota};
+use grainfs_engine::{
+    Error, Fallocate, FileKind, FileOffset, InodeNo, Limits, NewFile, Project, Quota,
+};
 use grainfs_tests::crash::changes::finish;
 use grainfs_tests::crash::steps::{fallocate, named, write};
 use grainfs_tests::engine::{small_pages, Engine, DIRECTORY, MIB, REGULAR};
 use grainfs_tests::model::generate::{Generator, Profile};
-use grainfs_tests::model::operation::{pattern, File, Kind, Operation, RenameMode, Subject, TEXT};
+use grainfs_tests::model::operation::{pattern, Kind, Operation, RenameMode, Subject, TEXT};
 use grainfs_tests::model::Model;
 use grainfs_tests::simulated::platform::{as_root, let_seconds_pass};
 
@@ -294,15 +296,11 @@ fn random_calls_at_a_limit_never_pass_it_and_keep_the_count_right() {
                 Err(error) => refused += u32::from(error == Error::QuotaExceeded),
             }
             // What a truncation or a punch adds is an index node, or a chunk that is rewritten.
-            // The tail of an open file keeps a whole block after a store.
             let is_limited = matches!(
                 operation,
                 Operation::Write { .. }
                     | Operation::Put(..)
-                    | Operation::Store {
-                        file: File::Named(_),
-                        ..
-                    }
+                    | Operation::Store { .. }
                     | Operation::Create(..)
             );
             let after = quota(&engine, QuotaKind::Project, 0).space;
@@ -507,4 +505,42 @@ fn root_can_write_when_users_have_filled_all_but_the_reserve() {
     assert!(as_root(|| engine.write(log, 0, &bytes)).unwrap() as u64 > MIB / 2 - 8 * BLOCK);
     engine.remove("hog").unwrap();
     engine.assert_clean();
+}
+
+#[test]
+fn root_does_not_expand_a_file_past_its_quota_or_into_the_reserve_for_its_owner() {
+    for has_limit in [true, false] {
+        let mut engine = enforcing(Engine::new(4 * MIB));
+        engine.fs.set_root_reserve(MIB).unwrap();
+        let file = engine.create("file", &REGULAR).unwrap();
+        run_all(&engine, [Operation::Policy("file".into(), "compress=zstd")]);
+        engine.write(file, 0, &[1; 8 * MIB as usize]).unwrap();
+        limit(&engine, User, 0, |it| {
+            it.space.hard = u64::from(has_limit) * MIB
+        });
+        assert!(engine.run(&Operation::Policy("file".into(), "")).is_err());
+        as_root(|| Engine::mount(engine.medium.clone()).maintain());
+        let engine = enforcing(Engine::mount(engine.medium));
+        as_root(|| engine.fs.pack_tail(file)).unwrap();
+        assert!(engine.free() > MIB - CHUNK);
+    }
+}
+
+#[test]
+fn mapped_tails_do_not_borrow_the_reserve_for_root() {
+    let mut engine = Engine::new(4 * MIB);
+    engine.fs.set_root_reserve(MIB).unwrap();
+    let files =
+        Vec::from_iter((0..200).map(|index| engine.create(&format!("{index}"), &REGULAR).unwrap()));
+    files
+        .iter()
+        .for_each(|&file| _ = engine.write(file, 0, b"x").unwrap());
+    let hog = engine.create("hog", &REGULAR).unwrap();
+    engine.write(hog, 0, &pattern(1, 4 * MIB as usize)).unwrap();
+    for file in files {
+        if engine.fs.lend_block(file, FileOffset(0)) == Ok(true) {
+            engine.truncate(file, BLOCK).unwrap();
+        }
+    }
+    assert!(engine.free() >= MIB);
 }

@@ -31,6 +31,17 @@ fn the_first_example_of_each_page_on_use_leaves_a_mounted_filesystem() {
 }
 
 #[test]
+fn the_examples_of_quotas_set_the_limits_that_they_say() {
+    let commands = examples("quotas").concat();
+    let script = format!(
+        "mkfs.grainfs -q /dev/pmem0; {{ {commands} }} >&2
+        repquota -nvu /mnt | awk '$1 == \"#1000\" {{ print $5 }}'; df -k --output=size /mnt/site | tail -1"
+    );
+    let shown = Bench::default().guest("--pmem 16M", &script);
+    assert_eq!(Vec::from_iter(shown.split_whitespace()), ["5120", "2048"]);
+}
+
+#[test]
 fn the_examples_of_the_firmware_guide_run_as_they_are_written() {
     let commands = examples("firmware").concat();
     let script = format!(

@@ -41,13 +41,7 @@ impl<'a, P: Platform> File<'a, P> {
             Mapping::Data(Extent {
                 grain: Grain::Run(_),
                 ..
-            }) if len == BLOCK => {
-                // The store changes bytes that the file has, and a tail is packed again later.
-                if end == last && !self.inode.preallocated {
-                    self.ignore_limits();
-                }
-                self.unpack(start, Priority::Contents)?
-            }
+            }) if len == BLOCK => self.unpack(start, Priority::Contents)?,
             Mapping::Data(extent) if extent.unwritten && end <= extent.end() => {
                 let range = if low_on_space {
                     extent.offset..extent.end().min(last)

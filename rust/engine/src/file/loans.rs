@@ -85,7 +85,6 @@ impl<P: Platform> File<'_, P> {
             Some(extent) => return Ok(!extent.unwritten),
             None => return Ok(false),
         }
-        self.ignore_limits();
         borrowers.begin_loan(self.store(), number)?;
         let outcome = self.unpack(start, Priority::Loan).and_then(|transaction| {
             self.inode.unpacked = true;

@@ -70,9 +70,15 @@ impl<'a, P: Platform> File<'a, P> {
         };
         let (is_due, is_checked) = self.is_due(start)?;
         if is_due {
-            // Only a new policy can make contents much larger.
+            // Only a new policy can make contents much larger. A scrub or the background work can
+            // be the one to apply it, and must not lend the file's owner its privileges.
             if !self.inode.recoding {
                 self.ignore_limits();
+            } else if policy.compress == Compression::None && self.store().is_down_to_root_reserve()
+            {
+                return Err(Error::NoSpace);
+            } else {
+                self.insist_on_limits();
             }
             match self.restore_chunk(start, Encoding::of(policy)) {
                 // A loose chunk has all the protection that it should have. So neither its damage

@@ -139,10 +139,15 @@ impl<P: Platform> Filesystem<P> {
     pub fn device_change_step(&self) -> Result<bool> {
         match self.device_change().ok_or(Error::NotFound)? {
             DeviceChange::Removal => self.removal_step(),
-            DeviceChange::Replacement => match self.mover()?.replacement_step(self.files()) {
-                Err(REPLACEMENT_FAILED) => self.cancel_device_change().and(Err(REPLACEMENT_FAILED)),
-                outcome => outcome,
-            },
+            DeviceChange::Replacement => self.replacement_step(),
+        }
+    }
+
+    #[inline(never)]
+    fn replacement_step(&self) -> Result<bool> {
+        match self.mover()?.replacement_step(self.files()) {
+            Err(REPLACEMENT_FAILED) => self.cancel_device_change().and(Err(REPLACEMENT_FAILED)),
+            outcome => outcome,
         }
     }
 
@@ -167,15 +172,15 @@ impl<P: Platform> Filesystem<P> {
     #[inline(never)]
     pub fn complete_device_change(&mut self) -> Result<Option<FormerDataDevice<P>>> {
         let change = self.device_change().ok_or(Error::NotFound)?;
-        if !self.device_change_step()? {
-            return Err(Error::Busy);
-        }
         if change == DeviceChange::Removal {
             let (no_tier, no_mover) = (Vector::with_capacity(0)?, Vector::with_capacity(0)?);
             let former = self.store_mut().complete_removal()?;
             self.directories.files.set_tier(no_tier);
             self.mover = no_mover;
             return Ok(former);
+        }
+        if !self.replacement_step()? {
+            return Err(Error::Busy);
         }
         // A segment that is open on the old chip must not be written further on the new one.
         self.mover.first().ok_or(NO_DATA_DEVICE)?.close_segments();

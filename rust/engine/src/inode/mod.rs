@@ -22,6 +22,7 @@ pub(crate) use attributes::{Attributes, Changes};
 
 use crate::format::{Inode, InodeNo, InodeSlot, LaneNo, Owner, TableEntry, View, Volume};
 use crate::platform::{Platform, Vector};
+use crate::store::quota::Enforcement;
 use crate::store::{Account, Store, Transaction};
 use crate::{Error, Result};
 use allocation::SearchStarts;
@@ -47,7 +48,7 @@ pub(crate) struct LoadedInode {
     /// Whose quotas the inode counts against so far.
     charged_to: Owner,
     /// Whether its changes must keep to the limits of those quotas.
-    is_limited: bool,
+    enforcement: Enforcement,
 }
 
 impl LoadedInode {
@@ -148,7 +149,7 @@ impl<P: Platform> Inodes<P> {
             replica,
             shown: Stat::of(&inode),
             charged_to: inode.owner(),
-            is_limited: true,
+            enforcement: Enforcement::UnlessPrivileged,
         })
     }
 
@@ -206,7 +207,7 @@ impl<P: Platform> Inodes<P> {
             replica: None,
             shown: Stat::OF_NEW_INODE,
             charged_to: Owner::default(),
-            is_limited: true,
+            enforcement: Enforcement::UnlessPrivileged,
         })
     }
 

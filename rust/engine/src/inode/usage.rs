@@ -9,6 +9,7 @@ use super::stat_cache::Stat;
 use super::LoadedInode;
 use crate::format::Usage;
 use crate::platform::Platform;
+use crate::store::quota::Enforcement;
 use crate::store::Transaction;
 use crate::Result;
 
@@ -17,7 +18,13 @@ impl LoadedInode {
     /// space or only rearranges it, and for work that a call has been promised.
     #[inline(always)]
     pub(crate) fn ignore_limits(&mut self) {
-        self.is_limited = false;
+        self.enforcement = Enforcement::None;
+    }
+
+    /// Holds the changes of this file to the limits of its quotas, whatever the caller's privileges.
+    /// That is for work which its owner has asked for, and which root can come to do.
+    pub(crate) fn insist_on_limits(&mut self) {
+        self.enforcement = Enforcement::Always;
     }
 
     /// What the file counts for so far.
@@ -39,8 +46,11 @@ impl LoadedInode {
     pub(super) fn charge<P: Platform>(&mut self, transaction: &mut Transaction<'_, P>) -> Result {
         let (owner, usage) = (self.inode.owner(), Usage::of_file(self.inode.sub_blocks));
         if owner == self.charged_to || self.shown == Stat::OF_NEW_INODE {
-            let is_limited = self.is_limited && transaction.is_limited();
-            return transaction.charge(owner, usage.plus(self.charged().negated()), is_limited);
+            let enforcement = match transaction.is_limited() {
+                true => self.enforcement,
+                false => Enforcement::None,
+            };
+            return transaction.charge(owner, usage.plus(self.charged().negated()), enforcement);
         }
         transaction.transfer((self.charged_to, self.charged()), (owner, usage))?;
         self.charged_to = owner;
@@ -50,7 +60,9 @@ impl LoadedInode {
     /// Has `transaction`, which frees the inode, stop counting the file.
     pub(crate) fn discharge<P: Platform>(&self, transaction: &mut Transaction<'_, P>) -> Result {
         match transaction.has_quotas() {
-            true => transaction.charge(self.charged_to, self.charged().negated(), false),
+            true => {
+                transaction.charge(self.charged_to, self.charged().negated(), Enforcement::None)
+            }
             false => Ok(()),
         }
     }

@@ -11,6 +11,7 @@ use crate::file::{File, Files, END_OF_MAP};
 use crate::format::{FileKind, FileOffset, InodeNo, MapItem, Remote, BLOCK, SUB_BLOCK};
 use crate::inode::walk::Walk;
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::{Error, Result};
 
 /// After this many passes in a row that have found nothing, the remover gives up.
@@ -64,7 +65,7 @@ impl Remover {
         let Some((number, from)) = self.position else {
             return self.next_file(files);
         };
-        let first = files.with_shared(number, |file| first_remote(file, from));
+        let first = apart(|| files.with_shared(number, |file| first_remote(file, from)));
         let Some(remote) = unless_deleted(first)? else {
             self.position = None;
             return Ok(Removing::Searched);

@@ -222,6 +222,13 @@ impl<P: Platform> Store<P> {
         self.data().is_some() && self.free_blocks() < self.device().volume().superblock.blocks() / 2
     }
 
+    /// Whether there is a reserve for root, and no block is free beyond it.
+    pub(crate) fn is_down_to_root_reserve(&self) -> bool {
+        let superblock = &self.device().volume().superblock;
+        let for_root = superblock.root_reserve_blocks();
+        for_root > 0 && self.free_blocks() <= superblock.reserve_blocks().saturating_add(for_root)
+    }
+
     /// A number that changes with each [`Self::note_gain`].
     pub(crate) fn gains(&self) -> u32 {
         self.allocator.gains.load(Relaxed)

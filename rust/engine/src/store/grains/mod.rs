@@ -240,19 +240,18 @@ pub struct Grains<'a, P: Platform> {
 impl<'a, P: Platform> Grains<'a, P> {
     pub(super) fn new(store: &'a Store<P>, priority: Priority) -> Self {
         let reserve = store.device().volume().superblock.reserve_blocks();
-        let kept_from_caller = || match store.device().volume().superblock.root_reserve_blocks() {
-            for_root @ 1.. if !P::may_use_root_reserve() => {
-                for_root.wrapping_add(store.kept_for_data())
-            }
-            _ => store.kept_for_data(),
+        let for_root = || match store.device().volume().superblock.root_reserve_blocks() {
+            blocks @ 1.. if !P::may_use_root_reserve() => blocks,
+            _ => 0,
         };
+        let kept_from_caller = || for_root().wrapping_add(store.kept_for_data());
         let floor = match priority {
             Priority::Contents => reserve.wrapping_add(kept_from_caller()),
             Priority::Packing => reserve.wrapping_add(store.kept_for_data()),
             Priority::Recall => reserve,
             Priority::Names => (reserve / 2).wrapping_add(kept_from_caller()),
             Priority::Index => reserve / 2,
-            Priority::Loan => reserve / 4,
+            Priority::Loan => (reserve / 4).wrapping_add(for_root()),
             Priority::Freeing => 0,
         };
         let yields_to_loans = matches!(priority, Priority::Contents | Priority::Recall);

@@ -17,6 +17,7 @@ mod posting;
 pub use editing::OpenAccount;
 pub use holder::Quota;
 pub(super) use ledger::Posting;
+pub use posting::Enforcement;
 
 use super::Store;
 use crate::format::{AccountSlot, Grace, LimitsSlot, QuotaContents, QuotaKind, QuotaRoot, View};

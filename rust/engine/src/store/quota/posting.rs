@@ -12,6 +12,17 @@ use crate::store::Transaction;
 use crate::{Error, Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
 
+/// Whether a change fails where it would pass an enforced limit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Enforcement {
+    /// It never does.
+    None,
+    /// It does, unless [`Platform::may_exceed_quotas`].
+    UnlessPrivileged,
+    /// It does for any caller.
+    Always,
+}
+
 /// The posting of `change` to the account of `owner`.
 #[inline(always)]
 fn posting_for<P: Platform>(
@@ -50,16 +61,18 @@ impl<P: Platform> QuotaTable<P> {
 }
 
 impl<P: Platform> Transaction<'_, P> {
-    /// Adds `change` to the usage of `owner`, who must have an account. If the change `is_limited`,
-    /// it fails where it would pass an enforced limit.
+    /// Adds `change` to the usage of `owner`, who must have an account.
     #[inline(never)]
-    pub fn charge(&mut self, owner: Owner, change: Usage, is_limited: bool) -> Result {
+    pub fn charge(&mut self, owner: Owner, change: Usage, enforcement: Enforcement) -> Result {
         let (Some(table), lane) = (self.quota_table(), self.lane()) else {
             return Ok(());
         };
         let mut ledger = table.ledger.lock();
         let posting = posting_for(&mut ledger, (owner, change), lane)?;
-        if is_limited && ledger.refuses(posting, None) && !P::may_exceed_quotas() {
+        if enforcement != Enforcement::None
+            && ledger.refuses(posting, None)
+            && (enforcement == Enforcement::Always || !P::may_exceed_quotas())
+        {
             return Err(Error::QuotaExceeded);
         }
         let (slot, cell) = self.post(&mut ledger, posting)?;

@@ -62,16 +62,8 @@ pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
 /// policy of `inode` already agrees with the flags.
 #[inline(never)]
 pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compression>> {
-    Ok(
-        match (
-            attributes(inode)?.policy.compress,
-            wanted & flags::FS_COMPR_FL != 0,
-        ) {
-            (Compression::None, true) => Some(Compression::Zstd),
-            (Compression::Lz4 | Compression::Zstd, false) => Some(Compression::None),
-            _ => None,
-        },
-    )
+    let is_set = wanted & flags::FS_COMPR_FL != 0;
+    Ok(attributes(inode)?.policy.compression_for_flag(is_set))
 }
 
 /// Sets the compression `method` of `inode` and makes the other `changes` of a `chattr`,

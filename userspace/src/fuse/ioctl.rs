@@ -127,15 +127,10 @@ impl Served {
             changed: Some(now()),
             ..Changes::default()
         };
-        let method = match (file.policy.compress, wanted.contains(IFlags::COMPRESSED)) {
-            (Compression::None, true) => Compression::Zstd,
-            (Compression::Lz4 | Compression::Zstd, false) => Compression::None,
-            _ => {
-                return Ok(self
-                    .filesystem
-                    .set_attributes(file.number, &changes)
-                    .map(drop)?)
-            }
+        let is_set = wanted.contains(IFlags::COMPRESSED);
+        let Some(method) = file.policy.compression_for_flag(is_set) else {
+            self.filesystem.set_attributes(file.number, &changes)?;
+            return Ok(());
         };
         self.filesystem
             .set_compression(file.number, method, &changes)?;

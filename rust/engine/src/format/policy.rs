@@ -67,6 +67,16 @@ const KEYS: [Key; 3] = [
 ];
 
 impl Policy {
+    /// The method that `chattr +c` asks for if the flag `is_set`, or else `chattr -c`. Gives `None`
+    /// if this policy already agrees with the flag.
+    pub fn compression_for_flag(self, is_set: bool) -> Option<Compression> {
+        match (self.compress, is_set) {
+            (Compression::None, true) => Some(Compression::Zstd),
+            (Compression::Lz4 | Compression::Zstd, false) => Some(Compression::None),
+            _ => None,
+        }
+    }
+
     /// The extended attribute that shows a file's policy. It is absent for the default policy.
     pub const XATTR: &'static [u8] = b"user.grainfs.policy";
 

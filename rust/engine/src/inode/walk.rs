@@ -19,6 +19,13 @@ pub(crate) struct Walk {
     entry: Option<TableEntry>,
 }
 
+impl Walk {
+    /// Passes over the rest of the lane that it is in.
+    pub(crate) fn skip_lane(&mut self) {
+        (self.lane, self.index, self.entry) = (self.lane + 1, 0, None);
+    }
+}
+
 impl<P: Platform> Inodes<P> {
     /// The next number of `walk`, whose file may have been deleted since.
     pub(crate) fn next_number(&self, walk: &mut Walk) -> Result<Option<InodeNo>> {
@@ -42,7 +49,7 @@ impl<P: Platform> Inodes<P> {
                     (walk.index, walk.entry) = (entry.index + 1, Some(entry));
                 }
                 Scan::Paused(index) => walk.index = index,
-                Scan::Found(_) | Scan::End => (walk.lane, walk.index) = (walk.lane + 1, 0),
+                Scan::Found(_) | Scan::End => walk.skip_lane(),
             }
             P::relax();
         }

@@ -6,8 +6,8 @@
 //! one write lays them side by side and one read brings them back.
 
 use crate::file::{File, Files, HeatEntry, Urgency, END_OF_MAP};
-use crate::format::{Extent, FileOffset, InodeNo, LaneNo, Placement};
-use crate::inode::table::{Scan, LEAF_TRIES};
+use crate::format::{Extent, FileOffset, InodeNo, Placement};
+use crate::inode::walk::Walk;
 use crate::platform::{Platform, Vector};
 use crate::{Error, Result};
 use core::ops::Range;
@@ -25,20 +25,13 @@ struct Rank {
     file: core::cmp::Reverse<InodeNo>,
 }
 
-/// How far a search of the inodes has got.
-#[derive(Clone, Copy)]
-struct Search {
-    lane: u32,
-    index: u32,
-}
-
 /// The files that are to go out.
 pub(crate) struct Queue<P: Platform> {
     ranks: P::Vector<Rank>,
     /// The urgency that the queue was filled for.
     urgency: Urgency,
     /// By urgency, the search that is under way.
-    searches: [Option<Search>; 2],
+    searches: [Option<Walk>; 2],
 }
 
 impl<P: Platform> Queue<P> {
@@ -80,7 +73,7 @@ impl<P: Platform> Queue<P> {
         self.urgency = urgency;
         if let Some(search) = self.searches.get_mut(urgency as usize) {
             if search.is_none() && may_begin && tier.heat_table.take_incomplete(urgency) {
-                *search = Some(Search { lane: 0, index: 0 });
+                *search = Some(Walk::default());
             }
             search_inodes(files, search, urgency)?;
         }
@@ -145,38 +138,27 @@ fn heapsort<P: Platform, T: Ord>(items: &mut [T]) {
 /// Goes on with `search` until it ends, or has found a good many files that go out at `urgency`.
 fn search_inodes<P: Platform>(
     files: &Files<P>,
-    search: &mut Option<Search>,
+    search: &mut Option<Walk>,
     urgency: Urgency,
 ) -> Result {
     let tier = files.required_tier()?;
-    let (superblock, mut found) = (&files.volume().superblock, 0);
-    while let Some(Search { lane, index }) = search.filter(|_| found < tier.heat_table.capacity / 8)
+    let mut found = 0;
+    while let Some(walk) = search
+        .as_mut()
+        .filter(|_| found < tier.heat_table.capacity / 8)
     {
-        let scan = files.inodes.with_table(LaneNo(lane), |table| {
-            table.scan::<P>(index, LEAF_TRIES, |entry| entry.taken != 0)
-        });
-        *search = match scan {
-            Ok(Scan::Found(entry)) => {
-                for file in entry.numbers(entry.taken, superblock) {
-                    // Whoever uses a damaged file is told. It stays where it is.
-                    let candidate =
-                        files.with_shared(file, |it| heat_entry_for(files, it, urgency));
-                    if let Ok(Some(candidate)) = candidate {
-                        tier.heat_table.merge(candidate, |_| ());
-                        found += 1;
-                    }
+        // Whoever uses a damaged file is told. It stays where it is.
+        match files.inodes.next_number(walk) {
+            Ok(Some(file)) => {
+                let candidate = files.with_shared(file, |it| heat_entry_for(files, it, urgency));
+                if let Ok(Some(candidate)) = candidate {
+                    tier.heat_table.merge(candidate, |_| ());
+                    found += 1;
                 }
-                Some(Search {
-                    lane,
-                    index: entry.index + 1,
-                })
             }
-            Ok(Scan::Paused(index)) => Some(Search { lane, index }),
-            Ok(Scan::End) | Err(_) => (lane + 1 < superblock.lanes()).then_some(Search {
-                lane: lane + 1,
-                index: 0,
-            }),
-        };
+            Ok(None) => *search = None,
+            Err(_) => walk.skip_lane(),
+        }
         if P::is_interrupted() {
             return Err(Error::Interrupted);
         }

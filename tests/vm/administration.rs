@@ -19,7 +19,7 @@ fn a_mounted_filesystem_is_tuned_grown_and_watched_and_changes_its_data_device()
         include_str!("scripts/administration/status.sh"),
     ];
     administer(
-        "--pmem 16M --disk 16M --disk 24M --disk 2M",
+        "--pmem 16M --disk 16M --disk 24M --disk 2M --disk 24M",
         &scripts.concat(),
     );
 }

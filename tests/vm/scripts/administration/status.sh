@@ -27,6 +27,11 @@ says 1 'Errors: *none' grainfs status --reset-errors /mnt; grep -q 'last scrub h
 says 0 '"recorded": true' grainfs scrub --json /mnt
 says 0 'left no damage' grainfs status --scrub-days 9 /mnt
 
+# A change that the kernel goes on with needs no care. Slow writes keep it from ending at once.
+map slow delay /dev/vde 0 0 /dev/vde 0 400
+says 0 'the kernel goes on' grainfs device replace --background /mnt /dev/mapper/slow
+says 0 'Status: *well' grainfs status /mnt; await 'Pending: *nothing'
+
 # A degraded mount uses a data device that is there.
 umount /mnt; mount -t grainfs -o ro,degraded /dev/pmem0 /mnt
 says 0 'Status: *well' grainfs status /mnt; cat /mnt/file > /dev/null

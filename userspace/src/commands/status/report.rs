@@ -189,7 +189,7 @@ impl Pending {
                 DeviceChange::Removal => "removal",
             },
             left_bytes: status.left_to_change,
-            paused: !has(CHANGING) && !point.is_marked_as_changing(),
+            paused: !has(Status::CHANGING) && !point.is_marked_as_changing(),
         };
         Self {
             orphans: status.orphans,
@@ -234,8 +234,6 @@ impl Pending {
         }
     }
 }
-
-const CHANGING: u32 = 1 << 8;
 
 impl Report {
     pub(super) fn of(point: &MountPoint) -> anyhow::Result<Self> {

@@ -6,6 +6,7 @@ mod tar;
 
 pub use tar::tar;
 
+use crate::crash::changes::finish;
 use crate::engine::{open, Engine};
 use crate::images::damage::{problems, repair, VICTIMS};
 use crate::model::generate::POLICIES;
@@ -18,6 +19,7 @@ use grainfs_engine::format::{Features, Label, MAX_FILE_SIZE, MAX_TARGET};
 use grainfs_engine::ioctl::Scrub;
 use grainfs_engine::space_map::{Cursor, MAX_STEP_PIECES};
 use grainfs_engine::{Error, Fallocate, FileKind, FileOffset, InodeNo, Recovered, Refusal, Result};
+use grainfs_engine::{Limit, Project, QuotaKind};
 use grainfs_tools::check::check;
 use grainfs_tools::host::crc32c;
 use std::collections::HashSet;
@@ -371,6 +373,34 @@ fn is_repairable(medium: &Simulated) -> bool {
     Superblock::find(medium, crc32c).is_ok_and(|(superblock, _)| known(superblock.features))
 }
 
+/// Makes one of an administrator's calls, with any arguments.
+fn administer(engine: &mut Engine, file: InodeNo, input: &mut Input<'_>) -> Result {
+    let (fs, amount) = (&mut engine.fs, input.amount());
+    let (kind, id) = (input.pick(&QuotaKind::ALL), input.pick(&[0, 77, u32::MAX]));
+    match input.below(8) {
+        // The test's data device starts where the persistent memory ends.
+        0 => fs.grow(amount.min(fs.superblock().bytes()), Some(input.amount())),
+        1 => fs.set_root_reserve(amount),
+        2 => (fs.enable_quotas()).and_then(|()| fs.enforce_quotas(kind, true)),
+        3 => {
+            let (hard, deadline) = (input.amount(), input.amount() as i64);
+            let limit = Limit {
+                soft: amount,
+                hard,
+                deadline,
+            };
+            fs.set_limits(kind, id, &|it| (it.space, it.inodes) = (limit, limit))
+        }
+        4 => {
+            let is_inherited = amount % 2 == 0;
+            fs.set_project(file, Project { id, is_inherited }, engine.now)
+        }
+        5 => fs.begin_removal().and_then(|()| finish(engine)),
+        6 => fs.cancel_device_change().map(drop),
+        _ => fs.record_scrub(amount).and_then(|()| fs.status()).map(drop),
+    }
+}
+
 /// Gives the calls behind the ioctls any arguments. None may take a sound filesystem for damaged,
 /// because that would make it read-only. Returns whether a space map has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
@@ -378,7 +408,7 @@ pub fn ioctl(data: &[u8]) -> bool {
     let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7, 8])]
         .bytes
         .clone();
-    let engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
+    let mut engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
     let mut cursor = Cursor::default();
     for _ in 0..16 {
         let (file, mut pieces) = (
@@ -389,7 +419,7 @@ pub fn ioctl(data: &[u8]) -> bool {
             pieces += 1;
             Ok(())
         };
-        let outcome = match input.below(9) {
+        let outcome = match input.below(11) {
             _ if input.0.is_empty() => break,
             0 => Cursor::read_from_bytes(&input.bytes(size_of::<Cursor>()))
                 .map(|new| cursor = new)
@@ -410,6 +440,7 @@ pub fn ioctl(data: &[u8]) -> bool {
                 let mut scrub = Scrub::read_from_bytes(&input.bytes(size_of::<Scrub>())).unwrap();
                 engine.fs.scrub(file, &mut scrub, true)
             }
+            8 | 9 => administer(&mut engine, file, &mut input),
             // A cursor can be from before any change.
             _ => engine.run(&input.operation()).map(drop),
         };

@@ -9,7 +9,7 @@ use crate::inode::walk::Walk;
 use crate::inode::Changes;
 use crate::platform::Platform;
 use crate::stack::apart;
-use crate::store::quota::{OpenAccount, Quota, Quotas};
+use crate::store::quota::{OpenAccount, Quota, Quotas, Report};
 use crate::{Error, Result};
 
 impl<P: Platform> Filesystem<P> {
@@ -36,7 +36,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// Calls `report` with the owner and the usage of each file.
     #[inline(never)]
-    fn report_usage(&self, report: &mut dyn FnMut(Owner, Usage) -> Result) -> Result {
+    fn report_usage(&self, report: Report<'_>) -> Result {
         let usage = |it: &File<'_, P>| Ok((it.inode.owner(), Usage::of_file(it.inode.sub_blocks)));
         let mut walk = Walk::default();
         Self::repeat(|| {

@@ -7,11 +7,11 @@
 //! the old one does not use, and replacing the superblock commits the change.
 
 use super::data::DataStore;
-use super::quota::QuotaTable;
+use super::quota::{QuotaTable, Report};
 use super::{grains, Store};
 use crate::format::{
-    BlockNo, DataGeometry, Group, GroupNo, Owner, QuotaRoot, Segment, SegmentNo, SegmentState,
-    Stage, Stream, Superblock, Usage, View, Volume, BLOCK, GROUP_BLOCKS,
+    BlockNo, DataGeometry, Group, GroupNo, QuotaRoot, Segment, SegmentNo, SegmentState, Stage,
+    Stream, Superblock, View, Volume, BLOCK, GROUP_BLOCKS,
 };
 use crate::platform::{Medium, Platform, Vector};
 use crate::{Error, Result};
@@ -179,10 +179,7 @@ impl<P: Platform> Store<P> {
     }
 
     /// Fills the table of [`Self::begin_quotas`] with what `count` reports, file by file.
-    pub(crate) fn count_quotas(
-        &self,
-        count: &dyn Fn(&mut dyn FnMut(Owner, Usage) -> Result) -> Result,
-    ) -> Result {
+    pub(crate) fn count_quotas(&self, count: &dyn Fn(Report<'_>) -> Result) -> Result {
         self.quotas().ok_or(Error::Unsupported)?.recount(count)
     }
 

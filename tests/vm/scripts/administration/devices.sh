@@ -24,6 +24,8 @@ says 1 'vdc: .*in use' grainfs device replace --force /mnt /dev/vdc; umount /tmp
 says 1 'vdd: it is too small' grainfs device replace --force /mnt /dev/vdd
 says 1 'mtd0: it is of another kind' grainfs device replace --force /mnt /dev/mtd0
 says 1 'pmem0: .*in use' grainfs device replace --force /mnt /dev/pmem0
+modprobe loop; truncate -s 32M /mnt/inside; loop=$(losetup -f --show /mnt/inside)
+says 1 'is on the filesystem itself' grainfs device replace /mnt "$loop"; losetup -d "$loop"; rm /mnt/inside
 says 1 'not a block device or a chip' grainfs device replace /mnt /tmp/file
 
 # If the new disk fails, the old one serves.

@@ -14,6 +14,9 @@ use grainfs_engine::format::{ChipGeometry, DataGeometry, DiskGeometry};
 use grainfs_engine::platform::{Access, DataDevice};
 use grainfs_engine::store::data::check_fit;
 use grainfs_engine::{Error, Mismatch, Refusal};
+use rustix::fs::{major, minor};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -103,6 +106,28 @@ impl Candidate {
                 Some(listed) => Some(listed) == device_at(&self.path),
                 None => DataImage::open(&self.path, Opening::ReadAlone).is_err(),
             }
+    }
+
+    /// Fails if this is a loop device whose file is on the filesystem at `point`. The kernel would
+    /// wait for itself when it writes to such a device.
+    pub(super) fn refuse_loop_on(&self, point: &MountPoint) -> anyhow::Result<()> {
+        let number = self.path.metadata()?.rdev();
+        let folder = format!("/sys/dev/block/{}:{}", major(number), minor(number));
+        // The second place is that for a partition of a loop device.
+        let file = ["loop", "../loop"]
+            .iter()
+            .find_map(|it| std::fs::read(format!("{folder}/{it}/backing_file")).ok());
+        let Some(file) = file.filter(|_| mtd::number_at(&self.path).is_none()) else {
+            return Ok(());
+        };
+        let file = Path::new(OsStr::from_bytes(file.strip_suffix(b"\n").unwrap_or(&file)));
+        ensure!(
+            file.metadata().map(|it| it.dev()).ok() != Some(point.path.metadata()?.dev()),
+            "{}: its file, {}, is on the filesystem itself; put that on another",
+            shown(&self.path),
+            shown(file)
+        );
+        Ok(())
     }
 
     /// Fails if the device is in use, is not fit to be a data device in place of any with the

@@ -124,6 +124,7 @@ fn refuse_during<T>(change: DeviceChange, point: &MountPoint) -> anyhow::Result<
 fn add(point: &MountPoint, new: &NewDevice) -> anyhow::Result<Outcome> {
     let owner = owner_of(point)?;
     let candidate = Candidate::examine(&new.path, &owner)?;
+    candidate.refuse_loop_on(point)?;
     if let Some(change @ DeviceChange::Removal) = present_change(point)? {
         return refuse_during(change, point);
     }
@@ -148,6 +149,7 @@ fn replace(point: &MountPoint, new: &NewDevice, pace: &Pace) -> anyhow::Result<O
         "it has no data device; use \"grainfs device add\""
     );
     let candidate = Candidate::examine(&new.path, &owner)?;
+    candidate.refuse_loop_on(point)?;
     match change {
         // The kernel may have the device open, so it is the kernel that checks it.
         Some(DeviceChange::Replacement) if candidate.role() == Some(Role::Replacement) => {}

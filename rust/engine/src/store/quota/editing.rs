@@ -7,7 +7,7 @@
 //! of owners who have files at one time.
 
 use super::holder::Holder;
-use super::{Posting, QuotaTable, Quotas};
+use super::{Posting, QuotaTable, Quotas, Report};
 use crate::format::{
     AccountSlot, BlockNo, Blocks, Grace, Grain, InodeNo, LaneNo, Limits, LimitsSlot, Owner,
     QuotaBlock, QuotaContents, QuotaKind, QuotaRoot, Usage, View,
@@ -275,10 +275,7 @@ impl<'a, P: Platform> Quotas<'a, P> {
     }
 
     /// Replaces all usage with what `count` reports, file by file. No file may change meanwhile.
-    pub(in crate::store) fn recount(
-        &self,
-        count: &dyn Fn(&mut dyn FnMut(Owner, Usage) -> Result) -> Result,
-    ) -> Result {
+    pub(in crate::store) fn recount(&self, count: &dyn Fn(Report<'_>) -> Result) -> Result {
         self.set_counted(false)?;
         self.table.ledger.lock().clear_usage();
         count(&mut |owner, change| {

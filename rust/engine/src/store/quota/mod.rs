@@ -20,13 +20,18 @@ pub(super) use ledger::Posting;
 pub use posting::Enforcement;
 
 use super::Store;
-use crate::format::{AccountSlot, Grace, LimitsSlot, QuotaContents, QuotaKind, QuotaRoot, View};
+use crate::format::{
+    AccountSlot, Grace, LimitsSlot, Owner, QuotaContents, QuotaKind, QuotaRoot, Usage, View,
+};
 use crate::journal::Device;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
 use crate::Result;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use editing::Editor;
 use ledger::Ledger;
+
+/// What a count of the files calls with the owner and the usage of each.
+pub(crate) type Report<'a> = &'a mut dyn FnMut(Owner, Usage) -> Result;
 
 /// The quota table in memory.
 pub struct QuotaTable<P: Platform> {

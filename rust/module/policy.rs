@@ -73,7 +73,7 @@ pub(crate) fn compression_for(inode: &Inode, wanted: u32) -> Result<Option<Compr
 pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Changes) -> Result {
     let (sb, file) = (inode.super_block(), number(inode));
     inode.with_range_unmapped(0..u64::MAX, None, || {
-        call(sb, |engine| engine.set_compression(file, method, changes))?;
+        store_method(inode, method, changes)?;
         let is_stored = || call(sb, |engine| engine.pack_tail(file)).is_ok_and(|it| !it.unpacked);
         if !inode.is_directory() && !is_stored() {
             inode.data().history.set_loose(true);
@@ -82,6 +82,14 @@ pub(crate) fn set_compression(inode: &Inode, method: Compression, changes: &Chan
     })?;
     wake(sb, &sb.data().engine());
     Ok(())
+}
+
+/// Has a frame of its own, which is gone when the contents are converted.
+#[inline(never)]
+fn store_method(inode: &Inode, method: Compression, changes: &Changes) -> Result {
+    call(inode.super_block(), |engine| {
+        engine.set_compression(number(inode), method, changes)
+    })
 }
 
 /// Gives the engine the lifetime hint that `F_SET_RW_HINT` has set on `file`, which has just been

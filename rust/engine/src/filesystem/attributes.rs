@@ -131,7 +131,7 @@ impl<P: Platform> Filesystem<P> {
         let _account = self.account_after(file, changes)?;
         let policy = Policy {
             compress: method,
-            ..apart(|| self.attributes(file))?.policy
+            ..apart(|| self.attributes(file).map(|it| it.policy))?
         };
         self.change(file, 1, |file| {
             file.store_policy(policy, &|inode| changes.apply(inode))

@@ -67,7 +67,7 @@ impl<P: Platform> Filesystem<P> {
 
     /// What backs a page, once the medium has its contents, with zeros past the end of the file. If
     /// that cannot be brought about, the page needs a copy.
-    #[inline(always)]
+    #[inline(never)]
     fn zeroed_backing(
         &self,
         file: InodeNo,

@@ -163,8 +163,9 @@ impl<P: Platform> Filesystem<P> {
     /// Builds the upper layers on `files`, and checks the root before anything is written.
     #[inline(never)]
     fn start(files: Result<Files<P>>, writable: bool) -> Result<Self> {
-        let outcome = Self::on_files(files);
-        if let Ok(filesystem) = &outcome {
+        let mut outcome = Self::on_files(files);
+        if let Ok(filesystem) = &mut outcome {
+            filesystem.store_mut().load_quotas()?;
             filesystem.check_root()?;
             filesystem.set_writable(writable)?;
         }

@@ -9,6 +9,7 @@ use super::Filesystem;
 use crate::format::{InodeNo, Policy, XattrName};
 use crate::inode::{Attributes, Changes};
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::{Error, Result};
 
 /// A change of one extended attribute.
@@ -83,12 +84,12 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("a size cannot change with an attribute"));
         }
         if change.name.as_bytes() == Policy::XATTR {
-            let present = self.attributes(file)?;
-            let policy = present.policy.with(change.value.unwrap_or_default())?;
-            return match (change.exists, present.policy != Policy::default()) {
+            let present = apart(|| self.attributes(file).map(|it| it.policy))?;
+            let policy = present.with(change.value.unwrap_or_default())?;
+            return match (change.exists, present != Policy::default()) {
                 (Some(false), true) => Err(Error::Exists),
                 (Some(true), false) => Err(Error::NoAttribute),
-                _ if change.value.is_none() => Ok(present),
+                _ if change.value.is_none() => apart(|| self.attributes(file)),
                 _ => self.set_policy(file, policy, others.changed),
             };
         }

@@ -101,18 +101,24 @@ impl<P: Platform> Store<P> {
             let kept = blocks_kept_for(superblock, data.counters().promised);
             allocator.kept_for_data.store(kept, Relaxed);
         }
-        // Files can still be read if the table is damaged.
-        let (quotas, has_damaged_quotas) = match open_quotas(journal.device()) {
-            Err(Error::Corrupt(_) | Error::Io) => (Vector::with_capacity(0)?, true),
-            quotas => (quotas?, false),
-        };
         Ok(Self {
             journal,
             allocator,
             data,
-            quotas,
-            has_damaged_quotas,
+            quotas: Vector::with_capacity(0)?,
+            has_damaged_quotas: false,
         })
+    }
+
+    /// Reads the quota table, if there is one whose usage has been counted. That comes before any
+    /// change. Files can still be read if the table is damaged.
+    #[inline(never)]
+    pub(crate) fn load_quotas(&mut self) -> Result {
+        match open_quotas(self.device()) {
+            Err(Error::Corrupt(_) | Error::Io) => self.has_damaged_quotas = true,
+            quotas => self.quotas = quotas?,
+        }
+        Ok(())
     }
 
     /// Fails if a change of a file could not be counted against its quotas.

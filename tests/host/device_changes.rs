@@ -97,6 +97,19 @@ fn cut_each_change(
     images
 }
 
+/// Cuts the replacement of a disk that holds one file at every fence.
+pub fn cut_replacement() {
+    let engine = &mut Bays::Disks.format(Memory::CacheLines);
+    Bays::Disks.add(engine, 0).unwrap();
+    put(engine, "file", 9000);
+    engine.drain().unwrap();
+    engine.medium.record();
+    Bays::Disks.explore(engine, Effort::Sampled(1), |it| {
+        Bays::Disks.begin_replacement(it, 1).unwrap()
+    });
+    Bays::Disks.explore(engine, Effort::Sampled(1), |it| finish(it).unwrap());
+}
+
 /// `make test-races` sets the variable, and then more images of each fence are tried.
 fn effort() -> Effort {
     std::env::var("RACE_SCALE").map_or(Effort::Sampled(1), |_| Effort::Thorough)
@@ -354,6 +367,8 @@ fn when_the_old_disk_dies_a_repair_keeps_what_the_new_one_has_got() {
     engine.drain().unwrap();
     Bays::Disks.begin_replacement(&engine, 1).unwrap();
     assert_eq!(engine.fs.device_change_step(), Ok(false));
+    put(&engine, "late", 200_000);
+    engine.drain().unwrap();
     let (expected, superblock) = (engine.snapshot(), engine.fs.superblock().clone());
     let medium = Simulated::holding(engine.image());
 

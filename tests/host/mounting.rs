@@ -24,9 +24,9 @@ fn with_superblock(change: impl FnOnce(&mut Superblock)) -> Simulated {
     let engine = Engine::new(4 * MIB);
     let mut superblock = engine.fs.superblock().clone();
     change(&mut superblock);
-    superblock
-        .save(&engine.medium, Superblock::PRIMARY, crc32c)
-        .unwrap();
+    for copy in [Superblock::PRIMARY, Superblock::SPARE] {
+        superblock.save(&engine.medium, copy, crc32c).unwrap();
+    }
     engine.medium
 }
 

@@ -2,6 +2,7 @@
 
 //! The crash explorer can fail: it misses no flush or fence that is left out of the engine.
 
+use crate::device_changes::cut_replacement;
 use crate::growth::{cut_growth, with_file};
 use crate::journal::cut_conversion;
 use crate::power_cuts::{cut_checkpoints, cut_mkfs, cut_replay_over_checked_contents};
@@ -49,6 +50,7 @@ fn passes() -> bool {
         && catch_unwind(cut_mkfs).is_ok()
         && catch_unwind(|| cut_conversion("v1-crashed")).is_ok()
         && catch_unwind(|| cut_growth(with_file(), 6 * MIB)).is_ok()
+        && catch_unwind(cut_replacement).is_ok()
 }
 
 /// Each line of the engine that flushes or fences. Those that only pass such a call on are not

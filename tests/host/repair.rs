@@ -164,11 +164,10 @@ fn assert_kept(
     }
 }
 
-#[test]
-fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
-    // After a crash, a live log is a part of the files that it covers. The fuzzer has those images.
-    let victims =
-        [0, 0, 2, 3, 4, 5, 7, 8].map(|index| (&VICTIMS[index], files_of(&VICTIMS[index].bytes)));
+/// Repairs `count` damaged copies of the victims with these `indexes`. Returns the kinds of loss.
+fn repair_damaged(indexes: &[usize], count: u32) -> BTreeMap<Lost, u32> {
+    let with_files = |&index: &usize| (&VICTIMS[index], files_of(&VICTIMS[index].bytes));
+    let victims = Vec::from_iter(indexes.iter().map(with_files));
     let (mut images, mut kinds) = (0, BTreeMap::<Lost, u32>::new());
     for seed in 0.. {
         let (victim, files) = &victims[seed % victims.len()];
@@ -187,12 +186,24 @@ fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_h
             .iter()
             .for_each(|loss| *kinds.entry(loss.lost).or_default() += 1);
         images += 1;
-        if images == 1000 {
+        if images == count {
             break;
         }
     }
     println!("{kinds:?}");
-    assert_eq!(kinds.len(), 8, "some kind of loss never came up");
+    kinds
+}
+
+#[test]
+fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_hit() {
+    // After a crash, a live log is a part of the files that it covers. The fuzzer has those images.
+    let kinds = repair_damaged(&[0, 0, 2, 3, 4, 5, 7], 1000);
+    assert_eq!(kinds.len(), 7, "some kind of loss never came up");
+}
+
+#[test]
+fn so_are_damaged_images_with_quotas_and_projects() {
+    assert!(repair_damaged(&[8], 200).contains_key(&Lost::Quotas));
 }
 
 fn snapshot(image: &Bytes) -> Snapshot {

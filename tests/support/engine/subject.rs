@@ -87,6 +87,10 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Subject for Engin
         })
     }
 
+    fn has_quotas(&self) -> bool {
+        self.fs.has_quotas()
+    }
+
     fn snapshot(&self) -> Snapshot {
         let open = self
             .open

@@ -118,6 +118,8 @@ impl Model {
             // shifted.
             (Err(Errno::NOSPC), Operation::Policy(..)) if may_fill => _ = self.apply(operation),
             (Err(Errno::OPNOTSUPP), Operation::Fallocate { .. }) if may_fill => {}
+            // A new owner needs an account.
+            (Err(Errno::NOSPC), Operation::Chown(..)) if may_fill && subject.has_quotas() => {}
             // A last chunk is stored anew to grow.
             (Err(Errno::NOSPC), Operation::Truncate { file, size })
                 if may_fill && *size > self.contents(file).len() as u64 && self.has_had_policy => {}

@@ -174,4 +174,8 @@ pub trait Subject {
     fn apply(&mut self, operation: &Operation) -> Outcome;
 
     fn snapshot(&self) -> Snapshot;
+
+    fn has_quotas(&self) -> bool {
+        false
+    }
 }

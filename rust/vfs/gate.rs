@@ -100,10 +100,12 @@ impl<T> Gate<T> {
             bindings::synchronize_rcu_expedited();
             is_empty
         };
-        // Reclaim could evict an inode, which passes the gate.
-        // SAFETY: there is no pass, and none can be taken until the gate opens.
-        let result =
-            is_empty.then(|| without_fs_reclaim(|| change(unsafe { &mut *self.value.get() })));
+        let result = is_empty.then(|| {
+            // SAFETY: there is no pass, and none can be taken until the gate opens.
+            let value = unsafe { &mut *self.value.get() };
+            // Reclaim could evict an inode, which passes the gate.
+            without_fs_reclaim(|| change(value))
+        });
         self.is_closed.store(false, Release);
         result
     }

@@ -3,7 +3,7 @@
 //! Directories in all their forms.
 
 use grainfs_engine::space_map::Purpose;
-use grainfs_engine::{Error, InodeNo, Link};
+use grainfs_engine::{Destination, Error, InodeNo, Link};
 use grainfs_tests::engine::{name, Engine, DIRECTORY, MIB, NOW, REGULAR};
 use grainfs_tests::simulated::platform::set_cpu;
 use std::collections::BTreeSet;
@@ -196,4 +196,24 @@ fn a_creation_reuses_the_leaf_of_its_lookup_only_if_the_directory_is_unchanged()
         engine.assert_clean();
     }
     assert_eq!(engine.list(directory).unwrap().len(), 6 + between.len());
+}
+
+#[test]
+fn a_rename_of_a_name_that_has_gone_to_itself_changes_no_other_file() {
+    let engine = Engine::new(4 * MIB);
+    for index in 0..300 {
+        engine.create(&format!("{index:_>100}"), &REGULAR).unwrap();
+    }
+    engine.create("outer", &DIRECTORY).unwrap();
+    let file = engine.create("outer/inner", &DIRECTORY).unwrap();
+    // The name has stood for an earlier file with that number.
+    let (directory, gone) = (InodeNo::ROOT, name("gone"));
+    let source = Link {
+        directory,
+        name: gone,
+        file,
+    };
+    let outcome = (engine.fs).rename(source, Destination::Vacant(directory, gone), engine.now);
+    assert_eq!(outcome.err(), Some(Error::NotFound));
+    engine.assert_clean();
 }

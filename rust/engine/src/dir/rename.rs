@@ -254,7 +254,10 @@ impl<P: Platform> Directories<P> {
         // a small directory the old name goes first, so that a full device needs no room for both.
         let version = NonZeroU64::new(self.files.inodes.locks.version(target)?.count);
         to.as_mut().unwrap_or(from).version = version;
-        let adds_first = to.is_some() || directory_of(&from.inode)?.entries.level() > 1;
+        // It also does if both names are the same, or the new entry would pass for the old one.
+        let adds_first = to.is_some()
+            || directory_of(&from.inode)?.entries.level() > 1
+                && name.as_bytes() != source.name.as_bytes();
         for is_addition in [adds_first, !adds_first] {
             match (is_addition, whiteout) {
                 (true, _) => {

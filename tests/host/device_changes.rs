@@ -97,13 +97,15 @@ fn cut_each_change(
     images
 }
 
-/// Cuts the replacement of a disk that holds one file at every fence.
+/// Cuts the addition of a disk, and its replacement once it holds one file, at every fence.
 pub fn cut_replacement() {
     let engine = &mut Bays::Disks.format(Memory::CacheLines);
-    Bays::Disks.add(engine, 0).unwrap();
+    engine.medium.record();
+    Bays::Disks.explore(engine, Effort::Sampled(1), |it| {
+        Bays::Disks.add(it, 0).unwrap()
+    });
     put(engine, "file", 9000);
     engine.drain().unwrap();
-    engine.medium.record();
     Bays::Disks.explore(engine, Effort::Sampled(1), |it| {
         Bays::Disks.begin_replacement(it, 1).unwrap()
     });
@@ -363,10 +365,10 @@ fn a_full_filesystem_grows_and_gains_a_device() {
 #[test]
 fn when_the_old_disk_dies_a_repair_keeps_what_the_new_one_has_got() {
     let engine = with_device(Bays::Disks);
-    put(&engine, "large", 5 * MIB);
+    put(&engine, "large", 3 * MIB);
     engine.drain().unwrap();
     Bays::Disks.begin_replacement(&engine, 1).unwrap();
-    assert_eq!(engine.fs.device_change_step(), Ok(false));
+    while !engine.fs.device_change_step().unwrap() {}
     put(&engine, "late", 200_000);
     engine.drain().unwrap();
     let (expected, superblock) = (engine.snapshot(), engine.fs.superblock().clone());

@@ -61,6 +61,10 @@ pub fn cut_growth(medium: Simulated, bytes: u64) -> Vec<Bytes> {
             .bytes(),
         bytes
     );
+    // A pending superblock that stayed would hide damage.
+    let mut damaged = end.durable().clone();
+    damaged.write(Superblock::PRIMARY.address() + 40, b"damage");
+    assert!(Superblock::load(&Simulated::holding(damaged), Superblock::PRIMARY, crc32c).is_err());
     for moment in fences {
         moment.for_each_image(Effort::Sampled(6), &mut rng, |image| {
             let after = Engine::read_only(&Simulated::holding(image.clone()));

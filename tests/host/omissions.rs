@@ -57,9 +57,9 @@ fn passes() -> bool {
 /// among them.
 fn sites_in_source() -> BTreeSet<(String, u32)> {
     // A call can be split over lines, and its site is the line of the method's name.
-    let search = r#"find rust/engine/src -name '*.rs' ! -name writer.rs ! -path '*/journal/contents.rs' ! -name disk.rs ! -path '*/platform/*' |
+    let search = r#"find rust/engine/src -name '*.rs' ! -name writer.rs ! -path '*/journal/contents.rs' ! -path '*/platform/*' |
         xargs perl -0777 -ne 'print "$ARGV:", 1 + substr($_, 0, pos) =~ tr/\n//, "\n" while
-            /(writer|medium|contents)(\(\))?\s*\.(flush|store_and_flush|apply_patch|fence|hand_over|write|write_from)\(|(disk|self)\s*\.flush\(\)/g'"#;
+            /(writer|medium|contents)(\(\))?\s*\.(flush|store_and_flush|apply_patch|fence|hand_over|write|write_from)\(|(?<!device, self\.)(disk|self)\s*\.flush\(\)/g'"#;
     let site = |line: &str| {
         let mut fields = line.split(':');
         (

@@ -127,9 +127,8 @@ impl<P: Platform> Store<P> {
             .checked_sub(next.descriptor_blocks());
         let allocator = grains::Allocator::new(&next, free.ok_or(Error::NoSpace)?)?;
         let medium = self.device().medium();
-        medium.fence()?;
         // A repair can cope with a spare that is too large, but one that is too small would lose
-        // files.
+        // files. The fence for the pending spare also makes the draft durable.
         for at in [Superblock::SPARE, Superblock::PRIMARY] {
             (next.replace(medium, at, P::crc32c)).inspect_err(|_| self.journal.shut_down())?;
         }

@@ -257,7 +257,7 @@ fn the_wrong_data_device_is_refused_by_name_and_nothing_is_written() {
     assert!(failure(&format!(
         "mount -o remount,datadev={DISK} --options-mode ignore /mnt"
     ))
-    .contains("cannot change"));
+    .contains("does not lead to its data device"));
     sh(&format!(
         "dd if={DATA} of=/tmp/old bs=1M count=1 iflag=direct status=none; truncate -s 96M /tmp/old"
     ));

@@ -70,7 +70,7 @@ fn a_remount_takes_any_path_of_its_data_device_and_no_other_device() {
         sh(&format!("ln -sf $(readlink -f {device}) /tmp/alias; mount -o remount,datadev=/tmp/alias /mnt; rm /tmp/alias"));
         let refusal = failure(&format!("mount -o remount,datadev={DISK} /mnt"));
         assert!(
-            refusal.contains("cannot change the data device"),
+            refusal.contains("does not lead to its data device"),
             "{refusal}"
         );
         take_log();

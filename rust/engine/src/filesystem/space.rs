@@ -19,6 +19,8 @@ use core::sync::atomic::Ordering::Relaxed;
 const COMPACTION_STEPS: usize = 64;
 /// A file that is written in order to scattered blocks needs one block of map for this many.
 const BLOCKS_PER_MAP_BLOCK: u64 = 256;
+/// The blocks that even a small map can take, as partly filled divided blocks and their tables.
+const SPARE_MAP_BLOCKS: u64 = 8;
 
 /// The most that storing one chunk takes at once: its blocks, its parity, and new nodes of its map.
 const CHUNK_WRITE_BYTES: u64 = CHUNK + 4 * BLOCK;
@@ -96,10 +98,16 @@ impl<P: Platform> Filesystem<P> {
             + u64::from(superblock.root_reserve_blocks());
         let usable = |blocks: u64| blocks.saturating_sub(kept);
         let blocks = usable(for_anything + slots.reclaimable(superblock.lanes().into()));
+        // Only a used block or the end of a group can part two extents. Twice that many allow for
+        // the blocks of the map itself, and for an allocator that does not take the longest first.
+        let used = u64::from(superblock.blocks()) - free_blocks;
+        let extents = 2 * (used + u64::from(superblock.groups()));
+        let for_map =
+            blocks.min(extents + SPARE_MAP_BLOCKS * BLOCKS_PER_MAP_BLOCK) / BLOCKS_PER_MAP_BLOCK;
         Ok(Space {
             total: superblock.bytes(),
             free,
-            available: ((blocks - blocks / BLOCKS_PER_MAP_BLOCK) * BLOCK).min(free),
+            available: ((blocks - for_map) * BLOCK).min(free),
             inodes: counts.inodes,
             free_inodes: (slots.free + usable(for_anything) * u64::from(PER_BLOCK))
                 .saturating_sub(1),

@@ -14,7 +14,7 @@ use vfs::{LimitChanges, MountContext, QuotaType, Resource};
 
 /// The file that `/proc/mounts` names for the quotas of users and groups. For a type of filesystem
 /// that they do not know, `repquota` and `quotaon` first open such a file. They never read it.
-const STAND_IN: &CStr = c"/sys/fs/grainfs/quota_file";
+const STAND_IN: &CStr = c"/sys/fs/grainfs/.quota_file";
 
 /// Which kinds of quota a mount has been asked to enforce, in the order of [`QuotaKind::ALL`].
 #[derive(Default)]

@@ -161,7 +161,7 @@ static struct quota_format_type hidden_quota_format = { .qf_fmt_id = QFMT_OCFS2 
 void helper_sb_set_hidden_quota_format(struct super_block *sb)
 { for (int type = 0; type < MAXQUOTAS; type++) { sb_dqopt(sb)->info[type].dqi_format = &hidden_quota_format; sb_dqopt(sb)->flags |= dquot_state_flag(DQUOT_USAGE_ENABLED, type); } }
 static ssize_t quota_file_read(struct file *file, struct kobject *folder, const struct bin_attribute *attr, char *to, loff_t at, size_t len) { return 0; }
-static const BIN_ATTR_RO(quota_file, 160);
+static const struct bin_attribute bin_attr_quota_file = { .attr = { .name = ".quota_file", .mode = 0444 }, .read = quota_file_read, .size = 160 };
 int helper_sysfs_create_quota_file(struct kobject *folder) { return sysfs_create_bin_file(folder, &bin_attr_quota_file); }
 
 /* Inodes */

@@ -27,7 +27,8 @@ impl Folder {
             .ok_or(ENOMEM)
     }
 
-    /// Creates `/sys/fs/<name>`, with the empty `quota_file` that the quota tools can be pointed to.
+    /// Creates `/sys/fs/<name>`, with the empty `.quota_file` that the quota tools can be pointed
+    /// to. It is hidden, because scripts take each entry there for a device.
     pub(crate) fn of_filesystem(name: &CStr) -> Result<Self> {
         // SAFETY: `fs_kobj` is set once, before any module is loaded, and is never freed.
         let this = unsafe { Self::new(name.as_char_ptr(), bindings::fs_kobj) }?;

@@ -4,8 +4,9 @@
 # shellcheck disable=SC2164 # The runner stops the script if cd fails.
 
 all() { describe "$1"; (cd "$1"; getfacl size-127 many); }
-rsync -aHAXS /tmp/tree/ there/; rsync -aHAXS there/ /tmp/back/
-cmp <(all /tmp/tree) <(all there); cmp <(all /tmp/tree) <(all /tmp/back); echo rsync
+# By default, rsync leaves a time alone that is right to the second.
+rsync -aHAXS --modify-window=-1 /tmp/tree/ there/; rsync -aHAXS --modify-window=-1 there/ /tmp/back/
+diff <(all /tmp/tree) <(all there) >&2; diff <(all /tmp/tree) <(all /tmp/back) >&2; echo rsync
 
 mkdir upper work /tmp/merged; mount -t overlay -o lowerdir=/tmp/tree,upperdir=upper,workdir=work,index=on,redirect_dir=on overlay /tmp/merged
 (cd /tmp/merged; echo more >> size-750; rm size-1; mv many moved; rm -r deep; mkdir deep; cp /usr/bin/echo .; ./echo overlay; ls deep; cmp size-750 third-name)

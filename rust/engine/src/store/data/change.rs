@@ -7,6 +7,7 @@
 //! from before the change, or from a change that was not completed, is told from the right one.
 
 use super::label::{self, check_fit};
+use super::new_device::NewDataDevice;
 use super::replacement::Replacement;
 use super::{DataStore, NO_DATA_DEVICE};
 use crate::format::{
@@ -20,13 +21,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// The epoch of a disk that has just been labelled.
 const FIRST_EPOCH: Epoch = Epoch(1);
-
-/// A device that has been labelled to become the data device.
-pub struct NewDataDevice<P: Platform> {
-    pub(super) device: P::DataDevice,
-    pub(super) geometry: DataGeometry,
-    pub(super) serial: u32,
-}
 
 /// A device that is no longer the data device, or will not become it.
 pub struct FormerDataDevice<P: Platform> {

@@ -7,7 +7,7 @@
 
 use super::extents::{self, Counted};
 use super::log;
-use super::replacement::on_replacement;
+use super::new_device::on_replacement;
 use crate::format::{DataGeometry, DataLabel, DeviceChange, Epoch, StatusWord, Superblock, View};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, Platform};

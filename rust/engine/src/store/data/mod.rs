@@ -11,13 +11,16 @@ mod change;
 pub mod extents;
 mod label;
 pub mod log;
+mod new_device;
 mod replacement;
 mod staged_counters;
 
 pub use buffer::Buffer;
-pub use change::{FormerDataDevice, NewDataDevice};
+pub use change::FormerDataDevice;
 pub use label::{check_fit, check_pair, claim, copied_rows, identify, label_afresh};
-pub(crate) use replacement::{Copying, REPLACEMENT_FAILED};
+pub use new_device::NewDataDevice;
+pub(crate) use new_device::REPLACEMENT_FAILED;
+pub(crate) use replacement::Copying;
 pub(super) use staged_counters::StagedCounters;
 
 use super::tree::{Tree, Visit};

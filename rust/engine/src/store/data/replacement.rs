@@ -9,15 +9,15 @@
 //! A status word says below which unit the replacement is up to date. The mover lowers it before it
 //! writes there, also while the replacement is not attached, so the copy can go on after a crash.
 
-use super::change::NewDataDevice;
 use super::log::Writer;
+use super::new_device::{on_replacement, NewDataDevice};
 use super::{Buffer, DataStore, NO_DATA_DEVICE};
 use crate::format::{StatusWord, BLOCK, GROUP_BYTES};
 use crate::journal::Device;
 use crate::platform::{Access, DataDevice, Mutex, Platform};
 use crate::sorted_set::SortedSet;
 use crate::store::Store;
-use crate::{Error, Mismatch, Refusal, Result};
+use crate::{Error, Result};
 
 /// The bytes of new units that one step copies, beyond the stale ones.
 const STEP_BYTES: u64 = 2 * GROUP_BYTES;
@@ -25,17 +25,6 @@ const STEP_BYTES: u64 = 2 * GROUP_BYTES;
 pub(super) const BUFFER_BLOCKS: u32 = 256;
 /// The place of a copy that has passed all units.
 const END: u32 = u32::MAX;
-
-/// The error for a failure of the new device.
-pub(crate) const REPLACEMENT_FAILED: Error = Error::Refused(Refusal::DataDevice(Mismatch::Failing));
-
-/// Turns a failure of the new device into [`REPLACEMENT_FAILED`].
-pub(super) fn on_replacement<T>(outcome: Result<T>) -> Result<T> {
-    outcome.map_err(|error| match error {
-        Error::NoMemory | Error::Interrupted => error,
-        _ => REPLACEMENT_FAILED,
-    })
-}
 
 /// A device that the contents are being copied to.
 pub(super) struct Replacement<P: Platform> {

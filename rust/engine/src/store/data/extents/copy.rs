@@ -5,7 +5,8 @@
 use super::ExtentStore;
 use crate::format::{DataBlockNo, DataBlocks, DataTable, InodeNo, Row, GROUP_BLOCKS};
 use crate::platform::{Access, DataDevice, Mutex, Platform};
-use crate::store::data::replacement::{on_replacement, Replacement, BUFFER_BLOCKS};
+use crate::store::data::new_device::on_replacement;
+use crate::store::data::replacement::{Replacement, BUFFER_BLOCKS};
 use crate::store::data::NO_DATA_DEVICE;
 use crate::store::tree::Tree;
 use crate::Result;

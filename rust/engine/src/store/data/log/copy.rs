@@ -9,7 +9,8 @@
 use super::{LogStore, Writer};
 use crate::format::{DataCounters, DataGeometry, Segment, SegmentNo, SegmentState, Stream};
 use crate::platform::{Access, Chip, DataDevice, Health, Platform};
-use crate::store::data::replacement::{on_replacement, Replacement, REPLACEMENT_FAILED};
+use crate::store::data::new_device::{on_replacement, REPLACEMENT_FAILED};
+use crate::store::data::replacement::Replacement;
 use crate::store::data::{NewDataDevice, NO_DATA_DEVICE};
 use crate::{Error, Result};
 

@@ -315,7 +315,7 @@ impl vfs::InodeOperations for Grainfs {
             engine.stat(number(inode), &inode.data().stat)
         })?;
         Ok(Extra {
-            allocated: stat.allocated(),
+            allocated: stat.shown_bytes(),
             flags: shown_flags(stat),
         })
     }

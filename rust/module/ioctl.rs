@@ -14,6 +14,7 @@ use crate::{
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{SpaceMapRequest, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP, SPACE_MAP};
+use engine::ioctl::{ADD_DICTIONARY, GET_SETTINGS, SET_SETTINGS, USE_DICTIONARY};
 use engine::ioctl::{CHANGE_DEVICE, GROW, RECORD_SCRUB, RESET_ERRORS, SET_ROOT_RESERVE, STATUS};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSACT};
@@ -57,7 +58,14 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
             let info = call(sb, |engine| engine.policy_info(number(file.inode())))?;
             copy_out(argument, &info)
         }
-        SET_POLICY => policy::request(file, copy_in(argument)?).map(|()| file.notify_attributes()),
+        SET_POLICY => policy::set_policy(file, copy_in(argument)?),
+        GET_SETTINGS => {
+            let info = call(sb, |engine| engine.settings_info(number(file.inode())))?;
+            copy_out(argument, &info)
+        }
+        SET_SETTINGS => policy::set_settings(file, copy_in(argument)?),
+        ADD_DICTIONARY => policy::add_dictionary(file, argument),
+        USE_DICTIONARY => policy::use_dictionary(file, copy_in(argument)?),
         TRANSACT => transactions::request(file, copy_in(argument)?),
         PUT_FILES => batches::put(file, copy_in(argument)?),
         GET_FILES => batches::get(file, copy_in(argument)?),

@@ -5,6 +5,7 @@
 //! This crate only translates between the VFS and the engine.
 
 mod administration;
+mod codec;
 mod convert;
 mod data_device;
 mod device_change;

@@ -98,6 +98,7 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
     })? {
         let kind = match file_extent.kind {
             FileExtentKind::Packed => ExtentKind::Packed,
+            FileExtentKind::Inline => ExtentKind::Inline,
             FileExtentKind::Blocks => ExtentKind::Blocks,
             FileExtentKind::Unwritten => ExtentKind::Unwritten,
             FileExtentKind::Moved => ExtentKind::Elsewhere,

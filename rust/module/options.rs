@@ -11,7 +11,7 @@ use crate::quotas::is_stand_in;
 use crate::Grainfs;
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::Relaxed;
-use engine::{Compression, MoverOptions, Policy};
+use engine::{Compression, Level, MoverOptions, Policy, Settings};
 use kernel::str::CString;
 use vfs::prelude::*;
 use vfs::MountContext;
@@ -27,21 +27,13 @@ pub(crate) struct Options {
     pub(crate) data_path: Option<CString>,
     eager: Option<bool>,
     group_writes: Option<bool>,
-    compression: Option<Compression>,
+    /// The method and the level of `compress=`.
+    compression: Option<Settings>,
     inherits_groups: Option<bool>,
     discard: bool,
     /// The seconds of `commit=`, where 0 stands for durability on return.
     pub(crate) commit: Option<u32>,
 }
-
-/// The values of `compress=`. The first name of each method is the one that `/proc/mounts` shows.
-/// `no` is accepted because Btrfs accepts it.
-const METHODS: [(Compression, &CStr); 4] = [
-    (Compression::None, c"none"),
-    (Compression::Lz4, c"lz4"),
-    (Compression::Zstd, c"zstd"),
-    (Compression::None, c"no"),
-];
 
 fn c_string(bytes: &[u8]) -> Result<CString> {
     let mut terminated = KVec::new();
@@ -111,16 +103,18 @@ impl Options {
             (b"groupwrites" | b"nogroupwrites", None) => {
                 self.group_writes = Some(key == b"groupwrites")
             }
-            (b"compress", value) => {
-                let name = value.unwrap_or(b"zstd");
-                match METHODS
-                    .iter()
-                    .find(|(_, its)| name.eq_ignore_ascii_case(its.to_bytes()))
-                {
-                    Some(&(method, _)) => self.compression = Some(method),
-                    None => return refuse(format_args!("\"compress\" takes none, lz4 or zstd")),
-                }
+            // Btrfs accepts "no".
+            (b"compress", Some(no)) if no.eq_ignore_ascii_case(b"no") => {
+                self.compression = Some(Settings::default())
             }
+            (b"compress", value) => match Settings::default().with_method(value.unwrap_or(b"zstd")) {
+                Ok(settings) => self.compression = Some(settings),
+                Err(_) => {
+                    return refuse(format_args!(
+                        "\"compress\" takes none, lz4 or zstd, or zstd:LEVEL with a level from 1 to 19"
+                    ))
+                }
+            },
             (b"grpid" | b"bsdgroups", None) => self.inherits_groups = Some(true),
             (b"nogrpid" | b"sysvgroups", None) => self.inherits_groups = Some(false),
             (b"discard" | b"nodiscard", None) => self.discard = key == b"discard",
@@ -151,10 +145,7 @@ impl Options {
 
     /// Fails if compression is asked for, and the filesystem `this` was made without that feature.
     pub(crate) fn check_compression(&self, context: &MountContext, this: &Grainfs) -> Result {
-        let policy = Policy {
-            compress: self.compression.unwrap_or_default(),
-            ..Policy::default()
-        };
+        let policy = self.compression.unwrap_or_default().policy;
         if !policy.is_possible(this.engine().superblock().features) {
             context.log_error(format_args!(
                 "it was made without compression; leave \"compress\" out"
@@ -172,8 +163,10 @@ impl Options {
                 "\"discard\" has no effect; run fstrim to discard free space"
             ));
         }
-        if let Some(method) = self.compression {
-            _ = this.engine().set_default_compression(method);
+        if let Some(Settings { policy, level }) = self.compression {
+            _ = this
+                .engine()
+                .set_default_compression_at(policy.compress, level);
         }
         if let Some(inherits) = self.inherits_groups {
             this.inherits_groups.store(inherits, Relaxed);
@@ -208,6 +201,19 @@ fn decimal(mut number: u32, room: &mut [u8; 11]) -> Option<&CStr> {
     CStr::from_bytes_with_nul(room.get(start..)?).ok()
 }
 
+/// Writes the value of `compress=` for `method` and `level` to `room`, which has only zeros.
+fn method_text(method: Compression, level: Level, room: &mut [u8]) -> Option<&CStr> {
+    let policy = Policy {
+        compress: method,
+        ..Policy::default()
+    };
+    let (_, name) = policy.settings().find(|&(key, _)| key == "compress")?;
+    let pieces = [name, Settings { policy, level }.level_suffix()];
+    let value = pieces.into_iter().flat_map(str::bytes);
+    (room.iter_mut().zip(value)).for_each(|(to, from)| *to = from);
+    CStr::from_bytes_until_nul(room).ok()
+}
+
 /// See [`vfs::FileSystem::show_options`].
 pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
     let engine = this.engine();
@@ -215,10 +221,8 @@ pub(crate) fn show(this: &Grainfs, mut show: impl FnMut(&CStr, Option<&CStr>)) {
     let data_path = data_device.map(|device| &*device.path);
     let mover = engine.mover_options().unwrap_or_default();
     let method = engine.default_compression();
-    let method_name = METHODS
-        .iter()
-        .find(|&&(its, _)| its == method)
-        .map(|&(_, name)| name);
+    let mut text = [0; 8];
+    let method_name = method_text(method, engine.default_level(), &mut text);
     let mut digits = [0; 11];
     let interval = this
         .durability

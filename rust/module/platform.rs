@@ -8,14 +8,14 @@ use crate::convert::io;
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use engine::platform::{self, LockClass, Medium, Platform};
-use engine::{Compression, Error, Result};
+use engine::{Error, Result};
 use kernel::alloc::{flags::GFP_KERNEL, KBox, KVVec};
 use kernel::cpu::CpuId;
 use kernel::prelude::{InPlaceInit, Pin};
 use kernel::sync::Arc;
 use vfs::library::without_fs_reclaim;
 use vfs::sync::{lock_class, RwGuard, RwSemaphore};
-use vfs::{Compressors, DaxRegion, UserSink};
+use vfs::{DaxRegion, UserSink};
 
 pub(crate) struct Kernel;
 
@@ -25,7 +25,7 @@ impl Platform for Kernel {
     type Vector<T: Send + Sync> = Vector<T>;
     type Mutex<T: Send> = Mutex<T>;
     type RwLock = RwLock;
-    type Codec = Codec;
+    type Codec = crate::codec::Codec;
 
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         vfs::library::crc32c(state, bytes)
@@ -168,39 +168,6 @@ impl platform::Sink<Pmem> for UserSink {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Codec(Compressors);
-
-impl platform::Codec for Codec {
-    fn compress(
-        &mut self,
-        method: Compression,
-        input: &[u8],
-        output: &mut [u8],
-    ) -> Result<Option<usize>> {
-        match method {
-            Compression::None => Ok(None),
-            Compression::Lz4 => self.0.lz4(input, output),
-            Compression::Zstd => self.0.zstd(input, output),
-        }
-        .map_err(|_| Error::NoMemory)
-    }
-
-    fn expand(
-        &mut self,
-        method: Compression,
-        input: &[u8],
-        output: &mut [u8],
-    ) -> Result<Option<usize>> {
-        match method {
-            Compression::None => Ok(None),
-            Compression::Lz4 => Compressors::unlz4(input, output),
-            Compression::Zstd => self.0.unzstd(input, output),
-        }
-        .map_err(|_| Error::NoMemory)
-    }
-}
-
 /// A vector whose allocations keep memory reclaim from entering a filesystem. The engine allocates
 /// under its locks, which reclaim would need if it evicted an inode.
 pub(crate) struct Vector<T>(KVVec<T>);
@@ -285,7 +252,8 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::QuotaEditor => (c"grainfs_quota_editor", 16),
             LockClass::Quotas => (c"grainfs_quotas", 17),
             LockClass::Health => (c"grainfs_health", 18),
-            LockClass::Groups(lock) => (c"grainfs_groups", 19 + lock),
+            LockClass::Dictionaries => (c"grainfs_dictionaries", 19),
+            LockClass::Groups(lock) => (c"grainfs_groups", 20 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(

@@ -1,16 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Policies: setting one by an ioctl, an extended attribute or `chattr`, hints, and scrubbing.
+//! Policies: setting one by an ioctl, an extended attribute or `chattr`, dictionaries, hints, and
+//! scrubbing.
 
 #![forbid(unsafe_code)]
 
 use crate::convert::{number, time, timestamp};
 use crate::room::with_room;
-use crate::user::{copy_in, copy_out};
+use crate::user::{copy_in, copy_list, copy_out};
 use crate::wake::{call_to_read, wake};
 use crate::{call, Engine, File, Inode};
-use engine::ioctl::PolicyInfo;
-use engine::{Attributes, Changes, Compression, Placement, Policy};
+use core::cell::Cell;
+use engine::ioctl::{List, NewDictionary, PolicyInfo, SettingsInfo};
+use engine::{
+    Attributes, Changes, Compression, InodeNo, Placement, Policy, Timestamp, MAX_DICTIONARY,
+};
 use vfs::prelude::*;
 use vfs::{flags, Lifetime};
 
@@ -42,20 +46,69 @@ pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attr
     outcome.map(drop)
 }
 
-fn set(inode: &Inode, policy: Policy) -> Result {
-    let now = timestamp(inode.now());
-    change(inode, &|engine| {
-        engine.set_policy(number(inode), policy, Some(now))
+/// Runs `set` with the present time as [`change`] does, for an ioctl of the owner of `file`.
+fn request(
+    file: &File,
+    set: &dyn Fn(&Engine, InodeNo, Timestamp) -> engine::Result<Attributes>,
+) -> Result {
+    file.require_owner()?;
+    let inode = file.inode();
+    let locked = || {
+        let now = timestamp(inode.now());
+        change(inode, &|engine| set(engine, number(inode), now))
+    };
+    file.with_write_access(|| inode.with_lock(locked))?;
+    inode.end_change().map(|()| file.notify_attributes())
+}
+
+#[inline(never)]
+pub(crate) fn set_policy(file: &File, info: PolicyInfo) -> Result {
+    let policy = Policy::from_numbers(info.numbers).filter(|_| info.pending == 0);
+    let policy = policy.ok_or(EINVAL)?;
+    request(file, &|engine, file, now| {
+        engine.set_policy(file, policy, Some(now))
     })
 }
 
-pub(crate) fn request(file: &File, info: PolicyInfo) -> Result {
+#[inline(never)]
+pub(crate) fn set_settings(file: &File, info: SettingsInfo) -> Result {
+    let settings = info.requested().ok_or(EINVAL)?;
+    request(file, &|engine, file, now| {
+        engine.set_settings(file, settings, Some(now))
+    })
+}
+
+#[inline(never)]
+pub(crate) fn use_dictionary(file: &File, descriptor: i32) -> Result {
+    let model = file.neighbour(descriptor)?;
+    request(file, &|engine, file, now| {
+        let dictionary = engine.dictionary_of(number(&model))?;
+        engine.use_dictionary(file, dictionary.ok_or(engine::Error::NotFound)?, now)
+    })
+}
+
+#[inline(never)]
+pub(crate) fn add_dictionary(file: &File, argument: UserPtr) -> Result {
     file.require_owner()?;
-    let policy = Policy::from_numbers(info.numbers)
-        .filter(|_| info.pending == 0)
-        .ok_or(EINVAL)?;
-    file.with_write_access(|| file.inode().with_lock(|| set(file.inode(), policy)))?;
-    file.inode().end_change()
+    let new: NewDictionary = copy_in(argument)?;
+    if new.is_public > 1 {
+        return Err(EINVAL);
+    }
+    let list = List {
+        items: new.bytes,
+        count: new.len.into(),
+    };
+    let (bytes, number) = (copy_list::<u8>(list, MAX_DICTIONARY)?, Cell::new(0));
+    request(file, &|engine, file, now| {
+        number.set(
+            engine
+                .add_dictionary(file, &bytes, new.is_public == 1, now)?
+                .0,
+        );
+        engine.attributes(file)
+    })?;
+    let number = number.get();
+    copy_out(argument, &NewDictionary { number, ..new })
 }
 
 /// Returns the compression method that the `wanted` flags of `chattr` ask for, or `None` if the

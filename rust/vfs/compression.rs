@@ -5,9 +5,8 @@
 use crate::bindings;
 use crate::library::without_fs_reclaim;
 use crate::prelude::*;
+use crate::Dictionary;
 use core::mem::MaybeUninit;
-
-const ZSTD_LEVEL: c_int = 3;
 
 /// The workspace of the compression algorithms. It grows to the size that the largest call has
 /// needed.
@@ -54,44 +53,68 @@ impl Compressors {
         Ok(made.try_into().ok())
     }
 
-    /// Compresses `input` into a Zstandard frame.
-    pub fn zstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+    /// A context for compressing, of at least `len` bytes. It is valid until the next use of
+    /// `self`.
+    fn compressing(&mut self, len: usize) -> Result<*mut c_void> {
+        let memory = self.memory(len)?;
+        // SAFETY: the pointer and the length are those of a slice, which is aligned to a word.
+        let context = unsafe {
+            bindings::helper_zstd_init_cctx(memory.as_mut_ptr().cast(), size_of_val(memory))
+        };
+        (!context.is_null()).then_some(context).ok_or(ENOMEM)
+    }
+
+    /// Compresses `input` into a Zstandard frame, at `level`.
+    pub fn zstd(&mut self, level: c_int, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
-        // SAFETY: the pointers and the lengths are those of slices. The context lives in `memory`,
-        // which has the size that the library asks for.
+        // SAFETY: the pointers and the lengths are those of slices. The context lives in the memory
+        // of `self`, and has the size that the library asks for.
         unsafe {
-            let memory = self.memory(bindings::helper_zstd_cctx_bytes(ZSTD_LEVEL, input.len()))?;
-            let context =
-                bindings::helper_zstd_init_cctx(memory.as_mut_ptr().cast(), size_of_val(memory));
-            (!context.is_null()).then_some(()).ok_or(ENOMEM)?;
+            let context = self.compressing(bindings::helper_zstd_cctx_bytes(level, input.len()))?;
+            let (room, len) = (output.len(), input.len());
             Ok(size(bindings::helper_zstd_compress(
-                context,
-                to,
-                output.len(),
-                from,
-                input.len(),
-                ZSTD_LEVEL,
+                context, to, room, from, len, level,
             )))
         }
     }
 
-    /// Decompresses a Zstandard frame.
-    pub fn unzstd(&mut self, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+    /// Like [`Self::zstd`], with a `dictionary`.
+    pub fn zstd_with(
+        &mut self,
+        (level, dictionary): (c_int, &mut Dictionary),
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        let (tables, context_bytes) = dictionary.for_compressing(level)?;
+        let (context, room) = (self.compressing(context_bytes)?, output.len());
         let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
+        // SAFETY: the pointers and the lengths are those of slices. The context lives in the memory
+        // of `self`, and the tables in `dictionary`, and both stay borrowed.
+        Ok(size(unsafe {
+            bindings::helper_zstd_compress_with(context, to, room, from, input.len(), tables)
+        }))
+    }
+
+    /// Decompresses a Zstandard frame, which can need a `dictionary`.
+    pub fn unzstd(
+        &mut self,
+        dictionary: Option<&Dictionary>,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        let (to, from) = (output.as_mut_ptr().cast(), input.as_ptr().cast());
+        let tables = dictionary.map_or(core::ptr::null(), Dictionary::for_expanding);
         // SAFETY: the pointers and the lengths are those of slices, and the decompressor stays
-        // within them for any input. The context lives in `memory`, which has the size that the
-        // library asks for.
+        // within them and within the dictionary for any input. The context lives in `memory`, which
+        // has the size that the library asks for. The table is null, or stays borrowed.
         unsafe {
             let memory = self.memory(bindings::zstd_dctx_workspace_bound())?;
             let context =
                 bindings::helper_zstd_init_dctx(memory.as_mut_ptr().cast(), size_of_val(memory));
             (!context.is_null()).then_some(()).ok_or(ENOMEM)?;
-            Ok(size(bindings::helper_zstd_decompress(
-                context,
-                to,
-                output.len(),
-                from,
-                input.len(),
+            let (room, len) = (output.len(), input.len());
+            Ok(size(bindings::helper_zstd_decompress_with(
+                context, to, room, from, len, tables,
             )))
         }
     }

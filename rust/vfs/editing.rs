@@ -25,13 +25,30 @@ pub struct Permit<T> {
 }
 
 impl<T: FileSystem> File<T> {
-    fn permit(&self, descriptor: i32, start: u64, truncates: bool) -> Result<Permit<T>> {
+    /// The open file `descriptor`, which must be of the same filesystem.
+    fn open_beside(&self, descriptor: i32) -> Result<ARef<LocalFile>> {
         let file = LocalFile::fget(descriptor as u32)?;
-        // SAFETY: both files are valid.
+        // SAFETY: the file is valid, and so is the inode that it holds.
+        let its = unsafe { (*(*file.as_ptr()).f_inode).i_sb };
+        if its != self.inode().super_block().as_raw() {
+            return Err(EXDEV);
+        }
+        Ok(file)
+    }
+
+    /// The inode of the open file `descriptor`, which must be of the same filesystem.
+    pub fn neighbour(&self, descriptor: i32) -> Result<ARef<Inode<T>>> {
+        let file = self.open_beside(descriptor)?;
+        // SAFETY: the file holds its inode, which is an `Inode<T>` because it has our superblock.
+        Ok(unsafe { Inode::from_raw((*file.as_ptr()).f_inode) }.into())
+    }
+
+    fn permit(&self, descriptor: i32, start: u64, truncates: bool) -> Result<Permit<T>> {
+        let file = self.open_beside(descriptor)?;
+        // SAFETY: the file is valid.
         unsafe {
             let (raw, inode) = (file.as_ptr(), (*file.as_ptr()).f_inode);
             match u32::from((*inode).i_mode) & bindings::S_IFMT {
-                _ if (*inode).i_sb != self.inode().super_block().as_raw() => Err(EXDEV),
                 _ if !bindings::helper_file_is_writable(raw) => Err(EBADF),
                 // INVARIANT: the file is on the same filesystem, is open for writing, and is
                 // regular.

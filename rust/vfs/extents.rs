@@ -29,6 +29,8 @@ pub enum ExtentKind {
     Unwritten,
     /// Part of a block that other files share.
     Packed,
+    /// Bytes that lie in the file's inode.
+    Inline,
     /// Whole blocks of another device.
     Elsewhere,
     /// Bytes of another device, which are not in blocks there.
@@ -60,6 +62,9 @@ unsafe fn report(
         ExtentKind::Reserved => bindings::FIEMAP_EXTENT_UNWRITTEN | bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unknown => bindings::FIEMAP_EXTENT_UNKNOWN,
         ExtentKind::Unwritten => bindings::FIEMAP_EXTENT_UNWRITTEN,
+        ExtentKind::Inline => {
+            bindings::FIEMAP_EXTENT_DATA_INLINE | bindings::FIEMAP_EXTENT_NOT_ALIGNED
+        }
         ExtentKind::Packed => {
             bindings::FIEMAP_EXTENT_DATA_TAIL | bindings::FIEMAP_EXTENT_NOT_ALIGNED
         }

@@ -105,7 +105,16 @@ size_t helper_zstd_cctx_bytes(int level, size_t len) { zstd_parameters parameter
 void *helper_zstd_init_cctx(void *memory, size_t len) { return zstd_init_cctx(memory, len); }
 size_t helper_zstd_compress(void *context, void *to, size_t room, const void *from, size_t len, int level) { zstd_parameters parameters = zstd_get_params(level, len); return zstd_compress_cctx(context, to, room, from, len, &parameters); }
 void *helper_zstd_init_dctx(void *memory, size_t len) { return zstd_init_dctx(memory, len); }
-size_t helper_zstd_decompress(void *context, void *to, size_t room, const void *from, size_t len) { return zstd_decompress_dctx(context, to, room, from, len); }
+static void *zstd_allocate(void *has_failed, size_t len) { void *memory = kvmalloc(len, GFP_KERNEL); *(bool *)has_failed |= !memory; return memory; }
+static void zstd_release(void *has_failed, void *memory) { kvfree(memory); }
+static zstd_compression_parameters zstd_dictionary_parameters(int level, size_t len, unsigned int most_log) { zstd_compression_parameters it = zstd_get_cparams(level, 0, len); it.hashLog = min(it.hashLog, most_log); it.chainLog = min(it.chainLog, most_log); return it; }
+size_t helper_zstd_cdict_cctx_bytes(int level, size_t len, unsigned int most_log) { zstd_compression_parameters it = zstd_dictionary_parameters(level, len, most_log); it.windowLog = max(it.windowLog, most_log); return zstd_cctx_workspace_bound(&it); }
+void *helper_zstd_create_cdict(const void *bytes, size_t len, int level, unsigned int most_log, bool *has_failed) { return zstd_create_cdict_byreference(bytes, len, zstd_dictionary_parameters(level, len, most_log), (zstd_custom_mem){ zstd_allocate, zstd_release, has_failed }); }
+void helper_zstd_free_cdict(void *cdict) { zstd_free_cdict(cdict); }
+size_t helper_zstd_compress_with(void *context, void *to, size_t room, const void *from, size_t len, const void *cdict) { return zstd_compress_using_cdict(context, to, room, from, len, cdict); }
+void *helper_zstd_create_ddict(const void *bytes, size_t len, bool *has_failed) { return zstd_create_ddict_byreference(bytes, len, (zstd_custom_mem){ zstd_allocate, zstd_release, has_failed }); }
+void helper_zstd_free_ddict(void *ddict) { zstd_free_ddict(ddict); }
+size_t helper_zstd_decompress_with(void *context, void *to, size_t room, const void *from, size_t len, const void *ddict) { return zstd_decompress_using_ddict(context, to, room, from, len, ddict); }
 
 /* Devices */
 u64 helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }

@@ -25,6 +25,8 @@ enum Behind {
     Nothing,
     /// Any, with policies and transactions
     Policies,
+    /// Any, with inline bytes and dictionaries
+    Dense,
 }
 
 impl Behind {
@@ -33,6 +35,7 @@ impl Behind {
             Self::Chip => Box::new(Case::with_chip()),
             Self::Disk => Box::new(Case::with_disk()),
             Self::Policies => Box::new(Case::with_policies()),
+            Self::Dense => Box::new(Case::dense()),
             Self::Nothing => Box::new(Case::all()),
         }
     }

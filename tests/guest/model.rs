@@ -54,6 +54,14 @@ fn the_model_does_what_ext4_does() {
 }
 
 #[test]
+fn calls_on_inline_bytes_and_with_dictionaries_match_the_model() {
+    for profile in [Profile::TINY, Profile::TRAINED] {
+        let mounted = Mounted::new(LARGE);
+        run("/mnt", profile, 600, false, || mounted.cycle());
+    }
+}
+
+#[test]
 fn mixed_calls_match_the_model() {
     let mounted = Mounted::new(LARGE);
     run("/mnt", Profile::MIXED, 3000, false, || mounted.cycle());

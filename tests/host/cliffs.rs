@@ -74,7 +74,7 @@ fn with_packed_blocks(count: u64) -> Engine {
     for index in 0..count {
         for file in [owner, doomed] {
             engine
-                .write(file, 2 * index * BLOCK, &pattern(index, 400))
+                .write(file, 2 * index * BLOCK, &pattern(index, 500))
                 .unwrap();
         }
     }

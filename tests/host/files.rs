@@ -20,8 +20,10 @@ fn with_file() -> (Engine, InodeNo) {
 }
 
 #[test]
-fn a_file_takes_its_size_in_whole_sub_blocks() {
-    for size in [1, 128, 129, 750, 3968, 3969, 4096, 4097, 100_000, 5_000_001] {
+fn a_file_with_an_end_too_long_for_its_inode_takes_its_size_in_whole_sub_blocks() {
+    for size in [
+        49, 128, 177, 750, 3968, 4017, 4096, 4145, 100_050, 5_000_001,
+    ] {
         let (engine, file) = with_file();
         engine.write(file, 0, &pattern(1, size)).unwrap();
         assert_eq!(
@@ -86,7 +88,11 @@ fn a_log_of_100_byte_appends_copies_at_most_a_tenth_of_its_size() {
     for size in (0..300_000).step_by(100) {
         engine.write(log, size, &[7; 100]).unwrap();
         engine
-            .write(engine.create(&size.to_string(), &REGULAR).unwrap(), 0, b"x")
+            .write(
+                engine.create(&size.to_string(), &REGULAR).unwrap(),
+                0,
+                &[1; 100],
+            )
             .unwrap();
         assert!(
             size < 4096 || copied(&engine) <= size / 10,
@@ -156,14 +162,14 @@ fn the_counters_agree_with_the_medium() {
 fn a_file_that_stops_growing_gives_up_its_room() {
     let (engine, file) = with_file();
     engine
-        .write(engine.create("neighbour", &REGULAR).unwrap(), 0, b"x")
+        .write(engine.create("neighbour", &REGULAR).unwrap(), 0, &[1; 100])
         .unwrap();
     engine.write(file, 0, &pattern(1, 4096)).unwrap();
-    engine.write(file, 4096, b"tail").unwrap();
+    engine.write(file, 4096, &[2; 100]).unwrap();
     let available = engine.fs.space().unwrap().available;
     engine.fs.pack_tail(file).unwrap();
     assert!(engine.fs.space().unwrap().available > available);
-    assert_eq!(engine.read(file, 4096, 100).unwrap(), b"tail");
+    assert_eq!(engine.read(file, 4096, 200).unwrap(), [2; 100]);
 }
 
 #[test]
@@ -228,7 +234,7 @@ fn a_map_of_many_extents_deepens_and_shrinks_again() {
     assert!(blocks
         .iter()
         .all(|block| engine.read(file, block << 24, 8).unwrap() == block.to_le_bytes()));
-    assert_eq!(engine.truncate(file, 1).unwrap().allocated, 128);
+    assert_eq!(engine.truncate(file, 100).unwrap().allocated, 128);
     assert_eq!(engine.truncate(file, 0).unwrap().allocated, 0);
     assert!(free - engine.free() <= 4096);
 }

@@ -10,7 +10,7 @@ use grainfs_tests::workloads::fill::fill_one;
 fn a_packed_tail_is_never_mapped_and_is_packed_again_after_a_crash() {
     let engine = Engine::new(4 * MIB);
     let file = engine.create("file", &REGULAR).unwrap();
-    engine.write(file, 0, b"old").unwrap();
+    engine.write(file, 0, &b"old".repeat(20)).unwrap();
     engine.medium.take_traffic();
     assert_eq!(
         engine.fs.backing(file, FileOffset(0), 4096, false),
@@ -23,7 +23,7 @@ fn a_packed_tail_is_never_mapped_and_is_packed_again_after_a_crash() {
     assert_eq!(
         (
             engine.attributes("file").allocated,
-            engine.read(file, 0, 9).unwrap()
+            engine.read(file, 0, 3).unwrap()
         ),
         (128, b"nld".to_vec())
     );
@@ -34,14 +34,14 @@ fn a_packed_tail_is_never_mapped_and_is_packed_again_after_a_crash() {
 fn a_last_block_with_stale_bytes_is_copied_or_cleaned() {
     let engine = Engine::new(4 * MIB);
     let file = engine.create("file", &REGULAR).unwrap();
-    engine.write(file, 0, &[1; 4000]).unwrap();
+    engine.write(file, 0, &[1; 4050]).unwrap();
     assert_eq!(
         Engine::peek(&engine.medium).backing(file, FileOffset(0), 4096, false),
         Ok(Backing::Shared)
     );
     assert_eq!(
-        engine.mapped_page(file, 0).unwrap()[3999..],
-        [&[1][..], &[0; 96]].concat()
+        engine.mapped_page(file, 0).unwrap()[4049..],
+        [&[1][..], &[0; 46]].concat()
     );
     assert!(matches!(
         Engine::peek(&engine.medium).backing(file, FileOffset(0), 4096, false),

@@ -2,7 +2,7 @@
 
 //! Seeded random operations against the model, with checks and remounts on the way.
 
-use grainfs_engine::{Counter, InodeNo};
+use grainfs_engine::{Counter, InodeNo, Policy};
 use grainfs_tests::engine::{large_pages, small_pages, Engine, MIB};
 use grainfs_tests::model::generate::{Generator, Profile};
 use grainfs_tests::model::operation::{File, Subject};
@@ -61,6 +61,8 @@ fn run_on(
         }
     }
     engine.clear(InodeNo::ROOT).unwrap();
+    (engine.fs.set_policy(InodeNo::ROOT, Policy::default(), None)).unwrap();
+    assert_eq!(engine.fs.dictionaries().unwrap().len(), 0);
     engine.assert_clean();
     engine.fs.disable_quotas().unwrap();
     assert!(
@@ -76,6 +78,62 @@ fn mixed_operations_match_the_model() {
     for seed in 0..20 {
         run(seed, Profile::MIXED, 16 * MIB, 5000, false);
     }
+}
+
+#[test]
+fn files_whose_ends_are_inline_match_the_model_under_every_policy_and_on_every_store() {
+    for (seed, policy_odds) in [0, 5, 5, 0].into_iter().enumerate() {
+        let (seed, tiny) = (
+            seed as u64,
+            Profile {
+                policy_odds,
+                ..Profile::TINY
+            },
+        );
+        run(seed, tiny, 4 * MIB, 8000, false);
+        // The inline end then follows a block, or a tail that is on the data device.
+        let moving = Profile {
+            max_size: 4500,
+            move_odds: 12,
+            ..tiny
+        };
+        run_on(Engine::pair(4 * MIB, 16 * MIB), seed, moving, 3000, false);
+        run_on(
+            Engine::flash(4 * MIB, small_pages(400)),
+            seed,
+            moving,
+            2000,
+            false,
+        );
+    }
+}
+
+#[test]
+fn files_with_dictionaries_match_the_model() {
+    let moving = Profile {
+        move_odds: 12,
+        ..Profile::TRAINED
+    };
+    let small = Profile {
+        max_size: 1200,
+        ..Profile::TRAINED
+    };
+    for seed in 0..2 {
+        run(seed, Profile::TRAINED, 32 * MIB, 3000, false);
+        run(seed + 2, small, 8 * MIB, 5000, false);
+        run_on(Engine::pair(4 * MIB, 32 * MIB), seed, moving, 2000, false);
+    }
+    let refused = run(
+        1,
+        Profile {
+            paths: 300,
+            ..Profile::TRAINED
+        },
+        4 * MIB,
+        8000,
+        true,
+    );
+    assert!(refused > 50, "the device was full only {refused} times");
 }
 
 #[test]

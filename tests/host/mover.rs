@@ -76,7 +76,7 @@ fn calls_on_names_and_attributes_never_touch_the_data_device() {
 #[test]
 fn cold_files_go_out_in_bursts_and_hot_and_tiny_ones_stay() {
     let engine = Engine::pair(16 * MIB, 128 * MIB);
-    let [cold, hot, tiny] = [("cold", 50_000), ("hot", 50_000), ("tiny", 900)]
+    let [cold, hot, tiny] = [("cold", 50_000), ("hot", 50_000), ("tiny", 1000)]
         .map(|(name, len)| add(&engine, name, len));
     let (stream, mut busy) = (engine.create("stream", &REGULAR).unwrap(), 0);
     for step in 0..1024 {
@@ -88,7 +88,7 @@ fn cold_files_go_out_in_bursts_and_hot_and_tiny_ones_stay() {
     }
     assert_eq!(
         [cold, hot, tiny].map(|file| local_bytes(&engine, file)),
-        [0, 50_000, 900]
+        [0, 50_000, 1000]
     );
     let [writes, bytes, reads] = [
         Counter::DataWrites,

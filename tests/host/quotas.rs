@@ -71,7 +71,7 @@ fn usage_is_the_grains_that_files_really_take_also_of_those_from_before() {
     engine.write(old, 0, &[1; 750]).unwrap();
     let engine = enforcing(engine);
     let new = engine.create("new", &owned_by(2)).unwrap();
-    engine.write(new, MIB, &[1; 4100]).unwrap();
+    engine.write(new, MIB, &[1; 4200]).unwrap();
     let usage = |kind, id| {
         (
             quota(&engine, kind, id).space,
@@ -176,7 +176,7 @@ fn a_long_write_takes_what_the_limit_leaves() {
         Ok(25 * BLOCK as usize)
     );
     assert_eq!(
-        engine.write(file, 25 * BLOCK, &[1]),
+        engine.write(file, 25 * BLOCK, &[1; 100]),
         Err(Error::QuotaExceeded)
     );
     assert_eq!(engine.write(file, 0, &[2; 9000]), Ok(9000));
@@ -543,4 +543,31 @@ fn mapped_tails_do_not_borrow_the_reserve_for_root() {
         }
     }
     assert!(engine.free() >= MIB);
+}
+
+#[test]
+fn a_truncation_past_inline_bytes_is_held_to_the_limit() {
+    let engine = enforcing(Engine::new(4 * MIB));
+    let file = engine.create("file", &owned_by(1)).unwrap();
+    limit(&engine, User, 1, |it| it.space.hard = BLOCK);
+    let grow = |block: u64| {
+        engine.write(file, (block + 1) * BLOCK - SUB_BLOCK, &[1])?;
+        engine.truncate(file, (block + 1) * BLOCK).map(drop)
+    };
+    assert_eq!((0..9).try_for_each(grow), Err(Error::QuotaExceeded));
+    assert!(quota(&engine, User, 1).space <= BLOCK);
+}
+
+#[test]
+fn a_file_that_may_no_longer_use_its_dictionary_does_not_grow_past_the_limit() {
+    let (engine, bytes) = (enforcing(Engine::new(4 * MIB)), pattern(1, 50_000));
+    let file = engine.create("file", &owned_by(1)).unwrap();
+    (engine.fs.add_dictionary(file, &bytes, false, engine.now)).unwrap();
+    engine.write(file, 0, &bytes).unwrap();
+    let used = quota(&engine, User, 1).space;
+    limit(&engine, User, 1, |it| it.space.hard = used);
+    run_all(&engine, [Operation::Chmod("file".to_owned(), 0o664)]);
+    engine.truncate(file, 49_999).unwrap();
+    assert!(quota(&engine, User, 1).space <= used);
+    assert!(engine.read(file, 0, 50_000).unwrap() == bytes[..49_999]);
 }

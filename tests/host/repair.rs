@@ -216,7 +216,7 @@ fn a_repair_that_is_cut_at_any_fence_and_run_again_ends_the_same() {
     for seed in 0..36 {
         let mut rng = Rng::with_seed(seed);
         let medium = Simulated::holding(
-            VICTIMS[[0, 4, 1, 5, 7, 3, 8][seed as usize % 7]]
+            VICTIMS[[0, 4, 1, 5, 7, 3, 8, 9][seed as usize % 8]]
                 .damaged(&mut rng)
                 .0,
         );

@@ -15,7 +15,7 @@ use grainfs_tests::model::operation::{pattern, Subject, TEXT};
 use grainfs_tests::simulated::Simulated;
 
 const MEMORY: u64 = 4 * MIB;
-const SIZES: [u64; 7] = [1, 750, 4000, 4096, 5000, 30_000, 65_536];
+const SIZES: [u64; 7] = [50, 750, 4000, 4096, 5000, 30_000, 65_536];
 
 fn pairs() -> [Engine; 3] {
     let engines = [

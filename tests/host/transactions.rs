@@ -107,7 +107,7 @@ fn a_large_file_is_replaced_and_two_are_emptied_at_once() {
     .unwrap();
     assert_eq!(
         [first, second].map(|file| engine.fs.attributes(file).unwrap().allocated),
-        [128, 0]
+        [0, 0]
     );
     assert_eq!(engine.read(first, 0, 100).unwrap(), b"new");
     engine.assert_clean();

@@ -104,7 +104,7 @@ fn an_aged_device_refills_within_three_points_of_a_fresh_one() {
 }
 
 fn small_files_fill(mib: u64) {
-    for (mean, least) in [(750, 74.0), (1250, 82.0), (1750, 86.0)] {
+    for (mean, least) in [(750, 79.0), (1250, 85.5), (1750, 88.7)] {
         let script = format!("{FORMAT}; {FREE}; grainfs-workload fill /mnt {mean}; {CHECK}; mount -t grainfs /dev/pmem0 /mnt; rm -r /mnt/*; {FREE}; {CHECK}");
         let found = values(
             &Bench::default().guest(&format!("--pmem {mib}M --cpus 1 --timeout 3000"), &script),

@@ -25,6 +25,16 @@ fn fsx_finds_no_mismatch_in_tiny_files_or_large() {
 }
 
 #[test]
+fn fsx_finds_no_mismatch_around_inline_bytes_under_each_policy() {
+    let sizes = fsx(&[48, 300], 1);
+    let script = format!(
+        "for policy in protect=checksum protect=parity compress=zstd; do
+            mkdir /mnt/$policy; cd /mnt/$policy; grainfs policy set . $policy\n{sizes}done; cd /"
+    );
+    assert_eq!(on_grainfs("64M", &script).matches("A-OK").count(), 6);
+}
+
+#[test]
 fn the_filesystem_stressors_of_stress_ng_pass() {
     let stressors = "access acl aio aiol chattr chdir chmod chown copy-file dentry dir dirdeep dirmany fallocate fiemap file-ioctl filename \
         flock fpunch fsize getdent handle hdd iomix lease link lockf metamix mknod msync readahead rename seek splice symlink \

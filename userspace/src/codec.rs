@@ -2,18 +2,24 @@
 
 //! The compressors, for ordinary programs.
 
-use grainfs_engine::{platform, Compression, Error, Result};
+use grainfs_engine::platform::{self, DICTIONARY_SLOTS};
+use grainfs_engine::{Compression, Error, Level, Result};
 use lz4_flex::block as lz4;
-use zstd::zstd_safe::{CCtx, DCtx};
+use zstd::zstd_safe::{CCtx, CDict, DCtx, DDict};
 
-/// The compression level, which is the one that the kernel module uses.
-const ZSTD_LEVEL: i32 = 3;
+/// A dictionary, ready for decompressing, and for compressing at the level last asked for.
+struct Dictionary {
+    bytes: Vec<u8>,
+    expanding: DDict<'static>,
+    compressing: Option<(Level, CDict<'static>)>,
+}
 
-/// The Zstandard contexts, which are kept between calls.
+/// The Zstandard contexts and dictionaries, which are kept between calls.
 #[derive(Default)]
 pub struct Codec {
     compressing: Option<CCtx<'static>>,
     expanding: Option<DCtx<'static>>,
+    dictionaries: [Option<Dictionary>; DICTIONARY_SLOTS],
 }
 
 fn or_create<T>(context: &mut Option<T>, create: fn() -> Option<T>) -> Result<&mut T> {
@@ -39,9 +45,7 @@ impl platform::Codec for Codec {
                     .map(|room| room.copy_from_slice(&block))
                     .map(|()| block.len())
             }
-            Compression::Zstd => or_create(&mut self.compressing, CCtx::try_create)?
-                .compress(output, input, ZSTD_LEVEL)
-                .ok(),
+            Compression::Zstd => self.compress_zstd((Level::DEFAULT, None), input, output)?,
         })
     }
 
@@ -58,5 +62,48 @@ impl platform::Codec for Codec {
                 .decompress(output, input)
                 .ok(),
         })
+    }
+
+    fn compress_zstd(
+        &mut self,
+        (level, slot): (Level, Option<usize>),
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        let context = or_create(&mut self.compressing, CCtx::try_create)?;
+        let Some(slot) = slot else {
+            return Ok(context.compress(output, input, level.get().into()).ok());
+        };
+        let dictionary = self.dictionaries[slot].as_mut().ok_or(Error::NotFound)?;
+        let kept = dictionary.compressing.take().filter(|it| it.0 == level);
+        let create = || {
+            Some((
+                level,
+                CDict::try_create(&dictionary.bytes, level.get().into())?,
+            ))
+        };
+        let tables = kept.or_else(create).ok_or(Error::NoMemory)?;
+        let (_, tables) = dictionary.compressing.insert(tables);
+        Ok(context.compress_using_cdict(output, input, tables).ok())
+    }
+
+    fn expand_with_dictionary(
+        &mut self,
+        slot: usize,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        let context = or_create(&mut self.expanding, DCtx::try_create)?;
+        let dictionary = self.dictionaries[slot].as_ref().ok_or(Error::NotFound)?;
+        Ok((context.decompress_using_ddict(output, input, &dictionary.expanding)).ok())
+    }
+
+    fn load_dictionary(&mut self, slot: usize, bytes: &[u8]) -> Result<bool> {
+        self.dictionaries[slot] = DDict::try_create(bytes).map(|expanding| Dictionary {
+            bytes: bytes.to_owned(),
+            expanding,
+            compressing: None,
+        });
+        Ok(self.dictionaries[slot].is_some())
     }
 }

@@ -35,6 +35,7 @@ mod signature;
 pub mod size;
 mod systemd;
 pub mod text;
+pub mod train;
 mod udev;
 pub mod usage;
 mod wear;

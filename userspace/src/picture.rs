@@ -65,6 +65,7 @@ const SHADES: [Shade; 7] = [
                 Use::FileMaps,
                 Use::Xattrs,
                 Use::Parity,
+                Use::Dictionaries,
                 Use::Other,
             ]
             .map(|it| usage.of(it))

@@ -18,6 +18,7 @@ pub enum Use {
     Directories,
     Xattrs,
     Parity,
+    Dictionaries,
     Tables,
     Journal,
     FreeInodeSlots,
@@ -28,7 +29,7 @@ pub enum Use {
 
 impl Use {
     /// Every use, with its key in JSON.
-    pub const ALL: [(Self, &'static str); 13] = [
+    pub const ALL: [(Self, &'static str); 14] = [
         (Self::Data, "data"),
         (Self::Slack, "slack"),
         (Self::Preallocated, "preallocated"),
@@ -37,6 +38,7 @@ impl Use {
         (Self::Directories, "directories"),
         (Self::Xattrs, "xattrs"),
         (Self::Parity, "parity"),
+        (Self::Dictionaries, "dictionaries"),
         (Self::Tables, "tables"),
         (Self::Journal, "journal"),
         (Self::FreeInodeSlots, "free_inode_slots"),
@@ -61,9 +63,10 @@ impl Use {
             Some(Purpose::Journal) => (Self::Journal, Self::Slack),
             Some(Purpose::Xattrs) => (Self::Xattrs, Self::Slack),
             Some(Purpose::Parity) => (Self::Parity, Self::Slack),
+            Some(Purpose::Dictionary) => (Self::Dictionaries, Self::Slack),
             Some(Purpose::Preallocated) => (Self::Preallocated, Self::Slack),
             Some(Purpose::Free) => (Self::Free, Self::Free),
-            Some(Purpose::Moved | Purpose::Reserved | Purpose::File) => {
+            Some(Purpose::Moved | Purpose::Reserved | Purpose::File | Purpose::Inline) => {
                 return [(Self::Other, 0); 2]
             }
             None => (Self::Other, Self::Other),
@@ -115,9 +118,9 @@ impl Usage {
         self.0[purpose as usize].iter().sum()
     }
 
-    /// The bytes that describe files: inodes, the nodes of every tree, and parity. The block
-    /// bitmap, the sub-block table and the journal depend on the size of the device, and are not
-    /// among them.
+    /// The bytes that describe files: inodes, the nodes of every tree, parity and dictionaries. The
+    /// block bitmap, the sub-block table and the journal depend on the size of the device, and are
+    /// not among them.
     pub fn metadata(&self) -> u64 {
         let trees = [
             Use::Inodes,
@@ -125,6 +128,7 @@ impl Usage {
             Use::Directories,
             Use::Xattrs,
             Use::Parity,
+            Use::Dictionaries,
         ];
         trees.map(|it| self.of(it)).iter().sum::<u64>() + self.get(Use::Tables, GrainSize::SubBlock)
     }

@@ -10,6 +10,7 @@ const EINTR: i32 = 4;
 const EIO: i32 = 5;
 const ENXIO: i32 = 6;
 const ENOMEM: i32 = 12;
+const EACCES: i32 = 13;
 const EBUSY: i32 = 16;
 const EEXIST: i32 = 17;
 const EXDEV: i32 = 18;
@@ -46,6 +47,7 @@ impl Error {
             NoSpace | TransactionTooLarge => ENOSPC,
             QuotaExceeded => EDQUOT,
             OtherProject => EXDEV,
+            NotInAudience => EACCES,
             NoMemory => ENOMEM,
             ReadOnly
             | Refused(Refusal::NeedsRecovery | Refusal::ReadOnlyFeatures(_) | Refusal::Damaged)

@@ -39,6 +39,8 @@ pub enum Error {
     QuotaExceeded,
     /// The directory takes only files of its own project.
     OtherProject,
+    /// The dictionary is for another user than the file's owner.
+    NotInAudience,
     /// The file cannot be moved, because it is mapped or keeps being written. Or the call would
     /// have to wait for the data device, and may not.
     Busy,
@@ -227,6 +229,7 @@ impl fmt::Display for Error {
             Self::NoSpace => "no space left on the device",
             Self::QuotaExceeded => "the quota is exceeded",
             Self::OtherProject => "the directory belongs to another project",
+            Self::NotInAudience => "the dictionary is for another user",
             Self::Busy => "the file is in use",
             Self::NoMemory => "out of memory",
             Self::ReadOnly => "the filesystem is read-only",

@@ -7,6 +7,7 @@
 #[allow(deprecated)]
 pub use crate::deprecated::ioctl::*;
 use crate::space_map::Cursor;
+use crate::{Level, Policy, Settings};
 use zerocopy_derive::*;
 
 /// What `statfs` gives as the type.
@@ -65,6 +66,19 @@ pub const RECORD_SCRUB: u32 = request::<u64>(WRITE, 18);
 /// Sets the counts of errors in [`Status`] to zero. The argument must be 0.
 pub const RESET_ERRORS: u32 = request::<u64>(WRITE, 19);
 
+/// Like [`GET_POLICY`], with the level of compression and the dictionary.
+pub const GET_SETTINGS: u32 = request::<SettingsInfo>(READ, 20);
+/// Like [`SET_POLICY`], with the level of compression.
+pub const SET_SETTINGS: u32 = request::<SettingsInfo>(WRITE, 21);
+/// Stores a dictionary, and does [`USE_DICTIONARY`] with it.
+pub const ADD_DICTIONARY: u32 = request::<NewDictionary>(READ_WRITE, 22);
+/// Compresses the open file with a dictionary, or has the open directory hand that on to new files.
+/// The argument points to the descriptor of a file or a directory that uses the dictionary, so a
+/// process that is confined to one tree cannot get at those of others. The policy becomes
+/// `compress=zstd` if it has another method. The caller must own the file. It fails with `EACCES`
+/// if the dictionary is for another user than the file's owner.
+pub const USE_DICTIONARY: u32 = request::<i32>(WRITE, 23);
+
 /// The most edits of a transaction.
 pub const MAX_EDITS: usize = 64;
 /// The most files that one transaction can edit.
@@ -84,6 +98,63 @@ pub struct PolicyInfo {
     pub numbers: [u8; 3],
     /// 1 if some contents are not yet stored as the policy asks. It must be 0 for [`SET_POLICY`].
     pub pending: u8,
+}
+
+/// The argument of [`GET_SETTINGS`] and [`SET_SETTINGS`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SettingsInfo {
+    /// The policy.
+    pub policy: PolicyInfo,
+    /// The number of the [`crate::Level`].
+    pub level: u32,
+    /// The number of the file's dictionary, or 0. It must be 0 for [`SET_SETTINGS`].
+    pub dictionary: u64,
+}
+
+impl SettingsInfo {
+    /// The settings, if they are possible.
+    pub fn settings(&self) -> Option<Settings> {
+        let settings = Settings {
+            policy: Policy::from_numbers(self.policy.numbers)?,
+            level: Level::new(self.level.try_into().ok()?)?,
+        };
+        settings.is_consistent().then_some(settings)
+    }
+
+    /// The settings, if this is a possible argument of [`SET_SETTINGS`].
+    pub fn requested(&self) -> Option<Settings> {
+        self.settings()
+            .filter(|_| self.policy.pending == 0 && self.dictionary == 0)
+    }
+}
+
+impl From<Settings> for SettingsInfo {
+    fn from(Settings { policy, level }: Settings) -> Self {
+        let numbers = policy.numbers();
+        Self {
+            policy: PolicyInfo {
+                numbers,
+                pending: 0,
+            },
+            level: level.get().into(),
+            dictionary: 0,
+        }
+    }
+}
+
+/// The argument of [`ADD_DICTIONARY`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct NewDictionary {
+    /// The address of a dictionary of Zstandard.
+    pub bytes: u64,
+    /// Its size, from [`crate::MIN_DICTIONARY`] to [`crate::MAX_DICTIONARY`].
+    pub len: u32,
+    /// 1 if every user may compress with it, and 0 if only the owner of the open file may.
+    pub is_public: u32,
+    /// The call sets this to the dictionary's number.
+    pub number: u64,
 }
 
 /// An array in the caller's memory.

@@ -42,10 +42,14 @@ pub enum Purpose {
     File = 11,
     /// The parity of a chunk, the replica of an inode, or the second copy of a mirrored run.
     Parity = 12,
+    /// A marker that takes no space: an inode holds contents, and the offset is how many bytes.
+    Inline = 13,
+    /// Any grain of a compression dictionary.
+    Dictionary = 14,
 }
 
 impl Purpose {
-    const ALL: [Self; 13] = [
+    const ALL: [Self; 15] = [
         Self::Free,
         Self::Data,
         Self::Inodes,
@@ -59,11 +63,16 @@ impl Purpose {
         Self::Reserved,
         Self::File,
         Self::Parity,
+        Self::Inline,
+        Self::Dictionary,
     ];
 
     /// Whether such a piece is a part of the persistent memory.
     pub fn is_local(self) -> bool {
-        !matches!(self, Self::Moved | Self::Reserved | Self::File)
+        !matches!(
+            self,
+            Self::Moved | Self::Reserved | Self::File | Self::Inline
+        )
     }
 }
 
@@ -191,6 +200,24 @@ impl Piece {
             used: 0,
             purpose: Purpose::File as u32,
             size: 0,
+        }
+    }
+
+    /// The marker for an inode that holds so many `bytes` of contents.
+    pub(crate) fn inline(bytes: u64) -> Self {
+        Self {
+            purpose: Purpose::Inline as u32,
+            ..Self::file(FileOffset(bytes))
+        }
+    }
+
+    /// This piece, as a part of a dictionary.
+    pub(crate) fn of_dictionary(self) -> Self {
+        Self {
+            offset: 0,
+            used: self.bytes,
+            purpose: Purpose::Dictionary as u32,
+            ..self
         }
     }
 

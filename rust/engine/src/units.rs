@@ -194,6 +194,11 @@ impl FileOffset {
         Self(self.0 - self.0 % BLOCK)
     }
 
+    /// The start of the sub-block that this position is in.
+    pub fn sub_block_start(self) -> Self {
+        Self(self.0 - self.0 % SUB_BLOCK)
+    }
+
     /// The first multiple of `unit` that is not below this position.
     pub fn round_up(self, unit: u64) -> Self {
         Self(self.0.checked_next_multiple_of(unit).unwrap_or(u64::MAX))
@@ -268,6 +273,36 @@ pub enum Compression {
     Lz4,
     /// Each chunk is a frame of Zstandard.
     Zstd,
+}
+
+/// How hard Zstandard works on a chunk. A higher level is slower to write, and as fast to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Level(u8);
+
+impl Level {
+    /// The level of `compress=zstd`.
+    pub const DEFAULT: Self = Self(3);
+    /// The highest level. Those above it differ only for inputs far larger than a chunk.
+    pub const MAX: Self = Self(19);
+
+    /// The level with this `number`, if that is from 1 to [`Self::MAX`].
+    pub const fn new(number: u8) -> Option<Self> {
+        match number {
+            1.. if number <= Self::MAX.0 => Some(Self(number)),
+            _ => None,
+        }
+    }
+
+    /// Its number.
+    pub const fn get(self) -> u8 {
+        self.0
+    }
+}
+
+impl Default for Level {
+    fn default() -> Self {
+        Self::DEFAULT
+    }
 }
 
 #[cfg(test)]

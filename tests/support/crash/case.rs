@@ -3,6 +3,7 @@
 //! Workloads, the list of all of them, and the short text that names one.
 
 use super::chips::CHIPS;
+use super::dense::{DENSE, DENSE_STEPS};
 use super::pairs::PAIRS;
 use super::policies::{EDITS, WITH_POLICIES};
 use super::starts::{start, Start, STARTS};
@@ -108,6 +109,23 @@ impl Case {
             let is_edit = EDITS.iter().any(|edit| edit.0 == steps[steps.len() - 1].0);
             let starts = WITH_POLICIES.iter().skip(if is_edit { 0 } else { 2 });
             starts.map(move |start| Self::new(start, steps.clone()))
+        })
+    }
+
+    /// Those with inline bytes and dictionaries: each of one step, and each of two with one of
+    /// [`DENSE_STEPS`].
+    pub fn dense() -> impl Iterator<Item = Self> {
+        let others = || EDITS.iter().chain(STEPS);
+        let any = move || DENSE_STEPS.iter().chain(others());
+        let two = DENSE_STEPS.iter().flat_map(move |dense| {
+            let before = others().map(move |step| vec![step, dense]);
+            before.chain(any().map(move |step| vec![dense, step]))
+        });
+        let all = any().map(|step| vec![step]).chain(two);
+        all.flat_map(|steps| {
+            DENSE
+                .iter()
+                .map(move |start| Self::new(start, steps.clone()))
         })
     }
 
@@ -257,6 +275,7 @@ impl FromStr for Case {
                 .iter()
                 .chain(MOVES)
                 .chain(EDITS)
+                .chain(DENSE_STEPS)
                 .chain([TRIM, CLEAN])
                 .find(|(its, _)| *its == name)
                 .with_context(|| format!("no step {name:?}"))

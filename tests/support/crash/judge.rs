@@ -5,7 +5,7 @@
 use super::starts::BALLAST;
 use super::Allowed;
 use crate::engine::{open, Engine, REGULAR};
-use crate::model::operation::{join, Subject};
+use crate::model::operation::{join, Operation, Subject};
 use crate::model::snapshot::Snapshot;
 use crate::simulated::platform::{cpu, set_cpu};
 use crate::simulated::{Bytes, Effort, Memory, Moment, Simulated};
@@ -159,6 +159,10 @@ impl Judge {
             );
         }
         engine.clear(InodeNo::ROOT).unwrap();
+        if engine.fs.dictionary_of(InodeNo::ROOT).unwrap().is_some() {
+            let no_compression = Operation::Policy(String::new(), "compress=none");
+            engine.run(&no_compression).unwrap();
+        }
         let report = check(&engine.fs);
         assert_eq!((report.problems, report.inodes), (Vec::new(), 1));
         engine.fs.disable_quotas().unwrap();

@@ -10,6 +10,7 @@ mod allowed;
 mod case;
 pub mod changes;
 pub mod chips;
+mod dense;
 mod judge;
 pub mod pairs;
 mod policies;

@@ -3,6 +3,7 @@
 //! The filesystems that workloads start from.
 
 use super::chips::CHIPS;
+use super::dense::DENSE;
 use super::pairs::PAIRS;
 use super::policies::WITH_POLICIES;
 use super::steps::{fallocate, named, write};
@@ -62,6 +63,7 @@ pub fn start(name: &str) -> Option<&'static Start> {
     let starts = match name.split_once('-') {
         Some(("pair", _)) => &PAIRS,
         Some(("chip", _)) => &CHIPS,
+        Some(("dense", _)) => &DENSE,
         Some(("policy", _)) => &WITH_POLICIES,
         _ => &STARTS,
     };

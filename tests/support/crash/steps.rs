@@ -363,7 +363,7 @@ impl Rig {
         self.append(file, len)
     }
 
-    fn store_at_end(&self, file: File) -> Operation {
+    pub fn store_at_end(&self, file: File) -> Operation {
         let size = self.model.contents(&file).len();
         Store {
             file,

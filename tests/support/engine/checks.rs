@@ -5,9 +5,10 @@
 use super::Engine;
 use crate::model::snapshot::{Snapshot, State};
 use crate::simulated::{DataDevice, Simulated};
+use grainfs_engine::format::{BlockNo, Inode, InodeSlot, BLOCK, PER_BLOCK};
 use grainfs_engine::ioctl::{ChipInfo, Scrub};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::space_map::{Cursor, Piece};
+use grainfs_engine::space_map::{Cursor, Piece, Purpose};
 use grainfs_engine::InodeNo;
 
 impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
@@ -61,6 +62,25 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
                 "{path}: {healed}, {weak}"
             );
         }
+    }
+
+    /// Where the inode of `file` is.
+    pub fn slot(&self, file: InodeNo) -> InodeSlot {
+        let (device, blocks) = (self.fs.store().device(), self.pieces(None));
+        let blocks = blocks
+            .iter()
+            .filter(|it| it.purpose() == Some(Purpose::Inodes));
+        let mut slots = blocks.flat_map(|block| {
+            let block = BlockNo((block.address / BLOCK) as u32);
+            (0..PER_BLOCK).map(move |position| InodeSlot(block.sub_block(position)))
+        });
+        let found = slots.find(|&slot| Inode::load(device, slot, file).is_ok());
+        found.expect("no slot has the inode")
+    }
+
+    /// The inode of `file`, as the medium has it.
+    pub fn inode(&self, file: InodeNo) -> Inode {
+        Inode::load(self.fs.store().device(), self.slot(file), file).unwrap()
     }
 
     /// The state of the filesystem's chip.

@@ -5,17 +5,23 @@
 use super::{name, Engine, REGULAR};
 use crate::model::initial;
 use crate::model::operation::{
-    pattern, split, File, Kind, Movement, Operation, Path, SECURITY_LABEL,
+    dictionary, pattern, split, File, Kind, Movement, Operation, Path, SECURITY_LABEL,
 };
 use crate::simulated::{DataDevice, Simulated};
 use grainfs_engine::format::Label;
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
-    Change, Changes, Edit, Error, FileKind, FileOffset, InodeNo, Link, NewContent, NewFile, Policy,
-    Result, XattrName,
+    Change, Changes, Compression, Edit, Error, FileKind, FileOffset, InodeNo, Link, NewContent,
+    NewFile, Result, Settings, XattrName,
 };
 
 impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
+    /// The file at `path`, if it has `compress=zstd`.
+    fn if_zstd(&self, path: &str) -> Result<Option<InodeNo>> {
+        let file = self.fs.attributes(self.resolve(path)?)?;
+        Ok((file.policy.compress == Compression::Zstd).then_some(file.number))
+    }
+
     /// Runs `operation`, and returns the bytes that it has written or the engine's own error.
     pub fn run(&self, operation: &Operation) -> Result<usize> {
         let change = |path: &Path, changes: Changes| {
@@ -130,9 +136,21 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
                 )?;
             }
             Operation::Policy(path, text) => {
-                let policy = Policy::default().with(text.as_bytes())?;
+                let settings = Settings::default().with(text.as_bytes())?;
                 self.fs
-                    .set_policy(self.resolve(path)?, policy, Some(self.now))?;
+                    .set_settings(self.resolve(path)?, settings, Some(self.now))?;
+            }
+            Operation::Train(path, seed) => {
+                if let Some(file) = self.if_zstd(path)? {
+                    self.fs
+                        .add_dictionary(file, &dictionary(*seed), true, self.now)?;
+                }
+            }
+            Operation::Share { from, to } => {
+                let dictionary = self.fs.dictionary_of(self.resolve(from)?)?;
+                if let Some((file, dictionary)) = self.if_zstd(to)?.zip(dictionary) {
+                    self.fs.use_dictionary(file, dictionary, self.now)?;
+                }
             }
             Operation::Chmod(path, permissions) => change(
                 path,

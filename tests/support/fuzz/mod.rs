@@ -9,7 +9,7 @@ pub use tar::tar;
 use crate::crash::changes::finish;
 use crate::engine::{open, Engine};
 use crate::images::damage::{problems, repair, VICTIMS};
-use crate::model::generate::POLICIES;
+use crate::model::generate::{POLICIES, ZSTD_POLICIES};
 use crate::model::operation::TEXT;
 use crate::model::operation::{File, Kind, Movement, Operation, Path, RenameMode, Subject};
 use crate::simulated::platform::set_cpu;
@@ -38,6 +38,16 @@ static PATHS: LazyLock<Vec<Path>> = LazyLock::new(|| {
         "extra/300",
         "spread",
         "near",
+        "inline-0/48",
+        "inline-1/152",
+        "inline-2/4101",
+        "inline-4/frame",
+        "in-project",
+        "trained-true",
+        "trained-true/new",
+        "trained-true/frame",
+        "trained-false/long",
+        "trained-false/below/700",
     ]
     .map(str::to_owned);
     snapshot.0.into_keys().skip(1).chain(new).collect()
@@ -86,7 +96,7 @@ impl Input<'_> {
     fn image(&mut self) -> Bytes {
         let (victim, mode) = (
             &VICTIMS[self.pick(&[
-                0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8,
+                0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8, 9, 9, 9,
             ])],
             self.below(256),
         );
@@ -123,7 +133,7 @@ impl Input<'_> {
         } else {
             File::Named(path.clone())
         };
-        match self.below(23) {
+        match self.below(26) {
             0 => Operation::Unlink(path),
             1 => Operation::RemoveDirectory(path),
             2 => {
@@ -224,6 +234,12 @@ impl Input<'_> {
                 };
                 Operation::Transact((0..3).map(&mut edit).collect())
             }
+            21 => Operation::Policy(path, self.pick(&ZSTD_POLICIES)),
+            22 => Operation::Train(path, self.amount()),
+            23 => Operation::Share {
+                from: self.pick(&PATHS),
+                to: path,
+            },
             _ => {
                 let start = self.amount();
                 let trim = Movement::Trim(start..start.saturating_add(self.amount()));
@@ -405,7 +421,7 @@ fn administer(engine: &mut Engine, file: InodeNo, input: &mut Input<'_>) -> Resu
 /// because that would make it read-only. Returns whether a space map has reported anything.
 pub fn ioctl(data: &[u8]) -> bool {
     let (mut input, mut reported) = (Input(data), false);
-    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7, 8])]
+    let image = VICTIMS[input.pick(&[0, 1, 2, 3, 4, 5, 6, 7, 8, 9])]
         .bytes
         .clone();
     let mut engine: Engine = Engine::on(open(Simulated::holding(image), true).unwrap());
@@ -419,7 +435,7 @@ pub fn ioctl(data: &[u8]) -> bool {
             pieces += 1;
             Ok(())
         };
-        let outcome = match input.below(11) {
+        let outcome = match input.below(13) {
             _ if input.0.is_empty() => break,
             0 => Cursor::read_from_bytes(&input.bytes(size_of::<Cursor>()))
                 .map(|new| cursor = new)
@@ -441,6 +457,20 @@ pub fn ioctl(data: &[u8]) -> bool {
                 engine.fs.scrub(file, &mut scrub, true)
             }
             8 | 9 => administer(&mut engine, file, &mut input),
+            10 => {
+                // The first bytes make it a dictionary with tables of entropy.
+                let len = input.below(2000);
+                let bytes = [&[0x37, 0xa4, 0x30, 0xec][..], &input.bytes(len)].concat();
+                let (start, is_public) = (input.pick(&[0, 4]), input.below(2) == 1);
+                (engine
+                    .fs
+                    .add_dictionary(file, &bytes[start..], is_public, engine.now))
+                .map(drop)
+            }
+            11 => {
+                let dictionary = InodeNo(input.amount());
+                (engine.fs.use_dictionary(file, dictionary, engine.now)).map(drop)
+            }
             // A cursor can be from before any change.
             _ => engine.run(&input.operation()).map(drop),
         };

@@ -29,8 +29,9 @@ pub struct Victim {
 }
 
 /// One that is clean, one after a crash, one with many files, one that is full as well, one with a
-/// disk, one with a chip, one with policies, one with parity and one with quotas.
-pub static VICTIMS: LazyLock<[Victim; 9]> = LazyLock::new(|| {
+/// disk, one with a chip, one with policies, one with parity, one with quotas, and one with inline
+/// bytes and dictionaries.
+pub static VICTIMS: LazyLock<[Victim; 10]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [
         specimen::clean(0),
@@ -42,6 +43,7 @@ pub static VICTIMS: LazyLock<[Victim; 9]> = LazyLock::new(|| {
         specimen::policies(),
         specimen::parity(),
         specimen::quotas(),
+        super::dense::mixed(),
     ]
     .map(Victim::new)
 });

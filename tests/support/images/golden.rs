@@ -4,19 +4,19 @@
 
 use crate::engine::Engine;
 use crate::images::damage::repair;
-use crate::images::specimen;
+use crate::images::{dense, specimen};
 use crate::model::operation::Subject;
 use crate::simulated::{Bytes, Simulated};
 use crate::vm::{bash, success, top};
 use grainfs_engine::format::{Features, Superblock, VERSION};
-use grainfs_engine::{Project, QuotaKind};
+use grainfs_engine::{DictionaryInfo, Project, QuotaKind};
 use grainfs_tools::host::crc32c;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 18] = [
+const SPECIMENS: [(&str, Specimen); 20] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -35,6 +35,8 @@ const SPECIMENS: [(&str, Specimen); 18] = [
     ("trailing-parity", specimen::trailing_parity),
     ("quotas", specimen::quotas),
     ("tuned", specimen::tuned),
+    ("inline-bytes", dense::inline_bytes),
+    ("dictionaries", dense::dictionaries),
 ];
 
 pub fn folder() -> PathBuf {
@@ -109,6 +111,19 @@ pub fn listing(engine: &Engine) -> String {
             file.size, file.device, file.flags.0
         )
         .unwrap();
+        if let Some(dictionary) = engine.fs.dictionary_of(file.number).unwrap() {
+            let DictionaryInfo {
+                audience,
+                users,
+                bytes,
+                ..
+            } = engine.fs.dictionary_info(dictionary).unwrap();
+            writeln!(
+                text,
+                "    with dictionary {dictionary} of {bytes} for {audience:?}, used by {users}"
+            )
+            .unwrap();
+        }
         let project = engine.fs.project(file.number).unwrap();
         if project != Project::default() {
             writeln!(

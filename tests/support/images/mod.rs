@@ -4,5 +4,6 @@
 
 pub mod checksums;
 pub mod damage;
+pub mod dense;
 pub mod golden;
 pub mod specimen;

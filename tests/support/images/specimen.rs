@@ -24,12 +24,12 @@ const KEEP_SIZE: Fallocate = Fallocate::Allocate { keep_size: true };
 /// The files whose long changes [`crashed`] cuts short.
 const LONG: [&str; 4] = ["truncated", "punched", "collapsed", "inserted"];
 
-fn run(engine: &Engine, operation: Operation) {
+pub(super) fn run(engine: &Engine, operation: Operation) {
     engine.run(&operation).unwrap();
 }
 
 /// Contents that compress well, and differ from file to file and from sub-block to sub-block.
-fn fill(engine: &Engine, path: &str, offset: u64, len: u64) {
+pub(super) fn fill(engine: &Engine, path: &str, offset: u64, len: u64) {
     let file = engine
         .resolve(path)
         .or_else(|_| engine.create(path, &REGULAR))
@@ -79,7 +79,7 @@ fn add_contents(engine: &Engine) {
     }
 }
 
-fn add_kinds(engine: &Engine) {
+pub(super) fn add_kinds(engine: &Engine) {
     for len in [5, 300, 4095] {
         run(
             engine,
@@ -112,7 +112,7 @@ fn add_kinds(engine: &Engine) {
     }
     fill(engine, "outer/inner/file", 0, 10);
     // A directory of two levels, whose files crowd their divided blocks.
-    (0..24).for_each(|index| fill(engine, &format!("wide/{index:_>100}"), 0, 1 + index));
+    (0..24).for_each(|index| fill(engine, &format!("wide/{index:_>100}"), 0, 50 + index));
     run(
         engine,
         Operation::Link {

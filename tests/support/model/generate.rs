@@ -27,6 +27,8 @@ pub struct Profile {
     pub policy_odds: u32,
     /// The longest value of an extended attribute.
     pub max_xattr: u64,
+    /// Whether there are dictionaries and levels, and most policies have `compress=zstd`.
+    pub trains: bool,
 }
 
 impl Profile {
@@ -40,6 +42,7 @@ impl Profile {
         move_odds: 0,
         policy_odds: 0,
         max_xattr: 9000,
+        trains: false,
     };
     /// Few and small files, whose images are quick to judge.
     pub const SMALL: Self = Self {
@@ -55,6 +58,21 @@ impl Profile {
         policy_odds: 5,
         ..Self::MIXED
     };
+    /// Files of a few sub-blocks, whose ends keep going into their inodes and out again.
+    pub const TINY: Self = Self {
+        paths: 30,
+        max_size: 300,
+        data_percent: 80,
+        max_xattr: 100,
+        ..Self::MIXED
+    };
+    /// Files of up to two chunks, with dictionaries that keep changing.
+    pub const TRAINED: Self = Self {
+        max_size: 140_000,
+        policy_odds: 3,
+        trains: true,
+        ..Self::POLICIES
+    };
     /// Directories with many entries.
     pub const NAMES: Self = Self {
         paths: 1500,
@@ -65,6 +83,7 @@ impl Profile {
         move_odds: 0,
         policy_odds: 0,
         max_xattr: 100,
+        trains: false,
     };
     /// A few large files with many holes.
     pub const DATA: Self = Self {
@@ -76,6 +95,7 @@ impl Profile {
         move_odds: 0,
         policy_odds: 0,
         max_xattr: 65_536,
+        trains: false,
     };
 }
 
@@ -88,6 +108,13 @@ pub const POLICIES: [&str; 8] = [
     "protect=checksum,compress=zstd,placement=cold",
     "protect=parity",
     "protect=parity,compress=lz4",
+];
+
+pub const ZSTD_POLICIES: [&str; 4] = [
+    "compress=zstd",
+    "compress=zstd:1",
+    "compress=zstd:6",
+    "protect=parity,compress=zstd",
 ];
 
 pub struct Generator {
@@ -242,13 +269,24 @@ impl Generator {
     }
 
     fn on_policies(&mut self, model: &Model) -> Option<Operation> {
+        let can_have_policy =
+            |_: &Path, kind| matches!(kind, FileKind::Regular | FileKind::Directory);
+        if self.profile.trains && self.rng.bool() {
+            let path = self.pick(model, can_have_policy)?;
+            return Some(match self.rng.u8(..4) {
+                0 => Operation::Policy(path, self.rng.choice(ZSTD_POLICIES)?),
+                1 => Operation::Train(path, self.rng.u64(..)),
+                _ => Operation::Share {
+                    from: self.pick(model, can_have_policy)?,
+                    to: path,
+                },
+            });
+        }
         Some(match self.rng.u8(..10) {
-            ..3 => {
-                let path = self.pick(model, |_, kind| {
-                    matches!(kind, FileKind::Regular | FileKind::Directory)
-                })?;
-                Operation::Policy(path, self.rng.choice(POLICIES)?)
-            }
+            ..3 => Operation::Policy(
+                self.pick(model, can_have_policy)?,
+                self.rng.choice(POLICIES)?,
+            ),
             3 if model.paths().count() <= self.profile.paths => Operation::Put(
                 self.new_path(model),
                 self.seed(),
@@ -272,7 +310,9 @@ impl Generator {
     /// That of a write. Where there are policies, most compress.
     fn seed(&mut self) -> u64 {
         let seed = self.rng.u64(..);
-        if self.profile.policy_odds > 0 && seed % 4 > 0 {
+        if self.profile.trains && seed % 4 > 1 {
+            TEXT + seed % 21 * 50
+        } else if self.profile.policy_odds > 0 && seed % 4 > 0 {
             TEXT | seed >> 16
         } else {
             seed

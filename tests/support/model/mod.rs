@@ -12,7 +12,7 @@ use crate::model::operation::{
 };
 use crate::model::operation::{Movement, SECURITY_LABEL};
 use crate::model::snapshot::{Snapshot, State};
-use grainfs_engine::{Fallocate, FileKind, Policy};
+use grainfs_engine::{Fallocate, FileKind, Settings};
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
@@ -55,10 +55,13 @@ pub fn initial(kind: &Kind) -> State {
 const POLICY: &str = "user.grainfs.policy";
 
 fn is_chunked(state: &State) -> bool {
-    state
-        .xattrs
-        .get(POLICY)
-        .is_some_and(|text| Policy::default().with(text).unwrap().wants_chunks())
+    state.xattrs.get(POLICY).is_some_and(|text| {
+        Settings::default()
+            .with(text)
+            .unwrap()
+            .policy
+            .wants_chunks()
+    })
 }
 
 fn is_inside(path: &str, directory: &str) -> bool {
@@ -117,6 +120,7 @@ impl Model {
             // The policy stands, and the chunks wait. Until they have gone, no range can be
             // shifted.
             (Err(Errno::NOSPC), Operation::Policy(..)) if may_fill => _ = self.apply(operation),
+            (Err(Errno::NOSPC), Operation::Train(..) | Operation::Share { .. }) if may_fill => {}
             (Err(Errno::OPNOTSUPP), Operation::Fallocate { .. }) if may_fill => {}
             // A new owner needs an account.
             (Err(Errno::NOSPC), Operation::Chown(..)) if may_fill && subject.has_quotas() => {}
@@ -411,6 +415,8 @@ impl Subject for Model {
                 self.state(&File::Named(Path::new()))?.contents = text.clone().into_bytes()
             }
             Operation::Compact | Operation::Move(_) => {}
+            Operation::Train(path, _) => _ = self.find(path)?,
+            Operation::Share { from, to } => _ = (self.find(from)?, self.find(to)?),
         }
         if self.files.len() > 2 * self.paths.len() + self.open.len() {
             self.collect_garbage();

@@ -38,6 +38,16 @@ pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// A dictionary that makes some [`pattern`]s of text shorter: those whose seed is `TEXT` plus a
+/// multiple of 50 up to 1,000. Its raw bytes differ with `seed`, so a wrong one gives wrong
+/// contents.
+pub fn dictionary(seed: u64) -> Vec<u8> {
+    let starts = (0..=20).flat_map(|index| pattern(TEXT + 50 * index, 50));
+    starts
+        .chain(pattern(seed, 1 + seed as usize % 300))
+        .collect()
+}
+
 /// The name and the value of an extended attribute.
 pub const SECURITY_LABEL: (&str, &[u8]) = (
     "security.a_label_whose_name_fills_a_cache_line_and_so_needs_a_flush_of_its_own",
@@ -119,6 +129,14 @@ pub enum Operation {
     Put(Path, u64, usize),
     /// Gives a regular file or a directory the policy of this text.
     Policy(Path, &'static str),
+    /// Gives a regular file or a directory that has `compress=zstd` a new [`dictionary`] of this
+    /// seed. It changes nothing that a user can see, and does nothing to any other file.
+    Train(Path, u64),
+    /// Like `Train`, with the dictionary that `from` has, if it has one.
+    Share {
+        from: Path,
+        to: Path,
+    },
     Chmod(Path, u16),
     Chown(Path, u32, u32),
     /// Opens a regular file, as the last of the open files.

@@ -4,7 +4,7 @@
 
 use crate::model::initial;
 use crate::model::operation::{
-    join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject,
+    dictionary, join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject,
 };
 use crate::model::operation::{split, Movement};
 use crate::model::snapshot::{Snapshot, State};
@@ -19,6 +19,7 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 use std::ffi::CString;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
@@ -223,6 +224,21 @@ impl Subject for Syscalls {
                     fs::XattrFlags::empty(),
                 )?
             }
+            Operation::Train(path, seed) => {
+                let file = fs::open(at(path), OFlags::RDONLY, Mode::empty())?;
+                if is_zstd(&file)? {
+                    grainfs::add_dictionary(file, &dictionary(*seed), true).map_err(errno)?;
+                }
+            }
+            Operation::Share { from, to } => {
+                let [from, to] =
+                    [from, to].map(|it| fs::open(at(it), OFlags::RDONLY, Mode::empty()));
+                let (from, to) = (from?, to?);
+                let number = grainfs::settings(&from).map_err(errno)?.dictionary;
+                if number.is_some() && is_zstd(&to) == Ok(true) {
+                    grainfs::use_dictionary(to, from).map_err(errno)?;
+                }
+            }
             Operation::Chmod(path, permissions) => {
                 fs::chmod(at(path), Mode::from_raw_mode((*permissions).into()))?
             }
@@ -316,4 +332,9 @@ impl Aged for Syscalls {
     fn read_whole(&mut self, path: &str) -> u64 {
         std::fs::read(self.root.join(path)).unwrap().len() as u64
     }
+}
+
+fn is_zstd(file: &OwnedFd) -> Result<bool, Errno> {
+    let state = grainfs::policy(file).map_err(errno)?;
+    Ok(state.policy.compress == grainfs::Compression::Zstd)
 }

@@ -26,7 +26,7 @@ struct grainfs_policy {
 
 int grainfs_get_policy(int fd, struct grainfs_policy *policy);
 
-/* Changes the settings in a text such as "compress=zstd,protect=checksum", and keeps the others. */
+/* Changes the settings in a text such as "compress=zstd:9,protect=checksum", and keeps the others. */
 int grainfs_set_policy(int fd, const char *settings);
 
 /*

@@ -20,7 +20,8 @@ pub use grainfs_engine::ioctl::MAX_PARCEL_BYTES;
 pub use grainfs_engine::ioctl::{
     Scrub, MAX_BATCH_ENTRY_BYTES, MAX_EDITED_BYTES, MAX_EDITED_FILES, MAX_EDITS,
 };
-pub use grainfs_engine::{Compression, Placement, Policy, Protection};
+pub use grainfs_engine::{Compression, Level, Placement, Policy, Protection, Settings};
 pub use mounts::{is_on_grainfs, FUSE_TYPE};
+pub use policy::{add_dictionary, settings, use_dictionary, SettingsState};
 pub use policy::{change_policy, hint, policy, scrub, set_policy, PolicyState};
 pub use transaction::Transaction;

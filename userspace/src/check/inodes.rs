@@ -2,6 +2,7 @@
 
 //! The pass over the inode translation table, the inodes and the sets of orphans.
 
+use super::dictionaries::Users;
 use super::names::Names;
 use super::quotas::Recount;
 use super::space::Claims;
@@ -22,6 +23,7 @@ struct Pass<'a, V> {
     report: &'a mut Report,
     orphans: BTreeSet<InodeNo>,
     recount: Option<Recount>,
+    users: Users,
 }
 
 /// Returns the replicas of the inodes of `entry`, which was decoded from `item`.
@@ -61,6 +63,7 @@ pub(super) fn check<P: Platform>(
         report,
         orphans: BTreeSet::new(),
         recount: (filesystem.superblock().features.has_quotas()).then(Recount::default),
+        users: Users::default(),
     };
     for lane in journal.lanes() {
         progress(lane.0 as usize, filesystem.superblock().lanes() as usize);
@@ -80,6 +83,7 @@ pub(super) fn check<P: Platform>(
         });
         pass.report.note(outcome);
     }
+    pass.users.check(filesystem, pass.report);
     (pass.orphans, pass.recount)
 }
 
@@ -223,13 +227,15 @@ impl<V: View> Pass<'_, V> {
     fn check_inode(&mut self, inode: &Inode, replica: Option<Run>, listed: bool) {
         self.report.inodes += 1;
         let kinds = &mut self.report.kinds;
+        let is_dictionary = inode.users().is_some();
         match inode.body {
+            _ if is_dictionary => kinds.dictionaries += 1,
             Body::Regular(_) => kinds.regular += 1,
             Body::Directory(_) => kinds.directories += 1,
             Body::Symlink(_) => kinds.symlinks += 1,
             Body::Special { .. } => kinds.special += 1,
         }
-        if let Body::Regular(_) = inode.body {
+        if matches!(inode.body, Body::Regular(_)) && !is_dictionary {
             self.report.file_bytes = self.report.file_bytes.saturating_add(inode.size);
         }
         self.report.compare(
@@ -237,7 +243,9 @@ impl<V: View> Pass<'_, V> {
             listed,
             inode.is_orphan(),
         );
-        if listed {
+        self.users.add(inode);
+        // A dictionary stays among the orphans while it is in use, and a mount leaves it alone.
+        if listed && inode.users().is_none_or(|users| users == 0) {
             self.orphans.insert(inode.number);
             let unfinished = &mut self.report.unfinished;
             if inode.links == 0 {

@@ -9,6 +9,7 @@
 pub(crate) mod contents;
 mod data;
 pub(crate) mod data_claims;
+mod dictionaries;
 pub(crate) mod duplicates;
 pub(crate) mod inode_map;
 pub(crate) mod inodes;
@@ -57,6 +58,8 @@ pub struct Kinds {
     pub symlinks: u64,
     /// Device nodes, named pipes and sockets.
     pub special: u64,
+    /// Compression dictionaries.
+    pub dictionaries: u64,
 }
 
 /// Counts of the files that the next writable mount has work for.

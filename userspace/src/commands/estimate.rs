@@ -55,14 +55,18 @@ impl Estimate {
             Some(chip) => Some(DataGeometry::Chip(chip)),
             None => self.datadev_size.map(disk_of).transpose()?,
         };
+        let (settings, stamps) = (self.policy.get()?, Clock::Real.into());
+        let source = &Source::open(&self.sources, true)?;
+        let dictionary = self.policy.dictionary(source, stamps)?;
         let load = Load {
-            source: &Source::open(&self.sources, true)?,
-            policy: self.policy.get(),
-            stamps: Clock::Real.into(),
+            source,
+            settings,
+            dictionary: dictionary.as_ref(),
+            stamps,
         };
         let found = match geometry {
             Some(geometry) if self.sources.is_empty() => {
-                for_capacity(geometry, self.file_size, load.policy)?
+                for_capacity(geometry, self.file_size, settings.policy)?
             }
             Some(geometry) => for_files(load, geometry)?,
             None => {

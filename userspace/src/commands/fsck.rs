@@ -288,6 +288,7 @@ impl Fsck {
                 directories,
                 symlinks,
                 special,
+                dictionaries,
             } = report.kinds;
             self.say(format_args!(
                 "regular files: {regular}, with {}",
@@ -296,6 +297,9 @@ impl Fsck {
             self.say(format_args!("directories: {directories}"))?;
             self.say(format_args!("symlinks: {symlinks}"))?;
             self.say(format_args!("devices, pipes and sockets: {special}"))?;
+            if dictionaries > 0 {
+                self.say(format_args!("dictionaries: {dictionaries}"))?;
+            }
         }
         Ok(())
     }

@@ -57,12 +57,15 @@ impl Map {
         let mut remote = chip
             .or(disk)
             .map(|bytes| Cells::new(bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64));
-        let mut grains = Vec::new();
+        let (mut grains, mut inline_bytes) = (Vec::new(), 0);
         target.space_map(file, |piece| {
             coarse.add(piece);
             fine.add(piece);
             remote.iter_mut().for_each(|cells| cells.add_moved(piece));
             grains.extend(file.filter(|_| piece.bytes > 0).map(|_| piece));
+            if piece.purpose() == Some(Purpose::Inline) {
+                inline_bytes = piece.offset;
+            }
         })?;
         if let Some(path) = &self.svg {
             let title = shown(self.file.as_ref().unwrap_or(&self.target));
@@ -71,9 +74,9 @@ impl Map {
         }
         match (file, self.json) {
             (Some(_), true) => super::print_json(
-                &json!({ "grains": grains.iter().map(grain_json).collect::<Value>() }),
+                &json!({ "grains": grains.iter().map(grain_json).collect::<Value>(), "inline_bytes": inline_bytes }),
             ),
-            (Some(_), false) => print_grains(&grains),
+            (Some(_), false) => print_grains(&grains, inline_bytes),
             (None, true) => {
                 let mut all = cells_json(&coarse);
                 all["data_device"] = remote.as_ref().map(cells_json).into();
@@ -145,7 +148,7 @@ fn grain_json(piece: &Piece) -> Value {
     })
 }
 
-fn print_grains(grains: &[Piece]) -> anyhow::Result<ExitCode> {
+fn print_grains(grains: &[Piece], inline_bytes: u64) -> anyhow::Result<ExitCode> {
     let mut out = std::io::stdout().lock();
     writeln!(
         out,
@@ -172,6 +175,9 @@ fn print_grains(grains: &[Piece]) -> anyhow::Result<ExitCode> {
             out,
             "{offset:>14}{address:>16}{bytes:>10}{used:>10}  {grain:14}{purpose}"
         )?;
+    }
+    if inline_bytes > 0 {
+        writeln!(out, "The inode holds the last {inline_bytes} bytes.")?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -23,10 +23,12 @@ mod mount_point;
 mod move_files;
 mod open;
 mod policy;
+mod progress;
 mod rows;
 mod scrub;
 mod status;
 mod target;
+mod train;
 mod tune;
 mod usage;
 mod uuid_choice;
@@ -75,6 +77,7 @@ enum Command {
     Move(move_files::Move),
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
+    Train(train::Train),
     Scrub(scrub::Scrub),
     BootChecks(boot_checks::BootChecks),
     Manual(manual::Manual),
@@ -131,6 +134,7 @@ pub fn main() -> ExitCode {
         Command::Compact(command) => (command.target.as_path(), command.run()),
         Command::Move(command) => (command.subject(), command.run()),
         Command::Policy(command) => (command.subject(), command.run()),
+        Command::Train(command) => (command.path.as_path(), command.run()),
         Command::Scrub(command) => (command.path.as_path(), command.run()),
         Command::BootChecks(command) => (command.fstab.as_path(), command.run()),
         Command::Manual(command) => (command.directory.as_path(), command.run()),

@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `grainfs policy`, and the `--policy` option, which sets the policy of a new root directory.
+//! `grainfs policy`, and the options `--policy` and `--train` for a new root directory.
 
 use super::walk::walk;
+use crate::estimate;
 use crate::mount::Mount;
+use crate::populate::{Source, Stamps};
 use crate::text::shown;
-use anyhow::{anyhow, bail, Context};
-use grainfs_engine::Policy;
+use crate::train::Dictionary;
+use anyhow::{anyhow, bail, ensure, Context};
+use grainfs_engine::{Compression, Settings};
 use rustix::io::Errno;
 use serde_json::{json, Map, Value};
 use std::ffi::OsString;
@@ -14,34 +17,84 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const SETTINGS: &str = "Settings:\n  protect=none|checksum|parity\n  compress=none|lz4|zstd\n  placement=auto|hot|cold\n\n\
+const SETTINGS: &str = "Settings:\n  protect=none|checksum|parity\n  compress=none|lz4|zstd|zstd:LEVEL, with a LEVEL from 1 to 19 [default: 3]\n  placement=auto|hot|cold\n\n\
     New files get the policy of their directory. A file that is given one has its contents stored anew.\n\
     Only a request that names protect= can lower the protection.\n\n\
     Examples:\n  grainfs policy set -R /mnt/src compress=zstd\n  grainfs policy set a.db b.db protect=parity\n  grainfs policy get /mnt/src/README";
 
 fn check(text: &str) -> Result<String, grainfs_engine::Error> {
-    Policy::default()
+    Settings::default()
         .with(text.as_bytes())
         .map(|_| text.to_owned())
 }
 
-/// The option for the policy of a root.
+/// The options for the policy and the dictionary of a root.
 #[derive(clap::Args)]
 pub(super) struct PolicyOption {
     /// The policy of the root, which all files get, such as compress=zstd,protect=checksum. It can
     /// be repeated
     #[arg(long, value_name = "KEY=VALUE,...", value_parser = check)]
     policy: Vec<String>,
+    /// Train a dictionary on the files, and compress them with it. This implies compress=zstd
+    #[arg(long)]
+    train: bool,
 }
 
 impl PolicyOption {
-    /// The policy that all occurrences of the option give together. Each was checked as it was
-    /// parsed.
-    pub(super) fn get(&self) -> Policy {
-        Policy::default()
-            .with(self.policy.join(",").as_bytes())
-            .unwrap_or_default()
+    /// The policy that all occurrences of the option give together.
+    pub(super) fn get(&self) -> anyhow::Result<Settings> {
+        let implied = if self.train { "compress=zstd" } else { "" };
+        let settings = Settings::default().with(implied.as_bytes())?;
+        let settings = settings.with(self.policy.join(",").as_bytes())?;
+        ensure!(
+            !self.train || settings.policy.compress == Compression::Zstd,
+            "--train needs compress=zstd"
+        );
+        Ok(settings)
     }
+
+    /// Whether the files are read once for a dictionary, before they are stored.
+    pub(super) fn trains(&self) -> bool {
+        self.train
+    }
+
+    /// The dictionary for the files of `source`, if one is asked for.
+    pub(super) fn dictionary(
+        &self,
+        source: &Source,
+        stamps: Stamps,
+    ) -> anyhow::Result<Option<Dictionary>> {
+        ensure!(
+            !self.train || !matches!(source, Source::Nothing),
+            "--train needs files to train on"
+        );
+        self.train
+            .then(|| estimate::train(source, stamps))
+            .transpose()
+    }
+}
+
+/// Each key of `settings` with its value, as `policy set` takes them.
+pub(super) fn words(settings: Settings) -> String {
+    let word = |(key, value)| match key {
+        "compress" => format!("{key}={value}{}", settings.level_suffix()),
+        _ => format!("{key}={value}"),
+    };
+    Vec::from_iter(settings.policy.settings().map(word)).join(" ")
+}
+
+/// The members of a JSON object for `settings` and for the number of a `dictionary`.
+pub(super) fn members(settings: Settings, dictionary: Option<u64>) -> Map<String, Value> {
+    let level = (settings.policy.compress == Compression::Zstd).then_some(settings.level.get());
+    let keys = settings
+        .policy
+        .settings()
+        .map(|(key, value)| (key, value.into()));
+    let others = [("level", level.into()), ("dictionary", dictionary.into())];
+    (keys
+        .chain(others)
+        .map(|(key, value)| (key.to_owned(), value)))
+    .collect()
 }
 
 #[derive(clap::Args)]
@@ -108,7 +161,7 @@ fn sort_words(words: &[OsString]) -> Result<(Vec<PathBuf>, String), String> {
     Ok((paths, settings.join(",")))
 }
 
-fn explain(error: std::io::Error) -> anyhow::Error {
+pub(super) fn explain(error: std::io::Error) -> anyhow::Error {
     match Errno::from_io_error(&error) {
         Some(Errno::PERM) => anyhow!(
             "only its owner can set its policy, and not while it is immutable or append-only"
@@ -148,26 +201,17 @@ impl PolicyCommand {
                 if let Some(settings) = &settings {
                     grainfs::change_policy(file, settings).map_err(explain)?;
                 }
-                found.push((entry.path().to_owned(), grainfs::policy(file)?));
+                found.push((entry.path().to_owned(), grainfs::settings(file)?));
                 Ok(())
             })?);
         }
         if *json {
-            let describe = |(path, state): &(PathBuf, grainfs::PolicyState)| {
-                let settings = state
-                    .policy
-                    .settings()
-                    .map(|(key, value)| (key, value.into()));
-                let others = [
-                    ("path", path.to_string_lossy().into()),
-                    ("pending", state.pending.into()),
-                ];
-                Value::Object(Map::from_iter(
-                    others
-                        .into_iter()
-                        .chain(settings)
-                        .map(|(key, it)| (key.to_owned(), it)),
-                ))
+            let describe = |(path, state): &(PathBuf, grainfs::SettingsState)| {
+                let mut object = Map::new();
+                object.insert("path".into(), path.to_string_lossy().into());
+                object.insert("pending".into(), state.pending.into());
+                object.extend(members(state.settings, state.dictionary));
+                Value::Object(object)
             };
             super::print_json(
                 &json!({ "files": Vec::from_iter(found.iter().map(describe)), "problems": problems }),
@@ -175,17 +219,16 @@ impl PolicyCommand {
         } else if let Self::Get { .. } = self {
             let mut out = std::io::stdout().lock();
             for (path, state) in found {
-                let settings: Vec<_> = state
-                    .policy
-                    .settings()
-                    .map(|(key, value)| format!("{key}={value}"))
-                    .collect();
+                let dictionary = state
+                    .dictionary
+                    .map(|number| format!(" (with dictionary {number})"));
+                let settings = words(state.settings) + &dictionary.unwrap_or_default();
                 let pending = if state.pending {
                     " (not in force for all of it just now)"
                 } else {
                     ""
                 };
-                writeln!(out, "{}: {}{pending}", shown(&path), settings.join(" "))?;
+                writeln!(out, "{}: {settings}{pending}", shown(&path))?;
             }
         }
         problems.iter().for_each(|problem| eprintln!("{problem}"));

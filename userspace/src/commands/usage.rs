@@ -7,7 +7,7 @@ use crate::layout::Layout;
 use crate::size::human;
 use crate::usage::{self, grain_key, Use};
 use crate::wear::Wear;
-use grainfs_engine::space_map::GrainSize;
+use grainfs_engine::space_map::{GrainSize, Purpose};
 use serde_json::{json, Map, Value};
 use std::io::Write;
 use std::path::PathBuf;
@@ -66,10 +66,13 @@ impl Usage {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let target = Target::open(&self.target, &self.data)?;
         let (mut usage, device) = (usage::Usage::default(), target.size()?);
-        let mut layout = Layout::default();
+        let (mut layout, mut inline_files, mut inline_bytes) = (Layout::default(), 0u64, 0);
         target.space_map(None, |piece| {
             usage.add(&piece);
             layout.add(&piece);
+            if piece.purpose() == Some(Purpose::Inline) {
+                (inline_files, inline_bytes) = (inline_files + 1, inline_bytes + piece.offset);
+            }
         })?;
         let unaccounted = device as i64 - usage.total() as i64;
         let (data_size, wear) = (target.data_size()?, target.chip()?.map(Wear::from));
@@ -82,6 +85,7 @@ impl Usage {
                 "total_bytes": device,
                 "unaccounted_bytes": unaccounted,
                 "metadata_bytes": usage.metadata(),
+                "inline": { "files": inline_files, "bytes": inline_bytes },
                 "uses": to_json(&usage),
                 "data_device": data_device,
             }));
@@ -121,6 +125,13 @@ impl Usage {
             "Total",
             GrainSize::ALL.map(|size| Use::ALL.iter().map(|&(it, _)| usage.get(it, size)).sum()),
         )?;
+        if inline_files > 0 {
+            let bytes = human(inline_bytes);
+            writeln!(
+                out,
+                "The inodes of {inline_files} files hold {bytes} of their contents."
+            )?;
+        }
         if unaccounted != 0 {
             writeln!(
                 out,

@@ -10,9 +10,11 @@ pub use pair::{disk_of, for_capacity, for_files, PairEstimate};
 
 use crate::host::{self, Host};
 use crate::populate::{Source, Stamps, Totals};
+use crate::train::{self, Dictionary};
 use anyhow::{bail, ensure};
 use grainfs_engine::format::{Label, Superblock, BLOCK, MAX_BYTES, MIN_BYTES};
-use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo, Policy, Result};
+use grainfs_engine::platform::Platform;
+use grainfs_engine::{Error, Filesystem, FormatOptions, InodeNo, Result, Settings};
 use media::Sparse;
 
 /// The safety margin of an estimate, since other names, hashes and orders of writes pack a tree
@@ -26,10 +28,36 @@ const TOO_LARGE: &str = "it is too large for one filesystem";
 pub struct Load<'a> {
     /// Where they come from.
     pub source: &'a Source,
-    /// The policy of the root.
-    pub policy: Policy,
+    /// The policy of the root, and its level of compression.
+    pub settings: Settings,
+    /// The dictionary that they are compressed with.
+    pub dictionary: Option<&'a Dictionary>,
     /// The clock matters, because blocks of zeros become holes if it is fixed.
     pub stamps: Stamps,
+}
+
+impl Load<'_> {
+    /// Gives the empty `filesystem` the policy and the dictionary, and runs `fill`, which makes the
+    /// files.
+    pub fn store<P: Platform, T>(
+        &self,
+        filesystem: &Filesystem<P>,
+        fill: impl FnOnce() -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        filesystem.set_settings(InodeNo::ROOT, self.settings, None)?;
+        match self.dictionary {
+            Some(dictionary) => dictionary.fill(filesystem, self.stamps.clock.now(), fill),
+            None => fill(),
+        }
+    }
+}
+
+/// Trains a dictionary on the files of `source`, as they will be with `stamps`.
+pub fn train(source: &Source, stamps: Stamps) -> anyhow::Result<Dictionary> {
+    on_a_device_that_fits(|bytes| {
+        let filesystem = Filesystem::<Host<Sparse>>::format(Sparse::new(bytes), &options(bytes)?)?;
+        train::image::train(&filesystem, &source.sample(&filesystem, stamps)?)
+    })
 }
 
 /// What a tree needs.
@@ -101,8 +129,9 @@ fn overhead(bytes: u64) -> Result<(u64, u64)> {
 fn store(load: Load<'_>, bytes: u64) -> anyhow::Result<Estimate> {
     let medium = Sparse::new(bytes);
     let filesystem = Filesystem::<Host<Sparse>>::format(medium, &options(bytes)?)?;
-    filesystem.set_policy(InodeNo::ROOT, load.policy, None)?;
-    let totals = load.source.measure(&filesystem, load.stamps)?;
+    let totals = load.store(&filesystem, || {
+        load.source.measure(&filesystem, load.stamps)
+    })?;
     // A real device of the estimated size would fill up and be compacted, so this one is compacted
     // too.
     while filesystem.compact()?.finished == 0 {}
@@ -117,9 +146,14 @@ fn store(load: Load<'_>, bytes: u64) -> anyhow::Result<Estimate> {
 
 /// Works out what `load` needs. The stored bytes of files in chunks are kept in memory.
 pub fn estimate(load: Load<'_>) -> anyhow::Result<Estimate> {
+    on_a_device_that_fits(|bytes| store(load, bytes))
+}
+
+/// Runs `store` with ever larger sizes of a device, until it does not lack space.
+fn on_a_device_that_fits<T>(store: impl Fn(u64) -> anyhow::Result<T>) -> anyhow::Result<T> {
     let mut trial = 16 << 30;
     loop {
-        match store(load, trial) {
+        match store(trial) {
             Err(error) if error.downcast_ref() != Some(&Error::NoSpace) => return Err(error),
             Err(_) if trial == MAX_BYTES => bail!(TOO_LARGE),
             Err(_) => trial = MAX_BYTES.min(32 * trial),

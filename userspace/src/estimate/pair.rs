@@ -5,13 +5,12 @@
 use super::media::{Sparse, SparseDevice};
 use super::{options, overhead, Load};
 use crate::host::{self, Host};
-use crate::populate::{Totals, Unread};
+use crate::populate::{bytes_outside_inode, Totals, Unread};
 use crate::size::human;
 use crate::usage::Usage;
 use anyhow::{bail, ensure};
 use grainfs_engine::format::{
-    ChipGeometry, ChipShape, DataGeometry, DiskGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE,
-    MIN_BYTES, SUB_BLOCK,
+    ChipGeometry, ChipShape, DataGeometry, DiskGeometry, BLOCK, MAX_BYTES, MAX_FILE_SIZE, MIN_BYTES,
 };
 use grainfs_engine::space_map::Cursor;
 use grainfs_engine::{
@@ -93,7 +92,6 @@ fn largest_like(geometry: DataGeometry) -> Result<DataGeometry, Error> {
 /// to the data device, and measures the result.
 fn store(
     geometry: DataGeometry,
-    policy: Policy,
     fill: impl Fn(&Trial) -> anyhow::Result<Totals>,
 ) -> anyhow::Result<PairEstimate> {
     // The simulated persistent memory starts small, so that files move to the data device as they
@@ -102,7 +100,6 @@ fn store(
     loop {
         let data = Some((SparseDevice::new(geometry), geometry));
         let trial = Trial::format_pair(Sparse::new(bytes), data, &options(bytes)?)?;
-        trial.set_policy(InodeNo::ROOT, policy, None)?;
         let totals = fill(&trial);
         while trial.drain_step()? {}
         let (mut usage, mut cursor, space) = (
@@ -139,8 +136,8 @@ fn store(
 
 /// Works out what `load` needs beside a data device of `geometry`.
 pub fn for_files(load: Load<'_>, geometry: DataGeometry) -> anyhow::Result<PairEstimate> {
-    store(geometry, load.policy, |trial| {
-        load.source.measure(trial, load.stamps)
+    store(geometry, |trial| {
+        load.store(trial, || load.source.measure(trial, load.stamps))
     })
 }
 
@@ -175,7 +172,8 @@ pub fn for_capacity(
     let count = (capacity / file_bytes.next_multiple_of(BLOCK))
         .clamp(1, SAMPLE.0)
         .min(most / size);
-    let sample = store(largest_like(geometry)?, policy, |trial| {
+    let sample = store(largest_like(geometry)?, |trial| {
+        trial.set_policy(InodeNo::ROOT, policy, None)?;
         add_files(trial, count, size)
     })?;
     let scaled = u128::from(sample.data_bytes) * u128::from(file_bytes);
@@ -184,7 +182,7 @@ pub fn for_capacity(
     ensure!(files > 0, "no such file fits on the data device");
     let share = sample.data_bytes as f64 / (files * stored) as f64;
     let tiny_bytes = if file_bytes <= TINY_FILE {
-        files * file_bytes.next_multiple_of(SUB_BLOCK)
+        files * bytes_outside_inode(file_bytes)
     } else {
         0
     };

@@ -4,7 +4,7 @@
 
 use crate::host;
 use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
-use grainfs_engine::format::BLOCK;
+use grainfs_engine::format::{BLOCK, MAX_INLINE, SUB_BLOCK};
 use grainfs_engine::{Attributes, FileKind, InodeNo, Name, Timestamp};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -77,11 +77,19 @@ pub fn timestamp(time: TimeOrNow) -> Timestamp {
     )
 }
 
+/// The `st_blocks` of `file`. Programs such as `tar --sparse` take a file without blocks for zeros,
+/// so one whose bytes can all be inline has a block.
+fn blocks_of(file: &Attributes) -> u64 {
+    let may_be_inline = (1..=MAX_INLINE as u64).contains(&(file.size % SUB_BLOCK));
+    let least = u64::from(file.kind == FileKind::Regular && may_be_inline);
+    file.allocated.div_ceil(512).max(least)
+}
+
 pub fn shown(file: &Attributes) -> FileAttr {
     FileAttr {
         ino: INodeNo(file.number.0),
         size: file.size,
-        blocks: file.allocated.div_ceil(512),
+        blocks: blocks_of(file),
         atime: system_time(file.accessed),
         mtime: system_time(file.modified),
         ctime: system_time(file.changed),

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctls that FUSE can carry: those whose argument has a fixed size and holds no address.
+//! The ioctls that FUSE can carry: those whose argument has a fixed size and holds no address or
+//! descriptor.
 
 use super::served::{forbid, Result, Served, PROTECTING};
 use crate::file_flags;
 use crate::host::now;
 use fuser::Errno;
 use grainfs_engine::ioctl::{PolicyInfo, Scrub, CHIP_INFO, COMPACT, DATA_INFO, DESCRIBE};
+use grainfs_engine::ioctl::{SettingsInfo, GET_SETTINGS, SET_SETTINGS};
 use grainfs_engine::ioctl::{
     GET_POLICY, MOVE, RECORD_SCRUB, RESET_ERRORS, SCRUB, SET_POLICY, STATUS,
 };
@@ -76,9 +78,20 @@ impl Served {
             DATA_INFO => answer(filesystem.data_info()),
             CHIP_INFO => answer(filesystem.chip_info()?.ok_or(Errno::EOPNOTSUPP)?),
             GET_POLICY => answer(filesystem.policy_info(file)?),
-            SET_POLICY => self
-                .set_policy(caller, &found, argument(input)?)
-                .and_then(answer),
+            SET_POLICY => {
+                let info: PolicyInfo = argument(input)?;
+                self.require_policy_owner(caller, &found)?;
+                let policy = Policy::from_numbers(info.numbers).filter(|_| info.pending == 0);
+                filesystem.set_policy(file, policy.ok_or(Errno::EINVAL)?, Some(now()))?;
+                answer(())
+            }
+            GET_SETTINGS => answer(filesystem.settings_info(file)?),
+            SET_SETTINGS => {
+                let settings = argument::<SettingsInfo>(input)?.requested();
+                self.require_policy_owner(caller, &found)?;
+                filesystem.set_settings(file, settings.ok_or(Errno::EINVAL)?, Some(now()))?;
+                answer(())
+            }
             MOVE => self
                 .move_contents(caller, &found, argument(input)?)
                 .and_then(answer),
@@ -103,13 +116,10 @@ impl Served {
         }
     }
 
-    fn set_policy(&self, caller: Option<u32>, file: &Attributes, info: PolicyInfo) -> Result {
+    /// Fails unless `caller` may change how `file` is stored.
+    fn require_policy_owner(&self, caller: Option<u32>, file: &Attributes) -> Result {
         self.require_owner(caller, file)?;
-        forbid(file, PROTECTING)?;
-        let policy = Policy::from_numbers(info.numbers).filter(|_| info.pending == 0);
-        self.filesystem
-            .set_policy(file.number, policy.ok_or(Errno::EINVAL)?, Some(now()))?;
-        Ok(())
+        forbid(file, PROTECTING)
     }
 
     /// The kernel has checked that the caller may set the `wanted` flags.

@@ -5,7 +5,7 @@
 use crate::text::escaped;
 use anyhow::{bail, Context};
 use fuser::{MountOption, SessionACL};
-use grainfs_engine::{Compression, MoverOptions};
+use grainfs_engine::{MoverOptions, Settings};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -19,7 +19,8 @@ pub struct MountOptions {
     pub data_device: Option<PathBuf>,
     /// How long changes may wait for a sync of the devices, if the writes are to be ordered.
     pub commit: Option<Duration>,
-    pub(super) compression: Compression,
+    /// The method and the level for new files.
+    pub(super) compression: Settings,
     pub(super) mover: Option<MoverOptions>,
     pub(super) inherits_groups: bool,
     pub(super) records_access: bool,
@@ -42,7 +43,7 @@ impl MountOptions {
             is_degraded: false,
             data_device: None,
             commit: None,
-            compression: Compression::None,
+            compression: Settings::default(),
             mover: None,
             inherits_groups: false,
             records_access: true,
@@ -83,10 +84,14 @@ impl MountOptions {
                 self.commit = Some(Duration::from_secs(seconds.into()));
             }
             (b"sync", None) => self.commit = Some(Duration::ZERO),
-            (b"compress", None | Some(b"zstd")) => self.compression = Compression::Zstd,
-            (b"compress", Some(b"lz4")) => self.compression = Compression::Lz4,
-            (b"compress", Some(b"none")) => self.compression = Compression::None,
-            (b"compress", _) => bail!("it takes none, lz4 or zstd"),
+            (b"compress", method) => {
+                let settings = Settings::default()
+                    .with_method(method.unwrap_or(b"zstd"))
+                    .ok();
+                self.compression = settings.context(
+                    "it takes none, lz4 or zstd, or zstd:LEVEL with a level from 1 to 19",
+                )?
+            }
             (b"mover", Some(pace @ (b"lazy" | b"eager"))) => {
                 self.mover.get_or_insert_default().eager = pace == b"eager"
             }

@@ -71,7 +71,10 @@ impl Served {
             );
             filesystem.set_mover_options(mover)?;
         }
-        filesystem.set_default_compression(options.compression)?;
+        filesystem.set_default_compression_at(
+            options.compression.policy.compress,
+            options.compression.level,
+        )?;
         filesystem.pass_over_damage(!options.halts_at_damage);
         let served = Self {
             filesystem,

@@ -83,13 +83,8 @@ impl Archive {
     }
 
     /// Stores the archive's members in `filesystem` to measure them, and returns their totals.
-    pub fn measure<P: Platform>(
-        self,
-        filesystem: &Filesystem<P>,
-        stamps: Stamps,
-    ) -> Result<Totals> {
-        let unpacked = self.unpack_with(Builder::for_measuring(filesystem, stamps));
-        unpacked.map(|(_, totals)| totals)
+    pub(super) fn measure<P: Platform>(self, builder: Builder<'_, P>) -> Result<Totals> {
+        self.unpack_with(builder).map(|(_, totals)| totals)
     }
 
     fn unpack_with<P: Platform>(self, builder: Builder<'_, P>) -> Result<(Vec<String>, Totals)> {

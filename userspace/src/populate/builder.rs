@@ -8,6 +8,7 @@ use super::xattrs::stored_value;
 use crate::acl::{self, Acl};
 use crate::host;
 use crate::text::escaped;
+use crate::train::Samples;
 use anyhow::Context;
 use grainfs_engine::format::{Flags, BLOCK};
 use grainfs_engine::platform::Platform;
@@ -15,6 +16,7 @@ use grainfs_engine::{
     Changes, Error, FileKind, FileOffset, Filesystem, InodeNo, Link, Name, NewContent, NewFile,
     Timestamp, XattrChange, XattrName,
 };
+use std::cell::RefCell;
 
 type Result<T = (), E = Error> = std::result::Result<T, E>;
 
@@ -135,6 +137,8 @@ pub(super) struct Builder<'a, P: Platform> {
     pub is_measuring: bool,
     pub totals: Totals,
     pub warnings: Warnings,
+    /// Takes the first bytes of the files, if a dictionary is to be trained on them.
+    pub samples: Option<&'a RefCell<Samples<InodeNo>>>,
 }
 
 impl<'a, P: Platform> Builder<'a, P> {
@@ -146,12 +150,18 @@ impl<'a, P: Platform> Builder<'a, P> {
             is_measuring: false,
             totals: Totals::default(),
             warnings: Warnings::default(),
+            samples: None,
         }
     }
 
-    pub fn for_measuring(filesystem: &'a Filesystem<P>, stamps: Stamps) -> Self {
+    pub fn for_measuring(
+        filesystem: &'a Filesystem<P>,
+        stamps: Stamps,
+        samples: Option<&'a RefCell<Samples<InodeNo>>>,
+    ) -> Self {
         Self {
             is_measuring: true,
+            samples,
             ..Self::new(filesystem, stamps)
         }
     }
@@ -231,6 +241,9 @@ impl<'a, P: Platform> Builder<'a, P> {
     /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because the
     /// holes of a source file depend on the filesystem that it is kept on.
     pub fn write(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
+        if let Some(samples) = self.samples.filter(|_| offset == 0) {
+            samples.borrow_mut().offer_bytes(file, bytes);
+        }
         if self.clock == Clock::Real {
             return self.write_all(file, offset, bytes);
         }

@@ -100,15 +100,14 @@ pub fn copy_as<P: Platform>(
     Ok(copier.builder.warnings.into_lines())
 }
 
-/// Stores the tree at `source` in `filesystem` to measure it, and returns the tree's totals. A file
-/// that cannot be read does not stop that. Only the files whose space depends on their bytes are
-/// read.
-pub fn measure<P: Platform>(
-    filesystem: &Filesystem<P>,
+/// Stores the tree at `source` with a `builder` that measures, and returns the tree's totals. A
+/// file that cannot be read does not stop that. Only the files whose space depends on their bytes
+/// are read, and those that are sampled.
+pub(super) fn measure<P: Platform>(
+    builder: Builder<'_, P>,
     source: &Path,
-    stamps: Stamps,
 ) -> anyhow::Result<Totals> {
-    let mut copier = Copier::new(Builder::for_measuring(filesystem, stamps), source, &[]);
+    let mut copier = Copier::new(builder, source, &[]);
     copier
         .copy_tree()
         .with_context(|| format!("cannot read {}", shown(copier.path())))?;
@@ -341,7 +340,8 @@ impl<'a, P: Platform> Copier<'a, P> {
                 break;
             };
             position = hole.min((start + 1).next_multiple_of(PIECE));
-            self.copy_piece(file, start..position, copy, reads)?;
+            let is_sample = start == 0 && self.builder.samples.is_some();
+            self.copy_piece(file, start..position, copy, reads || is_sample)?;
             self.builder.totals.add_range(start..position);
         }
         if reads && has_changed(file, stat)? {

@@ -22,4 +22,4 @@ pub use directory::{copy_as, populate};
 pub use source::Source;
 pub(crate) use stream::copy_stream;
 pub use totals::Totals;
-pub(crate) use totals::Unread;
+pub(crate) use totals::{bytes_outside_inode, Unread};

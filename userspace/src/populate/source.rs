@@ -3,15 +3,16 @@
 //! What a command line names as the files of a new filesystem.
 
 use super::archive::{open_file, Archive};
-use super::builder::Stamps;
+use super::builder::{Builder, Stamps};
 use super::directory::{measure, populate};
 use super::totals::Totals;
 use crate::host_file::Identity;
 use crate::text::shown;
+use crate::train::Samples;
 use anyhow::{bail, Context, Result};
 use grainfs_engine::platform::Platform;
-use grainfs_engine::Filesystem;
-use std::cell::Cell;
+use grainfs_engine::{Filesystem, InodeNo};
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::Seek;
 use std::path::{Path, PathBuf};
@@ -77,7 +78,8 @@ impl Volumes {
 
 impl Source {
     /// Checks that `paths` name one directory, or the volumes of an archive, where `-` is the
-    /// standard input. `will_measure` must be set if [`Self::measure`] is to be called.
+    /// standard input. `will_measure` must be set if [`Self::measure`] or [`Self::sample`] is to be
+    /// called.
     pub fn open(paths: &[PathBuf], will_measure: bool) -> Result<Self> {
         let is_directory = |path: &PathBuf| path.is_dir() && path != Path::new("-");
         match paths {
@@ -124,10 +126,25 @@ impl Source {
         filesystem: &Filesystem<P>,
         stamps: Stamps,
     ) -> Result<Totals> {
+        self.measure_with(Builder::for_measuring(filesystem, stamps, None))
+    }
+
+    /// Like [`Self::measure`], and returns the first bytes of some of the files.
+    pub fn sample<P: Platform>(
+        &self,
+        filesystem: &Filesystem<P>,
+        stamps: Stamps,
+    ) -> Result<Samples<InodeNo>> {
+        let samples = RefCell::default();
+        self.measure_with(Builder::for_measuring(filesystem, stamps, Some(&samples)))?;
+        Ok(samples.into_inner())
+    }
+
+    fn measure_with<P: Platform>(&self, builder: Builder<'_, P>) -> Result<Totals> {
         match self {
             Self::Nothing => Ok(Totals::default()),
-            Self::Directory(path) => measure(filesystem, path, stamps),
-            Self::Archive(volumes) => volumes.start()?.measure(filesystem, stamps),
+            Self::Directory(path) => measure(builder, path),
+            Self::Archive(volumes) => volumes.start()?.measure(builder),
         }
     }
 }

@@ -3,9 +3,9 @@
 //! Measuring a tree instead of copying it.
 
 use crate::host::now;
-use grainfs_engine::format::{BLOCK, SUB_BLOCK};
+use grainfs_engine::format::{Extents, BLOCK, SUB_BLOCK};
 use grainfs_engine::platform::{Platform, Source};
-use grainfs_engine::{FileKind, FileOffset, Filesystem, InodeNo, TINY_FILE};
+use grainfs_engine::{Error, FileKind, FileOffset, Filesystem, InodeNo, MAX_INLINE, TINY_FILE};
 use std::ops::Range;
 
 /// The counts and the sizes of the files in a directory tree.
@@ -15,7 +15,7 @@ pub struct Totals {
     pub files: u64,
     /// The total size of the regular files.
     pub file_bytes: u64,
-    /// The space of the tiny files, in bytes, rounded up to sub-blocks. Tiny files stay in the
+    /// The space of the tiny files, in bytes, besides their inodes. Tiny files stay in the
     /// persistent memory even if there is a data device.
     pub tiny_bytes: u64,
     /// The space that the contents, the directories and 128-byte inodes would take on a filesystem
@@ -44,9 +44,18 @@ impl Totals {
     /// Counts the `size` of a regular file.
     pub(super) fn add_size(&mut self, size: u64) {
         if size <= TINY_FILE {
-            self.tiny_bytes += size.next_multiple_of(SUB_BLOCK);
+            self.tiny_bytes += bytes_outside_inode(size);
         }
         self.file_bytes = self.file_bytes.saturating_add(size);
+    }
+}
+
+/// The space that the contents of a plain file of `size`, below a block, take besides its inode.
+pub(crate) fn bytes_outside_inode(size: u64) -> u64 {
+    let (whole, rest) = (size - size % SUB_BLOCK, (size % SUB_BLOCK) as usize);
+    match rest + usize::from(whole > 0) * Extents::ITEM_BYTES {
+        ..=MAX_INLINE => whole,
+        _ => whole + SUB_BLOCK,
     }
 }
 
@@ -56,6 +65,14 @@ pub(crate) struct Unread;
 impl<M> Source<M> for Unread {
     fn copy_to(&mut self, range: Range<usize>, _: &M, _: u64) -> grainfs_engine::Result<usize> {
         Ok(range.len())
+    }
+
+    /// Gives only as many bytes as can be inline, which they would otherwise not be.
+    fn copy_into(&mut self, _: usize, buffer: &mut [u8]) -> grainfs_engine::Result<usize> {
+        match buffer.len() {
+            ..=MAX_INLINE => Ok(buffer.len()),
+            _ => Err(Error::NeedsBytes),
+        }
     }
 }
 

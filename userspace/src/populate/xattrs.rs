@@ -9,7 +9,7 @@
 use crate::acl::{self, Acl};
 use anyhow::{bail, ensure, Result};
 use grainfs_engine::format::MAX_XATTR_VALUE;
-use grainfs_engine::{FileKind, Policy, XattrName};
+use grainfs_engine::{FileKind, Policy, Settings, XattrName};
 use std::borrow::Cow;
 
 /// Returns what Linux would store if a file of `kind` were given this attribute, which can be
@@ -49,7 +49,7 @@ pub(super) fn stored_value<'a>(
                 "only a regular file or a directory can have it"
             );
             if name == Policy::XATTR {
-                Policy::default().with(value)?;
+                Settings::default().with(value)?;
             }
         }
         _ if is_in(b"trusted.") || is_in(b"security.") => {}

@@ -41,6 +41,8 @@ pub(super) struct Files {
     pub(super) moved: Vec<(Remote, InodeNo)>,
     /// Whether some file map gets an item for lost contents.
     pub(super) records_lost_contents: bool,
+    /// The files that have a name, and whose first chunk needs their dictionary.
+    pub(super) need_dictionary: Vec<InodeNo>,
 }
 
 /// What has become of the items of one file map.
@@ -333,6 +335,12 @@ impl Files {
                 _ => None,
             }));
 
+        let needs_dictionary =
+            |item: &MapItem| item.descriptor().is_some_and(|it| it.uses_dictionary);
+        if inode.links > 0 && kept.items.iter().any(needs_dictionary) {
+            self.need_dictionary.push(inode.number);
+        }
+
         // If the trees account for all sub-blocks that the inode counts, a search has found every
         // leaf.
         let missing = trees.sub_blocks() < inode.sub_blocks;
@@ -346,7 +354,7 @@ impl Files {
                     .extend(trees.map.gaps.iter().map(in_file));
             }
             // Only a chunk with a descriptor needs what it stores past the end of the file.
-            let (size, mut items) = (FileOffset(inode.size), kept.items.iter());
+            let (size, mut items) = (FileOffset(inode.size_in_map()), kept.items.iter());
             let is_last = |item: &MapItem| {
                 item.descriptor()
                     .is_some_and(|it| it.start == size.chunk_start())
@@ -426,7 +434,7 @@ impl Files {
             let xattrs = xattrs.save(site)?;
             self.inodes.edit(site.view, number, |inode| {
                 match &mut inode.body {
-                    Body::Regular(root) => *root = map.0,
+                    Body::Regular(root) => root.replace_items(&map.0),
                     Body::Directory(directory) => directory.entries = entries.0,
                     Body::Symlink(_) | Body::Special { .. } => {}
                 }

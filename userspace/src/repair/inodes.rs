@@ -41,6 +41,8 @@ pub(super) struct Outline {
     pub(super) generation: u32,
     pub(super) is_orphan: bool,
     pub(super) wants_parity: bool,
+    pub(super) is_dictionary: bool,
+    pub(super) uses_dictionary: bool,
 }
 
 impl Outline {
@@ -52,6 +54,8 @@ impl Outline {
             generation: inode.generation,
             is_orphan: inode.is_orphan(),
             wants_parity: inode.policy.wants_parity(),
+            is_dictionary: inode.users().is_some(),
+            uses_dictionary: inode.dictionary().is_some(),
         }
     }
 }

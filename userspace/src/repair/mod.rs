@@ -9,6 +9,7 @@
 
 mod adoption;
 mod data;
+mod dictionaries;
 mod divided;
 mod files;
 mod inodes;
@@ -184,6 +185,7 @@ fn plan(
     files.adopt(&mut site, listed)?;
     let unlisted = scan::unlisted_inodes(&mut site, &mut lanes, &mut files)?;
     files.adopt(&mut site, unlisted)?;
+    dictionaries::recount(&site, &mut files)?;
     files.keep_replicas(&mut site);
     quotas.iter_mut().for_each(|table| table.search(&mut site));
     data_table

@@ -149,7 +149,10 @@ impl Names<'_> {
                 let Ok(DirEntry { name, inode, .. }) = DirEntry::decode(bytes, number) else {
                     return false;
                 };
-                let Some(kind) = self.files.inodes.get(inode).map(|it| it.kind) else {
+                // A dictionary has no name, and can have taken the number of the file that had this
+                // one.
+                let named = self.files.inodes.get(inode).filter(|it| !it.is_dictionary);
+                let Some(kind) = named.map(|it| it.kind) else {
                     self.paths.add(inode, number, name.as_bytes());
                     self.files.losses.insert((inode, Lost::File));
                     return false;

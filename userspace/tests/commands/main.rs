@@ -11,5 +11,6 @@ mod mkfs;
 mod pairs;
 mod policies;
 mod reports;
+mod train;
 
 use folder::Folder;

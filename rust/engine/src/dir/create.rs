@@ -3,20 +3,24 @@
 //! Making a file of any kind.
 
 use super::entries::{directory_of, replace};
+use super::heritage::Heritage;
 use super::{Changed, Directories};
+use crate::file::dictionary::Held;
+use crate::file::inline::Fit;
 use crate::file::write::batch_allocator::BatchAllocator;
-use crate::file::{Encoder, File, Plan};
+use crate::file::{File, Plan};
 use crate::format::{
-    Body, Compression, Directory, FileKind, FileOffset, Flags, Inode, InodeNo, Name, Owner, Policy,
-    Root, Target, Timestamp, XattrName, CHUNK, PERMISSION_BITS,
+    Audience, Body, DictionaryLayout, DictionaryRole, Directory, FileKind, FileOffset, Flags,
+    Inline, Inode, InodeNo, Level, Name, Owner, Policy, Root, Settings, Target, Timestamp,
+    XattrName, CHUNK, PERMISSION_BITS,
 };
 use crate::inode::Attributes;
 use crate::platform::{Platform, Vector};
+use crate::stack::apart;
 use crate::store::quota::OpenAccount;
 use crate::store::Transaction;
 use crate::{Counter, Error, Result};
 use core::num::NonZeroU64;
-use core::sync::atomic::Ordering::Relaxed;
 
 /// The kind of a new file, and what it starts with.
 #[derive(Clone, Copy, Debug)]
@@ -86,27 +90,28 @@ impl NewFile<'_> {
         })
     }
 
-    /// Completes `file`, which was just made from this description in `parent`: sets its project,
-    /// symlink target, inherited flags, `policy` and extended attributes.
+    /// Completes `file`, which was just made from this description and has its [`Heritage`]: sets
+    /// its symlink target and its extended attributes.
     pub(crate) fn complete<'a, P: Platform>(
         &self,
         transaction: &mut Transaction<'a, P>,
         file: &mut File<'a, P>,
-        parent: &File<'_, P>,
-        policy: Policy,
     ) -> Result {
-        if parent.inode.hands_on_project {
-            file.inode.project = parent.inode.project;
-            file.inode.hands_on_project = matches!(self.content, NewContent::Directory);
-        }
         if let NewContent::Symlink(text) = self.content {
             file.set_target(transaction, text)?;
         }
-        file.inode.flags = parent.inode.flags.inherited(file.inode.kind());
-        file.inode.policy = policy.inherited(file.inode.kind());
         self.xattrs
             .iter()
             .try_for_each(|&(name, value)| file.put_xattr(transaction, name, Some(value)).map(drop))
+    }
+
+    pub(super) fn kind(&self) -> FileKind {
+        match self.content {
+            NewContent::Regular => FileKind::Regular,
+            NewContent::Directory => FileKind::Directory,
+            NewContent::Symlink(_) => FileKind::Symlink,
+            NewContent::Special { kind, .. } => kind,
+        }
     }
 
     /// The new file's inode, with one link. A symlink is an empty file until it gets its target.
@@ -138,6 +143,9 @@ impl NewFile<'_> {
             preallocated: false,
             recoding: false,
             policy: Policy::default(),
+            level: Level::DEFAULT,
+            role: DictionaryRole::None,
+            inline: Inline::NONE,
             flags: Flags::default(),
             xattrs: Root::EMPTY,
             body: match self.content {
@@ -168,25 +176,6 @@ pub struct Member<'a> {
 }
 
 impl<P: Platform> Directories<P> {
-    /// The compression of new regular files whose directory names none.
-    pub(crate) fn default_compression(&self) -> Compression {
-        let policy = Policy::from_numbers([0, self.default_compression.load(Relaxed), 0]);
-        policy.unwrap_or_default().compress
-    }
-
-    /// The policy that `parent` hands on to a new file with `content`.
-    #[inline(always)]
-    pub(crate) fn policy_in(&self, parent: &File<'_, P>, content: NewContent<'_>) -> Policy {
-        let policy = parent.inode.policy;
-        match (content, policy.compress) {
-            (NewContent::Regular, Compression::None) => Policy {
-                compress: self.default_compression(),
-                ..policy
-            },
-            _ => policy,
-        }
-    }
-
     /// Makes `new` with its `contents`, as `name` in `directory`.
     #[inline(never)]
     pub(crate) fn create(
@@ -198,25 +187,28 @@ impl<P: Platform> Directories<P> {
         now: Timestamp,
     ) -> Result<Changed> {
         let (files, inodes) = (&self.files, &self.files.inodes);
-        let _lock = inodes.locks.exclusive([directory])?;
-        let mut parent = files.load(directory)?;
+        let (_locks, mut parent) = files.lock_with_dictionary(directory)?;
+        let mut held = Held::new(files, parent.inode.dictionary())?;
         // The lookup that has found the name free can have left its leaf at hand.
         parent.version = NonZeroU64::new(inodes.locks.version(directory)?.count);
         let _account = new.open_account(&parent)?;
-        let (policy, mut plan) = (self.policy_in(&parent, new.content), None);
+        let (heritage, mut plan) = (self.heritage(&parent.inode, &held, new), None);
         if !contents.is_empty() {
             let plan = plan.insert(Plan::new(files.store())?);
-            Encoder::fill_new_file(files, plan, policy, contents)?;
+            heritage.fill(files, plan, new, contents)?;
         }
+        let _exclusion = held.exclude_readers();
         let make = |number, generation| new.inode(number, generation, directory, now);
         let (mut transaction, loaded) = inodes.create(inodes.local_lane(), make)?;
         let mut file = files.file(loaded);
-        new.complete(&mut transaction, &mut file, &parent, policy)?;
+        heritage.apply(&mut file.inode);
+        new.complete(&mut transaction, &mut file)?;
+        held.count(&mut transaction, heritage.dictionary, 1)?;
         replace(&mut transaction, &mut parent, name, None, Some(&file), now)?;
         if let Some(plan) = &mut plan {
             transaction.widen();
-            plan.apply(&mut transaction, &mut file, false)?;
             file.inode.size = contents.len() as u64;
+            plan.apply(&mut transaction, &mut file, false)?;
         }
         parent.save(&mut transaction)?;
         inodes.commit_new(transaction, &mut file)?;
@@ -245,27 +237,74 @@ impl<P: Platform> Directories<P> {
         new: &NewFile<'_>,
         now: Timestamp,
     ) -> Result<Attributes> {
+        let files = &self.files;
+        let create = |parent: &File<'_, P>| {
+            directory_of(&parent.inode)?;
+            let mut held = Held::new(files, parent.inode.dictionary())?;
+            let heritage = self.heritage(&parent.inode, &held, new);
+            let _account = new.open_account(parent)?;
+            let _exclusion = held.exclude_readers();
+            let (mut transaction, mut file) = self.begin_unnamed(directory, new, now)?;
+            heritage.apply(&mut file.inode);
+            new.complete(&mut transaction, &mut file)?;
+            held.count(&mut transaction, heritage.dictionary, 1)?;
+            file.commit(transaction)?;
+            Ok((&file.inode).into())
+        };
+        // Without a dictionary to count, many such files can be made at once.
+        let shared = files.with_shared(directory, |parent| {
+            (parent.inode.dictionary().is_none())
+                .then(|| create(parent))
+                .transpose()
+        })?;
+        let exclusive = || {
+            let (_locks, parent) = files.lock_with_dictionary(directory)?;
+            create(&parent)
+        };
+        shared.map_or_else(|| apart(exclusive), Ok)
+    }
+
+    /// Starts a transaction that makes `new` without a link.
+    #[inline(always)]
+    fn begin_unnamed(
+        &self,
+        directory: InodeNo,
+        new: &NewFile<'_>,
+        now: Timestamp,
+    ) -> Result<(Transaction<'_, P>, File<'_, P>)> {
         let make = |number, generation| Inode {
             links: 0,
             ..new.inode(number, generation, directory, now)
         };
-        self.files.with_shared(directory, |parent| {
-            directory_of(&parent.inode)?;
-            let _account = new.open_account(parent)?;
-            let (mut transaction, loaded) = self
-                .files
-                .inodes
-                .create(self.files.inodes.local_lane(), make)?;
-            let mut file = self.files.file(loaded);
-            new.complete(
-                &mut transaction,
-                &mut file,
-                parent,
-                self.policy_in(parent, new.content),
-            )?;
-            file.commit(transaction)?;
-            Ok((&file.inode).into())
-        })
+        let inodes = &self.files.inodes;
+        let (transaction, loaded) = inodes.create(inodes.local_lane(), make)?;
+        Ok((transaction, self.files.file(loaded)))
+    }
+
+    /// Makes the empty inode of a dictionary for `audience`, which counts against `owner`.
+    #[inline(never)]
+    pub(crate) fn create_dictionary(
+        &self,
+        owner: Owner,
+        audience: Audience,
+        now: Timestamp,
+    ) -> Result<InodeNo> {
+        let new = NewFile {
+            content: NewContent::Regular,
+            permissions: audience.permissions(),
+            uid: owner.uid,
+            gid: owner.gid,
+            xattrs: &[],
+        };
+        let _account = self.files.store().open_account(owner)?;
+        let (transaction, mut file) = self.begin_unnamed(InodeNo::ROOT, &new, now)?;
+        let (inode, Settings { policy, level }) = (&mut file.inode, DictionaryLayout::SETTINGS);
+        (inode.policy, inode.level, inode.project) = (policy, level, owner.project);
+        inode.role = DictionaryRole::Dictionary { users: 0 };
+        file.commit(transaction)?;
+        // A dictionary that has been deleted can have had the same number.
+        self.files.dictionaries.forget_loaded();
+        Ok(file.inode.number)
     }
 
     /// Makes all `members` in `directory` in one transaction, whose cost they share.
@@ -277,41 +316,28 @@ impl<P: Platform> Directories<P> {
         now: Timestamp,
     ) -> Result<Attributes> {
         let (files, inodes) = (&self.files, &self.files.inodes);
-        let _lock = inodes.locks.exclusive([directory])?;
-        let mut parent = files.load(directory)?;
-        let policy = self.policy_in(&parent, NewContent::Regular);
+        let (_locks, mut parent) = files.lock_with_dictionary(directory)?;
+        let mut held = Held::new(files, parent.inode.dictionary())?;
         let mut accounts = P::Vector::with_capacity(0)?;
         for member in members {
             (member.new.open_account(&parent)?).map_or(Ok(()), |it| accounts.push(it))?;
         }
-        let mut batch_allocator = BatchAllocator::new(files.store(), policy)?;
+        let mut batch_allocator = BatchAllocator::new(files.store())?;
         let mut plans = P::Vector::from_fn(members.len(), |_| Plan::new(files.store()))?;
-        for (Member { contents, .. }, plan) in members.iter().zip(plans.iter_mut()) {
-            if !contents.is_empty()
-                && !batch_allocator
-                    .as_mut()
-                    .is_some_and(|it| it.expect(contents.len()))
-            {
-                Encoder::fill_new_file(files, plan, policy, contents)?;
-            }
-        }
-        for (member, plan) in members
-            .iter()
-            .zip(plans.iter_mut())
-            .filter(|(_, plan)| plan.is_empty())
-        {
-            batch_allocator.as_mut().map_or(Ok(()), |batch_allocator| {
-                batch_allocator.fill(files.store(), plan, member.contents)
-            })?;
-        }
+        let heritage = |new: &NewFile<'_>| self.heritage(&parent.inode, &held, new);
+        self.fill_group(members, &heritage, &mut plans, batch_allocator.as_mut())?;
 
+        let _exclusion = held.exclude_readers();
         let mut transaction = files.store().begin(inodes.local_lane())?;
         transaction.widen();
         let mut made = P::Vector::with_capacity(members.len())?;
         for Member { new, contents, .. } in members {
             let make = |number, generation| new.inode(number, generation, directory, now);
             let mut file = files.file(inodes.create_in(&mut transaction, make)?);
-            new.complete(&mut transaction, &mut file, &parent, policy)?;
+            self.heritage(&parent.inode, &held, new)
+                .apply(&mut file.inode);
+            new.complete(&mut transaction, &mut file)?;
+            held.count(&mut transaction, file.inode.dictionary(), 1)?;
             file.inode.size = contents.len() as u64;
             made.push(file)?;
         }
@@ -335,5 +361,38 @@ impl<P: Platform> Directories<P> {
             self.note_created(file, directory, member.contents);
         }
         Ok((&parent.inode).into())
+    }
+
+    /// Stores the contents of all `members`, and records them in their `plans`. Small plain files
+    /// go side by side, if there is a `batch_allocator`.
+    #[inline(never)]
+    fn fill_group<'a>(
+        &'a self,
+        members: &[Member<'_>],
+        heritage: &dyn Fn(&NewFile<'_>) -> Heritage,
+        plans: &mut [Plan<'a, P>],
+        mut batch_allocator: Option<&mut BatchAllocator<'a, P>>,
+    ) -> Result {
+        let mut batched = [None; MAX_GROUP];
+        for ((member, plan), batched) in members.iter().zip(&mut *plans).zip(&mut batched) {
+            let (heritage, contents) = (heritage(&member.new), member.contents);
+            let size = FileOffset(contents.len() as u64);
+            let fit = apart(|| Fit::anew(&heritage.template(&member.new), size));
+            let len = fit.map_or(contents.len(), |fit| fit.start.0 as usize);
+            // The batch can divide a file between two runs, and its root must have room for both.
+            let may_batch =
+                !heritage.settings.policy.wants_chunks() && fit.is_none_or(|it| it.most_runs > 1);
+            if may_batch && batch_allocator.as_mut().is_some_and(|it| it.expect(len)) {
+                *batched = Some(plan.cut_inline_end(fit, FileOffset(0), contents));
+            } else if !contents.is_empty() {
+                heritage.fill(&self.files, plan, &member.new, contents)?;
+            }
+        }
+        let Some(batch_allocator) = batch_allocator else {
+            return Ok(());
+        };
+        (plans.iter_mut().zip(batched)).try_for_each(|(plan, contents)| {
+            batch_allocator.fill(self.files.store(), plan, contents.unwrap_or_default())
+        })
     }
 }

@@ -7,24 +7,25 @@
 
 pub(crate) mod create;
 pub(crate) mod entries;
+mod heritage;
 pub(crate) mod link;
 mod listing;
 pub(crate) mod rename;
 
 use crate::file::Files;
-use crate::format::{Compression, InodeNo, Name};
+use crate::format::{InodeNo, Name};
 use crate::inode::{Attributes, LoadedInode};
 use crate::platform::{LockClass, Mutex, Platform};
 use crate::Result;
-use core::sync::atomic::AtomicU8;
+use core::sync::atomic::AtomicU16;
 
 /// The tree of names, on top of the files that they stand for.
 pub(crate) struct Directories<P: Platform> {
     pub(crate) files: Files<P>,
     /// Keeps directories from changing parents while one is checked for moving into itself.
     directory_moves: P::Mutex<()>,
-    /// The number of the method that [`Self::default_compression`] gives.
-    pub(crate) default_compression: AtomicU8,
+    /// The numbers of the method and of the level that [`Self::default_compression`] gives.
+    default_compression: AtomicU16,
 }
 
 impl<P: Platform> Directories<P> {
@@ -34,7 +35,7 @@ impl<P: Platform> Directories<P> {
         Ok(Self {
             files,
             directory_moves,
-            default_compression: (Compression::None as u8).into(),
+            default_compression: AtomicU16::new(0),
         })
     }
 

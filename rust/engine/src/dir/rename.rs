@@ -6,6 +6,7 @@ use super::create::NewFile;
 use super::entries::{directory_mut, directory_of, replace};
 use super::link::drop_link;
 use super::{Directories, Link};
+use crate::file::dictionary::Held;
 use crate::file::File;
 use crate::format::{FileKind, InodeNo, Name, Timestamp};
 use crate::inode::{Attributes, LoadedInode};
@@ -146,12 +147,9 @@ impl<P: Platform> Directories<P> {
         let mut whiteout = self
             .files
             .file(self.files.inodes.create_in(transaction, make)?);
-        new.complete(
-            transaction,
-            &mut whiteout,
-            parent,
-            self.policy_in(parent, new.content),
-        )?;
+        self.heritage(&parent.inode, &Held::NONE, new)
+            .apply(&mut whiteout.inode);
+        new.complete(transaction, &mut whiteout)?;
         replace(transaction, parent, name, Some(file), Some(&whiteout), now)?;
         whiteout.save(transaction)
     }

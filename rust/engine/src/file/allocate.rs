@@ -77,6 +77,8 @@ impl<'a, P: Platform> File<'a, P> {
         keep_size: bool,
         now: Option<Timestamp>,
     ) -> Result<FileOffset> {
+        // A preallocated file has no inline end, so that growing out of it cannot lack space.
+        self.spill(Priority::Contents)?;
         if self.layout() == Layout::Plain {
             return self.allocate_extent(range, keep_size, now);
         }
@@ -221,6 +223,7 @@ impl<'a, P: Platform> File<'a, P> {
         &mut self,
         Range { start, end }: Range<FileOffset>,
     ) -> Result<FileOffset> {
+        self.spill(Priority::Contents)?;
         let item = match self.map()?.at(start)? {
             Mapping::Data(extent) => MapItem::Local(extent),
             Mapping::Remote(remote) => MapItem::Remote(remote),

@@ -22,9 +22,14 @@ impl<'a, P: Platform> File<'a, P> {
         if start != start.block_start() || end > last {
             return Err(Error::Invalid("the page is past the end of the file"));
         }
+        let has_end = self.has_inline_end() && end == last;
         match self.layout() {
+            _ if len > BLOCK && has_end => return Ok(()),
             Layout::Chunked if len > BLOCK => return Ok(()),
             Layout::Chunked => self.open_chunk(start)?,
+            Layout::Plain if has_end && !self.is_packed_or_hole(start)? => {
+                self.spill(Priority::Contents)?
+            }
             Layout::Plain => {}
         }
         let map = self.map()?;
@@ -35,6 +40,7 @@ impl<'a, P: Platform> File<'a, P> {
         let mut plan = Plan::new(self.store())?;
         plan.contents.expose();
         let mut transaction = match map.at(start)? {
+            _ if has_end && self.has_inline_end() => self.unpack(start, Priority::Contents)?,
             Mapping::Remote(remote) if len == BLOCK => self.back_remote(remote, start)?,
             // A huge page would take much of a small persistent memory for one store.
             _ if len > BLOCK && self.store().is_short_of_blocks() => return Ok(()),
@@ -69,8 +75,17 @@ impl<'a, P: Platform> File<'a, P> {
             _ => return Ok(()),
         };
         plan.apply(&mut transaction, self, low_on_space)?;
-        let is_tail = end == last && could_pack(self.end());
+        let is_tail = end == last && (has_end || could_pack(self.end()));
         self.inode.unpacked |= is_tail && !self.inode.preallocated;
         self.commit(transaction)
+    }
+
+    /// Whether the block at `start` has no other grains than runs.
+    pub(super) fn is_packed_or_hole(&self, start: FileOffset) -> Result<bool> {
+        Ok(match self.map()?.at(start)? {
+            Mapping::Data(extent) => matches!(extent.grain, Grain::Run(_)),
+            Mapping::Hole { .. } => true,
+            Mapping::Remote(_) => false,
+        })
     }
 }

@@ -12,8 +12,9 @@ use super::read::blocks::is_damage;
 use super::write::difference::NO_BYTES;
 use super::write::protection::Protection;
 use super::{Encoding, File, Plan, Reader};
-use crate::format::{Compression, FileOffset, Inode, BLOCK, CHUNK};
+use crate::format::{ChunkDescriptor, Compression, FileOffset, Form, Inode, BLOCK, CHUNK};
 use crate::platform::Platform;
+use crate::store::Priority;
 use crate::{Error, Result};
 
 impl<P: Platform> File<'_, P> {
@@ -96,7 +97,9 @@ impl<P: Platform> File<'_, P> {
     /// the rest.
     pub(crate) fn clip_last_chunk(&mut self, old_size: u64) -> Result<Inode> {
         self.ignore_limits();
-        let is_due = self.inode.is_chunked() && self.inode.size <= old_size;
+        // An inline end that has only become shorter leaves the map as it was.
+        let is_due =
+            self.inode.is_chunked() && self.inode.size <= old_size && !self.has_inline_end();
         let Some(start) = self.partial_chunk().filter(|_| is_due) else {
             return Ok(self.inode);
         };
@@ -107,7 +110,7 @@ impl<P: Platform> File<'_, P> {
                 return self.pack_last_chunk(false);
             }
         } else if has_shrunk {
-            self.restore_chunk(start, Encoding::of(self.inode.policy))?;
+            self.close_chunk(start)?;
         }
         Ok(self.inode)
     }
@@ -116,6 +119,7 @@ impl<P: Platform> File<'_, P> {
     /// over all of that chunk.
     #[inline(never)]
     pub(crate) fn prepare_growth(&mut self) -> Result {
+        self.spill(Priority::Contents)?;
         let (Some(start), size) = (self.partial_chunk(), self.size()) else {
             return Ok(());
         };
@@ -123,8 +127,36 @@ impl<P: Platform> File<'_, P> {
         match self.examine_chunk(start, look)? {
             (true, true) => self.clip_blocks(),
             (true, false) => Ok(()),
+            // A call that lacks space comes here again and again. If each time moved the chunk, the
+            // reclaimer would find new gaps, and the call would never give up.
+            (false, _) if self.is_stored_exactly(start)? => Ok(()),
             (false, _) => self.restore_chunk(start, Encoding::of(self.inode.policy)),
         }
+    }
+
+    /// Whether the last chunk, at `start`, is compressed or mirrored as the policy asks, and has no
+    /// byte past the end of the file.
+    #[inline(never)]
+    fn is_stored_exactly(&self, start: FileOffset) -> Result<bool> {
+        let reader = Reader::of(self)?;
+        let workspace = &mut *reader.workspace_for(start)?;
+        workspace.vacate();
+        workspace.chunk.load(&reader.map(), start)?;
+        let is_compressed = |it: ChunkDescriptor| {
+            it.form == Form::Closed(self.inode.policy.compress)
+                && it.form != Form::Closed(Compression::None)
+                && !it.has_trailing_parity
+        };
+        let end = match workspace.chunk.descriptor {
+            _ if self.inode.recoding => return Ok(false),
+            Some(descriptor) if is_compressed(descriptor) => {
+                reader.check_loss(start, reader.load(BlockSet::ALL, workspace)?)?;
+                start.plus(workspace.expanded as u64)
+            }
+            None if self.is_mirrored(&workspace.chunk)? => workspace.chunk.end(),
+            _ => return Ok(false),
+        };
+        Ok(end <= self.size())
     }
 
     /// Stores the last chunk in as little space as the policy allows, if it is plain, and returns
@@ -137,17 +169,19 @@ impl<P: Platform> File<'_, P> {
             return Ok(before);
         };
         let compresses = before.policy.compress != Compression::None && !may_grow;
+        let gains_inline_end =
+            !may_grow && !self.has_inline_end() && self.fit_in_last_chunk().is_some();
         let (is_plain, is_anew, may_pack) = self.examine_chunk(start, |chunk| {
             let is_filled = !chunk.listed.is_empty() && chunk.listed == chunk.filled;
             let can_mirror = chunk.parity.is_some() && size.0 < BLOCK && !before.preallocated;
             Ok((
                 self.can_change_in_place(chunk)? && chunk.end() <= size,
-                is_filled && (compresses || can_mirror),
+                is_filled && (compresses || can_mirror || gains_inline_end),
                 chunk.may_pack(BlockSet::of(size)),
             ))
         })?;
         let outcome = match is_plain {
-            true if is_anew => self.restore_chunk(start, Encoding::of(before.policy)),
+            true if is_anew => self.close_chunk(start),
             true if may_pack => self.pack(may_grow).map(drop),
             _ => Ok(()),
         };

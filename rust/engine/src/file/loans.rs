@@ -75,11 +75,14 @@ impl<P: Platform> File<'_, P> {
     #[inline(never)]
     pub(crate) fn lend_block(&mut self, start: FileOffset) -> Result<bool> {
         let (borrowers, number) = (&self.files.borrowers, self.inode.number);
-        let is_tail = start == self.end().block_start() && could_pack(self.end());
+        let is_tail =
+            start == self.end().block_start() && (self.has_inline_end() || could_pack(self.end()));
         if !is_tail || self.inode.is_chunked() {
             return Ok(false);
         }
         match self.map()?.extent_at(start)? {
+            _ if self.has_inline_end() && !self.is_packed_or_hole(start)? => return Ok(false),
+            _ if self.has_inline_end() => {}
             Some(extent) if matches!(extent.grain, Grain::Run(_)) => {}
             // Another fault on the same page has been served first.
             Some(extent) => return Ok(!extent.unwritten),

@@ -359,7 +359,8 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
 
     /// Frees all of a small map that has nothing but its root.
     fn unmap_root(&mut self) -> Result {
-        let root = core::mem::replace(self.root, Root::EMPTY);
+        let root = *self.root;
+        self.root.replace_items(&Root::EMPTY);
         let mut all = items::<Extents>(root.items(), 0);
         all.try_for_each(|(_, item)| self.free(self.read().decode(item)?))
     }

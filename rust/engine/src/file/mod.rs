@@ -13,12 +13,17 @@ pub(crate) mod back_references;
 pub(crate) mod block_set;
 mod chunk_cache;
 pub(crate) mod chunk_map;
+pub(crate) mod dictionary;
+pub(crate) mod dictionary_cache;
+mod extra_fields;
 pub(crate) mod fault;
+pub(crate) mod inline;
 mod last_chunk;
 pub(crate) mod loans;
 pub(crate) mod loose;
 pub(crate) mod map;
 pub(crate) mod map_editor;
+mod packing;
 mod project;
 pub(crate) mod read;
 pub(crate) mod recall;
@@ -60,6 +65,7 @@ use back_references::BackReferences;
 use chunk_cache::ChunkCache;
 use core::ops::{Deref, DerefMut, Range};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use dictionary_cache::Dictionaries;
 use loans::Borrowers;
 use loose::LooseChunks;
 use map::wrong_kind;
@@ -71,6 +77,7 @@ use workspace::Workspaces;
 pub(crate) struct Files<P: Platform> {
     pub(crate) inodes: Inodes<P>,
     pub(crate) workspaces: Workspaces<P>,
+    pub(crate) dictionaries: Dictionaries<P>,
     chunk_cache: ChunkCache<P>,
     back_references: BackReferences<P>,
     pub(crate) borrowers: Borrowers<P>,
@@ -93,6 +100,7 @@ impl<P: Platform> Files<P> {
             tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
             has_had_tier: superblock.data().is_some(),
             workspaces: Workspaces::new(superblock)?,
+            dictionaries: Dictionaries::new()?,
             chunk_cache: ChunkCache::new(superblock)?,
             back_references: BackReferences::new(superblock)?,
             borrowers: Borrowers::new()?,
@@ -313,8 +321,20 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
+    /// The size of the file as its map knows it, which is without an inline end.
     pub(crate) fn size(&self) -> FileOffset {
+        FileOffset(self.inode.size_in_map())
+    }
+
+    /// The size of the file as its users know it.
+    pub(crate) fn full_size(&self) -> FileOffset {
         FileOffset(self.inode.size)
+    }
+
+    /// Whether the last bytes of the file are inline.
+    #[inline(always)]
+    pub(crate) fn has_inline_end(&self) -> bool {
+        self.inode.inline.file_end_len() != 0
     }
 
     /// Where the stored contents can end: the size, rounded up to a chunk for a file in chunks.

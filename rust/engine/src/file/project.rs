@@ -3,14 +3,12 @@
 //! The project of a file.
 
 use super::File;
-use crate::format::{Body, Entries, Extents, FileKind, Project, Timestamp};
+use crate::format::{FileKind, Inode, Project, Timestamp};
 use crate::platform::Platform;
-use crate::store::tree;
 use crate::{Error, Result};
 
 impl<P: Platform> File<'_, P> {
-    /// Gives a regular file or a directory a `project`. Its field takes room from the root of the
-    /// file's tree, which may have to move down into a node.
+    /// Gives a regular file or a directory a `project`.
     #[inline(never)]
     pub(crate) fn set_project(&mut self, project: Project, now: Timestamp) -> Result {
         match self.inode.kind() {
@@ -18,17 +16,14 @@ impl<P: Platform> File<'_, P> {
             FileKind::Regular if !project.is_inherited => {}
             _ => return Err(Error::Unsupported),
         }
-        (self.inode.project, self.inode.hands_on_project) = (project.id, project.is_inherited);
+        let set =
+            |it: &mut Inode| (it.project, it.hands_on_project) = (project.id, project.is_inherited);
+        self.prepare_fields(&set)?;
+        set(&mut self.inode);
         self.inode.changed = now;
         let _account = self.store().open_account(self.inode.owner())?;
         let mut transaction = self.begin_on_any_lane()?;
-        self.with_account(|inode, account| match &mut inode.body {
-            Body::Regular(root) => tree::fit_root::<Extents, P>(&mut transaction, account, root),
-            Body::Directory(directory) => {
-                tree::fit_root::<Entries, P>(&mut transaction, account, &mut directory.entries)
-            }
-            Body::Symlink(_) | Body::Special { .. } => Ok(()),
-        })?;
+        self.fit_root(&mut transaction)?;
         self.commit(transaction)
     }
 

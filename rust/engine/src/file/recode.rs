@@ -4,40 +4,43 @@
 //! mapping that stores, after that mapping has gone, and to compress what was written plainly.
 
 use super::block_set::BlockSet;
-use super::read::blocks::is_damage;
-use super::{Encoder, Encoding, File, Plan, Reader};
-use crate::format::{Body, Compression, FileOffset, Form, Inode, Policy, CHUNK};
-use crate::platform::Platform;
+use super::inline::Fit;
+use super::read::blocks::{is_damage, part_of};
+use super::{Encoder, Encoding, File, Plan, Reader, Workspace};
+use crate::format::{Body, Compression, FileOffset, Form, Inode, InodeNo, Policy, Settings, CHUNK};
+use crate::platform::{Guard, Platform};
 use crate::{Counter, Error, Result};
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Sets the file's `policy`, and lets `touch` change its other attributes, in one transaction.
-    /// Returns whether the contents must now be rewritten to match the policy.
+    /// Sets the file's `settings`, and lets `touch` change its other attributes, in one
+    /// transaction. Returns whether the contents must now be rewritten to match the policy.
     #[inline(never)]
     pub(crate) fn store_policy(
         &mut self,
-        policy: Policy,
+        settings @ Settings { policy, level }: Settings,
         touch: &dyn Fn(&mut Inode),
     ) -> Result<bool> {
         let (old, kind) = (self.inode.policy, self.inode.kind());
+        if !settings.is_consistent() {
+            return Err(Error::Invalid("only zstd has levels"));
+        }
         if policy.inherited(kind) != policy
             || !policy.is_possible(self.files.volume().superblock.features)
         {
             return Err(Error::Unsupported);
         }
+        self.prepare_fields(&|inode| inode.level = level)?;
         let inode = &mut self.inode;
-        let differs = (old.wants_chunks(), old.compress, old.wants_parity())
-            != (
-                policy.wants_chunks(),
-                policy.compress,
-                policy.wants_parity(),
-            );
+        let form = |it: Policy| (it.wants_chunks(), it.compress, it.wants_parity());
+        let differs = form(old) != form(policy) || inode.level != level;
         inode.recoding |= differs && matches!(inode.body, Body::Regular(root) if !root.is_empty());
-        inode.policy = policy;
+        (inode.policy, inode.level) = (policy, level);
         touch(inode);
         // Saving the inode makes or frees its replica.
         self.files.inodes.forget_replica(self.inode.number);
-        self.commit(self.begin()?)?;
+        let mut transaction = self.begin()?;
+        self.fit_root(&mut transaction)?;
+        self.commit(transaction)?;
         if let Some(tier) = self.files.tier() {
             tier.heat_table.place(self.inode.number, policy.placement);
         }
@@ -45,10 +48,11 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// Rewrites the first chunk at or after `from` if `policy` asks for that, and advances `from`.
-    /// An error that concerns only that chunk goes to `damage`. Returns whether to go on.
+    /// A chunk does not record its level, so the caller says whether the file `has_new_level`. An
+    /// error that concerns only that chunk goes to `damage`. Returns whether to go on.
     pub(crate) fn recode_next(
         &mut self,
-        policy: Policy,
+        (policy, has_new_level): (Policy, bool),
         from: &mut FileOffset,
         damage: &mut Option<Error>,
     ) -> Result<bool> {
@@ -69,7 +73,7 @@ impl<'a, P: Platform> File<'a, P> {
             return self.end_recoding(*damage).map(|()| false);
         };
         let (is_due, is_checked) = self.is_due(start)?;
-        if is_due {
+        if is_due || has_new_level && self.inode.recoding {
             // Only a new policy can make contents much larger. A scrub or the background work can
             // be the one to apply it, and must not lend the file's owner its privileges.
             if !self.inode.recoding {
@@ -80,7 +84,7 @@ impl<'a, P: Platform> File<'a, P> {
             } else {
                 self.insist_on_limits();
             }
-            match self.restore_chunk(start, Encoding::of(policy)) {
+            match self.close_chunk(start) {
                 // A loose chunk has all the protection that it should have. So neither its damage
                 // nor a lack of space for it may keep an open chunk from being closed.
                 Err(error)
@@ -148,28 +152,65 @@ impl<'a, P: Platform> File<'a, P> {
     /// Compresses the chunk at `start`, if it is loose.
     #[inline(never)]
     pub(crate) fn compress_chunk(&mut self, start: FileOffset) -> Result {
-        let policy = self.inode.policy;
         if !self.inode.is_chunked() || self.inode.recoding || self.is_due(start)? != (true, true) {
             return Ok(());
         }
-        self.restore_chunk(start, Encoding::of(policy))?;
+        self.close_chunk(start)?;
         self.files.loose.remove(self.inode.number, start);
         Ok(())
     }
 
-    /// Reads the chunk at `start`, and writes it again with `encoding`, in one transaction. An
-    /// error leaves the file as it was.
-    #[inline(never)]
+    /// Reads the chunk at `start`, and writes it again with `encoding`, in one transaction. All of
+    /// it is in the map afterwards. An error leaves the file as it was.
+    #[inline(always)]
     pub(crate) fn restore_chunk(&mut self, start: FileOffset, encoding: Encoding) -> Result {
-        let mut plan = Plan::new(self.store())?;
-        self.plan_restoring(&mut plan, start, encoding)?;
-        self.commit_restoring(&mut plan)?;
+        self.store_chunk_anew(self.workspace_for(start)?, (start, encoding), false)
+    }
+
+    /// Like [`Self::restore_chunk`], in as little space as the policy allows. The chunk's end can
+    /// be inline afterwards.
+    #[inline(always)]
+    pub(crate) fn close_chunk(&mut self, start: FileOffset) -> Result {
+        let encoding = Encoding::of(self.inode.policy);
+        self.store_chunk_anew(self.workspace_for(start)?, (start, encoding), true)
+    }
+
+    /// Locks a workspace that has what it takes to store the chunk at `start` anew. Loading a
+    /// dictionary takes much stack, so this comes before the frames of that work.
+    #[inline(always)]
+    fn workspace_for(&self, start: FileOffset) -> Result<Guard<'a, P, Workspace<P>>> {
+        let dictionary = self.inode.dictionary().filter(|_| start.0 == 0);
+        self.files.workspace_with([dictionary, None])
+    }
+
+    #[inline(never)]
+    fn store_chunk_anew(
+        &mut self,
+        mut workspace: Guard<'a, P, Workspace<P>>,
+        (start, encoding): (FileOffset, Encoding),
+        may_inline: bool,
+    ) -> Result {
+        let (mut plan, dictionary) = (Plan::new(self.store())?, self.inode.dictionary());
+        // A chunk that may no longer use its dictionary can become far larger.
+        if start.0 == 0 && dictionary.is_some() && workspace.slot_for(&self.inode).is_none() {
+            self.insist_on_limits();
+        }
+        self.plan_restoring(
+            &mut plan,
+            &mut workspace,
+            (start, encoding),
+            dictionary,
+            may_inline,
+        )?;
+        drop(workspace);
+        self.commit_rearranging(&mut plan)?;
         self.note_arrival(start..start.plus(CHUNK));
         Ok(())
     }
 
+    /// Commits `plan`, after which the file reads the same. An error leaves the file as it was.
     #[inline(never)]
-    fn commit_restoring(&mut self, plan: &mut Plan<'a, P>) -> Result {
+    pub(crate) fn commit_rearranging(&mut self, plan: &mut Plan<'a, P>) -> Result {
         let mut transaction = self.begin()?;
         transaction.widen();
         let before = self.inode;
@@ -177,22 +218,44 @@ impl<'a, P: Platform> File<'a, P> {
         (outcome.and_then(|()| self.commit(transaction))).inspect_err(|_| self.inode = before)
     }
 
+    /// Plans to store the chunk at `start` with `encoding`. What is stored of it so far can need
+    /// the dictionary `old`. The `workspace` has that and the file's present one.
     #[inline(never)]
-    fn plan_restoring(
+    pub(super) fn plan_restoring(
         &self,
         plan: &mut Plan<'_, P>,
-        start: FileOffset,
-        encoding: Encoding,
+        workspace: &mut Workspace<P>,
+        (start, encoding): (FileOffset, Encoding),
+        old: Option<InodeNo>,
+        may_inline: bool,
     ) -> Result {
-        let reader = Reader::of(self)?;
-        let range = start..self.size().min(start.plus(CHUNK)).max(start);
-        let workspace = &mut *self.files.workspaces.take_empty()?;
+        let (mut reader, inode) = (Reader::of(self)?, &self.inode);
+        reader.dictionary = old;
+        let mut range = start..self.size().min(start.plus(CHUNK)).max(start);
+        workspace.vacate();
         workspace.chunk.load(&reader.map(), start)?;
         let wanted = BlockSet::touching(start, range.clone());
         reader.check_loss(start, reader.load(wanted, workspace)?.among(wanted))?;
+        if start == self.size().chunk_start() {
+            let (size, plain) = (self.full_size(), &mut workspace.plain);
+            part_of(plain, self.size()..size)?.copy_from_slice(inode.file_end());
+            let fit = may_inline.then(|| self.fit_in_last_chunk()).flatten();
+            let in_map = plan.cut_inline_end(fit, start, part_of(plain, start..size)?);
+            (range.end, plan.drops_file_end) = (start.plus(in_map.len() as u64), true);
+        }
+        let is_whole_file = may_inline && inode.size <= CHUNK && !plan.has_inline();
         let mut encoder = Encoder::new(range, encoding, BlockSet::NONE);
-        encoder.keep_blocks(&reader, workspace, BlockSet::NONE, self.inode.preallocated)?;
+        encoder.tune(inode, workspace, is_whole_file);
+        encoder.keep_blocks(&reader, workspace, BlockSet::NONE, inode.preallocated)?;
         encoder.fill(plan, workspace)
+    }
+
+    /// The fit for the end of the file, if its last chunk is stored anew.
+    pub(super) fn fit_in_last_chunk(&self) -> Option<Fit> {
+        match self.size().chunk_start().0 {
+            0 => Fit::anew(&self.inode, self.full_size()),
+            _ => Fit::grown(&self.inode, self.full_size()),
+        }
     }
 
     /// Marks the inode as unpacked for the next commit, because its tail or a chunk will wait for
@@ -203,16 +266,22 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
+    /// Whether the file is in chunks, and that of `offset` is open.
+    #[inline(never)]
+    pub(crate) fn is_chunk_open(&self, offset: FileOffset) -> Result<bool> {
+        if !self.inode.is_chunked() {
+            return Ok(false);
+        }
+        let descriptor = self.map()?.descriptor(offset.chunk_start())?;
+        Ok(descriptor.is_some_and(|it| it.form == Form::Open))
+    }
+
     /// Makes sure that the chunk of `offset` is open: stored plainly with no checksums, so that a
     /// mapping can store to it.
     #[inline(never)]
     pub(crate) fn open_chunk(&mut self, offset: FileOffset) -> Result {
         let start = offset.chunk_start();
-        if self
-            .map()?
-            .descriptor(start)?
-            .is_none_or(|it| it.form != Form::Open)
-        {
+        if !self.is_chunk_open(start)? {
             self.files.loose.note_opened(self.inode.number, start)?;
             self.mark_loose();
             self.restore_chunk(start, Encoding::Open)?;

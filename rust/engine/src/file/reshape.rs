@@ -8,9 +8,9 @@
 
 use super::map_editor::MapEditor;
 use super::{File, END_OF_MAP};
-use crate::format::{FileOffset, Reshape, Timestamp, BLOCK, MAX_FILE_SIZE};
+use crate::format::{Extents, FileOffset, Reshape, Timestamp, BLOCK, MAX_FILE_SIZE};
 use crate::platform::Platform;
-use crate::store::Transaction;
+use crate::store::{Priority, Transaction};
 use crate::{Error, Result, Structure};
 use core::ops::Range;
 
@@ -114,7 +114,7 @@ impl<'a, P: Platform> File<'a, P> {
         begin: impl FnOnce(&mut Transaction<'a, P>, &mut Self) -> Result,
     ) -> Result {
         for edge in [range.start, range.end] {
-            if edge < self.end() {
+            if edge < self.full_size() {
                 self.recall_if_inside(edge)?;
             }
         }
@@ -129,6 +129,7 @@ impl<'a, P: Platform> File<'a, P> {
     pub(crate) fn punch(&mut self, range: Range<FileOffset>, now: Timestamp) -> Result {
         self.ignore_limits();
         self.reshape(range.clone(), now, |transaction, file| {
+            file.punch_inline_end(transaction, &range)?;
             if range.start >= file.end() {
                 return file.map_in(&*transaction).map(drop);
             }
@@ -150,6 +151,27 @@ impl<'a, P: Platform> File<'a, P> {
                 .into_iter()
                 .try_for_each(|edge| file.zero_logged(transaction, edge))
         })
+    }
+
+    /// Zeroes the inline bytes in `range`. If that is all of them, the map takes over their range,
+    /// so that it can be a hole.
+    #[inline(never)]
+    fn punch_inline_end(
+        &mut self,
+        transaction: &mut Transaction<'a, P>,
+        range: &Range<FileOffset>,
+    ) -> Result {
+        let (start, end) = (self.size(), self.full_size());
+        let columns = range.start.since(start) as usize..range.end.min(end).since(start) as usize;
+        if columns.is_empty() {
+            return Ok(());
+        }
+        if columns.len() as u64 == end.since(start) {
+            self.drop_inline_end();
+            return Ok(());
+        }
+        let zero = |bytes: &mut [u8]| bytes.get_mut(columns.clone()).unwrap_or_default().fill(0);
+        self.change_inline_end(transaction, end, &zero)
     }
 
     /// Zeroes `range`, within one block of the file, as a part of `transaction`.
@@ -174,7 +196,7 @@ impl<'a, P: Platform> File<'a, P> {
     /// Takes `range` out of the file, which must go on after it.
     pub(crate) fn collapse(&mut self, range: Range<FileOffset>, now: Timestamp) -> Result {
         self.reshape(range.clone(), now, |transaction, file| {
-            if range.end >= file.end() {
+            if range.end >= file.full_size() {
                 return Err(Error::Invalid("the range reaches the end of the file"));
             }
             let len = range.end.since(range.start);
@@ -195,14 +217,18 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// Makes `range` a hole, and moves what was there and after it up.
     pub(crate) fn insert(&mut self, range: Range<FileOffset>, now: Timestamp) -> Result {
+        // A file that is all inline may leave no room for a root, which the hole can come to need.
+        if self.inode.root_room() < Extents::ITEM_BYTES {
+            self.spill(Priority::Contents)?;
+        }
         self.reshape(range.clone(), now, |transaction, file| {
             let (start, len) = (range.start, range.end.since(range.start));
-            if start >= file.end() {
+            if start >= file.full_size() {
                 return Err(Error::Invalid("the range starts past the end of the file"));
             }
             let last = file.map_in(&*transaction)?.before(END_OF_MAP)?;
             let left = last.map_or(start, |item| item.end().round_up(BLOCK).max(start));
-            if left.max(file.end()).plus(len).0 > MAX_FILE_SIZE {
+            if left.max(file.full_size()).plus(len).0 > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
             }
             file.edit_map(transaction, |map| map.split(start))?;

@@ -9,7 +9,7 @@
 
 use super::block_set::BlockSet;
 use super::chunk_map::ChunkMap;
-use super::{Encoding, File};
+use super::File;
 use crate::format::{ChunkDescriptor, Compression, FileOffset, Remote, Summary, BLOCK, CHUNK};
 use crate::platform::Platform;
 use crate::{Counter, Result};
@@ -107,7 +107,7 @@ impl<P: Platform> File<'_, P> {
         let Some(descriptor) = descriptor.filter(|it| it.has_trailing_parity) else {
             return Ok(false);
         };
-        self.restore_chunk(start, Encoding::of(self.inode.policy))?;
+        self.close_chunk(start)?;
         let counters = self.device().counters();
         counters.add([(Counter::BytesRecalled, descriptor.len.into())]);
         Ok(true)

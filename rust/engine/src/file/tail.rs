@@ -7,9 +7,7 @@
 //! other case a full tail is merged into a block by copying, and that is the only copy of growth.
 
 use super::{File, FileMap};
-use crate::format::{
-    sub_blocks_for, BlockNo, FileOffset, Grain, Inode, Run, View, BLOCK, PER_BLOCK,
-};
+use crate::format::{sub_blocks_for, BlockNo, FileOffset, Grain, Run, View, BLOCK, PER_BLOCK};
 use crate::journal::NewContents;
 use crate::platform::Platform;
 use crate::store::{Grains, Priority, Reservation, Transaction};
@@ -17,7 +15,7 @@ use crate::{Counter, Error, Result};
 use core::ops::Range;
 
 /// The runs that a tail should have at most, so that a small file's map stays in its inode.
-const USUAL_RUNS: usize = 3;
+pub(crate) const USUAL_RUNS: usize = 3;
 /// The runs that a tail may have when free sub-blocks are scattered and no block is left.
 pub(crate) const MAX_RUNS: usize = 8;
 
@@ -34,12 +32,15 @@ pub(crate) fn one_piece<P: Platform>(room: Reservation<'_, P>) -> Pieces<'_, P> 
 }
 
 /// The runs at the start of one block of a file. There may be none.
+#[derive(Clone, Copy)]
 pub(crate) struct Tail {
     pub(crate) start: FileOffset,
     /// Where the runs end.
     pub(crate) end: FileOffset,
     pub(crate) runs: usize,
     last: Option<Run>,
+    /// The most runs that it should gain, so that the root leaves room for inline bytes.
+    most_new_runs: usize,
 }
 
 /// How a tail gets longer.
@@ -60,6 +61,7 @@ impl Tail {
             end: start,
             runs: 0,
             last: None,
+            most_new_runs: USUAL_RUNS,
         }
     }
 
@@ -92,6 +94,14 @@ impl Tail {
         tail.last.map_or(Ok(tail), |_| {
             Err(map.invalid("a packed block starts with a hole"))
         })
+    }
+
+    /// This tail, which is to gain at most so many `runs` unless space is short.
+    pub(crate) fn gaining_at_most(self, runs: usize) -> Self {
+        Self {
+            most_new_runs: runs,
+            ..self
+        }
     }
 
     pub(crate) fn sub_blocks(&self) -> u32 {
@@ -156,7 +166,7 @@ impl Tail {
         scatter(
             grains,
             self.sub_blocks(),
-            self.usual_runs(),
+            self.usual_runs().min(self.most_new_runs),
             USUAL_RUNS,
             pieces,
         )
@@ -190,14 +200,14 @@ impl Tail {
         if self.runs >= MAX_RUNS {
             return Ok(Growth::Move(grains.run(count, count)?));
         }
-        let usual = self.usual_runs().saturating_sub(self.runs);
+        let usual = (self.usual_runs().saturating_sub(self.runs)).min(self.most_new_runs);
         scatter(grains, more, usual, MAX_RUNS - self.runs, runs).map(|()| Growth::Append)
     }
 }
 
 /// Reserves `count` sub-blocks among those of other files, in the `usual` number of runs at most,
 /// or on a full device in up to `most`.
-fn scatter<'a, P: Platform>(
+pub(super) fn scatter<'a, P: Platform>(
     grains: &Grains<'a, P>,
     count: u32,
     usual: usize,
@@ -274,100 +284,8 @@ pub(crate) fn copy_out<P: Platform>(
 }
 
 impl<'a, P: Platform> File<'a, P> {
-    /// Packs the file's tail among other tails if it has a partly filled block to itself, and
-    /// returns the inode. With `may_grow`, the tail stays in place as a growing run.
-    #[inline(never)]
-    pub(crate) fn pack_tail(&mut self, may_grow: bool) -> Result<Inode> {
-        let (files, number) = (self.files, self.inode.number);
-        self.ignore_limits();
-        if self.inode.is_chunked() {
-            files.borrowers.end_loan(files.store(), number);
-            return self.pack_last_chunk(may_grow);
-        }
-        let before = self.inode;
-        self.inode.unpacked = false;
-        let outcome = self.pack(may_grow);
-        // A loan that cannot be repaid now is written off, so that it does not keep others from
-        // free space.
-        files.borrowers.end_loan(files.store(), number);
-        match outcome {
-            Err(Error::NoSpace) => Ok(before),
-            Ok(false) if before.unpacked => self.commit(self.begin()?).map(|()| self.inode),
-            packed => packed.map(|_| self.inode),
-        }
-    }
-
-    /// Packs the tail in one transaction. Returns whether there was anything to pack.
-    #[inline(never)]
-    pub(super) fn pack(&mut self, may_grow: bool) -> Result<bool> {
-        let is_borrower = self
-            .files
-            .borrowers
-            .is_borrower(self.store(), self.inode.number);
-        // The room that a borrower has left can have become a free block, and so a part of the
-        // reserve.
-        let priority = if is_borrower {
-            Priority::Freeing
-        } else {
-            Priority::Packing
-        };
-        let grains = self.store().grains(priority);
-        let may_grow = may_grow && !is_borrower;
-        let start = self.size().block_start();
-        let map = self.map()?;
-        let is_worth_it = self.inode.links > 0 || is_borrower;
-        let wanted = start < self.size() && is_worth_it && !self.inode.preallocated;
-        let Some(extent) = map
-            .extent_at(start)?
-            .filter(|extent| wanted && !extent.unwritten)
-        else {
-            return Ok(false);
-        };
-        let tail = match extent.grain {
-            Grain::Blocks(_) => Tail::in_whole_block(self.size()),
-            Grain::Run(run)
-                if !may_grow && run.first.in_block() == 0 && grains.is_growing(run)? =>
-            {
-                Tail::of(&map, start)?
-            }
-            Grain::Run(_) => return Ok(false),
-        };
-        if tail.sub_blocks() == PER_BLOCK {
-            return Ok(false);
-        }
-        let block = extent
-            .cut(start)
-            .1
-            .filter(|_| may_grow)
-            .map(|last| last.grain.blocks().first);
-        if let Some(room) = block
-            .map(|it| grains.start_of(it, tail.sub_blocks()))
-            .transpose()?
-            .flatten()
-        {
-            let mut transaction = self.begin()?;
-            self.edit_map(&mut transaction, |map| map.replace_block(start, room))?;
-            return self.commit(transaction).map(|()| true);
-        }
-        let mut pieces = no_pieces();
-        // The room that a borrower has left can be in as many runs as any tail has.
-        let most_runs = if is_borrower { MAX_RUNS } else { USUAL_RUNS };
-        scatter(
-            &grains,
-            tail.sub_blocks(),
-            tail.usual_runs(),
-            most_runs,
-            &mut pieces,
-        )?;
-        let transaction = self.repack(
-            start..start.plus(BLOCK),
-            &mut pieces,
-            Counter::BytesCopiedByPacking,
-        )?;
-        self.commit(transaction).map(|()| true)
-    }
-
-    /// Gives the packed block at `start` a whole block, padded with zeros. Returns the transaction.
+    /// Gives the packed block at `start` a whole block, padded with zeros, which also takes an
+    /// inline end that lies in it. Returns the transaction.
     pub(crate) fn unpack(
         &mut self,
         start: FileOffset,
@@ -388,8 +306,22 @@ impl<'a, P: Platform> File<'a, P> {
                 Counter::BytesCopiedByGrowth,
             )?;
         }
-        self.journal()
-            .zero(&mut contents, address + len, BLOCK.saturating_sub(len))?;
+        let (journal, mut filled) = (self.journal(), len);
+        let takes_end = self.has_inline_end() && start == self.size().block_start();
+        if takes_end {
+            let (column, bytes) = (self.size().since(start), self.inode.file_end());
+            journal.zero(&mut contents, address + len, column.saturating_sub(len))?;
+            journal.fill(&mut contents, address + column, bytes)?;
+            filled = column + bytes.len() as u64;
+        }
+        journal.zero(
+            &mut contents,
+            address + filled,
+            BLOCK.saturating_sub(filled),
+        )?;
+        if takes_end {
+            self.inode.drop_inline();
+        }
         let mut transaction = self.begin()?;
         transaction.cover(&mut contents);
         self.edit_map(&mut transaction, |map| map.replace_block(start, room))?;

@@ -4,13 +4,14 @@
 //!
 //! The first transaction sets the size. If it cannot free all the grains, it leaves the inode an
 //! orphan marked as trimming, and whoever next locks the file for a change frees the rest. None of
-//! this needs free space.
+//! this needs free space. Only a file that grows out of its inline end needs a sub-block.
 
+use super::dictionary::Held;
 use super::{File, END_OF_MAP};
 use crate::format::{Body, FileOffset, Inode, Target, BLOCK, MAX_FILE_SIZE};
 use crate::journal::NewContents;
 use crate::platform::Platform;
-use crate::store::Transaction;
+use crate::store::{Priority, Transaction};
 use crate::{Error, Result, Structure};
 
 impl<'a, P: Platform> File<'a, P> {
@@ -18,6 +19,9 @@ impl<'a, P: Platform> File<'a, P> {
     /// it stops when the transaction is full, and marks the inode as trimming.
     pub(crate) fn trim(&mut self, transaction: &mut Transaction<'a, P>, at_once: bool) -> Result {
         let (end, is_chunked) = (self.end(), self.inode.is_chunked());
+        if end.0 == 0 {
+            self.drop_frame_end();
+        }
         self.inode.trimming = !self.edit_map(transaction, |map| {
             let mut unmap = |start, end| match at_once {
                 true => map.unmap(start, end).map(|()| true),
@@ -59,16 +63,22 @@ impl<'a, P: Platform> File<'a, P> {
         // Keeping the size still frees what is preallocated past it.
         let shrinks = size.is_some_and(|size| size <= self.inode.size);
         let mut contents = NewContents::NONE;
-        // A new size takes no grain of its own, and a new owner is checked in any case.
-        self.ignore_limits();
-        if let Some(size) = size {
+        let inline_size = size.map(FileOffset).filter(|&it| self.stays_inline(it));
+        if let Some(size) = size.filter(|_| inline_size.is_none()) {
             if size > MAX_FILE_SIZE {
                 return Err(Error::FileTooBig);
+            }
+            match shrinks {
+                true => self.drop_inline_end(),
+                // A file can be made longer on a full device, as long as names can be added.
+                false => self.spill(Priority::Names)?,
             }
             self.zero_slack(&mut contents, FileOffset(size), None)?;
             self.inode.size = size;
             self.inode.preallocated &= size > 0;
         }
+        // Only the spilling takes space, and a new owner is checked in any case.
+        self.ignore_limits();
         change(&mut self.inode);
         let mut transaction = if shrinks {
             self.begin()
@@ -76,7 +86,9 @@ impl<'a, P: Platform> File<'a, P> {
             self.begin_on_any_lane()
         }?;
         transaction.cover(&mut contents);
-        if shrinks {
+        if let Some(size) = inline_size {
+            self.change_inline_end(&mut transaction, size, &|_| ())?;
+        } else if shrinks {
             self.trim(&mut transaction, false)?;
         }
         self.commit(transaction)
@@ -99,6 +111,18 @@ impl<'a, P: Platform> File<'a, P> {
         if until > end {
             self.recall_if_inside(end)?;
         }
+        self.zero_local_slack(contents, until, is_mapped)
+    }
+
+    /// Does [`Self::zero_slack`] for a file whose last block is stored plainly, and is not on the
+    /// data device.
+    pub(crate) fn zero_local_slack(
+        &self,
+        contents: &mut NewContents,
+        until: FileOffset,
+        is_mapped: Option<bool>,
+    ) -> Result {
+        let end = self.size();
         let map = self.map()?;
         match (until > end)
             .then(|| map.extent_at(end))
@@ -117,8 +141,9 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// Frees the grains of a file that has no link, as far as one transaction can, and then its
-    /// inode. Returns whether it is gone.
-    pub(crate) fn delete_some(&mut self) -> Result<bool> {
+    /// inode, which then stops being a user of its `dictionary`. Returns whether it is gone.
+    pub(crate) fn delete_some(&mut self, dictionary: &mut Held<'a, P>) -> Result<bool> {
+        let _exclusion = dictionary.exclude_readers();
         let (files, number, mut transaction) = (self.files, self.inode.number, self.begin()?);
         self.ignore_limits();
         if !self.empty(&mut transaction)? {
@@ -128,6 +153,7 @@ impl<'a, P: Platform> File<'a, P> {
             self.replace_replica(&mut transaction, None)?;
             files.device().damage().take_healed(number);
         }
+        dictionary.count(&mut transaction, self.inode.dictionary(), -1)?;
         self.discharge(&mut transaction)?;
         files.inodes.free_number(&mut transaction, number)?;
         transaction.commit()?;
@@ -141,6 +167,7 @@ impl<'a, P: Platform> File<'a, P> {
     /// all.
     fn empty(&mut self, transaction: &mut Transaction<'a, P>) -> Result<bool> {
         if let Body::Regular(_) = self.inode.body {
+            self.drop_inline_end();
             (self.inode.size, self.inode.reshaping) = (0, false);
             self.trim(transaction, false)?;
         }

@@ -7,6 +7,7 @@
 
 use super::block_set::{BlockSet, CHUNK_BLOCKS};
 use super::chunk_map::ChunkMap;
+use super::dictionary_cache::LoadedDictionaries;
 use super::write::difference::Terms;
 use super::write::overwrites::Overwrites;
 use crate::format::{BlockChecksum, FileOffset, Superblock};
@@ -37,6 +38,8 @@ pub(crate) struct Workspace<P: Platform> {
     pub(crate) chunk: ChunkMap,
     /// The chunk's uncompressed bytes.
     pub(crate) plain: Buffer<P>,
+    /// The number of bytes that the chunk has expanded to, if it has just been read as a whole.
+    pub(crate) expanded: usize,
     /// The chunk's compressed bytes, or the old bytes of blocks that change.
     pub(crate) stored: Buffer<P>,
     /// Two blocks, for computing and reading the chunk's parity.
@@ -47,6 +50,8 @@ pub(crate) struct Workspace<P: Platform> {
     pub(crate) overwrites: Overwrites<P>,
     pub(crate) checksums: P::Vector<BlockChecksum>,
     pub(crate) codec: P::Codec,
+    /// The dictionaries that `codec` holds.
+    pub(crate) dictionaries: LoadedDictionaries,
     /// What `plain` caches.
     cached: Option<Cached>,
     /// Other buffers like `plain`, with the most recently used first.
@@ -87,7 +92,7 @@ impl<P: Platform> Workspace<P> {
     }
 
     /// Frees `plain` for another use, and keeps a costly chunk in place of the oldest one.
-    fn vacate(&mut self) {
+    pub(crate) fn vacate(&mut self) {
         if self.cached.is_some_and(|it| it.is_costly) {
             if self.set_aside.len() < MOST_SET_ASIDE {
                 // Without the memory, the chunk is only expanded again.
@@ -124,12 +129,14 @@ impl<P: Platform> Workspaces<P> {
             let workspace = Workspace {
                 chunk: ChunkMap::EMPTY,
                 plain: Buffer::new(0)?,
+                expanded: 0,
                 stored: Buffer::new(0)?,
                 spare: Buffer::new(0)?,
                 terms: Terms::NONE,
                 overwrites: Overwrites::new()?,
                 checksums: Vector::with_capacity(0)?,
                 codec: P::Codec::default(),
+                dictionaries: LoadedDictionaries::default(),
                 cached: None,
                 set_aside: Vector::with_capacity(0)?,
             };

@@ -5,7 +5,8 @@
 use super::Filesystem;
 use crate::file::{Change, Edit, File, Layout};
 use crate::format::{
-    Compression, FileOffset, Inode, InodeNo, Placement, Policy, Timestamp, BLOCK, CHUNK,
+    Compression, FileOffset, Inode, InodeNo, Level, Placement, Policy, Settings, Timestamp, BLOCK,
+    CHUNK,
 };
 use crate::inode::stat_cache::{Stat, StatCache};
 use crate::inode::{Attributes, Changes};
@@ -13,7 +14,6 @@ use crate::maintenance::healer::Care;
 use crate::platform::Platform;
 use crate::stack::apart;
 use crate::{Error, Result};
-use core::sync::atomic::Ordering::Relaxed;
 
 impl<P: Platform> Filesystem<P> {
     /// The attributes of `file`.
@@ -129,39 +129,62 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("a size cannot change with a policy"));
         }
         let _account = self.account_after(file, changes)?;
-        let policy = Policy {
+        let present = self.settings(file)?;
+        let settings = present.with_policy(Policy {
             compress: method,
-            ..apart(|| self.attributes(file).map(|it| it.policy))?
-        };
-        self.change(file, 1, |file| {
-            file.store_policy(policy, &|inode| changes.apply(inode))
-        })
-        .map(drop)
+            ..present.policy
+        });
+        self.drop_dictionary_for(file, settings);
+        let touch = |inode: &mut Inode| changes.apply(inode);
+        self.change(file, 1, |file| file.store_policy(settings, &touch))
+            .map(drop)
     }
 
-    /// Gives a regular file or a directory a `policy`, and the change time `now`. The contents of a
-    /// file are then stored as the policy asks, and must not be mapped meanwhile. If that fails,
-    /// the policy stands. The hot placement brings moved contents back, if they fit.
+    /// The policy and the level of compression of `file`.
+    #[inline(never)]
+    pub fn settings(&self, file: InodeNo) -> Result<Settings> {
+        (self.files()).with_shared(file, |file| Ok(Settings::of(&file.inode)))
+    }
+
+    /// Like [`Self::set_settings`]. The level stays as it is while the method of compression does.
     pub fn set_policy(
         &self,
         file: InodeNo,
         policy: Policy,
         now: Option<Timestamp>,
     ) -> Result<Attributes> {
+        self.set_settings(file, self.settings(file)?.with_policy(policy), now)
+    }
+
+    /// Gives a regular file or a directory `settings`, and the change time `now`. The contents of a
+    /// file are then stored as those ask, and must not be mapped meanwhile. If that fails, the
+    /// settings stand. The hot placement brings moved contents back, if they fit.
+    pub fn set_settings(
+        &self,
+        file: InodeNo,
+        settings: Settings,
+        now: Option<Timestamp>,
+    ) -> Result<Attributes> {
+        let has_new_level = self.settings(file)?.level != settings.level;
         let touch = |inode: &mut Inode| inode.changed = now.unwrap_or(inode.changed);
-        if !self.change(file, 1, |file| file.store_policy(policy, &touch))? {
+        let store = || {
+            self.drop_dictionary_for(file, settings);
+            self.change(file, 1, |file| file.store_policy(settings, &touch))
+        };
+        if !apart(store)? {
             self.repair_metadata(file, Care::Convert)?;
         }
-        self.recode(file)?;
-        if policy.placement == Placement::Hot {
+        self.recode(file, has_new_level)?;
+        if settings.policy.placement == Placement::Hot {
             apart(|| self.move_in_if_small(&self.attributes(file)?))?;
         }
         apart(|| self.attributes(file))
     }
 
-    /// Stores each chunk of `file` as its policy asks. The file must not be mapped meanwhile.
+    /// Stores each chunk of `file` as its policy asks, and all of them anew if it `has_new_level`.
+    /// The file must not be mapped meanwhile.
     #[inline(never)]
-    pub(crate) fn recode(&self, file: InodeNo) -> Result {
+    pub(crate) fn recode(&self, file: InodeNo, has_new_level: bool) -> Result {
         let (mut from, mut damage) = (FileOffset(0), None);
         let (policy, is_recoding) =
             apart(|| self.files().settle(file).map(|it| (it.policy, it.recoding)))?;
@@ -170,7 +193,7 @@ impl<P: Platform> Filesystem<P> {
         }
         Self::repeat(|| {
             self.change(file, CHUNK / BLOCK, |file| {
-                file.recode_next(policy, &mut from, &mut damage)
+                file.recode_next((policy, has_new_level), &mut from, &mut damage)
             })
         })?;
         damage.map_or(Ok(()), Err)
@@ -179,6 +202,11 @@ impl<P: Platform> Filesystem<P> {
     /// Sets the compression of new regular files whose directory names none. It is not stored, and
     /// lasts until the filesystem is closed.
     pub fn set_default_compression(&self, method: Compression) -> Result {
+        self.set_default_compression_at(method, Level::DEFAULT)
+    }
+
+    /// Like [`Self::set_default_compression`], with a `level` for Zstandard.
+    pub fn set_default_compression_at(&self, method: Compression, level: Level) -> Result {
         let policy = Policy {
             compress: method,
             ..Policy::default()
@@ -186,14 +214,20 @@ impl<P: Platform> Filesystem<P> {
         if !policy.is_possible(self.superblock().features) {
             return Err(Error::Unsupported);
         }
-        self.directories
-            .default_compression
-            .store(method as u8, Relaxed);
+        if !(Settings { policy, level }).is_consistent() {
+            return Err(Error::Invalid("only zstd has levels"));
+        }
+        self.directories.set_default_compression(method, level);
         Ok(())
     }
 
     /// The compression of new regular files whose directory names none.
     pub fn default_compression(&self) -> Compression {
-        self.directories.default_compression()
+        self.directories.default_compression().policy.compress
+    }
+
+    /// The level of [`Self::default_compression`].
+    pub fn default_level(&self) -> Level {
+        self.directories.default_compression().level
     }
 }

@@ -3,6 +3,7 @@
 //! Reading and writing files.
 
 use super::Filesystem;
+use crate::file::dictionary::Held;
 use crate::file::read::extents::FileExtent;
 use crate::file::read::moved::Prompt;
 use crate::file::write::history::TailChange;
@@ -66,7 +67,7 @@ impl<P: Platform> Filesystem<P> {
         loop {
             match self
                 .files()
-                .with_reader(file, |it| Ok((it.file_extent(position)?, it.size())))?
+                .with_reader(file, |it| Ok((it.file_extent(position)?, it.full_size())))?
             {
                 (Some(file_extent), size) if file_extent.start.max(offset) < size => {
                     if !file_extent.kind.is_preallocated() {
@@ -231,7 +232,7 @@ impl<P: Platform> Filesystem<P> {
         if !packed.chunked {
             return Ok(packed);
         }
-        match self.recode(file) {
+        match self.recode(file, false) {
             Ok(()) | Err(Error::NoSpace | Error::QuotaExceeded) => apart(|| self.attributes(file)),
             Err(error) => Err(error),
         }
@@ -243,15 +244,22 @@ impl<P: Platform> Filesystem<P> {
             .with_shared(file, |file| file.read_target(buffer))
     }
 
-    /// Frees `file` if it has no link. Until then, a file without links can still be used.
-    pub fn delete(&self, file: InodeNo) -> Result {
+    /// Frees `file` if it has no link. Until then, a file without links can still be used. A
+    /// dictionary of which it was the last user is freed too.
+    pub fn delete(&self, mut file: InodeNo) -> Result {
         loop {
-            let lock = self.files().inodes.locks.exclusive([file])?;
-            let mut file = self.files().load(file)?;
-            if file.inode.links > 0 || file.delete_some()? {
+            let (locks, mut loaded) = self.files().lock_with_dictionary(file)?;
+            if loaded.inode.links > 0 || loaded.inode.users().is_some_and(|users| users > 0) {
                 return Ok(());
             }
-            drop(lock);
+            let mut held = Held::new(self.files(), loaded.inode.dictionary())?;
+            if loaded.delete_some(&mut held)? {
+                let Some(dictionary) = held.unused() else {
+                    return Ok(());
+                };
+                file = dictionary;
+            }
+            drop(locks);
             P::relax();
         }
     }

@@ -4,7 +4,7 @@
 
 use super::Filesystem;
 use crate::format::{DiskGeometry, InodeNo, BLOCK, VERSION};
-use crate::ioctl::{DataInfo, Description, PolicyInfo};
+use crate::ioctl::{DataInfo, Description, PolicyInfo, SettingsInfo};
 use crate::platform::Platform;
 use crate::Result;
 
@@ -56,6 +56,14 @@ impl<P: Platform> Filesystem<P> {
             used: space.used,
             promised: space.promised,
         }
+    }
+
+    /// Like [`Self::policy_info`], with the level of compression and the dictionary.
+    pub fn settings_info(&self, file: InodeNo) -> Result<SettingsInfo> {
+        let mut info = SettingsInfo::from(self.settings(file)?);
+        info.policy.pending = self.is_policy_pending(file)?.into();
+        info.dictionary = self.dictionary_of(file)?.map_or(0, |number| number.0);
+        Ok(info)
     }
 
     /// The policy of `file`, and whether all of its contents follow it yet.

@@ -3,10 +3,12 @@
 //! Healing the damage that readers have noted, and scrubbing.
 
 use super::Filesystem;
+use crate::file::File;
 use crate::format::{FileOffset, InodeNo, BLOCK, CHUNK};
 use crate::ioctl::Scrub;
 use crate::journal::DamageRecord;
 use crate::maintenance::healer::chunks::heal_chunk;
+use crate::maintenance::healer::dictionary::{self, DictionaryHealth};
 use crate::maintenance::healer::scrub::{scrub_contents, scrub_data_device};
 use crate::maintenance::healer::{Care, Healer};
 use crate::platform::Platform;
@@ -57,6 +59,9 @@ impl<P: Platform> Filesystem<P> {
     /// `heals` is set.
     pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
         let heals = heals && self.files().check_writable().is_ok();
+        if (scrub.part, scrub.position) == (0, 0) {
+            self.scrub_dictionary_of(file, scrub, heals)?;
+        }
         for _ in 0..SCRUB_STEPS {
             let before = Healer {
                 file,
@@ -86,6 +91,57 @@ impl<P: Platform> Filesystem<P> {
             P::relax();
         }
         Ok(())
+    }
+
+    /// What the medium has of the dictionary `number`.
+    pub fn dictionary_health(&self, number: InodeNo) -> Result<DictionaryHealth> {
+        dictionary::check(self.files(), number)
+    }
+
+    /// Checks both copies of the dictionary of `file`, if it has one, and its metadata. A lost one
+    /// is dropped from memory too, so that the scrub of the file's first chunk finds that damaged.
+    #[inline(never)]
+    fn scrub_dictionary_of(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
+        let Some(number) = self.dictionary_of(file)? else {
+            return Ok(());
+        };
+        let is_weak = || match self.dictionary_health(number)? {
+            DictionaryHealth::Lost => {
+                self.files().dictionaries.forget_loaded();
+                Ok(false)
+            }
+            DictionaryHealth::Weak => Ok(true),
+            DictionaryHealth::Sound => match self.repair_metadata(number, Care::Look) {
+                // The file has been given another dictionary meanwhile.
+                Err(Error::NotFound) => Ok(false),
+                outcome => outcome,
+            },
+        };
+        if !is_weak()? {
+            return Ok(());
+        }
+        let is_healed = heals && self.heal_dictionary(number)? && !is_weak()?;
+        scrub.weak = scrub.weak.saturating_add((!is_healed).into());
+        scrub.healed |= u64::from(is_healed);
+        Ok(())
+    }
+
+    /// Heals what it can of the dictionary `number`. Returns false if there was no space, or if the
+    /// medium has failed.
+    #[inline(never)]
+    pub fn heal_dictionary(&self, number: InodeNo) -> Result<bool> {
+        let bytes = self.dictionary_info(number)?.bytes;
+        let mut chunks = (0..2 * bytes.next_multiple_of(CHUNK)).step_by(CHUNK as usize);
+        let outcome = self.repair_metadata(number, Care::Heal).and_then(|_| {
+            chunks.try_for_each(|start| {
+                let heal = |file: &mut File<'_, P>| heal_chunk(file, FileOffset(start));
+                self.change(number, CHUNK / BLOCK, heal).map(drop)
+            })
+        });
+        match outcome {
+            Err(Error::NoSpace | Error::Io) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
     }
 
     /// Heals `chunk`, or else the metadata at `place`. Returns false if there was no space, or if a

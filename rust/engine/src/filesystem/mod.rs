@@ -10,6 +10,7 @@ pub(crate) mod attributes;
 pub(crate) mod contents;
 pub(crate) mod data_device;
 mod description;
+pub(crate) mod dictionaries;
 pub(crate) mod fallocate;
 pub(crate) mod healing;
 mod health;

@@ -11,6 +11,7 @@
 use super::Filesystem;
 use crate::format::InodeNo;
 use crate::platform::{LockClass, Mutex, Platform, Vector};
+use crate::stack::apart;
 use crate::{Error, Result};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -59,9 +60,27 @@ impl<P: Platform> Inherited<P> {
 }
 
 impl<P: Platform> Filesystem<P> {
-    /// The files that have no link, an unfinished change, or a tail that waits to be packed.
+    /// The files that have no link, an unfinished change, or a tail that waits to be packed. A
+    /// dictionary is among them only if it has no user.
     pub fn orphans(&self) -> Result<P::Vector<InodeNo>> {
-        self.files().inodes.orphans()
+        self.listed_orphans(false)
+    }
+
+    /// The dictionaries that have users.
+    pub fn dictionaries(&self) -> Result<P::Vector<InodeNo>> {
+        self.listed_orphans(true)
+    }
+
+    /// The inodes in the sets of orphans that are dictionaries in use, or else the others.
+    fn listed_orphans(&self, dictionaries: bool) -> Result<P::Vector<InodeNo>> {
+        let mut found = P::Vector::with_capacity(0)?;
+        for &number in self.files().inodes.orphans()?.iter() {
+            let users = apart(|| self.files().with_shared(number, |it| Ok(it.inode.users())));
+            if matches!(users, Ok(Some(1..))) == dictionaries {
+                found.push(number)?;
+            }
+        }
+        Ok(found)
     }
 
     /// Leaves [`Self::delete`] of `file`, which has no link and no user, to

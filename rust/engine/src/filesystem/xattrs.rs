@@ -6,7 +6,7 @@
 //! copy the policy too.
 
 use super::Filesystem;
-use crate::format::{InodeNo, Policy, XattrName};
+use crate::format::{InodeNo, Policy, Settings, XattrName};
 use crate::inode::{Attributes, Changes};
 use crate::platform::Platform;
 use crate::stack::apart;
@@ -23,8 +23,8 @@ pub struct XattrChange<'a> {
     pub exists: Option<bool>,
 }
 
-fn read_policy(policy: Policy, buffer: Option<&mut [u8]>) -> Result<usize> {
-    let text = || policy.text().flat_map(str::bytes);
+fn read_policy(settings: Settings, buffer: Option<&mut [u8]>) -> Result<usize> {
+    let text = || settings.text().flat_map(str::bytes);
     match (text().count(), buffer) {
         (0, _) => Err(Error::NoAttribute),
         (len, Some(buffer)) if buffer.len() < len => Err(Error::OutOfRange),
@@ -49,7 +49,7 @@ impl<P: Platform> Filesystem<P> {
     ) -> Result<usize> {
         self.files()
             .with_shared(file, |found| match name.as_bytes() {
-                Policy::XATTR => read_policy(found.inode.policy, buffer),
+                Policy::XATTR => read_policy(Settings::of(&found.inode), buffer),
                 _ => found.read_xattr(name, buffer),
             })
     }
@@ -70,9 +70,9 @@ impl<P: Platform> Filesystem<P> {
 
     /// Applies `change` and `others` in one transaction. `others` cannot include a size.
     ///
-    /// For [`Policy::XATTR`] it is [`Self::set_policy`] with the settings that the value names, and
-    /// only the change time counts. Removing that attribute names no setting, so it succeeds and
-    /// changes nothing: `rsync -X` removes it from every file whose source is on another
+    /// For [`Policy::XATTR`] it is [`Self::set_settings`] with the settings that the value names,
+    /// and only the change time counts. Removing that attribute names no setting, so it succeeds
+    /// and changes nothing: `rsync -X` removes it from every file whose source is on another
     /// filesystem.
     pub fn set_xattr(
         &self,
@@ -84,13 +84,13 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("a size cannot change with an attribute"));
         }
         if change.name.as_bytes() == Policy::XATTR {
-            let present = apart(|| self.attributes(file).map(|it| it.policy))?;
-            let policy = present.with(change.value.unwrap_or_default())?;
-            return match (change.exists, present != Policy::default()) {
+            let present = self.settings(file)?;
+            let settings = present.with(change.value.unwrap_or_default())?;
+            return match (change.exists, present != Settings::default()) {
                 (Some(false), true) => Err(Error::Exists),
                 (Some(true), false) => Err(Error::NoAttribute),
                 _ if change.value.is_none() => apart(|| self.attributes(file)),
-                _ => self.set_policy(file, policy, others.changed),
+                _ => self.set_settings(file, settings, others.changed),
             };
         }
         let blocks = change.value.map_or(0, |value| value.len() as u64 >> 12) + 1;

@@ -20,6 +20,8 @@ use core::ops::Range;
 
 const FORM_OPEN: u64 = 3;
 const FORM_PARITY: u64 = 4;
+/// A frame of Zstandard that needs the file's dictionary.
+const FORM_DICTIONARY: u64 = 5;
 /// Added to a closed form, this says that the parity follows the stored bytes.
 const FORM_TRAILING: u64 = 8;
 
@@ -43,6 +45,8 @@ pub struct ChunkDescriptor {
     pub len: u32,
     /// Whether the chunk's parity is stored in the block after those bytes, and goes where they go.
     pub has_trailing_parity: bool,
+    /// Whether the chunk is compressed with the file's dictionary. Only a first chunk can be.
+    pub uses_dictionary: bool,
     checksum: u32,
 }
 
@@ -67,6 +71,7 @@ impl ChunkDescriptor {
             form: Form::Closed(method),
             len: stored.len() as u32,
             has_trailing_parity: false,
+            uses_dictionary: false,
             checksum,
         }
     }
@@ -78,6 +83,7 @@ impl ChunkDescriptor {
             form: Form::Open,
             len: CHUNK as u32,
             has_trailing_parity: false,
+            uses_dictionary: false,
             checksum: 0,
         }
     }
@@ -91,6 +97,7 @@ impl ChunkDescriptor {
             form: Form::Closed(Compression::None),
             len: CHUNK as u32,
             has_trailing_parity: false,
+            uses_dictionary: false,
             checksum: 0,
         }
     }
@@ -133,18 +140,20 @@ impl ChunkDescriptor {
                 form: Form::Closed(method),
                 len,
                 has_trailing_parity: form & FORM_TRAILING != 0,
+                uses_dictionary: form & !FORM_TRAILING == FORM_DICTIONARY,
                 checksum,
             })
         };
         let block = BlockNo((pointer >> 24) as u32);
         let plain_form = match form.checked_sub(FORM_TRAILING) {
-            Some(closed) if may_trail && closed < FORM_OPEN => closed,
+            Some(closed) if may_trail && !matches!(closed, FORM_OPEN | FORM_PARITY) => closed,
             _ => form,
         };
         let item = match plain_form {
             0 => closed(Compression::None),
             1 => closed(Compression::Lz4),
             2 => closed(Compression::Zstd),
+            FORM_DICTIONARY if start.0 == 0 => closed(Compression::Zstd),
             FORM_OPEN => MapItem::ChunkDescriptor(Self::open(start)),
             FORM_PARITY if volume.superblock.is_allocatable(Blocks::one(block)) => {
                 MapItem::Parity(Parity { start, block })
@@ -158,10 +167,10 @@ impl ChunkDescriptor {
     #[inline(never)]
     pub(super) fn encode(self) -> [u8; 12] {
         let form = match self.form {
-            Form::Closed(method) if self.has_trailing_parity => method as u64 + FORM_TRAILING,
+            Form::Closed(_) if self.uses_dictionary => FORM_DICTIONARY,
             Form::Closed(method) => method as u64,
             Form::Open => FORM_OPEN,
-        };
+        } + FORM_TRAILING * u64::from(self.has_trailing_parity);
         let len = u64::from(self.len.wrapping_sub(1)) % CHUNK;
         encode(self.start.of_descriptor(), form | len << 4, self.checksum)
     }

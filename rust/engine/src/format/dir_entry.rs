@@ -101,6 +101,7 @@ pub struct Entries;
 impl Schema for Entries {
     const ID: u8 = 2;
     const HOLDS_NAMES: bool = true;
+    const IS_IN_BODY: bool = true;
     const KEY_BYTES: usize = 8;
     const ROOT_BYTES: usize = 38;
     const SPLIT_LEAF: usize = SPLIT_NODE / 2;

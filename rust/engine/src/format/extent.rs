@@ -23,10 +23,16 @@ pub(super) struct Raw {
 /// The schema of a file map.
 pub struct Extents;
 
+impl Extents {
+    /// The size of an item, at any level.
+    pub const ITEM_BYTES: usize = size_of::<Raw>();
+}
+
 impl Schema for Extents {
     const ID: u8 = 1;
     const KEY_BYTES: usize = 5;
     const ROOT_BYTES: usize = ROOT_BYTES;
+    const IS_IN_BODY: bool = true;
 
     fn item_len(_bytes: &[u8]) -> usize {
         size_of::<Raw>()

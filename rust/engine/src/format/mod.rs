@@ -11,6 +11,7 @@ mod chip;
 mod chunk_descriptor;
 mod data_device;
 mod data_table;
+mod dictionary;
 mod dir_entry;
 mod disk;
 mod extent;
@@ -29,6 +30,7 @@ mod policy;
 mod quota;
 mod replicas;
 mod reshape;
+mod settings;
 mod status_word;
 mod sub_block_table;
 mod summary;
@@ -45,13 +47,15 @@ pub use chip::{ChipGeometry, Segment, SegmentState, Stream};
 pub use chunk_descriptor::{ChunkDescriptor, Form, Parity};
 pub use data_device::{DataGeometry, DataLabel, Epoch, DATA_MAGIC};
 pub use data_table::{DataCounters, DataTable, Row};
+pub use dictionary::{Audience, DictionaryLayout, MAX_DICTIONARY, MIN_DICTIONARY};
 pub use dir_entry::{DirEntry, Entries, Name, FIRST_POSITION, MAX_NAME};
 pub use disk::{DataBlockNo, DataBlocks, DiskGeometry};
 pub use extent::{Extent, Extents};
 pub use grain::{Blocks, Grain, Run};
 pub use group::{BlockBitmap, Group};
 pub use inode::{
-    Body, Directory, FileKind, Flags, Inode, PlainFile, Project, MAX_LINKS, PERMISSION_BITS,
+    Body, DictionaryRole, Directory, FileKind, Flags, Inline, InlineBytes, Inode, PlainFile,
+    Project, MAX_INLINE, MAX_LINKS, PERMISSION_BITS,
 };
 pub use inode_table::{InodeTable, MappedEntry, Place, TableEntry};
 pub use label::Label;
@@ -65,6 +69,7 @@ pub use quota::{AccountSlot, LimitsSlot, QuotaBlock, QuotaContents, QuotaRoot};
 pub use quota::{Grace, Limit, Limits, Owner, QuotaKind, Usage};
 pub use replicas::Replicas;
 pub use reshape::Reshape;
+pub use settings::Settings;
 pub use status_word::{DeviceChange, StatusWord};
 pub use sub_block_table::{DividedBlock, TableHeader, TableSlot, TABLES_PER_GROUP};
 pub use summary::{Logged, Summaries, Summary};

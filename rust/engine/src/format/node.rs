@@ -56,6 +56,8 @@ pub trait Schema {
     const SPLIT_LEAF: usize = SPLIT_NODE;
     /// Whether users can add items without taking any other space.
     const HOLDS_NAMES: bool = false;
+    /// Whether the root lies in an inode's body, and shares its room with what else is there.
+    const IS_IN_BODY: bool = false;
 
     /// The size of the item that `bytes` start with, from its first few bytes.
     fn item_len(bytes: &[u8]) -> usize;
@@ -169,7 +171,8 @@ impl Child {
     }
 }
 
-/// The top of a tree.
+/// The top of a tree. The bytes after its items are its owner's: a file keeps its inline bytes
+/// there.
 #[derive(Clone, Copy, Debug, Eq)]
 pub struct Root {
     pub(super) level: u8,
@@ -229,6 +232,14 @@ impl Root {
     /// The one pointer of a root that has the form that [`Self::of_pointer`] gives.
     pub(super) fn pointer<S: Schema>(&self) -> Pointer {
         Pointer::new(read_integer(self.bytes.split_at(S::KEY_BYTES).1, POINTER))
+    }
+
+    /// Takes the level and the items of `other`, and keeps the bytes that neither has items in.
+    pub fn replace_items(&mut self, other: &Self) {
+        // Past its items, a root that has been made from items has only zeros.
+        let len = usize::from(self.len.max(other.len)).min(ROOT_BYTES);
+        copy_prefix(&mut self.bytes, other.bytes.split_at(len).0);
+        (self.level, self.len) = (other.level, other.len);
     }
 
     /// The number of levels below it.

@@ -163,25 +163,23 @@ impl Policy {
     /// request that arrives as text must be applied to the file's present policy, not to the
     /// default one, so that only a request that names `protect=` can lower the protection.
     pub fn with(self, text: &[u8]) -> Result<Self> {
+        let settings = text.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
+        (settings.filter(|setting| !setting.is_empty())).try_fold(self, |policy, setting| {
+            let mut parts = setting.splitn(2, |&byte| byte == b'=');
+            let name = parts.next().unwrap_or_default();
+            policy.with_value(name, parts.next().unwrap_or_default())
+        })
+    }
+
+    /// This policy with `value` for the key `name`.
+    pub(super) fn with_value(self, name: &[u8], value: &[u8]) -> Result<Self> {
         let unknown = Error::Invalid("the keys are protect, compress and placement");
         let mut numbers = self.numbers();
-        let settings = text.split(|&byte| byte == b',' || byte.is_ascii_whitespace());
-        for setting in settings.filter(|setting| !setting.is_empty()) {
-            let mut parts = setting.splitn(2, |&byte| byte == b'=');
-            let (name, value) = (
-                parts.next().unwrap_or_default(),
-                parts.next().unwrap_or_default(),
-            );
-            let mut keys = KEYS.iter().zip(&mut numbers);
-            let (key, number) = keys
-                .find(|(key, _)| name.eq_ignore_ascii_case(key.name.as_bytes()))
-                .ok_or(unknown)?;
-            let found = key
-                .values
-                .iter()
-                .position(|it| value.eq_ignore_ascii_case(it.as_bytes()));
-            *number = found.ok_or(Error::Invalid(key.refusal))? as u8;
-        }
+        let (key, number) = (KEYS.iter().zip(&mut numbers))
+            .find(|(key, _)| name.eq_ignore_ascii_case(key.name.as_bytes()))
+            .ok_or(unknown)?;
+        let found = (key.values.iter()).position(|it| value.eq_ignore_ascii_case(it.as_bytes()));
+        *number = found.ok_or(Error::Invalid(key.refusal))? as u8;
         Self::from_numbers(numbers).ok_or(unknown)
     }
 }

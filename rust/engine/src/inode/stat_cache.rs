@@ -18,8 +18,12 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stat(u64);
 
+const _: () = assert!(Stat::INLINE & Flags::ALL as u64 == 0);
+
 impl Stat {
     const COMPRESSED: u64 = 1 << u8::BITS;
+    /// This takes the place of a flag that no inode has.
+    const INLINE: u64 = 1 << (u8::BITS - 1);
     const SUB_BLOCKS_SHIFT: u32 = u8::BITS + 1;
 
     /// Stands for an inode that is being made, of which no cache can exist.
@@ -31,7 +35,9 @@ impl Stat {
             Compression::None => 0,
             _ => Self::COMPRESSED,
         };
-        Self(inode.sub_blocks << Self::SUB_BLOCKS_SHIFT | compressed | u64::from(inode.flags.0))
+        let inline = u64::from(inode.inline.file_end_len() != 0) * Self::INLINE;
+        let flags = compressed | inline | u64::from(inode.flags.0 & Flags::ALL);
+        Self(inode.sub_blocks << Self::SUB_BLOCKS_SHIFT | flags)
     }
 
     pub(crate) fn sub_blocks(self) -> u64 {
@@ -43,9 +49,16 @@ impl Stat {
         self.sub_blocks().wrapping_mul(SUB_BLOCK)
     }
 
+    /// The bytes that `st_blocks` stands for. A file that is all inline has no grain, and still
+    /// counts for a byte, because programs such as `tar --sparse` take a file without blocks for
+    /// zeros.
+    pub fn shown_bytes(self) -> u64 {
+        self.allocated().max((self.0 & Self::INLINE != 0).into())
+    }
+
     /// The file's flags.
     pub fn flags(self) -> Flags {
-        Flags(self.0 as u8)
+        Flags(self.0 as u8 & Flags::ALL)
     }
 
     /// Whether the file's policy asks for compression.

@@ -115,7 +115,13 @@ pub(crate) fn file_space_map<P: Platform>(
 ) -> Result<bool> {
     let next = files.with_shared(number, |file| match cursor.part {
         CONTENTS => {
-            let has_xattrs = !file.inode.xattrs.is_empty();
+            let (has_xattrs, is_dictionary) =
+                (!file.inode.xattrs.is_empty(), file.inode.users().is_some());
+            let report = &mut |piece: Piece| match is_dictionary {
+                true if piece.bytes == 0 => Ok(()),
+                true => report(piece.of_dictionary()),
+                false => report(piece),
+            };
             let next = report_contents(file, cursor.key, report)?;
             if file.replica.is_some() && next.is_none() {
                 report(Piece::new(
@@ -238,6 +244,10 @@ fn report_contents<P: Platform>(
             let map = file.map()?;
             if key == 0 && file.store().data().is_some() {
                 report(Piece::file(file.end()))?;
+            }
+            let inline = file.inode.file_end().len() + file.inode.frame_end().len();
+            if key == 0 && inline > 0 {
+                report(Piece::inline(inline as u64))?;
             }
             map.tree().walk_leaf(device, key, |visit| match visit {
                 Visit::Node(grain) => Piece::report(grain, Purpose::FileMap, report),

@@ -8,7 +8,7 @@ mod transfer;
 pub use data_device::{Access, Chip, DataDevice, Disk, Health};
 pub use transfer::{Sink, Source};
 
-use crate::units::Compression;
+use crate::units::{Compression, Level};
 use crate::{Error, Result};
 use core::mem::MaybeUninit;
 use core::ops::DerefMut;
@@ -116,7 +116,12 @@ pub(crate) fn keep_by_reading<const N: usize>(
     (buffer, outcome)
 }
 
+/// How many dictionaries a [`Codec`] holds at a time.
+pub const DICTIONARY_SLOTS: usize = 4;
+
 /// The compressors, with the memory that they work in. They allocate it on first use.
+///
+/// A codec without the provided methods has one level, and cannot use dictionaries.
 pub trait Codec: Default + Send {
     /// Compresses up to a chunk of `input` into `output`. Returns the compressed size, or `None` if
     /// `output` is too small.
@@ -135,6 +140,36 @@ pub trait Codec: Default + Send {
         input: &[u8],
         output: &mut [u8],
     ) -> Result<Option<usize>>;
+
+    /// Like [`Self::compress`] with Zstandard at `level`, and with the dictionary in `slot` if one
+    /// is given.
+    fn compress_zstd(
+        &mut self,
+        (_level, slot): (Level, Option<usize>),
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        match slot {
+            None => self.compress(Compression::Zstd, input, output),
+            Some(_) => Err(Error::Unsupported),
+        }
+    }
+
+    /// Like [`Self::expand`] with Zstandard, and with the dictionary in `slot`.
+    fn expand_with_dictionary(
+        &mut self,
+        _slot: usize,
+        _input: &[u8],
+        _output: &mut [u8],
+    ) -> Result<Option<usize>> {
+        Err(Error::Unsupported)
+    }
+
+    /// Empties `slot`, which is below [`DICTIONARY_SLOTS`], and keeps a copy of `dictionary` there.
+    /// Returns false if Zstandard refuses the dictionary. Any bytes take bounded time and memory.
+    fn load_dictionary(&mut self, _slot: usize, _dictionary: &[u8]) -> Result<bool> {
+        Err(Error::Unsupported)
+    }
 }
 
 /// A growable array whose allocations can fail.
@@ -199,6 +234,9 @@ pub enum LockClass {
     InheritedOrphans,
     /// Moves of a directory to another parent; before the inode locks.
     DirectoryMoves,
+    /// The inodes of dictionaries, which are read without their own locks; after the inode locks,
+    /// and before a compression workspace.
+    Dictionaries,
     /// A compression workspace; after the inode locks, and one at a time.
     Chunk,
     /// A change of when transactions become durable; after the inode locks, and before a lane.

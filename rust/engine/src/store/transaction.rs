@@ -72,7 +72,7 @@ pub struct Account {
     pub sub_blocks: u64,
     /// Whether its new nodes are mirrored.
     pub mirrored: bool,
-    /// The most bytes of items that the owner has room for in a root.
+    /// The most bytes of items that the owner has room for in the root in its body.
     pub root_room: u8,
 }
 

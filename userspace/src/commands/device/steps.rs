@@ -3,21 +3,15 @@
 //! Asking the kernel for a change of the data device, step by step, and showing the progress.
 
 use crate::commands::mount_point::MountPoint;
+use crate::commands::progress::Progress;
 use crate::commands::target::explain;
-use crate::size::human;
 use crate::text::shown;
 use anyhow::anyhow;
 use grainfs_engine::ioctl::DeviceRequest;
-use indicatif::{ProgressBar, ProgressStyle};
 use rustix::io::Errno;
 use std::ffi::CString;
-use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
-
-/// How often a line of progress is printed where no bar can be drawn.
-const LINE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Turns the `error` of an `action` on the `new` device into a message that says what to do.
 fn explain_change(error: Errno, action: u32, new: Option<&Path>) -> anyhow::Error {
@@ -63,41 +57,6 @@ pub(super) fn request(point: &MountPoint, action: u32, new: Option<&Path>) -> an
         .map_err(|error| explain_change(error, action, new))
 }
 
-/// The progress on the standard error: a bar on a terminal, and otherwise a line now and then.
-struct Progress {
-    bar: ProgressBar,
-    activity: &'static str,
-    last_line: Option<Instant>,
-}
-
-impl Progress {
-    fn new(activity: &'static str) -> anyhow::Result<Self> {
-        let template = "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left";
-        let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template(template)?);
-        Ok(Self {
-            bar: bar.with_prefix(activity),
-            activity,
-            last_line: None,
-        })
-    }
-
-    /// Shows that so many bytes are `left`. Writers can make that more than it was before.
-    fn show(&mut self, left: u64) {
-        let total = self.bar.length().unwrap_or(0).max(left);
-        self.bar.set_length(total);
-        self.bar.set_position(total - left);
-        if self.bar.is_hidden()
-            && self
-                .last_line
-                .is_none_or(|it| it.elapsed() >= LINE_INTERVAL)
-        {
-            // A log that cannot be written is no reason to pause the change.
-            _ = writeln!(std::io::stderr(), "{}: {} left", self.activity, human(left));
-            self.last_line = Some(Instant::now());
-        }
-    }
-}
-
 /// Takes steps until the change that has begun is no more. Another process or the kernel may have
 /// been the one to complete or to cancel it.
 pub(super) fn take_steps(point: &MountPoint, activity: &'static str) -> anyhow::Result<()> {
@@ -112,6 +71,6 @@ pub(super) fn take_steps(point: &MountPoint, activity: &'static str) -> anyhow::
             Err(error) => break Err(explain_change(error, DeviceRequest::STEP, None)),
         }
     };
-    progress.bar.finish_and_clear();
+    progress.clear();
     outcome
 }

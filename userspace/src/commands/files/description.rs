@@ -2,12 +2,13 @@
 
 //! What `ls` and `stat` say about one file.
 
+use crate::commands::policy;
 use crate::file_flags;
 use crate::host::ImageFilesystem;
 use crate::paths::read_link;
 use crate::text::{escaped, insert_bytes};
-use grainfs_engine::{Attributes, FileKind, Timestamp};
-use serde_json::{json, Map, Value};
+use grainfs_engine::{Attributes, FileKind, InodeNo, Settings, Timestamp};
+use serde_json::{json, Value};
 
 /// `time` in UTC, as RFC 3339 writes it.
 pub fn date(time: Timestamp) -> String {
@@ -21,6 +22,8 @@ pub struct Description {
     pub file: Attributes,
     /// The target, if the file is a symlink.
     pub target: Option<Vec<u8>>,
+    pub settings: Settings,
+    pub dictionary: Option<InodeNo>,
 }
 
 impl Description {
@@ -36,6 +39,8 @@ impl Description {
             target: is_symlink
                 .then(|| read_link(filesystem, file.number))
                 .transpose()?,
+            settings: filesystem.settings(file.number)?,
+            dictionary: filesystem.dictionary_of(file.number)?,
         })
     }
 
@@ -88,7 +93,6 @@ impl Description {
 
     pub fn json(&self) -> Value {
         let file = &self.file;
-        let setting = |(key, value): (&str, &str)| (key.to_owned(), value.into());
         let mut object = json!({
             "type": self.kind().1,
             "inode": file.number.0,
@@ -103,7 +107,7 @@ impl Description {
             "changed": date(file.changed),
             "born": date(file.born),
             "flags": file_flags::letters(file.flags),
-            "policy": Map::from_iter(file.policy.settings().map(setting)),
+            "policy": policy::members(self.settings, self.dictionary.map(|it| it.0)),
         });
         insert_bytes(&mut object, "path", &self.path);
         insert_bytes(&mut object, "name", self.name());

@@ -4,7 +4,7 @@
 
 use super::description::{date, Description};
 use super::ImageArguments;
-use crate::commands::print_json;
+use crate::commands::{policy, print_json};
 use crate::file_flags;
 use crate::paths::{resolve, xattrs, LastLink, Xattr};
 use crate::text::{escaped, insert_bytes, shown};
@@ -35,11 +35,7 @@ pub struct Stat {
 
 fn print_rows(found: &Description, xattrs: &[Xattr]) -> std::io::Result<()> {
     let file = &found.file;
-    let policy = Vec::from_iter(
-        file.policy
-            .settings()
-            .map(|(key, value)| format!("{key}={value}")),
-    );
+    let dictionary = found.dictionary.map(|number| number.to_string());
     let mut rows = vec![
         ("Path", escaped(&found.path) + &found.arrow()),
         ("Type", found.kind().1.to_owned()),
@@ -56,7 +52,8 @@ fn print_rows(found: &Description, xattrs: &[Xattr]) -> std::io::Result<()> {
         ("Modified", date(file.modified)),
         ("Changed", date(file.changed)),
         ("Born", date(file.born)),
-        ("Policy", policy.join(" ")),
+        ("Policy", policy::words(found.settings)),
+        ("Dictionary", dictionary.unwrap_or_default()),
         ("Flags", file_flags::letters(file.flags)),
     ];
     rows.extend(
@@ -69,7 +66,7 @@ fn print_rows(found: &Description, xattrs: &[Xattr]) -> std::io::Result<()> {
     rows.extend(xattrs.iter().map(xattr));
     let mut out = std::io::stdout().lock();
     for (heading, value) in rows.iter().filter(|(_, value)| !value.is_empty()) {
-        writeln!(out, "{:11}{value}", format!("{heading}:"))?;
+        writeln!(out, "{:10} {value}", format!("{heading}:"))?;
     }
     Ok(())
 }

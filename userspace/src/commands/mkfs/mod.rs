@@ -36,6 +36,7 @@ use uuid::Uuid;
     after_help = "With -U, and SOURCE_DATE_EPOCH in the environment, the same files give the same image. No\n\
         file is then newer than that time, and blocks of zeros become holes.\n\n\
         Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
+        mkfs.grainfs --train --policy compress=zstd:9 -d docs/ docs.img auto\n  \
         mkfs.grainfs -d rootfs.tar.xz root.img 512M\n  \
         mkfs.grainfs -d rootfs/ --owner 0:0 --margin 10% root.img auto\n  \
         mkfs.grainfs -d rootfs/ --datadev nand.img --datadev-size 128M --page-size 2K --erase-block-size 128K mram.img 2M\n  \
@@ -116,9 +117,12 @@ impl Mkfs {
             clock: Clock::from_environment()?,
             owner: self.owner,
         };
+        let (settings, source) = (self.policy.get()?, &self.open_source()?);
+        let dictionary = self.policy.dictionary(source, stamps)?;
         let load = Load {
-            source: &self.open_source()?,
-            policy: self.policy.get(),
+            source,
+            settings,
+            dictionary: dictionary.as_ref(),
             stamps,
         };
         let size = self.choose_size(load)?;
@@ -176,7 +180,8 @@ impl Mkfs {
             self.check_is_not_the_image(path)
                 .with_context(|| format!("cannot read {}", shown(path)))?;
         }
-        Source::open(&self.directory, self.size == Some(SizeChoice::Auto))
+        let is_read_twice = self.size == Some(SizeChoice::Auto) || self.policy.trains();
+        Source::open(&self.directory, is_read_twice)
     }
 
     fn check_is_not_the_image(&self, path: &Path) -> anyhow::Result<()> {
@@ -254,7 +259,6 @@ impl Mkfs {
 fn fill(filesystem: &ImageFilesystem, load: Load<'_>) -> anyhow::Result<Vec<String>> {
     // Each structure is then written once for many files, and not once for each.
     filesystem.set_durability(Durability::Deferred)?;
-    filesystem.set_policy(InodeNo::ROOT, load.policy, None)?;
     if let Some(Owner { uid, gid }) = load.stamps.owner {
         let changes = Changes {
             uid: Some(uid),
@@ -265,7 +269,9 @@ fn fill(filesystem: &ImageFilesystem, load: Load<'_>) -> anyhow::Result<Vec<Stri
     }
     let images = writable::images(filesystem).map(|image| image.identity());
     let images = images.collect::<Result<Vec<_>, _>>()?;
-    let warnings = load.source.copy(filesystem, &images, load.stamps)?;
+    let warnings = load.store(filesystem, || {
+        load.source.copy(filesystem, &images, load.stamps)
+    })?;
     writable::close(filesystem)?;
     filesystem.publish()?;
     writable::sync_devices(filesystem)?;

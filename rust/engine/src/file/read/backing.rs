@@ -52,6 +52,11 @@ impl<P: Platform> Reader<'_, P> {
         len: u64,
     ) -> Result<(Backing, Option<(u64, u64)>)> {
         let (end, last) = (self.size(), self.size().round_up(BLOCK));
+        let len = match self.inline_end().map(|it| it.start.block_start()) {
+            Some(block) if start == block => return Ok((Backing::Shared, None)),
+            Some(block) if start < block => len.min(block.since(start)),
+            _ => len,
+        };
         if self.chunks.is_some() && start < last {
             let (map, chunk) = (self.map(), start.chunk_start());
             if len > BLOCK

@@ -40,7 +40,7 @@ impl<P: Platform> Reader<'_, P> {
         }
         let start = position.chunk_start();
         let mut range = *position..end.min(start.plus(CHUNK));
-        let workspace = &mut *self.files.workspaces.take()?;
+        let workspace = &mut *self.workspace_for(start)?;
         let version = self.files.inodes.locks.version(self.owner)?;
         let needed = BlockSet::touching(start, range.clone());
         let wanted = needed - workspace.turn_to(version, start);
@@ -112,11 +112,13 @@ impl<P: Platform> Reader<'_, P> {
             stored,
             spare,
             codec,
+            dictionaries,
             ..
         } = workspace;
         let Some(ChunkDescriptor {
             form: Form::Closed(method),
             len,
+            uses_dictionary,
             ..
         }) = chunk.descriptor
         else {
@@ -131,8 +133,16 @@ impl<P: Platform> Reader<'_, P> {
             (Health::Lost(cause), _) => (None, cause),
             (_, Compression::None) => (Some(len as usize), None),
             _ => {
-                let bytes = stored.get(..len as usize).ok_or(Error::OutOfRange)?;
-                (codec.expand(method, bytes, plain)?, None)
+                let frame = self.complete_frame(chunk.start, stored, len as usize);
+                let loaded = self.dictionary.and_then(|it| dictionaries.find(it));
+                let expanded = match (frame, uses_dictionary, loaded) {
+                    (Some(frame), false, _) => codec.expand(method, frame, plain)?,
+                    (Some(frame), true, Some((slot, _))) => {
+                        codec.expand_with_dictionary(slot, frame, plain)?
+                    }
+                    (None, ..) | (_, true, None) => None,
+                };
+                (expanded, None)
             }
         };
         if health == Health::Rebuilt {
@@ -144,7 +154,25 @@ impl<P: Platform> Reader<'_, P> {
         };
         let visible = self.size().round_up(BLOCK).since(chunk.start).min(CHUNK) as usize;
         plain.get_mut(expanded..visible).unwrap_or_default().fill(0);
+        workspace.expanded = expanded;
         Ok(Loss::NONE)
+    }
+
+    /// Adds any inline end of the compressed chunk at `start` to the `len` bytes that `stored` has
+    /// of it, and returns the whole frame.
+    fn complete_frame<'s>(
+        &self,
+        start: FileOffset,
+        stored: &'s mut [u8],
+        len: usize,
+    ) -> Option<&'s [u8]> {
+        let end = match start.0 {
+            0 => self.inline.frame_end(&self.root),
+            _ => &[],
+        };
+        let frame = stored.get_mut(..len + end.len())?;
+        frame.split_at_mut(len).1.copy_from_slice(end);
+        Some(frame)
     }
 
     /// Fills `image` with all that is stored of `chunk`, which has been loaded completely and has

@@ -7,6 +7,7 @@ use crate::file::{Mapping, END_OF_MAP};
 use crate::format::{Extent, FileOffset, Form, Grain, MapItem, RemotePlace, BLOCK, CHUNK};
 use crate::platform::Platform;
 use crate::Result;
+use core::ops::Range;
 
 /// A range of a file that one grain holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +43,8 @@ pub enum FileExtentKind {
     /// Blocks whose contents a repair has found lost. They are data, not a hole, and have no
     /// address.
     Lost,
+    /// The end of the file, which lies in its inode. Its address is that of the inode.
+    Inline,
 }
 
 impl FileExtentKind {
@@ -75,7 +78,29 @@ fn describe(item: MapItem) -> (FileExtentKind, u64) {
 
 impl<P: Platform> Reader<'_, P> {
     /// The first extent of the file that ends after `offset`.
-    pub(crate) fn file_extent(&self, mut offset: FileOffset) -> Result<Option<FileExtent>> {
+    pub(crate) fn file_extent(&self, offset: FileOffset) -> Result<Option<FileExtent>> {
+        let Some(Range { start, end }) = self.inline_end() else {
+            return self.extent_in_map(offset);
+        };
+        let in_map = (offset < start).then(|| self.extent_in_map(offset));
+        Ok(
+            match in_map.transpose()?.flatten().filter(|it| it.start < start) {
+                Some(extent) => Some(FileExtent {
+                    end: extent.end.min(start),
+                    ..extent
+                }),
+                None if offset < end => Some(FileExtent {
+                    start,
+                    end,
+                    address: self.files.inodes.slot_of(self.owner)?.0.address(),
+                    kind: FileExtentKind::Inline,
+                }),
+                None => None,
+            },
+        )
+    }
+
+    fn extent_in_map(&self, mut offset: FileOffset) -> Result<Option<FileExtent>> {
         // What a truncation has yet to free is not the file's any more.
         let limit = if self.trimming { self.end } else { END_OF_MAP };
         let last = self.size().round_up(BLOCK);

@@ -11,12 +11,13 @@ pub(crate) mod parity;
 
 use super::map::wrong_kind;
 use super::write::STEP_BYTES;
-use super::{File, FileMap, Files, Mapping, END_OF_MAP};
-use crate::format::{Body, Extent, FileOffset, InodeNo, PlainFile, Remote, Reshape, Root};
+use super::{File, FileMap, Files, Mapping, Workspace, END_OF_MAP};
+use crate::format::{Body, Extent, FileOffset, Inline, InodeNo, PlainFile, Remote, Reshape, Root};
 use crate::format::{View, CHUNK};
 use crate::journal::Device;
-use crate::platform::{Platform, Sink};
+use crate::platform::{Guard, Platform, Sink};
 use crate::{Error, Result};
+use core::ops::Range;
 
 /// What reading needs of the inode of a regular file, whose lock its user holds.
 pub(crate) struct Reader<'a, P: Platform> {
@@ -29,6 +30,10 @@ pub(crate) struct Reader<'a, P: Platform> {
     /// Whether grains past the end are waiting to be freed.
     pub(crate) trimming: bool,
     reshape: Option<Reshape>,
+    /// Which contents lie beside `root`.
+    inline: Inline,
+    /// The dictionary that the first chunk can need.
+    pub(crate) dictionary: Option<InodeNo>,
 }
 
 /// What only a file in chunks has.
@@ -56,7 +61,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         if !file.load(files.device(), owner) {
             return Self::from_inode(files, owner);
         }
-        let size = file.end();
+        let size = file.size_in_map();
         let (root, end, chunks) = match file.plain_map(owner) {
             Some(root) => (root, size, None),
             None => match file.chunked_map(owner, files.volume()) {
@@ -72,6 +77,8 @@ impl<'a, P: Platform> Reader<'a, P> {
             chunks,
             trimming: false,
             reshape: None,
+            inline: file.inline(),
+            dictionary: None,
         })
     }
 
@@ -89,7 +96,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         };
         let (end, trimming) = (file.end(), file.inode.trimming);
         let chunks = Chunks {
-            size: FileOffset(file.inode.size),
+            size: file.size(),
             recoding: file.inode.recoding,
         };
         let chunks = file.inode.is_chunked().then_some(chunks);
@@ -101,11 +108,34 @@ impl<'a, P: Platform> Reader<'a, P> {
             chunks,
             trimming,
             reshape: file.unfinished_reshape()?,
+            inline: file.inode.inline,
+            dictionary: file.inode.dictionary(),
         })
     }
 
+    /// See [`File::size`].
     pub(crate) fn size(&self) -> FileOffset {
         self.chunks.map_or(self.end, |chunks| chunks.size)
+    }
+
+    /// See [`File::full_size`].
+    pub(crate) fn full_size(&self) -> FileOffset {
+        self.size().plus(self.inline.file_end_len())
+    }
+
+    /// The range of the file that is inline, if there is one.
+    #[inline(always)]
+    pub(crate) fn inline_end(&self) -> Option<Range<FileOffset>> {
+        (self.inline.file_end_len() != 0).then(|| self.size()..self.full_size())
+    }
+
+    /// Locks a workspace that has what it takes to expand the chunk of `offset`.
+    #[inline(always)]
+    pub(crate) fn workspace_for(&self, offset: FileOffset) -> Result<Guard<'a, P, Workspace<P>>> {
+        match self.dictionary.filter(|_| offset.0 < CHUNK) {
+            None => self.files.workspaces.take(),
+            dictionary => self.files.workspace_with([dictionary, None]),
+        }
     }
 
     /// The file's map as it is stored, without the effect of any unfinished reshaping.
@@ -132,12 +162,23 @@ impl<'a, P: Platform> Reader<'a, P> {
         end: FileOffset,
         sink: &mut impl Sink<P::Medium>,
     ) -> Result<bool> {
-        if let Some(Chunks { size, .. }) = self.chunks {
-            return self.read_chunk(position, end.min(size), sink);
+        let in_map = end.min(self.size());
+        let has_more = match self.chunks {
+            Some(_) => self.read_chunk(position, in_map, sink)?,
+            None => {
+                let pause = in_map.min(position.plus(STEP_BYTES));
+                self.read_locked(position, pause, sink)? && *position < in_map
+            }
+        };
+        if self.inline.file_end_len() != 0 && *position >= self.size() {
+            let bytes = self.inline.file_end(&self.root);
+            let column = |at: FileOffset| at.since(self.size()).min(bytes.len() as u64) as usize;
+            let wanted = bytes
+                .get(column(*position)..column(end))
+                .unwrap_or_default();
+            *position = position.plus(sink.take(wanted) as u64);
         }
-        let end = end.min(self.end);
-        let pause = end.min(position.plus(STEP_BYTES));
-        Ok(self.read_locked(position, pause, sink)? && *position < end)
+        Ok(has_more)
     }
 
     /// Gives `sink` what is stored from `position` until `pause`. Returns whether it took all.

@@ -4,7 +4,7 @@
 
 use super::could_pack;
 use super::plan::{MapChange, Plan};
-use crate::format::{sub_blocks_for, FileOffset, Policy, BLOCK, PER_BLOCK};
+use crate::format::{sub_blocks_for, FileOffset, BLOCK, PER_BLOCK};
 use crate::platform::{Platform, Vector};
 use crate::store::{Grains, Priority, Reservation, Store};
 use crate::{Error, Result};
@@ -24,10 +24,10 @@ pub(crate) struct BatchAllocator<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> BatchAllocator<'a, P> {
-    /// An allocator for files with `policy`, unless they are in chunks or blocks are scarce.
-    pub(crate) fn new(store: &'a Store<P>, policy: Policy) -> Result<Option<Self>> {
+    /// An allocator for plain files, unless blocks are scarce.
+    pub(crate) fn new(store: &'a Store<P>) -> Result<Option<Self>> {
         let grains = store.grains(Priority::Contents);
-        if policy.wants_chunks() || !grains.has_headroom() {
+        if !grains.has_headroom() {
             return Ok(None);
         }
         Ok(Some(Self {

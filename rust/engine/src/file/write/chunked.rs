@@ -14,6 +14,7 @@ use super::protection::{Protection, Rest};
 use super::{could_pack, Pace};
 use crate::file::block_set::BlockSet;
 use crate::file::chunk_map::ChunkMap;
+use crate::file::inline::Fit;
 use crate::file::{File, Files, Reader, Tail, Workspace};
 use crate::format::{Compression, FileOffset, InodeNo, Timestamp, BLOCK, CHUNK};
 use crate::platform::{Guard, Platform, Vector};
@@ -76,6 +77,9 @@ impl ChunkWrite<'_> {
     #[inline(never)]
     pub(super) fn run<P: Platform>(&self, files: &Files<P>, number: InodeNo) -> Result<Progress> {
         let (_lock, mut file) = files.lock(number)?;
+        if self.position >= file.size() && file.stays_inline(self.end().max(file.full_size())) {
+            return self.write_inline(&mut file);
+        }
         let (start, policy) = (self.position.chunk_start(), file.inode.policy);
         // The cache is right only until this hold of the lock changes the file.
         let mut cached = Some(files.inodes.locks.layout_version(number)?.previous());
@@ -110,6 +114,39 @@ impl ChunkWrite<'_> {
             }
             previous = action;
         }
+    }
+
+    /// Writes to the inline end of the file, and to nothing else.
+    #[inline(never)]
+    fn write_inline<P: Platform>(&self, file: &mut File<'_, P>) -> Result<Progress> {
+        let (reached, column) = (self.end(), self.position.since(file.size()) as usize);
+        let size = reached.max(file.full_size());
+        let mut transaction = file.begin_on_any_lane()?;
+        file.change_inline_end(&mut transaction, size, &|bytes| {
+            let old = bytes.iter_mut().skip(column);
+            old.zip(self.bytes).for_each(|(old, new)| *old = *new);
+        })?;
+        file.inode.touch(self.now);
+        file.commit(transaction)?;
+        let counters = file.device().counters();
+        counters.add([(Counter::BytesRequested, self.bytes.len() as u64)]);
+        Ok(Progress::Written {
+            reached,
+            size: size.0,
+        })
+    }
+
+    /// Whether the write replaces the inline end of `file`, or is worth storing anew so that the
+    /// file gets one. A log that is to be compressed later is not.
+    fn meets_inline_end<P: Platform>(&self, file: &File<'_, P>) -> bool {
+        let end = self.end();
+        if file.has_inline_end() {
+            return end > file.size();
+        }
+        self.pace == Pace::Single
+            && !self.low_on_space
+            && file.inode.policy.compress == Compression::None
+            && Fit::grown(&file.inode, end).is_some_and(|fit| fit.start >= file.size())
     }
 
     /// Fills `chunk` for the write, from the cache if the file still has the layout `cached`.
@@ -206,6 +243,9 @@ impl ChunkWrite<'_> {
         let compresses = policy.compress != Compression::None;
         let replaces_all = self.position == start && end >= size.min(start.plus(CHUNK));
         let has_stale_bytes = chunk.end() > size.max(start);
+        if self.meets_inline_end(file) {
+            return Ok(Action::StoreAnew);
+        }
         if !file.can_change_in_place(chunk)? {
             let is_mirrored = policy.wants_parity() && file.is_mirrored(chunk)?;
             if is_mirrored && self.position <= chunk.end() && !has_stale_bytes {
@@ -303,7 +343,7 @@ impl ChunkWrite<'_> {
         if has_new_tail {
             file.mark_loose();
         }
-        file.inode.size = size.max(reached).0;
+        file.inode.size = file.full_size().max(reached).0;
         file.inode.touch(self.now);
         let mut transaction = file.begin_on_any_lane()?;
         workspace.overwrites.stage(&mut transaction, self.bytes)?;

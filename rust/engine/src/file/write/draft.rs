@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Working out what the edits of a transaction leave of one file.
+//!
+//! An inline end counts as a write that comes before the edits. The new one is cut off after them,
+//! so the sizes here are those that the file map knows.
 
 use super::change::{Change, Edit};
 use super::encode::{Encoder, Encoding};
@@ -8,9 +11,12 @@ use super::plan::{Ending, Plan};
 use super::protection::{Protection, Rest};
 use crate::file::block_set::BlockSet;
 use crate::file::chunk_map::Occupancy;
+use crate::file::inline::Fit;
 use crate::file::read::blocks::part_of;
 use crate::file::{File, Reader, Workspace};
-use crate::format::{Compression, FileOffset, BLOCK, CHUNK, MAX_FILE_SIZE};
+use crate::format::{
+    Body, Compression, FileOffset, Inline, InlineBytes, BLOCK, CHUNK, MAX_FILE_SIZE, SUB_BLOCK,
+};
 use crate::platform::Platform;
 use crate::{Error, Result};
 use core::ops::Range;
@@ -25,6 +31,8 @@ pub(crate) struct Outline {
     pub(crate) shrinks: bool,
     /// A range that covers all bytes that are rewritten.
     pub(crate) touched: Range<FileOffset>,
+    /// The bytes that follow `size`, and are to be inline.
+    pub(crate) inline: InlineBytes,
 }
 
 /// What the edits do to the blocks of one chunk.
@@ -58,10 +66,11 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         let (size, unit) = (reader.size(), reader.chunks.map_or(BLOCK, |_| CHUNK));
         let mut outline = Outline {
             old_size: size,
-            size,
+            size: file.full_size(),
             kept: size,
             shrinks: false,
             touched: size..size,
+            inline: InlineBytes::NONE,
         };
         for edit in edits.iter().filter(|edit| edit.file == file.inode.number) {
             outline.size = match edit.change {
@@ -88,10 +97,44 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     }
 
     fn changes(&self) -> impl Iterator<Item = Change<'e>> + '_ {
-        self.edits
-            .iter()
-            .filter(|edit| edit.file == self.reader.owner)
-            .map(|edit| edit.change)
+        let own = self.edits.iter().filter(|it| it.file == self.reader.owner);
+        let inline = Change::Write(self.file.size(), self.file.inode.file_end());
+        let inline = self.file.has_inline_end().then_some(inline);
+        inline.into_iter().chain(own.map(|edit| edit.change))
+    }
+
+    /// Cuts off the end of the file if it is to be inline, which it is only if no old byte has to
+    /// be read for it, and its chunk is not open.
+    #[inline(never)]
+    fn cut_inline_end(&mut self, plan: &mut Plan<'a, P>) -> Result {
+        let (Outline { kept, size, .. }, inode) = (&self.outline, &self.file.inode);
+        let end = size.sub_block_start()..*size;
+        let is_written = self.changes().any(|change| match change {
+            Change::Write(at, bytes) => {
+                at.max(end.start) < at.plus(bytes.len() as u64).min(end.end)
+            }
+            _ => false,
+        });
+        // A larger map may be freed only after the commit, and until then needs its root.
+        let is_small = matches!(inode.body, Body::Regular(root) if root.level() == 0)
+            && inode.sub_blocks * SUB_BLOCK <= CHUNK;
+        let fit = match kept.0 {
+            _ if !is_written || *kept > end.start => None,
+            0 if is_small => Fit::anew(inode, *size),
+            _ => Fit::grown(inode, *size),
+        };
+        let fits = fit.is_some() || *kept == end.start && self.file.stays_inline(*size);
+        if !fits || *kept > end.start.chunk_start() && self.file.is_chunk_open(end.start)? {
+            return Ok(());
+        }
+        let mut inline = InlineBytes::NONE;
+        self.replay(
+            &end,
+            inline.set_file_end(end.end.since(end.start) as usize, &[]),
+        );
+        (self.outline.size, self.outline.inline) = (end.start, inline);
+        plan.most_runs = fit.map_or(plan.most_runs, |fit| fit.most_runs);
+        Ok(())
     }
 
     /// Splits a punch into its whole blocks or chunks, the part before those, and the part after.
@@ -107,40 +150,52 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         [whole.clone(), start.min(end)..whole.start, whole.end..end]
     }
 
-    /// The ranges of the file whose bytes must be stored anew. They can overlap.
-    fn spans(&self) -> impl Iterator<Item = Range<FileOffset>> + '_ {
+    /// Calls `visit` with each range of the file whose bytes must be stored anew. They can overlap.
+    fn for_each_span(&self, mut visit: impl FnMut(Range<FileOffset>)) {
         let Outline { kept, size, .. } = self.outline;
-        let spans = self.changes().flat_map(move |change| match change {
-            Change::Write(offset, bytes) => [offset..offset.plus(bytes.len() as u64), size..size],
-            Change::Punch(start, end) => {
-                let [_, before, after] = self.punched(start, end);
-                [before, after]
+        let mut visit = |span: Range<FileOffset>| {
+            if span.start < span.end.min(size) {
+                visit(span.start..span.end.min(size));
             }
-            _ => [size..size, size..size],
-        });
+        };
+        for change in self.changes() {
+            match change {
+                Change::Write(offset, bytes) => visit(offset..offset.plus(bytes.len() as u64)),
+                Change::Punch(start, end) => {
+                    let [_, before, after] = self.punched(start, end);
+                    visit(before);
+                    visit(after);
+                }
+                _ => {}
+            }
+        }
         // What is stored after the last old byte is arbitrary.
-        let all = spans.chain([kept..kept.round_up(self.unit)]);
-        all.map(move |span| span.start..span.end.min(size))
-            .filter(|span| !span.is_empty())
+        visit(kept..kept.round_up(self.unit));
     }
 
     /// The first blocks at or after `from` that must be rewritten, within one chunk. For a file in
     /// chunks, the range reaches to the last changed block of that chunk.
     #[inline(never)]
     fn next_blocks(&self, from: FileOffset) -> Option<Range<FileOffset>> {
-        let ahead = self.spans().filter(|span| span.end > from);
-        let start = ahead.map(|span| span.start.max(from)).min()?.block_start();
+        let mut first: Option<FileOffset> = None;
+        self.for_each_span(|span| {
+            if span.end > from && first.is_none_or(|first| span.start < first) {
+                first = Some(span.start);
+            }
+        });
+        let start = first?.max(from).block_start();
         let (limit, mut end) = (start.chunk_start().plus(CHUNK), start.plus(BLOCK));
         while end < limit {
             let reach = self.reader.chunks.map_or(end.plus(BLOCK), |_| limit);
-            let next = self
-                .spans()
-                .filter(|span| span.start < reach)
-                .map(|span| span.end)
-                .max();
-            let Some(next) = next.filter(|&next| next > end) else {
+            let mut next = end;
+            self.for_each_span(|span| {
+                if span.start < reach {
+                    next = next.max(span.end);
+                }
+            });
+            if next == end {
                 break;
-            };
+            }
             end = next.round_up(BLOCK);
         }
         Some(start..end.min(limit).min(self.outline.size))
@@ -186,6 +241,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
     /// Stores each changed block or chunk in newly reserved grains, and records them in `plan`.
     #[inline(never)]
     pub(crate) fn plan(mut self, plan: &mut Plan<'a, P>) -> Result<Outline> {
+        self.cut_inline_end(plan)?;
+        plan.drops_file_end = true;
         let Outline {
             kept,
             size,
@@ -205,7 +262,8 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         }
         let mut from = FileOffset(0);
         while let Some(blocks) = self.next_blocks(from) {
-            let workspace = &mut *self.file.files.workspaces.take_empty()?;
+            let workspace = &mut *self.reader.workspace_for(blocks.start)?;
+            workspace.vacate();
             if from != blocks.start || from.0 == 0 {
                 plan.goal = self.reader.map().goal(blocks.start)?;
             }
@@ -314,6 +372,9 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
         )?;
         self.replay(&range, &mut workspace.plain);
         let mut encoder = Encoder::new(range, Encoding::of(inode.policy), effect.written);
+        let is_whole_file =
+            self.outline.size.0 <= CHUNK && self.outline.inline.inline() == Inline::NONE;
+        encoder.tune(inode, workspace, is_whole_file);
         encoder.keep_blocks(&self.reader, workspace, effect.freed, inode.preallocated)?;
         encoder.fill(plan, workspace)
     }

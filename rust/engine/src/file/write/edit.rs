@@ -11,7 +11,7 @@ use super::change::Edit;
 use super::draft::{Draft, Outline};
 use super::plan::Plan;
 use crate::file::{File, Files};
-use crate::format::{Inode, InodeNo, SUB_BLOCK};
+use crate::format::{Body, Inline, Inode, InodeNo, SUB_BLOCK};
 use crate::inode::locks::Exclusive;
 use crate::ioctl::MAX_EDITED_FILES;
 use crate::platform::{Platform, Vector};
@@ -107,11 +107,18 @@ fn commit_plans<'a, P: Platform>(
                 continue;
             }
             plan.apply(&mut transaction, file, false)?;
+            let inline = outline.inline.inline();
             file.inode.size = outline.size.0;
             file.inode.preallocated &= !(outline.shrinks && outline.kept.0 == 0);
             touch(&mut file.inode);
             if outline.shrinks {
-                file.trim(&mut transaction, !is_last)?;
+                let is_all_inline = outline.size.0 == 0 && inline != Inline::NONE;
+                let has_only_root = matches!(file.inode.body, Body::Regular(it) if it.level() == 0);
+                file.trim(&mut transaction, !is_last || is_all_inline && has_only_root)?;
+            }
+            if inline != Inline::NONE {
+                file.inode.size += inline.file_end_len();
+                file.put_inline(&mut transaction, &outline.inline)?;
             }
             file.save(&mut transaction)?;
         }

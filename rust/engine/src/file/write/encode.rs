@@ -5,11 +5,12 @@
 use super::plan::{Ending, MapChange, Plan};
 use crate::file::block_set::{in_chunk, BlockSet};
 use crate::file::chunk_map::Occupancy;
+use crate::file::inline::Fit;
 use crate::file::read::parity::parity_of;
-use crate::file::{Files, Reader, Workspace};
+use crate::file::{Reader, Workspace};
 use crate::format::{
-    BlockChecksum, ChunkDescriptor, Compression, FileOffset, Form, Policy, View, BLOCK, CHUNK,
-    SUB_BLOCK,
+    BlockChecksum, ChunkDescriptor, Compression, Extents, FileOffset, Form, Inline, Inode, Level,
+    Policy, View, BLOCK, CHUNK, SUB_BLOCK,
 };
 use crate::platform::{Codec, Platform};
 use crate::store::Priority;
@@ -68,6 +69,12 @@ pub(crate) struct Encoder {
     is_padded: bool,
     /// Whether the chunk gives up at least as much of the data device as it takes.
     is_recall: bool,
+    level: Level,
+    /// The codec's slot that has the dictionary to compress with.
+    dictionary: Option<u8>,
+    /// If the chunk is all of the file and may end inline, the bytes that the root has without
+    /// that, and the bytes that such an end takes besides its own.
+    body: Option<(u8, u8)>,
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
@@ -85,25 +92,57 @@ impl Encoder {
             preallocated: BlockSet::NONE,
             is_padded: encoding == Encoding::Open,
             is_recall: false,
+            level: Level::DEFAULT,
+            dictionary: None,
+            body: None,
         }
     }
 
-    /// Gives an empty file with `policy` its `contents`, of at most a chunk.
+    /// Takes the level and the dictionary from the file's `inode`. If the chunk `is_whole_file`,
+    /// the end of what it compresses to may be inline.
+    #[inline(never)]
+    pub(crate) fn tune<P: Platform>(
+        &mut self,
+        inode: &Inode,
+        workspace: &Workspace<P>,
+        is_whole_file: bool,
+    ) {
+        self.level = inode.level;
+        if self.range.start.0 != 0 {
+            return;
+        }
+        self.dictionary = workspace.slot_for(inode).map(|slot| slot as u8);
+        if is_whole_file && !inode.preallocated && inode.users().is_none() {
+            let room = inode.shared_room();
+            let left = inode.root_room_beside(Inline::ONE_OF_FRAME);
+            self.body = left.map(|left| (room as u8, (room - left - 1) as u8));
+        }
+    }
+
+    /// Gives the empty file `inode` its `contents`, of at most a chunk. A file in chunks needs a
+    /// `workspace` with its dictionary, and a plain one gets none.
     #[inline(never)]
     pub(crate) fn fill_new_file<P: Platform>(
-        files: &Files<P>,
         plan: &mut Plan<'_, P>,
-        policy: Policy,
+        workspace: Option<&mut Workspace<P>>,
+        inode: &Inode,
         contents: &[u8],
     ) -> Result {
+        let contents = plan.cut_inline_end(
+            Fit::anew(inode, FileOffset(contents.len() as u64)),
+            FileOffset(0),
+            contents,
+        );
         let all = FileOffset(0)..FileOffset(contents.len() as u64);
-        if !policy.wants_chunks() {
+        let Some(workspace) = workspace.filter(|_| !all.is_empty()) else {
             return plan.fill(all.start, contents, Ending::Packed).map(drop);
-        }
-        let workspace = &mut *files.workspaces.take_empty()?;
+        };
+        workspace.vacate();
         let room = workspace.plain.get_mut(..contents.len());
         room.ok_or(Error::OutOfRange)?.copy_from_slice(contents);
-        Self::new(all, Encoding::of(policy), BlockSet::ALL).fill(plan, workspace)
+        let mut encoder = Self::new(all, Encoding::of(inode.policy), BlockSet::ALL);
+        encoder.tune(inode, workspace, !plan.has_inline());
+        encoder.fill(plan, workspace)
     }
 
     /// The part of the block at `start` that is inside the file.
@@ -173,6 +212,7 @@ impl Encoder {
         if self.is_recall {
             plan.priority = Priority::Recall;
         }
+        plan.drops_frame_end |= start.0 == 0;
         let method = match self.encoding {
             Encoding::Closed(policy) if self.preallocated.is_empty() => policy.compress,
             _ => Compression::None,
@@ -183,14 +223,66 @@ impl Encoder {
             }
             let most = (bytes.len() - 1) / SUB_BLOCK as usize * SUB_BLOCK as usize;
             let room = stored.get_mut(..most).filter(|room| !room.is_empty());
-            let len = room.map(|room| codec.compress(method, bytes, room));
-            if let Some(len) = len.transpose()?.flatten() {
-                let compressed = stored.get(..len).filter(|_| len > 0);
-                let compressed = compressed.ok_or(Error::OutOfRange)?;
-                return self.fill_compressed(plan, method, compressed, spare);
+            let made = room.map(|room| self.compress(codec, method, bytes, room));
+            if let Some((len, uses_dictionary)) = made.transpose()?.flatten() {
+                let frame = stored.get(..len).filter(|_| len > 0);
+                let in_map = self.cut_frame_end(plan, frame.ok_or(Error::OutOfRange)?);
+                let volume = plan.device().volume();
+                let mut descriptor = ChunkDescriptor::over(volume, start, method, in_map);
+                descriptor.uses_dictionary = uses_dictionary;
+                return self.fill_compressed(plan, descriptor, in_map, spare);
             }
         }
         self.fill_blocks(plan, plain, spare)
+    }
+
+    /// Compresses `bytes` into `room`. If they fit, it returns their new size, and whether they
+    /// need the dictionary.
+    #[inline(never)]
+    fn compress(
+        &self,
+        codec: &mut impl Codec,
+        method: Compression,
+        bytes: &[u8],
+        room: &mut [u8],
+    ) -> Result<Option<(usize, bool)>> {
+        if method != Compression::Zstd {
+            return Ok(codec.compress(method, bytes, room)?.map(|len| (len, false)));
+        }
+        if let Some(slot) = self.dictionary {
+            // A dictionary that cannot be prepared must not keep the file from being written.
+            if let Ok(made) = codec.compress_zstd((self.level, Some(slot.into())), bytes, room) {
+                return Ok(made.map(|len| (len, true)));
+            }
+        }
+        let made = codec.compress_zstd((self.level, None), bytes, room)?;
+        Ok(made.map(|len| (len, false)))
+    }
+
+    /// Makes the end of the compressed `frame` inline if that saves a sub-block, and returns the
+    /// rest. It also keeps the runs few enough for the root to stay in the inode.
+    #[inline(never)]
+    fn cut_frame_end<'f, P: Platform>(&self, plan: &mut Plan<'_, P>, frame: &'f [u8]) -> &'f [u8] {
+        let Some((room, overhead)) = self.body else {
+            return frame;
+        };
+        let runs_beside = |in_map: &[u8], taken: usize| {
+            let has_blocks = in_map.len() >= BLOCK as usize;
+            let others =
+                1 + usize::from(has_blocks) + usize::from(has_blocks && self.wants_parity());
+            let items = usize::from(room).checked_sub(taken)? / Extents::ITEM_BYTES;
+            let least = usize::from(in_map.len() % BLOCK as usize != 0);
+            items.checked_sub(others).filter(|&runs| runs >= least)
+        };
+        let (front, end) = frame.split_at(frame.len() - frame.len() % SUB_BLOCK as usize);
+        let runs = runs_beside(front, end.len() + usize::from(overhead));
+        let Some(runs) = runs.filter(|_| !front.is_empty() && !end.is_empty()) else {
+            plan.most_runs = runs_beside(frame, 0).unwrap_or(plan.most_runs);
+            return frame;
+        };
+        plan.inline.set_frame_end(end);
+        plan.most_runs = runs;
+        front
     }
 
     fn wants_parity(&self) -> bool {
@@ -201,7 +293,7 @@ impl Encoder {
     fn fill_compressed<P: Platform>(
         &self,
         plan: &mut Plan<'_, P>,
-        method: Compression,
+        descriptor: ChunkDescriptor,
         bytes: &[u8],
         spare: &mut [u8],
     ) -> Result {
@@ -213,7 +305,6 @@ impl Encoder {
         plan.clear(start..end)?;
         let is_mirrored = plan.fill(start, bytes, ending)? && ending == Ending::Mirrored;
         plan.clear(start.of_parity()..end.of_descriptor())?;
-        let descriptor = ChunkDescriptor::over(plan.device().volume(), start, method, bytes);
         plan.push(MapChange::ChunkDescriptor(descriptor))?;
         match self.wants_parity() && !is_mirrored {
             true => plan.fill_parity(start, parity_of(bytes, spare)?),

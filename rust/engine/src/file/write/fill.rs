@@ -279,7 +279,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
             false => sub_blocks_for(self.end.since(start)),
         };
         let mut runs = no_pieces();
-        match tail.grow(&self.grains, count, goal, self.growing, &mut runs)? {
+        let limited = tail.gaining_at_most(self.plan.most_runs);
+        match limited.grow(&self.grains, count, goal, self.growing, &mut runs)? {
             // The block is the tail's own, so its first bytes are visible, and must not be filled.
             Growth::Promote(block) => {
                 Ok(self.overwrite_runs(tail)? && self.add_grain(tail, tail.end, block)?)

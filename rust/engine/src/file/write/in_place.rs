@@ -64,16 +64,21 @@ pub(crate) fn write_in_place<P: Platform>(
     let Some(root) = file.plain_map(number) else {
         files.inodes.locks.keep_layouts(number)?;
         let chunked = file.chunked_map(number, files.volume());
-        return Ok(chunked.map_or(Attempt::Declined, |_| Attempt::Chunked(file.end())));
+        return Ok(chunked.map_or(Attempt::Declined, |_| Attempt::Chunked(file.size())));
     };
-    if len as u64 > STEP_BYTES || offset > file.end() || end > file.end().round_up(BLOCK) {
+    let (size, has_inline_end) = (file.size_in_map(), file.size_in_map() != file.size());
+    let limit = if has_inline_end {
+        size
+    } else {
+        size.round_up(BLOCK)
+    };
+    if len as u64 > STEP_BYTES || offset > size || end > limit {
         return Ok(Attempt::Declined);
     }
     let extent = match FileMap::new(device, &root, number).at(offset)? {
         Mapping::Data(extent) if !extent.unwritten && end <= extent.end() => extent,
         _ => return Ok(Attempt::Declined),
     };
-    let size = file.end();
     if end > size && files.borrowers.must_repay_to_grow(files.store(), number) {
         return Ok(Attempt::Declined);
     }
@@ -89,8 +94,11 @@ pub(crate) fn write_in_place<P: Platform>(
     } else {
         files.journal().end_overwrite(&mut contents)?;
     }
-    let in_place =
-        matches!(extent.grain, Grain::Blocks(_)) && !file.is_preallocated() && !files.has_had_tier;
+    // A block that the inline end lies over is mapped as a copy.
+    let in_place = matches!(extent.grain, Grain::Blocks(_))
+        && !file.is_preallocated()
+        && !files.has_had_tier
+        && (!has_inline_end || end <= size.block_start());
     if let Some(tier) = files.tier() {
         tier.heat_table
             .note_write(number, offset..end, size, Placement::Auto);
@@ -100,7 +108,7 @@ pub(crate) fn write_in_place<P: Platform>(
         .add([(Counter::BytesRequested, len as u64)]);
     Ok(Attempt::Done(Written {
         len,
-        size: file.end().0,
+        size: file.size().0,
         in_place,
         changed_inode,
     }))

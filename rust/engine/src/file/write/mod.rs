@@ -9,10 +9,11 @@
 //!
 //! | Writer | Fills the plan from |
 //! |---|---|
-//! | [`fill`] | A write to a plain file. Blocks that the file has are overwritten in place. |
-//! | [`chunked`] | A write to a file in chunks. It uses [`fill`], and logs the overwrites. |
-//! | [`edit`] | A transaction, or a write that is stored anew. [`draft`] assembles the bytes. |
-//! | [`batch_allocator`] | The contents of several new small files |
+//! | [`fill`] | A write to a plain file. Blocks that the file has are overwritten in place, and
+//! [`seam`] handles its inline end. | | [`chunked`] | A write to a file in chunks. It uses
+//! [`fill`], and logs the overwrites. | | [`edit`] | A transaction, or a write that is stored anew.
+//! [`draft`] assembles the bytes. | | [`batch_allocator`] | The contents of several new small files
+//! |
 //!
 //! [`in_place`] is the fast branch, for a write to a plain file that needs no new grain. In a file
 //! in chunks, [`protection`] adds the checksums and the parity of single blocks to the plan, and
@@ -31,6 +32,7 @@ pub(crate) mod in_place;
 pub(crate) mod overwrites;
 pub(crate) mod plan;
 pub(crate) mod protection;
+mod seam;
 
 use super::{File, Files, Layout, END_OF_MAP};
 use crate::format::{
@@ -38,6 +40,7 @@ use crate::format::{
     MAX_FILE_SIZE, PER_BLOCK,
 };
 use crate::platform::{Platform, Source};
+use crate::stack::apart;
 use crate::store::data::Buffer;
 use crate::store::Priority;
 use crate::{Counter, Error, Result};
@@ -47,6 +50,7 @@ use change::{Change, Edit};
 use chunked::{ChunkWrite, Progress};
 use fill::Fill;
 use plan::Plan;
+use seam::{Seam, Spliced};
 
 /// A read or a write lets go of the inode's lock after about this much.
 pub(crate) const STEP_BYTES: u64 = GROUP_BYTES;
@@ -230,7 +234,29 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
                 return self.fetch(files, stored);
             }
         }
-        self.fill_blocks(&mut file, may_block)
+        if files.tier().is_some() {
+            self.recall(&mut file, may_block)?;
+        }
+        match self.fill_blocks(&mut file)? {
+            Some(has_more) => Ok(has_more),
+            None => file.spill(Priority::Contents).map(|()| true),
+        }
+    }
+
+    /// Brings back from the data device what the step keeps of the blocks that it changes.
+    #[inline(always)]
+    fn recall(&self, file: &mut File<'_, P>, may_block: bool) -> Result {
+        let (position, size) = (self.position, file.size());
+        if position >= size && file.stays_inline(self.end.max(file.full_size())) {
+            return Ok(());
+        }
+        if !may_block && file.map()?.has_moved(size.min(position)..self.end)? {
+            return Err(Error::Busy);
+        }
+        if position > size {
+            file.recall_if_inside(size)?;
+        }
+        file.recall_for_write(position..self.end)
     }
 
     /// Whether there is a disk, and the step has not read from it yet.
@@ -248,9 +274,10 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         files.prefetch(self.file, stored).map(|()| true)
     }
 
-    /// Writes to a plain file, as much as a few new extents hold.
+    /// Writes to a plain file, as much as a few new extents hold. Returns whether there is more to
+    /// write, or `None` if the file's inline end has to be spilled first.
     #[inline(never)]
-    fn fill_blocks(&mut self, file: &mut File<'_, P>, may_block: bool) -> Result<bool> {
+    fn fill_blocks(&mut self, file: &mut File<'_, P>) -> Result<Option<bool>> {
         let Self {
             start,
             position,
@@ -259,9 +286,6 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             ..
         } = *self;
         let (files, size) = (file.files, file.end());
-        if !may_block && file.map()?.has_moved(size.min(position)..end)? {
-            return Err(Error::Busy);
-        }
         let preallocated = file.inode.preallocated;
         if end > size
             && !preallocated
@@ -269,52 +293,63 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         {
             return Err(Error::NoSpace);
         }
-        let mut plan = Plan::new(files.store())?;
-        if position > size {
-            file.zero_slack(&mut plan.contents, position, self.source.is_mapped())?;
+        let (mut plan, streams) = (Plan::new(files.store())?, file.may_stream(self.pace));
+        let source = (&mut *self.source, start);
+        let Some(seam) = Seam::new(file, &mut plan, position..end, source, streams)? else {
+            return Ok(None);
+        };
+        let Seam { from, to, .. } = seam;
+        if from.min(to) > file.size() {
+            file.zero_local_slack(&mut plan.contents, from.min(to), self.source.is_mapped())?;
         }
-        if files.tier().is_some() {
-            file.recall_for_write(position..end)?;
-        }
-        let grains = files.store().grains(Priority::Contents);
-        let streams = file.may_stream(self.pace);
+        let head = file.inode.file_end().get(..position.since(from) as usize);
         let mut fill = Fill {
-            grains,
+            grains: files.store().grains(Priority::Contents),
             file,
-            source: &mut *self.source,
-            start,
-            position,
-            end,
+            source: &mut Spliced {
+                head: head.unwrap_or_default(),
+                source: &mut *self.source,
+                skip: position.since(start) as usize,
+            },
+            start: from,
+            position: from,
+            end: to,
             growing: *self.growing.get_or_insert(file.inode.size > 0),
             low_on_space,
-            packs: !streams,
-            in_place: true,
+            packs: !streams || plan.has_inline(),
+            in_place: to == end && from == position,
             extents: 0,
             plan: &mut plan,
             logged: None,
             chunk: None,
         };
-        let (outcome, reached) = (fill.run(), fill.position);
+        let (outcome, filled) = (fill.run(), fill.position);
         // A block can stop being preallocated, packed or remote without a write. A mapping can then
         // still show a copy, which this write has not changed.
         self.in_place &= fill.in_place && !preallocated && !files.has_had_tier;
+        let reached = seam.close(file, &mut plan, filled, end);
+        // A block that the inline end lies over is mapped as a copy too.
+        self.in_place &= !file.has_inline_end() || reached <= file.size().block_start();
+        let outcome = outcome.map(|is_whole| is_whole && !(seam.is_short && filled >= to));
         // After a failed allocation the plan lacks a change, so it must not be committed.
-        if reached == position || outcome == Err(Error::NoMemory) {
-            return outcome.map(|_| false);
+        if reached <= position || outcome == Err(Error::NoMemory) {
+            return outcome.map(|_| Some(false));
         }
         file.inode.unpacked |= streams && !plan.is_empty() && reached > size && could_pack(reached);
-        file.inode.size = size.max(reached).0;
+        file.inode.size = file.full_size().max(reached).0;
         file.inode.touch(self.now);
-        let mut transaction = file.begin_on_any_lane()?;
-        plan.apply(&mut transaction, file, low_on_space)?;
-        file.commit(transaction)?;
+        apart(|| {
+            let mut transaction = file.begin_on_any_lane()?;
+            plan.apply(&mut transaction, file, low_on_space)?;
+            file.commit(transaction)
+        })?;
         file.note_write(position..reached, size);
         files
             .device()
             .counters()
             .add([(Counter::BytesRequested, reached.since(position))]);
         (self.position, self.size) = (reached, file.inode.size);
-        Ok(outcome != Ok(false) && reached < end)
+        Ok(Some(outcome != Ok(false) && reached < end))
     }
 
     /// Writes to one chunk of a file in chunks. The bytes are copied first, because they must not
@@ -327,10 +362,16 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             .source
             .bytes()
             .map_or(self.end, |bytes| self.start.plus(bytes.len() as u64));
-        let end = self
+        let mut end = self
             .end
             .min(source_end)
             .min(position.chunk_start().plus(CHUNK));
+        // The last sub-block can be inline. An overwrite needs no space if that is a step of its
+        // own.
+        let last = FileOffset(self.size).sub_block_start();
+        if self.low_on_space && position < last && end.0 <= self.size {
+            end = end.min(last);
+        }
         let may_fetch = self.may_fetch(files);
         let buffer = match &mut self.buffer {
             Some(buffer) => buffer,

@@ -3,8 +3,12 @@
 //! New contents for ranges of a file: stored in reserved grains, and waiting for one transaction.
 
 use super::could_pack;
+use crate::file::inline::Fit;
+use crate::file::tail::USUAL_RUNS;
 use crate::file::{no_pieces, reserve_body, File, Pieces, Tail};
-use crate::format::{BlockChecksum, BlockNo, ChunkDescriptor, Extent, FileOffset, BLOCK};
+use crate::format::{
+    BlockChecksum, BlockNo, ChunkDescriptor, Extent, FileOffset, Inline, InlineBytes, BLOCK,
+};
 use crate::journal::{Device, NewContents};
 use crate::platform::{Platform, Vector};
 use crate::store::{Priority, Reservation, Store, Transaction};
@@ -55,6 +59,14 @@ pub(crate) struct Plan<'a, P: Platform> {
     pub(crate) goal: Option<BlockNo>,
     /// What has been written to the grains, for the transaction that applies the plan.
     pub(crate) contents: NewContents,
+    /// The most runs that a tail should gain, so that the root leaves room for inline bytes.
+    pub(crate) most_runs: usize,
+    /// Whether the inline end of the file is replaced, in the map or by `inline`.
+    pub(crate) drops_file_end: bool,
+    /// Whether the first chunk is replaced, and with it any part of it that is inline.
+    pub(crate) drops_frame_end: bool,
+    /// The new inline bytes. The file must have its final size when the plan is applied.
+    pub(crate) inline: InlineBytes,
 }
 
 impl<'a, P: Platform> Plan<'a, P> {
@@ -67,11 +79,38 @@ impl<'a, P: Platform> Plan<'a, P> {
             priority: Priority::Contents,
             goal: None,
             contents: NewContents::NONE,
+            most_runs: USUAL_RUNS,
+            drops_file_end: false,
+            drops_frame_end: false,
+            inline: InlineBytes::NONE,
         })
     }
 
     pub(crate) fn device(&self) -> &'a Device<P> {
         self.store.device()
+    }
+
+    /// Whether the file is to get inline bytes.
+    #[inline(always)]
+    pub(crate) fn has_inline(&self) -> bool {
+        self.inline.inline() != Inline::NONE
+    }
+
+    /// Makes the end of `bytes` inline if there is a `fit`, and returns the rest. They are the file
+    /// from `start` to its end.
+    pub(crate) fn cut_inline_end<'b>(
+        &mut self,
+        fit: Option<Fit>,
+        start: FileOffset,
+        bytes: &'b [u8],
+    ) -> &'b [u8] {
+        let parts = fit.and_then(|fit| bytes.split_at_checked(fit.start.since(start) as usize));
+        let Some((fit, (in_map, end))) = fit.zip(parts) else {
+            return bytes;
+        };
+        self.inline.set_file_end(end.len(), end);
+        self.most_runs = fit.most_runs;
+        in_map
     }
 
     /// Whether no grain is to be mapped, freed or marked.
@@ -108,6 +147,7 @@ impl<'a, P: Platform> Plan<'a, P> {
 
     /// Makes a hole of `range`, which is whole chunks, and drops all their items.
     pub(crate) fn clear_chunks(&mut self, range: Range<FileOffset>) -> Result {
+        self.drops_frame_end |= range.contains(&FileOffset(0));
         self.clear(range.start.of_descriptor()..range.end.of_descriptor())?;
         self.clear(range)
     }
@@ -122,8 +162,9 @@ impl<'a, P: Platform> Plan<'a, P> {
             .mirrored(ending == Ending::Mirrored);
         let end = start.plus(bytes.len() as u64);
         let (mut position, mut tail) = (start, no_pieces());
+        let runs = Tail::in_whole_block(end).gaining_at_most(self.most_runs);
         let packed = match (ending != Ending::Padded && could_pack(end))
-            .then(|| Tail::in_whole_block(end).pack(&grains, &mut tail))
+            .then(|| runs.pack(&grains, &mut tail))
         {
             None | Some(Err(Error::NoSpace)) => false,
             Some(outcome) => outcome.map(|()| true)?,
@@ -209,6 +250,12 @@ impl<'a, P: Platform> Plan<'a, P> {
             }
         }
         transaction.cover(&mut self.contents);
+        if self.drops_file_end {
+            file.drop_inline_end();
+        }
+        if self.drops_frame_end {
+            file.drop_frame_end();
+        }
         file.edit_map(transaction, |map| {
             let mut changes = self
                 .first
@@ -228,6 +275,10 @@ impl<'a, P: Platform> Plan<'a, P> {
                 true => Ok(()),
                 false => map.set_checksums(&self.checksums),
             }
-        })
+        })?;
+        match self.has_inline() {
+            true => file.put_inline(transaction, &self.inline),
+            false => Ok(()),
+        }
     }
 }

@@ -61,7 +61,7 @@ impl Flags {
     pub const SYNC: u8 = 16;
     pub const DIRECTORY_SYNC: u8 = 32;
     pub const DAX: u8 = 64;
-    pub(super) const ALL: u8 = 127;
+    pub(crate) const ALL: u8 = 127;
 
     /// The flags that a new file of `kind` inherits from a directory with these flags.
     pub fn inherited(self, kind: FileKind) -> Self {

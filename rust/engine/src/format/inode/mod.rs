@@ -4,10 +4,12 @@
 //! be told from old bytes without the translation table.
 
 mod fields;
+mod inline;
 mod kind;
 mod plain;
 
-pub use fields::Project;
+pub use fields::{DictionaryRole, Project};
+pub use inline::{Inline, InlineBytes, MAX_INLINE};
 pub use kind::{FileKind, Flags};
 pub use plain::PlainFile;
 
@@ -19,10 +21,11 @@ use super::packed::{copy_prefix, read_integer, Packed};
 use super::volume::{read_checked, update_with_checksum};
 use super::{Entries, Extents, InodeNo, InodeSlot, Root, Schema, Stage, Target, Timestamp};
 use super::{
-    Features, FileOffset, Mirror, Owner, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE,
+    Features, FileOffset, Level, Mirror, Owner, Policy, View, Volume, Xattrs, CHUNK, MAX_FILE_SIZE,
+    SUB_BLOCK,
 };
 use crate::{Error, Result, Structure};
-use fields::{Fields, PROJECT_BYTES};
+use fields::Fields;
 use zerocopy::little_endian::{I64, U16, U32};
 use zerocopy::{FromZeros, IntoBytes};
 use zerocopy_derive::*;
@@ -37,6 +40,7 @@ const RESHAPING: u8 = 2;
 const UNPACKED: u8 = 4;
 const PREALLOCATED: u8 = 8;
 const RECODING: u8 = 16;
+const HAS_FILE_END: u8 = 64;
 const HAS_FIELDS: u8 = 128;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -148,6 +152,12 @@ pub struct Inode {
     pub recoding: bool,
     /// Its policy.
     pub policy: Policy,
+    /// The level at which its chunks are compressed, if its policy asks for Zstandard.
+    pub level: Level,
+    /// Whether it uses a dictionary, or is one.
+    pub role: DictionaryRole,
+    /// Which of its contents lie in its body.
+    pub inline: Inline,
     /// Its flags.
     pub flags: Flags,
     /// The tree of its extended attributes.
@@ -184,14 +194,56 @@ impl Inode {
         }
     }
 
-    fn has_fields(&self) -> bool {
-        self.project != 0 || self.hands_on_project
+    /// The dictionary that it uses.
+    #[inline(always)]
+    pub fn dictionary(&self) -> Option<InodeNo> {
+        match self.role {
+            DictionaryRole::User(dictionary) => Some(dictionary),
+            _ => None,
+        }
     }
 
-    /// The bytes that its extra fields leave for the root of its body, or for a symlink's target.
+    /// The number of its users, if it is a dictionary.
+    #[inline(always)]
+    pub fn users(&self) -> Option<u64> {
+        match self.role {
+            DictionaryRole::Dictionary { users } => Some(users),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn has_fields(&self) -> bool {
+        self.project() != Project::default()
+            || self.level != Level::DEFAULT
+            || self.role != DictionaryRole::None
+            || self.inline.frame_end != 0
+    }
+
+    fn fields(&self) -> Fields<'_> {
+        Fields {
+            project: self.project(),
+            level: self.level,
+            role: self.role,
+            frame_end: self.frame_end(),
+        }
+    }
+
+    /// The bytes that its extra fields and its inline bytes leave for the root of its body, or for
+    /// a symlink's target.
+    #[inline(always)]
     pub fn root_room(&self) -> usize {
         match self.has_fields() {
-            true => self.kind().room() - PROJECT_BYTES,
+            true => self.root_room_beside(self.inline).unwrap_or(0),
+            false => ROOT_BYTES.saturating_sub(self.inline.file_end.into()),
+        }
+    }
+
+    /// The bytes of the body that the root and any inline bytes share.
+    #[inline(always)]
+    pub fn shared_room(&self) -> usize {
+        match self.has_fields() {
+            true => self.root_room_beside(Inline::NONE).unwrap_or(0),
             false => ROOT_BYTES,
         }
     }
@@ -216,11 +268,12 @@ impl Inode {
         (self.policy.wants_chunks() || self.recoding) && matches!(self.body, Body::Regular(_))
     }
 
-    /// The offset at which the stored contents can end. A chunk is stored whole, whatever the size.
+    /// The offset at which the contents in the map can end. A chunk is stored whole, whatever the
+    /// size.
     pub fn stored_end(&self) -> FileOffset {
         match self.is_chunked() {
-            true => FileOffset(self.size).round_up(CHUNK),
-            false => FileOffset(self.size),
+            true => FileOffset(self.size_in_map()).round_up(CHUNK),
+            false => FileOffset(self.size_in_map()),
         }
     }
 
@@ -247,10 +300,11 @@ impl Inode {
         this.require(raw.number.get() == number.0, "its slot holds another inode")?;
         let kind = FileKind::of_mode(raw.mode.get()).ok_or(this.invalid("unknown file type"))?;
         let features = view.volume().superblock.features;
-        let (mut project, mut room) = (Project::default(), ROOT_BYTES);
-        if raw.state & HAS_FIELDS != 0 {
-            (project, room) = raw.take_fields(kind, features, this)?;
+        let mut extras = Extras::NONE;
+        if raw.state & (HAS_FIELDS | HAS_FILE_END) != 0 {
+            extras = raw.take_extras(kind, features, this)?;
         }
+        let (project, room) = (extras.project, extras.room.into());
         let inode = Self {
             number,
             generation: raw.generation.get(),
@@ -277,6 +331,9 @@ impl Inode {
                     .unwrap_or_default()
                     .inherited(kind),
             },
+            level: extras.level,
+            role: extras.role,
+            inline: extras.inline,
             flags: Flags(raw.flags & Flags::ALL),
             xattrs: Root::of_pointer::<Xattrs>(raw.levels >> 4, raw.xattrs)
                 .ok_or(this.invalid("its extended attributes are too deep"))?,
@@ -296,7 +353,7 @@ impl Inode {
             "only a file has a map",
         )?;
         // Unknown bits are allowed only under an unknown feature, which forbids writing.
-        let extended = raw.state & !HAS_FIELDS != inode.state()
+        let extended = raw.state & !(HAS_FIELDS | HAS_FILE_END) != inode.state()
             || raw.flags != inode.flags.0
             || raw.policy != inode.policy.encode();
         let allowed = features.unknown_read_only() != 0;
@@ -352,8 +409,11 @@ impl Inode {
         let mut body = [0; ROOT_BYTES];
         let (root, mut state) = (self.body.encode(&mut body), self.state());
         if self.has_fields() {
-            Fields::put(self.project(), body.split_at_mut(self.kind().room()).0);
+            self.put_fields(&mut body);
             state |= HAS_FIELDS;
+        }
+        if self.inline.file_end != 0 {
+            state |= HAS_FILE_END;
         }
         Raw {
             checksum: U32::ZERO,
@@ -377,6 +437,15 @@ impl Inode {
             gid: self.gid.into(),
             body,
         }
+    }
+
+    /// Adds the extra fields to `body`, and moves the end of the file to lie before them.
+    #[inline(never)]
+    fn put_fields(&self, body: &mut [u8; ROOT_BYTES]) {
+        let room = body.split_at_mut(self.kind().room()).0;
+        let start = self.root_room().min(room.len());
+        copy_prefix(room.split_at_mut(start).1, self.file_end());
+        self.fields().encode(room);
     }
 
     /// Makes `slot` invalid, by clearing its checksum and mode.
@@ -422,6 +491,29 @@ impl InodeSlot {
     }
 }
 
+/// What the body of an inode has besides its root.
+struct Extras {
+    project: Project,
+    level: Level,
+    role: DictionaryRole,
+    inline: Inline,
+    /// The bytes that are left for the root.
+    room: u8,
+}
+
+impl Extras {
+    const NONE: Self = Self {
+        project: Project {
+            id: 0,
+            is_inherited: false,
+        },
+        level: Level::DEFAULT,
+        role: DictionaryRole::None,
+        inline: Inline::NONE,
+        room: ROOT_BYTES as u8,
+    };
+}
+
 impl Raw {
     /// Fills `self` from the replica of inode `number`, or else returns the slot's `error`.
     #[cold]
@@ -441,25 +533,75 @@ impl Raw {
             .map(drop)
     }
 
-    /// Takes the extra fields out of the body of an inode of `kind`. Returns its project, and the
-    /// bytes that are left for its root.
+    /// The number of inline bytes at the end of the file.
+    #[inline(always)]
+    fn file_end(&self) -> u8 {
+        match self.state & HAS_FILE_END {
+            0 => 0,
+            _ => (self.size.get() % SUB_BLOCK) as u8,
+        }
+    }
+
+    /// Takes the extra fields out of the body of an inode of `kind`, and moves its inline bytes to
+    /// the end of the body.
     #[inline(never)]
-    fn take_fields(
+    fn take_extras(
         &mut self,
         kind: FileKind,
         features: Features,
         this: Structure,
-    ) -> Result<(Project, usize)> {
-        let fields = Fields::take(self.body.split_at_mut(kind.room()).0);
-        let fields = fields.ok_or(this.invalid("its extra fields are malformed"))?;
-        // Anything but the form that is written is allowed only under an unknown feature, which
-        // forbids writing.
-        let is_usual = !fields.has_unknown && fields.project != Project::default();
+    ) -> Result<Extras> {
+        let (stored, malformed) = (self.body, this.invalid("its extra fields are malformed"));
+        let (mut fields, mut taken) = (Fields::default(), 0);
+        if self.state & HAS_FIELDS != 0 {
+            (fields, taken) = Fields::decode(stored.split_at(kind.room()).0).ok_or(malformed)?;
+            // Anything but the form that is written is allowed only under an unknown feature, which
+            // forbids writing.
+            this.require(
+                fields.len() == taken || features.unknown_read_only() != 0,
+                "it uses a feature that the filesystem lacks",
+            )?;
+        }
+        let inline = Inline {
+            file_end: self.file_end(),
+            frame_end: fields.frame_end.len() as u8,
+        };
+        let is_possible = match (kind, fields.role) {
+            (_, DictionaryRole::User(it)) if it.0 == self.number.get() => false,
+            (FileKind::Regular, DictionaryRole::Dictionary { .. }) => self.links == 0,
+            (_, DictionaryRole::Dictionary { .. }) => false,
+            (FileKind::Regular, _) => true,
+            (FileKind::Directory, _) => inline == Inline::NONE,
+            (_, role) => (inline, role, fields.level) == Default::default(),
+        };
         this.require(
-            is_usual || features.unknown_read_only() != 0,
-            "it uses a feature that the filesystem lacks",
+            is_possible,
+            "its kind cannot have its extra fields or inline bytes",
         )?;
-        Ok((fields.project, fields.room))
+        let end = kind.room().saturating_sub(taken);
+        let room = end.checked_sub(inline.file_end.into()).filter(|_| {
+            let is_marked = self.state & HAS_FILE_END != 0;
+            is_marked == (inline.file_end != 0) && !(is_marked && inline.frame_end != 0)
+        });
+        let room = room.ok_or(this.invalid("its inline bytes are impossible"))?;
+        if taken > 0 {
+            self.body
+                .get_mut(room..kind.room())
+                .ok_or(malformed)?
+                .fill(0);
+            let file_end = stored.get(room..end).unwrap_or_default();
+            for bytes in [file_end, fields.frame_end] {
+                let start = ROOT_BYTES.saturating_sub(bytes.len());
+                copy_prefix(self.body.split_at_mut(start).1, bytes);
+            }
+        }
+        Ok(Extras {
+            project: fields.project,
+            level: fields.level,
+            role: fields.role,
+            inline,
+            room: room as u8,
+        })
     }
 
     #[inline(always)]

@@ -3,8 +3,10 @@
 //! The inode of an ordinary file, as a read or a write in place needs it: verified, and not
 //! decoded.
 
-use super::{FileKind, Flags, Raw, HAS_FIELDS, MAX_LINKS, PREALLOCATED, UNPACKED};
+use super::{FileKind, Flags, Inline, Raw, MAX_LINKS};
+use super::{HAS_FIELDS, HAS_FILE_END, PREALLOCATED, UNPACKED};
 use crate::format::checksum::Tag;
+use crate::format::node::ROOT_BYTES;
 use crate::format::packed::Packed;
 use crate::format::volume::read_checked;
 use crate::format::{Extents, FileOffset, InodeNo, InodeSlot, Root, Stage, Timestamp, View};
@@ -48,19 +50,26 @@ impl PlainFile {
         (self.raw.policy == 0).then(|| self.map(number))?
     }
 
-    /// The root of its map, if it is the file `number` and all its contents are in chunks.
+    /// The root of its map, if it is the file `number`, all its contents are in chunks, and it has
+    /// no extra field that could be needed to read them.
     #[inline(always)]
     pub fn chunked_map(&self, number: InodeNo, volume: &Volume) -> Option<Root> {
         let policy = Policy::decode(self.raw.policy, volume.superblock.features)?;
-        policy.wants_chunks().then(|| self.map(number))?
+        (policy.wants_chunks() && self.raw.state & HAS_FIELDS == 0).then(|| self.map(number))?
     }
 
     #[inline(always)]
     fn map(&self, number: InodeNo) -> Option<Root> {
         let raw = &self.raw;
+        // The end of a file is the end of the body only if no extra field follows it.
+        let allowed = match usize::from(raw.file_end()) {
+            0 => HAS_FIELDS,
+            len if len + usize::from(raw.root_len) <= ROOT_BYTES => HAS_FILE_END,
+            _ => 0,
+        };
         let is_ordinary = raw.number.get() == number.0
             && FileKind::of_mode(raw.mode.get()) == Some(FileKind::Regular)
-            && raw.state & !(UNPACKED | PREALLOCATED | HAS_FIELDS) | raw.flags & !Flags::ALL == 0
+            && raw.state & !(UNPACKED | PREALLOCATED | allowed) | raw.flags & !Flags::ALL == 0
             && raw.size.get() <= MAX_FILE_SIZE
             && raw.links.get() <= MAX_LINKS
             && raw.levels >> 4 <= MAX_LEVEL;
@@ -68,8 +77,23 @@ impl PlainFile {
     }
 
     /// Its size.
-    pub fn end(&self) -> FileOffset {
+    pub fn size(&self) -> FileOffset {
         FileOffset(self.raw.size.get())
+    }
+
+    /// Its inline bytes, which the root of its map comes with.
+    #[inline(always)]
+    pub fn inline(&self) -> Inline {
+        Inline {
+            file_end: self.raw.file_end(),
+            frame_end: 0,
+        }
+    }
+
+    /// See [`super::Inode::size_in_map`].
+    #[inline(always)]
+    pub fn size_in_map(&self) -> FileOffset {
+        FileOffset(self.raw.size.get() - u64::from(self.raw.file_end()))
     }
 
     /// See [`super::Inode::preallocated`].
@@ -80,8 +104,8 @@ impl PlainFile {
     /// Records a write that has reached `end` at the time `now`. Returns whether that is a change.
     pub fn note_write(&mut self, end: FileOffset, now: Timestamp) -> bool {
         self.is_retimed |= self.raw.modified.get() != now.0 || self.raw.changed.get() != now.0;
-        let is_new = end > self.end() || self.is_retimed;
-        self.raw.size = Packed::new(end.max(self.end()).0);
+        let is_new = end > self.size() || self.is_retimed;
+        self.raw.size = Packed::new(end.max(self.size()).0);
         (self.raw.modified, self.raw.changed) = (now.0.into(), now.0.into());
         is_new
     }

@@ -62,18 +62,28 @@ impl Features {
     pub const LIVE_CHANGES: u64 = 1024;
     /// Incompat: the UUID is not the one that seeds the checksums.
     pub const CHANGED_UUID: u64 = 2048;
+    /// Incompat: an inode can hold the last bytes of its file, or of its compressed first chunk.
+    /// The first writable mount sets this flag.
+    pub const INLINE_BYTES: u64 = 1 << 12;
+    /// Incompat: an extra field can give a level of compression. The first writable mount sets this
+    /// flag.
+    pub const LEVELS: u64 = 1 << 13;
+    /// Incompat: there can be dictionaries, and chunks that are compressed with them. The first
+    /// writable mount sets this flag.
+    pub const DICTIONARIES: u64 = 1 << 14;
     /// The incompat flags that every filesystem has once it has been mounted for writing, in the
     /// steps in which they were added to the format.
-    pub(super) const CONVERSIONS: [u64; 4] = [
+    pub(super) const CONVERSIONS: [u64; 5] = [
         Self::REDO_LOG,
         Self::BLOCK_CHECKSUMS,
         Self::TRAILING_PARITY,
         Self::EXTRA_FIELDS | Self::PROJECTS | Self::LIVE_CHANGES,
+        Self::INLINE_BYTES | Self::LEVELS | Self::DICTIONARIES,
     ];
     /// The incompat flags that every filesystem has once it has been mounted for writing.
     pub const CONVERTED: u64 = {
-        let [first, second, third, fourth] = Self::CONVERSIONS;
-        first | second | third | fourth
+        let [first, second, third, fourth, fifth] = Self::CONVERSIONS;
+        first | second | third | fourth | fifth
     };
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
@@ -99,6 +109,9 @@ impl Features {
             (self.incompat & Self::PROJECTS, "projects"),
             (self.incompat & Self::LIVE_CHANGES, "live_changes"),
             (self.incompat & Self::CHANGED_UUID, "changed_uuid"),
+            (self.incompat & Self::INLINE_BYTES, "inline_bytes"),
+            (self.incompat & Self::LEVELS, "levels"),
+            (self.incompat & Self::DICTIONARIES, "dictionaries"),
         ];
         flags
             .into_iter()

@@ -2,12 +2,13 @@
 
 //! Finding the damaged rows of a chunk with parity, and storing what is right again.
 
+use super::dictionary::copy_from_twin;
 use super::note_healed;
 use crate::file::block_set::BlockSet;
 use crate::file::read::blocks::part_of;
 use crate::file::read::chunks::Health;
 use crate::file::read::parity::parity_of;
-use crate::file::{Encoding, File, Reader, Workspace};
+use crate::file::{File, Reader, Workspace};
 use crate::format::{holds, FileOffset, Grain, BLOCK};
 use crate::platform::Platform;
 use crate::{Error, Result};
@@ -19,7 +20,7 @@ type Visitor<'v> = &'v mut dyn FnMut(Grain, u64, &[u8]) -> Result;
 /// Reads the chunk at `start`, and shows `visit` each range of the persistent memory that does not
 /// hold what it should of that chunk or of its parity. Returns `None` if it has no checksums.
 #[inline(never)]
-fn examine_chunk<P: Platform>(
+pub(super) fn examine_chunk<P: Platform>(
     reader: &Reader<'_, P>,
     start: FileOffset,
     visit: Visitor<'_>,
@@ -109,14 +110,17 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
 #[inline(never)]
 pub(crate) fn heal_chunk<P: Platform>(file: &mut File<'_, P>, start: FileOffset) -> Result<bool> {
     file.ignore_limits();
+    let exclusion = file.files.dictionaries.exclude_readers_of(&file.inode);
+    if exclusion.is_some() && copy_from_twin(file, start)? {
+        note_healed(file.files, file.inode.number);
+        return Ok(true);
+    }
     let (reader, policy) = (Reader::of(file)?, file.inode.policy);
     if !policy.wants_parity() || start >= reader.end || !is_weak(&reader, start)? {
         return Ok(false);
     }
     match rewrite_chunk(&reader, start) {
-        Ok(()) | Err(Error::Io) if is_weak(&reader, start)? => {
-            file.restore_chunk(start, Encoding::of(policy))
-        }
+        Ok(()) | Err(Error::Io) if is_weak(&reader, start)? => file.close_chunk(start),
         outcome => outcome,
     }?;
     note_healed(file.files, reader.owner);

@@ -7,6 +7,7 @@
 //! exclusive lock.
 
 pub(crate) mod chunks;
+pub(crate) mod dictionary;
 pub(crate) mod scrub;
 
 use crate::file::{File, Files};
@@ -91,6 +92,7 @@ impl Healer {
         let number = self.file;
         let _lock = files.inodes.locks.exclusive([number])?;
         let (mut file, mut nodes) = (files.load(number)?, Nodes::default());
+        let _exclusion = files.dictionaries.exclude_readers_of(&file.inode);
         let (inode, key) = (&file.inode, self.position);
         let (mut next, this) = match (self.part, &inode.body) {
             _ if file.replica.is_none() && care != Care::Convert => {

@@ -37,21 +37,28 @@ pub(crate) fn scrub_contents<P: Platform>(
 ) -> Result<(bool, Option<FileOffset>)> {
     let _lock = files.inodes.locks.shared(file)?;
     let inode = files.load(file)?.inode;
-    if !matches!(inode.body, Body::Regular(_)) || scrub.position >= inode.size {
+    if !matches!(inode.body, Body::Regular(_)) || scrub.position >= inode.size_in_map() {
         scrub.finished = 1;
-        return Ok((false, None));
+    } else {
+        let reader = Reader::new(files, file)?;
+        if reader.chunks.is_none() {
+            scrub_plain(&reader, scrub)?;
+        } else if let Some(start) = scrub_chunk(&reader, scrub)? {
+            let is_weak = inode.policy.wants_parity() && is_weak(&reader, start)?;
+            return Ok((is_weak, Some(start)));
+        }
     }
-    let reader = Reader::new(files, file)?;
-    if reader.chunks.is_none() {
-        return scrub_plain(&reader, scrub).map(|()| (false, None));
+    if scrub.finished != 0 {
+        // The checksum of the inode has covered these bytes. Without a policy, they count as the
+        // rest of the file does.
+        let count = if inode.is_chunked() {
+            &mut scrub.sound
+        } else {
+            &mut scrub.unchecked
+        };
+        add(count, inode.inline.file_end_len());
     }
-    let Some(start) = scrub_chunk(&reader, scrub)? else {
-        return Ok((false, None));
-    };
-    Ok((
-        inode.policy.wants_parity() && is_weak(&reader, start)?,
-        Some(start),
-    ))
+    Ok((false, None))
 }
 
 /// Makes sure that the next read of `range` of `remote` gives what the data device has now.
@@ -114,10 +121,8 @@ fn scrub_chunk<P: Platform>(
         scrub.finished = 1;
         return Ok(None);
     };
-    let (workspace, end) = (
-        &mut *reader.files.workspaces.take_empty()?,
-        start.plus(CHUNK),
-    );
+    let (workspace, end) = (&mut *reader.workspace_for(start)?, start.plus(CHUNK));
+    workspace.vacate();
     let mut position = start;
     while let Some(item) = map
         .onward(position)?

@@ -195,6 +195,10 @@ pub(crate) fn first_local<P: Platform>(
     file: &File<'_, P>,
     range: Range<FileOffset>,
 ) -> Result<Option<FileOffset>> {
+    // A dictionary is read under locks that other files need, so it must not wait for a device.
+    if file.inode.users().is_some() {
+        return Ok(None);
+    }
     let can_go =
         |it: &Extent| !it.unwritten && (!it.grain.is_mirrored() || file.may_be_small_stripe());
     let searched = range.start..range.end.min(file.end());

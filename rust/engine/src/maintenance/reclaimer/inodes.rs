@@ -64,6 +64,7 @@ impl Reclaimer {
     ) -> Result {
         let _lock = files.inodes.locks.exclusive([number])?;
         let mut file = files.load(number)?;
+        let _exclusion = files.dictionaries.exclude_readers_of(&file.inode);
         let mut transaction = file.begin()?.for_freeing();
         if transaction.lane() != lane || staged(&mut transaction).find(number)?.1.index != victim {
             return Ok(());

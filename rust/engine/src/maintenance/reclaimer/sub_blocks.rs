@@ -232,6 +232,7 @@ impl Reclaimer {
         owner: InodeNo,
     ) -> Result {
         let (_lock, mut file) = files.lock(owner)?;
+        let _exclusion = files.dictionaries.exclude_readers_of(&file.inode);
         let (run, sweep) = (run_of(files, victim, owner)?, &mut self.sweep);
 
         let in_tail = file.map().map_or(Ok(None), |map| in_tail(&map, run))?;

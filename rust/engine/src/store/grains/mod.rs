@@ -45,7 +45,8 @@ pub enum Priority {
     /// None of the reserve, but the staging blocks: contents that give up as much room on the data
     /// device. The mover can then make those blocks free again, even if both devices were full.
     Recall,
-    /// Half of the reserve, and no staging block: nodes of directories and extended attributes.
+    /// Half of the reserve, and no staging block: nodes of directories and extended attributes, and
+    /// the inline bytes that a file is truncated past.
     Names,
     /// Half of the reserve: other nodes, so that contents which found room can also be recorded.
     Index,

@@ -291,7 +291,7 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
             if thin && parent.is_none() && self.root.items().len() == Self::CHILD {
                 if let Some(root) = self.as_root(node) {
                     self.transaction.free(self.account, step.grain)?;
-                    *self.root = root;
+                    self.root.replace_items(&root);
                     return self.lower_root(node).map(|()| None);
                 }
             }
@@ -532,19 +532,19 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
 
     /// A root with the items of `node`, if the owner has room for them.
     fn as_root(&self, node: &Node) -> Option<Root> {
-        let fits = node.items().len() <= self.account.root_room.into();
+        let fits = !S::IS_IN_BODY || node.items().len() <= self.account.root_room.into();
         Root::new::<S>(node.level(), node.items()).filter(|_| fits)
     }
 
     /// Makes `node` the root, or if it is too large, the root's only child.
     fn save_root(&mut self, node: &mut Node) -> Result {
         if node.items().is_empty() {
-            *self.root = Root::EMPTY;
+            self.root.replace_items(&Root::EMPTY);
             return Ok(());
         }
         if let Some(root) = self.as_root(node) {
             let shrank = root.items().len() < self.root.items().len();
-            *self.root = root;
+            self.root.replace_items(&root);
             return if shrank {
                 self.lower_root(node)
             } else {
@@ -554,7 +554,8 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
         let grain = self.place(node)?;
         node.assign(node.level() + 1, &[])?;
         Child { key: 0, grain }.splice_into::<S>(node, 0..0)?;
-        *self.root = self.as_root(node).ok_or(Error::NoSpace)?;
+        let root = self.as_root(node).ok_or(Error::NoSpace)?;
+        self.root.replace_items(&root);
         Ok(())
     }
 
@@ -567,7 +568,7 @@ impl<'e, 'a, S: Schema, P: Platform> Editor<'e, 'a, S, P> {
                 break;
             };
             self.transaction.free(self.account, grain)?;
-            *self.root = root;
+            self.root.replace_items(&root);
         }
         Ok(())
     }

@@ -165,8 +165,9 @@ bench-images: setup tools ## Time grainfs fuse beside fuse2fs, and grainfs cat, 
 	@$(SETUP)/host-packages e2fsprogs fuse2fs fuse3 time
 	$(OUT)/release/grainfs-bench images
 
-bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about a quarter of an hour)
-	$(OUT)/release/grainfs-bench space
+bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about half an hour); ARGS=--help
+	@$(SETUP)/host-packages squashfs-tools
+	$(OUT)/release/grainfs-bench space $(ARGS)
 
 xfstests: vm ## Run XFSTESTS=<a built tree> on grainfs and ext4; TESTS="quick generic/001", ARGS=--help
 	@test -x '$(XFSTESTS)/check' || { echo 'Set XFSTESTS to a built xfstests tree.' >&2; exit 1; }

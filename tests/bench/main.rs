@@ -21,10 +21,12 @@ use clap::Parser;
 
 #[derive(Parser)]
 enum Benchmark {
-    /// Space, traffic and copying, beside ext4, XFS, Btrfs and F2FS
+    /// Space, traffic and copying, beside ext4, XFS, Btrfs, F2FS, EROFS and SquashFS
     Space {
-        /// Measure nothing, and use the results of the last run
-        #[arg(long)]
+        /// [default: all]
+        parts: Vec<space::Part>,
+        /// Measure nothing, and draw the part "plain" from the results of the last run
+        #[arg(long, conflicts_with = "parts")]
         redraw: bool,
     },
     /// Speed beside ext4, XFS and tmpfs, scaling, mounts and wear
@@ -44,7 +46,7 @@ enum Benchmark {
 
 fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
-        Benchmark::Space { redraw } => space::run(redraw),
+        Benchmark::Space { parts, redraw } => space::run(&parts, redraw),
         Benchmark::Speed(options) => options.run(),
         Benchmark::Tier { parts } => tier::run(&parts),
         Benchmark::Flash(options) => options.run(),

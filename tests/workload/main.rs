@@ -7,6 +7,8 @@
 #![forbid(unsafe_code)]
 
 mod batches;
+#[path = "../bench/space/cold_read.rs"]
+mod cold_read;
 #[path = "../bench/flash/guest/mod.rs"]
 mod flash;
 mod lookups;
@@ -47,6 +49,9 @@ enum Workload {
         #[arg(value_parser = Peer::named)]
         peer: Peer,
     },
+    /// Mount DEVICE, which holds a filesystem of the type KIND, and time uncached reads of small
+    /// files
+    ColdRead { device: PathBuf, kind: String },
     /// Time calls and programs on grainfs and its peers
     Speed(speed::Options),
     /// Format /dev/pmem0, which is virtio-pmem, and measure wall time and host flushes
@@ -166,6 +171,9 @@ fn main() -> anyhow::Result<()> {
         Workload::Regain { directory } => regain(&directory),
         Workload::Age { directory, mean } => age(&directory, mean),
         Workload::Space { peer } => Ok(serde_json::to_value(space::measure(peer)?)?),
+        Workload::ColdRead { device, kind } => {
+            Ok(serde_json::to_value(cold_read::measure(&device, &kind)?)?)
+        }
         Workload::Speed(options) => Ok(serde_json::to_value(options.run()?)?),
         Workload::Virtio(options) => Ok(serde_json::to_value(options.run()?)?),
         Workload::Tier { part } => Ok(serde_json::to_value(tier::measure(part)?)?),

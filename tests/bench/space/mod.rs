@@ -2,6 +2,8 @@
 
 //! The host's half of the space benchmark: one VM for each filesystem, and the paper's models.
 
+mod compressed;
+
 use crate::chart::{self, Frame, Kind, Series};
 use crate::page::{row, Page};
 use grainfs_tests::engine::{Engine, MIB, REGULAR};
@@ -446,16 +448,40 @@ impl Report {
     }
 }
 
-pub fn run(redraw: bool) -> anyhow::Result<()> {
+/// A part of the benchmark.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Part {
+    /// Files without a policy, beside the writable peers and the paper's models
+    Plain,
+    /// Real trees under zstd, beside EROFS, SquashFS and Btrfs
+    Compressed,
+}
+
+fn open_page() -> anyhow::Result<Page> {
+    Page::open(top().join("Documentation/space.md"))
+}
+
+pub fn run(parts: &[Part], redraw: bool) -> anyhow::Result<()> {
+    let is_chosen = |part| parts.is_empty() || parts.contains(&part);
+    if is_chosen(Part::Plain) {
+        run_plain(redraw)?;
+    }
+    if is_chosen(Part::Compressed) && !redraw {
+        let tables = compressed::measure()?;
+        let mut page = open_page()?;
+        (tables.into_iter()).try_for_each(|(name, rows)| page.table(name, rows))?;
+        page.save()?;
+    }
+    Ok(())
+}
+
+fn run_plain(redraw: bool) -> anyhow::Result<()> {
     let saved = top().join("target/bench-space.json");
     if !redraw {
         std::fs::write(&saved, serde_json::to_vec(&measure()?)?)?;
     }
     let results = serde_json::from_slice(&std::fs::read(&saved)?)?;
-    let (page, charts) = (
-        Page::open(top().join("Documentation/space.md"))?,
-        top().join("Documentation/charts"),
-    );
+    let (page, charts) = (open_page()?, top().join("Documentation/charts"));
     std::fs::create_dir_all(&charts)?;
     let mut report = Report {
         results,

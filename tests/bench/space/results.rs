@@ -70,3 +70,14 @@ pub struct Measured {
     /// For grainfs alone.
     pub growth: Vec<Growth>,
 }
+
+/// The median cost of opening, reading and closing a small file, in nanoseconds of the guest.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct ColdRead {
+    /// After the kernel has dropped its caches of pages, inodes and names.
+    pub uncached: u64,
+    /// As the first call after a mount.
+    pub after_mount: u64,
+    /// The CRC32C of all that was read.
+    pub checksum: u32,
+}

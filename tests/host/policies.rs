@@ -435,3 +435,20 @@ fn an_open_chunk_with_no_block_loses_its_descriptor_with_the_policy() {
     set(&engine, "file", "");
     engine.assert_clean();
 }
+
+#[test]
+fn a_new_policy_for_the_last_possible_chunk_leaves_the_first_one_alone() {
+    let engine = Engine::new(4 * MIB);
+    let file = engine.create("file", &REGULAR).unwrap();
+    let offsets = [0, grainfs_engine::format::MAX_FILE_SIZE - 5000];
+    for offset in offsets {
+        engine.write(file, offset, &[7; 5000]).unwrap();
+    }
+    for policy in ["protect=parity,compress=zstd", "protect=checksum", ""] {
+        (engine.run(&Operation::Policy("file".to_owned(), policy))).unwrap();
+        for offset in offsets {
+            assert!(engine.read(file, offset, 5000).unwrap() == [7; 5000]);
+        }
+        engine.assert_clean();
+    }
+}

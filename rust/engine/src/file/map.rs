@@ -103,11 +103,12 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(self.item_at(offset)?.and_then(MapItem::local))
     }
 
-    /// The first item that ends after `offset`, which must be aligned to a sub-block.
+    /// The first extent that ends after `offset`, which must be aligned to a sub-block.
     pub(crate) fn onward(&self, offset: FileOffset) -> Result<Option<MapItem>> {
         match self.item_at(offset)? {
             None => self.from(offset),
-            found => Ok(found),
+            // The descriptor of the first chunk lies right after the last possible one.
+            found => Ok(found.filter(|_| offset < END_OF_MAP)),
         }
     }
 

@@ -95,6 +95,9 @@ fn a_dictionary_never_holds_what_its_users_may_not_read() {
     assert_eq!(private["only_for_uid"], 0);
     assert_eq!(sh("stat -c %b /mnt/tree/closed/1"), "1\n");
     assert_eq!(guess("tree/open/guess"), "3\n");
+    let shared = json("chmod g+w /mnt/tree/closed/1; grainfs train --json /mnt/tree/closed");
+    assert_eq!(shared["files_writable_by_others"], 1);
+    assert_eq!(sh("stat -c %b /mnt/tree/closed/1"), "3\n");
     assert!(failure(&format!("{AS_USER} grainfs train /mnt/tree")).contains("only its owner"));
     sh("rm /tmp/secret");
 }

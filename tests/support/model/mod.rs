@@ -117,6 +117,13 @@ impl Model {
     ) -> Outcome {
         let outcome = subject.apply(operation);
         match (outcome, operation) {
+            // A level can lack room in the inode, and then nothing is set. A policy without one is.
+            (Err(Errno::NOSPC), Operation::Policy(path, text))
+                if may_fill && text.contains(':') =>
+            {
+                let without_level = Operation::Policy(path.clone(), "compress=zstd");
+                _ = self.check(subject, &without_level, may_fill);
+            }
             // The policy stands, and the chunks wait. Until they have gone, no range can be
             // shifted.
             (Err(Errno::NOSPC), Operation::Policy(..)) if may_fill => _ = self.apply(operation),

@@ -10,7 +10,7 @@ use crate::train::mounted::Survey;
 use crate::train::Dictionary;
 use anyhow::{anyhow, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use rustix::fs::FileType;
+use rustix::fs::{FileType, Mode};
 use rustix::io::Errno;
 use serde::Serialize;
 use std::collections::HashSet;
@@ -18,6 +18,8 @@ use std::io::Write;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::ExitCode;
+
+const WRITE_BY_OTHERS: Mode = Mode::WGRP.union(Mode::WOTH);
 
 /// Train a dictionary on the files below a directory, and compress them with it
 #[derive(clap::Parser)]
@@ -53,6 +55,8 @@ struct Outcome {
     files: u64,
     /// The regular files that may not use it, because they are another user's.
     files_of_others: u64,
+    /// The regular files that are compressed without it, because other users may write to them.
+    files_writable_by_others: u64,
     /// The space that the filesystem has in use.
     used_bytes_before: u64,
     used_bytes_after: u64,
@@ -87,12 +91,12 @@ fn used_bytes(top: &Mount) -> anyhow::Result<u64> {
 
 impl Train {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
+        ensure!(
+            self.path.metadata()?.is_dir(),
+            "it is not a directory; for an image, use \"mkfs.grainfs --train\""
+        );
         let top = Mount::open(&self.path)?;
         let stat = rustix::fs::fstat(&top)?;
-        ensure!(
-            FileType::from_raw_mode(stat.st_mode).is_dir(),
-            "it is not a directory"
-        );
         // This also fails early for another filesystem.
         grainfs::settings(&top)?;
         let (dictionary, bytes) = self.train(&top)?;
@@ -154,7 +158,11 @@ impl Train {
                 return Ok(());
             }
             grainfs::use_dictionary(file, top).map_err(explain)?;
-            outcome.files += u64::from(is_regular);
+            let may_others_write = Mode::from_raw_mode(stat.st_mode).intersects(WRITE_BY_OTHERS);
+            match outcome.only_for_uid.is_some() && may_others_write {
+                true => outcome.files_writable_by_others += u64::from(is_regular),
+                false => outcome.files += u64::from(is_regular),
+            }
             Ok(())
         })?;
         progress.clear();
@@ -189,6 +197,14 @@ impl Train {
                 out,
                 "{} files of other users stay as they were.",
                 outcome.files_of_others
+            )?;
+        }
+        if outcome.files_writable_by_others > 0 {
+            writeln!(
+                out,
+                "{} files are compressed without it, because other users may write to them. To \
+                 include them, run \"chmod -R go-w\" and train again.",
+                outcome.files_writable_by_others
             )?;
         }
         Ok(())

@@ -45,8 +45,9 @@ impl Dictionary {
         let size = (total / SHARE_OF_TREE).max(small).min(MAX_DICTIONARY);
         ensure!(
             samples.len() >= LEAST_SAMPLES && size >= MIN_DICTIONARY,
-            "there is too little to train on: {} files with {total} bytes",
-            samples.len()
+            "there is too little to train on: it takes at least {LEAST_SAMPLES} files, with {} bytes \
+             in all",
+            MIN_DICTIONARY * SMALL_TREE.0
         );
         let mut bytes =
             zstd::dict::from_samples(samples, size).context("the training has failed")?;

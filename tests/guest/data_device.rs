@@ -69,7 +69,7 @@ fn the_mover_runs_by_itself_when_space_is_short_or_it_is_eager() {
             "until grainfs map /mnt/{name} | grep moved; do sleep 0.1; done"
         ))
     };
-    sh("head -c 20000 /dev/urandom > /mnt/first; echo tiny > /mnt/tiny; head -c 6500K /dev/urandom > /mnt/second");
+    sh("head -c 20000 /dev/urandom > /mnt/first; seq 30 > /mnt/tiny; head -c 6500K /dev/urandom > /mnt/second");
     wait("second");
     assert_eq!(uses("tiny"), ["data"]);
     sh("mount -o remount,mover=eager /mnt; grep -q mover=eager /proc/mounts; echo more >> /mnt/tiny");
@@ -261,7 +261,7 @@ fn the_wrong_data_device_is_refused_by_name_and_nothing_is_written() {
     sh(&format!(
         "dd if={DATA} of=/tmp/old bs=1M count=1 iflag=direct status=none; truncate -s 96M /tmp/old"
     ));
-    sh("echo text > /mnt/file; grainfs move --out /mnt/file");
+    sh("seq 30 > /mnt/file; grainfs move --out /mnt/file");
     take_log();
     drop(mounted);
     sh(&format!("mkfs.grainfs -qf --datadev {DISK} {LARGE}; head -c 5M {DATA} > /tmp/short; truncate -s 96M /tmp/blank"));

@@ -13,7 +13,8 @@ use grainfs_engine::{Attributes, Error, FileKind, InodeNo, Result};
 use rustix::io::Errno;
 
 impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
-    /// All of a regular `file` of `size`, with [`LOST`] for each byte that a repair has found lost.
+    /// All of a regular `file` of `size`, with [`LOST`] for each byte that is lost or fails its
+    /// checksum.
     fn contents(&self, file: InodeNo, size: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         loop {
@@ -23,7 +24,9 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
                     return Ok([bytes, read].concat())
                 }
                 Ok(read) => bytes.extend(read),
-                Err(Error::ContentsLost) => bytes.extend(vec![LOST; rest.min(4096)]),
+                Err(Error::ContentsLost | Error::BadChunk(..)) => {
+                    bytes.extend(vec![LOST; rest.min(4096)])
+                }
                 Err(error) => return Err(error),
             }
         }

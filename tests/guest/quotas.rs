@@ -108,7 +108,7 @@ fn a_batch_and_a_transaction_keep_to_the_limits() {
         let [a, b] = ["/mnt/a", "/mnt/b"].map(|it| File::options().write(true).open(it).unwrap());
         let outcome = Transaction::new()
             .write(&a, 0, b"new")
-            .write(&b, 1024, b"more")
+            .write(&b, 1024, &[2; 100])
             .commit();
         assert_eq!(errno(outcome), Some(Errno::DQUOT));
         assert_eq!(std::fs::read("/mnt/a").unwrap(), contents);

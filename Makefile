@@ -165,7 +165,7 @@ bench-images: setup tools ## Time grainfs fuse beside fuse2fs, and grainfs cat, 
 	@$(SETUP)/host-packages e2fsprogs fuse2fs fuse3 time
 	$(OUT)/release/grainfs-bench images
 
-bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about half an hour); ARGS=--help
+bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about three quarters of an hour); ARGS=--help
 	@$(SETUP)/host-packages squashfs-tools
 	$(OUT)/release/grainfs-bench space $(ARGS)
 

@@ -329,3 +329,20 @@ fn an_append_to_an_open_chunk_leaves_it_fit_for_the_next_store() {
         engine.assert_clean();
     }
 }
+
+#[test]
+fn a_punch_reaches_inline_bytes_that_follow_a_hole_or_a_whole_chunk() {
+    for policy in POLICIES {
+        let engine = Engine::new(4 * MIB);
+        (engine.run(&Operation::Policy(String::new(), policy))).unwrap();
+        for (start, at) in [(0, 0), (1024, 1024), (0, 128 << 10), (128 << 10, 128 << 10)] {
+            let file = engine.create(&format!("{start}-{at}"), &REGULAR).unwrap();
+            let bytes = vec![7; (at - start) as usize + 12];
+            engine.write(file, start, &bytes).unwrap();
+            engine.fallocate(file, Fallocate::Punch, at + 4, 4).unwrap();
+            let expected = [[7; 4], [0; 4], [7; 4]].concat();
+            assert_eq!(engine.read(file, at, 99), Ok(expected), "{policy}, {at}");
+        }
+        engine.assert_clean();
+    }
+}

@@ -114,8 +114,13 @@ impl<P: Platform> Filesystem<P> {
         range: Range<FileOffset>,
     ) -> Result<Option<FileOffset>> {
         self.files().with_shared(file, |file| {
-            let next = file.map()?.chunk_from(range.start.chunk_start())?;
-            Ok(next.filter(|&next| next < range.end.min(file.end())))
+            let first = range.start.chunk_start();
+            let mapped = file.map()?.chunk_from(first)?;
+            let mapped = mapped.filter(|&next| next < range.end.min(file.end()));
+            // The last chunk can have inline bytes and nothing else.
+            let is_inline = file.has_inline_end() && file.size() < range.end;
+            let inline = Some(file.size().chunk_start()).filter(|&last| is_inline && last >= first);
+            Ok(mapped.or(inline))
         })
     }
 

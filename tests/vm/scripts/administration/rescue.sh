@@ -8,7 +8,7 @@ seq 60000 > text; head -c 300100 /dev/urandom > random
 # Makes the files in the current directory. Those whose names start with `gone` are to be moved.
 make_files() {
 	for name in gone kept; do
-		cp /tmp/text $name-text; cp /tmp/random $name-random; echo small > $name-small
+		cp /tmp/text $name-text; cp /tmp/random $name-random; seq 30 > $name-small
 		fallocate -l 200K $name-preallocated
 		dd if=/tmp/random of=$name-preallocated bs=8K count=1 seek=3 conv=notrunc status=none
 	done

@@ -47,8 +47,9 @@ fn usage_adds_up_to_the_device_and_counts_each_byte_of_data() {
             .sum::<u64>(),
         8 << 20
     );
+    let inline = usage["inline"]["bytes"].as_u64().unwrap();
     assert_eq!(
-        (bytes("data"), bytes("inodes")),
+        (bytes("data") + inline, bytes("inodes")),
         (2999 * 1500 + 3 * 4096 + 200, 3003 * 128)
     );
     assert_eq!(usage["uses"]["data"]["large_block"], 3 * 4096);

@@ -17,6 +17,11 @@ use rustix::io::Errno;
 
 /// The size of files that only a dictionary can compress, to one sub-block.
 const LEN: usize = 2000;
+/// A directory of user 7.
+const USERS_DIRECTORY: NewFile<'static> = NewFile {
+    uid: 7,
+    ..DIRECTORY
+};
 
 /// A dictionary that does not compress, and that ends with the contents of `seed`.
 fn dictionary(seed: u64, len: usize) -> Vec<u8> {
@@ -241,15 +246,7 @@ fn a_private_dictionary_compresses_only_what_its_owner_alone_can_write() {
         permissions,
         ..REGULAR
     };
-    let top = engine
-        .create(
-            "top",
-            &NewFile {
-                uid: 7,
-                ..DIRECTORY
-            },
-        )
-        .unwrap();
+    let top = engine.create("top", &USERS_DIRECTORY).unwrap();
     let number = engine
         .fs
         .add_dictionary(top, &dictionary(1, 3000), false, engine.now)
@@ -286,15 +283,7 @@ fn a_private_dictionary_compresses_only_what_its_owner_alone_can_write() {
 fn a_dictionary_counts_against_its_owner_and_one_that_does_not_fit_leaves_nothing() {
     let mut engine = Engine::new(4 * MIB);
     engine.fs.enable_quotas().unwrap();
-    let top = engine
-        .create(
-            "top",
-            &NewFile {
-                uid: 7,
-                ..DIRECTORY
-            },
-        )
-        .unwrap();
+    let top = engine.create("top", &USERS_DIRECTORY).unwrap();
     let number = engine
         .fs
         .add_dictionary(top, &dictionary(1, 50_000), true, engine.now)

@@ -112,8 +112,8 @@ impl Case {
         })
     }
 
-    /// Those with inline bytes and dictionaries: each of one step, and each of two with one of
-    /// [`DENSE_STEPS`].
+    /// The workloads with inline bytes and dictionaries: each of one step, and each of two with one
+    /// of [`DENSE_STEPS`].
     pub fn dense() -> impl Iterator<Item = Self> {
         let others = || EDITS.iter().chain(STEPS);
         let any = move || DENSE_STEPS.iter().chain(others());

@@ -34,7 +34,7 @@ pub(super) struct Readers {
 }
 
 impl Readers {
-    /// Those of the `top` of a tree. `is_reachable` says whether everyone can get as far as that.
+    /// The readers of the `top` of a tree. `is_reachable` says whether everyone can get to it.
     pub(super) fn of_top(top: Permissions, is_reachable: bool) -> Self {
         Self {
             uid: top.uid,
@@ -44,7 +44,7 @@ impl Readers {
         }
     }
 
-    /// Those of an `entry` of this directory. Owners can always give themselves access.
+    /// The readers of an `entry` of this directory. Owners can always give themselves access.
     pub(super) fn of_entry(self, entry: Permissions) -> Self {
         let is_owners = entry.uid == self.uid;
         Self {

@@ -29,7 +29,7 @@ impl From<Policy> for Settings {
 }
 
 impl Settings {
-    /// Those of `inode`.
+    /// The policy and the level that `inode` has.
     pub fn of(inode: &Inode) -> Self {
         Self {
             policy: inode.policy,

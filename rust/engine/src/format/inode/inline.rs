@@ -51,7 +51,7 @@ impl Inline {
         self.file_end.into()
     }
 
-    /// Those bytes, of the file with this `root`.
+    /// The inline end of the file with this `root`.
     pub fn file_end(self, root: &Root) -> &[u8] {
         last_bytes(root, self.file_end)
     }

@@ -129,11 +129,7 @@ impl<P: Platform> Filesystem<P> {
             return Err(Error::Invalid("a size cannot change with a policy"));
         }
         let _account = self.account_after(file, changes)?;
-        let present = self.settings(file)?;
-        let settings = present.with_policy(Policy {
-            compress: method,
-            ..present.policy
-        });
+        let settings = self.settings(file)?.with_compression(method);
         self.drop_dictionary_for(file, settings);
         let touch = |inode: &mut Inode| changes.apply(inode);
         self.change(file, 1, |file| file.store_policy(settings, &touch))

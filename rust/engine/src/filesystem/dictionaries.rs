@@ -5,8 +5,8 @@
 use super::Filesystem;
 use crate::file::{Change, Edit};
 use crate::format::{
-    Audience, Compression, DictionaryLayout, Inode, InodeNo, Owner, Policy, Settings, Timestamp,
-    BLOCK, CHUNK, SUB_BLOCK,
+    Audience, Compression, DictionaryLayout, Inode, InodeNo, Owner, Settings, Timestamp, BLOCK,
+    CHUNK, SUB_BLOCK,
 };
 use crate::inode::Attributes;
 use crate::platform::Platform;
@@ -108,10 +108,7 @@ impl<P: Platform> Filesystem<P> {
         now: Timestamp,
     ) -> Result {
         let present = self.settings(file)?;
-        let settings = present.with_policy(Policy {
-            compress: Compression::Zstd,
-            ..present.policy
-        });
+        let settings = present.with_compression(Compression::Zstd);
         if settings != present {
             let touch = |inode: &mut Inode| inode.changed = now;
             self.change(file, 1, |file| file.store_policy(settings, &touch))?;

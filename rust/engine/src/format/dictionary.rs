@@ -3,8 +3,8 @@
 //! A compression dictionary, as a regular file without a name holds it.
 //!
 //! The file has the dictionary twice, and the second copy starts with a chunk of its own. It is
-//! compressed and has parity like any other file, so both copies together take less space than the
-//! dictionary has bytes, and its inode and its nodes have second copies too.
+//! compressed and has parity like any other file, so its inode and its nodes have second copies
+//! too.
 
 use super::{
     Compression, FileOffset, Inode, Level, Placement, Policy, Protection, Settings, CHUNK,

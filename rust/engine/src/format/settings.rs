@@ -46,6 +46,15 @@ impl Settings {
         }
     }
 
+    /// These settings with the `method` of compression. The level stays while the method does.
+    #[must_use]
+    pub fn with_compression(self, method: Compression) -> Self {
+        self.with_policy(Policy {
+            compress: method,
+            ..self.policy
+        })
+    }
+
     /// Whether the level suits the method.
     pub fn is_consistent(self) -> bool {
         self.level == Level::DEFAULT || self.policy.compress == Compression::Zstd

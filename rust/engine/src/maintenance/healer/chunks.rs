@@ -2,7 +2,7 @@
 
 //! Finding the damaged rows of a chunk with parity, and storing what is right again.
 
-use super::dictionary::copy_from_twin;
+use super::dictionary::restore_from_other_copy;
 use super::note_healed;
 use crate::file::block_set::BlockSet;
 use crate::file::read::blocks::part_of;
@@ -111,7 +111,7 @@ fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Resu
 pub(crate) fn heal_chunk<P: Platform>(file: &mut File<'_, P>, start: FileOffset) -> Result<bool> {
     file.ignore_limits();
     let exclusion = file.files.dictionaries.exclude_readers_of(&file.inode);
-    if exclusion.is_some() && copy_from_twin(file, start)? {
+    if exclusion.is_some() && restore_from_other_copy(file, start)? {
         note_healed(file.files, file.inode.number);
         return Ok(true);
     }

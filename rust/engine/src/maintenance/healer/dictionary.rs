@@ -61,7 +61,7 @@ pub(crate) fn check<P: Platform>(files: &Files<P>, number: InodeNo) -> Result<Di
 /// Stores the chunk at `start` of the dictionary `file` anew, if it is lost and the other copy has
 /// its bytes. Returns whether it has.
 #[inline(never)]
-pub(super) fn copy_from_twin<P: Platform>(
+pub(super) fn restore_from_other_copy<P: Platform>(
     file: &mut File<'_, P>,
     start: FileOffset,
 ) -> Result<bool> {
@@ -81,12 +81,12 @@ fn plan_copy<P: Platform>(
     let layout = DictionaryLayout::of_file(file.inode.size);
     let pairs = layout.into_iter().flat_map(DictionaryLayout::chunks);
     let mut pairs = pairs.flat_map(|[one, other]| [[one.clone(), other.clone()], [other, one]]);
-    let Some([own, twin]) = pairs.find(|[own, _]| own.start == start) else {
+    let Some([own, other]) = pairs.find(|[own, _]| own.start == start) else {
         return Ok(false);
     };
     let (reader, len) = (Reader::of(file)?, own.end.since(start) as usize);
     let workspace = &mut *file.files.workspaces.take_empty()?;
-    if reader.load_whole(own, workspace)? || !reader.load_whole(twin, workspace)? {
+    if reader.load_whole(own, workspace)? || !reader.load_whole(other, workspace)? {
         return Ok(false);
     }
     workspace.plain.get_mut(len..).unwrap_or_default().fill(0);

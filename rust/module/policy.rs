@@ -46,12 +46,12 @@ pub(crate) fn change(inode: &Inode, set: &dyn Fn(&Engine) -> engine::Result<Attr
     outcome.map(drop)
 }
 
-/// Runs `set` with the present time as [`change`] does, for an ioctl of the owner of `file`.
+/// Runs `set` with the present time as [`change`] does, for an ioctl on `file`. The caller has
+/// checked that its owner asks, before it has looked at the argument.
 fn request(
     file: &File,
     set: &dyn Fn(&Engine, InodeNo, Timestamp) -> engine::Result<Attributes>,
 ) -> Result {
-    file.require_owner()?;
     let inode = file.inode();
     let locked = || {
         let now = timestamp(inode.now());
@@ -63,6 +63,7 @@ fn request(
 
 #[inline(never)]
 pub(crate) fn set_policy(file: &File, info: PolicyInfo) -> Result {
+    file.require_owner()?;
     let policy = Policy::from_numbers(info.numbers).filter(|_| info.pending == 0);
     let policy = policy.ok_or(EINVAL)?;
     request(file, &|engine, file, now| {
@@ -72,6 +73,7 @@ pub(crate) fn set_policy(file: &File, info: PolicyInfo) -> Result {
 
 #[inline(never)]
 pub(crate) fn set_settings(file: &File, info: SettingsInfo) -> Result {
+    file.require_owner()?;
     let settings = info.requested().ok_or(EINVAL)?;
     request(file, &|engine, file, now| {
         engine.set_settings(file, settings, Some(now))
@@ -80,6 +82,7 @@ pub(crate) fn set_settings(file: &File, info: SettingsInfo) -> Result {
 
 #[inline(never)]
 pub(crate) fn use_dictionary(file: &File, descriptor: i32) -> Result {
+    file.require_owner()?;
     let model = file.neighbour(descriptor)?;
     request(file, &|engine, file, now| {
         let dictionary = engine.dictionary_of(number(&model))?;

@@ -5,6 +5,7 @@
 use crate::machine::{
     at, failure, json, python, sh, take_log, unmount, Mounted, AS_USER, DATA, LARGE, SMALL,
 };
+use grainfs_engine::ioctl::SET_POLICY;
 use grainfs_engine::space_map::{Piece, Purpose};
 use grainfs_tests::model::operation::{pattern, TEXT};
 use grainfs_tests::vm::mapping::Mapping;
@@ -99,6 +100,13 @@ fn only_the_owner_sets_a_policy_and_a_wrong_one_is_refused() {
         "{AS_USER} grainfs policy set /mnt/theirs compress=lz4"
     ))
     .contains("only its owner"));
+    let impossible = [0xff_u8; 4];
+    let refusal = python(&format!(
+        "import fcntl\nf = os.open('theirs', os.O_RDONLY); os.setuid(1000)
+try: fcntl.ioctl(f, {SET_POLICY}, bytes({impossible:?}))
+except OSError as error: print(error.strerror)"
+    ));
+    assert_eq!(refusal, "Operation not permitted\n");
     let by_xattr = format!("{AS_USER} setfattr -n user.grainfs.policy -v compress=lz4 /mnt/theirs");
     assert!(failure(&by_xattr).contains("not permitted"));
     sh(&format!(
@@ -302,8 +310,9 @@ print(slot)"
     ));
     assert!(sh("fails grainfs scrub /mnt/scrubbed").contains("still readable"));
     sh("umount /mnt");
+    // A new access time would overwrite the damaged inode, if it came before the healer.
     sh(&format!(
-        "mount -t grainfs {SMALL} /mnt; seq 9999 | cmp - /mnt/read"
+        "mount -t grainfs -o noatime {SMALL} /mnt; seq 9999 | cmp - /mnt/read"
     ));
     sh("timeout 60 sh -c 'until grep -qx 2 /sys/fs/grainfs/*/pieces_healed; do sleep 0.1; done'");
     assert_eq!(

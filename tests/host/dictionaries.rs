@@ -3,6 +3,7 @@
 //! Compression dictionaries and levels.
 
 use grainfs_engine::format::{Audience, CHUNK};
+use grainfs_engine::ioctl::Scrub;
 use grainfs_engine::space_map::{Piece, Purpose};
 use grainfs_engine::{
     Changes, DictionaryHealth, Error, InodeNo, NewFile, Policy, QuotaKind, MAX_DICTIONARY,
@@ -177,6 +178,20 @@ fn a_lost_copy_is_read_around_and_healed_from_the_other() {
         assert_reads(&Engine::mount(damaged.medium.clone()), file, 1);
         damaged.assert_clean();
     }
+}
+
+#[test]
+fn a_scrub_can_leave_out_a_dictionary_that_it_has_checked_before() {
+    let engine = Engine::new(4 * MIB);
+    let (number, file) = train(&engine, "top", 1, 5 * 4096);
+    let damaged = with_damage(&engine, &copies(&engine, number)[1..]);
+    let mut scrub = Scrub::without_dictionary();
+    damaged.fs.scrub(file, &mut scrub, true).unwrap();
+    assert_eq!(
+        (scrub.finished, scrub.sound, scrub.healed),
+        (1, LEN as u64, 0)
+    );
+    assert_eq!(damaged.scrub(file).healed, 1);
 }
 
 #[test]

@@ -339,6 +339,17 @@ fn a_read_writes_nothing_and_the_healing_needs_no_space() {
 }
 
 #[test]
+fn a_change_that_comes_before_the_healer_overwrites_a_damaged_inode() {
+    let (engine, file, _) = one_chunk(3);
+    let slot = slot_of(&engine, file);
+    engine.medium.store(slot, &[0; 128]).unwrap();
+    engine.set_xattr(file, "user.note", Some(b"new")).unwrap();
+    engine.heal();
+    assert_eq!(engine.fs.counter(Counter::PiecesHealed), 0);
+    engine.assert_clean();
+}
+
+#[test]
 fn contents_nodes_and_replicas_leave_a_bad_sector_and_nothing_else_is_put_there() {
     let patient = Patient::new(Engine::new(MEMORY));
     let engine = Engine::read_only(&Simulated::holding(patient.image.clone()));

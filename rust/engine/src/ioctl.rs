@@ -229,6 +229,22 @@ pub struct Scrub {
     pub finished: u64,
 }
 
+impl Scrub {
+    /// The start of a scrub that leaves out the file's dictionary, for a caller that has had it
+    /// checked with another file.
+    pub fn without_dictionary() -> Self {
+        Self {
+            position: 1,
+            ..Self::default()
+        }
+    }
+
+    /// Whether the scrub has yet to begin, and includes the file's dictionary.
+    pub fn is_at_dictionary(&self) -> bool {
+        (self.part, self.position) == (0, 0)
+    }
+}
+
 /// Sends the open file to the data device. The caller must own it, on a writable mount.
 pub const MOVE_OUT: u64 = 1;
 /// Brings the open file into the persistent memory. The caller must own it, on a writable mount.

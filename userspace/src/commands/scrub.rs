@@ -95,11 +95,19 @@ impl Scrub {
         let style = ProgressStyle::with_template("{spinner} {binary_bytes} checked, {msg} files")?;
         let bar = ProgressBar::new_spinner().with_style(style);
         let (mut found, mut seen, mut lines) = (Findings::default(), HashSet::new(), Vec::new());
+        let mut dictionaries = HashSet::new();
         found.problems = walk(&self.path, true, |entry, file| {
             if !seen.insert(entry.ino()) {
                 return Ok(());
             }
-            let (mut scrub, before) = (grainfs::Scrub::default(), bar.position());
+            // Thousands of files can have one dictionary, which is checked with the first of them.
+            let mut scrub = match grainfs::settings(file)?.dictionary {
+                Some(number) if !dictionaries.insert(number) => {
+                    grainfs::Scrub::without_dictionary()
+                }
+                _ => grainfs::Scrub::default(),
+            };
+            let before = bar.position();
             let mut more = true;
             while more {
                 more = grainfs::scrub(file, &mut scrub)?;

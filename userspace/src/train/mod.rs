@@ -49,8 +49,11 @@ impl Dictionary {
              in all",
             MIN_DICTIONARY * SMALL_TREE.0
         );
-        let mut bytes =
-            zstd::dict::from_samples(samples, size).context("the training has failed")?;
+        // Zstandard trains on the first three quarters of its list, and tests on the rest. With
+        // every third sample repeated at the end, it trains on them all.
+        let tests = samples.iter().step_by(3);
+        let list = Vec::from_iter(samples.iter().chain(tests).copied());
+        let mut bytes = zstd::dict::from_samples(&list, size).context("the training has failed")?;
         ensure!(
             bytes.len() >= MIN_DICTIONARY,
             "the files have too little in common to train on"

@@ -59,7 +59,7 @@ impl<P: Platform> Filesystem<P> {
     /// `heals` is set.
     pub fn scrub(&self, file: InodeNo, scrub: &mut Scrub, heals: bool) -> Result {
         let heals = heals && self.files().check_writable().is_ok();
-        if (scrub.part, scrub.position) == (0, 0) {
+        if scrub.is_at_dictionary() {
             self.scrub_dictionary_of(file, scrub, heals)?;
         }
         for _ in 0..SCRUB_STEPS {

@@ -27,6 +27,15 @@ fn small_files_fill_most_of_the_device_and_give_it_back() {
 }
 
 #[test]
+fn tails_that_must_stay_in_one_run_share_their_blocks() {
+    let mut engine = Engine::new(64 * MIB);
+    // Each file has two blocks, a run of 14 sub-blocks, and inline bytes that leave no room for more.
+    fill(&mut engine, std::iter::repeat_n(10_000, 500));
+    let divided = engine.fs.store().counts().unwrap().divided_blocks;
+    assert!(divided <= 260, "500 tails lie in {divided} blocks");
+}
+
+#[test]
 fn one_file_takes_all_that_is_available() {
     let engine = Engine::new(64 * MIB);
     let file = engine.create("large", &REGULAR).unwrap();

@@ -90,11 +90,18 @@ impl<'a, P: Platform> Grains<'a, P> {
         Self::search(with_gaps, &cursors.roaming, GROUP_TRIES, elsewhere)
     }
 
-    /// Divides a block among the small grains, and reserves its first `count` sub-blocks.
+    /// Divides a block among the small grains, and reserves its first `count` sub-blocks. The next
+    /// search for a gap starts at that block, because a bounded one could miss it among blocks whose
+    /// gaps are too narrow.
     pub fn fresh_run(&self, count: u32) -> Result<Option<Reservation<'a, P>>> {
-        self.search_free_blocks(&self.cursors()?.small, |group| {
+        let cursors = self.cursors()?;
+        let room = self.search_free_blocks(&cursors.small, |group| {
             self.divide(group, None, count, Placement::Shared)
-        })
+        })?;
+        if let Some(Grain::Run(run)) = room.as_ref().map(Reservation::grain) {
+            cursors.line.store(run.slot.number(), Relaxed);
+        }
+        Ok(room)
     }
 
     /// Like [`Self::run`], but searches the whole table and divides no block.

@@ -20,7 +20,7 @@ use readers::Readers;
 /// The fewest samples that Zstandard trains on.
 const LEAST_SAMPLES: usize = 8;
 /// A dictionary pays for its own space up to about this share of the bytes of its tree.
-const SHARE_OF_TREE: usize = 100;
+const SHARE_OF_TREE: usize = 125;
 /// A small tree gets a larger share, up to a size at which the samples' common parts fit.
 const SMALL_TREE: (usize, usize) = (10, 32 << 10);
 /// Where a dictionary has its id, which every frame repeats unless it is 0.

@@ -75,7 +75,7 @@ impl DictionaryLayout {
             compress: Compression::Zstd,
             placement: Placement::Auto,
         },
-        level: match Level::new(9) {
+        level: match Level::new(19) {
             Some(level) => level,
             None => Level::DEFAULT,
         },

@@ -58,7 +58,7 @@ IN_ROOT := $(SETUP)/enter $(ROOT) $(CACHE) $(CURDIR) --
 cached = $(if $(filter-out $(wildcard $(1)),$(1)), \
 	mkdir -p $(CACHE) && $(SETUP)/locked $(CACHE)/lock $(MAKE) -s $(1),:)
 
-.PHONY: host-packages toolchain prepare-toolchain
+.PHONY: host-packages toolchain prepare-toolchain stock-kernel
 host-packages:
 	@$(SETUP)/host-packages attr bubblewrap debian-archive-keyring gcc kmod libc6-dev \
 		$(if $(filter %/packages,$(PACKAGE_LIST)),mmdebstrap uidmap) \
@@ -71,6 +71,9 @@ toolchain: | host-packages
 
 prepare-toolchain:
 	+@$(call cached,$(KERNEL)/prepared $(GUEST).done)
+
+stock-kernel:
+	+@$(call cached,$(STOCK)/release)
 
 $(ROOT).done:
 	$(call step,Installing Debian $(DEBIAN_SUITE) with the kernel toolchain and QEMU in $(ROOT))

@@ -10,14 +10,14 @@ use crate::inodes::resized;
 use crate::platform::Pmem;
 use crate::room::call_with_room;
 use crate::wake::call_to_read;
-use crate::{call, policy, tails, transactions, File, Grainfs, Inode};
+use crate::{call, policy, sharing, tails, transactions, File, Grainfs, Inode};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ops::{Range, RangeInclusive};
 use engine::platform::Source;
 use engine::{FileOffset, TailChange, Written};
 use vfs::prelude::*;
-use vfs::{trace, Fallocate, Patience, UserSink, UserSource};
+use vfs::{trace, Fallocate, Patience, Remap, UserSink, UserSource};
 
 /// The bytes of a write, and the file that they go to.
 struct Writer<'a> {
@@ -137,8 +137,11 @@ impl vfs::FileOperations for Grainfs {
         trace::fallocate(file, range.start, range.end - range.start);
         // Extending a chunked file can rewrite its last chunk, which must be unmapped first.
         let moves_end = matches!(mode, Fallocate::Allocate { .. }) && policy::is_chunked(file);
+        let unshares = matches!(mode, Fallocate::Unshare { .. });
         let mode = match mode {
-            Fallocate::Allocate { keep_size } => engine::Fallocate::Allocate { keep_size },
+            Fallocate::Allocate { keep_size } | Fallocate::Unshare { keep_size } => {
+                engine::Fallocate::Allocate { keep_size }
+            }
             Fallocate::Zero { keep_size } => engine::Fallocate::Zero { keep_size },
             Fallocate::Punch => engine::Fallocate::Punch,
             Fallocate::Collapse => engine::Fallocate::Collapse,
@@ -149,8 +152,11 @@ impl vfs::FileOperations for Grainfs {
             timestamp(file.now()),
         );
         let change = || {
-            let outcome = call(file.super_block(), |engine| {
-                engine.fallocate(number(file), mode, range, now)
+            let outcome = call(file.super_block(), |engine| match mode {
+                engine::Fallocate::Allocate { keep_size } if unshares => {
+                    engine.unshare(number(file), range, keep_size, now)
+                }
+                _ => engine.fallocate(number(file), mode, range, now),
             });
             resized(file, outcome)
         };
@@ -158,6 +164,14 @@ impl vfs::FileOperations for Grainfs {
             true => file.with_range_unmapped(file.size()..u64::MAX, None, change),
             false => change(),
         }
+    }
+
+    fn remap(request: &Remap<'_, Self>) -> Result {
+        sharing::remap(request)
+    }
+
+    fn is_remapped_whole(file: &Inode) -> bool {
+        policy::is_chunked(file)
     }
 
     fn seek(file: &Inode, offset: u64, hole: bool) -> Result<Option<u64>> {

@@ -69,10 +69,14 @@ fn with_new_file<T>(new: &NewInode<'_>, make: impl FnOnce(&NewFile<'_>) -> Resul
 }
 
 fn link<'a>(directory: &Inode, name: &'a [u8], file: &Inode) -> Result<Link<'a>> {
+    link_to(directory, name, number(file))
+}
+
+pub(crate) fn link_to<'a>(directory: &Inode, name: &'a [u8], file: InodeNo) -> Result<Link<'a>> {
     Ok(Link {
         directory: number(directory),
         name: Name::new(name).map_err(errno)?,
-        file: number(file),
+        file,
     })
 }
 
@@ -83,7 +87,7 @@ fn in_place<T, R>(outcome: &engine::Result<T>, follow: impl FnOnce(&T) -> R) -> 
     outcome.as_ref().map(follow).map_err(|&error| error)
 }
 
-fn update_directory(engine: &Engine, directory: &Inode, attributes: &Attributes) {
+pub(crate) fn update_directory(engine: &Engine, directory: &Inode, attributes: &Attributes) {
     let state = state(attributes);
     directory.set_contents(&state);
     directory.set_link_count(state.links);

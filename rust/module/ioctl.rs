@@ -9,12 +9,13 @@ use crate::convert::number;
 use crate::data_device::Device;
 use crate::user::{copy_in, copy_out, user_pointer};
 use crate::{
-    batches, call, device_change, policy, room, transactions, wake, Engine, File, SuperBlock,
+    batches, call, device_change, policy, room, sharing, transactions, wake, Engine, File,
+    SuperBlock,
 };
 use core::sync::atomic::Ordering::Relaxed;
 use engine::format::{Label, BLOCK};
 use engine::ioctl::{SpaceMapRequest, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP, SPACE_MAP};
-use engine::ioctl::{ADD_DICTIONARY, GET_SETTINGS, SET_SETTINGS, USE_DICTIONARY};
+use engine::ioctl::{ADD_DICTIONARY, GET_SETTINGS, SET_SETTINGS, SNAPSHOT, USE_DICTIONARY};
 use engine::ioctl::{CHANGE_DEVICE, GROW, RECORD_SCRUB, RESET_ERRORS, SET_ROOT_RESERVE, STATUS};
 use engine::ioctl::{CHIP_INFO, MOVE, MOVE_ALL_OUT, MOVE_CLEAN, MOVE_IN, MOVE_OUT};
 use engine::ioctl::{GET_FILES, GET_POLICY, PUT_FILES, SCRUB, SET_POLICY, TRANSACT};
@@ -68,6 +69,7 @@ pub(crate) fn dispatch(file: &File, command: u32, argument: UserPtr) -> Result {
         USE_DICTIONARY => policy::use_dictionary(file, copy_in(argument)?),
         TRANSACT => transactions::request(file, copy_in(argument)?),
         PUT_FILES => batches::put(file, copy_in(argument)?),
+        SNAPSHOT => sharing::snapshot(file, copy_in(argument)?),
         GET_FILES => batches::get(file, copy_in(argument)?),
         SCRUB => policy::scrub(file.inode(), argument),
         TRIM => require_admin().and_then(|()| trim(file, argument)),

@@ -26,6 +26,7 @@ mod platform;
 mod policy;
 mod quotas;
 mod room;
+mod sharing;
 mod tails;
 mod transactions;
 mod user;

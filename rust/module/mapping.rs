@@ -93,6 +93,8 @@ pub(crate) fn extents(inode: &Inode, of_xattrs: bool, offset: u64, emit: Emit<'_
 }
 
 fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
+    // An extent is reported in parts if only some of it is shared.
+    let mut reported = FileOffset(0);
     while let Some(file_extent) = call(file.super_block(), |engine| {
         engine.file_extent(number(file), offset)
     })? {
@@ -107,19 +109,31 @@ fn contents(file: &Inode, mut offset: FileOffset, emit: Emit<'_>) -> Result {
             FileExtentKind::Reserved => ExtentKind::Reserved,
             FileExtentKind::Lost => ExtentKind::Unknown,
         };
-        let (address, len) = (
-            file_extent.address,
-            file_extent.end.since(file_extent.start),
-        );
-        if !emit(Extent {
-            offset: file_extent.start.0,
-            address,
-            len,
-            kind,
-        })? {
+        let start = file_extent.start.max(reported);
+        let (is_shared, until) = match kind {
+            ExtentKind::Inline => (false, file_extent.end),
+            _ => call(file.super_block(), |engine| {
+                engine.sharing_at(number(file), start)
+            })?,
+        };
+        // The file can have changed between the two calls.
+        let end = if until > start {
+            until.min(file_extent.end)
+        } else {
+            file_extent.end
+        };
+        if end > offset
+            && !emit(Extent {
+                offset: start.0,
+                address: file_extent.address + start.since(file_extent.start),
+                len: end.since(start),
+                kind,
+                is_shared,
+            })?
+        {
             break;
         }
-        offset = file_extent.end;
+        (offset, reported) = (offset.max(end), end);
         pause()?;
     }
     Ok(())
@@ -154,6 +168,7 @@ fn nodes(inode: &Inode, purpose: Purpose, from: u64, emit: Emit<'_>) -> Result {
                 address: piece.address,
                 len: piece.bytes.into(),
                 kind,
+                is_shared: false,
             };
             offset += extent.len;
             if offset > from && !emit(extent)? {

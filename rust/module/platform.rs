@@ -253,7 +253,8 @@ impl<T> platform::Mutex<T> for Mutex<T> {
             LockClass::Quotas => (c"grainfs_quotas", 17),
             LockClass::Health => (c"grainfs_health", 18),
             LockClass::Dictionaries => (c"grainfs_dictionaries", 19),
-            LockClass::Groups(lock) => (c"grainfs_groups", 20 + lock),
+            LockClass::References => (c"grainfs_references", 20),
+            LockClass::Groups(lock) => (c"grainfs_groups", 21 + lock),
         };
         let key = lock_class(index).ok_or(Error::Invalid("too many classes of locks"))?;
         KBox::pin_init(
@@ -293,6 +294,12 @@ impl platform::RwLock for RwLock {
 
     fn new() -> Result<Self> {
         RwSemaphore::new().map(Self).map_err(|_| Error::NoMemory)
+    }
+
+    fn of_holders() -> Result<Self> {
+        RwSemaphore::new_inner()
+            .map(Self)
+            .map_err(|_| Error::NoMemory)
     }
 
     fn shared(&self) -> Self::Shared<'_> {

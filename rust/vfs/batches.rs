@@ -145,7 +145,7 @@ impl Drop for OpenFile {
 }
 
 impl<T: FileSystem> File<T> {
-    fn path(&self) -> &bindings::path {
+    pub(crate) fn path(&self) -> &bindings::path {
         // SAFETY: the file is valid, and the path of an open file never changes.
         unsafe { &*bindings::helper_file_path(self.as_raw()) }
     }
@@ -230,7 +230,7 @@ impl<T: FileSystem> File<T> {
 
     /// Calls `action` with the negative dentry of `name`, if the current task may add that name to
     /// this directory. Meanwhile, the directory is locked and its mount stays writable.
-    fn with_vacant_name<R>(
+    pub(crate) fn with_vacant_name<R>(
         &self,
         name: &CStr,
         action: impl FnOnce(*mut bindings::dentry) -> Result<R>,

@@ -18,6 +18,8 @@ pub struct Extent {
     pub len: u64,
     /// How the extent is stored.
     pub kind: ExtentKind,
+    /// Whether another range, of this file or of another, has the very same bytes.
+    pub is_shared: bool,
 }
 
 /// The kinds of [`Extent`].
@@ -27,7 +29,7 @@ pub enum ExtentKind {
     Blocks,
     /// Whole blocks that read as zeros.
     Unwritten,
-    /// Part of a block that other files share.
+    /// Part of a block in which other files have parts too.
     Packed,
     /// Bytes that lie in the file's inode.
     Inline,
@@ -68,11 +70,8 @@ unsafe fn report(
         ExtentKind::Packed => {
             bindings::FIEMAP_EXTENT_DATA_TAIL | bindings::FIEMAP_EXTENT_NOT_ALIGNED
         }
-    } | if is_last {
-        bindings::FIEMAP_EXTENT_LAST
-    } else {
-        0
-    };
+    } | (u32::from(extent.is_shared) * bindings::FIEMAP_EXTENT_SHARED)
+        | (u32::from(is_last) * bindings::FIEMAP_EXTENT_LAST);
     // SAFETY: the caller guarantees that `answer` belongs to the current `FIEMAP` call.
     let full = unsafe {
         bindings::fiemap_fill_next_extent(answer, extent.offset, extent.address, extent.len, flags)
@@ -114,6 +113,7 @@ pub(crate) unsafe extern "C" fn fiemap<T: FileSystem>(
                 return Ok(pending.is_some());
             };
             if wanted
+                && last.is_shared == next.is_shared
                 && (last.offset + last.len, last.address + last.len, last.kind)
                     == (next.offset, next.address, next.kind)
             {
@@ -146,9 +146,10 @@ pub(crate) unsafe extern "C" fn block_of<T: FileSystem>(
     // SAFETY: the caller keeps the inode alive.
     let inode = unsafe { Inode::<T>::from_raw((*mapping).host) };
     let (offset, mut found) = (block.saturating_mul(1 << PAGE_SHIFT), 0);
-    // `bmap` cannot return an error, so a failure gives 0, as a hole does.
+    // `bmap` cannot return an error, so a failure gives 0, as a hole does. So does a shared block,
+    // because a caller could write to it.
     _ = T::extents(inode, false, offset, &mut |extent| {
-        if extent.kind == ExtentKind::Blocks && extent.offset <= offset {
+        if extent.kind == ExtentKind::Blocks && !extent.is_shared && extent.offset <= offset {
             found = (extent.address + (offset - extent.offset)) >> PAGE_SHIFT;
         }
         Ok(false)

@@ -6,7 +6,9 @@ use crate::fault::Faults;
 use crate::layout::END;
 use crate::prelude::*;
 use crate::user::transfer;
-use crate::{bindings, status, FileSystem, Inode, Patience, SyncScope, UserSink, UserSource};
+use crate::{
+    bindings, status, FileSystem, Inode, Patience, Remap, SyncScope, UserSink, UserSource,
+};
 use core::marker::PhantomData;
 use core::ops::{Range, RangeInclusive};
 use kernel::error::{from_result, to_result};
@@ -17,6 +19,7 @@ use kernel::uaccess::UserPtr;
 #[allow(missing_docs)]
 pub enum Fallocate {
     Allocate { keep_size: bool },
+    Unshare { keep_size: bool },
     Zero { keep_size: bool },
     Punch,
     Collapse,
@@ -51,6 +54,15 @@ pub trait FileOperations: Sized + 'static {
     /// Applies `mode` to `range`. The inode is locked. The filesystem must update the
     /// inode's size and times, even after an error.
     fn fallocate(file: &Inode<Self>, mode: Fallocate, range: Range<u64>) -> Result;
+
+    /// Makes the ranges of `request` share their contents. Both inodes are locked, and neither
+    /// range is mapped. A deduplication fails with `EBADE` if the contents differ. A clone must
+    /// update the size and the times of its target, even after an error.
+    fn remap(request: &Remap<'_, Self>) -> Result;
+
+    /// Whether [`Self::remap`] can move any block of `file`, and not only those of its range and at
+    /// its end.
+    fn is_remapped_whole(file: &Inode<Self>) -> bool;
 
     /// Returns the first offset from `offset` on that is in a hole if `hole` is set, and in data
     /// otherwise. The end of the file counts as a hole.
@@ -162,6 +174,7 @@ impl<T: FileSystem> Table<T> {
         mmap_prepare: Some(Faults::<T>::prepare),
         get_unmapped_area: Some(bindings::thp_get_unmapped_area),
         fallocate: Some(Self::fallocate),
+        remap_file_range: Some(crate::remap::remap_file_range::<T>),
         setlease: Some(bindings::generic_setlease),
         open: Some(Self::open),
         release: Some(Self::release),
@@ -214,9 +227,7 @@ impl<T: FileSystem> Table<T> {
             let lock = inode
                 .lock()
                 .take::<true>((*iocb).ki_flags & bindings::HELPER_IOCB_NOWAIT == 0)?;
-            if (*inode.as_raw()).i_flags & bindings::S_IMMUTABLE != 0 {
-                return Err(EPERM);
-            }
+            inode.require_mutable()?;
             let wanted = bindings::helper_iov_iter_count(iter);
             let is_atomic = (*iocb).ki_flags & bindings::HELPER_IOCB_ATOMIC != 0;
             if is_atomic {
@@ -321,6 +332,7 @@ impl<T: FileSystem> Table<T> {
         let keep_size = flags as u32 & bindings::FALLOC_FL_KEEP_SIZE != 0;
         let mode = match flags as u32 & !bindings::FALLOC_FL_KEEP_SIZE {
             0 => Fallocate::Allocate { keep_size },
+            bindings::FALLOC_FL_UNSHARE_RANGE => Fallocate::Unshare { keep_size },
             bindings::FALLOC_FL_ZERO_RANGE => Fallocate::Zero { keep_size },
             bindings::FALLOC_FL_PUNCH_HOLE => Fallocate::Punch,
             bindings::FALLOC_FL_COLLAPSE_RANGE => Fallocate::Collapse,
@@ -339,7 +351,9 @@ impl<T: FileSystem> Table<T> {
             unsafe {
                 if matches!(
                     mode,
-                    Fallocate::Allocate { keep_size: false } | Fallocate::Zero { keep_size: false }
+                    Fallocate::Allocate { keep_size: false }
+                        | Fallocate::Unshare { keep_size: false }
+                        | Fallocate::Zero { keep_size: false }
                 ) {
                     to_result(bindings::inode_newsize_ok(inode.as_raw(), offset + len))?;
                 }
@@ -347,11 +361,8 @@ impl<T: FileSystem> Table<T> {
             }
             T::with_room(inode.super_block(), || match mode {
                 Fallocate::Allocate { .. } => change(),
-                Fallocate::Zero { .. } | Fallocate::Punch => inode.with_range_unmapped(
-                    range.start.min(inode.size())..range.end,
-                    None,
-                    change,
-                ),
+                Fallocate::Unshare { .. } | Fallocate::Zero { .. } | Fallocate::Punch => inode
+                    .with_range_unmapped(range.start.min(inode.size())..range.end, None, change),
                 Fallocate::Collapse | Fallocate::Insert => {
                     inode.with_range_unmapped(range.start..END, Some(range.start), change)
                 }

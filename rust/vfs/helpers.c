@@ -90,6 +90,7 @@ int helper_writeback_read_lock(void) { return srcu_read_lock(&writeback_srcu); }
 void helper_writeback_read_unlock(int index) { srcu_read_unlock(&writeback_srcu, index); }
 void helper_writeback_synchronize(void) { synchronize_srcu(&writeback_srcu); }
 void helper_init_rwsem(struct rw_semaphore *sem) { init_rwsem(sem); }
+void helper_init_inner_rwsem(struct rw_semaphore *inner_sem) { init_rwsem(inner_sem); }
 void helper_down_write_nested(struct rw_semaphore *sem, int subclass) { down_write_nested(sem, subclass); }
 void helper_init_work(struct work_struct *work, work_func_t func) { INIT_WORK(work, func); }
 struct workqueue_struct *helper_alloc_freezable_workqueue(const char *name) { return alloc_workqueue("%s", WQ_UNBOUND | WQ_FREEZABLE, 0, name); }
@@ -239,6 +240,7 @@ struct file *helper_dentry_open(const struct path *path, int flags) { return den
 void helper_file_start_write(struct file *file) { file_start_write(file); }
 void helper_file_end_write(struct file *file) { file_end_write(file); }
 void helper_fsnotify_create(struct inode *dir, struct dentry *dentry) { fsnotify_create(dir, dentry); }
+void helper_fsnotify_mkdir(struct inode *dir, struct dentry *dentry) { fsnotify_mkdir(dir, dentry); }
 void helper_fsnotify_modify(struct file *file) { fsnotify_modify(file); }
 void helper_fsnotify_xattr(struct file *file) { fsnotify_xattr(file->f_path.dentry); }
 unsigned long helper_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
@@ -254,8 +256,10 @@ int helper_try_break_deleg_for_create(struct inode *dir) { return try_break_dele
 int helper_security_setattr(struct file *file, struct iattr *change) { return security_inode_setattr(file_mnt_idmap(file), file_dentry(file), change); }
 int helper_security_path_mknod(const struct path *dir, struct dentry *dentry, umode_t mode) { return security_path_mknod(dir, dentry, mode, 0); }
 int helper_security_inode_create(struct inode *dir, struct dentry *dentry, umode_t mode) { return security_inode_create(dir, dentry, mode); }
+int helper_security_mkdir(const struct path *dir, struct dentry *dentry, const struct inode *like) { return security_path_mkdir(dir, dentry, like->i_mode & S_IALLUGO) ?: security_inode_mkdir(d_inode(dir->dentry), dentry, like->i_mode & S_IALLUGO); }
 int helper_security_file_post_open(struct file *file, int mask) { return security_file_post_open(file, mask); }
 bool helper_file_is_writable(const struct file *file) { return file->f_mode & FMODE_WRITE; }
+bool helper_file_may_be_read(struct file *file) { return file->f_mode & FMODE_READ || !file_permission(file, MAY_READ); }
 long helper_compat_ptr_ioctl(struct file *file, unsigned int cmd, unsigned long arg) { return file->f_op->unlocked_ioctl(file, cmd, (unsigned long)compat_ptr(arg)); }
 bool helper_inode_needs_sync(struct inode *inode) { return inode_needs_sync(inode); }
 bool helper_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
@@ -275,6 +279,8 @@ void helper_trace_read(const struct super_block *sb, u64 ino, u64 offset, u64 le
 void helper_trace_write(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_write(sb, ino, offset, len); }
 void helper_trace_fallocate(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_fallocate(sb, ino, offset, len); }
 void helper_trace_fault(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_fault(sb, ino, offset, len); }
+void helper_trace_share_from(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_share_from(sb, ino, offset, len); }
+void helper_trace_share_to(const struct super_block *sb, u64 ino, u64 offset, u64 len) { trace_grainfs_share_to(sb, ino, offset, len); }
 void helper_trace_lookup(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_lookup(sb, dir, name, len); }
 void helper_trace_create(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_create(sb, dir, name, len); }
 void helper_trace_link(const struct super_block *sb, u64 dir, const u8 *name, size_t len) { trace_grainfs_link(sb, dir, name, len); }
@@ -286,3 +292,4 @@ void helper_trace_setattr(const struct super_block *sb, u64 ino) { trace_grainfs
 void helper_trace_transact(const struct super_block *sb, u64 ino) { trace_grainfs_transact(sb, ino); }
 void helper_trace_delete(const struct super_block *sb, u64 ino) { trace_grainfs_delete(sb, ino); }
 void helper_trace_heal(const struct super_block *sb, u64 ino) { trace_grainfs_heal(sb, ino); }
+void helper_trace_snapshot(const struct super_block *sb, u64 ino) { trace_grainfs_snapshot(sb, ino); }

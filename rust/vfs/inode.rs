@@ -309,6 +309,17 @@ impl<T: FileSystem> Inode<T> {
         self.require_changeable().and_then(|()| change())
     }
 
+    /// Fails with `EPERM` if the file is immutable.
+    #[inline(always)]
+    pub(crate) fn require_mutable(&self) -> Result {
+        // SAFETY: the inode is valid.
+        match unsafe { (*self.as_raw()).i_flags } & bindings::S_IMMUTABLE {
+            0 => Ok(()),
+            _ => Err(EPERM),
+        }
+    }
+
+    /// Fails with `EPERM` if the file is immutable or append-only.
     pub(crate) fn require_changeable(&self) -> Result {
         // SAFETY: the inode is valid.
         let flags = unsafe { (*self.as_raw()).i_flags };

@@ -309,6 +309,7 @@ impl<T: FileSystem> Operations<T> {
     ) -> Result<&'a SuperBlock<T>> {
         let (sb, region) = (new.raw, new.region.into_inner().ok_or(EINVAL)?);
         let folio_locks = FolioLocks::new(region.0.limit())?;
+        let freezer = KBox::pin_init(kernel::sync::new_mutex!(()), GFP_KERNEL)?;
         let mounted = Mounted {
             counters: None,
             data,
@@ -322,6 +323,7 @@ impl<T: FileSystem> Operations<T> {
             work: Opaque::zeroed(),
             timer: Opaque::zeroed(),
             frozen: false.into(),
+            freezer,
             log_limit: Opaque::zeroed(),
         };
         let mounted = KBox::into_raw(KBox::new(mounted, GFP_KERNEL)?);

@@ -21,6 +21,7 @@ pub mod prelude {
 
     #[cfg(linux_7_2)]
     codes!(
+        EBADE,
         EBADMSG,
         ELOOP,
         ENAMETOOLONG,

@@ -10,7 +10,8 @@ use crate::prelude::*;
 use crate::sysfs::Counters;
 use crate::{bindings, inode, status, DaxRegion, Description, FileOperations, InodeOperations};
 use crate::{
-    MappingOperations, MountContext, NewSuperBlock, QuotaOperations, SyncScope, XattrOperations,
+    MappingOperations, MountContext, NewSuperBlock, QuotaOperations, SnapshotOperations, SyncScope,
+    XattrOperations,
 };
 use core::fmt::Arguments;
 use core::marker::PhantomData;
@@ -20,6 +21,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 use kernel::error::{from_result, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::sync::aref::ARef;
+use kernel::sync::Mutex;
 use kernel::types::Opaque;
 
 /// A type of filesystem. A value of it is one mount.
@@ -29,6 +31,7 @@ pub trait FileSystem:
     + MappingOperations
     + XattrOperations
     + QuotaOperations
+    + SnapshotOperations
     + Send
     + Sync
 {
@@ -134,6 +137,9 @@ pub(crate) struct Mounted<T> {
     pub(crate) timer: Opaque<bindings::delayed_work>,
     /// Whether a freeze is complete, and no thaw has begun.
     pub(crate) frozen: AtomicBool,
+    /// Held while a freeze begins, and throughout that of a snapshot. It is taken before the locks
+    /// of the superblock.
+    pub(crate) freezer: Pin<KBox<Mutex<()>>>,
     pub(crate) log_limit: Opaque<bindings::ratelimit_state>,
 }
 
@@ -302,6 +308,7 @@ impl<T: FileSystem> SuperBlock<T> {
             evict_inode: Some(inode::evict::<T>),
             statfs: Some(Self::statfs),
             sync_fs: Some(Self::sync),
+            freeze_super: Some(Self::begin_freeze),
             freeze_fs: Some(Self::freeze),
             unfreeze_fs: Some(Self::thaw),
             put_super: Some(Self::unmount),

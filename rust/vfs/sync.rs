@@ -35,10 +35,24 @@ pub struct RwGuard<'a, const EXCLUSIVE: bool> {
 impl RwSemaphore {
     /// Creates a semaphore. All semaphores that this function creates share one lockdep class.
     pub fn new() -> Result<Pin<KBox<Self>>> {
+        Self::in_class(false)
+    }
+
+    /// Creates a semaphore that may be taken while one from [`Self::new`] is held. All such
+    /// semaphores share a second lockdep class.
+    pub fn new_inner() -> Result<Pin<KBox<Self>>> {
+        Self::in_class(true)
+    }
+
+    fn in_class(is_inner: bool) -> Result<Pin<KBox<Self>>> {
         let semaphore = KBox::pin(Self(Opaque::uninit()), GFP_KERNEL)?;
+        let initialize = match is_inner {
+            false => bindings::helper_init_rwsem,
+            true => bindings::helper_init_inner_rwsem,
+        };
         // SAFETY: the memory is valid and pinned, and nothing else refers to it yet.
         // INVARIANT: `init_rwsem` initializes the semaphore.
-        unsafe { bindings::helper_init_rwsem(semaphore.0.get()) };
+        unsafe { initialize(semaphore.0.get()) };
         Ok(semaphore)
     }
 
@@ -121,4 +135,18 @@ pub fn lock_class(index: usize) -> Option<Pin<&'static LockClassKey>> {
         ManuallyDrop::new(unsafe { LockClassKey::new_static() })
     }; 40];
     KEYS.get(index).map(|key| Pin::static_ref(&**key))
+}
+
+impl<'a> RwGuard<'a, true> {
+    /// Lets readers in, and goes on keeping writers out.
+    pub(crate) fn downgrade(self) -> RwGuard<'a, false> {
+        let semaphore = core::mem::ManuallyDrop::new(self).semaphore;
+        // SAFETY: this task holds the semaphore for writing, by the type invariant.
+        unsafe { bindings::downgrade_write(semaphore.0.get()) };
+        // INVARIANT: this task now holds it for reading, and the other guard will not release it.
+        RwGuard {
+            semaphore,
+            _task: PhantomData,
+        }
+    }
 }

@@ -45,6 +45,8 @@ RANGE_EVENT(grainfs_read);
 RANGE_EVENT(grainfs_write);
 RANGE_EVENT(grainfs_fallocate);
 RANGE_EVENT(grainfs_fault);
+RANGE_EVENT(grainfs_share_from);
+RANGE_EVENT(grainfs_share_to);
 NAME_EVENT(grainfs_lookup);
 NAME_EVENT(grainfs_create);
 NAME_EVENT(grainfs_link);
@@ -56,6 +58,7 @@ INODE_EVENT(grainfs_setattr);
 INODE_EVENT(grainfs_transact);
 INODE_EVENT(grainfs_delete);
 INODE_EVENT(grainfs_heal);
+INODE_EVENT(grainfs_snapshot);
 
 #endif
 

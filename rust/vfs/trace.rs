@@ -59,7 +59,7 @@ macro_rules! events {
 }
 
 events! {
-    ranges: read, write, fallocate, fault;
+    ranges: read, write, fallocate, fault, share_from, share_to;
     names: lookup, create, link, unlink, rename_from, rename_to;
-    inodes: readdir, setattr, transact, delete, heal;
+    inodes: readdir, setattr, transact, delete, heal, snapshot;
 }

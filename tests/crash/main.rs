@@ -27,6 +27,8 @@ enum Behind {
     Policies,
     /// Any, with inline bytes and dictionaries
     Dense,
+    /// Any, with clones, deduplication and snapshots
+    Sharing,
 }
 
 impl Behind {
@@ -36,6 +38,7 @@ impl Behind {
             Self::Disk => Box::new(Case::with_disk()),
             Self::Policies => Box::new(Case::with_policies()),
             Self::Dense => Box::new(Case::dense()),
+            Self::Sharing => Box::new(Case::sharing()),
             Self::Nothing => Box::new(Case::all()),
         }
     }

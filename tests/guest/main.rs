@@ -30,6 +30,7 @@ mod policies;
 mod quotas;
 mod reclamation;
 mod room;
+mod sharing;
 mod system;
 mod times;
 mod transactions;

@@ -110,6 +110,9 @@ fn a_mapping_and_write_agree_at_once_as_a_file_changes_form() {
 #[test]
 fn a_tail_is_packed_again_when_its_last_writable_mapping_is_gone() {
     let mounted = Mounted::new(LARGE);
+    // A deletion lists the mount's orphans. If the background work did that later, it would find
+    // this test's file, and would try to pack it beside the test.
+    sh("touch /mnt/gone; rm /mnt/gone");
     let sectors = || at("file").metadata().unwrap().blocks();
     let writer = Mapping::shared(holding("file", b"old"), 3);
     let reader = Mapping::read_only(File::open(at("file")).unwrap(), 3);

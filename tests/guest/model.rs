@@ -62,6 +62,20 @@ fn calls_on_inline_bytes_and_with_dictionaries_match_the_model() {
 }
 
 #[test]
+fn clones_deduplications_and_snapshots_match_the_model() {
+    for profile in [Profile::MIXED, Profile::TRAINED] {
+        let (mounted, profile) = (
+            Mounted::new(LARGE),
+            Profile {
+                share_odds: 4,
+                ..profile
+            },
+        );
+        run("/mnt", profile, 400, false, || mounted.cycle());
+    }
+}
+
+#[test]
 fn mixed_calls_match_the_model() {
     let mounted = Mounted::new(LARGE);
     run("/mnt", Profile::MIXED, 3000, false, || mounted.cycle());

@@ -16,7 +16,7 @@ fn mount_finds_a_disk_or_a_chip_by_its_uuid_also_after_a_growth() {
         let shown = sh(&format!(
             "mkfs -t grainfs -q -f --datadev {data} {SMALL} 4M; mount -t grainfs {SMALL} /mnt; cp /tmp/file /mnt
             mount -o remount,ro /mnt; umount /mnt; grainfs grow {SMALL} >&2
-            mount -t grainfs -o noatime {SMALL} /mnt; cmp /{{tmp,mnt}}/file; cp /mnt/{{file,copy}}
+            mount -t grainfs -o noatime {SMALL} /mnt; cmp /{{tmp,mnt}}/file; cp --reflink=never /mnt/{{file,copy}}
             grep /mnt /proc/mounts; umount /mnt; fsck -t grainfs -n {SMALL} >&2; readlink -f {data}"
         ));
         let (options, node) = shown.trim().split_once('\n').unwrap();

@@ -44,6 +44,7 @@ mod repair;
 mod room;
 mod scheduler;
 mod scrub;
+mod sharing;
 mod shell;
 mod small_stripes;
 mod sources;

@@ -136,6 +136,85 @@ fn files_with_dictionaries_match_the_model() {
     assert!(refused > 50, "the device was full only {refused} times");
 }
 
+/// `profile` with clones, deduplications and snapshots.
+fn sharing(profile: Profile) -> Profile {
+    Profile {
+        share_odds: 4,
+        ..profile
+    }
+}
+
+/// The seeds of the runs with sharing. `SHARING_SEEDS` asks for a number of further ones.
+fn sharing_seeds() -> std::ops::Range<u64> {
+    std::env::var("SHARING_SEEDS").map_or(0..2, |count| 2..2 + count.parse::<u64>().unwrap())
+}
+
+#[test]
+fn shared_contents_match_the_model_under_every_policy() {
+    let large = Profile {
+        max_size: 600_000,
+        ..Profile::DATA
+    };
+    for seed in sharing_seeds() {
+        for profile in [
+            Profile::MIXED,
+            Profile::TINY,
+            Profile::POLICIES,
+            Profile::TRAINED,
+            large,
+        ] {
+            run(seed, sharing(profile), 48 * MIB, 2000, false);
+        }
+    }
+}
+
+#[test]
+fn shared_contents_match_the_model_on_every_store() {
+    for seed in sharing_seeds() {
+        for profile in [Profile::MIXED, Profile::TRAINED] {
+            let moving = Profile {
+                move_odds: 12,
+                ..sharing(profile)
+            };
+            run_on(Engine::pair(4 * MIB, 32 * MIB), seed, moving, 1500, false);
+            run_on(
+                Engine::flash(4 * MIB, large_pages(200)),
+                seed,
+                moving,
+                1500,
+                false,
+            );
+        }
+    }
+}
+
+#[test]
+fn shared_contents_on_a_device_that_keeps_filling_up_match_the_model() {
+    for seed in sharing_seeds() {
+        let profile = match seed % 2 {
+            0 => Profile {
+                paths: 30,
+                ..Profile::DATA
+            },
+            _ => Profile {
+                paths: 200,
+                ..Profile::POLICIES
+            },
+        };
+        let refused = run(
+            seed,
+            Profile {
+                share_odds: 8,
+                ..profile
+            },
+            4 * MIB,
+            8000,
+            true,
+        );
+        assert!(refused > 20, "the device was full only {refused} times");
+    }
+}
+
 #[test]
 fn large_directories_match_the_model() {
     for seed in 0..2 {

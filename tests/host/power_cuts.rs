@@ -102,12 +102,25 @@ fn a_slice_of_the_workloads_passes_with_inline_bytes_and_dictionaries() {
 }
 
 #[test]
+fn a_slice_of_the_workloads_passes_with_shared_contents() {
+    let slice = Case::sharing()
+        .enumerate()
+        .filter(|(index, case)| index % [7, 701][case.steps() - 1] == 0);
+    let counters = run_in_turns(slice.map(|(_, case)| case));
+    assert!(
+        counters.workloads[1] > 20 && counters.states > 10_000,
+        "{counters:?}"
+    );
+}
+
+#[test]
 fn the_workloads_all_differ_and_each_is_named_by_its_text() {
     let mut names: Vec<String> = Case::all()
         .chain(Case::with_disk())
         .chain(Case::with_chip())
         .chain(Case::with_policies())
         .chain(Case::dense())
+        .chain(Case::sharing())
         .map(|case| case.to_string())
         .collect();
     assert!(names

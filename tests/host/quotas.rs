@@ -304,8 +304,10 @@ fn random_calls_at_a_limit_never_pass_it_and_keep_the_count_right() {
                     | Operation::Create(..)
             );
             let after = quota(&engine, QuotaKind::Project, 0).space;
+            // A chunk gets its parity back after a store, whatever has taken the room meanwhile.
+            let parity = u64::from(matches!(operation, Operation::Store { .. })) * BLOCK;
             assert!(
-                !is_limited || after <= before.max(hard),
+                !is_limited || after <= before.max(hard + parity),
                 "{operation:?}: {before} to {after}"
             );
         }

@@ -17,7 +17,7 @@ use grainfs_tests::model::snapshot::{Snapshot, State};
 use grainfs_tests::simulated::platform::{set_cpu, Steered};
 use grainfs_tests::simulated::{Bytes, Effort, Simulated};
 use grainfs_tools::repair::{Loss, Lost};
-use grainfs_tools::usage::is_local;
+use grainfs_tools::usage::{is_local, is_reference};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -26,7 +26,8 @@ struct Known {
     attributes: Attributes,
     state: State,
     paths: Vec<String>,
-    /// Its inode and its grains, each with whether it is file data.
+    /// Its inode and its grains, and those of its holders and its dictionary, each with whether it
+    /// is file data.
     ranges: Vec<(Range<u64>, bool)>,
 }
 
@@ -39,25 +40,31 @@ fn files_of(image: &Bytes) -> BTreeMap<InodeNo, Known> {
     for (path, (state, _)) in engine.snapshot().0 {
         let attributes = engine.attributes(&path);
         let known = files.entry(attributes.number).or_insert_with(|| {
-            let is_data = |piece: &Piece| {
-                piece.purpose() == Some(Purpose::Data) && attributes.kind == FileKind::Regular
-            };
-            let grains = engine
-                .pieces(Some(attributes.number))
-                .into_iter()
-                .filter(is_local);
-            let grains = grains.map(|piece| {
-                (
-                    piece.address..piece.address + u64::from(piece.bytes),
-                    is_data(&piece),
-                )
-            });
-            let slot = slot_of(&engine, attributes.number);
+            let (number, mut ranges) = (attributes.number, Vec::new());
+            let pieces = engine.pieces(Some(number));
+            let holders = pieces
+                .iter()
+                .filter(|it| is_reference(it))
+                .map(|it| InodeNo(it.address));
+            for file in holders
+                .chain(engine.fs.dictionary_of(number).unwrap())
+                .chain([number])
+            {
+                let is_data = |piece: &Piece| {
+                    piece.purpose() == Some(Purpose::Data) && attributes.kind == FileKind::Regular
+                };
+                let grains = engine.pieces(Some(file)).into_iter().filter(is_local);
+                ranges.extend(
+                    grains.map(|it| (it.address..it.address + u64::from(it.bytes), is_data(&it))),
+                );
+                let slot = slot_of(&engine, file);
+                ranges.push((slot..slot + 128, false));
+            }
             Known {
                 attributes,
                 state,
                 paths: Vec::new(),
-                ranges: grains.chain([(slot..slot + 128, false)]).collect(),
+                ranges,
             }
         });
         known.paths.push(path);
@@ -204,6 +211,11 @@ fn a_thousand_damaged_images_are_clean_after_one_repair_and_lose_only_what_was_h
 #[test]
 fn so_are_damaged_images_with_quotas_and_projects() {
     assert!(repair_damaged(&[8], 200).contains_key(&Lost::Quotas));
+}
+
+#[test]
+fn so_are_damaged_images_with_shared_contents() {
+    assert!(repair_damaged(&[10], 300).contains_key(&Lost::Contents));
 }
 
 fn snapshot(image: &Bytes) -> Snapshot {

@@ -141,7 +141,7 @@ fn a_nand_image_made_on_the_host_is_written_to_a_chip_and_mounts_identical() {
         format!(
             "bash -e {name}.sh > /dev/null; dd if={name} of=/dev/pmem0 bs=1M conv=fsync status=none
             grainfs info /dev/mtd0 | grep 'Which is on: */dev/pmem0' >&2
-            {mount}; describe /mnt; cp /mnt/large /mnt/copy; umount /mnt
+            {mount}; describe /mnt; cp --reflink=never /mnt/large /mnt/copy; umount /mnt
             {mount}; cmp /mnt/copy tree/large; umount /mnt; fsck.grainfs -n --datadev /dev/mtd0 /dev/pmem0 >&2\n"
         )
     };

@@ -42,6 +42,17 @@ fn the_examples_of_quotas_set_the_limits_that_they_say() {
 }
 
 #[test]
+fn the_example_of_sharing_stores_its_file_once() {
+    let commands = examples("sharing").concat();
+    let script = format!(
+        "mkfs.grainfs -q /dev/pmem0; mount -t grainfs /dev/pmem0 /mnt; mkdir /mnt/base
+        head -c 1M /dev/urandom > /mnt/base/file; {commands}"
+    );
+    let shown = Bench::default().guest("--pmem 16M", &script);
+    assert!(shown.contains("Sharing saves 2.0 MiB"), "{shown}");
+}
+
+#[test]
 fn the_examples_of_the_firmware_guide_run_as_they_are_written() {
     let commands = examples("firmware").concat();
     let script = format!(

@@ -11,7 +11,7 @@ use crate::paths::{self, Component, LastLink};
 use crate::size::human;
 use crate::text::{escaped, shown};
 use anyhow::{bail, Context};
-use grainfs_engine::format::{BLOCK, CHUNK, MAX_NAME, MAX_TARGET, SUB_BLOCK};
+use grainfs_engine::format::{Extents, BLOCK, CHUNK, MAX_NAME, MAX_TARGET};
 use grainfs_engine::platform::Platform;
 use grainfs_engine::{
     Attributes, Error, FileExtentKind, FileKind, FileOffset, Filesystem, InodeNo, Name, Policy,
@@ -60,12 +60,12 @@ struct Extractor<'a, P: Platform> {
     problems: Vec<String>,
 }
 
-/// How many bytes of contents a valid filesystem can give for each byte that it stores: a whole
-/// chunk can compress to one sub-block.
-pub const MOST_EXPANSION: u64 = CHUNK / SUB_BLOCK;
+/// How many bytes of contents a valid filesystem can give for each byte that it stores: one item
+/// of a file map can refer to a whole chunk.
+pub const MOST_EXPANSION: u64 = CHUNK.div_ceil(Extents::ITEM_BYTES as u64);
 
 /// The limit that [`extract`] sets on the bytes of contents. Holes do not count, and a file counts
-/// once however many names it has, so only a damaged or crafted image, whose files share space, can
+/// once however many names it has, so only a damaged or crafted image, whose files overlap, can
 /// pass it.
 pub fn default_limit<P: Platform>(filesystem: &Filesystem<P>) -> u64 {
     let moved = filesystem.data_space().map_or(0, |space| space.used);

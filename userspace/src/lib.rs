@@ -13,6 +13,7 @@ pub mod codec;
 pub mod commands;
 pub mod data_image;
 mod dax;
+pub mod dedupe;
 mod discovery;
 mod edit;
 pub mod estimate;

@@ -7,10 +7,10 @@ use grainfs_engine::ioctl::{ChipInfo, Compacted, DataInfo, Description, SpaceMap
 use grainfs_engine::ioctl::{DeviceRequest, Growth, Status};
 use grainfs_engine::ioctl::{CHANGE_DEVICE, GROW, RECORD_SCRUB, RESET_ERRORS, SET_ROOT_RESERVE};
 use grainfs_engine::ioctl::{CHIP_INFO, COMPACT, DATA_INFO, DESCRIBE, FILE_SPACE_MAP};
-use grainfs_engine::ioctl::{MOVE, SPACE_MAP, STATUS};
+use grainfs_engine::ioctl::{MOVE, SPACE_MAP, STATFS_MAGIC, STATUS};
 use grainfs_engine::space_map::{Piece, MAX_STEP_PIECES};
-use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::fs::{FileType, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 use rustix::ioctl::{ioctl, opcode, Opcode, Setter, Updater};
 use std::ffi::CStr;
@@ -20,6 +20,22 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 /// The argument of `FS_IOC_SETFSLABEL`: a label, with zeros after it.
 type LabelBuffer = [u8; 256];
 const SET_LABEL: Opcode = opcode::write::<LabelBuffer>(0x94, 50);
+
+/// The argument of `FIDEDUPERANGE`, with one target.
+#[derive(Default)]
+#[repr(C)]
+struct DedupeRequest {
+    from: u64,
+    len: u64,
+    targets: u16,
+    reserved: [u16; 3],
+    target: i64,
+    to: u64,
+    shared: u64,
+    status: i32,
+    reserved_for_target: u32,
+}
+const DEDUPE: Opcode = opcode::read_write::<[u64; 3]>(0x94, 54);
 
 /// The size of the argument of `request`, which its number includes.
 const fn argument_size(request: Opcode) -> usize {
@@ -70,6 +86,52 @@ impl Mount {
     pub fn size(&self) -> Result<u64, Errno> {
         let statistics = rustix::fs::fstatvfs(&self.0)?;
         Ok((statistics.f_blocks * statistics.f_frsize).saturating_sub(self.data_info()?.total))
+    }
+
+    /// The bytes that are in use, as `df` shows them.
+    pub fn used_bytes(&self) -> Result<u64, Errno> {
+        let space = rustix::fs::fstatvfs(&self.0)?;
+        Ok(space.f_blocks.saturating_sub(space.f_bfree) * space.f_frsize)
+    }
+
+    /// Fails unless the kernel module serves the file, as sharing needs.
+    pub fn require_module(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            rustix::fs::fstatfs(&self.0)?.f_type as u32 == STATFS_MAGIC,
+            "grainfs fuse cannot share contents; use the kernel module, or \"mkfs.grainfs --dedupe\""
+        );
+        Ok(())
+    }
+
+    /// Fails if the file is mounted read-only.
+    pub fn require_writable(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            !rustix::fs::fstatvfs(&self.0)?
+                .f_flag
+                .contains(StatVfsMountFlags::RDONLY),
+            "it is mounted read-only; remount it read-write first"
+        );
+        Ok(())
+    }
+
+    /// Has the `len` bytes at `to` of `target` share those at `from` of this file, if they are
+    /// equal. Returns whether they are.
+    #[allow(unsafe_code)]
+    pub fn dedupe(&self, from: u64, (target, to): (&Self, u64), len: u64) -> Result<bool, Errno> {
+        let mut request = DedupeRequest {
+            from,
+            len,
+            targets: 1,
+            target: target.0.as_raw_fd().into(),
+            to,
+            ..DedupeRequest::default()
+        };
+        // SAFETY: the request updates its header and the one target that the header announces.
+        unsafe { ioctl(&self.0, Updater::<DEDUPE, _>::new(&mut request)) }?;
+        match request.status {
+            ..0 => Err(Errno::from_raw_os_error(-request.status)),
+            status => Ok(status == 0),
+        }
     }
 
     /// Makes a `REQUEST` that writes one `T`, and returns that.

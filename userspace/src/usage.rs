@@ -2,7 +2,7 @@
 
 //! Adding up the pieces of a space map: by what they are for, and by where they are.
 
-use grainfs_engine::format::BLOCK;
+use grainfs_engine::format::{BLOCK, SUB_BLOCK};
 use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
 
 /// What a byte of the device is used for.
@@ -66,9 +66,15 @@ impl Use {
             Some(Purpose::Dictionary) => (Self::Dictionaries, Self::Slack),
             Some(Purpose::Preallocated) => (Self::Preallocated, Self::Slack),
             Some(Purpose::Free) => (Self::Free, Self::Free),
-            Some(Purpose::Moved | Purpose::Reserved | Purpose::File | Purpose::Inline) => {
-                return [(Self::Other, 0); 2]
-            }
+            Some(
+                Purpose::Moved
+                | Purpose::Reserved
+                | Purpose::File
+                | Purpose::Inline
+                | Purpose::Shared
+                | Purpose::SharedMoved
+                | Purpose::Holder,
+            ) => return [(Self::Other, 0); 2],
             None => (Self::Other, Self::Other),
         };
         Self::split(piece, used, rest)
@@ -137,6 +143,45 @@ impl Usage {
     pub fn total(&self) -> u64 {
         self.0.as_flattened().iter().sum()
     }
+}
+
+/// The totals of a space map for shared contents, on both devices.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sharing {
+    /// The ranges of files whose contents are in a holder.
+    pub references: u64,
+    /// The bytes that those ranges count for their files.
+    pub referenced_bytes: u64,
+    /// The holders.
+    pub holders: u64,
+    /// The bytes that the holders take, with their inodes.
+    pub stored_bytes: u64,
+}
+
+impl Sharing {
+    /// Counts `piece`.
+    pub fn add(&mut self, piece: &Piece) {
+        if is_reference(piece) {
+            self.references += 1;
+            self.referenced_bytes += u64::from(piece.used);
+        } else if piece.purpose() == Some(Purpose::Holder) {
+            self.holders += 1;
+            self.stored_bytes += u64::from(piece.used) + SUB_BLOCK;
+        }
+    }
+
+    /// The bytes that the files count, and that are not stored.
+    pub fn saved_bytes(&self) -> u64 {
+        self.referenced_bytes.saturating_sub(self.stored_bytes)
+    }
+}
+
+/// Whether `piece` marks a range of a file whose contents are in a holder.
+pub fn is_reference(piece: &Piece) -> bool {
+    matches!(
+        piece.purpose(),
+        Some(Purpose::Shared | Purpose::SharedMoved)
+    )
 }
 
 /// The device as a row of equal cells.

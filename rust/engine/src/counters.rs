@@ -59,11 +59,13 @@ pub enum Counter {
     ChunkErrors,
     /// The chunks, inodes and nodes that have been healed.
     PiecesHealed,
+    /// The bytes of shared blocks that were copied so that one file could change them.
+    BytesUnshared,
 }
 
 impl Counter {
     /// Every counter, with the name that users see.
-    pub const ALL: [(Self, &'static CStr); 24] = [
+    pub const ALL: [(Self, &'static CStr); 25] = [
         (Self::BytesRequested, c"bytes_requested"),
         (Self::BytesWritten, c"bytes_written"),
         (Self::BytesCopiedByGrowth, c"bytes_copied_by_growth"),
@@ -88,6 +90,7 @@ impl Counter {
         (Self::ChunksOpened, c"chunks_opened"),
         (Self::ChunkErrors, c"chunk_errors"),
         (Self::PiecesHealed, c"pieces_healed"),
+        (Self::BytesUnshared, c"bytes_unshared"),
     ];
 }
 

@@ -115,6 +115,8 @@ pub enum Structure {
     Segment(SegmentNo),
     /// The quota table.
     QuotaTable,
+    /// The table that counts the references to shared contents.
+    ReferenceTable,
 }
 
 /// The way in which a structure is damaged.
@@ -272,6 +274,7 @@ impl fmt::Display for Structure {
             Self::Label => f.write_str("the label"),
             Self::DataTable => f.write_str("the allocation table of the data device"),
             Self::QuotaTable => f.write_str("the quota table"),
+            Self::ReferenceTable => f.write_str("the reference table"),
             Self::Epoch => f.write_str("the epoch of the data device"),
             Self::Segment(no) => write!(f, "the record of segment {}", no.0),
             Self::Xattrs(inode) => write!(f, "an extended attribute of inode {inode}"),

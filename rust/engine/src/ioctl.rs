@@ -78,6 +78,9 @@ pub const ADD_DICTIONARY: u32 = request::<NewDictionary>(READ_WRITE, 22);
 /// `compress=zstd` if it has another method. The caller must own the file. It fails with `EACCES`
 /// if the dictionary is for another user than the file's owner.
 pub const USE_DICTIONARY: u32 = request::<i32>(WRITE, 23);
+/// Makes a copy of a tree, as of one moment, under a new name in the open directory. It needs
+/// `CAP_SYS_ADMIN`, and holds up every writer of the filesystem meanwhile.
+pub const SNAPSHOT: u32 = request::<SnapshotRequest>(WRITE, 24);
 
 /// The most edits of a transaction.
 pub const MAX_EDITS: usize = 64;
@@ -155,6 +158,18 @@ pub struct NewDictionary {
     pub is_public: u32,
     /// The call sets this to the dictionary's number.
     pub number: u64,
+}
+
+/// The argument of [`SNAPSHOT`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SnapshotRequest {
+    /// The address of the copy's name, which ends with NUL and has no slash.
+    pub name: u64,
+    /// A descriptor of the directory that is to be copied.
+    pub source: i32,
+    /// It must be 0.
+    pub flags: u32,
 }
 
 /// An array in the caller's memory.

@@ -7,7 +7,7 @@
 //! | Layer          | Job                                                       |
 //! |----------------|-----------------------------------------------------------|
 //! | `filesystem`   | The public calls, making room, and the scheduler          |
-//! | `maintenance`  | The reclaimer, mover, promoter, cleaner and healer        |
+//! | `maintenance`  | Reclaiming, moving, cleaning, collecting and healing      |
 //! | `dir`          | Entries: lookup, create, link and rename                  |
 //! | `file`         | Contents and extended attributes, by inode number         |
 //! | `inode`        | The translation table, allocation, locks and orphans      |
@@ -68,6 +68,7 @@ pub use dir::{Changed, Link};
 pub use error::{Corruption, Error, Fault, Mismatch, Refusal, Result, Structure};
 pub use file::read::backing::Backing;
 pub use file::read::extents::{FileExtent, FileExtentKind};
+pub use file::share::RangePair;
 pub use file::tier::heat_table::TINY_FILE;
 pub use file::write::change::{Change, Edit};
 pub use file::write::history::{TailChange, WriteHistory};
@@ -78,6 +79,7 @@ pub use filesystem::mount::FormatOptions;
 pub use filesystem::orphans::Recovered;
 pub use filesystem::room::{Mappings, Unmap};
 pub use filesystem::scheduler::Maintainer;
+pub use filesystem::snapshot::{UnnamedSnapshot, WithoutMappings};
 pub use filesystem::space::Space;
 pub use filesystem::xattrs::XattrChange;
 pub use filesystem::Filesystem;

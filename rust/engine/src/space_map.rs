@@ -4,7 +4,7 @@
 //!
 //! The structures have fixed layouts, because [`crate::ioctl`] hands them to programs.
 
-use crate::format::{FileOffset, Grain, Remote, BLOCK};
+use crate::format::{FileOffset, Grain, Inode, Reference, Remote, BLOCK, SUB_BLOCK};
 use crate::Result;
 use zerocopy_derive::*;
 
@@ -46,10 +46,18 @@ pub enum Purpose {
     Inline = 13,
     /// Any grain of a compression dictionary.
     Dictionary = 14,
+    /// A marker that takes no space: a file refers to shared contents at the offset, and counts the
+    /// used bytes for them. The address is the inode number of their holder.
+    Shared = 15,
+    /// A marker that takes no space: the pieces of a holder of shared contents follow. The address
+    /// is its inode number, and the used bytes are all that it takes besides its inode.
+    Holder = 16,
+    /// Like [`Self::Shared`], for contents of which some are on the data device.
+    SharedMoved = 17,
 }
 
 impl Purpose {
-    const ALL: [Self; 15] = [
+    const ALL: [Self; 18] = [
         Self::Free,
         Self::Data,
         Self::Inodes,
@@ -65,13 +73,22 @@ impl Purpose {
         Self::Parity,
         Self::Inline,
         Self::Dictionary,
+        Self::Shared,
+        Self::Holder,
+        Self::SharedMoved,
     ];
 
     /// Whether such a piece is a part of the persistent memory.
     pub fn is_local(self) -> bool {
         !matches!(
             self,
-            Self::Moved | Self::Reserved | Self::File | Self::Inline
+            Self::Moved
+                | Self::Reserved
+                | Self::File
+                | Self::Inline
+                | Self::Shared
+                | Self::Holder
+                | Self::SharedMoved
         )
     }
 }
@@ -208,6 +225,32 @@ impl Piece {
         Self {
             purpose: Purpose::Inline as u32,
             ..Self::file(FileOffset(bytes))
+        }
+    }
+
+    /// The marker for `reference`, which a file has at `offset`. It says whether the holder
+    /// `has_moved` any of the contents to the data device.
+    pub(crate) fn shared(reference: Reference, offset: FileOffset, has_moved: bool) -> Self {
+        let purpose = if has_moved {
+            Purpose::SharedMoved
+        } else {
+            Purpose::Shared
+        };
+        Self {
+            address: reference.holder.inode().0,
+            used: reference.bytes,
+            purpose: purpose as u32,
+            ..Self::file(offset)
+        }
+    }
+
+    /// The marker that comes before the pieces of `holder`.
+    pub(crate) fn holder(holder: &Inode) -> Self {
+        Self {
+            address: holder.number.0,
+            used: (holder.sub_blocks * SUB_BLOCK) as u32,
+            purpose: Purpose::Holder as u32,
+            ..Self::file(FileOffset(0))
         }
     }
 

@@ -104,7 +104,10 @@ impl InodeNo {
     pub const ROOT: Self = Self(1);
 
     /// The numbers from here on are no files: they stand for tables as owners of grains.
-    pub const LIMIT: Self = Self::DATA_TABLE;
+    pub const LIMIT: Self = Self::REFERENCE_TABLE;
+
+    /// The owner of the nodes of the reference table.
+    pub const REFERENCE_TABLE: Self = Self(Self::FIRST_LANE - 2);
 
     /// The owner of the nodes of the data device's allocation table.
     pub const DATA_TABLE: Self = Self(Self::FIRST_LANE - 1);

@@ -50,6 +50,7 @@ impl Allowed {
         };
         let partial = match operation {
             Operation::Write { .. } => Some(partial(written)),
+            Operation::Reflink(_) => Some(partial(Some(Vec::new()))),
             Operation::Store { .. }
             | Operation::Fallocate {
                 mode: Fallocate::Allocate { .. } | Fallocate::Zero { .. },

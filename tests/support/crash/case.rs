@@ -6,6 +6,7 @@ use super::chips::CHIPS;
 use super::dense::{DENSE, DENSE_STEPS};
 use super::pairs::PAIRS;
 use super::policies::{EDITS, WITH_POLICIES};
+use super::sharing::{SHARING, SHARING_STEPS};
 use super::starts::{start, Start, STARTS};
 use super::steps::{Step, CLEAN, MOVES, STEPS, TRIM};
 use super::Setting;
@@ -112,18 +113,27 @@ impl Case {
         })
     }
 
-    /// The workloads with inline bytes and dictionaries: each of one step, and each of two with one
-    /// of [`DENSE_STEPS`].
+    /// The workloads with inline bytes and dictionaries.
     pub fn dense() -> impl Iterator<Item = Self> {
+        Self::with_feature(&DENSE, DENSE_STEPS)
+    }
+
+    /// The workloads with shared contents.
+    pub fn sharing() -> impl Iterator<Item = Self> {
+        Self::with_feature(&SHARING, SHARING_STEPS)
+    }
+
+    /// Each workload of one step, and each of two with one of the feature's `own` steps.
+    fn with_feature(starts: &'static [Start], own: &'static [Step]) -> impl Iterator<Item = Self> {
         let others = || EDITS.iter().chain(STEPS);
-        let any = move || DENSE_STEPS.iter().chain(others());
-        let two = DENSE_STEPS.iter().flat_map(move |dense| {
-            let before = others().map(move |step| vec![step, dense]);
-            before.chain(any().map(move |step| vec![dense, step]))
+        let any = move || own.iter().chain(others());
+        let two = own.iter().flat_map(move |special| {
+            let before = others().map(move |step| vec![step, special]);
+            before.chain(any().map(move |step| vec![special, step]))
         });
         let all = any().map(|step| vec![step]).chain(two);
         all.flat_map(|steps| {
-            DENSE
+            starts
                 .iter()
                 .map(move |start| Self::new(start, steps.clone()))
         })
@@ -276,6 +286,7 @@ impl FromStr for Case {
                 .chain(MOVES)
                 .chain(EDITS)
                 .chain(DENSE_STEPS)
+                .chain(SHARING_STEPS)
                 .chain([TRIM, CLEAN])
                 .find(|(its, _)| *its == name)
                 .with_context(|| format!("no step {name:?}"))

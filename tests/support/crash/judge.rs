@@ -123,7 +123,8 @@ impl Judge {
         let (report, found) = (check(&engine.fs), engine.snapshot());
         assert_eq!(report.problems, [""; 0]);
         engine.fs.set_writable(true).unwrap();
-        if report.orphans > 0 {
+        // A holder that is due is no orphan, but recovery sees to it too.
+        if report.orphans > 0 || engine.fs.wants_maintenance() {
             self.change_cpu();
             engine.finish_orphans().unwrap();
             assert_eq!(

@@ -16,6 +16,7 @@ pub mod pairs;
 mod policies;
 mod rig;
 mod setting;
+mod sharing;
 pub mod starts;
 pub mod steps;
 

@@ -92,7 +92,9 @@ pub(super) fn leave_no_block(rig: &mut Rig) {
     for index in 0.. {
         let len = match fs.store().free_blocks().saturating_sub(floor) {
             0 => break,
-            1..20 => 4000,
+            // A value can need a node of the map too, which must not take a further block.
+            1..3 => 500,
+            3..20 => 4000,
             _ => 60_000,
         };
         // The model does not have them, and so neither may a snapshot.

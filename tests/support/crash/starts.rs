@@ -6,6 +6,7 @@ use super::chips::CHIPS;
 use super::dense::DENSE;
 use super::pairs::PAIRS;
 use super::policies::WITH_POLICIES;
+use super::sharing::SHARING;
 use super::steps::{fallocate, named, write};
 use super::{Rig, Saved};
 use crate::engine::{Engine, MIB, REGULAR};
@@ -64,6 +65,7 @@ pub fn start(name: &str) -> Option<&'static Start> {
         Some(("pair", _)) => &PAIRS,
         Some(("chip", _)) => &CHIPS,
         Some(("dense", _)) => &DENSE,
+        Some(("shared", _)) => &SHARING,
         Some(("policy", _)) => &WITH_POLICIES,
         _ => &STARTS,
     };

@@ -10,6 +10,7 @@ mod maintenance;
 mod names;
 mod operations;
 mod setup;
+mod sharing;
 mod subject;
 
 pub use setup::{format, open};

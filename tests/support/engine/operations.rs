@@ -2,6 +2,7 @@
 
 //! Running each of the model's operations as calls of the engine.
 
+use super::sharing::DIFFERS;
 use super::{name, Engine, REGULAR};
 use crate::model::initial;
 use crate::model::operation::{
@@ -152,6 +153,19 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Engine<P> {
                     self.fs.use_dictionary(file, dictionary, self.now)?;
                 }
             }
+            Operation::Reflink(ranges) => {
+                _ = self.fs.clone_range(self.pair_of(ranges)?, self.now)?
+            }
+            Operation::Dedupe(ranges) => {
+                if !self.fs.dedupe_range(self.pair_of(ranges)?)? {
+                    return Err(DIFFERS);
+                }
+            }
+            Operation::Unshare { file, offset, len } => {
+                let range = FileOffset(*offset)..FileOffset(offset + len);
+                self.fs.unshare(self.file(file)?, range, true, self.now)?;
+            }
+            Operation::CopyTree { from, to } => self.snapshot_tree(from, to)?,
             Operation::Chmod(path, permissions) => change(
                 path,
                 Changes {

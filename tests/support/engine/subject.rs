@@ -2,6 +2,7 @@
 
 //! The engine as a [`Subject`], whose errors and snapshots can be compared with the model.
 
+use super::sharing::DIFFERS;
 use super::{Engine, LOST};
 use crate::model::operation::{join, Operation, Outcome, Path, Subject};
 use crate::model::snapshot::{Snapshot, State};
@@ -81,7 +82,15 @@ impl<P: Platform<Medium = Simulated, DataDevice = DataDevice>> Subject for Engin
             Error::IsDirectory => Errno::ISDIR,
             Error::NotEmpty => Errno::NOTEMPTY,
             Error::Invalid("a directory cannot move into itself") => Errno::INVAL,
-            Error::Invalid(_) if matches!(operation, Operation::Fallocate { .. }) => Errno::INVAL,
+            DIFFERS => Errno::BADE,
+            Error::Invalid(_)
+                if matches!(
+                    operation,
+                    Operation::Fallocate { .. } | Operation::Reflink(_) | Operation::Dedupe(_)
+                ) =>
+            {
+                Errno::INVAL
+            }
             Error::NoAttribute => Errno::NODATA,
             Error::NoSpace => Errno::NOSPC,
             Error::QuotaExceeded => Errno::DQUOT,

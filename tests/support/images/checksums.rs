@@ -16,8 +16,8 @@ const NODE: u64 = 8;
 const HEAD: u64 = 16;
 const LOG: u64 = 17;
 /// The tags of the structures whose identity is their address.
-const TAGS: [u64; 17] = [
-    3, 4, 5, 6, 7, NODE, 11, 12, 13, 14, 15, HEAD, 20, 21, 22, 23, 24,
+const TAGS: [u64; 18] = [
+    3, 4, 5, 6, 7, NODE, 11, 12, 13, 14, 15, HEAD, 20, 21, 22, 23, 24, 26,
 ];
 /// The epoch is the only structure of one word.
 const EPOCH: u64 = 640;

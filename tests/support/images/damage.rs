@@ -29,9 +29,9 @@ pub struct Victim {
 }
 
 /// One that is clean, one after a crash, one with many files, one that is full as well, one with a
-/// disk, one with a chip, one with policies, one with parity, one with quotas, and one with inline
-/// bytes and dictionaries.
-pub static VICTIMS: LazyLock<[Victim; 10]> = LazyLock::new(|| {
+/// disk, one with a chip, one with policies, one with parity, one with quotas, one with inline
+/// bytes and dictionaries, and one with shared contents.
+pub static VICTIMS: LazyLock<[Victim; 11]> = LazyLock::new(|| {
     let large = specimen::clean(600);
     [
         specimen::clean(0),
@@ -44,6 +44,7 @@ pub static VICTIMS: LazyLock<[Victim; 10]> = LazyLock::new(|| {
         specimen::parity(),
         specimen::quotas(),
         super::dense::mixed(),
+        super::sharing::mixed(),
     ]
     .map(Victim::new)
 });

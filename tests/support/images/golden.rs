@@ -4,7 +4,7 @@
 
 use crate::engine::Engine;
 use crate::images::damage::repair;
-use crate::images::{dense, specimen};
+use crate::images::{dense, sharing, specimen};
 use crate::model::operation::Subject;
 use crate::simulated::{Bytes, Simulated};
 use crate::vm::{bash, success, top};
@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 
 type Specimen = fn() -> Bytes;
 
-const SPECIMENS: [(&str, Specimen); 20] = [
+const SPECIMENS: [(&str, Specimen); 21] = [
     ("clean", || specimen::clean(600)),
     ("crashed", || specimen::crashed(0)),
     ("large", specimen::large),
@@ -37,6 +37,7 @@ const SPECIMENS: [(&str, Specimen); 20] = [
     ("tuned", specimen::tuned),
     ("inline-bytes", dense::inline_bytes),
     ("dictionaries", dense::dictionaries),
+    ("sharing", sharing::sharing),
 ];
 
 pub fn folder() -> PathBuf {

@@ -6,4 +6,5 @@ pub mod checksums;
 pub mod damage;
 pub mod dense;
 pub mod golden;
+pub mod sharing;
 pub mod specimen;

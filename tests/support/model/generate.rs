@@ -2,7 +2,9 @@
 
 //! Random operations, mostly valid, with sizes that cluster where a file changes form.
 
-use crate::model::operation::{join, File, Kind, Movement, Operation, Path, RenameMode, TEXT};
+use crate::model::operation::{
+    join, File, Kind, Movement, Operation, Path, Ranges, RenameMode, TEXT,
+};
 use crate::model::Model;
 use fastrand::Rng;
 use grainfs_engine::{Fallocate, FileKind};
@@ -29,6 +31,8 @@ pub struct Profile {
     pub max_xattr: u64,
     /// Whether there are dictionaries and levels, and most policies have `compress=zstd`.
     pub trains: bool,
+    /// One operation in this many shares contents or ends that. 0 is for none.
+    pub share_odds: u32,
 }
 
 impl Profile {
@@ -43,6 +47,7 @@ impl Profile {
         policy_odds: 0,
         max_xattr: 9000,
         trains: false,
+        share_odds: 0,
     };
     /// Few and small files, whose images are quick to judge.
     pub const SMALL: Self = Self {
@@ -84,6 +89,7 @@ impl Profile {
         policy_odds: 0,
         max_xattr: 100,
         trains: false,
+        share_odds: 0,
     };
     /// A few large files with many holes.
     pub const DATA: Self = Self {
@@ -96,6 +102,7 @@ impl Profile {
         policy_odds: 0,
         max_xattr: 65_536,
         trains: false,
+        share_odds: 0,
     };
 }
 
@@ -154,6 +161,9 @@ impl Generator {
             return self
                 .on_policies(model)
                 .unwrap_or_else(|| self.create(model));
+        }
+        if self.profile.share_odds > 0 && self.rng.u32(..self.profile.share_odds) == 0 {
+            return self.on_sharing(model).unwrap_or_else(|| self.create(model));
         }
         loop {
             let operation = if self.rng.u32(..100) < self.profile.data_percent {
@@ -307,6 +317,63 @@ impl Generator {
         })
     }
 
+    fn on_sharing(&mut self, model: &Model) -> Option<Operation> {
+        let source = self.regular(model)?;
+        let size = model.contents(&source).len() as u64;
+        let is_equal = |path: &Path, kind| {
+            kind == FileKind::Regular
+                && model.contents(&File::Named(path.clone())) == model.contents(&source)
+        };
+        Some(match self.rng.u8(..16) {
+            0 if model.paths().count() <= self.profile.paths => Operation::CopyTree {
+                from: self.pick(model, |_, kind| kind == FileKind::Directory)?,
+                to: self.new_path(model),
+            },
+            ..3 => Operation::Unshare {
+                offset: self.size(size),
+                len: 1 + self.size(size),
+                file: source,
+            },
+            3..6 => {
+                let target = File::Named(self.pick(model, is_equal)?);
+                let ranges = self.ranges(model, source, target)?;
+                let fits = ranges.to + ranges.len <= size;
+                Operation::Dedupe(fits.then_some(ranges)?)
+            }
+            _ => {
+                let target = self.regular(model)?;
+                Operation::Reflink(self.ranges(model, source, target)?)
+            }
+        })
+    }
+
+    /// Ranges that the system calls take as they are. Often they are all of `source`, or chunks.
+    fn ranges(&mut self, model: &Model, source: File, target: File) -> Option<Ranges> {
+        let [size, other] = [&source, &target].map(|it| model.contents(it).len() as u64);
+        let unit = self.rng.choice([4096, 4096, 128 << 10])?;
+        let from = if self.rng.bool() {
+            0
+        } else {
+            self.rng.u64(..=size) / unit * unit
+        };
+        let to = if self.rng.bool() {
+            from
+        } else {
+            self.rng.u64(..=other + unit) / unit * unit
+        };
+        let len = match size - from {
+            rest if to + rest >= other && self.rng.u8(..3) > 0 => rest,
+            rest => self.rng.u64(..=rest / 4096).max(1).min(rest / 4096) * 4096,
+        };
+        (len > 0 && to + len <= self.profile.max_size).then_some(Ranges {
+            source,
+            from,
+            target,
+            to,
+            len,
+        })
+    }
+
     /// That of a write. Where there are policies, most compress.
     fn seed(&mut self) -> u64 {
         let seed = self.rng.u64(..);
@@ -363,15 +430,16 @@ impl Generator {
         })
     }
 
-    fn on_data(&mut self, model: &Model) -> Option<Operation> {
-        let file = match self
-            .rng
-            .choice(0..model.open_files())
-            .filter(|_| self.rng.u32(..4) == 0)
-        {
+    fn regular(&mut self, model: &Model) -> Option<File> {
+        let open = self.rng.choice(0..model.open_files());
+        Some(match open.filter(|_| self.rng.u32(..4) == 0) {
             Some(index) => File::Open(index),
             None => File::Named(self.pick(model, |_, kind| kind == FileKind::Regular)?),
-        };
+        })
+    }
+
+    fn on_data(&mut self, model: &Model) -> Option<Operation> {
+        let file = self.regular(model)?;
         let (size, most) = (model.contents(&file).len() as u64, self.profile.max_size);
         let offset = match self.rng.u32(..26) {
             20..24 => return self.fallocate(file, size),

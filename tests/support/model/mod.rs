@@ -5,6 +5,7 @@
 pub mod generate;
 pub mod operation;
 pub mod paper;
+mod sharing;
 pub mod snapshot;
 
 use crate::model::operation::{
@@ -12,7 +13,7 @@ use crate::model::operation::{
 };
 use crate::model::operation::{Movement, SECURITY_LABEL};
 use crate::model::snapshot::{Snapshot, State};
-use grainfs_engine::{Fallocate, FileKind, Settings};
+use grainfs_engine::{Fallocate, FileKind, Policy, Settings};
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
@@ -26,7 +27,8 @@ pub struct Model {
     files: BTreeMap<Id, State>,
     open: Vec<Id>,
     next: Id,
-    has_had_policy: bool,
+    /// Whether a file can have chunks or shared contents, whose end is stored anew when it grows.
+    may_grow_anew: bool,
 }
 
 /// The state that `kind` of file starts in.
@@ -54,14 +56,9 @@ pub fn initial(kind: &Kind) -> State {
 
 const POLICY: &str = "user.grainfs.policy";
 
-fn is_chunked(state: &State) -> bool {
-    state.xattrs.get(POLICY).is_some_and(|text| {
-        Settings::default()
-            .with(text)
-            .unwrap()
-            .policy
-            .wants_chunks()
-    })
+fn policy_of(state: &State) -> Policy {
+    let text = state.xattrs.get(POLICY).map_or(&[][..], Vec::as_slice);
+    Settings::default().with(text).unwrap().policy
 }
 
 fn is_inside(path: &str, directory: &str) -> bool {
@@ -76,7 +73,7 @@ impl Default for Model {
             files: [(0, initial(&Kind::Directory))].into(),
             open: Vec::new(),
             next: 1,
-            has_had_policy: false,
+            may_grow_anew: false,
         }
     }
 }
@@ -129,11 +126,13 @@ impl Model {
             (Err(Errno::NOSPC), Operation::Policy(..)) if may_fill => _ = self.apply(operation),
             (Err(Errno::NOSPC), Operation::Train(..) | Operation::Share { .. }) if may_fill => {}
             (Err(Errno::OPNOTSUPP), Operation::Fallocate { .. }) if may_fill => {}
+            (Err(Errno::NOSPC), Operation::Reflink(ranges)) if may_fill => {
+                self.follow_partial_clone(subject, ranges)
+            }
             // A new owner needs an account.
             (Err(Errno::NOSPC), Operation::Chown(..)) if may_fill && subject.has_quotas() => {}
-            // A last chunk is stored anew to grow.
             (Err(Errno::NOSPC), Operation::Truncate { file, size })
-                if may_fill && *size > self.contents(file).len() as u64 && self.has_had_policy => {}
+                if may_fill && *size > self.contents(file).len() as u64 && self.may_grow_anew => {}
             // It may have made the file longer first.
             (Err(Errno::NOSPC), Operation::Fallocate { file, .. }) if may_fill => {
                 let size = self.contents(file).len() as u64;
@@ -155,6 +154,9 @@ impl Model {
                 | Operation::Store { .. }
                 | Operation::Transact(_)
                 | Operation::Put(..)
+                | Operation::Dedupe(_)
+                | Operation::Unshare { .. }
+                | Operation::CopyTree { .. }
                 | Operation::Move(_)
                 | Operation::Xattr { len: Some(_), .. },
             ) if may_fill => {}
@@ -300,7 +302,7 @@ impl Model {
         start: usize,
         end: usize,
     ) -> Result<(), Errno> {
-        let is_chunked = is_chunked(self.state(file)?);
+        let is_chunked = policy_of(self.state(file)?).wants_chunks();
         let contents = &mut self.state(file)?.contents;
         let (size, aligned) = (contents.len(), (start | end) % 4096 == 0);
         match mode {
@@ -357,7 +359,7 @@ impl Subject for Model {
                 xattrs.extend(
                     (!text.is_empty()).then(|| (POLICY.to_owned(), text.as_bytes().to_vec())),
                 );
-                self.has_had_policy = true;
+                self.may_grow_anew = true;
             }
             Operation::Link { from, to } => {
                 let id = self.find(from)?;
@@ -422,6 +424,10 @@ impl Subject for Model {
                 self.state(&File::Named(Path::new()))?.contents = text.clone().into_bytes()
             }
             Operation::Compact | Operation::Move(_) => {}
+            Operation::Reflink(ranges) => self.reflink(ranges)?,
+            Operation::Dedupe(ranges) => self.dedupe(ranges)?,
+            Operation::Unshare { file, .. } => _ = self.id(file)?,
+            Operation::CopyTree { from, to } => self.copy_tree(from, to)?,
             Operation::Train(path, _) => _ = self.find(path)?,
             Operation::Share { from, to } => _ = (self.find(from)?, self.find(to)?),
         }

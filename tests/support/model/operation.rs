@@ -79,6 +79,16 @@ pub enum RenameMode {
     Whiteout,
 }
 
+/// Two ranges that start at blocks. They are whole blocks, or reach the ends of both files.
+#[derive(Clone, Debug)]
+pub struct Ranges {
+    pub source: File,
+    pub from: u64,
+    pub target: File,
+    pub to: u64,
+    pub len: u64,
+}
+
 #[derive(Clone, Debug)]
 pub enum Operation {
     Create(Path, Kind),
@@ -134,6 +144,21 @@ pub enum Operation {
     Train(Path, u64),
     /// Like `Train`, with the dictionary that `from` has, if it has one.
     Share {
+        from: Path,
+        to: Path,
+    },
+    /// Clones a range.
+    Reflink(Ranges),
+    /// Shares two ranges if they are equal, and gives `EBADE` otherwise.
+    Dedupe(Ranges),
+    /// Ends the sharing of a range, and keeps the size of the file.
+    Unshare {
+        file: File,
+        offset: u64,
+        len: u64,
+    },
+    /// Makes a snapshot of a directory.
+    CopyTree {
         from: Path,
         to: Path,
     },

@@ -6,7 +6,7 @@ use crate::model::initial;
 use crate::model::operation::{
     dictionary, join, pattern, File, Kind, Operation, Outcome, Path, RenameMode, Subject,
 };
-use crate::model::operation::{split, Movement};
+use crate::model::operation::{split, Movement, Ranges};
 use crate::model::snapshot::{Snapshot, State};
 use crate::vm::mapping::Mapping;
 use crate::workloads::ear::Aged;
@@ -18,8 +18,9 @@ use rustix::fs::{
     self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, RenameFlags, Uid, CWD,
 };
 use rustix::io::Errno;
+use rustix::ioctl::{ioctl, opcode, Opcode, Setter};
 use std::ffi::CString;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
@@ -72,6 +73,19 @@ fn flags_of(mode: Fallocate) -> FallocateFlags {
         Fallocate::Collapse => FallocateFlags::COLLAPSE_RANGE,
         Fallocate::Insert => FallocateFlags::INSERT_RANGE,
     }
+}
+
+/// Makes the ioctl `FICLONERANGE` between two files, each with an offset.
+#[allow(unsafe_code)]
+pub fn clone_range(
+    (source, from): (&std::fs::File, u64),
+    (target, to): (&std::fs::File, u64),
+    len: u64,
+) -> Result<(), Errno> {
+    const CLONE_RANGE: Opcode = opcode::write::<[u64; 4]>(0x94, 13);
+    let request = [source.as_raw_fd() as u64, from, len, to];
+    // SAFETY: the request only reads its four words, and none of them is an address.
+    unsafe { ioctl(target, Setter::<CLONE_RANGE, _>::new(request)) }
 }
 
 impl Syscalls {
@@ -238,6 +252,36 @@ impl Subject for Syscalls {
                 if number.is_some() && is_zstd(&to) == Ok(true) {
                     grainfs::use_dictionary(to, from).map_err(errno)?;
                 }
+            }
+            Operation::Reflink(ranges) | Operation::Dedupe(ranges) => {
+                let Ranges { from, to, len, .. } = *ranges;
+                let share = |source: &std::fs::File, target: &std::fs::File| {
+                    if let Operation::Reflink(_) = operation {
+                        return clone_range((source, from), (target, to), len).map(|()| 0);
+                    }
+                    let [source, target] = [source, target].map(|it| {
+                        Mount::open(format!("/proc/self/fd/{}", it.as_raw_fd()).as_ref()).unwrap()
+                    });
+                    source
+                        .dedupe(from, (&target, to), len)?
+                        .then_some(0)
+                        .ok_or(Errno::BADE)
+                };
+                return self.with_file(&ranges.source, |source| {
+                    self.with_file(&ranges.target, |target| share(source, target))
+                });
+            }
+            Operation::Unshare { file, offset, len } => {
+                let flags = FallocateFlags::UNSHARE_RANGE | FallocateFlags::KEEP_SIZE;
+                return self.with_file(file, |file| {
+                    fs::fallocate(file, flags, *offset, *len).map(|()| 0)
+                });
+            }
+            Operation::CopyTree { from, to } => {
+                let [source, directory] =
+                    [from, split(to).0].map(|it| Mount::open(&self.root.join(it)).unwrap());
+                grainfs::snapshot(source, directory, &CString::new(split(to).1).unwrap())
+                    .map_err(errno)?;
             }
             Operation::Chmod(path, permissions) => {
                 fs::chmod(at(path), Mode::from_raw_mode((*permissions).into()))?

@@ -36,9 +36,9 @@ fn amount(bytes: &[u8]) -> u64 {
     amount
 }
 
-/// Opens the accounts in `directory`, and moves amounts for ever. It calls `done` after each
-/// transaction.
-pub fn run(directory: &Path, seed: u64, mut done: impl FnMut()) -> anyhow::Result<()> {
+/// Opens the accounts in `directory`, and moves amounts until `go_on` returns false. It calls
+/// that after each transaction.
+pub fn run(directory: &Path, seed: u64, mut go_on: impl FnMut() -> bool) -> anyhow::Result<()> {
     std::fs::create_dir_all(directory)?;
     let mut files = Vec::new();
     for name in ACCOUNTS {
@@ -74,7 +74,9 @@ pub fn run(directory: &Path, seed: u64, mut done: impl FnMut()) -> anyhow::Resul
                 .write(&files[index], 0, &new[index]);
         }
         transaction.commit()?;
-        done();
+        if !go_on() {
+            return Ok(());
+        }
     }
 }
 

@@ -95,6 +95,7 @@ pub fn load(root: &Path, counts: &Path, round: u64, is_deferred: bool) -> anyhow
             top.sync_all().unwrap();
         }
         note(transfers, BANK * COUNT_SPACING);
+        true
     };
     std::thread::scope(|scope| {
         THREADS

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Policies, hints, transactions and batches of files on a mounted grainfs.
+ * Policies, hints, transactions, batches of files and snapshots on a mounted grainfs.
  *
  * Each call returns 0, or an error number below zero. A file of another filesystem gives -ENOTTY.
  */
@@ -91,6 +91,12 @@ static inline struct grainfs_file grainfs_to_get(const char *name, void *room, u
  */
 int grainfs_put_files(int directory, struct grainfs_file *files, size_t count);
 int grainfs_get_files(int directory, struct grainfs_file *files, size_t count);
+
+/*
+ * Makes `name` in `directory` a copy of the tree of the directory `source`, as of one moment, whole
+ * or not at all. It needs CAP_SYS_ADMIN, and holds up every writer of the filesystem meanwhile.
+ */
+int grainfs_snapshot(int source, int directory, const char *name);
 
 #ifdef __cplusplus
 }

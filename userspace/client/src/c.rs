@@ -18,6 +18,15 @@ fn status(outcome: Result<()>) -> c_int {
     outcome.map_or_else(|error| -error.raw_os_error().unwrap_or(libc::EIO), |()| 0)
 }
 
+/// # Safety
+///
+/// `pointer` must be null, or be a C string for `'a`.
+unsafe fn text<'a>(pointer: *const c_char) -> Result<&'a CStr> {
+    // SAFETY: the caller guarantees that a pointer which is not null is a C string.
+    let text = (!pointer.is_null()).then(|| unsafe { CStr::from_ptr(pointer) });
+    text.ok_or_else(invalid)
+}
+
 /// Runs `action` on the descriptor `file`, which the caller keeps open meanwhile.
 fn on(file: c_int, action: impl FnOnce(BorrowedFd<'_>) -> Result<()>) -> c_int {
     match file {
@@ -41,12 +50,25 @@ extern "C" fn grainfs_get_policy(file: c_int, out: Option<&mut PolicyInfo>) -> c
 
 #[no_mangle]
 unsafe extern "C" fn grainfs_set_policy(file: c_int, settings: *const c_char) -> c_int {
+    // SAFETY: the header requires `settings` to be a C string.
     on(file, |file| {
-        // SAFETY: the header requires `settings` to be a C string, and null is ruled out first.
-        let text = (!settings.is_null())
-            .then(|| unsafe { CStr::from_ptr(settings) })
-            .ok_or_else(invalid)?;
-        crate::change_policy(file, text.to_bytes())
+        crate::change_policy(file, unsafe { text(settings) }?.to_bytes())
+    })
+}
+
+#[no_mangle]
+unsafe extern "C" fn grainfs_snapshot(
+    source: c_int,
+    directory: c_int,
+    name: *const c_char,
+) -> c_int {
+    if source < 0 {
+        return -libc::EBADF;
+    }
+    // SAFETY: `source` is not -1, and the kernel refuses a descriptor that is not open. The header
+    // requires `name` to be a C string.
+    on(directory, |directory| unsafe {
+        crate::snapshot(BorrowedFd::borrow_raw(source), directory, text(name)?)
     })
 }
 

@@ -12,6 +12,7 @@ mod call;
 mod files;
 mod mounts;
 mod policy;
+mod snapshot;
 mod transaction;
 
 pub use files::{get_files, put_files, NewFile};
@@ -24,4 +25,5 @@ pub use grainfs_engine::{Compression, Level, Placement, Policy, Protection, Sett
 pub use mounts::{is_on_grainfs, FUSE_TYPE};
 pub use policy::{add_dictionary, settings, use_dictionary, SettingsState};
 pub use policy::{change_policy, hint, policy, scrub, set_policy, PolicyState};
+pub use snapshot::snapshot;
 pub use transaction::Transaction;

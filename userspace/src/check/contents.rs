@@ -11,7 +11,7 @@ use grainfs_engine::format::{
     Body, DirEntry, Directory, Entries, Extents, Grain, Inode, MapItem, Root, Target, View,
 };
 use grainfs_engine::format::{
-    Node, Remote, Reshape, Run, Xattr, XattrName, Xattrs, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
+    Node, Reshape, Run, Xattr, XattrName, Xattrs, CHUNK, MAX_FILE_SIZE, MAX_NAME, SUB_BLOCK,
 };
 use grainfs_engine::store::tree::{Tree, Visit};
 use grainfs_engine::{FileKind, FileOffset, InodeNo, Result, Structure};
@@ -29,7 +29,7 @@ pub(super) fn check(
 ) -> Result {
     let number = inode.number;
     let mut sub_blocks = 0;
-    let mut remote = Vec::new();
+    let mut items = Vec::new();
     let mut claim = |grain: Grain| {
         sub_blocks += u64::from(grain.space());
         claims.add(grain, number, Structure::Inode(number))
@@ -37,7 +37,7 @@ pub(super) fn check(
     replica.map_or(Ok(()), |replica| claim(Grain::Run(replica)))?;
     let reshape = check_xattrs(view, inode, &mut claim)?;
     match &inode.body {
-        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim, &mut remote)?,
+        Body::Regular(root) => check_file_map(view, inode, root, reshape, &mut claim, &mut items)?,
         Body::Directory(directory) => {
             check_directory(view, inode, directory, &mut claim, names, report)?
         }
@@ -51,17 +51,27 @@ pub(super) fn check(
             report.compare(format_args!("the size of inode {number}"), inode.size, 0)
         }
     }
-    report.files_with_lost_contents += u64::from(remote.iter().any(|remote| remote.is_lost()));
-    for remote in remote {
-        sub_blocks += remote.stored() / SUB_BLOCK;
-        claims.data.add(remote, number)?;
+    let mut has_lost_contents = false;
+    for &item in &items {
+        if let MapItem::Remote(remote) = item {
+            has_lost_contents |= remote.is_lost();
+            claims.data.add(remote, number)?;
+        }
+        sub_blocks += u64::from(is_elsewhere(item)) * item.stored() / SUB_BLOCK;
     }
+    report.files_with_lost_contents += u64::from(has_lost_contents);
+    claims.sharing.add(inode, &items);
     report.compare(
         format_args!("the count of sub-blocks of inode {number}"),
         inode.sub_blocks,
         sub_blocks,
     );
     Ok(())
+}
+
+/// Whether `item` stands for contents that are in no grain of its file.
+fn is_elsewhere(item: MapItem) -> bool {
+    matches!(item, MapItem::Remote(_)) || item.reference().is_some()
 }
 
 /// Fails if the node in `grain` is mirrored, and one copy is damaged.
@@ -137,9 +147,12 @@ pub(crate) struct MapOrder {
     this: Structure,
     reshape: Option<Reshape>,
     is_chunked: bool,
+    is_holder: bool,
     mapped_to: FileOffset,
     /// The start of the last chunk that has had a descriptor.
     described: Option<FileOffset>,
+    /// The ranges of whole chunks that have had contents, in order, if the file is in chunks.
+    filled: Vec<Range<FileOffset>>,
 }
 
 impl MapOrder {
@@ -149,6 +162,8 @@ impl MapOrder {
             this,
             reshape,
             is_chunked,
+            is_holder: inode.is_holder(),
+            filled: Vec::new(),
             mapped_to: FileOffset(0),
             described: None,
         }
@@ -174,6 +189,18 @@ impl MapOrder {
             !(is_described && matches!(item, MapItem::Checksum(_))),
             "a chunk has both a descriptor and checksums of its blocks",
         )?;
+        if item.reference().is_some() {
+            self.this
+                .require(!self.is_holder, "a holder refers to another")?;
+            let is_filled = |start| {
+                let next = self.filled.partition_point(|it| it.end <= start);
+                self.filled.get(next).is_some_and(|it| it.start <= start)
+            };
+            self.this.require(
+                !item.chunk().is_some_and(is_filled),
+                "a shared chunk has contents of its own",
+            )?;
+        }
         self.finished(item).map(drop)
     }
 
@@ -235,6 +262,17 @@ impl MapOrder {
     pub(crate) fn advance(&mut self, item: MapItem) {
         self.mapped_to = item.end();
         self.described = item.descriptor().map(|it| it.start).or(self.described);
+        if self.is_chunked && item.chunk().is_none() {
+            let chunks = item.offset().chunk_start()..item.end().round_up(CHUNK);
+            match self
+                .filled
+                .last_mut()
+                .filter(|last| last.end >= chunks.start)
+            {
+                Some(last) => last.end = chunks.end,
+                None => self.filled.push(chunks),
+            }
+        }
     }
 
     /// Whether `item` has grains past the end of `inode` that nothing accounts for.
@@ -254,13 +292,15 @@ impl MapOrder {
     }
 }
 
+/// Checks the map of `inode`, and claims its grains. Adds to `items` those for contents that are
+/// elsewhere, and for a holder all.
 fn check_file_map(
     view: &impl View,
     inode: &Inode,
     root: &Root,
     reshape: Option<Reshape>,
     claim: &mut impl FnMut(Grain) -> Result,
-    remote: &mut Vec<Remote>,
+    items: &mut Vec<MapItem>,
 ) -> Result {
     let (mut order, this) = (
         MapOrder::new(inode, reshape),
@@ -278,10 +318,10 @@ fn check_file_map(
             order.advance(item);
             match item {
                 MapItem::Local(extent) => claim(extent.grain)?,
-                MapItem::Remote(blocks) => remote.push(blocks),
                 MapItem::Parity(parity) => claim(parity.grain())?,
-                MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => {}
+                MapItem::Remote(_) | MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => {}
             }
+            items.extend((is_elsewhere(item) || inode.is_holder()).then_some(item));
             Ok(())
         }
     })

@@ -32,7 +32,7 @@ impl DataClaims {
 
     /// Records that `owner` points to `remote`. Fails if that conflicts with an earlier claim.
     pub(crate) fn add(&mut self, remote: Remote, owner: InodeNo) -> Result {
-        if remote.is_lost() {
+        if remote.is_lost() || remote.is_shared() {
             return Ok(());
         }
         let (structure, sum) = (

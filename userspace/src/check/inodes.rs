@@ -230,12 +230,13 @@ impl<V: View> Pass<'_, V> {
         let is_dictionary = inode.users().is_some();
         match inode.body {
             _ if is_dictionary => kinds.dictionaries += 1,
+            _ if inode.is_holder() => kinds.holders += 1,
             Body::Regular(_) => kinds.regular += 1,
             Body::Directory(_) => kinds.directories += 1,
             Body::Symlink(_) => kinds.symlinks += 1,
             Body::Special { .. } => kinds.special += 1,
         }
-        if matches!(inode.body, Body::Regular(_)) && !is_dictionary {
+        if matches!(inode.body, Body::Regular(_)) && !is_dictionary && !inode.is_nameless {
             self.report.file_bytes = self.report.file_bytes.saturating_add(inode.size);
         }
         self.report.compare(
@@ -248,7 +249,7 @@ impl<V: View> Pass<'_, V> {
         if listed && inode.users().is_none_or(|users| users == 0) {
             self.orphans.insert(inode.number);
             let unfinished = &mut self.report.unfinished;
-            if inode.links == 0 {
+            if inode.links == 0 || inode.is_unfinished_snapshot() {
                 unfinished.deletions += 1;
             } else if inode.recoding || (inode.unpacked && inode.is_chunked()) {
                 unfinished.policies += 1;

@@ -17,6 +17,7 @@ pub(crate) mod journal;
 mod log;
 mod names;
 pub(crate) mod quotas;
+pub(crate) mod references;
 mod space;
 
 use grainfs_engine::format::{Features, Label, Superblock};
@@ -60,12 +61,14 @@ pub struct Kinds {
     pub special: u64,
     /// Compression dictionaries.
     pub dictionaries: u64,
+    /// Holders of shared contents.
+    pub holders: u64,
 }
 
 /// Counts of the files that the next writable mount has work for.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Unfinished {
-    /// Files that have no name, and will be deleted.
+    /// Files and unfinished snapshots that have no name, and will be deleted.
     pub deletions: u64,
     /// Files with contents that are not yet stored as their policy asks.
     pub policies: u64,
@@ -161,6 +164,7 @@ pub fn check_with_progress<P: Platform>(
     if let Some(recount) = recount {
         quotas::check(store.device(), &recount, &mut claims, &mut report);
     }
+    std::mem::take(&mut claims.sharing).check(store.device(), &mut claims, &mut report);
     claims.check(store, &mut report);
     progress(of_space, 1, 1);
     report

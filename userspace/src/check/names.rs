@@ -32,6 +32,8 @@ struct Known {
     /// `None` for an inode that cannot be read, which has been reported already.
     kind: Option<FileKind>,
     links: u16,
+    /// Whether its link stands for no entry.
+    is_nameless: bool,
     /// How many of the entries that have been checked name it.
     names: u32,
 }
@@ -54,19 +56,34 @@ pub(super) struct Names {
 
 impl Names {
     pub(super) fn add_inode(&mut self, inode: &Inode) {
-        if let (Body::Directory(directory), 1..) = (&inode.body, inode.links) {
+        if let (Body::Directory(directory), 1.., false) =
+            (&inode.body, inode.links, inode.is_nameless)
+        {
             self.parents.insert(inode.number, directory.parent);
         }
-        self.add(inode.number, Some(inode.kind()), inode.links);
+        self.add(
+            inode.number,
+            Some(inode.kind()),
+            inode.links,
+            inode.is_nameless,
+        );
     }
 
     pub(super) fn add_unreadable(&mut self, number: InodeNo) {
-        self.add(number, None, 0);
+        self.add(number, None, 0, false);
     }
 
-    fn add(&mut self, number: InodeNo, kind: Option<FileKind>, links: u16) {
-        let names = 0;
-        self.inodes.insert(number, Known { kind, links, names });
+    fn add(&mut self, number: InodeNo, kind: Option<FileKind>, links: u16, is_nameless: bool) {
+        let names = u32::from(is_nameless && links > 0);
+        self.inodes.insert(
+            number,
+            Known {
+                kind,
+                links,
+                is_nameless,
+                names,
+            },
+        );
     }
 
     pub(super) fn add_entry(&mut self, directory: InodeNo, entry: DirEntry<'_>) {
@@ -81,10 +98,10 @@ impl Names {
     }
 
     pub(super) fn check(mut self, report: &mut Report) {
-        let holders = std::mem::take(&mut self.directories)
+        let directories = std::mem::take(&mut self.directories)
             .into_iter()
             .flat_map(|(directory, count)| std::iter::repeat_n(directory, count));
-        for (entry, directory) in std::mem::take(&mut self.entries).iter().zip(holders) {
+        for (entry, directory) in std::mem::take(&mut self.entries).iter().zip(directories) {
             self.check_entry(directory, entry, report);
         }
         for (number, inode) in self.inodes.iter().filter(|(_, it)| it.kind.is_some()) {
@@ -101,7 +118,8 @@ impl Names {
     /// Compares `entry` of `directory` with its inode, and counts it among that inode's names.
     fn check_entry(&mut self, directory: InodeNo, entry: &Named, report: &mut Report) {
         let file = entry.file.get();
-        let Some(Known { kind, names, .. }) = self.inodes.get_mut(file) else {
+        let named = self.inodes.get_mut(file).filter(|it| !it.is_nameless);
+        let Some(Known { kind, names, .. }) = named else {
             report.problem(format_args!(
                 "directory {directory} names inode {file}, which is not there"
             ));

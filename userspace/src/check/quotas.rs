@@ -19,6 +19,10 @@ pub(crate) struct Recount(pub(crate) BTreeMap<Owner, Usage>);
 
 impl Recount {
     pub(crate) fn add(&mut self, inode: &Inode) {
+        // Shared contents count for each file that refers to them.
+        if inode.is_holder() {
+            return;
+        }
         let usage = self.0.entry(inode.owner()).or_default();
         *usage = usage.plus(Usage::of_file(inode.sub_blocks));
     }

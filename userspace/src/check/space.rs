@@ -3,6 +3,7 @@
 //! Checking the block bitmap, the sub-block table and the free counts against the grains in use.
 
 use super::data_claims::DataClaims;
+use super::references::Sharing;
 use super::Report;
 use grainfs_engine::format::{
     bits, BlockBitmap, BlockNo, Blocks, DividedBlock, Grain, Group, GroupNo, Run,
@@ -35,6 +36,7 @@ pub(super) struct Claims {
     /// different runs, and chance does that once in 2^64 times.
     key: RandomState,
     pub(super) data: DataClaims,
+    pub(super) sharing: Sharing,
 }
 
 impl Claims {
@@ -46,6 +48,7 @@ impl Claims {
             runs: vec![Vec::new(); superblock.groups() as usize],
             key: RandomState::new(),
             data: DataClaims::new(superblock),
+            sharing: Sharing::default(),
         }
     }
 

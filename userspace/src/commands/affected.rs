@@ -63,7 +63,9 @@ enum Candidate<'a> {
 impl Candidate<'_> {
     fn has_moved_contents(&self) -> anyhow::Result<bool> {
         let mut found = false;
-        let mut visit = |piece: Piece| found |= piece.purpose() == Some(Purpose::Moved);
+        let mut visit = |piece: Piece| {
+            found |= matches!(piece.purpose(), Some(Purpose::Moved | Purpose::SharedMoved))
+        };
         match *self {
             Self::Mounted(file) => file.space_map(false, &mut visit).map_err(explain)?,
             Self::InImage(filesystem, file) => {

@@ -5,7 +5,7 @@
 use super::chip_options::ChipOptions;
 use super::policy::PolicyOption;
 use crate::estimate::{disk_of, estimate, for_capacity, for_files, Load};
-use crate::populate::{Clock, Source, Totals};
+use crate::populate::{Clock, Source, Stamps, Totals};
 use crate::size::{self, human};
 use anyhow::bail;
 use grainfs_engine::format::DataGeometry;
@@ -55,7 +55,11 @@ impl Estimate {
             Some(chip) => Some(DataGeometry::Chip(chip)),
             None => self.datadev_size.map(disk_of).transpose()?,
         };
-        let (settings, stamps) = (self.policy.get()?, Clock::Real.into());
+        let settings = self.policy.get()?;
+        let stamps = Stamps {
+            dedupe: self.policy.dedupes(),
+            ..Clock::Real.into()
+        };
         let source = &Source::open(&self.sources, true)?;
         let dictionary = self.policy.dictionary(source, stamps)?;
         let load = Load {

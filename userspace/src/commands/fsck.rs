@@ -289,6 +289,7 @@ impl Fsck {
                 symlinks,
                 special,
                 dictionaries,
+                holders,
             } = report.kinds;
             self.say(format_args!(
                 "regular files: {regular}, with {}",
@@ -299,6 +300,9 @@ impl Fsck {
             self.say(format_args!("devices, pipes and sockets: {special}"))?;
             if dictionaries > 0 {
                 self.say(format_args!("dictionaries: {dictionaries}"))?;
+            }
+            if holders > 0 {
+                self.say(format_args!("holders of shared contents: {holders}"))?;
             }
         }
         Ok(())

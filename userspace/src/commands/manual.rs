@@ -13,11 +13,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 /// The pages that are not made from a command. Each is written under all of its names.
-const WRITTEN_PAGES: [(&str, &str); 5] = [
+const WRITTEN_PAGES: [(&str, &str); 6] = [
     ("5", include_str!("../../man/grainfs.5")),
     ("3", include_str!("../../man/libgrainfs.3")),
     ("3", include_str!("../../man/grainfs_get_policy.3")),
     ("3", include_str!("../../man/grainfs_put_files.3")),
+    ("3", include_str!("../../man/grainfs_snapshot.3")),
     ("3", include_str!("../../man/grainfs_transact.3")),
 ];
 

@@ -6,7 +6,7 @@ use super::target::Target;
 use crate::mount::Mount;
 use crate::picture::{self, SVG_COLUMNS, TEXT_COLUMNS};
 use crate::text::shown;
-use crate::usage::{grain_key, is_local, Cells, Use};
+use crate::usage::{grain_key, is_local, is_reference, Cells, Use};
 use anyhow::Context;
 use grainfs_engine::format::DiskGeometry;
 use grainfs_engine::space_map::{GrainSize, Piece, Purpose};
@@ -57,12 +57,13 @@ impl Map {
         let mut remote = chip
             .or(disk)
             .map(|bytes| Cells::new(bytes, (TEXT_COLUMNS * TEXT_ROWS) as u64));
-        let (mut grains, mut inline_bytes) = (Vec::new(), 0);
+        let (mut grains, mut shared, mut inline_bytes) = (Vec::new(), Vec::new(), 0);
         target.space_map(file, |piece| {
             coarse.add(piece);
             fine.add(piece);
             remote.iter_mut().for_each(|cells| cells.add_moved(piece));
             grains.extend(file.filter(|_| piece.bytes > 0).map(|_| piece));
+            shared.extend(file.filter(|_| is_reference(&piece)).map(|_| piece));
             if piece.purpose() == Some(Purpose::Inline) {
                 inline_bytes = piece.offset;
             }
@@ -73,10 +74,12 @@ impl Map {
                 .with_context(|| format!("cannot write {}", shown(path)))?;
         }
         match (file, self.json) {
-            (Some(_), true) => super::print_json(
-                &json!({ "grains": grains.iter().map(grain_json).collect::<Value>(), "inline_bytes": inline_bytes }),
-            ),
-            (Some(_), false) => print_grains(&grains, inline_bytes),
+            (Some(_), true) => super::print_json(&json!({
+                "grains": grains.iter().map(grain_json).collect::<Value>(),
+                "shared": shared.iter().map(reference_json).collect::<Value>(),
+                "inline_bytes": inline_bytes,
+            })),
+            (Some(_), false) => print_grains(&grains, &shared, inline_bytes),
             (None, true) => {
                 let mut all = cells_json(&coarse);
                 all["data_device"] = remote.as_ref().map(cells_json).into();
@@ -148,7 +151,11 @@ fn grain_json(piece: &Piece) -> Value {
     })
 }
 
-fn print_grains(grains: &[Piece], inline_bytes: u64) -> anyhow::Result<ExitCode> {
+fn reference_json(piece: &Piece) -> Value {
+    json!({ "offset": piece.offset, "bytes": piece.used, "holder": piece.address })
+}
+
+fn print_grains(grains: &[Piece], shared: &[Piece], inline_bytes: u64) -> anyhow::Result<ExitCode> {
     let mut out = std::io::stdout().lock();
     writeln!(
         out,
@@ -174,6 +181,19 @@ fn print_grains(grains: &[Piece], inline_bytes: u64) -> anyhow::Result<ExitCode>
         writeln!(
             out,
             "{offset:>14}{address:>16}{bytes:>10}{used:>10}  {grain:14}{purpose}"
+        )?;
+    }
+    for Piece {
+        offset,
+        used,
+        address,
+        ..
+    } in shared
+    {
+        writeln!(
+            out,
+            "{offset:>14}{:>16}{used:>10}{:>10}  {:14}shared, in inode {address}",
+            "-", "-", "-"
         )?;
     }
     if inline_bytes > 0 {

@@ -6,6 +6,7 @@ mod affected;
 mod boot_checks;
 mod chip_options;
 mod compact;
+mod dedupe;
 mod device;
 mod estimate;
 mod extract;
@@ -26,6 +27,7 @@ mod policy;
 mod progress;
 mod rows;
 mod scrub;
+mod snapshot;
 mod status;
 mod target;
 mod train;
@@ -78,6 +80,8 @@ enum Command {
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
     Train(train::Train),
+    Dedupe(dedupe::Dedupe),
+    Snapshot(snapshot::Snapshot),
     Scrub(scrub::Scrub),
     BootChecks(boot_checks::BootChecks),
     Manual(manual::Manual),
@@ -135,6 +139,8 @@ pub fn main() -> ExitCode {
         Command::Move(command) => (command.subject(), command.run()),
         Command::Policy(command) => (command.subject(), command.run()),
         Command::Train(command) => (command.path.as_path(), command.run()),
+        Command::Dedupe(command) => (command.subject(), command.run()),
+        Command::Snapshot(command) => (command.source.as_path(), command.run()),
         Command::Scrub(command) => (command.path.as_path(), command.run()),
         Command::BootChecks(command) => (command.fstab.as_path(), command.run()),
         Command::Manual(command) => (command.directory.as_path(), command.run()),

@@ -38,6 +38,9 @@ pub(super) struct PolicyOption {
     /// Train a dictionary on the files, and compress them with it. This implies compress=zstd
     #[arg(long)]
     train: bool,
+    /// Store equal files and equal blocks only once
+    #[arg(long)]
+    dedupe: bool,
 }
 
 impl PolicyOption {
@@ -56,6 +59,11 @@ impl PolicyOption {
     /// Whether the files are read once for a dictionary, before they are stored.
     pub(super) fn trains(&self) -> bool {
         self.train
+    }
+
+    /// Whether the files share the contents that they have in common.
+    pub(super) fn dedupes(&self) -> bool {
+        self.dedupe
     }
 
     /// The dictionary for the files of `source`, if one is asked for.

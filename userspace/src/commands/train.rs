@@ -84,11 +84,6 @@ fn explain_adding(error: std::io::Error) -> anyhow::Error {
     }
 }
 
-fn used_bytes(top: &Mount) -> anyhow::Result<u64> {
-    let space = rustix::fs::fstatvfs(top)?;
-    Ok(space.f_blocks.saturating_sub(space.f_bfree) * space.f_frsize)
-}
-
 impl Train {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         ensure!(
@@ -104,13 +99,13 @@ impl Train {
             dictionary_bytes: dictionary.bytes.len(),
             only_for_uid: (!dictionary.is_public).then_some(stat.st_uid),
             samples: dictionary.samples,
-            used_bytes_before: used_bytes(&top)?,
+            used_bytes_before: top.used_bytes()?,
             ..Outcome::default()
         };
         outcome.dictionary = grainfs::add_dictionary(&top, &dictionary.bytes, dictionary.is_public)
             .map_err(explain_adding)?;
         self.compress(&top, bytes, &mut outcome)?;
-        outcome.used_bytes_after = used_bytes(&top)?;
+        outcome.used_bytes_after = top.used_bytes()?;
         self.print(&outcome)?;
         outcome
             .problems

@@ -5,7 +5,7 @@
 use super::target::Target;
 use crate::layout::Layout;
 use crate::size::human;
-use crate::usage::{self, grain_key, Use};
+use crate::usage::{self, grain_key, Sharing, Use};
 use crate::wear::Wear;
 use grainfs_engine::space_map::{GrainSize, Purpose};
 use serde_json::{json, Map, Value};
@@ -67,7 +67,9 @@ impl Usage {
         let target = Target::open(&self.target, &self.data)?;
         let (mut usage, device) = (usage::Usage::default(), target.size()?);
         let (mut layout, mut inline_files, mut inline_bytes) = (Layout::default(), 0u64, 0);
+        let mut sharing = Sharing::default();
         target.space_map(None, |piece| {
+            sharing.add(&piece);
             usage.add(&piece);
             layout.add(&piece);
             if piece.purpose() == Some(Purpose::Inline) {
@@ -86,6 +88,13 @@ impl Usage {
                 "unaccounted_bytes": unaccounted,
                 "metadata_bytes": usage.metadata(),
                 "inline": { "files": inline_files, "bytes": inline_bytes },
+                "sharing": {
+                    "references": sharing.references,
+                    "referenced_bytes": sharing.referenced_bytes,
+                    "holders": sharing.holders,
+                    "stored_bytes": sharing.stored_bytes,
+                    "saved_bytes": sharing.saved_bytes(),
+                },
                 "uses": to_json(&usage),
                 "data_device": data_device,
             }));
@@ -130,6 +139,18 @@ impl Usage {
             writeln!(
                 out,
                 "The inodes of {inline_files} files hold {bytes} of their contents."
+            )?;
+        }
+        if sharing.holders > 0 {
+            let [referenced, stored, saved] = [
+                sharing.referenced_bytes,
+                sharing.stored_bytes,
+                sharing.saved_bytes(),
+            ]
+            .map(human);
+            writeln!(
+                out,
+                "Sharing saves {saved}: files count {referenced} for contents that take {stored}."
             )?;
         }
         if unaccounted != 0 {

@@ -54,6 +54,10 @@ impl Load<'_> {
 
 /// Trains a dictionary on the files of `source`, as they will be with `stamps`.
 pub fn train(source: &Source, stamps: Stamps) -> anyhow::Result<Dictionary> {
+    let stamps = Stamps {
+        dedupe: false,
+        ..stamps
+    };
     on_a_device_that_fits(|bytes| {
         let filesystem = Filesystem::<Host<Sparse>>::format(Sparse::new(bytes), &options(bytes)?)?;
         train::image::train(&filesystem, &source.sample(&filesystem, stamps)?)
@@ -144,7 +148,8 @@ fn store(load: Load<'_>, bytes: u64) -> anyhow::Result<Estimate> {
     })
 }
 
-/// Works out what `load` needs. The stored bytes of files in chunks are kept in memory.
+/// Works out what `load` needs. The stored bytes of files in chunks, or of files that are
+/// deduplicated, are kept in memory.
 pub fn estimate(load: Load<'_>) -> anyhow::Result<Estimate> {
     on_a_device_that_fits(|bytes| store(load, bytes))
 }

@@ -2,10 +2,12 @@
 
 //! Making the files of a new filesystem, wherever they come from.
 
+use super::sharing::Written;
 use super::totals::{Totals, Unread};
 use super::warnings::Warnings;
 use super::xattrs::stored_value;
 use crate::acl::{self, Acl};
+use crate::dedupe::{Class, Index, Place, DEFAULT_MEMORY};
 use crate::host;
 use crate::text::escaped;
 use crate::train::Samples;
@@ -85,11 +87,17 @@ pub struct Stamps {
     pub clock: Clock,
     /// The owner of all of them, in place of each file's own.
     pub owner: Option<Owner>,
+    /// Whether they share the contents that they have in common.
+    pub dedupe: bool,
 }
 
 impl From<Clock> for Stamps {
     fn from(clock: Clock) -> Self {
-        Self { clock, owner: None }
+        Self {
+            clock,
+            owner: None,
+            dedupe: false,
+        }
     }
 }
 
@@ -139,10 +147,19 @@ pub(super) struct Builder<'a, P: Platform> {
     pub warnings: Warnings,
     /// Takes the first bytes of the files, if a dictionary is to be trained on them.
     pub samples: Option<&'a RefCell<Samples<InodeNo>>>,
+    /// The contents that have been written, if equal ones are to share them.
+    index: Option<RefCell<Index>>,
 }
 
 impl<'a, P: Platform> Builder<'a, P> {
-    pub fn new(filesystem: &'a Filesystem<P>, Stamps { clock, owner }: Stamps) -> Self {
+    pub fn new(
+        filesystem: &'a Filesystem<P>,
+        Stamps {
+            clock,
+            owner,
+            dedupe,
+        }: Stamps,
+    ) -> Self {
         Self {
             filesystem,
             clock,
@@ -151,6 +168,7 @@ impl<'a, P: Platform> Builder<'a, P> {
             totals: Totals::default(),
             warnings: Warnings::default(),
             samples: None,
+            index: dedupe.then(|| Index::new(DEFAULT_MEMORY).into()),
         }
     }
 
@@ -168,7 +186,7 @@ impl<'a, P: Platform> Builder<'a, P> {
 
     /// Whether the bytes of `file` are left out, so that only their number matters.
     pub fn leaves_out_bytes(&self, file: InodeNo) -> Result<bool> {
-        Ok(self.is_measuring && !self.filesystem.attributes(file)?.chunked)
+        Ok(self.is_measuring && self.index.is_none() && !self.filesystem.attributes(file)?.chunked)
     }
 
     /// Creates a file, which belongs to the owner of all files, or else to root, until
@@ -238,12 +256,34 @@ impl<'a, P: Platform> Builder<'a, P> {
             .map(drop)
     }
 
-    /// Writes `bytes` into a hole. With a fixed clock, blocks of zeros stay holes, because the
-    /// holes of a source file depend on the filesystem that it is kept on.
+    /// Writes `bytes` into a hole at the end of `file`.
     pub fn write(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
         if let Some(samples) = self.samples.filter(|_| offset == 0) {
             samples.borrow_mut().offer_bytes(file, bytes);
         }
+        let Some(index) = &self.index else {
+            return self.write_unshared(file, offset, bytes);
+        };
+        let class = Class {
+            filesystem: 0,
+            policy: self.filesystem.attributes(file)?.policy,
+        };
+        let (target, start) = (
+            &mut Written {
+                builder: self,
+                file,
+            },
+            Place {
+                file: file.0,
+                offset,
+            },
+        );
+        index.borrow_mut().scan(target, (class, start), bytes)
+    }
+
+    /// Stores `bytes` in a hole. With a fixed clock, blocks of zeros stay holes, because the holes
+    /// of a source file depend on the filesystem that it is kept on.
+    pub fn write_unshared(&self, file: InodeNo, offset: u64, bytes: &[u8]) -> Result {
         if self.clock == Clock::Real {
             return self.write_all(file, offset, bytes);
         }

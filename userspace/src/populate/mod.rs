@@ -9,6 +9,7 @@ mod archive;
 mod builder;
 mod directory;
 mod flags;
+mod sharing;
 mod source;
 mod stream;
 mod tar;

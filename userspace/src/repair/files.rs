@@ -5,13 +5,15 @@
 use super::inodes::{Candidate, Inodes};
 use super::losses::Lost;
 use super::lost_contents::{self, MissingItems};
+use super::references::Sharing;
 use super::tree::{Damage, Nodes, Tree};
 use super::{Missing, Site};
 use crate::check::contents::{read_xattr, MapOrder};
 use crate::check::inode_map::InodeMap;
+use crate::check::references::blocks_of;
 use grainfs_engine::format::{
     Body, Entries, Extent, Extents, Grain, Inode, MapItem, Remote, Reshape, Run, Schema, Target,
-    View, Xattr, Xattrs, SUB_BLOCK,
+    View, Xattr, Xattrs, BLOCK, CHUNK, SUB_BLOCK,
 };
 use grainfs_engine::{Error, FileKind, FileOffset, InodeNo, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -43,6 +45,7 @@ pub(super) struct Files {
     pub(super) records_lost_contents: bool,
     /// The files that have a name, and whose first chunk needs their dictionary.
     pub(super) need_dictionary: Vec<InodeNo>,
+    pub(super) sharing: Sharing,
 }
 
 /// What has become of the items of one file map.
@@ -61,12 +64,7 @@ fn offset_of(key: u64) -> FileOffset {
 
 /// The number of sub-blocks that `item` adds to its inode's count.
 fn sub_blocks_of(item: MapItem) -> u64 {
-    match item {
-        MapItem::Local(extent) => extent.grain.space().into(),
-        MapItem::Parity(parity) => parity.grain().space().into(),
-        MapItem::Remote(remote) => remote.stored() / SUB_BLOCK,
-        MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => 0,
-    }
+    item.stored() / SUB_BLOCK
 }
 
 /// Splits `item` where its `missing` blocks begin or end. Returns an item for the first blocks, and
@@ -193,8 +191,13 @@ impl Trees {
     }
 
     /// Puts items for lost contents into the `lost` ranges, in place of any runs that were `kept`
-    /// there.
-    fn record_lost(&mut self, site: &mut Site<'_>, lost: &[Range<FileOffset>], kept: &[MapItem]) {
+    /// there, and returns the new items.
+    fn record_lost(
+        &mut self,
+        site: &mut Site<'_>,
+        lost: &[Range<FileOffset>],
+        kept: &[MapItem],
+    ) -> Vec<MapItem> {
         for run in kept.iter().filter_map(|item| item.local()) {
             if lost_contents::contains(lost, run.offset) {
                 site.space.give_up(run.grain);
@@ -214,6 +217,7 @@ impl Trees {
             site,
             items.iter().map(|item| item.encode().to_vec()).collect(),
         );
+        items
     }
 
     /// Claims the extended attributes that can stay. Returns whether every attribute that a user
@@ -346,6 +350,7 @@ impl Files {
         let missing = trees.sub_blocks() < inode.sub_blocks;
         let is_whole = |damage| damage == Damage::None || (damage == Damage::Index && !missing);
         let whole_map = kept.missing.is_empty() && is_whole(trees.map.damage);
+        let mut recorded = Vec::new();
         if !whole_map && inode.links > 0 {
             if !is_whole(trees.map.damage) {
                 let in_file = |keys: &Range<u64>| offset_of(keys.start)..offset_of(keys.end);
@@ -366,7 +371,7 @@ impl Files {
             };
             let visible = MapOrder::new(inode, reshape).visible_ranges(end);
             let lost = kept.missing.lost_ranges(&kept.items, &visible);
-            trees.record_lost(site, &lost, &kept.items);
+            recorded = trees.record_lost(site, &lost, &kept.items);
             self.records_lost_contents |= !lost.is_empty();
             if inode.is_chunked() {
                 let mut descriptors = kept.missing.descriptors_for(&kept.items);
@@ -378,6 +383,8 @@ impl Files {
             }
         }
         self.records_lost_contents |= kept.lacks_moved_contents;
+        kept.items.extend(recorded);
+        self.sharing.add(inode, &kept.items, trees.map.searched);
         for (lost, whole) in [
             (Lost::Contents, whole_map && !kept.lacks_moved_contents),
             (Lost::Order, !half_reshaped),
@@ -391,6 +398,62 @@ impl Files {
         if let Body::Special { .. } = inode.body {
             inode.size = 0;
         }
+    }
+
+    /// Puts items for lost contents in place of the references of `file` that are `broken`.
+    pub(super) fn lose_items(
+        &mut self,
+        site: &mut Site<'_>,
+        file: InodeNo,
+        broken: impl Fn(MapItem) -> bool,
+    ) -> Result {
+        let inode = self.inodes.load(site.view, file)?;
+        let mut trees = match self.trees.remove(&file) {
+            Some(trees) => trees,
+            None => {
+                let mut trees = Trees::read(site, &inode, Nodes::Claimed).ok_or(Error::Io)?;
+                trees.data += inode.sub_blocks - trees.sub_blocks();
+                Box::new(trees)
+            }
+        };
+        let (mut lost, end) = (Vec::new(), FileOffset(inode.size).round_up(BLOCK));
+        trees.map.retain(site, |site, bytes| {
+            let item = MapItem::decode(bytes, file, site.view.volume()).ok();
+            let Some(item) = item.filter(|&item| broken(item)) else {
+                return true;
+            };
+            let range = item.range_in_file();
+            trees.data -= sub_blocks_of(item);
+            lost.push(range.start..item.chunk().map_or(range.end, |_| range.end.min(end)));
+            false
+        });
+        lost.retain(|range| !range.is_empty());
+        lost.sort_unstable_by_key(|range| range.start);
+        trees.record_lost(site, &lost, &[]);
+        self.trees.insert(file, trees);
+        self.records_lost_contents = true;
+        self.losses
+            .extend((inode.links > 0).then_some((file, Lost::Contents)));
+        Ok(())
+    }
+
+    /// A bit for each block that may be unreadable of the plain `holder`, which has lost contents.
+    pub(super) fn lost_blocks(&self, site: &Site<'_>, holder: InodeNo) -> u32 {
+        let items = self
+            .trees
+            .get(&holder)
+            .into_iter()
+            .flat_map(|trees| trees.map.items());
+        let lost =
+            items.filter_map(
+                |item| match MapItem::decode(item, holder, site.view.volume()) {
+                    Ok(item @ MapItem::Remote(remote)) if remote.is_lost() => {
+                        Some(blocks_of(item, CHUNK))
+                    }
+                    _ => None,
+                },
+            );
+        lost.reduce(|all, some| all | some).unwrap_or(u32::MAX)
     }
 
     /// Claims the inode replicas that can stay. This must be called before any new space is

@@ -43,6 +43,7 @@ pub(super) struct Outline {
     pub(super) wants_parity: bool,
     pub(super) is_dictionary: bool,
     pub(super) uses_dictionary: bool,
+    pub(super) is_nameless: bool,
 }
 
 impl Outline {
@@ -56,6 +57,7 @@ impl Outline {
             wants_parity: inode.policy.wants_parity(),
             is_dictionary: inode.users().is_some(),
             uses_dictionary: inode.dictionary().is_some(),
+            is_nameless: inode.is_nameless,
         }
     }
 }

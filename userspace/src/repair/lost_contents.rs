@@ -102,6 +102,7 @@ pub(super) fn contains(ranges: &[Span], offset: FileOffset) -> bool {
 fn uncovered(items: &[MapItem]) -> Vec<Span> {
     let covered = items.iter().filter_map(|&item| match item {
         MapItem::Local(_) | MapItem::Remote(_) => Some(item.offset()..item.end()),
+        MapItem::ChunkDescriptor(_) if item.reference().is_some() => Some(item.range_in_file()),
         // A chunk descriptor or a checksum says where the stored bytes end, so nothing can be
         // missing after that.
         MapItem::ChunkDescriptor(descriptor) if descriptor.form != Form::Open => {

@@ -20,6 +20,7 @@ mod lost_contents;
 mod names;
 mod old_space;
 mod quotas;
+mod references;
 mod scan;
 mod space;
 mod tree;
@@ -178,6 +179,7 @@ fn plan(
     };
     let (mut files, mut data_table) = (Files::default(), data::Table::salvage(&mut site));
     let mut quotas = quotas::Table::salvage(&mut site);
+    let mut references = references::Table::salvage(&mut site);
     let mut listed = Vec::new();
     for lane in &mut lanes {
         lane.list_inodes(&mut site, &mut files, &mut listed);
@@ -191,6 +193,7 @@ fn plan(
     data_table
         .iter_mut()
         .for_each(|table| table.reconcile(&mut site, &mut files));
+    references.reconcile(&mut site, &mut files)?;
 
     let paths = names::reconnect(&mut site, &mut files, now)?;
     // Keep new nodes out of the places of unreadable ones. If the repair is interrupted, a new node
@@ -204,6 +207,7 @@ fn plan(
     files.add_replicas(&mut site)?;
     let lanes = lanes::rebuild(&mut site, lanes, &mut files)?;
     let data_table = data_table.map(|table| table.save(&mut site)).transpose()?;
+    references.save(&mut site)?;
     if let Some(table) = quotas {
         table.save(&mut site, &mut files)?;
     }

@@ -49,6 +49,7 @@ pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) 
         paths: Paths::default(),
         now,
     };
+    names.link_the_nameless();
     names.revive_directories(site);
     let parents = names.choose_parents(site)?;
     names.drop_wrong_entries(site, &parents);
@@ -59,6 +60,19 @@ pub(super) fn reconnect(site: &mut Site<'_>, files: &mut Files, now: Timestamp) 
 impl Names<'_> {
     fn links_of(&self, number: InodeNo) -> u16 {
         self.links.get(number).copied().unwrap_or(0)
+    }
+
+    fn has_entries(&self, number: InodeNo) -> bool {
+        let trees = self.directories.get(&number);
+        trees.is_some_and(|trees| trees.entries.items().next().is_some())
+    }
+
+    /// Lets each holder and each unfinished snapshot keep the link that no entry stands for.
+    fn link_the_nameless(&mut self) {
+        for (number, outline) in self.files.inodes.iter().filter(|(_, it)| it.is_nameless) {
+            let is_linked = outline.links > 0 || self.has_entries(number);
+            self.links.insert(number, is_linked.into());
+        }
     }
 
     fn make_directory(&mut self, number: InodeNo, permissions: u16, trees: Trees) {
@@ -149,9 +163,13 @@ impl Names<'_> {
                 let Ok(DirEntry { name, inode, .. }) = DirEntry::decode(bytes, number) else {
                     return false;
                 };
-                // A dictionary has no name, and can have taken the number of the file that had this
-                // one.
-                let named = self.files.inodes.get(inode).filter(|it| !it.is_dictionary);
+                // An inode that has no name by its nature can have taken the number of the file
+                // that had this one.
+                let named = self
+                    .files
+                    .inodes
+                    .get(inode)
+                    .filter(|it| !it.is_dictionary && !it.is_nameless);
                 let Some(kind) = named.map(|it| it.kind) else {
                     self.paths.add(inode, number, name.as_bytes());
                     self.files.losses.insert((inode, Lost::File));
@@ -245,14 +263,10 @@ impl Names<'_> {
 
     /// Puts each file that has no name, and is not being deleted, into `lost+found`.
     fn name_the_lost(&mut self, site: &mut Site<'_>) -> Result {
-        let has_entries = |number| {
-            self.directories
-                .get(&number)
-                .is_some_and(|trees| trees.entries.items().next().is_some())
-        };
         let all = self.files.inodes.iter();
         let unnamed = all.filter(|&(number, _)| self.links_of(number) == 0);
-        let lost = unnamed.filter(|&(number, outline)| outline.links > 0 || has_entries(number));
+        let lost =
+            unnamed.filter(|&(number, outline)| outline.links > 0 || self.has_entries(number));
         let lost: Vec<(String, InodeNo)> = lost
             .map(|(number, _)| (format!("#{number}"), number))
             .collect();

@@ -3,6 +3,7 @@
 //! The tools as a user runs them, on image files.
 
 mod boards;
+mod dedupe;
 mod estimate;
 mod files;
 mod folder;

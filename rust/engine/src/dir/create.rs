@@ -10,9 +10,8 @@ use crate::file::inline::Fit;
 use crate::file::write::batch_allocator::BatchAllocator;
 use crate::file::{File, Plan};
 use crate::format::{
-    Audience, Body, DictionaryLayout, DictionaryRole, Directory, FileKind, FileOffset, Flags,
-    Inline, Inode, InodeNo, Level, Name, Owner, Policy, Root, Settings, Target, Timestamp,
-    XattrName, CHUNK, PERMISSION_BITS,
+    Audience, Body, DictionaryLayout, DictionaryRole, Directory, FileKind, FileOffset, Inode,
+    InodeNo, Name, Owner, Root, Settings, Target, Timestamp, XattrName, CHUNK, PERMISSION_BITS,
 };
 use crate::inode::Attributes;
 use crate::platform::{Platform, Vector};
@@ -122,41 +121,16 @@ impl NewFile<'_> {
         parent: InodeNo,
         now: Timestamp,
     ) -> Inode {
+        let body = match self.content {
+            NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
+            NewContent::Directory => Body::Directory(Directory::empty(parent)),
+            NewContent::Special { kind, device } => Body::Special { kind, device },
+        };
         Inode {
-            number,
-            generation,
             permissions: self.permissions & PERMISSION_BITS,
-            links: 1,
             uid: self.uid,
             gid: self.gid,
-            project: 0,
-            hands_on_project: false,
-            size: 0,
-            sub_blocks: 0,
-            accessed: now,
-            modified: now,
-            changed: now,
-            born: now,
-            trimming: false,
-            reshaping: false,
-            unpacked: false,
-            preallocated: false,
-            recoding: false,
-            policy: Policy::default(),
-            level: Level::DEFAULT,
-            role: DictionaryRole::None,
-            inline: Inline::NONE,
-            flags: Flags::default(),
-            xattrs: Root::EMPTY,
-            body: match self.content {
-                NewContent::Regular | NewContent::Symlink(_) => Body::Regular(Root::EMPTY),
-                NewContent::Directory => Body::Directory(Directory {
-                    entries: Root::EMPTY,
-                    parent,
-                    subdirectories: 0,
-                }),
-                NewContent::Special { kind, device } => Body::Special { kind, device },
-            },
+            ..Inode::new(number, generation, body, now)
         }
     }
 }

@@ -37,6 +37,7 @@ impl<P: Platform> Directories<P> {
         let (mut parent, mut file) = self.load_link(link)?;
         match file.inode.links {
             _ if file.inode.kind() == FileKind::Directory => return Err(Error::IsDirectory),
+            _ if file.inode.is_nameless => return Err(Error::NotFound),
             0 if !unnamed => return Err(Error::NotFound),
             MAX_LINKS.. => return Err(Error::TooManyLinks),
             _ => file.inode.links += 1,

@@ -5,6 +5,7 @@
 //!
 //! Each change is one transaction, and gives [`crate::Error::NoSpace`] if that lacks space.
 
+mod copy;
 pub(crate) mod create;
 pub(crate) mod entries;
 mod heritage;

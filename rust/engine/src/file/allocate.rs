@@ -262,12 +262,14 @@ impl<'a, P: Platform> File<'a, P> {
     }
 
     /// Turns the blocks of `range`, all within `item`, into preallocated blocks that read as zeros.
+    /// Shared blocks become a hole.
     fn unwrite(&mut self, item: MapItem, range: Range<FileOffset>) -> Result {
         let count = (range.end.since(range.start) / BLOCK) as u32;
         let reserved = Remote::reserved(range.start, count);
         let spare = item.local().map_or(0, |_| self.spare_data_blocks());
         let (mut transaction, before) = (self.begin()?, self.inode);
         let changed = self.edit_map(&mut transaction, |map| match self.files.tier() {
+            _ if item.reference().is_some() => map.clear(range),
             Some(_) if item.local().is_none() || self.files.preallocates_remotely() => {
                 map.replace_with_remote(reserved, None, spare)
             }

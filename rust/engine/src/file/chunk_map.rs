@@ -7,6 +7,7 @@
 //! | Checksums of blocks | As in a plain file | Block by block |
 //! | A closed descriptor | Compressed, or plainly as format 1 did | As a whole |
 //! | An open descriptor | As in a plain file, for a mapping | Not at all |
+//! | A shared descriptor | In a holder | As the holder's chunk is |
 //! | Neither | Not at all, or as in a plain file while a policy is pending | Not at all |
 
 use super::block_set::{index_of, BlockSet, CHUNK_BLOCKS};
@@ -32,6 +33,8 @@ pub(crate) struct ChunkMap {
     full: BlockSet,
     /// Whether it has the checksums of all blocks, and not only of some.
     pub(crate) is_complete: bool,
+    /// Whether the chunk is shared, and reading it has met a closed descriptor in its holder.
+    has_closed_holder: bool,
     /// The blocks whose extents have been looked up.
     located: BlockSet,
     /// The blocks that are written, and lie in whole blocks of the persistent memory.
@@ -58,6 +61,8 @@ pub(crate) struct Occupancy {
     pub(crate) local: BlockSet,
     /// The written blocks that lie in runs of sub-blocks.
     pub(crate) packed: BlockSet,
+    /// The written blocks that lie in a holder.
+    pub(crate) shared: BlockSet,
 }
 
 impl ChunkMap {
@@ -69,6 +74,7 @@ impl ChunkMap {
         filled: BlockSet::NONE,
         full: BlockSet::NONE,
         is_complete: false,
+        has_closed_holder: false,
         located: BlockSet::NONE,
         local: BlockSet::NONE,
         blocks: [BlockEntry {
@@ -78,12 +84,18 @@ impl ChunkMap {
         }; CHUNK_BLOCKS],
     };
 
-    /// Loads the descriptor, the parity item and the checksums of the chunk at `start`.
-    #[inline(never)]
-    pub(crate) fn load(&mut self, map: &FileMap<'_, impl View>, start: FileOffset) -> Result {
+    /// Becomes the chunk at `start`, with no items.
+    #[inline(always)]
+    fn reset(&mut self, start: FileOffset) {
         (self.start, self.descriptor, self.parity) = (start, None, None);
         (self.listed, self.filled, self.full) = (BlockSet::NONE, BlockSet::NONE, BlockSet::NONE);
         (self.located, self.local, self.is_complete) = (BlockSet::NONE, BlockSet::NONE, true);
+    }
+
+    /// Loads the descriptor, the parity item and the checksums of the chunk at `start`.
+    #[inline(never)]
+    pub(crate) fn load(&mut self, map: &FileMap<'_, impl View>, start: FileOffset) -> Result {
+        self.reset(start);
         let items = start.of_descriptor()..start.plus(CHUNK).of_descriptor();
         map.for_each_raw(items, |raw| {
             match BlockChecksum::decode_in(raw, start) {
@@ -200,7 +212,24 @@ impl ChunkMap {
 
     /// The descriptor, if the chunk has one checksum for all that is stored of it.
     pub(crate) fn closed(&self) -> Option<ChunkDescriptor> {
-        self.descriptor.filter(|it| it.form != Form::Open)
+        self.descriptor.filter(|it| it.is_closed())
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.descriptor.is_some_and(|it| it.form == Form::Shared)
+    }
+
+    /// Turns the chunk of a holder, which has just been read, into the shared chunk with
+    /// `descriptor` that refers to it.
+    pub(crate) fn become_shared(&mut self, descriptor: ChunkDescriptor) {
+        let has_closed_holder = self.closed().is_some();
+        self.reset(descriptor.start);
+        (self.descriptor, self.has_closed_holder) = (Some(descriptor), has_closed_holder);
+    }
+
+    /// Whether reading any block of the chunk has read all of them.
+    pub(crate) fn is_read_whole(&self) -> bool {
+        self.closed().is_some() || self.is_shared() && self.has_closed_holder
     }
 
     /// See [`ChunkDescriptor::trailing_parity`].
@@ -278,6 +307,7 @@ impl Occupancy {
             preallocated: BlockSet::NONE,
             local: BlockSet::NONE,
             packed: BlockSet::NONE,
+            shared: BlockSet::NONE,
         };
         let (chunk, mut from) = (range.start.chunk_start(), range.start);
         while from < range.end {
@@ -288,11 +318,12 @@ impl Occupancy {
                 _ if item.is_unwritten() => found.preallocated |= blocks,
                 Some(Grain::Blocks(_)) => found.local |= blocks,
                 Some(Grain::Run(_)) => found.packed |= blocks,
+                None if item.reference().is_some() => found.shared |= blocks,
                 None => found.written |= blocks,
             }
             from = item.end().max(from.plus(1)).round_up(BLOCK);
         }
-        found.written |= found.local | found.packed;
+        found.written |= found.local | found.packed | found.shared;
         Ok(found)
     }
 }

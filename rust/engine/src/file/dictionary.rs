@@ -15,6 +15,7 @@ use super::{Encoding, File, Files, Plan, Workspace};
 use crate::format::{Audience, Body, DictionaryRole, FileOffset, Inode, InodeNo, CHUNK};
 use crate::inode::locks::Exclusive;
 use crate::platform::{Codec, Guard, Platform, Vector};
+use crate::stack::apart;
 use crate::store::Transaction;
 use crate::{Error, Result};
 
@@ -150,7 +151,8 @@ impl<P: Platform> Files<P> {
         let mut locked = number;
         loop {
             let locks = (self.inodes.locks).exclusive([number, locked, new.unwrap_or(number)])?;
-            let file = &mut self.load(number)?;
+            let loaded = &mut apart(|| self.load(number));
+            let file = loaded.as_mut().map_err(|error| *error)?;
             match file.inode.dictionary() {
                 old if old == new => return Ok(None),
                 Some(old) if old != locked => locked = old,

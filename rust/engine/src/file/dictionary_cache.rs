@@ -201,8 +201,13 @@ impl<P: Platform> Reader<'_, P> {
         workspace: &mut Workspace<P>,
     ) -> Result<bool> {
         let wanted = BlockSet::touching(range.start, range.clone());
-        let loaded = (workspace.chunk.load(&self.map(), range.start))
-            .and_then(|()| self.load(wanted, workspace));
+        let loaded = workspace
+            .chunk
+            .load(&self.map(), range.start)
+            .and_then(|()| match workspace.chunk.is_shared() {
+                true => Err(self.map().invalid("a dictionary shares a chunk")),
+                false => self.load_own(wanted, workspace),
+            });
         match loaded {
             Err(error) if is_loss(error) => Ok(false),
             loaded => Ok(loaded?.among(wanted).blocks.is_empty()),

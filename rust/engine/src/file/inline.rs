@@ -53,7 +53,7 @@ impl Fit {
     #[inline(always)]
     pub(crate) fn beside(inode: &Inode, size: FileOffset, items: usize) -> Option<Self> {
         let start = size.sub_block_start();
-        if start == size || inode.preallocated || inode.users().is_some() {
+        if start == size || inode.preallocated || inode.users().is_some() || inode.is_nameless {
             return None;
         }
         // A map that has a range must always be able to point to a node.

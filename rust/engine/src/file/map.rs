@@ -119,18 +119,31 @@ impl<'a, V: View> FileMap<'a, V> {
     }
 
     /// What lies at `offset`. For a hole, it also sets `before` to the local extent before it.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn around(
         &self,
         offset: FileOffset,
         before: &mut Option<Extent>,
     ) -> Result<Mapping> {
+        match self.around_in_leaf(offset, before)? {
+            Some(mapping) => Ok(mapping),
+            None => self.around_in_tree(offset, before),
+        }
+    }
+
+    /// Does [`Self::around`] if the leaf for `offset` is enough for that.
+    #[inline(never)]
+    fn around_in_leaf(
+        &self,
+        offset: FileOffset,
+        before: &mut Option<Extent>,
+    ) -> Result<Option<Mapping>> {
         let (key, volume, mut room) = (Extent::key(offset), self.view.volume(), NodeRoom::uninit());
         let leaf = self.tree().leaf(self.view, key, &mut room)?;
         let at = last_below::<Extents>(leaf.items, key + 1, volume);
         let last = match leaf.items.get(at.clone()).unwrap_or_default() {
             [] if leaf.keys.start == 0 => None,
-            [] => self.before(offset.plus(1))?,
+            [] => return Ok(None),
             item => {
                 let item = MapItem::decode(item, self.owner, volume)?;
                 if Extent::key(item.offset()) < leaf.keys.start {
@@ -140,16 +153,32 @@ impl<'a, V: View> FileMap<'a, V> {
             }
         };
         if let Some(item) = last.filter(|item| offset < item.end()) {
-            return Ok(item.into());
+            return Ok(Some(item.into()));
         }
         *before = last.and_then(MapItem::local);
         let next = match leaf.items.get(at.end..).unwrap_or_default() {
             [] if leaf.keys.end >= Extent::key(END_OF_MAP) => None,
-            [] => self
-                .from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?
-                .map(MapItem::offset),
+            [] => return Ok(None),
             rest => Some(FileOffset(Extents::key(rest, volume) * SUB_BLOCK)),
         };
+        self.hole_at(offset, next).map(Some)
+    }
+
+    /// Does [`Self::around`] with the neighbouring leaves, of which it has one at a time.
+    #[inline(never)]
+    fn around_in_tree(&self, offset: FileOffset, before: &mut Option<Extent>) -> Result<Mapping> {
+        let last = self.before(offset.plus(1))?;
+        if let Some(item) = last.filter(|item| offset < item.end()) {
+            return Ok(item.into());
+        }
+        *before = last.and_then(MapItem::local);
+        let next = self.from(FileOffset(offset.0 | (SUB_BLOCK - 1)).plus(1))?;
+        self.hole_at(offset, next.map(MapItem::offset))
+    }
+
+    /// The hole at `offset`, which reaches to the `next` item if there is one.
+    #[inline(always)]
+    fn hole_at(&self, offset: FileOffset, next: Option<FileOffset>) -> Result<Mapping> {
         match next.map_or(END_OF_MAP, |next| next.min(END_OF_MAP)) {
             until if until > offset || offset >= END_OF_MAP => Ok(Mapping::Hole { until }),
             _ => Err(self.invalid("its items are out of order")),
@@ -258,7 +287,27 @@ impl<'a, V: View> FileMap<'a, V> {
         Ok(found)
     }
 
-    /// Whether any block that `range` touches lies on the data device. The range must be short.
+    /// The first reference that starts at or after `offset` of the map.
+    #[inline(never)]
+    pub(crate) fn next_reference<P: Platform>(
+        &self,
+        offset: FileOffset,
+    ) -> Result<Option<MapItem>> {
+        let (mut key, mut found) = (Extent::key(offset), None);
+        while key < u64::MAX && found.is_none() {
+            key = self.with_items(key..u64::MAX, &mut |raw| {
+                if found.is_none() {
+                    found = Some(self.decode(raw)?).filter(|it| it.reference().is_some());
+                }
+                Ok(())
+            })?;
+            P::relax();
+        }
+        Ok(found)
+    }
+
+    /// Whether any block that `range` touches lies on the data device or in a holder. The range
+    /// must be short.
     #[inline(never)]
     pub(crate) fn has_moved(&self, range: Range<FileOffset>) -> Result<bool> {
         let is_moved = |item| matches!(item, MapItem::Remote(it) if it.is_moved()).then_some(());

@@ -5,12 +5,13 @@
 use super::back_references::BackReferences;
 use super::{FileMap, END_OF_MAP};
 use crate::format::{
-    items, BlockChecksum, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, MapItem,
-    Parity, Remote, Root, Run, Schema, Summary, View, BLOCK, CHUNK, GROUP_BYTES, SUB_BLOCK,
+    items, BlockChecksum, Blocks, ChunkDescriptor, Extent, Extents, FileOffset, Grain, InodeNo,
+    MapItem, Parity, Remote, Root, Run, Schema, Summary, View, BLOCK, CHUNK, GROUP_BYTES,
+    SUB_BLOCK,
 };
 use crate::platform::Platform;
 use crate::store::{tree, Account, Reservation, Transaction};
-use crate::{Result, Structure};
+use crate::{Error, Result, Structure};
 use core::ops::Range;
 
 /// A file map in a transaction.
@@ -113,6 +114,10 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
 
     /// Sets the descriptor of a chunk, replacing any that the chunk has.
     pub(crate) fn set_descriptor(&mut self, descriptor: ChunkDescriptor) -> Result {
+        if self.transaction.has_holders() {
+            let old = self.read().descriptor(descriptor.start)?;
+            old.map_or(Ok(()), |old| self.free(MapItem::ChunkDescriptor(old)))?;
+        }
         self.put(
             descriptor.start.of_descriptor(),
             Some(MapItem::ChunkDescriptor(descriptor)),
@@ -208,6 +213,61 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
         self.unmap(range.start, range.end)
     }
 
+    /// Like [`Self::clear`]. If the file `is_chunked`, the range is whole chunks, which lose all
+    /// their items.
+    #[inline(never)]
+    pub(crate) fn clear_whole(&mut self, range: Range<FileOffset>, is_chunked: bool) -> Result {
+        if is_chunked {
+            self.clear(range.start.of_descriptor()..range.end.of_descriptor())?;
+        }
+        self.clear(range)
+    }
+
+    /// Puts the reference `item` into a hole. If it `is_first`, its holder has been made in this
+    /// transaction.
+    #[inline(never)]
+    pub(crate) fn refer(&mut self, item: MapItem, is_first: bool) -> Result {
+        let reference = item.reference().ok_or(Error::Invalid("not a reference"))?;
+        (self.transaction).claim_reference(self.account, reference, is_first)?;
+        self.insert(item, false)
+    }
+
+    /// Takes `item` out of the map, for another file to [take over](Self::take_over).
+    #[inline(never)]
+    pub(crate) fn give_up(&mut self, item: MapItem) -> Result {
+        if let Some(Extent { grain, .. }) = item.local() {
+            // A crash can bring back a file that shared the bytes, and the taker may overwrite
+            // them.
+            let start = grain.address();
+            self.transaction.hide(start..start + grain.bytes())?;
+            if BackReferences::<P>::covers(self.root) {
+                self.back_references.remove(grain);
+            }
+        }
+        let sub_blocks = &mut self.account.sub_blocks;
+        *sub_blocks = sub_blocks.saturating_sub(item.stored() / SUB_BLOCK);
+        self.put(item.offset(), None)
+    }
+
+    /// Puts `item`, which `giver` has [given up](Self::give_up), into a hole.
+    #[inline(never)]
+    pub(crate) fn take_over(&mut self, item: MapItem, giver: InodeNo) -> Result {
+        if let Some(
+            extent @ Extent {
+                grain: Grain::Run(run),
+                ..
+            },
+        ) = item.local()
+        {
+            self.transaction.reassign(run, giver, self.account.owner)?;
+            if BackReferences::<P>::covers(self.root) {
+                self.back_references.add_extent(extent);
+            }
+        }
+        self.account.sub_blocks += item.stored() / SUB_BLOCK;
+        self.insert(item, false)
+    }
+
     /// Makes `remote` take the place of what is there, as [`Self::clear`] allows. See
     /// [`Transaction::claim_remote`].
     pub(crate) fn replace_with_remote(
@@ -229,7 +289,7 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
 
     /// Makes one item of the two that meet at `offset`, if they continue each other.
     #[inline(never)]
-    fn join_at(&mut self, offset: FileOffset) -> Result {
+    pub(crate) fn join_at(&mut self, offset: FileOffset) -> Result {
         let Some(next) = self.read().from(offset)?.filter(|it| it.offset() == offset) else {
             return Ok(());
         };
@@ -351,8 +411,14 @@ impl<'a, P: Platform> MapEditor<'_, 'a, P> {
                 }
                 self.transaction.free(self.account, extent.grain)
             }
-            MapItem::Remote(remote) => self.transaction.free_remote(self.account, remote),
-            MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => Ok(()),
+            MapItem::Remote(remote) if !remote.is_shared() => {
+                self.transaction.free_remote(self.account, remote)
+            }
+            MapItem::Remote(_) | MapItem::ChunkDescriptor(_) => (item.reference())
+                .map_or(Ok(()), |it| {
+                    self.transaction.free_reference(self.account, it)
+                }),
+            MapItem::Checksum(_) => Ok(()),
             MapItem::Parity(parity) => self.transaction.free(self.account, parity.grain()),
         }
     }

@@ -17,6 +17,7 @@ pub(crate) mod dictionary;
 pub(crate) mod dictionary_cache;
 mod extra_fields;
 pub(crate) mod fault;
+pub(crate) mod holder;
 pub(crate) mod inline;
 mod last_chunk;
 pub(crate) mod loans;
@@ -29,6 +30,7 @@ pub(crate) mod read;
 pub(crate) mod recall;
 pub(crate) mod recode;
 pub(crate) mod reshape;
+pub(crate) mod share;
 mod small_stripe;
 pub(crate) mod symlink;
 pub(crate) mod tail;
@@ -50,7 +52,7 @@ pub(crate) use write::could_pack;
 pub(crate) use write::encode::{Encoder, Encoding};
 pub(crate) use write::plan::{MapChange, Plan};
 
-use crate::format::{Body, FileOffset, Grain, Inode, InodeNo, View, Volume};
+use crate::format::{Body, FileOffset, Grain, Inode, InodeNo, LaneNo, View, Volume};
 use crate::inode::locks::Exclusive;
 use crate::inode::stat_cache::Stat;
 use crate::inode::{Attributes, Inodes, LoadedInode};
@@ -93,18 +95,26 @@ pub(crate) struct Files<P: Platform> {
 }
 
 impl<P: Platform> Files<P> {
-    #[inline(always)]
-    pub(crate) fn new(inodes: Inodes<P>) -> Result<Self> {
-        let superblock = &inodes.volume().superblock;
-        Ok(Self {
-            tier: Vector::optional(superblock.data(), |_| Tier::new(superblock))?,
-            has_had_tier: superblock.data().is_some(),
-            workspaces: Workspaces::new(superblock)?,
-            dictionaries: Dictionaries::new()?,
-            chunk_cache: ChunkCache::new(superblock)?,
-            back_references: BackReferences::new(superblock)?,
-            borrowers: Borrowers::new()?,
-            loose: LooseChunks::new()?,
+    /// Builds on `inodes`, which is large, and so stays where it is until nothing else can fail.
+    #[inline(never)]
+    pub(crate) fn new(inodes: Result<Inodes<P>>) -> Result<Self> {
+        let superblock = &inodes.as_ref().map_err(|&error| error)?.volume().superblock;
+        let tier = Vector::optional(superblock.data(), |_| Tier::new(superblock))?;
+        let has_had_tier = superblock.data().is_some();
+        let workspaces = Workspaces::new(superblock)?;
+        let dictionaries = Dictionaries::new()?;
+        let chunk_cache = ChunkCache::new(superblock)?;
+        let back_references = BackReferences::new(superblock)?;
+        let (borrowers, loose) = (Borrowers::new()?, LooseChunks::new()?);
+        inodes.map(|inodes| Self {
+            tier,
+            has_had_tier,
+            workspaces,
+            dictionaries,
+            chunk_cache,
+            back_references,
+            borrowers,
+            loose,
             guesses: Guesses::default(),
             has_mappings: false.into(),
             inodes,
@@ -209,7 +219,7 @@ impl<P: Platform> Files<P> {
         read(&Reader::new(self, number)?)
     }
 
-    /// Runs `change` on the file that [`Self::lock`] gives, if the filesystem is writable.
+    /// Runs `change` on the file that [`Self::lock`] would give, if the filesystem is writable.
     #[inline(always)]
     pub(crate) fn change<T>(
         &self,
@@ -217,8 +227,17 @@ impl<P: Platform> Files<P> {
         change: impl FnOnce(&mut File<'_, P>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let (_lock, mut file) = self.lock(number)?;
-        change(&mut file)
+        loop {
+            let lock = self.inodes.locks.exclusive([number])?;
+            // The file stays where it is loaded to, because each move would take stack for a copy.
+            match &mut apart(|| self.load(number)) {
+                Ok(file) if file.inode.is_settled() => return change(file),
+                Ok(_) => self.settle_some(number)?,
+                Err(error) => return Err(*error),
+            }
+            drop(lock);
+            P::relax();
+        }
     }
 
     /// Locks and loads `number` once it is *settled*: any truncation or reshaping is finished.
@@ -374,15 +393,24 @@ impl<'a, P: Platform> File<'a, P> {
 
     /// Starts a transaction in the inode's own lane, which changing its orphan state requires.
     pub(crate) fn begin(&self) -> Result<Transaction<'a, P>> {
-        self.store()
-            .begin(self.files.inodes.lane_of(self.inode.number))
+        self.begin_in(self.files.inodes.lane_of(self.inode.number))
+    }
+
+    #[inline(always)]
+    fn begin_in(&self, lane: LaneNo) -> Result<Transaction<'a, P>> {
+        match self.inode.is_holder() {
+            true => {
+                (self.files.inodes.locks).begin_for_holder(self.inode.number, self.store(), lane)
+            }
+            false => self.store().begin(lane),
+        }
     }
 
     /// Starts a transaction in this CPU's lane, or in the inode's own if the changes so far alter
     /// whether it is an orphan. Later changes in the transaction must not alter that.
     pub(crate) fn begin_on_any_lane(&self) -> Result<Transaction<'a, P>> {
         match self.listed == self.inode.is_orphan() {
-            true => self.store().begin(self.files.inodes.local_lane()),
+            true => self.begin_in(self.files.inodes.local_lane()),
             false => self.begin(),
         }
     }

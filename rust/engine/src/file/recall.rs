@@ -1,16 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Recall: bringing blocks back from the data device into the persistent memory.
+//! Recall: giving a file blocks of its own in the persistent memory, in place of those that are on
+//! the data device or that it shares.
 //!
 //! A recall fills new grains and swaps the pointers in one transaction. The file reads the same
 //! before and after, so a change that needs a recall commits the recall first, on its own.
 
+use super::block_set::CHUNK_BLOCKS;
+use super::chunk_map::ChunkMap;
 use super::{
-    could_pack, no_pieces, one_piece, reserve_body, File, Pieces, Reader, Tail, END_OF_MAP,
+    could_pack, no_pieces, one_piece, reserve_body, Encoding, File, Files, Pieces, Reader, Tail,
+    END_OF_MAP,
 };
-use crate::format::{FileOffset, Grain, MapItem, Remote, Summary, BLOCK, CHUNK};
+use crate::format::{BlockNo, FileOffset, Grain, MapItem, Remote, Summary, BLOCK, CHUNK};
 use crate::journal::NewContents;
-use crate::platform::Platform;
+use crate::platform::{Platform, Sink};
 use crate::store::{Priority, Transaction};
 use crate::{Counter, Error, Result};
 use core::ops::Range;
@@ -20,8 +24,10 @@ use core::ops::Range;
 const WHOLE_FILE: u64 = 64 << 10;
 /// The most bytes that one transaction brings back.
 pub(crate) const RECALL_BYTES: u64 = 1 << 20;
+/// The separate copies in a shared chunk from which on its writes count as scattered.
+const SCATTERED_COPIES: u32 = 3;
 
-/// The part of `item` from the block at `start` on, if it is on the data device and not lost.
+/// The part of `item` from the block at `start` on, if it is on the data device or in a holder.
 fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Remote> {
     match item? {
         MapItem::Remote(remote) if remote.is_moved() && !remote.is_lost() => remote.cut(start).1,
@@ -29,7 +35,97 @@ fn moved_from(item: Option<MapItem>, start: FileOffset) -> Option<Remote> {
     }
 }
 
+/// A sink that fills a reserved grain, as a part of `contents`.
+struct GrainSink<'s, P: Platform> {
+    files: &'s Files<P>,
+    contents: &'s mut NewContents,
+    /// Where the next byte goes.
+    address: u64,
+    /// The error that has made it stop short.
+    failure: Option<Error>,
+}
+
+impl<P: Platform> GrainSink<'_, P> {
+    /// Goes past `len` bytes if their `outcome` is good, and returns how many it has taken.
+    fn advance(&mut self, outcome: Result, len: usize) -> usize {
+        self.failure = outcome.err();
+        let taken = outcome.map_or(0, |()| len);
+        self.address += taken as u64;
+        taken
+    }
+}
+
+impl<P: Platform> Sink<P::Medium> for GrainSink<'_, P> {
+    fn copy_from(&mut self, _: &P::Medium, address: u64, len: usize) -> Result<usize> {
+        let outcome = (self.files.journal()).copy(self.contents, address, self.address, len as u64);
+        Ok(self.advance(outcome, len))
+    }
+
+    fn take(&mut self, bytes: &[u8]) -> usize {
+        let outcome = self
+            .files
+            .journal()
+            .fill(self.contents, self.address, bytes);
+        self.advance(outcome, bytes.len())
+    }
+
+    fn zeros(&mut self, len: usize) -> usize {
+        let outcome = (self.files.journal()).zero(self.contents, self.address, len as u64);
+        self.advance(outcome, len)
+    }
+}
+
 impl<'a, P: Platform> File<'a, P> {
+    /// What the blocks that replace `remote` may take of the kept blocks.
+    pub(crate) fn priority_of_replacing(&self, remote: Remote) -> Result<Priority> {
+        Ok(match remote.reference() {
+            // The collector frees as much right afterwards, in one of the two stores.
+            Some(reference) if remote.stored() >= BLOCK && self.is_only_user(reference)? => {
+                match self.files.tier() {
+                    None => Priority::Index,
+                    Some(_) => Priority::Recall,
+                }
+            }
+            // Only blocks that give up room on the data device have a claim to the staging blocks.
+            _ if remote.is_shared() || remote.is_lost() => Priority::Contents,
+            _ => Priority::Recall,
+        })
+    }
+
+    /// Where the block that replaces the one at `start` of `remote` should go.
+    ///
+    /// Scattered writes to a shared chunk would scatter its blocks over the device. So after the
+    /// first few, its copies go to their places in an aligned room of a chunk's size. The room is
+    /// not reserved, and is known only by that alignment.
+    #[inline(never)]
+    pub(crate) fn goal_of_replacing(
+        &self,
+        remote: Remote,
+        start: FileOffset,
+    ) -> Result<Option<BlockNo>> {
+        let (map, chunk, mut copies) = (self.map()?, start.chunk_start(), 0);
+        if !remote.is_shared() {
+            return map.goal(start);
+        }
+        let index = |offset: FileOffset| (offset.since(chunk) / BLOCK) as u32;
+        let mut room = map.find(chunk..chunk.plus(CHUNK), P::relax, |item| {
+            let Grain::Blocks(blocks) = item.local()?.grain else {
+                return None;
+            };
+            copies += 1;
+            let first = blocks.first.0.checked_sub(index(item.offset()))?;
+            (first % CHUNK_BLOCKS as u32 == 0).then_some(BlockNo(first))
+        })?;
+        if room.is_none() && copies >= SCATTERED_COPIES {
+            let grains = self.store().grains(Priority::Contents);
+            room = grains.find_aligned_room(CHUNK_BLOCKS as u32)?;
+        }
+        match room {
+            Some(first) => Ok(Some(BlockNo(first.0.saturating_add(index(start))))),
+            None => map.goal(start),
+        }
+    }
+
     /// Whether `remote` is on a disk and in a read buffer, so that reading it needs no request.
     pub(crate) fn is_at_hand(&self, remote: Remote) -> bool {
         self.store()
@@ -38,24 +134,25 @@ impl<'a, P: Platform> File<'a, P> {
             .is_some_and(|(disk, blocks)| disk.is_at_hand(blocks))
     }
 
-    /// Recalls the block that holds `offset`, if that block is on the data device and `offset` is
-    /// not its first byte.
+    /// Recalls the block that holds `offset`, unless `offset` is its first byte.
     #[inline(always)]
     pub(crate) fn recall_if_inside(&mut self, offset: FileOffset) -> Result {
-        match self.files.tier().is_some() && offset != offset.block_start() {
-            true => self.recall_block(offset),
+        match offset != offset.block_start() && (self.files.tier().is_some() || self.may_share()) {
+            true => self.recall_block(offset).map(drop),
             false => Ok(()),
         }
     }
 
-    /// Brings back the block of `offset`, if it has been moved.
+    /// Recalls the block of `offset` if it has been moved or is shared, and returns whether it has.
     #[inline(never)]
-    pub(crate) fn recall_block(&mut self, offset: FileOffset) -> Result {
+    pub(crate) fn recall_block(&mut self, offset: FileOffset) -> Result<bool> {
         let start = offset.block_start();
         let moved = moved_from(self.map()?.item_at(start)?, start);
         match moved.and_then(|remote| remote.part(0, 1)) {
-            Some(remote) => self.recall(remote, Priority::Recall).map(drop),
-            None => Ok(()),
+            Some(remote) => {
+                (self.recall(remote, self.priority_of_replacing(remote)?)).map(|_| true)
+            }
+            None => Ok(false),
         }
     }
 
@@ -105,14 +202,14 @@ impl<'a, P: Platform> File<'a, P> {
         }
         match self.recall_block(start) {
             Err(Error::DataIo) if is_replaced => Ok(()),
-            outcome => outcome,
+            outcome => outcome.map(drop),
         }
     }
 
     /// The part within `range`, which is whole blocks, of the first extent there that can be
     /// recalled from the data device.
     pub(crate) fn first_moved(&self, range: Range<FileOffset>) -> Result<Option<Remote>> {
-        let moved = |item| moved_from(Some(item), range.start);
+        let moved = |item| moved_from(Some(item), range.start).filter(|it| !it.is_shared());
         let first = self.map()?.find(range.clone(), P::relax, moved)?;
         Ok(first.and_then(|remote| remote.cut(range.end).0))
     }
@@ -140,6 +237,31 @@ impl<'a, P: Platform> File<'a, P> {
         }
     }
 
+    /// Gives the file its own copy of the first contents that it shares in `range`, which is whole
+    /// blocks. Returns the offset up to which it shares nothing now.
+    #[inline(never)]
+    pub(crate) fn unshare_some(&mut self, range: Range<FileOffset>) -> Result<FileOffset> {
+        let shared = |item| moved_from(Some(item), range.start).filter(|it| it.is_shared());
+        let first = self.map()?.find(range.clone(), P::relax, shared)?;
+        if let Some(remote) = first.and_then(|remote| remote.cut(range.end).0) {
+            return self.recall(remote, Priority::Contents);
+        }
+        let descriptors = range.start.chunk_start().of_descriptor();
+        let first = self.map()?.next_reference::<P>(descriptors)?;
+        let Some(start) = first.and_then(MapItem::chunk).filter(|&it| it < range.end) else {
+            return Ok(range.end);
+        };
+        self.restore_chunk(start, Encoding::loose(self.inode.policy))?;
+        Ok(start.plus(CHUNK))
+    }
+
+    /// Counts the copy of `chunk` that the file is getting, if that chunk is shared.
+    pub(crate) fn count_if_shared(&self, chunk: &ChunkMap) {
+        if let Some(reference) = chunk.descriptor.and_then(|it| it.reference()) {
+            (self.device().counters()).add([(Counter::BytesUnshared, reference.bytes.into())]);
+        }
+    }
+
     /// Recalls the start of `remote`, and returns where the recalled blocks end. An error leaves
     /// the file as it was.
     #[inline(never)]
@@ -158,7 +280,8 @@ impl<'a, P: Platform> File<'a, P> {
             && Tail::in_whole_block(end).pack(&grains, &mut pieces).is_ok())
         {
             let wanted = start..remote.end().min(body_end).min(start.plus(RECALL_BYTES));
-            pieces = one_piece(reserve_body(&grains, wanted, self.map()?.goal(start)?)?);
+            let goal = self.goal_of_replacing(remote, start)?;
+            pieces = one_piece(reserve_body(&grains, wanted, goal)?);
         }
         let before = self.inode;
         let outcome = self
@@ -200,23 +323,24 @@ impl<'a, P: Platform> File<'a, P> {
         &self,
         contents: &mut NewContents,
         remote: Remote,
-        position: FileOffset,
+        mut position: FileOffset,
         grain: Grain,
     ) -> Result {
-        let (device, mut address, len) = (self.device(), grain.address(), grain.bytes() as usize);
-        let store = &mut |bytes: &[u8]| {
-            self.journal().fill(contents, address, bytes)?;
-            address += bytes.len() as u64;
-            Ok(bytes.len())
+        let sink = &mut GrainSink {
+            files: self.files,
+            contents,
+            address: grain.address(),
+            failure: None,
         };
-        if Reader::new(self.files, self.inode.number)?.read_moved(remote, position, len, store)?
-            < len
-        {
-            return Err(Error::DataIo);
+        let (reader, end) = (Reader::of(self)?, position.plus(grain.bytes()));
+        if !reader.read_locked(&mut position, end, sink)? {
+            return Err(sink.failure.unwrap_or(Error::DataIo));
         }
-        device
-            .counters()
-            .add([(Counter::BytesRecalled, grain.bytes())]);
+        let counter = match remote.is_shared() {
+            true => Counter::BytesUnshared,
+            false => Counter::BytesRecalled,
+        };
+        self.device().counters().add([(counter, grain.bytes())]);
         Ok(())
     }
 
@@ -228,9 +352,11 @@ impl<'a, P: Platform> File<'a, P> {
         remote: Remote,
         start: FileOffset,
     ) -> Result<Transaction<'a, P>> {
-        let goal = self.map()?.goal(start)?;
-        let mut pieces = one_piece(self.store().grains(Priority::Recall).blocks(goal, 1)?);
-        let remote = remote.cut(start).1.ok_or(Error::OutOfRange)?;
+        let goal = self.goal_of_replacing(remote, start)?;
+        let block = remote.cut(start).1.and_then(|rest| rest.part(0, 1));
+        let remote = block.ok_or(Error::OutOfRange)?;
+        let grains = self.store().grains(self.priority_of_replacing(remote)?);
+        let mut pieces = one_piece(grains.blocks(goal, 1)?);
         self.bring(remote, &mut pieces)
             .map(|(transaction, _)| transaction)
     }

@@ -121,6 +121,8 @@ impl<'a, P: Platform> File<'a, P> {
         let compresses = policy.compress != Compression::None;
         let is_due = match form {
             Some(Form::Open) => return Ok((true, false)),
+            // The holder keeps the policy that it was made with.
+            Some(Form::Shared) => recoding,
             Some(Form::Closed(method)) => recoding && (method != policy.compress || differs()?),
             // The last chunk is rewritten even if plain, as its blocks can pass the end of the
             // file.
@@ -202,6 +204,7 @@ impl<'a, P: Platform> File<'a, P> {
             dictionary,
             may_inline,
         )?;
+        self.count_if_shared(&workspace.chunk);
         drop(workspace);
         self.commit_rearranging(&mut plan)?;
         self.note_arrival(start..start.plus(CHUNK));

@@ -80,7 +80,7 @@ impl<P: Platform> Workspace<P> {
 
     /// Records that `plain` has `blocks` of the loaded chunk, of the file with the lock `version`.
     pub(crate) fn cache(&mut self, version: LockVersion, blocks: BlockSet) {
-        let is_costly = self.chunk.closed().is_some();
+        let is_costly = self.chunk.is_read_whole();
         let cached = Cached {
             version,
             start: self.chunk.start,

@@ -245,17 +245,29 @@ impl<P: Platform> Filesystem<P> {
     }
 
     /// Frees `file` if it has no link. Until then, a file without links can still be used. A
-    /// dictionary of which it was the last user is freed too.
-    pub fn delete(&self, mut file: InodeNo) -> Result {
+    /// dictionary of which it was the last user is freed too, and so are the contents that it was
+    /// the last to share. The top of a snapshot that has no name goes with all that is below it.
+    pub fn delete(&self, file: InodeNo) -> Result {
+        if self.then_collect(|| self.delete_file(file))? {
+            self.dismantle_snapshot(file)?;
+            self.delete_file(file)?;
+        }
+        Ok(())
+    }
+
+    /// Frees `file` if it has no link, and its dictionary if that has no other user. Returns
+    /// whether it stays because it is the top of an unfinished snapshot.
+    #[inline(never)]
+    pub(super) fn delete_file(&self, mut file: InodeNo) -> Result<bool> {
         loop {
             let (locks, mut loaded) = self.files().lock_with_dictionary(file)?;
             if loaded.inode.links > 0 || loaded.inode.users().is_some_and(|users| users > 0) {
-                return Ok(());
+                return Ok(loaded.inode.is_unfinished_snapshot());
             }
             let mut held = Held::new(self.files(), loaded.inode.dictionary())?;
             if loaded.delete_some(&mut held)? {
                 let Some(dictionary) = held.unused() else {
-                    return Ok(());
+                    return Ok(false);
                 };
                 file = dictionary;
             }

@@ -93,15 +93,25 @@ impl<P: Platform> Filesystem<P> {
             .map_or(Ok(()), |mover| mover.rest(self.files()))
     }
 
-    /// Sends the contents of `file` to the data device.
+    /// Sends the contents of `file` to the data device. Those that it shares go for all their
+    /// files.
     pub fn move_out(&self, file: InodeNo) -> Result {
-        self.mover()?.move_out(self.files(), file)
+        let move_out = |file| self.mover()?.move_out(self.files(), file);
+        move_out(file)?;
+        self.for_each_holder(file, &move_out)
     }
 
     /// Brings the contents of `file` into the persistent memory. The contents stay until they are
     /// the coldest. The call fails as soon as the mover has had to send some of them out again.
     pub fn move_in(&self, file: InodeNo) -> Result {
         self.mover()?;
+        self.move_own_in(file)?;
+        self.for_each_holder(file, &|holder| self.move_own_in(holder))
+    }
+
+    /// Does [`Self::move_in`] for the contents that `file` does not share.
+    #[inline(never)]
+    fn move_own_in(&self, file: InodeNo) -> Result {
         let (mut done, mut gains) = (FileOffset(0), self.store().gains());
         Self::repeat(|| {
             // The inner error is one that more room would not cure.

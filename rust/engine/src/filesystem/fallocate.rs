@@ -46,14 +46,17 @@ impl<P: Platform> Filesystem<P> {
                 return Err(Error::FileTooBig);
             }
         }
+        // The space is taken before any byte is zeroed, so that a lack of it changes nothing.
+        if matches!(mode, Fallocate::Zero { .. }) {
+            self.copy_shared(file, &range)?;
+        }
         let layout = self.files().with_shared(file, |file| Ok(file.layout()))?;
         match (layout, mode) {
             (_, Fallocate::Allocate { keep_size }) => {
                 self.allocate(file, range, keep_size, Some(now))
             }
             (Layout::Plain, Fallocate::Zero { keep_size }) => {
-                self.allocate(file, range.clone(), keep_size, Some(now))?;
-                self.cover(file, range, &|file, rest| plain(file)?.zero_some(rest))
+                self.zero_plainly(file, range, keep_size, now)
             }
             (Layout::Plain, Fallocate::Punch) => {
                 self.reshape(file, &|file| file.punch(range.clone(), now))
@@ -89,7 +92,12 @@ impl<P: Platform> Filesystem<P> {
     /// Runs `step` until all of `range` is done. Each call gets the rest of the range, and returns
     /// the offset that it has reached.
     #[inline(never)]
-    fn cover(&self, file: InodeNo, mut range: Range<FileOffset>, step: RangeStep<'_, P>) -> Result {
+    pub(super) fn cover(
+        &self,
+        file: InodeNo,
+        mut range: Range<FileOffset>,
+        step: RangeStep<'_, P>,
+    ) -> Result {
         Self::repeat(|| {
             let blocks = range.end.since(range.start).div_ceil(BLOCK);
             range.start = self.change(file, blocks, |file| step(file, range.clone()))?;
@@ -122,6 +130,18 @@ impl<P: Platform> Filesystem<P> {
             let inline = Some(file.size().chunk_start()).filter(|&last| is_inline && last >= first);
             Ok(mapped.or(inline))
         })
+    }
+
+    /// Zeroes `range` of a plain file, and leaves it preallocated.
+    fn zero_plainly(
+        &self,
+        file: InodeNo,
+        range: Range<FileOffset>,
+        keep_size: bool,
+        now: Timestamp,
+    ) -> Result {
+        self.allocate(file, range.clone(), keep_size, Some(now))?;
+        self.cover(file, range, &|file, rest| plain(file)?.zero_some(rest))
     }
 
     /// Zeroes `range` of a file in chunks, and leaves it preallocated. The space is taken first, so

@@ -3,15 +3,16 @@
 //! Healing the damage that readers have noted, and scrubbing.
 
 use super::Filesystem;
-use crate::file::File;
+use crate::file::{File, Reader};
 use crate::format::{FileOffset, InodeNo, BLOCK, CHUNK};
 use crate::ioctl::Scrub;
 use crate::journal::DamageRecord;
-use crate::maintenance::healer::chunks::heal_chunk;
+use crate::maintenance::healer::chunks::{heal_chunk, is_weak};
 use crate::maintenance::healer::dictionary::{self, DictionaryHealth};
 use crate::maintenance::healer::scrub::{scrub_contents, scrub_data_device};
 use crate::maintenance::healer::{Care, Healer};
 use crate::platform::Platform;
+use crate::stack::apart;
 use crate::{Error, Result};
 
 /// The chunks or leaves that one call of a scrub reads.
@@ -81,6 +82,9 @@ impl<P: Platform> Filesystem<P> {
                 scrub.weak = scrub.weak.saturating_add((!is_healed).into());
                 scrub.healed |= u64::from(is_healed);
             }
+            if let Some(start) = chunk.filter(|_| self.store().has_holders()) {
+                self.scrub_holder_at((file, start), scrub, heals)?;
+            }
             if scrub.finished != 0 {
                 if file == InodeNo::ROOT {
                     scrub_data_device(self.files(), scrub)?;
@@ -89,6 +93,51 @@ impl<P: Platform> Filesystem<P> {
                 break;
             }
             P::relax();
+        }
+        Ok(())
+    }
+
+    /// Checks the metadata and the redundancy of the holder of the chunk at `start` of `file`, if
+    /// that is shared.
+    #[inline(never)]
+    fn scrub_holder_at(
+        &self,
+        (file, start): (InodeNo, FileOffset),
+        scrub: &mut Scrub,
+        heals: bool,
+    ) -> Result {
+        let part = self.files().with_reader(file, |it| it.shared_part(start))?;
+        let Some(holder) = part.map(|it| it.reference.holder.inode()) else {
+            return Ok(());
+        };
+        let has_weak_chunk = |it: &File<'_, P>| {
+            Ok(it.inode.policy.wants_parity() && is_weak(&Reader::of(it)?, FileOffset(0))?)
+        };
+        let is_weak = || {
+            Ok(self.repair_metadata(holder, Care::Look)?
+                || apart(|| self.files().with_shared(holder, has_weak_chunk))?)
+        };
+        let heal = || self.heal_all(holder, CHUNK);
+        match Self::scrub_dependency(scrub, &is_weak, heals.then_some(&heal)) {
+            // The file has been changed meanwhile, and the holder has gone.
+            Err(Error::NotFound | Error::IsDirectory | Error::Invalid(_)) => {}
+            outcome => outcome?,
+        }
+        scrub.healed |= u64::from(self.store().device().damage().take_healed(holder));
+        Ok(())
+    }
+
+    /// Adds to `scrub` whether an inode that its file depends on `is_weak`, and lets `heal` try to
+    /// cure that.
+    fn scrub_dependency(
+        scrub: &mut Scrub,
+        is_weak: &dyn Fn() -> Result<bool>,
+        heal: Option<&dyn Fn() -> Result<bool>>,
+    ) -> Result {
+        if is_weak()? {
+            let is_healed = heal.map_or(Ok(false), |heal| heal())? && !is_weak()?;
+            scrub.weak = scrub.weak.saturating_add((!is_healed).into());
+            scrub.healed |= u64::from(is_healed);
         }
         Ok(())
     }
@@ -117,13 +166,8 @@ impl<P: Platform> Filesystem<P> {
                 outcome => outcome,
             },
         };
-        if !is_weak()? {
-            return Ok(());
-        }
-        let is_healed = heals && self.heal_dictionary(number)? && !is_weak()?;
-        scrub.weak = scrub.weak.saturating_add((!is_healed).into());
-        scrub.healed |= u64::from(is_healed);
-        Ok(())
+        let heal = || self.heal_dictionary(number);
+        Self::scrub_dependency(scrub, &is_weak, heals.then_some(&heal))
     }
 
     /// Heals what it can of the dictionary `number`. Returns false if there was no space, or if the
@@ -131,7 +175,14 @@ impl<P: Platform> Filesystem<P> {
     #[inline(never)]
     pub fn heal_dictionary(&self, number: InodeNo) -> Result<bool> {
         let bytes = self.dictionary_info(number)?.bytes;
-        let mut chunks = (0..2 * bytes.next_multiple_of(CHUNK)).step_by(CHUNK as usize);
+        self.heal_all(number, 2 * bytes.next_multiple_of(CHUNK))
+    }
+
+    /// Heals the metadata of `number`, and the chunks of its first `bytes`. Returns false if there
+    /// was no space, or if the medium has failed.
+    #[inline(never)]
+    fn heal_all(&self, number: InodeNo, bytes: u64) -> Result<bool> {
+        let mut chunks = (0..bytes).step_by(CHUNK as usize);
         let outcome = self.repair_metadata(number, Care::Heal).and_then(|_| {
             chunks.try_for_each(|start| {
                 let heal = |file: &mut File<'_, P>| heal_chunk(file, FileOffset(start));

@@ -22,6 +22,8 @@ mod quotas;
 mod reconfigure;
 pub(crate) mod room;
 pub(crate) mod scheduler;
+mod sharing;
+pub(crate) mod snapshot;
 pub(crate) mod space;
 pub(crate) mod xattrs;
 

@@ -152,7 +152,7 @@ impl<P: Platform> Filesystem<P> {
 
     #[inline(never)]
     fn files_on(store: Result<Store<P>>) -> Result<Files<P>> {
-        Files::new(Self::inodes_on(store)?)
+        Files::new(Self::inodes_on(store))
     }
 
     #[inline(never)]

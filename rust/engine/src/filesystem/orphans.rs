@@ -100,7 +100,8 @@ impl<P: Platform> Filesystem<P> {
         self.inherited.left.lock().push(work)
     }
 
-    /// Finishes one orphan from before the filesystem was opened, or one that was postponed.
+    /// Finishes one orphan from before the filesystem was opened, or one that was postponed. After
+    /// those come the holders that are due.
     ///
     /// If it fails, that orphan is left to the next mount, and another call goes on with the rest.
     pub fn recover_orphan(&self) -> Result<Recovered> {
@@ -120,7 +121,10 @@ impl<P: Platform> Filesystem<P> {
                         Recovered::Orphan
                     }
                 }),
-            None => Ok(Recovered::Nothing),
+            None => self.collector_step().map(|step| match step {
+                Some(_) => Recovered::Orphan,
+                None => Recovered::Nothing,
+            }),
         };
         match outcome {
             // A file that had a name can have been deleted since.

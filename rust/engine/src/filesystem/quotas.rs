@@ -37,14 +37,19 @@ impl<P: Platform> Filesystem<P> {
     /// Calls `report` with the owner and the usage of each file.
     #[inline(never)]
     fn report_usage(&self, report: Report<'_>) -> Result {
-        let usage = |it: &File<'_, P>| Ok((it.inode.owner(), Usage::of_file(it.inode.sub_blocks)));
+        let usage = |it: &File<'_, P>| {
+            let usage = (it.inode.owner(), Usage::of_file(it.inode.sub_blocks));
+            Ok((!it.inode.is_holder()).then_some(usage))
+        };
         let mut walk = Walk::default();
         Self::repeat(|| {
             let Some(file) = self.files().inodes.next_number(&mut walk)? else {
                 return Ok(false);
             };
-            let (owner, usage) = apart(|| self.files().with_shared(file, usage))?;
-            report(owner, usage).map(|()| true)
+            match apart(|| self.files().with_shared(file, usage))? {
+                Some((owner, usage)) => report(owner, usage).map(|()| true),
+                None => Ok(true),
+            }
         })
     }
 

@@ -2,10 +2,12 @@
 
 //! Making room for a call that has found no space.
 //!
-//! The cheapest way comes first: cold contents go to the data device, then sub-blocks are
-//! compacted, and then the hot and the tiny files go out. Last come the files that are mapped.
-//! Those must be unmapped first, which takes locks of the caller's that come before the engine's,
-//! so the caller takes part: see [`Filesystem::retry_with_unmapping`].
+//! The cheapest way comes first: holders give up what is no longer shared, cold contents go to the
+//! data device, then sub-blocks are compacted, and then the hot and the tiny files go out.
+//!
+//! Last come the files that are mapped. Those must be unmapped first, which takes locks of the
+//! caller's that come before the engine's, so the caller takes part: see
+//! [`Filesystem::retry_with_unmapping`].
 
 use super::Filesystem;
 use crate::file::{File, Urgency};
@@ -62,17 +64,20 @@ fn retry<T>(
 
 impl<P: Platform> Filesystem<P> {
     /// Runs `attempt`, which needs about `blocks`, and again whenever it has found no space and the
-    /// reclaimer or the mover gains some. The caller holds no lock of the engine.
+    /// reclaimer or the mover gains some. Afterwards it collects the shared contents that the
+    /// attempt has let go of. The caller holds no lock of the engine.
     pub(crate) fn retry_with_space<T>(
         &self,
         blocks: u64,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
         let (mut gains, mut strikes) = (self.store().gains(), 0);
-        retry(
-            || apart(&mut attempt),
-            || self.gain_space(blocks, &mut gains, &mut strikes),
-        )
+        self.then_collect(|| {
+            retry(
+                || apart(&mut attempt),
+                || self.gain_space(blocks, &mut gains, &mut strikes),
+            )
+        })
     }
 
     /// Like [`Self::retry_with_space`], but nothing is sent to the data device.
@@ -109,8 +114,10 @@ impl<P: Platform> Filesystem<P> {
             let mut reclaimer = self.reclaimer.lock();
             Ok(self.store().gains() != gains || reclaimer.gain(files, blocks.clamp(1, BATCH))?)
         };
-        let has_gained =
-            send_out(Urgency::Ordinary)? || reclaim()? || send_out(Urgency::LowOnSpace)?;
+        let has_gained = self.collect_holders(u32::MAX)
+            || send_out(Urgency::Ordinary)?
+            || reclaim()?
+            || send_out(Urgency::LowOnSpace)?;
         *seen = self.store().gains();
         Ok(has_gained)
     }

@@ -9,6 +9,7 @@
 //! | The healer | A call has read around damage | Each record of damage has been tried once |
 //! | Quotas | A grace time has started or ended | Its deadline is stored |
 //! | Orphans | After a mount or a thaw | Each has been tried once |
+//! | The collector | References to shared contents have ended | Each holder has been tried once |
 //! | Compression | Too many chunks are loose | The coldest have been compressed |
 //! | The mover and the cleaner | A quarter of the persistent memory is free | Half is free |
 //! | The reclaimer | Few whole blocks are free | Four times as many are |
@@ -56,6 +57,7 @@ impl<P: Platform> Filesystem<P> {
         self.wants_moving()
             || self.wants_healing()
             || self.has_new_deadlines()
+            || self.store().has_due_holders()
             || self.trigger.is_due(self.store())
             || self.files().loose.has_too_many(self.store())
     }
@@ -91,6 +93,7 @@ impl<P: Platform> Filesystem<P> {
         Ok(self.heal_step(maintainer)?
             || self.save_deadlines()?
             || self.orphan_step(maintainer)?
+            || self.collector_step()?.is_some()
             || self.compression_step()?
             || self.mover_step(maintainer)
             || self.reclaimer_step()?

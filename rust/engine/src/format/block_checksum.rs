@@ -52,6 +52,17 @@ impl BlockChecksum {
         }
     }
 
+    /// The checksum that the same bytes have in the block at `start`.
+    #[must_use]
+    pub fn moved_to(self, volume: &Volume, start: FileOffset) -> Self {
+        let [old, new] = [self.start, start].map(|it| volume.checksum(Tag::Block, it.0 / BLOCK));
+        Self {
+            start,
+            value: old.restarted(new, self.value, self.len.into()),
+            ..self
+        }
+    }
+
     /// Whether `block` starts with the bytes that the checksum was made of.
     pub fn admits(self, volume: &Volume, block: &[u8]) -> bool {
         let covered = block.get(..self.len.into());

@@ -37,6 +37,7 @@ pub(super) enum Tag {
     QuotaCell = 23,
     QuotaLimits = 24,
     StatusWord = 25,
+    ReferenceRoot = 26,
 }
 
 /// A checksum that is being computed.
@@ -78,6 +79,18 @@ impl Checksum {
             state: value,
             ..self
         }
+    }
+
+    /// What the checksum `value` of `len` bytes becomes if it starts as `new` does, and not as this
+    /// one. A CRC is linear, so the bytes are not needed, and damage to them stays visible.
+    pub(super) fn restarted(self, new: Self, value: u32, mut len: usize) -> u32 {
+        const ZEROS: &[u8] = &[0; 1024];
+        let mut difference = self.resumed(self.state ^ new.state);
+        while len > 0 && difference.state != 0 {
+            let zeros = ZEROS.split_at(len.min(ZEROS.len())).0;
+            (difference, len) = (difference.over(zeros), len - zeros.len());
+        }
+        value ^ difference.state
     }
 
     /// The checksum so far.

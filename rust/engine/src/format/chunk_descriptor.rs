@@ -2,7 +2,8 @@
 
 //! The chunk descriptor: how 128 KiB of a file are compressed, and their checksum. A chunk that is
 //! open for a mapping has a descriptor too. So has a plain one that format 1 has protected, or that
-//! has taken its parity along to the data device.
+//! has taken its parity along to the data device. A shared chunk has nothing but a descriptor,
+//! which is a [reference](super::Reference).
 //!
 //! The stored bytes lie at the start of the chunk's own range of the file map. The descriptor is an
 //! item of the same map, past the largest file size. So it changes with the pointers, and never
@@ -13,8 +14,9 @@ use super::checksum::Tag;
 use super::extent::Raw;
 use super::grain::{Pointer, KIND_DESCRIPTOR};
 use super::packed::Packed;
+use super::reference::{self, TYPE_CHUNK};
 use super::{BlockNo, Blocks, Compression, Extent, FileOffset, Grain, InodeNo, MapItem, Volume};
-use super::{BLOCK, CHUNK, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{HolderNo, Reference, BLOCK, CHUNK, MAX_FILE_SIZE, SECTOR, SUB_BLOCK};
 use crate::{Result, Structure};
 use core::ops::Range;
 
@@ -24,6 +26,8 @@ const FORM_PARITY: u64 = 4;
 const FORM_DICTIONARY: u64 = 5;
 /// Added to a closed form, this says that the parity follows the stored bytes.
 const FORM_TRAILING: u64 = 8;
+/// The detail of a reference to a chunk has its sectors, less one, below this flag.
+const SHARED_USES_DICTIONARY: u32 = 1 << 9;
 
 /// How a chunk is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +36,8 @@ pub enum Form {
     Closed(Compression),
     /// Stored uncompressed and without a checksum, because a mapping can store to the chunk.
     Open,
+    /// Stored in a holder, in whichever way that says.
+    Shared,
 }
 
 /// An item of a file map that describes one chunk.
@@ -41,12 +47,14 @@ pub struct ChunkDescriptor {
     pub start: FileOffset,
     /// How it is stored.
     pub form: Form,
-    /// The number of stored bytes. Any part of the chunk that they do not cover reads as zeros.
+    /// The number of stored bytes. Any part of the chunk that they do not cover reads as zeros. For
+    /// a shared chunk, they are the [`Reference::bytes`].
     pub len: u32,
     /// Whether the chunk's parity is stored in the block after those bytes, and goes where they go.
     pub has_trailing_parity: bool,
     /// Whether the chunk is compressed with the file's dictionary. Only a first chunk can be.
     pub uses_dictionary: bool,
+    /// The checksum of a closed chunk, or the holder of a shared one.
     checksum: u32,
 }
 
@@ -88,6 +96,42 @@ impl ChunkDescriptor {
         }
     }
 
+    /// The descriptor of the chunk at `start` that `holder` has, in so many `bytes`.
+    pub fn shared(start: FileOffset, holder: HolderNo, bytes: u64) -> Self {
+        Self {
+            form: Form::Shared,
+            len: bytes.clamp(1, 2 * CHUNK).next_multiple_of(SECTOR) as u32,
+            checksum: holder.0,
+            ..Self::open(start)
+        }
+    }
+
+    /// Its reference, if the chunk is shared.
+    pub fn reference(self) -> Option<Reference> {
+        (self.form == Form::Shared).then_some(Reference {
+            holder: HolderNo(self.checksum),
+            first: 0,
+            count: 1,
+            bytes: self.len,
+        })
+    }
+
+    /// Whether it has the checksum of all that is stored of the chunk.
+    pub fn is_closed(self) -> bool {
+        matches!(self.form, Form::Closed(_))
+    }
+
+    /// The descriptor that the same stored bytes have as the chunk at `start`.
+    #[must_use]
+    pub fn moved_to(mut self, volume: &Volume, start: FileOffset) -> Self {
+        if self.is_closed() {
+            let [old, new] = [self.start, start].map(|it| volume.checksum(Tag::Contents, it.0));
+            self.checksum = old.restarted(new, self.checksum, self.len as usize);
+        }
+        self.start = start;
+        self
+    }
+
     /// A stand-in for a chunk whose descriptor is gone, so that nothing says how its bytes are
     /// stored. Its checksum is arbitrary, and the chunk is therefore damaged under any policy until
     /// it is overwritten.
@@ -102,7 +146,7 @@ impl ChunkDescriptor {
         }
     }
 
-    /// Whether `stored` matches the length and the checksum. An open chunk admits any bytes.
+    /// Whether `stored` matches the length and the checksum. Without those, it admits any bytes.
     pub fn admits(self, volume: &Volume, stored: &[u8]) -> bool {
         let Form::Closed(method) = self.form else {
             return true;
@@ -164,9 +208,27 @@ impl ChunkDescriptor {
             .map(|()| item)
     }
 
+    /// Decodes the reference to a chunk that lies at `offset` of a map, if it is valid.
+    pub(super) fn decode_shared(offset: FileOffset, detail: u32, holder: HolderNo) -> Option<Self> {
+        let start = FileOffset(offset.0 % MAX_FILE_SIZE).chunk_start();
+        let sectors = detail % SHARED_USES_DICTIONARY + 1;
+        let mut this = Self::shared(start, holder, u64::from(sectors) * SECTOR);
+        this.uses_dictionary = detail >= SHARED_USES_DICTIONARY;
+        let is_valid = detail < 2 * SHARED_USES_DICTIONARY
+            && offset == start.of_descriptor()
+            && (start.0 == 0 || !this.uses_dictionary);
+        is_valid.then_some(this)
+    }
+
     #[inline(never)]
     pub(super) fn encode(self) -> [u8; 12] {
         let form = match self.form {
+            Form::Shared => {
+                let sectors = (self.len / SECTOR as u32).wrapping_sub(1) % SHARED_USES_DICTIONARY;
+                let detail = sectors + SHARED_USES_DICTIONARY * u32::from(self.uses_dictionary);
+                let (offset, holder) = (self.start.of_descriptor(), HolderNo(self.checksum));
+                return reference::encode(offset, TYPE_CHUNK, detail, holder);
+            }
             Form::Closed(_) if self.uses_dictionary => FORM_DICTIONARY,
             Form::Closed(method) => method as u64,
             Form::Open => FORM_OPEN,

@@ -2,7 +2,7 @@
 
 //! The extents of a file map. A range of a file that no item covers is a hole.
 
-use super::grain::{Pointer, KIND_UNWRITTEN, UNWRITTEN_BIT};
+use super::grain::{Pointer, KIND_EXTENDED, KIND_UNWRITTEN, UNWRITTEN_BIT};
 use super::node::ROOT_BYTES;
 use super::packed::Packed;
 use super::{BlockNo, FileOffset, Grain, InodeNo, Schema, Volume};
@@ -26,6 +26,13 @@ pub struct Extents;
 impl Extents {
     /// The size of an item, at any level.
     pub const ITEM_BYTES: usize = size_of::<Raw>();
+
+    /// Whether any of the `items` of a leaf has a pointer of the extended kind, as references do.
+    #[inline(always)]
+    pub fn has_extended(items: &[u8]) -> bool {
+        let mut kinds = items.iter().skip(Self::KEY_BYTES).step_by(Self::ITEM_BYTES);
+        kinds.any(|&byte| u64::from(byte & 7) == KIND_EXTENDED)
+    }
 }
 
 impl Schema for Extents {

@@ -1,26 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The items of a file map: extents of the persistent memory, ranges that are on the data device or
-//! that a repair has found lost, the checksums of blocks, and the descriptors and the parity of
-//! chunks.
+//! The items of a file map: extents of the persistent memory, ranges that are on the data device,
+//! that are shared or that a repair has found lost, the checksums of blocks, and the descriptors
+//! and the parity of chunks.
 
 use super::extent::Raw;
 use super::grain::{
     Pointer, KIND_DESCRIPTOR, KIND_EXTENDED, KIND_LOGGED, KIND_MOVED, KIND_RESERVED,
 };
 use super::packed::Packed;
+use super::reference::{self, TYPE_BLOCKS, TYPE_CHUNK};
 use super::{
     BlockChecksum, ChunkDescriptor, DataBlockNo, DataBlocks, Extent, FileOffset, InodeNo, Logged,
     Parity, Volume,
 };
-use super::{Features, BLOCK, GROUP_BYTES, MAX_FILE_SIZE, SUB_BLOCK};
+use super::{Features, HolderNo, Reference, BLOCK, CHUNK, GROUP_BYTES, HOLDER_BLOCKS};
+use super::{MAX_FILE_SIZE, SECTOR, SUB_BLOCK};
 use crate::{Result, Structure};
 use zerocopy::FromBytes;
 
 /// Set in a pointer of the reserved kind, this bit makes it a pointer to lost blocks.
 const LOST_BIT: u64 = 1 << 55;
 
-/// Whole blocks of a file that are not in the persistent memory.
+/// Whole blocks of a file for which it has no grain of the persistent memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Remote {
     /// Where they start in the file.
@@ -31,7 +33,7 @@ pub struct Remote {
     pub place: RemotePlace,
 }
 
-/// Where blocks of a file are on the data device.
+/// Where the blocks of a [`Remote`] are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RemotePlace {
     /// Nowhere yet. They are only preallocated, and read as zeros.
@@ -47,6 +49,15 @@ pub enum RemotePlace {
         /// The [`Logged::address`]. A whole [`Logged`] here would make every item larger.
         address: u64,
         /// The [`Logged::bytes`].
+        bytes: u32,
+    },
+    /// In a holder, which other files can refer to as well.
+    Shared {
+        /// The holder.
+        holder: HolderNo,
+        /// The block of the holder at which they start.
+        first: u32,
+        /// The [`Reference::bytes`]. Only the last block can count for less than its size.
         bytes: u32,
     },
 }
@@ -86,17 +97,56 @@ impl Remote {
         }
     }
 
+    /// The blocks at `offset` that `holder` has from its block `first` on, in so many `bytes`.
+    pub fn shared(offset: FileOffset, holder: HolderNo, first: u32, bytes: u64) -> Self {
+        let bytes = bytes.clamp(1, CHUNK).next_multiple_of(SECTOR) as u32;
+        Self {
+            offset,
+            count: bytes.div_ceil(BLOCK as u32),
+            place: RemotePlace::Shared {
+                holder,
+                first,
+                bytes,
+            },
+        }
+    }
+
+    /// Its reference, if it is shared.
+    pub fn reference(self) -> Option<Reference> {
+        match self.place {
+            RemotePlace::Shared {
+                holder,
+                first,
+                bytes,
+            } => Some(Reference {
+                holder,
+                first,
+                count: self.count,
+                bytes,
+            }),
+            _ => None,
+        }
+    }
+
+    /// Whether a holder has its contents.
+    #[inline(always)]
+    pub fn is_shared(self) -> bool {
+        matches!(self.place, RemotePlace::Shared { .. })
+    }
+
     /// The bytes that it covers of the file.
     pub fn bytes(self) -> u64 {
         u64::from(self.count) * BLOCK
     }
 
-    /// The bytes that it takes of the data device. Lost blocks count for their file as if they were
-    /// still stored, because programs such as `tar --sparse` take a file without blocks for zeros,
-    /// unread.
+    /// The bytes that it takes of the data device, or of a holder. Lost blocks count for their file
+    /// as if they were still stored, because programs such as `tar --sparse` take a file without
+    /// blocks for zeros, unread.
     pub fn stored(self) -> u64 {
-        self.logged()
-            .map_or(self.bytes(), |extent| extent.bytes.into())
+        match self.place {
+            RemotePlace::Log { bytes, .. } | RemotePlace::Shared { bytes, .. } => bytes.into(),
+            _ => self.bytes(),
+        }
     }
 
     /// Where it ends in the file.
@@ -117,7 +167,7 @@ impl Remote {
     /// The address of the first block on the data device, unless the blocks have no place there.
     pub fn address(self) -> Option<u64> {
         match self.place {
-            RemotePlace::Reserved | RemotePlace::Lost => None,
+            RemotePlace::Reserved | RemotePlace::Lost | RemotePlace::Shared { .. } => None,
             RemotePlace::Disk(first) => Some(first.address()),
             RemotePlace::Log { address, .. } => Some(address),
         }
@@ -160,6 +210,15 @@ impl Remote {
             RemotePlace::Log { address, bytes } => {
                 Self::in_log(offset, Logged { address, bytes }.part(skip, count))
             }
+            RemotePlace::Shared { holder, first, .. } => {
+                let rest = self.stored().saturating_sub(u64::from(skip) * BLOCK);
+                Self::shared(
+                    offset,
+                    holder,
+                    first + skip,
+                    rest.min(u64::from(count) * BLOCK),
+                )
+            }
         })
     }
 
@@ -186,7 +245,15 @@ impl Remote {
                 };
                 is_extension.then_some(Self::in_log(self.offset, extent))?
             }
-            _ => Self { count, ..self },
+            _ => match self.reference() {
+                Some(it) => Self::shared(
+                    self.offset,
+                    it.holder,
+                    it.first,
+                    self.stored() + next.stored(),
+                ),
+                None => Self { count, ..self },
+            },
         };
         let is_both = joined.cut(next.offset) == (Some(self), Some(next));
         (is_both && count <= Self::MOST_BLOCKS).then_some(joined)
@@ -231,6 +298,14 @@ impl Remote {
             .map(|()| remote)
     }
 
+    /// Decodes the reference to blocks that lies at `offset` of a map, if it is valid.
+    fn decode_shared(offset: FileOffset, detail: u32, holder: HolderNo) -> Option<Self> {
+        let (first, sectors) = (detail % HOLDER_BLOCKS, detail / HOLDER_BLOCKS + 1);
+        let this = Self::shared(offset, holder, first, u64::from(sectors) * SECTOR);
+        let is_placed = offset == offset.block_start() && this.end().0 <= MAX_FILE_SIZE;
+        (is_placed && first + this.count <= HOLDER_BLOCKS).then_some(this)
+    }
+
     #[inline(never)]
     fn encode(self) -> [u8; 12] {
         let count = u64::from(self.count - 1) << 3;
@@ -241,6 +316,11 @@ impl Remote {
             RemotePlace::Log { address, bytes } => {
                 let (first, size) = Logged { address, bytes }.encode();
                 KIND_LOGGED | size << 3 | first << 13
+            }
+            RemotePlace::Shared { holder, first, .. } => {
+                let sectors = (self.stored() / SECTOR) as u32;
+                let detail = first + sectors.saturating_sub(1) * HOLDER_BLOCKS;
+                return reference::encode(self.offset, TYPE_BLOCKS, detail, holder);
             }
         };
         zerocopy::transmute!(Raw {
@@ -255,7 +335,7 @@ impl Remote {
 pub enum MapItem {
     /// In the persistent memory.
     Local(Extent),
-    /// On the data device, or lost.
+    /// On the data device, shared, or lost.
     Remote(Remote),
     /// The descriptor of a chunk. It takes no space, and is in no range of the file.
     ChunkDescriptor(ChunkDescriptor),
@@ -274,11 +354,25 @@ impl MapItem {
                 KIND_DESCRIPTOR => ChunkDescriptor::decode(&raw, owner, volume),
                 _ => Remote::decode(&raw, owner, volume).map(Self::Remote),
             },
-            Ok(raw) if raw.pointer.get() & 7 == KIND_EXTENDED => {
-                BlockChecksum::decode(&raw, owner).map(Self::Checksum)
-            }
+            Ok(raw) if raw.pointer.get() & 7 == KIND_EXTENDED => Self::decode_extended(&raw, owner),
             _ => Extent::decode(item, owner, volume).map(Self::Local),
         }
+    }
+
+    /// Decodes an item whose pointer names its own type.
+    #[inline(never)]
+    fn decode_extended(raw: &Raw, owner: InodeNo) -> Result<Self> {
+        let (kind, detail, holder) = reference::decode(raw.pointer);
+        let offset = FileOffset(raw.offset.get() * SUB_BLOCK);
+        let item = match kind {
+            TYPE_BLOCKS => Remote::decode_shared(offset, detail, holder).map(Self::Remote),
+            TYPE_CHUNK => {
+                ChunkDescriptor::decode_shared(offset, detail, holder).map(Self::ChunkDescriptor)
+            }
+            _ => return BlockChecksum::decode(raw, owner).map(Self::Checksum),
+        };
+        item.filter(|_| holder.inode().is_valid() && holder.inode() != owner)
+            .ok_or(Structure::FileMap(owner).invalid("a reference is impossible or misplaced"))
     }
 
     /// Encodes the item as the file map stores it.
@@ -315,6 +409,39 @@ impl MapItem {
             Self::Parity(parity) => Some(parity),
             _ => None,
         }
+    }
+
+    /// Its reference, if it stands for shared contents.
+    pub fn reference(self) -> Option<Reference> {
+        match self {
+            Self::Remote(remote) => remote.reference(),
+            Self::ChunkDescriptor(descriptor) => descriptor.reference(),
+            _ => None,
+        }
+    }
+
+    /// This reference, for contents that start at `offset` of a file.
+    pub fn reference_at(mut self, offset: FileOffset) -> Self {
+        if let Self::ChunkDescriptor(descriptor) = &mut self {
+            descriptor.start = offset;
+        }
+        self.at(offset)
+    }
+
+    /// The bytes that it adds to the space of its file.
+    pub fn stored(self) -> u64 {
+        match self {
+            Self::Local(extent) => u64::from(extent.grain.space()) * SUB_BLOCK,
+            Self::Remote(remote) => remote.stored(),
+            Self::ChunkDescriptor(it) => it.reference().map_or(0, |it| it.bytes.into()),
+            Self::Parity(_) => BLOCK,
+            Self::Checksum(_) => 0,
+        }
+    }
+
+    /// The range of the file that it holds, or the chunk that it describes.
+    pub fn range_in_file(self) -> core::ops::Range<FileOffset> {
+        (self.chunk()).map_or(self.offset()..self.end(), |start| start..start.plus(CHUNK))
     }
 
     /// For a chunk descriptor, a parity item or a checksum, the start of its chunk.

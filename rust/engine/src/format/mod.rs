@@ -28,6 +28,8 @@ mod node;
 mod packed;
 mod policy;
 mod quota;
+mod reference;
+mod reference_table;
 mod replicas;
 mod reshape;
 mod settings;
@@ -54,8 +56,8 @@ pub use extent::{Extent, Extents};
 pub use grain::{Blocks, Grain, Run};
 pub use group::{BlockBitmap, Group};
 pub use inode::{
-    Body, DictionaryRole, Directory, FileKind, Flags, Inline, InlineBytes, Inode, PlainFile,
-    Project, MAX_INLINE, MAX_LINKS, PERMISSION_BITS,
+    Body, DictionaryRole, Directory, FileKind, Flags, Founder, Inline, InlineBytes, Inode,
+    PlainFile, Project, MAX_INLINE, MAX_LINKS, PERMISSION_BITS,
 };
 pub use inode_table::{InodeTable, MappedEntry, Place, TableEntry};
 pub use label::Label;
@@ -67,6 +69,8 @@ pub use node::{items, Child, Node, NodeRoom, Root, Schema, MAX_LEVEL, MAX_NODE, 
 pub use policy::{Placement, Policy, Protection};
 pub use quota::{AccountSlot, LimitsSlot, QuotaBlock, QuotaContents, QuotaRoot};
 pub use quota::{Grace, Limit, Limits, Owner, QuotaKind, Usage};
+pub use reference::{HolderNo, Reference, HOLDER_BLOCKS, SECTOR};
+pub use reference_table::{ReferenceCounts, ReferenceRoot, References};
 pub use replicas::Replicas;
 pub use reshape::Reshape;
 pub use settings::Settings;

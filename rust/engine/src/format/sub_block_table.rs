@@ -500,6 +500,16 @@ impl DividedBlock {
         self.take(more)
     }
 
+    /// Gives `run`, which is a whole run of `giver`, to `taker`.
+    pub fn reassign(&mut self, run: Run, giver: InodeNo, taker: InodeNo) -> Result {
+        let is_whole = self.run_ending_at(run.end_in_block(), giver)? == run;
+        Structure::SubBlockTable(self.table)
+            .require(is_whole, "a run in use is not its owner's")?;
+        let rank = self.rank(run.first.in_block());
+        self.owners.set(rank, Owner::new(taker.0));
+        Ok(())
+    }
+
     /// Frees `part`, which is a run of `owner` or the end of one.
     pub fn remove(&mut self, part: Run, owner: InodeNo) -> Result {
         let run = self.run_ending_at(part.end_in_block(), owner)?;

@@ -59,6 +59,7 @@ impl From<&Inode> for Attributes {
             kind: inode.kind(),
             permissions: inode.permissions,
             links: match inode.body {
+                _ if inode.is_nameless => 0,
                 Body::Directory(directory) if inode.links > 0 => {
                     u32::try_from(directory.subdirectories + 2).unwrap_or(1)
                 }

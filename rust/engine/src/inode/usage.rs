@@ -4,6 +4,9 @@
 //!
 //! Every change of a file ends by staging its inode. So that is the one place where usage changes:
 //! by the difference between the inode as it was loaded and as it is staged.
+//!
+//! Shared contents count in full against each file that refers to them, so a holder counts for
+//! nothing.
 
 use super::stat_cache::Stat;
 use super::LoadedInode;
@@ -44,6 +47,9 @@ impl LoadedInode {
     /// Has `transaction` count the file as it is now.
     #[inline(never)]
     pub(super) fn charge<P: Platform>(&mut self, transaction: &mut Transaction<'_, P>) -> Result {
+        if self.inode.is_holder() {
+            return Ok(());
+        }
         let (owner, usage) = (self.inode.owner(), Usage::of_file(self.inode.sub_blocks));
         if owner == self.charged_to || self.shown == Stat::OF_NEW_INODE {
             let enforcement = match transaction.is_limited() {
@@ -59,7 +65,7 @@ impl LoadedInode {
 
     /// Has `transaction`, which frees the inode, stop counting the file.
     pub(crate) fn discharge<P: Platform>(&self, transaction: &mut Transaction<'_, P>) -> Result {
-        match transaction.has_quotas() {
+        match transaction.has_quotas() && !self.inode.is_holder() {
             true => {
                 transaction.charge(self.charged_to, self.charged().negated(), Enforcement::None)
             }

@@ -45,7 +45,9 @@ fn first_remote<P: Platform>(file: &File<'_, P>, from: FileOffset) -> Result<Opt
     }
     file.map()?
         .find(from..END_OF_MAP, P::relax, |item| match item {
-            MapItem::Remote(remote) if !remote.is_lost() => remote.cut(from).1,
+            MapItem::Remote(remote) if !remote.is_lost() && !remote.is_shared() => {
+                remote.cut(from).1
+            }
             _ => None,
         })
 }

@@ -5,7 +5,8 @@
 //! A step holds one lock, for one group or one leaf. So the pieces add up to the device exactly if
 //! nothing changes meanwhile, and nearly if something does.
 
-use crate::file::{File, Files};
+use crate::file::read::shared::SharedPart;
+use crate::file::{File, Files, Reader};
 use crate::format::{
     bit_range, BlockNo, Blocks, Body, Entries, FileOffset, Grain, GroupNo, InodeNo, LaneNo,
     MapItem, QuotaBlock, TableEntry, Target, Xattr, PER_BLOCK, SUB_BLOCK,
@@ -23,6 +24,7 @@ const TABLES: u32 = 1;
 const INODES: u32 = 2;
 const DATA_TABLE: u32 = 3;
 const QUOTA_TABLE: u32 = 4;
+const REFERENCE_TABLE: u32 = 5;
 // The parts of an inode.
 const CONTENTS: u64 = 0;
 const XATTRS: u64 = 1;
@@ -77,7 +79,12 @@ pub(crate) fn space_map<P: Platform>(
             let next = report_quota_block(files, key, report)?;
             next.map_or(next_stage, |key| Cursor { key, ..*cursor })
         }
-        GROUPS | TABLES | INODES | DATA_TABLE => next_stage,
+        REFERENCE_TABLE => {
+            let report = |grain| report(Piece::new(grain, Purpose::Tables));
+            let next = files.store().report_reference_table(key, report)?;
+            next.map_or(next_stage, |key| Cursor { key, ..*cursor })
+        }
+        GROUPS | TABLES | INODES | DATA_TABLE | QUOTA_TABLE => next_stage,
         _ => return Ok(false),
     };
     Ok(true)
@@ -233,6 +240,20 @@ fn report_xattrs<P: Platform>(
         })
 }
 
+/// The marker for `item` of `file`, which is a reference.
+#[inline(never)]
+fn describe_reference<P: Platform>(file: &File<'_, P>, item: MapItem) -> Result<Piece> {
+    let part = SharedPart::of(item).ok_or(Error::OutOfRange)?;
+    let (reference, range) = (
+        part.reference,
+        part.range_in_holder(&(part.start..part.end)),
+    );
+    let has_moved = |holder: &Reader<'_, P>| holder.map().has_moved(range);
+    let has_moved = file.files.tier().is_some()
+        && Reader::of(file)?.with_holder(reference.holder, has_moved)?;
+    Ok(Piece::shared(reference, part.start, has_moved))
+}
+
 fn report_contents<P: Platform>(
     file: &File<'_, P>,
     key: u64,
@@ -249,9 +270,13 @@ fn report_contents<P: Platform>(
             if key == 0 && inline > 0 {
                 report(Piece::inline(inline as u64))?;
             }
+            if key == 0 && file.inode.is_holder() {
+                report(Piece::holder(&file.inode))?;
+            }
             map.tree().walk_leaf(device, key, |visit| match visit {
                 Visit::Node(grain) => Piece::report(grain, Purpose::FileMap, report),
                 Visit::Item(item) => match map.decode(item)? {
+                    it if it.reference().is_some() => report(describe_reference(file, it)?),
                     MapItem::ChunkDescriptor(_) | MapItem::Checksum(_) => Ok(()),
                     MapItem::Parity(it) => report(Piece::new(it.grain(), Purpose::Parity)),
                     MapItem::Local(it) => {

@@ -251,6 +251,8 @@ pub enum LockClass {
     Lane,
     /// The allocation table of the data device; after a lane.
     DataTable,
+    /// The reference table; after the allocation table, and before the quotas.
+    References,
     /// A buffer for reading the data device; after the inode locks, and before the committer's.
     Window,
     /// The heat table and other lists of files; after the inode locks, and with nothing after it.
@@ -297,6 +299,12 @@ pub trait RwLock: Sized + Send + Sync {
 
     /// A new lock.
     fn new() -> Result<Self>;
+
+    /// A new lock for the readers of shared contents. Such a lock is taken after a compression
+    /// workspace and before a lane, one at a time.
+    fn of_holders() -> Result<Self> {
+        Self::new()
+    }
 
     /// Waits for shared ownership.
     fn shared(&self) -> Self::Shared<'_>;

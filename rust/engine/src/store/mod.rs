@@ -11,6 +11,7 @@ pub mod data;
 mod grains;
 pub mod quota;
 mod reconfigure;
+mod references;
 mod transaction;
 pub mod tree;
 
@@ -24,6 +25,7 @@ use crate::{Error, Result, Structure};
 use core::sync::atomic::Ordering::Relaxed;
 use data::DataStore;
 use quota::QuotaTable;
+use references::ReferenceTable;
 use transaction::Scratch;
 use tree::{LockVersion, Tree};
 
@@ -52,6 +54,7 @@ pub struct Store<P: Platform> {
     quotas: P::Vector<QuotaTable<P>>,
     /// Whether there is a quota table that cannot be read, so that no file may change.
     has_damaged_quotas: bool,
+    references: ReferenceTable<P>,
 }
 
 impl<P: Platform> Store<P> {
@@ -102,6 +105,7 @@ impl<P: Platform> Store<P> {
             allocator.kept_for_data.store(kept, Relaxed);
         }
         Ok(Self {
+            references: ReferenceTable::open(journal.device())?,
             journal,
             allocator,
             data,

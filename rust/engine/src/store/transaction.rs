@@ -8,6 +8,7 @@
 use super::data::{StagedCounters, NO_DATA_DEVICE};
 use super::grains::{self, Intent, Intents};
 use super::quota::{Posting, QuotaTable};
+use super::references::Agenda;
 use super::tree::{TreeCursor, Workspace};
 use super::{Grains, Priority, Reservation, Store};
 use crate::format::{
@@ -15,7 +16,7 @@ use crate::format::{
     SUB_BLOCK,
 };
 use crate::journal::{self, Device, NewContents, SpaceChange, ZEROS};
-use crate::platform::{Guard, Mutex, Platform, Vector};
+use crate::platform::{Guard, Mutex, Platform, RwLock, Vector};
 use crate::{Counter, Error, Result};
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -93,12 +94,19 @@ impl Account {
     }
 }
 
+/// Sole ownership of a lock that also has readers.
+pub(crate) type Exclusion<'a, P> = <<P as Platform>::RwLock as RwLock>::Exclusive<'a>;
+
 /// Changes to structures and to space, which happen together or not at all.
 pub struct Transaction<'a, P: Platform> {
     store: &'a Store<P>,
     inner: journal::Transaction<'a, P, Scratch<P>>,
     /// The lock of the data device's allocation table, once it is needed.
     staged_counters: Option<Guard<'a, P, StagedCounters>>,
+    /// The lock of the reference table, once it is needed.
+    agenda: Option<Guard<'a, P, Agenda<P>>>,
+    /// What keeps out the readers of the holder that the transaction changes, if it changes one.
+    exclusion: Option<Exclusion<'a, P>>,
     freeing: bool,
     is_limited: bool,
     has_postings: bool,
@@ -112,6 +120,8 @@ impl<'a, P: Platform> Transaction<'a, P> {
             store,
             inner,
             staged_counters: None,
+            agenda: None,
+            exclusion: None,
             freeing: false,
             is_limited: true,
             has_postings: false,
@@ -133,6 +143,15 @@ impl<'a, P: Platform> Transaction<'a, P> {
     /// The state of the transaction's lane, as the commit will leave it.
     pub fn state(&mut self) -> &mut LaneState {
         self.inner.state()
+    }
+
+    pub(super) fn store(&self) -> &'a Store<P> {
+        self.store
+    }
+
+    /// Keeps `exclusion`, which was taken before the transaction began, until it ends.
+    pub(crate) fn keep(&mut self, exclusion: Exclusion<'a, P>) {
+        self.exclusion = Some(exclusion);
     }
 
     /// The device.
@@ -201,6 +220,14 @@ impl<'a, P: Platform> Transaction<'a, P> {
     /// Lets this transaction use all of the reserve, because its purpose is to free space.
     pub fn use_reserve(&mut self) {
         self.freeing = true;
+    }
+
+    /// Lets `change` use all of the reserve.
+    pub(super) fn with_reserve<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let before = core::mem::replace(&mut self.freeing, true);
+        let result = change(self);
+        self.freeing = before;
+        result
     }
 
     /// Calls [`Self::use_reserve`] on a transaction that has just begun, lets it pass the limits of
@@ -286,6 +313,16 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.staged_counters.as_deref_mut().ok_or(NO_DATA_DEVICE)
     }
 
+    /// Locks the reference table, if not yet locked, and returns the collector's agenda.
+    pub(super) fn agenda(&mut self) -> Result<&mut Agenda<P>> {
+        // The allocation table can be needed later, and its lock comes first.
+        if self.store.data().is_some() {
+            self.staged_counters()?;
+        }
+        let lock = &self.store.references.agenda;
+        Ok(self.agenda.get_or_insert_with(|| lock.lock()))
+    }
+
     /// Lends `edit` the lane's workspace.
     pub(super) fn with_workspace<T>(
         &mut self,
@@ -329,6 +366,11 @@ impl<'a, P: Platform> Transaction<'a, P> {
             grain,
             owner: account.owner,
         })
+    }
+
+    /// Makes `taker` the owner of `run`, which is a whole run of `giver`.
+    pub(crate) fn reassign(&mut self, run: Run, giver: InodeNo, taker: InodeNo) -> Result {
+        self.note(Intent::Reassign { run, giver, taker })
     }
 
     /// Has the commit store the sub-block table's entry for a mirrored `grain` again, with both

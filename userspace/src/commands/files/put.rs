@@ -55,6 +55,7 @@ impl Put {
         let stamps = Stamps {
             clock: Clock::from_environment()?,
             owner: self.owner,
+            dedupe: false,
         };
         for source in self.sources.iter().filter(|source| !is_input(source)) {
             source

@@ -37,6 +37,7 @@ use uuid::Uuid;
         file is then newer than that time, and blocks of zeros become holes.\n\n\
         Examples:\n  mkfs.grainfs /dev/pmem0\n  mkfs.grainfs -L sources -d linux/ linux.img 1600M\n  \
         mkfs.grainfs --train --policy compress=zstd:9 -d docs/ docs.img auto\n  \
+        mkfs.grainfs --dedupe -d layers/ layers.img auto\n  \
         mkfs.grainfs -d rootfs.tar.xz root.img 512M\n  \
         mkfs.grainfs -d rootfs/ --owner 0:0 --margin 10% root.img auto\n  \
         mkfs.grainfs -d rootfs/ --datadev nand.img --datadev-size 128M --page-size 2K --erase-block-size 128K mram.img 2M\n  \
@@ -116,6 +117,7 @@ impl Mkfs {
         let stamps = Stamps {
             clock: Clock::from_environment()?,
             owner: self.owner,
+            dedupe: self.policy.dedupes(),
         };
         let (settings, source) = (self.policy.get()?, &self.open_source()?);
         let dictionary = self.policy.dictionary(source, stamps)?;
@@ -134,6 +136,9 @@ impl Mkfs {
                 .for_each(|path| _ = std::fs::remove_file(path));
         }
         let (filesystem, mut warnings) = made?;
+        if stamps.dedupe && dictionary.is_some_and(|it| !it.is_public) {
+            warnings.push("a private dictionary is applied last, which has ended the sharing; run \"grainfs dedupe\" on the mounted filesystem".to_owned());
+        }
         if dax::is_missing(&self.device) {
             warnings.push(format!(
                 "{} has no DAX, so the module cannot mount it; \"grainfs fuse\" can",

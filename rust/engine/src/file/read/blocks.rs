@@ -173,6 +173,12 @@ impl<P: Platform> Reader<'_, P> {
             Err(error) if is_damage(error) => error,
             outcome => return outcome.map(|()| None),
         };
+        self.salvage_from_chip(start, row).map(|()| Some(error))
+    }
+
+    /// Fills `row` with what a chip still gives of the block at `start`, or else with zeros.
+    #[inline(never)]
+    fn salvage_from_chip(&self, start: FileOffset, row: &mut [u8]) -> Result {
         row.fill(0);
         if let Some(MapItem::Remote(remote)) = self.map().item_at(start)? {
             let rest = remote.cut(start).1;
@@ -181,7 +187,7 @@ impl<P: Platform> Reader<'_, P> {
                 log.salvage(part, row)?;
             }
         }
-        Ok(Some(error))
+        Ok(())
     }
 
     /// Makes up for `loss` with the parity of `chunk`, and returns the loss that is left.

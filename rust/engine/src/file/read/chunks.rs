@@ -46,7 +46,7 @@ impl<P: Platform> Reader<'_, P> {
         let wanted = needed - workspace.turn_to(version, start);
         if !wanted.is_empty() {
             let may_wait = self.files.tier().is_none() || sink.may_block();
-            if !may_wait && self.map().has_moved(self.stored_for(range.clone())?)? {
+            if !may_wait && self.needs_data_device(range.clone())? {
                 return Err(Error::Busy);
             }
             let cached = workspace.take_cached();
@@ -56,10 +56,8 @@ impl<P: Platform> Reader<'_, P> {
                 Some(lost) if lost > range.start => range.end = lost,
                 Some(_) => {
                     // A chunk with one checksum is damaged from its start.
-                    let loss = workspace
-                        .chunk
-                        .closed()
-                        .map_or(loss.among(needed), |_| loss);
+                    let is_whole = workspace.chunk.is_read_whole();
+                    let loss = if is_whole { loss } else { loss.among(needed) };
                     return self.check_loss(start, loss).map(|()| false);
                 }
                 None => workspace.cache(version, (cached | wanted) - loss.blocks),
@@ -104,8 +102,17 @@ impl<P: Platform> Reader<'_, P> {
 
     /// Fills at least the `wanted` blocks of `workspace.plain` with those of `workspace.chunk`,
     /// which has been loaded. What lies past the end of the file is arbitrary.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn load(&self, wanted: BlockSet, workspace: &mut Workspace<P>) -> Result<Loss> {
+        match workspace.chunk.is_shared() {
+            true => self.load_shared(wanted, workspace),
+            false => self.load_own(wanted, workspace),
+        }
+    }
+
+    /// Does [`Self::load`] for a chunk that is not shared.
+    #[inline(never)]
+    pub(crate) fn load_own(&self, wanted: BlockSet, workspace: &mut Workspace<P>) -> Result<Loss> {
         let Workspace {
             chunk,
             plain,

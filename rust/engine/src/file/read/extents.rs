@@ -2,6 +2,7 @@
 
 //! Where the contents of a file lie, for `FIEMAP` and `SEEK_DATA`.
 
+use super::shared::SharedPart;
 use super::Reader;
 use crate::file::{Mapping, END_OF_MAP};
 use crate::format::{Extent, FileOffset, Form, Grain, MapItem, RemotePlace, BLOCK, CHUNK};
@@ -54,6 +55,12 @@ impl FileExtentKind {
     }
 }
 
+/// What a file map has next.
+enum Next {
+    Own(Option<FileExtent>),
+    Shared(SharedPart),
+}
+
 /// The kind of `item`, and its address on its device.
 fn describe(item: MapItem) -> (FileExtentKind, u64) {
     match item {
@@ -66,7 +73,8 @@ fn describe(item: MapItem) -> (FileExtentKind, u64) {
         },
         MapItem::Remote(remote) => match remote.place {
             RemotePlace::Reserved => (FileExtentKind::Reserved, 0),
-            RemotePlace::Lost => (FileExtentKind::Lost, 0),
+            // Only a damaged holder has a reference that is not followed.
+            RemotePlace::Lost | RemotePlace::Shared { .. } => (FileExtentKind::Lost, 0),
             RemotePlace::Disk(first) => (FileExtentKind::Moved, first.address()),
             RemotePlace::Log { address, .. } => (FileExtentKind::Logged, address),
         },
@@ -101,28 +109,65 @@ impl<P: Platform> Reader<'_, P> {
     }
 
     fn extent_in_map(&self, mut offset: FileOffset) -> Result<Option<FileExtent>> {
+        loop {
+            let part = match self.next_extent(offset)? {
+                Next::Own(extent) => return Ok(extent),
+                Next::Shared(part) => part,
+            };
+            if let Some(extent) = self.shared_extent(part, offset.max(part.start))? {
+                return Ok(Some(extent));
+            }
+            offset = part.end;
+        }
+    }
+
+    /// The first extent of the holder that ends after `offset` within `part`, as one of this file.
+    #[inline(never)]
+    fn shared_extent(&self, part: SharedPart, offset: FileOffset) -> Result<Option<FileExtent>> {
+        let next = |holder: &Self| holder.next_extent(part.in_holder(offset));
+        let Next::Own(Some(it)) = self.with_holder(part.reference.holder, next)? else {
+            return Ok(None);
+        };
+        let end = part.in_file(it.end).min(self.size().round_up(BLOCK));
+        let extent = FileExtent {
+            start: part.in_file(it.start),
+            end,
+            address: it.address + part.reference.start().since(it.start),
+            kind: it.kind,
+        };
+        Ok((end > extent.start.max(offset)).then_some(extent))
+    }
+
+    /// The first extent or reference of the map that ends after `offset`.
+    fn next_extent(&self, mut offset: FileOffset) -> Result<Next> {
         // What a truncation has yet to free is not the file's any more.
         let limit = if self.trimming { self.end } else { END_OF_MAP };
         let last = self.size().round_up(BLOCK);
         while offset < limit {
             let chunk = offset.chunk_start()..offset.chunk_start().plus(CHUNK);
+            if let Some(part) = self.shared_part(offset)? {
+                return Ok(Next::Shared(part));
+            }
             if self.chunks.is_some() && offset < last {
                 let descriptor = self.map().descriptor(chunk.start)?;
                 if descriptor.is_some_and(|it| it.form != Form::Open) {
                     let first = self.map().onward(chunk.start)?;
-                    return Ok(Some(FileExtent {
+                    return Ok(Next::Own(Some(FileExtent {
                         start: chunk.start,
                         end: chunk.end.min(last),
                         address: first.map_or(0, |item| describe(item).1),
                         kind: FileExtentKind::Checksummed,
-                    }));
+                    })));
                 }
             }
             let item = match self.at(offset)? {
                 Mapping::Data(extent) => MapItem::Local(extent),
                 Mapping::Remote(remote) => MapItem::Remote(remote),
                 Mapping::Hole { until } => {
-                    offset = until;
+                    // A shared chunk has no item in its own range.
+                    let next = self.chunks.map(|_| self.map().chunk_item_from(chunk.end));
+                    let next = next.transpose()?.flatten().and_then(MapItem::chunk);
+                    offset = next.map_or(until, |next| next.max(chunk.end).min(until));
                     continue;
                 }
             };
@@ -137,13 +182,13 @@ impl<P: Platform> Reader<'_, P> {
                 (start, end) = (start.max(chunk.start), end.min(chunk.end).min(last));
             }
             let (kind, address) = describe(item);
-            return Ok(Some(FileExtent {
+            return Ok(Next::Own(Some(FileExtent {
                 start,
                 end,
                 address: address + start.since(item.offset()),
                 kind,
-            }));
+            })));
         }
-        Ok(None)
+        Ok(Next::Own(None))
     }
 }

@@ -8,16 +8,18 @@ pub(crate) mod chunks;
 pub(crate) mod extents;
 pub(crate) mod moved;
 pub(crate) mod parity;
+pub(crate) mod shared;
 
 use super::map::wrong_kind;
 use super::write::STEP_BYTES;
 use super::{File, FileMap, Files, Mapping, Workspace, END_OF_MAP};
 use crate::format::{Body, Extent, FileOffset, Inline, InodeNo, PlainFile, Remote, Reshape, Root};
-use crate::format::{View, CHUNK};
+use crate::format::{MapItem, View, CHUNK};
 use crate::journal::Device;
 use crate::platform::{Guard, Platform, Sink};
 use crate::{Error, Result};
 use core::ops::Range;
+use shared::SharedPart;
 
 /// What reading needs of the inode of a regular file, whose lock its user holds.
 pub(crate) struct Reader<'a, P: Platform> {
@@ -34,6 +36,8 @@ pub(crate) struct Reader<'a, P: Platform> {
     inline: Inline,
     /// The dictionary that the first chunk can need.
     pub(crate) dictionary: Option<InodeNo>,
+    /// Whether the file is known to be a holder. [`Self::new`] does not always find that out.
+    pub(crate) is_holder: bool,
 }
 
 /// What only a file in chunks has.
@@ -79,6 +83,7 @@ impl<'a, P: Platform> Reader<'a, P> {
             reshape: None,
             inline: file.inline(),
             dictionary: None,
+            is_holder: false,
         })
     }
 
@@ -110,6 +115,7 @@ impl<'a, P: Platform> Reader<'a, P> {
             reshape: file.unfinished_reshape()?,
             inline: file.inode.inline,
             dictionary: file.inode.dictionary(),
+            is_holder: file.inode.is_holder(),
         })
     }
 
@@ -189,6 +195,17 @@ impl<'a, P: Platform> Reader<'a, P> {
         pause: FileOffset,
         sink: &mut impl Sink<P::Medium>,
     ) -> Result<bool> {
+        self.read_items::<true>(position, pause, sink)
+    }
+
+    /// Does [`Self::read_locked`] for a file that `MAY_SHARE`, or for a holder.
+    #[inline(always)]
+    fn read_items<const MAY_SHARE: bool>(
+        &self,
+        position: &mut FileOffset,
+        pause: FileOffset,
+        sink: &mut impl Sink<P::Medium>,
+    ) -> Result<bool> {
         let device = self.files.device();
         while *position < pause {
             let len_until = |until: FileOffset| until.min(pause).since(*position) as usize;
@@ -202,6 +219,14 @@ impl<'a, P: Platform> Reader<'a, P> {
                         len,
                         device.read_into(sink, extent.address_of(*position), len)?,
                     )
+                }
+                Mapping::Remote(remote) if remote.is_shared() => {
+                    let part = SharedPart::of(MapItem::Remote(remote)).filter(|_| MAY_SHARE);
+                    let part = part.ok_or(self.map().invalid("a holder refers to another"))?;
+                    if !self.read_shared(part, position, pause, sink)? {
+                        return Ok(false);
+                    }
+                    continue;
                 }
                 Mapping::Remote(remote) if remote.is_moved() && !sink.may_block() => {
                     return Err(Error::Busy)

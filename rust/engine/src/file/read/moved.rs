@@ -80,17 +80,43 @@ impl<P: Platform> Reader<'_, P> {
     /// The first request to a disk that reading `stored` takes. It moves the start of `stored` past
     /// that request.
     fn next_request(&self, stored: &mut Range<FileOffset>) -> Result<Option<Request>> {
-        while stored.start < stored.end {
-            let (start, mapping) = (stored.start, self.at(stored.start)?);
-            stored.start = mapping.end().min(stored.end).max(start.plus(1));
-            if let Mapping::Remote(remote) = mapping {
-                let len = stored.start.since(start) as usize;
-                if let Some(request) = self.request(remote, start, len) {
-                    return Ok(Some(request));
-                }
-            }
+        let mut request = None;
+        while stored.start < stored.end && request.is_none() {
+            let Some(part) = self.shared_part(stored.start)? else {
+                request = self.first_request(stored)?;
+                continue;
+            };
+            let mut in_holder = part.range_in_holder(stored);
+            let first = |holder: &Self| holder.first_request(&mut in_holder);
+            request = self.with_holder(part.reference.holder, first)?;
+            stored.start = part.in_file(in_holder.start).max(stored.start.plus(1));
         }
-        Ok(None)
+        Ok(request)
+    }
+
+    /// Moves the start of `stored` past its first item or hole, and returns the request for that if
+    /// it is on a disk.
+    fn first_request(&self, stored: &mut Range<FileOffset>) -> Result<Option<Request>> {
+        let (start, mapping) = (stored.start, self.at(stored.start)?);
+        stored.start = mapping.end().min(stored.end).max(start.plus(1));
+        Ok(match mapping {
+            Mapping::Remote(remote) => {
+                self.request(remote, start, stored.start.since(start) as usize)
+            }
+            _ => None,
+        })
+    }
+
+    /// Notes that `range`, which has been on the data device, has been read. Shared contents come
+    /// back in their holder.
+    #[inline(never)]
+    fn note_use(&self, range: Range<FileOffset>) -> Result {
+        let history = &self.files.required_tier()?.read_history;
+        match self.shared_part(range.start)? {
+            Some(it) => history.note_read(it.reference.holder.inode(), it.range_in_holder(&range)),
+            None => history.note_read(self.owner, range),
+        }
+        Ok(())
     }
 }
 
@@ -139,11 +165,13 @@ impl<P: Platform> Files<P> {
         let stored = self.with_reader(file, |reader| reader.needed_for(start..end))?;
         self.prefetch(file, stored.clone())?;
         let pause = stored.end.min(end);
-        self.with_reader(file, |reader| reader.read_step(position, pause, sink))?;
-        if sink.is_use() {
-            let history = &self.required_tier()?.read_history;
-            history.note_read(file, start..*position);
-        }
+        self.with_reader(file, |reader| {
+            reader.read_step(position, pause, sink)?;
+            match sink.is_use() {
+                true => reader.note_use(start..*position),
+                false => Ok(()),
+            }
+        })?;
         Ok(*position > start && *position == pause && pause < end)
     }
 }

@@ -171,11 +171,12 @@ impl ChunkWrite<'_> {
         chunk.locate(&map, blocks)
     }
 
-    /// Whether the data device has a part of `chunk` that the write concerns.
+    /// Whether the data device may have a part of `chunk` that the write concerns.
     fn has_moved<P: Platform>(&self, file: &File<'_, P>, chunk: &ChunkMap) -> Result<bool> {
         let (start, blocks) = (chunk.start, self.blocks(file.size()));
         match chunk.closed() {
             _ if file.files.tier().is_none() => Ok(false),
+            _ if chunk.is_shared() => Ok(true),
             Some(_) => file.map()?.has_moved(start..start.plus(CHUNK)),
             None if ((blocks & chunk.listed) - chunk.local).is_empty() => Ok(false),
             None => (file.map()?).has_moved(self.position.min(file.size())..self.end()),
@@ -195,9 +196,9 @@ impl ChunkWrite<'_> {
         let replaces = |range: &Range<FileOffset>| {
             self.position == range.start && self.end() >= range.end.min(size)
         };
-        match chunk.closed() {
-            Some(_) => (!replaces(&all)).then_some(all),
-            None => (chunk.parity.is_some() || !replaces(&blocks)).then_some(blocks),
+        match chunk.closed().is_some() || chunk.is_shared() {
+            true => (!replaces(&all)).then_some(all),
+            false => (chunk.parity.is_some() || !replaces(&blocks)).then_some(blocks),
         }
     }
 

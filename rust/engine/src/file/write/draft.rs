@@ -348,6 +348,7 @@ impl<'a, 'e, P: Platform> Draft<'a, 'e, P> {
             return Ok(());
         }
         let loss = self.reader.load(wanted, workspace)?;
+        self.file.count_if_shared(&workspace.chunk);
         self.reader.check_loss(start, loss.among(wanted))
     }
 

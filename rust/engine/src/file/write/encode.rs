@@ -182,7 +182,8 @@ impl Encoder {
         if matches!(form, Some(Form::Closed(method)) if method != Compression::None) {
             return Ok(());
         }
-        let mut candidates = (found.written - found.packed) & BlockSet::within(start, start..end);
+        let mut candidates =
+            (found.written - found.packed - found.shared) & BlockSet::within(start, start..end);
         if self.is_padded {
             candidates |= found.local & BlockSet::touching(start, start..end);
         }

@@ -12,7 +12,7 @@ use crate::file::tail::{copy_out, Growth};
 use crate::file::{no_pieces, reserve_body, File, Mapping, Tail};
 use crate::format::{sub_blocks_for, BlockNo, Extent, FileOffset, Grain, Remote, BLOCK, PER_BLOCK};
 use crate::platform::{Platform, Source};
-use crate::store::{Grains, Priority, Reservation};
+use crate::store::{Grains, Reservation};
 use crate::{Counter, Error, Result, Structure};
 use core::ops::Range;
 
@@ -166,8 +166,8 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         Ok(whole)
     }
 
-    /// Fills blocks that replace those of `remote`. A moved block must be replaced whole, so one
-    /// that the write ends in is left to the next step, which brings it back first.
+    /// Fills blocks that replace those of `remote`. A moved or shared block must be replaced
+    /// whole, so one that the write ends in is left to the next step, which recalls it first.
     #[inline(never)]
     fn fill_remote(&mut self, remote: Remote) -> Result<bool> {
         let start = self.position.block_start();
@@ -182,7 +182,7 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         }
         // A short last block would take more than it gives up, so it is recalled first, packed.
         let whole_blocks = remote.offset.plus(remote.stored()).block_start();
-        let end = if start < whole_blocks {
+        let end = if start < whole_blocks || remote.is_shared() {
             end.min(whole_blocks)
         } else {
             end
@@ -190,14 +190,14 @@ impl<'a, P: Platform, S: Source<P::Medium>> Fill<'_, 'a, P, S> {
         if start >= end {
             return Ok(true);
         }
-        // Lost blocks give up no room on the data device, so they have no claim to the staging
-        // blocks.
-        let grains = self.grains.with(if remote.is_lost() {
-            Priority::Contents
-        } else {
-            Priority::Recall
-        });
-        let room = reserve_body(&grains, start..end.min(remote.end()), self.goal(start)?)?;
+        let replaced = remote.cut(start).1.and_then(|rest| rest.cut(end).0);
+        let priority = (self.file).priority_of_replacing(replaced.unwrap_or(remote))?;
+        let grains = self.grains.with(priority);
+        let goal = match self.plan.goal {
+            None => self.file.goal_of_replacing(remote, start)?,
+            goal => goal,
+        };
+        let room = reserve_body(&grains, start..end.min(remote.end()), goal)?;
         let whole = self.copy_into(start, start, [room.grain()])?;
         if whole {
             self.plan.clear(start..start.plus(room.grain().bytes()))?;

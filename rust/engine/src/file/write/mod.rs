@@ -9,11 +9,14 @@
 //!
 //! | Writer | Fills the plan from |
 //! |---|---|
-//! | [`fill`] | A write to a plain file. Blocks that the file has are overwritten in place, and
-//! [`seam`] handles its inline end. | | [`chunked`] | A write to a file in chunks. It uses
-//! [`fill`], and logs the overwrites. | | [`edit`] | A transaction, or a write that is stored anew.
-//! [`draft`] assembles the bytes. | | [`batch_allocator`] | The contents of several new small files
-//! |
+//! | [`fill`] | A write to a plain file. [`seam`] handles its inline end. |
+//! | [`chunked`] | A write to a file in chunks. It uses [`fill`], and logs the overwrites. |
+//! | [`edit`] | A transaction, or a write that is stored anew. [`draft`] assembles the bytes. |
+//! | [`batch_allocator`] | The contents of several new small files |
+//!
+//! Blocks that a plain file has to itself are overwritten in place. Shared blocks are treated as
+//! those on the data device are: new blocks replace them, and one that the write covers only in
+//! part is [recalled](super::recall) first.
 //!
 //! [`in_place`] is the fast branch, for a write to a plain file that needs no new grain. In a file
 //! in chunks, [`protection`] adds the checksums and the parity of single blocks to the plan, and
@@ -94,6 +97,17 @@ impl<P: Platform> File<'_, P> {
             && !self.inode.preallocated
             && available() > self.store().low_watermark() / 2
     }
+}
+
+/// What has come of a step of a write to a plain file.
+enum Filled {
+    /// It has written what it could, which may be nothing.
+    Some { has_more: bool },
+    /// It has written nothing, because the file's inline end is in the way.
+    MustSpill,
+    /// It has written nothing, although neither space nor bytes were lacking. That happens at a
+    /// shared block which has to be recalled.
+    MustRecall,
 }
 
 /// A write, between its steps.
@@ -234,16 +248,17 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
                 return self.fetch(files, stored);
             }
         }
-        if files.tier().is_some() {
+        if files.tier().is_some() || self.position > file.size() && file.may_share() {
             self.recall(&mut file, may_block)?;
         }
         match self.fill_blocks(&mut file)? {
-            Some(has_more) => Ok(has_more),
-            None => file.spill(Priority::Contents).map(|()| true),
+            Filled::Some { has_more } => Ok(has_more),
+            Filled::MustSpill => file.spill(Priority::Contents).map(|()| true),
+            Filled::MustRecall => file.recall_block(self.position),
         }
     }
 
-    /// Brings back from the data device what the step keeps of the blocks that it changes.
+    /// Recalls what the step keeps of the blocks that it changes.
     #[inline(always)]
     fn recall(&self, file: &mut File<'_, P>, may_block: bool) -> Result {
         let (position, size) = (self.position, file.size());
@@ -274,10 +289,9 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         files.prefetch(self.file, stored).map(|()| true)
     }
 
-    /// Writes to a plain file, as much as a few new extents hold. Returns whether there is more to
-    /// write, or `None` if the file's inline end has to be spilled first.
+    /// Writes to a plain file, as much as a few new extents hold.
     #[inline(never)]
-    fn fill_blocks(&mut self, file: &mut File<'_, P>) -> Result<Option<bool>> {
+    fn fill_blocks(&mut self, file: &mut File<'_, P>) -> Result<Filled> {
         let Self {
             start,
             position,
@@ -296,7 +310,7 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         let (mut plan, streams) = (Plan::new(files.store())?, file.may_stream(self.pace));
         let source = (&mut *self.source, start);
         let Some(seam) = Seam::new(file, &mut plan, position..end, source, streams)? else {
-            return Ok(None);
+            return Ok(Filled::MustSpill);
         };
         let Seam { from, to, .. } = seam;
         if from.min(to) > file.size() {
@@ -333,7 +347,10 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
         let outcome = outcome.map(|is_whole| is_whole && !(seam.is_short && filled >= to));
         // After a failed allocation the plan lacks a change, so it must not be committed.
         if reached <= position || outcome == Err(Error::NoMemory) {
-            return outcome.map(|_| Some(false));
+            return outcome.map(|is_whole| match is_whole {
+                true => Filled::MustRecall,
+                false => Filled::Some { has_more: false },
+            });
         }
         file.inode.unpacked |= streams && !plan.is_empty() && reached > size && could_pack(reached);
         file.inode.size = file.full_size().max(reached).0;
@@ -349,7 +366,8 @@ impl<'s, P: Platform, S: Source<P::Medium>> Write<'s, P, S> {
             .counters()
             .add([(Counter::BytesRequested, reached.since(position))]);
         (self.position, self.size) = (reached, file.inode.size);
-        Ok(Some(outcome != Ok(false) && reached < end))
+        let has_more = outcome != Ok(false) && reached < end;
+        Ok(Filled::Some { has_more })
     }
 
     /// Writes to one chunk of a file in chunks. The bytes are copied first, because they must not

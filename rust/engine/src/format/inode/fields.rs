@@ -12,6 +12,7 @@ const LEVEL: u8 = 2;
 const DICTIONARY: u8 = 3;
 const USERS: u8 = 4;
 const FRAME_END: u8 = 5;
+const NAMELESS: u8 = 6;
 
 /// The type and the length that come before a value.
 const HEADER_BYTES: usize = 2;
@@ -53,6 +54,7 @@ pub(super) struct Fields<'a> {
     pub(super) role: DictionaryRole,
     /// The last bytes of the compressed first chunk.
     pub(super) frame_end: &'a [u8],
+    pub(super) is_nameless: bool,
 }
 
 /// The fewest bytes that hold `number`. Most dictionaries so cost their users two or three.
@@ -87,7 +89,8 @@ impl<'a> Fields<'a> {
                     fields.role = DictionaryRole::Dictionary { users: number() }
                 }
                 (FRAME_END, _) => fields.frame_end = value,
-                (PROJECT | LEVEL | DICTIONARY | USERS, _) => return None,
+                (NAMELESS, []) => fields.is_nameless = true,
+                (PROJECT | LEVEL | DICTIONARY | USERS | NAMELESS, _) => return None,
                 _ => {}
             }
             last_type = kind;
@@ -117,6 +120,9 @@ impl<'a> Fields<'a> {
         }
         if !self.frame_end.is_empty() {
             visit(FRAME_END, self.frame_end);
+        }
+        if self.is_nameless {
+            visit(NAMELESS, &[]);
         }
     }
 

@@ -4,11 +4,13 @@
 //! be told from old bytes without the translation table.
 
 mod fields;
+mod holder;
 mod inline;
 mod kind;
 mod plain;
 
 pub use fields::{DictionaryRole, Project};
+pub use holder::Founder;
 pub use inline::{Inline, InlineBytes, MAX_INLINE};
 pub use kind::{FileKind, Flags};
 pub use plain::PlainFile;
@@ -89,6 +91,17 @@ pub struct Directory {
     pub subdirectories: u64,
 }
 
+impl Directory {
+    /// A directory in `parent` that has no entries.
+    pub fn empty(parent: InodeNo) -> Self {
+        Self {
+            entries: Root::EMPTY,
+            parent,
+            subdirectories: 0,
+        }
+    }
+}
+
 /// The part of an inode that depends on its kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Body {
@@ -150,6 +163,9 @@ pub struct Inode {
     /// Whether the file's policy has changed, and some chunks may not follow it yet. A chunk with
     /// neither a descriptor nor checksums is stored plainly.
     pub recoding: bool,
+    /// Whether it has a link although no entry names it: it is a [holder](Self::is_holder), or the
+    /// top of an [unfinished snapshot](Self::is_unfinished_snapshot).
+    pub is_nameless: bool,
     /// Its policy.
     pub policy: Policy,
     /// The level at which its chunks are compressed, if its policy asks for Zstandard.
@@ -167,6 +183,41 @@ pub struct Inode {
 }
 
 impl Inode {
+    /// An empty inode with one link that was made at the time `now`. It belongs to root, and nobody
+    /// has any permission.
+    #[inline(always)]
+    pub fn new(number: InodeNo, generation: u32, body: Body, now: Timestamp) -> Self {
+        Self {
+            number,
+            generation,
+            permissions: 0,
+            links: 1,
+            uid: 0,
+            gid: 0,
+            project: 0,
+            hands_on_project: false,
+            size: 0,
+            sub_blocks: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: now,
+            trimming: false,
+            reshaping: false,
+            unpacked: false,
+            preallocated: false,
+            recoding: false,
+            is_nameless: false,
+            policy: Policy::default(),
+            level: Level::DEFAULT,
+            role: DictionaryRole::None,
+            inline: Inline::NONE,
+            flags: Flags::default(),
+            xattrs: Root::EMPTY,
+            body,
+        }
+    }
+
     /// Its kind.
     pub fn kind(&self) -> FileKind {
         match self.body {
@@ -218,6 +269,7 @@ impl Inode {
             || self.level != Level::DEFAULT
             || self.role != DictionaryRole::None
             || self.inline.frame_end != 0
+            || self.is_nameless
     }
 
     fn fields(&self) -> Fields<'_> {
@@ -226,6 +278,7 @@ impl Inode {
             level: self.level,
             role: self.role,
             frame_end: self.frame_end(),
+            is_nameless: self.is_nameless,
         }
     }
 
@@ -250,7 +303,11 @@ impl Inode {
 
     /// Whether it belongs in its lane's set of orphans.
     pub fn is_orphan(&self) -> bool {
-        self.links == 0 || !self.is_settled() || self.unpacked || self.recoding
+        self.links == 0
+            || !self.is_settled()
+            || self.unpacked
+            || self.recoding
+            || self.is_unfinished_snapshot()
     }
 
     /// Whether no truncation or other long change of its map is under way.
@@ -325,6 +382,7 @@ impl Inode {
             unpacked: raw.state & UNPACKED != 0,
             preallocated: raw.state & PREALLOCATED != 0,
             recoding: raw.state & RECODING != 0 && features.incompat & Features::CHUNKS != 0,
+            is_nameless: extras.is_nameless,
             policy: match raw.policy {
                 0 => Policy::default(),
                 byte => Policy::decode(byte, features)
@@ -497,6 +555,7 @@ struct Extras {
     level: Level,
     role: DictionaryRole,
     inline: Inline,
+    is_nameless: bool,
     /// The bytes that are left for the root.
     room: u8,
 }
@@ -510,6 +569,7 @@ impl Extras {
         level: Level::DEFAULT,
         role: DictionaryRole::None,
         inline: Inline::NONE,
+        is_nameless: false,
         room: ROOT_BYTES as u8,
     };
 }
@@ -568,11 +628,14 @@ impl Raw {
         };
         let is_possible = match (kind, fields.role) {
             (_, DictionaryRole::User(it)) if it.0 == self.number.get() => false,
-            (FileKind::Regular, DictionaryRole::Dictionary { .. }) => self.links == 0,
+            _ if fields.is_nameless && self.number.get() == InodeNo::ROOT.0 => false,
+            (FileKind::Regular, DictionaryRole::Dictionary { .. }) => {
+                self.links == 0 && !fields.is_nameless
+            }
             (_, DictionaryRole::Dictionary { .. }) => false,
-            (FileKind::Regular, _) => true,
+            (FileKind::Regular, _) => !fields.is_nameless || inline.file_end == 0,
             (FileKind::Directory, _) => inline == Inline::NONE,
-            (_, role) => (inline, role, fields.level) == Default::default(),
+            (_, role) => (inline, role, fields.level, fields.is_nameless) == Default::default(),
         };
         this.require(
             is_possible,
@@ -600,6 +663,7 @@ impl Raw {
             level: fields.level,
             role: fields.role,
             inline,
+            is_nameless: fields.is_nameless,
             room: room as u8,
         })
     }

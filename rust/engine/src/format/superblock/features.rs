@@ -71,19 +71,23 @@ impl Features {
     /// Incompat: there can be dictionaries, and chunks that are compressed with them. The first
     /// writable mount sets this flag.
     pub const DICTIONARIES: u64 = 1 << 14;
+    /// Incompat: files can share contents, and inodes can be nameless. The first writable mount
+    /// sets this flag.
+    pub const SHARING: u64 = 1 << 15;
     /// The incompat flags that every filesystem has once it has been mounted for writing, in the
     /// steps in which they were added to the format.
-    pub(super) const CONVERSIONS: [u64; 5] = [
+    pub(super) const CONVERSIONS: [u64; 6] = [
         Self::REDO_LOG,
         Self::BLOCK_CHECKSUMS,
         Self::TRAILING_PARITY,
         Self::EXTRA_FIELDS | Self::PROJECTS | Self::LIVE_CHANGES,
         Self::INLINE_BYTES | Self::LEVELS | Self::DICTIONARIES,
+        Self::SHARING,
     ];
     /// The incompat flags that every filesystem has once it has been mounted for writing.
     pub const CONVERTED: u64 = {
-        let [first, second, third, fourth, fifth] = Self::CONVERSIONS;
-        first | second | third | fourth | fifth
+        let [first, second, third, fourth, fifth, sixth] = Self::CONVERSIONS;
+        first | second | third | fourth | fifth | sixth
     };
     pub(super) const POLICIES: u64 = Self::CHUNKS | Self::PARITY;
     pub(super) const DATA_DEVICES: u64 = Self::DISK | Self::CHIP;
@@ -112,6 +116,7 @@ impl Features {
             (self.incompat & Self::INLINE_BYTES, "inline_bytes"),
             (self.incompat & Self::LEVELS, "levels"),
             (self.incompat & Self::DICTIONARIES, "dictionaries"),
+            (self.incompat & Self::SHARING, "sharing"),
         ];
         flags
             .into_iter()

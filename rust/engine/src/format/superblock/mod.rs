@@ -9,7 +9,9 @@ mod raw;
 
 pub use features::Features;
 
-use super::{BlockNo, Blocks, DataTable, GroupNo, Label, LaneNo, QuotaRoot, Timestamp};
+use super::{
+    BlockNo, Blocks, DataTable, GroupNo, Label, LaneNo, QuotaRoot, ReferenceRoot, Timestamp,
+};
 use super::{ChipGeometry, DataGeometry, DiskGeometry};
 use super::{BLOCK, GROUP_BLOCKS, MAX_LANES, SUB_BLOCK};
 use crate::platform::Medium;
@@ -303,6 +305,7 @@ impl Superblock {
                 .any(inside)
             || self.data.is_some() && inside(DataTable::FIXED)
             || self.features.has_quotas() && inside(QuotaRoot::PLACE)
+            || inside(ReferenceRoot::PLACE)
     }
 
     /// How far `address` is into the group descriptors and any table of segments, if it is there.

@@ -92,12 +92,13 @@ pub(crate) fn is_weak<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) ->
 
 /// Gives each damaged row of the persistent memory its bytes again, one to a transaction.
 #[inline(never)]
-fn rewrite_chunk<P: Platform>(reader: &Reader<'_, P>, start: FileOffset) -> Result {
+fn rewrite_chunk<P: Platform>(
+    file: &File<'_, P>,
+    reader: &Reader<'_, P>,
+    start: FileOffset,
+) -> Result {
     let rewrite = &mut |grain, address, right: &[u8]| {
-        let mut transaction = reader
-            .files
-            .store()
-            .begin(reader.files.inodes.local_lane())?;
+        let mut transaction = file.begin_on_any_lane()?;
         transaction.stage_contents(address, right)?;
         transaction.refresh(grain)?;
         transaction.commit()
@@ -119,7 +120,7 @@ pub(crate) fn heal_chunk<P: Platform>(file: &mut File<'_, P>, start: FileOffset)
     if !policy.wants_parity() || start >= reader.end || !is_weak(&reader, start)? {
         return Ok(false);
     }
-    match rewrite_chunk(&reader, start) {
+    match rewrite_chunk(file, &reader, start) {
         Ok(()) | Err(Error::Io) if is_weak(&reader, start)? => file.close_chunk(start),
         outcome => outcome,
     }?;

@@ -119,9 +119,7 @@ impl Healer {
                 continue;
             }
             needed = true;
-            if care != Care::Look
-                && (is_misplaced || !repair_node(files, grain, this, (number, level))?)
-            {
+            if care != Care::Look && (is_misplaced || !repair_node(&file, grain, this, level)?) {
                 let mut transaction = file.begin()?;
                 renew_node(&mut file, &mut transaction, this, grain)?;
                 file.commit(transaction)?;
@@ -146,13 +144,13 @@ pub(crate) fn note_healed<P: Platform>(files: &Files<P>, file: InodeNo) {
 /// Makes both copies of the node in `grain` right. Returns whether the medium has allowed that.
 #[inline(never)]
 fn repair_node<P: Platform>(
-    files: &Files<P>,
+    file: &File<'_, P>,
     grain: Grain,
     this: Structure,
-    place: (InodeNo, u8),
+    level: u8,
 ) -> Result<bool> {
-    let mut transaction = files.store().begin(files.inodes.local_lane())?;
-    let (stage, volume) = (&mut transaction, files.volume());
+    let (mut transaction, place) = (file.begin_on_any_lane()?, (file.inode.number, level));
+    let (stage, volume) = (&mut transaction, file.files.volume());
     match this {
         Structure::FileMap(_) => Node::repair::<Extents>(stage, volume, grain, place),
         Structure::Directory(_) => Node::repair::<Entries>(stage, volume, grain, place),

@@ -82,14 +82,43 @@ fn refresh_buffers<P: Platform>(
     }
 }
 
-/// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost
-/// them.
+/// Does [`refresh_buffers`] for the chunk at `start`, or for the holder that has its first block.
 #[inline(never)]
-fn has_checksums<P: Platform>(files: &Files<P>, item: MapItem) -> Result<bool> {
-    let MapItem::Remote(remote) = item else {
+fn refresh_chunk<P: Platform>(
+    reader: &Reader<'_, P>,
+    start: FileOffset,
+    room: &mut [u8],
+) -> Result {
+    let mut refresh = |reader: &Reader<'_, P>, start: FileOffset| {
+        let (map, mut position, end) = (reader.map(), start, start.plus(CHUNK));
+        while let Some(item) = (map.onward(position)?).filter(|it| it.offset().max(position) < end)
+        {
+            if let MapItem::Remote(remote) = item {
+                refresh_buffers(reader.files, remote, start..end, room)?;
+            }
+            position = item.end();
+        }
+        Ok(())
+    };
+    match reader.shared_part(start)? {
+        Some(part) => reader.with_holder(part.reference.holder, |it| refresh(it, FileOffset(0))),
+        None => refresh(reader, start),
+    }
+}
+
+/// Whether `item` is on a chip, which keeps checksums of all that it holds unless a repair has lost
+/// them. For a reference, it looks at the first block in the holder.
+#[inline(never)]
+fn has_checksums<P: Platform>(reader: &Reader<'_, P>, item: MapItem) -> Result<bool> {
+    let stored = match item.reference() {
+        Some(it) => reader.with_holder(it.holder, |holder| holder.map().item_at(it.start()))?,
+        None => Some(item),
+    };
+    let Some(MapItem::Remote(remote)) = stored else {
         return Ok(false);
     };
-    files
+    reader
+        .files
         .store()
         .log()
         .zip(remote.logged())
@@ -123,16 +152,7 @@ fn scrub_chunk<P: Platform>(
     };
     let (workspace, end) = (&mut *reader.workspace_for(start)?, start.plus(CHUNK));
     workspace.vacate();
-    let mut position = start;
-    while let Some(item) = map
-        .onward(position)?
-        .filter(|it| it.offset().max(position) < end)
-    {
-        if let MapItem::Remote(remote) = item {
-            refresh_buffers(reader.files, remote, start..end, &mut workspace.plain)?;
-        }
-        position = item.end();
-    }
+    refresh_chunk(reader, start, &mut workspace.plain)?;
     let visible = start..end.min(reader.size());
     let wanted = BlockSet::touching(start, visible.clone());
     workspace.chunk.load(&map, start)?;
@@ -169,7 +189,7 @@ fn scrub_plain<P: Platform>(reader: &Reader<'_, P>, scrub: &mut Scrub) -> Result
             end = end.min(start.plus(CHUNK));
             let unreadable = count_unreadable(reader, item, start..end)?;
             add(&mut scrub.damaged, unreadable);
-            let is_checked = has_checksums(reader.files, item)?;
+            let is_checked = has_checksums(reader, item)?;
             let count = if is_checked {
                 &mut scrub.sound
             } else {
@@ -216,6 +236,9 @@ fn is_readable<P: Platform>(
     room: &mut [u8],
 ) -> Result<bool> {
     let on_disk = match item {
+        MapItem::Remote(remote) if remote.is_shared() => {
+            refresh_chunk(reader, range.start, room).map(|()| None)?
+        }
         MapItem::Remote(remote) => {
             reader.files.store().log().inspect(|log| log.forget_pages());
             disk_blocks(remote, &range)

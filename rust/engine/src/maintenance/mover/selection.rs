@@ -83,7 +83,7 @@ impl<P: Platform> Rules<'_, '_, P> {
                 let is_last = file.inode.is_chunked() || run.offset >= file.end().block_start();
                 self.packed_too || self.is_chip && is_last
             }
-            MapItem::Remote(remote) if remote.is_lost() => false,
+            MapItem::Remote(remote) if remote.is_lost() || remote.is_shared() => false,
             MapItem::Remote(remote) if !remote.is_moved() || self.is_chip => self.consolidates,
             // EAR's rule: a fragment is laid beside the rest only if that needs no read.
             MapItem::Remote(remote) => self.regroups && self.file.is_at_hand(remote),

@@ -210,7 +210,7 @@ fn unchanged_until<P: Platform>(
     let (map, reader) = (file.map()?, Reader::new(file.files, file.inode.number)?);
     // A new policy can have put the same bytes in mirrored runs, which have no other redundancy.
     let can_go = |item: MapItem| match item {
-        MapItem::Remote(remote) => !remote.is_lost(),
+        MapItem::Remote(remote) => !remote.is_lost() && !remote.is_shared(),
         MapItem::Local(it) => !it.unwritten && (with_parity || !it.grain.is_mirrored()),
         MapItem::ChunkDescriptor(_) | MapItem::Parity(_) | MapItem::Checksum(_) => false,
     };

@@ -12,7 +12,7 @@ use crate::file::tail::{gather, MAX_RUNS};
 use crate::file::{no_pieces, one_piece, File, FileMap, Files, Pieces, Tail, END_OF_MAP};
 use crate::format::{
     Body, DataTable, Entries, Extent, Extents, FileOffset, Grain, GroupNo, InodeNo, InodeTable,
-    LaneNo, MapItem, Root, Run, Schema, Summaries, Target, Xattrs, BLOCK, PER_BLOCK,
+    LaneNo, MapItem, References, Root, Run, Schema, Summaries, Target, Xattrs, BLOCK, PER_BLOCK,
 };
 use crate::journal::Device;
 use crate::platform::Platform;
@@ -74,6 +74,7 @@ impl Sweep {
 fn not_its_own(owner: InodeNo) -> Error {
     let structure = match owner {
         InodeNo::DATA_TABLE => Structure::DataTable,
+        InodeNo::REFERENCE_TABLE => Structure::ReferenceTable,
         _ => owner
             .lane()
             .map_or(Structure::Inode(owner), Structure::InodeTable),
@@ -159,6 +160,9 @@ impl Reclaimer {
                     Some(_) => self.move_run_of_data_table::<Summaries, P>(files, &victim),
                     None => self.move_run_of_data_table::<DataTable, P>(files, &victim),
                 },
+                None if owner == InodeNo::REFERENCE_TABLE => {
+                    self.move_run_of_reference_table(files, &victim)
+                }
                 None => self.move_run_of_inode(files, &victim, owner),
             };
             match moved {
@@ -222,6 +226,24 @@ impl Reclaimer {
             )
         })?;
         moved.then_some(()).ok_or(stray)?;
+        self.commit(transaction)
+    }
+
+    #[inline(never)]
+    fn move_run_of_reference_table<P: Platform>(
+        &mut self,
+        files: &Files<P>,
+        victim: &Victim<'_, P>,
+    ) -> Result {
+        let (lane, packer) = (files.inodes.local_lane(), &mut self.sweep.packer);
+        let mut transaction = files.store().begin(lane)?.for_freeing();
+        let moved = transaction.with_reference_table(|transaction, account, root| {
+            let run = run_of(files, victim, account.owner)?;
+            move_node::<References, P>(files, transaction, account, &mut root.tree, run, packer)
+        })?;
+        if !moved {
+            return Err(not_its_own(InodeNo::REFERENCE_TABLE));
+        }
         self.commit(transaction)
     }
 

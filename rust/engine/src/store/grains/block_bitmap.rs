@@ -70,6 +70,21 @@ impl<'a, P: Platform> Grains<'a, P> {
         })
     }
 
+    /// The first of `count` free blocks that are aligned to their number, if such are quickly
+    /// found. Nothing is reserved. They lie beyond the CPU's cursor, so other contents come to them
+    /// late.
+    #[inline(never)]
+    pub(crate) fn find_aligned_room(&self, count: u32) -> Result<Option<BlockNo>> {
+        let cursor = AtomicU32::new(self.cursors()?.large.load(Relaxed) + 1);
+        let groups = &self.allocator.with_blocks;
+        Self::search(groups, &cursor, EMPTY_GROUP_TRIES, |group| {
+            let (_, taken) = self.load_group(&*self.allocator.lock(group)?, group)?;
+            let is_free = |&at: &u32| taken.next_before(at, at + count, true) == at + count;
+            let first = (0..GROUP_BLOCKS).step_by(count as usize).find(is_free);
+            Ok(first.map(|at| group.block(at)))
+        })
+    }
+
     /// Reserves one block among the small grains.
     pub fn small_block(&self) -> Result<Reservation<'a, P>> {
         self.blocks_from(&self.cursors()?.small, 1)

@@ -29,13 +29,19 @@ pub(in crate::store) enum Intent {
     },
     /// Stores the sub-block table's entry for this run again, unchanged.
     Refresh(Grain),
+    /// Gives a whole run a new owner.
+    Reassign {
+        run: Run,
+        giver: InodeNo,
+        taker: InodeNo,
+    },
 }
 
 impl Intent {
     pub(in crate::store) fn hold(&self) -> Option<&Hold> {
         match self {
             Self::Claim { hold, .. } => Some(hold),
-            Self::Free { .. } | Self::Refresh(_) => None,
+            Self::Free { .. } | Self::Refresh(_) | Self::Reassign { .. } => None,
         }
     }
 
@@ -43,6 +49,7 @@ impl Intent {
         match *self {
             Self::Claim { hold, .. } => hold.grain,
             Self::Free { grain, .. } | Self::Refresh(grain) => grain,
+            Self::Reassign { run, .. } => Grain::Run(run),
         }
     }
 
@@ -150,7 +157,7 @@ fn note_space<P: Platform>(transaction: &mut Transaction<'_, P, impl Intents<P>>
         index += 1;
         let (grain, mut kept) = (intent.grain(), 0);
         match intent {
-            Intent::Refresh(_) => continue,
+            Intent::Refresh(_) | Intent::Reassign { .. } => continue,
             Intent::Claim { hold, .. } if hold.is_in_place() => continue,
             Intent::Claim { .. } => {
                 copies(grain).try_for_each(|it| transaction.note_space(SpaceChange::Taken(it)))?;
@@ -325,6 +332,9 @@ fn apply_to_run<P: Platform>(
             .map(|()| !matches!(hold.placement, Placement::Shared | Placement::Part)),
         Intent::Free { owner, .. } => entry.remove(run, owner).map(|()| was_growing),
         Intent::Refresh(_) => Ok(was_growing),
+        Intent::Reassign { giver, taker, .. } => {
+            entry.reassign(run, giver, taker).map(|()| was_growing)
+        }
     }?;
 
     let present = !entry.is_empty();

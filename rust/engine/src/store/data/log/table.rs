@@ -11,6 +11,7 @@ use crate::store::data::NO_DATA_DEVICE;
 use crate::store::tree::{self, Tree};
 use crate::store::Transaction;
 use crate::{Error, Result, Structure};
+use core::cell::Cell;
 
 /// The records that are read in one hold of the lock.
 const RECORDS_AT_ONCE: usize = 128;
@@ -20,17 +21,30 @@ fn at_odds() -> Error {
 }
 
 /// The last summary that starts at `address` or before.
-#[inline(never)]
+#[inline(always)]
 fn last_until(view: &impl View, geometry: ChipGeometry, address: u64) -> Result<Option<Summary>> {
+    let found = Cell::new(None);
+    find_last_until(view, geometry, address, &found).map(|()| found.into_inner())
+}
+
+/// Sets `found` to [`last_until`]. A summary is large, and returning it would take stack for a copy
+/// in each frame of the search.
+#[inline(never)]
+fn find_last_until(
+    view: &impl View,
+    geometry: ChipGeometry,
+    address: u64,
+    found: &Cell<Option<Summary>>,
+) -> Result {
     let root: Root = DataTable::load_root::<Summaries>(view)?;
     let tree = Tree::<Summaries>::new(&root, InodeNo::DATA_TABLE);
-    tree.below(view, Summary::key(address) + 1, |item| {
-        Summary::decode(item, geometry)
-    })
+    let keep = |item: &[u8]| Summary::decode(item, geometry).map(|it| found.set(Some(it)));
+    tree.below(view, Summary::key(address) + 1, keep).map(drop)
 }
 
 impl<P: Platform> LogStore<'_, P> {
     /// The summary in which all of `part` is live, if there is one.
+    #[inline(always)]
     fn summary_with(&self, part: Logged) -> Result<Option<Summary>> {
         let _table = self.data.staged_counters.lock();
         let found = last_until(self.store.device(), self.geometry, part.address)?;
@@ -38,6 +52,7 @@ impl<P: Platform> LogStore<'_, P> {
     }
 
     /// The summary of `part`, which a file points to. Its absence is corruption.
+    #[inline(always)]
     pub(super) fn summary_of(&self, part: Logged) -> Result<Summary> {
         self.summary_with(part)?.ok_or(at_odds())
     }

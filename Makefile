@@ -17,6 +17,8 @@ export CARGO_TARGET_DIR := $(OUT)
 # Real trees, for the long tests and the benchmarks.
 export LINUX_ARCHIVE = $(STOCK)/source.tar.xz
 export LINUX_SOURCE = $(STOCK)/source
+OLDER_SERIES := 7.2
+export OLDER_LINUX_ARCHIVE = $(CACHE)/linux-$(OLDER_SERIES)/source.tar.xz
 export GUEST_ROOT := $(ROOT)
 export SUITES
 jobs = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(1))
@@ -165,8 +167,9 @@ bench-images: setup tools ## Time grainfs fuse beside fuse2fs, and grainfs cat, 
 	@$(SETUP)/host-packages e2fsprogs fuse2fs fuse3 time
 	$(OUT)/release/grainfs-bench images
 
-bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about three quarters of an hour); ARGS=--help
+bench-space: vm ## Measure space beside the peers, into Documentation/space.md (about two hours); ARGS=--help
 	@$(SETUP)/host-packages squashfs-tools
+	+@$(if $(filter shared,$(or $(ARGS),shared)),$(MAKE) KERNEL_SERIES=$(OLDER_SERIES) stock-kernel)
 	$(OUT)/release/grainfs-bench space $(ARGS)
 
 xfstests: vm ## Run XFSTESTS=<a built tree> on grainfs and ext4; TESTS="quick generic/001", ARGS=--help

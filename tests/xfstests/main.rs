@@ -21,6 +21,8 @@ use std::time::Duration;
 /// The most tests for one boot.
 const BATCH: usize = 20;
 const FILESYSTEMS: [&str; 2] = ["grainfs", "ext4"];
+/// The peer for reflinks, which ext4 lacks.
+const XFS: &str = "xfs";
 /// The name under which the guest's script mounts grainfs with `commit=5`.
 const COMMIT: &str = "grainfs-commit";
 
@@ -31,8 +33,8 @@ struct Options {
     /// A built xfstests tree
     #[arg(long)]
     tree: PathBuf,
-    /// The filesystems
-    #[arg(long, value_delimiter = ',', default_values = FILESYSTEMS, value_parser = FILESYSTEMS)]
+    /// The filesystems. With xfs among them, grainfs is compared with that and not with ext4
+    #[arg(long, value_delimiter = ',', default_values = FILESYSTEMS, value_parser = [FILESYSTEMS[0], FILESYSTEMS[1], XFS])]
     on: Vec<String>,
     /// Run grainfs with a data device and an eager mover, and compare it with grainfs alone
     #[arg(long, conflicts_with = "on")]
@@ -177,9 +179,10 @@ fn main() -> anyhow::Result<ExitCode> {
     let compared = match (options.pair, options.commit) {
         (true, _) => [PAIR, FILESYSTEMS[0]],
         (_, true) => [COMMIT, FILESYSTEMS[0]],
+        _ if options.on.iter().any(|it| it == XFS) => [FILESYSTEMS[0], XFS],
         _ => FILESYSTEMS,
     };
-    if compared != FILESYSTEMS {
+    if options.pair || options.commit {
         options.on = compared.map(str::to_owned).into();
     }
     let tests = &select(&options.tree, &options.tests)? - &select(&options.tree, &options.except)?;

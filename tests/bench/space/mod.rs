@@ -3,6 +3,7 @@
 //! The host's half of the space benchmark: one VM for each filesystem, and the paper's models.
 
 mod compressed;
+mod shared;
 
 use crate::chart::{self, Frame, Kind, Series};
 use crate::page::{row, Page};
@@ -455,6 +456,10 @@ pub enum Part {
     Plain,
     /// Real trees under zstd, beside EROFS, SquashFS and Btrfs
     Compressed,
+    /// Clones and deduplication of the Linux tree, beside XFS and Btrfs with duperemove
+    Shared,
+    /// The instructions and the space that a snapshot takes
+    Snapshots,
 }
 
 fn open_page() -> anyhow::Result<Page> {
@@ -471,6 +476,16 @@ pub fn run(parts: &[Part], redraw: bool) -> anyhow::Result<()> {
         let mut page = open_page()?;
         (tables.into_iter()).try_for_each(|(name, rows)| page.table(name, rows))?;
         page.save()?;
+    }
+    for (part, name, measure) in [
+        (Part::Shared, "shared", shared::measure_trees as fn() -> _),
+        (Part::Snapshots, "snapshots", shared::measure_snapshots),
+    ] {
+        if is_chosen(part) && !redraw {
+            let (rows, mut page) = (measure()?, open_page()?);
+            page.table(name, rows)?;
+            page.save()?;
+        }
     }
     Ok(())
 }

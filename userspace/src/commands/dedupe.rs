@@ -9,7 +9,7 @@ use crate::dedupe::DEFAULT_MEMORY;
 use crate::mount::Mount;
 use crate::size::{self, human};
 use crate::text::shown;
-use anyhow::{anyhow, bail, ensure, Context};
+use anyhow::{anyhow, ensure, Context};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde::Serialize;
@@ -110,14 +110,7 @@ impl Dedupe {
         }
         outcome.used_bytes_after = used()?;
         self.print(&outcome)?;
-        outcome
-            .problems
-            .iter()
-            .for_each(|problem| eprintln!("{problem}"));
-        if !outcome.problems.is_empty() {
-            bail!("files that have failed: {}", outcome.problems.len());
-        }
-        Ok(ExitCode::SUCCESS)
+        super::end_with_failed_files(outcome.problems.iter())
     }
 
     /// Checks each path, and returns an open file of each filesystem by the number of its device.

@@ -179,3 +179,14 @@ fn print_json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
     writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)?;
     Ok(ExitCode::SUCCESS)
 }
+
+/// Ends a command that has gone on past the files with `problems`. It prints each of those, and
+/// fails if there are any.
+fn end_with_failed_files<'a>(
+    problems: impl ExactSizeIterator<Item = &'a String>,
+) -> anyhow::Result<ExitCode> {
+    let count = problems.len();
+    problems.for_each(|problem| eprintln!("{problem}"));
+    anyhow::ensure!(count == 0, "files that have failed: {count}");
+    Ok(ExitCode::SUCCESS)
+}

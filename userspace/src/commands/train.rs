@@ -8,7 +8,7 @@ use crate::mount::Mount;
 use crate::size::human;
 use crate::train::mounted::Survey;
 use crate::train::Dictionary;
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use rustix::fs::{FileType, Mode};
 use rustix::io::Errno;
@@ -107,14 +107,7 @@ impl Train {
         self.compress(&top, bytes, &mut outcome)?;
         outcome.used_bytes_after = top.used_bytes()?;
         self.print(&outcome)?;
-        outcome
-            .problems
-            .iter()
-            .for_each(|problem| eprintln!("{problem}"));
-        if !outcome.problems.is_empty() {
-            bail!("files that have failed: {}", outcome.problems.len());
-        }
-        Ok(ExitCode::SUCCESS)
+        super::end_with_failed_files(outcome.problems.iter())
     }
 
     /// Returns the dictionary for the tree at `top`, and the total size of its files.
